@@ -1,0 +1,14 @@
+version: v2
+clean: true
+plugins:
+  - local: protoc-gen-es
+    out: src/proto/generated
+    include_imports: true
+    opt: [target=ts, import_extension=ts]
+inputs:
+  - directory: .
+    paths:
+      - proto/build
+      - node_modules/google-proto-files/google/bytestream/bytestream.proto
+      - node_modules/google-proto-files/google/devtools/remoteworkers/v1test2/bots.proto
+      - node_modules/google-proto-files/google/rpc/error_details.proto

@@ -1,0 +1,1 @@
+export * from './generated/google/bytestream/bytestream_pb.ts';

@@ -1,0 +1,1 @@
+export * from './generated/google/longrunning/operations_pb.ts';
