@@ -1,0 +1,49 @@
+/** A `Buffer` over the same memory. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** Joins a stream. The caller vouches that it is short, usually by its digest's size. */
+export async function concat(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<Uint8Array> {
+  const parts: Uint8Array[] = [];
+  for await (const chunk of chunks) parts.push(chunk);
+  return parts.length === 1 && parts[0] ? parts[0] : Buffer.concat(parts);
+}
+
+/** Views of `data`, each at most `size` long. */
+export function* slices(data: Uint8Array, size: number): Generator<Uint8Array> {
+  for (let at = 0; at < data.length; at += size) yield data.subarray(at, at + size);
+}
+
+/** The same bytes in blocks of exactly `size`, but for the last. Copies only where a block spans chunks. */
+export async function* inBlocks(
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  size: number,
+): AsyncGenerator<Uint8Array> {
+  let block: Buffer | undefined;
+  let filled = 0;
+  for await (let chunk of chunks) {
+    while (chunk.length > 0) {
+      const piece = chunk.subarray(0, size - filled);
+      chunk = chunk.subarray(piece.length);
+      if (piece.length === size) {
+        yield piece;
+        continue;
+      }
+      block ??= Buffer.allocUnsafe(size);
+      block.set(piece, filled);
+      filled += piece.length;
+      if (filled === size) {
+        yield block;
+        block = undefined;
+        filled = 0;
+      }
+    }
+  }
+  if (block) yield block.subarray(0, filled);
+}
+
+/** The protocol's order for names. JavaScript's own compares UTF-16 units, which puts `😀` before `～`. */
+export function compareUtf8(a: string, b: string): number {
+  return Buffer.compare(Buffer.from(a), Buffer.from(b));
+}

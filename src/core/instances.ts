@@ -1,0 +1,2 @@
+/** Finds what serves an instance, by its checked name. Throws if this server has no such instance. */
+export type Instances<T> = (instance: string) => T;

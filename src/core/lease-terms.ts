@@ -1,0 +1,54 @@
+import type { MessageInitShape } from '@bufbuild/protobuf';
+import type { Worker, WorkerSchema } from '../proto/bots.ts';
+import { type DigestFunction, digestFunctionNamed } from './digest-function.ts';
+
+/*
+ * What Kiln adds to the Remote Workers API. It all travels in `Worker.configs`, which other servers and bots ignore.
+ */
+
+/** How many leases a bot takes at once. BuildGrid uses the same key. */
+export const CAPACITY_CONFIG = 'capacity';
+export const MAX_CAPACITY = 1024;
+
+/**
+ * A bot that sets this has its updates held open even while it runs leases, so that new work and cancellations reach
+ * it at once. It sends its own news in a second update, which releases the first.
+ */
+export const HOLD_CONFIG = 'kiln.hold-updates';
+
+/** What a worker needs to know of a job beyond its `Action`. They travel in `Lease.requirements`. */
+export interface LeaseTerms {
+  /** Where the job's blobs are: one worker may serve several instances. */
+  instance: string;
+  /** BLAKE3 and SHA-256 cannot be told apart by length. */
+  fn: DigestFunction;
+  /** The action's own timeout, or the server's when it has none. */
+  timeoutMs: number;
+}
+
+const INSTANCE = 'kiln.instance';
+const FUNCTION = 'kiln.digest-function';
+const TIMEOUT = 'kiln.timeout-ms';
+
+export function encodeLeaseTerms({ instance, fn, timeoutMs }: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
+  return {
+    configs: [
+      { key: INSTANCE, value: instance },
+      { key: FUNCTION, value: fn.name },
+      { key: TIMEOUT, value: String(timeoutMs) },
+    ],
+  };
+}
+
+/** Another server's leases have none of them. */
+export function decodeLeaseTerms(requirements: Worker | undefined): Partial<LeaseTerms> {
+  return {
+    instance: configValue(requirements, INSTANCE),
+    fn: digestFunctionNamed(configValue(requirements, FUNCTION) ?? ''),
+    timeoutMs: Number(configValue(requirements, TIMEOUT)) || undefined,
+  };
+}
+
+export function configValue(worker: Worker | undefined, key: string): string | undefined {
+  return worker?.configs.find((config) => config.key === key)?.value;
+}

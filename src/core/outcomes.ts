@@ -1,0 +1,24 @@
+import { KilnError } from './errors.ts';
+
+/* For batches, whose items fail one by one: an item's error takes its place in the list. */
+
+export function attempt<T>(step: () => T): T | KilnError {
+  try {
+    return step();
+  } catch (error) {
+    return KilnError.from(error);
+  }
+}
+
+export function succeeded<T>(items: readonly (T | KilnError)[]): T[] {
+  return items.filter((item): item is T => !(item instanceof KilnError));
+}
+
+/** Passes the items that have not failed to `step` in one call, and puts its answers in their places. */
+export async function applyToSucceeded<T, Answer>(
+  items: readonly (T | KilnError)[],
+  step: (items: T[]) => Promise<Answer[]>,
+): Promise<(Answer | KilnError)[]> {
+  const answers = (await step(succeeded(items))).values();
+  return items.map((item) => (item instanceof KilnError ? item : (answers.next().value as Answer)));
+}

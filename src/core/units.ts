@@ -1,0 +1,55 @@
+import { Code, KilnError, quote } from './errors.ts';
+
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+
+export const SECOND = 1000;
+export const MINUTE = 60 * SECOND;
+export const HOUR = 60 * MINUTE;
+export const DAY = 24 * HOUR;
+
+const SIZE_PREFIXES = ['', 'K', 'M', 'G', 'T'];
+const DURATION_UNITS: Record<string, number> = { d: DAY, h: HOUR, m: MINUTE, s: SECOND, ms: 1 };
+
+/** Reads `512M`, `1.5GiB` or `100`. Every prefix is a power of 1024. */
+export function parseSize(text: string): number {
+  const [, amount, prefix = ''] = /^(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?$/i.exec(text.trim()) ?? [];
+  const bytes = Math.floor(Number(amount) * KiB ** SIZE_PREFIXES.indexOf(prefix.toUpperCase()));
+  if (!Number.isSafeInteger(bytes)) throw notA('a size such as 500M or 20G', text);
+  return bytes;
+}
+
+/** Reads `250ms`, `90s`, `10m`, `3h` or `7d` as milliseconds. A bare number is seconds. */
+export function parseDuration(text: string): number {
+  const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)?$/.exec(text.trim()) ?? [];
+  const ms = Math.round(Number(amount) * (DURATION_UNITS[unit] ?? Number.NaN));
+  if (!Number.isSafeInteger(ms)) throw notA('a duration such as 30s, 10m or 3h', text);
+  return ms;
+}
+
+export function parseCount(text: string): number {
+  if (!/^\d{1,15}$/.test(text.trim())) throw notA('a whole number', text);
+  return Number(text);
+}
+
+export function formatSize(bytes: number): string {
+  const power = Math.max(
+    0,
+    SIZE_PREFIXES.findLastIndex((_, index) => bytes >= KiB ** index),
+  );
+  return `${oneDecimal(bytes / KiB ** power)} ${power === 0 ? 'B' : `${SIZE_PREFIXES[power]}iB`}`;
+}
+
+export function formatDuration(ms: number): string {
+  const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms >= length) ?? ['ms', 1];
+  return `${oneDecimal(ms / length)}${unit}`;
+}
+
+function oneDecimal(value: number): number {
+  return Math.round(value * 10) / 10;
+}
+
+function notA(expected: string, text: string): KilnError {
+  return new KilnError(Code.INVALID_ARGUMENT, `${quote(text)} is not ${expected}`);
+}

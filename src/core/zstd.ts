@@ -1,0 +1,130 @@
+import zstd from 'zstd-napi/binding.js';
+import { messageOf, WrongDataError } from './errors.ts';
+import { KiB } from './units.ts';
+
+/** The fastest standard level: blobs are compressed on every read, and the CPU is scarcer than the last few percent. */
+const LEVEL = 1;
+const OUTPUT_CHUNK = 256 * KiB;
+const SPARE_CONTEXTS = 8;
+const NOTHING = new Uint8Array(0);
+
+/** A context holds megabytes that the garbage collector cannot see, so they are reused and not left to it. */
+class ContextPool<T extends zstd.CCtx | zstd.DCtx> {
+  readonly #spare: T[] = [];
+  readonly #create: () => T;
+
+  constructor(create: () => T) {
+    this.#create = create;
+  }
+
+  borrow(): { context: T } & Disposable {
+    const context = this.#spare.pop() ?? this.#create();
+    return {
+      context,
+      [Symbol.dispose]: () => {
+        context.reset(zstd.ResetDirective.sessionOnly);
+        if (this.#spare.length < SPARE_CONTEXTS) this.#spare.push(context);
+      },
+    };
+  }
+}
+
+const decompressors = new ContextPool(() => new zstd.DCtx());
+const compressor = new zstd.CCtx();
+
+/** One frame that holds `data`. */
+export function compress(data: Uint8Array): Uint8Array {
+  const frame = Buffer.allocUnsafe(zstd.compressBound(data.length));
+  return frame.subarray(0, compressor.compress(frame, data, LEVEL));
+}
+
+const compressors = new ContextPool(() => {
+  const context = new zstd.CCtx();
+  context.setParameter(zstd.CParameter.compressionLevel, LEVEL);
+  return context;
+});
+
+/** One frame that holds all of `chunks`; some clients stop reading at the end of the first. */
+export async function* compressStream(
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+): AsyncGenerator<Uint8Array> {
+  using lease = compressors.borrow();
+  function* feed(data: Uint8Array, directive: zstd.EndDirective): Generator<Uint8Array> {
+    let input = data;
+    let unflushed: number;
+    do {
+      const output = Buffer.allocUnsafe(zstd.compressBound(Math.min(input.length, OUTPUT_CHUNK)));
+      const [left, produced, consumed] = lease.context.compressStream2(output, input, directive);
+      input = input.subarray(consumed);
+      unflushed = left;
+      if (produced > 0) yield output.subarray(0, produced);
+    } while (input.length > 0 || unflushed > 0);
+  }
+  for await (const chunk of chunks) yield* feed(chunk, zstd.EndDirective.flush);
+  yield* feed(NOTHING, zstd.EndDirective.end);
+}
+
+/** Decodes a series of frames, cut anywhere, and refuses to yield more than `maxSize` bytes in all. */
+export class Decompressor implements Disposable {
+  readonly #lease = decompressors.borrow();
+  readonly #maxSize: number;
+  #size = 0;
+  #insideFrame = false;
+
+  constructor(maxSize: number) {
+    this.#maxSize = maxSize;
+  }
+
+  *push(data: Uint8Array): Generator<Uint8Array> {
+    let input = data;
+    let outputPending = false;
+    while (input.length > 0 || outputPending) {
+      // The spare byte is what shows an overrun.
+      const output = Buffer.allocUnsafe(Math.min(OUTPUT_CHUNK, this.#maxSize - this.#size + 1));
+      const [hint, produced, consumed] = this.#decode(output, input);
+      input = input.subarray(consumed);
+      this.#insideFrame = hint !== 0;
+      this.#size += produced;
+      if (this.#size > this.#maxSize) throw malformed(`it expands past the ${this.#maxSize} bytes that are expected`);
+      outputPending = this.#insideFrame && produced === output.length;
+      if (produced > 0) yield output.subarray(0, produced);
+    }
+  }
+
+  /** Throws unless the input ended where a frame does. */
+  finish(): void {
+    if (this.#insideFrame) throw malformed('it ends inside a frame');
+  }
+
+  [Symbol.dispose](): void {
+    this.#lease[Symbol.dispose]();
+  }
+
+  #decode(output: Uint8Array, input: Uint8Array): [hint: number, produced: number, consumed: number] {
+    try {
+      return this.#lease.context.decompressStream(output, input);
+    } catch (error) {
+      throw malformed(messageOf(error));
+    }
+  }
+}
+
+export function decompress(frames: Uint8Array, maxSize: number): Uint8Array {
+  using decompressor = new Decompressor(maxSize);
+  const data = Buffer.concat([...decompressor.push(frames)]);
+  decompressor.finish();
+  return data;
+}
+
+export async function* decompressStream(
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  maxSize: number,
+): AsyncGenerator<Uint8Array> {
+  using decompressor = new Decompressor(maxSize);
+  for await (const chunk of chunks) yield* decompressor.push(chunk);
+  decompressor.finish();
+}
+
+function malformed(problem: string): WrongDataError {
+  return new WrongDataError(`is not the zstd form of the blob: ${problem}`);
+}

@@ -1,0 +1,189 @@
+import type {
+  DescMessage,
+  DescMethodClientStreaming,
+  DescMethodServerStreaming,
+  DescMethodUnary,
+  MessageInitShape,
+  MessageShape,
+} from '@bufbuild/protobuf';
+import { fromBinary } from '@bufbuild/protobuf';
+import * as grpc from '@grpc/grpc-js';
+import { asBuffer } from '../core/bytes.ts';
+import { systemClock } from '../core/clock.ts';
+import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
+import { StallTimer } from '../core/stall-timer.ts';
+import { formatDuration, MiB, SECOND } from '../core/units.ts';
+import { transportOptions } from './options.ts';
+import { methodPath } from './service.ts';
+import { fromGrpcStatus } from './status.ts';
+import { encode, passBytes, send } from './streams.ts';
+
+export interface CallOptions {
+  signal?: AbortSignal;
+  timeoutMs?: number;
+  /** For streams, which may rightly last for hours: the longest wait for the server to send or take one message. */
+  stallMs?: number;
+  /** Bytes for a name that ends in `-bin`, text for any other. */
+  headers?: Readonly<Record<string, string | Uint8Array>>;
+  onTrailers?: (trailers: grpc.Metadata) => void;
+}
+
+const MAX_MESSAGE_SIZE = 64 * MiB;
+
+/** One connection to a gRPC server, with typed calls that throw `KilnError`. */
+export class Channel implements Disposable {
+  readonly #client: grpc.Client;
+
+  /** `address` is `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. */
+  constructor(address: string, options: grpc.ChannelOptions = {}) {
+    const { target, secure } = parseAddress(address);
+    this.#client = new grpc.Client(target, secure ? grpc.credentials.createSsl() : grpc.credentials.createInsecure(), {
+      ...transportOptions(MAX_MESSAGE_SIZE),
+      'grpc.use_local_subchannel_pool': 1,
+      // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
+      'grpc.enable_retries': 0,
+      // A server that restarts is found again within a moment, not after a back-off that has grown to minutes.
+      'grpc.initial_reconnect_backoff_ms': 100,
+      'grpc.max_reconnect_backoff_ms': 2 * SECOND,
+      ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
+      ...options,
+    });
+  }
+
+  async unary<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageInitShape<Input>,
+    options: CallOptions = {},
+  ): Promise<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const [reply, callback] = pendingReply(options);
+    const bytes = encode(method.input, request);
+    const path = methodPath(method);
+    watch(this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...settings(options), callback), options);
+    return fromBinary(method.output, await reply);
+  }
+
+  /** Leaving the loop early cancels the call. */
+  async *serverStream<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodServerStreaming<Input, Output>,
+    request: MessageInitShape<Input>,
+    options: CallOptions = {},
+  ): AsyncGenerator<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const bytes = encode(method.input, request);
+    const call = this.#client.makeServerStreamRequest(
+      methodPath(method),
+      passBytes,
+      passBytes,
+      bytes,
+      ...settings(options),
+    );
+    watch(call, options);
+    call.on('error', () => {});
+    using stalls = stallTimer(options, (error) => call.destroy(error));
+    const replies = call[Symbol.asyncIterator]();
+    try {
+      for (let next = await stalls.guard(replies.next()); !next.done; next = await stalls.guard(replies.next())) {
+        yield fromBinary(method.output, next.value);
+      }
+    } catch (error) {
+      throw failure(error, options);
+    } finally {
+      call.cancel();
+    }
+  }
+
+  /** Stops taking from `requests` if the server answers early, and cancels the call if `requests` throws. */
+  async clientStream<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodClientStreaming<Input, Output>,
+    requests: AsyncIterable<MessageInitShape<Input>> | Iterable<MessageInitShape<Input>>,
+    options: CallOptions = {},
+  ): Promise<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const [reply, callback] = pendingReply(options);
+    const call = this.#client.makeClientStreamRequest(
+      methodPath(method),
+      passBytes,
+      passBytes,
+      ...settings(options),
+      callback,
+    );
+    watch(call, options);
+    const answered = new AbortController();
+    const stop = (): void => answered.abort(null);
+    reply.then(stop, stop);
+    using stalls = stallTimer(options, (error) => {
+      callback(error as Error as grpc.ServiceError);
+      call.cancel();
+    });
+    const sendAll = async (): Promise<Buffer> => {
+      for await (const request of requests) {
+        await stalls.guard(send(call, encode(method.input, request), answered.signal));
+        if (answered.signal.aborted) break;
+      }
+      call.end();
+      return stalls.guard(reply);
+    };
+    try {
+      return fromBinary(method.output, await Promise.race([reply, sendAll()]));
+    } finally {
+      if (!answered.signal.aborted) call.cancel();
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.#client.close();
+  }
+}
+
+function parseAddress(address: string): { target: string; secure: boolean } {
+  if (address.startsWith('unix:')) return { target: address, secure: false };
+  const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
+  if (!match || Number(match[3]) > 65535) {
+    throw invalidArgument('address', `${quote(address)} is not grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH`);
+  }
+  const secure = match[1]?.toLowerCase().endsWith('s') ?? false;
+  return { target: `${match[2]}:${match[3] ?? (secure ? 443 : 50051)}`, secure };
+}
+
+function settings({ headers = {}, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
+  const metadata = new grpc.Metadata();
+  for (const [name, value] of Object.entries(headers)) {
+    metadata.set(name, typeof value === 'string' ? value : asBuffer(value));
+  }
+  return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
+}
+
+function watch(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {
+  if (!signal && !onTrailers) return;
+  const cancel = (): void => call.cancel();
+  signal?.addEventListener('abort', cancel);
+  call.once('status', ({ metadata }: grpc.StatusObject) => {
+    signal?.removeEventListener('abort', cancel);
+    onTrailers?.(metadata);
+  });
+}
+
+function stallTimer(
+  { stallMs = Number.POSITIVE_INFINITY }: CallOptions,
+  onStall: (error: KilnError) => void,
+): StallTimer {
+  return new StallTimer(systemClock, stallMs, () =>
+    onStall(new KilnError(Code.DEADLINE_EXCEEDED, `the server was silent for ${formatDuration(stallMs)}`)),
+  );
+}
+
+function pendingReply(options: CallOptions): [Promise<Buffer>, grpc.requestCallback<Buffer>] {
+  let callback: grpc.requestCallback<Buffer> = () => {};
+  const reply = new Promise<Buffer>((resolve, reject) => {
+    callback = (error, bytes) => (bytes && !error ? resolve(bytes) : reject(failure(error, options)));
+  });
+  return [reply, callback];
+}
+
+function failure(error: unknown, { signal }: CallOptions): KilnError {
+  if (signal?.aborted) return KilnError.from(signal.reason);
+  return error instanceof Error && 'metadata' in error
+    ? fromGrpcStatus(error as grpc.ServiceError)
+    : KilnError.from(error);
+}

@@ -1,0 +1,45 @@
+import type { DescMessage, DescMethod, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
+import type { Call } from './call.ts';
+
+type Handler<Method> = Method extends {
+  methodKind: infer Kind;
+  input: infer Input extends DescMessage;
+  output: infer Output extends DescMessage;
+}
+  ? Kind extends 'unary'
+    ? (request: MessageShape<Input>, call: Call) => Promise<MessageInitShape<Output>>
+    : Kind extends 'server_streaming'
+      ? (request: MessageShape<Input>, call: Call) => AsyncIterable<MessageInitShape<Output>>
+      : Kind extends 'client_streaming'
+        ? (requests: AsyncIterable<MessageShape<Input>>, call: Call) => Promise<MessageInitShape<Output>>
+        : never
+  : never;
+
+/** A method that is left out answers UNIMPLEMENTED. */
+export type Handlers<Descriptor extends DescService> = {
+  [Name in keyof Descriptor['method']]?: Handler<Descriptor['method'][Name]>;
+};
+
+/** A handler with its message types erased; its method's descriptor says what they are. */
+export type AnyHandler = (input: unknown, call: Call) => unknown;
+
+export interface Service {
+  readonly methods: readonly { readonly descriptor: DescMethod; readonly handler: AnyHandler }[];
+}
+
+export function defineService<Descriptor extends DescService>(
+  service: Descriptor,
+  handlers: Handlers<Descriptor>,
+): Service {
+  const byName = handlers as Record<string, AnyHandler | undefined>;
+  return {
+    methods: service.methods.flatMap((descriptor) => {
+      const handler = byName[descriptor.localName];
+      return handler ? [{ descriptor, handler }] : [];
+    }),
+  };
+}
+
+export function methodPath(method: DescMethod): string {
+  return `/${method.parent.typeName}/${method.name}`;
+}
