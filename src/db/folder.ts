@@ -1,0 +1,96 @@
+import { mkdir, open, readFile, rename } from 'node:fs/promises';
+import { join } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { type Clock, systemClock } from '../core/clock.ts';
+import { Code, hasErrno, KilnError, messageOf, quote } from '../core/errors.ts';
+import { syncFolder } from '../core/files.ts';
+import { sleep } from '../core/wakeup.ts';
+
+export interface FolderFormat {
+  /** What the folder is, in the words that messages use: `data folder`. */
+  readonly kind: string;
+  readonly version: number;
+}
+
+export interface ClaimOptions {
+  /** How long to wait for another owner to let go. */
+  waitMs?: number;
+  clock?: Clock;
+}
+
+const FORMAT_FILE = 'kiln-format';
+const LOCK_FILE = 'kiln-lock';
+const LOCK_RETRY_MS = 50;
+
+/**
+ * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
+ * anything in it is touched.
+ */
+export async function claimFolder(path: string, format: FolderFormat, options: ClaimOptions = {}): Promise<Disposable> {
+  try {
+    await mkdir(path, { recursive: true, mode: 0o700 });
+    const marked = await checkFormat(path, format);
+    const lock = await lockFolder(path, options);
+    if (!marked) await writeFormat(path, format);
+    return lock;
+  } catch (error) {
+    const problem = error instanceof KilnError ? error.message : describeFailure(error);
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot use the ${format.kind} ${path}: ${problem}`, {
+      cause: error,
+    });
+  }
+}
+
+async function checkFormat(path: string, { kind, version }: FolderFormat): Promise<boolean> {
+  let text: string;
+  try {
+    text = (await readFile(join(path, FORMAT_FILE), 'utf8')).trim();
+  } catch (error) {
+    if (hasErrno(error, 'ENOENT')) return false;
+    throw error;
+  }
+  const [, foundKind, foundVersion] = /^(.+) (\d+)$/.exec(text) ?? [];
+  if (foundKind !== kind) throw refusal(`its ${FORMAT_FILE} file says ${quote(text)}, not "${kind} ${version}"`);
+  if (Number(foundVersion) > version) {
+    throw refusal(`a newer Kiln wrote it (format ${foundVersion}; this one reads up to ${version}), so upgrade Kiln`);
+  }
+  return true;
+}
+
+async function writeFormat(path: string, { kind, version }: FolderFormat): Promise<void> {
+  const draft = join(path, `${FORMAT_FILE}.new`);
+  await using file = await open(draft, 'w');
+  await file.writeFile(`${kind} ${version}\n`);
+  await file.sync();
+  await rename(draft, join(path, FORMAT_FILE));
+  await syncFolder(path);
+}
+
+/** Node has no file locks, but SQLite does, and the kernel drops them however the process ends. */
+async function lockFolder(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
+  const lock = new Sqlite(join(path, LOCK_FILE), { timeout: 0 });
+  const deadline = clock.now() + waitMs;
+  for (;;) {
+    try {
+      lock.exec('pragma journal_mode = memory; begin exclusive');
+      return { [Symbol.dispose]: () => void lock.close() };
+    } catch (error) {
+      if (!hasErrno(error, 'SQLITE_BUSY') || clock.now() >= deadline) {
+        lock.close();
+        throw error;
+      }
+    }
+    await sleep(clock, LOCK_RETRY_MS);
+  }
+}
+
+function describeFailure(error: unknown): string {
+  if (hasErrno(error, 'SQLITE_BUSY')) return 'another Kiln process is using it';
+  if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS', 'SQLITE_CANTOPEN', 'SQLITE_READONLY')) return 'it is not writable';
+  if (hasErrno(error, 'EEXIST', 'ENOTDIR')) return 'it is not a folder';
+  return messageOf(error);
+}
+
+function refusal(problem: string): KilnError {
+  return new KilnError(Code.FAILED_PRECONDITION, problem);
+}

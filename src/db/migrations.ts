@@ -1,0 +1,46 @@
+import type { Kysely } from 'kysely';
+import { Code, KilnError } from '../core/errors.ts';
+import type { Database, Dialect } from './database.ts';
+
+export type Migration = (query: Kysely<unknown>, dialect: Dialect) => Promise<void>;
+
+/** The tables of one part of Kiln. Several parts may share a database. */
+export interface Schema {
+  readonly part: string;
+  /** Number N takes the tables from version N to N + 1. Once released, one is never edited; another is added. */
+  readonly migrations: readonly Migration[];
+}
+
+interface VersionTables {
+  kiln_schema: { part: string; version: number };
+}
+
+/**
+ * Brings a part's tables up to date, all the way or not at all, and returns the database typed for them. Kysely's own
+ * migrator uses no transaction on SQLite, so a crash would leave half of a schema.
+ */
+export async function migrate<Tables>(database: Database, { part, migrations }: Schema): Promise<Database<Tables>> {
+  await database.transaction(async ({ query }) => {
+    await query.schema
+      .createTable('kiln_schema')
+      .ifNotExists()
+      .addColumn('part', 'text', (column) => column.primaryKey())
+      .addColumn('version', 'integer', (column) => column.notNull())
+      .execute();
+    const versions = query as Kysely<VersionTables>;
+    const row = await versions.selectFrom('kiln_schema').select('version').where('part', '=', part).executeTakeFirst();
+    const [found, version] = [row?.version ?? 0, migrations.length];
+    if (found > version) {
+      const why = `its ${part} tables are at version ${found}; this one reads up to ${version}`;
+      throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
+    }
+    if (found === version) return;
+    for (const migration of migrations.slice(found)) await migration(query, database.dialect);
+    await versions
+      .insertInto('kiln_schema')
+      .values({ part, version })
+      .onConflict((conflict) => conflict.column('part').doUpdateSet({ version }))
+      .execute();
+  });
+  return database as Database<Tables>;
+}

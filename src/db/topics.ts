@@ -1,0 +1,20 @@
+type Listener = (payload: string) => void;
+
+/** Delivers notifications inside one process. */
+export class Topics {
+  readonly #listeners = new Map<string, Set<Listener>>();
+
+  subscribe(topic: string, listener: Listener): Disposable {
+    const listeners = this.#listeners.get(topic) ?? new Set();
+    this.#listeners.set(topic, listeners.add(listener));
+    return {
+      [Symbol.dispose]: () => {
+        if (listeners.delete(listener) && listeners.size === 0) this.#listeners.delete(topic);
+      },
+    };
+  }
+
+  publish(topic: string, payload: string): void {
+    for (const listener of this.#listeners.get(topic) ?? []) listener(payload);
+  }
+}
