@@ -1,0 +1,69 @@
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  type MessageInitShape,
+  type MessageShape,
+  toBinary,
+} from '@bufbuild/protobuf';
+import { systemClock } from '../core/clock.ts';
+import { MINUTE, SECOND } from '../core/units.ts';
+import { VERSION } from '../core/version.ts';
+import { Capabilities, RequestMetadataSchema, type ServerCapabilities } from '../proto/reapi.ts';
+import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
+import type { CallOptions, Channel } from '../rpc/channel.ts';
+import { type RetryPolicy, withRetries } from './retry.ts';
+
+export interface RemoteOptions {
+  instance?: string;
+  retry?: RetryPolicy;
+  /** For each try of a unary call, and for each message of a stream. */
+  timeoutMs?: number;
+  /** Tells the server which tool and build the calls are for. */
+  requestMetadata?: MessageInitShape<typeof RequestMetadataSchema>;
+}
+
+const DEFAULT_RETRY: RetryPolicy = { retries: 5, maxBackoffMs: 5 * SECOND, clock: systemClock };
+
+/** One instance of a Remote Execution API server, and how to call it. */
+export class Remote {
+  readonly channel: Channel;
+  readonly instance: string;
+  readonly retry: RetryPolicy;
+  readonly timeoutMs: number;
+  readonly headers: NonNullable<CallOptions['headers']>;
+  #capabilities: Promise<ServerCapabilities> | undefined;
+
+  constructor(channel: Channel, options: RemoteOptions = {}) {
+    const { instance = '', retry = DEFAULT_RETRY, timeoutMs = 2 * MINUTE } = options;
+    const metadata = options.requestMetadata ?? { toolDetails: { toolName: 'kiln', toolVersion: VERSION } };
+    this.channel = channel;
+    this.instance = instance;
+    this.retry = retry;
+    this.timeoutMs = timeoutMs;
+    this.headers = {
+      [REQUEST_METADATA_HEADER]: toBinary(RequestMetadataSchema, create(RequestMetadataSchema, metadata)),
+    };
+  }
+
+  /** A unary call with a deadline, tried again after a transient failure. */
+  call<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageInitShape<Input>,
+    signal?: AbortSignal,
+  ): Promise<MessageShape<Output>> {
+    const options = { signal, timeoutMs: this.timeoutMs, headers: this.headers };
+    return withRetries(this.retry, signal, () => this.channel.unary(method, request, options));
+  }
+
+  /** Asked once, and again only if that failed. */
+  capabilities(): Promise<ServerCapabilities> {
+    this.#capabilities ??= this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
+      (error) => {
+        this.#capabilities = undefined;
+        throw error;
+      },
+    );
+    return this.#capabilities;
+  }
+}

@@ -1,0 +1,16 @@
+import type { Digest } from '../core/digest.ts';
+import type { ActionResult } from '../proto/reapi.ts';
+
+export interface ActionKey {
+  readonly instance: string;
+  readonly digest: Digest;
+}
+
+/** Results by action. Instances are kept apart, and a failure to look is an error, never a miss. */
+export interface ActionCache {
+  /** Counts as a use of the entry. */
+  get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined>;
+
+  /** Replaces any earlier result. */
+  put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void>;
+}

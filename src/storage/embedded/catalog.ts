@@ -1,0 +1,204 @@
+import type { Clock } from '../../core/clock.ts';
+import { MINUTE } from '../../core/units.ts';
+import { decodeEntry, decodeStamp, type Entry, encodeEntry, encodeId, encodeStamp } from './entry.ts';
+import type { Tables, TableUsage } from './tables.ts';
+
+export interface NewEntry extends Omit<Entry, 'stamp'> {
+  readonly key: Buffer;
+  /** The value's checksums, followed by the value if it has no file. */
+  readonly contents: Buffer;
+}
+
+export interface Usage extends TableUsage {
+  readonly fileBytes: number;
+}
+
+export interface EvictionQuota {
+  readonly bytes: number;
+  readonly entries: number;
+}
+
+interface Summary {
+  readonly usage: Usage;
+  readonly oldestStamp: number;
+}
+
+const STAMPS_PER_MS = 1000;
+const COARSEST_RENEWAL = MINUTE * STAMPS_PER_MS;
+
+/** Which values are stored, and in which order they were last used. */
+export class Catalog {
+  readonly #tables: Tables;
+  readonly #clock: Clock;
+  /** Keys, as Latin-1, that were used since the last commit, in order of use. */
+  #used = new Set<string>();
+  /** Keys that a commit in progress evicts. Readers still see them, but must not promise them to a client. */
+  readonly #leaving = new Set<string>();
+  #newestStamp: number;
+  /** Read from the tables on first use after each commit. */
+  #summary: Summary | undefined;
+
+  constructor(tables: Tables, clock: Clock) {
+    this.#tables = tables;
+    this.#clock = clock;
+    const [newest] = tables.recency.getKeys({ reverse: true, limit: 1 });
+    this.#newestStamp = newest ? decodeStamp(newest) : 0;
+  }
+
+  get usage(): Usage {
+    return this.#summarize().usage;
+  }
+
+  get unsavedUses(): number {
+    return this.#used.size;
+  }
+
+  /** Looks a key up, and counts that as a use. */
+  use(key: Buffer): Entry | undefined {
+    const entry = this.#get(key);
+    if (!entry || (this.#leaving.size > 0 && this.#leaving.has(key.toString('latin1')))) return undefined;
+    // An entry among the newest hundredth, by time, is far from eviction; renewing it would only cost a write.
+    const now = this.#now();
+    if (now - entry.stamp >= Math.min(COARSEST_RENEWAL, (now - this.#summarize().oldestStamp) / 100)) {
+      const name = key.toString('latin1');
+      this.#used.delete(name);
+      this.#used.add(name);
+    }
+    return entry;
+  }
+
+  contents(id: string): Buffer | undefined {
+    return this.#tables.contents.getBinary(encodeId(id));
+  }
+
+  hasContents(id: string): boolean {
+    return this.#tables.contents.doesExist(encodeId(id));
+  }
+
+  /** Milliseconds since an entry was last used. */
+  idleTime({ stamp }: Entry): number {
+    return Math.max(0, this.#clock.now() - stamp / STAMPS_PER_MS);
+  }
+
+  /** A number that no earlier opening of this store has had. */
+  beginRun(): Promise<number> {
+    return this.#commit(() => {
+      const run = (this.#tables.counters.get('run') ?? 0) + 1;
+      this.#tables.counters.putSync('run', run);
+      return run;
+    });
+  }
+
+  /** Returns the entries that these replaced. */
+  insert(added: readonly NewEntry[]): Promise<Entry[]> {
+    return this.#commit(() =>
+      added.flatMap(({ key, contents, id, size, fileBytes }) => {
+        const replaced = this.#get(key);
+        if (replaced) this.#delete(key, replaced);
+        this.#tables.contents.putSync(encodeId(id), contents);
+        this.#stamp(key, { id, size, fileBytes });
+        this.#addFileBytes(fileBytes);
+        return replaced ?? [];
+      }),
+    );
+  }
+
+  /** Removes a key, unless it has had a new value since `id` was its. */
+  remove(key: Buffer, id: string): Promise<void> {
+    return this.#commit(() => {
+      const entry = this.#get(key);
+      if (entry?.id === id) this.#delete(key, entry);
+    });
+  }
+
+  /** Removes the least recently used entries. `victims` is filled even if the commit then fails. */
+  async evict(quota: EvictionQuota, victims: Entry[]): Promise<void> {
+    try {
+      await this.#commit(() => {
+        let bytes = 0;
+        for (const { key: stamp, value: key } of [...this.#tables.recency.getRange({ limit: quota.entries })]) {
+          if (bytes >= quota.bytes) break;
+          this.#tables.recency.removeSync(stamp);
+          const entry = this.#get(key);
+          if (!entry) continue;
+          this.#leaving.add(key.toString('latin1'));
+          this.#delete(key, entry);
+          victims.push(entry);
+          bytes += entry.fileBytes || entry.size;
+        }
+      });
+    } finally {
+      this.#leaving.clear();
+    }
+  }
+
+  async saveUses(): Promise<void> {
+    if (this.#used.size > 0) await this.#commit(() => {});
+  }
+
+  /** Every commit saves the uses first, so that eviction never takes what a client was just promised. */
+  async #commit<T>(change: () => T): Promise<T> {
+    try {
+      return await this.#tables.change(() => {
+        this.#renewUsed();
+        return change();
+      });
+    } finally {
+      this.#summary = undefined;
+    }
+  }
+
+  #renewUsed(): void {
+    if (this.#used.size === 0) return;
+    const used = this.#used;
+    this.#used = new Set();
+    for (const name of used) {
+      const key = Buffer.from(name, 'latin1');
+      const entry = this.#get(key);
+      if (!entry) continue;
+      this.#tables.recency.removeSync(encodeStamp(entry.stamp));
+      this.#stamp(key, entry);
+    }
+  }
+
+  #get(key: Buffer): Entry | undefined {
+    const bytes = this.#tables.entries.getBinaryFast(key);
+    return bytes && decodeEntry(bytes);
+  }
+
+  #stamp(key: Buffer, { id, size, fileBytes }: Omit<Entry, 'stamp'>): void {
+    const stamp = this.#now() + 1;
+    this.#newestStamp = stamp;
+    this.#tables.entries.putSync(key, encodeEntry({ stamp, id, size, fileBytes }));
+    this.#tables.recency.putSync(encodeStamp(stamp), key);
+  }
+
+  #delete(key: Buffer, entry: Entry): void {
+    this.#tables.entries.removeSync(key);
+    this.#tables.contents.removeSync(encodeId(entry.id));
+    this.#tables.recency.removeSync(encodeStamp(entry.stamp));
+    this.#addFileBytes(-entry.fileBytes);
+  }
+
+  #fileBytes(): number {
+    return this.#tables.counters.get('fileBytes') ?? 0;
+  }
+
+  #addFileBytes(bytes: number): void {
+    if (bytes !== 0) this.#tables.counters.putSync('fileBytes', this.#fileBytes() + bytes);
+  }
+
+  /** Never runs backwards, whatever the clock does. */
+  #now(): number {
+    return Math.max(this.#clock.now() * STAMPS_PER_MS, this.#newestStamp);
+  }
+
+  #summarize(): Summary {
+    if (!this.#summary) {
+      const [oldest] = this.#tables.recency.getKeys({ limit: 1 });
+      const usage = { ...this.#tables.usage(), fileBytes: this.#fileBytes() };
+      this.#summary = { usage, oldestStamp: oldest ? decodeStamp(oldest) : this.#newestStamp };
+    }
+    return this.#summary;
+  }
+}

@@ -1,0 +1,23 @@
+import { fromBinary, toBinary } from '@bufbuild/protobuf';
+import { type ActionResult, ActionResultSchema } from '../../proto/reapi.ts';
+import type { ActionCache, ActionKey } from '../action-cache.ts';
+import { actionResultKey } from './keys.ts';
+import type { Values } from './values.ts';
+
+/** Results share the blobs' space and their order of eviction. */
+export class EmbeddedActionCache implements ActionCache {
+  readonly #values: Values;
+
+  constructor(values: Values) {
+    this.#values = values;
+  }
+
+  async get(key: ActionKey): Promise<ActionResult | undefined> {
+    const bytes = await this.#values.get(actionResultKey(key));
+    return bytes && fromBinary(ActionResultSchema, bytes);
+  }
+
+  put(key: ActionKey, result: ActionResult): Promise<void> {
+    return this.#values.put(actionResultKey(key), toBinary(ActionResultSchema, result));
+  }
+}

@@ -1,0 +1,124 @@
+import { open, rename, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Gauge } from 'prom-client';
+import { Code, KilnError } from '../../core/errors.ts';
+import { syncFolder } from '../../core/files.ts';
+import { periodically } from '../../core/periodic.ts';
+import { Teardown } from '../../core/teardown.ts';
+import { formatSize, GiB, MiB, SECOND } from '../../core/units.ts';
+import { claimFolder } from '../../db/folder.ts';
+import type { ActionCache } from '../action-cache.ts';
+import type { BlobStore } from '../blob-store.ts';
+import { Catalog } from './catalog.ts';
+import { EmbeddedActionCache } from './embedded-action-cache.ts';
+import { EmbeddedBlobStore } from './embedded-blob-store.ts';
+import { runOfId } from './entry.ts';
+import { Evictor, type EvictorOptions } from './evictor.ts';
+import { INDEX_SHARE, Space } from './space.ts';
+import { Tables } from './tables.ts';
+import { ValueFiles } from './value-files.ts';
+import { Values } from './values.ts';
+
+export interface EmbeddedStoreOptions extends EvictorOptions {
+  path: string;
+}
+
+/** Blobs and action results in one folder, under one size limit. docs/storage.md describes the format. */
+export interface EmbeddedStore extends AsyncDisposable {
+  readonly blobs: BlobStore;
+  readonly actionCache: ActionCache;
+}
+
+export const MIN_STORE_SIZE = 16 * MiB;
+const FORMAT = { kind: 'store', version: 1 };
+const INDEX_FILE = 'index.mdb';
+const UPKEEP_INTERVAL = SECOND;
+
+/** Opens at once, whatever the store's size: what needs a scan happens behind the first requests. */
+export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<EmbeddedStore> {
+  const { path, maxSize, clock, telemetry } = options;
+  const { log } = telemetry;
+  if (maxSize < MIN_STORE_SIZE) {
+    throw new KilnError(Code.INVALID_ARGUMENT, `the store's size must be at least ${formatSize(MIN_STORE_SIZE)}`);
+  }
+  await using teardown = new Teardown();
+  teardown.use(await claimFolder(path, FORMAT));
+  const files = await ValueFiles.open(join(path, 'files'));
+  const tables = await openTables(options);
+  teardown.defer(() => tables.close());
+  await syncFolder(path);
+
+  const catalog = new Catalog(tables, clock);
+  const run = await catalog.beginRun();
+  const evictor = new Evictor(catalog, files, options);
+  const space = new Space(catalog, evictor, { path, maxSize, log });
+  const values = new Values({ catalog, files, space, run, telemetry });
+  reportUsage(space, catalog, options);
+
+  const closing = new AbortController();
+  const onError = (error: unknown): void => log.error({ err: error }, "the store's upkeep failed");
+  const upkeep = async (): Promise<void> => {
+    await catalog.saveUses();
+    await space.shrinkToFit(closing.signal);
+  };
+  const recovery = Promise.all([upkeep().catch(onError), sweep(files, catalog, run, closing.signal).catch(onError)]);
+  teardown.defer(() => Promise.all([recovery, evictor.idle(), catalog.saveUses().catch(onError)]));
+  teardown.use(periodically(upkeep, { clock, intervalMs: UPKEEP_INTERVAL, onError }));
+  teardown.defer(() => closing.abort());
+
+  const opened = teardown.move();
+  return {
+    blobs: new EmbeddedBlobStore(values),
+    actionCache: new EmbeddedActionCache(values),
+    [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
+  };
+}
+
+/** Opens the index. One that outgrew a size since lowered is first cut down and rewritten, as it cannot shrink. */
+async function openTables({ path, maxSize, clock, telemetry }: EmbeddedStoreOptions): Promise<Tables> {
+  const indexPath = join(path, INDEX_FILE);
+  const compactPath = `${indexPath}.compact`;
+  const mapSize = Math.ceil(maxSize / 2 / GiB) * GiB;
+  await rm(compactPath, { force: true });
+  const tables = new Tables(indexPath, mapSize);
+  if (tables.usage().indexBytes <= maxSize * 0.45) return tables;
+
+  telemetry.log.info(`shrinking the store's index to fit ${formatSize(maxSize)}`);
+  try {
+    const catalog = new Catalog(tables, clock);
+    // The files of what is evicted here are left to the sweep.
+    while (catalog.usage.liveIndexBytes > maxSize * INDEX_SHARE && catalog.usage.entries > 0) {
+      await catalog.evict({ bytes: maxSize / 20, entries: 5000 }, []);
+    }
+    await tables.compactTo(compactPath);
+  } finally {
+    await tables.close();
+  }
+  await using compact = await open(compactPath, 'r+');
+  await compact.sync();
+  await rename(compactPath, indexPath);
+  return new Tables(indexPath, mapSize);
+}
+
+/** Removes the files that an earlier run left unlisted: uploads that it never finished, and evictions. */
+async function sweep(files: ValueFiles, catalog: Catalog, run: number, signal: AbortSignal): Promise<void> {
+  for await (const id of files.ids()) {
+    if (signal.aborted) return;
+    if (runOfId(id) !== run && !catalog.hasContents(id)) await files.remove([id]);
+  }
+}
+
+function reportUsage(space: Space, catalog: Catalog, { maxSize, telemetry }: EmbeddedStoreOptions): void {
+  const gauge = (name: string, help: string, read: () => number): Gauge =>
+    new Gauge({
+      name,
+      help,
+      registers: [telemetry.metrics],
+      collect() {
+        this.set(read());
+      },
+    });
+  gauge('kiln_store_bytes', 'Disk space that the embedded store takes.', () => space.used);
+  gauge('kiln_store_max_bytes', 'Disk space that the embedded store may take.', () => maxSize);
+  gauge('kiln_store_entries', 'Blobs and action results in the embedded store.', () => catalog.usage.entries);
+}

@@ -1,0 +1,88 @@
+import { Counter } from 'prom-client';
+import type { Clock } from '../../core/clock.ts';
+import { Code, hasCode } from '../../core/errors.ts';
+import { formatDuration, formatSize, MINUTE } from '../../core/units.ts';
+import type { Telemetry } from '../../telemetry/telemetry.ts';
+import type { Catalog } from './catalog.ts';
+import type { Entry } from './entry.ts';
+import type { ValueFiles } from './value-files.ts';
+
+export interface EvictorOptions {
+  maxSize: number;
+  /** How long clients count on a blob after its last use. */
+  retentionMs: number;
+  clock: Clock;
+  telemetry: Telemetry;
+}
+
+/** Keeps one batch's share of a commit to a few milliseconds. */
+const ENTRIES_PER_BATCH = 1000;
+const WARNING_INTERVAL = MINUTE;
+
+/** Evicts the least recently used values a batch at a time, and says so when that is too soon. */
+export class Evictor {
+  readonly #catalog: Catalog;
+  readonly #files: ValueFiles;
+  readonly #options: EvictorOptions;
+  readonly #evictions: Counter<'early'>;
+  #running: Promise<number> | undefined;
+  #lastWarning = Number.NEGATIVE_INFINITY;
+
+  constructor(catalog: Catalog, files: ValueFiles, options: EvictorOptions) {
+    this.#catalog = catalog;
+    this.#files = files;
+    this.#options = options;
+    this.#evictions = new Counter({
+      name: 'kiln_store_evictions_total',
+      help: 'Values evicted. early="true" counts those used within the retention time: the cache is too small.',
+      labelNames: ['early'],
+      registers: [options.telemetry.metrics],
+    });
+    for (const early of ['true', 'false']) this.#evictions.inc({ early }, 0);
+  }
+
+  /** Evicts up to a hundredth of the store, or joins the batch in progress. Resolves to the number evicted. */
+  evictBatch(): Promise<number> {
+    this.#running ??= this.#evict().finally(() => {
+      this.#running = undefined;
+    });
+    return this.#running;
+  }
+
+  async idle(): Promise<void> {
+    await this.#running?.catch(() => {});
+  }
+
+  async #evict(): Promise<number> {
+    const victims: Entry[] = [];
+    const quota = { bytes: this.#options.maxSize / 100, entries: ENTRIES_PER_BATCH };
+    try {
+      await this.#catalog.evict(quota, victims);
+    } catch (error) {
+      // A disk with no room even for this commit: delete the files first, which makes some.
+      if (!hasCode(error, Code.RESOURCE_EXHAUSTED, Code.UNAVAILABLE)) throw error;
+      await this.#removeFiles(victims.splice(0));
+      await this.#catalog.evict(quota, victims);
+    }
+    await this.#removeFiles(victims);
+    this.#report(victims);
+    return victims.length;
+  }
+
+  #removeFiles(victims: readonly Entry[]): Promise<void> {
+    return this.#files.remove(victims.filter(({ fileBytes }) => fileBytes > 0).map(({ id }) => id));
+  }
+
+  #report(victims: readonly Entry[]): void {
+    const { retentionMs, maxSize, clock, telemetry } = this.#options;
+    const early = victims.map((entry) => this.#catalog.idleTime(entry)).filter((idle) => idle < retentionMs);
+    this.#evictions.inc({ early: 'true' }, early.length);
+    this.#evictions.inc({ early: 'false' }, victims.length - early.length);
+    if (early.length === 0 || clock.now() - this.#lastWarning < WARNING_INTERVAL) return;
+    this.#lastWarning = clock.now();
+    telemetry.log.warn(
+      `the cache is too small: it evicted data that was used ${formatDuration(Math.min(...early))} ago, and builds ` +
+        `count on ${formatDuration(retentionMs)}. Raise --max-size (now ${formatSize(maxSize)}) or free disk space`,
+    );
+  }
+}

@@ -1,0 +1,28 @@
+import { hash } from 'node:crypto';
+import type { Digest } from '../../core/digest.ts';
+import type { ActionKey } from '../action-cache.ts';
+
+/** The first byte of a key. These numbers are part of the stored format. */
+enum Kind {
+  BLOB = 1,
+  ACTION_RESULT = 2,
+}
+
+export function blobKey(digest: Digest): Buffer {
+  return digestKey(Kind.BLOB, digest);
+}
+
+export function actionResultKey({ instance, digest }: ActionKey): Buffer {
+  return Buffer.concat([digestKey(Kind.ACTION_RESULT, digest), hash('sha256', instance, 'buffer')]);
+}
+
+/** The kind, the function's number in the protocol, the hash, and the size in six bytes. */
+function digestKey(kind: Kind, { fn, hash, size }: Digest): Buffer {
+  const sizeAt = 2 + fn.hashLength / 2;
+  const key = Buffer.allocUnsafe(sizeAt + 6);
+  key[0] = kind;
+  key[1] = fn.value;
+  key.write(hash, 2, 'hex');
+  key.writeUIntBE(size, sizeAt, 6);
+  return key;
+}

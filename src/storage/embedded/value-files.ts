@@ -1,0 +1,121 @@
+import { type FileHandle, mkdir, open, opendir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { forEachConcurrently } from '../../core/batches.ts';
+import type { ByteRange } from '../../core/blob.ts';
+import { inBlocks } from '../../core/bytes.ts';
+import { hasErrno } from '../../core/errors.ts';
+import { readAt, syncFolder, writeFully } from '../../core/files.ts';
+import { KiB } from '../../core/units.ts';
+import { BLOCK_SIZE, CHECKSUM_SIZE, checkBlock, checksum } from './checksums.ts';
+import { ID_PATTERN } from './entry.ts';
+
+const DISK_BLOCK = 4 * KiB;
+const NAME_BYTES = 64;
+const SHARDS = Array.from({ length: 256 }, (_, shard) => shard.toString(16).padStart(2, '0'));
+
+/** What the folders take before they hold anything. */
+export const FOLDER_BYTES = (SHARDS.length + 2) * DISK_BLOCK;
+
+export interface FileDraft {
+  readonly id: string;
+  readonly key: Buffer;
+  readonly chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+  /** Called before each write with the disk space that it will take. */
+  readonly makeRoom: (bytes: number) => Promise<void>;
+}
+
+export interface WrittenFile {
+  readonly size: number;
+  readonly fileBytes: number;
+  readonly checksums: Buffer;
+}
+
+/**
+ * Large values, a plain file each. A file is named by its id and not its hash, so it is written in place, is invisible
+ * until the catalog lists it, and no upload can race an eviction for its name.
+ */
+export class ValueFiles {
+  readonly #root: string;
+
+  private constructor(root: string) {
+    this.#root = root;
+  }
+
+  static async open(root: string): Promise<ValueFiles> {
+    await forEachConcurrently(SHARDS, 8, async (shard) => void (await mkdir(join(root, shard), { recursive: true })));
+    await syncFolder(root);
+    return new ValueFiles(root);
+  }
+
+  /** Resolves when the file is on disk. After a failure the caller removes it. */
+  async write({ id, key, chunks, makeRoom }: FileDraft): Promise<WrittenFile> {
+    const path = this.#path(id);
+    await using file = await open(path, 'wx');
+    const sums: number[] = [];
+    let size = 0;
+    for await (const block of inBlocks(chunks, BLOCK_SIZE)) {
+      await makeRoom(wholeBlocks(block.length));
+      sums.push(checksum(key, block));
+      await writeFully(file, block);
+      size += block.length;
+    }
+    await Promise.all([file.datasync(), syncFolder(dirname(path))]);
+    const checksums = Buffer.allocUnsafe(sums.length * CHECKSUM_SIZE);
+    for (const [index, sum] of sums.entries()) checksums.writeUInt32BE(sum, index * CHECKSUM_SIZE);
+    // Some file systems count a file's blocks only a while after they are written.
+    const fileBytes = Math.max((await file.stat()).blocks * 512, wholeBlocks(size)) + NAME_BYTES;
+    return { size, fileBytes, checksums };
+  }
+
+  /** Undefined if there is no such file. */
+  async open(id: string): Promise<FileHandle | undefined> {
+    try {
+      return await open(this.#path(id), 'r');
+    } catch (error) {
+      if (hasErrno(error, 'ENOENT')) return undefined;
+      throw error;
+    }
+  }
+
+  remove(ids: readonly string[]): Promise<void> {
+    return forEachConcurrently(ids, 2, (id) => rm(this.#path(id), { force: true }));
+  }
+
+  async *ids(): AsyncGenerator<string> {
+    for (const shard of SHARDS) {
+      for await (const { name } of await opendir(join(this.#root, shard), { bufferSize: 256 })) {
+        if (ID_PATTERN.test(name)) yield name;
+      }
+    }
+  }
+
+  #path(id: string): string {
+    return `${this.#root}/${id.slice(-2)}/${id}`;
+  }
+}
+
+export interface StoredFile {
+  readonly key: Buffer;
+  readonly size: number;
+  readonly checksums: Buffer;
+}
+
+/** A range of a value's file. Each block is checked before any of it is yielded. */
+export async function* readChecked(
+  file: FileHandle,
+  { key, size, checksums }: StoredFile,
+  { start, end }: ByteRange,
+): AsyncGenerator<Buffer> {
+  for (let at = start; at < end; ) {
+    const index = Math.floor(at / BLOCK_SIZE);
+    const blockStart = index * BLOCK_SIZE;
+    const block = await readAt(file, blockStart, Math.min(BLOCK_SIZE, size - blockStart));
+    checkBlock(key, block, checksums, index);
+    yield block.subarray(at - blockStart, end - blockStart);
+    at = blockStart + BLOCK_SIZE;
+  }
+}
+
+function wholeBlocks(bytes: number): number {
+  return Math.ceil(bytes / DISK_BLOCK) * DISK_BLOCK;
+}

@@ -1,0 +1,77 @@
+import type { Blob, BlobStream } from '../core/blob.ts';
+import { concat } from '../core/bytes.ts';
+import { type Digest, formatDigest, isEmptyDigest } from '../core/digest.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { formatSize } from '../core/units.ts';
+import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-store.ts';
+
+const NO_BYTES = new Uint8Array(0);
+
+/**
+ * Answers what the protocol settles from a digest alone, so that no backend has to: the empty blob is always there,
+ * and a blob over the advertised size is refused.
+ */
+export class ProtocolRules implements BlobStore {
+  readonly #store: BlobStore;
+  readonly #maxBlobSize: number;
+
+  constructor(store: BlobStore, maxBlobSize = Number.POSITIVE_INFINITY) {
+    this.#store = store;
+    this.#maxBlobSize = maxBlobSize;
+  }
+
+  async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
+    const others = digests.filter((digest) => !isEmptyDigest(digest));
+    return others.length > 0 ? this.#store.findMissing(others, signal) : [];
+  }
+
+  read(digest: Digest, options?: ReadOptions): AsyncIterable<Uint8Array> {
+    return isEmptyDigest(digest) ? noChunks() : this.#store.read(digest, options);
+  }
+
+  readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
+    return answerRest(
+      digests,
+      (digest) => (isEmptyDigest(digest) ? [NO_BYTES] : undefined),
+      (rest) => this.#store.readMany(rest, signal),
+    );
+  }
+
+  async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
+    if (blob.digest.size > this.#maxBlobSize) throw this.#tooLarge(blob.digest);
+    if (isEmptyDigest(blob.digest)) await concat(blob.chunks);
+    else await this.#store.write(blob, signal);
+  }
+
+  writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
+    return answerRest<Blob, WriteOutcome>(
+      blobs,
+      ({ digest }) => {
+        if (digest.size > this.#maxBlobSize) return [this.#tooLarge(digest)];
+        return isEmptyDigest(digest) ? [undefined] : undefined;
+      },
+      (rest) => this.#store.writeMany(rest, signal),
+    );
+  }
+
+  #tooLarge(digest: Digest): KilnError {
+    return new KilnError(
+      Code.INVALID_ARGUMENT,
+      `blob ${formatDigest(digest)} is larger than ${formatSize(this.#maxBlobSize)} (the limit blob-size)`,
+    );
+  }
+}
+
+async function* noChunks(): AsyncGenerator<Uint8Array> {}
+
+/** Answers each item from `known` where that has an answer, and the rest with one call of `ask`. */
+async function answerRest<Item, Answer>(
+  items: readonly Item[],
+  known: (item: Item) => [Answer] | undefined,
+  ask: (rest: Item[]) => Promise<Answer[]>,
+): Promise<Answer[]> {
+  const answers = items.map(known);
+  const rest = items.filter((_, index) => !answers[index]);
+  const asked = (rest.length > 0 ? await ask(rest) : []).values();
+  return answers.map((answer) => (answer ? answer[0] : (asked.next().value as Answer)));
+}
