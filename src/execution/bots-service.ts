@@ -1,0 +1,54 @@
+import { create, toBinary } from '@bufbuild/protobuf';
+import { timestampFromMs } from '@bufbuild/protobuf/wkt';
+import { invalidArgument, quote } from '../core/errors.ts';
+import { formatScopedName, parseInstanceName } from '../core/resource-name.ts';
+import { type BotSession, Bots } from '../proto/bots.ts';
+import { ExecuteOperationMetadataSchema } from '../proto/reapi.ts';
+import type { Call } from '../rpc/call.ts';
+import { defineService, type Service } from '../rpc/service.ts';
+import type { Answer, Dispatcher, Poll } from './dispatcher.ts';
+import { operationMetadata } from './operation-record.ts';
+
+/** BuildBox reads one of these for each lease, in the leases' order. */
+const METADATA_TRAILER = 'executeoperationmetadata-bin';
+
+export function botsService(dispatcher: Dispatcher): Service {
+  return defineService(Bots, {
+    async createBotSession({ parent, botSession }, call) {
+      const bot = required(botSession);
+      return toReply(bot, await dispatcher.join(parseInstanceName(parent, 'parent'), bot, pollOf(call)));
+    },
+
+    async updateBotSession({ name, botSession }, call) {
+      const bot = required(botSession);
+      if (bot.name !== '' && bot.name !== name) {
+        throw invalidArgument('bot_session.name', `${quote(bot.name)} differs from the request's name`);
+      }
+      const progressOf = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
+      const answer = await dispatcher.update(name, { bot, progressOf }, pollOf(call));
+      for (const { job } of answer.session.holds ? [] : answer.leases) {
+        const metadata = job ? operationMetadata(job) : create(ExecuteOperationMetadataSchema);
+        call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
+      }
+      return toReply(bot, answer);
+    },
+  });
+}
+
+function required(bot: BotSession | undefined): BotSession {
+  if (!bot) throw invalidArgument('bot_session', 'a session is required');
+  return bot;
+}
+
+function pollOf({ signal, timeLeft }: Call): Poll {
+  return { signal, timeLeftMs: timeLeft };
+}
+
+function toReply(bot: BotSession, { session, leases }: Answer): BotSession {
+  return {
+    ...bot,
+    name: formatScopedName(session.instance, session.id),
+    leases: leases.map(({ lease }) => lease),
+    expireTime: timestampFromMs(session.expires_at),
+  };
+}

@@ -1,0 +1,88 @@
+import { create, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
+import { Code, KilnError } from '../core/errors.ts';
+import { LeaseState } from '../proto/bots.ts';
+import { type ExecuteResponse, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import { type Scheduler, type Tx, topics } from './scheduler.ts';
+import type { Job, Session } from './tables.ts';
+
+/*
+ * Every change of a job's stage, with the notifications that go with it:
+ *
+ *   QUEUED ── lease ──▶ EXECUTING ── finish ──▶ COMPLETED
+ *     ▲ │                   │                       ▲
+ *     └─┼─ retry, release ──┘                       │
+ *       └──────────────────── finish ───────────────┘
+ */
+
+const NO_LEASE = { session_id: null, lease_state: null, progress: null };
+
+export async function leaseJob({ clock, limits }: Scheduler, tx: Tx, job: Job, session: Session): Promise<Job> {
+  const now = clock.now();
+  return change(tx, job, {
+    stage: Stage.EXECUTING,
+    started_at: now,
+    due_at: now + job.timeout_ms + limits.leaseGrace,
+    attempts: job.attempts + 1,
+    session_id: session.id,
+    lease_state: LeaseState.PENDING,
+    worker: session.bot_id,
+  });
+}
+
+export async function finishJob(
+  { clock }: Scheduler,
+  tx: Tx,
+  job: Job,
+  outcome: MessageInitShape<typeof ExecuteResponseSchema>,
+): Promise<void> {
+  const response = create(ExecuteResponseSchema, outcome);
+  await change(tx, job, {
+    ...NO_LEASE,
+    stage: Stage.COMPLETED,
+    completed_at: clock.now(),
+    due_at: null,
+    // A request that missed the cache just before this result got there may still take it from here.
+    merge_key: isSuccess(response) ? job.merge_key : null,
+    response: toBinary(ExecuteResponseSchema, response),
+  });
+}
+
+/** Queues a job again after a lease that came to nothing, or ends it if that was its last. */
+export async function retryJob(scheduler: Scheduler, tx: Tx, job: Job, reason: string): Promise<void> {
+  const { attempts } = job;
+  scheduler.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
+  if (attempts < scheduler.limits.attempts) return requeue(scheduler, tx, job, attempts);
+  const message = `the action was tried ${attempts} times (the limit attempts); the last time, on ${job.worker}, ${reason}`;
+  await finishJob(scheduler, tx, job, { status: new KilnError(Code.ABORTED, message).toStatus() });
+}
+
+/** Takes back a lease that was never begun. It costs the job no attempt. */
+export function releaseJob(scheduler: Scheduler, tx: Tx, job: Job): Promise<void> {
+  return requeue(scheduler, tx, job, job.attempts - 1);
+}
+
+export function isSuccess({ status, result }: ExecuteResponse): boolean {
+  return !status?.code && result?.exitCode === 0;
+}
+
+export function findJob(tx: Tx, id: string): Promise<Job | undefined> {
+  return tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id).executeTakeFirst();
+}
+
+export function jobsOfSession(tx: Tx, sessionId: string): Promise<Job[]> {
+  return tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).execute();
+}
+
+/** The job keeps its id, and with it its place at the head of the queue. */
+async function requeue({ clock, limits }: Scheduler, tx: Tx, job: Job, attempts: number): Promise<void> {
+  const due_at = clock.now() + limits.queueTimeout;
+  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, due_at, attempts });
+  tx.notify(topics.queue, job.platform);
+}
+
+async function change(tx: Tx, job: Job, changes: Partial<Job>): Promise<Job> {
+  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', job.id).execute();
+  tx.notify(topics.job(job.id));
+  if (job.session_id) tx.notify(topics.session(job.session_id));
+  return { ...job, ...changes };
+}

@@ -1,0 +1,63 @@
+import type { Kysely } from 'kysely';
+import { compareUtf8 } from '../core/bytes.ts';
+import { quote } from '../core/errors.ts';
+import type { Property } from '../core/platform.ts';
+import type { ExecutionTables } from './tables.ts';
+
+/** Equal sets of properties give equal text, so the queue can be indexed by it. */
+export function encodeProperties(properties: readonly Property[]): string {
+  return `[${[...new Set(properties.map(encodeProperty))].sort(compareUtf8).join(',')}]`;
+}
+
+/** What one worker offers. It fits a platform if it has every property, compared exactly. */
+export class Offer {
+  readonly #properties: ReadonlySet<string>;
+
+  constructor(encoded: string) {
+    this.#properties = new Set(decodeProperties(encoded).map(encodeProperty));
+  }
+
+  has(property: Property): boolean {
+    return this.#properties.has(encodeProperty(property));
+  }
+
+  fits(platform: string): boolean {
+    return decodeProperties(platform).every((property) => this.has(property));
+  }
+}
+
+export async function presentOffers(query: Kysely<ExecutionTables>): Promise<Offer[]> {
+  const rows = await query
+    .selectFrom('kiln_sessions')
+    .select('properties')
+    .distinct()
+    .where('closed_reason', 'is', null)
+    .execute();
+  return rows.map(({ properties }) => new Offer(properties));
+}
+
+export interface Mismatch {
+  /** `NAME=VALUE`, for each property that is to blame. */
+  readonly properties: string[];
+  readonly description: string;
+}
+
+/** Why none of the workers can run a job, or undefined if one can. */
+export function findMismatch(platform: string, offers: readonly Offer[]): Mismatch | undefined {
+  if (offers.some((offer) => offer.fits(platform))) return undefined;
+  const wanted = decodeProperties(platform);
+  if (wanted.length === 0) return { properties: [], description: 'no worker is connected' };
+  const unoffered = wanted.filter((property) => !offers.some((offer) => offer.has(property)));
+  const properties = (unoffered.length > 0 ? unoffered : wanted).map(([name, value]) => `${name}=${value}`);
+  const list = properties.map(quote).join(', ');
+  const description = unoffered.length > 0 ? `no worker offers ${list}` : `no one worker offers all of ${list}`;
+  return { properties, description };
+}
+
+function encodeProperty(property: Property): string {
+  return JSON.stringify(property);
+}
+
+function decodeProperties(encoded: string): Property[] {
+  return JSON.parse(encoded);
+}

@@ -1,0 +1,53 @@
+import { toBinary } from '@bufbuild/protobuf';
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import { parseInstanceName } from '../core/resource-name.ts';
+import { HOUR } from '../core/units.ts';
+import { Operations } from '../proto/operations.ts';
+import { RequestMetadataSchema } from '../proto/reapi.ts';
+import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
+import { defineService, type Service } from '../rpc/service.ts';
+import { listOperations } from './listing.ts';
+import { toOperation } from './operation-record.ts';
+import { cancelOperation, deleteOperation, getOperation } from './operations.ts';
+import { requestMetadataOf } from './requester.ts';
+import type { Scheduler } from './scheduler.ts';
+import { watchOperation } from './watching.ts';
+
+const CALLER_TRAILER = 'kiln-caller-bin';
+const LONGEST_WAIT = HOUR;
+
+export function operationsService(scheduler: Scheduler): Service {
+  return defineService(Operations, {
+    async getOperation({ name }, call) {
+      const record = await getOperation(scheduler, name);
+      call.addTrailer(REQUEST_METADATA_HEADER, toBinary(RequestMetadataSchema, requestMetadataOf(record)));
+      call.addTrailer(CALLER_TRAILER, Buffer.from(record.caller));
+      return toOperation(record);
+    },
+
+    async listOperations({ name, filter, pageSize, pageToken }) {
+      // BuildGrid's clients name the instance; Google's name the collection inside it.
+      const instance = parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
+      const { operations, nextPageToken } = await listOperations(scheduler, { instance, filter, pageSize, pageToken });
+      return { operations: operations.map(toOperation), nextPageToken };
+    },
+
+    async cancelOperation({ name }) {
+      await cancelOperation(scheduler, name);
+      return {};
+    },
+
+    async deleteOperation({ name }) {
+      await deleteOperation(scheduler, name);
+      return {};
+    },
+
+    async waitOperation({ name, timeout }, { signal, timeLeft }) {
+      // It answers with the latest state a little before the caller would give up.
+      const timeoutMs = Math.min(timeout ? durationMs(timeout) : LONGEST_WAIT, 0.9 * timeLeft, LONGEST_WAIT);
+      let latest = await getOperation(scheduler, name);
+      for await (latest of watchOperation(scheduler, name, { signal, timeoutMs }));
+      return toOperation(latest);
+    },
+  });
+}

@@ -1,0 +1,175 @@
+import { create, toBinary } from '@bufbuild/protobuf';
+import { sql } from 'kysely';
+import { v7 as newId } from 'uuid';
+import { formatDigest } from '../core/digest.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { LeaseState } from '../proto/bots.ts';
+import { type ActionResult, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import type { ActionKey } from '../storage/action-cache.ts';
+import { leaseJob } from './jobs.ts';
+import { Offer } from './matching.ts';
+import type { Requester } from './requester.ts';
+import { type Scheduler, type Tx, topics } from './scheduler.ts';
+import type { Job, Session } from './tables.ts';
+
+export interface JobRequest {
+  readonly key: ActionKey;
+  readonly action: Uint8Array;
+  readonly platform: string;
+  /** The lower, the sooner. */
+  readonly priority: number;
+  readonly timeoutMs: number;
+  /** False for `do_not_cache`. */
+  readonly mergeable: boolean;
+  /** When the action cache was asked, unless the request skipped it. */
+  readonly lookedUpAt: number | undefined;
+}
+
+export interface Claim {
+  readonly session: Session;
+  readonly count: number;
+  /** Jobs that the bot still has from an earlier lease. It could not tell two leases of one job apart. */
+  readonly except: ReadonlySet<string>;
+}
+
+/** A literal, since SQLite uses a partial index only if it can see that the query keeps to it. */
+const IS_QUEUED = sql<boolean>`stage = ${sql.lit(Stage.QUEUED)}`;
+
+/** The jobs that wait for a worker: by priority, then by age. */
+export class Queue {
+  readonly #scheduler: Scheduler;
+  /** Never under the true length, unless another process adds jobs. Counting for each request would cost too much. */
+  #lengthBound = Number.POSITIVE_INFINITY;
+
+  constructor(scheduler: Scheduler) {
+    this.#scheduler = scheduler;
+  }
+
+  /** Queues a job, or joins an identical one. Returns the id of a new operation, once that is on disk. */
+  submit(request: JobRequest, requester: Requester): Promise<string> {
+    const { instance, digest } = request.key;
+    const mergeKey = request.mergeable ? `${formatDigest(digest)} ${instance}` : null;
+    return this.#scheduler.db.transaction(async (tx) => {
+      const twin = mergeKey ? await joinTwin(tx, mergeKey, request) : undefined;
+      return addOperation(tx, twin ?? (await this.#enqueue(tx, request, mergeKey)), requester);
+    });
+  }
+
+  /** Gives a cache hit an operation too, so that its name is as good as any other. */
+  recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
+    const { db, clock } = this.#scheduler;
+    const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
+    const job = { ...blankJob(key, clock.now()), stage: Stage.COMPLETED, completed_at: clock.now(), response };
+    return db.transaction(
+      async (tx) => {
+        await tx.query.insertInto('kiln_jobs').values(job).execute();
+        return addOperation(tx, job, requester);
+      },
+      { sync: false },
+    );
+  }
+
+  /** Leases to a session the first jobs that it fits. */
+  async claim(tx: Tx, { session, count, except }: Claim): Promise<Job[]> {
+    const offer = new Offer(session.properties);
+    const heads: Job[] = [];
+    for (const platform of await queuedPlatforms(tx)) {
+      if (!offer.fits(platform)) continue;
+      const query = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('platform', '=', platform);
+      const others = except.size > 0 ? query.where('id', 'not in', [...except]) : query;
+      heads.push(...(await others.orderBy('priority').orderBy('id').limit(count).execute()));
+    }
+    heads.sort((a, b) => a.priority - b.priority || (a.id < b.id ? -1 : 1));
+    const leased: Job[] = [];
+    for (const job of heads.slice(0, count)) leased.push(await leaseJob(this.#scheduler, tx, job, session));
+    return leased;
+  }
+
+  async #enqueue(tx: Tx, request: JobRequest, mergeKey: string | null): Promise<Job> {
+    const { clock, limits } = this.#scheduler;
+    if (this.#lengthBound >= limits.queueLength) this.#lengthBound = await countQueued(tx);
+    if (this.#lengthBound >= limits.queueLength) {
+      throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
+    }
+    this.#lengthBound++;
+    const { key, action, platform, priority } = request;
+    const now = clock.now();
+    const job: Job = {
+      ...blankJob(key, now),
+      action,
+      platform,
+      priority,
+      merge_key: mergeKey,
+      timeout_ms: request.timeoutMs,
+      due_at: now + limits.queueTimeout,
+    };
+    await tx.query.insertInto('kiln_jobs').values(job).execute();
+    tx.notify(topics.queue, platform);
+    return job;
+  }
+}
+
+/** One step through the index for each distinct platform, however many jobs wait. */
+export async function queuedPlatforms(tx: Pick<Tx, 'query'>): Promise<string[]> {
+  const { rows } = await sql<{ platform: string }>`
+    with recursive steps(platform) as (
+      select min(platform) from kiln_jobs where ${IS_QUEUED}
+      union all
+      select (select min(platform) from kiln_jobs where ${IS_QUEUED} and platform > steps.platform)
+      from steps where platform is not null
+    )
+    select platform from steps where platform is not null`.execute(tx.query);
+  return rows.map(({ platform }) => platform);
+}
+
+async function countQueued(tx: Tx): Promise<number> {
+  const { count } = await tx.query
+    .selectFrom('kiln_jobs')
+    .select(({ fn }) => fn.countAll().as('count'))
+    .where(IS_QUEUED)
+    .executeTakeFirstOrThrow();
+  return Number(count);
+}
+
+/** The job that a request may share, raised to its priority. One that it may not share gives up the key. */
+async function joinTwin(tx: Tx, mergeKey: string, { lookedUpAt, priority }: JobRequest): Promise<Job | undefined> {
+  const twin = await tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey).executeTakeFirst();
+  if (!twin) return undefined;
+  // Once its bot has reported, a job's result may be in the cache, and so is not for a request that skips the cache.
+  const reported = twin.stage === Stage.COMPLETED || twin.lease_state === LeaseState.COMPLETED;
+  const shared = !reported || (lookedUpAt !== undefined && lookedUpAt <= (twin.completed_at ?? lookedUpAt));
+  const changes = shared ? { priority: Math.min(priority, twin.priority) } : { merge_key: null };
+  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', twin.id).execute();
+  return shared ? twin : undefined;
+}
+
+async function addOperation(tx: Tx, job: Job, requester: Requester): Promise<string> {
+  const id = newId();
+  const row = { ...requester, id, job_id: job.id, instance: job.instance, cancelled_at: null };
+  await tx.query.insertInto('kiln_operations').values(row).execute();
+  return id;
+}
+
+function blankJob({ instance, digest }: ActionKey, now: number): Job {
+  return {
+    id: newId(),
+    instance,
+    action_digest: formatDigest(digest),
+    action: new Uint8Array(0),
+    merge_key: null,
+    platform: '[]',
+    priority: 0,
+    timeout_ms: 0,
+    stage: Stage.QUEUED,
+    queued_at: now,
+    started_at: null,
+    completed_at: null,
+    due_at: null,
+    attempts: 0,
+    session_id: null,
+    lease_state: null,
+    worker: '',
+    progress: null,
+    response: null,
+  };
+}

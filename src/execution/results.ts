@@ -1,0 +1,81 @@
+import { create, fromBinary } from '@bufbuild/protobuf';
+import { anyIs, timestampFromMs } from '@bufbuild/protobuf/wkt';
+import { storeInlined } from '../cache/inlining.ts';
+import { resultDigests } from '../cache/result-digests.ts';
+import { Code, hasCode, invalidArgument, KilnError } from '../core/errors.ts';
+import { decodeMessage } from '../core/messages.ts';
+import { parseDigestText } from '../core/resource-name.ts';
+import type { Lease } from '../proto/bots.ts';
+import {
+  type ActionResult,
+  ActionResultSchema,
+  ActionSchema,
+  ExecutedActionMetadataSchema,
+  type ExecuteResponse,
+  ExecuteResponseSchema,
+} from '../proto/reapi.ts';
+import { StatusSchema } from '../proto/status.ts';
+import type { ActionKey } from '../storage/action-cache.ts';
+import { findJob, finishJob, retryJob } from './jobs.ts';
+import type { Completion } from './leases.ts';
+import type { Scheduler } from './scheduler.ts';
+import type { Job } from './tables.ts';
+
+/** These say that the worker failed, not the action. */
+const WORKER_FAULTS = [Code.INTERNAL, Code.UNAVAILABLE];
+
+/**
+ * Ends a job with what its bot reported, or queues it again if the bot was at fault. The cache is written first, so
+ * whoever sees the operation done can count on a hit.
+ */
+export async function acceptResult(scheduler: Scheduler, { job, lease }: Completion): Promise<void> {
+  const outcome = await responseOf(scheduler, job, lease).catch((error) => {
+    if (hasCode(error, Code.INVALID_ARGUMENT)) return `the worker's result was malformed: ${error.message}`;
+    throw error;
+  });
+  await scheduler.db.transaction(async (tx) => {
+    const present = await findJob(tx, job.id);
+    if (present?.session_id !== job.session_id || present.attempts !== job.attempts) return;
+    if (typeof outcome === 'string') await retryJob(scheduler, tx, present, outcome);
+    else await finishJob(scheduler, tx, present, outcome);
+  });
+}
+
+/** The response for the client, or why the job needs another try. */
+async function responseOf(scheduler: Scheduler, job: Job, lease: Lease): Promise<ExecuteResponse | string> {
+  const { status = create(StatusSchema) } = lease;
+  if (WORKER_FAULTS.includes(status.code)) return `the worker failed with ${Code[status.code]}: ${status.message}`;
+  if (status.code !== Code.OK && !lease.result?.typeUrl) return create(ExecuteResponseSchema, { status });
+
+  const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
+  const result = await storeInlined(scheduler.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
+  resultDigests(result, key.digest.fn);
+  stamp(result, job, scheduler.clock.now());
+  if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) await cache(scheduler, key, result);
+  return create(ExecuteResponseSchema, { result, status });
+}
+
+function unpackResult({ result }: Lease): ActionResult {
+  if (!result || !anyIs(result, ActionResultSchema))
+    throw invalidArgument('lease.result', 'an ActionResult is required');
+  return decodeMessage(ActionResultSchema, result.value, 'lease.result');
+}
+
+/** The three times that clients subtract to get queueing and total time all come from the server's clock. */
+function stamp(result: ActionResult, job: Job, now: number): void {
+  result.executionMetadata ??= create(ExecutedActionMetadataSchema);
+  const metadata = result.executionMetadata;
+  metadata.worker ||= job.worker;
+  metadata.queuedTimestamp = timestampFromMs(job.queued_at);
+  metadata.workerStartTimestamp = timestampFromMs(job.started_at ?? now);
+  metadata.workerCompletedTimestamp = timestampFromMs(now);
+}
+
+/** A result that cannot be cached is still a result. */
+async function cache({ caches, log }: Scheduler, key: ActionKey, result: ActionResult): Promise<void> {
+  try {
+    await caches(key.instance).actionCache.put(key, result);
+  } catch (error) {
+    log.warn({ action: key.digest.hash }, `cannot cache a result: ${KilnError.from(error).message}`);
+  }
+}

@@ -1,0 +1,42 @@
+import type { Cache } from '../cache/cache.ts';
+import type { Clock } from '../core/clock.ts';
+import type { Instances } from '../core/instances.ts';
+import type { Database, Transaction } from '../db/database.ts';
+import type { Logger } from '../telemetry/log.ts';
+import type { ExecutionTables } from './tables.ts';
+
+/** Durations are in milliseconds. config/limits.ts says what each is for. */
+export interface ExecutionLimits {
+  readonly messageSize: number;
+  readonly filterSize: number;
+  readonly actionTimeout: number;
+  readonly queueTimeout: number;
+  readonly queueLength: number;
+  readonly attempts: number;
+  readonly sessionTimeout: number;
+  readonly leaseGrace: number;
+  readonly operationRetention: number;
+  readonly keptOperations: number;
+}
+
+/** What every part of remote execution stands on. All state that matters is in `db`. */
+export interface Scheduler {
+  readonly db: Database<ExecutionTables>;
+  readonly caches: Instances<Cache>;
+  readonly limits: ExecutionLimits;
+  readonly clock: Clock;
+  readonly log: Logger;
+  /** Aborts when the server stops. Calls that only wait for news then end, so that their callers go elsewhere. */
+  readonly stopping: AbortSignal;
+}
+
+export type Tx = Transaction<ExecutionTables>;
+
+export const topics = {
+  /** A job was queued. The payload is its platform. */
+  queue: 'queue',
+  /** The job, or one of its operations, changed. */
+  job: (id: string): string => `job ${id}`,
+  /** The session lost a lease, was closed, or has a newer update. */
+  session: (id: string): string => `session ${id}`,
+};
