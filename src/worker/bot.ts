@@ -1,0 +1,176 @@
+import type { MessageInitShape } from '@bufbuild/protobuf';
+import { backoffMs } from '../client/retry.ts';
+import { type Clock, settlesWithin } from '../core/clock.ts';
+import { Code, hasCode, KilnError } from '../core/errors.ts';
+import { CAPACITY_CONFIG, HOLD_CONFIG } from '../core/lease-terms.ts';
+import type { Property } from '../core/platform.ts';
+import { SECOND } from '../core/units.ts';
+import { VERSION } from '../core/version.ts';
+import { sleep, Wakeup } from '../core/wakeup.ts';
+import { type BotSessionSchema, BotStatus, Bots, type Lease, LeaseState } from '../proto/bots.ts';
+import type { Channel } from '../rpc/channel.ts';
+import type { Logger } from '../telemetry/log.ts';
+import { type LeaseWork, Runs } from './runs.ts';
+
+export interface BotOptions {
+  readonly channel: Channel;
+  readonly instance: string;
+  /** The same after a restart, so that the server frees the leases of the process before at once. */
+  readonly id: string;
+  readonly properties: readonly Property[];
+  readonly slots: number;
+  readonly work: LeaseWork;
+  readonly onJoin?: () => void;
+  readonly clock: Clock;
+  readonly log: Logger;
+}
+
+/** The server answers a waiting call within this, so silence for longer means a dead connection. */
+const CALL_TIMEOUT = 30 * SECOND;
+/** Under a server that answers a busy bot at once, this is how often it asks. */
+const HEARTBEAT = SECOND;
+const MAX_BACKOFF = 2 * SECOND;
+/** With nothing left to run, a bot that is leaving does not wait long for a server that is gone. */
+const TRIES_WHEN_LEAVING = 6;
+
+const SESSION_GONE = [Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.DATA_LOSS];
+const REFUSALS = [
+  Code.INVALID_ARGUMENT,
+  Code.UNIMPLEMENTED,
+  Code.UNAUTHENTICATED,
+  Code.PERMISSION_DENIED,
+  Code.FAILED_PRECONDITION,
+];
+
+/** A client of the Bots service: it keeps a session, and runs the leases that it is given. */
+export class Bot {
+  /** Resolves once the bot has left and nothing of its work runs. Rejects if the server will not have it. */
+  readonly done: Promise<void>;
+  readonly #options: BotOptions;
+  readonly #runs: Runs;
+  readonly #leaving = new AbortController();
+  readonly #ended = new AbortController();
+  /** Rung when there is something to tell the server that the latest update did not. */
+  #news = new Wakeup();
+  #session: string | undefined;
+
+  constructor(options: BotOptions) {
+    this.#options = options;
+    this.#runs = new Runs(options.work, ({ error }) => {
+      if (error?.code === Code.UNAVAILABLE) options.log.warn(`an action could not be run: ${error.message}`);
+      this.#news.ring();
+    });
+    this.done = this.#serve().finally(() => {
+      this.abandon();
+      return this.#runs.idle();
+    });
+  }
+
+  /** Takes no more work, and leaves once it has reported what it is running. */
+  drain(): void {
+    this.#leaving.abort();
+    this.#news.ring();
+  }
+
+  /** Leaves without waiting: it kills its actions, and tells the server to give them to another worker. */
+  interrupt(): void {
+    this.#runs.abort(new KilnError(Code.UNAVAILABLE, 'the worker was stopped'));
+    this.drain();
+  }
+
+  /** Kills its actions and says nothing, for when the server is known to be gone. */
+  abandon(): void {
+    this.#runs.forget();
+    this.#ended.abort();
+    this.drain();
+  }
+
+  async #serve(): Promise<void> {
+    const { clock, log } = this.#options;
+    for (let failures = 0; !this.#ended.signal.aborted && (this.#session || !this.#leaving.signal.aborted); ) {
+      const session = this.#session;
+      try {
+        await (session ? this.#exchange(session) : this.#join());
+        if (failures > 0) log.info('the server answers again');
+        failures = 0;
+      } catch (thrown) {
+        const error = KilnError.from(thrown);
+        const finished = this.#leaving.signal.aborted && this.#runs.leases.every(hasEnded);
+        if (finished && (!session || this.#runs.leases.length === 0 || failures >= TRIES_WHEN_LEAVING)) return;
+        if (!session && hasCode(error, ...REFUSALS)) throw error.within('the server refused this worker');
+        if (failures === 0) log.warn(`the server cannot be reached, or ended the session; trying on: ${error.message}`);
+        if (SESSION_GONE.includes(error.code)) this.#loseSession();
+        await sleep(clock, backoffMs(failures++, MAX_BACKOFF), this.#ended.signal);
+      }
+    }
+  }
+
+  async #join(): Promise<void> {
+    const { channel, instance, onJoin } = this.#options;
+    const request = { parent: instance, botSession: this.#describe([]) };
+    const options = { timeoutMs: CALL_TIMEOUT, signal: this.#leaving.signal };
+    const { name, leases } = await channel.unary(Bots.method.createBotSession, request, options);
+    this.#session = name;
+    if (!this.#leaving.signal.aborted) this.#runs.accept(leases);
+    onJoin?.();
+  }
+
+  /** Sends one update, and returns when it is time for the next. */
+  async #exchange(session: string): Promise<void> {
+    const { clock } = this.#options;
+    const sent = this.#runs.leases;
+    const sentAt = clock.now();
+    const news = new Wakeup();
+    this.#news = news;
+    const last = this.#leaving.signal.aborted && sent.every(hasEnded);
+    const update = this.#update(session, sent);
+    if (last) return update.then(() => this.#loseSession());
+
+    const answered = update.then((changed) => !changed);
+    const newsCame = news.wait(clock, 2 * CALL_TIMEOUT, this.#ended.signal);
+    try {
+      // An update that reports an end is answered at once. Any other may be held, and news does not wait for that:
+      // the next update releases it. Cancelling it instead would trip HTTP/2's defence against floods of resets.
+      const quiet = await (sent.some(hasEnded) ? answered : Promise.race([answered, newsCame.then(() => false)]));
+      if (quiet) await settlesWithin(clock, sentAt + HEARTBEAT - clock.now(), newsCame);
+    } finally {
+      news.ring();
+    }
+  }
+
+  /** Resolves to whether the answer changed anything. */
+  async #update(name: string, sent: Lease[]): Promise<boolean> {
+    const request = { name, botSession: { ...this.#describe(sent), name } };
+    const options = { timeoutMs: CALL_TIMEOUT, signal: this.#ended.signal };
+    const { leases } = await this.#options.channel.unary(Bots.method.updateBotSession, request, options);
+    if (name !== this.#session) return false;
+    const settled = this.#runs.settle(sent, leases);
+    return (!this.#leaving.signal.aborted && this.#runs.accept(leases)) || settled;
+  }
+
+  #loseSession(): void {
+    this.#session = undefined;
+    this.#runs.forget();
+  }
+
+  #describe(leases: Lease[]): MessageInitShape<typeof BotSessionSchema> {
+    const { id, properties, slots } = this.#options;
+    return {
+      botId: id,
+      version: `kiln ${VERSION}`,
+      status: this.#leaving.signal.aborted ? BotStatus.BOT_TERMINATING : BotStatus.OK,
+      worker: {
+        devices: [{ handle: id, properties: properties.map(([key, value]) => ({ key, value })) }],
+        configs: [
+          { key: CAPACITY_CONFIG, value: String(slots) },
+          { key: HOLD_CONFIG, value: 'true' },
+        ],
+      },
+      leases,
+    };
+  }
+}
+
+function hasEnded({ state }: Lease): boolean {
+  return state !== LeaseState.ACTIVE;
+}

@@ -1,0 +1,180 @@
+import { appendFileSync, lstatSync } from 'node:fs';
+import { create } from '@bufbuild/protobuf';
+import { durationFromMs, type Timestamp, timestampFromMs } from '@bufbuild/protobuf/wkt';
+import type { RetryPolicy } from '../client/retry.ts';
+import type { Clock } from '../core/clock.ts';
+import { type CheckedCommand, checkCommand } from '../core/command.ts';
+import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
+import type { DigestFunction } from '../core/digest-function.ts';
+import { Code, hasCode, KilnError } from '../core/errors.ts';
+import { missingBlobs } from '../core/messages.ts';
+import { platformOf, wantsNetwork } from '../core/platform.ts';
+import type { TreeLimits } from '../core/tree.ts';
+import { formatDuration } from '../core/units.ts';
+import {
+  type Action,
+  type ActionResult,
+  ActionResultSchema,
+  CommandSchema,
+  ExecutedActionMetadataSchema,
+} from '../proto/reapi.ts';
+import { type BlobStore, readMessage } from '../storage/blob-store.ts';
+import type { ActionFolder, ActionFolders } from './action-folders.ts';
+import type { InputCache } from './input-cache.ts';
+import type { InputTrees } from './input-tree.ts';
+import { Loan } from './loan.ts';
+import type { OomCounter } from './oom.ts';
+import { OutputReader } from './output-reader.ts';
+import { collectOutputs } from './outputs.ts';
+import type { Sandbox } from './sandbox/sandbox.ts';
+import { stage } from './staging.ts';
+import { digestOfFile, upload } from './transfers.ts';
+
+/** What a worker's slots share. */
+export interface Executor {
+  readonly name: string;
+  readonly sandbox: Sandbox;
+  readonly folders: ActionFolders;
+  readonly cache: InputCache;
+  readonly trees: InputTrees;
+  readonly oomKills: OomCounter;
+  readonly limits: TreeLimits;
+  readonly clock: Clock;
+}
+
+export interface Task {
+  readonly action: Action;
+  readonly fn: DigestFunction;
+  readonly timeoutMs: number;
+  readonly blobs: BlobStore;
+  readonly retry: RetryPolicy;
+  readonly signal: AbortSignal;
+}
+
+/** An action that ran has a result, even when it also has an error, such as a timeout. */
+export interface Outcome {
+  readonly result?: ActionResult;
+  readonly error?: KilnError;
+}
+
+interface Prepared {
+  readonly folder: ActionFolder;
+  readonly command: CheckedCommand;
+  readonly network: boolean;
+}
+
+const KILLED = 128 + 9;
+
+/** Fetches an action's inputs, runs it and uploads its outputs. It throws if the action could not be run. */
+export async function executeAction(executor: Executor, task: Task): Promise<Outcome> {
+  const now = (): Timestamp => timestampFromMs(executor.clock.now());
+  const times = create(ExecutedActionMetadataSchema, { worker: executor.name, workerStartTimestamp: now() });
+  const result = create(ActionResultSchema, { executionMetadata: times });
+  // Declared in this order, the links are removed before the files go back to be lent again.
+  await using loan = new Loan(executor.cache);
+  await using folder = executor.folders.create();
+
+  times.inputFetchStartTimestamp = now();
+  const prepared = await prepare(executor, task, folder, loan);
+  times.inputFetchCompletedTimestamp = now();
+  try {
+    times.executionStartTimestamp = now();
+    const started = executor.clock.now();
+    const runError = await run(executor, task, prepared, result);
+    times.virtualExecutionDuration = durationFromMs(executor.clock.now() - started);
+    times.executionCompletedTimestamp = now();
+
+    times.outputUploadStartTimestamp = now();
+    const outputError = await deliver(executor, task, prepared, result);
+    times.outputUploadCompletedTimestamp = now();
+    times.workerCompletedTimestamp = now();
+    return { result, error: runError ?? outputError };
+  } finally {
+    await loan.inspect();
+  }
+}
+
+async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFolder, loan: Loan): Promise<Prepared> {
+  const { action, fn, blobs, signal } = task;
+  const field = 'action.command_digest';
+  const commandDigest = parseDigest(action.commandDigest, field, fn);
+  const [message, tree] = await Promise.all([
+    readMessage(blobs, CommandSchema, commandDigest, { field, maxSize: limits.messageSize, signal }),
+    trees.load(blobs, parseDigest(action.inputRootDigest, 'action.input_root_digest', fn), signal),
+  ]);
+  // The files are asked for even so, since the client is owed the whole list of what is missing.
+  const missing = [...tree.missing, ...(await loan.borrow(tree.files, blobs, signal))];
+  if (!message || missing.length > 0) throw missingBlobs(message ? missing : [commandDigest, ...missing]);
+  const command = checkCommand(message);
+  await stage({ root: folder.root, tree: tree.root, command, loan, signal });
+  await loan.seal();
+  return { folder, command, network: wantsNetwork(platformOf(action, message)) };
+}
+
+/** Sets the result's exit code. Returns why the command did not end by itself, if it did not. */
+async function run(
+  { sandbox, oomKills, clock }: Executor,
+  { timeoutMs, signal }: Task,
+  { folder, command, network }: Prepared,
+  result: ActionResult,
+): Promise<KilnError | undefined> {
+  signal.throwIfAborted();
+  const timeout = new AbortController();
+  const cancelTimeout = clock.after(timeoutMs, () => timeout.abort());
+  const killsBefore = oomKills();
+  const launch = { ...folder, command, network, signal: AbortSignal.any([signal, timeout.signal]) };
+  result.exitCode = await sandbox.run(launch).finally(cancelTimeout);
+  signal.throwIfAborted();
+  if (timeout.signal.aborted && result.exitCode === KILLED) {
+    return new KilnError(
+      Code.DEADLINE_EXCEEDED,
+      `the action was killed at its timeout of ${formatDuration(timeoutMs)}`,
+    );
+  }
+  if (result.exitCode === 0 || oomKills() === killsBefore) return undefined;
+  // The count is not for this action alone, so a failure that does not look like a kill keeps its own exit code.
+  appendFileSync(folder.stderr, '\nkiln: while this action ran, the worker ran out of memory and killed a process\n');
+  if (result.exitCode !== KILLED) return undefined;
+  return new KilnError(Code.RESOURCE_EXHAUSTED, 'the action was killed because the worker ran out of memory');
+}
+
+/** Uploads the outputs and puts them in the result. If they are at fault, it delivers stdout and stderr and says why. */
+async function deliver(
+  { limits }: Executor,
+  task: Task,
+  { folder, command }: Prepared,
+  result: ActionResult,
+): Promise<KilnError | undefined> {
+  const { fn, signal } = task;
+  const describe = async (path: string): Promise<{ digest: Digest; path: string }> => ({
+    digest: await digestOfFile(fn, path, lstatSync(path).size),
+    path,
+  });
+  const [stdout, stderr] = [await describe(folder.stdout), await describe(folder.stderr)];
+  result.stdoutDigest = toDigestMessage(stdout.digest);
+  result.stderrDigest = toDigestMessage(stderr.digest);
+  const reader = new OutputReader({ root: folder.root, fn, nodeProperties: command.nodeProperties, limits, signal });
+  try {
+    const messages = await collectOutputs(reader, command, result);
+    await upload(task, { files: [stdout, stderr, ...reader.files], messages }, signal);
+    return undefined;
+  } catch (error) {
+    if (!isActionsFault(error)) throw error;
+    for (const field of [
+      'outputFiles',
+      'outputDirectories',
+      'outputSymlinks',
+      'outputFileSymlinks',
+      'outputDirectorySymlinks',
+    ] as const) {
+      result[field] = [];
+    }
+    await upload(task, { files: [stdout, stderr], messages: [] }, signal);
+    return error;
+  }
+}
+
+/** Whether another try, on any worker, would end the same way. */
+export function isActionsFault(error: unknown): error is KilnError {
+  return hasCode(error, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED);
+}

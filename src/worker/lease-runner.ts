@@ -1,0 +1,95 @@
+import { toBinary } from '@bufbuild/protobuf';
+import { anyIs, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
+import { LRUCache } from 'lru-cache';
+import { CasClient } from '../client/cas-client.ts';
+import { Remote } from '../client/remote.ts';
+import type { RetryPolicy } from '../client/retry.ts';
+import { parseDigest } from '../core/digest.ts';
+import type { DigestFunction } from '../core/digest-function.ts';
+import { Code, invalidArgument, KilnError } from '../core/errors.ts';
+import { decodeLeaseTerms } from '../core/lease-terms.ts';
+import { decodeMessage, missingBlobs } from '../core/messages.ts';
+import { MiB, SECOND } from '../core/units.ts';
+import type { Lease } from '../proto/bots.ts';
+import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../proto/reapi.ts';
+import type { Channel } from '../rpc/channel.ts';
+import { type BlobStore, readMessage } from '../storage/blob-store.ts';
+import { ProtocolRules } from '../storage/protocol-rules.ts';
+import { type Executor, executeAction, isActionsFault, type Outcome } from './executor.ts';
+import type { LeaseEnd } from './runs.ts';
+
+export interface LeaseRunnerOptions {
+  readonly executor: Executor;
+  /** To the CAS. */
+  readonly channel: Channel;
+  readonly compress: boolean;
+  /** For a lease that names none. */
+  readonly instance: string;
+  /** For an action with no timeout, under a server that sets none. */
+  readonly defaultTimeoutMs: number;
+}
+
+/** Several results travel in one update, which must fit the server's limit on a message. */
+const MAX_RESULT_SIZE = 16 * MiB;
+
+/** Turns a lease into a run of its action, and the outcome into what the bot reports. */
+export class LeaseRunner {
+  readonly #options: LeaseRunnerOptions;
+  /** Long enough to sit out a restart of the server. */
+  readonly #retry: RetryPolicy;
+  readonly #stores: LRUCache<string, BlobStore>;
+
+  constructor(options: LeaseRunnerOptions) {
+    const { channel, compress, executor } = options;
+    const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
+    this.#options = options;
+    this.#retry = retry;
+    this.#stores = new LRUCache<string, BlobStore>({
+      max: 100,
+      memoMethod: (instance) =>
+        new ProtocolRules(new CasClient(new Remote(channel, { instance, retry }), { compress })),
+    });
+  }
+
+  readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
+    const { result, error } = await this.#execute(lease, signal).catch((thrown): Outcome => ({ error: blame(thrown) }));
+    const value = result && toBinary(ActionResultSchema, result);
+    if (value && value.length > MAX_RESULT_SIZE) {
+      return { error: new KilnError(Code.FAILED_PRECONDITION, `the result is over ${MAX_RESULT_SIZE} bytes long`) };
+    }
+    return { result: value && { typeUrl: `type.googleapis.com/${ActionResultSchema.typeName}`, value }, error };
+  };
+
+  async #execute(lease: Lease, signal: AbortSignal): Promise<Outcome> {
+    const { executor, instance, defaultTimeoutMs } = this.#options;
+    const terms = decodeLeaseTerms(lease.requirements);
+    const blobs = this.#stores.memo(terms.instance ?? instance);
+    const action = await this.#actionOf(lease, blobs, terms.fn, signal);
+    const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
+    const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
+    return executeAction(executor, { action, fn, timeoutMs, blobs, retry: this.#retry, signal });
+  }
+
+  /** Older BuildGrid servers send the action's digest in place of the action. */
+  async #actionOf(
+    { payload }: Lease,
+    blobs: BlobStore,
+    fn: DigestFunction | undefined,
+    signal: AbortSignal,
+  ): Promise<Action> {
+    const field = 'lease.payload';
+    if (payload && anyIs(payload, ActionSchema)) return decodeMessage(ActionSchema, payload.value, field);
+    if (!payload || !anyIs(payload, DigestSchema)) throw invalidArgument(field, 'it is not an Action or its Digest');
+    const digest = parseDigest(anyUnpack(payload, DigestSchema), field, fn);
+    const maxSize = this.#options.executor.limits.messageSize;
+    const action = await readMessage(blobs, ActionSchema, digest, { field, maxSize, signal });
+    if (!action) throw missingBlobs([digest]);
+    return action;
+  }
+}
+
+/** A failure of the worker's own becomes UNAVAILABLE, on which the server tries another. */
+function blame(thrown: unknown): KilnError {
+  if (isActionsFault(thrown)) return thrown;
+  return new KilnError(Code.UNAVAILABLE, KilnError.from(thrown).message, { cause: thrown });
+}

@@ -1,0 +1,94 @@
+import { addAbortListener } from 'node:events';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
+import { openDescriptor } from '../../core/files.ts';
+import { cannotStart, exitCodeOf, kill, spawnFor, statusOf, untilNoneLeft } from './processes.ts';
+import type { Launch, Sandbox } from './sandbox.ts';
+import { networkView, type SystemViewOptions, systemView } from './system-view.ts';
+
+/** The same for every action on every worker, so that a path which leaks into an output does not vary. */
+const ROOT = '/kiln/root';
+const SCRIPT = '/kiln/command';
+
+/** Bubblewrap takes 9000 words in all, its own options and three for each variable among them. */
+const MAX_WORDS = 8900;
+const OPTIONS_FD = '3';
+const STATUS_FD = '4';
+
+const CONFINEMENT = [
+  ['--unshare-all', '--die-with-parent'],
+  // Run as root, bubblewrap would otherwise leave the action enough to undo its mounts.
+  ['--cap-drop', 'ALL'],
+  ['--hostname', 'localhost'],
+  ['--proc', '/proc'],
+  ['--dev', '/dev'],
+].flat();
+
+/** Runs each command in namespaces of its own: no network, a read-only system, and only its own files. */
+export class BubblewrapSandbox implements Sandbox {
+  readonly description = 'actions run in a bubblewrap sandbox';
+  readonly #program: string;
+  readonly #system: readonly string[];
+
+  constructor(program: string, view: SystemViewOptions) {
+    this.#program = program;
+    this.#system = systemView(view);
+  }
+
+  async run(launch: Launch): Promise<number> {
+    const { options, words } = this.invocation(launch);
+    // The options go in a file because the action's variables are among them, and any user can read a command line.
+    const optionsPath = join(launch.scratch, 'options');
+    const statusPath = join(launch.scratch, 'status');
+    writeFileSync(optionsPath, options.map((option) => `${option}\0`).join(''));
+    using optionsFile = openDescriptor(optionsPath, 'r');
+    using statusFile = openDescriptor(statusPath, 'w');
+    const argv = [this.#program, '--args', OPTIONS_FD, '--json-status-fd', STATUS_FD, '--', ...words] as const;
+    const child = spawnFor(launch, argv, { env: {}, cwd: '/', more: [optionsFile.fd, statusFile.fd] });
+    // The sandbox's first process is in bubblewrap's group, and the kernel ends all the others with it.
+    const killAll = (): void => kill(child.pid && -child.pid);
+    using _abort = addAbortListener(launch.signal, killAll);
+    const exitCode = await exitCodeOf(child);
+    killAll();
+
+    const status = readFileSync(statusPath, 'utf8');
+    const first = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
+    await untilNoneLeft(() => statusOf(first)?.group === child.pid);
+    if (status.includes('"exit-code"') || child.signalCode) return exitCode;
+    throw startFailure(launch);
+  }
+
+  /** Bubblewrap's options, and the words that follow them. It makes what they refer to in the scratch folder. */
+  invocation({ command, root, scratch, network }: Launch): { options: string[]; words: readonly string[] } {
+    const tmp = join(scratch, 'tmp');
+    mkdirSync(tmp);
+    const options = [
+      ...CONFINEMENT,
+      // On disk, since a memory-backed /tmp would count against the machine's memory unseen.
+      ...['--bind', tmp, '/tmp'],
+      ...this.#system,
+      ...(network ? networkView() : []),
+      ...['--bind', root, ROOT, '--chdir', join(ROOT, ...command.workingDirectory)],
+      ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
+    ];
+    if (options.length > MAX_WORDS) throw invalidArgument('command.environment_variables', 'there are too many');
+    const direct = options.length + command.arguments.length <= MAX_WORDS;
+    if (!direct) {
+      writeFileSync(join(scratch, 'command'), `exec ${command.arguments.map(shellQuote).join(' ')}`);
+      options.push('--ro-bind', join(scratch, 'command'), SCRIPT);
+    }
+    return { options: [...options, '--remount-ro', '/'], words: direct ? command.arguments : ['/bin/sh', SCRIPT] };
+  }
+}
+
+function shellQuote(word: string): string {
+  return `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** The command never ran, so all that stderr holds is bubblewrap's complaint. */
+function startFailure({ command, stderr }: Launch): KilnError {
+  const complaint = readFileSync(stderr, 'utf8').trim();
+  if (!complaint.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, complaint);
+  return cannotStart(command.arguments[0], complaint.slice(complaint.lastIndexOf(': ') + 2));
+}

@@ -1,0 +1,111 @@
+import { chmodSync, constants, linkSync, lstatSync, lutimesSync, mkdirSync, symlinkSync } from 'node:fs';
+import { copyFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { CheckedCommand } from '../core/command.ts';
+import { hasErrno, invalidArgument, quote } from '../core/errors.ts';
+import type { NodeProperties } from '../proto/reapi.ts';
+import type { InputFile, InputFolder } from './input-tree.ts';
+import type { Loan } from './loan.ts';
+import { pace } from './pace.ts';
+
+export interface Staging {
+  readonly root: string;
+  readonly tree: InputFolder;
+  readonly command: CheckedCommand;
+  readonly loan: Loan;
+  readonly signal: AbortSignal;
+}
+
+/** No set-user-id file is ever made for a caller. */
+const PERMISSION_BITS = 0o1777;
+
+/** Lays out the inputs under `root`, and makes the working directory and the folders that outputs go in. */
+export async function stage({ root, tree, command, loan, signal }: Staging): Promise<void> {
+  const outputs = new Set(command.outputs.map(({ segments }) => join(root, ...segments)));
+  /** For a cached file that can take no more links: the copy that takes them now. */
+  const standIns = new Map<string, string>();
+  const dressed: [string, NodeProperties][] = [];
+
+  const placeFile = async (file: InputFile, path: string): Promise<void> => {
+    const cached = loan.pathOf(file);
+    // Links share their times and mode, and an input that is also an output is there to be written.
+    if (file.properties?.mtime || file.properties?.unixMode !== undefined || outputs.has(path)) {
+      await copy(cached, path);
+      chmodSync(path, file.executable ? 0o755 : 0o644);
+      if (file.properties) dress(path, file.properties);
+    } else if (!link(standIns.get(cached) ?? cached, path)) {
+      await copy(cached, path);
+      standIns.set(cached, path);
+    }
+  };
+  const placeFolder = async (folder: InputFolder, path: string): Promise<void> => {
+    signal.throwIfAborted();
+    for (const file of folder.files) {
+      await placeFile(file, `${path}/${file.name}`);
+      await pace();
+    }
+    for (const { name, target, nodeProperties } of folder.links) {
+      symlinkSync(target, `${path}/${name}`);
+      setTime(`${path}/${name}`, nodeProperties);
+      await pace();
+    }
+    for (const child of folder.folders) {
+      mkdirSync(`${path}/${child.name}`);
+      await placeFolder(child.folder, `${path}/${child.name}`);
+      await pace();
+    }
+    if (folder.properties) dressed.push([path, folder.properties]);
+  };
+
+  try {
+    await placeFolder(tree, root);
+    makeFolders(root, command.workingDirectory, 'command.working_directory');
+    for (const { segments } of command.outputs) makeFolders(root, segments.slice(0, -1), "an output's path");
+  } catch (error) {
+    if (hasErrno(error, 'ENAMETOOLONG')) throw invalidArgument('action', "a path is too long for the worker's disk");
+    if (hasErrno(error, 'EEXIST')) throw invalidArgument('action', "two inputs' names are one on the worker's disk");
+    throw error;
+  }
+  // Last, since making anything in a folder changes its time, and its mode may forbid that.
+  for (const [path, properties] of dressed) dress(path, properties);
+}
+
+/** False if the file has as many links as it can, or the disk takes none. */
+function link(source: string, path: string): boolean {
+  try {
+    linkSync(source, path);
+    return true;
+  } catch (error) {
+    if (hasErrno(error, 'EMLINK', 'EXDEV', 'EPERM', 'ENOTSUP')) return false;
+    throw error;
+  }
+}
+
+function copy(source: string, path: string): Promise<void> {
+  return copyFile(source, path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE);
+}
+
+function dress(path: string, properties: NodeProperties): void {
+  setTime(path, properties);
+  if (properties.unixMode !== undefined) chmodSync(path, properties.unixMode & PERMISSION_BITS);
+}
+
+function setTime(path: string, properties: NodeProperties | undefined): void {
+  if (!properties?.mtime) return;
+  // As text, because Node takes a negative number for "now". The half keeps its rounding down to microseconds exact.
+  const seconds = String(Number(properties.mtime.seconds) + (Math.floor(properties.mtime.nanos / 1e3) + 0.5) / 1e6);
+  lutimesSync(path, seconds, seconds);
+}
+
+/** One step at a time: a recursive mkdir would follow a link among the inputs, out of the root. */
+function makeFolders(root: string, segments: readonly string[], field: string): void {
+  let path = root;
+  for (const segment of segments) {
+    path = `${path}/${segment}`;
+    const stats = lstatSync(path, { throwIfNoEntry: false });
+    if (!stats) mkdirSync(path);
+    else if (!stats.isDirectory()) {
+      throw invalidArgument(field, `${quote(path.slice(root.length + 1))} is an input that is not a directory`);
+    }
+  }
+}

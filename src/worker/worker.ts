@@ -1,0 +1,97 @@
+import { hash } from 'node:crypto';
+import { hostname } from 'node:os';
+import { type Clock, systemClock } from '../core/clock.ts';
+import type { Property } from '../core/platform.ts';
+import { Teardown } from '../core/teardown.ts';
+import type { TreeLimits } from '../core/tree.ts';
+import { Channel } from '../rpc/channel.ts';
+import type { Logger } from '../telemetry/log.ts';
+import { ActionFolders } from './action-folders.ts';
+import { Bot } from './bot.ts';
+import { hostProperties } from './host-properties.ts';
+import { InputCache } from './input-cache.ts';
+import { InputTrees } from './input-tree.ts';
+import { LeaseRunner } from './lease-runner.ts';
+import { type OomCounter, systemOomCounter } from './oom.ts';
+import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
+import { openWorkFolder } from './work-folder.ts';
+
+/** Plain data, so that a server can hand it to its worker's process. */
+export interface WorkerSettings {
+  readonly remote: string;
+  /** The CAS's address, if it is not `remote`. */
+  readonly casRemote?: string;
+  readonly instance: string;
+  /** Without one, the host's name and a mark of the work folder. */
+  readonly name?: string;
+  readonly slots: number;
+  readonly properties: readonly Property[];
+  readonly workDir: string;
+  /** How long to wait for another worker to let go of the work folder. */
+  readonly workDirWaitMs?: number;
+  readonly cacheSize: number;
+  readonly compress: boolean;
+  readonly sandbox: SandboxOptions;
+  readonly limits: TreeLimits & { readonly actionTimeout: number };
+}
+
+export interface WorkerSurroundings {
+  readonly log: Logger;
+  readonly clock?: Clock;
+  readonly oomKills?: OomCounter;
+}
+
+export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, AsyncDisposable {
+  readonly name: string;
+  readonly sandboxDescription: string;
+  /** Resolves when it first has a session. */
+  readonly joined: Promise<void>;
+  /** Settles when it has left and cleaned up. */
+  readonly done: Promise<void>;
+}
+
+export async function startWorker(settings: WorkerSettings, surroundings: WorkerSurroundings): Promise<Worker> {
+  const { instance, slots, limits, compress } = settings;
+  const { log, clock = systemClock, oomKills = systemOomCounter() } = surroundings;
+  await using teardown = new Teardown();
+  const channel = teardown.use(new Channel(settings.remote));
+  // A connection of its own, so that a lease or a cancellation never queues behind a large transfer.
+  const casChannel = teardown.use(new Channel(settings.casRemote ?? settings.remote));
+  const folder = teardown.use(await openWorkFolder(settings.workDir, settings.workDirWaitMs ?? 0, log));
+  const name = settings.name ?? `${hostname()}-${hash('sha256', folder.path).slice(0, 6)}`;
+  const folders = new ActionFolders(folder.actions, log);
+  const hidden = [...settings.sandbox.hidden, folder.path];
+  const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, folders);
+
+  const cache = new InputCache(folder.inputs, settings.cacheSize);
+  const executor = { name, sandbox, folders, cache, trees: new InputTrees(limits), oomKills, limits, clock };
+  const runner = new LeaseRunner({
+    executor,
+    channel: casChannel,
+    compress,
+    instance,
+    defaultTimeoutMs: limits.actionTimeout,
+  });
+  let onJoin = (): void => {};
+  const joined = new Promise<void>((resolve) => {
+    onJoin = resolve;
+  });
+  const properties = hostProperties(settings.properties);
+  const bot = new Bot({ channel, instance, id: name, properties, slots, work: runner.run, onJoin, clock, log });
+
+  const started = teardown.move();
+  const done = bot.done.finally(() => started[Symbol.asyncDispose]());
+  return {
+    name,
+    sandboxDescription: sandbox.description,
+    joined,
+    done,
+    drain: () => bot.drain(),
+    interrupt: () => bot.interrupt(),
+    abandon: () => bot.abandon(),
+    [Symbol.asyncDispose]() {
+      bot.interrupt();
+      return done;
+    },
+  };
+}
