@@ -1,0 +1,92 @@
+import { availableParallelism } from 'node:os';
+import type { Command } from 'commander';
+import { defaultWorkDir } from '../config/folders.ts';
+import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
+import type { SandboxKind } from '../config/server-config.ts';
+import { MAX_CAPACITY } from '../core/lease-terms.ts';
+import type { Property } from '../core/platform.ts';
+import { formatSize, GiB, parseSize } from '../core/units.ts';
+import type { LogLevel } from '../telemetry/levels.ts';
+import type { WorkerSettings } from '../worker/worker.ts';
+import {
+  addRemoteOptions,
+  addServiceOptions,
+  addWorkerOptions,
+  countBetween,
+  folderPath,
+  parsed,
+  type RemoteFlags,
+} from './options.ts';
+import { print } from './output.ts';
+import { stopRequests } from './signals.ts';
+
+interface Flags extends RemoteFlags {
+  casRemote?: string;
+  name?: string;
+  slots?: number;
+  workDir?: string;
+  cacheSize?: number;
+  compress?: boolean;
+  platform?: Property[];
+  sandbox: SandboxKind;
+  sandboxMount?: string[];
+  limit?: Partial<Limits>;
+  logLevel: LogLevel;
+  json?: boolean;
+}
+
+const DEFAULT_CACHE_SIZE = 5 * GiB;
+
+export function addWorker(program: Command): void {
+  const command = program.command('worker').description('join a server and run its actions').action(run);
+  addRemoteOptions(command);
+  command
+    .option('--cas-remote <address>', "the CAS's gRPC address, if it is not the server's")
+    .option('--name <name>', "unique among the server's workers (default: from the host and the work folder)")
+    .option('--slots <count>', 'actions to run at once (default: one a CPU)', countBetween(1, MAX_CAPACITY))
+    .option('--work-dir <path>', 'where inputs are cached and actions run (default: ~/.cache/kiln/worker)', folderPath)
+    .option(
+      '--cache-size <size>',
+      `the disk space for cached inputs (default: ${formatSize(DEFAULT_CACHE_SIZE)})`,
+      parsed(parseSize),
+    )
+    .option('--compress', 'move blobs as zstd, which pays off on a slow network');
+  addWorkerOptions(command);
+  addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout']);
+}
+
+async function run(flags: Flags): Promise<void> {
+  const stop = stopRequests();
+  const [{ startWorker }, { createLogger }] = await Promise.all([
+    import('../worker/worker.ts'),
+    import('../telemetry/log.ts'),
+  ]);
+  const log = createLogger(flags.logLevel);
+  const settings = settingsOf(flags);
+  const { name, sandboxDescription: sandbox, joined, done, drain, interrupt } = await startWorker(settings, { log });
+  const { remote, slots } = settings;
+  const started = `Worker ${name} has joined ${remote} with ${slots} slots; ${sandbox}.`;
+  void joined.then(() => print(flags.json ? JSON.stringify({ name, remote, slots, sandbox }) : started));
+  void stop.first.then(() => {
+    log.info('stopping once the running actions have ended; a second signal hands them back now');
+    drain();
+  });
+  void stop.second.then(interrupt);
+  await done;
+}
+
+function settingsOf(flags: Flags): WorkerSettings {
+  return {
+    remote: flags.remote,
+    casRemote: flags.casRemote,
+    instance: flags.instanceName,
+    name: flags.name,
+    slots: flags.slots ?? availableParallelism(),
+    properties: flags.platform ?? [],
+    workDir: flags.workDir ?? defaultWorkDir(),
+    cacheSize: flags.cacheSize ?? DEFAULT_CACHE_SIZE,
+    compress: flags.compress ?? false,
+    sandbox: { kind: flags.sandbox, mounts: flags.sandboxMount ?? [], hidden: [] },
+    limits: { ...DEFAULT_LIMITS, ...flags.limit },
+  };
+}

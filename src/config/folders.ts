@@ -1,0 +1,16 @@
+import { homedir } from 'node:os';
+import { isAbsolute, join } from 'node:path';
+
+export function defaultDataDir(): string {
+  return join(baseFolder('XDG_DATA_HOME', '.local/share'), 'kiln');
+}
+
+export function defaultWorkDir(): string {
+  return join(baseFolder('XDG_CACHE_HOME', '.cache'), 'kiln', 'worker');
+}
+
+/** The XDG specification has a relative path ignored. */
+function baseFolder(variable: string, underHome: string): string {
+  const given = process.env[variable] ?? '';
+  return isAbsolute(given) ? given : join(homedir(), underHome);
+}

@@ -1,0 +1,75 @@
+import { Code, KilnError, quote } from '../core/errors.ts';
+import { formatDuration, formatSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../core/units.ts';
+
+interface Unit {
+  parse(text: string): number;
+  format(value: number): string;
+}
+
+const SIZE: Unit = { parse: parseSize, format: formatSize };
+const DURATION: Unit = { parse: parseDuration, format: formatDuration };
+const COUNT: Unit = { parse: parseCount, format: String };
+
+interface Limit {
+  readonly unit: Unit;
+  /** As a user would write it. */
+  readonly initial: string;
+  readonly max?: number;
+  readonly bounds: string;
+}
+
+/** Every limit that can be set. Its name is its key with hyphens: `--limit batch-size=1M`. */
+const LIMITS = {
+  // Clients fill a batch to this, and with its framing it must fit the 4 MiB that gRPC takes by default.
+  batchSize: { unit: SIZE, initial: '3M', max: 4 * MiB - 256 * KiB, bounds: 'the blobs in one batch call' },
+  messageSize: { unit: SIZE, initial: '64M', max: GiB, bounds: 'one gRPC message, Command or Directory' },
+  blobSize: { unit: SIZE, initial: '256T', bounds: 'one blob, which is also at most half of the store' },
+  treeEntries: { unit: COUNT, initial: '2000000', bounds: 'an input or output tree, once expanded' },
+  treeDepth: { unit: COUNT, initial: '512', max: 1024, bounds: 'the levels of a tree' },
+  filterSize: { unit: SIZE, initial: '4K', max: 8 * KiB, bounds: 'the filter of ListOperations' },
+  idleTransfer: { unit: DURATION, initial: '10m', bounds: 'a stalled stream, or the wait to resume an upload' },
+  cacheRetention: { unit: DURATION, initial: '3h', bounds: 'how soon after its use a blob may go without a warning' },
+  actionTimeout: { unit: DURATION, initial: '2h', bounds: "an action's timeout; also that of one which has none" },
+  queueTimeout: { unit: DURATION, initial: '1h', bounds: "an action's wait for a worker" },
+  queueLength: { unit: COUNT, initial: '100000', bounds: 'the actions that wait' },
+  attempts: { unit: COUNT, initial: '5', bounds: 'the tries of an action whose workers fail' },
+  sessionTimeout: { unit: DURATION, initial: '1m', bounds: "a worker's silence" },
+  leaseGrace: { unit: DURATION, initial: '15m', bounds: "a worker's time for transfers, beyond the action's timeout" },
+  operationRetention: { unit: DURATION, initial: '1d', bounds: 'how long a finished operation is kept' },
+  keptOperations: { unit: COUNT, initial: '200000', bounds: 'the finished actions that are kept' },
+  drain: { unit: DURATION, initial: '30s', bounds: 'the wait for running actions, and then for calls, at a stop' },
+} satisfies Record<string, Limit>;
+
+/** Sizes are in bytes and durations in milliseconds. */
+export type Limits = { readonly [Key in keyof typeof LIMITS]: number };
+
+export const LIMIT_KEYS = Object.keys(LIMITS) as (keyof Limits)[];
+
+export const DEFAULT_LIMITS = Object.fromEntries(
+  LIMIT_KEYS.map((key) => [key, LIMITS[key].unit.parse(LIMITS[key].initial)]),
+) as Limits;
+
+/** Reads `NAME=VALUE`, for one of `keys`. */
+export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT_KEYS): Partial<Limits> {
+  const [name = '', given = ''] = text.split(/=(.*)/s);
+  const key = keys.find((candidate) => limitName(candidate) === name);
+  if (!key) throw refusal(`${quote(name)} is not one of the limits ${keys.map(limitName).join(', ')}`);
+  const { unit, max = Number.POSITIVE_INFINITY }: Limit = LIMITS[key];
+  const value = unit.parse(given);
+  if (value === 0) throw refusal(`${name} must be more than 0`);
+  if (value > max) throw refusal(`${name} can be at most ${unit.format(max)}`);
+  return { [key]: value };
+}
+
+/** The name, the default and the purpose of each of `keys`. */
+export function describeLimits(keys: readonly (keyof Limits)[] = LIMIT_KEYS): [string, string, string][] {
+  return keys.map((key) => [limitName(key), LIMITS[key].initial, LIMITS[key].bounds]);
+}
+
+function limitName(key: string): string {
+  return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+function refusal(problem: string): KilnError {
+  return new KilnError(Code.INVALID_ARGUMENT, problem);
+}

@@ -1,0 +1,100 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { backoffMs } from '../client/retry.ts';
+import { settlesWithin, systemClock } from '../core/clock.ts';
+import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { MINUTE, SECOND } from '../core/units.ts';
+import { sleep } from '../core/wakeup.ts';
+import type { LogLevel } from '../telemetry/levels.ts';
+import type { Logger } from '../telemetry/log.ts';
+import type { WorkerSettings } from '../worker/worker.ts';
+import type { Notice, Order } from './worker-process.ts';
+
+const START_TIMEOUT = MINUTE;
+const INTERRUPT_TIMEOUT = 10 * SECOND;
+const MAX_RESTART_DELAY = 30 * SECOND;
+
+/** Keeps a worker running in a child process, so that hashing and forking for actions never stall the server. */
+export class BuiltInWorker {
+  readonly #settings: WorkerSettings;
+  readonly #log: Logger;
+  readonly #stopping = new AbortController();
+  #child: ChildProcess | undefined;
+  #ready = false;
+  #exited: Promise<string> = Promise.resolve('');
+  #supervision = Promise.resolve();
+
+  constructor(settings: WorkerSettings, log: Logger) {
+    this.#settings = settings;
+    this.#log = log;
+  }
+
+  /** Resolves, once the worker has joined the server, to the description of its sandbox. */
+  async start(): Promise<string> {
+    const description = await this.#launch();
+    this.#supervision = this.#supervise();
+    return description;
+  }
+
+  /** Gives running actions `graceMs` to end. Those that do not are queued again. */
+  async stop(graceMs: number): Promise<void> {
+    this.#stopping.abort();
+    if (this.#ready) this.#order('drain');
+    else this.#child?.kill('SIGKILL');
+    if (!(await settlesWithin(systemClock, graceMs, this.#exited))) this.interrupt();
+    if (!(await settlesWithin(systemClock, INTERRUPT_TIMEOUT, this.#exited))) this.#child?.kill('SIGKILL');
+    await Promise.all([this.#exited, this.#supervision]);
+  }
+
+  /** Cuts a stop's wait for running actions short. */
+  interrupt(): void {
+    this.#order('interrupt');
+  }
+
+  async #supervise(): Promise<void> {
+    const { signal } = this.#stopping;
+    for (let failures = 0; ; failures++) {
+      const startedAt = Date.now();
+      const how = await this.#exited;
+      if (signal.aborted) return;
+      this.#log.error(`the built-in worker ended with ${how}; starting another`);
+      if (Date.now() - startedAt > MINUTE) failures = 0;
+      await sleep(systemClock, backoffMs(failures, MAX_RESTART_DELAY), signal);
+      if (signal.aborted) return;
+      await this.#launch().catch((error) => signal.aborted || this.#log.error(messageOf(error)));
+    }
+  }
+
+  async #launch(): Promise<string> {
+    // In a group of its own, so that Ctrl-C reaches the server alone, which then drains it.
+    const child = fork(new URL('worker-process.js', import.meta.url), {
+      detached: true,
+      execArgv: [],
+      stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+    });
+    this.#child = child;
+    this.#ready = false;
+    this.#exited = new Promise((resolve) => {
+      child.on('error', (error) => resolve(error.message));
+      child.once('close', (code, signal) => resolve(signal ?? `exit code ${code}`));
+    });
+    this.#order({ start: this.#settings, logLevel: this.#log.level as LogLevel });
+    const first = Promise.race([
+      new Promise<Notice>((resolve) => child.once('message', resolve)),
+      this.#exited.then((how): Notice => ({ failed: `it ended with ${how}` })),
+    ]);
+    const notice = (await settlesWithin(systemClock, START_TIMEOUT, first))
+      ? await first
+      : { failed: 'it did not join' };
+    if ('failed' in notice) {
+      child.kill('SIGKILL');
+      throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in worker: ${notice.failed}`);
+    }
+    this.#ready = true;
+    return notice.ready;
+  }
+
+  /** An order to a process that has just died is lost, and its exit is dealt with elsewhere. */
+  #order(order: Order): void {
+    if (this.#child?.connected) this.#child.send(order, () => {});
+  }
+}
