@@ -1,6 +1,7 @@
 import type { Clock } from '../../core/clock.ts';
 import { MINUTE } from '../../core/units.ts';
-import { decodeEntry, decodeStamp, type Entry, encodeEntry, encodeId, encodeStamp } from './entry.ts';
+import { Contents } from './contents.ts';
+import { decodeEntry, decodeStamp, type Entry, encodeEntry, encodeStamp } from './entry.ts';
 import type { Tables, TableUsage } from './tables.ts';
 
 export interface NewEntry extends Omit<Entry, 'stamp'> {
@@ -29,6 +30,7 @@ const COARSEST_RENEWAL = MINUTE * STAMPS_PER_MS;
 /** Which values are stored, and in which order they were last used. */
 export class Catalog {
   readonly #tables: Tables;
+  readonly #contents: Contents;
   readonly #clock: Clock;
   /** Keys, as Latin-1, that were used since the last commit, in order of use. */
   #used = new Set<string>();
@@ -40,6 +42,7 @@ export class Catalog {
 
   constructor(tables: Tables, clock: Clock) {
     this.#tables = tables;
+    this.#contents = new Contents(tables.contents);
     this.#clock = clock;
     const [newest] = tables.recency.getKeys({ reverse: true, limit: 1 });
     this.#newestStamp = newest ? decodeStamp(newest) : 0;
@@ -68,11 +71,11 @@ export class Catalog {
   }
 
   contents(id: string): Buffer | undefined {
-    return this.#tables.contents.getBinary(encodeId(id));
+    return this.#contents.get(id);
   }
 
   hasContents(id: string): boolean {
-    return this.#tables.contents.doesExist(encodeId(id));
+    return this.#contents.has(id);
   }
 
   /** Milliseconds since an entry was last used. */
@@ -95,7 +98,7 @@ export class Catalog {
       added.flatMap(({ key, contents, id, size, fileBytes }) => {
         const replaced = this.#get(key);
         if (replaced) this.#delete(key, replaced);
-        this.#tables.contents.putSync(encodeId(id), contents);
+        this.#contents.put(id, contents);
         this.#stamp(key, { id, size, fileBytes });
         this.#addFileBytes(fileBytes);
         return replaced ?? [];
@@ -175,7 +178,7 @@ export class Catalog {
 
   #delete(key: Buffer, entry: Entry): void {
     this.#tables.entries.removeSync(key);
-    this.#tables.contents.removeSync(encodeId(entry.id));
+    this.#contents.remove(entry.id);
     this.#tables.recency.removeSync(encodeStamp(entry.stamp));
     this.#addFileBytes(-entry.fileBytes);
   }

@@ -20,10 +20,6 @@ export function runOfId(id: string): number {
   return Number.parseInt(id.slice(0, 8), 16);
 }
 
-export function encodeId(id: string): Buffer {
-  return Buffer.from(id, 'hex');
-}
-
 /** Big-endian, so that the order of the bytes is the order of the stamps. */
 export function encodeStamp(stamp: number): Buffer {
   const bytes = Buffer.allocUnsafe(8);

@@ -26,6 +26,7 @@ export class Evictor {
   readonly #options: EvictorOptions;
   readonly #evictions: Counter<'early'>;
   #running: Promise<number> | undefined;
+  #removing = 0;
   #lastWarning = Number.NEGATIVE_INFINITY;
 
   constructor(catalog: Catalog, files: ValueFiles, options: EvictorOptions) {
@@ -39,6 +40,11 @@ export class Evictor {
       registers: [options.telemetry.metrics],
     });
     for (const early of ['true', 'false']) this.#evictions.inc({ early }, 0);
+  }
+
+  /** The disk space of files that the catalog has dropped, and that are still being removed. */
+  get removing(): number {
+    return this.#removing;
   }
 
   /** Evicts up to a hundredth of the store, or joins the batch in progress. Resolves to the number evicted. */
@@ -69,8 +75,13 @@ export class Evictor {
     return victims.length;
   }
 
-  #removeFiles(victims: readonly Entry[]): Promise<void> {
-    return this.#files.remove(victims.filter(({ fileBytes }) => fileBytes > 0).map(({ id }) => id));
+  async #removeFiles(victims: readonly Entry[]): Promise<void> {
+    this.#removing = victims.reduce((sum, { fileBytes }) => sum + fileBytes, 0);
+    try {
+      await this.#files.remove(victims.filter(({ fileBytes }) => fileBytes > 0).map(({ id }) => id));
+    } finally {
+      this.#removing = 0;
+    }
   }
 
   #report(victims: readonly Entry[]): void {

@@ -7,8 +7,9 @@ import type { Evictor } from './evictor.ts';
 import { FOLDER_BYTES } from './value-files.ts';
 
 /**
- * The index file never shrinks, so it may fill only this much of the store; past that, small values get files too.
- * Otherwise a spell of small blobs would leave no room for large ones ever after.
+ * The index file never shrinks, so it may fill only this much of the store, or of a disk that is smaller;
+ * past that, small values get files too. Otherwise a spell of small blobs would leave no room for large ones
+ * ever after.
  */
 export const INDEX_SHARE = 1 / 3;
 
@@ -40,17 +41,17 @@ export class Space {
 
   get used(): number {
     const { indexBytes, fileBytes } = this.#catalog.usage;
-    return indexBytes + fileBytes + FOLDER_BYTES;
+    return indexBytes + fileBytes + this.#evictor.removing + FOLDER_BYTES;
   }
 
   /** Room inside the index, or undefined if the index has had its share. */
   async claimInIndex(bytes: number): Promise<Disposable | undefined> {
     for (;;) {
-      const { indexBytes, liveIndexBytes } = this.#catalog.usage;
-      if (liveIndexBytes + this.#claimedInIndex + bytes > this.#options.maxSize * INDEX_SHARE) return undefined;
-      const freePages = indexBytes - liveIndexBytes;
-      if (this.#admit(bytes, freePages)) break;
-      await this.#evictFor(bytes, indexBytes);
+      const diskRoom = this.#diskRoom();
+      const capacity = Math.min(this.#options.maxSize, this.used + diskRoom);
+      if (this.#catalog.usage.liveIndexBytes + this.#claimedInIndex + bytes > capacity * INDEX_SHARE) return undefined;
+      if (this.#admit(bytes, diskRoom)) break;
+      await this.#evictFor(bytes);
     }
     this.#claimedInIndex += bytes;
     return {
@@ -63,11 +64,11 @@ export class Space {
 
   /** Space is claimed as bytes arrive, so an upload that only announces a huge size evicts nothing. */
   claimForFile(size: number): Claim {
-    this.#checkAttainable(size, 0);
+    this.#checkAttainable(size);
     let held = 0;
     return {
       grow: async (bytes) => {
-        while (!this.#admit(bytes, 0)) await this.#evictFor(bytes, 0);
+        while (!this.#admit(bytes, this.#diskRoom())) await this.#evictFor(bytes);
         held += bytes;
       },
       [Symbol.dispose]: () => {
@@ -83,11 +84,11 @@ export class Space {
     }
   }
 
-  /** Claims `bytes` if they fit now. `reusable` is space that is counted as used, but is free for this write. */
-  #admit(bytes: number, reusable: number): boolean {
+  /** Claims `bytes` if they fit now. The index's free pages make no room: one just freed cannot be used at once. */
+  #admit(bytes: number, diskRoom: number): boolean {
     const { maxSize, log } = this.#options;
-    const roomLeft = maxSize - this.used - this.#claimed + reusable - bytes;
-    if (roomLeft < 0 || Math.max(0, this.#diskRoom()) + reusable < bytes) return false;
+    const roomLeft = maxSize - this.used - this.#claimed - bytes;
+    if (roomLeft < 0 || diskRoom < bytes) return false;
     this.#claimed += bytes;
     // Evicting a little ahead of need means that writes seldom wait for it.
     if (roomLeft < Math.min(maxSize / 20, GiB)) {
@@ -96,19 +97,19 @@ export class Space {
     return true;
   }
 
-  async #evictFor(bytes: number, reusable: number): Promise<void> {
-    this.#checkAttainable(bytes, reusable);
+  async #evictFor(bytes: number): Promise<void> {
+    this.#checkAttainable(bytes);
     if ((await this.#evictor.evictBatch()) === 0) throw this.#full(bytes, 'the store has nothing left to evict');
   }
 
   /** Refuses a write that would not fit even in an empty store, before the cache is thrown away for it. */
-  #checkAttainable(bytes: number, reusable: number): void {
+  #checkAttainable(bytes: number): void {
     const { maxSize } = this.#options;
-    const freeable = this.#catalog.usage.fileBytes + reusable;
-    if (maxSize - this.used - this.#claimed + freeable < bytes) {
+    const fileBytes = this.#catalog.usage.fileBytes + this.#evictor.removing;
+    if (maxSize - this.used - this.#claimed + fileBytes < bytes) {
       throw this.#full(bytes, `uploads in progress fill the store's ${formatSize(maxSize)} (--max-size)`);
     }
-    if (this.#diskRoom() + freeable < bytes) throw this.#full(bytes, "the store's disk is full");
+    if (this.#diskRoom() + fileBytes < bytes) throw this.#full(bytes, "the store's disk is full");
   }
 
   /** Leaves a little for the commits that eviction needs, and for the job queue on the same disk. */

@@ -6,7 +6,8 @@ import { KilnError } from '../../core/errors.ts';
 import { KiB } from '../../core/units.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
 import type { Catalog, NewEntry } from './catalog.ts';
-import { DamageError, seal, unseal } from './checksums.ts';
+import { CHECKSUM_SIZE, DamageError, seal, unseal } from './checksums.ts';
+import { storedSize } from './contents.ts';
 import { type Entry, formatId } from './entry.ts';
 import type { Space } from './space.ts';
 import { readChecked, type ValueFiles } from './value-files.ts';
@@ -130,7 +131,7 @@ export class Values {
   }
 
   async #putInIndex(batch: readonly KeyValue[]): Promise<boolean> {
-    const bytes = batch.reduce((sum, { data }) => sum + data.length + ENTRY_OVERHEAD, 0);
+    const bytes = batch.reduce((sum, { data }) => sum + storedSize(CHECKSUM_SIZE + data.length) + ENTRY_OVERHEAD, 0);
     using claim = await this.#parts.space.claimInIndex(bytes);
     if (!claim) return false;
     await this.#insert(

@@ -1,0 +1,77 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { formatDigest, parseDigest } from '../../src/core/digest.ts';
+import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
+import { Code } from '../../src/core/errors.ts';
+import { attempt } from '../../src/core/outcomes.ts';
+import * as names from '../../src/core/resource-name.ts';
+import { failure } from '../support/blobs.ts';
+
+const RESERVED = ['blobs', 'uploads', 'actions', 'actionResults', 'operations', 'capabilities', 'compressed-blobs'];
+const HASH = 'a'.repeat(64);
+
+const segment = fc.oneof(
+  fc.constantFrom('projects', 'instances', 'zstd', 'blake3', 'blob', '12', 'é😀', '..'),
+  fc.stringMatching(/^[\w .%-]{1,12}$/).filter((word) => !RESERVED.includes(word)),
+);
+const instance = fc.array(segment, { maxLength: 5 }).map((segments) => segments.join('/'));
+const digest = fc
+  .tuple(fc.constantFrom(...DIGEST_FUNCTIONS), fc.uint8Array(), fc.bigInt(0n, 2n ** 48n - 1n))
+  .map(([fn, bytes, sizeBytes]) => parseDigest({ hash: fn.hash(bytes), sizeBytes }, 'digest', fn));
+const resource = fc.record({ instance, digest, compressed: fc.boolean() }, { noNullPrototype: true });
+
+test('a read name gives back what it was made from', () => {
+  fc.assert(
+    fc.property(resource, (given) => void expect(names.parseReadName(names.formatReadName(given))).toEqual(given)),
+  );
+});
+
+test('an upload name does too, whatever metadata follows it', () => {
+  const metadata = fc.array(fc.oneof(segment, fc.constantFrom(...RESERVED)), { maxLength: 4 });
+  fc.assert(
+    fc.property(resource, fc.uuid(), metadata, (given, uploadId, extra) => {
+      const name = [names.formatUploadName({ ...given, uploadId }), ...extra].join('/');
+      expect(names.parseUploadName(name)).toEqual({ ...given, uploadId });
+    }),
+  );
+});
+
+test('so do digests as text, and the names of operations', () => {
+  fc.assert(
+    fc.property(digest, instance, fc.uuid(), (digest, instance, id) => {
+      expect(names.parseDigestText(formatDigest(digest), 'digest')).toEqual(digest);
+      expect(names.parseScopedName(names.formatScopedName(instance, id), 'name')).toEqual({ instance, id });
+    }),
+  );
+});
+
+test('any other name is either refused by its field, or means the same once written again', () => {
+  const piece = fc.oneof(
+    fc.constantFrom(...RESERVED, 'zstd', 'blake3', HASH, '5', '-1', ''),
+    fc.string({ unit: 'binary' }),
+  );
+  const damaged = fc.tuple(resource, fc.nat(), fc.nat(2), piece).map(([given, at, removed, inserted]) => {
+    const segments = names.formatReadName(given).split('/');
+    return segments.toSpliced(at % (segments.length + 1), removed, inserted).join('/');
+  });
+  fc.assert(
+    fc.property(damaged, (name) => {
+      const parsed = attempt(() => names.parseReadName(name));
+      if (parsed instanceof Error) expect(parsed).toEqual(failure(Code.INVALID_ARGUMENT, 'resource_name'));
+      else expect(names.parseReadName(names.formatReadName(parsed))).toEqual(parsed);
+    }),
+    { numRuns: 2000 },
+  );
+});
+
+test.each([
+  [`blobs/${HASH}`, 'is not'],
+  [`blobs/${HASH}/1e3`, 'is not'],
+  [`blobs/${HASH}/-1`, 'negative'],
+  [`blobs/${HASH.toUpperCase()}/1`, 'lowercase'],
+  [`blobs/sha1/${HASH}/1`, 'sha1 has 40'],
+  [`compressed-blobs/gzip/${HASH}/1`, 'use zstd'],
+  [`actions/blobs/${HASH}/1`, 'is not'],
+])('%s is refused', (name, problem) => {
+  expect(() => names.parseReadName(name)).toThrow(failure(Code.INVALID_ARGUMENT, problem));
+});

@@ -1,0 +1,189 @@
+import { existsSync, mkdirSync, readFileSync, renameSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { streamOf, verifyStream } from '../../src/core/blob.ts';
+import { concat } from '../../src/core/bytes.ts';
+import { Code } from '../../src/core/errors.ts';
+import { HOUR, KiB, MINUTE, MiB } from '../../src/core/units.ts';
+import { writeAll } from '../../src/storage/blob-store.ts';
+import { openEmbeddedStore } from '../../src/storage/embedded/embedded-store.ts';
+import { createTelemetry } from '../../src/telemetry/telemetry.ts';
+import { blob, expectBytes, failure } from '../support/blobs.ts';
+import { ManualClock } from '../support/clock.ts';
+import { diskUse, fileOf, filesUnder, flipByte, snapshotOf } from '../support/disk.ts';
+import { tempDir, thisTest } from '../support/scope.ts';
+import { recordingLog } from '../support/server.ts';
+import { actionCacheContract, blobStoreContract } from './contracts.ts';
+
+async function open({ path = tempDir(), maxSize = 16 * MiB, clock = new ManualClock() } = {}) {
+  const { log, logged } = recordingLog();
+  const telemetry = createTelemetry(log);
+  const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry });
+  const close = () => store[Symbol.asyncDispose]();
+  thisTest.defer(close);
+  const metric = async (name) => Number((await telemetry.metrics.metrics()).split(`\n${name} `)[1].split('\n')[0]);
+  const has = async ({ digest }) => (await store.blobs.findMissing([digest])).length === 0;
+  const put = (...blobs) => writeAll(store.blobs, blobs);
+  const fill = async (count, size) => {
+    const blobs = Array.from({ length: count }, () => blob(size));
+    for (const each of blobs) await put(each);
+    return blobs;
+  };
+  return { ...store, path, clock, logged, close, metric, has, put, fill };
+}
+
+describe('as a BlobStore', () => blobStoreContract(async () => (await open({ maxSize: 64 * MiB })).blobs));
+describe('as an ActionCache', () => actionCacheContract(async () => (await open()).actionCache));
+
+describe('eviction', () => {
+  test.each([
+    ['looked for', (store, used) => store.has(used)],
+    ['read', (store, used) => store.blobs.readMany([used.digest])],
+    ['written again', (store, used) => store.put(used)],
+  ])('takes the least recently used, and spares what was %s', async (_, use) => {
+    const store = await open();
+    const [first, second] = await store.fill(10, MiB);
+    store.clock.advance(MINUTE);
+    await use(store, first);
+    await store.fill(8, MiB);
+    expect([await store.has(first), await store.has(second)]).toEqual([true, false]);
+  });
+
+  test('remembers uses across a restart', async () => {
+    const before = await open();
+    const [first, second] = await before.fill(10, MiB);
+    before.clock.advance(MINUTE);
+    await before.has(first);
+    await before.close();
+    const store = await open(before);
+    await store.fill(8, MiB);
+    expect([await store.has(first), await store.has(second)]).toEqual([true, false]);
+  });
+
+  test('keeps real disk use under the size through any mix of blobs, and keeps the newest', async () => {
+    const store = await open();
+    const sizes = fc.constantFrom(40, 300, 2 * KiB, 5 * KiB, 30 * KiB, 40 * KiB, 900 * KiB);
+    for (const size of fc.sample(sizes, 60)) {
+      const blobs = Array.from({ length: Math.min(1000, Math.ceil(MiB / size)) }, () => blob(size));
+      await store.put(...blobs);
+      store.clock.advance(MINUTE);
+      expect(diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
+      expect(await store.blobs.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
+    }
+  });
+
+  test('says that the cache is too small only when it takes something recent', async () => {
+    const store = await open();
+    await store.fill(12, MiB);
+    store.clock.advance(4 * HOUR);
+    await store.fill(8, MiB);
+    expect(await store.metric('kiln_store_evictions_total{early="false"}')).toBeGreaterThan(0);
+    expect(store.logged).toEqual([]);
+    await store.fill(12, MiB);
+    expect(await store.metric('kiln_store_evictions_total{early="true"}')).toBeGreaterThan(0);
+    expect(store.logged).toEqual([expect.stringContaining('the cache is too small')]);
+  });
+
+  test('evicts nothing for a blob that could never fit', async () => {
+    const store = await open();
+    const [kept] = await store.fill(1, MiB);
+    await expect(store.blobs.write(streamOf(blob(20 * MiB)))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
+    expect(await store.has(kept)).toBe(true);
+  });
+
+  test('does not break a read that is under way', async () => {
+    const store = await open();
+    const [victim] = await store.fill(1, 2 * MiB);
+    const reader = store.blobs.read(victim.digest)[Symbol.asyncIterator]();
+    const first = (await reader.next()).value;
+    await store.fill(20, MiB);
+    expect(await store.has(victim)).toBe(false);
+    expectBytes(Buffer.concat([first, await concat(reader)]), victim.data);
+  });
+});
+
+describe('a restart', () => {
+  test('serves at once, and evicts and sweeps behind', async () => {
+    const before = await open({ maxSize: 128 * MiB });
+    const newest = (await before.fill(300, 200 * KiB)).at(-1);
+    await before.close();
+    const orphan = join(before.path, 'files/ff/00000001ffffffffffff');
+    writeFileSync(orphan, 'an upload that was cut off');
+
+    const store = await open({ ...before, maxSize: 16 * MiB });
+    expect(existsSync(orphan)).toBe(true);
+    expect(await store.metric('kiln_store_bytes')).toBeGreaterThan(16 * MiB);
+    expectBytes(await concat(store.blobs.read(newest.digest)), newest.data);
+    await expect.poll(() => diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
+    await expect.poll(() => existsSync(orphan)).toBe(false);
+    expect(await store.has(newest)).toBe(true);
+  });
+
+  test('with a smaller size shrinks an index of small blobs too', async () => {
+    const before = await open({ maxSize: 128 * MiB });
+    await before.put(...Array.from({ length: 3000 }, () => blob(10 * KiB)));
+    const [newest] = await before.fill(1, KiB);
+    await before.close();
+    const store = await open({ ...before, maxSize: 16 * MiB });
+    await expect.poll(() => diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
+    expect(await store.has(newest)).toBe(true);
+  });
+
+  test('refuses a store of a newer format, and leaves it untouched', async () => {
+    const { path, close } = await open();
+    await close();
+    writeFileSync(join(path, 'kiln-format'), 'store 2\n');
+    const before = snapshotOf(path);
+    await expect(open({ path })).rejects.toThrow('a newer Kiln wrote it');
+    expect(snapshotOf(path)).toEqual(before);
+  });
+});
+
+describe('damage', () => {
+  test.each([
+    ['a flipped bit', (path) => flipByte(path, 600 * KiB)],
+    ['a file cut short', (path) => writeFileSync(path, readFileSync(path).subarray(0, 600 * KiB))],
+    ['a lost file', (path) => rmSync(path)],
+  ])('%s is never served, and the blob can be stored again', async (_, damage) => {
+    const store = await open();
+    const [victim] = await store.fill(1, MiB);
+    damage(fileOf(store.path, victim));
+    const range = { start: 599 * KiB, end: 601 * KiB };
+    await expect(concat(store.blobs.read(victim.digest, { range }))).rejects.toEqual(failure(Code.NOT_FOUND));
+    expect(await store.has(victim)).toBe(false);
+    expect(await store.metric('kiln_store_damaged_total')).toBe(1);
+    await store.put(victim);
+    expectBytes(await concat(store.blobs.read(victim.digest)), victim.data);
+  });
+
+  test('nor is a flipped bit in a small blob', async () => {
+    const before = await open();
+    const [victim, neighbour] = [blob(100), blob(100)];
+    await before.put(victim, neighbour);
+    await before.close();
+    const index = join(before.path, 'index.mdb');
+    flipByte(index, readFileSync(index).indexOf(victim.data));
+    const store = await open(before);
+    expect(await store.blobs.readMany([victim.digest, neighbour.digest])).toEqual([undefined, neighbour.data]);
+  });
+
+  test('an I/O error is UNAVAILABLE, and the blob is still there after it', async () => {
+    const store = await open();
+    const [stored] = await store.fill(1, MiB);
+    const path = fileOf(store.path, stored);
+    renameSync(path, `${path}.aside`);
+    mkdirSync(path);
+    await expect(concat(store.blobs.read(stored.digest))).rejects.toEqual(failure(Code.UNAVAILABLE));
+    expect(await store.blobs.readMany([stored.digest])).toEqual([failure(Code.UNAVAILABLE)]);
+    rmdirSync(path);
+    renameSync(`${path}.aside`, path);
+    expectBytes(await concat(store.blobs.read(stored.digest)), stored.data);
+  });
+
+  test('a refused upload leaves no file', async () => {
+    const store = await open();
+    await expect(store.blobs.write(verifyStream(blob(MiB).digest, [blob(MiB).data]))).rejects.toThrow('does not match');
+    expect(filesUnder(join(store.path, 'files'))).toEqual([]);
+  });
+});

@@ -1,0 +1,88 @@
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { chmodSync, chownSync, cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { TestClient } from './client.ts';
+import { tempDir, thisTest } from './scope.ts';
+
+export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
+export const IS_ROOT = process.getuid() === 0;
+const NOBODY = { uid: 65534, gid: 65534 };
+const KILN = [process.execPath, join(PROJECT, 'bin/kiln.js')];
+
+/** Starts the built `kiln` command. `wrapper` is a command that runs it; `user` comes from `plainUser`. */
+export function kiln(args, { scope = thisTest, env = {}, wrapper = [], user } = {}) {
+  const [program, ...rest] = [...wrapper, ...(user?.kiln ?? KILN), ...args];
+  const child = spawn(program, rest, { env: { ...process.env, ...env }, cwd: '/', ...user?.ids });
+  const run = { child, stdout: '', stderr: '' };
+  child.stdout.on('data', (data) => (run.stdout += data));
+  child.stderr.on('data', (data) => (run.stderr += data));
+  run.exited = once(child, 'close').then(([code, signal]) => ({
+    code,
+    signal,
+    stdout: run.stdout,
+    stderr: run.stderr,
+  }));
+  run.printed = async (pattern, stream = 'stdout') => {
+    while (!pattern.test(run[stream])) {
+      const ended = await Promise.race([once(child[stream], 'data').then(() => false), run.exited]);
+      if (ended && !pattern.test(run[stream]))
+        throw new Error(`kiln ended before it printed ${pattern}:\n${run.stderr}`);
+    }
+    return run[stream];
+  };
+  scope.defer(() => {
+    child.kill('SIGKILL');
+    return run.exited;
+  });
+  return run;
+}
+
+export async function serverProcess(args = [], { dataDir, port = 0, retries, ...options } = {}) {
+  const folder = dataDir ?? tempDir(options.scope);
+  const flags = ['--json', '--data-dir', folder, '--port', String(port), '--http-port', '0', ...args];
+  const run = kiln(['server', 'start', ...flags], options);
+  const started = JSON.parse(await run.printed(/\n/));
+  const client = new TestClient(started.grpcUrl, { scope: options.scope, retries });
+  return Object.assign(run, started, { client, port: new URL(started.grpcUrl).port });
+}
+
+export async function workerProcess(remote, args = [], options = {}) {
+  const workDir = tempDir(options.scope, options.under);
+  options.user?.own(workDir);
+  const run = kiln(['worker', '--json', '--remote', remote, '--work-dir', workDir, ...args], options);
+  return Object.assign(run, JSON.parse(await run.printed(/\n/)), { workDir });
+}
+
+/** A user other than root: this one, or else `nobody`, who gets a copy of Kiln if this one is out of its reach. */
+export function plainUser(scope = thisTest) {
+  if (!IS_ROOT) return { kiln: KILN, own() {} };
+  const user = { kiln: KILN, ids: NOBODY, own: (path) => chownSync(path, NOBODY.uid, NOBODY.gid) };
+  if (spawnSync(KILN[0], [KILN[1], '--version'], { cwd: '/', ...NOBODY }).status === 0) return user;
+  const copy = tempDir(scope);
+  for (const name of ['bin', 'dist', 'node_modules', 'package.json']) {
+    cpSync(join(PROJECT, name), join(copy, name), { recursive: true, verbatimSymlinks: true });
+  }
+  cpSync(process.execPath, join(copy, 'node'));
+  chmodSync(copy, 0o755);
+  spawnSync('chmod', ['-R', 'a+rX', copy]);
+  return { ...user, kiln: [join(copy, 'node'), join(copy, 'bin/kiln.js')] };
+}
+
+let sleeps = 0;
+
+/** A `sleep` that outlasts any test, with a length by which it can be told from every other. */
+export function longSleep() {
+  const command = `sleep 600.${process.pid}0${++sleeps}`;
+  const isRunning = () => processTable().some(({ args }) => args === command);
+  return { command, isRunning };
+}
+
+export function processTable() {
+  const lines = spawnSync('ps', ['-A', '-o', 'pid=,ppid=,args='], { encoding: 'utf8' }).stdout.trim().split('\n');
+  return lines.map((line) => {
+    const [, pid, parent, args] = /(\d+)\s+(\d+)\s*(.*)/.exec(line);
+    return { pid: Number(pid), parent: Number(parent), args };
+  });
+}

@@ -1,0 +1,22 @@
+import { mkdtempSync, realpathSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, onTestFinished } from 'vitest';
+import { Teardown } from '../../src/core/teardown.ts';
+import { removeTree } from '../../src/worker/remove-tree.ts';
+
+/** Owns what the running test starts, and undoes it last first. */
+export const thisTest = { defer: (step) => onTestFinished(async () => void (await step())) };
+
+/** The same for what a whole suite shares. */
+export function suiteScope() {
+  const teardown = new Teardown();
+  afterAll(() => teardown[Symbol.asyncDispose]());
+  return teardown;
+}
+
+export function tempDir(scope = thisTest, under = tmpdir()) {
+  const path = realpathSync(mkdtempSync(join(under, 'kiln-test-')));
+  scope.defer(() => removeTree(path));
+  return path;
+}

@@ -1,0 +1,20 @@
+import { spawnSync } from 'node:child_process';
+import { describe, it } from 'vitest';
+
+const PROBES = {
+  bazel: ['bazel', '--version'],
+  'g++': ['g++', '--version'],
+  bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
+};
+
+/** A suite that needs system tools. Without them it is skipped, except in CI, where it fails. */
+export function describeWith(tools, name, body) {
+  const missing = tools.filter((tool) => spawnSync(PROBES[tool][0], PROBES[tool].slice(1)).status !== 0);
+  if (missing.length === 0) return describe(name, body);
+  const advice = `"${name}" needs a working ${missing.join(' and ')}: run scripts/install-test-tools (Debian 12)`;
+  return it(name, ({ skip }) => {
+    if (process.env.CI === 'true') throw new Error(advice);
+    process.stderr.write(`Skipped: ${advice}\n`);
+    skip(advice);
+  });
+}
