@@ -51,9 +51,9 @@ export async function* compressStream(
   using lease = compressors.borrow();
   function* feed(data: Uint8Array, directive: zstd.EndDirective): Generator<Uint8Array> {
     let input = data;
-    let unflushed: number;
+    let unflushed = 0;
     do {
-      const output = Buffer.allocUnsafe(zstd.compressBound(Math.min(input.length, OUTPUT_CHUNK)));
+      const output = Buffer.allocUnsafe(zstd.compressBound(Math.min(input.length + unflushed, OUTPUT_CHUNK)));
       const [left, produced, consumed] = lease.context.compressStream2(output, input, directive);
       input = input.subarray(consumed);
       unflushed = left;
@@ -70,6 +70,8 @@ export class Decompressor implements Disposable {
   readonly #maxSize: number;
   #size = 0;
   #insideFrame = false;
+  /** What is left of the last buffer. Most pushes of a finely cut frame yield nothing, and need no new one. */
+  #room: Uint8Array = NOTHING;
 
   constructor(maxSize: number) {
     this.#maxSize = maxSize;
@@ -80,8 +82,10 @@ export class Decompressor implements Disposable {
     let outputPending = false;
     while (input.length > 0 || outputPending) {
       // The spare byte is what shows an overrun.
-      const output = Buffer.allocUnsafe(Math.min(OUTPUT_CHUNK, this.#maxSize - this.#size + 1));
+      const output =
+        this.#room.length > 0 ? this.#room : Buffer.allocUnsafe(Math.min(OUTPUT_CHUNK, this.#maxSize - this.#size + 1));
       const [hint, produced, consumed] = this.#decode(output, input);
+      this.#room = output.subarray(produced);
       input = input.subarray(consumed);
       this.#insideFrame = hint !== 0;
       this.#size += produced;

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import * as library from 'zstd-napi';
@@ -5,7 +6,7 @@ import binding from 'zstd-napi/binding.js';
 import { concat } from '../../src/core/bytes.ts';
 import { Code } from '../../src/core/errors.ts';
 import { compress, compressStream, decompress, decompressStream } from '../../src/core/zstd.ts';
-import { expectBytes, failure } from '../support/blobs.ts';
+import { collect, expectBytes, failure } from '../support/blobs.ts';
 
 /** Noise, or a pattern repeated past the size of the decoder's output buffer. */
 const part = fc.oneof(
@@ -41,6 +42,11 @@ test('a compressed stream is a single frame that holds every chunk', async () =>
       expectBytes(library.decompress(frame), Buffer.concat(parts));
     }),
   );
+});
+
+test('what does not compress still goes in large pieces', async () => {
+  const pieces = await collect(compressStream([randomBytes(2 ** 20), randomBytes(2 ** 20)]));
+  expect(pieces.length).toBeLessThan(20);
 });
 
 test('a frame that is cut short is refused', () => {
