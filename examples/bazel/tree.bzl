@@ -6,7 +6,7 @@ def _tree(ctx):
         inputs = [ctx.file.src],
         outputs = [out],
         mnemonic = "MakeTree",
-        command = "mkdir -p $1/sub && cat $2 >$1/copy && echo below >$1/sub/file && ln -s copy $1/link",
+        command = "mkdir $1/sub && cat $2 >$1/copy && echo below >$1/sub/file && ln -s copy $1/link",
         arguments = [out.path, ctx.file.src.path],
     )
     return [DefaultInfo(files = depset([out]))]

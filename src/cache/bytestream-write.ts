@@ -5,7 +5,8 @@ import { MiB } from '../core/units.ts';
 import { Decompressor, decompress } from '../core/zstd.ts';
 import type { WriteRequest } from '../proto/bytestream.ts';
 import { type BlobStore, writeAll } from '../storage/blob-store.ts';
-import type { Upload, Uploads } from './uploads.ts';
+import type { Upload } from './upload.ts';
+import type { Uploads } from './uploads.ts';
 
 /** One ByteStream Write call, its first message read. */
 export interface WriteCall {
@@ -52,7 +53,9 @@ export async function receiveWrite(store: BlobStore, uploads: Uploads, call: Wri
     await upload.finish();
     return { kind: 'finished', offset: fed.offset };
   } catch (error) {
-    if (!hasCode(error, Code.CANCELLED)) upload.abandon();
+    // A call that stalled may be the dead connection of a client that has since resumed on another.
+    const superseded = hasCode(error, Code.DEADLINE_EXCEEDED) && held.isShared();
+    if (!superseded && !hasCode(error, Code.CANCELLED)) upload.abandon();
     throw error;
   }
 }

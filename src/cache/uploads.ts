@@ -1,76 +1,41 @@
-import { PassThrough } from 'node:stream';
-import { verifyStream } from '../core/blob.ts';
-import type { Clock } from '../core/clock.ts';
-import type { Digest } from '../core/digest.ts';
-import { Code, KilnError } from '../core/errors.ts';
-import { send } from '../rpc/streams.ts';
+import { type Clock, settlesWithin } from '../core/clock.ts';
+import { type Digest, formatDigest } from '../core/digest.ts';
+import { SECOND } from '../core/units.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-
-/**
- * One write to a store that outlives the call that feeds it. Resuming is then only a matter of feeding it again,
- * whatever the store is.
- */
-export class Upload {
-  /** Settles as the store's write does, which may be before the last byte. */
-  readonly stored: Promise<void>;
-  readonly #pipe = new PassThrough({ objectMode: true, highWaterMark: 1 });
-  readonly #settled = new AbortController();
-  #received = 0;
-
-  constructor(store: BlobStore, digest: Digest) {
-    this.#pipe.on('error', () => {});
-    this.stored = store.write(verifyStream(digest, this.#pipe), this.#settled.signal);
-    const settle = (): void => this.#settled.abort(null);
-    this.stored.then(settle, settle);
-  }
-
-  get received(): number {
-    return this.#received;
-  }
-
-  get settled(): boolean {
-    return this.#settled.signal.aborted;
-  }
-
-  /** Adds the bytes that belong at `offset`, which is at most `received`. Those that it has already are skipped. */
-  async write(offset: number, data: Uint8Array): Promise<void> {
-    const fresh = data.subarray(this.#received - offset);
-    if (fresh.length === 0 || this.#pipe.writableEnded) return;
-    this.#received += fresh.length;
-    await send(this.#pipe, fresh, this.#settled.signal);
-  }
-
-  finish(): Promise<void> {
-    this.#pipe.end();
-    return this.stored;
-  }
-
-  abandon(): void {
-    this.#pipe.destroy(new KilnError(Code.ABORTED, 'the upload was dropped; start it again at offset 0'));
-  }
-}
+import { Upload } from './upload.ts';
 
 export interface UploadsOptions {
   /** How long a broken upload waits to be resumed. */
   idleTimeoutMs: number;
+  /** What counts as a lot of space goes by this. */
+  maxBlobSize: number;
   clock: Clock;
 }
 
 /** An upload, held by the call that feeds it. */
 export interface HeldUpload extends Disposable {
   readonly upload: Upload;
+  /** Whether another call holds it too. */
+  isShared(): boolean;
 }
 
 /** Each holds a file and a block of memory; past this many, the one that has waited longest is dropped. */
 const MAX_WAITING = 256;
+/** Of the largest blob: the space that broken uploads may hold besides the latest, and the size that takes turns. */
+const WAITING_SHARE = 1 / 10;
+const TURN_TAKING_SHARE = 1 / 50;
+/** An upload that has the turn loses it after this long with no progress. */
+const PATIENCE = 5 * SECOND;
 
-/** The uploads in progress, by resource name. */
+/** The uploads in progress, by resource name. It keeps those that will come to nothing from filling the store. */
 export class Uploads implements Disposable {
   readonly #options: UploadsOptions;
   readonly #byName = new Map<string, Upload>();
   readonly #holders = new WeakMap<Upload, number>();
   /** Uploads that no call holds, oldest first, each with what calls off its expiry. */
   readonly #waiting = new Map<Upload, () => void>();
+  /** For each large blob, the upload whose turn it is. */
+  readonly #leaders = new Map<string, Upload>();
   #closed = false;
 
   constructor(options: UploadsOptions) {
@@ -81,15 +46,18 @@ export class Uploads implements Disposable {
     return this.#byName.get(name);
   }
 
-  /** Begins at offset 0. An earlier upload of that name goes on only if a call still feeds it. */
+  /** Begins at offset 0. An earlier upload of that blob goes on only if a call still feeds it. */
   start(name: string, store: BlobStore, digest: Digest): HeldUpload {
-    const earlier = this.#byName.get(name);
-    if (earlier && this.#waiting.has(earlier)) earlier.abandon();
-    const upload = new Upload(store, digest);
+    const key = formatDigest(digest);
+    const { maxBlobSize } = this.#options;
+    for (const earlier of this.#waiting.keys()) if (formatDigest(earlier.digest) === key) this.#drop(earlier);
+    if (digest.size <= maxBlobSize) this.#trimWaiting(maxBlobSize - digest.size);
+    const upload = new Upload(store, digest, (upload) => this.#takeTurn(upload));
     this.#byName.set(name, upload);
     const forget = (): void => {
       this.#stopWaiting(upload);
       if (this.#byName.get(name) === upload) this.#byName.delete(name);
+      if (this.#leaders.get(key) === upload) this.#leaders.delete(key);
     };
     upload.stored.then(forget, forget);
     return this.hold(upload);
@@ -101,6 +69,7 @@ export class Uploads implements Disposable {
     this.#countHolder(upload, 1);
     return {
       upload,
+      isShared: () => this.#countHolder(upload, 0) > 1,
       [Symbol.dispose]: () => {
         if (this.#countHolder(upload, -1) === 0 && !upload.settled) this.#wait(upload);
       },
@@ -112,6 +81,19 @@ export class Uploads implements Disposable {
     for (const upload of this.#byName.values()) this.#drop(upload);
   }
 
+  /** Ten clients with one new toolchain would evict ten times its size. So one sends it, and the rest find it there. */
+  async #takeTurn(upload: Upload): Promise<void> {
+    const { clock, maxBlobSize } = this.#options;
+    if (upload.digest.size < maxBlobSize * TURN_TAKING_SHARE) return;
+    const key = formatDigest(upload.digest);
+    for (let leader = this.#leaders.get(key); leader?.store === upload.store; leader = this.#leaders.get(key)) {
+      const before = leader.received;
+      const ended = await settlesWithin(clock, PATIENCE, leader.stored);
+      if (this.#leaders.get(key) === leader && (ended || leader.received === before)) break;
+    }
+    this.#leaders.set(key, upload);
+  }
+
   #countHolder(upload: Upload, change: number): number {
     const count = (this.#holders.get(upload) ?? 0) + change;
     this.#holders.set(upload, count);
@@ -119,13 +101,21 @@ export class Uploads implements Disposable {
   }
 
   #wait(upload: Upload): void {
-    const { clock, idleTimeoutMs } = this.#options;
-    this.#waiting.set(
-      upload,
-      clock.after(idleTimeoutMs, () => this.#drop(upload)),
-    );
-    const [oldest = upload] = this.#waiting.keys();
-    if (this.#closed || this.#waiting.size > MAX_WAITING) this.#drop(oldest);
+    const { clock, idleTimeoutMs, maxBlobSize } = this.#options;
+    this.#trimWaiting(maxBlobSize * WAITING_SHARE, MAX_WAITING - 1);
+    const cancelExpiry = clock.after(idleTimeoutMs, () => this.#drop(upload));
+    this.#waiting.set(upload, cancelExpiry);
+    if (this.#closed) this.#drop(upload);
+  }
+
+  /** Drops those that have waited longest, until the rest are within these bounds. */
+  #trimWaiting(maxBytes: number, maxCount = MAX_WAITING): void {
+    let bytes = [...this.#waiting.keys()].reduce((sum, { received }) => sum + received, 0);
+    for (const upload of this.#waiting.keys()) {
+      if (bytes <= maxBytes && this.#waiting.size <= maxCount) return;
+      bytes -= upload.received;
+      this.#drop(upload);
+    }
   }
 
   #drop(upload: Upload): void {

@@ -69,7 +69,7 @@ function welcome({ grpcUrl, httpUrl, sandboxDescription }: Server, { dataDir, ma
     `#   gRPC    ${grpcUrl}`,
     `#   HTTP    ${httpUrl}`,
     `#   Data    ${dataDir} (a cache of up to ${formatSize(maxSize)})`,
-    `#   Worker  ${worker ? `${worker.slots} slots; ${sandboxDescription}` : 'none; add one with `kiln worker`'}`,
+    `#   Worker  ${worker ? `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}` : 'none; add one with `kiln worker`'}`,
     '',
     '# Paste this into your .bazelrc:',
     worker ? executor : cache,

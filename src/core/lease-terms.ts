@@ -24,18 +24,22 @@ export interface LeaseTerms {
   fn: DigestFunction;
   /** The action's own timeout, or the server's when it has none. */
   timeoutMs: number;
+  /** The client's name for itself. */
+  tool: string;
 }
 
 const INSTANCE = 'kiln.instance';
 const FUNCTION = 'kiln.digest-function';
 const TIMEOUT = 'kiln.timeout-ms';
+const TOOL = 'kiln.tool';
 
-export function encodeLeaseTerms({ instance, fn, timeoutMs }: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
+export function encodeLeaseTerms({ instance, fn, timeoutMs, tool }: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
   return {
     configs: [
       { key: INSTANCE, value: instance },
       { key: FUNCTION, value: fn.name },
       { key: TIMEOUT, value: String(timeoutMs) },
+      { key: TOOL, value: tool },
     ],
   };
 }
@@ -46,6 +50,7 @@ export function decodeLeaseTerms(requirements: Worker | undefined): Partial<Leas
     instance: configValue(requirements, INSTANCE),
     fn: digestFunctionNamed(configValue(requirements, FUNCTION) ?? ''),
     timeoutMs: Number(configValue(requirements, TIMEOUT)) || undefined,
+    tool: configValue(requirements, TOOL),
   };
 }
 

@@ -26,14 +26,21 @@ export class TreeBudget {
 
   /** Accounts for a directory of `entries` entries. The root has depth 0. */
   spend(entries: number, depth: number): void {
-    const { treeEntries, treeDepth } = this.#limits;
     this.#entries += entries;
-    if (this.#entries > treeEntries) {
-      throw new KilnError(this.#code, `the tree has more than ${treeEntries} entries (the limit tree-entries)`);
-    }
-    if (depth > treeDepth) {
-      throw new KilnError(this.#code, `the tree is more than ${treeDepth} directories deep (the limit tree-depth)`);
-    }
+    checkTreeSize(this.#limits, { entries: this.#entries, depth }, this.#code);
+  }
+}
+
+export function checkTreeSize(
+  { treeEntries, treeDepth }: TreeLimits,
+  { entries, depth }: { entries: number; depth: number },
+  code = Code.INVALID_ARGUMENT,
+): void {
+  if (entries > treeEntries) {
+    throw new KilnError(code, `the tree has more than ${treeEntries} entries (the limit tree-entries)`);
+  }
+  if (depth > treeDepth) {
+    throw new KilnError(code, `the tree is more than ${treeDepth} directories deep (the limit tree-depth)`);
   }
 }
 

@@ -49,8 +49,8 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
   checkCommand(command);
 
   const platform = requirementsOf(action, command);
-  const mergeable = !action.doNotCache;
-  return queue.submit({ key, action: encoded, platform, priority, timeoutMs, mergeable, lookedUpAt }, requester);
+  const job = { key, action: encoded, platform, priority, timeoutMs, tool: requester.tool_name };
+  return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
 }
 
 async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {

@@ -68,7 +68,7 @@ export function offerLease(job: Job): Lease {
     id: job.id,
     state: LeaseState.PENDING,
     payload: { typeUrl: `type.googleapis.com/${ActionSchema.typeName}`, value: job.action },
-    requirements: encodeLeaseTerms({ instance: job.instance, fn, timeoutMs: job.timeout_ms }),
+    requirements: encodeLeaseTerms({ instance: job.instance, fn, timeoutMs: job.timeout_ms, tool: job.tool }),
   });
 }
 

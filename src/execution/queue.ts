@@ -19,6 +19,7 @@ export interface JobRequest {
   /** The lower, the sooner. */
   readonly priority: number;
   readonly timeoutMs: number;
+  readonly tool: string;
   /** False for `do_not_cache`. */
   readonly mergeable: boolean;
   /** When the action cache was asked, unless the request skipped it. */
@@ -101,6 +102,7 @@ export class Queue {
       priority,
       merge_key: mergeKey,
       timeout_ms: request.timeoutMs,
+      tool: request.tool,
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -160,6 +162,7 @@ function blankJob({ instance, digest }: ActionKey, now: number): Job {
     platform: '[]',
     priority: 0,
     timeout_ms: 0,
+    tool: '',
     stage: Stage.QUEUED,
     queued_at: now,
     started_at: null,

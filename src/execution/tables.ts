@@ -18,6 +18,8 @@ export interface Job {
   platform: string;
   priority: number;
   timeout_ms: number;
+  /** The tool that first asked for it. */
+  tool: string;
   stage: ExecutionStage_Value;
   queued_at: number;
   started_at: number | null;
@@ -89,6 +91,7 @@ const createTables: Migration = async (query, { bytes }) => {
     .addColumn('platform', 'text', required)
     .addColumn('priority', 'integer', required)
     .addColumn('timeout_ms', 'bigint', required)
+    .addColumn('tool', 'text', required)
     .addColumn('stage', 'integer', required)
     .addColumn('queued_at', 'bigint', required)
     .addColumn('started_at', 'bigint')

@@ -4,12 +4,13 @@ import type { Clock } from '../core/clock.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { decodeMessage } from '../core/messages.ts';
 import { StallTimer } from '../core/stall-timer.ts';
+import { send } from '../core/streams.ts';
 import { formatDuration } from '../core/units.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { Call } from './call.ts';
+import { encode } from './encoding.ts';
 import { type AnyHandler, methodPath } from './service.ts';
 import { toGrpcStatus } from './status.ts';
-import { encode, send } from './streams.ts';
 
 type Reply = MessageInitShape<DescMessage>;
 

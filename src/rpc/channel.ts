@@ -12,11 +12,12 @@ import { asBuffer } from '../core/bytes.ts';
 import { systemClock } from '../core/clock.ts';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { StallTimer } from '../core/stall-timer.ts';
+import { send } from '../core/streams.ts';
 import { formatDuration, MiB, SECOND } from '../core/units.ts';
+import { encode, passBytes } from './encoding.ts';
 import { transportOptions } from './options.ts';
 import { methodPath } from './service.ts';
 import { fromGrpcStatus } from './status.ts';
-import { encode, passBytes, send } from './streams.ts';
 
 export interface CallOptions {
   signal?: AbortSignal;
@@ -113,7 +114,7 @@ export class Channel implements Disposable {
     const stop = (): void => answered.abort(null);
     reply.then(stop, stop);
     using stalls = stallTimer(options, (error) => {
-      callback(error as Error as grpc.ServiceError);
+      callback(error);
       call.cancel();
     });
     const sendAll = async (): Promise<Buffer> => {
@@ -173,8 +174,10 @@ function stallTimer(
   );
 }
 
-function pendingReply(options: CallOptions): [Promise<Buffer>, grpc.requestCallback<Buffer>] {
-  let callback: grpc.requestCallback<Buffer> = () => {};
+type ReplyCallback = (error: Error | null, bytes?: Buffer) => void;
+
+function pendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallback] {
+  let callback: ReplyCallback = () => {};
   const reply = new Promise<Buffer>((resolve, reject) => {
     callback = (error, bytes) => (bytes && !error ? resolve(bytes) : reject(failure(error, options)));
   });

@@ -2,9 +2,9 @@ import * as grpc from '@grpc/grpc-js';
 import { systemClock } from '../core/clock.ts';
 import { Wakeup } from '../core/wakeup.ts';
 import { type AdapterOptions, adapt } from './adapters.ts';
+import { passBytes } from './encoding.ts';
 import { transportOptions } from './options.ts';
 import { methodPath, type Service } from './service.ts';
-import { passBytes } from './streams.ts';
 
 export interface RpcServerOptions extends AdapterOptions {
   services: readonly Service[];

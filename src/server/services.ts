@@ -46,7 +46,9 @@ async function openCache({ config, folder, clock, telemetry, teardown }: Site): 
 
 /** Every instance name is served by the one cache, which keeps their action results apart. */
 function cacheServices({ config: { limits }, clock, teardown }: Site, cache: Cache): Service[] {
-  const uploads = teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, clock }));
+  const uploads = teardown.use(
+    new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize: limits.blobSize, clock }),
+  );
   return [
     capabilitiesService(() => ({ batchSize: limits.batchSize, maxBlobSize: limits.blobSize })),
     casService(() => cache.blobs, limits),

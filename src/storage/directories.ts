@@ -37,7 +37,9 @@ export async function* walkDirectories(
         budget.spend(directory ? countEntries(directory) : 0, depth);
         for (const node of directory?.directories ?? []) {
           const child = parseDigest(node.digest, field, root.fn);
-          if (seen.size < seen.add(formatDigest(child)).size) below.push(child);
+          const key = formatDigest(child);
+          if (!seen.has(key)) below.push(child);
+          seen.add(key);
         }
         yield { digest, directory };
       }

@@ -1,12 +1,12 @@
-import { appendFileSync, lstatSync } from 'node:fs';
+import { appendFileSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
 import { durationFromMs, type Timestamp, timestampFromMs } from '@bufbuild/protobuf/wkt';
 import type { RetryPolicy } from '../client/retry.ts';
 import type { Clock } from '../core/clock.ts';
 import { type CheckedCommand, checkCommand } from '../core/command.ts';
-import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
+import { parseDigest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
-import { Code, hasCode, KilnError } from '../core/errors.ts';
+import { Code, KilnError } from '../core/errors.ts';
 import { missingBlobs } from '../core/messages.ts';
 import { platformOf, wantsNetwork } from '../core/platform.ts';
 import type { TreeLimits } from '../core/tree.ts';
@@ -20,15 +20,13 @@ import {
 } from '../proto/reapi.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import type { ActionFolder, ActionFolders } from './action-folders.ts';
+import { deliver } from './delivery.ts';
 import type { InputCache } from './input-cache.ts';
 import type { InputTrees } from './input-tree.ts';
 import { Loan } from './loan.ts';
 import type { OomCounter } from './oom.ts';
-import { OutputReader } from './output-reader.ts';
-import { collectOutputs } from './outputs.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
 import { stage } from './staging.ts';
-import { digestOfFile, upload } from './transfers.ts';
 
 /** What a worker's slots share. */
 export interface Executor {
@@ -46,7 +44,9 @@ export interface Task {
   readonly action: Action;
   readonly fn: DigestFunction;
   readonly timeoutMs: number;
+  readonly tool: string;
   readonly blobs: BlobStore;
+  readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
   readonly signal: AbortSignal;
 }
@@ -85,7 +85,7 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
     times.executionCompletedTimestamp = now();
 
     times.outputUploadStartTimestamp = now();
-    const outputError = await deliver(executor, task, prepared, result);
+    const outputError = await deliver({ ...task, ...prepared, limits: executor.limits }, result);
     times.outputUploadCompletedTimestamp = now();
     times.workerCompletedTimestamp = now();
     return { result, error: runError ?? outputError };
@@ -95,7 +95,7 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
 }
 
 async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFolder, loan: Loan): Promise<Prepared> {
-  const { action, fn, blobs, signal } = task;
+  const { action, fn, tool, blobs, signal } = task;
   const field = 'action.command_digest';
   const commandDigest = parseDigest(action.commandDigest, field, fn);
   const [message, tree] = await Promise.all([
@@ -106,7 +106,7 @@ async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFo
   const missing = [...tree.missing, ...(await loan.borrow(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobs(message ? missing : [commandDigest, ...missing]);
   const command = checkCommand(message);
-  await stage({ root: folder.root, tree: tree.root, command, loan, signal });
+  await stage({ root: folder.root, tree: tree.root, command, tool, loan, signal });
   await loan.seal();
   return { folder, command, network: wantsNetwork(platformOf(action, message)) };
 }
@@ -136,45 +136,4 @@ async function run(
   appendFileSync(folder.stderr, '\nkiln: while this action ran, the worker ran out of memory and killed a process\n');
   if (result.exitCode !== KILLED) return undefined;
   return new KilnError(Code.RESOURCE_EXHAUSTED, 'the action was killed because the worker ran out of memory');
-}
-
-/** Uploads the outputs and puts them in the result. If they are at fault, it delivers stdout and stderr and says why. */
-async function deliver(
-  { limits }: Executor,
-  task: Task,
-  { folder, command }: Prepared,
-  result: ActionResult,
-): Promise<KilnError | undefined> {
-  const { fn, signal } = task;
-  const describe = async (path: string): Promise<{ digest: Digest; path: string }> => ({
-    digest: await digestOfFile(fn, path, lstatSync(path).size),
-    path,
-  });
-  const [stdout, stderr] = [await describe(folder.stdout), await describe(folder.stderr)];
-  result.stdoutDigest = toDigestMessage(stdout.digest);
-  result.stderrDigest = toDigestMessage(stderr.digest);
-  const reader = new OutputReader({ root: folder.root, fn, nodeProperties: command.nodeProperties, limits, signal });
-  try {
-    const messages = await collectOutputs(reader, command, result);
-    await upload(task, { files: [stdout, stderr, ...reader.files], messages }, signal);
-    return undefined;
-  } catch (error) {
-    if (!isActionsFault(error)) throw error;
-    for (const field of [
-      'outputFiles',
-      'outputDirectories',
-      'outputSymlinks',
-      'outputFileSymlinks',
-      'outputDirectorySymlinks',
-    ] as const) {
-      result[field] = [];
-    }
-    await upload(task, { files: [stdout, stderr], messages: [] }, signal);
-    return error;
-  }
-}
-
-/** Whether another try, on any worker, would end the same way. */
-export function isActionsFault(error: unknown): error is KilnError {
-  return hasCode(error, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED);
 }

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { zip } from '../core/batches.ts';
 import { type Digest, formatDigest, parseDigest } from '../core/digest.ts';
 import { invalidArgument, quote } from '../core/errors.ts';
-import { countEntries, TreeBudget, type TreeLimits } from '../core/tree.ts';
+import { checkTreeSize, countEntries, type TreeLimits } from '../core/tree.ts';
 import { MiB } from '../core/units.ts';
 import type { Directory, NodeProperties } from '../proto/reapi.ts';
 import type { BlobStore, ReadOutcome } from '../storage/blob-store.ts';
@@ -62,9 +62,10 @@ export class InputTrees {
     const built = new Map<string, InputFolder>();
     const build = (digest: Digest, level: number): InputFolder => {
       const key = formatDigest(digest);
-      new TreeBudget(this.#limits).spend(0, level);
+      // Before as well as after, or a chain of any length would be followed to its end.
+      checkTreeSize(this.#limits, { entries: 0, depth: level });
       const folder = built.get(key) ?? toFolder(digest, directories.get(key), (child) => build(child, level + 1));
-      new TreeBudget(this.#limits).spend(folder.entries, level + folder.depth);
+      checkTreeSize(this.#limits, { entries: folder.entries, depth: level + folder.depth });
       built.set(key, folder);
       return folder;
     };

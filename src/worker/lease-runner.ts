@@ -3,7 +3,6 @@ import { anyIs, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
 import { LRUCache } from 'lru-cache';
 import { CasClient } from '../client/cas-client.ts';
 import { Remote } from '../client/remote.ts';
-import type { RetryPolicy } from '../client/retry.ts';
 import { parseDigest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
@@ -15,7 +14,8 @@ import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../
 import type { Channel } from '../rpc/channel.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import { ProtocolRules } from '../storage/protocol-rules.ts';
-import { type Executor, executeAction, isActionsFault, type Outcome } from './executor.ts';
+import { isActionsFault } from './delivery.ts';
+import { type Executor, executeAction, type Outcome } from './executor.ts';
 import type { LeaseEnd } from './runs.ts';
 
 export interface LeaseRunnerOptions {
@@ -35,20 +35,14 @@ const MAX_RESULT_SIZE = 16 * MiB;
 /** Turns a lease into a run of its action, and the outcome into what the bot reports. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
-  /** Long enough to sit out a restart of the server. */
-  readonly #retry: RetryPolicy;
-  readonly #stores: LRUCache<string, BlobStore>;
+  readonly #remotes: LRUCache<string, Remote>;
 
   constructor(options: LeaseRunnerOptions) {
-    const { channel, compress, executor } = options;
+    const { channel, executor } = options;
+    // Long enough to sit out a restart of the server.
     const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
     this.#options = options;
-    this.#retry = retry;
-    this.#stores = new LRUCache<string, BlobStore>({
-      max: 100,
-      memoMethod: (instance) =>
-        new ProtocolRules(new CasClient(new Remote(channel, { instance, retry }), { compress })),
-    });
+    this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new Remote(channel, { instance, retry }) });
   }
 
   readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
@@ -61,13 +55,17 @@ export class LeaseRunner {
   };
 
   async #execute(lease: Lease, signal: AbortSignal): Promise<Outcome> {
-    const { executor, instance, defaultTimeoutMs } = this.#options;
+    const { executor, instance, compress, defaultTimeoutMs } = this.#options;
     const terms = decodeLeaseTerms(lease.requirements);
-    const blobs = this.#stores.memo(terms.instance ?? instance);
+    const remote = this.#remotes.memo(terms.instance ?? instance);
+    const blobs = new ProtocolRules(new CasClient(remote, { compress }));
+    const { cacheCapabilities } = await remote.capabilities();
+    const maxBlobSize = Number(cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
     const action = await this.#actionOf(lease, blobs, terms.fn, signal);
     const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
     const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
-    return executeAction(executor, { action, fn, timeoutMs, blobs, retry: this.#retry, signal });
+    const tool = terms.tool ?? '';
+    return executeAction(executor, { action, fn, timeoutMs, tool, blobs, maxBlobSize, retry: remote.retry, signal });
   }
 
   /** Older BuildGrid servers send the action's digest in place of the action. */

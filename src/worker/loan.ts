@@ -129,14 +129,14 @@ async function cloneAll(siblings: readonly Copy[], copies: readonly Copy[], sign
   await forEachConcurrently(zip(siblings, copies), CLONES_AT_ONCE, async ([sibling, copy]) => {
     await sibling.filled;
     signal.throwIfAborted();
-    if (!(await clone(sibling, copy).catch(() => false))) failed.push(copy);
+    if (!(await clone(sibling, copy, signal).catch(() => false))) failed.push(copy);
   });
   return failed;
 }
 
 /** The action that has the sibling may be editing it, so the clone is hashed. */
-async function clone(sibling: Copy, { path, digest }: Copy): Promise<boolean> {
+async function clone(sibling: Copy, { path, digest }: Copy, signal: AbortSignal): Promise<boolean> {
   await copyFile(sibling.path, path, constants.COPYFILE_FICLONE);
   if (lstatSync(path).size !== digest.size) return false;
-  return formatDigest(await digestOfFile(digest.fn, path, digest.size)) === formatDigest(digest);
+  return formatDigest(await digestOfFile(digest.fn, { path, size: digest.size }, signal)) === formatDigest(digest);
 }

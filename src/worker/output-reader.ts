@@ -8,6 +8,7 @@ import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, KilnError, quote } from '../core/errors.ts';
 import { messageBlob } from '../core/messages.ts';
 import { TreeBudget, type TreeLimits } from '../core/tree.ts';
+import { formatSize } from '../core/units.ts';
 import {
   DirectoryNodeSchema,
   DirectorySchema,
@@ -26,6 +27,7 @@ export interface OutputReaderOptions {
   readonly fn: DigestFunction;
   readonly nodeProperties: ReadonlySet<NodePropertyName>;
   readonly limits: TreeLimits;
+  readonly maxBlobSize: number;
   readonly signal: AbortSignal;
 }
 
@@ -63,7 +65,14 @@ export class OutputReader {
   async file(node: Node): Promise<FileNode> {
     const { name, path, stats } = node;
     if (!stats.isFile()) throw this.refusal(node, 'is not a file, a directory or a link');
-    const digest = await digestOfFile(this.#options.fn, path, Number(stats.size));
+    const { fn, maxBlobSize, signal } = this.#options;
+    if (stats.size > maxBlobSize) {
+      throw this.refusal(
+        node,
+        `is larger than ${formatSize(maxBlobSize)} (the limit blob-size, or half of --max-size)`,
+      );
+    }
+    const digest = await digestOfFile(fn, { path, size: Number(stats.size) }, signal);
     this.files.push({ digest, path });
     const isExecutable = (stats.mode & 0o100n) !== 0n;
     return create(FileNodeSchema, {

@@ -4,6 +4,7 @@ import { compareUtf8 } from '../core/bytes.ts';
 import { type CheckedCommand, type DeclaredOutput, resolveSegments } from '../core/command.ts';
 import { toDigestMessage } from '../core/digest.ts';
 import { Code, hasErrno, KilnError } from '../core/errors.ts';
+import { attempt } from '../core/outcomes.ts';
 import { encodeTree } from '../core/tree.ts';
 import { type ActionResult, OutputDirectorySchema, OutputFileSchema, OutputSymlinkSchema } from '../proto/reapi.ts';
 import type { Node, OutputReader } from './output-reader.ts';
@@ -68,7 +69,8 @@ function addLink(reader: OutputReader, output: DeclaredOutput, node: Node, resul
   if (output.kind === 'any') {
     result.outputSymlinks.push(link);
     const inside = resolveSegments(output.segments.slice(0, -1), target);
-    toDirectory = (inside && reader.find(inside)?.stats.isDirectory()) ?? false;
+    const pointee = inside && attempt(() => reader.find(inside));
+    toDirectory = !(pointee instanceof KilnError) && pointee?.stats.isDirectory() === true;
   }
   (toDirectory ? result.outputDirectorySymlinks : result.outputFileSymlinks).push(link);
 }

@@ -87,14 +87,21 @@ export async function upload(
         signal,
       ),
     stream: ({ digest, path }) =>
-      withRetries(retry, signal, () => blobs.write(verifyStream(digest, readInChunks(path, digest.size)), signal)),
+      withRetries(retry, signal, () =>
+        blobs.write(verifyStream(digest, readInChunks(path, digest.size, signal)), signal),
+      ),
   });
+  // Both end before a failure is thrown, since the caller then removes the files.
   await Promise.allSettled([sendMessages, sendFiles]);
   await Promise.all([sendMessages, sendFiles]);
 }
 
-export async function digestOfFile(fn: DigestFunction, path: string, size: number): Promise<Digest> {
-  return size <= LARGEST_BATCHED ? digestOf(fn, readWhole(path)) : digestOfStream(fn, readInChunks(path, size));
+export async function digestOfFile(
+  fn: DigestFunction,
+  { path, size }: { path: string; size: number },
+  signal: AbortSignal,
+): Promise<Digest> {
+  return size <= LARGEST_BATCHED ? digestOf(fn, readWhole(path)) : digestOfStream(fn, readInChunks(path, size, signal));
 }
 
 function readWhole(path: string): Buffer {
@@ -102,6 +109,9 @@ function readWhole(path: string): Buffer {
   return readFileSync(file.fd);
 }
 
-function readInChunks(path: string, size: number): AsyncIterable<Uint8Array> {
-  return readFileChunks(path, size, NO_FOLLOW);
+async function* readInChunks(path: string, size: number, signal: AbortSignal): AsyncGenerator<Uint8Array> {
+  for await (const chunk of readFileChunks(path, size, NO_FOLLOW)) {
+    signal.throwIfAborted();
+    yield chunk;
+  }
 }

@@ -8,7 +8,7 @@ import { KiB, MINUTE, MiB } from '../../src/core/units.ts';
 import { compress, decompress } from '../../src/core/zstd.ts';
 import { ByteStream } from '../../src/proto/bytestream.ts';
 import { blob, collect, expectBytes, failure } from '../support/blobs.ts';
-import { ManualClock } from '../support/clock.ts';
+import { ManualClock, NEVER } from '../support/clock.ts';
 import { filesUnder } from '../support/disk.ts';
 import { suiteScope } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
@@ -82,6 +82,26 @@ describe('Write', () => {
     const sizes = await Promise.all([1, 2].map(() => write(messages(uploadName(same), same.data))));
     expect(sizes).toEqual([3 * MiB, 3 * MiB]);
     expectBytes(await read(pathOf(same)), same.data);
+  });
+
+  test('of one large blob by many clients takes its space once', async () => {
+    const small = await testServer({ maxSize: 32 * MiB });
+    const [bystander, same] = [blob(MiB), blob(10 * MiB)];
+    await small.client.put(bystander);
+    const clients = Array.from({ length: 8 }, () => small.connect());
+    const sizes = await Promise.all(clients.map((by) => write(messages(uploadName(same), same.data), { by })));
+    expect(sizes).toEqual(clients.map(() => 10 * MiB));
+    expect([await small.client.has(same), await small.client.has(bystander)]).toEqual([true, true]);
+  });
+
+  test('of a large blob does not wait long for another that is stuck', async () => {
+    const clock = new ManualClock();
+    const { client: by } = await testServer({ clock, maxSize: 32 * MiB, limit: { idleTransfer: NEVER } });
+    const same = blob(MiB);
+    const name = uploadName(same);
+    write(neverEnding(messages(name, same.data).slice(0, 2)), { by }).catch(() => {});
+    await expect.poll(async () => (await status(name, by)).size).toBeGreaterThan(0);
+    expect(await clock.advanceUntil(write(messages(uploadName(same), same.data), { by }), 5000)).toBe(MiB);
   });
 
   test('of a blob that is there ends early, with its size, or -1 if compressed', async () => {
@@ -188,6 +208,36 @@ describe('a broken upload', () => {
     clock.advance(MINUTE);
     await expect.poll(() => filesUnder(join(dataDir, 'store/files'))).toEqual([]);
     await expect.poll(() => status(name, by)).toEqual({ size: 0, complete: false });
+  });
+
+  test('gives up its space to those that are alive', async () => {
+    const { client: by } = await testServer({ maxSize: 32 * MiB });
+    for (const broken of [blob(12 * MiB), blob(12 * MiB), blob(12 * MiB)]) {
+      expect(await write(messages(uploadName(broken), broken.data.subarray(1), { finish: false }), { by })).toBe(
+        12 * MiB - 1,
+      );
+    }
+    const whole = blob(15 * MiB);
+    expect(await write(messages(uploadName(whole), whole.data), { by })).toBe(15 * MiB);
+  });
+
+  test('that was resumed outlives the silent call before it', async () => {
+    const clock = new ManualClock();
+    const { client: by } = await testServer({ clock });
+    const stored = blob(MiB);
+    const name = uploadName(stored);
+    const [first, second, ...rest] = messages(name, stored.data);
+    const reached = (size) => expect.poll(async () => (await status(name, by)).size).toBe(size);
+    const silent = write(neverEnding([first]), { by }).catch((error) => error);
+    await reached(64 * KiB);
+    clock.advance(9 * MINUTE);
+    async function* resumed() {
+      yield { ...second, resourceName: name };
+      await reached(128 * KiB);
+      expect(await clock.advanceUntil(silent, 1000)).toEqual(failure(Code.DEADLINE_EXCEEDED));
+      yield* rest;
+    }
+    expect(await write(resumed(), { by })).toBe(MiB);
   });
 
   test('whose client only falls silent is ended too', async () => {

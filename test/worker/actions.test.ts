@@ -1,5 +1,6 @@
 import { chmodSync } from 'node:fs';
 import { beforeAll, describe, expect } from 'vitest';
+import { MiB } from '../../src/core/units.ts';
 import { IS_ROOT, plainUser, workerProcess } from '../support/processes.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
@@ -14,7 +15,7 @@ function siteWith(sandbox, asRoot) {
   const scope = suiteScope();
   const site = {};
   beforeAll(async () => {
-    site.server = await testServer({ scope });
+    site.server = await testServer({ scope, maxSize: 256 * MiB });
     site.client = site.server.client;
     site.mounted = tempDir(scope);
     chmodSync(site.mounted, 0o755);

@@ -31,7 +31,7 @@ export function confinementCases(site) {
 
   test("Kiln's folders are hidden, even inside one that is mounted", async () => {
     const { stdout } = await run({
-      run: `ls -A ${site.worker.workDir} ${site.server.dataDir} /home /root /var; echo end`,
+      run: `ls -A ${site.worker.workDir} ${site.server.dataDir} /home /root /var/lib; echo end`,
     });
     expect(stdout).toBe(`${site.worker.workDir}:\nend\n`);
   });

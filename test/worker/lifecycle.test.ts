@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
@@ -9,11 +9,18 @@ import { blob, failure } from '../support/blobs.ts';
 import { file } from '../support/client.ts';
 import { diskUse } from '../support/disk.ts';
 import { gate } from '../support/gate.ts';
-import { kiln, longSleep, plainUser, workerProcess } from '../support/processes.ts';
+import { kiln, longSleep, plainUser, serverProcess, workerProcess } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 import { recordingLog, testServer } from '../support/server.ts';
+import { describeWith } from '../support/tools.ts';
 
 const PLAIN = ['--sandbox', 'none'];
+
+async function inProcessWorker(remote, sandbox, oomKills) {
+  const settings = { remote, instance: '', slots: 1, properties: [], workDir: tempDir(), cacheSize: MiB, sandbox };
+  const worker = await startWorker({ ...settings, limits: DEFAULT_LIMITS }, { log: recordingLog().log, oomKills });
+  thisTest.defer(() => worker[Symbol.asyncDispose]());
+}
 
 describe.each([
   ['this user', () => undefined],
@@ -113,15 +120,44 @@ test('start-up says so when there is no sandbox, and refuses when one was demand
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/^kiln: cannot sandbox actions: .*\n$/) });
 });
 
+test('a log that is too long is cut off, and the result stands', async () => {
+  const { client, grpcUrl } = await testServer({ limit: { blobSize: MiB } });
+  await workerProcess(grpcUrl, PLAIN);
+  const { result, stdout } = await client.run({ run: 'yes | head -c 2000000; exit 3' });
+  expect([result.exitCode, stdout.length, stdout.slice(-50)]).toEqual([3, MiB, expect.stringContaining('cut off')]);
+});
+
+describeWith(['bubblewrap'], 'a mounted folder', () => {
+  test("does not show the server's data, even after something hidden in it is removed", async () => {
+    const mounted = tempDir();
+    const [dataDir, secret] = [join(mounted, 'data'), join(mounted, 'secret')];
+    const { client } = await serverProcess(['--sandbox-mount', mounted], { dataDir });
+    expect((await client.run({ run: `find ${mounted}` })).stdout).toBe(`${mounted}\n${dataDir}\n`);
+
+    writeFileSync(secret, 'hidden');
+    const other = await testServer();
+    await inProcessWorker(other.grpcUrl, { kind: 'bubblewrap', mounts: [mounted], hidden: [secret] });
+    expect((await other.client.run({ run: `cat ${secret}` })).stdout).toBe('');
+    rmSync(secret);
+    expect((await other.client.run({ run: `ls ${mounted}` })).stdout).toBe('data\n');
+  });
+
+  test.each(['/', '/tmp', '/no/such/folder'])(
+    'such as %s is refused, and does not turn the sandbox off',
+    async (path) => {
+      const { grpcUrl } = await testServer();
+      const refused = await kiln(['worker', '--remote', grpcUrl, '--work-dir', tempDir(), '--sandbox-mount', path])
+        .exited;
+      expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/^kiln: --sandbox-mount: .*\n$/) });
+    },
+  );
+});
+
 test('a result says when the kernel killed for memory', async () => {
   const { client, grpcUrl } = await testServer();
   const kills = tempDir();
-  const settings = { remote: grpcUrl, instance: '', slots: 1, properties: [], workDir: tempDir(), cacheSize: MiB };
-  const sandbox = { kind: 'none', mounts: [], hidden: [] };
   // The actions play the kernel's part: they raise its count, and send the signal.
-  const surroundings = { log: recordingLog().log, oomKills: () => readdirSync(kills).length };
-  const worker = await startWorker({ ...settings, sandbox, limits: DEFAULT_LIMITS }, surroundings);
-  thisTest.defer(() => worker[Symbol.asyncDispose]());
+  await inProcessWorker(grpcUrl, { kind: 'none', mounts: [], hidden: [] }, () => readdirSync(kills).length);
 
   const killed = await client.run({ run: `touch ${kills}/1; kill -9 $$` });
   expect(killed).toMatchObject({

@@ -106,6 +106,16 @@ export function outputCases(site) {
     });
   });
 
+  test('an output that is too large is named before it is read', async () => {
+    const { status } = await run({ run: 'dd if=/dev/null of=huge bs=1 seek=1099511627776', outputs: ['huge'] });
+    expect(status).toEqual(failure(Code.FAILED_PRECONDITION, '"huge" is larger than 128 MiB'));
+  });
+
+  test('a link to a name that could not exist is still a link', async () => {
+    const { result } = await run({ run: `ln -s ${'n'.repeat(300)} out`, outputs: ['out'] });
+    expect(paths(result.outputSymlinks)).toEqual(['out']);
+  });
+
   test('whatever an action leaves is cleared away', async () => {
     const step = 'd'.repeat(200);
     const tooDeep = `mkdir x; for n in $(seq 30); do mkdir y && mv x y/${step} && mv y x; done`;

@@ -20,6 +20,11 @@ export function sandboxContract(site) {
     expect((await run({ run: 'kill -SEGV $$' })).result.exitCode).toBe(128 + 11);
   });
 
+  test('lets an action signal its own process group', async () => {
+    const response = await run({ run: `trap 'trap "" TERM; kill 0' EXIT; sleep 5 & echo ok` });
+    expect(response).toMatchObject({ result: { exitCode: 0 }, stdout: 'ok\n' });
+  });
+
   test.each([5, 12_000])('passes %i arguments as they are', async (count) => {
     const words = ['', "it's $HOME; `x`", '--args', 'two\nlines', ...Array.from({ length: count - 4 }, String)];
     expect((await run({ args: ['printf', '%s|', ...words] })).stdout).toBe(`${words.join('|')}|`);

@@ -1,5 +1,5 @@
 import type { Clock } from '../../core/clock.ts';
-import { MINUTE } from '../../core/units.ts';
+import { MINUTE, SECOND } from '../../core/units.ts';
 import { Contents } from './contents.ts';
 import { decodeEntry, decodeStamp, type Entry, encodeEntry, encodeStamp } from './entry.ts';
 import type { Tables, TableUsage } from './tables.ts';
@@ -83,10 +83,10 @@ export class Catalog {
     return Math.max(0, this.#clock.now() - stamp / STAMPS_PER_MS);
   }
 
-  /** A number that no earlier opening of this store has had. */
+  /** A number that no earlier opening has had. It follows the clock, so that holds even after a lost index. */
   beginRun(): Promise<number> {
     return this.#commit(() => {
-      const run = (this.#tables.counters.get('run') ?? 0) + 1;
+      const run = Math.max((this.#tables.counters.get('run') ?? 0) + 1, Math.floor(this.#clock.now() / SECOND));
       this.#tables.counters.putSync('run', run);
       return run;
     });

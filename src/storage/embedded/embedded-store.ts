@@ -1,7 +1,7 @@
 import { open, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Gauge } from 'prom-client';
-import { Code, KilnError } from '../../core/errors.ts';
+import { Code, KilnError, messageOf } from '../../core/errors.ts';
 import { syncFolder } from '../../core/files.ts';
 import { periodically } from '../../core/periodic.ts';
 import { Teardown } from '../../core/teardown.ts';
@@ -44,7 +44,13 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   await using teardown = new Teardown();
   teardown.use(await claimFolder(path, FORMAT));
   const files = await ValueFiles.open(join(path, 'files'));
-  const tables = await openTables(options);
+  const tables = await openTables(options).catch((error) => {
+    const problem = `cannot open ${join(path, INDEX_FILE)}: ${messageOf(error)}`;
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `${problem}. If it is damaged, delete it to start with an empty cache`,
+    );
+  });
   teardown.defer(() => tables.close());
   await syncFolder(path);
 

@@ -1,11 +1,11 @@
 import { addAbortListener } from 'node:events';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
+import { Code, hasCode, invalidArgument, KilnError } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
 import { cannotStart, exitCodeOf, kill, spawnFor, statusOf, untilNoneLeft } from './processes.ts';
 import type { Launch, Sandbox } from './sandbox.ts';
-import { networkView, type SystemViewOptions, systemView } from './system-view.ts';
+import { networkView, SystemView, type SystemViewOptions } from './system-view.ts';
 
 /** The same for every action on every worker, so that a path which leaks into an output does not vary. */
 const ROOT = '/kiln/root';
@@ -18,6 +18,8 @@ const STATUS_FD = '4';
 
 const CONFINEMENT = [
   ['--unshare-all', '--die-with-parent'],
+  // Or an action's `kill 0` would reach bubblewrap itself.
+  ['--new-session'],
   // Run as root, bubblewrap would otherwise leave the action enough to undo its mounts.
   ['--cap-drop', 'ALL'],
   ['--hostname', 'localhost'],
@@ -29,14 +31,25 @@ const CONFINEMENT = [
 export class BubblewrapSandbox implements Sandbox {
   readonly description = 'actions run in a bubblewrap sandbox';
   readonly #program: string;
-  readonly #system: readonly string[];
+  readonly #view: SystemView;
 
   constructor(program: string, view: SystemViewOptions) {
     this.#program = program;
-    this.#system = systemView(view);
+    this.#view = new SystemView(view);
   }
 
   async run(launch: Launch): Promise<number> {
+    try {
+      return await this.#runOnce(launch);
+    } catch (error) {
+      // Something that was to be masked may be gone, as after an upgrade of the system.
+      if (!hasCode(error, Code.UNAVAILABLE) || !this.#view.refresh()) throw error;
+      truncateSync(launch.stderr);
+      return this.#runOnce(launch);
+    }
+  }
+
+  async #runOnce(launch: Launch): Promise<number> {
     const { options, words } = this.invocation(launch);
     // The options go in a file because the action's variables are among them, and any user can read a command line.
     const optionsPath = join(launch.scratch, 'options');
@@ -46,15 +59,16 @@ export class BubblewrapSandbox implements Sandbox {
     using statusFile = openDescriptor(statusPath, 'w');
     const argv = [this.#program, '--args', OPTIONS_FD, '--json-status-fd', STATUS_FD, '--', ...words] as const;
     const child = spawnFor(launch, argv, { env: {}, cwd: '/', more: [optionsFile.fd, statusFile.fd] });
-    // The sandbox's first process is in bubblewrap's group, and the kernel ends all the others with it.
-    const killAll = (): void => kill(child.pid && -child.pid);
-    using _abort = addAbortListener(launch.signal, killAll);
+    using _abort = addAbortListener(launch.signal, () => kill(child.pid && -child.pid));
     const exitCode = await exitCodeOf(child);
-    killAll();
 
+    // The sandbox's first process dies with bubblewrap, and the kernel ends all the others before it is gone.
     const status = readFileSync(statusPath, 'utf8');
     const first = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
-    await untilNoneLeft(() => statusOf(first)?.group === child.pid);
+    const firstLives = (): boolean => [first, child.pid].includes(statusOf(first)?.group ?? 0);
+    // While it sets up, it is not yet tied to bubblewrap's life.
+    if (child.signalCode && firstLives()) kill(first);
+    await untilNoneLeft(firstLives);
     if (status.includes('"exit-code"') || child.signalCode) return exitCode;
     throw startFailure(launch);
   }
@@ -62,12 +76,12 @@ export class BubblewrapSandbox implements Sandbox {
   /** Bubblewrap's options, and the words that follow them. It makes what they refer to in the scratch folder. */
   invocation({ command, root, scratch, network }: Launch): { options: string[]; words: readonly string[] } {
     const tmp = join(scratch, 'tmp');
-    mkdirSync(tmp);
+    mkdirSync(tmp, { recursive: true });
     const options = [
       ...CONFINEMENT,
       // On disk, since a memory-backed /tmp would count against the machine's memory unseen.
       ...['--bind', tmp, '/tmp'],
-      ...this.#system,
+      ...this.#view.options(),
       ...(network ? networkView() : []),
       ...['--bind', root, ROOT, '--chdir', join(ROOT, ...command.workingDirectory)],
       ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
@@ -90,5 +104,8 @@ function shellQuote(word: string): string {
 function startFailure({ command, stderr }: Launch): KilnError {
   const complaint = readFileSync(stderr, 'utf8').trim();
   if (!complaint.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, complaint);
-  return cannotStart(command.arguments[0], complaint.slice(complaint.lastIndexOf(': ') + 2));
+  const [program] = command.arguments;
+  const why = complaint.slice(complaint.lastIndexOf(': ') + 2);
+  const hint = why.startsWith('No such file') ? " (a tool outside the system's folders needs --sandbox-mount)" : '';
+  return cannotStart(program, why + hint);
 }

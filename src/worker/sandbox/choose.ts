@@ -1,6 +1,6 @@
 import { accessSync, constants } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
-import { Code, KilnError, messageOf } from '../../core/errors.ts';
+import { Code, invalidArgument, KilnError, messageOf } from '../../core/errors.ts';
 import { SECOND } from '../../core/units.ts';
 import type { ActionFolders } from '../action-folders.ts';
 import { BubblewrapSandbox } from './bubblewrap.ts';
@@ -19,6 +19,10 @@ export async function chooseSandbox(options: SandboxOptions, folders: ActionFold
   if (options.kind === 'none') return new PlainSandbox('--sandbox is none');
   const found = await findBubblewrap(options, folders);
   if (typeof found !== 'string') return found;
+  // A mount that breaks a sandbox which would work is a mistake to mend, and no reason to go without.
+  if (options.mounts.length > 0 && typeof (await findBubblewrap({ ...options, mounts: [] }, folders)) !== 'string') {
+    throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
+  }
   if (options.kind === 'auto') return new PlainSandbox(found);
   throw new KilnError(Code.FAILED_PRECONDITION, `cannot sandbox actions: ${found}`);
 }

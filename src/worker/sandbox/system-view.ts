@@ -1,6 +1,8 @@
-import { lstatSync, readdirSync, readlinkSync, realpathSync, type Stats } from 'node:fs';
+import { existsSync, lstatSync, readdirSync, readlinkSync, realpathSync, type Stats } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { invalidArgument, messageOf } from '../../core/errors.ts';
+import { isDeepStrictEqual } from 'node:util';
+import { invalidArgument } from '../../core/errors.ts';
+import { MINUTE } from '../../core/units.ts';
 
 /** What actions see of the host, read-only. Homes, /var, /run and /tmp are left out, since secrets live there. */
 const SYSTEM_FOLDERS = [
@@ -16,6 +18,7 @@ const SYSTEM_FOLDERS = [
   '/nix/store',
   '/sys/devices/system/cpu',
 ];
+const OWN_FOLDERS = ['/tmp', '/proc', '/dev', '/kiln'];
 const WORLD_READABLE = 0o004;
 
 export interface SystemViewOptions {
@@ -25,14 +28,40 @@ export interface SystemViewOptions {
   readonly hidden: readonly string[];
 }
 
-/** Bubblewrap's options for the host's folders. They are worked out once, when the worker starts. */
-export function systemView({ mounts, hidden }: SystemViewOptions): string[] {
-  const shown = [...SYSTEM_FOLDERS.filter((path) => statOf(path)?.isDirectory()), ...mounts.map(checkMount)];
+/** Bubblewrap's options for the host's folders. They take a walk of /etc, so they are kept for a while. */
+export class SystemView {
+  readonly #given: SystemViewOptions;
+  #options: string[] = [];
+  #staleAt = 0;
+
+  constructor(given: SystemViewOptions) {
+    given.mounts.forEach(checkMount);
+    this.#given = given;
+  }
+
+  options(): readonly string[] {
+    if (performance.now() >= this.#staleAt) this.refresh();
+    return this.#options;
+  }
+
+  /** Returns whether anything changed. */
+  refresh(): boolean {
+    const before = this.#options;
+    this.#options = survey(this.#given);
+    this.#staleAt = performance.now() + MINUTE;
+    return !isDeepStrictEqual(before, this.#options);
+  }
+}
+
+function survey({ mounts, hidden }: SystemViewOptions): string[] {
+  const shown = [...SYSTEM_FOLDERS.filter((path) => statOf(path)?.isDirectory()), ...mounts];
+  const showsVarTmp = mounts.some((mount) => covers(mount, '/var/tmp') || covers('/var/tmp', mount));
   const links = SYSTEM_FOLDERS.filter((path) => statOf(path)?.isSymbolicLink());
   // A worker that runs as root owns /etc/shadow and the like, and needs no capability to read them.
   const secrets = [...hidden.filter(statOf).map((path) => realpathSync(path)), ...privateEntries('/etc')];
   const outermost = [...new Set(secrets)].filter((path) => !secrets.some((other) => path.startsWith(`${other}/`)));
   return [
+    ...(showsVarTmp ? [] : ['--symlink', '/tmp', '/var/tmp']),
     ...links.flatMap((path) => ['--symlink', readlinkSync(path), path]),
     ...shown.flatMap((path) => ['--ro-bind', path, path]),
     ...shown.flatMap((folder) => outermost.flatMap((secret) => mask(secret, folder))),
@@ -49,7 +78,7 @@ export function networkView(): string[] {
 /** Covers `secret` wherever showing `folder` would show it. */
 function mask(secret: string, folder: string): string[] {
   const real = realpathSync(folder);
-  if (!`${secret}/`.startsWith(join(real, '/'))) return [];
+  if (!covers(real, secret)) return [];
   const path = join(folder, secret.slice(real.length));
   return statOf(secret)?.isDirectory() ? ['--tmpfs', path, '--remount-ro', path] : ['--ro-bind', '/dev/null', path];
 }
@@ -64,13 +93,14 @@ function* privateEntries(folder: string): Generator<string> {
   }
 }
 
-function checkMount(path: string): string {
-  try {
-    realpathSync(path);
-    return path;
-  } catch (error) {
-    throw invalidArgument('--sandbox-mount', messageOf(error));
-  }
+function checkMount(path: string): void {
+  if (!existsSync(path)) throw invalidArgument('--sandbox-mount', `there is no ${path}`);
+  const own = OWN_FOLDERS.find((folder) => covers(path, folder) || (folder !== '/tmp' && covers(folder, path)));
+  if (own) throw invalidArgument('--sandbox-mount', `${path} would clash with the sandbox's own ${own}`);
+}
+
+function covers(folder: string, path: string): boolean {
+  return join(path, '/').startsWith(join(folder, '/'));
 }
 
 function statOf(path: string): Stats | undefined {
