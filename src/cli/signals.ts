@@ -18,6 +18,9 @@ export function stopRequests(): StopRequests {
     if (performance.now() - lastAt < ECHO_WINDOW) return;
     lastAt = performance.now();
     waiting.shift()?.();
+    // A third ends the process as any signal would.
+    if (waiting.length === 0)
+      setTimeout(() => process.off('SIGTERM', onSignal).off('SIGINT', onSignal), ECHO_WINDOW).unref();
   };
   process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
   return { first: next(), second: next() };

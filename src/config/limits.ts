@@ -37,6 +37,7 @@ const LIMITS = {
   leaseGrace: { unit: DURATION, initial: '15m', bounds: "a worker's time for transfers, beyond the action's timeout" },
   operationRetention: { unit: DURATION, initial: '1d', bounds: 'how long a finished operation is kept' },
   keptOperations: { unit: COUNT, initial: '200000', bounds: 'the finished actions that are kept' },
+  keptResults: { unit: SIZE, initial: '512M', bounds: 'the results that finished operations hold' },
   drain: { unit: DURATION, initial: '30s', bounds: 'the wait for running actions, and then for calls, at a stop' },
 } satisfies Record<string, Limit>;
 

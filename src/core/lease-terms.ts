@@ -3,7 +3,7 @@ import type { Worker, WorkerSchema } from '../proto/bots.ts';
 import { type DigestFunction, digestFunctionNamed } from './digest-function.ts';
 
 /*
- * What Kiln adds to the Remote Workers API. It all travels in `Worker.configs`, which other servers and bots ignore.
+ * What Kiln adds to the Remote Workers API. Other servers and bots pass over all of it.
  */
 
 /** How many leases a bot takes at once. BuildGrid uses the same key. */
@@ -15,6 +15,9 @@ export const MAX_CAPACITY = 1024;
  * it at once. It sends its own news in a second update, which releases the first.
  */
 export const HOLD_CONFIG = 'kiln.hold-updates';
+
+/** How the refusal ends that a bot gets once another has taken its id. */
+export const SESSION_REPLACED = 'a worker with the same id joined';
 
 /** What a worker needs to know of a job beyond its `Action`. They travel in `Lease.requirements`. */
 export interface LeaseTerms {

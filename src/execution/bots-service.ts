@@ -26,7 +26,9 @@ export function botsService(dispatcher: Dispatcher): Service {
       }
       const progressOf = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
       const answer = await dispatcher.update(name, { bot, progressOf }, pollOf(call));
-      for (const { job } of answer.session.holds ? [] : answer.leases) {
+      // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
+      if (answer.session.holds) return toReply(bot, answer);
+      for (const { job } of answer.leases) {
         const metadata = job ? operationMetadata(job) : create(ExecuteOperationMetadataSchema);
         call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
       }

@@ -3,10 +3,10 @@ import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import { MINUTE } from '../core/units.ts';
 import { Wakeup } from '../core/wakeup.ts';
-import { type BotSession, BotStatus, type Lease, LeaseState } from '../proto/bots.ts';
+import { type BotSession, type Lease, LeaseState } from '../proto/bots.ts';
 import { IdleBots } from './idle-bots.ts';
 import { jobsOfSession } from './jobs.ts';
-import { isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
+import { isLeaving, isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
 import { Offer } from './matching.ts';
 import type { Queue } from './queue.ts';
 import { acceptResult } from './results.ts';
@@ -30,7 +30,6 @@ const LONGEST_POLL = 5 * MINUTE;
 /** A poll ends this far into the time that it has, so that its answer arrives in time. */
 const POLL_SHARE = 0.8;
 const RESULTS_AT_ONCE = 8;
-const LEAVING = [BotStatus.BOT_TERMINATING, BotStatus.HOST_REBOOTING];
 
 /** The server's side of each exchange with a bot: it takes in results, hands out work, and waits when there is none. */
 export class Dispatcher implements Disposable {
@@ -68,12 +67,13 @@ export class Dispatcher implements Disposable {
     });
     await forEachConcurrently(completions, RESULTS_AT_ONCE, (completion) => acceptResult(this.#scheduler, completion));
 
-    if (LEAVING.includes(bot.status) && !bot.leases.some(isLive)) {
+    if (isLeaving(bot) && !bot.leases.some(isLive)) {
       await this.#transaction((tx) => closeSession(this.#scheduler, tx, session.id, 'the worker left'));
       this.#scheduler.log.info({ worker: session.bot_id }, 'a worker left');
       return { session, leases: [] };
     }
-    return this.#answer(session, bot, (session.holds ? bot.leases.every(isLive) : onlyAsks) ? poll : undefined);
+    const mayWait = session.holds ? bot.leases.every(isLive) : onlyAsks;
+    return this.#answer(session, bot, mayWait ? poll : undefined);
   }
 
   [Symbol.dispose](): void {

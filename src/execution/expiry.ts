@@ -9,17 +9,12 @@ import type { Job } from './tables.ts';
 
 const JOBS_PER_SWEEP = 500;
 
-/** Bots could not report while the server was down, so at start each gets a whole session timeout to do so. */
+/** Bots could not report or take work while the server was down, so at start each gets a whole session timeout to do so. */
 export async function forgiveDowntime({ db, clock, limits }: Scheduler): Promise<void> {
   const soonest = clock.now() + limits.sessionTimeout;
   await db.transaction(async ({ query }) => {
     await query.updateTable('kiln_sessions').set({ expires_at: soonest }).where('expires_at', '<', soonest).execute();
-    await query
-      .updateTable('kiln_jobs')
-      .set({ due_at: soonest })
-      .where('session_id', 'is not', null)
-      .where('due_at', '<', soonest)
-      .execute();
+    await query.updateTable('kiln_jobs').set({ due_at: soonest }).where('due_at', '<', soonest).execute();
   });
 }
 

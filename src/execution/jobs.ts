@@ -36,6 +36,7 @@ export async function finishJob(
   outcome: MessageInitShape<typeof ExecuteResponseSchema>,
 ): Promise<void> {
   const response = create(ExecuteResponseSchema, outcome);
+  const encoded = toBinary(ExecuteResponseSchema, response);
   await change(tx, job, {
     ...NO_LEASE,
     stage: Stage.COMPLETED,
@@ -43,7 +44,8 @@ export async function finishJob(
     due_at: null,
     // A request that missed the cache just before this result got there may still take it from here.
     merge_key: isSuccess(response) ? job.merge_key : null,
-    response: toBinary(ExecuteResponseSchema, response),
+    response: encoded,
+    response_bytes: encoded.length,
   });
 }
 
@@ -52,11 +54,11 @@ export async function retryJob(scheduler: Scheduler, tx: Tx, job: Job, reason: s
   const { attempts } = job;
   scheduler.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
   if (attempts < scheduler.limits.attempts) return requeue(scheduler, tx, job, attempts);
-  const message = `the action was tried ${attempts} times (the limit attempts); the last time, on ${job.worker}, ${reason}`;
+  const message = `the action failed on attempt ${attempts}, its last (the limit attempts): on ${job.worker}, ${reason}`;
   await finishJob(scheduler, tx, job, { status: new KilnError(Code.ABORTED, message).toStatus() });
 }
 
-/** Takes back a lease that was never begun. It costs the job no attempt. */
+/** Takes back a lease that was never begun, or that a worker handed back as it stopped. It costs the job no attempt. */
 export function releaseJob(scheduler: Scheduler, tx: Tx, job: Job): Promise<void> {
   return requeue(scheduler, tx, job, job.attempts - 1);
 }

@@ -1,5 +1,5 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
-import { KilnError } from '../core/errors.ts';
+import { Code, KilnError } from '../core/errors.ts';
 import { encodeLeaseTerms } from '../core/lease-terms.ts';
 import { attempt } from '../core/outcomes.ts';
 import { parseDigestText } from '../core/resource-name.ts';
@@ -36,7 +36,9 @@ export async function reconcileLeases(
   const completions: Completion[] = [];
   for (const job of await jobsOfSession(tx, session.id)) {
     const lease = listed.get(job.id);
-    if (lease?.state === LeaseState.CANCELLED) {
+    if (isLeaving(report.bot) && lease?.status?.code === Code.UNAVAILABLE) {
+      await releaseJob(scheduler, tx, job);
+    } else if (lease?.state === LeaseState.CANCELLED) {
       await retryJob(scheduler, tx, job, 'the worker gave it up');
     } else if (lease?.state === LeaseState.COMPLETED) {
       await noteState(tx, job, lease.state);
@@ -55,6 +57,10 @@ export async function reconcileLeases(
 
 export function takesWork({ status }: BotSession): boolean {
   return status === BotStatus.OK;
+}
+
+export function isLeaving({ status }: BotSession): boolean {
+  return status === BotStatus.BOT_TERMINATING || status === BotStatus.HOST_REBOOTING;
 }
 
 /** Whether the bot is, or is about to be, at work on it. */

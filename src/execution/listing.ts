@@ -56,9 +56,9 @@ export async function listOperations({ db, limits }: Scheduler, request: ListReq
   const listing = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
 
   let query = operationsWithJobs(db.query)
-    .select(['kiln_operations.id', sql<number | null>`length(response)`.as('bytes')])
+    .select(['kiln_operations.id', 'response_bytes'])
     .select(order.map((key, index) => sortValue(key).as(`key${index}` as const)))
-    .where('kiln_operations.instance', '=', request.instance)
+    .where('kiln_jobs.instance', '=', request.instance)
     .where(sql<boolean>`${sql.join([sql`true`, ...predicates(filter)], sql` and `)}`)
     .limit(pageSize + 1);
   if (request.pageToken) query = query.where(isAfter(zip(order, decodeToken(request.pageToken, listing, order))));
@@ -67,7 +67,7 @@ export async function listOperations({ db, limits }: Scheduler, request: ListReq
 
   let bytes = 0;
   const page = rows.slice(0, pageSize).filter((row, index) => {
-    bytes += row.bytes ?? 0;
+    bytes += row.response_bytes;
     return index === 0 || bytes <= MAX_PAGE_BYTES;
   });
   const last: Record<string, unknown> | undefined = page.length < rows.length ? page.at(-1) : undefined;
@@ -82,7 +82,7 @@ export async function listOperations({ db, limits }: Scheduler, request: ListReq
 function predicates({ conditions }: Filter): RawBuilder<unknown>[] {
   const given = conditions.map(({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`);
   // This changes no answer, but lets the database pass over the finished jobs by an index.
-  const unfinished = sql`kiln_operations.job_id in (select id from kiln_jobs where due_at is not null)`;
+  const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
   return conditions.some(excludesCompleted) ? [...given, unfinished] : given;
 }
 
@@ -93,14 +93,17 @@ function excludesCompleted({ field, operator, value }: Condition): boolean {
 
 /** What has not happened yet sorts after all that has. */
 function sortValue({ field }: SortKey): RawBuilder<string | number | null> {
-  return isTextField(field) ? COLUMNS[field] : sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})`;
+  const mayBeNull = field === 'start_time' || field === 'completed_time';
+  return !mayBeNull ? COLUMNS[field] : sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})`;
 }
 
 function isAfter([first, ...rest]: [SortKey, string | number][]): RawBuilder<boolean> {
   if (!first) return sql`false`;
   const [key, value] = first;
   const column = sortValue(key);
-  return sql`(${column} ${sql.raw(key.descending ? '<' : '>')} ${value} or (${column} = ${value} and ${isAfter(rest)}))`;
+  // The first comparison is one that an index can start from.
+  const from = sql`${column} ${sql.raw(key.descending ? '<=' : '>=')} ${value}`;
+  return sql`(${from} and (${column} != ${value} or ${isAfter(rest)}))`;
 }
 
 function decodeToken(token: string, listing: string, order: readonly SortKey[]): Position {

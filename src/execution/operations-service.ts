@@ -2,7 +2,7 @@ import { toBinary } from '@bufbuild/protobuf';
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import { parseInstanceName } from '../core/resource-name.ts';
 import { HOUR } from '../core/units.ts';
-import { Operations } from '../proto/operations.ts';
+import { type Operation, Operations } from '../proto/operations.ts';
 import { RequestMetadataSchema } from '../proto/reapi.ts';
 import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
@@ -45,9 +45,9 @@ export function operationsService(scheduler: Scheduler): Service {
     async waitOperation({ name, timeout }, { signal, timeLeft }) {
       // It answers with the latest state a little before the caller would give up.
       const timeoutMs = Math.min(timeout ? durationMs(timeout) : LONGEST_WAIT, 0.9 * timeLeft, LONGEST_WAIT);
-      let latest = await getOperation(scheduler, name);
-      for await (latest of watchOperation(scheduler, name, { signal, timeoutMs }));
-      return toOperation(latest);
+      let latest: Operation | undefined;
+      for await (const record of watchOperation(scheduler, name, { signal, timeoutMs })) latest = toOperation(record);
+      return latest ?? {};
     },
   });
 }

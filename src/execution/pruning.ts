@@ -4,30 +4,30 @@ import type { Scheduler } from './scheduler.ts';
 /** Keeps one transaction to a few milliseconds. */
 const JOBS_PER_BATCH = 200;
 
-/** Deletes the finished jobs that are too old or too many, and their operations with them. */
+/** Deletes the oldest finished jobs, and their operations with them, while they are too old, too many or too large. */
 export async function pruneFinished({ db, clock, limits, stopping }: Scheduler): Promise<void> {
-  const firstTooMany = await db.query
-    .selectFrom('kiln_jobs')
-    .select('completed_at')
-    .where('completed_at', 'is not', null)
-    .orderBy('completed_at', 'desc')
-    .limit(1)
-    .offset(limits.keptOperations)
-    .executeTakeFirst();
-  const cutoff = Math.max(clock.now() - limits.operationRetention, firstTooMany?.completed_at ?? 0);
+  const finished = db.query.selectFrom('kiln_jobs').where('completed_at', 'is not', null);
+  const totals = await finished
+    .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])
+    .executeTakeFirstOrThrow();
+  let [count, bytes] = [Number(totals.count), Number(totals.bytes)];
+  const cutoff = clock.now() - limits.operationRetention;
+  const oldest = finished
+    .select(['id', 'completed_at', 'response_bytes'])
+    .orderBy('completed_at')
+    .limit(JOBS_PER_BATCH);
   while (!stopping.aborted) {
-    const { numDeletedRows } = await db.transaction(
-      ({ query }) => {
-        const batch = query
-          .selectFrom('kiln_jobs')
-          .select('id')
-          .where('completed_at', '<=', cutoff)
-          .limit(JOBS_PER_BATCH);
-        return query.deleteFrom('kiln_jobs').where('id', 'in', batch).executeTakeFirstOrThrow();
-      },
-      { sync: false },
-    );
-    if (numDeletedRows < JOBS_PER_BATCH) return;
+    const ids: string[] = [];
+    for (const { id, completed_at, response_bytes } of await oldest.execute()) {
+      if (Number(completed_at) > cutoff && count <= limits.keptOperations && bytes <= limits.keptResults) break;
+      ids.push(id);
+      count--;
+      bytes -= response_bytes;
+    }
+    if (ids.length === 0) return;
+    await db.transaction(({ query }) => query.deleteFrom('kiln_jobs').where('id', 'in', ids).execute(), {
+      sync: false,
+    });
     await setImmediate();
   }
 }

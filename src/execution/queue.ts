@@ -51,7 +51,7 @@ export class Queue {
     const { instance, digest } = request.key;
     const mergeKey = request.mergeable ? `${formatDigest(digest)} ${instance}` : null;
     return this.#scheduler.db.transaction(async (tx) => {
-      const twin = mergeKey ? await joinTwin(tx, mergeKey, request) : undefined;
+      const twin = mergeKey ? await joinTwin(this.#scheduler, tx, mergeKey, request) : undefined;
       return addOperation(tx, twin ?? (await this.#enqueue(tx, request, mergeKey)), requester);
     });
   }
@@ -60,7 +60,8 @@ export class Queue {
   recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
     const { db, clock } = this.#scheduler;
     const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
-    const job = { ...blankJob(key, clock.now()), stage: Stage.COMPLETED, completed_at: clock.now(), response };
+    const outcome = { stage: Stage.COMPLETED, completed_at: clock.now(), response, response_bytes: response.length };
+    const job = { ...blankJob(key, clock.now()), ...outcome };
     return db.transaction(
       async (tx) => {
         await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -133,14 +134,20 @@ async function countQueued(tx: Tx): Promise<number> {
   return Number(count);
 }
 
-/** The job that a request may share, raised to its priority. One that it may not share gives up the key. */
-async function joinTwin(tx: Tx, mergeKey: string, { lookedUpAt, priority }: JobRequest): Promise<Job | undefined> {
+/** The job that a request may share, with its priority and its time to wait. One that it may not share gives up the key. */
+async function joinTwin(
+  { clock, limits }: Scheduler,
+  tx: Tx,
+  mergeKey: string,
+  { lookedUpAt, priority }: JobRequest,
+): Promise<Job | undefined> {
   const twin = await tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey).executeTakeFirst();
   if (!twin) return undefined;
   // Once its bot has reported, a job's result may be in the cache, and so is not for a request that skips the cache.
   const reported = twin.stage === Stage.COMPLETED || twin.lease_state === LeaseState.COMPLETED;
   const shared = !reported || (lookedUpAt !== undefined && lookedUpAt <= (twin.completed_at ?? lookedUpAt));
-  const changes = shared ? { priority: Math.min(priority, twin.priority) } : { merge_key: null };
+  const due_at = twin.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : twin.due_at;
+  const changes = shared ? { priority: Math.min(priority, twin.priority), due_at } : { merge_key: null };
   await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', twin.id).execute();
   return shared ? twin : undefined;
 }
@@ -174,5 +181,6 @@ function blankJob({ instance, digest }: ActionKey, now: number): Job {
     worker: '',
     progress: null,
     response: null,
+    response_bytes: 0,
   };
 }

@@ -30,21 +30,23 @@ const WORKER_FAULTS = [Code.INTERNAL, Code.UNAVAILABLE];
  */
 export async function acceptResult(scheduler: Scheduler, { job, lease }: Completion): Promise<void> {
   const outcome = await responseOf(scheduler, job, lease).catch((error) => {
-    if (hasCode(error, Code.INVALID_ARGUMENT)) return `the worker's result was malformed: ${error.message}`;
+    if (hasCode(error, Code.INVALID_ARGUMENT)) return { retry: `the worker's result was malformed: ${error.message}` };
     throw error;
   });
   await scheduler.db.transaction(async (tx) => {
     const present = await findJob(tx, job.id);
     if (present?.session_id !== job.session_id || present.attempts !== job.attempts) return;
-    if (typeof outcome === 'string') await retryJob(scheduler, tx, present, outcome);
+    if ('retry' in outcome) await retryJob(scheduler, tx, present, outcome.retry);
     else await finishJob(scheduler, tx, present, outcome);
   });
 }
 
 /** The response for the client, or why the job needs another try. */
-async function responseOf(scheduler: Scheduler, job: Job, lease: Lease): Promise<ExecuteResponse | string> {
+async function responseOf(scheduler: Scheduler, job: Job, lease: Lease): Promise<ExecuteResponse | { retry: string }> {
   const { status = create(StatusSchema) } = lease;
-  if (WORKER_FAULTS.includes(status.code)) return `the worker failed with ${Code[status.code]}: ${status.message}`;
+  if (WORKER_FAULTS.includes(status.code)) {
+    return { retry: `the worker failed with ${Code[status.code]}: ${status.message}` };
+  }
   if (status.code !== Code.OK && !lease.result?.typeUrl) return create(ExecuteResponseSchema, { status });
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };

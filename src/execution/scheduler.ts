@@ -17,6 +17,7 @@ export interface ExecutionLimits {
   readonly leaseGrace: number;
   readonly operationRetention: number;
   readonly keptOperations: number;
+  readonly keptResults: number;
 }
 
 /** What every part of remote execution stands on. All state that matters is in `db`. */

@@ -1,6 +1,6 @@
 import { v7 as newId } from 'uuid';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
-import { CAPACITY_CONFIG, configValue, HOLD_CONFIG, MAX_CAPACITY } from '../core/lease-terms.ts';
+import { CAPACITY_CONFIG, configValue, HOLD_CONFIG, MAX_CAPACITY, SESSION_REPLACED } from '../core/lease-terms.ts';
 import { parseScopedName } from '../core/resource-name.ts';
 import { KiB } from '../core/units.ts';
 import type { BotSession, Worker } from '../proto/bots.ts';
@@ -31,7 +31,7 @@ export async function openSession(scheduler: Scheduler, tx: Tx, instance: string
     .where('instance', '=', instance)
     .where('closed_reason', 'is', null)
     .execute();
-  for (const { id } of earlier) await closeSession(scheduler, tx, id, 'a worker with the same id joined');
+  for (const { id } of earlier) await closeSession(scheduler, tx, id, SESSION_REPLACED);
   await tx.query.insertInto('kiln_sessions').values(session).execute();
   return session;
 }

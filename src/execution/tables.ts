@@ -37,6 +37,7 @@ export interface Job {
   progress: Uint8Array | null;
   /** The encoded `ExecuteResponse`. */
   response: Uint8Array | null;
+  response_bytes: number;
 }
 
 /** One Execute request. */
@@ -101,6 +102,7 @@ const createTables: Migration = async (query, { bytes }) => {
     .addColumn('session_id', 'text')
     .addColumn('lease_state', 'integer')
     .addColumn('worker', 'text', required)
+    .addColumn('response_bytes', 'integer', required)
     .addColumn('action', bytes, required)
     .addColumn('progress', bytes)
     .addColumn('response', bytes)
@@ -133,12 +135,13 @@ const createTables: Migration = async (query, { bytes }) => {
     .addColumn('expires_at', 'bigint', required)
     .addColumn('closed_reason', 'text')
     .execute();
-  // Finished jobs far outnumber the rest, and the partial indexes leave them out.
+  // Finished jobs far outnumber the rest, and the partial indexes leave them out. Stage 2 is QUEUED.
   for (const index of [
     sql`create index kiln_jobs_queue on kiln_jobs (platform, priority, id) where stage = 2`,
     sql`create index kiln_jobs_due on kiln_jobs (due_at) where due_at is not null`,
     sql`create index kiln_jobs_session on kiln_jobs (session_id) where session_id is not null`,
-    sql`create index kiln_jobs_completed on kiln_jobs (completed_at) where completed_at is not null`,
+    sql`create index kiln_jobs_completed on kiln_jobs (completed_at, response_bytes) where completed_at is not null`,
+    sql`create index kiln_jobs_age on kiln_jobs (queued_at)`,
     sql`create unique index kiln_jobs_merge on kiln_jobs (merge_key) where merge_key is not null`,
     sql`create index kiln_operations_job on kiln_operations (job_id)`,
     sql`create index kiln_operations_invocation on kiln_operations (invocation_id)`,

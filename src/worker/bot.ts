@@ -1,8 +1,8 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import { backoffMs } from '../client/retry.ts';
 import { type Clock, settlesWithin } from '../core/clock.ts';
-import { Code, hasCode, KilnError } from '../core/errors.ts';
-import { CAPACITY_CONFIG, HOLD_CONFIG } from '../core/lease-terms.ts';
+import { Code, KilnError, quote } from '../core/errors.ts';
+import { CAPACITY_CONFIG, HOLD_CONFIG, SESSION_REPLACED } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { SECOND } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
@@ -87,21 +87,45 @@ export class Bot {
 
   async #serve(): Promise<void> {
     const { clock, log } = this.#options;
-    for (let failures = 0; !this.#ended.signal.aborted && (this.#session || !this.#leaving.signal.aborted); ) {
-      const session = this.#session;
+    let failures = 0;
+    while (!this.#hasLeft()) {
       try {
-        await (session ? this.#exchange(session) : this.#join());
+        await (this.#session ? this.#exchange(this.#session) : this.#join());
         if (failures > 0) log.info('the server answers again');
         failures = 0;
-      } catch (thrown) {
-        const error = KilnError.from(thrown);
-        const finished = this.#leaving.signal.aborted && this.#runs.leases.every(hasEnded);
-        if (finished && (!session || this.#runs.leases.length === 0 || failures >= TRIES_WHEN_LEAVING)) return;
-        if (!session && hasCode(error, ...REFUSALS)) throw error.within('the server refused this worker');
-        if (failures === 0) log.warn(`the server cannot be reached, or ended the session; trying on: ${error.message}`);
-        if (SESSION_GONE.includes(error.code)) this.#loseSession();
+      } catch (error) {
+        if (this.#mayGiveUp(failures)) return;
+        this.#recover(KilnError.from(error), failures === 0);
         await sleep(clock, backoffMs(failures++, MAX_BACKOFF), this.#ended.signal);
       }
+    }
+  }
+
+  #hasLeft(): boolean {
+    return this.#ended.signal.aborted || (this.#leaving.signal.aborted && !this.#session);
+  }
+
+  #mayGiveUp(failures: number): boolean {
+    const { leases } = this.#runs;
+    const onlyResultsLeft = this.#leaving.signal.aborted && leases.every(hasEnded);
+    return onlyResultsLeft && (leases.length === 0 || failures >= TRIES_WHEN_LEAVING);
+  }
+
+  /** Throws if there is no point in going on. */
+  #recover(error: KilnError, isFirst: boolean): void {
+    const { id, log } = this.#options;
+    if (!this.#session && REFUSALS.includes(error.code)) throw error.within('the server refused this worker');
+    // Two workers that took the name back in turn would cost every action all of its attempts.
+    if (error.message.endsWith(SESSION_REPLACED)) {
+      throw new KilnError(Code.ALREADY_EXISTS, `another worker has joined as ${quote(id)}; give each its own --name`);
+    }
+    if (error.code === Code.RESOURCE_EXHAUSTED && /larger than max/.test(error.message)) {
+      this.#runs.shedLargestResult(error);
+    } else if (SESSION_GONE.includes(error.code)) {
+      log.warn(`joining again: ${error.message}`);
+      this.#loseSession();
+    } else if (isFirst) {
+      log.warn(`the server does not answer; trying on: ${error.message}`);
     }
   }
 

@@ -8,7 +8,7 @@ import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import { decodeLeaseTerms } from '../core/lease-terms.ts';
 import { decodeMessage, missingBlobs } from '../core/messages.ts';
-import { MiB, SECOND } from '../core/units.ts';
+import { SECOND } from '../core/units.ts';
 import type { Lease } from '../proto/bots.ts';
 import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../proto/reapi.ts';
 import type { Channel } from '../rpc/channel.ts';
@@ -29,9 +29,6 @@ export interface LeaseRunnerOptions {
   readonly defaultTimeoutMs: number;
 }
 
-/** Several results travel in one update, which must fit the server's limit on a message. */
-const MAX_RESULT_SIZE = 16 * MiB;
-
 /** Turns a lease into a run of its action, and the outcome into what the bot reports. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
@@ -48,9 +45,6 @@ export class LeaseRunner {
   readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
     const { result, error } = await this.#execute(lease, signal).catch((thrown): Outcome => ({ error: blame(thrown) }));
     const value = result && toBinary(ActionResultSchema, result);
-    if (value && value.length > MAX_RESULT_SIZE) {
-      return { error: new KilnError(Code.FAILED_PRECONDITION, `the result is over ${MAX_RESULT_SIZE} bytes long`) };
-    }
     return { result: value && { typeUrl: `type.googleapis.com/${ActionResultSchema.typeName}`, value }, error };
   };
 

@@ -1,6 +1,7 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
 import type { AnySchema } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../core/errors.ts';
+import { MiB } from '../core/units.ts';
 import { type Lease, LeaseSchema, LeaseState } from '../proto/bots.ts';
 
 export interface LeaseEnd {
@@ -18,6 +19,7 @@ interface Run {
 }
 
 const CANCELLED = new KilnError(Code.CANCELLED, 'the lease was cancelled');
+const RESULT_BYTES_PER_UPDATE = MiB;
 
 /** The leases that a bot has, from their offer until the server has heard how they ended. */
 export class Runs {
@@ -31,8 +33,23 @@ export class Runs {
     this.#onEnd = onEnd;
   }
 
+  /** What to tell the server. Results past the size of one update wait for the next, and look active till then. */
   get leases(): Lease[] {
-    return [...this.#runs.values()].map(({ lease }) => lease);
+    let bytes = 0;
+    return [...this.#runs.values()].map(({ lease }) => {
+      const fits = bytes === 0 || bytes + resultSize(lease) <= RESULT_BYTES_PER_UPDATE;
+      if (!fits && lease.result) return create(LeaseSchema, { id: lease.id, state: LeaseState.ACTIVE });
+      bytes += resultSize(lease);
+      return lease;
+    });
+  }
+
+  /** For when the server finds an update too large: the largest result is given up, and its action fails saying so. */
+  shedLargestResult(refusal: KilnError): void {
+    const [run] = [...this.#runs.values()].sort((a, b) => resultSize(b.lease) - resultSize(a.lease));
+    if (!run?.lease.result) return;
+    const status = refusal.within("the action's result is too large (the limit message-size)").toStatus();
+    run.lease = create(LeaseSchema, { id: run.lease.id, state: LeaseState.COMPLETED, status });
   }
 
   /** Takes in what the server made of the leases that were `sent`. Returns whether anything changed. */
@@ -88,4 +105,8 @@ export class Runs {
     });
     this.#working.add(working);
   }
+}
+
+function resultSize({ result }: Lease): number {
+  return result?.value.length ?? 0;
 }

@@ -71,9 +71,12 @@ describe('a long poll', () => {
     const { clock, join } = await setUp({ limit: { sessionTimeout: NEVER } });
     const bot = await join();
     const start = clock.now();
-    const reply = await clock.advanceUntil(bot.update([], { timeoutMs: 100 * SECOND }), 10 * SECOND);
+    const polling = bot.update([], { timeoutMs: 100 * SECOND });
+    await expect.poll(() => clock.hasTimerBetween(60 * SECOND + 1, 90 * SECOND)).toBe(true);
+    clock.advance(90 * SECOND);
+    const reply = await polling;
     expect(reply.leases).toEqual([]);
-    expect(timestampMs(reply.expireTime)).toBeGreaterThan(start + MINUTE + NEVER);
+    expect(timestampMs(reply.expireTime)).toBe(start + 90 * SECOND + NEVER);
   });
 
   test('beside another of the same session is ABORTED, and the first still gets work', async () => {
@@ -201,7 +204,7 @@ describe('a lease', () => {
     }
     expect(ids.size).toBe(1);
     const { status } = await done;
-    expect(status).toEqual(failure(Code.ABORTED, 'tried 5 times'));
+    expect(status).toEqual(failure(Code.ABORTED, 'attempt 5, its last'));
     expect(status.message).toContain(reason);
   });
 

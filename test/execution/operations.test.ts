@@ -50,9 +50,12 @@ test('Cancel changes nothing once it is done, and Delete forgets it without stop
   const { client } = await testServer();
   const bot = await TestBot.join(client);
   const action = await client.action();
-  const [kept, deleted] = [await client.start(action), await client.start(action)];
+  const deleted = await client.start(action);
   await client.call(deleteOperation, { name: deleted.name });
   await expect(deleted.done).rejects.toEqual(failure(Code.NOT_FOUND));
+  await bot.finish(await bot.take());
+  expect((await client.cached(action)).exitCode).toBe(0);
+  const kept = await client.start(await client.action());
   await bot.finish(await bot.take(), { exitCode: 2 });
   await client.call(cancelOperation, { name: kept.name });
   expect(responseOf(await client.operation(kept.name)).result.exitCode).toBe(2);
@@ -89,6 +92,16 @@ test('finished operations are pruned by number and by age, and no others', async
   clock.advance(MINUTE);
   await expect.poll(() => listAll(client, { filter: ALL })).toEqual([names[0], ...names.slice(3)]);
   await clock.advanceUntil(expect.poll(() => listAll(client, { filter: ALL })).toEqual([names[0]]), DAY / 4);
+});
+
+test('they are pruned by the size of their results too', async () => {
+  const clock = new ManualClock();
+  const { client } = await testServer({ clock, limit: { keptResults: 25_000 } });
+  const action = await client.action();
+  await client.cache(action, { executionMetadata: { worker: 'w'.repeat(10_000) } });
+  for (let count = 0; count < 5; count++) await client.start(action);
+  clock.advance(MINUTE);
+  await expect.poll(() => listAll(client, { filter: ALL })).toHaveLength(2);
 });
 
 test('a page follows on from the last, whatever came and went in between', async () => {

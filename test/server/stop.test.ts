@@ -7,6 +7,7 @@ import { blob, expectBytes } from '../support/blobs.ts';
 import { filesUnder } from '../support/disk.ts';
 import { gate } from '../support/gate.ts';
 import { longSleep, processTable, serverProcess } from '../support/processes.ts';
+import { thisTest } from '../support/scope.ts';
 
 const PLAIN = ['--sandbox', 'none'];
 const workerOf = ({ child }) => processTable().find(({ parent }) => parent === child.pid).pid;
@@ -42,12 +43,17 @@ describe('SIGTERM', () => {
     expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.has(stored)).toBe(true);
   });
 
-  test('queues an action again if it outlasts the drain', async () => {
-    const server = await serverProcess(['--limit', 'drain=100ms']);
+  test.each([
+    ['outlasts the drain', 'drain=100ms', 60_000],
+    ['is running at a second signal', 'drain=1h', 3000],
+  ])('queues an action again, at no cost, if it %s', async (_, drain, secondSignalAfter) => {
+    const server = await serverProcess(['--limit', drain, '--limit', 'attempts=1']);
     const sleep = longSleep();
     const { name } = await server.client.start(await server.client.action({ run: sleep.command }));
     await expect.poll(sleep.isRunning).toBe(true);
     server.child.kill('SIGTERM');
+    const impatience = setTimeout(() => server.child.kill('SIGTERM'), secondSignalAfter);
+    thisTest.defer(() => clearTimeout(impatience));
     expect([(await server.exited).code, sleep.isRunning()]).toEqual([0, false]);
     expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.stage(name)).toBe(
       'QUEUED',
@@ -112,6 +118,6 @@ describe('kill -9', () => {
     process.kill(workerOf(server), 'SIGKILL');
     held.open();
     expect((await running).result.exitCode).toBe(0);
-    expect(server.stderr).toContain('the built-in worker ended with SIGKILL');
+    await server.printed(/the built-in worker ended with SIGKILL/, 'stderr');
   });
 });

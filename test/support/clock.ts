@@ -23,6 +23,10 @@ export class ManualClock {
     for (const timer of due) if (this.#timers.delete(timer)) timer.callback();
   }
 
+  hasTimerBetween(fromMs, toMs) {
+    return [...this.#timers].some(({ at }) => at >= this.#now + fromMs && at <= this.#now + toMs);
+  }
+
   /** Moves on in steps until `promise` settles, for a timer that may not have been set yet. */
   async advanceUntil(promise, stepMs) {
     const ticker = setInterval(() => this.advance(stepMs), 10);

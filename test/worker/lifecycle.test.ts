@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
 import { Code } from '../../src/core/errors.ts';
@@ -49,8 +50,12 @@ test('a second signal kills the actions and hands them back', async () => {
   const sleep = longSleep();
   const { name } = await client.start(await client.action({ run: sleep.command }));
   await expect.poll(sleep.isRunning).toBe(true);
-  const signals = setInterval(() => worker.child.kill('SIGTERM'), 100);
-  expect((await worker.exited.finally(() => clearInterval(signals))).code).toBe(0);
+  worker.child.kill('SIGTERM');
+  await worker.printed(/stopping/, 'stderr');
+  // One that came within a second would be taken for an echo of the first.
+  await setTimeout(1100);
+  worker.child.kill('SIGTERM');
+  expect((await worker.exited).code).toBe(0);
   expect([sleep.isRunning(), await client.stage(name)]).toEqual([false, 'QUEUED']);
 });
 
@@ -82,6 +87,22 @@ test('a worker that was killed frees its lease when it comes back, and clears wh
   kiln(['worker', '--remote', grpcUrl, '--work-dir', killed.workDir, ...PLAIN]);
   expect((await done).result).toMatchObject({ exitCode: 0, executionMetadata: { worker: killed.name } });
   await expect.poll(() => existsSync(join(killed.workDir, left))).toBe(false);
+});
+
+test('a worker whose name another takes exits, and says why', async () => {
+  const { grpcUrl } = await testServer();
+  const first = await workerProcess(grpcUrl, [...PLAIN, '--name', 'twin']);
+  await workerProcess(grpcUrl, [...PLAIN, '--name', 'twin']);
+  expect(await first.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('its own --name') });
+});
+
+test('a result that is too large for the server fails its action, and no other', async () => {
+  const { client, grpcUrl } = await testServer({ limit: { messageSize: 100_000, batchSize: 30_000 } });
+  await workerProcess(grpcUrl, PLAIN);
+  const outputs = Array.from({ length: 1500 }, (_, n) => `f${n}`);
+  const { status } = await client.run({ run: `touch ${outputs.join(' ')}`, outputs });
+  expect(status).toEqual(failure(Code.RESOURCE_EXHAUSTED, 'message-size'));
+  expect((await client.run({})).result.exitCode).toBe(0);
 });
 
 test('its slots run side by side, for any instance, on what it offers', async () => {
