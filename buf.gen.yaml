@@ -9,6 +9,7 @@ inputs:
   - directory: .
     paths:
       - proto/build
+      - proto/buildstream
       - node_modules/google-proto-files/google/bytestream/bytestream.proto
       - node_modules/google-proto-files/google/devtools/remoteworkers/v1test2/bots.proto
       - node_modules/google-proto-files/google/rpc/error_details.proto

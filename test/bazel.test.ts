@@ -1,47 +1,24 @@
-import { execFile } from 'node:child_process';
-import { cpSync, existsSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
 import { beforeAll, expect, test } from 'vitest';
-import { kiln, PROJECT } from './support/processes.ts';
+import { exampleWorkspace, run } from './support/bazel.ts';
+import { kiln } from './support/processes.ts';
 import { suiteScope, tempDir } from './support/scope.ts';
 import { describeWith } from './support/tools.ts';
 
-const run = promisify(execFile);
+/** Starts a server with an empty cache, and returns all that it prints. */
+function startServer(...flags) {
+  const args = ['server', 'start', '--data-dir', tempDir(), '--port', '0', '--http-port', '0', ...flags];
+  return kiln(args).printed(/\n# build .*\n/);
+}
 
 describeWith(['bazel', 'g++'], 'Bazel', () => {
   const scope = suiteScope();
-  let workspace;
-  let startup;
+  let cleanBuild;
   let bin;
 
-  const bazel = (...args) => run('bazel', [...startup, ...args], { cwd: workspace });
-
-  /** Starts a server with an empty cache, and returns all that it prints. */
-  function startServer(...flags) {
-    const args = ['server', 'start', '--data-dir', tempDir(), '--port', '0', '--http-port', '0', ...flags];
-    return kiln(args).printed(/\n# build .*\n/);
-  }
-
-  /** Builds from clean with these lines in the .bazelrc. Returns Bazel's count of its actions, by how each was done. */
-  async function cleanBuild(bazelrc, ...args) {
-    writeFileSync(join(workspace, 'user.bazelrc'), bazelrc);
-    await bazel('clean');
-    const { stderr } = await bazel(...args);
-    const kinds = /^INFO: \d+ process(?:es)?: (.*)\.$/m.exec(stderr)[1].split(', ');
-    const { internal: _, ...counts } = Object.fromEntries(
-      kinds.map((kind) => [kind.replace(/^\d+ /, ''), Number.parseInt(kind, 10)]),
-    );
-    return counts;
-  }
-
   beforeAll(async () => {
-    const folder = tempDir(scope);
-    workspace = join(folder, 'workspace');
-    startup = [`--output_user_root=${join(folder, 'output')}`, '--nohome_rc', '--max_idle_secs=300'];
-    cpSync(join(PROJECT, 'examples/bazel'), workspace, { recursive: true });
-    scope.defer(() => bazel('shutdown'));
-    bin = (await bazel('info', 'bazel-bin')).stdout.trim();
+    ({ cleanBuild, bin } = await exampleWorkspace(scope));
   });
 
   async function expectOutputs() {
@@ -83,7 +60,8 @@ describeWith(['bazel', 'g++'], 'Bazel', () => {
   });
 
   test("shows a failed action's own message", async () => {
-    writeFileSync(join(workspace, 'user.bazelrc'), await startServer());
-    await expect(bazel('build', '--copt=-Dadd=(', '//:add')).rejects.toThrow(/add\.(cc|h):\d+:\d+: (error|note)/);
+    await expect(cleanBuild(await startServer(), 'build', '--copt=-Dadd=(', '//:add')).rejects.toThrow(
+      /add\.(cc|h):\d+:\d+: (error|note)/,
+    );
   });
 });

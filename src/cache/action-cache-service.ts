@@ -9,14 +9,15 @@ import type { ActionKey } from '../storage/action-cache.ts';
 import type { Cache } from './cache.ts';
 import { inlineRequested } from './inlining.ts';
 
-export function actionCacheService(caches: Instances<Cache>): Service {
+/** An action cache that only passes calls on to another server has no blobs at hand. */
+export function actionCacheService(caches: Instances<Pick<Cache, 'actionCache'> & Partial<Cache>>): Service {
   return defineService(ActionCache, {
     async getActionResult(request, call) {
       const key = parseActionKey(request);
       const { blobs, actionCache } = caches(key.instance);
       const result = await actionCache.get(key, call.signal);
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
-      await inlineRequested(blobs, result, key.digest.fn, request);
+      if (blobs) await inlineRequested(blobs, result, key.digest.fn, request);
       return result;
     },
 

@@ -1,7 +1,6 @@
 import type { TreeLimits } from '../core/tree.ts';
 import type { ActionCache } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { ProtocolRules } from '../storage/protocol-rules.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { CacheableResults } from './cacheable-results.ts';
 import { CompleteResults } from './complete-results.ts';
@@ -12,15 +11,7 @@ export interface Cache {
   readonly actionCache: ActionCache;
 }
 
-export interface CacheRules {
-  maxBlobSize: number;
-  limits: TreeLimits;
-  log: Logger;
-}
-
-/** Wraps bare stores in the layers that keep Kiln's promises. Every way into the cache goes through what this returns. */
-export function guardCache(stores: Cache, { maxBlobSize, limits, log }: CacheRules): Cache {
-  const blobs = new ProtocolRules(stores.blobs, maxBlobSize);
-  const actionCache = new CacheableResults(new CompleteResults(stores.actionCache, { blobs, limits, log }), blobs);
-  return { blobs, actionCache };
+/** Wraps a bare action cache in the layers that keep Kiln's promises. Every way into one goes through what this returns. */
+export function guardResults({ blobs, actionCache }: Cache, rules: { limits: TreeLimits; log: Logger }): Cache {
+  return { blobs, actionCache: new CacheableResults(new CompleteResults(actionCache, { blobs, ...rules }), blobs) };
 }

@@ -9,7 +9,7 @@ import { resultDigests } from './result-digests.ts';
 /** An `Action` is a few digests and a platform. Anything larger is some other kind of key. */
 const MAX_ACTION_SIZE = 64 * KiB;
 
-/** Decides what is written: well-formed results of actions that succeeded and may be cached, with nothing inlined. */
+/** Decides what is written: well-formed results of actions that may be cached, with nothing inlined. */
 export class CacheableResults implements ActionCache {
   readonly #cache: ActionCache;
   readonly #blobs: BlobStore;
@@ -26,7 +26,7 @@ export class CacheableResults implements ActionCache {
   async put(key: ActionKey, given: ActionResult, signal?: AbortSignal): Promise<void> {
     const result = await storeInlined(this.#blobs, given, key.digest.fn, signal);
     resultDigests(result, key.digest.fn);
-    if (result.exitCode !== 0 || (await this.#forbidsCaching(key, signal))) return;
+    if (await this.#forbidsCaching(key, signal)) return;
     await this.#cache.put(key, result, signal);
   }
 

@@ -1,43 +1,83 @@
+import type { Remote } from '../client/remote.ts';
 import { NODE_PROPERTIES } from '../core/command.ts';
 import { DIGEST_FUNCTIONS, SHA256 } from '../core/digest-function.ts';
 import type { Instances } from '../core/instances.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
-import { Capabilities, Compressor_Value, SymlinkAbsolutePathStrategy_Value } from '../proto/reapi.ts';
+import {
+  type CacheCapabilities,
+  Capabilities,
+  Compressor_Value,
+  SymlinkAbsolutePathStrategy_Value,
+} from '../proto/reapi.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 
-/** What an instance offers. */
+/** What an instance offers, by itself or through the servers that it stands on. */
 export interface Offer {
   readonly batchSize: number;
   readonly maxBlobSize: number;
+  readonly executes: boolean;
+  readonly takesResults: boolean;
+  /** False when clients move blobs to and from `remoteStores` themselves, so that those decide how. */
+  readonly servesBlobs: boolean;
+  readonly remoteStores: readonly Remote[];
+  readonly remoteCaches: readonly Remote[];
 }
 
-const DIGEST_FUNCTION_VALUES = DIGEST_FUNCTIONS.map(({ value }) => value);
 const ANY_PRIORITY = { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }] };
 
 export function capabilitiesService(offers: Instances<Offer>): Service {
   return defineService(Capabilities, {
     async getCapabilities({ instanceName }) {
-      const { batchSize, maxBlobSize } = offers(parseInstanceName(instanceName));
+      const offer = offers(parseInstanceName(instanceName));
+      const [stores, caches] = await Promise.all([reportsOf(offer.remoteStores), reportsOf(offer.remoteCaches)]);
+      const direct = offer.servesBlobs ? [] : stores;
+      const digestFunctions = DIGEST_FUNCTIONS.map(({ value }) => value).filter((value) =>
+        [...stores, ...caches].every(
+          ({ digestFunctions }) => digestFunctions.length === 0 || digestFunctions.includes(value),
+        ),
+      );
+      const updateEnabled =
+        offer.takesResults && caches.every((cache) => cache.actionCacheUpdateCapabilities?.updateEnabled);
+      const zstdIn = (list: 'supportedCompressors' | 'supportedBatchUpdateCompressors'): Compressor_Value[] =>
+        direct.every((store) => store[list].includes(Compressor_Value.ZSTD)) ? [Compressor_Value.ZSTD] : [];
       return {
         lowApiVersion: { major: 2, minor: 0 },
         highApiVersion: { major: 2, minor: 12 },
         cacheCapabilities: {
-          digestFunctions: DIGEST_FUNCTION_VALUES,
-          actionCacheUpdateCapabilities: { updateEnabled: true },
-          maxBatchTotalSizeBytes: BigInt(batchSize),
-          maxCasBlobSizeBytes: BigInt(maxBlobSize),
+          digestFunctions,
+          actionCacheUpdateCapabilities: { updateEnabled },
+          maxBatchTotalSizeBytes: least(
+            offer.batchSize,
+            direct.map((store) => store.maxBatchTotalSizeBytes),
+          ),
+          maxCasBlobSizeBytes: least(
+            offer.maxBlobSize,
+            stores.map((store) => store.maxCasBlobSizeBytes),
+          ),
           symlinkAbsolutePathStrategy: SymlinkAbsolutePathStrategy_Value.ALLOWED,
-          supportedCompressors: [Compressor_Value.ZSTD],
-          supportedBatchUpdateCompressors: [Compressor_Value.ZSTD],
+          supportedCompressors: zstdIn('supportedCompressors'),
+          supportedBatchUpdateCompressors: zstdIn('supportedBatchUpdateCompressors'),
         },
-        executionCapabilities: {
-          execEnabled: true,
-          digestFunction: SHA256.value,
-          digestFunctions: DIGEST_FUNCTION_VALUES,
-          executionPriorityCapabilities: ANY_PRIORITY,
-          supportedNodeProperties: [...NODE_PROPERTIES],
-        },
+        executionCapabilities: offer.executes
+          ? {
+              execEnabled: true,
+              digestFunction: digestFunctions[0] ?? SHA256.value,
+              digestFunctions,
+              executionPriorityCapabilities: ANY_PRIORITY,
+              supportedNodeProperties: [...NODE_PROPERTIES],
+            }
+          : undefined,
       };
     },
   });
+}
+
+async function reportsOf(remotes: readonly Remote[]): Promise<CacheCapabilities[]> {
+  const reports = await Promise.all(remotes.map((remote) => remote.capabilities()));
+  return reports.flatMap(({ cacheCapabilities }) => cacheCapabilities ?? []);
+}
+
+/** On the wire, 0 is no limit. */
+function least(own: number, others: readonly bigint[]): bigint {
+  return BigInt(Math.min(own, ...others.filter(Boolean).map(Number)));
 }

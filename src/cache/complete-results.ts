@@ -1,7 +1,7 @@
 import { blobNotFound } from '../core/blob.ts';
 import { type Digest, formatDigest, parseDigest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
-import { Code, hasCode } from '../core/errors.ts';
+import { Code, hasCode, KilnError } from '../core/errors.ts';
 import { countEntries, decodeTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
 import type { ActionResult, Directory } from '../proto/reapi.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
@@ -49,7 +49,7 @@ export class CompleteResults implements ActionCache {
   async #requireBlobs(result: ActionResult, fn: DigestFunction, signal?: AbortSignal): Promise<void> {
     const { files, trees, rootDirectories } = resultDigests(result, fn);
     const check = async (): Promise<void> => {
-      const [missing] = await this.#options.blobs.findMissing(files.splice(0), signal);
+      const [missing] = await this.#options.blobs.findMissing(files.splice(0), signal).catch(blameStore);
       if (missing) throw blobNotFound(missing);
     };
     if (trees.length + rootDirectories.length > 0) {
@@ -77,4 +77,10 @@ export class CompleteResults implements ActionCache {
       }
     }
   }
+}
+
+/** These digests are well-formed, so a store that refuses them is set up wrongly, and that must not pass for a miss. */
+function blameStore(error: unknown): never {
+  if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
+  throw new KilnError(Code.UNAVAILABLE, `the action cache's storage refused a look-up: ${error.message}`);
 }

@@ -1,9 +1,9 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { SANDBOX_KINDS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
-import { SANDBOX_KINDS } from '../config/server-config.ts';
-import { messageOf, quote } from '../core/errors.ts';
-import type { Property } from '../core/platform.ts';
+import { messageOf } from '../core/errors.ts';
+import { parseProperty } from '../core/platform.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
 import { parseCount } from '../core/units.ts';
 import { LOG_LEVELS } from '../telemetry/levels.ts';
@@ -60,7 +60,7 @@ export function addWorkerOptions(command: Command): void {
       'a platform property that the worker offers (repeatable)',
       repeated(parseProperty),
     )
-    .addOption(new Option('--sandbox <kind>', 'how actions are confined').choices(SANDBOX_KINDS).default('auto'))
+    .addOption(new Option('--sandbox <kind>', 'how actions are confined (default: auto)').choices(SANDBOX_KINDS))
     .option(
       '--sandbox-mount <path>',
       'another folder that sandboxed actions may read (repeatable)',
@@ -77,10 +77,4 @@ export function addServiceOptions(command: Command, limits: readonly (keyof Limi
     .addOption(new Option('--log-level <level>', 'what is logged to stderr').choices(LOG_LEVELS).default('info'))
     .option('--json', 'says that it has started in one line of JSON')
     .addHelpText('after', `\nLimits, with their defaults:\n${formatTable(describeLimits(limits), '  ')}`);
-}
-
-function parseProperty(text: string): Property {
-  const [name, value] = text.split(/=(.*)/s);
-  if (!name || value === undefined) throw new Error(`${quote(text)} is not NAME=VALUE`);
-  return [name, value];
 }

@@ -1,11 +1,14 @@
 import type { Command } from 'commander';
+import { SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
-import { configFromFlags, SERVER_DEFAULTS, type ServerConfig, type ServerFlags } from '../config/server-config.ts';
+import type { ServerConfig } from '../config/server-config.ts';
+import { invalidArgument } from '../core/errors.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import { formatSize, parseSize } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
 import type { Server } from '../server/server.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
+import { loadConfig } from './config-argument.ts';
 import { addServiceOptions, addWorkerOptions, countBetween, folderPath, parsed, repeated } from './options.ts';
 import { print } from './output.ts';
 import { stopRequests } from './signals.ts';
@@ -13,6 +16,7 @@ import { stopRequests } from './signals.ts';
 interface Flags extends ServerFlags {
   logLevel: LogLevel;
   json?: boolean;
+  printConfig?: boolean;
 }
 
 export function addServerStart(server: Command): void {
@@ -20,9 +24,14 @@ export function addServerStart(server: Command): void {
   const command = server
     .command('start')
     .description('serve a remote cache and remote execution, with a worker on this machine')
-    .option('--host <address>', 'the address to listen on', host)
-    .option('--port <port>', 'the gRPC port; 0 takes a free one', countBetween(0, 65535), port)
-    .option('--http-port <port>', 'the HTTP port; 0 takes a free one', countBetween(0, 65535), httpPort)
+    .argument(
+      '[config]',
+      "a Kiln or BuildGrid server's YAML file, which the flags override (default: all on one machine)",
+    )
+    .option('--print-config', 'print the config that these flags stand for, as a file to edit, and exit')
+    .option('--host <address>', `the address to listen on (default: ${host})`)
+    .option('--port <port>', `the gRPC port; 0 takes a free one (default: ${port})`, countBetween(0, 65535))
+    .option('--http-port <port>', `the HTTP port; 0 takes a free one (default: ${httpPort})`, countBetween(0, 65535))
     .option('--http-host <name>', 'another name by which the HTTP port is reached (repeatable)', repeated(String))
     .option('--allow-insecure', 'accept an address other than loopback, with no authentication')
     .option('--data-dir <path>', 'where everything is kept (default: ~/.local/share/kiln)', folderPath)
@@ -41,8 +50,14 @@ export function addServerStart(server: Command): void {
   addServiceOptions(command, LIMIT_KEYS);
 }
 
-async function run(flags: Flags): Promise<void> {
-  const config = configFromFlags(flags);
+async function run(path: string | undefined, flags: Flags): Promise<void> {
+  const { checkFlags, configFromFile, configFromFlags } = await import('../config/server-config.ts');
+  if (flags.printConfig) {
+    if (path !== undefined) throw invalidArgument('--print-config', 'it stands in for a config file, so give none');
+    const { defaultConfigText } = await import('../config/default-config.ts');
+    return print(defaultConfigText(checkFlags(flags)).trimEnd());
+  }
+  const config = path === undefined ? configFromFlags(flags) : configFromFile(await loadConfig(path), flags);
   const stop = stopRequests();
   const [{ startServer }, { createLogger }] = await Promise.all([
     import('../server/server.ts'),
@@ -50,10 +65,10 @@ async function run(flags: Flags): Promise<void> {
   ]);
   const log = createLogger(flags.logLevel);
   await using server = await startServer(config, { log });
-  const { grpcUrl, httpUrl, sandboxDescription } = server;
+  const { grpcUrl, grpcUrls, httpUrl, sandboxDescription } = server;
   print(
     flags.json
-      ? JSON.stringify({ grpcUrl, httpUrl, dataDir: config.dataDir, sandbox: sandboxDescription })
+      ? JSON.stringify({ grpcUrl, grpcUrls, httpUrl, dataDir: config.dataDir, sandbox: sandboxDescription })
       : welcome(server, config),
   );
   await stop.first;
@@ -62,18 +77,31 @@ async function run(flags: Flags): Promise<void> {
 }
 
 /** All of it is valid in a .bazelrc. */
-function welcome({ grpcUrl, httpUrl, sandboxDescription }: Server, { dataDir, maxSize, worker }: ServerConfig): string {
-  const [executor, cache] = [`build --remote_executor=${grpcUrl}`, `build --remote_cache=${grpcUrl}`];
+function welcome(server: Server, config: ServerConfig): string {
+  const { grpcUrls, httpUrl, sandboxDescription } = server;
+  const { dataDir, worker } = config;
+  const workerLine =
+    worker && `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}`;
   return [
     `# Kiln ${VERSION} is ready.`,
-    `#   gRPC    ${grpcUrl}`,
-    `#   HTTP    ${httpUrl}`,
-    `#   Data    ${dataDir} (a cache of up to ${formatSize(maxSize)})`,
-    `#   Worker  ${worker ? `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}` : 'none; add one with `kiln worker`'}`,
-    '',
-    '# Paste this into your .bazelrc:',
-    worker ? executor : cache,
-    worker ? '# Or, to use the cache and run actions locally:' : '# Or, once a worker has joined:',
-    `# ${worker ? cache : executor}`,
+    `#   gRPC    ${grpcUrls.join(', ')}`,
+    ...(httpUrl ? [`#   HTTP    ${httpUrl}`] : []),
+    ...(dataDir ? [`#   Data    ${dataDir}`] : []),
+    `#   Worker  ${workerLine ?? 'none; add one with `kiln worker`'}`,
+    ...bazelrcLines(server.grpcUrl, config),
   ].join('\n');
+}
+
+/** For the first instance that Bazel can use with no other server. */
+function bazelrcLines(url: string, { instances, worker }: ServerConfig): string[] {
+  const instance = instances.find(({ cas, byteStream, actionCache }) => cas && byteStream && actionCache);
+  if (!instance) return [];
+  const [executor, cache] = [`build --remote_executor=${url}`, `build --remote_cache=${url}`];
+  const named = ['', '*'].includes(instance.name)
+    ? []
+    : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
+  const start = ['', '# Paste this into your .bazelrc:', ...named];
+  if (!instance.execution?.endpoints.has('execution')) return [...start, cache];
+  if (worker) return [...start, executor, '# Or, to use the cache and run actions locally:', `# ${cache}`];
+  return [...start, cache, '# Or, once a worker has joined:', `# ${executor}`];
 }

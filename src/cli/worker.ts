@@ -1,8 +1,8 @@
 import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
+import type { SandboxKind } from '../config/flags.ts';
 import { defaultWorkDir } from '../config/folders.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
-import type { SandboxKind } from '../config/server-config.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { formatSize, GiB, parseSize } from '../core/units.ts';
@@ -28,7 +28,7 @@ interface Flags extends RemoteFlags {
   cacheSize?: number;
   compress?: boolean;
   platform?: Property[];
-  sandbox: SandboxKind;
+  sandbox?: SandboxKind;
   sandboxMount?: string[];
   limit?: Partial<Limits>;
   logLevel: LogLevel;
@@ -86,7 +86,7 @@ function settingsOf(flags: Flags): WorkerSettings {
     workDir: flags.workDir ?? defaultWorkDir(),
     cacheSize: flags.cacheSize ?? DEFAULT_CACHE_SIZE,
     compress: flags.compress ?? false,
-    sandbox: { kind: flags.sandbox, mounts: flags.sandboxMount ?? [], hidden: [] },
+    sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },
     limits: { ...DEFAULT_LIMITS, ...flags.limit },
   };
 }

@@ -7,9 +7,15 @@ import {
   toBinary,
 } from '@bufbuild/protobuf';
 import { systemClock } from '../core/clock.ts';
+import { Code, hasCode } from '../core/errors.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
-import { Capabilities, RequestMetadataSchema, type ServerCapabilities } from '../proto/reapi.ts';
+import {
+  Capabilities,
+  RequestMetadataSchema,
+  type ServerCapabilities,
+  ServerCapabilitiesSchema,
+} from '../proto/reapi.ts';
 import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
 import type { CallOptions, Channel } from '../rpc/channel.ts';
 import { type RetryPolicy, withRetries } from './retry.ts';
@@ -23,6 +29,7 @@ export interface RemoteOptions {
   requestMetadata?: MessageInitShape<typeof RequestMetadataSchema>;
 }
 
+const CAPABILITIES_LIFETIME = 5 * MINUTE;
 const DEFAULT_RETRY: RetryPolicy = { retries: 5, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
 /** One instance of a Remote Execution API server, and how to call it. */
@@ -33,6 +40,7 @@ export class Remote {
   readonly timeoutMs: number;
   readonly headers: NonNullable<CallOptions['headers']>;
   #capabilities: Promise<ServerCapabilities> | undefined;
+  #capabilitiesStaleAt = 0;
 
   constructor(channel: Channel, options: RemoteOptions = {}) {
     const { instance = '', retry = DEFAULT_RETRY, timeoutMs = 2 * MINUTE } = options;
@@ -56,10 +64,14 @@ export class Remote {
     return withRetries(this.retry, signal, () => this.channel.unary(method, request, options));
   }
 
-  /** Asked once, and again only if that failed. */
+  /** Asked again after a failure, and now and then, since the server may have been changed. */
   capabilities(): Promise<ServerCapabilities> {
-    this.#capabilities ??= this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
+    if (this.#capabilities && Date.now() < this.#capabilitiesStaleAt) return this.#capabilities;
+    this.#capabilitiesStaleAt = Date.now() + CAPABILITIES_LIFETIME;
+    this.#capabilities = this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
       (error) => {
+        // A proxy may pass on only the one service that is wanted of it.
+        if (hasCode(error, Code.UNIMPLEMENTED)) return create(ServerCapabilitiesSchema);
         this.#capabilities = undefined;
         throw error;
       },

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 
@@ -13,4 +14,10 @@ export function defaultWorkDir(): string {
 function baseFolder(variable: string, underHome: string): string {
   const given = process.env[variable] ?? '';
   return isAbsolute(given) ? given : join(homedir(), underHome);
+}
+
+/** A relative name that is not in the working directory is looked for in Kiln's config folder, then in BuildGrid's. */
+export function findConfig(given: string): string {
+  const folders = ['kiln', 'buildgrid'].map((name) => join(baseFolder('XDG_CONFIG_HOME', '.config'), name));
+  return [given, ...(isAbsolute(given) ? [] : folders.map((folder) => join(folder, given)))].find(existsSync) ?? given;
 }

@@ -1,4 +1,6 @@
 import { BlockList, isIP, isIPv6 } from 'node:net';
+import { resolve } from 'node:path';
+import { quote } from '../core/errors.ts';
 
 const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet('127.0.0.0', 8);
@@ -16,4 +18,21 @@ export function hostAndPort(host: string, port: number): string {
 /** How this machine reaches a server that listens on `host`, which may stand for every address. */
 export function reachableHost(host: string): string {
   return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
+}
+
+/** Port 0 takes any that is free. */
+export interface TcpAddress {
+  readonly host: string;
+  readonly port: number;
+}
+
+export type ListenAddress = TcpAddress | { readonly socket: string };
+
+export function parseListenAddress(text: string): ListenAddress {
+  const [, socket] = /^unix:(?:\/\/)?(.+)$/.exec(text) ?? [];
+  if (socket) return { socket: resolve(socket) };
+  const [, ipv6, name, port] = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(text) ?? [];
+  const host = ipv6 ?? name;
+  if (!host || Number(port) > 65535) throw new Error(`expected HOST:PORT or unix:PATH, not ${quote(text)}`);
+  return { host, port: Number(port) };
 }

@@ -1,13 +1,13 @@
 import { Code, KilnError, quote } from '../core/errors.ts';
-import { formatDuration, formatSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../core/units.ts';
+import { exactDuration, exactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../core/units.ts';
 
 interface Unit {
   parse(text: string): number;
   format(value: number): string;
 }
 
-const SIZE: Unit = { parse: parseSize, format: formatSize };
-const DURATION: Unit = { parse: parseDuration, format: formatDuration };
+const SIZE: Unit = { parse: parseSize, format: exactSize };
+const DURATION: Unit = { parse: parseDuration, format: exactDuration };
 const COUNT: Unit = { parse: parseCount, format: String };
 
 interface Limit {
@@ -23,7 +23,7 @@ const LIMITS = {
   // Clients fill a batch to this, and with its framing it must fit the 4 MiB that gRPC takes by default.
   batchSize: { unit: SIZE, initial: '3M', max: 4 * MiB - 256 * KiB, bounds: 'the blobs in one batch call' },
   messageSize: { unit: SIZE, initial: '64M', max: GiB, bounds: 'one gRPC message, Command or Directory' },
-  blobSize: { unit: SIZE, initial: '256T', bounds: 'one blob, which is also at most half of the store' },
+  blobSize: { unit: SIZE, initial: '256T', bounds: 'one blob, which its storage may bound further' },
   treeEntries: { unit: COUNT, initial: '2000000', bounds: 'an input or output tree, once expanded' },
   treeDepth: { unit: COUNT, initial: '512', max: 1024, bounds: 'the levels of a tree' },
   filterSize: { unit: SIZE, initial: '4K', max: 8 * KiB, bounds: 'the filter of ListOperations' },
@@ -62,12 +62,25 @@ export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT
   return { [key]: value };
 }
 
+export function formatLimit(key: keyof Limits, value: number): string {
+  return LIMITS[key].unit.format(value);
+}
+
+/** `base`, with each limit taken from the last of `layers` that sets it. */
+export function overriding(
+  base: Limits,
+  ...layers: ({ readonly [Key in keyof Limits]?: number } | undefined)[]
+): Limits {
+  const chosen = (key: keyof Limits): number => layers.reduce((value, layer) => layer?.[key] ?? value, base[key]);
+  return Object.fromEntries(LIMIT_KEYS.map((key) => [key, chosen(key)])) as Limits;
+}
+
 /** The name, the default and the purpose of each of `keys`. */
 export function describeLimits(keys: readonly (keyof Limits)[] = LIMIT_KEYS): [string, string, string][] {
   return keys.map((key) => [limitName(key), LIMITS[key].initial, LIMITS[key].bounds]);
 }
 
-function limitName(key: string): string {
+export function limitName(key: string): string {
   return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 }
 

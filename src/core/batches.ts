@@ -56,3 +56,16 @@ export function zip<A, B>(first: readonly A[], second: readonly B[]): [A, B][] {
   if (first.length !== second.length) throw new Error(`expected ${first.length} answers, got ${second.length}`);
   return first.map((item, index) => [item, second[index] as B]);
 }
+
+/** `items`, in order, less those that are the very objects in `others`. */
+export function without<T>(items: readonly T[], others: readonly T[]): T[] {
+  const excluded = new Set(others);
+  return items.filter((item) => !excluded.has(item));
+}
+
+/** Like `map`, with each step ended before the next begins. */
+export async function inTurn<T, Result>(items: readonly T[], step: (item: T) => Promise<Result>): Promise<Result[]> {
+  const results: Result[] = [];
+  for (const item of items) results.push(await step(item));
+  return results;
+}

@@ -1,6 +1,7 @@
 import { type Digest, digestOf, formatDigest } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
 import { Code, KilnError, WrongDataError } from './errors.ts';
+import { formatSize } from './units.ts';
 
 declare const checked: unique symbol;
 
@@ -75,6 +76,11 @@ function checkHash(digest: Digest, actual: string): void {
 
 function mismatch(digest: Digest, fact: string): KilnError {
   return new WrongDataError(`does not match the digest ${formatDigest(digest)}: it ${fact}`);
+}
+
+export function blobTooLarge(digest: Digest, maxSize: number): KilnError {
+  const message = `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)} (the limit blob-size)`;
+  return new KilnError(Code.INVALID_ARGUMENT, message);
 }
 
 export function blobNotFound(digest: Digest): KilnError {

@@ -1,4 +1,5 @@
 import type { Action, Command } from '../proto/reapi.ts';
+import { quote } from './errors.ts';
 
 /** One property of a platform. A name may come with several values. */
 export type Property = readonly [name: string, value: string];
@@ -22,4 +23,10 @@ export function wantsNetwork(platform: readonly Property[]): boolean {
   return platform.some(
     ([name, value]) => NETWORK_SETTINGS.includes(name) && !NETWORK_OFF.includes(value.toLowerCase()),
   );
+}
+
+export function parseProperty(text: string): Property {
+  const [name, value] = text.split(/=(.*)/s);
+  if (!name || value === undefined) throw new Error(`${quote(text)} is not NAME=VALUE`);
+  return [name, value];
 }

@@ -41,6 +41,17 @@ export function formatSize(bytes: number): string {
   return `${oneDecimal(bytes / KiB ** power)} ${power === 0 ? 'B' : `${SIZE_PREFIXES[power]}iB`}`;
 }
 
+/** The shortest text that `parseSize` reads back as exactly `bytes`. */
+export function exactSize(bytes: number): string {
+  const power = bytes === 0 ? 0 : SIZE_PREFIXES.findLastIndex((_, index) => bytes % KiB ** index === 0);
+  return `${bytes / KiB ** power}${SIZE_PREFIXES[power]}`;
+}
+
+export function exactDuration(ms: number): string {
+  const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms % length === 0) ?? ['ms', 1];
+  return `${ms / length}${unit}`;
+}
+
 export function formatDuration(ms: number): string {
   const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms >= length) ?? ['ms', 1];
   return `${oneDecimal(ms / length)}${unit}`;

@@ -19,8 +19,14 @@ interface VersionTables {
  * Brings a part's tables up to date, all the way or not at all, and returns the database typed for them. Kysely's own
  * migrator uses no transaction on SQLite, so a crash would leave half of a schema.
  */
-export async function migrate<Tables>(database: Database, { part, migrations }: Schema): Promise<Database<Tables>> {
-  await database.transaction(async ({ query }) => {
+export async function migrate<Tables>(
+  database: Database,
+  { part, migrations }: Schema,
+  { automigrate = true } = {},
+): Promise<Database<Tables>> {
+  await database.transaction(async ({ query, lockName }) => {
+    // Replicas that start together take turns.
+    await lockName('migrations');
     await query.schema
       .createTable('kiln_schema')
       .ifNotExists()
@@ -35,6 +41,10 @@ export async function migrate<Tables>(database: Database, { part, migrations }: 
       throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
     }
     if (found === version) return;
+    if (!automigrate) {
+      const why = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
+      throw new KilnError(Code.FAILED_PRECONDITION, `${why}: run "kiln migrate CONFIG", or set automigrate: yes`);
+    }
     for (const migration of migrations.slice(found)) await migration(query, database.dialect);
     await versions
       .insertInto('kiln_schema')

@@ -1,4 +1,4 @@
-import { open } from 'node:fs/promises';
+import { mkdir, open, realpath } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import {
@@ -14,15 +14,27 @@ import {
 import { coalesce } from '../core/coalesce.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { syncFolder } from '../core/files.ts';
+import { attempt } from '../core/outcomes.ts';
 import { Teardown } from '../core/teardown.ts';
 import { MiB, SECOND } from '../core/units.ts';
-import type { Database } from './database.ts';
+import type { Database, Transaction } from './database.ts';
 import { Topics } from './topics.ts';
 
 const CACHED_STATEMENTS = 256;
 
+/** A transaction has the whole database to itself. */
+const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockFree' | 'lockName'> = {
+  lock: (select) => select,
+  lockFree: (select) => select,
+  lockName: async () => {},
+};
+
+/** SQLite tells no process of another's commits, so each looks this often for a sign of them. */
+const FOREIGN_COMMIT_POLL = 100;
+
 export async function openSqlite(path: string): Promise<Database & AsyncDisposable> {
   await using teardown = new Teardown();
+  await mkdir(dirname(path), { recursive: true });
   const connection = connect(path);
   // SQLite would sync on the event loop, once for each commit. Syncing its log from here does neither.
   const writeAheadLog = teardown.use(await open(`${path}-wal`, 'r+'));
@@ -31,15 +43,19 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   await syncFolder(dirname(path));
 
   const query = new Kysely<unknown>({ dialect: new WritingDialect(cachingStatements(connection)) });
+  const file = await realpath(path);
   const topics = new Topics();
+  teardown.use(onForeignCommit(connection, () => topics.publishToAll()));
   const opened = teardown.move();
   return {
-    dialect: { bytes: 'blob' },
+    dialect: { bytes: 'blob', text: 'text' },
     query,
     async transaction(work, { sync = true } = {}) {
       const notices: [topic: string, payload: string][] = [];
       const notify = (topic: string, payload = ''): void => void notices.push([topic, payload]);
-      const result = await query.transaction().execute((tx) => work({ query: tx, notify }));
+      const result = await inTurnOn(file, () =>
+        query.transaction().execute((tx) => work({ query: tx, notify, ...NO_LOCKS })),
+      );
       for (const [topic, payload] of notices) topics.publish(topic, payload);
       if (sync) await syncLog();
       return result;
@@ -47,6 +63,17 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
     subscribe: (topic, listener) => topics.subscribe(topic, listener),
     [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
   };
+}
+
+const lastTransactionOn = new Map<string, Promise<unknown>>();
+
+/** SQLite waits for a lock by blocking, which would stop the transaction of this same process that holds it. */
+function inTurnOn<T>(file: string, transaction: () => Promise<T>): Promise<T> {
+  const result = (lastTransactionOn.get(file) ?? Promise.resolve()).then(transaction);
+  const leave = (): void => void (lastTransactionOn.get(file) === ended && lastTransactionOn.delete(file));
+  const ended: Promise<void> = result.then(leave, leave);
+  lastTransactionOn.set(file, ended);
+  return result;
 }
 
 function connect(path: string): Sqlite.Database {
@@ -65,6 +92,17 @@ function connect(path: string): Sqlite.Database {
     connection?.close();
     throw new KilnError(Code.FAILED_PRECONDITION, `cannot open the database ${path}: ${messageOf(error)}`);
   }
+}
+
+function onForeignCommit(connection: Sqlite.Database, listener: () => void): Disposable {
+  const version = connection.prepare('pragma data_version').pluck();
+  let seen = version.get();
+  const timer = setInterval(() => {
+    const before = seen;
+    seen = attempt(() => version.get());
+    if (seen !== before) listener();
+  }, FOREIGN_COMMIT_POLL).unref();
+  return { [Symbol.dispose]: () => clearInterval(timer) };
 }
 
 /** Kysely prepares each statement anew, which costs more than running most of them. */

@@ -14,6 +14,11 @@ export class Topics {
     };
   }
 
+  /** For when notifications may have been missed: everyone looks again. */
+  publishToAll(): void {
+    for (const topic of [...this.#listeners.keys()]) this.publish(topic, '');
+  }
+
   publish(topic: string, payload: string): void {
     for (const listener of this.#listeners.get(topic) ?? []) listener(payload);
   }

@@ -1,7 +1,7 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import { checkCommand } from '../core/command.ts';
 import { type Digest, parseDigest } from '../core/digest.ts';
-import { invalidArgument } from '../core/errors.ts';
+import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { decodeMessage, missingBlobs } from '../core/messages.ts';
 import { isWorkerSetting, platformOf } from '../core/platform.ts';
 import { formatDuration, KiB } from '../core/units.ts';
@@ -9,6 +9,7 @@ import { type Action, ActionSchema, type Command, CommandSchema } from '../proto
 import type { ActionKey } from '../storage/action-cache.ts';
 import { type BlobStore, readAll, readMessage } from '../storage/blob-store.ts';
 import { encodeProperties } from './matching.ts';
+import type { PropertyRules } from './property-rules.ts';
 import type { Queue } from './queue.ts';
 import type { Requester } from './requester.ts';
 import type { ExecutionLimits, Scheduler } from './scheduler.ts';
@@ -46,9 +47,16 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
     blobs.findMissing([root], signal),
   ]);
   if (!command || missing.length > 0) throw missingBlobs(command ? missing : [commandDigest, ...missing]);
-  checkCommand(command);
+  const [program] = checkCommand(command).arguments;
+  const { commands, properties } = scheduler.policy;
+  if (commands.length > 0 && !commands.includes(program)) {
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `command.arguments: ${quote(program)} is not in the command-allowlist`,
+    );
+  }
 
-  const platform = requirementsOf(action, command);
+  const platform = requirementsOf(action, command, properties);
   const job = { key, action: encoded, platform, priority, timeoutMs, tool: requester.tool_name };
   return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
 }
@@ -74,8 +82,10 @@ function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): num
   throw invalidArgument('action.timeout', problem);
 }
 
-function requirementsOf(action: Action, command: Command): string {
-  const platform = encodeProperties(platformOf(action, command).filter((property) => !isWorkerSetting(property)));
+function requirementsOf(action: Action, command: Command, rules: PropertyRules): string {
+  const platform = encodeProperties(
+    rules(platformOf(action, command).filter((property) => !isWorkerSetting(property))),
+  );
   if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
   throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);
 }

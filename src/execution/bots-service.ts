@@ -1,22 +1,25 @@
 import { create, toBinary } from '@bufbuild/protobuf';
 import { timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { invalidArgument, quote } from '../core/errors.ts';
-import { formatScopedName, parseInstanceName } from '../core/resource-name.ts';
+import type { Instances } from '../core/instances.ts';
+import { formatScopedName, parseInstanceName, parseScopedName } from '../core/resource-name.ts';
 import { type BotSession, Bots } from '../proto/bots.ts';
 import { ExecuteOperationMetadataSchema } from '../proto/reapi.ts';
 import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
-import type { Answer, Dispatcher, Poll } from './dispatcher.ts';
+import type { Answer, Poll } from './dispatcher.ts';
 import { operationMetadata } from './operation-record.ts';
+import type { Pool } from './pool.ts';
 
 /** BuildBox reads one of these for each lease, in the leases' order. */
 const METADATA_TRAILER = 'executeoperationmetadata-bin';
 
-export function botsService(dispatcher: Dispatcher): Service {
+export function botsService(pools: Instances<Pool>): Service {
   return defineService(Bots, {
     async createBotSession({ parent, botSession }, call) {
       const bot = required(botSession);
-      return toReply(bot, await dispatcher.join(parseInstanceName(parent, 'parent'), bot, pollOf(call)));
+      const instance = parseInstanceName(parent, 'parent');
+      return toReply(bot, await pools(instance).dispatcher.join(instance, bot, pollOf(call)));
     },
 
     async updateBotSession({ name, botSession }, call) {
@@ -25,6 +28,7 @@ export function botsService(dispatcher: Dispatcher): Service {
         throw invalidArgument('bot_session.name', `${quote(bot.name)} differs from the request's name`);
       }
       const progressOf = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
+      const { dispatcher } = pools(parseScopedName(name, 'name').instance);
       const answer = await dispatcher.update(name, { bot, progressOf }, pollOf(call));
       // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
       if (answer.session.holds) return toReply(bot, answer);

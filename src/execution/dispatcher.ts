@@ -1,4 +1,5 @@
 import { forEachConcurrently } from '../core/batches.ts';
+import { systemClock } from '../core/clock.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import { MINUTE } from '../core/units.ts';
@@ -26,6 +27,13 @@ export interface Answer {
   readonly leases: readonly { readonly lease: Lease; readonly job?: Job }[];
 }
 
+interface Look extends Answer {
+  readonly news: boolean;
+  readonly contended?: boolean;
+}
+
+/** Long enough for another transaction to commit. */
+const CONTENTION_PAUSE = 50;
 const LONGEST_POLL = 5 * MINUTE;
 /** A poll ends this far into the time that it has, so that its answer arrives in time. */
 const POLL_SHARE = 0.8;
@@ -43,7 +51,7 @@ export class Dispatcher implements Disposable {
   constructor(scheduler: Scheduler, queue: Queue) {
     this.#scheduler = scheduler;
     this.#queue = queue;
-    this.#subscription = scheduler.db.subscribe(topics.queue, this.#idle.announce);
+    this.#subscription = scheduler.db.subscribe(topics.queue(scheduler.pool), this.#idle.announce);
   }
 
   async join(instance: string, bot: BotSession, poll: Poll): Promise<Answer> {
@@ -57,6 +65,7 @@ export class Dispatcher implements Disposable {
   async update(name: string, report: Report, poll: Poll): Promise<Answer> {
     const { bot } = report;
     if (bot.leases.length > 2 * MAX_CAPACITY) throw invalidArgument('bot_session.leases', 'there are too many');
+    if (bot.leases.some(({ id }) => id.includes('\0'))) throw invalidArgument('bot_session.leases', 'an id has a NUL');
     const onlyAsks = takesWork(bot) && bot.leases.length === 0;
     const { session, completions } = await this.#transaction(async (tx) => {
       const session = await beginTurn(this.#scheduler, tx, name, bot);
@@ -82,7 +91,7 @@ export class Dispatcher implements Disposable {
 
   /** With a `poll`, waits until there is something to tell the bot. */
   async #answer(session: Session, bot: BotSession, poll: Poll | undefined): Promise<Answer> {
-    const look = (): Promise<Answer & { news: boolean }> => this.#transaction((tx) => this.#look(tx, session, bot));
+    const look = (): Promise<Look> => this.#transaction((tx) => this.#look(tx, session, bot));
     if (!poll) return look();
 
     const { db, clock, limits, stopping } = this.#scheduler;
@@ -100,12 +109,13 @@ export class Dispatcher implements Disposable {
       const answer = await look();
       if (answer.news || clock.now() >= deadline) return answer;
       foundNothing?.();
-      await news.wait(clock, deadline - clock.now(), poll.signal);
+      if (answer.contended) await news.wait(systemClock, CONTENTION_PAUSE, poll.signal);
+      else await news.wait(clock, deadline - clock.now(), poll.signal);
     }
   }
 
   /** Leases what the bot has room for, and works out what it would be told now. */
-  async #look(tx: Tx, asked: Session, bot: BotSession): Promise<Answer & { news: boolean }> {
+  async #look(tx: Tx, asked: Session, bot: BotSession): Promise<Look> {
     const live = bot.leases.filter(isLive);
     const present = await requireSession(tx, asked.id);
     // A later update has taken over, and all news goes there.
@@ -115,9 +125,9 @@ export class Dispatcher implements Disposable {
     const listed = new Set(bot.leases.map(({ id }) => id));
     const offered = [...held.values()].filter(({ id }) => !listed.has(id));
     const count = asked.capacity - live.length - offered.length;
-    if (count > 0 && takesWork(bot) && !this.#scheduler.stopping.aborted) {
-      offered.push(...(await this.#queue.claim(tx, { session: asked, count, except: listed })));
-    }
+    const mayClaim = count > 0 && takesWork(bot) && !this.#scheduler.stopping.aborted;
+    const claimed = mayClaim ? await this.#queue.claim(tx, { session: asked, count, except: listed }) : undefined;
+    offered.push(...(claimed?.jobs ?? []));
     const known = live.map((lease) => {
       const job = held.get(lease.id);
       return job ? { lease, job } : { lease: { ...lease, state: LeaseState.CANCELLED } };
@@ -126,6 +136,7 @@ export class Dispatcher implements Disposable {
       session: await extendSession(this.#scheduler, tx, asked),
       leases: [...known, ...offered.map((job) => ({ lease: offerLease(job), job }))],
       news: offered.length > 0 || known.some(({ job }) => !job),
+      contended: claimed?.contended,
     };
   }
 

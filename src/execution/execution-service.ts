@@ -1,18 +1,18 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { parseActionKey } from '../cache/action-cache-service.ts';
 import { type InlineRequest, inlineRequested, wantsInlining } from '../cache/inlining.ts';
-import { formatScopedName } from '../core/resource-name.ts';
+import type { Instances } from '../core/instances.ts';
+import { formatScopedName, parseScopedName } from '../core/resource-name.ts';
 import { ExecuteResponseSchema, Execution } from '../proto/reapi.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 import { admit } from './admission.ts';
 import { type OperationRecord, toOperation } from './operation-record.ts';
-import type { Queue } from './queue.ts';
+import type { Pool } from './pool.ts';
 import { requesterOf } from './requester.ts';
-import type { Scheduler } from './scheduler.ts';
 import { watchOperation } from './watching.ts';
 
-export function executionService(scheduler: Scheduler, queue: Queue): Service {
+export function executionService(pools: Instances<Pool>): Service {
   const withInlined = async (
     record: OperationRecord,
     key: ActionKey,
@@ -21,7 +21,12 @@ export function executionService(scheduler: Scheduler, queue: Queue): Service {
     if (!record.response || !wantsInlining(request)) return record;
     const response = fromBinary(ExecuteResponseSchema, record.response);
     if (response.result)
-      await inlineRequested(scheduler.caches(key.instance).blobs, response.result, key.digest.fn, request);
+      await inlineRequested(
+        pools(key.instance).scheduler.caches(key.instance).blobs,
+        response.result,
+        key.digest.fn,
+        request,
+      );
     return { ...record, response: toBinary(ExecuteResponseSchema, response) };
   };
 
@@ -29,6 +34,7 @@ export function executionService(scheduler: Scheduler, queue: Queue): Service {
     async *execute(request, call) {
       const { signal } = call;
       const key = parseActionKey(request);
+      const { scheduler, queue } = pools(key.instance);
       const id = await admit(scheduler, queue, {
         key,
         skipCacheLookup: request.skipCacheLookup,
@@ -42,6 +48,7 @@ export function executionService(scheduler: Scheduler, queue: Queue): Service {
     },
 
     async *waitExecution({ name }, { signal }) {
+      const { scheduler } = pools(parseScopedName(name, 'name').instance);
       for await (const record of watchOperation(scheduler, name, { signal })) yield toOperation(record);
     },
   });

@@ -9,12 +9,13 @@ import type { Job } from './tables.ts';
 
 const JOBS_PER_SWEEP = 500;
 
-/** Bots could not report or take work while the server was down, so at start each gets a whole session timeout to do so. */
-export async function forgiveDowntime({ db, clock, limits }: Scheduler): Promise<void> {
+/** Bots could not report or take work while the server or its database was down, so each then gets a whole session timeout to do so. */
+export async function forgiveDowntime({ db, pool, clock, limits }: Scheduler): Promise<void> {
   const soonest = clock.now() + limits.sessionTimeout;
   await db.transaction(async ({ query }) => {
-    await query.updateTable('kiln_sessions').set({ expires_at: soonest }).where('expires_at', '<', soonest).execute();
-    await query.updateTable('kiln_jobs').set({ due_at: soonest }).where('due_at', '<', soonest).execute();
+    const [sessions, jobs] = [query.updateTable('kiln_sessions'), query.updateTable('kiln_jobs')];
+    await sessions.set({ expires_at: soonest }).where('pool', '=', pool).where('expires_at', '<', soonest).execute();
+    await jobs.set({ due_at: soonest }).where('pool', '=', pool).where('due_at', '<', soonest).execute();
   });
 }
 
@@ -30,12 +31,9 @@ export async function expireOverdue(scheduler: Scheduler): Promise<void> {
 }
 
 async function expireSessions(scheduler: Scheduler, tx: Tx): Promise<void> {
-  const { clock, limits, log } = scheduler;
-  const overdue = await tx.query
-    .selectFrom('kiln_sessions')
-    .selectAll()
-    .where('expires_at', '<=', clock.now())
-    .execute();
+  const { pool, clock, limits, log } = scheduler;
+  const sessions = tx.query.selectFrom('kiln_sessions').selectAll().where('pool', '=', pool);
+  const overdue = await tx.lockFree(sessions.where('expires_at', '<=', clock.now())).execute();
   for (const { id, bot_id, closed_reason } of overdue) {
     if (closed_reason !== null) {
       await tx.query.deleteFrom('kiln_sessions').where('id', '=', id).execute();
@@ -48,14 +46,10 @@ async function expireSessions(scheduler: Scheduler, tx: Tx): Promise<void> {
 }
 
 async function expireJobs(scheduler: Scheduler, tx: Tx): Promise<void> {
-  const { clock, limits } = scheduler;
-  const overdue = await tx.query
-    .selectFrom('kiln_jobs')
-    .selectAll()
-    .where('due_at', '<=', clock.now())
-    .limit(JOBS_PER_SWEEP)
-    .execute();
-  const offers = overdue.length > 0 ? await presentOffers(tx.query) : [];
+  const { pool, clock, limits } = scheduler;
+  const jobs = tx.query.selectFrom('kiln_jobs').selectAll().where('due_at', '<=', clock.now());
+  const overdue = await tx.lockFree(jobs.where('pool', '=', pool).limit(JOBS_PER_SWEEP)).execute();
+  const offers = overdue.length > 0 ? await presentOffers(tx.query, pool) : [];
   for (const job of overdue) {
     if (job.stage === Stage.QUEUED) {
       await finishJob(scheduler, tx, job, { status: neverTaken(scheduler, job, offers).toStatus() });

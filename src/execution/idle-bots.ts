@@ -21,7 +21,12 @@ export class IdleBots {
   /** The one that was woken longest ago is first. */
   readonly #waiters = new Set<Waiter>();
 
+  /** With no platform, anything may have been queued, and every bot looks. */
   readonly announce = (platform: string): void => {
+    if (platform === '') {
+      for (const { wake } of this.#waiters) wake();
+      return;
+    }
     for (const waiter of this.#waiters) {
       if (!waiter.offer.fits(platform)) continue;
       this.#waiters.delete(waiter);

@@ -2,6 +2,7 @@ import { create, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
 import { Code, KilnError } from '../core/errors.ts';
 import { LeaseState } from '../proto/bots.ts';
 import { type ExecuteResponse, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import { currentRound } from './fair-share.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import type { Job, Session } from './tables.ts';
 
@@ -30,12 +31,13 @@ export async function leaseJob({ clock, limits }: Scheduler, tx: Tx, job: Job, s
 }
 
 export async function finishJob(
-  { clock }: Scheduler,
+  { clock, policy }: Scheduler,
   tx: Tx,
   job: Job,
   outcome: MessageInitShape<typeof ExecuteResponseSchema>,
 ): Promise<void> {
   const response = create(ExecuteResponseSchema, outcome);
+  if (policy.browserUrl) response.message = `${policy.browserUrl}/action/${job.instance}/${job.action_digest}/`;
   const encoded = toBinary(ExecuteResponseSchema, response);
   await change(tx, job, {
     ...NO_LEASE,
@@ -67,19 +69,23 @@ export function isSuccess({ status, result }: ExecuteResponse): boolean {
   return !status?.code && result?.exitCode === 0;
 }
 
+/** Like `jobsOfSession`, it holds what it finds. A transaction takes a session before that session's jobs. */
 export function findJob(tx: Tx, id: string): Promise<Job | undefined> {
-  return tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id).executeTakeFirst();
+  return tx.lock(tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id)).executeTakeFirst();
 }
 
 export function jobsOfSession(tx: Tx, sessionId: string): Promise<Job[]> {
-  return tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).execute();
+  return tx
+    .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).orderBy('id'))
+    .execute();
 }
 
-/** The job keeps its id, and with it its place at the head of the queue. */
+/** The job goes to the head of the queue: it joins the round being served, and is the oldest there. */
 async function requeue({ clock, limits }: Scheduler, tx: Tx, job: Job, attempts: number): Promise<void> {
   const due_at = clock.now() + limits.queueTimeout;
-  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, due_at, attempts });
-  tx.notify(topics.queue, job.platform);
+  const round = await currentRound(tx, job);
+  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, due_at, attempts, round });
+  tx.notify(topics.queue(job.pool), job.platform);
 }
 
 async function change(tx: Tx, job: Job, changes: Partial<Job>): Promise<Job> {

@@ -24,7 +24,6 @@ export interface OperationPage {
 /** A row's value for each sort key. A token holds the last row's, so rows that come and go shift no page. */
 type Position = (string | number)[];
 
-const MAX_PAGE_SIZE = 1000;
 /** Of responses, which keeps a page inside the 4 MiB that clients take by default. */
 const MAX_PAGE_BYTES = 2 * MiB;
 
@@ -45,12 +44,13 @@ const COLUMNS: Record<Field, RawBuilder<string | number | null>> = {
   worker: sql.ref('worker'),
 };
 
-export async function listOperations({ db, limits }: Scheduler, request: ListRequest): Promise<OperationPage> {
+export async function listOperations(scheduler: Scheduler, request: ListRequest): Promise<OperationPage> {
+  const { db, limits, policy } = scheduler;
   if (request.pageSize < 0) throw invalidArgument('page_size', `${request.pageSize} is negative`);
   if (Buffer.byteLength(request.filter) > limits.filterSize) {
     throw invalidArgument('filter', `it is longer than ${limits.filterSize} bytes (the limit filter-size)`);
   }
-  const pageSize = Math.min(request.pageSize || MAX_PAGE_SIZE, MAX_PAGE_SIZE);
+  const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
   const filter = parseFilter(request.filter);
   const order: SortKey[] = [...filter.order, { field: 'name', descending: filter.order.at(-1)?.descending ?? false }];
   const listing = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
@@ -74,7 +74,7 @@ export async function listOperations({ db, limits }: Scheduler, request: ListReq
   const token = last && JSON.stringify([listing, ...order.map((_, index) => last[`key${index}`])]);
   const ids = page.map(({ id }) => id);
   return {
-    operations: await loadOperations(db.query, ids),
+    operations: await loadOperations(scheduler, ids),
     nextPageToken: Buffer.from(token ?? '').toString('base64url'),
   };
 }
@@ -110,7 +110,7 @@ function decodeToken(token: string, listing: string, order: readonly SortKey[]):
   try {
     const [tokenListing, ...position] = JSON.parse(Buffer.from(token, 'base64url').toString());
     const suits = ([{ field }, value]: [SortKey, unknown]): boolean =>
-      isTextField(field) ? typeof value === 'string' : Number.isSafeInteger(value);
+      isTextField(field) ? typeof value === 'string' && !value.includes('\0') : Number.isSafeInteger(value);
     if (tokenListing === listing && zip(order, position).every(suits)) return position;
   } catch {
     // A token that cannot be read gets the same answer as one from another listing.

@@ -26,11 +26,12 @@ export class Offer {
   }
 }
 
-export async function presentOffers(query: Kysely<ExecutionTables>): Promise<Offer[]> {
+export async function presentOffers(query: Kysely<ExecutionTables>, pool: string): Promise<Offer[]> {
   const rows = await query
     .selectFrom('kiln_sessions')
     .select('properties')
     .distinct()
+    .where('pool', '=', pool)
     .where('closed_reason', 'is', null)
     .execute();
   return rows.map(({ properties }) => new Offer(properties));

@@ -15,6 +15,7 @@ import {
 } from '../proto/reapi.ts';
 import { PreconditionFailureSchema } from '../proto/status.ts';
 import { findMismatch, type Mismatch, presentOffers } from './matching.ts';
+import type { Scheduler } from './scheduler.ts';
 import type { ExecutionTables, Job, OperationRow } from './tables.ts';
 
 const JOB_COLUMNS = [
@@ -48,7 +49,7 @@ export function operationsWithJobs(
 
 /** Those of `ids` that exist, in their order. */
 export async function loadOperations(
-  query: Kysely<ExecutionTables>,
+  { db: { query }, pool }: Scheduler,
   ids: readonly string[],
 ): Promise<OperationRecord[]> {
   if (ids.length === 0) return [];
@@ -61,7 +62,7 @@ export async function loadOperations(
     Object.assign(row, { stage: Stage.COMPLETED, response: toBinary(ExecuteResponseSchema, CANCELLED) });
   }
   const queued = rows.filter(({ stage }) => stage === Stage.QUEUED);
-  const offers = queued.length > 0 ? await presentOffers(query) : [];
+  const offers = queued.length > 0 ? await presentOffers(query, pool) : [];
   for (const row of queued) row.mismatch = findMismatch(row.platform, offers);
   const byId = new Map(rows.map((row) => [row.id, row]));
   return ids.flatMap((id) => byId.get(id) ?? []);

@@ -1,6 +1,7 @@
 import { toBinary } from '@bufbuild/protobuf';
 import { durationMs } from '@bufbuild/protobuf/wkt';
-import { parseInstanceName } from '../core/resource-name.ts';
+import type { Instances } from '../core/instances.ts';
+import { parseInstanceName, parseScopedName } from '../core/resource-name.ts';
 import { HOUR } from '../core/units.ts';
 import { type Operation, Operations } from '../proto/operations.ts';
 import { RequestMetadataSchema } from '../proto/reapi.ts';
@@ -9,6 +10,7 @@ import { defineService, type Service } from '../rpc/service.ts';
 import { listOperations } from './listing.ts';
 import { toOperation } from './operation-record.ts';
 import { cancelOperation, deleteOperation, getOperation } from './operations.ts';
+import type { Pool } from './pool.ts';
 import { requestMetadataOf } from './requester.ts';
 import type { Scheduler } from './scheduler.ts';
 import { watchOperation } from './watching.ts';
@@ -16,10 +18,11 @@ import { watchOperation } from './watching.ts';
 const CALLER_TRAILER = 'kiln-caller-bin';
 const LONGEST_WAIT = HOUR;
 
-export function operationsService(scheduler: Scheduler): Service {
+export function operationsService(pools: Instances<Pool>): Service {
+  const schedulerOf = (name: string): Scheduler => pools(parseScopedName(name, 'name').instance).scheduler;
   return defineService(Operations, {
     async getOperation({ name }, call) {
-      const record = await getOperation(scheduler, name);
+      const record = await getOperation(schedulerOf(name), name);
       call.addTrailer(REQUEST_METADATA_HEADER, toBinary(RequestMetadataSchema, requestMetadataOf(record)));
       call.addTrailer(CALLER_TRAILER, Buffer.from(record.caller));
       return toOperation(record);
@@ -28,17 +31,22 @@ export function operationsService(scheduler: Scheduler): Service {
     async listOperations({ name, filter, pageSize, pageToken }) {
       // BuildGrid's clients name the instance; Google's name the collection inside it.
       const instance = parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
-      const { operations, nextPageToken } = await listOperations(scheduler, { instance, filter, pageSize, pageToken });
+      const { operations, nextPageToken } = await listOperations(pools(instance).scheduler, {
+        instance,
+        filter,
+        pageSize,
+        pageToken,
+      });
       return { operations: operations.map(toOperation), nextPageToken };
     },
 
     async cancelOperation({ name }) {
-      await cancelOperation(scheduler, name);
+      await cancelOperation(schedulerOf(name), name);
       return {};
     },
 
     async deleteOperation({ name }) {
-      await deleteOperation(scheduler, name);
+      await deleteOperation(schedulerOf(name), name);
       return {};
     },
 
@@ -46,7 +54,8 @@ export function operationsService(scheduler: Scheduler): Service {
       // It answers with the latest state a little before the caller would give up.
       const timeoutMs = Math.min(timeout ? durationMs(timeout) : LONGEST_WAIT, 0.9 * timeLeft, LONGEST_WAIT);
       let latest: Operation | undefined;
-      for await (const record of watchOperation(scheduler, name, { signal, timeoutMs })) latest = toOperation(record);
+      for await (const record of watchOperation(schedulerOf(name), name, { signal, timeoutMs }))
+        latest = toOperation(record);
       return latest ?? {};
     },
   });

@@ -5,9 +5,9 @@ import { findJob, finishJob } from './jobs.ts';
 import { CANCELLED, loadOperations, type OperationRecord } from './operation-record.ts';
 import { type Scheduler, topics } from './scheduler.ts';
 
-export async function getOperation({ db }: Scheduler, name: string): Promise<OperationRecord> {
+export async function getOperation(scheduler: Scheduler, name: string): Promise<OperationRecord> {
   const { instance, id } = parseScopedName(name, 'name');
-  const [record] = await loadOperations(db.query, [id]);
+  const [record] = id.includes('\0') ? [] : await loadOperations(scheduler, [id]);
   if (record?.instance !== instance) throw new KilnError(Code.NOT_FOUND, `there is no operation ${quote(name)}`);
   return record;
 }

@@ -5,8 +5,8 @@ import type { Scheduler } from './scheduler.ts';
 const JOBS_PER_BATCH = 200;
 
 /** Deletes the oldest finished jobs, and their operations with them, while they are too old, too many or too large. */
-export async function pruneFinished({ db, clock, limits, stopping }: Scheduler): Promise<void> {
-  const finished = db.query.selectFrom('kiln_jobs').where('completed_at', 'is not', null);
+export async function pruneFinished({ db, pool, clock, limits, stopping }: Scheduler): Promise<void> {
+  const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
   const totals = await finished
     .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])
     .executeTakeFirstOrThrow();

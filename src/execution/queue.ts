@@ -3,14 +3,16 @@ import { sql } from 'kysely';
 import { v7 as newId } from 'uuid';
 import { formatDigest } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
+import { SECOND } from '../core/units.ts';
 import { LeaseState } from '../proto/bots.ts';
 import { type ActionResult, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../proto/reapi.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
+import { currentRound, nextRound } from './fair-share.ts';
 import { leaseJob } from './jobs.ts';
 import { Offer } from './matching.ts';
-import type { Requester } from './requester.ts';
+import { buildOf, type Requester } from './requester.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
-import type { Job, Session } from './tables.ts';
+import { IS_QUEUED, type Job, type Session } from './tables.ts';
 
 export interface JobRequest {
   readonly key: ActionKey;
@@ -33,14 +35,21 @@ export interface Claim {
   readonly except: ReadonlySet<string>;
 }
 
-/** A literal, since SQLite uses a partial index only if it can see that the query keeps to it. */
-const IS_QUEUED = sql<boolean>`stage = ${sql.lit(Stage.QUEUED)}`;
+export interface Claimed {
+  readonly jobs: Job[];
+  /** True if a fitting job was passed over because another transaction held it. No notification follows that. */
+  readonly contended: boolean;
+}
 
-/** The jobs that wait for a worker: by priority, then by age. */
+/** Other processes add jobs too, so the count is not trusted for longer. */
+const RECOUNT_INTERVAL = SECOND;
+
+/** The jobs that wait for a worker: by priority, then by their builds' turns, then by age. */
 export class Queue {
   readonly #scheduler: Scheduler;
   /** Never under the true length, unless another process adds jobs. Counting for each request would cost too much. */
-  #lengthBound = Number.POSITIVE_INFINITY;
+  #lengthBound = 0;
+  #countedAt = Number.NEGATIVE_INFINITY;
 
   constructor(scheduler: Scheduler) {
     this.#scheduler = scheduler;
@@ -52,16 +61,20 @@ export class Queue {
     const mergeKey = request.mergeable ? `${formatDigest(digest)} ${instance}` : null;
     return this.#scheduler.db.transaction(async (tx) => {
       const twin = mergeKey ? await joinTwin(this.#scheduler, tx, mergeKey, request) : undefined;
-      return addOperation(tx, twin ?? (await this.#enqueue(tx, request, mergeKey)), requester);
+      return addOperation(
+        tx,
+        twin ?? (await this.#enqueue(tx, request, { mergeKey, build: buildOf(requester) })),
+        requester,
+      );
     });
   }
 
   /** Gives a cache hit an operation too, so that its name is as good as any other. */
   recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
-    const { db, clock } = this.#scheduler;
+    const { db, clock, pool } = this.#scheduler;
     const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
     const outcome = { stage: Stage.COMPLETED, completed_at: clock.now(), response, response_bytes: response.length };
-    const job = { ...blankJob(key, clock.now()), ...outcome };
+    const job = { ...blankJob(pool, key, clock.now()), ...outcome };
     return db.transaction(
       async (tx) => {
         await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -72,32 +85,40 @@ export class Queue {
   }
 
   /** Leases to a session the first jobs that it fits. */
-  async claim(tx: Tx, { session, count, except }: Claim): Promise<Job[]> {
+  async claim(tx: Tx, { session, count, except }: Claim): Promise<Claimed> {
+    const { pool } = this.#scheduler;
     const offer = new Offer(session.properties);
-    const heads: Job[] = [];
-    for (const platform of await queuedPlatforms(tx)) {
-      if (!offer.fits(platform)) continue;
-      const query = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('platform', '=', platform);
-      const others = except.size > 0 ? query.where('id', 'not in', [...except]) : query;
-      heads.push(...(await others.orderBy('priority').orderBy('id').limit(count).execute()));
+    const platforms = (await queuedPlatforms(tx, pool)).filter((platform) => offer.fits(platform));
+    const lines: Job[][] = [];
+    for (const platform of platforms) {
+      const query = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
+      const line = query
+        .where('platform', '=', platform)
+        .orderBy('priority')
+        .orderBy('round')
+        .orderBy('id')
+        .limit(count);
+      lines.push(await tx.lockFree(except.size > 0 ? line.where('id', 'not in', [...except]) : line).execute());
     }
-    heads.sort((a, b) => a.priority - b.priority || (a.id < b.id ? -1 : 1));
-    const leased: Job[] = [];
-    for (const job of heads.slice(0, count)) leased.push(await leaseJob(this.#scheduler, tx, job, session));
-    return leased;
+    const contended = except.size === 0 && lines.some((line) => line.length === 0);
+    const jobs: Job[] = [];
+    for (const job of mergeLines(lines).slice(0, count)) jobs.push(await leaseJob(this.#scheduler, tx, job, session));
+    return { jobs, contended };
   }
 
-  async #enqueue(tx: Tx, request: JobRequest, mergeKey: string | null): Promise<Job> {
-    const { clock, limits } = this.#scheduler;
-    if (this.#lengthBound >= limits.queueLength) this.#lengthBound = await countQueued(tx);
-    if (this.#lengthBound >= limits.queueLength) {
-      throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
-    }
-    this.#lengthBound++;
+  async #enqueue(
+    tx: Tx,
+    request: JobRequest,
+    { mergeKey, build }: { mergeKey: string | null; build: string },
+  ): Promise<Job> {
+    const { clock, limits, pool } = this.#scheduler;
+    await this.#admitOne(tx);
     const { key, action, platform, priority } = request;
     const now = clock.now();
     const job: Job = {
-      ...blankJob(key, now),
+      ...blankJob(pool, key, now),
+      build,
+      round: await nextRound(tx, { pool, platform, priority, build }),
       action,
       platform,
       priority,
@@ -107,29 +128,56 @@ export class Queue {
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
-    tx.notify(topics.queue, platform);
+    tx.notify(topics.queue(pool), platform);
     return job;
+  }
+
+  async #admitOne(tx: Tx): Promise<void> {
+    const { clock, limits, pool } = this.#scheduler;
+    if (this.#lengthBound >= limits.queueLength || clock.now() - this.#countedAt >= RECOUNT_INTERVAL) {
+      this.#countedAt = clock.now();
+      this.#lengthBound = await countQueued(tx, pool);
+    }
+    if (this.#lengthBound >= limits.queueLength) {
+      throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
+    }
+    this.#lengthBound++;
+  }
+}
+
+/** Each platform's jobs keep their order. Between platforms, whose rounds are unrelated, it goes by priority and age. */
+function mergeLines(lines: Job[][]): Job[] {
+  const merged: Job[] = [];
+  for (;;) {
+    const [next] = lines
+      .flatMap((line) => line[0] ?? [])
+      .sort((a, b) => a.priority - b.priority || (a.id < b.id ? -1 : 1));
+    if (!next) return merged;
+    lines.find(([head]) => head === next)?.shift();
+    merged.push(next);
   }
 }
 
 /** One step through the index for each distinct platform, however many jobs wait. */
-export async function queuedPlatforms(tx: Pick<Tx, 'query'>): Promise<string[]> {
+export async function queuedPlatforms(tx: Pick<Tx, 'query'>, pool: string): Promise<string[]> {
+  const queued = sql`${IS_QUEUED} and pool = ${pool}`;
   const { rows } = await sql<{ platform: string }>`
     with recursive steps(platform) as (
-      select min(platform) from kiln_jobs where ${IS_QUEUED}
+      select min(platform) from kiln_jobs where ${queued}
       union all
-      select (select min(platform) from kiln_jobs where ${IS_QUEUED} and platform > steps.platform)
+      select (select min(platform) from kiln_jobs where ${queued} and platform > steps.platform)
       from steps where platform is not null
     )
     select platform from steps where platform is not null`.execute(tx.query);
   return rows.map(({ platform }) => platform);
 }
 
-async function countQueued(tx: Tx): Promise<number> {
+async function countQueued(tx: Tx, pool: string): Promise<number> {
   const { count } = await tx.query
     .selectFrom('kiln_jobs')
     .select(({ fn }) => fn.countAll().as('count'))
     .where(IS_QUEUED)
+    .where('pool', '=', pool)
     .executeTakeFirstOrThrow();
   return Number(count);
 }
@@ -141,13 +189,16 @@ async function joinTwin(
   mergeKey: string,
   { lookedUpAt, priority }: JobRequest,
 ): Promise<Job | undefined> {
-  const twin = await tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey).executeTakeFirst();
+  const twin = await tx
+    .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey))
+    .executeTakeFirst();
   if (!twin) return undefined;
   // Once its bot has reported, a job's result may be in the cache, and so is not for a request that skips the cache.
   const reported = twin.stage === Stage.COMPLETED || twin.lease_state === LeaseState.COMPLETED;
   const shared = !reported || (lookedUpAt !== undefined && lookedUpAt <= (twin.completed_at ?? lookedUpAt));
   const due_at = twin.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : twin.due_at;
-  const changes = shared ? { priority: Math.min(priority, twin.priority), due_at } : { merge_key: null };
+  const raised = priority < twin.priority && { priority, round: await currentRound(tx, { ...twin, priority }) };
+  const changes = shared ? { ...raised, due_at } : { merge_key: null };
   await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', twin.id).execute();
   return shared ? twin : undefined;
 }
@@ -159,15 +210,18 @@ async function addOperation(tx: Tx, job: Job, requester: Requester): Promise<str
   return id;
 }
 
-function blankJob({ instance, digest }: ActionKey, now: number): Job {
+function blankJob(pool: string, { instance, digest }: ActionKey, now: number): Job {
   return {
     id: newId(),
+    pool,
     instance,
     action_digest: formatDigest(digest),
     action: new Uint8Array(0),
     merge_key: null,
     platform: '[]',
     priority: 0,
+    build: '',
+    round: 0,
     timeout_ms: 0,
     tool: '',
     stage: Stage.QUEUED,

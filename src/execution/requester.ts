@@ -33,6 +33,11 @@ export function requestMetadataOf(requester: Requester): RequestMetadata {
   });
 }
 
+/** What takes turns in the queue: a group of invocations, an invocation, or failing those a caller. */
+export function buildOf(requester: Requester): string {
+  return (requester.correlated_invocations_id || requester.invocation_id || requester.caller).slice(0, 128);
+}
+
 /** These only inform, so one that a database would choke on is trimmed and not refused. */
 function storable(text = ''): string {
   return text.slice(0, MAX_FIELD_LENGTH).replaceAll('\0', '');

@@ -78,6 +78,10 @@ async function cache({ caches, log }: Scheduler, key: ActionKey, result: ActionR
   try {
     await caches(key.instance).actionCache.put(key, result);
   } catch (error) {
-    log.warn({ action: key.digest.hash }, `cannot cache a result: ${KilnError.from(error).message}`);
+    const isByDesign = hasCode(error, Code.PERMISSION_DENIED);
+    log[isByDesign ? 'debug' : 'warn'](
+      { action: key.digest.hash },
+      `cannot cache a result: ${KilnError.from(error).message}`,
+    );
   }
 }

@@ -3,6 +3,7 @@ import type { Clock } from '../core/clock.ts';
 import type { Instances } from '../core/instances.ts';
 import type { Database, Transaction } from '../db/database.ts';
 import type { Logger } from '../telemetry/log.ts';
+import type { PropertyRules } from './property-rules.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /** Durations are in milliseconds. config/limits.ts says what each is for. */
@@ -20,10 +21,24 @@ export interface ExecutionLimits {
   readonly keptResults: number;
 }
 
+export interface ExecutionPolicy {
+  readonly properties: PropertyRules;
+  /** If there are any, the only programs that may be run. */
+  readonly commands: readonly string[];
+  /** Where a response's message sends its reader. */
+  readonly browserUrl: string | undefined;
+  readonly maxPageSize: number;
+  /** How often a stream is updated when nothing changes. */
+  readonly quietUpdateMs: number;
+}
+
 /** What every part of remote execution stands on. All state that matters is in `db`. */
 export interface Scheduler {
   readonly db: Database<ExecutionTables>;
+  /** Several pools may share a database. */
+  readonly pool: string;
   readonly caches: Instances<Cache>;
+  readonly policy: ExecutionPolicy;
   readonly limits: ExecutionLimits;
   readonly clock: Clock;
   readonly log: Logger;
@@ -35,7 +50,7 @@ export type Tx = Transaction<ExecutionTables>;
 
 export const topics = {
   /** A job was queued. The payload is its platform. */
-  queue: 'queue',
+  queue: (pool: string): string => `queue ${pool}`,
   /** The job, or one of its operations, changed. */
   job: (id: string): string => `job ${id}`,
   /** The session lost a lease, was closed, or has a newer update. */

@@ -18,12 +18,14 @@ export async function openSession(scheduler: Scheduler, tx: Tx, instance: string
   const session: Session = {
     ...describe(bot.worker),
     id: newId(),
+    pool: scheduler.pool,
     instance,
     bot_id: bot.botId,
     turn: 0,
     expires_at: expiry(scheduler),
     closed_reason: null,
   };
+  await tx.lockName(`bot ${bot.botId}`);
   const earlier = await tx.query
     .selectFrom('kiln_sessions')
     .select('id')
@@ -39,6 +41,7 @@ export async function openSession(scheduler: Scheduler, tx: Tx, instance: string
 /** Takes in a bot's update: its session lives on, and an earlier update that still waits gives way. */
 export async function beginTurn(scheduler: Scheduler, tx: Tx, name: string, bot: BotSession): Promise<Session> {
   const { instance, id } = parseScopedName(name, 'name');
+  if (id.includes('\0')) throw unknownSession(id);
   const session = await requireSession(tx, id);
   if (session.instance !== instance) throw unknownSession(id);
   if (bot.botId !== session.bot_id) {
@@ -57,9 +60,11 @@ export async function extendSession(scheduler: Scheduler, tx: Tx, session: Sessi
   return { ...session, expires_at };
 }
 
-/** Throws unless the session is open. */
+/** Holds the session, and throws unless it is open. */
 export async function requireSession(tx: Tx, id: string): Promise<Session> {
-  const session = await tx.query.selectFrom('kiln_sessions').selectAll().where('id', '=', id).executeTakeFirst();
+  const session = await tx
+    .lock(tx.query.selectFrom('kiln_sessions').selectAll().where('id', '=', id))
+    .executeTakeFirst();
   if (!session) throw unknownSession(id);
   if (session.closed_reason === null) return session;
   throw new KilnError(Code.DATA_LOSS, `the session was closed: ${session.closed_reason}`);

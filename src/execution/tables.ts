@@ -1,13 +1,15 @@
 import { type ColumnDefinitionBuilder, sql } from 'kysely';
 import type { Migration, Schema } from '../db/migrations.ts';
 import type { LeaseState } from '../proto/bots.ts';
-import type { ExecutionStage_Value } from '../proto/reapi.ts';
+import { ExecutionStage_Value } from '../proto/reapi.ts';
 
 /* Times are milliseconds since the Unix epoch. Ids are version 7 UUIDs, so they sort by age. */
 
 /** One run of an action, which any number of operations may await. */
 export interface Job {
   id: string;
+  /** Jobs and workers meet only within a pool. */
+  pool: string;
   instance: string;
   action_digest: string;
   /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. */
@@ -17,6 +19,9 @@ export interface Job {
   /** What it asks of a worker, as `encodeProperties` writes it. */
   platform: string;
   priority: number;
+  /** The build that first asked for it, and its place in the builds' turns: see fair-share.ts. */
+  build: string;
+  round: number;
   timeout_ms: number;
   /** The tool that first asked for it. */
   tool: string;
@@ -59,6 +64,7 @@ export interface OperationRow {
 
 export interface Session {
   id: string;
+  pool: string;
   instance: string;
   bot_id: string;
   /** What the bot offers, as `encodeProperties` writes it. */
@@ -79,29 +85,35 @@ export interface ExecutionTables {
   kiln_sessions: Session;
 }
 
+/** A literal, since a database uses a partial index only if it can see that the query keeps to it. */
+export const IS_QUEUED = sql<boolean>`stage = ${sql.lit(ExecutionStage_Value.QUEUED)}`;
+
 const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
 const key = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull().primaryKey();
 
-const createTables: Migration = async (query, { bytes }) => {
+const createTables: Migration = async (query, { bytes, text }) => {
   await query.schema
     .createTable('kiln_jobs')
-    .addColumn('id', 'text', key)
-    .addColumn('instance', 'text', required)
-    .addColumn('action_digest', 'text', required)
-    .addColumn('merge_key', 'text')
-    .addColumn('platform', 'text', required)
+    .addColumn('id', text, key)
+    .addColumn('pool', text, required)
+    .addColumn('instance', text, required)
+    .addColumn('action_digest', text, required)
+    .addColumn('merge_key', text)
+    .addColumn('platform', text, required)
     .addColumn('priority', 'integer', required)
+    .addColumn('build', text, required)
+    .addColumn('round', 'bigint', required)
     .addColumn('timeout_ms', 'bigint', required)
-    .addColumn('tool', 'text', required)
+    .addColumn('tool', text, required)
     .addColumn('stage', 'integer', required)
     .addColumn('queued_at', 'bigint', required)
     .addColumn('started_at', 'bigint')
     .addColumn('completed_at', 'bigint')
     .addColumn('due_at', 'bigint')
     .addColumn('attempts', 'integer', required)
-    .addColumn('session_id', 'text')
+    .addColumn('session_id', text)
     .addColumn('lease_state', 'integer')
-    .addColumn('worker', 'text', required)
+    .addColumn('worker', text, required)
     .addColumn('response_bytes', 'integer', required)
     .addColumn('action', bytes, required)
     .addColumn('progress', bytes)
@@ -109,38 +121,40 @@ const createTables: Migration = async (query, { bytes }) => {
     .execute();
   await query.schema
     .createTable('kiln_operations')
-    .addColumn('id', 'text', key)
-    .addColumn('job_id', 'text', (column) => column.notNull().references('kiln_jobs.id').onDelete('cascade'))
-    .addColumn('instance', 'text', required)
+    .addColumn('id', text, key)
+    .addColumn('job_id', text, (column) => column.notNull().references('kiln_jobs.id').onDelete('cascade'))
+    .addColumn('instance', text, required)
     .addColumn('cancelled_at', 'bigint')
-    .addColumn('caller', 'text', required)
-    .addColumn('tool_name', 'text', required)
-    .addColumn('tool_version', 'text', required)
-    .addColumn('invocation_id', 'text', required)
-    .addColumn('correlated_invocations_id', 'text', required)
-    .addColumn('action_id', 'text', required)
-    .addColumn('action_mnemonic', 'text', required)
-    .addColumn('target_id', 'text', required)
-    .addColumn('configuration_id', 'text', required)
+    .addColumn('caller', text, required)
+    .addColumn('tool_name', text, required)
+    .addColumn('tool_version', text, required)
+    .addColumn('invocation_id', text, required)
+    .addColumn('correlated_invocations_id', text, required)
+    .addColumn('action_id', text, required)
+    .addColumn('action_mnemonic', text, required)
+    .addColumn('target_id', text, required)
+    .addColumn('configuration_id', text, required)
     .execute();
   await query.schema
     .createTable('kiln_sessions')
-    .addColumn('id', 'text', key)
-    .addColumn('instance', 'text', required)
-    .addColumn('bot_id', 'text', required)
-    .addColumn('properties', 'text', required)
+    .addColumn('id', text, key)
+    .addColumn('pool', text, required)
+    .addColumn('instance', text, required)
+    .addColumn('bot_id', text, required)
+    .addColumn('properties', text, required)
     .addColumn('capacity', 'integer', required)
     .addColumn('holds', 'integer', required)
     .addColumn('turn', 'bigint', required)
     .addColumn('expires_at', 'bigint', required)
-    .addColumn('closed_reason', 'text')
+    .addColumn('closed_reason', text)
     .execute();
   // Finished jobs far outnumber the rest, and the partial indexes leave them out. Stage 2 is QUEUED.
   for (const index of [
-    sql`create index kiln_jobs_queue on kiln_jobs (platform, priority, id) where stage = 2`,
+    sql`create index kiln_jobs_queue on kiln_jobs (pool, platform, priority, round, id) where stage = 2`,
+    sql`create index kiln_jobs_build on kiln_jobs (build, pool, platform, priority, round) where stage = 2`,
     sql`create index kiln_jobs_due on kiln_jobs (due_at) where due_at is not null`,
     sql`create index kiln_jobs_session on kiln_jobs (session_id) where session_id is not null`,
-    sql`create index kiln_jobs_completed on kiln_jobs (completed_at, response_bytes) where completed_at is not null`,
+    sql`create index kiln_jobs_completed on kiln_jobs (pool, completed_at, response_bytes) where completed_at is not null`,
     sql`create index kiln_jobs_age on kiln_jobs (queued_at)`,
     sql`create unique index kiln_jobs_merge on kiln_jobs (merge_key) where merge_key is not null`,
     sql`create index kiln_operations_job on kiln_operations (job_id)`,

@@ -1,3 +1,4 @@
+import { messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { Teardown } from '../core/teardown.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
@@ -11,15 +12,30 @@ import type { Scheduler } from './scheduler.ts';
 export async function startUpkeep(scheduler: Scheduler): Promise<AsyncDisposable> {
   const { clock, limits, log } = scheduler;
   await forgiveDowntime(scheduler);
-  const onError = (error: unknown): void => log.error({ err: error }, "the queue's upkeep failed");
+  const onError = (error: unknown): void => log.error(`the queue's upkeep failed: ${messageOf(error)}`);
   const tasks = new Teardown();
   const every = (intervalMs: number, task: (scheduler: Scheduler) => Promise<void>): void => {
     tasks.use(periodically(() => task(scheduler), { clock, intervalMs, onError }));
   };
-  every(SECOND, expireOverdue);
+  every(SECOND, expirer());
   every(10 * SECOND, mismatchReporter());
   every(Math.min(MINUTE, limits.operationRetention), pruneFinished);
   return tasks;
+}
+
+/** A sweep that fails means that the database was away, and that the bots' silence was not their fault. */
+function expirer(): (scheduler: Scheduler) => Promise<void> {
+  let wasAway = false;
+  return async (scheduler) => {
+    try {
+      await (wasAway ? forgiveDowntime(scheduler) : expireOverdue(scheduler));
+      wasAway = false;
+    } catch (error) {
+      if (wasAway) return;
+      wasAway = true;
+      throw error;
+    }
+  };
 }
 
 const MAX_REPORTED = 10;
@@ -27,8 +43,8 @@ const MAX_REPORTED = 10;
 /** Bazel shows only that an action is waiting, so the log says why, once for each spell. */
 function mismatchReporter(): (scheduler: Scheduler) => Promise<void> {
   let reported = new Set<string>();
-  return async ({ db, log }) => {
-    const [platforms, offers] = await Promise.all([queuedPlatforms(db), presentOffers(db.query)]);
+  return async ({ db, pool, log }) => {
+    const [platforms, offers] = await Promise.all([queuedPlatforms(db, pool), presentOffers(db.query, pool)]);
     const problems = platforms.flatMap((platform) => findMismatch(platform, offers)?.description ?? []);
     const present = new Set(problems.slice(0, MAX_REPORTED));
     for (const problem of present) if (!reported.has(problem)) log.warn(`queued actions cannot run: ${problem}`);

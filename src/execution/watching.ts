@@ -1,12 +1,9 @@
+import { isDeepStrictEqual } from 'node:util';
 import { Code, KilnError } from '../core/errors.ts';
-import { SECOND } from '../core/units.ts';
 import { Wakeup } from '../core/wakeup.ts';
 import type { OperationRecord } from './operation-record.ts';
 import { getOperation } from './operations.ts';
 import { type Scheduler, topics } from './scheduler.ts';
-
-/** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
-const QUIET_UPDATE_INTERVAL = 15 * SECOND;
 
 export interface WatchOptions {
   signal: AbortSignal;
@@ -20,7 +17,7 @@ export async function* watchOperation(
   name: string,
   { signal, timeoutMs = Number.POSITIVE_INFINITY }: WatchOptions,
 ): AsyncGenerator<OperationRecord> {
-  const { db, clock, stopping } = scheduler;
+  const { db, clock, policy, stopping } = scheduler;
   const deadline = clock.now() + timeoutMs;
   const first = await getOperation(scheduler, name);
   if (first.response) return yield first;
@@ -28,12 +25,20 @@ export async function* watchOperation(
   const news = new Wakeup();
   using _changes = db.subscribe(topics.job(first.job_id), news.ring);
   using _stop = news.ringOn(stopping);
+  let sent: OperationRecord | undefined;
+  let dueAt = 0;
   for (;;) {
     const record = await getOperation(scheduler, name);
-    yield record;
-    if (record.response || clock.now() >= deadline) return;
+    const isLast = record.response !== null || clock.now() >= deadline;
+    // A notification only says that something may have changed.
+    if (isLast || clock.now() >= dueAt || !isDeepStrictEqual(record, sent)) {
+      sent = record;
+      dueAt = clock.now() + policy.quietUpdateMs;
+      yield record;
+    }
+    if (isLast) return;
     if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping; resume with WaitExecution');
-    await news.wait(clock, Math.min(QUIET_UPDATE_INTERVAL, deadline - clock.now()), signal);
+    await news.wait(clock, Math.min(dueAt, deadline) - clock.now(), signal);
     signal.throwIfAborted();
   }
 }

@@ -8,9 +8,10 @@ import type {
 } from '@bufbuild/protobuf';
 import { fromBinary } from '@bufbuild/protobuf';
 import * as grpc from '@grpc/grpc-js';
+import { parseAddress } from '../core/address.ts';
 import { asBuffer } from '../core/bytes.ts';
 import { systemClock } from '../core/clock.ts';
-import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
+import { Code, KilnError } from '../core/errors.ts';
 import { StallTimer } from '../core/stall-timer.ts';
 import { send } from '../core/streams.ts';
 import { formatDuration, MiB, SECOND } from '../core/units.ts';
@@ -135,16 +136,6 @@ export class Channel implements Disposable {
   [Symbol.dispose](): void {
     this.#client.close();
   }
-}
-
-function parseAddress(address: string): { target: string; secure: boolean } {
-  if (address.startsWith('unix:')) return { target: address, secure: false };
-  const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
-  if (!match || Number(match[3]) > 65535) {
-    throw invalidArgument('address', `${quote(address)} is not grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH`);
-  }
-  const secure = match[1]?.toLowerCase().endsWith('s') ?? false;
-  return { target: `${match[2]}:${match[3] ?? (secure ? 443 : 50051)}`, secure };
 }
 
 function settings({ headers = {}, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {

@@ -1,18 +1,21 @@
 import { setMaxListeners } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import { hostAndPort, reachableHost } from '../config/hosts.ts';
+import { ANY_INSTANCE } from '../config/schema/file.ts';
 import type { BuiltInWorkerConfig, ServerConfig } from '../config/server-config.ts';
+import { inTurn } from '../core/batches.ts';
 import { type Clock, systemClock } from '../core/clock.ts';
-import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { Teardown } from '../core/teardown.ts';
 import { SECOND } from '../core/units.ts';
+import { claimFolder } from '../db/folder.ts';
 import { RpcServer } from '../rpc/server.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { createTelemetry } from '../telemetry/telemetry.ts';
 import type { WorkerSettings } from '../worker/worker.ts';
 import { BuiltInWorker } from './built-in-worker.ts';
-import { openDataFolder } from './data-folder.ts';
+import { startCleaning } from './cleaning.ts';
 import { createHttpServer } from './http.ts';
+import { listenForGrpc, listenOnPort } from './listening.ts';
+import { Workshop } from './parts/workshop.ts';
 import { buildServices } from './services.ts';
 
 export interface ServerSurroundings {
@@ -22,30 +25,37 @@ export interface ServerSurroundings {
 
 /** Disposing of it drains it: running actions end, then calls in progress, and then the stores close. */
 export interface Server extends AsyncDisposable {
-  /** `grpc://HOST:PORT`, as reached from this machine. */
+  /** The first channel, as reached from this machine: `grpc://HOST:PORT` or `unix:PATH`. */
   readonly grpcUrl: string;
-  readonly httpUrl: string;
+  readonly grpcUrls: readonly string[];
+  readonly httpUrl: string | undefined;
   /** How the built-in worker confines actions, if there is one. */
   readonly sandboxDescription: string | undefined;
   /** Makes a drain wait for nothing more. What was running is queued again. */
   hurry(): void;
 }
 
+const DATA_FOLDER = { kind: 'data folder', version: 1 };
+
 export async function startServer(
   config: ServerConfig,
   { log, clock = systemClock }: ServerSurroundings,
 ): Promise<Server> {
-  const { host, limits } = config;
+  const { limits, dataDir } = config;
   const telemetry = createTelemetry(log);
   const [stopping, hurrying] = [new AbortController(), new AbortController()];
   setMaxListeners(0, stopping.signal);
   let ready = false;
 
   await using teardown = new Teardown();
-  const folder = teardown.use(await openDataFolder(config.dataDir));
-  const services = await buildServices({ config, folder, clock, telemetry, stopping: stopping.signal, teardown });
+  if (dataDir) teardown.use(await claimFolder(dataDir, DATA_FOLDER));
+  const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
+  const shop = new Workshop({ limits, clock, telemetry, teardown, resultsByInstance });
+  const services = await buildServices(shop, config, stopping.signal);
+  await startCleaning(shop, config.cleanup, stopping.signal);
 
-  const http = createHttpServer({ hosts: [host, ...config.httpHosts], isReady: () => ready, telemetry });
+  const hosts = config.http ? [config.http.address.host, ...config.http.hosts] : [];
+  const http = createHttpServer({ hosts, isReady: () => ready, telemetry });
   teardown.defer(() => http.close());
   const rpc = new RpcServer({
     services,
@@ -56,14 +66,17 @@ export async function startServer(
   });
   teardown.defer(() => rpc.close(limits.drain, hurrying.signal));
   teardown.defer(() => stopping.abort());
-  const grpcAddress = await listen(host, config.grpcPort, '--port', (address) => rpc.listen(address));
-  const httpAddress = await listen(host, config.httpPort, '--http-port', async () => {
-    await http.listen({ host, port: config.httpPort });
-    return (http.server.address() as AddressInfo).port;
-  });
+  const grpcUrls = await inTurn(config.channels, (address) => listenForGrpc(rpc, address));
+  const [grpcUrl] = grpcUrls as [string];
+  const address = config.http?.address;
+  const httpAddress =
+    address &&
+    (await listenOnPort(address, '--http-port', async () => {
+      await http.listen({ ...address });
+      return (http.server.address() as AddressInfo).port;
+    }));
 
-  const grpcUrl = `grpc://${grpcAddress}`;
-  const worker = config.worker && new BuiltInWorker(workerSettings(config, config.worker, grpcUrl, folder.worker), log);
+  const worker = config.worker && new BuiltInWorker(workerSettings(config, config.worker, grpcUrl), log);
   teardown.defer(() => worker?.stop(limits.drain));
   const sandboxDescription = await worker?.start();
 
@@ -71,7 +84,8 @@ export async function startServer(
   const running = teardown.move();
   return {
     grpcUrl,
-    httpUrl: `http://${httpAddress}`,
+    grpcUrls,
+    httpUrl: httpAddress && `http://${httpAddress}`,
     sandboxDescription,
     hurry() {
       hurrying.abort();
@@ -84,45 +98,19 @@ export async function startServer(
   };
 }
 
-/** Returns the address at which this machine reaches the port. */
-async function listen(
-  host: string,
-  port: number,
-  flag: string,
-  bind: (address: string) => Promise<number>,
-): Promise<string> {
-  const address = hostAndPort(host, port);
-  try {
-    return hostAndPort(reachableHost(host), await bind(address));
-  } catch (error) {
-    // grpc-js keeps the system's error only as text.
-    const reasons = {
-      EADDRINUSE: `the port is taken; choose another with ${flag}`,
-      EACCES: `this user may not open that port; choose another with ${flag}`,
-      EADDRNOTAVAIL: 'this machine has no such address; check --host',
-    };
-    const reason = Object.entries(reasons).find(([name]) => messageOf(error).includes(name))?.[1] ?? messageOf(error);
-    throw new KilnError(Code.FAILED_PRECONDITION, `cannot listen on ${address}: ${reason}`, { cause: error });
-  }
-}
-
-function workerSettings(
-  config: ServerConfig,
-  worker: BuiltInWorkerConfig,
-  remote: string,
-  workDir: string,
-): WorkerSettings {
+function workerSettings(config: ServerConfig, worker: BuiltInWorkerConfig, remote: string): WorkerSettings {
+  const { instance, slots, properties, cacheSize } = worker;
   return {
     remote,
-    instance: '',
-    slots: worker.slots,
-    properties: worker.properties,
-    workDir,
+    instance,
+    slots,
+    properties,
+    workDir: worker.workDir,
     // The worker of a server that was killed needs a moment to notice.
     workDirWaitMs: 30 * SECOND,
-    cacheSize: worker.cacheSize,
+    cacheSize,
     compress: false,
-    sandbox: { kind: worker.sandbox, mounts: worker.sandboxMounts, hidden: [config.dataDir] },
+    sandbox: { kind: worker.sandbox, mounts: worker.sandboxMounts, hidden: worker.hidden },
     limits: config.limits,
   };
 }

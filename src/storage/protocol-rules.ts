@@ -1,8 +1,6 @@
-import type { Blob, BlobStream } from '../core/blob.ts';
+import { type Blob, type BlobStream, blobTooLarge } from '../core/blob.ts';
 import { concat } from '../core/bytes.ts';
-import { type Digest, formatDigest, isEmptyDigest } from '../core/digest.ts';
-import { Code, KilnError } from '../core/errors.ts';
-import { formatSize } from '../core/units.ts';
+import { type Digest, isEmptyDigest } from '../core/digest.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-store.ts';
 
 const NO_BYTES = new Uint8Array(0);
@@ -38,7 +36,7 @@ export class ProtocolRules implements BlobStore {
   }
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
-    if (blob.digest.size > this.#maxBlobSize) throw this.#tooLarge(blob.digest);
+    if (blob.digest.size > this.#maxBlobSize) throw blobTooLarge(blob.digest, this.#maxBlobSize);
     if (isEmptyDigest(blob.digest)) await concat(blob.chunks);
     else await this.#store.write(blob, signal);
   }
@@ -47,17 +45,10 @@ export class ProtocolRules implements BlobStore {
     return answerRest<Blob, WriteOutcome>(
       blobs,
       ({ digest }) => {
-        if (digest.size > this.#maxBlobSize) return [this.#tooLarge(digest)];
+        if (digest.size > this.#maxBlobSize) return [blobTooLarge(digest, this.#maxBlobSize)];
         return isEmptyDigest(digest) ? [undefined] : undefined;
       },
       (rest) => this.#store.writeMany(rest, signal),
-    );
-  }
-
-  #tooLarge(digest: Digest): KilnError {
-    return new KilnError(
-      Code.INVALID_ARGUMENT,
-      `blob ${formatDigest(digest)} is larger than ${formatSize(this.#maxBlobSize)} (the limit blob-size)`,
     );
   }
 }

@@ -82,15 +82,18 @@ export function blobStoreContract(open) {
   });
 }
 
-/** What every `ActionCache` must do. */
-export function actionCacheContract(open) {
+/** What every `ActionCache` must do. A write-once cache replaces nothing, and a remote one is bound to one instance. */
+export function actionCacheContract(open, { replaces = true, byInstance = true } = {}) {
   const result = (worker) => create(ActionResultSchema, { executionMetadata: { worker } });
 
   test('a result is found under its key, and the latest wins', async () => {
     const cache = await open();
     const key = { instance: '', digest: blob(10).digest };
     expect(await cache.get(key)).toBeUndefined();
-    for (const stored of [result('first'), result('w'.repeat(MiB)), create(ActionResultSchema)]) {
+    for (const stored of [result('first'), result('w'.repeat(MiB)), create(ActionResultSchema)].slice(
+      0,
+      replaces ? 3 : 1,
+    )) {
       await cache.put(key, stored);
       expect(await cache.get(key)).toEqual(stored);
     }
@@ -100,7 +103,7 @@ export function actionCacheContract(open) {
     const cache = await open();
     const { digest } = blob(10);
     await cache.put({ instance: 'a', digest }, result('a'));
-    expect(await cache.get({ instance: 'b', digest })).toBeUndefined();
+    if (byInstance) expect(await cache.get({ instance: 'b', digest })).toBeUndefined();
     expect(await cache.get({ instance: 'a', digest: { ...digest, size: 11 } })).toBeUndefined();
     expect(
       await cache.get({ instance: 'a', digest: { ...digest, fn: digestFunctionNamed('blake3') } }),

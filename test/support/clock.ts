@@ -23,8 +23,8 @@ export class ManualClock {
     for (const timer of due) if (this.#timers.delete(timer)) timer.callback();
   }
 
-  hasTimerBetween(fromMs, toMs) {
-    return [...this.#timers].some(({ at }) => at >= this.#now + fromMs && at <= this.#now + toMs);
+  timersBetween(fromMs, toMs) {
+    return [...this.#timers].filter(({ at }) => at >= this.#now + fromMs && at <= this.#now + toMs).length;
   }
 
   /** Moves on in steps until `promise` settles, for a timer that may not have been set yet. */

@@ -1,4 +1,5 @@
-import { configFromFlags } from '../../src/config/server-config.ts';
+import { readConfig } from '../../src/config/config-file.ts';
+import { configFromFile, configFromFlags } from '../../src/config/server-config.ts';
 import { startServer } from '../../src/server/server.ts';
 import { createLogger } from '../../src/telemetry/log.ts';
 import { TestClient } from './client.ts';
@@ -10,14 +11,22 @@ export function recordingLog() {
   return { logged, log: createLogger('info', { write: (line) => logged.push(JSON.parse(line).msg) }) };
 }
 
-/** A real server in this process, on free loopback ports and with no worker. */
-export async function testServer({ scope = thisTest, clock, ...flags } = {}) {
+export const LOOPBACK_CHANNEL = 'server: [!channel {address: "127.0.0.1:0", insecure-mode: yes}]';
+
+export function validConfig(text) {
+  const { file, problems } = readConfig(text);
+  if (!file) throw new Error(`${JSON.stringify(problems)}\n${text}`);
+  return file;
+}
+
+/** A real server in this process, on free loopback ports and with no worker. `config` is a file's text. */
+export async function testServer({ scope = thisTest, clock, config, ...flags } = {}) {
   const dataDir = flags.dataDir ?? tempDir(scope);
   const { log, logged } = recordingLog();
-  const server = await startServer(configFromFlags({ port: 0, httpPort: 0, slots: 0, ...flags, dataDir }), {
-    log,
-    clock,
-  });
+  const described = config
+    ? configFromFile(validConfig(config), flags)
+    : configFromFlags({ port: 0, httpPort: 0, slots: 0, ...flags, dataDir });
+  const server = await startServer(described, { log, clock });
   const stop = () => {
     server.hurry();
     return server[Symbol.asyncDispose]();

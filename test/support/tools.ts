@@ -1,9 +1,21 @@
 import { spawnSync } from 'node:child_process';
+import { existsSync, readdirSync } from 'node:fs';
 import { describe, it } from 'vitest';
+
+export const NGINX = existsSync('/usr/sbin/nginx') ? '/usr/sbin/nginx' : 'nginx';
+
+/** Debian keeps them off the PATH. */
+export function postgresProgram(name) {
+  const root = '/usr/lib/postgresql';
+  return existsSync(root) ? `${root}/${readdirSync(root).sort().at(-1)}/bin/${name}` : name;
+}
 
 const PROBES = {
   bazel: ['bazel', '--version'],
   'g++': ['g++', '--version'],
+  PostgreSQL: [postgresProgram('initdb'), '--version'],
+  Redis: ['redis-server', '--version'],
+  nginx: [NGINX, '-v'],
   bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
 };
 

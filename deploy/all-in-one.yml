@@ -1,0 +1,40 @@
+# One machine that does everything, for a team. It is what `kiln server start` runs with no file, on every interface
+# and with its data where the systemd unit keeps it.
+server:
+  - !channel
+    port: 50051
+    insecure-mode: true
+
+http:
+  address: 127.0.0.1:8080
+
+data-dir: /var/lib/kiln
+
+worker:
+  cache-size: 20G
+
+instances:
+  - name: "*"
+
+    storages:
+      - !embedded-storage &store
+        path: /var/lib/kiln/store
+        max-size: 100G
+
+    caches:
+      - !embedded-action-cache &results
+        storage: *store
+
+    services:
+      - !cas
+        storage: *store
+      - !bytestream
+        storage: *store
+      - !action-cache
+        cache: *results
+      - !execution
+        scheduler: !sql-scheduler
+          connection-string: sqlite:////var/lib/kiln/kiln.sqlite
+          storage: *store
+          action-cache: *results
+          property-set: !open-property-set

@@ -1,0 +1,100 @@
+import { resolve } from 'node:path';
+import { quote } from '../core/errors.ts';
+import { type ComplainAbout, describeInstance, type InstanceConfig } from './instances.ts';
+import { FILE } from './schema/file.ts';
+import { follow, type StoragePart, VOCABULARY } from './schema/vocabulary.ts';
+import { readTextFile } from './text-file.ts';
+import { type Part, PartReader, partsWithin } from './yaml/parts.ts';
+import type { Problem } from './yaml/problems.ts';
+import type { Type } from './yaml/scalars.ts';
+import { Source, TooComplexError } from './yaml/source.ts';
+
+type Written = typeof FILE extends Type<infer T> ? T : never;
+
+/** A config that has no errors. */
+export interface ConfigFile extends Omit<Written, 'instances' | 'services'> {
+  readonly instances: readonly InstanceConfig[];
+  readonly path?: string;
+  /** Every tagged part, used or not. */
+  readonly parts: readonly Part[];
+}
+
+export interface Reading {
+  readonly file: ConfigFile | undefined;
+  readonly problems: readonly Problem[];
+}
+
+export function readConfigFile(path: string): Reading {
+  const { file, problems } = readConfig(readTextFile(path));
+  return { file: file && { ...file, path: resolve(path) }, problems };
+}
+
+/** Checks a config, and finds all of its mistakes at once. It opens no store and no socket. */
+export function readConfig(text: string): Reading {
+  let source = new Source('');
+  try {
+    source = new Source(text);
+    const reader = new PartReader(source, VOCABULARY);
+    if (!source.root && source.errors === 0)
+      source.report(0, 'the file is empty; `kiln server start --print-config` gives one to edit');
+    const written = source.root && FILE.read(source.root, source);
+    const file = written && source.errors === 0 ? describe(written, source, reader) : undefined;
+    return { file: source.errors === 0 ? file : undefined, problems: source.problems };
+  } catch (error) {
+    // A stack overflows on a file that is nested thousands deep.
+    if (!(error instanceof TooComplexError || error instanceof RangeError)) throw error;
+    source.report(
+      0,
+      `the file is too complex: ${error.name === 'RangeError' ? 'it is nested too deeply' : error.message}`,
+    );
+    return { file: undefined, problems: source.problems };
+  }
+}
+
+/** The checks that concern several parts. */
+function describe(written: Written, source: Source, reader: PartReader): ConfigFile {
+  const nodes = reader.parts;
+  const complain: ComplainAbout = (part, message) => source.report(nodes.get(part) ?? 0, message);
+  const instances = new Map<string, InstanceConfig>();
+  for (const { name: names, services } of written.instances) {
+    for (const name of names) {
+      if (instances.has(name)) complain(services[0] ?? { tag: '' }, `the instance ${quote(name)} is there twice`);
+      instances.set(name, describeInstance(name, [...services, ...written.services].map(follow), complain));
+    }
+  }
+  if (written.cleanup.length === 0 && (!written.server?.length || instances.size === 0)) {
+    source.report(0, `${written.server?.length ? 'instances' : 'server'} is required, with at least one entry`);
+  }
+  for (const { index } of written.cleanup) checkCleanable(index, complain);
+  checkIndexes([...nodes.keys()] as StoragePart[], complain);
+  return { ...written, instances: [...instances.values()], parts: [...nodes.keys()] };
+}
+
+function checkCleanable(index: Part, complain: ComplainAbout): void {
+  const caches = [...partsWithin(index)].flatMap((part) => ('cache' in part ? [...partsWithin(part.cache)] : []));
+  const selfManaged = [...partsWithin(index)].find(
+    (part) => /^(remote|embedded)-/.test(part.tag) && !caches.includes(part),
+  );
+  if (selfManaged) complain(index, `this index cannot be cleaned: a !${selfManaged.tag} manages its own blobs`);
+}
+
+/** Two indexes in one place would each take the other's blobs for their own. */
+function checkIndexes(parts: readonly StoragePart[], complain: ComplainAbout): void {
+  const storageByPlace = new Map<unknown, string>();
+  for (const part of parts) {
+    if (part.tag !== 'sql-index' && part.tag !== 'redis-index') continue;
+    const sql = part.tag === 'sql-index' ? (part.sql ? follow(part.sql) : part) : undefined;
+    const place =
+      part.tag === 'redis-index' ? JSON.stringify([part.redis, part.prefix]) : (sql?.connectionString ?? sql);
+    const storage = JSON.stringify([...partsWithin(part.storage)], (key, value) =>
+      key !== '' && value?.tag && Number.isNaN(Number(key)) ? value.tag : value,
+    );
+    if ((storageByPlace.get(place) ?? storage) !== storage) {
+      complain(
+        part,
+        'another index, of another storage, is kept in the same place; give each its own database or prefix',
+      );
+    }
+    storageByPlace.set(place, storage);
+  }
+}

@@ -1,0 +1,147 @@
+import {
+  type Alias,
+  isAlias,
+  isMap,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Node,
+  parseDocument,
+  visit,
+  type YAMLMap,
+} from 'yaml';
+import { quote } from '../../core/errors.ts';
+import { type Problem, suggest } from './problems.ts';
+
+export interface Entry {
+  /** With hyphens for its underscores. */
+  readonly name: string;
+  readonly key: Node;
+  readonly value: Node | undefined;
+}
+
+/** Thrown to stop reading a file that would take too long. */
+export class TooComplexError extends Error {}
+
+const MAX_STEPS = 200_000;
+const MAX_MERGE_DEPTH = 32;
+
+/** A parsed YAML file, and the problems that are found in it. Every scalar is text until a type reads it. */
+export class Source {
+  readonly root: Node | undefined;
+  readonly #text: string;
+  readonly #lines = new LineCounter();
+  readonly #targets = new Map<Alias, Node>();
+  readonly #problems = new Map<string, Problem>();
+  #errors = 0;
+  #steps = 0;
+
+  constructor(text: string) {
+    this.#text = text;
+    // The library's pretty errors would quote the line, and with it a password.
+    const options = { schema: 'failsafe', lineCounter: this.#lines, uniqueKeys: false, prettyErrors: false } as const;
+    const document = parseDocument(text, options);
+    const [syntaxError] = document.errors;
+    // What a parser says after its first error is mostly the echo of it.
+    if (syntaxError) this.#reportSyntax(syntaxError.pos[0], syntaxError.code, syntaxError.message);
+    this.root = syntaxError ? undefined : (document.contents ?? undefined);
+    if (this.root) this.#linkAliases(this.root);
+  }
+
+  get problems(): Problem[] {
+    return [...this.#problems.values()].sort((a, b) => a.line - b.line || a.column - b.column);
+  }
+
+  /** Rises with each error, so a reader can tell whether what it has just read is sound. */
+  get errors(): number {
+    return this.#errors;
+  }
+
+  report(at: Node | number, message: string, severity: Problem['severity'] = 'error'): undefined {
+    const { line, col } = this.#lines.linePos(typeof at === 'number' ? at : this.#offsetOf(at));
+    this.#problems.set(`${line} ${col} ${message}`, {
+      severity,
+      line: Math.max(line, 1),
+      column: Math.max(col, 1),
+      message,
+    });
+    if (severity === 'error') this.#errors++;
+    return undefined;
+  }
+
+  /** Counts as an error one that has been reported already. */
+  fail(): undefined {
+    this.#errors++;
+    return undefined;
+  }
+
+  /** What an alias stands for; undefined if nothing. Each call is a step towards the bound on reading. */
+  resolve(node: Node): Node | undefined {
+    if (++this.#steps > MAX_STEPS) throw new TooComplexError(`its aliases expand to more than ${MAX_STEPS} values`);
+    return isAlias(node) ? (this.#targets.get(node) ?? this.fail()) : node;
+  }
+
+  /** A mapping's entries by name, with those of its `<<` merges behind its own. */
+  entries(map: YAMLMap, depth = 0): Map<string, Entry> {
+    if (depth > MAX_MERGE_DEPTH) throw new TooComplexError('its << merges go too deep, or in a circle');
+    const own = new Map<string, Entry>();
+    const merged: Entry[] = [];
+    for (const pair of map.items) {
+      const [key, value] = [this.resolve(pair.key as Node), (pair.value ?? undefined) as Node | undefined];
+      if (!isScalar(key)) {
+        this.report(key ?? map, 'expected a name as the key');
+      } else if (key.value === '<<' && value) {
+        for (const other of this.#mergedMaps(value)) merged.push(...this.entries(other, depth + 1).values());
+      } else {
+        const name = String(key.value).replaceAll('_', '-');
+        if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last counts`, 'notice');
+        own.set(name, { name, key, value: value && isNull(value) ? undefined : value });
+      }
+    }
+    for (const entry of merged) if (!own.has(entry.name)) own.set(entry.name, entry);
+    return own;
+  }
+
+  #mergedMaps(value: Node): YAMLMap[] {
+    const target = this.resolve(value);
+    const nodes = isSeq(target) ? target.items.map((item) => this.resolve(item as Node)) : [target];
+    return nodes.flatMap((node) => (isMap(node) ? node : ((node && this.report(value, '<< takes mappings')) ?? [])));
+  }
+
+  #linkAliases(root: Node): void {
+    const anchors = new Map<string, Node>();
+    visit(root, {
+      Node: (_, node) => {
+        if (!isAlias(node)) return void (node.anchor && anchors.set(node.anchor, node));
+        const target = anchors.get(node.source);
+        if (target) this.#targets.set(node, target);
+        else
+          this.report(
+            node,
+            `no anchor &${node.source} comes before this; ${suggest(node.source, [...anchors.keys()].slice(0, 200))}`,
+          );
+        return undefined;
+      },
+    });
+  }
+
+  /** A parser often stumbles a line after the tab that is to blame. */
+  #reportSyntax(offset: number, code: string, message: string): void {
+    const tab = this.#text.search(/^ *\t+ *\S/m);
+    const isTabsFault =
+      tab >= 0 && (code === 'TAB_AS_INDENT' || this.#lines.linePos(tab).line <= this.#lines.linePos(offset).line);
+    if (isTabsFault) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
+    else this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
+  }
+
+  /** A tagged mapping starts on the line after its tag, and the tag is what a reader looks for. */
+  #offsetOf({ range, tag }: Node): number {
+    const start = range?.[0] ?? 0;
+    const tagAt = tag ? this.#text.lastIndexOf(tag, start) : -1;
+    return tagAt < 0 ? start : tagAt;
+  }
+}
+
+export function isNull(node: Node): boolean {
+  return isScalar(node) && !node.tag && node.type === 'PLAIN' && /^(|~|null|Null|NULL)$/.test(String(node.value));
+}

@@ -1,0 +1,68 @@
+import { type ChainableCommander, Redis } from 'ioredis';
+import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { SECOND } from '../core/units.ts';
+import type { Logger } from '../telemetry/log.ts';
+
+export interface RedisOptions {
+  readonly host: string;
+  readonly port: number;
+  readonly password?: string;
+  readonly db: number;
+  /** How often a command waits for a connection to be made again. */
+  readonly retries: number;
+}
+
+const TIMEOUT = 20 * SECOND;
+
+/** A connection that makes itself again, and whose every failure is a `KilnError`. */
+export class RedisConnection implements Disposable {
+  readonly #redis: Redis;
+  readonly #address: string;
+  #trouble: string | undefined;
+
+  constructor({ retries, ...options }: RedisOptions, log: Logger) {
+    this.#address = `${options.host}:${options.port}`;
+    this.#redis = new Redis({
+      ...options,
+      maxRetriesPerRequest: retries,
+      commandTimeout: TIMEOUT,
+      // A connection that has gone silent is dropped, so that a new one is tried.
+      socketTimeout: TIMEOUT,
+      retryStrategy: (tries) => Math.min(tries * 50, 500),
+    });
+    // Only the message is logged: the error itself may hold the AUTH command.
+    this.#redis.on('error', ({ message }: Error) => {
+      if (!this.#trouble) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
+      this.#trouble = message;
+    });
+    this.#redis.on('ready', () => {
+      if (this.#trouble) log.info(`Redis at ${this.#address} answers again`);
+      this.#trouble = undefined;
+    });
+  }
+
+  async run<T>(command: (redis: Redis) => Promise<T>): Promise<T> {
+    try {
+      return await command(this.#redis);
+    } catch (error) {
+      const code = messageOf(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
+      throw new KilnError(code, `Redis at ${this.#address}: ${this.#trouble ?? messageOf(error)}`);
+    }
+  }
+
+  /** One command for each item, in one round trip. */
+  each<Item>(items: readonly Item[], queue: (pipeline: ChainableCommander, item: Item) => unknown): Promise<unknown[]> {
+    return this.run(async (redis) => {
+      const pipeline = redis.pipeline();
+      for (const item of items) queue(pipeline, item);
+      return ((await pipeline.exec()) ?? []).map(([error, reply]) => {
+        if (error) throw error;
+        return reply;
+      });
+    });
+  }
+
+  [Symbol.dispose](): void {
+    this.#redis.disconnect();
+  }
+}

@@ -1,0 +1,1 @@
+export * from './generated/buildstream/v2/buildstream_pb.ts';

@@ -1,0 +1,13 @@
+import { ANY_INSTANCE } from '../config/schema/file.ts';
+import { invalidArgument, quote } from '../core/errors.ts';
+import type { Instances } from '../core/instances.ts';
+
+/** `what` names the thing that an unknown instance lacks. */
+export function byInstance<T>(served: ReadonlyMap<string, T>, what: string): Instances<T> {
+  return (instance) => {
+    const found = served.get(instance) ?? served.get(ANY_INSTANCE);
+    if (found !== undefined) return found;
+    const names = [...served.keys()].map(quote).join(', ');
+    throw invalidArgument('instance_name', `no instance ${quote(instance)} has ${what} here; those that do: ${names}`);
+  };
+}

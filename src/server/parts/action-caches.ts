@@ -1,0 +1,103 @@
+import { CompleteResults } from '../../cache/complete-results.ts';
+import { type ActionCachePart, follow, type StoragePart } from '../../config/schema/vocabulary.ts';
+import type { Part } from '../../config/yaml/parts.ts';
+import { inTurn } from '../../core/batches.ts';
+import type { ActionCache } from '../../storage/action-cache.ts';
+import type { BlobStore } from '../../storage/blob-store.ts';
+import { ProtocolRules } from '../../storage/protocol-rules.ts';
+import { memoryEntries, redisEntries } from '../../storage/results/entries.ts';
+import { type Entries, EntryCache } from '../../storage/results/entry-cache.ts';
+import { mirrored, shardedResults, withPolicy, withResultCache, writeOnce } from '../../storage/results/layers.ts';
+import { remoteResults } from '../../storage/results/remote-results.ts';
+import { bucketsOf, redisOf, remoteOf } from './connections.ts';
+import { embeddedStoreOf, storageOf } from './storages.ts';
+import type { Workshop } from './workshop.ts';
+
+export function actionCacheOf(shop: Workshop, reference: Part<'action cache'>, instance = ''): Promise<ActionCache> {
+  return shop.onceFor(reference, instance, async () => {
+    const part = follow(reference);
+    const cache = await build(shop, part, instance);
+    return hasPolicy(part) ? withPolicy(cache, part) : cache;
+  });
+}
+
+/** A storage as clients see it. */
+export async function blobsOf(shop: Workshop, storage: Part<'storage'>, instance: string): Promise<BlobStore> {
+  const backend = await storageOf(shop, storage, instance);
+  return new ProtocolRules(backend, Math.min(backend.maxBlobSize, shop.site.limits.blobSize));
+}
+
+/** Where a cache's results have their outputs. A remote cache does not say. */
+export function outputStorageOf(part: ActionCachePart): Part<'storage'> | undefined {
+  return innerCaches(part).map(outputStorageOf).find(Boolean) ?? ('storage' in part ? part.storage : undefined);
+}
+
+export function takesResults(part: ActionCachePart): boolean {
+  return (!hasPolicy(part) || part.allowUpdates) && innerCaches(part).every(takesResults);
+}
+
+function innerCaches(part: ActionCachePart): ActionCachePart[] {
+  switch (part.tag) {
+    case 'action-cache':
+      return part.cache ? [follow(part.cache)] : [];
+    case 'write-once-action-cache':
+      return [follow(part.actionCache)];
+    case 'with-cache-action-cache':
+      return [part.fallback, part.cache].map(follow);
+    case 'mirrored-action-cache':
+      return [part.first, part.second].map(follow);
+    case 'sharded-action-cache':
+      return part.shards.map(({ cache }) => follow(cache));
+    default:
+      return [];
+  }
+}
+
+/** On a service that names its cache, the keys are those of the cache that it does not make. */
+function hasPolicy(part: ActionCachePart): part is Extract<ActionCachePart, { allowUpdates: boolean }> {
+  return 'allowUpdates' in part && !(part.tag === 'action-cache' && part.cache);
+}
+
+async function build(shop: Workshop, part: ActionCachePart, instance: string): Promise<ActionCache> {
+  const { limits, telemetry, resultsByInstance: byInstance = false } = shop.site;
+  const inner = (reference: Part<'action cache'>): Promise<ActionCache> => actionCacheOf(shop, reference, instance);
+  const over = async (entries: Entries): Promise<ActionCache> => {
+    const blobs = await blobsOf(shop, outputStorageOf(part) as Part<'storage'>, instance);
+    const [holds, migrate] =
+      'entryType' in part ? [part.entryType, part.migrateEntries] : ['action-result' as const, false];
+    return new EntryCache(entries, { byInstance, blobs, holds, migrate });
+  };
+
+  switch (part.tag) {
+    case 'action-cache':
+      return part.cache ? inner(part.cache) : over(memoryEntries(part.maxCachedRefs ?? 0));
+    case 'lru-action-cache':
+      return over(memoryEntries(part.maxCachedRefs));
+    case 'redis-action-cache':
+      return over(redisEntries(await redisOf(shop, part), part.cacheKeySalt));
+    case 's3action-cache': {
+      const { s3Entries } = await import('../../storage/results/s3-entries.ts');
+      return over(s3Entries(await bucketsOf(shop, part), part.cacheKeySalt));
+    }
+    case 'embedded-action-cache':
+      return (await embeddedStoreOf(shop, follow(part.storage) as Extract<StoragePart, { tag: 'embedded-storage' }>))
+        .actionCache;
+    case 'remote-action-cache':
+      return remoteResults(await remoteOf(shop, part, instance));
+    case 'write-once-action-cache': {
+      // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
+      const [cache, storage] = [await inner(part.actionCache), outputStorageOf(part)];
+      const blobs = storage && (await blobsOf(shop, storage, instance));
+      return writeOnce(blobs ? new CompleteResults(cache, { blobs, limits, log: telemetry.log }) : cache);
+    }
+    case 'with-cache-action-cache':
+      return withResultCache(await inner(part.cache), await inner(part.fallback));
+    case 'mirrored-action-cache':
+      return mirrored(await inner(part.first), await inner(part.second));
+    case 'sharded-action-cache':
+      return shardedResults(
+        await inTurn(part.shards, async ({ name, cache }) => ({ name, target: await inner(cache) })),
+        part.cacheKeySalt,
+      );
+  }
+}

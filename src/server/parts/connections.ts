@@ -1,0 +1,98 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { Remote } from '../../client/remote.ts';
+import type { RedisSettings, RemoteSettings, S3Settings, SqlSettings } from '../../config/schema/connections.ts';
+import { follow } from '../../config/schema/vocabulary.ts';
+import type { Part } from '../../config/yaml/parts.ts';
+import type { Database } from '../../db/database.ts';
+import { migrate, type Schema } from '../../db/migrations.ts';
+import type { RedisConnection } from '../../db/redis.ts';
+import { openSqlite } from '../../db/sqlite.ts';
+import { Channel } from '../../rpc/channel.ts';
+import type { S3Buckets } from '../../storage/backends/s3-buckets.ts';
+import type { Workshop } from './workshop.ts';
+
+/* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */
+
+/** A part that has a database: by reference, by its own keys, or with neither a temporary one. */
+export type SqlUser = Part &
+  Partial<SqlSettings> & { sql?: Part<'SQL connection'>; sqlNotifier?: Part<'SQL connection'> };
+
+export async function tablesOf<Tables>(shop: Workshop, user: SqlUser, schema: Schema): Promise<Database<Tables>> {
+  const automigrate = shop.site.alwaysMigrate || (user.automigrate !== false && settingsOf(user).automigrate !== false);
+  const database = await databaseOf(shop, user);
+  return shop.once(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
+}
+
+/** Parts that name one URL share a connection, and the first one's settings. */
+export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
+  const { teardown, telemetry } = shop.site;
+  const settings = settingsOf(user);
+  const url = settings.connectionString;
+  const notifier = user.sqlNotifier && follow(user.sqlNotifier);
+  return shop.once(url ?? settings, `database ${notifier?.connectionString}`, async () => {
+    if (url?.startsWith('postgresql:')) {
+      const { openPostgres } = await import('../../db/postgres.ts');
+      const { poolSize, maxOverflow, poolRecycle = 0, ...rest } = settings as SqlSettings;
+      const options = {
+        url: withArguments(url, rest),
+        notifierUrl: notifier?.connectionString && withArguments(notifier.connectionString, notifier),
+        poolSize,
+        maxConnections: Math.max(1, poolSize + (maxOverflow < 0 ? 100 : maxOverflow)),
+        connectTimeoutMs: rest.connectionTimeout,
+        poolTimeoutMs: rest.poolTimeout,
+        lockTimeoutMs: rest.lockTimeout,
+        recycleMs: Math.max(0, poolRecycle) * 1000,
+      };
+      return teardown.use(openPostgres(options, telemetry.log));
+    }
+    if (url) return teardown.use(await openSqlite(resolve(url.slice('sqlite:///'.length))));
+    const folder = await mkdtemp(join(tmpdir(), 'kiln-'));
+    teardown.defer(() => rm(folder, { recursive: true, force: true }));
+    return teardown.use(await openSqlite(join(folder, 'temporary.sqlite')));
+  });
+}
+
+export function redisOf(
+  shop: Workshop,
+  user: Partial<RedisSettings> & { redis?: Part<'Redis connection'> },
+): Promise<RedisConnection> {
+  const { host, port, password, db, retries } = user.redis ? follow(user.redis) : (user as RedisSettings);
+  const options = { host, port, password, db, retries };
+  return shop.once(JSON.stringify(options), 'redis', async () => {
+    const { RedisConnection } = await import('../../db/redis.ts');
+    return shop.site.teardown.use(new RedisConnection(options, shop.site.telemetry.log));
+  });
+}
+
+export async function bucketsOf({ site }: Workshop, settings: S3Settings): Promise<S3Buckets> {
+  const { S3Buckets } = await import('../../storage/backends/s3-buckets.ts');
+  const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
+  return site.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
+}
+
+export function remoteOf(shop: Workshop, settings: RemoteSettings, caller: string): Promise<Remote> {
+  const { url, instanceName: instance = caller, channelOptions, retries, maxBackoff, requestTimeout } = settings;
+  const { teardown, clock } = shop.site;
+  return shop.once(settings, `remote ${instance}`, async () => {
+    const options = channelOptions.map(([name, value]) => [
+      name.includes('.') ? name : `grpc.${name.replaceAll('-', '_')}`,
+      /^-?\d+$/.test(value) ? Number(value) : value,
+    ]);
+    const channel = teardown.use(new Channel(url, Object.fromEntries(options)));
+    return new Remote(channel, {
+      instance,
+      retry: { retries, maxBackoffMs: maxBackoff, clock },
+      timeoutMs: requestTimeout,
+    });
+  });
+}
+
+function settingsOf(user: SqlUser): Partial<SqlSettings> {
+  return user.sql ? follow(user.sql) : user;
+}
+
+function withArguments(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
+  return connectArgs.length === 0 ? url : `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams(connectArgs)}`;
+}

@@ -1,0 +1,102 @@
+import { type Cache, guardResults } from '../../cache/cache.ts';
+import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
+import { type Limits, overriding } from '../../config/limits.ts';
+import { follow } from '../../config/schema/vocabulary.ts';
+import type { Property } from '../../core/platform.ts';
+import { SECOND } from '../../core/units.ts';
+import { openPool, type Pool } from '../../execution/pool.ts';
+import { dynamicRules, OPEN_RULES, type PropertyRules, staticRules } from '../../execution/property-rules.ts';
+import type { ExecutionPolicy } from '../../execution/scheduler.ts';
+import { EXECUTION_SCHEMA, type ExecutionTables } from '../../execution/tables.ts';
+import type { ActionCache } from '../../storage/action-cache.ts';
+import { byInstance } from '../by-instance.ts';
+import { actionCacheOf, blobsOf } from './action-caches.ts';
+import { tablesOf } from './connections.ts';
+import type { Workshop } from './workshop.ts';
+
+export interface PoolOptions {
+  readonly forcedLimits: Partial<Limits>;
+  readonly stopping: AbortSignal;
+}
+
+/** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
+const QUIET_UPDATE_INTERVAL = 15 * SECOND;
+const MAX_PAGE_SIZE = 1000;
+const NO_RESULTS: ActionCache = { get: async () => undefined, put: async () => {} };
+
+/** Each instance's pool, by its name. Instances that share one have the first one's settings. */
+export async function poolsOf(
+  shop: Workshop,
+  instances: readonly InstanceConfig[],
+  options: PoolOptions,
+): Promise<Map<string, Pool>> {
+  const { clock, telemetry, teardown } = shop.site;
+  const executing = instances.flatMap(({ name, execution }) => (execution ? [{ name, execution }] : []));
+  const cacheByName = new Map<string, Cache>();
+  for (const { name, execution } of executing) cacheByName.set(name, await cacheOf(shop, execution, name));
+  const caches = byInstance(cacheByName, 'a scheduler');
+
+  const pools = new Map<string, Pool>();
+  for (const { name, execution } of executing) {
+    const db = await tablesOf<ExecutionTables>(shop, execution.scheduler, EXECUTION_SCHEMA);
+    const limits = overriding(shop.site.limits, execution.limits, options.forcedLimits);
+    const { pool } = execution;
+    const scheduler = {
+      db,
+      pool,
+      caches,
+      policy: policyOf(execution),
+      limits,
+      clock,
+      log: telemetry.log,
+      stopping: options.stopping,
+    };
+    pools.set(name, await shop.once(db, `pool ${pool}`, async () => teardown.use(await openPool(scheduler))));
+  }
+  return pools;
+}
+
+async function cacheOf(shop: Workshop, { storage, actionCache }: ExecutionConfig, instance: string): Promise<Cache> {
+  const { limits, telemetry } = shop.site;
+  const blobs = await blobsOf(shop, storage, instance);
+  if (!actionCache) return { blobs, actionCache: NO_RESULTS };
+  return guardResults(
+    { blobs, actionCache: await actionCacheOf(shop, actionCache, instance) },
+    { limits, log: telemetry.log },
+  );
+}
+
+function policyOf(execution: ExecutionConfig): ExecutionPolicy {
+  const { commands, browserUrl, maxPageSize = MAX_PAGE_SIZE, quietUpdateMs = QUIET_UPDATE_INTERVAL } = execution;
+  return {
+    properties: rulesOf(execution),
+    commands,
+    browserUrl,
+    maxPageSize,
+    quietUpdateMs: Math.min(quietUpdateMs, QUIET_UPDATE_INTERVAL),
+  };
+}
+
+function rulesOf({ propertySet, propertyKeys }: ExecutionConfig): PropertyRules {
+  const set = propertySet && follow(propertySet);
+  switch (set?.tag) {
+    case 'open-property-set':
+      return OPEN_RULES;
+    case 'dynamic-property-set':
+      return dynamicRules({
+        match: set.matchPropertyKeys,
+        wildcard: set.wildcardPropertyKeys,
+        unique: set.uniquePropertyKeys,
+      });
+    case 'static-property-set': {
+      const toProperty = ([name = '', value = '']: string[]): Property => [name, value];
+      const labels = set.propertyLabels.map(({ label, properties }) => ({
+        label,
+        properties: properties.map(toProperty),
+      }));
+      return staticRules(labels, set.wildcardPropertyKeys);
+    }
+    default:
+      return dynamicRules({ ...propertyKeys, unique: [] });
+  }
+}

@@ -1,0 +1,41 @@
+import { followsCaller } from '../../config/instances.ts';
+import type { Limits } from '../../config/limits.ts';
+import { partsWithin } from '../../config/yaml/parts.ts';
+import type { Clock } from '../../core/clock.ts';
+import type { Teardown } from '../../core/teardown.ts';
+import type { Telemetry } from '../../telemetry/telemetry.ts';
+
+export interface Surroundings {
+  readonly limits: Limits;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+  /** Takes all that must be closed. */
+  readonly teardown: Teardown;
+  /** Whether instances that a config gives the same action cache are kept apart in it. */
+  readonly resultsByInstance?: boolean;
+  /** Migrates whatever `automigrate` says. */
+  readonly alwaysMigrate?: boolean;
+}
+
+/** Builds each part of a config once, so that all who refer to it share it. */
+export class Workshop {
+  readonly site: Surroundings;
+  readonly #built = new Map<unknown, Map<string, Promise<unknown>>>();
+
+  constructor(site: Surroundings) {
+    this.site = site;
+  }
+
+  /** `as` tells apart the things that are made of one `key`. */
+  once<T>(key: unknown, as: string, build: () => Promise<T>): Promise<T> {
+    const made = this.#built.get(key) ?? new Map<string, Promise<unknown>>();
+    this.#built.set(key, made);
+    if (!made.has(as)) made.set(as, build());
+    return made.get(as) as Promise<T>;
+  }
+
+  /** The same, but once for each instance if the part calls another server in its caller's instance. */
+  onceFor<T>(part: object, instance: string, build: () => Promise<T>): Promise<T> {
+    return this.once(part, [...partsWithin(part)].some(followsCaller) ? `for ${instance}` : 'for all', build);
+  }
+}

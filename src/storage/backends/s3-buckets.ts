@@ -1,0 +1,77 @@
+import { S3Client, S3ServiceException } from '@aws-sdk/client-s3';
+import { Code, KilnError, messageOf } from '../../core/errors.ts';
+import { SECOND } from '../../core/units.ts';
+
+export interface S3Options {
+  readonly endpoint: string;
+  readonly region: string;
+  readonly accessKey: string;
+  readonly secretKey: string;
+  /** `{digest[i]}` in it stands for a hash's digit number i. */
+  readonly bucket: string;
+  /** The longest silence of a request. */
+  readonly timeoutMs: number;
+}
+
+const HASH_DIGIT = /\{digest\[(\d+)\]\}/g;
+
+/** A bucket, or a family of them, and the client for it. */
+export class S3Buckets implements Disposable {
+  readonly client: S3Client;
+  readonly #template: string;
+
+  constructor({ endpoint, region, accessKey, secretKey, bucket, timeoutMs }: S3Options) {
+    this.#template = bucket;
+    // package.json holds the SDK at a version that runs on Node 20, so its warning about later ones does not apply.
+    process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
+    this.client = new S3Client({
+      endpoint,
+      region,
+      credentials: { accessKeyId: accessKey, secretAccessKey: secretKey },
+      forcePathStyle: true,
+      // Many servers that speak S3 mishandle the SDK's own checksums, and Kiln hashes what it reads.
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+      requestHandler: {
+        connectionTimeout: 30 * SECOND,
+        socketTimeout: timeoutMs,
+        httpAgent: { maxSockets: 256 },
+        httpsAgent: { maxSockets: 256 },
+      },
+    });
+  }
+
+  bucketOf(hash: string): string {
+    return this.#template.replace(HASH_DIGIT, (_, index) => hash.charAt(Number(index)));
+  }
+
+  allBuckets(): string[] {
+    const placeholders = new Set(this.#template.match(HASH_DIGIT));
+    return [...placeholders].reduce(
+      (names, placeholder) =>
+        names.flatMap((name) => [...'0123456789abcdef'].map((digit) => name.replaceAll(placeholder, digit))),
+      [this.#template],
+    );
+  }
+
+  /** Undefined if the object is not there. Any other failure is UNAVAILABLE, never a miss. */
+  async ifPresent<T>(request: Promise<T>): Promise<T | undefined> {
+    try {
+      return await request;
+    } catch (error) {
+      if (error instanceof S3ServiceException && ['NotFound', 'NoSuchKey'].includes(error.name)) return undefined;
+      return this.fail(error);
+    }
+  }
+
+  readonly fail = (error: unknown): never => {
+    if (error instanceof KilnError || (error instanceof Error && error.name === 'AbortError'))
+      throw KilnError.from(error);
+    const name = error instanceof S3ServiceException ? `${error.name}: ` : '';
+    throw new KilnError(Code.UNAVAILABLE, `S3 bucket ${this.#template}: ${name}${messageOf(error)}`);
+  };
+
+  [Symbol.dispose](): void {
+    this.client.destroy();
+  }
+}

@@ -1,0 +1,87 @@
+import { withRetries } from '../../client/retry.ts';
+import { verifyStream } from '../../core/blob.ts';
+import { type Clock, settlesWithin } from '../../core/clock.ts';
+import { type Digest, formatDigest } from '../../core/digest.ts';
+import { messageOf } from '../../core/errors.ts';
+import { SECOND } from '../../core/units.ts';
+import type { Logger } from '../../telemetry/log.ts';
+import type { BlobStore } from '../blob-store.ts';
+
+export interface Copy {
+  readonly digest: Digest;
+  readonly from: BlobStore;
+  readonly to: BlobStore;
+}
+
+export interface CopierOptions {
+  readonly maxQueued: number;
+  readonly concurrency: number;
+  readonly clock: Clock;
+  readonly log: Logger;
+}
+
+const RETRIES = 10;
+const DRAIN_TIMEOUT = 60 * SECOND;
+
+export function copyBlob({ digest, from, to }: Copy, signal?: AbortSignal): Promise<void> {
+  return to.write(verifyStream(digest, from.read(digest, { signal })), signal);
+}
+
+/** Copies blobs between stores in the background. Disposing of it waits, for a while, for those that are left. */
+export class Copier implements AsyncDisposable {
+  readonly #options: CopierOptions;
+  /** Queued or under way, by digest. */
+  readonly #unfinished = new Map<string, Copy[]>();
+  readonly #queued = new Set<string>();
+  readonly #lanes = new Set<Promise<void>>();
+  readonly #stop = new AbortController();
+  #busy = 0;
+
+  constructor(options: CopierOptions) {
+    this.#options = options;
+  }
+
+  isCopying(digest: Digest): boolean {
+    return this.#unfinished.has(formatDigest(digest));
+  }
+
+  /** Takes on the copies of one blob. False if the queue is full. */
+  offer(...copies: [Copy, ...Copy[]]): boolean {
+    const key = formatDigest(copies[0].digest);
+    if (this.#unfinished.has(key)) return true;
+    if (this.#unfinished.size >= this.#options.maxQueued || this.#stop.signal.aborted) return false;
+    this.#unfinished.set(key, copies);
+    this.#queued.add(key);
+    if (this.#busy < this.#options.concurrency) {
+      const lane: Promise<void> = this.#work().finally(() => this.#lanes.delete(lane));
+      this.#lanes.add(lane);
+    }
+    return true;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await settlesWithin(this.#options.clock, DRAIN_TIMEOUT, Promise.all(this.#lanes));
+    if (this.#unfinished.size > 0)
+      this.#options.log.error(`${this.#unfinished.size} blobs were not copied before the stop`);
+    this.#queued.clear();
+    this.#stop.abort();
+    await Promise.all(this.#lanes);
+  }
+
+  async #work(): Promise<void> {
+    const { clock, log } = this.#options;
+    const { signal } = this.#stop;
+    const retry = { retries: RETRIES, maxBackoffMs: 30 * SECOND, clock };
+    this.#busy++;
+    for (const key of this.#queued) {
+      this.#queued.delete(key);
+      for (const copy of this.#unfinished.get(key) ?? []) {
+        await withRetries(retry, signal, () => copyBlob(copy, signal)).catch((error) =>
+          log.error({ blob: key }, `cannot copy a blob between stores: ${messageOf(error)}`),
+        );
+      }
+      this.#unfinished.delete(key);
+    }
+    this.#busy--;
+  }
+}

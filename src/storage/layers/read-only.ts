@@ -1,0 +1,18 @@
+import type { Blob } from '../../core/blob.ts';
+import { Code, KilnError } from '../../core/errors.ts';
+import type { WriteOutcome } from '../blob-store.ts';
+import { ForwardingStore } from './forwarding.ts';
+
+export class ReadOnlyStore extends ForwardingStore {
+  override async write(): Promise<void> {
+    throw refusal();
+  }
+
+  override async writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
+    return blobs.map(refusal);
+  }
+}
+
+function refusal(): KilnError {
+  return new KilnError(Code.PERMISSION_DENIED, 'this CAS is read-only');
+}

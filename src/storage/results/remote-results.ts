@@ -1,0 +1,30 @@
+import type { Remote } from '../../client/remote.ts';
+import { toDigestMessage } from '../../core/digest.ts';
+import { Code, hasCode } from '../../core/errors.ts';
+import { ActionCache as Service } from '../../proto/reapi.ts';
+import type { ActionCache, ActionKey } from '../action-cache.ts';
+
+/** Another server's action cache, in the remote's own instance. */
+export function remoteResults(remote: Remote): ActionCache {
+  const requestFor = ({
+    digest,
+  }: ActionKey): {
+    instanceName: string;
+    digestFunction: number;
+    actionDigest: ReturnType<typeof toDigestMessage>;
+  } => ({
+    instanceName: remote.instance,
+    digestFunction: digest.fn.value,
+    actionDigest: toDigestMessage(digest),
+  });
+  return {
+    get: (key, signal) =>
+      remote.call(Service.method.getActionResult, requestFor(key), signal).catch((error) => {
+        if (hasCode(error, Code.NOT_FOUND)) return undefined;
+        throw error;
+      }),
+    async put(key, actionResult, signal) {
+      await remote.call(Service.method.updateActionResult, { ...requestFor(key), actionResult }, signal);
+    },
+  };
+}

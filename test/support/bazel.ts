@@ -1,0 +1,32 @@
+import { execFile } from 'node:child_process';
+import { cpSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { PROJECT } from './processes.ts';
+import { tempDir } from './scope.ts';
+
+export const run = promisify(execFile);
+
+/** A copy of the example, with a Bazel server of its own. */
+export async function exampleWorkspace(scope) {
+  const folder = tempDir(scope);
+  const path = join(folder, 'workspace');
+  const startup = [`--output_user_root=${join(folder, 'output')}`, '--nohome_rc', '--max_idle_secs=300'];
+  const bazel = (...args) => run('bazel', [...startup, ...args], { cwd: path });
+  cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
+  scope.defer(() => bazel('shutdown'));
+
+  /** Builds from clean with these lines in the .bazelrc. Returns Bazel's count of its actions, by how each was done. */
+  async function cleanBuild(bazelrc, ...args) {
+    writeFileSync(join(path, 'user.bazelrc'), bazelrc);
+    await bazel('clean');
+    const { stderr } = await bazel(...args);
+    const kinds = /^INFO: \d+ process(?:es)?: (.*)\.$/m.exec(stderr)[1].split(', ');
+    const { internal: _, ...counts } = Object.fromEntries(
+      kinds.map((kind) => [kind.replace(/^\d+ /, ''), Number.parseInt(kind, 10)]),
+    );
+    return counts;
+  }
+
+  return { path, cleanBuild, bin: (await bazel('info', 'bazel-bin')).stdout.trim() };
+}

@@ -1,0 +1,33 @@
+import { join } from 'node:path';
+import { beforeAll, describe } from 'vitest';
+import { defaultConfigText } from '../../src/config/default-config.ts';
+import { suiteScope, tempDir } from './scope.ts';
+import { testServer } from './server.ts';
+import { startPostgres } from './services.ts';
+import { describeWith } from './tools.ts';
+
+/** The default server, with its queue at `url`. */
+export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), ...flags } = {}) {
+  const sqlite = `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
+  const config = defaultConfigText({ port: 0, httpPort: 0, slots: 0, ...flags, dataDir }).replace(sqlite, url);
+  return { ...(await testServer({ scope, clock, config })), dataDir };
+}
+
+/** Runs a suite on each database. It is given a `testServer` that uses that one. */
+export function onEachDatabase(suite) {
+  describe('on SQLite', () => suite(testServer));
+  describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
+    const scope = suiteScope();
+    const urls = new Map();
+    let postgres;
+    beforeAll(async () => {
+      postgres = await startPostgres(scope);
+    });
+    suite(async (options = {}) => {
+      const url = urls.get(options.dataDir) ?? (await postgres.newDatabase());
+      const server = await serverOn(url, options);
+      urls.set(server.dataDir, url);
+      return server;
+    });
+  });
+}

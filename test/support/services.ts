@@ -1,0 +1,149 @@
+import { spawn, spawnSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { chownSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { Redis } from 'ioredis';
+import pg from 'pg';
+import S3rver from 's3rver';
+import { IS_ROOT } from './processes.ts';
+import { tempDir } from './scope.ts';
+import { postgresProgram } from './tools.ts';
+
+/* Real servers, each on a free loopback port and in a temporary folder. Each can be stopped and started again. */
+
+const uniqueName = () => `t${randomUUID().replaceAll('-', '')}`;
+
+let nextPort = 20_000 + ((process.pid * 97) % 10_000);
+
+/** From below the range that the system hands out, so that nothing takes it while its server is down. */
+export async function freePort() {
+  for (;;) {
+    const port = nextPort++;
+    const probe = createServer().listen(port, '127.0.0.1');
+    const isFree = await once(probe, 'listening').then(
+      () => true,
+      () => false,
+    );
+    if (isFree) return new Promise((resolve) => probe.close(() => resolve(port)));
+  }
+}
+
+/** A process that is ready once it has printed `ready`. */
+export function daemon(scope, [program, ...args], { ready, stopSignal = 'SIGKILL', ...options }) {
+  let running;
+  const service = {
+    async start() {
+      if (running) return;
+      const child = spawn(program, args, { cwd: '/', env: { ...process.env, LC_ALL: 'C' }, ...options });
+      running = { child, exited: once(child, 'exit') };
+      let output = '';
+      await new Promise((resolve, reject) => {
+        for (const stream of [child.stdout, child.stderr]) {
+          stream.on('data', (data) => {
+            output = (output + data).slice(-4000);
+            if (ready.test(output)) resolve();
+          });
+        }
+        running.exited.then(() => reject(new Error(`${program} ended:\n${output}`)), reject);
+      });
+    },
+    async stop() {
+      const stopped = running;
+      running = undefined;
+      stopped?.child.kill(stopSignal);
+      await stopped?.exited;
+    },
+  };
+  scope.defer(service.stop);
+  return service;
+}
+
+export async function startPostgres(scope) {
+  const [folder, port] = [tempDir(scope), await freePort()];
+  // It refuses to run as root.
+  const user = IS_ROOT ? { uid: 65534, gid: 65534 } : {};
+  if (IS_ROOT) chownSync(folder, user.uid, user.gid);
+  const initdb = ['-D', folder, '-U', 'kiln', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'];
+  const made = spawnSync(postgresProgram('initdb'), initdb, { cwd: '/', encoding: 'utf8', ...user });
+  if (made.status !== 0) throw new Error(made.stderr);
+  const argv = [postgresProgram('postgres'), '-D', folder, '-p', String(port), '-h', '127.0.0.1', '-k', '', '-F'];
+  const service = daemon(scope, argv, { ready: /ready to accept/, stopSignal: 'SIGINT', ...user });
+  await service.start();
+  const urlOf = (database) => `postgresql://kiln:hunter2@127.0.0.1:${port}/${database}`;
+  const query = async (url, text, values) => {
+    const client = new pg.Client(url);
+    await client.connect();
+    return client.query(text, values).finally(() => client.end());
+  };
+  const newDatabase = async () => {
+    const name = uniqueName();
+    await query(urlOf('postgres'), `create database ${name}`);
+    return urlOf(name);
+  };
+  return { ...service, query, newDatabase };
+}
+
+export async function startRedis(scope) {
+  const port = await freePort();
+  const settings = [
+    '--port',
+    port,
+    '--bind',
+    '127.0.0.1',
+    '--dir',
+    tempDir(scope),
+    '--databases',
+    1000,
+    '--appendonly',
+    'yes',
+  ];
+  const argv = ['redis-server', ...settings.map(String), '--requirepass', 'hunter2'];
+  const service = daemon(scope, argv, { ready: /Ready to accept/, stopSignal: 'SIGTERM' });
+  await service.start();
+  let databases = 0;
+  /** An empty database: its keys for a config, and a way to look into it. */
+  const newDatabase = () => {
+    const db = ++databases;
+    const run = async (command) => {
+      const redis = new Redis({ host: '127.0.0.1', port, db, password: 'hunter2' });
+      return command(redis).finally(() => redis.disconnect());
+    };
+    return { keys: `host: 127.0.0.1, port: ${port}, db: ${db}, password: hunter2`, run };
+  };
+  return { ...service, port, newDatabase };
+}
+
+export async function startS3(scope) {
+  const [directory, port] = [tempDir(scope), await freePort()];
+  const endpoint = `http://127.0.0.1:${port}`;
+  const requests = [];
+  let server;
+  const start = async () => {
+    if (server) return;
+    server = new S3rver({ address: '127.0.0.1', port, directory, silent: true, vhostBuckets: false });
+    await server.run();
+    server.httpServer.on('request', ({ method, url }) => requests.push(`${method} ${url}`));
+  };
+  const stop = async () => {
+    const closed = server?.close();
+    server?.httpServer.closeAllConnections();
+    server = undefined;
+    await closed;
+  };
+  scope.defer(stop);
+  await start();
+  /** A bucket, or one for each first digit of a hash, with its keys for a config. */
+  const newBucket = async ({ templated = false } = {}) => {
+    const name = uniqueName();
+    for (const suffix of templated ? '0123456789abcdef' : [''])
+      await fetch(`${endpoint}/${name}${suffix}`, { method: 'PUT' });
+    const bucket = templated ? `${name}{digest[0]}` : name;
+    return {
+      name,
+      url: `${endpoint}/${name}`,
+      keys: `endpoint: "${endpoint}", bucket: "${bucket}", access-key: S3RVER, secret-key: S3RVER`,
+    };
+  };
+  return { start, stop, endpoint, requests, newBucket };
+}
