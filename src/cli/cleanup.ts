@@ -53,6 +53,9 @@ async function run(path: string, flags: Flags): Promise<void> {
     file.cleanup.length > 0 ? file.cleanup : indexesOf(file).map((index) => ({ index })),
     flags,
   );
+  const { cleanupObstacle } = await import('../config/config-file.ts');
+  const obstacle = entries.map(({ index }) => cleanupObstacle(index)).find(Boolean);
+  if (obstacle) throw new KilnError(Code.INVALID_ARGUMENT, obstacle);
   const { dryRun, sleepInterval } = flags;
   const stop = new AbortController();
   void stopRequests().first.then(() => stop.abort());

@@ -62,20 +62,23 @@ function describe(written: Written, source: Source, reader: PartReader): ConfigF
       instances.set(name, describeInstance(name, [...services, ...written.services].map(follow), complain));
     }
   }
-  if (written.cleanup.length === 0 && (!written.server?.length || instances.size === 0)) {
-    source.report(0, `${written.server?.length ? 'instances' : 'server'} is required, with at least one entry`);
+  // Such a file is still good for `kiln migrate`, `index` and `cleanup`.
+  if (!written.server?.length) source.report(0, 'there is no !channel under server, so no server can start', 'notice');
+  if (instances.size + written.cleanup.length === 0) source.report(0, 'there are no instances to serve', 'notice');
+  for (const { index } of written.cleanup) {
+    const obstacle = cleanupObstacle(index);
+    if (obstacle) complain(index, obstacle);
   }
-  for (const { index } of written.cleanup) checkCleanable(index, complain);
   checkIndexes([...nodes.keys()] as StoragePart[], complain);
   return { ...written, instances: [...instances.values()], parts: [...nodes.keys()] };
 }
 
-function checkCleanable(index: Part, complain: ComplainAbout): void {
-  const caches = [...partsWithin(index)].flatMap((part) => ('cache' in part ? [...partsWithin(part.cache)] : []));
-  const selfManaged = [...partsWithin(index)].find(
-    (part) => /^(remote|embedded)-/.test(part.tag) && !caches.includes(part),
-  );
-  if (selfManaged) complain(index, `this index cannot be cleaned: a !${selfManaged.tag} manages its own blobs`);
+/** Why an index cannot be cleaned, if it cannot. What is only a cache in front of its storage does not matter. */
+export function cleanupObstacle(index: Part): string | undefined {
+  const parts = [...partsWithin(index)];
+  const caches = parts.flatMap((part) => ('cache' in part ? [...partsWithin(part.cache)] : []));
+  const selfManaged = parts.find((part) => /^(remote|embedded)-/.test(part.tag) && !caches.includes(part));
+  return selfManaged && `the !${index.tag} cannot be cleaned: a !${selfManaged.tag} manages its own blobs`;
 }
 
 /** Two indexes in one place would each take the other's blobs for their own. */
@@ -86,9 +89,7 @@ function checkIndexes(parts: readonly StoragePart[], complain: ComplainAbout): v
     const sql = part.tag === 'sql-index' ? (part.sql ? follow(part.sql) : part) : undefined;
     const place =
       part.tag === 'redis-index' ? JSON.stringify([part.redis, part.prefix]) : (sql?.connectionString ?? sql);
-    const storage = JSON.stringify([...partsWithin(part.storage)], (key, value) =>
-      key !== '' && value?.tag && Number.isNaN(Number(key)) ? value.tag : value,
-    );
+    const storage = fingerprint(part.storage);
     if ((storageByPlace.get(place) ?? storage) !== storage) {
       complain(
         part,
@@ -97,4 +98,11 @@ function checkIndexes(parts: readonly StoragePart[], complain: ComplainAbout): v
     }
     storageByPlace.set(place, storage);
   }
+}
+
+/** Equal for two parts that are written alike. It lists parts flat, since shared ones could nest exponentially. */
+function fingerprint(root: Part): string {
+  const ownKeys = (part: Part): string =>
+    JSON.stringify(part, (_, value) => (value !== part && value?.tag ? value.tag : value));
+  return [...partsWithin(root)].map(ownKeys).join();
 }

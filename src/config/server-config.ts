@@ -48,6 +48,7 @@ export function configFromFile(file: ConfigFile, given: ServerFlags = {}): Serve
   const flags = checkFlags(given);
   if (flags.maxSize !== undefined)
     throw invalidArgument('--max-size', "with a config file, set the storage's size there");
+  if (file.instances.length + file.cleanup.length === 0) throw invalidArgument('instances', 'the config has none');
   const worker = workerOf(file, flags);
   return {
     channels: channelsOf(file, flags),

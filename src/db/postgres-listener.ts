@@ -40,14 +40,15 @@ export class Listener {
   async #keepListening(): Promise<void> {
     const { signal } = this.#closing;
     while (!signal.aborted) {
-      const client = new pg.Client(this.#config);
+      let client: pg.Client | undefined;
       try {
+        client = new pg.Client(this.#config);
         await this.#listen(client);
       } catch (error) {
         if (!this.#down) this.#log.warn(`PostgreSQL's notifications are lost; trying on: ${messageOf(error)}`);
         this.#down = true;
       }
-      await client.end().catch(() => {});
+      await client?.end().catch(() => {});
       await sleep(systemClock, RECONNECT_DELAY, signal);
     }
   }
