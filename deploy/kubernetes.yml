@@ -55,10 +55,10 @@ spec:
       containers:
         - name: worker
           image: kiln
-          args: [worker, --remote, "grpc://kiln:50051", --slots, "4", --work-dir, /work/kiln]
+          args: [worker, --remote, "grpc://kiln:50051", --slots, "4", --work-dir, /scratch/kiln]
           resources:
             requests: { cpu: "4", memory: 8Gi }
           volumeMounts:
-            - { name: work, mountPath: /work }
+            - { name: work, mountPath: /scratch }
       volumes:
         - { name: work, emptyDir: {} }

@@ -18,7 +18,7 @@ export function stopRequests(): StopRequests {
     if (performance.now() - lastAt < ECHO_WINDOW) return;
     lastAt = performance.now();
     waiting.shift()?.();
-    // A third ends the process as any signal would.
+    // A third ends the process on the spot.
     if (waiting.length === 0)
       setTimeout(() => process.off('SIGTERM', onSignal).off('SIGINT', onSignal), ECHO_WINDOW).unref();
   };

@@ -105,7 +105,9 @@ function withCodedErrors(pool: pg.Pool): PostgresPool {
   return {
     end: () => pool.end(),
     async connect() {
-      const connection = await pool.connect().catch(rethrow);
+      const connection = await Promise.resolve()
+        .then(() => pool.connect())
+        .catch(rethrow);
       let broken = false;
       const query = (text: string, values: unknown[]): Promise<pg.QueryResult> =>
         connection.query(text, values).catch((error) => {

@@ -69,7 +69,7 @@ export class Queue {
     });
   }
 
-  /** Gives a cache hit an operation too, so that its name is as good as any other. */
+  /** Gives a cache hit an operation too, so that its name can be waited on and listed. */
   recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
     const { db, clock, pool } = this.#scheduler;
     const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
@@ -89,18 +89,21 @@ export class Queue {
     const { pool } = this.#scheduler;
     const offer = new Offer(session.properties);
     const platforms = (await queuedPlatforms(tx, pool)).filter((platform) => offer.fits(platform));
+    const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
+    const eligible = except.size > 0 ? queued.where('id', 'not in', [...except]) : queued;
     const lines: Job[][] = [];
+    let contended = false;
     for (const platform of platforms) {
-      const query = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
-      const line = query
+      const line = eligible
         .where('platform', '=', platform)
         .orderBy('priority')
         .orderBy('round')
         .orderBy('id')
         .limit(count);
-      lines.push(await tx.lockFree(except.size > 0 ? line.where('id', 'not in', [...except]) : line).execute());
+      const free = await tx.lockFree(line).execute();
+      contended ||= free.length === 0 && (await line.executeTakeFirst()) !== undefined;
+      lines.push(free);
     }
-    const contended = except.size === 0 && lines.some((line) => line.length === 0);
     const jobs: Job[] = [];
     for (const job of mergeLines(lines).slice(0, count)) jobs.push(await leaseJob(this.#scheduler, tx, job, session));
     return { jobs, contended };

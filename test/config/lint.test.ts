@@ -57,6 +57,9 @@ instances:
 test.each([
   ['', '1:1 error the file is empty'],
   ['description: >\n\t- one\n\t- two\n', '2:1 error YAML cannot be indented with tabs'],
+  ['a:\u00a0b\nc: d', '1:3 error this is a no-break space'],
+  [`${SOUND}authorisation: {method: jwt, audience: &audience kiln}`, 'did you mean authorization?'],
+  [configWith(casOver('!sql-storage {connect-args: {sslmode: prefer}}')), 'not supported'],
   ['server: [', '1:10 error not valid YAML'],
   ['- a list', 'expected a mapping'],
   [configWith('&self !cas {storage: !sql-index {storage: *self}}'), 'cannot be used as the storage'],
@@ -88,6 +91,11 @@ test.each([
   '!remote-storage {url: "https://u:hunter2@h"}',
   '!redis-storage {password: "hunter2" oops}',
   '!redis-storage {password: [hunter2]}',
+  '!redis-storage {password: !hunter2 }',
+  '!redis-storage {password: *hunter2 }',
+  '!redis-storage {password:hunter2}',
+  '!redis-storage {password: !expand-vars pa$hunter2, port: none}',
+  '!sql-storage {connection-string: "postgresql://u:hunter2@h:port/d"}',
 ])('the mistake in %s is reported without the password', (yaml) => {
   const report = said(configWith(casOver(yaml))).join();
   expect(report).toContain('error');
@@ -110,6 +118,19 @@ describe('the format', () => {
     };
     expect(validConfig(text).instances[0].cas.storage).toMatchObject(read);
     expect(storageIn('!redis-storage {password: 0123, host: no}')).toMatchObject({ password: '0123', host: 'no' });
+  });
+
+  test('takes a database password as it stands, and says when keys give way to a connection', () => {
+    const { connectionString } = storageIn('!sql-storage {connection-string: "postgresql+psycopg2://u:a#b/c?d@h/db"}');
+    expect(decodeURIComponent(new URL(connectionString).password)).toBe('a#b/c?d');
+    const both = configWith(casOver('!redis-storage {redis: !redis-connection {}, db: 2}'));
+    expect(said(both)).toEqual([expect.stringContaining('notice db has no effect beside redis')]);
+  });
+
+  test('does not compare values that are still to come', () => {
+    const marks = 'high-watermark: !expand-vars $KILN_UNSET_A, low-watermark: !expand-vars $KILN_UNSET_B';
+    const text = `${configWith(casOver('!sql-index {storage: !lru-storage {size: 1M}}'))}cleanup: [{index: *served, ${marks}}]`;
+    expect(readConfig(text).problems.map(({ severity }) => severity)).toEqual(['warning', 'warning']);
   });
 
   test('makes an alias the same object', () => {

@@ -143,6 +143,19 @@ describe('a scheduler', () => {
     expect([await b.stage(pooled.name), await c.stage(alone.name)]).toEqual(['EXECUTING', 'QUEUED']);
   });
 
+  test("in a pool keeps each instance's own rules, and a service can forbid writes to its cache", async () => {
+    const first = `${CAS}, !execution {scheduler: &queue !memory-scheduler {storage: *served, instance-pools: [[a, b]]}}`;
+    const cache = '!action-cache {allow-updates: no, cache: !lru-action-cache {storage: *served, max-cached-refs: 9}}';
+    const second = `${cache}, !execution {scheduler: *queue, command-allowlist: [ls]}`;
+    const instances = `instances: [{name: a, services: [${first}]}, {name: b, services: [${second}]}]`;
+    const { connect } = await testServer({ config: `${LOOPBACK_CHANNEL}\n${instances}` });
+    const [a, b] = [connect({ instance: 'a' }), connect({ instance: 'b' })];
+    const action = await a.action();
+    expect((await a.start(action)).updates[0].done).toBe(false);
+    await expect(b.start(action)).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'command-allowlist'));
+    await expect(b.cache(action, {})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'read-only'));
+  });
+
   test('with automigrate off waits for kiln migrate', async () => {
     const folder = tempDir();
     const config = configWith(

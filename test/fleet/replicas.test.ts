@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
+import pg from 'pg';
 import { beforeAll, expect, test } from 'vitest';
 import { execute } from '../../src/client/execution-client.ts';
 import { forEachConcurrently } from '../../src/core/batches.ts';
@@ -8,7 +9,7 @@ import { Code } from '../../src/core/errors.ts';
 import { SECOND } from '../../src/core/units.ts';
 import { ActionSchema, CommandSchema } from '../../src/proto/reapi.ts';
 import { blob, failure } from '../support/blobs.ts';
-import { completed, TestBot } from '../support/bot.ts';
+import { active, completed, TestBot } from '../support/bot.ts';
 import { message, TestClient } from '../support/client.ts';
 import { ManualClock } from '../support/clock.ts';
 import { serverOn } from '../support/databases.ts';
@@ -79,6 +80,24 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     expect(leases).toHaveLength(1);
     await bot.finish(leases[0], { exitCode: 3 });
     for (const { done } of requests) expect((await done).result.exitCode).toBe(3);
+  });
+
+  test('give a busy bot a job that another transaction held when it looked', async () => {
+    const url = await postgres.newDatabase();
+    const { client } = await serverOn(url, { clock: new ManualClock() });
+    const bot = await TestBot.join(client, { configs: { capacity: '2', 'kiln.hold-updates': 'true' } });
+    await client.start(await client.action());
+    const [lease] = (await bot.update()).leases;
+    await client.start(await client.action());
+    const holder = new pg.Client(url);
+    await holder.connect();
+    await holder.query('begin; select 1 from kiln_jobs where stage = 2 for update');
+    const polling = bot.update([active(lease)]);
+    await expect
+      .poll(async () => (await postgres.query(url, 'select 1 from kiln_jobs where lease_state = 2')).rowCount)
+      .toBe(1);
+    await holder.end();
+    expect((await polling).leases).toHaveLength(2);
   });
 
   test('are UNAVAILABLE while it is down, and then go on by notification, with their leases', async () => {

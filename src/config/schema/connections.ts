@@ -1,10 +1,13 @@
 import { parseAddress } from '../../core/address.ts';
+import { without } from '../../core/batches.ts';
 import { SECOND } from '../../core/units.ts';
 import {
   type Complain,
   defaulted,
   dictionary,
   duration,
+  inPlaceOf,
+  keyName,
   mapping,
   optional,
   required,
@@ -20,9 +23,26 @@ export function notYet(complain: Complain, feature: string, key?: string): void 
   complain(`this version of Kiln does not serve ${feature}`, key, 'warning');
 }
 
+const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable, require, verify-ca or verify-full';
+
+/** SQLAlchemy takes a password as it stands, up to the `@`, so what would end a URL's host is escaped for it. */
+function postgresUrl(given: string): string {
+  const [, user = '', place = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(given) ?? [];
+  const url = `postgresql://${user.replace(/[#/?]/g, encodeURIComponent)}${place}`;
+  if (!URL.canParse(url.replace('@/', '@localhost/')))
+    throw new Error('expected postgresql://USER:PASSWORD@HOST:PORT/DATABASE');
+  if (/[?&]sslmode=(prefer|allow)/.test(url)) throw new Error(NO_OPTIONAL_TLS);
+  return url;
+}
+
+const connectArgument = scalar('text', (value) => {
+  if (value === 'prefer' || value === 'allow') throw new Error(NO_OPTIONAL_TLS);
+  return value;
+});
+
 /** It is never quoted in a message, since it may hold a password. */
 const databaseUrl = scalar('a database URL', (url) => {
-  if (/^postgres(ql)?(\+\w+)?:\/\//.test(url)) return url.replace(/^[^:]+/, 'postgresql');
+  if (/^postgres(ql)?(\+\w+)?:\/\//.test(url)) return postgresUrl(url);
   if (/^sqlite:\/\/\/?(:memory:.*)?$/.test(url))
     throw new Error('SQLite in memory is not supported; leave the key out for a temporary file');
   if (url.startsWith('sqlite:///')) return url;
@@ -40,14 +60,22 @@ export const SQL_FIELDS = {
   maxOverflow: defaulted(integer(-1), 10, 'More that may be opened; -1 is 100.'),
   poolTimeout: defaulted(duration(), 30 * SECOND, 'For getting a connection from the pool.', '30s'),
   poolRecycle: optional(integer(-1), 'Seconds after which a connection is replaced.'),
-  connectArgs: defaulted(dictionary(text), [], "Added to a PostgreSQL URL's parameters, such as `sslmode`.", ''),
+  connectArgs: defaulted(
+    dictionary(connectArgument),
+    [],
+    "Added to a PostgreSQL URL's parameters, such as `sslmode`, without which there is no TLS.",
+    '',
+  ),
 };
 export const SQL_INERT = { 'pool-pre-ping': 'a connection that breaks leaves the pool by itself' };
 export type SqlSettings = Values<typeof SQL_FIELDS>;
 
 /** Older files give a connection's keys in place, and newer ones refer to a `!sql-connection`. */
 export const SQL_USER_FIELDS = {
-  sql: optional(part('SQL connection'), 'Or the keys of a `!sql-connection`, in place.'),
+  sql: inPlaceOf(
+    without(Object.keys(SQL_FIELDS).map(keyName), ['automigrate']),
+    optional(part('SQL connection'), 'Or the keys of a `!sql-connection`, in place.'),
+  ),
   ...SQL_FIELDS,
 };
 export const SQL_USER_INERT = {
@@ -68,7 +96,10 @@ export const REDIS_LACKING = { 'dns-srv-record': NO_SENTINEL, 'sentinel-master-n
 export type RedisSettings = Values<typeof REDIS_FIELDS>;
 
 export const REDIS_USER_FIELDS = {
-  redis: optional(part('Redis connection'), 'Or the keys of a `!redis-connection`, in place.'),
+  redis: inPlaceOf(
+    Object.keys(REDIS_FIELDS),
+    optional(part('Redis connection'), 'Or the keys of a `!redis-connection`, in place.'),
+  ),
   ...REDIS_FIELDS,
 };
 

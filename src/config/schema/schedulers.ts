@@ -67,7 +67,12 @@ const QUEUE_FIELDS = {
   prunerJobMaxAge: optional(duration(), 'The limit `operation-retention`.'),
   queueTimeoutJobMaxAge: optional(duration(), 'The limit `queue-timeout`.'),
   queueTimeoutConfigs: defaulted(list(part('queue timeout')), [], 'The same, by instance.', ''),
-  instancePools: defaulted(list(list(text)), [], 'Lists of instances that share their workers.', ''),
+  instancePools: defaulted(
+    list(list(text)),
+    [],
+    "Lists of instances that share their workers. The first one's timeouts hold for them all.",
+    '',
+  ),
   assigners: optional(list(part('assigner'))),
 };
 const QUEUE = {

@@ -1,4 +1,4 @@
-import { defaulted, duration, list, optional, required } from '../yaml/collections.ts';
+import { defaulted, duration, inPlaceOf, list, optional, required } from '../yaml/collections.ts';
 import { part, tag } from '../yaml/parts.ts';
 import { flag, integer, oneOf, text } from '../yaml/scalars.ts';
 import { actionCache, POLICY_FIELDS } from './action-caches.ts';
@@ -52,7 +52,7 @@ export const SERVICE_TAGS = {
   }),
   'action-cache': tag('The ActionCache service. It can also stand where an action cache is wanted.', {
     fields: {
-      cache: optional(actionCache),
+      cache: inPlaceOf(['storage', 'max-cached-refs', 'cache-failed-actions'], optional(actionCache)),
       storage: optional(storage, 'In place of `cache`: these are the keys of an `!lru-action-cache`.'),
       maxCachedRefs: optional(integer()),
       ...POLICY_FIELDS,

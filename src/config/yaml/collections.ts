@@ -1,14 +1,16 @@
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
 import { quote } from '../../core/errors.ts';
 import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../../core/units.ts';
-import { suggest } from './problems.ts';
-import { describe, number, scalar, type Type } from './scalars.ts';
+import { isSlipFor, suggest } from './problems.ts';
+import { describe, number, quantity, type Type } from './scalars.ts';
 import { type Entry, isNull, type Source } from './source.ts';
 
 export interface Field<T> {
   readonly type: Type<Exclude<T, undefined>>;
   readonly doc: string;
   readonly required?: boolean;
+  /** Keys that have no effect when this one is given. */
+  readonly displaces?: readonly string[];
   /** As the reference page shows it, and as it is used. */
   readonly initial?: { readonly shown: string; readonly value: T };
 }
@@ -19,6 +21,10 @@ export function required<T>(type: Type<T>, doc = ''): Field<T> {
 
 export function optional<T>(type: Type<T>, doc = ''): Field<T | undefined> {
   return { type: type as Field<T>['type'], doc };
+}
+
+export function inPlaceOf<T>(displaces: readonly string[], field: Field<T>): Field<T> {
+  return { ...field, displaces };
 }
 
 export function defaulted<T>(type: Type<T>, value: NoInfer<T>, doc = '', shown = String(value)): Field<T> {
@@ -62,7 +68,7 @@ export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): 
       source.report(key, `${name} has no effect: ${inert[name]}`, 'notice');
     } else if (Object.hasOwn(lacking, name)) {
       if (value && !isOff(source.resolve(value))) source.report(key, `${name} is not supported: Kiln ${lacking[name]}`);
-    } else if (!shape.tolerate?.(entry, source)) {
+    } else if (isSlipFor(name, [...keys.keys()]) || !shape.tolerate?.(entry, source)) {
       source.report(key, `unknown key ${quote(name)}; ${suggest(name, [...keys.keys(), ...Object.keys(inert)])}`);
     }
   }
@@ -81,6 +87,11 @@ export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): 
       const values: Record<string, unknown> = {};
       for (const [name, { key, field }] of keys) {
         const value = entries.get(name)?.value;
+        const blank = !value && !field.required && entries.get(name);
+        if (blank) source.report(blank.key, `${name} has no value, so it counts as left out`, 'notice');
+        for (const other of value ? (field.displaces ?? []).flatMap((other) => entries.get(other) ?? []) : []) {
+          source.report(other.key, `${other.name} has no effect beside ${name}; set it there`, 'notice');
+        }
         values[key] = value ? field.type.read(value, source) : field.initial?.value;
         if (!value && field.required)
           source.report(entries.get(name)?.key ?? node, `${name} is required: ${field.type.name}`);
@@ -140,7 +151,7 @@ export function dictionary<T>(value: Type<T>): Type<[string, T][]> {
 
 const part = defaulted(number, 0);
 const durationParts = mapping({ fields: { weeks: part, days: part, hours: part, minutes: part, seconds: part } });
-const durationText = scalar('a duration', parseDuration);
+const durationText = quantity('a duration', parseDuration);
 
 /** Milliseconds, from seconds, from a unit such as `10m`, or from BuildGrid's mapping of weeks down to seconds. */
 export function duration(min = 1): Type<number> {

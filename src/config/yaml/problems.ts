@@ -12,6 +12,11 @@ export function formatProblem(file: string, { line, column, severity, message }:
   return `${file}:${line}:${column}: ${severity}: ${message}`;
 }
 
+/** Whether `given` is too like one of `valid` to be a name of the user's own. */
+export function isSlipFor(given: string, valid: readonly string[]): boolean {
+  return given.length > 5 && valid.some((name) => distance(given.slice(0, 100).toLowerCase(), name) <= 1);
+}
+
 const LONGEST_LIST = 12;
 
 /** What to say after "unknown name": the nearest of `valid`, or all of them if none is near. */
@@ -21,4 +26,23 @@ export function suggest(given: string, valid: readonly string[]): string {
   if (nearest === undefined) return 'none is expected here';
   const isNear = distance(name, nearest.toLowerCase()) <= Math.max(2, name.length / 3);
   return isNear || valid.length > LONGEST_LIST ? `did you mean ${nearest}?` : `expected one of ${valid.join(', ')}`;
+}
+
+const SECRET_KEY = /(?:password|secret[-_]key|connection[-_]string)["']?\s*:/.source;
+const SECRET_BEFORE = new RegExp(`${SECRET_KEY}([^,}\\n]*)$`);
+const SECRET_AFTER = new RegExp(`^${SECRET_KEY}(?=\\S)`);
+/** What a secret's value may hold and be no part of the secret. */
+const HARMLESS = /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(postgres|sqlite)\w*:(\/\/\/.*)?/g;
+
+/**
+ * A password that is not in quotes can be taken for a tag, an alias, a variable or a key, and be named in the message
+ * about that. `before` and `after` are the file's text on each side of the problem.
+ */
+export function withoutSecrets(message: string, before: string, after: string): string {
+  const start = SECRET_BEFORE.exec(before)?.[1] ?? (SECRET_AFTER.test(after) ? '' : undefined);
+  if (start === undefined) return message;
+  const value = start + (after.replace(SECRET_AFTER, '').split(/[,}\n]/)[0] ?? '');
+  const words = value.replace(HARMLESS, ' ').match(/\w{3,}/g) ?? [];
+  const leaks = words.some((word) => new RegExp(`(?<![\\w-])${word}(?![\\w-])`).test(message));
+  return leaks ? 'this secret cannot be read as it is written; put it in quotes, after a space' : message;
 }

@@ -37,6 +37,18 @@ export function scalar<T>(name: string, parse: (text: string, at: { node: Node; 
   };
 }
 
+/** While its variable is unset it is NaN, so that no comparison finds fault with it. */
+export function quantity(name: string, parse: (text: string) => number): Type<number> {
+  const { read } = scalar<number | string>(name, parse);
+  return {
+    name,
+    read(node, source) {
+      const value = read(node, source);
+      return typeof value === 'string' ? Number.NaN : value;
+    },
+  };
+}
+
 export const text = scalar('text', (text) => text);
 
 /** Relative to the working directory, as in BuildGrid. */
@@ -58,20 +70,20 @@ export const flag = scalar('yes or no', (text) => {
 
 export function integer(min = 0, max = Number.MAX_SAFE_INTEGER): Type<number> {
   const range = max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`;
-  return scalar('a whole number', (text) => {
+  return quantity('a whole number', (text) => {
     const value = /^[-+]?\d[\d_]*$/.test(text) ? Number(text.replaceAll('_', '')) : Number.NaN;
     if (value >= min && value <= max) return value;
     throw new Error(`expected a whole number ${range}, not ${quote(text)}`);
   });
 }
 
-export const number = scalar('a number', (text) => {
+export const number = quantity('a number', (text) => {
   if (/^(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?$/i.test(text)) return Number(text);
   throw new Error(`expected a number of 0 or more, not ${quote(text)}`);
 });
 
 export function size(min = 0): Type<number> {
-  return scalar('a size', (text) => {
+  return quantity('a size', (text) => {
     const bytes = parseSize(text);
     if (bytes < min) throw new Error(`expected a size of at least ${formatSize(min)}, not ${quote(text)}`);
     return bytes;

@@ -11,7 +11,7 @@ import {
   type YAMLMap,
 } from 'yaml';
 import { quote } from '../../core/errors.ts';
-import { type Problem, suggest } from './problems.ts';
+import { type Problem, suggest, withoutSecrets } from './problems.ts';
 
 export interface Entry {
   /** With hyphens for its underscores. */
@@ -57,8 +57,14 @@ export class Source {
     return this.#errors;
   }
 
-  report(at: Node | number, message: string, severity: Problem['severity'] = 'error'): undefined {
-    const { line, col } = this.#lines.linePos(typeof at === 'number' ? at : this.#offsetOf(at));
+  report(at: Node | number, given: string, severity: Problem['severity'] = 'error'): undefined {
+    const offset = typeof at === 'number' ? at : this.#offsetOf(at);
+    const { line, col } = this.#lines.linePos(offset);
+    const message = withoutSecrets(
+      given,
+      this.#text.slice(Math.max(0, offset - 200), offset),
+      this.#text.slice(offset, offset + 500),
+    );
     this.#problems.set(`${line} ${col} ${message}`, {
       severity,
       line: Math.max(line, 1),
@@ -131,6 +137,8 @@ export class Source {
     const isTabsFault =
       tab >= 0 && (code === 'TAB_AS_INDENT' || this.#lines.linePos(tab).line <= this.#lines.linePos(offset).line);
     if (isTabsFault) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
+    else if (/^[^#\n]*\u00a0/m.test(this.#text))
+      this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
     else this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
   }
 

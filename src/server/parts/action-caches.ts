@@ -7,7 +7,14 @@ import type { BlobStore } from '../../storage/blob-store.ts';
 import { ProtocolRules } from '../../storage/protocol-rules.ts';
 import { memoryEntries, redisEntries } from '../../storage/results/entries.ts';
 import { type Entries, EntryCache } from '../../storage/results/entry-cache.ts';
-import { mirrored, shardedResults, withPolicy, withResultCache, writeOnce } from '../../storage/results/layers.ts';
+import {
+  mirrored,
+  type ResultPolicy,
+  shardedResults,
+  withPolicy,
+  withResultCache,
+  writeOnce,
+} from '../../storage/results/layers.ts';
 import { remoteResults } from '../../storage/results/remote-results.ts';
 import { bucketsOf, redisOf, remoteOf } from './connections.ts';
 import { embeddedStoreOf, storageOf } from './storages.ts';
@@ -17,7 +24,8 @@ export function actionCacheOf(shop: Workshop, reference: Part<'action cache'>, i
   return shop.onceFor(reference, instance, async () => {
     const part = follow(reference);
     const cache = await build(shop, part, instance);
-    return hasPolicy(part) ? withPolicy(cache, part) : cache;
+    const policy = policyOf(part);
+    return policy ? withPolicy(cache, policy) : cache;
   });
 }
 
@@ -33,7 +41,7 @@ export function outputStorageOf(part: ActionCachePart): Part<'storage'> | undefi
 }
 
 export function takesResults(part: ActionCachePart): boolean {
-  return (!hasPolicy(part) || part.allowUpdates) && innerCaches(part).every(takesResults);
+  return (policyOf(part)?.allowUpdates ?? true) && innerCaches(part).every(takesResults);
 }
 
 function innerCaches(part: ActionCachePart): ActionCachePart[] {
@@ -53,9 +61,10 @@ function innerCaches(part: ActionCachePart): ActionCachePart[] {
   }
 }
 
-/** On a service that names its cache, the keys are those of the cache that it does not make. */
-function hasPolicy(part: ActionCachePart): part is Extract<ActionCachePart, { allowUpdates: boolean }> {
-  return 'allowUpdates' in part && !(part.tag === 'action-cache' && part.cache);
+/** A service that names its cache can forbid writes to it, and leaves it to that cache which results are kept. */
+function policyOf(part: ActionCachePart): ResultPolicy | undefined {
+  if (part.tag === 'action-cache' && part.cache) return { allowUpdates: part.allowUpdates, cacheFailedActions: true };
+  return 'allowUpdates' in part ? part : undefined;
 }
 
 async function build(shop: Workshop, part: ActionCachePart, instance: string): Promise<ActionCache> {

@@ -93,6 +93,7 @@ function settingsOf(user: SqlUser): Partial<SqlSettings> {
   return user.sql ? follow(user.sql) : user;
 }
 
+/** `uselibpqcompat` makes `sslmode` mean what it does to BuildGrid's client, which is libpq. */
 function withArguments(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
-  return connectArgs.length === 0 ? url : `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams(connectArgs)}`;
+  return `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams([['uselibpqcompat', 'true'], ...connectArgs])}`;
 }

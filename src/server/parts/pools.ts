@@ -24,7 +24,7 @@ const QUIET_UPDATE_INTERVAL = 15 * SECOND;
 const MAX_PAGE_SIZE = 1000;
 const NO_RESULTS: ActionCache = { get: async () => undefined, put: async () => {} };
 
-/** Each instance's pool, by its name. Instances that share one have the first one's settings. */
+/** Pools by instance. Instances that share one each admit by their own rules, and expire by the first's. */
 export async function poolsOf(
   shop: Workshop,
   instances: readonly InstanceConfig[],
@@ -51,7 +51,8 @@ export async function poolsOf(
       log: telemetry.log,
       stopping: options.stopping,
     };
-    pools.set(name, await shop.once(db, `pool ${pool}`, async () => teardown.use(await openPool(scheduler))));
+    const shared = await shop.once(db, `pool ${pool}`, async () => teardown.use(await openPool(scheduler)));
+    pools.set(name, { ...shared, scheduler });
   }
   return pools;
 }
