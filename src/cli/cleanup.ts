@@ -53,7 +53,7 @@ async function run(path: string, flags: Flags): Promise<void> {
     file.cleanup.length > 0 ? file.cleanup : indexesOf(file).map((index) => ({ index })),
     flags,
   );
-  const { cleanupObstacle } = await import('../config/config-file.ts');
+  const { cleanupObstacle, presenceCacheTime } = await import('../config/config-file.ts');
   const obstacle = entries.map(({ index }) => cleanupObstacle(index)).find(Boolean);
   if (obstacle) throw new KilnError(Code.INVALID_ARGUMENT, obstacle);
   const { dryRun, sleepInterval } = flags;
@@ -63,7 +63,8 @@ async function run(path: string, flags: Flags): Promise<void> {
   await withParts(file, { log: createLogger('warn') }, async (shop) => {
     do {
       for (const entry of entries) {
-        const report = await cleanOnce(shop, entry, { dryRun, signal }).catch((error) =>
+        const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, presenceCacheTime(file.parts, entry.index));
+        const report = await cleanOnce(shop, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch((error) =>
           signal.aborted ? undefined : Promise.reject(error),
         );
         if (report) print(flags.json ? JSON.stringify(report) : summary(report, dryRun));

@@ -70,7 +70,18 @@ function describe(written: Written, source: Source, reader: PartReader): ConfigF
     if (obstacle) complain(index, obstacle);
   }
   checkIndexes([...nodes.keys()] as StoragePart[], complain);
-  return { ...written, instances: [...instances.values()], parts: [...nodes.keys()] };
+  const parts = [...nodes.keys()] as StoragePart[];
+  for (const part of partsWithin(parts.filter(({ tag }) => tag.endsWith('-index')))) {
+    if (!('deferFallbackWrites' in part && part.deferFallbackWrites)) continue;
+    // An index would tell every replica of a blob that only one of them can read.
+    part.deferFallbackWrites = false;
+    source.report(nodes.get(part) ?? 0, 'defer-fallback-writes has no effect behind an index', 'notice');
+  }
+  const cleanup = written.cleanup.map((entry) => ({
+    ...entry,
+    onlyIfUnusedFor: Math.max(entry.onlyIfUnusedFor, presenceCacheTime(parts, entry.index)),
+  }));
+  return { ...written, cleanup, instances: [...instances.values()], parts: [...nodes.keys()] };
 }
 
 /** Why an index cannot be cleaned, if it cannot. What is only a cache in front of its storage does not matter. */
@@ -79,6 +90,12 @@ export function cleanupObstacle(index: Part): string | undefined {
   const caches = parts.flatMap((part) => ('cache' in part ? [...partsWithin(part.cache)] : []));
   const selfManaged = parts.find((part) => /^(remote|embedded)-/.test(part.tag) && !caches.includes(part));
   return selfManaged && `the !${index.tag} cannot be cleaned: a !${selfManaged.tag} manages its own blobs`;
+}
+
+/** How long a `!redis-fmb-cache` goes on saying that an index has a blob, with no use of it reaching the index. */
+export function presenceCacheTime(parts: readonly Part[], index: Part): number {
+  const inFront = (parts as StoragePart[]).filter((part) => part.tag === 'redis-fmb-cache');
+  return Math.max(0, ...inFront.filter((cache) => partsWithin(cache).has(index)).map(({ ttlSecs }) => ttlSecs));
 }
 
 /** Two indexes in one place would each take the other's blobs for their own. */

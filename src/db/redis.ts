@@ -19,6 +19,7 @@ export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;
   #trouble: string | undefined;
+  #selectFailed = false;
 
   constructor({ retries, ...options }: RedisOptions, log: Logger) {
     this.#address = `${options.host}:${options.port}`;
@@ -34,8 +35,15 @@ export class RedisConnection implements Disposable {
     this.#redis.on('error', ({ message }: Error) => {
       if (!this.#trouble) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
       this.#trouble = message;
+      // The client would go on in database 0, among other people's keys.
+      this.#selectFailed = /DB index|SELECT/i.test(message);
+      if (this.#selectFailed) this.#redis.disconnect(true);
+    });
+    this.#redis.on('close', () => {
+      this.#selectFailed = false;
     });
     this.#redis.on('ready', () => {
+      if (this.#selectFailed) return;
       if (this.#trouble) log.info(`Redis at ${this.#address} answers again`);
       this.#trouble = undefined;
     });

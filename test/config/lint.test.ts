@@ -127,6 +127,17 @@ describe('the format', () => {
     expect(said(both)).toEqual([expect.stringContaining('notice db has no effect beside redis')]);
   });
 
+  test('keeps an index truthful: nothing is deferred behind it, or cleaned while a cache in front vouches for it', () => {
+    const deferred =
+      '!with-cache-storage {cache: &m !lru-storage {size: 1M}, fallback: *m, defer-fallback-writes: yes}';
+    const storage = `!redis-fmb-cache {redis: !redis-connection {}, ttl-secs: 90, storage: &index !sql-index {storage: ${deferred}}}`;
+    const text = `${configWith(casOver(storage))}cleanup: [{index: *index, high-watermark: 2, low-watermark: 1}]`;
+    expect(said(text)).toEqual([expect.stringContaining('no effect behind an index')]);
+    expect(validConfig(text).cleanup).toMatchObject([
+      { onlyIfUnusedFor: 90_000, index: { storage: { deferFallbackWrites: false } } },
+    ]);
+  });
+
   test('does not compare values that are still to come', () => {
     const marks = 'high-watermark: !expand-vars $KILN_UNSET_A, low-watermark: !expand-vars $KILN_UNSET_B';
     const text = `${configWith(casOver('!sql-index {storage: !lru-storage {size: 1M}}'))}cleanup: [{index: *served, ${marks}}]`;

@@ -117,6 +117,12 @@ describeWith(['Redis'], 'on Redis', () => {
     expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
   });
 
+  test('a database that it does not have is refused, and not taken for database 0', async () => {
+    const keys = redis.newDatabase().keys.replace(/db: \d+/, 'db: 99999');
+    const { store } = await openStorage(`!redis-storage {${keys}}`);
+    await expect(writeAll(store, [blob(1)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'DB index'));
+  });
+
   test('a storage rides out an outage', () => expectToRideOut(redis, `!redis-storage {redis: ${connection()}}`));
   test('so does an index', () => expectToRideOut(redis, `!redis-index {redis: ${connection()}, storage: ${LRU}}`));
 
@@ -189,6 +195,12 @@ describe('S3', () => {
     expect(s3.requests).toHaveLength(asked);
   });
 
+  test('a bucket that does not exist is no miss', async () => {
+    const { keys, name } = await s3.newBucket();
+    const { store } = await openStorage(`!s3-storage {${keys.replace(name, 'absent')}}`);
+    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, 'absent'));
+  });
+
   test('an outage is ridden out', async () => expectToRideOut(s3, `!s3-storage {${(await s3.newBucket()).keys}}`));
 });
 
@@ -248,13 +260,13 @@ describe('layers', () => {
     }
   });
 
-  test('deferred writes all reach the fallback by the time the server has stopped', async () => {
+  test('deferred writes outlive their eviction from the cache, and reach the fallback by the stop', async () => {
     const path = tempDir();
-    const { store, close } = await openStorage(
-      `!with-cache-storage {cache: ${LRU}, fallback: ${disk(path)}, defer-fallback-writes: yes}`,
-    );
-    const blobs = Array.from({ length: 200 }, () => blob(100));
+    const yaml = `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk(path)}, defer-fallback-writes: yes}`;
+    const { store, close } = await openStorage(yaml);
+    const blobs = Array.from({ length: 60 }, () => blob(100 * KiB));
     await writeAll(store, blobs);
+    expect(await store.readMany(blobs.map(({ digest }) => digest))).not.toContain(undefined);
     await close();
     expect(await (await openStorage(disk(path))).store.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
   });

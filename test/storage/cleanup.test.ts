@@ -6,6 +6,7 @@ import { streamOf } from '../../src/core/blob.ts';
 import { systemClock } from '../../src/core/clock.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../src/core/units.ts';
 import { writeAll } from '../../src/storage/blob-store.ts';
+import { indexStore } from '../../src/storage/index/adoption.ts';
 import { cleanUp } from '../../src/storage/index/cleanup.ts';
 import { blob, collect } from '../support/blobs.ts';
 import { ManualClock } from '../support/clock.ts';
@@ -69,6 +70,13 @@ function cleanupContract(yamlOf) {
       count: 1,
     });
     expect(await left()).toEqual([4, 5, 6, 7, 8, 9]);
+  });
+
+  test('indexing a live store leaves the times of last use alone', async () => {
+    const { store } = await setUp();
+    const entries = () => store.index.oldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
+    const before = await entries();
+    expect([await indexStore(store), await entries()]).toEqual([0, before]);
   });
 
   test('an upload waits for the delete of its blob, and so is not lost to it', async () => {

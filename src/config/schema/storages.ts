@@ -50,7 +50,7 @@ export const STORAGE_TAGS = {
       deferFallbackWrites: defaulted(
         flag,
         false,
-        'Acknowledges a write once the cache has it. A crash can then lose it.',
+        'Acknowledges a blob of up to 2 MiB before the fallback has it. A crash can then lose it.',
       ),
       fallbackWriterThreads: defaulted(integer(1, 1000), 20, 'Background copies at once.'),
     },

@@ -1,6 +1,7 @@
-import { S3Client, S3ServiceException } from '@aws-sdk/client-s3';
+import { HeadBucketCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
+import { LRUCache } from 'lru-cache';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
-import { SECOND } from '../../core/units.ts';
+import { MINUTE, SECOND } from '../../core/units.ts';
 
 export interface S3Options {
   readonly endpoint: string;
@@ -19,6 +20,11 @@ const HASH_DIGIT = /\{digest\[(\d+)\]\}/g;
 export class S3Buckets implements Disposable {
   readonly client: S3Client;
   readonly #template: string;
+  readonly #seenBuckets = new LRUCache<string, true>({
+    max: 4096,
+    ttl: MINUTE,
+    fetchMethod: (Bucket) => this.client.send(new HeadBucketCommand({ Bucket })).then(() => true),
+  });
 
   constructor({ endpoint, region, accessKey, secretKey, bucket, timeoutMs }: S3Options) {
     this.#template = bucket;
@@ -62,6 +68,11 @@ export class S3Buckets implements Disposable {
       if (error instanceof S3ServiceException && ['NotFound', 'NoSuchKey'].includes(error.name)) return undefined;
       return this.fail(error);
     }
+  }
+
+  /** The answer to a HEAD is the same for a missing object and a missing bucket. */
+  async requireBucket(name: string): Promise<void> {
+    await this.#seenBuckets.fetch(name).catch(this.fail);
   }
 
   readonly fail = (error: unknown): never => {

@@ -44,7 +44,11 @@ export class S3Objects implements Objects {
   }
 
   findMissing(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<Digest[]> {
-    return missingOneByOne(digests, async (digest) => (await this.#head(digest, abortSignal)) !== undefined);
+    return missingOneByOne(digests, async (digest) => {
+      if (await this.#head(digest, abortSignal)) return true;
+      await this.#s3.requireBucket(this.#place(digest).Bucket);
+      return false;
+    });
   }
 
   async open(digest: Digest, abortSignal?: AbortSignal): Promise<Chunks | undefined> {

@@ -31,8 +31,8 @@ export interface BlobIndex {
   /** Returns those that are present, and counts that as a use. */
   use(digests: readonly Digest[]): Promise<Digest[]>;
 
-  /** Begins uploads. A digest that is in neither list is present already. */
-  reserve(digests: readonly Digest[]): Promise<{ reserved: Digest[]; doomed: Digest[] }>;
+  /** Begins uploads. A digest that is in neither list is present already, and with `renew` that is a use. */
+  reserve(digests: readonly Digest[], options?: { renew?: boolean }): Promise<{ reserved: Digest[]; doomed: Digest[] }>;
 
   /** Ends uploads. Returns those whose reservation was lost meanwhile. */
   commit(digests: readonly Digest[]): Promise<Digest[]>;

@@ -109,7 +109,7 @@ export class IndexedStore implements Backend {
   /** Indexes those of `digests` that the store has and the index lacks. Returns them. */
   async adopt(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     return this.#inWindows(digests, async (window) => {
-      const { reserved } = await this.index.reserve(window);
+      const { reserved } = await this.index.reserve(window, { renew: false });
       // Looked for only once they are reserved, when no cleaner can be deleting them.
       const found =
         reserved.length > 0 ? without(reserved, await this.#options.store.findMissing(reserved, signal)) : [];
@@ -186,7 +186,8 @@ export class IndexedStore implements Backend {
     await this.#inWindows(digests, async (window) => {
       const doomed = await this.index.doom(window, Number.MAX_SAFE_INTEGER);
       await this.index.forget(doomed);
-      return doomed;
+      // One may have been uploaded again since the store was asked.
+      return this.adopt(doomed);
     });
   }
 

@@ -24,10 +24,12 @@ function forEachName(body: string): string {
 
 const USE = forEachName(`
   if stamp(present, name) then redis.call('zadd', present, now, name); return 'yes' end`);
-const RESERVE = forEachName(`
-  if stamp(present, name) then redis.call('zadd', present, now, name); return 'present' end
+const CLAIM = `
   if (stamp(doomed, name) or limit - 1) >= limit then return 'doomed' end
-  move(name, doomed, writing); return 'yes'`);
+  move(name, doomed, writing); return 'yes'`;
+const RESERVE = forEachName(`if stamp(present, name) then return 'present' end ${CLAIM}`);
+const RESERVE_OR_RENEW = forEachName(`
+  if stamp(present, name) then redis.call('zadd', present, now, name); return 'present' end ${CLAIM}`);
 const COMMIT = forEachName(`
   if stamp(present, name) then return 'yes' end
   if stamp(writing, name) then move(name, writing, present); redis.call('incrby', bytes, size(name)); return 'yes' end`);
@@ -55,8 +57,8 @@ export class RedisIndex implements BlobIndex {
     return (await this.#run(USE, digests))('yes');
   }
 
-  async reserve(digests: readonly Digest[]): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
-    const answered = await this.#run(RESERVE, digests, this.#clock.now() - DOOM_LEASE);
+  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
+    const answered = await this.#run(renew ? RESERVE_OR_RENEW : RESERVE, digests, this.#clock.now() - DOOM_LEASE);
     return { reserved: answered('yes'), doomed: answered('doomed') };
   }
 

@@ -65,6 +65,10 @@ export class SqlIndex implements BlobIndex {
       maxSize: options.maxInlineSize,
       commit: (blobs) =>
         db.transaction(async (tx) => {
+          await lock(
+            tx,
+            blobs.map(({ digest }) => digest),
+          );
           const lost: Digest[] = [];
           for (const { digest, data } of blobs) lost.push(...(await this.#commit(tx, [digest], { data })));
           return lost;
@@ -91,7 +95,7 @@ export class SqlIndex implements BlobIndex {
     return among(digests, [...fresh, ...renewed.map((digest) => ({ name: objectName(digest) }))]);
   }
 
-  reserve(digests: readonly Digest[]): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
+  reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
     const stamp = this.#options.clock.now();
     const rows = digests.map(
       (digest): Row => ({ name: objectName(digest), size: digest.size, state: 'writing', stamp, data: null }),
@@ -107,7 +111,10 @@ export class SqlIndex implements BlobIndex {
         row.state === 'writing' || (row.state === 'doomed' && row.stamp < stamp - DOOM_LEASE);
       const reserved = await change(tx, digests, isFree, { state: 'writing', stamp, data: null });
       const others = without(digests, reserved);
-      return { reserved, doomed: without(others, await change(tx, others, isPresent, { stamp })) };
+      const present = renew
+        ? await change(tx, others, isPresent, { stamp })
+        : among(others, (await lock(tx, others)).filter(isPresent));
+      return { reserved, doomed: without(others, present) };
     };
     return this.#db.transaction(work, { sync: false });
   }

@@ -9,8 +9,11 @@ import type { BlobStore } from '../blob-store.ts';
 
 export interface Copy {
   readonly digest: Digest;
-  readonly from: BlobStore;
+  readonly from: Pick<BlobStore, 'read'>;
   readonly to: BlobStore;
+  /** For a copy that nothing else would make up for: it is tried until the stop. */
+  readonly essential?: boolean;
+  readonly onEnd?: () => void;
 }
 
 export interface CopierOptions {
@@ -41,14 +44,10 @@ export class Copier implements AsyncDisposable {
     this.#options = options;
   }
 
-  isCopying(digest: Digest): boolean {
-    return this.#unfinished.has(formatDigest(digest));
-  }
-
-  /** Takes on the copies of one blob. False if the queue is full. */
+  /** Takes on the copies of one blob. False if the queue is full, or has that blob already. */
   offer(...copies: [Copy, ...Copy[]]): boolean {
     const key = formatDigest(copies[0].digest);
-    if (this.#unfinished.has(key)) return true;
+    if (this.#unfinished.has(key)) return false;
     if (this.#unfinished.size >= this.#options.maxQueued || this.#stop.signal.aborted) return false;
     this.#unfinished.set(key, copies);
     this.#queued.add(key);
@@ -71,14 +70,19 @@ export class Copier implements AsyncDisposable {
   async #work(): Promise<void> {
     const { clock, log } = this.#options;
     const { signal } = this.#stop;
-    const retry = { retries: RETRIES, maxBackoffMs: 30 * SECOND, clock };
     this.#busy++;
     for (const key of this.#queued) {
       this.#queued.delete(key);
       for (const copy of this.#unfinished.get(key) ?? []) {
+        const retry = {
+          retries: copy.essential ? Number.POSITIVE_INFINITY : RETRIES,
+          maxBackoffMs: 30 * SECOND,
+          clock,
+        };
         await withRetries(retry, signal, () => copyBlob(copy, signal)).catch((error) =>
           log.error({ blob: key }, `cannot copy a blob between stores: ${messageOf(error)}`),
         );
+        copy.onEnd?.();
       }
       this.#unfinished.delete(key);
     }

@@ -1,7 +1,7 @@
 import { zip } from '../../core/batches.ts';
 import type { Blob, BlobStream } from '../../core/blob.ts';
 import type { Digest } from '../../core/digest.ts';
-import { KilnError } from '../../core/errors.ts';
+import { Code, hasCode, KilnError } from '../../core/errors.ts';
 import type { Logger } from '../../telemetry/log.ts';
 import type { Backend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
@@ -21,6 +21,8 @@ export interface ReplicatedParts {
 export class ReplicatedStore implements Backend {
   readonly maxBlobSize: number;
   readonly #parts: ReplicatedParts;
+  /** The last that was given a stream and failed. The client's next try goes to another. */
+  #suspect: Backend | undefined;
 
   constructor(parts: ReplicatedParts) {
     this.maxBlobSize = Math.min(...parts.replicas.map(({ maxBlobSize }) => maxBlobSize));
@@ -56,9 +58,16 @@ export class ReplicatedStore implements Backend {
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     const { digest } = blob;
     const { lacks, failure } = await this.#survey([digest], signal);
-    const [from] = lacks.find(([, missing]) => missing.size === 0) ?? lacks[0] ?? [];
+    const [from] =
+      lacks.find(([, missing]) => missing.size === 0) ??
+      lacks.find(([replica]) => replica !== this.#suspect) ??
+      lacks[0] ??
+      [];
     if (!from) throw failure;
-    await from.write(blob, signal);
+    await from.write(blob, signal).catch((error) => {
+      if (hasCode(error, Code.UNAVAILABLE, Code.RESOURCE_EXHAUSTED)) this.#suspect = from;
+      throw error;
+    });
     const others = lacks.filter(([replica, missing]) => replica !== from && missing.size > 0);
     await Promise.all(others.map(([to]) => copyBlob({ digest, from, to }, signal).catch((error) => this.#warn(error))));
   }

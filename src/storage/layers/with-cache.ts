@@ -1,12 +1,11 @@
 import { zip } from '../../core/batches.ts';
-import { type Blob, type BlobStream, blobNotFound, verifyBlob } from '../../core/blob.ts';
+import { type Blob, type BlobStream, blobNotFound, verifyBlob, verifyStream } from '../../core/blob.ts';
 import { concat } from '../../core/bytes.ts';
-import type { Digest } from '../../core/digest.ts';
-import { KilnError } from '../../core/errors.ts';
+import { type Digest, formatDigest } from '../../core/digest.ts';
 import { MiB } from '../../core/units.ts';
 import type { Backend } from '../backend.ts';
 import { type ReadOptions, type ReadOutcome, readAll, type WriteOutcome, writeAll } from '../blob-store.ts';
-import { type Copier, copyBlob } from './copier.ts';
+import type { Copier } from './copier.ts';
 import { readFromAny } from './first-available.ts';
 
 export interface WithCacheParts {
@@ -14,17 +13,21 @@ export interface WithCacheParts {
   readonly fallback: Backend;
   /** Fills the cache with large blobs, and writes to the fallback if that is deferred. */
   readonly copier: Copier;
-  /** A write is then acknowledged once the cache has it, and so is only as durable as the cache. */
+  /** A small blob is then acknowledged while it is only in this process's memory. */
   readonly deferred: boolean;
 }
 
 /** Up to here a blob passes through memory whole, and reaches both stores from there. */
 const SMALL = 2 * MiB;
+const MAX_DEFERRED_BYTES = 128 * MiB;
 
 /** A fast store in front of a lasting one. The lasting one says what is stored, and a cache that fails is passed by. */
 export class WithCacheStore implements Backend {
   readonly maxBlobSize: number;
   readonly #parts: WithCacheParts;
+  /** What the fallback is still owed. It is held here, since the cache may evict it first. */
+  readonly #owed = new Map<string, Uint8Array>();
+  #owedBytes = 0;
 
   constructor(parts: WithCacheParts) {
     this.maxBlobSize = parts.fallback.maxBlobSize;
@@ -32,8 +35,8 @@ export class WithCacheStore implements Backend {
   }
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
-    const { fallback, copier, deferred } = this.#parts;
-    return fallback.findMissing(deferred ? digests.filter((digest) => !copier.isCopying(digest)) : digests, signal);
+    const others = digests.filter((digest) => !this.#owed.has(formatDigest(digest)));
+    return others.length > 0 ? this.#parts.fallback.findMissing(others, signal) : [];
   }
 
   async *read(digest: Digest, options: ReadOptions = {}): AsyncGenerator<Uint8Array> {
@@ -52,7 +55,8 @@ export class WithCacheStore implements Backend {
 
   async readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
     const { cache, fallback } = this.#parts;
-    const cached = await cache.readMany(digests, signal).catch((): ReadOutcome[] => []);
+    const inCache = await cache.readMany(digests, signal).catch((): ReadOutcome[] => []);
+    const cached = digests.map((digest, index) => this.#owed.get(formatDigest(digest)) ?? inCache[index]);
     const rest = digests.filter((_, index) => !(cached[index] instanceof Uint8Array));
     if (rest.length === 0) return cached;
     const fetched = new Map(zip(rest, await fallback.readMany(rest, signal)));
@@ -63,26 +67,22 @@ export class WithCacheStore implements Backend {
   }
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
-    const { cache, fallback, deferred } = this.#parts;
     const { digest } = blob;
-    if (digest.size <= SMALL) return writeAll(this, [verifyBlob(digest, await concat(blob.chunks))], signal);
-    // A stream can be read only once, so the cache must be seen to be up before it is given one.
-    const viaCache = deferred && this.#fits(digest) && (await cache.findMissing([digest], signal).catch(() => false));
-    if (!viaCache) return fallback.write(blob, signal);
-    await cache.write(blob, signal);
-    if (!this.#defer(digest)) await copyBlob({ digest, from: cache, to: fallback }, signal);
+    if (digest.size > SMALL) return this.#parts.fallback.write(blob, signal);
+    await writeAll(this, [verifyBlob(digest, await concat(blob.chunks))], signal);
   }
 
   async writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
-    const { fallback, deferred } = this.#parts;
-    const cached = deferred ? await this.#cache(blobs) : undefined;
-    const direct = blobs.filter((blob) => !(cached?.has(blob) && this.#defer(blob.digest)));
-    const outcomes = new Map(direct.length > 0 ? zip(direct, await fallback.writeMany(direct, signal)) : []);
-    if (!deferred) await this.#cache(blobs.filter((blob) => !outcomes.get(blob)));
+    const direct = blobs.filter((blob) => !this.#defer(blob));
+    const outcomes = new Map(
+      direct.length > 0 ? zip(direct, await this.#parts.fallback.writeMany(direct, signal)) : [],
+    );
+    await this.#cache(blobs.filter((blob) => !outcomes.get(blob)));
     return blobs.map((blob) => outcomes.get(blob));
   }
 
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
+    for (const digest of digests) this.#owed.delete(formatDigest(digest));
     await this.#parts.fallback.remove(digests, signal);
     // What stays in the cache is still the right bytes, and is never reported as stored.
     await this.#parts.cache.remove(digests, signal).catch(() => {});
@@ -92,20 +92,28 @@ export class WithCacheStore implements Backend {
     return this.#parts.fallback.list(signal);
   }
 
-  /** Returns those that the cache took. */
-  async #cache(blobs: readonly Blob[]): Promise<Set<Blob>> {
+  async #cache(blobs: readonly Blob[]): Promise<void> {
     const fitting = blobs.filter(({ digest }) => this.#fits(digest));
-    if (fitting.length === 0) return new Set();
-    const outcomes = await this.#parts.cache
-      .writeMany(fitting)
-      .catch((error) => fitting.map(() => KilnError.from(error)));
-    return new Set(fitting.filter((_, index) => !outcomes[index]));
+    if (fitting.length > 0) await this.#parts.cache.writeMany(fitting).catch(() => {});
   }
 
-  /** False when the queue is full. The caller then writes through, which slows it to the fallback's pace. */
-  #defer(digest: Digest): boolean {
-    const { cache, fallback, copier } = this.#parts;
-    return copier.offer({ digest, from: cache, to: fallback });
+  /** False if the blob must be written now. When too much is owed, that slows its writer to the fallback's pace. */
+  #defer({ digest, data }: Blob): boolean {
+    const { fallback, copier, deferred } = this.#parts;
+    const key = formatDigest(digest);
+    if (this.#owed.has(key)) return true;
+    if (!deferred || digest.size > SMALL || this.#owedBytes + digest.size > MAX_DEFERRED_BYTES) return false;
+    // A copy, or it would keep all of the message that it came in alive.
+    const bytes = new Uint8Array(data);
+    const from = { read: () => verifyStream(digest, [bytes]).chunks };
+    const onEnd = (): void => {
+      this.#owed.delete(key);
+      this.#owedBytes -= digest.size;
+    };
+    if (!copier.offer({ digest, from, to: fallback, essential: true, onEnd })) return false;
+    this.#owed.set(key, bytes);
+    this.#owedBytes += digest.size;
+    return true;
   }
 
   #fits({ size }: Digest): boolean {
