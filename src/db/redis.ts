@@ -19,7 +19,6 @@ export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;
   #trouble: string | undefined;
-  #selectFailed = false;
 
   constructor({ retries, ...options }: RedisOptions, log: Logger) {
     this.#address = `${options.host}:${options.port}`;
@@ -36,15 +35,13 @@ export class RedisConnection implements Disposable {
       if (!this.#trouble) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
       this.#trouble = message;
       // The client would go on in database 0, among other people's keys.
-      this.#selectFailed = /DB index|SELECT/i.test(message);
-      if (this.#selectFailed) this.#redis.disconnect(true);
+      if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(true);
     });
-    this.#redis.on('close', () => {
-      this.#selectFailed = false;
-    });
-    this.#redis.on('ready', () => {
-      if (this.#selectFailed) return;
-      if (this.#trouble) log.info(`Redis at ${this.#address} answers again`);
+    // It reports itself ready even on a connection that is being dropped for that reason.
+    this.#redis.on('ready', async () => {
+      const usable = options.db === 0 || (await this.#redis.select(options.db).catch(() => false));
+      if (!usable || !this.#trouble) return;
+      log.info(`Redis at ${this.#address} answers again`);
       this.#trouble = undefined;
     });
   }
