@@ -33,7 +33,8 @@ export class RedisConnection implements Disposable {
     // Only the message is logged: the error itself may hold the AUTH command.
     this.#redis.on('error', ({ message }: Error) => {
       if (!this.#trouble) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
-      this.#trouble = message;
+      // The first error is the cause, and later ones only follow from it.
+      this.#trouble ??= message;
       // The client would go on in database 0, among other people's keys.
       if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(true);
     });
