@@ -4,6 +4,8 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     setupFiles: ['test/support/setup.ts'],
+    // The tests mostly wait for the servers that they start, so no core need be kept free.
+    maxWorkers: '100%',
     // These only end a test that hangs. No test asserts a speed.
     testTimeout: 120_000,
     hookTimeout: 120_000,
