@@ -9,7 +9,10 @@ inputs:
   - directory: .
     paths:
       - proto/build
+      - proto/buildgrid
       - proto/buildstream
+      - proto/grpc
+      - proto/kiln
       - node_modules/google-proto-files/google/bytestream/bytestream.proto
       - node_modules/google-proto-files/google/devtools/remoteworkers/v1test2/bots.proto
       - node_modules/google-proto-files/google/rpc/error_details.proto

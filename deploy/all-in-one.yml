@@ -1,12 +1,18 @@
-# One machine that does everything, for a team. It is what `kiln server start` runs with no file, on every interface
-# and with its data where the systemd unit keeps it.
+# One machine that does everything, for a team. It is what `kiln server start --auth` runs, on every interface and with
+# its data where the systemd unit keeps it. Make a key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
+    # For TLS, make this false and give `credentials`: tls-server-key and tls-server-cert.
     insecure-mode: true
 
 http:
   address: 127.0.0.1:8080
+
+authorization:
+  method: keys
+  api-keys:
+    connection-string: sqlite:////var/lib/kiln/kiln.sqlite
 
 data-dir: /var/lib/kiln
 
@@ -38,3 +44,7 @@ instances:
           storage: *store
           action-cache: *results
           property-set: !open-property-set
+      - !logstream
+        stream-storage: !sql-logstream-storage
+          connection-string: sqlite:////var/lib/kiln/logs.sqlite
+      - !remote-asset

@@ -1,5 +1,7 @@
 # The fleet on one machine, to try it: docker compose -f deploy/compose.yml up, then use grpc://127.0.0.1:50050.
-# Set KILN_PASSWORD, and the four KILN_S3_* variables for a bucket that exists.
+# Set KILN_PASSWORD, and the four KILN_S3_* variables for a bucket that exists. First make the workers' key:
+#   export KILN_WORKER_KEY=$(docker compose -f deploy/compose.yml run -T --rm kiln-1 \
+#     key create workers --role worker --config /etc/kiln/fleet.yml)
 x-kiln: &kiln
   build:
     context: ..
@@ -27,6 +29,8 @@ services:
   worker:
     <<: *kiln
     command: [worker, --remote, "grpc://proxy:50050"]
+    environment:
+      KILN_API_KEY: ${KILN_WORKER_KEY:-}
     deploy:
       replicas: 2
 

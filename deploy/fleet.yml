@@ -1,12 +1,15 @@
 # Any number of identical replicas behind a proxy. They keep nothing themselves: the queue and the index are in
-# PostgreSQL, results in Redis, and blobs in S3.
+# PostgreSQL, results and live logs in Redis, and blobs in S3. Make a key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
+    # The proxy adds TLS.
     insecure-mode: true
 
 http:
   address: 0.0.0.0:8080
+  # The names by which clients reach it.
+  hosts: [kiln]
 
 connections:
   - !sql-connection &sql
@@ -15,6 +18,11 @@ connections:
     host: !expand-vars $KILN_REDIS_HOST
     port: !expand-vars $KILN_REDIS_PORT
     password: !expand-vars $KILN_REDIS_PASSWORD
+
+authorization:
+  method: keys
+  api-keys:
+    sql: *sql
 
 storages:
   - !sql-index &store
@@ -57,3 +65,7 @@ instances:
           storage: *store
           action-cache: *results
           property-set: !open-property-set
+      - !logstream
+        stream-storage: !redis-logstream-storage
+          redis: *redis
+      - !remote-asset

@@ -1,6 +1,6 @@
 # Replicas of fleet.yml, and workers. Build and push the image first, and make a secret named kiln with these keys:
 # KILN_DATABASE_URL, KILN_REDIS_HOST, KILN_REDIS_PORT, KILN_REDIS_PASSWORD, KILN_S3_ENDPOINT, KILN_S3_BUCKET,
-# KILN_S3_ACCESS_KEY and KILN_S3_SECRET_KEY.
+# KILN_S3_ACCESS_KEY and KILN_S3_SECRET_KEY. The secret kiln-worker has KILN_API_KEY, a key with the role worker.
 apiVersion: v1
 kind: Service
 metadata:
@@ -11,6 +11,7 @@ spec:
   sessionAffinity: ClientIP
   ports:
     - { name: grpc, port: 50051 }
+    - { name: http, port: 8080 }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -56,6 +57,8 @@ spec:
         - name: worker
           image: kiln
           args: [worker, --remote, "grpc://kiln:50051", --slots, "4", --work-dir, /scratch/kiln]
+          envFrom:
+            - secretRef: { name: kiln-worker }
           resources:
             requests: { cpu: "4", memory: 8Gi }
           volumeMounts:

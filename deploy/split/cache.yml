@@ -1,5 +1,5 @@
 # The CAS and the action cache, on a machine with a large disk. Bazel gets it as --remote_cache, and workers as
-# --cas-remote.
+# --remote-cas. Like execution.yml it asks for no credential, so it is for a network whose every host is trusted.
 server:
   - !channel
     port: 50052

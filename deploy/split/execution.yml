@@ -16,3 +16,4 @@ instances:
             url: grpc://cache:50052
           action-cache: !remote-action-cache
             url: grpc://cache:50052
+      - !logstream

@@ -3,12 +3,14 @@ import { Remote } from '../client/remote.ts';
 import { systemClock } from '../core/clock.ts';
 import { KilnError } from '../core/errors.ts';
 import { Channel } from '../rpc/channel.ts';
+import type { ClientCredentials } from '../rpc/credentials.ts';
 import { type Measurement, measure } from './measure.ts';
 import { WORKLOAD_NAMES, type WorkloadName } from './names.ts';
 import { WORKLOADS } from './workloads.ts';
 
 export interface BenchOptions {
   readonly address: string;
+  readonly credentials: ClientCredentials;
   readonly instance: string;
   /** Without them, all that the server supports. */
   readonly workloads?: readonly WorkloadName[];
@@ -24,7 +26,7 @@ const NO_RETRIES = { retries: 0, maxBackoffMs: 0, clock: systemClock };
 
 export async function runBench(options: BenchOptions): Promise<Measurement[]> {
   const { address, instance, smallSize, largeSize, onProgress } = options;
-  using channel = new Channel(address);
+  using channel = new Channel(address, { credentials: options.credentials });
   const remote = new Remote(channel, { instance, retry: NO_RETRIES });
   const { executionCapabilities } = await remote.capabilities().catch(failIn(`cannot reach ${address}`));
   const supported = WORKLOAD_NAMES.filter((name) => name !== 'execute' || executionCapabilities?.execEnabled);

@@ -27,8 +27,9 @@ const ANY_PRIORITY = { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 **
 
 export function capabilitiesService(offers: Instances<Offer>): Service {
   return defineService(Capabilities, {
-    async getCapabilities({ instanceName }) {
-      const offer = offers(parseInstanceName(instanceName));
+    async getCapabilities({ instanceName }, { visit }) {
+      const instance = parseInstanceName(instanceName);
+      const offer = offers(instance);
       const [stores, caches] = await Promise.all([reportsOf(offer.remoteStores), reportsOf(offer.remoteCaches)]);
       const direct = offer.servesBlobs ? [] : stores;
       const digestFunctions = DIGEST_FUNCTIONS.map(({ value }) => value).filter((value) =>
@@ -37,7 +38,9 @@ export function capabilitiesService(offers: Instances<Offer>): Service {
         ),
       );
       const updateEnabled =
-        offer.takesResults && caches.every((cache) => cache.actionCacheUpdateCapabilities?.updateEnabled);
+        offer.takesResults &&
+        visit.may('write', 'UpdateActionResult', instance) &&
+        caches.every((cache) => cache.actionCacheUpdateCapabilities?.updateEnabled);
       const zstdIn = (list: 'supportedCompressors' | 'supportedBatchUpdateCompressors'): Compressor_Value[] =>
         direct.every((store) => store[list].includes(Compressor_Value.ZSTD)) ? [Compressor_Value.ZSTD] : [];
       return {

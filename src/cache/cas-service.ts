@@ -18,6 +18,7 @@ import {
 import { StatusSchema } from '../proto/status.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
+import type { Tally } from './lookups.ts';
 import { treePages } from './tree-pages.ts';
 
 export interface CasLimits extends TreeLimits {
@@ -28,7 +29,7 @@ type PackedRead = Partial<Pick<BatchReadBlobsResponse_Response, 'status' | 'data
 
 const OK = create(StatusSchema);
 
-export function casService(stores: Instances<BlobStore>, limits: CasLimits): Service {
+export function casService(stores: Instances<BlobStore>, limits: CasLimits, tally: Tally): Service {
   const target = (request: {
     instanceName: string;
     digestFunction: number;
@@ -41,7 +42,9 @@ export function casService(stores: Instances<BlobStore>, limits: CasLimits): Ser
     async findMissingBlobs(request, call) {
       const { store, fn } = target(request);
       const digests = request.blobDigests.map((digest, index) => parseDigest(digest, `blob_digests[${index}]`, fn));
-      return { missingBlobDigests: (await store.findMissing(digests, call.signal)).map(toDigestMessage) };
+      const missing = await store.findMissing(digests, call.signal);
+      tally(digests.length - missing.length, missing.length);
+      return { missingBlobDigests: missing.map(toDigestMessage) };
     },
 
     async batchUpdateBlobs(request, call) {
@@ -52,7 +55,7 @@ export function casService(stores: Instances<BlobStore>, limits: CasLimits): Ser
         attempt(() => ({ item, digest: parseDigest(item.digest, 'digest', fn) })),
       );
       const expanded = succeeded(items).map(({ item, digest }) => (item.compressor ? digest.size : 0));
-      checkTotal('requests, once decompressed', expanded, limits.messageSize, 'message-size');
+      call.visit.reserve(checkTotal('requests, once decompressed', expanded, limits.messageSize, 'message-size'));
       const blobs = items.map((parsed) => (parsed instanceof KilnError ? parsed : attempt(() => unpack(parsed))));
       const outcomes = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.signal));
       return {
@@ -67,7 +70,7 @@ export function casService(stores: Instances<BlobStore>, limits: CasLimits): Ser
       const { store, fn } = target(request);
       const digests = request.digests.map((digest) => attempt(() => parseDigest(digest, 'digest', fn)));
       const sizes = succeeded(digests).map(({ size }) => size);
-      checkTotal('digests', sizes, limits.batchSize, 'batch-size');
+      call.visit.reserve(checkTotal('digests', sizes, limits.batchSize, 'batch-size'));
       const outcomes = await applyToSucceeded(digests, async (valid) =>
         zip(valid, await store.readMany(valid, call.signal)).map(
           ([digest, outcome]) => outcome ?? blobNotFound(digest),
@@ -105,7 +108,7 @@ function pack(outcome: Uint8Array | KilnError, zstd: boolean): PackedRead {
     : { status: OK, data: outcome };
 }
 
-function checkTotal(field: string, sizes: readonly number[], limit: number, name: string): void {
+function checkTotal(field: string, sizes: readonly number[], limit: number, name: string): number {
   const total = sizes.reduce((sum, size) => sum + size, 0);
   if (total > limit) {
     throw invalidArgument(
@@ -113,4 +116,5 @@ function checkTotal(field: string, sizes: readonly number[], limit: number, name
       `${total} bytes are over the limit ${name} (${limit}); use ByteStream or smaller batches`,
     );
   }
+  return total;
 }

@@ -1,22 +1,17 @@
-import { blobNotFound } from '../core/blob.ts';
-import { type Digest, formatDigest, parseDigest } from '../core/digest.ts';
-import type { DigestFunction } from '../core/digest-function.ts';
-import { Code, hasCode, KilnError } from '../core/errors.ts';
-import { countEntries, decodeTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
-import type { ActionResult, Directory } from '../proto/reapi.ts';
+import { formatDigest } from '../core/digest.ts';
+import { Code, hasCode } from '../core/errors.ts';
+import type { TreeLimits } from '../core/tree.ts';
+import type { ActionResult } from '../proto/reapi.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { walkDirectories } from '../storage/directories.ts';
 import type { Logger } from '../telemetry/log.ts';
-import { resultDigests } from './result-digests.ts';
+import { requireOutputs } from './result-outputs.ts';
 
 export interface CompleteResultsOptions {
   blobs: BlobStore;
   limits: TreeLimits;
   log: Logger;
 }
-
-const DIGESTS_PER_CHECK = 5000;
 
 /** Gives a hit only if every blob of the result is stored. Looking for them renews them too. */
 export class CompleteResults implements ActionCache {
@@ -32,7 +27,7 @@ export class CompleteResults implements ActionCache {
     const result = await this.#cache.get(key, signal);
     if (!result) return undefined;
     try {
-      await this.#requireBlobs(result, key.digest.fn, signal);
+      await requireOutputs(result, key.digest.fn, { ...this.#options, signal });
       return result;
     } catch (error) {
       // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
@@ -45,42 +40,4 @@ export class CompleteResults implements ActionCache {
   put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void> {
     return this.#cache.put(key, result, signal);
   }
-
-  async #requireBlobs(result: ActionResult, fn: DigestFunction, signal?: AbortSignal): Promise<void> {
-    const { files, trees, rootDirectories } = resultDigests(result, fn);
-    const check = async (): Promise<void> => {
-      const [missing] = await this.#options.blobs.findMissing(files.splice(0), signal).catch(blameStore);
-      if (missing) throw blobNotFound(missing);
-    };
-    if (trees.length + rootDirectories.length > 0) {
-      for await (const directory of this.#directories(trees, rootDirectories, signal)) {
-        for (const file of directory.files) files.push(parseDigest(file.digest, 'a file in an output directory', fn));
-        if (files.length >= DIGESTS_PER_CHECK) await check();
-      }
-    }
-    await check();
-  }
-
-  async *#directories(trees: Digest[], roots: Digest[], signal?: AbortSignal): AsyncGenerator<Directory> {
-    const { blobs, limits } = this.#options;
-    for (const tree of trees) {
-      const budget = new TreeBudget(limits);
-      for await (const directory of decodeTree(blobs.read(tree, { signal }), limits)) {
-        budget.spend(countEntries(directory), 0);
-        yield directory;
-      }
-    }
-    for (const root of roots) {
-      for await (const { digest, directory } of walkDirectories(blobs, root, { limits, signal })) {
-        if (!directory) throw blobNotFound(digest);
-        yield directory;
-      }
-    }
-  }
-}
-
-/** These digests are well-formed, so a store that refuses them is set up wrongly, and that must not pass for a miss. */
-function blameStore(error: unknown): never {
-  if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
-  throw new KilnError(Code.UNAVAILABLE, `the action cache's storage refused a look-up: ${error.message}`);
 }

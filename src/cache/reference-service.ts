@@ -36,7 +36,11 @@ export function referenceService(instances: Instances<References>): Service {
       return {};
     },
 
-    status: async ({ instanceName }) => ({ allowUpdates: referencesOf(instanceName).allowUpdates }),
+    status: async ({ instanceName }, { visit }) => ({
+      allowUpdates:
+        referencesOf(instanceName).allowUpdates &&
+        visit.may('write', 'UpdateReference', parseInstanceName(instanceName)),
+    }),
   });
 }
 

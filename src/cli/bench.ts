@@ -2,8 +2,9 @@ import { type Command, Option } from 'commander';
 import type { Measurement } from '../bench/measure.ts';
 import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../bench/names.ts';
 import { formatSize, KiB, MiB, parseDuration, parseSize, SECOND } from '../core/units.ts';
-import { addRemoteOptions, countBetween, parsed, type RemoteFlags } from './options.ts';
+import { countBetween, examples, parsed } from './options.ts';
 import { formatTable, print, remark } from './output.ts';
+import { addRemoteOptions, credentialsOf, type RemoteFlags } from './remote-options.ts';
 
 interface Flags extends RemoteFlags {
   only?: WorkloadName[];
@@ -27,13 +28,15 @@ export function addBench(program: Command): void {
     .option('--small-size <size>', 'the size of a small blob (default: 2K)', sizeUpTo(16 * KiB))
     .option('--large-size <size>', 'the size of a large blob (default: 16M)', sizeUpTo(256 * MiB))
     .option('--json', 'prints the results as JSON')
-    .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`);
+    .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`)
+    .addHelpText('after', examples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'));
 }
 
 async function run(flags: Flags): Promise<void> {
   const { runBench } = await import('../bench/bench.ts');
   const results = await runBench({
     address: flags.remote,
+    credentials: credentialsOf(flags),
     instance: flags.instanceName,
     workloads: flags.only,
     durationMs: flags.duration ?? 3 * SECOND,

@@ -1,10 +1,18 @@
 import { Command } from 'commander';
 import { KilnError } from '../core/errors.ts';
 import { VERSION } from '../core/version.ts';
+import { addActionCache } from './action-cache.ts';
 import { addBench } from './bench.ts';
+import { addCapabilities } from './capabilities.ts';
+import { addCas } from './cas.ts';
 import { addCleanup } from './cleanup.ts';
+import { addDoctor } from './doctor.ts';
+import { addExecute, joinPropertyPairs } from './execute.ts';
 import { addIndex } from './index-command.ts';
+import { addKey } from './key.ts';
+import { addLogstream } from './logstream.ts';
 import { addMigrate } from './migrate.ts';
+import { addOperation } from './operation.ts';
 import { remark } from './output.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
@@ -20,9 +28,12 @@ export async function main(argv: readonly string[]): Promise<void> {
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'kiln:')) });
   const server = program.command('server').description('run a server, or check its config');
   for (const add of [addServerStart, addServerLint]) add(server);
-  for (const add of [addWorker, addMigrate, addIndex, addCleanup, addBench]) add(program);
+  for (const add of [addWorker, addKey, addMigrate, addIndex, addCleanup, addDoctor]) add(program);
+  program.commandsGroup('Clients of any Remote Execution API server:');
+  for (const add of [addCapabilities, addCas, addActionCache, addExecute, addOperation, addLogstream, addBench])
+    add(program);
   try {
-    await program.parseAsync(argv);
+    await program.parseAsync(joinPropertyPairs(argv.slice(2)), { from: 'user' });
   } catch (error) {
     if (!(error instanceof KilnError || (error instanceof Error && 'syscall' in error))) throw error;
     remark(`kiln: ${error.message}`);

@@ -17,7 +17,7 @@ async function run(path: string): Promise<void> {
     import('../telemetry/log.ts'),
   ]);
   await withParts(file, { log: createLogger('warn'), alwaysMigrate: true }, async (shop) => {
-    for await (const { tag, version } of migrateAll(shop, file))
-      print(`The tables of the !${tag} are at version ${version}.`);
+    for await (const { owner, version } of migrateAll(shop, file))
+      print(`The tables of the ${owner} are at version ${version}.`);
   });
 }

@@ -4,7 +4,6 @@ import { SANDBOX_KINDS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { messageOf } from '../core/errors.ts';
 import { parseProperty } from '../core/platform.ts';
-import { parseInstanceName } from '../core/resource-name.ts';
 import { parseCount } from '../core/units.ts';
 import { LOG_LEVELS } from '../telemetry/levels.ts';
 import { formatTable } from './output.ts';
@@ -37,19 +36,9 @@ export function folderPath(text: string): string {
   return resolve(text);
 }
 
-export interface RemoteFlags {
-  remote: string;
-  instanceName: string;
-}
-
-export function addRemoteOptions(command: Command): void {
-  command
-    .addOption(
-      new Option('--remote <address>', "the server's gRPC address")
-        .env('KILN_REMOTE')
-        .default('grpc://127.0.0.1:50051'),
-    )
-    .option('--instance-name <name>', 'the instance to use', parsed(parseInstanceName), '');
+/** For the end of a command's help. */
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 }
 
 /** The flags of a worker, which a server takes too for its built-in one. */

@@ -1,3 +1,5 @@
+import type { Writable } from 'node:stream';
+
 /** Results go to stdout. */
 export function print(text: string): void {
   process.stdout.write(`${text}\n`);
@@ -8,8 +10,27 @@ export function remark(text: string): void {
   process.stderr.write(`${text}\n`);
 }
 
-export function formatTable(rows: readonly (readonly string[])[], indent = ''): string {
-  const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
-  const line = (row: readonly string[]): string => row.map((cell, column) => cell.padEnd(width(column))).join('  ');
+/** A command's result, for a program or for a person. */
+export function report({ json }: { json?: boolean }, value: unknown, text: string): void {
+  print(json ? JSON.stringify(value) : text);
+}
+
+/** Resolves once the reader has taken the data, or is gone. */
+export function write(destination: Writable, data: Uint8Array | string): Promise<void> {
+  return new Promise((resolve) => destination.write(data, () => resolve()));
+}
+
+/** A cell may be someone else's text, so its control characters are shown and not sent to the terminal. */
+export function formatTable(given: readonly (readonly string[])[], indent = ''): string {
+  const rows = given.map((row) => row.map(printable));
+  const widths: number[] = [];
+  for (const row of rows)
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length);
+  const line = (row: readonly string[]): string =>
+    row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
   return rows.map((row) => indent + line(row).trimEnd()).join('\n');
+}
+
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
 }

@@ -1,4 +1,6 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
+import { ANONYMOUS_ROLES } from '../auth/roles.ts';
+import { parseHostPattern, parseNetwork } from '../config/fetch-rules.ts';
 import { SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
 import type { ServerConfig } from '../config/server-config.ts';
@@ -9,7 +11,15 @@ import { VERSION } from '../core/version.ts';
 import type { Server } from '../server/server.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import { loadConfig } from './config-argument.ts';
-import { addServiceOptions, addWorkerOptions, countBetween, folderPath, parsed, repeated } from './options.ts';
+import {
+  addServiceOptions,
+  addWorkerOptions,
+  countBetween,
+  examples,
+  folderPath,
+  parsed,
+  repeated,
+} from './options.ts';
 import { print } from './output.ts';
 import { stopRequests } from './signals.ts';
 
@@ -34,6 +44,23 @@ export function addServerStart(server: Command): void {
     .option('--http-port <port>', `the HTTP port; 0 takes a free one (default: ${httpPort})`, countBetween(0, 65535))
     .option('--http-host <name>', 'another name by which the HTTP port is reached (repeatable)', repeated(String))
     .option('--allow-insecure', 'accept an address other than loopback, with no authentication')
+    .option('--auth', 'ask every caller for an API key; `kiln key create` makes them')
+    .addOption(
+      new Option('--anonymous-role <role>', 'with --auth, what a caller with no key may do').choices(ANONYMOUS_ROLES),
+    )
+    .option('--tls-cert <file>', 'serve both ports over TLS, with this certificate', folderPath)
+    .option('--tls-key <file>', "that certificate's key", folderPath)
+    .option('--tls-client-ca <file>', 'ask every caller for a certificate that this authority signed', folderPath)
+    .option(
+      '--fetch-host <host>',
+      'a host, or *.SUFFIX, that assets may be downloaded from (repeatable; default: any)',
+      repeated(parseHostPattern),
+    )
+    .option(
+      '--fetch-network <range>',
+      'addresses that assets may come from, though they are not public (repeatable)',
+      repeated(parseNetwork),
+    )
     .option('--data-dir <path>', 'where everything is kept (default: ~/.local/share/kiln)', folderPath)
     .option(
       '--max-size <size>',
@@ -48,14 +75,24 @@ export function addServerStart(server: Command): void {
     .action(run);
   addWorkerOptions(command);
   addServiceOptions(command, LIMIT_KEYS);
+  command.addHelpText(
+    'after',
+    examples(
+      'kiln server start --max-size 50G',
+      'kiln server start --host 0.0.0.0 --auth --tls-cert server.crt --tls-key server.key',
+      'kiln server start server.yml',
+    ),
+  );
 }
 
 async function run(path: string | undefined, flags: Flags): Promise<void> {
-  const { checkFlags, configFromFile, configFromFlags } = await import('../config/server-config.ts');
+  const { configFromFile, configFromFlags } = await import('../config/server-config.ts');
   if (flags.printConfig) {
     if (path !== undefined) throw invalidArgument('--print-config', 'it stands in for a config file, so give none');
     const { defaultConfigText } = await import('../config/default-config.ts');
-    return print(defaultConfigText(checkFlags(flags)).trimEnd());
+    // What would be refused as flags is not printed as a file, in which it would pass.
+    configFromFlags(flags);
+    return print(defaultConfigText(flags).trimEnd());
   }
   const config = path === undefined ? configFromFlags(flags) : configFromFile(await loadConfig(path), flags);
   const stop = stopRequests();
@@ -93,15 +130,28 @@ function welcome(server: Server, config: ServerConfig): string {
 }
 
 /** For the first instance that Bazel can use with no other server. */
-function bazelrcLines(url: string, { instances, worker }: ServerConfig): string[] {
+function bazelrcLines(url: string, config: ServerConfig): string[] {
+  const { instances, worker } = config;
   const instance = instances.find(({ cas, byteStream, actionCache }) => cas && byteStream && actionCache);
   if (!instance) return [];
   const [executor, cache] = [`build --remote_executor=${url}`, `build --remote_cache=${url}`];
   const named = ['', '*'].includes(instance.name)
     ? []
     : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
-  const start = ['', '# Paste this into your .bazelrc:', ...named];
+  const start = ['', '# Paste this into your .bazelrc:', ...credentialLines(config), ...named];
   if (!instance.execution?.endpoints.has('execution')) return [...start, cache];
   if (worker) return [...start, executor, '# Or, to use the cache and run actions locally:', `# ${cache}`];
   return [...start, cache, '# Or, once a worker has joined:', `# ${executor}`];
+}
+
+/** What each user must fill in. */
+function credentialLines({ authorization, channels: [{ tls }] }: ServerConfig): string[] {
+  return [
+    ...(authorization?.apiKeys
+      ? ['# With a key from `kiln key create`: build --remote_header=x-buildbuddy-api-key=KEY']
+      : []),
+    ...(authorization?.method === 'jwt' ? ['# With a token: build --remote_header="authorization=Bearer TOKEN"'] : []),
+    ...(tls ? ['# If the authority of the certificate is a private one: build --tls_certificate=FILE'] : []),
+    ...(tls?.clientCa ? ['# With your certificate: build --tls_client_certificate=FILE --tls_client_key=FILE'] : []),
+  ];
 }

@@ -1,27 +1,21 @@
 import { availableParallelism } from 'node:os';
-import type { Command } from 'commander';
-import type { SandboxKind } from '../config/flags.ts';
+import { type Command, Option } from 'commander';
+import { DEFAULT_WORKER_CACHE, type SandboxKind } from '../config/flags.ts';
 import { defaultWorkDir } from '../config/folders.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
-import { formatSize, GiB, parseSize } from '../core/units.ts';
+import { formatSize, parseSize } from '../core/units.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import type { WorkerSettings } from '../worker/worker.ts';
-import {
-  addRemoteOptions,
-  addServiceOptions,
-  addWorkerOptions,
-  countBetween,
-  folderPath,
-  parsed,
-  type RemoteFlags,
-} from './options.ts';
+import { addServiceOptions, addWorkerOptions, countBetween, examples, folderPath, parsed } from './options.ts';
 import { print } from './output.ts';
+import { addCasOptions, addRemoteOptions, type CasFlags, casFlagsOf, credentialsOf } from './remote-options.ts';
 import { stopRequests } from './signals.ts';
 
-interface Flags extends RemoteFlags {
+interface Flags extends CasFlags {
   casRemote?: string;
+  logstreamRemote?: string;
   name?: string;
   slots?: number;
   workDir?: string;
@@ -35,24 +29,30 @@ interface Flags extends RemoteFlags {
   json?: boolean;
 }
 
-const DEFAULT_CACHE_SIZE = 5 * GiB;
-
 export function addWorker(program: Command): void {
   const command = program.command('worker').description('join a server and run its actions').action(run);
   addRemoteOptions(command);
+  addCasOptions(command);
   command
-    .option('--cas-remote <address>', "the CAS's gRPC address, if it is not the server's")
+    .addOption(new Option('--cas-remote <address>', "BuildBox's name for --remote-cas").helpGroup('Server:'))
+    .addOption(
+      new Option('--logstream-remote <address>', 'where log streams are, if not with the CAS').helpGroup('Server:'),
+    )
     .option('--name <name>', "unique among the server's workers (default: from the host and the work folder)")
     .option('--slots <count>', 'actions to run at once (default: one a CPU)', countBetween(1, MAX_CAPACITY))
     .option('--work-dir <path>', 'where inputs are cached and actions run (default: ~/.cache/kiln/worker)', folderPath)
     .option(
       '--cache-size <size>',
-      `the disk space for cached inputs (default: ${formatSize(DEFAULT_CACHE_SIZE)})`,
+      `the disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE)})`,
       parsed(parseSize),
     )
     .option('--compress', 'move blobs as zstd, which pays off on a slow network');
   addWorkerOptions(command);
   addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout']);
+  command.addHelpText(
+    'after',
+    examples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),
+  );
 }
 
 async function run(flags: Flags): Promise<void> {
@@ -76,15 +76,19 @@ async function run(flags: Flags): Promise<void> {
 }
 
 function settingsOf(flags: Flags): WorkerSettings {
+  const cas = casFlagsOf({ remoteCas: flags.casRemote, ...flags });
   return {
     remote: flags.remote,
-    casRemote: flags.casRemote,
+    credentials: credentialsOf(flags),
+    casRemote: cas.remote,
+    casCredentials: credentialsOf(cas),
+    logstreamRemote: flags.logstreamRemote,
     instance: flags.instanceName,
     name: flags.name,
     slots: flags.slots ?? availableParallelism(),
     properties: flags.platform ?? [],
     workDir: flags.workDir ?? defaultWorkDir(),
-    cacheSize: flags.cacheSize ?? DEFAULT_CACHE_SIZE,
+    cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE,
     compress: flags.compress ?? false,
     sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },
     limits: { ...DEFAULT_LIMITS, ...flags.limit },

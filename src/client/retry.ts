@@ -1,5 +1,6 @@
 import type { Clock } from '../core/clock.ts';
 import { Code, hasCode } from '../core/errors.ts';
+import { asksToTryAgain } from '../core/messages.ts';
 import { sleep } from '../core/wakeup.ts';
 
 export interface RetryPolicy {
@@ -13,7 +14,7 @@ const FIRST_BACKOFF_MS = 100;
 
 /** Whether the same call may well succeed later. */
 export function isTransient(error: unknown): boolean {
-  return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED);
+  return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED) || asksToTryAgain(error);
 }
 
 /** Doubles with each failure, and is spread out so that a fleet does not come back in step. */

@@ -1,9 +1,9 @@
 import { resolve } from 'node:path';
 import { quote } from '../core/errors.ts';
+import { readTextFile } from '../core/text-file.ts';
 import { type ComplainAbout, describeInstance, type InstanceConfig } from './instances.ts';
 import { FILE } from './schema/file.ts';
 import { follow, type StoragePart, VOCABULARY } from './schema/vocabulary.ts';
-import { readTextFile } from './text-file.ts';
 import { type Part, PartReader, partsWithin } from './yaml/parts.ts';
 import type { Problem } from './yaml/problems.ts';
 import type { Type } from './yaml/scalars.ts';

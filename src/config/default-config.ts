@@ -1,10 +1,12 @@
 import { join } from 'node:path';
 import { stringify } from 'yaml';
+import { invalidArgument } from '../core/errors.ts';
+import { hostAndPort } from '../core/hosts.ts';
 import { exactSize } from '../core/units.ts';
 import { SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
-import { defaultDataDir } from './folders.ts';
-import { hostAndPort } from './hosts.ts';
-import { formatLimit, type Limits, limitName } from './limits.ts';
+import { databaseUrlIn, defaultDataDir } from './folders.ts';
+import { keyName } from './key-name.ts';
+import { formatLimit, type Limits } from './limits.ts';
 
 /** What `kiln server start` runs when it is given no file, as a file. */
 export function defaultConfigText(flags: ServerFlags): string {
@@ -17,19 +19,21 @@ export function defaultConfigText(flags: ServerFlags): string {
     sandboxMount = [],
     httpHost = [],
   } = flags;
-  const text = (value: unknown): string => JSON.stringify(value);
   const limits = Object.entries(flags.limit ?? {}).map(([key, value]) => [
-    limitName(key),
+    keyName(key),
     formatLimit(key as keyof Limits, value),
   ]);
   return `server:
   - !channel
     address: ${text(hostAndPort(host, port))}
-    insecure-mode: true
+${tlsLines(flags)}
 
 http:
   address: ${text(hostAndPort(host, httpPort))}
   hosts: ${text(httpHost)}
+
+authorization:
+${authorizationLines(flags, dataDir)}
 
 data-dir: ${text(dataDir)}
 
@@ -55,7 +59,7 @@ instances:
 
     schedulers:
       - !sql-scheduler &queue
-        connection-string: ${text(`sqlite:///${join(dataDir, 'kiln.sqlite')}`)}
+        connection-string: ${text(databaseUrlIn(dataDir))}
         storage: *store
         action-cache: *results
         property-set: !open-property-set
@@ -69,5 +73,33 @@ instances:
         cache: *results
       - !execution
         scheduler: *queue
+      - !logstream
+        stream-storage: !sql-logstream-storage
+          connection-string: ${text(`sqlite:///${join(dataDir, 'logs.sqlite')}`)}
+      - !remote-asset
+        allowed-hosts: ${text(flags.fetchHost ?? ['*'])}
+        allowed-networks: ${text(flags.fetchNetwork ?? [])}
 `;
+}
+
+function tlsLines({ tlsCert, tlsKey, tlsClientCa }: ServerFlags): string {
+  if (!tlsCert && !tlsKey && !tlsClientCa) return '    insecure-mode: true';
+  if (!tlsCert || !tlsKey)
+    throw invalidArgument(tlsCert ? '--tls-key' : '--tls-cert', 'TLS needs --tls-cert and --tls-key');
+  return `    insecure-mode: false
+    credentials:
+      tls-server-key: ${text(tlsKey)}
+      tls-server-cert: ${text(tlsCert)}${tlsClientCa ? `\n      tls-client-certs: ${text(tlsClientCa)}` : ''}`;
+}
+
+function authorizationLines({ auth, anonymousRole }: ServerFlags, dataDir: string): string {
+  if (anonymousRole && !auth) throw invalidArgument('--anonymous-role', 'without --auth, everyone may do everything');
+  if (!auth) return '  method: none';
+  return `  method: keys
+  api-keys:
+    connection-string: ${text(databaseUrlIn(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}`;
+}
+
+function text(value: unknown): string {
+  return JSON.stringify(value);
 }

@@ -1,3 +1,4 @@
+import type { Role } from '../auth/roles.ts';
 import type { Property } from '../core/platform.ts';
 import { GiB } from '../core/units.ts';
 import type { Limits } from './limits.ts';
@@ -18,7 +19,28 @@ export interface ServerFlags {
   sandbox?: SandboxKind;
   sandboxMount?: string[];
   allowInsecure?: boolean;
+  auth?: boolean;
+  anonymousRole?: Role;
+  tlsCert?: string;
+  tlsKey?: string;
+  tlsClientCa?: string;
+  fetchHost?: string[];
+  fetchNetwork?: string[];
   limit?: Partial<Limits>;
 }
 
 export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080, maxSize: 10 * GiB } as const;
+
+export const DEFAULT_WORKER_CACHE = 5 * GiB;
+
+/** These shape the config that stands in for a file, so they cannot be given with one. Each with where it goes there. */
+export const FILE_MAKING_FLAGS = {
+  maxSize: "the storage's size",
+  auth: 'authorization',
+  anonymousRole: 'authorization.anonymous-role',
+  tlsCert: "the channel's credentials",
+  tlsKey: "the channel's credentials",
+  tlsClientCa: "the channel's credentials",
+  fetchHost: 'the allowed-hosts of !remote-asset',
+  fetchNetwork: 'the allowed-networks of !remote-asset',
+} satisfies Partial<Record<keyof ServerFlags, string>>;

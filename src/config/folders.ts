@@ -16,8 +16,18 @@ function baseFolder(variable: string, underHome: string): string {
   return isAbsolute(given) ? given : join(homedir(), underHome);
 }
 
-/** A relative name that is not in the working directory is looked for in Kiln's config folder, then in BuildGrid's. */
+/** The database of a server that has no config file. */
+export function databaseUrlIn(dataDir: string): string {
+  return `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
+}
+
+/** A file in Kiln's config folder, or else in BuildGrid's if that has it. */
+export function inConfigHome(name: string): string {
+  const of = (app: string): string => join(baseFolder('XDG_CONFIG_HOME', '.config'), app, name);
+  return [of('kiln'), of('buildgrid')].find(existsSync) ?? of('kiln');
+}
+
+/** A relative name that is not in the working directory is looked for in those folders. */
 export function findConfig(given: string): string {
-  const folders = ['kiln', 'buildgrid'].map((name) => join(baseFolder('XDG_CONFIG_HOME', '.config'), name));
-  return [given, ...(isAbsolute(given) ? [] : folders.map((folder) => join(folder, given)))].find(existsSync) ?? given;
+  return [given, ...(isAbsolute(given) ? [] : [inConfigHome(given)])].find(existsSync) ?? given;
 }

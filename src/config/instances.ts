@@ -1,6 +1,6 @@
 import { quote } from '../core/errors.ts';
 import type { Limits } from './limits.ts';
-import { ANY_INSTANCE } from './schema/file.ts';
+import { ANY_INSTANCE } from './schema/names.ts';
 import type { ENDPOINTS } from './schema/services.ts';
 import { type ActionCachePart, follow, type SchedulerPart, type ServicePart } from './schema/vocabulary.ts';
 import { type Part, partsWithin } from './yaml/parts.ts';
@@ -16,7 +16,16 @@ export interface InstanceConfig {
   readonly byteStream?: Service<'bytestream'>;
   readonly actionCache?: ActionCachePart;
   readonly references?: Service<'reference-cache'>;
+  readonly assets?: Service<'remote-asset'>;
+  readonly logs?: LogsConfig;
   readonly execution?: ExecutionConfig;
+}
+
+export interface LogsConfig {
+  /** Without one, memory. */
+  readonly storage: Part<'log storage'> | undefined;
+  /** Without it, the instance only reads and writes streams that another server makes. */
+  readonly service: Service<'logstream'> | undefined;
 }
 
 /** A scheduler and the services on it, with the keys of every generation gathered. */
@@ -27,6 +36,7 @@ export interface ExecutionConfig {
   readonly pool: string;
   readonly storage: Part<'storage'>;
   readonly actionCache: Part<'action cache'> | undefined;
+  readonly logServer: Scheduling['logstream'];
   readonly propertySet: Part<'property set'> | undefined;
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
   readonly browserUrl: string | undefined;
@@ -53,14 +63,41 @@ export function describeInstance(
   }
   const main = only<Service<'execution'>>(({ tag }) => tag === 'execution');
   const bots = services.filter((service) => service.tag === 'bots' || service.tag === 'bots-service');
+  const [cas, byteStream] = [
+    only<Service<'cas'>>(({ tag }) => tag === 'cas'),
+    only<Service<'bytestream'>>(({ tag }) => tag === 'bytestream'),
+  ];
+  const [actionCache, assets] = [
+    outermostCache(services, complain),
+    only<Service<'remote-asset'>>(({ tag }) => tag === 'remote-asset'),
+  ];
+  if (assets && !(cas && actionCache))
+    complain(assets, 'a !remote-asset needs a !cas and an !action-cache in its instance');
   return {
     name,
-    cas: only(({ tag }) => tag === 'cas'),
-    byteStream: only(({ tag }) => tag === 'bytestream'),
-    actionCache: outermostCache(services, complain),
+    cas,
+    byteStream,
+    actionCache,
     references: only(({ tag }) => tag === 'reference-cache'),
+    assets,
+    logs: describeLogs(
+      only(({ tag }) => tag === 'logstream'),
+      byteStream,
+      complain,
+    ),
     execution: describeExecution(name, main, bots, complain),
   };
+}
+
+function describeLogs(
+  service: Service<'logstream'> | undefined,
+  byteStream: Service<'bytestream'> | undefined,
+  complain: ComplainAbout,
+): LogsConfig | undefined {
+  const [storage, another] = new Set([service?.streamStorage ?? [], byteStream?.streamStorage ?? []].flat());
+  if (service && another)
+    complain(service, "an instance's !logstream and !bytestream must have the same stream-storage");
+  return service || storage ? { storage, service } : undefined;
 }
 
 /** Whether a part calls another server in whichever instance it is itself called in. */
@@ -109,6 +146,7 @@ function describeExecution(
     pool: pools[0]?.[0] ?? name,
     storage,
     actionCache: given('actionCache'),
+    logServer: given('logstream'),
     propertySet: propertySetOf(name, scheduler?.propertySet),
     propertyKeys: { match: given('propertyKeys') ?? [], wildcard: given('wildcardPropertyKeys') ?? [] },
     browserUrl: given('actionBrowserUrl')?.replace(/\/+$/, ''),

@@ -1,5 +1,6 @@
 import { Code, KilnError, quote } from '../core/errors.ts';
 import { exactDuration, exactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../core/units.ts';
+import { keyName } from './key-name.ts';
 
 interface Unit {
   parse(text: string): number;
@@ -38,6 +39,14 @@ const LIMITS = {
   operationRetention: { unit: DURATION, initial: '1d', bounds: 'how long a finished operation is kept' },
   keptOperations: { unit: COUNT, initial: '200000', bounds: 'the finished actions that are kept' },
   keptResults: { unit: SIZE, initial: '512M', bounds: 'the results that finished operations hold' },
+  concurrentCalls: { unit: COUNT, initial: '20000', bounds: "clients' calls in progress; workers have as many again" },
+  bufferedBytes: { unit: SIZE, initial: '1G', bounds: 'the memory that those calls hold' },
+  spooledBytes: { unit: SIZE, initial: '16G', bounds: 'the disk space of transfers whose digest is not yet known' },
+  logSize: { unit: SIZE, initial: '64M', max: 512 * MiB, bounds: 'one log stream' },
+  keptLogs: { unit: SIZE, initial: '256M', bounds: 'all log streams' },
+  logRetention: { unit: DURATION, initial: '1h', bounds: 'how long a finished log stream is kept' },
+  fetches: { unit: COUNT, initial: '64', bounds: "an instance's downloads of assets at once" },
+  fetchTimeout: { unit: DURATION, initial: '15m', bounds: 'one download of an asset' },
   drain: { unit: DURATION, initial: '30s', bounds: 'the wait for running actions, and then for calls, at a stop' },
 } satisfies Record<string, Limit>;
 
@@ -53,8 +62,8 @@ export const DEFAULT_LIMITS = Object.fromEntries(
 /** Reads `NAME=VALUE`, for one of `keys`. */
 export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT_KEYS): Partial<Limits> {
   const [name = '', given = ''] = text.split(/=(.*)/s);
-  const key = keys.find((candidate) => limitName(candidate) === name);
-  if (!key) throw refusal(`${quote(name)} is not one of the limits ${keys.map(limitName).join(', ')}`);
+  const key = keys.find((candidate) => keyName(candidate) === name);
+  if (!key) throw refusal(`${quote(name)} is not one of the limits ${keys.map(keyName).join(', ')}`);
   const { unit, max = Number.POSITIVE_INFINITY }: Limit = LIMITS[key];
   const value = unit.parse(given);
   if (value === 0) throw refusal(`${name} must be more than 0`);
@@ -77,11 +86,7 @@ export function overriding(
 
 /** The name, the default and the purpose of each of `keys`. */
 export function describeLimits(keys: readonly (keyof Limits)[] = LIMIT_KEYS): [string, string, string][] {
-  return keys.map((key) => [limitName(key), LIMITS[key].initial, LIMITS[key].bounds]);
-}
-
-export function limitName(key: string): string {
-  return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+  return keys.map((key) => [keyName(key), LIMITS[key].initial, LIMITS[key].bounds]);
 }
 
 function refusal(problem: string): KilnError {

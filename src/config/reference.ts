@@ -1,6 +1,7 @@
+import { keyName } from './key-name.ts';
 import { FILE } from './schema/file.ts';
 import { TAG_GROUPS, VOCABULARY } from './schema/vocabulary.ts';
-import { type Fields, keyName, type ListType, type MappingType, type Shape } from './yaml/collections.ts';
+import type { Fields, ListType, MappingType, Shape } from './yaml/collections.ts';
 import type { Tag, Tags } from './yaml/parts.ts';
 import type { Type } from './yaml/scalars.ts';
 

@@ -1,6 +1,6 @@
 import { type Digest, digestOf, formatDigest } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
-import { Code, KilnError, WrongDataError } from './errors.ts';
+import { Code, KilnError, TooLargeError, WrongDataError } from './errors.ts';
 import { formatSize } from './units.ts';
 
 declare const checked: unique symbol;
@@ -80,7 +80,7 @@ function mismatch(digest: Digest, fact: string): KilnError {
 
 export function blobTooLarge(digest: Digest, maxSize: number): KilnError {
   const message = `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)} (the limit blob-size)`;
-  return new KilnError(Code.INVALID_ARGUMENT, message);
+  return new TooLargeError(message);
 }
 
 export function blobNotFound(digest: Digest): KilnError {

@@ -12,6 +12,9 @@ export interface Digest {
   readonly [wellFormed]: true;
 }
 
+/** A digest whose size is not known. */
+export type Hash = Omit<Digest, 'size'>;
+
 /** 256 TiB: past any real blob, and it lets a store keep sizes in six bytes. */
 const MAX_SIZE = 2n ** 48n - 1n;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
@@ -33,6 +36,10 @@ export function parseDigest(
   if (sizeBytes < 0n) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
   if (sizeBytes > MAX_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
   return { fn: chosen, hash, size: Number(sizeBytes) } as Digest;
+}
+
+export function withSize({ fn, hash }: Hash, size: number): Digest {
+  return parseDigest({ hash, sizeBytes: BigInt(size) }, 'size', fn);
 }
 
 export function digestOf(fn: DigestFunction, data: Uint8Array): Digest {

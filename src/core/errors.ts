@@ -68,6 +68,13 @@ export class WrongDataError extends KilnError {
   }
 }
 
+/** Data that is over a limit on size. */
+export class TooLargeError extends KilnError {
+  constructor(message: string) {
+    super(Code.INVALID_ARGUMENT, message);
+  }
+}
+
 export function invalidArgument(field: string, problem: string): KilnError {
   return new KilnError(Code.INVALID_ARGUMENT, `${field}: ${problem}`);
 }

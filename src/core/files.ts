@@ -1,5 +1,8 @@
-import { closeSync, openSync } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
+import { accessSync, closeSync, constants, openSync } from 'node:fs';
+import { type FileHandle, lstat, open, rm } from 'node:fs/promises';
+import { connect } from 'node:net';
+import { delimiter, isAbsolute, join } from 'node:path';
+import { hasErrno } from './errors.ts';
 import { KiB } from './units.ts';
 
 const READ_CHUNK = 256 * KiB;
@@ -40,4 +43,28 @@ export async function* readFileChunks(
 export async function syncFolder(path: string): Promise<void> {
   await using folder = await open(path, 'r');
   await folder.sync();
+}
+
+/** A server that was killed leaves its Unix socket behind. One that still answers is left alone. */
+export async function removeStaleSocket(path: string): Promise<void> {
+  if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
+  const error = await new Promise((resolve) => {
+    const probe = connect(path, () => resolve(void probe.destroy())).once('error', resolve);
+  });
+  if (hasErrno(error, 'ECONNREFUSED')) await rm(path, { force: true });
+}
+
+/** Where a program is on this process's PATH. */
+export function findProgram(name: string): string | undefined {
+  const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
+  return candidates.map((folder) => join(folder, name)).find(isExecutable);
+}
+
+function isExecutable(path: string): boolean {
+  try {
+    accessSync(path, constants.X_OK);
+    return true;
+  } catch {
+    return false;
+  }
 }

@@ -16,6 +16,9 @@ export const MAX_CAPACITY = 1024;
  */
 export const HOLD_CONFIG = 'kiln.hold-updates';
 
+/** Marks a worker's transfers, so that a server that clients have filled still takes them. */
+export const WORKER_HEADER = 'kiln-worker';
+
 /** How the refusal ends that a bot gets once another has taken its id. */
 export const SESSION_REPLACED = 'a worker with the same id joined';
 
@@ -29,20 +32,28 @@ export interface LeaseTerms {
   timeoutMs: number;
   /** The client's name for itself. */
   tool: string;
+  /** The names for writing the action's log streams, if it has them. */
+  stdout?: string;
+  stderr?: string;
 }
 
 const INSTANCE = 'kiln.instance';
 const FUNCTION = 'kiln.digest-function';
 const TIMEOUT = 'kiln.timeout-ms';
 const TOOL = 'kiln.tool';
+const STDOUT = 'kiln.stdout-stream';
+const STDERR = 'kiln.stderr-stream';
 
-export function encodeLeaseTerms({ instance, fn, timeoutMs, tool }: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
+export function encodeLeaseTerms(terms: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
+  const { instance, fn, timeoutMs, tool, stdout, stderr } = terms;
   return {
     configs: [
       { key: INSTANCE, value: instance },
       { key: FUNCTION, value: fn.name },
       { key: TIMEOUT, value: String(timeoutMs) },
       { key: TOOL, value: tool },
+      { key: STDOUT, value: stdout },
+      { key: STDERR, value: stderr },
     ],
   };
 }
@@ -54,6 +65,8 @@ export function decodeLeaseTerms(requirements: Worker | undefined): Partial<Leas
     fn: digestFunctionNamed(configValue(requirements, FUNCTION) ?? ''),
     timeoutMs: Number(configValue(requirements, TIMEOUT)) || undefined,
     tool: configValue(requirements, TOOL),
+    stdout: configValue(requirements, STDOUT) || undefined,
+    stderr: configValue(requirements, STDERR) || undefined,
   };
 }
 

@@ -1,6 +1,6 @@
 import { create, type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
-import { anyPack } from '@bufbuild/protobuf/wkt';
-import { PreconditionFailureSchema } from '../proto/status.ts';
+import { anyIs, anyPack } from '@bufbuild/protobuf/wkt';
+import { PreconditionFailureSchema, RetryInfoSchema } from '../proto/status.ts';
 import { type Blob, blobOf } from './blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
@@ -43,4 +43,19 @@ export function missingBlobs(digests: readonly Digest[]): KilnError {
       details: [anyPack(PreconditionFailureSchema, create(PreconditionFailureSchema, { violations }))],
     },
   );
+}
+
+/** The refusal of a server that is too busy. Its detail tells it from a quota that waiting would not mend. */
+export function tryAgainLater(problem: string): KilnError {
+  const details = [anyPack(RetryInfoSchema, create(RetryInfoSchema, { retryDelay: { seconds: 1n } }))];
+  return new KilnError(Code.RESOURCE_EXHAUSTED, `${problem}; try again shortly`, { details });
+}
+
+export function asksToTryAgain(error: unknown): boolean {
+  return error instanceof KilnError && error.details.some((detail) => anyIs(detail, RetryInfoSchema));
+}
+
+/** An `Any` around a message that is encoded already. */
+export function packEncoded(schema: DescMessage, value: Uint8Array): { typeUrl: string; value: Uint8Array } {
+  return { typeUrl: `type.googleapis.com/${schema.typeName}`, value };
 }

@@ -37,7 +37,7 @@ export function parseInstanceName(name: string, field = 'instance_name'): string
   }
   if (/\p{Cc}/u.test(name)) throw invalidArgument(field, `the instance name ${quote(name)} has a control character`);
   const segments = segmentsOf(name);
-  const reserved = segments.find((segment) => RESERVED_WORDS.has(segment));
+  const reserved = segments.find(isReservedWord);
   if (reserved) throw invalidArgument(field, `the instance name ${quote(name)} has the reserved word "${reserved}"`);
   return segments.join('/');
 }
@@ -83,13 +83,17 @@ export function formatScopedName(instance: string, id: string): string {
   return `${instance}/${id}`;
 }
 
-function segmentsOf(name: string): string[] {
+export function isReservedWord(segment: string): boolean {
+  return RESERVED_WORDS.has(segment);
+}
+
+export function segmentsOf(name: string): string[] {
   return name.split('/').filter((segment) => segment !== '');
 }
 
 function splitInstance(name: string): [instance: string, rest: string[]] {
   const segments = segmentsOf(name);
-  const keywordAt = segments.findIndex((segment) => RESERVED_WORDS.has(segment));
+  const keywordAt = segments.findIndex(isReservedWord);
   if (keywordAt < 0) return ['', []];
   return [parseInstanceName(segments.slice(0, keywordAt).join('/'), FIELD), segments.slice(keywordAt)];
 }

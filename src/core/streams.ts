@@ -15,3 +15,14 @@ export function send(stream: Writable, message: Uint8Array, ended: AbortSignal):
     stream.write(message, finish);
   });
 }
+
+/** The same chunks, each shown to `see` on its way. */
+export async function* passing(
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  see: (chunk: Uint8Array) => void | Promise<void>,
+): AsyncGenerator<Uint8Array, void> {
+  for await (const chunk of chunks) {
+    await see(chunk);
+    yield chunk;
+  }
+}

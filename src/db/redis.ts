@@ -2,6 +2,7 @@ import { type ChainableCommander, Redis } from 'ioredis';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { SECOND } from '../core/units.ts';
 import type { Logger } from '../telemetry/log.ts';
+import { Topics } from './topics.ts';
 
 export interface RedisOptions {
   readonly host: string;
@@ -18,6 +19,9 @@ const TIMEOUT = 20 * SECOND;
 export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;
+  readonly #topics = new Topics();
+  /** A connection that listens can do nothing else, so there is a second once something subscribes. */
+  #listener: Redis | undefined;
   #trouble: string | undefined;
 
   constructor({ retries, ...options }: RedisOptions, log: Logger) {
@@ -68,7 +72,34 @@ export class RedisConnection implements Disposable {
     });
   }
 
+  /** `listener` is also called when the subscription has begun, and when messages may have been missed. */
+  subscribe(channel: string, listener: () => void): Disposable {
+    this.#listener ??= this.#listen();
+    const redis = this.#listener;
+    const subscription = this.#topics.subscribe(channel, listener);
+    if (redis.status === 'ready') redis.subscribe(channel).then(listener, () => {});
+    return {
+      [Symbol.dispose]: () => {
+        subscription[Symbol.dispose]();
+        if (redis.status === 'ready' && !this.#topics.has(channel)) redis.unsubscribe(channel).catch(() => {});
+      },
+    };
+  }
+
   [Symbol.dispose](): void {
     this.#redis.disconnect();
+    this.#listener?.disconnect();
+  }
+
+  #listen(): Redis {
+    const redis = this.#redis.duplicate({ autoResubscribe: false, socketTimeout: undefined, keepAlive: TIMEOUT });
+    // The first connection reports what is wrong.
+    redis.on('error', () => {});
+    redis.on('message', (channel) => this.#topics.publish(channel, ''));
+    redis.on('ready', async () => {
+      await Promise.allSettled(this.#topics.names.map((channel) => redis.subscribe(channel)));
+      this.#topics.publishToAll();
+    });
+    return redis;
   }
 }

@@ -4,6 +4,15 @@ type Listener = (payload: string) => void;
 export class Topics {
   readonly #listeners = new Map<string, Set<Listener>>();
 
+  /** Those that have a listener. */
+  get names(): string[] {
+    return [...this.#listeners.keys()];
+  }
+
+  has(topic: string): boolean {
+    return this.#listeners.has(topic);
+  }
+
   subscribe(topic: string, listener: Listener): Disposable {
     const listeners = this.#listeners.get(topic) ?? new Set();
     this.#listeners.set(topic, listeners.add(listener));
@@ -16,7 +25,7 @@ export class Topics {
 
   /** For when notifications may have been missed: everyone looks again. */
   publishToAll(): void {
-    for (const topic of [...this.#listeners.keys()]) this.publish(topic, '');
+    for (const topic of this.names) this.publish(topic, '');
   }
 
   publish(topic: string, payload: string): void {

@@ -33,7 +33,7 @@ export function botsService(pools: Instances<Pool>): Service {
       // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
       if (answer.session.holds) return toReply(bot, answer);
       for (const { job } of answer.leases) {
-        const metadata = job ? operationMetadata(job) : create(ExecuteOperationMetadataSchema);
+        const metadata = job ? operationMetadata(job, 'write') : create(ExecuteOperationMetadataSchema);
         call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
       }
       return toReply(bot, answer);

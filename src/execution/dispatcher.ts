@@ -6,7 +6,7 @@ import { MINUTE } from '../core/units.ts';
 import { Wakeup } from '../core/wakeup.ts';
 import { type BotSession, type Lease, LeaseState } from '../proto/bots.ts';
 import { IdleBots } from './idle-bots.ts';
-import { jobsOfSession } from './jobs.ts';
+import { attachLogs, jobsOfSession } from './jobs.ts';
 import { isLeaving, isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
 import { Offer } from './matching.ts';
 import type { Queue } from './queue.ts';
@@ -28,6 +28,8 @@ export interface Answer {
 }
 
 interface Look extends Answer {
+  /** Jobs that the bot does not know of yet. They are not among `leases`. */
+  readonly offered: readonly Job[];
   readonly news: boolean;
   readonly contended?: boolean;
 }
@@ -92,7 +94,7 @@ export class Dispatcher implements Disposable {
   /** With a `poll`, waits until there is something to tell the bot. */
   async #answer(session: Session, bot: BotSession, poll: Poll | undefined): Promise<Answer> {
     const look = (): Promise<Look> => this.#transaction((tx) => this.#look(tx, session, bot));
-    if (!poll) return look();
+    if (!poll) return this.#withOffers(await look());
 
     const { db, clock, limits, stopping } = this.#scheduler;
     const deadline = clock.now() + POLL_SHARE * Math.min(poll.timeLeftMs, limits.sessionTimeout, LONGEST_POLL);
@@ -107,7 +109,7 @@ export class Dispatcher implements Disposable {
       if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
       const foundNothing = idle?.look();
       const answer = await look();
-      if (answer.news || clock.now() >= deadline) return answer;
+      if (answer.news || clock.now() >= deadline) return await this.#withOffers(answer);
       foundNothing?.();
       if (answer.contended) await news.wait(systemClock, CONTENTION_PAUSE, poll.signal);
       else await news.wait(clock, deadline - clock.now(), poll.signal);
@@ -119,7 +121,9 @@ export class Dispatcher implements Disposable {
     const live = bot.leases.filter(isLive);
     const present = await requireSession(tx, asked.id);
     // A later update has taken over, and all news goes there.
-    if (present.turn !== asked.turn) return { session: present, leases: live.map((lease) => ({ lease })), news: true };
+    if (present.turn !== asked.turn) {
+      return { session: present, leases: live.map((lease) => ({ lease })), offered: [], news: true };
+    }
 
     const held = new Map((await jobsOfSession(tx, asked.id)).map((job) => [job.id, job]));
     const listed = new Set(bot.leases.map(({ id }) => id));
@@ -134,10 +138,16 @@ export class Dispatcher implements Disposable {
     });
     return {
       session: await extendSession(this.#scheduler, tx, asked),
-      leases: [...known, ...offered.map((job) => ({ lease: offerLease(job), job }))],
+      leases: known,
+      offered,
       news: offered.length > 0 || known.some(({ job }) => !job),
       contended: claimed?.contended,
     };
+  }
+
+  async #withOffers({ session, leases, offered }: Look): Promise<Answer> {
+    const jobs = await Promise.all(offered.map((job) => attachLogs(this.#scheduler, job)));
+    return { session, leases: [...leases, ...jobs.map((job) => ({ lease: offerLease(job), job }))] };
   }
 
   #notePoll(sessionId: string, signal: AbortSignal): Disposable {

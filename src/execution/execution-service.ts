@@ -39,7 +39,7 @@ export function executionService(pools: Instances<Pool>): Service {
         key,
         skipCacheLookup: request.skipCacheLookup,
         priority: request.executionPolicy?.priority ?? 0,
-        requester: requesterOf(call.requestMetadata, call.caller),
+        requester: requesterOf(call.requestMetadata, call.visit.caller),
         signal,
       });
       for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {

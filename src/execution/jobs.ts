@@ -17,8 +17,14 @@ import type { Job, Session } from './tables.ts';
 
 const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 
-export async function leaseJob({ clock, limits }: Scheduler, tx: Tx, job: Job, session: Session): Promise<Job> {
+export async function leaseJob(
+  { clock, limits, metrics }: Scheduler,
+  tx: Tx,
+  job: Job,
+  session: Session,
+): Promise<Job> {
   const now = clock.now();
+  metrics.leased(job, now);
   return change(tx, job, {
     stage: Stage.EXECUTING,
     started_at: now,
@@ -30,8 +36,28 @@ export async function leaseJob({ clock, limits }: Scheduler, tx: Tx, job: Job, s
   });
 }
 
+/** Gives a new lease its log streams. They are made outside any transaction, since they may be on another server. */
+export async function attachLogs({ db, logs }: Scheduler, job: Job): Promise<Job> {
+  const attached = { ...job, logs: job.logs ?? (await logs.open(job)) };
+  if (attached.logs === job.logs) return job;
+  return db.transaction(
+    async (tx) => {
+      const present = await findJob(tx, job.id);
+      const isSameLease = present?.session_id === job.session_id && present.attempts === job.attempts;
+      if (!isSameLease || present.logs !== null) {
+        logs.close(attached);
+        return isSameLease ? present : job;
+      }
+      await tx.query.updateTable('kiln_jobs').set({ logs: attached.logs }).where('id', '=', job.id).execute();
+      tx.notify(topics.job(job.id));
+      return attached;
+    },
+    { sync: false },
+  );
+}
+
 export async function finishJob(
-  { clock, policy }: Scheduler,
+  { clock, policy, logs, metrics }: Scheduler,
   tx: Tx,
   job: Job,
   outcome: MessageInitShape<typeof ExecuteResponseSchema>,
@@ -39,6 +65,8 @@ export async function finishJob(
   const response = create(ExecuteResponseSchema, outcome);
   if (policy.browserUrl) response.message = `${policy.browserUrl}/action/${job.instance}/${job.action_digest}/`;
   const encoded = toBinary(ExecuteResponseSchema, response);
+  logs.close(job);
+  metrics.finished(job, response, clock.now());
   await change(tx, job, {
     ...NO_LEASE,
     stage: Stage.COMPLETED,
@@ -55,6 +83,7 @@ export async function finishJob(
 export async function retryJob(scheduler: Scheduler, tx: Tx, job: Job, reason: string): Promise<void> {
   const { attempts } = job;
   scheduler.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
+  scheduler.metrics.retried(job);
   if (attempts < scheduler.limits.attempts) return requeue(scheduler, tx, job, attempts);
   const message = `the action failed on attempt ${attempts}, its last (the limit attempts): on ${job.worker}, ${reason}`;
   await finishJob(scheduler, tx, job, { status: new KilnError(Code.ABORTED, message).toStatus() });
@@ -81,10 +110,11 @@ export function jobsOfSession(tx: Tx, sessionId: string): Promise<Job[]> {
 }
 
 /** The job goes to the head of the queue: it joins the round being served, and is the oldest there. */
-async function requeue({ clock, limits }: Scheduler, tx: Tx, job: Job, attempts: number): Promise<void> {
+async function requeue({ clock, limits, logs }: Scheduler, tx: Tx, job: Job, attempts: number): Promise<void> {
   const due_at = clock.now() + limits.queueTimeout;
   const round = await currentRound(tx, job);
-  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, due_at, attempts, round });
+  logs.close(job);
+  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, logs: null, due_at, attempts, round });
   tx.notify(topics.queue(job.pool), job.platform);
 }
 

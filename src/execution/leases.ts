@@ -1,10 +1,12 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { Code, KilnError } from '../core/errors.ts';
 import { encodeLeaseTerms } from '../core/lease-terms.ts';
+import { packEncoded } from '../core/messages.ts';
 import { attempt } from '../core/outcomes.ts';
 import { parseDigestText } from '../core/resource-name.ts';
 import { type BotSession, BotStatus, type Lease, LeaseSchema, LeaseState } from '../proto/bots.ts';
 import { ActionSchema, ExecutedActionMetadataSchema } from '../proto/reapi.ts';
+import { logsOf } from './action-logs.ts';
 import { jobsOfSession, releaseJob, retryJob } from './jobs.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import type { Job, Session } from './tables.ts';
@@ -70,11 +72,19 @@ export function isLive({ state }: Lease): boolean {
 
 export function offerLease(job: Job): Lease {
   const { fn } = parseDigestText(job.action_digest, 'action_digest');
+  const { stdout, stderr } = logsOf(job) ?? {};
   return create(LeaseSchema, {
     id: job.id,
     state: LeaseState.PENDING,
-    payload: { typeUrl: `type.googleapis.com/${ActionSchema.typeName}`, value: job.action },
-    requirements: encodeLeaseTerms({ instance: job.instance, fn, timeoutMs: job.timeout_ms, tool: job.tool }),
+    payload: packEncoded(ActionSchema, job.action),
+    requirements: encodeLeaseTerms({
+      instance: job.instance,
+      fn,
+      timeoutMs: job.timeout_ms,
+      tool: job.tool,
+      stdout: stdout?.write,
+      stderr: stderr?.write,
+    }),
   });
 }
 

@@ -3,6 +3,7 @@ import { anyPack, timestampFromMs } from '@bufbuild/protobuf/wkt';
 import type { Kysely, SelectQueryBuilder } from 'kysely';
 import { toDigestMessage } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
+import { packEncoded } from '../core/messages.ts';
 import { formatScopedName, parseDigestText } from '../core/resource-name.ts';
 import { type Operation, OperationSchema } from '../proto/operations.ts';
 import {
@@ -14,6 +15,7 @@ import {
   ExecutionStage_Value as Stage,
 } from '../proto/reapi.ts';
 import { PreconditionFailureSchema } from '../proto/status.ts';
+import { logsOf, type StreamNames } from './action-logs.ts';
 import { findMismatch, type Mismatch, presentOffers } from './matching.ts';
 import type { Scheduler } from './scheduler.ts';
 import type { ExecutionTables, Job, OperationRow } from './tables.ts';
@@ -26,6 +28,7 @@ const JOB_COLUMNS = [
   'started_at',
   'worker',
   'progress',
+  'logs',
   'response',
 ] as const;
 
@@ -71,21 +74,27 @@ export async function loadOperations(
 /** A failure too is in the response: the protocol forbids `Operation.error`. */
 export function toOperation(record: OperationRecord): Operation {
   const { response } = record;
-  const typeUrl = `type.googleapis.com/${ExecuteResponseSchema.typeName}`;
   return create(OperationSchema, {
     name: formatScopedName(record.instance, record.id),
     metadata: anyPack(ExecuteOperationMetadataSchema, operationMetadata(record)),
     done: response !== null,
-    result: response ? { case: 'response', value: { typeUrl, value: response } } : undefined,
+    result: response ? { case: 'response', value: packEncoded(ExecuteResponseSchema, response) } : undefined,
   });
 }
 
-export function operationMetadata(job: JobState & { mismatch?: Mismatch }): ExecuteOperationMetadata {
+/** Only the bot that holds the job is given the names for writing its streams. */
+export function operationMetadata(
+  job: JobState & { mismatch?: Mismatch },
+  names: keyof StreamNames = 'read',
+): ExecuteOperationMetadata {
+  const logs = logsOf(job);
   const digest = parseDigestText(job.action_digest, 'action_digest');
   return create(ExecuteOperationMetadataSchema, {
     stage: job.stage,
     actionDigest: toDigestMessage(digest),
     digestFunction: digest.fn.value,
+    stdoutStreamName: logs?.stdout[names],
+    stderrStreamName: logs?.stderr[names],
     partialExecutionMetadata: progressOf(job),
   });
 }

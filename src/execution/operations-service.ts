@@ -1,11 +1,12 @@
 import { toBinary } from '@bufbuild/protobuf';
 import { durationMs } from '@bufbuild/protobuf/wkt';
+import { Code, KilnError } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 import { parseInstanceName, parseScopedName } from '../core/resource-name.ts';
 import { HOUR } from '../core/units.ts';
 import { type Operation, Operations } from '../proto/operations.ts';
 import { RequestMetadataSchema } from '../proto/reapi.ts';
-import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
+import { type Call, REQUEST_METADATA_HEADER } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import { listOperations } from './listing.ts';
 import { toOperation } from './operation-record.ts';
@@ -20,6 +21,15 @@ const LONGEST_WAIT = HOUR;
 
 export function operationsService(pools: Instances<Pool>): Service {
   const schedulerOf = (name: string): Scheduler => pools(parseScopedName(name, 'name').instance).scheduler;
+  /** One developer must not end another's build, so that takes a role that is trusted with results. */
+  const checkOwner = async (request: string, name: string, { visit }: Call): Promise<void> => {
+    if (visit.may('write', request, parseScopedName(name, 'name').instance)) return;
+    if ((await getOperation(schedulerOf(name), name)).caller === visit.caller) return;
+    throw new KilnError(
+      Code.PERMISSION_DENIED,
+      "the operation is another caller's, and ending it takes the role write",
+    );
+  };
   return defineService(Operations, {
     async getOperation({ name }, call) {
       const record = await getOperation(schedulerOf(name), name);
@@ -29,8 +39,7 @@ export function operationsService(pools: Instances<Pool>): Service {
     },
 
     async listOperations({ name, filter, pageSize, pageToken }) {
-      // BuildGrid's clients name the instance; Google's name the collection inside it.
-      const instance = parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
+      const instance = instanceOfCollection(name);
       const { operations, nextPageToken } = await listOperations(pools(instance).scheduler, {
         instance,
         filter,
@@ -40,12 +49,14 @@ export function operationsService(pools: Instances<Pool>): Service {
       return { operations: operations.map(toOperation), nextPageToken };
     },
 
-    async cancelOperation({ name }) {
+    async cancelOperation({ name }, call) {
+      await checkOwner('CancelOperation', name, call);
       await cancelOperation(schedulerOf(name), name);
       return {};
     },
 
-    async deleteOperation({ name }) {
+    async deleteOperation({ name }, call) {
+      await checkOwner('DeleteOperation', name, call);
       await deleteOperation(schedulerOf(name), name);
       return {};
     },
@@ -59,4 +70,9 @@ export function operationsService(pools: Instances<Pool>): Service {
       return latest ?? {};
     },
   });
+}
+
+/** BuildGrid's clients name the instance; Google's name the collection inside it. */
+export function instanceOfCollection(name: string): string {
+  return parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
 }

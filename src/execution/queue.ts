@@ -237,6 +237,7 @@ function blankJob(pool: string, { instance, digest }: ActionKey, now: number): J
     lease_state: null,
     worker: '',
     progress: null,
+    logs: null,
     response: null,
     response_bytes: 0,
   };

@@ -3,7 +3,9 @@ import type { Clock } from '../core/clock.ts';
 import type { Instances } from '../core/instances.ts';
 import type { Database, Transaction } from '../db/database.ts';
 import type { Logger } from '../telemetry/log.ts';
+import type { ActionLogs } from './action-logs.ts';
 import type { PropertyRules } from './property-rules.ts';
+import type { JobMetrics } from './queue-metrics.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /** Durations are in milliseconds. config/limits.ts says what each is for. */
@@ -38,6 +40,8 @@ export interface Scheduler {
   /** Several pools may share a database. */
   readonly pool: string;
   readonly caches: Instances<Cache>;
+  readonly logs: ActionLogs;
+  readonly metrics: JobMetrics;
   readonly policy: ExecutionPolicy;
   readonly limits: ExecutionLimits;
   readonly clock: Clock;

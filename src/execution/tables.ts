@@ -40,6 +40,8 @@ export interface Job {
   worker: string;
   /** An encoded `ExecutedActionMetadata` from a bot that is still at work. */
   progress: Uint8Array | null;
+  /** The log streams of its latest lease, which `logsOf` reads. */
+  logs: string | null;
   /** The encoded `ExecuteResponse`. */
   response: Uint8Array | null;
   response_bytes: number;
@@ -165,4 +167,6 @@ const createTables: Migration = async (query, { bytes, text }) => {
   }
 };
 
-export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables] };
+const addLogs: Migration = (query) => query.schema.alterTable('kiln_jobs').addColumn('logs', 'text').execute();
+
+export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables, addLogs] };

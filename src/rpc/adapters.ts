@@ -9,7 +9,7 @@ import { formatDuration } from '../core/units.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { Call } from './call.ts';
 import { encode } from './encoding.ts';
-import { type AnyHandler, methodPath } from './service.ts';
+import type { AnyHandler } from './service.ts';
 import { toGrpcStatus } from './status.ts';
 
 type Reply = MessageInitShape<DescMessage>;
@@ -21,13 +21,29 @@ export interface AdapterOptions {
   log: Logger;
 }
 
+export interface Route {
+  readonly method: DescMethod;
+  readonly handler: AnyHandler;
+  readonly instanceOf: ((request: unknown) => string) | undefined;
+}
+
+type Incoming = grpc.ServerReadableStream<Buffer, Buffer> | grpc.ServerDuplexStream<Buffer, Buffer>;
+type Outgoing = grpc.ServerWritableStream<Buffer, Buffer> | grpc.ServerDuplexStream<Buffer, Buffer>;
+
 /** A handler in the shape that grpc-js calls, and grpc-js's name for that shape. */
 export function adapt(
-  method: DescMethod,
-  handler: AnyHandler,
+  { method, handler, instanceOf }: Route,
   options: AdapterOptions,
 ): [type: string, adapter: grpc.UntypedHandleCall] {
   const decode = (bytes: Buffer): unknown => decodeMessage(method.input, bytes, 'request');
+
+  /** A call's only message or its first, which is where it names its instance. */
+  const decodeFirst = (bytes: Buffer, { visit }: Call): unknown => {
+    visit.reserve(bytes.length);
+    const request = decode(bytes);
+    if (instanceOf) visit.admitTo(() => instanceOf(request));
+    return request;
+  };
 
   const failure = (thrown: unknown): grpc.StatusObject => {
     const error = KilnError.from(thrown);
@@ -44,37 +60,26 @@ export function adapt(
     }
   };
 
-  const unary: grpc.handleUnaryCall<Buffer, Buffer> = (raw, callback) =>
-    answer(new Call(raw), () => decode(raw.request), callback);
-
-  const clientStream: grpc.handleClientStreamingCall<Buffer, Buffer> = async (raw, callback) => {
-    const call = new Call(raw);
+  async function* receive(raw: Incoming, call: Call): AsyncGenerator<unknown> {
     using stalls = new StallTimer(options.clock, options.stallTimeoutMs, () => raw.destroy(stalled(options)));
-    await answer(call, () => receive(raw, call, stalls), callback);
-  };
-
-  async function* receive(
-    raw: grpc.ServerReadableStream<Buffer, Buffer>,
-    call: Call,
-    stalls: StallTimer,
-  ): AsyncGenerator<unknown> {
+    // A handler may answer without taking the rest, and so never come back here.
+    raw.once('cancelled', () => stalls[Symbol.dispose]());
     const messages = raw.iterator({ destroyOnReturn: false });
     try {
-      for (;;) {
+      for (let isFirst = true; ; isFirst = false) {
         const next = await stalls.guard(messages.next());
         if (next.done) return;
-        yield decode(next.value);
+        yield isFirst ? decodeFirst(next.value, call) : decode(next.value);
       }
     } catch (error) {
       throw raw.cancelled ? call.signal.reason : error;
     }
   }
 
-  const serverStream: grpc.handleServerStreamingCall<Buffer, Buffer> = async (raw) => {
-    const call = new Call(raw);
+  const stream = async (raw: Outgoing, call: Call, input: () => unknown): Promise<void> => {
     using stalls = new StallTimer(options.clock, options.stallTimeoutMs, () => call.abort(stalled(options)));
     try {
-      for await (const reply of handler(decode(raw.request), call) as AsyncIterable<Reply>) {
+      for await (const reply of handler(input(), call) as AsyncIterable<Reply>) {
         await stalls.guard(send(raw, encode(method.output, reply), call.signal));
         call.signal.throwIfAborted();
       }
@@ -84,6 +89,26 @@ export function adapt(
     }
   };
 
+  const unary: grpc.handleUnaryCall<Buffer, Buffer> = (raw, callback) => {
+    const call = new Call(raw);
+    return answer(call, () => decodeFirst(raw.request, call), callback);
+  };
+
+  const clientStream: grpc.handleClientStreamingCall<Buffer, Buffer> = (raw, callback) => {
+    const call = new Call(raw);
+    return answer(call, () => receive(raw, call), callback);
+  };
+
+  const serverStream: grpc.handleServerStreamingCall<Buffer, Buffer> = (raw) => {
+    const call = new Call(raw);
+    return stream(raw, call, () => decodeFirst(raw.request, call));
+  };
+
+  const bidi: grpc.handleBidiStreamingCall<Buffer, Buffer> = (raw) => {
+    const call = new Call(raw);
+    return stream(raw, call, () => receive(raw, call));
+  };
+
   switch (method.methodKind) {
     case 'unary':
       return ['unary', unary];
@@ -91,8 +116,8 @@ export function adapt(
       return ['clientStream', clientStream];
     case 'server_streaming':
       return ['serverStream', serverStream];
-    default:
-      throw new Error(`${methodPath(method)}: ${method.methodKind} methods are not supported`);
+    case 'bidi_streaming':
+      return ['bidi', bidi];
   }
 }
 

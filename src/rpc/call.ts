@@ -2,7 +2,9 @@ import { create, fromBinary } from '@bufbuild/protobuf';
 import { type Deadline, Metadata } from '@grpc/grpc-js';
 import { asBuffer } from '../core/bytes.ts';
 import { Code, KilnError } from '../core/errors.ts';
+import type { Visit } from '../gate/visit.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../proto/reapi.ts';
+import { visitOf } from './gated-call.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
 
@@ -11,7 +13,6 @@ interface GrpcCall {
   readonly cancelled: boolean;
   readonly metadata: Metadata;
   getDeadline(): Deadline;
-  getPeer(): string;
   once(event: 'cancelled', listener: () => void): unknown;
 }
 
@@ -20,11 +21,14 @@ const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
 /** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
 export class Call {
+  /** Who is calling, and what they may do and hold. */
+  readonly visit: Visit;
   readonly #grpc: GrpcCall;
   #controller: AbortController | undefined;
   #trailers: Metadata | undefined;
 
   constructor(grpc: GrpcCall) {
+    this.visit = visitOf(grpc.metadata);
     this.#grpc = grpc;
   }
 
@@ -36,11 +40,6 @@ export class Call {
   /** Milliseconds until the caller's deadline; infinite when it set none. */
   get timeLeft(): number {
     return Number(this.#grpc.getDeadline()) - Date.now();
-  }
-
-  /** Who is calling: the address of their host. */
-  get caller(): string {
-    return this.#grpc.getPeer().replace(/:\d+$/, '');
   }
 
   /** The tool and the build behind the call. It is only informative, so a malformed one reads as empty. */

@@ -11,10 +11,11 @@ import * as grpc from '@grpc/grpc-js';
 import { parseAddress } from '../core/address.ts';
 import { asBuffer } from '../core/bytes.ts';
 import { systemClock } from '../core/clock.ts';
-import { Code, KilnError } from '../core/errors.ts';
+import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { StallTimer } from '../core/stall-timer.ts';
 import { send } from '../core/streams.ts';
 import { formatDuration, MiB, SECOND } from '../core/units.ts';
+import { type ClientCredentials, hasTls, tlsCredentials, tokenSource } from './credentials.ts';
 import { encode, passBytes } from './encoding.ts';
 import { transportOptions } from './options.ts';
 import { methodPath } from './service.ts';
@@ -30,16 +31,30 @@ export interface CallOptions {
   onTrailers?: (trailers: grpc.Metadata) => void;
 }
 
+export interface ChannelOptions {
+  credentials?: ClientCredentials;
+  /** Sent with every call. */
+  headers?: Readonly<Record<string, string>>;
+  transport?: grpc.ChannelOptions;
+}
+
 const MAX_MESSAGE_SIZE = 64 * MiB;
 
 /** One connection to a gRPC server, with typed calls that throw `KilnError`. */
 export class Channel implements Disposable {
   readonly #client: grpc.Client;
+  readonly #headers: Readonly<Record<string, string>>;
+  readonly #token: () => string | undefined;
 
-  /** `address` is `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. */
-  constructor(address: string, options: grpc.ChannelOptions = {}) {
-    const { target, secure } = parseAddress(address);
-    this.#client = new grpc.Client(target, secure ? grpc.credentials.createSsl() : grpc.credentials.createInsecure(), {
+  /** An address with no scheme is TLS if certificates are given. */
+  constructor(address: string, { credentials = {}, headers = {}, transport }: ChannelOptions = {}) {
+    const { target, secure = hasTls(credentials) } = parseAddress(address);
+    if (!secure && hasTls(credentials)) {
+      throw invalidArgument('address', `certificates were given, and ${quote(address)} is not TLS; use grpcs://`);
+    }
+    this.#headers = headers;
+    this.#token = tokenSource(credentials);
+    this.#client = new grpc.Client(target, secure ? tlsCredentials(credentials) : grpc.credentials.createInsecure(), {
       ...transportOptions(MAX_MESSAGE_SIZE),
       'grpc.use_local_subchannel_pool': 1,
       // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
@@ -48,7 +63,7 @@ export class Channel implements Disposable {
       'grpc.initial_reconnect_backoff_ms': 100,
       'grpc.max_reconnect_backoff_ms': 2 * SECOND,
       ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
-      ...options,
+      ...transport,
     });
   }
 
@@ -61,7 +76,10 @@ export class Channel implements Disposable {
     const [reply, callback] = pendingReply(options);
     const bytes = encode(method.input, request);
     const path = methodPath(method);
-    watch(this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...settings(options), callback), options);
+    watch(
+      this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#settings(options), callback),
+      options,
+    );
     return fromBinary(method.output, await reply);
   }
 
@@ -78,7 +96,7 @@ export class Channel implements Disposable {
       passBytes,
       passBytes,
       bytes,
-      ...settings(options),
+      ...this.#settings(options),
     );
     watch(call, options);
     call.on('error', () => {});
@@ -107,7 +125,7 @@ export class Channel implements Disposable {
       methodPath(method),
       passBytes,
       passBytes,
-      ...settings(options),
+      ...this.#settings(options),
       callback,
     );
     watch(call, options);
@@ -136,14 +154,16 @@ export class Channel implements Disposable {
   [Symbol.dispose](): void {
     this.#client.close();
   }
-}
 
-function settings({ headers = {}, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
-  const metadata = new grpc.Metadata();
-  for (const [name, value] of Object.entries(headers)) {
-    metadata.set(name, typeof value === 'string' ? value : asBuffer(value));
+  #settings({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
+    const metadata = new grpc.Metadata();
+    const token = this.#token();
+    if (token) metadata.set('authorization', `Bearer ${token}`);
+    for (const [name, value] of Object.entries<string | Uint8Array>({ ...this.#headers, ...headers })) {
+      metadata.set(name, typeof value === 'string' ? value : asBuffer(value));
+    }
+    return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
   }
-  return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
 }
 
 function watch(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {

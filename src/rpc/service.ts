@@ -12,7 +12,7 @@ type Handler<Method> = Method extends {
       ? (request: MessageShape<Input>, call: Call) => AsyncIterable<MessageInitShape<Output>>
       : Kind extends 'client_streaming'
         ? (requests: AsyncIterable<MessageShape<Input>>, call: Call) => Promise<MessageInitShape<Output>>
-        : never
+        : (requests: AsyncIterable<MessageShape<Input>>, call: Call) => AsyncIterable<MessageInitShape<Output>>
   : never;
 
 /** A method that is left out answers UNIMPLEMENTED. */
@@ -24,6 +24,7 @@ export type Handlers<Descriptor extends DescService> = {
 export type AnyHandler = (input: unknown, call: Call) => unknown;
 
 export interface Service {
+  readonly descriptor: DescService;
   readonly methods: readonly { readonly descriptor: DescMethod; readonly handler: AnyHandler }[];
 }
 
@@ -33,6 +34,7 @@ export function defineService<Descriptor extends DescService>(
 ): Service {
   const byName = handlers as Record<string, AnyHandler | undefined>;
   return {
+    descriptor: service,
     methods: service.methods.flatMap((descriptor) => {
       const handler = byName[descriptor.localName];
       return handler ? [{ descriptor, handler }] : [];

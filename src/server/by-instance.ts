@@ -1,4 +1,4 @@
-import { ANY_INSTANCE } from '../config/schema/file.ts';
+import { ANY_INSTANCE } from '../config/schema/names.ts';
 import { invalidArgument, quote } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 
@@ -7,7 +7,7 @@ export function byInstance<T>(served: ReadonlyMap<string, T>, what: string): Ins
   return (instance) => {
     const found = served.get(instance) ?? served.get(ANY_INSTANCE);
     if (found !== undefined) return found;
-    const names = [...served.keys()].map(quote).join(', ');
+    const names = [...served.keys()].map(quote).join(', ') || 'none';
     throw invalidArgument('instance_name', `no instance ${quote(instance)} has ${what} here; those that do: ${names}`);
   };
 }

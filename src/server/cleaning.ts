@@ -2,6 +2,7 @@ import type { ConfigFile } from '../config/config-file.ts';
 import { messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { formatDuration, formatSize } from '../core/units.ts';
+import { evictionRecorder } from '../storage/evictions.ts';
 import { type CleanupOptions, type CleanupReport, cleanUp } from '../storage/index/cleanup.ts';
 import type { IndexedStore } from '../storage/index/indexed-store.ts';
 import { storageOf } from './parts/storages.ts';
@@ -40,17 +41,14 @@ export async function cleanOnce(
   return report;
 }
 
-export async function startCleaning(
-  shop: Workshop,
-  entries: readonly CleanupEntry[],
-  stopping: AbortSignal,
-): Promise<void> {
-  const { clock, telemetry, teardown } = shop.site;
+export async function startCleaning(shop: Workshop, entries: readonly CleanupEntry[]): Promise<void> {
+  const { clock, limits, telemetry, teardown, stopping } = shop.site;
   const { log } = telemetry;
   for (const entry of entries) {
     await storageOf(shop, entry.index);
+    const onEviction = evictionRecorder(telemetry.metrics, limits.cacheRetention);
     const pass = async (): Promise<void> => {
-      const { deleted } = await cleanOnce(shop, entry, { signal: stopping });
+      const { deleted } = await cleanOnce(shop, entry, { signal: stopping, onEviction });
       if (deleted.count > 0) log.info(`cleanup deleted ${deleted.count} blobs, ${formatSize(deleted.bytes)}`);
     };
     const onError = (error: unknown): void =>

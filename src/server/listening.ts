@@ -1,20 +1,28 @@
-import { lstat, rm } from 'node:fs/promises';
-import { connect } from 'node:net';
-import { hostAndPort, type ListenAddress, reachableHost, type TcpAddress } from '../config/hosts.ts';
-import { Code, hasErrno, KilnError, messageOf } from '../core/errors.ts';
+import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { removeStaleSocket } from '../core/files.ts';
+import { hostAndPort, type ListenAddress, reachableHost, type TcpAddress } from '../core/hosts.ts';
+import type { ServerTls } from '../core/tls.ts';
+import type { HttpServer } from '../http/server.ts';
 import type { RpcServer } from '../rpc/server.ts';
 
 /** Returns the URL at which this machine reaches the channel. */
-export async function listenForGrpc(rpc: RpcServer, address: ListenAddress): Promise<string> {
-  if ('port' in address) return `grpc://${await listenOnPort(address, '--port', (target) => rpc.listen(target))}`;
+export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, tls?: ServerTls): Promise<string> {
+  if ('port' in address) {
+    const place = await listenOnPort(address, '--port', (target) => rpc.listen(target, tls));
+    return urlOf('grpc', place, tls);
+  }
   const target = `unix:${address.socket}`;
-  await removeIfStale(address.socket);
-  await rpc.listen(target).catch((error) => refuse(target, error, 'another address'));
+  await removeStaleSocket(address.socket);
+  await rpc.listen(target, tls).catch((error) => refuse(target, error, 'another address'));
   return target;
 }
 
+export async function listenForHttp(http: HttpServer, address: TcpAddress, tls?: ServerTls): Promise<string> {
+  return urlOf('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
+}
+
 /** Returns the `HOST:PORT` at which this machine reaches the port. */
-export async function listenOnPort(
+async function listenOnPort(
   { host, port }: TcpAddress,
   flag: string,
   bind: (target: string) => Promise<number>,
@@ -23,13 +31,9 @@ export async function listenOnPort(
   return hostAndPort(reachableHost(host), await bind(target).catch((error) => refuse(target, error, flag)));
 }
 
-/** A server that was killed leaves its socket behind. */
-async function removeIfStale(path: string): Promise<void> {
-  if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
-  const error = await new Promise((resolve) => {
-    const probe = connect(path, () => resolve(void probe.destroy())).once('error', resolve);
-  });
-  if (hasErrno(error, 'ECONNREFUSED')) await rm(path, { force: true });
+/** A certificate is likelier to name `localhost` than its address. */
+function urlOf(scheme: string, place: string, tls: ServerTls | undefined): string {
+  return tls ? `${scheme}s://${place.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${place}`;
 }
 
 /** grpc-js keeps the system's error only as text. */

@@ -1,3 +1,4 @@
+import { KEYS_SCHEMA } from '../auth/api-keys.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, overriding } from '../config/limits.ts';
 import type { Part } from '../config/yaml/parts.ts';
@@ -5,13 +6,14 @@ import { systemClock } from '../core/clock.ts';
 import { Teardown } from '../core/teardown.ts';
 import type { Schema } from '../db/migrations.ts';
 import { EXECUTION_SCHEMA } from '../execution/tables.ts';
+import { LOGS_SCHEMA } from '../logstream/sql-logs.ts';
 import { BLOBS_SCHEMA } from '../storage/backends/sql.ts';
 import { importInlineBlobs, indexStore } from '../storage/index/adoption.ts';
 import type { IndexedStore } from '../storage/index/indexed-store.ts';
 import { INDEX_SCHEMA } from '../storage/index/sql-index.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { createTelemetry } from '../telemetry/telemetry.ts';
-import { databaseOf, tablesOf } from './parts/connections.ts';
+import { databaseOf, type SqlUser, tablesOf } from './parts/connections.ts';
 import { storageOf } from './parts/storages.ts';
 import { Workshop } from './parts/workshop.ts';
 
@@ -20,30 +22,41 @@ const SCHEMAS: Partial<Record<string, Schema>> = {
   'sql-data-store': EXECUTION_SCHEMA,
   'sql-index': INDEX_SCHEMA,
   'sql-storage': BLOBS_SCHEMA,
+  'sql-logstream-storage': LOGS_SCHEMA,
 };
 
 /** Lends `work` a config's parts, with no server around them. */
 export async function withParts<T>(
-  file: ConfigFile,
+  file: Pick<ConfigFile, 'limits'>,
   { log, alwaysMigrate }: { log: Logger; alwaysMigrate?: boolean },
   work: (shop: Workshop) => Promise<T>,
 ): Promise<T> {
   await using teardown = new Teardown();
   const limits = overriding(DEFAULT_LIMITS, file.limits);
   return await work(
-    new Workshop({ limits, clock: systemClock, telemetry: createTelemetry(log), teardown, alwaysMigrate }),
+    new Workshop({
+      limits,
+      clock: systemClock,
+      telemetry: createTelemetry(log),
+      teardown,
+      stopping: new AbortController().signal,
+      alwaysMigrate,
+    }),
   );
 }
 
 export async function* migrateAll(
   shop: Workshop,
-  { parts }: ConfigFile,
-): AsyncGenerator<{ tag: string; version: number }> {
-  for (const part of parts) {
-    const schema = SCHEMAS[part.tag];
-    if (!schema) continue;
-    await tablesOf(shop, part, schema);
-    yield { tag: part.tag, version: schema.migrations.length };
+  { parts, authorization }: ConfigFile,
+): AsyncGenerator<{ owner: string; version: number }> {
+  const users: [string, SqlUser | undefined, Schema | undefined][] = [
+    ...parts.map((part): [string, SqlUser, Schema | undefined] => [`!${part.tag}`, part, SCHEMAS[part.tag]]),
+    ['API keys', authorization?.apiKeys, KEYS_SCHEMA],
+  ];
+  for (const [owner, user, schema] of users) {
+    if (!user || !schema) continue;
+    await tablesOf(shop, user, schema);
+    yield { owner, version: schema.migrations.length };
   }
 }
 

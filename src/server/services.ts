@@ -1,135 +1,139 @@
+import { tmpdir } from 'node:os';
+import { fetchService, pushService } from '../assets/asset-services.ts';
 import { actionCacheService } from '../cache/action-cache-service.ts';
-import { byteStreamService } from '../cache/bytestream-service.ts';
-import { guardResults } from '../cache/cache.ts';
-import { capabilitiesService, type Offer } from '../cache/capabilities-service.ts';
+import { blobResources } from '../cache/blob-resources.ts';
+import { capabilitiesService } from '../cache/capabilities-service.ts';
 import { casService } from '../cache/cas-service.ts';
+import { bazelRoutes } from '../cache/http/bazel-routes.ts';
+import { kvRoutes } from '../cache/http/kv-routes.ts';
+import { countingResults, tallyOf } from '../cache/lookups.ts';
 import { referenceService } from '../cache/reference-service.ts';
+import { Spool } from '../cache/spool.ts';
 import { Uploads } from '../cache/uploads.ts';
-import type { Remote } from '../client/remote.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
-import type { RemoteSettings } from '../config/schema/connections.ts';
-import { follow } from '../config/schema/vocabulary.ts';
+import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
-import { type Part, partsWithin } from '../config/yaml/parts.ts';
-import { inTurn } from '../core/batches.ts';
 import type { Instances } from '../core/instances.ts';
+import { isLogName } from '../core/log-name.ts';
 import { GiB } from '../core/units.ts';
 import { botsService } from '../execution/bots-service.ts';
 import { executionService } from '../execution/execution-service.ts';
 import { operationsService } from '../execution/operations-service.ts';
 import type { Pool } from '../execution/pool.ts';
+import type { Route } from '../http/route.ts';
+import { logResources, logStreamService } from '../logstream/log-services.ts';
+import { accessService } from '../rpc/access-service.ts';
+import { byteStreamService } from '../rpc/bytestream-service.ts';
 import type { Service } from '../rpc/service.ts';
-import { selfManaged } from '../storage/backend.ts';
-import type { BlobStore } from '../storage/blob-store.ts';
-import { ReadOnlyStore } from '../storage/layers/read-only.ts';
 import { memoryEntries } from '../storage/results/entries.ts';
 import { byInstance } from './by-instance.ts';
-import { actionCacheOf, blobsOf, outputStorageOf, takesResults } from './parts/action-caches.ts';
-import { remoteOf } from './parts/connections.ts';
+import { apiKeysOf } from './parts/access.ts';
+import { blobsOf } from './parts/action-caches.ts';
+import { assetsOf, httpCacheOf, offerOf, servedBlobs, servedResults } from './parts/caches.ts';
+import { logsOf } from './parts/logs.ts';
 import { poolsOf } from './parts/pools.ts';
-import { storageOf } from './parts/storages.ts';
 import type { Workshop } from './parts/workshop.ts';
 
-/** Opens what the instances need, and builds every gRPC service that one of them has. */
-export async function buildServices(shop: Workshop, config: ServerConfig, stopping: AbortSignal): Promise<Service[]> {
-  const { instances, limits, forcedLimits } = config;
-  const { clock, telemetry, teardown } = shop.site;
-  const services: Service[] = [];
-  async function serve<T>(
-    what: string,
-    partOf: (instance: InstanceConfig) => Promise<T | undefined>,
-    serviceOf: (served: Instances<T>) => Service,
-  ): Promise<T[]> {
-    const served = new Map<string, T>();
-    for (const instance of instances) {
-      const part = await partOf(instance);
-      if (part !== undefined) served.set(instance.name, part);
-    }
-    if (served.size > 0) services.push(serviceOf(byInstance(served, what)));
-    return [...served.values()];
-  }
+/** Unfinished uploads are bounded by the largest blob. A store that takes any size is treated as if it took this. */
+const MAX_UPLOAD_SCALE = 16 * GiB;
 
-  const offers = await serve('a service', (instance) => offerOf(shop, instance), capabilitiesService);
-  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...offers.map((offer) => offer.maxBlobSize));
-  await serve(
-    'a CAS',
-    ({ name, cas }) => servedBlobs(shop, cas, name),
-    (stores) => casService(stores, limits),
+/** Opens what the instances need, and builds every gRPC service and HTTP route that one of them has. */
+export async function buildServices(
+  shop: Workshop,
+  config: ServerConfig,
+): Promise<{ services: Service[]; routes: Route[] }> {
+  const { instances, limits, authorization, dataDir } = config;
+  const { clock, telemetry } = shop.site;
+  const spool = new Spool(dataDir ?? tmpdir(), limits.spooledBytes);
+  const assets = await gather(instances, (instance) => assetsOf(shop, instance, spool));
+  const makers = await gather(
+    instances,
+    async ({ logs }) => logs?.service && { logs: await logsOf(shop, logs), prefix: logs.service.prefix },
   );
-  await serve(
-    'ByteStream',
-    ({ name, byteStream }) => servedBlobs(shop, byteStream, name),
-    (stores) =>
-      byteStreamService(stores, teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }))),
-  );
-  await serve(
-    'an action cache',
-    async ({ name, actionCache: part, cas }) => {
-      if (!part) return undefined;
-      const [actionCache, storage] = [await actionCacheOf(shop, part, name), outputStorageOf(part) ?? cas?.storage];
-      if (!storage) return { actionCache };
-      return guardResults({ actionCache, blobs: await blobsOf(shop, storage, name) }, { limits, log: telemetry.log });
-    },
-    actionCacheService,
-  );
-  await serve(
-    'references',
+  const services = [
+    ...(await cacheServices(shop, instances)),
+    ...serve(assets, 'assets', (served) => fetchService(served, tallyOf(telemetry.metrics, 'asset'))),
+    ...serve(assets, 'assets', (served) => pushService(served, clock)),
+    ...serve(makers, 'LogStream', logStreamService),
+    ...(await executionServices(shop, config)),
+    accessService(authorization?.apiKeys && (await apiKeysOf(shop, authorization.apiKeys))),
+  ];
+  return { services, routes: await cacheRoutes(shop, instances, spool) };
+}
+
+async function cacheServices(shop: Workshop, instances: readonly InstanceConfig[]): Promise<Service[]> {
+  const { limits, clock, telemetry, teardown } = shop.site;
+  const offers = await gather(instances, (instance) => offerOf(shop, instance));
+  const stores = await gather(instances, ({ name, cas }) => servedBlobs(shop, cas, name));
+  const results = await gather(instances, async (instance) => {
+    const cache = await servedResults(shop, instance);
+    return cache && { ...cache, actionCache: countingResults(cache.actionCache, tallyOf(telemetry.metrics, 'action')) };
+  });
+  const references = await gather(
+    instances,
     async ({ name, references }) =>
       references && {
         entries: memoryEntries(references.maxCachedRefs),
         blobs: await blobsOf(shop, references.storage, name),
         allowUpdates: references.allowUpdates,
       },
-    referenceService,
   );
 
-  const pools = await poolsOf(shop, instances, { forcedLimits, stopping });
-  const poolFor =
-    (endpoint: Endpoint): ((instance: InstanceConfig) => Promise<Pool | undefined>) =>
-    async ({ name, execution }) =>
-      execution?.endpoints.has(endpoint) ? pools.get(name) : undefined;
-  await serve('Execution', poolFor('execution'), executionService);
-  await serve('Operations', poolFor('operations'), operationsService);
-  await serve('Bots', poolFor('bots'), botsService);
-  return services;
+  const streamed = await gather(instances, ({ name, byteStream }) => servedBlobs(shop, byteStream, name));
+  const logs = await gather(instances, async ({ logs }) => logs && logsOf(shop, logs));
+  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...offers.values()].map((offer) => offer.maxBlobSize));
+  const uploads = teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
+  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), uploads);
+  const forLogs = logResources(byInstance(logs, 'log streams'));
+  return [
+    ...serve(offers, 'a service', capabilitiesService),
+    ...serve(stores, 'a CAS', (served) => casService(served, limits, tallyOf(telemetry.metrics, 'blob'))),
+    ...(streamed.size + logs.size > 0 ? [byteStreamService((name) => (isLogName(name) ? forLogs : forBlobs))] : []),
+    ...serve(results, 'an action cache', actionCacheService),
+    ...serve(references, 'references', referenceService),
+  ];
+}
+
+async function executionServices(shop: Workshop, { instances, forcedLimits }: ServerConfig): Promise<Service[]> {
+  const pools = await poolsOf(shop, instances, forcedLimits);
+  const serving = (endpoint: Endpoint): Promise<Map<string, Pool>> =>
+    gather(instances, async ({ name, execution }) =>
+      execution?.endpoints.has(endpoint) ? pools.get(name) : undefined,
+    );
+  return [
+    ...serve(await serving('execution'), 'Execution', executionService),
+    ...serve(await serving('operations'), 'Operations', operationsService),
+    ...serve(await serving('bots'), 'Bots', botsService),
+  ];
 }
 
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
-/** Unfinished uploads are bounded by the largest blob. A store that takes any size is treated as if it took this. */
-const MAX_UPLOAD_SCALE = 16 * GiB;
-
-async function servedBlobs(
-  shop: Workshop,
-  service: { storage?: Part<'storage'>; readOnly: boolean } | undefined,
-  instance: string,
-): Promise<BlobStore | undefined> {
-  if (!service?.storage) return undefined;
-  const blobs = await blobsOf(shop, service.storage, instance);
-  return service.readOnly ? new ReadOnlyStore(selfManaged(blobs, 'a read-only CAS')) : blobs;
+/** `/kv/` names no instance. It is in the one with the empty name, or else in the first that has a cache. */
+async function cacheRoutes(shop: Workshop, instances: readonly InstanceConfig[], spool: Spool): Promise<Route[]> {
+  const { metrics } = shop.site.telemetry;
+  const served = await gather(instances, (instance) => httpCacheOf(shop, instance, spool));
+  const [first] = served.keys();
+  if (first === undefined) return [];
+  const caches = byInstance(served, 'a CAS and an action cache');
+  const home = served.has('') || served.has(ANY_INSTANCE) ? '' : first;
+  return [...bazelRoutes(caches, metrics), ...kvRoutes(caches(home), home, metrics)];
 }
 
-/** An instance that only executes answers for the CAS and the action cache that it uses, as a proxy needs it to. */
-async function offerOf(
-  shop: Workshop,
-  { name, cas, byteStream, actionCache, execution }: InstanceConfig,
-): Promise<Offer> {
-  const { batchSize, blobSize } = shop.site.limits;
-  const served = cas?.storage ?? byteStream?.storage;
-  const storage = served ?? execution?.storage;
-  const cache = actionCache ?? (execution?.actionCache && follow(execution.actionCache));
-  const remotesIn = (root: unknown, tag: string): Promise<Remote[]> =>
-    inTurn(
-      [...partsWithin(root)].filter((part) => part.tag === tag),
-      (part) => remoteOf(shop, part as Part & RemoteSettings, name),
-    );
-  return {
-    batchSize,
-    maxBlobSize: Math.min(blobSize, storage ? (await storageOf(shop, storage, name)).maxBlobSize : blobSize),
-    executes: execution?.endpoints.has('execution') ?? false,
-    takesResults: cache !== undefined && takesResults(cache),
-    servesBlobs: served !== undefined,
-    remoteStores: await remotesIn(storage, 'remote-storage'),
-    remoteCaches: await remotesIn(cache, 'remote-action-cache'),
-  };
+/** A part for each instance that has one. They are built in turn, so that they close in order. */
+async function gather<T>(
+  instances: readonly InstanceConfig[],
+  partOf: (instance: InstanceConfig) => Promise<T | undefined>,
+): Promise<Map<string, T>> {
+  const parts = new Map<string, T>();
+  for (const instance of instances) {
+    const part = await partOf(instance);
+    if (part !== undefined) parts.set(instance.name, part);
+  }
+  return parts;
+}
+
+/** A service that no instance has is left out, and so is UNIMPLEMENTED. */
+function serve<T>(parts: Map<string, T>, what: string, serviceOf: (served: Instances<T>) => Service): Service[] {
+  return parts.size > 0 ? [serviceOf(byInstance(parts, what))] : [];
 }

@@ -1,10 +1,13 @@
-import type { Digest } from '../core/digest.ts';
+import type { Digest, Hash } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import type { BlobStore } from './blob-store.ts';
 
 /** A `BlobStore` as a config names one: with what layers, indexes and cleanup need besides. */
 export interface Backend extends BlobStore {
   readonly maxBlobSize: number;
+
+  /** The size of the blob that has this hash, from a store that can tell. The blob may be on its way in or out. */
+  readonly sizeOf?: (hash: Hash) => Promise<number | undefined>;
 
   /** A blob that is not there counts as removed. */
   remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void>;

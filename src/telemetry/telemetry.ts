@@ -1,12 +1,12 @@
-import { Registry } from 'prom-client';
 import type { Logger } from './log.ts';
+import { Metrics } from './metrics.ts';
 
-/** Where a part reports. Each server has its own registry, so several can live in one process. */
+/** Where a part reports. Each server has its own metrics, so several can live in one process. */
 export interface Telemetry {
   readonly log: Logger;
-  readonly metrics: Registry;
+  readonly metrics: Metrics;
 }
 
 export function createTelemetry(log: Logger): Telemetry {
-  return { log, metrics: new Registry() };
+  return { log, metrics: new Metrics() };
 }

@@ -124,6 +124,8 @@ export class Bot {
     } else if (SESSION_GONE.includes(error.code)) {
       log.warn(`joining again: ${error.message}`);
       this.#loseSession();
+    } else if (isFirst && REFUSALS.includes(error.code)) {
+      log.error(`the server refuses this worker; trying on: ${error.message}`);
     } else if (isFirst) {
       log.warn(`the server does not answer; trying on: ${error.message}`);
     }

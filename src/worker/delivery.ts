@@ -4,13 +4,14 @@ import type { RetryPolicy } from '../client/retry.ts';
 import type { CheckedCommand } from '../core/command.ts';
 import { toDigestMessage } from '../core/digest.ts';
 import { Code, hasCode, type KilnError } from '../core/errors.ts';
+import { asksToTryAgain } from '../core/messages.ts';
 import { formatSize } from '../core/units.ts';
 import { type ActionResult, ActionResultSchema } from '../proto/reapi.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
+import { digestOfFile, type LocalFile, upload } from '../trees/transfers.ts';
 import type { ActionFolder } from './action-folders.ts';
 import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
 import { collectOutputs } from './outputs.ts';
-import { digestOfFile, type LocalFile, upload } from './transfers.ts';
 
 export interface Delivery extends Omit<OutputReaderOptions, 'root' | 'nodeProperties'> {
   readonly folder: ActionFolder;
@@ -48,7 +49,8 @@ export async function deliver(delivery: Delivery, result: ActionResult): Promise
 
 /** Whether another try, on any worker, would end the same way. */
 export function isActionsFault(error: unknown): error is KilnError {
-  return hasCode(error, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED);
+  const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
+  return hasCode(error, ...codes) && !asksToTryAgain(error);
 }
 
 /** An action that says too much loses the end of it, and not its result. */

@@ -19,10 +19,11 @@ import {
   ExecutedActionMetadataSchema,
 } from '../proto/reapi.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
+import type { InputTrees } from '../trees/input-tree.ts';
 import type { ActionFolder, ActionFolders } from './action-folders.ts';
 import { deliver } from './delivery.ts';
 import type { InputCache } from './input-cache.ts';
-import type { InputTrees } from './input-tree.ts';
+import { type LiveLogTarget, streamFile } from './live-log.ts';
 import { Loan } from './loan.ts';
 import type { OomCounter } from './oom.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
@@ -48,6 +49,7 @@ export interface Task {
   readonly blobs: BlobStore;
   readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
+  readonly liveLogs: Readonly<Record<'stdout' | 'stderr', LiveLogTarget | undefined>>;
   readonly signal: AbortSignal;
 }
 
@@ -77,6 +79,9 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
   times.inputFetchStartTimestamp = now();
   const prepared = await prepare(executor, task, folder, loan);
   times.inputFetchCompletedTimestamp = now();
+  const { stdout, stderr } = task.liveLogs;
+  await using _stdout = stdout && streamFile(folder.stdout, stdout);
+  await using _stderr = stderr && streamFile(folder.stderr, stderr);
   try {
     times.executionStartTimestamp = now();
     const started = executor.clock.now();

@@ -1,5 +1,4 @@
-import { toBinary } from '@bufbuild/protobuf';
-import { anyIs, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
+import { anyIs, anyPack, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
 import { LRUCache } from 'lru-cache';
 import { CasClient } from '../client/cas-client.ts';
 import { Remote } from '../client/remote.ts';
@@ -14,14 +13,19 @@ import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../
 import type { Channel } from '../rpc/channel.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import { ProtocolRules } from '../storage/protocol-rules.ts';
+import type { Logger } from '../telemetry/log.ts';
 import { isActionsFault } from './delivery.ts';
 import { type Executor, executeAction, type Outcome } from './executor.ts';
+import type { LiveLogTarget } from './live-log.ts';
 import type { LeaseEnd } from './runs.ts';
 
 export interface LeaseRunnerOptions {
   readonly executor: Executor;
   /** To the CAS. */
   readonly channel: Channel;
+  /** To the ByteStream service that has the log streams. */
+  readonly logChannel: Channel;
+  readonly log: Logger;
   readonly compress: boolean;
   /** For a lease that names none. */
   readonly instance: string;
@@ -33,6 +37,7 @@ export interface LeaseRunnerOptions {
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
   readonly #remotes: LRUCache<string, Remote>;
+  readonly #logRemote: Remote;
 
   constructor(options: LeaseRunnerOptions) {
     const { channel, executor } = options;
@@ -40,12 +45,12 @@ export class LeaseRunner {
     const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
     this.#options = options;
     this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new Remote(channel, { instance, retry }) });
+    this.#logRemote = new Remote(options.logChannel, { retry });
   }
 
   readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
     const { result, error } = await this.#execute(lease, signal).catch((thrown): Outcome => ({ error: blame(thrown) }));
-    const value = result && toBinary(ActionResultSchema, result);
-    return { result: value && { typeUrl: `type.googleapis.com/${ActionResultSchema.typeName}`, value }, error };
+    return { result: result && anyPack(ActionResultSchema, result), error };
   };
 
   async #execute(lease: Lease, signal: AbortSignal): Promise<Outcome> {
@@ -59,7 +64,13 @@ export class LeaseRunner {
     const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
     const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
     const tool = terms.tool ?? '';
-    return executeAction(executor, { action, fn, timeoutMs, tool, blobs, maxBlobSize, retry: remote.retry, signal });
+    const liveLogs = { stdout: this.#liveLog(terms.stdout), stderr: this.#liveLog(terms.stderr) };
+    const { retry } = remote;
+    return executeAction(executor, { action, fn, timeoutMs, tool, blobs, maxBlobSize, retry, liveLogs, signal });
+  }
+
+  #liveLog(name: string | undefined): LiveLogTarget | undefined {
+    return name === undefined ? undefined : { name, remote: this.#logRemote, log: this.#options.log };
   }
 
   /** Older BuildGrid servers send the action's digest in place of the action. */

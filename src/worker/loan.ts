@@ -6,9 +6,9 @@ import { forEachConcurrently, zip } from '../core/batches.ts';
 import { type Digest, formatDigest } from '../core/digest.ts';
 import { openDescriptor } from '../core/files.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
+import { pace } from '../trees/pace.ts';
+import { digestOfFile, download } from '../trees/transfers.ts';
 import { type Content, type Copy, contentKey, type InputCache } from './input-cache.ts';
-import { pace } from './pace.ts';
-import { digestOfFile, download } from './transfers.ts';
 
 const CLONES_AT_ONCE = 4;
 /** File times move in ticks of up to 10 ms. */

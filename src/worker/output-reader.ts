@@ -19,8 +19,8 @@ import {
   type SymlinkNode,
   SymlinkNodeSchema,
 } from '../proto/reapi.ts';
-import { pace } from './pace.ts';
-import { digestOfFile, type LocalFile } from './transfers.ts';
+import { pace } from '../trees/pace.ts';
+import { digestOfFile, type LocalFile } from '../trees/transfers.ts';
 
 export interface OutputReaderOptions {
   readonly root: string;

@@ -7,8 +7,8 @@ import { Code, hasErrno, KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { encodeTree } from '../core/tree.ts';
 import { type ActionResult, OutputDirectorySchema, OutputFileSchema, OutputSymlinkSchema } from '../proto/reapi.ts';
+import { pace } from '../trees/pace.ts';
 import type { Node, OutputReader } from './output-reader.ts';
-import { pace } from './pace.ts';
 
 /** Adds to `result` each declared output that exists. Returns the messages that must be uploaded with the files. */
 export async function collectOutputs(

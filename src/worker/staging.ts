@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import type { CheckedCommand } from '../core/command.ts';
 import { hasErrno, invalidArgument, quote } from '../core/errors.ts';
 import type { NodeProperties } from '../proto/reapi.ts';
-import type { InputFile, InputFolder } from './input-tree.ts';
+import type { InputFile, InputFolder } from '../trees/input-tree.ts';
+import { pace } from '../trees/pace.ts';
 import type { Loan } from './loan.ts';
-import { pace } from './pace.ts';
 
 export interface Staging {
   readonly root: string;

@@ -1,16 +1,18 @@
 import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
 import { type Clock, systemClock } from '../core/clock.ts';
+import { WORKER_HEADER } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { Teardown } from '../core/teardown.ts';
 import type { TreeLimits } from '../core/tree.ts';
 import { Channel } from '../rpc/channel.ts';
+import type { ClientCredentials } from '../rpc/credentials.ts';
 import type { Logger } from '../telemetry/log.ts';
+import { InputTrees } from '../trees/input-tree.ts';
 import { ActionFolders } from './action-folders.ts';
 import { Bot } from './bot.ts';
 import { hostProperties } from './host-properties.ts';
 import { InputCache } from './input-cache.ts';
-import { InputTrees } from './input-tree.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import { type OomCounter, systemOomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
@@ -21,6 +23,11 @@ export interface WorkerSettings {
   readonly remote: string;
   /** The CAS's address, if it is not `remote`. */
   readonly casRemote?: string;
+  /** Where log streams are written, if not to the CAS's server. */
+  readonly logstreamRemote?: string;
+  readonly credentials?: ClientCredentials;
+  /** For those two, if they differ. */
+  readonly casCredentials?: ClientCredentials;
   readonly instance: string;
   /** Without one, the host's name and a mark of the work folder. */
   readonly name?: string;
@@ -54,13 +61,21 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
   const { instance, slots, limits, compress } = settings;
   const { log, clock = systemClock, oomKills = systemOomCounter() } = surroundings;
   await using teardown = new Teardown();
-  const channel = teardown.use(new Channel(settings.remote));
+  const { credentials = {}, casCredentials = credentials } = settings;
+  const connect = (address: string, credentials: ClientCredentials): Channel =>
+    teardown.use(new Channel(address, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
+  const channel = connect(settings.remote, credentials);
   // A connection of its own, so that a lease or a cancellation never queues behind a large transfer.
-  const casChannel = teardown.use(new Channel(settings.casRemote ?? settings.remote));
+  const casChannel = connect(settings.casRemote ?? settings.remote, casCredentials);
+  const logChannel = settings.logstreamRemote ? connect(settings.logstreamRemote, casCredentials) : casChannel;
   const folder = teardown.use(await openWorkFolder(settings.workDir, settings.workDirWaitMs ?? 0, log));
   const name = settings.name ?? `${hostname()}-${hash('sha256', folder.path).slice(0, 6)}`;
   const folders = new ActionFolders(folder.actions, log);
-  const hidden = [...settings.sandbox.hidden, folder.path];
+  const secrets = [credentials, casCredentials].flatMap(({ clientKey, tokenFile }) => [
+    clientKey ?? [],
+    tokenFile ?? [],
+  ]);
+  const hidden = [...settings.sandbox.hidden, ...secrets.flat(), folder.path];
   const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, folders);
 
   const cache = new InputCache(folder.inputs, settings.cacheSize);
@@ -68,6 +83,8 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
   const runner = new LeaseRunner({
     executor,
     channel: casChannel,
+    logChannel,
+    log,
     compress,
     instance,
     defaultTimeoutMs: limits.actionTimeout,

@@ -216,17 +216,17 @@ describe('the format', () => {
 describe('the commands', () => {
   test('lint opens nothing, exits 0 with notices and warnings, and 1 with an error', async () => {
     const path = saved(
-      `${configWith(casOver('!disk-storage {path: /dev/null/store}'))}thread-pool-size: 9\nauthorization: {method: headers}\n`,
+      `${configWith(casOver('!disk-storage {path: /dev/null/store}'))}thread-pool-size: 9\nauthorization: {method: headers, acl-config: /dev/null/acl}\n`,
     );
     const { code, stdout } = await kiln(['server', 'lint', path]).exited;
     expect([code, ...stdout.split('\n').slice(0, 2)]).toEqual([
       0,
       `${path}:3:1: notice: thread-pool-size has no effect: Kiln has no thread pools`,
-      `${path}:4:17: warning: this version of Kiln does not serve authorization`,
+      `${path}:4:46: warning: there is no file /dev/null/acl`,
     ]);
     expect(await kiln(['server', 'start', path]).exited).toMatchObject({
       code: 1,
-      stderr: expect.stringContaining('4:17: error'),
+      stderr: expect.stringContaining('4:46: error'),
     });
     expect((await kiln(['server', 'lint', saved('servre: 1')]).exited).code).toBe(1);
   });

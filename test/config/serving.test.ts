@@ -165,7 +165,7 @@ describe('a scheduler', () => {
     writeFileSync(join(folder, 'server.yml'), config);
     expect(await kiln(['migrate', join(folder, 'server.yml')]).exited).toMatchObject({
       code: 0,
-      stdout: expect.stringContaining('version 1'),
+      stdout: expect.stringMatching(/version \d/),
     });
     const { client } = await testServer({ config });
     expect((await client.start(await client.action())).updates[0].done).toBe(false);

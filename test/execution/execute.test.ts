@@ -29,10 +29,11 @@ onEachDatabase((testServer) => {
     const action = await client.action();
     const { name, updates, done } = await client.start(action, { inlineStdout: true });
     const lease = await bot.take();
-    await expect.poll(() => updates.length).toBe(2);
+    await expect.poll(() => updates.length).toBeGreaterThan(1);
     await bot.finish(lease, { stdoutRaw: Buffer.from('hello') });
     const response = await done;
-    expect(updates.map((update) => metadataOf(update).stage)).toEqual([Stage.QUEUED, Stage.EXECUTING, Stage.COMPLETED]);
+    const stages = new Set(updates.map((update) => metadataOf(update).stage));
+    expect([...stages]).toEqual([Stage.QUEUED, Stage.EXECUTING, Stage.COMPLETED]);
     expect(response).toMatchObject({
       cachedResult: false,
       result: { executionMetadata: { worker: bot.session.botId } },

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { exampleWorkspace, run } from '../support/bazel.ts';
 import { gate } from '../support/gate.ts';
+import { createKey } from '../support/keys.ts';
 import { kiln, PROJECT, workerProcess } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 import { daemon, freePort, startPostgres, startRedis, startS3 } from '../support/services.ts';
@@ -38,21 +39,23 @@ describeWith(['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx'], 'deploy/fleet.yml
       KILN_S3_ACCESS_KEY: 'S3RVER',
       KILN_S3_SECRET_KEY: 'S3RVER',
     };
+    const config = join(PROJECT, 'deploy/fleet.yml');
+    const keyFor = (role) => createKey(['--config', config], role, { env });
+    const [workerKey, builderKey] = [await keyFor('worker'), await keyFor('execute')];
     const ports = [await freePort(), await freePort()];
     const flags = ['--host', '127.0.0.1', '--http-port', '0', '--limit', 'session-timeout=10s'];
-    const replicas = ports.map((port) =>
-      kiln(['server', 'start', join(PROJECT, 'deploy/fleet.yml'), '--port', String(port), ...flags], { env }),
-    );
+    const replicas = ports.map((port) => kiln(['server', 'start', config, '--port', String(port), ...flags], { env }));
     await Promise.all(replicas.map((replica) => replica.printed(/is ready/)));
     const url = await startProxy(ports);
-    const workers = await Promise.all([1, 2].map(() => workerProcess(url, ['--sandbox', 'none', '--slots', '2'])));
+    const workerArgs = ['--sandbox', 'none', '--slots', '2', '--api-key', workerKey];
+    const workers = await Promise.all([1, 2].map(() => workerProcess(url, workerArgs)));
 
     // Four actions that wait for the test, so that both workers are sure to be busy at the kill.
     const { path, bin, cleanBuild } = await exampleWorkspace(thisTest);
     const held = gate();
     const rule = `genrule(name = "held%d" % n, srcs = [":sum"], outs = ["held%d.txt" % n], cmd = "${held.command}; $< >$@")`;
     appendFileSync(join(path, 'BUILD'), `\n[${rule} for n in range(4)]\n`);
-    const bazelrc = `build --remote_executor=${url} --jobs=16\n`;
+    const bazelrc = `build --remote_executor=${url} --jobs=16 --remote_header=x-buildbuddy-api-key=${builderKey}\n`;
     const building = cleanBuild(bazelrc, 'test', '//...');
     await Promise.race([expect.poll(held.arrivals, { timeout: 200_000 }).toBe(4), building]);
     for (const { child } of [replicas[0], workers[0]]) child.kill('SIGKILL');

@@ -23,5 +23,5 @@ test('the compose file and the manifests parse, and name every variable that fle
     [[], 'Deployment'],
     [[], 'Deployment'],
   ]);
-  expect(new Set(textOf('kubernetes.yml').match(/KILN_\w+/g))).toEqual(needed);
+  expect(new Set(textOf('kubernetes.yml').match(/KILN_\w+/g))).toEqual(new Set([...needed, 'KILN_API_KEY']));
 });

@@ -77,13 +77,11 @@ describe('start-up fails with one clear line', () => {
 test('an address other than loopback needs --allow-insecure', () => {
   for (const host of ['0.0.0.0', '::', '192.0.2.1', 'build.example']) {
     expect(() => configFromFlags({ host })).toThrow('--allow-insecure');
-    expect(configFromFlags({ host, allowInsecure: true }).channels[0].host).toBe(host);
+    expect(configFromFlags({ host, allowInsecure: true }).channels[0].address.host).toBe(host);
   }
-  expect(['127.0.0.2', '[::1]', 'localhost'].map((host) => configFromFlags({ host }).channels[0].host)).toEqual([
-    '127.0.0.2',
-    '::1',
-    'localhost',
-  ]);
+  expect(['127.0.0.2', '[::1]', 'localhost'].map((host) => configFromFlags({ host }).channels[0].address.host)).toEqual(
+    ['127.0.0.2', '::1', 'localhost'],
+  );
 });
 
 test("with no --data-dir, the data goes in the user's own folder", async () => {

@@ -22,7 +22,8 @@ async function open({ path = tempDir(), maxSize = 16 * MiB, clock = new ManualCl
   const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry });
   const close = () => store[Symbol.asyncDispose]();
   thisTest.defer(close);
-  const metric = async (name) => Number((await telemetry.metrics.metrics()).split(`\n${name} `)[1].split('\n')[0]);
+  const metric = async (name) =>
+    Number((await telemetry.metrics.registry.metrics()).split(`\n${name} `)[1].split('\n')[0]);
   const has = async ({ digest }) => (await store.blobs.findMissing([digest])).length === 0;
   const put = (...blobs) => writeAll(store.blobs, blobs);
   const fill = async (count, size) => {

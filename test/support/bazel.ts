@@ -1,5 +1,6 @@
 import { execFile } from 'node:child_process';
-import { cpSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, writeFileSync } from 'node:fs';
+import { machine } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { PROJECT } from './processes.ts';
@@ -7,11 +8,19 @@ import { tempDir } from './scope.ts';
 
 export const run = promisify(execFile);
 
+/** Debian's Bazel has TLS only if it finds Netty's OpenSSL library, under a name that Debian does not give it. */
+function tlsFlags(folder) {
+  const library = `/usr/lib/${machine()}-linux-gnu/jni/libnetty-tcnative.so`;
+  if (!existsSync(library)) return [];
+  cpSync(library, join(folder, 'libnetty_tcnative.so'));
+  return [`--host_jvm_args=-Djava.library.path=${folder}:/usr/share/bazel`];
+}
+
 /** A copy of the example, with a Bazel server of its own. */
 export async function exampleWorkspace(scope) {
   const folder = tempDir(scope);
   const path = join(folder, 'workspace');
-  const startup = [`--output_user_root=${join(folder, 'output')}`, '--nohome_rc', '--max_idle_secs=300'];
+  const startup = [`--output_user_root=${folder}/output`, '--nohome_rc', '--max_idle_secs=300', ...tlsFlags(folder)];
   const bazel = (...args) => run('bazel', [...startup, ...args], { cwd: path });
   cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
   scope.defer(() => bazel('shutdown'));

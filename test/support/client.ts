@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { create, toBinary } from '@bufbuild/protobuf';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { CasClient } from '../../src/client/cas-client.ts';
-import { execute, responseOf } from '../../src/client/execution-client.ts';
+import { execute, metadataOf, responseOf } from '../../src/client/execution-client.ts';
 import { Remote } from '../../src/client/remote.ts';
 import { concat } from '../../src/core/bytes.ts';
 import { systemClock } from '../../src/core/clock.ts';
@@ -55,12 +55,12 @@ export function missingIn({ details }) {
 }
 
 export const subjectOf = ({ digest }) => `blobs/${digest.hash}/${digest.size}`;
-export const metadataOf = (operation) => anyUnpack(operation.metadata, reapi.ExecuteOperationMetadataSchema);
+export { metadataOf };
 
 /** A client that tries nothing twice, so that tests see what the server said. */
 export class TestClient {
-  constructor(address, { instance = '', requestMetadata, retries = 0, scope = thisTest } = {}) {
-    this.channel = new Channel(address);
+  constructor(address, { instance = '', requestMetadata, retries = 0, scope = thisTest, ...connection } = {}) {
+    this.channel = new Channel(address, connection);
     scope.defer(() => this.channel[Symbol.dispose]());
     const retry = { retries, maxBackoffMs: 500, clock: systemClock };
     this.remote = new Remote(this.channel, { instance, requestMetadata, retry });

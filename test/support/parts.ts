@@ -20,7 +20,14 @@ function workshop({ clock = systemClock, resultsByInstance = true } = {}) {
   const close = () => teardown[Symbol.asyncDispose]();
   thisTest.defer(close);
   const { log, logged } = recordingLog();
-  const site = { limits: DEFAULT_LIMITS, clock, telemetry: createTelemetry(log), teardown, resultsByInstance };
+  const site = {
+    limits: DEFAULT_LIMITS,
+    clock,
+    telemetry: createTelemetry(log),
+    teardown,
+    stopping: new AbortController().signal,
+    resultsByInstance,
+  };
   return { shop: new Workshop(site), close, logged };
 }
 

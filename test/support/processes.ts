@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, chownSync, cpSync } from 'node:fs';
+import { chmodSync, chownSync, cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { TestClient } from './client.ts';
@@ -10,6 +10,9 @@ export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const IS_ROOT = process.getuid() === 0;
 const NOBODY = { uid: 65534, gid: 65534 };
 const KILN = [process.execPath, join(PROJECT, 'bin/kiln.js')];
+
+/** A `wrapper` under which stdout and stderr are one terminal, by util-linux's `script`. */
+export const ON_A_TERMINAL = ['sh', '-c', 'script -qec "$*" /dev/null', 'sh'];
 
 /** Starts the built `kiln` command. `wrapper` is a command that runs it; `user` comes from `plainUser`. */
 export function kiln(args, { scope = thisTest, env = {}, wrapper = [], user } = {}) {
@@ -80,6 +83,22 @@ export function longSleep() {
 }
 
 export function processTable() {
+  return process.platform === 'linux' ? readdirSync('/proc').flatMap(processInProc) : processesByPs();
+}
+
+/** A slim image has no `ps`. */
+function processInProc(name) {
+  try {
+    const [, parent] = /.*\) \S (\d+)/s.exec(readFileSync(`/proc/${Number(name)}/stat`, 'utf8'));
+    const args = readFileSync(`/proc/${name}/cmdline`, 'utf8').replaceAll('\0', ' ').trim();
+    return { pid: Number(name), parent: Number(parent), args };
+  } catch {
+    // It has ended, or is not a process.
+    return [];
+  }
+}
+
+function processesByPs() {
   const lines = spawnSync('ps', ['-A', '-o', 'pid=,ppid=,args='], { encoding: 'utf8' }).stdout.trim().split('\n');
   return lines.map((line) => {
     const [, pid, parent, args] = /(\d+)\s+(\d+)\s*(.*)/.exec(line);

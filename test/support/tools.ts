@@ -16,6 +16,9 @@ const PROBES = {
   PostgreSQL: [postgresProgram('initdb'), '--version'],
   Redis: ['redis-server', '--version'],
   nginx: [NGINX, '-v'],
+  ccache: ['ccache', '--version'],
+  openssl: ['openssl', 'version'],
+  promtool: ['promtool', '--version'],
   bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
 };
 

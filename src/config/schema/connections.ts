@@ -1,20 +1,21 @@
+import { resolve } from 'node:path';
 import { parseAddress } from '../../core/address.ts';
 import { without } from '../../core/batches.ts';
-import { SECOND } from '../../core/units.ts';
+import { MINUTE, SECOND } from '../../core/units.ts';
+import { keyName } from '../key-name.ts';
 import {
   type Complain,
   defaulted,
   dictionary,
   duration,
   inPlaceOf,
-  keyName,
   mapping,
   optional,
   required,
   type Values,
 } from '../yaml/collections.ts';
 import { part, tag } from '../yaml/parts.ts';
-import { existingFile, flag, integer, path, scalar, text } from '../yaml/scalars.ts';
+import { existingFile, flag, integer, scalar, text } from '../yaml/scalars.ts';
 
 export const NO_THREADS = 'Kiln has no thread pools';
 
@@ -40,12 +41,16 @@ const connectArgument = scalar('text', (value) => {
   return value;
 });
 
+export function sqlitePathOf(url: string): string | undefined {
+  return url.startsWith('sqlite:///') ? resolve(url.slice('sqlite:///'.length)) : undefined;
+}
+
 /** It is never quoted in a message, since it may hold a password. */
 const databaseUrl = scalar('a database URL', (url) => {
   if (/^postgres(ql)?(\+\w+)?:\/\//.test(url)) return postgresUrl(url);
   if (/^sqlite:\/\/\/?(:memory:.*)?$/.test(url))
     throw new Error('SQLite in memory is not supported; leave the key out for a temporary file');
-  if (url.startsWith('sqlite:///')) return url;
+  if (sqlitePathOf(url)) return url;
   throw new Error(
     'expected postgresql://USER:PASSWORD@HOST/DATABASE, sqlite:///RELATIVE-PATH or sqlite:////ABSOLUTE-PATH',
   );
@@ -103,20 +108,20 @@ export const REDIS_USER_FIELDS = {
   ...REDIS_FIELDS,
 };
 
-export const clientCredentials = mapping({
+const clientCredentials = mapping({
   fields: {
-    tlsClientKey: optional(existingFile),
+    tlsClientKey: optional(existingFile, 'These three are not used with a `grpc://` or `http://` URL.'),
     tlsClientCert: optional(existingFile),
-    tlsServerCert: optional(existingFile),
-    authToken: optional(path),
-    tokenRefreshSeconds: optional(integer()),
+    tlsServerCert: optional(existingFile, 'Without it, the authorities that Node trusts.'),
+    authToken: optional(existingFile, 'Holds a token or an API key.'),
+    tokenRefreshSeconds: defaulted(duration(), MINUTE, 'How often that is read again.', '60'),
   },
-  check(values, complain) {
-    if (Object.values(values).some(Boolean)) notYet(complain, 'credentials for other servers');
+  check({ tlsClientKey, tlsClientCert }, complain) {
+    if (!tlsClientKey !== !tlsClientCert) complain('tls-client-key and tls-client-cert go together');
   },
 });
 
-export const grpcUrl = scalar('a gRPC URL', (url) => {
+const grpcUrl = scalar('a gRPC URL', (url) => {
   parseAddress(url);
   return url;
 });
@@ -132,7 +137,7 @@ export const REMOTE_FIELDS = {
 };
 export type RemoteSettings = Values<typeof REMOTE_FIELDS>;
 
-const httpUrl = scalar('an HTTP URL', (url) => {
+export const httpUrl = scalar('an HTTP URL', (url) => {
   if (!/^https?:\/\//.test(url) || !URL.canParse(url))
     throw new Error('expected a URL that starts with http:// or https://');
   return url;

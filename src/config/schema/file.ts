@@ -1,100 +1,20 @@
-import { existsSync } from 'node:fs';
 import { isSeq, type Node, visit } from 'yaml';
 import { MAX_CAPACITY } from '../../core/lease-terms.ts';
 import { parseProperty } from '../../core/platform.ts';
-import { parseInstanceName } from '../../core/resource-name.ts';
-import { GiB, MINUTE } from '../../core/units.ts';
-import { SANDBOX_KINDS } from '../flags.ts';
-import { parseListenAddress } from '../hosts.ts';
-import { LIMIT_KEYS, type Limits, limitName, parseLimit } from '../limits.ts';
-import { defaulted, dictionary, duration, type Field, list, mapping, optional, required } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { existingFile, flag, integer, number, oneOf, path, scalar, size, text } from '../yaml/scalars.ts';
+import { exactSize, GiB, MINUTE } from '../../core/units.ts';
+import { DEFAULT_WORKER_CACHE, SANDBOX_KINDS } from '../flags.ts';
+import { keyName } from '../key-name.ts';
+import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
+import { defaulted, duration, type Field, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
+import { part } from '../yaml/parts.ts';
+import { flag, integer, oneOf, path, scalar, size, text } from '../yaml/scalars.ts';
 import type { Entry, Source } from '../yaml/source.ts';
-import { clientCredentials, NO_THREADS, notYet } from './connections.ts';
+import { authorization } from './authorization.ts';
+import { NO_THREADS } from './connections.ts';
+import { httpListener } from './listeners.ts';
+import { monitoring } from './monitoring.ts';
+import { ANY_INSTANCE, instanceName } from './names.ts';
 import { storage } from './storages.ts';
-
-/** As an instance's name: every name that no other instance has. */
-export const ANY_INSTANCE = '*';
-
-const names = list(text, { orOne: true });
-const listenAddress = scalar('HOST:PORT or unix:PATH', parseListenAddress);
-const ALGORITHMS = ['hs', 'rs', 'es', 'ps'].flatMap((family) => [256, 384, 512].map((bits) => `${family}${bits}`));
-
-export const SERVER_TAGS = {
-  channel: tag('A gRPC listener.', {
-    fields: {
-      address: optional(listenAddress),
-      port: optional(integer(0, 65535), 'In place of `address`: this port on every interface.'),
-      insecureMode: required(
-        flag,
-        'Yes is plain gRPC, open to whoever can reach it. No is TLS, which is checked and not served.',
-      ),
-      credentials: optional(
-        mapping({
-          fields: { tlsServerKey: optional(path), tlsServerCert: optional(path), tlsClientCerts: optional(path) },
-        }),
-      ),
-    },
-    check({ address, port, insecureMode, credentials }, complain) {
-      if (!address && port === undefined) complain('address is required: HOST:PORT or unix:PATH');
-      if (insecureMode) return;
-      notYet(complain, 'TLS', 'insecure-mode');
-      const files = Object.values(credentials ?? {}).filter((file) => file !== undefined);
-      for (const file of files) if (!existsSync(file)) complain(`there is no file ${file}`, 'credentials', 'warning');
-    },
-  }),
-  'memory-logstream-storage': tag('For `!logstream`.', { fields: {} }),
-  sentry: tag('Accepted while it is off.', {
-    fields: {},
-    inert: { 'sample-rate': 'nothing is sent to Sentry', proxy: 'nothing is sent to Sentry' },
-    lacking: { dsn: 'sends nothing to Sentry' },
-  }),
-  limiter: tag('Accepted while it is off.', {
-    fields: {},
-    lacking: { 'concurrent-request-limit': 'does not count calls' },
-  }),
-};
-
-const authorization = mapping({
-  fields: {
-    method: required(oneOf('none', 'jwt', 'headers', 'server'), 'Any but `none` is checked, and not served.'),
-    secret: optional(existingFile),
-    algorithm: optional(oneOf(...ALGORITHMS)),
-    jwksUrl: optional(names),
-    audience: optional(names),
-    jwksFetchMinutes: optional(number),
-    aclConfig: optional(existingFile),
-    allowUnauthenticatedInstances: optional(names),
-    allowUnauthorizedInstances: optional(names),
-    allowLocalhostRequests: optional(flag),
-    url: optional(text),
-    requestTimeout: optional(duration()),
-    credentials: optional(clientCredentials),
-  },
-  check({ method, algorithm, secret, jwksUrl, aclConfig }, complain) {
-    if (method === 'server')
-      complain('the method server is not supported: Kiln asks no other server who may call', 'method');
-    else if (method !== 'none' || aclConfig) notYet(complain, 'authorization', 'method');
-    if (method === 'jwt' && !algorithm) complain('algorithm is required for jwt');
-    if (method === 'jwt' && !secret === !jwksUrl) complain('jwt needs one of secret and jwks-url');
-  },
-});
-
-const monitoring = mapping({
-  fields: {
-    enabled: defaulted(flag, true, 'Yes is checked, and not served. `/metrics` on the HTTP port is always there.'),
-    endpointType: optional(oneOf('stdout', 'file', 'socket', 'udp')),
-    endpointLocation: optional(text),
-    serializationFormat: optional(oneOf('binary', 'json', 'statsd')),
-    metricPrefix: optional(text),
-    tagFormat: optional(oneOf('none', 'influx-statsd', 'dogstatsd', 'graphite')),
-    additionalTags: optional(dictionary(text)),
-  },
-  check({ enabled }, complain) {
-    if (enabled) notYet(complain, "BuildGrid's monitoring", 'enabled');
-  },
-});
 
 /** Any other key may hold anchors, and the parts in it are checked. One that holds neither is taken for a slip. */
 function holdsParts({ name, value }: Entry, source: Source): boolean {
@@ -114,8 +34,6 @@ function hasAnchor(root: Node): boolean {
   });
   return found;
 }
-
-const instanceName = scalar("an instance's name", (name) => parseInstanceName(name, 'name'));
 
 const instance = mapping({
   fields: {
@@ -162,7 +80,7 @@ const worker = mapping({
   fields: {
     slots: optional(integer(0, MAX_CAPACITY), 'One a CPU without it.'),
     platform: defaulted(list(property), [], 'Properties to offer.', ''),
-    cacheSize: defaulted(size(), 5 * GiB, 'Disk space for inputs.', '5G'),
+    cacheSize: defaulted(size(), DEFAULT_WORKER_CACHE, 'Disk space for inputs.', exactSize(DEFAULT_WORKER_CACHE)),
     sandbox: defaulted(oneOf(...SANDBOX_KINDS), 'auto'),
     sandboxMounts: defaulted(list(path), [], 'More folders that actions may read.', ''),
   },
@@ -170,12 +88,11 @@ const worker = mapping({
 
 const limitFields = LIMIT_KEYS.map((key) => [
   key,
-  optional(scalar('a limit', (text) => parseLimit(`${limitName(key)}=${text}`)[key])),
+  optional(scalar('a limit', (text) => parseLimit(`${keyName(key)}=${text}`)[key])),
 ]);
-const limits = {
-  ...mapping({ fields: Object.fromEntries(limitFields) as Record<keyof Limits, Field<number | undefined>> }),
-  shape: undefined,
-};
+const limits = unlisted(
+  mapping({ fields: Object.fromEntries(limitFields) as Record<keyof Limits, Field<number | undefined>> }),
+);
 
 export const FILE = mapping({
   fields: {
@@ -184,11 +101,14 @@ export const FILE = mapping({
     instances: defaulted(list(instance), [], '', ''),
     services: defaulted(list(part('service')), [], 'Services for every instance.', ''),
     cleanup: defaulted(list(cleanup), [], '', ''),
-    authorization: optional(authorization),
-    monitoring: optional(monitoring),
+    authorization: optional(authorization, 'See [Security](security.md). Without it, anyone may do anything.'),
+    monitoring: optional(monitoring, 'See [Monitoring](monitoring.md).'),
+    serverReflection: defaulted(flag, true),
+    limiter: optional(part('limiter')),
+    maximumConcurrentRpcs: optional(integer(1), 'The limit `concurrent-calls`.'),
     http: optional(
-      mapping({ fields: { address: required(listenAddress), hosts: defaulted(names, [], 'As `--http-host`.', '') } }),
-      "Kiln's own: the port for probes and metrics. Without it there is none.",
+      httpListener,
+      "Kiln's own: the port for the HTTP cache, probes and metrics. Without it there is none.",
     ),
     worker: optional(
       worker,
@@ -199,8 +119,6 @@ export const FILE = mapping({
   },
   inert: {
     'thread-pool-size': NO_THREADS,
-    'maximum-concurrent-rpcs': NO_THREADS,
-    'server-reflection': 'this version of Kiln does not serve reflection',
     'grpc-compression': 'clients ask for zstd themselves',
     'grpc-server-options': "Kiln sets gRPC's options itself; see the limit message-size",
   },

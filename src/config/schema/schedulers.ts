@@ -1,22 +1,13 @@
-import { defaulted, duration, list, mapping, optional, required } from '../yaml/collections.ts';
+import { defaulted, duration, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
 import { part, tag } from '../yaml/parts.ts';
 import { integer, text } from '../yaml/scalars.ts';
 import { actionCache } from './action-caches.ts';
 import * as shared from './connections.ts';
+import { logStreamClient } from './logs.ts';
 import { storage } from './storages.ts';
 
 const names = list(text, { orOne: true });
 const keys = (doc: string): ReturnType<typeof defaulted<string[]>> => defaulted(names, [], doc, '');
-
-export const logStreamClient = mapping({
-  fields: {
-    url: required(shared.grpcUrl),
-    instanceName: optional(text),
-    credentials: optional(shared.clientCredentials),
-  },
-  inert: { 'channel-options': 'log streams are not served' },
-  check: (_, complain) => shared.notYet(complain, 'log streams'),
-});
 
 const priorityShare = optional(integer(0, 100), 'Only 100 is supported.');
 function checkPriorityShare(
@@ -44,7 +35,10 @@ export const SCHEDULING = {
     propertyKeys: optional(names, 'Matched, besides `OSFamily` and `ISA`, if there is no `property-set`.'),
     wildcardPropertyKeys: optional(names, 'Allowed and not matched, likewise.'),
     priorityAssignmentPercentage: priorityShare,
-    logstream: optional(logStreamClient),
+    logstream: optional(
+      unlisted(logStreamClient),
+      "Another server's LogStream service, with the keys of a `!remote-storage`. Without it, the instance's own.",
+    ),
   },
   inert: { 'permissive-bot-session': 'sessions are in the database, so any replica always takes any bot' },
   lacking: {

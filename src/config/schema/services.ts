@@ -1,8 +1,10 @@
+import { parseHostPattern, parseNetwork } from '../fetch-rules.ts';
 import { defaulted, duration, inPlaceOf, list, optional, required } from '../yaml/collections.ts';
 import { part, tag } from '../yaml/parts.ts';
-import { flag, integer, oneOf, text } from '../yaml/scalars.ts';
+import { flag, integer, oneOf, scalar, text } from '../yaml/scalars.ts';
 import { actionCache, POLICY_FIELDS } from './action-caches.ts';
 import { notYet } from './connections.ts';
+import { streamStorage } from './logs.ts';
 import { SCHEDULING } from './schedulers.ts';
 import { storage } from './storages.ts';
 
@@ -12,7 +14,10 @@ const NO_TREE_CACHE = 'GetTree reads the storage each time';
 const HOLDS = "Kiln's own workers ask for it themselves";
 const readOnly = defaulted(flag, false);
 const scheduler = part('scheduler', 'sql-scheduler');
-const streamStorage = optional(part('log storage'));
+const idPrefix = scalar('text', (prefix) => {
+  if (/^[\w.-]{0,64}$/.test(prefix)) return prefix;
+  throw new Error('expected at most 64 letters, digits and any of _ . -');
+});
 
 const SCHEDULED = {
   ...SCHEDULING,
@@ -86,9 +91,25 @@ export const SERVICE_TAGS = {
   'reference-cache': tag("BuildStream 1's ReferenceStorage, in the server's memory.", {
     fields: { storage: required(storage), maxCachedRefs: required(integer()), allowUpdates: defaulted(flag, true) },
   }),
-  logstream: tag('The LogStream service. It is checked, and not served.', {
-    fields: { prefix: optional(text), streamStorage },
-    check: (_, complain) => notYet(complain, 'log streams'),
+  logstream: tag("The LogStream service. The instance's actions are given streams too.", {
+    fields: { prefix: defaulted(idPrefix, '', "Goes in front of each stream's id."), streamStorage },
+  }),
+  'remote-asset': tag("Kiln's own: the Fetch and Push services, over the instance's CAS and action cache.", {
+    fields: {
+      allowedHosts: defaulted(
+        list(scalar('a host', parseHostPattern)),
+        ['*'],
+        'Names, `*.SUFFIX` or `*`. With none, nothing is downloaded.',
+        '`*`',
+      ),
+      allowedNetworks: defaulted(
+        list(scalar('a range', parseNetwork)),
+        [],
+        'Addresses that may be reached although they are not public.',
+        '',
+      ),
+      reuseUncheckedFor: defaulted(duration(0), 0, 'How long a download that had no checksum is served again.'),
+    },
   }),
   'memory-build-events': tag('The build event services. They are checked, and not served.', {
     fields: {},

@@ -1,17 +1,19 @@
 import type { Part, PartOf, Vocabulary } from '../yaml/parts.ts';
 import { ACTION_CACHE_TAGS } from './action-caches.ts';
 import { CONNECTION_TAGS } from './connections.ts';
-import { SERVER_TAGS } from './file.ts';
+import { LISTENER_TAGS } from './listeners.ts';
+import { LOG_STORAGE_TAGS } from './logs.ts';
 import { PROPERTY_SET_TAGS, SCHEDULER_TAGS, TUNING_TAGS } from './schedulers.ts';
 import { SERVICE_TAGS } from './services.ts';
 import { STORAGE_TAGS } from './storages.ts';
 
 /** By the headings of the reference page. */
 export const TAG_GROUPS = {
-  Listeners: SERVER_TAGS,
+  Listeners: LISTENER_TAGS,
   Connections: CONNECTION_TAGS,
   Storages: STORAGE_TAGS,
   'Action caches': ACTION_CACHE_TAGS,
+  'Log storages': LOG_STORAGE_TAGS,
   Schedulers: { ...SCHEDULER_TAGS, ...PROPERTY_SET_TAGS, ...TUNING_TAGS },
   Services: SERVICE_TAGS,
 };
@@ -32,7 +34,8 @@ export const VOCABULARY: Vocabulary = {
     'property set': Object.keys(PROPERTY_SET_TAGS),
     'queue timeout': ['queue-timeout-thread'],
     assigner: ['priority-age-assigner'],
-    'log storage': ['memory-logstream-storage'],
+    'log storage': Object.keys(LOG_STORAGE_TAGS),
+    limiter: ['limiter'],
   },
   lacking: {
     'gcs-storage': "has no client for it; use !s3-storage with the bucket's S3 endpoint",
@@ -58,10 +61,12 @@ export type ActionCachePart = PartOf<typeof ACTION_CACHE_TAGS> | Only<ServicePar
 export type SchedulerPart = PartOf<typeof SCHEDULER_TAGS>;
 
 interface PartsByKind {
-  channel: Only<PartOf<typeof SERVER_TAGS>, 'channel'>;
+  channel: Only<PartOf<typeof LISTENER_TAGS>, 'channel'>;
   'SQL connection': Only<PartOf<typeof CONNECTION_TAGS>, 'sql-connection'>;
   'Redis connection': Only<PartOf<typeof CONNECTION_TAGS>, 'redis-connection'>;
   storage: StoragePart;
+  'log storage': PartOf<typeof LOG_STORAGE_TAGS>;
+  limiter: Only<PartOf<typeof LISTENER_TAGS>, 'limiter'>;
   'action cache': ActionCachePart;
   service: ServicePart;
   scheduler: SchedulerPart;

@@ -1,6 +1,7 @@
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
 import { quote } from '../../core/errors.ts';
 import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../../core/units.ts';
+import { keyName } from '../key-name.ts';
 import { isSlipFor, suggest } from './problems.ts';
 import { describe, number, quantity, type Type } from './scalars.ts';
 import { type Entry, isNull, type Source } from './source.ts';
@@ -54,10 +55,6 @@ export interface MappingType<T> extends Type<T> {
   readonly shape: Shape<Fields>;
 }
 
-export function keyName(key: string): string {
-  return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
-}
-
 export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): MappingType<Values<F>> {
   const keys = new Map(Object.entries(shape.fields).map(([key, field]) => [keyName(key), { key, field }]));
   const { inert = {}, lacking = {} } = shape;
@@ -107,6 +104,11 @@ export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): 
   };
 }
 
+/** The same type, whose keys the reference page does not list, since another part of it does. */
+export function unlisted<T>({ name, read }: Type<T>): Type<T> {
+  return { name, read };
+}
+
 export interface ListType<T> extends Type<T[]> {
   readonly item: Type<T>;
 }
@@ -142,7 +144,7 @@ export function dictionary<T>(value: Type<T>): Type<[string, T][]> {
     read(given, source) {
       const node = source.resolve(given);
       if (!isMap(node)) return node && source.report(given, `expected ${name}, not ${describe(node)}`);
-      return [...source.entries(node).values()].flatMap((entry): [string, T][] =>
+      return [...source.entries(node, { verbatim: true }).values()].flatMap((entry): [string, T][] =>
         entry.value && isScalar(entry.key) ? [[String(entry.key.value), value.read(entry.value, source) as T]] : [],
       );
     },

@@ -3,8 +3,8 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
 import { messageOf, quote } from '../../core/errors.ts';
+import { readTextFile } from '../../core/text-file.ts';
 import { formatSize, parseSize } from '../../core/units.ts';
-import { readTextFile } from '../text-file.ts';
 import { suggest } from './problems.ts';
 import type { Source } from './source.ts';
 

@@ -14,7 +14,7 @@ import { quote } from '../../core/errors.ts';
 import { type Problem, suggest, withoutSecrets } from './problems.ts';
 
 export interface Entry {
-  /** With hyphens for its underscores. */
+  /** With hyphens for its underscores, unless it was asked for verbatim. */
   readonly name: string;
   readonly key: Node;
   readonly value: Node | undefined;
@@ -88,7 +88,7 @@ export class Source {
   }
 
   /** A mapping's entries by name, with those of its `<<` merges behind its own. */
-  entries(map: YAMLMap, depth = 0): Map<string, Entry> {
+  entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, Entry> {
     if (depth > MAX_MERGE_DEPTH) throw new TooComplexError('its << merges go too deep, or in a circle');
     const own = new Map<string, Entry>();
     const merged: Entry[] = [];
@@ -97,9 +97,10 @@ export class Source {
       if (!isScalar(key)) {
         this.report(key ?? map, 'expected a name as the key');
       } else if (key.value === '<<' && value) {
-        for (const other of this.#mergedMaps(value)) merged.push(...this.entries(other, depth + 1).values());
+        for (const other of this.#mergedMaps(value))
+          merged.push(...this.entries(other, { verbatim, depth: depth + 1 }).values());
       } else {
-        const name = String(key.value).replaceAll('_', '-');
+        const name = verbatim ? String(key.value) : String(key.value).replaceAll('_', '-');
         if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last counts`, 'notice');
         own.set(name, { name, key, value: value && isNull(value) ? undefined : value });
       }

@@ -1,22 +1,30 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { Remote } from '../../client/remote.ts';
-import type { RedisSettings, RemoteSettings, S3Settings, SqlSettings } from '../../config/schema/connections.ts';
+import {
+  type RedisSettings,
+  type RemoteSettings,
+  type S3Settings,
+  type SqlSettings,
+  sqlitePathOf,
+} from '../../config/schema/connections.ts';
 import { follow } from '../../config/schema/vocabulary.ts';
 import type { Part } from '../../config/yaml/parts.ts';
+import { parseAddress } from '../../core/address.ts';
 import type { Database } from '../../db/database.ts';
 import { migrate, type Schema } from '../../db/migrations.ts';
 import type { RedisConnection } from '../../db/redis.ts';
 import { openSqlite } from '../../db/sqlite.ts';
 import { Channel } from '../../rpc/channel.ts';
+import type { ClientCredentials } from '../../rpc/credentials.ts';
 import type { S3Buckets } from '../../storage/backends/s3-buckets.ts';
 import type { Workshop } from './workshop.ts';
 
 /* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */
 
 /** A part that has a database: by reference, by its own keys, or with neither a temporary one. */
-export type SqlUser = Part &
+export type SqlUser = Partial<Part> &
   Partial<SqlSettings> & { sql?: Part<'SQL connection'>; sqlNotifier?: Part<'SQL connection'> };
 
 export async function tablesOf<Tables>(shop: Workshop, user: SqlUser, schema: Schema): Promise<Database<Tables>> {
@@ -47,7 +55,8 @@ export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
       };
       return teardown.use(openPostgres(options, telemetry.log));
     }
-    if (url) return teardown.use(await openSqlite(resolve(url.slice('sqlite:///'.length))));
+    const path = url && sqlitePathOf(url);
+    if (path) return teardown.use(await openSqlite(path));
     const folder = await mkdtemp(join(tmpdir(), 'kiln-'));
     teardown.defer(() => rm(folder, { recursive: true, force: true }));
     return teardown.use(await openSqlite(join(folder, 'temporary.sqlite')));
@@ -80,13 +89,23 @@ export function remoteOf(shop: Workshop, settings: RemoteSettings, caller: strin
       name.includes('.') ? name : `grpc.${name.replaceAll('-', '_')}`,
       /^-?\d+$/.test(value) ? Number(value) : value,
     ]);
-    const channel = teardown.use(new Channel(url, Object.fromEntries(options)));
+    const channel = teardown.use(
+      new Channel(url, { credentials: credentialsOf(settings), transport: Object.fromEntries(options) }),
+    );
     return new Remote(channel, {
       instance,
       retry: { retries, maxBackoffMs: maxBackoff, clock },
       timeoutMs: requestTimeout,
     });
   });
+}
+
+/** As in BuildGrid, certificates beside a plain URL are passed over. */
+function credentialsOf({ url, credentials }: RemoteSettings): ClientCredentials {
+  const token = { tokenFile: credentials?.authToken, tokenRefreshMs: credentials?.tokenRefreshSeconds };
+  if (!credentials || parseAddress(url).secure === false) return token;
+  const { tlsServerCert: serverCert, tlsClientKey: clientKey, tlsClientCert: clientCert } = credentials;
+  return { ...token, serverCert, clientKey, clientCert };
 }
 
 function settingsOf(user: SqlUser): Partial<SqlSettings> {

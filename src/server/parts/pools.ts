@@ -1,23 +1,23 @@
 import { type Cache, guardResults } from '../../cache/cache.ts';
+import { countingResults, tallyOf } from '../../cache/lookups.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
 import { type Limits, overriding } from '../../config/limits.ts';
+import { ANY_INSTANCE } from '../../config/schema/names.ts';
 import { follow } from '../../config/schema/vocabulary.ts';
 import type { Property } from '../../core/platform.ts';
 import { SECOND } from '../../core/units.ts';
+import { ActionLogs, ownStreams, remoteStreams, type StreamSource } from '../../execution/action-logs.ts';
 import { openPool, type Pool } from '../../execution/pool.ts';
 import { dynamicRules, OPEN_RULES, type PropertyRules, staticRules } from '../../execution/property-rules.ts';
+import { jobMetrics, reportQueue } from '../../execution/queue-metrics.ts';
 import type { ExecutionPolicy } from '../../execution/scheduler.ts';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../../execution/tables.ts';
 import type { ActionCache } from '../../storage/action-cache.ts';
 import { byInstance } from '../by-instance.ts';
 import { actionCacheOf, blobsOf } from './action-caches.ts';
-import { tablesOf } from './connections.ts';
+import { remoteOf, tablesOf } from './connections.ts';
+import { logsOf } from './logs.ts';
 import type { Workshop } from './workshop.ts';
-
-export interface PoolOptions {
-  readonly forcedLimits: Partial<Limits>;
-  readonly stopping: AbortSignal;
-}
 
 /** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
 const QUIET_UPDATE_INTERVAL = 15 * SECOND;
@@ -28,30 +28,41 @@ const NO_RESULTS: ActionCache = { get: async () => undefined, put: async () => {
 export async function poolsOf(
   shop: Workshop,
   instances: readonly InstanceConfig[],
-  options: PoolOptions,
+  forcedLimits: Partial<Limits>,
 ): Promise<Map<string, Pool>> {
-  const { clock, telemetry, teardown } = shop.site;
-  const executing = instances.flatMap(({ name, execution }) => (execution ? [{ name, execution }] : []));
+  const { clock, telemetry, teardown, stopping } = shop.site;
+  const executing = instances.flatMap(({ name, logs, execution }) => (execution ? [{ name, logs, execution }] : []));
   const cacheByName = new Map<string, Cache>();
   for (const { name, execution } of executing) cacheByName.set(name, await cacheOf(shop, execution, name));
   const caches = byInstance(cacheByName, 'a scheduler');
 
+  const streams = new Map<string, StreamSource | undefined>();
+  for (const instance of executing) streams.set(instance.name, await streamSourceOf(shop, instance));
+  const streamsOf = (name: string): StreamSource | undefined => streams.get(streams.has(name) ? name : ANY_INSTANCE);
+  const logs = teardown.use(new ActionLogs(streamsOf, telemetry.log));
+  const metrics = jobMetrics(telemetry.metrics);
+
   const pools = new Map<string, Pool>();
   for (const { name, execution } of executing) {
     const db = await tablesOf<ExecutionTables>(shop, execution.scheduler, EXECUTION_SCHEMA);
-    const limits = overriding(shop.site.limits, execution.limits, options.forcedLimits);
+    const limits = overriding(shop.site.limits, execution.limits, forcedLimits);
     const { pool } = execution;
     const scheduler = {
       db,
       pool,
       caches,
+      logs,
+      metrics,
       policy: policyOf(execution),
       limits,
       clock,
       log: telemetry.log,
-      stopping: options.stopping,
+      stopping,
     };
-    const shared = await shop.once(db, `pool ${pool}`, async () => teardown.use(await openPool(scheduler)));
+    const shared = await shop.once(db, `pool ${pool}`, async () => {
+      reportQueue(scheduler, telemetry.metrics);
+      return teardown.use(await openPool(scheduler));
+    });
     pools.set(name, { ...shared, scheduler });
   }
   return pools;
@@ -61,10 +72,19 @@ async function cacheOf(shop: Workshop, { storage, actionCache }: ExecutionConfig
   const { limits, telemetry } = shop.site;
   const blobs = await blobsOf(shop, storage, instance);
   if (!actionCache) return { blobs, actionCache: NO_RESULTS };
-  return guardResults(
+  const guarded = guardResults(
     { blobs, actionCache: await actionCacheOf(shop, actionCache, instance) },
     { limits, log: telemetry.log },
   );
+  return { blobs, actionCache: countingResults(guarded.actionCache, tallyOf(telemetry.metrics, 'action')) };
+}
+
+async function streamSourceOf(
+  shop: Workshop,
+  { name, logs, execution }: InstanceConfig,
+): Promise<StreamSource | undefined> {
+  if (execution?.logServer) return remoteStreams(await remoteOf(shop, execution.logServer, name));
+  return logs?.service && ownStreams(await logsOf(shop, logs), logs.service.prefix);
 }
 
 function policyOf(execution: ExecutionConfig): ExecutionPolicy {

@@ -17,7 +17,6 @@ import { PresenceCache } from '../../storage/layers/presence-cache.ts';
 import { ReplicatedStore } from '../../storage/layers/replicated.ts';
 import { bySize, sharded } from '../../storage/layers/routed.ts';
 import { WithCacheStore } from '../../storage/layers/with-cache.ts';
-import { createTelemetry } from '../../telemetry/telemetry.ts';
 import { bucketsOf, redisOf, remoteOf, tablesOf } from './connections.ts';
 import type { Workshop } from './workshop.ts';
 
@@ -33,10 +32,7 @@ export function embeddedStoreOf(
   shop: Workshop,
   { path, maxSize }: { path: string; maxSize: number },
 ): Promise<EmbeddedStore> {
-  const { limits, clock, teardown } = shop.site;
-  // The metrics have no label for a store, so they are those of the first.
-  const isFirst = !shop.site.telemetry.metrics.getSingleMetric('kiln_store_bytes');
-  const telemetry = isFirst ? shop.site.telemetry : createTelemetry(shop.site.telemetry.log);
+  const { limits, clock, teardown, telemetry } = shop.site;
   return shop.once(path, 'embedded', async () =>
     teardown.use(await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry })),
   );
@@ -51,12 +47,10 @@ async function build(shop: Workshop, part: StoragePart, instance: string): Promi
     teardown.use(new Copier({ concurrency, maxQueued, clock, log }));
 
   switch (part.tag) {
-    case 'embedded-storage':
-      return selfManaged(
-        (await embeddedStoreOf(shop, part)).blobs,
-        'an !embedded-storage',
-        Math.floor(part.maxSize / 2),
-      );
+    case 'embedded-storage': {
+      const { blobs, sizeOf } = await embeddedStoreOf(shop, part);
+      return { ...selfManaged(blobs, 'an !embedded-storage', Math.floor(part.maxSize / 2)), sizeOf };
+    }
     case 'remote-storage':
       return selfManaged(new CasClient(await remoteOf(shop, part, instance)), 'a !remote-storage');
     case 'lru-storage':

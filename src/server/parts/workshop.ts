@@ -11,6 +11,8 @@ export interface Surroundings {
   readonly telemetry: Telemetry;
   /** Takes all that must be closed. */
   readonly teardown: Teardown;
+  /** Aborts when the server begins to stop. */
+  readonly stopping: AbortSignal;
   /** Whether instances that a config gives the same action cache are kept apart in it. */
   readonly resultsByInstance?: boolean;
   /** Migrates whatever `automigrate` says. */

@@ -1,6 +1,5 @@
 import { open, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Gauge } from 'prom-client';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
 import { syncFolder } from '../../core/files.ts';
 import { periodically } from '../../core/periodic.ts';
@@ -8,12 +7,14 @@ import { Teardown } from '../../core/teardown.ts';
 import { formatSize, GiB, MiB, SECOND } from '../../core/units.ts';
 import { claimFolder } from '../../db/folder.ts';
 import type { ActionCache } from '../action-cache.ts';
+import type { Backend } from '../backend.ts';
 import type { BlobStore } from '../blob-store.ts';
 import { Catalog } from './catalog.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
 import { runOfId } from './entry.ts';
 import { Evictor, type EvictorOptions } from './evictor.ts';
+import { blobKeyRange, sizeInBlobKey } from './keys.ts';
 import { INDEX_SHARE, Space } from './space.ts';
 import { Tables } from './tables.ts';
 import { ValueFiles } from './value-files.ts';
@@ -27,6 +28,7 @@ export interface EmbeddedStoreOptions extends EvictorOptions {
 export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
+  readonly sizeOf: Backend['sizeOf'];
 }
 
 export const MIN_STORE_SIZE = 16 * MiB;
@@ -76,6 +78,10 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   return {
     blobs: new EmbeddedBlobStore(values),
     actionCache: new EmbeddedActionCache(values),
+    async sizeOf(hash) {
+      const [key] = tables.entries.getKeys({ ...blobKeyRange(hash), limit: 1 });
+      return key && sizeInBlobKey(key);
+    },
     [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
   };
 }
@@ -115,15 +121,8 @@ async function sweep(files: ValueFiles, catalog: Catalog, run: number, signal: A
 }
 
 function reportUsage(space: Space, catalog: Catalog, { maxSize, telemetry }: EmbeddedStoreOptions): void {
-  const gauge = (name: string, help: string, read: () => number): Gauge =>
-    new Gauge({
-      name,
-      help,
-      registers: [telemetry.metrics],
-      collect() {
-        this.set(read());
-      },
-    });
+  const gauge = (name: `kiln_${string}`, help: string, read: () => number): void =>
+    telemetry.metrics.gauge({ name, help }, read);
   gauge('kiln_store_bytes', 'Disk space that the embedded store takes.', () => space.used);
   gauge('kiln_store_max_bytes', 'Disk space that the embedded store may take.', () => maxSize);
   gauge('kiln_store_entries', 'Blobs and action results in the embedded store.', () => catalog.usage.entries);

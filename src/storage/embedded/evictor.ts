@@ -1,8 +1,8 @@
-import { Counter } from 'prom-client';
 import type { Clock } from '../../core/clock.ts';
 import { Code, hasCode } from '../../core/errors.ts';
 import { formatDuration, formatSize, MINUTE } from '../../core/units.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
+import { evictionRecorder } from '../evictions.ts';
 import type { Catalog } from './catalog.ts';
 import type { Entry } from './entry.ts';
 import type { ValueFiles } from './value-files.ts';
@@ -24,7 +24,7 @@ export class Evictor {
   readonly #catalog: Catalog;
   readonly #files: ValueFiles;
   readonly #options: EvictorOptions;
-  readonly #evictions: Counter<'early'>;
+  readonly #record: (idleMs: number) => void;
   #running: Promise<number> | undefined;
   #removing = 0;
   #lastWarning = Number.NEGATIVE_INFINITY;
@@ -33,13 +33,7 @@ export class Evictor {
     this.#catalog = catalog;
     this.#files = files;
     this.#options = options;
-    this.#evictions = new Counter({
-      name: 'kiln_store_evictions_total',
-      help: 'Values evicted. early="true" counts those used within the retention time: the cache is too small.',
-      labelNames: ['early'],
-      registers: [options.telemetry.metrics],
-    });
-    for (const early of ['true', 'false']) this.#evictions.inc({ early }, 0);
+    this.#record = evictionRecorder(options.telemetry.metrics, options.retentionMs);
   }
 
   /** The disk space of files that the catalog has dropped, and that are still being removed. */
@@ -86,9 +80,9 @@ export class Evictor {
 
   #report(victims: readonly Entry[]): void {
     const { retentionMs, maxSize, clock, telemetry } = this.#options;
-    const early = victims.map((entry) => this.#catalog.idleTime(entry)).filter((idle) => idle < retentionMs);
-    this.#evictions.inc({ early: 'true' }, early.length);
-    this.#evictions.inc({ early: 'false' }, victims.length - early.length);
+    const idleTimes = victims.map((entry) => this.#catalog.idleTime(entry));
+    for (const idle of idleTimes) this.#record(idle);
+    const early = idleTimes.filter((idle) => idle < retentionMs);
     if (early.length === 0 || clock.now() - this.#lastWarning < WARNING_INTERVAL) return;
     this.#lastWarning = clock.now();
     telemetry.log.warn(

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import type { Digest } from '../../core/digest.ts';
+import { type Digest, type Hash, withSize } from '../../core/digest.ts';
 import type { ActionKey } from '../action-cache.ts';
 
 /** The first byte of a key. These numbers are part of the stored format. */
@@ -10,6 +10,15 @@ enum Kind {
 
 export function blobKey(digest: Digest): Buffer {
   return digestKey(Kind.BLOB, digest);
+}
+
+/** The first and the last key that a blob with this hash could have. */
+export function blobKeyRange(hash: Hash): { start: Buffer; end: Buffer } {
+  return { start: blobKey(withSize(hash, 0)), end: blobKey(withSize(hash, 2 ** 48 - 1)) };
+}
+
+export function sizeInBlobKey(key: Buffer): number {
+  return key.readUIntBE(key.length - 6, 6);
 }
 
 export function actionResultKey({ instance, digest }: ActionKey): Buffer {

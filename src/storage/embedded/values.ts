@@ -1,4 +1,4 @@
-import { Counter } from 'prom-client';
+import type { Counter } from 'prom-client';
 import { forEachConcurrently, inBatches } from '../../core/batches.ts';
 import type { ByteRange } from '../../core/blob.ts';
 import { concat } from '../../core/bytes.ts';
@@ -46,10 +46,9 @@ export class Values {
 
   constructor(parts: ValuesParts) {
     this.#parts = parts;
-    this.#damaged = new Counter({
+    this.#damaged = parts.telemetry.metrics.counter({
       name: 'kiln_store_damaged_total',
       help: 'Values that were found damaged or lost on disk, and were removed.',
-      registers: [parts.telemetry.metrics],
     });
   }
 

@@ -1,5 +1,5 @@
 import type { Blob } from '../../core/blob.ts';
-import type { Digest } from '../../core/digest.ts';
+import type { Digest, Hash } from '../../core/digest.ts';
 import { HOUR, SECOND } from '../../core/units.ts';
 
 /*
@@ -51,6 +51,9 @@ export interface BlobIndex {
 
   /** Of the present entries. */
   usage(): Promise<IndexUsage>;
+
+  /** For an index that can find a present entry by its hash alone. */
+  readonly sizeOf?: (hash: Hash) => Promise<number | undefined>;
 
   /** For an index that can hold small blobs itself. */
   readonly inline?: InlineBlobs;

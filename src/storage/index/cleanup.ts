@@ -1,5 +1,6 @@
 import { inBatches } from '../../core/batches.ts';
 import type { Clock } from '../../core/clock.ts';
+import { type Digest, formatDigest } from '../../core/digest.ts';
 import type { IndexEntry, IndexUsage } from './blob-index.ts';
 import type { IndexedStore } from './indexed-store.ts';
 
@@ -19,6 +20,8 @@ export interface CleanupOptions {
   readonly dryRun?: boolean;
   readonly clock: Clock;
   readonly signal?: AbortSignal;
+  /** For each blob that goes for lack of room, with the time since its last use. */
+  readonly onEviction?: (idleMs: number) => void;
 }
 
 export interface CleanupReport {
@@ -101,7 +104,10 @@ class CleanupPass {
         usage = minus(usage, { bytes: entry.digest.size, count: 1 });
         this.shortestIdleMs = this.#startedAt - entry.usedAt;
       }
-      await this.#delete(victims, before);
+      const gone = new Set((await this.#delete(victims, before)).map(formatDigest));
+      for (const { digest, usedAt } of victims) {
+        if (gone.has(formatDigest(digest))) this.#options.onEviction?.(this.#startedAt - usedAt);
+      }
       if (this.#options.dryRun) skip += batch.length;
     }
     return true;
@@ -112,10 +118,10 @@ class CleanupPass {
     return large !== undefined && digest.size >= large.size && usedAt < this.#startedAt - large.lifetimeMs;
   }
 
-  async #delete(entries: readonly IndexEntry[], before: number): Promise<void> {
+  async #delete(entries: readonly IndexEntry[], before: number): Promise<Digest[]> {
     this.#options.signal?.throwIfAborted();
     const last = entries.at(-1);
-    if (!last) return;
+    if (!last) return [];
     const chosen = entries.map(({ digest }) => digest);
     // One that has been used since it was chosen is spared.
     const unusedSince = Math.min(before, last.usedAt + 1);
@@ -124,6 +130,7 @@ class CleanupPass {
       : await this.#store.purge(await this.#store.index.doom(chosen, unusedSince));
     const bytes = gone.reduce((sum, { size }) => sum + size, 0);
     this.deleted = { bytes: this.deleted.bytes + bytes, count: this.deleted.count + gone.length };
+    return gone;
   }
 }
 

@@ -30,11 +30,13 @@ const LONGEST_DOOM_WAIT = DOOM_LEASE + 5 * SECOND;
 /** A store with an index in front, which answers FindMissingBlobs alone and lets cleanup go by last use. */
 export class IndexedStore implements Backend {
   readonly maxBlobSize: number;
+  readonly sizeOf: Backend['sizeOf'];
   readonly index: BlobIndex;
   readonly #options: IndexedStoreOptions;
 
   constructor(options: IndexedStoreOptions) {
     this.maxBlobSize = options.store.maxBlobSize;
+    this.sizeOf = options.index.sizeOf;
     this.index = options.index;
     this.#options = options;
   }

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { without } from '../../core/batches.ts';
 import type { Clock } from '../../core/clock.ts';
-import type { Digest } from '../../core/digest.ts';
+import type { Digest, Hash } from '../../core/digest.ts';
 import type { Database, Transaction } from '../../db/database.ts';
 import type { Schema } from '../../db/migrations.ts';
 import { objectName, parseObjectName } from '../object-names.ts';
@@ -81,6 +81,13 @@ export class SqlIndex implements BlobIndex {
       },
     };
   }
+
+  readonly sizeOf = async ({ fn, hash }: Hash): Promise<number | undefined> => {
+    // A name is HASH_SIZE, and a backtick comes next after an underscore.
+    const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
+    const rows = await query.where('name', '>', `${hash}_`).where('name', '<', `${hash}\``).limit(1000).execute();
+    return digestsOf(rows.filter(isPresent)).find((digest) => digest.fn === fn)?.size;
+  };
 
   async use(digests: readonly Digest[]): Promise<Digest[]> {
     const stamp = this.#options.clock.now();

@@ -6,10 +6,12 @@ import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 /** The base of a layer that changes only some of what a store does. */
 export class ForwardingStore implements Backend {
   readonly maxBlobSize: number;
+  readonly sizeOf: Backend['sizeOf'];
   protected readonly inner: Backend;
 
   constructor(inner: Backend) {
     this.maxBlobSize = inner.maxBlobSize;
+    this.sizeOf = inner.sizeOf;
     this.inner = inner;
   }
 

@@ -1,6 +1,5 @@
-import { accessSync, constants } from 'node:fs';
-import { delimiter, isAbsolute, join } from 'node:path';
 import { Code, invalidArgument, KilnError, messageOf } from '../../core/errors.ts';
+import { findProgram } from '../../core/files.ts';
 import { SECOND } from '../../core/units.ts';
 import type { ActionFolders } from '../action-folders.ts';
 import { BubblewrapSandbox } from './bubblewrap.ts';
@@ -30,7 +29,7 @@ export async function chooseSandbox(options: SandboxOptions, folders: ActionFold
 /** The sandbox, or why there is none. Being installed is not enough: containers often forbid namespaces. */
 async function findBubblewrap(options: SandboxOptions, folders: ActionFolders): Promise<Sandbox | string> {
   if (process.platform !== 'linux') return 'bubblewrap needs Linux';
-  const program = onPath('bwrap');
+  const program = findProgram('bwrap');
   if (!program) return 'bubblewrap is not installed (apt install bubblewrap)';
   const sandbox = new BubblewrapSandbox(program, options);
   try {
@@ -45,19 +44,5 @@ async function findBubblewrap(options: SandboxOptions, folders: ActionFolders): 
     return exitCode === 0 ? sandbox : `bubblewrap does not work here (exit code ${exitCode})`;
   } catch (error) {
     return `bubblewrap does not work here (${messageOf(error)})`;
-  }
-}
-
-function onPath(name: string): string | undefined {
-  const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
-  return candidates.map((folder) => join(folder, name)).find(isExecutable);
-}
-
-function isExecutable(path: string): boolean {
-  try {
-    accessSync(path, constants.X_OK);
-    return true;
-  } catch {
-    return false;
   }
 }

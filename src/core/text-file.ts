@@ -1,7 +1,7 @@
 import { readSync } from 'node:fs';
-import { Code, hasErrno, KilnError, messageOf } from '../core/errors.ts';
-import { openDescriptor } from '../core/files.ts';
-import { formatSize, MiB } from '../core/units.ts';
+import { Code, hasErrno, KilnError, messageOf } from './errors.ts';
+import { openDescriptor } from './files.ts';
+import { formatSize, MiB } from './units.ts';
 
 const MAX_SIZE = MiB;
 

@@ -50,7 +50,7 @@ export class InputTrees {
   }
 
   /** Refuses a tree that is malformed, or too large once expanded, before any of it is on disk. */
-  async load(blobs: BlobStore, root: Digest, signal: AbortSignal): Promise<InputTree> {
+  async load(blobs: Pick<BlobStore, 'readMany'>, root: Digest, signal: AbortSignal): Promise<InputTree> {
     const source = { readMany: (digests: readonly Digest[]) => this.#read(blobs, digests, signal) };
     const directories = new Map<string, Directory>();
     const missing: Digest[] = [];
@@ -72,7 +72,11 @@ export class InputTrees {
     return { root: build(root, 0), files: [...built.values()].flatMap(({ files }) => files), missing };
   }
 
-  async #read(blobs: BlobStore, digests: readonly Digest[], signal: AbortSignal): Promise<ReadOutcome[]> {
+  async #read(
+    blobs: Pick<BlobStore, 'readMany'>,
+    digests: readonly Digest[],
+    signal: AbortSignal,
+  ): Promise<ReadOutcome[]> {
     const found = new Map<Digest, ReadOutcome>(
       digests.map((digest) => [digest, this.#directories.get(formatDigest(digest))]),
     );

@@ -2,43 +2,48 @@ import type { ByteRange } from '../core/blob.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 import { type BlobResource, formatUploadName, parseReadName, parseUploadName } from '../core/resource-name.ts';
+import { KiB, MiB } from '../core/units.ts';
 import { compressStream } from '../core/zstd.ts';
-import { ByteStream, type ReadRequest } from '../proto/bytestream.ts';
+import type { ReadRequest } from '../proto/bytestream.ts';
+import type { Resources } from '../rpc/bytestream-service.ts';
 import type { Call } from '../rpc/call.ts';
-import { defineService, type Service } from '../rpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteEnd } from './bytestream-write.ts';
 import type { Uploads } from './uploads.ts';
 
-export function byteStreamService(stores: Instances<BlobStore>, uploads: Uploads): Service {
-  return defineService(ByteStream, {
-    async *read(request, call) {
+/** What a stream holds in memory at once: a read its next message, and a write what HTTP/2 lets a client send ahead. */
+const READ_WINDOW = 512 * KiB;
+const WRITE_WINDOW = 4 * MiB;
+
+/** ByteStream, for the names of blobs. */
+export function blobResources(stores: Instances<BlobStore>, uploads: Uploads): Resources {
+  return {
+    read(request, { signal, visit }) {
       const resource = parseReadName(request.resourceName);
       const range = rangeOf(request, resource);
-      const chunks = stores(resource.instance).read(resource.digest, { range, signal: call.signal });
-      for await (const data of resource.compressed ? compressStream(chunks) : chunks) yield { data };
+      visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
+      const chunks = stores(resource.instance).read(resource.digest, { range, signal });
+      return resource.compressed ? compressStream(chunks) : chunks;
     },
 
-    async write(requests, call) {
-      const rest = requests[Symbol.asyncIterator]();
-      const { done, value: first } = await rest.next();
-      if (done) throw invalidArgument('resource_name', 'the stream ended before its first message');
+    async write(first, rest, call) {
       const resource = parseUploadName(first.resourceName);
+      call.visit.reserve(Math.max(0, Math.min(resource.digest.size, WRITE_WINDOW) - first.data.length));
       const end = await receiveWrite(stores(resource.instance), uploads, { resource, first, rest });
-      return { committedSize: BigInt(committedSize(end, resource, call)) };
+      return committedSize(end, resource, call);
     },
 
-    async queryWriteStatus({ resourceName }, call) {
+    async status(resourceName, call) {
       const resource = parseUploadName(resourceName);
       const { size } = resource.digest;
       const missing = await stores(resource.instance).findMissing([resource.digest], call.signal);
-      if (missing.length === 0) return { committedSize: BigInt(size), complete: true };
+      if (missing.length === 0) return { committedSize: size, complete: true };
       // An unknown upload is at 0, not NOT_FOUND, on which Bazel gives up. And an unfinished one never reports the
       // full size, which Bazel takes for success.
       const received = uploads.get(formatUploadName(resource))?.received ?? 0;
-      return { committedSize: BigInt(Math.max(0, Math.min(received, size - 1))), complete: false };
+      return { committedSize: Math.max(0, Math.min(received, size - 1)), complete: false };
     },
-  });
+  };
 }
 
 function rangeOf({ readOffset, readLimit }: ReadRequest, { digest, compressed }: BlobResource): ByteRange {

@@ -1,0 +1,41 @@
+import { LRUCache } from 'lru-cache';
+import type { Claims } from './identity.ts';
+
+export type Matcher = (text: string) => boolean;
+
+/** All that it has must match. */
+export interface AclRule extends Partial<Readonly<Record<keyof Claims, Matcher>>> {
+  /** Bare names of methods, such as `Execute`. */
+  readonly requests?: readonly string[];
+}
+
+/** By instance. `*` stands for any that is not listed. */
+export type AclRules = ReadonlyMap<string, readonly AclRule[]>;
+
+const CLAIMS = ['actor', 'subject', 'workflow'] as const;
+
+/** BuildGrid's access control list: any one rule of the instance grants a request. */
+export class Acl {
+  readonly #rules: AclRules;
+  /** A linear-time regular expression is slow, and the same few callers come again and again. */
+  readonly #verdicts = new LRUCache<string, boolean>({
+    maxSize: 2 ** 22,
+    sizeCalculation: (_, key) => key.length + 64,
+  });
+
+  constructor(rules: AclRules) {
+    this.#rules = rules;
+  }
+
+  allows(caller: Claims, instance: string, request: string): boolean {
+    const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);
+    const known = this.#verdicts.get(key);
+    if (known !== undefined) return known;
+    const verdict = (this.#rules.get(instance) ?? this.#rules.get('*') ?? []).some(
+      (rule) =>
+        (rule.requests?.includes(request) ?? true) && CLAIMS.every((claim) => rule[claim]?.(caller[claim]) ?? true),
+    );
+    this.#verdicts.set(key, verdict);
+    return verdict;
+  }
+}

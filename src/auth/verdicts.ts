@@ -1,0 +1,55 @@
+import { hash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import type { Clock } from '../core/clock.ts';
+import type { Identity } from './identity.ts';
+
+export interface Verified {
+  readonly identity: Identity;
+  /** When the credential must be checked again. */
+  readonly until: number;
+}
+
+/** Remembers good credentials, so that a build's thousands of calls cost one look-up or one signature check. */
+export class Verdicts {
+  readonly #clock: Clock;
+  readonly #known = new LRUCache<string, Verified>({ max: 10_000 });
+  readonly #pending = new Map<string, Promise<Identity>>();
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  known(credential: string): Identity | undefined {
+    const verified = this.#known.get(keyOf(credential));
+    return verified && this.#clock.now() < verified.until ? verified.identity : undefined;
+  }
+
+  /** Calls that come together share one check. */
+  check(credential: string, verify: (credential: string) => Promise<Verified>): Promise<Identity> {
+    const key = keyOf(credential);
+    return this.#pending.get(key) ?? this.#begin(key, () => verify(credential));
+  }
+
+  readonly forget = (): void => {
+    this.#known.clear();
+    this.#pending.clear();
+  };
+
+  #begin(key: string, verify: () => Promise<Verified>): Promise<Identity> {
+    // A check that `forget` overtook may have seen what has since been revoked.
+    const isCurrent = (): boolean => this.#pending.get(key) === checking;
+    const checking: Promise<Identity> = verify()
+      .then((verified) => {
+        if (isCurrent()) this.#known.set(key, verified);
+        return verified.identity;
+      })
+      .finally(() => isCurrent() && this.#pending.delete(key));
+    this.#pending.set(key, checking);
+    return checking;
+  }
+}
+
+/** A hash, so that the time of a look-up says nothing about a credential that is known. */
+function keyOf(credential: string): string {
+  return hash('sha256', credential, 'base64');
+}

@@ -1,0 +1,34 @@
+import type { ActionCache } from '../storage/action-cache.ts';
+import type { Metrics } from '../telemetry/metrics.ts';
+
+type Kind = 'action' | 'blob' | 'kv' | 'asset';
+
+/** Counts the look-ups that clients make in one kind of cache. */
+export type Tally = (hits: number, misses: number) => void;
+
+export function tallyOf(metrics: Metrics, cache: Kind): Tally {
+  const lookups = metrics.counter({
+    name: 'kiln_cache_lookups_total',
+    help: 'What clients looked for. For blobs, that is FindMissingBlobs and the HTTP cache.',
+    labels: ['cache', 'outcome'],
+  });
+  const tally: Tally = (hits, misses) => {
+    lookups.inc({ cache, outcome: 'hit' }, hits);
+    lookups.inc({ cache, outcome: 'miss' }, misses);
+  };
+  tally(0, 0);
+  return tally;
+}
+
+/** Passes on the answer to one look-up, and counts it. */
+export function tallied<T>(tally: Tally, found: T | undefined): T | undefined {
+  tally(found ? 1 : 0, found ? 0 : 1);
+  return found;
+}
+
+export function countingResults(cache: ActionCache, tally: Tally): ActionCache {
+  return {
+    get: async (key, signal) => tallied(tally, await cache.get(key, signal)),
+    put: (key, result, signal) => cache.put(key, result, signal),
+  };
+}

@@ -1,0 +1,173 @@
+import { isSet } from '../../cache/result-digests.ts';
+import { execute, metadataOf, waitingReasonOf } from '../../client/execution-client.ts';
+import type { Remote } from '../../client/remote.ts';
+import { forEachConcurrently } from '../../core/batches.ts';
+import { type Digest, formatDigest, parseDigest } from '../../core/digest.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../core/errors.ts';
+import type { Property } from '../../core/platform.ts';
+import { type Operation, Operations } from '../../proto/operations.ts';
+import { type ExecuteResponse, ExecuteResponseSchema } from '../../proto/reapi.ts';
+import { print, remark, report } from '../output.ts';
+import { type CasFlags, type ClientFlags, casFlagsOf } from '../remote-options.ts';
+import { stopRequests } from '../signals.ts';
+import { dummyAction, encodeAction } from './actions.ts';
+import { type ConnectOptions, withRemote } from './connection.ts';
+import { asJson } from './display.ts';
+import { scan, send, storeOf } from './files.ts';
+import { LiveOutput } from './live-output.ts';
+import { downloadOutputs } from './outputs.ts';
+
+interface CommandFlags extends ClientFlags, CasFlags {
+  outputFile?: string[];
+  outputDirectory: string;
+  platformProperty?: Property[];
+  env?: Property[];
+  timeout?: number;
+  priority: number;
+  enableActionCache?: boolean;
+  disableCancellation?: boolean;
+  requestActor?: string;
+  requestSubject?: string;
+  requestWorkflow?: string;
+}
+
+const INTERRUPTED = 130;
+
+export async function executeCommand(inputRoot: string, words: string[], flags: CommandFlags): Promise<void> {
+  const { directories, files } = await scan(inputRoot);
+  const {
+    outputFile: outputs,
+    platformProperty: platform,
+    env,
+    timeout: timeoutMs,
+    enableActionCache: cacheable,
+  } = flags;
+  const messages = encodeAction({ root: directories[0].digest, words, outputs, platform, env, timeoutMs, cacheable });
+  const [{ digest: action }] = messages;
+  const options = identityHeaders(flags);
+  const work = async (cas: Remote): Promise<void> => {
+    await send(cas, { files, messages: [...messages, ...directories] });
+    const { name, response } = await withRemote(
+      flags,
+      (remote) => runShowingOutput({ remote, cas }, action, flags),
+      options,
+    );
+    const { result, status, cachedResult } = response;
+    if (cachedResult) remark('kiln: the result is from the cache');
+    if (result) await downloadOutputs(cas, result, { folder: flags.outputDirectory, fn: action.fn });
+    if (flags.json)
+      print(
+        JSON.stringify({
+          operation: name,
+          action: formatDigest(action),
+          response: asJson(ExecuteResponseSchema, response),
+        }),
+      );
+    if (status?.code) throw KilnError.fromStatus(status);
+    // A shell sees only the low byte, and a failure must not look like success.
+    process.exitCode = result?.exitCode ? result.exitCode & 0xff || 1 : 0;
+  };
+  await withRemote(casFlagsOf(flags), work, options);
+}
+
+async function runShowingOutput(
+  { remote, cas }: { remote: Remote; cas: Remote },
+  action: Digest,
+  flags: CommandFlags,
+): Promise<{ name: string; response: ExecuteResponse }> {
+  // With --json, stdout is for the result alone.
+  await using stdout = new LiveOutput(cas, flags.json ? process.stderr : process.stdout);
+  await using stderr = new LiveOutput(cas, process.stderr);
+  let [name, waitingFor] = ['', ''];
+  let onNamed = (): void => {};
+  const named = new Promise<void>((resolve) => {
+    onNamed = resolve;
+  });
+  const onUpdate = (operation: Operation): void => {
+    const metadata = metadataOf(operation);
+    const reason = waitingReasonOf(metadata);
+    if (reason && reason !== waitingFor) remark(`kiln: waiting, since ${reason}`);
+    [name, waitingFor] = [operation.name, reason];
+    onNamed();
+    // A server may leave the names out of its last update.
+    if (operation.done && metadata.stdoutStreamName === '') return;
+    const restarts = [stdout.follow(metadata.stdoutStreamName), stderr.follow(metadata.stderrStreamName)];
+    if (restarts.includes(true)) remark('kiln: the worker failed, so the action starts again');
+  };
+  if (!flags.disableCancellation)
+    cancelOnSignal(
+      remote,
+      named.then(() => name),
+    );
+
+  const response = await execute(remote, action, {
+    skipCacheLookup: !flags.enableActionCache,
+    priority: flags.priority,
+    onUpdate,
+  });
+  for (const [output, stream] of [
+    [stdout, 'stdout'],
+    [stderr, 'stderr'],
+  ] as const) {
+    const wire = response.result?.[`${stream}Digest`];
+    const digest = isSet(wire) ? parseDigest(wire, `${stream}_digest`, action.fn) : undefined;
+    await output.finish(storeOf(cas), response.result?.[`${stream}Raw`] ?? new Uint8Array(0), digest);
+  }
+  return { name, response };
+}
+
+/** A second signal does not wait for the server to hear of it. */
+function cancelOnSignal(remote: Remote, named: Promise<string>): void {
+  const stop = stopRequests();
+  const cancelled = stop.first.then(async () => {
+    // The operation's own end may come first, and must not set another code.
+    process.once('exit', () => {
+      process.exitCode = INTERRUPTED;
+    });
+    await remote.call(Operations.method.cancelOperation, { name: await named });
+  });
+  const ended = cancelled.catch((error) => remark(`kiln: cannot cancel the action: ${error.message}`));
+  void Promise.race([ended, stop.second]).then(() => process.exit(INTERRUPTED));
+}
+
+function identityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): ConnectOptions {
+  const given = Object.entries({ actor: requestActor, subject: requestSubject, workflow: requestWorkflow });
+  const headers = given.flatMap(([name, value]) => {
+    if (value && !/^[ -~]+$/.test(value))
+      throw invalidArgument(`--request-${name}`, `a header cannot carry ${quote(value)}`);
+    return value ? [[`x-request-${name}`, value]] : [];
+  });
+  return { headers: Object.fromEntries(headers) };
+}
+
+export async function requestDummies(
+  flags: ClientFlags & CasFlags & { number: number; waitForCompletion?: boolean },
+): Promise<void> {
+  const messages = dummyAction();
+  await withRemote(casFlagsOf(flags), (cas) => send(cas, { files: [], messages }));
+  const operations: { name: string; failure?: string }[] = [];
+  const request = async (remote: Remote): Promise<void> => {
+    const left = new AbortController();
+    let name = '';
+    const onUpdate = (operation: Operation): void => {
+      name = operation.name;
+      if (!flags.waitForCompletion) left.abort();
+    };
+    const response = await execute(remote, messages[0].digest, { onUpdate, signal: left.signal }).catch((error) =>
+      left.signal.aborted ? undefined : Promise.reject(error),
+    );
+    const { status, result } = response ?? {};
+    operations.push({
+      name,
+      failure: status?.code ? status.message : result?.exitCode ? `exit code ${result.exitCode}` : undefined,
+    });
+  };
+  await withRemote(flags, (remote) => forEachConcurrently(Array(flags.number).keys(), 1000, () => request(remote)));
+  report(flags, operations, operations.map(({ name }) => name).join('\n'));
+  const failures = operations.filter(({ failure }) => failure);
+  if (failures[0])
+    throw new KilnError(
+      Code.ABORTED,
+      `${failures.length} of ${operations.length} failed; the first: ${failures[0].failure}`,
+    );
+}

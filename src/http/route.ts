@@ -1,0 +1,87 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream/promises';
+import { Code, KilnError } from '../core/errors.ts';
+import { passing } from '../core/streams.ts';
+import type { Rule, Visit } from '../gate/visit.ts';
+
+export interface Route {
+  readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
+  /** It may end in `*`. */
+  readonly path: string;
+  /** A route for which this gives nothing is refused to everyone. `rest` is what the `*` matched. */
+  readonly ruleOf: (rest: string) => Rule | undefined;
+  readonly instanceOf?: (rest: string) => string;
+  /** Answers through `exchange`, or throws a `KilnError`. */
+  handle(exchange: Exchange): Promise<void>;
+}
+
+/** Whatever a client stored is a download to a browser, and never a page of this site. */
+const OPAQUE = { 'content-type': 'application/octet-stream', 'content-disposition': 'attachment' };
+
+/** A request that has been let in, and the way to answer it. */
+export class Exchange {
+  readonly visit: Visit;
+  readonly rest: string;
+  /** Aborts when the client leaves, or has its answer. */
+  readonly signal: AbortSignal;
+  readonly #request: IncomingMessage;
+  readonly #response: ServerResponse;
+
+  constructor(request: IncomingMessage, response: ServerResponse, { visit, rest }: Pick<Exchange, 'visit' | 'rest'>) {
+    const ended = new AbortController();
+    response.once('close', () => ended.abort(CLIENT_LEFT));
+    if (response.destroyed) ended.abort(CLIENT_LEFT);
+    this.visit = visit;
+    this.rest = rest;
+    this.signal = ended.signal;
+    this.#request = request;
+    this.#response = response;
+  }
+
+  /** Undefined for a body that comes in chunks. */
+  get bodySize(): number | undefined {
+    const { 'content-length': length = '0', 'transfer-encoding': encoding } = this.#request.headers;
+    return encoding ? undefined : Number(length);
+  }
+
+  async *body(): AsyncGenerator<Uint8Array> {
+    try {
+      for await (const chunk of this.#request.iterator({ destroyOnReturn: false })) {
+        this.visit.bytesIn += chunk.length;
+        yield chunk;
+      }
+    } catch {
+      throw CLIENT_LEFT;
+    }
+  }
+
+  /** It first takes what is left of the body, since clients do not expect success before they have sent it all. */
+  async sendDone(): Promise<void> {
+    for await (const _ of this.body());
+    this.#response.writeHead(200, { 'content-length': 0 }).end();
+  }
+
+  sendText(status: number, text: string, type = 'text/plain; charset=utf-8'): void {
+    const bytes = Buffer.from(text);
+    this.visit.bytesOut += bytes.length;
+    this.#response.writeHead(status, { 'content-type': type, 'content-length': bytes.length }).end(bytes);
+  }
+
+  /** For HEAD, `read` is not called. A failure after the first chunk cuts the connection, short of `size`. */
+  async sendBytes(size: number, read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
+    const begin = (): ServerResponse => this.#response.writeHead(200, { ...OPAQUE, 'content-length': size });
+    if (this.#request.method === 'HEAD') return void begin().end();
+    const chunks = passing(read(), ({ length }) => {
+      this.visit.bytesOut += length;
+    });
+    const first = await chunks.next();
+    try {
+      begin().write(first.value ?? '');
+      await pipeline(chunks, this.#response);
+    } finally {
+      await chunks.return(undefined);
+    }
+  }
+}
+
+const CLIENT_LEFT = new KilnError(Code.CANCELLED, 'the client left');

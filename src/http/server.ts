@@ -1,0 +1,126 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { hostname } from 'node:os';
+import { TLSSocket } from 'node:tls';
+import { type FastifyInstance, fastify } from 'fastify';
+import { systemClock } from '../core/clock.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { isLoopback, type TcpAddress } from '../core/hosts.ts';
+import type { ServerTls } from '../core/tls.ts';
+import { Wakeup } from '../core/wakeup.ts';
+import { type Arrival, type Gate, Visit } from '../gate/visit.ts';
+import type { Logger } from '../telemetry/log.ts';
+import { crossSiteProblem } from './cross-site.ts';
+import { Exchange, type Route } from './route.ts';
+import { toHttpStatus } from './status.ts';
+
+export interface HttpServerOptions {
+  readonly routes: readonly Route[];
+  readonly gate: Gate;
+  /** Names that this server is known by, besides `localhost` and the machine's. */
+  readonly hosts: readonly string[];
+  readonly tls: ServerTls | undefined;
+  readonly stallTimeoutMs: number;
+  readonly log: Logger;
+}
+
+/** Serves routes, each request through the same gate as a gRPC call. */
+export class HttpServer {
+  readonly #app: FastifyInstance;
+  readonly #options: HttpServerOptions;
+  readonly #names: ReadonlySet<string>;
+
+  constructor(options: HttpServerOptions) {
+    const { tls, hosts, routes, stallTimeoutMs } = options;
+    this.#options = options;
+    this.#names = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
+    // A probe has no certificate to show, so the handshake lets anyone in, and each request is checked.
+    const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
+    const settings = {
+      exposeHeadRoutes: false,
+      forceCloseConnections: 'idle',
+      connectionTimeout: stallTimeoutMs,
+    } as const;
+    this.#app = fastify({ ...settings, ...(https && { https }) });
+    for (const route of routes) {
+      this.#app.route<{ Params: { '*'?: string } }>({
+        method: route.method,
+        url: route.path,
+        // Taken over before Fastify would read the body, so that a refused one is never read and a large one streams.
+        onRequest: (request, reply) => {
+          reply.hijack();
+          void this.#serve(route, request.params['*'] ?? '', request.raw, reply.raw);
+        },
+        handler: () => {},
+      });
+    }
+  }
+
+  /** Returns the port. */
+  async listen(address: TcpAddress): Promise<number> {
+    await this.#app.listen({ ...address });
+    return (this.#app.server.address() as AddressInfo).port;
+  }
+
+  /** Refuses new requests, gives those in progress `graceMs` to end, and then cuts them off. */
+  async close(graceMs: number, hurry?: AbortSignal): Promise<void> {
+    const { server } = this.#app;
+    const closed = new Wakeup();
+    const closing = this.#app.close().then(closed.ring);
+    const sweeper = setInterval(() => server.closeIdleConnections(), 50);
+    await closed.wait(systemClock, graceMs, hurry);
+    clearInterval(sweeper);
+    server.closeAllConnections();
+    await closing;
+  }
+
+  async #serve(route: Route, rest: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { gate, log } = this.#options;
+    const [rule, method] = [route.ruleOf(rest), `${route.method} ${route.path}`];
+    const visit = new Visit(gate, method, rule, arrivalOf(request));
+    const exchange = new Exchange(request, response, { visit, rest });
+    response.setHeader('x-content-type-options', 'nosniff');
+    try {
+      if (rule !== 'probe') this.#checkConnection(request);
+      await visit.admit();
+      const { instanceOf } = route;
+      if (instanceOf) visit.admitTo(() => instanceOf(rest));
+      await route.handle(exchange);
+      visit.end(Code.OK);
+    } catch (thrown) {
+      const error = KilnError.from(thrown instanceof KilnError ? thrown : (exchange.signal.reason ?? thrown));
+      if (error.code === Code.INTERNAL) log.error({ method, err: thrown }, 'a request failed');
+      else log.debug({ method, code: Code[error.code] }, error.message);
+      if (response.headersSent) response.destroy();
+      else {
+        const [status, headers] = toHttpStatus(error);
+        response.setHeaders(new Map(Object.entries(headers)));
+        exchange.sendText(status, `${error.message}\n`);
+        request.resume();
+      }
+      visit.end(error.code);
+    }
+  }
+
+  #checkConnection({ socket, headers }: IncomingMessage): void {
+    if (this.#options.tls?.ca && !(socket instanceof TLSSocket && socket.authorized)) {
+      throw new KilnError(Code.PERMISSION_DENIED, 'a client certificate that this server trusts is needed');
+    }
+    const problem = crossSiteProblem(headers, this.#names);
+    if (problem) throw new KilnError(Code.PERMISSION_DENIED, problem);
+  }
+}
+
+function arrivalOf({ headers, socket }: IncomingMessage): Arrival {
+  const peer = socket.remoteAddress ?? '';
+  return {
+    authority: '',
+    header: (name) => headers[name]?.toString(),
+    peer: () => peer,
+    isLocal: () => isLoopback(peer),
+    certifiedName: () =>
+      socket instanceof TLSSocket && socket.authorized
+        ? socket.getPeerCertificate()?.subject?.CN?.toString()
+        : undefined,
+  };
+}

@@ -1,0 +1,1 @@
+export * from './generated/buildgrid/v2/monitoring_pb.ts';

@@ -1,0 +1,34 @@
+import { invalidArgument } from '../core/errors.ts';
+import { ByteStream, type ReadRequest, type WriteRequest } from '../proto/bytestream.ts';
+import type { Call } from './call.ts';
+import { defineService, type Service } from './service.ts';
+
+/** One kind of thing that ByteStream moves, such as blobs or logs. */
+export interface Resources {
+  read(request: ReadRequest, call: Call): AsyncIterable<Uint8Array>;
+
+  /** Resolves to the committed size. */
+  write(first: WriteRequest, rest: AsyncIterator<WriteRequest>, call: Call): Promise<number>;
+
+  status(resourceName: string, call: Call): Promise<{ committedSize: number; complete: boolean }>;
+}
+
+export function byteStreamService(kindOf: (resourceName: string) => Resources): Service {
+  return defineService(ByteStream, {
+    async *read(request, call) {
+      for await (const data of kindOf(request.resourceName).read(request, call)) yield { data };
+    },
+
+    async write(requests, call) {
+      const rest = requests[Symbol.asyncIterator]();
+      const { done, value: first } = await rest.next();
+      if (done) throw invalidArgument('resource_name', 'the stream ended before its first message');
+      return { committedSize: BigInt(await kindOf(first.resourceName).write(first, rest, call)) };
+    },
+
+    async queryWriteStatus({ resourceName }, call) {
+      const { committedSize, complete } = await kindOf(resourceName).status(resourceName, call);
+      return { committedSize: BigInt(committedSize), complete };
+    },
+  });
+}

@@ -1,0 +1,45 @@
+import { Acl } from '../../auth/acl.ts';
+import { ApiKeys, KEYS_SCHEMA } from '../../auth/api-keys.ts';
+import { type AccessPolicy, type Guard, PolicyGuard } from '../../auth/guard.ts';
+import type { ConfigFile } from '../../config/config-file.ts';
+import { readTextFile } from '../../core/text-file.ts';
+import { MINUTE } from '../../core/units.ts';
+import { type SqlUser, tablesOf } from './connections.ts';
+import type { Workshop } from './workshop.ts';
+
+type Authorization = NonNullable<ConfigFile['authorization']>;
+
+export function apiKeysOf(shop: Workshop, database: SqlUser): Promise<ApiKeys> {
+  return shop.once(
+    database,
+    'keys',
+    async () => new ApiKeys(await tablesOf(shop, database, KEYS_SCHEMA), shop.site.clock),
+  );
+}
+
+export async function guardOf(shop: Workshop, section: Authorization | undefined): Promise<Guard> {
+  const { teardown, clock } = shop.site;
+  return teardown.use(new PolicyGuard(section ? await policyOf(shop, section) : { method: 'none' }, clock));
+}
+
+async function policyOf(shop: Workshop, section: Authorization): Promise<AccessPolicy> {
+  const { method, apiKeys, aclConfig, anonymousRole } = section;
+  return {
+    method: method as AccessPolicy['method'],
+    keys: apiKeys && (await apiKeysOf(shop, apiKeys)),
+    verifyToken: method === 'jwt' ? await tokenVerifierOf(shop, section) : undefined,
+    acl: aclConfig && new Acl(aclConfig.rules),
+    anonymousRole,
+    openInstances: [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances],
+    trustsLocal: section.allowLocalhostRequests,
+  };
+}
+
+async function tokenVerifierOf({ site }: Workshop, section: Authorization): Promise<AccessPolicy['verifyToken']> {
+  const { jwtVerifier } = await import('../../auth/jwt.ts');
+  const { algorithm = '', secret, jwksUrl: urls = [], audience: audiences, issuer: issuers, roleClaim } = section;
+  const keys = secret
+    ? { secret: readTextFile(secret).trim() }
+    : { urls, refreshMs: section.jwksFetchMinutes * MINUTE };
+  return jwtVerifier({ algorithm, keys, audiences, issuers, roleClaim }, site.clock);
+}

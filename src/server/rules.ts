@@ -1,0 +1,80 @@
+import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
+import type { Permission } from '../auth/roles.ts';
+import { isLogName, parseLogName, parseLogParent } from '../core/log-name.ts';
+import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../core/resource-name.ts';
+import { instanceOfCollection } from '../execution/operations-service.ts';
+import { Access } from '../proto/access.ts';
+import { Fetch, Push } from '../proto/asset.ts';
+import { Bots } from '../proto/bots.ts';
+import { ReferenceStorage } from '../proto/buildstream.ts';
+import { ByteStream } from '../proto/bytestream.ts';
+import { Health } from '../proto/health.ts';
+import { LogStreamService } from '../proto/logstream.ts';
+import { Operations } from '../proto/operations.ts';
+import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from '../proto/reapi.ts';
+import { OlderServerReflection, ServerReflection } from '../proto/reflection.ts';
+import type { MethodRule } from '../rpc/gated-call.ts';
+
+type Entry = [DescMethod, MethodRule];
+
+/** A method that acts in an instance. `instanceOf` must read it as the method's handler does. */
+function within<Input extends DescMessage>(
+  method: DescMethod & { input: Input },
+  needs: Permission,
+  instanceOf: (request: MessageShape<Input>) => string,
+): Entry {
+  return [method, { rule: { needs, request: method.name }, instanceOf: instanceOf as MethodRule['instanceOf'] }];
+}
+
+const anywhere = (method: DescMethod, needs: Permission): Entry => [method, { rule: { needs } }];
+const probe = (method: DescMethod): Entry => [method, { rule: 'probe' }];
+
+const named = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
+const scoped = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
+const resource =
+  (parseBlobName: (name: string) => { instance: string }) =>
+  ({ resourceName }: { resourceName: string }): string =>
+    (isLogName(resourceName) ? parseLogName : parseBlobName)(resourceName).instance;
+
+/** What each gRPC method asks of its caller. One that is not here is refused to everyone. */
+export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
+  probe(Health.method.check),
+  probe(Health.method.watch),
+  anywhere(ServerReflection.method.serverReflectionInfo, 'read'),
+  anywhere(OlderServerReflection.method.serverReflectionInfo, 'read'),
+  anywhere(Access.method.whoAmI, 'read'),
+  anywhere(Access.method.createKey, 'admin'),
+  anywhere(Access.method.listKeys, 'admin'),
+  anywhere(Access.method.revokeKey, 'admin'),
+
+  within(Capabilities.method.getCapabilities, 'read', named),
+  within(ContentAddressableStorage.method.findMissingBlobs, 'read', named),
+  within(ContentAddressableStorage.method.batchReadBlobs, 'read', named),
+  within(ContentAddressableStorage.method.getTree, 'read', named),
+  within(ContentAddressableStorage.method.batchUpdateBlobs, 'upload', named),
+  within(ByteStream.method.read, 'read', resource(parseReadName)),
+  within(ByteStream.method.write, 'upload', resource(parseUploadName)),
+  within(ByteStream.method.queryWriteStatus, 'upload', resource(parseUploadName)),
+  within(ActionCache.method.getActionResult, 'read', named),
+  within(ActionCache.method.updateActionResult, 'write', named),
+  within(ReferenceStorage.method.status, 'read', named),
+  within(ReferenceStorage.method.getReference, 'read', named),
+  within(ReferenceStorage.method.updateReference, 'write', named),
+  // Having the server download what it lacks takes `upload` too.
+  within(Fetch.method.fetchBlob, 'read', named),
+  within(Fetch.method.fetchDirectory, 'read', named),
+  within(Push.method.pushBlob, 'write', named),
+  within(Push.method.pushDirectory, 'write', named),
+  within(LogStreamService.method.createLogStream, 'upload', ({ parent }) => parseLogParent(parent).instance),
+
+  within(Execution.method.execute, 'execute', named),
+  within(Execution.method.waitExecution, 'read', scoped),
+  within(Operations.method.getOperation, 'read', scoped),
+  within(Operations.method.waitOperation, 'read', scoped),
+  within(Operations.method.listOperations, 'read', ({ name }) => instanceOfCollection(name)),
+  // For another caller's operation, these take `write` too.
+  within(Operations.method.cancelOperation, 'execute', scoped),
+  within(Operations.method.deleteOperation, 'execute', scoped),
+  within(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),
+  within(Bots.method.updateBotSession, 'work', scoped),
+]);

@@ -1,0 +1,83 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { settlesWithin, systemClock } from '../core/clock.ts';
+import { SECOND } from '../core/units.ts';
+
+/** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
+export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;
+
+export interface MetricSpec<Label extends string> {
+  readonly name: `kiln_${string}`;
+  readonly help: string;
+  readonly labels?: readonly Label[];
+}
+
+export type Reading<Label extends string> = readonly [Labels<Label>, number];
+type Reader<Label extends string> = () => number | Reading<Label>[] | Promise<Reading<Label>[]>;
+
+export type Timer<Label extends string> = (labels: Labels<Label>, ms: number) => void;
+export type TimingListener = (name: string, labels: Labels, ms: number) => void;
+
+/** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
+const READ_TIMEOUT = 3 * SECOND;
+
+/** One server's metrics. Parts of one kind may each declare the same metric, which then adds theirs up. */
+export class Metrics {
+  readonly registry = new Registry();
+  /** Is told of each duration, for a sink that does its own summing. */
+  onTiming: TimingListener | undefined;
+  readonly #readers = new Map<string, Reader<string>[]>();
+
+  counter<Label extends string = never>(spec: MetricSpec<Label>): Counter<Label> {
+    return this.#once(spec, (options) => new Counter(options));
+  }
+
+  /** A histogram in seconds, with these upper bounds in milliseconds. */
+  timer<Label extends string = never>(spec: MetricSpec<Label>, boundsMs: readonly number[]): Timer<Label> {
+    const buckets = boundsMs.map((ms) => ms / SECOND);
+    const histogram = this.#once(spec, (options) => new Histogram({ ...options, buckets }));
+    return (labels, ms) => {
+      histogram.observe(labels, ms / SECOND);
+      this.onTiming?.(spec.name, labels, ms);
+    };
+  }
+
+  gauge<Label extends string = never>(spec: MetricSpec<Label>, read: Reader<Label>): void {
+    const readers = this.#readers.get(spec.name) ?? [];
+    this.#readers.set(spec.name, readers);
+    readers.push(read);
+    async function collect(this: Gauge): Promise<void> {
+      const readings = await Promise.all(readers.map(readInTime));
+      this.reset();
+      // With no labels, a reset leaves a 0 that nobody measured.
+      this.remove({});
+      for (const [labels, value] of readings.flat()) this.inc(labels, value);
+    }
+    this.#once(spec, (options) => new Gauge<string>({ ...options, collect }));
+  }
+
+  #once<Label extends string, Metric>(
+    { name, help, labels = [] }: MetricSpec<Label>,
+    make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Metric,
+  ): Metric {
+    const known = this.registry.getSingleMetric(name) as Metric | undefined;
+    return known ?? make({ name, help, labelNames: labels, registers: [this.registry] });
+  }
+}
+
+async function readInTime(read: Reader<string>): Promise<Reading<string>[]> {
+  const reading = (async () => read())().catch(() => []);
+  const value = (await settlesWithin(systemClock, READ_TIMEOUT, reading)) ? await reading : [];
+  return typeof value === 'number' ? [[{}, value]] : value;
+}
+
+export function reportProcess(metrics: Metrics): void {
+  const resident = { name: 'kiln_process_resident_bytes', help: "The server process's resident memory." } as const;
+  metrics.gauge(resident, () => process.memoryUsage.rss());
+  let before = performance.eventLoopUtilization();
+  const help = 'The share of the time since the last reading for which the event loop was busy. At 1, it is the limit.';
+  metrics.gauge({ name: 'kiln_process_busy_ratio', help }, () => {
+    const since = before;
+    before = performance.eventLoopUtilization();
+    return performance.eventLoopUtilization(before, since).utilization || 0;
+  });
+}

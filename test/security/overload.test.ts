@@ -1,0 +1,66 @@
+import { expect, test } from 'vitest';
+import { createLog } from '../../src/client/log-client.ts';
+import { Code } from '../../src/core/errors.ts';
+import { asksToTryAgain } from '../../src/core/messages.ts';
+import { KiB } from '../../src/core/units.ts';
+import { ByteStream } from '../../src/proto/bytestream.ts';
+import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/proto/health.ts';
+import { blob, collect, failure } from '../support/blobs.ts';
+import { request, scrape } from '../support/http.ts';
+import { guardedServer } from '../support/keys.ts';
+import { workerProcess } from '../support/processes.ts';
+import { thisTest } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
+
+/** Calls that stay open until they are released, as readers of a log that nobody writes. */
+function holdCalls(client, resourceName, count) {
+  const abort = new AbortController();
+  thisTest.defer(() => abort.abort());
+  for (let n = 0; n < count; n++) {
+    const options = { signal: abort.signal };
+    collect(client.channel.serverStream(ByteStream.method.read, { resourceName }, options)).catch(() => {});
+  }
+  return () => abort.abort();
+}
+
+test('past concurrent-calls clients are refused, while a worker finishes a job and the probes answer', async () => {
+  const server = await guardedServer({ limit: { concurrentCalls: 8 } });
+  const client = server.as('write');
+  const { name } = await createLog(client.remote, 'quiet');
+  const job = await client.start(await client.action({ run: 'cat a', inputs: { a: 'from the worker' } }));
+  const release = holdCalls(client, name, 7);
+  const asWorker = { 'x-buildbuddy-api-key': server.keys.worker };
+  const inFlight = async () => (await scrape(server, asWorker))['kiln_requests_in_flight{lane="client"}'];
+  await expect.poll(inFlight).toBe(8);
+
+  const refusal = await client.has(blob(1)).catch((error) => error);
+  expect([refusal, asksToTryAgain(refusal)]).toEqual([failure(Code.RESOURCE_EXHAUSTED, 'concurrent-calls'), true]);
+  const posing = server.as('write', { headers: { 'kiln-worker': '1' } });
+  await expect(posing.has(blob(1))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
+  const overHttp = await request(`${server.httpUrl}/kv/a`, { headers: { 'x-buildbuddy-api-key': server.keys.write } });
+  expect([overHttp.status, overHttp.headers['retry-after']]).toEqual([429, '1']);
+  expect((await request(`${server.httpUrl}/readyz`)).status).toBe(200);
+  expect((await client.call(Health.method.check, {})).status).toBe(Status.SERVING);
+
+  await workerProcess(server.grpcUrl, ['--sandbox', 'none', '--api-key', server.keys.worker]);
+  const { result } = await job.done;
+  release();
+  await expect.poll(inFlight).toBe(0);
+  expect(await client.text(result.stdoutDigest)).toBe('from the worker');
+});
+
+test('past buffered-bytes a large call is refused and a small one is not, and one alone always fits', async () => {
+  const { client, ...server } = await testServer({ limit: { bufferedBytes: 600 * KiB } });
+  const large = blob(700 * KiB);
+  await client.put(large);
+  const release = holdCalls(client, (await createLog(client.remote, 'quiet')).name, 2);
+  const read = async () => (await client.cas.readMany([large.digest]))[0];
+  await expect
+    .poll(async () => (await scrape(server))['kiln_buffered_bytes{lane="client"}'])
+    .toBeGreaterThan(500 * KiB);
+  expect(await read()).toEqual(failure(Code.RESOURCE_EXHAUSTED, 'buffered-bytes'));
+  await expect(client.put(blob(200 * KiB))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED, 'buffered-bytes'));
+  await client.put(blob(KiB));
+  release();
+  await expect.poll(async () => (await read()).length).toBe(700 * KiB);
+});
