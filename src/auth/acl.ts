@@ -27,14 +27,16 @@ export class Acl {
     this.#rules = rules;
   }
 
+  /** The instance `*` stands for all of them. */
   allows(caller: Claims, instance: string, request: string): boolean {
     const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);
     const known = this.#verdicts.get(key);
     if (known !== undefined) return known;
-    const verdict = (this.#rules.get(instance) ?? this.#rules.get('*') ?? []).some(
-      (rule) =>
-        (rule.requests?.includes(request) ?? true) && CLAIMS.every((claim) => rule[claim]?.(caller[claim]) ?? true),
-    );
+    const matches = (rule: AclRule): boolean =>
+      (rule.requests?.includes(request) ?? true) && CLAIMS.every((claim) => rule[claim]?.(caller[claim]) ?? true);
+    const own = this.#rules.get(instance) ?? this.#rules.get('*') ?? [];
+    const lists = instance === '*' && this.#rules.size > 0 ? [...this.#rules.values()] : [own];
+    const verdict = lists.every((rules) => rules.some(matches));
     this.#verdicts.set(key, verdict);
     return verdict;
   }

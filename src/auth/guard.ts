@@ -20,7 +20,7 @@ export interface Guard {
    * Answers at once if it can, and otherwise first calls `beforeWaiting`, which may throw. A credential that is not good
    * is refused even where none was needed.
    */
-  identify(presented: Presented, beforeWaiting: () => void): Identity | Promise<Identity>;
+  identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity>;
 
   /** Whether `refusal` must be asked again once the instance is known. */
   readonly goesByInstance: boolean;
@@ -59,7 +59,7 @@ export class PolicyGuard implements Guard, Disposable {
     this.#anonymous = anonymous(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
   }
 
-  identify(presented: Presented, beforeWaiting: () => void): Identity | Promise<Identity> {
+  identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
     const { method, keys, verifyToken, trustsLocal } = this.#policy;
     if (method === 'none') return this.#anonymous;
     const credential = credentialOf(presented);
@@ -67,7 +67,7 @@ export class PolicyGuard implements Guard, Disposable {
     const verify = isKey && keys ? (key: string) => keys.verify(key) : verifyToken;
     if (credential && verify) {
       const known = this.#verdicts.known(credential);
-      if (!known) beforeWaiting();
+      if (!known) beforeWaiting(this.#verdicts.lastKnown(credential));
       return known ?? this.#verdicts.check(credential, verify);
     }
     if (method === 'headers') return believeHeaders(presented);

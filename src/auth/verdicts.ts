@@ -24,6 +24,11 @@ export class Verdicts {
     return verified && this.#clock.now() < verified.until ? verified.identity : undefined;
   }
 
+  /** Who held the credential when it was last checked. That chooses where the call waits, and grants nothing. */
+  lastKnown(credential: string): Identity | undefined {
+    return this.#known.peek(keyOf(credential))?.identity;
+  }
+
   /** Calls that come together share one check. */
   check(credential: string, verify: (credential: string) => Promise<Verified>): Promise<Identity> {
     const key = keyOf(credential);
@@ -31,7 +36,7 @@ export class Verdicts {
   }
 
   readonly forget = (): void => {
-    this.#known.clear();
+    for (const [key, { identity }] of [...this.#known]) this.#known.set(key, { identity, until: 0 });
     this.#pending.clear();
   };
 
@@ -39,10 +44,16 @@ export class Verdicts {
     // A check that `forget` overtook may have seen what has since been revoked.
     const isCurrent = (): boolean => this.#pending.get(key) === checking;
     const checking: Promise<Identity> = verify()
-      .then((verified) => {
-        if (isCurrent()) this.#known.set(key, verified);
-        return verified.identity;
-      })
+      .then(
+        (verified) => {
+          if (isCurrent()) this.#known.set(key, verified);
+          return verified.identity;
+        },
+        (error) => {
+          this.#known.delete(key);
+          throw error;
+        },
+      )
       .finally(() => isCurrent() && this.#pending.delete(key));
     this.#pending.set(key, checking);
     return checking;

@@ -30,8 +30,6 @@ export interface LeaseTerms {
   fn: DigestFunction;
   /** The action's own timeout, or the server's when it has none. */
   timeoutMs: number;
-  /** The client's name for itself. */
-  tool: string;
   /** The names for writing the action's log streams, if it has them. */
   stdout?: string;
   stderr?: string;
@@ -40,18 +38,16 @@ export interface LeaseTerms {
 const INSTANCE = 'kiln.instance';
 const FUNCTION = 'kiln.digest-function';
 const TIMEOUT = 'kiln.timeout-ms';
-const TOOL = 'kiln.tool';
 const STDOUT = 'kiln.stdout-stream';
 const STDERR = 'kiln.stderr-stream';
 
 export function encodeLeaseTerms(terms: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
-  const { instance, fn, timeoutMs, tool, stdout, stderr } = terms;
+  const { instance, fn, timeoutMs, stdout, stderr } = terms;
   return {
     configs: [
       { key: INSTANCE, value: instance },
       { key: FUNCTION, value: fn.name },
       { key: TIMEOUT, value: String(timeoutMs) },
-      { key: TOOL, value: tool },
       { key: STDOUT, value: stdout },
       { key: STDERR, value: stderr },
     ],
@@ -64,7 +60,6 @@ export function decodeLeaseTerms(requirements: Worker | undefined): Partial<Leas
     instance: configValue(requirements, INSTANCE),
     fn: digestFunctionNamed(configValue(requirements, FUNCTION) ?? ''),
     timeoutMs: Number(configValue(requirements, TIMEOUT)) || undefined,
-    tool: configValue(requirements, TOOL),
     stdout: configValue(requirements, STDOUT) || undefined,
     stderr: configValue(requirements, STDERR) || undefined,
   };

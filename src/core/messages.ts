@@ -5,6 +5,7 @@ import { type Blob, blobOf } from './blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
 import { Code, invalidArgument, KilnError, messageOf } from './errors.ts';
+import { hasTooManyParts, MAX_MESSAGE_PARTS } from './message-parts.ts';
 
 /** Decodes a message that a caller supplied as `field`. */
 export function decodeMessage<Schema extends DescMessage>(
@@ -13,10 +14,11 @@ export function decodeMessage<Schema extends DescMessage>(
   field: string,
 ): MessageShape<Schema> {
   try {
-    return fromBinary(schema, bytes);
+    if (!hasTooManyParts(schema, bytes)) return fromBinary(schema, bytes);
   } catch (error) {
     throw invalidArgument(field, `not a valid ${schema.name} message (${messageOf(error)})`);
   }
+  throw invalidArgument(field, `the ${schema.name} message has over ${MAX_MESSAGE_PARTS} parts`);
 }
 
 /** A message in its canonical encoding, as a blob. */

@@ -57,7 +57,7 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
   }
 
   const platform = requirementsOf(action, command, properties);
-  const job = { key, action: encoded, platform, priority, timeoutMs, tool: requester.tool_name };
+  const job = { key, action: encoded, platform, priority, timeoutMs };
   return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
 }
 

@@ -7,7 +7,7 @@ import { type BotSession, Bots } from '../proto/bots.ts';
 import { ExecuteOperationMetadataSchema } from '../proto/reapi.ts';
 import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
-import type { Answer, Poll } from './dispatcher.ts';
+import type { Answer, Dispatcher, Poll } from './dispatcher.ts';
 import { operationMetadata } from './operation-record.ts';
 import type { Pool } from './pool.ts';
 
@@ -15,11 +15,18 @@ import type { Pool } from './pool.ts';
 const METADATA_TRAILER = 'executeoperationmetadata-bin';
 
 export function botsService(pools: Instances<Pool>): Service {
+  /** A worker gets the jobs of its whole pool, so it must be let into each instance of that. */
+  const dispatcherOf = (instance: string, { visit }: Call): Dispatcher => {
+    const { scheduler, dispatcher } = pools(instance);
+    for (const member of scheduler.members) visit.admitTo(() => member);
+    return dispatcher;
+  };
+
   return defineService(Bots, {
     async createBotSession({ parent, botSession }, call) {
       const bot = required(botSession);
       const instance = parseInstanceName(parent, 'parent');
-      return toReply(bot, await pools(instance).dispatcher.join(instance, bot, pollOf(call)));
+      return toReply(bot, await dispatcherOf(instance, call).join(instance, bot, pollOf(call)));
     },
 
     async updateBotSession({ name, botSession }, call) {
@@ -28,7 +35,7 @@ export function botsService(pools: Instances<Pool>): Service {
         throw invalidArgument('bot_session.name', `${quote(bot.name)} differs from the request's name`);
       }
       const progressOf = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
-      const { dispatcher } = pools(parseScopedName(name, 'name').instance);
+      const dispatcher = dispatcherOf(parseScopedName(name, 'name').instance, call);
       const answer = await dispatcher.update(name, { bot, progressOf }, pollOf(call));
       // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
       if (answer.session.holds) return toReply(bot, answer);

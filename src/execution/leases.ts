@@ -81,7 +81,6 @@ export function offerLease(job: Job): Lease {
       instance: job.instance,
       fn,
       timeoutMs: job.timeout_ms,
-      tool: job.tool,
       stdout: stdout?.write,
       stderr: stderr?.write,
     }),

@@ -21,7 +21,6 @@ export interface JobRequest {
   /** The lower, the sooner. */
   readonly priority: number;
   readonly timeoutMs: number;
-  readonly tool: string;
   /** False for `do_not_cache`. */
   readonly mergeable: boolean;
   /** When the action cache was asked, unless the request skipped it. */
@@ -127,7 +126,6 @@ export class Queue {
       priority,
       merge_key: mergeKey,
       timeout_ms: request.timeoutMs,
-      tool: request.tool,
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -226,7 +224,6 @@ function blankJob(pool: string, { instance, digest }: ActionKey, now: number): J
     build: '',
     round: 0,
     timeout_ms: 0,
-    tool: '',
     stage: Stage.QUEUED,
     queued_at: now,
     started_at: null,

@@ -39,6 +39,8 @@ export interface Scheduler {
   readonly db: Database<ExecutionTables>;
   /** Several pools may share a database. */
   readonly pool: string;
+  /** The names of the instances whose jobs its workers take. */
+  readonly members: readonly string[];
   readonly caches: Instances<Cache>;
   readonly logs: ActionLogs;
   readonly metrics: JobMetrics;

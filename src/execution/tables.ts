@@ -23,8 +23,6 @@ export interface Job {
   build: string;
   round: number;
   timeout_ms: number;
-  /** The tool that first asked for it. */
-  tool: string;
   stage: ExecutionStage_Value;
   queued_at: number;
   started_at: number | null;
@@ -106,7 +104,6 @@ const createTables: Migration = async (query, { bytes, text }) => {
     .addColumn('build', text, required)
     .addColumn('round', 'bigint', required)
     .addColumn('timeout_ms', 'bigint', required)
-    .addColumn('tool', text, required)
     .addColumn('stage', 'integer', required)
     .addColumn('queued_at', 'bigint', required)
     .addColumn('started_at', 'bigint')

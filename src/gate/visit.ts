@@ -64,7 +64,9 @@ export class Visit {
     try {
       if (!rule)
         throw new KilnError(Code.PERMISSION_DENIED, `${this.#method} has no access rule, so nobody may call it`);
-      const identity = this.#gate.guard.identify(this.#arrival, () => this.#enter('unidentified'));
+      const identity = this.#gate.guard.identify(this.#arrival, (lastKnown) =>
+        this.#enter(lastKnown ? this.#laneOf(lastKnown, rule) : 'unidentified'),
+      );
       if (!(identity instanceof Promise)) return void this.#admitAs(identity, rule);
       return identity.then((known) => this.#admitAs(known, rule)).catch((error) => this.#refuse(error));
     } catch (error) {
@@ -113,9 +115,12 @@ export class Visit {
     const refusal = this.#gate.guard.refusal(identity, demand);
     if (refusal) throw refusal;
     this.identity = identity;
-    const { role } = identity;
+    this.#enter(this.#laneOf(identity, demand));
+  }
+
+  #laneOf({ role }: Identity, demand: Demand): LaneName {
     const isWorker = role === 'worker' || (grants(role, 'work') && this.#arrival.header(WORKER_HEADER) !== undefined);
-    this.#enter(demand.needs === 'work' ? 'bots' : isWorker ? 'worker' : 'client');
+    return demand.needs === 'work' && grants(role, 'work') ? 'bots' : isWorker ? 'worker' : 'client';
   }
 
   #enter(name: LaneName): void {

@@ -1,7 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { pipeline } from 'node:stream/promises';
 import { Code, KilnError } from '../core/errors.ts';
-import { passing } from '../core/streams.ts';
+import { passing, send } from '../core/streams.ts';
 import type { Rule, Visit } from '../gate/visit.ts';
 
 export interface Route {
@@ -29,13 +28,29 @@ export class Exchange {
 
   constructor(request: IncomingMessage, response: ServerResponse, { visit, rest }: Pick<Exchange, 'visit' | 'rest'>) {
     const ended = new AbortController();
-    response.once('close', () => ended.abort(CLIENT_LEFT));
-    if (response.destroyed) ended.abort(CLIENT_LEFT);
+    const { socket } = request;
+    const end = (): void => {
+      socket.off('close', end);
+      ended.abort(CLIENT_LEFT);
+    };
+    response.once('close', end);
+    // A response that waits behind another on its connection hears nothing when that closes.
+    socket.setMaxListeners(0).once('close', end);
+    if (socket.destroyed) end();
     this.visit = visit;
     this.rest = rest;
     this.signal = ended.signal;
     this.#request = request;
     this.#response = response;
+  }
+
+  get query(): URLSearchParams {
+    const { url = '' } = this.#request;
+    return new URLSearchParams(url.includes('?') ? url.slice(url.indexOf('?')) : '');
+  }
+
+  header(name: string): string | undefined {
+    return this.#request.headers[name]?.toString();
   }
 
   /** Undefined for a body that comes in chunks. */
@@ -77,7 +92,11 @@ export class Exchange {
     const first = await chunks.next();
     try {
       begin().write(first.value ?? '');
-      await pipeline(chunks, this.#response);
+      for await (const chunk of chunks) {
+        await send(this.#response, chunk, this.signal);
+        this.signal.throwIfAborted();
+      }
+      this.#response.end();
     } finally {
       await chunks.return(undefined);
     }

@@ -3,7 +3,7 @@ import * as grpc from '@grpc/grpc-js';
 import type { Clock } from '../core/clock.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { isLoopback } from '../core/hosts.ts';
-import { formatDuration } from '../core/units.ts';
+import { formatDuration, KiB } from '../core/units.ts';
 import { type Arrival, type Gate, type Rule, Visit } from '../gate/visit.ts';
 import { toGrpcStatus } from './status.ts';
 
@@ -26,6 +26,8 @@ export interface Passage {
 type Transport = grpc.ServerInterceptingCallInterface;
 type Listener = Parameters<Transport['start']>[0];
 
+const MAX_PROBE_SIZE = KiB;
+
 /** A call's headers are the one object that grpc-js hands both to an interceptor and to the handler. */
 const visits = new WeakMap<grpc.Metadata, Visit>();
 
@@ -44,6 +46,7 @@ export class GatedCall extends grpc.ServerInterceptingCall {
     super(transport);
     this.#transport = transport;
     this.#passage = passage;
+    if (passage.rule === 'probe') limitMessages(transport, MAX_PROBE_SIZE);
   }
 
   override start(listener: Listener): void {
@@ -104,6 +107,13 @@ export class GatedCall extends grpc.ServerInterceptingCall {
       this.sendStatus(toGrpcStatus(new KilnError(Code.DEADLINE_EXCEEDED, problem)));
     });
   }
+}
+
+/** grpc-js has one limit for a whole server, which it copies into each call: on the wire, and once decompressed. */
+function limitMessages(transport: Transport, size: number): void {
+  const call = transport as unknown as { maxReceiveMessageSize: number; decoder: { maxReadMessageLength: number } };
+  call.maxReceiveMessageSize = size;
+  call.decoder.maxReadMessageLength = size;
 }
 
 class GrpcArrival implements Arrival {

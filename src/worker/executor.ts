@@ -45,7 +45,6 @@ export interface Task {
   readonly action: Action;
   readonly fn: DigestFunction;
   readonly timeoutMs: number;
-  readonly tool: string;
   readonly blobs: BlobStore;
   readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
@@ -100,7 +99,7 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
 }
 
 async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFolder, loan: Loan): Promise<Prepared> {
-  const { action, fn, tool, blobs, signal } = task;
+  const { action, fn, blobs, signal } = task;
   const field = 'action.command_digest';
   const commandDigest = parseDigest(action.commandDigest, field, fn);
   const [message, tree] = await Promise.all([
@@ -111,7 +110,7 @@ async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFo
   const missing = [...tree.missing, ...(await loan.borrow(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobs(message ? missing : [commandDigest, ...missing]);
   const command = checkCommand(message);
-  await stage({ root: folder.root, tree: tree.root, command, tool, loan, signal });
+  await stage({ root: folder.root, tree: tree.root, command, loan, signal });
   await loan.seal();
   return { folder, command, network: wantsNetwork(platformOf(action, message)) };
 }

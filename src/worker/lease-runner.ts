@@ -63,10 +63,9 @@ export class LeaseRunner {
     const action = await this.#actionOf(lease, blobs, terms.fn, signal);
     const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
     const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
-    const tool = terms.tool ?? '';
     const liveLogs = { stdout: this.#liveLog(terms.stdout), stderr: this.#liveLog(terms.stderr) };
     const { retry } = remote;
-    return executeAction(executor, { action, fn, timeoutMs, tool, blobs, maxBlobSize, retry, liveLogs, signal });
+    return executeAction(executor, { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal });
   }
 
   #liveLog(name: string | undefined): LiveLogTarget | undefined {

@@ -12,7 +12,6 @@ export interface Staging {
   readonly root: string;
   readonly tree: InputFolder;
   readonly command: CheckedCommand;
-  readonly tool: string;
   readonly loan: Loan;
   readonly signal: AbortSignal;
 }
@@ -21,7 +20,7 @@ export interface Staging {
 const PERMISSION_BITS = 0o1777;
 
 /** Lays out the inputs under `root`, and makes the working directory and the folders that outputs go in. */
-export async function stage({ root, tree, command, tool, loan, signal }: Staging): Promise<void> {
+export async function stage({ root, tree, command, loan, signal }: Staging): Promise<void> {
   const outputs = new Set(command.outputs.map(({ segments }) => join(root, ...segments)));
   /** For a cached file that can take no more links: the copy that takes them now. */
   const standIns = new Map<string, string>();
@@ -63,8 +62,9 @@ export async function stage({ root, tree, command, tool, loan, signal }: Staging
     makeFolders(root, command.workingDirectory, 'command.working_directory');
     for (const { segments, kind } of command.outputs) {
       // The protocol leaves an output directory to the action. Bazel's rules count on finding it made, and the
-      // versions that still use `output_directories` do not all send it as an input.
-      const itself = kind === 'directory' && tool === 'bazel';
+      // versions that still use `output_directories` do not all send it as an input. Bazel is known by the path:
+      // the name that a client gives itself is outside the action's digest, so must not change its result.
+      const itself = kind === 'directory' && segments.includes('bazel-out');
       makeFolders(root, itself ? segments : segments.slice(0, -1), "an output's path");
     }
   } catch (error) {

@@ -117,6 +117,13 @@ test('what is not a result or not a path of the cache is refused, with a pointer
   expect(await get('/kv/')).toEqual(answer(400, 'key'));
 });
 
+test('a query or a range, which would store a value under the wrong key or in part, is refused', async () => {
+  const { put, httpUrl } = await setUp();
+  expect(await put('/kv/a?version=2', 'x')).toEqual(answer(400, 'query'));
+  const options = { method: 'PUT', body: 'x', headers: { 'content-range': 'bytes 0-0/9' } };
+  expect(await request(`${httpUrl}/kv/a`, options)).toEqual(answer(400, 'content-range'));
+});
+
 test('a body over blob-size is 413 and one over spooled-bytes is refused too, and the server goes on', async () => {
   const { put } = await setUp({ limit: { blobSize: 6 * MiB, spooledBytes: 2 * MiB } });
   const huge = blob(7 * MiB);

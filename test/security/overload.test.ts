@@ -1,3 +1,4 @@
+import { createConnection } from 'node:net';
 import { expect, test } from 'vitest';
 import { createLog } from '../../src/client/log-client.ts';
 import { Code } from '../../src/core/errors.ts';
@@ -5,6 +6,7 @@ import { asksToTryAgain } from '../../src/core/messages.ts';
 import { KiB } from '../../src/core/units.ts';
 import { ByteStream } from '../../src/proto/bytestream.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/proto/health.ts';
+import { ContentAddressableStorage as Cas, FindMissingBlobsRequestSchema } from '../../src/proto/reapi.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
 import { request, scrape } from '../support/http.ts';
 import { guardedServer } from '../support/keys.ts';
@@ -63,4 +65,35 @@ test('past buffered-bytes a large call is refused and a small one is not, and on
   await client.put(blob(KiB));
   release();
   await expect.poll(async () => (await read()).length).toBe(700 * KiB);
+});
+
+test.each([
+  ['plain', {}],
+  ['compressed', { 'grpc.default_compression_algorithm': 2 }],
+])('a %s health check, which needs no key, must be small', async (_, transport) => {
+  const { client, connect } = await testServer();
+  const checking = connect({ transport }).call(Health.method.check, { service: 'a'.repeat(100 * KiB) });
+  await expect(checking).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED, '1024'));
+  expect((await client.call(Health.method.check, {})).status).toBe(Status.SERVING);
+});
+
+test('a message of millions of empty parts is refused before it is decoded', async () => {
+  const { client } = await testServer();
+  // Each pair of bytes is an empty digest. As an unknown field, they are sent as they are.
+  const digests = Buffer.alloc(10_000_000, Buffer.from([0x12, 0]));
+  const request = { $typeName: FindMissingBlobsRequestSchema.typeName, instanceName: '', blobDigests: [] };
+  const $unknown = [{ no: 2, wireType: 2, data: digests.subarray(1) }];
+  const calling = client.channel.unary(Cas.method.findMissingBlobs, { ...request, digestFunction: 0, $unknown });
+  await expect(calling).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'over 4000000 parts'));
+});
+
+test('requests that wait behind another on a connection stop counting when it closes', async () => {
+  const server = await testServer();
+  await request(`${server.httpUrl}/kv/a`, { method: 'PUT', body: blob(20 * 1024 * KiB).data });
+  const inFlight = async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}'];
+  const socket = createConnection(new URL(server.httpUrl).port, '127.0.0.1');
+  socket.write('GET /kv/a HTTP/1.1\r\nhost: localhost\r\n\r\n'.repeat(5));
+  await expect.poll(inFlight).toBe(6);
+  socket.destroy();
+  await expect.poll(inFlight).toBe(1);
 });

@@ -8,6 +8,7 @@ import { HOUR, MINUTE } from '../../src/core/units.ts';
 import { Access } from '../../src/proto/access.ts';
 import { ByteStream } from '../../src/proto/bytestream.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
+import { TestBot } from '../support/bot.ts';
 import { ManualClock } from '../support/clock.ts';
 import { request, webServer } from '../support/http.ts';
 import { casOver, configWith } from '../support/parts.ts';
@@ -24,9 +25,9 @@ function saved(text) {
   return path;
 }
 
-async function serverWith(authorization) {
+async function serverWith(authorization, flags) {
   const clock = new ManualClock();
-  const server = await testServer({ config: configFor(authorization), clock, httpPort: 0 });
+  const server = await testServer({ config: configFor(authorization), clock, httpPort: 0, ...flags });
   const holding = (token, more) => server.connect({ credentials: { token }, ...more });
   const sign = (claims = {}, { key = Buffer.from(SECRET), alg = 'HS256', kid } = {}) =>
     new SignJWT({ sub: 'alice', exp: (clock.now() + HOUR) / 1000, ...claims })
@@ -110,6 +111,29 @@ test('published keys rotate with no restart, and their server being down is not 
   await expect(identify(oldToken)).rejects.toEqual(refused('no key that is published'));
 });
 
+test('a token that was good is checked again in its own lane, which strangers cannot fill', async () => {
+  const { publicKey, privateKey: key } = await generateKeyPair('ES256');
+  const first = await webServer({ '/': JSON.stringify({ keys: [{ ...(await exportJWK(publicKey)), kid: 'a' }] }) });
+  const silent = await webServer({ '/': () => {} });
+  const { sign, identify, clock } = await serverWith(
+    `method: jwt, algorithm: es256, audience: kiln, jwks-url: ["${first.url}/", "${silent.url}/"]`,
+    { limit: { concurrentCalls: 1 } },
+  );
+  const tokenOf = (kid) => sign({ aud: 'kiln' }, { key, alg: 'ES256', kid });
+  const known = await tokenOf('a');
+  await identify(known);
+  clock.advance(2 * MINUTE);
+  identify(tokenOf('b')).catch(() => {});
+  await expect.poll(() => silent.requests.length).toBe(1);
+  await expect(identify(tokenOf('c'))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
+  expect((await identify(known)).name).toBe('jwt:alice');
+});
+
+test('jwks-url takes no password, which errors would repeat', () => {
+  const { problems } = readConfig(configFor('method: jwt, algorithm: es256, audience: a, jwks-url: "https://a:b@c/"'));
+  expect(problems).toEqual([expect.objectContaining({ message: expect.stringContaining('no user or password') })]);
+});
+
 describe("BuildGrid's ACL file", () => {
   const ACL = `
 open: {allow: all}
@@ -141,6 +165,16 @@ ci:
       return (await request(`${server.httpUrl}/cache/ci/cas/${large.digest.hash}`, options)).status;
     };
     expect([await put(alice), await put(robot)]).toEqual([403, 200]);
+  });
+
+  test('keeps a worker out of a pool that has an instance which is closed to it', async () => {
+    const scheduler = `!execution {storage: *served, scheduler: !sql-scheduler {storage: *served, sql: !sql-connection {connection-string: "sqlite:///${tempDir()}/db"}}}`;
+    const config = `${configWith(`${CACHE}, ${scheduler}`, '*')}authorization: {method: headers, acl-config: ${saved(ACL)}}`;
+    const { connect } = await testServer({ config });
+    const as = (actor) =>
+      connect({ instance: 'open', headers: { 'x-request-actor': actor, 'x-request-workflow': 'release' } });
+    await TestBot.join(as('robot-1'));
+    await expect(TestBot.join(as('mallory'))).rejects.toEqual(denied('CreateBotSession'));
   });
 
   test('takes its claims from a proxy, with the method headers', async () => {

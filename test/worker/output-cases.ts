@@ -61,6 +61,11 @@ export function outputCases(site) {
     );
   });
 
+  test("Bazel's output directories are made beforehand, and no others", async () => {
+    const command = { outputDirectories: ['bazel-out/bin/d', 'out/d'] };
+    expect((await run({ command, run: 'find . -name d' })).stdout).toBe('./bazel-out/bin/d\n');
+  });
+
   test('a tree is sorted by UTF-8 bytes and encoded canonically, with a repeated folder once', async () => {
     const names = ['Z', 'a', '～', '😀'];
     const command =

@@ -22,6 +22,7 @@ export function kvRoutes(cache: HttpCache, instance: string, metrics: Metrics): 
   };
 
   const put = async (exchange: Exchange, key: ActionKey): Promise<void> => {
+    if (exchange.header('content-range')) throw invalidArgument('content-range', 'a value is written whole');
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
     await actionCache.put(key, entryFor(value.digest), exchange.signal);
@@ -33,7 +34,8 @@ export function kvRoutes(cache: HttpCache, instance: string, metrics: Metrics): 
     await exchange.sendDone();
   };
 
-  const keyOf = ({ rest }: Exchange): ActionKey => {
+  const keyOf = ({ rest, query }: Exchange): ActionKey => {
+    if (query.size > 0) throw invalidArgument('path', 'a key has no query; write ? as %3F');
     if (rest === '' || rest.length > MAX_KEY_LENGTH) {
       throw invalidArgument('path', `a key of 1 to ${MAX_KEY_LENGTH} characters must follow /kv/`);
     }

@@ -52,6 +52,8 @@ export const authorization = mapping({
     if (!secret === !jwksUrl) complain('jwt needs one of secret and jwks-url');
     if (jwksUrl && audience.length === 0)
       complain("audience is required with jwks-url, whose keys sign others' tokens too");
+    if (jwksUrl?.some((url) => new URL(url).username + new URL(url).password !== ''))
+      complain('keys are published to all, so the URL takes no user or password', 'jwks-url');
     if (jwksUrl && algorithm?.startsWith('hs')) complain('published keys cannot be shared secrets', 'algorithm');
   },
 });

@@ -50,6 +50,7 @@ export async function poolsOf(
     const scheduler = {
       db,
       pool,
+      members: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
       caches,
       logs,
       metrics,

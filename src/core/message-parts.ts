@@ -1,0 +1,32 @@
+import { type DescMessage, ScalarType } from '@bufbuild/protobuf';
+import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
+
+/** Two bytes on the wire can be a hundred in memory, so a message's size alone does not bound what it takes to decode. */
+export const MAX_MESSAGE_PARTS = 4_000_000;
+
+/** Whether decoding would make too many objects. It makes none itself, and throws for a malformed message. */
+export function hasTooManyParts(schema: DescMessage, bytes: Uint8Array): boolean {
+  if (bytes.length <= 2 * MAX_MESSAGE_PARTS) return false;
+  const reader = new BinaryReader(bytes);
+  let parts = 0;
+
+  const scan = ({ fields }: DescMessage, end: number): void => {
+    while (reader.pos < end && parts <= MAX_MESSAGE_PARTS) {
+      const [number, wireType] = reader.tag();
+      const field = fields.find((known) => known.number === number);
+      const isDelimited = wireType === WireType.LengthDelimited;
+      if (!field || field.fieldKind === 'list' || field.fieldKind === 'map' || field.message) parts++;
+      if (isDelimited && field?.message && field.fieldKind !== 'map') {
+        const length = reader.uint32();
+        scan(field.message, reader.pos + length);
+      } else {
+        const { length } = reader.skip(wireType, number);
+        const isPacked =
+          field?.fieldKind === 'list' && field.scalar !== ScalarType.STRING && field.scalar !== ScalarType.BYTES;
+        if (isDelimited && isPacked) parts += length;
+      }
+    }
+  };
+  scan(schema, bytes.length);
+  return parts > MAX_MESSAGE_PARTS;
+}
