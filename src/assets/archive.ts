@@ -1,9 +1,11 @@
+import { isUtf8 } from 'node:buffer';
 import { pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
+import { crc32, createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
 import yauzl from 'yauzl';
 import type { Spooled } from '../cache/spool.ts';
 import { asBuffer, concat } from '../core/bytes.ts';
+import { quote } from '../core/errors.ts';
 import { passing } from '../core/streams.ts';
 import { decompressStream } from '../core/zstd.ts';
 
@@ -18,6 +20,7 @@ export type ArchiveEntry = { readonly path: string } & (
 export type Meter = (bytes: number) => void;
 
 const MAX_LINK_LENGTH = 4096;
+const TAR_BLOCK = 512;
 
 /** The entries of a zip, or of a tar that is plain, gzip or zstd. The kind is told from the first bytes. */
 export async function* readArchive(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveEntry> {
@@ -30,16 +33,23 @@ export async function* readArchive(archive: Spooled, meter: Meter): AsyncGenerat
       meter,
     );
   else if (startsWith('28b52ffd')) yield* readTar(decompressStream(archive.read(), Number.MAX_SAFE_INTEGER), meter);
-  else if (head.toString('latin1', 257) === 'ustar') yield* readTar(archive.read(), meter);
+  else if (head.toString('latin1', 257) === 'ustar') yield* readTar(archive.read(), meter, { needsEnd: true });
   else throw new Error('it is not a zip, tar, tar.gz or tar.zst archive');
 }
 
-async function* readTar(chunks: AsyncIterable<Uint8Array>, meter: Meter): AsyncGenerator<ArchiveEntry> {
+/** Some tools leave out the block that ends a tar. Only in one that is not compressed could that hide a cut. */
+async function* readTar(
+  chunks: AsyncIterable<Uint8Array>,
+  meter: Meter,
+  { needsEnd = false } = {},
+): AsyncGenerator<ArchiveEntry> {
   const tar = extract();
-  const source = Readable.from(
-    passing(chunks, ({ length }) => meter(length)),
-    { highWaterMark: 1 },
-  );
+  let [size, entriesEnd] = [0, 0];
+  const measured = passing(chunks, ({ length }) => {
+    size += length;
+    meter(length);
+  });
+  const source = Readable.from(measured, { highWaterMark: 1 });
   let failure: unknown;
   source.on('error', (error) => {
     failure = error;
@@ -50,6 +60,10 @@ async function* readTar(chunks: AsyncIterable<Uint8Array>, meter: Meter): AsyncG
   try {
     for await (const entry of tar) {
       const { name: path, type, mode, linkname: target } = entry.header;
+      const { pax, byteOffset } = entry.header as { pax?: object | null; byteOffset?: number };
+      if (Object.keys(pax ?? {}).some((key) => key.startsWith('GNU.sparse.'))) throw new Error('it has a sparse file');
+      if (`${path}${target}`.includes('\ufffd')) throw new Error(`the name ${quote(path)} is not UTF-8`);
+      entriesEnd = (byteOffset ?? 0) + Math.ceil((entry.header.size ?? 0) / TAR_BLOCK) * TAR_BLOCK;
       if (type === 'file' || type === 'contiguous-file') {
         yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents: entry as AsyncIterable<Uint8Array> };
       } else if (type === 'symlink' || type === 'link') {
@@ -57,10 +71,11 @@ async function* readTar(chunks: AsyncIterable<Uint8Array>, meter: Meter): AsyncG
       } else if (type === 'directory') {
         yield { path, kind: 'directory' };
       } else {
-        throw new Error(`${JSON.stringify(path.slice(0, 200))} is not a file, a directory or a link`);
+        throw new Error(`${quote(path)} is not a file, a directory or a link`);
       }
       entry.resume();
     }
+    if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK)) throw new Error('it is cut short');
   } catch (error) {
     throw failure ?? error;
   } finally {
@@ -71,17 +86,32 @@ async function* readTar(chunks: AsyncIterable<Uint8Array>, meter: Meter): AsyncG
 async function* readZip(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveEntry> {
   const zip = await yauzl.fromRandomAccessReaderPromise(new SpooledReader(archive), archive.digest.size);
   for await (const entry of zip.eachEntry()) {
-    const { fileName: path } = entry;
+    // Unix's zip writes UTF-8 without saying so.
+    const path = isUtf8(entry.fileNameRaw) ? entry.fileNameRaw.toString().replaceAll('\\', '/') : entry.fileName;
     const mode = entry.externalFileAttributes >>> 16;
     if (path.endsWith('/')) {
       yield { path, kind: 'directory' };
       continue;
     }
-    const contents = passing(await zip.openReadStreamPromise(entry), ({ length }) => meter(length));
+    const contents = checked(await zip.openReadStreamPromise(entry), entry, meter);
     if ((mode & 0o170000) !== 0o120000) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
     else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
     else yield { path, kind: 'symlink', target: asBuffer(await concat(contents)).toString() };
   }
+}
+
+async function* checked(
+  chunks: AsyncIterable<Uint8Array>,
+  entry: yauzl.Entry,
+  meter: Meter,
+): AsyncGenerator<Uint8Array> {
+  let crc = 0;
+  for await (const chunk of chunks) {
+    meter(chunk.length);
+    crc = crc32(chunk, crc);
+    yield chunk;
+  }
+  if (crc !== entry.crc32) throw new Error(`${quote(entry.fileName)} in it is damaged`);
 }
 
 class SpooledReader extends yauzl.RandomAccessReader {

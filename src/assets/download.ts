@@ -2,7 +2,10 @@ import { lookup } from 'node:dns';
 import * as http from 'node:http';
 import * as https from 'node:https';
 import type { LookupFunction } from 'node:net';
+import type { Clock } from '../core/clock.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { StallTimer } from '../core/stall-timer.ts';
+import { formatDuration, MINUTE } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
 import { addressProblem, type FetchPolicy, urlProblem } from './fetch-policy.ts';
 
@@ -12,23 +15,30 @@ export interface DownloadOptions {
   readonly headers: Readonly<Record<string, string>>;
   /** Whether a checksum will tell if the bytes were changed on the way. */
   readonly isChecked: boolean;
+  readonly clock: Clock;
   readonly signal: AbortSignal;
 }
 
 /** A failure that is not this server's own. The protocol has it reported in the response, not as the call's status. */
 export class OriginError extends KilnError {}
 
+/** An origin that sends nothing for this long makes way for the next URI. */
+const MAX_SILENCE = MINUTE;
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
 
 /** The body at a URL, as it is served. The policy is applied to each hop, and to the addresses that its name has. */
 export async function* download(first: URL, options: DownloadOptions): AsyncGenerator<Uint8Array> {
   let [url, headers] = [first, options.headers];
+  const silence = new AbortController();
+  const silent = new OriginError(Code.UNAVAILABLE, `it sent nothing for ${formatDuration(MAX_SILENCE)}`);
+  using stalls = new StallTimer(options.clock, MAX_SILENCE, () => silence.abort(silent));
+  const signal = AbortSignal.any([options.signal, silence.signal]);
   try {
     for (let redirects = 0; ; redirects++) {
-      const response = await get(url, { ...options, headers });
+      const response = await stalls.guard(get(url, { ...options, headers, signal }));
       const { statusCode = 0, headers: answered } = response;
-      if (statusCode === 200) return yield* response;
+      if (statusCode === 200) return yield* guarded(response, stalls);
       response.destroy();
       if (!REDIRECTS.includes(statusCode) || !answered.location) throw statusError(statusCode);
       if (redirects === MAX_REDIRECTS)
@@ -41,11 +51,22 @@ export async function* download(first: URL, options: DownloadOptions): AsyncGene
       url = next;
     }
   } catch (thrown) {
-    const error = options.signal.aborted ? options.signal.reason : thrown;
+    const error = signal.aborted ? signal.reason : thrown;
     if (error instanceof KilnError && !(error instanceof OriginError)) throw error;
     const hop = url === first ? '' : `, redirected to ${shown(url)}`;
     const code = error instanceof OriginError ? error.code : Code.UNAVAILABLE;
     throw new OriginError(code, `cannot download ${shown(first)}${hop}: ${reasonOf(error)}`);
+  }
+}
+
+async function* guarded(response: http.IncomingMessage, stalls: StallTimer): AsyncGenerator<Uint8Array> {
+  const chunks = response[Symbol.asyncIterator]();
+  try {
+    for (let next = await stalls.guard(chunks.next()); !next.done; next = await stalls.guard(chunks.next())) {
+      yield next.value;
+    }
+  } finally {
+    response.destroy();
   }
 }
 

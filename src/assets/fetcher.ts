@@ -50,21 +50,21 @@ export class Fetcher implements AsyncDisposable {
     this.#options = options;
   }
 
-  /** Joins a download of the same asset with the same headers, if one began at `notBefore` or later. */
+  /** Joins a download of the same asset with the same headers and timeout, if one began at `notBefore` or later. */
   fetch(name: AssetName, { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number }): Promise<Fetched> {
     const { instance, kind, uris, qualifiers, fn } = name;
     const { limits, clock } = this.#options;
     const sources = uris.flatMap((uri, index) =>
       isDownloadable(uri) ? { uri, headers: qualifiers.headersFor(uri, index) } : [],
     );
-    const key = JSON.stringify([instance, kind, fn.name, qualifiers.identifying, sources]);
+    const allowedMs = Math.min(timeoutMs ?? limits.fetchTimeout, limits.fetchTimeout);
+    const key = JSON.stringify([instance, kind, fn.name, qualifiers.identifying, sources, allowedMs]);
     const twin = this.#latest.get(key);
     if (twin && twin.startedAt >= notBefore) return twin.fetched;
     if (this.#flights.size >= limits.fetches)
       throw tryAgainLater(`${limits.fetches} downloads are running (the limit fetches)`);
 
     const [abort, startedAt] = [new AbortController(), clock.now()];
-    const allowedMs = Math.min(timeoutMs ?? limits.fetchTimeout, limits.fetchTimeout);
     const callOff = clock.after(allowedMs, () =>
       abort.abort(
         new OriginError(
@@ -114,9 +114,9 @@ export class Fetcher implements AsyncDisposable {
 
   /** Nothing reaches the CAS before its checksum has been found right. */
   async #store({ kind, qualifiers, fn }: AssetName, { uri, headers }: Source, signal: AbortSignal): Promise<Digest> {
-    const { blobs, spool, policy, maxBlobSize, limits, log } = this.#options;
+    const { blobs, spool, policy, maxBlobSize, limits, clock, log } = this.#options;
     const [url, { checksums, directory }] = [new URL(uri), qualifiers];
-    const chunks = download(url, { policy, headers, isChecked: checksums.length > 0, signal });
+    const chunks = download(url, { policy, headers, isChecked: checksums.length > 0, clock, signal });
     await using body = await spool.take(chunks, fn, maxBlobSize);
     const mismatch = await findMismatch(checksums, body.read());
     if (mismatch) throw new OriginError(Code.ABORTED, `${shown(url)} is not what was asked for: ${mismatch}`);

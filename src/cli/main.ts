@@ -13,15 +13,14 @@ import { addKey } from './key.ts';
 import { addLogstream } from './logstream.ts';
 import { addMigrate } from './migrate.ts';
 import { addOperation } from './operation.ts';
-import { remark } from './output.ts';
+import { remark, watchOutput } from './output.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
 import { addWorker } from './worker.ts';
 
 /** Runs the `kiln` command. A failure that the user can mend is one line; only a bug gets a stack trace. */
 export async function main(argv: readonly string[]): Promise<void> {
-  // A reader that has seen enough, such as `head`, is no reason to stop a server.
-  process.stdout.on('error', () => {});
+  watchOutput();
   const program = new Command('kiln')
     .description('A remote cache and remote execution for Bazel and other Remote Execution API clients')
     .version(VERSION)

@@ -1,4 +1,19 @@
 import type { Writable } from 'node:stream';
+import { hasErrno } from '../core/errors.ts';
+
+/** A reader that has seen enough, such as `head`, is no failure. Any other loss of output is, but stops no server. */
+export function watchOutput(): void {
+  let failure: Error | undefined;
+  process.stderr.on('error', () => {});
+  process.stdout.on('error', (error) => {
+    if (!hasErrno(error, 'EPIPE', 'ERR_STREAM_DESTROYED')) failure ??= error;
+  });
+  process.once('exit', () => {
+    if (!failure) return;
+    remark(`kiln: cannot write the output: ${failure.message}`);
+    process.exitCode ||= 1;
+  });
+}
 
 /** Results go to stdout. */
 export function print(text: string): void {

@@ -49,7 +49,9 @@ async function copy(
     await sleep(systemClock, POLL_INTERVAL, ended);
     isLast = ended.aborted;
     const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
-    if (size <= offset) continue;
+    // The action has emptied the file, and a stream cannot take back what it has.
+    if (size < offset) return;
+    if (size === offset) continue;
     await using file = await open(path);
     while (offset < size) {
       const data = await readAt(file, offset, Math.min(MiB, size - offset));

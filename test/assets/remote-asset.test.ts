@@ -251,3 +251,25 @@ describe('Push', () => {
     expect((await fetchDirectory('urn:d')).rootDirectoryDigest).toEqual(root.wire);
   });
 });
+
+test('an origin that goes silent makes way for the next URI', async () => {
+  const { fetchBlob, clock, origin, client } = await setUp({ '/silent': () => {}, '/a': 'x' });
+  const fetching = fetchBlob(['/silent', '/a']);
+  await expect.poll(() => origin.requests.length).toBe(1);
+  clock.advance(MINUTE);
+  expect(await client.text((await fetching).blobDigest)).toBe('x');
+});
+
+describe('an archive that would give a wrong tree is refused', () => {
+  const files = ['a', 'b'].map((name) => ({ name, contents: 'hello' }));
+  const edited = (bytes, edit) => Buffer.from(edit(bytes.toString('latin1')), 'latin1');
+  test.each([
+    ['cut short', async () => (await tar(files)).subarray(0, 1024)],
+    ['cut short', async () => gzipSync('')],
+    ['damaged', async () => edited(await zip(files), (text) => text.replaceAll('\x86\xa6\x106', '0000'))],
+    ['not UTF-8', async () => edited(await tar([{ name: 'é', contents: '' }]), (text) => text.replace('=Ã©', '=éé'))],
+  ])('as %s', async (problem, archive) => {
+    const { fetchDirectory } = await setUp({ '/a': await archive() });
+    expect((await fetchDirectory('/a')).status.message).toContain(problem);
+  });
+});

@@ -109,6 +109,20 @@ test('logstream copies one process to another as it goes', async () => {
 });
 
 test.each([
+  ['is full', 'x'.repeat(300_000), (writer) => writer.stdin.end(), 'log-size'],
+  ['is interrupted', 'x'.repeat(10), (writer) => writer.kill('SIGINT'), 'interrupted'],
+])('logstream write finishes a stream that %s', async (_, text, end, problem) => {
+  const remote = ['--remote', (await testServer({ limit: { logSize: 1000 } })).grpcUrl];
+  const { name, writeResourceName } = await json('logstream', 'create', 'nightly', ...remote);
+  const writer = start(['logstream', 'write', writeResourceName, ...remote]);
+  const reader = start(['logstream', 'read', name, ...remote]);
+  writer.child.stdin.write(text);
+  await reader.printed(/x/);
+  end(writer.child);
+  expect([await writer.exited, (await reader.exited).stdout]).toEqual([failed(problem), text.slice(0, 1000)]);
+});
+
+test.each([
   [['cas', 'upload-file', '/dev/null/a'], '/dev/null/a'],
   [['cas', 'upload-dir', '/nowhere'], 'no such directory'],
   [['cas', 'download-file', 'abc/1', 'a'], 'the digest'],

@@ -27,6 +27,20 @@ test("execute shows output while the action runs, each byte once, and exits with
   expect(await running.exited).toMatchObject({ code: 7, stdout: 'early\nlate\n', stderr: 'warning\n' });
 });
 
+test('execute shows what an action leaves after it has started its output anew', async () => {
+  const held = gate();
+  const running = execute(`echo a long first line >/dev/stderr; ${held.command}; echo the error >/dev/stderr`);
+  await running.printed(/first line/, 'stderr');
+  held.open();
+  expect((await running.exited).stderr).toMatch(/^a long first line\n.*anew.*\nthe error\n$/s);
+});
+
+test.runIf(process.platform === 'linux')('a command whose output cannot be written fails', async () => {
+  const wrapper = ['sh', '-c', '"$@" >/dev/full', 'sh'];
+  const ended = await kiln(['capabilities', '--remote', server.grpcUrl], { wrapper }).exited;
+  expect(ended).toMatchObject({ code: 1, stderr: expect.stringContaining('cannot write the output') });
+});
+
 test('execute sends its inputs and variables, and brings back files, directories and links', async () => {
   const [root, out] = [tempDir(), tempDir()];
   writeFileSync(join(root, 'in'), 'input ');

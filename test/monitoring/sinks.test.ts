@@ -124,7 +124,8 @@ test.each([
   ['a pipe that has no reader', (path) => execFileSync('mkfifo', [path]) && path],
   ['a folder that is not there', (path) => join(path, 'file')],
 ])('calls go on, with one warning, when the file is %s', async (_, prepare) => {
-  const { client, logged } = await monitored(`endpoint-type: file, endpoint-location: ${prepare(newPath())}`);
+  const { client, logged, httpUrl } = await monitored(`endpoint-type: file, endpoint-location: ${prepare(newPath())}`);
   await expect.poll(() => logged).toEqual([expect.stringContaining('monitoring records are being lost')]);
+  await expect.poll(async () => (await scrape({ httpUrl })).kiln_monitoring_dropped_total).toBeGreaterThan(0);
   expect(await client.has(blob(1))).toBe(false);
 });

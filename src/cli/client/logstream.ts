@@ -1,11 +1,16 @@
 import { createLog, followLog, writeLog } from '../../client/log-client.ts';
+import type { Remote } from '../../client/remote.ts';
+import { Code, hasCode, KilnError } from '../../core/errors.ts';
 import { HOUR } from '../../core/units.ts';
 import { ByteStream } from '../../proto/bytestream.ts';
 import { LogStreamSchema } from '../../proto/logstream.ts';
 import { formatTable, print, report, write as writeTo } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
+import { stopRequests } from '../signals.ts';
 import { withRemote } from './connection.ts';
 import { asJson } from './display.ts';
+
+const NOTHING = new Uint8Array(0);
 
 export async function create(parent: string, flags: ClientFlags): Promise<void> {
   const stream = await withRemote(flags, (remote) => createLog(remote, parent));
@@ -38,12 +43,38 @@ export function write(given: string, flags: ClientFlags & { waitForReader?: bool
     if (flags.waitForReader)
       await channel.unary(ByteStream.method.queryWriteStatus, { resourceName }, { headers, timeoutMs: HOUR });
     let offset = 0;
-    for await (const data of process.stdin) {
-      await writeLog(remote, resourceName, { offset, data, finish: false });
-      offset += data.length;
+    let failure: unknown;
+    // Readers are not left waiting after Ctrl-C, and a program that is piped in outlives a stream that is full.
+    void stopRequests().first.then(() => process.stdin.destroy(new KilnError(Code.CANCELLED, 'interrupted')));
+    try {
+      for await (const data of process.stdin) {
+        if (failure) continue;
+        await writeLog(remote, resourceName, { offset, data, finish: false }).catch((error) => {
+          if (!hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
+          failure = error;
+          return finishAtEnd(remote, resourceName);
+        });
+        offset += data.length;
+      }
+    } catch (error) {
+      if (!hasCode(error, Code.CANCELLED)) throw error;
+      await finishAtEnd(remote, resourceName);
+      throw error;
     }
-    await writeLog(remote, resourceName, { offset, data: new Uint8Array(0), finish: true });
+    if (failure) throw failure;
+    await writeLog(remote, resourceName, { offset, data: NOTHING, finish: true });
     if (flags.json) print(JSON.stringify({ bytes: offset }));
+  });
+}
+
+/** After a write that the server may have taken in part. With nothing written, its status would wait for a reader. */
+async function finishAtEnd(remote: Remote, resourceName: string): Promise<void> {
+  const finish = (offset: number): Promise<void> =>
+    writeLog(remote, resourceName, { offset, data: NOTHING, finish: true });
+  await finish(0).catch(async () => {
+    const { channel, headers, timeoutMs } = remote;
+    const status = await channel.unary(ByteStream.method.queryWriteStatus, { resourceName }, { headers, timeoutMs });
+    await finish(Number(status.committedSize));
   });
 }
 

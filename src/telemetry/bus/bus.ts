@@ -47,7 +47,11 @@ export async function startMonitoring(
   };
   const teardown = new Teardown();
   const sink = teardown.use(
-    await openSink(settings.endpoint, { packs: settings.serialization === 'statsd', onError }).catch((error) => {
+    await openSink(settings.endpoint, {
+      packs: settings.serialization === 'statsd',
+      onError,
+      onLost: (count) => dropped.inc(count),
+    }).catch((error) => {
       throw new KilnError(Code.FAILED_PRECONDITION, `cannot open monitoring.endpoint-location: ${messageOf(error)}`);
     }),
   );

@@ -25,6 +25,8 @@ export interface SinkOptions {
   /** Whether a datagram may hold several records. */
   readonly packs: boolean;
   readonly onError: (error: unknown) => void;
+  /** Is told of records that were taken, and then could not be written. */
+  readonly onLost: (count: number) => void;
 }
 
 /** What a reader may be behind by before records are dropped. */
@@ -38,14 +40,14 @@ const CLOSE_TIMEOUT = SECOND;
 export async function openSink(endpoint: Endpoint, options: SinkOptions): Promise<Sink> {
   if (endpoint.type === 'udp') return udpSink(endpoint, options);
   if (endpoint.type === 'stdout') {
-    return { send: (records) => offer(process.stdout, records), [Symbol.asyncDispose]: async () => {} };
+    return { send: (records) => offer(process.stdout, records, options.onLost), [Symbol.asyncDispose]: async () => {} };
   }
   return endpoint.type === 'file' ? fileSink(endpoint.path, options) : socketSink(endpoint.path, options);
 }
 
-function offer(stream: Writable, records: readonly Buffer[]): boolean {
+function offer(stream: Writable, records: readonly Buffer[], onLost?: SinkOptions['onLost']): boolean {
   if (stream.writableLength >= MAX_UNREAD || stream.destroyed) return false;
-  stream.write(Buffer.concat(records));
+  stream.write(Buffer.concat(records), (error) => error && onLost?.(records.length));
   return true;
 }
 
@@ -55,7 +57,7 @@ async function end(stream: Writable): Promise<void> {
 }
 
 /** Appends. After a failure, the file is opened again for the next records. */
-function fileSink(path: string, { onError }: SinkOptions): Sink {
+function fileSink(path: string, { onError, onLost }: SinkOptions): Sink {
   // A pipe that nobody reads would otherwise hold one of the few threads that do all of the server's file work.
   const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_APPEND | constants.O_NONBLOCK;
   // Node takes a number here, though its types do not.
@@ -64,7 +66,7 @@ function fileSink(path: string, { onError }: SinkOptions): Sink {
   return {
     send(records) {
       if (file.destroyed) file = open();
-      return offer(file, records);
+      return offer(file, records, onLost);
     },
     [Symbol.asyncDispose]: () => end(file),
   };
@@ -82,7 +84,7 @@ async function socketSink(path: string, { onError }: SinkOptions): Promise<Sink>
   await new Promise<void>((resolve, reject) => server.once('error', reject).listen(path, resolve));
   server.on('error', onError);
   return {
-    send: (records) => [...readers].map((reader) => offer(reader, records)).every(Boolean),
+    send: (records) => readers.size > 0 && [...readers].map((reader) => offer(reader, records)).every(Boolean),
     async [Symbol.asyncDispose]() {
       server.close();
       await Promise.all([...readers].map(end));
