@@ -8,6 +8,7 @@ plugins:
 inputs:
   - directory: .
     paths:
+      - proto/bazel
       - proto/build
       - proto/buildgrid
       - proto/buildstream

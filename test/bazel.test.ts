@@ -16,7 +16,7 @@ import { describeWith } from './support/tools.ts';
 /** Starts a server with an empty cache, and returns all that it prints. */
 function startServer(...flags) {
   const args = ['server', 'start', '--data-dir', tempDir(), '--port', '0', '--http-port', '0', ...flags];
-  return kiln(args).printed(/\n# build .*\n/);
+  return kiln(args).printed(/bes_results_url.*\n/);
 }
 
 describeWith(['bazel', 'g++', 'openssl'], 'Bazel', () => {

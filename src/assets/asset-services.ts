@@ -87,7 +87,7 @@ export function pushService(instances: Instances<Assets>, clock: Clock): Service
     kind: AssetName['kind'],
     request: PushRequest,
     digest: Digest,
-    { signal }: Call,
+    { signal, visit, invocation }: Call,
   ): Promise<object> => {
     const name = nameOf(kind, request, digest.fn);
     const { catalog, blobs, limits } = instances(name.instance);
@@ -104,6 +104,7 @@ export function pushService(instances: Instances<Assets>, clock: Clock): Service
 
     const references = await storedReferences(request, digest.fn, source);
     const record = {
+      origin: { caller: visit.caller, invocation, at: clock.now() },
       digest,
       references,
       obtainedAt: clock.now(),

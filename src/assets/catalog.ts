@@ -1,6 +1,7 @@
 import { create } from '@bufbuild/protobuf';
 import { timestampFromMs, timestampMs } from '@bufbuild/protobuf/wkt';
 import { blobIn, namedKey } from '../cache/named-entries.ts';
+import { type Origin, withOrigin } from '../cache/provenance.ts';
 import type { Clock } from '../core/clock.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
@@ -34,6 +35,8 @@ export interface AssetRecord {
   readonly references?: Contents;
   readonly obtainedAt: number;
   readonly expiresAt?: number;
+  /** Who pushed it. */
+  readonly origin?: Origin;
 }
 
 /** In place of a URI, for an asset that its checksum names, wherever it came from. No URI is empty. */
@@ -75,7 +78,7 @@ export class AssetCatalog {
       workerStartTimestamp: timestampFromMs(obtainedAt),
       workerCompletedTimestamp: expiresAt === undefined ? undefined : timestampFromMs(expiresAt),
     });
-    return this.#entries.put(keyOf(name, uri), entry, signal);
+    return this.#entries.put(keyOf(name, uri), record.origin ? withOrigin(entry, record.origin) : entry, signal);
   }
 }
 

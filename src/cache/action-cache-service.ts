@@ -1,3 +1,4 @@
+import type { Clock } from '../core/clock.ts';
 import { formatDigest, parseDigest } from '../core/digest.ts';
 import { parseDigestFunction } from '../core/digest-function.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
@@ -5,27 +6,45 @@ import type { Instances } from '../core/instances.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
 import { ActionCache, type GetActionResultRequest } from '../proto/reapi.ts';
 import { defineService, type Service } from '../rpc/service.ts';
-import type { ActionKey } from '../storage/action-cache.ts';
+import type { ActionKey, Withheld } from '../storage/action-cache.ts';
 import type { Cache } from './cache.ts';
 import { inlineRequested } from './inlining.ts';
+import { withOrigin, withoutOrigin } from './provenance.ts';
+import { failing, RequestKind, type Witness } from './witness.ts';
 
 /** An action cache that only passes calls on to another server has no blobs at hand. */
-export function actionCacheService(caches: Instances<Pick<Cache, 'actionCache'> & Partial<Cache>>): Service {
+export function actionCacheService(
+  caches: Instances<Pick<Cache, 'actionCache'> & Partial<Cache>>,
+  { witness, clock }: { witness: Witness; clock: Clock },
+): Service {
   return defineService(ActionCache, {
     async getActionResult(request, call) {
-      const key = parseActionKey(request);
-      const { blobs, actionCache } = caches(key.instance);
-      const result = await actionCache.get(key, call.signal);
-      if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
-      if (blobs) await inlineRequested(blobs, result, key.digest.fn, request);
+      const { instance, digest } = parseActionKey(request);
+      const { blobs, actionCache } = caches(instance);
+      const kind = RequestKind.READ_RESULT;
+      const report = witness.bind(null, call, instance);
+      let withheld: Withheld | undefined;
+      const key = { instance, digest, onWithheld: (why: Withheld) => (withheld = why) };
+      const found = await actionCache.get(key, call.signal).catch(failing(report, kind, [digest]));
+      report([{ kind, digest, code: found ? Code.OK : Code.NOT_FOUND, result: found, withheld }]);
+      if (!found) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
+      const result = withoutOrigin(found);
+      if (blobs) await inlineRequested(blobs, result, digest.fn, request);
       return result;
     },
 
     async updateActionResult(request, call) {
       const key = parseActionKey(request);
-      if (!request.actionResult) throw invalidArgument('action_result', 'a result is required');
-      await caches(key.instance).actionCache.put(key, request.actionResult, call.signal);
-      return request.actionResult;
+      const { actionResult: result } = request;
+      if (!result) throw invalidArgument('action_result', 'a result is required');
+      const kind = RequestKind.WRITE_RESULT;
+      const report = witness.bind(null, call, key.instance);
+      const entry = withOrigin(result, { caller: call.visit.caller, invocation: call.invocation, at: clock.now() });
+      await caches(key.instance)
+        .actionCache.put(key, entry, call.signal)
+        .catch(failing(report, kind, [key.digest]));
+      report([{ kind, digest: key.digest, code: Code.OK, sent: call.visit.bytesIn, result }]);
+      return result;
     },
   });
 }

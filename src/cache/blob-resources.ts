@@ -10,26 +10,46 @@ import type { Call } from '../rpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteEnd } from './bytestream-write.ts';
 import type { Uploads } from './uploads.ts';
+import { failing, RequestKind, type Witness } from './witness.ts';
 
 /** What a stream holds in memory at once: a read its next message, and a write what HTTP/2 lets a client send ahead. */
 const READ_WINDOW = 512 * KiB;
 const WRITE_WINDOW = 4 * MiB;
 
 /** ByteStream, for the names of blobs. */
-export function blobResources(stores: Instances<BlobStore>, uploads: Uploads): Resources {
+export function blobResources(stores: Instances<BlobStore>, uploads: Uploads, witness: Witness): Resources {
   return {
-    read(request, { signal, visit }) {
+    async *read(request, call) {
       const resource = parseReadName(request.resourceName);
+      const { instance, digest, compressed } = resource;
       const range = rangeOf(request, resource);
-      visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
-      const chunks = stores(resource.instance).read(resource.digest, { range, signal });
-      return resource.compressed ? compressStream(chunks) : chunks;
+      call.visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
+      let [code, sent] = [Code.CANCELLED, 0];
+      try {
+        const chunks = stores(instance).read(digest, { range, signal: call.signal });
+        for await (const chunk of compressed ? compressStream(chunks) : chunks) {
+          sent += chunk.length;
+          yield chunk;
+        }
+        code = Code.OK;
+      } catch (error) {
+        code = KilnError.from(error).code;
+        throw error;
+      } finally {
+        witness(call, instance, [{ kind: RequestKind.READ_BLOB, digest, code, sent, compressed }]);
+      }
     },
 
     async write(first, rest, call) {
       const resource = parseUploadName(first.resourceName);
-      call.visit.reserve(Math.max(0, Math.min(resource.digest.size, WRITE_WINDOW) - first.data.length));
-      const end = await receiveWrite(stores(resource.instance), uploads, { resource, first, rest });
+      const { instance, digest, compressed } = resource;
+      call.visit.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
+      const [kind, report] = [RequestKind.WRITE_BLOB, witness.bind(null, call, instance)];
+      const end = await receiveWrite(stores(instance), uploads, { resource, first, rest }).catch(
+        failing(report, kind, [digest]),
+      );
+      const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.visit.bytesIn;
+      report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
       return committedSize(end, resource, call);
     },
 

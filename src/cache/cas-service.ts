@@ -3,7 +3,7 @@ import { zip } from '../core/batches.ts';
 import { type Blob, blobNotFound, verifyBlob } from '../core/blob.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import { type DigestFunction, parseDigestFunction } from '../core/digest-function.ts';
-import { invalidArgument, KilnError } from '../core/errors.ts';
+import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 import { applyToSucceeded, attempt, succeeded } from '../core/outcomes.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
@@ -16,10 +16,12 @@ import {
   ContentAddressableStorage,
 } from '../proto/reapi.ts';
 import { StatusSchema } from '../proto/status.ts';
+import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import type { Tally } from './lookups.ts';
 import { treePages } from './tree-pages.ts';
+import { type CacheRequest, codeOf, failing, RequestKind, type Witness } from './witness.ts';
 
 export interface CasLimits extends TreeLimits {
   readonly batchSize: number;
@@ -27,28 +29,37 @@ export interface CasLimits extends TreeLimits {
 
 type PackedRead = Partial<Pick<BatchReadBlobsResponse_Response, 'status' | 'data' | 'compressor'>>;
 
+interface Target {
+  readonly store: BlobStore;
+  readonly fn: DigestFunction | undefined;
+  readonly report: (requests: CacheRequest[]) => void;
+}
+
 const OK = create(StatusSchema);
 
-export function casService(stores: Instances<BlobStore>, limits: CasLimits, tally: Tally): Service {
-  const target = (request: {
-    instanceName: string;
-    digestFunction: number;
-  }): { store: BlobStore; fn?: DigestFunction } => ({
-    store: stores(parseInstanceName(request.instanceName)),
-    fn: parseDigestFunction(request.digestFunction),
-  });
+export function casService(
+  stores: Instances<BlobStore>,
+  { limits, tally, witness }: { limits: CasLimits; tally: Tally; witness: Witness },
+): Service {
+  const target = (request: { instanceName: string; digestFunction: number }, call: Call): Target => {
+    const instance = parseInstanceName(request.instanceName);
+    const fn = parseDigestFunction(request.digestFunction);
+    return { store: stores(instance), fn, report: (requests) => witness(call, instance, requests) };
+  };
 
   return defineService(ContentAddressableStorage, {
     async findMissingBlobs(request, call) {
-      const { store, fn } = target(request);
+      const { store, fn, report } = target(request, call);
       const digests = request.blobDigests.map((digest, index) => parseDigest(digest, `blob_digests[${index}]`, fn));
-      const missing = await store.findMissing(digests, call.signal);
+      const kind = RequestKind.FIND_MISSING;
+      const missing = await store.findMissing(digests, call.signal).catch(failing(report, kind, [undefined]));
+      report([{ kind, digest: undefined, code: Code.OK, asked: digests.length, sent: missing.length }]);
       tally(digests.length - missing.length, missing.length);
       return { missingBlobDigests: missing.map(toDigestMessage) };
     },
 
     async batchUpdateBlobs(request, call) {
-      const { store, fn } = target(request);
+      const { store, fn, report } = target(request, call);
       const sent = request.requests.map(({ data }) => data.length);
       checkTotal('requests', sent, limits.batchSize, 'batch-size');
       const items = request.requests.map((item) =>
@@ -57,7 +68,20 @@ export function casService(stores: Instances<BlobStore>, limits: CasLimits, tall
       const expanded = succeeded(items).map(({ item, digest }) => (item.compressor ? digest.size : 0));
       call.visit.reserve(checkTotal('requests, once decompressed', expanded, limits.messageSize, 'message-size'));
       const blobs = items.map((parsed) => (parsed instanceof KilnError ? parsed : attempt(() => unpack(parsed))));
-      const outcomes = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.signal));
+      const kind = RequestKind.WRITE_BLOB;
+      const named = items.map((parsed) => (parsed instanceof KilnError ? undefined : parsed.digest));
+      const outcomes = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.signal)).catch(
+        failing(report, kind, named),
+      );
+      report(
+        request.requests.map(({ data, compressor }, index) => ({
+          kind,
+          digest: named[index],
+          code: codeOf(outcomes[index]),
+          sent: data.length,
+          compressed: compressor !== Compressor_Value.IDENTITY,
+        })),
+      );
       return {
         responses: zip(request.requests, outcomes).map(([{ digest }, failure]) => ({
           digest,
@@ -67,26 +91,41 @@ export function casService(stores: Instances<BlobStore>, limits: CasLimits, tall
     },
 
     async batchReadBlobs(request, call) {
-      const { store, fn } = target(request);
+      const { store, fn, report } = target(request, call);
       const digests = request.digests.map((digest) => attempt(() => parseDigest(digest, 'digest', fn)));
       const sizes = succeeded(digests).map(({ size }) => size);
       call.visit.reserve(checkTotal('digests', sizes, limits.batchSize, 'batch-size'));
+      const kind = RequestKind.READ_BLOB;
+      const named = digests.map((digest) => (digest instanceof KilnError ? undefined : digest));
       const outcomes = await applyToSucceeded(digests, async (valid) =>
         zip(valid, await store.readMany(valid, call.signal)).map(
           ([digest, outcome]) => outcome ?? blobNotFound(digest),
         ),
-      );
+      ).catch(failing(report, kind, named));
       const zstd = request.acceptableCompressors.includes(Compressor_Value.ZSTD);
-      return {
-        responses: zip(request.digests, outcomes).map(([digest, outcome]) => ({ digest, ...pack(outcome, zstd) })),
-      };
+      const responses = zip(request.digests, outcomes).map(([digest, outcome]) => ({ digest, ...pack(outcome, zstd) }));
+      report(
+        responses.map(({ data, compressor }, index) => ({
+          kind,
+          digest: named[index],
+          code: codeOf(outcomes[index]),
+          sent: data?.length,
+          compressed: compressor !== undefined,
+        })),
+      );
+      return { responses };
     },
 
-    getTree(request, call) {
-      const { store, fn } = target(request);
+    async *getTree(request, call) {
+      const { store, fn, report } = target(request, call);
       const { pageSize, pageToken } = request;
-      const root = parseDigest(request.rootDigest, 'root_digest', fn);
-      return treePages(store, root, { pageSize, pageToken, limits, signal: call.signal });
+      const [kind, root] = [RequestKind.READ_TREE, parseDigest(request.rootDigest, 'root_digest', fn)];
+      try {
+        yield* treePages(store, root, { pageSize, pageToken, limits, signal: call.signal });
+      } catch (error) {
+        failing(report, kind, [root])(error);
+      }
+      report([{ kind, digest: root, code: Code.OK, sent: call.visit.bytesOut }]);
     },
   });
 }

@@ -33,6 +33,7 @@ export class CompleteResults implements ActionCache {
       // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
       if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
       this.#options.log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
+      key.onWithheld?.('outputs-evicted');
       return undefined;
     }
   }

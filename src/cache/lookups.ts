@@ -1,7 +1,8 @@
 import type { ActionCache } from '../storage/action-cache.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 
-type Kind = 'action' | 'blob' | 'kv' | 'asset';
+/** Bazel asks the action cache before it calls Execute, which asks again. Counted together, a miss would count twice. */
+type Kind = 'action' | 'execute' | 'blob' | 'kv' | 'asset';
 
 /** Counts the look-ups that clients make in one kind of cache. */
 export type Tally = (hits: number, misses: number) => void;

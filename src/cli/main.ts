@@ -8,12 +8,14 @@ import { addCas } from './cas.ts';
 import { addCleanup } from './cleanup.ts';
 import { addDoctor } from './doctor.ts';
 import { addExecute, joinPropertyPairs } from './execute.ts';
+import { addExplain } from './explain.ts';
 import { addIndex } from './index-command.ts';
 import { addKey } from './key.ts';
 import { addLogstream } from './logstream.ts';
 import { addMigrate } from './migrate.ts';
 import { addOperation } from './operation.ts';
 import { remark, watchOutput } from './output.ts';
+import { addPurge } from './purge.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
 import { addWorker } from './worker.ts';
@@ -27,7 +29,8 @@ export async function main(argv: readonly string[]): Promise<void> {
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'kiln:')) });
   const server = program.command('server').description('run a server, or check its config');
   for (const add of [addServerStart, addServerLint]) add(server);
-  for (const add of [addWorker, addKey, addMigrate, addIndex, addCleanup, addDoctor]) add(program);
+  for (const add of [addWorker, addExplain, addPurge, addKey, addMigrate, addIndex, addCleanup, addDoctor])
+    add(program);
   program.commandsGroup('Clients of any Remote Execution API server:');
   for (const add of [addCapabilities, addCas, addActionCache, addExecute, addOperation, addLogstream, addBench])
     add(program);

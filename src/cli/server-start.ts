@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import { ANONYMOUS_ROLES } from '../auth/roles.ts';
+import { bazelrcLines } from '../config/bazelrc.ts';
 import { parseHostPattern, parseNetwork } from '../config/fetch-rules.ts';
 import { SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
@@ -117,41 +118,15 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
 function welcome(server: Server, config: ServerConfig): string {
   const { grpcUrls, httpUrl, sandboxDescription } = server;
   const { dataDir, worker } = config;
+  const bazelrc = bazelrcLines(config, server);
   const workerLine =
     worker && `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}`;
   return [
     `# Kiln ${VERSION} is ready.`,
     `#   gRPC    ${grpcUrls.join(', ')}`,
-    ...(httpUrl ? [`#   HTTP    ${httpUrl}`] : []),
+    ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpUrl}`] : []),
     ...(dataDir ? [`#   Data    ${dataDir}`] : []),
     `#   Worker  ${workerLine ?? 'none; add one with `kiln worker`'}`,
-    ...bazelrcLines(server.grpcUrl, config),
+    ...(bazelrc.length > 0 ? ['', '# Paste this into your .bazelrc:', ...bazelrc] : []),
   ].join('\n');
-}
-
-/** For the first instance that Bazel can use with no other server. */
-function bazelrcLines(url: string, config: ServerConfig): string[] {
-  const { instances, worker } = config;
-  const instance = instances.find(({ cas, byteStream, actionCache }) => cas && byteStream && actionCache);
-  if (!instance) return [];
-  const [executor, cache] = [`build --remote_executor=${url}`, `build --remote_cache=${url}`];
-  const named = ['', '*'].includes(instance.name)
-    ? []
-    : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
-  const start = ['', '# Paste this into your .bazelrc:', ...credentialLines(config), ...named];
-  if (!instance.execution?.endpoints.has('execution')) return [...start, cache];
-  if (worker) return [...start, executor, '# Or, to use the cache and run actions locally:', `# ${cache}`];
-  return [...start, cache, '# Or, once a worker has joined:', `# ${executor}`];
-}
-
-/** What each user must fill in. */
-function credentialLines({ authorization, channels: [{ tls }] }: ServerConfig): string[] {
-  return [
-    ...(authorization?.apiKeys
-      ? ['# With a key from `kiln key create`: build --remote_header=x-buildbuddy-api-key=KEY']
-      : []),
-    ...(authorization?.method === 'jwt' ? ['# With a token: build --remote_header="authorization=Bearer TOKEN"'] : []),
-    ...(tls ? ['# If the authority of the certificate is a private one: build --tls_certificate=FILE'] : []),
-    ...(tls?.clientCa ? ['# With your certificate: build --tls_client_certificate=FILE --tls_client_key=FILE'] : []),
-  ];
 }

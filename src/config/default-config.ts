@@ -37,6 +37,8 @@ ${authorizationLines(flags, dataDir)}
 
 data-dir: ${text(dataDir)}
 
+builds: {}
+
 worker:
   ${slots === undefined ? '# slots: one a CPU' : `slots: ${slots}`}
   cache-size: ${exactSize(Math.floor(maxSize / 4))}

@@ -21,11 +21,14 @@ export interface ServerConfig
   extends Listening,
     Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection'> {
   readonly monitoring: MonitoringSettings | undefined;
+  readonly builds: BuildsConfig | undefined;
   readonly limits: Limits;
   /** Given as flags, so they win over a scheduler's own keys too. */
   readonly forcedLimits: Partial<Limits>;
   readonly worker: BuiltInWorkerConfig | undefined;
 }
+
+export type BuildsConfig = Partial<NonNullable<ConfigFile['builds']>>;
 
 export interface BuiltInWorkerConfig {
   readonly instance: string;
@@ -69,11 +72,19 @@ function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
     authorization,
     serverReflection,
     monitoring: monitoringSettings(file.monitoring),
+    builds: buildsConfigOf(file, dataDir),
     dataDir: worker ? workerHome : dataDir,
     limits: overriding(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
     forcedLimits: flags.limit ?? {},
     worker,
   };
+}
+
+function buildsConfigOf({ builds, parts }: ConfigFile, dataDir: string | undefined): BuildsConfig | undefined {
+  const given: BuildsConfig | undefined =
+    builds ?? (parts.some(({ tag }) => tag === 'memory-build-events') ? {} : undefined);
+  if (!given || given.sql || given.connectionString || !dataDir) return given;
+  return { ...given, connectionString: `sqlite:///${join(dataDir, 'builds.sqlite')}` };
 }
 
 function workerOf(
@@ -103,15 +114,24 @@ function workerOf(
   };
 }
 
-function privatePaths({ path, parts, instances, authorization }: ConfigFile, { channels, http }: Listening): string[] {
+function privatePaths(
+  { path, parts, instances, authorization, builds }: ConfigFile,
+  { channels, http }: Listening,
+): string[] {
   const holders: { path?: string; connectionString?: string; credentials?: RemoteSettings['credentials'] }[] = [
     ...(parts as object[]),
     ...instances.map(({ execution }) => execution?.logServer ?? {}),
     authorization?.apiKeys ?? {},
+    builds ?? {},
   ];
   const paths = holders.flatMap(({ path, connectionString = '', credentials }) => {
     const database = sqlitePathOf(connectionString);
-    return [path, database, database && `${database}-wal`, credentials?.tlsClientKey, credentials?.authToken];
+    return [
+      path,
+      ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
+      credentials?.tlsClientKey,
+      credentials?.authToken,
+    ];
   });
   const keys = [...channels, http].map((listener) => listener?.tls?.key);
   return [path, authorization?.secret, ...keys, ...paths].filter((path) => path !== undefined);

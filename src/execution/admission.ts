@@ -1,11 +1,12 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
+import { withoutOrigin } from '../cache/provenance.ts';
 import { checkCommand } from '../core/command.ts';
 import { type Digest, parseDigest } from '../core/digest.ts';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { decodeMessage, missingBlobs } from '../core/messages.ts';
 import { isWorkerSetting, platformOf } from '../core/platform.ts';
 import { formatDuration, KiB } from '../core/units.ts';
-import { type Action, ActionSchema, type Command, CommandSchema } from '../proto/reapi.ts';
+import { type Action, type ActionResult, ActionSchema, type Command, CommandSchema } from '../proto/reapi.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 import { type BlobStore, readAll, readMessage } from '../storage/blob-store.ts';
 import { encodeProperties } from './matching.ts';
@@ -19,6 +20,7 @@ export interface ExecutionRequest {
   readonly skipCacheLookup: boolean;
   readonly priority: number;
   readonly requester: Requester;
+  readonly onHit: (entry: ActionResult) => void;
   readonly signal?: AbortSignal;
 }
 
@@ -33,7 +35,10 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
   const { blobs, actionCache } = scheduler.caches(key.instance);
   const lookedUpAt = request.skipCacheLookup ? undefined : scheduler.clock.now();
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
-  if (cached) return queue.recordHit(key, cached, requester);
+  if (cached) {
+    request.onHit(cached);
+    return queue.recordHit(key, withoutOrigin(cached), requester);
+  }
 
   const encoded = await readAction(blobs, key.digest, signal);
   const action = decodeMessage(ActionSchema, encoded, 'action_digest');

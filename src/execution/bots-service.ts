@@ -53,8 +53,8 @@ function required(bot: BotSession | undefined): BotSession {
   return bot;
 }
 
-function pollOf({ signal, timeLeft }: Call): Poll {
-  return { signal, timeLeftMs: timeLeft };
+function pollOf({ signal, timeLeft, visit }: Call): Poll {
+  return { caller: visit.caller, signal, timeLeftMs: timeLeft };
 }
 
 function toReply(bot: BotSession, { session, leases }: Answer): BotSession {

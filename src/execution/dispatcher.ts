@@ -16,6 +16,7 @@ import { beginTurn, closeSession, extendSession, openSession, requireSession } f
 import type { Job, Session } from './tables.ts';
 
 export interface Poll {
+  readonly caller: string;
   readonly signal: AbortSignal;
   /** Until the bot's deadline. */
   readonly timeLeftMs: number;
@@ -76,7 +77,9 @@ export class Dispatcher implements Disposable {
       }
       return { session, completions: await reconcileLeases(this.#scheduler, tx, session, report) };
     });
-    await forEachConcurrently(completions, RESULTS_AT_ONCE, (completion) => acceptResult(this.#scheduler, completion));
+    await forEachConcurrently(completions, RESULTS_AT_ONCE, (completion) =>
+      acceptResult(this.#scheduler, completion, poll.caller),
+    );
 
     if (isLeaving(bot) && !bot.leases.some(isLive)) {
       await this.#transaction((tx) => closeSession(this.#scheduler, tx, session.id, 'the worker left'));

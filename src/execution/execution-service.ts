@@ -1,18 +1,31 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { parseActionKey } from '../cache/action-cache-service.ts';
 import { type InlineRequest, inlineRequested, wantsInlining } from '../cache/inlining.ts';
+import { type CacheRequest, failing, NO_WITNESS, RequestKind, type Witness } from '../cache/witness.ts';
+import { Code } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
-import { formatScopedName, parseScopedName } from '../core/resource-name.ts';
+import { formatScopedName, parseDigestText, parseScopedName } from '../core/resource-name.ts';
 import { ExecuteResponseSchema, Execution } from '../proto/reapi.ts';
+import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
-import type { ActionKey } from '../storage/action-cache.ts';
+import type { ActionKey, Withheld } from '../storage/action-cache.ts';
 import { admit } from './admission.ts';
 import { type OperationRecord, toOperation } from './operation-record.ts';
 import type { Pool } from './pool.ts';
 import { requesterOf } from './requester.ts';
 import { watchOperation } from './watching.ts';
 
-export function executionService(pools: Instances<Pool>): Service {
+export function executionService(pools: Instances<Pool>, witness: Witness): Service {
+  const reportEnd = (call: Call, record: OperationRecord, lookup: Pick<CacheRequest, 'withheld' | 'forced'>): void => {
+    if (!record.response || witness === NO_WITNESS) return;
+    const { result, status, cachedResult } = fromBinary(ExecuteResponseSchema, record.response);
+    if (cachedResult) return;
+    const digest = parseDigestText(record.action_digest, 'action_digest');
+    witness(call, record.instance, [
+      { kind: RequestKind.EXECUTE, digest, code: status?.code ?? Code.OK, result, ...lookup },
+    ]);
+  };
+
   const withInlined = async (
     record: OperationRecord,
     key: ActionKey,
@@ -35,21 +48,29 @@ export function executionService(pools: Instances<Pool>): Service {
       const { signal } = call;
       const key = parseActionKey(request);
       const { scheduler, queue } = pools(key.instance);
+      const { instance, digest } = key;
+      const report = witness.bind(null, call, instance);
+      let withheld: Withheld | undefined;
       const id = await admit(scheduler, queue, {
-        key,
+        key: { ...key, onWithheld: (why) => (withheld = why) },
+        onHit: (result) => report([{ kind: RequestKind.READ_RESULT, digest, code: Code.OK, result }]),
         skipCacheLookup: request.skipCacheLookup,
         priority: request.executionPolicy?.priority ?? 0,
         requester: requesterOf(call.requestMetadata, call.visit.caller),
         signal,
-      });
+      }).catch(failing(report, RequestKind.EXECUTE, [digest]));
       for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {
+        reportEnd(call, record, { withheld, forced: request.skipCacheLookup });
         yield toOperation(await withInlined(record, key, request));
       }
     },
 
-    async *waitExecution({ name }, { signal }) {
+    async *waitExecution({ name }, call) {
       const { scheduler } = pools(parseScopedName(name, 'name').instance);
-      for await (const record of watchOperation(scheduler, name, { signal })) yield toOperation(record);
+      for await (const record of watchOperation(scheduler, name, { signal: call.signal })) {
+        reportEnd(call, record, {});
+        yield toOperation(record);
+      }
     },
   });
 }

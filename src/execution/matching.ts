@@ -59,6 +59,6 @@ function encodeProperty(property: Property): string {
   return JSON.stringify(property);
 }
 
-function decodeProperties(encoded: string): Property[] {
+export function decodeProperties(encoded: string): Property[] {
   return JSON.parse(encoded);
 }

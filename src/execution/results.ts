@@ -1,6 +1,7 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { anyIs, timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { storeInlined } from '../cache/inlining.ts';
+import { type Origin, withOrigin } from '../cache/provenance.ts';
 import { resultDigests } from '../cache/result-digests.ts';
 import { Code, hasCode, invalidArgument, KilnError } from '../core/errors.ts';
 import { decodeMessage } from '../core/messages.ts';
@@ -26,10 +27,11 @@ const WORKER_FAULTS = [Code.INTERNAL, Code.UNAVAILABLE];
 
 /**
  * Ends a job with what its bot reported, or queues it again if the bot was at fault. The cache is written first, so
- * whoever sees the operation done can count on a hit.
+ * whoever sees the operation done can count on a hit. `worker` is the caller that reported it.
  */
-export async function acceptResult(scheduler: Scheduler, { job, lease }: Completion): Promise<void> {
-  const outcome = await responseOf(scheduler, job, lease).catch((error) => {
+export async function acceptResult(scheduler: Scheduler, completion: Completion, worker: string): Promise<void> {
+  const { job } = completion;
+  const outcome = await responseOf(scheduler, completion, worker).catch((error) => {
     if (hasCode(error, Code.INVALID_ARGUMENT)) return { retry: `the worker's result was malformed: ${error.message}` };
     throw error;
   });
@@ -42,7 +44,11 @@ export async function acceptResult(scheduler: Scheduler, { job, lease }: Complet
 }
 
 /** The response for the client, or why the job needs another try. */
-async function responseOf(scheduler: Scheduler, job: Job, lease: Lease): Promise<ExecuteResponse | { retry: string }> {
+async function responseOf(
+  scheduler: Scheduler,
+  { job, lease }: Completion,
+  worker: string,
+): Promise<ExecuteResponse | { retry: string }> {
   const { status = create(StatusSchema) } = lease;
   if (WORKER_FAULTS.includes(status.code)) {
     return { retry: `the worker failed with ${Code[status.code]}: ${status.message}` };
@@ -53,8 +59,25 @@ async function responseOf(scheduler: Scheduler, job: Job, lease: Lease): Promise
   const result = await storeInlined(scheduler.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
   resultDigests(result, key.digest.fn);
   stamp(result, job, scheduler.clock.now());
-  if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) await cache(scheduler, key, result);
+  if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
+    await cache(
+      scheduler,
+      key,
+      withOrigin(result, { ...(await firstRequester(scheduler, job)), worker, at: scheduler.clock.now() }),
+    );
+  }
   return create(ExecuteResponseSchema, { result, status });
+}
+
+async function firstRequester({ db }: Scheduler, { id }: Job): Promise<Pick<Origin, 'caller' | 'invocation'>> {
+  const operation = await db.query
+    .selectFrom('kiln_operations')
+    .select(['caller', 'invocation_id as invocation'])
+    .where('job_id', '=', id)
+    .orderBy('id')
+    .limit(1)
+    .executeTakeFirst();
+  return operation ?? { caller: '', invocation: '' };
 }
 
 function unpackResult({ result }: Lease): ActionResult {

@@ -12,7 +12,7 @@ export interface Gate {
   readonly traffic: Traffic;
 }
 
-/** A probe is open to all, and counts towards no limit. */
+/** A probe, or a file of the web UI, is open to all, and counts towards no limit. */
 export type Rule = Demand | 'probe';
 
 export interface Arrival extends Presented {
@@ -51,6 +51,10 @@ export class Visit {
     if (this.identity.name) return this.identity.name;
     const certified = this.#arrival.certifiedName();
     return certified ? `cert:${certified}` : this.#arrival.peer();
+  }
+
+  get elapsedMs(): number {
+    return performance.now() - this.#startedAt;
   }
 
   get ended(): boolean {
@@ -105,7 +109,7 @@ export class Visit {
     this.#gate.traffic.record({
       method: this.#method,
       code,
-      ms: performance.now() - this.#startedAt,
+      ms: this.elapsedMs,
       bytesIn,
       bytesOut,
     });

@@ -5,17 +5,23 @@ import type { Rule, Visit } from '../gate/visit.ts';
 
 export interface Route {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
-  /** It may end in `*`. */
+  /** It may end in `*`, or have one `:id`. */
   readonly path: string;
-  /** A route for which this gives nothing is refused to everyone. `rest` is what the `*` matched. */
+  /** A route for which this gives nothing is refused to everyone. `rest` is what either matched. */
   readonly ruleOf: (rest: string) => Rule | undefined;
   readonly instanceOf?: (rest: string) => string;
+  /** For a route of the web UI: finds a browser's credential among its cookies. */
+  readonly credentialIn?: (cookies: string) => string | undefined;
   /** Answers through `exchange`, or throws a `KilnError`. */
   handle(exchange: Exchange): Promise<void>;
 }
 
 /** Whatever a client stored is a download to a browser, and never a page of this site. */
-const OPAQUE = { 'content-type': 'application/octet-stream', 'content-disposition': 'attachment' };
+function opaque(name: string | undefined): Record<string, string> {
+  const escaped = name && Buffer.from(name.slice(0, 200)).toString('hex').replace(/../g, '%$&');
+  const disposition = escaped ? `attachment; filename*=UTF-8''${escaped}` : 'attachment';
+  return { 'content-type': 'application/octet-stream', 'content-disposition': disposition };
+}
 
 /** A request that has been let in, and the way to answer it. */
 export class Exchange {
@@ -53,6 +59,10 @@ export class Exchange {
     return this.#request.headers[name]?.toString();
   }
 
+  setHeader(name: string, value: string): void {
+    this.#response.setHeader(name, value);
+  }
+
   /** Undefined for a body that comes in chunks. */
   get bodySize(): number | undefined {
     const { 'content-length': length = '0', 'transfer-encoding': encoding } = this.#request.headers;
@@ -83,8 +93,12 @@ export class Exchange {
   }
 
   /** For HEAD, `read` is not called. A failure after the first chunk cuts the connection, short of `size`. */
-  async sendBytes(size: number, read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
-    const begin = (): ServerResponse => this.#response.writeHead(200, { ...OPAQUE, 'content-length': size });
+  async sendBytes(
+    size: number,
+    read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+    name?: string,
+  ): Promise<void> {
+    const begin = (): ServerResponse => this.#response.writeHead(200, { ...opaque(name), 'content-length': size });
     if (this.#request.method === 'HEAD') return void begin().end();
     const chunks = passing(read(), ({ length }) => {
       this.visit.bytesOut += length;

@@ -38,18 +38,19 @@ export class HttpServer {
     const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
     const settings = {
       exposeHeadRoutes: false,
+      routerOptions: { maxParamLength: 2048 },
       forceCloseConnections: 'idle',
       connectionTimeout: stallTimeoutMs,
     } as const;
     this.#app = fastify({ ...settings, ...(https && { https }) });
     for (const route of routes) {
-      this.#app.route<{ Params: { '*'?: string } }>({
+      this.#app.route<{ Params: { '*'?: string; id?: string } }>({
         method: route.method,
         url: route.path,
         // Taken over before Fastify would read the body, so that a refused one is never read and a large one streams.
         onRequest: (request, reply) => {
           reply.hijack();
-          void this.#serve(route, request.params['*'] ?? '', request.raw, reply.raw);
+          void this.#serve(route, request.params['*'] ?? request.params.id ?? '', request.raw, reply.raw);
         },
         handler: () => {},
       });
@@ -77,7 +78,7 @@ export class HttpServer {
   async #serve(route: Route, rest: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { gate, log } = this.#options;
     const [rule, method] = [route.ruleOf(rest), `${route.method} ${route.path}`];
-    const visit = new Visit(gate, method, rule, arrivalOf(request));
+    const visit = new Visit(gate, method, rule, arrivalOf(request, route));
     const exchange = new Exchange(request, response, { visit, rest });
     response.setHeader('x-content-type-options', 'nosniff');
     try {
@@ -95,6 +96,8 @@ export class HttpServer {
       else {
         const [status, headers] = toHttpStatus(error);
         response.setHeaders(new Map(Object.entries(headers)));
+        // It would make a browser ask for a password in a box of its own.
+        if (route.credentialIn) response.removeHeader('www-authenticate');
         exchange.sendText(status, `${error.message}\n`);
         request.resume();
       }
@@ -111,7 +114,9 @@ export class HttpServer {
   }
 }
 
-function arrivalOf({ headers, socket }: IncomingMessage): Arrival {
+function arrivalOf({ headers: given, socket }: IncomingMessage, { credentialIn }: Route): Arrival {
+  const credential = given.cookie && credentialIn?.(given.cookie);
+  const headers = credential ? { authorization: `Bearer ${credential}`, ...given } : given;
   const peer = socket.remoteAddress ?? '';
   return {
     authority: '',

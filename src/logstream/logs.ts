@@ -99,7 +99,7 @@ export class Logs implements AsyncDisposable {
 
   /** The bytes from `offset` on, as they are written, until the stream is finished. */
   async *follow(name: LogName, { offset, limit, signal }: FollowOptions): AsyncGenerator<Uint8Array> {
-    if (name.token !== undefined) throw invalidArgument('resource_name', 'it is the name for writing the log stream');
+    checkReadName(name);
     const end = offset + (limit ?? Number.POSITIVE_INFINITY);
     await using _reader = await this.#countReader(name);
     let at = offset;
@@ -111,6 +111,13 @@ export class Logs implements AsyncDisposable {
       at = Math.max(at, Math.min(length, end));
       if (finished || at === end) return;
     }
+  }
+
+  /** Some of the bytes from `offset` on, with no wait for more. */
+  async readSoFar(name: LogName, offset: number): Promise<Uint8Array> {
+    checkReadName(name);
+    const { length } = await this.#state(name);
+    return concat(this.#read(name, offset, Math.min(length, offset + LOG_CHUNK)));
   }
 
   /** For a writer that would rather not begin unless someone reads. One that has begun is answered at once. */
@@ -164,6 +171,10 @@ export class Logs implements AsyncDisposable {
     if (state?.instance !== name.instance || this.#space.hasExpired(state)) throw notFound(name);
     return state;
   }
+}
+
+function checkReadName({ token }: LogName): void {
+  if (token !== undefined) throw invalidArgument('resource_name', 'it is the name for writing the log stream');
 }
 
 function notFound({ id }: LogName): KilnError {

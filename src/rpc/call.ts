@@ -1,4 +1,5 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
+import { BinaryReader } from '@bufbuild/protobuf/wire';
 import { type Deadline, Metadata } from '@grpc/grpc-js';
 import { asBuffer } from '../core/bytes.ts';
 import { Code, KilnError } from '../core/errors.ts';
@@ -50,6 +51,21 @@ export class Call {
     } catch {
       return create(RequestMetadataSchema);
     }
+  }
+
+  /** The one field of `requestMetadata` that most calls need, found without decoding the others. */
+  get invocation(): string {
+    const encoded = this.binaryHeader(REQUEST_METADATA_HEADER);
+    try {
+      for (const reader = encoded && new BinaryReader(encoded); reader && reader.pos < reader.len; ) {
+        const [number, wireType] = reader.tag();
+        if (number === RequestMetadataSchema.field.toolInvocationId.number) return asBuffer(reader.bytes()).toString();
+        reader.skip(wireType);
+      }
+    } catch {
+      // As for the whole.
+    }
+    return '';
   }
 
   get trailers(): Metadata | undefined {

@@ -20,6 +20,8 @@ export interface Passage {
   readonly label: string;
   readonly rule: Rule | undefined;
   readonly stallTimeoutMs: number;
+  /** In place of the server's. */
+  readonly maxMessageSize: number | undefined;
   readonly clock: Clock;
 }
 
@@ -46,7 +48,8 @@ export class GatedCall extends grpc.ServerInterceptingCall {
     super(transport);
     this.#transport = transport;
     this.#passage = passage;
-    if (passage.rule === 'probe') limitMessages(transport, MAX_PROBE_SIZE);
+    const maxSize = passage.rule === 'probe' ? MAX_PROBE_SIZE : passage.maxMessageSize;
+    if (maxSize) limitMessages(transport, maxSize);
   }
 
   override start(listener: Listener): void {

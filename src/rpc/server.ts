@@ -31,12 +31,15 @@ export class RpcServer {
       ...transportOptions(options.maxMessageSize),
       interceptors: [({ path }, transport) => new GatedCall(transport, passages.get(path) as Passage)],
     });
-    for (const { descriptor: method, handler } of options.services.flatMap((service) => service.methods)) {
-      const { rule, instanceOf } = rules.get(method) ?? {};
-      const label = `${method.parent.name}/${method.name}`;
-      passages.set(methodPath(method), { gate, method, label, rule, clock, stallTimeoutMs });
-      const [type, adapter] = adapt({ method, handler, instanceOf }, options);
-      this.#server.register(methodPath(method), adapter, passBytes, passBytes, type);
+    for (const { methods, limits } of options.services) {
+      for (const { descriptor: method, handler } of methods) {
+        const { rule, instanceOf } = rules.get(method) ?? {};
+        const label = `${method.parent.name}/${method.name}`;
+        const maxMessageSize = limits?.maxMessageSize;
+        passages.set(methodPath(method), { gate, method, label, rule, clock, stallTimeoutMs, maxMessageSize });
+        const [type, adapter] = adapt({ method, handler, instanceOf }, { ...options, ...limits });
+        this.#server.register(methodPath(method), adapter, passBytes, passBytes, type);
+      }
     }
   }
 

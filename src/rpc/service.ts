@@ -25,6 +25,8 @@ export type AnyHandler = (input: unknown, call: Call) => unknown;
 
 export interface Service {
   readonly descriptor: DescService;
+  /** In place of the server's own. */
+  readonly limits?: { readonly maxMessageSize: number; readonly stallTimeoutMs: number };
   readonly methods: readonly { readonly descriptor: DescMethod; readonly handler: AnyHandler }[];
 }
 

@@ -1,4 +1,5 @@
 import { KEYS_SCHEMA } from '../auth/api-keys.ts';
+import { BUILDS_SCHEMA } from '../builds/tables.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, overriding } from '../config/limits.ts';
 import type { Part } from '../config/yaml/parts.ts';
@@ -47,11 +48,12 @@ export async function withParts<T>(
 
 export async function* migrateAll(
   shop: Workshop,
-  { parts, authorization }: ConfigFile,
+  { parts, authorization, builds }: ConfigFile,
 ): AsyncGenerator<{ owner: string; version: number }> {
   const users: [string, SqlUser | undefined, Schema | undefined][] = [
     ...parts.map((part): [string, SqlUser, Schema | undefined] => [`!${part.tag}`, part, SCHEMAS[part.tag]]),
     ['API keys', authorization?.apiKeys, KEYS_SCHEMA],
+    ['builds', builds?.sql || builds?.connectionString ? builds : undefined, BUILDS_SCHEMA],
   ];
   for (const [owner, user, schema] of users) {
     if (!user || !schema) continue;

@@ -6,6 +6,8 @@ import { instanceOfCollection } from '../execution/operations-service.ts';
 import { Access } from '../proto/access.ts';
 import { Fetch, Push } from '../proto/asset.ts';
 import { Bots } from '../proto/bots.ts';
+import { NewerQueryBuildEvents, PublishBuildEvent, QueryBuildEvents } from '../proto/build-events.ts';
+import { Builds } from '../proto/builds.ts';
 import { ReferenceStorage } from '../proto/buildstream.ts';
 import { ByteStream } from '../proto/bytestream.ts';
 import { Health } from '../proto/health.ts';
@@ -46,6 +48,15 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   anywhere(Access.method.createKey, 'admin'),
   anywhere(Access.method.listKeys, 'admin'),
   anywhere(Access.method.revokeKey, 'admin'),
+  // A developer who may only read the cache still wants to know why a build missed it.
+  anywhere(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
+  anywhere(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
+  // These show a build only to one who may read each instance that it used.
+  anywhere(QueryBuildEvents.method.queryEventStreams, 'read'),
+  anywhere(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
+  anywhere(Builds.method.explain, 'read'),
+  anywhere(Builds.method.purge, 'admin'),
+  anywhere(Builds.method.listPurges, 'admin'),
 
   within(Capabilities.method.getCapabilities, 'read', named),
   within(ContentAddressableStorage.method.findMissingBlobs, 'read', named),

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { type Guard, workerGuard } from '../auth/guard.ts';
+import { bazelrcLines } from '../config/bazelrc.ts';
 import { isExposed } from '../config/listening.ts';
 import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { BuiltInWorkerConfig, ServerConfig } from '../config/server-config.ts';
@@ -60,7 +61,7 @@ export async function startServer(
   const [stop, hurrying] = [new AbortController(), new AbortController()];
   const stopping = stop.signal;
   setMaxListeners(0, stopping);
-  let ready = false;
+  let [ready, bazelrc]: [boolean, string[]] = [false, []];
   const isReady = (): boolean => ready;
 
   await using teardown = new Teardown();
@@ -68,9 +69,9 @@ export async function startServer(
   if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
   reportProcess(telemetry.metrics);
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
-  const shop = new Workshop({ limits, clock, telemetry, teardown, stopping, resultsByInstance });
+  const shop = new Workshop({ limits, clock, telemetry, teardown, stopping, resultsByInstance, builds: config.builds });
   const guard = await guardOf(shop, config.authorization);
-  const { services, routes } = await buildServices(shop, config);
+  const { services, routes } = await buildServices(shop, config, () => bazelrc);
   services.push(healthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...reflectionServices(services));
   routes.push(...statusRoutes(isReady, telemetry.metrics));
@@ -100,6 +101,8 @@ export async function startServer(
     listenForGrpc(rpc, address, tls && readServerTls(tls)),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
+  const onAnyHost = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');
+  bazelrc = bazelrcLines(config, { grpcUrl: onAnyHost(grpcUrls[0] as string), httpUrl: '{origin}' });
   warnOfPlainCredentials(config, log);
 
   const remote = config.worker && (await listenForGrpc(workerRpc, { host: '127.0.0.1', port: 0 }));

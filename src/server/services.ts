@@ -10,6 +10,7 @@ import { countingResults, tallyOf } from '../cache/lookups.ts';
 import { referenceService } from '../cache/reference-service.ts';
 import { Spool } from '../cache/spool.ts';
 import { Uploads } from '../cache/uploads.ts';
+import type { Witness } from '../cache/witness.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
 import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
@@ -26,6 +27,7 @@ import { accessService } from '../rpc/access-service.ts';
 import { byteStreamService } from '../rpc/bytestream-service.ts';
 import type { Service } from '../rpc/service.ts';
 import { memoryEntries } from '../storage/results/entries.ts';
+import { buildsServices } from './builds-services.ts';
 import { byInstance } from './by-instance.ts';
 import { apiKeysOf } from './parts/access.ts';
 import { blobsOf } from './parts/action-caches.ts';
@@ -41,6 +43,7 @@ const MAX_UPLOAD_SCALE = 16 * GiB;
 export async function buildServices(
   shop: Workshop,
   config: ServerConfig,
+  bazelrc: () => string[],
 ): Promise<{ services: Service[]; routes: Route[] }> {
   const { instances, limits, authorization, dataDir } = config;
   const { clock, telemetry } = shop.site;
@@ -50,18 +53,25 @@ export async function buildServices(
     instances,
     async ({ logs }) => logs?.service && { logs: await logsOf(shop, logs), prefix: logs.service.prefix },
   );
+  const pools = await poolsOf(shop, instances, config.forcedLimits);
+  const { witness, ...forBuilds } = await buildsServices(shop, config, { pools, bazelrc });
   const services = [
-    ...(await cacheServices(shop, instances)),
+    ...(await cacheServices(shop, instances, witness)),
     ...serve(assets, 'assets', (served) => fetchService(served, tallyOf(telemetry.metrics, 'asset'))),
     ...serve(assets, 'assets', (served) => pushService(served, clock)),
     ...serve(makers, 'LogStream', logStreamService),
-    ...(await executionServices(shop, config)),
+    ...(await executionServices(pools, instances, witness)),
+    ...forBuilds.services,
     accessService(authorization?.apiKeys && (await apiKeysOf(shop, authorization.apiKeys))),
   ];
-  return { services, routes: await cacheRoutes(shop, instances, spool) };
+  return { services, routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes] };
 }
 
-async function cacheServices(shop: Workshop, instances: readonly InstanceConfig[]): Promise<Service[]> {
+async function cacheServices(
+  shop: Workshop,
+  instances: readonly InstanceConfig[],
+  witness: Witness,
+): Promise<Service[]> {
   const { limits, clock, telemetry, teardown } = shop.site;
   const offers = await gather(instances, (instance) => offerOf(shop, instance));
   const stores = await gather(instances, ({ name, cas }) => servedBlobs(shop, cas, name));
@@ -83,25 +93,30 @@ async function cacheServices(shop: Workshop, instances: readonly InstanceConfig[
   const logs = await gather(instances, async ({ logs }) => logs && logsOf(shop, logs));
   const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...offers.values()].map((offer) => offer.maxBlobSize));
   const uploads = teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
-  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), uploads);
+  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), uploads, witness);
   const forLogs = logResources(byInstance(logs, 'log streams'));
   return [
     ...serve(offers, 'a service', capabilitiesService),
-    ...serve(stores, 'a CAS', (served) => casService(served, limits, tallyOf(telemetry.metrics, 'blob'))),
+    ...serve(stores, 'a CAS', (served) =>
+      casService(served, { limits, tally: tallyOf(telemetry.metrics, 'blob'), witness }),
+    ),
     ...(streamed.size + logs.size > 0 ? [byteStreamService((name) => (isLogName(name) ? forLogs : forBlobs))] : []),
-    ...serve(results, 'an action cache', actionCacheService),
+    ...serve(results, 'an action cache', (served) => actionCacheService(served, { witness, clock })),
     ...serve(references, 'references', referenceService),
   ];
 }
 
-async function executionServices(shop: Workshop, { instances, forcedLimits }: ServerConfig): Promise<Service[]> {
-  const pools = await poolsOf(shop, instances, forcedLimits);
+async function executionServices(
+  pools: Map<string, Pool>,
+  instances: readonly InstanceConfig[],
+  witness: Witness,
+): Promise<Service[]> {
   const serving = (endpoint: Endpoint): Promise<Map<string, Pool>> =>
     gather(instances, async ({ name, execution }) =>
       execution?.endpoints.has(endpoint) ? pools.get(name) : undefined,
     );
   return [
-    ...serve(await serving('execution'), 'Execution', executionService),
+    ...serve(await serving('execution'), 'Execution', (served) => executionService(served, witness)),
     ...serve(await serving('operations'), 'Operations', operationsService),
     ...serve(await serving('bots'), 'Bots', botsService),
   ];

@@ -55,6 +55,17 @@ export class Metrics {
     this.#once(spec, (options) => new Gauge<string>({ ...options, collect }));
   }
 
+  /** The sum of a metric's samples that have these labels, or undefined if there are none. */
+  async read(name: string, labels: Labels = {}, suffix = ''): Promise<number | undefined> {
+    const { values = [] } = (await this.registry.getSingleMetric(name)?.get()) ?? {};
+    const samples = values.filter(
+      (sample) =>
+        ('metricName' in sample ? sample.metricName : name) === name + suffix &&
+        Object.entries(labels).every(([label, value]) => sample.labels[label] === value),
+    );
+    return samples.length > 0 ? samples.reduce((sum, { value }) => sum + value, 0) : undefined;
+  }
+
   #once<Label extends string, Metric>(
     { name, help, labels = [] }: MetricSpec<Label>,
     make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Metric,

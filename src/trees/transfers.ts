@@ -7,9 +7,9 @@ import { type Digest, digestOf, digestOfStream, formatDigest, uniqueDigests } fr
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, hasCode } from '../core/errors.ts';
 import { openDescriptor, readFileChunks } from '../core/files.ts';
+import { pace } from '../core/pace.ts';
 import { KiB, MiB } from '../core/units.ts';
 import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
-import { pace } from './pace.ts';
 
 /** A file on the worker's disk, and the blob that it holds or is to hold. */
 export interface LocalFile {

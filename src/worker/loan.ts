@@ -5,8 +5,8 @@ import { setTimeout } from 'node:timers/promises';
 import { forEachConcurrently, zip } from '../core/batches.ts';
 import { type Digest, formatDigest } from '../core/digest.ts';
 import { openDescriptor } from '../core/files.ts';
+import { pace } from '../core/pace.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { pace } from '../trees/pace.ts';
 import { digestOfFile, download } from '../trees/transfers.ts';
 import { type Content, type Copy, contentKey, type InputCache } from './input-cache.ts';
 

@@ -7,6 +7,7 @@ import { toDigestMessage } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, KilnError, quote } from '../core/errors.ts';
 import { messageBlob } from '../core/messages.ts';
+import { pace } from '../core/pace.ts';
 import { TreeBudget, type TreeLimits } from '../core/tree.ts';
 import { formatSize } from '../core/units.ts';
 import {
@@ -19,7 +20,6 @@ import {
   type SymlinkNode,
   SymlinkNodeSchema,
 } from '../proto/reapi.ts';
-import { pace } from '../trees/pace.ts';
 import { digestOfFile, type LocalFile } from '../trees/transfers.ts';
 
 export interface OutputReaderOptions {

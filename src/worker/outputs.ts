@@ -5,9 +5,9 @@ import { type CheckedCommand, type DeclaredOutput, resolveSegments } from '../co
 import { toDigestMessage } from '../core/digest.ts';
 import { Code, hasErrno, KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
+import { pace } from '../core/pace.ts';
 import { encodeTree } from '../core/tree.ts';
 import { type ActionResult, OutputDirectorySchema, OutputFileSchema, OutputSymlinkSchema } from '../proto/reapi.ts';
-import { pace } from '../trees/pace.ts';
 import type { Node, OutputReader } from './output-reader.ts';
 
 /** Adds to `result` each declared output that exists. Returns the messages that must be uploaded with the files. */

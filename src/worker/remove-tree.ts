@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { chmodSync, lstatSync, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
-import { pace } from '../trees/pace.ts';
+import { pace } from '../core/pace.ts';
 
 /** Leaves room for one more name under the shortest PATH_MAX, which is macOS's 1024. */
 const LONGEST_PATH = 700;

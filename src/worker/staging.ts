@@ -3,9 +3,9 @@ import { copyFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { CheckedCommand } from '../core/command.ts';
 import { hasErrno, invalidArgument, quote } from '../core/errors.ts';
+import { pace } from '../core/pace.ts';
 import type { NodeProperties } from '../proto/reapi.ts';
 import type { InputFile, InputFolder } from '../trees/input-tree.ts';
-import { pace } from '../trees/pace.ts';
 import type { Loan } from './loan.ts';
 
 export interface Staging {

@@ -37,5 +37,5 @@ export async function exampleWorkspace(scope) {
     return counts;
   }
 
-  return { path, cleanBuild, bin: (await bazel('info', 'bazel-bin')).stdout.trim() };
+  return { path, bazel, cleanBuild, bin: (await bazel('info', 'bazel-bin')).stdout.trim() };
 }

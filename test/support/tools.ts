@@ -16,6 +16,7 @@ const PROBES = {
   PostgreSQL: [postgresProgram('initdb'), '--version'],
   Redis: ['redis-server', '--version'],
   nginx: [NGINX, '-v'],
+  chromium: ['chromium', '--version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],
   promtool: ['promtool', '--version'],

@@ -14,8 +14,9 @@ import type { Exchange, Route } from '../../http/route.ts';
 import { type ActionResult, ActionResultSchema } from '../../proto/reapi.ts';
 import type { Metrics } from '../../telemetry/metrics.ts';
 import { tallied, tallyOf } from '../lookups.ts';
+import { withoutOrigin } from '../provenance.ts';
 import { resultDigests } from '../result-digests.ts';
-import { type HttpCache, sendBlob, spoolBody } from './bodies.ts';
+import { type HttpCache, sendBlob, spoolBody, writtenBy } from './bodies.ts';
 import { HashCache } from './hash-cache.ts';
 
 interface Target {
@@ -37,7 +38,7 @@ export function bazelRoutes(caches: Instances<HttpCache>, metrics: Metrics): Rou
     if (isResult) {
       const result = tallied(results, await cache.getResult(hash, exchange.signal));
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${hash.hash} has no cached result`);
-      const bytes = toBinary(ActionResultSchema, result);
+      const bytes = toBinary(ActionResultSchema, withoutOrigin(result));
       return exchange.sendBytes(bytes.length, () => [bytes]);
     }
     const digest = tallied(blobs, await cache.findBlob(hash, exchange.signal));
@@ -50,7 +51,8 @@ export function bazelRoutes(caches: Instances<HttpCache>, metrics: Metrics): Rou
     const parts = caches(instance);
     const cache = new HashCache(parts, instance);
     if (isResult) {
-      await cache.putResult(hash, await readResult(exchange, hash, parts.limits.messageSize), signal);
+      const result = await readResult(exchange, hash, parts.limits.messageSize);
+      await cache.putResult(hash, writtenBy(exchange, parts, result), signal);
     } else if (bodySize === undefined) {
       await using body = await spoolBody(exchange, parts, hash.fn);
       await cache.putBlob(verifyStream(withSize(hash, body.digest.size), body.read()), signal);

@@ -1,9 +1,12 @@
+import type { Clock } from '../../core/clock.ts';
 import type { Digest } from '../../core/digest.ts';
 import type { DigestFunction } from '../../core/digest-function.ts';
 import { TooLargeError } from '../../core/errors.ts';
 import { formatSize, KiB } from '../../core/units.ts';
 import type { Exchange } from '../../http/route.ts';
+import type { ActionResult } from '../../proto/reapi.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
+import { withOrigin } from '../provenance.ts';
 import { SPOOL_MEMORY, type Spool, type Spooled } from '../spool.ts';
 import type { HashCacheParts } from './hash-cache.ts';
 
@@ -11,6 +14,12 @@ import type { HashCacheParts } from './hash-cache.ts';
 export interface HttpCache extends HashCacheParts {
   readonly maxBlobSize: number;
   readonly spool: Spool;
+  readonly clock: Clock;
+}
+
+/** An HTTP request names no invocation. */
+export function writtenBy({ visit }: Exchange, { clock }: HttpCache, result: ActionResult): ActionResult {
+  return withOrigin(result, { caller: visit.caller, invocation: '', at: clock.now() });
 }
 
 const READ_WINDOW = 512 * KiB;

@@ -6,7 +6,7 @@ import type { ActionKey } from '../../storage/action-cache.ts';
 import type { Metrics } from '../../telemetry/metrics.ts';
 import { tallied, tallyOf } from '../lookups.ts';
 import { blobIn, entryFor, namedKey } from '../named-entries.ts';
-import { type HttpCache, sendBlob, spoolBody } from './bodies.ts';
+import { type HttpCache, sendBlob, spoolBody, writtenBy } from './bodies.ts';
 
 const MAX_KEY_LENGTH = 1024;
 
@@ -25,7 +25,7 @@ export function kvRoutes(cache: HttpCache, instance: string, metrics: Metrics): 
     if (exchange.header('content-range')) throw invalidArgument('content-range', 'a value is written whole');
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
-    await actionCache.put(key, entryFor(value.digest), exchange.signal);
+    await actionCache.put(key, writtenBy(exchange, cache, entryFor(value.digest)), exchange.signal);
     await exchange.sendDone();
   };
 

@@ -4,7 +4,6 @@ import { without } from '../../core/batches.ts';
 import { MINUTE, SECOND } from '../../core/units.ts';
 import { keyName } from '../key-name.ts';
 import {
-  type Complain,
   defaulted,
   dictionary,
   duration,
@@ -18,11 +17,6 @@ import { part, tag } from '../yaml/parts.ts';
 import { existingFile, flag, integer, scalar, text } from '../yaml/scalars.ts';
 
 export const NO_THREADS = 'Kiln has no thread pools';
-
-/** For a key that is understood, for a feature that this version does not serve. A server will not start with it. */
-export function notYet(complain: Complain, feature: string, key?: string): void {
-  complain(`this version of Kiln does not serve ${feature}`, key, 'warning');
-}
 
 const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable, require, verify-ca or verify-full';
 

@@ -10,6 +10,7 @@ import { part } from '../yaml/parts.ts';
 import { flag, integer, oneOf, path, scalar, size, text } from '../yaml/scalars.ts';
 import type { Entry, Source } from '../yaml/source.ts';
 import { authorization } from './authorization.ts';
+import { builds } from './builds.ts';
 import { NO_THREADS } from './connections.ts';
 import { httpListener } from './listeners.ts';
 import { monitoring } from './monitoring.ts';
@@ -108,11 +109,15 @@ export const FILE = mapping({
     maximumConcurrentRpcs: optional(integer(1), 'The limit `concurrent-calls`.'),
     http: optional(
       httpListener,
-      "Kiln's own: the port for the HTTP cache, probes and metrics. Without it there is none.",
+      "Kiln's own: the port for the web UI, the HTTP cache, probes and metrics. Without it there is none.",
     ),
     worker: optional(
       worker,
       "Kiln's own: the built-in worker, for the first instance that serves bots. Without it there is none.",
+    ),
+    builds: optional(
+      builds,
+      "Kiln's own: turns on [builds and the web UI](builds.md). With no database they are kept in `data-dir`, or else until the server stops.",
     ),
     dataDir: optional(path, "Kiln's own: a folder that this server locks, and in which its worker runs."),
     limits: optional(limits, "Kiln's own: any of the [limits](commands.md#limits), by name."),

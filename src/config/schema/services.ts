@@ -3,7 +3,6 @@ import { defaulted, duration, inPlaceOf, list, optional, required } from '../yam
 import { part, tag } from '../yaml/parts.ts';
 import { flag, integer, oneOf, scalar, text } from '../yaml/scalars.ts';
 import { actionCache, POLICY_FIELDS } from './action-caches.ts';
-import { notYet } from './connections.ts';
 import { streamStorage } from './logs.ts';
 import { SCHEDULING } from './schedulers.ts';
 import { storage } from './storages.ts';
@@ -111,8 +110,7 @@ export const SERVICE_TAGS = {
       reuseUncheckedFor: defaulted(duration(0), 0, 'How long a download that had no checksum is served again.'),
     },
   }),
-  'memory-build-events': tag('The build event services. They are checked, and not served.', {
+  'memory-build-events': tag('Turns on [builds](builds.md) for the whole server, as `builds: {}` does.', {
     fields: {},
-    check: (_, complain) => notYet(complain, 'build events'),
   }),
 };

@@ -16,6 +16,7 @@ import {
   writeOnce,
 } from '../../storage/results/layers.ts';
 import { remoteResults } from '../../storage/results/remote-results.ts';
+import { purgesOf } from './builds.ts';
 import { bucketsOf, redisOf, remoteOf } from './connections.ts';
 import { embeddedStoreOf, storageOf } from './storages.ts';
 import type { Workshop } from './workshop.ts';
@@ -23,7 +24,9 @@ import type { Workshop } from './workshop.ts';
 export function actionCacheOf(shop: Workshop, reference: Part<'action cache'>, instance = ''): Promise<ActionCache> {
   return shop.onceFor(reference, instance, async () => {
     const part = follow(reference);
-    const cache = await build(shop, part, instance);
+    const [built, { builds }] = [await build(shop, part, instance), shop.site];
+    // Beneath every layer, or one that is write-once would never let a purged result be replaced.
+    const cache = builds && innerCaches(part).length === 0 ? (await purgesOf(shop, builds)).applyTo(built) : built;
     const policy = policyOf(part);
     return policy ? withPolicy(cache, policy) : cache;
   });

@@ -51,7 +51,7 @@ export async function httpCacheOf(
   const { name, cas } = instance;
   const [blobs, results] = [await servedBlobs(shop, cas, name), await servedResults(shop, instance)];
   if (!cas || !blobs || !results) return undefined;
-  const { limits } = shop.site;
+  const { limits, clock } = shop.site;
   const { sizeOf, maxBlobSize } = await storageOf(shop, cas.storage, name);
   return {
     blobs,
@@ -60,6 +60,7 @@ export async function httpCacheOf(
     maxBlobSize: Math.min(maxBlobSize, limits.blobSize),
     limits,
     spool,
+    clock,
   };
 }
 

@@ -77,7 +77,7 @@ async function cacheOf(shop: Workshop, { storage, actionCache }: ExecutionConfig
     { blobs, actionCache: await actionCacheOf(shop, actionCache, instance) },
     { limits, log: telemetry.log },
   );
-  return { blobs, actionCache: countingResults(guarded.actionCache, tallyOf(telemetry.metrics, 'action')) };
+  return { blobs, actionCache: countingResults(guarded.actionCache, tallyOf(telemetry.metrics, 'execute')) };
 }
 
 async function streamSourceOf(

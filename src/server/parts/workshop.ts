@@ -1,5 +1,6 @@
 import { followsCaller } from '../../config/instances.ts';
 import type { Limits } from '../../config/limits.ts';
+import type { BuildsConfig } from '../../config/server-config.ts';
 import { partsWithin } from '../../config/yaml/parts.ts';
 import type { Clock } from '../../core/clock.ts';
 import type { Teardown } from '../../core/teardown.ts';
@@ -15,6 +16,8 @@ export interface Surroundings {
   readonly stopping: AbortSignal;
   /** Whether instances that a config gives the same action cache are kept apart in it. */
   readonly resultsByInstance?: boolean;
+  /** Where purges are kept. */
+  readonly builds?: BuildsConfig;
   /** Migrates whatever `automigrate` says. */
   readonly alwaysMigrate?: boolean;
 }

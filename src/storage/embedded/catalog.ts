@@ -70,6 +70,10 @@ export class Catalog {
     return entry;
   }
 
+  get longestIdleTime(): number {
+    return this.usage.entries > 0 ? Math.max(0, this.#clock.now() - this.#summarize().oldestStamp / STAMPS_PER_MS) : 0;
+  }
+
   contents(id: string): Buffer | undefined {
     return this.#contents.get(id);
   }

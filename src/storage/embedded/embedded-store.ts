@@ -29,6 +29,7 @@ export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
   readonly sizeOf: Backend['sizeOf'];
+  usage(): { bytes: number; maxBytes: number; entries: number; oldestMs: number };
 }
 
 export const MIN_STORE_SIZE = 16 * MiB;
@@ -82,6 +83,12 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
       const [key] = tables.entries.getKeys({ ...blobKeyRange(hash), limit: 1 });
       return key && sizeInBlobKey(key);
     },
+    usage: () => ({
+      bytes: space.used,
+      maxBytes: options.maxSize,
+      entries: catalog.usage.entries,
+      oldestMs: catalog.longestIdleTime,
+    }),
     [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
   };
 }

@@ -1,0 +1,26 @@
+import type { Clock } from '../core/clock.ts';
+import type { TreeLimits } from '../core/tree.ts';
+import type { Telemetry } from '../telemetry/telemetry.ts';
+import type { Journal } from './requests/journals.ts';
+import type { BuildsDb } from './tables.ts';
+
+/** config/limits.ts says what each is for. */
+export interface BuildLimits extends TreeLimits {
+  readonly buildEventSize: number;
+  readonly buildRetention: number;
+  readonly keptBuilds: number;
+  readonly buildRequests: number;
+  readonly requestBuffer: number;
+  readonly logSize: number;
+  readonly filterSize: number;
+}
+
+/** What every part that keeps or reads builds stands on. */
+export interface Archive {
+  readonly db: BuildsDb;
+  readonly journal: Journal;
+  readonly limits: BuildLimits;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+  readonly stopping: AbortSignal;
+}

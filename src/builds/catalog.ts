@@ -1,0 +1,149 @@
+import { type Expression, type SqlBool, sql } from 'kysely';
+import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
+import { MINUTE } from '../core/units.ts';
+import type { Visit } from '../gate/visit.ts';
+import type { Archive } from './archive.ts';
+import { type BuildRow, storable, type Tx } from './tables.ts';
+import type { BuildFacts, BuildState, BuildView, Page, RequestCounts } from './views.ts';
+
+/** Whether a caller may see what concerns an instance. */
+export type Sight = (instance: string) => boolean;
+
+export interface BuildQuery {
+  readonly search: string;
+  readonly state: string;
+  readonly after: string;
+}
+
+/** A build that shows no sign of life for this long is no longer running. */
+export const QUIET_TIME = MINUTE;
+const PAGE_SIZE = 50;
+const MAX_SEARCH_WORDS = 8;
+
+/** To an ACL, looking at what was done in an instance is reading its results. */
+export function sightOf(visit: Visit): Sight {
+  return (instance) => visit.may('read', 'GetActionResult', instance);
+}
+
+export function isBuildId(text: string): boolean {
+  return /^\P{Cc}{1,128}$/u.test(text);
+}
+
+export function noRequests(): RequestCounts {
+  return { requests: 0, hits: 0, misses: 0, executions: 0, uploaded: 0, downloaded: 0, dropped: 0 };
+}
+
+/** Holds a build's row for a change, and makes it first if it is new. */
+export async function lockBuild(tx: Tx, id: string, caller: string, now: number): Promise<BuildRow> {
+  const find = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
+  const found = await find.executeTakeFirst();
+  if (found) return found;
+  const blank: BuildRow = {
+    ...noRequests(),
+    ...{ id, listed: 0, created_at: now, active_at: now, heard_at: 0, caller: storable(caller), publisher: null },
+    ...{ outcome: null, branch: '', search: '', facts: '{}', instances: '[]', malformed: 0, log_version: '' },
+    ...{ console_bytes: 0, event_bytes: 0, request_bytes: 0, revision: 0, unsettled: 0 },
+  };
+  await tx.query
+    .insertInto('kiln_builds')
+    .values(blank)
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+  return find.executeTakeFirstOrThrow();
+}
+
+/** The columns that follow from a build's facts. */
+export function factColumns(
+  { id, caller }: BuildRow,
+  facts: BuildFacts,
+): Pick<BuildRow, 'facts' | 'branch' | 'search'> {
+  const { tool, command, patterns = [], user, host, branch = '', commit, repo } = facts;
+  const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
+  return {
+    facts: JSON.stringify(facts),
+    branch: storable(branch),
+    search: storable(words.join(' ').toLowerCase(), 4096),
+  };
+}
+
+export function isVisible({ instances }: Pick<BuildRow, 'instances'>, sees: Sight): boolean {
+  return (JSON.parse(instances) as string[]).every(sees);
+}
+
+/** A build that the caller may not see is reported as one that is not there. */
+export async function findBuild({ db }: Archive, id: string, sees: Sight): Promise<BuildRow> {
+  const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
+  const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
+  if (row?.listed && isVisible(row, sees)) return row;
+  throw new KilnError(Code.NOT_FOUND, `there is no build ${quote(id)}; it may not have begun, or may have expired`);
+}
+
+export function stateOf(row: BuildRow, now: number): BuildState {
+  if (row.outcome) return row.outcome;
+  if (row.publisher === null) return row.active_at > now - QUIET_TIME ? 'running' : 'ended';
+  return row.heard_at > now - QUIET_TIME ? 'running' : 'disconnected';
+}
+
+export function viewOf(row: BuildRow, now: number): BuildView {
+  const { id, caller, requests, hits, misses, executions, uploaded, downloaded, dropped } = row;
+  const [state, facts] = [stateOf(row, now), JSON.parse(row.facts) as BuildFacts];
+  const hasEvents = row.publisher !== null;
+  const seenMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
+  return {
+    ...{ id, state, caller, facts, hasEvents, startedAt: row.created_at },
+    durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : seenMs),
+    counts: { requests, hits, misses, executions, uploaded, downloaded, dropped },
+    malformedEvents: row.malformed,
+    consoleBytes: row.console_bytes,
+  };
+}
+
+/** The newest first. A page is short of those that the caller may not see. */
+export async function listBuilds(
+  { db, clock }: Archive,
+  { search, state, after }: BuildQuery,
+  sees: Sight,
+): Promise<Page<BuildView>> {
+  const now = clock.now();
+  let query = db.query.selectFrom('kiln_builds').selectAll().where('listed', '=', 1);
+  for (const word of search.split(/\s+/).filter(Boolean).slice(0, MAX_SEARCH_WORDS))
+    query = query.where(contains('search', word));
+  if (state) query = query.where(isInState(state, now));
+  if (after) {
+    const [at, id] = parsePosition(after);
+    query = query.where(sql<boolean>`(created_at, id) < (${at}, ${id})`);
+  }
+  const found = await query
+    .orderBy('created_at', 'desc')
+    .orderBy('id', 'desc')
+    .limit(PAGE_SIZE + 1)
+    .execute();
+  const last = found.length > PAGE_SIZE ? found[PAGE_SIZE - 1] : undefined;
+  const rows = found
+    .slice(0, PAGE_SIZE)
+    .filter((row) => isVisible(row, sees))
+    .map((row) => viewOf(row, now));
+  return {
+    rows: rows.map(({ facts: { options, metadata, logs, ...facts }, ...build }) => ({ ...build, facts })),
+    next: last && `${last.created_at}:${last.id}`,
+  };
+}
+
+/** Reads `NUMBER:TEXT`, the place where a page ended. */
+export function parsePosition(after: string): [number, string] {
+  const [, number, text] = /^(\d{1,15}):([^\0]*)$/.exec(after) ?? [];
+  if (number === undefined || text === undefined) throw invalidArgument('after', 'it is not from an earlier page');
+  return [Number(number), text];
+}
+
+/** Whatever the case. Nothing in `text` is a wildcard. */
+export function contains(column: string, text: string): Expression<SqlBool> {
+  const pattern = `%${storable(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
+  return sql`lower(${sql.ref(column)}) like ${pattern} escape '!'`;
+}
+
+function isInState(state: string, now: number): Expression<SqlBool> {
+  if (state === 'succeeded' || state === 'failed') return sql`outcome = ${state}`;
+  if (state !== 'running') throw invalidArgument('state', `${quote(state)} is not running, succeeded or failed`);
+  return sql`outcome is null and case when publisher is null then active_at else heard_at end > ${now - QUIET_TIME}`;
+}

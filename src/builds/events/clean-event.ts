@@ -1,0 +1,105 @@
+import { toBinary } from '@bufbuild/protobuf';
+import { asBuffer } from '../../core/bytes.ts';
+import { KilnError } from '../../core/errors.ts';
+import { decodeMessage } from '../../core/messages.ts';
+import { attempt } from '../../core/outcomes.ts';
+import * as bazel from '../../proto/bazel-events.ts';
+import { type BuildEvent, BuildEventSchema } from '../../proto/build-events.ts';
+import { REDACTED, redactArguments, redactOption, redactText, redactVariable } from './redact.ts';
+
+/** An event with its secrets gone. */
+export interface CleanEvent {
+  readonly sequence: number;
+  readonly envelope: BuildEvent;
+  readonly encoded: Uint8Array;
+  readonly bazelEvent: bazel.BuildEvent | undefined;
+  readonly isMalformed: boolean;
+}
+
+/** Changes `envelope`. What cannot be decoded cannot be redacted either, so only its place in the stream is kept. */
+export function cleanEvent(sequence: number, envelope: BuildEvent): CleanEvent {
+  const { event } = envelope;
+  let [bazelEvent, isMalformed]: [bazel.BuildEvent | undefined, boolean] = [undefined, false];
+  if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
+    const decoded = attempt(() => decodeMessage(bazel.BuildEventSchema, event.value.value, 'bazel_event'));
+    if (decoded instanceof KilnError) [event.value.value, isMalformed] = [new Uint8Array(0), true];
+    else if (redactBazelEvent(decoded)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
+    bazelEvent = decoded instanceof KilnError ? undefined : decoded;
+  } else if (event.case === 'consoleOutput') {
+    const { output } = event.value;
+    if (output.case === 'textOutput') output.value = redactText(output.value);
+    if (output.case === 'binaryOutput') output.value = bytesOf(redactText(textOf(output.value)));
+  } else if (event.case === 'invocationAttemptFinished' || event.case === 'buildFinished') {
+    const status = event.case === 'buildFinished' ? event.value.status : event.value.invocationStatus;
+    if (status) status.errorMessage = redactText(status.errorMessage);
+  }
+  return { sequence, envelope, bazelEvent, isMalformed, encoded: toBinary(BuildEventSchema, envelope) };
+}
+
+/** Returns whether the event is of a kind that may have changed. */
+function redactBazelEvent({ id, children, payload }: bazel.BuildEvent): boolean {
+  const fetches = [id, ...children].flatMap((each) => (each?.id.case === 'fetch' ? each.id.value : []));
+  for (const fetch of fetches) fetch.url = redactText(fetch.url);
+  const failure = payload.value && 'failureDetail' in payload.value ? payload.value.failureDetail : undefined;
+  if (failure) failure.message = redactText(failure.message);
+  return redactPayload(payload) || fetches.length > 0 || failure !== undefined;
+}
+
+function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): boolean {
+  switch (kind) {
+    case 'progress':
+      [value.stdout, value.stderr] = [redactText(value.stdout), redactText(value.stderr)];
+      return true;
+    case 'aborted':
+      value.description = redactText(value.description);
+      return true;
+    case 'started':
+      value.optionsDescription = redactText(value.optionsDescription);
+      return true;
+    case 'action':
+      value.commandLine = redactArguments(value.commandLine);
+      return true;
+    case 'unstructuredCommandLine':
+      value.args = redactArguments(value.args);
+      return true;
+    case 'optionsParsed':
+      for (const list of ['startupOptions', 'explicitStartupOptions', 'cmdLine', 'explicitCmdLine'] as const) {
+        value[list] = redactArguments(value[list]);
+      }
+      return true;
+    case 'structuredCommandLine':
+      value.sections.forEach(redactSection);
+      return true;
+    case 'workspaceStatus':
+      return redactItems(value.item);
+    case 'buildMetadata':
+      return redactItems(value.metadata);
+    case 'configuration':
+      return redactItems(value.makeVariable);
+    case 'execRequest':
+      value.argv = redactArguments(value.argv.map(textOf)).map(bytesOf);
+      for (const variable of value.environmentVariable) variable.value = bytesOf(REDACTED);
+      return true;
+    default:
+      return false;
+  }
+}
+
+function redactSection({ chunkList, optionList }: bazel.CommandLine_Section): void {
+  if (chunkList) chunkList.chunk = redactArguments(chunkList.chunk);
+  for (const option of optionList?.option ?? []) {
+    const value = redactOption(`--${option.optionName}`, option.optionValue);
+    if (value === option.optionValue) continue;
+    option.optionValue = value;
+    option.combinedForm = `--${option.optionName}=${value}`;
+  }
+}
+
+function redactItems(items: readonly bazel.Item[]): true {
+  for (const item of items) item.value = redactVariable(item.key, item.value);
+  return true;
+}
+
+/** Latin-1 gives back any bytes as they were. */
+const textOf = (bytes: Uint8Array): string => asBuffer(bytes).toString('latin1');
+const bytesOf = (text: string): Uint8Array => Buffer.from(text, 'latin1');

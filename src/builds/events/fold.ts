@@ -1,0 +1,192 @@
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import { slices } from '../../core/bytes.ts';
+import { KiB } from '../../core/units.ts';
+import * as bazel from '../../proto/bazel-events.ts';
+import { type BuildEvent, BuildStatus_Result as Result } from '../../proto/build-events.ts';
+import { factColumns } from '../catalog.ts';
+import { type ItemKind, item, jsonItem, numbered } from '../items.ts';
+import { type BuildRow, type ItemRow, storable } from '../tables.ts';
+import { type FileSet, TargetChanges } from '../targets.ts';
+import type { BuildFacts, FileRef, Outcome, Problem, TargetStatus, TestRun } from '../views.ts';
+import type { CleanEvent } from './clean-event.ts';
+import { addFacts, timeOf, wholeMs } from './facts.ts';
+import { fileRefOf } from './files.ts';
+
+const CONSOLE_PIECE = 64 * KiB;
+const MAX_FILES = 2000;
+/** What a row costs beyond its data. */
+const ROW_OVERHEAD = 200;
+
+const { TestStatus, Aborted_Reason: Abort } = bazel;
+const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
+  [TestStatus.PASSED]: 'passed',
+  [TestStatus.FLAKY]: 'flaky',
+  [TestStatus.TIMEOUT]: 'timeout',
+  [TestStatus.FAILED]: 'failed',
+  [TestStatus.REMOTE_FAILURE]: 'failed',
+  [TestStatus.FAILED_TO_BUILD]: 'failed',
+};
+const FAILING_ABORTS = [
+  Abort.LOADING_FAILURE,
+  Abort.ANALYSIS_FAILURE,
+  Abort.INTERNAL,
+  Abort.OUT_OF_MEMORY,
+  Abort.REMOTE_ENVIRONMENT_FAILURE,
+  Abort.TIME_OUT,
+];
+
+/** What a run of new events changes in a build. It holds that run only, so a build of any size takes little memory. */
+export class Fold {
+  readonly targets = new TargetChanges();
+  /** Files that the events named, by which the request log names what was uploaded. */
+  readonly files: FileRef[] = [];
+  readonly #build: BuildRow;
+  readonly #facts: BuildFacts;
+  readonly #items: ItemRow[] = [];
+  readonly #console: Uint8Array[] = [];
+  #outcome: Outcome | null;
+  #malformed = 0;
+  #bytes = 0;
+
+  constructor(build: BuildRow) {
+    this.#build = build;
+    this.#facts = JSON.parse(build.facts);
+    this.#outcome = build.outcome;
+  }
+
+  add({ sequence, envelope, encoded, bazelEvent, isMalformed }: CleanEvent): void {
+    this.#bytes += encoded.length + ROW_OVERHEAD;
+    if (isMalformed) this.#malformed++;
+    if (!bazelEvent) return void this.#addOther(envelope);
+    this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
+    this.#addBazel(bazelEvent, sequence);
+  }
+
+  /** The console log is cut at `maxConsoleBytes`. */
+  finish(maxConsoleBytes: number): { columns: Partial<BuildRow>; items: ItemRow[] } {
+    const { id: build, console_bytes: start, event_bytes, malformed } = this.#build;
+    const text = Buffer.concat(this.#console).subarray(0, Math.max(0, maxConsoleBytes - start));
+    // A piece is named by where it ends, so the one that holds an offset is the first whose name is greater.
+    const pieces = [...slices(text, CONSOLE_PIECE)].map((piece, index) =>
+      item({ build, kind: 'console' }, numbered(start + index * CONSOLE_PIECE + piece.length), piece),
+    );
+    const items = [...this.#items, ...pieces];
+    const columns = {
+      ...factColumns(this.#build, this.#facts),
+      outcome: this.#outcome,
+      malformed: malformed + this.#malformed,
+      console_bytes: start + text.length,
+      event_bytes: items.reduce((sum, { data }) => sum + data.length + ROW_OVERHEAD, event_bytes + this.#bytes),
+    };
+    return { columns, items };
+  }
+
+  #addOther({ event: { case: kind, value } }: BuildEvent): void {
+    if (kind === 'consoleOutput') this.#console.push(Buffer.from(value.output.value ?? ''));
+    if (kind !== 'invocationAttemptFinished' || (this.#outcome ?? 'ended') !== 'ended') return;
+    const { result = Result.UNKNOWN_STATUS, errorMessage = '' } = value.invocationStatus ?? {};
+    const outcomes: Partial<Record<Result, Outcome>> = {
+      [Result.UNKNOWN_STATUS]: 'ended',
+      [Result.COMMAND_SUCCEEDED]: 'succeeded',
+      [Result.CANCELLED]: 'cancelled',
+    };
+    this.#outcome = outcomes[result] ?? 'failed';
+    this.#facts.failure ||= storable(errorMessage, 8192);
+  }
+
+  #addBazel({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
+    const subject = id?.id.value;
+    const label = storable(subject && 'label' in subject ? subject.label : '');
+    const isAspect = subject && 'aspect' in subject && subject.aspect !== '';
+    const blame = (message: string, files: FileRef[] = []): void =>
+      this.#keep('problem', '', numbered(sequence), {
+        label,
+        message: storable(message, 8192),
+        files,
+      } satisfies Problem);
+    switch (kind) {
+      case 'progress':
+        this.#console.push(Buffer.from(value.stderr + value.stdout));
+        break;
+      case 'configured':
+        if (!isAspect)
+          this.targets.add(label, {
+            kind: storable(value.targetKind).replace(/ rule$/, ''),
+            is_test: value.testSize ? 1 : 0,
+          });
+        break;
+      case 'completed': {
+        if (!isAspect || !value.success) this.targets.add(label, { status: value.success ? 'built' : 'failed' });
+        const sets = value.outputGroup.filter(({ name }) => !name.startsWith('_')).flatMap(({ fileSets }) => fileSets);
+        if (sets.length > 0) this.#keep('outputs', label, numbered(sequence), this.#fileSet([], sets));
+        break;
+      }
+      case 'namedSetOfFiles':
+        if (id?.id.case === 'namedSet')
+          this.#keep('file-set', '', storable(id.id.value.id), this.#fileSet(value.files, value.fileSets));
+        break;
+      case 'action': {
+        const files = this.#refs(
+          [value.stderr, value.stdout].filter((file) => file !== undefined),
+          label,
+        );
+        if (!value.success)
+          blame(value.failureDetail?.message || `${value.type} failed with exit code ${value.exitCode}`, files);
+        break;
+      }
+      case 'aborted': {
+        const isFailure = FAILING_ABORTS.includes(value.reason);
+        this.targets.add(label, { status: isFailure ? 'failed' : 'skipped' });
+        if (isFailure && value.description) blame(value.description);
+        break;
+      }
+      case 'testResult':
+        if (id?.id.case === 'testResult') this.#addTestRun(label, id.id.value, value, sequence);
+        break;
+      case 'testSummary':
+        this.targets.add(label, {
+          status: TEST_STATUSES[value.overallStatus] ?? 'skipped',
+          is_test: 1,
+          cached: value.totalRunCount > 0 && value.totalNumCached >= value.totalRunCount ? 1 : 0,
+        });
+        break;
+      case 'buildToolLogs':
+        this.#facts.logs = this.#refs(value.log.slice(0, 20));
+        break;
+    }
+  }
+
+  #addTestRun(
+    label: string,
+    { run, shard, attempt }: bazel.BuildEventId_TestRun,
+    result: bazel.TestResult,
+    sequence: number,
+  ): void {
+    const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
+    const testRun: TestRun = {
+      ...{ run, shard, attempt, status: TEST_STATUSES[result.status] ?? 'skipped' },
+      durationMs: wholeMs(duration ? durationMs(duration) : Number(ms)),
+      cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
+      files: this.#refs(result.testActionOutput, label),
+    };
+    this.#keep('test-run', label, numbered(sequence), testRun);
+    const started_at = timeOf(result.testAttemptStart, result.testAttemptStartMillisEpoch);
+    this.targets.add(label, { is_test: 1, started_at, duration_ms: testRun.durationMs });
+  }
+
+  #fileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {
+    const isCut = files.length > MAX_FILES || sets.length > MAX_FILES;
+    return { files: this.#refs(files), sets: sets.slice(0, MAX_FILES).map(({ id }) => storable(id)), isCut };
+  }
+
+  /** `owner` tells apart the files that every test and action calls the same. */
+  #refs(files: readonly bazel.File[], owner = ''): FileRef[] {
+    const refs = files.slice(0, MAX_FILES).map(fileRefOf);
+    for (const { name, blob } of refs) if (blob) this.files.push({ name: owner ? `${owner}/${name}` : name, blob });
+    return refs;
+  }
+
+  #keep(kind: ItemKind, owner: string, name: string, value: unknown): void {
+    this.#items.push(jsonItem({ build: this.#build.id, kind, owner }, name, value));
+  }
+}

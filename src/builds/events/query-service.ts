@@ -1,0 +1,107 @@
+import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import { sql } from 'kysely';
+import { RE2JS } from 're2js';
+import { Code, invalidArgument, KilnError, messageOf } from '../../core/errors.ts';
+import { pace } from '../../core/pace.ts';
+import { formatSize } from '../../core/units.ts';
+import {
+  BuildEventSchema,
+  NewerQueryBuildEvents,
+  QueryBuildEvents,
+  type QueryEventStreamsRequest,
+  type QueryEventStreamsResponseSchema,
+} from '../../proto/build-events.ts';
+import type { Call } from '../../rpc/call.ts';
+import { defineService, type Service } from '../../rpc/service.ts';
+import type { Archive } from '../archive.ts';
+import { isVisible, sightOf } from '../catalog.ts';
+import type { EventRow, StreamRow } from '../tables.ts';
+
+const ROWS = 200;
+/** What an event or a stream takes in memory beyond its bytes. */
+const OVERHEAD = 200;
+
+/** BuildGrid's QueryBuildEvents, under both of its names. It has no pages, so an answer is bounded as one message. */
+export function queryServices(archive: Archive): Service[] {
+  const { messageSize, filterSize } = archive.limits;
+
+  async function queryEventStreams(
+    { buildIdPattern }: QueryEventStreamsRequest,
+    { visit, signal }: Call,
+  ): Promise<MessageInitShape<typeof QueryEventStreamsResponseSchema>> {
+    const pattern = compile(buildIdPattern, filterSize);
+    let size = 0;
+    const spend = (bytes: number): void => {
+      visit.reserve(bytes + OVERHEAD);
+      size += bytes + OVERHEAD;
+      if (size <= messageSize) return;
+      throw new KilnError(
+        Code.RESOURCE_EXHAUSTED,
+        `the events are over ${formatSize(messageSize)} (the limit message-size); narrow the pattern`,
+      );
+    };
+    const streams = [];
+    for await (const row of allStreams(archive)) {
+      await pace();
+      signal.throwIfAborted();
+      const { build_id: buildId, component, invocation_id: invocationId } = row;
+      if (!pattern.matcher(`${buildId}.${component}.${invocationId}`).find() || !isVisible(row, sightOf(visit)))
+        continue;
+      const streamId = { buildId, component, invocationId };
+      const events = [];
+      for await (const { sequence, data } of eventsOf(archive, row)) {
+        spend(data.length);
+        events.push({ streamId, sequenceNumber: BigInt(sequence), event: fromBinary(BuildEventSchema, data) });
+      }
+      streams.push({ streamId, events });
+    }
+    return { streams };
+  }
+
+  return [
+    defineService(QueryBuildEvents, { queryEventStreams }),
+    defineService(NewerQueryBuildEvents, { queryEventStreams }),
+  ];
+}
+
+function compile(pattern: string, maxSize: number): RE2JS {
+  const field = 'build_id_pattern';
+  if (Buffer.byteLength(pattern) > maxSize)
+    throw invalidArgument(field, `it is longer than ${maxSize} bytes (the limit filter-size)`);
+  try {
+    return RE2JS.compile(pattern);
+  } catch (error) {
+    throw invalidArgument(field, `${messageOf(error)}; patterns are RE2's, with no look-around or back-references`);
+  }
+}
+
+async function* allStreams({ db }: Archive): AsyncGenerator<StreamRow & { instances: string }> {
+  const streams = db.query
+    .selectFrom('kiln_build_streams as stream')
+    .innerJoin('kiln_builds', 'kiln_builds.id', 'stream.build')
+    .selectAll('stream')
+    .select('instances')
+    .orderBy('stream.build')
+    .orderBy('stream.id')
+    .limit(ROWS);
+  for (let last: Pick<StreamRow, 'build' | 'id'> | undefined = { build: '', id: '' }; last; ) {
+    const rows: (StreamRow & { instances: string })[] = await streams
+      .where(sql<boolean>`(stream.build, stream.id) > (${last.build}, ${last.id})`)
+      .execute();
+    yield* rows;
+    last = rows[ROWS - 1];
+  }
+}
+
+async function* eventsOf({ db }: Archive, { build, id }: StreamRow): AsyncGenerator<EventRow> {
+  const events = db.query
+    .selectFrom('kiln_build_events')
+    .selectAll()
+    .where('build', '=', build)
+    .where('stream', '=', id);
+  for (let after: number | undefined = -1; after !== undefined; await pace()) {
+    const rows: EventRow[] = await events.where('sequence', '>', after).orderBy('sequence').limit(ROWS).execute();
+    yield* rows;
+    after = rows[ROWS - 1]?.sequence;
+  }
+}

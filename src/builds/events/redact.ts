@@ -1,0 +1,81 @@
+export const REDACTED = '<REDACTED>';
+
+const SECRET_NAME =
+  /secret|token|passw|pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
+
+/** Bazel sends the client's whole environment. Only these, which say where a build ran, are kept. */
+export const KEPT_VARIABLES = {
+  user: ['GITHUB_ACTOR', 'USER'],
+  branch: [
+    'GITHUB_HEAD_REF',
+    'GITHUB_REF_NAME',
+    'BUILDKITE_BRANCH',
+    'CI_COMMIT_REF_NAME',
+    'CIRCLE_BRANCH',
+    'BRANCH_NAME',
+    'GIT_BRANCH',
+  ],
+  commit: ['GITHUB_SHA', 'BUILDKITE_COMMIT', 'CI_COMMIT_SHA', 'CIRCLE_SHA1', 'COMMIT_SHA', 'GIT_COMMIT'],
+  repo: ['GITHUB_REPOSITORY', 'BUILDKITE_REPO', 'CI_PROJECT_URL', 'CIRCLE_REPOSITORY_URL', 'REPO_URL', 'GIT_URL'],
+};
+const KEPT = new Set(Object.values(KEPT_VARIABLES).flat());
+
+/* Every repetition in these patterns is bounded, or cannot fail once begun, so they take linear time. */
+
+/** Secrets that show by their form. */
+const FORMS: [RegExp, string][] = [
+  [/(:\/\/)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
+  [/(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
+  [/\b(Bearer |authorization[=:] ?Basic )[\w.~+/=-]{8,}/gi, `$1${REDACTED}`],
+  [/\b(?:kiln_[0-9a-f]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
+];
+
+/** `NAME=`, with an option that takes such pairs in front of it if there is one. */
+const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
+/** In running text, a value is quoted or ends at a space. */
+const VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
+
+/** Redacts a log or a message. */
+export function redactText(text: string): string {
+  return redactAssignments(redactForms(text), false);
+}
+
+/** Redacts one whole argument, in which a secret runs to the end. */
+export function redactArgument(argument: string): string {
+  return redactAssignments(redactForms(argument), !/\s/.test(argument.split('=', 1)[0] ?? ''));
+}
+
+/** An option's value may be the argument after it. */
+export function redactArguments(args: readonly string[]): string[] {
+  return args.map((argument, index) => {
+    const option = args[index - 1] ?? '';
+    const isValue = /^--[\w-]+$/.test(option) && !argument.startsWith('-');
+    return isValue ? redactOption(option, argument) : redactArgument(argument);
+  });
+}
+
+export function redactOption(option: string, value: string): string {
+  return redactArgument(`${option}=${value}`).slice(option.length + 1);
+}
+
+export function redactVariable(name: string, value: string): string {
+  return value !== '' && SECRET_NAME.test(name) ? REDACTED : redactText(value);
+}
+
+function redactForms(text: string): string {
+  return FORMS.reduce((rest, [form, replacement]) => rest.replace(form, replacement), text);
+}
+
+function redactAssignments(text: string, runsToEnd: boolean): string {
+  let [redacted, from] = ['', 0];
+  for (const { 0: whole, 1: option, 2: name = '', index } of text.matchAll(ASSIGNMENT)) {
+    const isSecret = option === 'client_env' ? !KEPT.has(name) : option !== undefined || SECRET_NAME.test(name);
+    if (index < from || !isSecret) continue;
+    const start = index + whole.length;
+    redacted += text.slice(from, start) + REDACTED;
+    if (runsToEnd) return redacted;
+    VALUE.lastIndex = start;
+    from = start + (VALUE.exec(text)?.[0].length ?? 0);
+  }
+  return redacted + text.slice(from);
+}

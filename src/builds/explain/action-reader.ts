@@ -1,0 +1,88 @@
+import { posix } from 'node:path';
+import type { DescMessage, MessageShape } from '@bufbuild/protobuf';
+import { type Digest, parseDigest } from '../../core/digest.ts';
+import { Code, hasCode } from '../../core/errors.ts';
+import { parseDigestText } from '../../core/resource-name.ts';
+import { MiB } from '../../core/units.ts';
+import {
+  type Action,
+  ActionSchema,
+  type Command,
+  CommandSchema,
+  type Directory,
+  DirectorySchema,
+} from '../../proto/reapi.ts';
+import { type BlobStore, readMessage } from '../../storage/blob-store.ts';
+
+/** Undefined for an instance that has no CAS here. */
+export type BlobsByInstance = (instance: string) => BlobStore | undefined;
+
+export interface Definition {
+  readonly action: Action;
+  readonly command: Command;
+  readonly inputRoot: Digest;
+  /** Sorted, and from the working directory. */
+  readonly outputs: readonly string[];
+}
+
+const MAX_MESSAGE_SIZE = 16 * MiB;
+
+/** Reads actions and their inputs from the CAS. What is gone, or is not what it should be, reads as undefined. */
+export class ActionReader {
+  readonly #blobsOf: BlobsByInstance;
+  readonly #signal: AbortSignal;
+
+  constructor(blobsOf: BlobsByInstance, signal: AbortSignal) {
+    this.#blobsOf = blobsOf;
+    this.#signal = signal;
+  }
+
+  async definition({ instance, action: text }: { instance: string; action: string }): Promise<Definition | undefined> {
+    const digest = parseDigestText(text, 'action');
+    const action = await this.#read(instance, ActionSchema, digest);
+    if (!action) return undefined;
+    try {
+      const inputRoot = parseDigest(action.inputRootDigest, 'input_root_digest', digest.fn);
+      const command = await this.#read(
+        instance,
+        CommandSchema,
+        parseDigest(action.commandDigest, 'command_digest', digest.fn),
+      );
+      if (!command) return undefined;
+      const { outputPaths, outputFiles, outputDirectories } = command;
+      return {
+        action,
+        command,
+        inputRoot,
+        outputs: (outputPaths.length > 0 ? outputPaths : [...outputFiles, ...outputDirectories]).toSorted(),
+      };
+    } catch (error) {
+      return unlessInvalid(error);
+    }
+  }
+
+  directory(instance: string, digest: Digest): Promise<Directory | undefined> {
+    return this.#read(instance, DirectorySchema, digest);
+  }
+
+  async #read<Schema extends DescMessage>(
+    instance: string,
+    schema: Schema,
+    digest: Digest,
+  ): Promise<MessageShape<Schema> | undefined> {
+    this.#signal.throwIfAborted();
+    const blobs = this.#blobsOf(instance);
+    const source = { field: schema.name, maxSize: MAX_MESSAGE_SIZE, signal: this.#signal };
+    return blobs && readMessage(blobs, schema, digest, source).catch(unlessInvalid);
+  }
+}
+
+/** An action's outputs as they are named among the inputs of others. */
+export function outputsFromRoot({ command, outputs }: Definition): readonly string[] {
+  return command.workingDirectory ? outputs.map((path) => posix.join(command.workingDirectory, path)) : outputs;
+}
+
+function unlessInvalid(error: unknown): undefined {
+  if (hasCode(error, Code.INVALID_ARGUMENT)) return undefined;
+  throw error;
+}

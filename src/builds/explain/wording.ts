@@ -1,0 +1,77 @@
+import type { ActionRef, Difference, Reason } from '../views.ts';
+
+export const NOTES = {
+  doNotCache: 'The action is marked do_not_cache, as by the tag no-cache.',
+  didNotLook: 'The client did not look in the cache, as with --noremote_accept_cached or --nocache_test_results.',
+  failedBefore: 'It failed the last time, and failures are not cached.',
+  neverStored:
+    'An earlier build missed it too and stored no result: it failed, was stopped, or may not write the cache.',
+  stillRunning: 'Another build was running it at the same time.',
+  notUploaded:
+    'The action is not in the CAS, so it cannot be compared. A client uploads one only to run it remotely or to store its result.',
+  baselineEvicted: 'An earlier version of it has left the CAS, so what changed cannot be known.',
+  noTree:
+    'Its command, variables and platform are the same. Which input changed cannot be known: the input tree of an action that runs locally is never uploaded, and an old one may be evicted.',
+  partOfTree: 'More inputs may have changed: part of a tree has left the CAS, or there are too many to list.',
+  inputsToo: 'Its inputs changed too, and not all of the changes can be known.',
+  onlyEncoding: 'Its command and files are the same, and only their encoding or their properties differ.',
+  mayFollow: 'It began after another miss had ended, so it may only follow from that one.',
+  inferred:
+    'With no input trees, an action counts as downstream if its command line names an output of this one. Its own sources may have changed as well.',
+  generated: 'What changed was made by an action that was a hit or that this server did not see, or by Bazel itself.',
+  nondeterministic: 'It gave other outputs than the last time, for the same inputs.',
+};
+
+const NAMED = 3;
+const MAX_NAME = 80;
+
+interface Cause extends ActionRef {
+  readonly reason: Reason;
+  readonly downstream: number;
+  readonly blamed: readonly Difference[];
+}
+
+/** Such as "//lib:parser ran because lib/parser.h changed; 212 actions followed from it". */
+export function summaryOf(cause: Cause, verb: string): string {
+  const { target, output, action, downstream } = cause;
+  const followed =
+    downstream === 0 ? '' : `; ${downstream} ${downstream === 1 ? 'action' : 'actions'} followed from it`;
+  return `${target || output || action.slice(0, 12)} ${verb} because ${because(cause)}${followed}`;
+}
+
+function because({ reason, blamed }: Cause): string {
+  const noun = (one: string, many: string): string => (blamed.length === 1 ? one : many);
+  switch (reason) {
+    case 'input-changed':
+      return blamed.length === 0 ? 'one of its inputs changed' : changed(blamed);
+    case 'env-changed':
+      return `the ${noun('variable', 'variables')} ${changed(blamed)}`;
+    case 'platform-changed':
+      return `the platform ${noun('property', 'properties')} ${changed(blamed)}`;
+    case 'arguments-changed':
+      if (blamed.length === 0) return 'its command changed';
+      return blamed.every(({ kind }) => kind === 'argument')
+        ? `the ${noun('argument', 'arguments')} ${changed(blamed)}`
+        : `its ${changed(blamed)}`;
+    case 'evicted':
+      return 'its result was evicted';
+    case 'outputs-evicted':
+      return 'an output of its cached result was evicted';
+    case 'purged':
+      return 'its result was purged';
+    case 'not-cached':
+      return 'its result is not cached';
+    case 'first-seen':
+      return 'it is new to this cache';
+  }
+}
+
+function changed(blamed: readonly Difference[]): string {
+  const names = blamed.slice(0, NAMED).map(({ name }) => (name.length > MAX_NAME ? `…${name.slice(-MAX_NAME)}` : name));
+  const list = new Intl.ListFormat('en-GB').format(
+    blamed.length > NAMED ? [...names, `${blamed.length - NAMED} more`] : names,
+  );
+  const was = blamed.length === 1 ? 'was' : 'were';
+  if (blamed.every(({ before }) => before === undefined)) return `${list} ${was} added`;
+  return blamed.every(({ after }) => after === undefined) ? `${list} ${was} removed` : `${list} changed`;
+}

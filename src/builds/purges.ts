@@ -1,0 +1,130 @@
+import { originOf } from '../cache/provenance.ts';
+import { coalesce } from '../core/coalesce.ts';
+import { formatDigest } from '../core/digest.ts';
+import { Code, invalidArgument, KilnError, messageOf, quote } from '../core/errors.ts';
+import { periodically } from '../core/periodic.ts';
+import { parseDigestText } from '../core/resource-name.ts';
+import { Teardown } from '../core/teardown.ts';
+import { SECOND } from '../core/units.ts';
+import type { ActionResult } from '../proto/reapi.ts';
+import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
+import type { Archive } from './archive.ts';
+import { storable } from './tables.ts';
+import type { Purge, PurgeKind } from './views.ts';
+
+const KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller'];
+const TOPIC = 'purges';
+const MAX_PURGES = 50_000;
+/** How soon a replica learns of a purge whose notification was lost. */
+const RELOAD_INTERVAL = 30 * SECOND;
+
+type Ground = Pick<Archive, 'db' | 'clock' | 'telemetry'>;
+
+/**
+ * A purge deletes nothing. It is a rule that results written up to then are not served, so it takes effect at once, in
+ * any kind of action cache and however many entries it covers.
+ */
+export class Purges implements AsyncDisposable {
+  readonly #ground: Ground;
+  readonly #isDurable: boolean;
+  readonly #teardown = new Teardown();
+  /** The time of each purge, by `KIND VALUE`. */
+  readonly #times = new Map<string, number>();
+  #loadedUpTo = 0;
+
+  /** No result may be served until the rules are known. */
+  static async open(ground: Ground, { isDurable }: { isDurable: boolean }): Promise<Purges> {
+    const purges = new Purges(ground, isDurable);
+    await purges.#load();
+    const onError = (error: unknown): void => ground.telemetry.log.error(`cannot read the purges: ${messageOf(error)}`);
+    purges.#teardown.use(ground.db.subscribe(TOPIC, () => void purges.#load().catch(onError)));
+    purges.#teardown.use(periodically(purges.#load, { clock: ground.clock, intervalMs: RELOAD_INTERVAL, onError }));
+    return purges;
+  }
+
+  private constructor(ground: Ground, isDurable: boolean) {
+    this.#ground = ground;
+    this.#isDurable = isDurable;
+  }
+
+  async add(request: { kind: string; value: string }, by: string): Promise<Purge> {
+    const { db, clock, telemetry } = this.#ground;
+    const { kind, value } = parsePurge(request);
+    if (!this.#isDurable) {
+      throw new KilnError(
+        Code.FAILED_PRECONDITION,
+        'a restart would undo the purge: give the config a database under builds',
+      );
+    }
+    const at = await db.transaction(async ({ query, lockName, notify }) => {
+      await lockName(TOPIC);
+      const { count, latest } = await query
+        .selectFrom('kiln_purges')
+        .select(({ fn }) => [fn.countAll<number>().as('count'), fn.max<number | null>('at').as('latest')])
+        .executeTakeFirstOrThrow();
+      if (count >= MAX_PURGES)
+        throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_PURGES} purges, the most that are kept`);
+      // Times never go back, so that a replica need only read those from the last that it knows.
+      const change = { at: Math.max(clock.now(), latest ?? 0), caller: storable(by) };
+      await query
+        .insertInto('kiln_purges')
+        .values({ kind, value, ...change })
+        .onConflict((conflict) => conflict.columns(['kind', 'value']).doUpdateSet(change))
+        .execute();
+      notify(TOPIC);
+      return change.at;
+    });
+    await this.#load();
+    telemetry.log.warn({ kind, value, by }, 'cached results were purged');
+    return { kind, value, at, by };
+  }
+
+  /** The latest first. */
+  list(limit: number): Promise<Purge[]> {
+    const purges = this.#ground.db.query.selectFrom('kiln_purges').select(['kind', 'value', 'at', 'caller as by']);
+    return purges.orderBy('at', 'desc').limit(limit).execute();
+  }
+
+  /** The same cache, less what has been purged. */
+  applyTo(cache: ActionCache): ActionCache {
+    return {
+      get: async (key, signal) => {
+        const result = await cache.get(key, signal);
+        if (!result || !this.#covers(key, result)) return result;
+        key.onWithheld?.('purged');
+        return undefined;
+      },
+      put: (key, result, signal) => cache.put(key, result, signal),
+    };
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#teardown[Symbol.asyncDispose]();
+  }
+
+  #covers({ digest }: ActionKey, result: ActionResult): boolean {
+    if (this.#times.size === 0) return false;
+    const { at = 0, invocation = '', caller = '', worker = '' } = originOf(result) ?? {};
+    const names = [`entry ${formatDigest(digest)}`, `invocation ${invocation}`, `caller ${caller}`, `caller ${worker}`];
+    return names.some((name) => at <= (this.#times.get(name) ?? -1));
+  }
+
+  readonly #load = coalesce(async () => {
+    const rows = await this.#ground.db.query
+      .selectFrom('kiln_purges')
+      .selectAll()
+      .where('at', '>=', this.#loadedUpTo)
+      .execute();
+    for (const { kind, value, at } of rows) {
+      this.#times.set(`${kind} ${value}`, at);
+      this.#loadedUpTo = Math.max(this.#loadedUpTo, at);
+    }
+  });
+}
+
+function parsePurge({ kind: given, value }: { kind: string; value: string }): Pick<Purge, 'kind' | 'value'> {
+  const kind = KINDS.find((known) => known === given);
+  if (!kind) throw invalidArgument('kind', `${quote(given)} is not one of ${KINDS.join(', ')}`);
+  if (value === '' || value !== storable(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
+  return { kind, value: kind === 'entry' ? formatDigest(parseDigestText(value, kind)) : value };
+}

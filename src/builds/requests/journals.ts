@@ -1,0 +1,88 @@
+import { hash } from 'node:crypto';
+import { mkdir, readdir, readFile, rename, rm, rmdir, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { forEachConcurrently } from '../../core/batches.ts';
+import { asBuffer } from '../../core/bytes.ts';
+import { hasErrno } from '../../core/errors.ts';
+import { DAY } from '../../core/units.ts';
+import type { RedisConnection } from '../../db/redis.ts';
+import { item, itemsOn, putItems, readItem, removeItems } from '../items.ts';
+import { type BuildsDb, UNSYNCED } from '../tables.ts';
+
+export interface Chunk {
+  readonly build: string;
+  /** A version 7 UUID, so chunks sort by age. */
+  readonly id: string;
+  readonly data: Uint8Array;
+}
+
+/** Where the requests of builds wait, from any replica, until they are compacted. It need not outlast a power cut. */
+export interface Journal {
+  add(chunks: readonly Chunk[]): Promise<void>;
+  /** In no order. */
+  list(build: string): Promise<string[]>;
+  read(build: string, id: string): Promise<Uint8Array | undefined>;
+  remove(build: string, ids: readonly string[]): Promise<void>;
+}
+
+/** For one machine. Unlike SQLite, files are written off the event loop. */
+export function folderJournal(root: string): Journal {
+  const folderOf = (build: string): string => join(root, hash('sha256', build).slice(0, 32));
+  const ifAbsent =
+    <T>(fallback: T) =>
+    (error: unknown): T => {
+      if (hasErrno(error, 'ENOENT', 'ENOTEMPTY')) return fallback;
+      throw error;
+    };
+  return {
+    add: (chunks) =>
+      forEachConcurrently(chunks, 2, async ({ build, id, data }) => {
+        const path = join(folderOf(build), id);
+        await mkdir(folderOf(build), { recursive: true });
+        await writeFile(`${path}.part`, data);
+        await rename(`${path}.part`, path);
+      }),
+    list: async (build) => (await readdir(folderOf(build)).catch(ifAbsent([]))).filter((name) => !name.includes('.')),
+    read: (build, id) => readFile(join(folderOf(build), id)).catch(ifAbsent(undefined)),
+    async remove(build, ids) {
+      await forEachConcurrently(ids, 2, (id) => rm(join(folderOf(build), id), { force: true }));
+      await rmdir(folderOf(build)).catch(ifAbsent(undefined));
+    },
+  };
+}
+
+/** Only the journal of a build whose row was lost gets this old. */
+const REDIS_LIFETIME = 7 * DAY;
+
+export function redisJournal(redis: RedisConnection): Journal {
+  const keyOf = (build: string): string => `kiln:requests:${build}`;
+  return {
+    async add(chunks) {
+      await redis.each(chunks, (pipeline, { build, id, data }) =>
+        pipeline.hset(keyOf(build), id, asBuffer(data)).pexpire(keyOf(build), REDIS_LIFETIME),
+      );
+    },
+    list: (build) => redis.run((client) => client.hkeys(keyOf(build))),
+    read: async (build, id) => (await redis.run((client) => client.hgetBuffer(keyOf(build), id))) ?? undefined,
+    remove: async (build, ids) => void (await redis.each(ids, (pipeline, id) => pipeline.hdel(keyOf(build), id))),
+  };
+}
+
+/** For replicas that share PostgreSQL and have no Redis. */
+export function sqlJournal(db: BuildsDb): Journal {
+  const kind = 'journal';
+  return {
+    add: (chunks) =>
+      db.transaction(
+        ({ query }) =>
+          putItems(
+            query,
+            chunks.map(({ build, id, data }) => item({ build, kind }, id, data)),
+          ),
+        UNSYNCED,
+      ),
+    list: async (build) => (await itemsOn(db.query, { build, kind }).select('name').execute()).map(({ name }) => name),
+    read: (build, id) => readItem(db.query, { build, kind }, id),
+    remove: (build, ids) => db.transaction(({ query }) => removeItems(query, { build, kind }, ids), UNSYNCED),
+  };
+}

@@ -1,0 +1,164 @@
+import { type ColumnDefinitionBuilder, sql } from 'kysely';
+import type { Database, Transaction } from '../db/database.ts';
+import type { Migration, Schema } from '../db/migrations.ts';
+import type { Outcome, PurgeKind, RequestCounts } from './views.ts';
+
+/* Times are milliseconds since the Unix epoch, by the server's clock. */
+
+/** One invocation. Its events and its cache requests each make the row if the other has not. */
+export interface BuildRow extends RequestCounts {
+  id: string;
+  /** 0 for what only holds the events of a group of invocations. */
+  listed: 0 | 1;
+  created_at: number;
+  active_at: number;
+  caller: string;
+  /** The identity whose events it takes. Null until there are any. */
+  publisher: string | null;
+  /** When its stream of events was last known to be open. */
+  heard_at: number;
+  outcome: Outcome | null;
+  branch: string;
+  /** What a search looks through, in lower case. */
+  search: string;
+  /** JSON: `BuildFacts`, and the names of the instances that it used. */
+  facts: string;
+  instances: string;
+  malformed: number;
+  console_bytes: number;
+  event_bytes: number;
+  request_bytes: number;
+  /** Counts additions to its journal of requests. */
+  revision: number;
+  /** 1 while the journal has something that the compacted log lacks. */
+  unsettled: 0 | 1;
+  /** Names the compacted log, or is empty. */
+  log_version: string;
+}
+
+export interface StreamRow {
+  /** A hash of the three ids. */
+  id: string;
+  build: string;
+  build_id: string;
+  component: number;
+  invocation_id: string;
+}
+
+export interface EventRow {
+  build: string;
+  stream: string;
+  sequence: number;
+  /** The `BuildEvent`, redacted. */
+  data: Uint8Array;
+}
+
+export interface TargetRow {
+  build: string;
+  label: string;
+  kind: string;
+  /** A place in `TARGET_STATUSES`. */
+  status: number;
+  is_test: number;
+  cached: number;
+  started_at: number;
+  duration_ms: number;
+}
+
+/** A piece of a build that is only ever read by its key: see items.ts. */
+export interface ItemRow {
+  build: string;
+  kind: string;
+  owner: string;
+  name: string;
+  data: Uint8Array;
+}
+
+/** An action that a build did not get from the cache. */
+export interface ActionRow {
+  build: string;
+  /** Hashes: of the instance and the digest; and of what comparable actions have in common. */
+  action: string;
+  slot: string;
+  at: number;
+  branch: string;
+  /** JSON: `ActionUse`. */
+  data: string;
+}
+
+export interface BuildTables {
+  kiln_builds: BuildRow;
+  kiln_build_streams: StreamRow;
+  kiln_build_events: EventRow;
+  kiln_build_targets: TargetRow;
+  kiln_build_items: ItemRow;
+  kiln_build_actions: ActionRow;
+  kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
+  kiln_traffic: { at: number; name: string; value: number };
+  kiln_secrets: { name: string; value: string };
+}
+
+export type BuildsDb = Database<BuildTables>;
+export type Tx = Transaction<BuildTables>;
+
+/** Rows in one statement, well inside either database's limit on parameters. */
+export const ROWS_AT_ONCE = { maxCount: 200 };
+
+/** For what nobody was promised. A crash of the machine may lose it. */
+export const UNSYNCED = { sync: false };
+
+const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
+
+const createTables: Migration = async (query, { bytes, text }) => {
+  const create = (
+    name: string,
+    key: string,
+    columns: { text?: string; number?: string; bytes?: string; optional?: string },
+  ): Promise<void> => {
+    let table = query.schema.createTable(name);
+    const named = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
+    for (const column of named(columns.text)) table = table.addColumn(column, text, required);
+    for (const column of named(columns.number)) table = table.addColumn(column, 'bigint', required);
+    for (const column of named(columns.optional)) table = table.addColumn(column, text);
+    for (const column of named(columns.bytes)) table = table.addColumn(column, bytes, required);
+    return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
+  };
+  await create('kiln_builds', 'id', {
+    text: 'id caller branch search facts instances log_version',
+    number: `listed created_at active_at heard_at malformed console_bytes event_bytes request_bytes revision unsettled
+      requests hits misses executions uploaded downloaded dropped`,
+    optional: 'publisher outcome',
+  });
+  await create('kiln_build_streams', 'build id', { text: 'build id build_id invocation_id', number: 'component' });
+  await create('kiln_build_events', 'build stream sequence', {
+    text: 'build stream',
+    number: 'sequence',
+    bytes: 'data',
+  });
+  await create('kiln_build_targets', 'build label', {
+    text: 'build label kind',
+    number: 'status is_test cached started_at duration_ms',
+  });
+  await create('kiln_build_items', 'build kind owner name', { text: 'build kind owner name', bytes: 'data' });
+  await create('kiln_build_actions', 'build action', { text: 'build action slot branch data', number: 'at' });
+  await create('kiln_purges', 'kind value', { text: 'kind value caller', number: 'at' });
+  await create('kiln_traffic', 'at name', { text: 'name', number: 'at value' });
+  await create('kiln_secrets', 'name', { text: 'name value' });
+  for (const index of [
+    sql`create index kiln_builds_age on kiln_builds (created_at, id)`,
+    sql`create index kiln_builds_branch on kiln_builds (branch, created_at)`,
+    sql`create index kiln_builds_unsettled on kiln_builds (active_at) where unsettled = 1`,
+    sql`create index kiln_build_targets_status on kiln_build_targets (build, status, label, is_test)`,
+    sql`create index kiln_build_actions_action on kiln_build_actions (action, at)`,
+    sql`create index kiln_build_actions_slot on kiln_build_actions (slot, at)`,
+  ]) {
+    await index.execute(query);
+  }
+};
+
+export const BUILDS_SCHEMA: Schema = { part: 'builds', migrations: [createTables] };
+
+/** Text that came from a client, cut to `length` and fit for either database. */
+export function storable(text: string, length = 512): string {
+  return text.slice(0, length).replaceAll('\0', '');
+}

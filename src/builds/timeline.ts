@@ -1,0 +1,47 @@
+import type { Archive } from './archive.ts';
+import { actionUses } from './requests/action-uses.ts';
+import type { RequestTable } from './requests/table.ts';
+import type { BuildRow } from './tables.ts';
+import type { BuildFacts, Span, Timeline } from './views.ts';
+
+const MAX_SPANS = 1500;
+
+/** An action lasts from the look-up to the end of its execution or the upload of its result. */
+export async function timelineOf({ db }: Archive, build: BuildRow, table: RequestTable): Promise<Timeline> {
+  const uses = await actionUses(build.id, table);
+  const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
+  const shortest = durations.at(-MAX_SPANS) ?? 0;
+  const shown = uses.filter(({ start, end }) => end - start >= shortest).slice(0, MAX_SPANS);
+  const { startedAt = build.created_at }: BuildFacts = JSON.parse(build.facts);
+  const tests = await db.query
+    .selectFrom('kiln_build_targets')
+    .select(['label', 'started_at', 'duration_ms'])
+    .where('build', '=', build.id)
+    .where('started_at', '>=', startedAt)
+    .where('cached', '=', 0)
+    .orderBy('duration_ms', 'desc')
+    .limit(MAX_SPANS)
+    .execute();
+  return {
+    actions: shown.map(
+      ({ target, mnemonic, instance, action: digest, start, end, outcome }): Span => ({
+        label: `${target} ${mnemonic}`.trim() || digest,
+        kind: outcome === 'missed' ? 'ran' : outcome,
+        startMs: Math.max(0, start - build.created_at),
+        durationMs: end - start,
+        action: { instance, digest },
+      }),
+    ),
+    tests: tests
+      .map(
+        ({ label, started_at, duration_ms }): Span => ({
+          label,
+          kind: 'test',
+          startMs: started_at - startedAt,
+          durationMs: duration_ms,
+        }),
+      )
+      .sort((a, b) => a.startMs - b.startMs),
+    omitted: uses.length - shown.length,
+  };
+}

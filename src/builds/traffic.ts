@@ -1,0 +1,70 @@
+import { sql } from 'kysely';
+import { DAY, MINUTE } from '../core/units.ts';
+import type { Archive } from './archive.ts';
+import { UNSYNCED } from './tables.ts';
+import type { TrafficPoint } from './views.ts';
+
+const STEP = 5 * MINUTE;
+export const TRAFFIC_RETENTION = 30 * DAY;
+
+/** Each series is the sum of the counters that have this name and these labels. */
+const SERIES: Record<string, [metric: string, labels: Record<string, string>]> = {
+  actionHits: ['kiln_cache_lookups_total', { cache: 'action', outcome: 'hit' }],
+  actionMisses: ['kiln_cache_lookups_total', { cache: 'action', outcome: 'miss' }],
+  blobHits: ['kiln_cache_lookups_total', { cache: 'blob', outcome: 'hit' }],
+  blobMisses: ['kiln_cache_lookups_total', { cache: 'blob', outcome: 'miss' }],
+  evictions: ['kiln_store_evictions_total', {}],
+  earlyEvictions: ['kiln_store_evictions_total', { early: 'true' }],
+};
+
+/** The history of a few counters, summed over the replicas, for charts that need no Prometheus. */
+export class TrafficHistory {
+  readonly #archive: Archive;
+  readonly #saved = new Map<string, number>();
+
+  constructor(archive: Archive) {
+    this.#archive = archive;
+  }
+
+  /** Adds what this process has counted since the last time. Two must not run at once. */
+  async save(): Promise<void> {
+    const { db, clock, telemetry } = this.#archive;
+    const at = Math.floor(clock.now() / STEP) * STEP;
+    for (const [name, [metric, labels]] of Object.entries(SERIES)) {
+      const total = (await telemetry.metrics.read(metric, labels)) ?? 0;
+      const value = total - (this.#saved.get(name) ?? 0);
+      if (value <= 0) continue;
+      await db.transaction(async ({ query }) => {
+        const sum = { value: sql<number>`kiln_traffic.value + ${value}` };
+        await query
+          .insertInto('kiln_traffic')
+          .values({ at, name, value })
+          .onConflict((conflict) => conflict.columns(['at', 'name']).doUpdateSet(sum))
+          .execute();
+        await query
+          .deleteFrom('kiln_traffic')
+          .where('at', '<', at - TRAFFIC_RETENTION)
+          .execute();
+      }, UNSYNCED);
+      this.#saved.set(name, total);
+    }
+  }
+
+  /** At most `count` even steps that end with the present one. */
+  async read(spanMs: number, count: number): Promise<TrafficPoint[]> {
+    const { db, clock } = this.#archive;
+    const step = Math.ceil(spanMs / count / STEP) * STEP;
+    const length = Math.ceil(spanMs / step);
+    const start = (Math.floor(clock.now() / step) - length + 1) * step;
+    const points = Array.from({ length }, (_, index): TrafficPoint => ({ at: start + index * step, values: {} }));
+    const place = sql<number>`(at - ${sql.lit(start)}) / ${sql.lit(step)}`;
+    const rows = await db.query
+      .selectFrom('kiln_traffic')
+      .select(['name', place.as('place'), sql<number>`cast(sum(value) as bigint)`.as('value')])
+      .where('at', '>=', start)
+      .groupBy(['name', place])
+      .execute();
+    for (const { name, place, value } of rows) Object.assign(points[place]?.values ?? {}, { [name]: value });
+    return points;
+  }
+}

@@ -1,0 +1,19 @@
+import type { Command } from 'commander';
+import { examples } from './options.ts';
+import { addRemoteOptions } from './remote-options.ts';
+
+export function addExplain(program: Command): void {
+  const command = program
+    .command('explain')
+    .description('say why a build missed the cache')
+    .argument('<invocation>', "the build's id, or the address of its page")
+    .option('--against <invocation>', 'says how it differs from that build')
+    .option('--all', 'lists every root cause, and not the first 20')
+    .option('--json', 'prints the result as JSON')
+    .addHelpText(
+      'after',
+      examples('kiln explain 0f1c2a34-5b6d-4e7f-8a9b-0c1d2e3f4a5b', 'kiln explain SLOW --against FAST --json'),
+    )
+    .action(async (invocation, flags) => (await import('./client/explain.ts')).explain(invocation, flags));
+  addRemoteOptions(command);
+}

@@ -1,0 +1,24 @@
+import { setImmediate } from 'node:timers/promises';
+
+const TURN_MS = 2;
+let turnStart = performance.now();
+
+/**
+ * Awaited between the small steps of a long synchronous job, this lets calls through. For staging files or scanning a
+ * table, such steps are several times faster than a trip to another thread each.
+ */
+export async function pace(): Promise<void> {
+  if (performance.now() - turnStart < TURN_MS) return;
+  await setImmediate();
+  turnStart = performance.now();
+}
+
+const STEP = 4096;
+
+/** Calls `step` for ranges that cover 0 to `length`, with a `pace` between them. */
+export async function inSteps(length: number, step: (start: number, end: number) => void, size = STEP): Promise<void> {
+  for (let start = 0; start < length; start += size) {
+    step(start, Math.min(length, start + size));
+    await pace();
+  }
+}

@@ -1,0 +1,1 @@
+export * from './generated/bazel/build_event_stream_pb.ts';

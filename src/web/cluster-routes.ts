@@ -1,0 +1,41 @@
+import { sightOf } from '../builds/catalog.ts';
+import { storedBytes } from '../builds/retention.ts';
+import { TRAFFIC_RETENTION } from '../builds/traffic.ts';
+import { inTurn } from '../core/batches.ts';
+import { DAY, HOUR } from '../core/units.ts';
+import { overviewOf } from '../execution/overview.ts';
+import type { Route } from '../http/route.ts';
+import { api, numberIn, READING, textIn } from './api.ts';
+import type { Site } from './site.ts';
+import type { ClusterView } from './views.ts';
+
+const CHART_POINTS = 48;
+const ADMINISTERING = { needs: 'admin' } as const;
+
+export function clusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: Site): Route[] {
+  const { archive } = builds;
+  return [
+    api('GET /cluster', READING, async (exchange): Promise<ClusterView> => {
+      const spanMs = Math.min(TRAFFIC_RETENTION, (numberIn(exchange, 'hours') ?? 0) * HOUR || DAY);
+      await builds.saveTraffic();
+      return {
+        now: archive.clock.now(),
+        pools: await inTurn(schedulers, (scheduler) => overviewOf(scheduler, sightOf(exchange.visit))),
+        stores: await stores(),
+        retentionMs: cacheRetentionMs,
+        builds: {
+          bytes: await storedBytes(archive),
+          maxBytes: archive.limits.keptBuilds,
+          retentionMs: archive.limits.buildRetention,
+        },
+        traffic: await builds.traffic.read(spanMs, CHART_POINTS),
+      };
+    }),
+
+    api('GET /purges', ADMINISTERING, () => purges.list(100)),
+
+    api('POST /purges', ADMINISTERING, (exchange) =>
+      purges.add({ kind: textIn(exchange, 'kind'), value: textIn(exchange, 'value') }, exchange.visit.caller),
+    ),
+  ];
+}

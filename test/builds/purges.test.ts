@@ -1,0 +1,132 @@
+import { expect, test } from 'vitest';
+import { defaultConfigText } from '../../src/config/default-config.ts';
+import { Code } from '../../src/core/errors.ts';
+import { SECOND } from '../../src/core/units.ts';
+import { Builds } from '../../src/proto/builds.ts';
+import { blob, failure } from '../support/blobs.ts';
+import { TestBot } from '../support/bot.ts';
+import { api, buildOf, digestText, TestBuild } from '../support/builds.ts';
+import { ManualClock } from '../support/clock.ts';
+import { serverOn } from '../support/databases.ts';
+import { request } from '../support/http.ts';
+import { guardedServer } from '../support/keys.ts';
+import { casOver, configWith } from '../support/parts.ts';
+import { kiln } from '../support/processes.ts';
+import { tempDir, thisTest } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
+import { startPostgres } from '../support/services.ts';
+import { describeWith } from '../support/tools.ts';
+
+const purge = (client, kind, value) => client.call(Builds.method.purge, { kind, value });
+const isServed = (client, action) => client.cached(action).then(Boolean, () => false);
+
+test('an entry knows who wrote it, and a client can neither see nor forge that', async () => {
+  const server = await guardedServer();
+  const build = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
+  const originOf = async (action) =>
+    (await api(server, '/action', { key: server.keys.read, digest: digestText(action) })).origin;
+  expect(await originOf(build.actions[0])).toMatchObject({ caller: 'write', invocation: build.id });
+  const result = await server.admin.cached(build.actions[0]);
+  expect(result.$unknown).toBeUndefined();
+
+  const other = await server.admin.action();
+  const forged = { no: 2001, wireType: 2, data: Buffer.from('\x07\n\x05write') };
+  await server.admin.cache(other, { ...result, $unknown: [forged] });
+  expect((await originOf(other)).caller).toBe('admin');
+});
+
+test.each([
+  ['entry', [false, true, true, true]],
+  ['invocation', [false, false, true, true]],
+  ['caller', [false, false, false, true]],
+])(
+  'a purge by %s withholds those results, also after a restart, until they are written again',
+  async (kind, served) => {
+    const clock = new ManualClock();
+    const server = await guardedServer({ clock });
+    const { write, admin } = server.keys;
+    const builds = [
+      await buildOf(server, { '//:a': {}, '//:b': {} }, { key: write }),
+      await buildOf(server, { '//:c': {} }, { key: write }),
+      await buildOf(server, { '//:d': {} }, { key: admin }),
+    ];
+    const actions = builds.flatMap((build) => build.actions);
+    const value = { entry: digestText(actions[0]), invocation: builds[0].id, caller: 'write' }[kind];
+    const run = (...args) => kiln(['purge', ...args, '--remote', server.grpcUrl, '--api-key', admin]).exited;
+    expect(await run(kind, value)).toMatchObject({ code: 0 });
+    expect((await run('list')).stdout).toMatch(new RegExp(`${kind} +${value} +admin`));
+    const overHttp = await request(`${server.httpUrl}/cache/ac/${actions[0].digest.hash}`, { auth: `:${admin}` });
+    expect(overHttp.status).toBe(404);
+    await server.drain();
+
+    const restarted = await testServer({ clock, auth: true, dataDir: server.dataDir });
+    const client = restarted.connect({ credentials: { token: admin } });
+    expect(await Promise.all(actions.map((action) => isServed(client, action)))).toEqual(served);
+    clock.advance(SECOND);
+    await buildOf(restarted, { '//:a': {} }, { key: write });
+    expect(await isServed(client, actions[0])).toBe(true);
+  },
+);
+
+test("a remote execution's result is purged with its build, or with its worker", async () => {
+  const clock = new ManualClock();
+  const server = await guardedServer({ clock });
+  const [bot, action] = [await TestBot.join(server.as('worker')), await server.admin.action()];
+  const execute = async () => {
+    clock.advance(SECOND);
+    const build = new TestBuild(server, { key: server.keys.execute });
+    const { done } = await build.client().start(action);
+    await bot.finish(await bot.take());
+    expect([(await done).cachedResult, await isServed(server.admin, action)]).toEqual([false, true]);
+    return build;
+  };
+  await purge(server.admin, 'invocation', (await execute()).id);
+  await execute();
+  await purge(server.admin, 'caller', 'worker');
+  expect(await isServed(server.admin, action)).toBe(false);
+});
+
+test("a purge by caller covers that caller's keys under /kv/", async () => {
+  const server = await guardedServer();
+  const kv = (options) => request(`${server.httpUrl}/kv/key`, { auth: `:${server.keys.write}`, ...options });
+  await kv({ method: 'PUT', body: 'poison' });
+  expect((await kv()).text).toBe('poison');
+  await purge(server.admin, 'caller', 'write');
+  expect((await kv()).status).toBe(404);
+});
+
+test('a purged result of a write-once cache can be replaced', async () => {
+  const clock = new ManualClock();
+  const inner = '!lru-action-cache {storage: *served, max-cached-refs: 9}';
+  const services = `${casOver('!lru-storage {size: 1M}')}, !action-cache {cache: !write-once-action-cache {action-cache: ${inner}}}`;
+  const config = `${configWith(services)}data-dir: ${tempDir()}\nbuilds: {}\n`;
+  const { client } = await testServer({ clock, config });
+  const [action, good] = [await client.action(), blob('good')];
+  await client.cache(action, {});
+  await purge(client, 'entry', digestText(action));
+  clock.advance(SECOND);
+  await client.put(good);
+  await client.cache(action, { stdoutDigest: good.wire });
+  expect((await client.cached(action)).stdoutDigest.hash).toBe(good.digest.hash);
+});
+
+test('a purge that is malformed, or that a restart would undo, is refused', async () => {
+  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir: tempDir() });
+  const { client } = await testServer({
+    config: byDefault.replace('builds: {}', 'builds: {connection-string: "sqlite://"}'),
+  });
+  await expect(purge(client, 'all', 'x')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'kind'));
+  await expect(purge(client, 'entry', 'x')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'entry'));
+  await expect(purge(client, 'caller', '')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'caller'));
+  await expect(purge(client, 'caller', 'x')).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'a restart would undo'));
+});
+
+describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
+  test('a purge reaches the other replicas', async () => {
+    const url = await (await startPostgres(thisTest)).newDatabase();
+    const [one, other] = [await serverOn(url), await serverOn(url)];
+    const build = await buildOf(other, { '//:a': {} });
+    await purge(one.client, 'invocation', build.id);
+    await expect.poll(() => isServed(other.client, build.actions[0])).toBe(false);
+  });
+});

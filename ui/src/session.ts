@@ -1,0 +1,39 @@
+import { type UseQueryResult, useQuery } from '@tanstack/react-query';
+import { ApiError, hasStatus, queries, request, requestJson } from './api.ts';
+import type { SessionView } from './views.ts';
+
+const SIGNED_IN = 'kiln-signed-in';
+
+/** Null for a visitor who must sign in. */
+export function useSession(): UseQueryResult<SessionView | null> {
+  return useQuery({ queryKey: ['session'], queryFn: readSession, staleTime: 60_000 });
+}
+
+export async function signIn(key: string): Promise<void> {
+  if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'a key or a token has no spaces and no accents');
+  await request('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
+  localStorage.setItem(SIGNED_IN, 'true');
+  await queries.resetQueries();
+}
+
+export async function signOut(): Promise<void> {
+  await dropCookie();
+  await queries.resetQueries();
+}
+
+async function readSession(): Promise<SessionView | null> {
+  try {
+    return await requestJson<SessionView>('/session');
+  } catch (error) {
+    if (!hasStatus(error, 401, 403)) throw error;
+    if (!localStorage.getItem(SIGNED_IN)) return null;
+    // The cookie's key has been revoked. Without it, the visitor may still be let in as anonymous.
+    await dropCookie();
+    return readSession();
+  }
+}
+
+async function dropCookie(): Promise<void> {
+  await request('/session', {}, { method: 'DELETE' });
+  localStorage.removeItem(SIGNED_IN);
+}

@@ -1,0 +1,62 @@
+import { LogOut, Moon, Sun } from 'lucide-react';
+import { type ReactNode, useLayoutEffect, useState } from 'react';
+import { Link, useLocation } from 'wouter';
+import logo from './logo.svg';
+import { signOut, useSession } from './session.ts';
+
+const THEME = 'kiln-theme';
+
+export function TopBar(): ReactNode {
+  const { data: session } = useSession();
+  const [path] = useLocation();
+  const isCluster = path === '/cluster';
+  return (
+    <header className="top-bar">
+      <Link href="/" className="brand" title={session ? `Kiln ${session.version}` : undefined}>
+        <img src={logo} alt="" width={22} height={22} /> Kiln
+      </Link>
+      <nav aria-label="Main" className="tabs grow">
+        {session && (
+          <>
+            <Link href="/" aria-current={isCluster ? undefined : 'page'}>
+              Builds
+            </Link>
+            <Link href="/cluster" aria-current={isCluster ? 'page' : undefined}>
+              Cluster
+            </Link>
+          </>
+        )}
+      </nav>
+      {session?.isSignedIn && (
+        <>
+          <span className="muted clip wide-only">
+            {session.caller} · {session.role}
+          </span>
+          <button type="button" className="icon" aria-label="Sign out" title="Sign out" onClick={signOut}>
+            <LogOut />
+          </button>
+        </>
+      )}
+      {session?.takesCredentials && !session.isSignedIn && <Link href="/sign-in">Sign in</Link>}
+      <ThemeButton />
+    </header>
+  );
+}
+
+/** The theme is the system's until the button is pressed. */
+function ThemeButton(): ReactNode {
+  const [chosen, setChosen] = useState(localStorage.getItem(THEME));
+  useLayoutEffect(() => document.documentElement.style.setProperty('color-scheme', chosen), [chosen]);
+  const isDark = chosen ? chosen === 'dark' : matchMedia('(prefers-color-scheme: dark)').matches;
+  const other = isDark ? 'light' : 'dark';
+  const choose = (): void => {
+    localStorage.setItem(THEME, other);
+    setChosen(other);
+  };
+  const label = `Use the ${other} theme`;
+  return (
+    <button type="button" className="icon" aria-label={label} title={label} onClick={choose}>
+      {isDark ? <Sun /> : <Moon />}
+    </button>
+  );
+}
