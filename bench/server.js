@@ -26,16 +26,16 @@ export function scratchFolder() {
   return path;
 }
 
-/** Starts `kiln server start` on loopback, and connects to it. */
-export async function startKiln(flags, { dataDir = scratchFolder(), port = 0 } = {}) {
-  const args = [KILN, 'server', 'start', '--json', '--log-level', 'error', '--data-dir', dataDir];
-  const ports = ['--port', String(port), '--http-port', '0'];
-  const child = spawn(process.execPath, [...args, ...ports, ...flags], { stdio: ['ignore', 'pipe', 'inherit'] });
+/** Starts `kiln server start` on loopback, and connects to it. `config` is the path of a file that says all. */
+export async function startKiln(flags, { dataDir = scratchFolder(), port = 0, config } = {}) {
+  const args = [KILN, 'server', 'start', '--json', '--log-level', 'error'];
+  const place = config ? [config] : ['--data-dir', dataDir, '--port', String(port), '--http-port', '0'];
+  const child = spawn(process.execPath, [...args, ...place, ...flags], { stdio: ['ignore', 'pipe', 'inherit'] });
   process.prependOnceListener('exit', () => child.kill('SIGKILL'));
   const exited = once(child, 'exit');
   const { value: line } = await createInterface(child.stdout)[Symbol.asyncIterator]().next();
   if (!line) throw new Error('the server did not start');
-  const { grpcUrl } = JSON.parse(line);
+  const { grpcUrl, httpUrl } = JSON.parse(line);
   const channel = new Channel(grpcUrl);
   const remote = new Remote(channel, { retry: { retries: 100, maxBackoffMs: 200, clock: systemClock } });
   const stop = () => {
@@ -43,7 +43,7 @@ export async function startKiln(flags, { dataDir = scratchFolder(), port = 0 } =
     child.kill();
     return exited;
   };
-  return { child, exited, dataDir, port: new URL(grpcUrl).port, remote, cas: new CasClient(remote), stop };
+  return { child, exited, dataDir, httpUrl, port: new URL(grpcUrl).port, remote, cas: new CasClient(remote), stop };
 }
 
 /** Stores an action that the server has not seen, and returns its digest. */
@@ -55,6 +55,8 @@ export async function storeAction(cas, args) {
   await writeAll(cas, [root, command, action]);
   return action.digest;
 }
+
+export const median = (numbers) => numbers.toSorted((a, b) => a - b)[numbers.length >> 1];
 
 export function judge(met, target) {
   console.log(`${met ? 'Met' : 'MISSED'}: ${target}`);

@@ -105,7 +105,13 @@ export class Purges implements AsyncDisposable {
   #covers({ digest }: ActionKey, result: ActionResult): boolean {
     if (this.#times.size === 0) return false;
     const { at = 0, invocation = '', caller = '', worker = '' } = originOf(result) ?? {};
-    const names = [`entry ${formatDigest(digest)}`, `invocation ${invocation}`, `caller ${caller}`, `caller ${worker}`];
+    // A purge of `ci` covers `key:ci`, or one who left out the prefix would take a poisoned cache for clean.
+    const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers):/, '')]);
+    const names = [
+      `entry ${formatDigest(digest)}`,
+      `invocation ${invocation}`,
+      ...callers.map((name) => `caller ${name}`),
+    ];
     return names.some((name) => at <= (this.#times.get(name) ?? -1));
   }
 

@@ -3,36 +3,42 @@ import type { BatchLimits } from './batches.ts';
 
 /**
  * Groups what has arrived while the consumer was busy, so that it pays for one commit where it would pay for many.
- * It never waits for a group to fill, and reads no further ahead than the limits.
+ * It never waits for a group to fill, and reads no further ahead than the limits. It ends early once `until` aborts.
  */
-export async function* inBursts<T>(source: AsyncIterable<T>, limits: Required<BatchLimits<T>>): AsyncGenerator<T[]> {
+export async function* inBursts<T>(
+  source: AsyncIterable<T>,
+  limits: Required<BatchLimits<T>>,
+  until: AbortSignal,
+): AsyncGenerator<T[]> {
   const iterator = source[Symbol.asyncIterator]();
   let [burst, bytes]: [T[], number] = [[], 0];
-  let end: { error?: unknown } | undefined;
-  let reading: Promise<void> | undefined;
-  let isWanted = true;
-
-  const read = (): void => {
-    if (reading || end || !isWanted || burst.length >= limits.maxCount || bytes >= limits.maxBytes) return;
-    reading = iterator.next().then(
-      ({ done, value }) => {
-        reading = undefined;
-        if (done) end = {};
-        else {
-          burst.push(value);
-          bytes += limits.sizeOf(value);
-        }
-        read();
-      },
-      (error) => {
-        [reading, end] = [undefined, { error }];
-      },
-    );
+  let end: { error?: unknown } | undefined = until.aborted ? {} : undefined;
+  let isReading = false;
+  let wake = (): void => {};
+  const finish = (how: { error?: unknown } = {}): void => {
+    end ??= how;
+    wake();
   };
 
+  const take = ({ done, value }: IteratorResult<T>): void => {
+    if (done) return void finish();
+    burst.push(value);
+    bytes += limits.sizeOf(value);
+    isReading = false;
+    wake();
+    read();
+  };
+  const read = (): void => {
+    if (isReading || end || burst.length >= limits.maxCount || bytes >= limits.maxBytes) return;
+    isReading = true;
+    iterator.next().then(take, (error) => finish({ error }));
+  };
+
+  const stop = (): void => finish();
+  until.addEventListener('abort', stop);
   try {
     for (read(); burst.length > 0 || !end; ) {
-      if (burst.length === 0) await reading;
+      if (burst.length === 0) await new Promise<void>((resolve) => (wake = resolve));
       // Lets in all that is already on its way.
       await setImmediate();
       const taken = burst;
@@ -42,6 +48,7 @@ export async function* inBursts<T>(source: AsyncIterable<T>, limits: Required<Ba
     }
     if ('error' in end) throw end.error;
   } finally {
-    isWanted = false;
+    until.removeEventListener('abort', stop);
+    stop();
   }
 }

@@ -93,7 +93,7 @@ test('a result that was there is evicted, and one that was never stored is not c
   const results = '!action-cache {cache: !lru-action-cache {storage: *served, max-cached-refs: 1}}';
   const services = configWith(`${casOver('!lru-storage {size: 1M}')}, ${results}`);
   const server = await testServer({
-    config: `${services}http: {address: "127.0.0.1:0"}\nbuilds: {connection-string: "sqlite://"}`,
+    config: `${services}http: {address: "127.0.0.1:0"}\nbuilds: {}`,
   });
   await buildOf(server, { '//:a': {}, '//:b': {}, '//:c': { stores: false } });
   expect(await causes(server, { '//:a': {}, '//:c': {} })).toEqual([

@@ -1,5 +1,4 @@
 import { expect, test } from 'vitest';
-import { defaultConfigText } from '../../src/config/default-config.ts';
 import { Code } from '../../src/core/errors.ts';
 import { SECOND } from '../../src/core/units.ts';
 import { Builds } from '../../src/proto/builds.ts';
@@ -25,14 +24,14 @@ test('an entry knows who wrote it, and a client can neither see nor forge that',
   const build = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
   const originOf = async (action) =>
     (await api(server, '/action', { key: server.keys.read, digest: digestText(action) })).origin;
-  expect(await originOf(build.actions[0])).toMatchObject({ caller: 'write', invocation: build.id });
+  expect(await originOf(build.actions[0])).toMatchObject({ caller: 'key:write', invocation: build.id });
   const result = await server.admin.cached(build.actions[0]);
   expect(result.$unknown).toBeUndefined();
 
   const other = await server.admin.action();
   const forged = { no: 2001, wireType: 2, data: Buffer.from('\x07\n\x05write') };
   await server.admin.cache(other, { ...result, $unknown: [forged] });
-  expect((await originOf(other)).caller).toBe('admin');
+  expect((await originOf(other)).caller).toBe('key:admin');
 });
 
 test.each([
@@ -51,10 +50,10 @@ test.each([
       await buildOf(server, { '//:d': {} }, { key: admin }),
     ];
     const actions = builds.flatMap((build) => build.actions);
-    const value = { entry: digestText(actions[0]), invocation: builds[0].id, caller: 'write' }[kind];
+    const value = { entry: digestText(actions[0]), invocation: builds[0].id, caller: 'key:write' }[kind];
     const run = (...args) => kiln(['purge', ...args, '--remote', server.grpcUrl, '--api-key', admin]).exited;
     expect(await run(kind, value)).toMatchObject({ code: 0 });
-    expect((await run('list')).stdout).toMatch(new RegExp(`${kind} +${value} +admin`));
+    expect((await run('list')).stdout).toMatch(new RegExp(`${kind} +${value} +key:admin`));
     const overHttp = await request(`${server.httpUrl}/cache/ac/${actions[0].digest.hash}`, { auth: `:${admin}` });
     expect(overHttp.status).toBe(404);
     await server.drain();
@@ -111,10 +110,7 @@ test('a purged result of a write-once cache can be replaced', async () => {
 });
 
 test('a purge that is malformed, or that a restart would undo, is refused', async () => {
-  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir: tempDir() });
-  const { client } = await testServer({
-    config: byDefault.replace('builds: {}', 'builds: {connection-string: "sqlite://"}'),
-  });
+  const { client } = await testServer({ config: `${configWith(casOver('!lru-storage {size: 1M}'))}builds: {}` });
   await expect(purge(client, 'all', 'x')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'kind'));
   await expect(purge(client, 'entry', 'x')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'entry'));
   await expect(purge(client, 'caller', '')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'caller'));

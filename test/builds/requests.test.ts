@@ -27,7 +27,7 @@ test("each of a build's requests is logged, with no build events", async () => {
   await reader.step('//:a', { makes: { 'out/a': 'contents' } });
   const client = reader.client({ targetId: '//:a', actionId: action.digest.hash });
   await client.bytes(output.wire);
-  await client.cas.write(large.digest, streamOf(large.data));
+  await client.cas.write(streamOf(large));
   await client.has(blob('absent'));
   const wrong = { requests: [{ digest: blob('right').wire, data: Buffer.from('wrong') }] };
   await client.call(ContentAddressableStorage.method.batchUpdateBlobs, wrong);
@@ -107,8 +107,9 @@ describe('pages', () => {
       groupBy: fc.nat(2),
       search: fc.constantFrom('', '', '', 'T1', 'äCTION-3', 'step', '.out', 'ab', '.*'),
     });
-    const check = async (query) =>
+    const check = async (query) => {
       expect((await requestsOf(build, query)).map(({ id }) => id)).toEqual(expected(query).map(({ id }) => id));
+    };
     await fc.assert(fc.asyncProperty(queries, check), { seed: 5, numRuns: 150 });
   });
 

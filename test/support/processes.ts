@@ -48,7 +48,8 @@ export async function serverProcess(args = [], { dataDir, port = 0, retries, ...
   const run = kiln(['server', 'start', ...flags], options);
   const started = JSON.parse(await run.printed(/\n/));
   const client = new TestClient(started.grpcUrl, { scope: options.scope, retries });
-  return Object.assign(run, started, { client, port: new URL(started.grpcUrl).port });
+  const connect = (more) => new TestClient(started.grpcUrl, more);
+  return Object.assign(run, started, { client, connect, port: new URL(started.grpcUrl).port });
 }
 
 export async function workerProcess(remote, args = [], options = {}) {

@@ -46,9 +46,7 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
       let build: string | undefined;
       let isFinished = false;
       try {
-        for await (const burst of inBursts(receiveAll(requests, call), BURST)) {
-          // The client sends what was not acknowledged again, to whichever server is there.
-          if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+        for await (const burst of inBursts(receiveAll(requests, call), BURST, stopping)) {
           const { id: streamId, stream } = burst[0] as Received;
           const events = burst.map(({ event }) => event);
           recorder.name(stream.build, await storeEvents(archive, stream, events, publisherOf(call)));
@@ -57,6 +55,8 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
           isFinished ||= events.some(({ envelope }) => envelope.event.case === 'componentStreamFinished');
           for (const { sequence } of events) yield { streamId, sequenceNumber: BigInt(sequence) };
         }
+        // The client sends what was not acknowledged again, to whichever server is there.
+        if (stopping.aborted && !isFinished) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
       } finally {
         openStreams.delete(call);
         // If this fails, the build shows as disconnected a little later.

@@ -1,7 +1,7 @@
 export const REDACTED = '<REDACTED>';
 
 const SECRET_NAME =
-  /secret|token|passw|pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
+  /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
 
 /** Bazel sends the client's whole environment. Only these, which say where a build ran, are kept. */
 export const KEPT_VARIABLES = {
