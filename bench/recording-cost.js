@@ -1,8 +1,10 @@
 // Cache throughput with the request log against a server that keeps no builds. The two take turns, and the one that
-// waits is stopped, so all of its background work, flushing and compaction, falls in its own turns.
+// waits is stopped, so all of its background work falls in its own turns.
+// Arguments: workloads, or none for all; and --short-builds, to have a build end and be compacted every three seconds.
 import { randomBytes, randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { parseArgs } from 'node:util';
 import { defaultConfigText } from '../dist/config/default-config.js';
 import { blobOf } from '../dist/core/blob.js';
 import { toDigestMessage } from '../dist/core/digest.js';
@@ -16,8 +18,8 @@ import { judge, scratchFolder, startKiln } from './server.js';
 const TURN_MS = 250;
 const [WARM_UP, TURNS] = [16, 120];
 const LANES = 32;
-/** A build ends, and is compacted, after this many turns. */
-const BUILD_TURNS = 12;
+const { values, positionals } = parseArgs({ options: { 'short-builds': { type: 'boolean' } }, allowPositionals: true });
+const BUILD_TURNS = values['short-builds'] ? 12 : Number.POSITIVE_INFINITY;
 
 const newBlob = () => blobOf(SHA256, randomBytes(2048));
 const stored = Array.from({ length: 5000 }, newBlob);
@@ -55,7 +57,8 @@ const WORKLOADS = { mixed: (number) => MIX[number % MIX.length](number), hit, re
 
 async function start(records) {
   const dataDir = scratchFolder();
-  const [config, text] = [join(dataDir, 'kiln.yaml'), defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir })];
+  const config = join(dataDir, 'kiln.yaml');
+  const text = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir, limit: { buildRequests: 10_000_000 } });
   writeFileSync(config, records ? text : text.replace('builds: {}', ''));
   const server = await startKiln([], { config });
   const client = new RawClient(server.port);
@@ -96,7 +99,7 @@ function newBuild() {
   return { id, headers: digests.slice(0, 2000).map(headerOf) };
 }
 
-const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(WORKLOADS);
+const names = positionals.length > 0 ? positionals : Object.keys(WORKLOADS);
 for (const name of names) {
   const sides = [await start(false), await start(true)];
   let build = newBuild();

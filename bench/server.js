@@ -17,6 +17,9 @@ import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/proto/reap
 import { Channel } from '../dist/rpc/channel.js';
 import { writeAll } from '../dist/storage/blob-store.js';
 
+// Each server and each folder is cleared away by a listener of its own.
+process.setMaxListeners(0);
+
 const KILN = fileURLToPath(new URL('../bin/kiln.js', import.meta.url));
 
 /** A folder that goes when the benchmark ends. */
@@ -28,7 +31,7 @@ export function scratchFolder() {
 
 /** Starts `kiln server start` on loopback, and connects to it. `config` is the path of a file that says all. */
 export async function startKiln(flags, { dataDir = scratchFolder(), port = 0, config } = {}) {
-  const args = [KILN, 'server', 'start', '--json', '--log-level', 'error'];
+  const args = [...process.execArgv, KILN, 'server', 'start', '--json', '--log-level', 'error'];
   const place = config ? [config] : ['--data-dir', dataDir, '--port', String(port), '--http-port', '0'];
   const child = spawn(process.execPath, [...args, ...place, ...flags], { stdio: ['ignore', 'pipe', 'inherit'] });
   process.prependOnceListener('exit', () => child.kill('SIGKILL'));

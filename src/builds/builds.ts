@@ -10,7 +10,7 @@ import { noteHeard } from './events/event-store.ts';
 import type { BlobsByInstance } from './explain/action-reader.ts';
 import { Explainer } from './explain/explainer.ts';
 import { remember } from './explain/history.ts';
-import { actionUses } from './requests/action-uses.ts';
+import { missesOf } from './requests/action-uses.ts';
 import { Recorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
 import { expireBuilds, storedBytes } from './retention.ts';
@@ -93,7 +93,7 @@ export class Builds implements AsyncDisposable {
     while (!stopping.aborted) {
       const build = await next.executeTakeFirst();
       if (!build) return;
-      await this.logs.compact(build, async (table) => remember(this.archive, build, await actionUses(build.id, table)));
+      await this.logs.compact(build, async (table) => remember(this.archive, build, await missesOf(build.id, table)));
     }
   }
 }

@@ -87,13 +87,14 @@ export class Purges implements AsyncDisposable {
 
   /** The same cache, less what has been purged. */
   applyTo(cache: ActionCache): ActionCache {
+    const checked: ActionCache['get'] = async (key, signal) => {
+      const result = await cache.get(key, signal);
+      if (!result || !this.#covers(key, result)) return result;
+      key.onWithheld?.('purged');
+      return undefined;
+    };
     return {
-      get: async (key, signal) => {
-        const result = await cache.get(key, signal);
-        if (!result || !this.#covers(key, result)) return result;
-        key.onWithheld?.('purged');
-        return undefined;
-      },
+      get: (key, signal) => (this.#times.size === 0 ? cache.get(key, signal) : checked(key, signal)),
       put: (key, result, signal) => cache.put(key, result, signal),
     };
   }
@@ -103,7 +104,6 @@ export class Purges implements AsyncDisposable {
   }
 
   #covers({ digest }: ActionKey, result: ActionResult): boolean {
-    if (this.#times.size === 0) return false;
     const { at = 0, invocation = '', caller = '', worker = '' } = originOf(result) ?? {};
     // A purge of `ci` covers `key:ci`, or one who left out the prefix would take a poisoned cache for clean.
     const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers):/, '')]);

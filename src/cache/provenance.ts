@@ -1,6 +1,7 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
-import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
+import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { KilnError } from '../core/errors.ts';
+import { fieldOf } from '../core/message-field.ts';
 import { attempt } from '../core/outcomes.ts';
 import { type EntryOrigin, EntryOriginSchema } from '../proto/builds.ts';
 import type { ActionResult } from '../proto/reapi.ts';
@@ -14,6 +15,7 @@ export type Origin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly work
 
 /** Part of the stored format. */
 const ORIGIN_FIELD = 2001;
+const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
 
 /** A copy of `result` that has this origin, and no other. */
@@ -36,8 +38,19 @@ export function withoutOrigin(result: ActionResult): ActionResult {
 }
 
 /** An entry that another program wrote has none. */
-export function originOf({ $unknown }: ActionResult): Origin | undefined {
-  const field = $unknown?.find(({ no }) => no === ORIGIN_FIELD);
-  const origin = field && attempt(() => fromBinary(EntryOriginSchema, new BinaryReader(field.data).bytes()));
+export function originOf(result: ActionResult): Origin | undefined {
+  const encoded = encodedOrigin(result);
+  const origin = encoded && attempt(() => fromBinary(EntryOriginSchema, encoded));
   return origin instanceof KilnError ? undefined : origin;
+}
+
+/** The origin's invocation, undecoded. Every hit of a build pays for this. */
+export function writerOf(result: ActionResult): Uint8Array {
+  return fieldOf(encodedOrigin(result) ?? NO_ORIGIN, EntryOriginSchema.field.invocation.number);
+}
+
+/** An unknown field's data begins with its length, a varint. */
+function encodedOrigin({ $unknown }: ActionResult): Uint8Array | undefined {
+  const data = $unknown?.find(({ no }) => no === ORIGIN_FIELD)?.data;
+  return data?.subarray(data.findIndex((byte) => byte < 128) + 1);
 }

@@ -1,8 +1,8 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
-import { BinaryReader } from '@bufbuild/protobuf/wire';
 import { type Deadline, Metadata } from '@grpc/grpc-js';
 import { asBuffer } from '../core/bytes.ts';
 import { Code, KilnError } from '../core/errors.ts';
+import { fieldOf } from '../core/message-field.ts';
 import type { Visit } from '../gate/visit.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../proto/reapi.ts';
 import { visitOf } from './gated-call.ts';
@@ -56,16 +56,7 @@ export class Call {
   /** The one field of `requestMetadata` that most calls need, found without decoding the others. */
   get invocation(): string {
     const encoded = this.binaryHeader(REQUEST_METADATA_HEADER);
-    try {
-      for (const reader = encoded && new BinaryReader(encoded); reader && reader.pos < reader.len; ) {
-        const [number, wireType] = reader.tag();
-        if (number === RequestMetadataSchema.field.toolInvocationId.number) return asBuffer(reader.bytes()).toString();
-        reader.skip(wireType);
-      }
-    } catch {
-      // As for the whole.
-    }
-    return '';
+    return encoded ? asBuffer(fieldOf(encoded, RequestMetadataSchema.field.toolInvocationId.number)).toString() : '';
   }
 
   get trailers(): Metadata | undefined {

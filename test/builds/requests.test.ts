@@ -2,6 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { CasClient } from '../../src/client/cas-client.ts';
 import { streamOf } from '../../src/core/blob.ts';
 import { KiB, MINUTE, MiB, SECOND } from '../../src/core/units.ts';
 import { ContentAddressableStorage } from '../../src/proto/reapi.ts';
@@ -27,7 +28,7 @@ test("each of a build's requests is logged, with no build events", async () => {
   await reader.step('//:a', { makes: { 'out/a': 'contents' } });
   const client = reader.client({ targetId: '//:a', actionId: action.digest.hash });
   await client.bytes(output.wire);
-  await client.cas.write(streamOf(large));
+  await new CasClient(client.remote, { compress: true }).write(streamOf(large));
   await client.has(blob('absent'));
   const wrong = { requests: [{ digest: blob('right').wire, data: Buffer.from('wrong') }] };
   await client.call(ContentAddressableStorage.method.batchUpdateBlobs, wrong);

@@ -94,8 +94,9 @@ export class Explainer {
     return this.#turns.take(job).finally(callOff);
   }
 
-  async #usesOf(build: BuildRow, isWanted?: (target: string) => boolean): Promise<ActionUse[]> {
-    return actionUses(build.id, await this.#logs.tableOf(build), isWanted);
+  async #usesOf(build: BuildRow, targets?: ReadonlySet<string>): Promise<ActionUse[]> {
+    const table = await this.#logs.tableOf(build);
+    return actionUses(build.id, table, targets && ((row) => targets.has(table.text('target', row))));
   }
 
   /** The latest builds of the same branch, hits included, and then those whose misses are not yet in the database. */
@@ -120,7 +121,7 @@ export class Explainer {
       for (const build of await builds.execute()) {
         if (requests >= RECENT.requests) break;
         requests += build.requests;
-        await history.add((await this.#usesOf(build, (target) => targets.has(target))).reverse());
+        await history.add((await this.#usesOf(build, targets)).reverse());
       }
     }
     return history;

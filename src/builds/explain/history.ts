@@ -99,13 +99,10 @@ export async function runsOf(db: BuildsDb, action: Pick<ActionRef, 'instance' | 
 export async function remember(
   { db }: Archive,
   { id: build, branch }: BuildRow,
-  uses: readonly ActionUse[],
+  misses: readonly ActionUse[],
 ): Promise<number> {
   let bytes = 0;
-  for (const batch of inBatches(
-    uses.filter(({ outcome }) => outcome !== 'hit'),
-    ROWS_AT_ONCE,
-  )) {
+  for (const batch of inBatches(misses, ROWS_AT_ONCE)) {
     const rows = batch.map((use) => {
       const outputs = use.outputs.split(/(?<=\n)/, MAX_STORED_OUTPUTS).join('');
       const data = JSON.stringify({ ...use, outputs });

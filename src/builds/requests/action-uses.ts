@@ -21,17 +21,17 @@ export interface ActionUse extends ActionRef {
   outputs: string;
 }
 
-/** In the order in which they began. `isWanted` goes by the target. */
+/** In the order in which they began. `isWanted` is asked of each request. */
 export async function actionUses(
   build: string,
   table: RequestTable,
-  isWanted?: (target: string) => boolean,
+  isWanted: (row: number) => boolean = () => true,
 ): Promise<ActionUse[]> {
   const uses = new Map<string, ActionUse>();
   const { kind, code } = table.columns;
   const add = (row: number): void => {
+    if (!isWanted(row)) return;
     const target = table.text('target', row);
-    if (isWanted && !isWanted(target)) return;
     const key = `${table.number('instance', row)} ${table.number('hash', row)}`;
     const start = table.number('start', row);
     const use = uses.get(key) ?? {
@@ -52,6 +52,12 @@ export async function actionUses(
   };
   await inSteps(table.length, step, 1024);
   return [...uses.values()].sort((a, b) => a.start - b.start);
+}
+
+/** Only the actions that did not come from the cache. */
+export function missesOf(build: string, table: RequestTable): Promise<ActionUse[]> {
+  const { kind, code } = table.columns;
+  return actionUses(build, table, (row) => kind[row] !== Kind.READ_RESULT || code[row] !== Code.OK);
 }
 
 export function refOf({ target, mnemonic, instance, action, output }: ActionRef): ActionRef {

@@ -1,5 +1,5 @@
 import { timestampMs } from '@bufbuild/protobuf/wkt';
-import { originOf } from '../../cache/provenance.ts';
+import { writerOf } from '../../cache/provenance.ts';
 import type { CacheRequest } from '../../cache/witness.ts';
 import { KiB } from '../../core/units.ts';
 import type { ActionResult } from '../../proto/reapi.ts';
@@ -65,9 +65,7 @@ export class ChunkWriter {
     this.#view.setFloat64(at, start, true);
     this.#view.setFloat32(at + 8, durationMs, true);
     this.#text(instance);
-    const place = this.#take(4 + metadata.length);
-    this.#view.setUint32(place, metadata.length, true);
-    this.#bytes.set(metadata, place + 4);
+    this.#field(metadata);
   }
 
   request({ kind, code, digest, asked = 0, sent = 0, compressed, withheld, forced, result }: CacheRequest): void {
@@ -98,7 +96,7 @@ export class ChunkWriter {
   #result(result: ActionResult): void {
     const at = this.#begin(RecordType.RESULT, 4);
     this.#view.setFloat32(at, executionTimeOf(result), true);
-    this.#text(originOf(result)?.invocation ?? '');
+    this.#field(writerOf(result));
     this.#text(filesOf(result));
   }
 
@@ -106,6 +104,12 @@ export class ChunkWriter {
     const at = this.#take(1 + size);
     this.#bytes[at] = type;
     return at + 1;
+  }
+
+  #field(bytes: Uint8Array): void {
+    const at = this.#take(4 + bytes.length);
+    this.#view.setUint32(at, bytes.length, true);
+    this.#bytes.set(bytes, at + 4);
   }
 
   #text(text: string): void {
@@ -143,6 +147,11 @@ export class ChunkReader {
 
   get isDone(): boolean {
     return this.at === this.bytes.length;
+  }
+
+  /** Those of the last text or bytes field. */
+  get contents(): Uint8Array {
+    return new Uint8Array(this.bytes.buffer, this.bytes.byteOffset + this.start, this.at - this.start);
   }
 
   byte(): number {

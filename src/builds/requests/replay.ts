@@ -1,6 +1,6 @@
-import { BinaryReader } from '@bufbuild/protobuf/wire';
 import { RequestKind } from '../../cache/witness.ts';
 import { asBuffer } from '../../core/bytes.ts';
+import { fieldOf } from '../../core/message-field.ts';
 import { inSteps, pace } from '../../core/pace.ts';
 import { RequestMetadataSchema } from '../../proto/reapi.ts';
 import { ChunkReader, RecordType } from './chunks.ts';
@@ -16,11 +16,6 @@ const MAX_NAMESAKES = 64;
 type Context = Record<'start' | 'duration' | 'instance' | 'target' | 'mnemonic' | 'action', number>;
 
 const { actionId, targetId, actionMnemonic } = RequestMetadataSchema.field;
-const METADATA_FIELDS = new Map<number, keyof Context>([
-  [actionId.number, 'action'],
-  [targetId.number, 'target'],
-  [actionMnemonic.number, 'mnemonic'],
-]);
 
 /** Adds a chunk's requests to a table whose index of texts is open. */
 export async function addRequests(table: RequestTable, chunk: Uint8Array): Promise<void> {
@@ -30,15 +25,10 @@ export async function addRequests(table: RequestTable, chunk: Uint8Array): Promi
   let row = 0;
   await eachRecord(chunk, (type, reader) => {
     if (type === RecordType.CALL) {
-      call = {
-        start: reader.double(),
-        duration: reader.float(),
-        instance: textOf(reader.field()),
-        target: 0,
-        mnemonic: 0,
-        action: 0,
-      };
-      readMetadata(reader.field(), texts, call);
+      const [start, duration, instance] = [reader.double(), reader.float(), textOf(reader.field())];
+      const metadata = reader.field().contents;
+      const [target, mnemonic] = [labelIn(metadata, targetId, texts), labelIn(metadata, actionMnemonic, texts)];
+      call = { start, duration, instance, target, mnemonic, action: labelIn(metadata, actionId, texts) };
     } else if (type === RecordType.REQUEST) {
       row = table.addRow();
       columns.kind[row] = reader.byte();
@@ -74,14 +64,17 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
   const { columns, texts, length } = table;
   // The nameless rows of each hash, as a chain from the latest. Each link is a row's number plus one.
   const [latest, earlier] = [new Uint32Array(texts.count), new Uint32Array(length)];
+  let lacksNames = false;
   await inSteps(length, (start, end) => {
     for (let row = start; row < end; row++) {
       if ((columns.kind[row] as number) > RequestKind.WRITE_BLOB || columns.name[row] !== 0) continue;
       const hash = columns.hash[row] as number;
       earlier[row] = latest[hash] as number;
       latest[hash] = row + 1;
+      lacksNames = true;
     }
   });
+  if (!lacksNames) return;
   const name = ({ bytes, start, at: end }: ChunkReader, action: number): void => {
     for (let at = start; at < end; at = bytes.indexOf(NEWLINE, at) + 1 || end) {
       const space = bytes.indexOf(SPACE, at);
@@ -100,18 +93,17 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
     }
   };
   for await (const chunk of chunks) {
-    const call = { action: 0 };
+    let metadata: Uint8Array = new Uint8Array(0);
     await eachRecord(chunk, (type, reader) => {
       if (type === RecordType.CALL) {
         reader.at += 12;
-        call.action = 0;
-        readMetadata(reader.field().field(), texts, call);
+        metadata = reader.field().field().contents;
       } else if (type === RecordType.REQUEST) {
         reader.at += 20;
         reader.field();
       } else if (type === RecordType.RESULT) {
         reader.at += 4;
-        name(reader.field().field(), call.action);
+        name(reader.field().field(), labelIn(metadata, actionId, texts));
       } else name(reader.field(), 0);
     });
   }
@@ -128,16 +120,7 @@ async function eachRecord(chunk: Uint8Array, read: (type: RecordType, reader: Ch
   }
 }
 
-/** Fills in those of the labels that `context` has a place for. */
-function readMetadata({ bytes, start, at }: ChunkReader, texts: TextPool, context: Partial<Context>): void {
-  try {
-    for (const reader = new BinaryReader(bytes.subarray(start, at)); reader.pos < reader.len; ) {
-      const [number, wireType] = reader.tag();
-      const label = METADATA_FIELDS.get(number);
-      if (label && label in context) context[label] = texts.add(reader.bytes().subarray(0, MAX_LABEL));
-      else reader.skip(wireType);
-    }
-  } catch {
-    // Metadata only informs, so a malformed one gives what it has.
-  }
+function labelIn(metadata: Uint8Array, { number }: { number: number }, texts: TextPool): number {
+  const label = fieldOf(metadata, number);
+  return texts.add(label, 0, Math.min(label.length, MAX_LABEL));
 }
