@@ -16,6 +16,8 @@ authorization:
 
 data-dir: /var/lib/kiln
 
+builds: {}
+
 worker:
   cache-size: 20G
 

@@ -1,5 +1,5 @@
-# Any number of identical replicas behind a proxy. They keep nothing themselves: the queue and the index are in
-# PostgreSQL, results and live logs in Redis, and blobs in S3. Make a key with `kiln key create NAME --config FILE`.
+# Any number of identical replicas behind a proxy. They keep nothing themselves: the queue, the index and the builds
+# are in PostgreSQL, results and live logs in Redis, and blobs in S3. Make a key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
@@ -23,6 +23,10 @@ authorization:
   method: keys
   api-keys:
     sql: *sql
+
+builds:
+  sql: *sql
+  redis: *redis
 
 storages:
   - !sql-index &store

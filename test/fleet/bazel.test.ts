@@ -2,6 +2,7 @@ import { appendFileSync, chmodSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { exampleWorkspace, run } from '../support/bazel.ts';
+import { api } from '../support/builds.ts';
 import { gate } from '../support/gate.ts';
 import { createKey } from '../support/keys.ts';
 import { kiln, PROJECT, workerProcess } from '../support/processes.ts';
@@ -55,7 +56,8 @@ describeWith(['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx'], 'deploy/fleet.yml
     const held = gate();
     const rule = `genrule(name = "held%d" % n, srcs = [":sum"], outs = ["held%d.txt" % n], cmd = "${held.command}; $< >$@")`;
     appendFileSync(join(path, 'BUILD'), `\n[${rule} for n in range(4)]\n`);
-    const bazelrc = `build --remote_executor=${url} --jobs=16 --remote_header=x-buildbuddy-api-key=${builderKey}\n`;
+    const bazelrc = `build --remote_executor=${url} --jobs=16 --remote_header=x-buildbuddy-api-key=${builderKey}
+      build --bes_backend=${url.replace('//', `//${builderKey}@`)}\n`;
     const building = cleanBuild(bazelrc, 'test', '//...');
     await Promise.race([expect.poll(held.arrivals, { timeout: 200_000 }).toBe(4), building]);
     for (const { child } of [replicas[0], workers[0]]) child.kill('SIGKILL');
@@ -68,6 +70,11 @@ describeWith(['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx'], 'deploy/fleet.yml
     expect([readFileSync(join(bin, 'held3.txt'), 'utf8'), (await run(join(bin, 'sum'))).stdout]).toEqual([
       '42\n',
       '42\n',
+    ]);
+    const [, httpUrl] = /Web +(\S+)/.exec(replicas[1].stdout);
+    expect((await api({ httpUrl }, '/builds', { key: builderKey })).rows).toMatchObject([
+      { state: 'succeeded', counts: { hits: actions, misses: 0 } },
+      { state: 'succeeded' },
     ]);
     expect(s3.requests.filter((request) => request.startsWith('PUT')).length).toBeGreaterThan(3);
     expect(replicas.map(({ stdout, stderr }) => stdout + stderr).join()).not.toContain('hunter2');

@@ -122,7 +122,7 @@ describeWith(['chromium'], 'the web UI', () => {
   test('asks for a key, lets only an admin purge, and asks again once the key is revoked', async () => {
     const server = await guardedServer();
     const { actions } = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
-    const page = await open(server, `/action/${digestText(actions[0])}`, { allowed: /status of 401/ });
+    const page = await open(server, `/action//${digestText(actions[0])}/`, { allowed: /status of 401/ });
     const signIn = async (key) => {
       await page.getByLabel('API key or token').fill(key);
       await page.keyboard.press('Enter');

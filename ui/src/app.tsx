@@ -32,7 +32,7 @@ function Pages({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
     <Switch>
       <Route path="/" component={BuildsPage} />
       <Route path="/invocation/*">{() => <BuildPage key={restOfPath()} id={restOfPath()} />}</Route>
-      <Route path="/action/*">{() => <ActionPage key={restOfPath()} digest={restOfPath()} />}</Route>
+      <Route path="/action/*">{() => <ActionPage key={restOfPath()} path={restOfPath()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
       <Empty icon={SearchX} title="There is no such page">

@@ -12,8 +12,10 @@ import type { ActionView } from '../views.ts';
 import { History } from './history.tsx';
 import { Outputs, Phases, Printed } from './result.tsx';
 
-export function ActionPage({ digest }: { digest: string }): ReactNode {
-  const [[instance], [build], [operation]] = [useParam('instance'), useParam('build'), useParam('operation')];
+/** `path` is a digest. In the links that `action-browser-url` makes, the instance is in front of it. */
+export function ActionPage({ path }: { path: string }): ReactNode {
+  const [, inPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
+  const [[instance], [build], [operation]] = [useParam('instance', inPath), useParam('build'), useParam('operation')];
   const every = (last?: ActionView): number | false => (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
   const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { every });
   return (
