@@ -8,6 +8,7 @@ plugins:
 inputs:
   - directory: .
     paths:
+      - proto/api
       - proto/bazel
       - proto/build
       - proto/buildgrid

@@ -58,7 +58,14 @@ const WORKLOADS = { mixed: (number) => MIX[number % MIX.length](number), hit, re
 async function start(records) {
   const dataDir = scratchFolder();
   const config = join(dataDir, 'kiln.yaml');
-  const text = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir, limit: { buildRequests: 4_000_000 } });
+  const text = defaultConfigText({
+    port: 0,
+    httpPort: 0,
+    slots: 0,
+    runnerSlots: 0,
+    dataDir,
+    limit: { buildRequests: 4_000_000 },
+  });
   writeFileSync(config, records ? text : text.replace('builds: {}', ''));
   const server = await startKiln([], { config });
   const client = new RawClient(server.port);

@@ -32,7 +32,9 @@ export function scratchFolder() {
 /** Starts `kiln server start` on loopback, and connects to it. `config` is the path of a file that says all. */
 export async function startKiln(flags, { dataDir = scratchFolder(), port = 0, config } = {}) {
   const args = [...process.execArgv, KILN, 'server', 'start', '--json', '--log-level', 'error'];
-  const place = config ? [config] : ['--data-dir', dataDir, '--port', String(port), '--http-port', '0'];
+  const place = config
+    ? [config]
+    : ['--data-dir', dataDir, '--port', String(port), '--http-port', '0', '--runner-slots', '0'];
   const child = spawn(process.execPath, [...args, ...place, ...flags], { stdio: ['ignore', 'pipe', 'inherit'] });
   process.prependOnceListener('exit', () => child.kill('SIGKILL'));
   const exited = once(child, 'exit');

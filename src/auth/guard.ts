@@ -3,7 +3,15 @@ import type { Clock } from '../core/clock.ts';
 import { Code, KilnError, quote } from '../core/errors.ts';
 import type { Acl } from './acl.ts';
 import { type ApiKeys, KEY_PREFIX } from './api-keys.ts';
-import { API_KEY_HEADER, anonymous, credentialOf, type Identity, type Presented, unauthenticated } from './identity.ts';
+import {
+  API_KEY_HEADER,
+  anonymous,
+  credentialOf,
+  type Identity,
+  type Presented,
+  RUN_PREFIX,
+  unauthenticated,
+} from './identity.ts';
 import { grants, PERMISSIONS, type Permission, type Role } from './roles.ts';
 import { Verdicts, type Verified } from './verdicts.ts';
 
@@ -33,6 +41,8 @@ export interface AccessPolicy {
   readonly method: 'none' | 'keys' | 'jwt' | 'headers';
   readonly keys?: ApiKeys;
   readonly verifyToken?: (token: string) => Promise<Verified>;
+  /** A run's credential is checked whatever the method. */
+  readonly verifyRun?: (credential: string) => Promise<Verified>;
   readonly acl?: Acl;
   /** For a caller with no credential. */
   readonly anonymousRole?: Role;
@@ -60,24 +70,27 @@ export class PolicyGuard implements Guard, Disposable {
   }
 
   identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
-    const { method, keys, verifyToken, trustsLocal } = this.#policy;
-    if (method === 'none') return this.#anonymous;
+    const { method, trustsLocal } = this.#policy;
     const credential = credentialOf(presented);
-    const isKey = method === 'keys' || credential?.startsWith(KEY_PREFIX);
-    const verify = isKey && keys ? (key: string) => keys.verify(key) : verifyToken;
+    const verify = credential && this.#verifierOf(credential);
     if (credential && verify) {
       const known = this.#verdicts.known(credential);
       if (!known) beforeWaiting(this.#verdicts.lastKnown(credential));
       return known ?? this.#verdicts.check(credential, verify);
     }
     if (method === 'headers') return believeHeaders(presented);
-    return trustsLocal && presented.isLocal() ? anonymous('trusted') : this.#anonymous;
+    return method !== 'none' && trustsLocal && presented.isLocal() ? anonymous('trusted') : this.#anonymous;
   }
 
   refusal(identity: Identity, { needs, request }: Demand, instance?: string): KilnError | undefined {
     const { acl, openInstances = [], method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
     const isGuest = identity.name === '' && request !== undefined && isOpen;
+    if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance)
+      return new KilnError(
+        Code.PERMISSION_DENIED,
+        `a run of the instance ${quote(identity.instance)} may use no other`,
+      );
     if (!grants(identity.role, needs) && !(isGuest && grants('trusted', needs))) return lacking(identity, needs);
     if (!acl || request === undefined || instance === undefined || acl.allows(identity, instance, request)) {
       return undefined;
@@ -90,18 +103,30 @@ export class PolicyGuard implements Guard, Disposable {
   [Symbol.dispose](): void {
     this.#revocations?.[Symbol.dispose]();
   }
+
+  #verifierOf(credential: string): ((credential: string) => Promise<Verified>) | undefined {
+    const { method, keys, verifyToken, verifyRun } = this.#policy;
+    if (verifyRun && credential.startsWith(RUN_PREFIX)) return verifyRun;
+    if (method === 'none') return undefined;
+    return keys && (method === 'keys' || credential.startsWith(KEY_PREFIX)) ? (key) => keys.verify(key) : verifyToken;
+  }
 }
 
-/** Lets in only the holder of `secret`, as a worker of every instance. */
-export function workerGuard(secret: string, name: string): Guard {
-  const identity = { ...anonymous('worker'), name };
+/** Lets in only the holder of `secret`, as a worker of every instance; and runs, if there is a guard for them. */
+export function workerGuard(secret: string, name: string, forRuns?: Guard): Guard {
+  const worker = { ...anonymous('worker'), name };
   return {
-    goesByInstance: false,
-    identify(presented) {
-      if (isSameSecret(credentialOf(presented) ?? '', secret)) return identity;
+    goesByInstance: forRuns?.goesByInstance ?? false,
+    identify(presented, beforeWaiting) {
+      const credential = credentialOf(presented) ?? '';
+      if (isSameSecret(credential, secret)) return worker;
+      if (forRuns && credential.startsWith(RUN_PREFIX)) return forRuns.identify(presented, beforeWaiting);
       throw unauthenticated("this port is for the server's own worker");
     },
-    refusal: (_, { needs }) => (grants('worker', needs) ? undefined : lacking(identity, needs)),
+    refusal(identity, demand, instance) {
+      if (forRuns && identity !== worker) return forRuns.refusal(identity, demand, instance);
+      return grants('worker', demand.needs) ? undefined : lacking(worker, demand.needs);
+    },
   };
 }
 

@@ -12,6 +12,8 @@ export interface Identity extends Claims {
   /** `key:NAME`, `jwt:SUBJECT` and the like; empty for a caller that has not said who it is. */
   readonly name: string;
   readonly role: Standing;
+  /** For a run: the one instance in which its caller was found to have that role. */
+  readonly instance?: string;
 }
 
 export function anonymous(role: Standing): Identity {
@@ -26,6 +28,9 @@ export interface Presented {
   /** Whether it came from loopback or a Unix socket. */
   isLocal(): boolean;
 }
+
+/** How the credential of a run begins. */
+export const RUN_PREFIX = 'kiln_run_';
 
 export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 

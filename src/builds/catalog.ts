@@ -3,6 +3,7 @@ import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { MINUTE } from '../core/units.ts';
 import type { Visit } from '../gate/visit.ts';
 import type { Archive } from './archive.ts';
+import { isBuildId } from './build-ids.ts';
 import { type BuildRow, storable, type Tx } from './tables.ts';
 import type { BuildFacts, BuildState, BuildView, Page, RequestCounts } from './views.ts';
 
@@ -18,15 +19,12 @@ export interface BuildQuery {
 /** A build that shows no sign of life for this long is no longer running. */
 export const QUIET_TIME = MINUTE;
 const PAGE_SIZE = 50;
+const MAX_CHILDREN = 200;
 const MAX_SEARCH_WORDS = 8;
 
 /** To an ACL, looking at what was done in an instance is reading its results. */
 export function sightOf(visit: Visit): Sight {
   return (instance) => visit.may('read', 'GetActionResult', instance);
-}
-
-export function isBuildId(text: string): boolean {
-  return /^\P{Cc}{1,128}$/u.test(text);
 }
 
 export function noRequests(): RequestCounts {
@@ -41,7 +39,16 @@ export async function lockBuild(tx: Tx, id: string, caller: string, now: number)
   const blank: BuildRow = {
     ...noRequests(),
     ...{ id, listed: 0, created_at: now, active_at: now, heard_at: 0, caller: storable(caller), publisher: null },
-    ...{ outcome: null, branch: '', search: '', facts: '{}', instances: '[]', malformed: 0, log_version: '' },
+    ...{
+      outcome: null,
+      branch: '',
+      parent: '',
+      search: '',
+      facts: '{}',
+      instances: '[]',
+      malformed: 0,
+      log_version: '',
+    },
     ...{ console_bytes: 0, event_bytes: 0, request_bytes: 0, revision: 0, unsettled: 0 },
   };
   await tx.query
@@ -56,12 +63,13 @@ export async function lockBuild(tx: Tx, id: string, caller: string, now: number)
 export function factColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
-): Pick<BuildRow, 'facts' | 'branch' | 'search'> {
+): Pick<BuildRow, 'facts' | 'branch' | 'parent' | 'search'> {
   const { tool, command, patterns = [], user, host, branch = '', commit, repo } = facts;
   const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
   return {
     facts: JSON.stringify(facts),
     branch: storable(branch),
+    parent: facts.parent ?? '',
     search: storable(words.join(' ').toLowerCase(), 4096),
   };
 }
@@ -76,6 +84,13 @@ export async function findBuild({ db }: Archive, id: string, sees: Sight): Promi
   const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
   if (row?.listed && isVisible(row, sees)) return row;
   throw new KilnError(Code.NOT_FOUND, `there is no build ${quote(id)}; it may not have begun, or may have expired`);
+}
+
+/** The builds of a run, the oldest first. Another caller cannot add to them. */
+export async function childrenOf({ db }: Archive, { id, caller }: BuildRow, sees: Sight): Promise<BuildRow[]> {
+  const children = db.query.selectFrom('kiln_builds').selectAll().where('parent', '=', id).where('listed', '=', 1);
+  const rows = await children.orderBy('created_at').limit(MAX_CHILDREN).execute();
+  return rows.filter((row) => isVisible(row, sees) && (row.publisher === '' || row.publisher === caller));
 }
 
 export function stateOf(row: BuildRow, now: number): BuildState {
@@ -124,7 +139,7 @@ export async function listBuilds(
     .filter((row) => isVisible(row, sees))
     .map((row) => viewOf(row, now));
   return {
-    rows: rows.map(({ facts: { options, metadata, logs, ...facts }, ...build }) => ({ ...build, facts })),
+    rows: rows.map(({ facts: { options, metadata, logs, artifacts, ...facts }, ...build }) => ({ ...build, facts })),
     next: last && `${last.created_at}:${last.id}`,
   };
 }

@@ -1,3 +1,4 @@
+import { namedKey } from '../cache/named-entries.ts';
 import { originOf } from '../cache/provenance.ts';
 import { coalesce } from '../core/coalesce.ts';
 import { formatDigest } from '../core/digest.ts';
@@ -9,6 +10,7 @@ import { SECOND } from '../core/units.ts';
 import type { ActionResult } from '../proto/reapi.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Archive } from './archive.ts';
+import { buildIdIn } from './build-ids.ts';
 import { storable } from './tables.ts';
 import type { Purge, PurgeKind } from './views.ts';
 
@@ -106,13 +108,10 @@ export class Purges implements AsyncDisposable {
   #covers({ digest }: ActionKey, result: ActionResult): boolean {
     const { at = 0, invocation = '', caller = '', worker = '' } = originOf(result) ?? {};
     // A purge of `ci` covers `key:ci`, or one who left out the prefix would take a poisoned cache for clean.
-    const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers):/, '')]);
-    const names = [
-      `entry ${formatDigest(digest)}`,
-      `invocation ${invocation}`,
-      ...callers.map((name) => `caller ${name}`),
-    ];
-    return names.some((name) => at <= (this.#times.get(name) ?? -1));
+    const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers|cert):/, '')]);
+    const names = [`entry ${digest.hash}`, ...callers.map((name) => `caller ${name}`)];
+    // A build that is purged while it runs goes on writing.
+    return this.#times.has(`invocation ${invocation}`) || names.some((name) => at <= (this.#times.get(name) ?? -1));
   }
 
   readonly #load = coalesce(async () => {
@@ -122,7 +121,7 @@ export class Purges implements AsyncDisposable {
       .where('at', '>=', this.#loadedUpTo)
       .execute();
     for (const { kind, value, at } of rows) {
-      this.#times.set(`${kind} ${value}`, at);
+      for (const name of kind === 'entry' ? hashesOf(value) : [value]) this.#times.set(`${kind} ${name}`, at);
       this.#loadedUpTo = Math.max(this.#loadedUpTo, at);
     }
   });
@@ -132,5 +131,13 @@ function parsePurge({ kind: given, value }: { kind: string; value: string }): Pi
   const kind = KINDS.find((known) => known === given);
   if (!kind) throw invalidArgument('kind', `${quote(given)} is not one of ${KINDS.join(', ')}`);
   if (value === '' || value !== storable(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
-  return { kind, value: kind === 'entry' ? formatDigest(parseDigestText(value, kind)) : value };
+  if (kind !== 'entry') return { kind, value: kind === 'invocation' ? buildIdIn(value) : value };
+  // A client of the HTTP cache knows no size, and none is needed.
+  return { kind, value: formatDigest(parseDigestText(/^[0-9a-f]+$/.test(value) ? `${value}/1` : value, kind)) };
+}
+
+/** A result that came over HTTP may be under a key that is made from its action's hash. */
+function hashesOf(entry: string): string[] {
+  const { fn, hash } = parseDigestText(entry, 'entry');
+  return [hash, namedKey('', fn, 'result', hash).digest.hash];
 }

@@ -12,6 +12,7 @@ const PARTS = {
   kiln_build_items: ['kind, owner, name', 50],
   kiln_build_actions: ['action', 200],
   kiln_build_streams: ['id', 500],
+  kiln_runs: ['action', 1],
 } as const;
 
 export async function storedBytes({ db }: Archive): Promise<number> {

@@ -19,6 +19,8 @@ export interface BuildRow extends RequestCounts {
   heard_at: number;
   outcome: Outcome | null;
   branch: string;
+  /** The run that it was part of, or empty. */
+  parent: string;
   /** What a search looks through, in lower case. */
   search: string;
   /** JSON: `BuildFacts`, and the names of the instances that it used. */
@@ -86,7 +88,32 @@ export interface ActionRow {
   data: string;
 }
 
+/** A run: see runs/. Its log and its outcome are those of the build that has its id. */
+export interface RunRow {
+  build: string;
+  instance: string;
+  /** The digest by which its job is found. */
+  action: string;
+  created_at: number;
+  ended: 0 | 1;
+  scope: string;
+  key: string;
+  branch: string;
+  /** JSON: the `Identity` that it acts as. */
+  identity: string;
+  /** The encoded `RunSpec`. */
+  spec: Uint8Array;
+  /** Of its latest attempt. The credential is hashed. */
+  runner: string;
+  attempt: number;
+  credential: string;
+  /** The manifest of the snapshot that it saved, and when; or empty and 0. */
+  snapshot: string;
+  saved_at: number;
+}
+
 export interface BuildTables {
+  kiln_runs: RunRow;
   kiln_builds: BuildRow;
   kiln_build_streams: StreamRow;
   kiln_build_events: EventRow;
@@ -124,7 +151,7 @@ const createTables: Migration = async (query, { bytes, text }) => {
     return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
   };
   await create('kiln_builds', 'id', {
-    text: 'id caller branch search facts instances log_version',
+    text: 'id caller branch parent search facts instances log_version',
     number: `listed created_at active_at heard_at malformed console_bytes event_bytes request_bytes revision unsettled
       requests hits misses executions uploaded downloaded dropped`,
     optional: 'publisher outcome',
@@ -141,12 +168,20 @@ const createTables: Migration = async (query, { bytes, text }) => {
   });
   await create('kiln_build_items', 'build kind owner name', { text: 'build kind owner name', bytes: 'data' });
   await create('kiln_build_actions', 'build action', { text: 'build action slot branch data', number: 'at' });
+  await create('kiln_runs', 'build', {
+    text: 'build instance action scope key branch identity runner credential snapshot',
+    number: 'created_at ended attempt saved_at',
+    bytes: 'spec',
+  });
   await create('kiln_purges', 'kind value', { text: 'kind value caller', number: 'at' });
   await create('kiln_traffic', 'at name', { text: 'name', number: 'at value' });
   await create('kiln_secrets', 'name', { text: 'name value' });
   for (const index of [
     sql`create index kiln_builds_age on kiln_builds (created_at, id)`,
     sql`create index kiln_builds_branch on kiln_builds (branch, created_at)`,
+    sql`create index kiln_builds_parent on kiln_builds (parent, created_at)`,
+    sql`create index kiln_runs_branch on kiln_runs (key, branch, created_at)`,
+    sql`create index kiln_runs_open on kiln_runs (ended, created_at)`,
     sql`create index kiln_builds_unsettled on kiln_builds (active_at) where unsettled = 1`,
     sql`create index kiln_build_targets_status on kiln_build_targets (build, status, label, is_test)`,
     sql`create index kiln_build_actions_action on kiln_build_actions (action, at)`,

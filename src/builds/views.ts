@@ -30,6 +30,11 @@ export interface BuildFacts {
   metadata?: [string, string][];
   timings?: { cpuMs: number; analysisMs: number; executionMs: number; actions: number };
   logs?: FileRef[];
+  /** For a build within a run, that run's id. */
+  parent?: string;
+  /** For a run. */
+  run?: { readonly instance: string; readonly action: string };
+  artifacts?: FileRef[];
 }
 
 export interface RequestCounts {
@@ -66,6 +71,7 @@ export interface BuildDetail extends BuildView {
   readonly targets: Partial<Record<TargetStatus, number>>;
   readonly tests: number;
   readonly consoleIsCut: boolean;
+  readonly children: BuildView[];
 }
 
 export interface Page<Row> {

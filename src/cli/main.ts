@@ -16,6 +16,8 @@ import { addMigrate } from './migrate.ts';
 import { addOperation } from './operation.ts';
 import { remark, watchOutput } from './output.ts';
 import { addPurge } from './purge.ts';
+import { addRemote, separateBazelCommand } from './remote.ts';
+import { addRunner } from './runner.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
 import { addWorker } from './worker.ts';
@@ -29,13 +31,24 @@ export async function main(argv: readonly string[]): Promise<void> {
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'kiln:')) });
   const server = program.command('server').description('run a server, or check its config');
   for (const add of [addServerStart, addServerLint]) add(server);
-  for (const add of [addWorker, addExplain, addPurge, addKey, addMigrate, addIndex, addCleanup, addDoctor])
+  for (const add of [
+    addWorker,
+    addRunner,
+    addRemote,
+    addExplain,
+    addPurge,
+    addKey,
+    addMigrate,
+    addIndex,
+    addCleanup,
+    addDoctor,
+  ])
     add(program);
   program.commandsGroup('Clients of any Remote Execution API server:');
   for (const add of [addCapabilities, addCas, addActionCache, addExecute, addOperation, addLogstream, addBench])
     add(program);
   try {
-    await program.parseAsync(joinPropertyPairs(argv.slice(2)), { from: 'user' });
+    await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });
   } catch (error) {
     if (!(error instanceof KilnError || (error instanceof Error && 'syscall' in error))) throw error;
     remark(`kiln: ${error.message}`);

@@ -73,6 +73,11 @@ export function addServerStart(server: Command): void {
       'actions that the built-in worker runs at once; 0 for no worker (default: one a CPU)',
       countBetween(0, MAX_CAPACITY),
     )
+    .option(
+      '--runner-slots <count>',
+      'runs that the built-in runner takes at once; 0 for no runner (default: 1)',
+      countBetween(0, MAX_CAPACITY),
+    )
     .action(run);
   addWorkerOptions(command);
   addServiceOptions(command, LIMIT_KEYS);

@@ -7,11 +7,12 @@ import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { formatSize, parseSize } from '../core/units.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
-import type { WorkerSettings } from '../worker/worker.ts';
+import type { Logger } from '../telemetry/log.ts';
+import type { Worker, WorkerSettings } from '../worker/worker.ts';
 import { addServiceOptions, addWorkerOptions, countBetween, examples, folderPath, parsed } from './options.ts';
 import { print } from './output.ts';
 import { addCasOptions, addRemoteOptions, type CasFlags, casFlagsOf, credentialsOf } from './remote-options.ts';
-import { stopRequests } from './signals.ts';
+import { type StopRequests, stopRequests } from './signals.ts';
 
 interface Flags extends CasFlags {
   casRemote?: string;
@@ -63,10 +64,29 @@ async function run(flags: Flags): Promise<void> {
   ]);
   const log = createLogger(flags.logLevel);
   const settings = settingsOf(flags);
-  const { name, sandboxDescription: sandbox, joined, done, drain, interrupt } = await startWorker(settings, { log });
-  const { remote, slots } = settings;
-  const started = `Worker ${name} has joined ${remote} with ${slots} slots; ${sandbox}.`;
-  void joined.then(() => print(flags.json ? JSON.stringify({ name, remote, slots, sandbox }) : started));
+  await workUntilStopped(await startWorker(settings, { log }), {
+    ...settings,
+    kind: 'Worker',
+    json: flags.json,
+    stop,
+    log,
+  });
+}
+
+interface Service extends Pick<WorkerSettings, 'remote' | 'slots'> {
+  readonly kind: 'Worker' | 'Runner';
+  readonly json?: boolean;
+  readonly stop: StopRequests;
+  readonly log: Logger;
+}
+
+export async function workUntilStopped(
+  { name, description, joined, done, drain, interrupt }: Worker,
+  { kind, remote, slots, json, stop, log }: Service,
+): Promise<void> {
+  const facts = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: description };
+  const started = `${kind} ${name} has joined ${remote} with ${slots} slots; ${description}.`;
+  void joined.then(() => print(json ? JSON.stringify(facts) : started));
   void stop.first.then(() => {
     log.info('stopping once the running actions have ended; a second signal hands them back now');
     drain();
@@ -87,7 +107,7 @@ function settingsOf(flags: Flags): WorkerSettings {
     name: flags.name,
     slots: flags.slots ?? availableParallelism(),
     properties: flags.platform ?? [],
-    workDir: flags.workDir ?? defaultWorkDir(),
+    workDir: flags.workDir ?? defaultWorkDir('worker'),
     cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE,
     compress: flags.compress ?? false,
     sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },

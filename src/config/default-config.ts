@@ -3,7 +3,7 @@ import { stringify } from 'yaml';
 import { invalidArgument } from '../core/errors.ts';
 import { hostAndPort } from '../core/hosts.ts';
 import { exactSize } from '../core/units.ts';
-import { SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
+import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
 import { databaseUrlIn, defaultDataDir } from './folders.ts';
 import { keyName } from './key-name.ts';
 import { formatLimit, type Limits } from './limits.ts';
@@ -45,6 +45,9 @@ worker:
   platform: ${text(platform.map((property) => property.join('=')))}
   sandbox: ${sandbox}
   sandbox-mounts: ${text(sandboxMount)}
+
+runner:
+  slots: ${flags.runnerSlots ?? RUNNER_DEFAULTS.slots}
 
 ${stringify({ limits: Object.fromEntries(limits) })}
 instances:

@@ -15,6 +15,7 @@ export interface ServerFlags {
   dataDir?: string;
   maxSize?: number;
   slots?: number;
+  runnerSlots?: number;
   platform?: Property[];
   sandbox?: SandboxKind;
   sandboxMount?: string[];
@@ -32,6 +33,15 @@ export interface ServerFlags {
 export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080, maxSize: 10 * GiB } as const;
 
 export const DEFAULT_WORKER_CACHE = 5 * GiB;
+
+export const RUNNER_DEFAULTS = {
+  slots: 1,
+  workspaces: 'auto',
+  cacheSize: 20 * GiB,
+  maxWorkspaces: 4,
+  allowUntrusted: false,
+  shareGitCredentials: false,
+} as const;
 
 /** These shape the config that stands in for a file, so they cannot be given with one. Each with where it goes there. */
 export const FILE_MAKING_FLAGS = {

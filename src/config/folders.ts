@@ -6,8 +6,8 @@ export function defaultDataDir(): string {
   return join(baseFolder('XDG_DATA_HOME', '.local/share'), 'kiln');
 }
 
-export function defaultWorkDir(): string {
-  return join(baseFolder('XDG_CACHE_HOME', '.cache'), 'kiln', 'worker');
+export function defaultWorkDir(role: 'worker' | 'runner'): string {
+  return join(baseFolder('XDG_CACHE_HOME', '.cache'), 'kiln', role);
 }
 
 /** The XDG specification has a relative path ignored. */

@@ -36,6 +36,7 @@ const LIMITS = {
   idleTransfer: { unit: DURATION, initial: '10m', bounds: 'a stalled stream, or the wait to resume an upload' },
   cacheRetention: { unit: DURATION, initial: '3h', bounds: 'how soon after its use a blob may go without a warning' },
   actionTimeout: { unit: DURATION, initial: '2h', bounds: "an action's timeout; also that of one which has none" },
+  runTimeout: { unit: DURATION, initial: '8h', bounds: "a run's timeout; also that of one which has none" },
   queueTimeout: { unit: DURATION, initial: '1h', bounds: "an action's wait for a worker" },
   queueLength: { unit: COUNT, initial: '100000', bounds: 'the actions that wait' },
   attempts: { unit: COUNT, initial: '5', bounds: 'the tries of an action whose workers fail' },

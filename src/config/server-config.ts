@@ -2,10 +2,17 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import type { Property } from '../core/platform.ts';
+import type { RunnerSettings } from '../runner/runner.ts';
 import type { MonitoringSettings } from '../telemetry/bus/bus.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
 import { defaultConfigText } from './default-config.ts';
-import { DEFAULT_WORKER_CACHE, FILE_MAKING_FLAGS, type SandboxKind, type ServerFlags } from './flags.ts';
+import {
+  DEFAULT_WORKER_CACHE,
+  FILE_MAKING_FLAGS,
+  RUNNER_DEFAULTS,
+  type SandboxKind,
+  type ServerFlags,
+} from './flags.ts';
 import { defaultDataDir } from './folders.ts';
 import type { InstanceConfig } from './instances.ts';
 import { keyName } from './key-name.ts';
@@ -26,6 +33,7 @@ export interface ServerConfig
   /** Given as flags, so they win over a scheduler's own keys too. */
   readonly forcedLimits: Partial<Limits>;
   readonly worker: BuiltInWorkerConfig | undefined;
+  readonly runner: BuiltInRunnerConfig | undefined;
 }
 
 export type BuildsConfig = Partial<NonNullable<ConfigFile['builds']>>;
@@ -41,6 +49,8 @@ export interface BuiltInWorkerConfig {
   /** What its actions must not see: the config, with its passwords, the server's keys, and all that the server stores. */
   readonly hidden: readonly string[];
 }
+
+export type BuiltInRunnerConfig = Omit<RunnerSettings, 'remote' | 'credentials' | 'logSize'>;
 
 /** The server that starts when there is no config file. */
 export function configFromFlags(flags: ServerFlags): ServerConfig {
@@ -64,6 +74,9 @@ function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
   const dataDir = flags.dataDir ?? file.dataDir;
   const workerHome = dataDir ?? defaultDataDir();
   const worker = workerOf(file, flags, { dataDir: workerHome, listening });
+  const runner = runnerOf(file, flags, { dataDir: workerHome, listening });
+  const builds = buildsConfigOf(file, dataDir);
+  if (runner && !builds) throw invalidArgument('runner', 'a run is kept as a build, so the config needs `builds` too');
   const concurrentCalls = (limiter && follow(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {
     ...listening,
@@ -72,8 +85,9 @@ function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
     authorization,
     serverReflection,
     monitoring: monitoringSettings(file.monitoring),
-    builds: buildsConfigOf(file, dataDir),
-    dataDir: worker ? workerHome : dataDir,
+    builds,
+    runner,
+    dataDir: worker || runner ? workerHome : dataDir,
     limits: overriding(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
     forcedLimits: flags.limit ?? {},
     worker,
@@ -92,18 +106,11 @@ function workerOf(
   flags: ServerFlags,
   { dataDir, listening }: { dataDir: string; listening: Listening },
 ): BuiltInWorkerConfig | undefined {
-  const { worker, instances } = file;
+  const { worker } = file;
   const slots = flags.slots ?? (worker ? (worker.slots ?? availableParallelism()) : 0);
   if (slots === 0) return undefined;
-  const { name } = instances.find(servesWorkers) ?? {};
-  if (name === undefined) {
-    throw new KilnError(
-      Code.INVALID_ARGUMENT,
-      'the built-in worker needs an instance that serves bots, !cas and !bytestream',
-    );
-  }
   return {
-    instance: name === ANY_INSTANCE ? '' : name,
+    instance: instanceFor('worker', file),
     slots,
     properties: flags.platform ?? worker?.platform ?? [],
     cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE,
@@ -112,6 +119,37 @@ function workerOf(
     workDir: join(dataDir, 'worker'),
     hidden: [dataDir, ...privatePaths(file, listening)],
   };
+}
+
+function runnerOf(
+  file: ConfigFile,
+  flags: ServerFlags,
+  { dataDir, listening }: { dataDir: string; listening: Listening },
+): BuiltInRunnerConfig | undefined {
+  const { runner } = file;
+  const slots = flags.runnerSlots ?? runner?.slots ?? 0;
+  if (slots === 0) return undefined;
+  return {
+    ...{
+      ...RUNNER_DEFAULTS,
+      ...runner,
+      slots,
+      instance: instanceFor('runner', file),
+      workDir: join(dataDir, 'runner'),
+    },
+    properties: flags.platform ?? runner?.platform ?? [],
+    mounts: flags.sandboxMount ?? runner?.sandboxMounts ?? [],
+    hidden: [dataDir, ...privatePaths(file, listening)],
+  };
+}
+
+function instanceFor(role: 'worker' | 'runner', { instances }: ConfigFile): string {
+  const { name } = instances.find(servesWorkers) ?? {};
+  if (name !== undefined) return name === ANY_INSTANCE ? '' : name;
+  throw new KilnError(
+    Code.INVALID_ARGUMENT,
+    `the built-in ${role} needs an instance that serves bots, !cas and !bytestream`,
+  );
 }
 
 function privatePaths(

@@ -22,8 +22,14 @@ export function parseSize(text: string): number {
 
 /** Reads `250ms`, `90s`, `10m`, `3h` or `7d` as milliseconds. A bare number is seconds. */
 export function parseDuration(text: string): number {
-  const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)?$/.exec(text.trim()) ?? [];
-  const ms = Math.round(Number(amount) * (DURATION_UNITS[unit] ?? Number.NaN));
+  // Several parts, as in Go's 1h30m, are added up.
+  const parts = text
+    .trim()
+    .split(/(?<=[a-z])(?=\d)/)
+    .map((part) => /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)?$/.exec(part) ?? []);
+  const ms = Math.round(
+    parts.reduce((sum, [, amount, unit = 's']) => sum + Number(amount) * (DURATION_UNITS[unit] ?? 0), 0),
+  );
   if (!Number.isSafeInteger(ms)) throw notA('a duration such as 30s, 10m or 3h', text);
   return ms;
 }

@@ -4,7 +4,8 @@ import { checkCommand } from '../core/command.ts';
 import { type Digest, parseDigest } from '../core/digest.ts';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { decodeMessage, missingBlobs } from '../core/messages.ts';
-import { isWorkerSetting, platformOf } from '../core/platform.ts';
+import { isWorkerSetting, type Property, platformOf } from '../core/platform.ts';
+import { RUNNER } from '../core/run-settings.ts';
 import { formatDuration, KiB } from '../core/units.ts';
 import { type Action, type ActionResult, ActionSchema, type Command, CommandSchema } from '../proto/reapi.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
@@ -88,9 +89,14 @@ function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): num
 }
 
 function requirementsOf(action: Action, command: Command, rules: PropertyRules): string {
-  const platform = encodeProperties(
-    rules(platformOf(action, command).filter((property) => !isWorkerSetting(property))),
-  );
+  const properties = platformOf(action, command).filter((property) => !isWorkerSetting(property));
+  if (properties.some(([name]) => name === RUNNER[0]))
+    throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
+  return checkedPlatform(rules(properties));
+}
+
+export function checkedPlatform(properties: readonly Property[]): string {
+  const platform = encodeProperties(properties);
   if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
   throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);
 }

@@ -1,4 +1,5 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
+import { LRUCache } from 'lru-cache';
 import { parseActionKey } from '../cache/action-cache-service.ts';
 import { type InlineRequest, inlineRequested, wantsInlining } from '../cache/inlining.ts';
 import { type CacheRequest, failing, NO_WITNESS, RequestKind, type Witness } from '../cache/witness.ts';
@@ -16,8 +17,11 @@ import { requesterOf } from './requester.ts';
 import { watchOperation } from './watching.ts';
 
 export function executionService(pools: Instances<Pool>, witness: Witness): Service {
+  /** A client may wait again for an operation whose end it has had. */
+  const reported = new LRUCache<string, true>({ max: 10_000 });
   const reportEnd = (call: Call, record: OperationRecord, lookup: Pick<CacheRequest, 'withheld' | 'forced'>): void => {
-    if (!record.response || witness === NO_WITNESS) return;
+    if (!record.response || witness === NO_WITNESS || reported.has(record.id)) return;
+    reported.set(record.id, true);
     const { result, status, cachedResult } = fromBinary(ExecuteResponseSchema, record.response);
     if (cachedResult) return;
     const digest = parseDigestText(record.action_digest, 'action_digest');
@@ -59,9 +63,18 @@ export function executionService(pools: Instances<Pool>, witness: Witness): Serv
         requester: requesterOf(call.requestMetadata, call.visit.caller),
         signal,
       }).catch(failing(report, RequestKind.EXECUTE, [digest]));
-      for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {
-        reportEnd(call, record, { withheld, forced: request.skipCacheLookup });
-        yield toOperation(await withInlined(record, key, request));
+      let isDone = false;
+      try {
+        for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {
+          isDone = record.response !== null;
+          reportEnd(call, record, { withheld, forced: request.skipCacheLookup });
+          yield toOperation(await withInlined(record, key, request));
+        }
+      } finally {
+        if (!isDone)
+          report([
+            { kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, withheld, forced: request.skipCacheLookup },
+          ]);
       }
     },
 

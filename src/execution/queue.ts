@@ -14,12 +14,19 @@ import { buildOf, type Requester } from './requester.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import { IS_QUEUED, type Job, type Session } from './tables.ts';
 
+/** The one worker that may take a job before a certain time. */
+export interface Preference {
+  readonly worker: string;
+  readonly until: number;
+}
+
 export interface JobRequest {
   readonly key: ActionKey;
   readonly action: Uint8Array;
   readonly platform: string;
   /** The lower, the sooner. */
   readonly priority: number;
+  readonly prefers?: Preference;
   readonly timeoutMs: number;
   /** False for `do_not_cache`. */
   readonly mergeable: boolean;
@@ -36,7 +43,7 @@ export interface Claim {
 
 export interface Claimed {
   readonly jobs: Job[];
-  /** True if a fitting job was passed over because another transaction held it. No notification follows that. */
+  /** True if a fitting job was passed over because another transaction held it, or it waits for another worker. No notification follows that. */
   readonly contended: boolean;
 }
 
@@ -85,11 +92,12 @@ export class Queue {
 
   /** Leases to a session the first jobs that it fits. */
   async claim(tx: Tx, { session, count, except }: Claim): Promise<Claimed> {
-    const { pool } = this.#scheduler;
+    const { pool, clock } = this.#scheduler;
     const offer = new Offer(session.properties);
     const platforms = (await queuedPlatforms(tx, pool)).filter((platform) => offer.fits(platform));
     const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
     const eligible = except.size > 0 ? queued.where('id', 'not in', [...except]) : queued;
+    const mayTake = sql<boolean>`(prefers is null or prefers = ${session.bot_id} or prefers_until <= ${clock.now()})`;
     const lines: Job[][] = [];
     let contended = false;
     for (const platform of platforms) {
@@ -99,7 +107,7 @@ export class Queue {
         .orderBy('round')
         .orderBy('id')
         .limit(count);
-      const free = await tx.lockFree(line).execute();
+      const free = await tx.lockFree(line.where(mayTake)).execute();
       contended ||= free.length === 0 && (await line.executeTakeFirst()) !== undefined;
       lines.push(free);
     }
@@ -115,7 +123,7 @@ export class Queue {
   ): Promise<Job> {
     const { clock, limits, pool } = this.#scheduler;
     await this.#admitOne(tx);
-    const { key, action, platform, priority } = request;
+    const { key, action, platform, priority, prefers } = request;
     const now = clock.now();
     const job: Job = {
       ...blankJob(pool, key, now),
@@ -125,11 +133,14 @@ export class Queue {
       platform,
       priority,
       merge_key: mergeKey,
+      prefers: prefers?.worker ?? null,
+      prefers_until: prefers?.until ?? null,
       timeout_ms: request.timeoutMs,
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
-    tx.notify(topics.queue(pool), platform);
+    // One worker is woken for a platform, and it might not be the preferred one.
+    tx.notify(topics.queue(pool), prefers ? '' : platform);
     return job;
   }
 
@@ -223,6 +234,8 @@ function blankJob(pool: string, { instance, digest }: ActionKey, now: number): J
     priority: 0,
     build: '',
     round: 0,
+    prefers: null,
+    prefers_until: null,
     timeout_ms: 0,
     stage: Stage.QUEUED,
     queued_at: now,

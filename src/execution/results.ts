@@ -60,10 +60,11 @@ async function responseOf(
   resultDigests(result, key.digest.fn);
   stamp(result, job, scheduler.clock.now());
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
+    // It is dated from when it was asked for, so that a purge covers what was still running.
     await cache(
       scheduler,
       key,
-      withOrigin(result, { ...(await firstRequester(scheduler, job)), worker, at: scheduler.clock.now() }),
+      withOrigin(result, { ...(await firstRequester(scheduler, job)), worker, at: job.queued_at }),
     );
   }
   return create(ExecuteResponseSchema, { result, status });

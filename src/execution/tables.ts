@@ -22,6 +22,9 @@ export interface Job {
   /** The build that first asked for it, and its place in the builds' turns: see fair-share.ts. */
   build: string;
   round: number;
+  /** Until that time, only that bot may take it. */
+  prefers: string | null;
+  prefers_until: number | null;
   timeout_ms: number;
   stage: ExecutionStage_Value;
   queued_at: number;
@@ -166,4 +169,9 @@ const createTables: Migration = async (query, { bytes, text }) => {
 
 const addLogs: Migration = (query) => query.schema.alterTable('kiln_jobs').addColumn('logs', 'text').execute();
 
-export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables, addLogs] };
+const addPreference: Migration = async (query, { text }) => {
+  await query.schema.alterTable('kiln_jobs').addColumn('prefers', text).execute();
+  await query.schema.alterTable('kiln_jobs').addColumn('prefers_until', 'bigint').execute();
+};
+
+export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables, addLogs, addPreference] };

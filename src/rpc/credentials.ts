@@ -25,12 +25,16 @@ export function hasTls({ serverCert, clientKey, clientCert }: ClientCredentials)
 }
 
 export function tlsCredentials(credentials: ClientCredentials): grpc.ChannelCredentials {
+  const { ca, key, cert } = readClientTls(credentials);
+  return grpc.credentials.createSsl(ca, key, cert);
+}
+
+export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
   const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
   if (!clientKey !== !clientCert) throw refusal("a client's key and its certificate go together; one is missing");
   const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;
   const extra = extraServerCert && [...rootCertificates, readCertificates(extraServerCert)].join('\n');
-  const roots = serverCert ? readCertificates(serverCert) : extra ? Buffer.from(extra) : null;
-  return grpc.credentials.createSsl(roots, pair?.key, pair?.cert);
+  return { ...pair, ca: serverCert ? readCertificates(serverCert) : extra ? Buffer.from(extra) : undefined };
 }
 
 /** Returns what gives the token for each call. */

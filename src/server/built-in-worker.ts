@@ -6,16 +6,15 @@ import { MINUTE, SECOND } from '../core/units.ts';
 import { sleep } from '../core/wakeup.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import type { Logger } from '../telemetry/log.ts';
-import type { WorkerSettings } from '../worker/worker.ts';
-import type { Notice, Order } from './worker-process.ts';
+import type { Notice, Order, Role } from './worker-process.ts';
 
 const START_TIMEOUT = MINUTE;
 const INTERRUPT_TIMEOUT = 10 * SECOND;
 const MAX_RESTART_DELAY = 30 * SECOND;
 
-/** Keeps a worker running in a child process, so that hashing and forking for actions never stall the server. */
+/** Keeps a worker or a runner going in a child process, so that hashing and forking for actions never stall the server. */
 export class BuiltInWorker {
-  readonly #settings: WorkerSettings;
+  readonly #role: Role;
   readonly #log: Logger;
   readonly #stopping = new AbortController();
   #child: ChildProcess | undefined;
@@ -23,8 +22,8 @@ export class BuiltInWorker {
   #exited: Promise<string> = Promise.resolve('');
   #supervision = Promise.resolve();
 
-  constructor(settings: WorkerSettings, log: Logger) {
-    this.#settings = settings;
+  constructor(role: Role, log: Logger) {
+    this.#role = role;
     this.#log = log;
   }
 
@@ -33,6 +32,17 @@ export class BuiltInWorker {
     const description = await this.#launch();
     this.#supervision = this.#supervise();
     return description;
+  }
+
+  /** For one that the server is of use without. It is started again until it joins. */
+  startBehind(): void {
+    const report = (description: string): void =>
+      this.#log.info(`the built-in ${this.#role.name} has joined; ${description}`);
+    const complain = (error: unknown): void =>
+      void (this.#stopping.signal.aborted || this.#log.error(messageOf(error)));
+    this.#supervision = this.#launch()
+      .then(report, complain)
+      .then(() => this.#supervise());
   }
 
   /** Gives running actions `graceMs` to end. Those that do not are queued again. */
@@ -56,7 +66,7 @@ export class BuiltInWorker {
       const startedAt = Date.now();
       const how = await this.#exited;
       if (signal.aborted) return;
-      this.#log.error(`the built-in worker ended with ${how}; starting another`);
+      this.#log.error(`the built-in ${this.#role.name} ended with ${how}; starting another`);
       if (Date.now() - startedAt > MINUTE) failures = 0;
       await sleep(systemClock, backoffMs(failures, MAX_RESTART_DELAY), signal);
       if (signal.aborted) return;
@@ -77,7 +87,7 @@ export class BuiltInWorker {
       child.on('error', (error) => resolve(error.message));
       child.once('close', (code, signal) => resolve(signal ?? `exit code ${code}`));
     });
-    this.#order({ start: this.#settings, logLevel: this.#log.level as LogLevel });
+    this.#order({ start: this.#role, logLevel: this.#log.level as LogLevel });
     const first = Promise.race([
       new Promise<Notice>((resolve) => child.once('message', resolve)),
       this.#exited.then((how): Notice => ({ failed: `it ended with ${how}` })),
@@ -87,7 +97,7 @@ export class BuiltInWorker {
       : { failed: 'it did not join' };
     if ('failed' in notice) {
       child.kill('SIGKILL');
-      throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in worker: ${notice.failed}`);
+      throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in ${this.#role.name}: ${notice.failed}`);
     }
     this.#ready = true;
     return notice.ready;

@@ -1,9 +1,11 @@
 import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
+import type { Demand } from '../auth/guard.ts';
 import type { Permission } from '../auth/roles.ts';
 import { isLogName, parseLogName, parseLogParent } from '../core/log-name.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../core/resource-name.ts';
 import { instanceOfCollection } from '../execution/operations-service.ts';
 import { Access } from '../proto/access.ts';
+import { ApiService } from '../proto/api.ts';
 import { Fetch, Push } from '../proto/asset.ts';
 import { Bots } from '../proto/bots.ts';
 import { NewerQueryBuildEvents, PublishBuildEvent, QueryBuildEvents } from '../proto/build-events.ts';
@@ -15,6 +17,7 @@ import { LogStreamService } from '../proto/logstream.ts';
 import { Operations } from '../proto/operations.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from '../proto/reapi.ts';
 import { OlderServerReflection, ServerReflection } from '../proto/reflection.ts';
+import { Runners, Runs } from '../proto/runs.ts';
 import type { MethodRule } from '../rpc/gated-call.ts';
 
 type Entry = [DescMethod, MethodRule];
@@ -26,6 +29,11 @@ function within<Input extends DescMessage>(
   instanceOf: (request: MessageShape<Input>) => string,
 ): Entry {
   return [method, { rule: { needs, request: method.name }, instanceOf: instanceOf as MethodRule['instanceOf'] }];
+}
+
+/** A method that an ACL file knows by the name of the one that does most nearly the same. */
+function like(request: string, [method, { rule, instanceOf }]: Entry): Entry {
+  return [method, { rule: { ...(rule as Demand), request }, instanceOf }];
 }
 
 const anywhere = (method: DescMethod, needs: Permission): Entry => [method, { rule: { needs } }];
@@ -55,6 +63,18 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   anywhere(QueryBuildEvents.method.queryEventStreams, 'read'),
   anywhere(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
   anywhere(Builds.method.explain, 'read'),
+  anywhere(Runs.method.listOutputs, 'read'),
+  anywhere(ApiService.method.getInvocation, 'read'),
+  anywhere(ApiService.method.getLog, 'read'),
+  // Its request names no instance, so its handler finishes the check.
+  like('Execute', anywhere(ApiService.method.run, 'execute')),
+  like('Execute', within(Runs.method.startRun, 'execute', named)),
+  like('UpdateBotSession', within(Runners.method.beginRun, 'work', named)),
+  like(
+    'UpdateBotSession',
+    within(Runners.method.appendLog, 'work', ({ lease }) => named(lease ?? { instanceName: '' })),
+  ),
+  like('UpdateBotSession', within(Runners.method.addSnapshot, 'work', named)),
   anywhere(Builds.method.purge, 'admin'),
   anywhere(Builds.method.listPurges, 'admin'),
 

@@ -61,7 +61,7 @@ export async function startServer(
   const [stop, hurrying] = [new AbortController(), new AbortController()];
   const stopping = stop.signal;
   setMaxListeners(0, stopping);
-  let [ready, bazelrc]: [boolean, string[]] = [false, []];
+  let [ready, bazelrc, resultsUrl]: [boolean, string[], string] = [false, [], ''];
   const isReady = (): boolean => ready;
 
   await using teardown = new Teardown();
@@ -70,8 +70,9 @@ export async function startServer(
   reportProcess(telemetry.metrics);
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
   const shop = new Workshop({ limits, clock, telemetry, teardown, stopping, resultsByInstance, builds: config.builds });
-  const guard = await guardOf(shop, config.authorization);
-  const { services, routes } = await buildServices(shop, config, () => bazelrc);
+  const addresses = { bazelrc: () => bazelrc, resultsUrl: () => resultsUrl };
+  const { services, routes, verifyRun } = await buildServices(shop, config, addresses);
+  const guard = await guardOf(shop, config.authorization, verifyRun);
   services.push(healthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...reflectionServices(services));
   routes.push(...statusRoutes(isReady, telemetry.metrics));
@@ -92,7 +93,7 @@ export async function startServer(
   const http = new HttpServer({ ...transport, routes, gate: { guard, traffic }, hosts, tls: httpTls });
   // The built-in worker has a port and a secret of its own, so it needs no certificate and no key.
   const token = randomBytes(32).toString('hex');
-  const [rpc, workerRpc] = [rpcBehind(guard), rpcBehind(workerGuard(token, 'built-in worker'))];
+  const [rpc, workerRpc] = [rpcBehind(guard), rpcBehind(workerGuard(token, 'built-in worker', verifyRun && guard))];
   teardown.defer(() => http.close(limits.drain, hurrying.signal));
   teardown.defer(() => Promise.all([rpc, workerRpc].map((server) => server.close(limits.drain, hurrying.signal))));
   teardown.defer(() => stop.abort());
@@ -103,15 +104,23 @@ export async function startServer(
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
   const onAnyHost = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');
   bazelrc = bazelrcLines(config, { grpcUrl: onAnyHost(grpcUrls[0] as string), httpUrl: '{origin}' });
+  const [knownAs] = config.http?.hosts ?? [];
+  resultsUrl = httpUrl ? `${knownAs ? onAnyHost(httpUrl).replace('{host}', knownAs) : httpUrl}/invocation/` : '';
   warnOfPlainCredentials(config, log);
 
-  const remote = config.worker && (await listenForGrpc(workerRpc, { host: '127.0.0.1', port: 0 }));
+  const hasBuiltIns = config.worker || config.runner;
+  const remote = hasBuiltIns ? await listenForGrpc(workerRpc, { host: '127.0.0.1', port: 0 }) : '';
+  // The one before it, of a server that was killed, needs a moment to notice.
+  const shared = { remote, credentials: { token }, workDirWaitMs: 30 * SECOND };
   const worker =
-    config.worker && remote
-      ? new BuiltInWorker(workerSettings(config, config.worker, { remote, token }), log)
-      : undefined;
-  teardown.defer(() => worker?.stop(limits.drain));
+    config.worker &&
+    new BuiltInWorker({ name: 'worker', settings: { ...shared, ...workerSettings(config, config.worker) } }, log);
+  const runner =
+    config.runner &&
+    new BuiltInWorker({ name: 'runner', settings: { ...shared, ...config.runner, logSize: limits.logSize } }, log);
+  teardown.defer(() => Promise.all([worker, runner].map((each) => each?.stop(limits.drain))));
   const sandboxDescription = await worker?.start();
+  runner?.startBehind();
 
   ready = true;
   const running = teardown.move();
@@ -127,6 +136,7 @@ export async function startServer(
     hurry() {
       hurrying.abort();
       worker?.interrupt();
+      runner?.interrupt();
     },
     [Symbol.asyncDispose]() {
       ready = false;
@@ -141,21 +151,13 @@ function warnOfPlainCredentials({ authorization, channels, http }: ServerConfig,
   log.warn('keys and tokens cross the network unencrypted, unless a proxy in front of this server adds TLS');
 }
 
-function workerSettings(
-  config: ServerConfig,
-  worker: BuiltInWorkerConfig,
-  { remote, token }: { remote: string; token: string },
-): WorkerSettings {
+function workerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Omit<WorkerSettings, 'remote'> {
   const { instance, slots, properties, cacheSize } = worker;
   return {
-    remote,
-    credentials: { token },
     instance,
     slots,
     properties,
     workDir: worker.workDir,
-    // The worker of a server that was killed needs a moment to notice.
-    workDirWaitMs: 30 * SECOND,
     cacheSize,
     compress: false,
     sandbox: { kind: worker.sandbox, mounts: worker.sandboxMounts, hidden: worker.hidden },

@@ -27,7 +27,7 @@ import { accessService } from '../rpc/access-service.ts';
 import { byteStreamService } from '../rpc/bytestream-service.ts';
 import type { Service } from '../rpc/service.ts';
 import { memoryEntries } from '../storage/results/entries.ts';
-import { buildsServices } from './builds-services.ts';
+import { buildsServices, type Served, type ServerAddresses } from './builds-services.ts';
 import { byInstance } from './by-instance.ts';
 import { apiKeysOf } from './parts/access.ts';
 import { blobsOf } from './parts/action-caches.ts';
@@ -40,11 +40,7 @@ import type { Workshop } from './parts/workshop.ts';
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
 /** Opens what the instances need, and builds every gRPC service and HTTP route that one of them has. */
-export async function buildServices(
-  shop: Workshop,
-  config: ServerConfig,
-  bazelrc: () => string[],
-): Promise<{ services: Service[]; routes: Route[] }> {
+export async function buildServices(shop: Workshop, config: ServerConfig, addresses: ServerAddresses): Promise<Served> {
   const { instances, limits, authorization, dataDir } = config;
   const { clock, telemetry } = shop.site;
   const spool = new Spool(dataDir ?? tmpdir(), limits.spooledBytes);
@@ -54,7 +50,7 @@ export async function buildServices(
     async ({ logs }) => logs?.service && { logs: await logsOf(shop, logs), prefix: logs.service.prefix },
   );
   const pools = await poolsOf(shop, instances, config.forcedLimits);
-  const { witness, ...forBuilds } = await buildsServices(shop, config, { pools, bazelrc });
+  const { witness, verifyRun, ...forBuilds } = await buildsServices(shop, config, { pools, ...addresses });
   const services = [
     ...(await cacheServices(shop, instances, witness)),
     ...serve(assets, 'assets', (served) => fetchService(served, tallyOf(telemetry.metrics, 'asset'))),
@@ -64,7 +60,7 @@ export async function buildServices(
     ...forBuilds.services,
     accessService(authorization?.apiKeys && (await apiKeysOf(shop, authorization.apiKeys))),
   ];
-  return { services, routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes] };
+  return { services, verifyRun, routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes] };
 }
 
 async function cacheServices(

@@ -1,11 +1,16 @@
 import { messageOf } from '../core/errors.ts';
+import type { RunnerSettings } from '../runner/runner.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import { createLogger } from '../telemetry/log.ts';
-import { startWorker, type WorkerSettings } from '../worker/worker.ts';
+import type { WorkerSettings } from '../worker/worker.ts';
 
-/* The program that a server starts as its built-in worker. It takes its orders over Node's IPC channel. */
+/* The program that a server starts as its built-in worker or runner. It takes its orders over Node's IPC channel. */
 
-export type Order = { readonly start: WorkerSettings; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
+export type Role =
+  | { readonly name: 'worker'; readonly settings: WorkerSettings }
+  | { readonly name: 'runner'; readonly settings: RunnerSettings };
+
+export type Order = { readonly start: Role; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 
 export type Notice = { readonly ready: string } | { readonly failed: string };
 
@@ -13,13 +18,17 @@ function tell(notice: Notice): Promise<unknown> {
   return new Promise((resolve) => process.send?.(notice, resolve));
 }
 
-async function work(settings: WorkerSettings, logLevel: LogLevel): Promise<void> {
-  const worker = await startWorker(settings, { log: createLogger(logLevel).child({ part: 'worker' }) });
+async function work({ name, settings }: Role, logLevel: LogLevel): Promise<void> {
+  const log = createLogger(logLevel).child({ part: name });
+  const worker =
+    name === 'worker'
+      ? await (await import('../worker/worker.ts')).startWorker(settings, { log })
+      : await (await import('../runner/runner.ts')).startRunner(settings, { log });
   process.on('message', (order: Order) => (order === 'drain' ? worker.drain() : worker.interrupt()));
   // The server was killed. Its successor starts a worker of its own, and these actions with it.
   process.on('disconnect', worker.abandon);
   if (!process.connected) worker.abandon();
-  void worker.joined.then(() => tell({ ready: worker.sandboxDescription }));
+  void worker.joined.then(() => tell({ ready: worker.description }));
   await worker.done;
 }
 

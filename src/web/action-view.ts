@@ -1,6 +1,6 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
-import { redactArguments, redactVariable } from '../builds/events/redact.ts';
+import { redactArguments, redactText, redactVariable } from '../builds/events/redact.ts';
 import { ActionReader, type Definition } from '../builds/explain/action-reader.ts';
 import { runsOf } from '../builds/explain/history.ts';
 import type { FileRef } from '../builds/views.ts';
@@ -75,7 +75,11 @@ function executionView(operation: OperationRecord, failure: string): ActionView[
   const streams = { stdout: stdout?.read, stderr: stderr?.read };
   if (operation.response) return { stage: 'completed', detail: failure, streams };
   if (operation.stage === Stage.EXECUTING) return { stage: 'executing', detail: operation.worker, streams };
-  return { stage: 'queued', detail: operation.mismatch?.description ?? 'it waits for a free slot', streams };
+  return {
+    stage: 'queued',
+    detail: redactText(operation.mismatch?.description ?? 'it waits for a free slot'),
+    streams,
+  };
 }
 
 function resultView(result: ActionResult, instance: string, { fn }: Digest): ResultView {

@@ -1,4 +1,4 @@
-import { listBuilds, sightOf, viewOf } from '../builds/catalog.ts';
+import { childrenOf, listBuilds, sightOf, viewOf } from '../builds/catalog.ts';
 import { readConsole } from '../builds/console-log.ts';
 import { readJson } from '../builds/items.ts';
 import { pageOf } from '../builds/requests/page.ts';
@@ -27,10 +27,11 @@ export function buildRoutes({ builds }: Site): Route[] {
 
     ofBuild(
       '',
-      async (build): Promise<BuildDetail> => ({
+      async (build, { visit }): Promise<BuildDetail> => ({
         ...viewOf(build, archive.clock.now()),
         ...(await countTargets(archive, build.id)),
         problems: await readJson<Problem>(archive.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
+        children: (await childrenOf(archive, build, sightOf(visit))).map((child) => viewOf(child, archive.clock.now())),
         consoleIsCut: build.console_bytes >= archive.limits.logSize,
       }),
     ),

@@ -1,9 +1,11 @@
 import { sightOf } from '../builds/catalog.ts';
+import { redactArgument, redactText } from '../builds/events/redact.ts';
 import { storedBytes } from '../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../builds/traffic.ts';
 import { inTurn } from '../core/batches.ts';
 import { DAY, HOUR } from '../core/units.ts';
 import { overviewOf } from '../execution/overview.ts';
+import type { PoolView } from '../execution/views.ts';
 import type { Route } from '../http/route.ts';
 import { api, numberIn, READING, textIn } from './api.ts';
 import type { Site } from './site.ts';
@@ -20,7 +22,9 @@ export function clusterRoutes({ builds, purges, schedulers, stores, cacheRetenti
       await builds.saveTraffic();
       return {
         now: archive.clock.now(),
-        pools: await inTurn(schedulers, (scheduler) => overviewOf(scheduler, sightOf(exchange.visit))),
+        pools: await inTurn(schedulers, async (scheduler) =>
+          redacted(await overviewOf(scheduler, sightOf(exchange.visit))),
+        ),
         stores: await stores(),
         retentionMs: cacheRetentionMs,
         builds: {
@@ -38,4 +42,13 @@ export function clusterRoutes({ builds, purges, schedulers, stores, cacheRetenti
       purges.add({ kind: textIn(exchange, 'kind'), value: textIn(exchange, 'value') }, exchange.visit.caller),
     ),
   ];
+}
+
+/** A platform may hold a password, such as a registry's. */
+function redacted({ queued, workers, ...pool }: PoolView): PoolView {
+  return {
+    ...pool,
+    queued: queued.map((job) => ({ ...job, detail: redactText(job.detail) })),
+    workers: workers.map((worker) => ({ ...worker, properties: worker.properties.map(redactArgument) })),
+  };
 }

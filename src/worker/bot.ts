@@ -10,7 +10,7 @@ import { sleep, Wakeup } from '../core/wakeup.ts';
 import { type BotSessionSchema, BotStatus, Bots, type Lease, LeaseState } from '../proto/bots.ts';
 import type { Channel } from '../rpc/channel.ts';
 import type { Logger } from '../telemetry/log.ts';
-import { type LeaseWork, Runs } from './runs.ts';
+import { HeldLeases, type LeaseWork } from './held-leases.ts';
 
 export interface BotOptions {
   readonly channel: Channel;
@@ -47,7 +47,7 @@ export class Bot {
   /** Resolves once the bot has left and nothing of its work runs. Rejects if the server will not have it. */
   readonly done: Promise<void>;
   readonly #options: BotOptions;
-  readonly #runs: Runs;
+  readonly #held: HeldLeases;
   readonly #leaving = new AbortController();
   readonly #ended = new AbortController();
   /** Rung when there is something to tell the server that the latest update did not. */
@@ -56,13 +56,13 @@ export class Bot {
 
   constructor(options: BotOptions) {
     this.#options = options;
-    this.#runs = new Runs(options.work, ({ error }) => {
+    this.#held = new HeldLeases(options.work, ({ error }) => {
       if (error?.code === Code.UNAVAILABLE) options.log.warn(`an action could not be run: ${error.message}`);
       this.#news.ring();
     });
     this.done = this.#serve().finally(() => {
       this.abandon();
-      return this.#runs.idle();
+      return this.#held.idle();
     });
   }
 
@@ -74,13 +74,13 @@ export class Bot {
 
   /** Leaves without waiting: it kills its actions, and tells the server to give them to another worker. */
   interrupt(): void {
-    this.#runs.abort(new KilnError(Code.UNAVAILABLE, 'the worker was stopped'));
+    this.#held.abort(new KilnError(Code.UNAVAILABLE, 'the worker was stopped'));
     this.drain();
   }
 
   /** Kills its actions and says nothing, for when the server is known to be gone. */
   abandon(): void {
-    this.#runs.forget();
+    this.#held.forget();
     this.#ended.abort();
     this.drain();
   }
@@ -106,7 +106,7 @@ export class Bot {
   }
 
   #mayGiveUp(failures: number): boolean {
-    const { leases } = this.#runs;
+    const { leases } = this.#held;
     const onlyResultsLeft = this.#leaving.signal.aborted && leases.every(hasEnded);
     return onlyResultsLeft && (leases.length === 0 || failures >= TRIES_WHEN_LEAVING);
   }
@@ -120,7 +120,7 @@ export class Bot {
       throw new KilnError(Code.ALREADY_EXISTS, `another worker has joined as ${quote(id)}; give each its own --name`);
     }
     if (error.code === Code.RESOURCE_EXHAUSTED && /larger than max/.test(error.message)) {
-      this.#runs.shedLargestResult(error);
+      this.#held.shedLargestResult(error);
     } else if (SESSION_GONE.includes(error.code)) {
       log.warn(`joining again: ${error.message}`);
       this.#loseSession();
@@ -137,14 +137,14 @@ export class Bot {
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#leaving.signal };
     const { name, leases } = await channel.unary(Bots.method.createBotSession, request, options);
     this.#session = name;
-    if (!this.#leaving.signal.aborted) this.#runs.accept(leases);
+    if (!this.#leaving.signal.aborted) this.#held.accept(leases);
     onJoin?.();
   }
 
   /** Sends one update, and returns when it is time for the next. */
   async #exchange(session: string): Promise<void> {
     const { clock } = this.#options;
-    const sent = this.#runs.leases;
+    const sent = this.#held.leases;
     const sentAt = clock.now();
     const news = new Wakeup();
     this.#news = news;
@@ -170,13 +170,13 @@ export class Bot {
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#ended.signal };
     const { leases } = await this.#options.channel.unary(Bots.method.updateBotSession, request, options);
     if (name !== this.#session) return false;
-    const settled = this.#runs.settle(sent, leases);
-    return (!this.#leaving.signal.aborted && this.#runs.accept(leases)) || settled;
+    const settled = this.#held.settle(sent, leases);
+    return (!this.#leaving.signal.aborted && this.#held.accept(leases)) || settled;
   }
 
   #loseSession(): void {
     this.#session = undefined;
-    this.#runs.forget();
+    this.#held.forget();
   }
 
   #describe(leases: Lease[]): MessageInitShape<typeof BotSessionSchema> {

@@ -16,8 +16,8 @@ import { ProtocolRules } from '../storage/protocol-rules.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { isActionsFault } from './delivery.ts';
 import { type Executor, executeAction, type Outcome } from './executor.ts';
+import type { LeaseEnd } from './held-leases.ts';
 import type { LiveLogTarget } from './live-log.ts';
-import type { LeaseEnd } from './runs.ts';
 
 export interface LeaseRunnerOptions {
   readonly executor: Executor;
@@ -91,7 +91,7 @@ export class LeaseRunner {
 }
 
 /** A failure of the worker's own becomes UNAVAILABLE, on which the server tries another. */
-function blame(thrown: unknown): KilnError {
+export function blame(thrown: unknown): KilnError {
   if (isActionsFault(thrown)) return thrown;
   return new KilnError(Code.UNAVAILABLE, KilnError.from(thrown).message, { cause: thrown });
 }

@@ -50,7 +50,8 @@ export interface WorkerSurroundings {
 
 export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, AsyncDisposable {
   readonly name: string;
-  readonly sandboxDescription: string;
+  /** How it confines what it runs. */
+  readonly description: string;
   /** Resolves when it first has a session. */
   readonly joined: Promise<void>;
   /** Settles when it has left and cleaned up. */
@@ -89,18 +90,26 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
+  const properties = hostProperties(settings.properties);
+  const start = (onJoin: () => void): Bot =>
+    new Bot({ channel, instance, id: name, properties, slots, work: runner.run, onJoin, clock, log });
+  return workerOver(start, teardown.move(), { name, description: sandbox.description });
+}
+
+/** `owned` is disposed of once the bot has left. */
+export function workerOver(
+  start: (onJoin: () => void) => Bot,
+  owned: AsyncDisposable,
+  facts: Pick<Worker, 'name' | 'description'>,
+): Worker {
   let onJoin = (): void => {};
   const joined = new Promise<void>((resolve) => {
     onJoin = resolve;
   });
-  const properties = hostProperties(settings.properties);
-  const bot = new Bot({ channel, instance, id: name, properties, slots, work: runner.run, onJoin, clock, log });
-
-  const started = teardown.move();
-  const done = bot.done.finally(() => started[Symbol.asyncDispose]());
+  const bot = start(onJoin);
+  const done = bot.done.finally(() => owned[Symbol.asyncDispose]());
   return {
-    name,
-    sandboxDescription: sandbox.description,
+    ...facts,
     joined,
     done,
     drain: () => bot.drain(),

@@ -66,7 +66,14 @@ describe('FetchBlob', () => {
   });
 
   test('with no checksum downloads again each time, unless reuse-unchecked-for says otherwise', async () => {
-    const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir: tempDir(), fetchNetwork });
+    const byDefault = defaultConfigText({
+      port: 0,
+      httpPort: 0,
+      slots: 0,
+      runnerSlots: 0,
+      dataDir: tempDir(),
+      fetchNetwork,
+    });
     const config = `${byDefault}        reuse-unchecked-for: 1h\n`;
     const [fresh, reusing] = [await setUp({}), await setUp({}, { config, fetchNetwork: undefined })];
     const fetched = async ({ origin, fetchBlob, client }, contents, ...more) => {

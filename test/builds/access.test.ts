@@ -18,7 +18,7 @@ import { testServer } from '../support/server.ts';
 test('a build is hidden from one who may not read an instance that it used', async () => {
   const [dataDir, acl] = [tempDir(), join(tempDir(), 'acl.yaml')];
   writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, dataDir });
+  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
   const server = await testServer({
     config: byDefault.replace('method: none', `method: headers\n  acl-config: ${acl}`),
   });

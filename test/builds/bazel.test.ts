@@ -62,6 +62,17 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
     expect(causesIn(explanation)).toEqual([['//:add', 'input-changed', ['add.cc'], explanation.misses - 1]]);
   });
 
+  test('an edited test that had failed', async () => {
+    const bazelrc = `build --remote_executor=${server.grpcUrl}`;
+    const undo = edit('shout_test.sh', 'false\n');
+    await expect(workspace.cleanBuild(bazelrc, 'test', '//:shout_test')).rejects.toThrow('FAILED');
+    edit('shout_test.sh', 'true\n');
+    const id = randomUUID();
+    await workspace.bazel('test', `--invocation_id=${id}`, '//:shout_test').finally(undo);
+    const { rootCauses } = await api(server, `/builds/${id}/explain`);
+    expect(rootCauses).toMatchObject([{ reason: 'input-changed', summary: expect.stringContaining('shout_test.sh') }]);
+  });
+
   test('a changed --action_env', async () => {
     expect(causesIn(await build('build', '--action_env=FLAVOUR=mint', '//:echo'))).toEqual([
       ['//:echo', 'env-changed', ['FLAVOUR'], 0],

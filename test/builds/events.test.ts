@@ -127,6 +127,20 @@ onEachDatabase((start) => {
     await expect.poll(() => idsOf(server, { state: 'running' })).toEqual(['silent']);
   });
 
+  test('a second try under the same id replaces the first', async () => {
+    const server = await start();
+    const done = (success) => bazelEvent('completed', { success }, { targetCompleted: { label: '//:a' } });
+    await publish(server, 'b', [started(), done(false), finished(1)]);
+    const again = new EventStream(server, 'b', { buildId: 'again' });
+    await again.send([started()]);
+    expect((await api(server, '/builds/b')).state).toBe('running');
+    await again.end(done(true), finished());
+    expect(await api(server, '/builds/b').then(({ state, targets }) => [state, targets])).toEqual([
+      'succeeded',
+      { built: 1 },
+    ]);
+  });
+
   test('another tool is shown by its lifecycle events and its console output', async () => {
     const server = await start();
     const [group, attempt] = [{ buildId: 'group' }, { buildId: 'group', invocationId: 'b', component: 1 }];
@@ -237,6 +251,10 @@ test('keys and tokens are redacted before they are stored', async () => {
     '--client_env=ANYTHING=hunter2',
     '--client_env=GIT_BRANCH=topic',
     '--action_env=NPM_TOKEN=with hunter2',
+    '--default_override=3:build=--remote_header',
+    '--default_override=3:build=x-tenant=hunter2',
+    '--test_arg=--password',
+    '--test_arg=hunter2',
     '--copt=-O2',
   ];
   const option = { optionName: 'test_env', optionValue: 'API_KEY=hunter2', combinedForm: '--test_env=API_KEY=hunter2' };
@@ -251,13 +269,15 @@ test('keys and tokens are redacted before they are stored', async () => {
     bazelEvent('structuredCommandLine', { sections: [{ optionList: { option: [option] } }] }),
     bazelEvent('workspaceStatus', { item }),
     bazelEvent('action', { commandLine: ['curl', '--token', 'hunter2'] }),
-    printed('  exec env - GITHUB_TOKEN=hunter2 PWD=/proc/self/cwd gcc\n'),
+    printed('  exec env - GITHUB_TOKEN=hunter2 PWD=/proc/self/cwd gcc pass=10 key=[1]\n'),
   ]);
   const [{ events }] = await query(server, '');
   const stored = events.map(({ event }) => Buffer.from(event.event.value.value ?? '').toString()).join('\n');
   expect(stored).not.toContain('hunter2');
   expect(stored).toMatch(/--keep_going.*--copt=-O2/s);
-  expect(await logOf(server, 'b')).toBe('  exec env - GITHUB_TOKEN=<REDACTED> PWD=/proc/self/cwd gcc\n');
+  expect(await logOf(server, 'b')).toBe(
+    '  exec env - GITHUB_TOKEN=<REDACTED> PWD=/proc/self/cwd gcc pass=10 key=[1]\n',
+  );
   expect((await api(server, '/builds/b')).facts).toMatchObject({
     branch: 'topic',
     repo: 'https://<REDACTED>@git.example/r',

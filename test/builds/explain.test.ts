@@ -127,6 +127,38 @@ test('an edit is not blamed on the flags of a build that came between', async ()
   ]);
 });
 
+test('a change is named though an earlier build missed the same action and stored nothing', async () => {
+  const server = await testServer();
+  await buildOf(server, { '//:a': { inputs: { f: '1' } } });
+  await buildOf(server, { '//:a': { inputs: { f: '2' }, stores: false } });
+  expect(await causes(server, { '//:a': { inputs: { f: '2' } } })).toEqual([['//:a', 'input-changed', ['f'], 0]]);
+});
+
+test('a miss is not counted under one whose output only has the same contents, or a name like a folder', async () => {
+  const server = await testServer();
+  const steps = (text) => ({
+    '//:server': { inputs: { source: text }, makes: { 'bazel-out/k8/bin/server': text } },
+    '//:twin': { inputs: { 'bazel-out': { other: text } } },
+    '//:test': { inputs: { 't.runfiles': { ws: { server: { data: `${text}.` } } } } },
+  });
+  await buildOf(server, steps('1'));
+  expect((await causes(server, steps('2'))).map(([target]) => target)).toEqual(['//:server', '//:test', '//:twin']);
+});
+
+test('another configuration is named, and an action that was never uploaded is not called new', async () => {
+  const server = await testServer();
+  await buildOf(server, { '//:a': { makes: { 'bazel-out/k8-fastbuild/bin/a': '' } } });
+  const build = await buildOf(server, { '//:a': { makes: { 'bazel-out/k8-opt/bin/a': '' } } });
+  await build
+    .client({ targetId: '//:b' })
+    .cached(blob('never uploaded'))
+    .catch(() => {});
+  expect((await build.read('/explain')).rootCauses.map(({ summary }) => summary)).toEqual([
+    '//:a ran because it was built in k8-fastbuild before, and is new in k8-opt',
+    '//:b ran and what changed cannot be known',
+  ]);
+});
+
 test('another instance is never compared with', async () => {
   const server = await testServer();
   await buildOf(server, chain('1'), { instance: 'other' });

@@ -2,9 +2,11 @@ import { expect, test } from 'vitest';
 import { Code } from '../../src/core/errors.ts';
 import { SECOND } from '../../src/core/units.ts';
 import { Builds } from '../../src/proto/builds.ts';
+import { ActionResultSchema } from '../../src/proto/reapi.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { api, buildOf, digestText, TestBuild } from '../support/builds.ts';
+import { message } from '../support/client.ts';
 import { ManualClock } from '../support/clock.ts';
 import { serverOn } from '../support/databases.ts';
 import { request } from '../support/http.ts';
@@ -83,6 +85,33 @@ test("a remote execution's result is purged with its build, or with its worker",
   await execute();
   await purge(server.admin, 'caller', 'worker');
   expect(await isServed(server.admin, action)).toBe(false);
+});
+
+test("a purge by a build's link covers what it writes later, and one by caller what was still running", async () => {
+  const clock = new ManualClock();
+  const server = await guardedServer({ clock });
+  const [bot, running] = [await TestBot.join(server.as('worker')), await server.admin.action()];
+  const { done } = await server.as('execute').start(running);
+  const build = new TestBuild(server, { key: server.keys.write });
+  await purge(server.admin, 'caller', 'execute');
+  await purge(server.admin, 'invocation', `${server.httpUrl}/invocation/${build.id}?tab=misses`);
+  clock.advance(SECOND);
+  await bot.finish(await bot.take());
+  await done;
+  expect([await isServed(server.admin, running), await isServed(server.admin, await build.step('//:a'))]).toEqual([
+    false,
+    false,
+  ]);
+});
+
+test('an entry that came over HTTP is purged by its hash', async () => {
+  const server = await testServer();
+  const { hash } = blob('an action that is not in the CAS').digest;
+  const entry = (options) => request(`${server.httpUrl}/cache/ac/${hash}`, options);
+  await entry({ method: 'PUT', body: message(ActionResultSchema, { stdoutRaw: Buffer.from('poison') }).data });
+  expect((await entry()).status).toBe(200);
+  await purge(server.client, 'entry', hash);
+  expect((await entry()).status).toBe(404);
 });
 
 test("a purge by caller covers that caller's keys under /kv/", async () => {

@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { CasClient } from '../../src/client/cas-client.ts';
+import { execute, waitExecution } from '../../src/client/execution-client.ts';
 import { streamOf } from '../../src/core/blob.ts';
 import { KiB, MINUTE, MiB, SECOND } from '../../src/core/units.ts';
 import { ContentAddressableStorage } from '../../src/proto/reapi.ts';
 import { blob } from '../support/blobs.ts';
+import { TestBot } from '../support/bot.ts';
 import { bazelEvent, fileIn, publish } from '../support/build-events.ts';
 import { allRows, api, buildOf, digestText, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
@@ -53,6 +55,30 @@ test("each of a build's requests is logged, with no build events", async () => {
     facts: { tool: 'test' },
     counts: { requests: 5, hits: 1 },
   });
+});
+
+test('an execution is one row, also if it is waited for again or given up', async () => {
+  const server = await testServer();
+  const [build, bot] = [new TestBuild(server), await TestBot.join(server.client)];
+  const client = build.client();
+  const { name, done } = await client.start(await server.client.action());
+  await bot.finish(await bot.take());
+  await Promise.all([done, waitExecution(client.remote, name)]);
+  const left = new AbortController();
+  const options = { signal: left.signal, onUpdate: () => left.abort() };
+  await execute(client.remote, (await server.client.action()).digest, options).catch(() => {});
+  await expect.poll(async () => (await requestsOf(build)).map(({ code }) => code)).toEqual(['OK', 'CANCELLED']);
+});
+
+test('a request that waits its turn while its build is compacted gets all of it', async () => {
+  const clock = new ManualClock();
+  const server = await testServer({ clock });
+  const builds = await Promise.all(Array.from({ length: 20 }, (_, n) => buildOf(server, { [`//:t${n}`]: {} })));
+  await builds[0].read();
+  const explaining = builds.map((build) => build.read('/explain'));
+  await Promise.race(explaining);
+  clock.advance(10 * SECOND);
+  expect((await Promise.all(explaining)).map(({ misses }) => misses)).toEqual(builds.map(() => 1));
 });
 
 test('a file that only the events name gets that name', async () => {

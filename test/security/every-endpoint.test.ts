@@ -119,7 +119,7 @@ let channel;
 
 beforeAll(async () => {
   const [clock, dataDir] = [new ManualClock(), tempDir(scope)];
-  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, auth: true, dataDir });
+  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir });
   const config = `${byDefault}      - !reference-cache {storage: *store, max-cached-refs: 9}\n`;
   server = await guardedServer({ scope, clock, dataDir, config });
   const expired = await server.newKey({ name: 'expired', role: 'admin', lifetime: { seconds: 1n } });

@@ -9,7 +9,7 @@ import { describeWith } from './tools.ts';
 /** The default server, with its queue and its builds at `url`. */
 export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), ...flags } = {}) {
   const sqlite = `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
-  const config = defaultConfigText({ port: 0, httpPort: 0, slots: 0, ...flags, dataDir })
+  const config = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir })
     .replace(sqlite, url)
     .replace('builds: {}', `builds: {connection-string: "${url}"}`);
   return { ...(await testServer({ scope, clock, config })), dataDir };

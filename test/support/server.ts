@@ -25,7 +25,7 @@ export async function testServer({ scope = thisTest, clock, config, ...flags } =
   const { log, logged } = recordingLog();
   const described = config
     ? configFromFile(validConfig(config), flags)
-    : configFromFlags({ port: 0, httpPort: 0, slots: 0, ...flags, dataDir });
+    : configFromFlags({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir });
   const server = await startServer(described, { log, clock });
   const stop = () => {
     server.hurry();

@@ -1,11 +1,12 @@
 import { toBinary } from '@bufbuild/protobuf';
+import { zip } from '../../core/batches.ts';
 import { asBuffer } from '../../core/bytes.ts';
 import { KilnError } from '../../core/errors.ts';
 import { decodeMessage } from '../../core/messages.ts';
 import { attempt } from '../../core/outcomes.ts';
 import * as bazel from '../../proto/bazel-events.ts';
 import { type BuildEvent, BuildEventSchema } from '../../proto/build-events.ts';
-import { REDACTED, redactArguments, redactOption, redactText, redactVariable } from './redact.ts';
+import { REDACTED, redactArguments, redactText, redactVariable } from './redact.ts';
 
 /** An event with its secrets gone. */
 export interface CleanEvent {
@@ -87,11 +88,11 @@ function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): bool
 
 function redactSection({ chunkList, optionList }: bazel.CommandLine_Section): void {
   if (chunkList) chunkList.chunk = redactArguments(chunkList.chunk);
-  for (const option of optionList?.option ?? []) {
-    const value = redactOption(`--${option.optionName}`, option.optionValue);
-    if (value === option.optionValue) continue;
-    option.optionValue = value;
-    option.combinedForm = `--${option.optionName}=${value}`;
+  const options = optionList?.option ?? [];
+  const given = options.map(({ optionName, optionValue }) => `--${optionName}=${optionValue}`);
+  for (const [option, redacted] of zip(options, redactArguments(given))) {
+    const optionValue = redacted.slice(option.optionName.length + 3);
+    if (optionValue !== option.optionValue) Object.assign(option, { optionValue, combinedForm: redacted });
   }
 }
 

@@ -3,8 +3,9 @@ import { inBatches } from '../../core/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../core/errors.ts';
 import type { StreamId } from '../../proto/build-events.ts';
 import type { Archive } from '../archive.ts';
-import { isBuildId, lockBuild } from '../catalog.ts';
-import { putItems } from '../items.ts';
+import { isBuildId } from '../build-ids.ts';
+import { lockBuild } from '../catalog.ts';
+import { type ItemKind, putItems } from '../items.ts';
 import { ROWS_AT_ONCE, type StreamRow, type Tx, UNSYNCED } from '../tables.ts';
 import type { FileRef } from '../views.ts';
 import type { CleanEvent } from './clean-event.ts';
@@ -17,7 +18,7 @@ export interface Publisher {
 }
 
 /** A stream with no invocation is kept under its build id, as a build that is not listed. */
-export function parseStream(id: StreamId | undefined): StreamRow {
+export function parseStream(id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined): StreamRow {
   const { buildId = '', invocationId = '', component = 0 } = id ?? {};
   const build = invocationId || buildId;
   if (![build, buildId || build].every(isBuildId)) {
@@ -51,6 +52,7 @@ export function storeEvents(
     const fold = new Fold(build);
     for (const event of await insertNew(tx, stream, events)) fold.add(event);
     const { columns, items } = fold.finish(limits.logSize);
+    if (fold.startsOver) await forgetTry(tx, build.id);
     await putItems(tx.query, items);
     await fold.targets.save(tx, build.id);
     const isGroup = stream.invocation_id === '' && events.every(isOfGroup);
@@ -89,6 +91,12 @@ export async function noteEnded({ db }: Archive, build: string): Promise<void> {
       .where('outcome', 'is', null)
       .execute(),
   );
+}
+
+async function forgetTry({ query }: Tx, build: string): Promise<void> {
+  const kinds: ItemKind[] = ['problem', 'file-set', 'outputs', 'test-run'];
+  await query.deleteFrom('kiln_build_targets').where('build', '=', build).execute();
+  await query.deleteFrom('kiln_build_items').where('build', '=', build).where('kind', 'in', kinds).execute();
 }
 
 async function insertNew(

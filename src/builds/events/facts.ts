@@ -11,6 +11,7 @@ const METADATA_NAMES = {
   branch: ['BRANCH_NAME', 'GIT_BRANCH', 'BUILD_SCM_BRANCH'],
   commit: ['COMMIT_SHA', 'GIT_COMMIT', 'BUILD_SCM_REVISION'],
   repo: ['REPO_URL', 'BUILD_SCM_REMOTE'],
+  parent: ['PARENT_INVOCATION_ID'],
 };
 const MAX_LISTED = 300;
 const INTERRUPTED = 8;

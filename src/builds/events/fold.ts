@@ -40,6 +40,8 @@ export class Fold {
   readonly targets = new TargetChanges();
   /** Files that the events named, by which the request log names what was uploaded. */
   readonly files: FileRef[] = [];
+  /** True if the tool began again under the same id, so that the targets and errors so far are of another try. */
+  startsOver = false;
   readonly #build: BuildRow;
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
@@ -58,6 +60,10 @@ export class Fold {
     this.#bytes += encoded.length + ROW_OVERHEAD;
     if (isMalformed) this.#malformed++;
     if (!bazelEvent) return void this.#addOther(envelope);
+    if (bazelEvent.payload.case === 'started' && this.#facts.command !== undefined) {
+      [this.startsOver, this.#outcome] = [true, null];
+      Object.assign(this.#facts, { patterns: undefined, finishedAt: undefined, exit: undefined, failure: undefined });
+    }
     this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
     this.#addBazel(bazelEvent, sequence);
   }

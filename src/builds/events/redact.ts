@@ -1,7 +1,7 @@
 export const REDACTED = '<REDACTED>';
 
 const SECRET_NAME =
-  /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
+  /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private.?key|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
 
 /** Bazel sends the client's whole environment. Only these, which say where a build ran, are kept. */
 export const KEPT_VARIABLES = {
@@ -27,13 +27,18 @@ const FORMS: [RegExp, string][] = [
   [/(:\/\/)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
   [/(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
   [/\b(Bearer |authorization[=:] ?Basic )[\w.~+/=-]{8,}/gi, `$1${REDACTED}`],
-  [/\b(?:kiln_[0-9a-f]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
+  [/\b(?:kiln_(?:run_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
 ];
 
 /** `NAME=`, with an option that takes such pairs in front of it if there is one. */
 const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
 /** In running text, a value is quoted or ends at a space. */
 const VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
+
+/** How Bazel passes on each word of a .bazelrc, and a test's arguments. */
+const PASSING = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--test_arg=)?/;
+/** In a log, these are counts and code far more often than secrets. */
+const HARMLESS = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
 
 /** Redacts a log or a message. */
 export function redactText(text: string): string {
@@ -45,16 +50,19 @@ export function redactArgument(argument: string): string {
   return redactAssignments(redactForms(argument), !/\s/.test(argument.split('=', 1)[0] ?? ''));
 }
 
-/** An option's value may be the argument after it. */
+/** An option's value may be the argument after it, and both may be inside options that only pass them on. */
 export function redactArguments(args: readonly string[]): string[] {
-  return args.map((argument, index) => {
-    const option = args[index - 1] ?? '';
+  return args.map((whole, index) => {
+    const [argument, option] = [whole.replace(PASSING, ''), (args[index - 1] ?? '').replace(PASSING, '')];
     const isValue = /^--[\w-]+$/.test(option) && !argument.startsWith('-');
-    return isValue ? redactOption(option, argument) : redactArgument(argument);
+    return (
+      whole.slice(0, whole.length - argument.length) +
+      (isValue ? redactOption(option, argument) : redactArgument(argument))
+    );
   });
 }
 
-export function redactOption(option: string, value: string): string {
+function redactOption(option: string, value: string): string {
   return redactArgument(`${option}=${value}`).slice(option.length + 1);
 }
 
@@ -72,10 +80,12 @@ function redactAssignments(text: string, runsToEnd: boolean): string {
     const isSecret = option === 'client_env' ? !KEPT.has(name) : option !== undefined || SECRET_NAME.test(name);
     if (index < from || !isSecret) continue;
     const start = index + whole.length;
-    redacted += text.slice(from, start) + REDACTED;
-    if (runsToEnd) return redacted;
+    if (runsToEnd) return text.slice(0, start) + REDACTED;
     VALUE.lastIndex = start;
-    from = start + (VALUE.exec(text)?.[0].length ?? 0);
+    const value = VALUE.exec(text)?.[0] ?? '';
+    if (option === undefined && HARMLESS.test(value)) continue;
+    redacted += text.slice(from, start) + REDACTED;
+    from = start + value.length;
   }
   return redacted + text.slice(from);
 }

@@ -28,7 +28,6 @@ function settingsOf({ action, command }: Definition): Pairs {
     ['working directory', command.workingDirectory],
     ['timeout', action.timeout ? `${durationMs(action.timeout) / 1000}s` : ''],
     ['salt', asBuffer(action.salt).toString('hex')],
-    ['do_not_cache', String(action.doNotCache)],
   ];
 }
 

@@ -12,9 +12,11 @@ export interface History {
   /** Uses of the very same action that began before this one ended. */
   sameAction(use: ActionUse): Promise<ActionUse[]>;
 
-  /** Earlier actions of the same target and mnemonic that have one of `outputs`, or whose outputs are not known. */
+  /** Earlier actions of the same target and mnemonic that have one of `outputs` in any configuration, or whose outputs are not known. */
   comparable(use: ActionUse, outputs: readonly string[]): AsyncIterable<ActionUse>;
 }
+
+export const CONFIGURATION = /^bazel-out\/([^/]+)/;
 
 const MAX_FOUND = 16;
 const MAX_STORED_OUTPUTS = 64;
@@ -23,7 +25,7 @@ const ROW_OVERHEAD = 400;
 const keyOf = (...parts: string[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 20);
 const actionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string => keyOf(instance, action);
 const slotKey = ({ instance, target, mnemonic }: ActionRef, output: string): string =>
-  keyOf(instance, target, mnemonic, output);
+  keyOf(instance, target, mnemonic, output.replace(CONFIGURATION, ''));
 
 /** A history of the uses that it is given, the best first. */
 export class HeldHistory implements History {

@@ -4,7 +4,7 @@ import { parseFiles } from '../requests/chunks.ts';
 import type { Difference, Nondeterminism, Reason } from '../views.ts';
 import { type ActionReader, type Definition, outputsFromRoot } from './action-reader.ts';
 import { commandDifferences } from './command-diff.ts';
-import type { History } from './history.ts';
+import { CONFIGURATION, type History } from './history.ts';
 import { TreeDiff } from './tree-diff.ts';
 import { NOTES } from './wording.ts';
 
@@ -12,6 +12,8 @@ import { NOTES } from './wording.ts';
 export interface Verdict {
   readonly reason: Reason;
   readonly note?: string;
+  /** True if the action would have been a hit had nothing changed before, so that a change is the better reason. */
+  readonly mayHideChange?: boolean;
   readonly baseline?: ActionUse;
   readonly differences?: readonly Difference[];
   /** For `input-changed`: false if there may be more changed inputs than are listed. */
@@ -54,8 +56,12 @@ export class Judge {
   /** With `onlyCompare`, the question is how the action differs, and not why the cache lacked it. */
   async examine(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<Finding> {
     const [definition, same] = await Promise.all([this.#reader.definition(use), this.#history.sameAction(use)]);
-    const verdict =
-      (onlyCompare ? undefined : byItsOwnPast(use, definition, same)) ?? (await this.#compare(use, definition));
+    const own = onlyCompare ? undefined : byItsOwnPast(use, definition, same);
+    const compared = !own || own.mayHideChange ? await this.#compare(use, definition) : undefined;
+    const verdict: Verdict =
+      own && compared?.differences?.length && compared.reason !== 'first-seen'
+        ? { ...compared, note: own.note }
+        : ((own ?? compared) as Verdict);
     const outputs = definition ? outputsFromRoot(definition) : [...parseFiles(use.outputs).keys()];
     return { ...verdict, use, outputs, nondeterminism: nondeterminismOf(use, same) };
   }
@@ -68,20 +74,22 @@ export class Judge {
     if (!definition) return { reason: 'first-seen', note: NOTES.notUploaded };
     const names = new Set([use.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
     const tried = new Set<string>();
-    let lost: ActionUse | undefined;
+    let unpaired: Verdict = { reason: 'first-seen' };
     let best: { baseline: ActionUse; earlier: Definition; ways: Set<string> } | undefined;
     for await (const baseline of this.#history.comparable(use, [...names])) {
       if (tried.size >= (best ? MAX_CLOSER_TRIED : MAX_CANDIDATES)) break;
       if (tried.has(baseline.action) || baseline.action === use.action) continue;
       tried.add(baseline.action);
       const earlier = await this.#reader.definition(baseline);
-      if (!earlier && baseline.output !== '') lost ??= baseline;
+      if (!earlier && baseline.output !== '' && !unpaired.baseline)
+        unpaired = { reason: 'first-seen', baseline, note: NOTES.baselineEvicted };
+      if (earlier && !unpaired.baseline) unpaired = inOtherConfiguration(baseline, earlier, definition) ?? unpaired;
       if (!earlier || !isDeepStrictEqual(earlier.outputs, definition.outputs)) continue;
       const ways = waysOfDiffering(earlier, definition);
       if (!best || isProperSubset(ways, best.ways)) best = { baseline, earlier, ways };
       if (best.ways.size <= 1) break;
     }
-    if (!best) return { reason: 'first-seen', baseline: lost, note: lost && NOTES.baselineEvicted };
+    if (!best) return unpaired;
     return { ...(await this.#differences(use, best.earlier, definition)), baseline: best.baseline };
   }
 
@@ -102,6 +110,14 @@ export class Judge {
   }
 }
 
+/** Bazel puts the outputs of each configuration, such as `-c opt`, in a folder of their own. */
+function inOtherConfiguration(baseline: ActionUse, earlier: Definition, { outputs }: Definition): Verdict | undefined {
+  const [before, after] = [earlier.outputs, outputs].map(([path = '']) => CONFIGURATION.exec(path)?.[1]);
+  const [was, is] = [earlier.outputs, outputs].map((paths) => paths.map((path) => path.replace(CONFIGURATION, '')));
+  if (before === after || !isDeepStrictEqual(was, is)) return undefined;
+  return { reason: 'first-seen', baseline, differences: [{ kind: 'setting', name: 'configuration', before, after }] };
+}
+
 function waysOfDiffering(before: Definition, after: Definition): Set<Difference['kind']> {
   const ways = new Set(commandDifferences(before, after).map(({ kind }) => kind));
   return before.inputRoot.hash === after.inputRoot.hash ? ways : ways.add('input');
@@ -119,6 +135,14 @@ function byItsOwnPast(
 ): Verdict | undefined {
   const earlier = same.filter(({ end }) => end <= use.start + 1);
   const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
+  // Bazel marks a test so, and does not look for it, once it has failed.
+  if (use.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !use.looked))
+    return {
+      reason: 'not-cached',
+      note: NOTES.testRunAgain,
+      baseline: earlier[0],
+      mayHideChange: earlier.length === 0,
+    };
   if (definition?.action.doNotCache) return { reason: 'not-cached', note: NOTES.doNotCache, baseline: earlier[0] };
   if (!use.looked) return { reason: 'not-cached', note: NOTES.didNotLook, baseline: earlier[0] };
   if (use.withheld) return { reason: use.withheld, baseline: stored };
@@ -127,7 +151,7 @@ function byItsOwnPast(
   if (!baseline) return undefined;
   const note =
     earlier.length === 0 ? NOTES.stillRunning : baseline.outcome === 'failed' ? NOTES.failedBefore : NOTES.neverStored;
-  return { reason: 'not-cached', baseline, note };
+  return { reason: 'not-cached', baseline, note, mayHideChange: note !== NOTES.failedBefore };
 }
 
 /** A test's outputs are its logs, which hold times. */

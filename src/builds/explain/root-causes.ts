@@ -1,3 +1,4 @@
+import { posix } from 'node:path';
 import { pace } from '../../core/pace.ts';
 import { refOf } from '../requests/action-uses.ts';
 import { parseFiles } from '../requests/chunks.ts';
@@ -18,33 +19,40 @@ interface Root {
 }
 
 const MAX_CHANGED = 100;
+/** Smaller files are too often alike by chance. */
+const DISTINCTIVE_SIZE = 1024;
 const MAX_FOLLOWERS = 20;
 const KINDS: Partial<Record<Reason, readonly Difference['kind'][]>> = {
   'platform-changed': ['platform'],
   'env-changed': ['env'],
+  'first-seen': ['setting'],
   'arguments-changed': ['argument', 'setting'],
 };
 
 /** Which root each generated file goes back to. */
 class Lineage {
   readonly #roots = new Map<string, Root>();
+  readonly #contents = new Map<string, { root: Root; name: string }>();
 
   add({ outputs, use }: Finding, root: Root): void {
-    for (const path of outputs)
-      this.#roots
-        .set(`path ${path}`, root)
-        .set(`runfile ${path.replace(/^bazel-out\/[^/]+\/[^/]+\/(external\/[^/]+\/)?/, '')}`, root);
-    for (const hash of parseFiles(use.outputs).values()) this.#roots.set(`hash ${hash}`, root);
+    for (const path of outputs) this.#roots.set(`path ${path}`, root).set(`runfile ${runfileOf(path)}`, root);
+    for (const [path, hash] of parseFiles(use.outputs)) {
+      if (path.endsWith('/')) this.#roots.set(`runfiles ${runfileOf(path.slice(0, -1))}`, root);
+      this.#contents.set(hash, { root, name: posix.basename(path) });
+    }
   }
 
   /** Bazel also hands outputs on under other names: in a tree of runfiles, or through a link that it makes itself. */
   rootOf({ name, after }: Pick<Difference, 'name' | 'after'>): Root | undefined {
-    const [, runfile] = /\.runfiles\/[^/]+\/(?:external\/[^/]+\/)?(.*)/.exec(name) ?? [];
-    const hash = isGenerated(name) ? after?.split(' ')[0]?.split('/').at(-2) : undefined;
+    const [, runfile = ''] = /\.runfiles\/[^/]+\/(?:external\/[^/]+\/)?(.*)/.exec(name) ?? [];
+    const [hash = '', size] = (isGenerated(name) && after?.split(' ')[0]?.split('/').slice(-2)) || [];
+    const twin = this.#contents.get(hash);
+    const isLinked = twin && (name.endsWith(twin.name) || Number(size) >= DISTINCTIVE_SIZE);
     return (
       this.#within('path', name) ??
-      (runfile ? this.#within('runfile', runfile) : undefined) ??
-      this.#roots.get(`hash ${hash}`)
+      this.#roots.get(`runfile ${runfile}`) ??
+      this.#within('runfiles', runfile) ??
+      (isLinked ? twin.root : undefined)
     );
   }
 
@@ -127,7 +135,7 @@ export function describeRoot(
   ];
   return {
     ...{ ...refOf(use), reason, changed, downstream, certain, followers },
-    summary: summaryOf({ ...use, reason, downstream, blamed }, verb),
+    summary: summaryOf({ ...use, reason, downstream, blamed, note }, verb),
     notes: notes.filter((text) => typeof text === 'string'),
     comparedWith: baseline && { build: baseline.build, action: baseline.action },
     differences: [...new Set([...blamed, ...differences])].slice(0, MAX_CHANGED),
@@ -136,4 +144,8 @@ export function describeRoot(
 
 function isGenerated(path: string): boolean {
   return /(^|\/)bazel-out\//.test(path);
+}
+
+function runfileOf(output: string): string {
+  return output.replace(/^bazel-out\/[^/]+\/[^/]+\/(external\/[^/]+\/)?/, '');
 }

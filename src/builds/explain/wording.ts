@@ -3,6 +3,7 @@ import type { ActionRef, Difference, Reason } from '../views.ts';
 export const NOTES = {
   doNotCache: 'The action is marked do_not_cache, as by the tag no-cache.',
   didNotLook: 'The client did not look in the cache, as with --noremote_accept_cached or --nocache_test_results.',
+  testRunAgain: 'Bazel did not take this test from the cache: it failed the last time, or test caching is off.',
   failedBefore: 'It failed the last time, and failures are not cached.',
   neverStored:
     'An earlier build missed it too and stored no result: it failed, was stopped, or may not write the cache.',
@@ -14,7 +15,7 @@ export const NOTES = {
     'Its command, variables and platform are the same. Which input changed cannot be known: the input tree of an action that runs locally is never uploaded, and an old one may be evicted.',
   partOfTree: 'More inputs may have changed: part of a tree has left the CAS, or there are too many to list.',
   inputsToo: 'Its inputs changed too, and not all of the changes can be known.',
-  onlyEncoding: 'Its command and files are the same, and only their encoding or their properties differ.',
+  onlyEncoding: 'Its command and files are the same, and only their encoding, their properties or do_not_cache differ.',
   mayFollow: 'It began after another miss had ended, so it may only follow from that one.',
   inferred:
     'With no input trees, an action counts as downstream if its command line names an output of this one. Its own sources may have changed as well.',
@@ -28,6 +29,7 @@ const MAX_NAME = 80;
 interface Cause extends ActionRef {
   readonly reason: Reason;
   readonly downstream: number;
+  readonly note: string | undefined;
   readonly blamed: readonly Difference[];
 }
 
@@ -36,7 +38,9 @@ export function summaryOf(cause: Cause, verb: string): string {
   const { target, output, action, downstream } = cause;
   const followed =
     downstream === 0 ? '' : `; ${downstream} ${downstream === 1 ? 'action' : 'actions'} followed from it`;
-  return `${target || output || action.slice(0, 12)} ${verb} because ${because(cause)}${followed}`;
+  const why =
+    cause.reason === 'first-seen' && cause.note ? 'and what changed cannot be known' : `because ${because(cause)}`;
+  return `${target || output || action.slice(0, 12)} ${verb} ${why}${followed}`;
 }
 
 function because({ reason, blamed }: Cause): string {
@@ -62,7 +66,9 @@ function because({ reason, blamed }: Cause): string {
     case 'not-cached':
       return 'its result is not cached';
     case 'first-seen':
-      return 'it is new to this cache';
+      return blamed[0]
+        ? `it was built in ${blamed[0].before} before, and is new in ${blamed[0].after}`
+        : 'it is new to this cache';
   }
 }
 

@@ -77,6 +77,7 @@ function update(use: ActionUse, table: RequestTable, row: number): ActionUse {
   use.looked ||= kind === Kind.READ_RESULT || (kind === Kind.EXECUTE && !(flags & Flag.FORCED));
   if (flags & Flag.OUTPUTS_EVICTED) use.withheld = 'outputs-evicted';
   if (flags & Flag.PURGED) use.withheld = 'purged';
+  if (table.number('code', row) === Code.CANCELLED) return use;
   if (kind !== Kind.READ_RESULT) {
     use.outcome = isOk && !(flags & Flag.FAILED) ? 'ran' : 'failed';
     use.outputs = table.text('outputs', row);

@@ -14,7 +14,7 @@ import type { ActionResult } from '../../proto/reapi.ts';
  *   RESULT   of the last request: time saved (f32), the origin's invocation, files
  *   FILES    files
  *
- * `files` has a line `HASH PATH` for each.
+ * `files` has a line `HASH PATH` for each. A folder's path ends in a slash.
  */
 
 export const CHUNK_FORMAT = 1;
@@ -194,7 +194,7 @@ function filesOf({ outputFiles, outputDirectories, outputSymlinks, outputFileSym
   let [lines, room] = ['', MAX_OUTPUTS];
   for (const { digest, path } of outputFiles) if (room-- > 0) lines += fileLine(digest?.hash ?? '', path);
   for (const { treeDigest, rootDirectoryDigest, path } of outputDirectories) {
-    if (room-- > 0) lines += fileLine((treeDigest ?? rootDirectoryDigest)?.hash ?? '', path);
+    if (room-- > 0) lines += fileLine((treeDigest ?? rootDirectoryDigest)?.hash ?? '', `${path}/`);
   }
   for (const { target, path } of outputSymlinks.length > 0 ? outputSymlinks : outputFileSymlinks) {
     if (room-- > 0) lines += fileLine(`link:${target.slice(0, MAX_PATH).replace(/\s/g, '_')}`, path);

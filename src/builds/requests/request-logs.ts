@@ -47,21 +47,18 @@ export class RequestLogs {
     };
     const ready = current();
     if (ready && ready.revision >= build.revision) return ready.table;
-    const table = await this.#turns.take(async () => {
+    const { table, latest } = await this.#turns.take(async () => {
       const table = current()?.table ?? (await this.#read(build));
-      if (!table) return undefined;
-      if (build.unsettled) await this.#catchUp(build.id, table);
+      if (table && build.unsettled) await this.#catchUp(build.id, table);
+      // A compaction since `build` was read has taken the log, or the journal, from under this.
+      const builds = this.#archive.db.query.selectFrom('kiln_builds').selectAll();
+      const latest = await builds.where('id', '=', build.id).executeTakeFirst();
+      if (!table || latest?.log_version !== build.log_version) return { latest };
       this.#loaded.set(build.id, { table, version: build.log_version, revision: build.revision });
-      return table;
+      return { table };
     });
     if (table) return table;
-    // It was compacted again meanwhile.
-    const fresh = await this.#archive.db.query
-      .selectFrom('kiln_builds')
-      .selectAll()
-      .where('id', '=', build.id)
-      .executeTakeFirst();
-    if (fresh && fresh.log_version !== build.log_version) return this.tableOf(fresh);
+    if (latest && latest.log_version !== build.log_version) return this.tableOf(latest);
     throw new KilnError(Code.NOT_FOUND, "the build's requests have expired");
   }
 

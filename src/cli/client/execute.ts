@@ -1,20 +1,18 @@
-import { isSet } from '../../cache/result-digests.ts';
-import { execute, metadataOf, waitingReasonOf } from '../../client/execution-client.ts';
+import { execute } from '../../client/execution-client.ts';
 import type { Remote } from '../../client/remote.ts';
 import { forEachConcurrently } from '../../core/batches.ts';
-import { type Digest, formatDigest, parseDigest } from '../../core/digest.ts';
+import { type Digest, formatDigest } from '../../core/digest.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../core/errors.ts';
 import type { Property } from '../../core/platform.ts';
-import { type Operation, Operations } from '../../proto/operations.ts';
+import type { Operation } from '../../proto/operations.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../proto/reapi.ts';
 import { print, remark, report } from '../output.ts';
 import { type CasFlags, type ClientFlags, casFlagsOf } from '../remote-options.ts';
-import { stopRequests } from '../signals.ts';
 import { dummyAction, encodeAction } from './actions.ts';
 import { type ConnectOptions, withRemote } from './connection.ts';
 import { asJson } from './display.ts';
-import { scan, send, storeOf } from './files.ts';
-import { LiveOutput } from './live-output.ts';
+import { scan, send } from './files.ts';
+import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
 import { downloadOutputs } from './outputs.ts';
 
 interface CommandFlags extends ClientFlags, CasFlags {
@@ -30,8 +28,6 @@ interface CommandFlags extends ClientFlags, CasFlags {
   requestSubject?: string;
   requestWorkflow?: string;
 }
-
-const INTERRUPTED = 130;
 
 export async function executeCommand(inputRoot: string, words: string[], flags: CommandFlags): Promise<void> {
   const { directories, files } = await scan(inputRoot);
@@ -64,8 +60,7 @@ export async function executeCommand(inputRoot: string, words: string[], flags: 
         }),
       );
     if (status?.code) throw KilnError.fromStatus(status);
-    // A shell sees only the low byte, and a failure must not look like success.
-    process.exitCode = result?.exitCode ? result.exitCode & 0xff || 1 : 0;
+    process.exitCode = exitCodeOf(response);
   };
   await withRemote(casFlagsOf(flags), work, options);
 }
@@ -75,59 +70,22 @@ async function runShowingOutput(
   action: Digest,
   flags: CommandFlags,
 ): Promise<{ name: string; response: ExecuteResponse }> {
-  // With --json, stdout is for the result alone.
-  await using stdout = new LiveOutput(cas, flags.json ? process.stderr : process.stdout);
-  await using stderr = new LiveOutput(cas, process.stderr);
-  let [name, waitingFor] = ['', ''];
-  let onNamed = (): void => {};
-  const named = new Promise<void>((resolve) => {
+  let onNamed = (_name: string): void => {};
+  const named = new Promise<string>((resolve) => {
     onNamed = resolve;
   });
-  const onUpdate = (operation: Operation): void => {
-    const metadata = metadataOf(operation);
-    const reason = waitingReasonOf(metadata);
-    if (reason && reason !== waitingFor) remark(`kiln: waiting, since ${reason}`);
-    [name, waitingFor] = [operation.name, reason];
-    onNamed();
-    // A server may leave the names out of its last update.
-    if (operation.done && metadata.stdoutStreamName === '') return;
-    const restarts = [stdout.follow(metadata.stdoutStreamName), stderr.follow(metadata.stderrStreamName)];
-    if (restarts.includes(true)) remark('kiln: the worker failed, so the action starts again');
-  };
-  if (!flags.disableCancellation)
-    cancelOnSignal(
-      remote,
-      named.then(() => name),
-    );
-
-  const response = await execute(remote, action, {
-    skipCacheLookup: !flags.enableActionCache,
-    priority: flags.priority,
-    onUpdate,
-  });
-  for (const [output, stream] of [
-    [stdout, 'stdout'],
-    [stderr, 'stderr'],
-  ] as const) {
-    const wire = response.result?.[`${stream}Digest`];
-    const digest = isSet(wire) ? parseDigest(wire, `${stream}_digest`, action.fn) : undefined;
-    await output.finish(storeOf(cas), response.result?.[`${stream}Raw`] ?? new Uint8Array(0), digest);
-  }
-  return { name, response };
-}
-
-/** A second signal does not wait for the server to hear of it. */
-function cancelOnSignal(remote: Remote, named: Promise<string>): void {
-  const stop = stopRequests();
-  const cancelled = stop.first.then(async () => {
-    // The operation's own end may come first, and must not set another code.
-    process.once('exit', () => {
-      process.exitCode = INTERRUPTED;
+  if (!flags.disableCancellation) cancelOnSignal(remote, () => named);
+  const follow = (show: (operation: Operation) => void): Promise<ExecuteResponse> =>
+    execute(remote, action, {
+      skipCacheLookup: !flags.enableActionCache,
+      priority: flags.priority,
+      onUpdate(operation) {
+        onNamed(operation.name);
+        show(operation);
+      },
     });
-    await remote.call(Operations.method.cancelOperation, { name: await named });
-  });
-  const ended = cancelled.catch((error) => remark(`kiln: cannot cancel the action: ${error.message}`));
-  void Promise.race([ended, stop.second]).then(() => process.exit(INTERRUPTED));
+  const response = await showOutput(follow, { cas, fn: action.fn, json: flags.json });
+  return { name: await named, response };
 }
 
 function identityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): ConnectOptions {

@@ -1,3 +1,4 @@
+import { buildIdIn } from '../../builds/build-ids.ts';
 import type { Difference, Explanation, RootCause } from '../../builds/views.ts';
 import { MINUTE } from '../../core/units.ts';
 import { Builds } from '../../proto/builds.ts';
@@ -12,7 +13,7 @@ export async function explain(
   invocation: string,
   flags: ClientFlags & { against?: string; all?: boolean },
 ): Promise<void> {
-  const request = { invocationId: idOf(invocation), against: idOf(flags.against ?? '') };
+  const request = { invocationId: buildIdIn(invocation), against: buildIdIn(flags.against ?? '') };
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.explain, request), {
     timeoutMs: 6 * MINUTE,
     retries: 1,
@@ -25,10 +26,6 @@ export async function explain(
       .map(printable)
       .join('\n'),
   );
-}
-
-function idOf(given: string): string {
-  return /^https?:.*\/invocation\/([^/?#]+)/.exec(given)?.[1] ?? given;
 }
 
 function linesOf(

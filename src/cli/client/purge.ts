@@ -6,7 +6,7 @@ import { asJson } from './display.ts';
 
 export async function purge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
   const record = await withRemote(flags, (remote) => remote.call(Builds.method.purge, request));
-  const text = `No result of the ${record.kind} ${record.value} from before ${new Date(record.at).toISOString()} is served any more.`;
+  const text = `No result of the ${record.kind} ${record.value} ${record.kind === 'invocation' ? '' : `from before ${new Date(record.at).toISOString()} `}is served any more.`;
   report(flags, asJson(PurgeRecordSchema, record), printable(text));
 }
 

@@ -1,8 +1,9 @@
 import { isSeq, type Node, visit } from 'yaml';
 import { MAX_CAPACITY } from '../../core/lease-terms.ts';
 import { parseProperty } from '../../core/platform.ts';
+import { WORKSPACE_KINDS } from '../../core/run-settings.ts';
 import { exactSize, GiB, MINUTE } from '../../core/units.ts';
-import { DEFAULT_WORKER_CACHE, SANDBOX_KINDS } from '../flags.ts';
+import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, SANDBOX_KINDS } from '../flags.ts';
 import { keyName } from '../key-name.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { defaulted, duration, type Field, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
@@ -87,6 +88,28 @@ const worker = mapping({
   },
 });
 
+const runner = mapping({
+  fields: {
+    slots: defaulted(integer(0, MAX_CAPACITY), RUNNER_DEFAULTS.slots),
+    platform: defaulted(list(property), [], 'Properties to offer.', ''),
+    workspaces: defaulted(oneOf(...WORKSPACE_KINDS), RUNNER_DEFAULTS.workspaces),
+    cacheSize: defaulted(
+      size(),
+      RUNNER_DEFAULTS.cacheSize,
+      'Disk space for snapshots, or for recycled workspaces.',
+      exactSize(RUNNER_DEFAULTS.cacheSize),
+    ),
+    maxWorkspaces: defaulted(integer(1, 1024), RUNNER_DEFAULTS.maxWorkspaces, 'Recycled workspaces to keep.'),
+    sandboxMounts: defaulted(list(path), [], 'More folders that a container with no image may read.', ''),
+    allowUntrusted: defaulted(
+      flag,
+      false,
+      'Recycled workspaces then take the runs of callers who may not write results.',
+    ),
+    shareGitCredentials: defaulted(flag, false, "Trusted runs may then fetch with the server's git credentials."),
+  },
+});
+
 const limitFields = LIMIT_KEYS.map((key) => [
   key,
   optional(scalar('a limit', (text) => parseLimit(`${keyName(key)}=${text}`)[key])),
@@ -114,6 +137,10 @@ export const FILE = mapping({
     worker: optional(
       worker,
       "Kiln's own: the built-in worker, for the first instance that serves bots. Without it there is none.",
+    ),
+    runner: optional(
+      runner,
+      "Kiln's own: the built-in [runner](runs.md), which needs `builds`. Without it there is none.",
     ),
     builds: optional(
       builds,

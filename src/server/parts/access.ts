@@ -17,9 +17,14 @@ export function apiKeysOf(shop: Workshop, database: SqlUser): Promise<ApiKeys> {
   );
 }
 
-export async function guardOf(shop: Workshop, section: Authorization | undefined): Promise<Guard> {
+export async function guardOf(
+  shop: Workshop,
+  section: Authorization | undefined,
+  verifyRun: AccessPolicy['verifyRun'],
+): Promise<Guard> {
   const { teardown, clock } = shop.site;
-  return teardown.use(new PolicyGuard(section ? await policyOf(shop, section) : { method: 'none' }, clock));
+  const policy = section ? await policyOf(shop, section) : ({ method: 'none' } as const);
+  return teardown.use(new PolicyGuard({ ...policy, verifyRun }, clock));
 }
 
 async function policyOf(shop: Workshop, section: Authorization): Promise<AccessPolicy> {

@@ -5,7 +5,7 @@ import { invalidArgument } from '../../core/errors.ts';
 import { MINUTE } from '../../core/units.ts';
 
 /** What actions see of the host, read-only. Homes, /var, /run and /tmp are left out, since secrets live there. */
-const SYSTEM_FOLDERS = [
+export const SYSTEM_FOLDERS = [
   '/usr',
   '/bin',
   '/sbin',
@@ -99,11 +99,11 @@ function checkMount(path: string): void {
   if (own) throw invalidArgument('--sandbox-mount', `${path} would clash with the sandbox's own ${own}`);
 }
 
-function covers(folder: string, path: string): boolean {
+export function covers(folder: string, path: string): boolean {
   return join(path, '/').startsWith(join(folder, '/'));
 }
 
-function statOf(path: string): Stats | undefined {
+export function statOf(path: string): Stats | undefined {
   try {
     return lstatSync(path);
   } catch {

@@ -43,6 +43,9 @@ export function ActionPage({ path }: { path: string }): ReactNode {
                 {execution.stage === 'executing' ? `Running on ${execution.detail}` : sentence(execution.detail)}
               </Notice>
             )}
+            {build && result && !execution && action.origin?.invocation !== build && (
+              <Notice>This is the result that the cache holds now, which that build did not write.</Notice>
+            )}
             <Printed action={action} />
             {definition ? <Command definition={definition} /> : <Unknown />}
             <div className="columns">

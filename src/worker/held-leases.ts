@@ -22,7 +22,7 @@ const CANCELLED = new KilnError(Code.CANCELLED, 'the lease was cancelled');
 const RESULT_BYTES_PER_UPDATE = MiB;
 
 /** The leases that a bot has, from their offer until the server has heard how they ended. */
-export class Runs {
+export class HeldLeases {
   readonly #work: LeaseWork;
   readonly #onEnd: (end: LeaseEnd) => void;
   readonly #runs = new Map<string, Run>();

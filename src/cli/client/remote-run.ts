@@ -1,0 +1,154 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { basename, join } from 'node:path';
+import type { MessageInitShape } from '@bufbuild/protobuf';
+import { waitExecution } from '../../client/execution-client.ts';
+import type { Remote } from '../../client/remote.ts';
+import { formatDigest } from '../../core/digest.ts';
+import { SHA256 } from '../../core/digest-function.ts';
+import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
+import { CANNOT_FETCH, FROM_SNAPSHOT } from '../../core/run-settings.ts';
+import type { ExecuteResponse } from '../../proto/reapi.ts';
+import { type RunSpecSchema, Runs } from '../../proto/runs.ts';
+import { digestOfFile } from '../../trees/transfers.ts';
+import { print, printable, remark } from '../output.ts';
+import type { RunFlags } from '../remote.ts';
+import { UNTIL_EXIT, withRemote } from './connection.ts';
+import { send } from './files.ts';
+import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
+import { askGit } from './git.ts';
+import { findLocalRepo, type LocalRepo } from './local-repo.ts';
+import { packLocalState, wasSent } from './local-state.ts';
+import { fetchRunOutputs } from './run-outputs.ts';
+
+type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
+
+export async function runRemotely(given: readonly string[], flags: RunFlags): Promise<void> {
+  if (Boolean(flags.script) === given.length > 0)
+    throw invalidArgument('remote', 'give either a Bazel command, such as `build //...`, or --script');
+  const repo = findLocalRepo();
+  if (!repo && !flags.skip_auto_checkout)
+    throw new KilnError(Code.FAILED_PRECONDITION, 'this folder is not in a git repository');
+  const runsHere = given[0] === 'run' && !flags.run_remotely;
+  const split = runsHere && given.includes('--') ? given.indexOf('--') : given.length;
+  const words = runsHere ? ['build', ...given.slice(1, split)] : given;
+  const spec = specOf(words, flags, repo);
+  const isMirrored = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
+
+  await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
+    const run = runner(remote, flags);
+    const mirrored = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
+      run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
+    let { id, response } = await (isMirrored ? mirrored(repo, wasSent(repo)) : run(spec));
+    if (isMirrored && response.status?.message.startsWith(CANNOT_FETCH)) {
+      remark(
+        `kiln: ${printable(response.status.message.split('\n')[0] ?? '')}\nkiln: sending it through the cache instead`,
+      );
+      ({ id, response } = await mirrored(repo, true));
+    }
+    if (response.status?.code) throw KilnError.fromStatus(response.status);
+    process.exitCode = exitCodeOf(response);
+    const outputs =
+      words[0] === 'build' && process.exitCode === 0 ? await fetchRunOutputs(remote, id, repo?.root ?? '.') : [];
+    if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
+    if (runsHere && process.exitCode === 0) process.exitCode = runLocally(outputs, words, given.slice(split + 1));
+  });
+}
+
+/** Returns a function that starts a run and shows it to its end. Ctrl-C cancels whichever is in progress. */
+function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
+  let current: Promise<string> | undefined;
+  return async (spec) => {
+    if (!current) cancelOnSignal(remote, () => current as Promise<string>);
+    // It is not tried again, which could start two.
+    const starting = remote.channel.unary(Runs.method.startRun, spec, { timeoutMs: remote.timeoutMs });
+    current = starting.then(
+      ({ operation }) => operation,
+      () => '',
+    );
+    const { invocationId: id, operation, url } = await starting;
+    if (flags.invocation_id_file) writeFileSync(flags.invocation_id_file, id);
+    remark(`kiln: started the run ${printable(url || id)}`);
+    const response = await showOutput((onUpdate) => waitExecution(remote, operation, { onUpdate }), {
+      cas: remote,
+      fn: SHA256,
+      ...flags,
+    });
+    return { id, response };
+  };
+}
+
+function specOf(words: readonly string[], flags: RunFlags, repo: LocalRepo | undefined): Spec {
+  const [command = '', ...rest] = words;
+  const bazel = ['bazel', command, ...(process.stderr.isTTY ? ['--color=yes'] : []), ...rest].map(shellWord).join(' ');
+  const variables = (flags.env ?? []).map((text) =>
+    text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? ''],
+  );
+  const known = {
+    BUILD_USER: process.env.USER,
+    GIT_REPO_DEFAULT_BRANCH: repo?.defaultBranch,
+    GIT_BASE_BRANCH: process.env.GITHUB_BASE_REF,
+  };
+  const platform = {
+    OSFamily: flags.os,
+    Arch: flags.arch,
+    'container-image': flags.container_image,
+    [FROM_SNAPSHOT]: flags.run_from_snapshot,
+  };
+  const set = (pairs: object): [string, string][] => Object.entries(pairs).filter(([, value]) => value);
+  const { run_from_branch: branch, run_from_commit: commit } = flags;
+  return {
+    ...{
+      instanceName: flags.instanceName,
+      repo: repo?.address,
+      workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
+    },
+    branch: branch ?? (commit ? '' : repo?.branch),
+    commit: commit && (askGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${commit}^{commit}`) ?? commit),
+    steps: [flags.script ?? bazel],
+    env: Object.fromEntries([...set(known), ...variables]),
+    platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...set(platform)]),
+    ...{ headers: flags.remote_run_header, timeoutMs: flags.timeout, fetchDepth: flags.git_fetch_depth },
+    ...{
+      skipCheckout: flags.skip_auto_checkout,
+      useSystemGitCredentials: flags.use_system_git_credentials,
+      disableRetry: flags.disable_retry,
+    },
+  };
+}
+
+async function sendLocalState(remote: Remote, repo: LocalRepo, sendsBase: boolean): Promise<Spec> {
+  const scratch = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
+  try {
+    const { head, basePack, changesPack, ...state } = packLocalState(repo, scratch, sendsBase);
+    const describe = async (path: string) => ({
+      path,
+      digest: await digestOfFile(SHA256, { path, size: statSync(path).size }, UNTIL_EXIT),
+    });
+    const files = await Promise.all([changesPack, ...(basePack ? [basePack] : [])].map(describe));
+    await send(remote, { files, messages: [] });
+    const [changes, base] = files.map(({ digest }) => formatDigest(digest));
+    return { commit: head, localState: { ...state, changesPack: changes, basePack: base } };
+  } finally {
+    rmSync(scratch, { recursive: true, force: true });
+  }
+}
+
+/** The program is the output that has its target's name. */
+function runLocally(outputs: readonly string[], words: readonly string[], args: readonly string[]): number {
+  const names = words
+    .slice(1)
+    .filter((word) => !word.startsWith('-'))
+    .map((label) => label.split(/[:/]/).at(-1));
+  const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => names.includes(basename(path)));
+  if (!program)
+    throw new KilnError(Code.FAILED_PRECONDITION, 'no output has the name of the target, so there is nothing to run');
+  const { status, error } = spawnSync(program, args, { stdio: 'inherit' });
+  if (error) throw error;
+  return status ?? 1;
+}
+
+function shellWord(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+}

@@ -1,0 +1,1 @@
+export * from './generated/api/v1/service_pb.ts';

@@ -1,0 +1,83 @@
+import { appendFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { systemClock } from '../core/clock.ts';
+import type { LeaseTerms } from '../core/lease-terms.ts';
+import { periodically } from '../core/periodic.ts';
+import { Teardown } from '../core/teardown.ts';
+import { formatSize, KiB, MiB } from '../core/units.ts';
+import { type LiveLogTarget, streamFile } from '../worker/live-log.ts';
+import type { Stream } from './workspace.ts';
+
+export interface OutputOptions extends Pick<LiveLogTarget, 'remote' | 'log'>, Pick<LeaseTerms, Stream> {
+  readonly folder: string;
+  readonly maxBytes: number;
+  /** Adds to the log of the run's page. */
+  readonly append: (sequence: number, data: Uint8Array) => Promise<unknown>;
+}
+
+const SEND_INTERVAL = 300;
+const MAX_SENT_AT_ONCE = MiB;
+const LONGEST_HELD = 8 * KiB;
+const NEWLINE = 10;
+
+/** All that a run prints: to a file and a live stream each for stdout and stderr, and as one log to its page. */
+export class RunOutput implements AsyncDisposable {
+  readonly paths: Record<Stream, string>;
+  readonly #options: OutputOptions;
+  readonly #teardown = new Teardown();
+  #unsent: Buffer[] = [];
+  #sequence = 1;
+  #bytes = 0;
+
+  constructor(options: OutputOptions) {
+    const { folder, remote, log } = options;
+    this.#options = options;
+    this.paths = { stdout: join(folder, 'stdout'), stderr: join(folder, 'stderr') };
+    for (const stream of ['stdout', 'stderr'] as const) {
+      const name = options[stream];
+      writeFileSync(this.paths[stream], '');
+      if (name) this.#teardown.use(streamFile(this.paths[stream], { name, remote, log }));
+    }
+    const onError = (error: unknown): void => log.debug({ err: error }, "cannot send a run's log");
+    this.#teardown.defer(() => this.#send(true).catch(onError));
+    this.#teardown.use(
+      periodically(() => this.#send(false), { clock: systemClock, intervalMs: SEND_INTERVAL, onError }),
+    );
+  }
+
+  readonly write = (stream: Stream, data: Buffer): void => {
+    const { maxBytes } = this.#options;
+    if (this.#bytes > maxBytes) return;
+    this.#bytes += data.length;
+    if (this.#bytes <= maxBytes) this.#keep(stream, data);
+    else
+      this.#keep(
+        'stderr',
+        Buffer.from(`\nkiln: the output is cut off at ${formatSize(maxBytes)} (the limit log-size)\n`),
+      );
+  };
+
+  readonly say = (line: string): void => this.write('stderr', Buffer.from(`kiln: ${line}\n`));
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#teardown[Symbol.asyncDispose]();
+  }
+
+  #keep(stream: Stream, data: Buffer): void {
+    appendFileSync(this.paths[stream], data);
+    this.#unsent.push(data);
+  }
+
+  /** The server redacts each piece by itself, so a short unfinished line waits for its end. */
+  async #send(isLast: boolean): Promise<void> {
+    for (let rest = Buffer.concat(this.#unsent.splice(0)); rest.length > 0; ) {
+      const piece = rest.subarray(0, MAX_SENT_AT_ONCE);
+      const isWhole = isLast && piece.length === rest.length;
+      const length =
+        (!isWhole && piece.lastIndexOf(NEWLINE) + 1) || (isWhole || piece.length > LONGEST_HELD ? piece.length : 0);
+      if (length === 0) return void this.#unsent.unshift(rest);
+      await this.#options.append(this.#sequence++, piece.subarray(0, length));
+      rest = rest.subarray(length);
+    }
+  }
+}

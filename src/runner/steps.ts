@@ -1,0 +1,72 @@
+import { posix } from 'node:path';
+import type { RunOutput } from './run-output.ts';
+import { prepare, type Session } from './session.ts';
+
+/** Bazel reads the home folder's file after the workspace's, so these win. */
+const SET_UP = `printf %s "$BAZELRC" >~/.bazelrc
+rm -rf ~/artifacts
+mkdir -p ~/artifacts ~/repo`;
+
+/** Runs the steps in turn, and resolves to the exit code of the first that fails, or 0. */
+export async function runSteps(session: Session, commit: string, output: RunOutput): Promise<number> {
+  const { spec, workspace, signal, say } = session;
+  await prepare(session, 'set up Bazel', { script: SET_UP, env: { BAZELRC: bazelrcOf(session, commit) } });
+  const [env, folder] = [variablesOf(session, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
+  for (const [place, step] of spec.steps.entries()) {
+    if (spec.steps.length > 1) say(`step ${place + 1} of ${spec.steps.length}`);
+    const script = 'cd -- "$1"; exec bash -eo pipefail -c "$2"';
+    const code = await workspace.exec({ script, args: [folder, step], env, onOutput: output.write, signal });
+    if (code !== 0) return code;
+  }
+  return 0;
+}
+
+function variablesOf({ assignment, spec, workspace: { home } }: Session, commit: string): Record<string, string> {
+  return {
+    ...{ TERM: 'xterm-256color', GIT_TERMINAL_PROMPT: '0', DEBIAN_FRONTEND: 'noninteractive' },
+    ...{ GIT_COMMIT: commit, GIT_BRANCH: spec.branch, BUILDBUDDY_INVOCATION_ID: assignment.invocationId },
+    ...{ BUILDBUDDY_CI_RUNNER_ROOT_DIR: home, BUILDBUDDY_ARTIFACTS_DIRECTORY: `${home}/artifacts` },
+    ...(assignment.isTrusted && { BUILDBUDDY_API_KEY: assignment.credential }),
+    ...spec.env,
+  };
+}
+
+function bazelrcOf({ assignment, spec, workspace }: Session, commit: string): string {
+  const { credential, invocationId, resultsUrl, isTrusted } = assignment;
+  const url = `grpc://${workspace.server}`;
+  const configs = {
+    // An older Bazel sends no header with its events.
+    buildbuddy_bes_backend: `--bes_backend=grpc://${credential}@${workspace.server}`,
+    buildbuddy_bes_results_url: `--bes_results_url=${resultsUrl}`,
+    buildbuddy_remote_cache: `--remote_cache=${url}`,
+    buildbuddy_api_key: `--remote_header=x-buildbuddy-api-key=${credential}`,
+  };
+  const optional = {
+    buildbuddy_remote_executor: `--remote_executor=${url}`,
+    buildbuddy_experimental_remote_downloader: `--experimental_remote_downloader=${url}`,
+  };
+  const metadata = {
+    PARENT_INVOCATION_ID: invocationId,
+    BRANCH_NAME: spec.branch,
+    COMMIT_SHA: commit,
+    USER: spec.env.BUILD_USER,
+  };
+  const always = [
+    ...Object.values(configs),
+    `--remote_instance_name=${spec.instanceName}`,
+    `--remote_upload_local_results=${isTrusted}`,
+    ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),
+  ];
+  return [
+    // Its idle timer would count the time in a snapshot too.
+    `startup ${word(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
+    ...always.map((flag) => `build ${word(flag)}`),
+    ...Object.entries({ ...configs, ...optional }).map(([name, flag]) => `build:${name} ${word(flag)}`),
+    '',
+  ].join('\n');
+}
+
+/** One word of a .bazelrc, whatever is in it. */
+function word(text: string): string {
+  return text.replace(/\p{Cc}/gu, ' ').replace(/[\\'"# ]/g, '\\$&');
+}

@@ -1,0 +1,33 @@
+import { hash, randomBytes } from 'node:crypto';
+import { RUN_PREFIX, unauthenticated } from '../auth/identity.ts';
+import type { Verified } from '../auth/verdicts.ts';
+import type { RunRow } from '../builds/tables.ts';
+import { SECOND } from '../core/units.ts';
+import { ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import { jobOf } from './endings.ts';
+import { findRun, type RunsGround } from './ground.ts';
+
+/** How long one may outlive its attempt. */
+const TRUSTED_FOR = 2 * SECOND;
+
+/** Only the hash is stored. */
+export function newCredential({ build }: RunRow): { secret: string; hashed: string } {
+  const secret = `${RUN_PREFIX}${build}_${randomBytes(24).toString('hex')}`;
+  return { secret, hashed: hash('sha256', secret) };
+}
+
+/** The run whose latest attempt was given `secret`, over or not. */
+export async function runWith(ground: RunsGround, secret: string): Promise<RunRow> {
+  const run = await findRun(ground, secret.slice(RUN_PREFIX.length).split('_')[0] ?? '');
+  if (run?.credential === hash('sha256', secret)) return run;
+  throw unauthenticated('this server has no run with that credential');
+}
+
+/** A run acts as whoever started it, in one instance, and at most in the role `write`. */
+export async function verifyRun(ground: RunsGround, secret: string): Promise<Verified> {
+  const run = await runWith(ground, secret);
+  const job = await jobOf(ground, run);
+  if (job?.stage !== Stage.EXECUTING || job.attempts !== run.attempt)
+    throw unauthenticated('the run that had this credential is over');
+  return { identity: JSON.parse(run.identity), until: ground.builds.archive.clock.now() + TRUSTED_FOR };
+}

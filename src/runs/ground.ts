@@ -1,0 +1,20 @@
+import type { Builds } from '../builds/builds.ts';
+import type { RunRow } from '../builds/tables.ts';
+import type { Instances } from '../core/instances.ts';
+import type { Pool } from '../execution/pool.ts';
+
+/** What the server's side of runs stands on. A run is a job in a pool, and a build in the archive. */
+export interface RunsGround {
+  readonly builds: Builds;
+  readonly pools: Instances<Pool>;
+  /** For the API that names no instance. */
+  readonly homeInstance: string;
+  readonly maxTimeoutMs: number;
+  /** What an invocation's id is added to for its page, or nothing. */
+  readonly resultsUrl: () => string;
+}
+
+export function findRun({ builds }: RunsGround, id: string): Promise<RunRow | undefined> {
+  const runs = builds.archive.db.query.selectFrom('kiln_runs').selectAll();
+  return runs.where('build', '=', id.replaceAll('\0', '')).executeTakeFirst();
+}

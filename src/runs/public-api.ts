@@ -1,0 +1,109 @@
+import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, toJsonString } from '@bufbuild/protobuf';
+import { sightOf } from '../builds/catalog.ts';
+import { blobOf } from '../core/blob.ts';
+import { formatDigest } from '../core/digest.ts';
+import { SHA256 } from '../core/digest-function.ts';
+import { Code, invalidArgument, KilnError, messageOf, TooLargeError } from '../core/errors.ts';
+import { formatSize, MiB, parseDuration } from '../core/units.ts';
+import { watchOperation } from '../execution/watching.ts';
+import type { Rule, Visit } from '../gate/visit.ts';
+import type { Exchange, Route } from '../http/route.ts';
+import { ApiService, type RunRequest, type RunResponseSchema, WaitCondition } from '../proto/api.ts';
+import { ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import { RunSpecSchema } from '../proto/runs.ts';
+import type { Call } from '../rpc/call.ts';
+import { defineService, type Service } from '../rpc/service.ts';
+import { writeAll } from '../storage/blob-store.ts';
+import type { RunsGround } from './ground.ts';
+import { getInvocation, getLog } from './invocations.ts';
+import { startRun } from './starting.ts';
+
+const MAX_BODY_SIZE = 16 * MiB;
+
+/** BuildBuddy's API, over gRPC and as JSON. */
+export function publicApi(
+  ground: RunsGround,
+  ruleOf: (method: DescMethodUnary) => Rule | undefined,
+): { service: Service; routes: Route[] } {
+  const service = defineService(ApiService, {
+    run: (request, call) => run(ground, request, call),
+    getInvocation: (request, { visit }) => getInvocation(ground, request, sightOf(visit)),
+    getLog: (request, { visit }) => getLog(ground, request, sightOf(visit)),
+  });
+  const routes = service.methods.map(({ descriptor, handler }): Route => {
+    const method = descriptor as DescMethodUnary;
+    return {
+      method: 'POST',
+      path: `/api/v1/${method.name}`,
+      ruleOf: () => ruleOf(method),
+      async handle(exchange) {
+        // These handlers use only the `visit` and the `signal` of a call, which an exchange has too.
+        const answer = await handler(parse(method, await bodyOf(exchange)), exchange as unknown as Call);
+        exchange.sendText(
+          200,
+          toJsonString(method.output, create(method.output, answer as Record<string, unknown>)),
+          'application/json',
+        );
+      },
+    };
+  });
+  return { service, routes };
+}
+
+async function run(
+  ground: RunsGround,
+  request: RunRequest,
+  { visit, signal }: { visit: Visit; signal: AbortSignal },
+): Promise<MessageInitShape<typeof RunResponseSchema>> {
+  const { homeInstance: instanceName } = ground;
+  visit.admitTo(() => instanceName);
+  const { scheduler } = ground.pools(instanceName);
+  const { repo, branch, env, useSystemGitCredentials, waitUntil } = request;
+  const patches = request.patches.map((patch) => blobOf(SHA256, patch));
+  const spec = create(RunSpecSchema, {
+    ...{ instanceName, repo, branch, env, useSystemGitCredentials, commit: request.commitSha },
+    ...{ platform: request.platformProperties, headers: request.remoteHeaders, skipCheckout: request.skipAutoCheckout },
+    steps: request.steps.map((step) => step.run),
+    patches: patches.map(({ digest }) => formatDigest(digest)),
+    timeoutMs: timeoutIn(request),
+  });
+  await writeAll(scheduler.caches(instanceName).blobs, patches, signal);
+  const { id, operation } = await startRun(ground, spec, visit);
+  if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
+  try {
+    for await (const { stage } of watchOperation(scheduler, operation, { signal }))
+      if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
+  } catch (error) {
+    // To try again would start a second run.
+    throw new KilnError(Code.ABORTED, `the run ${id} goes on, and the wait for it was cut short: ${messageOf(error)}`);
+  }
+  return { invocationId: id };
+}
+
+function timeoutIn({ timeout }: RunRequest): number {
+  try {
+    return timeout ? parseDuration(timeout) : 0;
+  } catch (error) {
+    throw invalidArgument('timeout', messageOf(error));
+  }
+}
+
+async function bodyOf(exchange: Exchange): Promise<string> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of exchange.body()) {
+    size += chunk.length;
+    if (size > MAX_BODY_SIZE) throw new TooLargeError(`the body is larger than ${formatSize(MAX_BODY_SIZE)}`);
+    exchange.visit.reserve(chunk.length);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks).toString();
+}
+
+function parse({ input }: DescMethodUnary, body: string): unknown {
+  try {
+    return fromJsonString(input, body || '{}');
+  } catch (error) {
+    throw invalidArgument('the body', messageOf(error));
+  }
+}

@@ -1,0 +1,97 @@
+import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import type { Identity } from '../auth/identity.ts';
+import { cleanEvent } from '../builds/events/clean-event.ts';
+import { parseStream, storeEvents } from '../builds/events/event-store.ts';
+import type { RunRow } from '../builds/tables.ts';
+import { formatDigest } from '../core/digest.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { parseDigestText, parseInstanceName } from '../core/resource-name.ts';
+import { runSettingsOf } from '../core/run-settings.ts';
+import { formatSize } from '../core/units.ts';
+import type { Job } from '../execution/tables.ts';
+import { BuildEventSchema } from '../proto/build-events.ts';
+import { ActionSchema, ExecutionStage_Value as Stage } from '../proto/reapi.ts';
+import { type RunLease, Runners, type RunSpec, RunSpecSchema, type SnapshotSchema } from '../proto/runs.ts';
+import { defineService, type Service } from '../rpc/service.ts';
+import { branchesOf, lookupOrder } from '../snapshots/rules.ts';
+import { newCredential, runWith } from './credentials.ts';
+import { publisherOf } from './endings.ts';
+import { findRun, type RunsGround } from './ground.ts';
+
+export function runnersService(ground: RunsGround): Service {
+  const { archive } = ground.builds;
+  const change = ({ build }: RunRow, columns: Partial<RunRow>): Promise<unknown> =>
+    archive.db.transaction(({ query }) =>
+      query.updateTable('kiln_runs').set(columns).where('build', '=', build).execute(),
+    );
+
+  /** Each attempt has a stream of its own, and 0 is the server's. */
+  const log = ({ build: id }: RunRow, attempt: number, sequence: number, value: Uint8Array): Promise<unknown> => {
+    const event = create(BuildEventSchema, {
+      event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } },
+    });
+    const stream = parseStream({ buildId: id, invocationId: id, component: attempt });
+    return storeEvents(archive, stream, [cleanEvent(sequence, event)], { identity: publisherOf(id), caller: '' });
+  };
+
+  return defineService(Runners, {
+    async beginRun(lease) {
+      const { run, job } = await leased(ground, lease);
+      const spec = fromBinary(RunSpecSchema, run.spec);
+      if (spec.disableRetry && job.attempts > 1)
+        throw new KilnError(Code.FAILED_PRECONDITION, 'its runner failed, and the run asked not to be tried again');
+      const { secret, hashed } = newCredential(run);
+      await change(run, { credential: hashed, attempt: job.attempts, runner: job.worker });
+      return {
+        ...{ invocationId: run.build, spec, attempt: job.attempts, credential: secret, key: run.key, scope: run.scope },
+        isTrusted: (JSON.parse(run.identity) as Identity).role === 'write',
+        snapshots: await snapshotsFor(ground, run, spec),
+        resultsUrl: ground.resultsUrl(),
+      };
+    },
+
+    async appendLog({ lease, attempt, sequence, data }) {
+      const { run, job } = await leased(ground, lease);
+      if (attempt !== job.attempts) throw new KilnError(Code.ABORTED, 'the run has been given to another runner');
+      await log(run, attempt, sequence, data);
+      return {};
+    },
+
+    async addSnapshot({ instanceName, snapshot, credential, bytes, uploadedBytes }) {
+      const run = await runWith(ground, credential);
+      if (run.instance !== instanceName) throw new KilnError(Code.NOT_FOUND, 'the run is in another instance');
+      const manifest = formatDigest(parseDigestText(snapshot?.manifest ?? '', 'snapshot.manifest'));
+      await change(run, { snapshot: manifest, saved_at: archive.clock.now() });
+      const line = `kiln: saved the snapshot ${run.build}: ${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new\n`;
+      await log(run, 0, 1, Buffer.from(line));
+      return {};
+    },
+  });
+}
+
+async function leased(ground: RunsGround, lease: RunLease | undefined): Promise<{ run: RunRow; job: Job }> {
+  const instance = parseInstanceName(lease?.instanceName ?? '');
+  const jobs = ground.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
+  const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
+  const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
+  const run = isLeased && (await findRun(ground, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
+  if (run && run.instance === instance && run.action === job.action_digest) return { run, job };
+  throw new KilnError(Code.FAILED_PRECONDITION, 'the lease is not that of a run in progress');
+}
+
+async function snapshotsFor(
+  { builds }: RunsGround,
+  { key, scope }: RunRow,
+  spec: RunSpec,
+): Promise<MessageInitShape<typeof SnapshotSchema>[]> {
+  const saved = builds.archive.db.query
+    .selectFrom('kiln_runs')
+    .select(['build as id', 'branch', 'snapshot as manifest', 'saved_at as savedAt'])
+    .where('saved_at', '>', 0);
+  const { fromSnapshot } = runSettingsOf(spec);
+  if (fromSnapshot) return saved.where('build', '=', fromSnapshot).where('scope', '=', scope).execute();
+  const latest = saved.where('key', '=', key).orderBy('saved_at', 'desc').limit(1);
+  return (
+    await Promise.all(lookupOrder(branchesOf(spec)).map((branch) => latest.where('branch', '=', branch).execute()))
+  ).flat();
+}

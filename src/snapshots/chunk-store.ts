@@ -1,0 +1,155 @@
+import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { LRUCache } from 'lru-cache';
+import { forEachConcurrently, inBatches, zip } from '../core/batches.ts';
+import { type Blob, blobOf, verifyBlob } from '../core/blob.ts';
+import { type Digest, uniqueDigests } from '../core/digest.ts';
+import { SHA256 } from '../core/digest-function.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { attempt } from '../core/outcomes.ts';
+import { pace } from '../core/pace.ts';
+import { MiB } from '../core/units.ts';
+import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
+
+const BATCH = { maxCount: 500, maxBytes: 2 * MiB };
+const BATCHES_AT_ONCE = 4;
+const MAX_UNSENT = 128;
+const DISK_BLOCK = 4096;
+
+/** A runner's own copies of chunks, a file each, under a size cap. The least recently used go first. */
+export class LocalChunks {
+  readonly #folder: string;
+  readonly #sizes: LRUCache<string, number>;
+
+  static async open(folder: string, maxSize: number): Promise<LocalChunks> {
+    mkdirSync(folder, { recursive: true });
+    const found: { hash: string; size: number; usedAt: number }[] = [];
+    for (const hash of readdirSync(folder)) {
+      const { size, mtimeMs: usedAt } = statSync(join(folder, hash));
+      found.push({ hash, size, usedAt });
+      await pace();
+    }
+    const chunks = new LocalChunks(folder, maxSize);
+    for (const { hash, size } of found.sort((a, b) => a.usedAt - b.usedAt)) chunks.#sizes.set(hash, size);
+    return chunks;
+  }
+
+  private constructor(folder: string, maxSize: number) {
+    this.#folder = folder;
+    this.#sizes = new LRUCache({
+      maxSize,
+      sizeCalculation: (size) => Math.min(maxSize, Math.ceil((size + 1) / DISK_BLOCK) * DISK_BLOCK),
+      noDisposeOnSet: true,
+      dispose: (_, hash) => rmSync(join(folder, hash), { force: true }),
+    });
+  }
+
+  /** Unlike `has`, it does not count as a use. */
+  holds({ hash }: Digest): boolean {
+    return this.#sizes.has(hash);
+  }
+
+  has({ hash }: Digest): boolean {
+    return this.#sizes.get(hash) !== undefined;
+  }
+
+  /** Nothing is synced, since each is checked here. One that is damaged is removed. */
+  get(digest: Digest): Blob | undefined {
+    if (!this.has(digest)) return undefined;
+    const path = join(this.#folder, digest.hash);
+    try {
+      const blob = verifyBlob(digest, readFileSync(path));
+      utimesSync(path, new Date(), new Date());
+      return blob;
+    } catch {
+      this.#sizes.delete(digest.hash);
+      return undefined;
+    }
+  }
+
+  put({ digest, data }: Blob): void {
+    if (this.has(digest)) return;
+    this.#sizes.set(digest.hash, digest.size);
+    const failure = attempt(() => writeFileSync(join(this.#folder, digest.hash), data));
+    if (failure) this.#sizes.delete(digest.hash);
+  }
+}
+
+/** Chunks from this machine if it has them, and else from the CAS. */
+export class Chunks {
+  uploadedBytes = 0;
+  readonly #local: LocalChunks;
+  readonly #cas: BlobStore;
+  #unsent: Blob[] = [];
+
+  constructor(local: LocalChunks, cas: BlobStore) {
+    this.#local = local;
+    this.#cas = cas;
+  }
+
+  /** How many of them can be had from neither. Asking keeps the others in the CAS. */
+  async countMissing(digests: readonly Digest[]): Promise<number> {
+    return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.has(digest)).length;
+  }
+
+  /** Calls `take` for each, in no order. */
+  readEach<Wanted extends { digest: Digest }>(
+    wanted: readonly Wanted[],
+    take: (chunk: Wanted, data: Uint8Array) => void,
+  ): Promise<void> {
+    const batches = inBatches(wanted, { ...BATCH, sizeOf: ({ digest }) => digest.size });
+    return forEachConcurrently(batches, BATCHES_AT_ONCE, async (batch) => {
+      const lacking: Wanted[] = [];
+      for (const chunk of batch) {
+        const blob = this.#local.get(chunk.digest);
+        if (blob) take(chunk, blob.data);
+        else lacking.push(chunk);
+        await pace();
+      }
+      for (const [chunk, data] of zip(
+        lacking,
+        await readAll(
+          this.#cas,
+          lacking.map(({ digest }) => digest),
+        ),
+      )) {
+        if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
+        this.#local.put(verifyBlob(chunk.digest, data));
+        take(chunk, data);
+      }
+    });
+  }
+
+  async read(digest: Digest): Promise<Uint8Array> {
+    let found: Uint8Array = new Uint8Array(0);
+    await this.readEach([{ digest }], (_, data) => (found = data));
+    return found;
+  }
+
+  /** It is in the CAS only after `flush`. */
+  async add(data: Uint8Array): Promise<Digest> {
+    const blob = blobOf(SHA256, data);
+    this.#local.put(blob);
+    this.#unsent.push(blob);
+    await (this.#unsent.length >= MAX_UNSENT ? this.flush() : pace());
+    return blob.digest;
+  }
+
+  /** Uploads those that were added and that the CAS lacks. */
+  async flush(): Promise<void> {
+    const blobs = new Map(this.#unsent.map((blob) => [blob.digest.hash, blob]));
+    this.#unsent = [];
+    const missing = await this.#cas.findMissing([...blobs.values()].map(({ digest }) => digest));
+    await writeAll(
+      this.#cas,
+      missing.map(({ hash }) => blobs.get(hash) as Blob),
+    );
+    for (const { size } of missing) this.uploadedBytes += size;
+  }
+
+  /** Makes sure that the CAS has chunks that an earlier snapshot brought. */
+  async restock(digests: readonly Digest[]): Promise<void> {
+    for (const digest of await this.#cas.findMissing(uniqueDigests(digests))) await this.add(await this.read(digest));
+    await this.flush();
+  }
+}

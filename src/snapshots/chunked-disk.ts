@@ -1,0 +1,92 @@
+import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs';
+import { KiB } from '../core/units.ts';
+import type { Chunks } from './chunk-store.ts';
+import { type Chunk, type ChunkedFile, storeChunk, unpackChunk } from './manifest.ts';
+
+export const DISK_CHUNK = 256 * KiB;
+
+/**
+ * A disk that starts as a snapshot's, and fetches each chunk when it is first touched. Changes go to a sparse file of its
+ * own, so any number may start from one snapshot.
+ */
+export class ChunkedDisk implements Disposable {
+  readonly size: number;
+  /** The first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
+  failure: unknown;
+  readonly #store: Chunks;
+  readonly #fd: number;
+  readonly #original: ReadonlyMap<number, Chunk>;
+  readonly #loads = new Map<number, Promise<void>>();
+  readonly #changed = new Set<number>();
+
+  constructor(store: Chunks, { size, chunks }: ChunkedFile, path: string) {
+    this.size = size;
+    this.#store = store;
+    this.#original = new Map(chunks.map((chunk) => [chunk.offset, chunk]));
+    this.#fd = openSync(path, 'wx+', 0o600);
+    ftruncateSync(this.#fd, size);
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    return this.#access(offset, length, () => this.#readHere(offset, length));
+  }
+
+  async write(offset: number, data: Uint8Array): Promise<void> {
+    await this.#access(offset, data.length, (starts) => {
+      for (const start of starts) this.#changed.add(start);
+      this.#writeHere(offset, data);
+    });
+  }
+
+  /** Stores the chunks that have changed. Nothing may write meanwhile. */
+  async save(): Promise<ChunkedFile> {
+    const chunks = [...this.#original.values()].filter(({ offset }) => !this.#changed.has(offset));
+    for (const offset of this.#changed) {
+      const chunk = await storeChunk(
+        this.#store,
+        offset,
+        this.#readHere(offset, Math.min(DISK_CHUNK, this.size - offset)),
+      );
+      if (chunk) chunks.push(chunk);
+    }
+    return { size: this.size, chunks };
+  }
+
+  [Symbol.dispose](): void {
+    this.failure ??= new Error('the disk is closed');
+    closeSync(this.#fd);
+  }
+
+  async #access<T>(offset: number, length: number, step: (starts: number[]) => T): Promise<T> {
+    const starts: number[] = [];
+    for (let start = offset - (offset % DISK_CHUNK); start < offset + length; start += DISK_CHUNK) starts.push(start);
+    try {
+      await Promise.all(starts.map((start) => this.#load(start)));
+      if (this.failure) throw this.failure;
+      return step(starts);
+    } catch (error) {
+      this.failure ??= error;
+      throw error;
+    }
+  }
+
+  #load(start: number): Promise<void> | undefined {
+    const chunk = this.#original.get(start);
+    if (chunk && !this.#loads.has(start)) {
+      const fill = (stored: Uint8Array): void =>
+        void (this.failure || this.#writeHere(start, unpackChunk(chunk, stored)));
+      this.#loads.set(start, this.#store.read(chunk.digest).then(fill));
+    }
+    return this.#loads.get(start);
+  }
+
+  #readHere(offset: number, length: number): Buffer {
+    const data = Buffer.allocUnsafe(length);
+    if (readSync(this.#fd, data, 0, length, offset) !== length) throw new Error('a read went past the end of the disk');
+    return data;
+  }
+
+  #writeHere(offset: number, data: Uint8Array): void {
+    for (let done = 0; done < data.length; ) done += writeSync(this.#fd, data, done, data.length - done, offset + done);
+  }
+}
