@@ -20,7 +20,7 @@ import { writeAll } from '../dist/storage/blob-store.js';
 // Each server and each folder is cleared away by a listener of its own.
 process.setMaxListeners(0);
 
-const KILN = fileURLToPath(new URL('../bin/kiln.js', import.meta.url));
+export const KILN = fileURLToPath(new URL('../bin/kiln.js', import.meta.url));
 
 /** A folder that goes when the benchmark ends. */
 export function scratchFolder() {

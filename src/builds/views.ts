@@ -33,7 +33,7 @@ export interface BuildFacts {
   /** For a build within a run, that run's id. */
   parent?: string;
   /** For a run. */
-  run?: { readonly instance: string; readonly action: string };
+  run?: true;
   artifacts?: FileRef[];
 }
 

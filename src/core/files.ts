@@ -1,4 +1,4 @@
-import { accessSync, closeSync, constants, openSync } from 'node:fs';
+import { accessSync, closeSync, constants, openSync, writeSync } from 'node:fs';
 import { type FileHandle, lstat, open, rm } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { delimiter, isAbsolute, join } from 'node:path';
@@ -18,6 +18,10 @@ export async function writeFully(file: FileHandle, data: Uint8Array): Promise<vo
 }
 
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
+export function writeAtSync(fd: number, position: number, data: Uint8Array): void {
+  for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
+}
+
 export async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
   const buffer = Buffer.allocUnsafe(length);
   let filled = 0;

@@ -8,7 +8,6 @@ const IN_REPO = 'mkdir -p ~/repo; cd ~/repo';
 /** Prints `yes` if an earlier run brought the commit whole. A run that was killed may have left a lock. */
 const HAS_BASE = `${IN_REPO}
 [ -d .git ] || { git init --quiet; git config gc.autoDetach false; }
-git config --global safe.directory '*'
 rm -f .git/*.lock
 [ "$(git rev-parse --quiet --verify refs/kiln/base)" != "$1" ] || echo yes`;
 

@@ -17,15 +17,15 @@ export function newCredential({ build }: RunRow): { secret: string; hashed: stri
 }
 
 /** The run whose latest attempt was given `secret`, over or not. */
-export async function runWith(ground: RunsGround, secret: string): Promise<RunRow> {
+export async function runWith(ground: RunsGround, secret: string): Promise<RunRow | undefined> {
   const run = await findRun(ground, secret.slice(RUN_PREFIX.length).split('_')[0] ?? '');
-  if (run?.credential === hash('sha256', secret)) return run;
-  throw unauthenticated('this server has no run with that credential');
+  return run?.credential === hash('sha256', secret) ? run : undefined;
 }
 
 /** A run acts as whoever started it, in one instance, and at most in the role `write`. */
 export async function verifyRun(ground: RunsGround, secret: string): Promise<Verified> {
   const run = await runWith(ground, secret);
+  if (!run) throw unauthenticated('this server has no run with that credential');
   const job = await jobOf(ground, run);
   if (job?.stage !== Stage.EXECUTING || job.attempts !== run.attempt)
     throw unauthenticated('the run that had this credential is over');

@@ -59,7 +59,8 @@ export function runnersService(ground: RunsGround): Service {
 
     async addSnapshot({ instanceName, snapshot, credential, bytes, uploadedBytes }) {
       const run = await runWith(ground, credential);
-      if (run.instance !== instanceName) throw new KilnError(Code.NOT_FOUND, 'the run is in another instance');
+      if (run?.instance !== instanceName)
+        throw new KilnError(Code.NOT_FOUND, 'no run of the instance has that credential');
       const manifest = formatDigest(parseDigestText(snapshot?.manifest ?? '', 'snapshot.manifest'));
       await change(run, { snapshot: manifest, saved_at: archive.clock.now() });
       const line = `kiln: saved the snapshot ${run.build}: ${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new\n`;

@@ -123,10 +123,10 @@ async function warmRunner(
 }
 
 function record({ builds: { archive } }: RunsGround, run: RunRow, spec: RunSpec, caller: string): Promise<void> {
-  const { build: id, created_at: now, instance, action } = run;
+  const { build: id, created_at: now, instance } = run;
   const facts: BuildFacts = {
     ...{ tool: 'kiln', command: 'remote', patterns: [titleOf(spec)], user: storable(spec.env.BUILD_USER ?? '') },
-    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: { instance, action } },
+    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: true },
   };
   return archive.db.transaction(async (tx) => {
     const build = await lockBuild(tx, id, caller, now);

@@ -1,18 +1,15 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { forEachConcurrently, inBatches, zip } from '../core/batches.ts';
+import { zip } from '../core/batches.ts';
 import { type Blob, blobOf, verifyBlob } from '../core/blob.ts';
 import { type Digest, uniqueDigests } from '../core/digest.ts';
 import { SHA256 } from '../core/digest-function.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { pace } from '../core/pace.ts';
-import { MiB } from '../core/units.ts';
 import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
 
-const BATCH = { maxCount: 500, maxBytes: 2 * MiB };
-const BATCHES_AT_ONCE = 4;
 const MAX_UNSENT = 128;
 const DISK_BLOCK = 4096;
 
@@ -76,7 +73,7 @@ export class LocalChunks {
 }
 
 /** Chunks from this machine if it has them, and else from the CAS. */
-export class Chunks {
+export class ChunkStore {
   uploadedBytes = 0;
   readonly #local: LocalChunks;
   readonly #cas: BlobStore;
@@ -92,38 +89,16 @@ export class Chunks {
     return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.has(digest)).length;
   }
 
-  /** Calls `take` for each, in no order. */
-  readEach<Wanted extends { digest: Digest }>(
-    wanted: readonly Wanted[],
-    take: (chunk: Wanted, data: Uint8Array) => void,
-  ): Promise<void> {
-    const batches = inBatches(wanted, { ...BATCH, sizeOf: ({ digest }) => digest.size });
-    return forEachConcurrently(batches, BATCHES_AT_ONCE, async (batch) => {
-      const lacking: Wanted[] = [];
-      for (const chunk of batch) {
-        const blob = this.#local.get(chunk.digest);
-        if (blob) take(chunk, blob.data);
-        else lacking.push(chunk);
-        await pace();
-      }
-      for (const [chunk, data] of zip(
-        lacking,
-        await readAll(
-          this.#cas,
-          lacking.map(({ digest }) => digest),
-        ),
-      )) {
-        if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
-        this.#local.put(verifyBlob(chunk.digest, data));
-        take(chunk, data);
-      }
-    });
-  }
-
-  async read(digest: Digest): Promise<Uint8Array> {
-    let found: Uint8Array = new Uint8Array(0);
-    await this.readEach([{ digest }], (_, data) => (found = data));
-    return found;
+  /** In their order. The caller bounds their size. */
+  async read(digests: readonly Digest[]): Promise<Uint8Array[]> {
+    const found = new Map(digests.map((digest) => [digest, this.#local.get(digest)?.data]));
+    const lacking = digests.filter((digest) => !found.get(digest));
+    for (const [digest, data] of zip(lacking, await readAll(this.#cas, lacking))) {
+      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
+      this.#local.put(verifyBlob(digest, data));
+      found.set(digest, data);
+    }
+    return digests.map((digest) => found.get(digest) as Uint8Array);
   }
 
   /** It is in the CAS only after `flush`. */
@@ -149,7 +124,8 @@ export class Chunks {
 
   /** Makes sure that the CAS has chunks that an earlier snapshot brought. */
   async restock(digests: readonly Digest[]): Promise<void> {
-    for (const digest of await this.#cas.findMissing(uniqueDigests(digests))) await this.add(await this.read(digest));
+    for (const digest of await this.#cas.findMissing(uniqueDigests(digests)))
+      for (const data of await this.read([digest])) await this.add(data);
     await this.flush();
   }
 }

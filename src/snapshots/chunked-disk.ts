@@ -1,25 +1,23 @@
-import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs';
-import { KiB } from '../core/units.ts';
-import type { Chunks } from './chunk-store.ts';
-import { type Chunk, type ChunkedFile, storeChunk, unpackChunk } from './manifest.ts';
-
-export const DISK_CHUNK = 256 * KiB;
+import { closeSync, ftruncateSync, openSync, readSync } from 'node:fs';
+import { writeAtSync } from '../core/files.ts';
+import type { ChunkStore } from './chunk-store.ts';
+import { CHUNK_SIZE, type Chunk, type ChunkedFile, readChunks, storeChunk } from './chunks.ts';
 
 /**
  * A disk that starts as a snapshot's, and fetches each chunk when it is first touched. Changes go to a sparse file of its
- * own, so any number may start from one snapshot.
+ * own, so any number may start from one snapshot. Its size is a whole number of chunks.
  */
 export class ChunkedDisk implements Disposable {
   readonly size: number;
   /** The first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
   failure: unknown;
-  readonly #store: Chunks;
+  readonly #store: ChunkStore;
   readonly #fd: number;
   readonly #original: ReadonlyMap<number, Chunk>;
   readonly #loads = new Map<number, Promise<void>>();
   readonly #changed = new Set<number>();
 
-  constructor(store: Chunks, { size, chunks }: ChunkedFile, path: string) {
+  constructor(store: ChunkStore, { size, chunks }: ChunkedFile, path: string) {
     this.size = size;
     this.#store = store;
     this.#original = new Map(chunks.map((chunk) => [chunk.offset, chunk]));
@@ -34,7 +32,7 @@ export class ChunkedDisk implements Disposable {
   async write(offset: number, data: Uint8Array): Promise<void> {
     await this.#access(offset, data.length, (starts) => {
       for (const start of starts) this.#changed.add(start);
-      this.#writeHere(offset, data);
+      writeAtSync(this.#fd, offset, data);
     });
   }
 
@@ -45,7 +43,8 @@ export class ChunkedDisk implements Disposable {
       const chunk = await storeChunk(
         this.#store,
         offset,
-        this.#readHere(offset, Math.min(DISK_CHUNK, this.size - offset)),
+        this.#readHere(offset, CHUNK_SIZE),
+        this.#original.get(offset),
       );
       if (chunk) chunks.push(chunk);
     }
@@ -59,7 +58,7 @@ export class ChunkedDisk implements Disposable {
 
   async #access<T>(offset: number, length: number, step: (starts: number[]) => T): Promise<T> {
     const starts: number[] = [];
-    for (let start = offset - (offset % DISK_CHUNK); start < offset + length; start += DISK_CHUNK) starts.push(start);
+    for (let start = offset - (offset % CHUNK_SIZE); start < offset + length; start += CHUNK_SIZE) starts.push(start);
     try {
       await Promise.all(starts.map((start) => this.#load(start)));
       if (this.failure) throw this.failure;
@@ -72,21 +71,18 @@ export class ChunkedDisk implements Disposable {
 
   #load(start: number): Promise<void> | undefined {
     const chunk = this.#original.get(start);
-    if (chunk && !this.#loads.has(start)) {
-      const fill = (stored: Uint8Array): void =>
-        void (this.failure || this.#writeHere(start, unpackChunk(chunk, stored)));
-      this.#loads.set(start, this.#store.read(chunk.digest).then(fill));
-    }
+    if (chunk && !this.#loads.has(start)) this.#loads.set(start, this.#fetch(chunk));
     return this.#loads.get(start);
+  }
+
+  async #fetch(chunk: Chunk): Promise<void> {
+    for await (const [{ offset }, data] of readChunks(this.#store, [chunk]))
+      if (!this.failure) writeAtSync(this.#fd, offset, data);
   }
 
   #readHere(offset: number, length: number): Buffer {
     const data = Buffer.allocUnsafe(length);
     if (readSync(this.#fd, data, 0, length, offset) !== length) throw new Error('a read went past the end of the disk');
     return data;
-  }
-
-  #writeHere(offset: number, data: Uint8Array): void {
-    for (let done = 0; done < data.length; ) done += writeSync(this.#fd, data, done, data.length - done, offset + done);
   }
 }

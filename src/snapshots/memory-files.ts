@@ -1,56 +1,102 @@
-import { ftruncateSync, writeSync } from 'node:fs';
-import { open, readdir } from 'node:fs/promises';
+import { ftruncateSync, readdirSync, readSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { crc32 } from 'node:zlib';
-import { openDescriptor, readAt } from '../core/files.ts';
-import { KiB } from '../core/units.ts';
-import type { Chunks } from './chunk-store.ts';
-import { type Chunk, type ChunkedFile, type Manifest, storeChunk, unpackChunk } from './manifest.ts';
+import { KilnError } from '../core/errors.ts';
+import { openDescriptor, writeAtSync } from '../core/files.ts';
+import { attempt } from '../core/outcomes.ts';
+import { pace } from '../core/pace.ts';
+import type { ChunkStore } from './chunk-store.ts';
+import { CHUNK_SIZE, type Chunk, type ChunkedFile, readChunks, storeChunk } from './chunks.ts';
+import type { Manifest } from './manifest.ts';
+import { type Extent, readPageMap } from './page-map.ts';
 
-const PAGE = 4 * KiB;
-const [MIN_PAGES, MAX_PAGES] = [4, 64];
-/** One page in this many ends a chunk. */
-const CUT_ODDS = 12;
-const WINDOW = 16 * MAX_PAGES * PAGE;
+type Memory = Pick<Manifest, 'files' | 'pages'>;
 
-export async function storeMemory(store: Chunks, folder: string): Promise<Manifest['memory']> {
-  const files: Record<string, ChunkedFile> = {};
-  for (const entry of await readdir(folder, { withFileTypes: true }))
-    if (entry.isFile()) files[entry.name] = await storeFile(store, join(folder, entry.name));
-  return files;
+/**
+ * Stores a folder that CRIU wrote. A file of pages has only those in use, so one more moves all that follow. They are
+ * stored by address instead, and then line up with those of `earlier`.
+ */
+export async function storeMemory(store: ChunkStore, folder: string, earlier: Memory | undefined): Promise<Memory> {
+  const entries = readdirSync(folder, { withFileTypes: true }).filter((entry) => entry.isFile());
+  const left = new Map(entries.map(({ name }) => [name, statSync(join(folder, name)).size]));
+  const [files, pages]: [Record<string, ChunkedFile>, Record<string, ChunkedFile>] = [{}, {}];
+  for (const name of [...left.keys()].filter((name) => name.startsWith('pagemap-'))) {
+    const map = attempt(() => readPageMap(join(folder, name)));
+    // A map that does not account for its file is of a form that this does not know, and that file is stored as it is.
+    if (map instanceof KilnError || !accountsFor(map.extents, left.get(map.file))) continue;
+    pages[name] = await storeFile(store, join(folder, map.file), map.extents, earlier?.pages[name]);
+    left.delete(map.file);
+  }
+  for (const [name, size] of left)
+    files[name] = await storeFile(store, join(folder, name), whole(size), earlier?.files[name]);
+  return { files, pages };
 }
 
-export async function fetchMemory(store: Chunks, memory: Manifest['memory'], folder: string): Promise<void> {
-  for (const [name, { size, chunks }] of Object.entries(memory)) {
-    using file = openDescriptor(join(folder, name), 'wx');
-    ftruncateSync(file.fd, size);
-    await store.readEach(chunks, (chunk, stored) => {
-      const data = unpackChunk(chunk, stored);
-      for (let done = 0; done < data.length; )
-        done += writeSync(file.fd, data, done, data.length - done, chunk.offset + done);
-    });
+export async function fetchMemory(store: ChunkStore, { files, pages }: Memory, folder: string): Promise<void> {
+  for (const [name, stored] of Object.entries(files))
+    await fetchFile(store, stored, join(folder, name), whole(stored.size));
+  for (const [name, stored] of Object.entries(pages)) {
+    const { file, extents } = readPageMap(join(folder, name));
+    await fetchFile(store, stored, join(folder, file), extents);
   }
 }
 
-async function storeFile(store: Chunks, path: string): Promise<ChunkedFile> {
-  await using file = await open(path);
-  const [{ size }, chunks]: [{ size: number }, Chunk[]] = [await file.stat(), []];
-  for (let offset = 0; offset < size; ) {
-    let rest = await readAt(file, offset, Math.min(WINDOW, size - offset));
-    do {
-      const length = nextCut(rest);
-      const chunk = await storeChunk(store, offset, rest.subarray(0, length));
-      if (chunk) chunks.push(chunk);
-      [offset, rest] = [offset + length, rest.subarray(length)];
-    } while (rest.length >= MAX_PAGES * PAGE);
-  }
-  return { size, chunks };
+const whole = (length: number): Extent[] => [{ offset: 0, position: 0, length }];
+
+function accountsFor(extents: readonly Extent[], size: number | undefined): boolean {
+  const isInOrder = extents.every(
+    ({ offset, length }, place) => offset + length <= (extents[place + 1]?.offset ?? Number.MAX_SAFE_INTEGER),
+  );
+  return isInOrder && extents.reduce((sum, { length }) => sum + length, 0) === size;
 }
 
-/** A dump has only the pages that are in use, so one more moves all that follow. Cuts go by content, and move with them. */
-function nextCut(data: Buffer): number {
-  let end = MIN_PAGES * PAGE;
-  while (end < Math.min(data.length, MAX_PAGES * PAGE) && crc32(data.subarray(end - PAGE, end)) % CUT_ODDS !== 0)
-    end += PAGE;
-  return Math.min(end, data.length);
+/** The parts of the extents that lie in each chunk, by that chunk's offset. Their own offsets are within it. */
+function byChunk(extents: readonly Extent[]): Map<number, Extent[]> {
+  const parts = new Map<number, Extent[]>();
+  for (const { offset, position, length } of extents) {
+    for (let done = 0; done < length; ) {
+      const within = (offset + done) % CHUNK_SIZE;
+      const [start, taken] = [offset + done - within, Math.min(length - done, CHUNK_SIZE - within)];
+      parts.set(start, [...(parts.get(start) ?? []), { offset: within, position: position + done, length: taken }]);
+      done += taken;
+    }
+  }
+  return parts;
+}
+
+async function storeFile(
+  store: ChunkStore,
+  path: string,
+  extents: readonly Extent[],
+  earlier: ChunkedFile | undefined,
+): Promise<ChunkedFile> {
+  using file = openDescriptor(path, 'r');
+  const [before, chunks]: [Map<number, Chunk>, Chunk[]] = [
+    new Map(earlier?.chunks.map((chunk) => [chunk.offset, chunk])),
+    [],
+  ];
+  for (const [start, parts] of byChunk(extents)) {
+    const data = Buffer.alloc(CHUNK_SIZE);
+    for (const { offset, position, length } of parts)
+      if (readSync(file.fd, data, offset, length, position) !== length) throw new Error(`${path} is cut short`);
+    const chunk = await storeChunk(store, start, data, before.get(start));
+    if (chunk) chunks.push(chunk);
+    await pace();
+  }
+  return { size: statSync(path).size, chunks };
+}
+
+async function fetchFile(
+  store: ChunkStore,
+  { size, chunks }: ChunkedFile,
+  path: string,
+  extents: readonly Extent[],
+): Promise<void> {
+  using file = openDescriptor(path, 'wx');
+  ftruncateSync(file.fd, size);
+  const parts = byChunk(extents);
+  for await (const [chunk, data] of readChunks(store, chunks)) {
+    for (const { offset, position, length } of parts.get(chunk.offset) ?? [])
+      writeAtSync(file.fd, position, data.subarray(offset, offset + length));
+    await pace();
+  }
 }

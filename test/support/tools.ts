@@ -17,6 +17,12 @@ const PROBES = {
   Redis: ['redis-server', '--version'],
   nginx: [NGINX, '-v'],
   chromium: ['chromium', '--version'],
+  snapshots: [
+    'sh',
+    '-c',
+    'test $(id -u) = 0 && criu check && runc --version && nbdfuse --version && slirp4netns --version',
+  ],
+  skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],
   promtool: ['promtool', '--version'],

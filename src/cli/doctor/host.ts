@@ -18,6 +18,7 @@ export async function examineHost(dataDir: string): Promise<Finding[]> {
     await examine('Data folder', () => checkDataFolder(dataDir), 'choose another with --data-dir'),
     await examine('Open files', checkOpenFiles),
     await examine('Sandbox', checkSandbox),
+    await examine('Snapshots', checkSnapshots),
     await examine('Bazel', checkBazel),
   ];
 }
@@ -92,6 +93,14 @@ async function checkSandbox(): Promise<Verdict> {
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }
+}
+
+async function checkSnapshots(): Promise<Verdict> {
+  const missing = (await import('../../runner/container/requirements.ts')).missingForSnapshots();
+  if (!missing) return { status: 'ok', detail: 'a runner has what it needs, and tries it as it starts' };
+  const mend =
+    'on Linux, run as root with runc, CRIU 4.2, libnbd-bin, fuse3 and slirp4netns; until then, runs use recycled workspaces';
+  return { status: 'warn', detail: `a runner cannot take them: ${missing}`, mend };
 }
 
 /** It is not run, since Bazelisk would download a Bazel. */

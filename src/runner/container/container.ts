@@ -6,9 +6,9 @@ import { setTimeout } from 'node:timers/promises';
 import { attempt } from '../../core/outcomes.ts';
 import { Teardown } from '../../core/teardown.ts';
 import { MINUTE } from '../../core/units.ts';
-import type { Chunks } from '../../snapshots/chunk-store.ts';
+import type { ChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
-import type { ChunkedFile } from '../../snapshots/manifest.ts';
+import type { ChunkedFile } from '../../snapshots/chunks.ts';
 import { serveDisk } from '../../snapshots/nbd.ts';
 import { MARK, runProgram, supervise } from '../programs.ts';
 import type { Relay } from '../relay.ts';
@@ -16,7 +16,7 @@ import { bashArguments, type Launch } from '../workspace.ts';
 import { startHelper, untilReady } from './helpers.ts';
 import { clearContainer } from './leftovers.ts';
 import { openNetwork } from './network.ts';
-import { type ContainerPlan, containerSpec, processSpec, userOf } from './oci-spec.ts';
+import { type ContainerPlan, containerSpec, processSpec } from './oci-spec.ts';
 
 /** Bazel keeps its connections open, and makes them again. The JVM holds a file lock. */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
@@ -48,7 +48,7 @@ export class Container implements AsyncDisposable {
   readonly #plan: ContainerPlan;
   readonly #teardown = new Teardown();
 
-  constructor(live: string, plan: ContainerPlan, store: Chunks, disk: ChunkedFile) {
+  constructor(live: string, plan: ContainerPlan, store: ChunkStore, disk: ChunkedFile) {
     this.#folder = join(live, this.#id);
     this.#plan = plan;
     this.memoryFolder = this.#path('memory');
@@ -127,11 +127,7 @@ export class Container implements AsyncDisposable {
     await untilReady(fuse, isUp());
     if (isBlank) await this.#run('mkfs.ext4', ...FORMAT_FLAGS, file);
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
-    const owner = String(userOf(this.#plan).id);
-    if (isBlank) {
-      const script = 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp && chown "$1:$1" workspace';
-      await this.#run('sh', '-c', script, disk, owner);
-    }
+    if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
     const escaped = (path: string): string => path.replace(/[\\,:]/g, '\\$&');
     const layers = `lowerdir=${escaped(this.#plan.root.path)},upperdir=${escaped(disk)}/upper,workdir=${escaped(disk)}/work,index=off`;
     await this.#run('mount', '-t', 'overlay', '-o', layers, 'overlay', this.#path('rootfs'));
@@ -148,10 +144,10 @@ export class Container implements AsyncDisposable {
       const logs = [this.#path('criu/dump.log'), this.#path('criu/restore.log'), log].map((path) =>
         attempt(() => readFileSync(path, 'utf8')),
       );
-      const [cause] = /(?<=Error \(|level=error msg=).*/.exec(
-        logs.filter((text) => typeof text === 'string').join('\n'),
-      ) ?? [error.message];
-      throw new Error(`runc ${args[0]} failed: ${cause}`);
+      const causes = logs
+        .filter((text) => typeof text === 'string')
+        .map((text) => text.match(/(?<=Error \(\S{1,80}\): |level=error msg=).*/g));
+      throw new Error(`runc ${args[0]} failed: ${causes.find(Boolean)?.slice(-4).join('; ') ?? error.message}`);
     });
   }
 

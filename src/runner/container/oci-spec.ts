@@ -11,7 +11,6 @@ export interface ContainerPlan {
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
 
-const NOBODY = 65534;
 const CPU_PERIOD = 100_000;
 const MAX_PROCESSES = 16_384;
 /** What installing packages takes. */
@@ -19,21 +18,19 @@ const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 
   (name) => `CAP_${name}`,
 );
 
-/** Among the host's own folders nobody is root, who could read its private files. */
-export function userOf({ root, settings }: ContainerPlan): { id: number; name: string } {
-  return settings.asRoot && !root.isHost ? { id: 0, name: 'root' } : { id: NOBODY, name: 'nobody' };
-}
-
+/**
+ * Its user is always 0, since CRIU can save another's processes only with CAP_SYS_RESOURCE, which some hosts withhold. Among
+ * the host's own folders it has no capability, and what only root may read there is covered.
+ */
 export function processSpec(
-  plan: ContainerPlan,
+  { root, settings }: ContainerPlan,
   args: readonly string[],
   env: Readonly<Record<string, string>> = {},
 ): object {
-  const { id, name } = userOf(plan);
-  const capabilities = id === 0 ? ROOT_CAPABILITIES : [];
+  const capabilities = settings.asRoot && !root.isHost ? ROOT_CAPABILITIES : [];
   return {
-    ...{ args, cwd: '/', user: { uid: id, gid: id }, noNewPrivileges: true },
-    env: Object.entries({ ...plan.root.env, HOME, USER: name, ...env }).map((variable) => variable.join('=')),
+    ...{ args, cwd: '/', user: { uid: 0, gid: 0 }, noNewPrivileges: true },
+    env: Object.entries({ ...root.env, HOME, USER: 'root', ...env }).map((variable) => variable.join('=')),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
   };
 }

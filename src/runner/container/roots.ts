@@ -5,7 +5,13 @@ import { LRUCache } from 'lru-cache';
 import { Code, KilnError, messageOf, quote } from '../../core/errors.ts';
 import { MINUTE } from '../../core/units.ts';
 import { removeTree } from '../../worker/remove-tree.ts';
-import { covers, SYSTEM_FOLDERS, type SystemViewOptions, statOf } from '../../worker/sandbox/system-view.ts';
+import {
+  covers,
+  privateEntries,
+  SYSTEM_FOLDERS,
+  type SystemViewOptions,
+  statOf,
+} from '../../worker/sandbox/system-view.ts';
 import { runProgram } from '../programs.ts';
 import { SharedFolders } from '../shared-folders.ts';
 
@@ -52,7 +58,7 @@ export class Roots {
     const ownPath = (process.env.PATH ?? '').split(':').filter((path) => path.startsWith('/') && isShown(path));
     return {
       ...{ path: this.#skeleton, id: hash('sha256', JSON.stringify([lists, shown])), isHost: true, shown },
-      masked: this.#view.hidden.filter(isShown).map((path) => realpathSync(path)),
+      masked: [...this.#view.hidden.filter(isShown).map((path) => realpathSync(path)), ...privateEntries('/etc')],
       env: { PATH: [...new Set([...ownPath, '/usr/bin', '/bin'])].join(':') },
       [Symbol.asyncDispose]: async () => {},
     };

@@ -7,10 +7,10 @@ import { HAS_CONTAINERS, runSettingsOf, TAKES_UNTRUSTED } from '../../core/run-s
 import { Teardown } from '../../core/teardown.ts';
 import { formatDuration, MINUTE, MiB, SECOND } from '../../core/units.ts';
 import { Runners } from '../../proto/runs.ts';
-import { Chunks, LocalChunks } from '../../snapshots/chunk-store.ts';
-import { DISK_CHUNK } from '../../snapshots/chunked-disk.ts';
+import { ChunkStore, LocalChunks } from '../../snapshots/chunk-store.ts';
+import { CHUNK_SIZE } from '../../snapshots/chunks.ts';
 import { LocalSnapshots, type Snapshot } from '../../snapshots/local-snapshots.ts';
-import { chunksOf, loadManifest, type Manifest, storeManifest } from '../../snapshots/manifest.ts';
+import { blobsIn, loadManifest, type Manifest, storeManifest } from '../../snapshots/manifest.ts';
 import { fetchMemory, storeMemory } from '../../snapshots/memory-files.ts';
 import { branchesOf, chooseSnapshot, lookupOrder, shouldSave } from '../../snapshots/rules.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
@@ -20,6 +20,7 @@ import { runProgram } from '../programs.ts';
 import type { Relay } from '../relay.ts';
 import { prepare } from '../session.ts';
 import type { Workspace, WorkspaceRequest, Workspaces } from '../workspace.ts';
+import { REINTRODUCE_SERVERS, SHRINK_SERVERS } from './bazel-servers.ts';
 import { Container } from './container.ts';
 import { liveFolder } from './leftovers.ts';
 import { SERVER_ADDRESS } from './network.ts';
@@ -34,18 +35,11 @@ export interface SnapshottedOptions extends SystemViewOptions {
   readonly log: Logger;
 }
 
-/** Bazel's client knows its server by the time at which that began, which a restored process has anew. */
-const REINTRODUCE_SERVERS = `
-for process in /proc/[0-9]*; do
-  mapfile -d '' words <"$process/cmdline" 2>/dev/null || continue
-  for word in "\${words[@]}"; do
-    server=\${word#--output_base=}/server
-    [[ $word = --output_base=* && -f $server/server.starttime ]] || continue
-    read -r stat <"$process/stat"
-    read -ra fields <<<"\${stat##*) }"
-    printf %s "\${fields[19]}" >"$server/server.starttime"
-  done
-done`;
+interface Resumed {
+  readonly container: Container;
+  readonly snapshot: Snapshot;
+  readonly manifest: Manifest;
+}
 
 /** Containers whose disk and memory are saved after a run, and resumed for a later one on any runner. */
 export class SnapshottedWorkspaces implements Workspaces {
@@ -86,7 +80,7 @@ export class SnapshottedWorkspaces implements Workspaces {
         : this.#roots.host(),
     );
     const plan = { root, mirror, settings };
-    const store = new Chunks(this.#chunks, new CasClient(request.remote));
+    const store = new ChunkStore(this.#chunks, new CasClient(request.remote));
     const resumed = await this.#resume(request, plan, store);
     const container = teardown.use(resumed?.container ?? (await this.#boot(plan, store, settings.diskBytes)));
     const held = teardown.move();
@@ -100,7 +94,7 @@ export class SnapshottedWorkspaces implements Workspaces {
         await using _ = held;
         if (how === 'broken' && resumed) this.#snapshots.forget(assignment.key, resumed.snapshot);
         if (how === 'done' && shouldSave(branchesOf(spec), resumed?.snapshot, settings))
-          await this.#save(request, plan, store, container);
+          await this.#save(request, plan, store, { ...resumed, container });
       },
     };
   }
@@ -108,11 +102,7 @@ export class SnapshottedWorkspaces implements Workspaces {
   async [Symbol.asyncDispose](): Promise<void> {}
 
   /** Whatever goes wrong, it says so and resolves to nothing. */
-  async #resume(
-    request: WorkspaceRequest,
-    plan: ContainerPlan,
-    store: Chunks,
-  ): Promise<{ container: Container; snapshot: Snapshot } | undefined> {
+  async #resume(request: WorkspaceRequest, plan: ContainerPlan, store: ChunkStore): Promise<Resumed | undefined> {
     const { assignment, say, signal, settings } = request;
     const snapshot = request.cold ? undefined : this.#choose(request);
     if (!snapshot) {
@@ -124,15 +114,11 @@ export class SnapshottedWorkspaces implements Workspaces {
     const begun = performance.now();
     try {
       await using teardown = new Teardown();
-      const { disk, memory } = await loadManifest(
-        store,
-        parseDigestText(snapshot.manifest, 'manifest'),
-        this.#hostOf(plan),
-      );
-      const container = teardown.use(new Container(liveFolder(this.#options.folder), plan, store, disk));
+      const manifest = await loadManifest(store, parseDigestText(snapshot.manifest, 'manifest'), this.#hostOf(plan));
+      const container = teardown.use(new Container(liveFolder(this.#options.folder), plan, store, manifest.disk));
       const steps = [
         container.attach({ isBlank: false, relay: this.#options.relay }),
-        fetchMemory(store, memory, container.memoryFolder),
+        fetchMemory(store, manifest, container.memoryFolder),
       ];
       await Promise.allSettled(steps);
       await Promise.all(steps);
@@ -143,7 +129,7 @@ export class SnapshottedWorkspaces implements Workspaces {
         `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - begun))}`,
       );
       teardown.move();
-      return { container, snapshot };
+      return { container, snapshot, manifest };
     } catch (error) {
       signal.throwIfAborted();
       if (!settings.fromSnapshot) this.#snapshots.forget(assignment.key, snapshot);
@@ -158,9 +144,9 @@ export class SnapshottedWorkspaces implements Workspaces {
     return chooseSnapshot<Snapshot>(branches, { local, remote }, { ...settings, now: Date.now() });
   }
 
-  async #boot(plan: ContainerPlan, store: Chunks, diskBytes: number): Promise<Container> {
+  async #boot(plan: ContainerPlan, store: ChunkStore, diskBytes: number): Promise<Container> {
     await using teardown = new Teardown();
-    const blank = { size: Math.ceil(diskBytes / DISK_CHUNK) * DISK_CHUNK, chunks: [] };
+    const blank = { size: Math.ceil(diskBytes / CHUNK_SIZE) * CHUNK_SIZE, chunks: [] };
     const container = teardown.use(new Container(liveFolder(this.#options.folder), plan, store, blank));
     await container.attach({ isBlank: true, relay: this.#options.relay });
     await container.start();
@@ -171,16 +157,17 @@ export class SnapshottedWorkspaces implements Workspaces {
   async #save(
     { assignment, spec, remote }: WorkspaceRequest,
     plan: ContainerPlan,
-    store: Chunks,
-    container: Container,
+    store: ChunkStore,
+    { container, manifest: earlier }: Pick<Resumed, 'container'> & Partial<Resumed>,
   ): Promise<void> {
+    await container.exec({ script: SHRINK_SERVERS, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
     await container.checkpoint(5 * MINUTE);
     await container.unmount();
     if (container.disk.failure) throw container.disk.failure;
     const manifest = {
       host: this.#hostOf(plan),
       disk: await container.disk.save(),
-      memory: await storeMemory(store, container.memoryFolder),
+      ...(await storeMemory(store, container.memoryFolder, earlier)),
     };
     const { invocationId: id, credential, key } = assignment;
     const snapshot = {
@@ -192,7 +179,7 @@ export class SnapshottedWorkspaces implements Workspaces {
     this.#snapshots.prune();
     this.#snapshots.remember(key, snapshot);
     const sizes = {
-      bytes: chunksOf(manifest).reduce((sum, { size }) => sum + size, 0),
+      bytes: blobsIn(manifest).reduce((sum, { size }) => sum + size, 0),
       uploadedBytes: store.uploadedBytes,
     };
     await remote.call(Runners.method.addSnapshot, { instanceName: spec.instanceName, snapshot, credential, ...sizes });
@@ -206,7 +193,7 @@ export class SnapshottedWorkspaces implements Workspaces {
   /** Some versions of CRIU pass their own check, and then hang. A blank disk fetches nothing, so there is no CAS. */
   async #trial(): Promise<void> {
     const plan = { root: this.#roots.host(), mirror: '/usr', settings: runSettingsOf({ platform: {}, headers: [] }) };
-    await using container = await this.#boot(plan, new Chunks(this.#chunks, {} as BlobStore), 64 * MiB);
+    await using container = await this.#boot(plan, new ChunkStore(this.#chunks, {} as BlobStore), 64 * MiB);
     await container.checkpoint(20 * SECOND);
     await container.restore();
   }

@@ -83,7 +83,7 @@ function mask(secret: string, folder: string): string[] {
   return statOf(secret)?.isDirectory() ? ['--tmpfs', path, '--remount-ro', path] : ['--ro-bind', '/dev/null', path];
 }
 
-function* privateEntries(folder: string): Generator<string> {
+export function* privateEntries(folder: string): Generator<string> {
   for (const name of readdirSync(folder)) {
     const path = join(folder, name);
     const stats = statOf(path);

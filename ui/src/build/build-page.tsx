@@ -1,4 +1,4 @@
-import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, User } from 'lucide-react';
+import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { buildApi, buildPage, useParam } from '../addresses.ts';
@@ -25,6 +25,9 @@ const TABS: [name: string, label: string, content: (props: { build: BuildDetail 
   ['details', 'Details', Details],
 ];
 
+/** A run's targets and requests are on the pages of its builds. */
+const RUN_TABS = TABS.filter(([name]) => name === '' || name === 'details');
+
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
   // Bazel prints the link before it sends anything, and a build that is over may still have more to say.
@@ -39,10 +42,10 @@ export function BuildPage({ id }: { id: string }): ReactNode {
       {(build) => (
         <>
           <Heading build={build} />
-          <Figures build={build} />
+          {!build.facts.run && <Figures build={build} />}
           <Warnings build={build} />
           <nav aria-label="Build" className="tabs ruled">
-            {TABS.map(([name, label, content]) => (
+            {(build.facts.run ? RUN_TABS : TABS).map(([name, label, content]) => (
               <Link
                 key={name}
                 href={buildPage(id, { tab: name })}
@@ -79,6 +82,8 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
         {fact(GitBranch, build.facts.branch)}
         {fact(GitCommitHorizontal, build.facts.commit?.slice(0, 8))}
         {fact(Clock, moment(build.startedAt))}
+        {build.facts.run && fact(Timer, duration(build.durationMs))}
+        {build.facts.parent && <Link href={buildPage(build.facts.parent)}>Part of a run</Link>}
       </div>
     </div>
   );

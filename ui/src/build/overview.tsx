@@ -3,9 +3,11 @@ import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
 import { buildApi, buildPage } from '../addresses.ts';
 import { usePages } from '../api.ts';
+import { BuildsTable } from '../builds/builds-table.tsx';
 import { plural } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
 import { Search } from '../parts/controls.tsx';
+import { Files } from '../parts/files.tsx';
 import { Card, Fold, Notice } from '../parts/layout.tsx';
 import { Empty, Loaded } from '../parts/states.tsx';
 import type { BuildDetail, Page, Problem, TargetView } from '../views.ts';
@@ -22,7 +24,19 @@ export function Overview({ build }: { build: BuildDetail }): ReactNode {
       {(problems.length > 0 || facts.failure) && <Errors build={build} />}
       {tests > 0 && (targets.failed || targets.timeout) && <FailedTests build={build} />}
       {counts.misses + counts.executions > 0 && <MainCauses build={build} />}
+      {build.children.length > 0 && (
+        <Card title="Builds">
+          <BuildsTable builds={build.children} />
+        </Card>
+      )}
       <Console build={build} />
+      {facts.artifacts && facts.artifacts.length > 0 && (
+        <Card title="Artifacts">
+          <div className="padded">
+            <Files of={facts.artifacts} />
+          </div>
+        </Card>
+      )}
     </>
   );
 }

@@ -1,16 +1,13 @@
-import { GitBranch, Hammer, SearchX } from 'lucide-react';
+import { Hammer, SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { Link } from 'wouter';
-import { buildPage, useParam } from '../addresses.ts';
+import { useParam } from '../addresses.ts';
 import { usePages } from '../api.ts';
-import { ago, duration, moment, percent } from '../format.ts';
 import { type Options, Search, Select, Snippet } from '../parts/controls.tsx';
-import { Fold, Table, Title, Track } from '../parts/layout.tsx';
+import { Fold, Title } from '../parts/layout.tsx';
 import { Empty, Loaded, LoadMore } from '../parts/states.tsx';
-import { Status } from '../parts/status.tsx';
 import { useSession } from '../session.ts';
 import type { BuildView, Page } from '../views.ts';
-import { authorOf, titleOf } from './describe.ts';
+import { BuildsTable } from './builds-table.tsx';
 
 const STATES: Options = [
   ['', 'All'],
@@ -37,11 +34,7 @@ export function BuildsPage(): ReactNode {
         <Loaded query={pages}>
           {() =>
             !isEmpty ? (
-              <Table className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']}>
-                {builds.map((build) => (
-                  <BuildRow key={build.id} build={build} />
-                ))}
-              </Table>
+              <BuildsTable builds={builds} />
             ) : search || state ? (
               <Empty icon={SearchX} title="No build matches" />
             ) : (
@@ -59,43 +52,6 @@ export function BuildsPage(): ReactNode {
         </Fold>
       )}
     </>
-  );
-}
-
-function BuildRow({ build }: { build: BuildView }): ReactNode {
-  const { hits, misses } = build.counts;
-  const { branch, commit = '' } = build.facts;
-  return (
-    <tr>
-      <td>
-        <Status of={build.state} />
-      </td>
-      <td className="main">
-        <Link href={buildPage(build.id)} className="clip whole-row">
-          {titleOf(build)}
-        </Link>
-        <small className="muted clip">{authorOf(build)}</small>
-      </td>
-      <td>
-        {branch && (
-          <span className="with-icon">
-            <GitBranch />
-            <span className="clip branch">{branch}</span>
-          </span>
-        )}
-        <small className="muted clip mono">{commit.slice(0, 8)}</small>
-      </td>
-      <td>
-        <span className="meter">
-          <Track length={hits / (hits + misses)} tone="good" />
-          {percent(hits, hits + misses)}
-        </span>
-      </td>
-      <td className="number">{duration(build.durationMs)}</td>
-      <td className="number muted" title={moment(build.startedAt)}>
-        {ago(build.startedAt)}
-      </td>
-    </tr>
   );
 }
 

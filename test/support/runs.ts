@@ -1,0 +1,81 @@
+import { execFileSync } from 'node:child_process';
+import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect } from 'vitest';
+import { apiRequest } from './builds.ts';
+import { kiln, PROJECT } from './processes.ts';
+import { tempDir, thisTest } from './scope.ts';
+import { daemon, freePort } from './services.ts';
+
+const AUTHOR = ['-c', 'user.name=test', '-c', 'user.email=test@localhost', '-c', 'commit.gpgSign=false'];
+
+/** A repository on the branch main, with one commit of these files and, with `example`, of the Bazel example. */
+export function repository({ files = { 'a.txt': 'one\n' }, example, scope = thisTest } = {}) {
+  const path = tempDir(scope);
+  const git = (...args) =>
+    execFileSync('git', [...AUTHOR, ...args], { cwd: path, encoding: 'utf8', stdio: 'pipe' }).trimEnd();
+  const write = (more) => {
+    for (const [name, contents] of Object.entries(more)) {
+      mkdirSync(dirname(join(path, name)), { recursive: true });
+      writeFileSync(join(path, name), contents);
+    }
+  };
+  const commit = (more = {}) => {
+    write(more);
+    git('add', '--all');
+    git('commit', '--quiet', '--message=Change');
+    return git('rev-parse', 'HEAD');
+  };
+  if (example) cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
+  git('init', '--quiet', '--initial-branch=main');
+  commit(files);
+  return { path, git, write, commit };
+}
+
+/** Pushes a repository to a git server on loopback, which becomes its origin. Returns the address. */
+export async function host({ path, git }, scope = thisTest) {
+  const [root, port] = [tempDir(scope), await freePort()];
+  git('clone', '--quiet', '--bare', path, join(root, 'repo.git'));
+  const program = join(git('--exec-path'), 'git-daemon');
+  const flags = [
+    '--listen=127.0.0.1',
+    `--port=${port}`,
+    `--base-path=${root}`,
+    '--export-all',
+    '--enable=receive-pack',
+    '--verbose',
+  ];
+  await daemon(scope, [program, ...flags], { ready: /Ready to rumble/ }).start();
+  const url = `git://127.0.0.1:${port}/repo.git`;
+  git('remote', 'add', 'origin', url);
+  git('fetch', '--quiet', 'origin');
+  return url;
+}
+
+/** It is stopped in good order, so that it clears its workspaces away. */
+export async function runnerProcess({ grpcUrl }, args = [], { workDir, scope = thisTest, ...options } = {}) {
+  const folder = workDir ?? tempDir(scope);
+  options.user?.own(folder);
+  const run = kiln(['runner', '--json', '--remote', grpcUrl, '--work-dir', folder, ...args], { scope, ...options });
+  const stop = () => {
+    run.child.kill('SIGTERM');
+    return run.exited;
+  };
+  scope.defer(stop);
+  return Object.assign(run, JSON.parse(await run.printed(/\n/)), { workDir: folder, stop });
+}
+
+export function startRemote({ grpcUrl }, { path }, ...args) {
+  return kiln(['remote', '--remote', grpcUrl, ...args], { cwd: path });
+}
+
+/** Runs `kiln remote` to its end, and adds the run's id to what that gives. */
+export async function remote(...args) {
+  const end = await startRemote(...args).exited;
+  return { ...end, id: [...end.stderr.matchAll(/started the run \S*?([\w-]{36})\n/g)].at(-1)?.[1] };
+}
+
+/** Waits until a run has saved its snapshot. */
+export function saved(server, { id }) {
+  return expect.poll(async () => (await apiRequest(server, `/builds/${id}/log`)).text).toContain('saved the snapshot');
+}
