@@ -11,6 +11,8 @@ import { judge, KILN, median, scratchFolder, startKiln } from './server.js';
 
 const [PACKAGES, TARGETS_EACH] = [200, 10];
 const ROUNDS = 3;
+/** The argument `//:all_of_them` builds the same through one target, of which Bazel sends fewer events. */
+const [PATTERN = '//...'] = process.argv.slice(2);
 
 /** Each target has a source, and depends on the one before it and on one of another package. */
 function generateWorkspace() {
@@ -30,6 +32,14 @@ function generateWorkspace() {
       ['package(default_visibility = ["//visibility:public"])', ...rules].join('\n'),
     );
   }
+  const labels = Array.from(
+    { length: PACKAGES * TARGETS_EACH },
+    (_, n) => `//p${n % PACKAGES}:t${Math.floor(n / PACKAGES)}`,
+  );
+  writeFileSync(
+    join(root, 'BUILD'),
+    `filegroup(name = "all_of_them", srcs = ${JSON.stringify(labels)}, tags = ["manual"])`,
+  );
   const git = (...args) =>
     execFileSync('git', ['-c', 'user.name=bench', '-c', 'user.email=bench@localhost', ...args], { cwd: root });
   git('init', '--quiet', '--initial-branch=main');
@@ -44,7 +54,7 @@ const [cwd, server] = [generateWorkspace(), await startKiln(['--slots', '0', '--
 async function run(line, expected) {
   const flags = ['--remote', `127.0.0.1:${server.port}`, '--json', `--runner_exec_properties=recycle-runner=${line}`];
   const begun = performance.now();
-  const { stdout, stderr } = await promisify(execFile)(process.execPath, [KILN, 'remote', ...flags, 'build', '//...'], {
+  const { stdout, stderr } = await promisify(execFile)(process.execPath, [KILN, 'remote', ...flags, 'build', PATTERN], {
     cwd,
   });
   const seconds = (performance.now() - begun) / 1000;
@@ -53,7 +63,6 @@ async function run(line, expected) {
   for (const deadline = Date.now() + 120_000; Date.now() < deadline; await setTimeout(250)) {
     const log = await (await fetch(`${server.httpUrl}/api/builds/${JSON.parse(stdout).invocationId}/log`)).text();
     const [, uploaded] = /saved the snapshot .* of which (.*) were new/.exec(log) ?? [];
-    if (process.env.SHOW && uploaded) console.log(seconds, stderr.replace(/^\[.*\n/gm, '').slice(0, 1200), uploaded);
     if (uploaded) return { seconds, bytes: parseSize(uploaded) };
   }
   throw new Error('no snapshot was saved');

@@ -1,5 +1,5 @@
-# One machine that does everything, for a team. It is what `kiln server start --auth` runs, on every interface and with
-# its data where the systemd unit keeps it. Make a key with `kiln key create NAME --config FILE`.
+# One machine that does everything, for a team. It is what `kiln server start --auth` runs, less the runner, on every
+# interface and with its data where the systemd unit keeps it. Make a key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
@@ -20,6 +20,9 @@ builds: {}
 
 worker:
   cache-size: 20G
+
+# For `kiln remote`. Without root its runs are not confined, and could read this server's data.
+# runner: {}
 
 instances:
   - name: "*"

@@ -87,10 +87,16 @@ export async function findBuild({ db }: Archive, id: string, sees: Sight): Promi
 }
 
 /** The builds of a run, the oldest first. Another caller cannot add to them. */
-export async function childrenOf({ db }: Archive, { id, caller }: BuildRow, sees: Sight): Promise<BuildRow[]> {
-  const children = db.query.selectFrom('kiln_builds').selectAll().where('parent', '=', id).where('listed', '=', 1);
-  const rows = await children.orderBy('created_at').limit(MAX_CHILDREN).execute();
-  return rows.filter((row) => isVisible(row, sees) && (row.publisher === '' || row.publisher === caller));
+export async function childrenOf({ db }: Archive, { id, facts }: BuildRow, sees: Sight): Promise<BuildRow[]> {
+  const { run }: BuildFacts = JSON.parse(facts);
+  if (!run) return [];
+  const children = db.query
+    .selectFrom('kiln_builds')
+    .selectAll()
+    .where('parent', '=', id)
+    .where('publisher', '=', storable(run.as));
+  const rows = await children.where('listed', '=', 1).orderBy('created_at').limit(MAX_CHILDREN).execute();
+  return rows.filter((row) => isVisible(row, sees));
 }
 
 export function stateOf(row: BuildRow, now: number): BuildState {

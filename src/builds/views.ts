@@ -32,8 +32,8 @@ export interface BuildFacts {
   logs?: FileRef[];
   /** For a build within a run, that run's id. */
   parent?: string;
-  /** For a run. */
-  run?: true;
+  /** For a run: the name of the identity that it acts as, which is empty for an anonymous one. */
+  run?: { readonly as: string };
   artifacts?: FileRef[];
 }
 

@@ -113,6 +113,15 @@ export class Decompressor implements Disposable {
   }
 }
 
+const wholeDecompressor = new zstd.DCtx();
+
+/** For frames whose size is known and small. In one step, with no window or copy, it is much faster. */
+export function decompressExactly(frames: Uint8Array, size: number): Uint8Array {
+  const data = Buffer.allocUnsafeSlow(size);
+  if (wholeDecompressor.decompress(data, frames) !== size) throw malformed(`it does not hold ${size} bytes`);
+  return data;
+}
+
 export function decompress(frames: Uint8Array, maxSize: number): Uint8Array {
   using decompressor = new Decompressor(maxSize);
   const data = Buffer.concat([...decompressor.push(frames)]);

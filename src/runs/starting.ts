@@ -55,7 +55,7 @@ export async function startRun(
     ...{ runner: '', attempt: 0, credential: '', snapshot: '', saved_at: 0 },
   };
   const prefers = await warmRunner(ground, scheduler, run, spec);
-  await record(ground, run, spec, visit.caller);
+  await record(ground, run, spec, visit);
 
   const metadata = {
     toolDetails: { toolName: 'kiln' },
@@ -122,14 +122,14 @@ async function warmRunner(
   return undefined;
 }
 
-function record({ builds: { archive } }: RunsGround, run: RunRow, spec: RunSpec, caller: string): Promise<void> {
+function record({ builds: { archive } }: RunsGround, run: RunRow, spec: RunSpec, visit: Visit): Promise<void> {
   const { build: id, created_at: now, instance } = run;
   const facts: BuildFacts = {
     ...{ tool: 'kiln', command: 'remote', patterns: [titleOf(spec)], user: storable(spec.env.BUILD_USER ?? '') },
-    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: true },
+    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: { as: visit.identity.name } },
   };
   return archive.db.transaction(async (tx) => {
-    const build = await lockBuild(tx, id, caller, now);
+    const build = await lockBuild(tx, id, visit.caller, now);
     const columns = {
       listed: 1,
       publisher: publisherOf(id),

@@ -48,7 +48,8 @@ export class BuiltInWorker {
   /** Gives running actions `graceMs` to end. Those that do not are queued again. */
   async stop(graceMs: number): Promise<void> {
     this.#stopping.abort();
-    if (this.#ready) this.#order('drain');
+    // A runner that is still starting may have mounts to undo.
+    if (this.#ready || this.#role.name === 'runner') this.#order('drain');
     else this.#child?.kill('SIGKILL');
     if (!(await settlesWithin(systemClock, graceMs, this.#exited))) this.interrupt();
     if (!(await settlesWithin(systemClock, INTERRUPT_TIMEOUT, this.#exited))) this.#child?.kill('SIGKILL');

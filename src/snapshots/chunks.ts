@@ -1,8 +1,7 @@
 import { inBatches } from '../core/batches.ts';
 import type { Digest } from '../core/digest.ts';
-import { Code, KilnError } from '../core/errors.ts';
 import { KiB } from '../core/units.ts';
-import { compress, decompress } from '../core/zstd.ts';
+import { compress, decompressExactly } from '../core/zstd.ts';
 import type { ChunkStore } from './chunk-store.ts';
 
 export const CHUNK_SIZE = 256 * KiB;
@@ -29,7 +28,7 @@ const WORDS = PAGE / 4;
 const ZEROS = Buffer.alloc(CHUNK_SIZE);
 const READ_AT_ONCE = { maxCount: 128 };
 /** A patch that is over this share of the whole becomes the new base, so that later ones are small again. */
-const LARGEST_PATCH = 0.6;
+const LARGEST_PATCH = 0.8;
 
 export function blobsOf({ base, patch }: Chunk): Digest[] {
   return patch ? [base, patch] : [base];
@@ -101,8 +100,6 @@ function wordsOf({ buffer, byteOffset, length }: Uint8Array): Int32Array {
   return new Int32Array(buffer, byteOffset, length / 4);
 }
 
-function unpack(stored: Uint8Array = new Uint8Array(0), length: number): Uint8Array {
-  const data = decompress(stored, length);
-  if (data.length !== length) throw new KilnError(Code.DATA_LOSS, 'it is damaged');
-  return data;
+function unpack(stored: Uint8Array | undefined, length: number): Uint8Array {
+  return decompressExactly(stored ?? new Uint8Array(0), length);
 }

@@ -81,6 +81,13 @@ describe('kiln remote', () => {
     expect((await expectMirrored(await changed(host))).stderr).toContain('starting cold');
   });
 
+  test("leaves out Bazel's own links", async () => {
+    const repo = repository();
+    symlinkSync('/nowhere', join(repo.path, 'bazel-bin'));
+    repo.write({ 'bazel-notes.txt': '' });
+    expect((await remote(server, repo, '--script', 'ls')).stdout).toBe('a.txt\nbazel-notes.txt\n');
+  });
+
   test('takes a branch or a commit from the remote, without local changes', async () => {
     const repo = repository();
     const first = repo.git('rev-parse', 'HEAD');

@@ -16,7 +16,9 @@ export const ON_A_TERMINAL = ['sh', '-c', 'script -qec "$*" /dev/null', 'sh'];
 
 /** Starts the built `kiln` command. `wrapper` is a command that runs it; `user` comes from `plainUser`. */
 export function kiln(args, { scope = thisTest, env = {}, wrapper = [], user, cwd = '/' } = {}) {
-  const [program, ...rest] = [...wrapper, ...(user?.kiln ?? KILN), ...args];
+  // A server has a runner only if a test asks for one. One that is killed would leave mounts in the test's folder.
+  const noRunner = args[1] === 'start' && !args.includes('--runner-slots') ? ['--runner-slots', '0'] : [];
+  const [program, ...rest] = [...wrapper, ...(user?.kiln ?? KILN), ...args, ...noRunner];
   const child = spawn(program, rest, { env: { ...process.env, ...env }, cwd, ...user?.ids });
   const run = { child, stdout: '', stderr: '' };
   child.stdout.on('data', (data) => (run.stdout += data));
@@ -44,18 +46,7 @@ export function kiln(args, { scope = thisTest, env = {}, wrapper = [], user, cwd
 
 export async function serverProcess(args = [], { dataDir, port = 0, retries, ...options } = {}) {
   const folder = dataDir ?? tempDir(options.scope);
-  const flags = [
-    '--json',
-    '--data-dir',
-    folder,
-    '--port',
-    String(port),
-    '--http-port',
-    '0',
-    '--runner-slots',
-    '0',
-    ...args,
-  ];
+  const flags = ['--json', '--data-dir', folder, '--port', String(port), '--http-port', '0', ...args];
   const run = kiln(['server', 'start', ...flags], options);
   const started = JSON.parse(await run.printed(/\n/));
   const client = new TestClient(started.grpcUrl, { scope: options.scope, retries });

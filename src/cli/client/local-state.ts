@@ -1,4 +1,4 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
 import { Code, KilnError } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
@@ -50,12 +50,12 @@ export function packLocalState(repo: LocalRepo, scratch: string, sendsBase: bool
 
   const isMerging = aside(['ls-files', '--unmerged']) !== '';
   const staged = isMerging ? undefined : aside(['write-tree']);
-  aside(['add', '--all']);
   // Bazel's own links lead to folders of this machine.
-  const links = readdirSync(join(repo.root, repo.prefix), { withFileTypes: true }).filter(
-    (entry) => entry.isSymbolicLink() && entry.name.startsWith('bazel-'),
-  );
-  if (links.length > 0) aside(['update-index', '--force-remove', '--', ...links.map(({ name }) => repo.prefix + name)]);
+  const links = aside(['ls-files', '-z', '--others', '--exclude-standard', '--', ':(glob)**/bazel-*'])
+    .split('\0')
+    .filter((path) => path && lstatSync(join(repo.root, path), { throwIfNoEntry: false })?.isSymbolicLink());
+  aside(['add', '--all']);
+  if (links.length > 0) aside(['update-index', '--force-remove', '--', ...links]);
   const workTree = aside(['write-tree']);
   const stagedTree = staged ?? workTree;
 

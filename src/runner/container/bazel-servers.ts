@@ -28,6 +28,8 @@ const ASK_JVM = String.raw`use IO::Socket::UNIX;
  */
 export const SHRINK_SERVERS = forEachServer(`
     command -v perl >/dev/null || continue
+    # The JVM renamed its socket, and a restore brings that back under its first name.
+    [ ! -S "/tmp/.java_pid$pid.tmp" ] || mv -f "/tmp/.java_pid$pid.tmp" "/tmp/.java_pid$pid"
     [ -S "/tmp/.java_pid$pid" ] || { : >"/tmp/.attach_pid$pid"; kill -QUIT "$pid"; }
     set='VM.set_flag'
     perl -e '${ASK_JVM}' "$pid" "$set MinHeapFreeRatio 0" "$set MaxHeapFreeRatio 5" GC.run \\

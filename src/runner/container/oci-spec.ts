@@ -30,7 +30,10 @@ export function processSpec(
   const capabilities = settings.asRoot && !root.isHost ? ROOT_CAPABILITIES : [];
   return {
     ...{ args, cwd: '/', user: { uid: 0, gid: 0 }, noNewPrivileges: true },
-    env: Object.entries({ ...root.env, HOME, USER: 'root', ...env }).map((variable) => variable.join('=')),
+    // With its many arenas, glibc scatters a JVM's short-lived memory over new pages in every run.
+    env: Object.entries({ ...root.env, HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map((variable) =>
+      variable.join('='),
+    ),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
   };
 }
