@@ -1,4 +1,5 @@
-import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { factColumns, lockBuild } from '../builds/catalog.ts';
 import { noteHeard } from '../builds/events/event-store.ts';
 import { redactText } from '../builds/events/redact.ts';
@@ -49,11 +50,13 @@ export async function settleRun(ground: RunsGround, run: RunRow): Promise<boolea
 export function endRun(
   { builds: { archive } }: RunsGround,
   { build: id, instance }: RunRow,
-  { status, result }: MessageInitShape<typeof ExecuteResponseSchema>,
+  response: MessageInitShape<typeof ExecuteResponseSchema>,
 ): Promise<void> {
+  const { status, result } = create(ExecuteResponseSchema, response);
+  const { worker = '', workerCompletedTimestamp: end } = result?.executionMetadata ?? {};
   const { code = Code.OK, message = '' } = status ?? {};
   const artifacts = (result?.outputFiles ?? []).slice(0, MAX_ARTIFACTS).map(
-    ({ path = '', digest }): FileRef => ({
+    ({ path, digest }): FileRef => ({
       name: storable(path),
       blob: { instance, digest: `${digest?.hash}/${digest?.sizeBytes}` },
     }),
@@ -73,8 +76,8 @@ export function endRun(
       ...{
         artifacts,
         startedAt: build.created_at,
-        finishedAt: now,
-        host: storable(result?.executionMetadata?.worker ?? ''),
+        finishedAt: end ? timestampMs(end) : now,
+        host: storable(worker),
       },
       exit: code === Code.OK ? String(result?.exitCode ?? 0) : Code[code],
       failure: code === Code.CANCELLED ? '' : storable(redactText(message), 8192),

@@ -125,7 +125,12 @@ async function warmRunner(
 function record({ builds: { archive } }: RunsGround, run: RunRow, spec: RunSpec, visit: Visit): Promise<void> {
   const { build: id, created_at: now, instance } = run;
   const facts: BuildFacts = {
-    ...{ tool: 'kiln', command: 'remote', patterns: [titleOf(spec)], user: storable(spec.env.BUILD_USER ?? '') },
+    ...{
+      tool: 'kiln',
+      command: 'remote',
+      patterns: [titleOf(spec)],
+      user: storable(spec.env.BUILD_USER ?? visit.caller),
+    },
     ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: { as: visit.identity.name } },
   };
   return archive.db.transaction(async (tx) => {
