@@ -5,31 +5,49 @@ import type { HeldFolder } from './shared-folders.ts';
 
 const IN_REPO = 'mkdir -p ~/repo; cd ~/repo';
 
-/** Prints `yes` if an earlier run brought the commit whole. A run that was killed may have left a lock. */
-const HAS_BASE = `${IN_REPO}
-[ -d .git ] || { git init --quiet; git config gc.autoDetach false; }
-rm -f .git/*.lock
-[ "$(git rev-parse --quiet --verify refs/kiln/base)" != "$1" ] || echo yes`;
+/**
+ * Undoes what an earlier run may have done to git, but for its objects and its index. Prints `yes` if that run brought
+ * the base whole and to the same depth, which `$1` names.
+ */
+const RESET = `${IN_REPO}
+rm -rf .git/{*.lock,config,config.worktree,info,hooks,logs,MERGE_*,*_HEAD,BISECT_*,rebase-*,sequencer}
+git init --quiet --template=
+git config gc.autoDetach false
+git for-each-ref --format='delete %(refname)' | sed '/ refs.kiln.base$/d' | git update-ref --no-deref --stdin
+if git ls-files -v | grep '^[a-zS]' >/dev/null; then rm .git/index; fi
+if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo yes; else rm -f .git/kiln-base; fi`;
 
 const TAKE_FROM_MIRROR = `${IN_REPO}
-git fetch --quiet --no-tags --update-shallow "\${@:3}" "$2" "+$1:refs/kiln/base"`;
+if [ "$3" != 0 ]; then depth=--depth=$3; elif [ -s .git/shallow ]; then depth=--unshallow; fi
+git fetch --quiet --no-tags --update-shallow $depth "$2" "+$1:refs/kiln/base"`;
 
 const TAKE_BASE_PACK = `${IN_REPO}
 git index-pack --stdin >/dev/null
 echo "$1" >>.git/shallow
 git update-ref refs/kiln/base "$1"`;
 
-/** Only the files that differ are written, so Bazel reads only those again. */
+/**
+ * History ends only where a parent is really missing. Only the files that differ are written, so Bazel reads only those
+ * again; but all are once the attributes have changed, which say how each is written.
+ */
 const CHECK_OUT = `${IN_REPO}
-commit=$1 branch=$2 staged=$3 work=$4
+base=$1 commit=$2 branch=$3 staged=$4 work=$5
 if [ -n "$work" ]; then git unpack-objects -q; fi
-for edge in "\${@:5}"; do grep -qs "$edge" .git/shallow || echo "$edge" >>.git/shallow; done
+for edge in $(cat .git/shallow 2>/dev/null || :) "\${@:6}"; do
+  for parent in $(git cat-file commit "$edge" 2>/dev/null | sed -n '/^$/q; s/^parent //p'); do
+    git cat-file -e "$parent" || echo "$edge"
+  done
+done | sort -u >.git/shallow.new
+if [ -s .git/shallow.new ]; then mv .git/shallow.new .git/shallow; else rm -f .git/shallow*; fi
 git update-ref --no-deref HEAD "$commit"
-git for-each-ref --format='delete %(refname)' refs/heads | git update-ref --stdin
 if [ -n "$branch" ]; then git update-ref "refs/heads/$branch" "$commit"; git symbolic-ref HEAD "refs/heads/$branch"; fi
+attributes=$(git ls-tree -r "\${work:-$commit}" | sed -n '/[.]gitattributes"*$/p')
+[ "$(cat .git/kiln-attributes 2>/dev/null)" = "$attributes" ] || rm -f .git/index
 git read-tree --reset -u "\${work:-$commit}"
 git clean -ffdxq
-if [ "$staged" != "$work" ]; then git read-tree --reset "$staged"; fi`;
+if [ "$staged" != "$work" ]; then git read-tree --reset "$staged"; fi
+echo "$attributes" >.git/kiln-attributes
+echo "$base" >.git/kiln-base`;
 
 /** Makes `~/repo` what the run asks for, whatever an earlier run left there. Resolves to the commit at its HEAD. */
 export async function checkOut(session: Session, mirror: HeldFolder): Promise<string> {
@@ -40,15 +58,13 @@ export async function checkOut(session: Session, mirror: HeldFolder): Promise<st
 
   const wanted = local?.base ?? spec.commit;
   const base = wanted || (await fetchInto(mirror, spec, '', signal));
-  if (!(await git(HAS_BASE, [base]))) {
+  const depth = local?.basePack ? '1' : String(spec.fetchDepth);
+  const baseName = `${base} ${depth}`;
+  if (!(await git(RESET, [baseName]))) {
     if (local?.basePack) await git(TAKE_BASE_PACK, [base], await fetchBlob(session, local.basePack));
     else {
       if (wanted) await fetchInto(mirror, spec, wanted, signal);
-      await git(TAKE_FROM_MIRROR, [
-        base,
-        workspace.mirror,
-        ...(spec.fetchDepth > 0 ? [`--depth=${spec.fetchDepth}`] : []),
-      ]);
+      await git(TAKE_FROM_MIRROR, [base, workspace.mirror, depth]);
     }
   }
 
@@ -56,7 +72,7 @@ export async function checkOut(session: Session, mirror: HeldFolder): Promise<st
   const { stagedTree = '', workTree = '', shallow = [] } = local ?? {};
   await git(
     CHECK_OUT,
-    [commit, spec.branch, stagedTree, workTree, ...shallow],
+    [baseName, commit, spec.branch, stagedTree, workTree, ...shallow],
     local && (await fetchBlob(session, local.changesPack)),
   );
   for (const [place, patch] of spec.patches.entries()) {

@@ -51,6 +51,9 @@ export function fetchInto(mirror: HeldFolder, spec: RunSpec, commit: string, sig
   };
 
   return mirror.turns.take(async () => {
+    // A fetch that was cut off leaves these.
+    const leftovers = ['(', '-name', '*.lock', '-o', '-name', 'tmp_*', ')'];
+    await runProgram(['find', mirror.path, '-type', 'f', ...leftovers, '-delete'], { mark: mirror.path });
     if (!existsSync(join(mirror.path, 'HEAD'))) await git('init', '--quiet', '--bare');
     try {
       if (!commit) await fetch(`+${spec.branch ? `refs/heads/${spec.branch}` : 'HEAD'}:${ref}`);

@@ -9,6 +9,8 @@ export interface RunsGround {
   readonly pools: Instances<Pool>;
   /** For the API that names no instance. */
   readonly homeInstance: string;
+  /** Whether a call with no credential gains by where it comes from, or by what it says of itself. */
+  readonly trustsByPlace: boolean;
   readonly maxTimeoutMs: number;
   /** What an invocation's id is added to for its page, or nothing. */
   readonly resultsUrl: () => string;

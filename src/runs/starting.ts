@@ -40,7 +40,7 @@ export async function startRun(
   const missing = await scheduler.caches(instance).blobs.findMissing(checkSpec(spec, ground.maxTimeoutMs));
   if (missing.length > 0) throw missingBlobs(missing);
   const isTrusted = visit.may('write', 'UpdateActionResult', instance);
-  refuseUnlessAllowed(spec, scheduler, isTrusted);
+  refuseUnlessAllowed(ground, spec, { ...visit.identity, isTrusted });
   const { image, routing } = runSettingsOf(spec);
   const needs = [RUNNER, ...routing, ...(image ? [HAS_CONTAINERS] : []), ...(isTrusted ? [] : [TAKES_UNTRUSTED])];
   const platform = checkedPlatform(needs);
@@ -76,13 +76,23 @@ export async function startRun(
   }
 }
 
-function refuseUnlessAllowed({ useSystemGitCredentials }: RunSpec, { policy }: Scheduler, isTrusted: boolean): void {
+function refuseUnlessAllowed(
+  { pools, trustsByPlace }: RunsGround,
+  { instanceName, useSystemGitCredentials }: RunSpec,
+  { isTrusted, instance }: Identity & { isTrusted: boolean },
+): void {
+  // Or a chain of runs would outlive the key that began it.
+  if (instance !== undefined) throw new KilnError(Code.PERMISSION_DENIED, 'a run may not start another');
+  if (trustsByPlace && !isTrusted) {
+    const why = "this server trusts callers by their address or their headers, and a run would have its runner's";
+    throw new KilnError(Code.PERMISSION_DENIED, `only a caller who may write results may start a run: ${why}`);
+  }
   if (useSystemGitCredentials && !isTrusted)
     throw new KilnError(
       Code.PERMISSION_DENIED,
       "only a caller who may write results may use a runner's git credentials",
     );
-  if (policy.commands.length > 0)
+  if (pools(instanceName).scheduler.policy.commands.length > 0)
     throw new KilnError(Code.FAILED_PRECONDITION, 'an instance that has a command-allowlist takes no runs');
 }
 

@@ -53,6 +53,7 @@ export async function buildsServices(
     pools: byInstance(pools, 'a scheduler'),
     homeInstance,
     resultsUrl,
+    trustsByPlace: config.authorization?.method === 'headers' || Boolean(config.authorization?.allowLocalhostRequests),
     maxTimeoutMs: config.limits.runTimeout,
   };
   shop.site.teardown.use(watchRuns(runs));

@@ -24,8 +24,9 @@ export function branchesOf({ branch, env }: { branch: string; env: Record<string
   return { own: branch, base: env.GIT_BASE_BRANCH ?? '', default: env.GIT_REPO_DEFAULT_BRANCH ?? '' };
 }
 
+/** Runs that have no branch share a snapshot, which is their last resort. */
 export function lookupOrder({ own, base, default: main }: Branches): string[] {
-  return [...new Set([own, ...[base, main].filter(Boolean)])];
+  return [...new Set([...[own, base, main].filter(Boolean), own])];
 }
 
 export function chooseSnapshot<Snapshot extends Saved>(
@@ -53,6 +54,8 @@ export function shouldSave(
 ): boolean {
   if (savePolicy === 'always') return true;
   if (fromSnapshot) return false;
-  if (!resumed || (branches.own !== '' && branches.own === branches.default)) return true;
+  if (!resumed) return true;
+  if (branches.own === '') return resumed.branch === '';
+  if (branches.own === branches.default) return true;
   return savePolicy === 'first-non-default-ref' && resumed.branch !== branches.own;
 }

@@ -140,6 +140,9 @@ test("a run has its caller's name and at most its role, until it ends, and share
     await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
     const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
     identities.push(await whoAmI());
+    await expect(call(server, 'Run', scripted(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
+      'may not start another',
+    );
     held.open();
     await running;
     await expect.poll(() => whoAmI().catch((error) => error)).toEqual(failure(Code.UNAUTHENTICATED, 'is over'));

@@ -1,7 +1,9 @@
+import { randomBytes } from 'node:crypto';
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { api, apiRequest } from '../support/builds.ts';
+import { scrape } from '../support/http.ts';
 import { longSleep, plainUser, processTable } from '../support/processes.ts';
 import { host, remote, repository, runnerProcess, startRemote } from '../support/runs.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
@@ -81,6 +83,42 @@ describe('kiln remote', () => {
     expect((await expectMirrored(await changed(host))).stderr).toContain('starting cold');
   });
 
+  test('sends only what the remote lacks, and keeps the history of a merge', async () => {
+    const repo = repository({ files: { large: randomBytes(2_000_000) } });
+    repo.git('switch', '--quiet', '--create', 'topic');
+    repo.commit({ mine: '' });
+    repo.git('switch', '--quiet', 'main');
+    repo.commit({ large: 'small now' });
+    await host(repo);
+    repo.git('push', '--quiet', '--delete', 'origin', 'topic');
+    repo.git('switch', '--quiet', 'topic');
+    repo.git('merge', '--quiet', '--no-edit', 'main');
+    repo.git('switch', '--quiet', 'main');
+    repo.commit({ tiny: '' });
+    const stored = async () => (await scrape(server)).kiln_store_bytes;
+    const before = await stored();
+    expect((await remote(server, repo, '--script', ':')).code).toBe(0);
+    expect((await stored()) - before).toBeLessThan(1_000_000);
+
+    repo.git('switch', '--quiet', 'topic');
+    const log = ['log', '--topo-order', '--format=%H:%P'];
+    expect((await remote(server, repo, '--script', `git ${log.join(' ')}`)).stdout.trim()).toBe(repo.git(...log));
+  });
+
+  test('is not misled by what an earlier run did to git, by changed attributes, or by a file that git overlooks', async () => {
+    const repo = repository({
+      files: { 'a.txt': 'one\n', 'b.txt': 'b\n', t: '', '.gitattributes': '*.txt text eol=crlf' },
+    });
+    const show = async () => (await remote(server, repo, '--script', 'git tag; cat a.txt b.txt')).stdout;
+    await remote(server, repo, '--script', 'git sparse-checkout set --no-cone /t; git tag left');
+    expect(await show()).toBe('one\r\nb\r\n');
+    rmSync(join(repo.path, '.gitattributes'));
+    repo.git('update-index', '--assume-unchanged', 'b.txt');
+    repo.write({ 'b.txt': 'edited\n' });
+    repo.git('init', '--quiet', 'nested');
+    expect(await show()).toBe('one\nedited\n');
+  });
+
   test("leaves out Bazel's own links", async () => {
     const repo = repository();
     symlinkSync('/nowhere', join(repo.path, 'bazel-bin'));
@@ -97,6 +135,7 @@ describe('kiln remote', () => {
     const show = async (...flags) =>
       (await remote(server, repo, ...flags, '--script', 'cat a.txt; git rev-list --count HEAD')).stdout;
     expect(await show('--run_from_branch=main', '--git_fetch_depth', '1')).toBe('two\n1\n');
+    expect(await show('--run_from_branch=main')).toBe('two\n2\n');
     expect(await show('--run_from_commit', first.slice(0, 9))).toBe('one\n1\n');
     expect(await remote(server, repo, '--run_from_branch=nothing', '--script', ':')).toMatchObject({
       code: 1,

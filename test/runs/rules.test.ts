@@ -35,6 +35,12 @@ test('a run looks for its own branch, then its base, then the default, and saves
   expect(run('other', 'other', { base: 'no-snapshot' })).toBe('main 2');
 });
 
+test('a run with no branch takes that of the default branch, once there is one', () => {
+  const { run } = fleet();
+  expect([run('first', ''), run('second', ''), run('main 1', 'main')]).toEqual([undefined, 'first', undefined]);
+  expect([run('third', ''), run('fourth', '')]).toEqual(['main 1', 'main 1']);
+});
+
 describe('saving', () => {
   test.each([
     [undefined, ['main 2', 'first', 'first']],

@@ -1,9 +1,10 @@
-import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
 import { Code, KilnError } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
 import { askGit, git } from './git.ts';
 import type { LocalRepo } from './local-repo.ts';
+import { writeTrees } from './work-tree.ts';
 
 /** A checkout as it is now, in the terms of the message `LocalState`, with its packs as files. */
 export interface PackedState {
@@ -48,20 +49,14 @@ export function packLocalState(repo: LocalRepo, scratch: string, sendsBase: bool
   };
   const aside = (args: string[], input?: string): string => git(args, { env, input, cwd: repo.root });
 
-  const isMerging = aside(['ls-files', '--unmerged']) !== '';
-  const staged = isMerging ? undefined : aside(['write-tree']);
-  // Bazel's own links lead to folders of this machine.
-  const links = aside(['ls-files', '-z', '--others', '--exclude-standard', '--', ':(glob)**/bazel-*'])
-    .split('\0')
-    .filter((path) => path && lstatSync(join(repo.root, path), { throwIfNoEntry: false })?.isSymbolicLink());
-  aside(['add', '--all']);
-  if (links.length > 0) aside(['update-index', '--force-remove', '--', ...links]);
-  const workTree = aside(['write-tree']);
-  const stagedTree = staged ?? workTree;
+  const { stagedTree, workTree } = writeTrees(aside, repo.root);
 
-  const pack = (path: string, wanted: readonly string[]): string => {
+  /** Git is asked about trees alone. Given a commit and something to leave out, it would walk all of the history. */
+  const pack = (path: string, commits: readonly string[], moreTrees: readonly string[] = []): string => {
     using file = openDescriptor(`${path}.part`, 'w');
-    const input = `${aside(['rev-list', '--objects', '--no-walk', '--stdin'], `${wanted.join('\n')}\n`)}\n`.trimStart();
+    const trees = [...commits.map((commit) => `${commit}^{tree}`), ...moreTrees];
+    const contents = aside(['rev-list', '--objects', '--stdin'], `${trees.join('\n')}\n`);
+    const input = `${[...commits, contents].join('\n').trim()}\n`.trimStart();
     git(['pack-objects', '--quiet', '--stdout'], { env, input, stdio: ['pipe', file.fd, 'pipe'] });
     renameSync(`${path}.part`, path);
     return path;
@@ -77,12 +72,11 @@ export function packLocalState(repo: LocalRepo, scratch: string, sendsBase: bool
   const shallow = commits
     .filter(([, ...parents]) => !parents.every((parent) => sent.has(parent)))
     .map(([commit]) => commit);
-  const changesPack = pack(join(scratch, 'changes.pack'), [
-    ...commits.map(([commit]) => commit),
-    stagedTree,
-    workTree,
-    `^${base}^{tree}`,
-  ]);
+  const changesPack = pack(
+    join(scratch, 'changes.pack'),
+    commits.map(([commit]) => commit),
+    [stagedTree, workTree, `^${base}^{tree}`],
+  );
   return { head, base, basePack, changesPack, shallow, stagedTree, workTree };
 }
 

@@ -30,10 +30,20 @@ export async function runRemotely(given: readonly string[], flags: RunFlags): Pr
   const repo = findLocalRepo();
   if (!repo && !flags.skip_auto_checkout)
     throw new KilnError(Code.FAILED_PRECONDITION, 'this folder is not in a git repository');
-  const runsHere = given[0] === 'run' && !flags.run_remotely;
+  // Bazel's startup options come before its command.
+  const place = Math.max(
+    0,
+    given.findIndex((word) => !word.startsWith('-')),
+  );
+  const runsHere = given[place] === 'run' && !flags.run_remotely;
   const split = runsHere && given.includes('--') ? given.indexOf('--') : given.length;
-  const words = runsHere ? ['build', ...given.slice(1, split)] : given;
-  const spec = specOf(words, flags, repo);
+  const [command = '', ...rest] = runsHere ? ['build', ...given.slice(place + 1, split)] : given.slice(place);
+  const colour = process.stderr.isTTY ? ['--color=yes'] : [];
+  const spec = specOf(
+    flags.script ?? ['bazel', ...given.slice(0, place), command, ...colour, ...rest].map(shellWord).join(' '),
+    flags,
+    repo,
+  );
   const isMirrored = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
@@ -50,9 +60,9 @@ export async function runRemotely(given: readonly string[], flags: RunFlags): Pr
     if (response.status?.code) throw KilnError.fromStatus(response.status);
     process.exitCode = exitCodeOf(response);
     const outputs =
-      words[0] === 'build' && process.exitCode === 0 ? await fetchRunOutputs(remote, id, repo?.root ?? '.') : [];
+      command === 'build' && process.exitCode === 0 ? await fetchRunOutputs(remote, id, repo?.root ?? '.') : [];
     if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
-    if (runsHere && process.exitCode === 0) process.exitCode = runLocally(outputs, words, given.slice(split + 1));
+    if (runsHere && process.exitCode === 0) process.exitCode = runLocally(outputs, rest, given.slice(split + 1));
   });
 }
 
@@ -79,9 +89,7 @@ function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: 
   };
 }
 
-function specOf(words: readonly string[], flags: RunFlags, repo: LocalRepo | undefined): Spec {
-  const [command = '', ...rest] = words;
-  const bazel = ['bazel', command, ...(process.stderr.isTTY ? ['--color=yes'] : []), ...rest].map(shellWord).join(' ');
+function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): Spec {
   const variables = (flags.env ?? []).map((text) =>
     text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? ''],
   );
@@ -106,7 +114,7 @@ function specOf(words: readonly string[], flags: RunFlags, repo: LocalRepo | und
     },
     branch: branch ?? (commit ? '' : repo?.branch),
     commit: commit && (askGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${commit}^{commit}`) ?? commit),
-    steps: [flags.script ?? bazel],
+    steps: [script],
     env: Object.fromEntries([...set(known), ...variables]),
     platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...set(platform)]),
     ...{ headers: flags.remote_run_header, timeoutMs: flags.timeout, fetchDepth: flags.git_fetch_depth },
@@ -137,10 +145,7 @@ async function sendLocalState(remote: Remote, repo: LocalRepo, sendsBase: boolea
 
 /** The program is the output that has its target's name. */
 function runLocally(outputs: readonly string[], words: readonly string[], args: readonly string[]): number {
-  const names = words
-    .slice(1)
-    .filter((word) => !word.startsWith('-'))
-    .map((label) => label.split(/[:/]/).at(-1));
+  const names = words.filter((word) => !word.startsWith('-')).map((label) => label.split(/[:/]/).at(-1));
   const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => names.includes(basename(path)));
   if (!program)
     throw new KilnError(Code.FAILED_PRECONDITION, 'no output has the name of the target, so there is nothing to run');

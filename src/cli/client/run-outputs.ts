@@ -1,4 +1,4 @@
-import { chmodSync, lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, lstatSync, mkdirSync, rmSync, type Stats, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { Remote } from '../../client/remote.ts';
 import { Code, KilnError, quote } from '../../core/errors.ts';
@@ -34,6 +34,9 @@ export async function fetchRunOutputs(remote: Remote, invocationId: string, root
   const wanted: LocalFile[] = [];
   for (const file of files.values()) if (!(await isThere(file))) wanted.push(file);
   for (const { path } of wanted) {
+    // What was a file, or is a link, may be in the way of a folder.
+    for (let above = dirname(path); above.length > folder.length; above = dirname(above))
+      if (lookAt(above)?.isDirectory() === false) rmSync(above);
     rmSync(path, { recursive: true, force: true });
     mkdirSync(dirname(path), { recursive: true });
   }
@@ -49,7 +52,12 @@ export async function fetchRunOutputs(remote: Remote, invocationId: string, root
 }
 
 async function isThere({ path, digest }: LocalFile): Promise<boolean> {
-  const stats = attempt(() => lstatSync(path));
-  if (stats instanceof KilnError || !stats.isFile() || stats.size !== digest.size) return false;
+  const stats = lookAt(path);
+  if (!stats?.isFile() || stats.size !== digest.size) return false;
   return (await digestOfFile(digest.fn, { path, size: digest.size }, UNTIL_EXIT)).hash === digest.hash;
+}
+
+function lookAt(path: string): Stats | undefined {
+  const stats = attempt(() => lstatSync(path));
+  return stats instanceof KilnError ? undefined : stats;
 }
