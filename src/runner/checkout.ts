@@ -42,7 +42,7 @@ if [ -s .git/shallow.new ]; then mv .git/shallow.new .git/shallow; else rm -f .g
 git update-ref --no-deref HEAD "$commit"
 if [ -n "$branch" ]; then git update-ref "refs/heads/$branch" "$commit"; git symbolic-ref HEAD "refs/heads/$branch"; fi
 attributes=$(git ls-tree -r "\${work:-$commit}" | sed -n '/[.]gitattributes"*$/p')
-[ "$(cat .git/kiln-attributes 2>/dev/null)" = "$attributes" ] || rm -f .git/index
+[ "$(cat .git/kiln-attributes 2>/dev/null)" = "$attributes" ] || { rm -f .git/index; git clean -ffdxq; }
 git read-tree --reset -u "\${work:-$commit}"
 git clean -ffdxq
 if [ "$staged" != "$work" ]; then git read-tree --reset "$staged"; fi

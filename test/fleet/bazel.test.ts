@@ -72,10 +72,9 @@ describeWith(['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx'], 'deploy/fleet.yml
       '42\n',
     ]);
     const [, httpUrl] = /Web +(\S+)/.exec(replicas[1].stdout);
-    expect((await api({ httpUrl }, '/builds', { key: builderKey })).rows).toMatchObject([
-      { state: 'succeeded', counts: { hits: actions, misses: 0 } },
-      { state: 'succeeded' },
-    ]);
+    await expect
+      .poll(async () => (await api({ httpUrl }, '/builds', { key: builderKey })).rows)
+      .toMatchObject([{ state: 'succeeded', counts: { hits: actions, misses: 0 } }, { state: 'succeeded' }]);
     expect(s3.requests.filter((request) => request.startsWith('PUT')).length).toBeGreaterThan(3);
     expect(replicas.map(({ stdout, stderr }) => stdout + stderr).join()).not.toContain('hunter2');
   });

@@ -215,7 +215,7 @@ test('repositories share no workspace, and the one that was used longest ago is 
   const [repos, daemon] = [[repository(), repository(), repository()], longSleep()];
   const visit = async (repo, more = '') =>
     (await remote(server, repo, '--script', `echo x >>~/visits; wc -l <~/visits; ${more}`)).stdout.trim();
-  expect(await visit(repos[0], `setsid -f ${daemon.command} >/dev/null 2>&1`)).toBe('1');
+  expect(await visit(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
   expect([await visit(repos[1]), await visit(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
   await visit(repos[2]);
   await expect.poll(daemon.isRunning).toBe(false);
@@ -272,9 +272,9 @@ describeWith(['bazel'], 'with Bazel, as a user other than root', () => {
       'AGAIN\nAGAIN\n',
       ' M greeting.txt',
     ]);
-    expect((await api(server, `/builds/${second.id}`)).children).toMatchObject([
-      { state: 'succeeded', counts: { misses: 2 }, facts: { branch: 'main', parent: second.id } },
-    ]);
+    await expect
+      .poll(async () => (await api(server, `/builds/${second.id}`)).children)
+      .toMatchObject([{ state: 'succeeded', counts: { misses: 2 }, facts: { branch: 'main', parent: second.id } }]);
 
     repo.write({
       'hello/BUILD': 'sh_binary(name = "hello", srcs = ["hello.sh"])',

@@ -85,13 +85,13 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
     const topic = await remote(server, branch('topic'), '--json', 'build', '//:echo');
     expectWarm(topic);
     expect(readFileSync(JSON.parse(topic.stdout).outputs[0], 'utf8')).toBe('TOPIC\nTOPIC\n');
-    expect((await api(server, `/builds/${topic.id}`)).children).toMatchObject([
-      { state: 'succeeded', counts: { misses: 2 } },
-    ]);
+    await expect
+      .poll(async () => (await api(server, `/builds/${topic.id}`)).children)
+      .toMatchObject([{ state: 'succeeded', counts: { misses: 2 } }]);
 
-    // Each marks its disk, and goes on only once the other has too.
+    // Each marks its disk, and looks for the other's mark a while later.
     const marked = (name) =>
-      `touch ~/mark-${name}; bazel build //:echo; cat "$(bazel info bazel-bin)/echo.txt"; echo ready >&2; sleep 2; cd; ls -d mark-*`;
+      `touch ~/mark-${name}; bazel build //:echo; cat "$(bazel info bazel-bin)/echo.txt"; sleep 2; cd; ls -d mark-*`;
     const both = await Promise.all(
       ['left', 'right'].map((name) => remote(server, branch(name), '--script', marked(name))),
     );

@@ -17,7 +17,10 @@ export const ON_A_TERMINAL = ['sh', '-c', 'script -qec "$*" /dev/null', 'sh'];
 /** Starts the built `kiln` command. `wrapper` is a command that runs it; `user` comes from `plainUser`. */
 export function kiln(args, { scope = thisTest, env = {}, wrapper = [], user, cwd = '/' } = {}) {
   // A server has a runner only if a test asks for one. One that is killed would leave mounts in the test's folder.
-  const noRunner = args[1] === 'start' && !args.includes('--runner-slots') ? ['--runner-slots', '0'] : [];
+  const noRunner =
+    args.join(' ').startsWith('server start') && !args.some((arg) => /^--(runner-slots|print-config)$/.test(arg))
+      ? ['--runner-slots', '0']
+      : [];
   const [program, ...rest] = [...wrapper, ...(user?.kiln ?? KILN), ...args, ...noRunner];
   const child = spawn(program, rest, { env: { ...process.env, ...env }, cwd, ...user?.ids });
   const run = { child, stdout: '', stderr: '' };
