@@ -23,6 +23,7 @@ export function defaultConfigText(flags: ServerFlags): string {
     keyName(key),
     formatLimit(key as keyof Limits, value),
   ]);
+  const properties = text(platform.map((property) => property.join('=')));
   return `server:
   - !channel
     address: ${text(hostAndPort(host, port))}
@@ -42,12 +43,14 @@ builds: {}
 worker:
   ${slots === undefined ? '# slots: one a CPU' : `slots: ${slots}`}
   cache-size: ${exactSize(Math.floor(maxSize / 4))}
-  platform: ${text(platform.map((property) => property.join('=')))}
+  platform: ${properties}
   sandbox: ${sandbox}
   sandbox-mounts: ${text(sandboxMount)}
 
 runner:
   slots: ${flags.runnerSlots ?? RUNNER_DEFAULTS.slots}
+  platform: ${properties}
+  sandbox-mounts: ${text(sandboxMount)}
 
 ${stringify({ limits: Object.fromEntries(limits) })}
 instances:
