@@ -69,3 +69,9 @@ export async function inTurn<T, Result>(items: readonly T[], step: (item: T) => 
   for (const item of items) results.push(await step(item));
   return results;
 }
+
+/** Like `Promise.all`, but a failure is thrown only once all have ended, so the caller may clean up at once. */
+export async function allEnded(steps: readonly Promise<unknown>[]): Promise<void> {
+  await Promise.allSettled(steps);
+  await Promise.all(steps);
+}

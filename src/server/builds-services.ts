@@ -3,7 +3,6 @@ import { buildsService } from '../builds/builds-service.ts';
 import { publishService } from '../builds/events/publish-service.ts';
 import { queryServices } from '../builds/events/query-service.ts';
 import { NO_WITNESS, type Witness } from '../cache/witness.ts';
-import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import type { Pool } from '../execution/pool.ts';
 import type { Route } from '../http/route.ts';
@@ -14,7 +13,7 @@ import { publicApi } from '../runs/public-api.ts';
 import { runnersService } from '../runs/runners-service.ts';
 import { runsService } from '../runs/runs-service.ts';
 import { webRoutes } from '../web/routes.ts';
-import { byInstance } from './by-instance.ts';
+import { byInstance, homeInstanceOf } from './by-instance.ts';
 import { buildsOf, purgesOf } from './parts/builds.ts';
 import { partsByInstance, storeReader } from './parts/site.ts';
 import type { Workshop } from './parts/workshop.ts';
@@ -47,7 +46,7 @@ export async function buildsServices(
     cacheRetentionMs: config.limits.cacheRetention,
     takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
   };
-  const homeInstance = pools.has('') || pools.has(ANY_INSTANCE) ? '' : ([...pools.keys()][0] ?? '');
+  const homeInstance = homeInstanceOf(pools);
   const runs = {
     builds,
     pools: byInstance(pools, 'a scheduler'),

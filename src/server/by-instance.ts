@@ -11,3 +11,9 @@ export function byInstance<T>(served: ReadonlyMap<string, T>, what: string): Ins
     throw invalidArgument('instance_name', `no instance ${quote(instance)} has ${what} here; those that do: ${names}`);
   };
 }
+
+/** For a request that names no instance: the one with the empty name, or else the first. */
+export function homeInstanceOf(served: ReadonlyMap<string, unknown>): string {
+  const [first = ''] = served.keys();
+  return served.has('') || served.has(ANY_INSTANCE) ? '' : first;
+}

@@ -12,7 +12,6 @@ import { Spool } from '../cache/spool.ts';
 import { Uploads } from '../cache/uploads.ts';
 import type { Witness } from '../cache/witness.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
-import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import type { Instances } from '../core/instances.ts';
 import { isLogName } from '../core/log-name.ts';
@@ -28,7 +27,7 @@ import { byteStreamService } from '../rpc/bytestream-service.ts';
 import type { Service } from '../rpc/service.ts';
 import { memoryEntries } from '../storage/results/entries.ts';
 import { buildsServices, type Served, type ServerAddresses } from './builds-services.ts';
-import { byInstance } from './by-instance.ts';
+import { byInstance, homeInstanceOf } from './by-instance.ts';
 import { apiKeysOf } from './parts/access.ts';
 import { blobsOf } from './parts/action-caches.ts';
 import { assetsOf, httpCacheOf, offerOf, servedBlobs, servedResults } from './parts/caches.ts';
@@ -120,14 +119,13 @@ async function executionServices(
 
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
-/** `/kv/` names no instance. It is in the one with the empty name, or else in the first that has a cache. */
+/** `/kv/` names no instance. */
 async function cacheRoutes(shop: Workshop, instances: readonly InstanceConfig[], spool: Spool): Promise<Route[]> {
   const { metrics } = shop.site.telemetry;
   const served = await gather(instances, (instance) => httpCacheOf(shop, instance, spool));
-  const [first] = served.keys();
-  if (first === undefined) return [];
+  if (served.size === 0) return [];
   const caches = byInstance(served, 'a CAS and an action cache');
-  const home = served.has('') || served.has(ANY_INSTANCE) ? '' : first;
+  const home = homeInstanceOf(served);
   return [...bazelRoutes(caches, metrics), ...kvRoutes(caches(home), home, metrics)];
 }
 

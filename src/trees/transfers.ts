@@ -1,7 +1,7 @@
 import { constants, readFileSync, writeFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { type RetryPolicy, withRetries } from '../client/retry.ts';
-import { forEachConcurrently, inBatches, zip } from '../core/batches.ts';
+import { allEnded, forEachConcurrently, inBatches, zip } from '../core/batches.ts';
 import { type Blob, verifyBlob, verifyStream } from '../core/blob.ts';
 import { type Digest, digestOf, digestOfStream, formatDigest, uniqueDigests } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
@@ -92,8 +92,7 @@ export async function upload(
       ),
   });
   // Both end before a failure is thrown, since the caller then removes the files.
-  await Promise.allSettled([sendMessages, sendFiles]);
-  await Promise.all([sendMessages, sendFiles]);
+  await allEnded([sendMessages, sendFiles]);
 }
 
 export async function digestOfFile(

@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
+import { allEnded } from '../../core/batches.ts';
 import { attempt } from '../../core/outcomes.ts';
 import { Teardown } from '../../core/teardown.ts';
 import { MINUTE } from '../../core/units.ts';
@@ -65,8 +66,7 @@ export class Container implements AsyncDisposable {
       this.#teardown.use(relay(listener)),
     );
     const both = [network, this.#mountDisk(isBlank)];
-    await Promise.allSettled(both);
-    await Promise.all(both);
+    await allEnded(both);
   }
 
   start(): Promise<void> {

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { CasClient } from '../../client/cas-client.ts';
+import { allEnded } from '../../core/batches.ts';
 import { formatDigest } from '../../core/digest.ts';
 import { messageOf } from '../../core/errors.ts';
 import { parseDigestText } from '../../core/resource-name.ts';
@@ -120,8 +121,7 @@ export class SnapshottedWorkspaces implements Workspaces {
         container.attach({ isBlank: false, relay: this.#options.relay }),
         fetchMemory(store, manifest, container.memoryFolder),
       ];
-      await Promise.allSettled(steps);
-      await Promise.all(steps);
+      await allEnded(steps);
       await container.restore();
       await prepare({ workspace: container, signal }, "find Bazel's server", { script: REINTRODUCE_SERVERS });
       if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
