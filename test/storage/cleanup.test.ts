@@ -104,6 +104,20 @@ function cleanupContract(yamlOf) {
     expect([await left(), await store.index.usage()]).toEqual([[1, 3, 4, 5, 6, 7, 8, 9], { bytes: 800, count: 8 }]);
   });
 
+  test('an upload that a twin and a cleaner overtake is stored again', async () => {
+    const yaml = await yamlOf();
+    const [slow, fast, shared] = [(await openStorage(yaml)).store, (await openStorage(yaml)).store, blob(100)];
+    const commit = slow.index.commit.bind(slow.index);
+    slow.index.commit = async (digests) => {
+      slow.index.commit = commit;
+      await writeAll(fast, [shared]);
+      await fast.remove([shared.digest]);
+      return commit(digests);
+    };
+    await writeAll(slow, [shared]);
+    expect([await collect(fast.list()), await collect(fast.listStore())]).toEqual([[shared.digest], [shared.digest]]);
+  });
+
   test('two cleaners beside uploads leave the index and the storage in step', async () => {
     const yaml = await yamlOf();
     const replicas = [(await openStorage(yaml)).store, (await openStorage(yaml)).store];

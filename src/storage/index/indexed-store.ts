@@ -24,6 +24,7 @@ export interface IndexedStoreOptions {
 
 /** No index holds a larger blob itself. */
 export const MAX_INLINE_SIZE = 4 * MiB;
+const MAX_WRITE_TRIES = 8;
 const DOOM_POLL = 50;
 const LONGEST_DOOM_WAIT = DOOM_LEASE + 5 * SECOND;
 
@@ -124,7 +125,8 @@ export class IndexedStore implements Backend {
     return this.#options.store.list(signal);
   }
 
-  async #writeWindow(blobs: readonly Blob[], signal?: AbortSignal): Promise<[Digest, KilnError][]> {
+  /** Uploads of one blob share a reservation, which is lost if another ends first and a cleaner then takes the blob. */
+  async #writeWindow(blobs: readonly Blob[], signal?: AbortSignal, tries = 1): Promise<[Digest, KilnError][]> {
     const reserved = new Set(
       await this.#reserve(
         blobs.map(({ digest }) => digest),
@@ -140,10 +142,13 @@ export class IndexedStore implements Backend {
       ...(written.length > 0 ? await this.index.commit(written) : []),
       ...(inline.length > 0 ? ((await this.index.inline?.commit(inline)) ?? []) : []),
     ];
-    return [
-      ...outcomes.flatMap(([{ digest }, failure]): [Digest, KilnError][] => (failure ? [[digest, failure]] : [])),
-      ...lost.map((digest): [Digest, KilnError] => [digest, cleanedMeanwhile(digest)]),
-    ];
+    const failures = outcomes.flatMap(([{ digest }, failure]): [Digest, KilnError][] =>
+      failure ? [[digest, failure]] : [],
+    );
+    if (lost.length === 0 || tries === MAX_WRITE_TRIES)
+      return [...failures, ...lost.map((digest): [Digest, KilnError] => [digest, cleanedMeanwhile(digest)])];
+    const again = fresh.filter(({ digest }) => lost.includes(digest));
+    return [...failures, ...(await this.#writeWindow(again, signal, tries + 1))];
   }
 
   /** Returns those that must be written, having waited for a cleaner to finish with any. */
