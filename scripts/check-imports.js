@@ -8,6 +8,7 @@ const LAYERS = [
   ['cli'],
   ['server', 'bench'],
   ['config'],
+  ['workflows'],
   ['web', 'runs', 'runner'],
   ['worker', 'execution', 'assets', 'builds'],
   ['cache', 'logstream', 'trees', 'snapshots'],
@@ -17,7 +18,7 @@ const LAYERS = [
   ['gate'],
   ['auth'],
   ['db'],
-  ['telemetry'],
+  ['telemetry', 'yaml'],
   ['core'],
   ['proto'],
 ];

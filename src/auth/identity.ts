@@ -1,4 +1,5 @@
 import { Code, KilnError } from '../core/errors.ts';
+import type { Masker } from '../core/masking.ts';
 import type { Standing } from './roles.ts';
 
 /** The three things that BuildGrid's ACL file can ask of a caller. */
@@ -14,6 +15,8 @@ export interface Identity extends Claims {
   readonly role: Standing;
   /** For a run: the one instance in which its caller was found to have that role. */
   readonly instance?: string;
+  /** For a run that was given secrets: hides them in what it publishes. */
+  readonly masker?: Masker;
 }
 
 export function anonymous(role: Standing): Identity {

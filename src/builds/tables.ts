@@ -1,6 +1,6 @@
-import { type ColumnDefinitionBuilder, sql } from 'kysely';
+import { sql } from 'kysely';
 import type { Database, Transaction } from '../db/database.ts';
-import type { Migration, Schema } from '../db/migrations.ts';
+import { type Migration, type Schema, tableMaker } from '../db/migrations.ts';
 import type { Outcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* Times are milliseconds since the Unix epoch, by the server's clock. */
@@ -107,6 +107,8 @@ export interface RunRow {
   runner: string;
   attempt: number;
   credential: string;
+  /** JSON: see runs/progress.ts. */
+  progress: string;
   /** The manifest of the snapshot that it saved, and when; or empty and 0. */
   snapshot: string;
   saved_at: number;
@@ -134,22 +136,8 @@ export const ROWS_AT_ONCE = { maxCount: 200 };
 /** For what nobody was promised. A crash of the machine may lose it. */
 export const UNSYNCED = { sync: false };
 
-const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
-
-const createTables: Migration = async (query, { bytes, text }) => {
-  const create = (
-    name: string,
-    key: string,
-    columns: { text?: string; number?: string; bytes?: string; optional?: string },
-  ): Promise<void> => {
-    let table = query.schema.createTable(name);
-    const named = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
-    for (const column of named(columns.text)) table = table.addColumn(column, text, required);
-    for (const column of named(columns.number)) table = table.addColumn(column, 'bigint', required);
-    for (const column of named(columns.optional)) table = table.addColumn(column, text);
-    for (const column of named(columns.bytes)) table = table.addColumn(column, bytes, required);
-    return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
-  };
+const createTables: Migration = async (query, dialect) => {
+  const create = tableMaker(query, dialect);
   await create('kiln_builds', 'id', {
     text: 'id caller branch parent search facts instances log_version',
     number: `listed created_at active_at heard_at malformed console_bytes event_bytes request_bytes revision unsettled
@@ -169,7 +157,7 @@ const createTables: Migration = async (query, { bytes, text }) => {
   await create('kiln_build_items', 'build kind owner name', { text: 'build kind owner name', bytes: 'data' });
   await create('kiln_build_actions', 'build action', { text: 'build action slot branch data', number: 'at' });
   await create('kiln_runs', 'build', {
-    text: 'build instance action scope key branch identity runner credential snapshot',
+    text: 'build instance action scope key branch identity runner credential progress snapshot',
     number: 'created_at ended attempt saved_at',
     bytes: 'spec',
   });

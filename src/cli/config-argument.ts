@@ -6,7 +6,7 @@ import { remark } from './output.ts';
 /** Reads the config that a command was given, and prints what there is to say of it. What lint warns of is an error now. */
 export async function loadConfig(given: string): Promise<ConfigFile> {
   const { readConfigFile } = await import('../config/config-file.ts');
-  const { formatProblem } = await import('../config/yaml/problems.ts');
+  const { formatProblem } = await import('../yaml/problems.ts');
   const path = findConfig(given);
   const { file, problems } = readConfigFile(path);
   for (const problem of problems) {

@@ -17,10 +17,13 @@ import { addOperation } from './operation.ts';
 import { remark, watchOutput } from './output.ts';
 import { addPurge } from './purge.ts';
 import { addRemote, separateBazelCommand } from './remote.ts';
+import { addRepo } from './repo.ts';
 import { addRunner } from './runner.ts';
+import { addSecret } from './secret.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
 import { addWorker } from './worker.ts';
+import { addWorkflow } from './workflow.ts';
 
 /** Runs the `kiln` command. A failure that the user can mend is one line; only a bug gets a stack trace. */
 export async function main(argv: readonly string[]): Promise<void> {
@@ -35,6 +38,9 @@ export async function main(argv: readonly string[]): Promise<void> {
     addWorker,
     addRunner,
     addRemote,
+    addWorkflow,
+    addRepo,
+    addSecret,
     addExplain,
     addPurge,
     addKey,

@@ -36,6 +36,11 @@ export function folderPath(text: string): string {
   return resolve(text);
 }
 
+/** From each `--env NAME=VALUE`, or `--env NAME` for the value that it has here. */
+export function variablesIn(given: readonly string[] = []): string[][] {
+  return given.map((text) => (text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? '']));
+}
+
 /** For the end of a command's help. */
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;

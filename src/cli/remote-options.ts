@@ -66,11 +66,15 @@ export function addCasOptions(command: Command): void {
 }
 
 /** A command whose flags may come before or after its subcommand, as `bgd`'s come before. */
-export function addClientCommand(program: Command, name: string, description: string): Command {
+export function addAdminCommand(program: Command, name: string, description: string): Command {
   const command = program.command(name).description(description).configureHelp({ showGlobalOptions: true });
   addRemoteOptions(command);
-  return command
-    .option('--json', 'prints the result as JSON')
+  return command.option('--json', 'prints the result as JSON');
+}
+
+/** The same, with the flags for request metadata. */
+export function addClientCommand(program: Command, name: string, description: string): Command {
+  return addAdminCommand(program, name, description)
     .option('--action-id <id>', "for the calls' request metadata")
     .option('--invocation-id <id>', 'likewise')
     .option('--correlation-id <id>', 'likewise');

@@ -13,7 +13,7 @@ export function addServerLint(server: Command): void {
 
 async function run(given: string, { json }: { json?: boolean }): Promise<void> {
   const { readConfigFile } = await import('../config/config-file.ts');
-  const { formatProblem } = await import('../config/yaml/problems.ts');
+  const { formatProblem } = await import('../yaml/problems.ts');
   const path = findConfig(given);
   const { file, problems } = readConfigFile(path);
   const waits = problems.some(({ severity }) => severity === 'warning');

@@ -6,6 +6,7 @@ import { SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { invalidArgument } from '../core/errors.ts';
+import { parsePublicUrl } from '../core/hosts.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import { formatSize, parseSize } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
@@ -44,6 +45,11 @@ export function addServerStart(server: Command): void {
     .option('--port <port>', `the gRPC port; 0 takes a free one (default: ${port})`, countBetween(0, 65535))
     .option('--http-port <port>', `the HTTP port; 0 takes a free one (default: ${httpPort})`, countBetween(0, 65535))
     .option('--http-host <name>', 'another name by which the HTTP port is reached (repeatable)', repeated(String))
+    .option(
+      '--public-url <url>',
+      'where people and GitHub reach that port, for links and webhooks',
+      parsed(parsePublicUrl),
+    )
     .option('--allow-insecure', 'accept an address other than loopback, with no authentication')
     .option('--auth', 'ask every caller for an API key; `kiln key create` makes them')
     .addOption(

@@ -1,13 +1,13 @@
 import { resolve } from 'node:path';
 import { quote } from '../core/errors.ts';
 import { readTextFile } from '../core/text-file.ts';
+import { type Part, PartReader, partsWithin } from '../yaml/parts.ts';
+import type { Problem } from '../yaml/problems.ts';
+import type { Type } from '../yaml/scalars.ts';
+import { CONFIG_DIALECT, readYaml, type Source } from '../yaml/source.ts';
 import { type ComplainAbout, describeInstance, type InstanceConfig } from './instances.ts';
 import { FILE } from './schema/file.ts';
 import { follow, type StoragePart, VOCABULARY } from './schema/vocabulary.ts';
-import { type Part, PartReader, partsWithin } from './yaml/parts.ts';
-import type { Problem } from './yaml/problems.ts';
-import type { Type } from './yaml/scalars.ts';
-import { Source, TooComplexError } from './yaml/source.ts';
 
 type Written = typeof FILE extends Type<infer T> ? T : never;
 
@@ -31,24 +31,13 @@ export function readConfigFile(path: string): Reading {
 
 /** Checks a config, and finds all of its mistakes at once. It opens no store and no socket. */
 export function readConfig(text: string): Reading {
-  let source = new Source('');
-  try {
-    source = new Source(text);
+  return readYaml(text, CONFIG_DIALECT, (source) => {
     const reader = new PartReader(source, VOCABULARY);
     if (!source.root && source.errors === 0)
       source.report(0, 'the file is empty; `kiln server start --print-config` gives one to edit');
     const written = source.root && FILE.read(source.root, source);
-    const file = written && source.errors === 0 ? describe(written, source, reader) : undefined;
-    return { file: source.errors === 0 ? file : undefined, problems: source.problems };
-  } catch (error) {
-    // A stack overflows on a file that is nested thousands deep.
-    if (!(error instanceof TooComplexError || error instanceof RangeError)) throw error;
-    source.report(
-      0,
-      `the file is too complex: ${error.name === 'RangeError' ? 'it is nested too deeply' : error.message}`,
-    );
-    return { file: undefined, problems: source.problems };
-  }
+    return written && source.errors === 0 ? describe(written, source, reader) : undefined;
+  });
 }
 
 /** The checks that concern several parts. */

@@ -3,9 +3,9 @@ import { stringify } from 'yaml';
 import { invalidArgument } from '../core/errors.ts';
 import { hostAndPort } from '../core/hosts.ts';
 import { exactSize } from '../core/units.ts';
+import { keyName } from '../yaml/key-name.ts';
 import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
 import { databaseUrlIn, defaultDataDir } from './folders.ts';
-import { keyName } from './key-name.ts';
 import { formatLimit, type Limits } from './limits.ts';
 
 /** What `kiln server start` runs when it is given no file, as a file. */
@@ -31,7 +31,7 @@ ${tlsLines(flags)}
 
 http:
   address: ${text(hostAndPort(host, httpPort))}
-  hosts: ${text(httpHost)}
+  hosts: ${text(httpHost)}${flags.publicUrl ? `\n  public-url: ${text(flags.publicUrl)}` : ''}
 
 authorization:
 ${authorizationLines(flags, dataDir)}

@@ -12,6 +12,7 @@ export interface ServerFlags {
   port?: number;
   httpPort?: number;
   httpHost?: string[];
+  publicUrl?: string;
   dataDir?: string;
   maxSize?: number;
   slots?: number;

@@ -1,9 +1,9 @@
 import { quote } from '../core/errors.ts';
+import { type Part, partsWithin } from '../yaml/parts.ts';
 import type { Limits } from './limits.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 import type { ENDPOINTS } from './schema/services.ts';
 import { type ActionCachePart, follow, type SchedulerPart, type ServicePart } from './schema/vocabulary.ts';
-import { type Part, partsWithin } from './yaml/parts.ts';
 
 type Service<Name> = Extract<ServicePart, { tag: Name }>;
 type Scheduled = Service<'execution' | 'bots' | 'bots-service'>;

@@ -1,6 +1,6 @@
 import { Code, KilnError, quote } from '../core/errors.ts';
 import { exactDuration, exactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../core/units.ts';
-import { keyName } from './key-name.ts';
+import { keyName } from '../yaml/key-name.ts';
 
 interface Unit {
   parse(text: string): number;

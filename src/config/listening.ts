@@ -14,7 +14,9 @@ export interface Listener<Address = ListenAddress> {
 /** Where a server listens. */
 export interface Listening {
   readonly channels: readonly [Listener, ...Listener[]];
-  readonly http: (Listener<TcpAddress> & { readonly hosts: readonly string[] }) | undefined;
+  readonly http:
+    | (Listener<TcpAddress> & { readonly hosts: readonly string[]; readonly publicUrl?: string })
+    | undefined;
 }
 
 /** Refuses a port that would let anyone on the network in, unless the operator has said that this is meant. */
@@ -66,10 +68,12 @@ function httpOf({ http }: ConfigFile, flags: ServerFlags, channels: readonly Lis
   const written = http?.address as TcpAddress | undefined;
   const port = flags.httpPort ?? written?.port;
   if (port === undefined) return undefined;
+  const publicUrl = flags.publicUrl ?? http?.publicUrl;
   const tls = http?.credentials ? tlsFilesOf(http.credentials) : channels.find(({ tls }) => tls)?.tls;
   return {
     address: { host: flags.host ?? written?.host ?? SERVER_DEFAULTS.host, port },
     tls: http?.insecureMode ? undefined : tls,
-    hosts: flags.httpHost ?? http?.hosts ?? [],
+    hosts: [...(flags.httpHost ?? http?.hosts ?? []), ...(publicUrl ? [new URL(publicUrl).hostname] : [])],
+    publicUrl,
   };
 }

@@ -1,9 +1,9 @@
-import { keyName } from './key-name.ts';
+import type { Fields, ListType, MappingType, Shape } from '../yaml/collections.ts';
+import { keyName } from '../yaml/key-name.ts';
+import type { Tag, Tags } from '../yaml/parts.ts';
+import type { Type } from '../yaml/scalars.ts';
 import { FILE } from './schema/file.ts';
 import { TAG_GROUPS, VOCABULARY } from './schema/vocabulary.ts';
-import type { Fields, ListType, MappingType, Shape } from './yaml/collections.ts';
-import type { Tag, Tags } from './yaml/parts.ts';
-import type { Type } from './yaml/scalars.ts';
 
 /** docs/config-reference.md, from the schema that checks configs. */
 export function referencePage(): string {

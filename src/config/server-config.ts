@@ -4,6 +4,7 @@ import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import type { Property } from '../core/platform.ts';
 import type { RunnerSettings } from '../runner/runner.ts';
 import type { MonitoringSettings } from '../telemetry/bus/bus.ts';
+import { keyName } from '../yaml/key-name.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
 import { defaultConfigText } from './default-config.ts';
 import {
@@ -15,7 +16,6 @@ import {
 } from './flags.ts';
 import { defaultDataDir } from './folders.ts';
 import type { InstanceConfig } from './instances.ts';
-import { keyName } from './key-name.ts';
 import { DEFAULT_LIMITS, type Limits, overriding } from './limits.ts';
 import { type Listening, listeningOf } from './listening.ts';
 import { type RemoteSettings, sqlitePathOf } from './schema/connections.ts';
@@ -101,6 +101,12 @@ function buildsConfigOf({ builds, parts }: ConfigFile, dataDir: string | undefin
   return { ...given, connectionString: `sqlite:///${join(dataDir, 'builds.sqlite')}` };
 }
 
+/** Where a server keeps its own key for secrets, if its builds are in a SQLite file. */
+export function secretKeyBeside(connectionString: string): string | undefined {
+  const database = sqlitePathOf(connectionString);
+  return database ? `${database}-key` : undefined;
+}
+
 function workerOf(
   file: ConfigFile,
   flags: ServerFlags,
@@ -167,12 +173,13 @@ function privatePaths(
     return [
       path,
       ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
+      secretKeyBeside(connectionString),
       credentials?.tlsClientKey,
       credentials?.authToken,
     ];
   });
   const keys = [...channels, http].map((listener) => listener?.tls?.key);
-  return [path, authorization?.secret, ...keys, ...paths].filter((path) => path !== undefined);
+  return [path, authorization?.secret, builds?.secretKey, ...keys, ...paths].filter((path) => path !== undefined);
 }
 
 function servesWorkers({ execution, cas, byteStream }: InstanceConfig): boolean {

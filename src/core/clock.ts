@@ -1,3 +1,6 @@
+import { Code, KilnError } from './errors.ts';
+import { formatDuration } from './units.ts';
+
 /** Time and timers. Everything that expires takes one, so that its tests need not sleep. */
 export interface Clock {
   /** Milliseconds since the Unix epoch. */
@@ -27,4 +30,22 @@ export function settlesWithin(clock: Clock, ms: number, work: Promise<unknown>):
     };
     work.then(settled, settled);
   });
+}
+
+/** Gives `work` a signal that also aborts after `ms`, with an error that says so. */
+export async function withinTime<T>(
+  clock: Clock,
+  ms: number,
+  signal: AbortSignal | null | undefined,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const late = new AbortController();
+  const callOff = clock.after(ms, () =>
+    late.abort(new KilnError(Code.DEADLINE_EXCEEDED, `there was no answer in ${formatDuration(ms)}`)),
+  );
+  try {
+    return await work(signal ? AbortSignal.any([signal, late.signal]) : late.signal);
+  } finally {
+    callOff();
+  }
 }

@@ -41,3 +41,10 @@ export function parseListenAddress(text: string): ListenAddress {
   if (!host || Number(port) > 65535) throw new Error(`expected HOST:PORT or unix:PATH, not ${quote(text)}`);
   return { host, port: Number(port) };
 }
+
+/** A scheme, a host and perhaps a port. The web UI cannot be served below a path. */
+export function parsePublicUrl(text: string): string {
+  const url = URL.parse(text);
+  if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
+  throw new Error('expected an address with no path, such as https://ci.example.com');
+}

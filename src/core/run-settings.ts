@@ -14,6 +14,10 @@ export const READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 export const RUNNER: Property = ['kiln.runner', 'true'];
 export const HAS_CONTAINERS: Property = ['kiln.containers', 'true'];
 export const TAKES_UNTRUSTED: Property = ['kiln.untrusted-runs', 'true'];
+/** Offered where no untrusted run can look into another's workspace. */
+export const KEEPS_SECRETS: Property = ['kiln.keeps-secrets', 'true'];
+/** That of a workflow's self-hosted actions, and of a runner, unless either names another. */
+export const DEFAULT_POOL: Property = ['Pool', 'workflows'];
 
 export const FROM_SNAPSHOT = 'snapshot-key-override';
 export const OVERRIDE_PREFIX = 'x-buildbuddy-platform.';
@@ -36,7 +40,15 @@ export interface RunSettings {
 }
 
 /** They are accepted, and mean nothing here. */
-const IGNORED = ['recycle-runner', 'preserve-workspace', 'workload-isolation-type', 'use-self-hosted-executors'];
+const IGNORED = [
+  'recycle-runner',
+  'preserve-workspace',
+  'workload-isolation-type',
+  'use-self-hosted-executors',
+  'runner-recycling-max-wait',
+  'nonroot-workspace',
+  'dockerInit',
+];
 const MAX_DISK = 100 * GiB;
 
 export function runSettingsOf(spec: { platform: Record<string, string>; headers: readonly string[] }): RunSettings {

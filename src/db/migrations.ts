@@ -1,4 +1,4 @@
-import type { Kysely } from 'kysely';
+import type { ColumnDefinitionBuilder, Kysely } from 'kysely';
 import { Code, KilnError } from '../core/errors.ts';
 import type { Database, Dialect } from './database.ts';
 
@@ -53,4 +53,24 @@ export async function migrate<Tables>(
       .execute();
   });
   return database as Database<Tables>;
+}
+
+/** Each is a list of names with spaces between. Only the text columns under `optional` may be null. */
+type Columns = Partial<Record<'text' | 'number' | 'bytes' | 'optional', string>>;
+
+/** For migrations, so what it makes of the same arguments must never change. */
+export function tableMaker(
+  query: Kysely<unknown>,
+  { bytes, text }: Dialect,
+): (name: string, key: string, columns: Columns) => Promise<void> {
+  const named = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
+  const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
+  return (name, key, columns) => {
+    let table = query.schema.createTable(name);
+    for (const column of named(columns.text)) table = table.addColumn(column, text, required);
+    for (const column of named(columns.number)) table = table.addColumn(column, 'bigint', required);
+    for (const column of named(columns.optional)) table = table.addColumn(column, text);
+    for (const column of named(columns.bytes)) table = table.addColumn(column, bytes, required);
+    return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
+  };
 }

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { Code, KilnError } from '../core/errors.ts';
+import { Code, KilnError, TooLargeError } from '../core/errors.ts';
 import { passing, send } from '../core/streams.ts';
+import { formatSize } from '../core/units.ts';
 import type { Rule, Visit } from '../gate/visit.ts';
 
 export interface Route {
@@ -78,6 +79,24 @@ export class Exchange {
     } catch {
       throw CLIENT_LEFT;
     }
+  }
+
+  /** `reserve` is told of each part before it is kept, and may throw. */
+  async wholeBody(maxSize: number, reserve = (bytes: number): void => this.visit.reserve(bytes)): Promise<Buffer> {
+    const chunks: Uint8Array[] = [];
+    let size = 0;
+    for await (const chunk of this.body()) {
+      size += chunk.length;
+      if (size > maxSize) throw new TooLargeError(`the body is larger than ${formatSize(maxSize)}`);
+      reserve(chunk.length);
+      chunks.push(chunk);
+    }
+    return Buffer.concat(chunks);
+  }
+
+  /** Ends the connection, with no answer. */
+  cutOff(): void {
+    this.#request.socket.destroy();
   }
 
   /** It first takes what is left of the body, since clients do not expect success before they have sent it all. */

@@ -3,6 +3,8 @@ import { createWriteStream } from 'node:fs';
 import { join, posix } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { extract } from 'tar-stream';
+import { MaskedStream } from '../core/masking.ts';
+import { passing } from '../core/streams.ts';
 import { formatSize, GiB } from '../core/units.ts';
 import type { Session } from './session.ts';
 
@@ -21,7 +23,7 @@ const MAX_BYTES = 2 * GiB;
  * is ever followed on the host.
  */
 export async function takeArtifacts(
-  { workspace, scratch, signal, say }: Session,
+  { workspace, scratch, masker, signal, say }: Session,
   maxBlobSize: number,
 ): Promise<Artifact[]> {
   const [archive, found]: [ReturnType<typeof extract>, Artifact[]] = [extract(), []];
@@ -36,8 +38,15 @@ export async function takeArtifacts(
         continue;
       }
       const path = join(scratch, `artifact-${found.length}`);
-      await pipeline(entry, createWriteStream(path));
-      found.push({ name: posix.normalize(name), path, size });
+      const seen = new MaskedStream(masker);
+      await pipeline(
+        passing(entry as AsyncIterable<Buffer>, (chunk) => void seen.push(chunk)),
+        createWriteStream(path),
+      );
+      const shown = masker.maskText(posix.normalize(name));
+      // With stars in it, it would no longer be the file that the run made.
+      if (seen.hasMasked) say(`left out the artifact ${shown}, since it holds a secret`);
+      else found.push({ name: shown, path, size });
       room -= size;
     }
   })().catch((error) => say(`cannot read all of the artifacts: ${error.message}`));

@@ -1,4 +1,6 @@
 import { Code, KilnError } from '../core/errors.ts';
+import { parseRepo } from '../core/git-names.ts';
+import { takeBase } from './merge.ts';
 import { fetchInto } from './mirror.ts';
 import { fetchBlob, prepare, type Session } from './session.ts';
 import type { HeldFolder } from './shared-folders.ts';
@@ -32,6 +34,8 @@ git update-ref refs/kiln/base "$1"`;
  */
 const CHECK_OUT = `${IN_REPO}
 base=$1 commit=$2 branch=$3 staged=$4 work=$5
+kept=()
+while IFS= read -r pattern; do [ -z "$pattern" ] || kept+=(-e "$pattern"); done <<<"$KEPT"
 if [ -n "$work" ]; then git unpack-objects -q; fi
 for edge in $(cat .git/shallow 2>/dev/null || :) "\${@:6}"; do
   for parent in $(git cat-file commit "$edge" 2>/dev/null | sed -n '/^$/q; s/^parent //p'); do
@@ -41,29 +45,34 @@ done | sort -u >.git/shallow.new
 if [ -s .git/shallow.new ]; then mv .git/shallow.new .git/shallow; else rm -f .git/shallow*; fi
 git update-ref --no-deref HEAD "$commit"
 if [ -n "$branch" ]; then git update-ref "refs/heads/$branch" "$commit"; git symbolic-ref HEAD "refs/heads/$branch"; fi
+if [ -n "$TAG" ]; then git update-ref "refs/tags/$TAG" "$commit"; fi
+if [ -n "$ORIGIN" ]; then git remote add origin "$ORIGIN"; fi
 attributes=$(git ls-tree -r "\${work:-$commit}" | sed -n '/[.]gitattributes"*$/p')
-[ "$(cat .git/kiln-attributes 2>/dev/null)" = "$attributes" ] || { rm -f .git/index; git clean -ffdxq; }
+[ "$(cat .git/kiln-attributes 2>/dev/null)" = "$attributes" ] || { rm -f .git/index; git clean -ffdxq "\${kept[@]}"; }
 git read-tree --reset -u "\${work:-$commit}"
-git clean -ffdxq
+git clean -ffdxq "\${kept[@]}"
 if [ "$staged" != "$work" ]; then git read-tree --reset "$staged"; fi
 echo "$attributes" >.git/kiln-attributes
 echo "$base" >.git/kiln-base`;
 
-/** Makes `~/repo` what the run asks for, whatever an earlier run left there. Resolves to the commit at its HEAD. */
+/** Makes `~/repo` what the run asks for, whatever an earlier run left there. Resolves to the commit, before any merge. */
 export async function checkOut(session: Session, mirror: HeldFolder): Promise<string> {
   const { spec, workspace, signal, say } = session;
   const { localState: local } = spec;
+  const env = { KEPT: spec.cleanExclude.join('\n'), TAG: spec.tag, ORIGIN: originOf(spec.repo) };
   const git = (script: string, args: string[], stdin?: string): Promise<string> =>
-    prepare(session, 'check out', { script, args, stdin });
+    prepare(session, 'check out', { script, args, stdin, env });
+  const fetch = (commit: string): Promise<string> =>
+    fetchInto(mirror, { commit, branch: spec.branch, depth: spec.fetchDepth }, session);
 
   const wanted = local?.base ?? spec.commit;
-  const base = wanted || (await fetchInto(mirror, spec, '', signal));
+  const base = wanted || (await fetch(''));
   const depth = local?.basePack ? '1' : String(spec.fetchDepth);
   const baseName = `${base} ${depth}`;
   if (!(await git(RESET, [baseName]))) {
     if (local?.basePack) await git(TAKE_BASE_PACK, [base], await fetchBlob(session, local.basePack));
     else {
-      if (wanted) await fetchInto(mirror, spec, wanted, signal);
+      if (wanted) await fetch(wanted);
       await git(TAKE_FROM_MIRROR, [base, workspace.mirror, depth]);
     }
   }
@@ -85,5 +94,11 @@ export async function checkOut(session: Session, mirror: HeldFolder): Promise<st
   say(
     `checked out ${commit.slice(0, 12)}${spec.branch && ` of ${spec.branch}`}${local ? ', with your local changes' : ''}`,
   );
+  if (spec.base) await takeBase(session, mirror, spec.base);
   return commit;
+}
+
+/** With no password, which would stay in the workspace. */
+function originOf(repo: string): string {
+  return parseRepo(repo).url?.replace(/\/\/[^/]*@/, '//') ?? '';
 }

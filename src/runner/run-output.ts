@@ -2,17 +2,26 @@ import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemClock } from '../core/clock.ts';
 import type { LeaseTerms } from '../core/lease-terms.ts';
+import { MaskedStream, type Masker } from '../core/masking.ts';
 import { periodically } from '../core/periodic.ts';
 import { Teardown } from '../core/teardown.ts';
 import { formatSize, KiB, MiB } from '../core/units.ts';
 import { type LiveLogTarget, streamFile } from '../worker/live-log.ts';
-import type { Stream } from './workspace.ts';
+import type { Stream, Workspace } from './workspace.ts';
+
+export interface Step extends Partial<Pick<Workspace, 'isWarm' | 'resumed'>> {
+  readonly step: number;
+  readonly at: number;
+}
 
 export interface OutputOptions extends Pick<LiveLogTarget, 'remote' | 'log'>, Pick<LeaseTerms, Stream> {
   readonly folder: string;
   readonly maxBytes: number;
   /** Adds to the log of the run's page. */
   readonly append: (sequence: number, data: Uint8Array) => Promise<unknown>;
+  /** Tells that page where a step begins. */
+  readonly announce: (step: Step) => Promise<unknown>;
+  readonly masker: Masker;
 }
 
 const SEND_INTERVAL = 300;
@@ -25,12 +34,15 @@ export class RunOutput implements AsyncDisposable {
   readonly paths: Record<Stream, string>;
   readonly #options: OutputOptions;
   readonly #teardown = new Teardown();
-  #unsent: Buffer[] = [];
+  readonly #masked: Record<Stream, MaskedStream>;
+  /** What is not yet sent, in parts. Each but the last ends where a step begins. */
+  readonly #parts: { unsent: Buffer[]; next?: Step }[] = [{ unsent: [] }];
   #sequence = 1;
   #bytes = 0;
 
   constructor(options: OutputOptions) {
-    const { folder, remote, log } = options;
+    const { folder, remote, log, masker } = options;
+    this.#masked = { stdout: new MaskedStream(masker), stderr: new MaskedStream(masker) };
     this.#options = options;
     this.paths = { stdout: join(folder, 'stdout'), stderr: join(folder, 'stderr') };
     for (const stream of ['stdout', 'stderr'] as const) {
@@ -40,6 +52,7 @@ export class RunOutput implements AsyncDisposable {
     }
     const onError = (error: unknown): void => log.debug({ err: error }, "cannot send a run's log");
     this.#teardown.defer(() => this.#send(true).catch(onError));
+    this.#teardown.defer(() => this.#flush());
     this.#teardown.use(
       periodically(() => this.#send(false), { clock: systemClock, intervalMs: SEND_INTERVAL, onError }),
     );
@@ -49,7 +62,7 @@ export class RunOutput implements AsyncDisposable {
     const { maxBytes } = this.#options;
     if (this.#bytes > maxBytes) return;
     this.#bytes += data.length;
-    if (this.#bytes <= maxBytes) this.#keep(stream, data);
+    if (this.#bytes <= maxBytes) this.#keep(stream, this.#masked[stream].push(data));
     else
       this.#keep(
         'stderr',
@@ -59,23 +72,44 @@ export class RunOutput implements AsyncDisposable {
 
   readonly say = (line: string): void => this.write('stderr', Buffer.from(`kiln: ${line}\n`));
 
+  beginStep(step: Omit<Step, 'at'>): void {
+    this.#flush();
+    Object.assign(this.#parts.at(-1) ?? {}, { next: { ...step, at: Date.now() } });
+    this.#parts.push({ unsent: [] });
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.#teardown[Symbol.asyncDispose]();
   }
 
+  #flush(): void {
+    for (const stream of ['stdout', 'stderr'] as const) this.#keep(stream, this.#masked[stream].flush());
+  }
+
   #keep(stream: Stream, data: Buffer): void {
+    if (data.length === 0) return;
     appendFileSync(this.paths[stream], data);
-    this.#unsent.push(data);
+    this.#parts.at(-1)?.unsent.push(data);
+  }
+
+  async #send(isLast: boolean): Promise<void> {
+    for (let [part] = this.#parts; part; [part] = this.#parts) {
+      const { unsent, next } = part;
+      await this.#sendPart(unsent, isLast || next !== undefined);
+      if (!next) return;
+      await this.#options.announce(next);
+      this.#parts.shift();
+    }
   }
 
   /** The server redacts each piece by itself, so a short unfinished line waits for its end. */
-  async #send(isLast: boolean): Promise<void> {
-    for (let rest = Buffer.concat(this.#unsent.splice(0)); rest.length > 0; ) {
+  async #sendPart(unsent: Buffer[], isLast: boolean): Promise<void> {
+    for (let rest = Buffer.concat(unsent.splice(0)); rest.length > 0; ) {
       const piece = rest.subarray(0, MAX_SENT_AT_ONCE);
       const isWhole = isLast && piece.length === rest.length;
       const length =
         (!isWhole && piece.lastIndexOf(NEWLINE) + 1) || (isWhole || piece.length > LONGEST_HELD ? piece.length : 0);
-      if (length === 0) return void this.#unsent.unshift(rest);
+      if (length === 0) return void unsent.unshift(rest);
       await this.#options.append(this.#sequence++, piece.subarray(0, length));
       rest = rest.subarray(length);
     }

@@ -11,11 +11,12 @@ import { toDigestMessage } from '../core/digest.ts';
 import { SHA256 } from '../core/digest-function.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { decodeLeaseTerms } from '../core/lease-terms.ts';
+import { Masker } from '../core/masking.ts';
 import { runSettingsOf } from '../core/run-settings.ts';
 import { formatDuration, HOUR, SECOND } from '../core/units.ts';
 import type { Lease } from '../proto/bots.ts';
 import { type ActionResult, ActionResultSchema } from '../proto/reapi.ts';
-import { Runners, RunSpecSchema } from '../proto/runs.ts';
+import { type Assignment, Runners, RunSpecSchema } from '../proto/runs.ts';
 import type { Channel } from '../rpc/channel.ts';
 import { ProtocolRules } from '../storage/protocol-rules.ts';
 import type { Logger } from '../telemetry/log.ts';
@@ -75,6 +76,7 @@ async function takeLease(
   const lease = { instanceName: instance, leaseId };
   const assignment = await remote.call(Runners.method.beginRun, lease, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
+  const masker = maskerOf(assignment);
   const blobs = new ProtocolRules(new CasClient(remote));
   const maxBlobSize =
     Number((await remote.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
@@ -91,6 +93,8 @@ async function takeLease(
       stderr,
       maxBytes: Math.min(parts.maxOutputBytes, maxBlobSize / 2),
     },
+    masker,
+    announce: (step) => remote.call(Runners.method.beginStep, { ...step, lease, attempt }, cancelled),
     append: (sequence, data) => remote.call(Runners.method.appendLog, { lease, attempt, sequence, data }, cancelled),
   });
   const late = new AbortController();
@@ -100,7 +104,19 @@ async function takeLease(
   );
   const callOff = systemClock.after(timeoutMs, () => late.abort(tooLong));
   const signal = AbortSignal.any([cancelled, late.signal]);
-  const run = { assignment, spec, remote, blobs, scratch, mirror, output, maxBlobSize, say: output.say, signal };
+  const run = {
+    assignment,
+    spec,
+    remote,
+    blobs,
+    masker,
+    scratch,
+    mirror,
+    output,
+    maxBlobSize,
+    say: output.say,
+    signal,
+  };
 
   output.say(
     `${attempt > 1 ? `attempt ${attempt}, ` : ''}on ${parts.name}, which uses ${parts.workspaces.description}`,
@@ -108,7 +124,7 @@ async function takeLease(
   const outcome = await perform(parts, run)
     .catch((thrown): Outcome => {
       cancelled.throwIfAborted();
-      return { exitCode: 1, artifacts: [], error: late.signal.aborted ? tooLong : blame(thrown) };
+      return { exitCode: 1, artifacts: [], error: late.signal.aborted ? tooLong : masked(blame(thrown), masker) };
     })
     .finally(callOff);
   if (outcome.error?.code === Code.UNAVAILABLE) output.say(`this runner has failed: ${outcome.error.message}`);
@@ -140,6 +156,7 @@ async function perform(parts: RunnerParts, run: Run): Promise<Outcome> {
       );
     };
     try {
+      run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed });
       const session = { ...run, workspace };
       const commit = spec.skipCheckout ? spec.commit : await checkOut(session, run.mirror);
       const exitCode = await runSteps(session, commit, run.output);
@@ -156,6 +173,14 @@ async function perform(parts: RunnerParts, run: Run): Promise<Outcome> {
       await parts.releases.makeRoom(assignment.key);
     }
   }
+}
+
+function maskerOf({ secrets, gitLogin }: Assignment): Masker {
+  return new Masker([...Object.values(secrets), ...(gitLogin ? [gitLogin.password] : [])]);
+}
+
+function masked({ code, message, details }: KilnError, masker: Masker): KilnError {
+  return new KilnError(code, masker.maskText(message), { details });
 }
 
 async function deliver(

@@ -6,7 +6,7 @@ import { systemClock } from '../core/clock.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { WORKER_HEADER } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
-import { RUNNER, TAKES_UNTRUSTED, type WorkspaceKind } from '../core/run-settings.ts';
+import { DEFAULT_POOL, KEEPS_SECRETS, RUNNER, TAKES_UNTRUSTED, type WorkspaceKind } from '../core/run-settings.ts';
 import { Teardown } from '../core/teardown.ts';
 import { claimFolder } from '../db/folder.ts';
 import { Channel } from '../rpc/channel.ts';
@@ -79,7 +79,8 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
     sharesGitCredentials: settings.shareGitCredentials,
     maxOutputBytes: settings.logSize,
   });
-  const own = [RUNNER, ...workspaces.properties, ...(settings.allowUntrusted ? [TAKES_UNTRUSTED] : [])];
+  const own = [RUNNER, ...workspaces.properties, settings.allowUntrusted ? TAKES_UNTRUSTED : KEEPS_SECRETS];
+  if (!settings.properties.some(([name]) => name === DEFAULT_POOL[0])) own.push(DEFAULT_POOL);
   const properties = [...hostProperties(settings.properties), ...own];
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel: botChannel, instance, id: name, properties, slots, work, onJoin, clock: systemClock, log });

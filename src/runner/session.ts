@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { Code, KilnError } from '../core/errors.ts';
+import type { Masker } from '../core/masking.ts';
 import { missingBlobs } from '../core/messages.ts';
 import { parseDigestText } from '../core/resource-name.ts';
 import type { Assignment, RunSpec } from '../proto/runs.ts';
@@ -13,6 +14,7 @@ export interface Session {
   readonly spec: RunSpec;
   readonly workspace: Workspace;
   readonly blobs: BlobStore;
+  readonly masker: Masker;
   /** A folder of the host, for this run alone. */
   readonly scratch: string;
   readonly say: (line: string) => void;

@@ -5,7 +5,9 @@ import { prepare, type Session } from './session.ts';
 /** Bazel reads the home folder's file after the workspace's, so these win. */
 const SET_UP = `printf %s "$BAZELRC" >~/.bazelrc
 rm -rf ~/artifacts
-mkdir -p ~/artifacts ~/repo`;
+mkdir -p ~/artifacts ~/repo ~/.kiln
+printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
+chmod +x ~/.kiln/ci-runner`;
 
 /** Runs the steps in turn, and resolves to the exit code of the first that fails, or 0. */
 export async function runSteps(session: Session, commit: string, output: RunOutput): Promise<number> {
@@ -13,6 +15,7 @@ export async function runSteps(session: Session, commit: string, output: RunOutp
   await prepare(session, 'set up Bazel', { script: SET_UP, env: { BAZELRC: bazelrcOf(session, commit) } });
   const [env, folder] = [variablesOf(session, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
   for (const [place, step] of spec.steps.entries()) {
+    output.beginStep({ step: place + 1 });
     if (spec.steps.length > 1) say(`step ${place + 1} of ${spec.steps.length}`);
     const script = 'cd -- "$1"; exec bash -eo pipefail -c "$2"';
     const code = await workspace.exec({ script, args: [folder, step], env, onOutput: output.write, signal });
@@ -26,6 +29,8 @@ function variablesOf({ assignment, spec, workspace: { home } }: Session, commit:
     ...{ TERM: 'xterm-256color', GIT_TERMINAL_PROMPT: '0', DEBIAN_FRONTEND: 'noninteractive' },
     ...{ GIT_COMMIT: commit, GIT_BRANCH: spec.branch, BUILDBUDDY_INVOCATION_ID: assignment.invocationId },
     ...{ BUILDBUDDY_CI_RUNNER_ROOT_DIR: home, BUILDBUDDY_ARTIFACTS_DIRECTORY: `${home}/artifacts` },
+    BUILDBUDDY_CI_RUNNER_ABSPATH: `${home}/.kiln/ci-runner`,
+    ...assignment.secrets,
     ...(assignment.isTrusted && { BUILDBUDDY_API_KEY: assignment.credential }),
     ...spec.env,
   };

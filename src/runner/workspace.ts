@@ -25,6 +25,7 @@ export interface Workspace {
   readonly server: string;
   /** Whether anything of an earlier run is in it. */
   readonly isWarm: boolean;
+  readonly resumed?: { readonly id: string; readonly branch: string };
   /** Set if it has let the run down, so that no outcome of it counts. */
   readonly failure: unknown;
 

@@ -2,6 +2,7 @@ import { hash, randomBytes } from 'node:crypto';
 import { RUN_PREFIX, unauthenticated } from '../auth/identity.ts';
 import type { Verified } from '../auth/verdicts.ts';
 import type { RunRow } from '../builds/tables.ts';
+import { Masker } from '../core/masking.ts';
 import { SECOND } from '../core/units.ts';
 import { ExecutionStage_Value as Stage } from '../proto/reapi.ts';
 import { jobOf } from './endings.ts';
@@ -29,5 +30,7 @@ export async function verifyRun(ground: RunsGround, secret: string): Promise<Ver
   const job = await jobOf(ground, run);
   if (job?.stage !== Stage.EXECUTING || job.attempts !== run.attempt)
     throw unauthenticated('the run that had this credential is over');
-  return { identity: JSON.parse(run.identity), until: ground.builds.archive.clock.now() + TRUSTED_FOR };
+  const secrets = await ground.provisions.secretsOf(run);
+  const identity = { ...JSON.parse(run.identity), masker: secrets.length > 0 ? new Masker(secrets) : undefined };
+  return { identity, until: ground.builds.archive.clock.now() + TRUSTED_FOR };
 }

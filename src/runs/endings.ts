@@ -8,8 +8,10 @@ import type { BuildFacts, FileRef } from '../builds/views.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { periodically } from '../core/periodic.ts';
+import { formatScopedName } from '../core/resource-name.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
 import { operationsWithJobs } from '../execution/operation-record.ts';
+import { cancelOperation } from '../execution/operations.ts';
 import type { Job } from '../execution/tables.ts';
 import { ExecuteResponseSchema } from '../proto/reapi.ts';
 import type { RunsGround } from './ground.ts';
@@ -25,13 +27,13 @@ export function publisherOf(id: string): string {
   return `run:${id}`;
 }
 
-type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'>;
+type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'> & { readonly operation: string };
 
 export async function jobOf({ pools }: RunsGround, { build, instance, action }: RunRow): Promise<RunJob | undefined> {
   const pool = attempt(() => pools(instance));
   if (pool instanceof KilnError) return undefined;
   return operationsWithJobs(pool.scheduler.db.query)
-    .select(['kiln_jobs.id', 'stage', 'attempts', 'response'])
+    .select(['kiln_jobs.id', 'kiln_operations.id as operation', 'stage', 'attempts', 'response'])
     .where('invocation_id', '=', build)
     .where('action_digest', '=', action)
     .executeTakeFirst();
@@ -42,9 +44,18 @@ export async function settleRun(ground: RunsGround, run: RunRow): Promise<boolea
   if (run.ended) return true;
   const job = await jobOf(ground, run);
   if (job?.response) await endRun(ground, run, fromBinary(ExecuteResponseSchema, job.response));
-  else if (job || run.created_at > ground.builds.archive.clock.now() - MINUTE) return false;
+  // A run is queued a moment after it is recorded, or once a server is there again to do so.
+  else if (job || Math.max(run.created_at, ground.startedAt) > ground.builds.archive.clock.now() - MINUTE) return false;
   else await endRun(ground, run, { status: { code: Code.ABORTED, message: 'its job is no longer in the queue' } });
   return true;
+}
+
+/** One that is over stays as it ended. */
+export async function cancelRun(ground: RunsGround, run: RunRow): Promise<void> {
+  const job = await jobOf(ground, run);
+  if (!job) return;
+  await cancelOperation(ground.pools(run.instance).scheduler, formatScopedName(run.instance, job.operation));
+  await settleRun(ground, run);
 }
 
 export function endRun(

@@ -1,7 +1,17 @@
+import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { Builds } from '../builds/builds.ts';
 import type { RunRow } from '../builds/tables.ts';
 import type { Instances } from '../core/instances.ts';
 import type { Pool } from '../execution/pool.ts';
+import type { AssignmentSchema } from '../proto/runs.ts';
+
+/** What some runs are given that no table holds in the clear. */
+export interface Provisions {
+  /** For an attempt that begins. */
+  issue(run: RunRow): Promise<Pick<MessageInitShape<typeof AssignmentSchema>, 'secrets' | 'gitLogin' | 'snapshotKey'>>;
+  /** The values of the secrets that it was issued. */
+  secretsOf(run: RunRow): Promise<string[]>;
+}
 
 /** What the server's side of runs stands on. A run is a job in a pool, and a build in the archive. */
 export interface RunsGround {
@@ -11,6 +21,9 @@ export interface RunsGround {
   readonly homeInstance: string;
   /** Whether a call with no credential gains by where it comes from, or by what it says of itself. */
   readonly trustsByPlace: boolean;
+  readonly provisions: Provisions;
+  /** Of this server. */
+  readonly startedAt: number;
   readonly maxTimeoutMs: number;
   /** What an invocation's id is added to for its page, or nothing. */
   readonly resultsUrl: () => string;

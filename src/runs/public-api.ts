@@ -3,12 +3,19 @@ import { sightOf } from '../builds/catalog.ts';
 import { blobOf } from '../core/blob.ts';
 import { formatDigest } from '../core/digest.ts';
 import { SHA256 } from '../core/digest-function.ts';
-import { Code, invalidArgument, KilnError, messageOf, TooLargeError } from '../core/errors.ts';
-import { formatSize, MiB, parseDuration } from '../core/units.ts';
+import { Code, invalidArgument, KilnError, messageOf } from '../core/errors.ts';
+import { MiB, parseDuration } from '../core/units.ts';
 import { watchOperation } from '../execution/watching.ts';
 import type { Rule, Visit } from '../gate/visit.ts';
-import type { Exchange, Route } from '../http/route.ts';
-import { ApiService, type RunRequest, type RunResponseSchema, WaitCondition } from '../proto/api.ts';
+import type { Route } from '../http/route.ts';
+import {
+  ApiService,
+  type ExecuteWorkflowRequest,
+  type ExecuteWorkflowResponseSchema,
+  type RunRequest,
+  type RunResponseSchema,
+  WaitCondition,
+} from '../proto/api.ts';
 import { ExecutionStage_Value as Stage } from '../proto/reapi.ts';
 import { RunSpecSchema } from '../proto/runs.ts';
 import type { Call } from '../rpc/call.ts';
@@ -16,6 +23,7 @@ import { defineService, type Service } from '../rpc/service.ts';
 import { writeAll } from '../storage/blob-store.ts';
 import type { RunsGround } from './ground.ts';
 import { getInvocation, getLog } from './invocations.ts';
+import { starterOf } from './starters.ts';
 import { startRun } from './starting.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
@@ -24,9 +32,14 @@ const MAX_BODY_SIZE = 16 * MiB;
 export function publicApi(
   ground: RunsGround,
   ruleOf: (method: DescMethodUnary) => Rule | undefined,
+  executeWorkflow: (
+    request: ExecuteWorkflowRequest,
+    call: Call,
+  ) => Promise<MessageInitShape<typeof ExecuteWorkflowResponseSchema>>,
 ): { service: Service; routes: Route[] } {
   const service = defineService(ApiService, {
     run: (request, call) => run(ground, request, call),
+    executeWorkflow,
     getInvocation: (request, { visit }) => getInvocation(ground, request, sightOf(visit)),
     getLog: (request, { visit }) => getLog(ground, request, sightOf(visit)),
   });
@@ -38,7 +51,10 @@ export function publicApi(
       ruleOf: () => ruleOf(method),
       async handle(exchange) {
         // These handlers use only the `visit` and the `signal` of a call, which an exchange has too.
-        const answer = await handler(parse(method, await bodyOf(exchange)), exchange as unknown as Call);
+        const answer = await handler(
+          parse(method, String(await exchange.wholeBody(MAX_BODY_SIZE))),
+          exchange as unknown as Call,
+        );
         exchange.sendText(
           200,
           toJsonString(method.output, create(method.output, answer as Record<string, unknown>)),
@@ -68,7 +84,7 @@ async function run(
     timeoutMs: timeoutIn(request),
   });
   await writeAll(scheduler.caches(instanceName).blobs, patches, signal);
-  const { id, operation } = await startRun(ground, spec, visit);
+  const { id, operation } = await startRun(ground, spec, starterOf(ground, visit, spec));
   if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
   try {
     for await (const { stage } of watchOperation(scheduler, operation, { signal }))
@@ -86,18 +102,6 @@ function timeoutIn({ timeout }: RunRequest): number {
   } catch (error) {
     throw invalidArgument('timeout', messageOf(error));
   }
-}
-
-async function bodyOf(exchange: Exchange): Promise<string> {
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of exchange.body()) {
-    size += chunk.length;
-    if (size > MAX_BODY_SIZE) throw new TooLargeError(`the body is larger than ${formatSize(MAX_BODY_SIZE)}`);
-    exchange.visit.reserve(chunk.length);
-    chunks.push(chunk);
-  }
-  return Buffer.concat(chunks).toString();
 }
 
 function parse({ input }: DescMethodUnary, body: string): unknown {

@@ -1,5 +1,6 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import type { Identity } from '../auth/identity.ts';
+import { findBuild } from '../builds/catalog.ts';
 import { cleanEvent } from '../builds/events/clean-event.ts';
 import { parseStream, storeEvents } from '../builds/events/event-store.ts';
 import type { RunRow } from '../builds/tables.ts';
@@ -17,6 +18,7 @@ import { branchesOf, lookupOrder } from '../snapshots/rules.ts';
 import { newCredential, runWith } from './credentials.ts';
 import { publisherOf } from './endings.ts';
 import { findRun, type RunsGround } from './ground.ts';
+import { withStep } from './progress.ts';
 
 export function runnersService(ground: RunsGround): Service {
   const { archive } = ground.builds;
@@ -47,13 +49,19 @@ export function runnersService(ground: RunsGround): Service {
         isTrusted: (JSON.parse(run.identity) as Identity).role === 'write',
         snapshots: await snapshotsFor(ground, run, spec),
         resultsUrl: ground.resultsUrl(),
+        ...(await ground.provisions.issue(run)),
       };
     },
 
     async appendLog({ lease, attempt, sequence, data }) {
-      const { run, job } = await leased(ground, lease);
-      if (attempt !== job.attempts) throw new KilnError(Code.ABORTED, 'the run has been given to another runner');
-      await log(run, attempt, sequence, data);
+      await log((await leased(ground, lease, attempt)).run, attempt, sequence, data);
+      return {};
+    },
+
+    async beginStep(request) {
+      const { run } = await leased(ground, request.lease, request.attempt);
+      const { console_bytes } = await findBuild(archive, run.build, () => true);
+      await change(run, { progress: withStep(run, request, console_bytes) });
       return {};
     },
 
@@ -70,14 +78,21 @@ export function runnersService(ground: RunsGround): Service {
   });
 }
 
-async function leased(ground: RunsGround, lease: RunLease | undefined): Promise<{ run: RunRow; job: Job }> {
+async function leased(
+  ground: RunsGround,
+  lease: RunLease | undefined,
+  attempt?: number,
+): Promise<{ run: RunRow; job: Job }> {
   const instance = parseInstanceName(lease?.instanceName ?? '');
   const jobs = ground.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
   const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
   const run = isLeased && (await findRun(ground, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
-  if (run && run.instance === instance && run.action === job.action_digest) return { run, job };
-  throw new KilnError(Code.FAILED_PRECONDITION, 'the lease is not that of a run in progress');
+  if (!run || run.instance !== instance || run.action !== job.action_digest)
+    throw new KilnError(Code.FAILED_PRECONDITION, 'the lease is not that of a run in progress');
+  if ((attempt ?? job.attempts) !== job.attempts)
+    throw new KilnError(Code.ABORTED, 'the run has been given to another runner');
+  return { run, job };
 }
 
 async function snapshotsFor(

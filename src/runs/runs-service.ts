@@ -5,6 +5,7 @@ import { invalidArgument } from '../core/errors.ts';
 import { Runs } from '../proto/runs.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { RunsGround } from './ground.ts';
+import { starterOf } from './starters.ts';
 import { startRun } from './starting.ts';
 
 const SETS_PER_PAGE = 500;
@@ -14,7 +15,7 @@ export function runsService(ground: RunsGround): Service {
   const { builds } = ground;
   return defineService(Runs, {
     async startRun(spec, { visit }) {
-      const { id, operation } = await startRun(ground, spec, visit);
+      const { id, operation } = await startRun(ground, spec, starterOf(ground, visit, spec));
       const base = ground.resultsUrl();
       return { invocationId: id, operation, url: base && base + id };
     },

@@ -20,20 +20,20 @@ export function checkSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
     throw invalidArgument('steps', `a run is described in at most ${formatSize(MAX_SPEC_SIZE)}`);
   if (steps.length === 0) throw invalidArgument('steps', 'there is nothing to run');
   for (const step of steps) checkText(step, 'steps');
-  for (const [name, value] of Object.entries(env)) {
-    if (!/^[A-Za-z_]\w{0,255}$/.test(name))
-      throw invalidArgument('env', `${quote(name)} is not the name of a variable`);
-    checkText(value, `env.${name}`);
-  }
+  checkVariables(env);
+  for (const pattern of spec.cleanExclude) checkText(pattern, 'git_clean_exclude');
   if (!(timeoutMs >= 0 && timeoutMs <= maxTimeoutMs))
     throw invalidArgument('timeout', `it must be at most ${formatDuration(maxTimeoutMs)} (the limit run-timeout)`);
-  if (/^\/|(^|\/)\.\.(\/|$)|\0/.test(spec.workingDirectory))
-    throw invalidArgument('working_directory', 'it must be a path below the root');
+  checkFolder(spec.workingDirectory, 'working_directory');
   runSettingsOf(spec);
 
   const { own, base, default: main } = branchesOf(spec);
   for (const [field, name] of Object.entries({ branch: own, GIT_BASE_BRANCH: base, GIT_REPO_DEFAULT_BRANCH: main }))
     checkBranch(name, field);
+  if (spec.base?.isMerged && (spec.fetchDepth > 0 || local))
+    throw invalidArgument('base', 'a merge needs all of the history, and no local state');
+  checkBranch(spec.tag, 'tag');
+  checkBranch(spec.base?.branch ?? '', 'base.branch');
   if (!parseRepo(spec.repo).url && !local?.basePack && !spec.skipCheckout)
     throw invalidArgument('repo', 'the address of a repository is required, unless the checkout is skipped');
   if (spec.commit || local) checkObjectId(spec.commit, 'commit_sha');
@@ -43,7 +43,6 @@ export function checkSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   return [...spec.patches, ...packs].map((text) => parseDigestText(text, 'patches or packs'));
 }
 
-/** `owner` is empty for all who are trusted. Any other caller shares a workspace with nobody. */
 export function keysOf({ instanceName, repo, platform }: RunSpec, owner: string): { scope: string; key: string } {
   const keyOf = (...parts: unknown[]): string => hash('sha256', JSON.stringify(parts)).slice(0, 32);
   const scope = keyOf(instanceName, parseRepo(repo).name, owner);
@@ -51,7 +50,19 @@ export function keysOf({ instanceName, repo, platform }: RunSpec, owner: string)
   return { scope, key: keyOf(scope, properties.sort()) };
 }
 
-function checkText(text: string, field: string): void {
+export function checkVariables(env: Readonly<Record<string, string>>, field = 'env'): void {
+  for (const [name, value] of Object.entries(env)) {
+    if (!/^[A-Za-z_]\w{0,255}$/.test(name))
+      throw invalidArgument(field, `${quote(name)} is not the name of a variable`);
+    checkText(value, `${field}.${name}`);
+  }
+}
+
+export function checkFolder(path: string, field: string): void {
+  if (/^\/|(^|\/)\.\.(\/|$)|\0/.test(path)) throw invalidArgument(field, 'it must be a path below the root');
+}
+
+export function checkText(text: string, field: string): void {
   if (text.includes('\0') || Buffer.byteLength(text) > MAX_TEXT_SIZE)
     throw invalidArgument(field, `expected at most ${formatSize(MAX_TEXT_SIZE)} of text with no NUL`);
 }

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { create, toBinary } from '@bufbuild/protobuf';
+import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import type { Identity } from '../auth/identity.ts';
 import { factColumns, lockBuild } from '../builds/catalog.ts';
 import { redactText } from '../builds/events/redact.ts';
-import { type RunRow, storable } from '../builds/tables.ts';
+import { type RunRow, storable, type Tx } from '../builds/tables.ts';
 import type { BuildFacts } from '../builds/views.ts';
 import type { Blob } from '../core/blob.ts';
 import { formatDigest, toDigestMessage } from '../core/digest.ts';
@@ -18,13 +18,13 @@ import { checkedPlatform } from '../execution/admission.ts';
 import type { Preference } from '../execution/queue.ts';
 import { requesterOf } from '../execution/requester.ts';
 import type { Scheduler } from '../execution/scheduler.ts';
-import type { Visit } from '../gate/visit.ts';
 import { ActionSchema, CommandSchema, DirectorySchema, RequestMetadataSchema } from '../proto/reapi.ts';
 import { type RunSpec, RunSpecSchema } from '../proto/runs.ts';
 import { branchesOf, lookupOrder } from '../snapshots/rules.ts';
 import { endRun, publisherOf } from './endings.ts';
 import type { RunsGround } from './ground.ts';
 import { checkSpec, keysOf } from './specs.ts';
+import type { Starter } from './starters.ts';
 
 /** How long a run waits for the runner that is warm, before any other may take it. */
 const PATIENCE = 5 * SECOND;
@@ -33,67 +33,103 @@ const PATIENCE = 5 * SECOND;
 export async function startRun(
   ground: RunsGround,
   spec: RunSpec,
-  visit: Visit,
+  starter: Starter,
 ): Promise<{ id: string; operation: string }> {
-  const instance = parseInstanceName(spec.instanceName);
-  const { scheduler, queue } = ground.pools(instance);
-  const missing = await scheduler.caches(instance).blobs.findMissing(checkSpec(spec, ground.maxTimeoutMs));
-  if (missing.length > 0) throw missingBlobs(missing);
-  const isTrusted = visit.may('write', 'UpdateActionResult', instance);
-  refuseUnlessAllowed(ground, spec, { ...visit.identity, isTrusted });
-  const { image, routing } = runSettingsOf(spec);
-  const needs = [RUNNER, ...routing, ...(image ? [HAS_CONTAINERS] : []), ...(isTrusted ? [] : [TAKES_UNTRUSTED])];
-  const platform = checkedPlatform(needs);
-
-  const id = randomUUID();
-  const action = actionFor(id);
-  const identity: Identity = { ...visit.identity, role: isTrusted ? 'write' : 'execute', instance };
-  const run: RunRow = {
-    ...{ build: id, instance, action: formatDigest(action.digest), created_at: scheduler.clock.now(), ended: 0 },
-    ...keysOf(spec, isTrusted ? '' : `caller ${visit.caller}`),
-    ...{ branch: spec.branch, identity: JSON.stringify(identity), spec: toBinary(RunSpecSchema, spec) },
-    ...{ runner: '', attempt: 0, credential: '', snapshot: '', saved_at: 0 },
-  };
-  const prefers = await warmRunner(ground, scheduler, run, spec);
-  await record(ground, run, spec, visit);
-
-  const metadata = {
-    toolDetails: { toolName: 'kiln' },
-    toolInvocationId: id,
-    actionMnemonic: 'Run',
-    targetId: titleOf(spec),
-  };
-  const job = {
-    ...{ key: { instance, digest: action.digest }, action: action.data, platform, prefers, priority: 0 },
-    ...{ timeoutMs: Math.ceil(spec.timeoutMs) || ground.maxTimeoutMs, mergeable: false, lookedUpAt: undefined },
-  };
+  await checkRun(ground, spec, starter);
+  const run = await ground.builds.archive.db.transaction((tx) =>
+    recordRun(ground, tx, { id: randomUUID(), spec, starter }),
+  );
   try {
-    const operation = await queue.submit(job, requesterOf(create(RequestMetadataSchema, metadata), visit.caller));
-    return { id, operation: formatScopedName(instance, operation) };
+    return { id: run.build, operation: await queueRun(ground, run, starter) };
   } catch (error) {
     await endRun(ground, run, { status: KilnError.from(error).toStatus() });
     throw error;
   }
 }
 
-function refuseUnlessAllowed(
-  { pools, trustsByPlace }: RunsGround,
-  { instanceName, useSystemGitCredentials }: RunSpec,
-  { isTrusted, instance }: Identity & { isTrusted: boolean },
-): void {
-  // Or a chain of runs would outlive the key that began it.
-  if (instance !== undefined) throw new KilnError(Code.PERMISSION_DENIED, 'a run may not start another');
-  if (trustsByPlace && !isTrusted) {
-    const why = "this server trusts callers by their address or their headers, and a run would have its runner's";
-    throw new KilnError(Code.PERMISSION_DENIED, `only a caller who may write results may start a run: ${why}`);
-  }
-  if (useSystemGitCredentials && !isTrusted)
-    throw new KilnError(
-      Code.PERMISSION_DENIED,
-      "only a caller who may write results may use a runner's git credentials",
-    );
-  if (pools(instanceName).scheduler.policy.commands.length > 0)
+/** Throws unless a runner could act on it. */
+export async function checkRun(ground: RunsGround, spec: RunSpec, starter: Starter): Promise<void> {
+  const instance = parseInstanceName(spec.instanceName);
+  const { scheduler } = ground.pools(instance);
+  const missing = await scheduler.caches(instance).blobs.findMissing(checkSpec(spec, ground.maxTimeoutMs));
+  if (missing.length > 0) throw missingBlobs(missing);
+  if (scheduler.policy.commands.length > 0)
     throw new KilnError(Code.FAILED_PRECONDITION, 'an instance that has a command-allowlist takes no runs');
+  platformOf(spec, starter);
+}
+
+/** Gives a run its page. It must then be queued, or ended. */
+export async function recordRun(
+  { builds: { archive } }: RunsGround,
+  tx: Tx,
+  { id, spec, starter }: { id: string; spec: RunSpec; starter: Starter },
+): Promise<RunRow> {
+  const [instance, now] = [parseInstanceName(spec.instanceName), archive.clock.now()];
+  const identity: Identity = { ...starter.identity, role: starter.isTrusted ? 'write' : 'execute', instance };
+  const run: RunRow = {
+    ...{ build: id, instance, action: formatDigest(actionFor(id).digest), created_at: now, ended: 0 },
+    ...keysOf(spec, starter.owner),
+    ...{ branch: spec.branch, identity: JSON.stringify(identity), spec: toBinary(RunSpecSchema, spec) },
+    ...{ runner: '', attempt: 0, credential: '', progress: '{}', snapshot: '', saved_at: 0 },
+  };
+  const facts: BuildFacts = {
+    ...{ tool: 'kiln', command: starter.title?.command ?? 'remote', patterns: [titleOf(spec, starter)] },
+    ...{ user: storable(spec.env.BUILD_USER ?? starter.caller), run: { as: identity.name } },
+    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit },
+  };
+  const build = await lockBuild(tx, id, starter.caller, now);
+  const columns = {
+    listed: 1,
+    publisher: publisherOf(id),
+    heard_at: now,
+    instances: JSON.stringify([instance]),
+  } as const;
+  await tx.query
+    .updateTable('kiln_builds')
+    .set({ ...factColumns(build, facts), ...columns })
+    .where('id', '=', id)
+    .execute();
+  await tx.query.insertInto('kiln_runs').values(run).execute();
+  return run;
+}
+
+/** Resolves to the name of its operation. */
+export async function queueRun(ground: RunsGround, run: RunRow, starter: Starter): Promise<string> {
+  const { build: id, instance } = run;
+  const [{ scheduler, queue }, spec, action] = [
+    ground.pools(instance),
+    fromBinary(RunSpecSchema, run.spec),
+    actionFor(id),
+  ];
+  const metadata = create(RequestMetadataSchema, {
+    toolDetails: { toolName: 'kiln' },
+    toolInvocationId: id,
+    actionMnemonic: 'Run',
+    targetId: titleOf(spec, starter),
+  });
+  const job = {
+    key: { instance, digest: action.digest },
+    action: action.data,
+    platform: platformOf(spec, starter),
+    prefers: await warmRunner(ground, scheduler, run, spec),
+    // An untrusted caller may give way to others, and not pass them.
+    priority: starter.isTrusted ? spec.priority : Math.max(0, spec.priority),
+    timeoutMs: Math.ceil(spec.timeoutMs) || ground.maxTimeoutMs,
+    mergeable: false,
+    lookedUpAt: undefined,
+  };
+  return formatScopedName(instance, await queue.submit(job, requesterOf(metadata, starter.caller)));
+}
+
+function platformOf(spec: RunSpec, { isTrusted, needs = [] }: Starter): string {
+  const { image, routing } = runSettingsOf(spec);
+  return checkedPlatform([
+    RUNNER,
+    ...routing,
+    ...needs,
+    ...(image ? [HAS_CONTAINERS] : []),
+    ...(isTrusted ? [] : [TAKES_UNTRUSTED]),
+  ]);
 }
 
 function actionFor(id: string): Blob {
@@ -132,35 +168,7 @@ async function warmRunner(
   return undefined;
 }
 
-function record({ builds: { archive } }: RunsGround, run: RunRow, spec: RunSpec, visit: Visit): Promise<void> {
-  const { build: id, created_at: now, instance } = run;
-  const facts: BuildFacts = {
-    ...{
-      tool: 'kiln',
-      command: 'remote',
-      patterns: [titleOf(spec)],
-      user: storable(spec.env.BUILD_USER ?? visit.caller),
-    },
-    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit, run: { as: visit.identity.name } },
-  };
-  return archive.db.transaction(async (tx) => {
-    const build = await lockBuild(tx, id, visit.caller, now);
-    const columns = {
-      listed: 1,
-      publisher: publisherOf(id),
-      heard_at: now,
-      instances: JSON.stringify([instance]),
-    } as const;
-    await tx.query
-      .updateTable('kiln_builds')
-      .set({ ...factColumns(build, facts), ...columns })
-      .where('id', '=', id)
-      .execute();
-    await tx.query.insertInto('kiln_runs').values(run).execute();
-  });
-}
-
-function titleOf({ steps: [first = ''] }: RunSpec): string {
+function titleOf({ steps: [first = ''] }: RunSpec, { title }: Starter): string {
   const [line = ''] = redactText(first).trim().split('\n');
-  return storable(line.replace(/^bazel /, ''), 100);
+  return storable(title?.name ?? line.replace(/^bazel /, ''), 100);
 }

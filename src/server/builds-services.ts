@@ -10,32 +10,42 @@ import type { Service } from '../rpc/service.ts';
 import { verifyRun } from '../runs/credentials.ts';
 import { watchRuns } from '../runs/endings.ts';
 import { publicApi } from '../runs/public-api.ts';
+import { runRoutes } from '../runs/routes.ts';
 import { runnersService } from '../runs/runners-service.ts';
 import { runsService } from '../runs/runs-service.ts';
 import { webRoutes } from '../web/routes.ts';
+import { countBacklog, workOnWorkflows } from '../workflows/background.ts';
+import { webhookRoute } from '../workflows/github/webhooks.ts';
+import { executeWorkflow } from '../workflows/manual.ts';
+import { provisionsOf } from '../workflows/provisions.ts';
+import { reposService } from '../workflows/repos-service.ts';
+import { workflowRoutes } from '../workflows/routes.ts';
 import { byInstance, homeInstanceOf } from './by-instance.ts';
 import { buildsOf, purgesOf } from './parts/builds.ts';
 import { partsByInstance, storeReader } from './parts/site.ts';
+import { isOpenToAll, reposOf, trustsByPlace } from './parts/workflows.ts';
 import type { Workshop } from './parts/workshop.ts';
 import { METHOD_RULES } from './rules.ts';
 
 export interface ServerAddresses {
   /** Both are known only once the server listens. */
   readonly bazelrc: () => string[];
-  readonly resultsUrl: () => string;
+  readonly siteUrl: () => string;
 }
 
 export interface Served {
   readonly services: Service[];
   readonly routes: Route[];
   readonly verifyRun?: AccessPolicy['verifyRun'];
+  /** For background work that needs the server's addresses. */
+  readonly startWork?: () => AsyncDisposable;
 }
 
-/** What a server that keeps builds adds: their services, runs, the web UI, and a witness for the cache's services. */
+/** What a server that keeps builds adds: their services, runs, workflows, the web UI, and a witness for the cache's services. */
 export async function buildsServices(
   shop: Workshop,
   config: ServerConfig,
-  { pools, bazelrc, resultsUrl }: ServerAddresses & { pools: ReadonlyMap<string, Pool> },
+  { pools, bazelrc, siteUrl }: ServerAddresses & { pools: ReadonlyMap<string, Pool> },
 ): Promise<Served & { witness: Witness }> {
   if (!config.builds) return { services: [], routes: [], witness: NO_WITNESS };
   const partsOf = await partsByInstance(shop, config.instances, pools);
@@ -46,22 +56,41 @@ export async function buildsServices(
     cacheRetentionMs: config.limits.cacheRetention,
     takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
   };
-  const homeInstance = homeInstanceOf(pools);
+  const { clock, telemetry, teardown } = shop.site;
+  const registry = await reposOf(shop, config.builds);
   const runs = {
     builds,
     pools: byInstance(pools, 'a scheduler'),
-    homeInstance,
-    resultsUrl,
-    trustsByPlace: config.authorization?.method === 'headers' || Boolean(config.authorization?.allowLocalhostRequests),
+    homeInstance: homeInstanceOf(pools),
+    resultsUrl: () => siteUrl() && `${siteUrl()}/invocation/`,
+    trustsByPlace: trustsByPlace(config),
+    provisions: provisionsOf(registry),
     maxTimeoutMs: config.limits.runTimeout,
+    startedAt: clock.now(),
   };
-  shop.site.teardown.use(watchRuns(runs));
-  const api = publicApi(runs, (method) => METHOD_RULES.get(method)?.rule);
+  teardown.use(watchRuns(runs));
+  const workflows = {
+    ...registry,
+    runs,
+    siteUrl,
+    clock,
+    log: telemetry.log,
+    isOpenToAll: (instance: string) => isOpenToAll(config, instance),
+  };
+  const help = 'Events that wait to be acted on, and commit statuses that wait to be posted.';
+  telemetry.metrics.gauge({ name: 'kiln_workflow_backlog', help, labels: ['kind'] }, () => countBacklog(workflows));
+  const api = publicApi(
+    runs,
+    (method) => METHOD_RULES.get(method)?.rule,
+    (request, call) => executeWorkflow(workflows, request, call),
+  );
+  const pages = [...runRoutes(runs), ...workflowRoutes(workflows)];
   const forBuilds = [publishService(builds), ...queryServices(builds.archive), buildsService(builds, purges)];
   return {
-    services: [...forBuilds, runsService(runs), runnersService(runs), api.service],
-    routes: config.http ? [...(await webRoutes(site)), ...api.routes] : [],
+    services: [...forBuilds, runsService(runs), runnersService(runs), reposService(workflows), api.service],
+    routes: config.http ? [...(await webRoutes(site, pages)), ...api.routes, webhookRoute(workflows)] : [],
     witness: builds.recorder.witness,
     verifyRun: (credential) => verifyRun(runs, credential),
+    startWork: pools.size > 0 ? () => workOnWorkflows(workflows) : undefined,
   };
 }

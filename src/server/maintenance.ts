@@ -2,7 +2,6 @@ import { KEYS_SCHEMA } from '../auth/api-keys.ts';
 import { BUILDS_SCHEMA } from '../builds/tables.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, overriding } from '../config/limits.ts';
-import type { Part } from '../config/yaml/parts.ts';
 import { systemClock } from '../core/clock.ts';
 import { Teardown } from '../core/teardown.ts';
 import type { Schema } from '../db/migrations.ts';
@@ -14,6 +13,8 @@ import type { IndexedStore } from '../storage/index/indexed-store.ts';
 import { INDEX_SCHEMA } from '../storage/index/sql-index.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { createTelemetry } from '../telemetry/telemetry.ts';
+import { WORKFLOWS_SCHEMA } from '../workflows/tables.ts';
+import type { Part } from '../yaml/parts.ts';
 import { databaseOf, type SqlUser, tablesOf } from './parts/connections.ts';
 import { storageOf } from './parts/storages.ts';
 import { Workshop } from './parts/workshop.ts';
@@ -50,10 +51,12 @@ export async function* migrateAll(
   shop: Workshop,
   { parts, authorization, builds }: ConfigFile,
 ): AsyncGenerator<{ owner: string; version: number }> {
+  const archive = builds?.sql || builds?.connectionString ? builds : undefined;
   const users: [string, SqlUser | undefined, Schema | undefined][] = [
     ...parts.map((part): [string, SqlUser, Schema | undefined] => [`!${part.tag}`, part, SCHEMAS[part.tag]]),
     ['API keys', authorization?.apiKeys, KEYS_SCHEMA],
-    ['builds', builds?.sql || builds?.connectionString ? builds : undefined, BUILDS_SCHEMA],
+    ['builds', archive, BUILDS_SCHEMA],
+    ['workflows', archive, WORKFLOWS_SCHEMA],
   ];
   for (const [owner, user, schema] of users) {
     if (!user || !schema) continue;

@@ -17,6 +17,7 @@ import { LogStreamService } from '../proto/logstream.ts';
 import { Operations } from '../proto/operations.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from '../proto/reapi.ts';
 import { OlderServerReflection, ServerReflection } from '../proto/reflection.ts';
+import { Repos } from '../proto/repos.ts';
 import { Runners, Runs } from '../proto/runs.ts';
 import type { MethodRule } from '../rpc/gated-call.ts';
 
@@ -40,6 +41,7 @@ const anywhere = (method: DescMethod, needs: Permission): Entry => [method, { ru
 const probe = (method: DescMethod): Entry => [method, { rule: 'probe' }];
 
 const named = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
+const leased = ({ lease }: { lease?: { instanceName: string } }): string => named(lease ?? { instanceName: '' });
 const scoped = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
 const resource =
   (parseBlobName: (name: string) => { instance: string }) =>
@@ -66,17 +68,17 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   anywhere(Runs.method.listOutputs, 'read'),
   anywhere(ApiService.method.getInvocation, 'read'),
   anywhere(ApiService.method.getLog, 'read'),
-  // Its request names no instance, so its handler finishes the check.
+  // Their requests name no instance, so their handlers finish the check.
   like('Execute', anywhere(ApiService.method.run, 'execute')),
+  like('Execute', anywhere(ApiService.method.executeWorkflow, 'write')),
   like('Execute', within(Runs.method.startRun, 'execute', named)),
   like('UpdateBotSession', within(Runners.method.beginRun, 'work', named)),
-  like(
-    'UpdateBotSession',
-    within(Runners.method.appendLog, 'work', ({ lease }) => named(lease ?? { instanceName: '' })),
-  ),
+  like('UpdateBotSession', within(Runners.method.appendLog, 'work', leased)),
+  like('UpdateBotSession', within(Runners.method.beginStep, 'work', leased)),
   like('UpdateBotSession', within(Runners.method.addSnapshot, 'work', named)),
   anywhere(Builds.method.purge, 'admin'),
   anywhere(Builds.method.listPurges, 'admin'),
+  ...Repos.methods.map((method) => anywhere(method, 'admin')),
 
   within(Capabilities.method.getCapabilities, 'read', named),
   within(ContentAddressableStorage.method.findMissingBlobs, 'read', named),

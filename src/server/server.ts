@@ -61,7 +61,7 @@ export async function startServer(
   const [stop, hurrying] = [new AbortController(), new AbortController()];
   const stopping = stop.signal;
   setMaxListeners(0, stopping);
-  let [ready, bazelrc, resultsUrl]: [boolean, string[], string] = [false, [], ''];
+  let [ready, bazelrc, siteUrl]: [boolean, string[], string] = [false, [], ''];
   const isReady = (): boolean => ready;
 
   await using teardown = new Teardown();
@@ -70,8 +70,8 @@ export async function startServer(
   reportProcess(telemetry.metrics);
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
   const shop = new Workshop({ limits, clock, telemetry, teardown, stopping, resultsByInstance, builds: config.builds });
-  const addresses = { bazelrc: () => bazelrc, resultsUrl: () => resultsUrl };
-  const { services, routes, verifyRun } = await buildServices(shop, config, addresses);
+  const addresses = { bazelrc: () => bazelrc, siteUrl: () => siteUrl };
+  const { services, routes, verifyRun, startWork } = await buildServices(shop, config, addresses);
   const guard = await guardOf(shop, config.authorization, verifyRun);
   services.push(healthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...reflectionServices(services));
@@ -105,7 +105,9 @@ export async function startServer(
   const onAnyHost = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');
   bazelrc = bazelrcLines(config, { grpcUrl: onAnyHost(grpcUrls[0] as string), httpUrl: '{origin}' });
   const [knownAs] = config.http?.hosts ?? [];
-  resultsUrl = httpUrl ? `${knownAs ? onAnyHost(httpUrl).replace('{host}', knownAs) : httpUrl}/invocation/` : '';
+  siteUrl =
+    config.http?.publicUrl ?? (httpUrl && knownAs ? onAnyHost(httpUrl).replace('{host}', knownAs) : (httpUrl ?? ''));
+  if (startWork) teardown.use(startWork());
   warnOfPlainCredentials(config, log);
 
   const hasBuiltIns = config.worker || config.runner;

@@ -59,7 +59,12 @@ export async function buildServices(shop: Workshop, config: ServerConfig, addres
     ...forBuilds.services,
     accessService(authorization?.apiKeys && (await apiKeysOf(shop, authorization.apiKeys))),
   ];
-  return { services, verifyRun, routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes] };
+  return {
+    services,
+    verifyRun,
+    startWork: forBuilds.startWork,
+    routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes],
+  };
 }
 
 async function cacheServices(

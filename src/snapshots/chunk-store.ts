@@ -8,6 +8,7 @@ import { SHA256 } from '../core/digest-function.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { pace } from '../core/pace.ts';
+import { sealAlike, unseal } from '../core/sealing.ts';
 import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
 
 const MAX_UNSENT = 128;
@@ -72,14 +73,16 @@ export class LocalChunks {
   }
 }
 
-/** Chunks from this machine if it has them, and else from the CAS. */
+/** Chunks from this machine if it has them, and else from the CAS. With a key, they are sealed in both places. */
 export class ChunkStore {
   uploadedBytes = 0;
   readonly #local: LocalChunks;
   readonly #cas: BlobStore;
+  readonly #key: Uint8Array | undefined;
   #unsent: Blob[] = [];
 
-  constructor(local: LocalChunks, cas: BlobStore) {
+  constructor(local: LocalChunks, cas: BlobStore, key?: Uint8Array) {
+    this.#key = key?.length ? key : undefined;
     this.#local = local;
     this.#cas = cas;
   }
@@ -91,23 +94,13 @@ export class ChunkStore {
 
   /** In their order. The caller bounds their size. */
   async read(digests: readonly Digest[]): Promise<Uint8Array[]> {
-    const found = new Map(digests.map((digest) => [digest, this.#local.get(digest)?.data]));
-    const lacking = digests.filter((digest) => !found.get(digest));
-    for (const [digest, data] of zip(lacking, await readAll(this.#cas, lacking))) {
-      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
-      this.#local.put(verifyBlob(digest, data));
-      found.set(digest, data);
-    }
-    return digests.map((digest) => found.get(digest) as Uint8Array);
+    const [key, stored] = [this.#key, await this.#readStored(digests)];
+    return key ? stored.map((data) => unseal(key, data)) : stored;
   }
 
   /** It is in the CAS only after `flush`. */
-  async add(data: Uint8Array): Promise<Digest> {
-    const blob = blobOf(SHA256, data);
-    this.#local.put(blob);
-    this.#unsent.push(blob);
-    await (this.#unsent.length >= MAX_UNSENT ? this.flush() : pace());
-    return blob.digest;
+  add(data: Uint8Array): Promise<Digest> {
+    return this.#addStored(this.#key ? sealAlike(this.#key, data) : data);
   }
 
   /** Uploads those that were added and that the CAS lacks. */
@@ -125,7 +118,26 @@ export class ChunkStore {
   /** Makes sure that the CAS has chunks that an earlier snapshot brought. */
   async restock(digests: readonly Digest[]): Promise<void> {
     for (const digest of await this.#cas.findMissing(uniqueDigests(digests)))
-      for (const data of await this.read([digest])) await this.add(data);
+      for (const data of await this.#readStored([digest])) await this.#addStored(data);
     await this.flush();
+  }
+
+  async #readStored(digests: readonly Digest[]): Promise<Uint8Array[]> {
+    const found = new Map(digests.map((digest) => [digest, this.#local.get(digest)?.data]));
+    const lacking = digests.filter((digest) => !found.get(digest));
+    for (const [digest, data] of zip(lacking, await readAll(this.#cas, lacking))) {
+      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
+      this.#local.put(verifyBlob(digest, data));
+      found.set(digest, data);
+    }
+    return digests.map((digest) => found.get(digest) as Uint8Array);
+  }
+
+  async #addStored(data: Uint8Array): Promise<Digest> {
+    const blob = blobOf(SHA256, data);
+    this.#local.put(blob);
+    this.#unsent.push(blob);
+    await (this.#unsent.length >= MAX_UNSENT ? this.flush() : pace());
+    return blob.digest;
   }
 }

@@ -5,11 +5,11 @@ import { messageBlob } from '../core/messages.ts';
 import { parseDigestText } from '../core/resource-name.ts';
 import { decodeTree } from '../core/tree.ts';
 import { KiB } from '../core/units.ts';
+import { api, instanceApi, numberIn, rangeIn, textIn } from '../http/api.ts';
 import type { Exchange, Route } from '../http/route.ts';
 import { type Directory, DirectorySchema } from '../proto/reapi.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import { actionViewOf } from './action-view.ts';
-import { api, instanceApi, numberIn, rangeIn, textIn } from './api.ts';
 import type { Site } from './site.ts';
 import type { FolderEntry, FolderView } from './views.ts';
 

@@ -5,7 +5,7 @@ import type { Route } from '../http/route.ts';
 
 /** The same from src/ as from dist/. */
 const APP = new URL('../../dist/ui/', import.meta.url);
-const PAGES = ['/', '/invocation/*', '/action/*', '/cluster', '/sign-in'];
+const PAGES = ['/', '/invocation/*', '/action/*', '/repos', '/repo/*', '/cluster', '/sign-in'];
 const TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
 /** Even text that slipped into the page as markup could run nothing, and load nothing from elsewhere. */

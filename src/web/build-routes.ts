@@ -6,8 +6,8 @@ import type { BuildRow } from '../builds/tables.ts';
 import { countTargets, describeTarget, listTargets } from '../builds/targets.ts';
 import { timelineOf } from '../builds/timeline.ts';
 import type { BuildDetail, Problem } from '../builds/views.ts';
+import { api, numberIn, READING, rangeIn, textIn } from '../http/api.ts';
 import type { Exchange, Route } from '../http/route.ts';
-import { api, numberIn, READING, rangeIn, textIn } from './api.ts';
 import type { Site } from './site.ts';
 
 const MAX_PROBLEMS = 20;

@@ -6,8 +6,8 @@ import { inTurn } from '../core/batches.ts';
 import { DAY, HOUR } from '../core/units.ts';
 import { overviewOf } from '../execution/overview.ts';
 import type { PoolView } from '../execution/views.ts';
+import { api, numberIn, READING, textIn } from '../http/api.ts';
 import type { Route } from '../http/route.ts';
-import { api, numberIn, READING, textIn } from './api.ts';
 import type { Site } from './site.ts';
 import type { ClusterView } from './views.ts';
 

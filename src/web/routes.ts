@@ -6,10 +6,10 @@ import { clusterRoutes } from './cluster-routes.ts';
 import { SignIn } from './sign-in.ts';
 import type { Site } from './site.ts';
 
-/** The web UI and its API. Only these routes take a cookie as a credential. */
-export async function webRoutes(site: Site): Promise<Route[]> {
+/** The web UI and its API, of which `more` is a part. Only these routes take a cookie as a credential. */
+export async function webRoutes(site: Site, more: readonly Route[]): Promise<Route[]> {
   const { db, clock } = site.builds.archive;
   const signIn = await SignIn.open(db, clock);
-  const routes = [...signIn.routes(site), ...buildRoutes(site), ...actionRoutes(site), ...clusterRoutes(site)];
+  const routes = [...signIn.routes(site), ...buildRoutes(site), ...actionRoutes(site), ...clusterRoutes(site), ...more];
   return [...routes.map((route) => ({ ...route, credentialIn: signIn.credentialIn })), ...(await appRoutes())];
 }

@@ -1,20 +1,19 @@
-import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { credentialOf } from '../auth/identity.ts';
 import type { BuildsDb } from '../builds/tables.ts';
 import type { Clock } from '../core/clock.ts';
 import { invalidArgument } from '../core/errors.ts';
+import { seal, unseal } from '../core/sealing.ts';
 import { DAY, SECOND } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
+import { api, READING } from '../http/api.ts';
 import type { Exchange, Route } from '../http/route.ts';
-import { api, READING } from './api.ts';
 import type { Site } from './site.ts';
 import type { SessionView } from './views.ts';
 
 const LIFETIME = 14 * DAY;
 /** Browsers drop a larger cookie without a word. */
 const MAX_COOKIE = 4000;
-const CIPHER = 'aes-256-gcm';
-const [NONCE, TAG] = [12, 16];
 
 /**
  * A browser's cookie holds its key or token, which is checked at each request as any other is, so revoking that signs
@@ -51,9 +50,7 @@ export class SignIn {
     if (!cookie) return undefined;
     try {
       const sealed = Buffer.from(cookie.slice(this.#name.length + 1), 'base64url');
-      const decipher = createDecipheriv(CIPHER, this.#key, sealed.subarray(0, NONCE), { authTagLength: TAG });
-      decipher.setAuthTag(sealed.subarray(-TAG));
-      const [until, credential] = JSON.parse(`${decipher.update(sealed.subarray(NONCE, -TAG))}${decipher.final()}`);
+      const [until, credential] = JSON.parse(unseal(this.#key, sealed).toString());
       return this.#clock.now() < until ? credential : undefined;
     } catch {
       return undefined;
@@ -91,12 +88,7 @@ export class SignIn {
   }
 
   #seal(credential: string): string {
-    const nonce = randomBytes(NONCE);
-    const cipher = createCipheriv(CIPHER, this.#key, nonce);
-    const contents = JSON.stringify([this.#clock.now() + LIFETIME, credential]);
-    const sealed = Buffer.concat([nonce, cipher.update(contents), cipher.final(), cipher.getAuthTag()]).toString(
-      'base64url',
-    );
+    const sealed = seal(this.#key, JSON.stringify([this.#clock.now() + LIFETIME, credential])).toString('base64url');
     if (sealed.length > MAX_COOKIE)
       throw invalidArgument('authorization', 'the token is too long for a cookie; sign in with an API key');
     return sealed;

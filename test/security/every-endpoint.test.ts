@@ -78,13 +78,26 @@ const ADMITTED = {
   'Runs/ListOutputs': READERS,
   'Runners/BeginRun': WORKERS,
   'Runners/AppendLog': WORKERS,
+  'Runners/BeginStep': WORKERS,
   'Runners/AddSnapshot': WORKERS,
+  'Repos/AddRepo': ADMINS,
+  'Repos/ListRepos': ADMINS,
+  'Repos/RemoveRepo': ADMINS,
+  'Repos/SetSecret': ADMINS,
+  'Repos/ListSecrets': ADMINS,
+  'Repos/RemoveSecret': ADMINS,
+  'ApiService/ExecuteWorkflow': WRITERS,
   'ApiService/Run': EXECUTORS,
   'ApiService/GetInvocation': READERS,
   'ApiService/GetLog': READERS,
   'POST /api/v1/Run': EXECUTORS,
   'POST /api/v1/GetInvocation': READERS,
   'POST /api/v1/GetLog': READERS,
+  'POST /api/v1/ExecuteWorkflow': WRITERS,
+  // Only a signature opens it.
+  'POST /webhooks/github': [],
+  'GET /repos': ANYONE,
+  'GET /repo/*': ANYONE,
   'GET /': ANYONE,
   'GET /invocation/*': ANYONE,
   'GET /action/*': ANYONE,
@@ -102,6 +115,13 @@ const ADMITTED = {
   'GET /api/builds/:id/requests': READERS,
   'GET /api/builds/:id/timeline': READERS,
   'GET /api/builds/:id/explain': READERS,
+  'GET /api/runs/:id': READERS,
+  'GET /api/runs/:id/workflow': READERS,
+  'POST /api/runs/:id/cancel': EXECUTORS,
+  'POST /api/runs/:id/again': WRITERS,
+  'GET /api/repos': READERS,
+  'GET /api/repo': READERS,
+  'GET /api/repo/runs': READERS,
   'GET /api/action': READERS,
   'GET /api/folder': READERS,
   'GET /api/blob': READERS,
@@ -177,7 +197,7 @@ test.each(ANYONE)('every RPC and route answers the credential "%s" as the table 
     for (const [path, admitted] of Array.isArray(entry) ? [[route, entry]] : Object.entries(entry)) {
       const name = route ? `${verb} ${path}` : endpoint;
       found[name] = await (route ? callHttp(verb, path, headers) : callGrpc(endpoint, headers));
-      expected[name] = admitted.includes(caller) ? 'admitted' : refusal;
+      expected[name] = admitted.includes(caller) ? 'admitted' : admitted.length === 0 ? 'unknown' : refusal;
     }
   }
   expect(found).toEqual(expected);

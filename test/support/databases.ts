@@ -1,3 +1,4 @@
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe } from 'vitest';
 import { defaultConfigText } from '../../src/config/default-config.ts';
@@ -7,11 +8,13 @@ import { startPostgres } from './services.ts';
 import { describeWith } from './tools.ts';
 
 /** The default server, with its queue and its builds at `url`. */
-export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), ...flags } = {}) {
+export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), hasKey = true, ...flags } = {}) {
+  const keyFile = join(tempDir(scope), 'key');
+  writeFileSync(keyFile, 'the same on every replica of a test');
   const sqlite = `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
   const config = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir })
     .replace(sqlite, url)
-    .replace('builds: {}', `builds: {connection-string: "${url}"}`);
+    .replace('builds: {}', `builds: {connection-string: "${url}", secret-key: ${hasKey ? keyFile : ''}}`);
   return { ...(await testServer({ scope, clock, config })), dataDir };
 }
 

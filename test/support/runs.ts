@@ -61,7 +61,11 @@ export async function runnerProcess({ grpcUrl }, args = [], { workDir, scope = t
     run.child.kill('SIGTERM');
     return run.exited;
   };
-  scope.defer(stop);
+  // A second signal ends the runs that a test leaves behind.
+  scope.defer(() => {
+    const again = setTimeout(stop, 2000);
+    return stop().finally(() => clearTimeout(again));
+  });
   return Object.assign(run, JSON.parse(await run.printed(/\n/)), { workDir: folder, stop });
 }
 

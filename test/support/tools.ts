@@ -23,6 +23,7 @@ const PROBES = {
     'test $(id -u) = 0 && criu check && runc --version && nbdfuse --version && slirp4netns --version',
   ],
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
+  git: ['git', '--version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],
   promtool: ['promtool', '--version'],

@@ -23,6 +23,14 @@ export function buildApi(id: string, part = ''): string {
   return `/builds/${encodeURIComponent(id)}${part}`;
 }
 
+export function runApi(id: string, part = ''): string {
+  return `/runs/${encodeURIComponent(id)}${part}`;
+}
+
+export function repoPage(name: string, params: Params = {}): string {
+  return withParams(`/repo/${name.split('/').map(encodeURIComponent).join('/')}`, params);
+}
+
 export function actionPage({ instance, digest }: InCas, context: { build?: string; operation?: string } = {}): string {
   return withParams(`/action/${digest.split('/').map(encodeURIComponent).join('/')}`, { instance, ...context });
 }

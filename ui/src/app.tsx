@@ -6,6 +6,8 @@ import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
 import { Empty, Loaded } from './parts/states.tsx';
+import { RepoPage } from './repos/repo-page.tsx';
+import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';
 import { SignInPage } from './sign-in-page.tsx';
 import { TopBar } from './top-bar.tsx';
@@ -33,6 +35,8 @@ function Pages({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/" component={BuildsPage} />
       <Route path="/invocation/*">{() => <BuildPage key={restOfPath()} id={restOfPath()} />}</Route>
       <Route path="/action/*">{() => <ActionPage key={restOfPath()} path={restOfPath()} />}</Route>
+      <Route path="/repos" component={ReposPage} />
+      <Route path="/repo/*">{() => <RepoPage key={restOfPath()} name={restOfPath()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
       <Empty icon={SearchX} title="There is no such page">

@@ -5,27 +5,28 @@ import logo from './logo.svg';
 import { signOut, useSession } from './session.ts';
 
 const THEME = 'kiln-theme';
+const SECTIONS = [
+  ['/', 'Builds'],
+  ['/repos', 'Workflows'],
+  ['/cluster', 'Cluster'],
+] as const;
 
 export function TopBar(): ReactNode {
   const { data: session } = useSession();
   const [path] = useLocation();
-  const isCluster = path === '/cluster';
+  const current = path === '/cluster' ? path : path.startsWith('/repo') ? '/repos' : '/';
   return (
     <header className="top-bar">
       <Link href="/" className="brand" title={session ? `Kiln ${session.version}` : undefined}>
         <img src={logo} alt="" width={22} height={22} /> Kiln
       </Link>
       <nav aria-label="Main" className="tabs grow">
-        {session && (
-          <>
-            <Link href="/" aria-current={isCluster ? undefined : 'page'}>
-              Builds
+        {session &&
+          SECTIONS.map(([href, label]) => (
+            <Link key={href} href={href} aria-current={href === current ? 'page' : undefined}>
+              {label}
             </Link>
-            <Link href="/cluster" aria-current={isCluster ? 'page' : undefined}>
-              Cluster
-            </Link>
-          </>
-        )}
+          ))}
       </nav>
       {session?.isSignedIn && (
         <>

@@ -2,4 +2,6 @@
 
 export type * from '../../src/builds/views.ts';
 export type * from '../../src/execution/views.ts';
+export type * from '../../src/runs/views.ts';
 export type * from '../../src/web/views.ts';
+export type * from '../../src/workflows/views.ts';

@@ -2,6 +2,7 @@ import { toBinary } from '@bufbuild/protobuf';
 import { zip } from '../../core/batches.ts';
 import { asBuffer } from '../../core/bytes.ts';
 import { KilnError } from '../../core/errors.ts';
+import type { Masker } from '../../core/masking.ts';
 import { decodeMessage } from '../../core/messages.ts';
 import { attempt } from '../../core/outcomes.ts';
 import * as bazel from '../../proto/bazel-events.ts';
@@ -18,13 +19,14 @@ export interface CleanEvent {
 }
 
 /** Changes `envelope`. What cannot be decoded cannot be redacted either, so only its place in the stream is kept. */
-export function cleanEvent(sequence: number, envelope: BuildEvent): CleanEvent {
+export function cleanEvent(sequence: number, envelope: BuildEvent, masker?: Masker): CleanEvent {
   const { event } = envelope;
+  if (masker) maskEvent(event, masker);
   let [bazelEvent, isMalformed]: [bazel.BuildEvent | undefined, boolean] = [undefined, false];
   if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
     const decoded = attempt(() => decodeMessage(bazel.BuildEventSchema, event.value.value, 'bazel_event'));
     if (decoded instanceof KilnError) [event.value.value, isMalformed] = [new Uint8Array(0), true];
-    else if (redactBazelEvent(decoded)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
+    else if (redactBazelEvent(decoded, masker)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
     bazelEvent = decoded instanceof KilnError ? undefined : decoded;
   } else if (event.case === 'consoleOutput') {
     const { output } = event.value;
@@ -37,8 +39,18 @@ export function cleanEvent(sequence: number, envelope: BuildEvent): CleanEvent {
   return { sequence, envelope, bazelEvent, isMalformed, encoded: toBinary(BuildEventSchema, envelope) };
 }
 
+/** Masking keeps every length, so it reaches each field of an encoded event, also those that are not known here. */
+function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): void {
+  if (kind === 'bazelEvent') value.value = masker.mask(value.value);
+  if (kind !== 'consoleOutput') return;
+  if (value.output.case === 'textOutput') value.output.value = masker.maskPiece(value.output.value);
+  if (value.output.case === 'binaryOutput') value.output.value = masker.mask(value.output.value);
+}
+
 /** Returns whether the event is of a kind that may have changed. */
-function redactBazelEvent({ id, children, payload }: bazel.BuildEvent): boolean {
+function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
+  if (masker && payload.case === 'progress')
+    for (const stream of ['stdout', 'stderr'] as const) payload.value[stream] = masker.maskPiece(payload.value[stream]);
   const fetches = [id, ...children].flatMap((each) => (each?.id.case === 'fetch' ? each.id.value : []));
   for (const fetch of fetches) fetch.url = redactText(fetch.url);
   const failure = payload.value && 'failureDetail' in payload.value ? payload.value.failureDetail : undefined;

@@ -37,7 +37,7 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
           'expected the start or the end of a build or of an invocation attempt',
         );
       }
-      const { stream, event } = receive(buildEvent);
+      const { stream, event } = receive(buildEvent, call.visit);
       await storeEvents(archive, stream, [event], publisherOf(call));
       return {};
     },
@@ -74,7 +74,7 @@ async function* receiveAll(
   let first: StreamRow | undefined;
   let largest = 0;
   for await (const { orderedBuildEvent } of requests) {
-    const received = receive(orderedBuildEvent);
+    const received = receive(orderedBuildEvent, visit);
     first ??= received.stream;
     if (received.stream.id !== first.id) throw invalidArgument('stream_id', 'it changed within one call');
     const size = received.event.encoded.length;
@@ -84,12 +84,12 @@ async function* receiveAll(
   }
 }
 
-function receive(ordered: OrderedBuildEvent | undefined): Received {
+function receive(ordered: OrderedBuildEvent | undefined, { identity }: Call['visit']): Received {
   if (!ordered) throw invalidArgument('ordered_build_event', 'an event is required');
   const sequence = Number(ordered.sequenceNumber);
   if (sequence < 0 || !Number.isSafeInteger(sequence))
     throw invalidArgument('sequence_number', `${ordered.sequenceNumber} is out of range`);
-  const event = cleanEvent(sequence, ordered.event ?? create(BuildEventSchema));
+  const event = cleanEvent(sequence, ordered.event ?? create(BuildEventSchema), identity.masker);
   return { id: ordered.streamId, stream: parseStream(ordered.streamId), event };
 }
 

@@ -18,3 +18,8 @@ export function askGit(...args: string[]): string | undefined {
   const { status, stdout } = spawnSync('git', args, { encoding: 'utf8' });
   return status === 0 ? stdout.trimEnd() : undefined;
 }
+
+/** Its whole id, if this checkout knows the commit. */
+export function fullCommit(name: string): string {
+  return askGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${name}^{commit}`) ?? name;
+}

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
-import { Code, KilnError } from '../../core/errors.ts';
+import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
 import { LOCAL_REPO, parseRepo } from '../../core/git-names.ts';
 import { attempt } from '../../core/outcomes.ts';
 import { askGit } from './git.ts';
@@ -39,6 +39,14 @@ export function findLocalRepo(): LocalRepo | undefined {
     branch,
     defaultBranch: defaultBranchOf(remote),
   };
+}
+
+/** What `--repo` gives, or else the name of this checkout's remote. */
+export function repoNamed(given: string | undefined): string {
+  const local = given ? undefined : findLocalRepo();
+  const name = given ?? (local?.remote && parseRepo(local.address).name);
+  if (name) return name;
+  throw invalidArgument('--repo', 'say which repository, or run this in a checkout of it');
 }
 
 function chooseRemote(branch: string): string | undefined {

@@ -12,12 +12,13 @@ import { CANNOT_FETCH, FROM_SNAPSHOT } from '../../core/run-settings.ts';
 import type { ExecuteResponse } from '../../proto/reapi.ts';
 import { type RunSpecSchema, Runs } from '../../proto/runs.ts';
 import { digestOfFile } from '../../trees/transfers.ts';
+import { variablesIn } from '../options.ts';
 import { print, printable, remark } from '../output.ts';
 import type { RunFlags } from '../remote.ts';
 import { UNTIL_EXIT, withRemote } from './connection.ts';
 import { send } from './files.ts';
 import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
-import { askGit } from './git.ts';
+import { fullCommit } from './git.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
 import { packLocalState, wasSent } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
@@ -90,9 +91,6 @@ function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: 
 }
 
 function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): Spec {
-  const variables = (flags.env ?? []).map((text) =>
-    text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? ''],
-  );
   const known = {
     BUILD_USER: process.env.USER,
     GIT_REPO_DEFAULT_BRANCH: repo?.defaultBranch,
@@ -113,9 +111,9 @@ function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): S
       workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
     },
     branch: branch ?? (commit ? '' : repo?.branch),
-    commit: commit && (askGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${commit}^{commit}`) ?? commit),
+    commit: commit && fullCommit(commit),
     steps: [script],
-    env: Object.fromEntries([...set(known), ...variables]),
+    env: Object.fromEntries([...set(known), ...variablesIn(flags.env)]),
     platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...set(platform)]),
     ...{ headers: flags.remote_run_header, timeoutMs: flags.timeout, fetchDepth: flags.git_fetch_depth },
     ...{

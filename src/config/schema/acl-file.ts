@@ -7,10 +7,10 @@ import { messageOf } from '../../core/errors.ts';
 import { parseInstanceName } from '../../core/resource-name.ts';
 import { readTextFile } from '../../core/text-file.ts';
 import { KiB } from '../../core/units.ts';
-import { dictionary, list, mapping, optional, required } from '../yaml/collections.ts';
-import { formatProblem } from '../yaml/problems.ts';
-import { oneOf, scalar, type Type, text } from '../yaml/scalars.ts';
-import { Source } from '../yaml/source.ts';
+import { dictionary, list, mapping, optional, required } from '../../yaml/collections.ts';
+import { formatProblem } from '../../yaml/problems.ts';
+import { oneOf, scalar, type Type, text } from '../../yaml/scalars.ts';
+import { Source } from '../../yaml/source.ts';
 
 const MAX_PATTERN_LENGTH = 4 * KiB;
 

@@ -1,6 +1,6 @@
-import { defaulted, list, mapping, optional, required } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { flag, integer, oneOf, text } from '../yaml/scalars.ts';
+import { defaulted, list, mapping, optional, required } from '../../yaml/collections.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { flag, integer, oneOf, text } from '../../yaml/scalars.ts';
 import * as shared from './connections.ts';
 import { checkShardNames, storage } from './storages.ts';
 

@@ -1,6 +1,6 @@
 import { ANONYMOUS_ROLES } from '../../auth/roles.ts';
-import { defaulted, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
-import { existingFile, flag, number, oneOf, text } from '../yaml/scalars.ts';
+import { defaulted, list, mapping, optional, required, unlisted } from '../../yaml/collections.ts';
+import { existingFile, flag, number, oneOf, text } from '../../yaml/scalars.ts';
 import { aclFile } from './acl-file.ts';
 import { httpUrl, SQL_USER_FIELDS } from './connections.ts';
 import { instanceName } from './names.ts';

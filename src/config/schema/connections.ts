@@ -2,7 +2,6 @@ import { resolve } from 'node:path';
 import { parseAddress } from '../../core/address.ts';
 import { without } from '../../core/batches.ts';
 import { MINUTE, SECOND } from '../../core/units.ts';
-import { keyName } from '../key-name.ts';
 import {
   defaulted,
   dictionary,
@@ -12,9 +11,10 @@ import {
   optional,
   required,
   type Values,
-} from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { existingFile, flag, integer, scalar, text } from '../yaml/scalars.ts';
+} from '../../yaml/collections.ts';
+import { keyName } from '../../yaml/key-name.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { existingFile, flag, integer, scalar, text } from '../../yaml/scalars.ts';
 
 export const NO_THREADS = 'Kiln has no thread pools';
 

@@ -3,13 +3,22 @@ import { MAX_CAPACITY } from '../../core/lease-terms.ts';
 import { parseProperty } from '../../core/platform.ts';
 import { WORKSPACE_KINDS } from '../../core/run-settings.ts';
 import { exactSize, GiB, MINUTE } from '../../core/units.ts';
+import {
+  defaulted,
+  duration,
+  type Field,
+  list,
+  mapping,
+  optional,
+  required,
+  unlisted,
+} from '../../yaml/collections.ts';
+import { keyName } from '../../yaml/key-name.ts';
+import { part } from '../../yaml/parts.ts';
+import { flag, integer, oneOf, path, scalar, size, text } from '../../yaml/scalars.ts';
+import type { Entry, Source } from '../../yaml/source.ts';
 import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, SANDBOX_KINDS } from '../flags.ts';
-import { keyName } from '../key-name.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
-import { defaulted, duration, type Field, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
-import { part } from '../yaml/parts.ts';
-import { flag, integer, oneOf, path, scalar, size, text } from '../yaml/scalars.ts';
-import type { Entry, Source } from '../yaml/source.ts';
 import { authorization } from './authorization.ts';
 import { builds } from './builds.ts';
 import { NO_THREADS } from './connections.ts';

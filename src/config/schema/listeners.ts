@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
-import { parseListenAddress } from '../../core/hosts.ts';
+import { parseListenAddress, parsePublicUrl } from '../../core/hosts.ts';
 import type { ServerTlsFiles } from '../../core/tls.ts';
+import { type Complain, defaulted, list, mapping, optional, required, type Values } from '../../yaml/collections.ts';
+import { tag } from '../../yaml/parts.ts';
+import { flag, integer, path, scalar, text } from '../../yaml/scalars.ts';
 import { inConfigHome } from '../folders.ts';
-import { type Complain, defaulted, list, mapping, optional, required, type Values } from '../yaml/collections.ts';
-import { tag } from '../yaml/parts.ts';
-import { flag, integer, path, scalar, text } from '../yaml/scalars.ts';
 
 const listenAddress = scalar('HOST:PORT or unix:PATH', parseListenAddress);
 
@@ -59,6 +59,7 @@ export const httpListener = mapping({
   fields: {
     address: required(listenAddress),
     hosts: defaulted(list(text, { orOne: true }), [], 'As `--http-host`.', ''),
+    publicUrl: optional(scalar('an HTTP URL', parsePublicUrl), 'As `--public-url`.'),
     insecureMode: defaulted(
       flag,
       false,

@@ -1,6 +1,6 @@
-import { defaulted, mapping, optional } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { text } from '../yaml/scalars.ts';
+import { defaulted, mapping, optional } from '../../yaml/collections.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { text } from '../../yaml/scalars.ts';
 import * as shared from './connections.ts';
 
 export const streamStorage = optional(part('log storage'), "An instance's `!logstream` and `!bytestream` share it.");

@@ -4,8 +4,8 @@ import { parseListenAddress, type TcpAddress } from '../../core/hosts.ts';
 import { attempt } from '../../core/outcomes.ts';
 import type { MonitoringSettings } from '../../telemetry/bus/bus.ts';
 import type { Endpoint } from '../../telemetry/bus/sinks.ts';
-import { defaulted, dictionary, mapping, optional, type Values } from '../yaml/collections.ts';
-import { flag, oneOf, text } from '../yaml/scalars.ts';
+import { defaulted, dictionary, mapping, optional, type Values } from '../../yaml/collections.ts';
+import { flag, oneOf, text } from '../../yaml/scalars.ts';
 
 const FIELDS = {
   enabled: defaulted(flag, true, '`/metrics` on the HTTP port is there either way.'),

@@ -1,6 +1,6 @@
-import { defaulted, duration, list, mapping, optional, required, unlisted } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { integer, text } from '../yaml/scalars.ts';
+import { defaulted, duration, list, mapping, optional, required, unlisted } from '../../yaml/collections.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { integer, text } from '../../yaml/scalars.ts';
 import { actionCache } from './action-caches.ts';
 import * as shared from './connections.ts';
 import { logStreamClient } from './logs.ts';

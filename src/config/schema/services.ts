@@ -1,7 +1,7 @@
+import { defaulted, duration, inPlaceOf, list, optional, required } from '../../yaml/collections.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { flag, integer, oneOf, scalar, text } from '../../yaml/scalars.ts';
 import { parseHostPattern, parseNetwork } from '../fetch-rules.ts';
-import { defaulted, duration, inPlaceOf, list, optional, required } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { flag, integer, oneOf, scalar, text } from '../yaml/scalars.ts';
 import { actionCache, POLICY_FIELDS } from './action-caches.ts';
 import { streamStorage } from './logs.ts';
 import { SCHEDULING } from './schedulers.ts';

@@ -1,7 +1,7 @@
 import { GiB, KiB, MiB } from '../../core/units.ts';
-import { type Complain, defaulted, duration, list, mapping, optional, required } from '../yaml/collections.ts';
-import { part, tag } from '../yaml/parts.ts';
-import { flag, integer, path, size, text } from '../yaml/scalars.ts';
+import { type Complain, defaulted, duration, list, mapping, optional, required } from '../../yaml/collections.ts';
+import { part, tag } from '../../yaml/parts.ts';
+import { flag, integer, path, size, text } from '../../yaml/scalars.ts';
 import * as shared from './connections.ts';
 
 export const storage = part('storage');

@@ -1,4 +1,4 @@
-import type { Part, PartOf, Vocabulary } from '../yaml/parts.ts';
+import type { Part, PartOf, Vocabulary } from '../../yaml/parts.ts';
 import { ACTION_CACHE_TAGS } from './action-caches.ts';
 import { CONNECTION_TAGS } from './connections.ts';
 import { LISTENER_TAGS } from './listeners.ts';

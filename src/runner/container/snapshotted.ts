@@ -4,7 +4,7 @@ import { allEnded } from '../../core/batches.ts';
 import { formatDigest } from '../../core/digest.ts';
 import { messageOf } from '../../core/errors.ts';
 import { parseDigestText } from '../../core/resource-name.ts';
-import { HAS_CONTAINERS, runSettingsOf, TAKES_UNTRUSTED } from '../../core/run-settings.ts';
+import { HAS_CONTAINERS, KEEPS_SECRETS, runSettingsOf, TAKES_UNTRUSTED } from '../../core/run-settings.ts';
 import { Teardown } from '../../core/teardown.ts';
 import { formatDuration, MINUTE, MiB, SECOND } from '../../core/units.ts';
 import { Runners } from '../../proto/runs.ts';
@@ -45,7 +45,7 @@ interface Resumed {
 /** Containers whose disk and memory are saved after a run, and resumed for a later one on any runner. */
 export class SnapshottedWorkspaces implements Workspaces {
   readonly description = 'containers that resume from snapshots';
-  readonly properties = [HAS_CONTAINERS, TAKES_UNTRUSTED];
+  readonly properties = [HAS_CONTAINERS, TAKES_UNTRUSTED, KEEPS_SECRETS];
   readonly #options: SnapshottedOptions;
   readonly #chunks: LocalChunks;
   readonly #snapshots: LocalSnapshots;
@@ -81,12 +81,18 @@ export class SnapshottedWorkspaces implements Workspaces {
         : this.#roots.host(),
     );
     const plan = { root, mirror, settings };
-    const store = new ChunkStore(this.#chunks, new CasClient(request.remote));
+    const store = new ChunkStore(this.#chunks, new CasClient(request.remote), assignment.snapshotKey);
     const resumed = await this.#resume(request, plan, store);
     const container = teardown.use(resumed?.container ?? (await this.#boot(plan, store, settings.diskBytes)));
     const held = teardown.move();
     return {
-      ...{ home: HOME, mirror: MIRROR, server: SERVER_ADDRESS, isWarm: resumed !== undefined },
+      ...{
+        home: HOME,
+        mirror: MIRROR,
+        server: SERVER_ADDRESS,
+        isWarm: resumed !== undefined,
+        resumed: resumed?.snapshot,
+      },
       get failure() {
         return container.disk.failure;
       },

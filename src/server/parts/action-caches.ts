@@ -1,6 +1,5 @@
 import { CompleteResults } from '../../cache/complete-results.ts';
 import { type ActionCachePart, follow, type StoragePart } from '../../config/schema/vocabulary.ts';
-import type { Part } from '../../config/yaml/parts.ts';
 import { inTurn } from '../../core/batches.ts';
 import type { ActionCache } from '../../storage/action-cache.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
@@ -16,6 +15,7 @@ import {
   writeOnce,
 } from '../../storage/results/layers.ts';
 import { remoteResults } from '../../storage/results/remote-results.ts';
+import type { Part } from '../../yaml/parts.ts';
 import { purgesOf } from './builds.ts';
 import { bucketsOf, redisOf, remoteOf } from './connections.ts';
 import { embeddedStoreOf, storageOf } from './storages.ts';

@@ -12,7 +12,7 @@ import type { Workshop } from './workshop.ts';
 export function purgesOf(shop: Workshop, config: BuildsConfig): Promise<Purges> {
   return shop.once(config, 'purges', async () => {
     const db = await tablesOf<BuildTables>(shop, config, BUILDS_SCHEMA);
-    const url = urlOf(config);
+    const url = databaseUrlOf(config);
     const isDurable = url.startsWith('postgresql:') || Boolean(sqlitePathOf(url));
     return shop.site.teardown.use(await Purges.open({ ...shop.site, db }, { isDurable }));
   });
@@ -30,10 +30,10 @@ export async function buildsOf(
 
 async function journalOf(shop: Workshop, config: BuildsConfig, db: BuildsDb): Promise<Journal> {
   if (config.redis) return redisJournal(await redisOf(shop, config));
-  const path = sqlitePathOf(urlOf(config));
+  const path = sqlitePathOf(databaseUrlOf(config));
   return path ? folderJournal(`${path}-requests`) : sqlJournal(db);
 }
 
-function urlOf({ sql, connectionString }: BuildsConfig): string {
+export function databaseUrlOf({ sql, connectionString }: BuildsConfig): string {
   return (sql ? follow(sql).connectionString : connectionString) ?? '';
 }

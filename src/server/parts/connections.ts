@@ -10,7 +10,6 @@ import {
   sqlitePathOf,
 } from '../../config/schema/connections.ts';
 import { follow } from '../../config/schema/vocabulary.ts';
-import type { Part } from '../../config/yaml/parts.ts';
 import { parseAddress } from '../../core/address.ts';
 import type { Database } from '../../db/database.ts';
 import { migrate, type Schema } from '../../db/migrations.ts';
@@ -19,6 +18,7 @@ import { openSqlite } from '../../db/sqlite.ts';
 import { Channel } from '../../rpc/channel.ts';
 import type { ClientCredentials } from '../../rpc/credentials.ts';
 import type { S3Buckets } from '../../storage/backends/s3-buckets.ts';
+import type { Part } from '../../yaml/parts.ts';
 import type { Workshop } from './workshop.ts';
 
 /* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */

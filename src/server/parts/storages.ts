@@ -1,6 +1,5 @@
 import { CasClient } from '../../client/cas-client.ts';
 import { follow, type StoragePart } from '../../config/schema/vocabulary.ts';
-import type { Part } from '../../config/yaml/parts.ts';
 import { inTurn } from '../../core/batches.ts';
 import { type Backend, selfManaged } from '../../storage/backend.ts';
 import { DiskObjects } from '../../storage/backends/disk.ts';
@@ -17,6 +16,7 @@ import { PresenceCache } from '../../storage/layers/presence-cache.ts';
 import { ReplicatedStore } from '../../storage/layers/replicated.ts';
 import { bySize, sharded } from '../../storage/layers/routed.ts';
 import { WithCacheStore } from '../../storage/layers/with-cache.ts';
+import type { Part } from '../../yaml/parts.ts';
 import { bucketsOf, redisOf, remoteOf, tablesOf } from './connections.ts';
 import type { Workshop } from './workshop.ts';
 

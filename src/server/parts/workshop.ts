@@ -1,10 +1,10 @@
 import { followsCaller } from '../../config/instances.ts';
 import type { Limits } from '../../config/limits.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
-import { partsWithin } from '../../config/yaml/parts.ts';
 import type { Clock } from '../../core/clock.ts';
 import type { Teardown } from '../../core/teardown.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
+import { partsWithin } from '../../yaml/parts.ts';
 
 export interface Surroundings {
   readonly limits: Limits;

@@ -8,10 +8,12 @@ import { count, duration, moment, percent, plural, size } from '../format.ts';
 import { Notice, Stat, Title } from '../parts/layout.tsx';
 import { Loaded } from '../parts/states.tsx';
 import { Status } from '../parts/status.tsx';
+import { RunControls } from '../run/run-controls.tsx';
+import { RunOverview } from '../run/run-overview.tsx';
 import type { BuildDetail } from '../views.ts';
 import { Details } from './details.tsx';
 import { Misses } from './misses.tsx';
-import { Overview } from './overview.tsx';
+import { Console, Overview } from './overview.tsx';
 import { Requests } from './requests.tsx';
 import { Targets } from './targets.tsx';
 import { TimelineCard } from './timeline.tsx';
@@ -26,7 +28,11 @@ const TABS: [name: string, label: string, content: (props: { build: BuildDetail 
 ];
 
 /** A run's targets and requests are on the pages of its builds. */
-const RUN_TABS = TABS.filter(([name]) => name === '' || name === 'details');
+const RUN_TABS: typeof TABS = [
+  ['', 'Steps', RunOverview],
+  ['log', 'Whole log', Console],
+  ['details', 'Details', Details],
+];
 
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
@@ -36,7 +42,8 @@ export function BuildPage({ id }: { id: string }): ReactNode {
     {},
     { every: (last) => (!last || last.state === 'running' ? 1000 : 5000) },
   );
-  const Content = TABS.find(([name]) => name === tab)?.[2] ?? Overview;
+  const tabs = query.data?.facts.run ? RUN_TABS : TABS;
+  const Content = (tabs.find(([name]) => name === tab) ?? tabs[0])?.[2] ?? Overview;
   return (
     <Loaded query={query}>
       {(build) => (
@@ -45,7 +52,7 @@ export function BuildPage({ id }: { id: string }): ReactNode {
           {!build.facts.run && <Figures build={build} />}
           <Warnings build={build} />
           <nav aria-label="Build" className="tabs ruled">
-            {(build.facts.run ? RUN_TABS : TABS).map(([name, label, content]) => (
+            {tabs.map(([name, label, content]) => (
               <Link
                 key={name}
                 href={buildPage(id, { tab: name })}
@@ -75,7 +82,7 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
       <Title>{titleOf(build)}</Title>
       <div className="row headline">
         <h1>{titleOf(build)}</h1>
-        <Status of={build.state} />
+        {build.facts.run ? <RunControls build={build} /> : <Status of={build.state} />}
       </div>
       <div className="row loose muted">
         {fact(User, authorOf(build))}

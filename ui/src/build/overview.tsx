@@ -3,11 +3,9 @@ import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
 import { buildApi, buildPage } from '../addresses.ts';
 import { usePages } from '../api.ts';
-import { BuildsTable } from '../builds/builds-table.tsx';
 import { plural } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
 import { Search } from '../parts/controls.tsx';
-import { Files } from '../parts/files.tsx';
 import { Card, Fold, Notice } from '../parts/layout.tsx';
 import { Empty, Loaded } from '../parts/states.tsx';
 import type { BuildDetail, Page, Problem, TargetView } from '../views.ts';
@@ -24,24 +22,12 @@ export function Overview({ build }: { build: BuildDetail }): ReactNode {
       {(problems.length > 0 || facts.failure) && <Errors build={build} />}
       {tests > 0 && (targets.failed || targets.timeout) && <FailedTests build={build} />}
       {counts.misses + counts.executions > 0 && <MainCauses build={build} />}
-      {build.children.length > 0 && (
-        <Card title="Builds">
-          <BuildsTable builds={build.children} />
-        </Card>
-      )}
       <Console build={build} />
-      {facts.artifacts && facts.artifacts.length > 0 && (
-        <Card title="Artifacts">
-          <div className="padded">
-            <Files of={facts.artifacts} />
-          </div>
-        </Card>
-      )}
     </>
   );
 }
 
-function Errors({ build: { problems, facts } }: { build: BuildDetail }): ReactNode {
+export function Errors({ build: { problems, facts } }: { build: BuildDetail }): ReactNode {
   const summaryOf = ({ label, message }: Problem): ReactNode => (
     <span className="grow">
       <strong>{label}</strong> <span className="message">{message}</span>
@@ -99,7 +85,7 @@ function MainCauses({ build }: { build: BuildDetail }): ReactNode {
   );
 }
 
-function Console({ build: { id, hasEvents, consoleBytes, consoleIsCut } }: { build: BuildDetail }): ReactNode {
+export function Console({ build: { id, hasEvents, consoleBytes, consoleIsCut } }: { build: BuildDetail }): ReactNode {
   const [filter, setFilter] = useState('');
   const path = buildApi(id, '/log');
   if (!hasEvents) {

@@ -12,7 +12,9 @@ export interface LogSource {
   /** A route that takes `offset` and `limit`. */
   readonly path: string;
   readonly params?: Params;
-  /** How long it is by now. With none, it is asked again and again for more. */
+  /** Where the part to show begins. */
+  readonly start?: number;
+  /** Where it ends by now. With none, it is asked again and again for more. */
   readonly size?: number;
 }
 
@@ -23,18 +25,19 @@ export interface Log {
 }
 
 /** Reads a log as it grows, each byte once. */
-export function useLog({ path, params, size }: LogSource): UseQueryResult<Log> {
-  const queryKey = ['log', path, params];
+export function useLog({ path, params, start = 0, size }: LogSource): UseQueryResult<Log> {
+  const queryKey = ['log', path, params, start];
   const query = useQuery({
     queryKey,
     async queryFn({ signal }): Promise<Log> {
       const log = queries.getQueryData<Log>(queryKey) ?? {
         screen: new Screen(),
         decoder: new TextDecoder(),
-        offset: 0,
+        offset: start,
       };
       const offset = Math.max(log.offset, (size ?? 0) - TAIL);
-      const bytes = await (await request(path, { ...params, offset, limit: TAIL }, { signal })).arrayBuffer();
+      const limit = size === undefined ? TAIL : Math.max(0, size - offset);
+      const bytes = await (await request(path, { ...params, offset, limit }, { signal })).arrayBuffer();
       signal.throwIfAborted();
       log.screen.isCut ||= offset > log.offset;
       log.screen.write(log.decoder.decode(bytes, { stream: true }));

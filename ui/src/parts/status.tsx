@@ -12,10 +12,12 @@ import {
 } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { sentence } from '../format.ts';
-import type { BuildState, TargetStatus } from '../views.ts';
+import type { BuildState, RunState, TargetStatus } from '../views.ts';
 import type { Tone } from './layout.tsx';
 
-const LOOKS: Record<BuildState | TargetStatus, [LucideIcon, Tone]> = {
+type State = BuildState | RunState | TargetStatus;
+
+const LOOKS: Record<State, [LucideIcon, Tone]> = {
   succeeded: [CircleCheck, 'good'],
   passed: [CircleCheck, 'good'],
   built: [CircleCheck, 'good'],
@@ -27,16 +29,17 @@ const LOOKS: Record<BuildState | TargetStatus, [LucideIcon, Tone]> = {
   cancelled: [CircleSlash, 'plain'],
   skipped: [CircleSlash, 'plain'],
   ended: [CircleDot, 'plain'],
+  queued: [CircleDashed, 'plain'],
   pending: [CircleDashed, 'plain'],
 };
 
-/** A shape and a word as well as a colour. */
-export function Status({ of }: { of: BuildState | TargetStatus }): ReactNode {
+/** A shape and a word as well as a colour. With a `label`, the word is only for a pointer or a screen reader. */
+export function Status({ of, label }: { of: State; label?: string }): ReactNode {
   const [Icon, tone] = LOOKS[of];
   return (
-    <span className={`status ${tone}`}>
-      <Icon className={of === 'running' ? 'spin' : undefined} />
-      {sentence(of)}
+    <span className={`status ${tone}`} title={label && sentence(of)}>
+      <Icon className={of === 'running' ? 'spin' : undefined} aria-label={label && of} />
+      {label ? <span className="clip">{label}</span> : sentence(of)}
     </span>
   );
 }

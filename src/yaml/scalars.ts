@@ -2,9 +2,9 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
-import { messageOf, quote } from '../../core/errors.ts';
-import { readTextFile } from '../../core/text-file.ts';
-import { formatSize, parseSize } from '../../core/units.ts';
+import { messageOf, quote } from '../core/errors.ts';
+import { readTextFile } from '../core/text-file.ts';
+import { formatSize, parseSize } from '../core/units.ts';
 import { suggest } from './problems.ts';
 import type { Source } from './source.ts';
 
@@ -108,6 +108,10 @@ export function describe(node: Node): string {
 function expand(node: Node, given: string, source: Source): { text: string; whole: boolean } {
   const { tag } = node;
   if (!tag?.startsWith('!')) return { text: given, whole: true };
+  if (!source.dialect.expands) {
+    source.report(node, `YAML takes ${tag} for a tag; put a value that starts with ! in quotes`);
+    return { text: given, whole: false };
+  }
   if (!SCALAR_TAGS.includes(tag)) {
     source.report(node, `unknown tag ${tag} for a single value; ${suggest(tag, SCALAR_TAGS)}`);
     return { text: given, whole: false };

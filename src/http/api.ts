@@ -1,7 +1,7 @@
 import { invalidArgument, quote } from '../core/errors.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
 import type { Rule } from '../gate/visit.ts';
-import type { Exchange, Route } from '../http/route.ts';
+import type { Exchange, Route } from './route.ts';
 
 export const READING: Rule = { needs: 'read' };
 

@@ -1,7 +1,7 @@
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
-import { quote } from '../../core/errors.ts';
-import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../../core/units.ts';
-import { keyName } from '../key-name.ts';
+import { quote } from '../core/errors.ts';
+import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../core/units.ts';
+import { keyName } from './key-name.ts';
 import { isSlipFor, suggest } from './problems.ts';
 import { describe, number, quantity, type Type } from './scalars.ts';
 import { type Entry, isNull, type Source } from './source.ts';
@@ -47,6 +47,8 @@ export interface Shape<F extends Fields> {
   readonly lacking?: Readonly<Record<string, string>>;
   /** Says whether an unknown key is acceptable after all. */
   readonly tolerate?: (entry: Entry, source: Source) => boolean;
+  /** For a format whose other readers pass over an unknown key. */
+  readonly unknownKeys?: 'warning';
   /** For what concerns several keys. It runs only if each of them was read without a problem. */
   check?(values: Values<F>, complain: Complain): void;
 }
@@ -56,17 +58,21 @@ export interface MappingType<T> extends Type<T> {
 }
 
 export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): MappingType<Values<F>> {
-  const keys = new Map(Object.entries(shape.fields).map(([key, field]) => [keyName(key), { key, field }]));
+  const fields = Object.entries(shape.fields);
   const { inert = {}, lacking = {} } = shape;
 
-  function readUnknown(entry: Entry, source: Source): void {
+  function readUnknown(entry: Entry, known: readonly string[], source: Source): void {
     const { name, key, value } = entry;
     if (Object.hasOwn(inert, name)) {
       source.report(key, `${name} has no effect: ${inert[name]}`, 'notice');
     } else if (Object.hasOwn(lacking, name)) {
       if (value && !isOff(source.resolve(value))) source.report(key, `${name} is not supported: Kiln ${lacking[name]}`);
-    } else if (isSlipFor(name, [...keys.keys()]) || !shape.tolerate?.(entry, source)) {
-      source.report(key, `unknown key ${quote(name)}; ${suggest(name, [...keys.keys(), ...Object.keys(inert)])}`);
+    } else if (isSlipFor(name, known) || !shape.tolerate?.(entry, source)) {
+      source.report(
+        key,
+        `unknown key ${quote(name)}; ${suggest(name, [...known, ...Object.keys(inert)])}`,
+        shape.unknownKeys,
+      );
     }
   }
 
@@ -80,6 +86,7 @@ export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): 
       if (!isMap(node) && !isEmpty)
         return source.report(given, `expected ${name}, not ${isScalar(node) ? 'a single value' : 'a list'}`);
       const errors = source.errors;
+      const keys = new Map(fields.map(([key, field]) => [source.spell(keyName(key)), { key, field }]));
       const entries = isMap(node) ? source.entries(node) : new Map<string, Entry>();
       const values: Record<string, unknown> = {};
       for (const [name, { key, field }] of keys) {
@@ -98,7 +105,7 @@ export function mapping<F extends Fields>(shape: Shape<F>, name = 'a mapping'): 
           source.report(entries.get(key ?? '')?.key ?? node, message, severity),
         );
       }
-      for (const entry of entries.values()) if (!keys.has(entry.name)) readUnknown(entry, source);
+      for (const entry of entries.values()) if (!keys.has(entry.name)) readUnknown(entry, [...keys.keys()], source);
       return values as Values<F>;
     },
   };
@@ -114,7 +121,7 @@ export interface ListType<T> extends Type<T[]> {
 }
 
 /** With `orOne`, a single value stands for a list of it. */
-export function list<T>(item: Type<T>, { min = 0, orOne = false } = {}): ListType<T> {
+export function list<T>(item: Type<T>, { min = 0, max = Number.POSITIVE_INFINITY, orOne = false } = {}): ListType<T> {
   const name = `a list (each ${item.name})`;
   return {
     name,
@@ -126,6 +133,7 @@ export function list<T>(item: Type<T>, { min = 0, orOne = false } = {}): ListTyp
         return source.report(given, `expected ${name}, not ${describe(node)}`);
       const items = isSeq(node) ? (node.items as Node[]) : [node];
       if (items.length < min) source.report(node, `expected at least ${min} in this list`);
+      if (items.length > max) return source.report(node, `expected at most ${max} in this list`);
       return items.map(
         (each) =>
           (isNull(each)
@@ -136,8 +144,8 @@ export function list<T>(item: Type<T>, { min = 0, orOne = false } = {}): ListTyp
   };
 }
 
-/** A mapping whose keys are the user's own, and are kept as written. */
-export function dictionary<T>(value: Type<T>): Type<[string, T][]> {
+/** A mapping whose keys are the user's own, and are kept as written. One with no value is left out, or has `blank`. */
+export function dictionary<T>(value: Type<T>, blank?: T): Type<[string, T][]> {
   const name = `a mapping (each value ${value.name})`;
   return {
     name,
@@ -145,7 +153,9 @@ export function dictionary<T>(value: Type<T>): Type<[string, T][]> {
       const node = source.resolve(given);
       if (!isMap(node)) return node && source.report(given, `expected ${name}, not ${describe(node)}`);
       return [...source.entries(node, { verbatim: true }).values()].flatMap((entry): [string, T][] =>
-        entry.value && isScalar(entry.key) ? [[String(entry.key.value), value.read(entry.value, source) as T]] : [],
+        entry.value || blank !== undefined
+          ? [[entry.name, (entry.value ? value.read(entry.value, source) : blank) as T]]
+          : [],
       );
     },
   };

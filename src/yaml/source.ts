@@ -10,15 +10,27 @@ import {
   visit,
   type YAMLMap,
 } from 'yaml';
-import { quote } from '../../core/errors.ts';
+import { quote } from '../core/errors.ts';
 import { type Problem, suggest, withoutSecrets } from './problems.ts';
 
 export interface Entry {
-  /** With hyphens for its underscores, unless it was asked for verbatim. */
+  /** With the dialect's separator, unless it was asked for verbatim. */
   readonly name: string;
   readonly key: Node;
   readonly value: Node | undefined;
 }
+
+/** What differs between the kinds of file. */
+export interface Dialect {
+  /** Between the words of a key, in messages. A file may have either. */
+  readonly separator: '-' | '_';
+  /** Whether tags may bring in this machine's files and variables. */
+  readonly expands: boolean;
+  /** Which of several `<<` keys in one mapping wins. */
+  readonly winningMerge: 'first' | 'last';
+}
+
+export const CONFIG_DIALECT: Dialect = { separator: '-', expands: true, winningMerge: 'first' };
 
 /** Thrown to stop reading a file that would take too long. */
 export class TooComplexError extends Error {}
@@ -29,6 +41,7 @@ const MAX_MERGE_DEPTH = 32;
 /** A parsed YAML file, and the problems that are found in it. Every scalar is text until a type reads it. */
 export class Source {
   readonly root: Node | undefined;
+  readonly dialect: Dialect;
   readonly #text: string;
   readonly #lines = new LineCounter();
   readonly #targets = new Map<Alias, Node>();
@@ -36,7 +49,8 @@ export class Source {
   #errors = 0;
   #steps = 0;
 
-  constructor(text: string) {
+  constructor(text: string, dialect = CONFIG_DIALECT) {
+    this.dialect = dialect;
     this.#text = text;
     // The library's pretty errors would quote the line, and with it a password.
     const options = { schema: 'failsafe', lineCounter: this.#lines, uniqueKeys: false, prettyErrors: false } as const;
@@ -87,25 +101,31 @@ export class Source {
     return isAlias(node) ? (this.#targets.get(node) ?? this.fail()) : node;
   }
 
+  spell(key: string): string {
+    return key.replace(/[-_]/g, this.dialect.separator);
+  }
+
   /** A mapping's entries by name, with those of its `<<` merges behind its own. */
   entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, Entry> {
     if (depth > MAX_MERGE_DEPTH) throw new TooComplexError('its << merges go too deep, or in a circle');
     const own = new Map<string, Entry>();
-    const merged: Entry[] = [];
+    const merged: Entry[][] = [];
     for (const pair of map.items) {
       const [key, value] = [this.resolve(pair.key as Node), (pair.value ?? undefined) as Node | undefined];
       if (!isScalar(key)) {
         this.report(key ?? map, 'expected a name as the key');
       } else if (key.value === '<<' && value) {
-        for (const other of this.#mergedMaps(value))
-          merged.push(...this.entries(other, { verbatim, depth: depth + 1 }).values());
+        const more = this.#mergedMaps(value).flatMap((other) => [
+          ...this.entries(other, { verbatim, depth: depth + 1 }).values(),
+        ]);
+        merged[this.dialect.winningMerge === 'first' ? 'push' : 'unshift'](more);
       } else {
-        const name = verbatim ? String(key.value) : String(key.value).replaceAll('_', '-');
+        const name = verbatim ? String(key.value) : this.spell(String(key.value));
         if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last counts`, 'notice');
         own.set(name, { name, key, value: value && isNull(value) ? undefined : value });
       }
     }
-    for (const entry of merged) if (!own.has(entry.name)) own.set(entry.name, entry);
+    for (const entry of merged.flat()) if (!own.has(entry.name)) own.set(entry.name, entry);
     return own;
   }
 
@@ -140,6 +160,7 @@ export class Source {
     if (isTabsFault) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
     else if (/^[^#\n]*\u00a0/m.test(this.#text))
       this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
+    else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) this.report(offset, 'a lone * must be in quotes');
     else this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
   }
 
@@ -148,6 +169,28 @@ export class Source {
     const start = range?.[0] ?? 0;
     const tagAt = tag ? this.#text.lastIndexOf(tag, start) : -1;
     return tagAt < 0 ? start : tagAt;
+  }
+}
+
+/** Gives what `read` makes of a file, unless the file has an error. */
+export function readYaml<T>(
+  text: string,
+  dialect: Dialect,
+  read: (source: Source) => T | undefined,
+): { file: T | undefined; problems: readonly Problem[] } {
+  let source = new Source('');
+  try {
+    source = new Source(text, dialect);
+    const file = read(source);
+    return { file: source.errors === 0 ? file : undefined, problems: source.problems };
+  } catch (error) {
+    // A stack overflows on a file that is nested thousands deep.
+    if (!(error instanceof TooComplexError || error instanceof RangeError)) throw error;
+    source.report(
+      0,
+      `the file is too complex: ${error.name === 'RangeError' ? 'it is nested too deeply' : error.message}`,
+    );
+    return { file: undefined, problems: source.problems };
   }
 }
 

@@ -1,0 +1,44 @@
+import type { Identity } from '../auth/identity.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import type { Property } from '../core/platform.ts';
+import { parseInstanceName } from '../core/resource-name.ts';
+import type { Visit } from '../gate/visit.ts';
+import type { RunSpec } from '../proto/runs.ts';
+import type { RunsGround } from './ground.ts';
+
+/** On whose behalf a run is started, and what follows from that. */
+export interface Starter {
+  readonly identity: Identity;
+  readonly caller: string;
+  /** Whether the run may write results. */
+  readonly isTrusted: boolean;
+  /** Runs share workspaces only with those of the same owner. */
+  readonly owner: string;
+  /** What its runner must offer, besides what the run asks for. */
+  readonly needs?: readonly Property[];
+  /** For its page, in place of its first command. */
+  readonly title?: { readonly command: string; readonly name: string };
+}
+
+/** Throws unless the caller may start this run. All who are trusted are one owner. */
+export function starterOf({ trustsByPlace }: RunsGround, visit: Visit, spec: RunSpec): Starter {
+  const { identity, caller } = visit;
+  const isTrusted = visit.may('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
+  refuseRuns(visit);
+  if (trustsByPlace && !isTrusted) {
+    const why = "this server trusts callers by their address or their headers, and a run would have its runner's";
+    throw denied(`only a caller who may write results may start a run: ${why}`);
+  }
+  if (spec.useSystemGitCredentials && !isTrusted)
+    throw denied("only a caller who may write results may use a runner's git credentials");
+  return { identity, caller, isTrusted, owner: isTrusted ? '' : `caller ${caller}` };
+}
+
+/** Or a chain of runs would outlive the key that began it. */
+export function refuseRuns({ identity }: Visit): void {
+  if (identity.instance !== undefined) throw denied('a run may not start another');
+}
+
+function denied(problem: string): KilnError {
+  return new KilnError(Code.PERMISSION_DENIED, problem);
+}

@@ -1,0 +1,119 @@
+import { mkdtemp } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Code, hasErrno, KilnError } from '../core/errors.ts';
+import { type GitAccess, gitEnvironment } from '../core/git-access.ts';
+import { MAX_TEXT_FILE_SIZE } from '../core/text-file.ts';
+import { formatSize, MiB } from '../core/units.ts';
+import { supervise } from '../runner/programs.ts';
+import { removeTree } from '../worker/remove-tree.ts';
+
+const MAX_LISTING = 16 * MiB;
+
+/** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
+export class GitRemote implements AsyncDisposable {
+  readonly #folder: string;
+  readonly #env: NodeJS.ProcessEnv;
+  readonly #signal: AbortSignal;
+
+  static async open(access: GitAccess, signal: AbortSignal): Promise<GitRemote> {
+    const remote = new GitRemote(await mkdtemp(join(tmpdir(), 'kiln-git-')), access, signal);
+    await remote.#git(['init', '--quiet', '--bare', '--template=']).catch(async (error) => {
+      await remote[Symbol.asyncDispose]();
+      throw error;
+    });
+    return remote;
+  }
+
+  private constructor(folder: string, access: GitAccess, signal: AbortSignal) {
+    this.#folder = folder;
+    this.#env = gitEnvironment(access, folder);
+    this.#signal = signal;
+  }
+
+  /** Nothing for an empty repository. */
+  async defaultBranch(): Promise<string | undefined> {
+    return /^ref: refs\/heads\/(\S+)\tHEAD$/m.exec(
+      String(await this.#git(['ls-remote', '--symref', 'origin', 'HEAD'])),
+    )?.[1];
+  }
+
+  /** The commit of each branch and tag, by its full name. */
+  refs(): Promise<Map<string, string>> {
+    return this.#list('--heads', '--tags', 'origin');
+  }
+
+  async tipOf(branch: string): Promise<string | undefined> {
+    return (await this.#list('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
+  }
+
+  /** Fetches a commit, or a tag of one, with no history and, if the host allows, no files. Resolves to the commit's id. */
+  async fetch(id: string): Promise<string> {
+    const fetch = (...args: string[]): Promise<Buffer> =>
+      this.#git(['fetch', '--quiet', '--no-tags', '--filter=blob:none', ...args]);
+    try {
+      await fetch('--depth=1', 'origin', id);
+    } catch (error) {
+      // An old server gives out no commit by its id.
+      if (!/unadvertised object/.test(String(error))) throw error;
+      await fetch('origin', '+refs/heads/*:refs/heads/*');
+    }
+    return String(await this.#git(['rev-parse', '--verify', `${id}^{commit}`])).trim();
+  }
+
+  /** The first of `names` that a fetched commit has at its root. A link is followed within the commit. */
+  async firstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes: Buffer } | undefined> {
+    for (const name of names) {
+      const [, mode] = /^(\d+) blob /.exec(String(await this.#git(['ls-tree', commit, '--', name]))) ?? [];
+      const read = (path: string): Promise<Buffer> =>
+        this.#git(['cat-file', 'blob', `${commit}:${path}`], MAX_TEXT_FILE_SIZE);
+      if (mode)
+        return {
+          name,
+          bytes: await read(mode === '120000' ? String(await read(name)).replace(/^\.\/|\0/g, '') : name),
+        };
+    }
+    return undefined;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return removeTree(this.#folder);
+  }
+
+  async #list(...args: string[]): Promise<Map<string, string>> {
+    const listing = await this.#git(['ls-remote', ...args]);
+    if (listing.length > MAX_LISTING)
+      throw new KilnError(
+        Code.FAILED_PRECONDITION,
+        `its list of branches and tags is larger than ${formatSize(MAX_LISTING)}`,
+      );
+    // What a tag points to follows the tag, and so replaces it.
+    const lines = String(listing).matchAll(/^([0-9a-f]{40})\t(\S+?)(?:\^\{\})?$/gm);
+    return new Map([...lines].map(([, commit = '', ref = '']) => [ref, commit]));
+  }
+
+  /** Keeps just over `maxSize` bytes of a longer output, so that the caller can tell. */
+  async #git(args: string[], maxSize = MAX_LISTING): Promise<Buffer> {
+    const chunks: Buffer[] = [];
+    let [size, complaint] = [0, ''];
+    const onOutput = (stream: string, data: Buffer): void => {
+      if (stream === 'stderr') complaint = (complaint + data).slice(-1000);
+      if (stream === 'stderr' || size > maxSize) return;
+      chunks.push(data);
+      size += data.length;
+    };
+    const code = await supervise(['git', ...args], { env: this.#env }, { onOutput, signal: this.#signal }).catch(
+      (error) => {
+        throw hasErrno(error, 'ENOENT')
+          ? new KilnError(Code.FAILED_PRECONDITION, 'git is not installed on the server')
+          : error;
+      },
+    );
+    if (code === 0) return Buffer.concat(chunks);
+    const said = complaint
+      .replace(/^warning: .*$/gm, '')
+      .trim()
+      .replace(/\s+/g, ' ');
+    throw new KilnError(Code.FAILED_PRECONDITION, `git ${args[0]} failed: ${said || `exit code ${code}`}`);
+  }
+}

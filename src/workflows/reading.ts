@@ -1,0 +1,52 @@
+import { Code, KilnError, quote } from '../core/errors.ts';
+import { checkBranch } from '../core/git-names.ts';
+import { attempt } from '../core/outcomes.ts';
+import { decodeTextFile } from '../core/text-file.ts';
+import { formatProblem } from '../yaml/problems.ts';
+import { type Action, defaultActions, FILE_NAMES } from './file/actions.ts';
+import { readWorkflow } from './file/read.ts';
+import { GitRemote } from './git.ts';
+import type { WorkflowsGround } from './ground.ts';
+import type { Repo } from './repos.ts';
+import type { Trigger } from './triggers.ts';
+
+/** What a repository has at the commit of a trigger. */
+export interface Reading {
+  readonly commit: string;
+  /** Whether that was the tip of its branch at `seenAt`. It is for what has no branch here. */
+  readonly isTip: boolean;
+  readonly seenAt: number;
+  /** Its workflow file's name, if it has one. */
+  readonly file?: string;
+  readonly actions: readonly Action[];
+  /** The file's errors, one a line. */
+  readonly errors?: string;
+}
+
+const MAX_ERRORS = 20;
+
+export async function readAt(
+  { repos, clock }: WorkflowsGround,
+  repo: Repo,
+  trigger: Trigger,
+  signal: AbortSignal,
+): Promise<Reading> {
+  await using remote = await GitRemote.open(await repos.accessOf(repo), signal);
+  const branch = trigger.pull?.isFork ? '' : trigger.branch;
+  if (!trigger.commit) checkBranch(branch, 'branch');
+  const [seenAt, tip] = [clock.now(), branch && (await remote.tipOf(branch))];
+  const wanted = trigger.commit || tip;
+  if (!wanted) throw new KilnError(Code.NOT_FOUND, `${repo.name} has no branch ${quote(branch)}`);
+  const commit = await remote.fetch(wanted);
+  const place = { commit, isTip: !branch || tip === commit, seenAt };
+  const found = await remote.firstFile(commit, FILE_NAMES);
+  if (!found) return { ...place, actions: repo.useDefaultConfig ? defaultActions(repo.default_branch) : [] };
+
+  const { name: file, bytes } = found;
+  const text = attempt(() => decodeTextFile(bytes));
+  if (text instanceof KilnError) return { ...place, file, actions: [], errors: `${file}:1:1: error: ${text.message}` };
+  const { actions, problems } = readWorkflow(text);
+  if (actions) return { ...place, file, actions };
+  const errors = problems.filter(({ severity }) => severity === 'error').slice(0, MAX_ERRORS);
+  return { ...place, file, actions: [], errors: errors.map((problem) => formatProblem(file, problem)).join('\n') };
+}

@@ -1,0 +1,48 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { MaskedStream, Masker } from '../../src/core/masking.ts';
+
+test('a stream is masked the same however it is cut, also where secrets overlap', () => {
+  const text = (minLength, maxLength) => fc.string({ unit: fc.constantFrom('a', 'b', 'é'), minLength, maxLength });
+  const secrets = fc.array(text(6, 9), { minLength: 1, maxLength: 3 });
+  fc.assert(
+    fc.property(
+      secrets,
+      fc.array(fc.oneof(text(0, 4), fc.nat(2))),
+      fc.infiniteStream(fc.integer({ min: 1, max: 9 })),
+      (values, parts, sizes) => {
+        const data = Buffer.from(
+          `${parts.map((part) => (typeof part === 'string' ? part : values[part % values.length])).join('')}.`,
+        );
+        const [masker, pieces] = [new Masker(values), []];
+        const stream = new MaskedStream(masker);
+        for (let at = 0, size = 0; at < data.length; at += size) {
+          size = sizes.next().value;
+          pieces.push(stream.push(data.subarray(at, at + size)));
+        }
+        const masked = Buffer.concat([...pieces, stream.flush()]);
+        expect(masked).toEqual(masker.mask(data));
+        expect(values.filter((value) => masked.includes(value))).toEqual([]);
+      },
+    ),
+    { seed: 3, numRuns: 500 },
+  );
+});
+
+test('a secret is hidden in JSON, in a URL, in base64 and a line at a time', () => {
+  const secret = 'first "line" & more\nsecond line';
+  const masker = new Masker([secret]);
+  for (const form of [JSON.stringify(secret), encodeURIComponent(secret), 'second line\r'])
+    expect(masker.maskText(form)).toMatch(/^"?\*+["\r]?$/);
+  for (const prefix of ['', 'u:', 'us:', 'use:'])
+    expect(masker.maskText(btoa(prefix + secret)).replaceAll('*', '').length).toBeLessThanOrEqual(12);
+});
+
+test('a piece that cannot wait loses what may be part of a secret at its ends', () => {
+  const masker = new Masker(['hunter2-hunter3']);
+  expect(['key hunter2-', 'hunter3 is it', 'a hunt is on'].map((piece) => masker.maskPiece(piece))).toEqual([
+    'key ********',
+    '******* is it',
+    'a hunt is on',
+  ]);
+});
