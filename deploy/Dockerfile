@@ -5,8 +5,8 @@ COPY . .
 RUN npm ci && npm prune --omit=dev --ignore-scripts
 
 FROM node:20-bookworm-slim
-# For workers. Add the compilers that your actions need here too.
-RUN apt-get update && apt-get install -y --no-install-recommends bubblewrap && rm -rf /var/lib/apt/lists/*
+# Git is for workflows, and bubblewrap for workers. Add the compilers that your actions need here too.
+RUN apt-get update && apt-get install -y --no-install-recommends bubblewrap ca-certificates git && rm -rf /var/lib/apt/lists/*
 WORKDIR /opt/kiln
 COPY --from=build /kiln/package.json ./
 COPY --from=build /kiln/node_modules node_modules

@@ -27,6 +27,8 @@ authorization:
 builds:
   sql: *sql
   redis: *redis
+  # For workflows: the same file of random characters on every replica.
+  # secret-key: /etc/kiln/secret.key
 
 storages:
   - !sql-index &store

@@ -141,6 +141,11 @@ const written = section(
       visibility: "who may see a run is the server's setting",
     },
     check: checkAction,
+    tolerate({ name, key }, source) {
+      const isTrigger = ['push', 'pull_request', 'schedule'].includes(name);
+      if (isTrigger) source.report(key, `${name} has no effect here; indent it under triggers`, 'warning');
+      return isTrigger;
+    },
   },
   'an action',
 );

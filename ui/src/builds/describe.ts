@@ -1,8 +1,9 @@
 import type { BuildView } from '../views.ts';
 
 /** Such as "bazel test //...". */
-export function titleOf({ id, facts: { tool = '', command, patterns = [] } }: BuildView): string {
+export function titleOf({ id, facts: { tool = '', command, patterns = [], run } }: BuildView): string {
   if (!command) return tool ? `${tool} · ${id.slice(0, 8)}` : id;
+  if (command === 'workflow' && run) return patterns.join();
   const listed = patterns.length > 3 ? [...patterns.slice(0, 2), `and ${patterns.length - 2} more`] : patterns;
   return [tool.split(' ')[0], command, ...listed].join(' ');
 }
