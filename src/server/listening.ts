@@ -1,19 +1,25 @@
-import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { Code, hasErrno, KilnError, messageOf } from '../core/errors.ts';
 import { removeStaleSocket } from '../core/files.ts';
 import { hostAndPort, type ListenAddress, reachableHost, type TcpAddress } from '../core/hosts.ts';
 import type { ServerTls } from '../core/tls.ts';
 import type { HttpServer } from '../http/server.ts';
-import type { RpcServer } from '../rpc/server.ts';
+import type { Entrance, RpcServer } from '../rpc/server.ts';
 
 /** Returns the URL at which this machine reaches the channel. */
-export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, tls?: ServerTls): Promise<string> {
+export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, entrance: Entrance = {}): Promise<string> {
   if ('port' in address) {
-    const place = await listenOnPort(address, '--port', (target) => rpc.listen(target, tls));
-    return urlOf('grpc', place, tls);
+    const place = await listenOnPort(address, '--port', (target) =>
+      // A machine with no IPv6 has every interface at 0.0.0.0.
+      rpc.listen(target, entrance).catch((error) => {
+        if (address.host !== '::' || !hasErrno(error, 'EAFNOSUPPORT', 'EADDRNOTAVAIL')) throw error;
+        return rpc.listen(`0.0.0.0:${address.port}`, entrance);
+      }),
+    );
+    return urlOf('grpc', place, entrance.tls);
   }
   const target = `unix:${address.socket}`;
   await removeStaleSocket(address.socket);
-  await rpc.listen(target, tls).catch((error) => refuse(target, error, 'another address'));
+  await rpc.listen(target, entrance).catch((error) => refuse(target, error, 'another address'));
   return target;
 }
 
@@ -36,13 +42,12 @@ function urlOf(scheme: string, place: string, tls: ServerTls | undefined): strin
   return tls ? `${scheme}s://${place.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${place}`;
 }
 
-/** grpc-js keeps the system's error only as text. */
 function refuse(target: string, error: unknown, flag: string): never {
   const reasons = {
     EADDRINUSE: `the port is taken; choose another with ${flag}`,
     EACCES: `this user may not open that port; choose another with ${flag}`,
     EADDRNOTAVAIL: 'this machine has no such address; check --host',
   };
-  const reason = Object.entries(reasons).find(([name]) => messageOf(error).includes(name))?.[1] ?? messageOf(error);
+  const reason = Object.entries(reasons).find(([name]) => hasErrno(error, name))?.[1] ?? messageOf(error);
   throw new KilnError(Code.FAILED_PRECONDITION, `cannot listen on ${target}: ${reason}`, { cause: error });
 }

@@ -19,7 +19,7 @@ import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from 
 import { OlderServerReflection, ServerReflection } from '../proto/reflection.ts';
 import { Repos } from '../proto/repos.ts';
 import { Runners, Runs } from '../proto/runs.ts';
-import type { MethodRule } from '../rpc/gated-call.ts';
+import type { MethodRule } from '../rpc/serving.ts';
 
 type Entry = [DescMethod, MethodRule];
 

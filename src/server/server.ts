@@ -99,7 +99,7 @@ export async function startServer(
   teardown.defer(() => stop.abort());
 
   const grpcUrls = await inTurn(config.channels, ({ address, tls }) =>
-    listenForGrpc(rpc, address, tls && readServerTls(tls)),
+    listenForGrpc(rpc, address, { tls: tls && readServerTls(tls) }),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
   const onAnyHost = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');

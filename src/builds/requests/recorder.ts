@@ -5,7 +5,6 @@ import { inBatches } from '../../core/batches.ts';
 import { coalesce } from '../../core/coalesce.ts';
 import { Code, messageOf } from '../../core/errors.ts';
 import { KiB } from '../../core/units.ts';
-import { REQUEST_METADATA_HEADER } from '../../rpc/call.ts';
 import type { Archive } from '../archive.ts';
 import { isBuildId } from '../build-ids.ts';
 import { factColumns, lockBuild, noRequests } from '../catalog.ts';
@@ -68,7 +67,7 @@ export class Recorder {
     const chunk = this.#chunkOf(build);
     if (!chunk) return this.#drop(build, requests.length);
     const before = chunk.length;
-    chunk.call({ start, durationMs, instance, metadata: call.binaryHeader(REQUEST_METADATA_HEADER) as Buffer });
+    chunk.call({ start, durationMs, instance, metadata: call.encodedMetadata as Buffer });
     for (const request of requests) chunk.request(request);
     build.buffered += requests.length;
     this.#bytes += chunk.length - before;
