@@ -18,12 +18,13 @@ export type Role = (typeof ROLES)[number];
 /** Those that may be given to a caller with no credential. */
 export const ANONYMOUS_ROLES = ['read', 'execute', 'write'] as const;
 
-/** `trusted` is what BuildGrid grants whoever it lets in: every build service, and no administration. */
-export type Standing = Role | 'trusted' | 'none';
+/** `trusted` is what BuildGrid grants whoever it lets in: every build service, and no administration. `fork` is for its runs. */
+export type Standing = Role | 'trusted' | 'fork' | 'none';
 
 const GRANTS: Record<Standing, readonly Permission[]> = {
   none: [],
   read: ['read'],
+  fork: ['read', 'upload'],
   execute: ['read', 'upload', 'execute'],
   write: ['read', 'upload', 'execute', 'write'],
   worker: ['read', 'upload', 'work'],

@@ -9,6 +9,7 @@ import type { Resources } from '../rpc/bytestream-service.ts';
 import type { Call } from '../rpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteEnd } from './bytestream-write.ts';
+import { guardedFor } from './secret-guard.ts';
 import type { Uploads } from './uploads.ts';
 import { failing, RequestKind, type Witness } from './witness.ts';
 
@@ -45,9 +46,11 @@ export function blobResources(stores: Instances<BlobStore>, uploads: Uploads, wi
       const { instance, digest, compressed } = resource;
       call.visit.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
       const [kind, report] = [RequestKind.WRITE_BLOB, witness.bind(null, call, instance)];
-      const end = await receiveWrite(stores(instance), uploads, { resource, first, rest }).catch(
-        failing(report, kind, [digest]),
-      );
+      const end = await receiveWrite(guardedFor(call.visit, stores(instance)), uploads, {
+        resource,
+        first,
+        rest,
+      }).catch(failing(report, kind, [digest]));
       const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.visit.bytesIn;
       report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
       return committedSize(end, resource, call);

@@ -20,6 +20,7 @@ import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import type { Tally } from './lookups.ts';
+import { guardedFor } from './secret-guard.ts';
 import { treePages } from './tree-pages.ts';
 import { type CacheRequest, codeOf, failing, RequestKind, type Witness } from './witness.ts';
 
@@ -44,7 +45,11 @@ export function casService(
   const target = (request: { instanceName: string; digestFunction: number }, call: Call): Target => {
     const instance = parseInstanceName(request.instanceName);
     const fn = parseDigestFunction(request.digestFunction);
-    return { store: stores(instance), fn, report: (requests) => witness(call, instance, requests) };
+    return {
+      store: guardedFor(call.visit, stores(instance)),
+      fn,
+      report: (requests) => witness(call, instance, requests),
+    };
   };
 
   return defineService(ContentAddressableStorage, {

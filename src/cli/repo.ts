@@ -23,7 +23,7 @@ export function addRepo(program: Command): void {
   );
   repo
     .command('add')
-    .description('register a repository, or replace its settings, and print the steps that are left')
+    .description('register a repository, or change its settings, and print the steps that are left')
     .argument('<url>', 'its address')
     .option('--token-file <file>', 'a token for git and for GitHub (or set KILN_REPO_TOKEN)', folderPath)
     .option('--git-user <name>', 'the user that goes with it (default: x-access-token)')
@@ -33,12 +33,14 @@ export function addRepo(program: Command): void {
     .option('--webhook-secret-file <file>', 'if the webhook has a secret already', folderPath)
     .option(
       '--poll <interval>',
-      'poll, and take no webhooks (default: 1m for hosts other than GitHub)',
+      'poll, and take no webhooks; 0 for webhooks (default: 1m for hosts other than GitHub)',
       parsed(parseDuration),
     )
     .option('--default-config', 'run `bazel test //...` where there is no workflow file')
+    .option('--no-default-config', 'stop that')
     .option('--image <name=image>', 'such as ubuntu-22.04=docker://IMAGE (repeatable)', repeated(parseProperty))
     .option('--use-system-git-credentials', "fetch with the server's and the runners' own credentials, as for SSH")
+    .option('--no-use-system-git-credentials', 'stop that')
     .action(async (url, _, command) => (await load()).addRepo(url, command.optsWithGlobals()));
   repo
     .command('list')

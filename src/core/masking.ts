@@ -1,8 +1,11 @@
 import { asBuffer } from './bytes.ts';
+import { attempt } from './outcomes.ts';
 
 /** Anything shorter turns up in ordinary text, which would give it away as well as spoil the text. */
 export const SHORTEST_SECRET = 6;
 const SHORTEST_PIECE = 4;
+/** Of a secret that is JSON. Shorter ones are mostly its type or its region. */
+const SHORTEST_FIELD = 20;
 const STAR = 42;
 
 /** Puts stars over secrets, byte for byte, so that what holds them keeps its shape. */
@@ -25,6 +28,10 @@ export class Masker {
       }
     }
     return masked;
+  }
+
+  isIn(data: Uint8Array): boolean {
+    return this.#forms.some((form) => asBuffer(data).includes(form));
   }
 
   maskText(text: string): string {
@@ -98,11 +105,26 @@ export class MaskedStream {
   }
 }
 
-/** As programs commonly print it: whole, a line at a time, in JSON, in a URL, and in base64 from any offset. */
+/** As programs commonly print it: whole, by the line or the field, quoted for JSON, a URL or a shell, and in base64. */
 function formsOf(given: string): string[] {
   const secret = given.trim();
   const bytes = Buffer.from(secret);
   const inBase64 = [0, 1, 2].map((skip) => bytes.toString('base64', skip, bytes.length - ((bytes.length - skip) % 3)));
-  const lines = secret.split(/\s*\n\s*/);
-  return [secret, ...lines, JSON.stringify(secret).slice(1, -1), encodeURIComponent(bytes.toString()), ...inBase64];
+  const wrapped = [64, 76].map((width) => (inBase64[0] ?? '').replace(new RegExp(`.{${width}}(?=.)`, 'g'), '$&\n'));
+  const quoted = [
+    JSON.stringify(secret).slice(1, -1),
+    encodeURIComponent(String(bytes)),
+    secret.replaceAll("'", "'\\''"),
+  ];
+  return [secret, ...secret.split(/\s*\n\s*/), ...longFieldsOf(secret), ...quoted, ...inBase64, ...wrapped];
+}
+
+function longFieldsOf(secret: string): string[] {
+  const fields: string[] = [];
+  const note = (_: string, value: unknown): unknown => {
+    if (typeof value === 'string' && value.length >= SHORTEST_FIELD) fields.push(value.trim());
+    return value;
+  };
+  if (secret.startsWith('{')) attempt(() => JSON.parse(secret, note));
+  return fields;
 }

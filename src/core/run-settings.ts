@@ -48,8 +48,11 @@ const IGNORED = [
   'runner-recycling-max-wait',
   'nonroot-workspace',
   'dockerInit',
+  'shm-size',
+  'termination-grace-period',
+  'default-timeout',
 ];
-const MAX_DISK = 100 * GiB;
+export const MAX_DISK = 100 * GiB;
 
 export function runSettingsOf(spec: { platform: Record<string, string>; headers: readonly string[] }): RunSettings {
   const left = new Map([...Object.entries(spec.platform), ...spec.headers.map(overrideIn)]);
@@ -70,8 +73,12 @@ export function runSettingsOf(spec: { platform: Record<string, string>; headers:
     maxStaleMs: take('max-stale-fallback-snapshot-age', parseDuration, Number.POSITIVE_INFINITY),
     fromSnapshot: take(FROM_SNAPSHOT, parseSnapshotKey, undefined),
     image: take('container-image', parseImage, undefined),
-    asRoot: take('dockerUser', (name) => name === 'root' || name === '0', false),
-    hasNetwork: take('network', (mode) => oneOf(['external', 'on', 'off'])(mode) !== 'off', true),
+    asRoot: take(
+      'dockerUser',
+      (name) => name === 'root' || name === '0',
+      take('dockerRunAsRoot', (text) => text === 'true', false),
+    ),
+    hasNetwork: take('network', isOnline, take('dockerNetwork', isOnline, true)),
     cpus: take('EstimatedCPU', parseCpus, units ?? 3),
     memoryBytes: take('EstimatedMemory', sizeUpTo(1024 * GiB), Math.ceil((units ?? 3.2) * 2.5 * GiB)),
     diskBytes: take('EstimatedFreeDiskBytes', sizeUpTo(MAX_DISK), 20 * GiB),
@@ -90,6 +97,10 @@ function oneOf<const Name extends string>(names: readonly Name[]): (text: string
     if (names.includes(text as Name)) return text as Name;
     throw new Error(`${quote(text)} is not one of ${names.join(', ')}`);
   };
+}
+
+function isOnline(mode: string): boolean {
+  return oneOf(['external', 'on', 'bridge', 'host', 'off'])(mode) !== 'off';
 }
 
 function parseCpus(text: string): number {

@@ -47,7 +47,7 @@ function bazelrcOf({ assignment, spec, workspace }: Session, commit: string): st
     buildbuddy_api_key: `--remote_header=x-buildbuddy-api-key=${credential}`,
   };
   const optional = {
-    buildbuddy_remote_executor: `--remote_executor=${url}`,
+    buildbuddy_remote_executor: `--remote_executor=${assignment.buildsLocally ? '' : url}`,
     buildbuddy_experimental_remote_downloader: `--experimental_remote_downloader=${url}`,
   };
   const metadata = {

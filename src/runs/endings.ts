@@ -10,11 +10,11 @@ import { attempt } from '../core/outcomes.ts';
 import { periodically } from '../core/periodic.ts';
 import { formatScopedName } from '../core/resource-name.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
-import { operationsWithJobs } from '../execution/operation-record.ts';
+import { CANCELLED, operationsWithJobs } from '../execution/operation-record.ts';
 import { cancelOperation } from '../execution/operations.ts';
 import type { Job } from '../execution/tables.ts';
 import { ExecuteResponseSchema } from '../proto/reapi.ts';
-import type { RunsGround } from './ground.ts';
+import { type RunsGround, serves } from './ground.ts';
 
 /* A run's job says how it stands, however it came to end. Its page is brought into line with that here. */
 
@@ -41,7 +41,7 @@ export async function jobOf({ pools }: RunsGround, { build, instance, action }: 
 
 /** Resolves to whether the run is over. */
 export async function settleRun(ground: RunsGround, run: RunRow): Promise<boolean> {
-  if (run.ended) return true;
+  if (run.ended || !serves(ground, run.instance)) return run.ended === 1;
   const job = await jobOf(ground, run);
   if (job?.response) await endRun(ground, run, fromBinary(ExecuteResponseSchema, job.response));
   // A run is queued a moment after it is recorded, or once a server is there again to do so.
@@ -53,7 +53,8 @@ export async function settleRun(ground: RunsGround, run: RunRow): Promise<boolea
 /** One that is over stays as it ended. */
 export async function cancelRun(ground: RunsGround, run: RunRow): Promise<void> {
   const job = await jobOf(ground, run);
-  if (!job) return;
+  if (!serves(ground, run.instance)) return;
+  if (!job) return endRun(ground, run, CANCELLED);
   await cancelOperation(ground.pools(run.instance).scheduler, formatScopedName(run.instance, job.operation));
   await settleRun(ground, run);
 }
@@ -115,8 +116,7 @@ export function watchRuns(ground: RunsGround): AsyncDisposable {
       .limit(RUNS_PER_SWEEP);
     const alive: string[] = [];
     for (const run of await open.execute()) {
-      const isServedHere = !(attempt(() => ground.pools(run.instance)) instanceof KilnError);
-      if (isServedHere && !(await settleRun(ground, run))) alive.push(run.build);
+      if (serves(ground, run.instance) && !(await settleRun(ground, run))) alive.push(run.build);
     }
     await noteHeard(archive, alive, clock.now());
   };

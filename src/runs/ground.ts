@@ -1,14 +1,22 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { Builds } from '../builds/builds.ts';
 import type { RunRow } from '../builds/tables.ts';
+import { KilnError } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
+import { attempt } from '../core/outcomes.ts';
 import type { Pool } from '../execution/pool.ts';
 import type { AssignmentSchema } from '../proto/runs.ts';
+
+export interface Issued
+  extends Pick<MessageInitShape<typeof AssignmentSchema>, 'secrets' | 'gitLogin' | 'snapshotKey'> {
+  /** In place of its starter's, which was chosen before the run waited in the queue. */
+  readonly owner?: string;
+}
 
 /** What some runs are given that no table holds in the clear. */
 export interface Provisions {
   /** For an attempt that begins. */
-  issue(run: RunRow): Promise<Pick<MessageInitShape<typeof AssignmentSchema>, 'secrets' | 'gitLogin' | 'snapshotKey'>>;
+  issue(run: RunRow): Promise<Issued>;
   /** The values of the secrets that it was issued. */
   secretsOf(run: RunRow): Promise<string[]>;
 }
@@ -32,4 +40,9 @@ export interface RunsGround {
 export function findRun({ builds }: RunsGround, id: string): Promise<RunRow | undefined> {
   const runs = builds.archive.db.query.selectFrom('kiln_runs').selectAll();
   return runs.where('build', '=', id.replaceAll('\0', '')).executeTakeFirst();
+}
+
+/** Servers with different instances may share the builds' database. */
+export function serves({ pools }: RunsGround, instance: string): boolean {
+  return !(attempt(() => pools(instance)) instanceof KilnError);
 }

@@ -19,6 +19,7 @@ import { newCredential, runWith } from './credentials.ts';
 import { publisherOf } from './endings.ts';
 import { findRun, type RunsGround } from './ground.ts';
 import { withStep } from './progress.ts';
+import { keysOf } from './specs.ts';
 
 export function runnersService(ground: RunsGround): Service {
   const { archive } = ground.builds;
@@ -43,13 +44,17 @@ export function runnersService(ground: RunsGround): Service {
       if (spec.disableRetry && job.attempts > 1)
         throw new KilnError(Code.FAILED_PRECONDITION, 'its runner failed, and the run asked not to be tried again');
       const { secret, hashed } = newCredential(run);
-      await change(run, { credential: hashed, attempt: job.attempts, runner: job.worker });
+      const { owner, ...provisions } = await ground.provisions.issue(run);
+      const { key, scope } = owner === undefined ? run : keysOf(spec, owner);
+      const { role }: Identity = JSON.parse(run.identity);
+      await change(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
       return {
-        ...{ invocationId: run.build, spec, attempt: job.attempts, credential: secret, key: run.key, scope: run.scope },
-        isTrusted: (JSON.parse(run.identity) as Identity).role === 'write',
-        snapshots: await snapshotsFor(ground, run, spec),
+        ...{ invocationId: run.build, spec, attempt: job.attempts, credential: secret, key, scope },
+        isTrusted: role === 'write',
+        buildsLocally: role === 'fork',
+        snapshots: await snapshotsFor(ground, { key, scope }, spec),
         resultsUrl: ground.resultsUrl(),
-        ...(await ground.provisions.issue(run)),
+        ...provisions,
       };
     },
 
@@ -97,7 +102,7 @@ async function leased(
 
 async function snapshotsFor(
   { builds }: RunsGround,
-  { key, scope }: RunRow,
+  { key, scope }: Pick<RunRow, 'key' | 'scope'>,
   spec: RunSpec,
 ): Promise<MessageInitShape<typeof SnapshotSchema>[]> {
   const saved = builds.archive.db.query

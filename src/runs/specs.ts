@@ -52,7 +52,7 @@ export function keysOf({ instanceName, repo, platform }: RunSpec, owner: string)
 
 export function checkVariables(env: Readonly<Record<string, string>>, field = 'env'): void {
   for (const [name, value] of Object.entries(env)) {
-    if (!/^[A-Za-z_]\w{0,255}$/.test(name))
+    if (!/^[A-Za-z_][\w.-]{0,255}$/.test(name))
       throw invalidArgument(field, `${quote(name)} is not the name of a variable`);
     checkText(value, `${field}.${name}`);
   }

@@ -10,8 +10,8 @@ import type { RunsGround } from './ground.ts';
 export interface Starter {
   readonly identity: Identity;
   readonly caller: string;
-  /** Whether the run may write results. */
-  readonly isTrusted: boolean;
+  /** That of the run. With `write`, it is trusted. */
+  readonly role: 'write' | 'execute' | 'fork';
   /** Runs share workspaces only with those of the same owner. */
   readonly owner: string;
   /** What its runner must offer, besides what the run asks for. */
@@ -31,7 +31,7 @@ export function starterOf({ trustsByPlace }: RunsGround, visit: Visit, spec: Run
   }
   if (spec.useSystemGitCredentials && !isTrusted)
     throw denied("only a caller who may write results may use a runner's git credentials");
-  return { identity, caller, isTrusted, owner: isTrusted ? '' : `caller ${caller}` };
+  return { identity, caller, role: isTrusted ? 'write' : 'execute', owner: isTrusted ? '' : `caller ${caller}` };
 }
 
 /** Or a chain of runs would outlive the key that began it. */

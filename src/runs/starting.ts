@@ -65,7 +65,7 @@ export async function recordRun(
   { id, spec, starter }: { id: string; spec: RunSpec; starter: Starter },
 ): Promise<RunRow> {
   const [instance, now] = [parseInstanceName(spec.instanceName), archive.clock.now()];
-  const identity: Identity = { ...starter.identity, role: starter.isTrusted ? 'write' : 'execute', instance };
+  const identity: Identity = { ...starter.identity, role: starter.role, instance };
   const run: RunRow = {
     ...{ build: id, instance, action: formatDigest(actionFor(id).digest), created_at: now, ended: 0 },
     ...keysOf(spec, starter.owner),
@@ -113,7 +113,7 @@ export async function queueRun(ground: RunsGround, run: RunRow, starter: Starter
     platform: platformOf(spec, starter),
     prefers: await warmRunner(ground, scheduler, run, spec),
     // An untrusted caller may give way to others, and not pass them.
-    priority: starter.isTrusted ? spec.priority : Math.max(0, spec.priority),
+    priority: starter.role === 'write' ? spec.priority : Math.max(0, spec.priority),
     timeoutMs: Math.ceil(spec.timeoutMs) || ground.maxTimeoutMs,
     mergeable: false,
     lookedUpAt: undefined,
@@ -121,14 +121,14 @@ export async function queueRun(ground: RunsGround, run: RunRow, starter: Starter
   return formatScopedName(instance, await queue.submit(job, requesterOf(metadata, starter.caller)));
 }
 
-function platformOf(spec: RunSpec, { isTrusted, needs = [] }: Starter): string {
+function platformOf(spec: RunSpec, { role, needs = [] }: Starter): string {
   const { image, routing } = runSettingsOf(spec);
   return checkedPlatform([
     RUNNER,
     ...routing,
     ...needs,
     ...(image ? [HAS_CONTAINERS] : []),
-    ...(isTrusted ? [] : [TAKES_UNTRUSTED]),
+    ...(role === 'write' ? [] : [TAKES_UNTRUSTED]),
   ]);
 }
 

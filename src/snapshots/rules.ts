@@ -52,6 +52,8 @@ export function shouldSave(
   resumed: Saved | undefined,
   { savePolicy, fromSnapshot }: Pick<RunSettings, 'savePolicy' | 'fromSnapshot'>,
 ): boolean {
+  // A pull request from the default branch has another branch merged in, which others must not start from.
+  if (branches.own === branches.default && ![branches.own, ''].includes(branches.base)) return false;
   if (savePolicy === 'always') return true;
   if (fromSnapshot) return false;
   if (!resumed) return true;

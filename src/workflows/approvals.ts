@@ -8,6 +8,18 @@ import type { Pull, Trigger } from './triggers.ts';
 
 const CONTEXT = 'Kiln: approval';
 
+/** Why a reviewer's approval does not count, if it does not. */
+export async function objectionTo(
+  { repos }: WorkflowsGround,
+  repo: Repo,
+  reviewer: string,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  const github = repos.gitHubOf(repo);
+  if (!github) return 'an approval can be checked only with a token or an App';
+  return (await github.mayWrite(reviewer, signal)) ? undefined : `${reviewer} may not write to the repository`;
+}
+
 /**
  * The pull request as its actions are to see it. The first approval of a fork's commit stands for all that was held back.
  * Call it only for a review whose author may write.
@@ -43,6 +55,9 @@ export async function isApproved(
     .where('pull', '=', pull?.number ?? 0)
     .where('commit_id', '=', commit)
     .executeTakeFirst();
+  const runs = tx.query.selectFrom('kiln_workflow_runs').select('id').where('repo', '=', repo.id);
+  // Anyone can propose a commit that has passed, and must not make it pending.
+  if (!approval && (await runs.where('commit_id', '=', commit).limit(1).executeTakeFirst())) return false;
   const verdict = approval
     ? ({ rank: 1, state: 'success', description: `Approved by ${approval.approver}` } as const)
     : ({

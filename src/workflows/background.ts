@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { UNSYNCED } from '../builds/tables.ts';
 import { inTurn } from '../core/batches.ts';
+import { systemClock } from '../core/clock.ts';
 import { messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { Teardown } from '../core/teardown.ts';
@@ -32,7 +33,7 @@ export function workOnWorkflows(ground: WorkflowsGround): AsyncDisposable {
     ),
   );
   const onError = (error: unknown): void => log.error(`cannot keep up with workflows: ${messageOf(error)}`);
-  teardown.use(periodically(() => followRuns(ground), { clock, intervalMs: SECOND, onError }));
+  teardown.use(periodically(() => followRuns(ground), { clock: systemClock, intervalMs: SECOND, onError }));
   teardown.use(periodically(() => expire(ground), { clock, intervalMs: 10 * MINUTE, onError }));
   return teardown;
 }

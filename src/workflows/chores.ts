@@ -1,7 +1,7 @@
 import type { SelectQueryBuilder } from 'kysely';
 import { storable, UNSYNCED } from '../builds/tables.ts';
 import { backoffMs } from '../client/retry.ts';
-import { withinTime } from '../core/clock.ts';
+import { systemClock, withinTime } from '../core/clock.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
@@ -99,7 +99,7 @@ export function doChores<Name extends Table>({ db, clock, log }: WorkflowsGround
     while (!stop.signal.aborted) {
       const row = working.size < AT_ONCE ? await take().catch(complain) : undefined;
       if (!row) {
-        await wakeup.wait(clock, LOOK_INTERVAL, stop.signal);
+        await wakeup.wait(systemClock, LOOK_INTERVAL, stop.signal);
         continue;
       }
       const task: Promise<void> = work(row)

@@ -1,6 +1,6 @@
 import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, posix } from 'node:path';
 import { Code, hasErrno, KilnError } from '../core/errors.ts';
 import { type GitAccess, gitEnvironment } from '../core/git-access.ts';
 import { MAX_TEXT_FILE_SIZE } from '../core/text-file.ts';
@@ -9,6 +9,7 @@ import { supervise } from '../runner/programs.ts';
 import { removeTree } from '../worker/remove-tree.ts';
 
 const MAX_LISTING = 16 * MiB;
+const LINK = '120000';
 
 /** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
 export class GitRemote implements AsyncDisposable {
@@ -33,7 +34,7 @@ export class GitRemote implements AsyncDisposable {
 
   /** Nothing for an empty repository. */
   async defaultBranch(): Promise<string | undefined> {
-    return /^ref: refs\/heads\/(\S+)\tHEAD$/m.exec(
+    return /^ref: refs\/heads\/([^\t]+)\tHEAD\n/.exec(
       String(await this.#git(['ls-remote', '--symref', 'origin', 'HEAD'])),
     )?.[1];
   }
@@ -61,17 +62,33 @@ export class GitRemote implements AsyncDisposable {
     return String(await this.#git(['rev-parse', '--verify', `${id}^{commit}`])).trim();
   }
 
-  /** The first of `names` that a fetched commit has at its root. A link is followed within the commit. */
-  async firstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes: Buffer } | undefined> {
+  /** Whether a commit is in the history of `branch`, or with none of any branch or tag. A host serves those of forks too. */
+  async isOwn(commit: string, branch: string): Promise<boolean> {
+    const refs = branch ? [`heads/${branch}`] : ['heads/*', 'tags/*'];
+    await this.#git([
+      'fetch',
+      '--quiet',
+      '--no-tags',
+      '--filter=tree:0',
+      'origin',
+      ...refs.map((ref) => `+refs/${ref}:refs/${ref}`),
+    ]);
+    return (await this.#git(['for-each-ref', '--count=1', `--contains=${commit}`])).length > 0;
+  }
+
+  /** The first of `names` that a fetched commit has at its root. A link that leads to no file there has no bytes. */
+  async firstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes?: Buffer } | undefined> {
+    const modeOf = async (path: string): Promise<string | undefined> =>
+      /^(\d+) blob /.exec(String(await this.#git(['--literal-pathspecs', 'ls-tree', commit, '--', path])))?.[1];
+    const read = (path: string): Promise<Buffer> =>
+      this.#git(['cat-file', 'blob', `${commit}:${path}`], MAX_TEXT_FILE_SIZE);
     for (const name of names) {
-      const [, mode] = /^(\d+) blob /.exec(String(await this.#git(['ls-tree', commit, '--', name]))) ?? [];
-      const read = (path: string): Promise<Buffer> =>
-        this.#git(['cat-file', 'blob', `${commit}:${path}`], MAX_TEXT_FILE_SIZE);
-      if (mode)
-        return {
-          name,
-          bytes: await read(mode === '120000' ? String(await read(name)).replace(/^\.\/|\0/g, '') : name),
-        };
+      const mode = await modeOf(name);
+      if (!mode) continue;
+      if (mode !== LINK) return { name, bytes: await read(name) };
+      const target = posix.normalize(String(await read(name)));
+      const isFile = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target) && (await modeOf(target))?.startsWith('100');
+      return { name, bytes: isFile ? await read(target) : undefined };
     }
     return undefined;
   }
@@ -88,7 +105,7 @@ export class GitRemote implements AsyncDisposable {
         `its list of branches and tags is larger than ${formatSize(MAX_LISTING)}`,
       );
     // What a tag points to follows the tag, and so replaces it.
-    const lines = String(listing).matchAll(/^([0-9a-f]{40})\t(\S+?)(?:\^\{\})?$/gm);
+    const lines = String(listing).matchAll(/([0-9a-f]{40})\t([^\n]+?)(?:\^\{\})?\n/g);
     return new Map([...lines].map(([, commit = '', ref = '']) => [ref, commit]));
   }
 

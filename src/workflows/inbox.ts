@@ -1,7 +1,8 @@
 import { hash } from 'node:crypto';
 import { storable } from '../builds/tables.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
-import { HOUR } from '../core/units.ts';
+import { HOUR, SECOND } from '../core/units.ts';
+import { serves } from '../runs/ground.ts';
 import { announce, type Chore, newChore, TryLater } from './chores.ts';
 import { carryOut, plan } from './dispatch.ts';
 import type { WorkflowsGround } from './ground.ts';
@@ -66,6 +67,8 @@ export function actOnEvents(ground: WorkflowsGround): Chore<'kiln_repo_events'> 
     async perform(event, signal) {
       const [[repo], trigger] = [await repos.where('id', event.repo), JSON.parse(event.cause) as Trigger];
       if (!repo) return close(event, async () => 'its repository has been removed');
+      if (!serves(ground.runs, repo.instance))
+        throw new TryLater('another server has its instance', clock.now() + SECOND);
       try {
         const planned = await plan(ground, repo, trigger, { signal });
         await close(event, async (tx) => (await carryOut(ground, tx, planned)).note);

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Chore } from './chores.ts';
+import type { PullRequestType } from './file/actions.ts';
 import { GitRemote } from './git.ts';
 import type { GitHub } from './github/client.ts';
 import type { WorkflowsGround } from './ground.ts';
@@ -13,12 +14,22 @@ export interface Seen {
   readonly refs: readonly (readonly [ref: string, commit: string])[];
   /** GitHub's time of the last change to a pull request. */
   readonly pullsChangedAt: string;
+  /** Those that changed last, the latest first. */
+  readonly pulls: readonly SeenPull[];
+}
+
+interface SeenPull {
+  readonly number: number;
+  readonly commit: string;
+  readonly base: string;
+  readonly types: readonly PullRequestType[];
 }
 
 type Found = [key: string, trigger: Trigger];
 
 /** The rest wait for the next poll. */
 const MAX_PUSHES = 100;
+const MAX_SEEN_PULLS = 1000;
 
 export function pollRepos(ground: WorkflowsGround): Chore<'kiln_polls'> {
   const { db, repos, clock } = ground;
@@ -42,15 +53,15 @@ export function pollRepos(ground: WorkflowsGround): Chore<'kiln_polls'> {
       const latest = await advance(row, repo, { ...earlier, refs }, events);
       const github = repos.gitHubOf(repo);
       if (!github) return;
-      const { pullsChangedAt, events: more } = await findPulls(github, earlier, signal);
-      if (more.length > 0) await advance(latest, repo, { refs, pullsChangedAt }, more);
+      const { events: more, ...pulls } = await findPulls(github, earlier, signal);
+      await advance(latest, repo, { refs, ...pulls }, more);
     },
   };
 }
 
 /** The state from which polling starts. */
 export async function lookAround(remote: GitRemote, now: number): Promise<Seen> {
-  return { refs: [...(await remote.refs())], pullsChangedAt: new Date(now).toISOString() };
+  return { refs: [...(await remote.refs())], pullsChangedAt: new Date(now).toISOString(), pulls: [] };
 }
 
 async function findPushes(
@@ -74,26 +85,42 @@ async function findPushes(
   };
 }
 
-/** A comment changes a pull request too. The keys see to it that a commit, or a review, counts once. */
+/** A comment changes a pull request too, so each is compared with how it was. A review counts once, by its key. */
 async function findPulls(
   github: GitHub,
   earlier: Seen,
   signal: AbortSignal,
-): Promise<Pick<Seen, 'pullsChangedAt'> & { events: Found[] }> {
+): Promise<Omit<Seen, 'refs'> & { events: Found[] }> {
   const { pullTrigger, readPulls, readReviews, reviewTrigger, typesSoFar } = await import('./github/payloads.ts');
   const since = Math.floor(Date.parse(earlier.pullsChangedAt) / 1000) * 1000;
-  const pulls = readPulls(await github.listPulls(signal)).filter(({ updated_at }) => Date.parse(updated_at) >= since);
-  const events: Found[] = [];
-  for (const pull of pulls) {
-    const types = typesSoFar(pull);
-    events.push([
-      `pull ${pull.number} ${pull.head.sha} ${pull.base.ref} ${types}`,
-      pullTrigger(pull, types, pull.user?.login),
-    ]);
+  const changed = readPulls(await github.listPulls(signal)).filter(({ updated_at }) => Date.parse(updated_at) >= since);
+  const [events, pulls]: [Found[], SeenPull[]] = [[], []];
+  for (const pull of changed) {
+    const now = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: typesSoFar(pull) };
+    const types = changesBetween(
+      earlier.pulls.find(({ number }) => number === pull.number),
+      now,
+    );
+    pulls.push(now);
+    if (types.length > 0) events.push([randomUUID(), pullTrigger(pull, types, pull.user?.login)]);
     for (const review of readReviews(await github.listReviews(pull.number, signal))) {
       const trigger = reviewTrigger(pull, review);
       if (trigger) events.push([`review ${review.id}`, trigger]);
     }
   }
-  return { pullsChangedAt: pulls[0]?.updated_at ?? earlier.pullsChangedAt, events };
+  const others = earlier.pulls.filter(({ number }) => !pulls.some((pull) => pull.number === number));
+  return {
+    pullsChangedAt: changed[0]?.updated_at ?? earlier.pullsChangedAt,
+    pulls: [...pulls, ...others].slice(0, MAX_SEEN_PULLS),
+    events,
+  };
+}
+
+function changesBetween(before: SeenPull | undefined, now: SeenPull): PullRequestType[] {
+  if (!before) return ['opened', 'synchronize'];
+  return [
+    ...(before.commit === now.commit ? [] : ['synchronize' as const]),
+    ...(before.base === now.base ? [] : ['edited' as const]),
+    ...now.types.filter((type) => !before.types.includes(type)),
+  ];
 }

@@ -4,7 +4,8 @@ import { attempt } from '../core/outcomes.ts';
 import { decodeTextFile } from '../core/text-file.ts';
 import { formatProblem } from '../yaml/problems.ts';
 import { type Action, defaultActions, FILE_NAMES } from './file/actions.ts';
-import { readWorkflow } from './file/read.ts';
+import { wholeFileError } from './file/read.ts';
+import { readApart } from './file/read-apart.ts';
 import { GitRemote } from './git.ts';
 import type { WorkflowsGround } from './ground.ts';
 import type { Repo } from './repos.ts';
@@ -23,8 +24,6 @@ export interface Reading {
   readonly errors?: string;
 }
 
-const MAX_ERRORS = 20;
-
 export async function readAt(
   { repos, clock }: WorkflowsGround,
   repo: Repo,
@@ -37,16 +36,21 @@ export async function readAt(
   const [seenAt, tip] = [clock.now(), branch && (await remote.tipOf(branch))];
   const wanted = trigger.commit || tip;
   if (!wanted) throw new KilnError(Code.NOT_FOUND, `${repo.name} has no branch ${quote(branch)}`);
+  if (trigger.kind === 'manual' && wanted !== tip && !(await remote.isOwn(wanted, branch))) {
+    const problem = `${wanted.slice(0, 12)} is not on ${branch || 'a branch or a tag'}`;
+    throw new KilnError(Code.FAILED_PRECONDITION, `${problem}; a fork's commit runs once its pull request is approved`);
+  }
   const commit = await remote.fetch(wanted);
   const place = { commit, isTip: !branch || tip === commit, seenAt };
   const found = await remote.firstFile(commit, FILE_NAMES);
   if (!found) return { ...place, actions: repo.useDefaultConfig ? defaultActions(repo.default_branch) : [] };
 
   const { name: file, bytes } = found;
-  const text = attempt(() => decodeTextFile(bytes));
-  if (text instanceof KilnError) return { ...place, file, actions: [], errors: `${file}:1:1: error: ${text.message}` };
-  const { actions, problems } = readWorkflow(text);
+  const text = bytes && attempt(() => decodeTextFile(bytes));
+  const { actions, problems } =
+    typeof text === 'string'
+      ? await readApart(text, signal)
+      : wholeFileError(text?.message ?? 'it is a link that leads to no file');
   if (actions) return { ...place, file, actions };
-  const errors = problems.filter(({ severity }) => severity === 'error').slice(0, MAX_ERRORS);
-  return { ...place, file, actions: [], errors: errors.map((problem) => formatProblem(file, problem)).join('\n') };
+  return { ...place, file, actions: [], errors: problems.map((problem) => formatProblem(file, problem)).join('\n') };
 }

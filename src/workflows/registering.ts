@@ -27,7 +27,7 @@ export async function addRepo(ground: WorkflowsGround, request: AddRepoRequest, 
     throw new KilnError(Code.RESOURCE_EXHAUSTED, `a server has at most ${MAX_REPOS} repositories`);
   const kept = earlier && repos.credentialsOf(earlier);
   const credentials = credentialsOf(request, kept);
-  const settings = settingsOf(request, credentials);
+  const settings = settingsOf(withEarlier(request, earlier), credentials);
   ground.runs.pools(settings.instance);
   const id = earlier?.id ?? randomUUID();
   const columns = {
@@ -120,8 +120,22 @@ function credentialsOf(
   };
 }
 
+function withEarlier(request: AddRepoRequest, earlier: Repo | undefined): AddRepoRequest {
+  if (!earlier) return request;
+  return {
+    ...request,
+    instanceName: request.instanceName || earlier.instance,
+    githubApi: request.githubApi || (earlier.github?.apiUrl ?? ''),
+    gitUser: request.gitUser || earlier.gitUser,
+    pollMs: request.pollMs ?? (request.githubApi && !earlier.github ? 0 : earlier.pollMs),
+    useDefaultConfig: request.useDefaultConfig ?? earlier.useDefaultConfig,
+    useSystemGitCredentials: request.useSystemGitCredentials ?? earlier.useSystemGitCredentials,
+    images: { ...earlier.images, ...request.images },
+  };
+}
+
 function settingsOf(request: AddRepoRequest, { token, app }: RepoCredentials): RepoSettings {
-  const { pollMs, images, gitUser, useDefaultConfig, useSystemGitCredentials } = request;
+  const { pollMs = 0, images, gitUser, useDefaultConfig = false, useSystemGitCredentials = false } = request;
   const { url, text } = addressOf(request);
   const github = gitHubPlaceOf(url, request.githubApi);
   if (app && !github)

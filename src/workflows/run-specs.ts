@@ -44,13 +44,14 @@ export function specOf(repo: Repo, action: Action, trigger: Trigger): RunSpec {
 }
 
 /** No run shares a workspace with another action, or with `kiln remote`; and a fork's only with its own pull request. */
-export function starterFor(repo: Repo, { name: action }: Pick<Action, 'name'>, { pull }: Trigger): Starter {
+export function starterFor(repo: Repo, action: string, { pull }: Trigger): Starter {
   const fork = pull?.isFork ? pull.number : undefined;
   const name = fork ? `fork:${repo.name}#${fork}` : `workflow:${repo.name}`;
   return {
     identity: { name, role: 'none', actor: fork ? 'kiln-fork' : 'kiln-workflow', subject: repo.name, workflow: action },
     caller: name,
-    isTrusted: !fork,
+    // An action could run on a worker with no sandbox, and its result would be cached.
+    role: fork ? 'fork' : 'write',
     owner: JSON.stringify(['workflow', repo.id, fork ?? repo.epoch, action]),
     needs: [fork ? HAS_CONTAINERS : KEEPS_SECRETS],
     title: { command: 'workflow', name: action },

@@ -1,26 +1,29 @@
 import { type Chore, newChore } from './chores.ts';
-import type { Action } from './file/actions.ts';
 import { nextTime } from './file/crons.ts';
 import type { WorkflowsGround } from './ground.ts';
+import type { Reading } from './reading.ts';
 import type { Repo } from './repos.ts';
 import { NEVER, type Tx } from './tables.ts';
 import type { Trigger } from './triggers.ts';
 
-/** Called whenever the tip of the default branch has been read. A cron that is new does not fire for the past. */
+/** Called whenever the tip of the default branch has been read. What was due stays due. */
 export async function noteCrons(
   { clock }: WorkflowsGround,
   tx: Tx,
   { id }: Repo,
-  actions: readonly Action[],
+  { actions, seenAt }: Reading,
 ): Promise<void> {
-  const crons = [...new Set(actions.flatMap(({ triggers }) => triggers.schedule?.crons ?? []))].sort();
-  const changes = { crons: JSON.stringify(crons), since: clock.now(), due_at: firstAfter(crons, clock.now()) };
+  const earlier = await tx
+    .lock(tx.query.selectFrom('kiln_schedules').selectAll().where('id', '=', id))
+    .executeTakeFirst();
+  if (earlier && earlier.seen_at > seenAt) return;
+  const crons = [...new Set(actions.flatMap(({ triggers }) => triggers.schedule?.crons ?? []))];
+  const since = earlier && earlier.due_at <= clock.now() ? earlier.since : clock.now();
+  const changes = { crons: JSON.stringify(crons), since, seen_at: seenAt, due_at: firstAfter(crons, since) };
   await tx.query
     .insertInto('kiln_schedules')
     .values({ ...newChore(id, id, NEVER), ...changes })
-    .onConflict((conflict) =>
-      conflict.column('id').doUpdateSet(changes).where('kiln_schedules.crons', '!=', changes.crons),
-    )
+    .onConflict((conflict) => conflict.column('id').doUpdateSet(changes))
     .execute();
 }
 

@@ -10,6 +10,8 @@ import type { SecretRow, Tx } from './tables.ts';
 type Vault = Pick<WorkflowsGround, 'db' | 'repos' | 'clock'>;
 export type SecretNote = Pick<SecretRow, 'name' | 'set_at'>;
 
+const TAKEN_NAMES =
+  /^(CI|HOME|PATH|BUILD_USER|REPO_USER|BUILDBUDDY_API_KEY|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/;
 const MAX_SECRETS = 100;
 const MAX_SIZE = 64 * KiB;
 /** They must all fit the environment of one process. */
@@ -22,6 +24,7 @@ export async function setSecret(
   value: string,
 ): Promise<SecretNote> {
   checkVariables({ [name]: '' }, 'name');
+  if (TAKEN_NAMES.test(name)) throw invalidArgument('name', `every run sets ${name} itself`);
   if (value.includes('\0') || Buffer.byteLength(value) > MAX_SIZE)
     throw invalidArgument('value', `expected at most ${formatSize(MAX_SIZE)} of text with no NUL`);
   if (Buffer.byteLength(value.trim()) < SHORTEST_SECRET)

@@ -10,8 +10,14 @@ import { NEVER, type StatusRow, type Tx } from './tables.ts';
 
 export type Status = Pick<StatusRow, 'commit_id' | 'context' | 'rank' | 'state' | 'description' | 'path'>;
 
-/** Has no effect once a run of a greater rank speaks for the same commit and context. */
-export async function setStatus({ clock }: WorkflowsGround, tx: Tx, repo: Repo, status: Status): Promise<void> {
+/** Has no effect once a run of a greater rank speaks for the same commit and context, but for the one that it `replaces`. */
+export async function setStatus(
+  { clock }: WorkflowsGround,
+  tx: Tx,
+  repo: Repo,
+  status: Status,
+  replaces = status.rank,
+): Promise<void> {
   if (!repo.statuses) return;
   const id = hash('sha256', `${repo.id} ${status.commit_id} ${status.context.toLowerCase()}`);
   const changes = {
@@ -27,7 +33,7 @@ export async function setStatus({ clock }: WorkflowsGround, tx: Tx, repo: Repo, 
       conflict
         .column('id')
         .doUpdateSet((set) => ({ ...changes, revision: set('kiln_statuses.revision', '+', 1) }))
-        .where('kiln_statuses.rank', '<=', status.rank),
+        .where('kiln_statuses.rank', '<=', replaces),
     )
     .execute();
   announce(tx, 'kiln_statuses');

@@ -104,6 +104,8 @@ export interface ScheduleRow extends ChoreRow {
   /** JSON: all of the default branch's crons. They have fired up to `since`. */
   crons: string;
   since: number;
+  /** When the commit that has them was the tip. */
+  seen_at: number;
 }
 
 export interface ChoreTables {
@@ -142,7 +144,7 @@ const createTables: Migration = async (query, dialect) => {
     },
     kiln_statuses: { text: 'commit_id context state description path', number: 'changed_at rank revision' },
     kiln_polls: { text: 'seen', number: '' },
-    kiln_schedules: { text: 'crons', number: 'since' },
+    kiln_schedules: { text: 'crons', number: 'since seen_at' },
   };
   for (const [name, own] of Object.entries(chores)) {
     await create(name, 'id', {
@@ -157,6 +159,7 @@ const createTables: Migration = async (query, dialect) => {
     sql`create index kiln_repo_events_age on kiln_repo_events (repo, created_at)`,
     sql`create index kiln_workflow_runs_age on kiln_workflow_runs (repo, created_at, id)`,
     sql`create index kiln_workflow_runs_lane on kiln_workflow_runs (repo, lane, action, rank)`,
+    sql`create index kiln_workflow_runs_commit on kiln_workflow_runs (repo, commit_id)`,
     sql`create index kiln_workflow_runs_open on kiln_workflow_runs (created_at) where stage != 'over'`,
   ]) {
     await index.execute(query);

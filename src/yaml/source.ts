@@ -36,6 +36,8 @@ export const CONFIG_DIALECT: Dialect = { separator: '-', expands: true, winningM
 export class TooComplexError extends Error {}
 
 const MAX_STEPS = 200_000;
+/** Each costs a search for the nearest name. */
+const MAX_LOST_ALIASES = 20;
 const MAX_MERGE_DEPTH = 32;
 
 /** A parsed YAML file, and the problems that are found in it. Every scalar is text until a type reads it. */
@@ -142,11 +144,13 @@ export class Source {
         if (!isAlias(node)) return void (node.anchor && anchors.set(node.anchor, node));
         const target = anchors.get(node.source);
         if (target) this.#targets.set(node, target);
-        else
+        else if (this.#errors < MAX_LOST_ALIASES) {
+          const known = [...anchors.keys()].slice(0, 200);
           this.report(
             node,
-            `no anchor &${node.source} comes before this; ${suggest(node.source, [...anchors.keys()].slice(0, 200))}`,
+            `no anchor &${node.source.slice(0, 100)} comes before this; ${suggest(node.source, known)}`,
           );
+        }
         return undefined;
       },
     });

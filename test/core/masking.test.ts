@@ -46,3 +46,11 @@ test('a piece that cannot wait loses what may be part of a secret at its ends', 
     'a hunt is on',
   ]);
 });
+
+test('a secret is hidden as base64 wraps it, as a shell traces it, and by the field', () => {
+  const [long, field] = ['0123456789'.repeat(9), 'a field that is long enough'];
+  const masker = new Masker([long, "it's a secret", JSON.stringify({ type: 'account', key: field })]);
+  for (const form of [btoa(long).replace(/.{76}/, '$&\n'), "it'\\''s a secret", field])
+    expect(masker.maskText(form)).toMatch(/^\*+$/);
+  expect(masker.maskText('account')).toBe('account');
+});

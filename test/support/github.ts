@@ -42,7 +42,7 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
     /** Waits for a commit's status to come to a state, and returns it with its run's id. */
     async until(commit, context, state) {
       await expect
-        .poll(() => hub.of(commit, context).at(-1), { timeout: 180_000 })
+        .poll(() => hub.of(commit, context).at(-1), { timeout: 100_000 })
         .toMatchObject({ state: expect.stringMatching(state === 'pending' ? /./ : /^(?!pending)/) });
       const status = hub.of(commit, context).at(-1);
       expect(status).toMatchObject({ state });

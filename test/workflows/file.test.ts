@@ -81,7 +81,7 @@ test('every field is read, with anchors, and the last of several merges wins', (
     env: { COUNT: '010', FLAG: 'yes', EMPTY: '' },
     platform: {
       ...{ Arch: 'arm64', Pool: 'macs', dockerUser: 'root', 'snapshot-read-policy': 'local-first' },
-      ...{ EstimatedCPU: '8000m', EstimatedMemory: '16GB', EstimatedFreeDiskBytes: '50GB' },
+      ...{ EstimatedCPU: '8000m', EstimatedMemory: '16GB', EstimatedFreeDiskBytes: '50G' },
     },
     ...{ imageName: 'ubuntu-22.04', timeoutMs: 90 * MINUTE, fetchDepth: 5, cleanExclude: ['out'], folder: 'sub' },
     ...{ priority: -3, concurrentOn: [] },
@@ -125,6 +125,11 @@ test.each([
   ['triggers: {push: {branches: [*]}}', '4 error a lone * must be in quotes'],
   ['triggers: {push: {branches: [!main ]}}', /^4 error .*starts with ! in quotes/],
   ['env: {A: !read-file /etc/hostname}', /^4 error YAML takes !read-file for a tag/],
+  [
+    'platform_properties: {init-dockerd: true, dockerNetwork: bridge}',
+    /^4 warning only a runner that offers init-dockerd/,
+  ],
+  ['resource_requests: {disk: 150GB}', /^4 warning the disk counts as 100G/],
   ['triggers: {push: {}}', /^4 warning with no branches or tags/],
   ['container_imag: x', '4 warning unknown key "container_imag"; did you mean container_image?'],
   ['git_fetch_filters: ["tree:0"]', /^4 notice git_fetch_filters has no effect/],

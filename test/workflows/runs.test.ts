@@ -186,6 +186,10 @@ describeWith(['git'], "a workflow's runs", () => {
 
     const execute = (more) =>
       server.client.call(ApiService.method.executeWorkflow, { repoUrl: 'acme/widgets', branch: 'main', ...more });
+    const commitSha = repo.git('rev-parse', 'HEAD');
+    repo.commit({ later: '' });
+    hub.push('main');
+    expect((await execute({ commitSha, actionNames: ['Fail'] })).actionStatuses).toHaveLength(1);
     await expect(execute({ branch: '' })).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'a branch or a commit_sha'));
     await expect(execute({ branch: 'gone' })).rejects.toEqual(failure(Code.NOT_FOUND, 'has no branch "gone"'));
     await expect(execute({ actionNames: ['Deplo'] })).rejects.toEqual(

@@ -1,4 +1,6 @@
 import { generateKeyPairSync } from 'node:crypto';
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { systemClock } from '../../src/core/clock.ts';
 import { Code } from '../../src/core/errors.ts';
@@ -49,6 +51,33 @@ describeWith(['git'], 'webhooks', () => {
       );
       expect(hub.of(commit, 'Test')).toEqual([]);
     });
+
+    test('leave a commit the status of its run on another branch, when one is cancelled', async () => {
+      const server = await startServer();
+      const { hub, push, runs } = await project(server, TEST);
+      const commit = await push('main');
+      const { id } = await hub.until(commit, 'Test', 'pending');
+      await push('topic');
+      await expect.poll(() => hub.of(commit, 'Test')).toHaveLength(2);
+      await push('topic', { a: '' });
+      await expect.poll(async () => (await runs('topic')).at(-1).state).toBe('cancelled');
+      await expect
+        .poll(() => hub.of(commit, 'Test').at(-1))
+        .toMatchObject({ state: 'pending', target_url: expect.stringContaining(id) });
+    });
+  });
+
+  test('fail a file that is a link to nothing, or that expands without end', async () => {
+    const { repo, hub, push } = await project(await testServer(), TEST);
+    symlinkSync('ci/gone.yaml', join(repo.path, 'kiln.yaml'));
+    expect((await hub.until(await push('main', {}), 'kiln.yaml', 'failure')).description).toContain(
+      'a link that leads to no file',
+    );
+    const steps = `[${Array(200).fill('{run: *long}')}]`;
+    const commit = await push('main', {
+      'ci/gone.yaml': `x: &long ${'x'.repeat(100_000)}\nactions: [{name: A, steps: ${steps}}]`,
+    });
+    expect((await hub.until(commit, 'kiln.yaml', 'failure')).description).toContain('its aliases expand to more than');
   });
 
   test('with a wrong signature are refused and start nothing, as do events that call for no run', async () => {
@@ -62,7 +91,7 @@ describeWith(['git'], 'webhooks', () => {
       await deliver(hook, { ...delivery, body: '{' }),
       await deliver(hook, { ...delivery, body: delivery.body.replace(commit, '--upload-pack=x') }),
     ];
-    expect(refused.map(({ status }) => status)).toEqual([401, 401, 401, 400, 400]);
+    expect(refused.map(({ status }) => status)).toEqual([401, 401, 401, 401, 400]);
     const ignored = [
       { ...delivery, event: 'ping' },
       pushed('gone', '0'.repeat(40), { deleted: true }),
@@ -110,11 +139,21 @@ describeWith(['git'], 'commit statuses', () => {
     const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
     const app = { id: 'Iv1.42', key: privateKey.export({ type: 'pkcs1', format: 'pem' }) };
     const server = await testServer();
-    const { hub, hook, push, logOf } = await project(server, workflow({ Test: 'echo "$REPO_TOKEN" | tr - " "' }), {
-      app,
-    });
+    const { repo, hub, hook, push, logOf, runs, add } = await project(
+      server,
+      workflow({ Test: 'echo "$REPO_TOKEN" | tr - " "' }),
+      {
+        app,
+      },
+    );
     await runnerProcess(server, RECYCLED);
-    const log = await logOf(await hub.until(await push('main'), 'Test', 'success'));
+    // A rate limit holds up the statuses, and not the run.
+    hub.faults.push([403, { message: 'rate limit' }, { 'retry-after': '900' }]);
+    await push('main');
+    await expect.poll(runs).toMatchObject([{ state: 'succeeded' }]);
+    expect(hub.statuses).toEqual([]);
+    await add();
+    const log = await logOf(await hub.until(repo.git('rev-parse', 'HEAD'), 'Test', 'success'));
     const token = /installation .*/.exec(log)[0].replaceAll(' ', '-');
     expect(hub.tokens.get(token)).toEqual({ repositories: ['widgets'], permissions: { contents: 'read' } });
     expect((await deliver(hook, { event: 'installation', body: '{}' })).status).toBe(200);
@@ -160,6 +199,8 @@ describeWith(['git'], 'polling', () => {
     hub.reviews.push(review);
     await hub.until(pull.head.sha, 'Later', 'pending');
     expect((await runs()).map(({ action }) => action)).toEqual(['Later', 'Test']);
+    pull.auto_merge = {};
+    await expect.poll(async () => (await page()).events[0].note).toBe('no action has such a trigger');
 
     hub.isGitDown = true;
     await expect.poll(async () => (await page()).problems).toEqual([expect.stringMatching(/^Polling fails: .*503/)]);
@@ -179,7 +220,10 @@ describeWith(['git'], 'adding a repository', () => {
       [{ images: { 'ubuntu-22.04': 'plain' } }, Code.INVALID_ARGUMENT, 'docker://'],
     ];
     for (const [request, code, words] of refusals) await expect(add(request)).rejects.toEqual(failure(code, words));
-    expect(await add({ token: '' })).toMatchObject({ webhookSecret: hook.webhookSecret, repo: { statuses: 'token' } });
+    expect(await add({ token: '', githubApi: '' })).toMatchObject({
+      webhookSecret: hook.webhookSecret,
+      repo: { statuses: 'token' },
+    });
     expect((await server.client.call(Repos.method.listRepos, {})).repos).toHaveLength(1);
   });
 });

@@ -56,7 +56,7 @@ describeWith(['git'], 'a secret', () => {
     expect([SECRET, TOKEN, hook.webhookSecret].flatMap(holding)).toEqual([]);
   });
 
-  test("is masked in the events of the run's builds", async () => {
+  test("is masked in the events of the run's builds, and refused in what they upload", async () => {
     const [server, folder] = [await testServer(), tempDir()];
     const script = `echo "$BUILDBUDDY_API_KEY" >${folder}/draft; mv ${folder}/draft ${folder}/key; ${longSleep().command}`;
     const { push, setSecret } = await project(server, workflow({ Test: script }));
@@ -74,6 +74,11 @@ describeWith(['git'], 'a secret', () => {
     expect((await api(server, '/builds/child')).facts.metadata).toEqual([['NOTE', `is ${stars(SECRET)}`]]);
 
     const asRun = server.connect({ credentials: { token: key } });
+    const [small, large] = [blob(`log: ${SECRET}`), blob(`${'x'.repeat(5 * MiB - 9)}${SECRET}`)];
+    for (const each of [small, large])
+      await expect(asRun.put(each)).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'holds a secret'));
+    await asRun.put(blob('harmless'));
+    expect([await asRun.has(small), await asRun.has(large)]).toEqual([false, false]);
     await expect(asRun.call(ApiService.method.executeWorkflow, { repoUrl: 'widgets', branch: 'main' })).rejects.toEqual(
       failure(Code.PERMISSION_DENIED, 'a run may not start another'),
     );
@@ -99,9 +104,18 @@ describeWith(['git'], 'a secret', () => {
 
 describeWith(['git'], 'a pull request from a fork', () => {
   test('waits until someone with write access approves that very commit', async () => {
-    const { hub, hook, propose, runs, expectNote } = await project(await guardedServer(), workflow({ Test: 'true' }));
+    const server = await guardedServer();
+    const { hub, hook, propose, runs, expectNote } = await project(server, workflow({ Test: 'true' }));
     const first = await propose({ a: '' }, { isFork: true });
     expect((await hub.until(first.commit, APPROVAL, 'pending')).description).toContain('approves this commit');
+    for (const branch of ['main', '']) {
+      const asking = server.admin.call(ApiService.method.executeWorkflow, {
+        repoUrl: 'widgets',
+        branch,
+        commitSha: first.commit,
+      });
+      await expect(asking).rejects.toEqual(failure(Code.FAILED_PRECONDITION, "a fork's commit runs once"));
+    }
     for (const login of ['visitor', 'stranger']) {
       await deliver(hook, reviewed(first, login, { author_association: 'MEMBER' }));
       await expectNote().toBe(`${login} may not write to the repository`);
@@ -124,6 +138,7 @@ describeWith(['git'], 'a pull request from a fork', () => {
   test('does not run on a server where it could write results with no key', async () => {
     const { hub, hook, propose } = await project(await testServer(), workflow({ Test: 'true' }));
     const pull = await propose({ a: '' }, { isFork: true });
+    await hub.until(pull.commit, APPROVAL, 'pending');
     await deliver(hook, reviewed(pull, 'maintainer'));
     expect((await hub.until(pull.commit, 'Test', 'failure')).description).toContain('start it with --auth');
   });
@@ -155,6 +170,7 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       const sleeper = longSleep();
       const showKey = `grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
       const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
+      await hub.until(fork.commit, APPROVAL, 'pending');
       await deliver(hook, reviewed(fork, 'maintainer'));
       const showing = await hub.until(fork.commit, 'Key', 'pending');
       await expect.poll(() => logOf(showing)).toMatch(/kiln run .*\n/);
@@ -162,6 +178,7 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       await expect(asFork.cache(blob('action'), {})).rejects.toEqual(
         failure(Code.PERMISSION_DENIED, 'may not write results'),
       );
+      await expect(asFork.run({})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'may not run actions'));
       await api(server, `/runs/${showing.id}/cancel`, { method: 'POST', key: server.keys.write });
       const forked = await untilSaved(fork.commit);
       expect(forked.log).toContain('left has []\n');
@@ -181,8 +198,12 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       expect(await logOf({ id: invocationId })).toMatch(/has no snapshot .*No such file/s);
 
       // An old value would no longer be masked.
+      await runner.stop();
+      const { commit } = await propose({ b: '' });
+      await hub.until(commit, 'Test', 'pending');
       await setSecret('DEPLOY', 'another-value');
-      const topic = await untilSaved((await propose({ b: '' })).commit);
+      await runnerProcess(server, ['--workspaces', 'snapshotted', '--api-key', server.keys.worker]);
+      const topic = await untilSaved(commit);
       expect(topic.log).toContain('left has [secret token]\n');
       expect((await page()).coldActions).toEqual(['Test']);
     },

@@ -53,7 +53,7 @@ export async function removeRepo(name: string, flags: ClientFlags): Promise<void
   report(
     flags,
     asJson(RepoSchema, repo),
-    `Removed ${repo.name}.${repo.pollMs ? '' : ' Delete its webhook on GitHub too.'}`,
+    `Removed ${repo.name}.${repo.statuses && ' Its pending statuses stay pending.'}${repo.pollMs ? '' : ' Delete its webhook on GitHub too.'}`,
   );
 }
 
@@ -66,7 +66,9 @@ function describeAdded(added: AddedRepo): string {
   const repo = added.repo as Repo;
   const steps = [
     ...(repo.pollMs ? [] : [webhookStep(added, repo)]),
-    ...(isOnGithub ? [permissionsStep(repo)] : []),
+    isOnGithub
+      ? permissionsStep(repo)
+      : 'If it is on GitHub Enterprise, add it again with --github-api for pull requests and statuses.',
     `Commit a buildbuddy.yaml or a kiln.yaml, and push. To run what is there now:\n  kiln workflow run --repo ${repo.name} --branch ${repo.defaultBranch}`,
     ...(repo.statuses ? ['To make an action a required check, add its name under Settings > Rules.'] : []),
   ];

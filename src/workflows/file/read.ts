@@ -45,3 +45,7 @@ function namedOnce(): Type<Action> {
     },
   };
 }
+
+export function wholeFileError(message: string): WorkflowReading {
+  return { actions: undefined, problems: [{ severity: 'error', line: 1, column: 1, message }] };
+}

@@ -1,7 +1,7 @@
 import { KilnError, quote } from '../../core/errors.ts';
 import { attempt } from '../../core/outcomes.ts';
-import { DEFAULT_POOL, runSettingsOf } from '../../core/run-settings.ts';
-import { HOUR, parseDuration } from '../../core/units.ts';
+import { DEFAULT_POOL, MAX_DISK, runSettingsOf } from '../../core/run-settings.ts';
+import { exactSize, HOUR, MiB, parseDuration } from '../../core/units.ts';
 import { checkFolder, checkText, checkVariables } from '../../runs/specs.ts';
 import {
   type Complain,
@@ -17,7 +17,7 @@ import {
   type Values,
 } from '../../yaml/collections.ts';
 import { suggest } from '../../yaml/problems.ts';
-import { flag, integer, oneOf, quantity, scalar, type Type, text } from '../../yaml/scalars.ts';
+import { flag, integer, oneOf, quantity, scalar, size, type Type, text } from '../../yaml/scalars.ts';
 import { type Action, PULL_REQUEST_TYPES, type PullRequestType, USUAL_TYPES } from './actions.ts';
 import { checkCron } from './crons.ts';
 
@@ -116,7 +116,7 @@ const FIELDS = {
       fields: {
         cpu: optional(property('EstimatedCPU')),
         memory: optional(property('EstimatedMemory')),
-        disk: optional(property('EstimatedFreeDiskBytes')),
+        disk: optional(size(64 * MiB)),
       },
     }),
   ),
@@ -165,12 +165,19 @@ function checkAction(action: Written, complain: Complain): void {
     complain('an action has steps or bazel_commands, and not both', 'bazel_commands');
   if (steps.length + bazelCommands.length === 0) complain('there is nothing to run: give it steps', 'name');
   if (pool && !selfHosted) complain('pool has no effect without self_hosted: true', 'pool', 'notice');
-  const problems = {
-    env: attempt(() => checkVariables(Object.fromEntries(env))),
-    platform_properties: attempt(() => runSettingsOf({ platform: platformOf(action), headers: [] })),
-  };
-  for (const [key, problem] of Object.entries(problems))
-    if (problem instanceof KilnError) complain(problem.message, key);
+  if ((action.resourceRequests?.disk ?? 0) > MAX_DISK)
+    complain(`the disk counts as ${exactSize(MAX_DISK)}, the largest`, 'resource_requests', 'warning');
+  const badVariable = attempt(() => checkVariables(Object.fromEntries(env)));
+  if (badVariable) complain(badVariable.message, 'env');
+  const settings = attempt(() => runSettingsOf({ platform: platformOf(action), headers: [] }));
+  if (settings instanceof KilnError) complain(settings.message, 'platform_properties');
+  const routing = settings instanceof KilnError ? [] : settings.routing;
+  for (const [name] of routing.filter(([name]) => !['OSFamily', 'Arch', 'Pool'].includes(name)))
+    complain(
+      `only a runner that offers ${name} with --platform will take this action`,
+      'platform_properties',
+      'warning',
+    );
 }
 
 function actionOf(action: Written): Action {
@@ -207,7 +214,7 @@ function platformOf(action: Written): Record<string, string> {
     dockerUser: action.user === 'root' ? 'root' : '',
     EstimatedCPU: cpu,
     EstimatedMemory: memory,
-    EstimatedFreeDiskBytes: disk,
+    EstimatedFreeDiskBytes: disk && exactSize(Math.min(disk, MAX_DISK)),
   };
   const given = Object.entries(implied).flatMap(([name, value]) => (value ? [[name, value]] : []));
   return Object.fromEntries([...given, ...action.platformProperties]);

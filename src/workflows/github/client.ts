@@ -31,7 +31,7 @@ export class GitHub {
   readonly #place: GitHubPlace;
   readonly #credentials: GitHubCredentials;
   readonly #clock: Clock;
-  #octokit: Promise<Octokit> | undefined;
+  #octokit: Octokit | undefined;
   #rest: TryLater | undefined;
 
   constructor(place: GitHubPlace, credentials: GitHubCredentials, clock: Clock) {
@@ -93,10 +93,15 @@ export class GitHub {
   /** A token of the App that can read this repository's contents, and do nothing else. */
   readingToken(refresh: boolean): Promise<string> {
     const scope = { type: 'installation', repositoryNames: [this.#place.repo], permissions: { contents: 'read' } };
-    return this.#use(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
+    const ask = (refresh: boolean): Promise<string> =>
+      this.#use(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
+    // One that has less time left is better than none.
+    return ask(refresh).catch((error) => (refresh ? ask(false) : Promise.reject(error)));
   }
 
-  #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
+  /** A rate limit holds these back, and not tokens, without which no run could begin. */
+  async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
+    if (this.#rest && this.#rest.at > this.#clock.now()) throw this.#rest;
     const { owner, repo } = this.#place;
     return this.#use(
       async (octokit) => (await octokit.request(route, { owner, repo, ...parameters, request: { signal } })).data,
@@ -104,13 +109,12 @@ export class GitHub {
   }
 
   async #use<T>(work: (octokit: Octokit) => Promise<T>): Promise<T> {
-    if (this.#rest && this.#rest.at > this.#clock.now()) throw this.#rest;
     try {
-      this.#octokit ??= this.#connect();
-      return await work(await this.#octokit);
+      this.#octokit ??= await this.#connect();
+      return await work(this.#octokit);
     } catch (error) {
       // An App may have been installed again, under another id.
-      this.#octokit = undefined;
+      if ([401, 404].includes((error as Refusal).status ?? 0)) this.#octokit = undefined;
       throw this.#explain(error);
     }
   }

@@ -1,5 +1,6 @@
 import { createHmac, hash } from 'node:crypto';
 import { unauthenticated } from '../../auth/identity.ts';
+import { inTurn } from '../../core/batches.ts';
 import { isSameSecret } from '../../core/bytes.ts';
 import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
 import { attempt } from '../../core/outcomes.ts';
@@ -15,7 +16,9 @@ export const WEBHOOK_PATH = '/webhooks/github';
 const MAX_BODY_SIZE = 25 * MiB;
 const LONGEST_UPLOAD = 15 * SECOND;
 const MAX_BUFFERED = 4 * MAX_BODY_SIZE;
-const MAX_SECRETS_TRIED = 20;
+const MAX_SECRETS_TRIED = 10;
+/** In JSON, or in JSON within a form. */
+const FULL_NAME = /full_name(?:": ?"|%22%3A\+?%22)([\w.-]{1,100})(?:\/|%2F)([\w.-]{1,100})/g;
 
 /** Its signature is a delivery's only credential, so the gate lets anyone this far, and the route keeps its own bounds. */
 export function webhookRoute(ground: WorkflowsGround): Route {
@@ -32,7 +35,8 @@ export function webhookRoute(ground: WorkflowsGround): Route {
         );
       let held = 0;
       const reserve = (bytes: number): void => {
-        if (buffered + bytes > MAX_BUFFERED)
+        // Most deliveries are small, and large ones must not crowd them out.
+        if (buffered + bytes > MAX_BUFFERED * (held + bytes > MiB ? 1 : 2))
           throw new KilnError(Code.RESOURCE_EXHAUSTED, 'too many deliveries are on their way');
         [buffered, held] = [buffered + bytes, held + bytes];
       };
@@ -55,12 +59,13 @@ async function receive(
   signature: string,
 ): Promise<[number, string]> {
   const event = exchange.header('x-github-event') ?? '';
+  const signers = await signersOf(ground, body, signature);
   const payload = payloadIn(body, exchange.header('content-type'));
-  const slug = payload?.repository?.full_name;
-  const repo = await signerOf(ground, typeof slug === 'string' ? slug : undefined, body, signature);
+  const slug = String(payload?.repository?.full_name).toLowerCase();
+  const repo = signers.find((signer) => signer.slug === slug);
   const { readDelivery } = await import('./payloads.ts');
-  const { trigger, defaultBranch } = readDelivery(slug ? event : '', payload) ?? {};
-  if (!trigger) return [200, 'The signature is right, and this event calls for no run.'];
+  const { trigger, defaultBranch } = readDelivery(repo ? event : '', payload) ?? {};
+  if (!repo || !trigger) return [200, 'The signature is right, and this event calls for no run.'];
   if (repo.pollMs > 0) return [200, 'This repository is polled, so its webhooks start nothing.'];
   // By its contents: the signature does not cover the delivery's id, so whoever replays one could change that.
   const isNew = await ground.db.transaction(async (tx) => {
@@ -86,20 +91,20 @@ function payloadIn(body: Buffer, type = ''): { repository?: { full_name?: unknow
   return payload;
 }
 
-/** An App's own events name no repository. The refusal does not tell whether a repository is registered. */
-async function signerOf(
-  { repos }: WorkflowsGround,
-  slug: string | undefined,
-  body: Buffer,
-  signature: string,
-): Promise<Repo> {
-  const candidates = slug
-    ? await repos.where('slug', slug.toLowerCase())
-    : (await repos.all()).filter(({ statuses }) => statuses === 'app');
-  const bySecret = new Map(
-    candidates.filter(({ github }) => github).map((repo) => [repos.credentialsOf(repo).webhookSecret, repo]),
-  );
-  for (const [secret, repo] of [...bySecret].slice(0, MAX_SECRETS_TRIED))
-    if (isSameSecret(signature, `sha256=${createHmac('sha256', secret).update(body).digest('hex')}`)) return repo;
+/**
+ * The repositories that the body names, and whose secret signed it. It is not parsed until then, since that could take
+ * seconds. An App's own events name none. The refusal does not tell whether a repository is registered.
+ */
+async function signersOf({ repos }: WorkflowsGround, body: Buffer, signature: string): Promise<Repo[]> {
+  const slugs = new Set<string>();
+  for (const [, owner, name] of body.toString('latin1').matchAll(FULL_NAME))
+    if (slugs.add(`${owner}/${name}`.toLowerCase()).size === MAX_SECRETS_TRIED) break;
+  const named = (await inTurn([...slugs], (slug) => repos.where('slug', slug))).flat();
+  const candidates = slugs.size > 0 ? named : (await repos.all()).filter(({ statuses }) => statuses === 'app');
+  const signers = candidates.slice(0, MAX_SECRETS_TRIED).filter((repo) => {
+    const expected = createHmac('sha256', repos.credentialsOf(repo).webhookSecret).update(body).digest('hex');
+    return isSameSecret(signature, `sha256=${expected}`);
+  });
+  if (signers.length > 0) return signers;
   throw unauthenticated("the signature is not that of a registered repository's webhook secret");
 }

@@ -1,0 +1,39 @@
+import { verifyStream } from '../core/blob.ts';
+import { type Digest, formatDigest } from '../core/digest.ts';
+import { Code, KilnError } from '../core/errors.ts';
+import { MaskedStream } from '../core/masking.ts';
+import { applyToSucceeded } from '../core/outcomes.ts';
+import { passing } from '../core/streams.ts';
+import type { Visit } from '../gate/visit.ts';
+import type { BlobStore } from '../storage/blob-store.ts';
+
+/** The store as a caller may write to it. A run that has secrets cannot store one, as in a test's log or a command. */
+export function guardedFor({ identity: { masker } }: Visit, store: BlobStore): BlobStore {
+  if (!masker) return store;
+  return {
+    findMissing: (digests, signal) => store.findMissing(digests, signal),
+    read: (digest, options) => store.read(digest, options),
+    readMany: (digests, signal) => store.readMany(digests, signal),
+
+    write({ digest, chunks }, signal) {
+      const seen = new MaskedStream(masker);
+      const checked = passing(chunks, (chunk) => {
+        seen.push(chunk);
+        if (seen.hasMasked) throw holdsSecret(digest);
+      });
+      return store.write(verifyStream(digest, checked), signal);
+    },
+
+    writeMany(blobs, signal) {
+      const checked = blobs.map((blob) => (masker.isIn(blob.data) ? holdsSecret(blob.digest) : blob));
+      return applyToSucceeded(checked, (clean) => store.writeMany(clean, signal));
+    },
+  };
+}
+
+function holdsSecret(digest: Digest): KilnError {
+  return new KilnError(
+    Code.PERMISSION_DENIED,
+    `blob ${formatDigest(digest)} holds a secret of this run, and whoever reads the cache could see it`,
+  );
+}
