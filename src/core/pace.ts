@@ -22,3 +22,15 @@ export async function inSteps(length: number, step: (start: number, end: number)
     await pace();
   }
 }
+
+/** Reading the time and making a promise cost a good part of a cheap system call, so steps share them. */
+const STEPS_PER_PACE = 32;
+
+/** Calls `step` on each item, with a `pace` now and then. */
+export async function paceEach<T>(items: Iterable<T>, step: (item: T) => void): Promise<void> {
+  let count = 0;
+  for (const item of items) {
+    step(item);
+    if (++count % STEPS_PER_PACE === 0) await pace();
+  }
+}

@@ -1,26 +1,15 @@
 import { LRUCache } from 'lru-cache';
-import { zip } from '../core/batches.ts';
-import { type Digest, formatDigest, parseDigest } from '../core/digest.ts';
-import { invalidArgument, quote } from '../core/errors.ts';
-import { checkTreeSize, countEntries, type TreeLimits } from '../core/tree.ts';
+import { inBatches, zip } from '../core/batches.ts';
+import { type Digest, formatDigest } from '../core/digest.ts';
+import { pace } from '../core/pace.ts';
+import { checkTreeSize, TreeBudget, type TreeLimits } from '../core/tree.ts';
 import { MiB } from '../core/units.ts';
-import type { Directory, NodeProperties } from '../proto/reapi.ts';
-import type { BlobStore, ReadOutcome } from '../storage/blob-store.ts';
-import { walkDirectories } from '../storage/directories.ts';
-
-export interface InputFile {
-  readonly name: string;
-  readonly digest: Digest;
-  readonly executable: boolean;
-  readonly properties: NodeProperties | undefined;
-}
+import { type BlobStore, checkMessageSize, readAll } from '../storage/blob-store.ts';
+import { type InputFile, type Listing, parseListing } from './listing.ts';
 
 /** A checked directory. One that occurs many times in a tree is one object. */
-export interface InputFolder {
-  readonly files: readonly InputFile[];
-  readonly links: Directory['symlinks'];
+export interface InputFolder extends Pick<Listing, 'files' | 'links' | 'properties'> {
   readonly folders: readonly { readonly name: string; readonly folder: InputFolder }[];
-  readonly properties: NodeProperties | undefined;
   /** Entries in and below it, with a repeated folder counted each time. */
   readonly entries: number;
   /** Levels of folders below it. */
@@ -35,96 +24,112 @@ export interface InputTree {
   readonly missing: readonly Digest[];
 }
 
-const CACHED_DIRECTORY_BYTES = 32 * MiB;
+export const EMPTY_FOLDER: InputFolder = {
+  files: [],
+  links: [],
+  folders: [],
+  properties: undefined,
+  entries: 0,
+  depth: 0,
+};
 
-/** Fetches input trees. Most of one action's directories were the last action's too, so it keeps them. */
+const CACHED_LISTING_BYTES = 96 * MiB;
+/** About what an entry takes on the heap, beyond its text. */
+const ENTRY_BYTES = 300;
+const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: (digest: Digest) => digest.size };
+
+type Source = Pick<BlobStore, 'readMany'>;
+
+/** Fetches input trees. Most of one action's directories were the last action's too, so it keeps them, decoded. */
 export class InputTrees {
   readonly #limits: TreeLimits;
-  readonly #directories = new LRUCache<string, Uint8Array>({
-    maxSize: CACHED_DIRECTORY_BYTES,
-    sizeCalculation: (bytes, key) => bytes.length + key.length + 200,
-  });
+  readonly #listings = new LRUCache<string, Listing>({ maxSize: CACHED_LISTING_BYTES });
 
   constructor(limits: TreeLimits) {
     this.#limits = limits;
   }
 
   /** Refuses a tree that is malformed, or too large once expanded, before any of it is on disk. */
-  async load(blobs: Pick<BlobStore, 'readMany'>, root: Digest, signal: AbortSignal): Promise<InputTree> {
-    const source = { readMany: (digests: readonly Digest[]) => this.#read(blobs, digests, signal) };
-    const directories = new Map<string, Directory>();
-    const missing: Digest[] = [];
-    for await (const { digest, directory } of walkDirectories(source, root, { limits: this.#limits, signal })) {
-      if (directory) directories.set(formatDigest(digest), directory);
-      else missing.push(digest);
-    }
-
+  async load(blobs: Source, root: Digest, signal: AbortSignal): Promise<InputTree> {
+    const { listings, missing } = await this.#walk(blobs, root, signal);
     const built = new Map<string, InputFolder>();
     const build = (digest: Digest, level: number): InputFolder => {
       const key = formatDigest(digest);
       // Before as well as after, or a chain of any length would be followed to its end.
       checkTreeSize(this.#limits, { entries: 0, depth: level });
-      const folder = built.get(key) ?? toFolder(digest, directories.get(key), (child) => build(child, level + 1));
+      const folder = built.get(key) ?? toFolder(listings.get(key), (child) => build(child, level + 1));
       checkTreeSize(this.#limits, { entries: folder.entries, depth: level + folder.depth });
       built.set(key, folder);
       return folder;
     };
-    return { root: build(root, 0), files: [...built.values()].flatMap(({ files }) => files), missing };
+    const top = build(root, 0);
+    // `flatMap` takes several times as long.
+    const files: InputFile[] = [];
+    for (const folder of built.values()) for (const file of folder.files) files.push(file);
+    return { root: top, files, missing };
   }
 
-  async #read(
-    blobs: Pick<BlobStore, 'readMany'>,
+  /** Every distinct directory from `root` down, a level at a time. */
+  async #walk(
+    blobs: Source,
+    root: Digest,
+    signal: AbortSignal,
+  ): Promise<{ listings: Map<string, Listing>; missing: Digest[] }> {
+    const budget = new TreeBudget(this.#limits);
+    const listings = new Map<string, Listing>();
+    const missing: Digest[] = [];
+    const seen = new Set([formatDigest(root)]);
+    for (let level = [root], depth = 0; level.length > 0; depth++) {
+      const below: Digest[] = [];
+      for await (const [digest, listing] of this.#read(blobs, level, signal)) {
+        budget.spend(listing?.entries ?? 0, depth);
+        if (listing) listings.set(formatDigest(digest), listing);
+        else missing.push(digest);
+        for (const child of listing?.children ?? []) {
+          const key = formatDigest(child.digest);
+          if (!seen.has(key)) below.push(child.digest);
+          seen.add(key);
+        }
+      }
+      level = below;
+    }
+    return { listings, missing };
+  }
+
+  async *#read(
+    blobs: Source,
     digests: readonly Digest[],
     signal: AbortSignal,
-  ): Promise<ReadOutcome[]> {
-    const found = new Map<Digest, ReadOutcome>(
-      digests.map((digest) => [digest, this.#directories.get(formatDigest(digest))]),
-    );
-    const unknown = digests.filter((digest) => !found.get(digest));
-    for (const [digest, outcome] of zip(unknown, await blobs.readMany(unknown, signal))) {
-      found.set(digest, outcome);
-      // A copy, or one small directory would keep all of the reply that it came in alive.
-      if (outcome instanceof Uint8Array) this.#directories.set(formatDigest(digest), new Uint8Array(outcome));
+  ): AsyncGenerator<[Digest, Listing | undefined]> {
+    const unknown: Digest[] = [];
+    for (const digest of digests) {
+      checkMessageSize(digest, { field: 'directory', maxSize: this.#limits.messageSize });
+      const listing = this.#listings.get(formatDigest(digest));
+      if (listing) yield [digest, listing];
+      else unknown.push(digest);
     }
-    return [...found.values()];
+    for (const batch of inBatches(unknown, BATCH)) {
+      for (const [digest, bytes] of zip(batch, await readAll(blobs, batch, signal))) {
+        const listing = bytes && parseListing(digest, bytes);
+        const size = 2 * digest.size + ENTRY_BYTES * (1 + (listing?.entries ?? 0));
+        if (listing) this.#listings.set(formatDigest(digest), listing, { size });
+        yield [digest, listing];
+        await pace();
+      }
+    }
   }
 }
 
-function toFolder(
-  digest: Digest,
-  directory: Directory | undefined,
-  build: (child: Digest) => InputFolder,
-): InputFolder {
-  if (!directory) return { files: [], links: [], folders: [], properties: undefined, entries: 0, depth: 0 };
-  const field = `directory ${formatDigest(digest)}`;
-  checkNames(directory, field);
-  const folders = directory.directories.map((node) => ({
-    name: node.name,
-    folder: build(parseDigest(node.digest, field, digest.fn)),
-  }));
+function toFolder(listing: Listing | undefined, build: (child: Digest) => InputFolder): InputFolder {
+  if (!listing) return EMPTY_FOLDER;
+  const { files, links, properties, children, entries } = listing;
+  const folders = children.map(({ name, digest }) => ({ name, folder: build(digest) }));
   return {
-    files: directory.files.map((node) => ({
-      name: node.name,
-      digest: parseDigest(node.digest, field, digest.fn),
-      executable: node.isExecutable,
-      properties: node.nodeProperties,
-    })),
-    links: directory.symlinks,
+    files,
+    links,
     folders,
-    properties: directory.nodeProperties,
-    entries: folders.reduce((sum, { folder }) => sum + folder.entries, countEntries(directory)),
+    properties,
+    entries: folders.reduce((sum, { folder }) => sum + folder.entries, entries),
     depth: folders.reduce((deepest, { folder }) => Math.max(deepest, folder.depth + 1), 0),
   };
-}
-
-/** Their order is not checked: it does no harm here, and some clients get it wrong. */
-function checkNames({ files, directories, symlinks }: Directory, field: string): void {
-  const seen = new Set<string>();
-  for (const { name } of [...files, ...directories, ...symlinks]) {
-    if (/^\.{0,2}$|[/\0]/.test(name)) throw invalidArgument(field, `${quote(name)} is not a file name`);
-    if (seen.has(name)) throw invalidArgument(field, `the name ${quote(name)} is there twice`);
-    seen.add(name);
-  }
-  const broken = symlinks.find(({ target }) => target === '' || target.includes('\0'));
-  if (broken) throw invalidArgument(field, `the link ${quote(broken.name)} has no valid target`);
 }

@@ -1,13 +1,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Digest, formatDigest } from '../core/digest.ts';
 import { KiB } from '../core/units.ts';
-
-export interface Content {
-  readonly digest: Digest;
-  /** Hard links share a mode, so this is part of what is cached. */
-  readonly executable: boolean;
-}
+import type { Content } from '../trees/listing.ts';
 
 /** One file in the cache. */
 export interface Copy extends Content {
@@ -17,10 +11,6 @@ export interface Copy extends Content {
 }
 
 const DISK_BLOCK = 4 * KiB;
-
-export function contentKey({ digest, executable }: Content): string {
-  return `${formatDigest(digest)}${executable ? 'x' : ''}`;
-}
 
 /**
  * The worker's input files, which actions get as hard links. An action can make its link writable and edit it, so
@@ -43,18 +33,18 @@ export class InputCache {
 
   /** Lends a copy, if one is idle. */
   take(content: Content): Copy | undefined {
-    return [...(this.#copies.get(contentKey(content)) ?? [])].find((copy) => this.#idle.delete(copy));
+    for (const copy of this.#copies.get(content.key) ?? []) if (this.#idle.delete(copy)) return copy;
+    return undefined;
   }
 
   /** A copy that another action has, which can be cloned if it is checked. */
   sibling(content: Content): Copy | undefined {
-    return this.#copies.get(contentKey(content))?.values().next().value;
+    return this.#copies.get(content.key)?.values().next().value;
   }
 
   /** Lends a new copy, with room made for it. The borrower writes the file. */
-  add({ digest, executable }: Content, filled: Promise<void>): Copy {
-    const copy = { digest, executable, filled, path: join(this.folder, String(++this.#count)) };
-    const key = contentKey(copy);
+  add({ digest, executable, key }: Content, filled: Promise<void>): Copy {
+    const copy = { digest, executable, key, filled, path: join(this.folder, String(++this.#count)) };
     this.#copies.set(key, (this.#copies.get(key) ?? new Set<Copy>()).add(copy));
     this.#size += diskSize(copy);
     this.#evict();
@@ -67,7 +57,7 @@ export class InputCache {
   }
 
   discard(copy: Copy): void {
-    const key = contentKey(copy);
+    const { key } = copy;
     const copies = this.#copies.get(key);
     if (!copies?.delete(copy)) return;
     if (copies.size === 0) this.#copies.delete(key);

@@ -1,18 +1,15 @@
-import { chmodSync, constants, fstatSync, lstatSync, writeSync } from 'node:fs';
+import { chmodSync, constants, lstatSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { setTimeout } from 'node:timers/promises';
 import { forEachConcurrently, zip } from '../core/batches.ts';
 import { type Digest, formatDigest } from '../core/digest.ts';
-import { openDescriptor } from '../core/files.ts';
-import { pace } from '../core/pace.ts';
+import { paceEach } from '../core/pace.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
+import type { Content } from '../trees/listing.ts';
 import { digestOfFile, download } from '../trees/transfers.ts';
-import { type Content, type Copy, contentKey, type InputCache } from './input-cache.ts';
+import { raiseFence } from './change-time.ts';
+import type { Copy, InputCache } from './input-cache.ts';
 
 const CLONES_AT_ONCE = 4;
-/** File times move in ticks of up to 10 ms. */
-const TICK_WAITS = 12;
 
 /** The cached files that one action has borrowed. They go back to the cache only if they are shown to be untouched. */
 export class Loan implements AsyncDisposable {
@@ -20,7 +17,7 @@ export class Loan implements AsyncDisposable {
   /** Those that are known to hold their content. */
   readonly #copies = new Map<string, Copy>();
   /** A time, by the file system's clock, that is after every change of the worker's and before any of the action's. */
-  #fence: bigint | undefined;
+  #fence: number | undefined;
 
   constructor(cache: InputCache) {
     this.#cache = cache;
@@ -28,8 +25,15 @@ export class Loan implements AsyncDisposable {
 
   /** Gets a copy of each content. Returns the blobs that are not in the CAS. */
   async borrow(contents: readonly Content[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
-    const wanted = [...new Map(contents.map((content) => [contentKey(content), content])).values()];
-    const absent = wanted.filter((content) => !this.#keep(this.#cache.take(content)));
+    const lacking = new Map<string, Content>();
+    await paceEach(contents, (content) => {
+      // One that was lacking may have come back to the cache during a pause, and must not be got twice.
+      if (this.#copies.has(content.key) || lacking.has(content.key)) return;
+      const copy = this.#cache.take(content);
+      if (copy) this.#copies.set(content.key, copy);
+      else lacking.set(content.key, content);
+    });
+    const absent = [...lacking.values()];
     const held = new Map(absent.map((content) => [content, this.#cache.sibling(content)]));
     const fetch = (copies: Copy[]): Promise<Copy[]> => download(blobs, copies, signal);
 
@@ -44,54 +48,34 @@ export class Loan implements AsyncDisposable {
   }
 
   pathOf(content: Content): string {
-    const copy = this.#copies.get(contentKey(content));
-    if (!copy) throw new Error(`${contentKey(content)} was not borrowed`);
+    const copy = this.#copies.get(content.key);
+    if (!copy) throw new Error(`${content.key} was not borrowed`);
     return copy.path;
   }
 
-  /**
-   * To be called once the files are linked, just before the action starts. No process can set a file's change time,
-   * so from here on any edit shows in it, even one that is made to look like none.
-   */
+  /** To be called once the files are linked, just before the action starts. From here on any edit shows. */
   async seal(): Promise<void> {
-    if (this.#copies.size === 0) return;
-    const linkedBy = this.#fileSystemTime();
-    this.#fence = this.#fileSystemTime();
-    // If time does not move, the files of this last tick count as edited: a cost, and no risk.
-    for (let waits = 0; this.#fence === linkedBy && waits < TICK_WAITS; waits++) {
-      await setTimeout(1);
-      this.#fence = this.#fileSystemTime();
-    }
+    if (this.#copies.size > 0) this.#fence = await raiseFence(this.#cache.folder);
   }
 
   /** Discards what the action changed. To be called before its links are removed, since that too is a change. */
   async inspect(): Promise<void> {
     const fence = this.#fence;
     if (fence === undefined) return;
-    for (const [key, copy] of this.#copies) {
-      const changedAt = lstatSync(copy.path, { bigint: true, throwIfNoEntry: false })?.ctimeNs ?? fence;
-      if (changedAt >= fence) {
-        this.#copies.delete(key);
-        this.#cache.discard(copy);
-      }
-      await pace();
-    }
+    await paceEach(this.#copies.values(), (copy) => {
+      if ((lstatSync(copy.path, { throwIfNoEntry: false })?.ctimeMs ?? fence) < fence) return;
+      this.#copies.delete(copy.key);
+      this.#cache.discard(copy);
+    });
     this.#fence = undefined;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     const inspected = this.#fence === undefined;
-    for (const copy of this.#copies.values()) {
-      if (inspected) this.#cache.giveBack(copy);
-      else this.#cache.discard(copy);
-      await pace();
-    }
+    await paceEach(this.#copies.values(), (copy) =>
+      inspected ? this.#cache.giveBack(copy) : this.#cache.discard(copy),
+    );
     this.#copies.clear();
-  }
-
-  #keep(copy: Copy | undefined): boolean {
-    if (copy) this.#copies.set(contentKey(copy), copy);
-    return copy !== undefined;
   }
 
   /** Makes new copies with `write`, which returns those that it could not fill. So does this. */
@@ -104,22 +88,16 @@ export class Loan implements AsyncDisposable {
     const copies = contents.map((content) => this.#cache.add(content, filled));
     try {
       const failed = new Set(await write(copies));
-      for (const copy of copies.filter((copy) => !failed.has(copy))) {
+      await paceEach(copies, (copy) => {
+        if (failed.has(copy)) return;
         chmodSync(copy.path, copy.executable ? 0o555 : 0o444);
-        this.#keep(copy);
-        await pace();
-      }
+        this.#copies.set(copy.key, copy);
+      });
       return [...failed];
     } finally {
       done();
-      for (const copy of copies) if (this.#copies.get(contentKey(copy)) !== copy) this.#cache.discard(copy);
+      for (const copy of copies) if (this.#copies.get(copy.key) !== copy) this.#cache.discard(copy);
     }
-  }
-
-  #fileSystemTime(): bigint {
-    using clock = openDescriptor(join(this.#cache.folder, 'clock'), constants.O_WRONLY | constants.O_CREAT);
-    writeSync(clock.fd, '.');
-    return fstatSync(clock.fd, { bigint: true }).ctimeNs;
   }
 }
 
