@@ -10,6 +10,9 @@ import { type DigestFunction, digestFunctionNamed } from './digest-function.ts';
 export const CAPACITY_CONFIG = 'capacity';
 export const MAX_CAPACITY = 1024;
 
+/** A bot's memory, in bytes. One that gives it is leased only what fits in that and in its slots, by the estimates. */
+export const MEMORY_CONFIG = 'kiln.memory-bytes';
+
 /**
  * A bot that sets this has its updates held open even while it runs leases, so that new work and cancellations reach
  * it at once. It sends its own news in a second update, which releases the first.

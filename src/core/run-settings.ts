@@ -1,5 +1,6 @@
 import { invalidArgument, messageOf, quote } from './errors.ts';
-import { type Property, parseProperty } from './platform.ts';
+import { MEMORY_PER_UNIT, parseCpus } from './estimates.ts';
+import { type Property, parseImage, parseProperty } from './platform.ts';
 import { GiB, MiB, parseDuration, parseSize } from './units.ts';
 
 /* The platform properties that tell a runner how to run. All others say which runners may. The names are BuildBuddy's. */
@@ -80,7 +81,7 @@ export function runSettingsOf(spec: { platform: Record<string, string>; headers:
     ),
     hasNetwork: take('network', isOnline, take('dockerNetwork', isOnline, true)),
     cpus: take('EstimatedCPU', parseCpus, units ?? 3),
-    memoryBytes: take('EstimatedMemory', sizeUpTo(1024 * GiB), Math.ceil((units ?? 3.2) * 2.5 * GiB)),
+    memoryBytes: take('EstimatedMemory', sizeUpTo(1024 * GiB), Math.ceil((units ?? 3.2) * MEMORY_PER_UNIT)),
     diskBytes: take('EstimatedFreeDiskBytes', sizeUpTo(MAX_DISK), 20 * GiB),
   };
   return { ...settings, routing: [...left] };
@@ -103,25 +104,12 @@ function isOnline(mode: string): boolean {
   return oneOf(['external', 'on', 'bridge', 'host', 'off'])(mode) !== 'off';
 }
 
-function parseCpus(text: string): number {
-  const cpus = text.endsWith('m') ? Number(text.slice(0, -1)) / 1000 : Number(text);
-  if (cpus >= 0.1 && cpus <= 1024) return cpus;
-  throw new Error(`${quote(text)} is not a number from 0.1 to 1024, such as 2 or 4000m`);
-}
-
 function sizeUpTo(max: number): (text: string) => number {
   return (text) => {
     const bytes = parseSize(text);
     if (bytes >= 64 * MiB && bytes <= max) return bytes;
     throw new Error(`it must be from 64M to ${max / GiB}G`);
   };
-}
-
-function parseImage(text: string): string | undefined {
-  if (text === 'none') return undefined;
-  const [, name] = /^docker:\/\/([a-z0-9][\w.:/@-]{0,500})$/i.exec(text) ?? [];
-  if (name) return name;
-  throw new Error(`${quote(text)} is not docker://IMAGE`);
 }
 
 /** An id, or BuildBuddy's JSON around one. */

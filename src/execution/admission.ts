@@ -3,6 +3,7 @@ import { withoutOrigin } from '../cache/provenance.ts';
 import { checkCommand } from '../core/command.ts';
 import { type Digest, parseDigest } from '../core/digest.ts';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
+import { estimateOf } from '../core/estimates.ts';
 import { decodeMessage, missingBlobs } from '../core/messages.ts';
 import { isWorkerSetting, type Property, platformOf } from '../core/platform.ts';
 import { RUNNER } from '../core/run-settings.ts';
@@ -15,6 +16,7 @@ import type { PropertyRules } from './property-rules.ts';
 import type { Queue } from './queue.ts';
 import type { Requester } from './requester.ts';
 import type { ExecutionLimits, Scheduler } from './scheduler.ts';
+import { isSize, sizeProperties } from './sizes.ts';
 
 export interface ExecutionRequest {
   readonly key: ActionKey;
@@ -89,10 +91,11 @@ function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): num
 }
 
 function requirementsOf(action: Action, command: Command, rules: PropertyRules): string {
-  const properties = platformOf(action, command).filter((property) => !isWorkerSetting(property));
+  const platform = platformOf(action, command);
+  const properties = platform.filter((property) => !isWorkerSetting(property) && !isSize(property));
   if (properties.some(([name]) => name === RUNNER[0]))
     throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
-  return checkedPlatform(rules(properties));
+  return checkedPlatform([...rules(properties), ...sizeProperties(estimateOf(new Map(platform)))]);
 }
 
 export function checkedPlatform(properties: readonly Property[]): string {

@@ -9,10 +9,11 @@ import { IdleBots } from './idle-bots.ts';
 import { attachLogs, jobsOfSession } from './jobs.ts';
 import { isLeaving, isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
 import { Offer } from './matching.ts';
-import type { Queue } from './queue.ts';
+import type { Queue, Shortage } from './queue.ts';
 import { acceptResult } from './results.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import { beginTurn, closeSession, extendSession, openSession, requireSession } from './sessions.ts';
+import { Standby } from './standby.ts';
 import type { Job, Session } from './tables.ts';
 
 export interface Poll {
@@ -33,6 +34,7 @@ interface Look extends Answer {
   readonly offered: readonly Job[];
   readonly news: boolean;
   readonly contended?: boolean;
+  readonly shortage?: Shortage;
 }
 
 /** Long enough for another transaction to commit. */
@@ -106,14 +108,19 @@ export class Dispatcher implements Disposable {
     using _stop = news.ringOn(stopping);
     using _poll = this.#notePoll(session.id, poll.signal);
     const hasRoom = takesWork(bot) && bot.leases.length < session.capacity;
-    using idle = hasRoom ? this.#idle.enlist(new Offer(session.properties), news.ring) : undefined;
+    using standby = hasRoom
+      ? new Standby({
+          enlist: () => this.#idle.enlist(new Offer(session.properties), news.ring),
+          watch: (id) => db.subscribe(topics.job(id), news.ring),
+        })
+      : undefined;
     for (;;) {
       poll.signal.throwIfAborted();
       if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
-      const foundNothing = idle?.look();
+      const gotNothing = standby?.look();
       const answer = await look();
       if (answer.news || clock.now() >= deadline) return await this.#withOffers(answer);
-      foundNothing?.();
+      if (gotNothing?.(answer.shortage)) continue;
       if (answer.contended) await news.wait(systemClock, CONTENTION_PAUSE, poll.signal);
       else await news.wait(clock, deadline - clock.now(), poll.signal);
     }
@@ -133,7 +140,8 @@ export class Dispatcher implements Disposable {
     const offered = [...held.values()].filter(({ id }) => !listed.has(id));
     const count = asked.capacity - live.length - offered.length;
     const mayClaim = count > 0 && takesWork(bot) && !this.#scheduler.stopping.aborted;
-    const claimed = mayClaim ? await this.#queue.claim(tx, { session: asked, count, except: listed }) : undefined;
+    const claim = { session: asked, count, except: listed, held: [...held.values()] };
+    const claimed = mayClaim ? await this.#queue.claim(tx, claim) : undefined;
     offered.push(...(claimed?.jobs ?? []));
     const known = live.map((lease) => {
       const job = held.get(lease.id);
@@ -145,6 +153,7 @@ export class Dispatcher implements Disposable {
       offered,
       news: offered.length > 0 || known.some(({ job }) => !job),
       contended: claimed?.contended,
+      shortage: claimed?.shortage,
     };
   }
 

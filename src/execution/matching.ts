@@ -1,8 +1,10 @@
 import type { Kysely } from 'kysely';
 import { compareUtf8 } from '../core/bytes.ts';
 import { quote } from '../core/errors.ts';
-import type { Property } from '../core/platform.ts';
+import type { Size } from '../core/estimates.ts';
+import { IMAGE, matchesImage, type Property } from '../core/platform.ts';
 import { RUNNER } from '../core/run-settings.ts';
+import { describeSize, holds, isSize, ONE_SLOT, sizeIn } from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /** Equal sets of properties give equal text, so the queue can be indexed by it. */
@@ -10,21 +12,37 @@ export function encodeProperties(properties: readonly Property[]): string {
   return `[${[...new Set(properties.map(encodeProperty))].sort(compareUtf8).join(',')}]`;
 }
 
-/** What one worker offers. It fits a platform if it has every property, compared exactly. A runner fits only runs. */
+/**
+ * What one worker offers. It fits a platform if it has every property, compared exactly unless it offers a pattern of
+ * images, and is large enough. A runner fits only runs.
+ */
 export class Offer {
+  readonly size: Size | undefined;
   readonly #properties: ReadonlySet<string>;
+  readonly #images: readonly string[];
 
   constructor(encoded: string) {
-    this.#properties = new Set(decodeProperties(encoded).map(encodeProperty));
+    const properties = decodeProperties(encoded);
+    this.size = sizeIn(encoded);
+    this.#properties = new Set(properties.map(encodeProperty));
+    this.#images = properties.filter(([name]) => name === IMAGE).map(([, pattern]) => pattern);
   }
 
   has(property: Property): boolean {
+    const [name, value] = property;
+    if (name === IMAGE) return this.#images.some((pattern) => matchesImage(pattern, value));
     return this.#properties.has(encodeProperty(property));
   }
 
+  hasAll(wanted: readonly Property[]): boolean {
+    return (
+      this.has(RUNNER) === isForRunner(wanted) && wanted.every((property) => isSize(property) || this.has(property))
+    );
+  }
+
   fits(platform: string): boolean {
-    const wanted = decodeProperties(platform);
-    return this.has(RUNNER) === isForRunner(wanted) && wanted.every((property) => this.has(property));
+    const size = sizeIn(platform);
+    return this.hasAll(decodeProperties(platform)) && (!size || !this.size || holds(this.size, size));
   }
 }
 
@@ -48,7 +66,9 @@ export interface Mismatch {
 /** Why none of the workers can run a job, or undefined if one can. */
 export function findMismatch(platform: string, all: readonly Offer[]): Mismatch | undefined {
   if (all.some((offer) => offer.fits(platform))) return undefined;
-  const wanted = decodeProperties(platform);
+  const wanted = decodeProperties(platform).filter((property) => !isSize(property));
+  const tooSmall = all.flatMap((offer) => (offer.hasAll(wanted) && offer.size) || []);
+  if (tooSmall.length > 0) return { properties: [], description: tooLarge(sizeIn(platform) ?? ONE_SLOT, tooSmall) };
   const offers = all.filter((offer) => offer.has(RUNNER) === isForRunner(wanted));
   if (isForRunner(wanted) && offers.length === 0) return { properties: [], description: 'no runner is connected' };
   if (wanted.length === 0) return { properties: [], description: 'no worker is connected' };
@@ -57,6 +77,12 @@ export function findMismatch(platform: string, all: readonly Offer[]): Mismatch 
   const list = properties.map(quote).join(', ');
   const description = unoffered.length > 0 ? `no worker offers ${list}` : `no one worker offers all of ${list}`;
   return { properties, description };
+}
+
+function tooLarge(size: Size, workers: readonly Size[]): string {
+  const share = ({ cpus, memoryBytes }: Size): number => Math.min(cpus / size.cpus, memoryBytes / size.memoryBytes);
+  const nearest = workers.reduce((best, worker) => (share(worker) > share(best) ? worker : best));
+  return `no worker is large enough for an estimate of ${describeSize(size)}; the nearest has ${describeSize(nearest)}`;
 }
 
 function isForRunner(platform: readonly Property[]): boolean {

@@ -12,6 +12,7 @@ import { leaseJob } from './jobs.ts';
 import { Offer } from './matching.ts';
 import { buildOf, type Requester } from './requester.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
+import { Room } from './sizes.ts';
 import { IS_QUEUED, type Job, type Session } from './tables.ts';
 
 /** The one worker that may take a job before a certain time. */
@@ -39,12 +40,21 @@ export interface Claim {
   readonly count: number;
   /** Jobs that the bot still has from an earlier lease. It could not tell two leases of one job apart. */
   readonly except: ReadonlySet<string>;
+  /** The jobs that it has, whose estimates take up its room. */
+  readonly held?: readonly Job[];
+}
+
+/** A worker has a slot free, but estimates have used up its room. */
+export interface Shortage {
+  /** The next job, if it has room for smaller ones. */
+  readonly savingFor?: string;
 }
 
 export interface Claimed {
   readonly jobs: Job[];
   /** True if a fitting job was passed over because another transaction held it, or it waits for another worker. No notification follows that. */
   readonly contended: boolean;
+  readonly shortage?: Shortage;
 }
 
 /** Other processes add jobs too, so the count is not trusted for longer. */
@@ -91,9 +101,11 @@ export class Queue {
   }
 
   /** Leases to a session the first jobs that it fits. */
-  async claim(tx: Tx, { session, count, except }: Claim): Promise<Claimed> {
+  async claim(tx: Tx, { session, count, except, held = [] }: Claim): Promise<Claimed> {
     const { pool, clock } = this.#scheduler;
     const offer = new Offer(session.properties);
+    const room = new Room(offer.size, count, held);
+    if (room.isFull) return { jobs: [], contended: false, shortage: {} };
     const platforms = (await queuedPlatforms(tx, pool)).filter((platform) => offer.fits(platform));
     const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
     const eligible = except.size > 0 ? queued.where('id', 'not in', [...except]) : queued;
@@ -112,7 +124,11 @@ export class Queue {
       lines.push(free);
     }
     const jobs: Job[] = [];
-    for (const job of mergeLines(lines).slice(0, count)) jobs.push(await leaseJob(this.#scheduler, tx, job, session));
+    for (const job of mergeLines(lines).slice(0, count)) {
+      // Nothing overtakes a job that does not fit yet, or small jobs could keep a large one waiting for ever.
+      if (!room.take(job.platform)) return { jobs, contended, shortage: { savingFor: job.id } };
+      jobs.push(await leaseJob(this.#scheduler, tx, job, session));
+    }
     return { jobs, contended };
   }
 

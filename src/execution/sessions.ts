@@ -1,12 +1,21 @@
 import { v7 as newId } from 'uuid';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
-import { CAPACITY_CONFIG, configValue, HOLD_CONFIG, MAX_CAPACITY, SESSION_REPLACED } from '../core/lease-terms.ts';
+import {
+  CAPACITY_CONFIG,
+  configValue,
+  HOLD_CONFIG,
+  MAX_CAPACITY,
+  MEMORY_CONFIG,
+  SESSION_REPLACED,
+} from '../core/lease-terms.ts';
+import type { Property } from '../core/platform.ts';
 import { parseScopedName } from '../core/resource-name.ts';
 import { KiB } from '../core/units.ts';
 import type { BotSession, Worker } from '../proto/bots.ts';
 import { jobsOfSession, retryJob } from './jobs.ts';
 import { encodeProperties } from './matching.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
+import { isSize, sizeProperties } from './sizes.ts';
 import type { Session } from './tables.ts';
 
 const MAX_PROPERTIES_LENGTH = 64 * KiB;
@@ -79,13 +88,21 @@ export async function closeSession(scheduler: Scheduler, tx: Tx, id: string, rea
 
 /** As in BuildGrid, the properties that count are those of the first device. */
 function describe(worker: Worker | undefined): Pick<Session, 'properties' | 'capacity' | 'holds'> {
-  const properties = encodeProperties(worker?.devices[0]?.properties.map(({ key, value }) => [key, value]) ?? []);
-  if (properties.length > MAX_PROPERTIES_LENGTH) {
-    throw invalidArgument('bot_session.worker.devices', `the properties take more than ${MAX_PROPERTIES_LENGTH} bytes`);
-  }
   const capacity = configValue(worker, CAPACITY_CONFIG) ?? '1';
   if (!/^\d+$/.test(capacity) || Number(capacity) > MAX_CAPACITY) {
     throw invalidArgument('bot_session.worker.configs', `capacity is ${quote(capacity)}, not 0 to ${MAX_CAPACITY}`);
+  }
+  const memory = configValue(worker, MEMORY_CONFIG);
+  if (memory !== undefined && !/^[1-9]\d{0,15}$/.test(memory)) {
+    throw invalidArgument('bot_session.worker.configs', `${MEMORY_CONFIG} is ${quote(memory)}, not a count of bytes`);
+  }
+  const offered = worker?.devices[0]?.properties.map(({ key, value }): Property => [key, value]) ?? [];
+  const properties = encodeProperties([
+    ...offered.filter((property) => !isSize(property)),
+    ...(memory ? sizeProperties({ cpus: Number(capacity), memoryBytes: Number(memory) }) : []),
+  ]);
+  if (properties.length > MAX_PROPERTIES_LENGTH) {
+    throw invalidArgument('bot_session.worker.devices', `the properties take more than ${MAX_PROPERTIES_LENGTH} bytes`);
   }
   return { properties, capacity: Number(capacity), holds: configValue(worker, HOLD_CONFIG) ? 1 : 0 };
 }

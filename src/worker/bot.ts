@@ -2,7 +2,7 @@ import type { MessageInitShape } from '@bufbuild/protobuf';
 import { backoffMs } from '../client/retry.ts';
 import { type Clock, settlesWithin } from '../core/clock.ts';
 import { Code, KilnError, quote } from '../core/errors.ts';
-import { CAPACITY_CONFIG, HOLD_CONFIG, SESSION_REPLACED } from '../core/lease-terms.ts';
+import { CAPACITY_CONFIG, HOLD_CONFIG, MEMORY_CONFIG, SESSION_REPLACED } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { SECOND } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
@@ -19,6 +19,8 @@ export interface BotOptions {
   readonly id: string;
   readonly properties: readonly Property[];
   readonly slots: number;
+  /** Without it, the server pays no heed to estimates. */
+  readonly memoryBytes?: number;
   readonly work: LeaseWork;
   readonly onJoin?: () => void;
   readonly clock: Clock;
@@ -180,7 +182,7 @@ export class Bot {
   }
 
   #describe(leases: Lease[]): MessageInitShape<typeof BotSessionSchema> {
-    const { id, properties, slots } = this.#options;
+    const { id, properties, slots, memoryBytes } = this.#options;
     return {
       botId: id,
       version: `kiln ${VERSION}`,
@@ -190,6 +192,7 @@ export class Bot {
         configs: [
           { key: CAPACITY_CONFIG, value: String(slots) },
           { key: HOLD_CONFIG, value: 'true' },
+          ...(memoryBytes ? [{ key: MEMORY_CONFIG, value: String(memoryBytes) }] : []),
         ],
       },
       leases,
