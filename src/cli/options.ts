@@ -1,10 +1,11 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { SANDBOX_KINDS } from '../config/flags.ts';
+import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { messageOf } from '../core/errors.ts';
-import { parseProperty } from '../core/platform.ts';
-import { parseCount } from '../core/units.ts';
+import { MAX_CAPACITY } from '../core/lease-terms.ts';
+import { parseImagePattern, parseProperty } from '../core/platform.ts';
+import { formatDuration, parseCount, parseDuration, parseSize } from '../core/units.ts';
 import { LOG_LEVELS } from '../telemetry/levels.ts';
 import { formatTable } from './output.ts';
 
@@ -28,6 +29,14 @@ export function countBetween(min: number, max: number): (text: string) => number
     const count = parseCount(text);
     if (count < min || count > max) throw new Error(`it must be from ${min} to ${max}`);
     return count;
+  });
+}
+
+function positive(parse: (text: string) => number): (text: string) => number {
+  return parsed((text) => {
+    const amount = parse(text);
+    if (amount === 0) throw new Error('it must be more than 0');
+    return amount;
   });
 }
 
@@ -59,6 +68,26 @@ export function addWorkerOptions(command: Command): void {
       '--sandbox-mount <path>',
       'another folder that sandboxed actions may read (repeatable)',
       repeated(folderPath),
+    )
+    .option(
+      '--container-image <pattern>',
+      'an image that actions may run in, as docker://IMAGE; a * at the end stands for any rest (repeatable)',
+      repeated(parseImagePattern),
+    )
+    .option(
+      '--memory <size>',
+      "what the memory estimates of running actions may add up to (default: the machine's)",
+      positive(parseSize),
+    )
+    .option(
+      '--max-warm <count>',
+      `idle persistent workers and recycled workspaces to keep; 0 for none (default: ${WARM_DEFAULTS.maxWarm})`,
+      countBetween(0, MAX_CAPACITY),
+    )
+    .option(
+      '--warm-timeout <duration>',
+      `how long an idle one is kept (default: ${formatDuration(WARM_DEFAULTS.warmTimeout)})`,
+      positive(parseDuration),
     );
 }
 

@@ -1,10 +1,9 @@
 import { availableParallelism } from 'node:os';
 import { type Command, Option } from 'commander';
-import { DEFAULT_WORKER_CACHE, type SandboxKind } from '../config/flags.ts';
+import { DEFAULT_WORKER_CACHE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
 import { defaultWorkDir } from '../config/folders.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { MAX_CAPACITY } from '../core/lease-terms.ts';
-import type { Property } from '../core/platform.ts';
 import { formatSize, parseSize } from '../core/units.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import type { Logger } from '../telemetry/log.ts';
@@ -14,7 +13,7 @@ import { print } from './output.ts';
 import { addCasOptions, addRemoteOptions, type CasFlags, casFlagsOf, credentialsOf } from './remote-options.ts';
 import { type StopRequests, stopRequests } from './signals.ts';
 
-interface Flags extends CasFlags {
+interface Flags extends CasFlags, WorkerFlags {
   casRemote?: string;
   logstreamRemote?: string;
   name?: string;
@@ -22,9 +21,6 @@ interface Flags extends CasFlags {
   workDir?: string;
   cacheSize?: number;
   compress?: boolean;
-  platform?: Property[];
-  sandbox?: SandboxKind;
-  sandboxMount?: string[];
   limit?: Partial<Limits>;
   logLevel: LogLevel;
   json?: boolean;
@@ -106,7 +102,10 @@ function settingsOf(flags: Flags): WorkerSettings {
     instance: flags.instanceName,
     name: flags.name,
     slots: flags.slots ?? availableParallelism(),
+    memory: flags.memory,
     properties: flags.platform ?? [],
+    images: flags.containerImage ?? [],
+    warm: { max: flags.maxWarm ?? WARM_DEFAULTS.maxWarm, idleMs: flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout },
     workDir: flags.workDir ?? defaultWorkDir('worker'),
     cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE,
     compress: flags.compress ?? false,

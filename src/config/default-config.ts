@@ -2,9 +2,9 @@ import { join } from 'node:path';
 import { stringify } from 'yaml';
 import { invalidArgument } from '../core/errors.ts';
 import { hostAndPort } from '../core/hosts.ts';
-import { exactSize } from '../core/units.ts';
+import { exactDuration, exactSize } from '../core/units.ts';
 import { keyName } from '../yaml/key-name.ts';
-import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
+import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
 import { databaseUrlIn, defaultDataDir } from './folders.ts';
 import { formatLimit, type Limits } from './limits.ts';
 
@@ -46,6 +46,10 @@ worker:
   platform: ${properties}
   sandbox: ${sandbox}
   sandbox-mounts: ${text(sandboxMount)}
+  container-images: ${text(flags.containerImage ?? [])}
+  ${flags.memory === undefined ? "# memory: the machine's" : `memory: ${exactSize(flags.memory)}`}
+  max-warm: ${flags.maxWarm ?? WARM_DEFAULTS.maxWarm}
+  warm-timeout: ${exactDuration(flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout)}
 
 runner:
   slots: ${flags.runnerSlots ?? RUNNER_DEFAULTS.slots}

@@ -1,13 +1,24 @@
 import type { Role } from '../auth/roles.ts';
 import type { Property } from '../core/platform.ts';
-import { GiB } from '../core/units.ts';
+import { GiB, MINUTE } from '../core/units.ts';
 import type { Limits } from './limits.ts';
 
 export const SANDBOX_KINDS = ['auto', 'bubblewrap', 'none'] as const;
 export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 
+/** The flags of a worker, which a server takes too for its built-in one. */
+export interface WorkerFlags {
+  platform?: Property[];
+  sandbox?: SandboxKind;
+  sandboxMount?: string[];
+  containerImage?: string[];
+  memory?: number;
+  maxWarm?: number;
+  warmTimeout?: number;
+}
+
 /** What `kiln server start` takes. With a config file, those that are given override it. */
-export interface ServerFlags {
+export interface ServerFlags extends WorkerFlags {
   host?: string;
   port?: number;
   httpPort?: number;
@@ -17,9 +28,6 @@ export interface ServerFlags {
   maxSize?: number;
   slots?: number;
   runnerSlots?: number;
-  platform?: Property[];
-  sandbox?: SandboxKind;
-  sandboxMount?: string[];
   allowInsecure?: boolean;
   auth?: boolean;
   anonymousRole?: Role;
@@ -34,6 +42,8 @@ export interface ServerFlags {
 export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080, maxSize: 10 * GiB } as const;
 
 export const DEFAULT_WORKER_CACHE = 5 * GiB;
+
+export const WARM_DEFAULTS = { maxWarm: 4, warmTimeout: 10 * MINUTE } as const;
 
 export const RUNNER_DEFAULTS = {
   slots: 1,

@@ -13,6 +13,7 @@ import {
   RUNNER_DEFAULTS,
   type SandboxKind,
   type ServerFlags,
+  WARM_DEFAULTS,
 } from './flags.ts';
 import { defaultDataDir } from './folders.ts';
 import type { InstanceConfig } from './instances.ts';
@@ -45,6 +46,9 @@ export interface BuiltInWorkerConfig {
   readonly cacheSize: number;
   readonly sandbox: SandboxKind;
   readonly sandboxMounts: readonly string[];
+  readonly images: readonly string[];
+  readonly memory: number | undefined;
+  readonly warm: { readonly max: number; readonly idleMs: number };
   readonly workDir: string;
   /** What its actions must not see: the config, with its passwords, the server's keys, and all that the server stores. */
   readonly hidden: readonly string[];
@@ -122,6 +126,12 @@ function workerOf(
     cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE,
     sandbox: flags.sandbox ?? worker?.sandbox ?? 'auto',
     sandboxMounts: flags.sandboxMount ?? worker?.sandboxMounts ?? [],
+    images: flags.containerImage ?? worker?.containerImages ?? [],
+    memory: flags.memory ?? worker?.memory,
+    warm: {
+      max: flags.maxWarm ?? worker?.maxWarm ?? WARM_DEFAULTS.maxWarm,
+      idleMs: flags.warmTimeout ?? worker?.warmTimeout ?? WARM_DEFAULTS.warmTimeout,
+    },
     workDir: join(dataDir, 'worker'),
     hidden: [dataDir, ...privatePaths(file, listening)],
   };

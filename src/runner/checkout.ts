@@ -1,9 +1,9 @@
 import { Code, KilnError } from '../core/errors.ts';
 import { parseRepo } from '../core/git-names.ts';
+import type { HeldFolder } from '../worker/shared-folders.ts';
 import { takeBase } from './merge.ts';
 import { fetchInto } from './mirror.ts';
 import { fetchBlob, prepare, type Session } from './session.ts';
-import type { HeldFolder } from './shared-folders.ts';
 
 const IN_REPO = 'mkdir -p ~/repo; cd ~/repo';
 

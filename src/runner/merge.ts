@@ -1,9 +1,9 @@
 import { Code, KilnError } from '../core/errors.ts';
 import { SECOND } from '../core/units.ts';
 import type { BaseBranch } from '../proto/runs.ts';
+import type { HeldFolder } from '../worker/shared-folders.ts';
 import { fetchInto } from './mirror.ts';
 import { prepare, type Session } from './session.ts';
-import type { HeldFolder } from './shared-folders.ts';
 
 const MAX_NAMED = 20;
 

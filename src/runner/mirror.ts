@@ -5,9 +5,9 @@ import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { gitEnvironment } from '../core/git-access.ts';
 import { CANNOT_FETCH } from '../core/run-settings.ts';
 import { HOUR } from '../core/units.ts';
-import { runProgram } from './programs.ts';
+import { runProgram } from '../worker/programs.ts';
+import type { HeldFolder } from '../worker/shared-folders.ts';
 import type { Session } from './session.ts';
-import type { HeldFolder } from './shared-folders.ts';
 
 export interface Wanted {
   /** Without one, the tip of the branch, or else of the default branch. */

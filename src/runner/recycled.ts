@@ -8,8 +8,8 @@ import { join } from 'node:path';
 import { KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { KiB, MINUTE, SECOND } from '../core/units.ts';
+import { killMarked, MARK, runProgram, supervise } from '../worker/programs.ts';
 import { removeTree } from '../worker/remove-tree.ts';
-import { killMarked, MARK, runProgram, supervise } from './programs.ts';
 import type { Relay } from './relay.ts';
 import { bashArguments, type Workspace, type WorkspaceRequest, type Workspaces } from './workspace.ts';
 

@@ -24,12 +24,12 @@ import { digestOfFile, upload } from '../trees/transfers.ts';
 import type { LeaseEnd } from '../worker/held-leases.ts';
 import { blame } from '../worker/lease-runner.ts';
 import { removeTree } from '../worker/remove-tree.ts';
+import type { HeldFolder, SharedFolders } from '../worker/shared-folders.ts';
 import { type Artifact, takeArtifacts } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
 import type { Releases } from './releases.ts';
 import { RunOutput } from './run-output.ts';
 import { type Session, WorkspaceError } from './session.ts';
-import type { HeldFolder, SharedFolders } from './shared-folders.ts';
 import { runSteps } from './steps.ts';
 import type { Workspace, Workspaces } from './workspace.ts';
 

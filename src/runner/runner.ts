@@ -14,16 +14,16 @@ import type { ClientCredentials } from '../rpc/credentials.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { Bot } from '../worker/bot.ts';
 import { hostProperties } from '../worker/host-properties.ts';
+import { killMarked } from '../worker/programs.ts';
 import { removeTree } from '../worker/remove-tree.ts';
+import { SharedFolders } from '../worker/shared-folders.ts';
 import { type Worker, workerOver } from '../worker/worker.ts';
 import { clearContainers } from './container/leftovers.ts';
 import { SnapshottedWorkspaces } from './container/snapshotted.ts';
-import { killMarked } from './programs.ts';
 import { RecycledWorkspaces } from './recycled.ts';
 import { relayTo } from './relay.ts';
 import { Releases } from './releases.ts';
 import { leaseWork } from './run.ts';
-import { SharedFolders } from './shared-folders.ts';
 import type { Workspaces } from './workspace.ts';
 
 /** Plain data, so that a server can hand it to its runner's process. */

@@ -2,19 +2,15 @@ import type { Remote } from '../client/remote.ts';
 import type { Property } from '../core/platform.ts';
 import type { RunSettings } from '../core/run-settings.ts';
 import type { Assignment, RunSpec } from '../proto/runs.ts';
+import type { Stream, Supervision } from '../worker/programs.ts';
 
-export type Stream = 'stdout' | 'stderr';
+export type { Stream };
 
 /** Shell text of Kiln's own, or a step. Anything from a caller that is not a step goes in `args` or `env`. */
-export interface Launch {
+export interface Launch extends Supervision {
   readonly script: string;
   readonly args?: readonly string[];
   readonly env?: Readonly<Record<string, string>>;
-  /** A file of the host. */
-  readonly stdin?: string;
-  /** While a promise that it returns is pending, no more is read. */
-  readonly onOutput: (stream: Stream, data: Buffer) => unknown;
-  readonly signal: AbortSignal;
 }
 
 /** Where one run happens. Its paths and its address are as its own processes see them. */

@@ -154,11 +154,14 @@ function warnOfPlainCredentials({ authorization, channels, http }: ServerConfig,
 }
 
 function workerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Omit<WorkerSettings, 'remote'> {
-  const { instance, slots, properties, cacheSize } = worker;
+  const { instance, slots, properties, cacheSize, images, memory, warm } = worker;
   return {
     instance,
     slots,
+    memory,
     properties,
+    images,
+    warm,
     workDir: worker.workDir,
     cacheSize,
     compress: false,

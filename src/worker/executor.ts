@@ -9,6 +9,7 @@ import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { missingBlobs } from '../core/messages.ts';
 import { platformOf, wantsNetwork } from '../core/platform.ts';
+import { Teardown } from '../core/teardown.ts';
 import type { TreeLimits } from '../core/tree.ts';
 import { formatDuration } from '../core/units.ts';
 import {
@@ -21,13 +22,18 @@ import {
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import type { InputTrees } from '../trees/input-tree.ts';
 import type { ActionFolder, ActionFolders } from './action-folders.ts';
+import type { ActionImages } from './action-images.ts';
 import { deliver } from './delivery.ts';
 import type { InputCache } from './input-cache.ts';
 import { type LiveLogTarget, streamFile } from './live-log.ts';
 import { Loan } from './loan.ts';
 import type { OomCounter } from './oom.ts';
-import type { Sandbox } from './sandbox/sandbox.ts';
+import type { Launch, Sandbox } from './sandbox/sandbox.ts';
 import { stage } from './staging.ts';
+import type { Berth } from './warm/berth.ts';
+import { planOf } from './warm/plan.ts';
+import type { WarmPool } from './warm/pool.ts';
+import { type Ending, WarmRun } from './warm/warm-run.ts';
 
 /** What a worker's slots share. */
 export interface Executor {
@@ -36,12 +42,15 @@ export interface Executor {
   readonly folders: ActionFolders;
   readonly cache: InputCache;
   readonly trees: InputTrees;
+  readonly images: ActionImages;
+  readonly pool: WarmPool<Berth>;
   readonly oomKills: OomCounter;
   readonly limits: TreeLimits;
   readonly clock: Clock;
 }
 
 export interface Task {
+  readonly instance: string;
   readonly action: Action;
   readonly fn: DigestFunction;
   readonly timeoutMs: number;
@@ -61,7 +70,15 @@ export interface Outcome {
 interface Prepared {
   readonly folder: ActionFolder;
   readonly command: CheckedCommand;
-  readonly network: boolean;
+  /** Runs the command, and leaves its outputs in the folder. `signal` kills it. */
+  readonly start: (signal: AbortSignal) => Promise<Ending>;
+}
+
+/** What an action has until it ends. */
+interface Holdings {
+  readonly folder: ActionFolder;
+  readonly loan: Loan;
+  readonly others: Teardown;
 }
 
 const KILLED = 128 + 9;
@@ -74,9 +91,10 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
   // Declared in this order, the links are removed before the files go back to be lent again.
   await using loan = new Loan(executor.cache);
   await using folder = executor.folders.create();
+  await using others = new Teardown();
 
   times.inputFetchStartTimestamp = now();
-  const prepared = await prepare(executor, task, folder, loan);
+  const prepared = await prepare(executor, task, { folder, loan, others });
   times.inputFetchCompletedTimestamp = now();
   const { stdout, stderr } = task.liveLogs;
   await using _stdout = stdout && streamFile(folder.stdout, stdout);
@@ -98,7 +116,8 @@ export async function executeAction(executor: Executor, task: Task): Promise<Out
   }
 }
 
-async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFolder, loan: Loan): Promise<Prepared> {
+async function prepare(executor: Executor, task: Task, { folder, loan, others }: Holdings): Promise<Prepared> {
+  const { trees, images, pool, sandbox, limits } = executor;
   const { action, fn, blobs, signal } = task;
   const field = 'action.command_digest';
   const commandDigest = parseDigest(action.commandDigest, field, fn);
@@ -109,25 +128,39 @@ async function prepare({ trees, limits }: Executor, task: Task, folder: ActionFo
   // The files are asked for even so, since the client is owed the whole list of what is missing.
   const missing = [...tree.missing, ...(await loan.borrow(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobs(message ? missing : [commandDigest, ...missing]);
-  const command = checkCommand(message);
-  await stage({ root: folder.root, tree: tree.root, command, loan, signal });
+  const checked = checkCommand(message);
+  const platform = platformOf(action, message);
+  const image = await images(platform, signal);
+  if (image) others.use(image);
+  const command = { ...checked, environment: new Map([...Object.entries(image?.env ?? {}), ...checked.environment]) };
+  const launch: Omit<Launch, 'signal'> = { ...folder, command, network: wantsNetwork(platform), image: image?.path };
+
+  const inputs = { tree: tree.root, command, loan, signal };
+  const subject = { ...inputs, instance: task.instance, platform, imageId: image?.id, maxSize: limits.messageSize };
+  const plan = pool.limits.max > 0 ? await planOf(subject) : undefined;
+  if (plan) {
+    const warm = others.use(new WarmRun({ ...executor, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
+    await warm.stage();
+    return { folder, command, start: (signal) => warm.run({ ...launch, signal }) };
+  }
+  await stage({ ...inputs, root: folder.root });
   await loan.seal();
-  return { folder, command, network: wantsNetwork(platformOf(action, message)) };
+  return { folder, command, start: async (signal) => ({ exitCode: await sandbox.run({ ...launch, signal }) }) };
 }
 
 /** Sets the result's exit code. Returns why the command did not end by itself, if it did not. */
 async function run(
-  { sandbox, oomKills, clock }: Executor,
+  { oomKills, clock }: Executor,
   { timeoutMs, signal }: Task,
-  { folder, command, network }: Prepared,
+  { folder, start }: Prepared,
   result: ActionResult,
 ): Promise<KilnError | undefined> {
   signal.throwIfAborted();
   const timeout = new AbortController();
   const cancelTimeout = clock.after(timeoutMs, () => timeout.abort());
   const killsBefore = oomKills();
-  const launch = { ...folder, command, network, signal: AbortSignal.any([signal, timeout.signal]) };
-  result.exitCode = await sandbox.run(launch).finally(cancelTimeout);
+  const { exitCode, error } = await start(AbortSignal.any([signal, timeout.signal])).finally(cancelTimeout);
+  result.exitCode = exitCode;
   signal.throwIfAborted();
   if (timeout.signal.aborted && result.exitCode === KILLED) {
     return new KilnError(
@@ -135,9 +168,9 @@ async function run(
       `the action was killed at its timeout of ${formatDuration(timeoutMs)}`,
     );
   }
-  if (result.exitCode === 0 || oomKills() === killsBefore) return undefined;
+  if (result.exitCode === 0 || oomKills() === killsBefore) return error;
   // The count is not for this action alone, so a failure that does not look like a kill keeps its own exit code.
   appendFileSync(folder.stderr, '\nkiln: while this action ran, the worker ran out of memory and killed a process\n');
-  if (result.exitCode !== KILLED) return undefined;
+  if (result.exitCode !== KILLED) return error;
   return new KilnError(Code.RESOURCE_EXHAUSTED, 'the action was killed because the worker ran out of memory');
 }

@@ -65,7 +65,8 @@ export class LeaseRunner {
     const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
     const liveLogs = { stdout: this.#liveLog(terms.stdout), stderr: this.#liveLog(terms.stderr) };
     const { retry } = remote;
-    return executeAction(executor, { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal });
+    const task = { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal };
+    return executeAction(executor, { ...task, instance: remote.instance });
   }
 
   #liveLog(name: string | undefined): LiveLogTarget | undefined {

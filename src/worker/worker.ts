@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
-import { hostname } from 'node:os';
+import { hostname, totalmem } from 'node:os';
 import { type Clock, systemClock } from '../core/clock.ts';
 import { WORKER_HEADER } from '../core/lease-terms.ts';
-import type { Property } from '../core/platform.ts';
+import { IMAGE, type Property } from '../core/platform.ts';
 import { Teardown } from '../core/teardown.ts';
 import type { TreeLimits } from '../core/tree.ts';
 import { Channel } from '../rpc/channel.ts';
@@ -10,12 +10,15 @@ import type { ClientCredentials } from '../rpc/credentials.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { InputTrees } from '../trees/input-tree.ts';
 import { ActionFolders } from './action-folders.ts';
+import { openActionImages } from './action-images.ts';
 import { Bot } from './bot.ts';
 import { hostProperties } from './host-properties.ts';
 import { InputCache } from './input-cache.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import { type OomCounter, systemOomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
+import type { Berth } from './warm/berth.ts';
+import { type WarmLimits, WarmPool } from './warm/pool.ts';
 import { openWorkFolder } from './work-folder.ts';
 
 /** Plain data, so that a server can hand it to its worker's process. */
@@ -32,7 +35,12 @@ export interface WorkerSettings {
   /** Without one, the host's name and a mark of the work folder. */
   readonly name?: string;
   readonly slots: number;
+  /** What the estimates of its actions may add up to. Without it, all that the machine has. */
+  readonly memory?: number;
   readonly properties: readonly Property[];
+  /** The container images that it may pull, as names or patterns. */
+  readonly images: readonly string[];
+  readonly warm: WarmLimits;
   readonly workDir: string;
   /** How long to wait for another worker to let go of the work folder. */
   readonly workDirWaitMs?: number;
@@ -80,7 +88,16 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
   const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, folders);
 
   const cache = new InputCache(folder.inputs, settings.cacheSize);
-  const executor = { name, sandbox, folders, cache, trees: new InputTrees(limits), oomKills, limits, clock };
+  const trees = new InputTrees(limits);
+  const images = await openActionImages({
+    ...settings,
+    patterns: settings.images,
+    workFolder: folder.path,
+    sandbox,
+    log,
+  });
+  const pool = teardown.use(new WarmPool<Berth>(settings.warm, clock, log));
+  const executor = { name, sandbox, folders, cache, trees, images, pool, oomKills, limits, clock };
   const runner = new LeaseRunner({
     executor,
     channel: casChannel,
@@ -90,9 +107,13 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
-  const properties = hostProperties(settings.properties);
+  const properties = hostProperties([
+    ...settings.properties,
+    ...settings.images.map((image): Property => [IMAGE, image]),
+  ]);
+  const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
   const start = (onJoin: () => void): Bot =>
-    new Bot({ channel, instance, id: name, properties, slots, work: runner.run, onJoin, clock, log });
+    new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });
   return workerOver(start, teardown.move(), { name, description: sandbox.description });
 }
 

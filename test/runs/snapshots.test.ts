@@ -2,13 +2,12 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { gzipSync } from 'node:zlib';
 import { beforeAll, expect, test } from 'vitest';
-import { GiB, MiB } from '../../src/core/units.ts';
+import { MiB } from '../../src/core/units.ts';
 import { blob } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
-import { webServer } from '../support/http.ts';
 import { longSleep, processTable } from '../support/processes.ts';
+import { registry } from '../support/registry.ts';
 import { host, remote, repository, runnerProcess, saved, startRemote } from '../support/runs.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
@@ -20,44 +19,6 @@ const COUNT_VISITS = 'echo >>~/visits; wc -l <~/visits';
 
 const chunksIn = ({ workDir }) => readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
 const bytesOf = (paths) => paths.reduce((sum, path) => sum + statSync(path).size, 0);
-
-/** A registry that has one image, made of a few of this host's programs. */
-async function registry() {
-  const programs = ['bash', 'sleep', 'cat', 'ls', 'rm', 'mkdir', 'wc'].map((name) => `/usr/bin/${name}`);
-  const libraries = execFileSync('ldd', programs, { encoding: 'utf8' }).match(/\/\S+(?= \(0x)/g);
-  const tar = execFileSync('tar', ['-chf', '-', '--hard-dereference', ...programs, ...new Set(libraries)], {
-    maxBuffer: GiB,
-    stdio: 'pipe',
-  });
-  const describe = (type, { digest, data }) => ({
-    mediaType: `application/vnd.oci.image.${type}`,
-    digest: `sha256:${digest.hash}`,
-    size: data.length,
-  });
-  const rootfs = { type: 'layers', diff_ids: [`sha256:${blob(tar).digest.hash}`] };
-  const architecture = { x64: 'amd64' }[process.arch] ?? process.arch;
-  const config = blob(
-    JSON.stringify({ os: 'linux', architecture, rootfs, config: { Env: ['PATH=/usr/bin', 'FLAVOUR=tiny'] } }),
-  );
-  const layer = blob(gzipSync(tar));
-  const mediaType = 'application/vnd.oci.image.manifest.v1+json';
-  const manifest = blob(
-    JSON.stringify({
-      schemaVersion: 2,
-      mediaType,
-      config: describe('config.v1+json', config),
-      layers: [describe('layer.v1.tar+gzip', layer)],
-    }),
-  );
-  const sendManifest = (response) => response.writeHead(200, { 'content-type': mediaType }).end(manifest.data);
-  const { port } = await webServer({
-    '/v2/': '{}',
-    '/v2/tiny/manifests/1': sendManifest,
-    [`/v2/tiny/manifests/sha256:${manifest.digest.hash}`]: sendManifest,
-    ...Object.fromEntries([config, layer].map(({ digest, data }) => [`/v2/tiny/blobs/sha256:${digest.hash}`, data])),
-  });
-  return `docker://127.0.0.1:${port}/tiny:1`;
-}
 
 describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
   test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {

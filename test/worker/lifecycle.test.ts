@@ -2,26 +2,19 @@ import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
 import { Code } from '../../src/core/errors.ts';
 import { MiB } from '../../src/core/units.ts';
-import { startWorker } from '../../src/worker/worker.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { file } from '../support/client.ts';
 import { diskUse } from '../support/disk.ts';
 import { gate } from '../support/gate.ts';
 import { kiln, longSleep, plainUser, serverProcess, workerProcess } from '../support/processes.ts';
-import { tempDir, thisTest } from '../support/scope.ts';
-import { recordingLog, testServer } from '../support/server.ts';
+import { tempDir } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
+import { testWorker } from '../support/workers.ts';
 
 const PLAIN = ['--sandbox', 'none'];
-
-async function inProcessWorker(remote, sandbox, oomKills) {
-  const settings = { remote, instance: '', slots: 1, properties: [], workDir: tempDir(), cacheSize: MiB, sandbox };
-  const worker = await startWorker({ ...settings, limits: DEFAULT_LIMITS }, { log: recordingLog().log, oomKills });
-  thisTest.defer(() => worker[Symbol.asyncDispose]());
-}
 
 describe.each([
   ['this user', () => undefined],
@@ -157,7 +150,7 @@ describeWith(['bubblewrap'], 'a mounted folder', () => {
 
     writeFileSync(secret, 'hidden');
     const other = await testServer();
-    await inProcessWorker(other.grpcUrl, { kind: 'bubblewrap', mounts: [mounted], hidden: [secret] });
+    await testWorker(other.grpcUrl, { sandbox: { kind: 'bubblewrap', mounts: [mounted], hidden: [secret] } });
     expect((await other.client.run({ run: `cat ${secret}` })).stdout).toBe('');
     rmSync(secret);
     expect((await other.client.run({ run: `ls ${mounted}` })).stdout).toBe('data\n');
@@ -178,7 +171,10 @@ test('a result says when the kernel killed for memory', async () => {
   const { client, grpcUrl } = await testServer();
   const kills = tempDir();
   // The actions play the kernel's part: they raise its count, and send the signal.
-  await inProcessWorker(grpcUrl, { kind: 'none', mounts: [], hidden: [] }, () => readdirSync(kills).length);
+  await testWorker(grpcUrl, {
+    sandbox: { kind: 'none', mounts: [], hidden: [] },
+    oomKills: () => readdirSync(kills).length,
+  });
 
   const killed = await client.run({ run: `touch ${kills}/1; kill -9 $$` });
   expect(killed).toMatchObject({

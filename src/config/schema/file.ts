@@ -1,8 +1,8 @@
 import { isSeq, type Node, visit } from 'yaml';
 import { MAX_CAPACITY } from '../../core/lease-terms.ts';
-import { parseProperty } from '../../core/platform.ts';
+import { parseImagePattern, parseProperty } from '../../core/platform.ts';
 import { WORKSPACE_KINDS } from '../../core/run-settings.ts';
-import { exactSize, GiB, MINUTE } from '../../core/units.ts';
+import { exactDuration, exactSize, GiB, MINUTE } from '../../core/units.ts';
 import {
   defaulted,
   duration,
@@ -17,7 +17,7 @@ import { keyName } from '../../yaml/key-name.ts';
 import { part } from '../../yaml/parts.ts';
 import { flag, integer, oneOf, path, scalar, size, text } from '../../yaml/scalars.ts';
 import type { Entry, Source } from '../../yaml/source.ts';
-import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, SANDBOX_KINDS } from '../flags.ts';
+import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorization } from './authorization.ts';
 import { builds } from './builds.ts';
@@ -94,6 +94,24 @@ const worker = mapping({
     cacheSize: defaulted(size(), DEFAULT_WORKER_CACHE, 'Disk space for inputs.', exactSize(DEFAULT_WORKER_CACHE)),
     sandbox: defaulted(oneOf(...SANDBOX_KINDS), 'auto'),
     sandboxMounts: defaulted(list(path), [], 'More folders that actions may read.', ''),
+    containerImages: defaulted(
+      list(scalar('docker://IMAGE', parseImagePattern)),
+      [],
+      'Images that actions may run in. One may end in `*`.',
+      '',
+    ),
+    memory: optional(size(1), "What the estimates of running actions may add up to. The machine's without it."),
+    maxWarm: defaulted(
+      integer(0, MAX_CAPACITY),
+      WARM_DEFAULTS.maxWarm,
+      'Idle persistent workers and recycled workspaces to keep.',
+    ),
+    warmTimeout: defaulted(
+      duration(),
+      WARM_DEFAULTS.warmTimeout,
+      'How long an idle one is kept.',
+      exactDuration(WARM_DEFAULTS.warmTimeout),
+    ),
   },
 });
 

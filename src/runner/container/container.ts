@@ -11,7 +11,7 @@ import type { ChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
 import { serveDisk } from '../../snapshots/nbd.ts';
-import { MARK, runProgram, supervise } from '../programs.ts';
+import { MARK, runProgram, supervise } from '../../worker/programs.ts';
 import type { Relay } from '../relay.ts';
 import { bashArguments, type Launch } from '../workspace.ts';
 import { startHelper, untilReady } from './helpers.ts';

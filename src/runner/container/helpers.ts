@@ -2,7 +2,7 @@ import { type ChildProcess, type StdioOptions, spawn } from 'node:child_process'
 import { once } from 'node:events';
 import { settlesWithin, systemClock } from '../../core/clock.ts';
 import { SECOND } from '../../core/units.ts';
-import { MARK } from '../programs.ts';
+import { MARK } from '../../worker/programs.ts';
 
 /* Programs that run beside a container. */
 

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { killMarked, runProgram } from '../../worker/programs.ts';
 import { removeTree } from '../../worker/remove-tree.ts';
-import { killMarked, runProgram } from '../programs.ts';
 
 /** Where each container of a runner has a folder, named by its id. */
 export function liveFolder(runnerFolder: string): string {

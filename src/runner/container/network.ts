@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import type { Server } from 'node:net';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import { runProgram } from '../programs.ts';
+import { runProgram } from '../../worker/programs.ts';
 import { startHelper, untilReady } from './helpers.ts';
 
 const PORT = 1985;

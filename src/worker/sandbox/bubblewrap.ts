@@ -3,6 +3,7 @@ import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Code, hasCode, invalidArgument, KilnError } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
+import { imageView } from './image-view.ts';
 import { cannotStart, exitCodeOf, kill, spawnFor, statusOf, untilNoneLeft } from './processes.ts';
 import type { Launch, Sandbox } from './sandbox.ts';
 import { networkView, SystemView, type SystemViewOptions } from './system-view.ts';
@@ -30,6 +31,7 @@ const CONFINEMENT = [
 /** Runs each command in namespaces of its own: no network, a read-only system, and only its own files. */
 export class BubblewrapSandbox implements Sandbox {
   readonly description = 'actions run in a bubblewrap sandbox';
+  readonly takesImages = true;
   readonly #program: string;
   readonly #view: SystemView;
 
@@ -74,15 +76,14 @@ export class BubblewrapSandbox implements Sandbox {
   }
 
   /** Bubblewrap's options, and the words that follow them. It makes what they refer to in the scratch folder. */
-  invocation({ command, root, scratch, network }: Launch): { options: string[]; words: readonly string[] } {
+  invocation({ command, root, scratch, network, image }: Launch): { options: string[]; words: readonly string[] } {
     const tmp = join(scratch, 'tmp');
     mkdirSync(tmp, { recursive: true });
     const options = [
       ...CONFINEMENT,
       // On disk, since a memory-backed /tmp would count against the machine's memory unseen.
       ...['--bind', tmp, '/tmp'],
-      ...this.#view.options(),
-      ...(network ? networkView() : []),
+      ...(image ? imageView(image, { tmp, network }) : [...this.#view.options(), ...(network ? networkView() : [])]),
       ...['--bind', root, ROOT, '--chdir', join(ROOT, ...command.workingDirectory)],
       ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
     ];
@@ -101,11 +102,11 @@ function shellQuote(word: string): string {
 }
 
 /** The command never ran, so all that stderr holds is bubblewrap's complaint. */
-function startFailure({ command, stderr }: Launch): KilnError {
+function startFailure({ command, stderr, image }: Launch): KilnError {
   const complaint = readFileSync(stderr, 'utf8').trim();
   if (!complaint.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, complaint);
   const [program] = command.arguments;
   const why = complaint.slice(complaint.lastIndexOf(': ') + 2);
-  const hint = why.startsWith('No such file') ? " (a tool outside the system's folders needs --sandbox-mount)" : '';
-  return cannotStart(program, why + hint);
+  const hint = image ? 'in the container-image' : "a tool outside the system's folders needs --sandbox-mount";
+  return cannotStart(program, why.startsWith('No such file') ? `${why} (${hint})` : why);
 }

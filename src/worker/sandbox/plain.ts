@@ -19,6 +19,7 @@ const START_FAILURES = {
 /** Runs commands as ordinary processes of the worker's user. It confines nothing. */
 export class PlainSandbox implements Sandbox {
   readonly description: string;
+  readonly takesImages = false;
 
   /** `why` says what ruled out a real sandbox. */
   constructor(why: string) {

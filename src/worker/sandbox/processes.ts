@@ -11,18 +11,21 @@ const LONGEST_DEATH = 30 * SECOND;
 
 /** Starts a process in a session of its own, with the launch's stdout and stderr, and `more` from descriptor 3 on. */
 export function spawnFor(
-  { stdout, stderr }: Launch,
+  { stdout, stderr, onPipes }: Launch,
   [program, ...args]: readonly [string, ...string[]],
   options: SpawnOptions & { more?: (number | 'pipe')[] },
 ): ChildProcess {
   using out = openDescriptor(stdout, 'a');
   using err = openDescriptor(stderr, 'a');
   try {
-    return spawn(program, args, {
+    const first = onPipes ? (['pipe', 'pipe'] as const) : (['ignore', out.fd] as const);
+    const child = spawn(program, args, {
       ...options,
       detached: true,
-      stdio: ['ignore', out.fd, err.fd, ...(options.more ?? [])],
+      stdio: [...first, err.fd, ...(options.more ?? [])],
     });
+    if (child.stdin && child.stdout) onPipes?.(child.stdin, child.stdout);
+    return child;
   } catch (error) {
     if (hasErrno(error, 'E2BIG')) throw invalidArgument('command.arguments', 'they are too long for the system');
     throw error;
@@ -33,7 +36,7 @@ export function spawnFor(
 export function exitCodeOf(child: ChildProcess): Promise<number> {
   return new Promise((resolve, reject) => {
     child.once('error', reject);
-    child.once('close', (code, signal) => resolve(signal ? 128 + constants.signals[signal] : (code ?? 1)));
+    child.once('exit', (code, signal) => resolve(signal ? 128 + constants.signals[signal] : (code ?? 1)));
   });
 }
 

@@ -18,7 +18,7 @@ export const SYSTEM_FOLDERS = [
   '/nix/store',
   '/sys/devices/system/cpu',
 ];
-const OWN_FOLDERS = ['/tmp', '/proc', '/dev', '/kiln'];
+export const OWN_FOLDERS = ['/tmp', '/proc', '/dev', '/kiln'];
 const WORLD_READABLE = 0o004;
 
 export interface SystemViewOptions {

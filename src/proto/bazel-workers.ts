@@ -1,0 +1,1 @@
+export * from './generated/bazel/worker_protocol_pb.ts';
