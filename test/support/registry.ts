@@ -6,7 +6,7 @@ import { webServer } from './http.ts';
 
 /** A registry that has one image, made of a few of this host's programs. */
 export async function registry(scope) {
-  const programs = ['bash', 'sleep', 'cat', 'ls', 'rm', 'mkdir', 'wc'].map((name) => `/usr/bin/${name}`);
+  const programs = ['bash', 'sleep', 'cat', 'chmod', 'ls', 'rm', 'mkdir', 'wc'].map((name) => `/usr/bin/${name}`);
   const libraries = execFileSync('ldd', programs, { encoding: 'utf8' }).match(/\/\S+(?= \(0x)/g);
   const tar = execFileSync('tar', ['-chf', '-', '--hard-dereference', ...programs, ...new Set(libraries)], {
     maxBuffer: GiB,

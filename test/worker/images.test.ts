@@ -37,7 +37,7 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
       run(script, { inputs: { in: 'data' }, outputs: ['out'] }),
       run('echo $FLAVOUR $PATH', { env: { FLAVOUR: 'own' }, platform: { network: 'on' } }),
     ]);
-    expect(plain.stdout.trim().split('\n')).toEqual('bash cat ls mkdir rm sleep wc tiny refused'.split(' '));
+    expect(plain.stdout.trim().split('\n')).toEqual('bash cat chmod ls mkdir rm sleep wc tiny refused'.split(' '));
     expect(await site.client.text(plain.result.outputFiles[0].digest)).toBe('data');
     expect(own.stdout).toBe('own /usr/bin\n');
   });
