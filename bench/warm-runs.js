@@ -1,52 +1,17 @@
 // `kiln remote build //...` on 2,000 targets: a resumed run against a cold one that has a full remote cache, and the
 // bytes that a save uploads after a one-file edit against those of the first. It needs a host that can take snapshots.
-import { execFile, execFileSync } from 'node:child_process';
-import { appendFileSync, cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { execFile } from 'node:child_process';
+import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { parseSize } from '../dist/core/units.js';
-import { judge, KILN, median, scratchFolder, startKiln } from './server.js';
+import { judge, KILN, median, startKiln } from './server.js';
+import { generateWorkspace } from './workspace.js';
 
-const [PACKAGES, TARGETS_EACH] = [200, 10];
 const ROUNDS = 3;
 /** The argument `//:all_of_them` builds the same through one target, of which Bazel sends fewer events. */
 const [PATTERN = '//...'] = process.argv.slice(2);
-
-/** Each target has a source, and depends on the one before it and on one of another package. */
-function generateWorkspace() {
-  const root = scratchFolder();
-  for (const name of ['WORKSPACE', 'stubs', '.bazelignore'])
-    cpSync(fileURLToPath(new URL(`../examples/bazel/${name}`, import.meta.url)), join(root, name), { recursive: true });
-  for (let place = 0; place < PACKAGES; place++) {
-    const folder = join(root, `p${place}`);
-    mkdirSync(folder);
-    const rules = Array.from({ length: TARGETS_EACH }, (_, n) => {
-      writeFileSync(join(folder, `s${n}.txt`), `source ${n} of package ${place}\n`.repeat(50));
-      const srcs = [`s${n}.txt`, n > 0 && `:t${n - 1}`, place > 0 && `//p${place >> 1}:t${n}`].filter(Boolean);
-      return `genrule(name = "t${n}", srcs = ${JSON.stringify(srcs)}, outs = ["t${n}.out"], cmd = "cksum $(SRCS) >$@")`;
-    });
-    writeFileSync(
-      join(folder, 'BUILD'),
-      ['package(default_visibility = ["//visibility:public"])', ...rules].join('\n'),
-    );
-  }
-  const labels = Array.from(
-    { length: PACKAGES * TARGETS_EACH },
-    (_, n) => `//p${n % PACKAGES}:t${Math.floor(n / PACKAGES)}`,
-  );
-  writeFileSync(
-    join(root, 'BUILD'),
-    `filegroup(name = "all_of_them", srcs = ${JSON.stringify(labels)}, tags = ["manual"])`,
-  );
-  const git = (...args) =>
-    execFileSync('git', ['-c', 'user.name=bench', '-c', 'user.email=bench@localhost', ...args], { cwd: root });
-  git('init', '--quiet', '--initial-branch=main');
-  git('add', '--all');
-  git('commit', '--quiet', '--message=Generate');
-  return root;
-}
 
 const [cwd, server] = [generateWorkspace(), await startKiln(['--slots', '0', '--runner-slots', '1'])];
 

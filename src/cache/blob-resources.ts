@@ -7,9 +7,11 @@ import { compressStream } from '../core/zstd.ts';
 import type { ReadRequest } from '../proto/bytestream.ts';
 import type { Resources } from '../rpc/bytestream-service.ts';
 import type { Call } from '../rpc/call.ts';
+import type { Channel } from '../rpc/channel.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteEnd } from './bytestream-write.ts';
 import { guardedFor } from './secret-guard.ts';
+import { findUpload, writeThrough } from './sibling-uploads.ts';
 import type { Uploads } from './uploads.ts';
 import { failing, RequestKind, type Witness } from './witness.ts';
 
@@ -18,7 +20,10 @@ const READ_WINDOW = 512 * KiB;
 const WRITE_WINDOW = 4 * MiB;
 
 /** ByteStream, for the names of blobs. */
-export function blobResources(stores: Instances<BlobStore>, uploads: Uploads, witness: Witness): Resources {
+export function blobResources(
+  stores: Instances<BlobStore>,
+  { uploads, witness, siblings }: { uploads: Uploads; witness: Witness; siblings: readonly Channel[] },
+): Resources {
   return {
     async *read(request, call) {
       const resource = parseReadName(request.resourceName);
@@ -46,11 +51,13 @@ export function blobResources(stores: Instances<BlobStore>, uploads: Uploads, wi
       const { instance, digest, compressed } = resource;
       call.visit.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
       const [kind, report] = [RequestKind.WRITE_BLOB, witness.bind(null, call, instance)];
-      const end = await receiveWrite(guardedFor(call.visit, stores(instance)), uploads, {
-        resource,
-        first,
-        rest,
-      }).catch(failing(report, kind, [digest]));
+      const isStranger =
+        first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
+      const holder = isStranger && (await findUpload(siblings, first.resourceName, call));
+      const writing = holder
+        ? writeThrough(holder.channel, { resource, first, rest }, call)
+        : receiveWrite(guardedFor(call.visit, stores(instance)), uploads, { resource, first, rest });
+      const end = await writing.catch(failing(report, kind, [digest]));
       const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.visit.bytesIn;
       report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
       return committedSize(end, resource, call);
@@ -63,7 +70,8 @@ export function blobResources(stores: Instances<BlobStore>, uploads: Uploads, wi
       if (missing.length === 0) return { committedSize: size, complete: true };
       // An unknown upload is at 0, not NOT_FOUND, on which Bazel gives up. And an unfinished one never reports the
       // full size, which Bazel takes for success.
-      const received = uploads.get(formatUploadName(resource))?.received ?? 0;
+      const { received = 0 } =
+        uploads.get(formatUploadName(resource)) ?? (await findUpload(siblings, resourceName, call)) ?? {};
       return { committedSize: Math.max(0, Math.min(received, size - 1)), complete: false };
     },
   };

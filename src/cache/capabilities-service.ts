@@ -1,4 +1,5 @@
 import type { Remote } from '../client/remote.ts';
+import type { Chunking } from '../core/chunking.ts';
 import { NODE_PROPERTIES } from '../core/command.ts';
 import { DIGEST_FUNCTIONS, SHA256 } from '../core/digest-function.ts';
 import type { Instances } from '../core/instances.ts';
@@ -19,6 +20,7 @@ export interface Offer {
   readonly takesResults: boolean;
   /** False when clients move blobs to and from `remoteStores` themselves, so that those decide how. */
   readonly servesBlobs: boolean;
+  readonly chunking: Chunking | undefined;
   readonly remoteStores: readonly Remote[];
   readonly remoteCaches: readonly Remote[];
 }
@@ -43,6 +45,7 @@ export function capabilitiesService(offers: Instances<Offer>): Service {
         caches.every((cache) => cache.actionCacheUpdateCapabilities?.updateEnabled);
       const zstdIn = (list: 'supportedCompressors' | 'supportedBatchUpdateCompressors'): Compressor_Value[] =>
         direct.every((store) => store[list].includes(Compressor_Value.ZSTD)) ? [Compressor_Value.ZSTD] : [];
+      const cdc = await offer.chunking?.params();
       return {
         lowApiVersion: { major: 2, minor: 0 },
         highApiVersion: { major: 2, minor: 12 },
@@ -57,6 +60,9 @@ export function capabilitiesService(offers: Instances<Offer>): Service {
             offer.maxBlobSize,
             stores.map((store) => store.maxCasBlobSizeBytes),
           ),
+          splitBlobSupport: cdc !== undefined,
+          spliceBlobSupport: cdc !== undefined,
+          fastCdc2020Params: cdc && { avgChunkSizeBytes: BigInt(cdc.averageSize), seed: cdc.seed },
           symlinkAbsolutePathStrategy: SymlinkAbsolutePathStrategy_Value.ALLOWED,
           supportedCompressors: zstdIn('supportedCompressors'),
           supportedBatchUpdateCompressors: zstdIn('supportedBatchUpdateCompressors'),

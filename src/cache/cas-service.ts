@@ -1,6 +1,7 @@
 import { create } from '@bufbuild/protobuf';
 import { zip } from '../core/batches.ts';
 import { type Blob, blobNotFound, verifyBlob } from '../core/blob.ts';
+import type { Chunking } from '../core/chunking.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import { type DigestFunction, parseDigestFunction } from '../core/digest-function.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
@@ -12,6 +13,7 @@ import { compress, decompress } from '../core/zstd.ts';
 import {
   type BatchReadBlobsResponse_Response,
   type BatchUpdateBlobsRequest_Request,
+  ChunkingFunction_Value,
   Compressor_Value,
   ContentAddressableStorage,
 } from '../proto/reapi.ts';
@@ -121,6 +123,23 @@ export function casService(
       return { responses };
     },
 
+    async splitBlob(request, call) {
+      const { store, fn } = target(request, call);
+      const chunks = await chunkingOf(store).split(parseDigest(request.blobDigest, 'blob_digest', fn), call.signal);
+      return { chunkDigests: chunks.map(toDigestMessage), chunkingFunction: ChunkingFunction_Value.FAST_CDC_2020 };
+    },
+
+    async spliceBlob(request, call) {
+      const { store, fn, report } = target(request, call);
+      const [kind, digest] = [RequestKind.WRITE_BLOB, parseDigest(request.blobDigest, 'blob_digest', fn)];
+      const chunks = request.chunkDigests.map((chunk) => parseDigest(chunk, 'chunk_digests', digest.fn));
+      await chunkingOf(store)
+        .splice(digest, chunks, call.signal)
+        .catch(failing(report, kind, [digest]));
+      report([{ kind, digest, code: Code.OK, sent: 0 }]);
+      return { blobDigest: request.blobDigest };
+    },
+
     async *getTree(request, call) {
       const { store, fn, report } = target(request, call);
       const { pageSize, pageToken } = request;
@@ -133,6 +152,11 @@ export function casService(
       report([{ kind, digest: root, code: Code.OK, sent: call.visit.bytesOut }]);
     },
   });
+}
+
+function chunkingOf({ chunking }: BlobStore): Chunking {
+  if (chunking) return chunking;
+  throw new KilnError(Code.UNIMPLEMENTED, "this instance's storage does not keep blobs as chunks");
 }
 
 function unpack({ item, digest }: { item: BatchUpdateBlobsRequest_Request; digest: Digest }): Blob {

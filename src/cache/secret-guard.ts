@@ -11,6 +11,7 @@ import type { BlobStore } from '../storage/blob-store.ts';
 export function guardedFor({ identity: { masker } }: Visit, store: BlobStore): BlobStore {
   if (!masker) return store;
   return {
+    chunking: store.chunking,
     findMissing: (digests, signal) => store.findMissing(digests, signal),
     read: (digest, options) => store.read(digest, options),
     readMany: (digests, signal) => store.readMany(digests, signal),

@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { ANONYMOUS_ROLES } from '../auth/roles.ts';
 import { bazelrcLines } from '../config/bazelrc.ts';
 import { parseHostPattern, parseNetwork } from '../config/fetch-rules.ts';
-import { SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
+import { MAX_PROCESSES, SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { invalidArgument } from '../core/errors.ts';
@@ -83,6 +83,11 @@ export function addServerStart(server: Command): void {
       '--runner-slots <count>',
       'runs that the built-in runner takes at once; 0 for no runner (default: 1)',
       countBetween(0, MAX_CAPACITY),
+    )
+    .option(
+      '--processes <count>',
+      'processes that serve the cache, on the one gRPC port (default: 1)',
+      countBetween(1, MAX_PROCESSES),
     )
     .action(run);
   addWorkerOptions(command);

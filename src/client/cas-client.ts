@@ -1,18 +1,25 @@
 import { forEachConcurrently, inBatches } from '../core/batches.ts';
 import { type Blob, type BlobStream, type ByteRange, streamOf, verifyBlob, verifyStream } from '../core/blob.ts';
 import { concat } from '../core/bytes.ts';
-import { type Digest, formatDigest, toDigestMessage } from '../core/digest.ts';
+import type { Chunking } from '../core/chunking.ts';
+import { type Digest, formatDigest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import { Code, hasCode, KilnError, WrongDataError } from '../core/errors.ts';
+import { isUsable } from '../core/fastcdc.ts';
 import { attempt } from '../core/outcomes.ts';
 import { MiB } from '../core/units.ts';
 import { compress, decompress } from '../core/zstd.ts';
-import { Compressor_Value, ContentAddressableStorage, type Digest as DigestMessage } from '../proto/reapi.ts';
+import {
+  ChunkingFunction_Value,
+  Compressor_Value,
+  ContentAddressableStorage,
+  type Digest as DigestMessage,
+} from '../proto/reapi.ts';
 import type { Status } from '../proto/status.ts';
 import { download, upload } from './byte-streams.ts';
 import type { Remote } from './remote.ts';
 import { withRetries } from './retry.ts';
 
-const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs } = ContentAddressableStorage.method;
+const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs, splitBlob, spliceBlob } = ContentAddressableStorage.method;
 
 /** Inside the 4 MiB that servers take by default, whatever they advertise. */
 const MAX_BATCH_BYTES = 3 * MiB;
@@ -41,6 +48,28 @@ export class CasClient {
     this.#remote = remote;
     this.#compress = compress;
   }
+
+  readonly chunking: Chunking = {
+    params: async () => {
+      const {
+        splitBlobSupport,
+        spliceBlobSupport,
+        fastCdc2020Params: given,
+      } = (await this.#remote.capabilities()).cacheCapabilities ?? {};
+      const params = given && { averageSize: Number(given.avgChunkSizeBytes), seed: given.seed };
+      return splitBlobSupport && spliceBlobSupport && params && isUsable(params) ? params : undefined;
+    },
+    split: async (digest, signal) => {
+      const { chunkDigests } = await this.#remote.call(splitBlob, this.#chunked(digest), signal);
+      return chunkDigests.map((chunk) => parseDigest(chunk, "the server's chunk_digests", digest.fn));
+    },
+    splice: async (digest, chunks, signal) => {
+      const request = { ...this.#chunked(digest), chunkDigests: chunks.map(toDigestMessage) };
+      await this.#remote.call(spliceBlob, request, signal).catch((error) => {
+        if (!hasCode(error, Code.ALREADY_EXISTS)) throw error;
+      });
+    },
+  };
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const missing = new Set<Digest>();
@@ -142,6 +171,14 @@ export class CasClient {
       batchBytes: Math.min(Number(cache?.maxBatchTotalSizeBytes) || MAX_BATCH_BYTES, MAX_BATCH_BYTES),
       zstdStreams: useZstd(cache?.supportedCompressors),
       zstdBatches: useZstd(cache?.supportedBatchUpdateCompressors),
+    };
+  }
+
+  #chunked(digest: Digest): { blobDigest: DigestMessage; chunkingFunction: ChunkingFunction_Value } {
+    return {
+      ...this.#scope([digest]),
+      blobDigest: toDigestMessage(digest),
+      chunkingFunction: ChunkingFunction_Value.FAST_CDC_2020,
     };
   }
 

@@ -15,6 +15,7 @@ type Written = typeof FILE extends Type<infer T> ? T : never;
 export interface ConfigFile extends Omit<Written, 'instances' | 'services'> {
   readonly instances: readonly InstanceConfig[];
   readonly path?: string;
+  readonly text: string;
   /** Every tagged part, used or not. */
   readonly parts: readonly Part[];
 }
@@ -36,12 +37,12 @@ export function readConfig(text: string): Reading {
     if (!source.root && source.errors === 0)
       source.report(0, 'the file is empty; `kiln server start --print-config` gives one to edit');
     const written = source.root && FILE.read(source.root, source);
-    return written && source.errors === 0 ? describe(written, source, reader) : undefined;
+    return written && source.errors === 0 ? { ...describe(written, source, reader), text } : undefined;
   });
 }
 
 /** The checks that concern several parts. */
-function describe(written: Written, source: Source, reader: PartReader): ConfigFile {
+function describe(written: Written, source: Source, reader: PartReader): Omit<ConfigFile, 'text'> {
   const nodes = reader.parts;
   const complain: ComplainAbout = (part, message) => source.report(nodes.get(part) ?? 0, message);
   const instances = new Map<string, InstanceConfig>();

@@ -40,6 +40,8 @@ data-dir: ${text(dataDir)}
 
 builds: {}
 
+processes: ${flags.processes ?? 1}
+
 worker:
   ${slots === undefined ? '# slots: one a CPU' : `slots: ${slots}`}
   cache-size: ${exactSize(Math.floor(maxSize / 4))}

@@ -26,6 +26,7 @@ export interface ServerFlags extends WorkerFlags {
   publicUrl?: string;
   dataDir?: string;
   maxSize?: number;
+  processes?: number;
   slots?: number;
   runnerSlots?: number;
   allowInsecure?: boolean;
@@ -40,6 +41,8 @@ export interface ServerFlags extends WorkerFlags {
 }
 
 export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080, maxSize: 10 * GiB } as const;
+
+export const MAX_PROCESSES = 64;
 
 export const DEFAULT_WORKER_CACHE = 5 * GiB;
 

@@ -5,6 +5,7 @@ import type { Property } from '../core/platform.ts';
 import type { RunnerSettings } from '../runner/runner.ts';
 import type { MonitoringSettings } from '../telemetry/bus/bus.ts';
 import { keyName } from '../yaml/key-name.ts';
+import { type Part, partsWithin } from '../yaml/parts.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
 import { defaultConfigText } from './default-config.ts';
 import {
@@ -28,6 +29,8 @@ import { follow } from './schema/vocabulary.ts';
 export interface ServerConfig
   extends Listening,
     Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection'> {
+  readonly processes: number;
+  readonly source: ConfigSource;
   readonly monitoring: MonitoringSettings | undefined;
   readonly builds: BuildsConfig | undefined;
   readonly limits: Limits;
@@ -35,6 +38,12 @@ export interface ServerConfig
   readonly forcedLimits: Partial<Limits>;
   readonly worker: BuiltInWorkerConfig | undefined;
   readonly runner: BuiltInRunnerConfig | undefined;
+}
+
+/** Plain data, from which another process makes the same config. */
+export interface ConfigSource {
+  readonly text: string;
+  readonly flags: ServerFlags;
 }
 
 export type BuildsConfig = Partial<NonNullable<ConfigFile['builds']>>;
@@ -58,7 +67,11 @@ export type BuiltInRunnerConfig = Omit<RunnerSettings, 'remote' | 'credentials' 
 
 /** The server that starts when there is no config file. */
 export function configFromFlags(flags: ServerFlags): ServerConfig {
-  const { file, problems } = readConfig(defaultConfigText(flags));
+  return configFromSource({ text: defaultConfigText(flags), flags });
+}
+
+export function configFromSource({ text, flags }: ConfigSource): ServerConfig {
+  const { file, problems } = readConfig(text);
   if (!file) throw new KilnError(Code.INVALID_ARGUMENT, problems.map(({ message }) => message).join('; '));
   return describeServer(file, flags);
 }
@@ -84,6 +97,8 @@ function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
   const concurrentCalls = (limiter && follow(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {
     ...listening,
+    processes: processesOf(file, flags),
+    source: { text: file.text, flags },
     instances,
     cleanup,
     authorization,
@@ -96,6 +111,21 @@ function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
     forcedLimits: flags.limit ?? {},
     worker,
   };
+}
+
+/** Each process would have its own of what is kept in memory, which will do only for a cache in front of something shared. */
+function processesOf({ parts, ...file }: ConfigFile, flags: ServerFlags): number {
+  const count = flags.processes ?? file.processes;
+  const inFront = parts.flatMap((part) =>
+    part.tag.startsWith('with-cache') && 'cache' in part ? [...partsWithin(part.cache)] : [],
+  );
+  const isOwn = (part: Part): boolean =>
+    /^(lru-|memory-logstream)/.test(part.tag) ||
+    (part.tag === 'action-cache' && !('cache' in part && part.cache)) ||
+    ('deferFallbackWrites' in part && part.deferFallbackWrites === true);
+  const own = count > 1 ? parts.find((part) => isOwn(part) && !inFront.includes(part)) : undefined;
+  if (own) throw invalidArgument('--processes', `they cannot share what a !${own.tag} keeps in memory`);
+  return count;
 }
 
 function buildsConfigOf({ builds, parts }: ConfigFile, dataDir: string | undefined): BuildsConfig | undefined {

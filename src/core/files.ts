@@ -6,6 +6,8 @@ import { hasErrno } from './errors.ts';
 import { KiB } from './units.ts';
 
 const READ_CHUNK = 256 * KiB;
+/** For reading a file that an action may have swapped for a link or a pipe. */
+export const NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 export function openDescriptor(path: string, flags: number | string): { fd: number } & Disposable {
   const fd = openSync(path, flags);

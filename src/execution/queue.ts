@@ -65,6 +65,7 @@ export class Queue {
   readonly #scheduler: Scheduler;
   /** Never under the true length, unless another process adds jobs. Counting for each request would cost too much. */
   #lengthBound = 0;
+  #admitted = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
 
   constructor(scheduler: Scheduler) {
@@ -164,12 +165,15 @@ export class Queue {
     const { clock, limits, pool } = this.#scheduler;
     if (this.#lengthBound >= limits.queueLength || clock.now() - this.#countedAt >= RECOUNT_INTERVAL) {
       this.#countedAt = clock.now();
-      this.#lengthBound = await countQueued(tx, pool);
+      // Those that are admitted during the count may not be in it.
+      const before = this.#admitted;
+      this.#lengthBound = (await countQueued(tx, pool)) + this.#admitted - before;
     }
     if (this.#lengthBound >= limits.queueLength) {
       throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
     }
     this.#lengthBound++;
+    this.#admitted++;
   }
 }
 

@@ -2,7 +2,7 @@ import type { Metrics } from '../telemetry/metrics.ts';
 import type { Exchange, Route } from './route.ts';
 
 /** The probes, which tell nothing and so are open to all, and Prometheus's page. */
-export function statusRoutes(isReady: () => boolean, { registry }: Metrics): Route[] {
+export function statusRoutes(isReady: () => boolean, metrics: Metrics): Route[] {
   const probes = (path: string, answer: (exchange: Exchange) => void): Route[] =>
     (['GET', 'HEAD'] as const).map((method) => ({
       method,
@@ -19,7 +19,7 @@ export function statusRoutes(isReady: () => boolean, { registry }: Metrics): Rou
       method: 'GET',
       path: '/metrics',
       ruleOf: () => ({ needs: 'read' }),
-      handle: async (exchange) => exchange.sendText(200, await registry.metrics(), registry.contentType),
+      handle: async (exchange) => exchange.sendText(200, await metrics.page(), metrics.registry.contentType),
     },
   ];
 }

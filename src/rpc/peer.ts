@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { isLoopback } from '../core/hosts.ts';
 
@@ -11,8 +10,8 @@ export interface Peer {
   readonly certifiedName?: string;
 }
 
-export function peerOf(socket: Socket | TLSSocket, isUnix: boolean): Peer {
-  const certificate = 'authorized' in socket && socket.authorized ? socket.getPeerCertificate() : undefined;
+export function peerOf(socket: Partial<TLSSocket>, isUnix: boolean): Peer {
+  const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
   // A TCP connection that has just broken has no address.
   const address = isUnix ? 'unix' : (socket.remoteAddress ?? '');
   return { address, isLocal: isUnix || isLoopback(address), certifiedName: certificate?.subject?.CN?.toString() };

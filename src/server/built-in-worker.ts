@@ -12,7 +12,7 @@ const START_TIMEOUT = MINUTE;
 const INTERRUPT_TIMEOUT = 10 * SECOND;
 const MAX_RESTART_DELAY = 30 * SECOND;
 
-/** Keeps a worker or a runner going in a child process, so that hashing and forking for actions never stall the server. */
+/** Keeps a child process going: a worker or a runner, whose hashing and forking must not stall the server, or one of its team. */
 export class BuiltInWorker {
   readonly #role: Role;
   readonly #log: Logger;
@@ -25,6 +25,11 @@ export class BuiltInWorker {
   constructor(role: Role, log: Logger) {
     this.#role = role;
     this.#log = log;
+  }
+
+  /** While it is ready, and is not being stopped. */
+  get process(): ChildProcess | undefined {
+    return this.#ready && this.#child?.connected && !this.#stopping.signal.aborted ? this.#child : undefined;
   }
 
   /** Resolves, once the worker has joined the server, to the description of its sandbox. */

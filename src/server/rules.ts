@@ -85,6 +85,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   within(ContentAddressableStorage.method.batchReadBlobs, 'read', named),
   within(ContentAddressableStorage.method.getTree, 'read', named),
   within(ContentAddressableStorage.method.batchUpdateBlobs, 'upload', named),
+  like('BatchReadBlobs', within(ContentAddressableStorage.method.splitBlob, 'read', named)),
+  like('BatchUpdateBlobs', within(ContentAddressableStorage.method.spliceBlob, 'upload', named)),
   within(ByteStream.method.read, 'read', resource(parseReadName)),
   within(ByteStream.method.write, 'upload', resource(parseUploadName)),
   within(ByteStream.method.queryWriteStatus, 'upload', resource(parseUploadName)),

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
-import { type Guard, workerGuard } from '../auth/guard.ts';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { bazelrcLines } from '../config/bazelrc.ts';
 import { isExposed } from '../config/listening.ts';
-import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { BuiltInWorkerConfig, ServerConfig } from '../config/server-config.ts';
 import { inTurn } from '../core/batches.ts';
 import { type Clock, systemClock } from '../core/clock.ts';
@@ -11,25 +11,16 @@ import { Teardown } from '../core/teardown.ts';
 import { readServerTls } from '../core/tls.ts';
 import { SECOND } from '../core/units.ts';
 import { claimFolder } from '../db/folder.ts';
-import { Traffic } from '../gate/traffic.ts';
 import { HttpServer } from '../http/server.ts';
-import { statusRoutes } from '../http/status-routes.ts';
-import { healthService } from '../rpc/health-service.ts';
-import { reflectionServices } from '../rpc/reflection-service.ts';
-import { RpcServer } from '../rpc/server.ts';
 import { methodPath } from '../rpc/service.ts';
-import { startMonitoring } from '../telemetry/bus/bus.ts';
 import type { Logger } from '../telemetry/log.ts';
-import { reportProcess } from '../telemetry/metrics.ts';
-import { createTelemetry } from '../telemetry/telemetry.ts';
 import type { WorkerSettings } from '../worker/worker.ts';
+import { assemble } from './assembly.ts';
 import { BuiltInWorker } from './built-in-worker.ts';
 import { startCleaning } from './cleaning.ts';
 import { listenForGrpc, listenForHttp } from './listening.ts';
-import { guardOf } from './parts/access.ts';
-import { Workshop } from './parts/workshop.ts';
-import { METHOD_RULES } from './rules.ts';
-import { buildServices } from './services.ts';
+import { Members } from './processes/members.ts';
+import { privateAddress, relaySocket } from './processes/team.ts';
 
 export interface ServerSurroundings {
   readonly log: Logger;
@@ -57,49 +48,58 @@ export async function startServer(
   { log, clock = systemClock }: ServerSurroundings,
 ): Promise<Server> {
   const { limits, dataDir } = config;
-  const telemetry = createTelemetry(log);
-  const [stop, hurrying] = [new AbortController(), new AbortController()];
-  const stopping = stop.signal;
-  setMaxListeners(0, stopping);
+  const [hurrying, token] = [new AbortController(), randomBytes(32).toString('hex')];
   let [ready, bazelrc, siteUrl]: [boolean, string[], string] = [false, [], ''];
-  const isReady = (): boolean => ready;
 
   await using teardown = new Teardown();
   if (dataDir) teardown.use(await claimFolder(dataDir, DATA_FOLDER));
-  if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
-  reportProcess(telemetry.metrics);
-  const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
-  const shop = new Workshop({ limits, clock, telemetry, teardown, stopping, resultsByInstance, builds: config.builds });
-  const addresses = { bazelrc: () => bazelrc, siteUrl: () => siteUrl };
-  const { services, routes, verifyRun, startWork } = await buildServices(shop, config, addresses);
-  const guard = await guardOf(shop, config.authorization, verifyRun);
-  services.push(healthService({ services, isReady, stopping, clock }));
-  if (config.serverReflection) services.push(...reflectionServices(services));
-  routes.push(...statusRoutes(isReady, telemetry.metrics));
-  await startCleaning(shop, config.cleanup);
+  const team =
+    config.processes > 1
+      ? { place: 0, count: config.processes, token, folder: await mkdtemp(join(tmpdir(), 'kiln-')) }
+      : undefined;
+  if (team) teardown.defer(() => rm(team.folder, { recursive: true, force: true }));
+  const known = { isReady: () => ready, bazelrc: () => bazelrc, siteUrl: () => siteUrl };
+  const { services, routes, startWork, privateRpc, ...parts } = await assemble(config, {
+    ...known,
+    log,
+    clock,
+    teardown,
+    token,
+    team,
+  });
+  await startCleaning(parts.shop, config.cleanup);
 
-  const traffic = new Traffic(limits, telemetry);
-  const transport = { stallTimeoutMs: limits.idleTransfer, clock, log };
-  const rpcBehind = (guard: Guard): RpcServer =>
-    new RpcServer({
-      ...transport,
-      services,
-      gate: { guard, traffic },
-      rules: METHOD_RULES,
-      maxMessageSize: limits.messageSize,
-    });
   const httpTls = config.http?.tls && readServerTls(config.http.tls);
   const hosts = config.http ? [config.http.address.host, ...config.http.hosts] : [];
-  const http = new HttpServer({ ...transport, routes, gate: { guard, traffic }, hosts, tls: httpTls });
-  // The built-in worker has a port and a secret of its own, so it needs no certificate and no key.
-  const token = randomBytes(32).toString('hex');
-  const [rpc, workerRpc] = [rpcBehind(guard), rpcBehind(workerGuard(token, 'built-in worker', verifyRun && guard))];
+  const http = new HttpServer({
+    routes,
+    gate: parts.gate,
+    hosts,
+    tls: httpTls,
+    stallTimeoutMs: limits.idleTransfer,
+    log,
+  });
+  const [rpc, members] = [parts.rpcServer(), team && new Members(team, config.source, log)];
   teardown.defer(() => http.close(limits.drain, hurrying.signal));
-  teardown.defer(() => Promise.all([rpc, workerRpc].map((server) => server.close(limits.drain, hurrying.signal))));
-  teardown.defer(() => stop.abort());
+  teardown.defer(() =>
+    Promise.all([
+      members?.stop(limits.drain),
+      ...[rpc, privateRpc].map((server) => server.close(limits.drain, hurrying.signal)),
+    ]),
+  );
+  teardown.defer(parts.stop);
+  if (team && members) {
+    await rpc.listen(`unix:${relaySocket(team)}`, { isRelayed: true });
+    await privateRpc.listen(privateAddress(team, 0));
+    await members.start();
+    parts.telemetry.metrics.others = () => members.samples();
+  }
 
-  const grpcUrls = await inTurn(config.channels, ({ address, tls }) =>
-    listenForGrpc(rpc, address, { tls: tls && readServerTls(tls) }),
+  const grpcUrls = await inTurn([...config.channels.entries()], ([place, { address, tls }]) =>
+    listenForGrpc(rpc, address, {
+      tls: tls && readServerTls(tls),
+      divert: members && ((socket) => members.take(socket, place)),
+    }),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
   const onAnyHost = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');
@@ -111,7 +111,7 @@ export async function startServer(
   warnOfPlainCredentials(config, log);
 
   const hasBuiltIns = config.worker || config.runner;
-  const remote = hasBuiltIns ? await listenForGrpc(workerRpc, { host: '127.0.0.1', port: 0 }) : '';
+  const remote = hasBuiltIns ? await listenForGrpc(privateRpc, { host: '127.0.0.1', port: 0 }) : '';
   // The one before it, of a server that was killed, needs a moment to notice.
   const shared = { remote, credentials: { token }, workDirWaitMs: 30 * SECOND };
   const worker =
@@ -137,6 +137,7 @@ export async function startServer(
     sandboxDescription,
     hurry() {
       hurrying.abort();
+      members?.hurry();
       worker?.interrupt();
       runner?.interrupt();
     },

@@ -93,7 +93,11 @@ async function cacheServices(
   const logs = await gather(instances, async ({ logs }) => logs && logsOf(shop, logs));
   const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...offers.values()].map((offer) => offer.maxBlobSize));
   const uploads = teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
-  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), uploads, witness);
+  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), {
+    uploads,
+    witness,
+    siblings: shop.site.siblings ?? [],
+  });
   const forLogs = logResources(byInstance(logs, 'log streams'));
   return [
     ...serve(offers, 'a service', capabilitiesService),

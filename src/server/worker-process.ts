@@ -1,14 +1,18 @@
 import { messageOf } from '../core/errors.ts';
 import type { RunnerSettings } from '../runner/runner.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
-import { createLogger } from '../telemetry/log.ts';
-import type { WorkerSettings } from '../worker/worker.ts';
+import { createLogger, type Logger } from '../telemetry/log.ts';
+import type { Worker, WorkerSettings } from '../worker/worker.ts';
+import type { MemberSettings } from './processes/team.ts';
 
-/* The program that a server starts as its built-in worker or runner. It takes its orders over Node's IPC channel. */
+/* The program that a server starts as its built-in worker or runner, or as another of its processes. It takes its orders over Node's IPC channel. */
 
 export type Role =
   | { readonly name: 'worker'; readonly settings: WorkerSettings }
-  | { readonly name: 'runner'; readonly settings: RunnerSettings };
+  | { readonly name: 'runner'; readonly settings: RunnerSettings }
+  | { readonly name: 'server process'; readonly settings: MemberSettings };
+
+export type Child = Pick<Worker, 'description' | 'joined' | 'done' | 'drain' | 'interrupt' | 'abandon'>;
 
 export type Order = { readonly start: Role; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 
@@ -18,13 +22,15 @@ function tell(notice: Notice): Promise<unknown> {
   return new Promise((resolve) => process.send?.(notice, resolve));
 }
 
-async function work({ name, settings }: Role, logLevel: LogLevel): Promise<void> {
-  const log = createLogger(logLevel).child({ part: name });
-  const worker =
-    name === 'worker'
-      ? await (await import('../worker/worker.ts')).startWorker(settings, { log })
-      : await (await import('../runner/runner.ts')).startRunner(settings, { log });
-  process.on('message', (order: Order) => (order === 'drain' ? worker.drain() : worker.interrupt()));
+async function begin({ name, settings }: Role, log: Logger): Promise<Child> {
+  if (name === 'worker') return (await import('../worker/worker.ts')).startWorker(settings, { log });
+  if (name === 'runner') return (await import('../runner/runner.ts')).startRunner(settings, { log });
+  return (await import('./processes/member.ts')).startMember(settings, log);
+}
+
+async function work(role: Role, logLevel: LogLevel): Promise<void> {
+  const worker = await begin(role, createLogger(logLevel).child({ part: role.name }));
+  process.on('message', (order: Order) => (order === 'drain' || order === 'interrupt') && worker[order]());
   // The server was killed. Its successor starts a worker of its own, and these actions with it.
   process.on('disconnect', worker.abandon);
   if (!process.connected) worker.abandon();

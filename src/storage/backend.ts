@@ -23,6 +23,7 @@ export function selfManaged(store: BlobStore, name: string, maxBlobSize = Number
   };
   return {
     maxBlobSize,
+    chunking: store.chunking,
     findMissing: (digests, signal) => store.findMissing(digests, signal),
     read: (digest, options) => store.read(digest, options),
     readMany: (digests, signal) => store.readMany(digests, signal),

@@ -1,5 +1,6 @@
 import type { DescMessage, MessageShape } from '@bufbuild/protobuf';
 import type { Blob, BlobStream, ByteRange } from '../core/blob.ts';
+import type { Chunking } from '../core/chunking.ts';
 import type { Digest } from '../core/digest.ts';
 import { invalidArgument, KilnError } from '../core/errors.ts';
 import { decodeMessage } from '../core/messages.ts';
@@ -24,6 +25,8 @@ export interface ReadOptions {
  * - A store that cannot tell whether it has a blob fails with UNAVAILABLE. It never reports a false miss.
  */
 export interface BlobStore {
+  readonly chunking?: Chunking;
+
   /** Those of `digests` that are not stored, in their order. */
   findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]>;
 

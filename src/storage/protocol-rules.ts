@@ -1,5 +1,6 @@
 import { type Blob, type BlobStream, blobTooLarge } from '../core/blob.ts';
 import { concat } from '../core/bytes.ts';
+import type { Chunking } from '../core/chunking.ts';
 import { type Digest, isEmptyDigest } from '../core/digest.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-store.ts';
 
@@ -10,12 +11,23 @@ const NO_BYTES = new Uint8Array(0);
  * and a blob over the advertised size is refused.
  */
 export class ProtocolRules implements BlobStore {
+  readonly chunking: Chunking | undefined;
   readonly #store: BlobStore;
   readonly #maxBlobSize: number;
 
   constructor(store: BlobStore, maxBlobSize = Number.POSITIVE_INFINITY) {
     this.#store = store;
     this.#maxBlobSize = maxBlobSize;
+    const { chunking } = store;
+    this.chunking = chunking && {
+      params: () => chunking.params(),
+      split: async (digest, signal) => (isEmptyDigest(digest) ? [] : chunking.split(digest, signal)),
+      async splice(digest, chunks, signal) {
+        if (digest.size > maxBlobSize) throw blobTooLarge(digest, maxBlobSize);
+        if (!isEmptyDigest(digest) || chunks.some(({ size }) => size > 0))
+          await chunking.splice(digest, chunks, signal);
+      },
+    };
   }
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {

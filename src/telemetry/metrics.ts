@@ -1,4 +1,4 @@
-import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { settlesWithin, systemClock } from '../core/clock.ts';
 import { SECOND } from '../core/units.ts';
 
@@ -17,6 +17,10 @@ type Reader<Label extends string> = () => number | Reading<Label>[] | Promise<Re
 export type Timer<Label extends string> = (labels: Labels<Label>, ms: number) => void;
 export type TimingListener = (name: string, labels: Labels, ms: number) => void;
 
+export type Samples = object[];
+
+const OWN_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
+
 /** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
 const READ_TIMEOUT = 3 * SECOND;
 
@@ -25,6 +29,7 @@ export class Metrics {
   readonly registry = new Registry();
   /** Is told of each duration, for a sink that does its own summing. */
   onTiming: TimingListener | undefined;
+  others: (() => Promise<Samples[]>) | undefined;
   readonly #readers = new Map<string, Reader<string>[]>();
 
   counter<Label extends string = never>(spec: MetricSpec<Label>): Counter<Label> {
@@ -53,6 +58,21 @@ export class Metrics {
       for (const [labels, value] of readings.flat()) this.inc(labels, value);
     }
     this.#once(spec, (options) => new Gauge<string>({ ...options, collect }));
+  }
+
+  /** Prometheus's page, with the samples of the server's other processes added in. */
+  async page(): Promise<string> {
+    if (!this.others) return this.registry.metrics();
+    const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.others()]);
+    return AggregatorRegistry.aggregate([own, ...others]).metrics();
+  }
+
+  /** What is this process's alone. Other gauges read what all of them share. */
+  ownSamples(): Promise<Samples> {
+    const own = this.registry
+      .getMetricsAsArray()
+      .filter(({ name, type }) => String(type) !== 'gauge' || OWN_GAUGES.includes(name));
+    return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
   }
 
   /** The sum of a metric's samples that have these labels, or undefined if there are none. */

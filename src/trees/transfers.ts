@@ -1,4 +1,4 @@
-import { constants, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { type RetryPolicy, withRetries } from '../client/retry.ts';
 import { allEnded, forEachConcurrently, inBatches, zip } from '../core/batches.ts';
@@ -6,10 +6,11 @@ import { type Blob, verifyBlob, verifyStream } from '../core/blob.ts';
 import { type Digest, digestOf, digestOfStream, formatDigest, uniqueDigests } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, hasCode } from '../core/errors.ts';
-import { openDescriptor, readFileChunks } from '../core/files.ts';
+import { NO_FOLLOW, openDescriptor, readFileChunks } from '../core/files.ts';
 import { pace } from '../core/pace.ts';
 import { KiB, MiB } from '../core/units.ts';
 import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
+import { downloadInChunks, uploadInChunks } from './chunked-transfers.ts';
 
 /** A file on the worker's disk, and the blob that it holds or is to hold. */
 export interface LocalFile {
@@ -22,7 +23,6 @@ const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: ({ digest }: LocalFil
 const TRANSFERS_AT_ONCE = 8;
 /** Up to here, sending it all costs less than asking what is missing. */
 const SENT_UNASKED = 64 * KiB;
-const NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 /** Moves small files in batches and large ones as streams, several calls at once. */
 function transfer<File extends LocalFile>(
@@ -56,6 +56,7 @@ export async function download<File extends LocalFile>(
     },
     async stream(file) {
       try {
+        if (await downloadInChunks(blobs, file, signal)) return;
         await writeFile(file.path, blobs.read(file.digest, { signal }));
       } catch (error) {
         if (!hasCode(error, Code.NOT_FOUND)) throw error;
@@ -86,10 +87,12 @@ export async function upload(
         batch.map(({ digest, path }) => verifyBlob(digest, readWhole(path))),
         signal,
       ),
-    stream: ({ digest, path }) =>
-      withRetries(retry, signal, () =>
+    async stream({ digest, path }) {
+      if (await uploadInChunks(blobs, { digest, path }, signal)) return;
+      await withRetries(retry, signal, () =>
         blobs.write(verifyStream(digest, readInChunks(path, digest.size, signal)), signal),
-      ),
+      );
+    },
   });
   // Both end before a failure is thrown, since the caller then removes the files.
   await allEnded([sendMessages, sendFiles]);

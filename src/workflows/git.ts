@@ -5,7 +5,7 @@ import { Code, hasErrno, KilnError } from '../core/errors.ts';
 import { type GitAccess, gitEnvironment } from '../core/git-access.ts';
 import { MAX_TEXT_FILE_SIZE } from '../core/text-file.ts';
 import { formatSize, MiB } from '../core/units.ts';
-import { supervise } from '../runner/programs.ts';
+import { supervise } from '../worker/programs.ts';
 import { removeTree } from '../worker/remove-tree.ts';
 
 const MAX_LISTING = 16 * MiB;

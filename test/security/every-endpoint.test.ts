@@ -46,6 +46,8 @@ const ADMITTED = {
   'ContentAddressableStorage/BatchReadBlobs': READERS,
   'ContentAddressableStorage/GetTree': READERS,
   'ContentAddressableStorage/BatchUpdateBlobs': UPLOADERS,
+  'ContentAddressableStorage/SplitBlob': READERS,
+  'ContentAddressableStorage/SpliceBlob': UPLOADERS,
   'ByteStream/Read': READERS,
   'ByteStream/Write': UPLOADERS,
   'ByteStream/QueryWriteStatus': UPLOADERS,

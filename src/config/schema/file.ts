@@ -17,7 +17,7 @@ import { keyName } from '../../yaml/key-name.ts';
 import { part } from '../../yaml/parts.ts';
 import { flag, integer, oneOf, path, scalar, size, text } from '../../yaml/scalars.ts';
 import type { Entry, Source } from '../../yaml/source.ts';
-import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
+import { DEFAULT_WORKER_CACHE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorization } from './authorization.ts';
 import { builds } from './builds.ts';
@@ -173,6 +173,7 @@ export const FILE = mapping({
       builds,
       "Kiln's own: turns on [builds and the web UI](builds.md). With no database they are kept in `data-dir`, or else until the server stops.",
     ),
+    processes: defaulted(integer(1, MAX_PROCESSES), 1, "Kiln's own: as `--processes`."),
     dataDir: optional(path, "Kiln's own: a folder that this server locks, and in which its worker runs."),
     limits: optional(limits, "Kiln's own: any of the [limits](commands.md#limits), by name."),
   },

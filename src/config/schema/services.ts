@@ -40,10 +40,8 @@ export const SERVICE_TAGS = {
       'tree-cache-size': NO_TREE_CACHE,
       'tree-cache-ttl-minutes': NO_TREE_CACHE,
       'tree-cache-redis': NO_TREE_CACHE,
-    },
-    lacking: {
-      'enable-chunking': 'does not serve SplitBlob',
-      'chunked-by-buildbox-allowed-subjects': 'does not serve SplitBlob',
+      'enable-chunking': 'SplitBlob is served from an !embedded-storage, and from no other',
+      'chunked-by-buildbox-allowed-subjects': 'every splice is checked, so anyone who may upload may splice',
     },
   }),
   bytestream: tag('The ByteStream service.', {

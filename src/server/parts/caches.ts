@@ -102,6 +102,7 @@ export async function offerOf(
     executes: execution?.endpoints.has('execution') ?? false,
     takesResults: cache !== undefined && takesResults(cache),
     servesBlobs: served !== undefined,
+    chunking: (await servedBlobs(shop, cas, name))?.chunking,
     remoteStores: await remotesIn(storage, 'remote-storage'),
     remoteCaches: await remotesIn(cache, 'remote-action-cache'),
   };

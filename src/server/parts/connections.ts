@@ -11,6 +11,7 @@ import {
 } from '../../config/schema/connections.ts';
 import { follow } from '../../config/schema/vocabulary.ts';
 import { parseAddress } from '../../core/address.ts';
+import { invalidArgument } from '../../core/errors.ts';
 import type { Database } from '../../db/database.ts';
 import { migrate, type Schema } from '../../db/migrations.ts';
 import type { RedisConnection } from '../../db/redis.ts';
@@ -38,6 +39,8 @@ export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
   const { teardown, telemetry } = shop.site;
   const settings = settingsOf(user);
   const url = settings.connectionString;
+  if (shop.site.sharing && !sqlitePathOf(url ?? '') && !url?.startsWith('postgresql:'))
+    throw invalidArgument('--processes', 'they cannot share a temporary database; give each part a connection-string');
   const notifier = user.sqlNotifier && follow(user.sqlNotifier);
   return shop.once(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {

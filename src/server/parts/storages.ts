@@ -32,9 +32,11 @@ export function embeddedStoreOf(
   shop: Workshop,
   { path, maxSize }: { path: string; maxSize: number },
 ): Promise<EmbeddedStore> {
-  const { limits, clock, teardown, telemetry } = shop.site;
+  const { limits, clock, teardown, telemetry, sharing } = shop.site;
   return shop.once(path, 'embedded', async () =>
-    teardown.use(await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry })),
+    teardown.use(
+      await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry, sharing }),
+    ),
   );
 }
 

@@ -3,6 +3,8 @@ import type { Limits } from '../../config/limits.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { Clock } from '../../core/clock.ts';
 import type { Teardown } from '../../core/teardown.ts';
+import type { Channel } from '../../rpc/channel.ts';
+import type { Sharing } from '../../storage/embedded/ledger.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
 import { partsWithin } from '../../yaml/parts.ts';
 
@@ -18,6 +20,9 @@ export interface Surroundings {
   readonly resultsByInstance?: boolean;
   /** Where purges are kept. */
   readonly builds?: BuildsConfig;
+  /** For one of several processes: its place, and a way to each of the others. */
+  readonly sharing?: Sharing;
+  readonly siblings?: readonly Channel[];
   /** Migrates whatever `automigrate` says. */
   readonly alwaysMigrate?: boolean;
 }

@@ -26,6 +26,8 @@ interface Summary {
 
 const STAMPS_PER_MS = 1000;
 const COARSEST_RENEWAL = MINUTE * STAMPS_PER_MS;
+/** Where other processes commit too. */
+const SUMMARY_LIFETIME = 100;
 
 /** Which values are stored, and in which order they were last used. */
 export class Catalog {
@@ -36,16 +38,21 @@ export class Catalog {
   #used = new Set<string>();
   /** Keys that a commit in progress evicts. Readers still see them, but must not promise them to a client. */
   readonly #leaving = new Set<string>();
-  #newestStamp: number;
+  #newestStamp = 0;
   /** Read from the tables on first use after each commit. */
   #summary: Summary | undefined;
 
-  constructor(tables: Tables, clock: Clock) {
+  readonly #isShared: boolean;
+  #summarizedAt = 0;
+  /** Set by a use of what another process, which knows nothing of that use, might soon evict. */
+  hasUrgentUses = false;
+
+  constructor(tables: Tables, clock: Clock, isShared = false) {
+    this.#isShared = isShared;
     this.#tables = tables;
     this.#contents = new Contents(tables.contents);
     this.#clock = clock;
-    const [newest] = tables.recency.getKeys({ reverse: true, limit: 1 });
-    this.#newestStamp = newest ? decodeStamp(newest) : 0;
+    this.#findNewest();
   }
 
   get usage(): Usage {
@@ -56,18 +63,23 @@ export class Catalog {
     return this.#used.size;
   }
 
+  /** From here on, look-ups see what other processes have committed. With `exactly`, so does `usage`. */
+  refresh(exactly = false): void {
+    if (!this.#isShared) return;
+    this.#tables.renewView();
+    if (exactly || performance.now() - this.#summarizedAt > SUMMARY_LIFETIME) this.#summary = undefined;
+  }
+
   /** Looks a key up, and counts that as a use. */
   use(key: Buffer): Entry | undefined {
     const entry = this.#get(key);
-    if (!entry || (this.#leaving.size > 0 && this.#leaving.has(key.toString('latin1')))) return undefined;
-    // An entry among the newest hundredth, by time, is far from eviction; renewing it would only cost a write.
-    const now = this.#now();
-    if (now - entry.stamp >= Math.min(COARSEST_RENEWAL, (now - this.#summarize().oldestStamp) / 100)) {
-      const name = key.toString('latin1');
-      this.#used.delete(name);
-      this.#used.add(name);
-    }
-    return entry;
+    return entry && this.#noteUse(key, entry.stamp) ? entry : undefined;
+  }
+
+  /** The same, for whoever only asks whether it is there. */
+  touch(key: Buffer): boolean {
+    const bytes = this.#tables.entries.getBinaryFast(key);
+    return bytes !== undefined && this.#noteUse(key, decodeStamp(bytes));
   }
 
   get longestIdleTime(): number {
@@ -139,20 +151,42 @@ export class Catalog {
     }
   }
 
-  async saveUses(): Promise<void> {
-    if (this.#used.size > 0) await this.#commit(() => {});
+  /** With `always`, it also waits for uses that a commit in progress has taken. */
+  async saveUses(always = false): Promise<void> {
+    this.hasUrgentUses = false;
+    if (always || this.#used.size > 0) await this.#commit(() => {});
   }
 
   /** Every commit saves the uses first, so that eviction never takes what a client was just promised. */
   async #commit<T>(change: () => T): Promise<T> {
     try {
       return await this.#tables.change(() => {
+        if (this.#isShared) this.#findNewest();
         this.#renewUsed();
         return change();
       });
     } finally {
       this.#summary = undefined;
     }
+  }
+
+  /** False for a key that is being evicted. */
+  #noteUse(key: Buffer, stamp: number): boolean {
+    if (this.#leaving.size > 0 && this.#leaving.has(key.toString('latin1'))) return false;
+    // An entry among the newest hundredth, by time, is far from eviction; renewing it would only cost a write.
+    const now = this.#now();
+    const span = now - this.#summarize().oldestStamp;
+    if (now - stamp < Math.min(COARSEST_RENEWAL, span / 100)) return true;
+    const name = key.toString('latin1');
+    this.#used.delete(name);
+    this.#used.add(name);
+    this.hasUrgentUses ||= this.#isShared && now - stamp > span / 2;
+    return true;
+  }
+
+  #findNewest(): void {
+    const [newest] = this.#tables.recency.getKeys({ reverse: true, limit: 1 });
+    this.#newestStamp = Math.max(this.#newestStamp, newest ? decodeStamp(newest) : 0);
   }
 
   #renewUsed(): void {
@@ -204,6 +238,7 @@ export class Catalog {
     if (!this.#summary) {
       const [oldest] = this.#tables.recency.getKeys({ limit: 1 });
       const usage = { ...this.#tables.usage(), fileBytes: this.#fileBytes() };
+      this.#summarizedAt = performance.now();
       this.#summary = { usage, oldestStamp: oldest ? decodeStamp(oldest) : this.#newestStamp };
     }
     return this.#summary;

@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import { forEachConcurrently, inBatches } from '../../core/batches.ts';
+import { inBatches } from '../../core/batches.ts';
 import { type Blob, type BlobStream, blobNotFound } from '../../core/blob.ts';
 import { concat } from '../../core/bytes.ts';
 import type { Digest } from '../../core/digest.ts';
@@ -10,7 +10,6 @@ import { AbsentError, SMALL_VALUE, type Values } from './values.ts';
 
 /** Look-ups do not leave the event loop, so a long list of them pauses this often to let other calls in. */
 const LOOKUPS_PER_TURN = 4000;
-const READS_AT_ONCE = 4;
 
 export class EmbeddedBlobStore implements BlobStore {
   readonly #values: Values;
@@ -22,8 +21,7 @@ export class EmbeddedBlobStore implements BlobStore {
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const missing: Digest[] = [];
     for (const batch of inBatches(digests, { maxCount: LOOKUPS_PER_TURN })) {
-      for (const digest of batch) if (!this.#values.has(blobKey(digest))) missing.push(digest);
-      await this.#values.keepUp();
+      missing.push(...(await this.#values.lacking(batch, blobKey)));
       if (batch.length === LOOKUPS_PER_TURN) await setImmediate();
     }
     return missing;
@@ -41,10 +39,7 @@ export class EmbeddedBlobStore implements BlobStore {
   }
 
   async readMany(digests: readonly Digest[]): Promise<ReadOutcome[]> {
-    const outcomes = new Array<ReadOutcome>(digests.length);
-    await forEachConcurrently(digests.entries(), READS_AT_ONCE, async ([index, digest]) => {
-      outcomes[index] = await this.#values.get(blobKey(digest)).catch(KilnError.from);
-    });
+    const outcomes = await this.#values.getMany(digests.map(blobKey));
     await this.#values.keepUp();
     return outcomes;
   }
@@ -52,7 +47,7 @@ export class EmbeddedBlobStore implements BlobStore {
   async write({ digest, chunks }: BlobStream): Promise<void> {
     const key = blobKey(digest);
     try {
-      if (this.#values.has(key)) return;
+      if ((await this.findMissing([digest])).length === 0) return;
       if (digest.size <= SMALL_VALUE) await this.#values.put(key, await concat(chunks));
       else await this.#values.putFile(key, digest.size, chunks);
     } catch (error) {
@@ -62,7 +57,7 @@ export class EmbeddedBlobStore implements BlobStore {
 
   async writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
     const values = blobs.map(({ digest, data }) => ({ key: blobKey(digest), data }));
-    const failures = await this.#values.putMany(values.filter(({ key }) => !this.#values.has(key)));
+    const failures = await this.#values.putMany(await this.#values.lacking(values, ({ key }) => key));
     return values.map((value) => failures.get(value));
   }
 }

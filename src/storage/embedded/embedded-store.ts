@@ -10,11 +10,14 @@ import type { ActionCache } from '../action-cache.ts';
 import type { Backend } from '../backend.ts';
 import type { BlobStore } from '../blob-store.ts';
 import { Catalog } from './catalog.ts';
+import { ChunkedBlobs } from './chunked-blobs.ts';
+import { Deduplicator } from './deduplicator.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
 import { runOfId } from './entry.ts';
 import { Evictor, type EvictorOptions } from './evictor.ts';
-import { blobKeyRange, sizeInBlobKey } from './keys.ts';
+import { blobKeyRanges, sizeInBlobKey } from './keys.ts';
+import { Ledger, type Sharing } from './ledger.ts';
 import { INDEX_SHARE, Space } from './space.ts';
 import { Tables } from './tables.ts';
 import { ValueFiles } from './value-files.ts';
@@ -22,6 +25,7 @@ import { Values } from './values.ts';
 
 export interface EmbeddedStoreOptions extends EvictorOptions {
   path: string;
+  sharing?: Sharing;
 }
 
 /** Blobs and action results in one folder, under one size limit. docs/storage.md describes the format. */
@@ -35,17 +39,19 @@ export interface EmbeddedStore extends AsyncDisposable {
 export const MIN_STORE_SIZE = 16 * MiB;
 const FORMAT = { kind: 'store', version: 1 };
 const INDEX_FILE = 'index.mdb';
+const SPLIT_SHARE = 1 / 10;
 const UPKEEP_INTERVAL = SECOND;
 
 /** Opens at once, whatever the store's size: what needs a scan happens behind the first requests. */
 export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<EmbeddedStore> {
-  const { path, maxSize, clock, telemetry } = options;
+  const { path, maxSize, clock, telemetry, sharing } = options;
   const { log } = telemetry;
   if (maxSize < MIN_STORE_SIZE) {
     throw new KilnError(Code.INVALID_ARGUMENT, `the store's size must be at least ${formatSize(MIN_STORE_SIZE)}`);
   }
   await using teardown = new Teardown();
-  teardown.use(await claimFolder(path, FORMAT));
+  const isFirst = !sharing?.place;
+  if (isFirst) teardown.use(await claimFolder(path, FORMAT));
   const files = await ValueFiles.open(join(path, 'files'));
   const tables = await openTables(options).catch((error) => {
     const problem = `cannot open ${join(path, INDEX_FILE)}: ${messageOf(error)}`;
@@ -57,10 +63,11 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   teardown.defer(() => tables.close());
   await syncFolder(path);
 
-  const catalog = new Catalog(tables, clock);
+  const catalog = new Catalog(tables, clock, sharing !== undefined);
   const run = await catalog.beginRun();
+  const ledger = sharing && teardown.use(new Ledger(join(path, 'ledger'), sharing, run));
   const evictor = new Evictor(catalog, files, options);
-  const space = new Space(catalog, evictor, { path, maxSize, log });
+  const space = new Space(catalog, evictor, { path, maxSize, log, ledger });
   const values = new Values({ catalog, files, space, run, telemetry });
   reportUsage(space, catalog, options);
 
@@ -68,19 +75,32 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   const onError = (error: unknown): void => log.error({ err: error }, "the store's upkeep failed");
   const upkeep = async (): Promise<void> => {
     await catalog.saveUses();
+    catalog.refresh(true);
     await space.shrinkToFit(closing.signal);
   };
-  const recovery = Promise.all([upkeep().catch(onError), sweep(files, catalog, run, closing.signal).catch(onError)]);
+  const isOver = (other: number): boolean => (isFirst ? other < run : other === ledger?.earlierRun);
+  const sweeping =
+    isFirst || ledger?.earlierRun ? sweep(files, catalog, isOver, closing.signal).catch(onError) : undefined;
+  const recovery = Promise.all([upkeep().catch(onError), sweeping]);
   teardown.defer(() => Promise.all([recovery, evictor.idle(), catalog.saveUses().catch(onError)]));
   teardown.use(periodically(upkeep, { clock, intervalMs: UPKEEP_INTERVAL, onError }));
   teardown.defer(() => closing.abort());
 
+  const deduplicator = teardown.use(new Deduplicator((digest) => blobs.chunking.split(digest), clock, log));
+  const blobs: ChunkedBlobs = new ChunkedBlobs({
+    whole: new EmbeddedBlobStore(values),
+    values,
+    maxSplitSize: maxSize * SPLIT_SHARE,
+    onStoredWhole: deduplicator.add,
+  });
+
   const opened = teardown.move();
   return {
-    blobs: new EmbeddedBlobStore(values),
+    blobs,
     actionCache: new EmbeddedActionCache(values),
     async sizeOf(hash) {
-      const [key] = tables.entries.getKeys({ ...blobKeyRange(hash), limit: 1 });
+      catalog.refresh();
+      const [key] = blobKeyRanges(hash).flatMap((range) => [...tables.entries.getKeys({ ...range, limit: 1 })]);
       return key && sizeInBlobKey(key);
     },
     usage: () => ({
@@ -94,13 +114,13 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
 }
 
 /** Opens the index. One that outgrew a size since lowered is first cut down and rewritten, as it cannot shrink. */
-async function openTables({ path, maxSize, clock, telemetry }: EmbeddedStoreOptions): Promise<Tables> {
+async function openTables({ path, maxSize, clock, telemetry, sharing }: EmbeddedStoreOptions): Promise<Tables> {
   const indexPath = join(path, INDEX_FILE);
   const compactPath = `${indexPath}.compact`;
   const mapSize = Math.ceil(maxSize / 2 / GiB) * GiB;
   await rm(compactPath, { force: true });
   const tables = new Tables(indexPath, mapSize);
-  if (tables.usage().indexBytes <= maxSize * 0.45) return tables;
+  if (sharing?.place || tables.usage().indexBytes <= maxSize * 0.45) return tables;
 
   telemetry.log.info(`shrinking the store's index to fit ${formatSize(maxSize)}`);
   try {
@@ -120,10 +140,15 @@ async function openTables({ path, maxSize, clock, telemetry }: EmbeddedStoreOpti
 }
 
 /** Removes the files that an earlier run left unlisted: uploads that it never finished, and evictions. */
-async function sweep(files: ValueFiles, catalog: Catalog, run: number, signal: AbortSignal): Promise<void> {
+async function sweep(
+  files: ValueFiles,
+  catalog: Catalog,
+  isOver: (run: number) => boolean,
+  signal: AbortSignal,
+): Promise<void> {
   for await (const id of files.ids()) {
     if (signal.aborted) return;
-    if (runOfId(id) !== run && !catalog.hasContents(id)) await files.remove([id]);
+    if (isOver(runOfId(id)) && !catalog.hasContents(id)) await files.remove([id]);
   }
 }
 

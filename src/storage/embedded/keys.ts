@@ -6,15 +6,23 @@ import type { ActionKey } from '../action-cache.ts';
 enum Kind {
   BLOB = 1,
   ACTION_RESULT = 2,
+  RECIPE = 3,
 }
 
 export function blobKey(digest: Digest): Buffer {
   return digestKey(Kind.BLOB, digest);
 }
 
-/** The first and the last key that a blob with this hash could have. */
-export function blobKeyRange(hash: Hash): { start: Buffer; end: Buffer } {
-  return { start: blobKey(withSize(hash, 0)), end: blobKey(withSize(hash, 2 ** 48 - 1)) };
+export function recipeKey(digest: Digest): Buffer {
+  return digestKey(Kind.RECIPE, digest);
+}
+
+/** The first and the last key that a blob with this hash could have: whole, and as a recipe. */
+export function blobKeyRanges(hash: Hash): { start: Buffer; end: Buffer }[] {
+  return [blobKey, recipeKey].map((keyOf) => ({
+    start: keyOf(withSize(hash, 0)),
+    end: keyOf(withSize(hash, 2 ** 48 - 1)),
+  }));
 }
 
 export function sizeInBlobKey(key: Buffer): number {

@@ -4,6 +4,7 @@ import { formatSize, GiB, MiB } from '../../core/units.ts';
 import type { Logger } from '../../telemetry/log.ts';
 import type { Catalog } from './catalog.ts';
 import type { Evictor } from './evictor.ts';
+import type { Claims, Ledger } from './ledger.ts';
 import { FOLDER_BYTES } from './value-files.ts';
 
 /**
@@ -23,6 +24,8 @@ export interface SpaceOptions {
   path: string;
   maxSize: number;
   log: Logger;
+  /** Where other processes write too. */
+  ledger?: Ledger;
 }
 
 /** Keeps what the store takes on disk, uploads in progress included, under its size and inside its disk. */
@@ -30,8 +33,7 @@ export class Space {
   readonly #catalog: Catalog;
   readonly #evictor: Evictor;
   readonly #options: SpaceOptions;
-  #claimed = 0;
-  #claimedInIndex = 0;
+  #own: Claims = { bytes: 0, inIndex: 0 };
 
   constructor(catalog: Catalog, evictor: Evictor, options: SpaceOptions) {
     this.#catalog = catalog;
@@ -47,19 +49,14 @@ export class Space {
   /** Room inside the index, or undefined if the index has had its share. */
   async claimInIndex(bytes: number): Promise<Disposable | undefined> {
     for (;;) {
-      const diskRoom = this.#diskRoom();
+      const [diskRoom, claims] = [this.#diskRoom(), this.#allClaims()];
       const capacity = Math.min(this.#options.maxSize, this.used + diskRoom);
-      if (this.#catalog.usage.liveIndexBytes + this.#claimedInIndex + bytes > capacity * INDEX_SHARE) return undefined;
-      if (this.#admit(bytes, diskRoom)) break;
+      if (this.#catalog.usage.liveIndexBytes + claims.inIndex + bytes > capacity * INDEX_SHARE) return undefined;
+      if (this.#admit(bytes, diskRoom, claims)) break;
       await this.#evictFor(bytes);
     }
-    this.#claimedInIndex += bytes;
-    return {
-      [Symbol.dispose]: () => {
-        this.#claimed -= bytes;
-        this.#claimedInIndex -= bytes;
-      },
-    };
+    this.#claim(0, bytes);
+    return { [Symbol.dispose]: () => this.#claim(-bytes, -bytes) };
   }
 
   /** Space is claimed as bytes arrive, so an upload that only announces a huge size evicts nothing. */
@@ -68,12 +65,10 @@ export class Space {
     let held = 0;
     return {
       grow: async (bytes) => {
-        while (!this.#admit(bytes, this.#diskRoom())) await this.#evictFor(bytes);
+        while (!this.#admit(bytes, this.#diskRoom(), this.#allClaims())) await this.#evictFor(bytes);
         held += bytes;
       },
-      [Symbol.dispose]: () => {
-        this.#claimed -= held;
-      },
+      [Symbol.dispose]: () => this.#claim(-held, 0),
     };
   }
 
@@ -85,16 +80,29 @@ export class Space {
   }
 
   /** Claims `bytes` if they fit now. The index's free pages make no room: one just freed cannot be used at once. */
-  #admit(bytes: number, diskRoom: number): boolean {
+  #admit(bytes: number, diskRoom: number, claims: Claims): boolean {
     const { maxSize, log } = this.#options;
-    const roomLeft = maxSize - this.used - this.#claimed - bytes;
+    const roomLeft = maxSize - this.used - claims.bytes - bytes;
     if (roomLeft < 0 || diskRoom < bytes) return false;
-    this.#claimed += bytes;
+    this.#claim(bytes, 0);
     // Evicting a little ahead of need means that writes seldom wait for it.
     if (roomLeft < Math.min(maxSize / 20, GiB)) {
       this.#evictor.evictBatch().catch((error) => log.error({ err: error }, 'eviction failed'));
     }
     return true;
+  }
+
+  #claim(bytes: number, inIndex: number): void {
+    this.#own = { bytes: this.#own.bytes + bytes, inIndex: this.#own.inIndex + inIndex };
+    this.#options.ledger?.note(this.#own);
+  }
+
+  /** It brings `used` up to date afterwards, so that what another process commits in between counts twice and not never. */
+  #allClaims(): Claims {
+    const others = this.#options.ledger?.others();
+    if (!others) return this.#own;
+    this.#catalog.refresh(true);
+    return { bytes: this.#own.bytes + others.bytes, inIndex: this.#own.inIndex + others.inIndex };
   }
 
   async #evictFor(bytes: number): Promise<void> {
@@ -105,8 +113,9 @@ export class Space {
   /** Refuses a write that would not fit even in an empty store, before the cache is thrown away for it. */
   #checkAttainable(bytes: number): void {
     const { maxSize } = this.#options;
+    const claimed = this.#allClaims().bytes;
     const fileBytes = this.#catalog.usage.fileBytes + this.#evictor.removing;
-    if (maxSize - this.used - this.#claimed + fileBytes < bytes) {
+    if (maxSize - this.used - claimed + fileBytes < bytes) {
       throw this.#full(bytes, `uploads in progress fill the store's ${formatSize(maxSize)} (--max-size)`);
     }
     if (this.#diskRoom() + fileBytes < bytes) throw this.#full(bytes, "the store's disk is full");

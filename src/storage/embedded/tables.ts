@@ -47,6 +47,8 @@ export class Tables {
       // `change` does the batching. The library's own leaves a rejection unhandled when a commit fails.
       eventTurnBatching: false,
     });
+    // A process that was killed may have left a reader behind, for which old pages would be kept.
+    this.#root.readerCheck();
     this.entries = this.#root.openDB('entries', BINARY);
     this.contents = this.#root.openDB('contents', BINARY);
     this.recency = this.#root.openDB('recency', BINARY);
@@ -61,6 +63,11 @@ export class Tables {
     });
     await this.#flush();
     return result as T;
+  }
+
+  /** The library keeps one view of the tables for a turn of the event loop, and for longer if that is busy. */
+  renewView(): void {
+    this.#root.resetReadTxn();
   }
 
   usage(): TableUsage {

@@ -3,6 +3,7 @@ import { forEachConcurrently, inBatches } from '../../core/batches.ts';
 import type { ByteRange } from '../../core/blob.ts';
 import { concat } from '../../core/bytes.ts';
 import { KilnError } from '../../core/errors.ts';
+import { attempt } from '../../core/outcomes.ts';
 import { KiB } from '../../core/units.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
 import type { Catalog, NewEntry } from './catalog.ts';
@@ -33,6 +34,7 @@ export const SMALL_VALUE = 32 * KiB;
 const ENTRY_OVERHEAD = 300;
 const SMALL_BATCH = { maxCount: 2000, maxBytes: 1024 * KiB, sizeOf: ({ data }: KeyValue) => data.length };
 const FILES_AT_ONCE = 8;
+const READS_AT_ONCE = 4;
 const MAX_UNSAVED_USES = 20_000;
 
 /** Thrown by a streamed read of a value that is not there, or that turns out to be damaged. */
@@ -52,9 +54,24 @@ export class Values {
     });
   }
 
-  /** Counts as a use, like every read. */
-  has(key: Buffer): boolean {
-    return this.#parts.catalog.use(key) !== undefined;
+  /** Those of `items` whose keys are not stored. For the others that counts as a use, like every read. */
+  async lacking<Item>(items: readonly Item[], keyOf: (item: Item) => Buffer): Promise<Item[]> {
+    const { catalog } = this.#parts;
+    const look = (): Item[] => {
+      catalog.refresh();
+      return items.filter((item) => !catalog.touch(keyOf(item)));
+    };
+    const found = look();
+    if (!catalog.hasUrgentUses) return this.keepUp().then(() => found);
+    await catalog.saveUses(true).catch(() => {});
+    return look();
+  }
+
+  async remove(key: Buffer): Promise<void> {
+    const entry = this.#parts.catalog.use(key);
+    if (!entry) return;
+    await this.#parts.catalog.remove(key, entry.id);
+    if (entry.fileBytes > 0) await this.#removeFiles([entry.id]);
   }
 
   /** Awaited after many look-ups, it keeps the uses that wait to be saved within a bound. */
@@ -65,18 +82,33 @@ export class Values {
   }
 
   async get(key: Buffer): Promise<Uint8Array | undefined> {
-    const entry = this.#parts.catalog.use(key);
-    if (!entry) return undefined;
-    try {
-      return entry.fileBytes === 0 ? this.#readSmall(key, entry) : await concat(this.#readFile(key, entry));
-    } catch (error) {
-      if (error instanceof DamageError) await this.#discard(key, entry, error);
-      else if (!(error instanceof AbsentError)) throw error;
-      return undefined;
-    }
+    const [value] = await this.getMany([key]);
+    if (value instanceof KilnError) throw value;
+    return value;
+  }
+
+  /** Small values are read at once, with no promise each. */
+  async getMany(keys: readonly Buffer[]): Promise<(Uint8Array | undefined | KilnError)[]> {
+    const { catalog } = this.#parts;
+    catalog.refresh();
+    const others: [place: number, key: Buffer][] = [];
+    const values = keys.map((key, place): Uint8Array | undefined | KilnError => {
+      const entry = catalog.use(key);
+      const small = entry?.fileBytes === 0 ? attempt(() => this.#readSmall(key, entry)) : undefined;
+      if (small instanceof Uint8Array) return small;
+      return void (entry && others.push([place, key]));
+    });
+    if (others.length === 0) return values;
+    await forEachConcurrently(others, READS_AT_ONCE, async ([place, key]) => {
+      values[place] = await concat(this.read(key)).catch((error) =>
+        error instanceof AbsentError ? undefined : KilnError.from(error),
+      );
+    });
+    return values;
   }
 
   async *read(key: Buffer, range?: ByteRange): AsyncGenerator<Uint8Array> {
+    this.#parts.catalog.refresh();
     const entry = this.#parts.catalog.use(key);
     if (!entry) throw new AbsentError();
     try {
@@ -159,6 +191,7 @@ export class Values {
     await using file = await this.#parts.files.open(entry.id);
     if (file)
       return yield* readChecked(file, { key, size: entry.size, checksums }, range ?? { start: 0, end: entry.size });
+    this.#parts.catalog.refresh();
     if (this.#parts.catalog.use(key)?.id === entry.id) throw new DamageError('its file is gone');
     // It was evicted or replaced while the file was being opened.
     yield* this.read(key, range);

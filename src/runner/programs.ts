@@ -1,1 +1,0 @@
-export { supervise } from '../worker/programs.ts';
