@@ -40,7 +40,7 @@ for (let round = 0; round < ROUNDS; round++) {
   resumed.push(await run(round, /resumed the snapshot.*\(0 packages loaded.*1 process: 1 internal/s));
 }
 for (let round = 0; round < ROUNDS; round++) {
-  appendFileSync(join(cwd, `p${PACKAGES - 1}/s0.txt`), `edit ${round}\n`);
+  appendFileSync(join(cwd, 'p199/s0.txt'), `edit ${round}\n`);
   edited.push(await run('filling', /resumed the snapshot.*\(0 packages loaded/s));
 }
 await server.stop();

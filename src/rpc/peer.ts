@@ -10,7 +10,10 @@ export interface Peer {
   readonly certifiedName?: string;
 }
 
-export function peerOf(socket: Partial<TLSSocket>, isUnix: boolean): Peer {
+export function peerOf(
+  socket: Partial<Pick<TLSSocket, 'authorized' | 'getPeerCertificate' | 'remoteAddress'>>,
+  isUnix: boolean,
+): Peer {
   const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
   // A TCP connection that has just broken has no address.
   const address = isUnix ? 'unix' : (socket.remoteAddress ?? '');
