@@ -86,10 +86,11 @@ export class MessageReader {
     }
   }
 
+  /** Workers know this refusal by the words `larger than max`, which are gRPC's own. */
   #tooLarge(size: string): KilnError {
     return new KilnError(
       Code.RESOURCE_EXHAUSTED,
-      `a message is larger than the ${this.#maxSize} bytes that are allowed (${size})`,
+      `received a message larger than max (${size}; the limit is ${this.#maxSize})`,
     );
   }
 }

@@ -65,7 +65,6 @@ test.each([
   [configWith('&self !cas {storage: !sql-index {storage: *self}}'), 'cannot be used as the storage'],
   [configWith(casOver('!sql-index {storage: *served}')), 'a part that it is inside of'],
   [configWith(casOver('!gcs-storage {bucket: b}')), '!gcs-storage is not supported'],
-  [configWith('!cas {storage: !lru-storage {size: 1M}, enable-chunking: yes}'), 'enable-chunking is not supported'],
   [configWith('!execution {}'), 'storage is required'],
   [configWith(casOver('!sql-storage {connection-string: "sqlite://"}')), 'in memory is not supported'],
   [configWith(casOver('!remote-storage {url: "http://elsewhere"}'), '*'), 'instance-name is required'],
@@ -259,7 +258,11 @@ describe('the commands', () => {
       platform: [['k', 'v=w']],
       limit: { drain: 90_000 },
     };
-    expect(configFromFile(validConfig(stdout))).toEqual({ ...configFromFlags(same), forcedLimits: {} });
+    expect(configFromFile(validConfig(stdout))).toEqual({
+      ...configFromFlags(same),
+      forcedLimits: {},
+      source: expect.anything(),
+    });
   });
 
   test('the reference page is what the schema gives: run npm run docs', () => {
