@@ -32,8 +32,7 @@ export function blobResources(
       call.visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
       let [code, sent] = [Code.CANCELLED, 0];
       try {
-        const chunks = stores(instance).read(digest, { range, signal: call.signal });
-        for await (const chunk of compressed ? compressStream(chunks) : chunks) {
+        for await (const chunk of readAsNamed(stores(instance), resource, range, call.signal)) {
           sent += chunk.length;
           yield chunk;
         }
@@ -75,6 +74,17 @@ export function blobResources(
       return { committedSize: Math.max(0, Math.min(received, size - 1)), complete: false };
     },
   };
+}
+
+function readAsNamed(
+  store: BlobStore,
+  { digest, compressed }: BlobResource,
+  range: ByteRange,
+  signal: AbortSignal,
+): AsyncIterable<Uint8Array> {
+  if (compressed && range.start === 0 && store.readZstd) return store.readZstd(digest, signal);
+  const chunks = store.read(digest, { range, signal });
+  return compressed ? compressStream(chunks) : chunks;
 }
 
 function rangeOf({ readOffset, readLimit }: ReadRequest, { digest, compressed }: BlobResource): ByteRange {

@@ -19,11 +19,11 @@ export async function writeFully(file: FileHandle, data: Uint8Array): Promise<vo
   for (let at = 0; at < data.length; ) at += (await file.write(data, at)).bytesWritten;
 }
 
-/** Up to `length` bytes from `position`; fewer only at the end of the file. */
 export function writeAtSync(fd: number, position: number, data: Uint8Array): void {
   for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
 }
 
+/** Up to `length` bytes from `position`; fewer only at the end of the file. */
 export async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
   const buffer = Buffer.allocUnsafe(length);
   let filled = 0;

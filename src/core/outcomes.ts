@@ -22,3 +22,9 @@ export async function applyToSucceeded<T, Answer>(
   const answers = (await step(succeeded(items))).values();
   return items.map((item) => (item instanceof KilnError ? item : (answers.next().value as Answer)));
 }
+
+/** Its failure counts only for whoever awaits it. */
+export function awaitedLater<T>(work: Promise<T>): Promise<T> {
+  work.catch(() => {});
+  return work;
+}

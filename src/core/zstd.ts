@@ -12,6 +12,7 @@ const NOTHING = new Uint8Array(0);
 class ContextPool<T extends zstd.CCtx | zstd.DCtx> {
   readonly #spare: T[] = [];
   readonly #create: () => T;
+  lent = 0;
 
   constructor(create: () => T) {
     this.#create = create;
@@ -19,9 +20,11 @@ class ContextPool<T extends zstd.CCtx | zstd.DCtx> {
 
   borrow(): { context: T } & Disposable {
     const context = this.#spare.pop() ?? this.#create();
+    this.lent++;
     return {
       context,
       [Symbol.dispose]: () => {
+        this.lent--;
         context.reset(zstd.ResetDirective.sessionOnly);
         if (this.#spare.length < SPARE_CONTEXTS) this.#spare.push(context);
       },
@@ -38,17 +41,25 @@ export function compress(data: Uint8Array): Uint8Array {
   return frame.subarray(0, compressor.compress(frame, data, LEVEL));
 }
 
-const compressors = new ContextPool(() => {
-  const context = new zstd.CCtx();
-  context.setParameter(zstd.CParameter.compressionLevel, LEVEL);
-  return context;
-});
+function compressorPool(windowLog: number): ContextPool<zstd.CCtx> {
+  return new ContextPool(() => {
+    const context = new zstd.CCtx();
+    context.setParameter(zstd.CParameter.compressionLevel, LEVEL);
+    context.setParameter(zstd.CParameter.windowLog, windowLog);
+    return context;
+  });
+}
+
+const compressors = compressorPool(19);
+/** A stream keeps its context while its reader dawdles. In a crowd it gets one that is small, and compresses less. */
+const leanCompressors = compressorPool(13);
+const CROWD = 32;
 
 /** One frame that holds all of `chunks`; some clients stop reading at the end of the first. */
 export async function* compressStream(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
 ): AsyncGenerator<Uint8Array> {
-  using lease = compressors.borrow();
+  using lease = (compressors.lent < CROWD ? compressors : leanCompressors).borrow();
   function* feed(data: Uint8Array, directive: zstd.EndDirective): Generator<Uint8Array> {
     let input = data;
     let unflushed = 0;

@@ -24,6 +24,7 @@ export function selfManaged(store: BlobStore, name: string, maxBlobSize = Number
   return {
     maxBlobSize,
     chunking: store.chunking,
+    readZstd: store.readZstd,
     findMissing: (digests, signal) => store.findMissing(digests, signal),
     read: (digest, options) => store.read(digest, options),
     readMany: (digests, signal) => store.readMany(digests, signal),

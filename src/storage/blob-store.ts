@@ -27,6 +27,9 @@ export interface ReadOptions {
 export interface BlobStore {
   readonly chunking?: Chunking;
 
+  /** All of a blob as one zstd frame, from a store that may have it so already. */
+  readonly readZstd?: (digest: Digest, signal?: AbortSignal) => AsyncIterable<Uint8Array>;
+
   /** Those of `digests` that are not stored, in their order. */
   findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]>;
 

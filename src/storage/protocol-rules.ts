@@ -2,6 +2,7 @@ import { type Blob, type BlobStream, blobTooLarge } from '../core/blob.ts';
 import { concat } from '../core/bytes.ts';
 import type { Chunking } from '../core/chunking.ts';
 import { type Digest, isEmptyDigest } from '../core/digest.ts';
+import { compressStream } from '../core/zstd.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-store.ts';
 
 const NO_BYTES = new Uint8Array(0);
@@ -12,13 +13,16 @@ const NO_BYTES = new Uint8Array(0);
  */
 export class ProtocolRules implements BlobStore {
   readonly chunking: Chunking | undefined;
+  readonly readZstd: BlobStore['readZstd'];
   readonly #store: BlobStore;
   readonly #maxBlobSize: number;
 
   constructor(store: BlobStore, maxBlobSize = Number.POSITIVE_INFINITY) {
     this.#store = store;
     this.#maxBlobSize = maxBlobSize;
-    const { chunking } = store;
+    const { chunking, readZstd } = store;
+    this.readZstd =
+      readZstd && ((digest, signal) => (isEmptyDigest(digest) ? compressStream([]) : readZstd(digest, signal)));
     this.chunking = chunking && {
       params: () => chunking.params(),
       split: async (digest, signal) => (isEmptyDigest(digest) ? [] : chunking.split(digest, signal)),

@@ -6,6 +6,7 @@ import { streamOf, verifyStream } from '../../src/core/blob.ts';
 import { concat } from '../../src/core/bytes.ts';
 import { Code } from '../../src/core/errors.ts';
 import { HOUR, KiB, MINUTE, MiB } from '../../src/core/units.ts';
+import { decompress } from '../../src/core/zstd.ts';
 import { writeAll } from '../../src/storage/blob-store.ts';
 import { openEmbeddedStore } from '../../src/storage/embedded/embedded-store.ts';
 import { createTelemetry } from '../../src/telemetry/telemetry.ts';
@@ -138,6 +139,55 @@ describe('a restart', () => {
     const before = snapshotOf(path);
     await expect(open({ path })).rejects.toThrow('a newer Kiln wrote it');
     expect(snapshotOf(path)).toEqual(before);
+  });
+});
+
+test.each([1, 20, 300])('any range is read right while %i other reads are in progress', async (count) => {
+  const store = await open();
+  const [{ digest, data }] = await store.fill(1, 3 * MiB + 70_001);
+  const others = Array.from({ length: count }, () => store.blobs.read(digest)[Symbol.asyncIterator]());
+  thisTest.defer(() => Promise.all(others.map((other) => other.return())));
+  await Promise.all(others.map((other) => other.next()));
+  const place = fc.oneof(fc.nat(data.length), fc.constantFrom(0, 256 * KiB, data.length));
+  const property = fc.asyncProperty(place, place, async (a, b) => {
+    const range = { start: Math.min(a, b), end: Math.max(a, b) };
+    expectBytes(await concat(store.blobs.read(digest, { range })), data.subarray(range.start, range.end));
+  });
+  await fc.assert(property, { seed: 1, numRuns: 30 });
+  flipByte(fileOf(store.path, { data }), 2 * MiB + 5);
+  await expect(concat(store.blobs.read(digest))).rejects.toEqual(failure(Code.NOT_FOUND));
+});
+
+describe('a zstd copy', () => {
+  async function withCopy() {
+    const store = await open({ maxSize: 32 * MiB });
+    const text = blob(Buffer.from(blob(MiB).data.toString('hex')));
+    const read = async () => decompress(await concat(store.blobs.readZstd(text.digest)), 2 * MiB);
+    await store.put(text);
+    const [original] = filesUnder(join(store.path, 'files'));
+    for (const _ of [1, 2]) expectBytes(await read(), text.data);
+    await expect.poll(() => store.usage().entries).toBe(2);
+    const copy = filesUnder(join(store.path, 'files')).find((path) => path !== original);
+    return { store, text, read, original, copy };
+  }
+
+  test('is made after two reads, is what is sent from then on, and counts only while its blob is there', async () => {
+    const { store, text, read, original, copy } = await withCopy();
+    flipByte(original, 5);
+    expectBytes(await concat(store.blobs.readZstd(text.digest)), readFileSync(copy));
+    expectBytes(await read(), text.data);
+    await expect(concat(store.blobs.read(text.digest))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(read()).rejects.toEqual(failure(Code.NOT_FOUND));
+  });
+
+  test('that is damaged costs at most a retry, and is no miss', async () => {
+    const early = await withCopy();
+    flipByte(early.copy, 5);
+    expectBytes(await early.read(), early.text.data);
+    const late = await withCopy();
+    flipByte(late.copy, 600 * KiB);
+    await expect(late.read()).rejects.toEqual(failure(Code.UNAVAILABLE, 'read it again'));
+    expectBytes(await late.read(), late.text.data);
   });
 });
 

@@ -44,6 +44,7 @@ export class Catalog {
 
   readonly #isShared: boolean;
   #summarizedAt = 0;
+  #lookedAt = 0;
   /** Set by a use of what another process, which knows nothing of that use, might soon evict. */
   hasUrgentUses = false;
 
@@ -63,8 +64,9 @@ export class Catalog {
     return this.#used.size;
   }
 
-  /** From here on, look-ups see what other processes have committed. With `exactly`, so does `usage`. */
+  /** Comes before each run of look-ups, which then see what other processes have committed. With `exactly`, so does `usage`. */
   refresh(exactly = false): void {
+    this.#lookedAt = this.#now();
     if (!this.#isShared) return;
     this.#tables.renewView();
     if (exactly || performance.now() - this.#summarizedAt > SUMMARY_LIFETIME) this.#summary = undefined;
@@ -174,7 +176,7 @@ export class Catalog {
   #noteUse(key: Buffer, stamp: number): boolean {
     if (this.#leaving.size > 0 && this.#leaving.has(key.toString('latin1'))) return false;
     // An entry among the newest hundredth, by time, is far from eviction; renewing it would only cost a write.
-    const now = this.#now();
+    const now = this.#lookedAt;
     const span = now - this.#summarize().oldestStamp;
     if (now - stamp < Math.min(COARSEST_RENEWAL, span / 100)) return true;
     const name = key.toString('latin1');

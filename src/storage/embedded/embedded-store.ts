@@ -22,6 +22,7 @@ import { INDEX_SHARE, Space } from './space.ts';
 import { Tables } from './tables.ts';
 import { ValueFiles } from './value-files.ts';
 import { Values } from './values.ts';
+import { ZstdCopies } from './zstd-copies.ts';
 
 export interface EmbeddedStoreOptions extends EvictorOptions {
   path: string;
@@ -39,7 +40,8 @@ export interface EmbeddedStore extends AsyncDisposable {
 export const MIN_STORE_SIZE = 16 * MiB;
 const FORMAT = { kind: 'store', version: 1 };
 const INDEX_FILE = 'index.mdb';
-const SPLIT_SHARE = 1 / 10;
+/** The largest blob that may be there twice: while it is split, or with a zstd copy. */
+const DOUBLED_SHARE = 1 / 10;
 const UPKEEP_INTERVAL = SECOND;
 
 /** Opens at once, whatever the store's size: what needs a scan happens behind the first requests. */
@@ -90,13 +92,14 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   const blobs: ChunkedBlobs = new ChunkedBlobs({
     whole: new EmbeddedBlobStore(values),
     values,
-    maxSplitSize: maxSize * SPLIT_SHARE,
+    maxSplitSize: maxSize * DOUBLED_SHARE,
     onStoredWhole: deduplicator.add,
   });
+  const copies = teardown.use(new ZstdCopies({ blobs, values, maxBlobSize: maxSize * DOUBLED_SHARE, log }));
 
   const opened = teardown.move();
   return {
-    blobs,
+    blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),
     actionCache: new EmbeddedActionCache(values),
     async sizeOf(hash) {
       catalog.refresh();

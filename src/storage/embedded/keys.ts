@@ -7,6 +7,7 @@ enum Kind {
   BLOB = 1,
   ACTION_RESULT = 2,
   RECIPE = 3,
+  ZSTD_COPY = 4,
 }
 
 export function blobKey(digest: Digest): Buffer {
@@ -15,6 +16,10 @@ export function blobKey(digest: Digest): Buffer {
 
 export function recipeKey(digest: Digest): Buffer {
   return digestKey(Kind.RECIPE, digest);
+}
+
+export function zstdKey(digest: Digest): Buffer {
+  return digestKey(Kind.ZSTD_COPY, digest);
 }
 
 /** The first and the last key that a blob with this hash could have: whole, and as a recipe. */

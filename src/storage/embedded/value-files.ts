@@ -1,15 +1,18 @@
 import { type FileHandle, mkdir, open, opendir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { forEachConcurrently } from '../../core/batches.ts';
-import type { ByteRange } from '../../core/blob.ts';
-import { inBlocks } from '../../core/bytes.ts';
+import { inBlocks, slices } from '../../core/bytes.ts';
 import { hasErrno } from '../../core/errors.ts';
-import { readAt, syncFolder, writeFully } from '../../core/files.ts';
+import { syncFolder, writeFully } from '../../core/files.ts';
+import { awaitedLater } from '../../core/outcomes.ts';
 import { KiB } from '../../core/units.ts';
-import { BLOCK_SIZE, CHECKSUM_SIZE, checkBlock, checksum } from './checksums.ts';
+import { BLOCK_SIZE, CHECKSUM_SIZE, checksum } from './checksums.ts';
 import { ID_PATTERN } from './entry.ts';
 
 const DISK_BLOCK = 4 * KiB;
+/** What a large file is written in. */
+const RUN_SIZE = 4 * BLOCK_SIZE;
+const SYNC_INTERVAL = 16 * RUN_SIZE;
 const NAME_BYTES = 64;
 const SHARDS = Array.from({ length: 256 }, (_, shard) => shard.toString(16).padStart(2, '0'));
 
@@ -19,6 +22,7 @@ export const FOLDER_BYTES = (SHARDS.length + 2) * DISK_BLOCK;
 export interface FileDraft {
   readonly id: string;
   readonly key: Buffer;
+  readonly expectedSize: number;
   readonly chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
   /** Called before each write with the disk space that it will take. */
   readonly makeRoom: (bytes: number) => Promise<void>;
@@ -48,17 +52,22 @@ export class ValueFiles {
   }
 
   /** Resolves when the file is on disk. After a failure the caller removes it. */
-  async write({ id, key, chunks, makeRoom }: FileDraft): Promise<WrittenFile> {
+  async write({ id, key, expectedSize, chunks, makeRoom }: FileDraft): Promise<WrittenFile> {
     const path = this.#path(id);
     await using file = await open(path, 'wx');
     const sums: number[] = [];
     let size = 0;
-    for await (const block of inBlocks(chunks, BLOCK_SIZE)) {
-      await makeRoom(wholeBlocks(block.length));
-      sums.push(checksum(key, block));
-      await writeFully(file, block);
-      size += block.length;
+    let [writing, syncing] = [Promise.resolve(), Promise.resolve()];
+    // The disk works while the next bytes are received and hashed, so that little is left to sync at the end.
+    for await (const run of inBlocks(chunks, expectedSize > 4 * RUN_SIZE ? RUN_SIZE : BLOCK_SIZE)) {
+      await makeRoom(wholeBlocks(run.length));
+      for (const block of slices(run, BLOCK_SIZE)) sums.push(checksum(key, block));
+      await writing;
+      if (size > 0 && size % SYNC_INTERVAL === 0) syncing = awaitedLater(syncing.then(() => file.datasync()));
+      writing = awaitedLater(writeFully(file, run));
+      size += run.length;
     }
+    await Promise.all([writing, syncing]);
     await Promise.all([file.datasync(), syncFolder(dirname(path))]);
     const checksums = Buffer.allocUnsafe(sums.length * CHECKSUM_SIZE);
     for (const [index, sum] of sums.entries()) checksums.writeUInt32BE(sum, index * CHECKSUM_SIZE);
@@ -91,28 +100,6 @@ export class ValueFiles {
 
   #path(id: string): string {
     return `${this.#root}/${id.slice(-2)}/${id}`;
-  }
-}
-
-export interface StoredFile {
-  readonly key: Buffer;
-  readonly size: number;
-  readonly checksums: Buffer;
-}
-
-/** A range of a value's file. Each block is checked before any of it is yielded. */
-export async function* readChecked(
-  file: FileHandle,
-  { key, size, checksums }: StoredFile,
-  { start, end }: ByteRange,
-): AsyncGenerator<Buffer> {
-  for (let at = start; at < end; ) {
-    const index = Math.floor(at / BLOCK_SIZE);
-    const blockStart = index * BLOCK_SIZE;
-    const block = await readAt(file, blockStart, Math.min(BLOCK_SIZE, size - blockStart));
-    checkBlock(key, block, checksums, index);
-    yield block.subarray(at - blockStart, end - blockStart);
-    at = blockStart + BLOCK_SIZE;
   }
 }
 

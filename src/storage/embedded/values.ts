@@ -7,11 +7,12 @@ import { attempt } from '../../core/outcomes.ts';
 import { KiB } from '../../core/units.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
 import type { Catalog, NewEntry } from './catalog.ts';
+import { readChecked } from './checked-reads.ts';
 import { CHECKSUM_SIZE, DamageError, seal, unseal } from './checksums.ts';
 import { storedSize } from './contents.ts';
 import { type Entry, formatId } from './entry.ts';
 import type { Space } from './space.ts';
-import { readChecked, type ValueFiles } from './value-files.ts';
+import type { ValueFiles } from './value-files.ts';
 
 export interface KeyValue {
   readonly key: Buffer;
@@ -68,6 +69,7 @@ export class Values {
   }
 
   async remove(key: Buffer): Promise<void> {
+    this.#parts.catalog.refresh();
     const entry = this.#parts.catalog.use(key);
     if (!entry) return;
     await this.#parts.catalog.remove(key, entry.id);
@@ -153,7 +155,7 @@ export class Values {
     using claim = space.claimForFile(size);
     const id = this.#nextId();
     try {
-      const { checksums, ...sizes } = await files.write({ id, key, chunks, makeRoom: claim.grow });
+      const { checksums, ...sizes } = await files.write({ id, key, expectedSize: size, chunks, makeRoom: claim.grow });
       await this.#insert([{ key, id, contents: checksums, ...sizes }]);
     } catch (error) {
       await this.#removeFiles([id]);
