@@ -53,11 +53,12 @@ async function downloader(target, size, zstd) {
   };
   let varies = false;
   return async () => {
-    const { sum, pieces } = await fetch(varies || good.size === 0);
+    const keeps = varies || good.size === 0;
+    const { sum, pieces } = await fetch(keeps);
     if (good.has(sum)) return;
     // This server cuts its messages differently each time, so from now on each answer is kept to be checked.
     varies ||= good.size > 0;
-    if (pieces.length === 0 && varies) return;
+    if (!keeps) return;
     const data = Buffer.concat(
       [...messagesIn(Buffer.concat(pieces))].map((message) => fromBinary(read.output, message).data),
     );

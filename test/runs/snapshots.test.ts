@@ -1,8 +1,9 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { MiB } from '../../src/core/units.ts';
 import { blob } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
@@ -196,8 +197,21 @@ describeWith(['snapshots'], 'a snapshot', () => {
     expect(run).toMatchObject({
       code: 0,
       stdout: 'one\n',
-      stderr: expect.stringContaining('the warm workspace failed'),
+      stderr: expect.stringMatching(/the warm workspace failed.*starting cold/s),
     });
+  });
+
+  test('has all that was written, though another mount namespace holds its disk', async () => {
+    const [server, repo, sleep] = [await testServer(), repository(), longSleep()];
+    await runnerProcess(server, SNAPSHOTTED);
+    const first = remote(server, repo, '--script', `${sleep.command} || echo kept >~/note`);
+    await expect.poll(sleep.isRunning).toBe(true);
+    const holder = spawn('unshare', ['--mount', '--propagation=private', 'sh', '-c', 'echo; exec sleep 100']);
+    onTestFinished(() => holder.kill());
+    await once(holder.stdout, 'data');
+    process.kill(processTable().find(({ args }) => args === sleep.command).pid);
+    await saved(server, await first);
+    expect(await remote(server, repo, '--script', 'cat ~/note')).toMatchObject({ code: 0, stdout: 'kept\n' });
   });
 
   test("a killed runner's mounts, loop devices and processes are gone once it has started again", async () => {

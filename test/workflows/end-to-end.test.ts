@@ -63,6 +63,10 @@ describeWith(['snapshots', 'bazel', 'chromium'], 'from a push to a commit status
     const failed = await hub.until(commit, 'Test', 'failure');
     expect(failed.description).toMatch(/^Failed with exit code 3 /);
 
+    expect(await (await fetch(`${server.httpUrl}/api/builds/${failed.id}/log`)).text()).toContain(
+      'resumed the snapshot',
+    );
+
     const page = await open(server, failed.target_url);
     await expectText(page.getByRole('region', { name: 'About this run' })).toContain(
       `Resumed the snapshot ${first.id.slice(0, 8)} of main`,

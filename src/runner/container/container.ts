@@ -85,7 +85,10 @@ export class Container implements AsyncDisposable {
 
   /** After this, `disk` has all that was written. */
   async unmount(): Promise<void> {
-    await this.#run('umount', this.#path('rootfs'), this.#path('disk'));
+    await this.#run('umount', this.#path('rootfs'));
+    // Unmounting writes nothing back while another mount namespace has a copy, as any container does while it starts.
+    await this.#run('sync', '--file-system', this.#path('disk'));
+    await this.#run('umount', this.#path('disk'));
     await this.#run('sync', this.#path('fuse/disk'));
   }
 
