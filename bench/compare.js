@@ -4,6 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { createHistogram } from 'node:perf_hooks';
 import { parseArgs } from 'node:util';
 import { MiB, parseSize } from '../dist/core/units.js';
+import { keepHeapHeadroom } from '../dist/server/heap.js';
 import { jobs } from './job-load.js';
 import { largeLoads } from './large-loads.js';
 import { median } from './server.js';
@@ -74,6 +75,7 @@ function rowOf(name, target, { unit }, turns, firstRate) {
   return { rate, text: `| ${cells.join(' | ')} |` };
 }
 
+keepHeapHeadroom();
 const targets = await Target.all(flags.server);
 const loads = Object.entries({ ...SMALL_LOADS, ...largeLoads(parseSize(flags.large)), jobs });
 console.log('| Load | Server | Rate | First is | p50 ms | p99 ms | CPU µs each | Peak MiB | Generator cores |');

@@ -1,7 +1,7 @@
 import { createHash, randomBytes, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { crc32 } from 'node:zlib';
 import { fromBinary } from '@bufbuild/protobuf';
+import { crc32 } from '@node-rs/crc32';
 import { slices } from '../dist/core/bytes.js';
 import { MiB } from '../dist/core/units.js';
 import { compress, decompress } from '../dist/core/zstd.js';
@@ -47,7 +47,7 @@ async function downloader(target, size, zstd) {
     let sum = 0;
     await target.call(read, request, (data) => {
       if (data.length > 0) sum = crc32(data, sum);
-      if (keeps) pieces.push(data);
+      if (keeps) pieces.push(Buffer.from(data));
     });
     return { sum, pieces };
   };

@@ -10,6 +10,8 @@ const [END_STREAM, ACK, END_HEADERS] = [1, 1, 4];
 const [INITIAL_WINDOW_SIZE, MAX_FRAME_SIZE] = [4, 5];
 const FIRST_WINDOW = 65_535;
 const OWN_WINDOW = 2 ** 30;
+/** Every socket reads into this, so whoever keeps bytes copies them. */
+const INBOX = Buffer.alloc(2 ** 19);
 
 export class WireClient {
   #socket;
@@ -24,7 +26,8 @@ export class WireClient {
   /** `address` is `HOST:PORT`. A small `window` makes a slow reader, since none of it is ever given back. */
   constructor(address, { window = OWN_WINDOW } = {}) {
     const { hostname: host, port } = new URL(`http://${address}`);
-    this.#socket = connect({ host, port, noDelay: true }).on('data', (data) => this.#read(data));
+    const callback = (length) => void this.#read(INBOX.subarray(0, length));
+    this.#socket = connect({ host, port, noDelay: true, onread: { buffer: INBOX, callback } });
     this.#socket
       .on('error', (error) => this.#failAll(error))
       .on('close', () => this.#failAll(new Error('the connection closed')));
@@ -33,7 +36,7 @@ export class WireClient {
     this.#frame(WINDOW_UPDATE, 0, 0, uint32(OWN_WINDOW));
   }
 
-  /** Sends `parts`, which are framed messages. `onData` gets the answer's bytes as they come. */
+  /** Sends `parts`, which are framed messages. `onData` is lent the answer's bytes as they come. */
   call(headers, parts, onData) {
     return new Promise((resolve, reject) => {
       const stream = { id: this.#nextId, parts: [...parts], window: this.#peer.streamWindow, onData, resolve, reject };
@@ -48,7 +51,7 @@ export class WireClient {
   /** Resolves to the last message of the answer, or to nothing if the server refused. */
   async ask(headers, parts) {
     const pieces = [];
-    await this.call(headers, parts, (data) => pieces.push(data));
+    await this.call(headers, parts, (data) => pieces.push(Buffer.from(data)));
     return [...messagesIn(pieces.length === 1 ? pieces[0] : Buffer.concat(pieces))].at(-1);
   }
 
@@ -98,7 +101,7 @@ export class WireClient {
       data = data.subarray(taken.length);
       this.#unread = this.#takeFrames(Buffer.concat([this.#unread, taken]));
     }
-    if (data.length > 0) this.#unread = this.#takeFrames(data);
+    if (data.length > 0) this.#unread = Buffer.from(this.#takeFrames(data));
   }
 
   /** Returns what is left. */
@@ -125,7 +128,7 @@ export class WireClient {
       if (id === 0 || stream) (stream ?? this.#peer).window += payload.readUInt32BE();
       this.#send();
     } else if (type === SETTINGS && !(flags & ACK)) this.#applySettings(payload);
-    else if (type === PING && !(flags & ACK)) this.#frame(PING, ACK, 0, payload);
+    else if (type === PING && !(flags & ACK)) this.#frame(PING, ACK, 0, Buffer.from(payload));
     else if (type === GOAWAY) this.#failAll(new Error('the server ended the connection'));
     if (!stream || !(type === RST_STREAM || (type <= HEADERS && flags & END_STREAM))) return;
     this.#streams.delete(id);

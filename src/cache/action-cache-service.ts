@@ -25,12 +25,11 @@ export function actionCacheService(
       const report = witness.bind(null, call, instance);
       let withheld: Withheld | undefined;
       const key = { instance, digest, onWithheld: (why: Withheld) => (withheld = why) };
-      const found = await actionCache.get(key, call.signal).catch(failing(report, kind, [digest]));
+      const found = await actionCache.get(key, call.lentSignal).catch(failing(report, kind, [digest]));
       report([{ kind, digest, code: found ? Code.OK : Code.NOT_FOUND, result: found, withheld }]);
       if (!found) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
       const result = withoutOrigin(found);
-      if (blobs) await inlineRequested(blobs, result, digest.fn, request);
-      return result;
+      return blobs ? inlineRequested(blobs, result, digest.fn, request) : result;
     },
 
     async updateActionResult(request, call) {
@@ -41,7 +40,7 @@ export function actionCacheService(
       const report = witness.bind(null, call, key.instance);
       const entry = withOrigin(result, { caller: call.visit.caller, invocation: call.invocation, at: clock.now() });
       await caches(key.instance)
-        .actionCache.put(key, entry, call.signal)
+        .actionCache.put(key, entry, call.lentSignal)
         .catch(failing(report, kind, [key.digest]));
       report([{ kind, digest: key.digest, code: Code.OK, sent: call.visit.bytesIn, result }]);
       return result;

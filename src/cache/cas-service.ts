@@ -5,6 +5,7 @@ import type { Chunking } from '../core/chunking.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import { type DigestFunction, parseDigestFunction } from '../core/digest-function.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
+import { freeze } from '../core/frozen.ts';
 import type { Instances } from '../core/instances.ts';
 import { applyToSucceeded, attempt, succeeded } from '../core/outcomes.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
@@ -38,7 +39,7 @@ interface Target {
   readonly report: (requests: CacheRequest[]) => void;
 }
 
-const OK = create(StatusSchema);
+const OK = freeze(create(StatusSchema));
 
 export function casService(
   stores: Instances<BlobStore>,
@@ -57,9 +58,11 @@ export function casService(
   return defineService(ContentAddressableStorage, {
     async findMissingBlobs(request, call) {
       const { store, fn, report } = target(request, call);
-      const digests = request.blobDigests.map((digest, index) => parseDigest(digest, `blob_digests[${index}]`, fn));
+      const digests = request.blobDigests.map((digest, index) =>
+        parseDigest(digest, () => `blob_digests[${index}]`, fn),
+      );
       const kind = RequestKind.FIND_MISSING;
-      const missing = await store.findMissing(digests, call.signal).catch(failing(report, kind, [undefined]));
+      const missing = await store.findMissing(digests, call.lentSignal).catch(failing(report, kind, [undefined]));
       report([{ kind, digest: undefined, code: Code.OK, asked: digests.length, sent: missing.length }]);
       tally(digests.length - missing.length, missing.length);
       return { missingBlobDigests: missing.map(toDigestMessage) };
@@ -77,7 +80,7 @@ export function casService(
       const blobs = items.map((parsed) => (parsed instanceof KilnError ? parsed : attempt(() => unpack(parsed))));
       const kind = RequestKind.WRITE_BLOB;
       const named = items.map((parsed) => (parsed instanceof KilnError ? undefined : parsed.digest));
-      const outcomes = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.signal)).catch(
+      const outcomes = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.lentSignal)).catch(
         failing(report, kind, named),
       );
       report(
@@ -105,7 +108,7 @@ export function casService(
       const kind = RequestKind.READ_BLOB;
       const named = digests.map((digest) => (digest instanceof KilnError ? undefined : digest));
       const outcomes = await applyToSucceeded(digests, async (valid) =>
-        zip(valid, await store.readMany(valid, call.signal)).map(
+        zip(valid, await store.readMany(valid, call.lentSignal)).map(
           ([digest, outcome]) => outcome ?? blobNotFound(digest),
         ),
       ).catch(failing(report, kind, named));

@@ -58,21 +58,22 @@ export function wantsInlining(request: InlineRequest): boolean {
   return request.inlineStdout || request.inlineStderr || request.inlineOutputFiles.length > 0;
 }
 
-/** Fills in, in place, as much of what was asked for as fits the reply. It is only a hint, so it never fails. */
+/** The result with as much of what was asked for as fits the reply. That is only a hint, so it never fails. */
 export async function inlineRequested(
   store: BlobStore,
-  result: ActionResult,
+  given: ActionResult,
   fn: DigestFunction,
   request: InlineRequest,
-): Promise<void> {
-  if (!wantsInlining(request)) return;
+): Promise<ActionResult> {
+  if (!wantsInlining(request)) return given;
   const paths = new Set(request.inlineOutputFiles);
-  const wanted = slotsOf(result).filter((slot) => slot.isRequested(request, paths) && slot.digest?.sizeBytes);
-  if (wanted.length === 0) return;
+  const isWanted = (slot: Slot): boolean => slot.isRequested(request, paths) && Boolean(slot.digest?.sizeBytes);
+  if (!slotsOf(given).some(isWanted)) return given;
 
+  const result = clone(ActionResultSchema, given);
   let budget = REPLY_BUDGET - toBinary(ActionResultSchema, result).length;
   const chosen: { slot: Slot; digest: Digest }[] = [];
-  for (const slot of wanted) {
+  for (const slot of slotsOf(result).filter(isWanted)) {
     const digest = parseDigest(slot.digest, slot.field, fn);
     if (digest.size + FIELD_OVERHEAD > budget) continue;
     budget -= digest.size + FIELD_OVERHEAD;
@@ -82,6 +83,7 @@ export async function inlineRequested(
   for (const [{ slot, digest }, bytes] of zip(chosen, outcomes)) {
     if (bytes instanceof Uint8Array) slot.set(toDigestMessage(digest), bytes);
   }
+  return result;
 }
 
 function slotsOf(result: ActionResult): Slot[] {

@@ -1,6 +1,7 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { KilnError } from '../core/errors.ts';
+import { freeze, onceIfFrozen } from '../core/frozen.ts';
 import { fieldOf } from '../core/message-field.ts';
 import { attempt } from '../core/outcomes.ts';
 import { type EntryOrigin, EntryOriginSchema } from '../proto/builds.ts';
@@ -30,12 +31,13 @@ export function withOrigin(result: ActionResult, origin: Origin): ActionResult {
   return { ...result, $unknown: [...(withoutOrigin(result).$unknown ?? []), field] };
 }
 
-export function withoutOrigin(result: ActionResult): ActionResult {
+export const withoutOrigin = onceIfFrozen((result: ActionResult): ActionResult => {
   if (!result.$unknown) return result;
   const { $unknown, ...known } = result;
   const others = $unknown.filter(({ no }) => no !== ORIGIN_FIELD);
-  return others.length > 0 ? { ...known, $unknown: others } : known;
-}
+  const plain = others.length > 0 ? { ...known, $unknown: others } : known;
+  return Object.isFrozen(result) ? freeze(plain) : plain;
+});
 
 /** An entry that another program wrote has none. */
 export function originOf(result: ActionResult): Origin | undefined {

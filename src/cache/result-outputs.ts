@@ -22,7 +22,8 @@ export async function* outputsOf(
   fn: DigestFunction,
   source: OutputSource,
 ): AsyncGenerator<Digest[]> {
-  const { files, trees, rootDirectories } = resultDigests(result, fn);
+  const { files: named, trees, rootDirectories } = resultDigests(result, fn);
+  const files = [...named];
   if (trees.length + rootDirectories.length > 0) {
     for await (const directory of directoriesOf(trees, rootDirectories, source)) {
       for (const file of directory.files) files.push(parseDigest(file.digest, 'a file in an output directory', fn));
@@ -40,7 +41,11 @@ export async function requireOutputs(result: ActionResult, fn: DigestFunction, s
   }
 }
 
-async function* directoriesOf(trees: Digest[], roots: Digest[], source: OutputSource): AsyncGenerator<Directory> {
+async function* directoriesOf(
+  trees: readonly Digest[],
+  roots: readonly Digest[],
+  source: OutputSource,
+): AsyncGenerator<Directory> {
   const { blobs, limits, signal } = source;
   for (const tree of trees) {
     const budget = new TreeBudget(limits);

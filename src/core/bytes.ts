@@ -45,6 +45,31 @@ export async function* inBlocks(
   if (block) yield block.subarray(0, filled);
 }
 
+export interface Run {
+  readonly pieces: Uint8Array[];
+  length: number;
+}
+
+const PIECES_IN_A_RUN = 256;
+
+/** The same bytes in runs of about `size`. A chunk is copied only if it would keep a much larger buffer alive. */
+export async function* inRuns(
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  size: number,
+): AsyncGenerator<Run> {
+  let run: Run = { pieces: [], length: 0 };
+  for await (const chunk of chunks) {
+    const isSliver = chunk.length < size && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
+    for (const piece of slices(isSliver ? Buffer.from(chunk) : chunk, 2 * size)) {
+      run.length += piece.length;
+      if (run.pieces.push(piece) < PIECES_IN_A_RUN && run.length < size) continue;
+      yield run;
+      run = { pieces: [], length: 0 };
+    }
+  }
+  if (run.length > 0) yield run;
+}
+
 /** The protocol's order for names. JavaScript's own compares UTF-16 units, which puts `😀` before `～`. */
 export function compareUtf8(a: string, b: string): number {
   return Buffer.compare(Buffer.from(a), Buffer.from(b));

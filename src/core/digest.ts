@@ -1,6 +1,6 @@
 import type { Digest as DigestMessage } from '../proto/reapi.ts';
 import { type DigestFunction, inferDigestFunction } from './digest-function.ts';
-import { invalidArgument, quote } from './errors.ts';
+import { invalidArgument, type KilnError, quote } from './errors.ts';
 
 declare const wellFormed: unique symbol;
 
@@ -22,20 +22,24 @@ const LOWERCASE_HEX = /^[0-9a-f]*$/;
 /** Checks a digest from the wire. `field` names it in the error; without `fn`, the hash's length picks one. */
 export function parseDigest(
   message: { hash: string; sizeBytes: bigint } | undefined,
-  field: string,
+  field: string | (() => string),
   fn?: DigestFunction,
 ): Digest {
-  if (!message) throw invalidArgument(field, 'a digest is required');
+  if (!message) throw malformed(field, 'a digest is required');
   const { hash, sizeBytes } = message;
   const chosen = fn ?? inferDigestFunction(hash.length);
   if (chosen?.hashLength !== hash.length) {
     const expected = fn ? `${fn.name} has ${fn.hashLength}` : 'no supported digest function has that many';
-    throw invalidArgument(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
+    throw malformed(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
   }
-  if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
-  if (sizeBytes < 0n) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
-  if (sizeBytes > MAX_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
+  if (!LOWERCASE_HEX.test(hash)) throw malformed(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
+  if (sizeBytes < 0n) throw malformed(field, `size_bytes is negative (${sizeBytes})`);
+  if (sizeBytes > MAX_SIZE) throw malformed(field, `size_bytes is too large (${sizeBytes})`);
   return { fn: chosen, hash, size: Number(sizeBytes) } as Digest;
+}
+
+function malformed(field: string | (() => string), problem: string): KilnError {
+  return invalidArgument(typeof field === 'string' ? field : field(), problem);
 }
 
 export function withSize({ fn, hash }: Hash, size: number): Digest {

@@ -19,6 +19,15 @@ export async function writeFully(file: FileHandle, data: Uint8Array): Promise<vo
   for (let at = 0; at < data.length; ) at += (await file.write(data, at)).bytesWritten;
 }
 
+/** The same for several pieces, with one call of the system's if that takes them all. */
+export async function writePieces(file: FileHandle, pieces: readonly Uint8Array[]): Promise<void> {
+  let { bytesWritten: written } = await file.writev(pieces);
+  for (const piece of pieces) {
+    if (written < piece.length) await writeFully(file, piece.subarray(written));
+    written = Math.max(0, written - piece.length);
+  }
+}
+
 export function writeAtSync(fd: number, position: number, data: Uint8Array): void {
   for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
 }

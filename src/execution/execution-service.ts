@@ -37,13 +37,8 @@ export function executionService(pools: Instances<Pool>, witness: Witness): Serv
   ): Promise<OperationRecord> => {
     if (!record.response || !wantsInlining(request)) return record;
     const response = fromBinary(ExecuteResponseSchema, record.response);
-    if (response.result)
-      await inlineRequested(
-        pools(key.instance).scheduler.caches(key.instance).blobs,
-        response.result,
-        key.digest.fn,
-        request,
-      );
+    const { blobs } = pools(key.instance).scheduler.caches(key.instance);
+    response.result &&= await inlineRequested(blobs, response.result, key.digest.fn, request);
     return { ...record, response: toBinary(ExecuteResponseSchema, response) };
   };
 

@@ -1,4 +1,4 @@
-import type { SelectQueryBuilder } from 'kysely';
+import { type SelectQueryBuilder, sql } from 'kysely';
 import type { Tx } from './scheduler.ts';
 import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
 
@@ -30,5 +30,5 @@ function roundsOf(
     .where('pool', '=', pool)
     .where('platform', '=', platform)
     .where('priority', '=', priority)
-    .limit(1);
+    .limit(sql.lit(1));
 }

@@ -119,7 +119,8 @@ export class Queue {
         .orderBy('priority')
         .orderBy('round')
         .orderBy('id')
-        .limit(count);
+        // SQLite plans a statement anew whenever a limit is bound to it.
+        .limit(sql.lit(count));
       const free = await tx.lockFree(line.where(mayTake)).execute();
       contended ||= free.length === 0 && (await line.executeTakeFirst()) !== undefined;
       lines.push(free);

@@ -1,12 +1,23 @@
 import type { OutgoingHttpHeaders } from 'node:http2';
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { asBuffer } from '../core/bytes.ts';
+import { Code } from '../core/errors.ts';
 import { fieldOf } from '../core/message-field.ts';
 import type { Visit } from '../gate/visit.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../proto/reapi.ts';
 import type { ServerStream } from './server-stream.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
+
+interface Loan {
+  readonly controller: AbortController;
+  left: number;
+}
+
+/** A signal keeps a trace of each one that is made from it, so none is used for ever. */
+const LOANS_EACH = 100;
+const MAX_SPARE_LOANS = 256;
+const spareLoans: Loan[] = [];
 
 /** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
 export class Call {
@@ -15,6 +26,7 @@ export class Call {
   trailers: OutgoingHttpHeaders | undefined;
   readonly #stream: ServerStream;
   #controller: AbortController | undefined;
+  #loan: Loan | undefined;
   #metadata: Buffer | undefined;
 
   constructor(stream: ServerStream, visit: Visit) {
@@ -23,6 +35,10 @@ export class Call {
     stream.onEnd = (code) => {
       visit.end(code);
       this.#controller?.abort(stream.ending);
+      if (!this.#loan) return;
+      if (code !== Code.OK) this.#loan.controller.abort(stream.ending);
+      else if (--this.#loan.left > 0 && spareLoans.length < MAX_SPARE_LOANS) spareLoans.push(this.#loan);
+      this.#loan = undefined;
     };
   }
 
@@ -33,6 +49,16 @@ export class Call {
       if (this.#stream.ending) this.#controller.abort(this.#stream.ending);
     }
     return this.#controller.signal;
+  }
+
+  /**
+   * For work that is over before the call is answered. It aborts as `signal` does, except that after a success it serves
+   * another call instead: a new one is a twentieth of the cost of a cache hit.
+   */
+  get lentSignal(): AbortSignal {
+    if (this.#stream.ending) return this.signal;
+    this.#loan ??= spareLoans.pop() ?? { controller: new AbortController(), left: LOANS_EACH };
+    return this.#loan.controller.signal;
   }
 
   /** Milliseconds until the caller's deadline; infinite when it set none. */

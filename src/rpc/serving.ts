@@ -1,13 +1,13 @@
 import type { DescMessage, DescMethod, MessageInitShape } from '@bufbuild/protobuf';
 import type { Clock } from '../core/clock.ts';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
-import { decodeMessage } from '../core/messages.ts';
 import { StallTimer } from '../core/stall-timer.ts';
 import { formatDuration } from '../core/units.ts';
 import { type Gate, type Rule, Visit } from '../gate/visit.ts';
 import type { Logger } from '../telemetry/log.ts';
+import { decodeRequest } from './batch-decoding.ts';
 import { Call } from './call.ts';
-import { encodeInParts } from './encoding.ts';
+import { encodeReply } from './encoding.ts';
 import type { Peer } from './peer.ts';
 import type { ServerStream } from './server-stream.ts';
 import type { AnyHandler } from './service.ts';
@@ -48,7 +48,7 @@ export async function serveCall(route: Route, stream: ServerStream, peer: Peer):
   const call = new Call(stream, visit);
   const stalls = new StallTimer(route.clock, route.stallTimeoutMs, () => stream.fail(stalled(route)));
   const send = (reply: unknown): Promise<void> | undefined => {
-    const [head, body] = encodeInParts(method.output, reply as Reply);
+    const [head, body] = encodeReply(method.output, reply as Reply);
     visit.bytesOut += head.length + (body?.length ?? 0);
     return stream.send(head, body);
   };
@@ -84,7 +84,7 @@ function decodeFirst({ method, instanceOf }: Route, { visit }: Call, bytes: Buff
   if (!bytes) throw invalidArgument('request', 'the call has no message');
   visit.bytesIn += bytes.length;
   visit.reserve(bytes.length);
-  const request = decodeMessage(method.input, bytes, 'request');
+  const request = decodeRequest(method.input, bytes);
   if (instanceOf) visit.admitTo(() => instanceOf(request));
   return request;
 }
@@ -107,7 +107,7 @@ async function* receiveAll(
   yield decodeFirst(route, call, first);
   for (let bytes = await next(); bytes; bytes = await next()) {
     call.visit.bytesIn += bytes.length;
-    yield decodeMessage(route.method.input, bytes, 'request');
+    yield decodeRequest(route.method.input, bytes);
   }
 }
 

@@ -12,7 +12,7 @@ export interface ActionKey {
 
 /** Results by action. Instances are kept apart, and a failure to look is an error, never a miss. */
 export interface ActionCache {
-  /** Counts as a use of the entry. */
+  /** Counts as a use of the entry. Other calls may share the result, so nobody changes it. */
   get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined>;
 
   /** Replaces any earlier result. */

@@ -57,6 +57,19 @@ test.each(Object.keys(fullResult().blobs))('a result without its %s is a miss, f
   expect(metadataOf(await client.operation(hit.name)).actionDigest).toEqual(action.wire);
 });
 
+test('a result that is read often is still the latest, and keeps nothing of an earlier reply', async () => {
+  const [action, first, second] = [blob(10), blob('first'), blob('second')];
+  await client.put(first, second);
+  for (const { wire, data } of [first, second]) {
+    await client.cache(action, { stdoutDigest: wire });
+    for (let count = 0; count < 3; count++) {
+      expectBytes((await client.cached(action, { inlineStdout: true })).stdoutRaw, data);
+      const { stdoutDigest, stdoutRaw, $unknown } = await client.cached(action);
+      expect([stdoutDigest, stdoutRaw.length, $unknown]).toEqual([wire, 0, undefined]);
+    }
+  }
+});
+
 test('a hit renews every one of its outputs', async () => {
   const clock = new ManualClock();
   const { client } = await testServer({ clock, maxSize: 16 * MiB });

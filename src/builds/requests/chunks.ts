@@ -1,6 +1,7 @@
 import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { writerOf } from '../../cache/provenance.ts';
 import type { CacheRequest } from '../../cache/witness.ts';
+import { onceIfFrozen } from '../../core/frozen.ts';
 import { KiB } from '../../core/units.ts';
 import type { ActionResult } from '../../proto/reapi.ts';
 
@@ -190,7 +191,8 @@ export function parseFiles(lines: string): Map<string, string> {
   return new Map(pairs.map(([hash = '', path = '']) => [path, hash]));
 }
 
-function filesOf({ outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks }: ActionResult): string {
+const filesOf = onceIfFrozen((result: ActionResult): string => {
+  const { outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks } = result;
   let [lines, room] = ['', MAX_OUTPUTS];
   for (const { digest, path } of outputFiles) if (room-- > 0) lines += fileLine(digest?.hash ?? '', path);
   for (const { treeDigest, rootDirectoryDigest, path } of outputDirectories) {
@@ -200,7 +202,7 @@ function filesOf({ outputFiles, outputDirectories, outputSymlinks, outputFileSym
     if (room-- > 0) lines += fileLine(`link:${target.slice(0, MAX_PATH).replace(/\s/g, '_')}`, path);
   }
   return lines;
-}
+});
 
 function executionTimeOf({ executionMetadata: times }: ActionResult): number {
   const start = times?.executionStartTimestamp ?? times?.workerStartTimestamp;

@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { crc32 } from 'node:zlib';
+import { crc32 } from '@node-rs/crc32';
 import type { ByteRange } from '../../core/blob.ts';
 import { slices } from '../../core/bytes.ts';
 import { readAt } from '../../core/files.ts';

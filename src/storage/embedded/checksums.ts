@@ -1,4 +1,4 @@
-import { crc32 } from 'node:zlib';
+import { crc32 } from '@node-rs/crc32';
 import { KiB } from '../../core/units.ts';
 
 /**
@@ -8,11 +8,36 @@ import { KiB } from '../../core/units.ts';
 export const BLOCK_SIZE = 256 * KiB;
 export const CHECKSUM_SIZE = 4;
 
-/** Covers the key too, so a damaged catalog cannot pass one value off as another. */
-export function checksum(key: Buffer, block: Uint8Array): number {
-  const seed = crc32(key);
-  // zlib restarts the sum when an empty array has no memory behind it.
-  return block.length === 0 ? seed : crc32(block, seed);
+/** zlib's CRC-32, at three times its speed. It covers the key, so a damaged catalog cannot pass one value off as another. */
+function checksum(key: Buffer, block: Uint8Array): number {
+  return crc32(block, crc32(key));
+}
+
+/** The checksums of a value that comes in pieces of any size. */
+export class Checksummer {
+  readonly #seed: number;
+  readonly #sums: number[] = [];
+  #size = 0;
+
+  constructor(key: Buffer) {
+    this.#seed = crc32(key);
+  }
+
+  add(piece: Uint8Array): void {
+    for (let at = 0; at < piece.length; ) {
+      const filled = this.#size % BLOCK_SIZE;
+      const part = piece.subarray(at, at + BLOCK_SIZE - filled);
+      this.#sums.push(crc32(part, filled > 0 ? this.#sums.pop() : this.#seed));
+      at += part.length;
+      this.#size += part.length;
+    }
+  }
+
+  finish(): Buffer {
+    const checksums = Buffer.allocUnsafe(this.#sums.length * CHECKSUM_SIZE);
+    for (const [index, sum] of this.#sums.entries()) checksums.writeUInt32BE(sum, index * CHECKSUM_SIZE);
+    return checksums;
+  }
 }
 
 /** Thrown by a read that finds other bytes than were written. */

@@ -25,8 +25,11 @@ export class Contents {
   get(id: string): Buffer | undefined {
     const pieces: Buffer[] = [];
     do {
-      const piece = this.#table.getBinary(pieceKey(id, pieces.length));
-      if (!piece) break;
+      const lent = this.#table.getBinaryFast(pieceKey(id, pieces.length));
+      if (!lent) break;
+      // The library's own copy is an allocation each, where this one comes from Node's pool.
+      const piece = Buffer.allocUnsafe(lent.length);
+      piece.set(lent.subarray(0, piece.length));
       pieces.push(piece);
     } while (pieces.at(-1)?.length === PIECE_SIZE);
     return pieces.length > 1 ? Buffer.concat(pieces) : pieces[0];

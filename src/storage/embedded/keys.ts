@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
 import { type Digest, type Hash, withSize } from '../../core/digest.ts';
 import type { ActionKey } from '../action-cache.ts';
 
@@ -34,8 +35,10 @@ export function sizeInBlobKey(key: Buffer): number {
   return key.readUIntBE(key.length - 6, 6);
 }
 
+const instanceHashes = new LRUCache<string, Buffer>({ max: 64, memoMethod: (name) => hash('sha256', name, 'buffer') });
+
 export function actionResultKey({ instance, digest }: ActionKey): Buffer {
-  return Buffer.concat([digestKey(Kind.ACTION_RESULT, digest), hash('sha256', instance, 'buffer')]);
+  return Buffer.concat([digestKey(Kind.ACTION_RESULT, digest), instanceHashes.memo(instance)]);
 }
 
 /** The kind, the function's number in the protocol, the hash, and the size in six bytes. */

@@ -14,6 +14,10 @@ import { FOLDER_BYTES } from './value-files.ts';
  */
 export const INDEX_SHARE = 1 / 3;
 
+/** A disk with this much free does not fill in this long, and is not asked again meanwhile. */
+const AMPLE_ROOM = GiB;
+const AMPLE_ROOM_MS = 20;
+
 /** Space that a write holds until the catalog counts it. */
 export interface Claim extends Disposable {
   /** Evicts, if need be, until there is room for `bytes` more in a file. */
@@ -34,6 +38,7 @@ export class Space {
   readonly #evictor: Evictor;
   readonly #options: SpaceOptions;
   #own: Claims = { bytes: 0, inIndex: 0 };
+  #lastLook = { room: 0, at: 0 };
 
   constructor(catalog: Catalog, evictor: Evictor, options: SpaceOptions) {
     this.#catalog = catalog;
@@ -121,8 +126,15 @@ export class Space {
     if (this.#diskRoom() + fileBytes < bytes) throw this.#full(bytes, "the store's disk is full");
   }
 
-  /** Leaves a little for the commits that eviction needs, and for the job queue on the same disk. */
   #diskRoom(): number {
+    const now = performance.now();
+    if (this.#lastLook.room < AMPLE_ROOM || now - this.#lastLook.at > AMPLE_ROOM_MS)
+      this.#lastLook = { room: this.#measureRoom(), at: now };
+    return this.#lastLook.room;
+  }
+
+  /** Leaves a little for the commits that eviction needs, and for the job queue on the same disk. */
+  #measureRoom(): number {
     const { bavail, blocks, bsize } = statfsSync(this.#options.path);
     // A file system that reports no size, as some network ones do, is taken to have room.
     if (blocks === 0) return Number.POSITIVE_INFINITY;

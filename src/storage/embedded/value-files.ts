@@ -1,12 +1,12 @@
 import { type FileHandle, mkdir, open, opendir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { forEachConcurrently } from '../../core/batches.ts';
-import { inBlocks, slices } from '../../core/bytes.ts';
+import { inRuns } from '../../core/bytes.ts';
 import { hasErrno } from '../../core/errors.ts';
-import { syncFolder, writeFully } from '../../core/files.ts';
+import { syncFolder, writePieces } from '../../core/files.ts';
 import { awaitedLater } from '../../core/outcomes.ts';
 import { KiB } from '../../core/units.ts';
-import { BLOCK_SIZE, CHECKSUM_SIZE, checksum } from './checksums.ts';
+import { BLOCK_SIZE, Checksummer } from './checksums.ts';
 import { ID_PATTERN } from './entry.ts';
 
 const DISK_BLOCK = 4 * KiB;
@@ -55,25 +55,24 @@ export class ValueFiles {
   async write({ id, key, expectedSize, chunks, makeRoom }: FileDraft): Promise<WrittenFile> {
     const path = this.#path(id);
     await using file = await open(path, 'wx');
-    const sums: number[] = [];
-    let size = 0;
+    const sums = new Checksummer(key);
+    let [size, unsynced] = [0, 0];
     let [writing, syncing] = [Promise.resolve(), Promise.resolve()];
     // The disk works while the next bytes are received and hashed, so that little is left to sync at the end.
-    for await (const run of inBlocks(chunks, expectedSize > 4 * RUN_SIZE ? RUN_SIZE : BLOCK_SIZE)) {
-      await makeRoom(wholeBlocks(run.length));
-      for (const block of slices(run, BLOCK_SIZE)) sums.push(checksum(key, block));
+    for await (const { pieces, length } of inRuns(chunks, expectedSize > 4 * RUN_SIZE ? RUN_SIZE : BLOCK_SIZE)) {
+      await makeRoom(wholeBlocks(size + length) - wholeBlocks(size));
+      for (const piece of pieces) sums.add(piece);
       await writing;
-      if (size > 0 && size % SYNC_INTERVAL === 0) syncing = awaitedLater(syncing.then(() => file.datasync()));
-      writing = awaitedLater(writeFully(file, run));
-      size += run.length;
+      if (unsynced >= SYNC_INTERVAL) [syncing, unsynced] = [awaitedLater(syncing.then(() => file.datasync())), 0];
+      writing = awaitedLater(writePieces(file, pieces));
+      size += length;
+      unsynced += length;
     }
     await Promise.all([writing, syncing]);
     await Promise.all([file.datasync(), syncFolder(dirname(path))]);
-    const checksums = Buffer.allocUnsafe(sums.length * CHECKSUM_SIZE);
-    for (const [index, sum] of sums.entries()) checksums.writeUInt32BE(sum, index * CHECKSUM_SIZE);
     // Some file systems count a file's blocks only a while after they are written.
     const fileBytes = Math.max((await file.stat()).blocks * 512, wholeBlocks(size)) + NAME_BYTES;
-    return { size, fileBytes, checksums };
+    return { size, fileBytes, checksums: sums.finish() };
   }
 
   /** Undefined if there is no such file. */
