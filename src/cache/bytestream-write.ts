@@ -1,7 +1,9 @@
 import { verifyBlob } from '../core/blob.ts';
+import { slices } from '../core/bytes.ts';
 import { Code, hasCode, invalidArgument, quote } from '../core/errors.ts';
+import { pace } from '../core/pace.ts';
 import { formatUploadName, type UploadResource } from '../core/resource-name.ts';
-import { MiB } from '../core/units.ts';
+import { KiB, MiB } from '../core/units.ts';
 import { Decompressor, decompress } from '../core/zstd.ts';
 import type { WriteRequest } from '../proto/bytestream.ts';
 import { type BlobStore, writeAll } from '../storage/blob-store.ts';
@@ -25,6 +27,7 @@ export type WriteEnd =
 
 /** Up to here, a blob that comes in one message is stored without the machinery for resuming. */
 const MAX_SINGLE_MESSAGE = 4 * MiB;
+const STEP_SIZE = 256 * KiB;
 
 export async function receiveWrite(store: BlobStore, uploads: Uploads, call: WriteCall): Promise<WriteEnd> {
   const { resource, first } = call;
@@ -72,10 +75,12 @@ async function feed(
   for (let request = first; ; ) {
     checkSequence(request, first, offset);
     offset += request.data.length;
-    for (const data of zstd ? zstd.push(request.data) : [request.data]) {
+    for (const data of zstd ? zstd.push(request.data) : slices(request.data, STEP_SIZE)) {
       await upload.write(position, data);
       position += data.length;
       if (upload.settled) return upload.stored.then(() => undefined);
+      // Megabytes may have arrived at once, and small calls must not wait for all of them to be hashed.
+      if (data.length >= STEP_SIZE) await pace();
     }
     if (request.finishWrite) {
       zstd?.finish();

@@ -59,7 +59,7 @@ export async function* inRuns(
 ): AsyncGenerator<Run> {
   let run: Run = { pieces: [], length: 0 };
   for await (const chunk of chunks) {
-    const isSliver = chunk.length < size && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
+    const isSliver = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
     for (const piece of slices(isSliver ? Buffer.from(chunk) : chunk, 2 * size)) {
       run.length += piece.length;
       if (run.pieces.push(piece) < PIECES_IN_A_RUN && run.length < size) continue;

@@ -41,19 +41,23 @@ export function compress(data: Uint8Array): Uint8Array {
   return frame.subarray(0, compressor.compress(frame, data, LEVEL));
 }
 
-function compressorPool(windowLog: number): ContextPool<zstd.CCtx> {
+/** With a `hashLog` of 0, the level chooses it. */
+function compressorPool(windowLog: number, hashLog = 0): ContextPool<zstd.CCtx> {
   return new ContextPool(() => {
     const context = new zstd.CCtx();
     context.setParameter(zstd.CParameter.compressionLevel, LEVEL);
     context.setParameter(zstd.CParameter.windowLog, windowLog);
+    context.setParameter(zstd.CParameter.hashLog, hashLog);
     return context;
   });
 }
 
 const compressors = compressorPool(19);
 /** A stream keeps its context while its reader dawdles. In a crowd it gets one that is small, and compresses less. */
-const leanCompressors = compressorPool(13);
+const leanCompressors = compressorPool(12, 10);
 const CROWD = 32;
+/** What is compressed is copied out of this, so that a stream holds no more than it has yet to send. */
+const scratch = Buffer.allocUnsafe(zstd.compressBound(OUTPUT_CHUNK));
 
 /** One frame that holds all of `chunks`; some clients stop reading at the end of the first. */
 export async function* compressStream(
@@ -64,11 +68,10 @@ export async function* compressStream(
     let input = data;
     let unflushed = 0;
     do {
-      const output = Buffer.allocUnsafe(zstd.compressBound(Math.min(input.length + unflushed, OUTPUT_CHUNK)));
-      const [left, produced, consumed] = lease.context.compressStream2(output, input, directive);
+      const [left, produced, consumed] = lease.context.compressStream2(scratch, input, directive);
       input = input.subarray(consumed);
       unflushed = left;
-      if (produced > 0) yield output.subarray(0, produced);
+      if (produced > 0) yield Buffer.from(scratch.subarray(0, produced));
     } while (input.length > 0 || unflushed > 0);
   }
   for await (const chunk of chunks) yield* feed(chunk, zstd.EndDirective.flush);

@@ -4,6 +4,7 @@ import type { ByteRange } from '../../core/blob.ts';
 import { slices } from '../../core/bytes.ts';
 import { readAt } from '../../core/files.ts';
 import { awaitedLater } from '../../core/outcomes.ts';
+import { Turns } from '../../core/turns.ts';
 import { BLOCK_SIZE, checkBlock, DamageError } from './checksums.ts';
 
 export interface StoredFile {
@@ -19,6 +20,12 @@ const FEW_READS = 16;
 const MANY_READS = 256;
 
 let readsInProgress = 0;
+/** A crowd shares these buffers for checking its blocks. The limit on calls bounds how many reads wait for one. */
+const desks = Array.from({ length: 4 }, () => ({
+  turns: new Turns('reads', Number.POSITIVE_INFINITY),
+  buffer: Buffer.allocUnsafe(BLOCK_SIZE),
+}));
+let checks = 0;
 
 /** A range of a value's file. Each block is checked before any of it is yielded. */
 export async function* readChecked(
@@ -61,10 +68,13 @@ async function* readBlocks(file: FileHandle, stored: StoredFile, { start, end }:
 }
 
 /** Checks a block, and keeps of it only what is needed to check its pieces when they are read again. */
-async function sumsOfPieces(file: FileHandle, { key, size, checksums }: StoredFile, at: number): Promise<number[]> {
-  const block = await readAt(file, at, Math.min(BLOCK_SIZE, size - at));
-  checkBlock(key, block, checksums, at / BLOCK_SIZE);
-  return Array.from(slices(block, PIECE_SIZE), (piece) => crc32(piece));
+function sumsOfPieces(file: FileHandle, { key, size, checksums }: StoredFile, at: number): Promise<number[]> {
+  const { turns, buffer } = desks[checks++ % desks.length] as (typeof desks)[number];
+  return turns.take(async () => {
+    const block = await readAt(file, at, Math.min(BLOCK_SIZE, size - at), buffer);
+    checkBlock(key, block, checksums, at / BLOCK_SIZE);
+    return Array.from(slices(block, PIECE_SIZE), (piece) => crc32(piece));
+  });
 }
 
 async function* readPieces(file: FileHandle, at: number, sums: readonly number[]): AsyncGenerator<Buffer> {
