@@ -33,7 +33,8 @@ async function queueOf(length) {
   const database = await open(`queue_of_${length}`);
   const db = await migrate(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
-  const queue = new Queue({ db, pool: '', limits, clock: systemClock, log });
+  const metrics = { leased() {} };
+  const queue = new Queue({ db, pool: '', limits, clock: systemClock, log, metrics });
   let count = 0;
   const submit = () => {
     const action = Buffer.from(String(count++));

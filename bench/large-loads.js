@@ -51,14 +51,13 @@ async function downloader(target, size, zstd) {
     });
     return { sum, pieces };
   };
-  let varies = false;
+  let wasKnown = false;
   return async () => {
-    const keeps = varies || good.size === 0;
+    const keeps = !wasKnown;
     const { sum, pieces } = await fetch(keeps);
-    if (good.has(sum)) return;
-    // This server cuts its messages differently each time, so from now on each answer is kept to be checked.
-    varies ||= good.size > 0;
-    if (!keeps) return;
+    wasKnown = good.has(sum);
+    // The server has cut its messages differently, so answers are kept to be checked until one is known again.
+    if (wasKnown || !keeps) return;
     const data = Buffer.concat(
       [...messagesIn(Buffer.concat(pieces))].map((message) => fromBinary(read.output, message).data),
     );
