@@ -26,6 +26,9 @@ interface Summary {
 
 const STAMPS_PER_MS = 1000;
 const COARSEST_RENEWAL = MINUTE * STAMPS_PER_MS;
+/** In a large store each rewrites a page of its own, on the event loop. */
+const USES_PER_COMMIT = 5000;
+const ALL_USES = Number.POSITIVE_INFINITY;
 /** Where other processes commit too. */
 const SUMMARY_LIFETIME = 100;
 
@@ -35,7 +38,7 @@ export class Catalog {
   readonly #contents: Contents;
   readonly #clock: Clock;
   /** Keys, as Latin-1, that were used since the last commit, in order of use. */
-  #used = new Set<string>();
+  readonly #used = new Set<string>();
   /** Keys that a commit in progress evicts. Readers still see them, but must not promise them to a client. */
   readonly #leaving = new Set<string>();
   #newestStamp = 0;
@@ -147,7 +150,7 @@ export class Catalog {
           victims.push(entry);
           bytes += entry.fileBytes || entry.size;
         }
-      });
+      }, ALL_USES);
     } finally {
       this.#leaving.clear();
     }
@@ -156,15 +159,17 @@ export class Catalog {
   /** With `always`, it also waits for uses that a commit in progress has taken. */
   async saveUses(always = false): Promise<void> {
     this.hasUrgentUses = false;
-    if (always || this.#used.size > 0) await this.#commit(() => {});
+    if (always) return this.#commit(() => {}, ALL_USES);
+    for (let left = this.#used.size; left > 0 && this.#used.size > 0; left -= USES_PER_COMMIT)
+      await this.#commit(() => {});
   }
 
-  /** Every commit saves the uses first, so that eviction never takes what a client was just promised. */
-  async #commit<T>(change: () => T): Promise<T> {
+  /** A commit saves uses first. Eviction's saves them all, so that it never takes what a client was just promised. */
+  async #commit<T>(change: () => T, maxUses = USES_PER_COMMIT): Promise<T> {
     try {
       return await this.#tables.change(() => {
         if (this.#isShared) this.#findNewest();
-        this.#renewUsed();
+        this.#renewUsed(maxUses);
         return change();
       });
     } finally {
@@ -191,11 +196,11 @@ export class Catalog {
     this.#newestStamp = Math.max(this.#newestStamp, newest ? decodeStamp(newest) : 0);
   }
 
-  #renewUsed(): void {
-    if (this.#used.size === 0) return;
-    const used = this.#used;
-    this.#used = new Set();
-    for (const name of used) {
+  #renewUsed(maxCount: number): void {
+    let left = maxCount;
+    for (const name of this.#used) {
+      if (left-- === 0) return;
+      this.#used.delete(name);
       const key = Buffer.from(name, 'latin1');
       const entry = this.#get(key);
       if (!entry) continue;
