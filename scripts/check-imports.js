@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 /** From the top down, as in docs/architecture.md. Folders on one line do not import each other. */
 const LAYERS = [
   ['cli'],
+  ['api'],
   ['server', 'bench'],
   ['config'],
   ['workflows'],

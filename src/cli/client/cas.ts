@@ -1,5 +1,7 @@
 import { mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { dummyAction } from '../../api/actions.ts';
+import { loadFolder, NEVER, scan, storeOf } from '../../api/folders.ts';
 import type { Remote } from '../../client/remote.ts';
 import { forEachConcurrently, inBatches, inTurn } from '../../core/batches.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../core/digest.ts';
@@ -10,9 +12,8 @@ import { addToLayout, type Layout } from '../../trees/local-folder.ts';
 import { digestOfFile, type LocalFile } from '../../trees/transfers.ts';
 import { formatTable, report } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
-import { dummyAction } from './actions.ts';
-import { UNTIL_EXIT, withRemote } from './connection.ts';
-import { digestsIn, loadFolder, receive, scan, send, storeOf, type Upload } from './files.ts';
+import { withRemote } from './connection.ts';
+import { digestsIn, receive, send, type Upload } from './files.ts';
 import { withProgress } from './progress.ts';
 
 type Flags = ClientFlags & { verify?: boolean };
@@ -89,7 +90,7 @@ async function describeFile(given: string, fn: DigestFunction): Promise<LocalFil
   const stats = statSync(given, { throwIfNoEntry: false });
   if (!stats?.isFile()) throw invalidArgument(quote(given), stats ? 'it is not a file' : 'there is no such file');
   const path = realpathSync(given);
-  return { path, digest: await digestOfFile(fn, { path, size: stats.size }, UNTIL_EXIT) };
+  return { path, digest: await digestOfFile(fn, { path, size: stats.size }, NEVER) };
 }
 
 function reportFiles(flags: Flags, files: readonly LocalFile[]): void {

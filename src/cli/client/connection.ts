@@ -42,6 +42,3 @@ export async function withRemote<T>(
     throw isUnreachable ? error.within(`cannot reach ${flags.remote}`) : error;
   }
 }
-
-/** For work that only the end of the process stops. */
-export const UNTIL_EXIT = new AbortController().signal;

@@ -1,3 +1,6 @@
+import { dummyAction, encodeAction } from '../../api/actions.ts';
+import { scan, storeOf } from '../../api/folders.ts';
+import { prepareOutputs } from '../../api/outputs.ts';
 import { execute } from '../../client/execution-client.ts';
 import type { Remote } from '../../client/remote.ts';
 import { forEachConcurrently } from '../../core/batches.ts';
@@ -8,12 +11,10 @@ import type { Operation } from '../../proto/operations.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../proto/reapi.ts';
 import { print, remark, report } from '../output.ts';
 import { type CasFlags, type ClientFlags, casFlagsOf } from '../remote-options.ts';
-import { dummyAction, encodeAction } from './actions.ts';
 import { type ConnectOptions, withRemote } from './connection.ts';
 import { asJson } from './display.ts';
-import { scan, send } from './files.ts';
+import { receive, send } from './files.ts';
 import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
-import { downloadOutputs } from './outputs.ts';
 
 interface CommandFlags extends ClientFlags, CasFlags {
   outputFile?: string[];
@@ -50,7 +51,8 @@ export async function executeCommand(inputRoot: string, words: string[], flags: 
     );
     const { result, status, cachedResult } = response;
     if (cachedResult) remark('kiln: the result is from the cache');
-    if (result) await downloadOutputs(cas, result, { folder: flags.outputDirectory, fn: action.fn });
+    const destination = { folder: flags.outputDirectory, fn: action.fn };
+    if (result) await receive(cas, await prepareOutputs(storeOf(cas), result, destination));
     if (flags.json)
       print(
         JSON.stringify({

@@ -1,3 +1,4 @@
+import { storeOf } from '../../api/folders.ts';
 import { isSet } from '../../cache/result-digests.ts';
 import { metadataOf, waitingReasonOf } from '../../client/execution-client.ts';
 import type { Remote } from '../../client/remote.ts';
@@ -7,7 +8,6 @@ import { type Operation, Operations } from '../../proto/operations.ts';
 import type { ExecuteResponse } from '../../proto/reapi.ts';
 import { remark } from '../output.ts';
 import { stopRequests } from '../signals.ts';
-import { storeOf } from './files.ts';
 import { LiveOutput } from './live-output.ts';
 
 const INTERRUPTED = 130;

@@ -3,6 +3,7 @@ import { mkdtempSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import type { MessageInitShape } from '@bufbuild/protobuf';
+import { NEVER } from '../../api/folders.ts';
 import { waitExecution } from '../../client/execution-client.ts';
 import type { Remote } from '../../client/remote.ts';
 import { formatDigest } from '../../core/digest.ts';
@@ -15,7 +16,7 @@ import { digestOfFile } from '../../trees/transfers.ts';
 import { variablesIn } from '../options.ts';
 import { print, printable, remark } from '../output.ts';
 import type { RunFlags } from '../remote.ts';
-import { UNTIL_EXIT, withRemote } from './connection.ts';
+import { withRemote } from './connection.ts';
 import { send } from './files.ts';
 import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
 import { fullCommit } from './git.ts';
@@ -130,7 +131,7 @@ async function sendLocalState(remote: Remote, repo: LocalRepo, sendsBase: boolea
     const { head, basePack, changesPack, ...state } = packLocalState(repo, scratch, sendsBase);
     const describe = async (path: string) => ({
       path,
-      digest: await digestOfFile(SHA256, { path, size: statSync(path).size }, UNTIL_EXIT),
+      digest: await digestOfFile(SHA256, { path, size: statSync(path).size }, NEVER),
     });
     const files = await Promise.all([changesPack, ...(basePack ? [basePack] : [])].map(describe));
     await send(remote, { files, messages: [] });

@@ -1,5 +1,6 @@
 import { chmodSync, lstatSync, mkdirSync, rmSync, type Stats, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { NEVER, storeOf } from '../../api/folders.ts';
 import type { Remote } from '../../client/remote.ts';
 import { Code, KilnError, quote } from '../../core/errors.ts';
 import { attempt } from '../../core/outcomes.ts';
@@ -7,8 +8,6 @@ import { parseDigestText } from '../../core/resource-name.ts';
 import { type ListOutputsResponse, Runs } from '../../proto/runs.ts';
 import { digestOfFile, download, type LocalFile } from '../../trees/transfers.ts';
 import { printable, remark } from '../output.ts';
-import { UNTIL_EXIT } from './connection.ts';
-import { storeOf } from './files.ts';
 
 const OUTPUT_FOLDER = 'bb-out';
 const NAMED = 10;
@@ -40,7 +39,7 @@ export async function fetchRunOutputs(remote: Remote, invocationId: string, root
     rmSync(path, { recursive: true, force: true });
     mkdirSync(dirname(path), { recursive: true });
   }
-  const [missing] = await download(storeOf(remote), wanted, UNTIL_EXIT);
+  const [missing] = await download(storeOf(remote), wanted, NEVER);
   if (missing) throw new KilnError(Code.NOT_FOUND, `the output ${printable(missing.path)} is no longer in the cache`);
   // Build events do not say which files are programs.
   for (const { path } of wanted) chmodSync(path, 0o755);
@@ -54,7 +53,7 @@ export async function fetchRunOutputs(remote: Remote, invocationId: string, root
 async function isThere({ path, digest }: LocalFile): Promise<boolean> {
   const stats = lookAt(path);
   if (!stats?.isFile() || stats.size !== digest.size) return false;
-  return (await digestOfFile(digest.fn, { path, size: digest.size }, UNTIL_EXIT)).hash === digest.hash;
+  return (await digestOfFile(digest.fn, { path, size: digest.size }, NEVER)).hash === digest.hash;
 }
 
 function lookAt(path: string): Stats | undefined {

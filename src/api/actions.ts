@@ -1,12 +1,12 @@
 import { create } from '@bufbuild/protobuf';
 import { durationFromMs } from '@bufbuild/protobuf/wkt';
-import { type Blob, blobOf } from '../../core/blob.ts';
-import { compareUtf8 } from '../../core/bytes.ts';
-import { type Digest, toDigestMessage } from '../../core/digest.ts';
-import { SHA256 } from '../../core/digest-function.ts';
-import { messageBlob } from '../../core/messages.ts';
-import type { Property } from '../../core/platform.ts';
-import { ActionSchema, CommandSchema } from '../../proto/reapi.ts';
+import { type Blob, blobOf } from '../core/blob.ts';
+import { compareUtf8 } from '../core/bytes.ts';
+import { type Digest, toDigestMessage } from '../core/digest.ts';
+import { SHA256 } from '../core/digest-function.ts';
+import { messageBlob } from '../core/messages.ts';
+import type { Property } from '../core/platform.ts';
+import { ActionSchema, CommandSchema } from '../proto/reapi.ts';
 
 export interface ActionSpec {
   readonly root: Digest;
