@@ -22,6 +22,7 @@ import { addRunner } from './runner.ts';
 import { addSecret } from './secret.ts';
 import { addServerLint } from './server-lint.ts';
 import { addServerStart } from './server-start.ts';
+import { addStore } from './store.ts';
 import { addWorker } from './worker.ts';
 import { addWorkflow } from './workflow.ts';
 
@@ -45,6 +46,7 @@ export async function main(argv: readonly string[]): Promise<void> {
     addPurge,
     addKey,
     addMigrate,
+    addStore,
     addIndex,
     addCleanup,
     addDoctor,

@@ -16,6 +16,7 @@ import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
 import { runOfId } from './entry.ts';
 import { Evictor, type EvictorOptions } from './evictor.ts';
+import { FORMAT, INDEX_FILE } from './format.ts';
 import { blobKeyRanges, sizeInBlobKey } from './keys.ts';
 import { Ledger, type Sharing } from './ledger.ts';
 import { INDEX_SHARE, Space } from './space.ts';
@@ -38,8 +39,6 @@ export interface EmbeddedStore extends AsyncDisposable {
 }
 
 export const MIN_STORE_SIZE = 16 * MiB;
-const FORMAT = { kind: 'store', version: 1 };
-const INDEX_FILE = 'index.mdb';
 /** The largest blob that may be there twice: while it is split, or with a zstd copy. */
 const DOUBLED_SHARE = 1 / 10;
 const UPKEEP_INTERVAL = SECOND;

@@ -32,8 +32,10 @@ export function decodeStamp(bytes: Buffer): number {
   return bytes.readDoubleBE(0);
 }
 
+export const ENTRY_SIZE = 30;
+
 export function encodeEntry({ stamp, id, size, fileBytes }: Entry): Buffer {
-  const bytes = Buffer.allocUnsafe(30);
+  const bytes = Buffer.allocUnsafe(ENTRY_SIZE);
   bytes.writeDoubleBE(stamp, 0);
   bytes.write(id, 8, 'hex');
   bytes.writeUIntBE(size, 18, 6);

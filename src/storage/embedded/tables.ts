@@ -37,7 +37,7 @@ export class Tables {
   readonly #flush = coalesce(() => this.#commitWaiting());
   #waiting: (() => void)[] = [];
 
-  constructor(path: string, mapSize: number) {
+  constructor(path: string, mapSize?: number) {
     this.#root = open({
       path,
       noSubdir: true,
