@@ -39,6 +39,8 @@ interface Target {
   readonly report: (requests: CacheRequest[]) => void;
 }
 
+/** More than fit in the 4 MiB that clients keep a message to. An item that fails costs far more than its bytes. */
+const MAX_BATCH_ITEMS = 120_000;
 const OK = freeze(create(StatusSchema));
 
 export function casService(
@@ -70,6 +72,7 @@ export function casService(
 
     async batchUpdateBlobs(request, call) {
       const { store, fn, report } = target(request, call);
+      checkCount('requests', request.requests);
       const sent = request.requests.map(({ data }) => data.length);
       checkTotal('requests', sent, limits.batchSize, 'batch-size');
       const items = request.requests.map((item) =>
@@ -102,6 +105,7 @@ export function casService(
 
     async batchReadBlobs(request, call) {
       const { store, fn, report } = target(request, call);
+      checkCount('digests', request.digests);
       const digests = request.digests.map((digest) => attempt(() => parseDigest(digest, 'digest', fn)));
       const sizes = succeeded(digests).map(({ size }) => size);
       call.visit.reserve(checkTotal('digests', sizes, limits.batchSize, 'batch-size'));
@@ -177,6 +181,11 @@ function pack(outcome: Uint8Array | KilnError, zstd: boolean): PackedRead {
   return frame.length < outcome.length
     ? { status: OK, data: frame, compressor: Compressor_Value.ZSTD }
     : { status: OK, data: outcome };
+}
+
+function checkCount(field: string, { length }: readonly unknown[]): void {
+  if (length > MAX_BATCH_ITEMS)
+    throw invalidArgument(field, `a batch has at most ${MAX_BATCH_ITEMS} items, not ${length}`);
 }
 
 function checkTotal(field: string, sizes: readonly number[], limit: number, name: string): number {

@@ -3,6 +3,7 @@ import { type Digest, formatDigest } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { MaskedStream } from '../core/masking.ts';
 import { applyToSucceeded } from '../core/outcomes.ts';
+import { pace } from '../core/pace.ts';
 import { passing } from '../core/streams.ts';
 import type { Visit } from '../gate/visit.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
@@ -10,19 +11,33 @@ import type { BlobStore } from '../storage/blob-store.ts';
 /** The store as a caller may write to it. A run that has secrets cannot store one, as in a test's log or a command. */
 export function guardedFor({ identity: { masker } }: Visit, store: BlobStore): BlobStore {
   if (!masker) return store;
+  const { chunking } = store;
+  /** Is given a blob's bytes in order. */
+  const watch = (digest: Digest): ((data: Uint8Array) => void) => {
+    const seen = new MaskedStream(masker);
+    return (data) => {
+      seen.push(data);
+      if (seen.hasMasked) throw holdsSecret(digest);
+    };
+  };
   return {
-    chunking: store.chunking,
+    chunking: chunking && {
+      ...chunking,
+      async splice(digest, chunks, signal) {
+        const see = watch(digest);
+        for (const chunk of chunks) {
+          for await (const data of store.read(chunk, { signal })) see(data);
+          await pace();
+        }
+        await chunking.splice(digest, chunks, signal);
+      },
+    },
     findMissing: (digests, signal) => store.findMissing(digests, signal),
     read: (digest, options) => store.read(digest, options),
     readMany: (digests, signal) => store.readMany(digests, signal),
 
     write({ digest, chunks }, signal) {
-      const seen = new MaskedStream(masker);
-      const checked = passing(chunks, (chunk) => {
-        seen.push(chunk);
-        if (seen.hasMasked) throw holdsSecret(digest);
-      });
-      return store.write(verifyStream(digest, checked), signal);
+      return store.write(verifyStream(digest, passing(chunks, watch(digest))), signal);
     },
 
     writeMany(blobs, signal) {

@@ -30,7 +30,7 @@ export class Relay {
     session.once('close', () => this.#upstream?.destroy());
   }
 
-  pass(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): void {
+  pass(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): undefined {
     const onward = this.#connection().request({ ...headers, [PEER_HEADER]: this.#peer });
     let trailers: IncomingHttpHeaders = { 'grpc-status': '14', 'grpc-message': 'the server is stopping' };
     const respond = (given: IncomingHttpHeaders, endStream: boolean): void => {

@@ -9,8 +9,9 @@ import {
 import { type AddressInfo, createServer as createListener, type Server as Listener, type Socket } from 'node:net';
 import type { DescMethod } from '@bufbuild/protobuf';
 import { systemClock } from '../core/clock.ts';
-import { Code, KilnError, quote } from '../core/errors.ts';
+import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { parseListenAddress } from '../core/hosts.ts';
+import { attempt } from '../core/outcomes.ts';
 import type { ServerTls } from '../core/tls.ts';
 import { KiB, MiB } from '../core/units.ts';
 import { Wakeup } from '../core/wakeup.ts';
@@ -137,14 +138,16 @@ export class RpcServer {
     if (stream.closed || stream.destroyed) return;
     const path = headers[':path'] ?? '';
     const route = this.#routes.get(path);
+    const refuse = (error: KilnError): void => new ServerStream(stream, headers, 0).fail(error);
     if (!headers['content-type']?.startsWith('application/grpc'))
       stream.respond({ ':status': 415 }, { endStream: true });
     else if (route) void serveCall(route, new ServerStream(stream, headers, route.maxMessageSize), peer);
-    else if (relay) relay.pass(stream, headers);
-    else
-      new ServerStream(stream, headers, 0).fail(
-        new KilnError(Code.UNIMPLEMENTED, `this server has no method ${quote(path)}`),
-      );
+    else if (!relay) refuse(new KilnError(Code.UNIMPLEMENTED, `this server has no method ${quote(path)}`));
+    else {
+      // Node takes in some headers that it refuses to send on.
+      const failure = attempt(() => relay.pass(stream, headers));
+      if (failure) refuse(invalidArgument('headers', failure.message));
+    }
   }
 }
 

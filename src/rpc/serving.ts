@@ -60,8 +60,11 @@ export async function serveCall(route: Route, stream: ServerStream, peer: Peer):
     const input = takesOne
       ? decodeFirst(route, call, await stalls.guard(stream.receive()))
       : receiveAll(route, call, stream, stalls);
-    if (kind === 'unary' || kind === 'client_streaming') void send(await handler(input, call));
-    else {
+    if (kind === 'unary' || kind === 'client_streaming') {
+      const sending = send(await handler(input, call));
+      // Until its reply is taken, a call counts towards the limits.
+      if (sending) await stalls.guard(sending);
+    } else {
       for await (const reply of handler(input, call) as AsyncIterable<unknown>) {
         const sending = send(reply);
         if (sending) await stalls.guard(sending);

@@ -1,4 +1,6 @@
+import { randomUUID } from 'node:crypto';
 import { open, rename, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { forEachConcurrently, inBatches, zip } from '../core/batches.ts';
 import { verifyBlob, verifyStream } from '../core/blob.ts';
@@ -26,6 +28,8 @@ interface Piece {
 
 const BATCH = { maxCount: 100, maxBytes: 8 * MiB, sizeOf: ({ digest }: { digest: Digest }) => digest.size };
 const BATCHES_AT_ONCE = 2;
+/** A store with no room cannot split a blob, and can still serve it. */
+const OF_CHUNKS_ALONE = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
 
 /** Where this process has seen chunks. The file may have changed or gone since, so each is checked when it is used. */
 const seen = new LRUCache<string, Piece>({ max: 100_000 });
@@ -62,7 +66,7 @@ export async function downloadInChunks(
   if (!params) return false;
   const earlier = await stat(path).catch(() => undefined);
   if (earlier && !earlier.isFile()) return false;
-  const draft = `${path}.${process.pid}.part`;
+  const draft = join(dirname(path), `.${randomUUID()}.part`);
   const fetch = async (): Promise<void> => {
     const chunks = (await blobs.chunking?.split(digest, signal)) ?? [];
     if (earlier)
@@ -132,8 +136,7 @@ async function unlessLost(transfer: Promise<void> | undefined): Promise<boolean>
     await transfer;
     return true;
   } catch (error) {
-    if (error instanceof WrongDataError || hasCode(error, Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED))
-      return false;
+    if (error instanceof WrongDataError || hasCode(error, ...OF_CHUNKS_ALONE)) return false;
     throw error;
   }
 }

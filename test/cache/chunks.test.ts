@@ -135,7 +135,7 @@ test("Kiln's client moves only the chunks that changed, each way", async () => {
   const costs = [];
   for (const data of [noise(16 * MiB, 4), withInsertion(noise(16 * MiB, 4))]) {
     const [{ digest }, before] = [blob(data), await moved()];
-    const [source, copy] = [join(folder, 'source'), join(folder, `copy-${costs.length}`)];
+    const [source, copy] = [join(folder, 'source'), join(folder, String(costs.length).repeat(255))];
     writeFileSync(source, data);
     await upload({ blobs, retry: remote.retry }, { files: [{ digest, path: source }], messages: [] }, signal);
     await download(blobs, [{ digest, path: copy }], signal);

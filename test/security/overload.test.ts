@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { connect as connectHttp2 } from 'node:http2';
 import { createConnection } from 'node:net';
 import { expect, test } from 'vitest';
 import { createLog } from '../../src/client/log-client.ts';
@@ -6,8 +8,13 @@ import { asksToTryAgain } from '../../src/core/messages.ts';
 import { KiB } from '../../src/core/units.ts';
 import { ByteStream } from '../../src/proto/bytestream.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/proto/health.ts';
-import { ContentAddressableStorage as Cas, FindMissingBlobsRequestSchema } from '../../src/proto/reapi.ts';
+import {
+  BatchReadBlobsRequestSchema,
+  ContentAddressableStorage as Cas,
+  FindMissingBlobsRequestSchema,
+} from '../../src/proto/reapi.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
+import { message } from '../support/client.ts';
 import { request, scrape } from '../support/http.ts';
 import { guardedServer } from '../support/keys.ts';
 import { workerProcess } from '../support/processes.ts';
@@ -65,6 +72,33 @@ test('past buffered-bytes a large call is refused and a small one is not, and on
   await client.put(blob(KiB));
   release();
   await expect.poll(async () => (await read()).length).toBe(700 * KiB);
+});
+
+test('a reply counts until its caller has taken it', async () => {
+  const { client, ...server } = await testServer();
+  const large = blob(1024 * KiB);
+  await client.put(large);
+  const session = connectHttp2(server.grpcUrl.replace('grpc', 'http'));
+  thisTest.defer(() => session.destroy());
+  const { data } = message(BatchReadBlobsRequestSchema, { digests: [large.wire] });
+  const stream = session.request({
+    ':method': 'POST',
+    ':path': `/${Cas.typeName}/BatchReadBlobs`,
+    'content-type': 'application/grpc',
+  });
+  await once(stream.end(Buffer.concat([Buffer.of(0, 0, 0, 0, data.length), data])), 'response');
+  const held = async () => (await scrape(server))['kiln_buffered_bytes{lane="client"}'];
+  expect(await held()).toBeGreaterThan(1024 * KiB);
+  stream.resume();
+  await expect.poll(held).toBeLessThan(KiB);
+});
+
+test('a batch of too many items is refused whole', async () => {
+  const { client } = await testServer();
+  const items = Array(120_001).fill({});
+  const refusal = failure(Code.INVALID_ARGUMENT, 'at most 120000 items');
+  await expect(client.call(Cas.method.batchReadBlobs, { digests: items })).rejects.toEqual(refusal);
+  await expect(client.call(Cas.method.batchUpdateBlobs, { requests: items })).rejects.toEqual(refusal);
 });
 
 test.each([

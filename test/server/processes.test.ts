@@ -1,4 +1,5 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { createConnection } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { configFromFile } from '../../src/config/server-config.ts';
@@ -72,6 +73,27 @@ describe('a server of three processes', () => {
       await expect(client.operation('none')).rejects.toEqual(failure(Code.NOT_FOUND, 'there is no operation'));
       expect((await client.call(Access.method.whoAmI, {})).name).toBe('127.0.0.1');
     }
+  });
+
+  test('refuses a call whose headers cannot be passed on, and goes on serving', async () => {
+    const literal = (text) => [text.length, ...Buffer.from(text)];
+    const fields = {
+      ...{ ':method': 'POST', ':scheme': 'http', ':authority': 'localhost', ':path': '/grpc.health.v1.Health/Check' },
+      ...{ 'content-type': 'application/grpc', 'http2-settings': 'AA' },
+    };
+    // Node's own client will not send this, so it is written as frames: empty settings, and then the headers.
+    const block = Object.entries(fields).flatMap(([name, value]) => [0, ...literal(name), ...literal(value)]);
+    const frames = Buffer.from([0, 0, 0, 4, 0, 0, 0, 0, 0, 0, 0, block.length, 1, 5, 0, 0, 0, 1, ...block]);
+    const before = childrenOf(server);
+    for (const _ of clients) {
+      const socket = createConnection(server.port, '127.0.0.1');
+      let answer = Buffer.alloc(0);
+      socket.on('data', (data) => (answer = Buffer.concat([answer, data])));
+      socket.write(Buffer.concat([Buffer.from('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n'), frames]));
+      await expect.poll(() => answer.includes(Buffer.of(1, 5, 0, 0, 0, 1))).toBe(true);
+      socket.destroy();
+    }
+    expect(childrenOf(server)).toEqual(before);
   });
 
   test('stays within its size under writes to all, and keeps what any of them saw used', async () => {

@@ -17,10 +17,10 @@ import { tempDir, thisTest } from '../support/scope.ts';
 import { recordingLog } from '../support/server.ts';
 import { actionCacheContract, blobStoreContract } from './contracts.ts';
 
-async function open({ path = tempDir(), maxSize = 16 * MiB, clock = new ManualClock() } = {}) {
+async function open({ path = tempDir(), maxSize = 16 * MiB, clock = new ManualClock(), sharing } = {}) {
   const { log, logged } = recordingLog();
   const telemetry = createTelemetry(log);
-  const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry });
+  const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry, sharing });
   const close = () => store[Symbol.asyncDispose]();
   thisTest.defer(close);
   const metric = async (name) =>
@@ -39,6 +39,22 @@ describe('as a BlobStore', () => blobStoreContract(async () => (await open({ max
 describe('as an ActionCache', () => actionCacheContract(async () => (await open()).actionCache));
 
 describe('eviction', () => {
+  test('spares what another process has just looked for, though that is next in line and not old', async () => {
+    const first = await open({ sharing: { place: 0, count: 2 } });
+    await first.put(blob(MiB));
+    first.clock.advance(24 * HOUR);
+    const [used, unused] = await first.fill(8, MiB);
+    first.clock.advance(HOUR);
+    const second = await open({
+      path: first.path,
+      clock: first.clock,
+      sharing: { place: 1, count: 2 },
+    });
+    expect(await second.has(used)).toBe(true);
+    await first.fill(8, MiB);
+    expect([await first.has(used), await first.has(unused)]).toEqual([true, false]);
+  });
+
   test.each([
     ['looked for', (store, used) => store.has(used)],
     ['read', (store, used) => store.blobs.readMany([used.digest])],

@@ -77,7 +77,12 @@ describeWith(['git'], 'a secret', () => {
     const [small, large] = [blob(`log: ${SECRET}`), blob(`${'x'.repeat(5 * MiB - 9)}${SECRET}`)];
     for (const each of [small, large])
       await expect(asRun.put(each)).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'holds a secret'));
-    await asRun.put(blob('harmless'));
+    const halves = [blob(`log: ${SECRET.slice(0, 5)}`), blob(SECRET.slice(5))];
+    await asRun.put(...halves);
+    const chunks = halves.map(({ digest }) => digest);
+    await expect(asRun.cas.chunking.splice(small.digest, chunks)).rejects.toEqual(
+      failure(Code.PERMISSION_DENIED, 'holds a secret'),
+    );
     expect([await asRun.has(small), await asRun.has(large)]).toEqual([false, false]);
     await expect(asRun.call(ApiService.method.executeWorkflow, { repoUrl: 'widgets', branch: 'main' })).rejects.toEqual(
       failure(Code.PERMISSION_DENIED, 'a run may not start another'),

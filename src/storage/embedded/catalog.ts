@@ -22,6 +22,7 @@ export interface EvictionQuota {
 interface Summary {
   readonly usage: Usage;
   readonly oldestStamp: number;
+  lastInLine?: number;
 }
 
 const STAMPS_PER_MS = 1000;
@@ -31,6 +32,7 @@ const USES_PER_COMMIT = 5000;
 const ALL_USES = Number.POSITIVE_INFINITY;
 /** Where other processes commit too. */
 const SUMMARY_LIFETIME = 100;
+const NEXT_IN_LINE = 10_000;
 
 /** Which values are stored, and in which order they were last used. */
 export class Catalog {
@@ -187,8 +189,19 @@ export class Catalog {
     const name = key.toString('latin1');
     this.#used.delete(name);
     this.#used.add(name);
-    this.hasUrgentUses ||= this.#isShared && now - stamp > span / 2;
+    this.hasUrgentUses ||= this.#isShared && (now - stamp > span / 2 || stamp <= this.#lastInLine());
     return true;
+  }
+
+  /** The stamp of the last entry that a burst of evictions might reach, however recent that is. */
+  #lastInLine(): number {
+    const summary = this.#summarize();
+    if (summary.lastInLine === undefined) {
+      const offset = Math.min(summary.usage.entries >> 1, NEXT_IN_LINE);
+      const [stamp] = this.#tables.recency.getKeys({ offset, limit: 1 });
+      summary.lastInLine = stamp ? decodeStamp(stamp) : 0;
+    }
+    return summary.lastInLine;
   }
 
   #findNewest(): void {

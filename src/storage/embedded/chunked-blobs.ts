@@ -5,6 +5,7 @@ import type { Chunking } from '../../core/chunking.ts';
 import { type Digest, formatDigest, withSize } from '../../core/digest.ts';
 import { Code, hasCode, KilnError, WrongDataError } from '../../core/errors.ts';
 import { CDC_PARAMS, cutByContent } from '../../core/fastcdc.ts';
+import { pace } from '../../core/pace.ts';
 import { KiB } from '../../core/units.ts';
 import { type BlobStore, type ReadOptions, type ReadOutcome, type WriteOutcome, writeAll } from '../blob-store.ts';
 import { blobKey, recipeKey } from './keys.ts';
@@ -108,6 +109,8 @@ export class ChunkedBlobs implements BlobStore {
       const range = { start: Math.max(0, start - at), end: Math.min(chunk.size, end - at) };
       if (range.start < range.end) yield* this.read(chunk, { range, signal });
       at += chunk.size;
+      // A small chunk is read without leaving the event loop.
+      await pace();
     }
   }
 
