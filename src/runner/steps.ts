@@ -2,8 +2,14 @@ import { posix } from 'node:path';
 import type { RunOutput } from './run-output.ts';
 import { prepare, type Session } from './session.ts';
 
-/** Bazel reads the home folder's file after the workspace's, so these win. */
-const SET_UP = `printf %s "$BAZELRC" >~/.bazelrc
+/**
+ * Bazel reads the home folder's file after the workspace's, so these win. One that is not there yet, or is still being
+ * downloaded, is taken to be recent.
+ */
+const SET_UP = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
+  'bazel '[0-4].* | 'bazel no_version') printf %s "$OLD_BAZELRC" ;;
+  *) printf %s "$BAZELRC" ;;
+esac >~/.bazelrc
 rm -rf ~/artifacts
 mkdir -p ~/artifacts ~/repo ~/.kiln
 printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
@@ -12,8 +18,9 @@ chmod +x ~/.kiln/ci-runner`;
 /** Runs the steps in turn, and resolves to the exit code of the first that fails, or 0. */
 export async function runSteps(session: Session, commit: string, output: RunOutput): Promise<number> {
   const { spec, workspace, signal, say } = session;
-  await prepare(session, 'set up Bazel', { script: SET_UP, env: { BAZELRC: bazelrcOf(session, commit) } });
   const [env, folder] = [variablesOf(session, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
+  const bazelrcs = { BAZELRC: bazelrcOf(session, commit, false), OLD_BAZELRC: bazelrcOf(session, commit, true) };
+  await prepare(session, 'set up Bazel', { script: SET_UP, args: [folder], env: bazelrcs });
   for (const [place, step] of spec.steps.entries()) {
     output.beginStep({ step: place + 1 });
     if (spec.steps.length > 1) say(`step ${place + 1} of ${spec.steps.length}`);
@@ -36,12 +43,12 @@ function variablesOf({ assignment, spec, workspace: { home } }: Session, commit:
   };
 }
 
-function bazelrcOf({ assignment, spec, workspace }: Session, commit: string): string {
+function bazelrcOf({ assignment, spec, workspace }: Session, commit: string, isOld: boolean): string {
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
   const url = `grpc://${workspace.server}`;
   const configs = {
-    // An older Bazel sends no header with its events.
-    buildbuddy_bes_backend: `--bes_backend=grpc://${credential}@${workspace.server}`,
+    // Before version 5, Bazel sends no header with its events. Recent versions of Node refuse an address with a key.
+    buildbuddy_bes_backend: `--bes_backend=${isOld ? `grpc://${credential}@${workspace.server}` : url}`,
     buildbuddy_bes_results_url: `--bes_results_url=${resultsUrl}`,
     buildbuddy_remote_cache: `--remote_cache=${url}`,
     buildbuddy_api_key: `--remote_header=x-buildbuddy-api-key=${credential}`,
@@ -58,6 +65,7 @@ function bazelrcOf({ assignment, spec, workspace }: Session, commit: string): st
   };
   const always = [
     ...Object.values(configs),
+    ...(isOld ? [] : [`--bes_header=x-buildbuddy-api-key=${credential}`]),
     `--remote_instance_name=${spec.instanceName}`,
     `--remote_upload_local_results=${isTrusted}`,
     ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),

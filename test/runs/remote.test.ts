@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { api, apiRequest } from '../support/builds.ts';
@@ -21,6 +21,18 @@ describe('kiln remote', () => {
   beforeAll(async () => {
     server = await testServer({ scope });
     await runnerProcess(server, RECYCLED, { scope });
+  });
+
+  test.each([
+    ['9.0.0', /--bes_backend=grpc:\/\/127.*--bes_header=x-buildbuddy-api-key=kiln_run_/s, '@'],
+    ['4.2.3', /--bes_backend=grpc:\/\/kiln_run_\S*@127/, '--bes_header'],
+  ])('gives Bazel %s the credential for its events in a way that it knows', async (version, present, absent) => {
+    const [own, bin] = [await testServer(), tempDir()];
+    writeFileSync(join(bin, 'bazel'), `#!/bin/sh\necho bazel ${version}\n`, { mode: 0o755 });
+    await runnerProcess(own, RECYCLED, { env: { PATH: `${bin}:${process.env.PATH}` } });
+    const { stdout } = await remote(own, repository(), '--script', 'cat ~/.bazelrc');
+    expect(stdout).toMatch(present);
+    expect(stdout).not.toContain(absent);
   });
 
   /** A repository with every kind of local change. */

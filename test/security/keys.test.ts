@@ -38,10 +38,14 @@ describe('a server that asks for keys', () => {
     expect((await request(`${server.httpUrl}/metrics`, { headers })).status).toBe(200);
   });
 
-  test('takes one in the URL, as older Bazel sends it with build events', async () => {
-    const transport = { 'grpc.default_authority': `${server.keys.write}@localhost` };
-    expect(await server.connect({ transport }).call(whoAmI, {})).toMatchObject({ role: 'write' });
-  });
+  // The HTTP/2 library of later versions refuses it.
+  test.runIf(process.versions.node.startsWith('20.'))(
+    'takes one in the URL, as older Bazel sends it with build events',
+    async () => {
+      const transport = { 'grpc.default_authority': `${server.keys.write}@localhost` };
+      expect(await server.connect({ transport }).call(whoAmI, {})).toMatchObject({ role: 'write' });
+    },
+  );
 
   test('says what is wrong with a credential, and never repeats it', async () => {
     const refusalOf = (token) => server.holding(token).call(whoAmI, {});
