@@ -16,6 +16,7 @@ import { PROJECT, serverProcess } from '../support/processes.ts';
 import { host, remote, repository, runnerProcess } from '../support/runs.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
+import { describeWith } from '../support/tools.ts';
 
 const RECYCLED = ['--workspaces', 'recycled'];
 const KILN = `${process.execPath} ${join(PROJECT, 'bin/kiln.js')}`;
@@ -40,51 +41,53 @@ async function logOf(server, { invocationId }, key) {
   return (await call(server, 'GetLog', { selector: { invocationId } }, key)).log.contents ?? '';
 }
 
-onEachDatabase((start) => {
-  test('Run, GetInvocation and GetLog, as curl calls them', async () => {
-    const [server, repo, held] = [await start(), repository(), gate()];
-    await runnerProcess(server, RECYCLED);
-    const url = await host(repo);
-    repo.write({ 'a.txt': 'patched\n' });
-    const steps = ['cat a.txt; echo "$GREETING"', held.command, 'touch ~/artifacts/made; false | true', 'echo never'];
-    const { invocationId } = await call(server, 'Run', {
-      ...{ repo: url, branch: 'main', env: { GREETING: 'héllo' }, timeout: '1h30m' },
-      steps: steps.map((run) => ({ run })),
-      patches: [Buffer.from(`${repo.git('diff')}\n`).toString('base64')],
-    });
-    const selector = { invocation_id: invocationId };
-    const invocation = async () =>
-      (await call(server, 'GetInvocation', { selector, includeArtifacts: true })).invocation[0];
-    await expect.poll(() => logOf(server, { invocationId })).toMatch(/patched\nhéllo\nkiln: step 2 of 4\n$/);
-    expect((await invocation()).invocationStatus).toBe('PARTIAL_INVOCATION_STATUS');
-    const { nextPageToken } = await call(server, 'GetLog', { selector });
+describeWith(['git'], 'the JSON API', () => {
+  onEachDatabase((start) => {
+    test('Run, GetInvocation and GetLog, as curl calls them', async () => {
+      const [server, repo, held] = [await start(), repository(), gate()];
+      await runnerProcess(server, RECYCLED);
+      const url = await host(repo);
+      repo.write({ 'a.txt': 'patched\n' });
+      const steps = ['cat a.txt; echo "$GREETING"', held.command, 'touch ~/artifacts/made; false | true', 'echo never'];
+      const { invocationId } = await call(server, 'Run', {
+        ...{ repo: url, branch: 'main', env: { GREETING: 'héllo' }, timeout: '1h30m' },
+        steps: steps.map((run) => ({ run })),
+        patches: [Buffer.from(`${repo.git('diff')}\n`).toString('base64')],
+      });
+      const selector = { invocation_id: invocationId };
+      const invocation = async () =>
+        (await call(server, 'GetInvocation', { selector, includeArtifacts: true })).invocation[0];
+      await expect.poll(() => logOf(server, { invocationId })).toMatch(/patched\nhéllo\nkiln: step 2 of 4\n$/);
+      expect((await invocation()).invocationStatus).toBe('PARTIAL_INVOCATION_STATUS');
+      const { nextPageToken } = await call(server, 'GetLog', { selector });
 
-    held.open();
-    await expect.poll(invocation).toMatchObject({
-      ...{ invocationStatus: 'COMPLETE_INVOCATION_STATUS', bazelExitCode: '1', branchName: 'main' },
-      artifacts: [{ name: 'made' }],
+      held.open();
+      await expect.poll(invocation).toMatchObject({
+        ...{ invocationStatus: 'COMPLETE_INVOCATION_STATUS', bazelExitCode: '1', branchName: 'main' },
+        artifacts: [{ name: 'made' }],
+      });
+      const rest = await call(server, 'GetLog', { selector, page_token: nextPageToken });
+      expect([rest.log.contents, rest.nextPageToken]).toEqual(['kiln: step 3 of 4\n', undefined]);
     });
-    const rest = await call(server, 'GetLog', { selector, page_token: nextPageToken });
-    expect([rest.log.contents, rest.nextPageToken]).toEqual(['kiln: step 3 of 4\n', undefined]);
-  });
 
-  test('a run that no runner takes says why, across a restart, and then ends', async () => {
-    const clock = new ManualClock();
-    const first = await start({ clock });
-    const { invocationId } = await call(first, 'Run', scripted(':', { async: true }));
-    await first.drain();
-    const server = await start({ clock, dataDir: first.dataDir });
-    expect((await api(server, '/cluster')).pools[0].queued).toMatchObject([
-      { build: invocationId, detail: 'no runner is connected' },
-    ]);
-    clock.advance(HOUR);
-    const build = () => {
-      clock.advance(5 * SECOND);
-      return api(server, `/builds/${invocationId}`);
-    };
-    await expect
-      .poll(build)
-      .toMatchObject({ state: 'failed', facts: { failure: expect.stringContaining('no runner is connected') } });
+    test('a run that no runner takes says why, across a restart, and then ends', async () => {
+      const clock = new ManualClock();
+      const first = await start({ clock });
+      const { invocationId } = await call(first, 'Run', scripted(':', { async: true }));
+      await first.drain();
+      const server = await start({ clock, dataDir: first.dataDir });
+      expect((await api(server, '/cluster')).pools[0].queued).toMatchObject([
+        { build: invocationId, detail: 'no runner is connected' },
+      ]);
+      clock.advance(HOUR);
+      const build = () => {
+        clock.advance(5 * SECOND);
+        return api(server, `/builds/${invocationId}`);
+      };
+      await expect
+        .poll(build)
+        .toMatchObject({ state: 'failed', facts: { failure: expect.stringContaining('no runner is connected') } });
+    });
   });
 });
 
@@ -114,72 +117,74 @@ test('a runner takes no action, and an action cannot ask for one', async () => {
   );
 });
 
-test("a run has its caller's name and at most its role, until it ends, and shares nothing across that line", async () => {
-  const server = await guardedServer();
-  const { keys } = server;
-  const file = join(tempDir(), 'credential');
-  await runnerProcess(server, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
-  const visits = async (key) =>
-    /^visit (\d+)/m.exec(
-      await logOf(server, await call(server, 'Run', scripted('echo >>~/v; echo visit $(wc -l <~/v)'), key), key),
-    )[1];
-  const other = await server.newKey({ name: 'other', role: 'execute' });
-  const counted = [];
-  for (const key of [keys.write, keys.admin, keys.execute, keys.execute, other]) counted.push(await visits(key));
-  expect(counted).toEqual(['1', '2', '1', '2', '1']);
+describeWith(['git', 'openssl'], 'runs', () => {
+  test("a run has its caller's name and at most its role, until it ends, and shares nothing across that line", async () => {
+    const server = await guardedServer();
+    const { keys } = server;
+    const file = join(tempDir(), 'credential');
+    await runnerProcess(server, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
+    const visits = async (key) =>
+      /^visit (\d+)/m.exec(
+        await logOf(server, await call(server, 'Run', scripted('echo >>~/v; echo visit $(wc -l <~/v)'), key), key),
+      )[1];
+    const other = await server.newKey({ name: 'other', role: 'execute' });
+    const counted = [];
+    for (const key of [keys.write, keys.admin, keys.execute, keys.execute, other]) counted.push(await visits(key));
+    expect(counted).toEqual(['1', '2', '1', '2', '1']);
 
-  const identities = [];
-  const runs = [keys.admin, keys.execute].map((key) => [key, gate()]);
-  for (const [key, held] of runs) {
-    const running = call(
-      server,
-      'Run',
-      scripted(`${INSIDE}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
-      key,
-    );
-    await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
-    const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
-    identities.push(await whoAmI());
-    await expect(call(server, 'Run', scripted(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
-      'may not start another',
-    );
-    held.open();
-    await running;
-    await expect.poll(() => whoAmI().catch((error) => error)).toEqual(failure(Code.UNAUTHENTICATED, 'is over'));
-  }
-  expect(identities).toMatchObject([
-    { name: 'key:admin', role: 'write' },
-    { name: 'key:execute', role: 'execute' },
-  ]);
-});
+    const identities = [];
+    const runs = [keys.admin, keys.execute].map((key) => [key, gate()]);
+    for (const [key, held] of runs) {
+      const running = call(
+        server,
+        'Run',
+        scripted(`${INSIDE}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
+        key,
+      );
+      await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
+      const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
+      identities.push(await whoAmI());
+      await expect(call(server, 'Run', scripted(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
+        'may not start another',
+      );
+      held.open();
+      await running;
+      await expect.poll(() => whoAmI().catch((error) => error)).toEqual(failure(Code.UNAUTHENTICATED, 'is over'));
+    }
+    expect(identities).toMatchObject([
+      { name: 'key:admin', role: 'write' },
+      { name: 'key:execute', role: 'execute' },
+    ]);
+  });
 
-test('a recycled workspace takes no untrusted run unless it is told to', async () => {
-  const server = await guardedServer();
-  await runnerProcess(server, [...RECYCLED, '--api-key', server.keys.worker]);
-  await call(server, 'Run', scripted(':', { async: true }), server.keys.execute);
-  const { pools } = await api(server, '/cluster', { key: server.keys.read });
-  expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln.untrusted-runs') }]);
-});
+  test('a recycled workspace takes no untrusted run unless it is told to', async () => {
+    const server = await guardedServer();
+    await runnerProcess(server, [...RECYCLED, '--api-key', server.keys.worker]);
+    await call(server, 'Run', scripted(':', { async: true }), server.keys.execute);
+    const { pools } = await api(server, '/cluster', { key: server.keys.read });
+    expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln.untrusted-runs') }]);
+  });
 
-test("a run reaches a server behind mutual TLS, with the runner's certificate", async () => {
-  const { serverArgs, client } = mutualTls();
-  const server = await serverProcess(['--slots', '0', ...serverArgs]);
-  const tls = [
-    '--server-cert',
-    client.serverCert,
-    '--client-cert',
-    client.clientCert,
-    '--client-key',
-    client.clientKey,
-  ];
-  await runnerProcess(server, [...RECYCLED, ...tls]);
-  const run = await remote(server, repository(), ...tls, '--script', `${INSIDE}; ${KILN} capabilities`);
-  expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
-});
+  test("a run reaches a server behind mutual TLS, with the runner's certificate", async () => {
+    const { serverArgs, client } = mutualTls();
+    const server = await serverProcess(['--slots', '0', ...serverArgs]);
+    const tls = [
+      '--server-cert',
+      client.serverCert,
+      '--client-cert',
+      client.clientCert,
+      '--client-key',
+      client.clientKey,
+    ];
+    await runnerProcess(server, [...RECYCLED, ...tls]);
+    const run = await remote(server, repository(), ...tls, '--script', `${INSIDE}; ${KILN} capabilities`);
+    expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
+  });
 
-test('a server starts a runner of its own', async () => {
-  const server = await serverProcess(['--slots', '0', '--runner-slots', '1']);
-  expect(await logOf(server, await call(server, 'Run', scripted('echo hello')))).toMatch(/which uses .*\nhello\n/s);
-  server.child.kill('SIGTERM');
-  expect((await server.exited).code).toBe(0);
+  test('a server starts a runner of its own', async () => {
+    const server = await serverProcess(['--slots', '0', '--runner-slots', '1']);
+    expect(await logOf(server, await call(server, 'Run', scripted('echo hello')))).toMatch(/which uses .*\nhello\n/s);
+    server.child.kill('SIGTERM');
+    expect((await server.exited).code).toBe(0);
+  });
 });

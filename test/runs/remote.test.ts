@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { api, apiRequest } from '../support/builds.ts';
 import { scrape } from '../support/http.ts';
 import { longSleep, plainUser, processTable } from '../support/processes.ts';
@@ -14,7 +14,7 @@ const RECYCLED = ['--workspaces', 'recycled'];
 const DESCRIBE = `git status --porcelain; git rev-parse HEAD; git branch --show-current; git log -2 --format=%H
   find . -path ./.git -prune -o -type f -exec cksum {} + -o -type l -exec readlink {} + | grep -v ignored | sort; find . -name '*.sh' -perm -u+x`;
 
-describe('kiln remote', () => {
+describeWith(['git'], 'kiln remote', () => {
   const scope = suiteScope();
   let server;
 
@@ -221,48 +221,50 @@ describe('kiln remote', () => {
   });
 });
 
-test('repositories share no workspace, and the one that was used longest ago is evicted with its processes', async () => {
-  const server = await testServer();
-  const { workDir } = await runnerProcess(server, [...RECYCLED, '--max-workspaces', '2', '--cache-size', '8M']);
-  const [repos, daemon] = [[repository(), repository(), repository()], longSleep()];
-  const visit = async (repo, more = '') =>
-    (await remote(server, repo, '--script', `echo x >>~/visits; wc -l <~/visits; ${more}`)).stdout.trim();
-  expect(await visit(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
-  expect([await visit(repos[1]), await visit(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
-  await visit(repos[2]);
-  await expect.poll(daemon.isRunning).toBe(false);
-  await visit(repos[1], 'head -c 9000000 /dev/zero >~/large');
-  await expect.poll(() => readdirSync(join(workDir, 'workspaces'))).toEqual([]);
-});
+describeWith(['git'], 'runners', () => {
+  test('repositories share no workspace, and the one that was used longest ago is evicted with its processes', async () => {
+    const server = await testServer();
+    const { workDir } = await runnerProcess(server, [...RECYCLED, '--max-workspaces', '2', '--cache-size', '8M']);
+    const [repos, daemon] = [[repository(), repository(), repository()], longSleep()];
+    const visit = async (repo, more = '') =>
+      (await remote(server, repo, '--script', `echo x >>~/visits; wc -l <~/visits; ${more}`)).stdout.trim();
+    expect(await visit(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
+    expect([await visit(repos[1]), await visit(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
+    await visit(repos[2]);
+    await expect.poll(daemon.isRunning).toBe(false);
+    await visit(repos[1], 'head -c 9000000 /dev/zero >~/large');
+    await expect.poll(() => readdirSync(join(workDir, 'workspaces'))).toEqual([]);
+  });
 
-test('a run whose runner is killed is tried again, and the next start ends what that one left', async () => {
-  const [server, sleep, repo, flag] = [await testServer(), longSleep(), repository(), join(tempDir(), 'tried')];
-  const runner = await runnerProcess(server, RECYCLED);
-  const run = startRemote(
-    server,
-    repo,
-    '--script',
-    `test -e ${flag} || { touch ${flag}; ${sleep.command}; }; echo done`,
-  );
-  await expect.poll(sleep.isRunning).toBe(true);
-  runner.child.kill('SIGKILL');
-  await runner.exited;
-  await runnerProcess(server, RECYCLED, { workDir: runner.workDir });
-  expect(sleep.isRunning()).toBe(false);
-  expect(await run.exited).toMatchObject({ code: 0, stdout: 'done\n', stderr: expect.stringContaining('attempt 2') });
-});
+  test('a run whose runner is killed is tried again, and the next start ends what that one left', async () => {
+    const [server, sleep, repo, flag] = [await testServer(), longSleep(), repository(), join(tempDir(), 'tried')];
+    const runner = await runnerProcess(server, RECYCLED);
+    const run = startRemote(
+      server,
+      repo,
+      '--script',
+      `test -e ${flag} || { touch ${flag}; ${sleep.command}; }; echo done`,
+    );
+    await expect.poll(sleep.isRunning).toBe(true);
+    runner.child.kill('SIGKILL');
+    await runner.exited;
+    await runnerProcess(server, RECYCLED, { workDir: runner.workDir });
+    expect(sleep.isRunning()).toBe(false);
+    expect(await run.exited).toMatchObject({ code: 0, stdout: 'done\n', stderr: expect.stringContaining('attempt 2') });
+  });
 
-test('the runner that is warm is preferred, and if it is busy another takes the run', async () => {
-  const [server, repo, sleep] = [await testServer(), repository(), longSleep()];
-  await Promise.all(['one', 'two'].map((name) => runnerProcess(server, [...RECYCLED, '--name', name])));
-  const where = async () => /kiln: on (\w+)/.exec((await remote(server, repo, '--script', ':')).stderr)[1];
-  const first = await where();
-  expect([await where(), await where(), await where()]).toEqual([first, first, first]);
-  const busy = startRemote(server, repo, '--script', sleep.command);
-  await expect.poll(sleep.isRunning).toBe(true);
-  expect(await where()).not.toBe(first);
-  busy.child.kill('SIGINT');
-  await busy.exited;
+  test('the runner that is warm is preferred, and if it is busy another takes the run', async () => {
+    const [server, repo, sleep] = [await testServer(), repository(), longSleep()];
+    await Promise.all(['one', 'two'].map((name) => runnerProcess(server, [...RECYCLED, '--name', name])));
+    const where = async () => /kiln: on (\w+)/.exec((await remote(server, repo, '--script', ':')).stderr)[1];
+    const first = await where();
+    expect([await where(), await where(), await where()]).toEqual([first, first, first]);
+    const busy = startRemote(server, repo, '--script', sleep.command);
+    await expect.poll(sleep.isRunning).toBe(true);
+    expect(await where()).not.toBe(first);
+    busy.child.kill('SIGINT');
+    await busy.exited;
+  });
 });
 
 describeWith(['bazel'], 'with Bazel, as a user other than root', () => {
