@@ -46,7 +46,7 @@ async function downloader(target, size, zstd) {
     const pieces = [];
     let sum = 0;
     await target.call(read, request, (data) => {
-      if (data.length > 0) sum = crc32(data, sum);
+      sum = crc32(data, sum);
       if (keeps) pieces.push(Buffer.from(data));
     });
     return { sum, pieces };

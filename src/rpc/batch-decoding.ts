@@ -1,7 +1,7 @@
 import type { DescField, DescMessage, Message } from '@bufbuild/protobuf';
 import { WireType } from '@bufbuild/protobuf/wire';
+import { LARGEST_UNCOUNTED } from '../core/message-parts.ts';
 import { decodeMessage } from '../core/messages.ts';
-import { MiB } from '../core/units.ts';
 import {
   BatchReadBlobsRequestSchema,
   type BatchUpdateBlobsRequest_Request,
@@ -15,8 +15,6 @@ import {
  * encoders give them: the fields in order, and none that is unknown. Any other is left to the library.
  */
 
-/** Larger requests go to the library too, by way of the limit on a message's parts. */
-const LARGEST_REQUEST = 8 * MiB;
 /** Sizes and lengths are under 2^49, so a number holds them exactly. */
 const LONGEST_VARINT = 7;
 const NO_BYTES = new Uint8Array(0);
@@ -92,7 +90,8 @@ const BATCHES = new Map<DescMessage, [list: DescField, readItem: ItemReader]>([
 ]);
 
 export function decodeRequest(schema: DescMessage, bytes: Buffer): Message {
-  const batch = bytes.length <= LARGEST_REQUEST && BATCHES.get(schema);
+  // A larger one goes to the library too, by way of the limit on a message's parts.
+  const batch = bytes.length <= LARGEST_UNCOUNTED && BATCHES.get(schema);
   return (batch && decodeBatch(schema, bytes, ...batch)) || decodeMessage(schema, bytes, 'request');
 }
 

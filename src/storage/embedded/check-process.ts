@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { messageOf } from '../../core/errors.ts';
 import { type CheckCounts, Checker } from './checker.ts';
+import { INDEX_FILE } from './format.ts';
 import { Tables } from './tables.ts';
 import { ValueFiles } from './value-files.ts';
 
@@ -11,7 +12,7 @@ export type CheckNotice =
   | { readonly counts: CheckCounts }
   | { readonly failed: string; readonly isIndex: boolean };
 
-const [index = '', folder = '', mode] = process.argv.slice(2);
+const [folder = '', mode] = process.argv.slice(2);
 const tell = (notice: CheckNotice): void => void process.stdout.write(`${JSON.stringify(notice)}\n`);
 
 /** LMDB's own codes for a page that is lost or corrupt, and for a file that is not its own. */
@@ -20,7 +21,7 @@ function isCorruption(error: unknown): boolean {
 }
 
 try {
-  const tables = new Tables(index);
+  const tables = new Tables(join(folder, INDEX_FILE));
   const options = { repair: mode === 'repair', onProblem: (problem: string) => tell({ problem }) };
   const counts = await new Checker(tables, await ValueFiles.open(join(folder, 'files')), options).run();
   await tables.close();

@@ -31,7 +31,7 @@ export async function checkStore(path: string, options: CheckOptions): Promise<C
 
 /** Resolves to the counts, or to why the index is beyond reading. */
 async function runChecker(path: string, { repair, onProblem }: CheckOptions): Promise<CheckCounts | string> {
-  const args = [PROGRAM, join(path, INDEX_FILE), path, repair ? 'repair' : 'check'];
+  const args = [PROGRAM, path, repair ? 'repair' : 'check'];
   const child = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] });
   const ended = once(child, 'close');
   let last: CheckNotice | undefined;
