@@ -9,8 +9,9 @@ import { CHUNK_SIZE, type Chunk, type ChunkedFile, readChunks, storeChunk } from
  */
 export class ChunkedDisk implements Disposable {
   readonly size: number;
-  /** The first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
-  failure: unknown;
+  readonly #failing = new AbortController();
+  /** Aborts with the first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
+  readonly failed = this.#failing.signal;
   readonly #store: ChunkStore;
   readonly #fd: number;
   readonly #original: ReadonlyMap<number, Chunk>;
@@ -51,8 +52,12 @@ export class ChunkedDisk implements Disposable {
     return { size: this.size, chunks };
   }
 
+  fail(cause: unknown): void {
+    this.#failing.abort(cause);
+  }
+
   [Symbol.dispose](): void {
-    this.failure ??= new Error('the disk is closed');
+    this.fail(new Error('the disk is closed'));
     closeSync(this.#fd);
   }
 
@@ -61,10 +66,10 @@ export class ChunkedDisk implements Disposable {
     for (let start = offset - (offset % CHUNK_SIZE); start < offset + length; start += CHUNK_SIZE) starts.push(start);
     try {
       await Promise.all(starts.map((start) => this.#load(start)));
-      if (this.failure) throw this.failure;
+      this.failed.throwIfAborted();
       return step(starts);
     } catch (error) {
-      this.failure ??= error;
+      this.fail(error);
       throw error;
     }
   }
@@ -77,7 +82,7 @@ export class ChunkedDisk implements Disposable {
 
   async #fetch(chunk: Chunk): Promise<void> {
     for await (const [{ offset }, data] of readChunks(this.#store, [chunk]))
-      if (!this.failure) writeAtSync(this.#fd, offset, data);
+      if (!this.failed.aborted) writeAtSync(this.#fd, offset, data);
   }
 
   #readHere(offset: number, length: number): Buffer {

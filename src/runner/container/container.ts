@@ -92,6 +92,7 @@ export class Container implements AsyncDisposable {
     await this.#run('sync', this.#path('fuse/disk'));
   }
 
+  /** If the disk fails, the step is stopped, and nothing that it says after that is passed on. */
   async exec(launch: Launch): Promise<number> {
     // In a file, since other users of the host could read a secret in an argument.
     const spec = this.#path(`process-${randomUUID()}.json`);
@@ -99,11 +100,16 @@ export class Container implements AsyncDisposable {
       mode: 0o600,
     });
     const env = { PATH: process.env.PATH, [MARK]: this.#folder };
+    const { failed } = this.disk;
     try {
       return await supervise(
         ['runc', '--root', this.#path('runc'), 'exec', '--process', spec, this.#id],
         { env },
-        launch,
+        {
+          ...launch,
+          signal: AbortSignal.any([launch.signal, failed]),
+          onOutput: (stream, data) => (failed.aborted ? undefined : launch.onOutput(stream, data)),
+        },
       );
     } finally {
       rmSync(spec);
@@ -123,7 +129,7 @@ export class Container implements AsyncDisposable {
       'pipe',
     );
     const socket = (fuse.stdio[3] as Duplex).on('error', () => {});
-    serveDisk(socket, this.disk).catch((error) => (this.disk.failure ??= error));
+    serveDisk(socket, this.disk).catch((error) => this.disk.fail(error));
     const isUp = async (): Promise<void> => {
       while (!existsSync(ready) && !socket.destroyed) await setTimeout(5);
     };

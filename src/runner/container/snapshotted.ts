@@ -94,7 +94,7 @@ export class SnapshottedWorkspaces implements Workspaces {
         resumed: resumed?.snapshot,
       },
       get failure() {
-        return container.disk.failure;
+        return container.disk.failed.reason;
       },
       exec: (launch) => container.exec(launch),
       release: async (how) => {
@@ -169,7 +169,7 @@ export class SnapshottedWorkspaces implements Workspaces {
     await container.exec({ script: SHRINK_SERVERS, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
     await container.checkpoint(5 * MINUTE);
     await container.unmount();
-    if (container.disk.failure) throw container.disk.failure;
+    container.disk.failed.throwIfAborted();
     const manifest = {
       host: this.#hostOf(plan),
       disk: await container.disk.save(),
