@@ -11,7 +11,7 @@ export class ChunkedDisk implements Disposable {
   readonly size: number;
   readonly #failing = new AbortController();
   /** Aborts with the first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
-  readonly failed = this.#failing.signal;
+  readonly failed: AbortSignal = this.#failing.signal;
   readonly #store: ChunkStore;
   readonly #fd: number;
   readonly #original: ReadonlyMap<number, Chunk>;
