@@ -24,6 +24,7 @@ import type { InputTrees } from '../trees/input-tree.ts';
 import type { ActionFolder, ActionFolders } from './action-folders.ts';
 import type { ActionImages } from './action-images.ts';
 import { deliver } from './delivery.ts';
+import { isDiskFull } from './full-disk.ts';
 import type { InputCache } from './input-cache.ts';
 import { type LiveLogTarget, streamFile } from './live-log.ts';
 import { Loan } from './loan.ts';
@@ -168,6 +169,9 @@ async function run(
       `the action was killed at its timeout of ${formatDuration(timeoutMs)}`,
     );
   }
+  // Many programs ignore a failed write, so even a success may have left its outputs cut short.
+  if (isDiskFull(folder.stdout))
+    throw new KilnError(Code.RESOURCE_EXHAUSTED, "the worker's disk was full when the action ended");
   if (result.exitCode === 0 || oomKills() === killsBefore) return error;
   // The count is not for this action alone, so a failure that does not look like a kill keeps its own exit code.
   appendFileSync(folder.stderr, '\nkiln: while this action ran, the worker ran out of memory and killed a process\n');

@@ -4,8 +4,9 @@ import { streamOf } from '../../src/core/blob.ts';
 import { Code } from '../../src/core/errors.ts';
 import { KiB, MiB } from '../../src/core/units.ts';
 import { blob, expectBytes, failure } from '../support/blobs.ts';
-import { serverProcess } from '../support/processes.ts';
+import { serverProcess, workerProcess } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
 
 test('with no file descriptors left a read is UNAVAILABLE, and the blob is there afterwards', async () => {
@@ -33,21 +34,32 @@ test('with no file descriptors left a read is UNAVAILABLE, and the blob is there
 });
 
 describeWith(['bubblewrap'], 'on a disk of 32 MiB', () => {
+  const onSmallDisk = (path) => [
+    'bwrap',
+    '--die-with-parent',
+    '--dev-bind',
+    '/',
+    '/',
+    '--size',
+    String(32 * MiB),
+    '--tmpfs',
+    path,
+  ];
+
   function smallDiskServer() {
     const dataDir = tempDir();
-    const wrapper = [
-      'bwrap',
-      '--die-with-parent',
-      '--dev-bind',
-      '/',
-      '/',
-      '--size',
-      String(32 * MiB),
-      '--tmpfs',
-      dataDir,
-    ];
-    return serverProcess(['--slots', '0', '--max-size', '1G'], { dataDir, wrapper });
+    return serverProcess(['--slots', '0', '--max-size', '1G'], { dataDir, wrapper: onSmallDisk(dataDir) });
   }
+
+  test("an action that fills its worker's disk is not taken for a success, and the next has room", async () => {
+    const [{ client, grpcUrl }, under] = [await testServer(), tempDir()];
+    await workerProcess(grpcUrl, ['--sandbox', 'none', '--slots', '1'], { under, wrapper: onSmallDisk(under) });
+    const action = await client.action({ run: 'head -c 40000000 /dev/zero >out; true', outputs: ['out'] });
+    const { status } = await (await client.start(action)).done;
+    expect(status).toEqual(failure(Code.RESOURCE_EXHAUSTED, "the worker's disk was full"));
+    await expect(client.cached(action)).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect.poll(async () => (await client.run({ run: 'echo again' })).stdout).toBe('again\n');
+  });
 
   test.each([MiB, 10 * KiB])('writes of %i bytes go on, by eviction', async (size) => {
     const { client } = await smallDiskServer();
