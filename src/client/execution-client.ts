@@ -12,7 +12,7 @@ import {
 } from '../proto/reapi.ts';
 import { PreconditionFailureSchema } from '../proto/status.ts';
 import type { Remote } from './remote.ts';
-import { pauseOrThrow } from './retry.ts';
+import { pauseOrThrow, resuming } from './retry.ts';
 
 export interface FollowOptions {
   onUpdate?: (operation: Operation) => void;
@@ -65,7 +65,7 @@ async function follow(
       if (last?.done) return responseOf(last);
       throw new KilnError(Code.UNAVAILABLE, 'the server ended the stream before the operation was done');
     } catch (error) {
-      await pauseOrThrow(error, failures, remote.retry, signal);
+      await pauseOrThrow(error, failures, name ? resuming(remote.retry) : remote.retry, signal);
     }
   }
 }

@@ -3,18 +3,25 @@ import { MiB } from '../core/units.ts';
 import { ByteStream } from '../proto/bytestream.ts';
 import { type LogStream, LogStreamService } from '../proto/logstream.ts';
 import type { Remote } from './remote.ts';
-import { pauseOrThrow, withRetries } from './retry.ts';
+import { pauseOrThrow, resuming, withRetries } from './retry.ts';
 
 export function createLog(remote: Remote, owner: string, signal?: AbortSignal): Promise<LogStream> {
   const parent = remote.instance === '' ? owner : `${remote.instance}/${owner}`;
   return remote.call(LogStreamService.method.createLogStream, { parent }, signal);
 }
 
+export interface FollowLogOptions {
+  offset?: number;
+  /** The server has just named the stream, so it is waited for even before its first byte. */
+  isAnnounced?: boolean;
+  signal?: AbortSignal;
+}
+
 /** A stream's bytes as they are written, until it is finished. After a broken call it goes on where it was. */
 export async function* followLog(
   { channel, headers, retry }: Remote,
   resourceName: string,
-  { offset = 0, signal }: { offset?: number; signal?: AbortSignal } = {},
+  { offset = 0, isAnnounced, signal }: FollowLogOptions = {},
 ): AsyncGenerator<Uint8Array> {
   let at = offset;
   for (let failures = 0; ; failures++) {
@@ -27,7 +34,7 @@ export async function* followLog(
       }
       return;
     } catch (error) {
-      await pauseOrThrow(error, failures, retry, signal);
+      await pauseOrThrow(error, failures, isAnnounced || at > offset ? resuming(retry) : retry, signal);
     }
   }
 }

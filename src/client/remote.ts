@@ -30,7 +30,7 @@ export interface RemoteOptions {
 }
 
 const CAPABILITIES_LIFETIME = 5 * MINUTE;
-const DEFAULT_RETRY: RetryPolicy = { retries: 5, maxBackoffMs: 5 * SECOND, clock: systemClock };
+const DEFAULT_RETRY: RetryPolicy = { retries: 5, resumes: 35, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
 /** One instance of a Remote Execution API server, and how to call it. */
 export class Remote {

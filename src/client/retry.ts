@@ -6,6 +6,8 @@ import { sleep } from '../core/wakeup.ts';
 export interface RetryPolicy {
   /** Tries after the first. */
   readonly retries: number;
+  /** The same for a wait that has been answered once: its work goes on, and a restart of the server is worth sitting out. */
+  readonly resumes?: number;
   readonly maxBackoffMs: number;
   readonly clock: Clock;
 }
@@ -15,6 +17,10 @@ const FIRST_BACKOFF_MS = 100;
 /** Whether the same call may well succeed later. */
 export function isTransient(error: unknown): boolean {
   return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED) || asksToTryAgain(error);
+}
+
+export function resuming(policy: RetryPolicy): RetryPolicy {
+  return { ...policy, retries: policy.resumes ?? policy.retries };
 }
 
 /** Doubles with each failure, and is spread out so that a fleet does not come back in step. */

@@ -1,10 +1,12 @@
 import { readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { beforeAll, expect, test } from 'vitest';
 import { gate } from '../support/gate.ts';
-import { kiln, longSleep, workerProcess } from '../support/processes.ts';
+import { kiln, longSleep, serverProcess, workerProcess } from '../support/processes.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
+import { freePort } from '../support/services.ts';
 
 const scope = suiteScope();
 let server;
@@ -25,6 +27,22 @@ test("execute shows output while the action runs, each byte once, and exits with
   await Promise.all([running.printed(/early/), running.printed(/warning/, 'stderr')]);
   held.open();
   expect(await running.exited).toMatchObject({ code: 7, stdout: 'early\nlate\n', stderr: 'warning\n' });
+});
+
+test('execute sits out a restart of the server, and goes on showing output', async () => {
+  const [place, first, second] = [{ dataDir: tempDir(), port: await freePort() }, gate(), gate()];
+  const { child, exited, grpcUrl } = await serverProcess(['--slots', '0'], place);
+  await workerProcess(grpcUrl, ['--sandbox', 'none']);
+  const running = execute(`echo early; ${first.command}; echo late; ${second.command}`, ['--remote', grpcUrl]);
+  await running.printed(/early/);
+  child.kill('SIGKILL');
+  // Longer than the tries of an ordinary call.
+  await Promise.all([exited, setTimeout(2000)]);
+  await serverProcess(['--slots', '0'], place);
+  first.open();
+  await running.printed(/late/);
+  second.open();
+  expect(await running.exited).toMatchObject({ code: 0, stdout: 'early\nlate\n' });
 });
 
 test('execute shows what an action leaves after it has started its output anew', async () => {

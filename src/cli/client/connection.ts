@@ -6,6 +6,9 @@ import { VERSION } from '../../core/version.ts';
 import { Channel } from '../../rpc/channel.ts';
 import { type ClientFlags, credentialsOf } from '../remote-options.ts';
 
+/** About two minutes. */
+const RESUMES = 80;
+
 export interface ConnectOptions {
   readonly headers?: Readonly<Record<string, string>>;
   readonly retries?: number;
@@ -23,7 +26,7 @@ export function connect(
     toolInvocationId: flags.invocationId,
     correlatedInvocationsId: flags.correlationId,
   };
-  const retry = { retries, maxBackoffMs: 2 * SECOND, clock: systemClock };
+  const retry = { retries, resumes: RESUMES, maxBackoffMs: 2 * SECOND, clock: systemClock };
   const remote = new Remote(channel, { instance: flags.instanceName, requestMetadata, retry, timeoutMs });
   return Object.assign(remote, { [Symbol.dispose]: () => channel[Symbol.dispose]() });
 }
