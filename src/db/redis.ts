@@ -30,8 +30,6 @@ export class RedisConnection implements Disposable {
       ...options,
       maxRetriesPerRequest: retries,
       commandTimeout: TIMEOUT,
-      // A connection that has gone silent is dropped, so that a new one is tried.
-      socketTimeout: TIMEOUT,
       retryStrategy: (tries) => Math.min(tries * 50, 500),
     });
     // Only the message is logged: the error itself may hold the AUTH command.
@@ -55,6 +53,9 @@ export class RedisConnection implements Disposable {
     try {
       return await command(this.#redis);
     } catch (error) {
+      // A silent connection is dropped, so that a new one is tried. The library's own socketTimeout would do that, but its
+      // timer outlives a connection that breaks, and then drops the next.
+      if (messageOf(error) === 'Command timed out' && this.#redis.status === 'ready') this.#redis.disconnect(true);
       const code = messageOf(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
       throw new KilnError(code, `Redis at ${this.#address}: ${this.#trouble ?? messageOf(error)}`);
     }
@@ -92,7 +93,7 @@ export class RedisConnection implements Disposable {
   }
 
   #listen(): Redis {
-    const redis = this.#redis.duplicate({ autoResubscribe: false, socketTimeout: undefined, keepAlive: TIMEOUT });
+    const redis = this.#redis.duplicate({ autoResubscribe: false, keepAlive: TIMEOUT });
     // The first connection reports what is wrong.
     redis.on('error', () => {});
     redis.on('message', (channel) => this.#topics.publish(channel, ''));
