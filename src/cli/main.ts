@@ -1,5 +1,6 @@
 import { Command } from 'commander';
 import { KilnError } from '../core/errors.ts';
+import { allowManyListeners } from '../core/listeners.ts';
 import { VERSION } from '../core/version.ts';
 import { addActionCache } from './action-cache.ts';
 import { addBench } from './bench.ts';
@@ -29,6 +30,7 @@ import { addWorkflow } from './workflow.ts';
 /** Runs the `kiln` command. A failure that the user can mend is one line; only a bug gets a stack trace. */
 export async function main(argv: readonly string[]): Promise<void> {
   watchOutput();
+  allowManyListeners();
   const program = new Command('kiln')
     .description('A remote cache and remote execution for Bazel and other Remote Execution API clients')
     .version(VERSION)

@@ -1,4 +1,5 @@
 import { messageOf } from '../core/errors.ts';
+import { allowManyListeners } from '../core/listeners.ts';
 import type { RunnerSettings } from '../runner/runner.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
 import { createLogger, type Logger } from '../telemetry/log.ts';
@@ -37,6 +38,8 @@ async function work(role: Role, logLevel: LogLevel): Promise<void> {
   void worker.joined.then(() => tell({ ready: worker.description }));
   await worker.done;
 }
+
+allowManyListeners();
 
 // A service manager signals every process of a service. The server decides when this one stops.
 for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => {});
