@@ -48,14 +48,14 @@ export function daemon(scope, [program, ...args], { ready, stopSignal = 'SIGKILL
         running.exited.then(() => reject(new Error(`${program} ended:\n${output}`)), reject);
       });
     },
-    async stop() {
+    async stop(signal = stopSignal) {
       const stopped = running;
       running = undefined;
-      stopped?.child.kill(stopSignal);
+      stopped?.child.kill(signal);
       await stopped?.exited;
     },
   };
-  scope.defer(service.stop);
+  scope.defer(() => service.stop());
   return service;
 }
 
@@ -97,6 +97,9 @@ export async function startRedis(scope) {
     1000,
     '--appendonly',
     'yes',
+    // So that no write waits in Redis's memory for a sync, where a kill would lose it.
+    '--appendfsync',
+    'no',
   ];
   const argv = ['redis-server', ...settings.map(String), '--requirepass', 'hunter2'];
   const service = daemon(scope, argv, { ready: /Ready to accept/, stopSignal: 'SIGTERM' });
@@ -145,5 +148,5 @@ export async function startS3(scope) {
       keys: `endpoint: "${endpoint}", bucket: "${bucket}", access-key: S3RVER, secret-key: S3RVER`,
     };
   };
-  return { start, stop, endpoint, requests, newBucket };
+  return { start, stop, directory, endpoint, requests, newBucket };
 }

@@ -1,0 +1,28 @@
+const KEPT_VIOLATIONS = 20;
+
+/** What a run did and saw, and each promise that it found broken. */
+export class Tally {
+  /** By topic, and then by name. */
+  counts = {};
+  violations = [];
+
+  count(topic, name, more = 1) {
+    this.counts[topic] ??= {};
+    this.counts[topic][name] = (this.counts[topic][name] ?? 0) + more;
+  }
+
+  violation(text) {
+    this.count('violations', 'all');
+    if (this.violations.length < KEPT_VIOLATIONS) this.violations.push(`${new Date().toISOString()} ${text}`);
+  }
+
+  toString() {
+    const lines = (counts) =>
+      Object.keys(counts)
+        .sort()
+        .map((name) => `    ${counts[name]}\t${name}\n`);
+    return Object.entries(this.counts)
+      .map(([topic, counts]) => `  ${topic}\n${lines(counts).join('')}`)
+      .join('');
+  }
+}
