@@ -18,7 +18,7 @@ export interface ClaimOptions {
   clock?: Clock;
 }
 
-const FORMAT_FILE = 'kiln-format';
+export const FORMAT_FILE = 'kiln-format';
 const LOCK_FILE = 'kiln-lock';
 const LOCK_RETRY_MS = 50;
 

@@ -1,7 +1,4 @@
 import { randomBytes } from 'node:crypto';
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { bazelrcLines } from '../config/bazelrc.ts';
 import { isExposed } from '../config/listening.ts';
 import type { BuiltInWorkerConfig, ServerConfig } from '../config/server-config.ts';
@@ -11,6 +8,7 @@ import { Teardown } from '../core/teardown.ts';
 import { readServerTls } from '../core/tls.ts';
 import { SECOND } from '../core/units.ts';
 import { claimFolder } from '../db/folder.ts';
+import { clearAbandonedScratch, openScratch } from '../db/scratch.ts';
 import { HttpServer } from '../http/server.ts';
 import { methodPath } from '../rpc/service.ts';
 import type { Logger } from '../telemetry/log.ts';
@@ -53,11 +51,11 @@ export async function startServer(
 
   await using teardown = new Teardown();
   if (dataDir) teardown.use(await claimFolder(dataDir, DATA_FOLDER));
+  await clearAbandonedScratch();
   const team =
     config.processes > 1
-      ? { place: 0, count: config.processes, token, folder: await mkdtemp(join(tmpdir(), 'kiln-')) }
+      ? { place: 0, count: config.processes, token, folder: teardown.use(await openScratch()).path }
       : undefined;
-  if (team) teardown.defer(() => rm(team.folder, { recursive: true, force: true }));
   const known = { isReady: () => ready, bazelrc: () => bazelrc, siteUrl: () => siteUrl };
   const { services, routes, startWork, privateRpc, ...parts } = await assemble(config, {
     ...known,

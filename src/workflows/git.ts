@@ -1,24 +1,22 @@
-import { mkdtemp } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join, posix } from 'node:path';
+import { posix } from 'node:path';
 import { Code, hasErrno, KilnError } from '../core/errors.ts';
 import { type GitAccess, gitEnvironment } from '../core/git-access.ts';
 import { MAX_TEXT_FILE_SIZE } from '../core/text-file.ts';
 import { formatSize, MiB } from '../core/units.ts';
+import { openScratch, type Scratch } from '../db/scratch.ts';
 import { supervise } from '../worker/programs.ts';
-import { removeTree } from '../worker/remove-tree.ts';
 
 const MAX_LISTING = 16 * MiB;
 const LINK = '120000';
 
 /** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
 export class GitRemote implements AsyncDisposable {
-  readonly #folder: string;
+  readonly #scratch: Scratch;
   readonly #env: NodeJS.ProcessEnv;
   readonly #signal: AbortSignal;
 
   static async open(access: GitAccess, signal: AbortSignal): Promise<GitRemote> {
-    const remote = new GitRemote(await mkdtemp(join(tmpdir(), 'kiln-git-')), access, signal);
+    const remote = new GitRemote(await openScratch(), access, signal);
     await remote.#git(['init', '--quiet', '--bare', '--template=']).catch(async (error) => {
       await remote[Symbol.asyncDispose]();
       throw error;
@@ -26,9 +24,9 @@ export class GitRemote implements AsyncDisposable {
     return remote;
   }
 
-  private constructor(folder: string, access: GitAccess, signal: AbortSignal) {
-    this.#folder = folder;
-    this.#env = gitEnvironment(access, folder);
+  private constructor(scratch: Scratch, access: GitAccess, signal: AbortSignal) {
+    this.#scratch = scratch;
+    this.#env = gitEnvironment(access, scratch.path);
     this.#signal = signal;
   }
 
@@ -93,8 +91,8 @@ export class GitRemote implements AsyncDisposable {
     return undefined;
   }
 
-  [Symbol.asyncDispose](): Promise<void> {
-    return removeTree(this.#folder);
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#scratch[Symbol.asyncDispose]();
   }
 
   async #list(...args: string[]): Promise<Map<string, string>> {

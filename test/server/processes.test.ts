@@ -1,4 +1,5 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { readdirSync } from 'node:fs';
 import { createConnection } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
@@ -118,6 +119,20 @@ test('one that is killed is replaced, and none outlives the first', async () => 
 
   server.child.kill('SIGKILL');
   await expect.poll(() => processTable().some(({ pid, args }) => pid === other.pid && args !== '')).toBe(false);
+});
+
+test('the temporary folder of a killed server goes when the next starts, and that of a live one stays', async () => {
+  const TMPDIR = tempDir();
+  const start = () => serverProcess(['--processes', '2', '--slots', '0'], { env: { TMPDIR } });
+  const killed = await start();
+  const [left] = readdirSync(TMPDIR);
+  await start();
+  const both = readdirSync(TMPDIR);
+  expect(both).toHaveLength(2);
+  killed.child.kill('SIGKILL');
+  await killed.exited;
+  await serverProcess(['--slots', '0'], { env: { TMPDIR } });
+  expect(readdirSync(TMPDIR)).toEqual(both.filter((name) => name !== left));
 });
 
 test('they refuse a config that keeps its blobs in memory', () => {

@@ -1,5 +1,3 @@
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Remote } from '../../client/remote.ts';
 import {
@@ -15,6 +13,7 @@ import { invalidArgument } from '../../core/errors.ts';
 import type { Database } from '../../db/database.ts';
 import { migrate, type Schema } from '../../db/migrations.ts';
 import type { RedisConnection } from '../../db/redis.ts';
+import { openScratch } from '../../db/scratch.ts';
 import { openSqlite } from '../../db/sqlite.ts';
 import { Channel } from '../../rpc/channel.ts';
 import type { ClientCredentials } from '../../rpc/credentials.ts';
@@ -60,9 +59,8 @@ export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
     }
     const path = url && sqlitePathOf(url);
     if (path) return teardown.use(await openSqlite(path));
-    const folder = await mkdtemp(join(tmpdir(), 'kiln-'));
-    teardown.defer(() => rm(folder, { recursive: true, force: true }));
-    return teardown.use(await openSqlite(join(folder, 'temporary.sqlite')));
+    const scratch = teardown.use(await openScratch());
+    return teardown.use(await openSqlite(join(scratch.path, 'temporary.sqlite')));
   });
 }
 

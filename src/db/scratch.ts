@@ -1,0 +1,43 @@
+import { existsSync } from 'node:fs';
+import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { claimFolder, FORMAT_FILE } from './folder.ts';
+
+export interface Scratch extends AsyncDisposable {
+  readonly path: string;
+}
+
+const PREFIX = 'kiln-tmp-';
+const FORMAT = { kind: 'scratch folder', version: 1 };
+
+/** A temporary folder that goes when it is disposed of or, if its process is killed, at the next `clearAbandonedScratch`. */
+export async function openScratch(): Promise<Scratch> {
+  return claim(await mkdtemp(join(tmpdir(), PREFIX)));
+}
+
+/** Removes this user's scratch folders that no process holds. */
+export async function clearAbandonedScratch(): Promise<void> {
+  const names = await readdir(tmpdir()).catch(() => []);
+  for (const path of names.filter((name) => name.startsWith(PREFIX)).map((name) => join(tmpdir(), name))) {
+    try {
+      const stats = await lstat(path);
+      // Its owner marks it only once it has the lock.
+      if (!stats.isDirectory() || stats.uid !== process.getuid?.() || !existsSync(join(path, FORMAT_FILE))) continue;
+      await using _ = await claim(path);
+    } catch {
+      // It is in use, or has just gone.
+    }
+  }
+}
+
+async function claim(path: string): Promise<Scratch> {
+  const lock = await claimFolder(path, FORMAT);
+  return {
+    path,
+    async [Symbol.asyncDispose]() {
+      using _ = lock;
+      await rm(path, { recursive: true, force: true, maxRetries: 3 });
+    },
+  };
+}
