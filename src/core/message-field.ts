@@ -1,4 +1,5 @@
 import { WireType } from '@bufbuild/protobuf/wire';
+import { LONGEST_VARINT, WireCursor } from './wire-cursor.ts';
 
 const NOTHING = Buffer.alloc(0);
 
@@ -7,26 +8,16 @@ const NOTHING = Buffer.alloc(0);
  * It is for fields that every call reads, where making the library's reader costs more than the search.
  */
 export function fieldOf(message: Uint8Array, number: number): Uint8Array {
-  let at = 0;
-  const varint = (): number => {
-    let value = 0;
-    for (let scale = 1; at < message.length; scale *= 128) {
-      const byte = message[at++] as number;
-      value += (byte & 127) * scale;
-      if (byte < 128) break;
-    }
-    return value;
-  };
-  while (at < message.length) {
-    const tag = varint();
+  for (const cursor = new WireCursor(message); cursor.at < message.length; ) {
+    const tag = cursor.varint();
     const type = tag & 7;
     if (type === WireType.LengthDelimited) {
-      const length = varint();
-      at += length;
-      if (tag >>> 3 === number && at <= message.length) return message.subarray(at - length, at);
-    } else if (type === WireType.Varint) varint();
-    else if (type === WireType.Bit64) at += 8;
-    else if (type === WireType.Bit32) at += 4;
+      const end = cursor.end();
+      if (tag >>> 3 === number && end <= message.length) return message.subarray(cursor.at, end);
+      cursor.at = end;
+    } else if (type === WireType.Varint) cursor.varint(LONGEST_VARINT);
+    else if (type === WireType.Bit64) cursor.at += 8;
+    else if (type === WireType.Bit32) cursor.at += 4;
     else break;
   }
   return NOTHING;

@@ -2,6 +2,7 @@ import type { DescField, DescMessage, Message } from '@bufbuild/protobuf';
 import { WireType } from '@bufbuild/protobuf/wire';
 import { LARGEST_UNCOUNTED } from '../core/message-parts.ts';
 import { decodeMessage } from '../core/messages.ts';
+import { WireCursor } from '../core/wire-cursor.ts';
 import {
   BatchReadBlobsRequestSchema,
   type BatchUpdateBlobsRequest_Request,
@@ -15,48 +16,12 @@ import {
  * encoders give them: the fields in order, and none that is unknown. Any other is left to the library.
  */
 
-/** Sizes and lengths are under 2^49, so a number holds them exactly. */
-const LONGEST_VARINT = 7;
 const NO_BYTES = new Uint8Array(0);
 
-class Cursor {
-  readonly bytes: Buffer;
-  at = 0;
-
-  constructor(bytes: Buffer) {
-    this.bytes = bytes;
-  }
-
-  /** Steps past this field's tag, if that is next and before `end`. */
-  enter(number: number, type: WireType, end: number): boolean {
-    const isNext = this.at < end && this.bytes[this.at] === ((number << 3) | type);
-    if (isNext) this.at++;
-    return isNext;
-  }
-
-  /** One that is cut short or too long leaves the cursor past every end. */
-  varint(): number {
-    let value = 0;
-    for (let count = 0, scale = 1; count < LONGEST_VARINT; count++, scale *= 128) {
-      const byte = this.bytes[this.at++] ?? 128;
-      value += (byte & 127) * scale;
-      if (byte < 128) return value;
-    }
-    this.at = Number.POSITIVE_INFINITY;
-    return 0;
-  }
-
-  /** Reads a length, and gives the end of what follows it. */
-  end(): number {
-    const length = this.varint();
-    return this.at + length;
-  }
-}
-
 /** Gives nothing, or stops elsewhere than at `end`, if the item has another form. */
-type ItemReader = (cursor: Cursor, end: number) => Message | undefined;
+type ItemReader = (cursor: WireCursor, end: number) => Message | undefined;
 
-function readDigest(cursor: Cursor, end: number): Digest | undefined {
+function readDigest(cursor: WireCursor, end: number): Digest | undefined {
   if (!cursor.enter(1, WireType.LengthDelimited, end)) return undefined;
   const hashEnd = cursor.end();
   if (hashEnd > end) return undefined;
@@ -68,7 +33,7 @@ function readDigest(cursor: Cursor, end: number): Digest | undefined {
   return { $typeName: 'build.bazel.remote.execution.v2.Digest', hash, sizeBytes };
 }
 
-function readUpdate(cursor: Cursor, end: number): BatchUpdateBlobsRequest_Request | undefined {
+function readUpdate(cursor: WireCursor, end: number): BatchUpdateBlobsRequest_Request | undefined {
   if (!cursor.enter(1, WireType.LengthDelimited, end)) return undefined;
   const digestEnd = cursor.end();
   const digest = digestEnd <= end && readDigest(cursor, digestEnd);
@@ -97,7 +62,7 @@ export function decodeRequest(schema: DescMessage, bytes: Buffer): Message {
 
 /** The instance's name comes before the list in each of these requests. */
 function decodeBatch(schema: DescMessage, bytes: Buffer, list: DescField, readItem: ItemReader): Message | undefined {
-  const cursor = new Cursor(bytes);
+  const cursor = new WireCursor(bytes);
   if (cursor.enter(1, WireType.LengthDelimited, bytes.length)) cursor.at = cursor.end();
   const [start, items]: [number, Message[]] = [cursor.at, []];
   while (cursor.enter(list.number, WireType.LengthDelimited, bytes.length)) {

@@ -1,7 +1,9 @@
-import { create, fromBinary } from '@bufbuild/protobuf';
+import { create } from '@bufbuild/protobuf';
 import { sizeDelimitedEncode, sizeDelimitedPeek } from '@bufbuild/protobuf/wire';
 import { quote } from '../../core/errors.ts';
+import { decodeMessage } from '../../core/messages.ts';
 import { formatSize } from '../../core/units.ts';
+import { LONGEST_VARINT } from '../../core/wire-cursor.ts';
 import {
   type WorkRequest,
   WorkRequestSchema,
@@ -24,7 +26,6 @@ export function isPadding(protocol: Protocol, bytes: Buffer): boolean {
   return protocol === 'json' ? bytes.every(isSpace) : bytes.length === 0;
 }
 
-const LONGEST_VARINT = 10;
 const [QUOTE, BACKSLASH, OPEN, CLOSE] = Buffer.from('"\\{}');
 
 /** Reads one response from a worker's stdout. */
@@ -58,7 +59,7 @@ export class ResponseReader {
     const all = Buffer.concat(this.#chunks);
     if (!isPadding(this.#protocol, all.subarray(this.#bounds.end))) throw new Error('more follows it');
     const body = all.subarray(this.#bounds.start, this.#bounds.end);
-    const response = this.#protocol === 'proto' ? fromBinary(WorkResponseSchema, body) : parseJson(body);
+    const response = this.#protocol === 'proto' ? decodeMessage(WorkResponseSchema, body, 'response') : parseJson(body);
     if (response.requestId !== 0) throw new Error(`it answers request ${response.requestId}, and not 0`);
     return response;
   }
