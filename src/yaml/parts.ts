@@ -1,8 +1,9 @@
 import { isMap, type Node } from 'yaml';
 import { type Fields, type MappingType, mapping, type Shape, type Values } from './collections.ts';
+import { TooComplexError } from './document.ts';
 import { suggest } from './problems.ts';
 import { describe, type Type } from './scalars.ts';
-import { type Source, TooComplexError } from './source.ts';
+import type { Source } from './source.ts';
 
 /** What a tagged node becomes. An alias of the node is the same object, which is how parts are shared. */
 export interface Part<Kind extends string = string> {

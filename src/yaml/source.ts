@@ -1,16 +1,7 @@
-import {
-  type Alias,
-  isAlias,
-  isMap,
-  isScalar,
-  isSeq,
-  LineCounter,
-  type Node,
-  parseDocument,
-  visit,
-  type YAMLMap,
-} from 'yaml';
+import { type Alias, isAlias, isMap, isScalar, isSeq, LineCounter, type Node, visit, type YAMLMap } from 'yaml';
 import { quote } from '../core/errors.ts';
+import { formatSize, MiB } from '../core/units.ts';
+import { parseBounded, TooComplexError } from './document.ts';
 import { type Problem, suggest, withoutSecrets } from './problems.ts';
 
 export interface Entry {
@@ -32,10 +23,8 @@ export interface Dialect {
 
 export const CONFIG_DIALECT: Dialect = { separator: '-', expands: true, winningMerge: 'first' };
 
-/** Thrown to stop reading a file that would take too long. */
-export class TooComplexError extends Error {}
-
 const MAX_STEPS = 200_000;
+const MAX_TEXT_READ = 16 * MiB;
 /** Each costs a search for the nearest name. */
 const MAX_LOST_ALIASES = 20;
 const MAX_MERGE_DEPTH = 32;
@@ -50,13 +39,12 @@ export class Source {
   readonly #problems = new Map<string, Problem>();
   #errors = 0;
   #steps = 0;
+  #textRead = 0;
 
   constructor(text: string, dialect = CONFIG_DIALECT) {
     this.dialect = dialect;
     this.#text = text;
-    // The library's pretty errors would quote the line, and with it a password.
-    const options = { schema: 'failsafe', lineCounter: this.#lines, uniqueKeys: false, prettyErrors: false } as const;
-    const document = parseDocument(text, options);
+    const document = parseBounded(text, this.#lines);
     const [syntaxError] = document.errors;
     // What a parser says after its first error is mostly the echo of it.
     if (syntaxError) this.#reportSyntax(syntaxError.pos[0], syntaxError.code, syntaxError.message);
@@ -100,7 +88,11 @@ export class Source {
   /** What an alias stands for; undefined if nothing. Each call is a step towards the bound on reading. */
   resolve(node: Node): Node | undefined {
     if (++this.#steps > MAX_STEPS) throw new TooComplexError(`its aliases expand to more than ${MAX_STEPS} values`);
-    return isAlias(node) ? (this.#targets.get(node) ?? this.fail()) : node;
+    const target = isAlias(node) ? (this.#targets.get(node) ?? this.fail()) : node;
+    if (isScalar(target)) this.#textRead += String(target.value).length;
+    if (this.#textRead > MAX_TEXT_READ)
+      throw new TooComplexError(`its aliases expand to more than ${formatSize(MAX_TEXT_READ)}`);
+    return target;
   }
 
   spell(key: string): string {
@@ -162,7 +154,7 @@ export class Source {
     const isTabsFault =
       tab >= 0 && (code === 'TAB_AS_INDENT' || this.#lines.linePos(tab).line <= this.#lines.linePos(offset).line);
     if (isTabsFault) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
-    else if (/^[^#\n]*\u00a0/m.test(this.#text))
+    else if (/(?:^|\n)[^#\n]*\u00a0/.test(this.#text))
       this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
     else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) this.report(offset, 'a lone * must be in quotes');
     else this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
@@ -188,7 +180,7 @@ export function readYaml<T>(
     const file = read(source);
     return { file: source.errors === 0 ? file : undefined, problems: source.problems };
   } catch (error) {
-    // A stack overflows on a file that is nested thousands deep.
+    // A stack overflows on aliases that are chained thousands deep.
     if (!(error instanceof TooComplexError || error instanceof RangeError)) throw error;
     source.report(
       0,
