@@ -7,7 +7,7 @@ import { parseDigest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { invalidArgument, quote } from '../core/errors.ts';
 import { messageBlob } from '../core/messages.ts';
-import { countEntries, decodeTree, TreeBudget } from '../core/tree.ts';
+import { decodeTree } from '../core/tree.ts';
 import { type ActionResult, DirectorySchema, type OutputDirectory } from '../proto/reapi.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import type { InputFolder } from '../trees/input-tree.ts';
@@ -52,10 +52,8 @@ async function folderOf(
   { fn, signal }: Destination,
 ): Promise<InputFolder> {
   if (rootDirectoryDigest) return loadFolder(blobs, parseDigest(rootDirectoryDigest, path, fn), signal);
-  const budget = new TreeBudget(DEFAULT_LIMITS);
   const directories = new Map<string, Blob>();
   for await (const directory of decodeTree(blobs.read(parseDigest(treeDigest, path, fn), { signal }), DEFAULT_LIMITS)) {
-    budget.spend(countEntries(directory), 0);
     const blob = messageBlob(fn, DirectorySchema, directory);
     directories.set(blob.digest.hash, blob);
   }

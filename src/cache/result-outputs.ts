@@ -2,7 +2,8 @@ import { blobNotFound } from '../core/blob.ts';
 import { type Digest, parseDigest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, hasCode, KilnError } from '../core/errors.ts';
-import { countEntries, decodeTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
+import { pace } from '../core/pace.ts';
+import { decodeTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
 import type { ActionResult, Directory } from '../proto/reapi.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { walkDirectories } from '../storage/directories.ts';
@@ -28,6 +29,7 @@ export async function* outputsOf(
     for await (const directory of directoriesOf(trees, rootDirectories, source)) {
       for (const file of directory.files) files.push(parseDigest(file.digest, 'a file in an output directory', fn));
       if (files.length >= DIGESTS_PER_BATCH) yield files.splice(0);
+      await pace();
     }
   }
   yield files.concat(trees);
@@ -47,15 +49,11 @@ async function* directoriesOf(
   source: OutputSource,
 ): AsyncGenerator<Directory> {
   const { blobs, limits, signal } = source;
-  for (const tree of trees) {
-    const budget = new TreeBudget(limits);
-    for await (const directory of decodeTree(blobs.read(tree, { signal }), limits)) {
-      budget.spend(countEntries(directory), 0);
-      yield directory;
-    }
-  }
+  // A worker too counts all of an action's outputs as one tree.
+  const budget = new TreeBudget(limits);
+  for (const tree of trees) yield* decodeTree(blobs.read(tree, { signal }), limits, budget);
   for (const root of roots) {
-    for await (const { digest, directory } of walkDirectories(blobs, root, { limits, signal })) {
+    for await (const { digest, directory } of walkDirectories(blobs, root, { limits, signal, budget })) {
       if (!directory) throw blobNotFound(digest);
       yield directory;
     }

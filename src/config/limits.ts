@@ -25,7 +25,11 @@ const LIMITS = {
   batchSize: { unit: SIZE, initial: '3M', max: 4 * MiB - 256 * KiB, bounds: 'the blobs in one batch call' },
   messageSize: { unit: SIZE, initial: '64M', max: GiB, bounds: 'one gRPC message, Command or Directory' },
   blobSize: { unit: SIZE, initial: '256T', bounds: 'one blob, which its storage may bound further' },
-  treeEntries: { unit: COUNT, initial: '2000000', bounds: 'an input or output tree, once expanded' },
+  treeEntries: {
+    unit: COUNT,
+    initial: '2000000',
+    bounds: "an input tree once expanded, or all of a result's output trees",
+  },
   treeDepth: { unit: COUNT, initial: '512', max: 1024, bounds: 'the levels of a tree' },
   filterSize: {
     unit: SIZE,

@@ -1,4 +1,4 @@
-import { invalidArgument, quote } from './errors.ts';
+import { invalidArgument, quoteAddress } from './errors.ts';
 
 /**
  * Reads a gRPC server's address: `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. Only a
@@ -8,7 +8,7 @@ export function parseAddress(address: string): { target: string; secure?: boolea
   if (address.startsWith('unix:')) return { target: address };
   const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
   if (!match || Number(match[3]) > 65535) {
-    const shown = quote(address.replace(/[^/]*@/, '…@'));
+    const shown = quoteAddress(address);
     throw invalidArgument('address', `${shown} is not grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH`);
   }
   const secure = match[1]?.toLowerCase().endsWith('s');

@@ -1,6 +1,6 @@
-import { posix } from 'node:path';
 import { type Command, Command_OutputDirectoryFormat } from '../proto/reapi.ts';
 import { invalidArgument, quote } from './errors.ts';
+import { MAX_MESSAGE_PARTS } from './message-parts.ts';
 
 export const NODE_PROPERTIES = ['mtime', 'unix_mode'] as const;
 export type NodePropertyName = (typeof NODE_PROPERTIES)[number];
@@ -26,14 +26,24 @@ export interface CheckedCommand {
   readonly wantsDirectories: boolean;
 }
 
+/** Linux opens no longer path. */
+const MAX_PATH_LENGTH = 4096;
+
 /** Order is not enforced: real clients send unsorted lists, and the only harm is to their own hit rate. */
 export function checkCommand(command: Command): CheckedCommand {
   const [program, ...rest] = command.arguments;
   if (!program) throw invalidArgument('command.arguments', 'the first must name a program');
   for (const argument of command.arguments) refuseNul(argument, 'command.arguments');
   const workingDirectory = resolveInside([], command.workingDirectory, 'command.working_directory');
+  // Each output repeats the working directory, so a small message can stand for a great many names.
+  let names = 0;
   const declare = (paths: string[], kind: DeclaredOutput['kind'], field: string): DeclaredOutput[] =>
-    [...new Set(paths)].map((path) => ({ path, kind, segments: resolveInside(workingDirectory, path, field) }));
+    [...new Set(paths)].map((path) => {
+      const segments = resolveInside(workingDirectory, path, field);
+      names += segments.length;
+      if (names <= MAX_MESSAGE_PARTS) return { path, kind, segments };
+      throw invalidArgument(field, `from the input root, they have over ${MAX_MESSAGE_PARTS} parts`);
+    });
   return {
     arguments: [program, ...rest],
     environment: new Map(command.environmentVariables.map(checkVariable)),
@@ -54,15 +64,20 @@ export function checkCommand(command: Command): CheckedCommand {
 
 /** The segments of `path` from the root, read from `base` by its text alone; undefined if it leaves the root. */
 export function resolveSegments(base: readonly string[], path: string): string[] | undefined {
-  const segments = posix
-    .join(...base, path)
-    .split('/')
-    .filter((segment) => segment !== '' && segment !== '.');
-  return path.startsWith('/') || segments[0] === '..' ? undefined : segments;
+  if (path.startsWith('/')) return undefined;
+  const segments = [...base];
+  for (const segment of path.split('/')) {
+    if (segment === '..') {
+      if (segments.pop() === undefined) return undefined;
+    } else if (segment !== '' && segment !== '.') segments.push(segment);
+  }
+  return segments;
 }
 
 function resolveInside(base: readonly string[], path: string, field: string): string[] {
   refuseNul(path, field);
+  if (path.length > MAX_PATH_LENGTH)
+    throw invalidArgument(field, `${quote(path)} is too long: a path has at most ${MAX_PATH_LENGTH} characters`);
   const segments = resolveSegments(base, path);
   if (!segments) throw invalidArgument(field, `${quote(path)} leaves the input root`);
   return segments;

@@ -99,6 +99,11 @@ export function quote(text: string): string {
   return JSON.stringify(text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}…` : text);
 }
 
+/** The same for an address, without any user and password. */
+export function quoteAddress(text: string): string {
+  return quote(text.replace(/(^|\/)[^/]*@/, '$1…@'));
+}
+
 function errnoOf(error: unknown): string {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : '';
 }

@@ -1,4 +1,4 @@
-import { invalidArgument, quote } from './errors.ts';
+import { invalidArgument, quote, quoteAddress } from './errors.ts';
 
 /* What comes from a caller and reaches git. Nothing that passes can be taken for an option, a path or a helper. */
 
@@ -23,7 +23,7 @@ export function parseRepo(text: string): RepoAddress {
   );
   const isKnown = url && ['https:', 'http:', 'git:', 'ssh:'].includes(url.protocol) && /^[\w[]/.test(url.hostname);
   if (!isKnown || !/^[!-~]{1,1024}$/.test(text) || url.username.startsWith('-')) {
-    throw invalidArgument('repo', `${quote(text.replace(/[^/]*@/, '…@'))} is not an https, http, git or ssh address`);
+    throw invalidArgument('repo', `${quoteAddress(text)} is not an https, http, git or ssh address`);
   }
   const isSsh = url.protocol === 'ssh:';
   const place = isSsh ? url.hostname : url.host;

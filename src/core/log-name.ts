@@ -24,7 +24,7 @@ export function isLogName(name: string): boolean {
 
 /** The owner begins at the first reserved word, such as `operations`. With none, it is the last segment. */
 export function parseLogParent(parent: string, field = 'parent'): LogParent {
-  const segments = segmentsOf(parent);
+  const segments = segmentsOf(parent, field);
   const reservedAt = segments.findIndex(isReservedWord);
   const owner = segments.splice(reservedAt).join('/');
   if (owner.length > MAX_OWNER_LENGTH || /\p{Cc}/u.test(owner) || BLOB_NAME.test(`${owner}/`)) {

@@ -1,6 +1,7 @@
 import { type Digest, formatDigest, parseDigest } from './digest.ts';
 import { digestFunctionNamed } from './digest-function.ts';
 import { invalidArgument, quote } from './errors.ts';
+import { KiB } from './units.ts';
 
 /** What a ByteStream call is about. */
 export interface BlobResource {
@@ -26,6 +27,8 @@ const RESERVED_WORDS = new Set([
 ]);
 const MAX_INSTANCE_BYTES = 256;
 const MAX_UPLOAD_ID_LENGTH = 256;
+/** With room for a client's own metadata. */
+const MAX_NAME_LENGTH = 16 * KiB;
 const FIELD = 'resource_name';
 const BLOB_FORM = '{blobs|compressed-blobs/zstd}/[FUNCTION/]HASH/SIZE';
 
@@ -67,7 +70,7 @@ export function formatUploadName(resource: UploadResource): string {
 
 /** Reads what `formatDigest` wrote. */
 export function parseDigestText(text: string, field: string): Digest {
-  const segments = text.split('/');
+  const segments = text.split('/', 4);
   const digest = takeDigest(segments, field);
   if (!digest || segments.length > 0) throw invalidArgument(field, `${quote(text)} is not [FUNCTION/]HASH/SIZE`);
   return digest;
@@ -87,7 +90,8 @@ export function isReservedWord(segment: string): boolean {
   return RESERVED_WORDS.has(segment);
 }
 
-export function segmentsOf(name: string): string[] {
+export function segmentsOf(name: string, field = FIELD): string[] {
+  if (name.length > MAX_NAME_LENGTH) throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters`);
   return name.split('/').filter((segment) => segment !== '');
 }
 

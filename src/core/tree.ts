@@ -63,7 +63,11 @@ export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Bl
 }
 
 /** The directories of an encoded `Tree`, one at a time, so that a huge one never sits in memory. */
-export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Directory> {
+export async function* decodeTree(
+  chunks: AsyncIterable<Uint8Array>,
+  limits: TreeLimits,
+  budget = new TreeBudget(limits),
+): AsyncGenerator<Directory> {
   let pending: Uint8Array[] = [];
   let length = 0;
   let needed = LONGEST_HEADER;
@@ -77,7 +81,10 @@ export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: Tre
         needed = end;
         break;
       }
-      yield decodeMessage(DirectorySchema, rest.subarray(start, end), 'tree');
+      const directory = decodeMessage(DirectorySchema, rest.subarray(start, end), 'tree');
+      // An empty one counts too, or a tree of nothing else could go on for gigabytes.
+      budget.spend(Math.max(1, countEntries(directory)), 0);
+      yield directory;
       rest = rest.subarray(end);
     }
     pending = [rest];

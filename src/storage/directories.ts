@@ -15,6 +15,8 @@ export interface VisitedDirectory {
 export interface WalkOptions {
   limits: TreeLimits;
   signal?: AbortSignal;
+  /** For several trees that count as one. */
+  budget?: TreeBudget;
 }
 
 const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: (digest: Digest) => digest.size };
@@ -23,9 +25,8 @@ const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: (digest: Digest) => d
 export async function* walkDirectories(
   store: Pick<BlobStore, 'readMany'>,
   root: Digest,
-  { limits, signal }: WalkOptions,
+  { limits, signal, budget = new TreeBudget(limits) }: WalkOptions,
 ): AsyncGenerator<VisitedDirectory> {
-  const budget = new TreeBudget(limits);
   const seen = new Set([formatDigest(root)]);
   for (let level = [root], depth = 0; level.length > 0; depth++) {
     const below: Digest[] = [];

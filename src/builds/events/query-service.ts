@@ -1,7 +1,8 @@
 import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { sql } from 'kysely';
 import { RE2JS } from 're2js';
-import { Code, invalidArgument, KilnError, messageOf } from '../../core/errors.ts';
+import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
+import { attempt } from '../../core/outcomes.ts';
 import { pace } from '../../core/pace.ts';
 import { formatSize } from '../../core/units.ts';
 import {
@@ -20,6 +21,8 @@ import type { EventRow, StreamRow } from '../tables.ts';
 const ROWS = 200;
 /** What an event or a stream takes in memory beyond its bytes. */
 const OVERHEAD = 200;
+/** No pattern without a counted repetition compiles to more. */
+const STEPS_PER_BYTE = 3;
 
 /** BuildGrid's QueryBuildEvents, under both of its names. It has no pages, so an answer is bounded as one message. */
 export function queryServices(archive: Archive): Service[] {
@@ -68,11 +71,13 @@ function compile(pattern: string, maxSize: number): RE2JS {
   const field = 'build_id_pattern';
   if (Buffer.byteLength(pattern) > maxSize)
     throw invalidArgument(field, `it is longer than ${maxSize} bytes (the limit filter-size)`);
-  try {
-    return RE2JS.compile(pattern);
-  } catch (error) {
-    throw invalidArgument(field, `${messageOf(error)}; patterns are RE2's, with no look-around or back-references`);
-  }
+  const compiled = attempt(() => RE2JS.compile(pattern));
+  if (compiled instanceof KilnError)
+    throw invalidArgument(field, `${compiled.message}; patterns are RE2's, with no look-around or back-references`);
+  // Matching is linear in the text, but also in the pattern with each `x{1000}` written out.
+  if (compiled.programSize() > STEPS_PER_BYTE * maxSize)
+    throw invalidArgument(field, `its repetitions expand too far for ${maxSize} bytes (the limit filter-size)`);
+  return compiled;
 }
 
 async function* allStreams({ db }: Archive): AsyncGenerator<StreamRow & { instances: string }> {
