@@ -53,9 +53,10 @@ export function blobResources(
       const isStranger =
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
       const holder = isStranger && (await findUpload(siblings, first.resourceName, call));
+      const write = { resource, first, rest, reserve: (bytes: number) => call.visit.reserve(bytes) };
       const writing = holder
-        ? writeThrough(holder.channel, { resource, first, rest }, call)
-        : receiveWrite(guardedFor(call.visit, stores(instance)), uploads, { resource, first, rest });
+        ? writeThrough(holder.channel, write, call)
+        : receiveWrite(guardedFor(call.visit, stores(instance)), uploads, write);
       const end = await writing.catch(failing(report, kind, [digest]));
       const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.visit.bytesIn;
       report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);

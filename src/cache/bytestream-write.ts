@@ -15,6 +15,8 @@ export interface WriteCall {
   readonly resource: UploadResource;
   readonly first: WriteRequest;
   readonly rest: AsyncIterator<WriteRequest>;
+  /** Counts memory that the call will hold. */
+  readonly reserve: (bytes: number) => void;
 }
 
 export type WriteEnd =
@@ -66,12 +68,12 @@ export async function receiveWrite(store: BlobStore, uploads: Uploads, call: Wri
 /** Passes a call's messages to an upload. Resolves to undefined if the upload needed no more of them. */
 async function feed(
   upload: Upload,
-  { resource, first, rest }: WriteCall,
+  { resource, first, rest, reserve }: WriteCall,
 ): Promise<{ offset: number; finishWrite: boolean } | undefined> {
   // The first offset counts the blob's bytes; later ones add what was sent, compressed or not.
   let position = Number(first.writeOffset);
   let offset = position;
-  using zstd = resource.compressed ? new Decompressor(resource.digest.size - position) : undefined;
+  using zstd = resource.compressed ? new Decompressor(resource.digest.size - position, reserve) : undefined;
   for (let request = first; ; ) {
     checkSequence(request, first, offset);
     offset += request.data.length;

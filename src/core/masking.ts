@@ -10,11 +10,18 @@ const STAR = 42;
 
 /** Puts stars over secrets, byte for byte, so that what holds them keeps its shape. */
 export class Masker {
+  readonly #secrets: readonly string[];
   readonly #forms: Buffer[];
 
   constructor(secrets: readonly string[]) {
+    this.#secrets = secrets;
     const forms = new Set(secrets.flatMap(formsOf));
     this.#forms = [...forms].map((form) => Buffer.from(form)).filter(({ length }) => length >= SHORTEST_SECRET);
+  }
+
+  /** For making the same one in another thread. */
+  get secrets(): readonly string[] {
+    return this.#secrets;
   }
 
   /** Returns `given` itself if it holds none. */

@@ -1,6 +1,7 @@
 import zstd from 'zstd-napi/binding.js';
 import { messageOf, WrongDataError } from './errors.ts';
 import { KiB } from './units.ts';
+import { LONGEST_HEADER, windowOf } from './zstd-window.ts';
 
 /** The fastest standard level: blobs are compressed on every read, and the CPU is scarcer than the last few percent. */
 const LEVEL = 1;
@@ -82,19 +83,26 @@ export async function* compressStream(
 export class Decompressor implements Disposable {
   readonly #lease = decompressors.borrow();
   readonly #maxSize: number;
+  readonly #reserve: ((bytes: number) => void) | undefined;
+  #reserved = 0;
+  /** As much of the start of this frame as has come. */
+  #header: Uint8Array = NOTHING;
   #size = 0;
   #insideFrame = false;
   /** What is left of the last buffer. Most pushes of a finely cut frame yield nothing, and need no new one. */
   #room: Uint8Array = NOTHING;
 
-  constructor(maxSize: number) {
+  /** A few bytes can ask for a window of 128 MiB. `reserve` is told of that memory first, and may throw. */
+  constructor(maxSize: number, reserve?: (bytes: number) => void) {
     this.#maxSize = maxSize;
+    this.#reserve = reserve;
   }
 
   *push(data: Uint8Array): Generator<Uint8Array> {
     let input = data;
     let outputPending = false;
     while (input.length > 0 || outputPending) {
+      if (this.#reserve) this.#reserveWindow(input, this.#reserve);
       // The spare byte is what shows an overrun.
       const output =
         this.#room.length > 0 ? this.#room : Buffer.allocUnsafe(Math.min(OUTPUT_CHUNK, this.#maxSize - this.#size + 1));
@@ -116,6 +124,17 @@ export class Decompressor implements Disposable {
 
   [Symbol.dispose](): void {
     this.#lease[Symbol.dispose]();
+  }
+
+  #reserveWindow(input: Uint8Array, reserve: (bytes: number) => void): void {
+    const known = this.#insideFrame ? this.#header : NOTHING;
+    if (known.length === LONGEST_HEADER) return;
+    const header = Buffer.concat([known, input], Math.min(LONGEST_HEADER, known.length + input.length));
+    this.#header = header;
+    const more = Math.min(windowOf(header), this.#maxSize) - this.#reserved;
+    if (more <= 0) return;
+    reserve(more);
+    this.#reserved += more;
   }
 
   #decode(output: Uint8Array, input: Uint8Array): [hint: number, produced: number, consumed: number] {

@@ -102,9 +102,14 @@ export class Visit {
   }
 
   end(code: Code): void {
+    this.release();
+    this.conclude(code);
+  }
+
+  /** Ends a call whose answer is still on its way. It counts towards the limits until `release`. */
+  conclude(code: Code): void {
     if (this.#ended) return;
     this.#ended = true;
-    this.#leave();
     const { bytesIn, bytesOut } = this;
     this.#gate.traffic.record({
       method: this.#method,
@@ -113,6 +118,12 @@ export class Visit {
       bytesIn,
       bytesOut,
     });
+  }
+
+  release(): void {
+    this.#lane?.leave(this.#held);
+    this.#lane = undefined;
+    this.#held = 0;
   }
 
   #admitAs(identity: Identity, demand: Demand): void {
@@ -128,17 +139,11 @@ export class Visit {
   }
 
   #enter(name: LaneName): void {
-    this.#leave();
+    this.release();
     if (this.#ended) return;
     const lane = this.#gate.traffic.lanes[name];
     lane.enter();
     this.#lane = lane;
-  }
-
-  #leave(): void {
-    this.#lane?.leave(this.#held);
-    this.#lane = undefined;
-    this.#held = 0;
   }
 
   #refuse(thrown: unknown): never {

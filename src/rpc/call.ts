@@ -32,8 +32,9 @@ export class Call {
   constructor(stream: ServerStream, visit: Visit) {
     this.visit = visit;
     this.#stream = stream;
+    stream.account = visit;
     stream.onEnd = (code) => {
-      visit.end(code);
+      visit.conclude(code);
       this.#controller?.abort(stream.ending);
       if (!this.#loan) return;
       if (code !== Code.OK) this.#loan.controller.abort(stream.ending);

@@ -13,20 +13,29 @@ export function prefixOf(length: number, room = 0): Buffer {
   return prefix;
 }
 
+export interface MessageLimit {
+  readonly maxMessageSize: number;
+  /** The name by which it can be set, if it can. */
+  readonly sizeLimit?: string;
+}
+
 /** Cuts a call's bytes into messages. It keeps only what has arrived, whatever length is announced. */
 export class MessageReader {
   readonly #maxSize: number;
+  readonly #limitName: string | undefined;
   readonly #encoding: string | undefined;
   readonly #chunks: Buffer[] = [];
   #length = 0;
 
-  constructor(maxSize: number, encoding: string | undefined) {
-    this.#maxSize = maxSize;
+  constructor({ maxMessageSize, sizeLimit }: MessageLimit, encoding: string | undefined) {
+    this.#maxSize = maxMessageSize;
+    this.#limitName = sizeLimit;
     this.#encoding = encoding;
   }
 
-  get isEmpty(): boolean {
-    return this.#length === 0;
+  /** The bytes that it holds. */
+  get length(): number {
+    return this.#length;
   }
 
   /** False once `take` would give a message, or throw. */
@@ -40,6 +49,11 @@ export class MessageReader {
     if (chunk.length === 0) return;
     this.#chunks.push(chunk);
     this.#length += chunk.length;
+  }
+
+  clear(): void {
+    this.#chunks.length = 0;
+    this.#length = 0;
   }
 
   /** The next message, if all of it is here. Throws as soon as one is known to be too large. */
@@ -90,7 +104,7 @@ export class MessageReader {
   #tooLarge(size: string): KilnError {
     return new KilnError(
       Code.RESOURCE_EXHAUSTED,
-      `received a message larger than max (${size}; the limit is ${this.#maxSize})`,
+      `received a message larger than max (${size}; the limit${this.#limitName ? ` ${this.#limitName}` : ''} is ${this.#maxSize})`,
     );
   }
 }

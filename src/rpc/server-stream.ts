@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from
 import { systemClock } from '../core/clock.ts';
 import { Code, KilnError } from '../core/errors.ts';
 import { HOUR, KiB, MINUTE, SECOND } from '../core/units.ts';
-import { ENCODINGS, MessageReader, PREFIX_SIZE, prefixOf } from './framing.ts';
+import { ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, prefixOf } from './framing.ts';
 import { statusTrailers } from './status.ts';
 
 /** One shared error spares each call a stack trace. */
@@ -15,6 +15,16 @@ const TIME_UNITS: Record<string, number> = { H: HOUR, M: MINUTE, S: SECOND, m: 1
 const LARGEST_COPIED = 16 * KiB;
 /** For a caller that does not take the end of its answer, or does not stop sending. */
 const LINGER = 10 * MINUTE;
+/** Of calls that have had all of their answer, and whose callers have not closed them. */
+const MAX_ANSWERED = 10_000;
+const answered = new Set<ServerHttp2Stream>();
+
+/** What a call holds is counted here. */
+export interface Account {
+  /** Throws if the server cannot spare that much. */
+  reserve(bytes: number): void;
+  release(): void;
+}
 
 /** One gRPC call as its HTTP/2 stream: messages in, messages out, and a status. */
 export class ServerStream {
@@ -22,24 +32,29 @@ export class ServerStream {
   readonly deadline: number = Number.POSITIVE_INFINITY;
   /** Called once, however the call ends. */
   onEnd: ((code: Code) => void) | undefined;
+  /** Is charged for the largest message, as it arrives, and released once the caller has taken all of the answer. */
+  account: Account | undefined;
   readonly #stream: ServerHttp2Stream;
   readonly #reader: MessageReader;
   #callOffDeadline: (() => void) | undefined;
   /** Why the call is over, once it is. */
   #ending: KilnError | undefined;
   #lingering: NodeJS.Timeout | undefined;
+  #reserved = 0;
   #hasAllInput = false;
   #isReading = false;
   #wakeReader: (() => void) | undefined;
   #wakeWriter: (() => void) | undefined;
 
-  constructor(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, maxMessageSize: number) {
+  constructor(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, limit: MessageLimit) {
     this.headers = headers;
     this.#stream = stream;
-    this.#reader = new MessageReader(maxMessageSize, headers['grpc-encoding']?.toString());
+    this.#reader = new MessageReader(limit, headers['grpc-encoding']?.toString());
     stream.on('close', () => {
       clearTimeout(this.#lingering);
+      answered.delete(stream);
       this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED);
+      this.account?.release();
     });
     const timeout = headers['grpc-timeout']?.toString() ?? '';
     const ms = timeout ? Number(timeout.slice(0, -1)) * (TIME_UNITS[timeout.slice(-1)] ?? Number.NaN) : Number.NaN;
@@ -60,9 +75,12 @@ export class ServerStream {
     for (;;) {
       if (this.#ending) throw this.#ending;
       const message = this.#reader.take();
-      if (message) return message;
+      if (message) {
+        this.#reserve(message.length);
+        return message;
+      }
       if (this.#hasAllInput) {
-        if (this.#reader.isEmpty) return undefined;
+        if (this.#reader.length === 0) return undefined;
         throw new KilnError(Code.INVALID_ARGUMENT, 'the request ends inside a message');
       }
       await new Promise<void>((resolve) => this.#read(resolve));
@@ -112,7 +130,7 @@ export class ServerStream {
     stream.on('data', (chunk: Buffer) => {
       if (this.#ending) return;
       this.#reader.add(chunk);
-      if (this.#reader.wantsMore) return;
+      if (this.#reader.wantsMore) return this.#holdPart();
       if (!this.#wakeReader) stream.pause();
       this.#ringReader();
     });
@@ -121,6 +139,20 @@ export class ServerStream {
       this.#hasAllInput = !this.#isGone;
       if (this.#hasAllInput) this.#ringReader();
     });
+  }
+
+  #holdPart(): void {
+    try {
+      this.#reserve(this.#reader.length);
+    } catch (error) {
+      this.fail(KilnError.from(error));
+    }
+  }
+
+  #reserve(size: number): void {
+    if (size <= this.#reserved) return;
+    this.account?.reserve(size - this.#reserved);
+    this.#reserved = size;
   }
 
   #ringReader(): void {
@@ -133,15 +165,34 @@ export class ServerStream {
     const stream = this.#stream;
     this.#end(code, reason);
     if (this.#isGone) return;
-    if (!stream.headersSent) stream.respond({ ...HEADERS, ...trailers }, { endStream: true });
-    else stream.once('wantTrailers', () => stream.destroyed || stream.sendTrailers(trailers)).end();
+    const sendTrailers = (): void => {
+      if (stream.destroyed) return;
+      stream.sendTrailers(trailers);
+      this.#noteAnswered();
+    };
+    if (stream.headersSent) stream.once('wantTrailers', sendTrailers).end();
+    else {
+      stream.respond({ ...HEADERS, ...trailers }, { endStream: true });
+      this.#noteAnswered();
+    }
     stream.resume();
     this.#lingering = setTimeout(() => stream.destroy(CALL_ENDED), LINGER).unref();
+  }
+
+  #noteAnswered(): void {
+    this.account?.release();
+    if (this.#hasAllInput) return;
+    answered.add(this.#stream);
+    if (answered.size <= MAX_ANSWERED) return;
+    const oldest = answered.values().next().value as ServerHttp2Stream;
+    answered.delete(oldest);
+    oldest.close();
   }
 
   #end(code: Code, reason: KilnError): void {
     if (this.#ending) return;
     this.#ending = reason;
+    this.#reader.clear();
     this.#callOffDeadline?.();
     this.#ringReader();
     this.#wakeWriter?.();

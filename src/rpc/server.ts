@@ -65,8 +65,9 @@ export class RpcServer {
     for (const { methods, limits } of services) {
       for (const { descriptor: method, handler } of methods) {
         const rule = rules.get(method);
-        const own = rule?.rule === 'probe' ? { maxMessageSize: MAX_PROBE_SIZE } : limits;
+        const own = rule?.rule === 'probe' ? { maxMessageSize: MAX_PROBE_SIZE, sizeLimit: undefined } : limits;
         this.#routes.set(methodPath(method), {
+          sizeLimit: 'message-size',
           ...shared,
           ...rule,
           ...own,
@@ -138,10 +139,10 @@ export class RpcServer {
     if (stream.closed || stream.destroyed) return;
     const path = headers[':path'] ?? '';
     const route = this.#routes.get(path);
-    const refuse = (error: KilnError): void => new ServerStream(stream, headers, 0).fail(error);
+    const refuse = (error: KilnError): void => new ServerStream(stream, headers, { maxMessageSize: 0 }).fail(error);
     if (!headers['content-type']?.startsWith('application/grpc'))
       stream.respond({ ':status': 415 }, { endStream: true });
-    else if (route) void serveCall(route, new ServerStream(stream, headers, route.maxMessageSize), peer);
+    else if (route) void serveCall(route, new ServerStream(stream, headers, route), peer);
     else if (!relay) refuse(new KilnError(Code.UNIMPLEMENTED, `this server has no method ${quote(path)}`));
     else {
       // Node takes in some headers that it refuses to send on.

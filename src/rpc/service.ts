@@ -1,5 +1,6 @@
 import type { DescMessage, DescMethod, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
 import type { Call } from './call.ts';
+import type { MessageLimit } from './framing.ts';
 
 type Handler<Method> = Method extends {
   methodKind: infer Kind;
@@ -26,7 +27,7 @@ export type AnyHandler = (input: unknown, call: Call) => unknown;
 export interface Service {
   readonly descriptor: DescService;
   /** In place of the server's own. */
-  readonly limits?: { readonly maxMessageSize: number; readonly stallTimeoutMs: number };
+  readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
   readonly methods: readonly { readonly descriptor: DescMethod; readonly handler: AnyHandler }[];
 }
 

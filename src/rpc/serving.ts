@@ -8,6 +8,7 @@ import type { Logger } from '../telemetry/log.ts';
 import { decodeRequest } from './batch-decoding.ts';
 import { Call } from './call.ts';
 import { encodeReply } from './encoding.ts';
+import type { MessageLimit } from './framing.ts';
 import type { Peer } from './peer.ts';
 import type { ServerStream } from './server-stream.ts';
 import type { AnyHandler } from './service.ts';
@@ -19,13 +20,12 @@ export interface MethodRule {
 }
 
 /** One method, and all that serving it takes. */
-export interface Route extends Partial<MethodRule> {
+export interface Route extends Partial<MethodRule>, MessageLimit {
   readonly method: DescMethod;
   readonly handler: AnyHandler;
   /** `Service/Method`. */
   readonly label: string;
   readonly gate: Gate;
-  readonly maxMessageSize: number;
   /** How long a caller may leave a stream waiting, for its next message or for room to send one. */
   readonly stallTimeoutMs: number;
   readonly clock: Clock;
@@ -62,7 +62,6 @@ export async function serveCall(route: Route, stream: ServerStream, peer: Peer):
       : receiveAll(route, call, stream, stalls);
     if (kind === 'unary' || kind === 'client_streaming') {
       const sending = send(await handler(input, call));
-      // Until its reply is taken, a call counts towards the limits.
       if (sending) await stalls.guard(sending);
     } else {
       for await (const reply of handler(input, call) as AsyncIterable<unknown>) {
@@ -86,7 +85,6 @@ export async function serveCall(route: Route, stream: ServerStream, peer: Peer):
 function decodeFirst({ method, instanceOf }: Route, { visit }: Call, bytes: Buffer | undefined): unknown {
   if (!bytes) throw invalidArgument('request', 'the call has no message');
   visit.bytesIn += bytes.length;
-  visit.reserve(bytes.length);
   const request = decodeRequest(method.input, bytes);
   if (instanceOf) visit.admitTo(() => instanceOf(request));
   return request;

@@ -13,6 +13,7 @@ import type { Call } from '../../rpc/call.ts';
 import { defineService, type Service } from '../../rpc/service.ts';
 import type { Builds } from '../builds.ts';
 import { type StreamRow, storable } from '../tables.ts';
+import { cleanApart } from './clean-apart.ts';
 import { type CleanEvent, cleanEvent } from './clean-event.ts';
 import { noteEnded, noteHeard, type Publisher, parseStream, storeEvents } from './event-store.ts';
 
@@ -24,6 +25,7 @@ interface Received {
 
 const LIFECYCLE = ['buildEnqueued', 'invocationAttemptStarted', 'invocationAttemptFinished', 'buildFinished'];
 const BURST = { maxCount: 200, maxBytes: MiB, sizeOf: ({ event }: Received) => event.encoded.length };
+const LARGEST_CLEANED_HERE = 2 * MiB;
 /** A build says nothing while one long action runs. A client that is gone is found sooner, by gRPC's pings. */
 const MAX_SILENCE = DAY;
 
@@ -37,7 +39,7 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
           'expected the start or the end of a build or of an invocation attempt',
         );
       }
-      const { stream, event } = receive(buildEvent, call.visit);
+      const { stream, event } = await receive(buildEvent, call.visit.bytesIn, call, limits.logSize);
       await storeEvents(archive, stream, [event], publisherOf(call));
       return {};
     },
@@ -46,7 +48,7 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
       let build: string | undefined;
       let isFinished = false;
       try {
-        for await (const burst of inBursts(receiveAll(requests, call), BURST, stopping)) {
+        for await (const burst of inBursts(receiveAll(requests, call, limits.logSize), BURST, stopping)) {
           const { id: streamId, stream } = burst[0] as Received;
           const events = burst.map(({ event }) => event);
           recorder.name(stream.build, await storeEvents(archive, stream, events, publisherOf(call)));
@@ -64,33 +66,46 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
       }
     },
   });
-  return { ...service, limits: { maxMessageSize: limits.buildEventSize, stallTimeoutMs: MAX_SILENCE } };
+  return {
+    ...service,
+    limits: { maxMessageSize: limits.buildEventSize, sizeLimit: 'build-event-size', stallTimeoutMs: MAX_SILENCE },
+  };
 }
 
 async function* receiveAll(
   requests: AsyncIterable<PublishBuildToolEventStreamRequest>,
-  { visit }: Call,
+  call: Call,
+  logSize: number,
 ): AsyncGenerator<Received> {
+  const { visit } = call;
   let first: StreamRow | undefined;
-  let largest = 0;
+  let bytesBefore = 0;
   for await (const { orderedBuildEvent } of requests) {
-    const received = receive(orderedBuildEvent, visit);
+    const received = await receive(orderedBuildEvent, visit.bytesIn - bytesBefore, call, logSize);
+    bytesBefore = visit.bytesIn;
     first ??= received.stream;
     if (received.stream.id !== first.id) throw invalidArgument('stream_id', 'it changed within one call');
-    const size = received.event.encoded.length;
-    if (size > largest) visit.reserve(size - largest);
-    largest = Math.max(largest, size);
     yield received;
   }
 }
 
-function receive(ordered: OrderedBuildEvent | undefined, { identity }: Call['visit']): Received {
+async function receive(
+  ordered: OrderedBuildEvent | undefined,
+  size: number,
+  call: Call,
+  logSize: number,
+): Promise<Received> {
   if (!ordered) throw invalidArgument('ordered_build_event', 'an event is required');
   const sequence = Number(ordered.sequenceNumber);
   if (sequence < 0 || !Number.isSafeInteger(sequence))
     throw invalidArgument('sequence_number', `${ordered.sequenceNumber} is out of range`);
-  const event = cleanEvent(sequence, ordered.event ?? create(BuildEventSchema), identity.masker);
-  return { id: ordered.streamId, stream: parseStream(ordered.streamId), event };
+  const stream = parseStream(ordered.streamId);
+  const [envelope, { masker }] = [ordered.event ?? create(BuildEventSchema), call.visit.identity];
+  const event =
+    size > LARGEST_CLEANED_HERE
+      ? await cleanApart({ sequence, envelope, secrets: masker?.secrets, logSize }, call.signal)
+      : cleanEvent(sequence, envelope, masker);
+  return { id: ordered.streamId, stream, event };
 }
 
 function publisherOf({ visit }: Call): Publisher {

@@ -25,10 +25,12 @@ const KEPT = new Set(Object.values(KEPT_VARIABLES).flat());
 /** Secrets that show by their form. */
 const FORMS: [RegExp, string][] = [
   [/(:\/\/)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
-  [/(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
   [/\b(Bearer |authorization[=:] ?Basic )[\w.~+/=-]{8,}/gi, `$1${REDACTED}`],
   [/\b(?:kiln_(?:run_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
 ];
+
+/** A key in front of a server's name. The `@` is optional, or each option in a long word would search all the rest. */
+const SERVER_OPTION = /(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]+(@?)/g;
 
 /** `NAME=`, with an option that takes such pairs in front of it if there is one. */
 const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
@@ -71,7 +73,8 @@ export function redactVariable(name: string, value: string): string {
 }
 
 function redactForms(text: string): string {
-  return FORMS.reduce((rest, [form, replacement]) => rest.replace(form, replacement), text);
+  const keyless = text.replace(SERVER_OPTION, (whole, option, at) => (at ? `${option}${REDACTED}@` : whole));
+  return FORMS.reduce((rest, [form, replacement]) => rest.replace(form, replacement), keyless);
 }
 
 function redactAssignments(text: string, runsToEnd: boolean): string {
