@@ -289,6 +289,6 @@ test('an event may be larger than other messages, up to build-event-size', async
   await publish(server, 'b', [printed('x'.repeat(5000 * KiB))]);
   expect((await api(server, '/builds/b')).consoleBytes).toBe(5000 * KiB);
   await expect(publish(server, 'c', [printed('x'.repeat(7000 * KiB))])).rejects.toEqual(
-    failure(Code.RESOURCE_EXHAUSTED),
+    failure(Code.RESOURCE_EXHAUSTED, 'build-event-size'),
   );
 });

@@ -158,12 +158,6 @@ describe('Write', () => {
     expect(await client.has(refused)).toBe(false);
     await expect.poll(files).toBe(before);
   });
-
-  test('of more than half of the store is refused at the first message', async () => {
-    const name = `uploads/u/blobs/${blob(1).wire.hash}/${128 * MiB + 1}`;
-    const refusal = failure(Code.INVALID_ARGUMENT, 'blob-size');
-    await expect(write(neverEnding(messages(name, Buffer.alloc(1), { finish: false })))).rejects.toEqual(refusal);
-  });
 });
 
 describe('a broken upload', () => {

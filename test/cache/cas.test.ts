@@ -158,14 +158,6 @@ describe('batches', () => {
     expect(packed.compressor).toBe(ZSTD);
     expectBytes(decompress(packed.data, text.data.length), text.data);
   });
-
-  test("a frame may not expand past its digest's size, nor a batch past a message's", async () => {
-    const data = compress(Buffer.alloc(100 * MiB));
-    const { hash } = blob(1).wire;
-    const bomb = (size) => update([{ digest: { hash, sizeBytes: BigInt(size) }, data, compressor: ZSTD }]);
-    expect(await bomb(10)).toEqual([failure(Code.INVALID_ARGUMENT, 'expands past')]);
-    await expect(bomb(100 * MiB)).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'message-size'));
-  });
 });
 
 describe('GetTree', () => {

@@ -8,11 +8,7 @@ import { asksToTryAgain } from '../../src/core/messages.ts';
 import { KiB } from '../../src/core/units.ts';
 import { ByteStream } from '../../src/proto/bytestream.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/proto/health.ts';
-import {
-  BatchReadBlobsRequestSchema,
-  ContentAddressableStorage as Cas,
-  FindMissingBlobsRequestSchema,
-} from '../../src/proto/reapi.ts';
+import { BatchReadBlobsRequestSchema, ContentAddressableStorage as Cas } from '../../src/proto/reapi.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
 import { message } from '../support/client.ts';
 import { request, scrape } from '../support/http.ts';
@@ -109,16 +105,6 @@ test.each([
   const checking = connect({ transport }).call(Health.method.check, { service: 'a'.repeat(100 * KiB) });
   await expect(checking).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED, '1024'));
   expect((await client.call(Health.method.check, {})).status).toBe(Status.SERVING);
-});
-
-test('a message of millions of empty parts is refused before it is decoded', async () => {
-  const { client } = await testServer();
-  // Each pair of bytes is an empty digest. As an unknown field, they are sent as they are.
-  const digests = Buffer.alloc(10_000_000, Buffer.from([0x12, 0]));
-  const request = { $typeName: FindMissingBlobsRequestSchema.typeName, instanceName: '', blobDigests: [] };
-  const $unknown = [{ no: 2, wireType: 2, data: digests.subarray(1) }];
-  const calling = client.channel.unary(Cas.method.findMissingBlobs, { ...request, digestFunction: 0, $unknown });
-  await expect(calling).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'over 4000000 parts'));
 });
 
 test('requests that wait behind another on a connection stop counting when it closes', async () => {

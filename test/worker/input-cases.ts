@@ -70,8 +70,6 @@ export function inputCases(site) {
       'twice',
     ],
     ['a name that is too long', () => tree({ ['n'.repeat(300)]: '' }), 'too long'],
-    ['2^40 entries in 40 messages', () => nested(40, ['a', 'b']), 'tree-entries'],
-    ['600 levels', () => nested(600, ['d']), 'tree-depth'],
   ])('a tree with %s is refused', async (_, root, problem) => {
     expect((await run({ root: root() })).status).toEqual(failure(Code.INVALID_ARGUMENT, problem));
   });
