@@ -105,11 +105,12 @@ function committedSize(end: WriteEnd, { digest, compressed }: BlobResource, call
 }
 
 /**
- * After a compressed upload, Bazel and Buck2 accept the count of compressed bytes or -1, and nothing else. Siso and
- * the Go SDK's `cas` package accept only the blob's size. The SDK calls itself `remote-client` or sends no name.
+ * After a compressed upload, Bazel and Buck2 accept the count of compressed bytes or -1, and nothing else, also through
+ * a proxy that is written in Go. Siso and the Go SDK's `cas` package want the blob's size. Siso calls itself by its
+ * package's path, and a program that uses the SDK by any name.
  */
 function expectsBlobSize(call: Call): boolean {
-  const tool = call.requestMetadata.toolDetails?.toolName;
-  if (tool) return tool === 'siso' || tool === 'remote-client';
-  return call.header('user-agent')?.includes('grpc-go/') ?? false;
+  const tool = call.requestMetadata.toolDetails?.toolName ?? '';
+  if (tool === 'bazel' || tool === 'buck2') return false;
+  return /\bsiso\b|^remote-client$/.test(tool) || (call.header('user-agent')?.includes('grpc-go/') ?? false);
 }

@@ -113,12 +113,19 @@ describe('Write', () => {
   });
 
   test.each([
-    ['bazel', 'compressed'],
-    ['buck2', 'compressed'],
-    ['siso', 'plain'],
-    ['remote-client', 'plain'],
-  ])('of zstd tells %s the %s size', async (toolName, expected) => {
-    const by = server.connect({ requestMetadata: { toolDetails: { toolName } } });
+    ['bazel', 'grpc-java/1', 'compressed'],
+    ['bazel', 'grpc-go/1', 'compressed'],
+    ['buck2', 'grpc-go/1', 'compressed'],
+    ['moon', 'tonic/1', 'compressed'],
+    ['siso', 'a-proxy/1', 'plain'],
+    ['siso go.chromium.org/build/siso', 'a-proxy/1', 'plain'],
+    ['build/siso/linux-amd64', 'a-proxy/1', 'plain'],
+    ['remote-client', 'a-proxy/1', 'plain'],
+    ['any-tool', 'grpc-go/1', 'plain'],
+    ['', 'grpc-go/1', 'plain'],
+  ])('of zstd tells %j on %s the %s size', async (toolName, agent, expected) => {
+    const transport = { 'grpc.primary_user_agent': agent };
+    const by = server.connect({ requestMetadata: { toolDetails: { toolName } }, transport });
     for (const size of [10, 64 * KiB]) {
       const stored = text(100 * KiB);
       const frame = compress(stored.data);
