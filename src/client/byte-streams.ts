@@ -3,7 +3,7 @@ import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { BlobStream, ByteRange } from '../core/blob.ts';
 import { slices } from '../core/bytes.ts';
 import { type Digest, formatDigest } from '../core/digest.ts';
-import { Code, KilnError } from '../core/errors.ts';
+import { Code, hasCode, KilnError } from '../core/errors.ts';
 import { formatReadName, formatUploadName } from '../core/resource-name.ts';
 import { KiB } from '../core/units.ts';
 import { compressStream, decompressStream } from '../core/zstd.ts';
@@ -31,11 +31,12 @@ export async function* download(
   const compressed = options.compressed && end === digest.size;
   const resourceName = formatReadName({ instance, digest, compressed });
   let at = start;
+  let sendsLimit = end < digest.size;
   for (let failures = 0; ; failures++) {
     const request = {
       resourceName,
       readOffset: BigInt(at),
-      readLimit: end === digest.size ? 0n : BigInt(Math.max(end - at, 1)),
+      readLimit: sendsLimit ? BigInt(Math.max(end - at, 1)) : 0n,
     };
     const chunks = dataOf(
       channel.serverStream(ByteStream.method.read, request, { signal, headers, stallMs: timeoutMs }),
@@ -43,15 +44,19 @@ export async function* download(
     try {
       for await (const received of compressed ? decompressStream(chunks, end - at) : chunks) {
         const chunk = received.subarray(0, end - at);
-        if (chunk.length === 0) continue;
-        at += chunk.length;
-        failures = 0;
-        yield chunk;
+        if (chunk.length > 0) {
+          at += chunk.length;
+          failures = 0;
+          yield chunk;
+        }
+        if (at === end && end < digest.size && !sendsLimit) return;
       }
       if (at === end) return;
       throw new KilnError(Code.UNAVAILABLE, `the server ended blob ${formatDigest(digest)} at byte ${at}`);
     } catch (error) {
-      await pauseOrThrow(error, failures, retry, signal);
+      // bazel-remote takes a limit for the most that the rest of the blob may be.
+      if (sendsLimit && hasCode(error, Code.OUT_OF_RANGE)) sendsLimit = false;
+      else await pauseOrThrow(error, failures, retry, signal);
     }
   }
 }
