@@ -5,7 +5,6 @@ import { Code, KilnError, quote } from '../core/errors.ts';
 import { CAPACITY_CONFIG, HOLD_CONFIG, MEMORY_CONFIG, SESSION_REPLACED } from '../core/lease-terms.ts';
 import type { Property } from '../core/platform.ts';
 import { SECOND } from '../core/units.ts';
-import { VERSION } from '../core/version.ts';
 import { sleep, Wakeup } from '../core/wakeup.ts';
 import { type BotSessionSchema, BotStatus, Bots, type Lease, LeaseState } from '../proto/bots.ts';
 import type { Channel } from '../rpc/channel.ts';
@@ -55,6 +54,8 @@ export class Bot {
   /** Rung when there is something to tell the server that the latest update did not. */
   #news = new Wakeup();
   #session: string | undefined;
+  /** Not the program's: BuildGrid counts a session's changes in this field, and fails on anything but a number. */
+  #version = '';
 
   constructor(options: BotOptions) {
     this.#options = options;
@@ -137,8 +138,9 @@ export class Bot {
     const { channel, instance, onJoin } = this.#options;
     const request = { parent: instance, botSession: this.#describe([]) };
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#leaving.signal };
-    const { name, leases } = await channel.unary(Bots.method.createBotSession, request, options);
+    const { name, leases, version } = await channel.unary(Bots.method.createBotSession, request, options);
     this.#session = name;
+    this.#version = version;
     if (!this.#leaving.signal.aborted) this.#held.accept(leases);
     onJoin?.();
   }
@@ -170,14 +172,16 @@ export class Bot {
   async #update(name: string, sent: Lease[]): Promise<boolean> {
     const request = { name, botSession: { ...this.#describe(sent), name } };
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#ended.signal };
-    const { leases } = await this.#options.channel.unary(Bots.method.updateBotSession, request, options);
+    const { leases, version } = await this.#options.channel.unary(Bots.method.updateBotSession, request, options);
     if (name !== this.#session) return false;
+    this.#version = version;
     const settled = this.#held.settle(sent, leases);
-    return (!this.#leaving.signal.aborted && this.#held.accept(leases)) || settled;
+    return (!this.#leaving.signal.aborted && this.#held.accept(leases, sent)) || settled;
   }
 
   #loseSession(): void {
     this.#session = undefined;
+    this.#version = '';
     this.#held.forget();
   }
 
@@ -185,7 +189,8 @@ export class Bot {
     const { id, properties, slots, memoryBytes } = this.#options;
     return {
       botId: id,
-      version: `kiln ${VERSION}`,
+      // BuildGrid holds an update that has the latest version, and the next does not release it, so a busy bot polls.
+      version: leases.length === 0 ? this.#version : '',
       status: this.#leaving.signal.aborted ? BotStatus.BOT_TERMINATING : BotStatus.OK,
       worker: {
         devices: [{ handle: id, properties: properties.map(([key, value]) => ({ key, value })) }],

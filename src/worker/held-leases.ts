@@ -61,7 +61,11 @@ export class HeldLeases {
       if (run?.lease !== lease) continue;
       if (lease.state !== LeaseState.ACTIVE) {
         this.#runs.delete(lease.id);
-      } else if ((states.get(lease.id) ?? LeaseState.CANCELLED) === LeaseState.CANCELLED) {
+      } else if (!states.has(lease.id)) {
+        // So BuildGrid takes a lease back. It may close the session of a bot that goes on to call it cancelled.
+        this.#runs.delete(lease.id);
+        run.abort.abort(CANCELLED);
+      } else if (states.get(lease.id) === LeaseState.CANCELLED) {
         run.lease = create(LeaseSchema, { id: lease.id, state: LeaseState.CANCELLED });
         run.abort.abort(CANCELLED);
       } else continue;
@@ -70,9 +74,12 @@ export class HeldLeases {
     return changed;
   }
 
-  /** Starts the offered leases that are new. Returns whether there were any. */
-  accept(offered: readonly Lease[]): boolean {
-    const fresh = offered.filter(({ id, state }) => state === LeaseState.PENDING && !this.#runs.has(id));
+  /** Starts the offered leases that are new, which BuildGrid calls active at once. Returns whether there were any. */
+  accept(offered: readonly Lease[], sent: readonly Lease[] = []): boolean {
+    const echoes = new Set(sent.map(({ id }) => id));
+    const isOffer = ({ id, state }: Lease): boolean =>
+      state === LeaseState.PENDING || (state === LeaseState.ACTIVE && !echoes.has(id));
+    const fresh = offered.filter((lease) => isOffer(lease) && !this.#runs.has(lease.id));
     for (const lease of fresh) this.#start(lease);
     return fresh.length > 0;
   }
