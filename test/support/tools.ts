@@ -1,5 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 import { describe, it } from 'vitest';
 
 export const NGINX = existsSync('/usr/sbin/nginx') ? '/usr/sbin/nginx' : 'nginx';
@@ -30,13 +32,32 @@ const PROBES = {
   bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
 };
 
-/** A suite that needs system tools. Without them it is skipped, except in CI, where it fails. */
+const CLIENTS = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'kiln/test-clients');
+const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel-9'];
+
+/** A program that scripts/install-test-clients installs. */
+export const clientProgram = (client, name = client) => join(CLIENTS, client, 'bin', name);
+
+/** Undefined if the tool is here. Any that has no probe is one of the other people's clients. */
+function lackOf(tool) {
+  if (tool in PROBES) {
+    const [program, ...args] = PROBES[tool];
+    if (spawnSync(program, args).status === 0) return undefined;
+    return { tool, script: 'scripts/install-test-tools', inCi: true };
+  }
+  if (existsSync(join(CLIENTS, tool, 'recipe'))) return undefined;
+  const inCi = DEFAULT_CLIENTS.includes(tool);
+  return { tool, script: `scripts/install-test-clients${inCi ? '' : ' --all'}`, inCi };
+}
+
+/** A suite that needs tools or clients. Without them it is skipped, except in CI, where it fails if CI installs them. */
 export function describeWith(tools, name, body) {
-  const missing = tools.filter((tool) => spawnSync(PROBES[tool][0], PROBES[tool].slice(1)).status !== 0);
+  const missing = tools.flatMap((tool) => lackOf(tool) ?? []);
   if (missing.length === 0) return describe(name, body);
-  const advice = `"${name}" needs a working ${missing.join(' and ')}: run scripts/install-test-tools (Debian 12)`;
+  const all = (field) => [...new Set(missing.map((lack) => lack[field]))].join(' and ');
+  const advice = `"${name}" needs a working ${all('tool')}: run ${all('script')} (Debian 12)`;
   return it(name, ({ skip }) => {
-    if (process.env.CI === 'true') throw new Error(advice);
+    if (process.env.CI === 'true' && missing.every(({ inCi }) => inCi)) throw new Error(advice);
     process.stderr.write(`Skipped: ${advice}\n`);
     skip(advice);
   });
