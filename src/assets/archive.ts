@@ -93,20 +93,18 @@ async function* readZip(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveE
       yield { path, kind: 'directory' };
       continue;
     }
-    const contents = checked(await zip.openReadStreamPromise(entry), entry, meter);
+    const contents = contentsOf(zip, entry, meter);
     if ((mode & 0o170000) !== 0o120000) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
     else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
     else yield { path, kind: 'symlink', target: asBuffer(await concat(contents)).toString() };
   }
 }
 
-async function* checked(
-  chunks: AsyncIterable<Uint8Array>,
-  entry: yauzl.Entry,
-  meter: Meter,
-): AsyncGenerator<Uint8Array> {
+/** The stream is opened only for a reader, since an error that nobody listens for would end the process. */
+async function* contentsOf(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: Meter): AsyncGenerator<Uint8Array> {
+  const stream = await zip.openReadStreamPromise(entry);
   let crc = 0;
-  for await (const chunk of chunks) {
+  for await (const chunk of stream.on('error', () => {})) {
     meter(chunk.length);
     crc = crc32(chunk, crc);
     yield chunk;
