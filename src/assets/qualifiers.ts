@@ -76,7 +76,11 @@ export class Qualifiers {
   #bazelHeaders(uri: string): [string, string][] {
     const byUrl = attempt(() => JSON.parse(this.#values.get('bazel.auth_headers') ?? '{}'));
     if (byUrl instanceof KilnError) throw invalidArgument('qualifiers', 'bazel.auth_headers is not JSON');
-    return Object.entries(byUrl?.[uri] ?? {}).map(([name, value]) => [name, [value].flat().join(', ')]);
+    return Object.entries(byUrl?.[uri] ?? {}).map(([name, given]) => {
+      const values = [given].flat();
+      if (values.every((value) => typeof value === 'string')) return [name, values.join(', ')];
+      throw invalidArgument('qualifiers', `in bazel.auth_headers, the header ${quote(name)} is not text`);
+    });
   }
 }
 

@@ -6,8 +6,9 @@ import { quote } from '../core/errors.ts';
 export function parseHostPattern(text: string): string {
   const [, wildcard = '', name = ''] = /^(\*\.)?(.*?)\.?$/s.exec(text) ?? [];
   if (text === '*') return text;
-  if (isIP(text) === 6) return new URL(`http://[${text}]`).hostname.slice(1, -1);
-  if (/^[\p{L}\d_.-]+$/u.test(name) && domainToASCII(name)) return wildcard + domainToASCII(name);
+  if (isIP(text) === 6 && !text.includes('%')) return new URL(`http://[${text}]`).hostname.slice(1, -1);
+  if (/^[\p{L}\d_.-]+$/u.test(name) && !name.split('.').includes('') && domainToASCII(name))
+    return wildcard + domainToASCII(name);
   throw new Error(`expected a host such as example.com or *.example.com, with no scheme or port, not ${quote(text)}`);
 }
 

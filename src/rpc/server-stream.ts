@@ -1,16 +1,16 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2';
 import { systemClock } from '../core/clock.ts';
 import { Code, KilnError } from '../core/errors.ts';
-import { HOUR, KiB, MINUTE, SECOND } from '../core/units.ts';
+import { KiB, MINUTE } from '../core/units.ts';
 import { ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, prefixOf } from './framing.ts';
 import { statusTrailers } from './status.ts';
+import { parseTimeout } from './timeout.ts';
 
 /** One shared error spares each call a stack trace. */
 export const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
 const HEADERS = { ':status': 200, 'content-type': 'application/grpc', 'grpc-accept-encoding': ENCODINGS };
 const OK = { 'grpc-status': '0' };
-const TIME_UNITS: Record<string, number> = { H: HOUR, M: MINUTE, S: SECOND, m: 1, u: 1e-3, n: 1e-6 };
 /** Up to here, copying a message behind its prefix costs less than writing it by itself. */
 const LARGEST_COPIED = 16 * KiB;
 /** For a caller that does not take the end of its answer, or does not stop sending. */
@@ -56,9 +56,8 @@ export class ServerStream {
       this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED);
       this.account?.release();
     });
-    const timeout = headers['grpc-timeout']?.toString() ?? '';
-    const ms = timeout ? Number(timeout.slice(0, -1)) * (TIME_UNITS[timeout.slice(-1)] ?? Number.NaN) : Number.NaN;
-    if (Number.isNaN(ms)) return;
+    const ms = parseTimeout(headers['grpc-timeout']?.toString() ?? '');
+    if (ms === undefined) return;
     this.deadline = Date.now() + ms;
     // To a handler, a caller whose time is up has left.
     this.#callOffDeadline = systemClock.after(ms, () =>

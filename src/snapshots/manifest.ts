@@ -1,6 +1,8 @@
+import { z } from 'zod';
 import { asBuffer } from '../core/bytes.ts';
 import { type Digest, formatDigest } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
+import { attempt } from '../core/outcomes.ts';
 import { parseDigestText } from '../core/resource-name.ts';
 import { MiB } from '../core/units.ts';
 import { compress, decompress } from '../core/zstd.ts';
@@ -21,6 +23,19 @@ export interface Manifest {
 const FORMAT = 1;
 const MAX_SIZE = 256 * MiB;
 
+const whole = z.int().nonnegative();
+const blob = z.string().transform((text) => parseDigestText(text, 'chunk'));
+const chunk = z.tuple([whole, blob, blob.optional()]).transform(([offset, base, patch]) => ({ offset, base, patch }));
+const file = z.object({ size: whole, chunks: z.array(chunk) });
+const byName = z.record(z.string().regex(/^\w[\w.-]*$/), file);
+const STORED = z.object({
+  format: z.literal(FORMAT),
+  host: z.record(z.string(), z.string()),
+  disk: file,
+  files: byName,
+  pages: byName,
+});
+
 export function blobsIn({ disk, files, pages }: Manifest): Digest[] {
   return [disk, ...Object.values(files), ...Object.values(pages)].flatMap(({ chunks }) => chunks.flatMap(blobsOf));
 }
@@ -38,21 +53,20 @@ export async function storeManifest(store: ChunkStore, manifest: Manifest): Prom
 
 /** Throws, with words for the run's log, unless all of it can be had and it was saved on a host like this. */
 export async function loadManifest(store: ChunkStore, digest: Digest, host: Manifest['host']): Promise<Manifest> {
-  const chunkOf = ([offset, ...texts]: [number, ...string[]]): object => {
-    const [base, patch] = texts.map((text) => parseDigestText(text, 'chunk'));
-    return { offset, base, patch };
-  };
-  const decode = (key: string, value: unknown): unknown =>
-    key === 'chunks' ? (value as [number][]).map(chunkOf) : value;
   const [stored = new Uint8Array(0)] = await store.read([digest]);
-  const manifest: Manifest & { format: number } = JSON.parse(asBuffer(decompress(stored, MAX_SIZE)).toString(), decode);
-  if (manifest.format !== FORMAT) throw unusable('a newer Kiln saved it');
+  const manifest = parseManifest(stored);
   const other = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
   if (other) throw unusable(`it is from another ${other}`);
-  if (!Object.keys({ ...manifest.files, ...manifest.pages }).every((name) => /^\w[\w.-]*$/.test(name)))
-    throw unusable('it is damaged');
   const missing = await store.countMissing(blobsIn(manifest));
   if (missing > 0) throw unusable(`${missing} of its chunks have left the cache`);
+  return manifest;
+}
+
+function parseManifest(stored: Uint8Array): Manifest {
+  const json = attempt(() => JSON.parse(asBuffer(decompress(stored, MAX_SIZE)).toString()));
+  if (typeof json?.format === 'number' && json.format > FORMAT) throw unusable('a newer Kiln saved it');
+  const manifest = attempt(() => STORED.parse(json));
+  if (manifest instanceof KilnError) throw unusable('it is damaged');
   return manifest;
 }
 

@@ -42,13 +42,15 @@ export async function serveDisk(socket: Duplex, disk: Pick<ChunkedDisk, 'size' |
       socket.write(data ? Buffer.concat([start, data]) : start);
     };
     if (type === DISCONNECT) return void socket.end();
-    if (type === READ)
+    const data = type === WRITE ? await take(length) : undefined;
+    if (offset + length > disk.size) reply(EINVAL);
+    else if (type === READ)
       disk.read(offset, length).then(
-        (data) => reply(0, data),
+        (found) => reply(0, found),
         () => reply(EIO),
       );
-    else if (type === WRITE)
-      disk.write(offset, await take(length)).then(
+    else if (data)
+      disk.write(offset, data).then(
         () => reply(0),
         () => reply(EIO),
       );

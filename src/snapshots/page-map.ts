@@ -1,5 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
+import { Code, KilnError } from '../core/errors.ts';
+import { attempt } from '../core/outcomes.ts';
 import { PAGE } from './chunks.ts';
 
 /** `length` bytes that are at `position` in a file, and belong at `offset`. */
@@ -19,9 +21,8 @@ const PRESENT = 4;
  */
 export function readPageMap(path: string): { file: string; extents: Extent[] } {
   const bytes = readFileSync(path);
-  const messages: Map<number, number>[] = [];
-  for (let at = MAGIC_SIZE; at < bytes.length; at += 4 + bytes.readUInt32LE(at))
-    messages.push(numbersIn(bytes.subarray(at + 4, at + 4 + bytes.readUInt32LE(at))));
+  const messages = attempt(() => messagesIn(bytes));
+  if (messages instanceof KilnError) throw new KilnError(Code.DATA_LOSS, `${path} is not a whole page map`);
   let end = 0;
   const extents = messages
     .slice(1)
@@ -32,6 +33,13 @@ export function readPageMap(path: string): { file: string; extents: Extent[] } {
       return { offset: entry.get(ADDRESS) ?? 0, position: end - length, length };
     });
   return { file: `pages-${messages[0]?.get(PAGES_ID)}.img`, extents };
+}
+
+function messagesIn(bytes: Buffer): Map<number, number>[] {
+  const messages: Map<number, number>[] = [];
+  for (let at = MAGIC_SIZE; at !== bytes.length; at += 4 + bytes.readUInt32LE(at))
+    messages.push(numbersIn(bytes.subarray(at + 4, at + 4 + bytes.readUInt32LE(at))));
+  return messages;
 }
 
 function numbersIn(message: Uint8Array): Map<number, number> {

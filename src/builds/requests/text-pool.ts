@@ -73,7 +73,7 @@ export class TextPool {
   }
 
   add(source: Uint8Array, start = 0, end = source.length): number {
-    if (start === end) return 0;
+    if (start >= end) return 0;
     const hash = hashOf(source, start, end);
     const known = this.find(source, start, end, hash);
     if (known !== 0) return known;
