@@ -1,9 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { readConfig, readConfigFile } from '../../src/config/config-file.ts';
-import { defaultConfigText } from '../../src/config/default-config.ts';
 import { referencePage } from '../../src/config/reference.ts';
 import { configFromFile, configFromFlags } from '../../src/config/server-config.ts';
 import { casOver, configWith } from '../support/parts.ts';
@@ -182,33 +180,6 @@ describe('the format', () => {
     const levels = Array.from({ length: 30 }, (_, n) => `x-${n + 1}: &a${n + 1} {<<: [*a${n}, *a${n}]}`);
     expect(said(['x-0: &a0 {}', ...levels, '<<: *a30'].join('\n'))).toEqual([expect.stringContaining('too complex')]);
     expect(said('['.repeat(50_000))).toEqual([expect.stringContaining('error')]);
-  });
-
-  test('gives a config or an error, however a file is damaged', () => {
-    const sound = defaultConfigText({});
-    const junk = fc.constantFrom(
-      '',
-      '\n',
-      ' ',
-      '- ',
-      ': ',
-      '*store',
-      '&x ',
-      '!cas ',
-      '[',
-      '~',
-      '<<: ',
-      '? ',
-      '!!set ',
-      '{a}',
-    );
-    fc.assert(
-      fc.property(fc.nat(sound.length), fc.nat(30), junk, (at, cut, inserted) => {
-        const { file, problems } = readConfig(sound.slice(0, at) + inserted + sound.slice(at + cut));
-        expect(problems.some(({ severity }) => severity === 'error')).toBe(file === undefined);
-      }),
-      { numRuns: 1000 },
-    );
   });
 });
 

@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 import { formatDigest, parseDigest } from '../../src/core/digest.ts';
 import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
 import { Code } from '../../src/core/errors.ts';
-import { attempt } from '../../src/core/outcomes.ts';
 import * as names from '../../src/core/resource-name.ts';
 import { failure } from '../support/blobs.ts';
 
@@ -42,25 +41,6 @@ test('so do digests as text, and the names of operations', () => {
       expect(names.parseDigestText(formatDigest(digest), 'digest')).toEqual(digest);
       expect(names.parseScopedName(names.formatScopedName(instance, id), 'name')).toEqual({ instance, id });
     }),
-  );
-});
-
-test('any other name is either refused by its field, or means the same once written again', () => {
-  const piece = fc.oneof(
-    fc.constantFrom(...RESERVED, 'zstd', 'blake3', HASH, '5', '-1', ''),
-    fc.string({ unit: 'binary' }),
-  );
-  const damaged = fc.tuple(resource, fc.nat(), fc.nat(2), piece).map(([given, at, removed, inserted]) => {
-    const segments = names.formatReadName(given).split('/');
-    return segments.toSpliced(at % (segments.length + 1), removed, inserted).join('/');
-  });
-  fc.assert(
-    fc.property(damaged, (name) => {
-      const parsed = attempt(() => names.parseReadName(name));
-      if (parsed instanceof Error) expect(parsed).toEqual(failure(Code.INVALID_ARGUMENT, 'resource_name'));
-      else expect(names.parseReadName(names.formatReadName(parsed))).toEqual(parsed);
-    }),
-    { numRuns: 2000 },
   );
 });
 

@@ -6,6 +6,7 @@ import binding from 'zstd-napi/binding.js';
 import { concat } from '../../src/core/bytes.ts';
 import { Code } from '../../src/core/errors.ts';
 import { compress, compressStream, decompress, decompressStream } from '../../src/core/zstd.ts';
+import { cut, cuts } from '../fuzz/damage.ts';
 import { collect, expectBytes, failure } from '../support/blobs.ts';
 
 /** Noise, or a pattern repeated past the size of the decoder's output buffer. */
@@ -14,13 +15,7 @@ const part = fc.oneof(
   fc.tuple(fc.nat(700_000), fc.uint8Array({ minLength: 1 })).map(([size, pattern]) => Buffer.alloc(size, pattern)),
 );
 const parts = fc.array(part, { maxLength: 4 });
-const cuts = fc.array(fc.nat(), { maxLength: 12 });
 const SKIPPABLE_FRAME = Buffer.from('502a4d1803000000616263', 'hex');
-
-function cut(bytes, positions) {
-  const ends = [...positions.map((at) => at % (bytes.length + 1)).sort((a, b) => a - b), bytes.length];
-  return ends.map((end, index) => bytes.subarray(ends[index - 1] ?? 0, end));
-}
 
 test('several frames, cut anywhere, are one stream of bytes', async () => {
   await fc.assert(

@@ -1,3 +1,4 @@
 import fc from 'fast-check';
 
-fc.configureGlobal({ seed: Number(process.env.KILN_TEST_SEED ?? 1), numRuns: 200 });
+const { KILN_TEST_SEED = 1, KILN_TEST_RUNS = 200 } = process.env;
+fc.configureGlobal({ seed: Number(KILN_TEST_SEED), numRuns: Number(KILN_TEST_RUNS) });

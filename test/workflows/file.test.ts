@@ -1,6 +1,5 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { HOUR, MINUTE } from '../../src/core/units.ts';
 import { isCalledFor, matches } from '../../src/workflows/file/actions.ts';
@@ -156,23 +155,6 @@ test('names are required and differ, and aliases cannot blow a file up', () => {
   expect(problemsIn(['l0: &l0 {name: a}', ...levels, 'actions: [*l30]'].join('\n'))).toEqual([
     expect.stringContaining('too complex'),
   ]);
-});
-
-test('a damaged file gives actions or an error, and never throws', () => {
-  const edit = fc.tuple(
-    fc.nat(FILE.length),
-    fc.nat(12),
-    fc.constantFrom(...'*&!:-[]{}"#\n\t \0', '', '<<: ', 'null', '__proto__'),
-  );
-  fc.assert(
-    fc.property(fc.array(edit, { maxLength: 4 }), (edits) => {
-      const { actions, problems } = readWorkflow(
-        edits.reduce((text, [at, cut, put]) => text.slice(0, at) + put + text.slice(at + cut), FILE),
-      );
-      expect(actions === undefined).toBe(problems.some(({ severity }) => severity === 'error'));
-    }),
-    { seed: 7, numRuns: 500 },
-  );
 });
 
 describe('kiln workflow', () => {

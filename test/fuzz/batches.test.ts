@@ -6,6 +6,7 @@ import * as reapi from '../../src/proto/reapi.ts';
 import { StatusSchema } from '../../src/proto/status.ts';
 import { decodeRequest } from '../../src/rpc/batch-decoding.ts';
 import { encodeReply } from '../../src/rpc/encoding.ts';
+import { times } from './damage.ts';
 
 /* Kiln reads and writes the CAS's batches itself, and must agree with the library on all of them. */
 
@@ -63,7 +64,7 @@ test.each(named(REQUESTS))('a %s is read as the library reads it, whole or damag
     const bytes = isCut ? whole.subarray(0, end % (whole.length + 1)) : whole;
     expect(outcome(schema, decodeRequest, bytes)).toBe(outcome(schema, fromBinary, bytes));
   });
-  fc.assert(property, { numRuns: 2000 });
+  fc.assert(property, times(10));
 });
 
 test.each(named(REPLIES))('a %s is written as the library writes it', (_, schema, reply) => {
