@@ -3,8 +3,10 @@ import { beforeAll, expect, test } from 'vitest';
 import { digestFunctionNamed } from '../../src/core/digest-function.ts';
 import { blob } from '../support/blobs.ts';
 import { allRows, api, apiRequest, causesIn } from '../support/builds.ts';
+import { webServer } from '../support/http.ts';
 import { serverProcess } from '../support/processes.ts';
 import { suiteScope, thisTest } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
 import { offlineBazel } from './offline-bazel.ts';
 import { trafficOf } from './traffic.ts';
@@ -17,6 +19,7 @@ def _pack(ctx):
     ctx.actions.run_shell(
         inputs = ctx.files.srcs,
         outputs = [out, link],
+        use_default_shell_env = True,
         command = "mkdir $1/sub && cat $2 >$1/sub/copy && touch $1/empty && ln -s dir/empty $3",
         arguments = [out.path, ctx.files.srcs[0].path, link.path],
     )
@@ -26,6 +29,11 @@ def _script_test(ctx):
     ctx.actions.write(ctx.outputs.executable, "#!/bin/sh\\n" + ctx.attr.script, is_executable = True)
     return [DefaultInfo(runfiles = ctx.runfiles(ctx.files.srcs))]
 
+def _fetched(ctx):
+    ctx.download(ctx.attr.url, "a", ctx.attr.sha256, canonical_id = ctx.attr.url)
+    ctx.file("BUILD", "exports_files(['a'])")
+
+fetched = repository_rule(_fetched, attrs = {"url": attr.string(), "sha256": attr.string()})
 pack = rule(_pack, attrs = {"srcs": attr.label_list()})
 script_test = rule(_script_test, test = True, attrs = {"srcs": attr.label_list(), "script": attr.string()})
 `;
@@ -111,6 +119,25 @@ for (const major of [7, 8, 9]) {
       await cleanBuild(first, ...minimal(first), '//:shout');
       expect(() => workspace.text('bazel-bin/loud')).toThrow('ENOENT');
       await workspace.bazel(...minimal(second), '--remote_download_toplevel', '//:pack');
+      expectOutputs();
+    });
+
+    test('downloads through the server, and fills and hits the HTTP cache', async () => {
+      const [origin, server] = [
+        await webServer({ '/a': 'fetched' }),
+        await testServer({ fetchNetwork: ['127.0.0.1/32'] }),
+      ];
+      const source = `url = "${origin.url}/a", sha256 = "${blob('fetched').digest.hash}"`;
+      workspace.write({ 'MODULE.bazel': `use_repo_rule("//:rules.bzl", "fetched")(name = "outside", ${source})` });
+      const downloader = [`--experimental_remote_downloader=${server.grpcUrl}`, '--repository_cache='];
+      await workspace.bazel('build', `--remote_cache=${server.grpcUrl}`, ...downloader, '@outside//:a');
+      expect(origin.requests.map(({ headers }) => headers['user-agent'])).toEqual([expect.stringMatching(/^kiln\//)]);
+
+      // This build of Bazel starts local actions through a program that needs its libraries.
+      const local = ['--spawn_strategy=local', '--action_env=LD_LIBRARY_PATH'];
+      const args = ['build', `--remote_cache=${server.httpUrl}/cache`, ...local, '//:pack'];
+      expect((await cleanBuild(server, ...args)).counts).toEqual({ local: 2 });
+      expect((await cleanBuild(server, ...args)).counts).toEqual({ 'remote cache hit': 2 });
       expectOutputs();
     });
 

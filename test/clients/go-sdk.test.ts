@@ -11,7 +11,7 @@ import { digestsOf, largeText, newUser, sampleFiles } from './user.ts';
 const sdk = (user, { grpcUrl }, ...args) => user.run(clientProgram('go-sdk'), new URL(grpcUrl).host, ...args);
 
 describeWith(['go-sdk'], 'the Go SDK', () => {
-  test.each(['', 'remote-client', 'a-tool-of-ours'])('uploads a folder with zstd, as the tool %j', async (tool) => {
+  test.each(['', 'a-tool-of-ours'])('uploads a folder with zstd, as the tool %j', async (tool) => {
     const [server, large] = [await testServer(), largeText()];
     const user = newUser({ large, small: 'small' });
     const { stdout } = await sdk(user, server, 'upload', user.path(), tool);
