@@ -1,6 +1,6 @@
 import type { ColumnDefinitionBuilder, Kysely } from 'kysely';
 import { Code, KilnError } from '../core/errors.ts';
-import type { Database, Dialect } from './database.ts';
+import type { Database, Dialect, Transaction } from './database.ts';
 
 export type Migration = (query: Kysely<unknown>, dialect: Dialect) => Promise<void>;
 
@@ -24,35 +24,45 @@ export async function migrate<Tables>(
   { part, migrations }: Schema,
   { automigrate = true } = {},
 ): Promise<Database<Tables>> {
-  await database.transaction(async ({ query, lockName }) => {
-    // Replicas that start together take turns.
-    await lockName('migrations');
-    await query.schema
-      .createTable('kiln_schema')
-      .ifNotExists()
-      .addColumn('part', 'text', (column) => column.primaryKey())
-      .addColumn('version', 'integer', (column) => column.notNull())
-      .execute();
-    const versions = query as Kysely<VersionTables>;
-    const row = await versions.selectFrom('kiln_schema').select('version').where('part', '=', part).executeTakeFirst();
-    const [found, version] = [row?.version ?? 0, migrations.length];
-    if (found > version) {
-      const why = `its ${part} tables are at version ${found}; this one reads up to ${version}`;
-      throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
-    }
+  await database.transaction(async (tx) => {
+    const [found, version] = [await knownVersionOf(tx, { part, migrations }), migrations.length];
     if (found === version) return;
     if (!automigrate) {
       const why = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
       throw new KilnError(Code.FAILED_PRECONDITION, `${why}: run "kiln migrate CONFIG", or set automigrate: yes`);
     }
-    for (const migration of migrations.slice(found)) await migration(query, database.dialect);
-    await versions
+    for (const migration of migrations.slice(found)) await migration(tx.query, database.dialect);
+    await (tx.query as Kysely<VersionTables>)
       .insertInto('kiln_schema')
       .values({ part, version })
       .onConflict((conflict) => conflict.column('part').doUpdateSet({ version }))
       .execute();
   });
   return database as Database<Tables>;
+}
+
+/** Throws if a newer Kiln wrote the part's tables, and changes none of them. */
+export async function refuseIfNewer(database: Database, schema: Schema): Promise<void> {
+  await database.transaction((tx) => knownVersionOf(tx, schema), { sync: false });
+}
+
+async function knownVersionOf(
+  { query, lockName }: Transaction<unknown>,
+  { part, migrations }: Schema,
+): Promise<number> {
+  // Replicas that start together take turns.
+  await lockName('migrations');
+  await query.schema
+    .createTable('kiln_schema')
+    .ifNotExists()
+    .addColumn('part', 'text', (column) => column.primaryKey())
+    .addColumn('version', 'integer', (column) => column.notNull())
+    .execute();
+  const versions = (query as Kysely<VersionTables>).selectFrom('kiln_schema');
+  const found = (await versions.select('version').where('part', '=', part).executeTakeFirst())?.version ?? 0;
+  if (found <= migrations.length) return found;
+  const why = `its ${part} tables are at version ${found}; this one reads up to ${migrations.length}`;
+  throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
 }
 
 /** Each is a list of names with spaces between. Only the text columns under `optional` may be null. */

@@ -14,8 +14,10 @@ import { startMonitoring } from '../telemetry/bus/bus.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { reportProcess } from '../telemetry/metrics.ts';
 import { createTelemetry, type Telemetry } from '../telemetry/telemetry.ts';
+import { partsWithin } from '../yaml/parts.ts';
 import type { Served, ServerAddresses } from './builds-services.ts';
 import { guardOf } from './parts/access.ts';
+import { refuseNewerTables, tableOwnersOf } from './parts/schemas.ts';
 import { Workshop } from './parts/workshop.ts';
 import { channelsToOthers, type Team } from './processes/team.ts';
 import { METHOD_RULES } from './rules.ts';
@@ -64,6 +66,7 @@ export async function assemble(config: ServerConfig, setting: Setting): Promise<
     sharing: team,
     siblings,
   });
+  await refuseNewerTables(shop, tableOwnersOf([...partsWithin([config.instances, config.cleanup])], config));
   const served = await buildServices(shop, config, setting);
   const { services, routes, verifyRun } = served;
   const guard = await guardOf(shop, config.authorization, verifyRun);

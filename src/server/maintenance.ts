@@ -1,31 +1,16 @@
-import { KEYS_SCHEMA } from '../auth/api-keys.ts';
-import { BUILDS_SCHEMA } from '../builds/tables.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, overriding } from '../config/limits.ts';
 import { systemClock } from '../core/clock.ts';
 import { Teardown } from '../core/teardown.ts';
-import type { Schema } from '../db/migrations.ts';
-import { EXECUTION_SCHEMA } from '../execution/tables.ts';
-import { LOGS_SCHEMA } from '../logstream/sql-logs.ts';
-import { BLOBS_SCHEMA } from '../storage/backends/sql.ts';
 import { importInlineBlobs, indexStore } from '../storage/index/adoption.ts';
 import type { IndexedStore } from '../storage/index/indexed-store.ts';
-import { INDEX_SCHEMA } from '../storage/index/sql-index.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { createTelemetry } from '../telemetry/telemetry.ts';
-import { WORKFLOWS_SCHEMA } from '../workflows/tables.ts';
 import type { Part } from '../yaml/parts.ts';
-import { databaseOf, type SqlUser, tablesOf } from './parts/connections.ts';
+import { databaseOf, tablesOf } from './parts/connections.ts';
+import { refuseNewerTables, tableOwnersOf } from './parts/schemas.ts';
 import { storageOf } from './parts/storages.ts';
 import { Workshop } from './parts/workshop.ts';
-
-const SCHEMAS: Partial<Record<string, Schema>> = {
-  'sql-scheduler': EXECUTION_SCHEMA,
-  'sql-data-store': EXECUTION_SCHEMA,
-  'sql-index': INDEX_SCHEMA,
-  'sql-storage': BLOBS_SCHEMA,
-  'sql-logstream-storage': LOGS_SCHEMA,
-};
 
 /** Lends `work` a config's parts, with no server around them. */
 export async function withParts<T>(
@@ -49,19 +34,13 @@ export async function withParts<T>(
 
 export async function* migrateAll(
   shop: Workshop,
-  { parts, authorization, builds }: ConfigFile,
+  file: ConfigFile,
 ): AsyncGenerator<{ owner: string; version: number }> {
-  const archive = builds?.sql || builds?.connectionString ? builds : undefined;
-  const users: [string, SqlUser | undefined, Schema | undefined][] = [
-    ...parts.map((part): [string, SqlUser, Schema | undefined] => [`!${part.tag}`, part, SCHEMAS[part.tag]]),
-    ['API keys', authorization?.apiKeys, KEYS_SCHEMA],
-    ['builds', archive, BUILDS_SCHEMA],
-    ['workflows', archive, WORKFLOWS_SCHEMA],
-  ];
-  for (const [owner, user, schema] of users) {
-    if (!user || !schema) continue;
+  const owners = tableOwnersOf(file.parts, file);
+  await refuseNewerTables(shop, owners);
+  for (const { name, user, schema } of owners) {
     await tablesOf(shop, user, schema);
-    yield { owner, version: schema.migrations.length };
+    yield { owner: name, version: schema.migrations.length };
   }
 }
 
