@@ -14,6 +14,7 @@ import {
 import { coalesce } from '../core/coalesce.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
 import { syncFolder } from '../core/files.ts';
+import { isDiskFull } from '../core/full-disk.ts';
 import { attempt } from '../core/outcomes.ts';
 import { Teardown } from '../core/teardown.ts';
 import { MiB, SECOND } from '../core/units.ts';
@@ -90,7 +91,9 @@ function connect(path: string): Sqlite.Database {
     return connection;
   } catch (error) {
     connection?.close();
-    throw new KilnError(Code.FAILED_PRECONDITION, `cannot open the database ${path}: ${messageOf(error)}`);
+    // SQLite calls that an I/O error, if it is its shared memory that has no room.
+    const cause = isDiskFull(dirname(path)) ? 'the disk is full' : messageOf(error);
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot open the database ${path}: ${cause}`);
   }
 }
 

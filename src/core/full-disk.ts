@@ -1,5 +1,5 @@
 import { statfsSync } from 'node:fs';
-import { MiB } from '../core/units.ts';
+import { MiB } from './units.ts';
 
 /** File systems refuse a write a little before their last block. */
 const LEAST_ROOM = MiB;
