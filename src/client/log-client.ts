@@ -10,18 +10,11 @@ export function createLog(remote: Remote, owner: string, signal?: AbortSignal): 
   return remote.call(LogStreamService.method.createLogStream, { parent }, signal);
 }
 
-export interface FollowLogOptions {
-  offset?: number;
-  /** The server has just named the stream, so it is waited for even before its first byte. */
-  isAnnounced?: boolean;
-  signal?: AbortSignal;
-}
-
 /** A stream's bytes as they are written, until it is finished. After a broken call it goes on where it was. */
 export async function* followLog(
   { channel, headers, retry }: Remote,
   resourceName: string,
-  { offset = 0, isAnnounced, signal }: FollowLogOptions = {},
+  { offset = 0, signal }: { offset?: number; signal?: AbortSignal } = {},
 ): AsyncGenerator<Uint8Array> {
   let at = offset;
   for (let failures = 0; ; failures++) {
@@ -34,7 +27,7 @@ export async function* followLog(
       }
       return;
     } catch (error) {
-      await pauseOrThrow(error, failures, isAnnounced || at > offset ? resuming(retry) : retry, signal);
+      await pauseOrThrow(error, failures, at > offset ? resuming(retry) : retry, signal);
     }
   }
 }

@@ -18,7 +18,7 @@ import {
 } from '../proto/reapi.ts';
 import { REQUEST_METADATA_HEADER } from '../rpc/call.ts';
 import type { CallOptions, Channel } from '../rpc/channel.ts';
-import { type RetryPolicy, withRetries } from './retry.ts';
+import { type RetryPolicy, resuming, withRetries } from './retry.ts';
 
 export interface RemoteOptions {
   instance?: string;
@@ -39,12 +39,14 @@ export class Remote {
   readonly retry: RetryPolicy;
   readonly timeoutMs: number;
   readonly headers: NonNullable<CallOptions['headers']>;
+  readonly #options: RemoteOptions;
   #capabilities: Promise<ServerCapabilities> | undefined;
   #capabilitiesStaleAt = 0;
 
   constructor(channel: Channel, options: RemoteOptions = {}) {
     const { instance = '', retry = DEFAULT_RETRY, timeoutMs = 2 * MINUTE } = options;
     const metadata = options.requestMetadata ?? { toolDetails: { toolName: 'kiln', toolVersion: VERSION } };
+    this.#options = options;
     this.channel = channel;
     this.instance = instance;
     this.retry = retry;
@@ -52,6 +54,11 @@ export class Remote {
     this.headers = {
       [REQUEST_METADATA_HEADER]: toBinary(RequestMetadataSchema, create(RequestMetadataSchema, metadata)),
     };
+  }
+
+  /** The same, for one who waits on work that the server has accepted. */
+  patiently(): Remote {
+    return new Remote(this.channel, { ...this.#options, retry: resuming(this.retry) });
   }
 
   /** A unary call with a deadline, tried again after a transient failure. */

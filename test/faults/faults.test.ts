@@ -26,7 +26,7 @@ for (const [name, openSite, tools] of SITES) {
       for (let round = 0; round < ROUNDS && run.tally.violations.length === 0; round++) await run.round();
       await run.audit();
       await run.close();
-      console.log(`${name}, ${settings}\n${run.tally}`);
+      console.log(`${name}, ${settings}\n${run.tally}${run.tally.violations.join('\n')}`);
       expect(run.tally.violations).toEqual([]);
     });
   });

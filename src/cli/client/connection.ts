@@ -6,6 +6,7 @@ import { VERSION } from '../../core/version.ts';
 import { Channel } from '../../rpc/channel.ts';
 import { type ClientFlags, credentialsOf } from '../remote-options.ts';
 
+const UNREACHABLE = /^(No connection|Name resolution|Connection dropped|(read|write) E[A-Z]+$)/;
 /** About two minutes. */
 const RESUMES = 80;
 
@@ -41,7 +42,7 @@ export async function withRemote<T>(
   try {
     return await work(remote);
   } catch (error) {
-    const isUnreachable = hasCode(error, Code.UNAVAILABLE) && /^(No connection|Name resolution)/.test(error.message);
+    const isUnreachable = hasCode(error, Code.UNAVAILABLE) && UNREACHABLE.test(error.message);
     throw isUnreachable ? error.within(`cannot reach ${flags.remote}`) : error;
   }
 }

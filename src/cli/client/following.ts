@@ -15,8 +15,9 @@ const INTERRUPTED = 130;
 /** Shows the output of an operation as it comes. `follow` waits for that operation, and passes on its updates. */
 export async function showOutput(
   follow: (onUpdate: (operation: Operation) => void) => Promise<ExecuteResponse>,
-  { cas, fn, json }: { cas: Remote; fn: DigestFunction; json?: boolean },
+  { fn, json, ...given }: { cas: Remote; fn: DigestFunction; json?: boolean },
 ): Promise<ExecuteResponse> {
+  const cas = given.cas.patiently();
   // With --json, stdout is for the result alone.
   await using stdout = new LiveOutput(cas, json ? process.stderr : process.stdout);
   await using stderr = new LiveOutput(cas, process.stderr);

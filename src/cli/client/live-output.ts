@@ -27,7 +27,7 @@ export class LiveOutput implements AsyncDisposable {
     this.#stream = stream;
     const copy = async (): Promise<void> => {
       if (!stream) return;
-      for await (const chunk of followLog(this.#remote, name, { isAnnounced: true, signal: stream.abort.signal })) {
+      for await (const chunk of followLog(this.#remote, name, { signal: stream.abort.signal })) {
         stream.shown += chunk.length;
         stream.crc = crc32(chunk, stream.crc);
         await write(this.#destination, chunk);

@@ -62,7 +62,9 @@ export async function runRemotely(given: readonly string[], flags: RunFlags): Pr
     if (response.status?.code) throw KilnError.fromStatus(response.status);
     process.exitCode = exitCodeOf(response);
     const outputs =
-      command === 'build' && process.exitCode === 0 ? await fetchRunOutputs(remote, id, repo?.root ?? '.') : [];
+      command === 'build' && process.exitCode === 0
+        ? await fetchRunOutputs(remote.patiently(), id, repo?.root ?? '.')
+        : [];
     if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
     if (runsHere && process.exitCode === 0) process.exitCode = runLocally(outputs, rest, given.slice(split + 1));
   });
@@ -82,7 +84,7 @@ function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: 
     const { invocationId: id, operation, url } = await starting;
     if (flags.invocation_id_file) writeFileSync(flags.invocation_id_file, id);
     remark(`kiln: started the run ${printable(url || id)}`);
-    const response = await showOutput((onUpdate) => waitExecution(remote, operation, { onUpdate }), {
+    const response = await showOutput((onUpdate) => waitExecution(remote.patiently(), operation, { onUpdate }), {
       cas: remote,
       fn: SHA256,
       ...flags,

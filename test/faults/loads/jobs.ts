@@ -12,6 +12,9 @@ import { eventually } from '../waiting.ts';
 const STEPS = 3;
 /** Each try prints another line, so two results of one job cannot pass for the same. */
 const COMMAND = 'sleep 0.$PAUSE && sha256sum <in >out && cat in >>out && cat /proc/sys/kernel/random/uuid';
+const MISSING = /^(FAILED_PRECONDITION|NOT_FOUND) .*(missing|not in the CAS)/;
+/** On a full disk, a command cannot even say so. */
+const NO_SPACE = /^RESOURCE_EXHAUSTED|^exit code [12]: ($|.*No space left)/;
 
 /** Runs chains of actions, each on the output of the last, and checks that every job ends once and is right. */
 export class Jobs {
@@ -29,7 +32,8 @@ export class Jobs {
 
   async step(dice) {
     let data = bytesOf(`${dice.name}/${this.#count++}`, dice.between(1, 100_000));
-    for (let step = 0; step < STEPS && data; step++) data = await this.#perform(data, step === 0, dice);
+    const chain = { dice, usedFrom: Date.now() };
+    for (let step = 0; step < STEPS && data; step++) data = await this.#perform(data, step === 0, chain);
     return data !== undefined;
   }
 
@@ -48,12 +52,14 @@ export class Jobs {
   }
 
   /** Resolves to the output, or to nothing if the job failed in a way that the site allows. */
-  async #perform(data, isNew, dice) {
+  async #perform(data, isNew, chain) {
     const { patient, tally, site } = this.#run;
     const inputs = { in: file(data, { stored: isNew }) };
-    const env = { PATH: '/usr/bin:/bin', PAUSE: String(dice.between(0, 5)) };
+    const env = { PATH: '/usr/bin:/bin', PAUSE: String(chain.dice.between(0, 5)) };
     const fail = (problem) => {
-      if (site.mayFailJob?.test(problem)) tally.count('jobs', 'failed for lack of room, and said so');
+      if (MISSING.test(problem) && site.retention.excuseLoss({ usedFrom: chain.usedFrom, writtenFrom: 0 }))
+        tally.count('jobs', 'lacked a blob that had been evicted, and said so');
+      else if (site.fillsItsDisk && NO_SPACE.test(problem)) tally.count('jobs', 'failed on a full disk');
       else tally.violation(`a job failed: ${problem}`);
     };
     try {
@@ -63,7 +69,9 @@ export class Jobs {
       if (status?.code) return fail(`${Code[status.code]} ${status.message}`);
       if (result.exitCode !== 0)
         return fail(`exit code ${result.exitCode}: ${await patient.text(result.stderrDigest)}`);
+      const readFrom = Date.now();
       const output = await patient.bytes(result.outputFiles[0].digest);
+      chain.usedFrom = readFrom;
       if (!output.equals(Buffer.concat([Buffer.from(`${hash('sha256', data)}  -\n`), data])))
         return tally.violation('a job had the wrong output');
       tally.count('jobs', 'had the right output');

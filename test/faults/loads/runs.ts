@@ -19,11 +19,9 @@ export function runsLoad({ scope, site, tally, env }) {
       // A try that was cut short after it had printed leaves its line too.
       if (code === 0 && stdout !== '' && stdout.replaceAll(text, '') === '')
         return tally.count('runs', 'had the right output');
-      if (code !== 0 && /UNAVAILABLE|ABORTED|cannot reach/.test(stderr))
-        tally.count(
-          'runs',
-          `whose client gave up ${stderr.includes('started the run') ? 'after' : 'before'} they began`,
-        );
+      if (/cannot reach|the server is stopping/.test(stderr) && !stderr.includes('started the run'))
+        tally.count('runs', 'could not be started');
+      else if (/\(the limit attempts\)/.test(stderr)) tally.count('runs', 'ended by the limit attempts');
       else tally.violation(`a run ended with ${code}, and printed ${JSON.stringify(stdout)}:\n${stderr}`);
       return false;
     },

@@ -24,8 +24,7 @@ export async function crampedMachine(run) {
     ...site,
     processes: [server],
     retention,
-    mayFailJob:
-      /^(FAILED_PRECONDITION|NOT_FOUND) .*(missing|not in the CAS)|^RESOURCE_EXHAUSTED|^exit code 1: ($|.*No space left)/,
+    fillsItsDisk: true,
     largeBlobsOneIn: 30,
     faults: [
       ...site.faults,

@@ -48,7 +48,6 @@ export async function fleet(run) {
     processes: [...site.servers, worker],
     retention: keepsFor(RETENTION),
     checksWholeBlobsOnly: true,
-    mayFailJob: /^(FAILED_PRECONDITION|NOT_FOUND) .*(missing|not in the CAS)/,
     faults: [
       ...site.faults,
       ...workerFaults,
