@@ -1,0 +1,67 @@
+import { toJson } from '@bufbuild/protobuf';
+import { CasClient } from '../../src/client/cas-client.ts';
+import { responseOf } from '../../src/client/execution-client.ts';
+import { followLog } from '../../src/client/log-client.ts';
+import { concat } from '../../src/core/bytes.ts';
+import { digestFunctionNamed } from '../../src/core/digest-function.ts';
+import { parseDigestText } from '../../src/core/resource-name.ts';
+import { Access } from '../../src/proto/access.ts';
+import { Fetch } from '../../src/proto/asset.ts';
+import { Builds } from '../../src/proto/builds.ts';
+import { ActionCache, ExecuteResponseSchema } from '../../src/proto/reapi.ts';
+import { Repos } from '../../src/proto/repos.ts';
+import { api, apiRequest } from '../support/builds.ts';
+import { request } from '../support/http.ts';
+
+/** What a server says of all that `storeSample` stored, as JSON. Nothing here changes what it would say next. */
+export async function answersOf(server, names) {
+  const { key, repo } = names;
+  const [client, team] = ['', 'team'].map((instance) => server.connect({ credentials: { token: key }, instance }));
+  const call = async (method, request, through = client) => toJson(method.output, await through.call(method, request));
+  const page = async (path, params) => timeless(await api(server, path, { key, ...params }));
+  const read = async ({ hash, size, fn }) => {
+    const digest = { hash, size, fn: digestFunctionNamed(fn) };
+    // The client checks each against its digest.
+    const lengthOf = async (compress) => (await concat(new CasClient(client.remote, { compress }).read(digest))).length;
+    return { plain: await lengthOf(false), zstd: await lengthOf(true) };
+  };
+  const build = async (id) => ({
+    build: await page(`/builds/${id}`),
+    log: (await apiRequest(server, `/builds/${id}/log`, { key })).text,
+    requests: await page(`/builds/${id}/requests`),
+    explanation: await page(`/builds/${id}/explain`),
+  });
+  const entries = async () => {
+    const { hash, size } = parseDigestText(names.action, 'action');
+    return {
+      spliced: await read(names.spliced),
+      result: await call(ActionCache.method.getActionResult, { actionDigest: { hash, sizeBytes: BigInt(size) } }, team),
+      origin: (await page('/action', { instance: 'team', digest: names.action })).origin,
+      asset: await call(Fetch.method.fetchBlob, { uris: ['urn:sample'] }, team),
+      value: (await request(`${server.httpUrl}/kv/sample`, { headers: { authorization: `Bearer ${key}` } })).text,
+    };
+  };
+  return {
+    blobs: await Promise.all(names.blobs.map(read)),
+    ...(names.action && (await entries())),
+    keys: (await call(Access.method.listKeys)).keys.map(({ lastUsedAt: _, ...rest }) => rest),
+    revokedKey: (await apiRequest(server, '/builds', { key: names.revokedKey })).status,
+    finished: toJson(ExecuteResponseSchema, responseOf(await client.operation(names.finished))),
+    queued: await client.stage(names.queued),
+    log: String(Buffer.from(await concat(followLog(client.remote, names.log)))),
+    builds: await Promise.all([...names.builds, ...names.runs].map(build)),
+    purges: await call(Builds.method.listPurges),
+    repos: await call(Repos.method.listRepos),
+    secrets: await call(Repos.method.listSecrets, { repo }),
+    runs: await page('/repo/runs', { name: repo }),
+  };
+}
+
+/** A build that has not ended grows older, and is disconnected once its server has stopped. */
+function timeless(answer) {
+  return JSON.parse(JSON.stringify(answer), (_, value) => {
+    if (!['queued', 'running', 'disconnected'].includes(value?.state)) return value;
+    const { durationMs: _duration, ...rest } = value;
+    return { ...rest, state: 'unfinished' };
+  });
+}

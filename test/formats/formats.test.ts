@@ -1,0 +1,86 @@
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { Code } from '../../src/core/errors.ts';
+import { TestBot } from '../support/bot.ts';
+import { createKey } from '../support/keys.ts';
+import { PROJECT } from '../support/processes.ts';
+import { describeWith } from '../support/tools.ts';
+import { answersOf } from './answers.ts';
+import { clockFrom, PLACES } from './places.ts';
+import { beginRun, SECRET, storeSample } from './sample.ts';
+
+/* Each folder of fixtures/ is what a release stored, with what that release answered. None is ever edited or removed. */
+
+const FIXTURES = join(PROJECT, 'test/formats/fixtures');
+const NEW_FORMAT = process.env.KILN_NEW_FORMAT;
+
+for (const { name, tools, hasStore, open } of PLACES) {
+  const pathsOf = (format) => ({
+    fixture: join(FIXTURES, format, name),
+    record: join(FIXTURES, format, name.replace(/\..*/, '.json')),
+  });
+
+  async function load(format) {
+    const [place, { fixture, record }] = [await open(), pathsOf(format)];
+    place.load(fixture);
+    const { savedAt, names, answers } = JSON.parse(readFileSync(record, 'utf8'));
+    return { place, names, answers, serve: () => place.serve(clockFrom(savedAt)) };
+  }
+
+  describeWith(tools, name, () => {
+    if (NEW_FORMAT)
+      test(`is saved as format ${NEW_FORMAT}`, async () => {
+        const [place, { fixture, record }] = [await open(), pathsOf(NEW_FORMAT)];
+        const key = await createKey(place.flags, 'admin');
+        const server = await place.serve();
+        const names = await storeSample(server, { key, hasStore });
+        const answers = await answersOf(server, names);
+        expect(answers.builds[1].explanation.rootCauses).toMatchObject([{ changed: ['main.c'] }]);
+        await server.drain();
+        mkdirSync(join(FIXTURES, NEW_FORMAT), { recursive: true });
+        writeFileSync(record, `${JSON.stringify({ savedAt: Date.now(), names, answers })}\n`, { flag: 'wx' });
+        place.save(fixture);
+      });
+
+    const formats = readdirSync(FIXTURES).sort((a, b) => a - b);
+
+    test.each(formats)('of format %s opens whole, and its waiting work goes on', async (format) => {
+      const { names, answers, serve } = await load(format);
+      const server = await serve();
+      expect(await answersOf(server, names)).toMatchObject(answers);
+
+      const client = server.connect({ credentials: { token: names.key } });
+      const bot = await TestBot.join(client, { properties: { pool: 'later' } });
+      await bot.finish(await bot.take());
+      expect(await client.stage(names.queued)).toBe('COMPLETED');
+      expect((await beginRun(client)).assignment).toMatchObject({
+        invocationId: names.runs[1],
+        secrets: { DEPLOY: SECRET },
+        snapshots: [{ id: names.runs[0], branch: 'main' }],
+      });
+    });
+
+    test('is refused, and left untouched, if a newer Kiln wrote the tables of any one part', async () => {
+      const { place, serve } = await load(formats.at(-1));
+      const parts = await place.queryEach('select part from kiln_schema');
+      expect(parts.length).toBeGreaterThan(4);
+      for (const { part } of parts) {
+        const move = (by) =>
+          place.queryEach(`update kiln_schema set version = version + ${by} where part = '${part}' returning part`);
+        await move(100);
+        const before = place.contents();
+        await expect(serve(), part).rejects.toMatchObject({
+          code: Code.FAILED_PRECONDITION,
+          message: expect.stringContaining('a newer Kiln wrote'),
+        });
+        expect(differences(before, place.contents()), part).toEqual([]);
+        await move(-100);
+      }
+    });
+  });
+}
+
+function differences(before, after) {
+  return Object.keys({ ...before, ...after }).filter((name) => before[name] !== after[name]);
+}

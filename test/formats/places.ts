@@ -1,0 +1,100 @@
+import { execFileSync } from 'node:child_process';
+import { readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { systemClock } from '../../src/core/clock.ts';
+import { snapshotOf } from '../support/disk.ts';
+import { tempDir, thisTest } from '../support/scope.ts';
+import { LOOPBACK_CHANNEL, testServer } from '../support/server.ts';
+import { startPostgres } from '../support/services.ts';
+import { postgresProgram } from '../support/tools.ts';
+
+/*
+ * The places where a server keeps its state. Each starts empty, and can be filled from a fixture or saved as one.
+ * `flags` are those of a command that is to use it, and `contents` is all that is in it.
+ */
+
+export const PLACES = [
+  { name: 'data-folder.tar.gz', tools: [], hasStore: true, open: dataFolder },
+  { name: 'sqlite.tar.gz', tools: [], open: sqliteDatabase },
+  { name: 'postgresql.sql.gz', tools: ['PostgreSQL'], open: postgresDatabase },
+];
+
+/** A clock that runs on from a time, at which nothing in a fixture has expired. */
+export function clockFrom(time) {
+  const offset = time - Date.now();
+  return { now: () => Date.now() + offset, after: systemClock.after };
+}
+
+function dataFolder() {
+  const dataDir = tempDir();
+  return {
+    ...folderPlace(dataDir),
+    flags: ['--data-dir', dataDir],
+    serve: (clock) => testServer({ dataDir, auth: true, clock }),
+  };
+}
+
+function sqliteDatabase() {
+  const folder = tempDir();
+  return { ...folderPlace(folder), ...servedFrom(`sqlite:///${join(folder, 'all.sqlite')}`) };
+}
+
+function folderPlace(folder) {
+  const databases = () => readdirSync(folder).filter((name) => name.endsWith('.sqlite'));
+  return {
+    load: (fixture) => execFileSync('tar', ['-xzf', fixture, '--no-same-owner', '-C', folder]),
+    save: (fixture) =>
+      execFileSync('tar', ['-czf', fixture, '--owner=0', '--group=0', '--numeric-owner', '-C', folder, '.']),
+    contents: () => snapshotOf(folder),
+    queryEach: (text) =>
+      databases().flatMap((name) => {
+        const database = new Sqlite(join(folder, name));
+        const rows = database.prepare(text).all();
+        database.close();
+        return rows;
+      }),
+  };
+}
+
+async function postgresDatabase() {
+  const postgres = await startPostgres(thisTest);
+  const url = await postgres.newDatabase();
+  const run = (program, args, input) => execFileSync(program, args, { input, maxBuffer: 2 ** 30 });
+  // Each dump has a pair of lines with a random key, which older versions of psql do not know.
+  const dump = () =>
+    String(run(postgresProgram('pg_dump'), ['--no-owner', url])).replace(/^\\(un)?restrict .*\n/gm, '');
+  return {
+    ...servedFrom(url),
+    load: (fixture) =>
+      run(postgresProgram('psql'), ['-qX', '-v', 'ON_ERROR_STOP=1', url], run('gzip', ['-dc', fixture])),
+    save: (fixture) => writeFileSync(fixture, run('gzip', ['-9n'], dump())),
+    contents: () => ({ dump: dump() }),
+    queryEach: async (text) => (await postgres.query(url, text)).rows,
+  };
+}
+
+/** A server that has every one of Kiln's tables in this database. No database holds action results. */
+function servedFrom(url) {
+  const [path, keyFile] = [join(tempDir(), 'server.yml'), join(tempDir(), 'key')];
+  writeFileSync(keyFile, 'the key of the secrets in the fixtures');
+  const config = `${LOOPBACK_CHANNEL}
+http: {address: "127.0.0.1:0"}
+connections: [!sql-connection &sql {connection-string: "${url}"}]
+authorization: {method: keys, api-keys: {sql: *sql}}
+builds: {sql: *sql, secret-key: ${keyFile}}
+storages: [!sql-index &store {sql: *sql, max-inline-blob-size: 1024, storage: !sql-storage {sql: *sql}}]
+caches: [!lru-action-cache &results {storage: *store, max-cached-refs: 100}]
+instances:
+  - name: "*"
+    services:
+      - !cas {storage: *store}
+      - !bytestream {storage: *store}
+      - !action-cache {cache: *results}
+      - !execution
+        scheduler: !sql-scheduler {sql: *sql, storage: *store, action-cache: *results, property-set: !open-property-set }
+      - !logstream {stream-storage: !sql-logstream-storage {sql: *sql}}
+`;
+  writeFileSync(path, config);
+  return { flags: ['--config', path], serve: (clock) => testServer({ config, clock }) };
+}

@@ -1,0 +1,144 @@
+import { setTimeout } from 'node:timers/promises';
+import { expect } from 'vitest';
+import { CasClient } from '../../src/client/cas-client.ts';
+import { createLog, writeLog } from '../../src/client/log-client.ts';
+import { concat } from '../../src/core/bytes.ts';
+import { digestFunctionNamed } from '../../src/core/digest-function.ts';
+import { DEFAULT_POOL, HAS_CONTAINERS, KEEPS_SECRETS, RUNNER, TAKES_UNTRUSTED } from '../../src/core/run-settings.ts';
+import { DAY, KiB, MiB, SECOND } from '../../src/core/units.ts';
+import { Access } from '../../src/proto/access.ts';
+import { ApiService } from '../../src/proto/api.ts';
+import { Push } from '../../src/proto/asset.ts';
+import { Builds } from '../../src/proto/builds.ts';
+import { ContentAddressableStorage } from '../../src/proto/reapi.ts';
+import { Repos } from '../../src/proto/repos.ts';
+import { Runners } from '../../src/proto/runs.ts';
+import { hostProperties } from '../../src/worker/host-properties.ts';
+import { blob } from '../support/blobs.ts';
+import { TestBot } from '../support/bot.ts';
+import { EventStream, printed, started } from '../support/build-events.ts';
+import { buildOf, digestText, TestBuild } from '../support/builds.ts';
+import { request } from '../support/http.ts';
+import { host, repository } from '../support/runs.ts';
+import { workflow } from '../support/workflows.ts';
+
+export const SECRET = 'a secret that must still open';
+/** Long enough for a server to compact a build that has ended. Only the making of a fixture waits for it. */
+const SETTLING = 12 * SECOND;
+
+/** Stores something of each kind that Kiln keeps. Resolves to the names by which `answersOf` finds them again. */
+export async function storeSample(server, { key, hasStore }) {
+  const connect = (more) => server.connect({ credentials: { token: key }, ...more });
+  const client = connect();
+  const revoked = await client.call(Access.method.createKey, { name: 'revoked', role: 'read' });
+  await client.call(Access.method.revokeKey, { idOrName: 'revoked' });
+  return {
+    ...{ key, revokedKey: revoked.secret, blobs: await storeBlobs(client) },
+    ...(hasStore && (await storeEntries(server, connect({ instance: 'team' }), key))),
+    ...(await storeBuilds(server, client, key)),
+    ...(await storeJobs(client)),
+    ...(await storeWorkflow(client)),
+  };
+}
+
+/** Joins as a runner would, and begins the run that is waiting. */
+export async function beginRun(client) {
+  const offered = [...hostProperties([]), RUNNER, DEFAULT_POOL, HAS_CONTAINERS, TAKES_UNTRUSTED, KEEPS_SECRETS];
+  const values = (wanted) => offered.filter(([name]) => name === wanted).map(([, value]) => value);
+  const bot = await TestBot.join(client, {
+    id: 'runner',
+    properties: Object.fromEntries(offered.map(([name]) => [name, values(name)])),
+  });
+  const lease = await bot.take();
+  return { bot, lease, assignment: await client.call(Runners.method.beginRun, { leaseId: lease.id }) };
+}
+
+async function storeBlobs(client) {
+  const sized = (size, fn) => blob(Buffer.alloc(size, `a blob of ${size} bytes\n`), fn);
+  const blobs = [
+    sized(100),
+    sized(20 * KiB),
+    sized(600 * KiB),
+    sized(2 * MiB),
+    sized(5 * KiB, digestFunctionNamed('blake3')),
+  ];
+  await client.put(...blobs);
+  // The second read as zstd makes a copy.
+  for (const _ of [1, 2]) await concat(new CasClient(client.remote, { compress: true }).read(blobs[3].digest));
+  return blobs.map(({ digest, wire }) => ({ hash: wire.hash, size: digest.size, fn: digest.fn.name }));
+}
+
+/** What only the embedded store keeps. */
+async function storeEntries(server, client, key) {
+  const chunks = ['first', 'second'].map((word) => blob(Buffer.alloc(300 * KiB, word)));
+  const [whole, action] = [blob(Buffer.concat(chunks.map(({ data }) => data))), await client.action()];
+  await client.put(...chunks);
+  await client.call(ContentAddressableStorage.method.spliceBlob, {
+    blobDigest: whole.wire,
+    chunkDigests: chunks.map(({ wire }) => wire),
+  });
+  await client.cache(action, {
+    outputFiles: [{ path: 'out', digest: whole.wire, isExecutable: true }],
+    stdoutRaw: Buffer.from('made'),
+  });
+  await client.call(Push.method.pushBlob, { uris: ['urn:sample'], blobDigest: chunks[0].wire });
+  await request(`${server.httpUrl}/kv/sample`, {
+    method: 'PUT',
+    body: 'a value',
+    headers: { authorization: `Bearer ${key}` },
+  });
+  return {
+    spliced: { hash: whole.digest.hash, size: whole.digest.size, fn: whole.digest.fn.name },
+    action: digestText(action),
+  };
+}
+
+/** Two builds whose requests have been compacted, of which one is purged, and one that is still running. */
+async function storeBuilds(server, client, key) {
+  const builds = [];
+  for (const source of ['before', 'after']) {
+    builds.push(await buildOf(server, { '//:same': {}, '//:edited': { inputs: { 'main.c': source } } }, { key }));
+    await setTimeout(SETTLING);
+  }
+  await client.call(Builds.method.purge, { kind: 'invocation', value: builds[1].id });
+  const running = new TestBuild(server, { key });
+  await new EventStream(server, running.id, { key }).send([started(), printed('Still going\n')]);
+  await running.step('//:third');
+  await expect.poll(async () => (await running.read('/requests')).rows.length).toBeGreaterThan(0);
+  return { builds: [...builds, running].map(({ id }) => id) };
+}
+
+async function storeJobs(client) {
+  const [bot, stdout] = [await TestBot.join(client, { id: 'worker' }), blob('done\n')];
+  await client.put(stdout);
+  const finished = await client.start(await client.action({ run: 'echo done' }));
+  await bot.finish(await bot.take(), { stdoutDigest: stdout.wire });
+  await finished.done;
+  const queued = await client.start(await client.action({ run: 'echo later', platform: { pool: 'later' } }));
+  const log = await createLog(client.remote, 'sample');
+  await writeLog(client.remote, log.writeResourceName, { offset: 0, data: Buffer.from('A line\n'), finish: true });
+  return { finished: finished.name, queued: queued.name, log: log.name };
+}
+
+/** A repository with a secret, a run that has ended and saved a snapshot, and one that waits. Its next poll is a day away. */
+async function storeWorkflow(client) {
+  const url = await host(repository({ files: workflow({ Test: { run: 'true', triggers: null } }) }));
+  const { repo } = await client.call(Repos.method.addRepo, { url, pollMs: DAY });
+  await client.call(Repos.method.setSecret, { repo: repo.name, name: 'DEPLOY', value: SECRET });
+  const start = async () =>
+    (await client.call(ApiService.method.executeWorkflow, { repoUrl: url, branch: 'main', async: true }))
+      .actionStatuses[0].invocationId;
+  const ended = await start();
+  const { bot, lease, assignment } = await beginRun(client);
+  await client.call(Runners.method.appendLog, {
+    lease: { leaseId: lease.id },
+    attempt: assignment.attempt,
+    data: Buffer.from('It ran\n'),
+  });
+  await bot.finish(lease);
+  const snapshot = { id: ended, branch: 'main', manifest: digestText(blob('manifest')) };
+  await client.call(Runners.method.addSnapshot, { snapshot, credential: assignment.credential });
+  const runs = [ended, await start()];
+  await setTimeout(SETTLING);
+  return { repo: repo.name, runs };
+}
