@@ -17,12 +17,12 @@ export class Tally {
   }
 
   toString() {
-    const lines = (counts) =>
-      Object.keys(counts)
+    const linesOf = ([topic, counts]) => [
+      `  ${topic}`,
+      ...Object.keys(counts)
         .sort()
-        .map((name) => `    ${counts[name]}\t${name}\n`);
-    return Object.entries(this.counts)
-      .map(([topic, counts]) => `  ${topic}\n${lines(counts).join('')}`)
-      .join('');
+        .map((name) => `    ${counts[name]}\t${name}`),
+    ];
+    return [...Object.entries(this.counts).flatMap(linesOf), ...this.violations].join('\n');
   }
 }
