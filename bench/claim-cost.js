@@ -8,6 +8,7 @@ import { SHA256 } from '../dist/core/digest-function.js';
 import { migrate } from '../dist/db/migrations.js';
 import { openPostgres } from '../dist/db/postgres.js';
 import { openSqlite } from '../dist/db/sqlite.js';
+import { claimJobs } from '../dist/execution/claims.js';
 import { Queue } from '../dist/execution/queue.js';
 import { requesterOf } from '../dist/execution/requester.js';
 import { EXECUTION_SCHEMA } from '../dist/execution/tables.js';
@@ -34,7 +35,8 @@ async function queueOf(length) {
   const db = await migrate(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
   const metrics = { leased() {} };
-  const queue = new Queue({ db, pool: '', limits, clock: systemClock, log, metrics });
+  const scheduler = { db, pool: '', limits, clock: systemClock, log, metrics };
+  const queue = new Queue(scheduler);
   let count = 0;
   const submit = () => {
     const action = Buffer.from(String(count++));
@@ -51,7 +53,7 @@ async function queueOf(length) {
   await forEachConcurrently(Array(length), 8, submit);
   const session = { id: 'session', bot_id: 'bot', properties: PLATFORMS[1] };
   const claim = () =>
-    db.transaction((tx) => queue.claim(tx, { session, count: 1, except: new Set() }), { sync: false });
+    db.transaction((tx) => claimJobs(scheduler, tx, { session, count: 1, except: new Set() }), { sync: false });
   return { length, database, submit, claim, times: [] };
 }
 

@@ -5,11 +5,11 @@ import { MAX_CAPACITY } from '../core/lease-terms.ts';
 import { MINUTE } from '../core/units.ts';
 import { Wakeup } from '../core/wakeup.ts';
 import { type BotSession, type Lease, LeaseState } from '../proto/bots.ts';
+import { claimJobs, type Shortage } from './claims.ts';
 import { IdleBots } from './idle-bots.ts';
 import { attachLogs, jobsOfSession } from './jobs.ts';
 import { isLeaving, isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
 import { Offer } from './matching.ts';
-import type { Queue, Shortage } from './queue.ts';
 import { acceptResult } from './results.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import { beginTurn, closeSession, extendSession, openSession, requireSession } from './sessions.ts';
@@ -47,15 +47,13 @@ const RESULTS_AT_ONCE = 8;
 /** The server's side of each exchange with a bot: it takes in results, hands out work, and waits when there is none. */
 export class Dispatcher implements Disposable {
   readonly #scheduler: Scheduler;
-  readonly #queue: Queue;
   readonly #idle = new IdleBots();
   readonly #subscription: Disposable;
   /** Sessions that have a call waiting here. */
   readonly #polls = new Map<string, AbortSignal>();
 
-  constructor(scheduler: Scheduler, queue: Queue) {
+  constructor(scheduler: Scheduler) {
     this.#scheduler = scheduler;
-    this.#queue = queue;
     this.#subscription = scheduler.db.subscribe(topics.queue(scheduler.pool), this.#idle.announce);
   }
 
@@ -141,7 +139,7 @@ export class Dispatcher implements Disposable {
     const count = asked.capacity - live.length - offered.length;
     const mayClaim = count > 0 && takesWork(bot) && !this.#scheduler.stopping.aborted;
     const claim = { session: asked, count, except: listed, held: [...held.values()] };
-    const claimed = mayClaim ? await this.#queue.claim(tx, claim) : undefined;
+    const claimed = mayClaim ? await claimJobs(this.#scheduler, tx, claim) : undefined;
     offered.push(...(claimed?.jobs ?? []));
     const known = live.map((lease) => {
       const job = held.get(lease.id);

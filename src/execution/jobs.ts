@@ -94,7 +94,7 @@ export function releaseJob(scheduler: Scheduler, tx: Tx, job: Job): Promise<void
   return requeue(scheduler, tx, job, job.attempts - 1);
 }
 
-export function isSuccess({ status, result }: ExecuteResponse): boolean {
+function isSuccess({ status, result }: ExecuteResponse): boolean {
   return !status?.code && result?.exitCode === 0;
 }
 

@@ -13,7 +13,7 @@ export interface Pool extends AsyncDisposable {
 export async function openPool(scheduler: Scheduler): Promise<Pool> {
   const upkeep = await startUpkeep(scheduler);
   const queue = new Queue(scheduler);
-  const dispatcher = new Dispatcher(scheduler, queue);
+  const dispatcher = new Dispatcher(scheduler);
   return {
     scheduler,
     queue,

@@ -1,5 +1,5 @@
+import type { Shortage } from './claims.ts';
 import type { IdleBot } from './idle-bots.ts';
-import type { Shortage } from './queue.ts';
 
 export interface StandbyOptions {
   /** Puts the bot among those that are woken for new jobs. */

@@ -2,10 +2,10 @@ import { messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { Teardown } from '../core/teardown.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
+import { queuedPlatforms } from './claims.ts';
 import { expireOverdue, forgiveDowntime } from './expiry.ts';
 import { findMismatch, presentOffers } from './matching.ts';
 import { pruneFinished } from './pruning.ts';
-import { queuedPlatforms } from './queue.ts';
 import type { Scheduler } from './scheduler.ts';
 
 /** Starts the scheduler's background work. None of it hands out jobs: notifications do that. */
