@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { bazelrcLines } from '../config/bazelrc.ts';
+import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listening.ts';
-import type { BuiltInWorkerConfig, ServerConfig } from '../config/server-config.ts';
+import type { ServerConfig } from '../config/server-config.ts';
 import { inTurn } from '../core/batches.ts';
 import { type Clock, systemClock } from '../core/clock.ts';
 import { Teardown } from '../core/teardown.ts';

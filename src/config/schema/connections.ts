@@ -66,7 +66,7 @@ export const SQL_FIELDS = {
     '',
   ),
 };
-export const SQL_INERT = { 'pool-pre-ping': 'a connection that breaks leaves the pool by itself' };
+const SQL_INERT = { 'pool-pre-ping': 'a connection that breaks leaves the pool by itself' };
 export type SqlSettings = Values<typeof SQL_FIELDS>;
 
 /** Older files give a connection's keys in place, and newer ones refer to a `!sql-connection`. */
@@ -169,3 +169,9 @@ export const CONNECTION_TAGS = {
   }),
   'redis-connection': tag('A Redis server.', { fields: REDIS_FIELDS, inert: REDIS_INERT, lacking: REDIS_LACKING }),
 };
+
+/** Where a server keeps its own key for secrets, if its builds are in a SQLite file. */
+export function secretKeyBeside(connectionString: string): string | undefined {
+  const database = sqlitePathOf(connectionString);
+  return database ? `${database}-key` : undefined;
+}

@@ -1,5 +1,6 @@
 import { grants } from '../../auth/roles.ts';
-import { type BuildsConfig, type ServerConfig, secretKeyBeside } from '../../config/server-config.ts';
+import { secretKeyBeside } from '../../config/schema/connections.ts';
+import type { BuildsConfig, ServerConfig } from '../../config/server-config.ts';
 import { Keyring, type KeySource } from '../../workflows/keyring.ts';
 import { Repos } from '../../workflows/repos.ts';
 import { WORKFLOWS_SCHEMA, type WorkflowsDb, type WorkflowTables } from '../../workflows/tables.ts';
