@@ -1,6 +1,7 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { LRUCache } from 'lru-cache';
 import { freeze } from '../../core/frozen.ts';
+import { Sightings } from '../../core/sightings.ts';
 import { MiB } from '../../core/units.ts';
 import { type ActionResult, ActionResultSchema } from '../../proto/reapi.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
@@ -20,7 +21,7 @@ export class EmbeddedActionCache implements ActionCache {
     maxEntrySize: HOT_BYTES / 16,
     sizeCalculation: ({ bytes }, hash) => bytes.length + hash.length,
   });
-  readonly #readOnce = new Set<string>();
+  readonly #reads = new Sightings(MAX_READ_ONCE);
 
   constructor(values: Values) {
     this.#values = values;
@@ -38,11 +39,7 @@ export class EmbeddedActionCache implements ActionCache {
   #decode(hash: string, stored: Uint8Array): ActionResult {
     const hot = this.#hot.get(hash);
     if (hot && Buffer.compare(hot.bytes, stored) === 0) return hot.result;
-    if (!this.#readOnce.delete(hash)) {
-      if (this.#readOnce.size === MAX_READ_ONCE) this.#readOnce.clear();
-      this.#readOnce.add(hash);
-      return fromBinary(ActionResultSchema, stored);
-    }
+    if (!this.#reads.isSecond(hash)) return fromBinary(ActionResultSchema, stored);
     // A copy, since what was read may be part of a larger buffer.
     const bytes = new Uint8Array(stored);
     const result = freeze(fromBinary(ActionResultSchema, bytes));

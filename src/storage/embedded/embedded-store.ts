@@ -38,7 +38,7 @@ export interface EmbeddedStore extends AsyncDisposable {
   usage(): { bytes: number; maxBytes: number; entries: number; oldestMs: number };
 }
 
-export const MIN_STORE_SIZE = 16 * MiB;
+const MIN_STORE_SIZE = 16 * MiB;
 /** The largest blob that may be there twice: while it is split, or with a zstd copy. */
 const DOUBLED_SHARE = 1 / 10;
 const UPKEEP_INTERVAL = SECOND;

@@ -1,5 +1,6 @@
 import { type Digest, formatDigest } from '../../core/digest.ts';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
+import { Sightings } from '../../core/sightings.ts';
 import { passing } from '../../core/streams.ts';
 import { MiB } from '../../core/units.ts';
 import { compressStream } from '../../core/zstd.ts';
@@ -26,7 +27,7 @@ export interface ZstdCopiesOptions {
  */
 export class ZstdCopies implements AsyncDisposable {
   readonly #options: ZstdCopiesOptions;
-  readonly #readOnce = new Set<string>();
+  readonly #reads = new Sightings(MAX_REMEMBERED);
   readonly #closing = new AbortController();
   #copying: Promise<void> | undefined;
 
@@ -74,11 +75,7 @@ export class ZstdCopies implements AsyncDisposable {
     const { blobs, values, log } = this.#options;
     const { signal } = this.#closing;
     const name = formatDigest(digest);
-    if (!this.#readOnce.has(name)) {
-      if (this.#readOnce.size === MAX_REMEMBERED) this.#readOnce.clear();
-      this.#readOnce.add(name);
-    } else if (!this.#copying && !signal.aborted) {
-      this.#readOnce.delete(name);
+    if (this.#reads.isSecond(name) && !this.#copying && !signal.aborted) {
       this.#copying = values
         .putFile(zstdKey(digest), size, compressStream(blobs.read(digest, { signal })))
         .catch((error) => log.debug({ digest: name }, `no zstd copy was made: ${messageOf(error)}`))
