@@ -15,7 +15,7 @@ export interface RetryPolicy {
 const FIRST_BACKOFF_MS = 100;
 
 /** Whether the same call may well succeed later. */
-export function isTransient(error: unknown): boolean {
+function isTransient(error: unknown): boolean {
   return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED) || asksToTryAgain(error);
 }
 

@@ -21,7 +21,7 @@ export const KEEPS_SECRETS: Property = ['kiln.keeps-secrets', 'true'];
 export const DEFAULT_POOL: Property = ['Pool', 'workflows'];
 
 export const FROM_SNAPSHOT = 'snapshot-key-override';
-export const OVERRIDE_PREFIX = 'x-buildbuddy-platform.';
+const OVERRIDE_PREFIX = 'x-buildbuddy-platform.';
 /** How the failure of a run begins whose repository was out of the runner's reach. */
 export const CANNOT_FETCH = 'the runner cannot fetch the repository';
 

@@ -7,7 +7,7 @@ import { statusTrailers } from './status.ts';
 import { parseTimeout } from './timeout.ts';
 
 /** One shared error spares each call a stack trace. */
-export const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
+const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
 const HEADERS = { ':status': 200, 'content-type': 'application/grpc', 'grpc-accept-encoding': ENCODINGS };
 const OK = { 'grpc-status': '0' };

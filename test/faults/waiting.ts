@@ -2,7 +2,7 @@ import { setTimeout } from 'node:timers/promises';
 import { MINUTE } from '../../src/core/units.ts';
 
 /** Far longer than any fault lasts. What takes longer has hung. */
-export const PATIENCE = 2 * MINUTE;
+const PATIENCE = 2 * MINUTE;
 
 export async function beforeHanging(what, promise) {
   const ended = new AbortController();

@@ -5,7 +5,7 @@ import { deliver, gitHub, pulled, pushed, TOKEN } from './github.ts';
 import { repository } from './runs.ts';
 
 export const RECYCLED = ['--workspaces', 'recycled'];
-export const ALWAYS = { push: { branches: ['*'] }, pull_request: { branches: ['*'] } };
+const ALWAYS = { push: { branches: ['*'] }, pull_request: { branches: ['*'] } };
 
 /** A workflow file, from each action's script or fields by its name. JSON is YAML too. */
 export function workflow(actions) {

@@ -18,7 +18,7 @@ import type { ActionResult } from '../../proto/reapi.ts';
  * `files` has a line `HASH PATH` for each. A folder's path ends in a slash.
  */
 
-export const CHUNK_FORMAT = 1;
+const CHUNK_FORMAT = 1;
 
 export enum RecordType {
   CALL = 0,

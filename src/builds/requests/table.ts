@@ -2,7 +2,7 @@ import { parseDigestFunction } from '../../core/digest-function.ts';
 import { grown, TextPool } from './text-pool.ts';
 
 /** In the order in which they are stored. Each `Uint32Array` holds numbers of texts. */
-export const COLUMN_TYPES = {
+const COLUMN_TYPES = {
   start: Float64Array,
   size: Float64Array,
   sent: Float64Array,

@@ -23,7 +23,7 @@ export interface IndexedStoreOptions {
 }
 
 /** No index holds a larger blob itself. */
-export const MAX_INLINE_SIZE = 4 * MiB;
+const MAX_INLINE_SIZE = 4 * MiB;
 const MAX_WRITE_TRIES = 8;
 const DOOM_POLL = 50;
 const LONGEST_DOOM_WAIT = DOOM_LEASE + 5 * SECOND;

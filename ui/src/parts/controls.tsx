@@ -65,7 +65,7 @@ export function Select({ label, value, onChange, options }: Input & { options: O
 }
 
 /** Browsers give the clipboard only to HTTPS and localhost. Elsewhere there is no button. */
-export function CopyButton({ text }: { text: string }): ReactNode {
+function CopyButton({ text }: { text: string }): ReactNode {
   const [isCopied, setCopied] = useState(false);
   if (!navigator.clipboard) return null;
   const copy = (): Promise<void> =>

@@ -31,7 +31,7 @@ export function Loading(): ReactNode {
   );
 }
 
-export function Failure({ error, retry }: { error: Error; retry: () => void }): ReactNode {
+function Failure({ error, retry }: { error: Error; retry: () => void }): ReactNode {
   return (
     <div className="state" role="alert">
       <CloudAlert />
