@@ -1,18 +1,25 @@
 import { once } from 'node:events';
 import { connect } from 'node:http2';
-import { afterEach, beforeAll, expect } from 'vitest';
+import { afterEach, beforeAll, beforeEach, expect } from 'vitest';
 import { methodPath } from '../../src/rpc/service.ts';
 import { blob } from '../support/blobs.ts';
+import { scrape } from '../support/http.ts';
 import { serverProcess } from '../support/processes.ts';
 import { suiteScope, thisTest } from '../support/scope.ts';
 
 /** A `wrapper` under which each process has 1 GiB of memory and 60 seconds of CPU time, however busy the machine is. */
 export const CAPPED = ['sh', '-c', 'ulimit -c 0 && ulimit -d 1048576 && ulimit -t 60 && exec "$@"', 'sh'];
 
+/** Waits until the only call in progress is the one that asks. */
+export async function expectIdle(server) {
+  await expect.poll(async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}']).toBe(1);
+}
+
 /** A capped server for a suite. After each test it must still store a blob and serve it. */
 export function cappedServer(args) {
   const [scope, server] = [suiteScope(), {}];
   beforeAll(async () => void Object.assign(server, await serverProcess(args, { scope, wrapper: CAPPED })));
+  beforeEach(() => expectIdle(server));
   afterEach(async () => {
     const stored = blob(100);
     const roundTrip = () => server.client.put(stored).then(() => server.client.bytes(stored.wire));

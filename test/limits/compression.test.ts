@@ -15,7 +15,7 @@ import { cappedServer, framed, rawConnection } from './capped.ts';
 
 const server = cappedServer([
   ...['--slots', '0', '--max-size', '2G', '--fetch-network', '127.0.0.1/32'],
-  ...['--limit', 'buffered-bytes=300M', '--limit', 'blob-size=130M'],
+  ...['--limit', 'buffered-bytes=120M', '--limit', 'blob-size=64M'],
 ]);
 
 /** The start of a frame of zeros, in blocks of four bytes that each stand for 128 KiB. */
@@ -54,16 +54,16 @@ describe('2 MiB of zstd that expand to 64 GiB', () => {
   });
 });
 
-test('uploads of 4 KiB that each ask for a window of 128 MiB count towards buffered-bytes', async () => {
+test('uploads of a few bytes that each ask for a window of 64 MiB count towards buffered-bytes', async () => {
   const call = rawConnection(server);
   const statuses = [];
   for (let count = 0; count < 20; count++) {
-    const { data } = message(WriteRequestSchema, { resourceName: uploadName(129 * MiB), data: zeros(MiB, 27) });
+    const { data } = message(WriteRequestSchema, { resourceName: uploadName(64 * MiB), data: zeros(MiB, 26) });
     void call(ByteStream.method.write, [framed(data)]).status.then((status) => statuses.push(status));
   }
   await expect
-    .poll(() => statuses.slice(0, 18))
-    .toEqual(Array(18).fill(failure(Code.RESOURCE_EXHAUSTED, 'buffered-bytes')));
+    .poll(() => statuses.slice(0, 19))
+    .toEqual(Array(19).fill(failure(Code.RESOURCE_EXHAUSTED, 'buffered-bytes')));
 });
 
 test('a gRPC message whose gzip expands to 4 GiB stops at message-size', async () => {

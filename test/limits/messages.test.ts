@@ -11,8 +11,7 @@ import { BatchReadBlobsRequestSchema, ContentAddressableStorage as Cas } from '.
 import { Repos } from '../../src/proto/repos.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { message } from '../support/client.ts';
-import { scrape } from '../support/http.ts';
-import { cappedServer, framed, prefix, rawConnection } from './capped.ts';
+import { cappedServer, expectIdle, framed, prefix, rawConnection } from './capped.ts';
 
 const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs } = Cas.method;
 const { hash } = blob(1).wire;
@@ -94,7 +93,6 @@ describe('sizes', () => {
 
 describe('callers that do not finish', () => {
   const server = cappedServer(['--slots', '0', '--limit', 'concurrent-calls=50', '--limit', 'idle-transfer=1s']);
-  const inFlight = async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}'];
 
   test('a small reply that is never read counts towards concurrent-calls', async () => {
     const stored = blob(8 * KiB);
@@ -111,7 +109,7 @@ describe('callers that do not finish', () => {
     }
     expect(refusal).toEqual(failure(Code.RESOURCE_EXHAUSTED, 'concurrent-calls'));
     for (const stream of unread) stream.destroy();
-    await expect.poll(inFlight).toBe(1);
+    await expectIdle(server);
   });
 
   test('of refused calls that are left open, the oldest are closed', async () => {
@@ -134,6 +132,6 @@ describe('callers that do not finish', () => {
     overHttp.write(fields.data);
     expect(await status).toEqual(failure(Code.DEADLINE_EXCEEDED, 'idle-transfer'));
     await closed;
-    await expect.poll(inFlight).toBe(1);
+    await expectIdle(server);
   });
 });
