@@ -2,11 +2,12 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { freePort } from '../support/services.ts';
 
-/** A loopback port that leads to these others in turn, and whose connections can be cut. */
+/** A loopback port that leads to these others in turn, and whose connections can be cut. While it `isShut` it takes no new ones. */
 export async function startRelay(scope, targets) {
   const sockets = new Set();
   let turn = 0;
   const server = createServer({ noDelay: true }, (near) => {
+    if (relay.isShut) return near.destroy();
     const far = connect({ host: '127.0.0.1', port: targets[turn++ % targets.length], noDelay: true });
     for (const [from, to] of [
       [near, far],
@@ -26,5 +27,6 @@ export async function startRelay(scope, targets) {
     server.close();
     cut();
   });
-  return { port, cut };
+  const relay = { port, cut, isShut: false };
+  return relay;
 }

@@ -14,7 +14,7 @@ import { Tally } from './tally.ts';
 import { beforeHanging, eventually } from './waiting.ts';
 
 /** A process at rest may have this many more than it began with: connections that it has made again, or keeps ready. */
-const SPARE_DESCRIPTORS = 20;
+const SPARE_DESCRIPTORS = 10;
 
 /**
  * Keeps a site busy while it injects the site's faults, and then checks what is left.
@@ -78,7 +78,10 @@ export class FaultRun {
   /** Stops every process, and looks for what they have left. */
   async close() {
     const { site } = this;
+    // Bazel keeps a channel for each build that it has run, and connects each again at once.
+    for (const link of site.links) Object.assign(link, { isShut: true }).cut();
     await this.#check(() => eventually(() => this.#expectRest()));
+    for (const link of site.links) link.isShut = false;
     for (const part of site.processes.toReversed()) await part.close();
     await this.#check(() => site.inspect());
     await this.scope[Symbol.asyncDispose]();
@@ -119,9 +122,7 @@ export class FaultRun {
   }
 
   /** With every connection cut, no process holds a file that is gone, or many more descriptors than it began with. */
-  async #expectRest() {
-    this.site.cutAll();
-    await setTimeout(200);
+  #expectRest() {
     for (const [index, { name, pid }] of this.site.processes.entries()) {
       const held = descriptorsOf(pid);
       expectNone(

@@ -101,8 +101,7 @@ export class Supervised {
   #hear(line) {
     this.#lastLines = [...this.#lastLines.slice(1 - KEPT_LINES), line];
     if (process.env.KILN_FAULT_LOG) appendFileSync(process.env.KILN_FAULT_LOG, `${this.name}: ${line}\n`);
-    if (!line.startsWith('{') && /Warning:|^\s+at /.test(line))
-      this.#run.tally.violation(`the ${this.name} printed: ${line}`);
+    if (/^\(node:\d+\) /.test(line)) this.#run.tally.violation(`the ${this.name} printed: ${line}`);
     for (const listener of this.listeners) listener(line);
   }
 }

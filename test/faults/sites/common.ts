@@ -24,14 +24,11 @@ export async function startServers(run, argumentLists, options) {
   }
   await Promise.all(servers.map((server) => server.up()));
   const relays = [await startRelay(run.scope, grpcPorts), await startRelay(run.scope, httpPorts)];
-  const cutAll = () => {
-    for (const relay of relays) relay.cut();
-  };
   return {
     grpcUrl: `grpc://127.0.0.1:${relays[0].port}`,
     httpUrl: `http://127.0.0.1:${relays[1].port}`,
     servers,
-    cutAll,
+    links: relays,
     faults: [
       { name: 'kill a server', part: 'server', kills: true, inject: (dice) => dice.pick(servers).end('SIGKILL') },
       {
@@ -41,7 +38,7 @@ export async function startServers(run, argumentLists, options) {
         inject: (dice) => dice.pick(servers).end('SIGTERM'),
       },
       { name: 'freeze a server', part: 'server', inject: (dice) => dice.pick(servers).whileFrozen(() => aWhile(dice)) },
-      { name: "cut clients' and workers' connections", part: 'network', inject: cutAll },
+      { name: "cut clients' and workers' connections", part: 'network', inject: () => cut(relays) },
     ],
   };
 }
@@ -74,4 +71,8 @@ export function startWorker(run, grpcUrl) {
 /** As long as a fault lasts. */
 export function aWhile(dice) {
   return setTimeout(dice.between(500, 3000));
+}
+
+export function cut(links) {
+  for (const link of links) link.cut();
 }

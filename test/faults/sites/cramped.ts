@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, rmSync } from 'node:fs';
+import { mkdirSync, rmdirSync, rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -44,7 +44,11 @@ function mountDisk({ folder, scope }, size) {
   mkdirSync(disk);
   execFileSync('mkfs.ext4', ['-q', '-m', '0', '-b', '4096', image, size]);
   execFileSync('mount', ['-o', 'loop', image, disk]);
-  scope.defer(() => execFileSync('umount', ['--lazy', disk]));
+  scope.defer(() => {
+    execFileSync('umount', ['--lazy', disk]);
+    // That also takes it from any mount namespace that was made meanwhile.
+    rmdirSync(disk);
+  });
   return disk;
 }
 

@@ -6,7 +6,7 @@ import { expectOnly } from '../leftovers.ts';
 import { startRelay } from '../relay.ts';
 import { keepsFor } from '../retention.ts';
 import { startS3Gateway } from '../s3-gateway.ts';
-import { aWhile, startServers, startWorker } from './common.ts';
+import { aWhile, cut, startServers, startWorker } from './common.ts';
 import { spoil } from './embedded.ts';
 
 const RETENTION = 20 * SECOND;
@@ -25,9 +25,7 @@ export async function fleet(run) {
   const site = await startServers(run, [[config], [config]], { mayRefuseToStart: /PostgreSQL|database/ });
   const { worker, workDir, faults: workerFaults } = startWorker(run, site.grpcUrl);
 
-  const cutBackends = () => {
-    for (const link of [...relays, gateway]) link.cut();
-  };
+  const backends = [...relays, gateway];
   const restart = (service, signal) => async (dice) => {
     await service.stop(signal);
     await aWhile(dice);
@@ -66,12 +64,9 @@ export async function fleet(run) {
             (made) => spoilObject(dice, made),
           ),
       },
-      { name: 'cut the connections to PostgreSQL, Redis and S3', part: 'network', inject: cutBackends },
+      { name: 'cut the connections to PostgreSQL, Redis and S3', part: 'network', inject: () => cut(backends) },
     ],
-    cutAll() {
-      site.cutAll();
-      cutBackends();
-    },
+    links: [...site.links, ...backends],
     inspect: () => expectOnly(workDir),
   };
 }
