@@ -103,7 +103,7 @@ function shellQuote(word: string): string {
 
 /** The command never ran, so all that stderr holds is bubblewrap's complaint. */
 function startFailure({ command, stderr, image }: Launch): KilnError {
-  const complaint = readFileSync(stderr, 'utf8').trim();
+  const complaint = readFileSync(stderr, 'utf8').trim() || 'bubblewrap failed with no word, as it does on a full disk';
   if (!complaint.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, complaint);
   const [program] = command.arguments;
   const why = complaint.slice(complaint.lastIndexOf(': ') + 2);
