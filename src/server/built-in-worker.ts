@@ -2,6 +2,7 @@ import { type ChildProcess, fork } from 'node:child_process';
 import { backoffMs } from '../client/retry.ts';
 import { settlesWithin, systemClock } from '../core/clock.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { inheritableDescriptors, withholding } from '../core/inheritance.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
 import { sleep } from '../core/wakeup.ts';
 import type { LogLevel } from '../telemetry/levels.ts';
@@ -85,7 +86,7 @@ export class BuiltInWorker {
     const child = fork(new URL('worker-process.js', import.meta.url), {
       detached: true,
       execArgv: [],
-      stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+      stdio: withholding(['ignore', 'ignore', 'inherit', 'ipc'] as const, inheritableDescriptors()),
     });
     this.#child = child;
     this.#ready = false;

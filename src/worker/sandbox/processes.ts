@@ -4,10 +4,13 @@ import { constants } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
 import { Code, hasErrno, invalidArgument, KilnError, quote } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
+import { inheritableDescriptors, withholding } from '../../core/inheritance.ts';
 import { SECOND } from '../../core/units.ts';
 import type { Launch } from './sandbox.ts';
 
 const LONGEST_DEATH = 30 * SECOND;
+/** A worker opens no more of these, so it looks once. */
+const INHERITED = inheritableDescriptors();
 
 /** Starts a process in a session of its own, with the launch's stdout and stderr, and `more` from descriptor 3 on. */
 export function spawnFor(
@@ -22,7 +25,7 @@ export function spawnFor(
     const child = spawn(program, args, {
       ...options,
       detached: true,
-      stdio: [...first, err.fd, ...(options.more ?? [])],
+      stdio: withholding([...first, err.fd, ...(options.more ?? [])], INHERITED),
     });
     if (child.stdin && child.stdout) onPipes?.(child.stdin, child.stdout);
     return child;
