@@ -4,7 +4,6 @@ import { findProgram } from '../core/files.ts';
 import { IMAGE, matchesImage, type Property, parseImage } from '../core/platform.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { type Image, Images } from './images.ts';
-import { killMarked } from './programs.ts';
 import { addMountPoints } from './sandbox/image-view.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
 
@@ -29,8 +28,6 @@ export async function openActionImages(options: ActionImagesOptions): Promise<Ac
   if (!sandbox.takesImages) throw cannotRun(`that needs bubblewrap, and ${sandbox.description}`);
   if (lacking.length > 0) throw cannotRun(`the worker lacks ${lacking.join(' and ')} (apt install skopeo umoci)`);
   const folder = join(workFolder, 'images');
-  // A killed worker may have left a pull running.
-  await killMarked(folder);
   const images = new Images({ folder, mark: folder, rootless: true, adapt: addMountPoints });
 
   return async (platform, signal) => {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Teardown } from '../core/teardown.ts';
 import { claimFolder } from '../db/folder.ts';
 import type { Logger } from '../telemetry/log.ts';
+import { killMarked } from './programs.ts';
 import { removeTree } from './remove-tree.ts';
 
 /** A worker's disk. Nothing in it outlives the worker: a file from before could have been edited unseen. */
@@ -22,6 +23,8 @@ export async function openWorkFolder(given: string, waitMs: number, log: Logger)
   await using teardown = new Teardown();
   teardown.use(await claimFolder(given, FORMAT, { waitMs }));
   const path = await realpath(given);
+  // A killed worker may have left an image's pull running, or a sandbox that was not yet tied to its life.
+  await killMarked(path);
   const remove = (name: string): Promise<void> =>
     removeTree(join(path, name)).catch((err) => log.warn({ err }, `cannot clear ${join(path, name)}`));
   // What a killed worker left may take minutes to remove, so that happens behind the first actions.

@@ -13,6 +13,7 @@ export function tracesOf(folder) {
   const surroundings = (pid) => [
     attempt(() => readFileSync(`/proc/${pid}/environ`)),
     attempt(() => readlinkSync(`/proc/${pid}/cwd`)),
+    attempt(() => descriptorsOf(pid).join()),
   ];
   const processes = processTable().filter(({ pid, args }) => [args, ...surroundings(pid)].some(mentions));
   const lines = [readFileSync('/proc/self/mounts', 'utf8'), execFileSync('losetup', ['--list'], { encoding: 'utf8' })];

@@ -3,6 +3,7 @@ import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Code, hasCode, invalidArgument, KilnError } from '../../core/errors.ts';
 import { openDescriptor } from '../../core/files.ts';
+import { MARK } from '../programs.ts';
 import { imageView } from './image-view.ts';
 import { cannotStart, exitCodeOf, kill, spawnFor, statusOf, untilNoneLeft } from './processes.ts';
 import type { Launch, Sandbox } from './sandbox.ts';
@@ -23,6 +24,7 @@ const CONFINEMENT = [
   ['--new-session'],
   // Run as root, bubblewrap would otherwise leave the action enough to undo its mounts.
   ['--cap-drop', 'ALL'],
+  ['--unsetenv', MARK],
   ['--hostname', 'localhost'],
   ['--proc', '/proc'],
   ['--dev', '/dev'],
@@ -60,7 +62,11 @@ export class BubblewrapSandbox implements Sandbox {
     using optionsFile = openDescriptor(optionsPath, 'r');
     using statusFile = openDescriptor(statusPath, 'w');
     const argv = [this.#program, '--args', OPTIONS_FD, '--json-status-fd', STATUS_FD, '--', ...words] as const;
-    const child = spawnFor(launch, argv, { env: {}, cwd: '/', more: [optionsFile.fd, statusFile.fd] });
+    const child = spawnFor(launch, argv, {
+      env: { [MARK]: launch.scratch },
+      cwd: '/',
+      more: [optionsFile.fd, statusFile.fd],
+    });
     using _abort = addAbortListener(launch.signal, () => kill(child.pid && -child.pid));
     const exitCode = await exitCodeOf(child);
 
@@ -68,7 +74,8 @@ export class BubblewrapSandbox implements Sandbox {
     const status = readFileSync(statusPath, 'utf8');
     const first = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
     const firstLives = (): boolean => [first, child.pid].includes(statusOf(first)?.group ?? 0);
-    // While it sets up, it is not yet tied to bubblewrap's life.
+    // While it sets up, it is not yet tied to bubblewrap's life; at first it is in bubblewrap's group, and unnamed.
+    kill(child.pid && -child.pid);
     if (child.signalCode && firstLives()) kill(first);
     await untilNoneLeft(firstLives);
     if (status.includes('"exit-code"') || child.signalCode) return exitCode;
