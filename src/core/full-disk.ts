@@ -3,9 +3,12 @@ import { MiB } from './units.ts';
 
 /** File systems refuse a write a little before their last block. */
 const LEAST_ROOM = MiB;
+/** Root may use the blocks that are not available to others, but for those which ext4 keeps for itself. */
+const KEPT_FROM_ROOT = 16 * MiB;
 
 /** One that does not count its blocks is never full. */
 export function isDiskFull(path: string): boolean {
   const { blocks, bfree, bavail, bsize } = statfsSync(path);
-  return blocks > 0 && (process.getuid?.() === 0 ? bfree : bavail) * bsize < LEAST_ROOM;
+  const room = Math.max(bavail * bsize, process.getuid?.() === 0 ? bfree * bsize - KEPT_FROM_ROOT : 0);
+  return blocks > 0 && room < LEAST_ROOM;
 }

@@ -2,6 +2,7 @@ import { open, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
 import { syncFolder } from '../../core/files.ts';
+import { isDiskFull } from '../../core/full-disk.ts';
 import { periodically } from '../../core/periodic.ts';
 import { Teardown } from '../../core/teardown.ts';
 import { formatSize, GiB, MiB, SECOND } from '../../core/units.ts';
@@ -56,10 +57,8 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   const files = await ValueFiles.open(join(path, 'files'));
   const tables = await openTables(options).catch((error) => {
     const problem = `cannot open ${join(path, INDEX_FILE)}: ${messageOf(error)}`;
-    throw new KilnError(
-      Code.FAILED_PRECONDITION,
-      `${problem}. If it is damaged, delete it to start with an empty cache`,
-    );
+    const advice = isDiskFull(path) ? 'The disk is full' : 'If it is damaged, delete it to start with an empty cache';
+    throw new KilnError(Code.FAILED_PRECONDITION, `${problem}. ${advice}`);
   });
   teardown.defer(() => tables.close());
   await syncFolder(path);

@@ -12,7 +12,8 @@ import { embeddedFaults, inspectDataFolder } from './embedded.ts';
 export async function crampedMachine(run) {
   const disk = mountDisk(run, '256M');
   const dataDir = join(disk, 'data');
-  const mayRefuseToStart = /disk is full|ENOSPC/;
+  // SQLite's word stands only if there is room again by the time that Kiln looks for the cause.
+  const mayRefuseToStart = /disk is full|no space left|disk I\/O error/i;
   const site = await startServers(run, [['--data-dir', dataDir, '--slots', 2, '--max-size', '24M']], {
     mayRefuseToStart,
   });
