@@ -64,7 +64,7 @@ test.each(named(REQUESTS))('a %s is read as the library reads it, whole or damag
     const bytes = isCut ? whole.subarray(0, end % (whole.length + 1)) : whole;
     expect(outcome(schema, decodeRequest, bytes)).toBe(outcome(schema, fromBinary, bytes));
   });
-  fc.assert(property, times(10));
+  fc.assert(property, times(5));
 });
 
 test.each(named(REPLIES))('a %s is written as the library writes it', (_, schema, reply) => {

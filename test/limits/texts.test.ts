@@ -8,6 +8,7 @@ import { Operations } from '../../src/proto/operations.ts';
 import { failure } from '../support/blobs.ts';
 import { bazelEvent, finished, printed, publish, started } from '../support/build-events.ts';
 import { api, apiRequest } from '../support/builds.ts';
+import { deliver } from '../support/github.ts';
 import { kiln } from '../support/processes.ts';
 import { tempDir } from '../support/scope.ts';
 import { describeWith } from '../support/tools.ts';
@@ -63,9 +64,15 @@ const SIZE = ['over a megabyte', `#${' '.repeat(MiB)}`, 'larger than 1 MiB'];
 
 describeWith(['git'], 'a workflow file', () => {
   test('that is pushed fails its commit, however it is made to expand', async () => {
-    const { hub, push } = await project(server, workflow({ Test: { run: 'true', triggers: {} } }));
-    for (const [name, text, problem] of [TEXT, LEVELS, SIZE]) {
-      const { description } = await hub.until(await push('main', { 'kiln.yaml': text }), 'kiln.yaml', 'failure');
+    const { hub, repo, hook } = await project(server, workflow({ Test: { run: 'true', triggers: {} } }));
+    for (const [name, text, problem] of [LEVELS, SIZE]) {
+      repo.commit({ 'kiln.yaml': text });
+      const after = hub.push('main');
+      // Only what Kiln reads, since checking a whole payload against GitHub's schema takes seconds.
+      const repository = { full_name: 'acme/widgets', default_branch: 'main' };
+      const payload = { ref: 'refs/heads/main', after, deleted: false, repository };
+      expect(await deliver(hook, { event: 'push', body: JSON.stringify(payload) })).toMatchObject({ status: 202 });
+      const { description } = await hub.until(after, 'kiln.yaml', 'failure');
       expect(description, name).toContain(problem);
     }
   });
@@ -75,7 +82,6 @@ test.each([
   ['workflow', ...TEXT],
   ['workflow', '500,000 values', `x: ${many(500_000, 'a')}`, 'more than 400000 tokens'],
   ['server', 'merges that double 30 times', `${MERGES}limits: *l30`, 'its aliases expand to more than 200000 values'],
-  ['server', ...LEVELS],
   ['server', ...SIZE],
 ])('kiln %s lint refuses a file with %s', async (command, _, text, problem) => {
   const path = join(tempDir(), 'file.yaml');

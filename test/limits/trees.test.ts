@@ -23,13 +23,13 @@ function nested(levels, names) {
   return { ...blobs.at(-1), blobs };
 }
 
-const [WIDE, DEEP] = [nested(40, ['a', 'b']), nested(600, ['d'])];
+const [WIDE, DEEP] = [nested(40, ['a', 'b']), nested(513, ['d'])];
 const HUGE = message(DirectorySchema, { directories: [{ name: 'a', digest: { ...WIDE.wire, sizeBytes: 2n ** 30n } }] });
 
 describe('an input tree', () => {
   test.each([
     ['2^40 entries in 40 messages', WIDE, 'tree-entries'],
-    ['600 levels', DEEP, 'tree-depth'],
+    ['513 levels', DEEP, 'tree-depth'],
     ['a directory of a gigabyte', { ...HUGE, blobs: [HUGE] }, 'message-size'],
   ])('with %s is refused', async (_, root, limit) => {
     expect((await server.client.run({ root })).status).toEqual(failure(Code.INVALID_ARGUMENT, limit));
