@@ -3,6 +3,8 @@ clean: true
 plugins:
   - local: protoc-gen-es
     out: src/proto/generated
+    # One process for all folders, where each would otherwise start its own.
+    strategy: all
     include_imports: true
     opt: [target=ts, import_extension=ts]
 inputs:

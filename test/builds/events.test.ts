@@ -23,6 +23,7 @@ import {
 import { allRows, api, apiRequest, digestText } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
+import { scaled } from '../support/scale.ts';
 import { testServer } from '../support/server.ts';
 
 const logOf = async (server, id, range) => (await apiRequest(server, `/builds/${id}/log`, range)).text;
@@ -226,18 +227,19 @@ onEachDatabase((start) => {
   });
 });
 
-test('a build of 150,000 tests is listed in pages, its failures first', async () => {
+test('a huge build is listed in pages, its failures first', async () => {
+  const tests = scaled(150_000, 15_000);
   const server = await testServer();
   const stream = new EventStream(server, 'b');
   const summary = (number) => {
-    const overallStatus = number === 123_456 ? TestStatus.FAILED : TestStatus.PASSED;
+    const overallStatus = number === 12_345 ? TestStatus.FAILED : TestStatus.PASSED;
     return bazelEvent('testSummary', { overallStatus }, { testSummary: { label: `//tests:t${number}` } });
   };
-  for (let first = 0; first < 150_000; first += 5000)
+  for (let first = 0; first < tests; first += 5000)
     await stream.send(Array.from({ length: 5000 }, (_, number) => summary(first + number)));
-  expect(await api(server, '/builds/b')).toMatchObject({ tests: 150_000, targets: { failed: 1, passed: 149_999 } });
+  expect(await api(server, '/builds/b')).toMatchObject({ tests, targets: { failed: 1, passed: tests - 1 } });
   const { rows, next } = await api(server, '/builds/b/targets');
-  expect([rows.length, rows[0].label]).toEqual([100, '//tests:t123456']);
+  expect([rows.length, rows[0].label]).toEqual([100, '//tests:t12345']);
   expect((await api(server, '/builds/b/targets', { after: next })).rows[0].label > rows[99].label).toBe(true);
 });
 

@@ -1,5 +1,6 @@
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { QUICK_JVM } from '../support/bazel.ts';
 import { clientProgram } from '../support/tools.ts';
 import { newUser } from './user.ts';
 
@@ -30,8 +31,7 @@ export async function offlineBazel(major, files, scope) {
   const [install, tools, platforms] = ['install', 'tools', 'project/platforms'].map((name) => join(user.home, name));
   const startup = [
     ...['--nosystem_rc', '--max_idle_secs=300', `--install_base=${install}`, `--output_user_root=${user.home}/output`],
-    // A server that lives for seconds would spend more on optimising than it gains.
-    '--host_jvm_args=-XX:TieredStopAtLevel=1',
+    QUICK_JVM,
   ];
   const bazel = (...args) => user.run(program, ...startup, ...args);
   scope.defer(() => bazel('shutdown'));

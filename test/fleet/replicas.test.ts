@@ -15,6 +15,7 @@ import { ManualClock } from '../support/clock.ts';
 import { serverOn } from '../support/databases.ts';
 import { casOver, configWith } from '../support/parts.ts';
 import { kiln } from '../support/processes.ts';
+import { scaled } from '../support/scale.ts';
 import { suiteScope, tempDir, thisTest } from '../support/scope.ts';
 import { startPostgres } from '../support/services.ts';
 import { describeWith } from '../support/tools.ts';
@@ -26,7 +27,7 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     postgres = await startPostgres(scope);
   });
 
-  test('give each of 5,000 jobs to one of 50 bots, and its result to its client', { timeout: 400_000 }, async () => {
+  test('give each of many jobs to one of 50 bots, and its result to its client', { timeout: 400_000 }, async () => {
     const [url, config] = [await postgres.newDatabase(), join(tempDir(), 'server.yml')];
     const execution = `!execution {scheduler: !sql-scheduler {storage: *served, connection-string: "${url}"}}`;
     writeFileSync(config, configWith(`${casOver('!lru-storage {size: 64M}')}, ${execution}`));
@@ -35,7 +36,7 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     const replicas = await Promise.all([start(), start()]);
     const command = message(CommandSchema, { arguments: ['true'] });
     const fields = { commandDigest: command.wire, inputRootDigest: blob('').wire };
-    const actions = Array.from({ length: 5000 }, (_, n) =>
+    const actions = Array.from({ length: scaled(5000, 800) }, (_, n) =>
       message(ActionSchema, { ...fields, salt: Buffer.from(String(n)) }),
     );
     for (const replica of replicas) await replica.put(command, ...actions);
@@ -67,7 +68,7 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     );
     expect(new Set([...holders.values()].flat()).size).toBe(50);
     const { rows } = await postgres.query(url, 'select stage, attempts, count(*)::int from kiln_jobs group by 1, 2');
-    expect(rows).toEqual([{ stage: 4, attempts: 1, count: 5000 }]);
+    expect(rows).toEqual([{ stage: 4, attempts: 1, count: actions.length }]);
   });
 
   test('run an action once when it reaches both in the same instant', async () => {

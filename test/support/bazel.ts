@@ -8,6 +8,9 @@ import { tempDir } from './scope.ts';
 
 export const run = promisify(execFile);
 
+/** A server that lives for seconds would spend more on optimising than it gains. */
+export const QUICK_JVM = '--host_jvm_args=-XX:TieredStopAtLevel=1';
+
 /** Debian's Bazel has TLS only if it finds Netty's OpenSSL library, under a name that Debian does not give it. */
 function tlsFlags(folder) {
   const library = `/usr/lib/${machine()}-linux-gnu/jni/libnetty-tcnative.so`;
@@ -20,7 +23,13 @@ function tlsFlags(folder) {
 export async function exampleWorkspace(scope) {
   const folder = tempDir(scope);
   const path = join(folder, 'workspace');
-  const startup = [`--output_user_root=${folder}/output`, '--nohome_rc', '--max_idle_secs=300', ...tlsFlags(folder)];
+  const startup = [
+    `--output_user_root=${folder}/output`,
+    '--nohome_rc',
+    '--max_idle_secs=300',
+    QUICK_JVM,
+    ...tlsFlags(folder),
+  ];
   const bazel = (...args) => run('bazel', [...startup, ...args], { cwd: path });
   cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
   scope.defer(() => bazel('shutdown'));

@@ -1,7 +1,8 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { appendFileSync, cpSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
+import { QUICK_JVM } from './bazel.ts';
 import { apiRequest } from './builds.ts';
 import { kiln, PROJECT } from './processes.ts';
 import { tempDir, thisTest } from './scope.ts';
@@ -26,7 +27,10 @@ export function repository({ files = { 'a.txt': 'one\n' }, example, scope = this
     git('commit', '--quiet', '--message=Change');
     return git('rev-parse', 'HEAD');
   };
-  if (example) cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
+  if (example) {
+    cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });
+    appendFileSync(join(path, '.bazelrc'), `startup ${QUICK_JVM}\n`);
+  }
   git('init', '--quiet', '--initial-branch=main');
   commit(files);
   return { path, git, write, commit };

@@ -38,11 +38,13 @@ const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel
 /** A program that scripts/install-test-clients installs. */
 export const clientProgram = (client, name = client) => join(CLIENTS, client, 'bin', name);
 
+const found = new Set();
+
 /** Undefined if the tool is here. Any that has no probe is one of the other people's clients. */
 function lackOf(tool) {
   if (tool in PROBES) {
     const [program, ...args] = PROBES[tool];
-    if (spawnSync(program, args).status === 0) return undefined;
+    if (found.has(tool) || spawnSync(program, args).status === 0) return void found.add(tool);
     return { tool, script: 'scripts/install-test-tools', inCi: true };
   }
   if (existsSync(join(CLIENTS, tool, 'recipe'))) return undefined;
