@@ -78,7 +78,7 @@ export class FaultRun {
   /** Stops every process, and looks for what they have left. */
   async close() {
     const { site } = this;
-    // Bazel keeps a channel for each build that it has run, and connects each again at once.
+    // Shut, since Bazel would connect again at once.
     for (const link of site.links) Object.assign(link, { isShut: true }).cut();
     await this.#check(() => eventually(() => this.#expectRest()));
     for (const link of site.links) link.isShut = false;

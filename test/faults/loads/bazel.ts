@@ -4,10 +4,12 @@ import { exampleWorkspace } from '../../support/bazel.ts';
 
 /** Bazel's exit codes for a remote error, and for a failure to upload its events. */
 const REMOTE_TROUBLE = [32, 34, 36, 38, 45];
+/** Bazel 4 leaves a connection open for each build, until its server ends. */
+const BUILDS_A_SERVER = 20;
 
-/** Builds and tests the example with real Bazel, from clean, with one of a few greetings: so some actions hit and some run. */
+/** Builds the example with real Bazel, from clean, with one of a few greetings: so some actions hit and some run. */
 export async function bazelLoad({ scope, site, tally }) {
-  const { path, bin, cleanBuild } = await exampleWorkspace(scope);
+  const { path, bin, bazel, cleanBuild } = await exampleWorkspace(scope);
   const flags = [
     `remote_executor=${site.grpcUrl}`,
     `bes_backend=${site.grpcUrl}`,
@@ -15,11 +17,13 @@ export async function bazelLoad({ scope, site, tally }) {
     'remote_timeout=30',
   ];
   const bazelrc = flags.map((flag) => `build --${flag}\n`).join('');
+  let builds = 0;
   return {
     name: 'Bazel',
     lanes: 1,
     pauseMs: 1000,
     async step(dice) {
+      if (++builds % BUILDS_A_SERVER === 0) await bazel('shutdown');
       const greeting = `hello ${dice.between(0, 50)}\n`;
       writeFileSync(join(path, 'greeting.txt'), greeting);
       try {

@@ -16,7 +16,11 @@ export async function startServers(run, argumentLists, options) {
   const [grpcPorts, httpPorts] = [[], []];
   for (const args of argumentLists) {
     const [port, httpPort] = [await freePort(), await freePort()];
-    const limits = [`session-timeout=${SESSION_TIMEOUT}ms`, 'drain=2s'].flatMap((limit) => ['--limit', limit]);
+    // A broken upload keeps its file open for idle-transfer, in case it is resumed.
+    const limits = [`session-timeout=${SESSION_TIMEOUT}ms`, 'drain=2s', 'idle-transfer=20s'].flatMap((limit) => [
+      '--limit',
+      limit,
+    ]);
     const flags = ['--host', '127.0.0.1', '--port', port, '--http-port', httpPort, '--runner-slots', 0, ...limits];
     servers.push(new Supervised(run, 'server', ['server', 'start', ...args, ...flags], options));
     grpcPorts.push(port);
