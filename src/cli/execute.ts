@@ -11,7 +11,7 @@ export function addExecute(program: Command): void {
     'afterAll',
     examples(
       'kiln execute command . -- ls -l',
-      "kiln execute command src --output-file app --output-directory out -- sh -c 'cc *.c -o app'",
+      "kiln execute command src --env PATH=/usr/bin:/bin --output-file app --output-directory out -- sh -c 'cc *.c -o app'",
       'kiln execute command . -p OSFamily linux --enable-action-cache -- ./test.sh',
       'kiln execute request-dummy --number 100 --wait-for-completion',
     ),
