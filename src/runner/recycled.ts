@@ -53,7 +53,7 @@ export class RecycledWorkspaces implements Workspaces {
     const workspaces = new RecycledWorkspaces(
       options,
       `127.0.0.1:${(listener.address() as AddressInfo).port}`,
-      relay(listener),
+      relay.serve(listener),
     );
     for (const { name } of found.sort((a, b) => a.mtimeMs - b.mtimeMs))
       workspaces.#kept.add({ name, isBusy: false, bytes: -1 });

@@ -29,6 +29,8 @@ import type { Workspaces } from './workspace.ts';
 /** Plain data, so that a server can hand it to its runner's process. */
 export interface RunnerSettings {
   readonly remote: string;
+  /** Where users reach the server, if `remote` is a port for its own runner. */
+  readonly knownAs?: string;
   readonly credentials: ClientCredentials;
   readonly instance: string;
   /** Without one, the host's name and a mark of the work folder. */
@@ -89,7 +91,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
 
 async function chooseWorkspaces(settings: RunnerSettings, folder: string, log: Logger): Promise<Workspaces> {
   const { workspaces: kind, credentials, cacheSize, mounts } = settings;
-  const relay = relayTo(settings.remote, credentials);
+  const relay = relayTo(settings.remote, credentials, settings.knownAs);
   const recycled = (why: string): Promise<Workspaces> =>
     RecycledWorkspaces.open({
       folder: join(folder, 'workspaces'),

@@ -66,6 +66,7 @@ function bazelrcOf({ assignment, spec, workspace }: Session, commit: string, isO
   const always = [
     ...Object.values(configs),
     ...(isOld ? [] : [`--bes_header=x-buildbuddy-api-key=${credential}`]),
+    ...(assignment.buildsLocally ? ['--remote_executor='] : []),
     `--remote_instance_name=${spec.instanceName}`,
     `--remote_upload_local_results=${isTrusted}`,
     ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),

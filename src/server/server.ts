@@ -116,9 +116,9 @@ export async function startServer(
   const worker =
     config.worker &&
     new BuiltInWorker({ name: 'worker', settings: { ...shared, ...workerSettings(config, config.worker) } }, log);
+  const forRunner = { ...shared, knownAs: grpcUrls[0], logSize: limits.logSize };
   const runner =
-    config.runner &&
-    new BuiltInWorker({ name: 'runner', settings: { ...shared, ...config.runner, logSize: limits.logSize } }, log);
+    config.runner && new BuiltInWorker({ name: 'runner', settings: { ...forRunner, ...config.runner } }, log);
   teardown.defer(() => Promise.all([worker, runner].map((each) => each?.stop(limits.drain))));
   const sandboxDescription = await worker?.start();
   runner?.startBehind();

@@ -13,7 +13,7 @@ import { gate } from '../support/gate.ts';
 import { request } from '../support/http.ts';
 import { guardedServer } from '../support/keys.ts';
 import { PROJECT, serverProcess } from '../support/processes.ts';
-import { host, remote, repository, runnerProcess } from '../support/runs.ts';
+import { greeting, host, remote, repository, runnerProcess } from '../support/runs.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
@@ -181,9 +181,11 @@ describeWith(['git', 'openssl'], 'runs', () => {
     expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
   });
 
-  test('a server starts a runner of its own', async () => {
+  test('a server starts a runner of its own, whose runs find it at the address that it printed', async () => {
     const server = await serverProcess(['--slots', '0', '--runner-slots', '1']);
-    expect(await logOf(server, await call(server, 'Run', scripted('echo hello')))).toMatch(/which uses .*\nhello\n/s);
+    expect(await logOf(server, await call(server, 'Run', scripted(greeting(server))))).toMatch(
+      /which uses .*\ngreeted\n/s,
+    );
     server.child.kill('SIGTERM');
     expect((await server.exited).code).toBe(0);
   });

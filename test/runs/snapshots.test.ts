@@ -9,7 +9,7 @@ import { blob } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
 import { longSleep, processTable } from '../support/processes.ts';
 import { registry } from '../support/registry.ts';
-import { host, remote, repository, runnerProcess, saved, startRemote } from '../support/runs.ts';
+import { greeting, host, remote, repository, runnerProcess, saved, startRemote } from '../support/runs.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
@@ -87,6 +87,11 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
       [...hidden, ...refused, 'ip route show default'].join('\n'),
     );
     expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringContaining('default via')]);
+  });
+
+  test("finds the server at the port that it has on the host's loopback", async () => {
+    const run = await remote(server, repository(), '--script', greeting(server));
+    expect(run.stdout, run.stderr).toBe('greeted\n');
   });
 
   test('has the limits of CPU, memory and disk that it asks for', async () => {

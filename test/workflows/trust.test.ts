@@ -173,12 +173,12 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
 
       // Its branch has the name of the default one, and it shows the credential that its Bazel would use.
       const sleeper = longSleep();
-      const showKey = `grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
+      const showKey = `grep -x 'build --remote_executor=' ~/.bazelrc; grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
       const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
       await hub.until(fork.commit, APPROVAL, 'pending');
       await deliver(hook, reviewed(fork, 'maintainer'));
       const showing = await hub.until(fork.commit, 'Key', 'pending');
-      await expect.poll(() => logOf(showing)).toMatch(/kiln run .*\n/);
+      await expect.poll(() => logOf(showing)).toMatch(/build --remote_executor=\nkiln run .*\n/);
       const asFork = server.holding(/kiln run .*/.exec(await logOf(showing))[0].replaceAll(' ', '_'));
       await expect(asFork.cache(blob('action'), {})).rejects.toEqual(
         failure(Code.PERMISSION_DENIED, 'may not write results'),

@@ -62,8 +62,8 @@ export class Container implements AsyncDisposable {
 
   /** Readies its disk and its network. */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: Relay }): Promise<void> {
-    const network = openNetwork(this.#folder, this.#plan.settings.hasNetwork).then((listener) =>
-      this.#teardown.use(relay(listener)),
+    const network = openNetwork(this.#folder, this.#plan.settings.hasNetwork, relay).then((relaying) =>
+      this.#teardown.use(relaying),
     );
     const both = [network, this.#mountDisk(isBlank)];
     await allEnded(both);
