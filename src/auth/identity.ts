@@ -39,8 +39,9 @@ export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 
 /** The key or token of a call, from the first of the places where clients put one. */
 export function credentialOf(presented: Presented): string | undefined {
-  const key = presented.header(API_KEY_HEADER);
-  if (key) return key;
+  const keys = presented.header(API_KEY_HEADER);
+  // Bazel sends one for each .bazelrc that has one, and Node joins them. The last wins, as with any other flag.
+  if (keys) return keys.slice(keys.lastIndexOf(',') + 1).trim() || keys;
   const [, scheme, value = ''] = /^(bearer|basic) +(\S+)/i.exec(presented.header('authorization') ?? '') ?? [];
   if (scheme) return scheme.toLowerCase() === 'bearer' ? value : passwordOf(Buffer.from(value, 'base64').toString());
   const at = presented.authority.lastIndexOf('@');

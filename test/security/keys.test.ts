@@ -32,6 +32,7 @@ describe('a server that asks for keys', () => {
     ['the password of basic auth', (key) => ({ authorization: basic(`anyone:${key}`) })],
     ['the user of basic auth', (key) => ({ authorization: basic(`${key}:`) })],
     ["BuildBuddy's header", (key) => ({ 'x-buildbuddy-api-key': key })],
+    ['the last of several such headers', (key) => ({ 'x-buildbuddy-api-key': `${server.keys.write}, ${key}` })],
   ])('takes one as %s, over gRPC and HTTP', async (_, headersFor) => {
     const headers = headersFor(server.keys.read);
     expect(await server.connect({ headers }).call(whoAmI, {})).toMatchObject({ name: 'key:read', role: 'read' });
