@@ -71,8 +71,16 @@ export function parseFilter(text: string): Filter {
   return { conditions, order: order.length > 0 ? order : DEFAULT_ORDER };
 }
 
-export function isTextField(field: Field): boolean {
-  return FIELD_TYPES[field] === 'text';
+/** Whether a database can compare the field with it. */
+export function isValueOf(field: Field, value: unknown): boolean {
+  switch (FIELD_TYPES[field]) {
+    case 'text':
+      return typeof value === 'string' && !value.includes('\0');
+    case 'stage':
+      return typeof value === 'number' && value in Stage;
+    case 'time':
+      return Number.isSafeInteger(value);
+  }
 }
 
 function* terms(text: string): Generator<[name: string, operator: Operator, value: string]> {

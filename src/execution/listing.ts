@@ -4,7 +4,7 @@ import { zip } from '../core/batches.ts';
 import { invalidArgument } from '../core/errors.ts';
 import { MiB } from '../core/units.ts';
 import { ExecutionStage_Value as Stage } from '../proto/reapi.ts';
-import { type Condition, type Field, type Filter, isTextField, parseFilter, type SortKey } from './filter.ts';
+import { type Condition, type Field, type Filter, isValueOf, parseFilter, type SortKey } from './filter.ts';
 import { loadOperations, type OperationRecord, operationsWithJobs } from './operation-record.ts';
 import type { Scheduler } from './scheduler.ts';
 
@@ -109,8 +109,7 @@ function isAfter([first, ...rest]: [SortKey, string | number][]): RawBuilder<boo
 function decodeToken(token: string, listing: string, order: readonly SortKey[]): Position {
   try {
     const [tokenListing, ...position] = JSON.parse(Buffer.from(token, 'base64url').toString());
-    const suits = ([{ field }, value]: [SortKey, unknown]): boolean =>
-      isTextField(field) ? typeof value === 'string' && !value.includes('\0') : Number.isSafeInteger(value);
+    const suits = ([{ field }, value]: [SortKey, unknown]): boolean => isValueOf(field, value);
     if (tokenListing === listing && zip(order, position).every(suits)) return position;
   } catch {
     // A token that cannot be read gets the same answer as one from another listing.
