@@ -133,7 +133,7 @@ export type Tx = Transaction<BuildTables>;
 /** Rows in one statement, well inside either database's limit on parameters. */
 export const ROWS_AT_ONCE = { maxCount: 200 };
 
-/** For what nobody was promised. A crash of the machine may lose it. */
+/** For what nobody was promised. A crash of PostgreSQL or the machine may lose it. */
 export const UNSYNCED = { sync: false };
 
 const createTables: Migration = async (query, dialect) => {

@@ -18,7 +18,7 @@ export interface Transaction<Tables> {
 }
 
 export interface TransactionOptions {
-  /** False skips the wait for the disk. The commit then survives a crash of the process, but not of the machine. */
+  /** False skips the wait for the disk. The commit then survives a crash of Kiln, but not of PostgreSQL or the machine. */
   sync?: boolean;
 }
 

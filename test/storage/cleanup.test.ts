@@ -150,10 +150,24 @@ describeWith(['PostgreSQL'], 'PostgreSQL over S3', () => {
   beforeAll(async () => {
     [postgres, s3] = [await startPostgres(scope), await startS3(scope)];
   });
-  cleanupContract(
-    async () =>
-      `!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}, connection-string: "${await postgres.newDatabase()}"}`,
-  );
+  const yamlOf = async () =>
+    `!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}, connection-string: "${await postgres.newDatabase()}"}`;
+  cleanupContract(yamlOf);
+
+  test.each([
+    ['finding', (store, used) => store.findMissing([used.digest])],
+    ['writing again', (store, used) => writeAll(store, [used])],
+  ])('%s keeps a blob, though PostgreSQL crashes right after', async (_, use) => {
+    const [clock, used] = [new ManualClock(), blob(100)];
+    const { store } = await openStorage(await yamlOf(), { clock });
+    await writeAll(store, [used]);
+    clock.advance(HOUR);
+    await use(store, used);
+    await postgres.stop('SIGQUIT');
+    await postgres.start();
+    await expect.poll(() => store.index.usage()).toEqual({ bytes: 100, count: 1 });
+    expect((await cleanUp(store, marks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
+  });
 });
 
 describeWith(['Redis'], 'Redis over a disk', () => {

@@ -98,17 +98,17 @@ export class SqlIndex implements BlobIndex {
     if (fresh.length === rows.length) return among(digests, rows);
     const stale = among(digests, without(rows, fresh));
     // Only what this renews counts: a cleaner may have doomed some since they were read.
-    const renewed = await this.#db.transaction((tx) => change(tx, stale, isPresent, { stamp }), { sync: false });
+    const renewed = await this.#renew(stale, stamp);
     return among(digests, [...fresh, ...renewed.map((digest) => ({ name: objectName(digest) }))]);
   }
 
-  reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
+  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
     const stamp = this.#options.clock.now();
     const rows = digests.map(
       (digest): Row => ({ name: objectName(digest), size: digest.size, state: 'writing', stamp, data: null }),
     );
     rows.sort((a, b) => (a.name < b.name ? -1 : 1));
-    const work = async (tx: Tx): Promise<{ reserved: Digest[]; doomed: Digest[] }> => {
+    const work = async (tx: Tx): Promise<{ reserved: Digest[]; present: Digest[] }> => {
       await tx.query
         .insertInto('kiln_blob_index')
         .values(rows)
@@ -118,12 +118,11 @@ export class SqlIndex implements BlobIndex {
         row.state === 'writing' || (row.state === 'doomed' && row.stamp < stamp - DOOM_LEASE);
       const reserved = await change(tx, digests, isFree, { state: 'writing', stamp, data: null });
       const others = without(digests, reserved);
-      const present = renew
-        ? await change(tx, others, isPresent, { stamp })
-        : among(others, (await lock(tx, others)).filter(isPresent));
-      return { reserved, doomed: without(others, present) };
+      return { reserved, present: among(others, (await lock(tx, others)).filter(isPresent)) };
     };
-    return this.#db.transaction(work, { sync: false });
+    const { reserved, present } = await this.#db.transaction(work, { sync: false });
+    const kept = renew && present.length > 0 ? await this.#renew(present, stamp) : present;
+    return { reserved, doomed: without(digests, [...reserved, ...kept]) };
   }
 
   commit(digests: readonly Digest[]): Promise<Digest[]> {
@@ -181,6 +180,11 @@ export class SqlIndex implements BlobIndex {
       .where('state', '=', 'present')
       .executeTakeFirstOrThrow();
     return { bytes: Number(bytes), count: Number(count) };
+  }
+
+  /** It waits for the disk: a client counts on these from now on, and a cleaner would take one whose use was forgotten. */
+  #renew(digests: readonly Digest[], stamp: number): Promise<Digest[]> {
+    return this.#db.transaction((tx) => change(tx, digests, isPresent, { stamp }));
   }
 
   async #commit(tx: Tx, digests: readonly Digest[], more: Partial<Row> = {}): Promise<Digest[]> {
