@@ -10,6 +10,8 @@ import type { Values } from './values.ts';
 
 /** Of their encoded size. Decoded, they take several times as much. */
 const HOT_BYTES = 4 * MiB;
+/** The smallest result takes about 2 KiB once decoded, so each is counted as this much larger. */
+const HOT_OVERHEAD = 256;
 const MAX_READ_ONCE = 20_000;
 
 /** Results share the blobs' space and their order of eviction. */
@@ -19,7 +21,7 @@ export class EmbeddedActionCache implements ActionCache {
   readonly #hot = new LRUCache<string, { bytes: Uint8Array; result: ActionResult }>({
     maxSize: HOT_BYTES,
     maxEntrySize: HOT_BYTES / 16,
-    sizeCalculation: ({ bytes }, hash) => bytes.length + hash.length,
+    sizeCalculation: ({ bytes }) => bytes.length + HOT_OVERHEAD,
   });
   readonly #reads = new Sightings(MAX_READ_ONCE);
 
