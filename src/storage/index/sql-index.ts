@@ -91,9 +91,7 @@ export class SqlIndex implements BlobIndex {
 
   async use(digests: readonly Digest[]): Promise<Digest[]> {
     const stamp = this.#options.clock.now();
-    // By name alone: given a state too, a planner may go through every entry that is in that state.
-    const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
-    const rows = (await query.where('name', 'in', digests.map(objectName)).execute()).filter(isPresent);
+    const rows = await this.#presentRows(digests);
     const fresh = rows.filter((row) => row.stamp >= stamp - this.#options.refreshAfterMs);
     if (fresh.length === rows.length) return among(digests, rows);
     const stale = among(digests, without(rows, fresh));
@@ -108,7 +106,7 @@ export class SqlIndex implements BlobIndex {
       (digest): Row => ({ name: objectName(digest), size: digest.size, state: 'writing', stamp, data: null }),
     );
     rows.sort((a, b) => (a.name < b.name ? -1 : 1));
-    const work = async (tx: Tx): Promise<{ reserved: Digest[]; present: Digest[] }> => {
+    const work = async (tx: Tx): Promise<Digest[]> => {
       await tx.query
         .insertInto('kiln_blob_index')
         .values(rows)
@@ -116,13 +114,13 @@ export class SqlIndex implements BlobIndex {
         .execute();
       const isFree = (row: State): boolean =>
         row.state === 'writing' || (row.state === 'doomed' && row.stamp < stamp - DOOM_LEASE);
-      const reserved = await change(tx, digests, isFree, { state: 'writing', stamp, data: null });
-      const others = without(digests, reserved);
-      return { reserved, present: among(others, (await lock(tx, others)).filter(isPresent)) };
+      return change(tx, digests, isFree, { state: 'writing', stamp, data: null });
     };
-    const { reserved, present } = await this.#db.transaction(work, { sync: false });
-    const kept = renew && present.length > 0 ? await this.#renew(present, stamp) : present;
-    return { reserved, doomed: without(digests, [...reserved, ...kept]) };
+    const reserved = await this.#db.transaction(work, { sync: false });
+    const others = without(digests, reserved);
+    if (others.length === 0) return { reserved, doomed: [] };
+    const present = renew ? await this.#renew(others, stamp) : among(others, await this.#presentRows(others));
+    return { reserved, doomed: without(others, present) };
   }
 
   commit(digests: readonly Digest[]): Promise<Digest[]> {
@@ -180,6 +178,12 @@ export class SqlIndex implements BlobIndex {
       .where('state', '=', 'present')
       .executeTakeFirstOrThrow();
     return { bytes: Number(bytes), count: Number(count) };
+  }
+
+  async #presentRows(digests: readonly Digest[]): Promise<State[]> {
+    // By name alone: given a state too, a planner may go through every entry that is in that state.
+    const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
+    return (await query.where('name', 'in', digests.map(objectName)).execute()).filter(isPresent);
   }
 
   /** It waits for the disk: a client counts on these from now on, and a cleaner would take one whose use was forgotten. */
