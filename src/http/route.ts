@@ -3,6 +3,7 @@ import { Code, KilnError, TooLargeError } from '../core/errors.ts';
 import { passing, send } from '../core/streams.ts';
 import { formatSize } from '../core/units.ts';
 import type { Rule, Visit } from '../gate/visit.ts';
+import { answerWithText } from './text-answer.ts';
 
 export interface Route {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
@@ -24,16 +25,22 @@ function opaque(name: string | undefined): Record<string, string> {
   return { 'content-type': 'application/octet-stream', 'content-disposition': disposition };
 }
 
+interface ExchangeOptions extends Pick<Exchange, 'visit' | 'rest'> {
+  /** How long a client may go on sending after its answer. */
+  readonly lingerMs: number;
+}
+
 /** A request that has been let in, and the way to answer it. */
 export class Exchange {
   readonly visit: Visit;
   readonly rest: string;
-  /** Aborts when the client leaves, or has its answer. */
+  /** Aborts when the client leaves, or the exchange is over. */
   readonly signal: AbortSignal;
   readonly #request: IncomingMessage;
   readonly #response: ServerResponse;
+  readonly #lingerMs: number;
 
-  constructor(request: IncomingMessage, response: ServerResponse, { visit, rest }: Pick<Exchange, 'visit' | 'rest'>) {
+  constructor(request: IncomingMessage, response: ServerResponse, { visit, rest, lingerMs }: ExchangeOptions) {
     const ended = new AbortController();
     const { socket } = request;
     const end = (): void => {
@@ -49,6 +56,7 @@ export class Exchange {
     this.signal = ended.signal;
     this.#request = request;
     this.#response = response;
+    this.#lingerMs = lingerMs;
   }
 
   get query(): URLSearchParams {
@@ -105,10 +113,8 @@ export class Exchange {
     this.#response.writeHead(200, { 'content-length': 0 }).end();
   }
 
-  sendText(status: number, text: string, type = 'text/plain; charset=utf-8'): void {
-    const bytes = Buffer.from(text);
-    this.visit.bytesOut += bytes.length;
-    this.#response.writeHead(status, { 'content-type': type, 'content-length': bytes.length }).end(bytes);
+  sendText(status: number, text: string, type?: string): void {
+    this.visit.bytesOut += answerWithText(this.#response, { status, text, type }, this.#lingerMs);
   }
 
   /** For HEAD, `read` is not called. A failure after the first chunk cuts the connection, short of `size`. */

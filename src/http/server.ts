@@ -2,9 +2,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { hostname } from 'node:os';
 import { TLSSocket } from 'node:tls';
-import { type FastifyInstance, fastify } from 'fastify';
+import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { systemClock } from '../core/clock.ts';
-import { Code, KilnError } from '../core/errors.ts';
+import { Code, KilnError, quote } from '../core/errors.ts';
 import { isLoopback, type TcpAddress } from '../core/hosts.ts';
 import type { ServerTls } from '../core/tls.ts';
 import { Wakeup } from '../core/wakeup.ts';
@@ -13,6 +13,7 @@ import type { Logger } from '../telemetry/log.ts';
 import { crossSiteProblem } from './cross-site.ts';
 import { Exchange, type Route } from './route.ts';
 import { toHttpStatus } from './status.ts';
+import { answerWithText } from './text-answer.ts';
 
 export interface HttpServerOptions {
   readonly routes: readonly Route[];
@@ -42,7 +43,15 @@ export class HttpServer {
       forceCloseConnections: 'idle',
       connectionTimeout: stallTimeoutMs,
     } as const;
-    this.#app = fastify({ ...settings, ...(https && { https }) });
+    this.#app = fastify({
+      ...settings,
+      ...(https && { https }),
+      frameworkErrors: (error, _, reply) => this.#turnAway(reply, error.statusCode ?? 400, error.message),
+    });
+    this.#app.addHook('onRequest', ({ is404, method, url }, reply, next) => {
+      if (is404) this.#turnAway(reply, 404, `there is no route ${quote(`${method} ${url}`)}`);
+      else next();
+    });
     for (const route of routes) {
       this.#app.route<{ Params: { '*'?: string; id?: string } }>({
         method: route.method,
@@ -75,11 +84,17 @@ export class HttpServer {
     await closing;
   }
 
+  /** For a request that reaches no route. */
+  #turnAway(reply: FastifyReply, status: number, cause: string): void {
+    const response = reply.hijack().raw.setHeader('x-content-type-options', 'nosniff');
+    answerWithText(response, { status, text: `${cause}\n` }, this.#options.stallTimeoutMs);
+  }
+
   async #serve(route: Route, rest: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const { gate, log } = this.#options;
+    const { gate, log, stallTimeoutMs } = this.#options;
     const [rule, method] = [route.ruleOf(rest), `${route.method} ${route.path}`];
     const visit = new Visit(gate, method, rule, arrivalOf(request, route));
-    const exchange = new Exchange(request, response, { visit, rest });
+    const exchange = new Exchange(request, response, { visit, rest, lingerMs: stallTimeoutMs });
     response.setHeader('x-content-type-options', 'nosniff');
     try {
       if (rule !== 'probe') this.#checkConnection(request);
@@ -99,7 +114,6 @@ export class HttpServer {
         // It would make a browser ask for a password in a box of its own.
         if (route.credentialIn) response.removeHeader('www-authenticate');
         exchange.sendText(status, `${error.message}\n`);
-        request.resume();
       }
       visit.end(error.code);
     }
