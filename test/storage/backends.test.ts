@@ -198,7 +198,21 @@ describe('S3', () => {
   test('a bucket that does not exist is no miss', async () => {
     const { keys, name } = await s3.newBucket();
     const { store } = await openStorage(`!s3-storage {${keys.replace(name, 'absent')}}`);
-    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, 'absent'));
+    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, 'absent: it answered 404'));
+  });
+
+  test('a refused key is named as the cause, though the refusal has no body', async () => {
+    const { keys } = await s3.newBucket();
+    const { store } = await openStorage(`!s3-storage {${keys.replace('access-key: S3RVER', 'access-key: other')}}`);
+    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, '403 Forbidden; check the keys'));
+  });
+
+  test('versioned-deletes removes from a bucket that keeps no versions too', async () => {
+    const { store } = await openStorage(`!s3-storage {${(await s3.newBucket()).keys}, versioned-deletes: yes}`);
+    const stored = blob(10);
+    await writeAll(store, [stored]);
+    await store.remove([stored.digest]);
+    expect(await has(store, stored)).toBe(false);
   });
 
   test('an outage is ridden out', async () => expectToRideOut(s3, `!s3-storage {${(await s3.newBucket()).keys}}`));

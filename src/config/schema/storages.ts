@@ -29,7 +29,7 @@ export const STORAGE_TAGS = {
       ...shared.S3_FIELDS,
       pathPrefixString: defaulted(text, '', 'A folder for all objects.'),
       hashPrefixSize: defaulted(integer(0, 31), 0, 'This many digits of the hash become a folder.'),
-      versionedDeletes: defaulted(flag, false, "Deletes an object's version, in a bucket that keeps them."),
+      versionedDeletes: defaulted(flag, false, "Deletes an object's versions, up to 100, in a bucket that keeps them."),
     },
     inert: { 'read-timeout-seconds-per-kilobyte': STALLS_ONLY, 'write-timeout-seconds-per-kilobyte': STALLS_ONLY },
   }),

@@ -1,3 +1,4 @@
+import { STATUS_CODES } from 'node:http';
 import { HeadBucketCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
 import { LRUCache } from 'lru-cache';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
@@ -78,11 +79,19 @@ export class S3Buckets implements Disposable {
   readonly fail = (error: unknown): never => {
     if (error instanceof KilnError || (error instanceof Error && error.name === 'AbortError'))
       throw KilnError.from(error);
-    const name = error instanceof S3ServiceException ? `${error.name}: ` : '';
-    throw new KilnError(Code.UNAVAILABLE, `S3 bucket ${this.#template}: ${name}${messageOf(error)}`);
+    throw new KilnError(Code.UNAVAILABLE, `S3 bucket ${this.#template}: ${describeFailure(error)}`);
   };
 
   [Symbol.dispose](): void {
     this.client.destroy();
   }
+}
+
+function describeFailure(error: unknown): string {
+  if (!(error instanceof S3ServiceException)) return messageOf(error);
+  // The SDK's word for an answer with no body, such as any to a HEAD. Its status is then all there is to go by.
+  if (error.message !== 'UnknownError') return `${error.name}: ${error.message}`;
+  const status = error.$metadata.httpStatusCode ?? 0;
+  const advice = status === 403 ? '; check the keys, and that they may read and list the bucket' : '';
+  return `it answered ${status} ${STATUS_CODES[status] ?? ''}${advice}`;
 }

@@ -20,13 +20,15 @@ export interface S3Layout {
   readonly pathPrefix: string;
   /** This many digits of the hash become a folder. */
   readonly hashPrefixSize: number;
-  /** Deletes an object's version, where a plain delete would only hide it. */
+  /** Deletes an object's versions, where a plain delete would only hide it. */
   readonly versionedDeletes: boolean;
 }
 
 const PART_SIZE = 8 * MiB;
 const MAX_PARTS = 10_000;
 const PARTS_AT_ONCE = 3;
+/** Any older ones are only hidden. */
+const MAX_VERSIONS = 100;
 
 /** An object a blob, named as BuildGrid does. */
 export class S3Objects implements Objects {
@@ -78,11 +80,9 @@ export class S3Objects implements Objects {
   }
 
   remove(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<void> {
-    return forEachConcurrently(digests, OBJECTS_AT_ONCE, async (digest) => {
-      const VersionId = this.#layout.versionedDeletes ? (await this.#head(digest, abortSignal))?.VersionId : undefined;
-      const command = new DeleteObjectCommand({ ...this.#place(digest), VersionId });
-      await this.#s3.ifPresent(this.#s3.client.send(command, { abortSignal }));
-    });
+    return forEachConcurrently(digests, OBJECTS_AT_ONCE, (digest) =>
+      this.#layout.versionedDeletes ? this.#deleteVersions(digest, abortSignal) : this.#delete(digest, abortSignal),
+    );
   }
 
   async *list(abortSignal?: AbortSignal): AsyncGenerator<Digest> {
@@ -103,6 +103,22 @@ export class S3Objects implements Objects {
 
   #head(digest: Digest, abortSignal?: AbortSignal): Promise<{ VersionId?: string } | undefined> {
     return this.#s3.ifPresent(this.#s3.client.send(new HeadObjectCommand(this.#place(digest)), { abortSignal }));
+  }
+
+  /** Deleting a version uncovers the one before. Listing them would be quicker, but takes a permission of its own. */
+  async #deleteVersions(digest: Digest, abortSignal?: AbortSignal): Promise<void> {
+    for (let left = MAX_VERSIONS; left > 0; left--) {
+      const newest = await this.#head(digest, abortSignal);
+      if (!newest) return;
+      if (!newest.VersionId) break;
+      await this.#delete(digest, abortSignal, newest.VersionId);
+    }
+    await this.#delete(digest, abortSignal);
+  }
+
+  async #delete(digest: Digest, abortSignal?: AbortSignal, VersionId?: string): Promise<void> {
+    const command = new DeleteObjectCommand({ ...this.#place(digest), VersionId });
+    await this.#s3.ifPresent(this.#s3.client.send(command, { abortSignal }));
   }
 
   async *#chunksOf(body: Readable): AsyncGenerator<Uint8Array> {
