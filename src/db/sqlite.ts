@@ -22,6 +22,8 @@ import type { Database, Transaction } from './database.ts';
 import { Topics } from './topics.ts';
 
 const CACHED_STATEMENTS = 256;
+/** SQLite's own default. better-sqlite3's is eight times that, filled with pages that the kernel keeps too. */
+const CACHED_KIB = 2000;
 
 /** A transaction has the whole database to itself. */
 const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockFree' | 'lockName'> = {
@@ -85,6 +87,7 @@ function connect(path: string): Sqlite.Database {
       pragma journal_mode = wal;
       pragma synchronous = normal;
       pragma journal_size_limit = ${16 * MiB};
+      pragma cache_size = -${CACHED_KIB};
       pragma foreign_keys = on;
       begin immediate; commit -- Creates the log.
     `);
