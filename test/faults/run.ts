@@ -19,7 +19,8 @@ const SPARE_DESCRIPTORS = 10;
 /**
  * Keeps a site busy while it injects the site's faults, and then checks what is left.
  *
- * A site is one of `sites/`. A load has a `step`, which resolves to false if it came to nothing, and may have an `audit`.
+ * A site is one of `sites/`. A load has a `step`, which resolves to false if it came to nothing, and may have an `audit`,
+ * and `lastWords` to show when a step fails or hangs.
  */
 export class FaultRun {
   tally = new Tally();
@@ -108,7 +109,7 @@ export class FaultRun {
     while (!this.#isWinding) {
       await beforeHanging(`a step of ${load.name}`, load.step(dice)).catch((error) => {
         if (isPassing(error)) this.tally.count('told to try again', load.name);
-        else this.tally.violation(`${load.name}: ${error.code} ${error.stack}`);
+        else this.tally.violation(`${load.name}: ${error.code} ${error.stack}\n${load.lastWords?.() ?? ''}`);
       });
       await setTimeout(load.pauseMs);
     }

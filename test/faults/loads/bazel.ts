@@ -17,11 +17,13 @@ export async function bazelLoad({ scope, site, tally }) {
     'remote_timeout=30',
   ];
   const bazelrc = flags.map((flag) => `build --${flag}\n`).join('');
+  const log = (await bazel('info', 'command_log')).stdout.trim();
   let builds = 0;
   return {
     name: 'Bazel',
     lanes: 1,
     pauseMs: 1000,
+    lastWords: () => readFileSync(log, 'utf8').slice(-4000),
     async step(dice) {
       if (++builds % BUILDS_A_SERVER === 0) await bazel('shutdown');
       const greeting = `hello ${dice.between(0, 50)}\n`;
