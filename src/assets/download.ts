@@ -4,6 +4,7 @@ import * as https from 'node:https';
 import type { LookupFunction } from 'node:net';
 import type { Clock } from '../core/clock.ts';
 import { Code, KilnError, messageOf } from '../core/errors.ts';
+import { formatHttpStatus } from '../core/http-status.ts';
 import { StallTimer } from '../core/stall-timer.ts';
 import { formatDuration, MINUTE } from '../core/units.ts';
 import { VERSION } from '../core/version.ts';
@@ -110,7 +111,7 @@ function statusError(status: number): OriginError {
     429: Code.RESOURCE_EXHAUSTED,
   };
   const code = codes[status] ?? (status >= 500 ? Code.UNAVAILABLE : Code.NOT_FOUND);
-  return new OriginError(code, `it answered ${status} ${http.STATUS_CODES[status] ?? ''}`.trim());
+  return new OriginError(code, `it answered ${formatHttpStatus(status)}`);
 }
 
 /** When a host has several addresses, Node gathers their failures in an error with no message. */

@@ -1,7 +1,7 @@
-import { STATUS_CODES } from 'node:http';
 import { HeadBucketCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
 import { LRUCache } from 'lru-cache';
 import { Code, KilnError, messageOf } from '../../core/errors.ts';
+import { formatHttpStatus } from '../../core/http-status.ts';
 import { MINUTE, SECOND } from '../../core/units.ts';
 
 export interface S3Options {
@@ -93,5 +93,5 @@ function describeFailure(error: unknown): string {
   if (error.message !== 'UnknownError') return `${error.name}: ${error.message}`;
   const status = error.$metadata.httpStatusCode ?? 0;
   const advice = status === 403 ? '; check the keys, and that they may read and list the bucket' : '';
-  return `it answered ${status} ${STATUS_CODES[status] ?? ''}${advice}`;
+  return `it answered ${formatHttpStatus(status)}${advice}`;
 }
