@@ -1,4 +1,5 @@
-import { mkdir, open, readFile, rename } from 'node:fs/promises';
+import { mkdirSync } from 'node:fs';
+import { open, readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { type Clock, systemClock } from '../core/clock.ts';
@@ -28,7 +29,8 @@ const LOCK_RETRY_MS = 50;
  */
 export async function claimFolder(path: string, format: FolderFormat, options: ClaimOptions = {}): Promise<Disposable> {
   try {
-    await mkdir(path, { recursive: true, mode: 0o700 });
+    // The asynchronous form reports a full disk as ENOENT.
+    mkdirSync(path, { recursive: true, mode: 0o700 });
     const marked = await checkFormat(path, format);
     const lock = await lockFolder(path, options);
     if (!marked) await writeFormat(path, format);

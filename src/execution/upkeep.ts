@@ -1,4 +1,4 @@
-import { messageOf } from '../core/errors.ts';
+import { Code, hasCode, messageOf } from '../core/errors.ts';
 import { periodically } from '../core/periodic.ts';
 import { Teardown } from '../core/teardown.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
@@ -11,21 +11,25 @@ import type { Scheduler } from './scheduler.ts';
 /** Starts the scheduler's background work. None of it hands out jobs: notifications do that. */
 export async function startUpkeep(scheduler: Scheduler): Promise<AsyncDisposable> {
   const { clock, limits, log } = scheduler;
-  await forgiveDowntime(scheduler);
+  // A server must start on a full disk. The sweeps then forgive the downtime once they can write.
+  const isAway = await forgiveDowntime(scheduler).then(
+    () => false,
+    (error) => hasCode(error, Code.RESOURCE_EXHAUSTED) || Promise.reject(error),
+  );
   const onError = (error: unknown): void => log.error(`the queue's upkeep failed: ${messageOf(error)}`);
   const tasks = new Teardown();
   const every = (intervalMs: number, task: (scheduler: Scheduler) => Promise<void>): void => {
     tasks.use(periodically(() => task(scheduler), { clock, intervalMs, onError }));
   };
-  every(SECOND, expirer());
+  every(SECOND, expirer(isAway));
   every(10 * SECOND, mismatchReporter());
   every(Math.min(MINUTE, limits.operationRetention), pruneFinished);
   return tasks;
 }
 
 /** A sweep that fails means that the database was away, and that the bots' silence was not their fault. */
-function expirer(): (scheduler: Scheduler) => Promise<void> {
-  let wasAway = false;
+function expirer(isAway: boolean): (scheduler: Scheduler) => Promise<void> {
+  let wasAway = isAway;
   return async (scheduler) => {
     try {
       await (wasAway ? forgiveDowntime(scheduler) : expireOverdue(scheduler));

@@ -5,6 +5,7 @@ import { isExposed } from '../config/listening.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { inTurn } from '../core/batches.ts';
 import { type Clock, systemClock } from '../core/clock.ts';
+import { isDiskFull } from '../core/full-disk.ts';
 import { Teardown } from '../core/teardown.ts';
 import { readServerTls } from '../core/tls.ts';
 import { SECOND } from '../core/units.ts';
@@ -120,7 +121,11 @@ export async function startServer(
   const runner =
     config.runner && new BuiltInWorker({ name: 'runner', settings: { ...forRunner, ...config.runner } }, log);
   teardown.defer(() => Promise.all([worker, runner].map((each) => each?.stop(limits.drain))));
-  const sandboxDescription = await worker?.start();
+  // A worker cannot join while the disk is full, and the cache must not wait for it.
+  const isFull = dataDir !== undefined && isDiskFull(dataDir);
+  if (isFull) log.warn(`the disk of ${dataDir} is full, so writes and actions are refused until it has room`);
+  if (isFull) worker?.startBehind();
+  const sandboxDescription = isFull ? worker && 'it joins once the disk has room' : await worker?.start();
   runner?.startBehind();
 
   ready = true;

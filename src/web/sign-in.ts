@@ -26,6 +26,13 @@ export class SignIn {
 
   static async open(db: BuildsDb, clock: Clock): Promise<SignIn> {
     const secret = { name: 'cookie', value: randomBytes(36).toString('hex') };
+    // Reading first lets a server start on a full disk, where the database takes no write.
+    const stored = await db.query
+      .selectFrom('kiln_secrets')
+      .select('value')
+      .where('name', '=', secret.name)
+      .executeTakeFirst();
+    if (stored) return new SignIn(stored.value, clock);
     const { value } = await db.transaction(async ({ query }) => {
       await query
         .insertInto('kiln_secrets')

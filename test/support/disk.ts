@@ -1,5 +1,28 @@
+import { execFile } from 'node:child_process';
 import { lstatSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { KiB } from '../../src/core/units.ts';
+import { tempDir, thisTest } from './scope.ts';
+
+const run = promisify(execFile);
+
+/** Creates a file that holds an empty ext4 file system with no blocks reserved for root, and returns its path. */
+export async function createExt4Image({ size, inodes = 4096, scope = thisTest }) {
+  const image = join(tempDir(scope), 'ext4.img');
+  const layout = ['-m', '0', '-b', '4096', '-N', String(inodes), '-E', 'lazy_itable_init=0'];
+  await run('mkfs.ext4', ['-q', ...layout, image, `${size / KiB}k`]);
+  return image;
+}
+
+/** Mounts an ext4 image until the scope ends, and returns the mount point. The loop device goes with the mount. */
+export async function mountExt4Image(image, { options = [], scope = thisTest } = {}) {
+  // Removing this directory also detaches the mount from any mount namespace that was created meanwhile.
+  const mountPoint = tempDir(scope);
+  await run('mount', ['-t', 'ext4', '-o', ['loop', ...options].join(), image, mountPoint]);
+  scope.defer(() => run('umount', ['--lazy', mountPoint]));
+  return mountPoint;
+}
 
 function entriesUnder(folder) {
   return readdirSync(folder, { recursive: true }).flatMap((name) => {

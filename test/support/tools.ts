@@ -24,6 +24,8 @@ const PROBES = {
     '-c',
     'test $(id -u) = 0 && criu check && runc --version && nbdfuse --version && slirp4netns --version',
   ],
+  ext4: ['sh', '-c', 'test $(id -u) = 0 && test -e /dev/loop-control && mkfs.ext4 -V'],
+  nbdfuse: ['sh', '-c', 'test -e /dev/fuse && nbdfuse --version'],
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
   git: ['git', '--version'],
   ccache: ['ccache', '--version'],
