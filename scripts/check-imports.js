@@ -16,6 +16,7 @@ const LAYERS = [
   ['storage'],
   ['client'],
   ['rpc', 'http'],
+  ['transport'],
   ['gate'],
   ['auth'],
   ['db'],

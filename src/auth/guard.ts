@@ -6,7 +6,7 @@ import { type ApiKeys, KEY_PREFIX } from './api-keys.ts';
 import {
   API_KEY_HEADER,
   anonymous,
-  credentialOf,
+  findCredential,
   type Identity,
   type Presented,
   RUN_PREFIX,
@@ -51,6 +51,7 @@ export interface AccessPolicy {
   readonly trustsLocal?: boolean;
 }
 
+const NO_INSTANCES: readonly string[] = [];
 const HOW_TO_AUTHENTICATE = `send a bearer token, basic auth or ${API_KEY_HEADER}`;
 
 /** The guard that a config's `authorization` describes. */
@@ -71,8 +72,8 @@ export class PolicyGuard implements Guard, Disposable {
 
   identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
     const { method, trustsLocal } = this.#policy;
-    const credential = credentialOf(presented);
-    const verify = credential && this.#verifierOf(credential);
+    const credential = findCredential(presented);
+    const verify = credential && this.#verifierOf(credential.text);
     if (credential && verify) {
       const known = this.#verdicts.known(credential);
       if (!known) beforeWaiting(this.#verdicts.lastKnown(credential));
@@ -83,7 +84,7 @@ export class PolicyGuard implements Guard, Disposable {
   }
 
   refusal(identity: Identity, { needs, request }: Demand, instance?: string): KilnError | undefined {
-    const { acl, openInstances = [], method } = this.#policy;
+    const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
     const isGuest = identity.name === '' && request !== undefined && isOpen;
     if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance)
@@ -118,7 +119,7 @@ export function workerGuard(secret: string, name: string, forRuns?: Guard): Guar
   return {
     goesByInstance: forRuns?.goesByInstance ?? false,
     identify(presented, beforeWaiting) {
-      const credential = credentialOf(presented) ?? '';
+      const credential = findCredential(presented)?.text ?? '';
       if (isSameSecret(credential, secret)) return worker;
       if (forRuns && credential.startsWith(RUN_PREFIX)) return forRuns.identify(presented, beforeWaiting);
       throw unauthenticated("this port is for the server's own worker");

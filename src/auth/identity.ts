@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { Code, KilnError } from '../core/errors.ts';
 import type { Masker } from '../core/masking.ts';
 import type { Standing } from './roles.ts';
@@ -26,8 +27,8 @@ export function anonymous(role: Standing): Identity {
 /** What a call shows of its caller, over gRPC or HTTP. */
 export interface Presented {
   header(name: string): string | undefined;
-  /** The host that was asked for, which may have `KEY@` in front. */
-  readonly authority: string;
+  /** Parses a header, where the transport can keep the result for later calls that repeat that header. */
+  parseHeader?<T>(name: string, parser: (value: string) => T): T | undefined;
   /** Whether it came from loopback or a Unix socket. */
   isLocal(): boolean;
 }
@@ -37,21 +38,61 @@ export const RUN_PREFIX = 'kiln_run_';
 
 export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 
-/** The key or token of a call, from the first of the places where clients put one. */
-export function credentialOf(presented: Presented): string | undefined {
-  const keys = presented.header(API_KEY_HEADER);
-  // Bazel sends one for each .bazelrc that has one, and Node joins them. The last wins, as with any other flag.
-  if (keys) return keys.slice(keys.lastIndexOf(',') + 1).trim() || keys;
-  const [, scheme, value = ''] = /^(bearer|basic) +(\S+)/i.exec(presented.header('authorization') ?? '') ?? [];
-  if (scheme) return scheme.toLowerCase() === 'bearer' ? value : passwordOf(Buffer.from(value, 'base64').toString());
-  const at = presented.authority.lastIndexOf('@');
-  return at > 0 ? passwordOf(presented.authority.slice(0, at)) : undefined;
+/** A key or a token, as a caller sent it. */
+export class Credential {
+  readonly text: string;
+  #fingerprint: string | undefined;
+
+  constructor(text: string) {
+    this.text = text;
+  }
+
+  /** A hash to look it up by, so that the time of a look-up says nothing about a credential that is known. */
+  get fingerprint(): string {
+    this.#fingerprint ??= hash('sha256', this.text, 'base64');
+    return this.#fingerprint;
+  }
 }
 
-/** From `USER:PASSWORD`. A client that is given `KEY@host` sends the key as the user. */
-function passwordOf(userInfo: string): string {
-  const [user = '', password] = userInfo.split(/:(.*)/s);
-  return password || user;
+/** Finds the key or token of a call, in the first of the places where clients put one. */
+export function findCredential(presented: Presented): Credential | undefined {
+  return (
+    parseHeader(presented, API_KEY_HEADER, parseApiKey) ??
+    parseHeader(presented, 'authorization', parseAuthorization) ??
+    parseHeader(presented, ':authority', parseAuthority)
+  );
+}
+
+function parseHeader<T>(presented: Presented, name: string, parser: (value: string) => T): T | undefined {
+  if (presented.parseHeader) return presented.parseHeader(name, parser);
+  const value = presented.header(name);
+  return value === undefined ? undefined : parser(value);
+}
+
+/** Bazel sends a key for each .bazelrc that has one, and they arrive joined. The last wins, as with any other flag. */
+function parseApiKey(keys: string): Credential | undefined {
+  return keys ? new Credential(keys.slice(keys.lastIndexOf(',') + 1).trim() || keys) : undefined;
+}
+
+function parseAuthorization(header: string): Credential | undefined {
+  const [, scheme, value = ''] = /^(bearer|basic) +(\S+)/i.exec(header) ?? [];
+  if (!scheme) return undefined;
+  return scheme.toLowerCase() === 'bearer'
+    ? new Credential(value)
+    : parseUserInfo(Buffer.from(value, 'base64').toString());
+}
+
+/** The host that a gRPC client asks for may have `KEY@` in front. */
+function parseAuthority(authority: string): Credential | undefined {
+  const at = authority.lastIndexOf('@');
+  return at > 0 ? parseUserInfo(authority.slice(0, at)) : undefined;
+}
+
+/** Reads `USER:PASSWORD`. A client that is given `KEY@host` sends the key as the user. */
+function parseUserInfo(userInfo: string): Credential | undefined {
+  const [user, password] = userInfo.split(/:(.*)/s);
+  const text = password || user;
+  return text ? new Credential(text) : undefined;
 }
 
 export function unauthenticated(problem: string): KilnError {

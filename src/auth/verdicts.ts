@@ -1,7 +1,6 @@
-import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../core/clock.ts';
-import type { Identity } from './identity.ts';
+import type { Credential, Identity } from './identity.ts';
 
 export interface Verified {
   readonly identity: Identity;
@@ -19,20 +18,20 @@ export class Verdicts {
     this.#clock = clock;
   }
 
-  known(credential: string): Identity | undefined {
-    const verified = this.#known.get(keyOf(credential));
+  known(credential: Credential): Identity | undefined {
+    const verified = this.#known.get(credential.fingerprint);
     return verified && this.#clock.now() < verified.until ? verified.identity : undefined;
   }
 
   /** Who held the credential when it was last checked. That chooses where the call waits, and grants nothing. */
-  lastKnown(credential: string): Identity | undefined {
-    return this.#known.peek(keyOf(credential))?.identity;
+  lastKnown(credential: Credential): Identity | undefined {
+    return this.#known.peek(credential.fingerprint)?.identity;
   }
 
   /** Calls that come together share one check. */
-  check(credential: string, verify: (credential: string) => Promise<Verified>): Promise<Identity> {
-    const key = keyOf(credential);
-    return this.#pending.get(key) ?? this.#begin(key, () => verify(credential));
+  check(credential: Credential, verify: (credential: string) => Promise<Verified>): Promise<Identity> {
+    const key = credential.fingerprint;
+    return this.#pending.get(key) ?? this.#begin(key, () => verify(credential.text));
   }
 
   readonly forget = (): void => {
@@ -58,9 +57,4 @@ export class Verdicts {
     this.#pending.set(key, checking);
     return checking;
   }
-}
-
-/** A hash, so that the time of a look-up says nothing about a credential that is known. */
-function keyOf(credential: string): string {
-  return hash('sha256', credential, 'base64');
 }

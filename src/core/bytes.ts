@@ -5,6 +5,18 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
+/** Below this length, a loop is faster than a call into the engine. */
+const SHORT_COPY = 24;
+
+/** Copies `source[start..end]` to `target` at `at`. It costs less than `Buffer.copy`, and checks no argument. */
+export function copyBytes(source: Uint8Array, start: number, end: number, target: Uint8Array, at: number): void {
+  const length = end - start;
+  if (length < SHORT_COPY)
+    for (let index = 0; index < length; index++) target[at + index] = source[start + index] as number;
+  else if (length === source.length) target.set(source, at);
+  else target.set(new Uint8Array(source.buffer, source.byteOffset + start, length), at);
+}
+
 /** Joins a stream. The caller vouches that it is short, usually by its digest's size. */
 export async function concat(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<Uint8Array> {
   const parts: Uint8Array[] = [];

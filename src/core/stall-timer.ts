@@ -14,13 +14,22 @@ export class StallTimer implements Disposable {
     this.#onStall = onStall;
   }
 
+  /** `since` is for a wait that began before this timer was made. */
+  startWaiting(since = this.#clock.now()): void {
+    this.#waitingSince = since;
+    this.#cancel ??= this.#clock.after(Math.max(0, since + this.#limitMs - this.#clock.now()), () => this.#check());
+  }
+
+  stopWaiting(): void {
+    this.#waitingSince = undefined;
+  }
+
   async guard<T>(wait: Promise<T>): Promise<T> {
-    this.#waitingSince = this.#clock.now();
-    this.#cancel ??= this.#clock.after(this.#limitMs, () => this.#check());
+    this.startWaiting();
     try {
       return await wait;
     } finally {
-      this.#waitingSince = undefined;
+      this.stopWaiting();
     }
   }
 

@@ -1,8 +1,8 @@
-import type { Counter } from 'prom-client';
 import { Code, type KilnError } from '../core/errors.ts';
 import { MINUTE, SECOND } from '../core/units.ts';
 import type { Logger } from '../telemetry/log.ts';
-import type { Timer } from '../telemetry/metrics.ts';
+import type { Labels } from '../telemetry/metrics.ts';
+import type { Count } from '../telemetry/series.ts';
 import type { Telemetry } from '../telemetry/telemetry.ts';
 import { Lane, type LoadLimits } from './lane.ts';
 
@@ -20,6 +20,14 @@ export interface EndedCall {
   readonly bytesOut: number;
 }
 
+/** One method's series, found once so that a call hashes no labels. */
+interface MethodSeries {
+  readonly callsByCode: Count[];
+  readonly bytesIn: Count;
+  readonly bytesOut: Count;
+  readonly observeDuration: (ms: number) => void;
+}
+
 const DURATION_BOUNDS = [0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, SECOND, 5 * SECOND, 30 * SECOND, 5 * MINUTE];
 const REFUSAL_LOG_INTERVAL = 10 * SECOND;
 
@@ -27,26 +35,27 @@ const REFUSAL_LOG_INTERVAL = 10 * SECOND;
 export class Traffic {
   readonly lanes: Readonly<Record<LaneName, Lane>>;
   readonly #log: Logger;
-  readonly #requests: Counter<'method' | 'code'>;
-  readonly #bytes: Counter<'method' | 'direction'>;
-  readonly #durations: Timer<'method'>;
+  readonly #requests: (labels: Labels<'method' | 'code'>) => Count;
+  readonly #bytes: (labels: Labels<'method' | 'direction'>) => Count;
+  readonly #durations: (labels: Labels<'method'>) => (ms: number) => void;
+  readonly #series = new Map<string, MethodSeries>();
   readonly #refusalLoggedAt = new Map<Code, number>();
 
   constructor(limits: LoadLimits, { log, metrics }: Telemetry) {
     const lane = (): Lane => new Lane(limits);
     this.lanes = { client: lane(), worker: lane(), bots: lane(), unidentified: lane() };
     this.#log = log;
-    this.#requests = metrics.counter({
+    this.#requests = metrics.counterSeries({
       name: 'kiln_requests_total',
       help: 'gRPC calls and HTTP requests that have ended, by their gRPC status.',
       labels: ['method', 'code'],
     });
-    this.#bytes = metrics.counter({
+    this.#bytes = metrics.counterSeries({
       name: 'kiln_transferred_bytes_total',
       help: 'Bytes of messages and bodies, as they travelled.',
       labels: ['method', 'direction'],
     });
-    this.#durations = metrics.timer(
+    this.#durations = metrics.timerSeries(
       { name: 'kiln_request_duration_seconds', help: 'From the start of a call to its end.', labels: ['method'] },
       DURATION_BOUNDS,
     );
@@ -59,10 +68,12 @@ export class Traffic {
   }
 
   record({ method, code, ms, bytesIn, bytesOut }: EndedCall): void {
-    this.#requests.inc({ method, code: Code[code] ?? 'UNKNOWN' });
-    this.#durations({ method }, ms);
-    if (bytesIn > 0) this.#bytes.inc({ method, direction: 'in' }, bytesIn);
-    if (bytesOut > 0) this.#bytes.inc({ method, direction: 'out' }, bytesOut);
+    const series = this.#series.get(method) ?? this.#addSeries(method);
+    series.callsByCode[code] ??= this.#requests({ method, code: Code[code] ?? 'UNKNOWN' });
+    series.callsByCode[code].value++;
+    series.bytesIn.value += bytesIn;
+    series.bytesOut.value += bytesOut;
+    series.observeDuration(ms);
   }
 
   /** One build with a wrong key makes thousands of these, so most are logged only for debugging. */
@@ -71,5 +82,16 @@ export class Traffic {
     const isDue = now >= (this.#refusalLoggedAt.get(code) ?? Number.NEGATIVE_INFINITY) + REFUSAL_LOG_INTERVAL;
     if (isDue) this.#refusalLoggedAt.set(code, now);
     this.#log[isDue ? 'warn' : 'debug']({ method, peer, code: Code[code] }, `a call was refused: ${message}`);
+  }
+
+  #addSeries(method: string): MethodSeries {
+    const series = {
+      callsByCode: [],
+      bytesIn: this.#bytes({ method, direction: 'in' }),
+      bytesOut: this.#bytes({ method, direction: 'out' }),
+      observeDuration: this.#durations({ method }),
+    };
+    this.#series.set(method, series);
+    return series;
   }
 }

@@ -80,7 +80,8 @@ export class Visit {
 
   /** The rest of the check, once the request has been read. `instanceOf` is called only if the answer depends on it. */
   admitTo(instanceOf: () => string): void {
-    const [rule, { guard }] = [this.#rule, this.#gate];
+    const rule = this.#rule;
+    const { guard } = this.#gate;
     if (typeof rule !== 'object' || !guard.goesByInstance) return;
     const refusal = guard.refusal(this.identity, rule, instanceOf());
     if (refusal) this.#refuse(refusal);

@@ -133,7 +133,6 @@ function arrivalOf({ headers: given, socket }: IncomingMessage, { credentialIn }
   const headers = credential ? { authorization: `Bearer ${credential}`, ...given } : given;
   const peer = socket.remoteAddress ?? '';
   return {
-    authority: '',
     header: (name) => headers[name]?.toString(),
     peer: () => peer,
     isLocal: () => isLoopback(peer),

@@ -1,46 +1,37 @@
-import type { OutgoingHttpHeaders } from 'node:http2';
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { asBuffer } from '../core/bytes.ts';
-import { Code } from '../core/errors.ts';
+import type { Code } from '../core/errors.ts';
 import { fieldOf } from '../core/message-field.ts';
 import type { Visit } from '../gate/visit.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../proto/reapi.ts';
-import type { ServerStream } from './server-stream.ts';
+import type { ServerStream, StreamObserver } from './server-stream.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
 
-interface Loan {
+interface PooledController {
   readonly controller: AbortController;
-  left: number;
+  usesLeft: number;
 }
 
-/** A signal keeps a trace of each one that is made from it, so none is used for ever. */
-const LOANS_EACH = 100;
-const MAX_SPARE_LOANS = 256;
-const spareLoans: Loan[] = [];
+/** `AbortSignal.any()` leaves a reference on its source. A pooled controller is discarded in time to bound that leak. */
+const USES_PER_CONTROLLER = 100;
+const MAX_SPARE_CONTROLLERS = 256;
+const spareControllers: PooledController[] = [];
 
 /** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
-export class Call {
+export class Call implements StreamObserver {
   /** Who is calling, and what they may do and hold. */
   readonly visit: Visit;
-  trailers: OutgoingHttpHeaders | undefined;
+  trailers: [name: string, value: string][] | undefined;
   readonly #stream: ServerStream;
   #controller: AbortController | undefined;
-  #loan: Loan | undefined;
-  #metadata: Buffer | undefined;
+  #lent: PooledController | undefined;
+  #metadata: MetadataHeader | undefined;
 
   constructor(stream: ServerStream, visit: Visit) {
     this.visit = visit;
     this.#stream = stream;
-    stream.account = visit;
-    stream.onEnd = (code) => {
-      visit.conclude(code);
-      this.#controller?.abort(stream.ending);
-      if (!this.#loan) return;
-      if (code !== Code.OK) this.#loan.controller.abort(stream.ending);
-      else if (--this.#loan.left > 0 && spareLoans.length < MAX_SPARE_LOANS) spareLoans.push(this.#loan);
-      this.#loan = undefined;
-    };
+    stream.observer = this;
   }
 
   /** Aborts when the call ends: the caller left, its deadline passed, or it was answered. */
@@ -53,13 +44,13 @@ export class Call {
   }
 
   /**
-   * For work that is over before the call is answered. It aborts as `signal` does, except that after a success it serves
-   * another call instead: a new one is a twentieth of the cost of a cache hit.
+   * A signal for work that is over before the handler returns. It aborts as `signal` does, except that once the handler
+   * has returned it serves another call instead. Making and aborting a new signal costs as much as a whole small call.
    */
   get lentSignal(): AbortSignal {
     if (this.#stream.ending) return this.signal;
-    this.#loan ??= spareLoans.pop() ?? { controller: new AbortController(), left: LOANS_EACH };
-    return this.#loan.controller.signal;
+    this.#lent ??= spareControllers.pop() ?? { controller: new AbortController(), usesLeft: USES_PER_CONTROLLER };
+    return this.#lent.controller.signal;
   }
 
   /** Milliseconds until the caller's deadline; infinite when it set none. */
@@ -67,9 +58,9 @@ export class Call {
     return this.#stream.deadline - Date.now();
   }
 
+  /** Calls that repeat the header share these bytes, so they must not be changed. */
   get encodedMetadata(): Buffer | undefined {
-    this.#metadata ??= this.binaryHeader(REQUEST_METADATA_HEADER);
-    return this.#metadata;
+    return this.#metadataHeader?.encoded;
   }
 
   /** The tool and the build behind the call. It is only informative, so a malformed one reads as empty. */
@@ -84,23 +75,61 @@ export class Call {
 
   /** The one field of `requestMetadata` that most calls need, found without decoding the others. */
   get invocation(): string {
-    const encoded = this.encodedMetadata;
-    return encoded ? asBuffer(fieldOf(encoded, RequestMetadataSchema.field.toolInvocationId.number)).toString() : '';
+    return this.#metadataHeader?.invocation ?? '';
   }
 
   header(name: string): string | undefined {
-    return this.#stream.headers[name]?.toString();
+    return this.#stream.headers.get(name);
   }
 
-  /** Of one that is given several times, the first. */
   binaryHeader(name: string): Buffer | undefined {
     const text = this.header(name);
-    return text === undefined ? undefined : Buffer.from(text.split(',', 1)[0] ?? '', 'base64');
+    return text === undefined ? undefined : decodeBinaryHeader(text);
   }
 
   addTrailer(name: `${string}-bin`, value: Uint8Array): void {
-    this.trailers ??= {};
-    const earlier = (this.trailers[name] ?? []) as string[];
-    this.trailers[name] = [...earlier, asBuffer(value).toString('base64')];
+    this.trailers ??= [];
+    this.trailers.push([name, asBuffer(value).toString('base64')]);
   }
+
+  reserve(bytes: number): void {
+    this.visit.reserve(bytes);
+  }
+
+  onEnd(code: Code, isInterrupted: boolean): void {
+    this.visit.conclude(code);
+    this.#controller?.abort(this.#stream.ending);
+    const lent = this.#lent;
+    if (!lent) return;
+    this.#lent = undefined;
+    if (isInterrupted) lent.controller.abort(this.#stream.ending);
+    else if (--lent.usesLeft > 0 && spareControllers.length < MAX_SPARE_CONTROLLERS) spareControllers.push(lent);
+  }
+
+  release(): void {
+    this.visit.release();
+  }
+
+  get #metadataHeader(): MetadataHeader | undefined {
+    this.#metadata ??= this.#stream.headers.field(REQUEST_METADATA_HEADER)?.parse(parseMetadataHeader);
+    return this.#metadata;
+  }
+}
+
+interface MetadataHeader {
+  readonly encoded: Buffer;
+  readonly invocation: string;
+}
+
+const INVOCATION_FIELD = RequestMetadataSchema.field.toolInvocationId.number;
+
+function parseMetadataHeader(text: string): MetadataHeader {
+  const encoded = decodeBinaryHeader(text);
+  return { encoded, invocation: asBuffer(fieldOf(encoded, INVOCATION_FIELD)).toString() };
+}
+
+/** Decodes the first value of a header that may have been given several times. */
+function decodeBinaryHeader(text: string): Buffer {
+  const comma = text.indexOf(',');
+  return Buffer.from(comma < 0 ? text : text.slice(0, comma), 'base64');
 }

@@ -1,15 +1,10 @@
 import type { ChannelOptions } from '@grpc/grpc-js';
-import { MINUTE, MiB, SECOND } from '../core/units.ts';
+import { PING_INTERVAL, PING_TIMEOUT, STREAM_WINDOW } from '../transport/http2/limits.ts';
 
 /** Node's default of 10 resets streams as soon as a few large transfers share a connection. */
 export const SESSION_MEGABYTES = 4096;
-/** HTTP/2's default of 64 KiB allows 3 MB/s across 20 ms. */
-export const STREAM_WINDOW = 4 * MiB;
-/** Finds a peer that vanished. Other gRPC servers close a connection that pings more often than this. */
-export const PING_INTERVAL = 5 * MINUTE;
-export const PING_TIMEOUT = 30 * SECOND;
 
-/** The same for grpc-js, which clients use. */
+/** Gives grpc-js, which Kiln's clients use, the same window and keepalive as the server has. */
 export function transportOptions(maxMessageSize: number): ChannelOptions {
   return {
     'grpc.max_receive_message_length': maxMessageSize,

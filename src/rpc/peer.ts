@@ -1,5 +1,7 @@
 import type { TLSSocket } from 'node:tls';
 import { isLoopback } from '../core/hosts.ts';
+import type { Arrival } from '../gate/visit.ts';
+import type { RequestHeaders } from '../transport/http2/request-headers.ts';
 
 /** What a connection shows of its other end. */
 export interface Peer {
@@ -18,4 +20,37 @@ export function peerOf(
   // A TCP connection that has just broken has no address.
   const address = isUnix ? 'unix' : (socket.remoteAddress ?? '');
   return { address, isLocal: isUnix || isLoopback(address), certifiedName: certificate?.subject?.CN?.toString() };
+}
+
+/** What the gate may ask about a gRPC call's caller. */
+export class CallArrival implements Arrival {
+  readonly #headers: RequestHeaders;
+  readonly #peer: Peer;
+
+  constructor(headers: RequestHeaders, peer: Peer) {
+    this.#headers = headers;
+    this.#peer = peer;
+  }
+
+  header(name: string): string | undefined {
+    return this.#headers.get(name);
+  }
+
+  parseHeader<T>(name: string, parser: (value: string) => T): T | undefined {
+    // A proxy may send `host` in place of `:authority`.
+    const field = this.#headers.field(name) ?? (name === ':authority' ? this.#headers.field('host') : undefined);
+    return field?.parse(parser);
+  }
+
+  peer(): string {
+    return this.#peer.address;
+  }
+
+  isLocal(): boolean {
+    return this.#peer.isLocal;
+  }
+
+  certifiedName(): string | undefined {
+    return this.#peer.certifiedName;
+  }
 }

@@ -1,21 +1,31 @@
-import {
-  type ClientHttp2Session,
-  connect,
-  constants,
-  type IncomingHttpHeaders,
-  type ServerHttp2Session,
-  type ServerHttp2Stream,
-} from 'node:http2';
+import { type ClientHttp2Session, connect, constants, type IncomingHttpHeaders } from 'node:http2';
 import { connect as connectSocket } from 'node:net';
+import { Code, KilnError } from '../core/errors.ts';
 import { MiB } from '../core/units.ts';
+import { encodeHeaders } from '../transport/http2/hpack-encoder.ts';
+import type { RequestHeaders } from '../transport/http2/request-headers.ts';
+import type { ResponseStream } from '../transport/http2/stream.ts';
+import { SESSION_MEGABYTES } from './options.ts';
 import type { Peer } from './peer.ts';
+import { refuseCall } from './server-stream.ts';
+import { encodeStatusTrailers } from './status.ts';
 
 /** It is believed only on the socket for relays, which nothing but the server's own processes can open. */
 const PEER_HEADER = 'kiln-relayed-peer';
 const SETTINGS = { maxHeaderListSize: 16 * MiB };
+const STOPPING = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+const CALLER_LEFT = new Error('the caller left');
 
-export function relayedPeer(headers: IncomingHttpHeaders): Peer {
-  return JSON.parse(decodeURIComponent(String(headers[PEER_HEADER])));
+export function relayedPeer(headers: RequestHeaders): Peer {
+  return (headers.field(PEER_HEADER) ?? missingPeer()).parse(decodePeer);
+}
+
+function decodePeer(text: string): Peer {
+  return JSON.parse(decodeURIComponent(text));
+}
+
+function missingPeer(): never {
+  throw new Error(`a relayed call has no ${PEER_HEADER} header`);
 }
 
 /** Passes calls of one connection on to another process, unread, over a connection that ends when theirs does. */
@@ -24,37 +34,57 @@ export class Relay {
   readonly #peer: string;
   #upstream: ClientHttp2Session | undefined;
 
-  constructor(path: string, session: ServerHttp2Session, peer: Peer) {
+  constructor(path: string, peer: Peer) {
     this.#path = path;
     this.#peer = encodeURIComponent(JSON.stringify(peer));
-    session.once('close', () => this.#upstream?.destroy());
   }
 
-  pass(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): undefined {
-    const onward = this.#connection().request({ ...headers, [PEER_HEADER]: this.#peer });
-    let trailers: IncomingHttpHeaders = { 'grpc-status': '14', 'grpc-message': 'the server is stopping' };
-    const respond = (given: IncomingHttpHeaders, endStream: boolean): void => {
-      if (!stream.closed && !stream.destroyed && !stream.headersSent)
-        stream.respond(given, { endStream, waitForTrailers: !endStream });
+  pass(stream: ResponseStream, headers: RequestHeaders): undefined {
+    const names = new Set(headers.fields.map(({ name }) => name));
+    const given = Object.fromEntries([...names].map((name) => [name, headers.get(name)]));
+    const onward = this.#connection().request({ ...given, [PEER_HEADER]: this.#peer }, { endStream: false });
+    stream.listener = {
+      onData: (bytes, start, end) =>
+        onward.write(Buffer.from(bytes.subarray(start, end)), () => stream.consume(end - start)),
+      onEnd: () => onward.end(),
+      onDrain: () => onward.resume(),
+      // Closing without an error would end the request first, and a part of it would pass for the whole.
+      onClose: () => onward.destroy(onward.closed ? undefined : CALLER_LEFT),
     };
-    onward.on('error', () => {});
-    onward.on('response', (given, flags) => respond(given, (flags & constants.NGHTTP2_FLAG_END_STREAM) !== 0));
-    onward.on('trailers', (given) => (trailers = given));
-    onward.on('close', () => {
-      respond({ 'content-type': 'application/grpc', ...trailers }, true);
-      stream.resume().end();
+
+    let hasResponded = false;
+    let trailers: Buffer | undefined;
+    const finish = (): void => {
+      if (hasResponded) stream.end(trailers ?? encodeStatusTrailers(STOPPING));
+      else refuseCall(stream, STOPPING);
+    };
+    onward.on('response', (response, flags) => {
+      hasResponded = true;
+      if (flags & constants.NGHTTP2_FLAG_END_STREAM) stream.end(encodeReceived(response));
+      else stream.respond(encodeReceived(response));
     });
-    stream.on('wantTrailers', () => stream.destroyed || stream.sendTrailers(trailers));
-    // A stream that is reset ends too, which must not pass for the end of a request.
-    stream.on('end', () => stream.closed || onward.end());
-    stream.on('close', () => onward.destroy(new Error('the caller left')));
-    stream.pipe(onward, { end: false }).pipe(stream);
+    onward.on('data', (chunk: Buffer) => stream.write(chunk) || onward.pause());
+    onward.on('trailers', (received) => {
+      trailers = encodeReceived(received);
+    });
+    for (const event of ['end', 'error', 'close']) onward.on(event, finish);
+  }
+
+  close(): void {
+    this.#upstream?.destroy();
   }
 
   #connection(): ClientHttp2Session {
     if (this.#upstream && !this.#upstream.closed && !this.#upstream.destroyed) return this.#upstream;
-    const options = { createConnection: () => connectSocket(this.#path), maxSessionMemory: 4096, settings: SETTINGS };
-    this.#upstream = connect('http://localhost', options).on('error', () => {});
+    this.#upstream = connect('http://localhost', {
+      createConnection: () => connectSocket(this.#path),
+      maxSessionMemory: SESSION_MEGABYTES,
+      settings: SETTINGS,
+    }).on('error', () => {});
     return this.#upstream;
   }
+}
+
+function encodeReceived(headers: IncomingHttpHeaders): Buffer {
+  return encodeHeaders(Object.entries(headers).map(([name, value]) => [name, String(value)]));
 }

@@ -1,200 +1,226 @@
-import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2';
-import { systemClock } from '../core/clock.ts';
 import { Code, KilnError } from '../core/errors.ts';
-import { KiB, MINUTE } from '../core/units.ts';
+import { encodeHeaders, type HeaderList } from '../transport/http2/hpack-encoder.ts';
+import type { RequestHeaders } from '../transport/http2/request-headers.ts';
+import type { ResponseStream, StreamListener } from '../transport/http2/stream.ts';
+import { awaitSweep, CallTimers, type StallLimit, skipSweep, type TimedCall, type UntimedCall } from './call-timers.ts';
 import { ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, prefixOf } from './framing.ts';
-import { statusTrailers } from './status.ts';
+import { encodeStatusTrailers, type StatusReply } from './status.ts';
 import { parseTimeout } from './timeout.ts';
 
 /** One shared error spares each call a stack trace. */
 const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
-const HEADERS = { ':status': 200, 'content-type': 'application/grpc', 'grpc-accept-encoding': ENCODINGS };
-const OK = { 'grpc-status': '0' };
-/** Up to here, copying a message behind its prefix costs less than writing it by itself. */
-const LARGEST_COPIED = 16 * KiB;
-/** For a caller that does not take the end of its answer, or does not stop sending. */
-const LINGER = 10 * MINUTE;
-/** Of calls that have had all of their answer, and whose callers have not closed them. */
-const MAX_ANSWERED = 10_000;
-const answered = new Set<ServerHttp2Stream>();
+const RESPONSE_HEADERS = encodeHeaders([
+  [':status', '200'],
+  ['content-type', 'application/grpc'],
+  ['grpc-accept-encoding', ENCODINGS],
+]);
+const OK_TRAILERS = encodeHeaders([['grpc-status', '0']]);
 
-/** What a call holds is counted here. */
-export interface Account {
-  /** Throws if the server cannot spare that much. */
+/** Follows a call's memory and its end. */
+export interface StreamObserver {
+  /** Is charged for the largest message, as it arrives. Throws if the server cannot spare that much. */
   reserve(bytes: number): void;
+  /** Is called once, however the call ends. `isInterrupted` says that its handler may still be at work. */
+  onEnd(code: Code, isInterrupted: boolean): void;
+  /** Is called once the caller has taken all of the answer, or has left. */
   release(): void;
 }
 
-/** One gRPC call as its HTTP/2 stream: messages in, messages out, and a status. */
-export class ServerStream {
-  readonly headers: IncomingHttpHeaders;
-  readonly deadline: number = Number.POSITIVE_INFINITY;
-  /** Called once, however the call ends. */
-  onEnd: ((code: Code) => void) | undefined;
-  /** Is charged for the largest message, as it arrives, and released once the caller has taken all of the answer. */
-  account: Account | undefined;
-  readonly #stream: ServerHttp2Stream;
+/** Answers a request that never becomes a call. */
+export function refuseCall(stream: ResponseStream, error: KilnError): void {
+  stream.end(Buffer.concat([RESPONSE_HEADERS, encodeStatusTrailers(error)]));
+}
+
+/** One gRPC call on its HTTP/2 stream: messages in, messages out, and a status. */
+export class ServerStream implements StreamListener, TimedCall, UntimedCall {
+  readonly headers: RequestHeaders;
+  observer: StreamObserver | undefined;
+  sweepIndex = -1;
+  readonly #stream: ResponseStream;
+  readonly #limits: StallLimit;
   readonly #reader: MessageReader;
-  #callOffDeadline: (() => void) | undefined;
-  /** Why the call is over, once it is. */
+  readonly #startedAt = Date.now();
+  #timers: CallTimers | undefined;
   #ending: KilnError | undefined;
-  #lingering: NodeJS.Timeout | undefined;
   #reserved = 0;
   #hasAllInput = false;
-  #isReading = false;
+  #hasResponded = false;
+  #readingSince: number | undefined;
+  #writingSince: number | undefined;
+  #readable: Promise<void> | undefined;
   #wakeReader: (() => void) | undefined;
   #wakeWriter: (() => void) | undefined;
 
-  constructor(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, limit: MessageLimit) {
+  constructor(stream: ResponseStream, headers: RequestHeaders, limits: MessageLimit & StallLimit) {
     this.headers = headers;
     this.#stream = stream;
-    this.#reader = new MessageReader(limit, headers['grpc-encoding']?.toString());
-    stream.on('close', () => {
-      clearTimeout(this.#lingering);
-      answered.delete(stream);
-      this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED);
-      this.account?.release();
-    });
-    const ms = parseTimeout(headers['grpc-timeout']?.toString() ?? '');
-    if (ms === undefined) return;
-    this.deadline = Date.now() + ms;
-    // To a handler, a caller whose time is up has left.
-    this.#callOffDeadline = systemClock.after(ms, () =>
-      this.fail(new KilnError(Code.DEADLINE_EXCEEDED, "the call's deadline has passed"), CALL_ENDED),
-    );
+    this.#limits = limits;
+    this.#reader = new MessageReader(limits, headers.get('grpc-encoding'));
+    stream.listener = this;
+    awaitSweep(this);
   }
 
+  get deadline(): number {
+    return this.#startedAt + (this.headers.field('grpc-timeout')?.parse(parseTimeout) ?? Number.POSITIVE_INFINITY);
+  }
+
+  /** Why the call is over, once it is. */
   get ending(): KilnError | undefined {
     return this.#ending;
   }
 
-  /** Undefined after the last. Nothing is read from the connection while nobody waits here. */
-  async receive(): Promise<Buffer | undefined> {
-    for (;;) {
-      if (this.#ending) throw this.#ending;
-      const message = this.#reader.take();
-      if (message) {
-        this.#reserve(message.length);
-        return message;
-      }
-      if (this.#hasAllInput) {
-        if (this.#reader.length === 0) return undefined;
-        throw new KilnError(Code.INVALID_ARGUMENT, 'the request ends inside a message');
-      }
-      await new Promise<void>((resolve) => this.#read(resolve));
-    }
-  }
-
-  /** Sends the parts as one message. Returns a promise if the caller must wait before it sends more. */
-  send(head: Uint8Array, body?: Uint8Array): Promise<void> | undefined {
-    if (this.#ending || this.#isGone) throw this.#ending ?? CALL_ENDED;
-    const stream = this.#stream;
-    if (!stream.headersSent) stream.respond(HEADERS, { waitForTrailers: true });
-    const length = head.length + (body?.length ?? 0);
-    const last = body ?? head;
-    const apart = last.length > LARGEST_COPIED ? last : undefined;
-    const start = prefixOf(length, length - (apart?.length ?? 0));
-    if (head !== apart) start.set(head, PREFIX_SIZE);
-    if (body && body !== apart) start.set(body, PREFIX_SIZE + head.length);
-    stream.cork();
-    stream.write(start);
-    if (apart) stream.write(apart);
-    stream.uncork();
-    if (!stream.writableNeedDrain) return undefined;
-    return new Promise((resolve) => {
-      this.#wakeWriter = resolve;
-      stream.once('drain', resolve);
+  /** Returns a promise if `receive` must wait for it. While nobody waits here, the caller can only fill its window. */
+  whenReadable(): Promise<void> | undefined {
+    if (this.#ending || this.#hasAllInput || !this.#reader.wantsMore) return undefined;
+    this.#acceptPart();
+    this.#readingSince = this.#limits.clock.now();
+    this.#timers?.receiving.startWaiting(this.#readingSince);
+    this.#readable ??= new Promise((resolve) => {
+      this.#wakeReader = resolve;
     });
+    return this.#readable;
   }
 
-  succeed(trailers?: OutgoingHttpHeaders): void {
-    this.#finish(Code.OK, trailers ? { ...OK, ...trailers } : OK, CALL_ENDED);
+  /** Returns the next message, or undefined after the last. `whenReadable` comes first. */
+  receive(): Buffer | undefined {
+    if (this.#ending) throw this.#ending;
+    const message = this.#reader.take();
+    if (message) {
+      this.#reserve(message.length);
+      this.#stream.consume(PREFIX_SIZE + message.length);
+    } else if (this.#reader.partialSize > 0)
+      throw new KilnError(Code.INVALID_ARGUMENT, 'the request ends inside a message');
+    return message;
+  }
+
+  /** Discards whatever else the caller sends. */
+  stopReceiving(): void {
+    this.#hasAllInput = true;
+    this.#reader.clear();
+    this.#stream.consume();
+  }
+
+  /** Sends the parts, which must not change afterwards, as one message. Returns false if the next should wait. */
+  send(head: Uint8Array, body?: Uint8Array): boolean {
+    if (this.#ending) throw this.#ending;
+    const stream = this.#stream;
+    if (!this.#hasResponded) stream.respond(RESPONSE_HEADERS);
+    this.#hasResponded = true;
+    stream.write(prefixOf(head.length + (body?.length ?? 0)));
+    const hasRoom = stream.write(head);
+    return body ? stream.write(body) : hasRoom;
+  }
+
+  /** Waits for room, after `send` returned false. Rejects if the call ends first. */
+  async whenWritable(): Promise<void> {
+    this.#writingSince = this.#limits.clock.now();
+    this.#timers?.sending.startWaiting(this.#writingSince);
+    await new Promise<void>((resolve) => {
+      this.#wakeWriter = resolve;
+    });
+    if (this.#ending) throw this.#ending;
+  }
+
+  succeed(trailers?: HeaderList): void {
+    this.#finish(trailers ? Buffer.concat([OK_TRAILERS, encodeHeaders(trailers)]) : OK_TRAILERS);
+    this.#end(Code.OK, CALL_ENDED, false);
+  }
+
+  /** Ends the call with the status that its handler returned. */
+  decline({ code, trailers }: StatusReply): void {
+    this.#finish(trailers);
+    this.#end(code, CALL_ENDED, false);
   }
 
   /** `reason` is what the handler sees, if it is still at work. */
   fail(error: KilnError, reason = error): void {
-    this.#finish(error.code, statusTrailers(error), reason);
+    if (this.#ending) return;
+    this.#finish(encodeStatusTrailers(error));
+    this.#end(error.code, reason, true);
   }
 
-  get #isGone(): boolean {
-    return this.#stream.closed || this.#stream.destroyed;
-  }
-
-  #read(wake: () => void): void {
-    const stream = this.#stream;
-    this.#wakeReader = wake;
-    if (this.#isReading) return void stream.resume();
-    this.#isReading = true;
-    stream.on('data', (chunk: Buffer) => {
-      if (this.#ending) return;
-      this.#reader.add(chunk);
-      if (this.#reader.wantsMore) return this.#holdPart();
-      if (!this.#wakeReader) stream.pause();
-      this.#ringReader();
-    });
-    stream.on('end', () => {
-      // A stream that is reset ends too, and its close follows.
-      this.#hasAllInput = !this.#isGone;
-      if (this.#hasAllInput) this.#ringReader();
-    });
-  }
-
-  #holdPart(): void {
-    try {
-      this.#reserve(this.#reader.length);
-    } catch (error) {
-      this.fail(KilnError.from(error));
+  onData(bytes: Buffer, start: number, end: number): void {
+    if (this.#hasAllInput) {
+      this.#stream.consume();
+      return;
     }
+    this.#reader.add(bytes, start, end);
+    if (!this.#wakeReader) return;
+    if (!this.#reader.wantsMore) this.#resumeReader();
+    else {
+      try {
+        this.#acceptPart();
+      } catch (error) {
+        this.fail(KilnError.from(error));
+      }
+    }
+  }
+
+  onEnd(): void {
+    this.#hasAllInput = true;
+    this.#resumeReader();
+  }
+
+  onDrain(): void {
+    this.#timers?.sending.stopWaiting();
+    this.#wakeWriter?.();
+    this.#wakeWriter = undefined;
+  }
+
+  onClose(): void {
+    if (!this.#ending)
+      this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, true);
+    this.observer?.release();
+  }
+
+  startTimers(): void {
+    this.#timers = new CallTimers(this, this.#limits);
+    if (this.#wakeReader) this.#timers.receiving.startWaiting(this.#readingSince);
+    if (this.#wakeWriter) this.#timers.sending.startWaiting(this.#writingSince);
+  }
+
+  /** To a handler, a caller whose time is up has left. */
+  onDeadline(error: KilnError): void {
+    this.fail(error, CALL_ENDED);
+  }
+
+  onStall(error: KilnError): void {
+    this.fail(error);
+  }
+
+  /** A message may be larger than the window, so the part that has arrived is charged to the call's memory instead. */
+  #acceptPart(): void {
+    this.#reserve(this.#reader.partialSize);
+    this.#stream.consume();
   }
 
   #reserve(size: number): void {
     if (size <= this.#reserved) return;
-    this.account?.reserve(size - this.#reserved);
+    this.observer?.reserve(size - this.#reserved);
     this.#reserved = size;
   }
 
-  #ringReader(): void {
+  #resumeReader(): void {
+    this.#timers?.receiving.stopWaiting();
     this.#wakeReader?.();
     this.#wakeReader = undefined;
+    this.#readable = undefined;
   }
 
-  #finish(code: Code, trailers: OutgoingHttpHeaders, reason: KilnError): void {
-    if (this.#ending) return;
-    const stream = this.#stream;
-    this.#end(code, reason);
-    if (this.#isGone) return;
-    const sendTrailers = (): void => {
-      if (stream.destroyed) return;
-      stream.sendTrailers(trailers);
-      this.#noteAnswered();
-    };
-    if (stream.headersSent) stream.once('wantTrailers', sendTrailers).end();
-    else {
-      stream.respond({ ...HEADERS, ...trailers }, { endStream: true });
-      this.#noteAnswered();
-    }
-    stream.resume();
-    this.#lingering = setTimeout(() => stream.destroy(CALL_ENDED), LINGER).unref();
+  /** A call that has sent no message is answered with one header block, which gRPC calls trailers-only. */
+  #finish(trailers: Buffer): void {
+    this.#stream.end(this.#hasResponded ? trailers : Buffer.concat([RESPONSE_HEADERS, trailers]));
   }
 
-  #noteAnswered(): void {
-    this.account?.release();
-    if (this.#hasAllInput) return;
-    answered.add(this.#stream);
-    if (answered.size <= MAX_ANSWERED) return;
-    const oldest = answered.values().next().value as ServerHttp2Stream;
-    answered.delete(oldest);
-    oldest.close();
-  }
-
-  #end(code: Code, reason: KilnError): void {
+  #end(code: Code, reason: KilnError, isInterrupted: boolean): void {
     if (this.#ending) return;
     this.#ending = reason;
+    skipSweep(this);
+    this.#timers?.[Symbol.dispose]();
     this.#reader.clear();
-    this.#callOffDeadline?.();
-    this.#ringReader();
-    this.#wakeWriter?.();
-    this.onEnd?.(code);
+    this.#resumeReader();
+    this.onDrain();
+    this.observer?.onEnd(code, isInterrupted);
   }
 }

@@ -1,24 +1,18 @@
 import { once } from 'node:events';
-import {
-  createSecureServer,
-  createServer,
-  type IncomingHttpHeaders,
-  type ServerHttp2Session,
-  type ServerHttp2Stream,
-} from 'node:http2';
-import { type AddressInfo, createServer as createListener, type Server as Listener, type Socket } from 'node:net';
+import { type AddressInfo, createServer, type Server as Listener, type Socket } from 'node:net';
 import type { DescMethod } from '@bufbuild/protobuf';
-import { systemClock } from '../core/clock.ts';
 import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { parseListenAddress } from '../core/hosts.ts';
 import { attempt } from '../core/outcomes.ts';
 import type { ServerTls } from '../core/tls.ts';
-import { KiB, MiB } from '../core/units.ts';
-import { Wakeup } from '../core/wakeup.ts';
-import { PING_INTERVAL, PING_TIMEOUT, SESSION_MEGABYTES, STREAM_WINDOW } from './options.ts';
+import { KiB } from '../core/units.ts';
+import { encodeHeaders } from '../transport/http2/hpack-encoder.ts';
+import type { RequestHeaders } from '../transport/http2/request-headers.ts';
+import { Http2Server } from '../transport/http2/server.ts';
+import type { ResponseStream } from '../transport/http2/stream.ts';
 import { type Peer, peerOf } from './peer.ts';
 import { Relay, relayedPeer } from './relay.ts';
-import { ServerStream } from './server-stream.ts';
+import { refuseCall } from './server-stream.ts';
 import { methodPath, type Service } from './service.ts';
 import { type MethodRule, type Route, serveCall } from './serving.ts';
 
@@ -40,28 +34,22 @@ export interface Entrance {
 }
 
 const MAX_PROBE_SIZE = KiB;
-const HTTP2_OPTIONS = {
-  maxSessionMemory: SESSION_MEGABYTES,
-  // A status's details are a trailer.
-  maxSendHeaderBlockLength: 16 * MiB,
-  settings: { initialWindowSize: STREAM_WINDOW, maxFrameSize: MiB },
-};
+const NOT_GRPC_HEADERS = encodeHeaders([
+  [':status', '415'],
+  ['content-type', 'text/plain'],
+]);
+const NOT_GRPC_TEXT = Buffer.from('This port serves only gRPC. The web UI and the HTTP cache are on the HTTP port.\n');
 
-/**
- * Serves gRPC from handlers that take and return plain messages, promises and async iterables, and throw `KilnError`.
- * It stands on `node:http2` itself: grpc-js's server doubles the cost of a small call, and copies a large one often.
- */
+/** Serves gRPC from handlers that take and return plain messages, promises and async iterables, and throw `KilnError`. */
 export class RpcServer {
   readonly #routes = new Map<string, Route>();
   readonly #relayTo: string | undefined;
   readonly #listeners: Listener[] = [];
-  readonly #sockets = new Set<Socket>();
-  readonly #sessions = new Set<ServerHttp2Session>();
-  readonly #emptied = new Wakeup();
-  #isClosing = false;
+  readonly #http2: Http2Server;
 
   constructor({ services, rules, relayTo, ...shared }: RpcServerOptions) {
     this.#relayTo = relayTo;
+    this.#http2 = new Http2Server({ log: shared.log });
     for (const { methods, limits } of services) {
       for (const { descriptor: method, handler } of methods) {
         const rule = rules.get(method);
@@ -83,10 +71,7 @@ export class RpcServer {
   async listen(address: string, { divert, ...entrance }: Entrance = {}): Promise<number> {
     const place = parseListenAddress(address);
     const take = this.entrance({ ...entrance, isUnix: 'socket' in place });
-    const listener = createListener(
-      { pauseOnConnect: true, noDelay: true },
-      (socket) => divert?.(socket) || take(socket),
-    );
+    const listener = createServer({ pauseOnConnect: true }, (socket) => divert?.(socket) || take(socket));
     await once(listener.listen('socket' in place ? { path: place.socket } : { ...place, backlog: 4096 }), 'listening');
     // Such as too many open files. The connection that met it is dropped.
     this.#listeners.push(listener.on('error', () => {}));
@@ -95,68 +80,43 @@ export class RpcServer {
 
   /** Returns a function that serves a connection, which may have been accepted by another process. */
   entrance({ tls, isUnix = false, isRelayed }: Entrance): (socket: Socket) => void {
-    const mutual = { requestCert: tls?.ca !== undefined, rejectUnauthorized: true };
-    const server = tls ? createSecureServer({ ...HTTP2_OPTIONS, ...tls, ...mutual }) : createServer(HTTP2_OPTIONS);
-    server.on('sessionError', () => {});
-    server.on('session', (session: ServerHttp2Session) =>
-      this.#converse(session, isRelayed ? undefined : peerOf(session.socket, isUnix)),
-    );
-    return (socket) => {
-      this.#sockets.add(socket.on('error', () => {}));
-      socket.once('close', () => this.#sockets.delete(socket));
-      server.emit('connection', socket);
-      // It was accepted paused. TLS starts to read by itself.
-      if (!tls) socket.resume();
-    };
+    return this.#http2.acceptor(tls, (socket) => {
+      // On the socket for relays, each call says whose it is.
+      const peer = isRelayed ? undefined : peerOf(socket, isUnix);
+      const relay = this.#relayTo && peer ? new Relay(this.#relayTo, peer) : undefined;
+      return {
+        onRequest: (stream, headers) => this.#dispatch(stream, headers, peer ?? relayedPeer(headers), relay),
+        onClose: () => relay?.close(),
+      };
+    });
   }
 
   /** Refuses new calls, gives those in progress `graceMs` to end, and then cuts them off. */
-  async close(graceMs: number, hurry?: AbortSignal): Promise<void> {
-    this.#isClosing = true;
+  close(graceMs: number, hurry?: AbortSignal): Promise<void> {
     for (const listener of this.#listeners) listener.close();
-    for (const session of this.#sessions) session.close();
-    if (this.#sessions.size > 0) await this.#emptied.wait(systemClock, graceMs, hurry);
-    for (const each of [...this.#sessions, ...this.#sockets]) each.destroy();
+    return this.#http2.close(graceMs, hurry);
   }
 
-  /** With no `peer`, each call says whose it is. */
-  #converse(session: ServerHttp2Session, peer: Peer | undefined): void {
-    const relay = this.#relayTo && peer ? new Relay(this.#relayTo, session, peer) : undefined;
-    const pinging = setInterval(() => expectPong(session), PING_INTERVAL).unref();
-    this.#sessions.add(session);
-    session.once('close', () => {
-      clearInterval(pinging);
-      this.#sessions.delete(session);
-      if (this.#isClosing && this.#sessions.size === 0) this.#emptied.ring();
-    });
-    session.setLocalWindowSize(4 * STREAM_WINDOW);
-    session.on('stream', (stream, headers) => this.#route(stream, headers, peer ?? relayedPeer(headers), relay));
-    if (this.#isClosing) session.close();
-  }
+  readonly #findRoute = (path: string): Route | undefined => this.#routes.get(path);
 
-  #route(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer, relay: Relay | undefined): void {
-    stream.on('error', ignore);
-    if (stream.closed || stream.destroyed) return;
-    const path = headers[':path'] ?? '';
-    const route = this.#routes.get(path);
-    const refuse = (error: KilnError): void => new ServerStream(stream, headers, { maxMessageSize: 0 }).fail(error);
-    if (!headers['content-type']?.startsWith('application/grpc'))
-      stream.respond({ ':status': 415 }, { endStream: true });
-    else if (route) void serveCall(route, new ServerStream(stream, headers, route), peer);
-    else if (!relay) refuse(new KilnError(Code.UNIMPLEMENTED, `this server has no method ${quote(path)}`));
-    else {
-      // Node takes in some headers that it refuses to send on.
+  #dispatch(stream: ResponseStream, headers: RequestHeaders, peer: Peer, relay: Relay | undefined): void {
+    const route = headers.field(':path')?.parse(this.#findRoute);
+    if (!headers.field('content-type')?.parse(isGrpc)) {
+      stream.respond(NOT_GRPC_HEADERS);
+      if (headers.get(':method') !== 'HEAD') stream.write(NOT_GRPC_TEXT);
+      stream.end();
+    } else if (route) void serveCall(route, stream, headers, peer);
+    else if (relay) {
+      // Node's client refuses to send some headers that a server must accept.
       const failure = attempt(() => relay.pass(stream, headers));
-      if (failure) refuse(invalidArgument('headers', failure.message));
+      if (failure) refuseCall(stream, invalidArgument('headers', failure.message));
+    } else {
+      const path = quote(headers.get(':path') ?? '');
+      refuseCall(stream, new KilnError(Code.UNIMPLEMENTED, `this server has no method ${path}`));
     }
   }
 }
 
-function ignore(): void {}
-
-/** Finds a peer that vanished. */
-function expectPong(session: ServerHttp2Session): void {
-  if (session.destroyed) return;
-  const timer = setTimeout(() => session.destroy(), PING_TIMEOUT).unref();
-  session.ping((error) => error || clearTimeout(timer));
+function isGrpc(contentType: string): boolean {
+  return contentType.startsWith('application/grpc');
 }

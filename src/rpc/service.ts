@@ -1,6 +1,13 @@
 import type { DescMessage, DescMethod, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
 import type { Call } from './call.ts';
 import type { MessageLimit } from './framing.ts';
+import type { StatusReply } from './status.ts';
+
+export { StatusReply } from './status.ts';
+
+/** A handler with one reply may give it at once or later, and may give a status in its place. */
+type Answer<Output extends DescMessage> =
+  MessageInitShape<Output> | StatusReply | Promise<MessageInitShape<Output> | StatusReply>;
 
 type Handler<Method> = Method extends {
   methodKind: infer Kind;
@@ -8,11 +15,11 @@ type Handler<Method> = Method extends {
   output: infer Output extends DescMessage;
 }
   ? Kind extends 'unary'
-    ? (request: MessageShape<Input>, call: Call) => Promise<MessageInitShape<Output>>
+    ? (request: MessageShape<Input>, call: Call) => Answer<Output>
     : Kind extends 'server_streaming'
       ? (request: MessageShape<Input>, call: Call) => AsyncIterable<MessageInitShape<Output>>
       : Kind extends 'client_streaming'
-        ? (requests: AsyncIterable<MessageShape<Input>>, call: Call) => Promise<MessageInitShape<Output>>
+        ? (requests: AsyncIterable<MessageShape<Input>>, call: Call) => Answer<Output>
         : (requests: AsyncIterable<MessageShape<Input>>, call: Call) => AsyncIterable<MessageInitShape<Output>>
   : never;
 

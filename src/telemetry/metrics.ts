@@ -1,6 +1,7 @@
-import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { AggregatorRegistry, Counter, Gauge, type Metric, Registry } from 'prom-client';
 import { settlesWithin, systemClock } from '../core/clock.ts';
 import { SECOND } from '../core/units.ts';
+import { type Count, CounterFamily, HistogramFamily } from './series.ts';
 
 /** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
 export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;
@@ -36,13 +37,30 @@ export class Metrics {
     return this.#once(spec, (options) => new Counter(options));
   }
 
+  /** A counter for a hot path. The caller looks up each set of labels once, and then adds to a plain number. */
+  counterSeries<Label extends string>(spec: MetricSpec<Label>): (labels: Labels<Label>) => Count {
+    const family = this.#once(spec, () => this.#register(new CounterFamily(spec)));
+    return (labels) => family.series(labels);
+  }
+
   /** A histogram in seconds, with these upper bounds in milliseconds. */
   timer<Label extends string = never>(spec: MetricSpec<Label>, boundsMs: readonly number[]): Timer<Label> {
-    const buckets = boundsMs.map((ms) => ms / SECOND);
-    const histogram = this.#once(spec, (options) => new Histogram({ ...options, buckets }));
-    return (labels, ms) => {
-      histogram.observe(labels, ms / SECOND);
-      this.onTiming?.(spec.name, labels, ms);
+    const series = this.timerSeries(spec, boundsMs);
+    return (labels, ms) => series(labels)(ms);
+  }
+
+  /** The same for a hot path. The caller looks up each set of labels once, and keeps the function that it gets. */
+  timerSeries<Label extends string>(
+    spec: MetricSpec<Label>,
+    boundsMs: readonly number[],
+  ): (labels: Labels<Label>) => (ms: number) => void {
+    const family = this.#once(spec, () => this.#register(new HistogramFamily(spec, boundsMs)));
+    return (labels) => {
+      const durations = family.series(labels);
+      return (ms) => {
+        durations.observe(ms);
+        this.onTiming?.(spec.name, labels, ms);
+      };
     };
   }
 
@@ -86,11 +104,17 @@ export class Metrics {
     return samples.length > 0 ? samples.reduce((sum, { value }) => sum + value, 0) : undefined;
   }
 
-  #once<Label extends string, Metric>(
+  /** The registry asks a metric only for its name, type and samples, though its types admit only its own classes. */
+  #register<Family extends CounterFamily | HistogramFamily>(family: Family): Family {
+    this.registry.registerMetric(family as unknown as Metric);
+    return family;
+  }
+
+  #once<Label extends string, Made>(
     { name, help, labels = [] }: MetricSpec<Label>,
-    make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Metric,
-  ): Metric {
-    const known = this.registry.getSingleMetric(name) as Metric | undefined;
+    make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Made,
+  ): Made {
+    const known = this.registry.getSingleMetric(name) as Made | undefined;
     return known ?? make({ name, help, labelNames: labels, registers: [this.registry] });
   }
 }

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { credentialOf } from '../auth/identity.ts';
+import { findCredential } from '../auth/identity.ts';
 import type { BuildsDb } from '../builds/tables.ts';
 import type { Clock } from '../core/clock.ts';
 import { invalidArgument } from '../core/errors.ts';
@@ -75,11 +75,7 @@ export class SignIn {
       ),
 
       api('POST /session', READING, async (exchange) => {
-        const credential = credentialOf({
-          header: (name) => exchange.header(name),
-          authority: '',
-          isLocal: () => false,
-        });
+        const credential = findCredential({ header: (name) => exchange.header(name), isLocal: () => false })?.text;
         if (!credential || !takesCredentials)
           throw invalidArgument('authorization', 'expected a key or a token, on a server that asks for one');
         this.#setCookie(exchange, this.#seal(credential), LIFETIME);

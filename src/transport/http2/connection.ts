@@ -1,0 +1,218 @@
+import type { Duplex } from 'node:stream';
+import type { Clock } from '../../core/clock.ts';
+import { formatDuration, SECOND } from '../../core/units.ts';
+import { FloodGuard } from './flood-guard.ts';
+import { FrameReader } from './frame-reader.ts';
+import { ConnectionError, ErrorCode, encodeWords, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';
+import { HANDSHAKE_TIMEOUT, PING_INTERVAL, PING_TIMEOUT } from './limits.ts';
+import type { RequestHeaders } from './request-headers.ts';
+import { Sender } from './sender.ts';
+import { Session } from './session.ts';
+import type { ResponseStream } from './stream.ts';
+
+/** What the server did about a client that broke a rule or a limit. */
+export interface Refusal {
+  readonly action: 'a stream was refused' | 'a connection was slowed' | 'a connection was closed';
+  readonly code: ErrorCode;
+  readonly problem: string;
+  /** The error behind an INTERNAL_ERROR. */
+  readonly cause?: unknown;
+}
+
+/** The application's side of a connection. */
+export interface ConnectionListener {
+  onRequest(stream: ResponseStream, headers: RequestHeaders): void;
+  onRefusal(refusal: Refusal): void;
+  onClose(): void;
+}
+
+const KEEPALIVE_PING = Buffer.from('is alive');
+const DRAIN_PING = Buffer.from('draining');
+/** A drain waits this long for the answer to its ping. */
+const DRAIN_PING_TIMEOUT = 2 * SECOND;
+/** Closing a socket that the client still writes to can destroy what it has not yet read, so it gets time to close first. */
+const CLOSE_TIMEOUT = 5 * SECOND;
+const CLOSE_TIMEOUT_AFTER_ERROR = SECOND;
+/** With this many frames and responses unsent, the client is not read from until it has read some. */
+const MAX_BACKLOG = 4096;
+
+type TimerName = 'keepalive' | 'throttle' | 'drain' | 'close';
+
+/**
+ * Serves HTTP/2 on one socket. In each turn of the event loop it reads a bounded amount, and then sends all that has
+ * become ready in one write.
+ */
+export class Connection {
+  readonly #socket: Duplex;
+  readonly #listener: ConnectionListener;
+  readonly #clock: Clock;
+  readonly #floods: FloodGuard;
+  readonly #sender: Sender;
+  readonly #session: Session;
+  readonly #reader: FrameReader;
+  readonly #timers = new Map<TimerName, () => void>();
+  #state: 'open' | 'draining' | 'failed' | 'closed' = 'open';
+  #isTurnScheduled = false;
+  #isWriting = false;
+
+  constructor(socket: Duplex, listener: ConnectionListener, clock: Clock) {
+    this.#socket = socket;
+    this.#listener = listener;
+    this.#clock = clock;
+    this.#floods = new FloodGuard(clock);
+    this.#sender = new Sender(this.#floods, this.#scheduleTurn);
+    this.#session = new Session(
+      {
+        onRequest: (stream, headers) => listener.onRequest(stream, headers),
+        onPingAck: (data) => this.#onPingAck(data),
+        onStreamError: (code, problem) => listener.onRefusal({ action: 'a stream was refused', code, problem }),
+      },
+      this.#sender,
+      this.#floods,
+    );
+    this.#reader = new FrameReader(this.#session);
+    this.#setTimer('keepalive', HANDSHAKE_TIMEOUT, () => {
+      if (this.#reader.hasPreface) this.#schedulePing();
+      else this.#fail(protocolError(`the client sent no HTTP/2 preface in ${formatDuration(HANDSHAKE_TIMEOUT)}`));
+    });
+    socket.on('data', (chunk: Buffer) => this.#read(chunk));
+    for (const event of ['end', 'error', 'close']) socket.on(event, () => this.destroy());
+  }
+
+  /**
+   * Closes the connection once its requests are answered. A first GOAWAY tells the client to start no more. The answer
+   * to a ping then shows that all that it did start have arrived, and only then does a second GOAWAY name the last.
+   */
+  drain(): void {
+    if (this.#state !== 'open') return;
+    this.#state = 'draining';
+    this.#sendGoaway(MAX_STREAM_ID, ErrorCode.NO_ERROR);
+    this.#sender.sendControl(FrameType.PING, 0, DRAIN_PING);
+    this.#setTimer('drain', DRAIN_PING_TIMEOUT, () => this.#refuseNewStreams());
+  }
+
+  destroy(): void {
+    if (this.#state === 'closed') return;
+    this.#state = 'closed';
+    for (const cancel of this.#timers.values()) cancel();
+    this.#socket.destroy();
+    this.#session.abortAll();
+    this.#listener.onClose();
+  }
+
+  get #isServing(): boolean {
+    return this.#state === 'open' || this.#state === 'draining';
+  }
+
+  get #mayRead(): boolean {
+    return this.#isServing && !this.#timers.has('throttle') && this.#sender.backlog < MAX_BACKLOG;
+  }
+
+  #read(chunk: Buffer): void {
+    if (!this.#isServing) return;
+    this.#scheduleTurn();
+    try {
+      const taken = this.#reader.read(chunk);
+      this.#throttle(this.#floods.takePause());
+      if (taken < chunk.length) this.#socket.pause().unshift(chunk.subarray(taken));
+      else if (!this.#mayRead) this.#socket.pause();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #throttle(ms: number): void {
+    if (ms === 0) return;
+    const problem = 'the client sent a flood of resets or of refused requests';
+    this.#listener.onRefusal({ action: 'a connection was slowed', code: ErrorCode.ENHANCE_YOUR_CALM, problem });
+    this.#setTimer('throttle', ms, this.#scheduleTurn);
+  }
+
+  readonly #scheduleTurn = (): void => {
+    if (this.#isTurnScheduled) return;
+    this.#isTurnScheduled = true;
+    setImmediate(this.#endTurn);
+  };
+
+  readonly #endTurn = (): void => {
+    this.#isTurnScheduled = false;
+    if (this.#state === 'closed') return;
+    if (!this.#isWriting && !this.#socket.writableEnded) this.#write();
+    this.#reader.startTurn();
+    if (this.#socket.isPaused() && this.#mayRead) this.#socket.resume();
+  };
+
+  /** Only one batch is with the socket at a time, so that what comes next is chosen as late as possible. */
+  #write(): void {
+    const sender = this.#sender;
+    if (sender.hasFrames) sender.fillBatch();
+    if (sender.writer.length > 0) {
+      this.#isWriting = true;
+      this.#socket.write(sender.writer.batch, this.#onWritten);
+    }
+    if (!this.#session.isRefusingStreams || !this.#session.isIdle || sender.hasFrames) return;
+    this.#socket.end();
+    if (this.#isServing) this.#setTimer('close', CLOSE_TIMEOUT, () => this.destroy());
+  }
+
+  readonly #onWritten = (error?: Error | null): void => {
+    if (error || this.#state === 'closed') return;
+    this.#isWriting = false;
+    this.#sender.writer.clear();
+    if (this.#sender.hasFrames || this.#state !== 'open') this.#scheduleTurn();
+  };
+
+  #schedulePing(): void {
+    this.#setTimer('keepalive', PING_INTERVAL, () => {
+      this.#session.resetLingering();
+      this.#sender.sendControl(FrameType.PING, 0, KEEPALIVE_PING);
+      this.#setTimer('close', PING_TIMEOUT, () => this.destroy());
+    });
+  }
+
+  #onPingAck(data: Buffer): void {
+    if (data.equals(DRAIN_PING) && this.#state === 'draining') this.#refuseNewStreams();
+    else if (data.equals(KEEPALIVE_PING) && !this.#timers.has('keepalive') && !this.#socket.writableEnded) {
+      this.#clearTimer('close');
+      this.#schedulePing();
+    }
+  }
+
+  #refuseNewStreams(): void {
+    if (this.#session.isRefusingStreams) return;
+    this.#session.isRefusingStreams = true;
+    this.#sendGoaway(this.#session.lastAcceptedId, ErrorCode.NO_ERROR);
+  }
+
+  #fail(thrown: unknown): void {
+    const isKnown = thrown instanceof ConnectionError;
+    const code = isKnown ? thrown.code : ErrorCode.INTERNAL_ERROR;
+    const problem = isKnown ? thrown.message : 'the server failed';
+    this.#state = 'failed';
+    this.#socket.pause();
+    this.#session.isRefusingStreams = true;
+    this.#session.abortAll();
+    this.#sendGoaway(this.#session.lastAcceptedId, code, problem);
+    this.#clearTimer('keepalive');
+    this.#setTimer('close', CLOSE_TIMEOUT_AFTER_ERROR, () => this.destroy());
+    this.#listener.onRefusal({ action: 'a connection was closed', code, problem, cause: isKnown ? undefined : thrown });
+  }
+
+  #sendGoaway(lastId: number, code: ErrorCode, problem = ''): void {
+    this.#sender.sendControl(FrameType.GOAWAY, 0, Buffer.concat([encodeWords(lastId, code), Buffer.from(problem)]));
+  }
+
+  #setTimer(name: TimerName, ms: number, callback: () => void): void {
+    this.#clearTimer(name);
+    const cancel = this.#clock.after(ms, () => {
+      this.#timers.delete(name);
+      callback();
+    });
+    this.#timers.set(name, cancel);
+  }
+
+  #clearTimer(name: TimerName): void {
+    this.#timers.get(name)?.();
+    this.#timers.delete(name);
+  }
+}

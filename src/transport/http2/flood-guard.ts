@@ -1,0 +1,81 @@
+import type { Clock } from '../../core/clock.ts';
+import { SECOND } from '../../core/units.ts';
+import { ConnectionError, ErrorCode } from './frames.ts';
+import { MAX_STREAMS } from './limits.ts';
+
+/** Frames that carry no request and no data: pings, settings, window updates, empty frames and the like. */
+const OVERHEAD_BURST = 10_000;
+const OVERHEAD_PER_SECOND = 1000;
+/** A client may answer a DATA frame with two window updates and a ping that measures the bandwidth. */
+const OVERHEAD_PER_USEFUL_FRAME = 4;
+
+/** A client may cancel all of its streams at once. */
+const RESET_BURST = MAX_STREAMS;
+const RESETS_PER_SECOND = 5000;
+
+class TokenBucket {
+  readonly #clock: Clock;
+  readonly #capacity: number;
+  readonly #perMs: number;
+  #tokens: number;
+  #refilledAt: number;
+
+  constructor(clock: Clock, capacity: number, perSecond: number) {
+    this.#clock = clock;
+    this.#capacity = capacity;
+    this.#perMs = perSecond / SECOND;
+    this.#tokens = capacity;
+    this.#refilledAt = clock.now();
+  }
+
+  add(count: number): void {
+    this.#tokens = Math.min(this.#capacity, this.#tokens + count);
+  }
+
+  /** Takes tokens, into debt if need be. Returns the milliseconds until the debt is paid, or 0. */
+  take(count: number): number {
+    const now = this.#clock.now();
+    this.add(Math.max(0, now - this.#refilledAt) * this.#perMs);
+    this.#refilledAt = now;
+    this.#tokens -= count;
+    return Math.max(0, -this.#tokens / this.#perMs);
+  }
+}
+
+/**
+ * Bounds the work that a client can cause without getting anything done. No honest client floods a server with
+ * overhead, so that ends the connection. Honest clients do cancel a great deal, so resets only slow it down.
+ */
+export class FloodGuard {
+  readonly #overhead: TokenBucket;
+  readonly #resets: TokenBucket;
+  #pauseMs = 0;
+
+  constructor(clock: Clock) {
+    this.#overhead = new TokenBucket(clock, OVERHEAD_BURST, OVERHEAD_PER_SECOND);
+    this.#resets = new TokenBucket(clock, RESET_BURST, RESETS_PER_SECOND);
+  }
+
+  /** Counts a request, or a DATA frame in either direction. */
+  onProgress(): void {
+    this.#overhead.add(OVERHEAD_PER_USEFUL_FRAME);
+  }
+
+  /** Throws if the client has sent too many frames like this one. `frames` names them in the error. */
+  onOverhead(frames: string, cost = 1): void {
+    if (this.#overhead.take(cost) === 0) return;
+    throw new ConnectionError(ErrorCode.ENHANCE_YOUR_CALM, `the client sent a flood of ${frames}`);
+  }
+
+  /** Counts a stream that the client reset, or made the server reset. */
+  onReset(): void {
+    this.#pauseMs = this.#resets.take(1);
+  }
+
+  /** Returns how long to leave the connection unread because of the resets since the last call. */
+  takePause(): number {
+    const ms = this.#pauseMs;
+    this.#pauseMs = 0;
+    return ms;
+  }
+}

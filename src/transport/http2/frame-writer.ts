@@ -1,0 +1,80 @@
+import { copyBytes } from '../../core/bytes.ts';
+import { KiB } from '../../core/units.ts';
+import { Flag, FRAME_HEADER_SIZE, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+
+const BUFFER_SIZE = 384 * KiB;
+const MAX_SPARE_BUFFERS = 16;
+/** All connections share these. Each needs one only until the kernel has taken its batch, which is usually at once. */
+const spareBuffers: Buffer[] = [];
+
+const NO_BYTES = Buffer.alloc(0);
+/** The HPACK instruction that sets the dynamic table's size to 0. */
+const EMPTY_TABLE = Buffer.of(0x20);
+
+/** Lays a batch of frames out in one buffer, for one write to the socket. */
+export class FrameWriter {
+  /** A client that sets its table's size may insist that the next header block acknowledges that. */
+  owesTableSize = false;
+  #buffer: Buffer = NO_BYTES;
+  #length = 0;
+
+  get length(): number {
+    return this.#length;
+  }
+
+  /** The frames so far. The bytes stay valid until `clear`. */
+  get batch(): Buffer {
+    return this.#buffer.subarray(0, this.#length);
+  }
+
+  clear(): void {
+    if (this.#buffer.length === BUFFER_SIZE && spareBuffers.length < MAX_SPARE_BUFFERS) spareBuffers.push(this.#buffer);
+    this.#buffer = NO_BYTES;
+    this.#length = 0;
+  }
+
+  /** Writes a frame's header. The caller then appends exactly `length` bytes. */
+  begin(type: FrameType, flags: number, streamId: number, length: number): void {
+    const at = this.#length;
+    if (at + FRAME_HEADER_SIZE + length > this.#buffer.length) this.#grow();
+    const buffer = this.#buffer;
+    buffer[at] = 0;
+    buffer[at + 1] = length >> 8;
+    buffer[at + 2] = length;
+    buffer[at + 3] = type;
+    buffer[at + 4] = flags;
+    buffer[at + 5] = streamId >> 24;
+    buffer[at + 6] = streamId >> 16;
+    buffer[at + 7] = streamId >> 8;
+    buffer[at + 8] = streamId;
+    this.#length = at + FRAME_HEADER_SIZE;
+  }
+
+  append(bytes: Uint8Array, start: number, end: number): void {
+    copyBytes(bytes, start, end, this.#buffer, this.#length);
+    this.#length += end - start;
+  }
+
+  /** Writes a header block as a HEADERS frame and as many CONTINUATION frames as it needs. */
+  headers(streamId: number, fields: Uint8Array, endsStream: boolean): void {
+    const block = this.owesTableSize ? Buffer.concat([EMPTY_TABLE, fields]) : fields;
+    this.owesTableSize = false;
+    let type = FrameType.HEADERS;
+    let flags = endsStream ? Flag.END_STREAM : Flag.NONE;
+    let start = 0;
+    do {
+      const end = Math.min(block.length, start + MAX_FRAME_SIZE);
+      this.begin(type, end === block.length ? flags | Flag.END_HEADERS : flags, streamId, end - start);
+      this.append(block, start, end);
+      type = FrameType.CONTINUATION;
+      flags = Flag.NONE;
+      start = end;
+    } while (start < block.length);
+  }
+
+  /** Only a very large header block outgrows the usual buffer. */
+  #grow(): void {
+    if (this.#length === 0) this.#buffer = spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_SIZE);
+    else this.#buffer = Buffer.concat([this.batch], 2 * this.#buffer.length);
+  }
+}

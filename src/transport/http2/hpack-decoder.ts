@@ -1,0 +1,98 @@
+import { ConnectionError, ErrorCode } from './frames.ts';
+import { HeaderField } from './header-field.ts';
+import { HpackTable } from './hpack-table.ts';
+import { decodeHuffman } from './huffman.ts';
+import { HEADER_TABLE_SIZE, MAX_HEADER_LIST_SIZE } from './limits.ts';
+
+/** The high bits of a representation's first byte (RFC 7541, section 6). */
+const INDEXED = 0x80;
+const ADDED_TO_TABLE = 0x40;
+const TABLE_SIZE_UPDATE = 0x20;
+const HUFFMAN_CODED = 0x80;
+
+const NO_BYTES = Buffer.alloc(0);
+
+/** Decodes the header blocks of one connection, which must be given to it in order. */
+export class HpackDecoder {
+  readonly #table = new HpackTable();
+  #bytes: Buffer = NO_BYTES;
+  #at = 0;
+  #end = 0;
+
+  /** Returns undefined if the fields exceed `MAX_HEADER_LIST_SIZE`. The table stays in step with the peer's even so. */
+  decode(bytes: Buffer, start: number, end: number): HeaderField[] | undefined {
+    this.#bytes = bytes;
+    this.#at = start;
+    this.#end = end;
+    const fields: HeaderField[] = [];
+    let size = 0;
+    while (this.#at < end) {
+      const first = bytes[this.#at] as number;
+      let field: HeaderField;
+      if (first & INDEXED) field = this.#lookUp(this.#integer(0x7f));
+      else if (first & ADDED_TO_TABLE) {
+        field = this.#literal(0x3f);
+        this.#table.add(field);
+      } else if (first & TABLE_SIZE_UPDATE) {
+        if (size > 0) throw malformed('changes the size of the table after a field');
+        this.#resizeTable(this.#integer(0x1f));
+        continue;
+      } else field = this.#literal(0x0f);
+      size += field.size;
+      if (size <= MAX_HEADER_LIST_SIZE) fields.push(field);
+    }
+    // An idle connection must not keep the socket's last buffer alive.
+    this.#bytes = NO_BYTES;
+    return size <= MAX_HEADER_LIST_SIZE ? fields : undefined;
+  }
+
+  #resizeTable(capacity: number): void {
+    if (capacity > HEADER_TABLE_SIZE) throw malformed(`asks for a table of over ${HEADER_TABLE_SIZE} bytes`);
+    this.#table.resize(capacity);
+  }
+
+  #lookUp(index: number): HeaderField {
+    const field = this.#table.at(index);
+    if (!field) throw malformed(`refers to the index ${index}, which is not in the table`);
+    return field;
+  }
+
+  #literal(indexMask: number): HeaderField {
+    const index = this.#integer(indexMask);
+    if (index === 0) return new HeaderField(this.#string(), this.#string());
+    const { name, kind } = this.#lookUp(index);
+    return new HeaderField(name, this.#string(), kind);
+  }
+
+  #string(): string {
+    const first = this.#at;
+    const length = this.#integer(0x7f);
+    const start = this.#at;
+    if (length > this.#end - start) throw malformed('ends inside a string');
+    this.#at += length;
+    const bytes = this.#bytes;
+    const isCoded = (bytes[first] as number) & HUFFMAN_CODED;
+    return isCoded ? decodeHuffman(bytes, start, this.#at) : bytes.toString('latin1', start, this.#at);
+  }
+
+  /** Reads an integer that starts in the bits of `mask`, and goes on in later bytes if it fills them. */
+  #integer(mask: number): number {
+    let value = this.#byte() & mask;
+    if (value < mask) return value;
+    for (let shift = 0; shift < 28; shift += 7) {
+      const byte = this.#byte();
+      value += (byte & 0x7f) << shift;
+      if (byte < 0x80) return value;
+    }
+    throw malformed('has an integer that is too large');
+  }
+
+  #byte(): number {
+    if (this.#at === this.#end) throw malformed('ends inside a field');
+    return this.#bytes[this.#at++] as number;
+  }
+}
+
+function malformed(problem: string): ConnectionError {
+  return new ConnectionError(ErrorCode.COMPRESSION_ERROR, `a header block ${problem}`);
+}

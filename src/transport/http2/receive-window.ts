@@ -1,0 +1,30 @@
+/** A window is topped up by at least this much, so that small requests do not each cause a WINDOW_UPDATE. */
+const MIN_INCREMENT = 512 * 1024;
+
+/** Flow control for what the peer sends, on a stream or on the whole connection. */
+export class ReceiveWindow {
+  #available: number;
+  #consumed = 0;
+
+  constructor(size: number) {
+    this.#available = size;
+  }
+
+  /** Counts bytes that have arrived. Returns false if the peer had no right to send them. */
+  receive(length: number): boolean {
+    this.#available -= length;
+    return this.#available >= 0;
+  }
+
+  /** Counts bytes that no longer wait for a reader. Returns the increment to send now, or 0. */
+  consume(length: number): number {
+    const increment = this.#consumed + length;
+    if (increment < MIN_INCREMENT) {
+      this.#consumed = increment;
+      return 0;
+    }
+    this.#consumed = 0;
+    this.#available += increment;
+    return increment;
+  }
+}

@@ -1,0 +1,107 @@
+import type { Socket } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
+import { type Clock, systemClock } from '../../core/clock.ts';
+import type { ServerTls } from '../../core/tls.ts';
+import { SECOND } from '../../core/units.ts';
+import { Wakeup } from '../../core/wakeup.ts';
+import type { Logger } from '../../telemetry/log.ts';
+import { Connection, type ConnectionListener, type Refusal } from './connection.ts';
+import { ErrorCode } from './frames.ts';
+import { HANDSHAKE_TIMEOUT } from './limits.ts';
+
+/*
+ * The server's side of HTTP/2 (RFC 9113) and HPACK (RFC 7541), with no push and no priorities. It knows nothing of
+ * gRPC. Bytes come in through connection.ts, frame-reader.ts and session.ts to a stream's listener, and go out from
+ * stream.ts through sender.ts and frame-writer.ts.
+ */
+
+export interface Http2ServerOptions {
+  readonly log: Logger;
+  readonly clock?: Clock;
+  readonly tlsHandshakeTimeoutMs?: number;
+}
+
+/** Makes the handler of one connection's requests. With TLS, `socket` is a `TLSSocket` that has shaken hands. */
+export type ConnectionHandler = (socket: Socket) => Pick<ConnectionListener, 'onRequest' | 'onClose'>;
+
+const REFUSAL_LOG_INTERVAL = 10 * SECOND;
+
+/** Serves HTTP/2 on the sockets that it is given, and keeps them so that it can drain them. */
+export class Http2Server {
+  readonly #log: Logger;
+  readonly #clock: Clock;
+  readonly #tlsHandshakeTimeoutMs: number;
+  /** Includes the sockets that are still in their TLS handshake. */
+  readonly #sockets = new Set<Socket>();
+  readonly #connections = new Set<Connection>();
+  readonly #emptied = new Wakeup();
+  readonly #refusalLoggedAt = new Map<string, number>();
+  #isClosing = false;
+
+  constructor({ log, clock = systemClock, tlsHandshakeTimeoutMs = HANDSHAKE_TIMEOUT }: Http2ServerOptions) {
+    this.#log = log;
+    this.#clock = clock;
+    this.#tlsHandshakeTimeoutMs = tlsHandshakeTimeoutMs;
+  }
+
+  /** Returns a function that serves a socket from which nothing has been read. Another process may have accepted it. */
+  acceptor(tls: ServerTls | undefined, handler: ConnectionHandler): (socket: Socket) => void {
+    const serve = (socket: Socket): void => this.#serve(socket, handler);
+    const start = tls ? this.#withTls(tls, serve) : serve;
+    return (socket) => {
+      this.#sockets.add(socket);
+      socket.on('error', () => socket.destroy()).once('close', () => this.#sockets.delete(socket));
+      start(socket.setNoDelay(true));
+    };
+  }
+
+  /** Drains every connection, and cuts off those that are left after `graceMs` or when `hurry` aborts. */
+  async close(graceMs: number, hurry?: AbortSignal): Promise<void> {
+    this.#isClosing = true;
+    for (const connection of this.#connections) connection.drain();
+    if (this.#connections.size > 0) await this.#emptied.wait(this.#clock, graceMs, hurry);
+    for (const each of [...this.#connections, ...this.#sockets]) each.destroy();
+  }
+
+  #withTls(tls: ServerTls, serve: (socket: Socket) => void): (socket: Socket) => void {
+    const server = createTlsServer({
+      ...tls,
+      ALPNProtocols: ['h2'],
+      requestCert: tls.ca !== undefined,
+      rejectUnauthorized: true,
+      handshakeTimeout: this.#tlsHandshakeTimeoutMs,
+    });
+    server.on('tlsClientError', (_, socket) => socket.destroy());
+    server.on('secureConnection', (socket) => {
+      socket.disableRenegotiation();
+      serve(socket);
+    });
+    return (socket) => server.emit('connection', socket);
+  }
+
+  #serve(socket: Socket, handler: ConnectionHandler): void {
+    const peer = socket.remoteAddress;
+    const { onRequest, onClose } = handler(socket);
+    const listener: ConnectionListener = {
+      onRequest,
+      onRefusal: (refusal) => this.#logRefusal(peer, refusal),
+      onClose: () => {
+        onClose();
+        this.#connections.delete(connection);
+        if (this.#isClosing && this.#connections.size === 0) this.#emptied.ring();
+      },
+    };
+    const connection = new Connection(socket, listener, this.#clock);
+    this.#connections.add(connection);
+    if (this.#isClosing) connection.drain();
+  }
+
+  /** A flood must not become a flood of warnings, so each kind of refusal is logged only now and then. */
+  #logRefusal(peer: string | undefined, { action, code, problem, cause }: Refusal): void {
+    const kind = `${action} ${code}`;
+    const now = performance.now();
+    if (now < (this.#refusalLoggedAt.get(kind) ?? Number.NEGATIVE_INFINITY) + REFUSAL_LOG_INTERVAL) return;
+    this.#refusalLoggedAt.set(kind, now);
+    this.#log[cause ? 'error' : 'warn']({ peer, code: ErrorCode[code], err: cause }, `${action}: ${problem}`);
+  }
+}

@@ -1,0 +1,247 @@
+import type { FloodGuard } from './flood-guard.ts';
+import type { FrameHandler, Payload } from './frame-reader.ts';
+import {
+  ConnectionError,
+  DEFAULT_WINDOW,
+  ErrorCode,
+  encodeWords,
+  Flag,
+  FrameType,
+  MAX_WINDOW,
+  protocolError,
+} from './frames.ts';
+import type { HeaderField } from './header-field.ts';
+import { HpackDecoder } from './hpack-decoder.ts';
+import { encodeHeaders } from './hpack-encoder.ts';
+import {
+  CONNECTION_WINDOW,
+  LINGER_INTERVALS,
+  MAX_ANSWERED_STREAMS,
+  MAX_HEADER_LIST_SIZE,
+  MAX_STREAMS,
+} from './limits.ts';
+import { ReceiveWindow } from './receive-window.ts';
+import { areValidTrailers, checkRequestHeaders, RequestHeaders } from './request-headers.ts';
+import type { Sender } from './sender.ts';
+import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
+import { type ResponseStream, Stream, type StreamOwner } from './stream.ts';
+
+export interface SessionListener {
+  onRequest(stream: ResponseStream, headers: RequestHeaders): void;
+  onPingAck(data: Buffer): void;
+  /** One stream was refused or reset for a fault of the client's. */
+  onStreamError(code: ErrorCode, problem: string): void;
+}
+
+const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
+/** A DATA frame with no more than this, unless it ends its stream, counts as overhead. */
+const TINY_DATA = 4;
+const REMEMBERED_RESETS = 1024;
+
+/** The protocol state of one connection: its streams, its windows and its HPACK table. It does no I/O. */
+export class Session implements FrameHandler, StreamOwner {
+  /** Once this is set, new streams are refused in a way that tells the client to try them elsewhere. */
+  isRefusingStreams = false;
+  /** The last stream that was given to the application. */
+  lastAcceptedId = 0;
+  readonly #listener: SessionListener;
+  readonly #sender: Sender;
+  readonly #floods: FloodGuard;
+  readonly #decoder = new HpackDecoder();
+  readonly #receiveWindow = new ReceiveWindow(CONNECTION_WINDOW);
+  readonly #streams = new Map<number, Stream>();
+  /** Streams whose response is complete and whose request is not. Some clients lose a response if a reset follows it. */
+  readonly #answered = new Set<Stream>();
+  /** Streams that the server reset lately. Frames for them may still be on their way, and are ignored. */
+  readonly #resetIds = new Set<number>();
+  #lastId = 0;
+  #initialSendWindow = DEFAULT_WINDOW;
+
+  constructor(listener: SessionListener, sender: Sender, floods: FloodGuard) {
+    this.#listener = listener;
+    this.#sender = sender;
+    this.#floods = floods;
+    sender.sendControl(FrameType.SETTINGS, 0, SERVER_SETTINGS);
+    sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeWords(CONNECTION_WINDOW - DEFAULT_WINDOW));
+  }
+
+  /** Whether every request has had all of its response. */
+  get isIdle(): boolean {
+    return this.#streams.size === this.#answered.size;
+  }
+
+  onHeaders({ streamId, endsStream, bytes, start, end }: Payload): void {
+    const fields = this.#decoder.decode(bytes, start, end);
+    if (streamId % 2 === 1 && streamId > this.#lastId) {
+      this.#open(streamId, fields, endsStream);
+      return;
+    }
+    this.#floods.onOverhead('trailers');
+    const stream = this.#find(streamId);
+    if (!stream) {
+      if (this.#resetIds.has(streamId)) return;
+      throw new ConnectionError(ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
+    }
+    if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
+    else this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
+  }
+
+  onData({ streamId, endsStream, bytes, start, end }: Payload, frameLength: number): void {
+    const stream = this.#find(streamId);
+    if (!this.#receiveWindow.receive(frameLength)) {
+      throw new ConnectionError(ErrorCode.FLOW_CONTROL_ERROR, "the client sent more than the connection's window");
+    }
+    if (end - start > TINY_DATA) this.#floods.onProgress();
+    else if (!endsStream || !stream) this.#floods.onOverhead('empty or tiny DATA frames');
+    if (!stream) {
+      this.#releaseConnectionWindow(frameLength);
+      if (!this.#resetIds.has(streamId)) this.#refuse(streamId, ErrorCode.STREAM_CLOSED, 'DATA is on a closed stream');
+      return;
+    }
+    const error = stream.receive(bytes, start, end, frameLength);
+    if (error) this.#refuse(streamId, error, "DATA goes past a stream's end, window or content-length");
+    else if (endsStream) this.#endRequest(stream);
+  }
+
+  onReset(streamId: number): void {
+    const stream = this.#find(streamId);
+    this.#floods.onReset();
+    if (stream) this.#abort(stream);
+  }
+
+  onSettings(payload: Buffer): void {
+    const { initialWindow = this.#initialSendWindow, tableSize } = decodeSettings(payload);
+    const change = initialWindow - this.#initialSendWindow;
+    const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
+    this.#floods.onOverhead('SETTINGS frames', 1 + (steps >> 6));
+    this.#initialSendWindow = initialWindow;
+    if (tableSize !== undefined) this.#sender.writer.owesTableSize = true;
+    this.#sender.sendControl(FrameType.SETTINGS, 0, Buffer.alloc(0), Flag.ACK);
+    if (change === 0) return;
+    for (const stream of this.#streams.values()) this.#setSendWindow(stream, checkWindow(stream.sendWindow + change));
+  }
+
+  onPing(data: Buffer, isAck: boolean): void {
+    this.#floods.onOverhead('PING frames');
+    if (isAck) this.#listener.onPingAck(data);
+    else this.#sender.sendControl(FrameType.PING, 0, Buffer.from(data), Flag.ACK);
+  }
+
+  onWindowUpdate(streamId: number, increment: number): void {
+    this.#floods.onOverhead('WINDOW_UPDATE frames');
+    if (streamId === 0) {
+      if (increment === 0) throw protocolError("an update of the connection's window is 0");
+      this.#sender.window = checkWindow(this.#sender.window + increment);
+      return;
+    }
+    const stream = this.#find(streamId);
+    if (!stream) return;
+    const size = stream.sendWindow + increment;
+    if (increment === 0) this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "an update of a stream's window is 0");
+    else if (size > MAX_WINDOW) this.#refuse(streamId, ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
+    else this.#setSendWindow(stream, size);
+  }
+
+  onIgnored(): void {
+    this.#floods.onOverhead('frames that ask for nothing');
+  }
+
+  schedule(stream: Stream): void {
+    this.#sender.schedule(stream);
+  }
+
+  releaseWindow(stream: Stream, length: number, increment: number): void {
+    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, stream.id, encodeWords(increment));
+    this.#releaseConnectionWindow(length);
+  }
+
+  onAnswered(stream: Stream): void {
+    if (stream.hasRequestEnded) this.#streams.delete(stream.id);
+    else this.#answered.add(stream);
+    stream.finish();
+    if (this.#answered.size <= MAX_ANSWERED_STREAMS) return;
+    const [oldest] = this.#answered;
+    this.#reset((oldest as Stream).id, ErrorCode.NO_ERROR);
+  }
+
+  /** Resets the streams of a client that does not take the end of a response, or does not end its request. */
+  resetLingering(): void {
+    for (const stream of this.#streams.values()) {
+      if (stream.linger() < LINGER_INTERVALS) continue;
+      this.#reset(stream.id, this.#answered.has(stream) ? ErrorCode.NO_ERROR : ErrorCode.CANCEL);
+    }
+  }
+
+  abortAll(): void {
+    for (const stream of this.#streams.values()) this.#abort(stream);
+  }
+
+  #open(id: number, fields: HeaderField[] | undefined, endsStream: boolean): void {
+    this.#lastId = id;
+    const problem = fields && checkRequestHeaders(fields);
+    if (this.isRefusingStreams) this.#reset(id, ErrorCode.REFUSED_STREAM);
+    else if (problem) this.#refuse(id, ErrorCode.PROTOCOL_ERROR, problem);
+    else if (this.#streams.size < MAX_STREAMS) this.#accept(id, fields && new RequestHeaders(fields), endsStream);
+    else this.#refuse(id, ErrorCode.REFUSED_STREAM, `the connection has ${MAX_STREAMS} streams open`);
+  }
+
+  #accept(id: number, headers: RequestHeaders | undefined, endsStream: boolean): void {
+    const stream = new Stream(this, id, this.#initialSendWindow, headers?.field('content-length')?.parse(Number));
+    this.#streams.set(id, stream);
+    this.lastAcceptedId = id;
+    this.#floods.onProgress();
+    if (headers) this.#listener.onRequest(stream, headers);
+    else {
+      this.#listener.onStreamError(ErrorCode.REFUSED_STREAM, `its headers are over ${MAX_HEADER_LIST_SIZE} bytes`);
+      this.#floods.onReset();
+      stream.end(HEADERS_TOO_LARGE);
+    }
+    if (endsStream) this.#endRequest(stream);
+  }
+
+  #endRequest(stream: Stream): void {
+    const error = stream.receiveEnd();
+    if (error) this.#refuse(stream.id, error, 'a request ends twice, or short of its content-length');
+    else if (this.#answered.size > 0 && this.#answered.delete(stream)) this.#streams.delete(stream.id);
+  }
+
+  /** Returns undefined for a stream that is closed, and throws for one that was never opened. */
+  #find(id: number): Stream | undefined {
+    if (id % 2 === 0 || id > this.#lastId) throw protocolError(`a frame is on stream ${id}, which is not open`);
+    return this.#streams.get(id);
+  }
+
+  #setSendWindow(stream: Stream, size: number): void {
+    stream.sendWindow = size;
+    if (stream.canSendData) this.#sender.schedule(stream);
+  }
+
+  #releaseConnectionWindow(length: number): void {
+    const increment = this.#receiveWindow.consume(length);
+    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeWords(increment));
+  }
+
+  #refuse(id: number, code: ErrorCode, problem: string): void {
+    this.#listener.onStreamError(code, problem);
+    this.#reset(id, code);
+  }
+
+  #reset(id: number, code: ErrorCode): void {
+    const stream = this.#streams.get(id);
+    if (stream) this.#abort(stream);
+    this.#sender.sendControl(FrameType.RST_STREAM, id, encodeWords(code));
+    this.#floods.onReset();
+    if (this.#resetIds.add(id).size <= REMEMBERED_RESETS) return;
+    const [oldest] = this.#resetIds;
+    this.#resetIds.delete(oldest as number);
+  }
+
+  #abort(stream: Stream): void {
+    this.#streams.delete(stream.id);
+    this.#answered.delete(stream);
+    this.#sender.cancel(stream);
+    // The stream's own window is of no more use, so none of it is given back.
+    stream.hasRequestEnded = true;
+    stream.finish();
+  }
+}

@@ -1,0 +1,191 @@
+import { KiB } from '../../core/units.ts';
+import type { FrameWriter } from './frame-writer.ts';
+import { ErrorCode, Flag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+import { STREAM_WINDOW } from './limits.ts';
+import { ReceiveWindow } from './receive-window.ts';
+
+/** The application's side of a stream. */
+export interface StreamListener {
+  /** The bytes are valid only during this call. They hold the client back until `consume` is called for them. */
+  onData(bytes: Buffer, start: number, end: number): void;
+  /** The client has sent all of its request. */
+  onEnd(): void;
+  /** There is room for more, after `write` returned false. */
+  onDrain(): void;
+  /** Is called once and last: the whole response has been sent, the stream was reset, or the connection is gone. */
+  onClose(): void;
+}
+
+/** What the application may do with a stream. Once the response has ended or the stream is closed, all are ignored. */
+export interface ResponseStream {
+  /** Without a listener, the request's body is discarded. */
+  listener: StreamListener | undefined;
+  /** Lets the client send `length` more bytes, or as many as it has sent. */
+  consume(length?: number): void;
+  /** Starts the response with an encoded header block. */
+  respond(headers: Uint8Array): void;
+  /** Queues bytes, which must not change afterwards. Returns false if the caller should wait for `onDrain`. */
+  write(bytes: Uint8Array): boolean;
+  /** Ends the response after the queued bytes. Without `respond` before it, `trailers` are the whole response. */
+  end(trailers?: Uint8Array): void;
+}
+
+/** What a stream needs of its session. */
+export interface StreamOwner {
+  /** The stream may have frames to send. */
+  schedule(stream: Stream): void;
+  /** Gives received bytes back to the connection's window, and sends the stream's own increment unless it is 0. */
+  releaseWindow(stream: Stream, length: number, increment: number): void;
+  /** The last frame of the stream's response has been written. */
+  onAnswered(stream: Stream): void;
+}
+
+const HIGH_WATER_MARK = 64 * KiB;
+
+enum Response {
+  OPEN,
+  /** The application has ended it, and some of it waits to be sent. */
+  ENDING,
+  /** It has been sent, or never will be. */
+  DONE,
+}
+
+/** One request and its response: the flow control of both, and the part of the response that is not yet sent. */
+export class Stream implements ResponseStream {
+  readonly id: number;
+  listener: StreamListener | undefined;
+  /** How many bytes of DATA the client will accept. A change of its settings can make this negative. */
+  sendWindow: number;
+  /** Whether the stream is in one of the sender's queues. */
+  isScheduled = false;
+  hasRequestEnded = false;
+  readonly #owner: StreamOwner;
+  readonly #receiveWindow = new ReceiveWindow(STREAM_WINDOW);
+  /** What is left of the request's `content-length`, if it has one. */
+  #bodyLeft: number | undefined;
+  #unconsumed = 0;
+  #response = Response.OPEN;
+  #headers: Uint8Array | undefined;
+  #trailers: Uint8Array | undefined;
+  #chunks: Uint8Array[] = [];
+  /** How much of the first chunk has been sent. */
+  #offset = 0;
+  #queued = 0;
+  #lingered = 0;
+
+  constructor(owner: StreamOwner, id: number, sendWindow: number, contentLength: number | undefined) {
+    this.#owner = owner;
+    this.id = id;
+    this.sendWindow = sendWindow;
+    this.#bodyLeft = contentLength;
+  }
+
+  consume(length = this.#unconsumed): void {
+    const consumed = Math.min(length, this.#unconsumed);
+    if (consumed === 0) return;
+    this.#unconsumed -= consumed;
+    this.#owner.releaseWindow(this, consumed, this.hasRequestEnded ? 0 : this.#receiveWindow.consume(consumed));
+  }
+
+  respond(headers: Uint8Array): void {
+    if (this.#response !== Response.OPEN) return;
+    this.#headers = headers;
+    this.#owner.schedule(this);
+  }
+
+  write(bytes: Uint8Array): boolean {
+    if (this.#response === Response.OPEN && bytes.length > 0) {
+      this.#chunks.push(bytes);
+      this.#queued += bytes.length;
+      this.#owner.schedule(this);
+    }
+    return this.#queued < HIGH_WATER_MARK;
+  }
+
+  end(trailers?: Uint8Array): void {
+    if (this.#response !== Response.OPEN) return;
+    this.#response = Response.ENDING;
+    this.#trailers = trailers;
+    this.consume();
+    this.#owner.schedule(this);
+  }
+
+  /** Takes a DATA frame. Returns the code to reset the stream with, if the client broke a rule. */
+  receive(bytes: Buffer, start: number, end: number, frameLength: number): ErrorCode | undefined {
+    this.#unconsumed += frameLength;
+    if (this.hasRequestEnded) return ErrorCode.STREAM_CLOSED;
+    if (!this.#receiveWindow.receive(frameLength)) return ErrorCode.FLOW_CONTROL_ERROR;
+    if (this.#bodyLeft !== undefined) {
+      this.#bodyLeft -= end - start;
+      if (this.#bodyLeft < 0) return ErrorCode.PROTOCOL_ERROR;
+    }
+    const listener = this.#response === Response.OPEN ? this.listener : undefined;
+    this.consume(listener ? frameLength - (end - start) : frameLength);
+    if (start < end) listener?.onData(bytes, start, end);
+    return undefined;
+  }
+
+  /** Takes the end of the request. Returns the code to reset the stream with, if the client broke a rule. */
+  receiveEnd(): ErrorCode | undefined {
+    if (this.hasRequestEnded) return ErrorCode.STREAM_CLOSED;
+    if (this.#bodyLeft) return ErrorCode.PROTOCOL_ERROR;
+    this.hasRequestEnded = true;
+    this.listener?.onEnd();
+    return undefined;
+  }
+
+  /** Whether it has data that only the connection's window or its turn holds back. */
+  get canSendData(): boolean {
+    return this.#queued > 0 && this.sendWindow > 0;
+  }
+
+  /** Writes the headers, at most one DATA frame, and the trailers if they are next. Returns the length of the DATA. */
+  writeFrames(writer: FrameWriter, connectionWindow: number): number {
+    if (this.#headers) writer.headers(this.id, this.#headers, false);
+    this.#headers = undefined;
+    const before = this.#queued;
+    const length = Math.max(0, Math.min(before, MAX_FRAME_SIZE, this.sendWindow, connectionWindow));
+    const isLast = this.#response === Response.ENDING && length === before;
+    const endsWithData = isLast && !this.#trailers;
+    if (length > 0 || endsWithData) this.#writeData(writer, length, endsWithData);
+    if (isLast) {
+      if (this.#trailers) writer.headers(this.id, this.#trailers, true);
+      this.#owner.onAnswered(this);
+    } else if (before >= HIGH_WATER_MARK && this.#queued < HIGH_WATER_MARK) this.listener?.onDrain();
+    return length;
+  }
+
+  /** Counts one more interval since the application ended the response, and returns the count. */
+  linger(): number {
+    return this.#response === Response.OPEN ? 0 : ++this.#lingered;
+  }
+
+  /** Drops what is unsent and tells the listener, which is then forgotten. */
+  finish(): void {
+    const { listener } = this;
+    this.listener = undefined;
+    this.#response = Response.DONE;
+    this.#headers = undefined;
+    this.#trailers = undefined;
+    if (this.#queued > 0) this.#chunks = [];
+    this.#queued = 0;
+    this.consume();
+    listener?.onClose();
+  }
+
+  #writeData(writer: FrameWriter, length: number, endsStream: boolean): void {
+    writer.begin(FrameType.DATA, endsStream ? Flag.END_STREAM : Flag.NONE, this.id, length);
+    let sent = 0;
+    for (let left = length; left > 0; ) {
+      const chunk = this.#chunks[sent] as Uint8Array;
+      const end = Math.min(chunk.length, this.#offset + left);
+      writer.append(chunk, this.#offset, end);
+      left -= end - this.#offset;
+      this.#offset = end === chunk.length ? 0 : end;
+      if (end === chunk.length) sent++;
+    }
+    if (sent > 0) this.#chunks = sent === this.#chunks.length ? [] : this.#chunks.slice(sent);
+    this.#queued -= length;
+    this.sendWindow -= length;
+  }
+}
