@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { execute } from '../dist/client/execution-client.js';
 import { BubblewrapSandbox } from '../dist/worker/sandbox/bubblewrap.js';
-import { judge, scratchFolder, startKiln, storeAction } from './server.js';
+import { judge, scratchDirectory, startKiln, storeAction } from './server.js';
 
 const WARM_UP = 300;
 const ROUNDS = 1000;
@@ -11,7 +11,7 @@ const NO_OP = ['/bin/true'];
 
 const server = await startKiln(['--sandbox', 'bubblewrap']);
 const command = { arguments: NO_OP, environment: new Map(), workingDirectory: [] };
-const launch = { command, root: scratchFolder(), scratch: scratchFolder(), network: false };
+const launch = { command, root: scratchDirectory(), scratch: scratchDirectory(), network: false };
 const { options, words } = new BubblewrapSandbox('bwrap', { mounts: [], hidden: [] }).invocation(launch);
 
 async function bareSpawn() {

@@ -1,54 +1,83 @@
-// The p99 of a small call while large uploads keep a full store evicting, against that on the idle server, in turns.
-import { fork } from 'node:child_process';
-import { once } from 'node:events';
-import { createHistogram } from 'node:perf_hooks';
+// Compares a full store, which must evict to take a write, with one that has room: the rate of writes, and then the p99
+// of a small call while one client writes without a pause, against that on the idle server.
 import { setTimeout } from 'node:timers/promises';
-import { MiB } from '../dist/core/units.js';
-import { ContentAddressableStorage } from '../dist/proto/reapi.js';
-import { uploader } from './large-loads.js';
-import { judge, startKiln } from './server.js';
-import { newBlobs, store } from './small-loads.js';
-import { check, framed, Target } from './target.js';
+import { parseArgs } from 'node:util';
+import { MiB, parseSize } from '../dist/core/units.js';
+import { BlobSet, storeBlobs } from './blobs.js';
+import { largeLoads } from './large-loads.js';
+import { LatencyProbe, percentile } from './latency-probe.js';
+import { measureInTurns, runClosedLoop } from './measure.js';
+import { formatNumber, formatRate, markIfMissed, printGrowthHeader, printRow } from './report.js';
+import { connectTarget, readMetric, startKiln } from './server.js';
+import { smallLoads } from './small-loads.js';
+import { check } from './target.js';
 
-const { findMissingBlobs } = ContentAddressableStorage.method;
-const [ROUNDS, UPLOADS] = [4, 6];
+const { values: flags } = parseArgs({
+  options: {
+    'max-size': { type: 'string', default: '512M' },
+    rounds: { type: 'string', default: '3' },
+    seconds: { type: 'string', default: '2' },
+  },
+});
 
-/** In a process of its own, so that the small calls do not wait for it in the client. */
-function uploadWhenAsked(address) {
-  const upload = uploader(new Target({ name: 'kiln', address }), 64 * MiB, false);
-  process.on('disconnect', process.exit).on('message', async () => {
-    for (let count = 0; count < UPLOADS; count++) await upload();
-    process.send('done');
-  });
+const maxSize = parseSize(flags['max-size']);
+const rounds = Number(flags.rounds);
+const turnMs = 1000 * flags.seconds;
+const uploadSize = Math.min(64 * MiB, maxSize / 8);
+const loads = { ...smallLoads({ keys: 100 }), ...largeLoads({ size: uploadSize }) };
+const TITLES = {
+  'write-batch': 'batched 2 KiB writes',
+  write: 'single 2 KiB writes',
+  upload: `${uploadSize / MiB} MiB uploads`,
+};
+
+const roomyServer = await startKiln(['--slots', '0', '--max-size', '100G']);
+const fullServer = await startKiln(['--slots', '0', '--max-size', flags['max-size']]);
+const roomy = connectTarget(roomyServer);
+const full = connectTarget(fullServer);
+const probe = new LatencyProbe(full);
+const countEvictions = (server) => readMetric(server, 'kiln_store_evictions_total');
+
+async function compareRates(name) {
+  const [empty, evicting] = await measureInTurns([roomy, full], loads[name], { rounds, turnMs });
+  const ratio = evicting.meanRate / empty.meanRate;
+  const rates = `${formatRate(evicting.meanRate, evicting.unit)} against ${formatNumber(empty.meanRate)}`;
+  printRow(
+    `A full store that is evicting against an empty one: ${TITLES[name]}`,
+    markIfMissed(`${rates}: ${ratio.toFixed(2)} times`, ratio >= 0.7),
+    '0.7 times',
+  );
 }
 
-async function measure() {
-  const { port } = await startKiln(['--slots', '0', '--max-size', '256M']);
-  const target = new Target({ name: 'kiln', address: `127.0.0.1:${port}` });
-  const child = fork(process.argv[1], [target.address]);
-  const upload = () => child.send('go') && once(child, 'message');
-  await upload();
-  const blobDigests = (await store(target, newBlobs(10))).map(({ digest }) => digest);
-  const request = [framed(findMissingBlobs, { blobDigests })];
-  const callUntil = async (ending, latencies) => {
-    let hasEnded = false;
-    void ending.then(() => (hasEnded = true));
-    for (; !hasEnded; await setTimeout(1)) {
-      const start = performance.now();
-      check((await target.ask(findMissingBlobs, request)).length === 0, 'a blob in use was evicted');
-      latencies.record(Math.ceil(1000 * (performance.now() - start)));
-    }
-  };
-  const [idle, busy] = [createHistogram(), createHistogram()];
-  await callUntil(setTimeout(3000), createHistogram());
-  for (let round = 0; round < ROUNDS; round++) {
-    await callUntil(setTimeout(2000), idle);
-    await callUntil(upload(), busy);
+async function compareLatencies(name) {
+  const writer = { ...(await loads[name](full)), concurrency: 1 };
+  const idle = [];
+  const busy = [];
+  for (let round = 0; round < rounds; round++) {
+    // The pause lets the server finish what the last writes left for it to do.
+    await setTimeout(turnMs / 2);
+    idle.push(...(await probe.during(() => setTimeout(turnMs / 2))));
+    busy.push(...(await probe.during(() => runClosedLoop(writer, turnMs))));
   }
-  const [calm, loaded] = [idle, busy].map((latencies) => latencies.percentile(99) / 1000);
-  judge(loaded <= 5 * calm, `the p99 is ${loaded} ms against ${calm} ms: ${(loaded / calm).toFixed(1)}; at most 5`);
-  process.exit();
+  const idleMs = percentile(idle, 99);
+  const busyMs = percentile(busy, 99);
+  const times = `${formatNumber(busyMs)} ms against ${formatNumber(idleMs)} ms`;
+  printRow(
+    `The p99 of a small call there during ${TITLES[name]}, against idle`,
+    markIfMissed(`${times}: ${(busyMs / idleMs).toFixed(1)} times`, busyMs <= 5 * idleMs),
+    '5 times',
+  );
 }
 
-if (process.send) uploadWhenAsked(process.argv[2]);
-else await measure();
+await storeBlobs(full, new BlobSet(Math.ceil((1.1 * maxSize) / 2048), 2048));
+check((await countEvictions(fullServer)) > 0, 'the full store has evicted nothing');
+
+// The uploads come last, since they would replace the small values that are the most work to evict.
+printGrowthHeader();
+await compareRates('write-batch');
+await compareRates('write');
+await compareLatencies('write-batch');
+await compareRates('upload');
+await compareLatencies('upload');
+check((await countEvictions(roomyServer)) === 0, 'the store that should have room has evicted');
+process.exit();

@@ -1,36 +1,72 @@
-// A Bazel build of 2,000 actions, all of them hits, against each server in turn. `--server` is as for compare.js.
-import { execFileSync, spawnSync } from 'node:child_process';
-import { parseArgs } from 'node:util';
-import { median, scratchFolder } from './server.js';
-import { check, Target } from './target.js';
-import { generateWorkspace } from './workspace.js';
+// Has real Bazel build 2,000 actions, all of them hits, against each server in turn, and prints the servers' CPU time.
+// The first server should use no more than one whose name starts with `bazel-remote`. server.js describes --server.
+import { execFile, execFileSync } from 'node:child_process';
+import { setTimeout } from 'node:timers/promises';
+import { parseArgs, promisify } from 'node:util';
+import { formatNumber, markIfMissed, printHeader, printRow } from './report.js';
+import { median, openTargets, scratchDirectory } from './server.js';
+import { check } from './target.js';
+import { generateWorkspace, TARGETS_PER_PACKAGE } from './workspace.js';
 
 const { values: flags } = parseArgs({
-  options: { server: { type: 'string', multiple: true }, rounds: { type: 'string', default: '3' } },
+  options: {
+    server: { type: 'string', multiple: true },
+    servers: { type: 'string', default: '' },
+    rounds: { type: 'string', default: '3' },
+    actions: { type: 'string', default: '2000' },
+  },
 });
-const [targets, cwd] = [await Target.all(flags.server), generateWorkspace()];
-const startup = ['--nohome_rc', `--output_user_root=${scratchFolder()}`];
-process.prependOnceListener('exit', () => execFileSync('bazel', [...startup, 'shutdown'], { cwd }));
 
-function build(target) {
-  execFileSync('bazel', [...startup, 'clean'], { cwd, stdio: 'ignore' });
-  const [start, before] = [performance.now(), target.usage()];
-  const args = ['build', '--spawn_strategy=local', '--jobs=32', `--remote_cache=grpc://${target.address}`, '//...'];
-  const { status, stderr } = spawnSync('bazel', [...startup, ...args], { cwd, encoding: 'utf8' });
-  check(status === 0, stderr);
-  return { seconds: (performance.now() - start) / 1000, cpu: (target.usage().cpuMs - before.cpuMs) / 1000, stderr };
+/** A server may store its record of a build after Bazel has exited, so its CPU time is read this much later. */
+const SETTLE_MS = 1200;
+
+const packages = Math.ceil(flags.actions / TARGETS_PER_PACKAGE);
+const targets = await openTargets(flags);
+const cwd = generateWorkspace(packages);
+const startupFlags = ['--nohome_rc', `--output_user_root=${scratchDirectory()}`];
+const bazel = (...args) => promisify(execFile)('bazel', [...startupFlags, ...args], { cwd, timeout: 600_000 });
+process.prependOnceListener('exit', () => execFileSync('bazel', [...startupFlags, 'shutdown'], { cwd }));
+
+function cacheFlags({ address, options: { tls, key } }) {
+  return [
+    `--remote_cache=${tls ? 'grpcs' : 'grpc'}://${address}`,
+    ...(tls ? [`--tls_certificate=${tls}`] : []),
+    ...(key ? [`--remote_header=x-buildbuddy-api-key=${key}`] : []),
+  ];
 }
 
-// The first round fills the caches, and warms Bazel's JVM.
-targets.forEach(build);
-const rounds = Array.from({ length: Number(flags.rounds) }, () => targets.map(build));
-for (const { stderr } of rounds.flat()) check(stderr.includes('2000 remote cache hit'), stderr);
+async function build(target) {
+  await bazel('clean');
+  const cpuAtStart = target.usage().cpuMs;
+  const startedAt = performance.now();
+  const { stderr } = await bazel('build', '--spawn_strategy=local', '--jobs=32', ...cacheFlags(target), '//...');
+  const seconds = (performance.now() - startedAt) / 1000;
+  await setTimeout(SETTLE_MS);
+  return { seconds, cpuSeconds: (target.usage().cpuMs - cpuAtStart) / 1000, stderr };
+}
 
-const figure = (place, key) => median(rounds.map((round) => round[place][key]));
-console.log('| Server | Seconds | First is | Server CPU seconds |\n|---|---|---|---|');
-for (const [place, { name }] of targets.entries()) {
-  const seconds = figure(place, 'seconds');
-  const cells = [seconds, seconds / figure(0, 'seconds'), figure(place, 'cpu')].map((number) => number.toFixed(2));
-  console.log(`| ${name} | ${cells.join(' | ')} |`);
+// These builds fill the caches, and warm Bazel's JVM.
+for (const target of targets) await build(target);
+
+const buildsByTarget = new Map(targets.map((target) => [target, []]));
+for (let round = 0; round < flags.rounds; round++) {
+  for (const [target, builds] of buildsByTarget) {
+    const result = await build(target);
+    check(result.stderr.includes(` ${packages * TARGETS_PER_PACKAGE} remote cache hit`), result.stderr);
+    builds.push(result);
+  }
+}
+
+const rows = [...buildsByTarget].map(([{ name }, builds]) => ({
+  name,
+  seconds: median(builds.map(({ seconds }) => seconds)),
+  cpuSeconds: median(builds.map(({ cpuSeconds }) => cpuSeconds)),
+}));
+printHeader('Server', 'Build seconds', 'Server CPU seconds', "CPU against the first's", 'Target');
+for (const { name, seconds, cpuSeconds } of rows) {
+  const ratio = cpuSeconds / rows[0].cpuSeconds;
+  const hasTarget = name.startsWith('bazel-remote');
+  const text = name === rows[0].name ? '' : markIfMissed(formatNumber(ratio), !(hasTarget && ratio < 1));
+  printRow(name, formatNumber(seconds), formatNumber(cpuSeconds), text, hasTarget ? '1 or more' : '');
 }
 process.exit();

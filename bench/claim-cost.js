@@ -13,7 +13,7 @@ import { Queue } from '../dist/execution/queue.js';
 import { requesterOf } from '../dist/execution/requester.js';
 import { EXECUTION_SCHEMA } from '../dist/execution/tables.js';
 import { createLogger } from '../dist/telemetry/log.js';
-import { judge, scratchFolder } from './server.js';
+import { judge, scratchDirectory } from './server.js';
 
 const ROUNDS = 500;
 const PLATFORMS = ['[]', '[["OSFamily","linux"]]', '[["OSFamily","macos"]]'];
@@ -22,7 +22,7 @@ const log = createLogger('error');
 
 /** In PostgreSQL each queue has a schema of its own, so that the short one's table is short. */
 async function open(name) {
-  if (!url) return openSqlite(`${scratchFolder()}/queue.sqlite`);
+  if (!url) return openSqlite(`${scratchDirectory()}/queue.sqlite`);
   const timeouts = { connectTimeoutMs: 5000, poolTimeoutMs: 60_000, lockTimeoutMs: 5000 };
   const inSchema = `${url}${url.includes('?') ? '&' : '?'}options=-csearch_path%3D${name}`;
   const database = openPostgres({ url: inSchema, poolSize: 8, maxConnections: 8, ...timeouts }, log);

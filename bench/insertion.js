@@ -6,9 +6,9 @@ import { digestOf } from '../dist/core/digest.js';
 import { SHA256 } from '../dist/core/digest-function.js';
 import { MiB } from '../dist/core/units.js';
 import { upload } from '../dist/trees/transfers.js';
-import { judge, scratchFolder, startKiln } from './server.js';
+import { judge, scratchDirectory, startKiln } from './server.js';
 
-const [server, path] = [await startKiln(['--slots', '0']), join(scratchFolder(), 'output')];
+const [server, path] = [await startKiln(['--slots', '0']), join(scratchDirectory(), 'output')];
 
 async function totals() {
   const lines = (await (await fetch(`${server.httpUrl}/metrics`)).text()).split('\n');

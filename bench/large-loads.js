@@ -1,4 +1,5 @@
-import { createHash, randomBytes, randomUUID } from 'node:crypto';
+// Loads of large uploads and downloads, in the form that small-loads.js describes.
+import { createHash, hash, randomBytes, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { fromBinary } from '@bufbuild/protobuf';
 import { crc32 } from '@node-rs/crc32';
@@ -6,84 +7,91 @@ import { slices } from '../dist/core/bytes.js';
 import { MiB } from '../dist/core/units.js';
 import { compress, decompress } from '../dist/core/zstd.js';
 import { ByteStream } from '../dist/proto/bytestream.js';
-import { check, framed } from './target.js';
-import { messagesIn } from './wire-client.js';
+import { frameRequest, splitMessages } from './messages.js';
+import { check } from './target.js';
 
 const { read, write } = ByteStream.method;
-const MESSAGE_SIZE = MiB;
-const TAIL = 16;
-let content;
+const TAIL_SIZE = 16;
 
-/** Node's own program, which compresses as build outputs do. */
-function contentOf(size) {
-  content ??= readFileSync(process.execPath);
-  return Buffer.alloc(size, content);
+/** Returns the loads by name. `messageSize` is the data in each message of an upload. */
+export function largeLoads({ size, messageSize }) {
+  const load = (createCall, zstd) => async (target) => ({
+    call: await createCall(target, { size, messageSize, zstd }),
+    items: size / MiB,
+    unit: 'MiB',
+    concurrency: 2,
+  });
+  return {
+    upload: load(createUploader, false),
+    download: load(createDownloader, false),
+    'upload-zstd': load(createUploader, true),
+    'download-zstd': load(createDownloader, true),
+  };
 }
 
-/** Uploads blobs that differ only in their last bytes, so the client hashes and encodes nearly nothing for each. */
-export function uploader(target, size, zstd) {
-  const body = contentOf(size - TAIL);
-  const [hasher, sent] = [createHash('sha256').update(body), zstd ? compress(body) : body];
-  const pieces = [...slices(sent.subarray(1), MESSAGE_SIZE)];
-  const middle = pieces.map((data, n) => framed(write, { data, writeOffset: BigInt(1 + n * MESSAGE_SIZE) }));
+/**
+ * Returns a function that uploads a new blob and resolves to its resource name. The blobs differ only in their last
+ * bytes, so the client hashes and encodes almost nothing for each. The rest is Node's own program, which compresses as
+ * build outputs do.
+ */
+export function createUploader(target, { size, messageSize = MiB, zstd = false }) {
+  const body = Buffer.alloc(size - TAIL_SIZE, readFileSync(process.execPath));
+  const bodyHash = createHash('sha256').update(body);
+  const sent = zstd ? compress(body) : body;
+  const middle = Buffer.concat(
+    [...slices(sent.subarray(1), messageSize)].map((data, index) =>
+      frameRequest(write, { data, writeOffset: BigInt(1 + index * messageSize) }),
+    ),
+  );
   return async () => {
-    const tail = randomBytes(TAIL);
-    const name = `${zstd ? 'compressed-blobs/zstd' : 'blobs'}/${hasher.copy().update(tail).digest('hex')}/${size}`;
-    const last = { data: zstd ? compress(tail) : tail, writeOffset: BigInt(sent.length), finishWrite: true };
+    const tail = randomBytes(TAIL_SIZE);
+    const name = `${zstd ? 'compressed-blobs/zstd' : 'blobs'}/${bodyHash.copy().update(tail).digest('hex')}/${size}`;
     const first = { resourceName: `uploads/${randomUUID()}/${name}`, data: sent.subarray(0, 1) };
-    const answer = await target.ask(write, [framed(write, first), ...middle, framed(write, last)]);
-    const committed = Number(fromBinary(write.output, answer).committedSize);
-    check([size, sent.length + last.data.length].includes(committed), 'committed_size');
+    const last = { data: zstd ? compress(tail) : tail, writeOffset: BigInt(sent.length), finishWrite: true };
+    const response = await target.send(write, [frameRequest(write, first), middle, frameRequest(write, last)]);
+    const { committedSize } = fromBinary(write.output, splitMessages(response)[0]);
+    check([size, sent.length + last.data.length].includes(Number(committedSize)), 'committed_size');
     return name;
   };
 }
 
-/** An answer is decoded and hashed unless its CRC is that of one which was. */
-async function downloader(target, size, zstd) {
-  const name = await uploader(target, size, zstd)();
-  const [request, good] = [[framed(read, { resourceName: name })], new Set()];
-  const fetch = async (keeps) => {
-    const pieces = [];
-    let sum = 0;
-    await target.call(read, request, (data) => {
-      sum = crc32(data, sum);
-      if (keeps) pieces.push(Buffer.from(data));
-    });
-    return { sum, pieces };
-  };
-  let wasKnown = false;
-  return async () => {
-    const keeps = !wasKnown;
-    const { sum, pieces } = await fetch(keeps);
-    wasKnown = good.has(sum);
-    // The server has cut its messages differently, so answers are kept to be checked until one is known again.
-    if (wasKnown || !keeps) return;
-    const data = Buffer.concat(
-      [...messagesIn(Buffer.concat(pieces))].map((message) => fromBinary(read.output, message).data),
-    );
-    check(
-      name.includes(
-        createHash('sha256')
-          .update(zstd ? decompress(data, size) : data)
-          .digest('hex'),
-      ),
-      'the bytes that were read',
-    );
-    good.add(sum);
-  };
+/** Stores one blob from `createBlob`, of any size. */
+export async function uploadBlob(target, { data, digest }) {
+  const resourceName = `uploads/${randomUUID()}/blobs/${digest.hash}/${data.length}`;
+  const messages = [...slices(data, MiB)].map((piece, index, { length }) =>
+    frameRequest(write, {
+      resourceName,
+      data: piece,
+      writeOffset: BigInt(index * MiB),
+      finishWrite: index === length - 1,
+    }),
+  );
+  await target.send(write, messages);
 }
 
-export function largeLoads(size) {
-  const load = (make, zstd) => async (target) => ({
-    call: await make(target, size, zstd),
-    items: size / MiB,
-    unit: 'MiB',
-    lanes: 2,
-  });
-  return {
-    upload: load(uploader, false),
-    download: load(downloader, false),
-    'upload-zstd': load(uploader, true),
-    'download-zstd': load(downloader, true),
+/**
+ * Returns a function that downloads one blob. To hash every download would cost more than to serve it, so one whose CRC
+ * is that of a verified download passes. A download with an unknown CRC has the next one kept and hashed.
+ */
+async function createDownloader(target, { size, messageSize, zstd }) {
+  const name = await createUploader(target, { size, messageSize, zstd })();
+  const request = [frameRequest(read, { resourceName: name })];
+  const verifiedSums = new Set();
+  let mustVerify = true;
+  return async () => {
+    const pieces = mustVerify ? [] : undefined;
+    let sum = 0;
+    const onData = (data) => {
+      sum = crc32(data, sum);
+      pieces?.push(Buffer.from(data));
+    };
+    await target.send(read, request, { onData });
+    if (pieces && !verifiedSums.has(sum)) {
+      const messages = splitMessages(Buffer.concat(pieces));
+      const data = Buffer.concat(messages.map((message) => fromBinary(read.output, message).data));
+      check(name.includes(hash('sha256', zstd ? decompress(data, size) : data)), 'the bytes of a download');
+      verifiedSums.add(sum);
+    }
+    mustVerify = !verifiedSums.has(sum);
   };
 }

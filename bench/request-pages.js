@@ -5,8 +5,9 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { forEachConcurrently } from '../dist/core/batches.js';
 import { ContentAddressableStorage as Cas } from '../dist/proto/reapi.js';
-import { endOfBuild, metadataHeader, prepare, RawClient } from './raw-client.js';
-import { judge, median, startKiln } from './server.js';
+import { encodeMetadata } from './bazel-headers.js';
+import { frameRequest } from './messages.js';
+import { connectTarget, judge, median, startKiln } from './server.js';
 
 const BUILDS = { small: 50_000, large: 500_000 };
 const PER_ACTION = 10;
@@ -17,24 +18,24 @@ const QUERIES = [
   'filter=0&sort=1&groupBy=1&search=package7',
 ];
 
-const hashOf = (data) => createHash('sha256').update(data).digest('hex');
+const sha256 = (data) => createHash('sha256').update(data).digest('hex');
 
 /** Each action writes five blobs of its own and reads them. */
-async function record({ port, dataDir }, id, requests) {
-  const client = new RawClient(port);
+async function record(server, id, requests) {
+  const target = connectTarget(server);
   await forEachConcurrently(Array(requests / PER_ACTION).keys(), 64, async (action) => {
     const blobs = Array.from({ length: PER_ACTION / 2 }, (_, place) => {
       const data = Buffer.from(`${id} ${action} ${place}`.padEnd((action * 31 + place * 7) % 200));
-      return { data, digest: { hash: hashOf(data), sizeBytes: BigInt(data.length) } };
+      return { data, digest: { hash: sha256(data), sizeBytes: BigInt(data.length) } };
     });
-    const labels = { targetId: `//package${action % 500}:t${action >> 1}`, actionId: hashOf(`${action}`) };
-    const headers = metadataHeader({ toolInvocationId: id, ...labels });
-    await client.call(prepare(Cas.method.batchUpdateBlobs, { requests: blobs }), headers);
-    await client.call(prepare(Cas.method.batchReadBlobs, { digests: blobs.map(({ digest }) => digest) }), headers);
+    const labels = { targetId: `//package${action % 500}:t${action >> 1}`, actionId: sha256(`${action}`) };
+    const metadata = encodeMetadata({ toolDetails: { toolName: 'bench' }, toolInvocationId: id, ...labels });
+    await target.request(Cas.method.batchUpdateBlobs, { requests: blobs }, { metadata });
+    await target.request(Cas.method.batchReadBlobs, { digests: blobs.map(({ digest }) => digest) }, { metadata });
   });
-  await client.call(endOfBuild(id));
-  client.close();
-  while (readdirSync(join(dataDir, 'builds.sqlite-requests')).length > 0) await setTimeout(200);
+  await target.endBuild(id);
+  target.close();
+  while (readdirSync(join(server.dataDir, 'builds.sqlite-requests')).length > 0) await setTimeout(200);
 }
 
 async function page(id, query) {
@@ -45,20 +46,21 @@ async function page(id, query) {
   return { ms, bytes: text.length };
 }
 
-/** The sorted times of one cache call after another, for as long as `work` takes. */
+/** Returns the sorted times of one cache call after another, for as long as `work` takes. */
 async function latenciesDuring(work) {
-  const client = new RawClient(server.port);
-  const call = prepare(Cas.method.findMissingBlobs, { blobDigests: [{ hash: hashOf('x'), sizeBytes: 1n }] });
-  for (let count = 0; count < 2000; count++) await client.call(call);
+  const target = connectTarget(server, { invocationId: '' });
+  const request = frameRequest(Cas.method.findMissingBlobs, { blobDigests: [{ hash: sha256('x'), sizeBytes: 1n }] });
+  for (let count = 0; count < 2000; count++) await target.send(Cas.method.findMissingBlobs, [request]);
   let isDone = false;
-  const [times, done] = [[], work().finally(() => (isDone = true))];
+  const times = [];
+  const done = work().finally(() => (isDone = true));
   while (!isDone) {
     const begun = performance.now();
-    await client.call(call);
+    await target.send(Cas.method.findMissingBlobs, [request]);
     times.push(performance.now() - begun);
   }
   await done;
-  client.close();
+  target.close();
   return times.sort((a, b) => a - b);
 }
 

@@ -11,7 +11,7 @@ import { SHA256 } from '../dist/core/digest-function.js';
 import { messageBlob } from '../dist/core/messages.js';
 import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/proto/reapi.js';
 import { writeAll } from '../dist/storage/blob-store.js';
-import { judge, median, scratchFolder, startKiln } from './server.js';
+import { judge, median, scratchDirectory, startKiln } from './server.js';
 
 const FOLDERS = 200;
 const FILES_IN_EACH = 100;
@@ -19,7 +19,7 @@ const WARM_UP = 3;
 const ROUNDS = 15;
 
 const server = await startKiln(['--slots', '1']);
-const scratch = scratchFolder();
+const scratch = scratchDirectory();
 const [original, linked] = [join(scratch, 'original'), join(scratch, 'linked')];
 const encode = (schema, fields) => messageBlob(SHA256, schema, create(schema, fields));
 const nodes = (prefix, blobs) =>

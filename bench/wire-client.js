@@ -1,176 +1,227 @@
+// A gRPC connection on a bare socket, for a load generator that must cost less than the server with which it shares
+// the machine. Its settings, flow control and headers are those of grpc-java, which Bazel uses.
+import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { Flag, Frame, FrameReader, FrameWriter, uint32 } from './frames.js';
+import { HeaderEncoder, StatusDecoder } from './hpack.js';
 
-/*
- * gRPC on a bare socket, for a load generator that must cost less than the servers it shares two cores with. It sends
- * plain headers and reads none, so an answer is judged by its messages alone.
- */
-
-const [DATA, HEADERS, RST_STREAM, SETTINGS, PING, GOAWAY, WINDOW_UPDATE] = [0, 1, 3, 4, 6, 7, 8];
-const [END_STREAM, ACK, END_HEADERS] = [1, 1, 4];
-const [INITIAL_WINDOW_SIZE, MAX_FRAME_SIZE] = [4, 5];
-const FIRST_WINDOW = 65_535;
-const OWN_WINDOW = 2 ** 30;
-/** Every socket reads into this, so whoever keeps bytes copies them. */
-const INBOX = Buffer.alloc(2 ** 19);
+const Setting = { TABLE_SIZE: 1, ENABLE_PUSH: 2, MAX_STREAMS: 3, WINDOW: 4, MAX_FRAME_SIZE: 5, MAX_HEADER_LIST: 6 };
+const PROTOCOL_WINDOW = 65_535;
+export const INITIAL_WINDOW = 2 ** 20;
+const MAX_WINDOW = 8 * 2 ** 20;
+const PING_INTERVAL_MS = 100;
+const SILENCE_LIMIT_MS = 120_000;
+const CANCEL = 8;
+const EMPTY = Buffer.alloc(0);
+/** Every socket reads into this buffer, so bytes that are kept must be copied. */
+const READ_BUFFER = Buffer.alloc(2 ** 19);
 
 export class WireClient {
   #socket;
+  #writer;
+  #encoder;
+  #decoder = new StatusDecoder();
   #streams = new Map();
-  #nextId = 1;
-  #unread = Buffer.alloc(0);
-  #sending = new Set();
-  #peer = { window: FIRST_WINDOW, streamWindow: FIRST_WINDOW, frameSize: 16_384 };
-  #unreturned = 0;
-  #isCorked = false;
+  #blocked = new Set();
+  #nextId = 3;
+  #failure;
+  #server = { window: PROTOCOL_WINDOW, streamWindow: PROTOCOL_WINDOW, frameSize: 16_384 };
+  #stalls;
+  #window = INITIAL_WINDOW;
+  #unacknowledged = 0;
+  #ping = { isPending: false, sentAt: 0, bytesSince: 0 };
 
-  /** `address` is `HOST:PORT`. A small `window` makes a slow reader, since none of it is ever given back. */
-  constructor(address, { window = OWN_WINDOW } = {}) {
+  /**
+   * `address` is `HOST:PORT`. `tls` is the path of the certificate to trust. A client that `stalls` takes one window of
+   * data and never asks for more.
+   */
+  constructor(address, { tls, huffman = false, stalls = false } = {}) {
     const { hostname: host, port } = new URL(`http://${address}`);
-    const callback = (length) => void this.#read(INBOX.subarray(0, length));
-    this.#socket = connect({ host, port, noDelay: true, onread: { buffer: INBOX, callback } });
+    const reader = new FrameReader(this.#onFrame);
+    const onread = { buffer: READ_BUFFER, callback: (length) => reader.read(READ_BUFFER.subarray(0, length)) };
+    this.#socket = tls
+      ? connectTls({ host, port, onread, ca: readFileSync(tls), ALPNProtocols: ['h2'] })
+      : connect({ host, port, onread });
     this.#socket
-      .on('error', (error) => this.#failAll(error))
-      .on('close', () => this.#failAll(new Error('the connection closed')));
+      .setNoDelay()
+      .setTimeout(SILENCE_LIMIT_MS)
+      .on('timeout', () => this.#streams.size > 0 && this.#fail(new Error(`${address} has stopped answering`)))
+      .on('error', (error) => this.#fail(error))
+      .on('close', () => this.#fail(new Error(`the connection to ${address} closed`)));
+    this.#writer = new FrameWriter(this.#socket);
+    this.#encoder = new HeaderEncoder({ huffman });
+    this.#stalls = stalls;
+
     this.#socket.write('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n');
-    this.#frame(SETTINGS, 0, 0, Buffer.concat([Buffer.of(0, INITIAL_WINDOW_SIZE), uint32(window)]));
-    this.#frame(WINDOW_UPDATE, 0, 0, uint32(OWN_WINDOW));
+    this.#sendSettings({ ENABLE_PUSH: 0, MAX_STREAMS: 0, WINDOW: INITIAL_WINDOW, MAX_HEADER_LIST: 8192 });
+    this.#writer.write(Frame.WINDOW_UPDATE, 0, 0, uint32(INITIAL_WINDOW - PROTOCOL_WINDOW));
   }
 
-  /** Sends `parts`, which are framed messages. `onData` is lent the answer's bytes as they come. */
-  call(headers, parts, onData) {
+  /**
+   * Sends `parts`, which together are framed messages, and resolves to `{ status, statusMessage, body }`. If `onData`
+   * is given, it is lent the response's bytes as they come, and `body` is empty.
+   */
+  call(fields, parts, onData) {
     return new Promise((resolve, reject) => {
-      const stream = { id: this.#nextId, parts: [...parts], window: this.#peer.streamWindow, onData, resolve, reject };
+      if (this.#failure) return reject(this.#failure);
+      const stream = {
+        id: this.#nextId,
+        parts,
+        partIndex: 0,
+        partOffset: 0,
+        window: this.#server.streamWindow,
+        unacknowledged: 0,
+        onData,
+        response: { status: -1, statusMessage: 'the stream ended with no status', body: EMPTY },
+        bodyLength: 0,
+        resolve,
+        reject,
+      };
       this.#nextId += 2;
       this.#streams.set(stream.id, stream);
-      this.#frame(HEADERS, END_HEADERS, stream.id, headers);
-      this.#sending.add(stream);
-      this.#send();
+      this.#writer.write(Frame.HEADERS, Flag.END_HEADERS, stream.id, this.#encoder.encode(fields));
+      if (!this.#sendData(stream)) this.#blocked.add(stream);
     });
-  }
-
-  /** Resolves to the last message of the answer, or to nothing if the server refused. */
-  async ask(headers, parts) {
-    const pieces = [];
-    await this.call(headers, parts, (data) => pieces.push(Buffer.from(data)));
-    return [...messagesIn(pieces.length === 1 ? pieces[0] : Buffer.concat(pieces))].at(-1);
   }
 
   close() {
     this.#socket.destroy();
   }
 
-  #send() {
-    const peer = this.#peer;
-    for (const stream of this.#sending) {
-      while (stream.parts.length > 0) {
-        const [part] = stream.parts;
-        const length = Math.min(part.length, peer.frameSize, peer.window, stream.window);
-        if (length <= 0) break;
-        if (length === part.length) stream.parts.shift();
-        else stream.parts[0] = part.subarray(length);
-        peer.window -= length;
-        stream.window -= length;
-        this.#frame(DATA, stream.parts.length === 0 ? END_STREAM : 0, stream.id, part.subarray(0, length));
+  /** Sends as much of a request as flow control allows, and returns whether that was all of it. */
+  #sendData(stream) {
+    const server = this.#server;
+    while (stream.partIndex < stream.parts.length) {
+      const part = stream.parts[stream.partIndex];
+      const length = Math.min(part.length - stream.partOffset, server.frameSize, server.window, stream.window);
+      if (length <= 0) return false;
+      const payload = length === part.length ? part : part.subarray(stream.partOffset, stream.partOffset + length);
+      server.window -= length;
+      stream.window -= length;
+      stream.partOffset += length;
+      if (stream.partOffset === part.length) {
+        stream.partIndex++;
+        stream.partOffset = 0;
       }
-      if (stream.parts.length === 0) this.#sending.delete(stream);
+      const flags = stream.partIndex === stream.parts.length ? Flag.END_STREAM : 0;
+      this.#writer.write(Frame.DATA, flags, stream.id, payload);
     }
+    return true;
   }
 
-  #frame(type, flags, id, payload) {
-    const head = Buffer.allocUnsafe(9);
-    head.writeUInt32BE(((payload.length << 8) | type) >>> 0);
-    head[4] = flags;
-    head.writeUInt32BE(id, 5);
-    if (!this.#isCorked) {
-      this.#isCorked = true;
-      this.#socket.cork();
-      setImmediate(() => {
-        this.#isCorked = false;
-        this.#socket.uncork();
-      });
-    }
-    this.#socket.write(head);
-    this.#socket.write(payload);
+  #resumeBlocked() {
+    for (const stream of this.#blocked) if (this.#sendData(stream)) this.#blocked.delete(stream);
   }
 
-  #read(more) {
-    let data = more;
-    while (this.#unread.length > 0 && data.length > 0) {
-      const wanted = this.#unread.length < 9 ? 9 : 9 + this.#unread.readUIntBE(0, 3);
-      const taken = data.subarray(0, wanted - this.#unread.length);
-      data = data.subarray(taken.length);
-      this.#unread = this.#takeFrames(Buffer.concat([this.#unread, taken]));
-    }
-    if (data.length > 0) this.#unread = Buffer.from(this.#takeFrames(data));
-  }
-
-  /** Returns what is left. */
-  #takeFrames(data) {
-    let at = 0;
-    for (let end; at + 9 <= data.length; at = end) {
-      end = at + 9 + data.readUIntBE(at, 3);
-      if (end > data.length) break;
-      this.#take(data[at + 3], data[at + 4], data.readUInt32BE(at + 5), data.subarray(at + 9, end));
-    }
-    return data.subarray(at);
-  }
-
-  #take(type, flags, id, payload) {
+  #onFrame = (type, flags, id, payload) => {
     const stream = this.#streams.get(id);
-    if (type === DATA) {
-      this.#unreturned += payload.length;
-      if (this.#unreturned > OWN_WINDOW / 2) {
-        this.#frame(WINDOW_UPDATE, 0, 0, uint32(this.#unreturned));
-        this.#unreturned = 0;
-      }
-      stream?.onData(payload);
-    } else if (type === WINDOW_UPDATE) {
-      if (id === 0 || stream) (stream ?? this.#peer).window += payload.readUInt32BE();
-      this.#send();
-    } else if (type === SETTINGS && !(flags & ACK)) this.#applySettings(payload);
-    else if (type === PING && !(flags & ACK)) this.#frame(PING, ACK, 0, Buffer.from(payload));
-    else if (type === GOAWAY) this.#failAll(new Error('the server ended the connection'));
-    if (!stream || !(type === RST_STREAM || (type <= HEADERS && flags & END_STREAM))) return;
+    switch (type) {
+      case Frame.DATA:
+        if (flags & Flag.PADDED) return this.#fail(new Error('the generator cannot read padded frames'));
+        if (stream?.onData) stream.onData(payload);
+        else if (stream) appendToBody(stream, payload);
+        if (!this.#stalls) this.#acknowledge(stream, payload.length);
+        if (stream && flags & Flag.END_STREAM) this.#finish(stream);
+        return;
+      case Frame.HEADERS:
+        if ((flags & ~Flag.END_STREAM) !== Flag.END_HEADERS)
+          return this.#fail(new Error(`the generator cannot read a HEADERS frame with the flags ${flags}`));
+        this.#decoder.decode(payload, stream?.response ?? {});
+        if (stream && flags & Flag.END_STREAM) this.#finish(stream);
+        return;
+      case Frame.RST_STREAM:
+        if (!stream) return;
+        stream.response.statusMessage = `the stream was reset with code ${payload.readUInt32BE()}`;
+        this.#blocked.delete(stream);
+        return this.#finish(stream);
+      case Frame.WINDOW_UPDATE:
+        if (id === 0) this.#server.window += payload.readUInt32BE();
+        else if (stream) stream.window += payload.readUInt32BE();
+        return this.#resumeBlocked();
+      case Frame.SETTINGS:
+        return flags & Flag.ACK ? undefined : this.#applySettings(payload);
+      case Frame.PING:
+        return flags & Flag.ACK ? this.#growWindow() : this.#writer.write(Frame.PING, Flag.ACK, 0, payload);
+      case Frame.GOAWAY:
+        return this.#fail(new Error(`the server sent GOAWAY ${payload.readUInt32BE(4)} ${payload.subarray(8)}`));
+    }
+  };
+
+  #finish(stream) {
+    const { id, response, bodyLength } = stream;
     this.#streams.delete(id);
-    if (this.#sending.delete(stream) && type !== RST_STREAM) this.#frame(RST_STREAM, 0, id, uint32(0));
-    stream.resolve();
+    if (this.#blocked.delete(stream)) this.#writer.write(Frame.RST_STREAM, 0, id, uint32(CANCEL));
+    if (bodyLength < response.body.length) response.body = response.body.subarray(0, bodyLength);
+    stream.resolve(response);
+  }
+
+  /** Returns a window once half of it is used, and pings to learn how much data arrives in one round trip. */
+  #acknowledge(stream, length) {
+    this.#unacknowledged += length;
+    if (this.#unacknowledged >= this.#window / 2) {
+      this.#writer.write(Frame.WINDOW_UPDATE, 0, 0, uint32(this.#unacknowledged));
+      this.#unacknowledged = 0;
+    }
+    if (stream) stream.unacknowledged += length;
+    if (stream?.unacknowledged >= this.#window / 2) {
+      this.#writer.write(Frame.WINDOW_UPDATE, 0, stream.id, uint32(stream.unacknowledged));
+      stream.unacknowledged = 0;
+    }
+    if (!this.#ping.isPending && Date.now() - this.#ping.sentAt >= PING_INTERVAL_MS) {
+      this.#ping = { isPending: true, sentAt: Date.now(), bytesSince: 0 };
+      this.#writer.write(Frame.PING, 0, 0, Buffer.alloc(8));
+    }
+    this.#ping.bytesSince += length;
+  }
+
+  /** Raises the windows to twice what arrived during the last ping. */
+  #growWindow() {
+    this.#ping.isPending = false;
+    const window = Math.min(2 * this.#ping.bytesSince, MAX_WINDOW);
+    if (window <= this.#window) return;
+    this.#writer.write(Frame.WINDOW_UPDATE, 0, 0, uint32(window - this.#window));
+    this.#sendSettings({ WINDOW: window });
+    this.#window = window;
+  }
+
+  #sendSettings(settings) {
+    const parts = Object.entries(settings).flatMap(([name, value]) => [Buffer.of(0, Setting[name]), uint32(value)]);
+    this.#writer.write(Frame.SETTINGS, 0, 0, Buffer.concat(parts));
   }
 
   #applySettings(payload) {
-    for (let at = 0; at < payload.length; at += 6) {
-      const [name, value] = [payload.readUInt16BE(at), payload.readUInt32BE(at + 2)];
-      if (name === MAX_FRAME_SIZE) this.#peer.frameSize = value;
-      if (name !== INITIAL_WINDOW_SIZE) continue;
-      for (const stream of this.#streams.values()) stream.window += value - this.#peer.streamWindow;
-      this.#peer.streamWindow = value;
+    for (let offset = 0; offset < payload.length; offset += 6) {
+      const setting = payload.readUInt16BE(offset);
+      const value = payload.readUInt32BE(offset + 2);
+      if (setting === Setting.TABLE_SIZE) this.#encoder.limitTable(value);
+      if (setting === Setting.MAX_FRAME_SIZE) this.#server.frameSize = value;
+      if (setting !== Setting.WINDOW) continue;
+      for (const stream of this.#streams.values()) stream.window += value - this.#server.streamWindow;
+      this.#server.streamWindow = value;
     }
-    this.#frame(SETTINGS, ACK, 0, Buffer.alloc(0));
-    this.#send();
+    this.#writer.write(Frame.SETTINGS, Flag.ACK, 0, EMPTY);
+    this.#resumeBlocked();
   }
 
-  #failAll(error) {
+  #fail(error) {
+    this.#failure ??= error;
     for (const { reject } of this.#streams.values()) reject(error);
     this.#streams.clear();
+    this.#socket.destroy();
   }
 }
 
-/** The header block of a method's calls. */
-export function headersFor({ parent, name }, more) {
-  const fields = {
-    ...{ ':method': 'POST', ':scheme': 'http', ':path': `/${parent.typeName}/${name}`, ':authority': 'localhost' },
-    ...{ 'content-type': 'application/grpc', te: 'trailers', ...more },
-  };
-  const literal = (text) => [...(text.length < 127 ? [text.length] : [127, text.length - 127]), ...Buffer.from(text)];
-  return Buffer.from(Object.entries(fields).flatMap(([name, value]) => [0, ...literal(name), ...literal(value)]));
-}
-
-export function* messagesIn(bytes) {
-  for (let at = 0; at < bytes.length; at += 5 + bytes.readUInt32BE(at + 1))
-    yield bytes.subarray(at + 5, at + 5 + bytes.readUInt32BE(at + 1));
-}
-
-function uint32(value) {
-  const bytes = Buffer.allocUnsafe(4);
-  bytes.writeUInt32BE(value);
-  return bytes;
+/** Most responses are one message, so the first message's length prefix gives the size of the buffer. */
+function appendToBody(stream, payload) {
+  const { response, bodyLength } = stream;
+  const needed = bodyLength + payload.length;
+  if (needed > response.body.length) {
+    const guess = bodyLength === 0 && payload.length >= 5 ? 5 + payload.readUInt32BE(1) : 2 * bodyLength;
+    const body = Buffer.allocUnsafe(Math.max(needed, guess));
+    if (bodyLength > 0) response.body.copy(body, 0, 0, bodyLength);
+    response.body = body;
+  }
+  response.body.set(payload, bodyLength);
+  stream.bodyLength = needed;
 }

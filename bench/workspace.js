@@ -2,31 +2,34 @@ import { execFileSync } from 'node:child_process';
 import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { scratchFolder } from './server.js';
+import { scratchDirectory } from './server.js';
 
-const [PACKAGES, TARGETS_EACH] = [200, 10];
+export const TARGETS_PER_PACKAGE = 10;
 
-/** A git repository of 2,000 genrules. Each has a source, and depends on the one before it and on one of another package. */
-export function generateWorkspace() {
-  const root = scratchFolder();
+/**
+ * Makes a git repository of genrules, and returns its path. Each rule has a source file, and depends on the rule before
+ * it and on one in another package.
+ */
+export function generateWorkspace(packages = 200) {
+  const root = scratchDirectory();
   for (const name of ['WORKSPACE', 'stubs', '.bazelignore'])
     cpSync(fileURLToPath(new URL(`../examples/bazel/${name}`, import.meta.url)), join(root, name), { recursive: true });
-  for (let place = 0; place < PACKAGES; place++) {
-    const folder = join(root, `p${place}`);
-    mkdirSync(folder);
-    const rules = Array.from({ length: TARGETS_EACH }, (_, n) => {
-      writeFileSync(join(folder, `s${n}.txt`), `source ${n} of package ${place}\n`.repeat(50));
+  for (let place = 0; place < packages; place++) {
+    const directory = join(root, `p${place}`);
+    mkdirSync(directory);
+    const rules = Array.from({ length: TARGETS_PER_PACKAGE }, (_, n) => {
+      writeFileSync(join(directory, `s${n}.txt`), `source ${n} of package ${place}\n`.repeat(50));
       const srcs = [`s${n}.txt`, n > 0 && `:t${n - 1}`, place > 0 && `//p${place >> 1}:t${n}`].filter(Boolean);
       return `genrule(name = "t${n}", srcs = ${JSON.stringify(srcs)}, outs = ["t${n}.out"], cmd = "cksum $(SRCS) >$@")`;
     });
     writeFileSync(
-      join(folder, 'BUILD'),
+      join(directory, 'BUILD'),
       ['package(default_visibility = ["//visibility:public"])', ...rules].join('\n'),
     );
   }
   const labels = Array.from(
-    { length: PACKAGES * TARGETS_EACH },
-    (_, n) => `//p${n % PACKAGES}:t${Math.floor(n / PACKAGES)}`,
+    { length: packages * TARGETS_PER_PACKAGE },
+    (_, n) => `//p${n % packages}:t${Math.floor(n / packages)}`,
   );
   writeFileSync(
     join(root, 'BUILD'),
