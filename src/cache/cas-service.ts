@@ -60,9 +60,7 @@ export function casService(
   return defineService(ContentAddressableStorage, {
     async findMissingBlobs(request, call) {
       const { store, fn, report } = target(request, call);
-      const digests = request.blobDigests.map((digest, index) =>
-        parseDigest(digest, () => `blob_digests[${index}]`, fn),
-      );
+      const digests = request.blobDigests.map((digest, index) => parseDigest(digest, `blob_digests[${index}]`, fn));
       const kind = RequestKind.FIND_MISSING;
       const missing = await store.findMissing(digests, call.lentSignal).catch(failing(report, kind, [undefined]));
       report([{ kind, digest: undefined, code: Code.OK, asked: digests.length, sent: missing.length }]);

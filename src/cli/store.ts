@@ -19,17 +19,18 @@ export function addStore(program: Command): void {
     .description('read all of a store and say what is damaged; its server must be stopped')
     .argument('[path]', "an !embedded-storage's path (default: the data folder's store)", folderPath)
     .option('--data-dir <path>', 'the data folder (default: ~/.local/share/kiln)', folderPath)
-    .option('--repair', 'remove what is damaged, and mend the tables')
+    .option('--repair', 'remove what is damaged, after upgrading a store of an older format')
     .option('--json', 'prints a line of JSON for each problem, and one with the counts')
     .addHelpText('after', examples('kiln store check', 'kiln store check --repair /srv/kiln/store'))
     .action(run);
 }
 
 async function run(given: string | undefined, flags: Flags): Promise<void> {
-  const { checkStore } = await import('../storage/embedded/check.ts');
+  const { checkStore } = await import('../cache/storage/embedded/check.ts');
+  const { createLogger } = await import('../telemetry/log.ts');
   const { dataDir = defaultDataDir(), repair = false } = flags;
   const onProblem = (problem: string): void => report(flags, { problem }, problem);
-  const counts = await checkStore(given ?? join(dataDir, 'store'), { repair, onProblem });
+  const counts = await checkStore(given ?? join(dataDir, 'store'), { repair, onProblem, log: createLogger('info') });
   const { values, bytes, problems } = counts;
   const verdict = problems === 0 ? 'none' : `${problems}, ${repair ? 'now repaired' : 'which --repair mends'}`;
   report(

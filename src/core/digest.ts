@@ -1,45 +1,123 @@
 import type { Digest as DigestMessage } from '../proto/reapi.ts';
 import { type DigestFunction, inferDigestFunction } from './digest-function.ts';
-import { invalidArgument, type KilnError, quote } from './errors.ts';
-
-declare const wellFormed: unique symbol;
-
-/** A blob's address. Only this module makes one, so its hash always suits its function. */
-export interface Digest {
-  readonly fn: DigestFunction;
-  readonly hash: string;
-  readonly size: number;
-  readonly [wellFormed]: true;
-}
+import { invalidArgument, quote } from './errors.ts';
 
 /** A digest whose size is not known. */
-export type Hash = Omit<Digest, 'size'>;
+export type Hash = Pick<Digest, 'fn' | 'hash'>;
 
-/** 256 TiB: past any real blob, and it lets a store keep sizes in six bytes. */
-const MAX_SIZE = 2n ** 48n - 1n;
+/** The limit of 256 TiB is past any real blob, and lets a store keep a size in six bytes. */
+const MAX_SIZE = 2 ** 48 - 1;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
+const HEX_DIGITS = Buffer.from('0123456789abcdef');
+/** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
+const HEX_VALUES = Int8Array.from({ length: 256 }, (_, byte) => HEX_DIGITS.indexOf(byte));
+
+/** Hashes are packed into shared slabs, because a buffer for each would cost more than looking it up. */
+const SLAB_SIZE = 4096;
+let slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+let slabUsed = 0;
+
+/**
+ * A blob's address. Only this module makes one, so its hash always suits its function. The hash is held as bytes, and
+ * becomes a string only if something asks for one.
+ */
+class Digest {
+  readonly fn: DigestFunction;
+  readonly size: number;
+  readonly #slab: Buffer;
+  readonly #start: number;
+  #hash: string | undefined;
+
+  /** Takes the hash that was just written at the free end of the slab. */
+  constructor(fn: DigestFunction, size: number, hash?: string) {
+    this.fn = fn;
+    this.size = size;
+    this.#slab = slab;
+    this.#start = slabUsed;
+    this.#hash = hash;
+    slabUsed += fn.hashLength >> 1;
+  }
+
+  /** The hash in lowercase hexadecimal. */
+  get hash(): string {
+    this.#hash ??= this.#slab.toString('hex', this.#start, this.#start + (this.fn.hashLength >> 1));
+    return this.#hash;
+  }
+
+  /** Writes the hash's `fn.hashLength / 2` bytes at `offset`. */
+  copyHashTo(target: Uint8Array, offset: number): void {
+    const source = this.#slab;
+    const end = this.#start + (this.fn.hashLength >> 1);
+    for (let from = this.#start, to = offset; from < end; ) target[to++] = source[from++] as number;
+  }
+
+  /** Writes the hash's `fn.hashLength` hexadecimal digits at `offset`. */
+  copyHexTo(target: Uint8Array, offset: number): void {
+    const source = this.#slab;
+    const end = this.#start + (this.fn.hashLength >> 1);
+    for (let from = this.#start, to = offset; from < end; ) {
+      const byte = source[from++] as number;
+      target[to++] = HEX_DIGITS[byte >> 4] as number;
+      target[to++] = HEX_DIGITS[byte & 15] as number;
+    }
+  }
+}
+
+export type { Digest };
+
+function reserveHash({ hashLength }: DigestFunction): void {
+  if (slabUsed + (hashLength >> 1) <= SLAB_SIZE) return;
+  slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+  slabUsed = 0;
+}
+
+function fromHexString(fn: DigestFunction, hash: string, size: number): Digest {
+  reserveHash(fn);
+  slab.write(hash, slabUsed, 'hex');
+  return new Digest(fn, size, hash);
+}
+
+/**
+ * Makes a digest from the `fn.hashLength` hexadecimal digits at `offset` in an encoded message. Returns undefined if it
+ * is malformed; `parseDigest` then says why.
+ */
+export function digestFromHexBytes(
+  fn: DigestFunction,
+  bytes: Uint8Array,
+  offset: number,
+  size: number,
+): Digest | undefined {
+  reserveHash(fn);
+  const target = slab;
+  const end = offset + fn.hashLength;
+  let invalid = 0;
+  for (let from = offset, to = slabUsed; from < end; from += 2) {
+    const high = HEX_VALUES[bytes[from] as number] as number;
+    const low = HEX_VALUES[bytes[from + 1] as number] as number;
+    invalid |= high | low;
+    target[to++] = (high << 4) | low;
+  }
+  return invalid >= 0 && size <= MAX_SIZE ? new Digest(fn, size) : undefined;
+}
 
 /** Checks a digest from the wire. `field` names it in the error; without `fn`, the hash's length picks one. */
 export function parseDigest(
   message: { hash: string; sizeBytes: bigint } | undefined,
-  field: string | (() => string),
+  field: string,
   fn?: DigestFunction,
 ): Digest {
-  if (!message) throw malformed(field, 'a digest is required');
+  if (!message) throw invalidArgument(field, 'a digest is required');
   const { hash, sizeBytes } = message;
   const chosen = fn ?? inferDigestFunction(hash.length);
   if (chosen?.hashLength !== hash.length) {
     const expected = fn ? `${fn.name} has ${fn.hashLength}` : 'no supported digest function has that many';
-    throw malformed(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
+    throw invalidArgument(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
   }
-  if (!LOWERCASE_HEX.test(hash)) throw malformed(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
-  if (sizeBytes < 0n) throw malformed(field, `size_bytes is negative (${sizeBytes})`);
-  if (sizeBytes > MAX_SIZE) throw malformed(field, `size_bytes is too large (${sizeBytes})`);
-  return { fn: chosen, hash, size: Number(sizeBytes) } as Digest;
-}
-
-function malformed(field: string | (() => string), problem: string): KilnError {
-  return invalidArgument(typeof field === 'string' ? field : field(), problem);
+  if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
+  const size = Number(sizeBytes);
+  if (size < 0) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
+  if (size > MAX_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
+  return fromHexString(chosen, hash, size);
 }
 
 export function withSize({ fn, hash }: Hash, size: number): Digest {
@@ -47,7 +125,7 @@ export function withSize({ fn, hash }: Hash, size: number): Digest {
 }
 
 export function digestOf(fn: DigestFunction, data: Uint8Array): Digest {
-  return { fn, hash: fn.hash(data), size: data.length } as Digest;
+  return fromHexString(fn, fn.hash(data), data.length);
 }
 
 export async function digestOfStream(
@@ -60,7 +138,7 @@ export async function digestOfStream(
     hasher.update(chunk);
     size += chunk.length;
   }
-  return { fn, hash: hasher.digest('hex'), size } as Digest;
+  return fromHexString(fn, hasher.digest('hex'), size);
 }
 
 export function toDigestMessage({ hash, size }: Digest): DigestMessage {

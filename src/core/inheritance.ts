@@ -6,8 +6,8 @@ const CLOSE_ON_EXEC = 0o2000000;
 let nothing: number | undefined;
 
 /**
- * The descriptors that a child would get unasked. Node opens none such, but LMDB does, and a process may be started with
- * some. Where there is no /proc, as on macOS, Node closes them itself.
+ * The descriptors that a child would get unasked. Node opens none such, but a native module may, and a process may be
+ * started with some. Where there is no /proc, as on macOS, Node closes them itself.
  */
 export function inheritableDescriptors(): number[] {
   const names = attempt(() => readdirSync('/proc/self/fdinfo'));

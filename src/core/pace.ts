@@ -34,3 +34,20 @@ export async function paceEach<T>(items: Iterable<T>, step: (item: T) => void): 
     if (++count % STEPS_PER_PACE === 0) await pace();
   }
 }
+
+/** Maps a list through `step` a batch at a time, with a `pace` between batches. */
+export function mapInPacedBatches<Item, Result>(
+  items: readonly Item[],
+  batchSize: number,
+  step: (batch: readonly Item[]) => Promise<Result[]>,
+): Promise<Result[]> {
+  if (items.length <= batchSize) return step(items);
+  return (async () => {
+    const results: Result[] = [];
+    for (let start = 0; start < items.length; start += batchSize) {
+      results.push(...(await step(items.slice(start, start + batchSize))));
+      await pace();
+    }
+    return results;
+  })();
+}

@@ -17,6 +17,8 @@ export interface ClaimOptions {
   /** How long to wait for another owner to let go. */
   waitMs?: number;
   clock?: Clock;
+  /** Runs under the lock, before a directory that is unmarked or of an older format is marked as this one. */
+  beforeMarking?: () => Promise<void>;
 }
 
 export const FORMAT_FILE = 'kiln-format';
@@ -25,16 +27,25 @@ const LOCK_RETRY_MS = 50;
 
 /**
  * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
- * anything in it is touched.
+ * anything in it is touched. One of an older format is marked as this one, so that an older Kiln refuses it from then on.
  */
 export async function claimFolder(path: string, format: FolderFormat, options: ClaimOptions = {}): Promise<Disposable> {
   try {
     // The asynchronous form reports a full disk as ENOENT.
     mkdirSync(path, { recursive: true, mode: 0o700 });
-    const marked = await checkFormat(path, format);
+    await readFolderVersion(path, format);
     const lock = await lockFolder(path, options);
-    if (!marked) await writeFormat(path, format);
-    return lock;
+    try {
+      // Another Kiln may have upgraded the directory while this one waited for the lock.
+      if ((await readFolderVersion(path, format)) !== format.version) {
+        await options.beforeMarking?.();
+        await writeFormat(path, format);
+      }
+      return lock;
+    } catch (error) {
+      lock[Symbol.dispose]();
+      throw error;
+    }
   } catch (error) {
     const problem = error instanceof KilnError ? error.message : describeFailure(error);
     throw new KilnError(Code.FAILED_PRECONDITION, `cannot use the ${format.kind} ${path}: ${problem}`, {
@@ -43,12 +54,13 @@ export async function claimFolder(path: string, format: FolderFormat, options: C
   }
 }
 
-async function checkFormat(path: string, { kind, version }: FolderFormat): Promise<boolean> {
+/** Returns the format version that a directory is marked with, if any. Throws for another kind or a newer format. */
+export async function readFolderVersion(path: string, { kind, version }: FolderFormat): Promise<number | undefined> {
   let text: string;
   try {
     text = (await readFile(join(path, FORMAT_FILE), 'utf8')).trim();
   } catch (error) {
-    if (hasErrno(error, 'ENOENT')) return false;
+    if (hasErrno(error, 'ENOENT')) return undefined;
     throw error;
   }
   const [, foundKind, foundVersion] = /^(.+) (\d+)$/.exec(text) ?? [];
@@ -56,7 +68,7 @@ async function checkFormat(path: string, { kind, version }: FolderFormat): Promi
   if (Number(foundVersion) > version) {
     throw refusal(`a newer Kiln wrote it (format ${foundVersion}; this one reads up to ${version}), so upgrade Kiln`);
   }
-  return true;
+  return Number(foundVersion);
 }
 
 async function writeFormat(path: string, { kind, version }: FolderFormat): Promise<void> {

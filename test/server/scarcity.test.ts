@@ -12,7 +12,7 @@ import { describeWith } from '../support/tools.ts';
 test('with no file descriptors left a read is UNAVAILABLE, and the blob is there afterwards', async () => {
   const wrapper = ['sh', '-c', 'ulimit -n 700 && exec "$@"', 'sh'];
   const { client, httpUrl } = await serverProcess(['--slots', '0'], { wrapper });
-  const stored = blob(100 * KiB);
+  const stored = blob(200 * KiB);
   await client.put(stored);
   const read = () =>
     client.bytes(stored.wire).then(
@@ -26,11 +26,11 @@ test('with no file descriptors left a read is UNAVAILABLE, and the blob is there
     for (let count = 0; count < 20; count++)
       sockets.push(connect(new URL(httpUrl).port, '127.0.0.1').on('error', () => {}));
     outcome = await read();
-  } while (outcome === 100 * KiB && sockets.length < 2000);
+  } while (outcome === 200 * KiB && sockets.length < 2000);
   expect(outcome).toEqual(failure(Code.UNAVAILABLE, 'EMFILE'));
   expect(await client.has(stored)).toBe(true);
   for (const socket of sockets) socket.destroy();
-  await expect.poll(read).toBe(100 * KiB);
+  await expect.poll(read).toBe(200 * KiB);
 });
 
 describeWith(['bubblewrap'], 'on a disk of 32 MiB', () => {

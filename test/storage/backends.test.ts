@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { streamOf, verifyStream } from '../../src/core/blob.ts';
 import { concat } from '../../src/core/bytes.ts';
+import { withSize } from '../../src/core/digest.ts';
 import { Code } from '../../src/core/errors.ts';
 import { KiB, MiB } from '../../src/core/units.ts';
 import { writeAll } from '../../src/storage/blob-store.ts';
@@ -28,7 +29,7 @@ function contractOf(yamlOf, { managed = true } = {}) {
     const [kept, removed] = [blob(10), blob(300 * KiB)];
     await writeAll(store, [kept, removed]);
     await expect.poll(async () => new Set((await collect(store.list())).map(({ hash }) => hash)).size).toBe(2);
-    await store.remove([removed.digest, blob(1).digest, { ...kept.digest, size: 11 }]);
+    await store.remove([removed.digest, blob(1).digest, withSize(kept.digest, 11)]);
     expect([await has(store, kept), await has(store, removed)]).toEqual([true, false]);
   });
 }

@@ -2,13 +2,14 @@ import { create } from '@bufbuild/protobuf';
 import { expect, test } from 'vitest';
 import { streamOf, verifyStream } from '../../src/core/blob.ts';
 import { concat, slices } from '../../src/core/bytes.ts';
+import { withSize } from '../../src/core/digest.ts';
 import { DIGEST_FUNCTIONS, digestFunctionNamed } from '../../src/core/digest-function.ts';
 import { Code } from '../../src/core/errors.ts';
 import { KiB, MiB } from '../../src/core/units.ts';
 import { ActionResultSchema } from '../../src/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../support/blobs.ts';
 
-const SIZES = [1, 32 * KiB, 32 * KiB + 1, 256 * KiB, 5 * MiB + 3];
+const SIZES = [1, 128 * KiB, 128 * KiB + 1, 256 * KiB, 5 * MiB + 3];
 
 /** What every `BlobStore` must do. `open` gives one that lasts for the test. */
 export function blobStoreContract(open) {
@@ -77,7 +78,7 @@ export function blobStoreContract(open) {
     const store = await open();
     const blobs = DIGEST_FUNCTIONS.map((fn) => blob(50, fn));
     await store.writeMany(blobs);
-    const lookalike = { ...blobs[0].digest, fn: digestFunctionNamed('blake3') };
+    const lookalike = withSize({ hash: blobs[0].digest.hash, fn: digestFunctionNamed('blake3') }, 50);
     expect(await store.findMissing([...blobs.map(({ digest }) => digest), lookalike])).toEqual([lookalike]);
   });
 }
@@ -104,9 +105,12 @@ export function actionCacheContract(open, { replaces = true, byInstance = true }
     const { digest } = blob(10);
     await cache.put({ instance: 'a', digest }, result('a'));
     if (byInstance) expect(await cache.get({ instance: 'b', digest })).toBeUndefined();
-    expect(await cache.get({ instance: 'a', digest: { ...digest, size: 11 } })).toBeUndefined();
+    expect(await cache.get({ instance: 'a', digest: withSize(digest, 11) })).toBeUndefined();
     expect(
-      await cache.get({ instance: 'a', digest: { ...digest, fn: digestFunctionNamed('blake3') } }),
+      await cache.get({
+        instance: 'a',
+        digest: withSize({ hash: digest.hash, fn: digestFunctionNamed('blake3') }, 10),
+      }),
     ).toBeUndefined();
   });
 }

@@ -1,4 +1,11 @@
 import fc from 'fast-check';
+import { expect } from 'vitest';
 
 const { KILN_TEST_SEED = 1, KILN_TEST_RUNS = 200 } = process.env;
 fc.configureGlobal({ seed: Number(KILN_TEST_SEED), numRuns: Number(KILN_TEST_RUNS) });
+
+// A digest keeps its hash in a private field, which `toEqual` would not see.
+const isDigest = (value) => typeof value?.copyHashTo === 'function';
+expect.addEqualityTesters([
+  (a, b) => (isDigest(a) && isDigest(b) ? a.fn === b.fn && a.hash === b.hash && a.size === b.size : undefined),
+]);

@@ -27,6 +27,7 @@ const PROBES = {
   ext4: ['sh', '-c', 'test $(id -u) = 0 && test -e /dev/loop-control && mkfs.ext4 -V'],
   nbdfuse: ['sh', '-c', 'test -e /dev/fuse && nbdfuse --version'],
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
+  prlimit: ['prlimit', '--version'],
   git: ['git', '--version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],

@@ -31,10 +31,10 @@ function checkNode(): Verdict {
 }
 
 async function checkModules(): Promise<Verdict> {
-  const [{ default: Sqlite }] = await Promise.all([import('better-sqlite3'), import('lmdb'), import('zstd-napi')]);
+  const [{ default: Sqlite }] = await Promise.all([import('better-sqlite3'), import('zstd-napi')]);
   // It loads its binary only now.
   new Sqlite(':memory:').close();
-  return { status: 'ok', detail: 'SQLite, LMDB and zstd load' };
+  return { status: 'ok', detail: 'SQLite and zstd load' };
 }
 
 function checkDataFolder(dataDir: string): Verdict {

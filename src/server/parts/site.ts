@@ -46,7 +46,7 @@ export async function storeReader(
   for (const part of partsWithin(instances) as Set<StoragePart>) {
     if (part.tag === 'embedded-storage') {
       const store = await embeddedStoreOf(shop, part);
-      readers.push(async () => ({ name: 'Embedded store', ...store.usage() }));
+      readers.push(async () => ({ name: 'Embedded store', ...(await store.usage()) }));
     } else if (part.tag === 'sql-index' || part.tag === 'redis-index') {
       const { index } = (await storageOf(shop, part)) as IndexedStore;
       const maxBytes = cleanup.find((entry) => entry.index === part)?.highWatermark;

@@ -1,3 +1,4 @@
+import { type EmbeddedStore, openEmbeddedStore } from '../../cache/storage/embedded/embedded-store.ts';
 import { CasClient } from '../../client/cas-client.ts';
 import { follow, type StoragePart } from '../../config/schema/vocabulary.ts';
 import { inTurn } from '../../core/batches.ts';
@@ -7,7 +8,6 @@ import { MemoryStore } from '../../storage/backends/memory.ts';
 import { ObjectStore } from '../../storage/backends/object-store.ts';
 import { RedisObjects } from '../../storage/backends/redis.ts';
 import { BLOBS_SCHEMA, SqlObjects } from '../../storage/backends/sql.ts';
-import { type EmbeddedStore, openEmbeddedStore } from '../../storage/embedded/embedded-store.ts';
 import { IndexedStore } from '../../storage/index/indexed-store.ts';
 import { RedisIndex } from '../../storage/index/redis-index.ts';
 import { INDEX_SCHEMA, SqlIndex } from '../../storage/index/sql-index.ts';

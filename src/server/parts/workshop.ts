@@ -1,10 +1,10 @@
+import type { Sharing } from '../../cache/storage/embedded/embedded-store.ts';
 import { followsCaller } from '../../config/instances.ts';
 import type { Limits } from '../../config/limits.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { Clock } from '../../core/clock.ts';
 import type { Teardown } from '../../core/teardown.ts';
 import type { Channel } from '../../rpc/channel.ts';
-import type { Sharing } from '../../storage/embedded/ledger.ts';
 import type { Telemetry } from '../../telemetry/telemetry.ts';
 import { partsWithin } from '../../yaml/parts.ts';
 

@@ -1,17 +1,16 @@
 import { join } from 'node:path';
+import type { Sharing } from '../../cache/storage/embedded/embedded-store.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
 import { Channel } from '../../rpc/channel.ts';
-import type { Sharing } from '../../storage/embedded/ledger.ts';
 
 /*
  * With `--processes`, the first process accepts every connection and hands each to one of the team in turn. All serve the
- * cache themselves, from one store. The others relay every other call to the first, so the queue has one writer and no
+ * cache themselves, from one store, whose index and log the first one owns. The others relay every other call to the first, so the queue has one writer and no
  * notification crosses between processes.
  */
 
 export interface Team extends Sharing {
-  /** A private folder, for the sockets by which they reach each other. */
-  readonly folder: string;
+  readonly count: number;
   /** The credential of the server's own processes and workers. */
   readonly token: string;
 }

@@ -9,7 +9,7 @@ import { eventually } from '../waiting.ts';
 
 /* What suits any server that has a data folder. */
 
-const LARGEST_IN_INDEX = 32 * KiB;
+const LARGEST_IN_LOG = 128 * KiB;
 /** So many random bytes occur nowhere else. */
 const TELLING = 16;
 
@@ -22,12 +22,12 @@ export function embeddedFaults({ transfers }, server, dataDir) {
     if (path) spoil(dice, path, data.length);
     return path;
   };
-  const spoilIndex = ({ data }) => {
-    const path = join(store, 'index.mdb');
-    const [index, start] = [readFileSync(path), data.subarray(0, TELLING)];
-    // Pages that are no longer in use have copies.
-    for (let at = index.indexOf(start); at >= 0; at = index.indexOf(start, at + 1)) overwrite(path, at, ~start[0]);
-    return index.includes(start);
+  const spoilRecord = ({ data }) => {
+    const start = data.subarray(0, TELLING);
+    // Eviction may have copied the record to a later segment.
+    const copies = filesUnder(join(store, 'log')).map((path) => ({ path, at: readFileSync(path).lastIndexOf(start) }));
+    for (const { path, at } of copies) if (at >= 0) overwrite(path, at, ~start[0]);
+    return copies.some(({ at }) => at >= 0);
   };
   const killWorker = () => {
     const child = processTable().find(({ parent, args }) => parent === server.pid && args.includes('worker-process'));
@@ -37,13 +37,13 @@ export function embeddedFaults({ transfers }, server, dataDir) {
     transfers.damageOne(dice, suits, (made) => server.whileFrozen(() => how(dice, made)));
   return [
     { name: 'kill the built-in worker', part: 'server', inject: () => eventually(killWorker) },
-    { name: "damage a blob's file", part: 'server', inject: damage((size) => size > LARGEST_IN_INDEX, spoilFile) },
+    { name: "damage a blob's file", part: 'server', inject: damage((size) => size > LARGEST_IN_LOG, spoilFile) },
     {
-      name: 'damage a blob in the index',
+      name: 'damage a blob in the log',
       part: 'server',
       inject: damage(
-        (size) => size <= LARGEST_IN_INDEX,
-        (_, made) => spoilIndex(made),
+        (size) => size <= LARGEST_IN_LOG,
+        (_, made) => spoilRecord(made),
       ),
     },
   ];

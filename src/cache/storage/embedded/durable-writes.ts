@@ -1,0 +1,24 @@
+import { constants, fdatasync, write } from 'node:fs';
+import { promisify } from 'node:util';
+
+/*
+ * On Linux, O_DSYNC makes a write and its sync one trip to the thread pool, so the sync does not wait for a busy event
+ * loop to ask for it. On macOS that flag does not flush the drive's cache, and only Node's `fdatasync` does.
+ */
+const WRITES_SYNC_THEMSELVES = process.platform === 'linux';
+
+/** The flags that create a file for `writeDurably`. */
+export const CREATE_DURABLE =
+  constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | (WRITES_SYNC_THEMSELVES ? constants.O_DSYNC : 0);
+
+const writeAt = promisify(write);
+const syncData = promisify(fdatasync);
+
+/** Resolves once all of `data` would survive a power cut. */
+export async function writeDurably(fd: number, data: Uint8Array, position: number): Promise<void> {
+  for (let done = 0; done < data.length; ) {
+    const { bytesWritten } = await writeAt(fd, data, done, data.length - done, position + done);
+    done += bytesWritten;
+  }
+  if (!WRITES_SYNC_THEMSELVES) await syncData(fd);
+}

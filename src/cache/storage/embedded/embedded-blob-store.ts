@@ -1,0 +1,52 @@
+import { type Blob, type BlobStream, blobNotFound } from '../../../core/blob.ts';
+import { concat } from '../../../core/bytes.ts';
+import type { Digest } from '../../../core/digest.ts';
+import { KilnError } from '../../../core/errors.ts';
+import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
+import { MAX_INLINE_SIZE } from './engine/engine.ts';
+import { blobKey } from './keys.ts';
+import { AbsentError, type Values } from './values.ts';
+
+/** The blobs that the embedded store keeps whole. */
+export class EmbeddedBlobStore implements BlobStore {
+  readonly #values: Values;
+
+  constructor(values: Values) {
+    this.#values = values;
+  }
+
+  async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
+    const isStored = await this.#values.has(digests, blobKey);
+    return digests.filter((_, place) => !isStored[place]);
+  }
+
+  async *read(digest: Digest, { range, signal }: ReadOptions = {}): AsyncGenerator<Uint8Array> {
+    try {
+      for await (const chunk of this.#values.read(blobKey(digest), range)) {
+        signal?.throwIfAborted();
+        if (chunk.length > 0) yield chunk;
+      }
+    } catch (error) {
+      throw error instanceof AbsentError ? blobNotFound(digest) : KilnError.from(error);
+    }
+  }
+
+  readMany(digests: readonly Digest[]): Promise<ReadOutcome[]> {
+    return this.#values.getMany(digests, blobKey);
+  }
+
+  async write({ digest, chunks }: BlobStream): Promise<void> {
+    const key = blobKey(digest);
+    try {
+      if ((await this.findMissing([digest])).length === 0) return;
+      if (digest.size <= MAX_INLINE_SIZE) await this.#values.put(key, await concat(chunks));
+      else await this.#values.putFile(key, digest.size, chunks);
+    } catch (error) {
+      throw KilnError.from(error);
+    }
+  }
+
+  writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
+    return this.#values.putMany(blobs.map(({ digest, data }) => ({ key: blobKey(digest), data })));
+  }
+}

@@ -1,0 +1,87 @@
+import { hash } from 'node:crypto';
+import { join } from 'node:path';
+import { withSize } from '../../../core/digest.ts';
+import { Code, KilnError } from '../../../core/errors.ts';
+import { Teardown } from '../../../core/teardown.ts';
+import { formatSize, MiB } from '../../../core/units.ts';
+import type { ActionCache } from '../../../storage/action-cache.ts';
+import type { Backend } from '../../../storage/backend.ts';
+import type { BlobStore } from '../../../storage/blob-store.ts';
+import { ChunkedBlobs } from './chunked-blobs.ts';
+import { Deduplicator } from './deduplicator.ts';
+import { EmbeddedActionCache } from './embedded-action-cache.ts';
+import { EmbeddedBlobStore } from './embedded-blob-store.ts';
+import type { Engine, StoreUsage } from './engine/engine.ts';
+import { type EngineOptions, openEngine } from './engine/open-engine.ts';
+import { FILES_DIRECTORY } from './format.ts';
+import { serveEngine } from './ipc/engine-server.ts';
+import { RemoteEngine } from './ipc/remote-engine.ts';
+import { blobKey, manifestKey } from './keys.ts';
+import { claimAndUpgrade } from './upgrade/upgrade.ts';
+import { ValueFiles } from './value-files.ts';
+import { Values } from './values.ts';
+import { ZstdCopies } from './zstd-copies.ts';
+
+/** One of several processes that have a store open together. The primary, at place 0, owns it, and opens it first. */
+export interface Sharing {
+  readonly place: number;
+  /** A private directory, for the sockets by which the processes reach each other. */
+  readonly folder: string;
+}
+
+export interface EmbeddedStoreOptions extends EngineOptions {
+  readonly sharing?: Sharing;
+}
+
+/** Blobs and action results in one directory, under one size limit. docs/storage.md describes the format. */
+export interface EmbeddedStore extends AsyncDisposable {
+  readonly blobs: BlobStore;
+  readonly actionCache: ActionCache;
+  readonly sizeOf: Backend['sizeOf'];
+  usage(): Promise<StoreUsage>;
+}
+
+const MIN_STORE_SIZE = 16 * MiB;
+/** A blob of up to this share of the store may be there twice: while it is split, or with a zstd copy. */
+const DOUBLED_SHARE = 1 / 10;
+
+export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<EmbeddedStore> {
+  const { path, maxSize, clock, telemetry } = options;
+  const { log } = telemetry;
+  if (maxSize < MIN_STORE_SIZE) {
+    throw new KilnError(Code.INVALID_ARGUMENT, `the store's size must be at least ${formatSize(MIN_STORE_SIZE)}`);
+  }
+  await using teardown = new Teardown();
+  const engine = await reachEngine(options, teardown);
+  const values = new Values(engine, new ValueFiles(join(path, FILES_DIRECTORY)));
+  const deduplicator = teardown.use(new Deduplicator((digest) => blobs.chunking.split(digest), clock, log));
+  const blobs: ChunkedBlobs = new ChunkedBlobs({
+    whole: new EmbeddedBlobStore(values),
+    values,
+    maxSplitSize: maxSize * DOUBLED_SHARE,
+    onStoredWhole: deduplicator.add,
+  });
+  const copies = teardown.use(new ZstdCopies({ blobs, values, maxBlobSize: maxSize * DOUBLED_SHARE, log }));
+
+  const opened = teardown.move();
+  return {
+    blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),
+    actionCache: new EmbeddedActionCache(values),
+    async sizeOf(hash) {
+      const anySize = withSize(hash, 0);
+      return (await engine.findSize(blobKey(anySize))) ?? engine.findSize(manifestKey(anySize));
+    },
+    usage: () => engine.usage(),
+    [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
+  };
+}
+
+async function reachEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<Engine> {
+  const { path, maxSize, telemetry, sharing } = options;
+  const socketPath = sharing && join(sharing.folder, `store-${hash('sha256', path).slice(0, 8)}`);
+  if (socketPath && sharing.place > 0) return teardown.use(await RemoteEngine.connect(socketPath));
+  teardown.use(await claimAndUpgrade(path, { capacity: maxSize, log: telemetry.log }));
+  const { engine } = teardown.use(await openEngine(options));
+  if (socketPath) teardown.use(await serveEngine(engine, socketPath));
+  return engine;
+}

@@ -1,0 +1,59 @@
+import { MiB } from '../../../../core/units.ts';
+import { fileFootprint } from '../footprint.ts';
+import { checkpointSize, writeCheckpoint } from '../index/checkpoint.ts';
+import type { ValueIndex } from '../index/value-index.ts';
+import type { LogWriter } from '../log/log-writer.ts';
+import type { Recovered } from './recovery.ts';
+
+export interface CheckpointerOptions {
+  readonly path: string;
+  readonly capacity: number;
+  readonly recovered: Recovered;
+  readonly writer: LogWriter;
+}
+
+/** A tail of the log this long replays in a fraction of a second. */
+const SHORT_TAIL = 128 * MiB;
+
+/** Writes a checkpoint whenever replaying the log since the last would take longer than loading two of them. */
+export class Checkpointer {
+  readonly #path: string;
+  readonly #index: ValueIndex;
+  readonly #writer: LogWriter;
+  readonly #shortTail: number;
+  #size: number;
+  /** The writer's `replayCost` at the last checkpoint. */
+  #costCovered: number;
+
+  constructor({ path, capacity, recovered, writer }: CheckpointerOptions) {
+    this.#path = path;
+    this.#index = recovered.index;
+    this.#writer = writer;
+    this.#shortTail = Math.min(SHORT_TAIL, capacity / 4);
+    this.#size = recovered.checkpointBytes;
+    this.#costCovered = -recovered.replayCost;
+  }
+
+  /** The disk space of the last checkpoint. */
+  get bytes(): number {
+    return fileFootprint(this.#size);
+  }
+
+  /** The disk space that the next checkpoint will take beside the last. */
+  get nextBytes(): number {
+    return fileFootprint(checkpointSize(this.#index.count));
+  }
+
+  /** A store with no checkpoint needs one at once, for the seed without which its journal of uses cannot be read. */
+  get isDue(): boolean {
+    const tailCost = this.#writer.replayCost - this.#costCovered;
+    return this.#size === 0 || tailCost > Math.max(this.#shortTail, 2 * this.nextBytes);
+  }
+
+  /** Only one call may be in progress. */
+  async write(): Promise<void> {
+    const { position, replayCost } = this.#writer;
+    this.#size = await writeCheckpoint(this.#path, { index: this.#index, position });
+    this.#costCovered = replayCost;
+  }
+}

@@ -1,0 +1,35 @@
+import { statfsSync } from 'node:fs';
+import { GiB, MiB } from '../../../../core/units.ts';
+
+/** A disk with this much free does not fill in this long, and is not asked again meanwhile. */
+const AMPLE_ROOM = GiB;
+const AMPLE_ROOM_MS = 20;
+
+/** The store leaves this much of its disk, or a tenth of a smaller one, to the databases beside it. */
+const KEPT_FREE = 64 * MiB;
+
+/** The file system that a store is on. One that reports no size, as some network ones do, is taken to have room. */
+export class Disk {
+  readonly size: number;
+  readonly #path: string;
+  #room = 0;
+  #measuredAt = 0;
+
+  constructor(path: string) {
+    const { blocks, bsize } = statfsSync(path);
+    this.size = blocks * bsize || Number.POSITIVE_INFINITY;
+    this.#path = path;
+  }
+
+  /** How much more the store may write. It is negative when less is free than should be. */
+  get room(): number {
+    if (this.size === Number.POSITIVE_INFINITY) return this.size;
+    const now = performance.now();
+    if (this.#room < AMPLE_ROOM || now - this.#measuredAt > AMPLE_ROOM_MS) {
+      const { bavail, bsize } = statfsSync(this.#path);
+      this.#room = bavail * bsize - Math.min(KEPT_FREE, this.size / 10);
+      this.#measuredAt = now;
+    }
+    return this.#room;
+  }
+}

@@ -1,0 +1,39 @@
+import type { Clock } from '../../../../core/clock.ts';
+import { formatDuration, formatSize, MINUTE } from '../../../../core/units.ts';
+import { evictionRecorder } from '../../../../storage/evictions.ts';
+import type { Telemetry } from '../../../../telemetry/telemetry.ts';
+
+export interface RetentionOptions {
+  readonly maxSize: number;
+  /** How long clients count on a blob after its last use. */
+  readonly retentionMs: number;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+}
+
+const WARNING_INTERVAL = MINUTE;
+
+/** Counts evictions, and warns when one comes within the retention time. */
+export class EvictionReporter {
+  readonly #options: RetentionOptions;
+  readonly #record: (idleMs: number) => void;
+  #warnedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(options: RetentionOptions) {
+    this.#options = options;
+    this.#record = evictionRecorder(options.telemetry.metrics, options.retentionMs);
+  }
+
+  report(usedAt: number): void {
+    const { retentionMs, maxSize, clock, telemetry } = this.#options;
+    const now = clock.now();
+    const idleMs = Math.max(0, now - usedAt);
+    this.#record(idleMs);
+    if (idleMs >= retentionMs || now - this.#warnedAt < WARNING_INTERVAL) return;
+    this.#warnedAt = now;
+    telemetry.log.warn(
+      `the cache is too small: it evicted data that was used ${formatDuration(idleMs)} ago, and builds ` +
+        `count on ${formatDuration(retentionMs)}. Raise --max-size (now ${formatSize(maxSize)}) or free disk space`,
+    );
+  }
+}

@@ -1,0 +1,152 @@
+import { allEnded } from '../../../../core/batches.ts';
+import { hasErrno } from '../../../../core/errors.ts';
+import { pace } from '../../../../core/pace.ts';
+import { decodeFileValue } from '../file-value.ts';
+import { type Entry, isSamePosition } from '../index/entry.ts';
+import type { Fingerprint } from '../index/fingerprint.ts';
+import type { ValueIndex } from '../index/value-index.ts';
+import type { LogReader } from '../log/log-reader.ts';
+import type { LogWriter } from '../log/log-writer.ts';
+import { entryFootprint, hasIntactBody, type ParsedRecord, RecordType } from '../log/record.ts';
+import { scanSegment } from '../log/scan.ts';
+import type { Segment, Segments } from '../log/segments.ts';
+import { findEvictionCutoff } from './eviction-cutoff.ts';
+import { EvictionReporter, type RetentionOptions } from './eviction-reporter.ts';
+import type { FileJanitor, RetiredFile } from './file-janitor.ts';
+import type { UseClock } from './use-clock.ts';
+
+export interface EvictorDeps extends RetentionOptions {
+  readonly index: ValueIndex;
+  readonly segments: Segments;
+  readonly reader: LogReader;
+  readonly writer: LogWriter;
+  readonly janitor: FileJanitor;
+  readonly useClock: UseClock;
+  readonly onDamage: (problem: string, lostValues: number) => void;
+}
+
+interface LiveValue {
+  readonly fingerprint: Fingerprint;
+  readonly entry: Entry;
+  readonly record: ParsedRecord;
+}
+
+/** Finding the cutoff scans the index, so one serves until this share of the store has been gone through. */
+const CUTOFF_LIFETIME = 1 / 16;
+
+/**
+ * Frees space a segment at a time, oldest first. Values that were used since the cutoff are copied to the end of the log,
+ * the others are dropped, and the segment is deleted. Of a value that has a file, only the record is copied.
+ *
+ * Going strictly in order means that a tombstone or a newer value always outlives the record that it hides.
+ */
+export class Evictor {
+  readonly #deps: EvictorDeps;
+  readonly #reporter: EvictionReporter;
+  /** These files must outlast their segment, or a crash could bring back a record whose file is gone. */
+  readonly #retired: RetiredFile[] = [];
+  #cutoff = 0;
+  #bytesUntilNextCutoff = 0;
+  #running: Promise<boolean> | undefined;
+
+  constructor(deps: EvictorDeps) {
+    this.#deps = deps;
+    this.#reporter = new EvictionReporter(deps);
+  }
+
+  /** Evicts the oldest segment, or joins the eviction in progress. Resolves to false if the log is empty. */
+  evictSegment(): Promise<boolean> {
+    this.#running ??= this.#evictOldest().finally(() => {
+      this.#running = undefined;
+    });
+    return this.#running;
+  }
+
+  async idle(): Promise<void> {
+    await this.#running?.catch(() => {});
+  }
+
+  async #evictOldest(): Promise<boolean> {
+    const { index, segments, reader, writer, janitor, onDamage } = this.#deps;
+    const segment = segments.oldest;
+    if (!segment) return false;
+    await writer.finish(segment);
+    if (index.countIn(segment.id) > 0) await this.#empty(segment);
+    const unreadable = index.countIn(segment.id);
+    if (unreadable > 0) {
+      await index.deleteIn(segment.id);
+      onDamage(`${unreadable} records in segment ${segment.id} of the log are damaged`, unreadable);
+      janitor.needsSweep = true;
+    }
+    reader.close(segment.id);
+    await segments.remove(segment);
+    await janitor.remove(this.#retired.splice(0));
+    return true;
+  }
+
+  async #empty(segment: Segment): Promise<void> {
+    const { index } = this.#deps;
+    if (this.#bytesUntilNextCutoff <= 0) await this.#renewCutoff();
+    for await (const run of scanSegment(segment)) {
+      const copies: Promise<void>[] = [];
+      for (const scanned of run) {
+        const { record } = scanned;
+        if (record.type !== RecordType.VALUE && record.type !== RecordType.FILE) continue;
+        const fingerprint = index.fingerprint(record.key);
+        const entry = index.get(fingerprint);
+        if (!entry || !isSamePosition(entry, scanned)) continue;
+        if (entry.isFile && !hasIntactBody(record)) continue;
+        this.#bytesUntilNextCutoff -= entryFootprint(entry);
+        if (entry.usedAt > this.#cutoff) copies.push(this.#copyForward({ fingerprint, entry, record }));
+        else this.#drop({ fingerprint, entry, record });
+      }
+      await allEnded(copies);
+      await pace();
+    }
+  }
+
+  async #renewCutoff(): Promise<void> {
+    const { index, useClock, clock, retentionMs, segments } = this.#deps;
+    const cutoff = await findEvictionCutoff(index, clock.now() - retentionMs);
+    // A value that is used from now on must count as more recent than the cutoff.
+    useClock.step();
+    this.#cutoff = cutoff;
+    this.#bytesUntilNextCutoff = (segments.bytes + index.fileBytes) * CUTOFF_LIFETIME;
+  }
+
+  /** On a disk with no room for the copy the value is dropped, so that eviction needs no free space to go on. */
+  async #copyForward(value: LiveValue): Promise<void> {
+    const { index, writer } = this.#deps;
+    const { fingerprint, entry, record } = value;
+    const findUnchanged = (): Entry | undefined => {
+      const current = index.get(fingerprint);
+      return isSamePosition(current, entry) ? current : undefined;
+    };
+    try {
+      await new Promise<void>((resolve, reject) =>
+        writer.appendIfCurrent({
+          record: { ...record, usedAt: entry.usedAt },
+          footprint: entryFootprint(entry),
+          isCurrent: () => findUnchanged() !== undefined,
+          onWritten(position) {
+            const current = findUnchanged();
+            if (current) index.set(fingerprint, { ...current, ...position });
+            resolve();
+          },
+          onSkipped: resolve,
+          onFailed: reject,
+        }),
+      );
+    } catch (error) {
+      if (!hasErrno(error, 'ENOSPC', 'EDQUOT')) throw error;
+      if (findUnchanged()) this.#drop(value);
+    }
+  }
+
+  #drop({ fingerprint, entry, record }: LiveValue): void {
+    const { index, janitor } = this.#deps;
+    index.delete(fingerprint);
+    if (entry.isFile) this.#retired.push(janitor.retire(record.key, decodeFileValue(record.body)));
+    this.#reporter.report(entry.usedAt);
+  }
+}

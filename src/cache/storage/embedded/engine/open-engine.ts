@@ -1,0 +1,139 @@
+import { LRUCache } from 'lru-cache';
+import { messageOf } from '../../../../core/errors.ts';
+import { periodically } from '../../../../core/periodic.ts';
+import { Teardown } from '../../../../core/teardown.ts';
+import { KiB, MINUTE, SECOND } from '../../../../core/units.ts';
+import { isSamePosition } from '../index/entry.ts';
+import { describeKey } from '../keys.ts';
+import { DIRECTORY_BYTES } from '../value-files.ts';
+import { Disk } from './disk.ts';
+import { type Engine, MAX_INLINE_SIZE, type StoreUsage } from './engine.ts';
+import { measureUseRange } from './eviction-cutoff.ts';
+import type { RetentionOptions } from './eviction-reporter.ts';
+import { Evictor } from './evictor.ts';
+import { LocalEngine } from './local-engine.ts';
+import { Lookups } from './lookups.ts';
+import { type Occupancy, Space } from './space.ts';
+import { openStoreState, type StoreState } from './store-state.ts';
+import { UseClock } from './use-clock.ts';
+import { UseJournal } from './use-journal.ts';
+
+export interface EngineOptions extends RetentionOptions {
+  readonly path: string;
+}
+
+const MAINTENANCE_INTERVAL = SECOND;
+/** A segment may pass its size by one record, and new files are rounded up to whole blocks. */
+const WORKSPACE_SLACK = MAX_INLINE_SIZE + 64 * KiB;
+/** Finding the least recently used value scans the index, so in a larger store than this the answer is kept a while. */
+const QUICKLY_SCANNED_VALUES = 100_000;
+
+/** Opens the engine of a store whose lock the caller holds. Sweeping and shrinking go on behind the first requests. */
+export async function openEngine(options: EngineOptions): Promise<{ engine: Engine } & AsyncDisposable> {
+  const { path, maxSize, telemetry } = options;
+  const { log } = telemetry;
+  const disk = new Disk(path);
+  const capacity = Math.min(maxSize, disk.size);
+  await using teardown = new Teardown();
+  const state = await openStoreState(path, { capacity, log });
+  const { recovered, index, segments, writer, janitor, updates, checkpointer } = state;
+  const writeCheckpoint = createCheckpointTask(state, disk, options);
+  teardown.defer(writeCheckpoint);
+  teardown.use(state);
+
+  const damaged = telemetry.metrics.counter({
+    name: 'kiln_store_damaged_total',
+    help: 'Values that were found damaged or lost on disk, and were removed.',
+  });
+  const onDamage = (problem: string, lostValues: number): void => {
+    damaged.inc(lostValues);
+    log.error({ path }, `the store has lost data, which clients will upload again: ${problem}`);
+  };
+  damaged.inc(recovered.lostValues);
+  for (const problem of recovered.problems) log.error({ path }, `the store is damaged: ${problem}`);
+
+  const useClock = new UseClock({ ...options, capacity, latest: recovered.latestUse });
+  const evictor = new Evictor({ ...options, ...state, useClock, onDamage });
+  const measure = (): Occupancy => ({
+    evictable: segments.bytes + index.fileBytes + janitor.bytes,
+    fixed: DIRECTORY_BYTES + checkpointer.bytes,
+    workspace: state.segmentSize + WORKSPACE_SLACK + checkpointer.nextBytes,
+  });
+  const space = teardown.use(new Space({ maxSize, disk, evictor, measure, log }));
+  const journal = new UseJournal(writer, space);
+  teardown.defer(() => journal.flush());
+  const lookups = new Lookups({
+    ...state,
+    useClock,
+    journal,
+    onDamagedRecord(key, entry, problem) {
+      if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
+      onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
+      janitor.needsSweep ||= entry.isFile;
+      // If the newest segment was cut short or deleted, later records must not follow it there.
+      const segment = segments.get(entry.segment);
+      if (segment) void writer.finish(segment);
+      void updates.remove(key, entry);
+    },
+  });
+  const readUsage = createUsageReader(state, space, options);
+  const engine = new LocalEngine({ ...state, lookups, space, useClock, onDamage, readUsage });
+
+  const closing = new AbortController();
+  const onError = (error: unknown): void => log.error({ err: error }, "the store's maintenance failed");
+  const everySecond = (task: () => Promise<void>): void =>
+    void teardown.use(periodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
+  const sweep = (): Promise<void> => janitor.sweep((file) => engine.isInUse(file), closing.signal);
+  if (recovered.checkpointBytes === 0) await writeCheckpoint();
+  space.shrinkToFit();
+  const firstSweep = sweep().catch(onError);
+  teardown.defer(() => firstSweep);
+  everySecond(async () => journal.flush());
+  everySecond(async () => (checkpointer.isDue ? writeCheckpoint() : undefined));
+  everySecond(async () => (janitor.needsSweep ? sweep() : undefined));
+  teardown.defer(() => closing.abort());
+
+  const opened = teardown.move();
+  return { engine, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
+}
+
+/** A checkpoint that cannot be written only makes the next start slower, so the task warns and never fails. */
+function createCheckpointTask(
+  { checkpointer }: StoreState,
+  disk: Disk,
+  { clock, telemetry }: EngineOptions,
+): () => Promise<void> {
+  let warnedAt = Number.NEGATIVE_INFINITY;
+  return async () => {
+    try {
+      if (disk.room < checkpointer.nextBytes) throw new Error('its disk is full');
+      await checkpointer.write();
+    } catch (error) {
+      if (clock.now() - warnedAt < MINUTE) return;
+      warnedAt = clock.now();
+      telemetry.log.warn(`cannot write the store's checkpoint, so its next start will be slower: ${messageOf(error)}`);
+    }
+  };
+}
+
+/** Also publishes the usage as metrics. */
+function createUsageReader(
+  { index }: StoreState,
+  space: Space,
+  { maxSize, clock, telemetry }: EngineOptions,
+): () => Promise<StoreUsage> {
+  const gauge = (name: `kiln_${string}`, help: string, read: () => number): void =>
+    telemetry.metrics.gauge({ name, help }, read);
+  gauge('kiln_store_bytes', 'Disk space that the embedded store takes.', () => space.used);
+  gauge('kiln_store_max_bytes', 'Disk space that the embedded store may take.', () => maxSize);
+  gauge('kiln_store_entries', 'Blobs and action results in the embedded store.', () => index.count);
+  const earliestUse = new LRUCache<'time', number>({
+    max: 1,
+    ttl: MINUTE,
+    fetchMethod: async () => (await measureUseRange(index)).earliest,
+  });
+  return async () => {
+    const usedAt = await earliestUse.forceFetch('time', { forceRefresh: index.count < QUICKLY_SCANNED_VALUES });
+    return { bytes: space.used, maxBytes: maxSize, entries: index.count, oldestMs: Math.max(0, clock.now() - usedAt) };
+  };
+}

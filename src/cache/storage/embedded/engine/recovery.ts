@@ -1,0 +1,146 @@
+import { open } from 'node:fs/promises';
+import { DamageError } from '../checksums.ts';
+import { decodeFileValue } from '../file-value.ts';
+import { readCheckpoint, removeCheckpointDraft } from '../index/checkpoint.ts';
+import type { Entry, Position } from '../index/entry.ts';
+import { ValueIndex } from '../index/value-index.ts';
+import { describeKey } from '../keys.ts';
+import { entryRecordLength, hasIntactBody, RecordType, recordLength, replayCost } from '../log/record.ts';
+import { type ScannedRecord, scanSegment } from '../log/scan.ts';
+import type { Segment, Segments } from '../log/segments.ts';
+import { decodeUses } from './use-journal.ts';
+
+export interface Recovered {
+  readonly index: ValueIndex;
+  /** The latest time of use that was found. */
+  readonly latestUse: number;
+  /** This is 0 if there is no sound checkpoint. */
+  readonly checkpointBytes: number;
+  /** The cost of the records that came after the checkpoint. */
+  readonly replayCost: number;
+  /** Damage that was met. None of it is in the index. */
+  readonly problems: readonly string[];
+  readonly lostValues: number;
+}
+
+/** A record that failed a checksum. Its key is known only if its header is whole. */
+interface Suspect {
+  readonly offset: number;
+  readonly key?: Buffer;
+}
+
+const START: Position = { segment: 0, offset: 0 };
+const MAX_PROBLEMS = 1000;
+
+/**
+ * Rebuilds the index from the checkpoint and the records after it, or from the whole log if the checkpoint is lost or
+ * damaged. It needs no free disk space.
+ */
+export async function recover(checkpointPath: string, segments: Segments): Promise<Recovered> {
+  const recovery = new Recovery(segments);
+  await removeCheckpointDraft(checkpointPath);
+  const position = await recovery.loadCheckpoint(checkpointPath);
+  segments.skipPast(position.segment);
+  const tail = [...segments].filter(({ id }) => id >= position.segment);
+  for (const segment of tail) await recovery.replay(segment, segment.id === position.segment ? position.offset : 0);
+  const last = tail.at(-1);
+  if (last) {
+    // A process that was killed may have written records that it never synced, and they are about to become visible.
+    await using file = await open(last.path, 'r');
+    await file.datasync();
+  }
+  return recovery;
+}
+
+class Recovery implements Recovered {
+  index = new ValueIndex();
+  latestUse = 0;
+  checkpointBytes = 0;
+  replayCost = 0;
+  lostValues = 0;
+  readonly problems: string[] = [];
+  readonly #segments: Segments;
+
+  constructor(segments: Segments) {
+    this.#segments = segments;
+  }
+
+  /** Returns the position from which the log must be replayed. */
+  async loadCheckpoint(path: string): Promise<Position> {
+    let cutOff = 0;
+    const keep = (entry: Entry): boolean => {
+      this.latestUse = Math.max(this.latestUse, entry.usedAt);
+      // Eviction deletes the oldest segments, so the loss of any other is damage.
+      const segment = this.#segments.get(entry.segment);
+      if (segment && entry.offset + entryRecordLength(entry) <= segment.length) return true;
+      if (entry.segment >= oldestId) cutOff++;
+      return false;
+    };
+    const oldestId = this.#segments.oldest?.id ?? Number.POSITIVE_INFINITY;
+    try {
+      const checkpoint = await readCheckpoint(path, keep);
+      if (!checkpoint) return START;
+      this.index = checkpoint.index;
+      this.checkpointBytes = checkpoint.size;
+      if (cutOff > 0) this.#report(`${cutOff} values were in parts of the log that are gone`, cutOff);
+      return checkpoint.position;
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      this.#report(`the checkpoint is damaged (${error.message}), so the index was rebuilt from the log`, 0);
+      return START;
+    }
+  }
+
+  /**
+   * A record that fails its checksum in a segment's last write may be the torn end of a write that was never
+   * acknowledged, and the key's earlier value must stand. Anywhere else it is damage, and that value must not return.
+   */
+  async replay(segment: Segment, start: number): Promise<void> {
+    const suspects: Suspect[] = [];
+    let expectedOffset = start;
+    for await (const run of scanSegment(segment, start)) {
+      for (const scanned of run) {
+        const { record, offset } = scanned;
+        if (offset > expectedOffset) suspects.push({ offset: expectedOffset });
+        if (record.startsWrite && suspects.length > 0) this.#dropDamaged(suspects.splice(0), segment);
+        if (hasIntactBody(record)) this.#apply(scanned);
+        else if (record.type !== RecordType.USES) suspects.push({ offset, key: Buffer.from(record.key) });
+        expectedOffset = offset + recordLength(record);
+        this.replayCost += replayCost(record);
+      }
+    }
+  }
+
+  #apply({ record, segment, offset }: ScannedRecord): void {
+    const { index } = this;
+    const { type, key, body, usedAt } = record;
+    this.latestUse = Math.max(this.latestUse, usedAt);
+    if (type === RecordType.USES) {
+      for (const used of decodeUses(body))
+        if ((index.get(used)?.usedAt ?? usedAt) < usedAt) index.setUsedAt(used, usedAt);
+      return;
+    }
+    const fingerprint = index.fingerprint(key);
+    if (type === RecordType.TOMBSTONE) {
+      index.delete(fingerprint);
+      return;
+    }
+    const isFile = type === RecordType.FILE;
+    const size = isFile ? decodeFileValue(body).size : body.length;
+    const replaced = index.set(fingerprint, { segment, offset, keyLength: key.length, size, isFile, usedAt });
+    if (replaced && replaced.usedAt > usedAt) index.setUsedAt(fingerprint, replaced.usedAt);
+  }
+
+  #dropDamaged(suspects: readonly Suspect[], { id }: Segment): void {
+    for (const { offset, key } of suspects) {
+      if (key) this.index.delete(this.index.fingerprint(key));
+      const what = key ? describeKey(key) : `the record at ${offset} in segment ${id} of the log`;
+      this.#report(`${what} is damaged: it fails its checksum`, 1);
+    }
+  }
+
+  #report(problem: string, lostValues: number): void {
+    this.lostValues += lostValues;
+    if (this.problems.length < MAX_PROBLEMS) this.problems.push(problem);
+  }
+}

@@ -1,0 +1,72 @@
+import { join } from 'node:path';
+import { syncFolder } from '../../../../core/files.ts';
+import { KiB, MiB } from '../../../../core/units.ts';
+import type { Logger } from '../../../../telemetry/log.ts';
+import { CHECKPOINT_FILE, FILES_DIRECTORY, LOG_DIRECTORY } from '../format.ts';
+import type { ValueIndex } from '../index/value-index.ts';
+import { LogReader } from '../log/log-reader.ts';
+import { LogWriter } from '../log/log-writer.ts';
+import { Segments } from '../log/segments.ts';
+import { ValueFiles } from '../value-files.ts';
+import { Checkpointer } from './checkpointer.ts';
+import { FileJanitor } from './file-janitor.ts';
+import { type Recovered, recover } from './recovery.ts';
+import { Updates } from './updates.ts';
+
+/** A store's index, log and files, opened and recovered. Nothing in it runs by itself, and nothing bounds its size. */
+export interface StoreState extends AsyncDisposable {
+  readonly recovered: Recovered;
+  readonly index: ValueIndex;
+  readonly segments: Segments;
+  readonly segmentSize: number;
+  readonly reader: LogReader;
+  readonly writer: LogWriter;
+  readonly files: ValueFiles;
+  readonly janitor: FileJanitor;
+  readonly updates: Updates;
+  readonly checkpointer: Checkpointer;
+}
+
+export interface StoreStateOptions {
+  /** About how much the store will hold. It sets the size of new segments. */
+  readonly capacity: number;
+  readonly log: Logger;
+}
+
+/* Eviction frees a segment at a time, so a segment is a small part of the store. */
+const SEGMENTS_PER_STORE = 128;
+const MIN_SEGMENT_SIZE = 128 * KiB;
+const MAX_SEGMENT_SIZE = 32 * MiB;
+
+/** The caller must hold the directory's lock. */
+export async function openStoreState(path: string, { capacity, log }: StoreStateOptions): Promise<StoreState> {
+  const files = new ValueFiles(join(path, FILES_DIRECTORY));
+  await files.createDirectories();
+  const segments = await Segments.open(join(path, LOG_DIRECTORY));
+  await syncFolder(path);
+  const checkpointPath = join(path, CHECKPOINT_FILE);
+  const recovered = await recover(checkpointPath, segments);
+  const { index } = recovered;
+  const segmentSize = Math.min(MAX_SEGMENT_SIZE, Math.max(MIN_SEGMENT_SIZE, Math.floor(capacity / SEGMENTS_PER_STORE)));
+  const reader = new LogReader(segments);
+  const writer = new LogWriter(segments, segmentSize);
+  const janitor = new FileJanitor(files, log);
+  const updates = new Updates({ index, reader, writer, janitor });
+  return {
+    recovered,
+    index,
+    segments,
+    segmentSize,
+    reader,
+    writer,
+    files,
+    janitor,
+    updates,
+    checkpointer: new Checkpointer({ path: checkpointPath, capacity, recovered, writer }),
+    async [Symbol.asyncDispose]() {
+      using _reader = reader;
+      await writer[Symbol.asyncDispose]();
+      await updates.idle();
+    },
+  };
+}

@@ -1,0 +1,110 @@
+import { KilnError } from '../../../../core/errors.ts';
+import { decodeFileValue, encodeFileValue, type FileValue } from '../file-value.ts';
+import { fileFootprint } from '../footprint.ts';
+import { type Entry, isSamePosition, SLOT_BYTES } from '../index/entry.ts';
+import type { ValueIndex } from '../index/value-index.ts';
+import type { LogReader } from '../log/log-reader.ts';
+import type { LogWriter } from '../log/log-writer.ts';
+import { createRecord, HEADER_LENGTH, type LogRecord, RecordType, recordLength } from '../log/record.ts';
+import type { FileJanitor } from './file-janitor.ts';
+
+export interface UpdatesDeps {
+  readonly index: ValueIndex;
+  readonly reader: LogReader;
+  readonly writer: LogWriter;
+  readonly janitor: FileJanitor;
+}
+
+/** Is told once that a value is on disk and visible, or why it is not. */
+export type OnStored = (failure: KilnError | undefined) => void;
+
+const NO_BODY = Buffer.alloc(0);
+
+/** Returns the disk space that storing a record takes, with its slot in the next checkpoint. */
+export function spaceForRecord(key: Buffer, bodyLength: number): number {
+  return HEADER_LENGTH + key.length + bodyLength + SLOT_BYTES;
+}
+
+/**
+ * The writing side of the engine. A value enters the index only after its record is synced, and leaves the index before
+ * any of its bytes leave the disk. So whatever the index lists can be read, however a write fails.
+ */
+export class Updates {
+  readonly #deps: UpdatesDeps;
+  readonly #cleanups = new Set<Promise<void>>();
+
+  constructor(deps: UpdatesDeps) {
+    this.#deps = deps;
+  }
+
+  putValue(key: Buffer, data: Uint8Array, usedAt: number, onStored: OnStored): void {
+    this.#put(createRecord(RecordType.VALUE, key, data, usedAt), data.length, onStored);
+  }
+
+  putFile(key: Buffer, file: FileValue, usedAt: number, onStored: OnStored): void {
+    this.#put(createRecord(RecordType.FILE, key, encodeFileValue(file), usedAt), file.size, onStored);
+  }
+
+  /**
+   * Removes a key's value if that is still `entry`, and then its file. If the tombstone cannot be written, a restart may
+   * bring the value back, so the file stays for a sweep to decide.
+   */
+  async remove(key: Buffer, entry: Entry, file?: FileValue): Promise<boolean> {
+    const { index, writer, janitor } = this.#deps;
+    const fingerprint = index.fingerprint(key);
+    if (!isSamePosition(index.get(fingerprint), entry)) return false;
+    index.delete(fingerprint);
+    const retired = file && janitor.retire(key, file);
+    const record = createRecord(RecordType.TOMBSTONE, key, NO_BODY, 0);
+    const isHidden = await new Promise<boolean>((resolve) =>
+      writer.appendIfCurrent({
+        record,
+        footprint: recordLength(record),
+        isCurrent: () => index.get(fingerprint) === undefined,
+        onWritten: () => resolve(true),
+        onSkipped: () => resolve(true),
+        onFailed: () => resolve(false),
+      }),
+    );
+    if (retired && isHidden) await janitor.remove([retired]);
+    else if (retired) janitor.forget(retired);
+    return true;
+  }
+
+  /** Resolves once the files of all replaced values are gone. */
+  async idle(): Promise<void> {
+    await Promise.all(this.#cleanups);
+  }
+
+  #put(record: LogRecord, size: number, onStored: OnStored): void {
+    const { index, writer } = this.#deps;
+    const { key, usedAt } = record;
+    const isFile = record.type === RecordType.FILE;
+    writer.append({
+      record,
+      footprint: recordLength(record) + (isFile ? fileFootprint(size) : 0),
+      onWritten: ({ segment, offset }) => {
+        const entry = { segment, offset, keyLength: key.length, size, isFile, usedAt };
+        const replaced = index.set(index.fingerprint(key), entry);
+        if (!replaced?.isFile) return onStored(undefined);
+        // The caller holds its claim until the old file is gone, since nothing else counts that file now.
+        const cleanup = this.#removeReplacedFile(replaced).then(() => {
+          this.#cleanups.delete(cleanup);
+          onStored(undefined);
+        });
+        this.#cleanups.add(cleanup);
+      },
+      onFailed: (error) => onStored(KilnError.from(error).within('cannot write to the store')),
+    });
+  }
+
+  async #removeReplacedFile(replaced: Entry): Promise<void> {
+    const { reader, janitor } = this.#deps;
+    try {
+      const { key, body } = await reader.readInBackground(replaced);
+      await janitor.remove([janitor.retire(key, decodeFileValue(body))]);
+    } catch {
+      janitor.needsSweep = true;
+    }
+  }
+}

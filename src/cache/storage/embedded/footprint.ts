@@ -1,0 +1,10 @@
+import { KiB } from '../../../core/units.ts';
+
+/* The store counts the disk space that it takes as a file system does: in whole blocks, and with each file's name. */
+
+export const DISK_BLOCK = 4 * KiB;
+const DIRECTORY_ENTRY = 256;
+
+export function fileFootprint(size: number): number {
+  return Math.ceil(size / DISK_BLOCK) * DISK_BLOCK + DIRECTORY_ENTRY;
+}

@@ -1,0 +1,124 @@
+import {
+  copySlot,
+  type Entry,
+  FINGERPRINT_A,
+  FINGERPRINT_B,
+  FINGERPRINT_C,
+  readEntry,
+  readFingerprint,
+  SEGMENT,
+  SLOT_WORDS,
+  writeEntry,
+  writeUsedAt,
+} from './entry.ts';
+import type { Fingerprint } from './fingerprint.ts';
+
+/* A table is between 0.58 and 0.75 full, so a value costs 43 to 56 bytes of memory. */
+const MAX_LOAD = 0.75;
+const GROWTH = 1.3;
+const MIN_CAPACITY = 16;
+
+/**
+ * One part of the index: an open-addressed hash table with linear probing, in one typed array. The garbage collector has
+ * nothing to trace in it, and a look-up usually touches one cache line.
+ */
+export class Shard {
+  #slots = new Int32Array(MIN_CAPACITY * SLOT_WORDS);
+  #count = 0;
+
+  get(fingerprint: Fingerprint): Entry | undefined {
+    const at = this.#find(fingerprint);
+    return this.#isEmpty(at) ? undefined : readEntry(this.#slots, at);
+  }
+
+  /** Returns the entry that this one replaced. */
+  set(fingerprint: Fingerprint, entry: Entry): Entry | undefined {
+    this.reserve(this.#count + 1);
+    const at = this.#find(fingerprint);
+    const replaced = this.#isEmpty(at) ? undefined : readEntry(this.#slots, at);
+    if (!replaced) this.#count++;
+    writeEntry(this.#slots, at, fingerprint, entry);
+    return replaced;
+  }
+
+  setUsedAt(fingerprint: Fingerprint, usedAt: number): void {
+    const at = this.#find(fingerprint);
+    if (!this.#isEmpty(at)) writeUsedAt(this.#slots, at, usedAt);
+  }
+
+  /** Moves later entries back into the gap, so that no marker is left to lengthen probes. */
+  delete(fingerprint: Fingerprint): Entry | undefined {
+    const slots = this.#slots;
+    let gap = this.#find(fingerprint);
+    if (this.#isEmpty(gap)) return undefined;
+    const deleted = readEntry(slots, gap);
+    for (let at = this.#next(gap); !this.#isEmpty(at); at = this.#next(at)) {
+      const home = this.#home(slots[at + FINGERPRINT_B] as number);
+      if (this.#distance(home, at) < this.#distance(gap, at)) continue;
+      copySlot(slots, at, slots, gap);
+      gap = at;
+    }
+    slots[gap + SEGMENT] = 0;
+    this.#count--;
+    return deleted;
+  }
+
+  /** Grows the table, if need be, to hold `count` entries. */
+  reserve(count: number): void {
+    const old = this.#slots;
+    const capacity = old.length / SLOT_WORDS;
+    if (count <= capacity * MAX_LOAD) return;
+    this.#slots = new Int32Array(Math.ceil(Math.max(capacity * GROWTH, count / MAX_LOAD)) * SLOT_WORDS);
+    for (let at = 0; at < old.length; at += SLOT_WORDS) {
+      if (old[at + SEGMENT] !== 0) copySlot(old, at, this.#slots, this.#find(readFingerprint(old, at)));
+    }
+  }
+
+  /** `visit` must not add or delete entries. */
+  forEach(visit: (entry: Entry, fingerprint: Fingerprint) => void): void {
+    const slots = this.#slots;
+    for (let at = 0; at < slots.length; at += SLOT_WORDS) {
+      if (slots[at + SEGMENT] !== 0) visit(readEntry(slots, at), readFingerprint(slots, at));
+    }
+  }
+
+  /** Returns a copy of the slots that are in use. */
+  pack(): Int32Array {
+    const slots = this.#slots;
+    const packed = new Int32Array(this.#count * SLOT_WORDS);
+    for (let from = 0, to = 0; from < slots.length; from += SLOT_WORDS) {
+      if (slots[from + SEGMENT] === 0) continue;
+      copySlot(slots, from, packed, to);
+      to += SLOT_WORDS;
+    }
+    return packed;
+  }
+
+  /** Returns the slot that has this fingerprint, or else the empty slot where it belongs. */
+  #find({ a, b, c }: Fingerprint): number {
+    const slots = this.#slots;
+    for (let at = this.#home(b); ; at = this.#next(at)) {
+      if (slots[at + SEGMENT] === 0) return at;
+      if (slots[at + FINGERPRINT_B] === b && slots[at + FINGERPRINT_A] === a && slots[at + FINGERPRINT_C] === c) {
+        return at;
+      }
+    }
+  }
+
+  /** Scaling the hash keeps entries in one order at every capacity, so growing and loading write memory in sequence. */
+  #home(hash: number): number {
+    return (((hash >>> 0) * (this.#slots.length / SLOT_WORDS / 2 ** 32)) | 0) * SLOT_WORDS;
+  }
+
+  #next(at: number): number {
+    return at + SLOT_WORDS === this.#slots.length ? 0 : at + SLOT_WORDS;
+  }
+
+  #distance(from: number, to: number): number {
+    return to >= from ? to - from : to - from + this.#slots.length;
+  }
+
+  #isEmpty(at: number): boolean {
+    return this.#slots[at + SEGMENT] === 0;
+  }
+}

@@ -1,0 +1,61 @@
+import { fromBinary, toBinary } from '@bufbuild/protobuf';
+import { KilnError } from '../../../../core/errors.ts';
+import { StatusSchema } from '../../../../proto/status.ts';
+import type { Engine } from '../engine/engine.ts';
+
+/** A call of one of the engine's methods. */
+export interface EngineRequest {
+  readonly id: number;
+  readonly method: keyof Engine;
+  readonly args: readonly unknown[];
+}
+
+export interface EngineReply {
+  readonly id: number;
+  readonly result?: unknown;
+  readonly error?: SentError;
+}
+
+/** V8 would send a `KilnError` without its code, so it travels as a `google.rpc.Status`. */
+export interface SentError {
+  readonly status: Uint8Array;
+}
+
+export function encodeError(error: unknown): SentError {
+  return { status: toBinary(StatusSchema, KilnError.from(error).toStatus()) };
+}
+
+export function decodeError({ status }: SentError): KilnError {
+  return KilnError.fromStatus(fromBinary(StatusSchema, status));
+}
+
+/** Encodes the errors that stand in a list of outcomes. */
+export function encodeResult(result: unknown): unknown {
+  return Array.isArray(result) ? result.map((item) => (item instanceof KilnError ? encodeError(item) : item)) : result;
+}
+
+export function decodeResult(result: unknown): unknown {
+  return Array.isArray(result) ? result.map((item) => (item?.status ? decodeError(item) : item)) : result;
+}
+
+/** Joins keys, each behind its length, because V8 takes longer to send a small buffer than the engine to look it up. */
+export function packKeys(keys: readonly Buffer[]): Buffer {
+  const packed = Buffer.allocUnsafe(keys.reduce((sum, { length }) => sum + 1 + length, 0));
+  let at = 0;
+  for (const key of keys) {
+    packed[at] = key.length;
+    packed.set(key, at + 1);
+    at += 1 + key.length;
+  }
+  return packed;
+}
+
+export function unpackKeys(packed: Buffer): Buffer[] {
+  const keys: Buffer[] = [];
+  for (let at = 0; at < packed.length; ) {
+    const end = at + 1 + (packed[at] as number);
+    keys.push(packed.subarray(at + 1, end));
+    at = end;
+  }
+  return keys;
+}

@@ -1,0 +1,98 @@
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { Code, KilnError } from '../../../../core/errors.ts';
+import type { WriteOutcome } from '../../../../storage/blob-store.ts';
+import type { Engine, KeyValue, Lookup, StoreUsage } from '../engine/engine.ts';
+import type { FileValue } from '../file-value.ts';
+import { FramedSocket } from './frames.ts';
+import { decodeError, decodeResult, type EngineReply, type EngineRequest, packKeys } from './messages.ts';
+
+/**
+ * The engine of the primary process, as a secondary one calls it. A call ends when the primary answers, which it does
+ * within its own deadlines, or when the primary is gone.
+ */
+export class RemoteEngine implements Engine, Disposable {
+  readonly #socket: Socket;
+  readonly #channel: FramedSocket<EngineRequest, EngineReply>;
+  readonly #waiting = new Map<number, { resolve(result: unknown): void; reject(error: KilnError): void }>();
+  #lastId = 0;
+
+  static async connect(socketPath: string): Promise<RemoteEngine> {
+    const socket = connect(socketPath);
+    await once(socket, 'connect');
+    return new RemoteEngine(socket);
+  }
+
+  private constructor(socket: Socket) {
+    this.#socket = socket;
+    this.#channel = new FramedSocket(socket, ({ id, result, error }) => {
+      const call = this.#waiting.get(id);
+      this.#waiting.delete(id);
+      if (error) call?.reject(decodeError(error));
+      else call?.resolve(decodeResult(result));
+    });
+    socket.once('close', () => {
+      for (const { reject } of this.#waiting.values()) reject(primaryIsGone());
+      this.#waiting.clear();
+    });
+  }
+
+  has(keys: readonly Buffer[]): Promise<boolean[]> {
+    return this.#call('has', packKeys(keys));
+  }
+
+  get(keys: readonly Buffer[]): Promise<Lookup[]> {
+    return this.#call('get', packKeys(keys));
+  }
+
+  findSize(key: Buffer): Promise<number | undefined> {
+    return this.#call('findSize', key);
+  }
+
+  put(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
+    return this.#call('put', values);
+  }
+
+  beginFile(key: Buffer, expectedSize: number): Promise<string> {
+    return this.#call('beginFile', key, expectedSize);
+  }
+
+  growFile(id: string, bytes: number): Promise<void> {
+    return this.#call('growFile', id, bytes);
+  }
+
+  commitFile(file: FileValue): Promise<void> {
+    return this.#call('commitFile', file);
+  }
+
+  abandonFile(id: string): Promise<void> {
+    return this.#call('abandonFile', id);
+  }
+
+  discardFile(key: Buffer, id: string, problem: string): Promise<boolean> {
+    return this.#call('discardFile', key, id, problem);
+  }
+
+  remove(key: Buffer): Promise<void> {
+    return this.#call('remove', key);
+  }
+
+  usage(): Promise<StoreUsage> {
+    return this.#call('usage');
+  }
+
+  [Symbol.dispose](): void {
+    this.#socket.destroy();
+  }
+
+  #call<Result>(method: keyof Engine, ...args: unknown[]): Promise<Result> {
+    if (this.#socket.destroyed) return Promise.reject(primaryIsGone());
+    const id = ++this.#lastId;
+    this.#channel.send({ id, method, args });
+    return new Promise((resolve, reject) => this.#waiting.set(id, { resolve, reject }));
+  }
+}
+
+function primaryIsGone(): KilnError {
+  return new KilnError(Code.UNAVAILABLE, "the server's primary process, which owns the store, has stopped");
+}

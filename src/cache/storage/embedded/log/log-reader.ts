@@ -1,0 +1,90 @@
+import { closeSync, openSync, read, readSync } from 'node:fs';
+import { promisify } from 'node:util';
+import { hasErrno } from '../../../../core/errors.ts';
+import { DamageError } from '../checksums.ts';
+import type { Entry } from '../index/entry.ts';
+import { ColdReadDetector } from './cold-read-detector.ts';
+import { entryRecordLength, hasIntactBody, measureRecord, type ParsedRecord, parseRecord } from './record.ts';
+import type { Segment, Segments } from './segments.ts';
+
+interface Descriptor {
+  readonly fd: number;
+  readonly segment: Segment;
+  /** The table of open segments counts as one user, and so does each read in the thread pool. */
+  users: number;
+}
+
+const MAX_OPEN_SEGMENTS = 512;
+const readInPool = promisify(read);
+
+/** Reads the records that the index points to, and checks them. It throws a `DamageError` for one that is not whole. */
+export class LogReader implements Disposable {
+  readonly #segments: Segments;
+  readonly #descriptors = new Map<number, Descriptor>();
+  readonly #detector = new ColdReadDetector();
+
+  constructor(segments: Segments) {
+    this.#segments = segments;
+  }
+
+  /** Returns undefined while reads are waiting for the disk, and the caller should then use `readInBackground`. */
+  readIfCached(entry: Entry): ParsedRecord | undefined {
+    const startedAt = performance.now();
+    if (this.#detector.isCold(startedAt)) return undefined;
+    const { fd, segment } = this.#open(entry.segment);
+    const bytes = Buffer.allocUnsafe(entryRecordLength(entry));
+    const length = readSync(fd, bytes, 0, bytes.length, entry.offset);
+    this.#detector.observe(startedAt, performance.now(), length);
+    return checkRecord(bytes, length, segment, entry);
+  }
+
+  /** The record is read even if its segment is deleted meanwhile. */
+  async readInBackground(entry: Entry): Promise<ParsedRecord> {
+    const descriptor = this.#open(entry.segment);
+    const bytes = Buffer.allocUnsafe(entryRecordLength(entry));
+    descriptor.users++;
+    try {
+      const { bytesRead } = await readInPool(descriptor.fd, bytes, 0, bytes.length, entry.offset);
+      return checkRecord(bytes, bytesRead, descriptor.segment, entry);
+    } finally {
+      release(descriptor);
+    }
+  }
+
+  /** Closes a segment, since a deleted file keeps its disk space for as long as it is open. */
+  close(id: number): void {
+    const descriptor = this.#descriptors.get(id);
+    this.#descriptors.delete(id);
+    if (descriptor) release(descriptor);
+  }
+
+  [Symbol.dispose](): void {
+    for (const id of this.#descriptors.keys()) this.close(id);
+  }
+
+  #open(id: number): Descriptor {
+    const known = this.#descriptors.get(id);
+    if (known) return known;
+    if (this.#descriptors.size >= MAX_OPEN_SEGMENTS) this.close(this.#descriptors.keys().next().value as number);
+    const segment = this.#segments.get(id) as Segment;
+    try {
+      const descriptor = { fd: openSync(segment.path, 'r'), segment, users: 1 };
+      this.#descriptors.set(id, descriptor);
+      return descriptor;
+    } catch (error) {
+      throw hasErrno(error, 'ENOENT') ? new DamageError('its segment of the log is gone') : error;
+    }
+  }
+}
+
+function release(descriptor: Descriptor): void {
+  if (--descriptor.users === 0) closeSync(descriptor.fd);
+}
+
+function checkRecord(bytes: Buffer, length: number, { salt }: Segment, { offset }: Entry): ParsedRecord {
+  if (length < bytes.length) throw new DamageError('its segment of the log is cut short');
+  if (measureRecord(bytes, 0, { salt, offset }) !== length) throw new DamageError("its record's header is damaged");
+  const record = parseRecord(bytes, 0);
+  if (!hasIntactBody(record)) throw new DamageError('its record fails its checksum');
+  return record;
+}

@@ -1,0 +1,193 @@
+import type { FileHandle } from 'node:fs/promises';
+import { setImmediate } from 'node:timers/promises';
+import { Code, KilnError } from '../../../../core/errors.ts';
+import { MiB } from '../../../../core/units.ts';
+import { writeDurably } from '../durable-writes.ts';
+import type { Position } from '../index/entry.ts';
+import { encodeRecord, type LogRecord, recordLength, replayCost } from './record.ts';
+import type { Segment, Segments } from './segments.ts';
+
+/** A record on its way to the log. Exactly one of its callbacks is called, and none of them may throw. */
+export interface Append {
+  readonly record: LogRecord;
+  /** The disk space that the record stands for, its file included. */
+  readonly footprint: number;
+  /** Is called once the record is on disk, and before any later write begins. */
+  onWritten(position: Position): void;
+  onFailed(error: unknown): void;
+}
+
+/** A record that is right only while the index says what it said: a copy of a value, or a tombstone. */
+export interface ConditionalAppend extends Append {
+  /** Is asked just before the write. If it says no, nothing is written. */
+  isCurrent(): boolean;
+  onSkipped(): void;
+}
+
+interface OpenSegment {
+  readonly segment: Segment;
+  readonly file: FileHandle;
+  footprint: number;
+}
+
+const WRITE_SIZE = 2 * MiB;
+
+/**
+ * Appends records to the log by group commit: all that arrive while one write is being synced share the next. Callers
+ * bound the queue, by claiming space before they append and waiting for the outcome.
+ */
+export class LogWriter implements AsyncDisposable {
+  readonly #segments: Segments;
+  readonly #segmentSize: number;
+  /** These go first in a write, so that a new value of the same key always comes after them in the log. */
+  readonly #conditional: ConditionalAppend[] = [];
+  readonly #waiting: Append[] = [];
+  readonly #onClosed: (() => void)[] = [];
+  #buffer = Buffer.alloc(0);
+  #open: OpenSegment | undefined;
+  #writing: Promise<void> | undefined;
+  #position: Position;
+  #replayCost = 0;
+  #isClosed = false;
+
+  /** A segment is closed when its records, with their files, take `segmentSize`. */
+  constructor(segments: Segments, segmentSize: number) {
+    this.#segments = segments;
+    this.#segmentSize = segmentSize;
+    this.#position = { segment: segments.nextId, offset: 0 };
+  }
+
+  /** Every record before this position has been reported as written, and none after it. */
+  get position(): Position {
+    return this.#position;
+  }
+
+  /** The sum of `replayCost` over all that this writer has written. */
+  get replayCost(): number {
+    return this.#replayCost;
+  }
+
+  append(append: Append): void {
+    this.#waiting.push(append);
+    this.#writing ??= this.#drain();
+  }
+
+  appendIfCurrent(append: ConditionalAppend): void {
+    this.#conditional.push(append);
+    this.#writing ??= this.#drain();
+  }
+
+  /** Resolves once nothing more will be written to this segment. */
+  async finish(segment: Segment): Promise<void> {
+    if (segment.id < this.position.segment) return;
+    this.#writing ??= this.#drain();
+    // The writer may never be idle, so this waits for its next step and not for the end of its queue.
+    await new Promise<void>((resolve) => this.#onClosed.push(resolve));
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#writing;
+    this.#isClosed = true;
+    await this.#writing;
+    await this.#closeSegment();
+  }
+
+  async #drain(): Promise<void> {
+    // The rest of the calls that arrived in this turn of the event loop join the first write.
+    await setImmediate();
+    for (;;) {
+      if (this.#onClosed.length > 0 || this.#isFull) await this.#closeSegment();
+      else if (this.#conditional.length + this.#waiting.length > 0) await this.#writeOnce();
+      else break;
+    }
+    this.#writing = undefined;
+  }
+
+  get #isFull(): boolean {
+    return this.#open !== undefined && this.#open.footprint >= this.#segmentSize;
+  }
+
+  async #writeOnce(): Promise<void> {
+    try {
+      if (this.#isClosed) throw new KilnError(Code.UNAVAILABLE, 'the store has been closed');
+      this.#open ??= { ...(await this.#segments.create()), footprint: 0 };
+    } catch (error) {
+      for (const append of [...this.#conditional.splice(0), ...this.#waiting.splice(0)]) append.onFailed(error);
+      return;
+    }
+    const open = this.#open;
+    const { segment } = open;
+    const batch = this.#takeBatch(Math.min(WRITE_SIZE, this.#segmentSize - open.footprint));
+    const bytes = this.#encode(batch, segment);
+    try {
+      await writeDurably(open.file.fd, bytes, segment.length);
+    } catch (error) {
+      await this.#undoWrite(open);
+      for (const append of batch) append.onFailed(error);
+      return;
+    }
+    let offset = segment.length;
+    this.#segments.extend(segment, bytes.length);
+    this.#position = { segment: segment.id, offset: segment.length };
+    for (const append of batch) {
+      open.footprint += append.footprint;
+      this.#replayCost += replayCost(append.record);
+      append.onWritten({ segment: segment.id, offset });
+      offset += recordLength(append.record);
+    }
+  }
+
+  /** Takes records up to and including the one that passes `room`. */
+  #takeBatch(room: number): Append[] {
+    const batch: Append[] = [];
+    let left = room;
+    const take = <Item extends Append>(queue: Item[], accept: (item: Item) => boolean): void => {
+      let taken = 0;
+      while (taken < queue.length && left > 0) {
+        const item = queue[taken++] as Item;
+        if (!accept(item)) continue;
+        batch.push(item);
+        left -= item.footprint;
+      }
+      queue.splice(0, taken);
+    };
+    take(this.#conditional, (append) => {
+      if (append.isCurrent()) return true;
+      append.onSkipped();
+      return false;
+    });
+    take(this.#waiting, () => true);
+    return batch;
+  }
+
+  #encode(batch: readonly Append[], { salt, length: start }: Segment): Buffer {
+    const length = batch.reduce((sum, { record }) => sum + recordLength(record), 0);
+    if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(2 * length);
+    let at = 0;
+    for (const { record } of batch) {
+      encodeRecord(this.#buffer, at, record, { salt, offset: start + at });
+      at += recordLength(record);
+    }
+    return this.#buffer.subarray(0, length);
+  }
+
+  /** Cuts off whatever a failed write left. If that fails too, the segment is not trusted with more. */
+  async #undoWrite({ file, segment }: OpenSegment): Promise<void> {
+    try {
+      await file.truncate(segment.length);
+      await file.datasync();
+    } catch {
+      await this.#closeSegment();
+    }
+  }
+
+  async #closeSegment(): Promise<void> {
+    const file = this.#open?.file;
+    const waiters = this.#onClosed.splice(0);
+    this.#open = undefined;
+    this.#position = { segment: this.#segments.nextId, offset: 0 };
+    // All that was acknowledged is synced already, so a failure to close loses nothing.
+    await file?.close().catch(() => {});
+    for (const resolve of waiters) resolve();
+  }
+}

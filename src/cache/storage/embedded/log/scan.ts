@@ -1,0 +1,74 @@
+import { type FileHandle, open } from 'node:fs/promises';
+import { hasErrno } from '../../../../core/errors.ts';
+import { readAt } from '../../../../core/files.ts';
+import { KiB } from '../../../../core/units.ts';
+import { DISK_BLOCK } from '../footprint.ts';
+import type { Position } from '../index/entry.ts';
+import { MAX_KEY_LENGTH } from '../keys.ts';
+import { HEADER_LENGTH, measureRecord, type ParsedRecord, parseRecord } from './record.ts';
+import type { Segment } from './segments.ts';
+
+export interface ScannedRecord extends Position {
+  readonly record: ParsedRecord;
+}
+
+/* A run is short enough for its caller to handle in about a millisecond. */
+const READ_SIZE = 512 * KiB;
+const MAX_RUN_RECORDS = 1000;
+const LONGEST_HEADER = HEADER_LENGTH + MAX_KEY_LENGTH;
+
+/**
+ * Yields a segment's records in runs, with their bodies unchecked. Where it meets damage it goes on from the next valid
+ * header, so damage costs only the records that it touches. A segment that is lost has no records.
+ */
+export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<ScannedRecord[]> {
+  await using file = await open(segment.path, 'r').catch((error) => {
+    if (!hasErrno(error, 'ENOENT')) throw error;
+    return undefined;
+  });
+  if (!file) return;
+  const { id, salt } = segment;
+  const end = Math.min(segment.length, (await file.stat()).size);
+  let readSize = READ_SIZE;
+  for (let base = start; base < end; ) {
+    const bytes = await readAround(file, base, Math.min(readSize, end - base));
+    const limit = base + bytes.length === end ? bytes.length : bytes.length - LONGEST_HEADER;
+    let run: ScannedRecord[] = [];
+    let at = 0;
+    readSize = READ_SIZE;
+    while (at < limit) {
+      const offset = base + at;
+      const length = measureRecord(bytes, at, { salt, offset });
+      if (length === undefined || offset + length > end) {
+        at++;
+      } else if (at + length > bytes.length) {
+        readSize += length;
+        break;
+      } else {
+        run.push({ segment: id, offset, record: parseRecord(bytes, at) });
+        at += length;
+        if (run.length < MAX_RUN_RECORDS) continue;
+        yield run;
+        run = [];
+      }
+    }
+    if (run.length > 0) yield run;
+    base += at;
+  }
+}
+
+/** Reads `length` bytes, with zeros in place of any that the disk cannot read. */
+async function readAround(file: FileHandle, position: number, length: number): Promise<Buffer> {
+  try {
+    const bytes = await readAt(file, position, length);
+    return bytes.length === length ? bytes : Buffer.concat([bytes], length);
+  } catch (error) {
+    if (!hasErrno(error, 'EIO')) throw error;
+    if (length <= DISK_BLOCK) return Buffer.alloc(length);
+    const half = length >> 1;
+    return Buffer.concat([
+      await readAround(file, position, half),
+      await readAround(file, position + half, length - half),
+    ]);
+  }
+}

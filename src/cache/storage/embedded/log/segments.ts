@@ -1,0 +1,107 @@
+import { randomInt } from 'node:crypto';
+import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { forEachConcurrently } from '../../../../core/batches.ts';
+import { syncFolder } from '../../../../core/files.ts';
+import { CREATE_DURABLE } from '../durable-writes.ts';
+import { fileFootprint } from '../footprint.ts';
+
+/** One file of the log. Records are appended to the newest, and space is freed by deleting the oldest. */
+export interface Segment {
+  readonly id: number;
+  /** A random number that seeds the checksums of its records' headers. */
+  readonly salt: number;
+  readonly path: string;
+  /** How much of it is synced. */
+  length: number;
+}
+
+/** A segment's name is its id and its salt. */
+const SEGMENT_NAME = /^(\d{10})-([0-9a-f]{8})$/;
+
+/** The segments of the log, in the order in which they were written. */
+export class Segments implements Iterable<Segment> {
+  readonly #directory: string;
+  readonly #byId: Map<number, Segment>;
+  #lastId: number;
+  #bytes: number;
+
+  static async open(directory: string): Promise<Segments> {
+    await mkdir(directory, { recursive: true });
+    const segments = (await readdir(directory)).sort().flatMap((name) => {
+      const [, id, salt] = SEGMENT_NAME.exec(name) ?? [];
+      if (!id || !salt) return [];
+      return { id: Number(id), salt: Number.parseInt(salt, 16), path: join(directory, name), length: 0 };
+    });
+    await forEachConcurrently(segments, 8, async (segment) => {
+      segment.length = (await stat(segment.path)).size;
+    });
+    return new Segments(directory, segments);
+  }
+
+  private constructor(directory: string, segments: readonly Segment[]) {
+    this.#directory = directory;
+    this.#byId = new Map(segments.map((segment) => [segment.id, segment]));
+    this.#lastId = segments.at(-1)?.id ?? 0;
+    this.#bytes = segments.reduce((sum, { length }) => sum + fileFootprint(length), 0);
+  }
+
+  /** The disk space of all segments. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+
+  get oldest(): Segment | undefined {
+    return this.#byId.values().next().value;
+  }
+
+  /** The id that the next new segment will have. */
+  get nextId(): number {
+    return this.#lastId + 1;
+  }
+
+  get(id: number): Segment | undefined {
+    return this.#byId.get(id);
+  }
+
+  [Symbol.iterator](): Iterator<Segment> {
+    return this.#byId.values();
+  }
+
+  /** Makes new segments come after `id`, which a checkpoint names, even if that segment has been lost. */
+  skipPast(id: number): void {
+    this.#lastId = Math.max(this.#lastId, id);
+  }
+
+  /** Adds an empty segment whose name is on disk, and opens it for `writeDurably`. */
+  async create(): Promise<{ segment: Segment; file: FileHandle }> {
+    const id = this.nextId;
+    const salt = randomInt(2 ** 32);
+    const path = join(this.#directory, `${String(id).padStart(10, '0')}-${salt.toString(16).padStart(8, '0')}`);
+    const file = await open(path, CREATE_DURABLE);
+    const segment = { id, salt, path, length: 0 };
+    this.#lastId = id;
+    this.#byId.set(id, segment);
+    this.#bytes += fileFootprint(0);
+    try {
+      await syncFolder(this.#directory);
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+    return { segment, file };
+  }
+
+  extend(segment: Segment, bytes: number): void {
+    this.#bytes += fileFootprint(segment.length + bytes) - fileFootprint(segment.length);
+    segment.length += bytes;
+  }
+
+  /** Resolves once no power cut can bring the segment back. */
+  async remove(segment: Segment): Promise<void> {
+    await rm(segment.path, { force: true });
+    await syncFolder(this.#directory);
+    this.#byId.delete(segment.id);
+    this.#bytes -= fileFootprint(segment.length);
+  }
+}

@@ -1,0 +1,93 @@
+import { join } from 'node:path';
+import { CHECKSUM_SIZE, checkBlock, DamageError } from '../checksums.ts';
+import { type FileValue, fileValueLength } from '../file-value.ts';
+import { FILES_DIRECTORY } from '../format.ts';
+import { describeKey, parseKey } from '../keys.ts';
+import type { Extent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
+
+/*
+ * Format 1 has format 2's keys and checksums, in two tables of an LMDB file. Numbers are big-endian.
+ *
+ *   entries   key -> time of last use in microseconds (f64), id (10 bytes), size (6), disk space of its file or 0 (6)
+ *   contents  id, number of a piece (4) -> up to 4,064 bytes of: the checksums, and then the value if it has no file
+ */
+
+export const OLD_INDEX_FILE = 'index.mdb';
+const ENTRY_LENGTH = 30;
+const PIECE_LENGTH = 4064;
+
+/** A value of format 1, and where in the LMDB file its contents are. */
+export interface OldValue {
+  readonly key: Buffer;
+  readonly id: string;
+  readonly size: number;
+  readonly isFile: boolean;
+  readonly usedAt: number;
+  readonly pieces: readonly Extent[];
+}
+
+export function oldFilePath(store: string, id: string): string {
+  return join(store, FILES_DIRECTORY, id.slice(-2), id);
+}
+
+/** Returns how many values an index lists, and the values. What cannot be read is reported and skipped. */
+export function listOldValues(
+  lmdb: LmdbFile,
+  onDamage: (problem: string) => void,
+): { count: number; values: Iterable<OldValue> } {
+  try {
+    const entries = lmdb.openTable('entries');
+    const contents = lmdb.openTable('contents');
+    if (entries && contents) return { count: entries.entries, values: readValues(lmdb, entries, contents, onDamage) };
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+    onDamage(`the index cannot be read: ${error.message}`);
+  }
+  return { count: 0, values: [] };
+}
+
+/** Returns a small value, checked, or what a record must say of a file. Throws a `DamageError` if it is damaged. */
+export function readOldContents(lmdb: LmdbFile, { key, id, size, isFile, pieces }: OldValue): Buffer | FileValue {
+  const contents = Buffer.concat(pieces.map((piece) => lmdb.read(piece)));
+  if (isFile) return { id, size, checksums: contents };
+  const data = contents.subarray(CHECKSUM_SIZE);
+  checkBlock(key, data, contents, 0);
+  return data;
+}
+
+function* readValues(
+  lmdb: LmdbFile,
+  entries: LmdbTable,
+  contents: LmdbTable,
+  onDamage: (problem: string) => void,
+): Generator<OldValue> {
+  for (const row of lmdb.rows(entries, ({ message }) => onDamage(`some values cannot be found: ${message}`))) {
+    try {
+      yield parseEntry(lmdb, contents, row);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      onDamage(`${describeKey(row.key)} is damaged: ${error.message}`);
+    }
+  }
+}
+
+function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow): OldValue {
+  if (!parseKey(key) || value.length !== ENTRY_LENGTH) throw new DamageError('its entry is malformed');
+  const entry = lmdb.read(value);
+  const id = entry.subarray(8, 18);
+  const size = entry.readUIntBE(18, 6);
+  const isFile = entry.readUIntBE(24, 6) > 0;
+  const pieces: Extent[] = [];
+  for (let left = isFile ? fileValueLength(size) - fileValueLength(0) : CHECKSUM_SIZE + size; left > 0; ) {
+    const pieceKey = Buffer.concat([id], id.length + 4);
+    pieceKey.writeUInt32BE(pieces.length, id.length);
+    const piece = lmdb.find(contents, pieceKey);
+    if (piece?.length !== Math.min(left, PIECE_LENGTH)) throw new DamageError('its contents are gone');
+    if (piece.offset + piece.length > lmdb.size) throw new DamageError('the index is cut short');
+    pieces.push(piece);
+    left -= piece.length;
+  }
+  // No checksum covers the time, so one that is absurd counts as the distant past.
+  const usedAt = Math.floor(entry.readDoubleBE(0) / 1000);
+  return { key, id: id.toString('hex'), size, isFile, usedAt: usedAt > 0 && usedAt < 2 ** 43 ? usedAt : 0, pieces };
+}

@@ -1,0 +1,196 @@
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { LRUCache } from 'lru-cache';
+import { DamageError } from '../checksums.ts';
+
+/*
+ * This reads an LMDB file as the `lmdb` package wrote it for format 1: data version 2, 64-bit and little-endian. The
+ * library itself cannot serve here. It does not say where in the file a value is, which the upgrade needs in order to
+ * shorten the file as it goes, and it meets a damaged file with SIGBUS.
+ */
+
+const MAGIC = 0xbeefc0de;
+const DATA_VERSION = 2;
+const PAGE_SIZES = [4096, 8192, 16384, 32768, 65536];
+
+const PAGE_HEADER = 24;
+const PAGE_FLAGS = 18;
+const PAGE_POINTERS_LENGTH = 20;
+const BRANCH_PAGE = 1;
+const LEAF_PAGE = 2;
+
+const NODE_HEADER = 8;
+const DATA_ON_OWN_PAGE = 1;
+
+/* These offsets are within a table's description, of which a meta page has two. */
+const TABLE_ENTRIES = 32;
+const TABLE_ROOT = 40;
+const TABLE_LENGTH = 48;
+
+const META_FREE_TABLE = PAGE_HEADER + 24;
+const META_MAIN_TABLE = META_FREE_TABLE + TABLE_LENGTH;
+const META_TRANSACTION = META_MAIN_TABLE + TABLE_LENGTH + 8;
+const META_LENGTH = META_TRANSACTION + 8;
+
+const MAX_DEPTH = 32;
+const CACHED_PAGES = 8192;
+
+/** A run of bytes in the file. */
+export interface Extent {
+  readonly offset: number;
+  readonly length: number;
+}
+
+export interface LmdbTable {
+  readonly root: number;
+  readonly entries: number;
+}
+
+export interface LmdbRow {
+  readonly key: Buffer;
+  readonly value: Extent;
+}
+
+interface Page {
+  readonly number: number;
+  readonly bytes: Buffer;
+  readonly isLeaf: boolean;
+  readonly nodeCount: number;
+}
+
+/** Every method throws a `DamageError` where the file is not what it should be. */
+export class LmdbFile implements Disposable {
+  readonly size: number;
+  readonly #fd: number;
+  readonly #pages = new LRUCache<number, Page>({ max: CACHED_PAGES, memoMethod: (number) => this.#readPage(number) });
+  #pageSize = 0;
+
+  constructor(path: string) {
+    this.#fd = openSync(path, 'r');
+    this.size = fstatSync(this.#fd).size;
+  }
+
+  /** Returns a table as the last transaction left it, or undefined if it has no rows. */
+  openTable(name: string): LmdbTable | undefined {
+    const main = parseTable(this.#readNewestMeta().subarray(META_MAIN_TABLE));
+    const rows = main ? [...this.rows(main, rethrow)] : [];
+    const row = rows.find(({ key }) => key.toString().replace(/\0$/, '') === name);
+    return row && parseTable(this.read(row.value));
+  }
+
+  /** Yields the rows in order. A page that cannot be read is reported, and the rows beneath it are skipped. */
+  *rows({ root }: LmdbTable, onDamage: (error: DamageError) => void): Generator<LmdbRow> {
+    const unvisited = [{ number: root, depth: 0 }];
+    for (let next = unvisited.pop(); next; next = unvisited.pop()) {
+      let rows: LmdbRow[] = [];
+      try {
+        if (next.depth > MAX_DEPTH) throw new DamageError('its pages form a loop');
+        const page = this.#pages.memo(next.number);
+        const places = Array.from({ length: page.nodeCount }, (_, place) => place);
+        const depth = next.depth + 1;
+        if (page.isLeaf) rows = places.map((place) => this.#row(page, place));
+        else unvisited.push(...places.reverse().map((place) => ({ number: childPage(page, place), depth })));
+      } catch (error) {
+        if (!(error instanceof DamageError)) throw error;
+        onDamage(error);
+      }
+      yield* rows;
+    }
+  }
+
+  find({ root }: LmdbTable, key: Buffer): Extent | undefined {
+    let page = this.#pages.memo(root);
+    for (let depth = 0; !page.isLeaf; depth++) {
+      if (depth > MAX_DEPTH) throw new DamageError('its pages form a loop');
+      page = this.#pages.memo(childPage(page, lastNodeUpTo(page, key)));
+    }
+    const row = this.#row(page, lastNodeUpTo(page, key));
+    return row.key.equals(key) ? row.value : undefined;
+  }
+
+  read({ offset, length }: Extent): Buffer {
+    if (offset + length > this.size) throw new DamageError('the index is cut short');
+    const bytes = Buffer.allocUnsafe(length);
+    if (readSync(this.#fd, bytes, 0, length, offset) < length) throw new DamageError('the index is cut short');
+    return bytes;
+  }
+
+  [Symbol.dispose](): void {
+    closeSync(this.#fd);
+  }
+
+  /** The first two pages are meta pages, which transactions write in turn. Either one gives the size of a page. */
+  #readNewestMeta(): Buffer {
+    const [newest] = [0, ...PAGE_SIZES]
+      .filter((offset) => offset + META_LENGTH <= this.size)
+      .map((offset) => ({ offset, meta: this.read({ offset, length: META_LENGTH }) }))
+      .filter(({ offset, meta }) => isMeta(meta) && (offset === 0 || offset === meta.readUInt32LE(META_FREE_TABLE)))
+      .sort((a, b) => readNumber(b.meta, META_TRANSACTION) - readNumber(a.meta, META_TRANSACTION));
+    if (!newest) throw new DamageError('the index has no valid meta page');
+    this.#pageSize = newest.meta.readUInt32LE(META_FREE_TABLE);
+    return newest.meta;
+  }
+
+  #readPage(number: number): Page {
+    const bytes = this.read({ offset: number * this.#pageSize, length: this.#pageSize });
+    const kind = bytes.readUInt16LE(PAGE_FLAGS) & (BRANCH_PAGE | LEAF_PAGE);
+    const nodeCount = bytes.readUInt16LE(PAGE_POINTERS_LENGTH) >> 1;
+    const hasNodes = nodeCount > 0 && PAGE_HEADER + 2 * nodeCount <= bytes.length;
+    if (readNumber(bytes, 0) !== number || (kind !== BRANCH_PAGE && kind !== LEAF_PAGE) || !hasNodes) {
+      throw new DamageError(`page ${number} of the index is malformed`);
+    }
+    return { number, bytes, isLeaf: kind === LEAF_PAGE, nodeCount };
+  }
+
+  #row(page: Page, place: number): LmdbRow {
+    const { bytes, number } = page;
+    const { at, key } = locateNode(page, place);
+    const dataAt = at + NODE_HEADER + key.length;
+    const length = bytes.readUInt32LE(at);
+    const hasOwnPage = (bytes.readUInt16LE(at + 4) & DATA_ON_OWN_PAGE) !== 0 && dataAt + 8 <= bytes.length;
+    const offset = hasOwnPage
+      ? readNumber(bytes, dataAt) * this.#pageSize + PAGE_HEADER
+      : number * this.#pageSize + dataAt;
+    return { key, value: { offset, length } };
+  }
+}
+
+function rethrow(error: DamageError): never {
+  throw error;
+}
+
+function readNumber(bytes: Buffer, at: number): number {
+  return Number(bytes.readBigUInt64LE(at));
+}
+
+function isMeta(page: Buffer): boolean {
+  const isLmdb = page.readUInt32LE(PAGE_HEADER) === MAGIC && page.readUInt16LE(PAGE_HEADER + 4) === DATA_VERSION;
+  return isLmdb && PAGE_SIZES.includes(page.readUInt32LE(META_FREE_TABLE));
+}
+
+function parseTable(description: Buffer): LmdbTable | undefined {
+  if (description.length < TABLE_LENGTH) throw new DamageError("a table's description is malformed");
+  const entries = readNumber(description, TABLE_ENTRIES);
+  return entries > 0 ? { root: readNumber(description, TABLE_ROOT), entries } : undefined;
+}
+
+function locateNode({ bytes, number }: Page, place: number): { at: number; key: Buffer } {
+  const at = PAGE_HEADER + bytes.readUInt16LE(PAGE_HEADER + 2 * place);
+  if (at + NODE_HEADER > bytes.length) throw new DamageError(`page ${number} of the index is malformed`);
+  return { at, key: bytes.subarray(at + NODE_HEADER, at + NODE_HEADER + bytes.readUInt16LE(at + 6)) };
+}
+
+function childPage(page: Page, place: number): number {
+  return page.bytes.readUIntLE(locateNode(page, place).at, 6);
+}
+
+/** Returns the last node whose key is at most `key`, or the first node. */
+function lastNodeUpTo(page: Page, key: Buffer): number {
+  let low = 0;
+  let high = page.nodeCount - 1;
+  while (low < high) {
+    const middle = (low + high + 1) >> 1;
+    if (locateNode(page, middle).key.compare(key) <= 0) low = middle;
+    else high = middle - 1;
+  }
+  return low;
+}

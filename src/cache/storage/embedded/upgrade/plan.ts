@@ -1,0 +1,96 @@
+import { appendFile, mkdir, open, readdir, rename, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { deserialize, serialize } from 'node:v8';
+import { readAt, syncFolder } from '../../../../core/files.ts';
+import type { OldValue } from './format-1.ts';
+
+/*
+ * An upgrade empties the old index from its end, and shortens it as it goes. That destroys its tables, so it first writes
+ * down where every value is. The plan divides the index into bands, and lists each value under the band that holds its
+ * last byte. A band's file is named by the offset where it starts, and holds groups of values, each behind its length.
+ */
+
+const BANDS = 64;
+const VALUES_PER_GROUP = 1000;
+const PREFIX_LENGTH = 4;
+
+export interface Band {
+  readonly path: string;
+  /** Once this band and all later ones are moved, the index can be cut off here. */
+  readonly start: number;
+}
+
+type PackedValue = [key: string, id: string, size: number, isFile: boolean, usedAt: number, ...extents: number[]];
+
+/** The directory appears only once the whole plan is on disk. */
+export async function writePlan(directory: string, indexSize: number, values: Iterable<OldValue>): Promise<void> {
+  const draft = `${directory}.new`;
+  const bandSize = Math.ceil(indexSize / BANDS);
+  const groups = new Map<number, PackedValue[]>();
+  await rm(draft, { recursive: true, force: true });
+  try {
+    await mkdir(draft);
+    for (const value of values) {
+      const lastByte = value.pieces.reduce((last, { offset, length }) => Math.max(last, offset + length - 1), 0);
+      const start = lastByte - (lastByte % bandSize);
+      const group = groups.get(start) ?? [];
+      groups.set(start, group);
+      if (group.push(pack(value)) === VALUES_PER_GROUP) await appendGroup(draft, start, group.splice(0));
+    }
+    for (const [start, group] of groups) await appendGroup(draft, start, group, { flush: true });
+    await syncFolder(draft);
+    await rename(draft, directory);
+  } catch (error) {
+    await rm(draft, { recursive: true, force: true });
+    throw error;
+  }
+  await syncFolder(dirname(directory));
+}
+
+/** Returns the bands that are still to be moved, the last first. */
+export async function listBands(directory: string): Promise<Band[]> {
+  const bands = (await readdir(directory)).map((name) => ({ path: join(directory, name), start: Number(name) }));
+  return bands.filter(({ start }) => Number.isInteger(start)).sort((a, b) => b.start - a.start);
+}
+
+export async function* readBand({ path }: Band): AsyncGenerator<OldValue[]> {
+  await using file = await open(path, 'r');
+  for (let at = 0; ; ) {
+    const prefix = await readAt(file, at, PREFIX_LENGTH);
+    if (prefix.length < PREFIX_LENGTH) return;
+    const group = await readAt(file, at + PREFIX_LENGTH, prefix.readUInt32LE(0));
+    yield (deserialize(group) as PackedValue[]).map(unpack);
+    at += PREFIX_LENGTH + group.length;
+  }
+}
+
+export async function removeBand({ path }: Band): Promise<void> {
+  await rm(path);
+  await syncFolder(dirname(path));
+}
+
+function appendGroup(directory: string, start: number, group: PackedValue[], { flush = false } = {}): Promise<void> {
+  const bytes = serialize(group);
+  const prefix = Buffer.alloc(PREFIX_LENGTH);
+  prefix.writeUInt32LE(bytes.length);
+  return appendFile(join(directory, String(start)), Buffer.concat([prefix, bytes]), { flush });
+}
+
+function pack({ key, id, size, isFile, usedAt, pieces }: OldValue): PackedValue {
+  return [
+    key.toString('latin1'),
+    id,
+    size,
+    isFile,
+    usedAt,
+    ...pieces.flatMap(({ offset, length }) => [offset, length]),
+  ];
+}
+
+function unpack([key, id, size, isFile, usedAt, ...extents]: PackedValue): OldValue {
+  const pieces = Array.from({ length: extents.length / 2 }, (_, place) => ({
+    offset: extents[2 * place] as number,
+    length: extents[2 * place + 1] as number,
+  }));
+  return { key: Buffer.from(key, 'latin1'), id, size, isFile, usedAt, pieces };
+}

@@ -1,0 +1,162 @@
+import { existsSync, renameSync } from 'node:fs';
+import { readdir, rm, truncate } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { allEnded, forEachConcurrently } from '../../../../core/batches.ts';
+import { Code, hasCode, hasErrno, KilnError } from '../../../../core/errors.ts';
+import { syncFolder } from '../../../../core/files.ts';
+import { Teardown } from '../../../../core/teardown.ts';
+import { SECOND } from '../../../../core/units.ts';
+import { claimFolder } from '../../../../db/folder.ts';
+import type { Logger } from '../../../../telemetry/log.ts';
+import { DamageError } from '../checksums.ts';
+import { openStoreState, type StoreState, type StoreStateOptions } from '../engine/store-state.ts';
+import { FILES_DIRECTORY, STORE_FORMAT } from '../format.ts';
+import { describeKey } from '../keys.ts';
+import { listOldValues, OLD_INDEX_FILE, type OldValue, oldFilePath, readOldContents } from './format-1.ts';
+import { LmdbFile } from './lmdb-file.ts';
+import { listBands, readBand, removeBand, writePlan } from './plan.ts';
+
+/*
+ * An upgrade from format 1 has three steps, and a start after a kill repeats the one that was cut off:
+ *
+ *   1. Write the plan. Nothing else has changed, so an older Kiln can still open the store.
+ *   2. Mark the directory as format 2.
+ *   3. For each band of the plan: append its values to the log, rename their files, and cut the band off the old index.
+ */
+
+const PLAN_DIRECTORY = 'upgrade';
+const OLD_LEFTOVERS = [`${OLD_INDEX_FILE}-lock`, `${OLD_INDEX_FILE}.compact`, 'ledger'];
+const OLD_FILE_NAME = /^[0-9a-f]{20}$/;
+const PROGRESS_INTERVAL = 5 * SECOND;
+const MAX_LOGGED_PROBLEMS = 100;
+
+/** Locks a store's directory, and brings it to the present format. */
+export async function claimAndUpgrade(path: string, options: StoreStateOptions): Promise<Disposable> {
+  const upgrade = new Upgrade(path, options);
+  await using teardown = new Teardown();
+  const lock = await claimFolder(path, STORE_FORMAT, { beforeMarking: () => upgrade.plan().catch(explainFailure) });
+  teardown.use(lock);
+  await upgrade.finish().catch((error) => explainFailure(error, `cannot use the store ${path}: `));
+  teardown.move();
+  return lock;
+}
+
+function explainFailure(error: unknown, context = ''): never {
+  const cause = KilnError.from(error);
+  const advice = hasCode(cause, Code.RESOURCE_EXHAUSTED) ? 'Free some space on its disk' : 'Fix that';
+  const problem = `its upgrade to format ${STORE_FORMAT.version} stopped: ${cause.message}`;
+  throw new KilnError(Code.FAILED_PRECONDITION, `${context}${problem}. Nothing is lost. ${advice}, and start again`, {
+    cause,
+  });
+}
+
+class Upgrade {
+  readonly #path: string;
+  readonly #oldIndex: string;
+  readonly #plan: string;
+  readonly #options: StoreStateOptions;
+  readonly #log: Logger;
+  #problems = 0;
+  #reportedAt = performance.now();
+
+  constructor(path: string, options: StoreStateOptions) {
+    this.#path = path;
+    this.#oldIndex = join(path, OLD_INDEX_FILE);
+    this.#plan = join(path, PLAN_DIRECTORY);
+    this.#options = options;
+    this.#log = options.log;
+  }
+
+  /** Any earlier plan is void, since an older Kiln may have used the store after it was made. */
+  async plan(): Promise<void> {
+    if (!existsSync(this.#oldIndex)) return;
+    await rm(this.#plan, { recursive: true, force: true });
+    using lmdb = new LmdbFile(this.#oldIndex);
+    const { count, values } = listOldValues(lmdb, (problem) => this.#reportDamage(problem));
+    this.#log.info(`upgrading the store's ${count} values to format ${STORE_FORMAT.version}; it is safe to interrupt`);
+    await writePlan(this.#plan, lmdb.size, this.#withProgress(values, count));
+  }
+
+  async finish(): Promise<void> {
+    if (!existsSync(this.#plan)) return;
+    await using state = await openStoreState(this.#path, this.#options);
+    const bands = await listBands(this.#plan);
+    for (const [done, band] of bands.entries()) {
+      this.#reportProgress('moving values', done / bands.length);
+      using lmdb = new LmdbFile(this.#oldIndex);
+      const renamedIn = new Set<string>();
+      for await (const values of readBand(band)) {
+        await allEnded(values.map((value) => this.#move(value, { lmdb, state, renamedIn })));
+      }
+      await forEachConcurrently(renamedIn, 8, syncFolder);
+      await removeBand(band);
+      await truncate(this.#oldIndex, band.start);
+    }
+    await this.#removeLeftovers();
+    // Without a checkpoint the start only takes longer, and tries to write one again.
+    await state.checkpointer.write().catch(() => {});
+    const losses = this.#problems > 0 ? `; ${this.#problems} damaged parts were left out` : '';
+    this.#log.info(`the store is upgraded, and holds ${state.index.count} values${losses}`);
+  }
+
+  async #move(value: OldValue, context: { lmdb: LmdbFile; state: StoreState; renamedIn: Set<string> }): Promise<void> {
+    const { key, id, isFile, usedAt } = value;
+    const { index, files, updates } = context.state;
+    const newPath = files.path(value);
+    // A run that was killed may have moved the value, and not synced the new name of its file.
+    if (isFile) context.renamedIn.add(dirname(newPath));
+    try {
+      if (isFile) renameOnce(oldFilePath(this.#path, id), newPath);
+      if (index.get(index.fingerprint(key))) return;
+      const contents = readOldContents(context.lmdb, value);
+      const failure = await new Promise<KilnError | undefined>((resolve) =>
+        contents instanceof Uint8Array
+          ? updates.putValue(key, contents, usedAt, resolve)
+          : updates.putFile(key, contents, usedAt, resolve),
+      );
+      if (failure) throw failure;
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      this.#reportDamage(`${describeKey(key)} is damaged: ${error.message}`);
+    }
+  }
+
+  /** Files that still have their old names belonged to no value. The plan goes last, as it marks the upgrade. */
+  async #removeLeftovers(): Promise<void> {
+    const root = join(this.#path, FILES_DIRECTORY);
+    for (const entry of await readdir(root, { withFileTypes: true })) {
+      const names = entry.isDirectory() ? await readdir(join(root, entry.name)) : [];
+      for (const name of names) if (OLD_FILE_NAME.test(name)) await rm(join(root, entry.name, name));
+    }
+    for (const name of [...OLD_LEFTOVERS, OLD_INDEX_FILE]) await rm(join(this.#path, name), { force: true });
+    await syncFolder(this.#path);
+    await rm(this.#plan, { recursive: true });
+  }
+
+  *#withProgress(values: Iterable<OldValue>, count: number): Generator<OldValue> {
+    let done = 0;
+    for (const value of values) {
+      this.#reportProgress('listing values', done++ / count);
+      yield value;
+    }
+  }
+
+  #reportProgress(step: string, share: number): void {
+    if (performance.now() - this.#reportedAt < PROGRESS_INTERVAL) return;
+    this.#reportedAt = performance.now();
+    this.#log.info(`upgrading the store: ${step}, ${Math.floor(100 * share)}% done`);
+  }
+
+  #reportDamage(problem: string): void {
+    if (this.#problems++ < MAX_LOGGED_PROBLEMS) this.#log.error(`the store's upgrade leaves out damage: ${problem}`);
+  }
+}
+
+function renameOnce(from: string, to: string): void {
+  try {
+    renameSync(from, to);
+  } catch (error) {
+    if (!hasErrno(error, 'ENOENT')) throw error;
+    if (!existsSync(to)) throw new DamageError('its file is gone');
+  }
+}

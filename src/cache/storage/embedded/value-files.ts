@@ -1,0 +1,105 @@
+import { type FileHandle, mkdir, open, opendir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { forEachConcurrently } from '../../../core/batches.ts';
+import { inRuns } from '../../../core/bytes.ts';
+import { hasErrno } from '../../../core/errors.ts';
+import { syncFolder, writePieces } from '../../../core/files.ts';
+import { awaitedLater } from '../../../core/outcomes.ts';
+import { BLOCK_SIZE, Checksummer } from './checksums.ts';
+import type { FileValue } from './file-value.ts';
+import { DISK_BLOCK, fileFootprint } from './footprint.ts';
+
+/** A large file is written in runs of this size. */
+const RUN_SIZE = 4 * BLOCK_SIZE;
+const SYNC_INTERVAL = 16 * RUN_SIZE;
+const SUBDIRECTORIES = Array.from({ length: 256 }, (_, number) => number.toString(16).padStart(2, '0'));
+const FILE_NAME = /^((?:[0-9a-f]{2})+)-([0-9a-f]{20})$/;
+
+/** The disk space of a store's directories and markers, before it holds anything. */
+export const DIRECTORY_BYTES = (SUBDIRECTORIES.length + 8) * DISK_BLOCK;
+
+export interface FileName {
+  readonly key: Buffer;
+  readonly id: string;
+}
+
+export interface FileDraft extends FileName {
+  readonly expectedSize: number;
+  readonly chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+  /** Is called before each write, with the disk space that it will take. */
+  readonly makeRoom: (bytes: number) => Promise<void>;
+}
+
+/**
+ * Keeps large values as plain files. A file's name has its key, by which a sweep looks it up, and a random id. So it is
+ * written in place, is invisible until the log names it, and no upload can race an eviction for its name.
+ */
+export class ValueFiles {
+  readonly #root: string;
+
+  constructor(root: string) {
+    this.#root = root;
+  }
+
+  async createDirectories(): Promise<void> {
+    await forEachConcurrently(SUBDIRECTORIES, 8, async (name) => {
+      await mkdir(join(this.#root, name), { recursive: true });
+    });
+    await syncFolder(this.#root);
+  }
+
+  path({ key, id }: FileName): string {
+    return `${this.#root}/${id.slice(-2)}/${key.toString('hex')}-${id}`;
+  }
+
+  /** Resolves when the file is on disk. After a failure the caller removes it. */
+  async write(draft: FileDraft): Promise<FileValue> {
+    const { id, key, expectedSize, chunks, makeRoom } = draft;
+    const path = this.path(draft);
+    await using file = await open(path, 'wx');
+    const checksummer = new Checksummer(key);
+    let size = 0;
+    let unsynced = 0;
+    let writing = Promise.resolve();
+    let syncing = Promise.resolve();
+    // The disk works while the next bytes are received and hashed, so that little is left to sync at the end.
+    for await (const { pieces, length } of inRuns(chunks, expectedSize > 4 * RUN_SIZE ? RUN_SIZE : BLOCK_SIZE)) {
+      await makeRoom(fileFootprint(size + length) - fileFootprint(size));
+      for (const piece of pieces) checksummer.add(piece);
+      await writing;
+      if (unsynced >= SYNC_INTERVAL) {
+        syncing = awaitedLater(syncing.then(() => file.datasync()));
+        unsynced = 0;
+      }
+      writing = awaitedLater(writePieces(file, pieces));
+      size += length;
+      unsynced += length;
+    }
+    await Promise.all([writing, syncing]);
+    await Promise.all([file.datasync(), syncFolder(dirname(path))]);
+    return { id, size, checksums: checksummer.finish() };
+  }
+
+  /** Returns undefined if there is no such file. */
+  async open(name: FileName): Promise<FileHandle | undefined> {
+    try {
+      return await open(this.path(name), 'r');
+    } catch (error) {
+      if (hasErrno(error, 'ENOENT')) return undefined;
+      throw error;
+    }
+  }
+
+  remove(name: FileName): Promise<void> {
+    return rm(this.path(name), { force: true });
+  }
+
+  async *list(): AsyncGenerator<FileName> {
+    for (const subdirectory of SUBDIRECTORIES) {
+      for await (const { name } of await opendir(join(this.#root, subdirectory), { bufferSize: 256 })) {
+        const [, key, id] = FILE_NAME.exec(name) ?? [];
+        if (key && id) yield { key: Buffer.from(key, 'hex'), id };
+      }
+    }
+  }
+}

@@ -1,0 +1,155 @@
+import { type BatchLimits, forEachConcurrently, inBatches } from '../../../core/batches.ts';
+import type { ByteRange } from '../../../core/blob.ts';
+import { concat } from '../../../core/bytes.ts';
+import { KilnError } from '../../../core/errors.ts';
+import { mapInPacedBatches } from '../../../core/pace.ts';
+import { MiB } from '../../../core/units.ts';
+import type { ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
+import { readChecked } from './checked-reads.ts';
+import { DamageError } from './checksums.ts';
+import { type Engine, type KeyValue, type Lookup, MAX_INLINE_SIZE } from './engine/engine.ts';
+import type { FileValue } from './file-value.ts';
+import { Kind } from './keys.ts';
+import type { ValueFiles } from './value-files.ts';
+
+/* The engine does not pause within a call, so a long list is cut into batches that each take about a millisecond. */
+const LOOKUPS_AT_ONCE = 2000;
+const READS_AT_ONCE = 250;
+const WRITE_BATCH: BatchLimits<KeyValue> = { maxCount: 500, maxBytes: MiB, sizeOf: ({ data }) => data.length };
+
+const WRITE_BATCHES_AT_ONCE = 4;
+const FILE_READS_AT_ONCE = 4;
+
+/** A streamed read throws this for a value that is not there, or that turns out to be damaged. */
+export class AbsentError extends Error {}
+
+/** Reads and writes values of any size by key: small ones through the engine, and large ones as files. */
+export class Values {
+  readonly #engine: Engine;
+  readonly #files: ValueFiles;
+
+  constructor(engine: Engine, files: ValueFiles) {
+    this.#engine = engine;
+    this.#files = files;
+  }
+
+  /** Says which of `items` are stored. That counts as a use, like every read. */
+  has<Item>(items: readonly Item[], toKey: (item: Item) => Buffer): Promise<boolean[]> {
+    return mapInPacedBatches(items, LOOKUPS_AT_ONCE, (batch) => this.#engine.has(batch.map(toKey)));
+  }
+
+  async get(key: Buffer): Promise<Uint8Array | undefined> {
+    const [found] = await this.#engine.get([key]);
+    const value = isFile(found) ? await this.#readWhole(key, found) : found;
+    if (value instanceof KilnError) throw value;
+    return value;
+  }
+
+  getMany<Item>(items: readonly Item[], toKey: (item: Item) => Buffer): Promise<ReadOutcome[]> {
+    return mapInPacedBatches(items, READS_AT_ONCE, async (batch) => {
+      const keys = batch.map(toKey);
+      const values = await this.#engine.get(keys);
+      if (values.some(isFile)) {
+        await forEachConcurrently(values.entries(), FILE_READS_AT_ONCE, async ([place, found]) => {
+          if (isFile(found)) values[place] = await this.#readWhole(keys[place] as Buffer, found);
+        });
+      }
+      return values as ReadOutcome[];
+    });
+  }
+
+  async *read(key: Buffer, range?: ByteRange): AsyncGenerator<Uint8Array> {
+    const [found] = await this.#engine.get([key]);
+    if (!found) throw new AbsentError();
+    if (found instanceof KilnError) throw found;
+    if (isFile(found)) yield* this.#readFile(key, found, range);
+    else yield range ? found.subarray(range.start, range.end) : found;
+  }
+
+  async put(key: Buffer, data: Uint8Array): Promise<void> {
+    const [failure] = await this.putMany([{ key, data }]);
+    if (failure) throw failure;
+  }
+
+  async putMany(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
+    const batches = [...inBatches(values, WRITE_BATCH)];
+    if (batches.length === 1) return this.#putBatch(values);
+    const outcomes: WriteOutcome[][] = [];
+    await forEachConcurrently(batches.entries(), WRITE_BATCHES_AT_ONCE, async ([place, batch]) => {
+      outcomes[place] = await this.#putBatch(batch);
+    });
+    return outcomes.flat();
+  }
+
+  async putFile(key: Buffer, size: number, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
+    const engine = this.#engine;
+    const id = await engine.beginFile(key, size);
+    try {
+      const makeRoom = (bytes: number): Promise<void> => engine.growFile(id, bytes);
+      await engine.commitFile(await this.#files.write({ key, id, expectedSize: size, chunks, makeRoom }));
+    } catch (error) {
+      // A file that cannot be removed now is swept up at the next start.
+      await engine.abandonFile(id).catch(() => {});
+      throw error;
+    }
+  }
+
+  remove(key: Buffer): Promise<void> {
+    return this.#engine.remove(key);
+  }
+
+  #putBatch(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
+    return values.every(isInline) ? this.#engine.put(values) : this.#putMixed(values);
+  }
+
+  /** A batch is too small to hold more than a few files, so all are written at once. */
+  async #putMixed(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
+    const [inline, inFiles] = await Promise.all([
+      this.#engine.put(values.filter(isInline)),
+      Promise.all(values.filter((value) => !isInline(value)).map((value) => this.#putLarge(value))),
+    ]);
+    return values.map((value) => (isInline(value) ? inline : inFiles).shift());
+  }
+
+  /** Like the engine, it leaves a blob that is stored already as it is. */
+  async #putLarge({ key, data }: KeyValue): Promise<WriteOutcome> {
+    try {
+      const [isStored] = key[0] === Kind.BLOB ? await this.#engine.has([key]) : [];
+      if (!isStored) await this.putFile(key, data.length, [data]);
+      return undefined;
+    } catch (error) {
+      return KilnError.from(error);
+    }
+  }
+
+  #readWhole(key: Buffer, value: FileValue): Promise<ReadOutcome> {
+    return concat(this.#readFile(key, value)).catch((error) =>
+      error instanceof AbsentError ? undefined : KilnError.from(error),
+    );
+  }
+
+  async *#readFile(key: Buffer, value: FileValue, range?: ByteRange): AsyncGenerator<Uint8Array> {
+    const { id, size, checksums } = value;
+    await using file = await this.#files.open({ key, id });
+    if (!file) {
+      if (await this.#engine.discardFile(key, id, 'its file is gone')) throw new AbsentError();
+      // The value was evicted or replaced while its file was being opened.
+      return yield* this.read(key, range);
+    }
+    try {
+      yield* readChecked(file, { key, size, checksums }, range ?? { start: 0, end: size });
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      await this.#engine.discardFile(key, id, error.message);
+      throw new AbsentError();
+    }
+  }
+}
+
+function isInline({ data }: KeyValue): boolean {
+  return data.length <= MAX_INLINE_SIZE;
+}
+
+function isFile(found: Lookup): found is FileValue {
+  return found !== undefined && !(found instanceof Uint8Array) && !(found instanceof KilnError);
+}

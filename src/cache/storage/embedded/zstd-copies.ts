@@ -1,0 +1,87 @@
+import { type Digest, formatDigest } from '../../../core/digest.ts';
+import { Code, KilnError, messageOf } from '../../../core/errors.ts';
+import { Sightings } from '../../../core/sightings.ts';
+import { passing } from '../../../core/streams.ts';
+import { MiB } from '../../../core/units.ts';
+import { compressStream } from '../../../core/zstd.ts';
+import type { BlobStore } from '../../../storage/blob-store.ts';
+import type { Logger } from '../../../telemetry/log.ts';
+import { zstdKey } from './keys.ts';
+import { AbsentError, type Values } from './values.ts';
+
+const SMALLEST_COPIED = MiB;
+/** What does not shrink to this share of its size is quick to compress, and its copy would be large. */
+const LARGEST_SHARE = 0.75;
+const MAX_REMEMBERED = 10_000;
+
+export interface ZstdCopiesOptions {
+  readonly blobs: BlobStore;
+  readonly values: Values;
+  readonly maxBlobSize: number;
+  readonly log: Logger;
+}
+
+/**
+ * Serves blobs as zstd. A large one that has been read so twice gets a compressed copy, which is then sent as it is.
+ * A copy is evicted like any value, and counts only while its blob is stored.
+ */
+export class ZstdCopies implements AsyncDisposable {
+  readonly #options: ZstdCopiesOptions;
+  readonly #reads = new Sightings(MAX_REMEMBERED);
+  readonly #closing = new AbortController();
+  #copying: Promise<void> | undefined;
+
+  constructor(options: ZstdCopiesOptions) {
+    this.#options = options;
+  }
+
+  async *read(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
+    const { blobs, maxBlobSize } = this.#options;
+    const isEligible = digest.size >= SMALLEST_COPIED && digest.size <= maxBlobSize;
+    if (isEligible && (yield* this.#readCopy(digest, signal))) return;
+    let size = 0;
+    yield* passing(compressStream(blobs.read(digest, { signal })), ({ length }) => {
+      size += length;
+    });
+    if (isEligible && size <= digest.size * LARGEST_SHARE) this.#noteRead(digest, size);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#closing.abort();
+    await this.#copying;
+  }
+
+  /** Returns false, with nothing yielded, if there is none. */
+  async *#readCopy(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array, boolean> {
+    const { blobs, values } = this.#options;
+    if ((await blobs.findMissing([digest], signal)).length > 0) return false;
+    let hasBegun = false;
+    try {
+      for await (const chunk of values.read(zstdKey(digest))) {
+        signal?.throwIfAborted();
+        hasBegun = true;
+        yield chunk;
+      }
+      return true;
+    } catch (error) {
+      if (!(error instanceof AbsentError)) throw KilnError.from(error);
+      if (!hasBegun) return false;
+      throw new KilnError(Code.UNAVAILABLE, `the zstd copy of ${formatDigest(digest)} was damaged; read it again`);
+    }
+  }
+
+  /** One copy is made at a time. A blob that is passed over has its chance at its next read. */
+  #noteRead(digest: Digest, size: number): void {
+    const { blobs, values, log } = this.#options;
+    const { signal } = this.#closing;
+    const name = formatDigest(digest);
+    if (this.#reads.isSecond(name) && !this.#copying && !signal.aborted) {
+      this.#copying = values
+        .putFile(zstdKey(digest), size, compressStream(blobs.read(digest, { signal })))
+        .catch((error) => log.debug({ digest: name }, `no zstd copy was made: ${messageOf(error)}`))
+        .finally(() => {
+          this.#copying = undefined;
+        });
+    }
+  }
+}
