@@ -22,7 +22,8 @@ export class WireClient {
   #writer;
   #encoder;
   #decoder = new StatusDecoder();
-  #streams = new Map();
+  /** The open streams by id. A `Map` with this much turnover keeps ended streams alive into the old generation. */
+  #streams = Object.create(null);
   #blocked = new Set();
   #nextId = 3;
   #failure;
@@ -46,7 +47,7 @@ export class WireClient {
     this.#socket
       .setNoDelay()
       .setTimeout(SILENCE_LIMIT_MS)
-      .on('timeout', () => this.#streams.size > 0 && this.#fail(new Error(`${address} has stopped answering`)))
+      .on('timeout', () => this.#openStreams().length > 0 && this.#fail(new Error(`${address} is not answering`)))
       .on('error', (error) => this.#fail(error))
       .on('close', () => this.#fail(new Error(`the connection to ${address} closed`)));
     this.#writer = new FrameWriter(this.#socket);
@@ -79,7 +80,7 @@ export class WireClient {
         reject,
       };
       this.#nextId += 2;
-      this.#streams.set(stream.id, stream);
+      this.#streams[stream.id] = stream;
       this.#writer.write(Frame.HEADERS, Flag.END_HEADERS, stream.id, this.#encoder.encode(fields));
       if (!this.#sendData(stream)) this.#blocked.add(stream);
     });
@@ -110,12 +111,16 @@ export class WireClient {
     return true;
   }
 
+  #openStreams() {
+    return Object.values(this.#streams);
+  }
+
   #resumeBlocked() {
     for (const stream of this.#blocked) if (this.#sendData(stream)) this.#blocked.delete(stream);
   }
 
   #onFrame = (type, flags, id, payload) => {
-    const stream = this.#streams.get(id);
+    const stream = this.#streams[id];
     switch (type) {
       case Frame.DATA:
         if (flags & Flag.PADDED) return this.#fail(new Error('the generator cannot read padded frames'));
@@ -150,7 +155,7 @@ export class WireClient {
 
   #finish(stream) {
     const { id, response, bodyLength } = stream;
-    this.#streams.delete(id);
+    delete this.#streams[id];
     if (this.#blocked.delete(stream)) this.#writer.write(Frame.RST_STREAM, 0, id, uint32(CANCEL));
     if (bodyLength < response.body.length) response.body = response.body.subarray(0, bodyLength);
     stream.resolve(response);
@@ -197,7 +202,7 @@ export class WireClient {
       if (setting === Setting.TABLE_SIZE) this.#encoder.limitTable(value);
       if (setting === Setting.MAX_FRAME_SIZE) this.#server.frameSize = value;
       if (setting !== Setting.WINDOW) continue;
-      for (const stream of this.#streams.values()) stream.window += value - this.#server.streamWindow;
+      for (const stream of this.#openStreams()) stream.window += value - this.#server.streamWindow;
       this.#server.streamWindow = value;
     }
     this.#writer.write(Frame.SETTINGS, Flag.ACK, 0, EMPTY);
@@ -206,8 +211,8 @@ export class WireClient {
 
   #fail(error) {
     this.#failure ??= error;
-    for (const { reject } of this.#streams.values()) reject(error);
-    this.#streams.clear();
+    for (const { reject } of this.#openStreams()) reject(error);
+    this.#streams = Object.create(null);
     this.#socket.destroy();
   }
 }
