@@ -17,15 +17,13 @@ const STOPPING = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
 const CALLER_LEFT = new Error('the caller left');
 
 export function relayedPeer(headers: RequestHeaders): Peer {
-  return (headers.field(PEER_HEADER) ?? missingPeer()).parse(decodePeer);
+  const field = headers.field(PEER_HEADER);
+  if (!field) throw new Error(`a relayed call has no ${PEER_HEADER} header`);
+  return field.parse(decodePeer);
 }
 
 function decodePeer(text: string): Peer {
   return JSON.parse(decodeURIComponent(text));
-}
-
-function missingPeer(): never {
-  throw new Error(`a relayed call has no ${PEER_HEADER} header`);
 }
 
 /** Passes calls of one connection on to another process, unread, over a connection that ends when theirs does. */
@@ -40,9 +38,10 @@ export class Relay {
   }
 
   pass(stream: ResponseStream, headers: RequestHeaders): undefined {
-    const names = new Set(headers.fields.map(({ name }) => name));
-    const given = Object.fromEntries([...names].map((name) => [name, headers.get(name)]));
-    const onward = this.#connection().request({ ...given, [PEER_HEADER]: this.#peer }, { endStream: false });
+    const onward = this.#connection().request(
+      { ...headers.toObject(), [PEER_HEADER]: this.#peer },
+      { endStream: false },
+    );
     stream.listener = {
       onData: (bytes, start, end) =>
         onward.write(Buffer.from(bytes.subarray(start, end)), () => stream.consume(end - start)),

@@ -26,7 +26,8 @@ export class Payload {
 export interface FrameHandler {
   /** `frameLength` includes the padding, which counts towards flow control. */
   onData(data: Payload, frameLength: number): void;
-  onHeaders(block: Payload): void;
+  /** Returns the size of the decoded headers, which counts as work. */
+  onHeaders(block: Payload): number;
   onReset(streamId: number): void;
   onSettings(settings: Buffer): void;
   onPing(data: Buffer, isAck: boolean): void;
@@ -160,7 +161,7 @@ export class FrameReader {
 
   #finishBlock(block: Payload): void {
     this.#work += WORK_PER_REQUEST + WORK_PER_HEADER_BYTE * (block.end - block.start);
-    this.#handler.onHeaders(block);
+    this.#work += this.#handler.onHeaders(block);
   }
 
   #readControl(type: FrameType, flags: number, streamId: number, payload: Buffer): void {

@@ -14,6 +14,8 @@ const NO_BYTES = Buffer.alloc(0);
 
 /** Decodes the header blocks of one connection, which must be given to it in order. */
 export class HpackDecoder {
+  /** The size of the last block's fields, which indexing can make thousands of times that of the block. */
+  decodedSize = 0;
   readonly #table = new HpackTable();
   #bytes: Buffer = NO_BYTES;
   #at = 0;
@@ -41,6 +43,7 @@ export class HpackDecoder {
       size += field.size;
       if (size <= MAX_HEADER_LIST_SIZE) fields.push(field);
     }
+    this.decodedSize = size;
     // An idle connection must not keep the socket's last buffer alive.
     this.#bytes = NO_BYTES;
     return size <= MAX_HEADER_LIST_SIZE ? fields : undefined;

@@ -1,5 +1,7 @@
+import { KiB } from '../../core/units.ts';
+
 /** A window is topped up by at least this much, so that small requests do not each cause a WINDOW_UPDATE. */
-const MIN_INCREMENT = 512 * 1024;
+const MIN_INCREMENT = 512 * KiB;
 
 /** Flow control for what the peer sends, on a stream or on the whole connection. */
 export class ReceiveWindow {

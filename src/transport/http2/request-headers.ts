@@ -27,6 +27,17 @@ export class RequestHeaders {
     return this.field(name)?.value;
   }
 
+  /** Every header by its name, with the values that `get` gives. */
+  toObject(): Record<string, string> {
+    const values = new Map<string, string>();
+    for (const { name, value } of this.fields) {
+      const earlier = values.get(name);
+      if (earlier === undefined) values.set(name, value);
+      else if (name !== 'authorization') values.set(name, `${earlier}, ${value}`);
+    }
+    return Object.fromEntries(values);
+  }
+
   #join(name: string): HeaderField {
     const values = this.fields.filter((field) => field.name === name).map(({ value }) => value);
     return new HeaderField(name, values.join(', '));

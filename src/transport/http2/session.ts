@@ -70,20 +70,11 @@ export class Session implements FrameHandler, StreamOwner {
     return this.#streams.size === this.#answered.size;
   }
 
-  onHeaders({ streamId, endsStream, bytes, start, end }: Payload): void {
+  onHeaders({ streamId, endsStream, bytes, start, end }: Payload): number {
     const fields = this.#decoder.decode(bytes, start, end);
-    if (streamId % 2 === 1 && streamId > this.#lastId) {
-      this.#open(streamId, fields, endsStream);
-      return;
-    }
-    this.#floods.onOverhead('trailers');
-    const stream = this.#find(streamId);
-    if (!stream) {
-      if (this.#resetIds.has(streamId)) return;
-      throw new ConnectionError(ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
-    }
-    if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
-    else this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
+    if (streamId % 2 === 1 && streamId > this.#lastId) this.#open(streamId, fields, endsStream);
+    else this.#receiveTrailers(streamId, fields, endsStream);
+    return this.#decoder.decodedSize;
   }
 
   onData({ streamId, endsStream, bytes, start, end }: Payload, frameLength: number): void {
@@ -197,6 +188,17 @@ export class Session implements FrameHandler, StreamOwner {
       stream.end(HEADERS_TOO_LARGE);
     }
     if (endsStream) this.#endRequest(stream);
+  }
+
+  #receiveTrailers(streamId: number, fields: HeaderField[] | undefined, endsStream: boolean): void {
+    this.#floods.onOverhead('trailers');
+    const stream = this.#find(streamId);
+    if (!stream) {
+      if (this.#resetIds.has(streamId)) return;
+      throw new ConnectionError(ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
+    }
+    if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
+    else this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
   }
 
   #endRequest(stream: Stream): void {
