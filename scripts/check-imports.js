@@ -21,6 +21,7 @@ const LAYERS = [
   ['auth'],
   ['db'],
   ['telemetry', 'yaml'],
+  ['protocol'],
   ['core'],
   ['proto'],
 ];

@@ -13,6 +13,7 @@ import { KiB } from '../core/units.ts';
 import { Fetch, type FetchBlobRequest, Push, type PushBlobRequest } from '../proto/asset.ts';
 import type { Digest as DigestMessage } from '../proto/reapi.ts';
 import { type Status, StatusSchema } from '../proto/status.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import { type AssetCatalog, type AssetName, type Contents, resultWith } from './catalog.ts';
@@ -149,7 +150,7 @@ async function storedReferences(request: PushRequest, fn: DigestFunction, source
 }
 
 function findLost(contents: Contents, fn: DigestFunction, source: OutputSource): Promise<KilnError | undefined> {
-  return requireOutputs(resultWith(contents), fn, source).then(
+  return requireOutputs(EncodedResult.encode(resultWith(contents)), fn, source).then(
     () => undefined,
     (error) => (hasCode(error, Code.NOT_FOUND) ? error : Promise.reject(error)),
   );

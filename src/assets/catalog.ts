@@ -57,10 +57,11 @@ export class AssetCatalog {
     const { uris, qualifiers, kind, fn } = name;
     for (const uri of qualifiers.checksums.length > 0 ? [ANY_URI, ...uris] : uris) {
       const entry = await this.#entries.get(keyOf(name, uri), signal);
-      const { workerStartTimestamp: obtained, workerCompletedTimestamp: expires } = entry?.executionMetadata ?? {};
+      const { workerStartTimestamp: obtained, workerCompletedTimestamp: expires } =
+        entry?.message.executionMetadata ?? {};
       if (!obtained || timestampMs(obtained) < notBefore || (expires && timestampMs(expires) <= this.#clock.now()))
         continue;
-      const root = entry?.outputDirectories[0]?.rootDirectoryDigest;
+      const root = entry?.message.outputDirectories[0]?.rootDirectoryDigest;
       const digest = kind === 'blob' ? blobIn(entry, fn) : root && parseDigest(root, 'the entry', fn);
       if (digest) return { uri: uri || (uris[0] ?? ''), digest };
     }

@@ -7,7 +7,7 @@ import { periodically } from '../core/periodic.ts';
 import { parseDigestText } from '../core/resource-name.ts';
 import { Teardown } from '../core/teardown.ts';
 import { SECOND } from '../core/units.ts';
-import type { ActionResult } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Archive } from './archive.ts';
 import { buildIdIn } from './build-ids.ts';
@@ -105,7 +105,7 @@ export class Purges implements AsyncDisposable {
     return this.#teardown[Symbol.asyncDispose]();
   }
 
-  #covers({ digest }: ActionKey, result: ActionResult): boolean {
+  #covers({ digest }: ActionKey, result: EncodedResult): boolean {
     const { at = 0, invocation = '', caller = '', worker = '' } = originOf(result) ?? {};
     // A purge of `ci` covers `key:ci`, or one who left out the prefix would take a poisoned cache for clean.
     const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers|cert):/, '')]);

@@ -1,14 +1,18 @@
+import { toBinary } from '@bufbuild/protobuf';
 import type { Clock } from '../core/clock.ts';
 import { formatDigest, parseDigest } from '../core/digest.ts';
 import { parseDigestFunction } from '../core/digest-function.ts';
-import { Code, invalidArgument, KilnError } from '../core/errors.ts';
+import { Code, invalidArgument } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
-import { ActionCache, type GetActionResultRequest } from '../proto/reapi.ts';
-import { defineService, type Service } from '../rpc/service.ts';
+import { ActionCache, ActionResultSchema, type UpdateActionResultRequest } from '../proto/reapi.ts';
+import { GET_RESULT_CODEC, UPDATE_RESULT_CODEC } from '../protocol/wire/action-cache-codecs.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
+import { readDigest } from '../protocol/wire/read-digest.ts';
+import { defineService, type Service, StatusReply, withCodec } from '../rpc/service.ts';
 import type { ActionKey, Withheld } from '../storage/action-cache.ts';
 import type { Cache } from './cache.ts';
-import { inlineRequested } from './inlining.ts';
+import { inlineRequested, wantsInlining } from './inlining.ts';
 import { withOrigin, withoutOrigin } from './provenance.ts';
 import { failing, RequestKind, type Witness } from './witness.ts';
 
@@ -18,38 +22,45 @@ export function actionCacheService(
   { witness, clock }: { witness: Witness; clock: Clock },
 ): Service {
   return defineService(ActionCache, {
-    async getActionResult(request, call) {
-      const { instance, digest } = parseActionKey(request);
+    getActionResult: withCodec(GET_RESULT_CODEC, async (request, call) => {
+      const instance = parseInstanceName(request.instanceName);
+      const digest = readDigest(request.actionDigest, 'action_digest', parseDigestFunction(request.digestFunction));
       const { blobs, actionCache } = caches(instance);
       const kind = RequestKind.READ_RESULT;
-      const report = witness.bind(null, call, instance);
       let withheld: Withheld | undefined;
-      const key = { instance, digest, onWithheld: (why: Withheld) => (withheld = why) };
-      const found = await actionCache.get(key, call.lentSignal).catch(failing(report, kind, [digest]));
-      report([{ kind, digest, code: found ? Code.OK : Code.NOT_FOUND, result: found, withheld }]);
-      if (!found) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
-      const result = withoutOrigin(found);
-      return blobs ? inlineRequested(blobs, result, digest.fn, request) : result;
-    },
+      let result: EncodedResult | undefined;
+      try {
+        result = await actionCache.get({ instance, digest, onWithheld: (why) => (withheld = why) }, call.lentSignal);
+      } catch (error) {
+        failing(witness.bind(null, call, instance), kind, [digest])(error);
+      }
+      witness(call, instance, [{ kind, digest, code: result ? Code.OK : Code.NOT_FOUND, result, withheld }]);
+      if (!result) return new StatusReply(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
+      if (!blobs || !wantsInlining(request)) return result.bytesWithoutOrigin;
+      const plain = withoutOrigin(result.message);
+      const inlined = await inlineRequested(blobs, plain, digest.fn, request);
+      return inlined === plain ? result.bytesWithoutOrigin : toBinary(ActionResultSchema, inlined);
+    }),
 
-    async updateActionResult(request, call) {
+    updateActionResult: withCodec(UPDATE_RESULT_CODEC, async (request, call) => {
       const key = parseActionKey(request);
-      const { actionResult: result } = request;
-      if (!result) throw invalidArgument('action_result', 'a result is required');
+      const { actionResult } = request;
+      if (!actionResult) throw invalidArgument('action_result', 'a result is required');
       const kind = RequestKind.WRITE_RESULT;
       const report = witness.bind(null, call, key.instance);
-      const entry = withOrigin(result, { caller: call.visit.caller, invocation: call.invocation, at: clock.now() });
+      const origin = { caller: call.visit.caller, invocation: call.invocation, at: clock.now() };
       await caches(key.instance)
-        .actionCache.put(key, entry, call.lentSignal)
+        .actionCache.put(key, withOrigin(actionResult, origin), call.lentSignal)
         .catch(failing(report, kind, [key.digest]));
+      const result = EncodedResult.encode(actionResult);
       report([{ kind, digest: key.digest, code: Code.OK, sent: call.visit.bytesIn, result }]);
-      return result;
-    },
+      return result.bytes;
+    }),
   });
 }
 
 export function parseActionKey(
-  request: Pick<GetActionResultRequest, 'instanceName' | 'actionDigest' | 'digestFunction'>,
+  request: Pick<UpdateActionResultRequest, 'instanceName' | 'actionDigest' | 'digestFunction'>,
 ): ActionKey {
   return {
     instance: parseInstanceName(request.instanceName),

@@ -32,7 +32,7 @@ export function blobResources(
       call.visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
       let [code, sent] = [Code.CANCELLED, 0];
       try {
-        for await (const chunk of readAsNamed(stores(instance), resource, range, call.signal)) {
+        for await (const chunk of readAsNamed(stores(instance), resource, range, call.lentSignal)) {
           sent += chunk.length;
           yield chunk;
         }

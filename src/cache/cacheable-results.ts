@@ -1,6 +1,7 @@
 import { Code, hasCode } from '../core/errors.ts';
 import { KiB } from '../core/units.ts';
 import { type ActionResult, ActionSchema } from '../proto/reapi.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import { storeInlined } from './inlining.ts';
@@ -19,13 +20,13 @@ export class CacheableResults implements ActionCache {
     this.#blobs = blobs;
   }
 
-  get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined> {
+  get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
     return this.#cache.get(key, signal);
   }
 
   async put(key: ActionKey, given: ActionResult, signal?: AbortSignal): Promise<void> {
     const result = await storeInlined(this.#blobs, given, key.digest.fn, signal);
-    resultDigests(result, key.digest.fn);
+    resultDigests(EncodedResult.encode(result), key.digest.fn);
     if (await this.#forbidsCaching(key, signal)) return;
     await this.#cache.put(key, result, signal);
   }

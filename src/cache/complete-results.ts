@@ -2,6 +2,7 @@ import { formatDigest } from '../core/digest.ts';
 import { Code, hasCode } from '../core/errors.ts';
 import type { TreeLimits } from '../core/tree.ts';
 import type { ActionResult } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import type { Logger } from '../telemetry/log.ts';
@@ -23,16 +24,17 @@ export class CompleteResults implements ActionCache {
     this.#options = options;
   }
 
-  async get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined> {
+  async get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
     const result = await this.#cache.get(key, signal);
     if (!result) return undefined;
+    const { blobs, limits, log } = this.#options;
     try {
-      await requireOutputs(result, key.digest.fn, { ...this.#options, signal });
+      await requireOutputs(result, key.digest.fn, { blobs, limits, signal });
       return result;
     } catch (error) {
       // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
       if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
-      this.#options.log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
+      log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
       key.onWithheld?.('outputs-evicted');
       return undefined;
     }

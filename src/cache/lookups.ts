@@ -8,17 +8,17 @@ type Kind = 'action' | 'execute' | 'blob' | 'kv' | 'asset';
 export type Tally = (hits: number, misses: number) => void;
 
 export function tallyOf(metrics: Metrics, cache: Kind): Tally {
-  const lookups = metrics.counter({
+  const lookups = metrics.counterSeries({
     name: 'kiln_cache_lookups_total',
     help: 'What clients looked for. For blobs, that is FindMissingBlobs and the HTTP cache.',
     labels: ['cache', 'outcome'],
   });
-  const tally: Tally = (hits, misses) => {
-    lookups.inc({ cache, outcome: 'hit' }, hits);
-    lookups.inc({ cache, outcome: 'miss' }, misses);
+  const hitCount = lookups({ cache, outcome: 'hit' });
+  const missCount = lookups({ cache, outcome: 'miss' });
+  return (hits, misses) => {
+    hitCount.value += hits;
+    missCount.value += misses;
   };
-  tally(0, 0);
-  return tally;
 }
 
 /** Passes on the answer to one look-up, and counts it. */

@@ -1,7 +1,9 @@
 import { create } from '@bufbuild/protobuf';
-import { type Digest, digestOf, parseDigest, toDigestMessage } from '../core/digest.ts';
+import { type Digest, digestOf, toDigestMessage } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { type ActionResult, ActionResultSchema } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
+import { readDigest } from '../protocol/wire/read-digest.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 
 /*
@@ -24,7 +26,7 @@ export function entryFor(digest: Digest | undefined): ActionResult {
   });
 }
 
-export function blobIn(entry: ActionResult | undefined, fn: DigestFunction): Digest | undefined {
-  const [file] = entry?.outputFiles ?? [];
-  return file && parseDigest(file.digest, 'the entry', fn);
+export function blobIn(entry: EncodedResult | undefined, fn: DigestFunction): Digest | undefined {
+  const [file] = entry?.files ?? [];
+  return file && readDigest(file.contents, 'the entry', fn);
 }

@@ -1,13 +1,14 @@
 import { blobNotFound } from '../core/blob.ts';
-import { type Digest, parseDigest } from '../core/digest.ts';
+import type { Digest } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { Code, hasCode, KilnError } from '../core/errors.ts';
 import { pace } from '../core/pace.ts';
-import { decodeTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
-import type { ActionResult, Directory } from '../proto/reapi.ts';
+import { splitTree, TreeBudget, type TreeLimits } from '../core/tree.ts';
+import { countEncodedEntries, readNodeDigests } from '../protocol/wire/directory-scan.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { walkDirectories } from '../storage/directories.ts';
-import { resultDigests } from './result-digests.ts';
+import { type ResultDigests, resultDigests } from './result-digests.ts';
 
 export interface OutputSource {
   readonly blobs: BlobStore;
@@ -15,44 +16,57 @@ export interface OutputSource {
   readonly signal?: AbortSignal;
 }
 
-const DIGESTS_PER_BATCH = 5000;
-
-/** A result's files and trees, and the files in its directories, in batches. Throws NOT_FOUND for a lost directory. */
-export async function* outputsOf(
-  result: ActionResult,
-  fn: DigestFunction,
-  source: OutputSource,
-): AsyncGenerator<Digest[]> {
-  const { files: named, trees, rootDirectories } = resultDigests(result, fn);
-  const files = [...named];
-  if (trees.length + rootDirectories.length > 0) {
-    for await (const directory of directoriesOf(trees, rootDirectories, source)) {
-      for (const file of directory.files) files.push(parseDigest(file.digest, 'a file in an output directory', fn));
-      if (files.length >= DIGESTS_PER_BATCH) yield files.splice(0);
-      await pace();
-    }
-  }
-  yield files.concat(trees);
-}
+const DIGESTS_PER_BATCH = 4000;
 
 /** Throws NOT_FOUND unless every blob of the result is stored. Looking for them renews them too. */
-export async function requireOutputs(result: ActionResult, fn: DigestFunction, source: OutputSource): Promise<void> {
-  for await (const digests of outputsOf(result, fn, source)) {
+export function requireOutputs(result: EncodedResult, fn: DigestFunction, source: OutputSource): Promise<void> {
+  return visitOutputs(result, fn, source, async (digests) => {
     const [missing] = await source.blobs.findMissing(digests, source.signal).catch(blameStore);
     if (missing) throw blobNotFound(missing);
-  }
+  });
 }
 
-async function* directoriesOf(
-  trees: readonly Digest[],
-  roots: readonly Digest[],
+/**
+ * Passes a result's files and trees, and the files in its directories, to `visit` in batches. Throws NOT_FOUND for a
+ * tree or a directory that is lost.
+ */
+export async function visitOutputs(
+  result: EncodedResult,
+  fn: DigestFunction,
   source: OutputSource,
-): AsyncGenerator<Directory> {
-  const { blobs, limits, signal } = source;
+  visit: (digests: Digest[]) => Promise<void>,
+): Promise<void> {
+  const named = resultDigests(result, fn);
+  let unvisited = named.files;
+  if (result.directories.length > 0) {
+    const nodes = { kind: 'files', fn, name: 'an output directory' } as const;
+    for await (const directory of readOutputDirectories(named, source)) {
+      for (const digest of readNodeDigests(directory, nodes)) {
+        if (unvisited.push(digest) < DIGESTS_PER_BATCH) continue;
+        await visit(unvisited);
+        unvisited = [];
+        await pace();
+      }
+    }
+    unvisited = unvisited.concat(named.trees);
+  }
+  await visit(unvisited);
+}
+
+/** Yields each as an encoded `Directory`. */
+async function* readOutputDirectories(
+  { trees, rootDirectories }: ResultDigests,
+  { blobs, limits, signal }: OutputSource,
+): AsyncGenerator<Uint8Array> {
   // A worker too counts all of an action's outputs as one tree.
   const budget = new TreeBudget(limits);
-  for (const tree of trees) yield* decodeTree(blobs.read(tree, { signal }), limits, budget);
-  for (const root of roots) {
+  for (const tree of trees) {
+    for await (const directory of splitTree(blobs.read(tree, { signal }), limits)) {
+      budget.spendOnTreeDirectory(countEncodedEntries(directory, 'tree'));
+      yield directory;
+    }
+  }
+  for (const root of rootDirectories) {
     for await (const { digest, directory } of walkDirectories(blobs, root, { limits, signal, budget })) {
       if (!directory) throw blobNotFound(digest);
       yield directory;

@@ -2,14 +2,9 @@ import { blobNotFound } from '../core/blob.ts';
 import type { Digest } from '../core/digest.ts';
 import { invalidArgument, quote } from '../core/errors.ts';
 import { MiB } from '../core/units.ts';
-import type { Directory } from '../proto/reapi.ts';
+import type { TreePage } from '../protocol/wire/cas-codecs.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { type WalkOptions, walkDirectories } from '../storage/directories.ts';
-
-export interface TreePage {
-  directories: Directory[];
-  nextPageToken: string;
-}
 
 export interface PageOptions extends WalkOptions {
   /** 0 leaves it to the server. */
@@ -27,7 +22,7 @@ export async function* treePages(store: BlobStore, root: Digest, options: PageOp
   if (!/^\d{0,10}$/.test(pageToken)) throw invalidArgument('page_token', `${quote(pageToken)} is not from GetTree`);
   const maxDirectories = Math.min(pageSize || MAX_PAGE_DIRECTORIES, MAX_PAGE_DIRECTORIES);
 
-  let directories: Directory[] = [];
+  let directories: Uint8Array[] = [];
   let bytes = 0;
   let step = -1;
   for await (const { digest, directory } of walkDirectories(store, root, options)) {

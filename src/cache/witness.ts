@@ -1,6 +1,6 @@
 import type { Digest } from '../core/digest.ts';
 import { Code, KilnError } from '../core/errors.ts';
-import type { ActionResult } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { Call } from '../rpc/call.ts';
 import type { Withheld } from '../storage/action-cache.ts';
 
@@ -26,7 +26,7 @@ export interface CacheRequest {
   readonly asked?: number;
   readonly compressed?: boolean;
   /** With its origin, if it came from the cache. */
-  readonly result?: ActionResult;
+  readonly result?: EncodedResult;
   readonly withheld?: Withheld;
   /** An execution that was told not to look in the cache. */
   readonly forced?: boolean;

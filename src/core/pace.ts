@@ -51,3 +51,18 @@ export function mapInPacedBatches<Item, Result>(
     return results;
   })();
 }
+
+const ITEMS_PER_PACE = 250;
+
+/** Does what `map` does, with a `pace` now and then in a long list. */
+export async function mapPaced<Item, Result>(
+  items: readonly Item[],
+  step: (item: Item, place: number) => Result,
+): Promise<Result[]> {
+  const results: Result[] = [];
+  for (let place = 0; place < items.length; place++) {
+    if (place > 0 && place % ITEMS_PER_PACE === 0) await pace();
+    results.push(step(items[place] as Item, place));
+  }
+  return results;
+}

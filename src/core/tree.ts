@@ -4,6 +4,7 @@ import { type Blob, blobOf } from './blob.ts';
 import type { DigestFunction } from './digest-function.ts';
 import { Code, invalidArgument, KilnError } from './errors.ts';
 import { decodeMessage } from './messages.ts';
+import { pace } from './pace.ts';
 
 export interface TreeLimits {
   /** Files, links and directories, with a repeated subtree counted each time. */
@@ -28,6 +29,11 @@ export class TreeBudget {
   spend(entries: number, depth: number): void {
     this.#entries += entries;
     checkTreeSize(this.#limits, { entries: this.#entries, depth }, this.#code);
+  }
+
+  /** Accounts for a directory of a `Tree`. An empty one counts too, or a tree of nothing else could go on for gigabytes. */
+  spendOnTreeDirectory(entries: number): void {
+    this.spend(Math.max(1, entries), 0);
   }
 }
 
@@ -62,16 +68,22 @@ export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Bl
   return blobOf(fn, writer.finish());
 }
 
-/** The directories of an encoded `Tree`, one at a time, so that a huge one never sits in memory. */
-export async function* decodeTree(
-  chunks: AsyncIterable<Uint8Array>,
-  limits: TreeLimits,
-  budget = new TreeBudget(limits),
-): AsyncGenerator<Directory> {
+/** Yields the directories of an encoded `Tree` one at a time, so that a huge one never sits in memory. */
+export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Directory> {
+  const budget = new TreeBudget(limits);
+  for await (const encoded of splitTree(chunks, limits)) {
+    const directory = decodeMessage(DirectorySchema, encoded, 'tree');
+    budget.spendOnTreeDirectory(countEntries(directory));
+    yield directory;
+  }
+}
+
+/** Does the same, but leaves each directory encoded. */
+export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Uint8Array> {
   let pending: Uint8Array[] = [];
   let length = 0;
   let needed = LONGEST_HEADER;
-  function* takeRecords(atEnd: boolean): Generator<Directory> {
+  function* takeRecords(atEnd: boolean): Generator<Uint8Array> {
     let rest = Buffer.concat(pending);
     needed = LONGEST_HEADER;
     while (rest.length >= (atEnd ? 1 : LONGEST_HEADER)) {
@@ -81,10 +93,7 @@ export async function* decodeTree(
         needed = end;
         break;
       }
-      const directory = decodeMessage(DirectorySchema, rest.subarray(start, end), 'tree');
-      // An empty one counts too, or a tree of nothing else could go on for gigabytes.
-      budget.spend(Math.max(1, countEntries(directory)), 0);
-      yield directory;
+      yield rest.subarray(start, end);
       rest = rest.subarray(end);
     }
     pending = [rest];
@@ -94,6 +103,7 @@ export async function* decodeTree(
     pending.push(chunk);
     length += chunk.length;
     if (length >= needed) yield* takeRecords(false);
+    await pace();
   }
   yield* takeRecords(true);
 }

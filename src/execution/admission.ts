@@ -8,7 +8,8 @@ import { decodeMessage, missingBlobs } from '../core/messages.ts';
 import { isWorkerSetting, type Property, platformOf } from '../core/platform.ts';
 import { RUNNER } from '../core/run-settings.ts';
 import { formatDuration, KiB } from '../core/units.ts';
-import { type Action, type ActionResult, ActionSchema, type Command, CommandSchema } from '../proto/reapi.ts';
+import { type Action, ActionSchema, type Command, CommandSchema } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 import { type BlobStore, readAll, readMessage } from '../storage/blob-store.ts';
 import { encodeProperties } from './matching.ts';
@@ -23,7 +24,7 @@ export interface ExecutionRequest {
   readonly skipCacheLookup: boolean;
   readonly priority: number;
   readonly requester: Requester;
-  readonly onHit: (entry: ActionResult) => void;
+  readonly onHit: (entry: EncodedResult) => void;
   readonly signal?: AbortSignal;
 }
 
@@ -40,7 +41,7 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
   if (cached) {
     request.onHit(cached);
-    return queue.recordHit(key, withoutOrigin(cached), requester);
+    return queue.recordHit(key, withoutOrigin(cached.message), requester);
   }
 
   const encoded = await readAction(blobs, key.digest, signal);

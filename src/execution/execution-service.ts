@@ -7,6 +7,7 @@ import { Code } from '../core/errors.ts';
 import type { Instances } from '../core/instances.ts';
 import { formatScopedName, parseDigestText, parseScopedName } from '../core/resource-name.ts';
 import { ExecuteResponseSchema, Execution } from '../proto/reapi.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { Call } from '../rpc/call.ts';
 import { defineService, type Service } from '../rpc/service.ts';
 import type { ActionKey, Withheld } from '../storage/action-cache.ts';
@@ -26,7 +27,13 @@ export function executionService(pools: Instances<Pool>, witness: Witness): Serv
     if (cachedResult) return;
     const digest = parseDigestText(record.action_digest, 'action_digest');
     witness(call, record.instance, [
-      { kind: RequestKind.EXECUTE, digest, code: status?.code ?? Code.OK, result, ...lookup },
+      {
+        kind: RequestKind.EXECUTE,
+        digest,
+        code: status?.code ?? Code.OK,
+        result: result && EncodedResult.encode(result),
+        ...lookup,
+      },
     ]);
   };
 

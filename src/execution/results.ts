@@ -16,6 +16,7 @@ import {
   ExecuteResponseSchema,
 } from '../proto/reapi.ts';
 import { StatusSchema } from '../proto/status.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 import { findJob, finishJob, retryJob } from './jobs.ts';
 import type { Completion } from './leases.ts';
@@ -57,7 +58,7 @@ async function responseOf(
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
   const result = await storeInlined(scheduler.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
-  resultDigests(result, key.digest.fn);
+  resultDigests(EncodedResult.encode(result), key.digest.fn);
   stamp(result, job, scheduler.clock.now());
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
     // It is dated from when it was asked for, so that a purge covers what was still running.

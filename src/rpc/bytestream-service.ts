@@ -1,7 +1,8 @@
 import { invalidArgument } from '../core/errors.ts';
 import { ByteStream, type ReadRequest, type WriteRequest } from '../proto/bytestream.ts';
+import { READ_CODEC, WRITE_CODEC } from '../protocol/wire/bytestream-codecs.ts';
 import type { Call } from './call.ts';
-import { defineService, type Service } from './service.ts';
+import { defineService, type Service, withCodec, withStreamCodec } from './service.ts';
 
 /** One kind of thing that ByteStream moves, such as blobs or logs. */
 export interface Resources {
@@ -15,16 +16,14 @@ export interface Resources {
 
 export function byteStreamService(kindOf: (resourceName: string) => Resources): Service {
   return defineService(ByteStream, {
-    async *read(request, call) {
-      for await (const data of kindOf(request.resourceName).read(request, call)) yield { data };
-    },
+    read: withCodec(READ_CODEC, (request, call) => kindOf(request.resourceName).read(request, call)),
 
-    async write(requests, call) {
+    write: withStreamCodec(WRITE_CODEC, async (requests, call) => {
       const rest = requests[Symbol.asyncIterator]();
       const { done, value: first } = await rest.next();
       if (done) throw invalidArgument('resource_name', 'the stream ended before its first message');
-      return { committedSize: BigInt(await kindOf(first.resourceName).write(first, rest, call)) };
-    },
+      return await kindOf(first.resourceName).write(first, rest, call);
+    }),
 
     async queryWriteStatus({ resourceName }, call) {
       const { committedSize, complete } = await kindOf(resourceName).status(resourceName, call);

@@ -1,9 +1,9 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { asBuffer } from '../core/bytes.ts';
 import type { Code } from '../core/errors.ts';
-import { fieldOf } from '../core/message-field.ts';
 import type { Visit } from '../gate/visit.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../proto/reapi.ts';
+import { peekField } from '../protocol/wire/field-cursor.ts';
 import type { ServerStream, StreamObserver } from './server-stream.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
@@ -125,7 +125,7 @@ const INVOCATION_FIELD = RequestMetadataSchema.field.toolInvocationId.number;
 
 function parseMetadataHeader(text: string): MetadataHeader {
   const encoded = decodeBinaryHeader(text);
-  return { encoded, invocation: asBuffer(fieldOf(encoded, INVOCATION_FIELD)).toString() };
+  return { encoded, invocation: peekField(encoded, INVOCATION_FIELD).toString() };
 }
 
 /** Decodes the first value of a header that may have been given several times. */

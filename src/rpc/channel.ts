@@ -15,8 +15,8 @@ import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
 import { StallTimer } from '../core/stall-timer.ts';
 import { send } from '../core/streams.ts';
 import { formatDuration, MiB, SECOND } from '../core/units.ts';
+import { encodeMessage } from '../protocol/wire/codec.ts';
 import { type ClientCredentials, hasTls, tlsCredentials, tokenSource } from './credentials.ts';
-import { encode, passBytes } from './encoding.ts';
 import { transportOptions } from './options.ts';
 import { methodPath } from './service.ts';
 import { fromGrpcStatus } from './status.ts';
@@ -39,6 +39,9 @@ export interface ChannelOptions {
 }
 
 const MAX_MESSAGE_SIZE = 64 * MiB;
+
+/** grpc-js is given bytes and gives bytes, so that a message that cannot be decoded gets Kiln's error, not its own. */
+const passBytes = (bytes: Buffer): Buffer => bytes;
 
 /** One connection to a gRPC server, with typed calls that throw `KilnError`. */
 export class Channel implements Disposable {
@@ -74,7 +77,7 @@ export class Channel implements Disposable {
   ): Promise<MessageShape<Output>> {
     options.signal?.throwIfAborted();
     const [reply, callback] = pendingReply(options);
-    const bytes = encode(method.input, request);
+    const bytes = encodeMessage(method.input, request);
     const path = methodPath(method);
     watch(
       this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#settings(options), callback),
@@ -90,7 +93,7 @@ export class Channel implements Disposable {
     options: CallOptions = {},
   ): AsyncGenerator<MessageShape<Output>> {
     options.signal?.throwIfAborted();
-    const bytes = encode(method.input, request);
+    const bytes = encodeMessage(method.input, request);
     const call = this.#client.makeServerStreamRequest(
       methodPath(method),
       passBytes,
@@ -138,7 +141,7 @@ export class Channel implements Disposable {
     });
     const sendAll = async (): Promise<Buffer> => {
       for await (const request of requests) {
-        await stalls.guard(send(call, encode(method.input, request), answered.signal));
+        await stalls.guard(send(call, encodeMessage(method.input, request), answered.signal));
         if (answered.signal.aborted) break;
       }
       call.end();

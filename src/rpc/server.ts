@@ -51,7 +51,7 @@ export class RpcServer {
     this.#relayTo = relayTo;
     this.#http2 = new Http2Server({ log: shared.log });
     for (const { methods, limits } of services) {
-      for (const { descriptor: method, handler } of methods) {
+      for (const { descriptor: method, handler, codec } of methods) {
         const rule = rules.get(method);
         const own = rule?.rule === 'probe' ? { maxMessageSize: MAX_PROBE_SIZE, sizeLimit: undefined } : limits;
         this.#routes.set(methodPath(method), {
@@ -61,6 +61,7 @@ export class RpcServer {
           ...own,
           method,
           handler,
+          codec,
           label: `${method.parent.name}/${method.name}`,
         });
       }

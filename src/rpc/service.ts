@@ -1,4 +1,5 @@
 import type { DescMessage, DescMethod, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
+import { type Codec, createMessageCodec } from '../protocol/wire/codec.ts';
 import type { Call } from './call.ts';
 import type { MessageLimit } from './framing.ts';
 import type { StatusReply } from './status.ts';
@@ -25,29 +26,52 @@ type Handler<Method> = Method extends {
 
 /** A method that is left out answers UNIMPLEMENTED. */
 export type Handlers<Descriptor extends DescService> = {
-  [Name in keyof Descriptor['method']]?: Handler<Descriptor['method'][Name]>;
+  [Name in keyof Descriptor['method']]?: Handler<Descriptor['method'][Name]> | CodecHandler;
 };
 
 /** A handler with its message types erased; its method's descriptor says what they are. */
 export type AnyHandler = (input: unknown, call: Call) => unknown;
 
+/** A handler, and the codec that stands between it and the wire. */
+export interface CodecHandler {
+  readonly codec: Codec<unknown, unknown>;
+  readonly handler: AnyHandler;
+}
+
+/** Gives a handler requests and replies of the codec's types, in place of the library's messages. */
+export function withCodec<Request, Reply>(
+  codec: Codec<Request, Reply>,
+  handler: (request: Request, call: Call) => Promise<Reply | StatusReply> | AsyncIterable<Reply>,
+): CodecHandler {
+  return { codec, handler: handler as AnyHandler };
+}
+
+/** Does the same for a method whose client streams its requests. */
+export function withStreamCodec<Request, Reply>(
+  codec: Codec<Request, Reply>,
+  handler: (requests: AsyncIterable<Request>, call: Call) => Promise<Reply>,
+): CodecHandler {
+  return { codec, handler: handler as AnyHandler };
+}
+
 export interface Service {
   readonly descriptor: DescService;
   /** In place of the server's own. */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
-  readonly methods: readonly { readonly descriptor: DescMethod; readonly handler: AnyHandler }[];
+  readonly methods: readonly (CodecHandler & { readonly descriptor: DescMethod })[];
 }
 
 export function defineService<Descriptor extends DescService>(
   service: Descriptor,
   handlers: Handlers<Descriptor>,
 ): Service {
-  const byName = handlers as Record<string, AnyHandler | undefined>;
+  const byName = handlers as Record<string, AnyHandler | CodecHandler | undefined>;
   return {
     descriptor: service,
     methods: service.methods.flatMap((descriptor) => {
       const handler = byName[descriptor.localName];
-      return handler ? [{ descriptor, handler }] : [];
+      if (typeof handler === 'function') return { descriptor, handler, codec: createMessageCodec(descriptor) };
+      return handler ? { descriptor, ...handler } : [];
     }),
   };
 }

@@ -1,17 +1,15 @@
-import type { DescMessage, DescMethod, MessageInitShape } from '@bufbuild/protobuf';
+import type { DescMethod } from '@bufbuild/protobuf';
 import { Code, invalidArgument, KilnError } from '../core/errors.ts';
 import { type Gate, type Rule, Visit } from '../gate/visit.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { RequestHeaders } from '../transport/http2/request-headers.ts';
 import type { ResponseStream } from '../transport/http2/stream.ts';
-import { decodeRequest } from './batch-decoding.ts';
 import { Call } from './call.ts';
 import type { StallLimit } from './call-timers.ts';
-import { encodeReply } from './encoding.ts';
 import type { MessageLimit } from './framing.ts';
 import { CallArrival, type Peer } from './peer.ts';
 import { ServerStream } from './server-stream.ts';
-import type { AnyHandler } from './service.ts';
+import type { CodecHandler } from './service.ts';
 import { StatusReply } from './status.ts';
 
 export interface MethodRule {
@@ -21,9 +19,8 @@ export interface MethodRule {
 }
 
 /** One method, and all that serving it takes. */
-export interface Route extends Partial<MethodRule>, MessageLimit, StallLimit {
+export interface Route extends CodecHandler, Partial<MethodRule>, MessageLimit, StallLimit {
   readonly method: DescMethod;
-  readonly handler: AnyHandler;
   /** `Service/Method`. */
   readonly label: string;
   readonly gate: Gate;
@@ -78,18 +75,18 @@ export async function serveCall(
 }
 
 /** Returns the next request, or undefined after the last. The first is where a call names its instance. */
-function receiveRequest({ method, instanceOf }: Route, stream: ServerStream, visit: Visit, isFirst: boolean): unknown {
+function receiveRequest({ codec, instanceOf }: Route, stream: ServerStream, visit: Visit, isFirst: boolean): unknown {
   const bytes = stream.receive();
   if (!bytes) return undefined;
   visit.bytesIn += bytes.length;
-  const request = decodeRequest(method.input, bytes);
+  const request = codec.decode(bytes);
   if (isFirst && instanceOf) visit.admitTo(() => instanceOf(request));
   return request;
 }
 
 /** Returns false if the next reply should wait. */
-function sendReply({ method }: Route, stream: ServerStream, visit: Visit, reply: unknown): boolean {
-  const [head, body] = encodeReply(method.output, reply as MessageInitShape<DescMessage>);
+function sendReply({ codec }: Route, stream: ServerStream, visit: Visit, reply: unknown): boolean {
+  const [head, body] = codec.encode(reply);
   visit.bytesOut += head.length + (body?.length ?? 0);
   return stream.send(head, body);
 }

@@ -1,5 +1,6 @@
 import type { Digest } from '../core/digest.ts';
 import type { ActionResult } from '../proto/reapi.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 
 export type Withheld = 'outputs-evicted' | 'purged';
 
@@ -12,8 +13,8 @@ export interface ActionKey {
 
 /** Results by action. Instances are kept apart, and a failure to look is an error, never a miss. */
 export interface ActionCache {
-  /** Counts as a use of the entry. Other calls may share the result, so nobody changes it. */
-  get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined>;
+  /** Counts as a use of the entry. */
+  get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined>;
 
   /** Replaces any earlier result. */
   put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void>;

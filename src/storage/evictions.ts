@@ -5,18 +5,19 @@ const AGE_BOUNDS = [MINUTE, 10 * MINUTE, HOUR, 3 * HOUR, 12 * HOUR, DAY, 3 * DAY
 
 /** Returns what to call for each value that goes for lack of room, with the time since its last use. */
 export function evictionRecorder(metrics: Metrics, retentionMs: number): (idleMs: number) => void {
-  const evictions = metrics.counter({
+  const evictions = metrics.counterSeries({
     name: 'kiln_store_evictions_total',
     help: 'Values evicted. early="true" counts those used within the retention time: the cache is too small.',
     labels: ['early'],
   });
-  for (const early of ['true', 'false']) evictions.inc({ early }, 0);
-  const age = metrics.timer(
+  const early = evictions({ early: 'true' });
+  const timely = evictions({ early: 'false' });
+  const observeAge = metrics.timerSeries(
     { name: 'kiln_store_evicted_age_seconds', help: 'How long an evicted value had gone unused.' },
     AGE_BOUNDS,
-  );
+  )({});
   return (idleMs) => {
-    evictions.inc({ early: String(idleMs < retentionMs) });
-    age({}, idleMs);
+    (idleMs < retentionMs ? early : timely).value++;
+    observeAge(idleMs);
   };
 }

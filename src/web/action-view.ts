@@ -38,7 +38,7 @@ export async function actionViewOf(
     runsOf(builds.archive.db, search),
   ]);
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;
-  const result = operation ? response?.result : cached;
+  const result = operation ? response?.result : cached?.message;
   const { caller = '', invocation = '', at = 0, worker } = (cached && originOf(cached)) ?? {};
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
   return {

@@ -16,6 +16,7 @@ import { KiB } from '../../src/core/units.ts';
 import { compress } from '../../src/core/zstd.ts';
 import { BuildEventSchema } from '../../src/proto/build-events.ts';
 import { ActionResultSchema, RequestMetadataSchema } from '../../src/proto/reapi.ts';
+import { EncodedResult } from '../../src/protocol/wire/encoded-result.ts';
 import { loadManifest } from '../../src/snapshots/manifest.ts';
 import { readPageMap } from '../../src/snapshots/page-map.ts';
 import { blob } from '../support/blobs.ts';
@@ -39,7 +40,12 @@ describe('the request log', () => {
       const metadata = toBinary(RequestMetadataSchema, create(RequestMetadataSchema, { targetId }));
       const result = create(ActionResultSchema, { outputFiles: [{ path, digest: stored.wire }] });
       writer.call({ start: 1, durationMs: 2, instance, metadata });
-      writer.request({ kind, code: 0, digest: stored.digest, result: kind >= 3 ? result : undefined });
+      writer.request({
+        kind,
+        code: 0,
+        digest: stored.digest,
+        result: kind >= 3 ? EncodedResult.encode(result) : undefined,
+      });
     }
     return writer.bytes;
   }

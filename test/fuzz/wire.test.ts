@@ -7,7 +7,6 @@ import { describe, expect, test } from 'vitest';
 import * as library from 'zstd-napi';
 import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
 import { checkCommand } from '../../src/core/command.ts';
-import { fieldOf } from '../../src/core/message-field.ts';
 import { hasTooManyParts, LARGEST_UNCOUNTED } from '../../src/core/message-parts.ts';
 import { decodeMessage } from '../../src/core/messages.ts';
 import { decodeTree } from '../../src/core/tree.ts';
@@ -15,6 +14,7 @@ import { KiB } from '../../src/core/units.ts';
 import { Decompressor, decompress } from '../../src/core/zstd.ts';
 import { WorkResponseSchema } from '../../src/proto/bazel-workers.ts';
 import { CommandSchema, DirectorySchema, RequestMetadataSchema, TreeSchema } from '../../src/proto/reapi.ts';
+import { peekField } from '../../src/protocol/wire/field-cursor.ts';
 import { MessageReader, prefixOf } from '../../src/rpc/framing.ts';
 import { parseTimeout } from '../../src/rpc/timeout.ts';
 import { serveDisk } from '../../src/snapshots/nbd.ts';
@@ -87,7 +87,7 @@ describe('protobuf', () => {
     const unknown = fc.subarray(['f801ffffffffffffffffff01', 'f9010102030405060708', 'fa0101ff', 'fd0101020304']);
     const property = fc.property(unknown, encoded(RequestMetadataSchema, metadata), (before, known) => {
       const message = Buffer.concat([Buffer.from(before.join(''), 'hex'), known]);
-      const found = fieldOf(message, RequestMetadataSchema.field.toolInvocationId.number);
+      const found = peekField(message, RequestMetadataSchema.field.toolInvocationId.number);
       expect(Buffer.from(found).toString()).toBe(fromBinary(RequestMetadataSchema, message).toolInvocationId);
     });
     fc.assert(property);
@@ -98,7 +98,7 @@ describe('protobuf', () => {
       damagedBytes(encoded(RequestMetadataSchema, metadata)),
       fc.nat(8),
       (message, number) => {
-        expect(message.includes(fieldOf(message, number))).toBe(true);
+        expect(message.includes(peekField(message, number))).toBe(true);
       },
     );
     fc.assert(property, times(2));

@@ -56,7 +56,7 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     const key = { ...newKey(), instance: 'main' };
     const [name, encoded] = [`action-cache.s.${key.digest.hash}_10`, blob(toBinary(ActionResultSchema, result()))];
     await run((client) => client.set(name, encoded.data));
-    expect(await cache.get(key)).toEqual(result());
+    expect((await cache.get(key)).message).toEqual(result());
     expect(await run((client) => client.getBuffer(name))).toEqual(Buffer.from(toBinary(DigestSchema, encoded.wire)));
     await run((client) => client.set(name, '\xff junk'));
     expect(await cache.get(key)).toBeUndefined();
@@ -72,7 +72,7 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     thisTest.defer(redis.start);
     await expect((await inner((part) => part.first)).get(key)).rejects.toEqual(failure(Code.UNAVAILABLE));
     await expect(cache.get(newKey())).rejects.toEqual(failure(Code.UNAVAILABLE));
-    expect(await cache.get(key)).toEqual(result());
+    expect((await cache.get(key)).message).toEqual(result());
   });
 });
 
@@ -108,6 +108,6 @@ test.each([
   const { cache, inner } = await openActionCache(`!${kind}-action-cache {${holder}: ${lru()}, ${lacker}: ${lru()}}`);
   const key = newKey();
   await (await inner((part) => part[holder])).put(key, result());
-  expect(await cache.get(key)).toEqual(result());
-  expect(await (await inner((part) => part[lacker])).get(key)).toEqual(result());
+  expect((await cache.get(key)).message).toEqual(result());
+  expect((await (await inner((part) => part[lacker])).get(key)).message).toEqual(result());
 });

@@ -96,7 +96,7 @@ export function actionCacheContract(open, { replaces = true, byInstance = true }
       replaces ? 3 : 1,
     )) {
       await cache.put(key, stored);
-      expect(await cache.get(key)).toEqual(stored);
+      expect((await cache.get(key)).message).toEqual(stored);
     }
   });
 

@@ -1,9 +1,10 @@
-import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { writerOf } from '../../cache/provenance.ts';
 import type { CacheRequest } from '../../cache/witness.ts';
-import { onceIfFrozen } from '../../core/frozen.ts';
 import { KiB } from '../../core/units.ts';
-import type { ActionResult } from '../../proto/reapi.ts';
+import { DigestSchema } from '../../proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { delimitedTag, findField, type Span, spanAll, viewSpan } from '../../protocol/wire/field-cursor.ts';
+import { copySpan } from '../../protocol/wire/field-writer.ts';
 
 /*
  * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
@@ -45,6 +46,10 @@ export interface CallRecord {
 
 const MAX_OUTPUTS = 1000;
 const MAX_PATH = 1024;
+const HASH = delimitedTag(DigestSchema.field.hash);
+const NEWLINE = 10;
+const SPACE = 32;
+const SLASH = 47;
 
 export class ChunkWriter {
   length = 1;
@@ -70,8 +75,8 @@ export class ChunkWriter {
   }
 
   request({ kind, code, digest, asked = 0, sent = 0, compressed, withheld, forced, result }: CacheRequest): void {
-    const hash = digest?.hash ?? '';
-    const at = this.#begin(RecordType.REQUEST, 24 + hash.length);
+    const hashLength = digest?.fn.hashLength ?? 0;
+    const at = this.#begin(RecordType.REQUEST, 24 + hashLength);
     const bytes = this.#bytes;
     bytes[at] = kind;
     bytes[at + 1] = code;
@@ -84,8 +89,8 @@ export class ChunkWriter {
     bytes[at + 3] = digest?.fn.value ?? 0;
     this.#view.setFloat64(at + 4, digest?.size ?? asked, true);
     this.#view.setFloat64(at + 12, sent, true);
-    this.#view.setUint32(at + 20, hash.length, true);
-    bytes.write(hash, at + 24, 'latin1');
+    this.#view.setUint32(at + 20, hashLength, true);
+    digest?.copyHexTo(bytes, at + 24);
     if (result) this.#result(result);
   }
 
@@ -94,11 +99,36 @@ export class ChunkWriter {
     this.#text(lines);
   }
 
-  #result(result: ActionResult): void {
+  #result(result: EncodedResult): void {
     const at = this.#begin(RecordType.RESULT, 4);
-    this.#view.setFloat32(at, executionTimeOf(result), true);
+    this.#view.setFloat32(at, result.executionMs, true);
     this.#field(writerOf(result));
-    this.#text(filesOf(result));
+    const lengthAt = this.#take(4);
+    let room = MAX_OUTPUTS;
+    for (const { contents, path } of result.files) if (room-- > 0) this.#line(findHash(contents), path);
+    for (const { treeDigest, rootDirectoryDigest, path } of result.directories) {
+      if (room-- > 0) this.#line(findHash(treeDigest ?? rootDirectoryDigest), path, true);
+    }
+    for (const { contents, path } of result.symlinks.length > 0 ? result.symlinks : result.fileSymlinks) {
+      if (room-- > 0) this.#line(describeLink(contents), path);
+    }
+    this.#view.setUint32(lengthAt, this.length - lengthAt - 4, true);
+  }
+
+  /** Writes what `fileLine` returns, straight from a result's bytes. */
+  #line(hash: Span = NOTHING, path: Span = NOTHING, isDirectory = false): void {
+    const pathEnd = path.end - path.start > MAX_PATH ? cutPath(path) : path.end;
+    let at = this.#take(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
+    const target = this.#bytes;
+    const source = path.bytes;
+    at = copySpan(hash, target, at);
+    target[at++] = SPACE;
+    for (let from = path.start; from < pathEnd; from++) {
+      const byte = source[from] as number;
+      target[at++] = byte === NEWLINE ? SPACE : byte;
+    }
+    if (isDirectory) target[at++] = SLASH;
+    target[at] = NEWLINE;
   }
 
   #begin(type: RecordType, size: number): number {
@@ -191,21 +221,19 @@ export function parseFiles(lines: string): Map<string, string> {
   return new Map(pairs.map(([hash = '', path = '']) => [path, hash]));
 }
 
-const filesOf = onceIfFrozen((result: ActionResult): string => {
-  const { outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks } = result;
-  let [lines, room] = ['', MAX_OUTPUTS];
-  for (const { digest, path } of outputFiles) if (room-- > 0) lines += fileLine(digest?.hash ?? '', path);
-  for (const { treeDigest, rootDirectoryDigest, path } of outputDirectories) {
-    if (room-- > 0) lines += fileLine((treeDigest ?? rootDirectoryDigest)?.hash ?? '', `${path}/`);
-  }
-  for (const { target, path } of outputSymlinks.length > 0 ? outputSymlinks : outputFileSymlinks) {
-    if (room-- > 0) lines += fileLine(`link:${target.slice(0, MAX_PATH).replace(/\s/g, '_')}`, path);
-  }
-  return lines;
-});
+const NOTHING = spanAll(new Uint8Array(0));
 
-function executionTimeOf({ executionMetadata: times }: ActionResult): number {
-  const start = times?.executionStartTimestamp ?? times?.workerStartTimestamp;
-  const end = times?.executionCompletedTimestamp ?? times?.workerCompletedTimestamp;
-  return start && end ? Math.max(0, timestampMs(end) - timestampMs(start)) : 0;
+function findHash(digest: Span | undefined): Span | undefined {
+  return digest && findField(digest, HASH, 'action_result');
+}
+
+function describeLink(target: Span = NOTHING): Span {
+  return spanAll(Buffer.from(`link:${viewSpan(target).toString().slice(0, MAX_PATH).replace(/\s/g, '_')}`));
+}
+
+/** Returns where to cut a long path so that no character is split. */
+function cutPath({ bytes, start }: Span): number {
+  let end = start + MAX_PATH;
+  while (end > start && ((bytes[end] as number) & 0xc0) === 0x80) end--;
+  return end;
 }

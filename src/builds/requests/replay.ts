@@ -1,8 +1,8 @@
 import { RequestKind } from '../../cache/witness.ts';
 import { asBuffer } from '../../core/bytes.ts';
-import { fieldOf } from '../../core/message-field.ts';
 import { inSteps, pace } from '../../core/pace.ts';
 import { RequestMetadataSchema } from '../../proto/reapi.ts';
+import { peekField } from '../../protocol/wire/field-cursor.ts';
 import { ChunkReader, RecordType } from './chunks.ts';
 import type { RequestTable } from './table.ts';
 import type { TextPool } from './text-pool.ts';
@@ -121,6 +121,6 @@ async function eachRecord(chunk: Uint8Array, read: (type: RecordType, reader: Ch
 }
 
 function labelIn(metadata: Uint8Array, { number }: { number: number }, texts: TextPool): number {
-  const label = fieldOf(metadata, number);
+  const label = peekField(metadata, number);
   return texts.add(label, 0, Math.min(label.length, MAX_LABEL));
 }

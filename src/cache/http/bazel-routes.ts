@@ -12,9 +12,9 @@ import { formatSize, MiB } from '../../core/units.ts';
 import type { Rule } from '../../gate/visit.ts';
 import type { Exchange, Route } from '../../http/route.ts';
 import { type ActionResult, ActionResultSchema } from '../../proto/reapi.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { Metrics } from '../../telemetry/metrics.ts';
 import { tallied, tallyOf } from '../lookups.ts';
-import { withoutOrigin } from '../provenance.ts';
 import { resultDigests } from '../result-digests.ts';
 import { type HttpCache, sendBlob, spoolBody, writtenBy } from './bodies.ts';
 import { HashCache } from './hash-cache.ts';
@@ -38,7 +38,7 @@ export function bazelRoutes(caches: Instances<HttpCache>, metrics: Metrics): Rou
     if (isResult) {
       const result = tallied(results, await cache.getResult(hash, exchange.signal));
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${hash.hash} has no cached result`);
-      const bytes = toBinary(ActionResultSchema, withoutOrigin(result));
+      const bytes = result.bytesWithoutOrigin;
       return exchange.sendBytes(bytes.length, () => [bytes]);
     }
     const digest = tallied(blobs, await cache.findBlob(hash, exchange.signal));
@@ -104,7 +104,8 @@ async function readResult(exchange: Exchange, { fn }: Hash, maxSize: number): Pr
     // Almost any short text reads as some message of unknown fields.
     const known = toBinary(ActionResultSchema, decoded, { writeUnknownFields: false });
     if (known.length === 0 && bytes.length > 0) throw invalidArgument('body', 'it has no field of an ActionResult');
-    if (decoded.outputFiles.every(({ contents }) => contents.length === 0)) resultDigests(decoded, fn);
+    if (decoded.outputFiles.every(({ contents }) => contents.length === 0))
+      resultDigests(EncodedResult.encode(decoded), fn);
     return decoded;
   });
   if (result instanceof KilnError) throw new KilnError(result.code, `${result.message}; ${OTHER_TOOLS}`);

@@ -4,11 +4,12 @@ import { type Digest, type Hash, withSize } from '../../core/digest.ts';
 import { Code, hasCode } from '../../core/errors.ts';
 import type { TreeLimits } from '../../core/tree.ts';
 import type { ActionResult } from '../../proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import type { Backend } from '../../storage/backend.ts';
 import type { Cache } from '../cache.ts';
 import { blobIn, entryFor, namedKey } from '../named-entries.ts';
-import { outputsOf } from '../result-outputs.ts';
+import { visitOutputs } from '../result-outputs.ts';
 
 export interface HashCacheParts extends Cache, Pick<Backend, 'sizeOf'> {
   readonly limits: TreeLimits;
@@ -47,7 +48,7 @@ export class HashCache {
     if (!this.#parts.sizeOf) await this.#note(blob.digest, signal);
   }
 
-  async getResult(hash: Hash, signal: AbortSignal): Promise<ActionResult | undefined> {
+  async getResult(hash: Hash, signal: AbortSignal): Promise<EncodedResult | undefined> {
     const { blobs, actionCache, sizeOf, limits } = this.#parts;
     const digest = await this.findBlob(hash, signal);
     const result =
@@ -55,9 +56,9 @@ export class HashCache {
       (await actionCache.get(this.#key('result', hash), signal));
     if (!result || sizeOf) return result;
     try {
-      for await (const outputs of outputsOf(result, hash.fn, { blobs, limits, signal })) {
-        await forEachConcurrently(outputs, NOTES_AT_ONCE, (output) => this.#note(output, signal));
-      }
+      await visitOutputs(result, hash.fn, { blobs, limits, signal }, (outputs) =>
+        forEachConcurrently(outputs, NOTES_AT_ONCE, (output) => this.#note(output, signal)),
+      );
       return result;
     } catch (error) {
       // A hit is of no use if its outputs cannot be asked for.

@@ -17,7 +17,7 @@ export async function getResult(action: string, flags: ClientFlags): Promise<voi
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
   const result = await withRemote(flags, (remote) => remoteResults(remote).get(key));
   if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
-  report(flags, asJson(ActionResultSchema, result), formatTable(filled(resultRows(result))));
+  report(flags, asJson(ActionResultSchema, result.message), formatTable(filled(resultRows(result.message))));
 }
 
 export async function updateResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {

@@ -6,6 +6,7 @@ import { KilnError } from '../../core/errors.ts';
 import { attempt } from '../../core/outcomes.ts';
 import { MiB } from '../../core/units.ts';
 import { type ActionResult, ActionResultSchema, DigestSchema } from '../../proto/reapi.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { type BlobStore, readAll, writeAll } from '../blob-store.ts';
 import { objectName } from '../object-names.ts';
@@ -40,15 +41,15 @@ export class EntryCache implements ActionCache {
     this.#options = options;
   }
 
-  /** An entry that cannot be decoded is a miss: running the action replaces it. */
-  async get(key: ActionKey, signal?: AbortSignal): Promise<ActionResult | undefined> {
+  /** Another program may have written the entry, so all of it is decoded. One that cannot be is a miss. */
+  async get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
     const value = await this.#entries.get(this.#name(key), key.digest.hash, signal);
     const isDigest = value?.[0] === DIGEST_START;
     const encoded = value && isDigest ? await this.#follow(value, key, signal) : value;
-    const result = encoded && attempt(() => fromBinary(ActionResultSchema, encoded));
+    const result = encoded && attempt(() => EncodedResult.encode(fromBinary(ActionResultSchema, encoded)));
     if (!result || result instanceof KilnError) return undefined;
     const { migrate, holds } = this.#options;
-    if (migrate && isDigest !== (holds === 'action-result-digest')) await this.put(key, result, signal);
+    if (migrate && isDigest !== (holds === 'action-result-digest')) await this.put(key, result.message, signal);
     return result;
   }
 

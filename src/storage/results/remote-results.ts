@@ -2,6 +2,7 @@ import type { Remote } from '../../client/remote.ts';
 import { toDigestMessage } from '../../core/digest.ts';
 import { Code, hasCode } from '../../core/errors.ts';
 import { ActionCache as Service } from '../../proto/reapi.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 
 /** Another server's action cache, in the remote's own instance. */
@@ -19,7 +20,7 @@ export function remoteResults(remote: Remote): ActionCache {
   });
   return {
     get: (key, signal) =>
-      remote.call(Service.method.getActionResult, requestFor(key), signal).catch((error) => {
+      remote.call(Service.method.getActionResult, requestFor(key), signal).then(EncodedResult.encode, (error) => {
         if (hasCode(error, Code.NOT_FOUND)) return undefined;
         throw error;
       }),

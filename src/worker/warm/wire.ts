@@ -3,13 +3,13 @@ import { sizeDelimitedEncode, sizeDelimitedPeek } from '@bufbuild/protobuf/wire'
 import { quote } from '../../core/errors.ts';
 import { decodeMessage } from '../../core/messages.ts';
 import { formatSize } from '../../core/units.ts';
-import { LONGEST_VARINT } from '../../core/wire-cursor.ts';
 import {
   type WorkRequest,
   WorkRequestSchema,
   type WorkResponse,
   WorkResponseSchema,
 } from '../../proto/bazel-workers.ts';
+import { LONGEST_VARINT } from '../../protocol/wire/field-cursor.ts';
 
 export const PROTOCOLS = ['proto', 'json'] as const;
 export type Protocol = (typeof PROTOCOLS)[number];

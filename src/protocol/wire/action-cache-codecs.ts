@@ -1,0 +1,59 @@
+import { decodeMessage } from '../../core/messages.ts';
+import {
+  GetActionResultRequestSchema,
+  type UpdateActionResultRequest,
+  UpdateActionResultRequestSchema,
+} from '../../proto/reapi.ts';
+import type { CasScope } from './cas-codecs.ts';
+import type { Codec } from './codec.ts';
+import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+
+export interface GetResultRequest extends CasScope {
+  readonly actionDigest: Span | undefined;
+  readonly inlineStdout: boolean;
+  readonly inlineStderr: boolean;
+  readonly inlineOutputFiles: readonly string[];
+}
+
+const { field: fields } = GetActionResultRequestSchema;
+const INSTANCE = delimitedTag(fields.instanceName);
+const ACTION_DIGEST = delimitedTag(fields.actionDigest);
+const INLINE_STDOUT = varintTag(fields.inlineStdout);
+const INLINE_STDERR = varintTag(fields.inlineStderr);
+const INLINE_FILE = delimitedTag(fields.inlineOutputFiles);
+const DIGEST_FUNCTION = varintTag(fields.digestFunction);
+
+/** Inlining is only a hint, so paths past this many are ignored. */
+const MAX_INLINE_FILES = 10_000;
+
+/** The reply is an encoded `ActionResult`. */
+export const GET_RESULT_CODEC: Codec<GetResultRequest, Uint8Array> = {
+  decode(bytes) {
+    const request = {
+      instanceName: '',
+      digestFunction: 0,
+      actionDigest: undefined as Span | undefined,
+      inlineStdout: false,
+      inlineStderr: false,
+      inlineOutputFiles: [] as string[],
+    };
+    const paths = request.inlineOutputFiles;
+    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+      if (field.tag === ACTION_DIGEST) request.actionDigest = field.span();
+      else if (field.tag === INSTANCE) request.instanceName = field.text();
+      else if (field.tag === DIGEST_FUNCTION) request.digestFunction = field.int32();
+      else if (field.tag === INLINE_STDOUT) request.inlineStdout = field.value !== 0;
+      else if (field.tag === INLINE_STDERR) request.inlineStderr = field.value !== 0;
+      else if (field.tag === INLINE_FILE && paths.length < MAX_INLINE_FILES) paths.push(field.text());
+    }
+    return request;
+  },
+
+  encode: (result) => [result],
+};
+
+/** The library decodes the whole request, so that only a well-formed result is ever stored. The reply is encoded. */
+export const UPDATE_RESULT_CODEC: Codec<UpdateActionResultRequest, Uint8Array> = {
+  decode: (bytes) => decodeMessage(UpdateActionResultRequestSchema, bytes, 'request'),
+  encode: (result) => [result],
+};

@@ -1,0 +1,155 @@
+import { toBinary } from '@bufbuild/protobuf';
+import { invalidArgument, type KilnError } from '../../core/errors.ts';
+import {
+  BatchReadBlobsRequestSchema,
+  BatchReadBlobsResponse_ResponseSchema,
+  BatchReadBlobsResponseSchema,
+  BatchUpdateBlobsRequest_RequestSchema,
+  BatchUpdateBlobsRequestSchema,
+  BatchUpdateBlobsResponse_ResponseSchema,
+  Compressor_Value,
+} from '../../proto/reapi.ts';
+import { StatusSchema } from '../../proto/status.ts';
+import type { CasScope } from './cas-codecs.ts';
+import type { Codec, EncodedMessage } from './codec.ts';
+import { delimitedTag, FieldCursor, type Span, spanAll, varintTag, viewSpan } from './field-cursor.ts';
+import { delimitedFieldSize, FieldWriter, varintFieldSize } from './field-writer.ts';
+
+/* A digest stays encoded here. The handler reads it, since each item fails alone, and the reply repeats it as it came. */
+
+export interface BatchReadRequest extends CasScope {
+  readonly digests: readonly Span[];
+  readonly acceptsZstd: boolean;
+}
+
+export interface BlobUpdate {
+  readonly digest: Span | undefined;
+  readonly data: Uint8Array;
+  readonly compressor: Compressor_Value;
+}
+
+export interface BatchUpdateRequest extends CasScope {
+  readonly updates: readonly BlobUpdate[];
+}
+
+/** What became of one item of a batch. */
+export interface ItemReply {
+  readonly digest: Span | undefined;
+  /** What `encodeStatus` returned. */
+  readonly status: Uint8Array;
+  readonly data: Uint8Array;
+  readonly compressor: Compressor_Value;
+}
+
+/** This is more than fit in the 4 MiB that clients keep a message to. An item that fails costs far more than its bytes. */
+const MAX_ITEMS = 120_000;
+export const NO_BYTES = new Uint8Array(0);
+
+const READ = {
+  instance: delimitedTag(BatchReadBlobsRequestSchema.field.instanceName),
+  digest: delimitedTag(BatchReadBlobsRequestSchema.field.digests),
+  compressor: varintTag(BatchReadBlobsRequestSchema.field.acceptableCompressors),
+  packedCompressors: delimitedTag(BatchReadBlobsRequestSchema.field.acceptableCompressors),
+  digestFunction: varintTag(BatchReadBlobsRequestSchema.field.digestFunction),
+  status: delimitedTag(BatchReadBlobsResponse_ResponseSchema.field.status),
+};
+
+const UPDATE = {
+  instance: delimitedTag(BatchUpdateBlobsRequestSchema.field.instanceName),
+  item: delimitedTag(BatchUpdateBlobsRequestSchema.field.requests),
+  digestFunction: varintTag(BatchUpdateBlobsRequestSchema.field.digestFunction),
+  digest: delimitedTag(BatchUpdateBlobsRequest_RequestSchema.field.digest),
+  data: delimitedTag(BatchUpdateBlobsRequest_RequestSchema.field.data),
+  compressor: varintTag(BatchUpdateBlobsRequest_RequestSchema.field.compressor),
+  status: delimitedTag(BatchUpdateBlobsResponse_ResponseSchema.field.status),
+};
+
+/** The replies of both methods number these fields alike. Only a read's has data or a compressor. */
+const REPLY = {
+  item: delimitedTag(BatchReadBlobsResponseSchema.field.responses),
+  digest: delimitedTag(BatchReadBlobsResponse_ResponseSchema.field.digest),
+  data: delimitedTag(BatchReadBlobsResponse_ResponseSchema.field.data),
+  compressor: varintTag(BatchReadBlobsResponse_ResponseSchema.field.compressor),
+};
+
+export const BATCH_READ_CODEC: Codec<BatchReadRequest, readonly ItemReply[]> = {
+  decode(bytes) {
+    const request = { instanceName: '', digestFunction: 0, digests: [] as Span[], acceptsZstd: false };
+    let count = 0;
+    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+      if (field.tag === READ.digest && ++count <= MAX_ITEMS) request.digests.push(field.span());
+      else if (field.tag === READ.instance) request.instanceName = field.text();
+      else if (field.tag === READ.digestFunction) request.digestFunction = field.int32();
+      else if (field.tag === READ.compressor) request.acceptsZstd ||= field.value === Compressor_Value.ZSTD;
+      else if (field.tag === READ.packedCompressors) request.acceptsZstd ||= listsZstd(field);
+    }
+    checkCount('digests', count);
+    return request;
+  },
+
+  encode: (items) => encodeItems(items, READ.status),
+};
+
+export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly ItemReply[]> = {
+  decode(bytes) {
+    const request = { instanceName: '', digestFunction: 0, updates: [] as BlobUpdate[] };
+    let count = 0;
+    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+      if (field.tag === UPDATE.item && ++count <= MAX_ITEMS) request.updates.push(readUpdate(field.enter()));
+      else if (field.tag === UPDATE.instance) request.instanceName = field.text();
+      else if (field.tag === UPDATE.digestFunction) request.digestFunction = field.int32();
+    }
+    checkCount('requests', count);
+    return request;
+  },
+
+  encode: (items) => encodeItems(items, UPDATE.status),
+};
+
+/** The status OK has no fields, and so no bytes. */
+export function encodeStatus(failure: KilnError | undefined): Uint8Array {
+  return failure ? toBinary(StatusSchema, failure.toStatus()) : NO_BYTES;
+}
+
+function readUpdate(field: FieldCursor): BlobUpdate {
+  let digest: Span | undefined;
+  let data: Uint8Array = NO_BYTES;
+  let compressor = Compressor_Value.IDENTITY;
+  while (field.next()) {
+    if (field.tag === UPDATE.digest) digest = field.span();
+    else if (field.tag === UPDATE.data) data = viewSpan(field);
+    else if (field.tag === UPDATE.compressor) compressor = field.int32();
+  }
+  return { digest, data, compressor };
+}
+
+/** In a packed list of varints, a value starts after each byte that is under 128. */
+function listsZstd(packed: Span): boolean {
+  return viewSpan(packed).some((byte, at, all) => byte === Compressor_Value.ZSTD && (all[at - 1] ?? 0) < 128);
+}
+
+function checkCount(field: string, count: number): void {
+  if (count > MAX_ITEMS) throw invalidArgument(field, `a batch has at most ${MAX_ITEMS} items, not ${count}`);
+}
+
+function encodeItems(items: readonly ItemReply[], statusTag: number): EncodedMessage {
+  const writer = new FieldWriter(items.reduce((sum, item) => sum + delimitedFieldSize(itemSize(item)), 0));
+  for (const item of items) {
+    const { digest, data, status, compressor } = item;
+    writer.varint(REPLY.item, itemSize(item));
+    if (digest) writer.span(REPLY.digest, digest);
+    if (data.length > 0) writer.bytes(REPLY.data, data);
+    writer.bytes(statusTag, status);
+    if (compressor > 0) writer.varint(REPLY.compressor, compressor);
+  }
+  return [writer.finish()];
+}
+
+function itemSize({ digest, data, status, compressor }: ItemReply): number {
+  return (
+    (digest ? delimitedFieldSize(digest.end - digest.start) : 0) +
+    (data.length > 0 ? delimitedFieldSize(data.length) : 0) +
+    delimitedFieldSize(status.length) +
+    (compressor > 0 ? varintFieldSize(compressor) : 0)
+  );
+}

@@ -1,0 +1,80 @@
+import {
+  type ReadRequest,
+  ReadRequestSchema,
+  ReadResponseSchema,
+  type WriteRequest,
+  WriteRequestSchema,
+  WriteResponseSchema,
+} from '../../proto/bytestream.ts';
+import { type Codec, encodeMessage } from './codec.ts';
+import { delimitedTag, FieldCursor, spanAll, varintTag, viewSpan } from './field-cursor.ts';
+import { FieldWriter, varintFieldSize } from './field-writer.ts';
+
+const READ = {
+  name: delimitedTag(ReadRequestSchema.field.resourceName),
+  offset: varintTag(ReadRequestSchema.field.readOffset),
+  limit: varintTag(ReadRequestSchema.field.readLimit),
+  data: delimitedTag(ReadResponseSchema.field.data),
+};
+
+const WRITE = {
+  name: delimitedTag(WriteRequestSchema.field.resourceName),
+  offset: varintTag(WriteRequestSchema.field.writeOffset),
+  finish: varintTag(WriteRequestSchema.field.finishWrite),
+  data: delimitedTag(WriteRequestSchema.field.data),
+  committedSize: varintTag(WriteResponseSchema.field.committedSize),
+};
+
+const NO_BYTES = new Uint8Array(0);
+
+/** A reply is the next bytes of the resource. */
+export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
+  decode(bytes) {
+    const request: ReadRequest = {
+      $typeName: 'google.bytestream.ReadRequest',
+      resourceName: '',
+      readOffset: 0n,
+      readLimit: 0n,
+    };
+    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+      if (field.tag === READ.name) request.resourceName = field.text();
+      else if (field.tag === READ.offset) request.readOffset = field.int64();
+      else if (field.tag === READ.limit) request.readLimit = field.int64();
+    }
+    return request;
+  },
+
+  encode: (data) => [encodeVarintField(READ.data, data.length), data],
+};
+
+/** The reply is the committed size. */
+export const WRITE_CODEC: Codec<WriteRequest, number> = {
+  decode(bytes) {
+    const request: WriteRequest = {
+      $typeName: 'google.bytestream.WriteRequest',
+      resourceName: '',
+      writeOffset: 0n,
+      finishWrite: false,
+      data: NO_BYTES,
+    };
+    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+      if (field.tag === WRITE.name) request.resourceName = field.text();
+      else if (field.tag === WRITE.offset) request.writeOffset = field.int64();
+      else if (field.tag === WRITE.finish) request.finishWrite = field.value !== 0;
+      else if (field.tag === WRITE.data) request.data = viewSpan(field);
+    }
+    return request;
+  },
+
+  encode: (size) => [
+    size > 0
+      ? encodeVarintField(WRITE.committedSize, size)
+      : encodeMessage(WriteResponseSchema, { committedSize: BigInt(size) }),
+  ],
+};
+
+function encodeVarintField(tag: number, value: number): Buffer {
+  const writer = new FieldWriter(varintFieldSize(value));
+  writer.varint(tag, value);
+  return writer.finish();
+}

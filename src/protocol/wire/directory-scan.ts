@@ -1,0 +1,34 @@
+import type { Digest } from '../../core/digest.ts';
+import type { DigestFunction } from '../../core/digest-function.ts';
+import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema } from '../../proto/reapi.ts';
+import { delimitedTag, FieldCursor, findField, spanAll } from './field-cursor.ts';
+import { readDigest } from './read-digest.ts';
+
+const SYMLINK = delimitedTag(DirectorySchema.field.symlinks);
+const NODES = {
+  files: { tag: delimitedTag(DirectorySchema.field.files), digestTag: delimitedTag(FileNodeSchema.field.digest) },
+  directories: {
+    tag: delimitedTag(DirectorySchema.field.directories),
+    digestTag: delimitedTag(DirectoryNodeSchema.field.digest),
+  },
+};
+
+/** Counts the files, directories and links of an encoded `Directory`. */
+export function countEncodedEntries(directory: Uint8Array, name: string): number {
+  let count = 0;
+  for (const field = new FieldCursor(spanAll(directory), name); field.next(); ) {
+    if (field.tag === NODES.files.tag || field.tag === NODES.directories.tag || field.tag === SYMLINK) count++;
+  }
+  return count;
+}
+
+/** Yields the digests of an encoded `Directory`'s files or subdirectories. `name` stands for it in errors. */
+export function* readNodeDigests(
+  directory: Uint8Array,
+  { kind, fn, name }: { kind: keyof typeof NODES; fn: DigestFunction; name: string },
+): Generator<Digest> {
+  const { tag, digestTag } = NODES[kind];
+  for (const field = new FieldCursor(spanAll(directory), name); field.next(); ) {
+    if (field.tag === tag) yield readDigest(findField(field, digestTag, name), name, fn);
+  }
+}

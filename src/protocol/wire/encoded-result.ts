@@ -1,0 +1,160 @@
+import { toBinary } from '@bufbuild/protobuf';
+import { decodeMessage } from '../../core/messages.ts';
+import {
+  type ActionResult,
+  ActionResultSchema,
+  ExecutedActionMetadataSchema,
+  OutputDirectorySchema,
+  OutputFileSchema,
+  OutputSymlinkSchema,
+} from '../../proto/reapi.ts';
+import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+
+/** An output's path, and what is at it: a file's `Digest`, or a link's target. */
+export interface EncodedOutput {
+  readonly path: Span | undefined;
+  readonly contents: Span | undefined;
+}
+
+export interface EncodedOutputDirectory {
+  readonly path: Span | undefined;
+  readonly treeDigest: Span | undefined;
+  readonly rootDirectoryDigest: Span | undefined;
+}
+
+/** Kiln keeps a result's origin in this field, which the protocol does not have. It is part of the stored format. */
+export const ORIGIN_FIELD = 2001;
+
+const NAME = 'action_result';
+const { field: fields } = ActionResultSchema;
+const RESULT = {
+  file: delimitedTag(fields.outputFiles),
+  directory: delimitedTag(fields.outputDirectories),
+  symlink: delimitedTag(fields.outputSymlinks),
+  fileSymlink: delimitedTag(fields.outputFileSymlinks),
+  exitCode: varintTag(fields.exitCode),
+  stdoutDigest: delimitedTag(fields.stdoutDigest),
+  stderrDigest: delimitedTag(fields.stderrDigest),
+  metadata: delimitedTag(fields.executionMetadata),
+  origin: delimitedTag({ number: ORIGIN_FIELD }),
+};
+/** Every kind of output has its path in the same field. */
+const PATH = delimitedTag(OutputFileSchema.field.path);
+const FILE_DIGEST = delimitedTag(OutputFileSchema.field.digest);
+const LINK_TARGET = delimitedTag(OutputSymlinkSchema.field.target);
+const TREE_DIGEST = delimitedTag(OutputDirectorySchema.field.treeDigest);
+const ROOT_DIGEST = delimitedTag(OutputDirectorySchema.field.rootDirectoryDigest);
+const TIMES = {
+  workerStart: delimitedTag(ExecutedActionMetadataSchema.field.workerStartTimestamp),
+  workerEnd: delimitedTag(ExecutedActionMetadataSchema.field.workerCompletedTimestamp),
+  executionStart: delimitedTag(ExecutedActionMetadataSchema.field.executionStartTimestamp),
+  executionEnd: delimitedTag(ExecutedActionMetadataSchema.field.executionCompletedTimestamp),
+};
+const SECONDS = varintTag({ number: 1 });
+const NANOS = varintTag({ number: 2 });
+
+/**
+ * An `ActionResult` as it is stored and sent. One pass over its bytes finds all that a hit needs in order to check its
+ * outputs and be recorded, so a hit decodes nothing. Whoever wants more asks for `message`.
+ */
+export class EncodedResult {
+  readonly bytes: Uint8Array;
+  readonly exitCode: number = 0;
+  readonly files: EncodedOutput[] = [];
+  readonly directories: EncodedOutputDirectory[] = [];
+  readonly symlinks: EncodedOutput[] = [];
+  /** These are the links of clients from before version 2.1 of the protocol. */
+  readonly fileSymlinks: EncodedOutput[] = [];
+  readonly stdoutDigest: Span | undefined;
+  readonly stderrDigest: Span | undefined;
+  /** An encoded `EntryOrigin`. A result that another program wrote has none. */
+  readonly origin: Span | undefined;
+  readonly #originFieldStart: number = 0;
+  readonly #metadata: Span | undefined;
+  #message: ActionResult | undefined;
+
+  static encode(message: ActionResult): EncodedResult {
+    return new EncodedResult(toBinary(ActionResultSchema, message), message);
+  }
+
+  /** Throws INVALID_ARGUMENT if the result's fields or its outputs' are malformed. */
+  constructor(bytes: Uint8Array, message?: ActionResult) {
+    this.bytes = bytes;
+    this.#message = message;
+    for (const field = new FieldCursor(spanAll(bytes), NAME); field.next(); ) {
+      const { tag } = field;
+      if (tag === RESULT.file) this.files.push(readOutput(field.enter(), FILE_DIGEST));
+      else if (tag === RESULT.directory) this.directories.push(readOutputDirectory(field.enter()));
+      else if (tag === RESULT.symlink) this.symlinks.push(readOutput(field.enter(), LINK_TARGET));
+      else if (tag === RESULT.fileSymlink) this.fileSymlinks.push(readOutput(field.enter(), LINK_TARGET));
+      else if (tag === RESULT.exitCode) this.exitCode = field.int32();
+      else if (tag === RESULT.stdoutDigest) this.stdoutDigest = field.span();
+      else if (tag === RESULT.stderrDigest) this.stderrDigest = field.span();
+      else if (tag === RESULT.metadata) this.#metadata = field.span();
+      else if (tag === RESULT.origin) {
+        this.origin = field.span();
+        this.#originFieldStart = field.fieldStart;
+      }
+    }
+  }
+
+  /** Others may share the message, so nobody changes it. */
+  get message(): ActionResult {
+    this.#message ??= decodeMessage(ActionResultSchema, this.bytes, NAME);
+    return this.#message;
+  }
+
+  /** The bytes as a client may see them. Kiln writes the origin last, so this seldom copies. */
+  get bytesWithoutOrigin(): Uint8Array {
+    if (!this.origin) return this.bytes;
+    const before = this.bytes.subarray(0, this.#originFieldStart);
+    return this.origin.end === this.bytes.length
+      ? before
+      : Buffer.concat([before, this.bytes.subarray(this.origin.end)]);
+  }
+
+  /** How long the action ran, in milliseconds, or 0 if the result does not say. */
+  get executionMs(): number {
+    if (!this.#metadata) return 0;
+    let start: number | undefined;
+    let end: number | undefined;
+    for (const field = new FieldCursor(this.#metadata, NAME); field.next(); ) {
+      if (field.tag === TIMES.executionStart) start = readTimestamp(field.enter());
+      else if (field.tag === TIMES.executionEnd) end = readTimestamp(field.enter());
+      else if (field.tag === TIMES.workerStart) start ??= readTimestamp(field.enter());
+      else if (field.tag === TIMES.workerEnd) end ??= readTimestamp(field.enter());
+    }
+    return start === undefined || end === undefined ? 0 : Math.max(0, end - start);
+  }
+}
+
+function readOutput(field: FieldCursor, contentsTag: number): EncodedOutput {
+  let path: Span | undefined;
+  let contents: Span | undefined;
+  while (field.next()) {
+    if (field.tag === PATH) path = field.span();
+    else if (field.tag === contentsTag) contents = field.span();
+  }
+  return { path, contents };
+}
+
+function readOutputDirectory(field: FieldCursor): EncodedOutputDirectory {
+  let path: Span | undefined;
+  let treeDigest: Span | undefined;
+  let rootDirectoryDigest: Span | undefined;
+  while (field.next()) {
+    if (field.tag === PATH) path = field.span();
+    else if (field.tag === TREE_DIGEST) treeDigest = field.span();
+    else if (field.tag === ROOT_DIGEST) rootDirectoryDigest = field.span();
+  }
+  return { path, treeDigest, rootDirectoryDigest };
+}
+
+function readTimestamp(field: FieldCursor): number {
+  let ms = 0;
+  while (field.next()) {
+    if (field.tag === SECONDS) ms += 1000 * (field.value < 2 ** 53 ? field.value : Number(field.int64()));
+    else if (field.tag === NANOS) ms += Math.round(field.int32() / 1e6);
+  }
+  return ms;
+}

@@ -1,0 +1,163 @@
+import { isUtf8 } from 'node:buffer';
+import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
+import { asBuffer } from '../../core/bytes.ts';
+import { invalidArgument, type KilnError } from '../../core/errors.ts';
+import { MAX_MESSAGE_PARTS } from '../../core/message-parts.ts';
+
+/** A part of a buffer. It costs far less to make than a view does. */
+export interface Span {
+  readonly bytes: Buffer;
+  readonly start: number;
+  readonly end: number;
+}
+
+export const LONGEST_VARINT = 10;
+const NOTHING = Buffer.alloc(0);
+
+export function spanAll(bytes: Uint8Array): Span {
+  return { bytes: asBuffer(bytes), start: 0, end: bytes.length };
+}
+
+export function viewSpan({ bytes, start, end }: Span): Buffer {
+  return bytes.subarray(start, end);
+}
+
+/** Returns the tag of a text, bytes or message field. */
+export function delimitedTag({ number }: { readonly number: number }): number {
+  return (number << 3) | WireType.LengthDelimited;
+}
+
+export function varintTag({ number }: { readonly number: number }): number {
+  return (number << 3) | WireType.Varint;
+}
+
+/**
+ * Steps through the fields of an encoded message without making an object for each, for the paths where the library's
+ * decoder costs too much. As a `Span` it is the contents of the present field. It throws INVALID_ARGUMENT for a
+ * malformed message.
+ */
+export class FieldCursor implements Span {
+  readonly bytes: Buffer;
+  tag = 0;
+  /** Where the present field begins, its tag included. */
+  fieldStart = 0;
+  start = 0;
+  end: number;
+  /** A varint field's value, which is exact up to 2^53. A negative number reads as about 2^64. */
+  value = 0;
+  readonly #limit: number;
+  readonly #name: string;
+  #count = 0;
+
+  /** `name` stands for the message in errors. */
+  constructor({ bytes, start, end }: Span, name: string) {
+    this.bytes = bytes;
+    this.end = start;
+    this.#limit = end;
+    this.#name = name;
+  }
+
+  /** Moves to the next field. Returns false after the last. */
+  next(): boolean {
+    if (this.end === this.#limit) return false;
+    this.fieldStart = this.end;
+    this.#readField();
+    if ((this.tag & 7) === WireType.StartGroup) this.#skipGroup();
+    else if ((this.tag & 7) === WireType.EndGroup) throw this.#malformed('a group ends that did not start');
+    return true;
+  }
+
+  /** Returns a cursor over the message that the present field holds. */
+  enter(): FieldCursor {
+    return new FieldCursor(this, this.#name);
+  }
+
+  /** Returns the present field's contents, which stay as they are when the cursor moves on. */
+  span(): Span {
+    return { bytes: this.bytes, start: this.start, end: this.end };
+  }
+
+  text(): string {
+    const text = this.bytes.toString(undefined, this.start, this.end);
+    if (text.includes('\uFFFD') && !isUtf8(viewSpan(this))) throw this.#malformed('a string is not UTF-8');
+    return text;
+  }
+
+  int32(): number {
+    return this.value < 2 ** 31 ? this.value : Number(BigInt.asIntN(32, this.int64()));
+  }
+
+  int64(): bigint {
+    return BigInt(Number.isSafeInteger(this.value) ? this.value : new BinaryReader(viewSpan(this)).int64());
+  }
+
+  #readField(): void {
+    if (++this.#count > MAX_MESSAGE_PARTS) throw this.#malformed(`it has over ${MAX_MESSAGE_PARTS} parts`);
+    const tag = this.#readVarint();
+    if (tag < 8 || tag >= 2 ** 32) throw this.#malformed('a field has no valid number');
+    this.tag = tag;
+    this.start = this.end;
+    const type = tag & 7;
+    if (type === WireType.LengthDelimited) {
+      const length = this.#readVarint();
+      this.start = this.end;
+      this.#skip(length);
+    } else if (type === WireType.Varint) this.value = this.#readVarint();
+    else if (type === WireType.Bit64) this.#skip(8);
+    else if (type === WireType.Bit32) this.#skip(4);
+    else if (type > WireType.Bit32) throw this.#malformed(`there is no wire type ${type}`);
+  }
+
+  #skip(length: number): void {
+    if (length > this.#limit - this.end) throw this.#malformed('it ends inside a field');
+    // The length may have been read as a float, and positions must stay small integers to be fast.
+    this.end = (this.end + length) | 0;
+  }
+
+  #skipGroup(): void {
+    for (let depth = 1; depth > 0; ) {
+      this.#readField();
+      if ((this.tag & 7) === WireType.StartGroup) depth++;
+      else if ((this.tag & 7) === WireType.EndGroup) depth--;
+    }
+  }
+
+  #readVarint(): number {
+    const first = this.bytes[this.end] as number;
+    if (this.end < this.#limit && first < 128) {
+      this.end++;
+      return first;
+    }
+    let value = 0;
+    for (let count = 0, scale = 1; count < LONGEST_VARINT && this.end < this.#limit; count++, scale *= 128) {
+      const byte = this.bytes[this.end++] as number;
+      value += (byte & 127) * scale;
+      if (byte < 128) return value;
+    }
+    throw this.#malformed('a number is cut short or too long');
+  }
+
+  #malformed(problem: string): KilnError {
+    return invalidArgument(this.#name, `not a valid message (${problem})`);
+  }
+}
+
+/** Returns the contents of the last field that has this tag. */
+export function findField(message: Span, tag: number, name: string): Span | undefined {
+  let found: Span | undefined;
+  for (const field = new FieldCursor(message, name); field.next(); ) if (field.tag === tag) found = field.span();
+  return found;
+}
+
+/** Returns a text, bytes or message field that is only informative. It is empty if it is absent or cannot be read. */
+export function peekField(message: Uint8Array, number: number): Buffer {
+  const tag = delimitedTag({ number });
+  try {
+    for (const field = new FieldCursor(spanAll(message), 'message'); field.next(); ) {
+      if (field.tag === tag) return viewSpan(field);
+    }
+  } catch {
+    // A malformed message reads as one without the field.
+  }
+  return NOTHING;
+}

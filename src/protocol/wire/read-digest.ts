@@ -1,0 +1,30 @@
+import { type Digest, digestFromHexBytes, parseDigest } from '../../core/digest.ts';
+import { type DigestFunction, inferDigestFunction } from '../../core/digest-function.ts';
+import { decodeMessage } from '../../core/messages.ts';
+import { DigestSchema } from '../../proto/reapi.ts';
+import { delimitedTag, FieldCursor, type Span, varintTag, viewSpan } from './field-cursor.ts';
+
+const HASH = delimitedTag(DigestSchema.field.hash);
+const SIZE = varintTag(DigestSchema.field.sizeBytes);
+
+/** Does what `parseDigest` does for an encoded `Digest`, with no string or BigInt in between. */
+export function readDigest(encoded: Span | undefined, name: string, fn?: DigestFunction): Digest {
+  const digest = encoded && readWellFormed(encoded, name, fn);
+  // The library's decoder and `parseDigest` put into words what is wrong with any other.
+  return digest ?? parseDigest(encoded && decodeMessage(DigestSchema, viewSpan(encoded), name), name, fn);
+}
+
+function readWellFormed(encoded: Span, name: string, fn: DigestFunction | undefined): Digest | undefined {
+  let hashStart = 0;
+  let hashLength = 0;
+  let size = 0;
+  for (const field = new FieldCursor(encoded, name); field.next(); ) {
+    if (field.tag === SIZE) size = field.value;
+    else if (field.tag === HASH) {
+      hashStart = field.start;
+      hashLength = field.end - field.start;
+    }
+  }
+  const chosen = fn ?? inferDigestFunction(hashLength);
+  return chosen?.hashLength === hashLength ? digestFromHexBytes(chosen, encoded.bytes, hashStart, size) : undefined;
+}
