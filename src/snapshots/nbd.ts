@@ -1,5 +1,4 @@
 import type { Duplex } from 'node:stream';
-import type { ChunkedDisk } from './chunked-disk.ts';
 
 /*
  * The server's side of the Network Block Device protocol, as little of it as one local client needs: the fixed newstyle
@@ -15,8 +14,16 @@ const [REPLY_ACK, REPLY_INFO, REPLY_UNSUPPORTED] = [1, 3, 2 ** 31 + 1];
 const [READ, WRITE, DISCONNECT, FLUSH] = [0, 1, 2, 3];
 const [EIO, EINVAL] = [5, 22];
 
+export interface BlockDevice {
+  readonly size: number;
+  read(offset: number, length: number): Promise<Buffer>;
+  write(offset: number, data: Uint8Array): Promise<void>;
+  /** Makes every completed write durable. A device that does not outlive this process needs no such method. */
+  flush?(): Promise<void>;
+}
+
 /** Resolves when the client has left. The kernel bounds the requests that are in progress. */
-export async function serveDisk(socket: Duplex, disk: Pick<ChunkedDisk, 'size' | 'read' | 'write'>): Promise<void> {
+export async function serveDisk(socket: Duplex, disk: BlockDevice): Promise<void> {
   const take = readerOf(socket);
   socket.write(Buffer.concat([Buffer.from('NBDMAGIC'), OPTION_MAGIC, Buffer.of(0, FIXED_NEWSTYLE)]));
   await take(4);
@@ -49,13 +56,12 @@ export async function serveDisk(socket: Duplex, disk: Pick<ChunkedDisk, 'size' |
         (found) => reply(0, found),
         () => reply(EIO),
       );
-    else if (data)
-      disk.write(offset, data).then(
+    else if (data || type === FLUSH)
+      Promise.resolve(data ? disk.write(offset, data) : disk.flush?.()).then(
         () => reply(0),
         () => reply(EIO),
       );
-    // The disk does not outlive this process, so there is nothing to make durable.
-    else reply(type === FLUSH ? 0 : EINVAL);
+    else reply(EINVAL);
   }
 }
 
