@@ -19,8 +19,7 @@ export interface UseRange {
  * Returns the latest time of use that a value may have and still be evicted. That covers the least recently used quarter
  * of the store. It stops short at `retainedFrom`, if at least a twentieth of the store is older than that.
  */
-export async function findEvictionCutoff(index: ValueIndex, retainedFrom: number): Promise<number> {
-  const range = await measureUseRange(index);
+export async function findEvictionCutoff(index: ValueIndex, range: UseRange, retainedFrom: number): Promise<number> {
   const widest = await findTimeAtShare(index, range, WIDEST_SHARE);
   const narrowest = await findTimeAtShare(index, range, NARROWEST_SHARE);
   return Math.max(narrowest, Math.min(widest - 1, narrowest < retainedFrom ? retainedFrom - 1 : widest));

@@ -10,7 +10,7 @@ import type { LogWriter } from '../log/log-writer.ts';
 import { entryFootprint, hasIntactBody, type ParsedRecord, RecordType } from '../log/record.ts';
 import { scanSegment } from '../log/scan.ts';
 import type { Segment, Segments } from '../log/segments.ts';
-import { findEvictionCutoff } from './eviction-cutoff.ts';
+import { findEvictionCutoff, measureUseRange } from './eviction-cutoff.ts';
 import { EvictionReporter, type RetentionOptions } from './eviction-reporter.ts';
 import type { FileJanitor, RetiredFile } from './file-janitor.ts';
 import type { UseClock } from './use-clock.ts';
@@ -18,6 +18,7 @@ import type { UseClock } from './use-clock.ts';
 export interface EvictorDeps extends RetentionOptions {
   readonly index: ValueIndex;
   readonly segments: Segments;
+  readonly segmentSize: number;
   readonly reader: LogReader;
   readonly writer: LogWriter;
   readonly janitor: FileJanitor;
@@ -33,6 +34,9 @@ interface LiveValue {
 
 /** Finding the cutoff scans the index, so one serves until this share of the store has been gone through. */
 const CUTOFF_LIFETIME = 1 / 16;
+/** While more than this share of the store is records of uses and of replaced values, freeing those is enough. */
+const COMPACTION_SHARE = 1 / 8;
+const KEEP_ALL = -1;
 
 /**
  * Frees space a segment at a time, oldest first. Values that were used since the cutoff are copied to the end of the log,
@@ -45,7 +49,7 @@ export class Evictor {
   readonly #reporter: EvictionReporter;
   /** These files must outlast their segment, or a crash could bring back a record whose file is gone. */
   readonly #retired: RetiredFile[] = [];
-  #cutoff = 0;
+  #cutoff = KEEP_ALL;
   #bytesUntilNextCutoff = 0;
   #running: Promise<boolean> | undefined;
 
@@ -106,12 +110,14 @@ export class Evictor {
   }
 
   async #renewCutoff(): Promise<void> {
-    const { index, useClock, clock, retentionMs, segments } = this.#deps;
-    const cutoff = await findEvictionCutoff(index, clock.now() - retentionMs);
+    const { index, useClock, clock, retentionMs, segments, segmentSize } = this.#deps;
+    const occupied = segments.bytes + index.fileBytes;
+    const range = await measureUseRange(index);
+    const canCompact = occupied - range.bytes > Math.max(occupied * COMPACTION_SHARE, 2 * segmentSize);
+    this.#cutoff = canCompact ? KEEP_ALL : await findEvictionCutoff(index, range, clock.now() - retentionMs);
     // A value that is used from now on must count as more recent than the cutoff.
     useClock.step();
-    this.#cutoff = cutoff;
-    this.#bytesUntilNextCutoff = (segments.bytes + index.fileBytes) * CUTOFF_LIFETIME;
+    this.#bytesUntilNextCutoff = occupied * CUTOFF_LIFETIME;
   }
 
   /** On a disk with no room for the copy the value is dropped, so that eviction needs no free space to go on. */
