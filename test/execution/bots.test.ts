@@ -251,7 +251,7 @@ onEachDatabase((testServer) => {
       before.clock.advance(5 * HOUR);
       const { client } = await testServer({ clock: before.clock, dataDir: before.dataDir });
       before.clock.advance(30 * SECOND);
-      await expect.poll(() => before.clock.timersBetween(SECOND, SECOND)).toBe(3);
+      await expect.poll(() => before.clock.timersBetween(SECOND, SECOND)).toBe(5);
       bot.client = client;
       expect((await bot.update([active(lease)])).leases).toMatchObject([{ state: LeaseState.ACTIVE }]);
       await bot.finish(lease, { exitCode: 9 });

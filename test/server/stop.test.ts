@@ -85,7 +85,7 @@ describe('kill -9', () => {
     for (const stored of sent) {
       if (!acknowledged.has(stored) && !(await server.client.has(stored))) continue;
       expectBytes(await server.client.bytes(stored.wire), stored.data);
-      if (stored.data.length > 32 * KiB) large++;
+      if (stored.data.length > 128 * KiB) large++;
     }
     await expect.poll(() => filesUnder(join(server.dataDir, 'store/files')).length).toBe(large);
   });
