@@ -72,13 +72,14 @@ export class PowerCutRig {
     });
   }
 
-  /** Starts a server on what a cut left, and returns its audit. The server must also accept new writes. */
+  /** Starts a server on what a cut left, and returns its audit and the errors that it logged. It must accept new writes too. */
   async auditAfterCut({ position, behaviour }, mustKeep) {
     await using scope = new Teardown();
     const image = join(tempDir(scope), 'cut.img');
     await writeFile(image, this.device.contentsAfterCut(position, behaviour, this.#dice.fork(position)));
     const disk = await mountExt4Image(image, { scope });
-    const { client } = await serverProcess(this.#flags, { dataDir: join(disk, 'data'), scope });
+    const server = await serverProcess(this.#flags, { dataDir: join(disk, 'data'), scope });
+    const { client } = server;
     const audit = await this.history.audit(client, { until: position, mustKeep });
 
     const later = new History();
@@ -87,6 +88,7 @@ export class PowerCutRig {
     await later.batch(client, outputs);
     await later.result(client, writer.newAction(), outputs);
     const { lost, wrong } = await later.audit(client);
-    return { promised: audit.promised, lost: [...audit.lost, ...lost], wrong: [...audit.wrong, ...wrong] };
+    const errors = server.stderr.split('\n').filter((line) => line.includes('"level":"error"'));
+    return { promised: audit.promised, lost: [...audit.lost, ...lost], wrong: [...audit.wrong, ...wrong], errors };
   }
 }

@@ -14,9 +14,9 @@ const timeout = 2 * MINUTE + CUTS * 15 * SECOND;
 const WITHOUT_SYNC = { NODE_OPTIONS: `--import ${new URL('without-sync.js', import.meta.url)}` };
 
 async function expectNoLoss(rig, cut, mustKeep) {
-  const { promised, lost, wrong } = await rig.auditAfterCut(cut, mustKeep);
+  const { promised, lost, wrong, errors } = await rig.auditAfterCut(cut, mustKeep);
   const context = `after a cut at event ${cut.position} of a device that ${cut.behaviour}`;
-  expect({ lost: lost.map(describeWrite), wrong }, context).toEqual({ lost: [], wrong: [] });
+  expect({ lost: lost.map(describeWrite), wrong, errors }, context).toEqual({ lost: [], wrong: [], errors: [] });
   expect(promised.length, context).toBeGreaterThan(0);
 }
 
