@@ -32,7 +32,8 @@ export async function openWorkFolder(given: string, waitMs: number, log: Logger)
   const run = `run-${randomUUID()}`;
   teardown.defer(() => Promise.all([clearing, remove(run)]));
   const [inputs, actions] = [join(path, run, 'inputs'), join(path, run, 'actions')];
-  for (const folder of [inputs, actions]) await mkdir(folder, { recursive: true, mode: 0o700 });
+  // A recursive mkdir would report a full disk as ENOENT.
+  for (const folder of [join(path, run), inputs, actions]) await mkdir(folder, { mode: 0o700 });
   const opened = teardown.move();
   return { path, inputs, actions, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
 }

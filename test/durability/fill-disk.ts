@@ -10,15 +10,18 @@ const FILLER = fileURLToPath(new URL('filler.js', import.meta.url));
 
 /**
  * Starts a process that takes all of a disk's `blocks`, `inodes` or both, and then whatever is freed. Resolves once the
- * disk is full, to a function that ends the process and gives the space back.
+ * disk is full. `stopFilling` then ends the process, and `release` also gives its space back.
  */
 export async function fillDisk(disk, resources) {
   const directory = await mkdtemp(join(disk, 'filler-'));
   const filler = spawn(process.execPath, [FILLER, directory, ...resources], { stdio: ['pipe', 'pipe', 'inherit'] });
   const exited = once(filler, 'exit');
-  const release = async () => {
+  const stopFilling = async () => {
     filler.kill('SIGKILL');
     await exited;
+  };
+  const release = async () => {
+    await stopFilling();
     await rm(directory, { recursive: true, force: true });
   };
   thisTest.defer(release);
@@ -29,5 +32,5 @@ export async function fillDisk(disk, resources) {
     return resources.map((resource) => (resource === 'blocks' ? bavail : ffree));
   };
   await expect.poll(available).toEqual(resources.map(() => 0));
-  return release;
+  return { stopFilling, release };
 }

@@ -1,11 +1,12 @@
-import { mkdirSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Code } from '../../src/core/errors.ts';
-import { MiB } from '../../src/core/units.ts';
+import { KiB, MiB } from '../../src/core/units.ts';
 import { Access } from '../../src/proto/access.ts';
 import { Dice } from '../faults/dice.ts';
-import { failure } from '../support/blobs.ts';
+import { blob, failure } from '../support/blobs.ts';
 import { createExt4Image, mountExt4Image } from '../support/disk.ts';
 import { createKey } from '../support/keys.ts';
 import { kiln, serverProcess } from '../support/processes.ts';
@@ -63,7 +64,7 @@ describeWith(['ext4'], 'on a full disk', () => {
       for (let writes = 0; writes < 30; writes++) await writer.write(admin);
       await stop(first, signal);
 
-      const release = await fillDisk(disk, lacks.split(' and '));
+      const { release } = await fillDisk(disk, lacks.split(' and '));
       const server = await start();
       // The processes take connections in turn.
       const clients = Array.from({ length: processes }, () => connect(server, newKey));
@@ -102,6 +103,26 @@ describeWith(['ext4'], 'on a full disk', () => {
     expect(keyCreation).toMatchObject({ code: 1, stderr: expect.stringContaining('the disk is full') });
     await stop(second, 'SIGTERM');
     await expectAllKept(history, (await start()).client);
+  });
+
+  test('a server that opened its database read-only sees a key that another process revokes', async () => {
+    const { disk, dataDir, env } = await smallMachine();
+    const start = () => serverProcess(['--auth', '--slots', '0'], { dataDir, env });
+    const token = await createKey(['--data-dir', dataDir], 'read');
+    await stop(await start(), 'SIGTERM');
+    // This is enough for the revocation, and too little for the server to take the disk for one with room.
+    const spare = join(disk, 'spare');
+    writeFileSync(spare, Buffer.alloc(600 * KiB), { flush: true });
+    const { stopFilling } = await fillDisk(disk, ['blocks']);
+    const client = (await start()).connect({ credentials: { token } });
+    const lookUp = () => client.has(blob('absent')).catch((error) => error);
+    expect(await lookUp()).toBe(false);
+
+    await stopFilling();
+    rmSync(spare);
+    execFileSync('sync', ['--file-system', disk]);
+    expect(await kiln(['key', 'revoke', 'read', '--data-dir', dataDir]).exited).toMatchObject({ code: 0 });
+    await expect.poll(lookUp).toEqual(failure(Code.UNAUTHENTICATED, 'revoked'));
   });
 
   test('a server that has no data directory yet says why it cannot start', async () => {

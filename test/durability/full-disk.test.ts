@@ -84,7 +84,7 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
       return repeatUntil(stop.signal, () => each.write(client));
     });
     thisTest.defer(() => stop.abort());
-    const release = await filling;
+    const { release } = await filling;
     const lookingUp = clients.map((client) =>
       repeatUntil(stop.signal, async () => {
         await client.cas.findMissing(digestsInUse);
