@@ -17,10 +17,15 @@ export async function createExt4Image({ size, inodes = 4096, scope = thisTest })
 
 /** Mounts an ext4 image until the scope ends, and returns the mount point. The loop device goes with the mount. */
 export async function mountExt4Image(image, { options = [], scope = thisTest } = {}) {
-  // Removing this directory also detaches the mount from any mount namespace that was created meanwhile.
   const mountPoint = tempDir(scope);
   await run('mount', ['-t', 'ext4', '-o', ['loop', ...options].join(), image, mountPoint]);
-  scope.defer(() => run('umount', ['--lazy', mountPoint]));
+  scope.defer(async () => {
+    await run('umount', ['--lazy', mountPoint]);
+    // A mount namespace that was created meanwhile has a copy of the mount, which goes when the mount point is removed.
+    // Whoever removes it then waits for the file system's last writes. That must not be this thread, which may be the one
+    // that serves the image.
+    await run('rmdir', [mountPoint]);
+  });
   return mountPoint;
 }
 
