@@ -6,7 +6,7 @@
 // server.js describes --server. --only and --servers are patterns that choose loads and servers by name.
 import { parseArgs } from 'node:util';
 import { MiB, parseSize } from '../dist/core/units.js';
-import { keepHeapHeadroom } from '../dist/server/heap.js';
+import { tuneHeap } from '../dist/server/heap.js';
 import { jobs } from './job-load.js';
 import { largeLoads } from './large-loads.js';
 import { measureInTurns, syncFirst } from './measure.js';
@@ -91,7 +91,7 @@ function printRatios(resultsByLoad) {
   if (rows.flat().join().includes('†')) console.log('† The generator filled its core, so it may have set the rate.');
 }
 
-keepHeapHeadroom();
+tuneHeap();
 const targets = await openTargets(flags);
 const loads = {
   ...smallLoads({ keys: Number(flags.keys) }),

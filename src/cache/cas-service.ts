@@ -35,13 +35,13 @@ export function casService(
     findMissingBlobs: withCodec(FIND_MISSING_CODEC, async (request, call) => {
       const { store, fn, report } = resolve(request, call);
       const kind = RequestKind.FIND_MISSING;
-      const reply: Buffer[] = [];
+      const reply: Uint8Array[] = [];
       let missingCount = 0;
       while (request.hasMore) {
         if (reply.length > 0) await pace();
         const digests = request.takeDigests(DIGESTS_AT_ONCE, fn);
         const missing = await store.findMissing(digests, call.lentSignal).catch(failing(report, kind, [undefined]));
-        reply.push(encodeMissing(missing));
+        reply.push(...encodeMissing(missing));
         missingCount += missing.length;
       }
       report([{ kind, digest: undefined, code: Code.OK, asked: request.count, sent: missingCount }]);

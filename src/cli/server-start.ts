@@ -113,12 +113,12 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
   }
   const config = path === undefined ? configFromFlags(flags) : configFromFile(await loadConfig(path), flags);
   const stop = stopRequests();
-  const [{ startServer }, { keepHeapHeadroom }, { createLogger }] = await Promise.all([
+  const [{ startServer }, { tuneHeap }, { createLogger }] = await Promise.all([
     import('../server/server.ts'),
     import('../server/heap.ts'),
     import('../telemetry/log.ts'),
   ]);
-  keepHeapHeadroom();
+  tuneHeap();
   const log = createLogger(flags.logLevel);
   await using server = await startServer(config, { log });
   const { grpcUrl, grpcUrls, httpUrl, sandboxDescription } = server;

@@ -102,14 +102,14 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   /** Sends the parts, which must not change afterwards, as one message. Returns false if the next should wait. */
-  send(head: Uint8Array, body?: Uint8Array): boolean {
+  send(parts: readonly Uint8Array[], length: number): boolean {
     if (this.#ending) throw this.#ending;
     const stream = this.#stream;
     if (!this.#hasResponded) stream.respond(RESPONSE_HEADERS);
     this.#hasResponded = true;
-    stream.write(prefixOf(head.length + (body?.length ?? 0)));
-    const hasRoom = stream.write(head);
-    return body ? stream.write(body) : hasRoom;
+    let hasRoom = stream.write(prefixOf(length));
+    for (const part of parts) hasRoom = stream.write(part);
+    return hasRoom;
   }
 
   /** Waits for room, after `send` returned false. Rejects if the call ends first. */

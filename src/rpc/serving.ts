@@ -86,9 +86,10 @@ function receiveRequest({ codec, instanceOf }: Route, stream: ServerStream, visi
 
 /** Returns false if the next reply should wait. */
 function sendReply({ codec }: Route, stream: ServerStream, visit: Visit, reply: unknown): boolean {
-  const [head, body] = codec.encode(reply);
-  visit.bytesOut += head.length + (body?.length ?? 0);
-  return stream.send(head, body);
+  const parts = codec.encode(reply);
+  const length = parts.reduce((sum, part) => sum + part.length, 0);
+  visit.bytesOut += length;
+  return stream.send(parts, length);
 }
 
 /** The requests of a call that streams them. An async generator would make several promises for each. */

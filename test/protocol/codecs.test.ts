@@ -149,7 +149,7 @@ const REPLIES = [
     FIND_MISSING_CODEC,
     reapi.FindMissingBlobsResponseSchema,
     list(list(validDigest.map(parsed))),
-    (parts) => [parts.map(encodeMissing), { missingBlobDigests: parts.flat().map(toDigestMessage) }],
+    (parts) => [parts.flatMap(encodeMissing), { missingBlobDigests: parts.flat().map(toDigestMessage) }],
   ],
   [
     BATCH_UPDATE_CODEC,

@@ -1,10 +1,10 @@
 import { writerOf } from '../../cache/provenance.ts';
 import type { CacheRequest } from '../../cache/witness.ts';
+import { copyBytes } from '../../core/bytes.ts';
 import { KiB } from '../../core/units.ts';
 import { DigestSchema } from '../../proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { delimitedTag, findField, type Span, spanAll, viewSpan } from '../../protocol/wire/field-cursor.ts';
-import { copySpan } from '../../protocol/wire/field-writer.ts';
 
 /*
  * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
@@ -121,7 +121,8 @@ export class ChunkWriter {
     let at = this.#take(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
     const target = this.#bytes;
     const source = path.bytes;
-    at = copySpan(hash, target, at);
+    copyBytes(hash.bytes, hash.start, hash.end, target, at);
+    at += hash.end - hash.start;
     target[at++] = SPACE;
     for (let from = path.start; from < pathEnd; from++) {
       const byte = source[from] as number;

@@ -43,6 +43,8 @@ export interface ItemReply {
 
 /** This is more than fit in the 4 MiB that clients keep a message to. An item that fails costs far more than its bytes. */
 const MAX_ITEMS = 120_000;
+/** Up to here, copying a blob into the reply costs less than sending it as a part of its own. */
+const LARGEST_COPIED = 1024;
 export const NO_BYTES = new Uint8Array(0);
 
 const READ = {
@@ -133,16 +135,23 @@ function checkCount(field: string, count: number): void {
 }
 
 function encodeItems(items: readonly ItemReply[], statusTag: number): EncodedMessage {
-  const writer = new FieldWriter(items.reduce((sum, item) => sum + delimitedFieldSize(itemSize(item)), 0));
+  const writer = new FieldWriter(
+    items.reduce((sum, item) => sum + delimitedFieldSize(itemSize(item)) - attachedSize(item), 0),
+  );
   for (const item of items) {
     const { digest, data, status, compressor } = item;
     writer.varint(REPLY.item, itemSize(item));
     if (digest) writer.span(REPLY.digest, digest);
-    if (data.length > 0) writer.bytes(REPLY.data, data);
+    if (attachedSize(item) > 0) writer.attach(REPLY.data, data);
+    else if (data.length > 0) writer.bytes(REPLY.data, data);
     writer.bytes(statusTag, status);
     if (compressor > 0) writer.varint(REPLY.compressor, compressor);
   }
-  return [writer.finish()];
+  return writer.finish();
+}
+
+function attachedSize({ data }: ItemReply): number {
+  return data.length > LARGEST_COPIED ? data.length : 0;
 }
 
 function itemSize({ digest, data, status, compressor }: ItemReply): number {

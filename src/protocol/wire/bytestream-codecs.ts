@@ -44,7 +44,11 @@ export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
     return request;
   },
 
-  encode: (data) => [encodeVarintField(READ.data, data.length), data],
+  encode(data) {
+    const writer = new FieldWriter(varintFieldSize(data.length));
+    writer.varint(READ.data, data.length);
+    return [...writer.finish(), data];
+  },
 };
 
 /** The reply is the committed size. */
@@ -66,15 +70,10 @@ export const WRITE_CODEC: Codec<WriteRequest, number> = {
     return request;
   },
 
-  encode: (size) => [
-    size > 0
-      ? encodeVarintField(WRITE.committedSize, size)
-      : encodeMessage(WriteResponseSchema, { committedSize: BigInt(size) }),
-  ],
+  encode(size) {
+    if (size <= 0) return [encodeMessage(WriteResponseSchema, { committedSize: BigInt(size) })];
+    const writer = new FieldWriter(varintFieldSize(size));
+    writer.varint(WRITE.committedSize, size);
+    return writer.finish();
+  },
 };
-
-function encodeVarintField(tag: number, value: number): Buffer {
-  const writer = new FieldWriter(varintFieldSize(value));
-  writer.varint(tag, value);
-  return writer.finish();
-}

@@ -8,7 +8,7 @@ import {
   GetTreeRequestSchema,
   GetTreeResponseSchema,
 } from '../../proto/reapi.ts';
-import type { Codec } from './codec.ts';
+import type { Codec, EncodedMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, spanAll, varintTag } from './field-cursor.ts';
 import { delimitedFieldSize, digestSize, FieldWriter } from './field-writer.ts';
 import { readDigest } from './read-digest.ts';
@@ -70,13 +70,13 @@ export class FindMissingRequest implements CasScope {
   }
 }
 
-/** The reply is what `encodeMissing` returned for each part of the request. */
-export const FIND_MISSING_CODEC: Codec<FindMissingRequest, readonly Buffer[]> = {
+/** The reply is all that `encodeMissing` returned for the parts of the request. */
+export const FIND_MISSING_CODEC: Codec<FindMissingRequest, EncodedMessage> = {
   decode: (bytes) => new FindMissingRequest(bytes),
-  encode: (parts) => [parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts)],
+  encode: (parts) => parts,
 };
 
-export function encodeMissing(digests: readonly Digest[]): Buffer {
+export function encodeMissing(digests: readonly Digest[]): EncodedMessage {
   const writer = new FieldWriter(digests.reduce((sum, digest) => sum + delimitedFieldSize(digestSize(digest)), 0));
   for (const digest of digests) writer.digest(FIND.missing, digest);
   return writer.finish();
@@ -99,6 +99,6 @@ export const GET_TREE_CODEC: Codec<GetTreeRequest, TreePage> = {
     );
     for (const directory of directories) writer.bytes(TREE.directory, directory);
     if (token.length > 0) writer.bytes(TREE.nextPageToken, token);
-    return [writer.finish()];
+    return writer.finish();
   },
 };

@@ -2,8 +2,8 @@ import { create, type DescMessage, type DescMethod, type MessageInitShape, toBin
 import { asBuffer } from '../../core/bytes.ts';
 import { decodeMessage } from '../../core/messages.ts';
 
-/** An encoded message. A large last field may be given apart as `body`, so that it is sent without a copy. */
-export type EncodedMessage = [head: Uint8Array, body?: Uint8Array];
+/** An encoded message, in parts so that the blobs in it need not be copied. */
+export type EncodedMessage = readonly Uint8Array[];
 
 /** Turns one method's requests into what its handler takes, and what the handler returns into replies. */
 export interface Codec<Request, Reply> {

@@ -1,17 +1,20 @@
+import { copyBytes } from '../../core/bytes.ts';
 import type { Digest } from '../../core/digest.ts';
 import { DigestSchema } from '../../proto/reapi.ts';
+import type { EncodedMessage } from './codec.ts';
 import { delimitedTag, type Span, varintTag } from './field-cursor.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
-/** Up to here a loop copies bytes faster than a call into the runtime does. */
-const SHORT_COPY = 48;
 
-/** Writes fields whose numbers are under 16 into one buffer, for a message whose size is known beforehand. */
+/** Writes fields whose numbers are under 16, for a message whose size is known beforehand. */
 export class FieldWriter {
   readonly #bytes: Buffer;
+  readonly #parts: Uint8Array[] = [];
+  #partStart = 0;
   #at = 0;
 
+  /** `size` leaves out the data that `attach` is given. */
   constructor(size: number) {
     this.#bytes = Buffer.allocUnsafe(size);
   }
@@ -30,9 +33,17 @@ export class FieldWriter {
     this.#at += data.length;
   }
 
+  /** Does what `bytes` does, but makes `data` a part of the message instead of copying it. */
+  attach(tag: number, data: Uint8Array): void {
+    this.varint(tag, data.length);
+    this.#parts.push(this.#bytes.subarray(this.#partStart, this.#at), data);
+    this.#partStart = this.#at;
+  }
+
   span(tag: number, span: Span): void {
     this.varint(tag, span.end - span.start);
-    this.#at = copySpan(span, this.#bytes, this.#at);
+    copyBytes(span.bytes, span.start, span.end, this.#bytes, this.#at);
+    this.#at += span.end - span.start;
   }
 
   digest(tag: number, digest: Digest): void {
@@ -44,17 +55,11 @@ export class FieldWriter {
   }
 
   /** Throws rather than let out memory that was not written. */
-  finish(): Buffer {
+  finish(): EncodedMessage {
     if (this.#at !== this.#bytes.length) throw new Error(`${this.#at} of ${this.#bytes.length} bytes were written`);
-    return this.#bytes;
+    this.#parts.push(this.#partStart === 0 ? this.#bytes : this.#bytes.subarray(this.#partStart));
+    return this.#parts;
   }
-}
-
-/** Copies a span to `at`, and returns where it ends there. */
-export function copySpan({ bytes, start, end }: Span, target: Uint8Array, at: number): number {
-  if (end - start > SHORT_COPY) target.set(new Uint8Array(bytes.buffer, bytes.byteOffset + start, end - start), at);
-  else for (let from = start, to = at; from < end; ) target[to++] = bytes[from++] as number;
-  return at + end - start;
 }
 
 /** Returns the size of a varint field, with its tag. */

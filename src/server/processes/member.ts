@@ -9,7 +9,7 @@ import { ByteStream } from '../../proto/bytestream.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage } from '../../proto/reapi.ts';
 import type { Logger } from '../../telemetry/log.ts';
 import { assemble } from '../assembly.ts';
-import { keepHeapHeadroom } from '../heap.ts';
+import { tuneHeap } from '../heap.ts';
 import { listenForGrpc } from '../listening.ts';
 import type { Child } from '../worker-process.ts';
 import { type Errand, type MemberSettings, privateAddress, relaySocket } from './team.ts';
@@ -18,7 +18,7 @@ const OWN_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorag
 
 /** One of a server's processes but the first. */
 export async function startMember({ team, source }: MemberSettings, log: Logger): Promise<Child> {
-  keepHeapHeadroom();
+  tuneHeap();
   const config = configFromSource(source);
   await using teardown = new Teardown();
   const unknown = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };

@@ -25,6 +25,7 @@ import { areValidTrailers, checkRequestHeaders, RequestHeaders } from './request
 import type { Sender } from './sender.ts';
 import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
 import { type ResponseStream, Stream, type StreamOwner } from './stream.ts';
+import { StreamTable } from './stream-table.ts';
 
 export interface SessionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
@@ -49,7 +50,7 @@ export class Session implements FrameHandler, StreamOwner {
   readonly #floods: FloodGuard;
   readonly #decoder = new HpackDecoder();
   readonly #receiveWindow = new ReceiveWindow(CONNECTION_WINDOW);
-  readonly #streams = new Map<number, Stream>();
+  readonly #streams = new StreamTable();
   /** Streams whose response is complete and whose request is not. Some clients lose a response if a reset follows it. */
   readonly #answered = new Set<Stream>();
   /** Streams that the server reset lately. Frames for them may still be on their way, and are ignored. */
@@ -147,7 +148,7 @@ export class Session implements FrameHandler, StreamOwner {
   }
 
   onAnswered(stream: Stream): void {
-    if (stream.hasRequestEnded) this.#streams.delete(stream.id);
+    if (stream.hasRequestEnded) this.#streams.delete(stream);
     else this.#answered.add(stream);
     stream.finish();
     if (this.#answered.size <= MAX_ANSWERED_STREAMS) return;
@@ -178,7 +179,7 @@ export class Session implements FrameHandler, StreamOwner {
 
   #accept(id: number, headers: RequestHeaders | undefined, endsStream: boolean): void {
     const stream = new Stream(this, id, this.#initialSendWindow, headers?.field('content-length')?.parse(Number));
-    this.#streams.set(id, stream);
+    this.#streams.add(stream);
     this.lastAcceptedId = id;
     this.#floods.onProgress();
     if (headers) this.#listener.onRequest(stream, headers);
@@ -204,7 +205,7 @@ export class Session implements FrameHandler, StreamOwner {
   #endRequest(stream: Stream): void {
     const error = stream.receiveEnd();
     if (error) this.#refuse(stream.id, error, 'a request ends twice, or short of its content-length');
-    else if (this.#answered.size > 0 && this.#answered.delete(stream)) this.#streams.delete(stream.id);
+    else if (this.#answered.size > 0 && this.#answered.delete(stream)) this.#streams.delete(stream);
   }
 
   /** Returns undefined for a stream that is closed, and throws for one that was never opened. */
@@ -239,7 +240,7 @@ export class Session implements FrameHandler, StreamOwner {
   }
 
   #abort(stream: Stream): void {
-    this.#streams.delete(stream.id);
+    this.#streams.delete(stream);
     this.#answered.delete(stream);
     this.#sender.cancel(stream);
     // The stream's own window is of no more use, so none of it is given back.

@@ -5,7 +5,7 @@ import { KilnError } from '../../../core/errors.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
 import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
-import { AbsentError, type Values } from './values.ts';
+import type { Values } from './values.ts';
 
 /** The blobs that the embedded store keeps whole. */
 export class EmbeddedBlobStore implements BlobStore {
@@ -16,19 +16,12 @@ export class EmbeddedBlobStore implements BlobStore {
   }
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    const isStored = await this.#values.has(digests, blobKey);
+    const isStored = await this.#values.hasBlobs(digests);
     return digests.filter((_, place) => !isStored[place]);
   }
 
-  async *read(digest: Digest, { range, signal }: ReadOptions = {}): AsyncGenerator<Uint8Array> {
-    try {
-      for await (const chunk of this.#values.read(blobKey(digest), range)) {
-        signal?.throwIfAborted();
-        if (chunk.length > 0) yield chunk;
-      }
-    } catch (error) {
-      throw error instanceof AbsentError ? blobNotFound(digest) : KilnError.from(error);
-    }
+  read(digest: Digest, { range, signal }: ReadOptions = {}): AsyncIterable<Uint8Array> {
+    return this.#values.read(blobKey(digest), { range, signal, notFound: () => blobNotFound(digest) });
   }
 
   readMany(digests: readonly Digest[]): Promise<ReadOutcome[]> {

@@ -42,17 +42,32 @@ export function actionResultKey({ instance, digest }: ActionKey): Buffer {
   return key;
 }
 
-/**
- * Returns how much of a key the index goes by. It leaves out the size of a blob or a manifest, so that the HTTP cache,
- * whose clients know no size, can find a blob by its hash.
- */
-export function indexedLength(key: Uint8Array): number {
-  return key[0] === Kind.BLOB || key[0] === Kind.CHUNK_MANIFEST ? key.length - SIZE_LENGTH : key.length;
+/** Joins the keys of blobs, each behind its length. A buffer for each would cost as much as looking it up. */
+export function packBlobKeys(digests: readonly Digest[]): Buffer {
+  const packed = Buffer.allocUnsafe(digests.reduce((sum, digest) => sum + 1 + keyLength(digest), 0));
+  let at = 0;
+  for (const digest of digests) {
+    packed[at] = keyLength(digest);
+    writeKey(packed, at + 1, Kind.BLOB, digest);
+    at += 1 + keyLength(digest);
+  }
+  return packed;
 }
 
-/** Returns the size in the key of a blob or a manifest. */
-export function sizeInKey(key: Buffer): number {
-  return key.readUIntBE(key.length - SIZE_LENGTH, SIZE_LENGTH);
+/**
+ * Returns how much of the key from `start` to `end` the index goes by. It leaves out the size of a blob or a manifest, so
+ * that the HTTP cache, whose clients know no size, can find a blob by its hash.
+ */
+export function indexedLength(bytes: Uint8Array, start: number, end: number): number {
+  const kind = bytes[start];
+  return end - start - (kind === Kind.BLOB || kind === Kind.CHUNK_MANIFEST ? SIZE_LENGTH : 0);
+}
+
+/** Returns the size in the key of a blob or a manifest, which ends at `end`. */
+export function sizeInKey(bytes: Uint8Array, end = bytes.length): number {
+  let size = 0;
+  for (let at = end - SIZE_LENGTH; at < end; at++) size = 256 * size + (bytes[at] as number);
+  return size;
 }
 
 /** Returns undefined for a key that Kiln did not make. */
@@ -79,11 +94,27 @@ export function describeKey(key: Buffer): string {
 }
 
 function encodeKey(kind: Kind, digest: Digest, extraLength = 0): Buffer {
-  const sizeOffset = HASH_OFFSET + (digest.fn.hashLength >> 1);
-  const key = Buffer.allocUnsafe(sizeOffset + SIZE_LENGTH + extraLength);
-  key[0] = kind;
-  key[1] = digest.fn.value;
-  digest.copyHashTo(key, HASH_OFFSET);
-  key.writeUIntBE(digest.size, sizeOffset, SIZE_LENGTH);
+  const key = Buffer.allocUnsafe(keyLength(digest) + extraLength);
+  writeKey(key, 0, kind, digest);
   return key;
+}
+
+function keyLength({ fn }: Digest): number {
+  return HASH_OFFSET + (fn.hashLength >> 1) + SIZE_LENGTH;
+}
+
+function writeKey(target: Buffer, at: number, kind: Kind, digest: Digest): void {
+  const { fn, size } = digest;
+  const sizeAt = at + HASH_OFFSET + (fn.hashLength >> 1);
+  const high = size / 2 ** 32;
+  target[at] = kind;
+  target[at + 1] = fn.value;
+  digest.copyHashTo(target, at + HASH_OFFSET);
+  // `writeUIntBE` checks its arguments at a cost that shows in a long list.
+  target[sizeAt] = high >> 8;
+  target[sizeAt + 1] = high;
+  target[sizeAt + 2] = size >> 24;
+  target[sizeAt + 3] = size >> 16;
+  target[sizeAt + 4] = size >> 8;
+  target[sizeAt + 5] = size;
 }

@@ -1,15 +1,15 @@
 import { type BatchLimits, forEachConcurrently, inBatches } from '../../../core/batches.ts';
-import type { ByteRange } from '../../../core/blob.ts';
 import { concat } from '../../../core/bytes.ts';
-import { KilnError } from '../../../core/errors.ts';
+import type { Digest } from '../../../core/digest.ts';
+import { Code, hasCode, KilnError } from '../../../core/errors.ts';
 import { mapInPacedBatches } from '../../../core/pace.ts';
 import { MiB } from '../../../core/units.ts';
-import type { ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
+import type { ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
 import { readChecked } from './checked-reads.ts';
 import { DamageError } from './checksums.ts';
 import { type Engine, type KeyValue, type Lookup, MAX_INLINE_SIZE } from './engine/engine.ts';
 import type { FileValue } from './file-value.ts';
-import { Kind } from './keys.ts';
+import { Kind, packBlobKeys } from './keys.ts';
 import type { ValueFiles } from './value-files.ts';
 
 /* The engine does not pause within a call, so a long list is cut into batches that each take about a millisecond. */
@@ -20,8 +20,10 @@ const WRITE_BATCH: BatchLimits<KeyValue> = { maxCount: 500, maxBytes: MiB, sizeO
 const WRITE_BATCHES_AT_ONCE = 4;
 const FILE_READS_AT_ONCE = 4;
 
-/** A streamed read throws this for a value that is not there, or that turns out to be damaged. */
-export class AbsentError extends Error {}
+export interface ValueReadOptions extends ReadOptions {
+  /** Makes the error for a value that is not there, or that turns out to be damaged. */
+  readonly notFound?: () => KilnError;
+}
 
 /** Reads and writes values of any size by key: small ones through the engine, and large ones as files. */
 export class Values {
@@ -33,9 +35,9 @@ export class Values {
     this.#files = files;
   }
 
-  /** Says which of `items` are stored. That counts as a use, like every read. */
-  has<Item>(items: readonly Item[], toKey: (item: Item) => Buffer): Promise<boolean[]> {
-    return mapInPacedBatches(items, LOOKUPS_AT_ONCE, (batch) => this.#engine.has(batch.map(toKey)));
+  /** Says which of these blobs are stored. That counts as a use, like every read. */
+  hasBlobs(digests: readonly Digest[]): Promise<boolean[]> {
+    return mapInPacedBatches(digests, LOOKUPS_AT_ONCE, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
   }
 
   async get(key: Buffer): Promise<Uint8Array | undefined> {
@@ -58,12 +60,15 @@ export class Values {
     });
   }
 
-  async *read(key: Buffer, range?: ByteRange): AsyncGenerator<Uint8Array> {
+  async *read(key: Buffer, options: ValueReadOptions = {}): AsyncGenerator<Uint8Array> {
+    const { range, signal, notFound = valueNotFound } = options;
     const [found] = await this.#engine.get([key]);
-    if (!found) throw new AbsentError();
+    signal?.throwIfAborted();
+    if (!found) throw notFound();
     if (found instanceof KilnError) throw found;
-    if (isFile(found)) yield* this.#readFile(key, found, range);
-    else yield range ? found.subarray(range.start, range.end) : found;
+    if (isFile(found)) return yield* this.#readFile(key, found, options);
+    const data = range && range.end - range.start < found.length ? found.subarray(range.start, range.end) : found;
+    if (data.length > 0) yield data;
   }
 
   async put(key: Buffer, data: Uint8Array): Promise<void> {
@@ -114,8 +119,8 @@ export class Values {
   /** Like the engine, it leaves a blob that is stored already as it is. */
   async #putLarge({ key, data }: KeyValue): Promise<WriteOutcome> {
     try {
-      const [isStored] = key[0] === Kind.BLOB ? await this.#engine.has([key]) : [];
-      if (!isStored) await this.putFile(key, data.length, [data]);
+      const [stored] = key[0] === Kind.BLOB ? await this.#engine.get([key]) : [];
+      if (!isFile(stored)) await this.putFile(key, data.length, [data]);
       return undefined;
     } catch (error) {
       return KilnError.from(error);
@@ -123,27 +128,35 @@ export class Values {
   }
 
   #readWhole(key: Buffer, value: FileValue): Promise<ReadOutcome> {
-    return concat(this.#readFile(key, value)).catch((error) =>
-      error instanceof AbsentError ? undefined : KilnError.from(error),
+    return concat(this.#readFile(key, value, {})).catch((error) =>
+      hasCode(error, Code.NOT_FOUND) ? undefined : KilnError.from(error),
     );
   }
 
-  async *#readFile(key: Buffer, value: FileValue, range?: ByteRange): AsyncGenerator<Uint8Array> {
+  async *#readFile(key: Buffer, value: FileValue, options: ValueReadOptions): AsyncGenerator<Uint8Array> {
     const { id, size, checksums } = value;
-    await using file = await this.#files.open({ key, id });
-    if (!file) {
-      if (await this.#engine.discardFile(key, id, 'its file is gone')) throw new AbsentError();
-      // The value was evicted or replaced while its file was being opened.
-      return yield* this.read(key, range);
-    }
+    const { range = { start: 0, end: size }, signal, notFound = valueNotFound } = options;
     try {
-      yield* readChecked(file, { key, size, checksums }, range ?? { start: 0, end: size });
+      await using file = await this.#files.open({ key, id });
+      if (!file) {
+        if (await this.#engine.discardFile(key, id, 'its file is gone')) throw notFound();
+        // The value was evicted or replaced while its file was being opened.
+        return yield* this.read(key, options);
+      }
+      for await (const block of readChecked(file, { key, size, checksums }, range)) {
+        signal?.throwIfAborted();
+        yield block;
+      }
     } catch (error) {
-      if (!(error instanceof DamageError)) throw error;
+      if (!(error instanceof DamageError)) throw KilnError.from(error);
       await this.#engine.discardFile(key, id, error.message);
-      throw new AbsentError();
+      throw notFound();
     }
   }
+}
+
+function valueNotFound(): KilnError {
+  return new KilnError(Code.NOT_FOUND, 'the value is not in the store');
 }
 
 function isInline({ data }: KeyValue): boolean {

@@ -1,5 +1,5 @@
 import { type Digest, formatDigest } from '../../../core/digest.ts';
-import { Code, KilnError, messageOf } from '../../../core/errors.ts';
+import { Code, hasCode, KilnError, messageOf } from '../../../core/errors.ts';
 import { Sightings } from '../../../core/sightings.ts';
 import { passing } from '../../../core/streams.ts';
 import { MiB } from '../../../core/units.ts';
@@ -7,7 +7,7 @@ import { compressStream } from '../../../core/zstd.ts';
 import type { BlobStore } from '../../../storage/blob-store.ts';
 import type { Logger } from '../../../telemetry/log.ts';
 import { zstdKey } from './keys.ts';
-import { AbsentError, type Values } from './values.ts';
+import type { Values } from './values.ts';
 
 const SMALLEST_COPIED = MiB;
 /** What does not shrink to this share of its size is quick to compress, and its copy would be large. */
@@ -57,14 +57,13 @@ export class ZstdCopies implements AsyncDisposable {
     if ((await blobs.findMissing([digest], signal)).length > 0) return false;
     let hasBegun = false;
     try {
-      for await (const chunk of values.read(zstdKey(digest))) {
-        signal?.throwIfAborted();
+      for await (const chunk of values.read(zstdKey(digest), { signal })) {
         hasBegun = true;
         yield chunk;
       }
       return true;
     } catch (error) {
-      if (!(error instanceof AbsentError)) throw KilnError.from(error);
+      if (!hasCode(error, Code.NOT_FOUND)) throw error;
       if (!hasBegun) return false;
       throw new KilnError(Code.UNAVAILABLE, `the zstd copy of ${formatDigest(digest)} was damaged; read it again`);
     }

@@ -30,7 +30,8 @@ export interface StoreUsage {
  * call is done without a pause, so callers keep their lists short.
  */
 export interface Engine {
-  has(keys: readonly Buffer[]): Promise<boolean[]>;
+  /** Takes what `packBlobKeys` returns. */
+  hasBlobs(packedKeys: Buffer): Promise<boolean[]>;
 
   get(keys: readonly Buffer[]): Promise<Lookup[]>;
 

@@ -38,8 +38,8 @@ export class LocalEngine implements Engine {
     this.#deps = deps;
   }
 
-  async has(keys: readonly Buffer[]): Promise<boolean[]> {
-    return this.#deps.lookups.has(keys);
+  async hasBlobs(packedKeys: Buffer): Promise<boolean[]> {
+    return this.#deps.lookups.hasBlobs(packedKeys);
   }
 
   async get(keys: readonly Buffer[]): Promise<Lookup[]> {

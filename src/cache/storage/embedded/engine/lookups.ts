@@ -3,10 +3,11 @@ import { KilnError } from '../../../../core/errors.ts';
 import { DamageError } from '../checksums.ts';
 import { decodeFileValue } from '../file-value.ts';
 import type { Entry } from '../index/entry.ts';
+import type { Fingerprint } from '../index/fingerprint.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import { Kind, sizeInKey } from '../keys.ts';
 import type { LogReader } from '../log/log-reader.ts';
-import { type ParsedRecord, RecordType } from '../log/record.ts';
+import { entryRecordLength, type ParsedRecord, RecordType } from '../log/record.ts';
 import type { Lookup } from './engine.ts';
 import type { UseClock } from './use-clock.ts';
 import type { UseJournal } from './use-journal.ts';
@@ -29,20 +30,35 @@ export class Lookups {
     this.#deps = deps;
   }
 
-  has(keys: readonly Buffer[]): boolean[] {
-    const now = this.#deps.useClock.now();
-    return keys.map((key) => this.use(key, now) !== undefined);
+  /** All keys are hashed before any is looked up, so that the processor can wait for several slots of the index at once. */
+  hasBlobs(packedKeys: Buffer): boolean[] {
+    const { index, useClock } = this.#deps;
+    const now = useClock.now();
+    const fingerprints: Fingerprint[] = [];
+    const sizes: number[] = [];
+    for (let at = 0; at < packedKeys.length; ) {
+      const end = at + 1 + (packedKeys[at] as number);
+      fingerprints.push(index.fingerprint(packedKeys, at + 1, end));
+      sizes.push(sizeInKey(packedKeys, end));
+      at = end;
+    }
+    return fingerprints.map((fingerprint, place) => this.#renew(fingerprint, sizes[place], now) !== undefined);
   }
 
   /** Returns a promise only if some record has to come from the disk. */
   get(keys: readonly Buffer[]): Lookup[] | Promise<Lookup[]> {
     const now = this.#deps.useClock.now();
+    const entries = keys.map((key) => this.use(key, now));
+    // One buffer for all the records costs the garbage collector far less than one for each.
+    let unused = entries.reduce((sum, entry) => sum + (entry ? entryRecordLength(entry) : 0), 0);
+    const buffer = Buffer.allocUnsafe(unused);
     const uncached: number[] = [];
-    const values = keys.map((key, place): Lookup => {
-      const entry = this.use(key, now);
+    const values = entries.map((entry, place): Lookup => {
       if (!entry) return undefined;
+      const key = keys[place] as Buffer;
+      unused -= entryRecordLength(entry);
       try {
-        const record = this.#deps.reader.readIfCached(entry);
+        const record = this.#deps.reader.readIfCached(entry, buffer, unused);
         if (!record) uncached.push(place);
         return record && extractValue(record, key);
       } catch (error) {
@@ -61,15 +77,7 @@ export class Lookups {
 
   /** Returns a key's entry, and counts that as a use. */
   use(key: Buffer, now: number): Entry | undefined {
-    const { index, journal } = this.#deps;
-    const fingerprint = index.fingerprint(key);
-    const entry = index.get(fingerprint);
-    if (!entry || (key[0] === Kind.BLOB && entry.size !== sizeInKey(key))) return undefined;
-    if (entry.usedAt < now) {
-      index.setUsedAt(fingerprint, now);
-      journal.add(fingerprint, now);
-    }
-    return entry;
+    return this.#renew(this.#deps.index.fingerprint(key), key[0] === Kind.BLOB ? sizeInKey(key) : undefined, now);
   }
 
   /** Reads the record that the index has for a key, whose size may differ. That counts as no use. */
@@ -84,6 +92,18 @@ export class Lookups {
       if (failure) throw failure;
       return undefined;
     }
+  }
+
+  /** A blob's fingerprint leaves out its size, so the entry must have `blobSize` if that is given. */
+  #renew(fingerprint: Fingerprint, blobSize: number | undefined, now: number): Entry | undefined {
+    const { index, journal } = this.#deps;
+    const entry = index.get(fingerprint);
+    if (!entry || (blobSize !== undefined && entry.size !== blobSize)) return undefined;
+    if (entry.usedAt < now) {
+      index.setUsedAt(fingerprint, now);
+      journal.add(fingerprint, now);
+    }
+    return entry;
   }
 
   /** A damaged value is a miss. Any other failure may pass, and costs the value nothing. */

@@ -25,40 +25,51 @@ export class Fingerprinter {
     this.#k1 = seed.readInt32LE(4);
   }
 
-  fingerprint(key: Uint8Array): Fingerprint {
-    const length = indexedLength(key);
-    const words = (length >> 2) + 1;
+  /** The key lies from `start` to `end` in `bytes`. */
+  fingerprint(bytes: Uint8Array, start: number, end: number): Fingerprint {
+    const length = indexedLength(bytes, start, end);
+    const wholeEnd = start + (length & ~3);
     let v0 = this.#k0;
     let v1 = this.#k1 ^ 0xee;
     let v2 = this.#k0 ^ 0x6c796765;
     let v3 = this.#k1 ^ 0x74656462;
-    let a = 0;
-    let b = 0;
-    // One loop runs a round for each word of the key and then the final rounds, so that the state stays in registers.
-    for (let round = 0; round < words + 3 * FINAL_ROUNDS; round++) {
-      const word = round < words ? readWord(key, round << 2, length) : 0;
-      if (round === words) v2 ^= 0xee;
-      else if (round === words + FINAL_ROUNDS) {
-        a = v1 ^ v3;
-        v1 ^= 0xdd;
-      } else if (round === words + 2 * FINAL_ROUNDS) {
-        b = v1 ^ v3;
-        v1 ^= 0xcc;
-      }
+    // The round is written out in both loops. As a function it would need the state in memory, at twice the cost.
+    for (let at = start; at <= wholeEnd; at += 4) {
+      const word = at < wholeEnd ? readWord(bytes, at) : readLastWord(bytes, at, length);
       v3 ^= word;
       v0 = (v0 + v1) | 0;
       v1 = rotate(v1, 5) ^ v0;
-      v0 = rotate(v0, 16);
       v2 = (v2 + v3) | 0;
       v3 = rotate(v3, 8) ^ v2;
-      v0 = (v0 + v3) | 0;
+      v0 = (rotate(v0, 16) + v3) | 0;
       v3 = rotate(v3, 7) ^ v0;
       v2 = (v2 + v1) | 0;
       v1 = rotate(v1, 13) ^ v2;
       v2 = rotate(v2, 16);
       v0 ^= word;
     }
-    return { a, b, c: v1 ^ v3 };
+    v2 ^= 0xee;
+    let a = 0;
+    let b = 0;
+    let c = 0;
+    for (let output = 0; output < 3; output++) {
+      for (let round = 0; round < FINAL_ROUNDS; round++) {
+        v0 = (v0 + v1) | 0;
+        v1 = rotate(v1, 5) ^ v0;
+        v2 = (v2 + v3) | 0;
+        v3 = rotate(v3, 8) ^ v2;
+        v0 = (rotate(v0, 16) + v3) | 0;
+        v3 = rotate(v3, 7) ^ v0;
+        v2 = (v2 + v1) | 0;
+        v1 = rotate(v1, 13) ^ v2;
+        v2 = rotate(v2, 16);
+      }
+      a = b;
+      b = c;
+      c = v1 ^ v3;
+      v1 ^= output === 0 ? 0xdd : 0xcc;
+    }
+    return { a, b, c };
   }
 }
 
@@ -66,13 +77,14 @@ function rotate(word: number, bits: number): number {
   return (word << bits) | (word >>> (32 - bits));
 }
 
-/** Reads a little-endian word. The last one holds the bytes that are left, and the length. */
-function readWord(key: Uint8Array, at: number, length: number): number {
-  if (at + 4 <= length) {
-    const low = (key[at] as number) | ((key[at + 1] as number) << 8);
-    return low | ((key[at + 2] as number) << 16) | ((key[at + 3] as number) << 24);
-  }
+function readWord(bytes: Uint8Array, at: number): number {
+  const low = (bytes[at] as number) | ((bytes[at + 1] as number) << 8);
+  return low | ((bytes[at + 2] as number) << 16) | ((bytes[at + 3] as number) << 24);
+}
+
+/** The last word holds the bytes that are left, and the length. */
+function readLastWord(bytes: Uint8Array, at: number, length: number): number {
   let word = length << 24;
-  for (let from = at; from < length; from++) word |= (key[from] as number) << (8 * (from - at));
+  for (let place = 0; place < (length & 3); place++) word |= (bytes[at + place] as number) << (8 * place);
   return word;
 }

@@ -37,8 +37,8 @@ export class ValueIndex {
     return this.#countsBySegment.get(segment)?.count ?? 0;
   }
 
-  fingerprint(key: Uint8Array): Fingerprint {
-    return this.#fingerprinter.fingerprint(key);
+  fingerprint(key: Uint8Array, start = 0, end = key.length): Fingerprint {
+    return this.#fingerprinter.fingerprint(key, start, end);
   }
 
   get(fingerprint: Fingerprint): Entry | undefined {

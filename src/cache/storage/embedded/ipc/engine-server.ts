@@ -3,7 +3,7 @@ import { createServer, type Socket } from 'node:net';
 import type { Engine } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './frames.ts';
-import { type EngineReply, type EngineRequest, encodeError, encodeResult, unpackKeys } from './messages.ts';
+import { type EngineReply, type EngineRequest, encodeError, encodeResult } from './messages.ts';
 
 /** Lets the server's other processes use an engine, through a Unix socket in a directory that only they can enter. */
 export async function serveEngine(engine: Engine, socketPath: string): Promise<AsyncDisposable> {
@@ -30,7 +30,6 @@ async function serveConnection(engine: Engine, socket: Socket): Promise<void> {
   const running = new Set<Promise<void>>();
 
   async function call({ method, args }: EngineRequest): Promise<unknown> {
-    if (method === 'has' || method === 'get') return engine[method](unpackKeys(args[0] as Buffer));
     const result: unknown = await Reflect.apply(engine[method], engine, args);
     if (method === 'beginFile') drafts.add(result as string);
     if (method === 'commitFile') drafts.delete((args[0] as FileValue).id);

@@ -37,25 +37,3 @@ export function encodeResult(result: unknown): unknown {
 export function decodeResult(result: unknown): unknown {
   return Array.isArray(result) ? result.map((item) => (item?.status ? decodeError(item) : item)) : result;
 }
-
-/** Joins keys, each behind its length, because V8 takes longer to send a small buffer than the engine to look it up. */
-export function packKeys(keys: readonly Buffer[]): Buffer {
-  const packed = Buffer.allocUnsafe(keys.reduce((sum, { length }) => sum + 1 + length, 0));
-  let at = 0;
-  for (const key of keys) {
-    packed[at] = key.length;
-    packed.set(key, at + 1);
-    at += 1 + key.length;
-  }
-  return packed;
-}
-
-export function unpackKeys(packed: Buffer): Buffer[] {
-  const keys: Buffer[] = [];
-  for (let at = 0; at < packed.length; ) {
-    const end = at + 1 + (packed[at] as number);
-    keys.push(packed.subarray(at + 1, end));
-    at = end;
-  }
-  return keys;
-}

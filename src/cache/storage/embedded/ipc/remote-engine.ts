@@ -5,7 +5,7 @@ import type { WriteOutcome } from '../../../../storage/blob-store.ts';
 import type { Engine, KeyValue, Lookup, StoreUsage } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './frames.ts';
-import { decodeError, decodeResult, type EngineReply, type EngineRequest, packKeys } from './messages.ts';
+import { decodeError, decodeResult, type EngineReply, type EngineRequest } from './messages.ts';
 
 /**
  * The engine of the primary process, as a secondary one calls it. A call ends when the primary answers, which it does
@@ -37,12 +37,12 @@ export class RemoteEngine implements Engine, Disposable {
     });
   }
 
-  has(keys: readonly Buffer[]): Promise<boolean[]> {
-    return this.#call('has', packKeys(keys));
+  hasBlobs(packedKeys: Buffer): Promise<boolean[]> {
+    return this.#call('hasBlobs', packedKeys);
   }
 
   get(keys: readonly Buffer[]): Promise<Lookup[]> {
-    return this.#call('get', packKeys(keys));
+    return this.#call('get', keys);
   }
 
   findSize(key: Buffer): Promise<number | undefined> {

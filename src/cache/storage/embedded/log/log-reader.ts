@@ -1,6 +1,7 @@
 import { closeSync, openSync, read, readSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { hasErrno } from '../../../../core/errors.ts';
+import type { Span } from '../../../../protocol/wire/field-cursor.ts';
 import { DamageError } from '../checksums.ts';
 import type { Entry } from '../index/entry.ts';
 import { ColdReadDetector } from './cold-read-detector.ts';
@@ -27,15 +28,17 @@ export class LogReader implements Disposable {
     this.#segments = segments;
   }
 
-  /** Returns undefined while reads are waiting for the disk, and the caller should then use `readInBackground`. */
-  readIfCached(entry: Entry): ParsedRecord | undefined {
+  /**
+   * Reads a record into `target` at `at`. Returns undefined while reads are waiting for the disk, and the caller should
+   * then use `readInBackground`.
+   */
+  readIfCached(entry: Entry, target: Buffer, at: number): ParsedRecord | undefined {
     const startedAt = performance.now();
     if (this.#detector.isCold(startedAt)) return undefined;
     const { fd, segment } = this.#open(entry.segment);
-    const bytes = Buffer.allocUnsafe(entryRecordLength(entry));
-    const length = readSync(fd, bytes, 0, bytes.length, entry.offset);
+    const length = readSync(fd, target, at, entryRecordLength(entry), entry.offset);
     this.#detector.observe(startedAt, performance.now(), length);
-    return checkRecord(bytes, length, segment, entry);
+    return checkRecord({ bytes: target, start: at, end: at + length }, segment, entry);
   }
 
   /** The record is read even if its segment is deleted meanwhile. */
@@ -45,7 +48,7 @@ export class LogReader implements Disposable {
     descriptor.users++;
     try {
       const { bytesRead } = await readInPool(descriptor.fd, bytes, 0, bytes.length, entry.offset);
-      return checkRecord(bytes, bytesRead, descriptor.segment, entry);
+      return checkRecord({ bytes, start: 0, end: bytesRead }, descriptor.segment, entry);
     } finally {
       release(descriptor);
     }
@@ -81,10 +84,13 @@ function release(descriptor: Descriptor): void {
   if (--descriptor.users === 0) closeSync(descriptor.fd);
 }
 
-function checkRecord(bytes: Buffer, length: number, { salt }: Segment, { offset }: Entry): ParsedRecord {
-  if (length < bytes.length) throw new DamageError('its segment of the log is cut short');
-  if (measureRecord(bytes, 0, { salt, offset }) !== length) throw new DamageError("its record's header is damaged");
-  const record = parseRecord(bytes, 0);
+function checkRecord({ bytes, start, end }: Span, { salt }: Segment, entry: Entry): ParsedRecord {
+  const length = end - start;
+  if (length < entryRecordLength(entry)) throw new DamageError('its segment of the log is cut short');
+  if (measureRecord(bytes, start, { salt, offset: entry.offset }) !== length) {
+    throw new DamageError("its record's header is damaged");
+  }
+  const record = parseRecord(bytes, start);
   if (!hasIntactBody(record)) throw new DamageError('its record fails its checksum');
   return record;
 }
