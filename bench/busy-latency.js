@@ -1,5 +1,6 @@
 // Compares a full store, which must evict to take a write, with one that has room: the rate of writes, and then the p99
-// of a small call while one client writes without a pause, against that on the idle server.
+// of a small call while one client writes without a pause, against that on the idle server. The same call to the other
+// server meanwhile shows how much of that is a wait for the machine's cores.
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { MiB, parseSize } from '../dist/core/units.js';
@@ -36,6 +37,7 @@ const fullServer = await startKiln(['--slots', '0', '--max-size', flags['max-siz
 const roomy = connectTarget(roomyServer);
 const full = connectTarget(fullServer);
 const probe = new LatencyProbe(full);
+const bystanderProbe = new LatencyProbe(roomy);
 const countEvictions = (server) => readMetric(server, 'kiln_store_evictions_total');
 
 async function compareRates(name) {
@@ -53,11 +55,13 @@ async function compareLatencies(name) {
   const writer = { ...(await loads[name](full)), concurrency: 1 };
   const idle = [];
   const busy = [];
+  const bystander = [];
   for (let round = 0; round < rounds; round++) {
     // The pause lets the server finish what the last writes left for it to do.
     await setTimeout(turnMs / 2);
     idle.push(...(await probe.during(() => setTimeout(turnMs / 2))));
     busy.push(...(await probe.during(() => runClosedLoop(writer, turnMs))));
+    bystander.push(...(await bystanderProbe.during(() => runClosedLoop(writer, turnMs))));
   }
   const idleMs = percentile(idle, 99);
   const busyMs = percentile(busy, 99);
@@ -67,6 +71,7 @@ async function compareLatencies(name) {
     markIfMissed(`${times}: ${(busyMs / idleMs).toFixed(1)} times`, busyMs <= 5 * idleMs),
     '5 times',
   );
+  printRow('The same on an idle server beside it', `${formatNumber(percentile(bystander, 99))} ms`, '');
 }
 
 await storeBlobs(full, new BlobSet(Math.ceil((1.1 * maxSize) / 2048), 2048));

@@ -6,6 +6,7 @@ import type { Clock } from '../core/clock.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../core/digest.ts';
 import type { DigestFunction } from '../core/digest-function.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../proto/reapi.ts';
+import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Qualifiers } from './qualifiers.ts';
 
@@ -79,7 +80,8 @@ export class AssetCatalog {
       workerStartTimestamp: timestampFromMs(obtainedAt),
       workerCompletedTimestamp: expiresAt === undefined ? undefined : timestampFromMs(expiresAt),
     });
-    return this.#entries.put(keyOf(name, uri), record.origin ? withOrigin(entry, record.origin) : entry, signal);
+    const encoded = record.origin ? withOrigin(entry, record.origin) : EncodedResult.encode(entry);
+    return this.#entries.put(keyOf(name, uri), encoded, signal);
   }
 }
 

@@ -7,7 +7,7 @@ import type { Instances } from '../core/instances.ts';
 import { parseInstanceName } from '../core/resource-name.ts';
 import { ActionCache, ActionResultSchema, type UpdateActionResultRequest } from '../proto/reapi.ts';
 import { GET_RESULT_CODEC, UPDATE_RESULT_CODEC } from '../protocol/wire/action-cache-codecs.ts';
-import { EncodedResult } from '../protocol/wire/encoded-result.ts';
+import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import { readDigest } from '../protocol/wire/read-digest.ts';
 import { defineService, type Service, StatusReply, withCodec } from '../rpc/service.ts';
 import type { ActionKey, Withheld } from '../storage/action-cache.ts';
@@ -49,12 +49,12 @@ export function actionCacheService(
       const kind = RequestKind.WRITE_RESULT;
       const report = witness.bind(null, call, key.instance);
       const origin = { caller: call.visit.caller, invocation: call.invocation, at: clock.now() };
+      const result = withOrigin(actionResult, origin);
       await caches(key.instance)
-        .actionCache.put(key, withOrigin(actionResult, origin), call.lentSignal)
+        .actionCache.put(key, result, call.lentSignal)
         .catch(failing(report, kind, [key.digest]));
-      const result = EncodedResult.encode(actionResult);
       report([{ kind, digest: key.digest, code: Code.OK, sent: call.visit.bytesIn, result }]);
-      return result.bytes;
+      return result.bytesWithoutOrigin;
     }),
   });
 }

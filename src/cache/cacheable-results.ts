@@ -1,6 +1,6 @@
 import { Code, hasCode } from '../core/errors.ts';
 import { KiB } from '../core/units.ts';
-import { type ActionResult, ActionSchema } from '../proto/reapi.ts';
+import { ActionSchema } from '../proto/reapi.ts';
 import { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import { type BlobStore, readMessage } from '../storage/blob-store.ts';
@@ -24,9 +24,10 @@ export class CacheableResults implements ActionCache {
     return this.#cache.get(key, signal);
   }
 
-  async put(key: ActionKey, given: ActionResult, signal?: AbortSignal): Promise<void> {
-    const result = await storeInlined(this.#blobs, given, key.digest.fn, signal);
-    resultDigests(EncodedResult.encode(result), key.digest.fn);
+  async put(key: ActionKey, given: EncodedResult, signal?: AbortSignal): Promise<void> {
+    const message = await storeInlined(this.#blobs, given.message, key.digest.fn, signal);
+    const result = message === given.message ? given : EncodedResult.encode(message);
+    resultDigests(result, key.digest.fn);
     if (await this.#forbidsCaching(key, signal)) return;
     await this.#cache.put(key, result, signal);
   }

@@ -1,7 +1,6 @@
 import { formatDigest } from '../core/digest.ts';
 import { Code, hasCode } from '../core/errors.ts';
 import type { TreeLimits } from '../core/tree.ts';
-import type { ActionResult } from '../proto/reapi.ts';
 import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
@@ -40,7 +39,7 @@ export class CompleteResults implements ActionCache {
     }
   }
 
-  put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void> {
+  put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
     return this.#cache.put(key, result, signal);
   }
 }

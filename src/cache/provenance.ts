@@ -4,7 +4,7 @@ import { KilnError } from '../core/errors.ts';
 import { attempt } from '../core/outcomes.ts';
 import { type EntryOrigin, EntryOriginSchema } from '../proto/builds.ts';
 import type { ActionResult } from '../proto/reapi.ts';
-import { type EncodedResult, ORIGIN_FIELD } from '../protocol/wire/encoded-result.ts';
+import { EncodedResult, ORIGIN_FIELD } from '../protocol/wire/encoded-result.ts';
 import { peekField, viewSpan } from '../protocol/wire/field-cursor.ts';
 
 /*
@@ -17,8 +17,8 @@ export type Origin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly work
 const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
 
-/** Returns a copy of `result` that has this origin, and no other. */
-export function withOrigin(result: ActionResult, origin: Origin): ActionResult {
+/** Encodes a result with this origin, and no other. */
+export function withOrigin(result: ActionResult, origin: Origin): EncodedResult {
   const invocation = origin.invocation.slice(0, MAX_INVOCATION_LENGTH);
   const encoded = toBinary(EntryOriginSchema, create(EntryOriginSchema, { ...origin, invocation }));
   const field = {
@@ -26,7 +26,7 @@ export function withOrigin(result: ActionResult, origin: Origin): ActionResult {
     wireType: WireType.LengthDelimited,
     data: new BinaryWriter().bytes(encoded).finish(),
   };
-  return { ...result, $unknown: [...(withoutOrigin(result).$unknown ?? []), field] };
+  return EncodedResult.encode({ ...result, $unknown: [...(withoutOrigin(result).$unknown ?? []), field] });
 }
 
 export function withoutOrigin(result: ActionResult): ActionResult {

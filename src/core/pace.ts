@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 
-const TURN_MS = 2;
+const TURN_MS = 1;
 let turnStart = performance.now();
 
 /**

@@ -99,7 +99,7 @@ function stamp(result: ActionResult, job: Job, now: number): void {
 }
 
 /** A result that cannot be cached is still a result. */
-async function cache({ caches, log }: Scheduler, key: ActionKey, result: ActionResult): Promise<void> {
+async function cache({ caches, log }: Scheduler, key: ActionKey, result: EncodedResult): Promise<void> {
   try {
     await caches(key.instance).actionCache.put(key, result);
   } catch (error) {

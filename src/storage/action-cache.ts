@@ -1,5 +1,4 @@
 import type { Digest } from '../core/digest.ts';
-import type { ActionResult } from '../proto/reapi.ts';
 import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
 
 export type Withheld = 'outputs-evicted' | 'purged';
@@ -17,5 +16,5 @@ export interface ActionCache {
   get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined>;
 
   /** Replaces any earlier result. */
-  put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void>;
+  put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void>;
 }

@@ -130,7 +130,10 @@ export class FaultRun {
         `is held by the ${name}`,
         held.filter((path) => / \(deleted\)$|\/store\/files\//.test(path)),
       );
-      if (held.length > this.#descriptorsAtStart[index] + SPARE_DESCRIPTORS) expectNone(`is held by the ${name}`, held);
+      // The store keeps segments of its log open for reading, up to a bound of its own.
+      const others = held.filter((path) => !path.includes('/store/log/'));
+      if (others.length > this.#descriptorsAtStart[index] + SPARE_DESCRIPTORS)
+        expectNone(`is held by the ${name}`, others);
     }
   }
 

@@ -204,7 +204,7 @@ test("an encoded result shows its message's outputs, times and origin, and is se
       },
     });
     const origin = { caller: 'ci', invocation: 'build', at: 5 };
-    const stored = hex(toBinary(reapi.ActionResultSchema, withOrigin(message, origin)));
+    const stored = hex(withOrigin(message, origin).bytes);
     const result = new EncodedResult(Buffer.from([stored, ...after].join(''), 'hex'));
 
     expect(hex(result.bytesWithoutOrigin)).toBe([hex(toBinary(reapi.ActionResultSchema, message)), ...after].join(''));

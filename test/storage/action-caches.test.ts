@@ -1,8 +1,8 @@
-import { create, toBinary } from '@bufbuild/protobuf';
+import { toBinary } from '@bufbuild/protobuf';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Code } from '../../src/core/errors.ts';
-import { ActionResultSchema, DigestSchema } from '../../src/proto/reapi.ts';
-import { blob, failure } from '../support/blobs.ts';
+import { DigestSchema } from '../../src/proto/reapi.ts';
+import { blob, encodedResult, failure } from '../support/blobs.ts';
 import { openActionCache } from '../support/parts.ts';
 import { suiteScope, thisTest } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
@@ -12,7 +12,7 @@ import { actionCacheContract } from './contracts.ts';
 
 const STORAGE = 'storage: !lru-storage {size: 64M}';
 const lru = (more = '', count = 100) => `!lru-action-cache {${STORAGE}, max-cached-refs: ${count}, ${more}}`;
-const result = (fields = {}) => create(ActionResultSchema, { executionMetadata: { worker: 'w' }, ...fields });
+const result = (fields = {}) => encodedResult({ executionMetadata: { worker: 'w' }, ...fields });
 const newKey = () => ({ instance: '', digest: blob(10).digest });
 const contractOf = (yamlOf, options) =>
   actionCacheContract(async () => (await openActionCache(await yamlOf())).cache, options);
@@ -54,9 +54,9 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     const yaml = `!redis-action-cache {${STORAGE}, ${keys}, cache-key-salt: s, migrate-entries: yes}`;
     const { cache } = await openActionCache(yaml, { resultsByInstance: false });
     const key = { ...newKey(), instance: 'main' };
-    const [name, encoded] = [`action-cache.s.${key.digest.hash}_10`, blob(toBinary(ActionResultSchema, result()))];
+    const [name, encoded] = [`action-cache.s.${key.digest.hash}_10`, blob(result().bytes)];
     await run((client) => client.set(name, encoded.data));
-    expect((await cache.get(key)).message).toEqual(result());
+    expect((await cache.get(key)).message).toEqual(result().message);
     expect(await run((client) => client.getBuffer(name))).toEqual(Buffer.from(toBinary(DigestSchema, encoded.wire)));
     await run((client) => client.set(name, '\xff junk'));
     expect(await cache.get(key)).toBeUndefined();
@@ -72,7 +72,7 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     thisTest.defer(redis.start);
     await expect((await inner((part) => part.first)).get(key)).rejects.toEqual(failure(Code.UNAVAILABLE));
     await expect(cache.get(newKey())).rejects.toEqual(failure(Code.UNAVAILABLE));
-    expect((await cache.get(key)).message).toEqual(result());
+    expect((await cache.get(key)).message).toEqual(result().message);
   });
 });
 
@@ -108,6 +108,6 @@ test.each([
   const { cache, inner } = await openActionCache(`!${kind}-action-cache {${holder}: ${lru()}, ${lacker}: ${lru()}}`);
   const key = newKey();
   await (await inner((part) => part[holder])).put(key, result());
-  expect((await cache.get(key)).message).toEqual(result());
-  expect((await (await inner((part) => part[lacker])).get(key)).message).toEqual(result());
+  expect((await cache.get(key)).message).toEqual(result().message);
+  expect((await (await inner((part) => part[lacker])).get(key)).message).toEqual(result().message);
 });

@@ -1,4 +1,3 @@
-import { create } from '@bufbuild/protobuf';
 import { expect, test } from 'vitest';
 import { streamOf, verifyStream } from '../../src/core/blob.ts';
 import { concat, slices } from '../../src/core/bytes.ts';
@@ -6,8 +5,7 @@ import { withSize } from '../../src/core/digest.ts';
 import { DIGEST_FUNCTIONS, digestFunctionNamed } from '../../src/core/digest-function.ts';
 import { Code } from '../../src/core/errors.ts';
 import { KiB, MiB } from '../../src/core/units.ts';
-import { ActionResultSchema } from '../../src/proto/reapi.ts';
-import { blob, expectBytes, failure } from '../support/blobs.ts';
+import { blob, encodedResult, expectBytes, failure } from '../support/blobs.ts';
 
 const SIZES = [1, 128 * KiB, 128 * KiB + 1, 256 * KiB, 5 * MiB + 3];
 
@@ -85,18 +83,15 @@ export function blobStoreContract(open) {
 
 /** What every `ActionCache` must do. A write-once cache replaces nothing, and a remote one is bound to one instance. */
 export function actionCacheContract(open, { replaces = true, byInstance = true } = {}) {
-  const result = (worker) => create(ActionResultSchema, { executionMetadata: { worker } });
+  const result = (worker) => encodedResult({ executionMetadata: { worker } });
 
   test('a result is found under its key, and the latest wins', async () => {
     const cache = await open();
     const key = { instance: '', digest: blob(10).digest };
     expect(await cache.get(key)).toBeUndefined();
-    for (const stored of [result('first'), result('w'.repeat(MiB)), create(ActionResultSchema)].slice(
-      0,
-      replaces ? 3 : 1,
-    )) {
+    for (const stored of [result('first'), result('w'.repeat(MiB)), encodedResult()].slice(0, replaces ? 3 : 1)) {
       await cache.put(key, stored);
-      expect((await cache.get(key)).message).toEqual(stored);
+      expect((await cache.get(key)).message).toEqual(stored.message);
     }
   });
 

@@ -1,14 +1,19 @@
 import { randomBytes } from 'node:crypto';
+import { create } from '@bufbuild/protobuf';
 import { expect } from 'vitest';
 import { blobOf } from '../../src/core/blob.ts';
 import { toDigestMessage } from '../../src/core/digest.ts';
 import { SHA256 } from '../../src/core/digest-function.ts';
+import { ActionResultSchema } from '../../src/proto/reapi.ts';
+import { EncodedResult } from '../../src/protocol/wire/encoded-result.ts';
 
 /** A blob of this text or these bytes; given a number, of that many random bytes. `wire` is its digest as a message. */
 export function blob(contents, fn = SHA256) {
   const made = blobOf(fn, typeof contents === 'number' ? randomBytes(contents) : Buffer.from(contents));
   return { ...made, wire: toDigestMessage(made.digest) };
 }
+
+export const encodedResult = (fields) => EncodedResult.encode(create(ActionResultSchema, fields));
 
 /** `toEqual` takes seconds over a few megabytes. */
 export function expectBytes(actual, expected) {

@@ -5,6 +5,7 @@ import { TooLargeError } from '../../core/errors.ts';
 import { formatSize, KiB } from '../../core/units.ts';
 import type { Exchange } from '../../http/route.ts';
 import type { ActionResult } from '../../proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
 import { withOrigin } from '../provenance.ts';
 import { SPOOL_MEMORY, type Spool, type Spooled } from '../spool.ts';
@@ -18,7 +19,7 @@ export interface HttpCache extends HashCacheParts {
 }
 
 /** An HTTP request names no invocation. */
-export function writtenBy({ visit }: Exchange, { clock }: HttpCache, result: ActionResult): ActionResult {
+export function writtenBy({ visit }: Exchange, { clock }: HttpCache, result: ActionResult): EncodedResult {
   return withOrigin(result, { caller: visit.caller, invocation: '', at: clock.now() });
 }
 

@@ -3,8 +3,7 @@ import type { BlobStream } from '../../core/blob.ts';
 import { type Digest, type Hash, withSize } from '../../core/digest.ts';
 import { Code, hasCode } from '../../core/errors.ts';
 import type { TreeLimits } from '../../core/tree.ts';
-import type { ActionResult } from '../../proto/reapi.ts';
-import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import type { Backend } from '../../storage/backend.ts';
 import type { Cache } from '../cache.ts';
@@ -68,7 +67,7 @@ export class HashCache {
   }
 
   /** Clients upload the `Action` first, and that gives the result the key by which gRPC's clients know it. */
-  async putResult(hash: Hash, result: ActionResult, signal: AbortSignal): Promise<void> {
+  async putResult(hash: Hash, result: EncodedResult, signal: AbortSignal): Promise<void> {
     const digest = await this.findBlob(hash, signal);
     const key = digest ? { instance: this.#instance, digest } : this.#key('result', hash);
     await this.#parts.actionCache.put(key, result, signal);
@@ -76,7 +75,7 @@ export class HashCache {
 
   async #note(digest: Digest, signal: AbortSignal): Promise<void> {
     if (await this.findBlob(digest, signal)) return;
-    await this.#parts.actionCache.put(this.#key('size', digest), entryFor(digest), signal);
+    await this.#parts.actionCache.put(this.#key('size', digest), EncodedResult.encode(entryFor(digest)), signal);
   }
 
   #key(kind: 'size' | 'result', { fn, hash }: Hash): ActionKey {

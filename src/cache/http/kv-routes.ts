@@ -2,6 +2,7 @@ import { SHA256 } from '../../core/digest-function.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../core/errors.ts';
 import type { Rule } from '../../gate/visit.ts';
 import type { Exchange, Route } from '../../http/route.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import type { Metrics } from '../../telemetry/metrics.ts';
 import { tallied, tallyOf } from '../lookups.ts';
@@ -30,7 +31,7 @@ export function kvRoutes(cache: HttpCache, instance: string, metrics: Metrics): 
   };
 
   const remove = async (exchange: Exchange, key: ActionKey): Promise<void> => {
-    await actionCache.put(key, entryFor(undefined), exchange.signal);
+    await actionCache.put(key, EncodedResult.encode(entryFor(undefined)), exchange.signal);
     await exchange.sendDone();
   };
 

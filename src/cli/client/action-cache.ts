@@ -5,6 +5,7 @@ import { formatDigest } from '../../core/digest.ts';
 import { Code, KilnError } from '../../core/errors.ts';
 import { parseDigestText } from '../../core/resource-name.ts';
 import { ActionResultSchema } from '../../proto/reapi.ts';
+import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { readMessage } from '../../storage/blob-store.ts';
 import { ProtocolRules } from '../../storage/protocol-rules.ts';
 import { remoteResults } from '../../storage/results/remote-results.ts';
@@ -27,7 +28,7 @@ export async function updateResult(action: string, resultDigest: string, flags: 
   await withRemote(flags, async (remote) => {
     const result = await readMessage(new ProtocolRules(new CasClient(remote)), ActionResultSchema, digest, source);
     if (!result) throw blobNotFound(digest);
-    await remoteResults(remote).put(key, result);
+    await remoteResults(remote).put(key, EncodedResult.encode(result));
     report(flags, asJson(ActionResultSchema, result), `Sent the result for action ${formatDigest(key.digest)}.`);
   });
 }

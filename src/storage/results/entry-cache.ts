@@ -5,7 +5,7 @@ import { parseDigest, toDigestMessage } from '../../core/digest.ts';
 import { KilnError } from '../../core/errors.ts';
 import { attempt } from '../../core/outcomes.ts';
 import { MiB } from '../../core/units.ts';
-import { type ActionResult, ActionResultSchema, DigestSchema } from '../../proto/reapi.ts';
+import { ActionResultSchema, DigestSchema } from '../../proto/reapi.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { type BlobStore, readAll, writeAll } from '../blob-store.ts';
@@ -49,12 +49,12 @@ export class EntryCache implements ActionCache {
     const result = encoded && attempt(() => EncodedResult.encode(fromBinary(ActionResultSchema, encoded)));
     if (!result || result instanceof KilnError) return undefined;
     const { migrate, holds } = this.#options;
-    if (migrate && isDigest !== (holds === 'action-result-digest')) await this.put(key, result.message, signal);
+    if (migrate && isDigest !== (holds === 'action-result-digest')) await this.put(key, result, signal);
     return result;
   }
 
-  async put(key: ActionKey, result: ActionResult, signal?: AbortSignal): Promise<void> {
-    let value: Uint8Array = toBinary(ActionResultSchema, result);
+  async put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
+    let value = result.bytes;
     // An empty result has no blob to point at.
     if (this.#options.holds === 'action-result-digest' && value.length > 0) {
       const blob = blobOf(key.digest.fn, value);

@@ -44,7 +44,7 @@ export function withResultCache(cache: ActionCache, fallback: ActionCache): Acti
     async get(key, signal) {
       const cached = await cache.get(key, signal).catch(() => undefined);
       const result = cached ?? (await fallback.get(key, signal));
-      if (result && !cached) await cache.put(key, result.message, signal).catch(() => {});
+      if (result && !cached) await cache.put(key, result, signal).catch(() => {});
       return result;
     },
     async put(key, result, signal) {
@@ -65,8 +65,7 @@ export function mirrored(first: ActionCache, second: ActionCache): ActionCache {
         if (failure) throw failure;
         return undefined;
       }
-      if (answers.includes(undefined))
-        await (answers[0] ? second : first).put(key, result.message, signal).catch(() => {});
+      if (answers.includes(undefined)) await (answers[0] ? second : first).put(key, result, signal).catch(() => {});
       return result;
     },
     async put(key, result, signal) {

@@ -24,7 +24,7 @@ export function remoteResults(remote: Remote): ActionCache {
         if (hasCode(error, Code.NOT_FOUND)) return undefined;
         throw error;
       }),
-    async put(key, actionResult, signal) {
+    async put(key, { message: actionResult }, signal) {
       await remote.call(Service.method.updateActionResult, { ...requestFor(key), actionResult }, signal);
     },
   };

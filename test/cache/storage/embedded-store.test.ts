@@ -9,7 +9,6 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { create } from '@bufbuild/protobuf';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { streamOf, verifyStream } from '../../../src/core/blob.ts';
@@ -17,9 +16,8 @@ import { concat } from '../../../src/core/bytes.ts';
 import { Code } from '../../../src/core/errors.ts';
 import { HOUR, KiB, MINUTE, MiB, SECOND } from '../../../src/core/units.ts';
 import { decompress } from '../../../src/core/zstd.ts';
-import { ActionResultSchema } from '../../../src/proto/reapi.ts';
 import { actionCacheContract, blobStoreContract } from '../../storage/contracts.ts';
-import { blob, expectBytes, failure } from '../../support/blobs.ts';
+import { blob, encodedResult, expectBytes, failure } from '../../support/blobs.ts';
 import { diskUse, fileOf, filesUnder, flipByte, snapshotOf } from '../../support/disk.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
 import { imageAfterKill, openStore } from './open-store.ts';
@@ -118,7 +116,7 @@ describe('eviction', () => {
     const store = await openStore();
     const blobs = await store.fill(100, 50 * KiB);
     const key = { instance: '', digest: blob(1).digest };
-    const result = create(ActionResultSchema, { stdoutRaw: blob(100 * KiB).data });
+    const result = encodedResult({ stdoutRaw: blob(100 * KiB).data });
     for (let count = 0; count < 300; count++) await store.actionCache.put(key, result);
     expect(await store.blobs.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
     expect(store.logged).toEqual([]);

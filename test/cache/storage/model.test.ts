@@ -1,12 +1,10 @@
 import { execFileSync } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { create } from '@bufbuild/protobuf';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { KiB, MINUTE, MiB } from '../../../src/core/units.ts';
-import { ActionResultSchema } from '../../../src/proto/reapi.ts';
-import { blob, expectBytes } from '../../support/blobs.ts';
+import { blob, encodedResult, expectBytes } from '../../support/blobs.ts';
 import { diskUse } from '../../support/disk.ts';
 import { describeWith } from '../../support/tools.ts';
 import { imageAfterKill, openStore } from './open-store.ts';
@@ -57,7 +55,7 @@ async function putBlobs(model, { store }, sizes) {
 }
 
 async function putResult(model, { store }, [place, size]) {
-  const result = create(ActionResultSchema, { exitCode: ++model.writes, stdoutRaw: Buffer.alloc(size, 1) });
+  const result = encodedResult({ exitCode: ++model.writes, stdoutRaw: Buffer.alloc(size, 1) });
   try {
     await store.actionCache.put(ACTIONS[place], result);
   } catch (error) {
@@ -87,7 +85,7 @@ async function checkResults(model, { store }) {
     const found = await store.actionCache.get(action);
     const expected = model.results.get(action);
     if (found || required.has(action)) expect(found?.exitCode).toBe(expected?.exitCode);
-    if (found) model.use(action, expected.stdoutRaw.length);
+    if (found) model.use(action, expected.bytes.length);
     else model.recent.delete(action);
   }
 }

@@ -1,5 +1,3 @@
-import { toBinary } from '@bufbuild/protobuf';
-import { type ActionResult, ActionResultSchema } from '../../../proto/reapi.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../../../storage/action-cache.ts';
 import { actionResultKey } from './keys.ts';
@@ -18,7 +16,7 @@ export class EmbeddedActionCache implements ActionCache {
     return bytes && new EncodedResult(bytes);
   }
 
-  put(key: ActionKey, result: ActionResult): Promise<void> {
-    return this.#values.put(actionResultKey(key), toBinary(ActionResultSchema, result));
+  put(key: ActionKey, result: EncodedResult): Promise<void> {
+    return this.#values.put(actionResultKey(key), result.bytes);
   }
 }

@@ -1,6 +1,6 @@
-import { type FileHandle, mkdir, open, opendir, rm } from 'node:fs/promises';
+import { mkdirSync } from 'node:fs';
+import { type FileHandle, open, opendir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { forEachConcurrently } from '../../../core/batches.ts';
 import { inRuns } from '../../../core/bytes.ts';
 import { hasErrno } from '../../../core/errors.ts';
 import { syncFolder, writePieces } from '../../../core/files.ts';
@@ -42,9 +42,8 @@ export class ValueFiles {
   }
 
   async createDirectories(): Promise<void> {
-    await forEachConcurrently(SUBDIRECTORIES, 8, async (name) => {
-      await mkdir(join(this.#root, name), { recursive: true });
-    });
+    // The asynchronous form reports a full disk as ENOENT.
+    for (const name of SUBDIRECTORIES) mkdirSync(join(this.#root, name), { recursive: true });
     await syncFolder(this.#root);
   }
 

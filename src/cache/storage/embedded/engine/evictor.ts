@@ -33,7 +33,7 @@ interface LiveValue {
 }
 
 /** Finding the cutoff scans the index, so one serves until this share of the store has been gone through. */
-const CUTOFF_LIFETIME = 1 / 16;
+const CUTOFF_LIFETIME = 1 / 8;
 /** While more than this share of the store is records of uses and of replaced values, freeing those is enough. */
 const COMPACTION_SHARE = 1 / 8;
 const KEEP_ALL = -1;

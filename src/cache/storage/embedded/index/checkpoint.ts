@@ -20,6 +20,8 @@ import { SHARD_COUNT, ValueIndex } from './value-index.ts';
 const SECTION_PREFIX = 8;
 const HEADER_LENGTH = SEED_LENGTH + 8;
 const WRITE_SIZE = 4 * MiB;
+/** A shard is loaded with room for what the log's tail will add, so that the start does not have to grow it at once. */
+const ROOM_TO_GROW = 1.1;
 
 export interface Checkpoint {
   readonly index: ValueIndex;
@@ -36,23 +38,20 @@ export function checkpointSize(entryCount: number): number {
  * also in the log after `position`.
  */
 export async function writeCheckpoint(path: string, { index, position }: Checkpoint): Promise<number> {
-  const header = Buffer.alloc(HEADER_LENGTH);
-  header.set(index.seed);
-  header.writeUInt32LE(position.segment, SEED_LENGTH);
-  header.writeUInt32LE(position.offset, SEED_LENGTH + 4);
-  let size = 0;
+  let size: number;
   try {
     await using file = await open(draftPath(path), CREATE_DURABLE);
-    const unwritten = encodeSection(header);
+    const sections = new SectionWriter(file);
+    sections.add(HEADER_LENGTH, (contents) => {
+      contents.set(index.seed);
+      contents.writeUInt32LE(position.segment, SEED_LENGTH);
+      contents.writeUInt32LE(position.offset, SEED_LENGTH + 4);
+    });
     for (const shard of index.shards) {
-      unwritten.push(...encodeSection(new Uint8Array(shard.pack().buffer)));
-      await pace();
-      if (shard !== index.shards.at(-1) && unwritten.reduce((sum, { length }) => sum + length, 0) < WRITE_SIZE)
-        continue;
-      const bytes = Buffer.concat(unwritten.splice(0));
-      await writeDurably(file.fd, bytes, size);
-      size += bytes.length;
+      sections.add(shard.count * SLOT_BYTES, (contents) => shard.packInto(viewAsSlots(contents)));
+      await (sections.unwritten < WRITE_SIZE ? pace() : sections.flush());
     }
+    size = await sections.flush();
     await rename(draftPath(path), path);
   } catch (error) {
     await removeCheckpointDraft(path);
@@ -83,9 +82,8 @@ export async function readCheckpoint(
     const index = new ValueIndex(Buffer.from(header.subarray(0, SEED_LENGTH)));
     const position = { segment: header.readUInt32LE(SEED_LENGTH), offset: header.readUInt32LE(SEED_LENGTH + 4) };
     for (const shard of index.shards) {
-      const { buffer, length } = await sections.next();
-      const slots = new Int32Array(buffer, 0, length >> 2);
-      shard.reserve(length / SLOT_BYTES);
+      const slots = viewAsSlots(await sections.next());
+      shard.reserve((ROOM_TO_GROW * slots.length) / SLOT_WORDS);
       for (let at = 0; at < slots.length; at += SLOT_WORDS) {
         const entry = readEntry(slots, at);
         if (isBefore(entry, position) && keep(entry)) index.set(readFingerprint(slots, at), entry);
@@ -106,16 +104,47 @@ function draftPath(path: string): string {
   return `${path}.new`;
 }
 
-function encodeSection(contents: Uint8Array): Uint8Array[] {
-  const prefix = Buffer.alloc(SECTION_PREFIX);
-  prefix.writeUInt32LE(contents.length, 0);
-  prefix.writeUInt32LE(sectionChecksum(contents), 4);
-  return [prefix, contents];
+function viewAsSlots({ buffer, byteOffset, length }: Buffer): Int32Array {
+  return new Int32Array(buffer, byteOffset, length >> 2);
 }
 
 /** The checksum is seeded so that a run of zeros does not pass for an empty section. */
 function sectionChecksum(contents: Uint8Array): number {
   return crc32(contents, 1);
+}
+
+/** Gathers sections in one buffer that it reuses. Each section's length is a multiple of 4, so all are aligned. */
+class SectionWriter {
+  unwritten = 0;
+  readonly #file: FileHandle;
+  #buffer = Buffer.alloc(0);
+  #written = 0;
+
+  constructor(file: FileHandle) {
+    this.#file = file;
+  }
+
+  add(length: number, fill: (contents: Buffer) => void): void {
+    const start = this.unwritten + SECTION_PREFIX;
+    if (start + length > this.#buffer.length) {
+      const larger = Buffer.alloc(2 * (start + length));
+      this.#buffer.copy(larger, 0, 0, this.unwritten);
+      this.#buffer = larger;
+    }
+    const contents = this.#buffer.subarray(start, start + length);
+    fill(contents);
+    this.#buffer.writeUInt32LE(length, this.unwritten);
+    this.#buffer.writeUInt32LE(sectionChecksum(contents), this.unwritten + 4);
+    this.unwritten = start + length;
+  }
+
+  /** Returns the size of the file so far. */
+  async flush(): Promise<number> {
+    await writeDurably(this.#file.fd, this.#buffer.subarray(0, this.unwritten), this.#written);
+    this.#written += this.unwritten;
+    this.unwritten = 0;
+    return this.#written;
+  }
 }
 
 class SectionReader {
@@ -129,7 +158,7 @@ class SectionReader {
     this.#size = size;
   }
 
-  /** The bytes start their own `ArrayBuffer`, and are valid until the next call. */
+  /** The bytes are valid until the next call. */
   async next(): Promise<Buffer> {
     const prefix = await readAt(this.#file, this.#offset, SECTION_PREFIX);
     const start = this.#offset + SECTION_PREFIX;

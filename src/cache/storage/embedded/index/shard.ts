@@ -7,6 +7,7 @@ import {
   readEntry,
   readFingerprint,
   SEGMENT,
+  SLOT_BYTES,
   SLOT_WORDS,
   writeEntry,
   writeUsedAt,
@@ -23,8 +24,14 @@ const MIN_CAPACITY = 16;
  * nothing to trace in it, and a look-up usually touches one cache line.
  */
 export class Shard {
-  #slots = new Int32Array(MIN_CAPACITY * SLOT_WORDS);
+  #slots = allocateSlots(MIN_CAPACITY);
+  /** The table's length in words is kept here, because asking a resizable array for it is slow. */
+  #length = MIN_CAPACITY * SLOT_WORDS;
   #count = 0;
+
+  get count(): number {
+    return this.#count;
+  }
 
   get(fingerprint: Fingerprint): Entry | undefined {
     const at = this.#find(fingerprint);
@@ -65,33 +72,34 @@ export class Shard {
 
   /** Grows the table, if need be, to hold `count` entries. */
   reserve(count: number): void {
-    const old = this.#slots;
-    const capacity = old.length / SLOT_WORDS;
+    const oldLength = this.#length;
+    const capacity = oldLength / SLOT_WORDS;
     if (count <= capacity * MAX_LOAD) return;
-    this.#slots = new Int32Array(Math.ceil(Math.max(capacity * GROWTH, count / MAX_LOAD)) * SLOT_WORDS);
-    for (let at = 0; at < old.length; at += SLOT_WORDS) {
+    const old = this.#slots;
+    this.#slots = allocateSlots(Math.ceil(Math.max(capacity * GROWTH, count / MAX_LOAD)));
+    this.#length = this.#slots.length;
+    for (let at = 0; at < oldLength; at += SLOT_WORDS) {
       if (old[at + SEGMENT] !== 0) copySlot(old, at, this.#slots, this.#find(readFingerprint(old, at)));
     }
+    old.buffer.resize(0);
   }
 
   /** `visit` must not add or delete entries. */
   forEach(visit: (entry: Entry, fingerprint: Fingerprint) => void): void {
     const slots = this.#slots;
-    for (let at = 0; at < slots.length; at += SLOT_WORDS) {
+    for (let at = 0; at < this.#length; at += SLOT_WORDS) {
       if (slots[at + SEGMENT] !== 0) visit(readEntry(slots, at), readFingerprint(slots, at));
     }
   }
 
-  /** Returns a copy of the slots that are in use. */
-  pack(): Int32Array {
+  /** Copies the slots that are in use to the start of `target`. */
+  packInto(target: Int32Array): void {
     const slots = this.#slots;
-    const packed = new Int32Array(this.#count * SLOT_WORDS);
-    for (let from = 0, to = 0; from < slots.length; from += SLOT_WORDS) {
+    for (let from = 0, to = 0; from < this.#length; from += SLOT_WORDS) {
       if (slots[from + SEGMENT] === 0) continue;
-      copySlot(slots, from, packed, to);
+      copySlot(slots, from, target, to);
       to += SLOT_WORDS;
     }
-    return packed;
   }
 
   /** Returns the slot that has this fingerprint, or else the empty slot where it belongs. */
@@ -107,18 +115,27 @@ export class Shard {
 
   /** Scaling the hash keeps entries in one order at every capacity, so growing and loading write memory in sequence. */
   #home(hash: number): number {
-    return (((hash >>> 0) * (this.#slots.length / SLOT_WORDS / 2 ** 32)) | 0) * SLOT_WORDS;
+    return (((hash >>> 0) * (this.#length / SLOT_WORDS / 2 ** 32)) | 0) * SLOT_WORDS;
   }
 
   #next(at: number): number {
-    return at + SLOT_WORDS === this.#slots.length ? 0 : at + SLOT_WORDS;
+    return at + SLOT_WORDS === this.#length ? 0 : at + SLOT_WORDS;
   }
 
   #distance(from: number, to: number): number {
-    return to >= from ? to - from : to - from + this.#slots.length;
+    return to >= from ? to - from : to - from + this.#length;
   }
 
   #isEmpty(at: number): boolean {
     return this.#slots[at + SEGMENT] === 0;
   }
+}
+
+/**
+ * A resizable buffer has pages of its own, which go back to the system as soon as it is emptied. With ordinary buffers,
+ * the tables that a growing index leaves behind would hold a third as much memory again in the C heap.
+ */
+function allocateSlots(capacity: number): Int32Array<ArrayBuffer> {
+  const bytes = capacity * SLOT_BYTES;
+  return new Int32Array(new ArrayBuffer(bytes, { maxByteLength: bytes }), 0, capacity * SLOT_WORDS);
 }

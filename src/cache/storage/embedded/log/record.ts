@@ -75,7 +75,7 @@ export function entryFootprint(entry: Entry): number {
 
 /** Estimates the time that a start needs to replay a record, as the bytes that it could read in that time. */
 export function replayCost(record: LogRecord): number {
-  return 400 + recordLength(record) * (record.type === RecordType.USES ? 10 : 1);
+  return 1000 + recordLength(record) * (record.type === RecordType.USES ? 10 : 1);
 }
 
 /** Encodes a record at `at` in the bytes of one write. */

@@ -13,8 +13,8 @@ export interface ScannedRecord extends Position {
 }
 
 /* A run is short enough for its caller to handle in about a millisecond. */
-const READ_SIZE = 512 * KiB;
-const MAX_RUN_RECORDS = 1000;
+const READ_SIZE = 256 * KiB;
+const MAX_RUN_RECORDS = 500;
 const LONGEST_HEADER = HEADER_LENGTH + MAX_KEY_LENGTH;
 
 /**

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
-import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promises';
+import { mkdirSync } from 'node:fs';
+import { type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { forEachConcurrently } from '../../../../core/batches.ts';
 import { syncFolder } from '../../../../core/files.ts';
@@ -27,7 +28,7 @@ export class Segments implements Iterable<Segment> {
   #bytes: number;
 
   static async open(directory: string): Promise<Segments> {
-    await mkdir(directory, { recursive: true });
+    mkdirSync(directory, { recursive: true });
     const segments = (await readdir(directory)).sort().flatMap((name) => {
       const [, id, salt] = SEGMENT_NAME.exec(name) ?? [];
       if (!id || !salt) return [];
