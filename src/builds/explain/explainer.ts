@@ -113,9 +113,18 @@ export class Explainer {
       .where('listed', '=', 1)
       .orderBy('created_at', 'desc')
       .limit(RECENT.builds);
+    // Builds are compacted in no order. One that is still waiting must not come before a later one that is done.
+    const firstWaiting = this.#archive.db.query
+      .selectFrom('kiln_builds')
+      .select(({ fn }) => fn.min('created_at').as('created_at'))
+      .where('unsettled', '=', 1)
+      .where('outcome', 'is not', null)
+      .where('id', '!=', id);
     for (const builds of [
       earlier.where('branch', '=', branch),
-      earlier.where('branch', '!=', branch).where('unsettled', '=', 1),
+      earlier
+        .where('branch', '!=', branch)
+        .where((eb) => eb.or([eb('unsettled', '=', 1), eb('created_at', '>=', firstWaiting)])),
     ]) {
       let requests = 0;
       for (const build of await builds.execute()) {
