@@ -53,12 +53,12 @@ export async function visitOutputs(
   await visit(unvisited);
 }
 
-/** Yields each as an encoded `Directory`. */
+/** Yields the encoded `Directory` messages of a result's trees and output directories. */
 async function* readOutputDirectories(
   { trees, rootDirectories }: ResultDigests,
   { blobs, limits, signal }: OutputSource,
 ): AsyncGenerator<Uint8Array> {
-  // A worker too counts all of an action's outputs as one tree.
+  // All of an action's outputs share one budget, as they do on a worker.
   const budget = new TreeBudget(limits);
   for (const tree of trees) {
     for await (const directory of splitTree(blobs.read(tree, { signal }), limits)) {

@@ -5,6 +5,7 @@ import {
   renameSync,
   rmdirSync,
   rmSync,
+  statSync,
   truncateSync,
   writeFileSync,
 } from 'node:fs';
@@ -189,6 +190,17 @@ describe('a restart', () => {
     const store = await openStore({ ...before, maxSize: 16 * MiB });
     await expect.poll(() => diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
     expect(await store.has(newest)).toBe(true);
+  });
+
+  test('with a smaller size gets back the space of a large checkpoint', async () => {
+    const before = await openStore({ maxSize: 256 * MiB });
+    await before.put(...Array.from({ length: 20_000 }, (_, place) => blob(`${place}`)));
+    await before.fill(20, MiB);
+    await before.close();
+    const checkpointSize = () => statSync(join(before.path, 'checkpoint')).size;
+    expect(checkpointSize()).toBeGreaterThan(600 * KiB);
+    const store = await openStore({ ...before, maxSize: 16 * MiB });
+    await store.clock.advanceUntil(expect.poll(checkpointSize).toBeLessThan(100 * KiB), SECOND);
   });
 
   test('refuses a store of a newer format, and leaves it untouched', async () => {

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fromBinary } from '@bufbuild/protobuf';
@@ -10,8 +10,7 @@ import { claimFolder, readFolderVersion } from '../../../db/folder.ts';
 import { ActionResultSchema } from '../../../proto/reapi.ts';
 import type { Logger } from '../../../telemetry/log.ts';
 import { readChecked } from './checked-reads.ts';
-import { DamageError } from './checksums.ts';
-import { Disk } from './engine/disk.ts';
+import { DamageError, isDamage } from './checksums.ts';
 import { openStoreState, type StoreState } from './engine/store-state.ts';
 import { decodeFileValue, type FileValue } from './file-value.ts';
 import { LOG_DIRECTORY, STORE_FORMAT } from './format.ts';
@@ -53,7 +52,9 @@ export async function checkStore(path: string, options: CheckOptions): Promise<C
     using _lock = await claimFolder(path, oldFormat);
     await checker.checkFormat1(path);
   } else {
-    const stateOptions = { capacity: new Disk(path).size, log: options.log };
+    // The store's size is not known here, but format 1 kept its index to a third of it.
+    const oldIndexSize = statSync(join(path, OLD_INDEX_FILE), { throwIfNoEntry: false })?.size ?? 0;
+    const stateOptions = { capacity: 3 * oldIndexSize, log: options.log };
     using _lock = await claimAndUpgrade(path, stateOptions);
     await using state = await openStoreState(path, stateOptions);
     await checker.check(state);
@@ -119,7 +120,7 @@ class Checker {
       this.counts.bytes += size;
       return true;
     } catch (error) {
-      if (!(error instanceof DamageError)) throw error;
+      if (!isDamage(error)) throw error;
       this.#report(`${describeKey(key)} is damaged: ${error.message}`);
       return false;
     }

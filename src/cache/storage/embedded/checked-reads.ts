@@ -13,15 +13,18 @@ export interface StoredFile {
   readonly checksums: Buffer;
 }
 
-/* What a read holds while its client dawdles goes by how many are in progress: two runs, one block, or one piece. */
+/*
+ * A read holds memory for as long as its client is slow to take it. So the more reads are in progress, the less each
+ * holds: two runs of blocks while there are few, then one block, and then one piece of a block.
+ */
 const RUN_SIZE = 4 * BLOCK_SIZE;
 const PIECE_SIZE = BLOCK_SIZE / 8;
 const FEW_READS = 16;
 const MANY_READS = 256;
 
 let readsInProgress = 0;
-/** A crowd shares these buffers for checking its blocks. The limit on calls bounds how many reads wait for one. */
-const desks = Array.from({ length: 4 }, () => ({
+/** Reads that hold only a piece share these buffers to check a whole block. The limit on calls bounds how many wait. */
+const sharedBuffers = Array.from({ length: 4 }, () => ({
   turns: new Turns('reads', Number.POSITIVE_INFINITY),
   buffer: Buffer.allocUnsafe(BLOCK_SIZE),
 }));
@@ -69,7 +72,7 @@ async function* readBlocks(file: FileHandle, stored: StoredFile, { start, end }:
 
 /** Checks a block, and keeps of it only what is needed to check its pieces when they are read again. */
 function sumsOfPieces(file: FileHandle, { key, size, checksums }: StoredFile, at: number): Promise<number[]> {
-  const { turns, buffer } = desks[checks++ % desks.length] as (typeof desks)[number];
+  const { turns, buffer } = sharedBuffers[checks++ % sharedBuffers.length] as (typeof sharedBuffers)[number];
   return turns.take(async () => {
     const block = await readAt(file, at, Math.min(BLOCK_SIZE, size - at), buffer);
     checkBlock(key, block, checksums, at / BLOCK_SIZE);

@@ -1,4 +1,5 @@
 import { crc32 } from '@node-rs/crc32';
+import { hasErrno } from '../../../core/errors.ts';
 import { KiB } from '../../../core/units.ts';
 
 /**
@@ -42,6 +43,11 @@ export class Checksummer {
 
 /** A read throws this when it finds other bytes than were written. */
 export class DamageError extends Error {}
+
+/** Says whether a read's failure means that the bytes are lost. Any other failure may pass. */
+export function isDamage(error: unknown): error is Error {
+  return error instanceof DamageError || hasErrno(error, 'EIO');
+}
 
 /** Checks a block against number `index` of a list of checksums. */
 export function checkBlock(key: Buffer, block: Uint8Array, checksums: Buffer, index: number): void {

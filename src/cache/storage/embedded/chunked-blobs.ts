@@ -55,8 +55,12 @@ export class ChunkedBlobs implements BlobStore {
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const missing = await this.#whole.findMissing(digests);
     const chunked: Digest[] = [];
-    for (const digest of missing)
-      if (digest.size > LARGEST_CHUNK && (await this.#chunksOf(digest))) chunked.push(digest);
+    for (const digest of missing) {
+      if (digest.size <= LARGEST_CHUNK) continue;
+      if (await this.#chunksOf(digest)) chunked.push(digest);
+      // A manifest is read and checked without leaving the event loop.
+      await pace();
+    }
     return chunked.length > 0 ? without(missing, chunked) : missing;
   }
 
@@ -120,7 +124,7 @@ export class ChunkedBlobs implements BlobStore {
     }
   }
 
-  /** Nothing, unless it has a manifest and all of that is there. */
+  /** Returns a blob's chunks, if it has a manifest and every chunk is stored. */
   async #chunksOf(digest: Digest): Promise<Digest[] | undefined> {
     const manifest = await this.#options.values.get(manifestKey(digest));
     const chunks = manifest && decodeManifest(digest, manifest);
@@ -133,12 +137,13 @@ export class ChunkedBlobs implements BlobStore {
       return [digest];
     }
     const key = formatDigest(digest);
-    const splitting = this.#splitting.get(key) ?? this.#cutUp(digest).finally(() => this.#splitting.delete(key));
+    const splitting =
+      this.#splitting.get(key) ?? this.#storeAsChunks(digest).finally(() => this.#splitting.delete(key));
     this.#splitting.set(key, splitting);
     return splitting;
   }
 
-  async #cutUp(digest: Digest): Promise<Digest[]> {
+  async #storeAsChunks(digest: Digest): Promise<Digest[]> {
     const { values, maxSplitSize } = this.#options;
     const known = await this.#chunksOf(digest);
     if (known) return known;
@@ -147,7 +152,8 @@ export class ChunkedBlobs implements BlobStore {
         Code.NOT_FOUND,
         `blob ${formatDigest(digest)} is too large a part of the store to split; read it whole`,
       );
-    const [chunks, unstored]: [Digest[], Blob[]] = [[], []];
+    const chunks: Digest[] = [];
+    const unstored: Blob[] = [];
     for await (const data of cutByContent(this.#readLarge(digest))) {
       const chunk = blobOf(digest.fn, data);
       chunks.push(chunk.digest);
@@ -168,18 +174,18 @@ export class ChunkedBlobs implements BlobStore {
     const [missing] = await this.findMissing(chunks);
     if (missing) throw blobNotFound(missing);
     const blob = verifyStream(digest, this.#readChunks(chunks, { start: 0, end: size }, signal));
-    const suits =
+    const isWorthKeepingAsChunks =
       size > LARGEST_CHUNK &&
       size >= chunks.length * SMALLEST_AVERAGE &&
       chunks.every(({ size }) => size <= LARGEST_CHUNK);
-    if (!suits) return this.write(blob, signal);
+    if (!isWorthKeepingAsChunks) return this.write(blob, signal);
     for await (const _ of blob.chunks);
     await this.#keepManifest(digest, chunks);
   }
 
   async #keepManifest(digest: Digest, chunks: readonly Digest[]): Promise<void> {
     await this.#options.values.put(manifestKey(digest), encodeManifest(chunks));
-    // In a store that is too small, the first may have made way for the last.
+    // In a store that is too small, storing the last chunks may have evicted the first.
     const [evicted] = await this.#whole.findMissing(chunks);
     if (evicted) throw blobNotFound(evicted);
   }

@@ -6,7 +6,7 @@ import { periodically } from '../../../core/periodic.ts';
 import { MINUTE, SECOND } from '../../../core/units.ts';
 import type { Logger } from '../../../telemetry/log.ts';
 
-/** The build that sent it is likely to be over by then. */
+/** A blob is split this long after its upload, when the build that sent it is likely to be over. */
 const SETTLING_TIME = 5 * MINUTE;
 const MAX_WAITING = 10_000;
 const IDLE_SHARE = 0.25;
@@ -22,16 +22,20 @@ export class Deduplicator implements AsyncDisposable {
 
   constructor(split: (digest: Digest) => Promise<unknown>, clock: Clock, log: Logger) {
     this.#clock = clock;
-    let rested = performance.eventLoopUtilization();
+    let afterLastStep = performance.eventLoopUtilization();
     const step = async (): Promise<void> => {
       const [next] = this.#waiting;
       try {
-        if (!next || next.dueAt > clock.now() || performance.eventLoopUtilization(rested).utilization > IDLE_SHARE)
+        if (
+          !next ||
+          next.dueAt > clock.now() ||
+          performance.eventLoopUtilization(afterLastStep).utilization > IDLE_SHARE
+        )
           return;
         this.#waiting.shift();
         await split(next.digest);
       } finally {
-        rested = performance.eventLoopUtilization();
+        afterLastStep = performance.eventLoopUtilization();
       }
     };
     const onError = (error: unknown): void =>

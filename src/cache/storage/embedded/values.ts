@@ -6,7 +6,7 @@ import { mapInPacedBatches } from '../../../core/pace.ts';
 import { MiB } from '../../../core/units.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
 import { readChecked } from './checked-reads.ts';
-import { DamageError } from './checksums.ts';
+import { isDamage } from './checksums.ts';
 import { type Engine, type KeyValue, type Lookup, MAX_INLINE_SIZE } from './engine/engine.ts';
 import type { FileValue } from './file-value.ts';
 import { Kind, packBlobKeys } from './keys.ts';
@@ -148,7 +148,7 @@ export class Values {
         yield block;
       }
     } catch (error) {
-      if (!(error instanceof DamageError)) throw KilnError.from(error);
+      if (!isDamage(error)) throw KilnError.from(error);
       await this.#engine.discardFile(key, id, error.message);
       throw notFound();
     }

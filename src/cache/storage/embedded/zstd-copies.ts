@@ -22,7 +22,7 @@ export interface ZstdCopiesOptions {
 }
 
 /**
- * Serves blobs as zstd. A large one that has been read so twice gets a compressed copy, which is then sent as it is.
+ * Serves blobs as zstd. A large one that has been read as zstd twice gets a compressed copy, which is then sent as it is.
  * A copy is evicted like any value, and counts only while its blob is stored.
  */
 export class ZstdCopies implements AsyncDisposable {
@@ -51,7 +51,7 @@ export class ZstdCopies implements AsyncDisposable {
     await this.#copying;
   }
 
-  /** Returns false, with nothing yielded, if there is none. */
+  /** Returns false, with nothing yielded, if the blob has no copy. */
   async *#readCopy(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array, boolean> {
     const { blobs, values } = this.#options;
     if ((await blobs.findMissing([digest], signal)).length > 0) return false;

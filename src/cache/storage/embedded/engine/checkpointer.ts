@@ -44,10 +44,15 @@ export class Checkpointer {
     return fileFootprint(checkpointSize(this.#index.count));
   }
 
-  /** A store with no checkpoint needs one at once, for the seed without which its journal of uses cannot be read. */
+  /**
+   * A store with no checkpoint needs one at once, for the seed without which its journal of uses cannot be read. One
+   * whose index has shrunk a great deal needs the old checkpoint's space back.
+   */
   get isDue(): boolean {
     const tailCost = this.#writer.replayCost - this.#costCovered;
-    return this.#size === 0 || tailCost > Math.max(this.#shortTail, 2 * this.nextBytes);
+    return (
+      this.#size === 0 || this.bytes > 2 * this.nextBytes || tailCost > Math.max(this.#shortTail, 2 * this.nextBytes)
+    );
   }
 
   /** Only one call may be in progress. */

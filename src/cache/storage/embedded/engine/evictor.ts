@@ -32,7 +32,7 @@ interface LiveValue {
   readonly record: ParsedRecord;
 }
 
-/** Finding the cutoff scans the index, so one serves until this share of the store has been gone through. */
+/** Finding the cutoff scans the index, so it is kept until eviction has passed over this share of the store. */
 const CUTOFF_LIFETIME = 1 / 8;
 /** While more than this share of the store is records of uses and of replaced values, freeing those is enough. */
 const COMPACTION_SHARE = 1 / 8;
@@ -74,13 +74,13 @@ export class Evictor {
     const { index, segments, reader, writer, janitor, onDamage } = this.#deps;
     const segment = segments.oldest;
     if (!segment) return false;
-    await writer.finish(segment);
+    await writer.closeIfOpen(segment);
     if (index.countIn(segment.id) > 0) await this.#empty(segment);
     const unreadable = index.countIn(segment.id);
     if (unreadable > 0) {
       await index.deleteIn(segment.id);
       onDamage(`${unreadable} records in segment ${segment.id} of the log are damaged`, unreadable);
-      janitor.needsSweep = true;
+      janitor.requestSweep();
     }
     reader.close(segment.id);
     await segments.remove(segment);

@@ -1,4 +1,5 @@
 import { forEachConcurrently } from '../../../../core/batches.ts';
+import { MINUTE } from '../../../../core/units.ts';
 import type { Logger } from '../../../../telemetry/log.ts';
 import type { FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
@@ -10,15 +11,16 @@ export interface RetiredFile extends FileName {
 }
 
 const REMOVALS_AT_ONCE = 2;
+const SWEEP_SPACING = MINUTE;
 
 /** Deletes the files that the index does not list, and counts their space until they are gone. */
 export class FileJanitor {
-  /** This is set when files may have lost their records: at a start, and after damage. */
-  needsSweep = true;
   readonly #files: ValueFiles;
   readonly #log: Logger;
   readonly #retiredIds = new Set<string>();
   #bytes = 0;
+  #needsSweep = false;
+  #sweptAt = performance.now();
 
   constructor(files: ValueFiles, log: Logger) {
     this.#files = files;
@@ -29,7 +31,7 @@ export class FileJanitor {
     return this.#bytes;
   }
 
-  /** The caller must pass the result to `remove` or `forget`. Until then a sweep leaves the file alone. */
+  /** The caller must pass the result to `remove`. Until then a sweep leaves the file alone. */
   retire(key: Buffer, { id, size }: Pick<FileValue, 'id' | 'size'>): RetiredFile {
     const footprint = fileFootprint(size);
     this.#retiredIds.add(id);
@@ -40,24 +42,39 @@ export class FileJanitor {
   /** It never fails: a file that cannot be deleted costs only space, until a sweep finds it. */
   remove(retired: readonly RetiredFile[]): Promise<void> {
     return forEachConcurrently(retired, REMOVALS_AT_ONCE, async (file) => {
-      await this.#files
-        .remove(file)
-        .catch((error) => this.#log.warn({ err: error }, 'cannot remove a file of the store'));
-      this.forget(file);
+      await this.#files.remove(file).catch((error) => this.#onFailure(error));
+      this.#retiredIds.delete(file.id);
+      this.#bytes -= file.footprint;
     });
   }
 
-  forget({ id, footprint }: RetiredFile): void {
-    this.#retiredIds.delete(id);
-    this.#bytes -= footprint;
+  /** Is called when a file may have lost its record. */
+  requestSweep(): void {
+    this.#needsSweep = true;
   }
 
-  /** Removes what a crash leaves behind: unfinished uploads, and the files of evicted values. */
+  get isSweepDue(): boolean {
+    return this.#needsSweep && performance.now() - this.#sweptAt > SWEEP_SPACING;
+  }
+
+  /** Removes what a crash leaves behind: unfinished uploads, and the files of evicted values. It never fails. */
   async sweep(isInUse: (file: FileName) => Promise<boolean>, signal: AbortSignal): Promise<void> {
-    this.needsSweep = false;
-    for await (const file of this.#files.list()) {
-      if (signal.aborted) return;
-      if (!(await isInUse(file)) && !this.#retiredIds.has(file.id)) await this.#files.remove(file);
+    this.#needsSweep = false;
+    this.#sweptAt = Number.POSITIVE_INFINITY;
+    try {
+      for await (const file of this.#files.list()) {
+        if (signal.aborted) return;
+        if (!(await isInUse(file)) && !this.#retiredIds.has(file.id)) await this.#files.remove(file);
+      }
+    } catch (error) {
+      this.#onFailure(error);
+    } finally {
+      this.#sweptAt = performance.now();
     }
+  }
+
+  #onFailure(error: unknown): void {
+    this.#log.warn({ err: error }, "cannot remove the store's unused files; it will try again");
+    this.requestSweep();
   }
 }

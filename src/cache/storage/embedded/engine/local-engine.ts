@@ -70,7 +70,7 @@ export class LocalEngine implements Engine {
       values.forEach(({ key, data }, place) => {
         const size = sizes[place] as number;
         if (size === 0) return;
-        updates.putValue(key, data, useClock.timeWrite(size), (failure) => {
+        updates.putValue(key, data, useClock.noteWrite(size), (failure) => {
           outcomes[place] = failure;
           space.release(size);
           unsettled -= size;
@@ -104,9 +104,8 @@ export class LocalEngine implements Engine {
     if (!draft) throw new KilnError(Code.ABORTED, 'the upload was dropped; start it again');
     const needed = fileFootprint(file.size) + spaceForRecord(draft.key, fileValueLength(file.size));
     await this.growFile(file.id, Math.max(0, needed - draft.claimed));
-    useClock.now();
     await new Promise<void>((resolve, reject) =>
-      updates.putFile(draft.key, file, useClock.timeWrite(needed), (failure) => {
+      updates.putFile(draft.key, file, useClock.noteWrite(needed), (failure) => {
         if (failure) return reject(failure);
         this.#endDraft(file.id, draft);
         resolve();

@@ -1,6 +1,6 @@
 import { forEachConcurrently } from '../../../../core/batches.ts';
 import { KilnError } from '../../../../core/errors.ts';
-import { DamageError } from '../checksums.ts';
+import { isDamage } from '../checksums.ts';
 import { decodeFileValue } from '../file-value.ts';
 import type { Entry } from '../index/entry.ts';
 import type { Fingerprint } from '../index/fingerprint.ts';
@@ -108,7 +108,7 @@ export class Lookups {
 
   /** A damaged value is a miss. Any other failure may pass, and costs the value nothing. */
   #handleFailure(key: Buffer, entry: Entry, error: unknown): KilnError | undefined {
-    if (!(error instanceof DamageError)) return KilnError.from(error);
+    if (!isDamage(error)) return KilnError.from(error);
     this.#deps.onDamagedRecord(key, entry, error.message);
     return undefined;
   }

@@ -69,10 +69,10 @@ export async function openEngine(options: EngineOptions): Promise<{ engine: Engi
     onDamagedRecord(key, entry, problem) {
       if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
       onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
-      janitor.needsSweep ||= entry.isFile;
+      if (entry.isFile) janitor.requestSweep();
       // If the newest segment was cut short or deleted, later records must not follow it there.
       const segment = segments.get(entry.segment);
-      if (segment) void writer.finish(segment);
+      if (segment) void writer.closeIfOpen(segment);
       void updates.remove(key, entry);
     },
   });
@@ -86,11 +86,11 @@ export async function openEngine(options: EngineOptions): Promise<{ engine: Engi
   const sweep = (): Promise<void> => janitor.sweep((file) => engine.isInUse(file), closing.signal);
   if (recovered.checkpointBytes === 0) await writeCheckpoint();
   space.shrinkToFit();
-  const firstSweep = sweep().catch(onError);
+  const firstSweep = sweep();
   teardown.defer(() => firstSweep);
   everySecond(async () => journal.flush());
   everySecond(async () => (checkpointer.isDue ? writeCheckpoint() : undefined));
-  everySecond(async () => (janitor.needsSweep ? sweep() : undefined));
+  everySecond(async () => (janitor.isSweepDue ? sweep() : undefined));
   teardown.defer(() => closing.abort());
 
   const opened = teardown.move();

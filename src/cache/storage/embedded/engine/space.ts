@@ -27,10 +27,11 @@ const MAX_WAIT = MINUTE;
 const DISK_FULL = "the store's disk is full; free some space on it, or lower --max-size";
 
 /*
- * Something else may take the disk space that eviction frees. Once it has taken this share of the store, writes are
- * refused for a while instead, so that a runaway log cannot empty the cache.
+ * Something else may take the disk space that eviction frees. Once it has taken this share of the store within a short
+ * time, writes are refused for a while instead, so that a runaway log does not empty the cache at once.
  */
 const MAX_TAKEN_SHARE = 1 / 10;
+const TAKING_WINDOW = 5 * MINUTE;
 const REFUSAL_TIME = 30 * SECOND;
 
 /**
@@ -45,6 +46,8 @@ export class Space implements AsyncDisposable {
   #evictingAhead: Promise<void> | undefined;
   #isClosed = false;
   #refusesUntil = 0;
+  /** How much of the disk the store had or could have had, when that last began to be short. */
+  #baseline = { bytes: 0, at: Number.NEGATIVE_INFINITY };
 
   constructor(deps: SpaceDeps) {
     this.#deps = deps;
@@ -69,12 +72,11 @@ export class Space implements AsyncDisposable {
   /** Claims `bytes`, and evicts first if need be. Throws RESOURCE_EXHAUSTED if no room can be made. */
   async claim(bytes: number): Promise<void> {
     if (this.tryClaim(bytes)) return;
-    const { evictor, measure, disk } = this.#deps;
+    const { evictor } = this.#deps;
     const deadline = performance.now() + MAX_WAIT;
-    const attainable = disk.room + measure().evictable;
     do {
       this.checkAttainable(bytes);
-      this.#checkEvictionHelps(bytes, attainable);
+      this.#checkEvictionHelps(bytes);
       if (performance.now() > deadline) throw tryAgainLater('eviction is not keeping up with writes to the store');
       if (this.#isClosed) throw new KilnError(Code.UNAVAILABLE, 'the store has been closed');
       if (!(await evictor.evictSegment())) throw noRoom(bytes, 'the store has nothing left to evict');
@@ -114,18 +116,20 @@ export class Space implements AsyncDisposable {
     return this.#deps.disk.room - workspace;
   }
 
-  /** `attainable` is the disk's room plus all that could be evicted, when the write began to wait. */
-  #checkEvictionHelps(bytes: number, attainable: number): void {
+  #checkEvictionHelps(bytes: number): void {
     const { disk, measure, log } = this.#deps;
     const occupancy = measure();
     if (this.#roomOnDisk(occupancy) >= bytes) return;
     const now = performance.now();
-    const taken = attainable - disk.room - occupancy.evictable - this.#claimed;
-    if (now >= this.#refusesUntil && taken > occupancy.evictable * MAX_TAKEN_SHARE) {
+    const attainable = disk.room + occupancy.evictable + this.#claimed;
+    if (now < this.#refusesUntil) throw noRoom(bytes, DISK_FULL);
+    if (now - this.#baseline.at > TAKING_WINDOW) this.#baseline = { bytes: attainable, at: now };
+    if (this.#baseline.bytes - attainable > occupancy.evictable * MAX_TAKEN_SHARE) {
+      this.#baseline.at = Number.NEGATIVE_INFINITY;
       this.#refusesUntil = now + REFUSAL_TIME;
       log.error(`writes are being refused: ${DISK_FULL}. Something else takes the space that eviction frees`);
+      throw noRoom(bytes, DISK_FULL);
     }
-    if (now < this.#refusesUntil) throw noRoom(bytes, DISK_FULL);
   }
 
   #evictInBackground(wantedRoom: number): void {

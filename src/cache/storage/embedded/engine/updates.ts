@@ -46,8 +46,8 @@ export class Updates {
   }
 
   /**
-   * Removes a key's value if that is still `entry`, and then its file. If the tombstone cannot be written, a restart may
-   * bring the value back, so the file stays for a sweep to decide.
+   * Removes a key's value if that is still `entry`, and then its file. Only a value that is damaged or has been split is
+   * removed, so little is lost if its tombstone cannot be written and a crash brings its record back.
    */
   async remove(key: Buffer, entry: Entry, file?: FileValue): Promise<boolean> {
     const { index, writer, janitor } = this.#deps;
@@ -56,18 +56,17 @@ export class Updates {
     index.delete(fingerprint);
     const retired = file && janitor.retire(key, file);
     const record = createRecord(RecordType.TOMBSTONE, key, NO_BODY, 0);
-    const isHidden = await new Promise<boolean>((resolve) =>
+    await new Promise<void>((resolve) =>
       writer.appendIfCurrent({
         record,
         footprint: recordLength(record),
         isCurrent: () => index.get(fingerprint) === undefined,
-        onWritten: () => resolve(true),
-        onSkipped: () => resolve(true),
-        onFailed: () => resolve(false),
+        onWritten: () => resolve(),
+        onSkipped: () => resolve(),
+        onFailed: () => resolve(),
       }),
     );
-    if (retired && isHidden) await janitor.remove([retired]);
-    else if (retired) janitor.forget(retired);
+    if (retired) await janitor.remove([retired]);
     return true;
   }
 
@@ -104,7 +103,7 @@ export class Updates {
       const { key, body } = await reader.readInBackground(replaced);
       await janitor.remove([janitor.retire(key, decodeFileValue(body))]);
     } catch {
-      janitor.needsSweep = true;
+      janitor.requestSweep();
     }
   }
 }

@@ -38,9 +38,9 @@ export class UseClock {
     return this.#time;
   }
 
-  /** Returns the time for a new value of this size. */
-  timeWrite(bytes: number): number {
-    const time = this.#time;
+  /** Counts a new value of this size, and returns its time of use. */
+  noteWrite(bytes: number): number {
+    const time = this.now();
     this.#written += bytes;
     if (this.#written >= this.#stepBytes) this.step();
     return time;

@@ -78,7 +78,7 @@ export class LogWriter implements AsyncDisposable {
   }
 
   /** Resolves once nothing more will be written to this segment. */
-  async finish(segment: Segment): Promise<void> {
+  async closeIfOpen(segment: Segment): Promise<void> {
     if (segment.id < this.position.segment) return;
     this.#writing ??= this.#drain();
     // The writer may never be idle, so this waits for its next step and not for the end of its queue.

@@ -31,7 +31,7 @@ export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<
   const end = Math.min(segment.length, (await file.stat()).size);
   let readSize = READ_SIZE;
   for (let base = start; base < end; ) {
-    const bytes = await readAround(file, base, Math.min(readSize, end - base));
+    const bytes = await readOrZeros(file, base, Math.min(readSize, end - base));
     const limit = base + bytes.length === end ? bytes.length : bytes.length - LONGEST_HEADER;
     let run: ScannedRecord[] = [];
     let at = 0;
@@ -58,7 +58,7 @@ export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<
 }
 
 /** Reads `length` bytes, with zeros in place of any that the disk cannot read. */
-async function readAround(file: FileHandle, position: number, length: number): Promise<Buffer> {
+async function readOrZeros(file: FileHandle, position: number, length: number): Promise<Buffer> {
   try {
     const bytes = await readAt(file, position, length);
     return bytes.length === length ? bytes : Buffer.concat([bytes], length);
@@ -67,8 +67,8 @@ async function readAround(file: FileHandle, position: number, length: number): P
     if (length <= DISK_BLOCK) return Buffer.alloc(length);
     const half = length >> 1;
     return Buffer.concat([
-      await readAround(file, position, half),
-      await readAround(file, position + half, length - half),
+      await readOrZeros(file, position, half),
+      await readOrZeros(file, position + half, length - half),
     ]);
   }
 }

@@ -1,7 +1,11 @@
-import { appendFile, mkdir, open, readdir, rename, rm } from 'node:fs/promises';
+import { appendFile, mkdir, open, readdir, rename, rm, statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
+import { Code, KilnError } from '../../../../core/errors.ts';
 import { readAt, syncFolder } from '../../../../core/files.ts';
+import { formatSize, MiB } from '../../../../core/units.ts';
+import { fileValueLength } from '../file-value.ts';
+import { HEADER_LENGTH } from '../log/record.ts';
 import type { OldValue } from './format-1.ts';
 
 /*
@@ -10,9 +14,14 @@ import type { OldValue } from './format-1.ts';
  * last byte. A band's file is named by the offset where it starts, and holds groups of values, each behind its length.
  */
 
-const BANDS = 64;
-const VALUES_PER_GROUP = 1000;
+/* A band must fit in the disk's free space, and each one costs a few syncs. */
+const BAND_SIZE = 16 * MiB;
+const MIN_BANDS = 64;
+const MAX_BANDS = 1024;
+const VALUES_PER_GROUP = 250;
 const PREFIX_LENGTH = 4;
+/** Segments are rounded up to whole blocks, and directories grow as files get longer names. */
+const SPARE_ROOM = 2 * MiB;
 
 export interface Band {
   readonly path: string;
@@ -22,10 +31,11 @@ export interface Band {
 
 type PackedValue = [key: string, id: string, size: number, isFile: boolean, usedAt: number, ...extents: number[]];
 
-/** The directory appears only once the whole plan is on disk. */
+/** The directory appears only once the whole plan is on disk, and the disk has room to carry it out. */
 export async function writePlan(directory: string, indexSize: number, values: Iterable<OldValue>): Promise<void> {
   const draft = `${directory}.new`;
-  const bandSize = Math.ceil(indexSize / BANDS);
+  const bandSize = Math.ceil(Math.max(indexSize / MAX_BANDS, Math.min(indexSize / MIN_BANDS, BAND_SIZE)));
+  const logBytes = new Map<number, number>();
   const groups = new Map<number, PackedValue[]>();
   await rm(draft, { recursive: true, force: true });
   try {
@@ -35,9 +45,11 @@ export async function writePlan(directory: string, indexSize: number, values: It
       const start = lastByte - (lastByte % bandSize);
       const group = groups.get(start) ?? [];
       groups.set(start, group);
+      logBytes.set(start, (logBytes.get(start) ?? 0) + recordSize(value));
       if (group.push(pack(value)) === VALUES_PER_GROUP) await appendGroup(draft, start, group.splice(0));
     }
     for (const [start, group] of groups) await appendGroup(draft, start, group, { flush: true });
+    await checkRoom(draft, indexSize, logBytes);
     await syncFolder(draft);
     await rename(draft, directory);
   } catch (error) {
@@ -67,6 +79,25 @@ export async function* readBand({ path }: Band): AsyncGenerator<OldValue[]> {
 export async function removeBand({ path }: Band): Promise<void> {
   await rm(path);
   await syncFolder(dirname(path));
+}
+
+function recordSize({ key, size, isFile }: OldValue): number {
+  return HEADER_LENGTH + key.length + (isFile ? fileValueLength(size) : size);
+}
+
+/** The most space is needed where the log has run furthest ahead of the shrinking index. */
+async function checkRoom(path: string, indexSize: number, logBytes: ReadonlyMap<number, number>): Promise<void> {
+  let needed = 0;
+  let written = 0;
+  let freed = 0;
+  for (const [start, bytes] of [...logBytes].sort(([a], [b]) => b - a)) {
+    written += bytes;
+    needed = Math.max(needed, written - freed + SPARE_ROOM);
+    freed = indexSize - start;
+  }
+  const { blocks, bavail, bsize } = await statfs(path);
+  if (blocks === 0 || needed <= bavail * bsize) return;
+  throw new KilnError(Code.RESOURCE_EXHAUSTED, `it needs ${formatSize(needed - bavail * bsize)} more free space`);
 }
 
 function appendGroup(directory: string, start: number, group: PackedValue[], { flush = false } = {}): Promise<void> {
