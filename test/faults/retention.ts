@@ -17,18 +17,21 @@ export function keepsFor(ms) {
   };
 }
 
-/** Anything may go, but never before a value that had been unused for longer. A crash may forget a use, but no write. */
-export function keepsLatest() {
-  let latestLost = 0;
+/**
+ * Anything may go. Eviction takes the least recently used quarter in the order of the log, so a value may outlive newer
+ * ones, but only for one pass over the store. A crash may forget a use, but no write.
+ */
+export function keepsLatest(storeSize) {
+  const lost = [];
   return {
-    hasLost: () => latestLost > 0,
-    excuseLoss({ writtenFrom }) {
-      latestLost = Math.max(latestLost, writtenFrom);
+    hasLost: () => lost.length > 0,
+    excuseLoss({ writtenFrom, size = 0 }) {
+      if (writtenFrom > 0) lost.push({ writtenFrom, size });
       return 'evicted as least recently used';
     },
     beginRead({ usedUntil }) {
-      const lead = latestLost - usedUntil;
-      return () => lead > 0 && `outlived a value that was written ${lead} ms after its last use`;
+      const outlived = lost.reduce((sum, { writtenFrom, size }) => sum + (writtenFrom > usedUntil ? size : 0), 0);
+      return () => outlived > storeSize && `outlived ${outlived} bytes that were written after its last use`;
     },
   };
 }

@@ -3,7 +3,7 @@ import { mkdirSync, rmdirSync, rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { KiB } from '../../../src/core/units.ts';
+import { KiB, MiB } from '../../../src/core/units.ts';
 import { keepsLatest } from '../retention.ts';
 import { startServers } from './common.ts';
 import { embeddedFaults, inspectDataFolder } from './embedded.ts';
@@ -17,7 +17,7 @@ export async function crampedMachine(run) {
   const site = await startServers(run, [['--data-dir', dataDir, '--slots', 2, '--max-size', '24M']], {
     mayRefuseToStart,
   });
-  const [[server], retention] = [site.servers, keepsLatest()];
+  const [[server], retention] = [site.servers, keepsLatest(24 * MiB)];
   server.listeners.push(
     (line) => /cache is too small/.test(line) && run.tally.count('processes', 'warnings that the cache is too small'),
   );
