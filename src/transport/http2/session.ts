@@ -87,7 +87,8 @@ export class Session implements FrameHandler, StreamOwner {
     else if (!endsStream || !stream) this.#floods.onOverhead('empty or tiny DATA frames');
     if (!stream) {
       this.#releaseConnectionWindow(frameLength);
-      if (!this.#resetIds.has(streamId)) this.#refuse(streamId, ErrorCode.STREAM_CLOSED, 'DATA is on a closed stream');
+      // Bazel now and then sends DATA on a stream that is closed. That harms no call, so it is not reported.
+      if (!this.#resetIds.has(streamId)) this.#reset(streamId, ErrorCode.STREAM_CLOSED);
       return;
     }
     const error = stream.receive(bytes, start, end, frameLength);
