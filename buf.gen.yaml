@@ -2,7 +2,7 @@ version: v2
 clean: true
 plugins:
   - local: protoc-gen-es
-    out: src/proto/generated
+    out: src/protocol/proto/generated
     # One process for all folders, where each would otherwise start its own.
     strategy: all
     include_imports: true

@@ -1,8 +1,8 @@
 // A no-op action's round trip through Kiln, against a bare spawn of the same sandbox. The two take turns.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { execute } from '../dist/client/execution-client.js';
-import { BubblewrapSandbox } from '../dist/worker/sandbox/bubblewrap.js';
+import { BubblewrapSandbox } from '../dist/execution/worker/sandbox/bubblewrap.js';
+import { execute } from '../dist/transport/client/execution-client.js';
 import { judge, scratchDirectory, startKiln, storeAction } from './server.js';
 
 const WARM_UP = 300;

@@ -1,7 +1,7 @@
 // Request headers with the fields, and in the order, that Bazel 9 sends.
 import { randomBytes, randomUUID } from 'node:crypto';
 import { create, toBinary } from '@bufbuild/protobuf';
-import { RequestMetadataSchema } from '../dist/proto/reapi.js';
+import { RequestMetadataSchema } from '../dist/protocol/proto/reapi.js';
 import { repeatedField, uniqueField } from './hpack.js';
 
 const POST = repeatedField(':method', 'POST');

@@ -1,6 +1,6 @@
 // Blobs for the loads, and the calls that store them and look them up.
 import { hash, randomBytes } from 'node:crypto';
-import { ContentAddressableStorage } from '../dist/proto/reapi.js';
+import { ContentAddressableStorage } from '../dist/protocol/proto/reapi.js';
 import { bytesField, digestField, FieldReader, frame, PREFIX_SIZE } from './messages.js';
 import { check } from './target.js';
 

@@ -3,7 +3,7 @@
 // server meanwhile shows how much of that is a wait for the machine's cores.
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { MiB, parseSize } from '../dist/core/units.js';
+import { MiB, parseSize } from '../dist/lib/units.js';
 import { BlobSet, storeBlobs } from './blobs.js';
 import { largeLoads } from './large-loads.js';
 import { LatencyProbe, percentile } from './latency-probe.js';

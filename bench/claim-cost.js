@@ -1,18 +1,18 @@
 // What claiming a job costs with 100,000 queued, against 1,000. The two queues take turns.
 // With no argument it uses SQLite. Given the URL of an empty PostgreSQL database, it uses that.
-import { DEFAULT_LIMITS } from '../dist/config/limits.js';
-import { forEachConcurrently } from '../dist/core/batches.js';
-import { systemClock } from '../dist/core/clock.js';
-import { digestOf } from '../dist/core/digest.js';
-import { SHA256 } from '../dist/core/digest-function.js';
-import { migrate } from '../dist/db/migrations.js';
-import { openPostgres } from '../dist/db/postgres.js';
-import { openSqlite } from '../dist/db/sqlite.js';
-import { claimJobs } from '../dist/execution/claims.js';
-import { Queue } from '../dist/execution/queue.js';
-import { requesterOf } from '../dist/execution/requester.js';
-import { EXECUTION_SCHEMA } from '../dist/execution/tables.js';
-import { createLogger } from '../dist/telemetry/log.js';
+import { DEFAULT_LIMITS } from '../dist/app/config/limits.js';
+import { claimJobs } from '../dist/execution/scheduler/claims.js';
+import { Queue } from '../dist/execution/scheduler/queue.js';
+import { requesterOf } from '../dist/execution/scheduler/requester.js';
+import { EXECUTION_SCHEMA } from '../dist/execution/scheduler/tables.js';
+import { forEachConcurrently } from '../dist/lib/async/batches.js';
+import { systemClock } from '../dist/lib/clock.js';
+import { migrate } from '../dist/lib/db/migrations.js';
+import { openPostgres } from '../dist/lib/db/postgres.js';
+import { openSqlite } from '../dist/lib/db/sqlite.js';
+import { createLogger } from '../dist/lib/telemetry/log.js';
+import { digestOf } from '../dist/protocol/digest.js';
+import { SHA256 } from '../dist/protocol/digest-function.js';
 import { judge, scratchDirectory } from './server.js';
 
 const ROUNDS = 500;

@@ -6,7 +6,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { KiB, MiB, parseSize } from '../dist/core/units.js';
+import { KiB, MiB, parseSize } from '../dist/lib/units.js';
 import { measureInTurns, syncFirst } from './measure.js';
 import { createMemoryCgroup } from './memory-cgroup.js';
 import { formatNumber, formatRate, markIfMissed, printGrowthHeader, printRow } from './report.js';

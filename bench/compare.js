@@ -5,8 +5,8 @@
 //
 // server.js describes --server. --only and --servers are patterns that choose loads and servers by name.
 import { parseArgs } from 'node:util';
-import { MiB, parseSize } from '../dist/core/units.js';
-import { tuneHeap } from '../dist/server/heap.js';
+import { tuneHeap } from '../dist/app/server/heap.js';
+import { MiB, parseSize } from '../dist/lib/units.js';
 import { jobs } from './job-load.js';
 import { largeLoads } from './large-loads.js';
 import { measureInTurns, syncFirst } from './measure.js';

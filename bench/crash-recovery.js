@@ -1,7 +1,7 @@
 // How long after the restart of a killed server its running action starts again.
 import { setTimeout } from 'node:timers/promises';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
-import { execute } from '../dist/client/execution-client.js';
+import { execute } from '../dist/transport/client/execution-client.js';
 import { judge, startKiln, storeAction } from './server.js';
 
 const killed = await startKiln([]);

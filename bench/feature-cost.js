@@ -6,7 +6,7 @@ import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { MiB } from '../dist/core/units.js';
+import { MiB } from '../dist/lib/units.js';
 import { largeLoads } from './large-loads.js';
 import { measureInTurns } from './measure.js';
 import { formatRate, markIfMissed, printHeader, printRow } from './report.js';

@@ -2,10 +2,10 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { digestOf } from '../dist/core/digest.js';
-import { SHA256 } from '../dist/core/digest-function.js';
-import { MiB } from '../dist/core/units.js';
-import { upload } from '../dist/trees/transfers.js';
+import { upload } from '../dist/cache/trees/transfers.js';
+import { MiB } from '../dist/lib/units.js';
+import { digestOf } from '../dist/protocol/digest.js';
+import { SHA256 } from '../dist/protocol/digest-function.js';
 import { judge, scratchDirectory, startKiln } from './server.js';
 
 const [server, path] = [await startKiln(['--slots', '0']), join(scratchDirectory(), 'output')];

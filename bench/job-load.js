@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { create, toBinary } from '@bufbuild/protobuf';
 import { anyPack, anyUnpack } from '@bufbuild/protobuf/wkt';
-import { BotStatus, Bots, LeaseState } from '../dist/proto/bots.js';
-import * as reapi from '../dist/proto/reapi.js';
+import { BotStatus, Bots, LeaseState } from '../dist/protocol/proto/bots.js';
+import * as reapi from '../dist/protocol/proto/reapi.js';
 import { createBlob } from './blobs.js';
 import { check, isOk } from './target.js';
 

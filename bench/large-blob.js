@@ -1,10 +1,10 @@
 // The server's peak memory while a 2 GiB blob goes up and comes down, plain and then as zstd. Linux only.
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { CasClient } from '../dist/client/cas-client.js';
-import { verifyStream } from '../dist/core/blob.js';
-import { digestOfStream } from '../dist/core/digest.js';
-import { SHA256 } from '../dist/core/digest-function.js';
+import { verifyStream } from '../dist/protocol/blob.js';
+import { digestOfStream } from '../dist/protocol/digest.js';
+import { SHA256 } from '../dist/protocol/digest-function.js';
+import { CasClient } from '../dist/transport/client/cas-client.js';
 import { judge, startKiln } from './server.js';
 
 const MEBIBYTES = 2048;

@@ -2,7 +2,7 @@
 // --files scales all three.
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { ActionCache, ContentAddressableStorage } from '../dist/proto/reapi.js';
+import { ActionCache, ContentAddressableStorage } from '../dist/protocol/proto/reapi.js';
 import { BlobSet, createBlob, encodeLookup, storeBlobs } from './blobs.js';
 import { uploadBlob } from './large-loads.js';
 import { LatencyProbe, percentile } from './latency-probe.js';

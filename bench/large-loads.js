@@ -3,10 +3,10 @@ import { createHash, hash, randomBytes, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { fromBinary } from '@bufbuild/protobuf';
 import { crc32 } from '@node-rs/crc32';
-import { slices } from '../dist/core/bytes.js';
-import { MiB } from '../dist/core/units.js';
-import { compress, decompress } from '../dist/core/zstd.js';
-import { ByteStream } from '../dist/proto/bytestream.js';
+import { slices } from '../dist/lib/bytes.js';
+import { compress, decompress } from '../dist/lib/compression/zstd.js';
+import { MiB } from '../dist/lib/units.js';
+import { ByteStream } from '../dist/protocol/proto/bytestream.js';
 import { frameRequest, splitMessages } from './messages.js';
 import { check } from './target.js';
 

@@ -3,7 +3,7 @@
 // --blobs scales all three sizes.
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { MiB } from '../dist/core/units.js';
+import { MiB } from '../dist/lib/units.js';
 import { BlobSet, prepareLookup, storeBlobs, writeBatch } from './blobs.js';
 import { measureInTurns, runClosedLoop } from './measure.js';
 import { formatNumber, markIfMissed, printGrowthHeader, printRow } from './report.js';

@@ -7,15 +7,15 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { create } from '@bufbuild/protobuf';
-import { CasClient } from '../dist/client/cas-client.js';
-import { Remote } from '../dist/client/remote.js';
-import { systemClock } from '../dist/core/clock.js';
-import { toDigestMessage } from '../dist/core/digest.js';
-import { SHA256 } from '../dist/core/digest-function.js';
-import { messageBlob } from '../dist/core/messages.js';
-import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/proto/reapi.js';
-import { Channel } from '../dist/rpc/channel.js';
-import { writeAll } from '../dist/storage/blob-store.js';
+import { writeAll } from '../dist/cache/storage/blob-store.js';
+import { systemClock } from '../dist/lib/clock.js';
+import { toDigestMessage } from '../dist/protocol/digest.js';
+import { SHA256 } from '../dist/protocol/digest-function.js';
+import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/protocol/proto/reapi.js';
+import { messageBlob } from '../dist/protocol/wire/messages.js';
+import { CasClient } from '../dist/transport/client/cas-client.js';
+import { Remote } from '../dist/transport/client/remote.js';
+import { Channel } from '../dist/transport/grpc/channel.js';
 import { Target } from './target.js';
 
 // Each server and each directory is cleared away by an exit listener of its own.

@@ -1,8 +1,8 @@
 // Measures the server's peak resident memory while 1,000 clients each take the start of a 64 MiB blob, and then stall.
 import { readFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { MiB } from '../dist/core/units.js';
-import { ByteStream } from '../dist/proto/bytestream.js';
+import { MiB } from '../dist/lib/units.js';
+import { ByteStream } from '../dist/protocol/proto/bytestream.js';
 import { BazelHeaders } from './bazel-headers.js';
 import { createUploader } from './large-loads.js';
 import { frameRequest } from './messages.js';

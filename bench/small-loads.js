@@ -1,8 +1,8 @@
 // Loads of small calls. Each is a function that prepares a server and resolves to `{ call, items, unit, concurrency }`.
 // `call` makes one call, which handles `items` items, and throws unless the answer is right.
 import { randomUUID } from 'node:crypto';
-import { ByteStream } from '../dist/proto/bytestream.js';
-import { ActionCache, ContentAddressableStorage } from '../dist/proto/reapi.js';
+import { ByteStream } from '../dist/protocol/proto/bytestream.js';
+import { ActionCache, ContentAddressableStorage } from '../dist/protocol/proto/reapi.js';
 import { BlobSet, forEachNumber, prepareLookup, storeBlobs, writeBatch } from './blobs.js';
 import { bytesField, digestField, FieldReader, frame, integerField, splitMessages } from './messages.js';
 import { check } from './target.js';

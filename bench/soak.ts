@@ -5,7 +5,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { MINUTE, SECOND } from '../src/core/units.ts';
+import { MINUTE, SECOND } from '../src/lib/units.ts';
 import { descriptorsOf } from '../test/faults/leftovers.ts';
 import { FaultRun } from '../test/faults/run.ts';
 import { SITES } from '../test/faults/sites/all.ts';

@@ -1,5 +1,5 @@
 import { fromBinary } from '@bufbuild/protobuf';
-import { BuildStatus_Result, PublishBuildEvent } from '../dist/proto/build-events.js';
+import { BuildStatus_Result, PublishBuildEvent } from '../dist/protocol/proto/build-events.js';
 import { BazelHeaders } from './bazel-headers.js';
 import { frameRequest, splitMessages } from './messages.js';
 import { readUsage } from './process-usage.js';

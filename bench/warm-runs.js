@@ -5,7 +5,7 @@ import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { parseSize } from '../dist/core/units.js';
+import { parseSize } from '../dist/lib/units.js';
 import { judge, KILN, median, startKiln } from './server.js';
 import { generateWorkspace } from './workspace.js';
 

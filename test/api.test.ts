@@ -2,9 +2,9 @@ import { existsSync, mkdirSync, readFileSync, readlinkSync, symlinkSync, writeFi
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 // The worker is a process, which runs the built code.
-import { connect, startServer } from '../dist/api/index.js';
-import { Code } from '../src/core/errors.ts';
-import { MiB } from '../src/core/units.ts';
+import { connect, startServer } from '../dist/app/library/index.js';
+import { Code } from '../src/lib/errors.ts';
+import { MiB } from '../src/lib/units.ts';
 import { blob, expectBytes } from './support/blobs.ts';
 import { suiteScope, tempDir, thisTest } from './support/scope.ts';
 

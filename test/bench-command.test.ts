@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { WORKLOAD_NAMES } from '../src/bench/names.ts';
+import { WORKLOAD_NAMES } from '../src/app/loadgen/names.ts';
 import { kiln, serverProcess } from './support/processes.ts';
 import { testServer } from './support/server.ts';
 

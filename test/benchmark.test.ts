@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fromBinary } from '@bufbuild/protobuf';
 import { expect, test } from 'vitest';
 import { Target } from '../bench/target.js';
-import { ActionCache, RequestMetadataSchema } from '../src/proto/reapi.ts';
+import { ActionCache, RequestMetadataSchema } from '../src/protocol/proto/reapi.ts';
 import { authority } from './support/certificates.ts';
 import { createKey } from './support/keys.ts';
 import { PROJECT, serverProcess } from './support/processes.ts';

@@ -1,6 +1,6 @@
-import type { Clock } from '../core/clock.ts';
-import type { TreeLimits } from '../core/tree.ts';
-import type { Telemetry } from '../telemetry/telemetry.ts';
+import type { Clock } from '../lib/clock.ts';
+import type { Telemetry } from '../lib/telemetry/telemetry.ts';
+import type { TreeLimits } from '../protocol/tree.ts';
 import type { Journal } from './requests/journals.ts';
 import type { BuildsDb } from './tables.ts';
 

@@ -1,5 +1,5 @@
-import { Builds as BuildsService } from '../proto/builds.ts';
-import { defineService, type Service } from '../rpc/service.ts';
+import { Builds as BuildsService } from '../protocol/proto/builds.ts';
+import { defineService, type Service } from '../transport/grpc/service.ts';
 import type { Builds } from './builds.ts';
 import { sightOf } from './catalog.ts';
 import type { Purges } from './purges.ts';

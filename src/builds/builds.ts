@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
-import { coalesce } from '../core/coalesce.ts';
-import { messageOf } from '../core/errors.ts';
-import { periodically } from '../core/periodic.ts';
-import { Teardown } from '../core/teardown.ts';
-import { MINUTE, SECOND } from '../core/units.ts';
+import { coalesce } from '../lib/async/coalesce.ts';
+import { periodically } from '../lib/async/periodic.ts';
+import { Teardown } from '../lib/async/teardown.ts';
+import { messageOf } from '../lib/errors.ts';
+import { MINUTE, SECOND } from '../lib/units.ts';
 import type { Archive } from './archive.ts';
 import { findBuild, QUIET_TIME, type Sight } from './catalog.ts';
 import { noteHeard } from './events/event-store.ts';

@@ -1,7 +1,7 @@
 import { type Expression, type SqlBool, sql } from 'kysely';
-import { Code, invalidArgument, KilnError, quote } from '../core/errors.ts';
-import { MINUTE } from '../core/units.ts';
-import type { Visit } from '../gate/visit.ts';
+import { Code, invalidArgument, KilnError, quote } from '../lib/errors.ts';
+import { MINUTE } from '../lib/units.ts';
+import type { Visit } from '../transport/admission/visit.ts';
 import type { Archive } from './archive.ts';
 import { isBuildId } from './build-ids.ts';
 import { type BuildRow, storable, type Tx } from './tables.ts';

@@ -1,5 +1,5 @@
-import type { ByteRange } from '../core/blob.ts';
-import { Code, KilnError } from '../core/errors.ts';
+import { Code, KilnError } from '../lib/errors.ts';
+import type { ByteRange } from '../protocol/blob.ts';
 import type { Archive } from './archive.ts';
 import { itemsOn, numbered } from './items.ts';
 

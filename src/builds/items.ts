@@ -1,6 +1,6 @@
 import type { Kysely, SelectQueryBuilder } from 'kysely';
-import { inBatches } from '../core/batches.ts';
-import { asBuffer } from '../core/bytes.ts';
+import { inBatches } from '../lib/async/batches.ts';
+import { asBuffer } from '../lib/bytes.ts';
 import { type BuildTables, type ItemRow, ROWS_AT_ONCE } from './tables.ts';
 
 /** These names are part of the stored format. */

@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import { pace } from '../core/pace.ts';
+import { pace } from '../lib/async/pace.ts';
 import type { Archive } from './archive.ts';
 import { UNSYNCED } from './tables.ts';
 

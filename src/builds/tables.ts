@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
-import type { Database, Transaction } from '../db/database.ts';
-import { type Migration, type Schema, tableMaker } from '../db/migrations.ts';
+import type { Database, Transaction } from '../lib/db/database.ts';
+import { type Migration, type Schema, tableMaker } from '../lib/db/migrations.ts';
 import type { Outcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* Times are milliseconds since the Unix epoch, by the server's clock. */

@@ -1,5 +1,5 @@
 import { type RawBuilder, sql } from 'kysely';
-import { inBatches } from '../core/batches.ts';
+import { inBatches } from '../lib/async/batches.ts';
 import type { Archive } from './archive.ts';
 import { contains, parsePosition } from './catalog.ts';
 import { itemsOn, jsonOf, readJson } from './items.ts';

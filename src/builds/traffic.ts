@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import { DAY, MINUTE } from '../core/units.ts';
+import { DAY, MINUTE } from '../lib/units.ts';
 import type { Archive } from './archive.ts';
 import { UNSYNCED } from './tables.ts';
 import type { TrafficPoint } from './views.ts';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addressProblem, urlProblem } from '../../src/assets/fetch-policy.ts';
-import { parseHostPattern, parseNetwork } from '../../src/config/fetch-rules.ts';
+import { parseHostPattern, parseNetwork } from '../../src/app/config/fetch-rules.ts';
+import { addressProblem, urlProblem } from '../../src/cache/assets/fetch-policy.ts';
 
 /* These only judge text. Nothing here connects. */
 

@@ -1,11 +1,11 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { defaultConfigText } from '../../src/config/default-config.ts';
-import { Code } from '../../src/core/errors.ts';
-import { DAY } from '../../src/core/units.ts';
-import { Access } from '../../src/proto/access.ts';
-import { QueryBuildEvents } from '../../src/proto/build-events.ts';
+import { defaultConfigText } from '../../src/app/config/default-config.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { DAY } from '../../src/lib/units.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
+import { QueryBuildEvents } from '../../src/protocol/proto/build-events.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { finished, printed, publish } from '../support/build-events.ts';
 import { apiRequest, buildOf, digestText } from '../support/builds.ts';

@@ -1,13 +1,13 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { DAY, KiB, MINUTE } from '../../src/core/units.ts';
-import { Aborted_Reason, TestStatus } from '../../src/proto/bazel-events.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { DAY, KiB, MINUTE } from '../../src/lib/units.ts';
+import { Aborted_Reason, TestStatus } from '../../src/protocol/proto/bazel-events.ts';
 import {
   BuildStatus_Result,
   NewerQueryBuildEvents,
   PublishBuildEvent,
   QueryBuildEvents,
-} from '../../src/proto/build-events.ts';
+} from '../../src/protocol/proto/build-events.ts';
 import { blob, failure } from '../support/blobs.ts';
 import {
   bazelEvent,

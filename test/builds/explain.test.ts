@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { MINUTE } from '../../src/core/units.ts';
+import { MINUTE } from '../../src/lib/units.ts';
 import { blob } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { api, buildOf, causesIn, digestText, TestBuild } from '../support/builds.ts';

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { SECOND } from '../../src/core/units.ts';
-import { Builds } from '../../src/proto/builds.ts';
-import { ActionResultSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { SECOND } from '../../src/lib/units.ts';
+import { Builds } from '../../src/protocol/proto/builds.ts';
+import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { api, buildOf, digestText, TestBuild } from '../support/builds.ts';

@@ -1,8 +1,8 @@
 import { toBinary } from '@bufbuild/protobuf';
 import { beforeAll, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { MINUTE, MiB } from '../../src/core/units.ts';
-import { ActionResultSchema, TreeSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MINUTE, MiB } from '../../src/lib/units.ts';
+import { ActionResultSchema, TreeSchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../support/blobs.ts';
 import { message, metadataOf, tree } from '../support/client.ts';
 import { ManualClock } from '../support/clock.ts';

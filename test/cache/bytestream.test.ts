@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { slices } from '../../src/core/bytes.ts';
-import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MINUTE, MiB } from '../../src/core/units.ts';
-import { compress, decompress } from '../../src/core/zstd.ts';
-import { ByteStream } from '../../src/proto/bytestream.ts';
+import { slices } from '../../src/lib/bytes.ts';
+import { compress, decompress } from '../../src/lib/compression/zstd.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MINUTE, MiB } from '../../src/lib/units.ts';
+import { DIGEST_FUNCTIONS } from '../../src/protocol/digest-function.ts';
+import { ByteStream } from '../../src/protocol/proto/bytestream.ts';
 import { blob, collect, expectBytes, failure } from '../support/blobs.ts';
 import { ManualClock, NEVER } from '../support/clock.ts';
 import { filesUnder } from '../support/disk.ts';

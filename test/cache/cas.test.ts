@@ -1,16 +1,16 @@
 import { connect } from 'node:http2';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
-import { compress, decompress } from '../../src/core/zstd.ts';
-import { ByteStream } from '../../src/proto/bytestream.ts';
+import { compress, decompress } from '../../src/lib/compression/zstd.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { DIGEST_FUNCTIONS } from '../../src/protocol/digest-function.ts';
+import { ByteStream } from '../../src/protocol/proto/bytestream.ts';
 import {
   Capabilities,
   Compressor_Value,
   ContentAddressableStorage,
   DigestFunction_Value,
-} from '../../src/proto/reapi.ts';
+} from '../../src/protocol/proto/reapi.ts';
 import { blob, collect, expectBytes, failure } from '../support/blobs.ts';
 import { tree } from '../support/client.ts';
 import { suiteScope, thisTest } from '../support/scope.ts';

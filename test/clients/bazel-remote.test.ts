@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
+import { Code } from '../../src/lib/errors.ts';
 import { blob, collect, expectBytes, failure } from '../support/blobs.ts';
 import { TestClient } from '../support/client.ts';
 import { tempDir, thisTest } from '../support/scope.ts';

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, test } from 'vitest';
-import { digestFunctionNamed } from '../../src/core/digest-function.ts';
+import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
 import { blob } from '../support/blobs.ts';
 import { allRows, api, apiRequest, causesIn } from '../support/builds.ts';
 import { webServer } from '../support/http.ts';

@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Operations } from '../../src/proto/operations.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
 import { blob, expectBytes } from '../support/blobs.ts';
 import { TestClient } from '../support/client.ts';
 import { kiln, longSleep, workerProcess } from '../support/processes.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseDigestText } from '../../src/core/resource-name.ts';
+import { parseDigestText } from '../../src/protocol/resource-name.ts';
 import { blob } from '../support/blobs.ts';
 import { tree } from '../support/client.ts';
 import { serverProcess } from '../support/processes.ts';

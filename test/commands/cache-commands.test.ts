@@ -1,9 +1,9 @@
 import { chmodSync, mkdirSync, readFileSync, readlinkSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { formatDigest } from '../../src/core/digest.ts';
-import { MiB } from '../../src/core/units.ts';
-import { ActionResultSchema } from '../../src/proto/reapi.ts';
+import { MiB } from '../../src/lib/units.ts';
+import { formatDigest } from '../../src/protocol/digest.ts';
+import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes } from '../support/blobs.ts';
 import { file, link, message, tree } from '../support/client.ts';
 import { kiln, ON_A_TERMINAL } from '../support/processes.ts';

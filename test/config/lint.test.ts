@@ -1,9 +1,9 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
-import { readConfig, readConfigFile } from '../../src/config/config-file.ts';
-import { referencePage } from '../../src/config/reference.ts';
-import { configFromFile, configFromFlags } from '../../src/config/server-config.ts';
+import { readConfig, readConfigFile } from '../../src/app/config/config-file.ts';
+import { referencePage } from '../../src/app/config/reference.ts';
+import { configFromFile, configFromFlags } from '../../src/app/config/server-config.ts';
 import { casOver, configWith } from '../support/parts.ts';
 import { kiln, PROJECT } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';

@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { digestFunctionNamed } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import { MiB } from '../../src/core/units.ts';
-import { ReferenceStorage } from '../../src/proto/buildstream.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MiB } from '../../src/lib/units.ts';
+import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
+import { ReferenceStorage } from '../../src/protocol/proto/buildstream.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { TestClient } from '../support/client.ts';

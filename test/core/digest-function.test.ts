@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { digestFunctionNamed } from '../../src/core/digest-function.ts';
+import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
 
 test.each([
   ['md5', '90015098'],

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { MaskedStream, Masker } from '../../src/core/masking.ts';
+import { MaskedStream, Masker } from '../../src/lib/crypto/masking.ts';
 
 test('a stream is masked the same however it is cut, also where secrets overlap', () => {
   const text = (minLength, maxLength) => fc.string({ unit: fc.constantFrom('a', 'b', 'é'), minLength, maxLength });

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatDigest, parseDigest } from '../../src/core/digest.ts';
-import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import * as names from '../../src/core/resource-name.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { formatDigest, parseDigest } from '../../src/protocol/digest.ts';
+import { DIGEST_FUNCTIONS } from '../../src/protocol/digest-function.ts';
+import * as names from '../../src/protocol/resource-name.ts';
 import { failure } from '../support/blobs.ts';
 
 const RESERVED = ['blobs', 'uploads', 'actions', 'actionResults', 'operations', 'capabilities', 'compressed-blobs'];

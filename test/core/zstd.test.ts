@@ -3,9 +3,9 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import * as library from 'zstd-napi';
 import binding from 'zstd-napi/binding.js';
-import { concat } from '../../src/core/bytes.ts';
-import { Code } from '../../src/core/errors.ts';
-import { compress, compressStream, decompress, decompressStream } from '../../src/core/zstd.ts';
+import { concat } from '../../src/lib/bytes.ts';
+import { compress, compressStream, decompress, decompressStream } from '../../src/lib/compression/zstd.ts';
+import { Code } from '../../src/lib/errors.ts';
 import { cut, cuts } from '../fuzz/damage.ts';
 import { collect, expectBytes, failure } from '../support/blobs.ts';
 

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { forEachConcurrently } from '../../src/core/batches.ts';
-import { Code, hasCode } from '../../src/core/errors.ts';
-import { MINUTE, MiB, SECOND } from '../../src/core/units.ts';
+import { forEachConcurrently } from '../../src/lib/async/batches.ts';
+import { Code, hasCode } from '../../src/lib/errors.ts';
+import { MINUTE, MiB, SECOND } from '../../src/lib/units.ts';
 import { Dice } from '../faults/dice.ts';
 import { blob } from '../support/blobs.ts';
 import { createExt4Image, mountExt4Image } from '../support/disk.ts';

@@ -1,6 +1,6 @@
-import { forEachConcurrently } from '../../src/core/batches.ts';
-import { streamOf } from '../../src/core/blob.ts';
-import { Code, hasCode, KilnError } from '../../src/core/errors.ts';
+import { forEachConcurrently } from '../../src/lib/async/batches.ts';
+import { Code, hasCode, KilnError } from '../../src/lib/errors.ts';
+import { streamOf } from '../../src/protocol/blob.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
 

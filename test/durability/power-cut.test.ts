@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { MINUTE, MiB, SECOND } from '../../src/core/units.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MINUTE, MiB, SECOND } from '../../src/lib/units.ts';
 import { failure } from '../support/blobs.ts';
 import { describeWith } from '../support/tools.ts';
 import { describeWrite } from './history.ts';

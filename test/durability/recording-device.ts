@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { expect } from 'vitest';
-import { serveDisk } from '../../src/snapshots/nbd.ts';
+import { serveDisk } from '../../src/ci/snapshots/nbd.ts';
 import { tempDir } from '../support/scope.ts';
 
 const SECTOR = 512;

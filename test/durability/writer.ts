@@ -1,5 +1,5 @@
-import { allEnded } from '../../src/core/batches.ts';
-import { KiB } from '../../src/core/units.ts';
+import { allEnded } from '../../src/lib/async/batches.ts';
+import { KiB } from '../../src/lib/units.ts';
 import { bytesOf } from '../faults/dice.ts';
 import { blob } from '../support/blobs.ts';
 

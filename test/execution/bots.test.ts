@@ -1,12 +1,16 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { anyUnpack, timestampMs } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
-import { responseOf } from '../../src/client/execution-client.ts';
-import { Code } from '../../src/core/errors.ts';
-import { HOUR, MINUTE, SECOND } from '../../src/core/units.ts';
-import { BotStatus, Bots, LeaseState } from '../../src/proto/bots.ts';
-import { Operations } from '../../src/proto/operations.ts';
-import { ActionSchema, ExecutedActionMetadataSchema, ExecuteOperationMetadataSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { HOUR, MINUTE, SECOND } from '../../src/lib/units.ts';
+import { BotStatus, Bots, LeaseState } from '../../src/protocol/proto/bots.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
+import {
+  ActionSchema,
+  ExecutedActionMetadataSchema,
+  ExecuteOperationMetadataSchema,
+} from '../../src/protocol/proto/reapi.ts';
+import { responseOf } from '../../src/transport/client/execution-client.ts';
 import { failure } from '../support/blobs.ts';
 import { active, completed, TestBot } from '../support/bot.ts';
 import { metadataOf } from '../support/client.ts';

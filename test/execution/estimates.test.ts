@@ -1,9 +1,9 @@
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { GiB, MINUTE, SECOND } from '../../src/core/units.ts';
-import { Operations } from '../../src/proto/operations.ts';
-import { ActionSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { GiB, MINUTE, SECOND } from '../../src/lib/units.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
+import { ActionSchema } from '../../src/protocol/proto/reapi.ts';
 import { failure } from '../support/blobs.ts';
 import { active, completed, TestBot } from '../support/bot.ts';
 import { ManualClock, NEVER } from '../support/clock.ts';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { attempt } from '../../src/core/outcomes.ts';
-import { parseFilter } from '../../src/execution/filter.ts';
+import { parseFilter } from '../../src/execution/scheduler/filter.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { attempt } from '../../src/lib/outcomes.ts';
 import { failure } from '../support/blobs.ts';
 
 const STAGES = ['UNKNOWN', 'CACHE_CHECK', 'QUEUED', 'EXECUTING', 'COMPLETED'];

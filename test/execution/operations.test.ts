@@ -1,11 +1,11 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { responseOf } from '../../src/client/execution-client.ts';
-import { Code } from '../../src/core/errors.ts';
-import { DAY, MINUTE, SECOND } from '../../src/core/units.ts';
-import { Operations } from '../../src/proto/operations.ts';
-import { RequestMetadataSchema, ExecutionStage_Value as Stage } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { DAY, MINUTE, SECOND } from '../../src/lib/units.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
+import { RequestMetadataSchema, ExecutionStage_Value as Stage } from '../../src/protocol/proto/reapi.ts';
+import { responseOf } from '../../src/transport/client/execution-client.ts';
 import { failure } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { ManualClock, NEVER } from '../support/clock.ts';

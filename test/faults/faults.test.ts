@@ -1,5 +1,5 @@
 import { expect, onTestFailed, test } from 'vitest';
-import { MINUTE } from '../../src/core/units.ts';
+import { MINUTE } from '../../src/lib/units.ts';
 import { thisTest } from '../support/scope.ts';
 import { describeWith } from '../support/tools.ts';
 import { FaultRun } from './run.ts';

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { attempt } from '../../src/core/outcomes.ts';
+import { attempt } from '../../src/lib/outcomes.ts';
 import { processTable } from '../support/processes.ts';
 
 export function descriptorsOf(pid) {

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { Teardown } from '../../src/core/teardown.ts';
+import { Teardown } from '../../src/lib/async/teardown.ts';
 import { TestClient } from '../support/client.ts';
 import { tempDir } from '../support/scope.ts';
 import { Dice } from './dice.ts';

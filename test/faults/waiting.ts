@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import { MINUTE } from '../../src/core/units.ts';
+import { MINUTE } from '../../src/lib/units.ts';
 
 /** Far longer than any fault lasts. What takes longer has hung. */
 const PATIENCE = 2 * MINUTE;

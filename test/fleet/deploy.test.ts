@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
-import { readConfigFile } from '../../src/config/config-file.ts';
+import { readConfigFile } from '../../src/app/config/config-file.ts';
 import { PROJECT } from '../support/processes.ts';
 
 const pathOf = (name) => join(PROJECT, 'deploy', name);

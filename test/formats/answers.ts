@@ -1,15 +1,15 @@
 import { toJson } from '@bufbuild/protobuf';
-import { CasClient } from '../../src/client/cas-client.ts';
-import { responseOf } from '../../src/client/execution-client.ts';
-import { followLog } from '../../src/client/log-client.ts';
-import { concat } from '../../src/core/bytes.ts';
-import { digestFunctionNamed } from '../../src/core/digest-function.ts';
-import { parseDigestText } from '../../src/core/resource-name.ts';
-import { Access } from '../../src/proto/access.ts';
-import { Fetch } from '../../src/proto/asset.ts';
-import { Builds } from '../../src/proto/builds.ts';
-import { ActionCache, ExecuteResponseSchema } from '../../src/proto/reapi.ts';
-import { Repos } from '../../src/proto/repos.ts';
+import { concat } from '../../src/lib/bytes.ts';
+import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
+import { Fetch } from '../../src/protocol/proto/asset.ts';
+import { Builds } from '../../src/protocol/proto/builds.ts';
+import { ActionCache, ExecuteResponseSchema } from '../../src/protocol/proto/reapi.ts';
+import { Repos } from '../../src/protocol/proto/repos.ts';
+import { parseDigestText } from '../../src/protocol/resource-name.ts';
+import { CasClient } from '../../src/transport/client/cas-client.ts';
+import { responseOf } from '../../src/transport/client/execution-client.ts';
+import { followLog } from '../../src/transport/client/log-client.ts';
 import { api, apiRequest } from '../support/builds.ts';
 import { request } from '../support/http.ts';
 

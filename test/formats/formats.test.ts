@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
+import { Code } from '../../src/lib/errors.ts';
 import { TestBot } from '../support/bot.ts';
 import { createKey } from '../support/keys.ts';
 import { PROJECT } from '../support/processes.ts';

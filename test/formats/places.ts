@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
-import { systemClock } from '../../src/core/clock.ts';
+import { systemClock } from '../../src/lib/clock.ts';
 import { snapshotOf } from '../support/disk.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 import { LOOPBACK_CHANNEL, testServer } from '../support/server.ts';

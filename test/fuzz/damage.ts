@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { Code, KilnError } from '../../src/core/errors.ts';
+import { Code, KilnError } from '../../src/lib/errors.ts';
 
 /** Options for a property that is so many times as cheap as most, or as dear. */
 export const times = (factor) => ({ numRuns: Math.ceil(fc.readConfigureGlobal().numRuns * factor) });

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Operations } from '../../src/proto/operations.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { request } from '../support/http.ts';

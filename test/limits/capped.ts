@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:http2';
 import { afterEach, beforeAll, beforeEach, expect } from 'vitest';
-import { methodPath } from '../../src/rpc/service.ts';
+import { methodPath } from '../../src/transport/grpc/service.ts';
 import { blob } from '../support/blobs.ts';
 import { scrape } from '../support/http.ts';
 import { serverProcess } from '../support/processes.ts';

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { GiB, KiB, MiB } from '../../src/core/units.ts';
-import { compress } from '../../src/core/zstd.ts';
-import { Fetch } from '../../src/proto/asset.ts';
-import { ByteStream, WriteRequestSchema } from '../../src/proto/bytestream.ts';
-import { ContentAddressableStorage as Cas, Compressor_Value } from '../../src/proto/reapi.ts';
+import { compress } from '../../src/lib/compression/zstd.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { GiB, KiB, MiB } from '../../src/lib/units.ts';
+import { Fetch } from '../../src/protocol/proto/asset.ts';
+import { ByteStream, WriteRequestSchema } from '../../src/protocol/proto/bytestream.ts';
+import { ContentAddressableStorage as Cas, Compressor_Value } from '../../src/protocol/proto/reapi.ts';
 import { tar } from '../support/archives.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { message } from '../support/client.ts';

@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
-import { QueryBuildEvents } from '../../src/proto/build-events.ts';
-import { Operations } from '../../src/proto/operations.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { QueryBuildEvents } from '../../src/protocol/proto/build-events.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
 import { failure } from '../support/blobs.ts';
 import { bazelEvent, finished, printed, publish, started } from '../support/build-events.ts';
 import { api, apiRequest } from '../support/builds.ts';

@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { MiB } from '../../src/core/units.ts';
-import { Fetch } from '../../src/proto/asset.ts';
-import { ContentAddressableStorage as Cas, DirectorySchema, TreeSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MiB } from '../../src/lib/units.ts';
+import { Fetch } from '../../src/protocol/proto/asset.ts';
+import { ContentAddressableStorage as Cas, DirectorySchema, TreeSchema } from '../../src/protocol/proto/reapi.ts';
 import { tar } from '../support/archives.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
 import { message } from '../support/client.ts';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { followLog } from '../../src/client/log-client.ts';
-import { concat } from '../../src/core/bytes.ts';
-import { KiB } from '../../src/core/units.ts';
+import { concat } from '../../src/lib/bytes.ts';
+import { KiB } from '../../src/lib/units.ts';
+import { followLog } from '../../src/transport/client/log-client.ts';
 import { TestBot } from '../support/bot.ts';
 import { metadataOf } from '../support/client.ts';
 import { gate } from '../support/gate.ts';

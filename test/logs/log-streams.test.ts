@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { createLog, followLog, writeLog } from '../../src/client/log-client.ts';
-import { concat } from '../../src/core/bytes.ts';
-import { Code } from '../../src/core/errors.ts';
-import { DAY, HOUR, KiB, MINUTE } from '../../src/core/units.ts';
-import { ByteStream } from '../../src/proto/bytestream.ts';
+import { concat } from '../../src/lib/bytes.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { DAY, HOUR, KiB, MINUTE } from '../../src/lib/units.ts';
+import { ByteStream } from '../../src/protocol/proto/bytestream.ts';
+import { createLog, followLog, writeLog } from '../../src/transport/client/log-client.ts';
 import { collect, expectBytes, failure } from '../support/blobs.ts';
 import { ManualClock } from '../support/clock.ts';
 import { scrape } from '../support/http.ts';

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/proto/health.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Health, HealthCheckResponse_ServingStatus as Status } from '../../src/protocol/proto/health.ts';
 import { run } from '../support/bazel.ts';
 import { blob, collect, failure } from '../support/blobs.ts';
 import { casOver, configWith } from '../support/parts.ts';

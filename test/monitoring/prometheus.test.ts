@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { KiB, MINUTE, MiB } from '../../src/core/units.ts';
+import { KiB, MINUTE, MiB } from '../../src/lib/units.ts';
 import { blob } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { ManualClock } from '../support/clock.ts';

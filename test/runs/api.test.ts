@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { HOUR, SECOND } from '../../src/core/units.ts';
-import { Access } from '../../src/proto/access.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { HOUR, SECOND } from '../../src/lib/units.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
 import { failure } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
 import { mutualTls } from '../support/certificates.ts';

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import { checkBranch, parseRepo } from '../../src/core/git-names.ts';
-import { runSettingsOf } from '../../src/core/run-settings.ts';
-import { DAY, GiB, MINUTE } from '../../src/core/units.ts';
-import { keysOf } from '../../src/runs/specs.ts';
-import { chooseSnapshot, shouldSave } from '../../src/snapshots/rules.ts';
+import { checkBranch, parseRepo } from '../../src/ci/git/git-names.ts';
+import { runSettingsOf } from '../../src/ci/run-settings.ts';
+import { keysOf } from '../../src/ci/runs/specs.ts';
+import { chooseSnapshot, shouldSave } from '../../src/ci/snapshots/rules.ts';
+import { DAY, GiB, MINUTE } from '../../src/lib/units.ts';
 
 /** Machines that share a cache. A run gives the name of the snapshot that it resumed, which is that of the run that saved it. */
 function fleet(platform = {}) {

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { MiB } from '../../src/core/units.ts';
+import { MiB } from '../../src/lib/units.ts';
 import { blob } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
 import { longSleep, processTable } from '../support/processes.ts';

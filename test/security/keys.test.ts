@@ -1,11 +1,11 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { HOUR } from '../../src/core/units.ts';
-import { Access } from '../../src/proto/access.ts';
-import { Operations } from '../../src/proto/operations.ts';
-import { Capabilities } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { HOUR } from '../../src/lib/units.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
+import { Capabilities } from '../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { ManualClock } from '../support/clock.ts';
 import { request } from '../support/http.ts';

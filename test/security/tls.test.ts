@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Access } from '../../src/proto/access.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { authority, mutualTls } from '../support/certificates.ts';
 import { TestClient } from '../support/client.ts';

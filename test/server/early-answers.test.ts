@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { promisify } from 'node:util';
 import { describe, expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/core/units.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
 import { thisTest } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 

@@ -1,8 +1,8 @@
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { streamOf } from '../../src/core/blob.ts';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { streamOf } from '../../src/protocol/blob.ts';
 import { blob, expectBytes, failure } from '../support/blobs.ts';
 import { serverProcess, workerProcess } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';

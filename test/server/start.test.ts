@@ -3,7 +3,7 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { describe, expect, test } from 'vitest';
-import { configFromFlags } from '../../src/config/server-config.ts';
+import { configFromFlags } from '../../src/app/config/server-config.ts';
 import { snapshotOf } from '../support/disk.ts';
 import { kiln, plainUser } from '../support/processes.ts';
 import { tempDir } from '../support/scope.ts';

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { execute } from '../../src/client/execution-client.ts';
-import { streamOf, verifyStream } from '../../src/core/blob.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../src/protocol/blob.ts';
+import { execute } from '../../src/transport/client/execution-client.ts';
 import { blob, expectBytes } from '../support/blobs.ts';
 import { filesUnder } from '../support/disk.ts';
 import { gate } from '../support/gate.ts';

@@ -1,7 +1,7 @@
 import { toBinary } from '@bufbuild/protobuf';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { DigestSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { DigestSchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, encodedResult, failure } from '../support/blobs.ts';
 import { openActionCache } from '../support/parts.ts';
 import { suiteScope, thisTest } from '../support/scope.ts';

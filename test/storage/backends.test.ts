@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { streamOf, verifyStream } from '../../src/core/blob.ts';
-import { concat } from '../../src/core/bytes.ts';
-import { withSize } from '../../src/core/digest.ts';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
-import { writeAll } from '../../src/storage/blob-store.ts';
+import { writeAll } from '../../src/cache/storage/blob-store.ts';
+import { concat } from '../../src/lib/bytes.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../src/protocol/blob.ts';
+import { withSize } from '../../src/protocol/digest.ts';
 import { blob, collect, expectBytes, failure } from '../support/blobs.ts';
 import { fileOf, flipByte } from '../support/disk.ts';
 import { openStorage } from '../support/parts.ts';

@@ -1,6 +1,6 @@
 import { describe } from 'vitest';
-import { CasClient } from '../../src/client/cas-client.ts';
-import { Code, KilnError } from '../../src/core/errors.ts';
+import { Code, KilnError } from '../../src/lib/errors.ts';
+import { CasClient } from '../../src/transport/client/cas-client.ts';
 import { testServer } from '../support/server.ts';
 import { blobStoreContract } from './contracts.ts';
 

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { streamOf, verifyStream } from '../../src/core/blob.ts';
-import { concat, slices } from '../../src/core/bytes.ts';
-import { withSize } from '../../src/core/digest.ts';
-import { DIGEST_FUNCTIONS, digestFunctionNamed } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import { KiB, MiB } from '../../src/core/units.ts';
+import { concat, slices } from '../../src/lib/bytes.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { KiB, MiB } from '../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../src/protocol/blob.ts';
+import { withSize } from '../../src/protocol/digest.ts';
+import { DIGEST_FUNCTIONS, digestFunctionNamed } from '../../src/protocol/digest-function.ts';
 import { blob, encodedResult, expectBytes, failure } from '../support/blobs.ts';
 
 const SIZES = [1, 128 * KiB, 128 * KiB + 1, 256 * KiB, 5 * MiB + 3];

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import { expect, test } from 'vitest';
-import { migrate } from '../../src/db/migrations.ts';
-import { openSqlite } from '../../src/db/sqlite.ts';
+import { migrate } from '../../src/lib/db/migrations.ts';
+import { openSqlite } from '../../src/lib/db/sqlite.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 
 const statement = (text) => (query) => sql.raw(text).execute(query);

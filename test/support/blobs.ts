@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { create } from '@bufbuild/protobuf';
 import { expect } from 'vitest';
-import { blobOf } from '../../src/core/blob.ts';
-import { toDigestMessage } from '../../src/core/digest.ts';
-import { SHA256 } from '../../src/core/digest-function.ts';
-import { ActionResultSchema } from '../../src/proto/reapi.ts';
+import { blobOf } from '../../src/protocol/blob.ts';
+import { toDigestMessage } from '../../src/protocol/digest.ts';
+import { SHA256 } from '../../src/protocol/digest-function.ts';
+import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
 import { EncodedResult } from '../../src/protocol/wire/encoded-result.ts';
 
 /** A blob of this text or these bytes; given a number, of that many random bytes. `wire` is its digest as a message. */

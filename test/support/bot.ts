@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { create } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
-import { BotStatus, Bots, LeaseState } from '../../src/proto/bots.ts';
-import { ActionResultSchema } from '../../src/proto/reapi.ts';
+import { BotStatus, Bots, LeaseState } from '../../src/protocol/proto/bots.ts';
+import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
 
 /** A bot that a test drives call by call, as BuildBox's worker would. */
 export class TestBot {

@@ -1,8 +1,8 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
 import * as grpc from '@grpc/grpc-js';
-import { BuildEventSchema } from '../../src/proto/bazel-events.ts';
-import { PublishBuildEvent } from '../../src/proto/build-events.ts';
+import { BuildEventSchema } from '../../src/protocol/proto/bazel-events.ts';
+import { PublishBuildEvent } from '../../src/protocol/proto/build-events.ts';
 import { collect } from './blobs.ts';
 import { thisTest } from './scope.ts';
 

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { DirectorySchema } from '../../src/proto/reapi.ts';
+import { DirectorySchema } from '../../src/protocol/proto/reapi.ts';
 import { blob } from './blobs.ts';
 import { finished, onBranch, publish } from './build-events.ts';
 import { message, tree } from './client.ts';

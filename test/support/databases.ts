@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe } from 'vitest';
-import { defaultConfigText } from '../../src/config/default-config.ts';
+import { defaultConfigText } from '../../src/app/config/default-config.ts';
 import { suiteScope, tempDir } from './scope.ts';
 import { testServer } from './server.ts';
 import { startPostgres } from './services.ts';

@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { lstatSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { KiB } from '../../src/core/units.ts';
+import { KiB } from '../../src/lib/units.ts';
 import { tempDir, thisTest } from './scope.ts';
 
 const run = promisify(execFile);

@@ -1,5 +1,5 @@
-import { ROLES } from '../../src/auth/roles.ts';
-import { Access } from '../../src/proto/access.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
+import { ROLES } from '../../src/transport/auth/roles.ts';
 import { kiln } from './processes.ts';
 import { tempDir } from './scope.ts';
 import { testServer } from './server.ts';

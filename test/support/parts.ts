@@ -1,10 +1,10 @@
-import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
-import { systemClock } from '../../src/core/clock.ts';
-import { Teardown } from '../../src/core/teardown.ts';
-import { actionCacheOf } from '../../src/server/parts/action-caches.ts';
-import { storageOf } from '../../src/server/parts/storages.ts';
-import { Workshop } from '../../src/server/parts/workshop.ts';
-import { createTelemetry } from '../../src/telemetry/telemetry.ts';
+import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
+import { actionCacheOf } from '../../src/app/server/components/action-caches.ts';
+import { storageOf } from '../../src/app/server/components/storages.ts';
+import { Workshop } from '../../src/app/server/components/workshop.ts';
+import { Teardown } from '../../src/lib/async/teardown.ts';
+import { systemClock } from '../../src/lib/clock.ts';
+import { createTelemetry } from '../../src/lib/telemetry/telemetry.ts';
 import { thisTest } from './scope.ts';
 import { LOOPBACK_CHANNEL, recordingLog, validConfig } from './server.ts';
 

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { gzipSync } from 'node:zlib';
-import { GiB } from '../../src/core/units.ts';
+import { GiB } from '../../src/lib/units.ts';
 import { blob } from './blobs.ts';
 import { webServer } from './http.ts';
 

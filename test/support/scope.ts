@@ -2,8 +2,8 @@ import { mkdtempSync, realpathSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, onTestFinished } from 'vitest';
-import { Teardown } from '../../src/core/teardown.ts';
-import { removeTree } from '../../src/worker/remove-tree.ts';
+import { removeTree } from '../../src/execution/worker/remove-tree.ts';
+import { Teardown } from '../../src/lib/async/teardown.ts';
 
 /** Owns what the running test starts, and undoes it last first. */
 export const thisTest = { defer: (step) => onTestFinished(async () => void (await step())) };

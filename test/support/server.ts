@@ -1,7 +1,7 @@
-import { readConfig } from '../../src/config/config-file.ts';
-import { configFromFile, configFromFlags } from '../../src/config/server-config.ts';
-import { startServer } from '../../src/server/server.ts';
-import { createLogger } from '../../src/telemetry/log.ts';
+import { readConfig } from '../../src/app/config/config-file.ts';
+import { configFromFile, configFromFlags } from '../../src/app/config/server-config.ts';
+import { startServer } from '../../src/app/server/server.ts';
+import { createLogger } from '../../src/lib/telemetry/log.ts';
 import { TestClient } from './client.ts';
 import { tempDir, thisTest } from './scope.ts';
 

@@ -1,6 +1,6 @@
-import { DEFAULT_LIMITS } from '../../src/config/limits.ts';
-import { HOUR, MiB } from '../../src/core/units.ts';
-import { startWorker } from '../../src/worker/worker.ts';
+import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
+import { startWorker } from '../../src/execution/worker/worker.ts';
+import { HOUR, MiB } from '../../src/lib/units.ts';
 import { tempDir, thisTest } from './scope.ts';
 import { recordingLog } from './server.ts';
 

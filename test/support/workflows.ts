@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { Repos } from '../../src/proto/repos.ts';
+import { Repos } from '../../src/protocol/proto/repos.ts';
 import { api, apiRequest } from './builds.ts';
 import { deliver, gitHub, pulled, pushed, TOKEN } from './github.ts';
 import { repository } from './runs.ts';

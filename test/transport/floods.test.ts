@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { KiB, MINUTE, SECOND } from '../../src/core/units.ts';
+import { KiB, MINUTE, SECOND } from '../../src/lib/units.ts';
 import { ErrorCode, Flag, FrameType } from '../../src/transport/http2/frames.ts';
 import { MAX_STREAMS } from '../../src/transport/http2/limits.ts';
 import {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Access } from '../../src/proto/access.ts';
+import { Access } from '../../src/protocol/proto/access.ts';
 import { blob } from '../support/blobs.ts';
 import { expectText, useBrowser } from '../support/browser.ts';
 import {

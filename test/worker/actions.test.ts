@@ -1,6 +1,6 @@
 import { chmodSync } from 'node:fs';
 import { beforeAll, describe, expect } from 'vitest';
-import { MiB } from '../../src/core/units.ts';
+import { MiB } from '../../src/lib/units.ts';
 import { IS_ROOT, plainUser, workerProcess } from '../support/processes.ts';
 import { suiteScope, tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';

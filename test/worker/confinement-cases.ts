@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Operations } from '../../src/proto/operations.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
 import { longSleep } from '../support/processes.ts';
 import { thisTest } from '../support/scope.ts';
 

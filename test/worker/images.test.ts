@@ -1,8 +1,8 @@
 import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { findProgram } from '../../src/core/files.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { findProgram } from '../../src/lib/fs/files.ts';
 import { failure } from '../support/blobs.ts';
 import { file } from '../support/client.ts';
 import { kiln, workerProcess } from '../support/processes.ts';

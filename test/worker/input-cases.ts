@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { DIGEST_FUNCTIONS } from '../../src/core/digest-function.ts';
-import { Code } from '../../src/core/errors.ts';
-import { MiB } from '../../src/core/units.ts';
-import { DirectorySchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MiB } from '../../src/lib/units.ts';
+import { DIGEST_FUNCTIONS } from '../../src/protocol/digest-function.ts';
+import { DirectorySchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../support/blobs.ts';
 import { file, link, message, missingIn, subjectOf, tree } from '../support/client.ts';
 

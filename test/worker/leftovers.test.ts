@@ -1,7 +1,7 @@
 import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
+import { Code } from '../../src/lib/errors.ts';
 import { kiln, longSleep, serverProcess, workerProcess } from '../support/processes.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { fromBinary } from '@bufbuild/protobuf';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Command_OutputDirectoryFormat as Format, TreeSchema } from '../../src/proto/reapi.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Command_OutputDirectoryFormat as Format, TreeSchema } from '../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { file, link, message, tree } from '../support/client.ts';
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { Operations } from '../../src/proto/operations.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { Operations } from '../../src/protocol/proto/operations.ts';
 import { failure } from '../support/blobs.ts';
 import { script } from '../support/client.ts';
 import { longSleep } from '../support/processes.ts';

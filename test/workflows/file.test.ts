@@ -1,9 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { HOUR, MINUTE } from '../../src/core/units.ts';
-import { isCalledFor, matches } from '../../src/workflows/file/actions.ts';
-import { readWorkflow } from '../../src/workflows/file/read.ts';
+import { isCalledFor, matches } from '../../src/ci/workflows/file/actions.ts';
+import { readWorkflow } from '../../src/ci/workflows/file/read.ts';
+import { HOUR, MINUTE } from '../../src/lib/units.ts';
 import { kiln } from '../support/processes.ts';
 import { tempDir } from '../support/scope.ts';
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { ApiService } from '../../src/proto/api.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { ApiService } from '../../src/protocol/proto/api.ts';
 import { failure } from '../support/blobs.ts';
 import { api } from '../support/builds.ts';
 import { deliver, pulled, pushed, TOKEN } from '../support/github.ts';

@@ -1,11 +1,11 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../src/core/errors.ts';
-import { MiB } from '../../src/core/units.ts';
-import { decompress } from '../../src/core/zstd.ts';
-import { ApiService } from '../../src/proto/api.ts';
-import { Repos } from '../../src/proto/repos.ts';
+import { decompress } from '../../src/lib/compression/zstd.ts';
+import { Code } from '../../src/lib/errors.ts';
+import { MiB } from '../../src/lib/units.ts';
+import { ApiService } from '../../src/protocol/proto/api.ts';
+import { Repos } from '../../src/protocol/proto/repos.ts';
 import { blob, failure } from '../support/blobs.ts';
 import { bazelEvent, EventStream, printed, started } from '../support/build-events.ts';
 import { api, apiRequest } from '../support/builds.ts';

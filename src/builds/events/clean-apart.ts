@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
-import { Turns } from '../../core/turns.ts';
-import type { BuildEvent } from '../../proto/build-events.ts';
+import { Turns } from '../../lib/async/turns.ts';
+import type { BuildEvent } from '../../protocol/proto/build-events.ts';
 import type { CleanEvent } from './clean-event.ts';
 
 export interface CleaningJob {

@@ -1,12 +1,12 @@
 import { toBinary } from '@bufbuild/protobuf';
-import { zip } from '../../core/batches.ts';
-import { asBuffer } from '../../core/bytes.ts';
-import { KilnError } from '../../core/errors.ts';
-import type { Masker } from '../../core/masking.ts';
-import { decodeMessage } from '../../core/messages.ts';
-import { attempt } from '../../core/outcomes.ts';
-import * as bazel from '../../proto/bazel-events.ts';
-import { type BuildEvent, BuildEventSchema } from '../../proto/build-events.ts';
+import { zip } from '../../lib/async/batches.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import type { Masker } from '../../lib/crypto/masking.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import * as bazel from '../../protocol/proto/bazel-events.ts';
+import { type BuildEvent, BuildEventSchema } from '../../protocol/proto/build-events.ts';
+import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { REDACTED, redactArguments, redactText, redactVariable } from './redact.ts';
 
 /** An event with its secrets gone. */

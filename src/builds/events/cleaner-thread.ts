@@ -1,5 +1,5 @@
 import { parentPort, workerData } from 'node:worker_threads';
-import { Masker } from '../../core/masking.ts';
+import { Masker } from '../../lib/crypto/masking.ts';
 import type { CleaningJob } from './clean-apart.ts';
 import { cleanEvent } from './clean-event.ts';
 

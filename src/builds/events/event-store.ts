@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
-import { inBatches } from '../../core/batches.ts';
-import { Code, invalidArgument, KilnError, quote } from '../../core/errors.ts';
-import type { StreamId } from '../../proto/build-events.ts';
+import { inBatches } from '../../lib/async/batches.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import type { StreamId } from '../../protocol/proto/build-events.ts';
 import type { Archive } from '../archive.ts';
 import { isBuildId } from '../build-ids.ts';
 import { lockBuild } from '../catalog.ts';

@@ -1,5 +1,5 @@
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
-import type { BuildEvent, Item } from '../../proto/bazel-events.ts';
+import type { BuildEvent, Item } from '../../protocol/proto/bazel-events.ts';
 import { storable } from '../tables.ts';
 import type { BuildFacts, Outcome } from '../views.ts';
 import { KEPT_VARIABLES } from './redact.ts';

@@ -1,9 +1,9 @@
-import { asBuffer } from '../../core/bytes.ts';
-import { formatDigest } from '../../core/digest.ts';
-import { KilnError } from '../../core/errors.ts';
-import { attempt } from '../../core/outcomes.ts';
-import { parseReadName } from '../../core/resource-name.ts';
-import type { File } from '../../proto/bazel-events.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import { formatDigest } from '../../protocol/digest.ts';
+import type { File } from '../../protocol/proto/bazel-events.ts';
+import { parseReadName } from '../../protocol/resource-name.ts';
 import { storable } from '../tables.ts';
 import type { FileRef } from '../views.ts';
 

@@ -1,8 +1,8 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
-import { slices } from '../../core/bytes.ts';
-import { KiB } from '../../core/units.ts';
-import * as bazel from '../../proto/bazel-events.ts';
-import { type BuildEvent, BuildStatus_Result as Result } from '../../proto/build-events.ts';
+import { slices } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/units.ts';
+import * as bazel from '../../protocol/proto/bazel-events.ts';
+import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
 import { factColumns } from '../catalog.ts';
 import { type ItemKind, item, jsonItem, numbered } from '../items.ts';
 import { type BuildRow, type ItemRow, storable } from '../tables.ts';

@@ -1,16 +1,16 @@
 import { create } from '@bufbuild/protobuf';
-import { inBursts } from '../../core/bursts.ts';
-import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
-import { DAY, MiB } from '../../core/units.ts';
+import { inBursts } from '../../lib/async/bursts.ts';
+import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
+import { DAY, MiB } from '../../lib/units.ts';
 import {
   BuildEventSchema,
   type OrderedBuildEvent,
   PublishBuildEvent,
   type PublishBuildToolEventStreamRequest,
   type StreamId,
-} from '../../proto/build-events.ts';
-import type { Call } from '../../rpc/call.ts';
-import { defineService, type Service } from '../../rpc/service.ts';
+} from '../../protocol/proto/build-events.ts';
+import type { Call } from '../../transport/grpc/call.ts';
+import { defineService, type Service } from '../../transport/grpc/service.ts';
 import type { Builds } from '../builds.ts';
 import { type StreamRow, storable } from '../tables.ts';
 import { cleanApart } from './clean-apart.ts';

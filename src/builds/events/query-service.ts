@@ -1,19 +1,19 @@
 import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { sql } from 'kysely';
 import { RE2JS } from 're2js';
-import { Code, invalidArgument, KilnError } from '../../core/errors.ts';
-import { attempt } from '../../core/outcomes.ts';
-import { pace } from '../../core/pace.ts';
-import { formatSize } from '../../core/units.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import { formatSize } from '../../lib/units.ts';
 import {
   BuildEventSchema,
   NewerQueryBuildEvents,
   QueryBuildEvents,
   type QueryEventStreamsRequest,
   type QueryEventStreamsResponseSchema,
-} from '../../proto/build-events.ts';
-import type { Call } from '../../rpc/call.ts';
-import { defineService, type Service } from '../../rpc/service.ts';
+} from '../../protocol/proto/build-events.ts';
+import type { Call } from '../../transport/grpc/call.ts';
+import { defineService, type Service } from '../../transport/grpc/service.ts';
 import type { Archive } from '../archive.ts';
 import { isVisible, sightOf } from '../catalog.ts';
 import type { EventRow, StreamRow } from '../tables.ts';

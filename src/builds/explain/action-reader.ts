@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
 import type { DescMessage, MessageShape } from '@bufbuild/protobuf';
-import { type Digest, parseDigest } from '../../core/digest.ts';
-import { Code, hasCode } from '../../core/errors.ts';
-import { parseDigestText } from '../../core/resource-name.ts';
-import { MiB } from '../../core/units.ts';
+import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
+import { Code, hasCode } from '../../lib/errors.ts';
+import { MiB } from '../../lib/units.ts';
+import { type Digest, parseDigest } from '../../protocol/digest.ts';
 import {
   type Action,
   ActionSchema,
@@ -11,8 +11,8 @@ import {
   CommandSchema,
   type Directory,
   DirectorySchema,
-} from '../../proto/reapi.ts';
-import { type BlobStore, readMessage } from '../../storage/blob-store.ts';
+} from '../../protocol/proto/reapi.ts';
+import { parseDigestText } from '../../protocol/resource-name.ts';
 
 /** Undefined for an instance that has no CAS here. */
 export type BlobsByInstance = (instance: string) => BlobStore | undefined;

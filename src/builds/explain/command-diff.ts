@@ -1,6 +1,6 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
-import { asBuffer } from '../../core/bytes.ts';
-import { platformOf } from '../../core/platform.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { platformOf } from '../../protocol/platform.ts';
 import { redactArguments, redactVariable } from '../events/redact.ts';
 import type { Difference } from '../views.ts';
 import type { Definition } from './action-reader.ts';

@@ -1,8 +1,8 @@
-import { forEachConcurrently } from '../../core/batches.ts';
-import { Code, KilnError } from '../../core/errors.ts';
-import { pace } from '../../core/pace.ts';
-import { Turns } from '../../core/turns.ts';
-import { formatDuration, MINUTE, MiB } from '../../core/units.ts';
+import { forEachConcurrently } from '../../lib/async/batches.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { Turns } from '../../lib/async/turns.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
 import type { Archive } from '../archive.ts';
 import { stateOf } from '../catalog.ts';
 import { jsonItem, jsonOf, putItems, readItem, removeItems } from '../items.ts';

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { sql } from 'kysely';
-import { inBatches } from '../../core/batches.ts';
-import { pace } from '../../core/pace.ts';
+import { inBatches } from '../../lib/async/batches.ts';
+import { pace } from '../../lib/async/pace.ts';
 import type { Archive } from '../archive.ts';
 import type { ActionUse } from '../requests/action-uses.ts';
 import { type BuildRow, type BuildsDb, ROWS_AT_ONCE, UNSYNCED } from '../tables.ts';

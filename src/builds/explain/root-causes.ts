@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { pace } from '../../core/pace.ts';
+import { pace } from '../../lib/async/pace.ts';
 import { refOf } from '../requests/action-uses.ts';
 import { parseFiles } from '../requests/chunks.ts';
 import type { ActionRef, Difference, Reason, RootCause } from '../views.ts';

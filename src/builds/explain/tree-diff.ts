@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import { type Digest, formatDigest, parseDigest } from '../../core/digest.ts';
-import { KilnError } from '../../core/errors.ts';
-import { attempt } from '../../core/outcomes.ts';
-import { pace } from '../../core/pace.ts';
-import type { Directory } from '../../proto/reapi.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
+import type { Directory } from '../../protocol/proto/reapi.ts';
 import type { Difference } from '../views.ts';
 import type { ActionReader } from './action-reader.ts';
 

@@ -1,7 +1,7 @@
-import { RequestKind as Kind } from '../../cache/witness.ts';
-import { Code } from '../../core/errors.ts';
-import { inSteps } from '../../core/pace.ts';
-import type { Withheld } from '../../storage/action-cache.ts';
+import { RequestKind as Kind } from '../../cache/services/witness.ts';
+import type { Withheld } from '../../cache/storage/action-cache.ts';
+import { inSteps } from '../../lib/async/pace.ts';
+import { Code } from '../../lib/errors.ts';
 import type { ActionRef } from '../views.ts';
 import { Flag } from './chunks.ts';
 import type { RequestTable } from './table.ts';

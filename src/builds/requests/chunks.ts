@@ -1,8 +1,8 @@
-import { writerOf } from '../../cache/provenance.ts';
-import type { CacheRequest } from '../../cache/witness.ts';
-import { copyBytes } from '../../core/bytes.ts';
-import { KiB } from '../../core/units.ts';
-import { DigestSchema } from '../../proto/reapi.ts';
+import { writerOf } from '../../cache/services/provenance.ts';
+import type { CacheRequest } from '../../cache/services/witness.ts';
+import { copyBytes } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/units.ts';
+import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { delimitedTag, findField, type Span, spanAll, viewSpan } from '../../protocol/wire/field-cursor.ts';
 

@@ -1,11 +1,11 @@
 import { hash } from 'node:crypto';
 import { mkdir, readdir, readFile, rename, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { forEachConcurrently } from '../../core/batches.ts';
-import { asBuffer } from '../../core/bytes.ts';
-import { hasErrno } from '../../core/errors.ts';
-import { DAY } from '../../core/units.ts';
-import type { RedisConnection } from '../../db/redis.ts';
+import { forEachConcurrently } from '../../lib/async/batches.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import type { RedisConnection } from '../../lib/db/redis.ts';
+import { hasErrno } from '../../lib/errors.ts';
+import { DAY } from '../../lib/units.ts';
 import { item, itemsOn, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildsDb, UNSYNCED } from '../tables.ts';
 

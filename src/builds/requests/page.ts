@@ -1,6 +1,6 @@
-import { RequestKind as Kind } from '../../cache/witness.ts';
-import { Code, invalidArgument } from '../../core/errors.ts';
-import { inSteps } from '../../core/pace.ts';
+import { RequestKind as Kind } from '../../cache/services/witness.ts';
+import { inSteps } from '../../lib/async/pace.ts';
+import { Code, invalidArgument } from '../../lib/errors.ts';
 import type { RequestPage, RequestView } from '../views.ts';
 import { Flag } from './chunks.ts';
 import type { RequestTable } from './table.ts';

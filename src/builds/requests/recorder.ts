@@ -1,10 +1,10 @@
 import type { Counter } from 'prom-client';
 import { v7 as uuid } from 'uuid';
-import { type CacheRequest, RequestKind, type Witness } from '../../cache/witness.ts';
-import { inBatches } from '../../core/batches.ts';
-import { coalesce } from '../../core/coalesce.ts';
-import { Code, messageOf } from '../../core/errors.ts';
-import { KiB } from '../../core/units.ts';
+import { type CacheRequest, RequestKind, type Witness } from '../../cache/services/witness.ts';
+import { inBatches } from '../../lib/async/batches.ts';
+import { coalesce } from '../../lib/async/coalesce.ts';
+import { Code, messageOf } from '../../lib/errors.ts';
+import { KiB } from '../../lib/units.ts';
 import type { Archive } from '../archive.ts';
 import { isBuildId } from '../build-ids.ts';
 import { factColumns, lockBuild, noRequests } from '../catalog.ts';

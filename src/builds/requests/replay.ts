@@ -1,7 +1,7 @@
-import { RequestKind } from '../../cache/witness.ts';
-import { asBuffer } from '../../core/bytes.ts';
-import { inSteps, pace } from '../../core/pace.ts';
-import { RequestMetadataSchema } from '../../proto/reapi.ts';
+import { RequestKind } from '../../cache/services/witness.ts';
+import { inSteps, pace } from '../../lib/async/pace.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { peekField } from '../../protocol/wire/field-cursor.ts';
 import { ChunkReader, RecordType } from './chunks.ts';
 import type { RequestTable } from './table.ts';

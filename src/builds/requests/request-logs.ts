@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { v7 as uuid } from 'uuid';
-import { Code, KilnError } from '../../core/errors.ts';
-import { pace } from '../../core/pace.ts';
-import { Turns } from '../../core/turns.ts';
-import { MINUTE, MiB } from '../../core/units.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { Turns } from '../../lib/async/turns.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { MINUTE, MiB } from '../../lib/units.ts';
 import type { Archive } from '../archive.ts';
 import { item, numbered, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';

@@ -1,8 +1,8 @@
-import { asBuffer, slices } from '../../core/bytes.ts';
-import { Code, KilnError } from '../../core/errors.ts';
-import { pace } from '../../core/pace.ts';
-import { KiB, MiB } from '../../core/units.ts';
-import { compress, decompress } from '../../core/zstd.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { asBuffer, slices } from '../../lib/bytes.ts';
+import { compress, decompress } from '../../lib/compression/zstd.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { KiB, MiB } from '../../lib/units.ts';
 import { COLUMN_NAMES, RequestTable } from './table.ts';
 import { TextPool } from './text-pool.ts';
 

@@ -1,4 +1,4 @@
-import { parseDigestFunction } from '../../core/digest-function.ts';
+import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import { grown, TextPool } from './text-pool.ts';
 
 /** In the order in which they are stored. Each `Uint32Array` holds numbers of texts. */

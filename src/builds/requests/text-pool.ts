@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import { inSteps } from '../../core/pace.ts';
+import { inSteps } from '../../lib/async/pace.ts';
 
 const NEWLINE = 10;
 const SEED = randomInt(2 ** 32);

@@ -1,12 +1,12 @@
-import { decodeMessage } from '../../core/messages.ts';
 import {
   GetActionResultRequestSchema,
   type UpdateActionResultRequest,
   UpdateActionResultRequestSchema,
-} from '../../proto/reapi.ts';
+} from '../proto/reapi.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec } from './codec.ts';
 import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+import { decodeMessage } from './messages.ts';
 
 export interface GetResultRequest extends CasScope {
   readonly actionDigest: Span | undefined;

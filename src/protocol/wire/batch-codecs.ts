@@ -1,5 +1,5 @@
 import { toBinary } from '@bufbuild/protobuf';
-import { invalidArgument, type KilnError } from '../../core/errors.ts';
+import { invalidArgument, type KilnError } from '../../lib/errors.ts';
 import {
   BatchReadBlobsRequestSchema,
   BatchReadBlobsResponse_ResponseSchema,
@@ -8,8 +8,8 @@ import {
   BatchUpdateBlobsRequestSchema,
   BatchUpdateBlobsResponse_ResponseSchema,
   Compressor_Value,
-} from '../../proto/reapi.ts';
-import { StatusSchema } from '../../proto/status.ts';
+} from '../proto/reapi.ts';
+import { StatusSchema } from '../proto/status.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, type Span, spanAll, varintTag, viewSpan } from './field-cursor.ts';

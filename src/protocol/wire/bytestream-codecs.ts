@@ -5,7 +5,7 @@ import {
   type WriteRequest,
   WriteRequestSchema,
   WriteResponseSchema,
-} from '../../proto/bytestream.ts';
+} from '../proto/bytestream.ts';
 import { type Codec, encodeMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, spanAll, varintTag, viewSpan } from './field-cursor.ts';
 import { FieldWriter, varintFieldSize } from './field-writer.ts';

@@ -1,16 +1,16 @@
-import type { Digest } from '../../core/digest.ts';
-import type { DigestFunction } from '../../core/digest-function.ts';
-import { decodeMessage } from '../../core/messages.ts';
+import type { Digest } from '../digest.ts';
+import type { DigestFunction } from '../digest-function.ts';
 import {
   FindMissingBlobsRequestSchema,
   FindMissingBlobsResponseSchema,
   type GetTreeRequest,
   GetTreeRequestSchema,
   GetTreeResponseSchema,
-} from '../../proto/reapi.ts';
+} from '../proto/reapi.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, spanAll, varintTag } from './field-cursor.ts';
 import { delimitedFieldSize, digestSize, FieldWriter } from './field-writer.ts';
+import { decodeMessage } from './messages.ts';
 import { readDigest } from './read-digest.ts';
 
 const FIND = {

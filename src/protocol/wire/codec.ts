@@ -1,6 +1,6 @@
 import { create, type DescMessage, type DescMethod, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
-import { asBuffer } from '../../core/bytes.ts';
-import { decodeMessage } from '../../core/messages.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { decodeMessage } from './messages.ts';
 
 /** An encoded message, in parts so that the blobs in it need not be copied. */
 export type EncodedMessage = readonly Uint8Array[];

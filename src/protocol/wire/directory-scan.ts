@@ -1,6 +1,6 @@
-import type { Digest } from '../../core/digest.ts';
-import type { DigestFunction } from '../../core/digest-function.ts';
-import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema } from '../../proto/reapi.ts';
+import type { Digest } from '../digest.ts';
+import type { DigestFunction } from '../digest-function.ts';
+import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema } from '../proto/reapi.ts';
 import { delimitedTag, FieldCursor, findField, spanAll } from './field-cursor.ts';
 import { readDigest } from './read-digest.ts';
 

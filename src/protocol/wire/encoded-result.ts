@@ -1,5 +1,4 @@
 import { toBinary } from '@bufbuild/protobuf';
-import { decodeMessage } from '../../core/messages.ts';
 import {
   type ActionResult,
   ActionResultSchema,
@@ -7,8 +6,9 @@ import {
   OutputDirectorySchema,
   OutputFileSchema,
   OutputSymlinkSchema,
-} from '../../proto/reapi.ts';
+} from '../proto/reapi.ts';
 import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+import { decodeMessage } from './messages.ts';
 
 /** An output's path, and what is at it: a file's `Digest`, or a link's target. */
 export interface EncodedOutput {

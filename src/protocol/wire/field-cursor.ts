@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
-import { asBuffer } from '../../core/bytes.ts';
-import { invalidArgument, type KilnError } from '../../core/errors.ts';
-import { MAX_MESSAGE_PARTS } from '../../core/message-parts.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { invalidArgument, type KilnError } from '../../lib/errors.ts';
+import { MAX_MESSAGE_PARTS } from './message-parts.ts';
 
 /** A part of a buffer. It costs far less to make than a view does. */
 export interface Span {

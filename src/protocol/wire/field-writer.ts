@@ -1,6 +1,6 @@
-import { copyBytes } from '../../core/bytes.ts';
-import type { Digest } from '../../core/digest.ts';
-import { DigestSchema } from '../../proto/reapi.ts';
+import { copyBytes } from '../../lib/bytes.ts';
+import type { Digest } from '../digest.ts';
+import { DigestSchema } from '../proto/reapi.ts';
 import type { EncodedMessage } from './codec.ts';
 import { delimitedTag, type Span, varintTag } from './field-cursor.ts';
 

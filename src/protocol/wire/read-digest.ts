@@ -1,8 +1,8 @@
-import { type Digest, digestFromHexBytes, parseDigest } from '../../core/digest.ts';
-import { type DigestFunction, inferDigestFunction } from '../../core/digest-function.ts';
-import { decodeMessage } from '../../core/messages.ts';
-import { DigestSchema } from '../../proto/reapi.ts';
+import { type Digest, digestFromHexBytes, parseDigest } from '../digest.ts';
+import { type DigestFunction, inferDigestFunction } from '../digest-function.ts';
+import { DigestSchema } from '../proto/reapi.ts';
 import { delimitedTag, FieldCursor, type Span, varintTag, viewSpan } from './field-cursor.ts';
+import { decodeMessage } from './messages.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);

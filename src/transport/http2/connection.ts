@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
-import type { Clock } from '../../core/clock.ts';
-import { formatDuration, SECOND } from '../../core/units.ts';
+import type { Clock } from '../../lib/clock.ts';
+import { formatDuration, SECOND } from '../../lib/units.ts';
 import { FloodGuard } from './flood-guard.ts';
 import { FrameReader } from './frame-reader.ts';
 import { ConnectionError, ErrorCode, encodeWords, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';

@@ -1,5 +1,5 @@
-import type { Clock } from '../../core/clock.ts';
-import { SECOND } from '../../core/units.ts';
+import type { Clock } from '../../lib/clock.ts';
+import { SECOND } from '../../lib/units.ts';
 import { ConnectionError, ErrorCode } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 

@@ -1,4 +1,4 @@
-import { MiB } from '../../core/units.ts';
+import { MiB } from '../../lib/units.ts';
 import {
   ConnectionError,
   ErrorCode,

@@ -1,5 +1,5 @@
-import { copyBytes } from '../../core/bytes.ts';
-import { KiB } from '../../core/units.ts';
+import { copyBytes } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/units.ts';
 import { Flag, FRAME_HEADER_SIZE, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 
 const BUFFER_SIZE = 384 * KiB;

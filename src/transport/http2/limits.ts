@@ -1,4 +1,4 @@
-import { KiB, MINUTE, MiB, SECOND } from '../../core/units.ts';
+import { KiB, MINUTE, MiB, SECOND } from '../../lib/units.ts';
 
 /* What one connection may ask of the server. docs/security.md lists these for operators. */
 

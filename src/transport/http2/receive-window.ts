@@ -1,4 +1,4 @@
-import { KiB } from '../../core/units.ts';
+import { KiB } from '../../lib/units.ts';
 
 /** A window is topped up by at least this much, so that small requests do not each cause a WINDOW_UPDATE. */
 const MIN_INCREMENT = 512 * KiB;

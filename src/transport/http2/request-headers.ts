@@ -1,4 +1,4 @@
-import { quote } from '../../core/errors.ts';
+import { quote } from '../../lib/errors.ts';
 import { FieldKind, HeaderField } from './header-field.ts';
 
 const REQUIRED = FieldKind.METHOD | FieldKind.SCHEME | FieldKind.PATH;

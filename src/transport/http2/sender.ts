@@ -1,4 +1,4 @@
-import { KiB } from '../../core/units.ts';
+import { KiB } from '../../lib/units.ts';
 import type { FloodGuard } from './flood-guard.ts';
 import { FrameWriter } from './frame-writer.ts';
 import { DEFAULT_WINDOW, Flag, type FrameType } from './frames.ts';

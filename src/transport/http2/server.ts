@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
-import { type Clock, systemClock } from '../../core/clock.ts';
-import type { ServerTls } from '../../core/tls.ts';
-import { SECOND } from '../../core/units.ts';
-import { Wakeup } from '../../core/wakeup.ts';
-import type { Logger } from '../../telemetry/log.ts';
+import { Wakeup } from '../../lib/async/wakeup.ts';
+import { type Clock, systemClock } from '../../lib/clock.ts';
+import type { ServerTls } from '../../lib/net/tls.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import { SECOND } from '../../lib/units.ts';
 import { Connection, type ConnectionListener, type Refusal } from './connection.ts';
 import { ErrorCode } from './frames.ts';
 import { HANDSHAKE_TIMEOUT } from './limits.ts';

@@ -1,4 +1,4 @@
-import { KiB } from '../../core/units.ts';
+import { KiB } from '../../lib/units.ts';
 import type { FrameWriter } from './frame-writer.ts';
 import { ErrorCode, Flag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 import { STREAM_WINDOW } from './limits.ts';

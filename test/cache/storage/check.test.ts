@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../../src/core/units.ts';
+import { KiB, MiB } from '../../../src/lib/units.ts';
 import { blob, expectBytes } from '../../support/blobs.ts';
 import { fileOf, filesUnder, flipByte, snapshotOf } from '../../support/disk.ts';
 import { kiln } from '../../support/processes.ts';

@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { BLOCK_SIZE, Checksummer } from '../../../src/cache/storage/embedded/checksums.ts';
-import { inRuns, slices } from '../../../src/core/bytes.ts';
+import { inRuns, slices } from '../../../src/lib/bytes.ts';
 import { collect } from '../../support/blobs.ts';
 
 const KEY = Buffer.from('key');

@@ -12,11 +12,11 @@ import {
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { streamOf, verifyStream } from '../../../src/core/blob.ts';
-import { concat } from '../../../src/core/bytes.ts';
-import { Code } from '../../../src/core/errors.ts';
-import { HOUR, KiB, MINUTE, MiB, SECOND } from '../../../src/core/units.ts';
-import { decompress } from '../../../src/core/zstd.ts';
+import { concat } from '../../../src/lib/bytes.ts';
+import { decompress } from '../../../src/lib/compression/zstd.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { HOUR, KiB, MINUTE, MiB, SECOND } from '../../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
 import { actionCacheContract, blobStoreContract } from '../../storage/contracts.ts';
 import { blob, encodedResult, expectBytes, failure } from '../../support/blobs.ts';
 import { diskUse, fileOf, filesUnder, flipByte, snapshotOf } from '../../support/disk.ts';

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
-import { KiB } from '../../../src/core/units.ts';
+import { KiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { PROJECT } from '../../support/processes.ts';
 import { tempDir } from '../../support/scope.ts';

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { KiB, MINUTE, MiB } from '../../../src/core/units.ts';
+import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
 import { blob, encodedResult, expectBytes } from '../../support/blobs.ts';
 import { diskUse } from '../../support/disk.ts';
 import { describeWith } from '../../support/tools.ts';

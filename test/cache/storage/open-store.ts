@@ -1,8 +1,8 @@
 import { cpSync } from 'node:fs';
+import { writeAll } from '../../../src/cache/storage/blob-store.ts';
 import { openEmbeddedStore } from '../../../src/cache/storage/embedded/embedded-store.ts';
-import { HOUR, MiB } from '../../../src/core/units.ts';
-import { writeAll } from '../../../src/storage/blob-store.ts';
-import { createTelemetry } from '../../../src/telemetry/telemetry.ts';
+import { createTelemetry } from '../../../src/lib/telemetry/telemetry.ts';
+import { HOUR, MiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';

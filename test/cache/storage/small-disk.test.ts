@@ -1,8 +1,8 @@
 import { appendFileSync, mkdirSync, readFileSync, rmSync, statfsSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Code } from '../../../src/core/errors.ts';
-import { GiB, KiB, MiB } from '../../../src/core/units.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { GiB, KiB, MiB } from '../../../src/lib/units.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { describeWith } from '../../support/tools.ts';

@@ -2,8 +2,8 @@ import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { HOUR, KiB, MiB } from '../../../src/core/units.ts';
-import { claimFolder } from '../../../src/db/folder.ts';
+import { claimFolder } from '../../../src/lib/db/folder.ts';
+import { HOUR, KiB, MiB } from '../../../src/lib/units.ts';
 import { expectBytes } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { diskUse } from '../../support/disk.ts';

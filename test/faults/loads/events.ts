@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
-import { forEachConcurrently } from '../../../src/core/batches.ts';
-import { Teardown } from '../../../src/core/teardown.ts';
+import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
+import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { END, EventStream, finished, printed, started } from '../../support/build-events.ts';
 import { api, apiRequest } from '../../support/builds.ts';
 import { eventually } from '../waiting.ts';

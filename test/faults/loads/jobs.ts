@@ -1,10 +1,10 @@
 import { hash } from 'node:crypto';
 import { equals } from '@bufbuild/protobuf';
-import { execute, responseOf } from '../../../src/client/execution-client.ts';
-import { forEachConcurrently } from '../../../src/core/batches.ts';
-import { Code } from '../../../src/core/errors.ts';
-import { Operations } from '../../../src/proto/operations.ts';
-import { ExecuteResponseSchema } from '../../../src/proto/reapi.ts';
+import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { Operations } from '../../../src/protocol/proto/operations.ts';
+import { ExecuteResponseSchema } from '../../../src/protocol/proto/reapi.ts';
+import { execute, responseOf } from '../../../src/transport/client/execution-client.ts';
 import { file } from '../../support/client.ts';
 import { bytesOf } from '../dice.ts';
 import { eventually } from '../waiting.ts';

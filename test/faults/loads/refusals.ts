@@ -1,4 +1,4 @@
-import { Code, KilnError } from '../../../src/core/errors.ts';
+import { Code, KilnError } from '../../../src/lib/errors.ts';
 
 const PASSING = [Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.ABORTED, Code.RESOURCE_EXHAUSTED];
 const BROKEN_CONNECTION = /RST_STREAM|Call cancelled|ECONNRESET|EPIPE|ECONNREFUSED|socket hang up|^aborted$/;

@@ -1,4 +1,4 @@
-import { Teardown } from '../../../src/core/teardown.ts';
+import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { kiln } from '../../support/processes.ts';
 import { repository } from '../../support/runs.ts';
 

@@ -1,6 +1,6 @@
-import { forEachConcurrently } from '../../../src/core/batches.ts';
-import { Code } from '../../../src/core/errors.ts';
-import { MiB } from '../../../src/core/units.ts';
+import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { MiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { bytesOf } from '../dice.ts';
 import { eventually } from '../waiting.ts';

@@ -1,9 +1,9 @@
-import { download } from '../../../src/client/byte-streams.ts';
-import { CasClient } from '../../../src/client/cas-client.ts';
-import { streamOf } from '../../../src/core/blob.ts';
-import { Code, KilnError } from '../../../src/core/errors.ts';
-import { MiB } from '../../../src/core/units.ts';
-import { ContentAddressableStorage } from '../../../src/proto/reapi.ts';
+import { Code, KilnError } from '../../../src/lib/errors.ts';
+import { MiB } from '../../../src/lib/units.ts';
+import { streamOf } from '../../../src/protocol/blob.ts';
+import { ContentAddressableStorage } from '../../../src/protocol/proto/reapi.ts';
+import { download } from '../../../src/transport/client/byte-streams.ts';
+import { CasClient } from '../../../src/transport/client/cas-client.ts';
 import { request } from '../../support/http.ts';
 import { accepted } from './refusals.ts';
 

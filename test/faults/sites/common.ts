@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { SECOND } from '../../../src/core/units.ts';
+import { SECOND } from '../../../src/lib/units.ts';
 import { freePort } from '../../support/services.ts';
 import { startRelay } from '../relay.ts';
 import { Supervised } from '../supervised.ts';

@@ -3,7 +3,7 @@ import { mkdirSync, rmdirSync, rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { KiB, MiB } from '../../../src/core/units.ts';
+import { KiB, MiB } from '../../../src/lib/units.ts';
 import { keepsLatest } from '../retention.ts';
 import { startServers } from './common.ts';
 import { embeddedFaults, inspectDataFolder } from './embedded.ts';

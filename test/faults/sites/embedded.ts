@@ -1,7 +1,7 @@
 import { closeSync, openSync, readFileSync, rmSync, statSync, truncateSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../../../src/core/outcomes.ts';
-import { KiB } from '../../../src/core/units.ts';
+import { attempt } from '../../../src/lib/outcomes.ts';
+import { KiB } from '../../../src/lib/units.ts';
 import { filesUnder } from '../../support/disk.ts';
 import { kiln, processTable } from '../../support/processes.ts';
 import { expectOnly } from '../leftovers.ts';

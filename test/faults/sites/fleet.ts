@@ -1,6 +1,6 @@
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { SECOND } from '../../../src/core/units.ts';
+import { SECOND } from '../../../src/lib/units.ts';
 import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
 import { expectOnly } from '../leftovers.ts';
 import { startRelay } from '../relay.ts';

@@ -1,10 +1,10 @@
 import type { FileHandle } from 'node:fs/promises';
 import { crc32 } from '@node-rs/crc32';
-import type { ByteRange } from '../../../core/blob.ts';
-import { slices } from '../../../core/bytes.ts';
-import { readAt } from '../../../core/files.ts';
-import { awaitedLater } from '../../../core/outcomes.ts';
-import { Turns } from '../../../core/turns.ts';
+import { Turns } from '../../../lib/async/turns.ts';
+import { slices } from '../../../lib/bytes.ts';
+import { readAt } from '../../../lib/fs/files.ts';
+import { awaitedLater } from '../../../lib/outcomes.ts';
+import type { ByteRange } from '../../../protocol/blob.ts';
 import { BLOCK_SIZE, checkBlock, DamageError } from './checksums.ts';
 
 export interface StoredFile {

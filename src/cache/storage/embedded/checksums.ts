@@ -1,6 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
-import { hasErrno } from '../../../core/errors.ts';
-import { KiB } from '../../../core/units.ts';
+import { hasErrno } from '../../../lib/errors.ts';
+import { KiB } from '../../../lib/units.ts';
 
 /**
  * A value's file is checksummed in blocks, so that any range can be checked before it is sent, at a fraction of the cost of

@@ -1,19 +1,20 @@
-import { without } from '../../../core/batches.ts';
-import { type Blob, type BlobStream, type ByteRange, blobNotFound, blobOf, verifyStream } from '../../../core/blob.ts';
-import { asBuffer, concat, slices } from '../../../core/bytes.ts';
-import type { Chunking } from '../../../core/chunking.ts';
-import { type Digest, formatDigest, withSize } from '../../../core/digest.ts';
-import { Code, hasCode, KilnError, WrongDataError } from '../../../core/errors.ts';
-import { CDC_PARAMS, cutByContent } from '../../../core/fastcdc.ts';
-import { pace } from '../../../core/pace.ts';
-import { KiB } from '../../../core/units.ts';
+import { without } from '../../../lib/async/batches.ts';
+import { pace } from '../../../lib/async/pace.ts';
+import { asBuffer, concat, slices } from '../../../lib/bytes.ts';
+import { Code, hasCode, KilnError, WrongDataError } from '../../../lib/errors.ts';
+import { KiB } from '../../../lib/units.ts';
 import {
-  type BlobStore,
-  type ReadOptions,
-  type ReadOutcome,
-  type WriteOutcome,
-  writeAll,
-} from '../../../storage/blob-store.ts';
+  type Blob,
+  type BlobStream,
+  type ByteRange,
+  blobNotFound,
+  blobOf,
+  verifyStream,
+} from '../../../protocol/blob.ts';
+import type { Chunking } from '../../../protocol/chunking.ts';
+import { type Digest, formatDigest, withSize } from '../../../protocol/digest.ts';
+import { CDC_PARAMS, cutByContent } from '../../../protocol/fastcdc.ts';
+import { type BlobStore, type ReadOptions, type ReadOutcome, type WriteOutcome, writeAll } from '../blob-store.ts';
 import { blobKey, manifestKey } from './keys.ts';
 import type { Values } from './values.ts';
 

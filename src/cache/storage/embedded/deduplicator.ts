@@ -1,10 +1,10 @@
-import { WORTH_CHUNKING } from '../../../core/chunking.ts';
-import { type Clock, systemClock } from '../../../core/clock.ts';
-import type { Digest } from '../../../core/digest.ts';
-import { Code, hasCode, messageOf } from '../../../core/errors.ts';
-import { periodically } from '../../../core/periodic.ts';
-import { MINUTE, SECOND } from '../../../core/units.ts';
-import type { Logger } from '../../../telemetry/log.ts';
+import { periodically } from '../../../lib/async/periodic.ts';
+import { type Clock, systemClock } from '../../../lib/clock.ts';
+import { Code, hasCode, messageOf } from '../../../lib/errors.ts';
+import type { Logger } from '../../../lib/telemetry/log.ts';
+import { MINUTE, SECOND } from '../../../lib/units.ts';
+import { WORTH_CHUNKING } from '../../../protocol/chunking.ts';
+import type { Digest } from '../../../protocol/digest.ts';
 
 /** A blob is split this long after its upload, when the build that sent it is likely to be over. */
 const SETTLING_TIME = 5 * MINUTE;

@@ -1,5 +1,5 @@
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { ActionCache, ActionKey } from '../../../storage/action-cache.ts';
+import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { actionResultKey } from './keys.ts';
 import type { Values } from './values.ts';
 

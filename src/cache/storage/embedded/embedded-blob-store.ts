@@ -1,8 +1,8 @@
-import { type Blob, type BlobStream, blobNotFound } from '../../../core/blob.ts';
-import { concat } from '../../../core/bytes.ts';
-import type { Digest } from '../../../core/digest.ts';
-import { KilnError } from '../../../core/errors.ts';
-import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
+import { concat } from '../../../lib/bytes.ts';
+import { KilnError } from '../../../lib/errors.ts';
+import { type Blob, type BlobStream, blobNotFound } from '../../../protocol/blob.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
 import type { Values } from './values.ts';

@@ -1,4 +1,4 @@
-import { KiB } from '../../../core/units.ts';
+import { KiB } from '../../../lib/units.ts';
 
 /* The store counts the disk space that it takes as a file system does: in whole blocks, and with each file's name. */
 

@@ -1,4 +1,4 @@
-import type { FolderFormat } from '../../../db/folder.ts';
+import type { FolderFormat } from '../../../lib/db/folder.ts';
 
 /* These are the names in a store's directory. docs/storage.md describes what each holds. */
 

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { type Digest, formatDigest, withSize } from '../../../core/digest.ts';
-import { DIGEST_FUNCTIONS } from '../../../core/digest-function.ts';
-import type { ActionKey } from '../../../storage/action-cache.ts';
+import { type Digest, formatDigest, withSize } from '../../../protocol/digest.ts';
+import { DIGEST_FUNCTIONS } from '../../../protocol/digest-function.ts';
+import type { ActionKey } from '../action-cache.ts';
 
 /*
  * A key is its kind, the digest function's number in the protocol, the hash, and the size in six bytes. A result's key

@@ -1,10 +1,10 @@
 import { mkdirSync } from 'node:fs';
 import { type FileHandle, open, opendir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { inRuns } from '../../../core/bytes.ts';
-import { hasErrno } from '../../../core/errors.ts';
-import { syncFolder, writePieces } from '../../../core/files.ts';
-import { awaitedLater } from '../../../core/outcomes.ts';
+import { inRuns } from '../../../lib/bytes.ts';
+import { hasErrno } from '../../../lib/errors.ts';
+import { syncFolder, writePieces } from '../../../lib/fs/files.ts';
+import { awaitedLater } from '../../../lib/outcomes.ts';
 import { BLOCK_SIZE, Checksummer } from './checksums.ts';
 import type { FileValue } from './file-value.ts';
 import { DISK_BLOCK, fileFootprint } from './footprint.ts';

@@ -1,10 +1,10 @@
-import { type BatchLimits, forEachConcurrently, inBatches } from '../../../core/batches.ts';
-import { concat } from '../../../core/bytes.ts';
-import type { Digest } from '../../../core/digest.ts';
-import { Code, hasCode, KilnError } from '../../../core/errors.ts';
-import { mapInPacedBatches } from '../../../core/pace.ts';
-import { MiB } from '../../../core/units.ts';
-import type { ReadOptions, ReadOutcome, WriteOutcome } from '../../../storage/blob-store.ts';
+import { type BatchLimits, forEachConcurrently, inBatches } from '../../../lib/async/batches.ts';
+import { mapInPacedBatches } from '../../../lib/async/pace.ts';
+import { concat } from '../../../lib/bytes.ts';
+import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
+import { MiB } from '../../../lib/units.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { readChecked } from './checked-reads.ts';
 import { isDamage } from './checksums.ts';
 import { type Engine, type KeyValue, type Lookup, MAX_INLINE_SIZE } from './engine/engine.ts';

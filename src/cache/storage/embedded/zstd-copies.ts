@@ -1,11 +1,11 @@
-import { type Digest, formatDigest } from '../../../core/digest.ts';
-import { Code, hasCode, KilnError, messageOf } from '../../../core/errors.ts';
-import { Sightings } from '../../../core/sightings.ts';
-import { passing } from '../../../core/streams.ts';
-import { MiB } from '../../../core/units.ts';
-import { compressStream } from '../../../core/zstd.ts';
-import type { BlobStore } from '../../../storage/blob-store.ts';
-import type { Logger } from '../../../telemetry/log.ts';
+import { passing } from '../../../lib/async/streams.ts';
+import { compressStream } from '../../../lib/compression/zstd.ts';
+import { Code, hasCode, KilnError, messageOf } from '../../../lib/errors.ts';
+import { Sightings } from '../../../lib/sightings.ts';
+import type { Logger } from '../../../lib/telemetry/log.ts';
+import { MiB } from '../../../lib/units.ts';
+import { type Digest, formatDigest } from '../../../protocol/digest.ts';
+import type { BlobStore } from '../blob-store.ts';
 import { zstdKey } from './keys.ts';
 import type { Values } from './values.ts';
 

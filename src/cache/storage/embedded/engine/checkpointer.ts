@@ -1,4 +1,4 @@
-import { MiB } from '../../../../core/units.ts';
+import { MiB } from '../../../../lib/units.ts';
 import { fileFootprint } from '../footprint.ts';
 import { checkpointSize, writeCheckpoint } from '../index/checkpoint.ts';
 import type { ValueIndex } from '../index/value-index.ts';

@@ -1,5 +1,5 @@
 import { statfsSync } from 'node:fs';
-import { GiB, MiB } from '../../../../core/units.ts';
+import { GiB, MiB } from '../../../../lib/units.ts';
 
 /** A disk with this much free does not fill in this long, and is not asked again meanwhile. */
 const AMPLE_ROOM = GiB;

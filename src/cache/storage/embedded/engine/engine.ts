@@ -1,6 +1,6 @@
-import type { KilnError } from '../../../../core/errors.ts';
-import { KiB } from '../../../../core/units.ts';
-import type { WriteOutcome } from '../../../../storage/blob-store.ts';
+import type { KilnError } from '../../../../lib/errors.ts';
+import { KiB } from '../../../../lib/units.ts';
+import type { WriteOutcome } from '../../blob-store.ts';
 import type { FileValue } from '../file-value.ts';
 
 /** Up to here a value goes into the log and shares a sync with others, which beats a file and two syncs of its own. */

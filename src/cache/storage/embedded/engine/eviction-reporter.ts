@@ -1,7 +1,7 @@
-import type { Clock } from '../../../../core/clock.ts';
-import { formatDuration, formatSize, MINUTE } from '../../../../core/units.ts';
-import { evictionRecorder } from '../../../../storage/evictions.ts';
-import type { Telemetry } from '../../../../telemetry/telemetry.ts';
+import type { Clock } from '../../../../lib/clock.ts';
+import type { Telemetry } from '../../../../lib/telemetry/telemetry.ts';
+import { formatDuration, formatSize, MINUTE } from '../../../../lib/units.ts';
+import { evictionRecorder } from '../../evictions.ts';
 
 export interface RetentionOptions {
   readonly maxSize: number;

@@ -1,6 +1,6 @@
-import { allEnded } from '../../../../core/batches.ts';
-import { hasErrno } from '../../../../core/errors.ts';
-import { pace } from '../../../../core/pace.ts';
+import { allEnded } from '../../../../lib/async/batches.ts';
+import { pace } from '../../../../lib/async/pace.ts';
+import { hasErrno } from '../../../../lib/errors.ts';
 import { decodeFileValue } from '../file-value.ts';
 import { type Entry, isSamePosition } from '../index/entry.ts';
 import type { Fingerprint } from '../index/fingerprint.ts';

@@ -1,6 +1,6 @@
-import { forEachConcurrently } from '../../../../core/batches.ts';
-import { MINUTE } from '../../../../core/units.ts';
-import type { Logger } from '../../../../telemetry/log.ts';
+import { forEachConcurrently } from '../../../../lib/async/batches.ts';
+import type { Logger } from '../../../../lib/telemetry/log.ts';
+import { MINUTE } from '../../../../lib/units.ts';
 import type { FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
 import type { FileName, ValueFiles } from '../value-files.ts';

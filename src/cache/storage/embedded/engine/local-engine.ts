@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { Code, KilnError, TooLargeError } from '../../../../core/errors.ts';
-import { formatSize } from '../../../../core/units.ts';
-import type { WriteOutcome } from '../../../../storage/blob-store.ts';
+import { Code, KilnError, TooLargeError } from '../../../../lib/errors.ts';
+import { formatSize } from '../../../../lib/units.ts';
+import type { WriteOutcome } from '../../blob-store.ts';
 import { decodeFileValue, FILE_ID_LENGTH, type FileValue, fileValueLength } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
 import { MAX_VALUE_SIZE } from '../index/entry.ts';

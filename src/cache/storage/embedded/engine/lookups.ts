@@ -1,5 +1,5 @@
-import { forEachConcurrently } from '../../../../core/batches.ts';
-import { KilnError } from '../../../../core/errors.ts';
+import { forEachConcurrently } from '../../../../lib/async/batches.ts';
+import { KilnError } from '../../../../lib/errors.ts';
 import { isDamage } from '../checksums.ts';
 import { decodeFileValue } from '../file-value.ts';
 import type { Entry } from '../index/entry.ts';

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
-import { messageOf } from '../../../../core/errors.ts';
-import { periodically } from '../../../../core/periodic.ts';
-import { Teardown } from '../../../../core/teardown.ts';
-import { KiB, MINUTE, SECOND } from '../../../../core/units.ts';
+import { periodically } from '../../../../lib/async/periodic.ts';
+import { Teardown } from '../../../../lib/async/teardown.ts';
+import { messageOf } from '../../../../lib/errors.ts';
+import { KiB, MINUTE, SECOND } from '../../../../lib/units.ts';
 import { isSamePosition } from '../index/entry.ts';
 import { describeKey } from '../keys.ts';
 import { DIRECTORY_BYTES } from '../value-files.ts';

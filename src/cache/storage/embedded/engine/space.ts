@@ -1,7 +1,7 @@
-import { Code, KilnError } from '../../../../core/errors.ts';
-import { tryAgainLater } from '../../../../core/messages.ts';
-import { formatSize, GiB, MINUTE, SECOND } from '../../../../core/units.ts';
-import type { Logger } from '../../../../telemetry/log.ts';
+import { Code, KilnError } from '../../../../lib/errors.ts';
+import type { Logger } from '../../../../lib/telemetry/log.ts';
+import { formatSize, GiB, MINUTE, SECOND } from '../../../../lib/units.ts';
+import { tryAgainLater } from '../../../../protocol/wire/messages.ts';
 import type { Disk } from './disk.ts';
 import type { Evictor } from './evictor.ts';
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import { syncFolder } from '../../../../core/files.ts';
-import { KiB, MiB } from '../../../../core/units.ts';
-import type { Logger } from '../../../../telemetry/log.ts';
+import { syncFolder } from '../../../../lib/fs/files.ts';
+import type { Logger } from '../../../../lib/telemetry/log.ts';
+import { KiB, MiB } from '../../../../lib/units.ts';
 import { CHECKPOINT_FILE, FILES_DIRECTORY, LOG_DIRECTORY } from '../format.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import { LogReader } from '../log/log-reader.ts';

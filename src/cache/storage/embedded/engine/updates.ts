@@ -1,4 +1,4 @@
-import { KilnError } from '../../../../core/errors.ts';
+import { KilnError } from '../../../../lib/errors.ts';
 import { decodeFileValue, encodeFileValue, type FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
 import { type Entry, isSamePosition, SLOT_BYTES } from '../index/entry.ts';

@@ -1,5 +1,5 @@
-import type { Clock } from '../../../../core/clock.ts';
-import { MINUTE } from '../../../../core/units.ts';
+import type { Clock } from '../../../../lib/clock.ts';
+import { MINUTE } from '../../../../lib/units.ts';
 
 export interface UseClockOptions {
   readonly clock: Clock;

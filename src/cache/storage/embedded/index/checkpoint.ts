@@ -1,10 +1,10 @@
 import { type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
-import { hasErrno } from '../../../../core/errors.ts';
-import { readAt, syncFolder } from '../../../../core/files.ts';
-import { pace } from '../../../../core/pace.ts';
-import { MiB } from '../../../../core/units.ts';
+import { pace } from '../../../../lib/async/pace.ts';
+import { hasErrno } from '../../../../lib/errors.ts';
+import { readAt, syncFolder } from '../../../../lib/fs/files.ts';
+import { MiB } from '../../../../lib/units.ts';
 import { DamageError } from '../checksums.ts';
 import { CREATE_DURABLE, writeDurably } from '../durable-writes.ts';
 import { type Entry, type Position, readEntry, readFingerprint, SLOT_BYTES, SLOT_WORDS } from './entry.ts';

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { pace } from '../../../../core/pace.ts';
+import { pace } from '../../../../lib/async/pace.ts';
 import { fileFootprint } from '../footprint.ts';
 import type { Entry } from './entry.ts';
 import { type Fingerprint, Fingerprinter, SEED_LENGTH } from './fingerprint.ts';

@@ -1,6 +1,6 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
-import { KilnError } from '../../../../core/errors.ts';
-import { StatusSchema } from '../../../../proto/status.ts';
+import { KilnError } from '../../../../lib/errors.ts';
+import { StatusSchema } from '../../../../protocol/proto/status.ts';
 import type { Engine } from '../engine/engine.ts';
 
 /** A call of one of the engine's methods. */

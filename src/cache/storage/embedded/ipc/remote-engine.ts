@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { Code, KilnError } from '../../../../core/errors.ts';
-import type { WriteOutcome } from '../../../../storage/blob-store.ts';
+import { Code, KilnError } from '../../../../lib/errors.ts';
+import type { WriteOutcome } from '../../blob-store.ts';
 import type { Engine, KeyValue, Lookup, StoreUsage } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './frames.ts';

@@ -1,4 +1,4 @@
-import { MiB } from '../../../../core/units.ts';
+import { MiB } from '../../../../lib/units.ts';
 
 /* A read that takes longer than this did not come from the page cache. */
 const SLOW_READ_MS = 0.05;

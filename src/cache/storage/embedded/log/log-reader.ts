@@ -1,6 +1,6 @@
 import { closeSync, openSync, read, readSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { hasErrno } from '../../../../core/errors.ts';
+import { hasErrno } from '../../../../lib/errors.ts';
 import type { Span } from '../../../../protocol/wire/field-cursor.ts';
 import { DamageError } from '../checksums.ts';
 import type { Entry } from '../index/entry.ts';

@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
-import { Code, KilnError } from '../../../../core/errors.ts';
-import { MiB } from '../../../../core/units.ts';
+import { Code, KilnError } from '../../../../lib/errors.ts';
+import { MiB } from '../../../../lib/units.ts';
 import { writeDurably } from '../durable-writes.ts';
 import type { Position } from '../index/entry.ts';
 import { encodeRecord, type LogRecord, recordLength, replayCost } from './record.ts';

@@ -1,7 +1,7 @@
 import { type FileHandle, open } from 'node:fs/promises';
-import { hasErrno } from '../../../../core/errors.ts';
-import { readAt } from '../../../../core/files.ts';
-import { KiB } from '../../../../core/units.ts';
+import { hasErrno } from '../../../../lib/errors.ts';
+import { readAt } from '../../../../lib/fs/files.ts';
+import { KiB } from '../../../../lib/units.ts';
 import { DISK_BLOCK } from '../footprint.ts';
 import type { Position } from '../index/entry.ts';
 import { MAX_KEY_LENGTH } from '../keys.ts';

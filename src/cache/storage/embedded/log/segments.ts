@@ -2,8 +2,8 @@ import { randomInt } from 'node:crypto';
 import { mkdirSync } from 'node:fs';
 import { type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { forEachConcurrently } from '../../../../core/batches.ts';
-import { syncFolder } from '../../../../core/files.ts';
+import { forEachConcurrently } from '../../../../lib/async/batches.ts';
+import { syncFolder } from '../../../../lib/fs/files.ts';
 import { CREATE_DURABLE } from '../durable-writes.ts';
 import { fileFootprint } from '../footprint.ts';
 

@@ -1,9 +1,9 @@
 import { appendFile, mkdir, open, readdir, rename, rm, statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
-import { Code, KilnError } from '../../../../core/errors.ts';
-import { readAt, syncFolder } from '../../../../core/files.ts';
-import { formatSize, MiB } from '../../../../core/units.ts';
+import { Code, KilnError } from '../../../../lib/errors.ts';
+import { readAt, syncFolder } from '../../../../lib/fs/files.ts';
+import { formatSize, MiB } from '../../../../lib/units.ts';
 import { fileValueLength } from '../file-value.ts';
 import { HEADER_LENGTH } from '../log/record.ts';
 import type { OldValue } from './format-1.ts';

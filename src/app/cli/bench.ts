@@ -1,0 +1,70 @@
+import { type Command, Option } from 'commander';
+import { formatSize, KiB, MiB, parseDuration, parseSize, SECOND } from '../../lib/units.ts';
+import type { Measurement } from '../loadgen/measure.ts';
+import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../loadgen/names.ts';
+import { countBetween, examples, parsed } from './options.ts';
+import { formatTable, print, remark } from './output.ts';
+import { addRemoteOptions, credentialsOf, type RemoteFlags } from './remote-options.ts';
+
+interface Flags extends RemoteFlags {
+  only?: WorkloadName[];
+  duration?: number;
+  concurrency?: number;
+  smallSize?: number;
+  largeSize?: number;
+  json?: boolean;
+}
+
+export function addBench(program: Command): void {
+  const command = program
+    .command('bench')
+    .description('measure any Remote Execution API server; it writes random blobs, which can evict real ones')
+    .action(run);
+  addRemoteOptions(command);
+  command
+    .addOption(new Option('--only <workloads...>', 'the workloads to run (default: all)').choices(WORKLOAD_NAMES))
+    .option('--duration <time>', 'how long each is measured (default: 3s)', parsed(parseDuration))
+    .option('--concurrency <count>', 'calls in flight (default: what suits each workload)', countBetween(1, 4096))
+    .option('--small-size <size>', 'the size of a small blob (default: 2K)', sizeUpTo(16 * KiB))
+    .option('--large-size <size>', 'the size of a large blob (default: 16M)', sizeUpTo(256 * MiB))
+    .option('--json', 'prints the results as JSON')
+    .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`)
+    .addHelpText('after', examples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'));
+}
+
+async function run(flags: Flags): Promise<void> {
+  const { runBench } = await import('../loadgen/bench.ts');
+  const results = await runBench({
+    address: flags.remote,
+    credentials: credentialsOf(flags),
+    instance: flags.instanceName,
+    workloads: flags.only,
+    durationMs: flags.duration ?? 3 * SECOND,
+    concurrency: flags.concurrency,
+    smallSize: flags.smallSize ?? 2 * KiB,
+    largeSize: flags.largeSize ?? 16 * MiB,
+    onProgress: remark,
+  });
+  const heading = ['workload', 'in flight', 'items/s', 'bytes/s', 'p50 ms', 'p99 ms'];
+  print(flags.json ? JSON.stringify(results) : formatTable([heading, ...results.map(toRow)]));
+}
+
+function toRow(result: Measurement): string[] {
+  return [
+    result.workload,
+    String(result.concurrency),
+    Math.round(result.itemsPerSecond).toLocaleString('en'),
+    result.bytesPerSecond > 0 ? formatSize(result.bytesPerSecond) : '-',
+    result.p50Ms.toFixed(2),
+    result.p99Ms.toFixed(2),
+  ];
+}
+
+/** Each blob is made unique by its first 16 bytes. */
+function sizeUpTo(max: number): (text: string) => number {
+  return parsed((text) => {
+    const size = parseSize(text);
+    if (size < 16 || size > max) throw new Error(`it must be from 16 B to ${formatSize(max)}`);
+    return size;
+  });
+}

@@ -1,0 +1,62 @@
+import { buildIdIn } from '../../../builds/build-ids.ts';
+import type { Difference, Explanation, RootCause } from '../../../builds/views.ts';
+import { MINUTE } from '../../../lib/units.ts';
+import { Builds } from '../../../protocol/proto/builds.ts';
+import { printable, report } from '../output.ts';
+import type { ClientFlags } from '../remote-options.ts';
+import { withRemote } from './connection.ts';
+
+const SHOWN_CAUSES = 20;
+const SHOWN_DIFFERENCES = 5;
+
+export async function explain(
+  invocation: string,
+  flags: ClientFlags & { against?: string; all?: boolean },
+): Promise<void> {
+  const request = { invocationId: buildIdIn(invocation), against: buildIdIn(flags.against ?? '') };
+  const response = await withRemote(flags, (remote) => remote.call(Builds.method.explain, request), {
+    timeoutMs: 6 * MINUTE,
+    retries: 1,
+  });
+  const explanation = response.explanation as unknown as Explanation;
+  report(
+    flags,
+    explanation,
+    linesOf(explanation, flags.all ? Number.POSITIVE_INFINITY : SHOWN_CAUSES)
+      .map(printable)
+      .join('\n'),
+  );
+}
+
+function linesOf(
+  { actions, misses, against, rootCauses, nondeterministic, notes }: Explanation,
+  limit: number,
+): string[] {
+  const shown = rootCauses.slice(0, limit);
+  // A note that several causes share is printed once.
+  const footnotes = [...new Set(shown.flatMap((cause) => cause.notes))];
+  const causeLines = ({ summary, mnemonic, notes, differences }: RootCause): string[] => [
+    `${summary}${mnemonic && ` (${mnemonic})`}${notes.map((note) => ` [${footnotes.indexOf(note) + 1}]`).join('')}`,
+    ...differences
+      .filter(({ kind }) => kind !== 'input')
+      .slice(0, SHOWN_DIFFERENCES)
+      .flatMap(differenceLines),
+  ];
+  const paragraphs = [
+    [`${misses} of ${actions} actions ${against ? `are not in ${against}` : 'missed the cache'}.`],
+    shown.flatMap(causeLines),
+    rootCauses.length > shown.length ? [`And ${rootCauses.length - shown.length} more root causes: see --all.`] : [],
+    nondeterministic.map(
+      ({ target, action, otherBuild, outputs }) =>
+        `${target || action} is not deterministic: ${outputs.map(({ name }) => name).join(', ')} differed in ${otherBuild}`,
+    ),
+    [...footnotes.map((note, index) => `[${index + 1}] ${note}`), ...notes],
+  ];
+  return paragraphs.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
+}
+
+function differenceLines({ kind, name, before, after }: Difference): string[] {
+  const line = (sign: string, value: string | undefined): string[] =>
+    value === undefined ? [] : [`    ${sign} ${kind === 'argument' ? '' : `${name}=`}${value}`];
+  return [...line('-', before), ...line('+', after)];
+}

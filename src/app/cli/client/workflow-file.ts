@@ -1,0 +1,44 @@
+import { isCalledFor, type Occasion, type PullRequestType } from '../../../ci/workflows/file/actions.ts';
+import { readWorkflow } from '../../../ci/workflows/file/read.ts';
+import { invalidArgument } from '../../../lib/errors.ts';
+import { readTextFile } from '../../../lib/fs/text-file.ts';
+import { formatProblem } from '../../../lib/yaml/problems.ts';
+import { print, printable, remark } from '../output.ts';
+
+interface MatchFlags {
+  push?: string;
+  tag?: string;
+  pullRequest?: string;
+  type: PullRequestType;
+  json?: boolean;
+}
+
+export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
+  const { actions, problems } = readWorkflow(readTextFile(path));
+  const names = actions?.map(({ name }) => name) ?? [];
+  const verdict = `${path} is valid, with ${names.length || 'no'} ${names.length === 1 ? 'action' : 'actions'}.`;
+  if (json) print(JSON.stringify({ file: path, valid: actions !== undefined, actions: names, problems }));
+  else
+    for (const line of [...problems.map((problem) => formatProblem(path, problem)), ...(actions ? [verdict] : [])])
+      print(printable(line));
+  if (!actions) process.exitCode = 1;
+}
+
+export function matchWorkflow(path: string, flags: MatchFlags): void {
+  const occasion = occasionIn(flags);
+  const { actions, problems } = readWorkflow(readTextFile(path));
+  for (const problem of problems) if (problem.severity !== 'notice') remark(printable(formatProblem(path, problem)));
+  if (!actions) {
+    process.exitCode = 1;
+    return;
+  }
+  const names = actions.filter((action) => isCalledFor(action, occasion)).map(({ name }) => name);
+  for (const line of flags.json ? [JSON.stringify(names)] : names) print(line);
+}
+
+function occasionIn({ push, tag, pullRequest, type }: MatchFlags): Occasion {
+  if (push) return { kind: 'push', branch: push };
+  if (tag) return { kind: 'tag', tag };
+  if (pullRequest) return { kind: 'pull-request', base: pullRequest, types: [type] };
+  throw invalidArgument('match', 'give --push BRANCH, --tag TAG or --pull-request BASE');
+}

@@ -1,0 +1,89 @@
+import { type Command, Option } from 'commander';
+import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
+import type { LogLevel } from '../../lib/telemetry/levels.ts';
+import { formatSize, parseSize } from '../../lib/units.ts';
+import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { type Property, parseProperty } from '../../protocol/platform.ts';
+import { RUNNER_DEFAULTS } from '../config/flags.ts';
+import { defaultWorkDir } from '../config/folders.ts';
+import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
+import { addServiceOptions, countBetween, examples, folderPath, parsed, repeated } from './options.ts';
+import { addRemoteOptions, credentialsOf, type RemoteFlags } from './remote-options.ts';
+import { stopRequests } from './signals.ts';
+import { workUntilStopped } from './worker.ts';
+
+interface Flags extends RemoteFlags {
+  name?: string;
+  slots?: number;
+  workDir?: string;
+  workspaces?: WorkspaceKind;
+  cacheSize?: number;
+  maxWorkspaces?: number;
+  platform?: Property[];
+  sandboxMount?: string[];
+  allowUntrusted?: boolean;
+  shareGitCredentials?: boolean;
+  limit?: Partial<Limits>;
+  logLevel: LogLevel;
+  json?: boolean;
+}
+
+export function addRunner(program: Command): void {
+  const { slots, cacheSize, maxWorkspaces } = RUNNER_DEFAULTS;
+  const command = program
+    .command('runner')
+    .description('join a server and run whole builds, in workspaces that stay warm')
+    .action(run);
+  addRemoteOptions(command);
+  command
+    .option('--name <name>', "unique among the server's runners (default: from the host and the work folder)")
+    .option('--slots <count>', `runs at once (default: ${slots})`, countBetween(1, MAX_CAPACITY))
+    .option('--work-dir <path>', 'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)', folderPath)
+    .addOption(
+      new Option('--workspaces <kind>', 'how runs stay warm (default: auto, the best that works here)').choices(
+        WORKSPACE_KINDS,
+      ),
+    )
+    .option(
+      '--cache-size <size>',
+      `the disk space for snapshots, or for recycled workspaces (default: ${formatSize(cacheSize)})`,
+      parsed(parseSize),
+    )
+    .option(
+      '--max-workspaces <count>',
+      `recycled workspaces to keep (default: ${maxWorkspaces})`,
+      countBetween(1, 1024),
+    )
+    .option(
+      '--platform <name=value>',
+      'a platform property that the runner offers (repeatable)',
+      repeated(parseProperty),
+    )
+    .option(
+      '--sandbox-mount <path>',
+      'another folder that a container with no image may read (repeatable)',
+      repeated(folderPath),
+    )
+    .option('--allow-untrusted', 'in recycled workspaces too, take the runs of callers who may not write results')
+    .option('--share-git-credentials', "let trusted runs fetch with this user's git and SSH credentials");
+  addServiceOptions(command, ['logSize']);
+  command.addHelpText(
+    'after',
+    examples('sudo kiln runner --remote grpcs://builds.example.com --auth-token worker.key'),
+  );
+}
+
+async function run(flags: Flags): Promise<void> {
+  const stop = stopRequests();
+  const [{ startRunner }, { createLogger }] = await Promise.all([
+    import('../../ci/runner/runner.ts'),
+    import('../../lib/telemetry/log.ts'),
+  ]);
+  const log = createLogger(flags.logLevel);
+  const settings = {
+    ...{ ...RUNNER_DEFAULTS, workDir: defaultWorkDir('runner'), ...flags },
+    ...{ credentials: credentialsOf(flags), instance: flags.instanceName, properties: flags.platform ?? [] },
+    ...{ mounts: flags.sandboxMount ?? [], hidden: [], logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize },
+  };
+  await workUntilStopped(await startRunner(settings, { log }), { ...settings, kind: 'Runner', stop, log });
+}

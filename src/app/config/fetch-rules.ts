@@ -1,0 +1,21 @@
+import { isIP } from 'node:net';
+import { domainToASCII } from 'node:url';
+import { quote } from '../../lib/errors.ts';
+
+/** `NAME`, `*.NAME`, an IP address or `*`, in the form that a URL's host has. */
+export function parseHostPattern(text: string): string {
+  const [, wildcard = '', name = ''] = /^(\*\.)?(.*?)\.?$/s.exec(text) ?? [];
+  if (text === '*') return text;
+  if (isIP(text) === 6 && !text.includes('%')) return new URL(`http://[${text}]`).hostname.slice(1, -1);
+  if (/^[\p{L}\d_.-]+$/u.test(name) && !name.split('.').includes('') && domainToASCII(name))
+    return wildcard + domainToASCII(name);
+  throw new Error(`expected a host such as example.com or *.example.com, with no scheme or port, not ${quote(text)}`);
+}
+
+/** `ADDRESS/BITS`. An address alone is a range of one. */
+export function parseNetwork(text: string): string {
+  const [, address = '', given] = /^([\da-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text) ?? [];
+  const width = isIP(address) === 4 ? 32 : 128;
+  if (isIP(address) && Number(given ?? width) <= width) return `${address}/${given ?? width}`;
+  throw new Error(`expected a range of addresses such as 10.1.0.0/16, not ${quote(text)}`);
+}

@@ -1,0 +1,70 @@
+import { GiB, MINUTE } from '../../lib/units.ts';
+import type { Property } from '../../protocol/platform.ts';
+import type { Role } from '../../transport/auth/roles.ts';
+import type { Limits } from './limits.ts';
+
+export const SANDBOX_KINDS = ['auto', 'bubblewrap', 'none'] as const;
+export type SandboxKind = (typeof SANDBOX_KINDS)[number];
+
+/** The flags of a worker, which a server takes too for its built-in one. */
+export interface WorkerFlags {
+  platform?: Property[];
+  sandbox?: SandboxKind;
+  sandboxMount?: string[];
+  containerImage?: string[];
+  memory?: number;
+  maxWarm?: number;
+  warmTimeout?: number;
+}
+
+/** What `kiln server start` takes. With a config file, those that are given override it. */
+export interface ServerFlags extends WorkerFlags {
+  host?: string;
+  port?: number;
+  httpPort?: number;
+  httpHost?: string[];
+  publicUrl?: string;
+  dataDir?: string;
+  maxSize?: number;
+  processes?: number;
+  slots?: number;
+  runnerSlots?: number;
+  allowInsecure?: boolean;
+  auth?: boolean;
+  anonymousRole?: Role;
+  tlsCert?: string;
+  tlsKey?: string;
+  tlsClientCa?: string;
+  fetchHost?: string[];
+  fetchNetwork?: string[];
+  limit?: Partial<Limits>;
+}
+
+export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080, maxSize: 10 * GiB } as const;
+
+export const MAX_PROCESSES = 64;
+
+export const DEFAULT_WORKER_CACHE = 5 * GiB;
+
+export const WARM_DEFAULTS = { maxWarm: 4, warmTimeout: 10 * MINUTE } as const;
+
+export const RUNNER_DEFAULTS = {
+  slots: 1,
+  workspaces: 'auto',
+  cacheSize: 20 * GiB,
+  maxWorkspaces: 4,
+  allowUntrusted: false,
+  shareGitCredentials: false,
+} as const;
+
+/** These shape the config that stands in for a file, so they cannot be given with one. Each with where it goes there. */
+export const FILE_MAKING_FLAGS = {
+  maxSize: "the storage's size",
+  auth: 'authorization',
+  anonymousRole: 'authorization.anonymous-role',
+  tlsCert: "the channel's credentials",
+  tlsKey: "the channel's credentials",
+  tlsClientCa: "the channel's credentials",
+  fetchHost: 'the allowed-hosts of !remote-asset',
+  fetchNetwork: 'the allowed-networks of !remote-asset',
+} satisfies Partial<Record<keyof ServerFlags, string>>;

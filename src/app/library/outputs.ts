@@ -1,0 +1,66 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import type { BlobStore } from '../../cache/storage/blob-store.ts';
+import type { InputFolder } from '../../cache/trees/input-tree.ts';
+import { addToLayout, type Layout } from '../../cache/trees/local-folder.ts';
+import { invalidArgument, quote } from '../../lib/errors.ts';
+import type { Blob } from '../../protocol/blob.ts';
+import { resolveSegments } from '../../protocol/command.ts';
+import { parseDigest } from '../../protocol/digest.ts';
+import type { DigestFunction } from '../../protocol/digest-function.ts';
+import { type ActionResult, DirectorySchema, type OutputDirectory } from '../../protocol/proto/reapi.ts';
+import { decodeTree } from '../../protocol/tree.ts';
+import { messageBlob } from '../../protocol/wire/messages.ts';
+import { DEFAULT_LIMITS } from '../config/limits.ts';
+import { loadFolder } from './folders.ts';
+
+interface Destination {
+  readonly folder: string;
+  readonly fn: DigestFunction;
+  readonly signal?: AbortSignal;
+}
+
+/** Plans a result's outputs under `folder`, and makes that if there are any. Whatever the server says, none is outside it. */
+export async function prepareOutputs(
+  blobs: BlobStore,
+  result: ActionResult,
+  destination: Destination,
+): Promise<Layout> {
+  const { folder, fn } = destination;
+  const layout: Layout = { folders: [], files: [], links: [] };
+  const place = (path: string, isFolder = false): string => {
+    const segments = resolveSegments([], path);
+    if (!segments || (segments.length === 0 && !isFolder))
+      throw invalidArgument('the result', `${quote(path)} is not a path inside the input root`);
+    const depth = segments.length - (isFolder ? 0 : 1);
+    for (let at = 1; at <= depth; at++) layout.folders.push(join(folder, ...segments.slice(0, at)));
+    return join(folder, ...segments);
+  };
+  for (const { path, digest, isExecutable: executable } of result.outputFiles) {
+    layout.files.push({ path: place(path), digest: parseDigest(digest, path, fn), executable });
+  }
+  for (const output of result.outputDirectories)
+    addToLayout(layout, await folderOf(blobs, output, destination), place(output.path, true));
+  for (const { path, target } of result.outputSymlinks) layout.links.push({ path: place(path), target });
+  if (Object.values(layout).some(({ length }) => length > 0)) mkdirSync(folder, { recursive: true });
+  return layout;
+}
+
+async function folderOf(
+  blobs: BlobStore,
+  { path, treeDigest, rootDirectoryDigest }: OutputDirectory,
+  { fn, signal }: Destination,
+): Promise<InputFolder> {
+  if (rootDirectoryDigest) return loadFolder(blobs, parseDigest(rootDirectoryDigest, path, fn), signal);
+  const directories = new Map<string, Blob>();
+  for await (const directory of decodeTree(blobs.read(parseDigest(treeDigest, path, fn), { signal }), DEFAULT_LIMITS)) {
+    const blob = messageBlob(fn, DirectorySchema, directory);
+    directories.set(blob.digest.hash, blob);
+  }
+  const [root] = directories.values();
+  if (!root) throw invalidArgument(path, 'its tree has no root');
+  return loadFolder(
+    { readMany: async (digests) => digests.map(({ hash }) => directories.get(hash)?.data) },
+    root.digest,
+  );
+}

@@ -1,0 +1,32 @@
+import { mkdtemp } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { removeTree } from '../../execution/worker/remove-tree.ts';
+import { Teardown } from '../../lib/async/teardown.ts';
+import { invalidArgument } from '../../lib/errors.ts';
+import { createLogger } from '../../lib/telemetry/log.ts';
+import { bazelrcLines } from '../config/bazelrc.ts';
+import { SERVER_DEFAULTS } from '../config/flags.ts';
+import { configFromFlags } from '../config/server-config.ts';
+import { startServer } from '../server/server.ts';
+import type { Server, ServerOptions } from './types.ts';
+
+export async function startLocalServer(options: ServerOptions): Promise<Server> {
+  const { maxSize = SERVER_DEFAULTS.maxSize, slots = 1, port = 0, httpPort = 0, logLevel = 'warn' } = options;
+  for (const [name, value] of Object.entries({ maxSize, slots, port, httpPort }))
+    if (!Number.isSafeInteger(value) || value < 0)
+      throw invalidArgument(name, `${value} is not a whole number from 0 up`);
+  await using teardown = new Teardown();
+  const dataDir = options.dataDir ? resolve(options.dataDir) : await mkdtemp(join(tmpdir(), 'kiln-'));
+  if (!options.dataDir) teardown.defer(() => removeTree(dataDir));
+  const config = configFromFlags({ dataDir, maxSize, slots, port, httpPort, runnerSlots: 0 });
+  const server = teardown.use(await startServer(config, { log: createLogger(logLevel) }));
+  teardown.defer(server.hurry);
+  const running = teardown.move();
+  return {
+    grpcUrl: server.grpcUrl,
+    httpUrl: server.httpUrl as string,
+    bazelrc: `${bazelrcLines(config, server).join('\n')}\n`,
+    stop: () => running[Symbol.asyncDispose](),
+  };
+}

@@ -1,0 +1,56 @@
+import { createHistogram } from 'node:perf_hooks';
+import { forEachConcurrently } from '../../lib/async/batches.ts';
+import { SECOND } from '../../lib/units.ts';
+
+/** A workload that is set up and ready. */
+export interface Load {
+  /** Makes one call, and throws if the answer is wrong. */
+  call(): Promise<void>;
+  /** What one call moves: blobs, digests or actions, and their bytes. */
+  readonly items: number;
+  readonly bytes: number;
+  /** The calls in flight that suit it. */
+  readonly concurrency: number;
+}
+
+export interface Measurement {
+  readonly workload: string;
+  readonly concurrency: number;
+  readonly calls: number;
+  readonly itemsPerSecond: number;
+  readonly bytesPerSecond: number;
+  /** Of one call. */
+  readonly p50Ms: number;
+  readonly p99Ms: number;
+}
+
+const WARM_UP_SHARE = 0.2;
+
+/** A closed loop: each lane makes its next call when its last one returns. A warm-up goes first, unmeasured. */
+export async function measure(workload: string, load: Load, durationMs: number): Promise<Measurement> {
+  const { concurrency } = load;
+  await forEachConcurrently(during(durationMs * WARM_UP_SHARE), concurrency, load.call);
+  const latencies = createHistogram();
+  const start = performance.now();
+  await forEachConcurrently(during(durationMs), concurrency, async () => {
+    const calledAt = process.hrtime.bigint();
+    await load.call();
+    latencies.record(process.hrtime.bigint() - calledAt);
+  });
+  const callsPerSecond = (latencies.count * SECOND) / (performance.now() - start);
+  return {
+    workload,
+    concurrency,
+    calls: latencies.count,
+    itemsPerSecond: callsPerSecond * load.items,
+    bytesPerSecond: callsPerSecond * load.bytes,
+    p50Ms: latencies.percentile(50) / 1e6,
+    p99Ms: latencies.percentile(99) / 1e6,
+  };
+}
+
+function* during(ms: number): Generator<void> {
+  const end = performance.now() + ms;
+  do yield;
+  while (performance.now() < end);
+}

@@ -1,0 +1,87 @@
+import { create, type MessageInitShape, toBinary, toJsonString } from '@bufbuild/protobuf';
+import { timestampFromMs } from '@bufbuild/protobuf/wkt';
+import type { Labels } from '../../lib/telemetry/metrics.ts';
+import { SECOND } from '../../lib/units.ts';
+import {
+  BusMessageSchema,
+  LogRecord_Level as Level,
+  MetricRecord_Type as Type,
+} from '../../protocol/proto/monitoring.ts';
+
+export interface Sample {
+  readonly type: 'counter' | 'gauge' | 'timer';
+  readonly name: string;
+  readonly tags: Labels;
+  /** For a counter, what it rose by; for a timer, milliseconds. */
+  readonly value: number;
+  readonly at: number;
+}
+
+/** A sample, or a line of the log as JSON. */
+export type BusRecord = Sample | string;
+
+export interface RecordFormat {
+  readonly serialization: 'statsd' | 'json' | 'binary';
+  readonly tagFormat: 'none' | 'influx-statsd' | 'dogstatsd' | 'graphite';
+}
+
+const STATSD_TYPES = { counter: 'c', gauge: 'g', timer: 'ms' };
+const LEVELS: Record<string, Level> = { debug: Level.DEBUG, info: Level.INFO, warn: Level.WARNING, error: Level.ERROR };
+
+/** In BuildGrid's forms. StatsD has none for a line of the log. */
+export function encodeRecord(record: BusRecord, sequence: number, { serialization, tagFormat }: RecordFormat): Buffer {
+  if (serialization === 'statsd') return Buffer.from(typeof record === 'string' ? '' : statsdLine(record, tagFormat));
+  const message = create(BusMessageSchema, { sequenceNumber: BigInt(sequence), record: recordField(record) });
+  if (serialization === 'json') return Buffer.from(`${toJsonString(BusMessageSchema, message)}\n`);
+  const bytes = toBinary(BusMessageSchema, message);
+  const framed = Buffer.concat([Buffer.alloc(4), bytes]);
+  framed.writeUInt32LE(bytes.length);
+  return framed;
+}
+
+function statsdLine({ type, name, tags, value }: Sample, format: RecordFormat['tagFormat']): string {
+  const pairs = Object.entries(format === 'none' ? {} : tags)
+    .filter(([, text]) => text !== '')
+    .sort(([a], [b]) => (a < b ? -1 : 1))
+    .map((pair) => pair.map(plain));
+  const reading = `${Math.round(value * 1000) / 1000}|${STATSD_TYPES[type]}`;
+  if (format === 'dogstatsd' && pairs.length > 0) {
+    return `${plain(name)}:${reading}|#${pairs.map((pair) => pair.join(':')).join(',')}\n`;
+  }
+  return `${[plain(name), ...pairs.map((pair) => pair.join('='))].join(format === 'graphite' ? ';' : ',')}:${reading}\n`;
+}
+
+/** StatsD has no escapes. */
+function plain(text: string): string {
+  return text.replace(/[^\w./*-]/g, '_');
+}
+
+function recordField(record: BusRecord): MessageInitShape<typeof BusMessageSchema>['record'] {
+  if (typeof record === 'string') {
+    const { time, level, msg: message, ...fields } = JSON.parse(record);
+    const texts = Object.entries(fields).map(([key, value]) => [
+      key,
+      typeof value === 'string' ? value : JSON.stringify(value),
+    ]);
+    const creationTimestamp = timestampFromMs(Date.parse(time));
+    const value = {
+      creationTimestamp,
+      domain: 'kiln',
+      level: LEVELS[level],
+      message,
+      metadata: Object.fromEntries(texts),
+    };
+    return { case: 'logRecord', value };
+  }
+  const { type, name, tags, value, at } = record;
+  const duration = { seconds: BigInt(Math.floor(value / SECOND)), nanos: Math.floor((value % SECOND) * 1e6) };
+  const reading = {
+    counter: { type: Type.COUNTER, data: { case: 'count', value } },
+    gauge: { type: Type.GAUGE, data: { case: 'value', value } },
+    timer: { type: Type.TIMER, data: { case: 'duration', value: duration } },
+  } as const;
+  return {
+    case: 'metricRecord',
+    value: { creationTimestamp: timestampFromMs(at), name, metadata: tags, ...reading[type] },
+  };
+}

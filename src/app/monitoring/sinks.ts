@@ -1,0 +1,128 @@
+import { createSocket, type Socket as UdpSocket } from 'node:dgram';
+import { lookup } from 'node:dns/promises';
+import { constants, createWriteStream, type WriteStream } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
+import type { Writable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { inBatches } from '../../lib/async/batches.ts';
+import { settlesWithin, systemClock } from '../../lib/clock.ts';
+import { removeStaleSocket } from '../../lib/fs/files.ts';
+import type { TcpAddress } from '../../lib/net/hosts.ts';
+import { MiB, SECOND } from '../../lib/units.ts';
+
+export type Endpoint =
+  | { readonly type: 'stdout' }
+  | { readonly type: 'file' | 'socket'; readonly path: string }
+  | ({ readonly type: 'udp' } & TcpAddress);
+
+/** Where encoded records go. It never waits, and never holds more than a little. */
+export interface Sink extends AsyncDisposable {
+  /** Returns whether it took them. */
+  send(records: readonly Buffer[]): boolean;
+}
+
+export interface SinkOptions {
+  /** Whether a datagram may hold several records. */
+  readonly packs: boolean;
+  readonly onError: (error: unknown) => void;
+  /** Is told of records that were taken, and then could not be written. */
+  readonly onLost: (count: number) => void;
+}
+
+/** What a reader may be behind by before records are dropped. */
+const MAX_UNREAD = 4 * MiB;
+const MAX_READERS = 16;
+/** Fits one Ethernet frame, under IPv6 too. */
+const DATAGRAM = { maxCount: Number.POSITIVE_INFINITY, maxBytes: 1432, sizeOf: ({ length }: Buffer) => length };
+const RESOLVE_INTERVAL = 10 * SECOND;
+const CLOSE_TIMEOUT = SECOND;
+
+export async function openSink(endpoint: Endpoint, options: SinkOptions): Promise<Sink> {
+  if (endpoint.type === 'udp') return udpSink(endpoint, options);
+  if (endpoint.type === 'stdout') {
+    return { send: (records) => offer(process.stdout, records, options.onLost), [Symbol.asyncDispose]: async () => {} };
+  }
+  return endpoint.type === 'file' ? fileSink(endpoint.path, options) : socketSink(endpoint.path, options);
+}
+
+function offer(stream: Writable, records: readonly Buffer[], onLost?: SinkOptions['onLost']): boolean {
+  if (stream.writableLength >= MAX_UNREAD || stream.destroyed) return false;
+  stream.write(Buffer.concat(records), (error) => error && onLost?.(records.length));
+  return true;
+}
+
+async function end(stream: Writable): Promise<void> {
+  await settlesWithin(systemClock, CLOSE_TIMEOUT, finished(stream.end(), { readable: false }));
+  stream.destroy();
+}
+
+/** Appends. After a failure, the file is opened again for the next records. */
+function fileSink(path: string, { onError, onLost }: SinkOptions): Sink {
+  // A pipe that nobody reads would otherwise hold one of the few threads that do all of the server's file work.
+  const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_APPEND | constants.O_NONBLOCK;
+  // Node takes a number here, though its types do not.
+  const open = (): WriteStream => createWriteStream(path, { flags: flags as unknown as string }).on('error', onError);
+  let file = open();
+  return {
+    send(records) {
+      if (file.destroyed) file = open();
+      return offer(file, records, onLost);
+    },
+    [Symbol.asyncDispose]: () => end(file),
+  };
+}
+
+/** As in BuildGrid, it is the server that listens. Each reader gets what is sent while it is connected. */
+async function socketSink(path: string, { onError }: SinkOptions): Promise<Sink> {
+  const readers = new Set<Socket>();
+  const server = createServer({ allowHalfOpen: true }, (reader) => {
+    readers.add(reader.resume());
+    reader.on('error', () => {}).on('close', () => readers.delete(reader));
+  });
+  server.maxConnections = MAX_READERS;
+  await removeStaleSocket(path);
+  await new Promise<void>((resolve, reject) => server.once('error', reject).listen(path, resolve));
+  server.on('error', onError);
+  return {
+    send: (records) => readers.size > 0 && [...readers].map((reader) => offer(reader, records)).every(Boolean),
+    async [Symbol.asyncDispose]() {
+      server.close();
+      await Promise.all([...readers].map(end));
+    },
+  };
+}
+
+/** The name is looked up now and then, and never twice at once, since a slow look-up holds one of Node's threads. */
+async function udpSink({ host, port }: TcpAddress, { packs, onError }: SinkOptions): Promise<Sink> {
+  const sockets = new Map<number, UdpSocket>(
+    [4, 6].map((family) => [family, createSocket(family === 4 ? 'udp4' : 'udp6').on('error', onError)]),
+  );
+  const unsent = new Set<Promise<unknown>>();
+  let target: { address: string; family: number } | undefined;
+  let dueAt = 0;
+  const resolve = async (): Promise<void> => {
+    dueAt = Number.POSITIVE_INFINITY;
+    // BuildGrid sends by IPv4, so that is where its users' daemons listen.
+    const found = (await lookup(host, { all: true }).catch(onError)) ?? [];
+    target = found.find(({ family }) => family === 4) ?? found[0] ?? target;
+    dueAt = performance.now() + RESOLVE_INTERVAL;
+  };
+  await settlesWithin(systemClock, SECOND, resolve());
+  return {
+    send(records) {
+      if (performance.now() >= dueAt) void resolve();
+      const [socket, address] = [sockets.get(target?.family ?? 0), target?.address];
+      if (!socket || unsent.size * DATAGRAM.maxBytes >= MAX_UNREAD) return false;
+      for (const batch of inBatches(records, packs ? DATAGRAM : { maxCount: 1 })) {
+        const sent = new Promise((resolve) => socket.send(Buffer.concat(batch), port, address, resolve));
+        unsent.add(sent);
+        void sent.then((error) => unsent.delete(sent) && error && onError(error));
+      }
+      return true;
+    },
+    async [Symbol.asyncDispose]() {
+      await settlesWithin(systemClock, CLOSE_TIMEOUT, Promise.all(unsent));
+      for (const socket of sockets.values()) socket.close();
+    },
+  };
+}

@@ -1,0 +1,105 @@
+import { setImmediate } from 'node:timers/promises';
+import { inBatches } from '../../lib/async/batches.ts';
+import { concat } from '../../lib/bytes.ts';
+import { Code, hasCode, KilnError, messageOf, quote } from '../../lib/errors.ts';
+import { formatSize, KiB, MiB } from '../../lib/units.ts';
+import { type Blob, verifyBlob } from '../../protocol/blob.ts';
+import { resolveSegments } from '../../protocol/command.ts';
+import type { Digest } from '../../protocol/digest.ts';
+import type { TreeLimits } from '../../protocol/tree.ts';
+import type { Spool, Spooled } from '../services/spool.ts';
+import { type BlobStore, writeAll } from '../storage/blob-store.ts';
+import { TreeBuilder } from '../trees/tree-builder.ts';
+import { type ArchiveEntry, readArchive } from './archive.ts';
+import { OriginError } from './download.ts';
+
+export interface UnpackOptions {
+  readonly blobs: BlobStore;
+  readonly spool: Spool;
+  readonly limits: TreeLimits;
+  /** The most that the archive may expand to. */
+  readonly maxSize: number;
+  /** The part of the archive that is wanted. */
+  readonly directory: string;
+  readonly signal: AbortSignal;
+}
+
+const LARGEST_BATCHED = 256 * KiB;
+const BATCH = { maxCount: 500, maxBytes: 2 * MiB, sizeOf: ({ data }: Blob) => data.length };
+
+/** Stores an archive's files and directories, and returns the digest of the root. Nothing is put on a disk by its name. */
+export async function unpack(archive: Spooled, options: UnpackOptions): Promise<Digest> {
+  const { blobs, limits, maxSize, directory, signal } = options;
+  const { fn } = archive.digest;
+  const [tree, writer] = [new TreeBuilder(limits), new BatchingWriter(options)];
+  let size = 0;
+  const meter = (bytes: number): void => {
+    signal.throwIfAborted();
+    size += bytes;
+    if (size <= maxSize) return;
+    throw new OriginError(
+      Code.RESOURCE_EXHAUSTED,
+      `the archive expands to over ${formatSize(maxSize)} (the limit blob-size)`,
+    );
+  };
+
+  const add = async (entry: ArchiveEntry): Promise<void> => {
+    const path = segmentsOf(entry.path);
+    if (entry.kind === 'directory') return tree.addFolder(path);
+    if (entry.kind === 'file') {
+      await using file = await options.spool.take(entry.contents, fn, maxSize);
+      await writer.write(file);
+      return tree.add(path, { digest: file.digest, executable: entry.executable });
+    }
+    const leaf =
+      entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.leafAt(segmentsOf(entry.target));
+    if (!leaf) throw new Error(`the link ${quote(entry.path)} leads to nothing`);
+    tree.add(path, leaf);
+  };
+
+  try {
+    for await (const entry of readArchive(archive, meter)) {
+      signal.throwIfAborted();
+      await add(entry);
+      await setImmediate();
+    }
+  } catch (error) {
+    if (error instanceof KilnError && !hasCode(error, Code.INVALID_ARGUMENT)) throw error;
+    throw new OriginError(Code.ABORTED, `cannot unpack the archive: ${messageOf(error)}`);
+  }
+  await writer.flush();
+  const wanted = resolveSegments([], directory);
+  const directories = wanted && tree.build(fn, wanted);
+  if (!directories) throw new OriginError(Code.NOT_FOUND, `the archive has no directory ${quote(directory)}`);
+  for (const batch of inBatches(directories, BATCH)) await writeAll(blobs, batch, signal);
+  return directories[0].digest;
+}
+
+function segmentsOf(path: string): string[] {
+  const segments = path.includes('\0') || path.length > 4096 ? undefined : resolveSegments([], path);
+  if (!segments) throw new Error(`the path ${quote(path)} is not one inside it`);
+  return segments;
+}
+
+/** Small files share a write, and so a sync. */
+class BatchingWriter {
+  readonly #options: UnpackOptions;
+  readonly #waiting: Blob[] = [];
+  #bytes = 0;
+
+  constructor(options: UnpackOptions) {
+    this.#options = options;
+  }
+
+  async write(file: Spooled): Promise<void> {
+    if (file.digest.size > LARGEST_BATCHED) return this.#options.blobs.write(file.stream(), this.#options.signal);
+    this.#waiting.push(verifyBlob(file.digest, await concat(file.read())));
+    this.#bytes += file.digest.size;
+    if (this.#bytes >= BATCH.maxBytes || this.#waiting.length >= BATCH.maxCount) await this.flush();
+  }
+
+  flush(): Promise<void> {
+    this.#bytes = 0;
+    return writeAll(this.#options.blobs, this.#waiting.splice(0), this.#options.signal);
+  }
+}

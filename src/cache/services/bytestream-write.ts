@@ -1,0 +1,102 @@
+import { pace } from '../../lib/async/pace.ts';
+import { slices } from '../../lib/bytes.ts';
+import { Decompressor, decompress } from '../../lib/compression/zstd.ts';
+import { Code, hasCode, invalidArgument, quote } from '../../lib/errors.ts';
+import { KiB, MiB } from '../../lib/units.ts';
+import { verifyBlob } from '../../protocol/blob.ts';
+import type { WriteRequest } from '../../protocol/proto/bytestream.ts';
+import { formatUploadName, type UploadResource } from '../../protocol/resource-name.ts';
+import { type BlobStore, writeAll } from '../storage/blob-store.ts';
+import type { Upload } from './upload.ts';
+import type { Uploads } from './uploads.ts';
+
+/** One ByteStream Write call, its first message read. */
+export interface WriteCall {
+  readonly resource: UploadResource;
+  readonly first: WriteRequest;
+  readonly rest: AsyncIterator<WriteRequest>;
+  /** Counts memory that the call will hold. */
+  readonly reserve: (bytes: number) => void;
+}
+
+export type WriteEnd =
+  /** The client sent all of it; `offset` is where its last message ended, in the bytes that it sent. */
+  | { readonly kind: 'finished'; readonly offset: number }
+  /** The store had the blob before the client was done. */
+  | { readonly kind: 'present' }
+  /** The client closed the stream early, and may resume. */
+  | { readonly kind: 'paused'; readonly received: number };
+
+/** Up to here, a blob that comes in one message is stored without the machinery for resuming. */
+const MAX_SINGLE_MESSAGE = 4 * MiB;
+const STEP_SIZE = 256 * KiB;
+
+export async function receiveWrite(store: BlobStore, uploads: Uploads, call: WriteCall): Promise<WriteEnd> {
+  const { resource, first } = call;
+  const { digest, compressed } = resource;
+  const offset = Number(first.writeOffset);
+  if (offset === 0 && first.finishWrite && digest.size <= MAX_SINGLE_MESSAGE) {
+    await writeAll(store, [verifyBlob(digest, compressed ? decompress(first.data, digest.size) : first.data)]);
+    return { kind: 'finished', offset: first.data.length };
+  }
+
+  const name = formatUploadName(resource);
+  const resumed = offset === 0 ? undefined : uploads.get(name);
+  const received = resumed?.received ?? 0;
+  if (offset < 0 || offset > received) {
+    if (offset > 0 && (await store.findMissing([digest])).length === 0) return { kind: 'present' };
+    throw invalidArgument('write_offset', `${offset} is not within the ${received} bytes that this upload has so far`);
+  }
+
+  using held = resumed ? uploads.hold(resumed) : uploads.start(name, store, digest);
+  const { upload } = held;
+  try {
+    const fed = await Promise.race([feed(upload, call), upload.stored]);
+    if (!fed) return { kind: 'present' };
+    // With every byte here, a missing `finish_write` is forgiven: clients take the full size to mean "stored".
+    if (!fed.finishWrite && upload.received < digest.size) return { kind: 'paused', received: upload.received };
+    await upload.finish();
+    return { kind: 'finished', offset: fed.offset };
+  } catch (error) {
+    // A call that stalled may be the dead connection of a client that has since resumed on another.
+    const superseded = hasCode(error, Code.DEADLINE_EXCEEDED) && held.isShared();
+    if (!superseded && !hasCode(error, Code.CANCELLED)) upload.abandon();
+    throw error;
+  }
+}
+
+/** Passes a call's messages to an upload. Resolves to undefined if the upload needed no more of them. */
+async function feed(
+  upload: Upload,
+  { resource, first, rest, reserve }: WriteCall,
+): Promise<{ offset: number; finishWrite: boolean } | undefined> {
+  // The first offset counts the blob's bytes; later ones add what was sent, compressed or not.
+  let position = Number(first.writeOffset);
+  let offset = position;
+  using zstd = resource.compressed ? new Decompressor(resource.digest.size - position, reserve) : undefined;
+  for (let request = first; ; ) {
+    checkSequence(request, first, offset);
+    offset += request.data.length;
+    for (const data of zstd ? zstd.push(request.data) : slices(request.data, STEP_SIZE)) {
+      await upload.write(position, data);
+      position += data.length;
+      if (upload.settled) return upload.stored.then(() => undefined);
+      // Megabytes may have arrived at once, and small calls must not wait for all of them to be hashed.
+      if (data.length >= STEP_SIZE) await pace();
+    }
+    if (request.finishWrite) {
+      zstd?.finish();
+      return { offset, finishWrite: true };
+    }
+    const next = await rest.next();
+    if (next.done) return { offset, finishWrite: false };
+    request = next.value;
+  }
+}
+
+function checkSequence({ resourceName, writeOffset }: WriteRequest, first: WriteRequest, offset: number): void {
+  if (resourceName !== '' && resourceName !== first.resourceName) {
+    throw invalidArgument('resource_name', `it changed to ${quote(resourceName)} within one Write`);
+  }
+  if (Number(writeOffset) !== offset) throw invalidArgument('write_offset', `expected ${offset}, got ${writeOffset}`);
+}

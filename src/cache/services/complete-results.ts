@@ -1,0 +1,45 @@
+import { Code, hasCode } from '../../lib/errors.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import { formatDigest } from '../../protocol/digest.ts';
+import type { TreeLimits } from '../../protocol/tree.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
+import type { BlobStore } from '../storage/blob-store.ts';
+import { requireOutputs } from './result-outputs.ts';
+
+export interface CompleteResultsOptions {
+  blobs: BlobStore;
+  limits: TreeLimits;
+  log: Logger;
+}
+
+/** Gives a hit only if every blob of the result is stored. Looking for them renews them too. */
+export class CompleteResults implements ActionCache {
+  readonly #cache: ActionCache;
+  readonly #options: CompleteResultsOptions;
+
+  constructor(cache: ActionCache, options: CompleteResultsOptions) {
+    this.#cache = cache;
+    this.#options = options;
+  }
+
+  async get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
+    const result = await this.#cache.get(key, signal);
+    if (!result) return undefined;
+    const { blobs, limits, log } = this.#options;
+    try {
+      await requireOutputs(result, key.digest.fn, { blobs, limits, signal });
+      return result;
+    } catch (error) {
+      // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
+      if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
+      log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
+      key.onWithheld?.('outputs-evicted');
+      return undefined;
+    }
+  }
+
+  put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
+    return this.#cache.put(key, result, signal);
+  }
+}

@@ -1,0 +1,115 @@
+import { clone, toBinary } from '@bufbuild/protobuf';
+import { zip } from '../../lib/async/batches.ts';
+import { invalidArgument } from '../../lib/errors.ts';
+import { MiB } from '../../lib/units.ts';
+import { type Blob, blobOf } from '../../protocol/blob.ts';
+import { type Digest, formatDigest, parseDigest, toDigestMessage } from '../../protocol/digest.ts';
+import type { DigestFunction } from '../../protocol/digest-function.ts';
+import { type ActionResult, ActionResultSchema, type Digest as DigestMessage } from '../../protocol/proto/reapi.ts';
+import { type BlobStore, writeAll } from '../storage/blob-store.ts';
+import { isSet } from './result-digests.ts';
+
+/** The part of GetActionResult's and Execute's requests that asks for contents in the reply. */
+export interface InlineRequest {
+  readonly inlineStdout: boolean;
+  readonly inlineStderr: boolean;
+  readonly inlineOutputFiles: readonly string[];
+}
+
+/** For a whole reply, which must stay under the 4 MiB that clients accept by default. */
+const REPLY_BUDGET = 3 * MiB;
+/** What a field takes beyond its bytes. */
+const FIELD_OVERHEAD = 8;
+const NO_BYTES = new Uint8Array(0);
+
+/** A place in a result that has a digest and may hold the bytes too. */
+interface Slot {
+  readonly field: string;
+  readonly digest: DigestMessage | undefined;
+  readonly bytes: Uint8Array;
+  isRequested(request: InlineRequest, paths: ReadonlySet<string>): boolean;
+  set(digest: DigestMessage, bytes: Uint8Array): void;
+}
+
+/** Moves inlined contents to the CAS, and returns the result with digests in their place. */
+export async function storeInlined(
+  store: BlobStore,
+  given: ActionResult,
+  fn: DigestFunction,
+  signal?: AbortSignal,
+): Promise<ActionResult> {
+  if (slotsOf(given).every(({ bytes }) => bytes.length === 0)) return given;
+  const result = clone(ActionResultSchema, given);
+  const blobs: Blob[] = [];
+  for (const slot of slotsOf(result).filter(({ bytes }) => bytes.length > 0)) {
+    const blob = blobOf(fn, slot.bytes);
+    const field = `action_result.${slot.field}`;
+    if (isSet(slot.digest) && formatDigest(parseDigest(slot.digest, field, fn)) !== formatDigest(blob.digest)) {
+      throw invalidArgument(field, `the inlined bytes have another digest, ${formatDigest(blob.digest)}`);
+    }
+    blobs.push(blob);
+    slot.set(toDigestMessage(blob.digest), NO_BYTES);
+  }
+  await writeAll(store, blobs, signal);
+  return result;
+}
+
+export function wantsInlining(request: InlineRequest): boolean {
+  return request.inlineStdout || request.inlineStderr || request.inlineOutputFiles.length > 0;
+}
+
+/** The result with as much of what was asked for as fits the reply. That is only a hint, so it never fails. */
+export async function inlineRequested(
+  store: BlobStore,
+  given: ActionResult,
+  fn: DigestFunction,
+  request: InlineRequest,
+): Promise<ActionResult> {
+  if (!wantsInlining(request)) return given;
+  const paths = new Set(request.inlineOutputFiles);
+  const isWanted = (slot: Slot): boolean => slot.isRequested(request, paths) && Boolean(slot.digest?.sizeBytes);
+  if (!slotsOf(given).some(isWanted)) return given;
+
+  const result = clone(ActionResultSchema, given);
+  let budget = REPLY_BUDGET - toBinary(ActionResultSchema, result).length;
+  const chosen: { slot: Slot; digest: Digest }[] = [];
+  for (const slot of slotsOf(result).filter(isWanted)) {
+    const digest = parseDigest(slot.digest, slot.field, fn);
+    if (digest.size + FIELD_OVERHEAD > budget) continue;
+    budget -= digest.size + FIELD_OVERHEAD;
+    chosen.push({ slot, digest });
+  }
+  const outcomes = await store.readMany(chosen.map(({ digest }) => digest)).catch(() => chosen.map(() => undefined));
+  for (const [{ slot, digest }, bytes] of zip(chosen, outcomes)) {
+    if (bytes instanceof Uint8Array) slot.set(toDigestMessage(digest), bytes);
+  }
+  return result;
+}
+
+function slotsOf(result: ActionResult): Slot[] {
+  const streams = (['stdout', 'stderr'] as const).map(
+    (name): Slot => ({
+      field: `${name}_digest`,
+      digest: result[`${name}Digest`],
+      bytes: result[`${name}Raw`],
+      isRequested: (request) => (name === 'stdout' ? request.inlineStdout : request.inlineStderr),
+      set(digest, bytes) {
+        result[`${name}Digest`] = digest;
+        result[`${name}Raw`] = bytes;
+      },
+    }),
+  );
+  const files = result.outputFiles.map(
+    (file, index): Slot => ({
+      field: `output_files[${index}].digest`,
+      digest: file.digest,
+      bytes: file.contents,
+      isRequested: (_, paths) => paths.has(file.path),
+      set(digest, bytes) {
+        file.digest = digest;
+        file.contents = bytes;
+      },
+    }),
+  );
+  return [...streams, ...files];
+}

@@ -1,0 +1,47 @@
+import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
+import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
+import { KilnError } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import { type EntryOrigin, EntryOriginSchema } from '../../protocol/proto/builds.ts';
+import type { ActionResult } from '../../protocol/proto/reapi.ts';
+import { EncodedResult, ORIGIN_FIELD } from '../../protocol/wire/encoded-result.ts';
+import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
+
+/*
+ * An entry's origin is inside its result, so that it is as durable as the result in every kind of action cache. It is
+ * a field that the protocol does not have, and clients neither set it nor see it.
+ */
+
+export type Origin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
+
+const NO_ORIGIN = new Uint8Array(0);
+const MAX_INVOCATION_LENGTH = 256;
+
+/** Encodes a result with this origin, and no other. */
+export function withOrigin(result: ActionResult, origin: Origin): EncodedResult {
+  const invocation = origin.invocation.slice(0, MAX_INVOCATION_LENGTH);
+  const encoded = toBinary(EntryOriginSchema, create(EntryOriginSchema, { ...origin, invocation }));
+  const field = {
+    no: ORIGIN_FIELD,
+    wireType: WireType.LengthDelimited,
+    data: new BinaryWriter().bytes(encoded).finish(),
+  };
+  return EncodedResult.encode({ ...result, $unknown: [...(withoutOrigin(result).$unknown ?? []), field] });
+}
+
+export function withoutOrigin(result: ActionResult): ActionResult {
+  const { $unknown = [], ...known } = result;
+  const others = $unknown.filter(({ no }) => no !== ORIGIN_FIELD);
+  return others.length > 0 ? { ...known, $unknown: others } : known;
+}
+
+/** An entry that another program wrote has no origin. */
+export function originOf({ origin }: EncodedResult): Origin | undefined {
+  const decoded = origin && attempt(() => fromBinary(EntryOriginSchema, viewSpan(origin)));
+  return decoded instanceof KilnError ? undefined : decoded;
+}
+
+/** Returns the origin's invocation, undecoded, since every hit of a build pays for this. */
+export function writerOf({ origin }: EncodedResult): Uint8Array {
+  return origin ? peekField(viewSpan(origin), EntryOriginSchema.field.invocation.number) : NO_ORIGIN;
+}

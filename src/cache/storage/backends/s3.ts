@@ -1,0 +1,138 @@
+import { Readable } from 'node:stream';
+import {
+  DeleteObjectCommand,
+  GetObjectCommand,
+  HeadObjectCommand,
+  PutObjectCommand,
+  paginateListObjectsV2,
+} from '@aws-sdk/client-s3';
+import { Upload } from '@aws-sdk/lib-storage';
+import { forEachConcurrently } from '../../../lib/async/batches.ts';
+import { concat } from '../../../lib/bytes.ts';
+import { GiB, MiB } from '../../../lib/units.ts';
+import type { BlobStream } from '../../../protocol/blob.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import { objectName, parseObjectName } from '../object-names.ts';
+import { type Chunks, missingOneByOne, OBJECTS_AT_ONCE, type Objects } from './object-store.ts';
+import type { S3Buckets } from './s3-buckets.ts';
+
+export interface S3Layout {
+  readonly pathPrefix: string;
+  /** This many digits of the hash become a folder. */
+  readonly hashPrefixSize: number;
+  /** Deletes an object's versions, where a plain delete would only hide it. */
+  readonly versionedDeletes: boolean;
+}
+
+const PART_SIZE = 8 * MiB;
+const MAX_PARTS = 10_000;
+const PARTS_AT_ONCE = 3;
+/** Any older ones are only hidden. */
+const MAX_VERSIONS = 100;
+
+/** An object a blob, named as BuildGrid does. */
+export class S3Objects implements Objects {
+  /** An upload holds a few parts in memory, and this keeps each to about 50 MiB. */
+  readonly maxBlobSize = 500 * GiB;
+  readonly #s3: S3Buckets;
+  readonly #layout: S3Layout;
+  readonly #prefix: string;
+
+  constructor(s3: S3Buckets, layout: S3Layout) {
+    const path = layout.pathPrefix.replace(/^\/+|\/+$/g, '');
+    this.#s3 = s3;
+    this.#layout = layout;
+    this.#prefix = path && `${path}/`;
+  }
+
+  findMissing(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<Digest[]> {
+    return missingOneByOne(digests, async (digest) => {
+      if (await this.#head(digest, abortSignal)) return true;
+      await this.#s3.requireBucket(this.#place(digest).Bucket);
+      return false;
+    });
+  }
+
+  async open(digest: Digest, abortSignal?: AbortSignal): Promise<Chunks | undefined> {
+    const request = this.#s3.client.send(new GetObjectCommand(this.#place(digest)), { abortSignal });
+    const body = (await this.#s3.ifPresent(request))?.Body;
+    return body && this.#chunksOf(body as Readable);
+  }
+
+  async write({ digest, chunks }: BlobStream, abortSignal?: AbortSignal): Promise<void> {
+    const { client, fail } = this.#s3;
+    const place = this.#place(digest);
+    if (digest.size <= PART_SIZE) {
+      await client.send(new PutObjectCommand({ ...place, Body: await concat(chunks) }), { abortSignal }).catch(fail);
+      return;
+    }
+    const Body = Readable.from(chunks, { highWaterMark: 1 }).on('error', () => {});
+    const partSize = Math.max(PART_SIZE, Math.ceil(digest.size / MAX_PARTS));
+    try {
+      await new Upload({ client, params: { ...place, Body }, partSize, queueSize: PARTS_AT_ONCE }).done();
+    } catch (error) {
+      // If the source failed, that is the cause, whatever became of abandoning the upload.
+      const fromSource = Body.errored?.name === 'AbortError' ? null : Body.errored;
+      throw fromSource ?? fail(error);
+    } finally {
+      Body.destroy();
+    }
+  }
+
+  remove(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<void> {
+    return forEachConcurrently(digests, OBJECTS_AT_ONCE, (digest) =>
+      this.#layout.versionedDeletes ? this.#deleteVersions(digest, abortSignal) : this.#delete(digest, abortSignal),
+    );
+  }
+
+  async *list(abortSignal?: AbortSignal): AsyncGenerator<Digest> {
+    const { client, fail } = this.#s3;
+    try {
+      for (const Bucket of this.#s3.allBuckets()) {
+        for await (const page of paginateListObjectsV2({ client }, { Bucket, Prefix: this.#prefix }, { abortSignal })) {
+          for (const { Key = '' } of page.Contents ?? []) {
+            const digest = parseObjectName(Key.slice(this.#prefix.length).replace('/', ''));
+            if (digest && this.#place(digest).Key === Key) yield digest;
+          }
+        }
+      }
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  #head(digest: Digest, abortSignal?: AbortSignal): Promise<{ VersionId?: string } | undefined> {
+    return this.#s3.ifPresent(this.#s3.client.send(new HeadObjectCommand(this.#place(digest)), { abortSignal }));
+  }
+
+  /** Deleting a version uncovers the one before. Listing them would be quicker, but takes a permission of its own. */
+  async #deleteVersions(digest: Digest, abortSignal?: AbortSignal): Promise<void> {
+    for (let left = MAX_VERSIONS; left > 0; left--) {
+      const newest = await this.#head(digest, abortSignal);
+      if (!newest) return;
+      if (!newest.VersionId) break;
+      await this.#delete(digest, abortSignal, newest.VersionId);
+    }
+    await this.#delete(digest, abortSignal);
+  }
+
+  async #delete(digest: Digest, abortSignal?: AbortSignal, VersionId?: string): Promise<void> {
+    const command = new DeleteObjectCommand({ ...this.#place(digest), VersionId });
+    await this.#s3.ifPresent(this.#s3.client.send(command, { abortSignal }));
+  }
+
+  async *#chunksOf(body: Readable): AsyncGenerator<Uint8Array> {
+    try {
+      yield* body;
+    } catch (error) {
+      this.#s3.fail(error);
+    }
+  }
+
+  #place(digest: Digest): { Bucket: string; Key: string } {
+    const name = objectName(digest);
+    const cut = this.#layout.hashPrefixSize;
+    const Key = this.#prefix + (cut > 0 ? `${name.slice(0, cut)}/${name.slice(cut)}` : name);
+    return { Bucket: this.#s3.bucketOf(digest.hash), Key };
+  }
+}

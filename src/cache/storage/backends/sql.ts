@@ -1,0 +1,120 @@
+import { inBatches } from '../../../lib/async/batches.ts';
+import { concat, slices } from '../../../lib/bytes.ts';
+import type { Database } from '../../../lib/db/database.ts';
+import type { Schema } from '../../../lib/db/migrations.ts';
+import { KiB, MiB } from '../../../lib/units.ts';
+import type { Blob, BlobStream } from '../../../protocol/blob.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import { functionSuffix, objectName, parseObjectName } from '../object-names.ts';
+import type { Chunks, Objects } from './object-store.ts';
+
+export interface BlobTables {
+  blobs: { digest_hash: string; digest_size_bytes: number; data: Uint8Array };
+}
+
+/** The table is BuildGrid's, and is left as it is if BuildGrid made it. */
+export const BLOBS_SCHEMA: Schema = {
+  part: 'blobs',
+  migrations: [
+    (query, { bytes }) =>
+      query.schema
+        .createTable('blobs')
+        .ifNotExists()
+        .addColumn('digest_hash', 'text', (column) => column.notNull().primaryKey())
+        .addColumn('digest_size_bytes', 'bigint', (column) => column.notNull())
+        .addColumn('data', bytes, (column) => column.notNull())
+        .execute(),
+  ],
+};
+
+const ROWS = { maxCount: 1000 };
+
+/** A row a blob. It is meant for small ones, since a row is read and written whole. */
+export class SqlObjects implements Objects {
+  readonly maxBlobSize = 64 * MiB;
+  readonly #db: Database<BlobTables>;
+
+  constructor(db: Database<BlobTables>) {
+    this.#db = db;
+  }
+
+  async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
+    const present = new Set<string>();
+    for (const batch of inBatches(digests, ROWS)) {
+      const rows = this.#db.query.selectFrom('blobs').select(['digest_hash', 'digest_size_bytes']);
+      for (const row of await rows.where('digest_hash', 'in', batch.map(keyOf)).execute()) present.add(nameOf(row));
+    }
+    return digests.filter((digest) => !present.has(objectName(digest)));
+  }
+
+  async open(digest: Digest): Promise<Chunks | undefined> {
+    const [bytes] = await this.getMany([digest]);
+    return bytes && slices(bytes, 256 * KiB);
+  }
+
+  async getMany(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]> {
+    const found = new Map<string, Uint8Array>();
+    for (const batch of inBatches(digests, ROWS)) {
+      const rows = this.#db.query
+        .selectFrom('blobs')
+        .selectAll()
+        .where('digest_hash', 'in', batch.map(keyOf))
+        // Or a caller could have large blobs read by naming them with small sizes.
+        .where('digest_size_bytes', '<=', Math.max(...batch.map(({ size }) => size)));
+      for (const row of await rows.execute()) found.set(nameOf(row), row.data);
+    }
+    return digests.map((digest) => found.get(objectName(digest)));
+  }
+
+  async putMany(blobs: readonly Pick<Blob, 'digest' | 'data'>[]): Promise<void> {
+    const rows = blobs.map(({ digest, data }) => ({
+      digest_hash: keyOf(digest),
+      digest_size_bytes: digest.size,
+      data,
+    }));
+    // In one order, so that two writers never wait for each other.
+    rows.sort((a, b) => (a.digest_hash < b.digest_hash ? -1 : 1));
+    for (const batch of inBatches(rows, ROWS)) {
+      await this.#db.transaction(({ query }) =>
+        query
+          .insertInto('blobs')
+          .values(batch)
+          .onConflict((conflict) => conflict.doNothing())
+          .execute(),
+      );
+    }
+  }
+
+  async write({ digest, chunks }: BlobStream): Promise<void> {
+    await this.putMany([{ digest, data: await concat(chunks) }]);
+  }
+
+  async remove(digests: readonly Digest[]): Promise<void> {
+    const missing = new Set(await this.findMissing(digests));
+    for (const batch of inBatches(digests.filter((digest) => !missing.has(digest)).map(keyOf), ROWS)) {
+      await this.#db.transaction(({ query }) => query.deleteFrom('blobs').where('digest_hash', 'in', batch).execute());
+    }
+  }
+
+  async *list(): AsyncGenerator<Digest> {
+    const query = this.#db.query
+      .selectFrom('blobs')
+      .select(['digest_hash', 'digest_size_bytes'])
+      .orderBy('digest_hash');
+    for (let after: string | undefined = ''; after !== undefined; ) {
+      const rows: KeyRow[] = await query.where('digest_hash', '>', after).limit(ROWS.maxCount).execute();
+      yield* rows.flatMap((row) => parseObjectName(nameOf(row)) ?? []);
+      after = rows.at(-1)?.digest_hash;
+    }
+  }
+}
+
+type KeyRow = Omit<BlobTables['blobs'], 'data'>;
+
+function keyOf(digest: Digest): string {
+  return digest.hash + functionSuffix(digest);
+}
+
+function nameOf({ digest_hash, digest_size_bytes }: KeyRow): string {
+  return digest_hash.replace(/^[^.]*/, (hash) => `${hash}_${digest_size_bytes}`);
+}

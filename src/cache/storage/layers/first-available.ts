@@ -1,0 +1,30 @@
+import { Code, hasCode } from '../../../lib/errors.ts';
+import { blobNotFound } from '../../../protocol/blob.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import type { BlobStore, ReadOptions } from '../blob-store.ts';
+
+/**
+ * Reads a blob from the first of `stores` that gives it. It is NOT_FOUND only if every one says so. Once bytes have
+ * been sent there is no going on elsewhere, since they may be the very ones that turned out to be damaged.
+ */
+export async function* readFromAny(
+  stores: readonly BlobStore[],
+  digest: Digest,
+  options: ReadOptions = {},
+): AsyncGenerator<Uint8Array> {
+  let failure: unknown = blobNotFound(digest);
+  for (const store of stores) {
+    let begun = false;
+    try {
+      for await (const chunk of store.read(digest, options)) {
+        begun = true;
+        yield chunk;
+      }
+      return;
+    } catch (error) {
+      if (begun || options.signal?.aborted) throw error;
+      if (!hasCode(error, Code.NOT_FOUND)) failure = error;
+    }
+  }
+  throw failure;
+}

@@ -1,0 +1,45 @@
+import type { Blob, BlobStream } from '../../../protocol/blob.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import type { Backend } from '../backend.ts';
+import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
+
+/** The base of a layer that changes only some of what a store does. */
+export class ForwardingStore implements Backend {
+  readonly maxBlobSize: number;
+  readonly sizeOf: Backend['sizeOf'];
+  protected readonly inner: Backend;
+
+  constructor(inner: Backend) {
+    this.maxBlobSize = inner.maxBlobSize;
+    this.sizeOf = inner.sizeOf;
+    this.inner = inner;
+  }
+
+  findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
+    return this.inner.findMissing(digests, signal);
+  }
+
+  read(digest: Digest, options?: ReadOptions): AsyncIterable<Uint8Array> {
+    return this.inner.read(digest, options);
+  }
+
+  readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
+    return this.inner.readMany(digests, signal);
+  }
+
+  write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
+    return this.inner.write(blob, signal);
+  }
+
+  writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
+    return this.inner.writeMany(blobs, signal);
+  }
+
+  remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
+    return this.inner.remove(digests, signal);
+  }
+
+  list(signal?: AbortSignal): AsyncIterable<Digest> {
+    return this.inner.list(signal);
+  }
+}

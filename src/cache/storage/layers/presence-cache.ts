@@ -1,0 +1,65 @@
+import type { RedisConnection } from '../../../lib/db/redis.ts';
+import { Code, hasCode } from '../../../lib/errors.ts';
+import type { Digest } from '../../../protocol/digest.ts';
+import type { Backend } from '../backend.ts';
+import type { ReadOptions, ReadOutcome } from '../blob-store.ts';
+import { objectName } from '../object-names.ts';
+import { ForwardingStore } from './forwarding.ts';
+
+export interface PresenceCacheOptions {
+  readonly redis: RedisConnection;
+  readonly prefix: string;
+  /** Must be well under the time for which the store keeps an unused blob. */
+  readonly ttlMs: number;
+}
+
+/** Remembers in Redis that blobs were found. A miss is never remembered, and a Redis that is down is passed by. */
+export class PresenceCache extends ForwardingStore {
+  readonly #options: PresenceCacheOptions;
+
+  constructor(inner: Backend, options: PresenceCacheOptions) {
+    super(inner);
+    this.#options = options;
+  }
+
+  override async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
+    const { redis, ttlMs } = this.#options;
+    const known = await redis
+      .each(digests, (pipeline, digest) => pipeline.exists(this.#key(digest)))
+      .catch(() => undefined);
+    const unknown = digests.filter((_, index) => !known?.[index]);
+    if (unknown.length === 0) return [];
+    const missing = new Set(await this.inner.findMissing(unknown, signal));
+    const found = known ? unknown.filter((digest) => !missing.has(digest)) : [];
+    await redis.each(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs)).catch(() => {});
+    return [...missing];
+  }
+
+  override async *read(digest: Digest, options?: ReadOptions): AsyncGenerator<Uint8Array> {
+    try {
+      yield* this.inner.read(digest, options);
+    } catch (error) {
+      if (hasCode(error, Code.NOT_FOUND)) await this.#forget([digest]).catch(() => {});
+      throw error;
+    }
+  }
+
+  override async readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
+    const outcomes = await this.inner.readMany(digests, signal);
+    await this.#forget(digests.filter((_, index) => !outcomes[index])).catch(() => {});
+    return outcomes;
+  }
+
+  override async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
+    await this.inner.remove(digests, signal);
+    await this.#forget(digests);
+  }
+
+  async #forget(digests: readonly Digest[]): Promise<void> {
+    await this.#options.redis.each(digests, (pipeline, digest) => pipeline.unlink(this.#key(digest)));
+  }
+
+  #key(digest: Digest): string {
+    return `kiln-present.${this.#options.prefix}.${objectName(digest)}`;
+  }
+}

@@ -1,0 +1,18 @@
+import { Code, KilnError } from '../../../lib/errors.ts';
+import type { Blob } from '../../../protocol/blob.ts';
+import type { WriteOutcome } from '../blob-store.ts';
+import { ForwardingStore } from './forwarding.ts';
+
+export class ReadOnlyStore extends ForwardingStore {
+  override async write(): Promise<void> {
+    throw refusal();
+  }
+
+  override async writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
+    return blobs.map(refusal);
+  }
+}
+
+function refusal(): KilnError {
+  return new KilnError(Code.PERMISSION_DENIED, 'this CAS is read-only');
+}

@@ -1,0 +1,134 @@
+import { posix } from 'node:path';
+import { supervise } from '../../execution/worker/programs.ts';
+import { openScratch, type Scratch } from '../../lib/db/scratch.ts';
+import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
+import { MAX_TEXT_FILE_SIZE } from '../../lib/fs/text-file.ts';
+import { formatSize, MiB } from '../../lib/units.ts';
+import { type GitAccess, gitEnvironment } from '../git/git-access.ts';
+
+const MAX_LISTING = 16 * MiB;
+const LINK = '120000';
+
+/** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
+export class GitRemote implements AsyncDisposable {
+  readonly #scratch: Scratch;
+  readonly #env: NodeJS.ProcessEnv;
+  readonly #signal: AbortSignal;
+
+  static async open(access: GitAccess, signal: AbortSignal): Promise<GitRemote> {
+    const remote = new GitRemote(await openScratch(), access, signal);
+    await remote.#git(['init', '--quiet', '--bare', '--template=']).catch(async (error) => {
+      await remote[Symbol.asyncDispose]();
+      throw error;
+    });
+    return remote;
+  }
+
+  private constructor(scratch: Scratch, access: GitAccess, signal: AbortSignal) {
+    this.#scratch = scratch;
+    this.#env = gitEnvironment(access, scratch.path);
+    this.#signal = signal;
+  }
+
+  /** Nothing for an empty repository. */
+  async defaultBranch(): Promise<string | undefined> {
+    return /^ref: refs\/heads\/([^\t]+)\tHEAD\n/.exec(
+      String(await this.#git(['ls-remote', '--symref', 'origin', 'HEAD'])),
+    )?.[1];
+  }
+
+  /** The commit of each branch and tag, by its full name. */
+  refs(): Promise<Map<string, string>> {
+    return this.#list('--heads', '--tags', 'origin');
+  }
+
+  async tipOf(branch: string): Promise<string | undefined> {
+    return (await this.#list('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
+  }
+
+  /** Fetches a commit, or a tag of one, with no history and, if the host allows, no files. Resolves to the commit's id. */
+  async fetch(id: string): Promise<string> {
+    const fetch = (...args: string[]): Promise<Buffer> =>
+      this.#git(['fetch', '--quiet', '--no-tags', '--filter=blob:none', ...args]);
+    try {
+      await fetch('--depth=1', 'origin', id);
+    } catch (error) {
+      // An old server gives out no commit by its id.
+      if (!/unadvertised object/.test(String(error))) throw error;
+      await fetch('origin', '+refs/heads/*:refs/heads/*');
+    }
+    return String(await this.#git(['rev-parse', '--verify', `${id}^{commit}`])).trim();
+  }
+
+  /** Whether a commit is in the history of `branch`, or with none of any branch or tag. A host serves those of forks too. */
+  async isOwn(commit: string, branch: string): Promise<boolean> {
+    const refs = branch ? [`heads/${branch}`] : ['heads/*', 'tags/*'];
+    await this.#git([
+      'fetch',
+      '--quiet',
+      '--no-tags',
+      '--filter=tree:0',
+      'origin',
+      ...refs.map((ref) => `+refs/${ref}:refs/${ref}`),
+    ]);
+    return (await this.#git(['for-each-ref', '--count=1', `--contains=${commit}`])).length > 0;
+  }
+
+  /** The first of `names` that a fetched commit has at its root. A link that leads to no file there has no bytes. */
+  async firstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes?: Buffer } | undefined> {
+    const modeOf = async (path: string): Promise<string | undefined> =>
+      /^(\d+) blob /.exec(String(await this.#git(['--literal-pathspecs', 'ls-tree', commit, '--', path])))?.[1];
+    const read = (path: string): Promise<Buffer> =>
+      this.#git(['cat-file', 'blob', `${commit}:${path}`], MAX_TEXT_FILE_SIZE);
+    for (const name of names) {
+      const mode = await modeOf(name);
+      if (!mode) continue;
+      if (mode !== LINK) return { name, bytes: await read(name) };
+      const target = posix.normalize(String(await read(name)));
+      const isFile = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target) && (await modeOf(target))?.startsWith('100');
+      return { name, bytes: isFile ? await read(target) : undefined };
+    }
+    return undefined;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#scratch[Symbol.asyncDispose]();
+  }
+
+  async #list(...args: string[]): Promise<Map<string, string>> {
+    const listing = await this.#git(['ls-remote', ...args]);
+    if (listing.length > MAX_LISTING)
+      throw new KilnError(
+        Code.FAILED_PRECONDITION,
+        `its list of branches and tags is larger than ${formatSize(MAX_LISTING)}`,
+      );
+    // What a tag points to follows the tag, and so replaces it.
+    const lines = String(listing).matchAll(/([0-9a-f]{40})\t([^\n]+?)(?:\^\{\})?\n/g);
+    return new Map([...lines].map(([, commit = '', ref = '']) => [ref, commit]));
+  }
+
+  /** Keeps just over `maxSize` bytes of a longer output, so that the caller can tell. */
+  async #git(args: string[], maxSize = MAX_LISTING): Promise<Buffer> {
+    const chunks: Buffer[] = [];
+    let [size, complaint] = [0, ''];
+    const onOutput = (stream: string, data: Buffer): void => {
+      if (stream === 'stderr') complaint = (complaint + data).slice(-1000);
+      if (stream === 'stderr' || size > maxSize) return;
+      chunks.push(data);
+      size += data.length;
+    };
+    const code = await supervise(['git', ...args], { env: this.#env }, { onOutput, signal: this.#signal }).catch(
+      (error) => {
+        throw hasErrno(error, 'ENOENT')
+          ? new KilnError(Code.FAILED_PRECONDITION, 'git is not installed on the server')
+          : error;
+      },
+    );
+    if (code === 0) return Buffer.concat(chunks);
+    const said = complaint
+      .replace(/^warning: .*$/gm, '')
+      .trim()
+      .replace(/\s+/g, ' ');
+    throw new KilnError(Code.FAILED_PRECONDITION, `git ${args[0]} failed: ${said || `exit code ${code}`}`);
+  }
+}

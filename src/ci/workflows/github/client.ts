@@ -1,0 +1,178 @@
+import type { Octokit } from '@octokit/core';
+import { type Clock, systemClock, withinTime } from '../../../lib/clock.ts';
+import { Code, KilnError, messageOf } from '../../../lib/errors.ts';
+import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
+import { VERSION } from '../../../lib/version.ts';
+import { TryLater } from '../chores.ts';
+import type { StatusRow } from '../tables.ts';
+
+export interface GitHubPlace {
+  readonly apiUrl: string;
+  readonly owner: string;
+  readonly repo: string;
+}
+
+export interface GitHubCredentials {
+  readonly token?: string;
+  readonly app?: { readonly id: string; readonly key: string };
+}
+
+interface Refusal {
+  readonly status?: number;
+  readonly response?: { readonly headers: Record<string, string | undefined> };
+}
+
+const TIMEOUT = 30 * SECOND;
+const PAGE_SIZE = 100;
+const MAX_PAGES = 10;
+
+/** One repository's part of GitHub's API. Once it is told to slow down, it sends nothing until it may. */
+export class GitHub {
+  readonly #place: GitHubPlace;
+  readonly #credentials: GitHubCredentials;
+  readonly #clock: Clock;
+  #octokit: Octokit | undefined;
+  #rest: TryLater | undefined;
+
+  constructor(place: GitHubPlace, credentials: GitHubCredentials, clock: Clock) {
+    this.#place = place;
+    this.#credentials = credentials;
+    this.#clock = clock;
+  }
+
+  /** Throws unless the credentials reach the repository. */
+  async check(signal: AbortSignal): Promise<void> {
+    await this.#request('GET /repos/{owner}/{repo}', {}, signal);
+  }
+
+  async postStatus(
+    { commit_id: sha, state, context, description }: StatusRow,
+    url: string,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const status = {
+      state,
+      context: fitted(context, 255),
+      description: fitted(description, 140),
+      target_url: url || undefined,
+    };
+    await this.#request('POST /repos/{owner}/{repo}/statuses/{sha}', { sha, ...status }, signal);
+  }
+
+  /** A review's `author_association` cannot tell: a member or a collaborator may be allowed only to read. */
+  async mayWrite(username: string, signal: AbortSignal): Promise<boolean> {
+    try {
+      const route = 'GET /repos/{owner}/{repo}/collaborators/{username}/permission';
+      const { permission } = (await this.#request(route, { username }, signal)) as { permission?: string };
+      return permission === 'admin' || permission === 'write';
+    } catch (error) {
+      if (error instanceof KilnError && error.code === Code.NOT_FOUND) return false;
+      throw error;
+    }
+  }
+
+  /** The open pull requests that changed last, the latest first. */
+  listPulls(signal: AbortSignal): Promise<unknown> {
+    const order = { state: 'open', sort: 'updated', direction: 'desc', per_page: PAGE_SIZE };
+    return this.#request('GET /repos/{owner}/{repo}/pulls', order, signal);
+  }
+
+  async listReviews(pull: number, signal: AbortSignal): Promise<unknown[]> {
+    const reviews: unknown[] = [];
+    for (let page = 1; page <= MAX_PAGES && reviews.length === (page - 1) * PAGE_SIZE; page++) {
+      const more = await this.#request(
+        'GET /repos/{owner}/{repo}/pulls/{pull}/reviews',
+        { pull, page, per_page: PAGE_SIZE },
+        signal,
+      );
+      reviews.push(...(more as unknown[]));
+    }
+    return reviews;
+  }
+
+  /** A token of the App that can read this repository's contents, and do nothing else. */
+  readingToken(refresh: boolean): Promise<string> {
+    const scope = { type: 'installation', repositoryNames: [this.#place.repo], permissions: { contents: 'read' } };
+    const ask = (refresh: boolean): Promise<string> =>
+      this.#use(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
+    // One that has less time left is better than none.
+    return ask(refresh).catch((error) => (refresh ? ask(false) : Promise.reject(error)));
+  }
+
+  /** A rate limit holds these back, and not tokens, without which no run could begin. */
+  async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
+    if (this.#rest && this.#rest.at > this.#clock.now()) throw this.#rest;
+    const { owner, repo } = this.#place;
+    return this.#use(
+      async (octokit) => (await octokit.request(route, { owner, repo, ...parameters, request: { signal } })).data,
+    );
+  }
+
+  async #use<T>(work: (octokit: Octokit) => Promise<T>): Promise<T> {
+    try {
+      this.#octokit ??= await this.#connect();
+      return await work(this.#octokit);
+    } catch (error) {
+      // An App may have been installed again, under another id.
+      if ([401, 404].includes((error as Refusal).status ?? 0)) this.#octokit = undefined;
+      throw this.#explain(error);
+    }
+  }
+
+  async #connect(): Promise<Octokit> {
+    const [{ Octokit }, { createAppAuth }] = await Promise.all([import('@octokit/core'), import('@octokit/auth-app')]);
+    const [{ apiUrl, owner, repo }, { token, app }] = [this.#place, this.#credentials];
+    const quiet = (): void => {};
+    const options = {
+      baseUrl: apiUrl,
+      userAgent: `kiln/${VERSION}`,
+      log: { debug: quiet, info: quiet, warn: quiet, error: quiet },
+      request: { fetch: fetchInTime },
+    };
+    if (!app) return new Octokit({ ...options, auth: token });
+    const asApp = (more?: object): Octokit =>
+      new Octokit({ ...options, authStrategy: createAppAuth, auth: { appId: app.id, privateKey: app.key, ...more } });
+    const { data } = await asApp().request('GET /repos/{owner}/{repo}/installation', { owner, repo });
+    return asApp({ installationId: data.id });
+  }
+
+  #explain(error: unknown): KilnError {
+    const { status = 0, response } = error as Refusal;
+    const message = messageOf(error).replace(/ - https:\S+$/, '');
+    if (!response) return new KilnError(Code.UNAVAILABLE, `cannot ask ${this.#place.apiUrl}: ${message}`);
+    const problem = `GitHub answered ${status}: ${message.slice(0, 300)}`;
+    const waitMs =
+      status === 403 || status === 429
+        ? this.#waitOf(response.headers, status === 429 || /rate limit/i.test(message))
+        : 0;
+    if (waitMs) {
+      this.#rest = new TryLater(problem, this.#clock.now() + Math.min(HOUR, Math.max(SECOND, waitMs)));
+      return this.#rest;
+    }
+    const codes: Record<number, Code> = { 404: Code.NOT_FOUND, 422: Code.INVALID_ARGUMENT };
+    return new KilnError(codes[status] ?? (status < 500 ? Code.FAILED_PRECONDITION : Code.UNAVAILABLE), problem);
+  }
+
+  /** In the order that GitHub's guide gives. 0 if the refusal is not for a rate limit. */
+  #waitOf(headers: Record<string, string | undefined>, isLimit: boolean): number {
+    if (headers['retry-after']) return Number(headers['retry-after']) * SECOND || SECOND;
+    if (headers['x-ratelimit-remaining'] === '0')
+      return Number(headers['x-ratelimit-reset']) * SECOND - this.#clock.now() || MINUTE;
+    return isLimit ? MINUTE : 0;
+  }
+}
+
+function fetchInTime(url: string, init: RequestInit): Promise<Response> {
+  return withinTime(systemClock, TIMEOUT, init.signal, async (signal) => {
+    const response = await fetch(url, { ...init, signal });
+    // So that the body too arrives in that time.
+    await response.clone().arrayBuffer();
+    return response;
+  });
+}
+
+/** GitHub refuses longer text, and characters of four bytes. */
+function fitted(text: string, length: number): string {
+  const plain = text.replace(/[\u{10000}-\u{10ffff}]/gu, '\ufffd').replace(/\s+/g, ' ');
+  return plain.length > length ? `${plain.slice(0, length - 1)}…` : plain;
+}

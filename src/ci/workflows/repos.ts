@@ -1,0 +1,110 @@
+import { LRUCache } from 'lru-cache';
+import type { Clock } from '../../lib/clock.ts';
+import { Code, KilnError, quote } from '../../lib/errors.ts';
+import { attempt } from '../../lib/outcomes.ts';
+import type { GitAccess, GitLogin } from '../git/git-access.ts';
+import { parseRepo } from '../git/git-names.ts';
+import { GitHub, type GitHubCredentials, type GitHubPlace } from './github/client.ts';
+import type { Keyring } from './keyring.ts';
+import type { RepoRow, WorkflowsDb } from './tables.ts';
+
+export interface RepoSettings {
+  readonly url: string;
+  readonly instance: string;
+  readonly github?: GitHubPlace;
+  readonly gitUser: string;
+  readonly useSystemGitCredentials: boolean;
+  /** 0 for one whose host sends webhooks. */
+  readonly pollMs: number;
+  readonly useDefaultConfig: boolean;
+  readonly images: Readonly<Record<string, string>>;
+  /** How its commit statuses are posted, if they are. */
+  readonly statuses: '' | 'token' | 'app';
+}
+
+export interface RepoCredentials extends GitHubCredentials {
+  readonly webhookSecret: string;
+}
+
+export interface Repo extends RepoSettings, Omit<RepoRow, 'settings'> {}
+
+export const MAX_REPOS = 1000;
+
+/** The registered repositories, and the ways into each. */
+export class Repos {
+  readonly keyring: Keyring;
+  readonly #db: WorkflowsDb;
+  readonly #clock: Clock;
+  /** A client keeps its App's tokens, and knows of a rate limit. */
+  readonly #clients = new LRUCache<string, GitHub>({ max: MAX_REPOS });
+
+  constructor(db: WorkflowsDb, keyring: Keyring, clock: Clock) {
+    this.#db = db;
+    this.keyring = keyring;
+    this.#clock = clock;
+  }
+
+  async all(): Promise<Repo[]> {
+    return (await this.#db.query.selectFrom('kiln_repos').selectAll().orderBy('name').execute()).map(repoOf);
+  }
+
+  async where(column: 'id' | 'name' | 'slug', value: string): Promise<Repo[]> {
+    const repos = this.#db.query.selectFrom('kiln_repos').selectAll();
+    return (await repos.where(column, '=', value.replaceAll('\0', '')).execute()).map(repoOf);
+  }
+
+  async withId(id: string): Promise<Repo> {
+    const [repo] = await this.where('id', id);
+    if (repo) return repo;
+    throw new KilnError(Code.FAILED_PRECONDITION, 'its repository has been removed');
+  }
+
+  /** By any of its addresses, or by an end of its name, among those that the caller `sees`. */
+  async find(given: string, sees: (instance: string) => boolean = () => true): Promise<Repo> {
+    const address = attempt(() => parseRepo(given));
+    const wanted = (address instanceof KilnError ? given : address.name).toLowerCase();
+    const repos = (await this.all()).filter(({ instance }) => sees(instance));
+    const exact = repos.find(({ name }) => name === given) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
+    const [found, other] = exact ? [exact] : repos.filter(({ name }) => name.toLowerCase().endsWith(`/${wanted}`));
+    if (found && !other) return found;
+    const shown = quote(given.replace(/\/\/[^/]*@/, '//'));
+    if (found && other) throw new KilnError(Code.INVALID_ARGUMENT, `${shown} could be ${found.name} or ${other.name}`);
+    throw new KilnError(Code.NOT_FOUND, `there is no repository ${shown}; an admin adds one with \`kiln repo add\``);
+  }
+
+  sealCredentials(id: string, credentials: RepoCredentials): Promise<Uint8Array> {
+    return this.keyring.seal(`credentials ${id}`, JSON.stringify(credentials));
+  }
+
+  credentialsOf({ id, credentials }: Repo): RepoCredentials {
+    return JSON.parse(this.keyring.open(`credentials ${id}`, credentials));
+  }
+
+  /** Nothing, unless it is on GitHub and has a token or an App. */
+  gitHubOf(repo: Repo): GitHub | undefined {
+    if (!repo.github || !repo.statuses) return undefined;
+    const key = Buffer.from(repo.credentials).toString('base64');
+    const client = this.#clients.get(key) ?? new GitHub(repo.github, this.credentialsOf(repo), this.#clock);
+    this.#clients.set(key, client);
+    return client;
+  }
+
+  /** With `isFresh`, an App's token has all of its hour before it. */
+  async loginOf(repo: Repo, { isFresh = false } = {}): Promise<GitLogin | undefined> {
+    const { token, app } = this.credentialsOf(repo);
+    const password = app ? await this.gitHubOf(repo)?.readingToken(isFresh) : token;
+    return password ? { user: repo.gitUser, password } : undefined;
+  }
+
+  async accessOf(repo: Repo): Promise<GitAccess> {
+    return { repo: repo.url, login: await this.loginOf(repo), useSystemGitCredentials: repo.useSystemGitCredentials };
+  }
+}
+
+function repoOf({ settings, ...row }: RepoRow): Repo {
+  return { ...JSON.parse(settings), ...row };
+}
+
+export function repoPath({ name }: Pick<Repo, 'name'>): string {
+  return `/repo/${name.split('/').map(encodeURIComponent).join('/')}`;
+}

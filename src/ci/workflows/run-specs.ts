@@ -1,0 +1,59 @@
+import { create } from '@bufbuild/protobuf';
+import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { HAS_CONTAINERS, KEEPS_SECRETS } from '../run-settings.ts';
+import type { Starter } from '../runs/starters.ts';
+import type { Action } from './file/actions.ts';
+import type { Repo } from './repos.ts';
+import type { Trigger } from './triggers.ts';
+
+/* An action and its trigger, as a run. */
+
+export function specOf(repo: Repo, action: Action, trigger: Trigger): RunSpec {
+  const { commit, branch, tag, pull } = trigger;
+  const { pullRequest } = action.triggers;
+  const isMerged = pull !== undefined && (pullRequest?.mergeWithBase ?? true);
+  const image = action.imageName && repo.images[action.imageName];
+  const variables = {
+    CI: 'true',
+    GIT_BASE_BRANCH: pull?.base ?? branch,
+    GIT_REPO_DEFAULT_BRANCH: repo.default_branch,
+    GIT_PR_NUMBER: String(pull?.number ?? 0),
+    ...(!pull?.isFork && { REPO_USER: repo.gitUser }),
+    ...(tag && { GIT_TAG: tag }),
+    ...(trigger.actor && { BUILD_USER: trigger.actor }),
+  };
+  return create(RunSpecSchema, {
+    instanceName: repo.instance,
+    repo: repo.url,
+    useSystemGitCredentials: repo.useSystemGitCredentials,
+    commit,
+    branch,
+    tag,
+    base: pull && { branch: pull.base, isMerged, mergeIntervalMs: pullRequest?.mergeWithBaseInterval },
+    // Pull requests resume the snapshots of pushes, and would otherwise each have to fetch the history.
+    fetchDepth: isMerged ? 0 : (action.fetchDepth ?? (pullRequest ? 0 : 1)),
+    cleanExclude: [...(action.cleanExclude ?? [])],
+    workingDirectory: action.folder,
+    steps: [...action.steps],
+    env: { ...variables, ...action.env, ...trigger.env },
+    platform: { ...(image && { 'container-image': image }), ...action.platform },
+    timeoutMs: action.timeoutMs,
+    priority: action.priority,
+    disableRetry: trigger.disableRetry,
+  });
+}
+
+/** No run shares a workspace with another action, or with `kiln remote`; and a fork's only with its own pull request. */
+export function starterFor(repo: Repo, action: string, { pull }: Trigger): Starter {
+  const fork = pull?.isFork ? pull.number : undefined;
+  const name = fork ? `fork:${repo.name}#${fork}` : `workflow:${repo.name}`;
+  return {
+    identity: { name, role: 'none', actor: fork ? 'kiln-fork' : 'kiln-workflow', subject: repo.name, workflow: action },
+    caller: name,
+    // An action could run on a worker with no sandbox, and its result would be cached.
+    role: fork ? 'fork' : 'write',
+    owner: JSON.stringify(['workflow', repo.id, fork ?? repo.epoch, action]),
+    needs: [fork ? HAS_CONTAINERS : KEEPS_SECRETS],
+    title: { command: 'workflow', name: action },
+  };
+}

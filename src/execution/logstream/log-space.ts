@@ -1,0 +1,73 @@
+import { inBatches, without } from '../../lib/async/batches.ts';
+import { coalesce } from '../../lib/async/coalesce.ts';
+import type { Clock } from '../../lib/clock.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { formatSize, KiB, SECOND } from '../../lib/units.ts';
+import type { LogStore, LogSummary } from './log-store.ts';
+
+/** Sizes are in bytes and durations in milliseconds. config/limits.ts says what each is for. */
+export interface LogLimits {
+  readonly logSize: number;
+  readonly keptLogs: number;
+  readonly logRetention: number;
+  readonly actionTimeout: number;
+  readonly leaseGrace: number;
+}
+
+/** What a stream counts for besides its bytes, which bounds the number of them. */
+export const STREAM_OVERHEAD = 4 * KiB;
+/** Making room takes a look at every stream, so it makes enough for a while. */
+const FILL_AFTER_SWEEP = 0.8;
+const PAUSE_WHEN_FULL = SECOND;
+
+/** Keeps a store within its size: streams expire, and to make room the oldest finished ones go early. */
+export class LogSpace {
+  /** As of the last sweep, with what this process has added since. */
+  used = 0;
+  readonly sweep = coalesce(() => this.#sweep());
+  readonly #store: LogStore;
+  readonly #limits: LogLimits;
+  readonly #clock: Clock;
+  #fullAt = Number.NEGATIVE_INFINITY;
+
+  constructor(store: LogStore, limits: LogLimits, clock: Clock) {
+    this.#store = store;
+    this.#limits = limits;
+    this.#clock = clock;
+  }
+
+  /** An action may be silent for as long as it may run, and its streams must outlast that. */
+  hasExpired({ finished, changedAt }: LogSummary): boolean {
+    const { logRetention, actionTimeout, leaseGrace } = this.#limits;
+    return this.#clock.now() >= changedAt + Math.max(logRetention, finished ? 0 : actionTimeout + leaseGrace);
+  }
+
+  async take(bytes: number): Promise<void> {
+    const { keptLogs } = this.#limits;
+    if (this.used + bytes > keptLogs && this.#clock.now() >= this.#fullAt + PAUSE_WHEN_FULL) {
+      await this.sweep();
+      if (this.used + bytes > keptLogs) this.#fullAt = this.#clock.now();
+    }
+    if (this.used + bytes > keptLogs) {
+      const message = `unfinished log streams fill the ${formatSize(keptLogs)} that there is (the limit kept-logs)`;
+      throw new KilnError(Code.RESOURCE_EXHAUSTED, message);
+    }
+    this.used += bytes;
+  }
+
+  async #sweep(): Promise<void> {
+    const before = this.used;
+    const streams = await this.#store.list();
+    const sizeOf = ({ length }: LogSummary): number => length + STREAM_OVERHEAD;
+    const going = streams.filter((stream) => this.hasExpired(stream));
+    const staying = without(streams, going);
+    let used = staying.reduce((sum, stream) => sum + sizeOf(stream), 0);
+    for (const stream of staying.filter(({ finished }) => finished).sort((a, b) => a.changedAt - b.changedAt)) {
+      if (used <= this.#limits.keptLogs * FILL_AFTER_SWEEP) break;
+      going.push(stream);
+      used -= sizeOf(stream);
+    }
+    for (const batch of inBatches(going, { maxCount: 200 })) await this.#store.remove(batch.map(({ id }) => id));
+    this.used += used - before;
+  }
+}

@@ -1,0 +1,98 @@
+import { asBuffer } from '../../lib/bytes.ts';
+import type { RedisConnection } from '../../lib/db/redis.ts';
+import type { LogState, LogStore, LogSummary } from './log-store.ts';
+
+/** One hash has every stream's state as JSON, by id. A stream's bytes are a string of their own. */
+const STATES = 'kiln:logs';
+const bytesKey = (id: string): string => `kiln:log:${id}`;
+const topicOf = (id: string): string => `kiln:log:${id}`;
+
+/** A script that changes the state `s` of stream ARGV[1], and announces that on ARGV[2]. Its own arguments follow. */
+const changing = (body: string): string => `
+  local json = redis.call('HGET', KEYS[1], ARGV[1])
+  if not json then return 0 end
+  local s = cjson.decode(json)
+  ${body}
+  redis.call('HSET', KEYS[1], ARGV[1], cjson.encode(s))
+  redis.call('PUBLISH', ARGV[2], '')
+  return 1`;
+
+/** A Redis that evicts may have taken the bytes and left the state. The stream is then dropped whole. */
+const APPEND = changing(`
+  if s.finished or s.length ~= tonumber(ARGV[3]) then return 0 end
+  if redis.call('STRLEN', KEYS[2]) ~= s.length then
+    redis.call('HDEL', KEYS[1], ARGV[1])
+    redis.call('DEL', KEYS[2])
+    return 0
+  end
+  s.length = redis.call('APPEND', KEYS[2], ARGV[4])
+  s.changedAt = tonumber(ARGV[5])`);
+const FINISH = changing(`
+  if s.finished then return 0 end
+  s.finished = true
+  s.changedAt = tonumber(ARGV[3])`);
+const COUNT_READER = changing('s.readers = s.readers + tonumber(ARGV[3])');
+
+/** Streams in Redis, for any number of replicas. */
+export class RedisLogs implements LogStore {
+  readonly #connection: RedisConnection;
+
+  constructor(connection: RedisConnection) {
+    this.#connection = connection;
+  }
+
+  async create(streams: readonly LogState[]): Promise<void> {
+    const fields = streams.flatMap((stream) => [stream.id, JSON.stringify(stream)]);
+    await this.#connection.run((redis) => redis.hset(STATES, ...fields));
+  }
+
+  async state(id: string): Promise<LogState | undefined> {
+    const json = await this.#connection.run((redis) => redis.hget(STATES, id));
+    return json ? JSON.parse(json) : undefined;
+  }
+
+  append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean> {
+    return this.#change(APPEND, id, at, asBuffer(data), now);
+  }
+
+  read(id: string, start: number, end: number): Promise<Uint8Array> {
+    return this.#connection.run((redis) => redis.getrangeBuffer(bytesKey(id), start, end - 1));
+  }
+
+  async finish(ids: readonly string[], now: number): Promise<void> {
+    await Promise.all(ids.map((id) => this.#change(FINISH, id, now)));
+  }
+
+  async countReader(id: string, change: 1 | -1): Promise<void> {
+    await this.#change(COUNT_READER, id, change);
+  }
+
+  async list(): Promise<LogSummary[]> {
+    // A scan may give an entry twice.
+    const found = new Map<string, LogState>();
+    let cursor = '0';
+    do {
+      const [next, fields] = await this.#connection.run((redis) => redis.hscan(STATES, cursor, 'COUNT', 1000));
+      for (let at = 0; at < fields.length; at += 2)
+        found.set(fields[at] as string, JSON.parse(fields[at + 1] as string));
+      cursor = next;
+    } while (cursor !== '0');
+    return [...found.values()];
+  }
+
+  async remove(ids: readonly string[]): Promise<void> {
+    // The bytes go first, so that a crash in between leaves none that no state leads to.
+    await this.#connection.each(ids, (pipeline, id) =>
+      pipeline.unlink(bytesKey(id)).hdel(STATES, id).publish(topicOf(id), ''),
+    );
+  }
+
+  subscribe(id: string, listener: () => void): Disposable {
+    return this.#connection.subscribe(topicOf(id), listener);
+  }
+
+  async #change(script: string, id: string, ...args: (number | Buffer)[]): Promise<boolean> {
+    const keys = [STATES, bytesKey(id)];
+    return (await this.#connection.run((redis) => redis.eval(script, 2, ...keys, id, topicOf(id), ...args))) === 1;
+  }
+}

@@ -1,0 +1,161 @@
+import { asBuffer, slices } from '../../lib/bytes.ts';
+import type { Database, Transaction } from '../../lib/db/database.ts';
+import type { Schema } from '../../lib/db/migrations.ts';
+import { KiB } from '../../lib/units.ts';
+import type { LogState, LogStore, LogSummary } from './log-store.ts';
+
+interface StreamRow {
+  id: string;
+  instance: string;
+  token: string;
+  length: number;
+  finished: 0 | 1;
+  readers: number;
+  changed_at: number;
+}
+
+export interface LogTables {
+  kiln_logs: StreamRow;
+  /** Page N holds the bytes from N times `PAGE`. Only a stream's last is short. */
+  kiln_log_pages: { log_id: string; page: number; data: Uint8Array };
+}
+
+export const LOGS_SCHEMA: Schema = {
+  part: 'logs',
+  migrations: [
+    async (query, { bytes, text }) => {
+      await query.schema
+        .createTable('kiln_logs')
+        .addColumn('id', text, (column) => column.notNull().primaryKey())
+        .addColumn('instance', text, (column) => column.notNull())
+        .addColumn('token', text, (column) => column.notNull())
+        .addColumn('length', 'bigint', (column) => column.notNull())
+        .addColumn('finished', 'integer', (column) => column.notNull())
+        .addColumn('readers', 'integer', (column) => column.notNull())
+        .addColumn('changed_at', 'bigint', (column) => column.notNull())
+        .execute();
+      await query.schema
+        .createTable('kiln_log_pages')
+        .addColumn('log_id', text, (column) => column.notNull().references('kiln_logs.id').onDelete('cascade'))
+        .addColumn('page', 'integer', (column) => column.notNull())
+        .addColumn('data', bytes, (column) => column.notNull())
+        .addPrimaryKeyConstraint('kiln_log_pages_key', ['log_id', 'page'])
+        .execute();
+    },
+  ],
+};
+
+/** Part of the stored format. */
+const PAGE = 16 * KiB;
+
+const topicOf = (id: string): string => `log ${id}`;
+
+/** Streams in SQLite or PostgreSQL. */
+export class SqlLogs implements LogStore {
+  readonly #db: Database<LogTables>;
+
+  constructor(db: Database<LogTables>) {
+    this.#db = db;
+  }
+
+  async create(streams: readonly LogState[]): Promise<void> {
+    const rows = streams.map(
+      ({ changedAt, finished, ...rest }): StreamRow => ({ ...rest, finished: finished ? 1 : 0, changed_at: changedAt }),
+    );
+    await this.#change([], ({ query }) => query.insertInto('kiln_logs').values(rows).execute());
+  }
+
+  async state(id: string): Promise<LogState | undefined> {
+    const row = await this.#db.query.selectFrom('kiln_logs').selectAll().where('id', '=', id).executeTakeFirst();
+    return row && { ...summaryOf(row), instance: row.instance, token: row.token, readers: row.readers };
+  }
+
+  append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean> {
+    const work = async ({ query, notify }: Transaction<LogTables>): Promise<boolean> => {
+      const { numUpdatedRows } = await query
+        .updateTable('kiln_logs')
+        .set({ length: at + data.length, changed_at: now })
+        .where((row) => row.and({ id, length: at, finished: 0 }))
+        .executeTakeFirst();
+      if (numUpdatedRows === 0n) return false;
+      const first = Math.floor(at / PAGE);
+      const partial = await query
+        .deleteFrom('kiln_log_pages')
+        .where((row) => row.and({ log_id: id, page: first }))
+        .returning('data')
+        .executeTakeFirst();
+      const bytes = partial ? Buffer.concat([partial.data, data]) : asBuffer(data);
+      const pages = [...slices(bytes, PAGE)].map((data, index) => ({ log_id: id, page: first + index, data }));
+      await query.insertInto('kiln_log_pages').values(pages).execute();
+      notify(topicOf(id));
+      return true;
+    };
+    return this.#db.transaction(work);
+  }
+
+  async read(id: string, start: number, end: number): Promise<Uint8Array> {
+    const pages = await this.#db.query
+      .selectFrom('kiln_log_pages')
+      .select('data')
+      .where('log_id', '=', id)
+      .where('page', '>=', Math.floor(start / PAGE))
+      .where('page', '<', Math.ceil(end / PAGE))
+      .orderBy('page')
+      .execute();
+    return Buffer.concat(pages.map(({ data }) => data)).subarray(start % PAGE, (start % PAGE) + end - start);
+  }
+
+  finish(ids: readonly string[], now: number): Promise<void> {
+    return this.#change(ids, ({ query }) =>
+      query
+        .updateTable('kiln_logs')
+        .set({ finished: 1, changed_at: now })
+        .where('id', 'in', ids)
+        .where('finished', '=', 0)
+        .execute(),
+    );
+  }
+
+  countReader(id: string, change: 1 | -1): Promise<void> {
+    return this.#change([id], ({ query }) =>
+      query
+        .updateTable('kiln_logs')
+        .set((row) => ({ readers: row('readers', '+', change) }))
+        .where('id', '=', id)
+        .execute(),
+    );
+  }
+
+  async list(): Promise<LogSummary[]> {
+    const streams = this.#db.query.selectFrom('kiln_logs').select(['id', 'length', 'finished', 'changed_at']);
+    return (await streams.execute()).map(summaryOf);
+  }
+
+  remove(ids: readonly string[]): Promise<void> {
+    return this.#change(ids, ({ query }) => query.deleteFrom('kiln_logs').where('id', 'in', ids).execute());
+  }
+
+  subscribe(id: string, listener: () => void): Disposable {
+    return this.#db.subscribe(topicOf(id), listener);
+  }
+
+  /** Only bytes are waited for on disk. Every action makes and finishes two streams, and most of those stay empty. */
+  #change(changed: readonly string[], work: (tx: Transaction<LogTables>) => Promise<unknown>): Promise<void> {
+    return this.#db.transaction(
+      async (tx) => {
+        await work(tx);
+        for (const id of changed) tx.notify(topicOf(id));
+      },
+      { sync: false },
+    );
+  }
+}
+
+function summaryOf({
+  id,
+  length,
+  finished,
+  changed_at,
+}: Omit<StreamRow, 'instance' | 'token' | 'readers'>): LogSummary {
+  return { id, length, finished: finished === 1, changedAt: changed_at };
+}

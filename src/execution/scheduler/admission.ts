@@ -1,0 +1,106 @@
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import { withoutOrigin } from '../../cache/services/provenance.ts';
+import type { ActionKey } from '../../cache/storage/action-cache.ts';
+import { type BlobStore, readAll, readMessage } from '../../cache/storage/blob-store.ts';
+import { RUNNER } from '../../ci/run-settings.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import { formatDuration, KiB } from '../../lib/units.ts';
+import { checkCommand } from '../../protocol/command.ts';
+import { type Digest, parseDigest } from '../../protocol/digest.ts';
+import { estimateOf } from '../../protocol/estimates.ts';
+import { isWorkerSetting, type Property, platformOf } from '../../protocol/platform.ts';
+import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { decodeMessage, missingBlobs } from '../../protocol/wire/messages.ts';
+import { encodeProperties } from './matching.ts';
+import type { PropertyRules } from './property-rules.ts';
+import type { Queue } from './queue.ts';
+import type { Requester } from './requester.ts';
+import type { ExecutionLimits, Scheduler } from './scheduler.ts';
+import { isSize, sizeProperties } from './sizes.ts';
+
+export interface ExecutionRequest {
+  readonly key: ActionKey;
+  readonly skipCacheLookup: boolean;
+  readonly priority: number;
+  readonly requester: Requester;
+  readonly onHit: (entry: EncodedResult) => void;
+  readonly signal?: AbortSignal;
+}
+
+/** An `Action` goes into the queue whole. It is a few digests and a platform. */
+const MAX_ACTION_SIZE = 64 * KiB;
+/** The queue is indexed by platform, and PostgreSQL's index entries end at 2.7 kB. */
+const MAX_PLATFORM_BYTES = 2 * KiB;
+
+/** Answers a request from the cache, or checks and queues it. Returns the id of its operation. */
+export async function admit(scheduler: Scheduler, queue: Queue, request: ExecutionRequest): Promise<string> {
+  const { key, priority, requester, signal } = request;
+  const { blobs, actionCache } = scheduler.caches(key.instance);
+  const lookedUpAt = request.skipCacheLookup ? undefined : scheduler.clock.now();
+  const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
+  if (cached) {
+    request.onHit(cached);
+    return queue.recordHit(key, withoutOrigin(cached.message), requester);
+  }
+
+  const encoded = await readAction(blobs, key.digest, signal);
+  const action = decodeMessage(ActionSchema, encoded, 'action_digest');
+  const timeoutMs = timeoutOf(action, scheduler.limits);
+  const commandDigest = parseDigest(action.commandDigest, 'action.command_digest', key.digest.fn);
+  const root = parseDigest(action.inputRootDigest, 'action.input_root_digest', key.digest.fn);
+  // The worker walks the tree in any case, and reports what is missing below the root in the same way.
+  const source = { field: 'action.command_digest', maxSize: scheduler.limits.messageSize, signal };
+  const [command, missing] = await Promise.all([
+    readMessage(blobs, CommandSchema, commandDigest, source),
+    blobs.findMissing([root], signal),
+  ]);
+  if (!command || missing.length > 0) throw missingBlobs(command ? missing : [commandDigest, ...missing]);
+  const [program] = checkCommand(command).arguments;
+  const { commands, properties } = scheduler.policy;
+  if (commands.length > 0 && !commands.includes(program)) {
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `command.arguments: ${quote(program)} is not in the command-allowlist`,
+    );
+  }
+
+  const platform = requirementsOf(action, command, properties);
+  const job = { key, action: encoded, platform, priority, timeoutMs };
+  return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
+}
+
+async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {
+  if (digest.size > MAX_ACTION_SIZE) {
+    throw invalidArgument(
+      'action_digest',
+      `an Action is at most ${MAX_ACTION_SIZE} bytes, and this has ${digest.size}`,
+    );
+  }
+  const [encoded] = await readAll(blobs, [digest], signal);
+  if (!encoded) throw missingBlobs([digest]);
+  return encoded;
+}
+
+function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
+  if (!timeout || (timeout.seconds === 0n && timeout.nanos === 0)) return actionTimeout;
+  if (timeout.seconds < 0n || timeout.nanos < 0) throw invalidArgument('action.timeout', 'it is negative');
+  const ms = Math.max(1, durationMs(timeout));
+  if (ms <= actionTimeout) return ms;
+  const problem = `${formatDuration(ms)} is over the limit action-timeout (${formatDuration(actionTimeout)})`;
+  throw invalidArgument('action.timeout', problem);
+}
+
+function requirementsOf(action: Action, command: Command, rules: PropertyRules): string {
+  const platform = platformOf(action, command);
+  const properties = platform.filter((property) => !isWorkerSetting(property) && !isSize(property));
+  if (properties.some(([name]) => name === RUNNER[0]))
+    throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
+  return checkedPlatform([...rules(properties), ...sizeProperties(estimateOf(new Map(platform)))]);
+}
+
+export function checkedPlatform(properties: readonly Property[]): string {
+  const platform = encodeProperties(properties);
+  if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
+  throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);
+}

@@ -1,0 +1,118 @@
+import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
+import { anyPack, timestampFromMs } from '@bufbuild/protobuf/wkt';
+import type { Kysely, SelectQueryBuilder } from 'kysely';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { toDigestMessage } from '../../protocol/digest.ts';
+import { type Operation, OperationSchema } from '../../protocol/proto/operations.ts';
+import {
+  type ExecutedActionMetadata,
+  ExecutedActionMetadataSchema,
+  type ExecuteOperationMetadata,
+  ExecuteOperationMetadataSchema,
+  ExecuteResponseSchema,
+  ExecutionStage_Value as Stage,
+} from '../../protocol/proto/reapi.ts';
+import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
+import { formatScopedName, parseDigestText } from '../../protocol/resource-name.ts';
+import { packEncoded } from '../../protocol/wire/messages.ts';
+import { logsOf, type StreamNames } from './action-logs.ts';
+import { findMismatch, type Mismatch, presentOffers } from './matching.ts';
+import type { Scheduler } from './scheduler.ts';
+import type { ExecutionTables, Job, OperationRow } from './tables.ts';
+
+const JOB_COLUMNS = [
+  'action_digest',
+  'platform',
+  'stage',
+  'queued_at',
+  'started_at',
+  'worker',
+  'progress',
+  'logs',
+  'response',
+] as const;
+
+type JobState = Pick<Job, (typeof JOB_COLUMNS)[number]>;
+
+/** An operation, as its client sees it. */
+export interface OperationRecord extends OperationRow, JobState {
+  /** Set while it is queued and no worker could run it. */
+  mismatch?: Mismatch;
+}
+
+export const CANCELLED = create(ExecuteResponseSchema, {
+  status: new KilnError(Code.CANCELLED, 'the operation was cancelled').toStatus(),
+});
+
+export function operationsWithJobs(
+  query: Kysely<ExecutionTables>,
+): SelectQueryBuilder<ExecutionTables, 'kiln_operations' | 'kiln_jobs', object> {
+  return query.selectFrom('kiln_operations').innerJoin('kiln_jobs', 'kiln_jobs.id', 'kiln_operations.job_id');
+}
+
+/** Those of `ids` that exist, in their order. */
+export async function loadOperations(
+  { db: { query }, pool }: Scheduler,
+  ids: readonly string[],
+): Promise<OperationRecord[]> {
+  if (ids.length === 0) return [];
+  const rows: OperationRecord[] = await operationsWithJobs(query)
+    .selectAll('kiln_operations')
+    .select(JOB_COLUMNS)
+    .where('kiln_operations.id', 'in', ids)
+    .execute();
+  for (const row of rows.filter(({ cancelled_at }) => cancelled_at !== null)) {
+    Object.assign(row, { stage: Stage.COMPLETED, response: toBinary(ExecuteResponseSchema, CANCELLED) });
+  }
+  const queued = rows.filter(({ stage }) => stage === Stage.QUEUED);
+  const offers = queued.length > 0 ? await presentOffers(query, pool) : [];
+  for (const row of queued) row.mismatch = findMismatch(row.platform, offers);
+  const byId = new Map(rows.map((row) => [row.id, row]));
+  return ids.flatMap((id) => byId.get(id) ?? []);
+}
+
+/** A failure too is in the response: the protocol forbids `Operation.error`. */
+export function toOperation(record: OperationRecord): Operation {
+  const { response } = record;
+  return create(OperationSchema, {
+    name: formatScopedName(record.instance, record.id),
+    metadata: anyPack(ExecuteOperationMetadataSchema, operationMetadata(record)),
+    done: response !== null,
+    result: response ? { case: 'response', value: packEncoded(ExecuteResponseSchema, response) } : undefined,
+  });
+}
+
+/** Only the bot that holds the job is given the names for writing its streams. */
+export function operationMetadata(
+  job: JobState & { mismatch?: Mismatch },
+  names: keyof StreamNames = 'read',
+): ExecuteOperationMetadata {
+  const logs = logsOf(job);
+  const digest = parseDigestText(job.action_digest, 'action_digest');
+  return create(ExecuteOperationMetadataSchema, {
+    stage: job.stage,
+    actionDigest: toDigestMessage(digest),
+    digestFunction: digest.fn.value,
+    stdoutStreamName: logs?.stdout[names],
+    stderrStreamName: logs?.stderr[names],
+    partialExecutionMetadata: progressOf(job),
+  });
+}
+
+function progressOf(job: JobState & { mismatch?: Mismatch }): ExecutedActionMetadata {
+  const progress = fromBinary(ExecutedActionMetadataSchema, job.progress ?? new Uint8Array(0));
+  progress.queuedTimestamp = timestampFromMs(job.queued_at);
+  if (job.started_at !== null) {
+    progress.worker = job.worker;
+    progress.workerStartTimestamp = timestampFromMs(job.started_at);
+  }
+  if (job.mismatch) {
+    const { properties, description } = job.mismatch;
+    const subjects = properties.length > 0 ? properties : [''];
+    const violations = subjects.map((subject) => ({ type: 'NO_WORKER', subject, description }));
+    progress.auxiliaryMetadata = [
+      anyPack(PreconditionFailureSchema, create(PreconditionFailureSchema, { violations })),
+    ];
+  }
+  return progress;
+}

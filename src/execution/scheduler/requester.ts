@@ -1,0 +1,44 @@
+import { create } from '@bufbuild/protobuf';
+import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
+import type { OperationRow } from './tables.ts';
+
+/** Who asked for an operation, and for which build. */
+export type Requester = Omit<OperationRow, 'id' | 'job_id' | 'instance' | 'cancelled_at'>;
+
+const MAX_FIELD_LENGTH = 512;
+
+export function requesterOf(metadata: RequestMetadata, caller: string): Requester {
+  return {
+    caller: storable(caller),
+    tool_name: storable(metadata.toolDetails?.toolName),
+    tool_version: storable(metadata.toolDetails?.toolVersion),
+    invocation_id: storable(metadata.toolInvocationId),
+    correlated_invocations_id: storable(metadata.correlatedInvocationsId),
+    action_id: storable(metadata.actionId),
+    action_mnemonic: storable(metadata.actionMnemonic),
+    target_id: storable(metadata.targetId),
+    configuration_id: storable(metadata.configurationId),
+  };
+}
+
+export function requestMetadataOf(requester: Requester): RequestMetadata {
+  return create(RequestMetadataSchema, {
+    toolDetails: { toolName: requester.tool_name, toolVersion: requester.tool_version },
+    toolInvocationId: requester.invocation_id,
+    correlatedInvocationsId: requester.correlated_invocations_id,
+    actionId: requester.action_id,
+    actionMnemonic: requester.action_mnemonic,
+    targetId: requester.target_id,
+    configurationId: requester.configuration_id,
+  });
+}
+
+/** What takes turns in the queue: a group of invocations, an invocation, or failing those a caller. */
+export function buildOf(requester: Requester): string {
+  return (requester.correlated_invocations_id || requester.invocation_id || requester.caller).slice(0, 128);
+}
+
+/** These only inform, so one that a database would choke on is trimmed and not refused. */
+function storable(text = ''): string {
+  return text.slice(0, MAX_FIELD_LENGTH).replaceAll('\0', '');
+}

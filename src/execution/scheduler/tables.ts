@@ -1,0 +1,177 @@
+import { type ColumnDefinitionBuilder, sql } from 'kysely';
+import type { Migration, Schema } from '../../lib/db/migrations.ts';
+import type { LeaseState } from '../../protocol/proto/bots.ts';
+import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
+
+/* Times are milliseconds since the Unix epoch. Ids are version 7 UUIDs, so they sort by age. */
+
+/** One run of an action, which any number of operations may await. */
+export interface Job {
+  id: string;
+  /** Jobs and workers meet only within a pool. */
+  pool: string;
+  instance: string;
+  action_digest: string;
+  /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. */
+  action: Uint8Array;
+  /** Set while a request for the same action may share this job. */
+  merge_key: string | null;
+  /** What it asks of a worker, as `encodeProperties` writes it. */
+  platform: string;
+  priority: number;
+  /** The build that first asked for it, and its place in the builds' turns: see fair-share.ts. */
+  build: string;
+  round: number;
+  /** Until that time, only that bot may take it. */
+  prefers: string | null;
+  prefers_until: number | null;
+  timeout_ms: number;
+  stage: ExecutionStage_Value;
+  queued_at: number;
+  started_at: number | null;
+  completed_at: number | null;
+  /** When it has been queued, or leased, for too long. Null once it is complete. */
+  due_at: number | null;
+  /** Leases so far, the present one included. */
+  attempts: number;
+  /** Who holds its lease, and what that bot last said of it. */
+  session_id: string | null;
+  lease_state: LeaseState | null;
+  /** The bot that has it, or had it last. */
+  worker: string;
+  /** An encoded `ExecutedActionMetadata` from a bot that is still at work. */
+  progress: Uint8Array | null;
+  /** The log streams of its latest lease, which `logsOf` reads. */
+  logs: string | null;
+  /** The encoded `ExecuteResponse`. */
+  response: Uint8Array | null;
+  response_bytes: number;
+}
+
+/** One Execute request. */
+export interface OperationRow {
+  id: string;
+  job_id: string;
+  instance: string;
+  cancelled_at: number | null;
+  caller: string;
+  tool_name: string;
+  tool_version: string;
+  invocation_id: string;
+  correlated_invocations_id: string;
+  action_id: string;
+  action_mnemonic: string;
+  target_id: string;
+  configuration_id: string;
+}
+
+export interface Session {
+  id: string;
+  pool: string;
+  instance: string;
+  bot_id: string;
+  /** What the bot offers, as `encodeProperties` writes it. */
+  properties: string;
+  capacity: number;
+  /** 1 if the bot asked for its updates to be held while it works. */
+  holds: 0 | 1;
+  /** Counts updates. One that waits for news gives way when this moves on. */
+  turn: number;
+  expires_at: number;
+  /** A closed session stays until it expires again, so that its bot can be told why. */
+  closed_reason: string | null;
+}
+
+export interface ExecutionTables {
+  kiln_jobs: Job;
+  kiln_operations: OperationRow;
+  kiln_sessions: Session;
+}
+
+/** A literal, since a database uses a partial index only if it can see that the query keeps to it. */
+export const IS_QUEUED = sql<boolean>`stage = ${sql.lit(ExecutionStage_Value.QUEUED)}`;
+
+const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
+const key = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull().primaryKey();
+
+const createTables: Migration = async (query, { bytes, text }) => {
+  await query.schema
+    .createTable('kiln_jobs')
+    .addColumn('id', text, key)
+    .addColumn('pool', text, required)
+    .addColumn('instance', text, required)
+    .addColumn('action_digest', text, required)
+    .addColumn('merge_key', text)
+    .addColumn('platform', text, required)
+    .addColumn('priority', 'integer', required)
+    .addColumn('build', text, required)
+    .addColumn('round', 'bigint', required)
+    .addColumn('timeout_ms', 'bigint', required)
+    .addColumn('stage', 'integer', required)
+    .addColumn('queued_at', 'bigint', required)
+    .addColumn('started_at', 'bigint')
+    .addColumn('completed_at', 'bigint')
+    .addColumn('due_at', 'bigint')
+    .addColumn('attempts', 'integer', required)
+    .addColumn('session_id', text)
+    .addColumn('lease_state', 'integer')
+    .addColumn('worker', text, required)
+    .addColumn('response_bytes', 'integer', required)
+    .addColumn('action', bytes, required)
+    .addColumn('progress', bytes)
+    .addColumn('response', bytes)
+    .execute();
+  await query.schema
+    .createTable('kiln_operations')
+    .addColumn('id', text, key)
+    .addColumn('job_id', text, (column) => column.notNull().references('kiln_jobs.id').onDelete('cascade'))
+    .addColumn('instance', text, required)
+    .addColumn('cancelled_at', 'bigint')
+    .addColumn('caller', text, required)
+    .addColumn('tool_name', text, required)
+    .addColumn('tool_version', text, required)
+    .addColumn('invocation_id', text, required)
+    .addColumn('correlated_invocations_id', text, required)
+    .addColumn('action_id', text, required)
+    .addColumn('action_mnemonic', text, required)
+    .addColumn('target_id', text, required)
+    .addColumn('configuration_id', text, required)
+    .execute();
+  await query.schema
+    .createTable('kiln_sessions')
+    .addColumn('id', text, key)
+    .addColumn('pool', text, required)
+    .addColumn('instance', text, required)
+    .addColumn('bot_id', text, required)
+    .addColumn('properties', text, required)
+    .addColumn('capacity', 'integer', required)
+    .addColumn('holds', 'integer', required)
+    .addColumn('turn', 'bigint', required)
+    .addColumn('expires_at', 'bigint', required)
+    .addColumn('closed_reason', text)
+    .execute();
+  // Finished jobs far outnumber the rest, and the partial indexes leave them out. Stage 2 is QUEUED.
+  for (const index of [
+    sql`create index kiln_jobs_queue on kiln_jobs (pool, platform, priority, round, id) where stage = 2`,
+    sql`create index kiln_jobs_build on kiln_jobs (build, pool, platform, priority, round) where stage = 2`,
+    sql`create index kiln_jobs_due on kiln_jobs (due_at) where due_at is not null`,
+    sql`create index kiln_jobs_session on kiln_jobs (session_id) where session_id is not null`,
+    sql`create index kiln_jobs_completed on kiln_jobs (pool, completed_at, response_bytes) where completed_at is not null`,
+    sql`create index kiln_jobs_age on kiln_jobs (queued_at)`,
+    sql`create unique index kiln_jobs_merge on kiln_jobs (merge_key) where merge_key is not null`,
+    sql`create index kiln_operations_job on kiln_operations (job_id)`,
+    sql`create index kiln_operations_invocation on kiln_operations (invocation_id)`,
+    sql`create index kiln_sessions_bot on kiln_sessions (bot_id)`,
+  ]) {
+    await index.execute(query);
+  }
+};
+
+const addLogs: Migration = (query) => query.schema.alterTable('kiln_jobs').addColumn('logs', 'text').execute();
+
+const addPreference: Migration = async (query, { text }) => {
+  await query.schema.alterTable('kiln_jobs').addColumn('prefers', text).execute();
+  await query.schema.alterTable('kiln_jobs').addColumn('prefers_until', 'bigint').execute();
+};
+
+export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables, addLogs, addPreference] };

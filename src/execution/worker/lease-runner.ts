@@ -1,0 +1,98 @@
+import { anyIs, anyPack, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
+import { LRUCache } from 'lru-cache';
+import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
+import { ProtocolRules } from '../../cache/storage/protocol-rules.ts';
+import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import { SECOND } from '../../lib/units.ts';
+import { parseDigest } from '../../protocol/digest.ts';
+import type { DigestFunction } from '../../protocol/digest-function.ts';
+import { decodeLeaseTerms } from '../../protocol/lease-terms.ts';
+import type { Lease } from '../../protocol/proto/bots.ts';
+import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
+import { decodeMessage, missingBlobs } from '../../protocol/wire/messages.ts';
+import { CasClient } from '../../transport/client/cas-client.ts';
+import { Remote } from '../../transport/client/remote.ts';
+import type { Channel } from '../../transport/grpc/channel.ts';
+import { isActionsFault } from './delivery.ts';
+import { type Executor, executeAction, type Outcome } from './executor.ts';
+import type { LeaseEnd } from './held-leases.ts';
+import type { LiveLogTarget } from './live-log.ts';
+
+export interface LeaseRunnerOptions {
+  readonly executor: Executor;
+  /** To the CAS. */
+  readonly channel: Channel;
+  /** To the ByteStream service that has the log streams. */
+  readonly logChannel: Channel;
+  readonly log: Logger;
+  readonly compress: boolean;
+  /** For a lease that names none. */
+  readonly instance: string;
+  /** For an action with no timeout, under a server that sets none. */
+  readonly defaultTimeoutMs: number;
+}
+
+/** Turns a lease into a run of its action, and the outcome into what the bot reports. */
+export class LeaseRunner {
+  readonly #options: LeaseRunnerOptions;
+  readonly #remotes: LRUCache<string, Remote>;
+  readonly #logRemote: Remote;
+
+  constructor(options: LeaseRunnerOptions) {
+    const { channel, executor } = options;
+    // Long enough to sit out a restart of the server.
+    const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
+    this.#options = options;
+    this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new Remote(channel, { instance, retry }) });
+    this.#logRemote = new Remote(options.logChannel, { retry });
+  }
+
+  readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
+    const { result, error } = await this.#execute(lease, signal).catch((thrown): Outcome => ({ error: blame(thrown) }));
+    return { result: result && anyPack(ActionResultSchema, result), error };
+  };
+
+  async #execute(lease: Lease, signal: AbortSignal): Promise<Outcome> {
+    const { executor, instance, compress, defaultTimeoutMs } = this.#options;
+    const terms = decodeLeaseTerms(lease.requirements);
+    const remote = this.#remotes.memo(terms.instance ?? instance);
+    const blobs = new ProtocolRules(new CasClient(remote, { compress }));
+    const { cacheCapabilities } = await remote.capabilities();
+    const maxBlobSize = Number(cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
+    const action = await this.#actionOf(lease, blobs, terms.fn, signal);
+    const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
+    const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
+    const liveLogs = { stdout: this.#liveLog(terms.stdout), stderr: this.#liveLog(terms.stderr) };
+    const { retry } = remote;
+    const task = { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal };
+    return executeAction(executor, { ...task, instance: remote.instance });
+  }
+
+  #liveLog(name: string | undefined): LiveLogTarget | undefined {
+    return name === undefined ? undefined : { name, remote: this.#logRemote, log: this.#options.log };
+  }
+
+  /** Older BuildGrid servers send the action's digest in place of the action. */
+  async #actionOf(
+    { payload }: Lease,
+    blobs: BlobStore,
+    fn: DigestFunction | undefined,
+    signal: AbortSignal,
+  ): Promise<Action> {
+    const field = 'lease.payload';
+    if (payload && anyIs(payload, ActionSchema)) return decodeMessage(ActionSchema, payload.value, field);
+    if (!payload || !anyIs(payload, DigestSchema)) throw invalidArgument(field, 'it is not an Action or its Digest');
+    const digest = parseDigest(anyUnpack(payload, DigestSchema), field, fn);
+    const maxSize = this.#options.executor.limits.messageSize;
+    const action = await readMessage(blobs, ActionSchema, digest, { field, maxSize, signal });
+    if (!action) throw missingBlobs([digest]);
+    return action;
+  }
+}
+
+/** A failure of the worker's own becomes UNAVAILABLE, on which the server tries another. */
+export function blame(thrown: unknown): KilnError {
+  if (isActionsFault(thrown)) return thrown;
+  return new KilnError(Code.UNAVAILABLE, KilnError.from(thrown).message, { cause: thrown });
+}

@@ -1,0 +1,153 @@
+import { isUtf8 } from 'node:buffer';
+import { type BigIntStats, chmodSync, lstatSync, readdirSync, readlinkSync } from 'node:fs';
+import { create } from '@bufbuild/protobuf';
+import { digestOfFile, type LocalFile } from '../../cache/trees/transfers.ts';
+import { pace } from '../../lib/async/pace.ts';
+import { Code, KilnError, quote } from '../../lib/errors.ts';
+import { formatSize } from '../../lib/units.ts';
+import type { Blob } from '../../protocol/blob.ts';
+import type { NodePropertyName } from '../../protocol/command.ts';
+import { toDigestMessage } from '../../protocol/digest.ts';
+import type { DigestFunction } from '../../protocol/digest-function.ts';
+import {
+  DirectoryNodeSchema,
+  DirectorySchema,
+  type FileNode,
+  FileNodeSchema,
+  type NodeProperties,
+  NodePropertiesSchema,
+  type SymlinkNode,
+  SymlinkNodeSchema,
+} from '../../protocol/proto/reapi.ts';
+import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
+import { messageBlob } from '../../protocol/wire/messages.ts';
+
+export interface OutputReaderOptions {
+  readonly root: string;
+  readonly fn: DigestFunction;
+  readonly nodeProperties: ReadonlySet<NodePropertyName>;
+  readonly limits: TreeLimits;
+  readonly maxBlobSize: number;
+  readonly signal: AbortSignal;
+}
+
+/** Something in the action's root, by what `lstat` says of it. */
+export interface Node {
+  readonly name: string;
+  readonly path: string;
+  readonly stats: BigIntStats;
+}
+
+const NANOS = 1_000_000_000n;
+
+/** Describes what an action left on disk. It never follows a link, so nothing outside the root can get into a result. */
+export class OutputReader {
+  /** Every file that has been described. */
+  readonly files: LocalFile[] = [];
+  readonly #options: OutputReaderOptions;
+  readonly #budget: TreeBudget;
+  /** What the action had made unreadable, with the mode that it gave it. */
+  readonly #modes = new Map<string, bigint>();
+
+  constructor(options: OutputReaderOptions) {
+    this.#options = options;
+    this.#budget = new TreeBudget(options.limits, Code.RESOURCE_EXHAUSTED);
+  }
+
+  /** Undefined if nothing is there, or the way there is not through real folders. */
+  find(segments: readonly string[]): Node | undefined {
+    let node = this.#node(this.#options.root, '');
+    for (const name of segments)
+      node = node?.stats.isDirectory() ? this.#node(`${node.path}/${name}`, name) : undefined;
+    return node;
+  }
+
+  async file(node: Node): Promise<FileNode> {
+    const { name, path, stats } = node;
+    if (!stats.isFile()) throw this.refusal(node, 'is not a file, a directory or a link');
+    const { fn, maxBlobSize, signal } = this.#options;
+    if (stats.size > maxBlobSize) {
+      throw this.refusal(
+        node,
+        `is larger than ${formatSize(maxBlobSize)} (the limit blob-size, or half of --max-size)`,
+      );
+    }
+    const digest = await digestOfFile(fn, { path, size: Number(stats.size) }, signal);
+    this.files.push({ digest, path });
+    const isExecutable = (stats.mode & 0o100n) !== 0n;
+    return create(FileNodeSchema, {
+      name,
+      digest: toDigestMessage(digest),
+      isExecutable,
+      nodeProperties: this.#properties(node),
+    });
+  }
+
+  link(node: Node): SymlinkNode {
+    const target = readlinkSync(node.path, 'buffer');
+    if (!isUtf8(target)) throw this.refusal(node, 'is a link whose target is not UTF-8');
+    return create(SymlinkNodeSchema, {
+      name: node.name,
+      target: target.toString(),
+      nodeProperties: this.#properties(node),
+    });
+  }
+
+  /** Every distinct `Directory` from `node` down, each before all that it refers to. */
+  async directories(node: Node): Promise<Blob[]> {
+    const found = new Map<string, Blob>();
+    await this.#directory(node, 0, found);
+    return [...found.values()].reverse();
+  }
+
+  refusal({ path }: Node, problem: string): KilnError {
+    const name = path.slice(this.#options.root.length + 1) || '.';
+    return new KilnError(Code.FAILED_PRECONDITION, `the output ${quote(name)} ${problem}`);
+  }
+
+  async #directory(node: Node, depth: number, found: Map<string, Blob>): Promise<Blob> {
+    // Sorted as bytes, which for UTF-8 is the protocol's order.
+    const names = readdirSync(node.path, 'buffer').sort(Buffer.compare);
+    this.#budget.spend(names.length, depth);
+    const directory = create(DirectorySchema, { nodeProperties: this.#properties(node) });
+    for (const name of names) {
+      this.#options.signal.throwIfAborted();
+      if (!isUtf8(name)) throw this.refusal(node, 'holds a name that is not UTF-8');
+      const child = this.#node(`${node.path}/${name}`, name.toString());
+      if (child?.stats.isDirectory()) {
+        const { digest } = await this.#directory(child, depth + 1, found);
+        directory.directories.push(create(DirectoryNodeSchema, { name: child.name, digest: toDigestMessage(digest) }));
+      } else if (child?.stats.isSymbolicLink()) {
+        directory.symlinks.push(this.link(child));
+      } else if (child) {
+        directory.files.push(await this.file(child));
+      }
+      await pace();
+    }
+    const blob = messageBlob(this.#options.fn, DirectorySchema, directory);
+    if (!found.has(blob.digest.hash)) found.set(blob.digest.hash, blob);
+    return blob;
+  }
+
+  #node(path: string, name: string): Node | undefined {
+    const stats = lstatSync(path, { bigint: true, throwIfNoEntry: false });
+    if (!stats) return undefined;
+    const needed = stats.isDirectory() ? 0o500n : 0o400n;
+    if (!stats.isSymbolicLink() && (stats.mode & needed) !== needed) {
+      this.#modes.set(path, stats.mode);
+      chmodSync(path, Number((stats.mode | needed) & 0o777n));
+    }
+    stats.mode = this.#modes.get(path) ?? stats.mode;
+    return { name, path, stats };
+  }
+
+  #properties({ stats }: Node): NodeProperties | undefined {
+    const wanted = this.#options.nodeProperties;
+    if (wanted.size === 0) return undefined;
+    const nanos = ((stats.mtimeNs % NANOS) + NANOS) % NANOS;
+    return create(NodePropertiesSchema, {
+      mtime: wanted.has('mtime') ? { seconds: (stats.mtimeNs - nanos) / NANOS, nanos: Number(nanos) } : undefined,
+      unixMode: wanted.has('unix_mode') ? Number(stats.mode & 0o7777n) : undefined,
+    });
+  }
+}

@@ -1,0 +1,86 @@
+import type { ColumnDefinitionBuilder, Kysely } from 'kysely';
+import { Code, KilnError } from '../errors.ts';
+import type { Database, Dialect, Transaction } from './database.ts';
+
+export type Migration = (query: Kysely<unknown>, dialect: Dialect) => Promise<void>;
+
+/** The tables of one part of Kiln. Several parts may share a database. */
+export interface Schema {
+  readonly part: string;
+  /** Number N takes the tables from version N to N + 1. Once released, one is never edited; another is added. */
+  readonly migrations: readonly Migration[];
+}
+
+interface VersionTables {
+  kiln_schema: { part: string; version: number };
+}
+
+/**
+ * Brings a part's tables up to date, all the way or not at all, and returns the database typed for them. Kysely's own
+ * migrator uses no transaction on SQLite, so a crash would leave half of a schema.
+ */
+export async function migrate<Tables>(
+  database: Database,
+  { part, migrations }: Schema,
+  { automigrate = true } = {},
+): Promise<Database<Tables>> {
+  await database.transaction(async (tx) => {
+    const [found, version] = [await knownVersionOf(tx, { part, migrations }), migrations.length];
+    if (found === version) return;
+    if (!automigrate) {
+      const why = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
+      throw new KilnError(Code.FAILED_PRECONDITION, `${why}: run "kiln migrate CONFIG", or set automigrate: yes`);
+    }
+    for (const migration of migrations.slice(found)) await migration(tx.query, database.dialect);
+    await (tx.query as Kysely<VersionTables>)
+      .insertInto('kiln_schema')
+      .values({ part, version })
+      .onConflict((conflict) => conflict.column('part').doUpdateSet({ version }))
+      .execute();
+  });
+  return database as Database<Tables>;
+}
+
+/** Throws if a newer Kiln wrote the part's tables, and changes none of them. */
+export async function refuseIfNewer(database: Database, schema: Schema): Promise<void> {
+  await database.transaction((tx) => knownVersionOf(tx, schema), { sync: false });
+}
+
+async function knownVersionOf(
+  { query, lockName }: Transaction<unknown>,
+  { part, migrations }: Schema,
+): Promise<number> {
+  // Replicas that start together take turns.
+  await lockName('migrations');
+  await query.schema
+    .createTable('kiln_schema')
+    .ifNotExists()
+    .addColumn('part', 'text', (column) => column.primaryKey())
+    .addColumn('version', 'integer', (column) => column.notNull())
+    .execute();
+  const versions = (query as Kysely<VersionTables>).selectFrom('kiln_schema');
+  const found = (await versions.select('version').where('part', '=', part).executeTakeFirst())?.version ?? 0;
+  if (found <= migrations.length) return found;
+  const why = `its ${part} tables are at version ${found}; this one reads up to ${migrations.length}`;
+  throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
+}
+
+/** Each is a list of names with spaces between. Only the text columns under `optional` may be null. */
+type Columns = Partial<Record<'text' | 'number' | 'bytes' | 'optional', string>>;
+
+/** For migrations, so what it makes of the same arguments must never change. */
+export function tableMaker(
+  query: Kysely<unknown>,
+  { bytes, text }: Dialect,
+): (name: string, key: string, columns: Columns) => Promise<void> {
+  const named = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
+  const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
+  return (name, key, columns) => {
+    let table = query.schema.createTable(name);
+    for (const column of named(columns.text)) table = table.addColumn(column, text, required);
+    for (const column of named(columns.number)) table = table.addColumn(column, 'bigint', required);
+    for (const column of named(columns.optional)) table = table.addColumn(column, text);
+    for (const column of named(columns.bytes)) table = table.addColumn(column, bytes, required);
+    return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
+  };
+}

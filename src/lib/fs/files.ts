@@ -1,0 +1,89 @@
+import { accessSync, closeSync, constants, openSync, writeSync } from 'node:fs';
+import { type FileHandle, lstat, open, rm } from 'node:fs/promises';
+import { connect } from 'node:net';
+import { delimiter, isAbsolute, join } from 'node:path';
+import { hasErrno } from '../errors.ts';
+import { KiB } from '../units.ts';
+
+const READ_CHUNK = 256 * KiB;
+/** For reading a file that an action may have swapped for a link or a pipe. */
+export const NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+
+export function openDescriptor(path: string, flags: number | string): { fd: number } & Disposable {
+  const fd = openSync(path, flags);
+  return { fd, [Symbol.dispose]: () => closeSync(fd) };
+}
+
+/** Writes all of `data` at the file's position. One `write` may stop short, as it does on a disk that is filling. */
+export async function writeFully(file: FileHandle, data: Uint8Array): Promise<void> {
+  for (let at = 0; at < data.length; ) at += (await file.write(data, at)).bytesWritten;
+}
+
+/** The same for several pieces, with one call of the system's if that takes them all. */
+export async function writePieces(file: FileHandle, pieces: readonly Uint8Array[]): Promise<void> {
+  let { bytesWritten: written } = await file.writev(pieces);
+  for (const piece of pieces) {
+    if (written < piece.length) await writeFully(file, piece.subarray(written));
+    written = Math.max(0, written - piece.length);
+  }
+}
+
+export function writeAtSync(fd: number, position: number, data: Uint8Array): void {
+  for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
+}
+
+/** Up to `length` bytes from `position`; fewer only at the end of the file. */
+export async function readAt(
+  file: FileHandle,
+  position: number,
+  length: number,
+  buffer: Buffer = Buffer.allocUnsafe(length),
+): Promise<Buffer> {
+  let filled = 0;
+  while (filled < length) {
+    const { bytesRead } = await file.read(buffer, filled, length - filled, position + filled);
+    if (bytesRead === 0) break;
+    filled += bytesRead;
+  }
+  return buffer.subarray(0, filled);
+}
+
+/** The first `size` bytes of a file. */
+export async function* readFileChunks(
+  path: string,
+  size: number,
+  flags: number | string = 'r',
+): AsyncGenerator<Buffer> {
+  await using file = await open(path, flags);
+  for (let at = 0; at < size; at += READ_CHUNK) yield await readAt(file, at, Math.min(READ_CHUNK, size - at));
+}
+
+/** Makes the names in a folder durable; syncing a new file does not do that for its name. */
+export async function syncFolder(path: string): Promise<void> {
+  await using folder = await open(path, 'r');
+  await folder.sync();
+}
+
+/** A server that was killed leaves its Unix socket behind. One that still answers is left alone. */
+export async function removeStaleSocket(path: string): Promise<void> {
+  if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
+  const error = await new Promise((resolve) => {
+    const probe = connect(path, () => resolve(void probe.destroy())).once('error', resolve);
+  });
+  if (hasErrno(error, 'ECONNREFUSED')) await rm(path, { force: true });
+}
+
+/** Where a program is on this process's PATH. */
+export function findProgram(name: string): string | undefined {
+  const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
+  return candidates.map((folder) => join(folder, name)).find(isExecutable);
+}
+
+function isExecutable(path: string): boolean {
+  try {
+    accessSync(path, constants.X_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}

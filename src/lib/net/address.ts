@@ -1,0 +1,16 @@
+import { invalidArgument, quoteAddress } from '../errors.ts';
+
+/**
+ * Reads a gRPC server's address: `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. Only a
+ * scheme says whether it is TLS.
+ */
+export function parseAddress(address: string): { target: string; secure?: boolean } {
+  if (address.startsWith('unix:')) return { target: address };
+  const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
+  if (!match || Number(match[3]) > 65535) {
+    const shown = quoteAddress(address);
+    throw invalidArgument('address', `${shown} is not grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH`);
+  }
+  const secure = match[1]?.toLowerCase().endsWith('s');
+  return { target: `${match[2]}:${match[3] ?? (secure ? 443 : 50051)}`, secure };
+}

@@ -1,0 +1,50 @@
+import { BlockList, isIP, isIPv6 } from 'node:net';
+import { resolve } from 'node:path';
+import { quote } from '../errors.ts';
+
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet('127.0.0.0', 8);
+LOOPBACK.addAddress('::1', 'ipv6');
+
+export function isLoopback(host: string): boolean {
+  if (!isIP(host)) return host.toLowerCase() === 'localhost';
+  return LOOPBACK.check(host, isIPv6(host) ? 'ipv6' : 'ipv4');
+}
+
+export function hostAndPort(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+/** An IPv6 address has them in a URL. */
+export function withoutBrackets(host: string): string {
+  return host.replace(/^\[(.*)\]$/, '$1');
+}
+
+/** How this machine reaches a server that listens on `host`, which may stand for every address. */
+export function reachableHost(host: string): string {
+  return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
+}
+
+/** Port 0 takes any that is free. */
+export interface TcpAddress {
+  readonly host: string;
+  readonly port: number;
+}
+
+export type ListenAddress = TcpAddress | { readonly socket: string };
+
+export function parseListenAddress(text: string): ListenAddress {
+  const [, socket] = /^unix:(?:\/\/)?(.+)$/.exec(text) ?? [];
+  if (socket) return { socket: resolve(socket) };
+  const [, ipv6, name, port] = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(text) ?? [];
+  const host = ipv6 ?? name;
+  if (!host || Number(port) > 65535) throw new Error(`expected HOST:PORT or unix:PATH, not ${quote(text)}`);
+  return { host, port: Number(port) };
+}
+
+/** A scheme, a host and perhaps a port. The web UI cannot be served below a path. */
+export function parsePublicUrl(text: string): string {
+  const url = URL.parse(text);
+  if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
+  throw new Error('expected an address with no path, such as https://ci.example.com');
+}

@@ -1,0 +1,48 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { Code, hasErrno, KilnError, messageOf } from '../errors.ts';
+
+/** Paths of PEM files. With `clientCa`, a client must show a certificate that one of those in it signed. */
+export interface ServerTlsFiles {
+  readonly key: string;
+  readonly cert: string;
+  readonly clientCa?: string;
+}
+
+export interface KeyPair {
+  readonly key: Buffer;
+  readonly cert: Buffer;
+}
+
+export interface ServerTls extends KeyPair {
+  readonly ca?: Buffer;
+}
+
+export function readServerTls({ key, cert, clientCa }: ServerTlsFiles): ServerTls {
+  return { ...readKeyPair(key, cert), ca: clientCa === undefined ? undefined : readCertificates(clientCa) };
+}
+
+/* OpenSSL's errors name no file, and it takes some mistakes in silence, so each file is checked here. */
+
+export function readKeyPair(keyPath: string, certPath: string): KeyPair {
+  const cert = readCertificates(certPath);
+  const key = readPem(keyPath, 'a PEM private key with no passphrase', createPrivateKey);
+  if (new X509Certificate(cert).checkPrivateKey(createPrivateKey(key))) return { key, cert };
+  throw new KilnError(Code.INVALID_ARGUMENT, `the key ${keyPath} is not that of the certificate ${certPath}`);
+}
+
+export function readCertificates(path: string): Buffer {
+  return readPem(path, 'a PEM certificate', (pem) => new X509Certificate(pem.toString()));
+}
+
+function readPem(path: string, expected: string, parse: (pem: Buffer) => unknown): Buffer {
+  try {
+    const pem = readFileSync(path);
+    parse(pem);
+    return pem;
+  } catch (error) {
+    const unread = hasErrno(error, 'ENOENT') ? 'there is no such file' : messageOf(error);
+    const why = error instanceof Error && 'syscall' in error ? unread : `it is not ${expected}`;
+    throw new KilnError(Code.INVALID_ARGUMENT, `cannot use ${path}: ${why}`);
+  }
+}

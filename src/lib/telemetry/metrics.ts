@@ -1,0 +1,138 @@
+import { AggregatorRegistry, Counter, Gauge, type Metric, Registry } from 'prom-client';
+import { settlesWithin, systemClock } from '../clock.ts';
+import { SECOND } from '../units.ts';
+import { type Count, CounterFamily, HistogramFamily } from './series.ts';
+
+/** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
+export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;
+
+export interface MetricSpec<Label extends string> {
+  readonly name: `kiln_${string}`;
+  readonly help: string;
+  readonly labels?: readonly Label[];
+}
+
+export type Reading<Label extends string> = readonly [Labels<Label>, number];
+type Reader<Label extends string> = () => number | Reading<Label>[] | Promise<Reading<Label>[]>;
+
+export type Timer<Label extends string> = (labels: Labels<Label>, ms: number) => void;
+export type TimingListener = (name: string, labels: Labels, ms: number) => void;
+
+export type Samples = object[];
+
+const OWN_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
+
+/** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
+const READ_TIMEOUT = 3 * SECOND;
+
+/** One server's metrics. Parts of one kind may each declare the same metric, which then adds theirs up. */
+export class Metrics {
+  readonly registry = new Registry();
+  /** Is told of each duration, for a sink that does its own summing. */
+  onTiming: TimingListener | undefined;
+  others: (() => Promise<Samples[]>) | undefined;
+  readonly #readers = new Map<string, Reader<string>[]>();
+
+  counter<Label extends string = never>(spec: MetricSpec<Label>): Counter<Label> {
+    return this.#once(spec, (options) => new Counter(options));
+  }
+
+  /** A counter for a hot path. The caller looks up each set of labels once, and then adds to a plain number. */
+  counterSeries<Label extends string>(spec: MetricSpec<Label>): (labels: Labels<Label>) => Count {
+    const family = this.#once(spec, () => this.#register(new CounterFamily(spec)));
+    return (labels) => family.series(labels);
+  }
+
+  /** A histogram in seconds, with these upper bounds in milliseconds. */
+  timer<Label extends string = never>(spec: MetricSpec<Label>, boundsMs: readonly number[]): Timer<Label> {
+    const series = this.timerSeries(spec, boundsMs);
+    return (labels, ms) => series(labels)(ms);
+  }
+
+  /** The same for a hot path. The caller looks up each set of labels once, and keeps the function that it gets. */
+  timerSeries<Label extends string>(
+    spec: MetricSpec<Label>,
+    boundsMs: readonly number[],
+  ): (labels: Labels<Label>) => (ms: number) => void {
+    const family = this.#once(spec, () => this.#register(new HistogramFamily(spec, boundsMs)));
+    return (labels) => {
+      const durations = family.series(labels);
+      return (ms) => {
+        durations.observe(ms);
+        this.onTiming?.(spec.name, labels, ms);
+      };
+    };
+  }
+
+  gauge<Label extends string = never>(spec: MetricSpec<Label>, read: Reader<Label>): void {
+    const readers = this.#readers.get(spec.name) ?? [];
+    this.#readers.set(spec.name, readers);
+    readers.push(read);
+    async function collect(this: Gauge): Promise<void> {
+      const readings = await Promise.all(readers.map(readInTime));
+      this.reset();
+      // With no labels, a reset leaves a 0 that nobody measured.
+      this.remove({});
+      for (const [labels, value] of readings.flat()) this.inc(labels, value);
+    }
+    this.#once(spec, (options) => new Gauge<string>({ ...options, collect }));
+  }
+
+  /** Prometheus's page, with the samples of the server's other processes added in. */
+  async page(): Promise<string> {
+    if (!this.others) return this.registry.metrics();
+    const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.others()]);
+    return AggregatorRegistry.aggregate([own, ...others]).metrics();
+  }
+
+  /** What is this process's alone. Other gauges read what all of them share. */
+  ownSamples(): Promise<Samples> {
+    const own = this.registry
+      .getMetricsAsArray()
+      .filter(({ name, type }) => String(type) !== 'gauge' || OWN_GAUGES.includes(name));
+    return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
+  }
+
+  /** The sum of a metric's samples that have these labels, or undefined if there are none. */
+  async read(name: string, labels: Labels = {}, suffix = ''): Promise<number | undefined> {
+    const { values = [] } = (await this.registry.getSingleMetric(name)?.get()) ?? {};
+    const samples = values.filter(
+      (sample) =>
+        ('metricName' in sample ? sample.metricName : name) === name + suffix &&
+        Object.entries(labels).every(([label, value]) => sample.labels[label] === value),
+    );
+    return samples.length > 0 ? samples.reduce((sum, { value }) => sum + value, 0) : undefined;
+  }
+
+  /** The registry asks a metric only for its name, type and samples, though its types admit only its own classes. */
+  #register<Family extends CounterFamily | HistogramFamily>(family: Family): Family {
+    this.registry.registerMetric(family as unknown as Metric);
+    return family;
+  }
+
+  #once<Label extends string, Made>(
+    { name, help, labels = [] }: MetricSpec<Label>,
+    make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Made,
+  ): Made {
+    const known = this.registry.getSingleMetric(name) as Made | undefined;
+    return known ?? make({ name, help, labelNames: labels, registers: [this.registry] });
+  }
+}
+
+async function readInTime(read: Reader<string>): Promise<Reading<string>[]> {
+  const reading = (async () => read())().catch(() => []);
+  const value = (await settlesWithin(systemClock, READ_TIMEOUT, reading)) ? await reading : [];
+  return typeof value === 'number' ? [[{}, value]] : value;
+}
+
+export function reportProcess(metrics: Metrics): void {
+  const resident = { name: 'kiln_process_resident_bytes', help: "The server process's resident memory." } as const;
+  metrics.gauge(resident, () => process.memoryUsage.rss());
+  let before = performance.eventLoopUtilization();
+  const help = 'The share of the time since the last reading for which the event loop was busy. At 1, it is the limit.';
+  metrics.gauge({ name: 'kiln_process_busy_ratio', help }, () => {
+    const since = before;
+    before = performance.eventLoopUtilization();
+    return performance.eventLoopUtilization(before, since).utilization || 0;
+  });
+}

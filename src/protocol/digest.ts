@@ -1,0 +1,159 @@
+import { invalidArgument, quote } from '../lib/errors.ts';
+import { type DigestFunction, inferDigestFunction } from './digest-function.ts';
+import type { Digest as DigestMessage } from './proto/reapi.ts';
+
+/** A digest whose size is not known. */
+export type Hash = Pick<Digest, 'fn' | 'hash'>;
+
+/** The limit of 256 TiB is past any real blob, and lets a store keep a size in six bytes. */
+const MAX_SIZE = 2 ** 48 - 1;
+const LOWERCASE_HEX = /^[0-9a-f]*$/;
+const HEX_DIGITS = Buffer.from('0123456789abcdef');
+/** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
+const HEX_VALUES = Int8Array.from({ length: 256 }, (_, byte) => HEX_DIGITS.indexOf(byte));
+
+/** Hashes are packed into shared slabs, because a buffer for each would cost more than looking it up. */
+const SLAB_SIZE = 4096;
+let slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+let slabUsed = 0;
+
+/**
+ * A blob's address. Only this module makes one, so its hash always suits its function. The hash is held as bytes, and
+ * becomes a string only if something asks for one.
+ */
+class Digest {
+  readonly fn: DigestFunction;
+  readonly size: number;
+  readonly #slab: Buffer;
+  readonly #start: number;
+  #hash: string | undefined;
+
+  /** Takes the hash that was just written at the free end of the slab. */
+  constructor(fn: DigestFunction, size: number, hash?: string) {
+    this.fn = fn;
+    this.size = size;
+    this.#slab = slab;
+    this.#start = slabUsed;
+    this.#hash = hash;
+    slabUsed += fn.hashLength >> 1;
+  }
+
+  /** The hash in lowercase hexadecimal. */
+  get hash(): string {
+    this.#hash ??= this.#slab.toString('hex', this.#start, this.#start + (this.fn.hashLength >> 1));
+    return this.#hash;
+  }
+
+  /** Writes the hash's `fn.hashLength / 2` bytes at `offset`. */
+  copyHashTo(target: Uint8Array, offset: number): void {
+    const source = this.#slab;
+    const end = this.#start + (this.fn.hashLength >> 1);
+    for (let from = this.#start, to = offset; from < end; ) target[to++] = source[from++] as number;
+  }
+
+  /** Writes the hash's `fn.hashLength` hexadecimal digits at `offset`. */
+  copyHexTo(target: Uint8Array, offset: number): void {
+    const source = this.#slab;
+    const end = this.#start + (this.fn.hashLength >> 1);
+    for (let from = this.#start, to = offset; from < end; ) {
+      const byte = source[from++] as number;
+      target[to++] = HEX_DIGITS[byte >> 4] as number;
+      target[to++] = HEX_DIGITS[byte & 15] as number;
+    }
+  }
+}
+
+export type { Digest };
+
+function reserveHash({ hashLength }: DigestFunction): void {
+  if (slabUsed + (hashLength >> 1) <= SLAB_SIZE) return;
+  slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+  slabUsed = 0;
+}
+
+function fromHexString(fn: DigestFunction, hash: string, size: number): Digest {
+  reserveHash(fn);
+  slab.write(hash, slabUsed, 'hex');
+  return new Digest(fn, size, hash);
+}
+
+/**
+ * Makes a digest from the `fn.hashLength` hexadecimal digits at `offset` in an encoded message. Returns undefined if it
+ * is malformed; `parseDigest` then says why.
+ */
+export function digestFromHexBytes(
+  fn: DigestFunction,
+  bytes: Uint8Array,
+  offset: number,
+  size: number,
+): Digest | undefined {
+  reserveHash(fn);
+  const target = slab;
+  const end = offset + fn.hashLength;
+  let invalid = 0;
+  for (let from = offset, to = slabUsed; from < end; from += 2) {
+    const high = HEX_VALUES[bytes[from] as number] as number;
+    const low = HEX_VALUES[bytes[from + 1] as number] as number;
+    invalid |= high | low;
+    target[to++] = (high << 4) | low;
+  }
+  return invalid >= 0 && size <= MAX_SIZE ? new Digest(fn, size) : undefined;
+}
+
+/** Checks a digest from the wire. `field` names it in the error; without `fn`, the hash's length picks one. */
+export function parseDigest(
+  message: { hash: string; sizeBytes: bigint } | undefined,
+  field: string,
+  fn?: DigestFunction,
+): Digest {
+  if (!message) throw invalidArgument(field, 'a digest is required');
+  const { hash, sizeBytes } = message;
+  const chosen = fn ?? inferDigestFunction(hash.length);
+  if (chosen?.hashLength !== hash.length) {
+    const expected = fn ? `${fn.name} has ${fn.hashLength}` : 'no supported digest function has that many';
+    throw invalidArgument(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
+  }
+  if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
+  const size = Number(sizeBytes);
+  if (size < 0) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
+  if (size > MAX_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
+  return fromHexString(chosen, hash, size);
+}
+
+export function withSize({ fn, hash }: Hash, size: number): Digest {
+  return parseDigest({ hash, sizeBytes: BigInt(size) }, 'size', fn);
+}
+
+export function digestOf(fn: DigestFunction, data: Uint8Array): Digest {
+  return fromHexString(fn, fn.hash(data), data.length);
+}
+
+export async function digestOfStream(
+  fn: DigestFunction,
+  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+): Promise<Digest> {
+  const hasher = fn.createHasher();
+  let size = 0;
+  for await (const chunk of chunks) {
+    hasher.update(chunk);
+    size += chunk.length;
+  }
+  return fromHexString(fn, hasher.digest('hex'), size);
+}
+
+export function toDigestMessage({ hash, size }: Digest): DigestMessage {
+  return { $typeName: 'build.bazel.remote.execution.v2.Digest', hash, sizeBytes: BigInt(size) };
+}
+
+/** `HASH/SIZE`, behind the function's name where the protocol wants it. Two digests are equal when these are. */
+export function formatDigest({ fn, hash, size }: Digest): string {
+  return fn.inferred ? `${hash}/${size}` : `${fn.name}/${hash}/${size}`;
+}
+
+export function isEmptyDigest(digest: Digest): boolean {
+  return digest.size === 0 && digest.hash === digest.fn.emptyHash;
+}
+
+export function uniqueDigests(digests: readonly Digest[]): Digest[] {
+  return [...new Map(digests.map((digest) => [formatDigest(digest), digest])).values()];
+}

@@ -1,0 +1,34 @@
+import { invalidArgument, messageOf, quote } from '../lib/errors.ts';
+import { GiB, parseSize } from '../lib/units.ts';
+
+/** What an action expects to use, or a worker has. */
+export interface Size {
+  readonly cpus: number;
+  readonly memoryBytes: number;
+}
+
+export const ESTIMATES = ['EstimatedCPU', 'EstimatedMemory', 'EstimatedComputeUnits'] as const;
+export const MEMORY_PER_UNIT = 2.5 * GiB;
+
+/** An action takes a slot however little it asks for, and a slot stands for one CPU. */
+export function estimateOf(platform: ReadonlyMap<string, string>): Size {
+  const read = (name: (typeof ESTIMATES)[number], parse: (text: string) => number): number | undefined => {
+    const text = platform.get(name);
+    try {
+      return text ? parse(text) : undefined;
+    } catch (error) {
+      throw invalidArgument(`action.platform: ${name}`, messageOf(error));
+    }
+  };
+  const units = read('EstimatedComputeUnits', parseCpus) ?? 0;
+  return {
+    cpus: Math.max(1, read('EstimatedCPU', parseCpus) ?? units),
+    memoryBytes: read('EstimatedMemory', parseSize) ?? Math.ceil(units * MEMORY_PER_UNIT),
+  };
+}
+
+export function parseCpus(text: string): number {
+  const cpus = text.endsWith('m') ? Number(text.slice(0, -1)) / 1000 : Number(text);
+  if (cpus >= 0.1 && cpus <= 1024) return cpus;
+  throw new Error(`${quote(text)} is not a number from 0.1 to 1024, such as 2 or 4000m`);
+}

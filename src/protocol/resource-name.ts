@@ -1,0 +1,132 @@
+import { invalidArgument, quote } from '../lib/errors.ts';
+import { KiB } from '../lib/units.ts';
+import { type Digest, formatDigest, parseDigest } from './digest.ts';
+import { digestFunctionNamed } from './digest-function.ts';
+
+/** What a ByteStream call is about. */
+export interface BlobResource {
+  readonly instance: string;
+  readonly digest: Digest;
+  /** Whether the bytes travel as zstd. */
+  readonly compressed: boolean;
+}
+
+export interface UploadResource extends BlobResource {
+  readonly uploadId: string;
+}
+
+/** No segment of an instance name may be one of these; that is what lets a name be parsed from the left. */
+const RESERVED_WORDS = new Set([
+  'actionResults',
+  'actions',
+  'blobs',
+  'capabilities',
+  'compressed-blobs',
+  'operations',
+  'uploads',
+]);
+const MAX_INSTANCE_BYTES = 256;
+const MAX_UPLOAD_ID_LENGTH = 256;
+/** With room for a client's own metadata. */
+const MAX_NAME_LENGTH = 16 * KiB;
+const FIELD = 'resource_name';
+const BLOB_FORM = '{blobs|compressed-blobs/zstd}/[FUNCTION/]HASH/SIZE';
+
+/** Checks an instance name and drops its stray slashes, so that every way to write it means one instance. */
+export function parseInstanceName(name: string, field = 'instance_name'): string {
+  if (name === '') return name;
+  if (Buffer.byteLength(name) > MAX_INSTANCE_BYTES) {
+    throw invalidArgument(field, `an instance name is at most ${MAX_INSTANCE_BYTES} bytes long`);
+  }
+  if (/\p{Cc}/u.test(name)) throw invalidArgument(field, `the instance name ${quote(name)} has a control character`);
+  const segments = segmentsOf(name);
+  const reserved = segments.find(isReservedWord);
+  if (reserved) throw invalidArgument(field, `the instance name ${quote(name)} has the reserved word "${reserved}"`);
+  return segments.join('/');
+}
+
+export function parseReadName(name: string): BlobResource {
+  const [instance, rest] = splitInstance(name);
+  const blob = takeBlob(rest);
+  if (!blob || rest.length > 0) throw invalidArgument(FIELD, `${quote(name)} is not [INSTANCE/]${BLOB_FORM}`);
+  return { instance, ...blob };
+}
+
+/** Whatever follows the size is the client's own metadata, and is ignored. */
+export function parseUploadName(name: string): UploadResource {
+  const [instance, [keyword, uploadId = '', ...rest]] = splitInstance(name);
+  const blob = keyword === 'uploads' && uploadId.length <= MAX_UPLOAD_ID_LENGTH ? takeBlob(rest) : undefined;
+  if (!blob) throw invalidArgument(FIELD, `${quote(name)} is not [INSTANCE/]uploads/UUID/${BLOB_FORM}`);
+  return { instance, uploadId, ...blob };
+}
+
+export function formatReadName(resource: BlobResource): string {
+  return withInstance(resource.instance, blobPath(resource));
+}
+
+export function formatUploadName(resource: UploadResource): string {
+  return withInstance(resource.instance, `uploads/${resource.uploadId}/${blobPath(resource)}`);
+}
+
+/** Reads what `formatDigest` wrote. */
+export function parseDigestText(text: string, field: string): Digest {
+  const segments = text.split('/', 4);
+  const digest = takeDigest(segments, field);
+  if (!digest || segments.length > 0) throw invalidArgument(field, `${quote(text)} is not [FUNCTION/]HASH/SIZE`);
+  return digest;
+}
+
+/** Splits the name of an operation or a bot session, `INSTANCE/ID`, at its last slash. */
+export function parseScopedName(name: string, field: string): { instance: string; id: string } {
+  const slash = name.lastIndexOf('/');
+  return { instance: parseInstanceName(name.slice(0, Math.max(slash, 0)), field), id: name.slice(slash + 1) };
+}
+
+export function formatScopedName(instance: string, id: string): string {
+  return `${instance}/${id}`;
+}
+
+export function isReservedWord(segment: string): boolean {
+  return RESERVED_WORDS.has(segment);
+}
+
+export function segmentsOf(name: string, field = FIELD): string[] {
+  if (name.length > MAX_NAME_LENGTH) throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters`);
+  return name.split('/').filter((segment) => segment !== '');
+}
+
+function splitInstance(name: string): [instance: string, rest: string[]] {
+  const segments = segmentsOf(name);
+  const keywordAt = segments.findIndex(isReservedWord);
+  if (keywordAt < 0) return ['', []];
+  return [parseInstanceName(segments.slice(0, keywordAt).join('/'), FIELD), segments.slice(keywordAt)];
+}
+
+/** Takes a blob's path off the front of `segments`. */
+function takeBlob(segments: string[]): Omit<BlobResource, 'instance'> | undefined {
+  const keyword = segments.shift();
+  const compressed = keyword === 'compressed-blobs';
+  if (!compressed && keyword !== 'blobs') return undefined;
+  const compressor = compressed ? (segments.shift() ?? '') : undefined;
+  if (compressor !== undefined && compressor !== 'zstd') {
+    throw invalidArgument(FIELD, `the compressor ${quote(compressor)} is not supported; use zstd`);
+  }
+  const digest = takeDigest(segments, FIELD);
+  return digest && { digest, compressed };
+}
+
+function takeDigest(segments: string[], field: string): Digest | undefined {
+  const fn = digestFunctionNamed(segments[0] ?? '');
+  if (fn) segments.shift();
+  const [hash, size] = segments.splice(0, 2);
+  if (hash === undefined || size === undefined || !/^-?\d{1,20}$/.test(size)) return undefined;
+  return parseDigest({ hash, sizeBytes: BigInt(size) }, field, fn);
+}
+
+function blobPath({ digest, compressed }: BlobResource): string {
+  return `${compressed ? 'compressed-blobs/zstd' : 'blobs'}/${formatDigest(digest)}`;
+}
+
+function withInstance(instance: string, path: string): string {
+  return instance === '' ? path : `${instance}/${path}`;
+}

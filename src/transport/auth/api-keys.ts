@@ -1,0 +1,134 @@
+import { hash, randomBytes } from 'node:crypto';
+import { sql } from 'kysely';
+import type { Clock } from '../../lib/clock.ts';
+import type { Database } from '../../lib/db/database.ts';
+import type { Schema } from '../../lib/db/migrations.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import { DAY, SECOND } from '../../lib/units.ts';
+import { unauthenticated } from './identity.ts';
+import type { Role } from './roles.ts';
+import type { Verified } from './verdicts.ts';
+
+/** Times are milliseconds since the Unix epoch. */
+export interface ApiKey {
+  id: string;
+  name: string;
+  role: Role;
+  created_at: number;
+  expires_at: number | null;
+  revoked_at: number | null;
+}
+
+export interface KeyTables {
+  /** A secret is 192 random bits, so a plain SHA-256 hides it as well as a slow hash would. */
+  kiln_keys: ApiKey & { secret_hash: string };
+}
+
+export const KEYS_SCHEMA: Schema = {
+  part: 'keys',
+  migrations: [
+    async (query, { text }) => {
+      await query.schema
+        .createTable('kiln_keys')
+        .addColumn('id', text, (column) => column.notNull().primaryKey())
+        .addColumn('name', text, (column) => column.notNull())
+        .addColumn('role', text, (column) => column.notNull())
+        .addColumn('secret_hash', text, (column) => column.notNull().unique())
+        .addColumn('created_at', 'bigint', (column) => column.notNull())
+        .addColumn('expires_at', 'bigint')
+        .addColumn('revoked_at', 'bigint')
+        .execute();
+      await sql`create unique index kiln_keys_name on kiln_keys (name) where revoked_at is null`.execute(query);
+    },
+  ],
+};
+
+export const KEY_PREFIX = 'kiln_';
+const KEY_FORM = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
+const COLUMNS = ['id', 'name', 'role', 'created_at', 'expires_at', 'revoked_at'] as const;
+const REVOCATIONS = 'keys';
+const MAX_KEYS = 10_000;
+const MAX_LIFETIME = 36_500 * DAY;
+/** A revocation is announced. This is how long one takes to count if the announcement is lost. */
+const TRUSTED_FOR = 30 * SECOND;
+
+/** A server's API keys. A secret is shown once, when it is made. */
+export class ApiKeys {
+  readonly #db: Database<KeyTables>;
+  readonly #clock: Clock;
+
+  constructor(db: Database<KeyTables>, clock: Clock) {
+    this.#db = db;
+    this.#clock = clock;
+  }
+
+  async create(name: string, role: Role, lifetimeMs?: number): Promise<{ key: ApiKey; secret: string }> {
+    if (!/^\w[\w.@/-]{0,99}$/.test(name)) {
+      throw invalidArgument('name', `${quote(name)} is not 1 to 100 letters, digits and any of _ . @ / -`);
+    }
+    if (lifetimeMs !== undefined && !(lifetimeMs > 0 && lifetimeMs <= MAX_LIFETIME)) {
+      throw invalidArgument('lifetime', 'it must be more than 0, and at most 100 years');
+    }
+    const [id, now] = [randomBytes(6).toString('hex'), this.#clock.now()];
+    const secret = `${KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
+    const key = { id, name, role, created_at: now, expires_at: lifetimeMs ? now + lifetimeMs : null, revoked_at: null };
+    await this.#db.transaction(async ({ query, lockName }) => {
+      await lockName('keys');
+      const live = await query.selectFrom('kiln_keys').select('name').where('revoked_at', 'is', null).execute();
+      if (live.some((other) => other.name === name)) {
+        throw new KilnError(Code.ALREADY_EXISTS, `there is a key ${quote(name)}; revoke it, or choose another name`);
+      }
+      if (live.length >= MAX_KEYS) throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_KEYS} keys already`);
+      await query
+        .insertInto('kiln_keys')
+        .values({ ...key, secret_hash: hash('sha256', secret) })
+        .execute();
+    });
+    return { key, secret };
+  }
+
+  /** Those in force, then the latest that were revoked; each group with the newest first. */
+  list(): Promise<ApiKey[]> {
+    const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
+    return keys
+      .orderBy(sql`revoked_at is not null`)
+      .orderBy('created_at', 'desc')
+      .limit(2 * MAX_KEYS)
+      .execute();
+  }
+
+  revoke(idOrName: string): Promise<ApiKey> {
+    // Someone who has found a leaked key has the whole of it at hand.
+    const wanted = KEY_FORM.test(idOrName) ? (idOrName.split('_')[1] as string) : idOrName.replaceAll('\0', '');
+    return this.#db.transaction(async ({ query, notify }) => {
+      const live = query
+        .updateTable('kiln_keys')
+        .set({ revoked_at: this.#clock.now() })
+        .where('revoked_at', 'is', null);
+      const key =
+        (await live.where('id', '=', wanted).returning(COLUMNS).executeTakeFirst()) ??
+        (await live.where('name', '=', wanted).returning(COLUMNS).executeTakeFirst());
+      if (!key) throw new KilnError(Code.NOT_FOUND, `no key in force has the id or name ${quote(wanted)}`);
+      notify(REVOCATIONS);
+      return key;
+    });
+  }
+
+  onRevocation(listener: () => void): Disposable {
+    return this.#db.subscribe(REVOCATIONS, listener);
+  }
+
+  async verify(secret: string): Promise<Verified> {
+    if (!KEY_FORM.test(secret)) throw unauthenticated('the credential is not a whole API key of Kiln');
+    const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
+    const key = await keys.where('secret_hash', '=', hash('sha256', secret)).executeTakeFirst();
+    if (!key) throw unauthenticated('this server has no such API key');
+    const [{ name, role }, now, expiresAt] = [key, this.#clock.now(), key.expires_at ?? Number.POSITIVE_INFINITY];
+    if (key.revoked_at !== null) throw unauthenticated(`the API key ${quote(name)} was revoked`);
+    if (expiresAt <= now) {
+      throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);
+    }
+    const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '' };
+    return { identity, until: Math.min(expiresAt, now + TRUSTED_FOR) };
+  }
+}

@@ -1,0 +1,91 @@
+import { create } from '@bufbuild/protobuf';
+import { anyUnpack } from '@bufbuild/protobuf/wkt';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { type Digest, toDigestMessage } from '../../protocol/digest.ts';
+import type { Operation } from '../../protocol/proto/operations.ts';
+import {
+  type ExecuteOperationMetadata,
+  ExecuteOperationMetadataSchema,
+  type ExecuteResponse,
+  ExecuteResponseSchema,
+  Execution,
+} from '../../protocol/proto/reapi.ts';
+import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
+import type { Remote } from './remote.ts';
+import { pauseOrThrow, resuming } from './retry.ts';
+
+export interface FollowOptions {
+  onUpdate?: (operation: Operation) => void;
+  signal?: AbortSignal;
+}
+
+export interface ExecuteOptions extends FollowOptions {
+  skipCacheLookup?: boolean;
+  priority?: number;
+}
+
+/** Runs an action that is in the CAS. If the stream breaks, it takes the operation up again with WaitExecution. */
+export function execute(remote: Remote, action: Digest, options: ExecuteOptions = {}): Promise<ExecuteResponse> {
+  const { channel, headers } = remote;
+  const { skipCacheLookup, priority, signal } = options;
+  const request = {
+    instanceName: remote.instance,
+    actionDigest: toDigestMessage(action),
+    digestFunction: action.fn.value,
+    executionPolicy: { priority },
+    skipCacheLookup,
+  };
+  return follow(remote, () => channel.serverStream(Execution.method.execute, request, { signal, headers }), options);
+}
+
+export function waitExecution(remote: Remote, name: string, options: FollowOptions = {}): Promise<ExecuteResponse> {
+  return follow(remote, () => updatesOf(remote, name, options.signal), options);
+}
+
+function updatesOf({ channel, headers }: Remote, name: string, signal?: AbortSignal): AsyncIterable<Operation> {
+  return channel.serverStream(Execution.method.waitExecution, { name }, { signal, headers });
+}
+
+async function follow(
+  remote: Remote,
+  begin: () => AsyncIterable<Operation>,
+  { onUpdate, signal }: FollowOptions,
+): Promise<ExecuteResponse> {
+  let name: string | undefined;
+  for (let failures = 0; ; failures++) {
+    try {
+      let last: Operation | undefined;
+      const updates = name ? updatesOf(remote, name, signal) : begin();
+      // Reading to the end, and not leaving at `done`, spares the server a cancellation for each action.
+      for await (last of updates) {
+        name = last.name;
+        failures = 0;
+        onUpdate?.(last);
+      }
+      if (last?.done) return responseOf(last);
+      throw new KilnError(Code.UNAVAILABLE, 'the server ended the stream before the operation was done');
+    } catch (error) {
+      await pauseOrThrow(error, failures, name ? resuming(remote.retry) : remote.retry, signal);
+    }
+  }
+}
+
+/** The response of an operation that is done. */
+export function responseOf({ name, result }: Operation): ExecuteResponse {
+  if (result.case === 'error') throw KilnError.fromStatus(result.value);
+  const response = result.value && anyUnpack(result.value, ExecuteResponseSchema);
+  if (!response) throw new KilnError(Code.INTERNAL, `operation ${name} has no ExecuteResponse`);
+  return response;
+}
+
+export function metadataOf({ metadata }: Operation): ExecuteOperationMetadata {
+  return (metadata && anyUnpack(metadata, ExecuteOperationMetadataSchema)) ?? create(ExecuteOperationMetadataSchema);
+}
+
+/** Why no worker could take a queued action, if the server says; otherwise empty. */
+export function waitingReasonOf({ partialExecutionMetadata: progress }: ExecuteOperationMetadata): string {
+  const violations = progress?.auxiliaryMetadata.flatMap(
+    (any) => anyUnpack(any, PreconditionFailureSchema)?.violations ?? [],
+  );
+  return violations?.[0]?.description ?? '';
+}

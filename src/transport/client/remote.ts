@@ -1,0 +1,88 @@
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  type MessageInitShape,
+  type MessageShape,
+  toBinary,
+} from '@bufbuild/protobuf';
+import { systemClock } from '../../lib/clock.ts';
+import { Code, hasCode } from '../../lib/errors.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
+import { VERSION } from '../../lib/version.ts';
+import {
+  Capabilities,
+  RequestMetadataSchema,
+  type ServerCapabilities,
+  ServerCapabilitiesSchema,
+} from '../../protocol/proto/reapi.ts';
+import { REQUEST_METADATA_HEADER } from '../grpc/call.ts';
+import type { CallOptions, Channel } from '../grpc/channel.ts';
+import { type RetryPolicy, resuming, withRetries } from './retry.ts';
+
+export interface RemoteOptions {
+  instance?: string;
+  retry?: RetryPolicy;
+  /** For each try of a unary call, and for each message of a stream. */
+  timeoutMs?: number;
+  /** Tells the server which tool and build the calls are for. */
+  requestMetadata?: MessageInitShape<typeof RequestMetadataSchema>;
+}
+
+const CAPABILITIES_LIFETIME = 5 * MINUTE;
+const DEFAULT_RETRY: RetryPolicy = { retries: 5, resumes: 35, maxBackoffMs: 5 * SECOND, clock: systemClock };
+
+/** One instance of a Remote Execution API server, and how to call it. */
+export class Remote {
+  readonly channel: Channel;
+  readonly instance: string;
+  readonly retry: RetryPolicy;
+  readonly timeoutMs: number;
+  readonly headers: NonNullable<CallOptions['headers']>;
+  readonly #options: RemoteOptions;
+  #capabilities: Promise<ServerCapabilities> | undefined;
+  #capabilitiesStaleAt = 0;
+
+  constructor(channel: Channel, options: RemoteOptions = {}) {
+    const { instance = '', retry = DEFAULT_RETRY, timeoutMs = 2 * MINUTE } = options;
+    const metadata = options.requestMetadata ?? { toolDetails: { toolName: 'kiln', toolVersion: VERSION } };
+    this.#options = options;
+    this.channel = channel;
+    this.instance = instance;
+    this.retry = retry;
+    this.timeoutMs = timeoutMs;
+    this.headers = {
+      [REQUEST_METADATA_HEADER]: toBinary(RequestMetadataSchema, create(RequestMetadataSchema, metadata)),
+    };
+  }
+
+  /** The same, for one who waits on work that the server has accepted. */
+  patiently(): Remote {
+    return new Remote(this.channel, { ...this.#options, retry: resuming(this.retry) });
+  }
+
+  /** A unary call with a deadline, tried again after a transient failure. */
+  call<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageInitShape<Input>,
+    signal?: AbortSignal,
+  ): Promise<MessageShape<Output>> {
+    const options = { signal, timeoutMs: this.timeoutMs, headers: this.headers };
+    return withRetries(this.retry, signal, () => this.channel.unary(method, request, options));
+  }
+
+  /** Asked again after a failure, and now and then, since the server may have been changed. */
+  capabilities(): Promise<ServerCapabilities> {
+    if (this.#capabilities && Date.now() < this.#capabilitiesStaleAt) return this.#capabilities;
+    this.#capabilitiesStaleAt = Date.now() + CAPABILITIES_LIFETIME;
+    this.#capabilities = this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
+      (error) => {
+        // A proxy may pass on only the one service that is wanted of it.
+        if (hasCode(error, Code.UNIMPLEMENTED)) return create(ServerCapabilitiesSchema);
+        this.#capabilities = undefined;
+        throw error;
+      },
+    );
+    return this.#capabilities;
+  }
+}

@@ -1,0 +1,135 @@
+import { create, fromBinary } from '@bufbuild/protobuf';
+import { asBuffer } from '../../lib/bytes.ts';
+import type { Code } from '../../lib/errors.ts';
+import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
+import { peekField } from '../../protocol/wire/field-cursor.ts';
+import type { Visit } from '../admission/visit.ts';
+import type { ServerStream, StreamObserver } from './server-stream.ts';
+
+export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
+
+interface PooledController {
+  readonly controller: AbortController;
+  usesLeft: number;
+}
+
+/** `AbortSignal.any()` leaves a reference on its source. A pooled controller is discarded in time to bound that leak. */
+const USES_PER_CONTROLLER = 100;
+const MAX_SPARE_CONTROLLERS = 256;
+const spareControllers: PooledController[] = [];
+
+/** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
+export class Call implements StreamObserver {
+  /** Who is calling, and what they may do and hold. */
+  readonly visit: Visit;
+  trailers: [name: string, value: string][] | undefined;
+  readonly #stream: ServerStream;
+  #controller: AbortController | undefined;
+  #lent: PooledController | undefined;
+  #metadata: MetadataHeader | undefined;
+
+  constructor(stream: ServerStream, visit: Visit) {
+    this.visit = visit;
+    this.#stream = stream;
+    stream.observer = this;
+  }
+
+  /** Aborts when the call ends: the caller left, its deadline passed, or it was answered. */
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController();
+      if (this.#stream.ending) this.#controller.abort(this.#stream.ending);
+    }
+    return this.#controller.signal;
+  }
+
+  /**
+   * A signal for work that is over before the handler returns. It aborts as `signal` does, except that once the handler
+   * has returned it serves another call instead. Making and aborting a new signal costs as much as a whole small call.
+   */
+  get lentSignal(): AbortSignal {
+    if (this.#stream.ending) return this.signal;
+    this.#lent ??= spareControllers.pop() ?? { controller: new AbortController(), usesLeft: USES_PER_CONTROLLER };
+    return this.#lent.controller.signal;
+  }
+
+  /** Milliseconds until the caller's deadline; infinite when it set none. */
+  get timeLeft(): number {
+    return this.#stream.deadline - Date.now();
+  }
+
+  /** Calls that repeat the header share these bytes, so they must not be changed. */
+  get encodedMetadata(): Buffer | undefined {
+    return this.#metadataHeader?.encoded;
+  }
+
+  /** The tool and the build behind the call. It is only informative, so a malformed one reads as empty. */
+  get requestMetadata(): RequestMetadata {
+    const encoded = this.encodedMetadata;
+    try {
+      return encoded ? fromBinary(RequestMetadataSchema, encoded) : create(RequestMetadataSchema);
+    } catch {
+      return create(RequestMetadataSchema);
+    }
+  }
+
+  /** The one field of `requestMetadata` that most calls need, found without decoding the others. */
+  get invocation(): string {
+    return this.#metadataHeader?.invocation ?? '';
+  }
+
+  header(name: string): string | undefined {
+    return this.#stream.headers.get(name);
+  }
+
+  binaryHeader(name: string): Buffer | undefined {
+    const text = this.header(name);
+    return text === undefined ? undefined : decodeBinaryHeader(text);
+  }
+
+  addTrailer(name: `${string}-bin`, value: Uint8Array): void {
+    this.trailers ??= [];
+    this.trailers.push([name, asBuffer(value).toString('base64')]);
+  }
+
+  reserve(bytes: number): void {
+    this.visit.reserve(bytes);
+  }
+
+  onEnd(code: Code, isInterrupted: boolean): void {
+    this.visit.conclude(code);
+    this.#controller?.abort(this.#stream.ending);
+    const lent = this.#lent;
+    if (!lent) return;
+    this.#lent = undefined;
+    if (isInterrupted) lent.controller.abort(this.#stream.ending);
+    else if (--lent.usesLeft > 0 && spareControllers.length < MAX_SPARE_CONTROLLERS) spareControllers.push(lent);
+  }
+
+  release(): void {
+    this.visit.release();
+  }
+
+  get #metadataHeader(): MetadataHeader | undefined {
+    this.#metadata ??= this.#stream.headers.field(REQUEST_METADATA_HEADER)?.parse(parseMetadataHeader);
+    return this.#metadata;
+  }
+}
+
+interface MetadataHeader {
+  readonly encoded: Buffer;
+  readonly invocation: string;
+}
+
+const INVOCATION_FIELD = RequestMetadataSchema.field.toolInvocationId.number;
+
+function parseMetadataHeader(text: string): MetadataHeader {
+  const encoded = decodeBinaryHeader(text);
+  return { encoded, invocation: peekField(encoded, INVOCATION_FIELD).toString() };
+}
+
+/** Decodes the first value of a header that may have been given several times. */
+function decodeBinaryHeader(text: string): Buffer {
+  const comma = text.indexOf(',');
+  return Buffer.from(comma < 0 ? text : text.slice(0, comma), 'base64');
+}

@@ -1,0 +1,206 @@
+import type {
+  DescMessage,
+  DescMethodClientStreaming,
+  DescMethodServerStreaming,
+  DescMethodUnary,
+  MessageInitShape,
+  MessageShape,
+} from '@bufbuild/protobuf';
+import { fromBinary } from '@bufbuild/protobuf';
+import * as grpc from '@grpc/grpc-js';
+import { StallTimer } from '../../lib/async/stall-timer.ts';
+import { send } from '../../lib/async/streams.ts';
+import { asBuffer } from '../../lib/bytes.ts';
+import { systemClock } from '../../lib/clock.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import { parseAddress } from '../../lib/net/address.ts';
+import { formatDuration, MiB, SECOND } from '../../lib/units.ts';
+import { encodeMessage } from '../../protocol/wire/codec.ts';
+import { type ClientCredentials, hasTls, tlsCredentials, tokenSource } from './credentials.ts';
+import { transportOptions } from './options.ts';
+import { methodPath } from './service.ts';
+import { fromGrpcStatus } from './status.ts';
+
+export interface CallOptions {
+  signal?: AbortSignal;
+  timeoutMs?: number;
+  /** For streams, which may rightly last for hours: the longest wait for the server to send or take one message. */
+  stallMs?: number;
+  /** Bytes for a name that ends in `-bin`, text for any other. */
+  headers?: Readonly<Record<string, string | Uint8Array>>;
+  onTrailers?: (trailers: grpc.Metadata) => void;
+}
+
+export interface ChannelOptions {
+  credentials?: ClientCredentials;
+  /** Sent with every call. */
+  headers?: Readonly<Record<string, string>>;
+  transport?: grpc.ChannelOptions;
+}
+
+const MAX_MESSAGE_SIZE = 64 * MiB;
+
+/** grpc-js is given bytes and gives bytes, so that a message that cannot be decoded gets Kiln's error, not its own. */
+const passBytes = (bytes: Buffer): Buffer => bytes;
+
+/** One connection to a gRPC server, with typed calls that throw `KilnError`. */
+export class Channel implements Disposable {
+  readonly #client: grpc.Client;
+  readonly #headers: Readonly<Record<string, string>>;
+  readonly #token: () => string | undefined;
+
+  /** An address with no scheme is TLS if certificates are given. */
+  constructor(address: string, { credentials = {}, headers = {}, transport }: ChannelOptions = {}) {
+    const { target, secure = hasTls(credentials) } = parseAddress(address);
+    if (!secure && hasTls(credentials)) {
+      throw invalidArgument('address', `certificates were given, and ${quote(address)} is not TLS; use grpcs://`);
+    }
+    this.#headers = headers;
+    this.#token = tokenSource(credentials);
+    this.#client = new grpc.Client(target, secure ? tlsCredentials(credentials) : grpc.credentials.createInsecure(), {
+      ...transportOptions(MAX_MESSAGE_SIZE),
+      'grpc.use_local_subchannel_pool': 1,
+      // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
+      'grpc.enable_retries': 0,
+      // A server that restarts is found again within a moment, not after a back-off that has grown to minutes.
+      'grpc.initial_reconnect_backoff_ms': 100,
+      'grpc.max_reconnect_backoff_ms': 2 * SECOND,
+      ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
+      ...transport,
+    });
+  }
+
+  async unary<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageInitShape<Input>,
+    options: CallOptions = {},
+  ): Promise<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const [reply, callback] = pendingReply(options);
+    const bytes = encodeMessage(method.input, request);
+    const path = methodPath(method);
+    watch(
+      this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#settings(options), callback),
+      options,
+    );
+    return fromBinary(method.output, await reply);
+  }
+
+  /** Leaving the loop early cancels the call. */
+  async *serverStream<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodServerStreaming<Input, Output>,
+    request: MessageInitShape<Input>,
+    options: CallOptions = {},
+  ): AsyncGenerator<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const bytes = encodeMessage(method.input, request);
+    const call = this.#client.makeServerStreamRequest(
+      methodPath(method),
+      passBytes,
+      passBytes,
+      bytes,
+      ...this.#settings(options),
+    );
+    watch(call, options);
+    call.on('error', () => {});
+    using stalls = stallTimer(options, (error) => call.destroy(error));
+    const replies = call[Symbol.asyncIterator]();
+    try {
+      for (let next = await stalls.guard(replies.next()); !next.done; next = await stalls.guard(replies.next())) {
+        yield fromBinary(method.output, next.value);
+      }
+    } catch (error) {
+      throw failure(error, options);
+    } finally {
+      call.cancel();
+    }
+  }
+
+  /** Stops taking from `requests` if the server answers early, and cancels the call if `requests` throws. */
+  async clientStream<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodClientStreaming<Input, Output>,
+    requests: AsyncIterable<MessageInitShape<Input>> | Iterable<MessageInitShape<Input>>,
+    options: CallOptions = {},
+  ): Promise<MessageShape<Output>> {
+    options.signal?.throwIfAborted();
+    const [reply, callback] = pendingReply(options);
+    const call = this.#client.makeClientStreamRequest(
+      methodPath(method),
+      passBytes,
+      passBytes,
+      ...this.#settings(options),
+      callback,
+    );
+    watch(call, options);
+    const answered = new AbortController();
+    const stop = (): void => answered.abort(null);
+    reply.then(stop, stop);
+    using stalls = stallTimer(options, (error) => {
+      callback(error);
+      call.cancel();
+    });
+    const sendAll = async (): Promise<Buffer> => {
+      for await (const request of requests) {
+        await stalls.guard(send(call, encodeMessage(method.input, request), answered.signal));
+        if (answered.signal.aborted) break;
+      }
+      call.end();
+      return stalls.guard(reply);
+    };
+    try {
+      return fromBinary(method.output, await Promise.race([reply, sendAll()]));
+    } finally {
+      if (!answered.signal.aborted) call.cancel();
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.#client.close();
+  }
+
+  #settings({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
+    const metadata = new grpc.Metadata();
+    const token = this.#token();
+    if (token) metadata.set('authorization', `Bearer ${token}`);
+    for (const [name, value] of Object.entries<string | Uint8Array>({ ...this.#headers, ...headers })) {
+      metadata.set(name, typeof value === 'string' ? value : asBuffer(value));
+    }
+    return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
+  }
+}
+
+function watch(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {
+  if (!signal && !onTrailers) return;
+  const cancel = (): void => call.cancel();
+  signal?.addEventListener('abort', cancel);
+  call.once('status', ({ metadata }: grpc.StatusObject) => {
+    signal?.removeEventListener('abort', cancel);
+    onTrailers?.(metadata);
+  });
+}
+
+function stallTimer(
+  { stallMs = Number.POSITIVE_INFINITY }: CallOptions,
+  onStall: (error: KilnError) => void,
+): StallTimer {
+  return new StallTimer(systemClock, stallMs, () =>
+    onStall(new KilnError(Code.DEADLINE_EXCEEDED, `the server was silent for ${formatDuration(stallMs)}`)),
+  );
+}
+
+type ReplyCallback = (error: Error | null, bytes?: Buffer) => void;
+
+function pendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallback] {
+  let callback: ReplyCallback = () => {};
+  const reply = new Promise<Buffer>((resolve, reject) => {
+    callback = (error, bytes) => (bytes && !error ? resolve(bytes) : reject(failure(error, options)));
+  });
+  return [reply, callback];
+}
+
+function failure(error: unknown, { signal }: CallOptions): KilnError {
+  if (signal?.aborted) return KilnError.from(signal.reason);
+  return error instanceof Error && 'metadata' in error
+    ? fromGrpcStatus(error as grpc.ServiceError)
+    : KilnError.from(error);
+}

@@ -1,0 +1,165 @@
+import { gunzipSync, inflateSync } from 'node:zlib';
+import { copyBytes } from '../../lib/bytes.ts';
+import { Code, hasErrno, KilnError, messageOf, quote } from '../../lib/errors.ts';
+import { KiB, MiB } from '../../lib/units.ts';
+
+/* On the wire, a message is a byte that says whether it is compressed, four bytes of length, and the message. */
+
+export const PREFIX_SIZE = 5;
+export const ENCODINGS = 'identity,deflate,gzip';
+
+export function prefixOf(length: number): Buffer {
+  const prefix = Buffer.allocUnsafe(PREFIX_SIZE);
+  prefix[0] = 0;
+  prefix.writeUInt32BE(length, 1);
+  return prefix;
+}
+
+/** Returns the size, with its prefix, of the message that starts at `at`. */
+function framedSize(bytes: Buffer, at: number): number {
+  return PREFIX_SIZE + bytes.readUInt32BE(at + 1);
+}
+
+export interface MessageLimit {
+  readonly maxMessageSize: number;
+  /** The name by which it can be set, if it can. */
+  readonly sizeLimit?: string;
+}
+
+const NO_BYTES = Buffer.alloc(0);
+/** Short messages share blocks of up to this size, so that a backlog of them is not an object each. */
+const SHARED_BLOCK_SIZE = 4 * KiB;
+/** An announced length is believed up to this many times the bytes that the call has sent, and up to this size. */
+const TRUST_FACTOR = 16;
+const MAX_TRUSTED_SIZE = 4 * MiB + 64 * KiB;
+
+/**
+ * Cuts a call's bytes into messages. It copies them as they arrive into a block that fits the message, and never
+ * reuses a block, so a message's bytes stay as they are for as long as anyone keeps them.
+ */
+export class MessageReader {
+  readonly #maxSize: number;
+  readonly #limitName: string | undefined;
+  readonly #encoding: string | undefined;
+  /** Whole messages from earlier blocks, which wait to be taken. */
+  #backlog: Buffer[] | undefined;
+  /** The block being filled. Whole messages lie from `#taken` to `#whole`, and part of one from there to `#filled`. */
+  #block: Buffer = NO_BYTES;
+  #taken = 0;
+  #whole = 0;
+  #filled = 0;
+  #received = 0;
+  /** The length of the message that is too large, once one is announced. Nothing after its prefix is kept. */
+  #oversize: number | undefined;
+
+  constructor({ maxMessageSize, sizeLimit }: MessageLimit, encoding: string | undefined) {
+    this.#maxSize = maxMessageSize;
+    this.#limitName = sizeLimit;
+    this.#encoding = encoding;
+  }
+
+  /** The memory that is set aside for a message of which only part has arrived, or 0. */
+  get partialSize(): number {
+    return this.#filled > this.#whole ? this.#block.length - this.#whole : 0;
+  }
+
+  /** False once `take` would give a message, or throw. */
+  get wantsMore(): boolean {
+    return this.#taken === this.#whole && !this.#backlog?.length && this.#oversize === undefined;
+  }
+
+  add(bytes: Buffer, start = 0, end = bytes.length): void {
+    this.#received += end - start;
+    for (let at = start; at < end && this.#oversize === undefined; ) {
+      if (this.#filled === this.#block.length) this.#startBlock(bytes, at, end);
+      const length = Math.min(end - at, this.#block.length - this.#filled);
+      copyBytes(bytes, at, at + length, this.#block, this.#filled);
+      this.#filled += length;
+      at += length;
+      this.#findWholeMessages();
+    }
+  }
+
+  clear(): void {
+    this.#backlog = undefined;
+    this.#block = NO_BYTES;
+    this.#taken = 0;
+    this.#whole = 0;
+    this.#filled = 0;
+  }
+
+  /** Returns the next message, if all of it is here. Throws as soon as the next is known to be too large. */
+  take(): Buffer | undefined {
+    const backlog = this.#backlog;
+    if (backlog?.[0]) {
+      const block = backlog[0];
+      const end = framedSize(block, 0);
+      if (end === block.length) backlog.shift();
+      else backlog[0] = block.subarray(end);
+      return this.#unframe(block, 0, end);
+    }
+    if (this.#taken < this.#whole) {
+      const start = this.#taken;
+      this.#taken += framedSize(this.#block, start);
+      return this.#unframe(this.#block, start, this.#taken);
+    }
+    if (this.#oversize !== undefined) throw this.#tooLarge(`${this.#oversize} bytes`);
+    return undefined;
+  }
+
+  #findWholeMessages(): void {
+    while (this.#filled - this.#whole >= PREFIX_SIZE) {
+      const size = framedSize(this.#block, this.#whole);
+      if (size - PREFIX_SIZE > this.#maxSize) this.#oversize = size - PREFIX_SIZE;
+      if (this.#oversize !== undefined || this.#whole + size > this.#filled) return;
+      this.#whole += size;
+    }
+  }
+
+  /** Replaces a full block with one for the message that is arriving, and moves what there is of that message. */
+  #startBlock(bytes: Buffer, at: number, end: number): void {
+    const full = this.#block;
+    const partial = this.#filled - this.#whole;
+    let announced = PREFIX_SIZE;
+    if (partial >= PREFIX_SIZE) announced = framedSize(full, this.#whole);
+    else if (partial === 0 && end - at >= PREFIX_SIZE) announced = framedSize(bytes, at);
+    const trusted = Math.max(2 * partial, Math.min(TRUST_FACTOR * this.#received, MAX_TRUSTED_SIZE));
+    const size = Math.max(Math.min(announced, trusted), Math.min(this.#received, SHARED_BLOCK_SIZE));
+
+    if (this.#taken < this.#whole) {
+      this.#backlog ??= [];
+      this.#backlog.push(full.subarray(this.#taken, this.#whole));
+    }
+    this.#block = Buffer.allocUnsafe(size);
+    copyBytes(full, this.#whole, this.#filled, this.#block, 0);
+    this.#taken = 0;
+    this.#whole = 0;
+    this.#filled = partial;
+  }
+
+  #unframe(block: Buffer, start: number, end: number): Buffer {
+    const message = block.subarray(start + PREFIX_SIZE, end);
+    return block[start] === 0 ? message : this.#expand(message);
+  }
+
+  #expand(message: Buffer): Buffer {
+    const encoding = this.#encoding ?? 'identity';
+    if (encoding === 'identity') return message;
+    if (encoding !== 'gzip' && encoding !== 'deflate')
+      throw new KilnError(Code.UNIMPLEMENTED, `the grpc-encoding ${quote(encoding)} is not one of ${ENCODINGS}`);
+    try {
+      return (encoding === 'gzip' ? gunzipSync : inflateSync)(message, { maxOutputLength: this.#maxSize });
+    } catch (error) {
+      if (hasErrno(error, 'ERR_BUFFER_TOO_LARGE')) throw this.#tooLarge('what it expands to');
+      throw new KilnError(Code.INVALID_ARGUMENT, `a message is not valid ${encoding}: ${messageOf(error)}`);
+    }
+  }
+
+  /** Workers know this refusal by the words `larger than max`, which are gRPC's own. */
+  #tooLarge(size: string): KilnError {
+    return new KilnError(
+      Code.RESOURCE_EXHAUSTED,
+      `received a message larger than max (${size}; the limit${this.#limitName ? ` ${this.#limitName}` : ''} is ${this.#maxSize})`,
+    );
+  }
+}

@@ -1,0 +1,56 @@
+import type { TLSSocket } from 'node:tls';
+import { isLoopback } from '../../lib/net/hosts.ts';
+import type { Arrival } from '../admission/visit.ts';
+import type { RequestHeaders } from '../http2/request-headers.ts';
+
+/** What a connection shows of its other end. */
+export interface Peer {
+  /** Without its port; or `unix`. */
+  readonly address: string;
+  readonly isLocal: boolean;
+  /** The common name of its certificate, under mutual TLS. */
+  readonly certifiedName?: string;
+}
+
+export function peerOf(
+  socket: Partial<Pick<TLSSocket, 'authorized' | 'getPeerCertificate' | 'remoteAddress'>>,
+  isUnix: boolean,
+): Peer {
+  const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
+  // A TCP connection that has just broken has no address.
+  const address = isUnix ? 'unix' : (socket.remoteAddress ?? '');
+  return { address, isLocal: isUnix || isLoopback(address), certifiedName: certificate?.subject?.CN?.toString() };
+}
+
+/** What the gate may ask about a gRPC call's caller. */
+export class CallArrival implements Arrival {
+  readonly #headers: RequestHeaders;
+  readonly #peer: Peer;
+
+  constructor(headers: RequestHeaders, peer: Peer) {
+    this.#headers = headers;
+    this.#peer = peer;
+  }
+
+  header(name: string): string | undefined {
+    return this.#headers.get(name);
+  }
+
+  parseHeader<T>(name: string, parser: (value: string) => T): T | undefined {
+    // A proxy may send `host` in place of `:authority`.
+    const field = this.#headers.field(name) ?? (name === ':authority' ? this.#headers.field('host') : undefined);
+    return field?.parse(parser);
+  }
+
+  peer(): string {
+    return this.#peer.address;
+  }
+
+  isLocal(): boolean {
+    return this.#peer.isLocal;
+  }
+
+  certifiedName(): string | undefined {
+    return this.#peer.certifiedName;
+  }
+}

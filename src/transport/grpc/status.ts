@@ -1,0 +1,63 @@
+import { fromBinary, toBinary } from '@bufbuild/protobuf';
+import type { StatusObject } from '@grpc/grpc-js';
+import { asBuffer } from '../../lib/bytes.ts';
+import { type Code, KilnError } from '../../lib/errors.ts';
+import { StatusSchema } from '../../protocol/proto/status.ts';
+import { encodeHeaders } from '../http2/hpack-encoder.ts';
+
+/**
+ * What a handler returns in place of its reply for an expected failure, such as a cache miss. Unlike a thrown
+ * `KilnError` it costs no stack trace. One that is kept in a constant is also encoded only once.
+ */
+export class StatusReply {
+  readonly code: Code;
+  readonly message: string;
+  #trailers: Buffer | undefined;
+
+  constructor(code: Code, message: string) {
+    this.code = code;
+    this.message = message;
+  }
+
+  get trailers(): Buffer {
+    this.#trailers ??= encodeStatusTrailers(this);
+    return this.#trailers;
+  }
+}
+
+const DETAILS_TRAILER = 'grpc-status-details-bin';
+
+/** Clients drop a call whose trailers pass 8 KiB, and escaping can triple a message's bytes. */
+const MAX_MESSAGE_BYTES = 1000;
+
+const PRINTABLE_ASCII = /^[ -~]*$/;
+
+/** Encodes a status as the header block of a call's trailers. */
+export function encodeStatusTrailers(status: KilnError | StatusReply): Buffer {
+  const trailers: [string, string][] = [
+    ['grpc-status', String(status.code)],
+    ['grpc-message', escapeMessage(status.message)],
+  ];
+  if (status instanceof KilnError && status.details.length > 0) {
+    trailers.push([DETAILS_TRAILER, asBuffer(toBinary(StatusSchema, status.toStatus())).toString('base64')]);
+  }
+  return encodeHeaders(trailers);
+}
+
+function escapeMessage(message: string): string {
+  if (message.length <= MAX_MESSAGE_BYTES && PRINTABLE_ASCII.test(message)) return encodeURI(message);
+  // The trip through UTF-8 also replaces lone surrogates, which cannot be escaped.
+  return encodeURI(Buffer.from(message).toString('utf8', 0, MAX_MESSAGE_BYTES));
+}
+
+export function fromGrpcStatus({ code, details, metadata }: StatusObject): KilnError {
+  const [encoded] = metadata.get(DETAILS_TRAILER);
+  try {
+    if (Buffer.isBuffer(encoded)) {
+      return new KilnError(code as number, details, { details: fromBinary(StatusSchema, encoded).details });
+    }
+  } catch {
+    // Details that cannot be read do not hide the code and the message.
+  }
+  return new KilnError(code as number, details);
+}

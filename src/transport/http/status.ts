@@ -1,0 +1,25 @@
+import { Code, type KilnError, TooLargeError } from '../../lib/errors.ts';
+import { asksToTryAgain } from '../../protocol/wire/messages.ts';
+
+const STATUSES: Partial<Record<Code, number>> = {
+  [Code.CANCELLED]: 499,
+  [Code.INVALID_ARGUMENT]: 400,
+  [Code.DEADLINE_EXCEEDED]: 504,
+  [Code.NOT_FOUND]: 404,
+  [Code.ALREADY_EXISTS]: 409,
+  [Code.PERMISSION_DENIED]: 403,
+  [Code.RESOURCE_EXHAUSTED]: 507,
+  [Code.FAILED_PRECONDITION]: 412,
+  [Code.ABORTED]: 409,
+  [Code.OUT_OF_RANGE]: 416,
+  [Code.UNIMPLEMENTED]: 501,
+  [Code.UNAVAILABLE]: 503,
+};
+
+export function toHttpStatus(error: KilnError): [status: number, headers: Record<string, string>] {
+  if (error.code === Code.UNAUTHENTICATED) return [401, { 'www-authenticate': 'Basic realm="Kiln"' }];
+  if (asksToTryAgain(error)) return [429, { 'retry-after': '1' }];
+  // Gradle takes this one to mean "leave this entry out", and any other to mean "stop using the cache".
+  if (error instanceof TooLargeError) return [413, {}];
+  return [STATUSES[error.code] ?? 500, {}];
+}
