@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** Long for their size, by which files are otherwise ordered. One that came last would keep a single core busy. */
-const LONG = /test\/(durability|faults|runs|fleet)\/|bazel|builds\.test|end-to-end|actions\.test/;
+const LONG = /\/(durability|faults|runs|fleet)\/|bazel|builds\.test|end-to-end|actions\.test/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {

@@ -1,15 +1,15 @@
 // Keeps the three sites of the fault run busy at once, with each fault that ends none of their processes, and reports
-// the memory and descriptors of each in every third of the time. It needs what test/faults needs.
+// the memory and descriptors of each in every third of the time. It needs what test/system/faults needs.
 //
 //   KILN_SOAK_MINUTES=30 npx vitest run --config bench/vitest.config.js
 import { readFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { MINUTE, SECOND } from '../src/lib/units.ts';
-import { descriptorsOf } from '../test/faults/leftovers.ts';
-import { FaultRun } from '../test/faults/run.ts';
-import { SITES } from '../test/faults/sites/all.ts';
 import { thisTest } from '../test/support/scope.ts';
+import { descriptorsOf } from '../test/system/faults/leftovers.ts';
+import { FaultRun } from '../test/system/faults/run.ts';
+import { SITES } from '../test/system/faults/sites/all.ts';
 
 const LENGTH = Number(process.env.KILN_SOAK_MINUTES ?? 30) * MINUTE;
 const CALM = 30 * SECOND;

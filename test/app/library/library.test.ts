@@ -1,0 +1,81 @@
+import { existsSync, mkdirSync, readFileSync, readlinkSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, expect, test } from 'vitest';
+// The worker is a process, which runs the built code.
+import { connect, startServer } from '../../../dist/app/library/index.js';
+import { Code } from '../../../src/lib/errors.ts';
+import { MiB } from '../../../src/lib/units.ts';
+import { blob, expectBytes } from '../../support/blobs.ts';
+import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
+
+const scope = suiteScope();
+const env = { PATH: '/usr/bin:/bin' };
+let server;
+let client;
+
+beforeAll(async () => {
+  server = await startServer();
+  scope.defer(server.stop);
+  client = connect(server.grpcUrl);
+  scope.defer(() => client.close());
+});
+
+test('blobs of any size go up and come down', async () => {
+  const { hash, size } = blob(5).digest;
+  for (const { data, digest } of [0, 10, 9 * MiB].map((size) => blob(size))) {
+    const stored = await client.put(data);
+    expect(stored).toEqual({ hash: digest.hash, size: digest.size });
+    expectBytes(await client.get(stored), data);
+    expect(await client.findMissing([stored, { hash, size }])).toEqual([{ hash, size }]);
+  }
+  expect(await client.get({ hash, size })).toBeUndefined();
+});
+
+test('an action runs in a folder, gives its outputs, and is a hit the second time', async () => {
+  const [folder, copy, out] = [tempDir(), join(tempDir(), 'new'), join(tempDir(), 'new')];
+  mkdirSync(join(folder, 'sub'));
+  writeFileSync(join(folder, 'sub/in'), 'hello');
+  symlinkSync('sub/in', join(folder, 'link'));
+  const inputs = await client.uploadFolder(folder);
+  await client.downloadFolder(inputs, copy);
+  expect([readlinkSync(join(copy, 'link')), readFileSync(join(copy, 'link'), 'utf8')]).toEqual(['sub/in', 'hello']);
+
+  const script = 'mkdir -p d/e; tr a-z A-Z <link >d/e/f; echo out; echo err >&2';
+  const action = { args: ['sh', '-c', script], inputs, env, outputs: ['d'] };
+  const first = await client.run(action);
+  expect([first.exitCode, first.cached, await first.stdout(), await first.stderr()]).toEqual([
+    0,
+    false,
+    'out\n',
+    'err\n',
+  ]);
+  await first.downloadOutputs(out);
+  expect(readFileSync(join(out, 'd/e/f'), 'utf8')).toBe('HELLO');
+  expect([(await client.run(action)).cached, (await client.run({ ...action, cache: false })).cached]).toEqual([
+    true,
+    false,
+  ]);
+});
+
+test('an exit code is an outcome, and any other failure is thrown with its code', async () => {
+  expect((await client.run({ args: ['sh', '-c', 'exit 3'], env })).exitCode).toBe(3);
+  const failure = (code) => ({ name: 'KilnError', code });
+  await expect(client.run({ args: ['sleep', '100'], env, timeoutMs: 50 })).rejects.toMatchObject(
+    failure(Code.DEADLINE_EXCEEDED),
+  );
+  await expect(client.get({ hash: 'ab', size: 1 })).rejects.toMatchObject(failure(Code.INVALID_ARGUMENT));
+  await expect(client.get({ hash: blob(1).digest.hash })).rejects.toMatchObject(failure(Code.INVALID_ARGUMENT));
+  await expect(startServer({ maxSize: '1G' })).rejects.toThrow('maxSize: 1G is not a whole number');
+  await expect(client.put('x', { signal: AbortSignal.abort() })).rejects.toThrow();
+});
+
+test('a server keeps a folder that it was given, and stops listening', async () => {
+  const dataDir = tempDir();
+  const own = await startServer({ dataDir, slots: 0 });
+  thisTest.defer(own.stop);
+  expect(own.bazelrc).toContain(`--remote_cache=${own.grpcUrl}`);
+  expect((await fetch(`${own.httpUrl}/readyz`)).status).toBe(200);
+  await own.stop();
+  await expect(fetch(`${own.httpUrl}/readyz`)).rejects.toThrow();
+  expect(existsSync(join(dataDir, 'store'))).toBe(true);
+});

@@ -1,0 +1,123 @@
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { KiB, MiB } from '../../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
+import { execute } from '../../../src/transport/client/execution-client.ts';
+import { blob, expectBytes } from '../../support/blobs.ts';
+import { filesUnder } from '../../support/disk.ts';
+import { gate } from '../../support/gate.ts';
+import { longSleep, processTable, serverProcess } from '../../support/processes.ts';
+import { thisTest } from '../../support/scope.ts';
+
+const PLAIN = ['--sandbox', 'none'];
+const workerOf = ({ child }) => processTable().find(({ parent }) => parent === child.pid).pid;
+
+describe('SIGTERM', () => {
+  test('lets a running action end, is not ready meanwhile, and leaves no process', async () => {
+    const server = await serverProcess(PLAIN);
+    const { client } = server;
+    const worker = workerOf(server);
+    const held = gate();
+    const { done } = await client.start(await client.action({ run: `${held.command}; exit 5` }));
+    await expect.poll(held.arrivals).toBe(1);
+    server.child.kill('SIGTERM');
+    await expect.poll(async () => (await fetch(`${server.httpUrl}/readyz`)).status).toBe(503);
+    held.open();
+    expect((await done).result.exitCode).toBe(5);
+    expect((await server.exited).code).toBe(0);
+    expect(processTable().map(({ pid }) => pid)).not.toContain(worker);
+  });
+
+  test('lets an upload end', async () => {
+    const server = await serverProcess(['--slots', '0']);
+    const stored = blob(2 * MiB);
+    async function* halves() {
+      yield stored.data.subarray(0, MiB);
+      await expect.poll(() => filesUnder(join(server.dataDir, 'store/files'))).toHaveLength(1);
+      server.child.kill('SIGTERM');
+      await server.printed(/stopping/, 'stderr');
+      yield stored.data.subarray(MiB);
+    }
+    await server.client.cas.write(verifyStream(stored.digest, halves()));
+    expect((await server.exited).code).toBe(0);
+    expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.has(stored)).toBe(true);
+  });
+
+  test.each([
+    ['outlasts the drain', 'drain=100ms', 60_000],
+    ['is running at a second signal', 'drain=1h', 3000],
+  ])('queues an action again, at no cost, if it %s', async (_, drain, secondSignalAfter) => {
+    const server = await serverProcess(['--limit', drain, '--limit', 'attempts=1']);
+    const sleep = longSleep();
+    const { name } = await server.client.start(await server.client.action({ run: sleep.command }));
+    await expect.poll(sleep.isRunning).toBe(true);
+    server.child.kill('SIGTERM');
+    const impatience = setTimeout(() => server.child.kill('SIGTERM'), secondSignalAfter);
+    thisTest.defer(() => clearTimeout(impatience));
+    expect([(await server.exited).code, sleep.isRunning()]).toEqual([0, false]);
+    expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.stage(name)).toBe(
+      'QUEUED',
+    );
+  });
+});
+
+describe('kill -9', () => {
+  test('during uploads loses no acknowledged blob, and leaves no partial one', async () => {
+    const sizes = [100, 2 * KiB, 20 * KiB, 100 * KiB, MiB];
+    const [acknowledged, sent] = [new Set(), []];
+    let server = await serverProcess(['--slots', '0']);
+    for (const killAfter of [60, 130, 200]) {
+      const { client, child, exited } = server;
+      const uploader = async (_, lane) => {
+        for (let count = lane; ; count++) {
+          const stored = blob(sizes[count % sizes.length]);
+          sent.push(stored);
+          await (lane % 2 ? client.put(stored) : client.cas.write(streamOf(stored)));
+          if (acknowledged.add(stored).size >= killAfter) child.kill('SIGKILL');
+        }
+      };
+      await Promise.allSettled(Array.from({ length: 16 }, uploader));
+      expect((await exited).signal).toBe('SIGKILL');
+      server = await serverProcess(['--slots', '0'], { dataDir: server.dataDir });
+    }
+    expect(sent.length).toBeGreaterThan(acknowledged.size);
+    let large = 0;
+    for (const stored of sent) {
+      if (!acknowledged.has(stored) && !(await server.client.has(stored))) continue;
+      expectBytes(await server.client.bytes(stored.wire), stored.data);
+      if (stored.data.length > 128 * KiB) large++;
+    }
+    await expect.poll(() => filesUnder(join(server.dataDir, 'store/files')).length).toBe(large);
+  });
+
+  test('of the server ends its action, which starts again with it and finishes through WaitExecution', async () => {
+    // With this session timeout, only the worker's stable id can free the lease.
+    const flags = [...PLAIN, '--limit', 'session-timeout=1h'];
+    const server = await serverProcess(flags, { retries: 1000 });
+    const { client } = server;
+    const [held, sleep] = [gate(), longSleep()];
+    const action = await client.action({ run: `${sleep.command} & ${held.command}; echo finished` });
+    const names = new Set();
+    const done = execute(client.remote, action.digest, { onUpdate: ({ name }) => names.add(name) });
+    await expect.poll(() => [held.arrivals(), sleep.isRunning(), names.size]).toEqual([1, true, 1]);
+    server.child.kill('SIGKILL');
+    await expect.poll(sleep.isRunning).toBe(false);
+
+    await serverProcess(flags, { dataDir: server.dataDir, port: server.port });
+    await expect.poll(held.arrivals).toBe(2);
+    held.open();
+    expect(await client.text((await done).result.stdoutDigest)).toBe('finished\n');
+    expect(names.size).toBe(1);
+  });
+
+  test('of the built-in worker gets it replaced', async () => {
+    const server = await serverProcess([...PLAIN, '--limit', 'session-timeout=1h']);
+    const held = gate();
+    const running = server.client.run({ run: held.command });
+    await expect.poll(held.arrivals).toBe(1);
+    process.kill(workerOf(server), 'SIGKILL');
+    held.open();
+    expect((await running).result.exitCode).toBe(0);
+    await server.printed(/the built-in worker ended with SIGKILL/, 'stderr');
+  });
+});

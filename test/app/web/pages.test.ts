@@ -1,0 +1,156 @@
+import { expect, test } from 'vitest';
+import { Access } from '../../../src/protocol/proto/access.ts';
+import { blob } from '../../support/blobs.ts';
+import { expectText, useBrowser } from '../../support/browser.ts';
+import {
+  bazelEvent,
+  EventStream,
+  finished,
+  MALFORMED,
+  onBranch,
+  printed,
+  publish,
+  started,
+} from '../../support/build-events.ts';
+import { buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { guardedServer } from '../../support/keys.ts';
+import { longSleep, serverProcess } from '../../support/processes.ts';
+import { suiteScope } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+
+describeWith(['chromium'], 'the web UI', () => {
+  const open = useBrowser(suiteScope());
+  const mainOf = (page) => expectText(page.getByRole('main'));
+
+  test('shows how to connect, and then a build as it runs, by keyboard alone', async () => {
+    const server = await testServer();
+    const page = await open(server, '/');
+    await mainOf(page).toContain(
+      `build --bes_backend=${server.grpcUrl}\nbuild --bes_results_url=${server.httpUrl}/invocation/`,
+    );
+    const stream = new EventStream(server, 'live');
+    await stream.send([started(), printed('\u001b[32mINFO: \u001b[0mbegun\n[1 / 9] Compiling\n')]);
+    await mainOf(page).toMatch(/Running\s+bazel build/);
+    for (const key of ['/', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
+
+    const log = page.getByRole('log');
+    await expectText(log).toBe('INFO: begun\n[1 / 9] Compiling');
+    const colourOf = (text) => log.getByText(text).evaluate((span) => getComputedStyle(span).color);
+    expect(await colourOf('INFO:')).not.toBe(await colourOf('begun'));
+    await stream.end(printed('\r\u001b[1A\u001b[Kdone\n'), MALFORMED, finished());
+    await expectText(log).toBe('INFO: begun\ndone');
+    await mainOf(page).toMatch(/Succeeded.*Skipped 1 malformed event/s);
+  });
+
+  test('holds only the visible part of a long log, opens at its end, and filters it', async () => {
+    const server = await testServer();
+    await publish(server, 'b', [printed(Array.from({ length: 300_000 }, (_, line) => `line ${line}\n`).join(''))]);
+    const page = await open(server, '/invocation/b');
+    await expectText(page.getByRole('log')).toMatch(/line 299999$/);
+    expect(await page.locator('.line').count()).toBeLessThan(200);
+    await page.getByRole('searchbox').fill('LINE 288888');
+    await expectText(page.getByRole('log')).toBe('line 288888');
+  });
+
+  test("keeps a build's text as text", async () => {
+    const server = await testServer();
+    const markup = '<img src=x onerror=alert(1)>';
+    const id = `a/b?c#%41 ${markup}`;
+    const file = { name: markup, file: { case: 'uri', value: 'javascript:alert(1)' } };
+    await new TestBuild(server, { id }).step(markup, { makes: { [markup]: '' } });
+    await publish(server, id, [
+      started(markup),
+      onBranch(markup),
+      printed(`${markup}\u001b]8;;javascript:alert(1)\u0007link\u001b]8;;\u0007\n`),
+      bazelEvent('action', { failureDetail: { message: markup } }, { actionCompleted: { label: markup } }),
+      bazelEvent('completed', {}, { targetCompleted: { label: markup } }),
+      bazelEvent('buildToolLogs', { log: [file] }),
+    ]);
+    const page = await open(server, '/');
+    await page.getByRole('link', { name: markup }).click();
+    await expectText(page.getByRole('log')).toBe(`${markup}link`);
+    await page.reload();
+    for (const name of ['Overview', 'Targets', 'Cache misses', 'Cache requests', 'Timeline', 'Details']) {
+      await page.getByRole('navigation', { name: 'Build' }).getByRole('link', { name }).click();
+      await expectText(page.getByRole('region').first()).toContain(markup);
+      expect(await page.locator('main img, a[href^="javascript"]').count()).toBe(0);
+    }
+    await mainOf(page).toContain('javascript:alert(1)');
+  });
+
+  test('is sent one page of requests at a time', async () => {
+    const server = await testServer();
+    const build = new TestBuild(server);
+    await build.client().put(...Array.from({ length: 230 }, () => blob(9)));
+    const page = await open(server, `/invocation/${build.id}?tab=requests`);
+    for (const shown of [100, 200]) {
+      await mainOf(page).toContain(`${shown} of 230 requests`);
+      await page.getByRole('button', { name: 'Load more' }).click();
+    }
+    await expect.poll(() => page.locator('tr.request').count()).toBe(230);
+  });
+
+  test('compares two builds, with the changed word marked', async () => {
+    const server = await testServer();
+    const one = await buildOf(server, { '//:a': { env: { FLAGS: 'fast and small' } } });
+    const two = await buildOf(server, { '//:a': { env: { FLAGS: 'slow and small' } } });
+    const page = await open(server, `/invocation/${one.id}?tab=misses`);
+    await page.getByLabel('Compare with', { exact: true }).selectOption(two.id);
+    await mainOf(page).toContain('//:a differs because the variable FLAGS changed');
+    expect(await page.locator('mark').allInnerTexts()).toEqual(['slow', 'fast']);
+  });
+
+  test("says why a job waits, and shows a running action's output", async () => {
+    const server = await serverProcess(['--slots', '1']);
+    const start = async (targetId, spec) => {
+      const client = new TestBuild(server).client({ targetId });
+      await client.start(await client.action(spec));
+    };
+    await start('//:gpu', { platform: { gpu: 'h100' } });
+    await start('//:slow', { run: `echo so far; ${longSleep().command}` });
+    const page = await open(server, '/cluster');
+    await expectText(page.getByRole('region', { name: 'Queue' })).toMatch(
+      /Queued\s+\/\/:gpu.*gpu.*Running\s+\/\/:slow/s,
+    );
+    await expectText(page.getByRole('region', { name: 'Workers' })).toContain('1 of 1');
+    await expectText(page.getByRole('region', { name: 'Storage' })).toContain('of 10 GiB');
+    await page.getByRole('link', { name: '//:slow' }).click();
+    await expectText(page.getByRole('log', { name: 'stdout' })).toBe('so far');
+  });
+
+  test('asks for a key, lets only an admin purge, and asks again once the key is revoked', async () => {
+    const server = await guardedServer();
+    const { actions } = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
+    const page = await open(server, `/action//${digestText(actions[0])}/`, { allowed: /status of 401/ });
+    const signIn = async (key) => {
+      await page.getByLabel('API key or token').fill(key);
+      await page.keyboard.press('Enter');
+    };
+    await signIn('wrong');
+    await expectText(page.getByRole('alert')).toMatch(/key/);
+    await signIn(server.keys.read);
+    await mainOf(page).toMatch(/In the cache.*key:write/s);
+    expect(await page.getByRole('button', { name: /Purge/ }).count()).toBe(0);
+
+    await page.getByRole('button', { name: 'Sign out' }).click();
+    await signIn(await server.newKey({ name: 'second', role: 'admin' }));
+    await page.getByRole('button', { name: 'Purge this result' }).click();
+    await page.getByRole('button', { name: 'Purge', exact: true }).click();
+    await mainOf(page).toContain('it was purged');
+
+    await server.admin.call(Access.method.revokeKey, { idOrName: 'second' });
+    await page.getByRole('link', { name: 'Cluster' }).click();
+    await mainOf(page).toContain('API key or token');
+  });
+
+  test('says that a build is not there, shows it once it is, and says when the server is gone', async () => {
+    const server = await testServer();
+    const page = await open(server, '/invocation/soon', { allowed: /Failed to load resource/ });
+    await expectText(page.getByRole('alert')).toContain('There is no build "soon"');
+    await new EventStream(server, 'soon').send([started()]);
+    await mainOf(page).toContain('bazel build');
+    await server.drain();
+    await mainOf(page).toMatch(/out of date.*bazel build/s);
+  });
+});

@@ -1,0 +1,315 @@
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { writeAll } from '../../../src/cache/storage/blob-store.ts';
+import { concat } from '../../../src/lib/bytes.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { KiB, MiB } from '../../../src/lib/units.ts';
+import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
+import { withSize } from '../../../src/protocol/digest.ts';
+import { blob, collect, expectBytes, failure } from '../../support/blobs.ts';
+import { fileOf, flipByte } from '../../support/disk.ts';
+import { openStorage } from '../../support/parts.ts';
+import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
+import { describeWith } from '../../support/tools.ts';
+import { blobStoreContract } from './contracts.ts';
+
+const LRU = '!lru-storage {size: 64M}';
+const disk = (path = tempDir()) => `!disk-storage {path: ${path}}`;
+const has = async (store, { digest }) => (await store.findMissing([digest])).length === 0;
+
+/** The contract, and for a storage that can be cleaned, listing and removing too. */
+function contractOf(yamlOf, { managed = true } = {}) {
+  const open = async () => (await openStorage(await yamlOf())).store;
+  blobStoreContract(open);
+  test.runIf(managed)('lists what it holds, and removes it', async () => {
+    const store = await open();
+    const [kept, removed] = [blob(10), blob(300 * KiB)];
+    await writeAll(store, [kept, removed]);
+    await expect.poll(async () => new Set((await collect(store.list())).map(({ hash }) => hash)).size).toBe(2);
+    await store.remove([removed.digest, blob(1).digest, withSize(kept.digest, 11)]);
+    expect([await has(store, kept), await has(store, removed)]).toEqual([true, false]);
+  });
+}
+
+/** A backend that is down is UNAVAILABLE and never a miss, and service resumes by itself. */
+async function expectToRideOut(service, yaml) {
+  const { store, logged } = await openStorage(yaml);
+  const stored = blob(100);
+  await writeAll(store, [stored]);
+  await service.stop();
+  thisTest.defer(service.start);
+  const unavailable = failure(Code.UNAVAILABLE);
+  const errors = await Promise.all(
+    [
+      store.findMissing([stored.digest]),
+      concat(store.read(stored.digest)),
+      store.readMany([stored.digest]).then(([outcome]) => outcome),
+      writeAll(store, [blob(5)]),
+    ].map((call) => call.catch((error) => error)),
+  );
+  expect(errors).toEqual([unavailable, unavailable, unavailable, unavailable]);
+  expect([...logged, ...errors.map(({ message }) => message)].join()).not.toContain('hunter2');
+  await service.start();
+  await expect.poll(() => has(store, stored)).toBe(true);
+}
+
+const scope = suiteScope();
+let s3;
+beforeAll(async () => {
+  s3 = await startS3(scope);
+});
+
+describe.each([
+  ['!lru-storage', () => LRU],
+  ['!disk-storage', () => disk()],
+  ['!sql-storage on SQLite', () => '!sql-storage {sql: !sql-connection {}}'],
+  ['!s3-storage', async () => `!s3-storage {${(await s3.newBucket()).keys}}`],
+  ['!with-cache-storage', () => `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk()}}`],
+  ['deferred writes', () => `!with-cache-storage {cache: ${LRU}, fallback: ${disk()}, defer-fallback-writes: yes}`],
+  [
+    '!size-differentiated-storage',
+    () =>
+      `!size-differentiated-storage {size-limited-storages: [{max-size: 32K, storage: ${LRU}}], fallback: ${disk()}}`,
+  ],
+  ['!sharded-storage', () => `!sharded-storage {shards: [{name: a, storage: ${LRU}}, {name: b, storage: ${LRU}}]}`],
+  ['!replicated-storage', () => `!replicated-storage {storages: [${LRU}, ${disk()}], replication-queue-size: 10}`],
+  ['!sql-index on SQLite', () => `!sql-index {storage: ${disk()}, window-size: 2, max-inline-blob-size: 1000}`],
+])('%s', (_, yamlOf) => contractOf(yamlOf));
+
+describe('!remote-storage', () => {
+  const yamlOf = async () =>
+    `!remote-storage {url: "${(await testServer()).grpcUrl}", channel-options: {lb-policy-name: round_robin}}`;
+  contractOf(yamlOf, { managed: false });
+});
+
+describeWith(['Redis'], 'on Redis', () => {
+  let redis;
+  beforeAll(async () => {
+    redis = await startRedis(scope);
+  });
+  const connection = () => `!redis-connection {${redis.newDatabase().keys}}`;
+
+  describe.each([
+    ['!redis-storage', () => `!redis-storage {${redis.newDatabase().keys}}`],
+    ['!redis-index', () => `!redis-index {redis: ${connection()}, storage: ${LRU}}`],
+    ['!redis-fmb-cache', () => `!redis-fmb-cache {redis: ${connection()}, storage: ${LRU}, ttl-secs: 60}`],
+  ])('%s', (_, yamlOf) => contractOf(yamlOf));
+
+  test("a blob is a string under BuildGrid's name, with no expiry and no draft left", async () => {
+    const { keys, run } = redis.newDatabase();
+    const stored = blob(3 * MiB);
+    await (await openStorage(`!redis-storage {${keys}}`)).store.write(streamOf(stored));
+    const name = `${stored.digest.hash}_${3 * MiB}`;
+    expect(await run((client) => Promise.all([client.keys('*'), client.ttl(name)]))).toEqual([[name], -1]);
+  });
+
+  test('only what was found is remembered, and S3 is not asked about it again', async () => {
+    const { store } = await openStorage(
+      `!redis-fmb-cache {redis: ${connection()}, storage: !s3-storage {${(await s3.newBucket()).keys}}, ttl-secs: 60}`,
+    );
+    const later = blob(10);
+    expect(await has(store, later)).toBe(false);
+    await writeAll(store, [later]);
+    expect(await has(store, later)).toBe(true);
+    const asked = s3.requests.length;
+    expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
+  });
+
+  test('a database that it does not have is refused, and not taken for database 0', async () => {
+    const keys = redis.newDatabase().keys.replace(/db: \d+/, 'db: 99999');
+    const { store } = await openStorage(`!redis-storage {${keys}}`);
+    await expect(writeAll(store, [blob(1)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'DB index'));
+  });
+
+  test('a storage rides out an outage', () => expectToRideOut(redis, `!redis-storage {redis: ${connection()}}`));
+  test('so does an index', () => expectToRideOut(redis, `!redis-index {redis: ${connection()}, storage: ${LRU}}`));
+
+  test('a cache that is down is passed by, and one replica that is up is enough, though not for a miss', async () => {
+    const down = `!redis-storage {${redis.newDatabase().keys}, retries: 0}`;
+    const cached = await openStorage(
+      `!with-cache-storage {cache: ${down}, fallback: ${LRU}, defer-fallback-writes: yes}`,
+    );
+    const replicated = await openStorage(`!replicated-storage {storages: [${down}, ${LRU}]}`);
+    await redis.stop();
+    thisTest.defer(redis.start);
+    for (const { store } of [cached, replicated]) {
+      for (const stored of [blob(10), blob(3 * MiB)]) {
+        await store.write(streamOf(stored));
+        expect(await has(store, stored)).toBe(true);
+        expectBytes(await concat(store.read(stored.digest)), stored.data);
+      }
+    }
+    await expect(has(replicated.store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE));
+  });
+});
+
+describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
+  let postgres;
+  beforeAll(async () => {
+    postgres = await startPostgres(scope);
+  });
+  const connection = async () => `!sql-connection {connection-string: "${await postgres.newDatabase()}"}`;
+
+  describe.each([
+    ['!sql-storage', async () => `!sql-storage {sql: ${await connection()}}`],
+    ['!sql-index', async () => `!sql-index {sql: ${await connection()}, storage: ${LRU}, max-inline-blob-size: 100}`],
+  ])('%s', (_, yamlOf) => contractOf(yamlOf));
+
+  test('an index rides out an outage', async () =>
+    expectToRideOut(postgres, `!sql-index {sql: ${await connection()}, storage: ${LRU}}`));
+});
+
+describe('S3', () => {
+  test("objects have BuildGrid's names, in templated buckets and under both prefixes", async () => {
+    const { keys, url } = await s3.newBucket({ templated: true });
+    const { store } = await openStorage(`!s3-storage {${keys}, path-prefix-string: /cas/x/, hash-prefix-size: 2}`);
+    const [small, large] = [blob(10), blob(20 * MiB)];
+    for (const stored of [small, large]) {
+      await store.write(streamOf(stored));
+      const { hash, size } = stored.digest;
+      const reply = await fetch(`${url}${hash[0]}/cas/x/${hash.slice(0, 2)}/${hash.slice(2)}_${size}`);
+      expectBytes(Buffer.from(await reply.arrayBuffer()), stored.data);
+    }
+    expect(s3.requests.filter((request) => request.includes('partNumber='))).toHaveLength(3);
+    expect(new Set(await collect(store.list()))).toEqual(new Set([small.digest, large.digest]));
+  });
+
+  test('a multipart upload of the wrong bytes is refused as such, and leaves no object', async () => {
+    const { store } = await openStorage(`!s3-storage {${(await s3.newBucket()).keys}}`);
+    const [claimed, sent] = [blob(18 * MiB), blob(18 * MiB)];
+    const write = store.write(
+      verifyStream(claimed.digest, [sent.data.subarray(0, 17 * MiB), sent.data.subarray(17 * MiB)]),
+    );
+    await expect(write).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'does not match'));
+    expect(await has(store, claimed)).toBe(false);
+  });
+
+  test('behind an index, FindMissingBlobs makes no request', async () => {
+    const { store } = await openStorage(`!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}}`);
+    const [stored, absent] = [blob(10), Array.from({ length: 10_000 }, () => blob(8).digest)];
+    await writeAll(store, [stored]);
+    const asked = s3.requests.length;
+    expect(await store.findMissing([stored.digest, ...absent])).toHaveLength(10_000);
+    expect(s3.requests).toHaveLength(asked);
+  });
+
+  test('a bucket that does not exist is no miss', async () => {
+    const { keys, name } = await s3.newBucket();
+    const { store } = await openStorage(`!s3-storage {${keys.replace(name, 'absent')}}`);
+    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, 'absent: it answered 404'));
+  });
+
+  test('a refused key is named as the cause, though the refusal has no body', async () => {
+    const { keys } = await s3.newBucket();
+    const { store } = await openStorage(`!s3-storage {${keys.replace('access-key: S3RVER', 'access-key: other')}}`);
+    await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, '403 Forbidden; check the keys'));
+  });
+
+  test('versioned-deletes removes from a bucket that keeps no versions too', async () => {
+    const { store } = await openStorage(`!s3-storage {${(await s3.newBucket()).keys}, versioned-deletes: yes}`);
+    const stored = blob(10);
+    await writeAll(store, [stored]);
+    await store.remove([stored.digest]);
+    expect(await has(store, stored)).toBe(false);
+  });
+
+  test('an outage is ridden out', async () => expectToRideOut(s3, `!s3-storage {${(await s3.newBucket()).keys}}`));
+});
+
+describe('a disk', () => {
+  test("has BuildGrid's layout, so a store of its own is served as it is", async () => {
+    const path = tempDir();
+    const [theirs, ours] = [blob(100), blob(100)];
+    const placeOf = ({ digest: { hash } }) => join(path, 'cas/objects', hash.slice(0, 2), hash.slice(2));
+    mkdirSync(join(placeOf(theirs), '..'), { recursive: true });
+    writeFileSync(placeOf(theirs), theirs.data);
+    const { store } = await openStorage(disk(path));
+    await writeAll(store, [ours]);
+    expectBytes(await concat(store.read(theirs.digest)), theirs.data);
+    expectBytes(readFileSync(placeOf(ours)), ours.data);
+  });
+
+  test('never serves a damaged file, not even a sound range of it, and its index forgets it', async () => {
+    const path = tempDir();
+    const { store } = await openStorage(`!sql-index {storage: ${disk(path)}}`);
+    const victim = blob(MiB);
+    await writeAll(store, [victim]);
+    const file = fileOf(path, victim);
+    flipByte(file, MiB - 1);
+    await expect(concat(store.read(victim.digest, { range: { start: 0, end: 10 } }))).rejects.toEqual(
+      failure(Code.NOT_FOUND),
+    );
+    expect([await has(store, victim), existsSync(file)]).toEqual([false, false]);
+  });
+
+  test('that is gone is UNAVAILABLE', async () => {
+    const path = tempDir();
+    const move = (from, to) => async () => existsSync(join(path, from)) && renameSync(join(path, from), join(path, to));
+    await expectToRideOut({ stop: move('cas', 'away'), start: move('away', 'cas') }, disk(path));
+  });
+});
+
+describe('layers', () => {
+  test('memory evicts the least recently used', async () => {
+    const { store } = await openStorage('!lru-storage {size: 1M}');
+    const [used, unused] = [blob(300 * KiB), blob(300 * KiB)];
+    await writeAll(store, [used, unused]);
+    await has(store, used);
+    await writeAll(store, [blob(300 * KiB), blob(300 * KiB)]);
+    expect([await has(store, used), await has(store, unused)]).toEqual([true, false]);
+  });
+
+  test.each([100, 3 * MiB])('a read of %i bytes fills the cache, and mends a replica', async (size) => {
+    for (const [yaml, pickHolder, pickLacker] of [
+      [`!with-cache-storage {cache: ${LRU}, fallback: ${LRU}}`, (part) => part.fallback, (part) => part.cache],
+      [`!replicated-storage {storages: [${LRU}, ${LRU}]}`, (part) => part.storages[1], (part) => part.storages[0]],
+    ]) {
+      const { store, inner } = await openStorage(yaml);
+      const stored = blob(size);
+      await writeAll(await inner(pickHolder), [stored]);
+      expectBytes(await concat(store.read(stored.digest)), stored.data);
+      await expect.poll(async () => has(await inner(pickLacker), stored)).toBe(true);
+    }
+  });
+
+  test('deferred writes outlive their eviction from the cache, and reach the fallback by the stop', async () => {
+    const path = tempDir();
+    const yaml = `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk(path)}, defer-fallback-writes: yes}`;
+    const { store, close } = await openStorage(yaml);
+    const blobs = Array.from({ length: 60 }, () => blob(100 * KiB));
+    await writeAll(store, blobs);
+    expect(await store.readMany(blobs.map(({ digest }) => digest))).not.toContain(undefined);
+    await close();
+    expect(await (await openStorage(disk(path))).store.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
+  });
+
+  test('shards are chosen as BuildGrid chooses them', async () => {
+    const shards = ['a', 'b', 'c'].map((name) => `{name: ${name}, storage: ${LRU}}`);
+    const { store, inner } = await openStorage(`!sharded-storage {shards: [${shards}]}`);
+    const blobs = Array.from({ length: 12 }, (_, n) => blob(String(n)));
+    await writeAll(store, blobs);
+    // Worked out with Python's mmh3.
+    for (const [n, name] of [...'aaacbbbabbcc'].entries()) {
+      expect(await has(await inner((part) => part.shards.find((shard) => shard.name === name).storage), blobs[n])).toBe(
+        true,
+      );
+    }
+  });
+
+  test('an index holds small blobs itself, and finds unindexed ones only with fallback-on-get', async () => {
+    for (const fallback of [false, true]) {
+      const { store, inner } = await openStorage(
+        `!sql-index {storage: ${LRU}, max-inline-blob-size: 50, fallback-on-get: ${fallback}}`,
+      );
+      const [small, unindexed, behind] = [blob(50), blob(51), await inner((part) => part.storage)];
+      await writeAll(store, [small]);
+      await writeAll(behind, [unindexed]);
+      expect([await has(behind, small), await has(store, unindexed)]).toEqual([false, false]);
+      expect((await store.readMany([small.digest, unindexed.digest])).map(Boolean)).toEqual([true, fallback]);
+      expect(await has(store, unindexed)).toBe(fallback);
+    }
+  });
+});

@@ -1,0 +1,215 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { writeAll } from '../../../src/cache/storage/blob-store.ts';
+import { indexStore } from '../../../src/cache/storage/index/adoption.ts';
+import { cleanUp } from '../../../src/cache/storage/index/cleanup.ts';
+import { systemClock } from '../../../src/lib/clock.ts';
+import { DAY, HOUR, MINUTE, SECOND } from '../../../src/lib/units.ts';
+import { streamOf } from '../../../src/protocol/blob.ts';
+import { blob, collect } from '../../support/blobs.ts';
+import { ManualClock } from '../../support/clock.ts';
+import { casOver, configWith, openStorage } from '../../support/parts.ts';
+import { kiln } from '../../support/processes.ts';
+import { suiteScope, tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
+import { describeWith } from '../../support/tools.ts';
+
+const ANY = Number.POSITIVE_INFINITY;
+const marks = (high, low, more) => ({
+  high: { bytes: high, count: ANY },
+  low: { bytes: low, count: ANY },
+  batchBytes: 200,
+  onlyIfUnusedForMs: 0,
+  ...more,
+});
+const disk = (path = tempDir()) => `!disk-storage {path: ${path}}`;
+const scope = suiteScope();
+
+function cleanupContract(yamlOf) {
+  /** Ten blobs of 100 bytes, a minute apart. `left` gives the numbers of those whose objects are still there. */
+  async function setUp() {
+    const [clock, yaml] = [new ManualClock(), await yamlOf()];
+    const { store } = await openStorage(yaml, { clock });
+    const blobs = Array.from({ length: 10 }, () => blob(100));
+    for (const each of blobs) {
+      await writeAll(store, [each]);
+      clock.advance(MINUTE);
+    }
+    const left = async () => {
+      const hashes = (await collect(store.listStore())).map(({ hash }) => hash);
+      return blobs.flatMap(({ digest }, n) => (hashes.includes(digest.hash) ? [n] : []));
+    };
+    const clean = (policy, options) => cleanUp(store, policy, { clock, ...options });
+    return { clock, yaml, store, blobs, left, clean };
+  }
+
+  test('goes by last use from the high watermark to the low, after a dry run that says the same', async () => {
+    const { clock, store, blobs, left, clean } = await setUp();
+    await store.findMissing([blobs[0].digest]);
+    clock.advance(MINUTE);
+    await store.readMany([blobs[1].digest]);
+    clock.advance(MINUTE);
+    expect((await clean(marks(1000, 500))).deleted.count).toBe(0);
+    const forecast = await clean(marks(999, 500), { dryRun: true });
+    expect([forecast.deleted, (await left()).length]).toEqual([{ bytes: 500, count: 5 }, 10]);
+    expect(await clean(marks(999, 500))).toEqual(forecast);
+    expect([await left(), await store.index.usage()]).toEqual([[0, 1, 7, 8, 9], { bytes: 500, count: 5 }]);
+  });
+
+  test('spares what was used lately, goes by count too, and expires large blobs', async () => {
+    const { clock, store, left, clean } = await setUp();
+    expect((await clean(marks(0, 0, { onlyIfUnusedForMs: 8.5 * MINUTE }))).stuck).toBe(true);
+    await clean({ ...marks(ANY, ANY), high: { bytes: ANY, count: 7 }, low: { bytes: ANY, count: 6 } });
+    await writeAll(store, [blob(500)]);
+    clock.advance(2 * HOUR);
+    expect((await clean(marks(ANY, ANY, { large: { size: 500, lifetimeMs: HOUR } }))).deleted).toEqual({
+      bytes: 500,
+      count: 1,
+    });
+    expect(await left()).toEqual([4, 5, 6, 7, 8, 9]);
+  });
+
+  test('indexing a live store leaves the times of last use alone', async () => {
+    const { store } = await setUp();
+    const entries = () => store.index.oldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
+    const before = await entries();
+    expect([await indexStore(store), await entries()]).toEqual([0, before]);
+  });
+
+  test('an upload waits for the delete of its blob, and so is not lost to it', async () => {
+    const { clock, store, blobs, left } = await setUp();
+    const doomed = await store.index.doom([blobs[0].digest], clock.now());
+    expect(await store.findMissing(doomed)).toEqual(doomed);
+    const upload = store.write(streamOf(blobs[0]));
+    await expect.poll(() => clock.timersBetween(1, SECOND)).toBe(1);
+    await store.purge(doomed);
+    await clock.advanceUntil(upload, 50);
+    expect([await store.findMissing(doomed), (await left()).length]).toEqual([[], 10]);
+  });
+
+  test('what a crashed cleaner or upload left is finished by the next pass, or taken over by an upload', async () => {
+    const { clock, store, blobs, left, clean } = await setUp();
+    await store.index.doom([blobs[0].digest, blobs[1].digest, blobs[2].digest], clock.now());
+    await store.index.forget([blobs[2].digest]);
+    await store.index.reserve([blobs[2].digest]);
+    await clean(marks(ANY, ANY));
+    expect(await left()).toHaveLength(10);
+    clock.advance(2 * MINUTE);
+    await writeAll(store, [blobs[1]]);
+    clock.advance(DAY);
+    await clean(marks(ANY, ANY));
+    expect([await left(), await store.index.usage()]).toEqual([[1, 3, 4, 5, 6, 7, 8, 9], { bytes: 800, count: 8 }]);
+  });
+
+  test('an upload that a twin and a cleaner overtake is stored again', async () => {
+    const yaml = await yamlOf();
+    const [slow, fast, shared] = [(await openStorage(yaml)).store, (await openStorage(yaml)).store, blob(100)];
+    const commit = slow.index.commit.bind(slow.index);
+    slow.index.commit = async (digests) => {
+      slow.index.commit = commit;
+      await writeAll(fast, [shared]);
+      await fast.remove([shared.digest]);
+      return commit(digests);
+    };
+    await writeAll(slow, [shared]);
+    expect([await collect(fast.list()), await collect(fast.listStore())]).toEqual([[shared.digest], [shared.digest]]);
+  });
+
+  test('two cleaners beside uploads leave the index and the storage in step', async () => {
+    const yaml = await yamlOf();
+    const replicas = [(await openStorage(yaml)).store, (await openStorage(yaml)).store];
+    const blobs = Array.from({ length: 12 }, () => blob(100));
+    let [uploading, deleted] = [true, 0];
+    const cleaners = replicas.map(async (store) => {
+      while (uploading) {
+        const report = await cleanUp(store, marks(500, 300), { clock: systemClock });
+        deleted += report.deleted.count;
+        await new Promise((resolve) => setTimeout(resolve, 1));
+      }
+    });
+    const uploaders = [0, 1, 2, 3].map(async (lane) => {
+      for (let n = 0; n < 30 || deleted === 0; n++)
+        await writeAll(replicas[lane % 2], [blobs[(n * 5 + lane * 3) % 12]]);
+    });
+    await Promise.all([Promise.all(uploaders).finally(() => (uploading = false)), ...cleaners]);
+    const [indexed, stored] = [await collect(replicas[0].list()), await collect(replicas[0].listStore())];
+    expect(new Set(indexed)).toEqual(new Set(stored));
+    expect((await replicas[1].index.usage()).bytes).toBe(100 * stored.length);
+  });
+}
+
+describe('SQLite over a disk', () => {
+  cleanupContract(() => `!sql-index {storage: ${disk()}, connection-string: "sqlite:///${tempDir()}/index.db"}`);
+});
+
+describeWith(['PostgreSQL'], 'PostgreSQL over S3', () => {
+  let [postgres, s3] = [];
+  beforeAll(async () => {
+    [postgres, s3] = [await startPostgres(scope), await startS3(scope)];
+  });
+  const yamlOf = async () =>
+    `!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}, connection-string: "${await postgres.newDatabase()}"}`;
+  cleanupContract(yamlOf);
+
+  test.each([
+    ['finding', (store, used) => store.findMissing([used.digest])],
+    ['writing again', (store, used) => writeAll(store, [used])],
+  ])('%s keeps a blob, though PostgreSQL crashes right after', async (_, use) => {
+    const [clock, used] = [new ManualClock(), blob(100)];
+    const { store } = await openStorage(await yamlOf(), { clock });
+    await writeAll(store, [used]);
+    clock.advance(HOUR);
+    await use(store, used);
+    await postgres.stop('SIGQUIT');
+    await postgres.start();
+    await expect.poll(() => store.index.usage()).toEqual({ bytes: 100, count: 1 });
+    expect((await cleanUp(store, marks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
+  });
+});
+
+describeWith(['Redis'], 'Redis over a disk', () => {
+  let redis;
+  beforeAll(async () => {
+    redis = await startRedis(scope);
+  });
+  cleanupContract(() => `!redis-index {storage: ${disk()}, redis: !redis-connection {${redis.newDatabase().keys}}}`);
+});
+
+test("kiln index adopts a store and BuildGrid's inline blobs, and kiln cleanup cleans it", async () => {
+  const folder = tempDir();
+  const [inline, ...blobs] = Array.from({ length: 5 }, () => blob(1000));
+  await writeAll((await openStorage(disk(folder))).store, blobs);
+  const theirs = new Sqlite(join(folder, 'index.db'));
+  theirs.exec('create table "index" (digest_hash text primary key, digest_size_bytes int, inline_blob blob)');
+  theirs.prepare('insert into "index" values (?, ?, ?)').run(inline.digest.hash, 1000, inline.data);
+  theirs.close();
+  const config = join(folder, 'server.yml');
+  writeFileSync(
+    config,
+    configWith(casOver(`!sql-index {storage: ${disk(folder)}, connection-string: "sqlite:///${folder}/index.db"}`)),
+  );
+  const output = async (...args) => (await kiln(args).exited).stdout;
+
+  expect(JSON.parse(await output('index', config, '--json'))).toEqual({ indexed: 4, imported: 1 });
+  expect((await kiln(['cleanup', config]).exited).stderr).toBe('kiln: --high-watermark is needed\n');
+  const flags = ['--high-watermark', '4K', '--low-watermark', '2K'];
+  expect(await output('cleanup', 'start', config, ...flags, '--dry-run')).toMatch(/^Would delete 3 blobs .* of 5 /);
+  expect(await output('cleanup', config, ...flags)).toMatch(/^Deleted 3 blobs .* of 5 /);
+  expect(await output('cleanup', config, ...flags)).toMatch(/^Deleted 0 blobs .* of 2 /);
+});
+
+test('a server cleans in the background, and says when that reaches what builds count on', async () => {
+  const clock = new ManualClock();
+  const config = `${configWith(casOver(`!sql-index {storage: ${disk()}}`))}cleanup: [{index: *served, high-watermark: 150, low-watermark: 100}]`;
+  const { client, logged } = await testServer({ config, clock });
+  const [old, young] = [blob(100), blob(100)];
+  await client.put(old);
+  clock.advance(SECOND);
+  await client.put(young);
+  clock.advance(MINUTE);
+  await expect.poll(() => logged).toEqual([expect.stringContaining('too small'), 'cleanup deleted 1 blobs, 100 B']);
+  expect([await client.has(old), await client.has(young)]).toEqual([false, true]);
+});

@@ -1,0 +1,99 @@
+import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { claimFolder } from '../../../../src/lib/db/folder.ts';
+import { HOUR, KiB, MiB } from '../../../../src/lib/units.ts';
+import { expectBytes } from '../../../support/blobs.ts';
+import { ManualClock } from '../../../support/clock.ts';
+import { diskUse } from '../../../support/disk.ts';
+import { kiln } from '../../../support/processes.ts';
+import { SAMPLE, unpackSample } from './format-1-sample.ts';
+import { openStore } from './open-store.ts';
+
+const BLOBS = [...SAMPLE.small, ...SAMPLE.large, SAMPLE.spliced];
+const digestsOf = (blobs) => blobs.map(({ digest }) => digest);
+
+function openSample(path) {
+  const clock = new ManualClock();
+  clock.advance(6 * HOUR);
+  return openStore({ path, maxSize: 24 * MiB, clock });
+}
+
+async function expectWhole(store) {
+  expect(await store.usage()).toMatchObject({ entries: SAMPLE.values, oldestMs: 6 * HOUR });
+  expectBytes(
+    Buffer.concat(await store.blobs.readMany(digestsOf(BLOBS))),
+    Buffer.concat(BLOBS.map(({ data }) => data)),
+  );
+  for (const [place, { digest }] of SAMPLE.small.slice(0, SAMPLE.results).entries()) {
+    expect((await store.actionCache.get({ instance: 'main', digest })).exitCode).toBe(place);
+  }
+  expect(readdirSync(store.path).sort()).toEqual(['checkpoint', 'files', 'kiln-format', 'kiln-lock', 'log']);
+}
+
+test('keeps every value, says what it does, and makes an older Kiln refuse the store', async () => {
+  const store = await openSample(unpackSample());
+  await expectWhole(store);
+  expect(store.logged).toEqual([
+    expect.stringContaining(`upgrading the store's ${SAMPLE.values} values to format 2`),
+    `the store is upgraded, and holds ${SAMPLE.values} values`,
+  ]);
+  await store.close();
+  await expect(claimFolder(store.path, { kind: 'store', version: 1 })).rejects.toThrow('a newer Kiln wrote it');
+});
+
+test('keeps the order of use', async () => {
+  const store = await openSample(unpackSample());
+  await store.fill(15, MiB);
+  const renewed = SAMPLE.small.filter((_, place) => place % 3 === 0);
+  const others = SAMPLE.small.filter((_, place) => place % 3 !== 0);
+  expect(await store.blobs.findMissing(digestsOf(renewed))).toEqual([]);
+  expect((await store.blobs.findMissing(digestsOf(others))).length).toBeGreaterThan(others.length / 2);
+});
+
+test('goes on after a kill at any step, and never takes much more disk than the store did', async () => {
+  const path = unpackSample();
+  const before = diskUse(path);
+  const preload = `--import=${new URL('kill-at-step.js', import.meta.url)}`;
+  // The plan takes about 70 steps, and is begun anew until it is whole. The first kills fall around its end.
+  const steps = [
+    3,
+    40,
+    ...Array.from({ length: 8 }, (_, more) => 64 + more),
+    ...fc.sample(fc.integer({ min: 1, max: 40 }), 100),
+  ];
+  let kills = 0;
+  for (const step of steps) {
+    const env = { NODE_OPTIONS: preload, KILL_AT_STEP: String(step) };
+    const { signal, code } = await kiln(['store', 'check', '--repair', path], { env }).exited;
+    expect(diskUse(path)).toBeLessThan(1.1 * before);
+    if (!signal) {
+      expect(code).toBe(0);
+      break;
+    }
+    kills++;
+  }
+  expect(kills).toBeGreaterThan(10);
+  await expectWhole(await openSample(path));
+});
+
+test.each([
+  ['is cut short', (index) => truncateSync(index, statSync(index).size - 200 * KiB), 0],
+  [
+    'has a page of garbage',
+    (index) => writeFileSync(index, readFileSync(index).fill('x', 4 * MiB, 4 * MiB + 4096)),
+    1100,
+  ],
+  ['is all garbage', (index) => writeFileSync(index, Buffer.alloc(MiB, 'x')), 0],
+])('leaves out only damage where the old index %s', async (_, damage, leastKept) => {
+  const path = unpackSample();
+  damage(join(path, 'index.mdb'));
+  const store = await openSample(path);
+  const read = await store.blobs.readMany(digestsOf(BLOBS));
+  const kept = BLOBS.filter((_, place) => read[place]);
+  expectBytes(Buffer.concat(read.filter(Boolean)), Buffer.concat(kept.map(({ data }) => data)));
+  expect(await store.blobs.findMissing(digestsOf(BLOBS))).toHaveLength(BLOBS.length - kept.length);
+  expect(kept.length).toBeGreaterThanOrEqual(leastKept);
+  expect(store.logged).toContainEqual(expect.stringContaining('leaves out damage'));
+});

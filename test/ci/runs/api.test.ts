@@ -1,0 +1,192 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { Code } from '../../../src/lib/errors.ts';
+import { HOUR, SECOND } from '../../../src/lib/units.ts';
+import { Access } from '../../../src/protocol/proto/access.ts';
+import { failure } from '../../support/blobs.ts';
+import { api } from '../../support/builds.ts';
+import { mutualTls } from '../../support/certificates.ts';
+import { ManualClock } from '../../support/clock.ts';
+import { onEachDatabase } from '../../support/databases.ts';
+import { gate } from '../../support/gate.ts';
+import { request } from '../../support/http.ts';
+import { guardedServer } from '../../support/keys.ts';
+import { PROJECT, serverProcess } from '../../support/processes.ts';
+import { greeting, host, remote, repository, runnerProcess } from '../../support/runs.ts';
+import { tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+
+const RECYCLED = ['--workspaces', 'recycled'];
+const KILN = `${process.execPath} ${join(PROJECT, 'bin/kiln.js')}`;
+/** Kiln's own client, as Bazel would call from inside a run. */
+const INSIDE = `flag() { grep -om1 -e "$1=.*" ~/.bazelrc | cut -d= -f2-; }
+  export KILN_REMOTE=$(flag --remote_cache) KILN_API_KEY=$(flag x-buildbuddy-api-key)`;
+
+async function call({ httpUrl }, method, body, key) {
+  const headers = key ? { 'x-buildbuddy-api-key': key } : {};
+  const { status, text } = await request(`${httpUrl}/api/v1/${method}`, {
+    method: 'POST',
+    headers,
+    body: JSON.stringify(body),
+  });
+  if (status !== 200) throw new Error(`${status} ${text}`);
+  return JSON.parse(text);
+}
+
+const scripted = (run, more) => ({ steps: [{ run }], skip_auto_checkout: true, wait_until: 'COMPLETED', ...more });
+
+async function logOf(server, { invocationId }, key) {
+  return (await call(server, 'GetLog', { selector: { invocationId } }, key)).log.contents ?? '';
+}
+
+describeWith(['git'], 'the JSON API', () => {
+  onEachDatabase((start) => {
+    test('Run, GetInvocation and GetLog, as curl calls them', async () => {
+      const [server, repo, held] = [await start(), repository(), gate()];
+      await runnerProcess(server, RECYCLED);
+      const url = await host(repo);
+      repo.write({ 'a.txt': 'patched\n' });
+      const steps = ['cat a.txt; echo "$GREETING"', held.command, 'touch ~/artifacts/made; false | true', 'echo never'];
+      const { invocationId } = await call(server, 'Run', {
+        ...{ repo: url, branch: 'main', env: { GREETING: 'héllo' }, timeout: '1h30m' },
+        steps: steps.map((run) => ({ run })),
+        patches: [Buffer.from(`${repo.git('diff')}\n`).toString('base64')],
+      });
+      const selector = { invocation_id: invocationId };
+      const invocation = async () =>
+        (await call(server, 'GetInvocation', { selector, includeArtifacts: true })).invocation[0];
+      await expect.poll(() => logOf(server, { invocationId })).toMatch(/patched\nhéllo\nkiln: step 2 of 4\n$/);
+      expect((await invocation()).invocationStatus).toBe('PARTIAL_INVOCATION_STATUS');
+      const { nextPageToken } = await call(server, 'GetLog', { selector });
+
+      held.open();
+      await expect.poll(invocation).toMatchObject({
+        ...{ invocationStatus: 'COMPLETE_INVOCATION_STATUS', bazelExitCode: '1', branchName: 'main' },
+        artifacts: [{ name: 'made' }],
+      });
+      const rest = await call(server, 'GetLog', { selector, page_token: nextPageToken });
+      expect([rest.log.contents, rest.nextPageToken]).toEqual(['kiln: step 3 of 4\n', undefined]);
+    });
+
+    test('a run that no runner takes says why, across a restart, and then ends', async () => {
+      const clock = new ManualClock();
+      const first = await start({ clock });
+      const { invocationId } = await call(first, 'Run', scripted(':', { async: true }));
+      await first.drain();
+      const server = await start({ clock, dataDir: first.dataDir });
+      expect((await api(server, '/cluster')).pools[0].queued).toMatchObject([
+        { build: invocationId, detail: 'no runner is connected' },
+      ]);
+      clock.advance(HOUR);
+      const build = () => {
+        clock.advance(5 * SECOND);
+        return api(server, `/builds/${invocationId}`);
+      };
+      await expect
+        .poll(build)
+        .toMatchObject({ state: 'failed', facts: { failure: expect.stringContaining('no runner is connected') } });
+    });
+  });
+});
+
+test.each([
+  [{ repo: '/etc' }, 'repo: "/etc" is not an https'],
+  [{ repo: 'local:x' }, 'repo: the address of a repository is required'],
+  [{ branch: '--upload-pack=x' }, 'branch: '],
+  [{ commit_sha: 'HEAD' }, 'commit_sha: '],
+  [{ env: { 'A B': '' } }, 'env: '],
+  [{ steps: [] }, 'nothing to run'],
+  [{ timeout: 'soon' }, 'timeout: '],
+  [{ remote_headers: ['x-other=1'] }, 'remote_headers: '],
+  [{ brnach: 'main' }, 'brnach'],
+])('Run refuses %j', async (change, problem) => {
+  const run = { repo: 'https://git.example/a', steps: [{ run: ':' }], async: true, ...change };
+  await expect(call(await testServer(), 'Run', run)).rejects.toThrow(new RegExp(`^400 .*${problem}`));
+});
+
+test('a runner takes no action, and an action cannot ask for one', async () => {
+  const server = await testServer();
+  await runnerProcess(server, RECYCLED);
+  const { name } = await server.client.start(await server.client.action());
+  await call(server, 'Run', scripted(':'));
+  expect(await server.client.stage(name)).toBe('QUEUED');
+  await expect(server.client.run({ platform: { 'kiln.runner': 'true' } })).rejects.toEqual(
+    failure(Code.INVALID_ARGUMENT, 'runner'),
+  );
+});
+
+describeWith(['git', 'openssl'], 'runs', () => {
+  test("a run has its caller's name and at most its role, until it ends, and shares nothing across that line", async () => {
+    const server = await guardedServer();
+    const { keys } = server;
+    const file = join(tempDir(), 'credential');
+    await runnerProcess(server, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
+    const visits = async (key) =>
+      /^visit (\d+)/m.exec(
+        await logOf(server, await call(server, 'Run', scripted('echo >>~/v; echo visit $(wc -l <~/v)'), key), key),
+      )[1];
+    const other = await server.newKey({ name: 'other', role: 'execute' });
+    const counted = [];
+    for (const key of [keys.write, keys.admin, keys.execute, keys.execute, other]) counted.push(await visits(key));
+    expect(counted).toEqual(['1', '2', '1', '2', '1']);
+
+    const identities = [];
+    const runs = [keys.admin, keys.execute].map((key) => [key, gate()]);
+    for (const [key, held] of runs) {
+      const running = call(
+        server,
+        'Run',
+        scripted(`${INSIDE}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
+        key,
+      );
+      await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
+      const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
+      identities.push(await whoAmI());
+      await expect(call(server, 'Run', scripted(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
+        'may not start another',
+      );
+      held.open();
+      await running;
+      await expect.poll(() => whoAmI().catch((error) => error)).toEqual(failure(Code.UNAUTHENTICATED, 'is over'));
+    }
+    expect(identities).toMatchObject([
+      { name: 'key:admin', role: 'write' },
+      { name: 'key:execute', role: 'execute' },
+    ]);
+  });
+
+  test('a recycled workspace takes no untrusted run unless it is told to', async () => {
+    const server = await guardedServer();
+    await runnerProcess(server, [...RECYCLED, '--api-key', server.keys.worker]);
+    await call(server, 'Run', scripted(':', { async: true }), server.keys.execute);
+    const { pools } = await api(server, '/cluster', { key: server.keys.read });
+    expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln.untrusted-runs') }]);
+  });
+
+  test("a run reaches a server behind mutual TLS, with the runner's certificate", async () => {
+    const { serverArgs, client } = mutualTls();
+    const server = await serverProcess(['--slots', '0', ...serverArgs]);
+    const tls = [
+      '--server-cert',
+      client.serverCert,
+      '--client-cert',
+      client.clientCert,
+      '--client-key',
+      client.clientKey,
+    ];
+    await runnerProcess(server, [...RECYCLED, ...tls]);
+    const run = await remote(server, repository(), ...tls, '--script', `${INSIDE}; ${KILN} capabilities`);
+    expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
+  });
+
+  test('a server starts a runner of its own, whose runs find it at the address that it printed', async () => {
+    const server = await serverProcess(['--slots', '0', '--runner-slots', '1']);
+    expect(await logOf(server, await call(server, 'Run', scripted(greeting(server))))).toMatch(
+      /which uses .*\ngreeted\n/s,
+    );
+    server.child.kill('SIGTERM');
+    expect((await server.exited).code).toBe(0);
+  });
+});

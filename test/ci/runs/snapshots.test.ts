@@ -1,0 +1,247 @@
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { MiB } from '../../../src/lib/units.ts';
+import { blob } from '../../support/blobs.ts';
+import { api } from '../../support/builds.ts';
+import { longSleep, processTable } from '../../support/processes.ts';
+import { registry } from '../../support/registry.ts';
+import { greeting, host, remote, repository, runnerProcess, saved, startRemote } from '../../support/runs.ts';
+import { suiteScope, tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+
+const SNAPSHOTTED = ['--workspaces', 'snapshotted'];
+const LONG = { timeout: 300_000 };
+const COUNT_VISITS = 'echo >>~/visits; wc -l <~/visits';
+
+const chunksIn = ({ workDir }) => readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
+const bytesOf = (paths) => paths.reduce((sum, path) => sum + statSync(path).size, 0);
+
+describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
+  test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {
+    const [server, repo] = [await testServer(), repository({ example: true })];
+    const url = await host(repo);
+    const first = await runnerProcess(server, SNAPSHOTTED);
+    const main = await remote(server, repo, 'build', '//:echo');
+    expect(main.code, main.stderr).toBe(0);
+    await saved(server, main);
+    await first.stop();
+
+    await runnerProcess(server, [...SNAPSHOTTED, '--slots', '2']);
+    /** A clone of its own, on a new branch, with this greeting. */
+    const branch = (name) => {
+      const path = tempDir();
+      repo.git('clone', '--quiet', url, path);
+      repo.git('-C', path, 'switch', '--quiet', '--create', name);
+      writeFileSync(join(path, 'greeting.txt'), `${name}\n`);
+      return { path };
+    };
+    const expectWarm = ({ stderr }) => {
+      expect(stderr).toContain(`resumed the snapshot ${main.id} of main`);
+      expect(stderr).toMatch(/Analyzed target \/\/:echo \(0 packages loaded/);
+    };
+    const topic = await remote(server, branch('topic'), '--json', 'build', '//:echo');
+    expectWarm(topic);
+    expect(readFileSync(JSON.parse(topic.stdout).outputs[0], 'utf8')).toBe('TOPIC\nTOPIC\n');
+    await expect
+      .poll(async () => (await api(server, `/builds/${topic.id}`)).children)
+      .toMatchObject([{ state: 'succeeded', counts: { misses: 2 } }]);
+
+    // Each marks its disk, and looks for the other's mark a while later.
+    const marked = (name) =>
+      `touch ~/mark-${name}; bazel build //:echo; cat "$(bazel info bazel-bin)/echo.txt"; sleep 2; cd; ls -d mark-*`;
+    const both = await Promise.all(
+      ['left', 'right'].map((name) => remote(server, branch(name), '--script', marked(name))),
+    );
+    both.forEach(expectWarm);
+    expect(both.map(({ stdout }) => stdout)).toEqual(['LEFT\nLEFT\nmark-left\n', 'RIGHT\nRIGHT\nmark-right\n']);
+    const again = await remote(server, repo, '--script', 'cat "$(bazel info bazel-bin)/echo.txt"; ls ~');
+    expect(again.stdout).toBe('HELLO\nHELLO\nartifacts\noutput\nrepo\n');
+  });
+});
+
+describeWith(['snapshots', 'skopeo'], 'a container', () => {
+  const scope = suiteScope();
+  let server;
+  let runner;
+
+  beforeAll(async () => {
+    server = await testServer({ scope });
+    runner = await runnerProcess(server, SNAPSHOTTED, { scope });
+  });
+
+  test("sees none of the host's homes, secrets or loopback, and cannot change its system", async () => {
+    const hidden = [homedir(), server.dataDir, runner.workDir].map((path) => `test ! -e ${path}`);
+    const port = new URL(server.httpUrl).port;
+    const refused = ['touch /usr/x', 'grep -q . /etc/shadow', `: </dev/tcp/127.0.0.1/${port}`].map(
+      (step) => `if (${step}); then exit 9; fi`,
+    );
+    const run = await remote(
+      server,
+      repository(),
+      '--script',
+      [...hidden, ...refused, 'ip route show default'].join('\n'),
+    );
+    expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringContaining('default via')]);
+  });
+
+  test("finds the server at the port that it has on the host's loopback", async () => {
+    const run = await remote(server, repository(), '--script', greeting(server));
+    expect(run.stdout, run.stderr).toBe('greeted\n');
+  });
+
+  test('has the limits of CPU, memory and disk that it asks for', async () => {
+    const limits = ['EstimatedCPU=0.5', 'EstimatedMemory=128M', 'EstimatedFreeDiskBytes=64M', 'network=off'];
+    const script = `cat /sys/fs/cgroup/cpu.max 2>/dev/null || cat /sys/fs/cgroup/cpu*/cpu.cfs_quota_us; ip route
+      head -c 99999999 /dev/zero >large || echo disk is full; rm large; head -c 999999999 /dev/zero | tail || echo memory is full`;
+    const run = await remote(
+      server,
+      repository(),
+      ...limits.map((limit) => `--runner_exec_properties=${limit}`),
+      '--script',
+      script,
+    );
+    expect(run.stdout, run.stderr).toMatch(/^50000[ \d]*\ndisk is full\nmemory is full\n$/);
+  });
+
+  test('starts from an image, keeps what is written to its root, and is cold if the image is another', async () => {
+    const [image, place] = [await registry(), { path: tempDir() }];
+    const run = (...flags) =>
+      remote(
+        server,
+        place,
+        '--skip_auto_checkout',
+        ...flags,
+        '--script',
+        'echo "$FLAVOUR" >>/installed; cat /installed',
+      );
+    const inImage = `--remote_run_header=x-buildbuddy-platform.container-image=${image}`;
+    const first = await run(inImage);
+    expect(first.stdout, first.stderr).toBe('tiny\n');
+    expect((await run(inImage)).stdout).toBe('tiny\ntiny\n');
+    expect(await run()).toMatchObject({
+      stdout: '\n',
+      stderr: expect.stringContaining('cannot be used: it is from another image'),
+    });
+    expect(await run('--container_image', `${image}0`)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('cannot pull the image'),
+    });
+  });
+
+  test('resumes a snapshot that is named, of its own repository only, and leaves the branch as it was', async () => {
+    const repo = repository();
+    const visit = (place, ...flags) => remote(server, place, ...flags, '--script', COUNT_VISITS);
+    const [first] = [await visit(repo), await visit(repo)];
+    const named = `--run_from_snapshot={"snapshotId":"${first.id}","instanceName":""}`;
+    expect([(await visit(repo, named)).stdout, (await visit(repo)).stdout]).toEqual(['2\n', '3\n']);
+    expect(await visit(repository(), named)).toMatchObject({
+      stdout: '1\n',
+      stderr: expect.stringContaining('has no snapshot'),
+    });
+  });
+});
+
+describeWith(['snapshots'], 'a snapshot', () => {
+  test("keeps a process's memory, and another runner fetches only the part of its disk that is read", async () => {
+    const [server, repo] = [await testServer(), repository()];
+    const first = await runnerProcess(server, SNAPSHOTTED);
+    const counter = `mkfifo ~/ask ~/answer; setsid -f bash -c 'while read <~/ask; do echo $((++n)) >~/answer; done' </dev/null &>/dev/null`;
+    const ask = 'echo >~/ask; cat ~/answer';
+    await saved(
+      server,
+      await remote(
+        server,
+        repo,
+        '--script',
+        `${counter}; ${ask}; head -c 40000000 /dev/urandom >~/large; cksum ~/large >~/sum`,
+      ),
+    );
+    await first.stop();
+
+    const second = await runnerProcess(server, SNAPSHOTTED);
+    const resumed = await remote(server, repo, '--script', ask);
+    expect(resumed.stdout, resumed.stderr).toBe('2\n');
+    await saved(server, resumed);
+    expect(bytesOf(chunksIn(second))).toBeLessThan(10 * MiB);
+    expect((await remote(server, repo, '--script', 'cksum ~/large | cmp - ~/sum')).code).toBe(0);
+  });
+
+  test('that is damaged here is fetched again, and one that is gone means a cold start', async () => {
+    const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
+    const runner = await runnerProcess(server, SNAPSHOTTED);
+    const visit = async () => {
+      const run = await remote(server, repo, '--script', COUNT_VISITS);
+      await saved(server, run);
+      return run;
+    };
+    const damage = () => chunksIn(runner).map((path) => writeFileSync(path, 'damaged'));
+    await visit();
+    damage();
+    expect((await visit()).stdout).toBe('2\n');
+    damage();
+    for (let count = 0; count < 48; count++) await server.client.put(blob(MiB));
+    expect(await visit()).toMatchObject({
+      code: 0,
+      stdout: '1\n',
+      stderr: expect.stringMatching(/starting cold, since .* left the cache/),
+    });
+  });
+
+  test('whose disk fails under a run is given up, and the run starts again cold', async () => {
+    const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
+    const runner = await runnerProcess(server, SNAPSHOTTED);
+    await saved(server, await remote(server, repo, '--script', 'head -c 8000000 /dev/urandom >~/large'));
+    for (const path of chunksIn(runner).filter((path) => statSync(path).size > 256 * 1024)) rmSync(path);
+    for (let count = 0; count < 48; count++) await server.client.put(blob(MiB));
+    const run = await remote(server, repo, '--script', 'if test -e ~/large; then cksum ~/large; fi; cat a.txt');
+    expect(run).toMatchObject({
+      code: 0,
+      stdout: 'one\n',
+      stderr: expect.stringMatching(/the warm workspace failed.*starting cold/s),
+    });
+  });
+
+  test('has all that was written, though another mount namespace holds its disk', async () => {
+    const [server, repo, sleep] = [await testServer(), repository(), longSleep()];
+    await runnerProcess(server, SNAPSHOTTED);
+    const first = remote(server, repo, '--script', `${sleep.command} || echo kept >~/note`);
+    await expect.poll(sleep.isRunning).toBe(true);
+    const holder = spawn('unshare', ['--mount', '--propagation=private', 'sh', '-c', 'echo; exec sleep 100']);
+    onTestFinished(() => holder.kill());
+    await once(holder.stdout, 'data');
+    process.kill(processTable().find(({ args }) => args === sleep.command).pid);
+    await saved(server, await first);
+    expect(await remote(server, repo, '--script', 'cat ~/note')).toMatchObject({ code: 0, stdout: 'kept\n' });
+  });
+
+  test("a killed runner's mounts, loop devices and processes are gone once it has started again", async () => {
+    const [server, sleep] = [await testServer(), longSleep()];
+    const runner = await runnerProcess(server, SNAPSHOTTED);
+    const run = startRemote(
+      server,
+      repository(),
+      '--disable_retry',
+      '--script',
+      `head -c 9000000 /dev/urandom >~/x; ${sleep.command}`,
+    );
+    await expect.poll(sleep.isRunning).toBe(true);
+    const [id] = readdirSync(join(runner.workDir, 'live'));
+    const traces = () => ({
+      mounts: readFileSync('/proc/self/mounts', 'utf8').includes(id),
+      loops: execFileSync('losetup', ['--list'], { encoding: 'utf8' }).includes(id),
+      helpers: processTable().some(({ args }) => args.includes(id)),
+      steps: sleep.isRunning(),
+    });
+    expect(traces()).toEqual({ mounts: true, loops: true, helpers: true, steps: true });
+    runner.child.kill('SIGKILL');
+    await runner.exited;
+    await runnerProcess(server, SNAPSHOTTED, { workDir: runner.workDir });
+    expect(traces()).toEqual({ mounts: false, loops: false, helpers: false, steps: false });
+    expect(await run.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('asked not to be tried again') });
+  });
+});

@@ -1,0 +1,216 @@
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { decompress } from '../../../src/lib/compression/zstd.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { MiB } from '../../../src/lib/units.ts';
+import { ApiService } from '../../../src/protocol/proto/api.ts';
+import { Repos } from '../../../src/protocol/proto/repos.ts';
+import { blob, failure } from '../../support/blobs.ts';
+import { bazelEvent, EventStream, printed, started } from '../../support/build-events.ts';
+import { api, apiRequest } from '../../support/builds.ts';
+import { deliver, reviewed, TOKEN } from '../../support/github.ts';
+import { guardedServer } from '../../support/keys.ts';
+import { kiln, longSleep } from '../../support/processes.ts';
+import { runnerProcess } from '../../support/runs.ts';
+import { tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+import { project, RECYCLED, workflow } from '../../support/workflows.ts';
+
+const SECRET = 'correct-horse-battery-staple';
+const APPROVAL = 'Kiln: approval';
+const LONG = { timeout: 300_000 };
+const stars = (text) => '*'.repeat(text.length);
+
+const filesIn = (folder) =>
+  readdirSync(folder, { recursive: true })
+    .map((name) => join(folder, name))
+    .filter((path) => statSync(path).isFile());
+
+describeWith(['git'], 'a secret', () => {
+  test('reaches the steps, and no log, artifact, page or file of the server', async () => {
+    const server = await testServer();
+    const script = [
+      'echo "whole $DEPLOY, length $(printf %s "$DEPLOY" | wc -c), also $REPO_TOKEN"',
+      'printf "split "; for letter in $(fold -w7 <<<"$DEPLOY"); do printf %s "$letter"; sleep 0.35; done; echo',
+      'echo "$DEPLOY" >&2; cd "$BUILDBUDDY_ARTIFACTS_DIRECTORY"; env >leak.txt; echo fine >fine.txt',
+    ];
+    const { hub, hook, push, logOf } = await project(server, workflow({ Test: { run: script } }));
+    const setting = kiln(['secret', 'set', 'DEPLOY', '--repo', 'acme/widgets', '--remote', server.grpcUrl]);
+    setting.child.stdin.end(`${SECRET}\n`);
+    await Promise.all([setting.exited, runnerProcess(server, RECYCLED)]);
+    const run = await hub.until(await push('main'), 'Test', 'success');
+    const log = await logOf(run);
+    expect(log).toContain(`whole ${stars(SECRET)}, length ${SECRET.length}, also ${stars(TOKEN)}\n`);
+    expect(log).toContain(`split ${stars(SECRET)}\n`);
+    expect(log).toContain('left out the artifact leak.txt, since it holds a secret');
+    expect((await api(server, `/builds/${run.id}`)).facts.artifacts).toMatchObject([{ name: 'fine.txt' }]);
+    expect((await kiln(['secret', 'list', '--repo', hub.url, '--remote', server.grpcUrl]).exited).stdout).toMatch(
+      /^NAME +SET\nDEPLOY +[\d-]+\n$/,
+    );
+
+    await server.drain();
+    const holding = (text) => filesIn(server.dataDir).filter((path) => readFileSync(path).includes(text));
+    expect(holding('left out the artifact').length).toBeGreaterThan(1);
+    expect([SECRET, TOKEN, hook.webhookSecret].flatMap(holding)).toEqual([]);
+  });
+
+  test("is masked in the events of the run's builds, and refused in what they upload", async () => {
+    const [server, folder] = [await testServer(), tempDir()];
+    const script = `echo "$BUILDBUDDY_API_KEY" >${folder}/draft; mv ${folder}/draft ${folder}/key; ${longSleep().command}`;
+    const { push, setSecret } = await project(server, workflow({ Test: script }));
+    await Promise.all([setSecret('DEPLOY', SECRET), runnerProcess(server, RECYCLED)]);
+    await push('main');
+    await expect.poll(() => readdirSync(folder)).toEqual(['key']);
+    const key = readFileSync(join(folder, 'key'), 'utf8').trim();
+    await new EventStream(server, 'child', { key }).send([
+      started(),
+      bazelEvent('buildMetadata', { metadata: [{ key: 'NOTE', value: `is ${SECRET}` }] }),
+      printed(`saw ${SECRET} and ${SECRET.slice(0, 10)}`),
+      printed(`${SECRET.slice(10)}.\n`),
+    ]);
+    expect((await apiRequest(server, '/builds/child/log')).text).toBe(`saw ${stars(SECRET)} and ${stars(SECRET)}.\n`);
+    expect((await api(server, '/builds/child')).facts.metadata).toEqual([['NOTE', `is ${stars(SECRET)}`]]);
+
+    const asRun = server.connect({ credentials: { token: key } });
+    const [small, large] = [blob(`log: ${SECRET}`), blob(`${'x'.repeat(5 * MiB - 9)}${SECRET}`)];
+    for (const each of [small, large])
+      await expect(asRun.put(each)).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'holds a secret'));
+    const halves = [blob(`log: ${SECRET.slice(0, 5)}`), blob(SECRET.slice(5))];
+    await asRun.put(...halves);
+    const chunks = halves.map(({ digest }) => digest);
+    await expect(asRun.cas.chunking.splice(small.digest, chunks)).rejects.toEqual(
+      failure(Code.PERMISSION_DENIED, 'holds a secret'),
+    );
+    expect([await asRun.has(small), await asRun.has(large)]).toEqual([false, false]);
+    await expect(asRun.call(ApiService.method.executeWorkflow, { repoUrl: 'widgets', branch: 'main' })).rejects.toEqual(
+      failure(Code.PERMISSION_DENIED, 'a run may not start another'),
+    );
+    await expect(asRun.call(Repos.method.listSecrets, { repo: 'widgets' })).rejects.toEqual(
+      failure(Code.PERMISSION_DENIED, 'administer'),
+    );
+  });
+
+  test('goes to no runner that lets untrusted runs see each other, and must be long enough to hide', async () => {
+    const server = await testServer();
+    const { hub, push, setSecret } = await project(server, workflow({ Test: 'true' }));
+    await expect(setSecret('PIN', '1234')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'cannot be hidden'));
+    await expect(setSecret('A B', SECRET)).rejects.toEqual(
+      failure(Code.INVALID_ARGUMENT, 'not the name of a variable'),
+    );
+    await runnerProcess(server, [...RECYCLED, '--allow-untrusted']);
+    const { id } = await hub.until(await push('main'), 'Test', 'pending');
+    await expect
+      .poll(() => api(server, `/runs/${id}`))
+      .toMatchObject({ state: 'queued', waitsFor: expect.stringContaining('kiln.keeps-secrets') });
+  });
+});
+
+describeWith(['git'], 'a pull request from a fork', () => {
+  test('waits until someone with write access approves that very commit', async () => {
+    const server = await guardedServer();
+    const { hub, hook, propose, runs, expectNote } = await project(server, workflow({ Test: 'true' }));
+    const first = await propose({ a: '' }, { isFork: true });
+    expect((await hub.until(first.commit, APPROVAL, 'pending')).description).toContain('approves this commit');
+    for (const branch of ['main', '']) {
+      const asking = server.admin.call(ApiService.method.executeWorkflow, {
+        repoUrl: 'widgets',
+        branch,
+        commitSha: first.commit,
+      });
+      await expect(asking).rejects.toEqual(failure(Code.FAILED_PRECONDITION, "a fork's commit runs once"));
+    }
+    for (const login of ['visitor', 'stranger']) {
+      await deliver(hook, reviewed(first, login, { author_association: 'MEMBER' }));
+      await expectNote().toBe(`${login} may not write to the repository`);
+    }
+
+    const second = await propose({ b: '' }, { isFork: true, from: first.commit, action: 'synchronize' });
+    await expectNote().toContain('waits for an approval');
+    expect((await deliver(hook, reviewed(second, 'maintainer', { commit_id: first.commit }))).status).toBe(200);
+    expect(await runs()).toEqual([]);
+
+    await deliver(hook, reviewed(second, 'maintainer'));
+    expect((await hub.until(second.commit, APPROVAL, 'success')).description).toBe('Approved by maintainer');
+    await deliver(hook, reviewed(second, 'maintainer', { id: 2 }));
+    await expectNote().toBe('no action has such a trigger');
+    await propose({ c: '' }, { isFork: true, from: second.commit, action: 'synchronize' });
+    await expectNote().toContain('waits for an approval');
+    expect(await runs()).toMatchObject([{ commit: second.commit, lane: 'fork #7' }]);
+  });
+
+  test('does not run on a server where it could write results with no key', async () => {
+    const { hub, hook, propose } = await project(await testServer(), workflow({ Test: 'true' }));
+    const pull = await propose({ a: '' }, { isFork: true });
+    await hub.until(pull.commit, APPROVAL, 'pending');
+    await deliver(hook, reviewed(pull, 'maintainer'));
+    expect((await hub.until(pull.commit, 'Test', 'failure')).description).toContain('start it with --auth');
+  });
+});
+
+describeWith(['git', 'snapshots'], 'in snapshots', () => {
+  test(
+    'a fork has no secret, writes no result and leaves nothing; and nobody else can read a trusted one',
+    LONG,
+    async () => {
+      const [server, leak] = [await guardedServer(), 'echo "$DEPLOY" >>~/kept'];
+      const script = `echo "left" $(cd; ls -d by-* 2>/dev/null) "has [\${DEPLOY:+secret}\${REPO_TOKEN:+ token}]"; ${leak}; touch ~/by-$GIT_PR_NUMBER`;
+      const { hub, hook, push, propose, setSecret, logOf, page } = await project(server, workflow({ Test: script }));
+      await setSecret('DEPLOY', SECRET);
+      const runner = await runnerProcess(server, ['--workspaces', 'snapshotted', '--api-key', server.keys.worker]);
+      const untilSaved = async (commit) => {
+        const run = await hub.until(commit, 'Test', 'success');
+        await expect.poll(() => logOf(run)).toContain('saved the snapshot');
+        return { ...run, log: await logOf(run) };
+      };
+      const main = await untilSaved(await push('main'));
+      expect(main.log).toContain('left has [secret token]\n');
+      // The runner's copies are the blobs that it sent to the CAS.
+      const chunks = filesIn(join(runner.workDir, 'chunks')).map((path) => readFileSync(path));
+      expect(chunks.length).toBeGreaterThan(5);
+      for (const chunk of chunks) expect(() => decompress(chunk, 256 * MiB)).toThrow();
+
+      // Its branch has the name of the default one, and it shows the credential that its Bazel would use.
+      const sleeper = longSleep();
+      const showKey = `grep -x 'build --remote_executor=' ~/.bazelrc; grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
+      const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
+      await hub.until(fork.commit, APPROVAL, 'pending');
+      await deliver(hook, reviewed(fork, 'maintainer'));
+      const showing = await hub.until(fork.commit, 'Key', 'pending');
+      await expect.poll(() => logOf(showing)).toMatch(/build --remote_executor=\nkiln run .*\n/);
+      const asFork = server.holding(/kiln run .*/.exec(await logOf(showing))[0].replaceAll(' ', '_'));
+      await expect(asFork.cache(blob('action'), {})).rejects.toEqual(
+        failure(Code.PERMISSION_DENIED, 'may not write results'),
+      );
+      await expect(asFork.run({})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'may not run actions'));
+      await api(server, `/runs/${showing.id}/cancel`, { method: 'POST', key: server.keys.write });
+      const forked = await untilSaved(fork.commit);
+      expect(forked.log).toContain('left has []\n');
+      const again = await api(server, `/runs/${forked.id}/again`, { method: 'POST', key: server.keys.admin });
+      await expect.poll(() => logOf(again)).toContain('left by-7 has []\n');
+
+      expect((await untilSaved(await push('main', { a: '' }))).log).toContain('left by-0 has [secret token]\n');
+      const platformProperties = { 'snapshot-key-override': main.id };
+      const prying = {
+        repo: hub.url,
+        skipAutoCheckout: true,
+        steps: [{ run: 'cat ~/kept' }],
+        platformProperties,
+        waitUntil: 3,
+      };
+      const { invocationId } = await server.admin.call(ApiService.method.run, prying);
+      expect(await logOf({ id: invocationId })).toMatch(/has no snapshot .*No such file/s);
+
+      // An old value would no longer be masked.
+      await runner.stop();
+      const { commit } = await propose({ b: '' });
+      await hub.until(commit, 'Test', 'pending');
+      await setSecret('DEPLOY', 'another-value');
+      await runnerProcess(server, ['--workspaces', 'snapshotted', '--api-key', server.keys.worker]);
+      const topic = await untilSaved(commit);
+      expect(topic.log).toContain('left has [secret token]\n');
+      expect((await page()).coldActions).toEqual(['Test']);
+    },
+  );
+});

@@ -1,0 +1,91 @@
+import { expect, test } from 'vitest';
+import { concat } from '../../../src/lib/bytes.ts';
+import { KiB } from '../../../src/lib/units.ts';
+import { followLog } from '../../../src/transport/client/log-client.ts';
+import { TestBot } from '../../support/bot.ts';
+import { metadataOf } from '../../support/client.ts';
+import { gate } from '../../support/gate.ts';
+import { casOver, configWith } from '../../support/parts.ts';
+import { workerProcess } from '../../support/processes.ts';
+import { thisTest } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { startPostgres, startRedis } from '../../support/services.ts';
+import { describeWith } from '../../support/tools.ts';
+
+const UNCONFINED = ['--sandbox', 'none'];
+const text = (bytes) => Buffer.from(bytes).toString();
+
+/** Readers of the streams that an operation names, once it does. */
+async function readersOf({ updates }, client) {
+  await expect.poll(() => metadataOf(updates.at(-1)).stdoutStreamName).not.toBe('');
+  const { stdoutStreamName, stderrStreamName } = metadataOf(updates.at(-1));
+  return [stdoutStreamName, stderrStreamName].map((name) => followLog(client.remote, name));
+}
+
+/** Runs an action through `client`, and reads its output through `reader` while it is held half-way. */
+async function expectLiveOutput(client, reader) {
+  const held = gate();
+  const run = await client.start(
+    await client.action({ run: `echo early; echo warning >&2; ${held.command}; echo late` }),
+  );
+  const [stdout, stderr] = await readersOf(run, reader);
+  expect([text((await stdout.next()).value), text((await stderr.next()).value)]).toEqual(['early\n', 'warning\n']);
+  expect(await client.stage(run.name)).toBe('EXECUTING');
+  held.open();
+  expect([text(await concat(stdout)), text(await concat(stderr))]).toEqual(['late\n', '']);
+  return (await run.done).result;
+}
+
+describeWith(['PostgreSQL', 'Redis'], 'on two replicas', () => {
+  test('a line that an action prints reaches a reader on the other before the action ends', async () => {
+    const [url, redis] = [await (await startPostgres(thisTest)).newDatabase(), await startRedis(thisTest)];
+    const services = [
+      casOver(`!redis-storage {${redis.newDatabase().keys}}`),
+      `!execution {scheduler: !sql-scheduler {storage: *served, connection-string: "${url}"}}`,
+      `!logstream {stream-storage: !redis-logstream-storage {${redis.newDatabase().keys}}}`,
+    ];
+    const config = configWith(services.join());
+    const [first, second] = [await testServer({ config }), await testServer({ config })];
+    await workerProcess(first.grpcUrl, UNCONFINED);
+    const { stdoutDigest } = await expectLiveOutput(first.client, second.client);
+    expect(await second.client.text(stdoutDigest)).toBe('early\nlate\n');
+  });
+});
+
+test("the streams may be on a server of their own, which the scheduler's logstream names", async () => {
+  const logs = await testServer({ config: configWith('!logstream {}') });
+  const scheduler = `!sql-scheduler {storage: *served, logstream: {url: "${logs.grpcUrl}"}}`;
+  const config = configWith(`${casOver('!lru-storage {size: 1M}')}, !execution {scheduler: ${scheduler}}`);
+  const { grpcUrl, client, logged } = await testServer({ config });
+  await workerProcess(grpcUrl, [...UNCONFINED, '--logstream-remote', logs.grpcUrl]);
+  await expectLiveOutput(client, logs.client);
+
+  await logs.drain();
+  expect((await client.run({ run: 'echo unstreamed' })).stdout).toBe('unstreamed\n');
+  expect(logged).toContainEqual(expect.stringContaining('actions run without log streams'));
+});
+
+test('output past log-size is missing from the stream, and whole in the result', async () => {
+  const { grpcUrl, client } = await testServer({ limit: { logSize: 10 * KiB } });
+  await workerProcess(grpcUrl, UNCONFINED);
+  const held = gate();
+  const run = await client.start(await client.action({ run: `${held.command}; head -c 50000 /dev/zero` }));
+  const [stdout] = await readersOf(run, client);
+  held.open();
+  expect((await concat(stdout)).length).toBe(10 * KiB);
+  expect((await run.done).result.stdoutDigest.sizeBytes).toBe(50_000n);
+});
+
+test('readers are let go when a worker is lost, and the next attempt has streams of its own', async () => {
+  const { client } = await testServer();
+  const run = await client.start(await client.action());
+  const bot = await TestBot.join(client, { id: 'restarts' });
+  await bot.take();
+  const [stdout] = await readersOf(run, client);
+  const first = metadataOf(run.updates.at(-1)).stdoutStreamName;
+  expect(first).toMatch(/logstreams\/[^/]+$/);
+
+  await (await TestBot.join(client, { id: 'restarts' })).take();
+  expect((await stdout.next()).done).toBe(true);
+  await expect.poll(() => ['', first].includes(metadataOf(run.updates.at(-1)).stdoutStreamName)).toBe(false);
+});

@@ -1,0 +1,108 @@
+import { anyUnpack } from '@bufbuild/protobuf/wkt';
+import { describe, expect, test } from 'vitest';
+import { Code } from '../../../src/lib/errors.ts';
+import { GiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
+import { Operations } from '../../../src/protocol/proto/operations.ts';
+import { ActionSchema } from '../../../src/protocol/proto/reapi.ts';
+import { failure } from '../../support/blobs.ts';
+import { active, completed, TestBot } from '../../support/bot.ts';
+import { ManualClock, NEVER } from '../../support/clock.ts';
+import { onEachDatabase } from '../../support/databases.ts';
+
+onEachDatabase((testServer) => {
+  async function setUp(limit) {
+    const clock = new ManualClock();
+    const { client } = await testServer({ clock, limit: { idleTransfer: NEVER, ...limit } });
+    const submit = async (name, platform) => client.start(await client.action({ platform, salt: Buffer.from(name) }));
+    const join = (slots, properties) => {
+      const configs = { capacity: String(slots), 'kiln.memory-bytes': String(8 * GiB), 'kiln.hold-updates': 'true' };
+      return TestBot.join(client, { configs, properties });
+    };
+    /** A poll that has found nothing sets a timer for most of the session's minute. */
+    const waiting = (polls) => expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
+    return { client, clock, submit, join, waiting };
+  }
+
+  const offersIn = ({ leases }) => leases.filter(({ payload }) => payload);
+  const namesIn = (reply) =>
+    offersIn(reply).map(({ payload }) => Buffer.from(anyUnpack(payload, ActionSchema).salt).toString());
+
+  describe('estimates', () => {
+    test('say how many actions go into 6 slots and 8 GiB', async () => {
+      const { submit, join } = await setUp();
+      for (const [platform, count] of [
+        [{ EstimatedCPU: '1200m' }, 5],
+        [{ EstimatedCPU: '0.5' }, 6],
+        [{ EstimatedMemory: '4GB' }, 2],
+        [{ EstimatedComputeUnits: '1' }, 3],
+        [{ EstimatedComputeUnits: '3', EstimatedMemory: '1M' }, 2],
+      ]) {
+        const pool = JSON.stringify(platform);
+        await Promise.all(Array.from({ length: count + 1 }, (_, n) => submit(`job ${n}`, { ...platform, pool })));
+        expect((await (await join(6, { pool })).update()).leases, pool).toHaveLength(count);
+      }
+    });
+
+    test('keep small actions from overtaking a large one', async () => {
+      const { submit, join } = await setUp();
+      for (const [name, platform] of [['a'], ['b'], ['large', { EstimatedCPU: '3' }], ['c']])
+        await submit(name, platform);
+      const bot = await join(3);
+      const first = await bot.update();
+      expect(namesIn(first)).toEqual(['a', 'b']);
+      const [a, b] = first.leases;
+      expect(namesIn(await bot.update([completed(a), active(b)]))).toEqual([]);
+      const third = await bot.update([completed(b)]);
+      expect(namesIn(third)).toEqual(['large']);
+      expect(namesIn(await bot.update(third.leases.map((lease) => completed(lease))))).toEqual(['c']);
+    });
+
+    test.each(['taken by another', 'cancelled'])(
+      'free a worker once the action that it saves room for is %s',
+      async (how) => {
+        const { client, submit, join, waiting } = await setUp();
+        await submit('running');
+        const large = await submit('large', { EstimatedCPU: '2' });
+        await submit('small');
+        const bot = await join(2);
+        const poll = bot.update((await bot.update()).leases.map(active));
+        await waiting(1);
+        if (how === 'cancelled') await client.call(Operations.method.cancelOperation, { name: large.name });
+        else expect(namesIn(await (await join(2)).update())).toEqual(['large']);
+        expect(namesIn(await poll)).toEqual(['small']);
+      },
+    );
+
+    test('do not let a worker with no room swallow the call for one that has', async () => {
+      const { submit, join, waiting } = await setUp();
+      await submit('running', { EstimatedMemory: '7G' });
+      const [crowded, free] = [await join(2), await join(2)];
+      crowded.update((await crowded.update()).leases.map(active)).catch(() => {});
+      await waiting(1);
+      const poll = free.update();
+      await waiting(2);
+      await submit('next', { EstimatedMemory: '2G' });
+      expect(namesIn(await poll)).toEqual(['next']);
+    });
+
+    test('that no worker can meet hold up nothing, and end the action with the reason', async () => {
+      const { clock, submit, join } = await setUp({ queueTimeout: MINUTE, sessionTimeout: NEVER });
+      const bot = await join(4);
+      const huge = await submit('huge', { EstimatedCPU: '16' });
+      await submit('small');
+      expect(namesIn(await bot.update())).toEqual(['small']);
+      const why = 'no worker is large enough for an estimate of 16 slots; the nearest has 4 slots and 8 GiB of memory';
+      expect(Buffer.from(huge.updates[0].metadata.value).toString()).toContain(why);
+      expect((await clock.advanceUntil(huge.done, 10 * SECOND)).status).toEqual(failure(Code.FAILED_PRECONDITION, why));
+    });
+
+    test('are refused if malformed, and mean nothing to a bot that gives no size', async () => {
+      const { client, submit } = await setUp();
+      await expect(submit('bad', { EstimatedMemory: 'lots' })).rejects.toEqual(
+        failure(Code.INVALID_ARGUMENT, 'EstimatedMemory'),
+      );
+      await submit('huge', { EstimatedCPU: '16' });
+      expect(namesIn(await (await TestBot.join(client)).update())).toEqual(['huge']);
+    });
+  });
+});

@@ -1,0 +1,91 @@
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, expect, test } from 'vitest';
+import { Code } from '../../../src/lib/errors.ts';
+import { findProgram } from '../../../src/lib/fs/files.ts';
+import { failure } from '../../support/blobs.ts';
+import { file } from '../../support/client.ts';
+import { kiln, workerProcess } from '../../support/processes.ts';
+import { registry } from '../../support/registry.ts';
+import { suiteScope, tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+import { testWorker } from '../../support/workers.ts';
+
+const HOST_IMAGE = 'docker://127.0.0.1/the-host';
+
+describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => {
+  const scope = suiteScope();
+  const site = {};
+  beforeAll(async () => {
+    Object.assign(site, await testServer({ scope }), { image: await registry(scope) });
+    const allowed = ['--container-image', site.image.replace('tiny:1', '*')];
+    await workerProcess(site.grpcUrl, [...allowed, '--platform', `container-image=${HOST_IMAGE}`], { scope });
+  });
+  const run = (script, { image = site.image, platform, ...more } = {}) =>
+    site.client.run({
+      args: ['bash', '-c', script],
+      env: {},
+      platform: { 'container-image': image, ...platform },
+      ...more,
+    });
+
+  test("runs an action with the image as its read-only root, and the image's variables under its own", async () => {
+    const script =
+      'ls /usr/bin; echo $FLAVOUR; cat in >/tmp/t; cat /tmp/t >out; mkdir /usr/x || mkdir /x || echo refused';
+    const [plain, own] = await Promise.all([
+      run(script, { inputs: { in: 'data' }, outputs: ['out'] }),
+      run('echo $FLAVOUR $PATH', { env: { FLAVOUR: 'own' }, platform: { network: 'on' } }),
+    ]);
+    expect(plain.stdout.trim().split('\n')).toEqual('bash cat chmod ls mkdir rm sleep wc tiny refused'.split(' '));
+    expect(await site.client.text(plain.result.outputFiles[0].digest)).toBe('data');
+    expect(own.stdout).toBe('own /usr/bin\n');
+  });
+
+  test('keeps a persistent worker, or a recycled /tmp, in the image', async () => {
+    const loop = 'while read -r _; do echo "{\\"output\\": \\"$FLAVOUR $((++n))\\"}"; done';
+    const tool = file(loop, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } });
+    const platform = { persistentWorkerKey: 'key', persistentWorkerProtocol: 'json' };
+    for (const round of [1, 2]) {
+      const served = await run('', { args: ['bash', 'tool', '@flags'], inputs: { tool, flags: '' }, platform });
+      const recycled = await run('echo >>/tmp/n; wc -l </tmp/n', { platform: { 'recycle-runner': 'true' } });
+      expect([served.stderr, recycled.stdout]).toEqual([`tiny ${round}`, `${round}\n`]);
+    }
+  });
+
+  test.each(['none', HOST_IMAGE])("runs an action whose image is %s on the host's system", async (image) => {
+    expect((await run('test -x /usr/bin/env', { image })).result.exitCode).toBe(0);
+  });
+
+  test('says what is wrong with an image or a program', async () => {
+    const statusOf = async (more) => (await run(':', more)).status;
+    expect(await statusOf({ image: `${site.image}0` })).toEqual(
+      failure(Code.FAILED_PRECONDITION, 'cannot pull the image'),
+    );
+    expect(await statusOf({ image: `${site.image} x` })).toEqual(failure(Code.INVALID_ARGUMENT, 'not docker://IMAGE'));
+    expect(await statusOf({ args: ['env'] })).toEqual(failure(Code.INVALID_ARGUMENT, 'in the container-image'));
+  });
+
+  test('is not given an action whose image it does not allow', async () => {
+    const action = await site.client.action({ platform: { 'container-image': 'docker://127.0.0.1/other' } });
+    const { updates } = await site.client.start(action);
+    expect(Buffer.from(updates[0].metadata.value).toString()).toContain('no worker offers');
+  });
+
+  test('does not start without skopeo', async () => {
+    const path = tempDir();
+    symlinkSync(findProgram('bwrap'), join(path, 'bwrap'));
+    const flags = ['--remote', site.grpcUrl, '--work-dir', tempDir(), '--container-image', site.image];
+    const { code, stderr } = await kiln(['worker', ...flags], { env: { PATH: path } }).exited;
+    expect([code, stderr]).toEqual([1, expect.stringContaining('lacks skopeo and umoci')]);
+  });
+});
+
+test('a worker with no sandbox refuses to offer images, and still stands for one that it is said to be', async () => {
+  const { client, grpcUrl } = await testServer();
+  await expect(testWorker(grpcUrl, { images: [HOST_IMAGE] })).rejects.toEqual(
+    failure(Code.FAILED_PRECONDITION, 'needs bubblewrap'),
+  );
+  await testWorker(grpcUrl, { properties: [['container-image', HOST_IMAGE]] });
+  expect((await client.run({ run: 'echo ran', platform: { 'container-image': HOST_IMAGE } })).stdout).toBe('ran\n');
+});

@@ -1,0 +1,94 @@
+import { expect, test } from 'vitest';
+import { Code } from '../../../src/lib/errors.ts';
+import { Operations } from '../../../src/protocol/proto/operations.ts';
+import { failure } from '../../support/blobs.ts';
+import { script } from '../../support/client.ts';
+import { longSleep } from '../../support/processes.ts';
+
+/** How every `Sandbox` runs a command, seen from a client. `site.client` talks to a server that has such a worker. */
+export function sandboxContract(site) {
+  const run = (spec) => site.client.run(spec);
+
+  test('gives the exit code, stdout and stderr, and an empty stdin', async () => {
+    const response = await run({ run: 'cat; echo out; echo err >/dev/stderr; exit 3' });
+    expect(response).toMatchObject({
+      status: { code: Code.OK },
+      result: { exitCode: 3 },
+      stdout: 'out\n',
+      stderr: 'err\n',
+    });
+    expect((await run({ run: 'kill -SEGV $$' })).result.exitCode).toBe(128 + 11);
+  });
+
+  test('lets an action signal its own process group', async () => {
+    const response = await run({ run: `trap 'trap "" TERM; kill 0' EXIT; sleep 5 & echo ok` });
+    expect(response).toMatchObject({ result: { exitCode: 0 }, stdout: 'ok\n' });
+  });
+
+  test.each([5, 12_000])('passes %i arguments as they are', async (count) => {
+    const words = ['', "it's $HOME; `x`", '--args', 'two\nlines', ...Array.from({ length: count - 4 }, String)];
+    expect((await run({ args: ['printf', '%s|', ...words] })).stdout).toBe(`${words.join('|')}|`);
+  });
+
+  test("finds a bare name on the action's PATH, and a relative one from the working directory", async () => {
+    const inputs = { work: { bin: { tool: script('echo found') } } };
+    const command = { workingDirectory: 'work' };
+    expect((await run({ args: ['tool'], env: { PATH: '/nowhere:bin' }, inputs, command })).stdout).toBe('found\n');
+    expect((await run({ args: ['bin/tool'], inputs, command })).stdout).toBe('found\n');
+  });
+
+  test.each([
+    [{ args: ['ls'], env: { PATH: '/nowhere' } }, 'cannot run "ls": No such file'],
+    [{ args: ['./data'], inputs: { data: 'not executable' } }, 'cannot run "./data": Permission denied'],
+    [{ args: ['/bin/echo', 'x'.repeat(3_000_000)] }, 'too long'],
+  ])('says why a program cannot start: $1', async (spec, why) => {
+    expect((await run(spec)).status).toEqual(failure(Code.INVALID_ARGUMENT, why));
+  });
+
+  test("shows an action its own environment and none of the worker's", async () => {
+    const { stdout } = await run({ args: ['/usr/bin/env'], env: { 'odd.name': 'a=b c', EMPTY: '' } });
+    expect(
+      stdout
+        .split('\n')
+        .filter((line) => line && !line.startsWith('PWD='))
+        .sort(),
+    ).toEqual(['EMPTY=', 'odd.name=a=b c']);
+  });
+
+  test('runs fresh executables while other actions fork', async () => {
+    const responses = await Promise.all(
+      Array.from({ length: 60 }, (_, n) =>
+        run({ args: ['./tool'], inputs: { tool: script(`echo ${n} # ${'-'.repeat(n * 30_000)}`) } }),
+      ),
+    );
+    expect(responses.map(({ stdout, status }) => stdout ?? status.message)).toEqual(responses.map((_, n) => `${n}\n`));
+    expect(site.worker.stderr).not.toContain('could not be run');
+  });
+
+  test.runIf(process.platform === 'linux')('ends an action with its main process, and kills the rest', async () => {
+    const [detached, silenced, child] = [longSleep(), longSleep(), longSleep()];
+    const background = `setsid ${detached.command} & setsid ${silenced.command} >/dev/null 2>&1 & ${child.command} &`;
+    expect(await run({ run: `${background} sleep 0.2; echo done` })).toMatchObject({
+      result: { exitCode: 0 },
+      stdout: 'done\n',
+    });
+    expect([detached, silenced, child].filter(({ isRunning }) => isRunning())).toEqual([]);
+  });
+
+  test('kills the whole tree at the timeout, and gives the output so far', async () => {
+    const [child, parent] = [longSleep(), longSleep()];
+    const command = `trap '' TERM; echo so far; echo partial >out; ${child.command} & ${parent.command}`;
+    const response = await run({ run: command, outputs: ['out'], timeout: { seconds: 2n } });
+    expect(response).toMatchObject({ status: failure(Code.DEADLINE_EXCEEDED, '2s'), stdout: 'so far\n' });
+    expect(response.result.outputFiles).toHaveLength(1);
+    expect([child.isRunning(), parent.isRunning()]).toEqual([false, false]);
+  });
+
+  test('kills an action that is cancelled', async () => {
+    const sleep = longSleep();
+    const { name } = await site.client.start(await site.client.action({ run: `${sleep.command}; :` }));
+    await expect.poll(sleep.isRunning).toBe(true);
+    await site.client.call(Operations.method.cancelOperation, { name });
+    await expect.poll(sleep.isRunning).toBe(false);
+  });
+}

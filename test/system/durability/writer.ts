@@ -1,0 +1,73 @@
+import { allEnded } from '../../../src/lib/async/batches.ts';
+import { KiB } from '../../../src/lib/units.ts';
+import { blob } from '../../support/blobs.ts';
+import { bytesOf } from '../faults/dice.ts';
+
+/** The store keeps a blob above this size in a file of its own. */
+export const LARGE = 128 * KiB;
+
+/** One client's writes, in every form that the cache takes. Its dice fix their order and their data. */
+export class Writer {
+  #history;
+  #dice;
+  #blobs = 0;
+  #actions = [];
+
+  constructor(history, dice) {
+    this.#history = history;
+    this.#dice = dice;
+  }
+
+  smallBlob() {
+    return this.#newBlob(this.#dice.between(16, this.#dice.oneIn(6) ? LARGE : 8 * KiB));
+  }
+
+  smallBlobs(count) {
+    return Array.from({ length: count }, () => this.smallBlob());
+  }
+
+  largeBlob() {
+    return this.#newBlob(this.#dice.between(LARGE + 1, 3 * LARGE));
+  }
+
+  newAction() {
+    this.#actions.push(this.#newBlob(32));
+    return this.#actions.at(-1);
+  }
+
+  /** Makes one write, of a random form. */
+  write(client) {
+    const history = this.#history;
+    const dice = this.#dice;
+    const forms = [
+      () => history.batch(client, this.smallBlobs(dice.between(1, 12))),
+      () => history.batch(client, [this.smallBlob(), this.largeBlob()]),
+      () => history.stream(client, this.smallBlob()),
+      () => history.stream(client, this.largeBlob()),
+      () => this.#writeResult(client, this.newAction()),
+      () => this.#writeResult(client, this.#actions.at(-1) ?? this.newAction()),
+      () => this.#writeTwice(client, dice.oneIn(4) ? this.largeBlob() : this.smallBlob()),
+    ];
+    return dice.pick(forms)();
+  }
+
+  async #writeResult(client, action) {
+    const outputs = this.smallBlobs(2);
+    await this.#history.batch(client, outputs);
+    await this.#history.result(client, action, outputs);
+  }
+
+  /** Neither a second upload nor a look-up may vouch for a blob whose first upload is still on its way to the disk. */
+  async #writeTwice(client, shared) {
+    let isUploading = true;
+    const lookUp = async () => {
+      while (isUploading) if (await client.has(shared)) return this.#history.found(shared);
+    };
+    const uploads = allEnded([this.#history.batch(client, [shared]), this.#history.stream(client, shared)]);
+    await allEnded([uploads.finally(() => (isUploading = false)), lookUp()]);
+  }
+
+  #newBlob(size) {
+    return blob(bytesOf(`${this.#dice.name}/${this.#blobs++}`, size));
+  }
+}

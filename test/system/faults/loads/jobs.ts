@@ -1,0 +1,93 @@
+import { hash } from 'node:crypto';
+import { equals } from '@bufbuild/protobuf';
+import { forEachConcurrently } from '../../../../src/lib/async/batches.ts';
+import { Code } from '../../../../src/lib/errors.ts';
+import { Operations } from '../../../../src/protocol/proto/operations.ts';
+import { ExecuteResponseSchema } from '../../../../src/protocol/proto/reapi.ts';
+import { execute, responseOf } from '../../../../src/transport/client/execution-client.ts';
+import { file } from '../../../support/client.ts';
+import { bytesOf } from '../dice.ts';
+import { eventually } from '../waiting.ts';
+
+const STEPS = 3;
+/** Each try prints another line, so two results of one job cannot pass for the same. */
+const COMMAND = 'sleep 0.$PAUSE && sha256sum <in >out && cat in >>out && cat /proc/sys/kernel/random/uuid';
+const MISSING = /^(FAILED_PRECONDITION|NOT_FOUND) .*(missing|not in the CAS)/;
+/** On a full disk, a command cannot even say so. */
+const NO_SPACE = /^RESOURCE_EXHAUSTED|^exit code [12]: ($|.*No space left)/;
+
+/** Runs chains of actions, each on the output of the last, and checks that every job ends once and is right. */
+export class Jobs {
+  name = 'jobs';
+  lanes = 2;
+  pauseMs = 100;
+  /** What each operation answered, by its name. */
+  #answers = new Map();
+  #run;
+  #count = 0;
+
+  constructor(run) {
+    this.#run = run;
+  }
+
+  async step(dice) {
+    let data = bytesOf(`${dice.name}/${this.#count++}`, dice.between(1, 100_000));
+    const chain = { dice, usedFrom: Date.now() };
+    for (let step = 0; step < STEPS && data; step++) data = await this.#perform(data, step === 0, chain);
+    return data !== undefined;
+  }
+
+  async audit() {
+    const { patient, tally } = this.#run;
+    await eventually(async () => {
+      const { operations } = await patient.call(Operations.method.listOperations, { name: '' });
+      if (operations.length > 0)
+        throw new Error(`${operations.length} operations never ended, such as ${operations[0].name}`);
+    });
+    await forEachConcurrently(this.#answers, 4, async ([name, answer]) => {
+      const stored = await patient.operation(name);
+      if (!stored.done || !equals(ExecuteResponseSchema, responseOf(stored), answer))
+        tally.violation(`operation ${name} no longer has the answer that it gave`);
+    });
+  }
+
+  /** Resolves to the output, or to nothing if the job failed in a way that the site allows. */
+  async #perform(data, isNew, chain) {
+    const { patient, tally, site } = this.#run;
+    const inputs = { in: file(data, { stored: isNew }) };
+    const env = { PATH: '/usr/bin:/bin', PAUSE: String(chain.dice.between(0, 5)) };
+    const fail = (problem) => {
+      if (MISSING.test(problem) && site.retention.excuseLoss({ usedFrom: chain.usedFrom, writtenFrom: 0 }))
+        tally.count('jobs', 'lacked a blob that had been evicted, and said so');
+      else if (site.fillsItsDisk && NO_SPACE.test(problem)) tally.count('jobs', 'failed on a full disk');
+      else tally.violation(`a job failed: ${problem}`);
+    };
+    try {
+      const response = await this.#execute(await patient.action({ run: COMMAND, inputs, env, outputs: ['out'] }));
+      const { status, result } = response;
+      if (status?.code === Code.ABORTED) return tally.count('jobs', 'ended by the limit attempts');
+      if (status?.code) return fail(`${Code[status.code]} ${status.message}`);
+      if (result.exitCode !== 0)
+        return fail(`exit code ${result.exitCode}: ${await patient.text(result.stderrDigest)}`);
+      const readFrom = Date.now();
+      const output = await patient.bytes(result.outputFiles[0].digest);
+      chain.usedFrom = readFrom;
+      if (!output.equals(Buffer.concat([Buffer.from(`${hash('sha256', data)}  -\n`), data])))
+        return tally.violation('a job had the wrong output');
+      tally.count('jobs', 'had the right output');
+      return output;
+    } catch (error) {
+      if (error.code !== Code.FAILED_PRECONDITION && error.code !== Code.NOT_FOUND) throw error;
+      return fail(`${Code[error.code]} ${error.message}`);
+    }
+  }
+
+  async #execute({ digest }) {
+    let name;
+    const response = await execute(this.#run.patient.remote, digest, {
+      onUpdate: (operation) => ({ name } = operation),
+    });
+    if (!response.cachedResult) this.#answers.set(name, response);
+    return response;
+  }
+}

@@ -1,0 +1,147 @@
+import { mkdirSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { Teardown } from '../../../src/lib/async/teardown.ts';
+import { TestClient } from '../../support/client.ts';
+import { tempDir } from '../../support/scope.ts';
+import { Dice } from './dice.ts';
+import { descriptorsOf, expectNone, tracesOf } from './leftovers.ts';
+import { Events } from './loads/events.ts';
+import { Jobs } from './loads/jobs.ts';
+import { isPassing } from './loads/refusals.ts';
+import { Transfers } from './loads/transfers.ts';
+import { Tally } from './tally.ts';
+import { beforeHanging, eventually } from './waiting.ts';
+
+/** A process at rest may have this many more than it began with: connections that it has made again, or keeps ready. */
+const SPARE_DESCRIPTORS = 10;
+
+/**
+ * Keeps a site busy while it injects the site's faults, and then checks what is left.
+ *
+ * A site is one of `sites/`. A load has a `step`, which resolves to false if it came to nothing, and may have an `audit`,
+ * and `lastWords` to show when a step fails or hangs.
+ */
+export class FaultRun {
+  tally = new Tally();
+  scope = new Teardown();
+  #isWinding = false;
+  #lanes = [];
+  #loads;
+  #descriptorsAtStart;
+
+  static async start(scope, openSite, seed) {
+    const run = new FaultRun(scope, seed);
+    await run.#open(openSite);
+    return run;
+  }
+
+  constructor(scope, seed) {
+    this.dice = new Dice(String(seed));
+    /** Holds all that Kiln's processes are given to write in. */
+    this.folder = tempDir(scope);
+    this.env = { ...process.env, TMPDIR: join(this.folder, 'tmp') };
+    mkdirSync(this.env.TMPDIR);
+    scope.defer(() => {
+      this.#isWinding = true;
+      return this.scope[Symbol.asyncDispose]();
+    });
+  }
+
+  /** Each fault once, in the seed's order, two at a time, and each once work is under way again. Two of one part never overlap. */
+  async round(faults = this.site.faults) {
+    const waiting = this.dice.shuffled(faults);
+    const busy = new Set();
+    const lane = async () => {
+      while (waiting.length > 0) {
+        const index = waiting.findIndex(({ part }) => !busy.has(part));
+        if (index < 0) return;
+        const [{ name, part, inject }] = waiting.splice(index, 1);
+        const dice = this.dice.fork(`${name} ${this.tally.counts.faults?.[name] ?? 0}`);
+        busy.add(part);
+        await this.transfers.progress(dice.between(10, 50));
+        await inject(dice);
+        this.tally.count('faults', name);
+        busy.delete(part);
+      }
+    };
+    await Promise.all([lane(), lane()]);
+  }
+
+  /** Stops the loads, and has each show that it works again and that nothing is lost. */
+  async audit() {
+    this.#isWinding = true;
+    await Promise.all(this.#lanes);
+    await Promise.all(this.#loads.map((load) => this.#check(() => this.#recover(load))));
+    for (const load of this.#loads) await this.#check(() => load.audit?.(this.dice.fork('audit')));
+  }
+
+  /** Stops every process, and looks for what they have left. */
+  async close() {
+    const { site } = this;
+    // Shut, since Bazel would connect again at once.
+    for (const link of site.links) Object.assign(link, { isShut: true }).cut();
+    await this.#check(() => eventually(() => this.#expectRest()));
+    for (const link of site.links) link.isShut = false;
+    for (const part of site.processes.toReversed()) await part.close();
+    await this.#check(() => site.inspect());
+    await this.scope[Symbol.asyncDispose]();
+    await this.#check(() => eventually(() => expectNone('is left', tracesOf(this.folder))));
+    await this.#check(() => expectNone('is left in the temporary folder', readdirSync(this.env.TMPDIR)));
+  }
+
+  async #open(openSite) {
+    const { scope } = this;
+    this.transfers = new Transfers(this);
+    this.site = await openSite(this);
+    await Promise.all(this.site.processes.map((part) => part.up()));
+    this.#descriptorsAtStart = this.site.processes.map(({ pid }) => descriptorsOf(pid).length);
+    this.client = new TestClient(this.site.grpcUrl, { scope });
+    this.patient = new TestClient(this.site.grpcUrl, { scope, retries: 200 });
+    const more = await Promise.all((this.site.moreLoads ?? []).map((open) => open(this)));
+    this.#loads = [this.transfers, new Jobs(this), new Events(this), ...more];
+    for (const load of this.#loads)
+      for (let lane = 0; lane < load.lanes; lane++)
+        this.#lanes.push(this.#keepBusy(load, this.dice.fork(`${load.name} ${lane}`)));
+  }
+
+  async #keepBusy(load, dice) {
+    while (!this.#isWinding) {
+      await beforeHanging(`a step of ${load.name}`, load.step(dice)).catch((error) => {
+        if (isPassing(error)) this.tally.count('told to try again', load.name);
+        else this.tally.violation(`${load.name}: ${error.code} ${error.stack}\n${load.lastWords?.() ?? ''}`);
+      });
+      await setTimeout(load.pauseMs);
+    }
+  }
+
+  #recover(load) {
+    const dice = this.dice.fork(`${load.name} again`);
+    return eventually(async () => {
+      if ((await load.step(dice)) === false) throw new Error(`${load.name} did not work again after the faults`);
+    });
+  }
+
+  /** With every connection cut, no process holds a file that is gone, or many more descriptors than it began with. */
+  #expectRest() {
+    for (const [index, { name, pid }] of this.site.processes.entries()) {
+      const held = descriptorsOf(pid);
+      expectNone(
+        `is held by the ${name}`,
+        held.filter((path) => / \(deleted\)$|\/store\/files\//.test(path)),
+      );
+      // The store keeps segments of its log open for reading, up to a bound of its own.
+      const others = held.filter((path) => !path.includes('/store/log/'));
+      if (others.length > this.#descriptorsAtStart[index] + SPARE_DESCRIPTORS)
+        expectNone(`is held by the ${name}`, others);
+    }
+  }
+
+  async #check(step) {
+    try {
+      await step();
+    } catch (error) {
+      this.tally.violation(error.stack);
+    }
+  }
+}

@@ -1,0 +1,47 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { buffer } from 'node:stream/consumers';
+import { setTimeout } from 'node:timers/promises';
+import { request } from '../../support/http.ts';
+
+const SLOW_DOWN = '<Error><Code>SlowDown</Code><Message>Reduce your request rate.</Message></Error>';
+
+/**
+ * Stands in front of s3rver, and is well, `slow` or `failing` as its `mood` says.
+ *
+ * It also gives s3rver what S3 has and s3rver lacks, writes that are whole or nothing: a request is passed on only once
+ * all of it is here, and takes turns with the others for its object.
+ */
+export async function startS3Gateway(scope, endpoint, dice) {
+  const turns = new Map();
+  const inTurn = (key, step) => {
+    const mine = (turns.get(key) ?? Promise.resolve()).then(step, step);
+    turns.set(key, mine);
+    return mine.finally(() => turns.get(key) === mine && turns.delete(key));
+  };
+
+  async function serve(incoming, response) {
+    const { method, url } = incoming;
+    const { expect: _, ...headers } = incoming.headers;
+    const body = await buffer(incoming);
+    const mishap = gateway.mood === 'failing' && dice.pick(['refuses', 'drops', 'breaks off', 'none']);
+    if (gateway.mood === 'slow') await setTimeout(dice.between(200, 2000));
+    if (mishap === 'refuses') return response.writeHead(503).end(SLOW_DOWN);
+    if (mishap === 'drops') return response.destroy();
+    const answer = await inTurn(url.split('?')[0], () => request(endpoint + url, { method, headers, body }));
+    response.writeHead(answer.status, { ...answer.headers, connection: 'keep-alive' });
+    if (mishap !== 'breaks off') return response.end(answer.bytes);
+    response.write(answer.bytes.subarray(0, answer.bytes.length >> 1));
+    await setTimeout(10);
+    response.destroy();
+  }
+
+  const server = createServer((incoming, response) => serve(incoming, response).catch(() => response.destroy()));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const gateway = { mood: 'well', port: server.address().port, inTurn, cut: () => server.closeAllConnections() };
+  scope.defer(() => {
+    server.close();
+    gateway.cut();
+  });
+  return gateway;
+}

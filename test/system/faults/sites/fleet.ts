@@ -1,0 +1,101 @@
+import { existsSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { SECOND } from '../../../../src/lib/units.ts';
+import { startPostgres, startRedis, startS3 } from '../../../support/services.ts';
+import { expectOnly } from '../leftovers.ts';
+import { startRelay } from '../relay.ts';
+import { keepsFor } from '../retention.ts';
+import { startS3Gateway } from '../s3-gateway.ts';
+import { aWhile, cut, startServers, startWorker } from './common.ts';
+import { spoil } from './embedded.ts';
+
+const RETENTION = 20 * SECOND;
+const LARGEST_IN_INDEX = 1024;
+
+/** Two replicas on PostgreSQL, Redis and S3, as in deploy/fleet.yml, whose cleaners delete all that they may. */
+export async function fleet(run) {
+  const { scope, transfers } = run;
+  const [postgres, redis, s3] = [await startPostgres(scope), await startRedis(scope), await startS3(scope)];
+  const database = new URL(await postgres.newDatabase());
+  const relays = [await startRelay(scope, [database.port]), await startRelay(scope, [redis.port])];
+  database.port = relays[0].port;
+  const [gateway, bucket] = [await startS3Gateway(scope, s3.endpoint, run.dice.fork('S3')), await s3.newBucket()];
+  const config = join(run.folder, 'fleet.yml');
+  writeFileSync(config, configText({ database, redisPort: relays[1].port, s3Port: gateway.port, bucket: bucket.name }));
+  const site = await startServers(run, [[config], [config]], { mayRefuseToStart: /PostgreSQL|database/ });
+  const { worker, workDir, faults: workerFaults } = startWorker(run, site.grpcUrl);
+
+  const backends = [...relays, gateway];
+  const restart = (service, signal) => async (dice) => {
+    await service.stop(signal);
+    await aWhile(dice);
+    await service.start();
+  };
+  const makeS3 = (mood) => async (dice) => {
+    gateway.mood = mood;
+    await aWhile(dice);
+    gateway.mood = 'well';
+  };
+  const spoilObject = (dice, { digest }) => {
+    const key = `/${bucket.name}/${digest.hash}_${digest.size}`;
+    const path = join(s3.directory, `${key}._S3rver_object`);
+    return gateway.inTurn(key, () => existsSync(path) && (spoil(dice, path, digest.size) ?? true));
+  };
+  return {
+    ...site,
+    processes: [...site.servers, worker],
+    retention: keepsFor(RETENTION),
+    checksWholeBlobsOnly: true,
+    faults: [
+      ...site.faults,
+      ...workerFaults,
+      { name: 'restart PostgreSQL', part: 'PostgreSQL', inject: restart(postgres, 'SIGINT') },
+      { name: 'crash PostgreSQL', part: 'PostgreSQL', inject: restart(postgres, 'SIGQUIT') },
+      { name: 'kill Redis', part: 'Redis', inject: restart(redis, 'SIGKILL') },
+      { name: 'make S3 slow', part: 'S3', inject: makeS3('slow') },
+      { name: 'make S3 fail', part: 'S3', inject: makeS3('failing') },
+      {
+        name: 'damage an object in S3',
+        part: 'S3',
+        inject: (dice) =>
+          transfers.damageOne(
+            dice,
+            (size) => size > LARGEST_IN_INDEX,
+            (made) => spoilObject(dice, made),
+          ),
+      },
+      { name: 'cut the connections to PostgreSQL, Redis and S3', part: 'network', inject: () => cut(backends) },
+    ],
+    links: [...site.links, ...backends],
+    inspect: () => expectOnly(workDir),
+  };
+}
+
+function configText({ database, redisPort, s3Port, bucket }) {
+  return `
+server: [!channel {port: 0, insecure-mode: true}]
+http: {address: "127.0.0.1:0"}
+connections:
+  - !sql-connection &sql {connection-string: "${database}"}
+  - !redis-connection &redis {host: 127.0.0.1, port: ${redisPort}, password: hunter2}
+builds: {sql: *sql, redis: *redis}
+storages:
+  - !sql-index &store
+    sql: *sql
+    max-inline-blob-size: ${LARGEST_IN_INDEX}
+    storage: !with-cache-storage
+      cache: !lru-storage {size: 2M}
+      fallback: !s3-storage {endpoint: "http://127.0.0.1:${s3Port}", bucket: ${bucket}, access-key: S3RVER, secret-key: S3RVER}
+caches: [!redis-action-cache &results {redis: *redis, storage: *store}]
+cleanup: [{index: *store, high-watermark: 2M, low-watermark: 1M, only-if-unused-for: ${RETENTION}ms, interval: 1s}]
+instances:
+  - name: "*"
+    services:
+      - !cas {storage: *store}
+      - !bytestream {storage: *store}
+      - !action-cache {cache: *results}
+      - !execution
+        scheduler: !sql-scheduler {sql: *sql, storage: *store, action-cache: *results, property-set: !open-property-set }
+      - !logstream {stream-storage: !redis-logstream-storage {redis: *redis}}
+`;
+}

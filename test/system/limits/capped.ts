@@ -1,0 +1,54 @@
+import { once } from 'node:events';
+import { connect } from 'node:http2';
+import { afterEach, beforeAll, beforeEach, expect } from 'vitest';
+import { methodPath } from '../../../src/transport/grpc/service.ts';
+import { blob } from '../../support/blobs.ts';
+import { scrape } from '../../support/http.ts';
+import { serverProcess } from '../../support/processes.ts';
+import { suiteScope, thisTest } from '../../support/scope.ts';
+
+/** A `wrapper` under which each process has 1 GiB of memory and 60 seconds of CPU time, however busy the machine is. */
+export const CAPPED = ['sh', '-c', 'ulimit -c 0 && ulimit -d 1048576 && ulimit -t 60 && exec "$@"', 'sh'];
+
+/** Waits until the only call in progress is the one that asks. */
+export async function expectIdle(server) {
+  await expect.poll(async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}']).toBe(1);
+}
+
+/** A capped server for a suite. After each test it must still store a blob and serve it. */
+export function cappedServer(args) {
+  const [scope, server] = [suiteScope(), {}];
+  beforeAll(async () => void Object.assign(server, await serverProcess(args, { scope, wrapper: CAPPED })));
+  beforeEach(() => expectIdle(server));
+  afterEach(async () => {
+    const stored = blob(100);
+    const roundTrip = () => server.client.put(stored).then(() => server.client.bytes(stored.wire));
+    await expect.poll(async () => server.child.signalCode ?? (await roundTrip())).toEqual(stored.data);
+  });
+  return server;
+}
+
+export function prefix(length, flag = 0) {
+  const bytes = Buffer.alloc(5, flag);
+  bytes.writeUInt32BE(length, 1);
+  return bytes;
+}
+
+export const framed = (message, flag) => Buffer.concat([prefix(message.length, flag), message]);
+
+/** A connection for calls that a gRPC library would not make. Each is left open; `status` resolves to its end. */
+export function rawConnection({ grpcUrl }, settings) {
+  const session = connect(grpcUrl.replace('grpc', 'http'), { settings, maxSessionMemory: 4096 });
+  thisTest.defer(() => session.destroy());
+  return (method, parts, headers) => {
+    const usual = { ':method': 'POST', ':path': methodPath(method), 'content-type': 'application/grpc' };
+    const stream = session.request({ ...usual, ...headers }).on('error', () => {});
+    for (const part of parts) stream.write(part);
+    const status = new Promise((resolve) => {
+      const note = ({ 'grpc-status': code, 'grpc-message': text = '' }) =>
+        code && resolve({ code: Number(code), message: decodeURIComponent(text) });
+      stream.on('response', note).on('trailers', note);
+    });
+    return { stream, status, responded: once(stream, 'response').catch(() => {}) };
+  };
+}

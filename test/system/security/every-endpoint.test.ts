@@ -1,0 +1,224 @@
+import * as grpc from '@grpc/grpc-js';
+import { beforeAll, expect, test } from 'vitest';
+import { defaultConfigText } from '../../../src/app/config/default-config.ts';
+import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
+import { systemClock } from '../../../src/lib/clock.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { createTelemetry } from '../../../src/lib/telemetry/telemetry.ts';
+import { MINUTE, SECOND } from '../../../src/lib/units.ts';
+import { Access } from '../../../src/protocol/proto/access.ts';
+import { Traffic } from '../../../src/transport/admission/traffic.ts';
+import { PolicyGuard } from '../../../src/transport/auth/guard.ts';
+import { ROLES } from '../../../src/transport/auth/roles.ts';
+import { accessService } from '../../../src/transport/grpc/access-service.ts';
+import { RpcServer } from '../../../src/transport/grpc/server.ts';
+import { HttpServer } from '../../../src/transport/http/server.ts';
+import { blob, failure } from '../../support/blobs.ts';
+import { TestClient } from '../../support/client.ts';
+import { ManualClock } from '../../support/clock.ts';
+import { request } from '../../support/http.ts';
+import { guardedServer } from '../../support/keys.ts';
+import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
+import { recordingLog } from '../../support/server.ts';
+
+const ANYONE = ['none', 'wrong', 'expired', 'revoked', ...ROLES];
+const READERS = ['read', 'execute', 'write', 'worker', 'admin'];
+const UPLOADERS = ['execute', 'write', 'worker', 'admin'];
+const EXECUTORS = ['execute', 'write', 'admin'];
+const WRITERS = ['write', 'admin'];
+const WORKERS = ['worker', 'admin'];
+const ADMINS = ['admin'];
+
+const HASH = blob('x').digest.hash;
+const [RESULT, BLOB] = [`/cache/ac/${HASH}`, `/cache/cas/${HASH}`];
+
+/** Who gets in, stated apart from the server's own rules. A route with a `*` has paths to try. */
+const ADMITTED = {
+  'Health/Check': ANYONE,
+  'Health/Watch': ANYONE,
+  'ServerReflection/ServerReflectionInfo': READERS,
+  'Access/WhoAmI': READERS,
+  'Access/CreateKey': ADMINS,
+  'Access/ListKeys': ADMINS,
+  'Access/RevokeKey': ADMINS,
+  'Capabilities/GetCapabilities': READERS,
+  'ContentAddressableStorage/FindMissingBlobs': READERS,
+  'ContentAddressableStorage/BatchReadBlobs': READERS,
+  'ContentAddressableStorage/GetTree': READERS,
+  'ContentAddressableStorage/BatchUpdateBlobs': UPLOADERS,
+  'ContentAddressableStorage/SplitBlob': READERS,
+  'ContentAddressableStorage/SpliceBlob': UPLOADERS,
+  'ByteStream/Read': READERS,
+  'ByteStream/Write': UPLOADERS,
+  'ByteStream/QueryWriteStatus': UPLOADERS,
+  'ActionCache/GetActionResult': READERS,
+  'ActionCache/UpdateActionResult': WRITERS,
+  'ReferenceStorage/Status': READERS,
+  'ReferenceStorage/GetReference': READERS,
+  'ReferenceStorage/UpdateReference': WRITERS,
+  'Fetch/FetchBlob': READERS,
+  'Fetch/FetchDirectory': READERS,
+  'Push/PushBlob': WRITERS,
+  'Push/PushDirectory': WRITERS,
+  'LogStreamService/CreateLogStream': UPLOADERS,
+  'Execution/Execute': EXECUTORS,
+  'Execution/WaitExecution': READERS,
+  'Operations/GetOperation': READERS,
+  'Operations/WaitOperation': READERS,
+  'Operations/ListOperations': READERS,
+  'Operations/CancelOperation': EXECUTORS,
+  'Operations/DeleteOperation': EXECUTORS,
+  'Bots/CreateBotSession': WORKERS,
+  'Bots/UpdateBotSession': WORKERS,
+  'PublishBuildEvent/PublishLifecycleEvent': READERS,
+  'PublishBuildEvent/PublishBuildToolEventStream': READERS,
+  'QueryBuildEvents/QueryEventStreams': READERS,
+  'Builds/Explain': READERS,
+  'Builds/Purge': ADMINS,
+  'Builds/ListPurges': ADMINS,
+  'Runs/StartRun': EXECUTORS,
+  'Runs/ListOutputs': READERS,
+  'Runners/BeginRun': WORKERS,
+  'Runners/AppendLog': WORKERS,
+  'Runners/BeginStep': WORKERS,
+  'Runners/AddSnapshot': WORKERS,
+  'Repos/AddRepo': ADMINS,
+  'Repos/ListRepos': ADMINS,
+  'Repos/RemoveRepo': ADMINS,
+  'Repos/SetSecret': ADMINS,
+  'Repos/ListSecrets': ADMINS,
+  'Repos/RemoveSecret': ADMINS,
+  'ApiService/ExecuteWorkflow': WRITERS,
+  'ApiService/Run': EXECUTORS,
+  'ApiService/GetInvocation': READERS,
+  'ApiService/GetLog': READERS,
+  'POST /api/v1/Run': EXECUTORS,
+  'POST /api/v1/GetInvocation': READERS,
+  'POST /api/v1/GetLog': READERS,
+  'POST /api/v1/ExecuteWorkflow': WRITERS,
+  // Only a signature opens it.
+  'POST /webhooks/github': [],
+  'GET /repos': ANYONE,
+  'GET /repo/*': ANYONE,
+  'GET /': ANYONE,
+  'GET /invocation/*': ANYONE,
+  'GET /action/*': ANYONE,
+  'GET /cluster': ANYONE,
+  'GET /sign-in': ANYONE,
+  'GET /assets/*': ANYONE,
+  'GET /api/session': READERS,
+  'POST /api/session': READERS,
+  'DELETE /api/session': ANYONE,
+  'GET /api/builds': READERS,
+  'GET /api/builds/:id': READERS,
+  'GET /api/builds/:id/log': READERS,
+  'GET /api/builds/:id/targets': READERS,
+  'GET /api/builds/:id/target': READERS,
+  'GET /api/builds/:id/requests': READERS,
+  'GET /api/builds/:id/timeline': READERS,
+  'GET /api/builds/:id/explain': READERS,
+  'GET /api/runs/:id': READERS,
+  'GET /api/runs/:id/workflow': READERS,
+  'POST /api/runs/:id/cancel': EXECUTORS,
+  'POST /api/runs/:id/again': WRITERS,
+  'GET /api/repos': READERS,
+  'GET /api/repo': READERS,
+  'GET /api/repo/runs': READERS,
+  'GET /api/action': READERS,
+  'GET /api/folder': READERS,
+  'GET /api/blob': READERS,
+  'GET /api/stream': READERS,
+  'GET /api/cluster': READERS,
+  'GET /api/purges': ADMINS,
+  'POST /api/purges': ADMINS,
+  'GET /healthz': ANYONE,
+  'HEAD /healthz': ANYONE,
+  'GET /readyz': ANYONE,
+  'HEAD /readyz': ANYONE,
+  'GET /metrics': READERS,
+  'GET /cache/*': { [RESULT]: READERS, [BLOB]: READERS },
+  'HEAD /cache/*': { [RESULT]: READERS, [BLOB]: READERS },
+  'PUT /cache/*': { [RESULT]: WRITERS, [BLOB]: UPLOADERS, [`/cache/cas/%61c/${HASH}`]: WRITERS },
+  'GET /kv/*': { '/kv/key': READERS },
+  'HEAD /kv/*': { '/kv/key': READERS },
+  'PUT /kv/*': { '/kv/key': WRITERS },
+  'DELETE /kv/*': { '/kv/key': WRITERS },
+};
+
+const scope = suiteScope();
+let server;
+let credentials;
+let channel;
+
+beforeAll(async () => {
+  const [clock, dataDir] = [new ManualClock(), tempDir(scope)];
+  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir });
+  const config = `${byDefault}      - !reference-cache {storage: *store, max-cached-refs: 9}\n`;
+  server = await guardedServer({ scope, clock, dataDir, config });
+  const expired = await server.newKey({ name: 'expired', role: 'admin', lifetime: { seconds: 1n } });
+  const revoked = await server.newKey({ name: 'revoked', role: 'admin' });
+  await server.admin.call(Access.method.revokeKey, { idOrName: 'revoked' });
+  clock.advance(SECOND);
+  const wrong = server.keys.admin.replace(/.$/, (last) => (last === '0' ? '1' : '0'));
+  credentials = { none: undefined, wrong, expired, revoked, ...server.keys };
+  channel = new grpc.Client(new URL(server.grpcUrl).host, grpc.credentials.createInsecure());
+  scope.defer(() => channel.close());
+});
+
+/** Sends one empty message, which suits a method of any kind. */
+function callGrpc(path, headers) {
+  const metadata = new grpc.Metadata();
+  for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
+  const call = channel.makeBidiStreamRequest(path, Buffer.from, Buffer.from, metadata).end(Buffer.alloc(0));
+  return new Promise((resolve) => {
+    call.on('data', () => resolve(Code.OK)).on('error', ({ code }) => resolve(code));
+    call.on('status', ({ code }) => resolve(code));
+  })
+    .then((code) => ({ [Code.UNAUTHENTICATED]: 'unknown', [Code.PERMISSION_DENIED]: 'forbidden' })[code] ?? 'admitted')
+    .finally(() => call.cancel());
+}
+
+async function callHttp(method, path, headers) {
+  const { status } = await request(server.httpUrl + path, { method, headers });
+  return { 401: 'unknown', 403: 'forbidden' }[status] ?? 'admitted';
+}
+
+const shortName = (endpoint) => endpoint.replace(/^\/.*\./, '');
+
+test('the table here names all that the server serves', () => {
+  expect(new Set(server.endpoints.map(shortName))).toEqual(new Set(Object.keys(ADMITTED)));
+});
+
+test.each(ANYONE)('every RPC and route answers the credential "%s" as the table says', async (caller) => {
+  const headers = credentials[caller] ? { authorization: `Bearer ${credentials[caller]}` } : {};
+  const refusal = ROLES.includes(caller) ? 'forbidden' : 'unknown';
+  const [found, expected] = [{}, {}];
+  for (const endpoint of server.endpoints) {
+    const [verb, route] = endpoint.split(' ');
+    const entry = ADMITTED[shortName(endpoint)] ?? [];
+    for (const [path, admitted] of Array.isArray(entry) ? [[route, entry]] : Object.entries(entry)) {
+      const name = route ? `${verb} ${path}` : endpoint;
+      found[name] = await (route ? callHttp(verb, path, headers) : callGrpc(endpoint, headers));
+      expected[name] = admitted.includes(caller) ? 'admitted' : admitted.length === 0 ? 'unknown' : refusal;
+    }
+  }
+  expect(found).toEqual(expected);
+});
+
+test('a method or a route that has no rule is denied, even by a server that asks for no credential', async () => {
+  const { log } = recordingLog();
+  const guard = new PolicyGuard({ method: 'none' }, systemClock);
+  const gate = { guard, traffic: new Traffic(DEFAULT_LIMITS, createTelemetry(log)) };
+  const shared = { gate, log, clock: systemClock, stallTimeoutMs: MINUTE };
+  const rpc = new RpcServer({ ...shared, services: [accessService()], rules: new Map(), maxMessageSize: 1000 });
+  const handle = async (exchange) => exchange.sendText(200, '');
+  const http = new HttpServer({ ...shared, hosts: [], routes: [{ method: 'GET', path: '/', ruleOf() {}, handle }] });
+  thisTest.defer(() => Promise.all([rpc.close(0), http.close(0)]));
+
+  const client = new TestClient(`127.0.0.1:${await rpc.listen('127.0.0.1:0')}`);
+  await expect(client.call(Access.method.whoAmI, {})).rejects.toEqual(
+    failure(Code.PERMISSION_DENIED, 'no access rule'),
+  );
+  const port = await http.listen({ host: '127.0.0.1', port: 0 });
+  expect((await request(`http://127.0.0.1:${port}/`)).status).toBe(403);
+});

@@ -1,0 +1,146 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { describe, expect, test } from 'vitest';
+import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
+import { METHOD_RULES } from '../../../src/app/server/rules.ts';
+import { systemClock } from '../../../src/lib/clock.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { createTelemetry } from '../../../src/lib/telemetry/telemetry.ts';
+import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
+import { Access } from '../../../src/protocol/proto/access.ts';
+import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
+import { Health } from '../../../src/protocol/proto/health.ts';
+import { Traffic } from '../../../src/transport/admission/traffic.ts';
+import { PolicyGuard } from '../../../src/transport/auth/guard.ts';
+import { RpcServer } from '../../../src/transport/grpc/server.ts';
+import { defineService, methodPath, StatusReply } from '../../../src/transport/grpc/service.ts';
+import { Flag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { blob, collect, failure } from '../../support/blobs.ts';
+import { TestClient } from '../../support/client.ts';
+import { ManualClock } from '../../support/clock.ts';
+import { createKey, guardedServer } from '../../support/keys.ts';
+import { serverProcess } from '../../support/processes.ts';
+import { tempDir, thisTest } from '../../support/scope.ts';
+import { recordingLog } from '../../support/server.ts';
+import { framed, rawConnection } from '../../system/limits/capped.ts';
+import { data, frame, RawPeer, requestBlock } from '../http2/peer.ts';
+
+const EMPTY_MESSAGE = framed(Buffer.alloc(0));
+
+/** A gRPC server with these handlers of ByteStream, and no others. */
+async function serverWith(handlers) {
+  const { log } = recordingLog();
+  const telemetry = createTelemetry(log);
+  const gate = {
+    guard: new PolicyGuard({ method: 'none' }, systemClock),
+    traffic: new Traffic(DEFAULT_LIMITS, telemetry),
+  };
+  const services = [defineService(ByteStream, handlers)];
+  const limits = { stallTimeoutMs: MINUTE, maxMessageSize: 16 * MiB };
+  const rpc = new RpcServer({ gate, log, clock: systemClock, services, rules: METHOD_RULES, ...limits });
+  thisTest.defer(() => rpc.close(0));
+  const port = await rpc.listen('127.0.0.1:0');
+  return { rpc, metrics: telemetry.metrics, client: new TestClient(`127.0.0.1:${port}`) };
+}
+
+test('a handler may return a status in place of its reply, at once or later', async () => {
+  const missing = new StatusReply(Code.NOT_FOUND, 'there is 100% no café');
+  const { client, metrics } = await serverWith({
+    queryWriteStatus: ({ resourceName }) => (resourceName === 'now' ? missing : Promise.resolve(missing)),
+  });
+  for (const resourceName of ['now', 'later']) {
+    const calling = client.call(ByteStream.method.queryWriteStatus, { resourceName });
+    await expect(calling).rejects.toEqual(failure(Code.NOT_FOUND, missing.message));
+  }
+  expect(await metrics.read('kiln_requests_total', { code: 'NOT_FOUND' })).toBe(2);
+  expect(await metrics.read('kiln_request_duration_seconds', {}, '_count')).toBe(2);
+});
+
+test('the bytes of a message stay as they were while a handler keeps them', async () => {
+  const kept = [];
+  const { client } = await serverWith({
+    async write(requests) {
+      for await (const request of requests) kept.push(request.data);
+      return {};
+    },
+  });
+  const sent = [1, 100, 5000, 16 * KiB, 3, MiB, 9 * MiB, 7, 70 * KiB].flatMap((size) => [
+    randomBytes(size),
+    randomBytes(size),
+  ]);
+  await client.channel.clientStream(
+    ByteStream.method.write,
+    sent.map((bytes) => ({ data: bytes })),
+  );
+  expect(kept.map((bytes, index) => sent[index].equals(bytes))).toEqual(sent.map(() => true));
+});
+
+test('a download that a drain interrupts arrives whole', async () => {
+  const chunk = randomBytes(MiB);
+  let closing;
+  const { client, rpc } = await serverWith({
+    async *read() {
+      closing = rpc.close(MINUTE);
+      for (let count = 0; count < 20; count++) yield { data: chunk };
+    },
+  });
+  const replies = await collect(client.stream(ByteStream.method.read, {}));
+  expect(replies.filter((reply) => chunk.equals(reply.data))).toHaveLength(20);
+  await closing;
+});
+
+test('a key in the header table stops working when it expires or is revoked', async () => {
+  const clock = new ManualClock();
+  const server = await guardedServer({ clock });
+  const expiring = await server.newKey({ name: 'brief', role: 'read', lifetime: { seconds: 3600n } });
+  const block = requestBlock(methodPath(Access.method.whoAmI), [['content-type', 'application/grpc']]);
+  for (const [key, end] of [
+    [server.keys.read, () => server.admin.call(Access.method.revokeKey, { idOrName: 'read' })],
+    [expiring, () => clock.advance(61 * MINUTE)],
+  ]) {
+    const peer = new RawPeer(new URL(server.grpcUrl).port);
+    const call = (id, field) => {
+      const headers = frame(FrameType.HEADERS, Flag.END_HEADERS, id, Buffer.concat([block, field]));
+      return peer.send(headers, data(id, EMPTY_MESSAGE, Flag.END_STREAM)).headers(id);
+    };
+    const addedToTable = Buffer.from(`\x40\x14x-buildbuddy-api-key${String.fromCharCode(key.length)}${key}`, 'latin1');
+    const fromTable = Buffer.of(0xbe);
+    expect(await call(1, addedToTable)).not.toHaveProperty('grpc-status');
+    expect(await call(3, fromTable)).not.toHaveProperty('grpc-status');
+    await end();
+    expect(await call(5, fromTable)).toHaveProperty('grpc-status', String(Code.UNAUTHENTICATED));
+  }
+});
+
+describe.each([1, 2])('a server of %i processes', (processes) => {
+  /** Connections go to the processes in turn, and all but the first relay a call that is not the cache's. */
+  const eachProcess = Array.from({ length: processes });
+  const flags = ['--slots', '0', '--processes', String(processes)];
+
+  test('takes a key in front of the host', async () => {
+    const dataDir = tempDir();
+    const key = await createKey(['--data-dir', dataDir], 'write');
+    const server = await serverProcess([...flags, '--auth'], { dataDir });
+    for (const _ of eachProcess) {
+      const client = server.connect({ transport: { 'grpc.default_authority': `${key}@localhost` } });
+      expect((await client.call(Access.method.whoAmI, {})).name).toBe('key:write');
+      expect(await client.has(blob('absent'))).toBe(false);
+    }
+  });
+
+  test('keeps a connection and its other calls through thousands of cancellations', async () => {
+    const server = await serverProcess(flags);
+    for (const _ of eachProcess) {
+      const call = rawConnection(server);
+      const patient = call(Access.method.whoAmI, []);
+      for (let round = 0; round < 30; round++) {
+        const watches = Array.from({ length: 100 }, () => call(Health.method.watch, [EMPTY_MESSAGE]));
+        await Promise.all(watches.map(({ stream }) => once(stream, 'data')));
+        for (const { stream } of watches) stream.destroy(new Error('cancelled'));
+      }
+      patient.stream.resume().end(EMPTY_MESSAGE);
+      expect((await patient.status).code).toBe(Code.OK);
+    }
+    expect(server.stderr).not.toMatch(/a connection was|a stream was/);
+  });
+});
