@@ -11,8 +11,6 @@ export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
 export const SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-available'] as const;
 export const READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
-/** Only a runner has the first, and it takes only jobs that ask for that. */
-export const RUNNER: Property = ['kiln.runner', 'true'];
 export const HAS_CONTAINERS: Property = ['kiln.containers', 'true'];
 export const TAKES_UNTRUSTED: Property = ['kiln.untrusted-runs', 'true'];
 /** Offered where no untrusted run can look into another's workspace. */

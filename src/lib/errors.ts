@@ -1,6 +1,4 @@
-import { create } from '@bufbuild/protobuf';
 import type { Any } from '@bufbuild/protobuf/wkt';
-import { type Status, StatusSchema } from '../protocol/proto/status.ts';
 
 /** The canonical status codes, numbered as on the wire. */
 export enum Code {
@@ -47,17 +45,9 @@ export class KilnError extends Error {
     return new KilnError(codeOf(error), messageOf(error), { cause: error });
   }
 
-  static fromStatus(status: Status): KilnError {
-    return new KilnError(status.code, status.message, { details: status.details });
-  }
-
   /** The same error, with what was being done in front of its message. */
   within(context: string): KilnError {
     return new KilnError(this.code, `${context}: ${this.message}`, { cause: this, details: this.details });
-  }
-
-  toStatus(): Status {
-    return create(StatusSchema, { code: this.code, message: this.message, details: this.details });
   }
 }
 

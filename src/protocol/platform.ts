@@ -63,3 +63,6 @@ export function parseImagePattern(text: string): string {
 export function matchesImage(pattern: string, image: string): boolean {
   return pattern.endsWith('*') ? image.startsWith(pattern.slice(0, -1)) : image === pattern;
 }
+
+/** Marks a whole CI run. Only runners have this property, and they take only the jobs that ask for it. */
+export const RUNNER: Property = ['kiln.runner', 'true'];

@@ -1,30 +1,9 @@
 import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
-import { type Property, parseProperty } from '../../protocol/platform.ts';
+import { parseProperty } from '../../protocol/platform.ts';
 import { examples, folderPath, parsed, repeated } from './options.ts';
-import { addRemoteOptions, type ClientFlags } from './remote-options.ts';
-
-/** They are spelled as `bb remote` spells them. */
-export interface RunFlags extends ClientFlags {
-  script?: string;
-  os?: string;
-  arch?: string;
-  container_image?: string;
-  env?: string[];
-  timeout?: number;
-  remote_runner?: string;
-  runner_exec_properties?: Property[];
-  remote_run_header?: string[];
-  run_from_branch?: string;
-  run_from_commit?: string;
-  run_from_snapshot?: string;
-  run_remotely: boolean;
-  git_fetch_depth?: number;
-  use_system_git_credentials?: boolean;
-  skip_auto_checkout?: boolean;
-  disable_retry?: boolean;
-  invocation_id_file?: string;
-}
+import type { RunFlags } from './remote-flags.ts';
+import { addRemoteOptions } from './remote-options.ts';
 
 const SWITCHES = {
   use_system_git_credentials: "fetch with the runner's own credentials",

@@ -9,6 +9,7 @@ import { blobOf } from '../../protocol/blob.ts';
 import { type Digest as CheckedDigest, parseDigest } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import type { ActionResult } from '../../protocol/proto/reapi.ts';
+import { errorFromStatus } from '../../protocol/status.ts';
 import { execute } from '../../transport/client/execution-client.ts';
 import { Remote } from '../../transport/client/remote.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
@@ -77,7 +78,7 @@ export class RemoteClient implements Client {
     });
     await writeAll(this.#blobs, messages, signal);
     const response = await execute(this.#remote, messages[0].digest, { skipCacheLookup: !cache, signal });
-    if (response.status?.code) throw KilnError.fromStatus(response.status);
+    if (response.status?.code) throw errorFromStatus(response.status);
     if (!response.result) throw new KilnError(Code.INTERNAL, 'the server gave neither a result nor a failure');
     return this.#outcomeOf(response.result, response.cachedResult);
   }

@@ -7,6 +7,7 @@ import { type Blob, blobOf, streamOf } from '../../protocol/blob.ts';
 import { type Digest, toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import { ActionCache, ActionSchema, CommandSchema, DirectorySchema } from '../../protocol/proto/reapi.ts';
+import { errorFromStatus } from '../../protocol/status.ts';
 import { messageBlob } from '../../protocol/wire/messages.ts';
 import type { CasClient } from '../../transport/client/cas-client.ts';
 import { execute } from '../../transport/client/execution-client.ts';
@@ -91,7 +92,7 @@ export const WORKLOADS: Record<WorkloadName, (target: Target) => Promise<Load>> 
       const { status, result, cachedResult } = await execute(remote, action, { signal }).catch((error) => {
         throw signal.aborted ? new KilnError(Code.DEADLINE_EXCEEDED, 'no worker ran the action in 30s') : error;
       });
-      if (status?.code) throw KilnError.fromStatus(status);
+      if (status?.code) throw errorFromStatus(status);
       check(result?.exitCode === 0 && !cachedResult, 'the action did not run and succeed');
     };
     return { call, items: 1, bytes: 0, concurrency: 1 };

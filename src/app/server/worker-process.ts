@@ -1,8 +1,9 @@
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
-import type { Worker, WorkerSettings } from '../../execution/worker/worker.ts';
+import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import { messageOf } from '../../lib/errors.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { createLogger, type Logger } from '../../lib/telemetry/log.ts';
+import type { Child } from './child.ts';
 import { allowManyListeners } from './listeners.ts';
 import type { MemberSettings } from './processes/team.ts';
 
@@ -12,8 +13,6 @@ export type Role =
   | { readonly name: 'worker'; readonly settings: WorkerSettings }
   | { readonly name: 'runner'; readonly settings: RunnerSettings }
   | { readonly name: 'server process'; readonly settings: MemberSettings };
-
-export type Child = Pick<Worker, 'description' | 'joined' | 'done' | 'drain' | 'interrupt' | 'abandon'>;
 
 export type Order = { readonly start: Role; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 

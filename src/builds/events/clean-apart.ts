@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { Turns } from '../../lib/async/turns.ts';
 import type { BuildEvent } from '../../protocol/proto/build-events.ts';
+import { queueLimit } from '../../protocol/wire/messages.ts';
 import type { CleanEvent } from './clean-event.ts';
 
 export interface CleaningJob {
@@ -16,7 +17,7 @@ export interface CleaningJob {
 const THREAD = new URL('../../../dist/builds/events/cleaner-thread.js', import.meta.url);
 
 /** Their bytes count towards buffered-bytes while they wait. */
-const turns = new Turns('large build events', 1000);
+const turns = new Turns(queueLimit('large build events', 1000));
 
 /** Decoding and redacting a large event takes seconds, so a thread does it. Only `encoded` comes back whole. */
 export function cleanApart(job: CleaningJob, signal: AbortSignal): Promise<CleanEvent> {

@@ -3,6 +3,7 @@ import { pace } from '../../lib/async/pace.ts';
 import { Turns } from '../../lib/async/turns.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
+import { queueLimit } from '../../protocol/wire/messages.ts';
 import type { Archive } from '../archive.ts';
 import { stateOf } from '../catalog.ts';
 import { jsonItem, jsonOf, putItems, readItem, removeItems } from '../items.ts';
@@ -28,7 +29,7 @@ export class Explainer {
   readonly #archive: Archive;
   readonly #logs: RequestLogs;
   readonly #blobsOf: BlobsByInstance;
-  readonly #turns = new Turns('explanations', 32);
+  readonly #turns = new Turns(queueLimit('explanations', 32));
 
   constructor(archive: Archive, logs: RequestLogs, blobsOf: BlobsByInstance) {
     this.#archive = archive;

@@ -4,6 +4,7 @@ import { pace } from '../../lib/async/pace.ts';
 import { Turns } from '../../lib/async/turns.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE, MiB } from '../../lib/units.ts';
+import { queueLimit } from '../../protocol/wire/messages.ts';
 import type { Archive } from '../archive.ts';
 import { item, numbered, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
@@ -27,7 +28,7 @@ const NAMING_REACH = 4;
 /** Builds' requests: a compacted log, and after it whatever is still in the journal. */
 export class RequestLogs {
   readonly #archive: Archive;
-  readonly #turns = new Turns('request logs', 64);
+  readonly #turns = new Turns(queueLimit('request logs', 64));
   readonly #loaded = new LRUCache<string, Loaded>({
     maxSize: CACHED_BYTES,
     sizeCalculation: ({ table }) => Math.min(CACHED_BYTES, table.byteLength + 4096),

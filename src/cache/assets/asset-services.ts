@@ -11,6 +11,7 @@ import { Fetch, type FetchBlobRequest, Push, type PushBlobRequest } from '../../
 import type { Digest as DigestMessage } from '../../protocol/proto/reapi.ts';
 import { type Status, StatusSchema } from '../../protocol/proto/status.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { Call } from '../../transport/grpc/call.ts';
 import { defineService, type Service } from '../../transport/grpc/service.ts';
@@ -62,7 +63,7 @@ export function fetchService(instances: Instances<Assets>, tally: Tally): Servic
     fetched: Fetched,
   ): { uri: string; status: Status; digest?: DigestMessage; digestFunction?: number } =>
     'failure' in fetched
-      ? { uri: fetched.uri, status: fetched.failure.toStatus() }
+      ? { uri: fetched.uri, status: errorToStatus(fetched.failure) }
       : {
           uri: fetched.uri,
           status: create(StatusSchema),

@@ -13,13 +13,15 @@ import { SECOND } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';
 import { formatDigest, toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
+import { RUNNER } from '../../protocol/platform.ts';
 import { ActionSchema, CommandSchema, DirectorySchema, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { formatScopedName, parseInstanceName } from '../../protocol/resource-name.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { messageBlob, missingBlobs } from '../../protocol/wire/messages.ts';
 import type { Identity } from '../../transport/auth/identity.ts';
 import { parseRepo } from '../git/git-names.ts';
-import { HAS_CONTAINERS, RUNNER, runSettingsOf, TAKES_UNTRUSTED } from '../run-settings.ts';
+import { HAS_CONTAINERS, runSettingsOf, TAKES_UNTRUSTED } from '../run-settings.ts';
 import { branchesOf, lookupOrder } from '../snapshots/rules.ts';
 import { endRun, publisherOf } from './endings.ts';
 import type { RunsGround } from './ground.ts';
@@ -42,7 +44,7 @@ export async function startRun(
   try {
     return { id: run.build, operation: await queueRun(ground, run, starter) };
   } catch (error) {
-    await endRun(ground, run, { status: KilnError.from(error).toStatus() });
+    await endRun(ground, run, { status: errorToStatus(KilnError.from(error)) });
     throw error;
   }
 }

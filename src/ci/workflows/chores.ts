@@ -3,11 +3,12 @@ import { storable, UNSYNCED } from '../../builds/tables.ts';
 import { periodically } from '../../lib/async/periodic.ts';
 import { Wakeup } from '../../lib/async/wakeup.ts';
 import { systemClock, withinTime } from '../../lib/clock.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
+import { messageOf } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { backoffMs } from '../../transport/client/retry.ts';
 import type { WorkflowsGround } from './ground.ts';
 import type { ChoreRow, ChoreTables, Tx, WorkflowTables } from './tables.ts';
+import { TryLater } from './try-later.ts';
 
 /*
  * All background work is a row with a time at which it is due. A server holds the row while it works on it, and keeps
@@ -22,16 +23,6 @@ export interface Chore<Name extends Table> {
   readonly what: string;
   /** It must move the row's `due_at`, or throw. */
   perform(row: ChoreTables[Name], signal: AbortSignal): Promise<void>;
-}
-
-/** A failure that says when to try again. */
-export class TryLater extends KilnError {
-  readonly at: number;
-
-  constructor(problem: string, at: number) {
-    super(Code.UNAVAILABLE, problem);
-    this.at = at;
-  }
 }
 
 const AT_ONCE = 8;

@@ -4,13 +4,15 @@ import type { RunRow } from '../../builds/tables.ts';
 import type { BuildView } from '../../builds/views.ts';
 import { Code, KilnError, messageOf } from '../../lib/errors.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { cancelRun, endRun, jobOf, settleRun } from '../runs/endings.ts';
 import { findRun, type RunsGround, serves } from '../runs/ground.ts';
 import { queueRun } from '../runs/starting.ts';
-import { type Chore, TryLater } from './chores.ts';
+import type { Chore } from './chores.ts';
 import type { WorkflowsGround } from './ground.ts';
 import { runPath, type Status, setStatus } from './statuses.ts';
 import { NEVER, type Tx, type WorkflowRunRow } from './tables.ts';
+import { TryLater } from './try-later.ts';
 
 /* A recorded run's way through the queue, and into its commit's status. Every step may be taken again, by any server. */
 
@@ -41,14 +43,14 @@ async function queueOrEnd(
   run: RunRow,
   { refusal, starter, failures }: WorkflowRunRow,
 ): Promise<void> {
-  if (refusal) return endRun(runs, run, { status: new KilnError(Code.FAILED_PRECONDITION, refusal).toStatus() });
+  if (refusal) return endRun(runs, run, { status: errorToStatus(new KilnError(Code.FAILED_PRECONDITION, refusal)) });
   if (!serves(runs, run.instance))
     throw new TryLater('another server has its instance', runs.builds.archive.clock.now() + SECOND);
   try {
     if (!(await jobOf(runs, run))) await queueRun(runs, run, JSON.parse(starter));
   } catch (error) {
     if (failures < QUEUEING_TRIES) throw error;
-    return endRun(runs, run, { status: KilnError.from(error).toStatus() });
+    return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });
   }
   // It may have been cancelled while it had no job.
   if ((await findRun(runs, run.build))?.ended) await cancelRun(runs, run);

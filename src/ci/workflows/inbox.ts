@@ -3,13 +3,14 @@ import { storable } from '../../builds/tables.ts';
 import { Code, KilnError, messageOf } from '../../lib/errors.ts';
 import { HOUR, SECOND } from '../../lib/units.ts';
 import { serves } from '../runs/ground.ts';
-import { announce, type Chore, newChore, TryLater } from './chores.ts';
+import { announce, type Chore, newChore } from './chores.ts';
 import { carryOut, plan } from './dispatch.ts';
 import type { WorkflowsGround } from './ground.ts';
 import { type Repo, repoPath } from './repos.ts';
 import { setStatus } from './statuses.ts';
 import { type EventRow, NEVER, type Tx } from './tables.ts';
 import type { Trigger } from './triggers.ts';
+import { TryLater } from './try-later.ts';
 
 /* Whatever happens in a repository is stored first, and acted on from there. */
 

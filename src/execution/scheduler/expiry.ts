@@ -1,6 +1,7 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { finishJob, retryJob } from './jobs.ts';
 import { findMismatch, type Offer, presentOffers } from './matching.ts';
 import type { Scheduler, Tx } from './scheduler.ts';
@@ -52,7 +53,7 @@ async function expireJobs(scheduler: Scheduler, tx: Tx): Promise<void> {
   const offers = overdue.length > 0 ? await presentOffers(tx.query, pool) : [];
   for (const job of overdue) {
     if (job.stage === Stage.QUEUED) {
-      await finishJob(scheduler, tx, job, { status: neverTaken(scheduler, job, offers).toStatus() });
+      await finishJob(scheduler, tx, job, { status: errorToStatus(neverTaken(scheduler, job, offers)) });
     } else {
       const late = `${formatDuration(limits.leaseGrace)} past the action's timeout (the limit lease-grace)`;
       await retryJob(scheduler, tx, job, `the worker had no result ${late}`);

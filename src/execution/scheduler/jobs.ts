@@ -6,6 +6,7 @@ import {
   ExecuteResponseSchema,
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { currentRound } from './fair-share.ts';
 import { type Scheduler, type Tx, topics } from './scheduler.ts';
 import type { Job, Session } from './tables.ts';
@@ -90,7 +91,7 @@ export async function retryJob(scheduler: Scheduler, tx: Tx, job: Job, reason: s
   scheduler.metrics.retried(job);
   if (attempts < scheduler.limits.attempts) return requeue(scheduler, tx, job, attempts);
   const message = `the action failed on attempt ${attempts}, its last (the limit attempts): on ${job.worker}, ${reason}`;
-  await finishJob(scheduler, tx, job, { status: new KilnError(Code.ABORTED, message).toStatus() });
+  await finishJob(scheduler, tx, job, { status: errorToStatus(new KilnError(Code.ABORTED, message)) });
 }
 
 /** Takes back a lease that was never begun, or that a worker handed back as it stopped. It costs the job no attempt. */

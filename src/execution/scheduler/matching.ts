@@ -1,9 +1,8 @@
 import type { Kysely } from 'kysely';
-import { RUNNER } from '../../ci/run-settings.ts';
 import { compareUtf8 } from '../../lib/bytes.ts';
 import { quote } from '../../lib/errors.ts';
 import type { Size } from '../../protocol/estimates.ts';
-import { IMAGE, matchesImage, type Property } from '../../protocol/platform.ts';
+import { IMAGE, matchesImage, type Property, RUNNER } from '../../protocol/platform.ts';
 import { describeSize, holds, isSize, ONE_SLOT, sizeIn } from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 

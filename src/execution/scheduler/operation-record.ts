@@ -14,6 +14,7 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { formatScopedName, parseDigestText } from '../../protocol/resource-name.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
 import { logsOf, type StreamNames } from './action-logs.ts';
 import { findMismatch, type Mismatch, presentOffers } from './matching.ts';
@@ -41,7 +42,7 @@ export interface OperationRecord extends OperationRow, JobState {
 }
 
 export const CANCELLED = create(ExecuteResponseSchema, {
-  status: new KilnError(Code.CANCELLED, 'the operation was cancelled').toStatus(),
+  status: errorToStatus(new KilnError(Code.CANCELLED, 'the operation was cancelled')),
 });
 
 export function operationsWithJobs(

@@ -4,8 +4,8 @@ import type { Database, Transaction } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { Instances } from '../../protocol/instances.ts';
 import type { ActionLogs } from './action-logs.ts';
+import type { JobMetrics } from './job-metrics.ts';
 import type { PropertyRules } from './property-rules.ts';
-import type { JobMetrics } from './queue-metrics.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /** Durations are in milliseconds. config/limits.ts says what each is for. */

@@ -3,6 +3,7 @@ import type { AnySchema } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Lease, LeaseSchema, LeaseState } from '../../protocol/proto/bots.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 
 export interface LeaseEnd {
   readonly result?: MessageInitShape<typeof AnySchema>;
@@ -48,7 +49,7 @@ export class HeldLeases {
   shedLargestResult(refusal: KilnError): void {
     const [run] = [...this.#runs.values()].sort((a, b) => resultSize(b.lease) - resultSize(a.lease));
     if (!run?.lease.result) return;
-    const status = refusal.within("the action's result is too large (the limit message-size)").toStatus();
+    const status = errorToStatus(refusal.within("the action's result is too large (the limit message-size)"));
     run.lease = create(LeaseSchema, { id: run.lease.id, state: LeaseState.COMPLETED, status });
   }
 
@@ -106,7 +107,7 @@ export class HeldLeases {
     const working = this.#work(offer, run.abort.signal).then((end) => {
       this.#working.delete(working);
       if (run.abort.signal.reason === CANCELLED) return;
-      const status = end.error?.toStatus() ?? {};
+      const status = end.error ? errorToStatus(end.error) : {};
       run.lease = create(LeaseSchema, { id, state: LeaseState.COMPLETED, result: end.result, status });
       this.#onEnd(end);
     });

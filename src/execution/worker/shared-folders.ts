@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { mkdirSync, readdirSync, renameSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { Turns } from '../../lib/async/turns.ts';
+import { queueLimit } from '../../protocol/wire/messages.ts';
 import { removeTree } from './remove-tree.ts';
 
 export interface HeldFolder extends AsyncDisposable {
@@ -26,7 +27,7 @@ export class SharedFolders {
     const path = join(this.#root, name);
     mkdirSync(path, { recursive: true });
     utimesSync(path, new Date(), new Date());
-    const held = this.#held.get(name) ?? { turns: new Turns('users of one folder', 1024), holders: 0 };
+    const held = this.#held.get(name) ?? { turns: new Turns(queueLimit('users of one folder', 1024)), holders: 0 };
     this.#held.set(name, held);
     held.holders++;
     return {
@@ -49,7 +50,7 @@ export class SharedFolders {
     // Out of the way first, in case it is wanted again while it is being removed.
     const doomed = randomUUID();
     renameSync(join(this.#root, oldest), join(this.#root, doomed));
-    this.#held.set(doomed, { turns: new Turns('users of one folder', 0), holders: 1 });
+    this.#held.set(doomed, { turns: new Turns(queueLimit('users of one folder', 0)), holders: 1 });
     await removeTree(join(this.#root, doomed)).finally(() => this.#held.delete(doomed));
   }
 }

@@ -1,19 +1,22 @@
-import { tryAgainLater } from '../../protocol/wire/messages.ts';
+export interface QueueLimit {
+  /** The most jobs that the queue holds, counting the one that runs. */
+  readonly maxJobs: number;
+  /** Makes the error with which a job is refused when the queue is full. */
+  readonly refusal: (jobs: number) => Error;
+}
 
-/** Runs heavy jobs one at a time, so that their memory does not add up. Past `maxWaiting`, a job is refused. */
+/** Runs heavy jobs one at a time, so that their memory does not add up. Past the limit, a job is refused. */
 export class Turns {
-  readonly #what: string;
-  readonly #maxWaiting: number;
+  readonly #limit: QueueLimit | undefined;
   #last: Promise<unknown> = Promise.resolve();
   #waiting = 0;
 
-  constructor(what: string, maxWaiting: number) {
-    this.#what = what;
-    this.#maxWaiting = maxWaiting;
+  constructor(limit?: QueueLimit) {
+    this.#limit = limit;
   }
 
   async take<T>(job: () => Promise<T>): Promise<T> {
-    if (this.#waiting >= this.#maxWaiting) throw tryAgainLater(`${this.#waiting} ${this.#what} are waiting`);
+    if (this.#limit && this.#waiting >= this.#limit.maxJobs) throw this.#limit.refusal(this.#waiting);
     this.#waiting++;
     const result = this.#last.then(job).finally(() => this.#waiting--);
     // It must not keep the last job's result alive.

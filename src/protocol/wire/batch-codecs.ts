@@ -10,6 +10,7 @@ import {
   Compressor_Value,
 } from '../proto/reapi.ts';
 import { StatusSchema } from '../proto/status.ts';
+import { errorToStatus } from '../status.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, type Span, spanAll, varintTag, viewSpan } from './field-cursor.ts';
@@ -110,7 +111,7 @@ export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly ItemReply[]>
 
 /** The status OK has no fields, and so no bytes. */
 export function encodeStatus(failure: KilnError | undefined): Uint8Array {
-  return failure ? toBinary(StatusSchema, failure.toStatus()) : NO_BYTES;
+  return failure ? toBinary(StatusSchema, errorToStatus(failure)) : NO_BYTES;
 }
 
 function readUpdate(field: FieldCursor): BlobUpdate {

@@ -1,5 +1,6 @@
 import { create, type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
 import { anyIs, anyPack } from '@bufbuild/protobuf/wkt';
+import type { QueueLimit } from '../../lib/async/turns.ts';
 import { Code, invalidArgument, KilnError, messageOf } from '../../lib/errors.ts';
 import { type Blob, blobOf } from '../blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../digest.ts';
@@ -51,6 +52,11 @@ export function missingBlobs(digests: readonly Digest[]): KilnError {
 export function tryAgainLater(problem: string): KilnError {
   const details = [anyPack(RetryInfoSchema, create(RetryInfoSchema, { retryDelay: { seconds: 1n } }))];
   return new KilnError(Code.RESOURCE_EXHAUSTED, `${problem}; try again shortly`, { details });
+}
+
+/** Bounds a queue of `what`, such as "explanations". A caller that finds it full is told to try again. */
+export function queueLimit(what: string, maxJobs: number): QueueLimit {
+  return { maxJobs, refusal: (jobs) => tryAgainLater(`${jobs} ${what} are waiting`) };
 }
 
 export function asksToTryAgain(error: unknown): boolean {

@@ -15,6 +15,7 @@ import {
   type Digest as DigestMessage,
 } from '../../protocol/proto/reapi.ts';
 import type { Status } from '../../protocol/proto/status.ts';
+import { errorFromStatus } from '../../protocol/status.ts';
 import { download, upload } from './byte-streams.ts';
 import type { Remote } from './remote.ts';
 import { withRetries } from './retry.ts';
@@ -202,7 +203,7 @@ function matchResponses<Response extends { digest?: DigestMessage; status?: Stat
   return digests.map((digest) => {
     const response = byKey.get(`${digest.hash}/${digest.size}`);
     if (!response) return new KilnError(Code.UNAVAILABLE, `the server gave no answer for blob ${formatDigest(digest)}`);
-    return response.status?.code ? KilnError.fromStatus(response.status) : response;
+    return response.status?.code ? errorFromStatus(response.status) : response;
   });
 }
 

@@ -11,6 +11,7 @@ import {
   Execution,
 } from '../../protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
+import { errorFromStatus } from '../../protocol/status.ts';
 import type { Remote } from './remote.ts';
 import { pauseOrThrow, resuming } from './retry.ts';
 
@@ -72,7 +73,7 @@ async function follow(
 
 /** The response of an operation that is done. */
 export function responseOf({ name, result }: Operation): ExecuteResponse {
-  if (result.case === 'error') throw KilnError.fromStatus(result.value);
+  if (result.case === 'error') throw errorFromStatus(result.value);
   const response = result.value && anyUnpack(result.value, ExecuteResponseSchema);
   if (!response) throw new KilnError(Code.INTERNAL, `operation ${name} has no ExecuteResponse`);
   return response;

@@ -3,6 +3,7 @@ import type { StatusObject } from '@grpc/grpc-js';
 import { asBuffer } from '../../lib/bytes.ts';
 import { type Code, KilnError } from '../../lib/errors.ts';
 import { StatusSchema } from '../../protocol/proto/status.ts';
+import { errorToStatus } from '../../protocol/status.ts';
 import { encodeHeaders } from '../http2/hpack-encoder.ts';
 
 /**
@@ -39,7 +40,7 @@ export function encodeStatusTrailers(status: KilnError | StatusReply): Buffer {
     ['grpc-message', escapeMessage(status.message)],
   ];
   if (status instanceof KilnError && status.details.length > 0) {
-    trailers.push([DETAILS_TRAILER, asBuffer(toBinary(StatusSchema, status.toStatus())).toString('base64')]);
+    trailers.push([DETAILS_TRAILER, asBuffer(toBinary(StatusSchema, errorToStatus(status))).toString('base64')]);
   }
   return encodeHeaders(trailers);
 }

@@ -8,6 +8,7 @@ import { attempt } from '../../../src/lib/outcomes.ts';
 import { formatDigest, parseDigest, toDigestMessage } from '../../../src/protocol/digest.ts';
 import * as bytestream from '../../../src/protocol/proto/bytestream.ts';
 import * as reapi from '../../../src/protocol/proto/reapi.ts';
+import { errorToStatus } from '../../../src/protocol/status.ts';
 import { GET_RESULT_CODEC } from '../../../src/protocol/wire/action-cache-codecs.ts';
 import { BATCH_READ_CODEC, BATCH_UPDATE_CODEC, encodeStatus } from '../../../src/protocol/wire/batch-codecs.ts';
 import { READ_CODEC, WRITE_CODEC } from '../../../src/protocol/wire/bytestream-codecs.ts';
@@ -133,7 +134,7 @@ const toReply = ({ digest, failure, data = new Uint8Array(0), compressor = 0 }) 
   data,
   compressor,
 });
-const toResponse = ({ failure, ...fields }) => ({ ...fields, status: failure?.toStatus() ?? {} });
+const toResponse = ({ failure, ...fields }) => ({ ...fields, status: failure ? errorToStatus(failure) : {} });
 const parsed = (message) => parseDigest(message, 'digest');
 
 /** For each reply: what to generate, what the codec is given for that, and the fields of the library's message. */

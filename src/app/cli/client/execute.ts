@@ -4,6 +4,7 @@ import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { Property } from '../../../protocol/platform.ts';
 import type { Operation } from '../../../protocol/proto/operations.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../../protocol/proto/reapi.ts';
+import { errorFromStatus } from '../../../protocol/status.ts';
 import { execute } from '../../../transport/client/execution-client.ts';
 import type { Remote } from '../../../transport/client/remote.ts';
 import { dummyAction, encodeAction } from '../../library/actions.ts';
@@ -61,7 +62,7 @@ export async function executeCommand(inputRoot: string, words: string[], flags: 
           response: asJson(ExecuteResponseSchema, response),
         }),
       );
-    if (status?.code) throw KilnError.fromStatus(status);
+    if (status?.code) throw errorFromStatus(status);
     process.exitCode = exitCodeOf(response);
   };
   await withRemote(casFlagsOf(flags), work, options);

@@ -10,12 +10,13 @@ import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
 import { type RunSpecSchema, Runs } from '../../../protocol/proto/runs.ts';
+import { errorFromStatus } from '../../../protocol/status.ts';
 import { waitExecution } from '../../../transport/client/execution-client.ts';
 import type { Remote } from '../../../transport/client/remote.ts';
 import { NEVER } from '../../library/folders.ts';
 import { variablesIn } from '../options.ts';
 import { print, printable, remark } from '../output.ts';
-import type { RunFlags } from '../remote.ts';
+import type { RunFlags } from '../remote-flags.ts';
 import { withRemote } from './connection.ts';
 import { send } from './files.ts';
 import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
@@ -59,7 +60,7 @@ export async function runRemotely(given: readonly string[], flags: RunFlags): Pr
       );
       ({ id, response } = await mirrored(repo, true));
     }
-    if (response.status?.code) throw KilnError.fromStatus(response.status);
+    if (response.status?.code) throw errorFromStatus(response.status);
     process.exitCode = exitCodeOf(response);
     const outputs =
       command === 'build' && process.exitCode === 0

@@ -2,6 +2,7 @@ import { type Cache, guardResults } from '../../../cache/services/cache.ts';
 import { countingResults, tallyOf } from '../../../cache/services/lookups.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
 import { ActionLogs, ownStreams, remoteStreams, type StreamSource } from '../../../execution/scheduler/action-logs.ts';
+import { jobMetrics } from '../../../execution/scheduler/job-metrics.ts';
 import { openPool, type Pool } from '../../../execution/scheduler/pool.ts';
 import {
   dynamicRules,
@@ -9,7 +10,7 @@ import {
   type PropertyRules,
   staticRules,
 } from '../../../execution/scheduler/property-rules.ts';
-import { jobMetrics, reportQueue } from '../../../execution/scheduler/queue-metrics.ts';
+import { reportQueue } from '../../../execution/scheduler/queue-metrics.ts';
 import type { ExecutionPolicy } from '../../../execution/scheduler/scheduler.ts';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';

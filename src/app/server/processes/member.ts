@@ -9,9 +9,9 @@ import { ByteStream } from '../../../protocol/proto/bytestream.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage } from '../../../protocol/proto/reapi.ts';
 import { configFromSource } from '../../config/server-config.ts';
 import { assemble } from '../assembly.ts';
+import type { Child } from '../child.ts';
 import { tuneHeap } from '../heap.ts';
 import { listenForGrpc } from '../listening.ts';
-import type { Child } from '../worker-process.ts';
 import { type Errand, type MemberSettings, privateAddress, relaySocket } from './team.ts';
 
 const OWN_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];

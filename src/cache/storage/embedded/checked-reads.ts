@@ -25,7 +25,7 @@ const MANY_READS = 256;
 let readsInProgress = 0;
 /** Reads that hold only a piece share these buffers to check a whole block. The limit on calls bounds how many wait. */
 const sharedBuffers = Array.from({ length: 4 }, () => ({
-  turns: new Turns('reads', Number.POSITIVE_INFINITY),
+  turns: new Turns(),
   buffer: Buffer.allocUnsafe(BLOCK_SIZE),
 }));
 let checks = 0;

@@ -3,8 +3,8 @@ import { type Clock, systemClock, withinTime } from '../../../lib/clock.ts';
 import { Code, KilnError, messageOf } from '../../../lib/errors.ts';
 import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
-import { TryLater } from '../chores.ts';
 import type { StatusRow } from '../tables.ts';
+import { TryLater } from '../try-later.ts';
 
 export interface GitHubPlace {
   readonly apiUrl: string;

@@ -2,6 +2,7 @@ import { Code, KilnError } from '../../../../src/lib/errors.ts';
 import { MiB } from '../../../../src/lib/units.ts';
 import { streamOf } from '../../../../src/protocol/blob.ts';
 import { ContentAddressableStorage } from '../../../../src/protocol/proto/reapi.ts';
+import { errorFromStatus } from '../../../../src/protocol/status.ts';
 import { download } from '../../../../src/transport/client/byte-streams.ts';
 import { CasClient } from '../../../../src/transport/client/cas-client.ts';
 import { request } from '../../../support/http.ts';
@@ -23,7 +24,7 @@ export const WRITES = {
 export const READS = {
   async *batch({ client }, { wire }) {
     const { responses } = await client.call(ContentAddressableStorage.method.batchReadBlobs, { digests: [wire] });
-    if (responses[0].status?.code) throw KilnError.fromStatus(responses[0].status);
+    if (responses[0].status?.code) throw errorFromStatus(responses[0].status);
     yield responses[0].data;
   },
   stream: ({ client }, { digest }) =>

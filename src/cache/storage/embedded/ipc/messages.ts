@@ -1,6 +1,7 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { KilnError } from '../../../../lib/errors.ts';
 import { StatusSchema } from '../../../../protocol/proto/status.ts';
+import { errorFromStatus, errorToStatus } from '../../../../protocol/status.ts';
 import type { Engine } from '../engine/engine.ts';
 
 /** A call of one of the engine's methods. */
@@ -22,11 +23,11 @@ export interface SentError {
 }
 
 export function encodeError(error: unknown): SentError {
-  return { status: toBinary(StatusSchema, KilnError.from(error).toStatus()) };
+  return { status: toBinary(StatusSchema, errorToStatus(KilnError.from(error))) };
 }
 
 export function decodeError({ status }: SentError): KilnError {
-  return KilnError.fromStatus(fromBinary(StatusSchema, status));
+  return errorFromStatus(fromBinary(StatusSchema, status));
 }
 
 /** Encodes the errors that stand in a list of outcomes. */

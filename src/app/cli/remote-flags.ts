@@ -1,0 +1,24 @@
+import type { Property } from '../../protocol/platform.ts';
+import type { ClientFlags } from './remote-options.ts';
+
+/** They are spelled as `bb remote` spells them. */
+export interface RunFlags extends ClientFlags {
+  script?: string;
+  os?: string;
+  arch?: string;
+  container_image?: string;
+  env?: string[];
+  timeout?: number;
+  remote_runner?: string;
+  runner_exec_properties?: Property[];
+  remote_run_header?: string[];
+  run_from_branch?: string;
+  run_from_commit?: string;
+  run_from_snapshot?: string;
+  run_remotely: boolean;
+  git_fetch_depth?: number;
+  use_system_git_credentials?: boolean;
+  skip_auto_checkout?: boolean;
+  disable_retry?: boolean;
+  invocation_id_file?: string;
+}
