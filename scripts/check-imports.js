@@ -1,46 +1,72 @@
-// Fails if a folder of src/ imports from one that is not below it. The linter finds cycles between files.
+// Checks that the imports in src/ follow the layers of docs/architecture.md. The linter finds cycles between files.
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join, relative, sep } from 'node:path';
+import { posix, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** From the top down, as in docs/architecture.md. Folders on one line do not import each other. */
-const LAYERS = [
-  ['cli'],
-  ['api'],
-  ['server', 'bench'],
-  ['config'],
-  ['workflows'],
-  ['web', 'runs', 'runner'],
-  ['worker', 'execution', 'assets', 'builds'],
-  ['cache', 'logstream', 'trees', 'snapshots'],
-  ['storage'],
-  ['client'],
-  ['rpc', 'http'],
-  ['transport'],
-  ['gate'],
-  ['auth'],
-  ['db'],
-  ['telemetry', 'yaml'],
-  ['protocol'],
-  ['core'],
-  ['proto'],
-];
+/** Stands for all of a directory's unlisted children, which may import each other. */
+const OTHERS = '*';
 
-const source = process.argv[2] ?? fileURLToPath(new URL('../src', import.meta.url));
-const folderOf = (path) => relative(source, path).split(sep)[0];
-const layerOf = (folder) => LAYERS.findIndex((layer) => layer.includes(folder));
+/**
+ * The layers of each directory's children, from the top down. A child may import only from the layers below its own, so
+ * two children in one layer may not import each other. Within a directory that is not listed, any import is allowed.
+ */
+const LAYERS = {
+  '': [['app'], ['ci'], ['execution', 'builds'], ['cache'], ['transport'], ['protocol'], ['lib']],
+  app: [['cli'], ['library'], ['server', 'loadgen'], ['config', 'web'], ['monitoring']],
+  ci: [['workflows'], ['runs', 'runner'], ['snapshots', 'git'], ['run-settings.ts']],
+  execution: [['scheduler', 'worker'], ['logstream']],
+  cache: [['assets'], ['services', 'trees'], ['storage']],
+  transport: [['client'], ['grpc', 'http'], ['http2'], ['admission'], ['auth']],
+  protocol: [[OTHERS], ['proto']],
+};
 
-function* problemsIn(name) {
-  const path = join(source, name);
-  const folder = folderOf(path);
-  if (layerOf(folder) < 0) return yield `${name}: ${folder} is in no layer; give it one in scripts/check-imports.js`;
-  for (const [, specifier] of readFileSync(path, 'utf8').matchAll(/\b(?:from|import)\s*\(?\s*['"](\.[^'"]*)['"]/g)) {
-    const target = folderOf(join(dirname(path), specifier));
-    if (target !== folder && layerOf(target) <= layerOf(folder)) yield `${name}: ${folder} may not import ${specifier}`;
-  }
+/** The directories that only the listed ones may import. Other code is given a backend, and never builds one. */
+const ALLOWED_IMPORTERS = {
+  'cache/storage/backends': ['app/server', 'cache/storage'],
+};
+
+const isUnder = (path, directory) => path.startsWith(`${directory}/`);
+
+/** Finds the layer of `child` in `directory`. The index is -1 if it has none. */
+function findLayer(directory, child) {
+  const layers = LAYERS[directory];
+  const name = layers.flat().includes(child) ? child : OTHERS;
+  return { name, index: layers.findIndex((layer) => layer.includes(name)) };
 }
 
-const files = readdirSync(source, { recursive: true }).filter((name) => name.endsWith('.ts'));
-const problems = files.flatMap((name) => [...problemsIn(name)]);
+function hasLayer(path) {
+  return path.split('/').every((child, depth, segments) => {
+    const directory = segments.slice(0, depth).join('/');
+    return !(directory in LAYERS) || findLayer(directory, child).index >= 0;
+  });
+}
+
+function mayImport(importer, imported) {
+  for (const [directory, allowed] of Object.entries(ALLOWED_IMPORTERS)) {
+    if (isUnder(imported, directory) && !allowed.some((other) => isUnder(importer, other))) return false;
+  }
+  const from = importer.split('/');
+  const to = imported.split('/');
+  const depth = from.findIndex((segment, i) => segment !== to[i]);
+  const commonDirectory = from.slice(0, depth).join('/');
+  if (!(commonDirectory in LAYERS)) return true;
+  const fromLayer = findLayer(commonDirectory, from[depth]);
+  const toLayer = findLayer(commonDirectory, to[depth]);
+  return fromLayer.name === toLayer.name || fromLayer.index < toLayer.index;
+}
+
+function findProblems(root, path) {
+  if (!hasLayer(path)) return [`${path} is in no layer; give its directory one in scripts/check-imports.js`];
+  const imports = readFileSync(`${root}/${path}`, 'utf8').matchAll(/\b(?:from|import)\s*\(?\s*['"](\.[^'"]*)['"]/g);
+  return [...imports]
+    .map(([, specifier]) => posix.join(posix.dirname(path), specifier))
+    .filter((imported) => !mayImport(path, imported))
+    .map((imported) => `${path} may not import ${imported}; see the layers in docs/architecture.md`);
+}
+
+const root = process.argv[2] ?? fileURLToPath(new URL('../src', import.meta.url));
+const problems = readdirSync(root, { recursive: true })
+  .filter((path) => path.endsWith('.ts'))
+  .flatMap((path) => findProblems(root, path.replaceAll(sep, '/')));
 for (const problem of problems) console.error(problem);
 process.exitCode = problems.length > 0 ? 1 : 0;

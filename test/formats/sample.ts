@@ -1,10 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { DEFAULT_POOL, HAS_CONTAINERS, KEEPS_SECRETS, RUNNER, TAKES_UNTRUSTED } from '../../src/ci/run-settings.ts';
+import { DEFAULT_POOL, HAS_CONTAINERS, KEEPS_SECRETS, TAKES_UNTRUSTED } from '../../src/ci/run-settings.ts';
 import { hostProperties } from '../../src/execution/worker/host-properties.ts';
 import { concat } from '../../src/lib/bytes.ts';
 import { DAY, KiB, MiB, SECOND } from '../../src/lib/units.ts';
 import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
+import { RUNNER } from '../../src/protocol/platform.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
 import { ApiService } from '../../src/protocol/proto/api.ts';
 import { Push } from '../../src/protocol/proto/asset.ts';

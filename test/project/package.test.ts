@@ -28,7 +28,7 @@ test('the package holds only what it needs to run', () => {
   const others = readdirSync(join(installed, 'dist'), { recursive: true }).filter((path) =>
     /^(?!ui\/).*\.(?!js$)/.test(path),
   );
-  expect(others.sort()).toEqual(['api/index.d.ts', 'api/types.d.ts']);
+  expect(others.sort()).toEqual(['app/library/index.d.ts', 'app/library/types.d.ts']);
 });
 
 test("the manual's program type-checks against it and runs, and the web UI is there", async () => {
