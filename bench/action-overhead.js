@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { BubblewrapSandbox } from '../dist/execution/worker/sandbox/bubblewrap.js';
-import { execute } from '../dist/transport/client/execution-client.js';
+import { executeRemotely } from '../dist/transport/client/execution-client.js';
 import { judge, scratchDirectory, startKiln, storeAction } from './server.js';
 
 const WARM_UP = 300;
@@ -12,7 +12,7 @@ const NO_OP = ['/bin/true'];
 const server = await startKiln(['--sandbox', 'bubblewrap']);
 const command = { arguments: NO_OP, environment: new Map(), workingDirectory: [] };
 const launch = { command, root: scratchDirectory(), scratch: scratchDirectory(), network: false };
-const { options, words } = new BubblewrapSandbox('bwrap', { mounts: [], hidden: [] }).invocation(launch);
+const { options, words } = new BubblewrapSandbox('bwrap', { mounts: [], hidden: [] }).prepareInvocation(launch);
 
 async function bareSpawn() {
   const [code] = await once(spawn('bwrap', [...options, '--', ...words], { stdio: 'ignore' }), 'exit');
@@ -20,7 +20,7 @@ async function bareSpawn() {
 }
 
 async function roundTrip(action) {
-  const { result, status, cachedResult } = await execute(server.remote, action);
+  const { result, status, cachedResult } = await executeRemotely(server.remote, action);
   if (result?.exitCode !== 0 || status?.code || cachedResult) throw new Error(`it did not run: ${status?.message}`);
 }
 

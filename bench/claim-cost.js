@@ -2,8 +2,8 @@
 // With no argument it uses SQLite. Given the URL of an empty PostgreSQL database, it uses that.
 import { DEFAULT_LIMITS } from '../dist/app/config/limits.js';
 import { claimJobs } from '../dist/execution/scheduler/claims.js';
-import { Queue } from '../dist/execution/scheduler/queue.js';
-import { requesterOf } from '../dist/execution/scheduler/requester.js';
+import { JobQueue } from '../dist/execution/scheduler/queue.js';
+import { toRequester } from '../dist/execution/scheduler/requester.js';
 import { EXECUTION_SCHEMA } from '../dist/execution/scheduler/tables.js';
 import { forEachConcurrently } from '../dist/lib/async/batches.js';
 import { systemClock } from '../dist/lib/clock.js';
@@ -11,7 +11,7 @@ import { migrate } from '../dist/lib/db/migrations.js';
 import { openPostgres } from '../dist/lib/db/postgres.js';
 import { openSqlite } from '../dist/lib/db/sqlite.js';
 import { createLogger } from '../dist/lib/telemetry/log.js';
-import { digestOf } from '../dist/protocol/digest.js';
+import { computeDigest } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { judge, scratchDirectory } from './server.js';
 
@@ -34,26 +34,26 @@ async function queueOf(length) {
   const database = await open(`queue_of_${length}`);
   const db = await migrate(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
-  const metrics = { leased() {} };
+  const metrics = { recordLease() {} };
   const scheduler = { db, pool: '', limits, clock: systemClock, log, metrics };
-  const queue = new Queue(scheduler);
+  const queue = new JobQueue(scheduler);
   let count = 0;
   const submit = () => {
     const action = Buffer.from(String(count++));
     const job = {
-      key: { instance: '', digest: digestOf(SHA256, action) },
+      key: { instance: '', digest: computeDigest(SHA256, action) },
       action,
       timeoutMs: 1000,
       tool: '',
       mergeable: true,
     };
-    const requester = requesterOf({ toolInvocationId: `build ${count % 20}` }, 'bench');
+    const requester = toRequester({ toolInvocationId: `build ${count % 20}` }, 'bench');
     return queue.submit({ ...job, platform: PLATFORMS[count % 3], priority: count % 2 }, requester);
   };
   await forEachConcurrently(Array(length), 8, submit);
   const session = { id: 'session', bot_id: 'bot', properties: PLATFORMS[1] };
   const claim = () =>
-    db.transaction((tx) => claimJobs(scheduler, tx, { session, count: 1, except: new Set() }), { sync: false });
+    db.transaction((tx) => claimJobs(scheduler, tx, { session, count: 1, excludedJobIds: new Set() }), { sync: false });
   return { length, database, submit, claim, times: [] };
 }
 

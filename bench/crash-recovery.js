@@ -1,12 +1,12 @@
 // How long after the restart of a killed server its running action starts again.
 import { setTimeout } from 'node:timers/promises';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
-import { execute } from '../dist/transport/client/execution-client.js';
+import { executeRemotely } from '../dist/transport/client/execution-client.js';
 import { judge, startKiln, storeAction } from './server.js';
 
 const killed = await startKiln([]);
 // The client keeps its operation through the crash, and takes it up again with WaitExecution.
-const done = execute(killed.remote, await storeAction(killed.cas, ['/bin/sleep', '3']));
+const done = executeRemotely(killed.remote, await storeAction(killed.cas, ['/bin/sleep', '3']));
 await setTimeout(1000);
 killed.child.kill('SIGKILL');
 await killed.exited;

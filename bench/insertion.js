@@ -2,9 +2,9 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { upload } from '../dist/cache/trees/transfers.js';
+import { uploadMissingBlobs } from '../dist/cache/trees/transfers.js';
 import { MiB } from '../dist/lib/units.js';
-import { digestOf } from '../dist/protocol/digest.js';
+import { computeDigest } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { judge, scratchDirectory, startKiln } from './server.js';
 
@@ -19,8 +19,8 @@ async function totals() {
 
 async function send(data) {
   writeFileSync(path, data);
-  const files = [{ digest: digestOf(SHA256, data), path }];
-  await upload(
+  const files = [{ digest: computeDigest(SHA256, data), path }];
+  await uploadMissingBlobs(
     { blobs: server.cas, retry: server.remote.retry },
     { files, messages: [] },
     AbortSignal.timeout(120_000),

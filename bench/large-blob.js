@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { verifyStream } from '../dist/protocol/blob.js';
-import { digestOfStream } from '../dist/protocol/digest.js';
+import { computeStreamDigest } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { CasClient } from '../dist/transport/client/cas-client.js';
 import { judge, startKiln } from './server.js';
@@ -23,7 +23,7 @@ async function report(name, transfer) {
 for (const compress of [false, true]) {
   const cas = new CasClient(server.remote, { compress });
   const chunks = Array(MEBIBYTES).fill(randomBytes(2 ** 20));
-  const digest = await digestOfStream(SHA256, chunks);
+  const digest = await computeStreamDigest(SHA256, chunks);
   const kind = compress ? 'zstd' : 'plain';
   await report(`${kind} upload`, () => cas.write(verifyStream(digest, chunks)));
   // The client checks the hash of what it reads.

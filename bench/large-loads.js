@@ -3,7 +3,7 @@ import { createHash, hash, randomBytes, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { fromBinary } from '@bufbuild/protobuf';
 import { crc32 } from '@node-rs/crc32';
-import { slices } from '../dist/lib/bytes.js';
+import { sliceBytes } from '../dist/lib/bytes.js';
 import { compress, decompress } from '../dist/lib/compression/zstd.js';
 import { MiB } from '../dist/lib/units.js';
 import { ByteStream } from '../dist/protocol/proto/bytestream.js';
@@ -39,7 +39,7 @@ export function createUploader(target, { size, messageSize = MiB, zstd = false }
   const bodyHash = createHash('sha256').update(body);
   const sent = zstd ? compress(body) : body;
   const middle = Buffer.concat(
-    [...slices(sent.subarray(1), messageSize)].map((data, index) =>
+    [...sliceBytes(sent.subarray(1), messageSize)].map((data, index) =>
       frameRequest(write, { data, writeOffset: BigInt(1 + index * messageSize) }),
     ),
   );
@@ -58,7 +58,7 @@ export function createUploader(target, { size, messageSize = MiB, zstd = false }
 /** Stores one blob from `createBlob`, of any size. */
 export async function uploadBlob(target, { data, digest }) {
   const resourceName = `uploads/${randomUUID()}/blobs/${digest.hash}/${data.length}`;
-  const messages = [...slices(data, MiB)].map((piece, index, { length }) =>
+  const messages = [...sliceBytes(data, MiB)].map((piece, index, { length }) =>
     frameRequest(write, {
       resourceName,
       data: piece,

@@ -7,14 +7,14 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { create } from '@bufbuild/protobuf';
-import { writeAll } from '../dist/cache/storage/blob-store.js';
+import { writeBlobs } from '../dist/cache/storage/blob-store.js';
 import { systemClock } from '../dist/lib/clock.js';
 import { toDigestMessage } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/protocol/proto/reapi.js';
-import { messageBlob } from '../dist/protocol/wire/messages.js';
+import { encodeAsBlob } from '../dist/protocol/wire/messages.js';
 import { CasClient } from '../dist/transport/client/cas-client.js';
-import { Remote } from '../dist/transport/client/remote.js';
+import { RemoteInstance } from '../dist/transport/client/remote.js';
 import { Channel } from '../dist/transport/grpc/channel.js';
 import { Target } from './target.js';
 
@@ -57,7 +57,7 @@ export async function startKiln(flags, { dataDir = scratchDirectory(), port = 0,
   if (!line) throw new Error('the server did not start');
   const { grpcUrl, httpUrl } = JSON.parse(line);
   const channel = new Channel(grpcUrl);
-  const remote = new Remote(channel, { retry: { retries: 100, maxBackoffMs: 200, clock: systemClock } });
+  const remote = new RemoteInstance(channel, { retry: { retries: 100, maxBackoffMs: 200, clock: systemClock } });
   const stop = () => {
     channel[Symbol.dispose]();
     child.kill();
@@ -101,12 +101,12 @@ export async function readMetric({ httpUrl }, name) {
 
 /** Stores an action that the server has not seen, and returns its digest. */
 export async function storeAction(cas, args) {
-  const encode = (schema, fields) => messageBlob(SHA256, schema, create(schema, fields));
+  const encode = (schema, fields) => encodeAsBlob(SHA256, schema, create(schema, fields));
   const root = encode(DirectorySchema);
   const command = encode(CommandSchema, { arguments: args });
   const digests = { commandDigest: toDigestMessage(command.digest), inputRootDigest: toDigestMessage(root.digest) };
   const action = encode(ActionSchema, { ...digests, salt: randomBytes(16) });
-  await writeAll(cas, [root, command, action]);
+  await writeBlobs(cas, [root, command, action]);
   return action.digest;
 }
 

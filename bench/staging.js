@@ -4,13 +4,13 @@ import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { create } from '@bufbuild/protobuf';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
-import { writeAll } from '../dist/cache/storage/blob-store.js';
-import { blobOf } from '../dist/protocol/blob.js';
+import { writeBlobs } from '../dist/cache/storage/blob-store.js';
+import { createBlob } from '../dist/protocol/blob.js';
 import { toDigestMessage } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/protocol/proto/reapi.js';
-import { messageBlob } from '../dist/protocol/wire/messages.js';
-import { execute } from '../dist/transport/client/execution-client.js';
+import { encodeAsBlob } from '../dist/protocol/wire/messages.js';
+import { executeRemotely } from '../dist/transport/client/execution-client.js';
 import { judge, median, scratchDirectory, startKiln } from './server.js';
 
 const FOLDERS = 200;
@@ -21,20 +21,20 @@ const ROUNDS = 15;
 const server = await startKiln(['--slots', '1']);
 const scratch = scratchDirectory();
 const [original, linked] = [join(scratch, 'original'), join(scratch, 'linked')];
-const encode = (schema, fields) => messageBlob(SHA256, schema, create(schema, fields));
+const encode = (schema, fields) => encodeAsBlob(SHA256, schema, create(schema, fields));
 const nodes = (prefix, blobs) =>
   blobs.map(({ digest }, n) => ({ name: prefix + String(n).padStart(3, '0'), digest: toDigestMessage(digest) }));
 
 /** Writes one folder to the disk and to the CAS. Only its first file differs from round to round. */
 async function storeFolder(index, round) {
   const texts = Array.from({ length: FILES_IN_EACH }, (_, n) => `${index} ${n} ${n === 0 ? round : ''}\n`.repeat(100));
-  const blobs = texts.map((text) => blobOf(SHA256, Buffer.from(text)));
+  const blobs = texts.map((text) => createBlob(SHA256, Buffer.from(text)));
   const files = nodes('file', blobs);
   const path = join(original, `folder${String(index).padStart(3, '0')}`);
   mkdirSync(path, { recursive: true });
   for (const [n, { name }] of files.entries()) writeFileSync(join(path, name), texts[n]);
   const directory = encode(DirectorySchema, { files });
-  await writeAll(server.cas, [...blobs, directory]);
+  await writeBlobs(server.cas, [...blobs, directory]);
   return directory;
 }
 
@@ -44,8 +44,8 @@ async function stagingTime(folders) {
   const command = encode(CommandSchema, { arguments: ['/bin/sh', '-c', 'set -- */*; exit $(($# != 20000))'] });
   const digests = { commandDigest: toDigestMessage(command.digest), inputRootDigest: toDigestMessage(root.digest) };
   const action = encode(ActionSchema, digests);
-  await writeAll(server.cas, [root, command, action]);
-  const { result, status, cachedResult } = await execute(server.remote, action.digest);
+  await writeBlobs(server.cas, [root, command, action]);
+  const { result, status, cachedResult } = await executeRemotely(server.remote, action.digest);
   if (result?.exitCode !== 0 || status?.code || cachedResult) throw new Error(`it did not run: ${status?.message}`);
   const { workerStartTimestamp, inputFetchCompletedTimestamp } = result.executionMetadata;
   return timestampMs(inputFetchCompletedTimestamp) - timestampMs(workerStartTimestamp);

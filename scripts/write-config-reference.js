@@ -1,4 +1,4 @@
 import { writeFileSync } from 'node:fs';
-import { referencePage } from '../dist/app/config/reference.js';
+import { renderConfigReference } from '../dist/app/config/reference.js';
 
-writeFileSync(new URL('../docs/config-reference.md', import.meta.url), referencePage());
+writeFileSync(new URL('../docs/config-reference.md', import.meta.url), renderConfigReference());

@@ -1,7 +1,7 @@
 import type { Clock } from '../lib/clock.ts';
 import type { Telemetry } from '../lib/telemetry/telemetry.ts';
 import type { TreeLimits } from '../protocol/tree.ts';
-import type { Journal } from './requests/journals.ts';
+import type { RequestJournal } from './requests/journals.ts';
 import type { BuildsDb } from './tables.ts';
 
 /** config/limits.ts says what each is for. */
@@ -16,9 +16,9 @@ export interface BuildLimits extends TreeLimits {
 }
 
 /** What every part that keeps or reads builds stands on. */
-export interface Archive {
+export interface BuildsDeps {
   readonly db: BuildsDb;
-  readonly journal: Journal;
+  readonly journal: RequestJournal;
   readonly limits: BuildLimits;
   readonly clock: Clock;
   readonly telemetry: Telemetry;

@@ -3,6 +3,6 @@ export function isBuildId(text: string): boolean {
 }
 
 /** People paste a build's link as readily as its id. */
-export function buildIdIn(given: string): string {
-  return /^https?:.*\/invocation\/([^/?#]+)/.exec(given)?.[1] ?? given;
+export function extractBuildId(idOrUrl: string): string {
+  return /^https?:.*\/invocation\/([^/?#]+)/.exec(idOrUrl)?.[1] ?? idOrUrl;
 }

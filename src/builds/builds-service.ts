@@ -1,17 +1,17 @@
 import { Builds as BuildsService } from '../protocol/proto/builds.ts';
-import { defineService, type Service } from '../transport/grpc/service.ts';
+import { defineService, type RpcService } from '../transport/grpc/service.ts';
 import type { Builds } from './builds.ts';
-import { sightOf } from './catalog.ts';
+import { getVisibility } from './catalog.ts';
 import type { Purges } from './purges.ts';
 
-export function buildsService(builds: Builds, purges: Purges): Service {
+export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
-    async explain({ invocationId, against }, { visit, signal }) {
-      const explanation = await builds.explain(invocationId, { against, sees: sightOf(visit), signal });
+    async explain({ invocationId, against }, { context, signal }) {
+      const explanation = await builds.explain(invocationId, { against, canSee: getVisibility(context), signal });
       return { explanation: JSON.parse(JSON.stringify(explanation)) };
     },
 
-    purge: (request, { visit }) => purges.add(request, visit.caller),
+    purge: (request, { context }) => purges.add(request, context.caller),
 
     listPurges: async () => ({ purges: await purges.list(1000) }),
   });

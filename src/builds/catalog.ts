@@ -1,14 +1,14 @@
 import { type Expression, type SqlBool, sql } from 'kysely';
 import { Code, invalidArgument, KilnError, quote } from '../lib/errors.ts';
 import { MINUTE } from '../lib/units.ts';
-import type { Visit } from '../transport/admission/visit.ts';
-import type { Archive } from './archive.ts';
+import type { RequestContext } from '../transport/admission/visit.ts';
+import type { BuildsDeps } from './archive.ts';
 import { isBuildId } from './build-ids.ts';
-import { type BuildRow, storable, type Tx } from './tables.ts';
-import type { BuildFacts, BuildState, BuildView, Page, RequestCounts } from './views.ts';
+import { type BuildRow, toStorableText, type BuildsTransaction } from './tables.ts';
+import type { BuildFacts, BuildState, BuildView, ResultPage, RequestCounts } from './views.ts';
 
 /** Whether a caller may see what concerns an instance. */
-export type Sight = (instance: string) => boolean;
+export type InstanceVisibility = (instance: string) => boolean;
 
 export interface BuildQuery {
   readonly search: string;
@@ -17,28 +17,28 @@ export interface BuildQuery {
 }
 
 /** A build that shows no sign of life for this long is no longer running. */
-export const QUIET_TIME = MINUTE;
+export const BUILD_IDLE_TIMEOUT = MINUTE;
 const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
 const MAX_SEARCH_WORDS = 8;
 
 /** To an ACL, looking at what was done in an instance is reading its results. */
-export function sightOf(visit: Visit): Sight {
-  return (instance) => visit.may('read', 'GetActionResult', instance);
+export function getVisibility(context: RequestContext): InstanceVisibility {
+  return (instance) => context.hasPermission('read', 'GetActionResult', instance);
 }
 
-export function noRequests(): RequestCounts {
+export function createRequestCounts(): RequestCounts {
   return { requests: 0, hits: 0, misses: 0, executions: 0, uploaded: 0, downloaded: 0, dropped: 0 };
 }
 
 /** Holds a build's row for a change, and makes it first if it is new. */
-export async function lockBuild(tx: Tx, id: string, caller: string, now: number): Promise<BuildRow> {
-  const find = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
-  const found = await find.executeTakeFirst();
+export async function lockBuild(tx: BuildsTransaction, id: string, caller: string, now: number): Promise<BuildRow> {
+  const selectForUpdate = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
+  const found = await selectForUpdate.executeTakeFirst();
   if (found) return found;
-  const blank: BuildRow = {
-    ...noRequests(),
-    ...{ id, listed: 0, created_at: now, active_at: now, heard_at: 0, caller: storable(caller), publisher: null },
+  const emptyRow: BuildRow = {
+    ...createRequestCounts(),
+    ...{ id, listed: 0, created_at: now, active_at: now, heard_at: 0, caller: toStorableText(caller), publisher: null },
     ...{
       outcome: null,
       branch: '',
@@ -53,14 +53,14 @@ export async function lockBuild(tx: Tx, id: string, caller: string, now: number)
   };
   await tx.query
     .insertInto('kiln_builds')
-    .values(blank)
+    .values(emptyRow)
     .onConflict((conflict) => conflict.doNothing())
     .execute();
-  return find.executeTakeFirstOrThrow();
+  return selectForUpdate.executeTakeFirstOrThrow();
 }
 
 /** The columns that follow from a build's facts. */
-export function factColumns(
+export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
 ): Pick<BuildRow, 'facts' | 'branch' | 'parent' | 'search'> {
@@ -68,51 +68,51 @@ export function factColumns(
   const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
   return {
     facts: JSON.stringify(facts),
-    branch: storable(branch),
+    branch: toStorableText(branch),
     parent: facts.parent ?? '',
-    search: storable(words.join(' ').toLowerCase(), 4096),
+    search: toStorableText(words.join(' ').toLowerCase(), 4096),
   };
 }
 
-export function isVisible({ instances }: Pick<BuildRow, 'instances'>, sees: Sight): boolean {
-  return (JSON.parse(instances) as string[]).every(sees);
+export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSee: InstanceVisibility): boolean {
+  return (JSON.parse(instances) as string[]).every(canSee);
 }
 
 /** A build that the caller may not see is reported as one that is not there. */
-export async function findBuild({ db }: Archive, id: string, sees: Sight): Promise<BuildRow> {
+export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
   const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
   const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
-  if (row?.listed && isVisible(row, sees)) return row;
+  if (row?.listed && isBuildVisible(row, canSee)) return row;
   throw new KilnError(Code.NOT_FOUND, `there is no build ${quote(id)}; it may not have begun, or may have expired`);
 }
 
 /** The builds of a run, the oldest first. Another caller cannot add to them. */
-export async function childrenOf({ db }: Archive, { id, facts }: BuildRow, sees: Sight): Promise<BuildRow[]> {
+export async function listChildBuilds({ db }: BuildsDeps, { id, facts }: BuildRow, canSee: InstanceVisibility): Promise<BuildRow[]> {
   const { run }: BuildFacts = JSON.parse(facts);
   if (!run) return [];
   const children = db.query
     .selectFrom('kiln_builds')
     .selectAll()
     .where('parent', '=', id)
-    .where('publisher', '=', storable(run.as));
+    .where('publisher', '=', toStorableText(run.as));
   const rows = await children.where('listed', '=', 1).orderBy('created_at').limit(MAX_CHILDREN).execute();
-  return rows.filter((row) => isVisible(row, sees));
+  return rows.filter((row) => isBuildVisible(row, canSee));
 }
 
-export function stateOf(row: BuildRow, now: number): BuildState {
+export function getBuildState(row: BuildRow, now: number): BuildState {
   if (row.outcome) return row.outcome;
-  if (row.publisher === null) return row.active_at > now - QUIET_TIME ? 'running' : 'ended';
-  return row.heard_at > now - QUIET_TIME ? 'running' : 'disconnected';
+  if (row.publisher === null) return row.active_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'ended';
+  return row.heard_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'disconnected';
 }
 
-export function viewOf(row: BuildRow, now: number): BuildView {
+export function toBuildView(row: BuildRow, now: number): BuildView {
   const { id, caller, requests, hits, misses, executions, uploaded, downloaded, dropped } = row;
-  const [state, facts] = [stateOf(row, now), JSON.parse(row.facts) as BuildFacts];
+  const [state, facts] = [getBuildState(row, now), JSON.parse(row.facts) as BuildFacts];
   const hasEvents = row.publisher !== null;
-  const seenMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
+  const observedMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
   return {
     ...{ id, state, caller, facts, hasEvents, startedAt: row.created_at },
-    durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : seenMs),
+    durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs),
     counts: { requests, hits, misses, executions, uploaded, downloaded, dropped },
     malformedEvents: row.malformed,
     consoleBytes: row.console_bytes,
@@ -121,17 +121,17 @@ export function viewOf(row: BuildRow, now: number): BuildView {
 
 /** The newest first. A page is short of those that the caller may not see. */
 export async function listBuilds(
-  { db, clock }: Archive,
+  { db, clock }: BuildsDeps,
   { search, state, after }: BuildQuery,
-  sees: Sight,
-): Promise<Page<BuildView>> {
+  canSee: InstanceVisibility,
+): Promise<ResultPage<BuildView>> {
   const now = clock.now();
   let query = db.query.selectFrom('kiln_builds').selectAll().where('listed', '=', 1);
   for (const word of search.split(/\s+/).filter(Boolean).slice(0, MAX_SEARCH_WORDS))
-    query = query.where(contains('search', word));
+    query = query.where(columnContains('search', word));
   if (state) query = query.where(isInState(state, now));
   if (after) {
-    const [at, id] = parsePosition(after);
+    const [at, id] = parsePageCursor(after);
     query = query.where(sql<boolean>`(created_at, id) < (${at}, ${id})`);
   }
   const found = await query
@@ -142,8 +142,8 @@ export async function listBuilds(
   const last = found.length > PAGE_SIZE ? found[PAGE_SIZE - 1] : undefined;
   const rows = found
     .slice(0, PAGE_SIZE)
-    .filter((row) => isVisible(row, sees))
-    .map((row) => viewOf(row, now));
+    .filter((row) => isBuildVisible(row, canSee))
+    .map((row) => toBuildView(row, now));
   return {
     rows: rows.map(({ facts: { options, metadata, logs, artifacts, ...facts }, ...build }) => ({ ...build, facts })),
     next: last && `${last.created_at}:${last.id}`,
@@ -151,20 +151,20 @@ export async function listBuilds(
 }
 
 /** Reads `NUMBER:TEXT`, the place where a page ended. */
-export function parsePosition(after: string): [number, string] {
+export function parsePageCursor(after: string): [number, string] {
   const [, number, text] = /^(\d{1,15}):([^\0]*)$/.exec(after) ?? [];
   if (number === undefined || text === undefined) throw invalidArgument('after', 'it is not from an earlier page');
   return [Number(number), text];
 }
 
 /** Whatever the case. Nothing in `text` is a wildcard. */
-export function contains(column: string, text: string): Expression<SqlBool> {
-  const pattern = `%${storable(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
+export function columnContains(column: string, text: string): Expression<SqlBool> {
+  const pattern = `%${toStorableText(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
   return sql`lower(${sql.ref(column)}) like ${pattern} escape '!'`;
 }
 
 function isInState(state: string, now: number): Expression<SqlBool> {
   if (state === 'succeeded' || state === 'failed') return sql`outcome = ${state}`;
   if (state !== 'running') throw invalidArgument('state', `${quote(state)} is not running, succeeded or failed`);
-  return sql`outcome is null and case when publisher is null then active_at else heard_at end > ${now - QUIET_TIME}`;
+  return sql`outcome is null and case when publisher is null then active_at else heard_at end > ${now - BUILD_IDLE_TIMEOUT}`;
 }

@@ -1,12 +1,12 @@
 import { sql } from 'kysely';
-import { pace } from '../lib/async/pace.ts';
-import type { Archive } from './archive.ts';
+import { yieldIfDue } from '../lib/async/pace.ts';
+import type { BuildsDeps } from './archive.ts';
 import { UNSYNCED } from './tables.ts';
 
-const BUILDS_AT_ONCE = 1000;
+const MAX_BUILDS_PER_PASS = 1000;
 
 /** The columns that name a row within its build, and how many rows go in one step, which must not hold up calls. */
-const PARTS = {
+const CHILD_TABLES = {
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],
   kiln_build_items: ['kind, owner, name', 50],
@@ -15,37 +15,37 @@ const PARTS = {
   kiln_runs: ['action', 1],
 } as const;
 
-export async function storedBytes({ db }: Archive): Promise<number> {
+export async function getStoredBuildBytes({ db }: BuildsDeps): Promise<number> {
   const sum = sql<number>`cast(coalesce(sum(event_bytes + request_bytes), 0) as bigint)`;
   return (await db.query.selectFrom('kiln_builds').select(sum.as('bytes')).executeTakeFirstOrThrow()).bytes;
 }
 
 /** Removes the builds that are past `build-retention`, and then the oldest until the rest fit `kept-builds`. */
-export async function expireBuilds(archive: Archive): Promise<void> {
-  const { db, limits, clock, stopping } = archive;
+export async function expireBuilds(deps: BuildsDeps): Promise<void> {
+  const { db, limits, clock, stopping } = deps;
   const oldest = db.query.selectFrom('kiln_builds').select(['id', 'active_at', 'event_bytes', 'request_bytes']);
-  let excess = (await storedBytes(archive)) - limits.keptBuilds;
-  for (const build of await oldest.orderBy('created_at').limit(BUILDS_AT_ONCE).execute()) {
+  let excess = (await getStoredBuildBytes(deps)) - limits.keptBuilds;
+  for (const build of await oldest.orderBy('created_at').limit(MAX_BUILDS_PER_PASS).execute()) {
     if (stopping.aborted) return;
     if (excess <= 0 && build.active_at > clock.now() - limits.buildRetention) continue;
-    await removeBuild(archive, build.id);
+    await removeBuild(deps, build.id);
     excess -= build.event_bytes + build.request_bytes;
   }
 }
 
 /** Its row is hidden first and goes last, so that a removal that is cut short is taken up again. */
-async function removeBuild({ db, journal }: Archive, id: string): Promise<void> {
+async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<void> {
   const hidden = { listed: 0, active_at: 0, unsettled: 0 } as const;
   await db.transaction(
     ({ query }) => query.updateTable('kiln_builds').set(hidden).where('id', '=', id).execute(),
     UNSYNCED,
   );
   await journal.remove(id, await journal.list(id));
-  for (const [name, [key, count]] of Object.entries(PARTS)) {
+  for (const [name, [key, count]] of Object.entries(CHILD_TABLES)) {
     const [table, columns] = [sql.table(name), sql.raw(key)];
-    const some = sql`select ${columns} from ${table} where build = ${id} limit ${count}`;
-    const removal = sql`delete from ${table} where build = ${id} and (${columns}) in (${some})`;
-    while ((await db.transaction(({ query }) => removal.execute(query), UNSYNCED)).numAffectedRows) await pace();
+    const batch = sql`select ${columns} from ${table} where build = ${id} limit ${count}`;
+    const removal = sql`delete from ${table} where build = ${id} and (${columns}) in (${batch})`;
+    while ((await db.transaction(({ query }) => removal.execute(query), UNSYNCED)).numAffectedRows) await yieldIfDue();
   }
   await db.transaction(({ query }) => query.deleteFrom('kiln_builds').where('id', '=', id).execute(), UNSYNCED);
 }

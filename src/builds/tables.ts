@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
-import { type Migration, type Schema, tableMaker } from '../lib/db/migrations.ts';
-import type { Outcome, PurgeKind, RequestCounts } from './views.ts';
+import { type Migration, type DatabaseSchema, createTableBuilder } from '../lib/db/migrations.ts';
+import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* Times are milliseconds since the Unix epoch, by the server's clock. */
 
@@ -17,7 +17,7 @@ export interface BuildRow extends RequestCounts {
   publisher: string | null;
   /** When its stream of events was last known to be open. */
   heard_at: number;
-  outcome: Outcome | null;
+  outcome: BuildOutcome | null;
   branch: string;
   /** The run that it was part of, or empty. */
   parent: string;
@@ -38,7 +38,7 @@ export interface BuildRow extends RequestCounts {
   log_version: string;
 }
 
-export interface StreamRow {
+export interface BuildStreamRow {
   /** A hash of the three ids. */
   id: string;
   build: string;
@@ -47,7 +47,7 @@ export interface StreamRow {
   invocation_id: string;
 }
 
-export interface EventRow {
+export interface BuildEventRow {
   build: string;
   stream: string;
   sequence: number;
@@ -77,7 +77,7 @@ export interface ItemRow {
 }
 
 /** An action that a build did not get from the cache. */
-export interface ActionRow {
+export interface BuildActionRow {
   build: string;
   /** Hashes: of the instance and the digest; and of what comparable actions have in common. */
   action: string;
@@ -117,27 +117,27 @@ export interface RunRow {
 export interface BuildTables {
   kiln_runs: RunRow;
   kiln_builds: BuildRow;
-  kiln_build_streams: StreamRow;
-  kiln_build_events: EventRow;
+  kiln_build_streams: BuildStreamRow;
+  kiln_build_events: BuildEventRow;
   kiln_build_targets: TargetRow;
   kiln_build_items: ItemRow;
-  kiln_build_actions: ActionRow;
+  kiln_build_actions: BuildActionRow;
   kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
   kiln_traffic: { at: number; name: string; value: number };
   kiln_secrets: { name: string; value: string };
 }
 
 export type BuildsDb = Database<BuildTables>;
-export type Tx = Transaction<BuildTables>;
+export type BuildsTransaction = Transaction<BuildTables>;
 
 /** Rows in one statement, well inside either database's limit on parameters. */
-export const ROWS_AT_ONCE = { maxCount: 200 };
+export const SQL_BATCH_LIMITS = { maxCount: 200 };
 
 /** For what nobody was promised. A crash of PostgreSQL or the machine may lose it. */
 export const UNSYNCED = { sync: false };
 
 const createTables: Migration = async (query, dialect) => {
-  const create = tableMaker(query, dialect);
+  const create = createTableBuilder(query, dialect);
   await create('kiln_builds', 'id', {
     text: 'id caller branch parent search facts instances log_version',
     number: `listed created_at active_at heard_at malformed console_bytes event_bytes request_bytes revision unsettled
@@ -179,9 +179,9 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const BUILDS_SCHEMA: Schema = { part: 'builds', migrations: [createTables] };
+export const BUILDS_SCHEMA: DatabaseSchema = { part: 'builds', migrations: [createTables] };
 
 /** Text that came from a client, cut to `length` and fit for either database. */
-export function storable(text: string, length = 512): string {
+export function toStorableText(text: string, length = 512): string {
   return text.slice(0, length).replaceAll('\0', '');
 }

@@ -1,17 +1,17 @@
-import type { Archive } from './archive.ts';
-import { actionUses } from './requests/action-uses.ts';
+import type { BuildsDeps } from './archive.ts';
+import { collectActionUses } from './requests/action-uses.ts';
 import type { RequestTable } from './requests/table.ts';
 import type { BuildRow } from './tables.ts';
-import type { BuildFacts, Span, Timeline } from './views.ts';
+import type { BuildFacts, TimelineSpan, BuildTimeline } from './views.ts';
 
 const MAX_SPANS = 1500;
 
 /** An action lasts from the look-up to the end of its execution or the upload of its result. */
-export async function timelineOf({ db }: Archive, build: BuildRow, table: RequestTable): Promise<Timeline> {
-  const uses = await actionUses(build.id, table);
+export async function getBuildTimeline({ db }: BuildsDeps, build: BuildRow, table: RequestTable): Promise<BuildTimeline> {
+  const uses = await collectActionUses(build.id, table);
   const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
-  const shortest = durations.at(-MAX_SPANS) ?? 0;
-  const shown = uses.filter(({ start, end }) => end - start >= shortest).slice(0, MAX_SPANS);
+  const minDuration = durations.at(-MAX_SPANS) ?? 0;
+  const longest = uses.filter(({ start, end }) => end - start >= minDuration).slice(0, MAX_SPANS);
   const { startedAt = build.created_at }: BuildFacts = JSON.parse(build.facts);
   const tests = await db.query
     .selectFrom('kiln_build_targets')
@@ -23,8 +23,8 @@ export async function timelineOf({ db }: Archive, build: BuildRow, table: Reques
     .limit(MAX_SPANS)
     .execute();
   return {
-    actions: shown.map(
-      ({ target, mnemonic, instance, action: digest, start, end, outcome }): Span => ({
+    actions: longest.map(
+      ({ target, mnemonic, instance, action: digest, start, end, outcome }): TimelineSpan => ({
         label: `${target} ${mnemonic}`.trim() || digest,
         kind: outcome === 'missed' ? 'ran' : outcome,
         startMs: Math.max(0, start - build.created_at),
@@ -34,7 +34,7 @@ export async function timelineOf({ db }: Archive, build: BuildRow, table: Reques
     ),
     tests: tests
       .map(
-        ({ label, started_at, duration_ms }): Span => ({
+        ({ label, started_at, duration_ms }): TimelineSpan => ({
           label,
           kind: 'test',
           startMs: started_at - startedAt,
@@ -42,6 +42,6 @@ export async function timelineOf({ db }: Archive, build: BuildRow, table: Reques
         }),
       )
       .sort((a, b) => a.startMs - b.startMs),
-    omitted: uses.length - shown.length,
+    omitted: uses.length - longest.length,
   };
 }

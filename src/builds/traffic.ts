@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
 import { DAY, MINUTE } from '../lib/units.ts';
-import type { Archive } from './archive.ts';
+import type { BuildsDeps } from './archive.ts';
 import { UNSYNCED } from './tables.ts';
 import type { TrafficPoint } from './views.ts';
 
-const STEP = 5 * MINUTE;
+const BUCKET_MS = 5 * MINUTE;
 export const TRAFFIC_RETENTION = 30 * DAY;
 
 /** Each series is the sum of the counters that have this name and these labels. */
@@ -19,17 +19,17 @@ const SERIES: Record<string, [metric: string, labels: Record<string, string>]> =
 
 /** The history of a few counters, summed over the replicas, for charts that need no Prometheus. */
 export class TrafficHistory {
-  readonly #archive: Archive;
+  readonly #deps: BuildsDeps;
   readonly #saved = new Map<string, number>();
 
-  constructor(archive: Archive) {
-    this.#archive = archive;
+  constructor(deps: BuildsDeps) {
+    this.#deps = deps;
   }
 
   /** Adds what this process has counted since the last time. Two must not run at once. */
   async save(): Promise<void> {
-    const { db, clock, telemetry } = this.#archive;
-    const at = Math.floor(clock.now() / STEP) * STEP;
+    const { db, clock, telemetry } = this.#deps;
+    const at = Math.floor(clock.now() / BUCKET_MS) * BUCKET_MS;
     for (const [name, [metric, labels]] of Object.entries(SERIES)) {
       const total = (await telemetry.metrics.read(metric, labels)) ?? 0;
       const value = total - (this.#saved.get(name) ?? 0);
@@ -52,8 +52,8 @@ export class TrafficHistory {
 
   /** At most `count` even steps that end with the present one. */
   async read(spanMs: number, count: number): Promise<TrafficPoint[]> {
-    const { db, clock } = this.#archive;
-    const step = Math.ceil(spanMs / count / STEP) * STEP;
+    const { db, clock } = this.#deps;
+    const step = Math.ceil(spanMs / count / BUCKET_MS) * BUCKET_MS;
     const length = Math.ceil(spanMs / step);
     const start = (Math.floor(clock.now() / step) - length + 1) * step;
     const points = Array.from({ length }, (_, index): TrafficPoint => ({ at: start + index * step, values: {} }));

@@ -1,8 +1,8 @@
 /* What the HTTP API says of builds. The web UI imports these types, so this file imports nothing. */
 
 /** `ended` is a build that did not say how. */
-export type Outcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
-export type BuildState = Outcome | 'running' | 'disconnected';
+export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
+export type BuildState = BuildOutcome | 'running' | 'disconnected';
 
 export interface FileRef {
   readonly name: string;
@@ -60,21 +60,21 @@ export interface BuildView {
   readonly consoleBytes: number;
 }
 
-export interface Problem {
+export interface BuildProblem {
   readonly label: string;
   readonly message: string;
   readonly files: FileRef[];
 }
 
 export interface BuildDetail extends BuildView {
-  readonly problems: Problem[];
+  readonly problems: BuildProblem[];
   readonly targets: Partial<Record<TargetStatus, number>>;
   readonly tests: number;
   readonly consoleIsCut: boolean;
   readonly children: BuildView[];
 }
 
-export interface Page<Row> {
+export interface ResultPage<Row> {
   readonly rows: Row[];
   /** Passed as `after` for the next page. */
   readonly next?: string;
@@ -129,13 +129,13 @@ export interface RequestView {
   readonly origin: string;
 }
 
-export interface RequestPage extends Page<RequestView> {
+export interface RequestPage extends ResultPage<RequestView> {
   readonly matching: number;
   /** Of all of the build's requests. */
   readonly span: readonly [start: number, end: number];
 }
 
-export interface Span {
+export interface TimelineSpan {
   readonly label: string;
   readonly kind: 'hit' | 'ran' | 'failed' | 'test';
   /** From the start of the build. */
@@ -144,14 +144,14 @@ export interface Span {
   readonly action?: { readonly instance: string; readonly digest: string };
 }
 
-export interface Timeline {
-  readonly actions: Span[];
-  readonly tests: Span[];
+export interface BuildTimeline {
+  readonly actions: TimelineSpan[];
+  readonly tests: TimelineSpan[];
   /** The shortest, left out. */
   readonly omitted: number;
 }
 
-export type Reason =
+export type RootCauseReason =
   | 'input-changed'
   | 'env-changed'
   | 'arguments-changed'
@@ -163,7 +163,7 @@ export type Reason =
   | 'first-seen';
 
 /** A side that is absent did not have the thing. An input's sides are digests, unless it is a link or a folder. */
-export interface Difference {
+export interface ActionDifference {
   readonly kind: 'input' | 'env' | 'argument' | 'platform' | 'setting';
   readonly name: string;
   readonly before?: string;
@@ -180,7 +180,7 @@ export interface ActionRef {
 }
 
 export interface RootCause extends ActionRef {
-  readonly reason: Reason;
+  readonly reason: RootCauseReason;
   readonly changed: string[];
   readonly downstream: number;
   readonly summary: string;
@@ -189,14 +189,14 @@ export interface RootCause extends ActionRef {
   /** False if it may itself be downstream of an earlier miss. */
   readonly certain: boolean;
   readonly comparedWith?: { readonly build: string; readonly action: string };
-  readonly differences: Difference[];
+  readonly differences: ActionDifference[];
   /** Some of those that are downstream. */
   readonly followers: ActionRef[];
 }
 
 export interface Nondeterminism extends ActionRef {
   readonly otherBuild: string;
-  readonly outputs: Difference[];
+  readonly outputs: ActionDifference[];
 }
 
 export interface Explanation {
@@ -207,7 +207,7 @@ export interface Explanation {
   readonly misses: number;
   readonly rootCauses: RootCause[];
   /** All root causes, also those past the list's bound. */
-  readonly reasons: Partial<Record<Reason, number>>;
+  readonly reasons: Partial<Record<RootCauseReason, number>>;
   readonly nondeterministic: Nondeterminism[];
   readonly notes: string[];
 }

@@ -18,19 +18,19 @@ export function copyBytes(source: Uint8Array, start: number, end: number, target
 }
 
 /** Joins a stream. The caller vouches that it is short, usually by its digest's size. */
-export async function concat(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<Uint8Array> {
+export async function concatChunks(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<Uint8Array> {
   const parts: Uint8Array[] = [];
   for await (const chunk of chunks) parts.push(chunk);
   return parts.length === 1 && parts[0] ? parts[0] : Buffer.concat(parts);
 }
 
 /** Views of `data`, each at most `size` long. */
-export function* slices(data: Uint8Array, size: number): Generator<Uint8Array> {
+export function* sliceBytes(data: Uint8Array, size: number): Generator<Uint8Array> {
   for (let at = 0; at < data.length; at += size) yield data.subarray(at, at + size);
 }
 
 /** The same bytes in blocks of exactly `size`, but for the last. Copies only where a block spans chunks. */
-export async function* inBlocks(
+export async function* toFixedBlocks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   size: number,
 ): AsyncGenerator<Uint8Array> {
@@ -57,29 +57,29 @@ export async function* inBlocks(
   if (block) yield block.subarray(0, filled);
 }
 
-export interface Run {
+export interface ChunkGroup {
   readonly pieces: Uint8Array[];
   length: number;
 }
 
-const PIECES_IN_A_RUN = 256;
+const MAX_PIECES_PER_GROUP = 256;
 
 /** The same bytes in runs of about `size`. A chunk is copied only if it would keep a much larger buffer alive. */
-export async function* inRuns(
+export async function* groupChunks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   size: number,
-): AsyncGenerator<Run> {
-  let run: Run = { pieces: [], length: 0 };
+): AsyncGenerator<ChunkGroup> {
+  let group: ChunkGroup = { pieces: [], length: 0 };
   for await (const chunk of chunks) {
-    const isSliver = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
-    for (const piece of slices(isSliver ? Buffer.from(chunk) : chunk, 2 * size)) {
-      run.length += piece.length;
-      if (run.pieces.push(piece) < PIECES_IN_A_RUN && run.length < size) continue;
-      yield run;
-      run = { pieces: [], length: 0 };
+    const pinsLargeBuffer = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
+    for (const piece of sliceBytes(pinsLargeBuffer ? Buffer.from(chunk) : chunk, 2 * size)) {
+      group.length += piece.length;
+      if (group.pieces.push(piece) < MAX_PIECES_PER_GROUP && group.length < size) continue;
+      yield group;
+      group = { pieces: [], length: 0 };
     }
   }
-  if (run.length > 0) yield run;
+  if (group.length > 0) yield group;
 }
 
 /** The protocol's order for names. JavaScript's own compares UTF-16 units, which puts `😀` before `～`. */

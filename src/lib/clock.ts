@@ -10,12 +10,12 @@ export interface Clock {
 }
 
 /** Node fires a longer timer at once. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   now: () => Date.now(),
   after(ms, callback) {
-    const timer = setTimeout(callback, Math.min(ms, LONGEST_TIMER_MS));
+    const timer = setTimeout(callback, Math.min(ms, MAX_TIMER_MS));
     return () => clearTimeout(timer);
   },
 };
@@ -33,19 +33,19 @@ export function settlesWithin(clock: Clock, ms: number, work: Promise<unknown>):
 }
 
 /** Gives `work` a signal that also aborts after `ms`, with an error that says so. */
-export async function withinTime<T>(
+export async function withTimeout<T>(
   clock: Clock,
   ms: number,
   signal: AbortSignal | null | undefined,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
-  const late = new AbortController();
-  const callOff = clock.after(ms, () =>
-    late.abort(new KilnError(Code.DEADLINE_EXCEEDED, `there was no answer in ${formatDuration(ms)}`)),
+  const timeout = new AbortController();
+  const cancelTimer = clock.after(ms, () =>
+    timeout.abort(new KilnError(Code.DEADLINE_EXCEEDED, `there was no answer in ${formatDuration(ms)}`)),
   );
   try {
-    return await work(signal ? AbortSignal.any([signal, late.signal]) : late.signal);
+    return await work(signal ? AbortSignal.any([signal, timeout.signal]) : timeout.signal);
   } finally {
-    callOff();
+    cancelTimer();
   }
 }

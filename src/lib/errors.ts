@@ -42,17 +42,17 @@ export class KilnError extends Error {
   /** Gives any thrown value a code. A system call's failure is never taken for a missing blob. */
   static from(error: unknown): KilnError {
     if (error instanceof KilnError) return error;
-    return new KilnError(codeOf(error), messageOf(error), { cause: error });
+    return new KilnError(inferCode(error), errorMessage(error), { cause: error });
   }
 
   /** The same error, with what was being done in front of its message. */
-  within(context: string): KilnError {
+  withContext(context: string): KilnError {
     return new KilnError(this.code, `${context}: ${this.message}`, { cause: this, details: this.details });
   }
 }
 
 /** Bytes that are not the blob that they claim to be. */
-export class WrongDataError extends KilnError {
+export class DataMismatchError extends KilnError {
   constructor(problem: string) {
     super(Code.INVALID_ARGUMENT, `data ${problem}`);
   }
@@ -75,18 +75,18 @@ export function hasCode(error: unknown, ...codes: Code[]): error is KilnError {
 
 /** Whether `error` is a system error with one of these names, such as `ENOENT`. */
 export function hasErrno(error: unknown, ...names: string[]): boolean {
-  return names.includes(errnoOf(error));
+  return names.includes(getErrno(error));
 }
 
-export function messageOf(error: unknown): string {
+export function errorMessage(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-const LONGEST_QUOTE = 200;
+const MAX_QUOTED_LENGTH = 200;
 
 /** A caller's text, made safe and short enough to stand in a message. */
 export function quote(text: string): string {
-  return JSON.stringify(text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}…` : text);
+  return JSON.stringify(text.length > MAX_QUOTED_LENGTH ? `${text.slice(0, MAX_QUOTED_LENGTH)}…` : text);
 }
 
 /** The same for an address, without any user and password. */
@@ -94,14 +94,14 @@ export function quoteAddress(text: string): string {
   return quote(text.replace(/(^|\/)[^/]*@/, '$1…@'));
 }
 
-function errnoOf(error: unknown): string {
+function getErrno(error: unknown): string {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : '';
 }
 
-function codeOf(error: unknown): Code {
+function inferCode(error: unknown): Code {
   if (hasErrno(error, 'ENOSPC', 'EDQUOT', 'SQLITE_FULL')) return Code.RESOURCE_EXHAUSTED;
   if (error instanceof Error && error.name === 'AbortError') return Code.CANCELLED;
   if (error instanceof Error && 'syscall' in error) return Code.UNAVAILABLE;
-  if (/^SQLITE_(BUSY|IOERR|CANTOPEN)/.test(errnoOf(error))) return Code.UNAVAILABLE;
+  if (/^SQLITE_(BUSY|IOERR|CANTOPEN)/.test(getErrno(error))) return Code.UNAVAILABLE;
   return Code.INTERNAL;
 }

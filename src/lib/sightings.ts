@@ -1,5 +1,5 @@
 /** Tells what is asked for twice from what is asked for once, so that only the former is worth work. */
-export class Sightings {
+export class Doorkeeper {
   readonly #seenOnce = new Set<string>();
   readonly #capacity: number;
 
@@ -9,7 +9,7 @@ export class Sightings {
   }
 
   /** Notes a sighting. After a second, the count starts again. */
-  isSecond(name: string): boolean {
+  isRepeat(name: string): boolean {
     if (this.#seenOnce.delete(name)) return true;
     if (this.#seenOnce.size === this.#capacity) this.#seenOnce.clear();
     this.#seenOnce.add(name);

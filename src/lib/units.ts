@@ -16,7 +16,7 @@ const DURATION_UNITS: Record<string, number> = { d: DAY, h: HOUR, m: MINUTE, s: 
 export function parseSize(text: string): number {
   const [, amount, prefix = ''] = /^(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?$/i.exec(text.trim()) ?? [];
   const bytes = Math.floor(Number(amount) * KiB ** SIZE_PREFIXES.indexOf(prefix.toUpperCase()));
-  if (!Number.isSafeInteger(bytes)) throw notA('a size such as 500M or 20G', text);
+  if (!Number.isSafeInteger(bytes)) throw parseError('a size such as 500M or 20G', text);
   return bytes;
 }
 
@@ -30,12 +30,12 @@ export function parseDuration(text: string): number {
   const ms = Math.round(
     parts.reduce((sum, [, amount, unit = 's']) => sum + Number(amount) * (DURATION_UNITS[unit] ?? 0), 0),
   );
-  if (!Number.isSafeInteger(ms)) throw notA('a duration such as 30s, 10m or 3h', text);
+  if (!Number.isSafeInteger(ms)) throw parseError('a duration such as 30s, 10m or 3h', text);
   return ms;
 }
 
 export function parseCount(text: string): number {
-  if (!/^\d{1,15}$/.test(text.trim())) throw notA('a whole number', text);
+  if (!/^\d{1,15}$/.test(text.trim())) throw parseError('a whole number', text);
   return Number(text);
 }
 
@@ -44,29 +44,29 @@ export function formatSize(bytes: number): string {
     0,
     SIZE_PREFIXES.findLastIndex((_, index) => bytes >= KiB ** index),
   );
-  return `${oneDecimal(bytes / KiB ** power)} ${power === 0 ? 'B' : `${SIZE_PREFIXES[power]}iB`}`;
+  return `${roundToOneDecimal(bytes / KiB ** power)} ${power === 0 ? 'B' : `${SIZE_PREFIXES[power]}iB`}`;
 }
 
 /** The shortest text that `parseSize` reads back as exactly `bytes`. */
-export function exactSize(bytes: number): string {
+export function formatExactSize(bytes: number): string {
   const power = bytes === 0 ? 0 : SIZE_PREFIXES.findLastIndex((_, index) => bytes % KiB ** index === 0);
   return `${bytes / KiB ** power}${SIZE_PREFIXES[power]}`;
 }
 
-export function exactDuration(ms: number): string {
+export function formatExactDuration(ms: number): string {
   const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms % length === 0) ?? ['ms', 1];
   return `${ms / length}${unit}`;
 }
 
 export function formatDuration(ms: number): string {
   const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms >= length) ?? ['ms', 1];
-  return `${oneDecimal(ms / length)}${unit}`;
+  return `${roundToOneDecimal(ms / length)}${unit}`;
 }
 
-function oneDecimal(value: number): number {
+function roundToOneDecimal(value: number): number {
   return Math.round(value * 10) / 10;
 }
 
-function notA(expected: string, text: string): KilnError {
+function parseError(expected: string, text: string): KilnError {
   return new KilnError(Code.INVALID_ARGUMENT, `${quote(text)} is not ${expected}`);
 }

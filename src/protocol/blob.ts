@@ -1,6 +1,6 @@
-import { Code, KilnError, TooLargeError, WrongDataError } from '../lib/errors.ts';
+import { Code, KilnError, TooLargeError, DataMismatchError } from '../lib/errors.ts';
 import { formatSize } from '../lib/units.ts';
-import { type Digest, digestOf, formatDigest } from './digest.ts';
+import { type Digest, computeDigest, formatDigest } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
 
 declare const checked: unique symbol;
@@ -25,31 +25,31 @@ export interface ByteRange {
   readonly end: number;
 }
 
-export function blobOf(fn: DigestFunction, data: Uint8Array): Blob {
-  return { digest: digestOf(fn, data), data } as Blob;
+export function createBlob(fn: DigestFunction, data: Uint8Array): Blob {
+  return { digest: computeDigest(fn, data), data } as Blob;
 }
 
 export function verifyBlob(digest: Digest, data: Uint8Array): Blob {
-  if (data.length !== digest.size) throw mismatch(digest, `has ${data.length} bytes`);
+  if (data.length !== digest.size) throw mismatchError(digest, `has ${data.length} bytes`);
   checkHash(digest, digest.fn.hash(data));
   return { digest, data } as Blob;
 }
 
-export function streamOf({ digest, data }: Blob): BlobStream {
-  const chunks: AsyncIterable<Uint8Array> = only(data);
+export function toBlobStream({ digest, data }: Blob): BlobStream {
+  const chunks: AsyncIterable<Uint8Array> = yieldOnce(data);
   return { digest, chunks } as BlobStream;
 }
 
-async function* only(data: Uint8Array): AsyncGenerator<Uint8Array> {
+async function* yieldOnce(data: Uint8Array): AsyncGenerator<Uint8Array> {
   yield data;
 }
 
 export function verifyStream(digest: Digest, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): BlobStream {
-  const verified: AsyncIterable<Uint8Array> = verifiedChunks(digest, chunks);
+  const verified: AsyncIterable<Uint8Array> = verifyChunks(digest, chunks);
   return { digest, chunks: verified } as BlobStream;
 }
 
-async function* verifiedChunks(
+async function* verifyChunks(
   digest: Digest,
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
 ): AsyncGenerator<Uint8Array> {
@@ -59,30 +59,30 @@ async function* verifiedChunks(
   for await (const chunk of chunks) {
     if (chunk.length === 0) continue;
     size += chunk.length;
-    if (size > digest.size) throw mismatch(digest, `has more than ${digest.size} bytes`);
+    if (size > digest.size) throw mismatchError(digest, `has more than ${digest.size} bytes`);
     hasher.update(chunk);
     // Holding the last chunk back means that no consumer ever has all the bytes of a wrong blob.
     if (size < digest.size) yield chunk;
     else last = chunk;
   }
-  if (size < digest.size) throw mismatch(digest, `has ${size} bytes`);
+  if (size < digest.size) throw mismatchError(digest, `has ${size} bytes`);
   checkHash(digest, hasher.digest('hex'));
   if (last) yield last;
 }
 
 function checkHash(digest: Digest, actual: string): void {
-  if (actual !== digest.hash) throw mismatch(digest, `has the ${digest.fn.name} hash ${actual}`);
+  if (actual !== digest.hash) throw mismatchError(digest, `has the ${digest.fn.name} hash ${actual}`);
 }
 
-function mismatch(digest: Digest, fact: string): KilnError {
-  return new WrongDataError(`does not match the digest ${formatDigest(digest)}: it ${fact}`);
+function mismatchError(digest: Digest, detail: string): KilnError {
+  return new DataMismatchError(`does not match the digest ${formatDigest(digest)}: it ${detail}`);
 }
 
-export function blobTooLarge(digest: Digest, maxSize: number): KilnError {
+export function blobTooLargeError(digest: Digest, maxSize: number): KilnError {
   const message = `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)} (the limit blob-size)`;
   return new TooLargeError(message);
 }
 
-export function blobNotFound(digest: Digest): KilnError {
+export function blobNotFoundError(digest: Digest): KilnError {
   return new KilnError(Code.NOT_FOUND, `blob ${formatDigest(digest)} is not in the CAS`);
 }

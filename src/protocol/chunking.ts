@@ -3,10 +3,10 @@ import type { Digest } from './digest.ts';
 import type { CdcParams } from './fastcdc.ts';
 
 /** From this size on, Kiln moves and keeps a blob as chunks. */
-export const WORTH_CHUNKING = 8 * MiB;
+export const CHUNKING_THRESHOLD = 8 * MiB;
 
 /** Large blobs as lists of chunks, which are blobs themselves. */
-export interface Chunking {
+export interface ChunkingSupport {
   /** How to cut a blob so that its chunks are shared. Nothing if the store turns out not to do this. */
   params(): Promise<CdcParams | undefined>;
 

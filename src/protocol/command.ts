@@ -33,15 +33,15 @@ const MAX_PATH_LENGTH = 4096;
 export function checkCommand(command: Command): CheckedCommand {
   const [program, ...rest] = command.arguments;
   if (!program) throw invalidArgument('command.arguments', 'the first must name a program');
-  for (const argument of command.arguments) refuseNul(argument, 'command.arguments');
-  const workingDirectory = resolveInside([], command.workingDirectory, 'command.working_directory');
+  for (const argument of command.arguments) assertNoNul(argument, 'command.arguments');
+  const workingDirectory = resolveInInputRoot([], command.workingDirectory, 'command.working_directory');
   // Each output repeats the working directory, so a small message can stand for a great many names.
-  let names = 0;
-  const declare = (paths: string[], kind: DeclaredOutput['kind'], field: string): DeclaredOutput[] =>
+  let segmentCount = 0;
+  const declareOutputs = (paths: string[], kind: DeclaredOutput['kind'], field: string): DeclaredOutput[] =>
     [...new Set(paths)].map((path) => {
-      const segments = resolveInside(workingDirectory, path, field);
-      names += segments.length;
-      if (names <= MAX_MESSAGE_PARTS) return { path, kind, segments };
+      const segments = resolveInInputRoot(workingDirectory, path, field);
+      segmentCount += segments.length;
+      if (segmentCount <= MAX_MESSAGE_PARTS) return { path, kind, segments };
       throw invalidArgument(field, `from the input root, they have over ${MAX_MESSAGE_PARTS} parts`);
     });
   return {
@@ -50,10 +50,10 @@ export function checkCommand(command: Command): CheckedCommand {
     workingDirectory,
     outputs:
       command.outputPaths.length > 0
-        ? declare(command.outputPaths, 'any', 'command.output_paths')
+        ? declareOutputs(command.outputPaths, 'any', 'command.output_paths')
         : [
-            ...declare(command.outputFiles, 'file', 'command.output_files'),
-            ...declare(command.outputDirectories, 'directory', 'command.output_directories'),
+            ...declareOutputs(command.outputFiles, 'file', 'command.output_files'),
+            ...declareOutputs(command.outputDirectories, 'directory', 'command.output_directories'),
           ],
     nodeProperties: new Set(command.outputNodeProperties.map(checkNodeProperty)),
     wantsDirectories:
@@ -74,8 +74,8 @@ export function resolveSegments(base: readonly string[], path: string): string[]
   return segments;
 }
 
-function resolveInside(base: readonly string[], path: string, field: string): string[] {
-  refuseNul(path, field);
+function resolveInInputRoot(base: readonly string[], path: string, field: string): string[] {
+  assertNoNul(path, field);
   if (path.length > MAX_PATH_LENGTH)
     throw invalidArgument(field, `${quote(path)} is too long: a path has at most ${MAX_PATH_LENGTH} characters`);
   const segments = resolveSegments(base, path);
@@ -86,7 +86,7 @@ function resolveInside(base: readonly string[], path: string, field: string): st
 function checkVariable({ name, value }: { name: string; value: string }): [string, string] {
   const field = 'command.environment_variables';
   if (name === '' || name.includes('=')) throw invalidArgument(field, `${quote(name)} is not a variable's name`);
-  refuseNul(name, field);
+  assertNoNul(name, field);
   if (value.includes('\0')) throw invalidArgument(field, `the value of ${quote(name)} has a NUL character`);
   return [name, value];
 }
@@ -97,6 +97,6 @@ function checkNodeProperty(name: string): NodePropertyName {
   throw invalidArgument('command.output_node_properties', `${quote(name)} is not one of ${NODE_PROPERTIES.join(', ')}`);
 }
 
-function refuseNul(text: string, field: string): void {
+function assertNoNul(text: string, field: string): void {
   if (text.includes('\0')) throw invalidArgument(field, `${quote(text)} has a NUL character`);
 }

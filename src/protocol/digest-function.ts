@@ -22,7 +22,7 @@ export interface DigestFunction {
   createHasher(): Hasher;
 }
 
-function fromOpenSsl(name: string, value: DigestFunction_Value): DigestFunction {
+function createOpenSslFunction(name: string, value: DigestFunction_Value): DigestFunction {
   const emptyHash = hash(name, '');
   return {
     name,
@@ -35,7 +35,7 @@ function fromOpenSsl(name: string, value: DigestFunction_Value): DigestFunction 
   };
 }
 
-export const SHA256 = fromOpenSsl('sha256', DigestFunction_Value.SHA256);
+export const SHA256 = createOpenSslFunction('sha256', DigestFunction_Value.SHA256);
 
 const BLAKE3: DigestFunction = {
   name: 'blake3',
@@ -52,14 +52,14 @@ const BLAKE3: DigestFunction = {
 
 export const DIGEST_FUNCTIONS: readonly DigestFunction[] = [
   SHA256,
-  fromOpenSsl('sha1', DigestFunction_Value.SHA1),
-  fromOpenSsl('md5', DigestFunction_Value.MD5),
-  fromOpenSsl('sha384', DigestFunction_Value.SHA384),
-  fromOpenSsl('sha512', DigestFunction_Value.SHA512),
+  createOpenSslFunction('sha1', DigestFunction_Value.SHA1),
+  createOpenSslFunction('md5', DigestFunction_Value.MD5),
+  createOpenSslFunction('sha384', DigestFunction_Value.SHA384),
+  createOpenSslFunction('sha512', DigestFunction_Value.SHA512),
   BLAKE3,
 ];
 
-export function digestFunctionNamed(name: string): DigestFunction | undefined {
+export function findDigestFunction(name: string): DigestFunction | undefined {
   return DIGEST_FUNCTIONS.find((fn) => fn.name === name);
 }
 

@@ -3,10 +3,10 @@ import { type DigestFunction, inferDigestFunction } from './digest-function.ts';
 import type { Digest as DigestMessage } from './proto/reapi.ts';
 
 /** A digest whose size is not known. */
-export type Hash = Pick<Digest, 'fn' | 'hash'>;
+export type UnsizedDigest = Pick<Digest, 'fn' | 'hash'>;
 
 /** The limit of 256 TiB is past any real blob, and lets a store keep a size in six bytes. */
-const MAX_SIZE = 2 ** 48 - 1;
+const MAX_BLOB_SIZE = 2 ** 48 - 1;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
 const HEX_DIGITS = Buffer.from('0123456789abcdef');
 /** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
@@ -65,14 +65,14 @@ class Digest {
 
 export type { Digest };
 
-function reserveHash({ hashLength }: DigestFunction): void {
+function reserveSlabSpace({ hashLength }: DigestFunction): void {
   if (slabUsed + (hashLength >> 1) <= SLAB_SIZE) return;
   slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
   slabUsed = 0;
 }
 
 function fromHexString(fn: DigestFunction, hash: string, size: number): Digest {
-  reserveHash(fn);
+  reserveSlabSpace(fn);
   slab.write(hash, slabUsed, 'hex');
   return new Digest(fn, size, hash);
 }
@@ -87,7 +87,7 @@ export function digestFromHexBytes(
   offset: number,
   size: number,
 ): Digest | undefined {
-  reserveHash(fn);
+  reserveSlabSpace(fn);
   const target = slab;
   const end = offset + fn.hashLength;
   let invalid = 0;
@@ -97,7 +97,7 @@ export function digestFromHexBytes(
     invalid |= high | low;
     target[to++] = (high << 4) | low;
   }
-  return invalid >= 0 && size <= MAX_SIZE ? new Digest(fn, size) : undefined;
+  return invalid >= 0 && size <= MAX_BLOB_SIZE ? new Digest(fn, size) : undefined;
 }
 
 /** Checks a digest from the wire. `field` names it in the error; without `fn`, the hash's length picks one. */
@@ -116,19 +116,19 @@ export function parseDigest(
   if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
   const size = Number(sizeBytes);
   if (size < 0) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
-  if (size > MAX_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
+  if (size > MAX_BLOB_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
   return fromHexString(chosen, hash, size);
 }
 
-export function withSize({ fn, hash }: Hash, size: number): Digest {
+export function toSizedDigest({ fn, hash }: UnsizedDigest, size: number): Digest {
   return parseDigest({ hash, sizeBytes: BigInt(size) }, 'size', fn);
 }
 
-export function digestOf(fn: DigestFunction, data: Uint8Array): Digest {
+export function computeDigest(fn: DigestFunction, data: Uint8Array): Digest {
   return fromHexString(fn, fn.hash(data), data.length);
 }
 
-export async function digestOfStream(
+export async function computeStreamDigest(
   fn: DigestFunction,
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
 ): Promise<Digest> {

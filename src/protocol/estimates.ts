@@ -1,29 +1,29 @@
-import { invalidArgument, messageOf, quote } from '../lib/errors.ts';
+import { invalidArgument, errorMessage, quote } from '../lib/errors.ts';
 import { GiB, parseSize } from '../lib/units.ts';
 
 /** What an action expects to use, or a worker has. */
-export interface Size {
+export interface ComputeResources {
   readonly cpus: number;
   readonly memoryBytes: number;
 }
 
-export const ESTIMATES = ['EstimatedCPU', 'EstimatedMemory', 'EstimatedComputeUnits'] as const;
-export const MEMORY_PER_UNIT = 2.5 * GiB;
+export const ESTIMATE_PROPERTIES = ['EstimatedCPU', 'EstimatedMemory', 'EstimatedComputeUnits'] as const;
+export const MEMORY_PER_COMPUTE_UNIT = 2.5 * GiB;
 
 /** An action takes a slot however little it asks for, and a slot stands for one CPU. */
-export function estimateOf(platform: ReadonlyMap<string, string>): Size {
-  const read = (name: (typeof ESTIMATES)[number], parse: (text: string) => number): number | undefined => {
+export function parseResourceEstimate(platform: ReadonlyMap<string, string>): ComputeResources {
+  const read = (name: (typeof ESTIMATE_PROPERTIES)[number], parse: (text: string) => number): number | undefined => {
     const text = platform.get(name);
     try {
       return text ? parse(text) : undefined;
     } catch (error) {
-      throw invalidArgument(`action.platform: ${name}`, messageOf(error));
+      throw invalidArgument(`action.platform: ${name}`, errorMessage(error));
     }
   };
   const units = read('EstimatedComputeUnits', parseCpus) ?? 0;
   return {
     cpus: Math.max(1, read('EstimatedCPU', parseCpus) ?? units),
-    memoryBytes: read('EstimatedMemory', parseSize) ?? Math.ceil(units * MEMORY_PER_UNIT),
+    memoryBytes: read('EstimatedMemory', parseSize) ?? Math.ceil(units * MEMORY_PER_COMPUTE_UNIT),
   };
 }
 

@@ -10,7 +10,7 @@ export interface CdcParams {
 }
 
 /** Those that the protocol recommends. */
-export const CDC_PARAMS: CdcParams = { averageSize: 512 * KiB, seed: 0 };
+export const DEFAULT_CDC_PARAMS: CdcParams = { averageSize: 512 * KiB, seed: 0 };
 
 /** The paper's masks, for chunks of 2^8 to 2^22 bytes. */
 const MASKS = [
@@ -20,23 +20,23 @@ const MASKS = [
 ];
 const FIRST_MASK_BITS = 8;
 /** No mask looks past bit 48 of the hash, so that is kept as two halves that fit JavaScript's small integers. */
-const HALF = 2 ** 24;
+const HALF_RANGE = 2 ** 24;
 
-export function isUsable({ averageSize }: CdcParams): boolean {
+export function areCdcParamsSupported({ averageSize }: CdcParams): boolean {
   return averageSize >= KiB && averageSize <= MiB;
 }
 
 /** Cuts a stream where its contents say, so that an edit changes only the chunks that it touches. */
-export async function* cutByContent(
+export async function* chunkByContent(
   source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
-  params: CdcParams = CDC_PARAMS,
+  params: CdcParams = DEFAULT_CDC_PARAMS,
 ): AsyncGenerator<Uint8Array> {
-  const [lengthOfFirst, maxSize] = [cutter(params), 4 * params.averageSize];
+  const [findCutPoint, maxSize] = [createCutPointFinder(params), 4 * params.averageSize];
   let [parts, length]: [Uint8Array[], number] = [[], 0];
-  function* cut(leaving: number): Generator<Uint8Array> {
+  function* cut(maxRemaining: number): Generator<Uint8Array> {
     let data: Uint8Array = Buffer.concat(parts);
-    while (data.length > leaving) {
-      const end = lengthOfFirst(data);
+    while (data.length > maxRemaining) {
+      const end = findCutPoint(data);
       yield data.subarray(0, end);
       data = data.subarray(end);
     }
@@ -50,16 +50,16 @@ export async function* cutByContent(
   yield* cut(0);
 }
 
-function cutter({ averageSize, seed }: CdcParams): (data: Uint8Array) => number {
+function createCutPointFinder({ averageSize, seed }: CdcParams): (data: Uint8Array) => number {
   const gear = Array.from({ length: 256 }, (_, byte) =>
     Number(BigInt.asUintN(48, hash('md5', Buffer.alloc(64, byte), 'buffer').readBigUInt64BE() ^ BigInt(seed))),
   );
   const [gearLow, gearHigh] = [
-    Int32Array.from(gear, (value) => value % HALF),
-    Int32Array.from(gear, (value) => value / HALF),
+    Int32Array.from(gear, (value) => value % HALF_RANGE),
+    Int32Array.from(gear, (value) => value / HALF_RANGE),
   ];
   const bits = Math.round(Math.log2(averageSize)) - FIRST_MASK_BITS;
-  const [strict = 0, loose = 0] = [MASKS[bits + 2], MASKS[bits - 2]];
+  const [strictMask = 0, looseMask = 0] = [MASKS[bits + 2], MASKS[bits - 2]];
   const minSize = averageSize >> 2;
 
   return (data) => {
@@ -67,10 +67,10 @@ function cutter({ averageSize, seed }: CdcParams): (data: Uint8Array) => number 
     // The paper's loop takes two bytes a turn, and so keeps to even places.
     let [at, low, high] = [minSize & ~1, 0, 0];
     for (const [mask, end] of [
-      [strict, Math.min(averageSize, length) & ~1],
-      [loose, length & ~1],
+      [strictMask, Math.min(averageSize, length) & ~1],
+      [looseMask, length & ~1],
     ] as const) {
-      const [maskLow, maskHigh] = [(mask % HALF) | 0, (mask / HALF) | 0];
+      const [maskLow, maskHigh] = [(mask % HALF_RANGE) | 0, (mask / HALF_RANGE) | 0];
       for (; at < end; at++) {
         const byte = data[at] as number;
         low = ((low << 1) + (gearLow[byte] as number)) | 0;

@@ -1,2 +1,2 @@
 /** Finds what serves an instance, by its checked name. Throws if this server has no such instance. */
-export type Instances<T> = (instance: string) => T;
+export type InstanceLookup<T> = (instance: string) => T;

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { type DigestFunction, digestFunctionNamed } from './digest-function.ts';
+import { type DigestFunction, findDigestFunction } from './digest-function.ts';
 import type { Worker, WorkerSchema } from './proto/bots.ts';
 
 /*
@@ -17,16 +17,16 @@ export const MEMORY_CONFIG = 'kiln.memory-bytes';
  * A bot that sets this has its updates held open even while it runs leases, so that new work and cancellations reach
  * it at once. It sends its own news in a second update, which releases the first.
  */
-export const HOLD_CONFIG = 'kiln.hold-updates';
+export const LONG_POLL_CONFIG = 'kiln.hold-updates';
 
 /** Marks a worker's transfers, so that a server that clients have filled still takes them. */
 export const WORKER_HEADER = 'kiln-worker';
 
 /** How the refusal ends that a bot gets once another has taken its id. */
-export const SESSION_REPLACED = 'a worker with the same id joined';
+export const SESSION_REPLACED_SUFFIX = 'a worker with the same id joined';
 
 /** What a worker needs to know of a job beyond its `Action`. They travel in `Lease.requirements`. */
-export interface LeaseTerms {
+export interface LeaseParams {
   /** Where the job's blobs are: one worker may serve several instances. */
   instance: string;
   /** BLAKE3 and SHA-256 cannot be told apart by length. */
@@ -38,36 +38,36 @@ export interface LeaseTerms {
   stderr?: string;
 }
 
-const INSTANCE = 'kiln.instance';
-const FUNCTION = 'kiln.digest-function';
-const TIMEOUT = 'kiln.timeout-ms';
-const STDOUT = 'kiln.stdout-stream';
-const STDERR = 'kiln.stderr-stream';
+const INSTANCE_KEY = 'kiln.instance';
+const DIGEST_FUNCTION_KEY = 'kiln.digest-function';
+const TIMEOUT_KEY = 'kiln.timeout-ms';
+const STDOUT_KEY = 'kiln.stdout-stream';
+const STDERR_KEY = 'kiln.stderr-stream';
 
-export function encodeLeaseTerms(terms: LeaseTerms): MessageInitShape<typeof WorkerSchema> {
-  const { instance, fn, timeoutMs, stdout, stderr } = terms;
+export function encodeLeaseParams(params: LeaseParams): MessageInitShape<typeof WorkerSchema> {
+  const { instance, fn, timeoutMs, stdout, stderr } = params;
   return {
     configs: [
-      { key: INSTANCE, value: instance },
-      { key: FUNCTION, value: fn.name },
-      { key: TIMEOUT, value: String(timeoutMs) },
-      { key: STDOUT, value: stdout },
-      { key: STDERR, value: stderr },
+      { key: INSTANCE_KEY, value: instance },
+      { key: DIGEST_FUNCTION_KEY, value: fn.name },
+      { key: TIMEOUT_KEY, value: String(timeoutMs) },
+      { key: STDOUT_KEY, value: stdout },
+      { key: STDERR_KEY, value: stderr },
     ],
   };
 }
 
 /** Another server's leases have none of them. */
-export function decodeLeaseTerms(requirements: Worker | undefined): Partial<LeaseTerms> {
+export function decodeLeaseParams(requirements: Worker | undefined): Partial<LeaseParams> {
   return {
-    instance: configValue(requirements, INSTANCE),
-    fn: digestFunctionNamed(configValue(requirements, FUNCTION) ?? ''),
-    timeoutMs: Number(configValue(requirements, TIMEOUT)) || undefined,
-    stdout: configValue(requirements, STDOUT) || undefined,
-    stderr: configValue(requirements, STDERR) || undefined,
+    instance: getWorkerConfig(requirements, INSTANCE_KEY),
+    fn: findDigestFunction(getWorkerConfig(requirements, DIGEST_FUNCTION_KEY) ?? ''),
+    timeoutMs: Number(getWorkerConfig(requirements, TIMEOUT_KEY)) || undefined,
+    stdout: getWorkerConfig(requirements, STDOUT_KEY) || undefined,
+    stderr: getWorkerConfig(requirements, STDERR_KEY) || undefined,
   };
 }
 
-export function configValue(worker: Worker | undefined, key: string): string | undefined {
+export function getWorkerConfig(worker: Worker | undefined, key: string): string | undefined {
   return worker?.configs.find((config) => config.key === key)?.value;
 }

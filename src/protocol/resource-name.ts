@@ -1,7 +1,7 @@
 import { invalidArgument, quote } from '../lib/errors.ts';
 import { KiB } from '../lib/units.ts';
 import { type Digest, formatDigest, parseDigest } from './digest.ts';
-import { digestFunctionNamed } from './digest-function.ts';
+import { findDigestFunction } from './digest-function.ts';
 
 /** What a ByteStream call is about. */
 export interface BlobResource {
@@ -39,7 +39,7 @@ export function parseInstanceName(name: string, field = 'instance_name'): string
     throw invalidArgument(field, `an instance name is at most ${MAX_INSTANCE_BYTES} bytes long`);
   }
   if (/\p{Cc}/u.test(name)) throw invalidArgument(field, `the instance name ${quote(name)} has a control character`);
-  const segments = segmentsOf(name);
+  const segments = splitResourceName(name);
   const reserved = segments.find(isReservedWord);
   if (reserved) throw invalidArgument(field, `the instance name ${quote(name)} has the reserved word "${reserved}"`);
   return segments.join('/');
@@ -61,11 +61,11 @@ export function parseUploadName(name: string): UploadResource {
 }
 
 export function formatReadName(resource: BlobResource): string {
-  return withInstance(resource.instance, blobPath(resource));
+  return prefixWithInstance(resource.instance, formatBlobPath(resource));
 }
 
 export function formatUploadName(resource: UploadResource): string {
-  return withInstance(resource.instance, `uploads/${resource.uploadId}/${blobPath(resource)}`);
+  return prefixWithInstance(resource.instance, `uploads/${resource.uploadId}/${formatBlobPath(resource)}`);
 }
 
 /** Reads what `formatDigest` wrote. */
@@ -90,13 +90,13 @@ export function isReservedWord(segment: string): boolean {
   return RESERVED_WORDS.has(segment);
 }
 
-export function segmentsOf(name: string, field = FIELD): string[] {
+export function splitResourceName(name: string, field = FIELD): string[] {
   if (name.length > MAX_NAME_LENGTH) throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters`);
   return name.split('/').filter((segment) => segment !== '');
 }
 
 function splitInstance(name: string): [instance: string, rest: string[]] {
-  const segments = segmentsOf(name);
+  const segments = splitResourceName(name);
   const keywordAt = segments.findIndex(isReservedWord);
   if (keywordAt < 0) return ['', []];
   return [parseInstanceName(segments.slice(0, keywordAt).join('/'), FIELD), segments.slice(keywordAt)];
@@ -116,17 +116,17 @@ function takeBlob(segments: string[]): Omit<BlobResource, 'instance'> | undefine
 }
 
 function takeDigest(segments: string[], field: string): Digest | undefined {
-  const fn = digestFunctionNamed(segments[0] ?? '');
+  const fn = findDigestFunction(segments[0] ?? '');
   if (fn) segments.shift();
   const [hash, size] = segments.splice(0, 2);
   if (hash === undefined || size === undefined || !/^-?\d{1,20}$/.test(size)) return undefined;
   return parseDigest({ hash, sizeBytes: BigInt(size) }, field, fn);
 }
 
-function blobPath({ digest, compressed }: BlobResource): string {
+function formatBlobPath({ digest, compressed }: BlobResource): string {
   return `${compressed ? 'compressed-blobs/zstd' : 'blobs'}/${formatDigest(digest)}`;
 }
 
-function withInstance(instance: string, path: string): string {
+function prefixWithInstance(instance: string, path: string): string {
   return instance === '' ? path : `${instance}/${path}`;
 }

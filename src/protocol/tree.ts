@@ -1,7 +1,7 @@
 import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
-import { pace } from '../lib/async/pace.ts';
+import { yieldIfDue } from '../lib/async/pace.ts';
 import { Code, invalidArgument, KilnError } from '../lib/errors.ts';
-import { type Blob, blobOf } from './blob.ts';
+import { type Blob, createBlob } from './blob.ts';
 import type { DigestFunction } from './digest-function.ts';
 import { type Directory, DirectorySchema } from './proto/reapi.ts';
 import { decodeMessage } from './wire/messages.ts';
@@ -57,7 +57,7 @@ export function countEntries({ files, directories, symlinks }: Directory): numbe
 const ROOT_FIELD = 1;
 const CHILD_FIELD = 2;
 /** A tag byte and a 32-bit varint. */
-const LONGEST_HEADER = 6;
+const MAX_HEADER_SIZE = 6;
 
 /** A `Tree` of directories that are already encoded, the root first. */
 export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Blob {
@@ -65,7 +65,7 @@ export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Bl
   for (const [index, { data }] of directories.entries()) {
     writer.tag(index === 0 ? ROOT_FIELD : CHILD_FIELD, WireType.LengthDelimited).bytes(data);
   }
-  return blobOf(fn, writer.finish());
+  return createBlob(fn, writer.finish());
 }
 
 /** Yields the directories of an encoded `Tree` one at a time, so that a huge one never sits in memory. */
@@ -82,11 +82,11 @@ export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: Tre
 export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Uint8Array> {
   let pending: Uint8Array[] = [];
   let length = 0;
-  let needed = LONGEST_HEADER;
+  let needed = MAX_HEADER_SIZE;
   function* takeRecords(atEnd: boolean): Generator<Uint8Array> {
     let rest = Buffer.concat(pending);
-    needed = LONGEST_HEADER;
-    while (rest.length >= (atEnd ? 1 : LONGEST_HEADER)) {
+    needed = MAX_HEADER_SIZE;
+    while (rest.length >= (atEnd ? 1 : MAX_HEADER_SIZE)) {
       const { start, end } = locateRecord(rest, limits.messageSize);
       if (end > rest.length) {
         if (atEnd) throw invalidArgument('tree', 'the message ends inside a directory');
@@ -103,7 +103,7 @@ export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: Tree
     pending.push(chunk);
     length += chunk.length;
     if (length >= needed) yield* takeRecords(false);
-    await pace();
+    await yieldIfDue();
   }
   yield* takeRecords(true);
 }

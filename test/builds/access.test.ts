@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { defaultConfigText } from '../../src/app/config/default-config.ts';
+import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { Code } from '../../src/lib/errors.ts';
 import { DAY } from '../../src/lib/units.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
@@ -18,7 +18,7 @@ import { testServer } from '../support/server.ts';
 test('a build is hidden from one who may not read an instance that it used', async () => {
   const [dataDir, acl] = [tempDir(), join(tempDir(), 'acl.yaml')];
   writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
+  const byDefault = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
   const server = await testServer({
     config: byDefault.replace('method: none', `method: headers\n  acl-config: ${acl}`),
   });

@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { KiB, MINUTE, MiB, SECOND } from '../../src/lib/units.ts';
-import { streamOf } from '../../src/protocol/blob.ts';
+import { toBlobStream } from '../../src/protocol/blob.ts';
 import { ContentAddressableStorage } from '../../src/protocol/proto/reapi.ts';
 import { CasClient } from '../../src/transport/client/cas-client.ts';
-import { execute, waitExecution } from '../../src/transport/client/execution-client.ts';
+import { executeRemotely, waitExecution } from '../../src/transport/client/execution-client.ts';
 import { blob } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { bazelEvent, fileIn, publish } from '../support/build-events.ts';
@@ -30,7 +30,7 @@ test("each of a build's requests is logged, with no build events", async () => {
   await reader.step('//:a', { makes: { 'out/a': 'contents' } });
   const client = reader.client({ targetId: '//:a', actionId: action.digest.hash });
   await client.bytes(output.wire);
-  await new CasClient(client.remote, { compress: true }).write(streamOf(large));
+  await new CasClient(client.remote, { compress: true }).write(toBlobStream(large));
   await client.has(blob('absent'));
   const wrong = { requests: [{ digest: blob('right').wire, data: Buffer.from('wrong') }] };
   await client.call(ContentAddressableStorage.method.batchUpdateBlobs, wrong);
@@ -66,7 +66,7 @@ test('an execution is one row, also if it is waited for again or given up', asyn
   await Promise.all([done, waitExecution(client.remote, name)]);
   const left = new AbortController();
   const options = { signal: left.signal, onUpdate: () => left.abort() };
-  await execute(client.remote, (await server.client.action()).digest, options).catch(() => {});
+  await executeRemotely(client.remote, (await server.client.action()).digest, options).catch(() => {});
   await expect.poll(async () => (await requestsOf(build)).map(({ code }) => code)).toEqual(['OK', 'CANCELLED']);
 });
 

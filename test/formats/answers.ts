@@ -1,6 +1,6 @@
 import { toJson } from '@bufbuild/protobuf';
-import { concat } from '../../src/lib/bytes.ts';
-import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
+import { concatChunks } from '../../src/lib/bytes.ts';
+import { findDigestFunction } from '../../src/protocol/digest-function.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
 import { Fetch } from '../../src/protocol/proto/asset.ts';
 import { Builds } from '../../src/protocol/proto/builds.ts';
@@ -8,8 +8,8 @@ import { ActionCache, ExecuteResponseSchema } from '../../src/protocol/proto/rea
 import { Repos } from '../../src/protocol/proto/repos.ts';
 import { parseDigestText } from '../../src/protocol/resource-name.ts';
 import { CasClient } from '../../src/transport/client/cas-client.ts';
-import { responseOf } from '../../src/transport/client/execution-client.ts';
-import { followLog } from '../../src/transport/client/log-client.ts';
+import { unpackExecuteResponse } from '../../src/transport/client/execution-client.ts';
+import { followRemoteLog } from '../../src/transport/client/log-client.ts';
 import { api, apiRequest } from '../support/builds.ts';
 import { request } from '../support/http.ts';
 
@@ -20,9 +20,9 @@ export async function answersOf(server, names) {
   const call = async (method, request, through = client) => toJson(method.output, await through.call(method, request));
   const page = async (path, params) => timeless(await api(server, path, { key, ...params }));
   const read = async ({ hash, size, fn }) => {
-    const digest = { hash, size, fn: digestFunctionNamed(fn) };
+    const digest = { hash, size, fn: findDigestFunction(fn) };
     // The client checks each against its digest.
-    const lengthOf = async (compress) => (await concat(new CasClient(client.remote, { compress }).read(digest))).length;
+    const lengthOf = async (compress) => (await concatChunks(new CasClient(client.remote, { compress }).read(digest))).length;
     return { plain: await lengthOf(false), zstd: await lengthOf(true) };
   };
   const build = async (id) => ({
@@ -46,9 +46,9 @@ export async function answersOf(server, names) {
     ...(names.action && (await entries())),
     keys: (await call(Access.method.listKeys)).keys.map(({ lastUsedAt: _, ...rest }) => rest),
     revokedKey: (await apiRequest(server, '/builds', { key: names.revokedKey })).status,
-    finished: toJson(ExecuteResponseSchema, responseOf(await client.operation(names.finished))),
+    finished: toJson(ExecuteResponseSchema, unpackExecuteResponse(await client.operation(names.finished))),
     queued: await client.stage(names.queued),
-    log: String(Buffer.from(await concat(followLog(client.remote, names.log)))),
+    log: String(Buffer.from(await concatChunks(followRemoteLog(client.remote, names.log)))),
     builds: await Promise.all([...names.builds, ...names.runs].map(build)),
     purges: await call(Builds.method.listPurges),
     repos: await call(Repos.method.listRepos),

@@ -1,11 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { DEFAULT_POOL, HAS_CONTAINERS, KEEPS_SECRETS, TAKES_UNTRUSTED } from '../../src/ci/run-settings.ts';
-import { hostProperties } from '../../src/execution/worker/host-properties.ts';
-import { concat } from '../../src/lib/bytes.ts';
+import { DEFAULT_RUNNER_POOL, HAS_CONTAINERS, ISOLATES_SECRETS, ACCEPTS_UNTRUSTED_RUNS } from '../../src/ci/run-settings.ts';
+import { getHostProperties } from '../../src/execution/worker/host-properties.ts';
+import { concatChunks } from '../../src/lib/bytes.ts';
 import { DAY, KiB, MiB, SECOND } from '../../src/lib/units.ts';
-import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
-import { RUNNER } from '../../src/protocol/platform.ts';
+import { findDigestFunction } from '../../src/protocol/digest-function.ts';
+import { RUNNER_PROPERTY } from '../../src/protocol/platform.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
 import { ApiService } from '../../src/protocol/proto/api.ts';
 import { Push } from '../../src/protocol/proto/asset.ts';
@@ -14,7 +14,7 @@ import { ContentAddressableStorage } from '../../src/protocol/proto/reapi.ts';
 import { Repos } from '../../src/protocol/proto/repos.ts';
 import { Runners } from '../../src/protocol/proto/runs.ts';
 import { CasClient } from '../../src/transport/client/cas-client.ts';
-import { createLog, writeLog } from '../../src/transport/client/log-client.ts';
+import { createRemoteLog, writeRemoteLog } from '../../src/transport/client/log-client.ts';
 import { blob } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
 import { EventStream, printed, started } from '../support/build-events.ts';
@@ -44,7 +44,7 @@ export async function storeSample(server, { key, hasStore }) {
 
 /** Joins as a runner would, and begins the run that is waiting. */
 export async function beginRun(client) {
-  const offered = [...hostProperties([]), RUNNER, DEFAULT_POOL, HAS_CONTAINERS, TAKES_UNTRUSTED, KEEPS_SECRETS];
+  const offered = [...getHostProperties([]), RUNNER_PROPERTY, DEFAULT_RUNNER_POOL, HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
   const values = (wanted) => offered.filter(([name]) => name === wanted).map(([, value]) => value);
   const bot = await TestBot.join(client, {
     id: 'runner',
@@ -61,11 +61,11 @@ async function storeBlobs(client) {
     sized(20 * KiB),
     sized(600 * KiB),
     sized(2 * MiB),
-    sized(5 * KiB, digestFunctionNamed('blake3')),
+    sized(5 * KiB, findDigestFunction('blake3')),
   ];
   await client.put(...blobs);
   // The second read as zstd makes a copy.
-  for (const _ of [1, 2]) await concat(new CasClient(client.remote, { compress: true }).read(blobs[3].digest));
+  for (const _ of [1, 2]) await concatChunks(new CasClient(client.remote, { compress: true }).read(blobs[3].digest));
   return blobs.map(({ digest, wire }) => ({ hash: wire.hash, size: digest.size, fn: digest.fn.name }));
 }
 
@@ -116,8 +116,8 @@ async function storeJobs(client) {
   await bot.finish(await bot.take(), { stdoutDigest: stdout.wire });
   await finished.done;
   const queued = await client.start(await client.action({ run: 'echo later', platform: { pool: 'later' } }));
-  const log = await createLog(client.remote, 'sample');
-  await writeLog(client.remote, log.writeResourceName, { offset: 0, data: Buffer.from('A line\n'), finish: true });
+  const log = await createRemoteLog(client.remote, 'sample');
+  await writeRemoteLog(client.remote, log.writeResourceName, { offset: 0, data: Buffer.from('A line\n'), finish: true });
   return { finished: finished.name, queued: queued.name, log: log.name };
 }
 

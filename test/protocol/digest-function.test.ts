@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { digestFunctionNamed } from '../../src/protocol/digest-function.ts';
+import { findDigestFunction } from '../../src/protocol/digest-function.ts';
 
 test.each([
   ['md5', '90015098'],
@@ -9,7 +9,7 @@ test.each([
   ['sha512', 'ddaf35a1'],
   ['blake3', '6437b3ac'],
 ])('%s of "abc" begins %s, whole or in pieces', (name, start) => {
-  const fn = digestFunctionNamed(name);
+  const fn = findDigestFunction(name);
   const bytes = new TextEncoder().encode('.abc.');
   const hasher = fn.createHasher();
   hasher.update(bytes.subarray(1, 2));

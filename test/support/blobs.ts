@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { create } from '@bufbuild/protobuf';
 import { expect } from 'vitest';
-import { blobOf } from '../../src/protocol/blob.ts';
+import { createBlob } from '../../src/protocol/blob.ts';
 import { toDigestMessage } from '../../src/protocol/digest.ts';
 import { SHA256 } from '../../src/protocol/digest-function.ts';
 import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
@@ -9,7 +9,7 @@ import { EncodedResult } from '../../src/protocol/wire/encoded-result.ts';
 
 /** A blob of this text or these bytes; given a number, of that many random bytes. `wire` is its digest as a message. */
 export function blob(contents, fn = SHA256) {
-  const made = blobOf(fn, typeof contents === 'number' ? randomBytes(contents) : Buffer.from(contents));
+  const made = createBlob(fn, typeof contents === 'number' ? randomBytes(contents) : Buffer.from(contents));
   return { ...made, wire: toDigestMessage(made.digest) };
 }
 

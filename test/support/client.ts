@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { create, toBinary } from '@bufbuild/protobuf';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
-import { writeAll } from '../../src/cache/storage/blob-store.ts';
-import { concat } from '../../src/lib/bytes.ts';
+import { writeBlobs } from '../../src/cache/storage/blob-store.ts';
+import { concatChunks } from '../../src/lib/bytes.ts';
 import { systemClock } from '../../src/lib/clock.ts';
 import { parseDigest } from '../../src/protocol/digest.ts';
 import { SHA256 } from '../../src/protocol/digest-function.ts';
@@ -10,8 +10,8 @@ import { Operations } from '../../src/protocol/proto/operations.ts';
 import * as reapi from '../../src/protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../src/protocol/proto/status.ts';
 import { CasClient } from '../../src/transport/client/cas-client.ts';
-import { execute, metadataOf, responseOf } from '../../src/transport/client/execution-client.ts';
-import { Remote } from '../../src/transport/client/remote.ts';
+import { executeRemotely, unpackExecuteMetadata, unpackExecuteResponse } from '../../src/transport/client/execution-client.ts';
+import { RemoteInstance } from '../../src/transport/client/remote.ts';
 import { Channel } from '../../src/transport/grpc/channel.ts';
 import { blob } from './blobs.ts';
 import { thisTest } from './scope.ts';
@@ -55,7 +55,6 @@ export function missingIn({ details }) {
 }
 
 export const subjectOf = ({ digest }) => `blobs/${digest.hash}/${digest.size}`;
-export { metadataOf };
 
 /** A client that tries nothing twice, so that tests see what the server said. */
 export class TestClient {
@@ -63,7 +62,7 @@ export class TestClient {
     this.channel = new Channel(address, connection);
     scope.defer(() => this.channel[Symbol.dispose]());
     const retry = { retries, maxBackoffMs: 500, clock: systemClock };
-    this.remote = new Remote(this.channel, { instance, requestMetadata, retry });
+    this.remote = new RemoteInstance(this.channel, { instance, requestMetadata, retry });
     this.cas = new CasClient(this.remote);
   }
 
@@ -77,7 +76,7 @@ export class TestClient {
   }
 
   put(...blobs) {
-    return writeAll(this.cas, blobs);
+    return writeBlobs(this.cas, blobs);
   }
 
   async has({ digest }) {
@@ -85,7 +84,7 @@ export class TestClient {
   }
 
   async bytes(wire, fn) {
-    return Buffer.from(await concat(this.cas.read(parseDigest(wire, 'digest', fn))));
+    return Buffer.from(await concatChunks(this.cas.read(parseDigest(wire, 'digest', fn))));
   }
 
   async text(wire, fn) {
@@ -125,7 +124,7 @@ export class TestClient {
     const updates = [(await stream.next()).value];
     const done = (async () => {
       for await (const update of stream) updates.push(update);
-      return responseOf(updates.at(-1));
+      return unpackExecuteResponse(updates.at(-1));
     })();
     done.catch(() => {});
     return { name: updates[0].name, updates, done };
@@ -133,7 +132,7 @@ export class TestClient {
 
   /** Runs a new action to its end, and adds its stdout and stderr to the response. */
   async run(spec, options) {
-    const response = await execute(this.remote, (await this.action(spec)).digest, options);
+    const response = await executeRemotely(this.remote, (await this.action(spec)).digest, options);
     const [stdout, stderr] = await Promise.all(
       [response.result?.stdoutDigest, response.result?.stderrDigest].map((wire) => wire && this.text(wire, spec.fn)),
     );
@@ -145,7 +144,7 @@ export class TestClient {
   }
 
   async stage(name) {
-    return reapi.ExecutionStage_Value[metadataOf(await this.operation(name)).stage];
+    return reapi.ExecutionStage_Value[unpackExecuteMetadata(await this.operation(name)).stage];
   }
 
   cached(action, request = {}) {

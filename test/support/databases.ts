@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe } from 'vitest';
-import { defaultConfigText } from '../../src/app/config/default-config.ts';
+import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { suiteScope, tempDir } from './scope.ts';
 import { testServer } from './server.ts';
 import { startPostgres } from './services.ts';
@@ -12,7 +12,7 @@ export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), ha
   const keyFile = join(tempDir(scope), 'key');
   writeFileSync(keyFile, 'the same on every replica of a test');
   const sqlite = `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
-  const config = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir })
+  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir })
     .replace(sqlite, url)
     .replace('builds: {}', `builds: {connection-string: "${url}", secret-key: ${hasKey ? keyFile : ''}}`);
   return { ...(await testServer({ scope, clock, config })), dataDir };

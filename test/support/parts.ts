@@ -1,7 +1,7 @@
 import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
-import { actionCacheOf } from '../../src/app/server/components/action-caches.ts';
-import { storageOf } from '../../src/app/server/components/storages.ts';
-import { Workshop } from '../../src/app/server/components/workshop.ts';
+import { openConfiguredActionCache } from '../../src/app/server/components/action-caches.ts';
+import { openConfiguredStorage } from '../../src/app/server/components/storages.ts';
+import { ComponentRegistry } from '../../src/app/server/components/workshop.ts';
 import { Teardown } from '../../src/lib/async/teardown.ts';
 import { systemClock } from '../../src/lib/clock.ts';
 import { createTelemetry } from '../../src/lib/telemetry/telemetry.ts';
@@ -15,12 +15,12 @@ export function configWith(services, name = '') {
 
 export const casOver = (storage) => `!cas {storage: &served ${storage}}, !bytestream {storage: *served}`;
 
-function workshop({ clock = systemClock, resultsByInstance = true } = {}) {
+function createRegistry({ clock = systemClock, resultsByInstance = true } = {}) {
   const teardown = new Teardown();
   const close = () => teardown[Symbol.asyncDispose]();
   thisTest.defer(close);
   const { log, logged } = recordingLog();
-  const site = {
+  const context = {
     limits: DEFAULT_LIMITS,
     clock,
     telemetry: createTelemetry(log),
@@ -28,19 +28,19 @@ function workshop({ clock = systemClock, resultsByInstance = true } = {}) {
     stopping: new AbortController().signal,
     resultsByInstance,
   };
-  return { shop: new Workshop(site), close, logged };
+  return { registry: new ComponentRegistry(context), close, logged };
 }
 
 /** Builds a storage from its YAML, as a server would. `inner` gives a part of it by key. */
 export async function openStorage(yaml, options) {
-  const { shop, ...rest } = workshop(options);
+  const { registry, ...rest } = createRegistry(options);
   const part = validConfig(configWith(`!cas {storage: ${yaml}}`)).instances[0].cas.storage;
-  const inner = (pick) => storageOf(shop, pick(part));
-  return { store: await storageOf(shop, part), inner, ...rest };
+  const inner = (pick) => openConfiguredStorage(registry, pick(part));
+  return { store: await openConfiguredStorage(registry, part), inner, ...rest };
 }
 
 export async function openActionCache(yaml, options) {
-  const { shop } = workshop(options);
+  const { registry } = createRegistry(options);
   const { cache: part } = validConfig(configWith(`!action-cache {cache: ${yaml}}`)).instances[0].actionCache;
-  return { cache: await actionCacheOf(shop, part), inner: (pick) => actionCacheOf(shop, pick(part)) };
+  return { cache: await openConfiguredActionCache(registry, part), inner: (pick) => openConfiguredActionCache(registry, pick(part)) };
 }

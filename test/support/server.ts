@@ -1,6 +1,6 @@
 import { readConfig } from '../../src/app/config/config-file.ts';
 import { configFromFile, configFromFlags } from '../../src/app/config/server-config.ts';
-import { startServer } from '../../src/app/server/server.ts';
+import { startServerFromConfig } from '../../src/app/server/server.ts';
 import { createLogger } from '../../src/lib/telemetry/log.ts';
 import { TestClient } from './client.ts';
 import { tempDir, thisTest } from './scope.ts';
@@ -26,9 +26,9 @@ export async function testServer({ scope = thisTest, clock, config, ...flags } =
   const described = config
     ? configFromFile(validConfig(config), flags)
     : configFromFlags({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags, dataDir });
-  const server = await startServer(described, { log, clock });
+  const server = await startServerFromConfig(described, { log, clock });
   const stop = () => {
-    server.hurry();
+    server.abortDrain();
     return server[Symbol.asyncDispose]();
   };
   scope.defer(stop);

@@ -2,40 +2,40 @@ import { useSearchParams } from 'wouter';
 
 /* Every link that the app shows is made here, from a fixed path and escaped text. None comes from a build. */
 
-export type Params = Record<string, string | number | boolean | undefined>;
+export type QueryParams = Record<string, string | number | boolean | undefined>;
 
-interface InCas {
+interface BlobAddress {
   readonly instance: string;
   readonly digest: string;
 }
 
-export function withParams(path: string, params: Params): string {
+export function withParams(path: string, params: QueryParams): string {
   const given = Object.entries(params).filter(([, value]) => value !== undefined && value !== '');
   const query = new URLSearchParams(given.map(([name, value]) => [name, String(value)])).toString();
   return query ? `${path}?${query}` : path;
 }
 
-export function buildPage(id: string, params: Params = {}): string {
+export function buildPageUrl(id: string, params: QueryParams = {}): string {
   return withParams(`/invocation/${encodeURIComponent(id)}`, params);
 }
 
-export function buildApi(id: string, part = ''): string {
-  return `/builds/${encodeURIComponent(id)}${part}`;
+export function buildApiPath(id: string, suffix = ''): string {
+  return `/builds/${encodeURIComponent(id)}${suffix}`;
 }
 
-export function runApi(id: string, part = ''): string {
-  return `/runs/${encodeURIComponent(id)}${part}`;
+export function runApiPath(id: string, suffix = ''): string {
+  return `/runs/${encodeURIComponent(id)}${suffix}`;
 }
 
-export function repoPage(name: string, params: Params = {}): string {
+export function repoPageUrl(name: string, params: QueryParams = {}): string {
   return withParams(`/repo/${name.split('/').map(encodeURIComponent).join('/')}`, params);
 }
 
-export function actionPage({ instance, digest }: InCas, context: { build?: string; operation?: string } = {}): string {
+export function actionPageUrl({ instance, digest }: BlobAddress, context: { build?: string; operation?: string } = {}): string {
   return withParams(`/action/${digest.split('/').map(encodeURIComponent).join('/')}`, { instance, ...context });
 }
 
-export function download({ instance, digest }: InCas, name: string): string {
+export function blobDownloadUrl({ instance, digest }: BlobAddress, name: string): string {
   return withParams('/api/blob', { instance, digest, name });
 }
 

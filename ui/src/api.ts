@@ -7,11 +7,11 @@ import {
   useInfiniteQuery,
   useQuery,
 } from '@tanstack/react-query';
-import { type Params, withParams } from './addresses.ts';
-import type { Page } from './views.ts';
+import { type QueryParams, withParams } from './addresses.ts';
+import type { ResultPage } from './views.ts';
 
 /** Longer than the server gives an explanation. */
-const TIMEOUT = 6 * 60_000;
+const REQUEST_TIMEOUT_MS = 6 * 60_000;
 const MAX_PAGES = 50;
 
 export class ApiError extends Error {
@@ -28,7 +28,7 @@ export function hasStatus(error: unknown, ...statuses: number[]): boolean {
   return error instanceof ApiError && statuses.includes(error.status);
 }
 
-export const queries: QueryClient = new QueryClient({
+export const queryClient: QueryClient = new QueryClient({
   defaultOptions: {
     // A server on loopback answers with no network.
     queries: { networkMode: 'always', retry: (count, error) => count < 2 && hasStatus(error, 0, 429, 503) },
@@ -36,13 +36,13 @@ export const queries: QueryClient = new QueryClient({
   },
   queryCache: new QueryCache({
     onError(error, { queryKey: [name] }) {
-      if (hasStatus(error, 401) && name !== 'session') void queries.invalidateQueries({ queryKey: ['session'] });
+      if (hasStatus(error, 401) && name !== 'session') void queryClient.invalidateQueries({ queryKey: ['session'] });
     },
   }),
 });
 
-export async function request(path: string, params: Params = {}, init: RequestInit = {}): Promise<Response> {
-  const signal = AbortSignal.any([AbortSignal.timeout(TIMEOUT), ...(init.signal ? [init.signal] : [])]);
+export async function fetchApi(path: string, params: QueryParams = {}, init: RequestInit = {}): Promise<Response> {
+  const signal = AbortSignal.any([AbortSignal.timeout(REQUEST_TIMEOUT_MS), ...(init.signal ? [init.signal] : [])]);
   const response = await fetch(withParams(`/api${path}`, params), { ...init, signal }).catch(() => {
     throw new ApiError(0, 'the server cannot be reached');
   });
@@ -50,43 +50,43 @@ export async function request(path: string, params: Params = {}, init: RequestIn
   return response;
 }
 
-export async function requestJson<T>(path: string, params?: Params, init?: RequestInit): Promise<T> {
-  return (await request(path, params, init)).json();
+export async function fetchApiJson<T>(path: string, params?: QueryParams, init?: RequestInit): Promise<T> {
+  return (await fetchApi(path, params, init)).json();
 }
 
-interface Freshness<T> {
+interface RefreshOptions<T> {
   /** Milliseconds until it is asked for again, or false. It is given the last answer, if there is one. */
-  readonly every?: (last: T | undefined) => number | false;
+  readonly pollInterval?: (last: T | undefined) => number | false;
   /** It is asked for again when this changes. */
   readonly version?: unknown;
 }
 
 /** The last answer for a path stays on show while the one for new parameters is on its way. */
-export function useApi<T>(path: string, params: Params = {}, { every, version }: Freshness<T> = {}): UseQueryResult<T> {
+export function useApi<T>(path: string, params: QueryParams = {}, { pollInterval, version }: RefreshOptions<T> = {}): UseQueryResult<T> {
   return useQuery<T>({
     queryKey: [path, params, version],
-    queryFn: ({ signal }) => requestJson<T>(path, params, { signal }),
-    refetchInterval: ({ state }) => every?.(state.data) ?? false,
+    queryFn: ({ signal }) => fetchApiJson<T>(path, params, { signal }),
+    refetchInterval: ({ state }) => pollInterval?.(state.data) ?? false,
     placeholderData: keepPreviousData,
   });
 }
 
-export type Pages<P> = UseInfiniteQueryResult<P[]>;
+export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
 
 /** Only a list of one page keeps itself fresh, so that rows do not move under a reader who has gone further. */
-export function usePages<P extends Page<unknown>>(
+export function usePagedApi<P extends ResultPage<unknown>>(
   path: string,
-  params: Params,
-  { every, version }: Freshness<never> = {},
-): Pages<P> {
+  params: QueryParams,
+  { pollInterval, version }: RefreshOptions<never> = {},
+): PagedQuery<P> {
   return useInfiniteQuery({
     queryKey: [path, params, version],
-    queryFn: ({ pageParam: after, signal }) => requestJson<P>(path, { ...params, after }, { signal }),
+    queryFn: ({ pageParam: after, signal }) => fetchApiJson<P>(path, { ...params, after }, { signal }),
     initialPageParam: '',
     getNextPageParam: ({ next }: P) => next,
     maxPages: MAX_PAGES,
     select: ({ pages }) => pages,
-    refetchInterval: ({ state }) => ((state.data?.pages.length ?? 0) <= 1 && every?.(undefined)) || false,
+    refetchInterval: ({ state }) => ((state.data?.pages.length ?? 0) <= 1 && pollInterval?.(undefined)) || false,
     refetchOnWindowFocus: false,
     placeholderData: keepPreviousData,
   });

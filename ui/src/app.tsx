@@ -5,7 +5,7 @@ import { ActionPage } from './action/action-page.tsx';
 import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
-import { Empty, Loaded } from './parts/states.tsx';
+import { EmptyState, QueryBoundary } from './parts/states.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';
@@ -23,30 +23,30 @@ export function App(): ReactNode {
       </a>
       <TopBar />
       <main id="main" tabIndex={-1}>
-        <Loaded query={session}>{(view) => (view ? <Pages isSignedIn={view.isSignedIn} /> : <SignInPage />)}</Loaded>
+        <QueryBoundary query={session}>{(view) => (view ? <AppRoutes isSignedIn={view.isSignedIn} /> : <SignInPage />)}</QueryBoundary>
       </main>
     </>
   );
 }
 
-function Pages({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
+function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
   return (
     <Switch>
       <Route path="/" component={BuildsPage} />
-      <Route path="/invocation/*">{() => <BuildPage key={restOfPath()} id={restOfPath()} />}</Route>
-      <Route path="/action/*">{() => <ActionPage key={restOfPath()} path={restOfPath()} />}</Route>
+      <Route path="/invocation/*">{() => <BuildPage key={getPathSuffix()} id={getPathSuffix()} />}</Route>
+      <Route path="/action/*">{() => <ActionPage key={getPathSuffix()} path={getPathSuffix()} />}</Route>
       <Route path="/repos" component={ReposPage} />
-      <Route path="/repo/*">{() => <RepoPage key={restOfPath()} name={restOfPath()} />}</Route>
+      <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
-      <Empty icon={SearchX} title="There is no such page">
+      <EmptyState icon={SearchX} title="There is no such page">
         <Link href="/">See the builds</Link>
-      </Empty>
+      </EmptyState>
     </Switch>
   );
 }
 
 /** What follows the first segment. The router's own parameters are only partly decoded. */
-function restOfPath(): string {
+function getPathSuffix(): string {
   return decodeURIComponent(location.pathname.replace(/^\/[^/]*\//, ''));
 }

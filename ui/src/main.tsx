@@ -1,7 +1,7 @@
 import { QueryClientProvider } from '@tanstack/react-query';
 import { StrictMode } from 'react';
 import { createRoot } from 'react-dom/client';
-import { queries } from './api.ts';
+import { queryClient } from './api.ts';
 import { App } from './app.tsx';
 import './styles/base.css';
 import './styles/layout.css';
@@ -11,7 +11,7 @@ import './styles/charts.css';
 
 createRoot(document.getElementById('app') as HTMLElement).render(
   <StrictMode>
-    <QueryClientProvider client={queries}>
+    <QueryClientProvider client={queryClient}>
       <App />
     </QueryClientProvider>
   </StrictMode>,

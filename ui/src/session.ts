@@ -1,8 +1,8 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
-import { ApiError, hasStatus, queries, request, requestJson } from './api.ts';
+import { ApiError, hasStatus, queryClient, fetchApi, fetchApiJson } from './api.ts';
 import type { SessionView } from './views.ts';
 
-const SIGNED_IN = 'kiln-signed-in';
+const SIGNED_IN_STORAGE_KEY = 'kiln-signed-in';
 
 /** Null for a visitor who must sign in. */
 export function useSession(): UseQueryResult<SessionView | null> {
@@ -11,22 +11,22 @@ export function useSession(): UseQueryResult<SessionView | null> {
 
 export async function signIn(key: string): Promise<void> {
   if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'a key or a token has no spaces and no accents');
-  await request('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
-  localStorage.setItem(SIGNED_IN, 'true');
-  await queries.resetQueries();
+  await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
+  localStorage.setItem(SIGNED_IN_STORAGE_KEY, 'true');
+  await queryClient.resetQueries();
 }
 
 export async function signOut(): Promise<void> {
   await dropCookie();
-  await queries.resetQueries();
+  await queryClient.resetQueries();
 }
 
 async function readSession(): Promise<SessionView | null> {
   try {
-    return await requestJson<SessionView>('/session');
+    return await fetchApiJson<SessionView>('/session');
   } catch (error) {
     if (!hasStatus(error, 401, 403)) throw error;
-    if (!localStorage.getItem(SIGNED_IN)) return null;
+    if (!localStorage.getItem(SIGNED_IN_STORAGE_KEY)) return null;
     // The cookie's key has been revoked. Without it, the visitor may still be let in as anonymous.
     await dropCookie();
     return readSession();
@@ -34,6 +34,6 @@ async function readSession(): Promise<SessionView | null> {
 }
 
 async function dropCookie(): Promise<void> {
-  await request('/session', {}, { method: 'DELETE' });
-  localStorage.removeItem(SIGNED_IN);
+  await fetchApi('/session', {}, { method: 'DELETE' });
+  localStorage.removeItem(SIGNED_IN_STORAGE_KEY);
 }

@@ -4,7 +4,7 @@ import { Link, useLocation } from 'wouter';
 import logo from './logo.svg';
 import { signOut, useSession } from './session.ts';
 
-const THEME = 'kiln-theme';
+const THEME_STORAGE_KEY = 'kiln-theme';
 const SECTIONS = [
   ['/', 'Builds'],
   ['/repos', 'Workflows'],
@@ -46,12 +46,12 @@ export function TopBar(): ReactNode {
 
 /** The theme is the system's until the button is pressed. */
 function ThemeButton(): ReactNode {
-  const [chosen, setChosen] = useState(localStorage.getItem(THEME));
+  const [chosen, setChosen] = useState(localStorage.getItem(THEME_STORAGE_KEY));
   useLayoutEffect(() => document.documentElement.style.setProperty('color-scheme', chosen), [chosen]);
   const isDark = chosen ? chosen === 'dark' : matchMedia('(prefers-color-scheme: dark)').matches;
   const other = isDark ? 'light' : 'dark';
   const choose = (): void => {
-    localStorage.setItem(THEME, other);
+    localStorage.setItem(THEME_STORAGE_KEY, other);
     setChosen(other);
   };
   const label = `Use the ${other} theme`;

@@ -1,25 +1,25 @@
 import type { Command } from 'commander';
-import { examples } from './options.ts';
-import { addClientCommand } from './remote-options.ts';
+import { formatExamples } from './options.ts';
+import { createClientCommand } from './remote-options.ts';
 
 const load = (): Promise<typeof import('./client/action-cache.ts')> => import('./client/action-cache.ts');
 
-export function addActionCache(program: Command): void {
-  const cache = addClientCommand(program, 'action-cache', 'look up and write cached results').addHelpText(
+export function addActionCacheCommand(program: Command): void {
+  const cache = createClientCommand(program, 'action-cache', 'look up and write cached results').addHelpText(
     'afterAll',
-    examples('kiln action-cache get HASH/SIZE --json', 'kiln action-cache update HASH/SIZE HASH/SIZE'),
+    formatExamples('kiln action-cache get HASH/SIZE --json', 'kiln action-cache update HASH/SIZE HASH/SIZE'),
   );
   cache
     .command('get')
     .description("show an action's cached result; exits 1 if it has none")
     .argument('<action-digest>')
-    .action(async (action, _, command) => (await load()).getResult(action, command.optsWithGlobals()));
+    .action(async (action, _, command) => (await load()).showCachedResult(action, command.optsWithGlobals()));
   cache
     .command('update')
     .description("make an ActionResult that is in the CAS an action's cached result")
     .argument('<action-digest>')
     .argument('<result-digest>')
     .action(async (action, result, _, command) =>
-      (await load()).updateResult(action, result, command.optsWithGlobals()),
+      (await load()).updateCachedResult(action, result, command.optsWithGlobals()),
     );
 }

@@ -2,9 +2,9 @@ import { type Command, Option } from 'commander';
 import { formatSize, KiB, MiB, parseDuration, parseSize, SECOND } from '../../lib/units.ts';
 import type { Measurement } from '../loadgen/measure.ts';
 import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../loadgen/names.ts';
-import { countBetween, examples, parsed } from './options.ts';
-import { formatTable, print, remark } from './output.ts';
-import { addRemoteOptions, credentialsOf, type RemoteFlags } from './remote-options.ts';
+import { countParser, formatExamples, flagParser } from './options.ts';
+import { formatTable, print, printNotice } from './output.ts';
+import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './remote-options.ts';
 
 interface Flags extends RemoteFlags {
   only?: WorkloadName[];
@@ -15,7 +15,7 @@ interface Flags extends RemoteFlags {
   json?: boolean;
 }
 
-export function addBench(program: Command): void {
+export function addBenchCommand(program: Command): void {
   const command = program
     .command('bench')
     .description('measure any Remote Execution API server; it writes random blobs, which can evict real ones')
@@ -23,27 +23,27 @@ export function addBench(program: Command): void {
   addRemoteOptions(command);
   command
     .addOption(new Option('--only <workloads...>', 'the workloads to run (default: all)').choices(WORKLOAD_NAMES))
-    .option('--duration <time>', 'how long each is measured (default: 3s)', parsed(parseDuration))
-    .option('--concurrency <count>', 'calls in flight (default: what suits each workload)', countBetween(1, 4096))
-    .option('--small-size <size>', 'the size of a small blob (default: 2K)', sizeUpTo(16 * KiB))
-    .option('--large-size <size>', 'the size of a large blob (default: 16M)', sizeUpTo(256 * MiB))
+    .option('--duration <time>', 'how long each is measured (default: 3s)', flagParser(parseDuration))
+    .option('--concurrency <count>', 'calls in flight (default: what suits each workload)', countParser(1, 4096))
+    .option('--small-size <size>', 'the size of a small blob (default: 2K)', blobSizeParser(16 * KiB))
+    .option('--large-size <size>', 'the size of a large blob (default: 16M)', blobSizeParser(256 * MiB))
     .option('--json', 'prints the results as JSON')
     .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`)
-    .addHelpText('after', examples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'));
+    .addHelpText('after', formatExamples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'));
 }
 
 async function run(flags: Flags): Promise<void> {
   const { runBench } = await import('../loadgen/bench.ts');
   const results = await runBench({
     address: flags.remote,
-    credentials: credentialsOf(flags),
+    credentials: resolveCredentials(flags),
     instance: flags.instanceName,
     workloads: flags.only,
     durationMs: flags.duration ?? 3 * SECOND,
     concurrency: flags.concurrency,
     smallSize: flags.smallSize ?? 2 * KiB,
     largeSize: flags.largeSize ?? 16 * MiB,
-    onProgress: remark,
+    onProgress: printNotice,
   });
   const heading = ['workload', 'in flight', 'items/s', 'bytes/s', 'p50 ms', 'p99 ms'];
   print(flags.json ? JSON.stringify(results) : formatTable([heading, ...results.map(toRow)]));
@@ -61,8 +61,8 @@ function toRow(result: Measurement): string[] {
 }
 
 /** Each blob is made unique by its first 16 bytes. */
-function sizeUpTo(max: number): (text: string) => number {
-  return parsed((text) => {
+function blobSizeParser(max: number): (text: string) => number {
+  return flagParser((text) => {
     const size = parseSize(text);
     if (size < 16 || size > max) throw new Error(`it must be from 16 B to ${formatSize(max)}`);
     return size;

@@ -1,13 +1,13 @@
 import type { Command } from 'commander';
-import { examples } from './options.ts';
-import { addClientCommand } from './remote-options.ts';
+import { formatExamples } from './options.ts';
+import { createClientCommand } from './remote-options.ts';
 
 const load = (): Promise<typeof import('./client/cas.ts')> => import('./client/cas.ts');
 
-export function addCas(program: Command): void {
-  const cas = addClientCommand(program, 'cas', 'upload and download files and directories').addHelpText(
+export function addCasCommand(program: Command): void {
+  const cas = createClientCommand(program, 'cas', 'upload and download files and directories').addHelpText(
     'afterAll',
-    examples(
+    formatExamples(
       'kiln cas upload-file a.txt b.txt',
       'kiln cas download-file HASH/SIZE a.txt',
       'kiln cas upload-dir src --verify',
@@ -20,19 +20,19 @@ export function addCas(program: Command): void {
     .description('upload files, and print their digests')
     .argument('<paths...>')
     .option('--verify', readBack)
-    .action(async (paths, _, command) => (await load()).uploadFiles(paths, command.optsWithGlobals()));
+    .action(async (paths, _, command) => (await load()).uploadFilesToCas(paths, command.optsWithGlobals()));
   cas
     .command('upload-dir')
     .description("upload a directory, and print its root's digest")
     .argument('<directory>')
     .option('--verify', readBack)
-    .action(async (path, _, command) => (await load()).uploadDirectory(path, command.optsWithGlobals()));
+    .action(async (path, _, command) => (await load()).uploadDirectoryToCas(path, command.optsWithGlobals()));
   cas
     .command('download-file')
     .description('download blobs to files')
     .argument('<digest-and-path...>', 'a digest and a path, any number of times')
     .option('--verify', readAgain)
-    .action(async (pairs, _, command) => (await load()).downloadFiles(pairs, command.optsWithGlobals()));
+    .action(async (pairs, _, command) => (await load()).downloadFilesFromCas(pairs, command.optsWithGlobals()));
   cas
     .command('download-dir')
     .description('download a directory')
@@ -40,10 +40,10 @@ export function addCas(program: Command): void {
     .argument('<directory>')
     .option('--verify', readAgain)
     .action(async (digest, path, _, command) =>
-      (await load()).downloadDirectory(digest, path, command.optsWithGlobals()),
+      (await load()).downloadDirectoryFromCas(digest, path, command.optsWithGlobals()),
     );
   cas
     .command('upload-dummy')
     .description('upload an action that does nothing, and print its digest')
-    .action(async (_, command) => (await load()).uploadDummy(command.optsWithGlobals()));
+    .action(async (_, command) => (await load()).uploadDummyAction(command.optsWithGlobals()));
 }

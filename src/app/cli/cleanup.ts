@@ -6,10 +6,10 @@ import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, formatSize, HOUR, MINUTE, SECOND } from '../../lib/units.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import type { CleanupEntry } from '../server/cleaning.ts';
-import { loadConfig } from './config-argument.ts';
-import { parsed } from './options.ts';
+import { loadConfigArgument } from './config-argument.ts';
+import { flagParser } from './options.ts';
 import { print } from './output.ts';
-import { stopRequests } from './signals.ts';
+import { listenForStopSignals } from './signals.ts';
 
 interface Flags {
   highWatermark?: number;
@@ -22,52 +22,52 @@ interface Flags {
 }
 
 /** These flags are written as for BuildGrid's command, where a size goes in powers of 1000. */
-const size = amountIn({ '': 1, K: 1e3, M: 1e6, G: 1e9, T: 1e12 });
-const duration = amountIn({ '': SECOND, S: SECOND, M: MINUTE, H: HOUR, D: DAY, W: 7 * DAY });
+const parseDecimalSize = quantityParser({ '': 1, K: 1e3, M: 1e6, G: 1e9, T: 1e12 });
+const parseInterval = quantityParser({ '': SECOND, S: SECOND, M: MINUTE, H: HOUR, D: DAY, W: 7 * DAY });
 
-export function addCleanup(program: Command): void {
+export function addCleanupCommand(program: Command): void {
   program
     .command('cleanup')
     .description('delete the least recently used blobs of indexed storages')
     .command('start', { isDefault: true })
     .description("clean as the config's cleanup entries say, or every index in it as the flags say")
     .argument('<config>', "a server's YAML file")
-    .option('--high-watermark <size>', 'start above this many bytes; K, M, G and T are powers of 1000', size)
-    .option('--low-watermark <size>', 'go on down to this many', size)
-    .option('--batch-size <size>', 'bytes deleted in one step', size)
-    .option('--only-if-unused-for <time>', 'keep what was used this recently: seconds, or M, H, D or W', duration)
-    .option('--sleep-interval <time>', 'go on cleaning, with this pause between passes (default: one pass)', duration)
+    .option('--high-watermark <size>', 'start above this many bytes; K, M, G and T are powers of 1000', parseDecimalSize)
+    .option('--low-watermark <size>', 'go on down to this many', parseDecimalSize)
+    .option('--batch-size <size>', 'bytes deleted in one step', parseDecimalSize)
+    .option('--only-if-unused-for <time>', 'keep what was used this recently: seconds, or M, H, D or W', parseInterval)
+    .option('--sleep-interval <time>', 'go on cleaning, with this pause between passes (default: one pass)', parseInterval)
     .option('--dry-run', 'say what one pass would delete, and delete nothing')
     .option('--json', 'prints a line of JSON for each pass')
     .action(run);
 }
 
 async function run(path: string, flags: Flags): Promise<void> {
-  const file = await loadConfig(path);
-  const [{ indexesOf, withParts }, { cleanOnce }, { createLogger }] = await Promise.all([
+  const file = await loadConfigArgument(path);
+  const [{ listIndexes, withComponents }, { runCleanupPass }, { createLogger }] = await Promise.all([
     import('../server/maintenance.ts'),
     import('../server/cleaning.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
-  const entries = entriesOf(
-    file.cleanup.length > 0 ? file.cleanup : indexesOf(file).map((index) => ({ index })),
+  const entries = applyFlags(
+    file.cleanup.length > 0 ? file.cleanup : listIndexes(file).map((index) => ({ index })),
     flags,
   );
-  const { cleanupObstacle, presenceCacheTime } = await import('../config/config-file.ts');
-  const obstacle = entries.map(({ index }) => cleanupObstacle(index)).find(Boolean);
+  const { findCleanupObstacle, computePresenceCacheTtl } = await import('../config/config-file.ts');
+  const obstacle = entries.map(({ index }) => findCleanupObstacle(index)).find(Boolean);
   if (obstacle) throw new KilnError(Code.INVALID_ARGUMENT, obstacle);
   const { dryRun, sleepInterval } = flags;
   const stop = new AbortController();
-  void stopRequests().first.then(() => stop.abort());
+  void listenForStopSignals().first.then(() => stop.abort());
   const { signal } = stop;
-  await withParts(file, { log: createLogger('warn') }, async (shop) => {
+  await withComponents(file, { log: createLogger('warn') }, async (registry) => {
     do {
       for (const entry of entries) {
-        const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, presenceCacheTime(file.parts, entry.index));
-        const report = await cleanOnce(shop, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch((error) =>
+        const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, computePresenceCacheTtl(file.components, entry.index));
+        const report = await runCleanupPass(registry, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch((error) =>
           signal.aborted ? undefined : Promise.reject(error),
         );
-        if (report) print(flags.json ? JSON.stringify(report) : summary(report, dryRun));
+        if (report) print(flags.json ? JSON.stringify(report) : formatReport(report, dryRun));
       }
       if (sleepInterval === undefined || dryRun) return;
       await sleep(systemClock, sleepInterval, signal);
@@ -75,13 +75,13 @@ async function run(path: string, flags: Flags): Promise<void> {
   });
 }
 
-function entriesOf(written: readonly Partial<ConfigFile['cleanup'][number]>[], flags: Flags): CleanupEntry[] {
+function applyFlags(configured: readonly Partial<ConfigFile['cleanup'][number]>[], flags: Flags): CleanupEntry[] {
   const refuse = (problem: string): never => {
     throw new KilnError(Code.INVALID_ARGUMENT, problem);
   };
-  if (written.length === 0)
+  if (configured.length === 0)
     refuse('the config has no !sql-index or !redis-index, and only an index knows what was used when');
-  return written.map((entry) => {
+  return configured.map((entry) => {
     const highWatermark = flags.highWatermark ?? entry.highWatermark ?? refuse('--high-watermark is needed');
     const lowWatermark = flags.lowWatermark ?? entry.lowWatermark ?? refuse('--low-watermark is needed');
     if (lowWatermark > highWatermark) refuse('the low watermark is above the high one');
@@ -91,13 +91,13 @@ function entriesOf(written: readonly Partial<ConfigFile['cleanup'][number]>[], f
   });
 }
 
-function summary({ before, deleted }: CleanupReport, dryRun = false): string {
+function formatReport({ before, deleted }: CleanupReport, dryRun = false): string {
   const of = `of ${before.count} (${formatSize(before.bytes)})`;
   return `${dryRun ? 'Would delete' : 'Deleted'} ${deleted.count} blobs (${formatSize(deleted.bytes)}) ${of}.`;
 }
 
-function amountIn(units: Record<string, number>): (text: string) => number {
-  return parsed((text) => {
+function quantityParser(units: Record<string, number>): (text: string) => number {
+  return flagParser((text) => {
     const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([a-z]?)$/i.exec(text) ?? [];
     const value = Math.round(Number(amount) * (units[unit.toUpperCase()] ?? Number.NaN));
     if (Number.isNaN(value))

@@ -1,16 +1,16 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { ConfigFile } from '../config/config-file.ts';
-import { findConfig } from '../config/folders.ts';
-import { remark } from './output.ts';
+import { findConfigFile } from '../config/folders.ts';
+import { printNotice } from './output.ts';
 
 /** Reads the config that a command was given, and prints what there is to say of it. What lint warns of is an error now. */
-export async function loadConfig(given: string): Promise<ConfigFile> {
+export async function loadConfigArgument(given: string): Promise<ConfigFile> {
   const { readConfigFile } = await import('../config/config-file.ts');
   const { formatProblem } = await import('../../lib/yaml/problems.ts');
-  const path = findConfig(given);
+  const path = findConfigFile(given);
   const { file, problems } = readConfigFile(path);
   for (const problem of problems) {
-    remark(formatProblem(path, problem.severity === 'warning' ? { ...problem, severity: 'error' } : problem));
+    printNotice(formatProblem(path, problem.severity === 'warning' ? { ...problem, severity: 'error' } : problem));
   }
   if (file && problems.every(({ severity }) => severity === 'notice')) return file;
   throw new KilnError(Code.INVALID_ARGUMENT, `${path} cannot be used as it is`);

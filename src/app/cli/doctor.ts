@@ -1,25 +1,25 @@
 import type { Command } from 'commander';
 import { defaultDataDir } from '../config/folders.ts';
-import { examples, folderPath } from './options.ts';
+import { formatExamples, parsePathFlag } from './options.ts';
 import { formatTable, print } from './output.ts';
 import { addRemoteOptions, type ClientFlags } from './remote-options.ts';
 
-export function addDoctor(program: Command): void {
+export function addDoctorCommand(program: Command): void {
   const command = program
     .command('doctor')
     .description('say what this host supports and how to get the rest; with --remote, check a server too')
-    .option('--data-dir <path>', 'the folder to check (default: ~/.local/share/kiln)', folderPath)
+    .option('--data-dir <path>', 'the folder to check (default: ~/.local/share/kiln)', parsePathFlag)
     .option('--json', 'prints the findings as JSON')
-    .addHelpText('after', examples('kiln doctor', 'kiln doctor --remote grpcs://cache.example.com'))
+    .addHelpText('after', formatExamples('kiln doctor', 'kiln doctor --remote grpcs://cache.example.com'))
     .action(run);
   addRemoteOptions(command);
 }
 
 async function run(flags: ClientFlags & { dataDir?: string }, command: Command): Promise<void> {
-  const { examineHost } = await import('./doctor/host.ts');
-  const findings = await examineHost(flags.dataDir ?? defaultDataDir());
+  const { diagnoseHost } = await import('./doctor/host.ts');
+  const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir());
   if (command.getOptionValueSource('remote') !== 'default') {
-    findings.push(...(await (await import('./doctor/server.ts')).examineServer(flags)));
+    findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));
   }
   const rows = findings.flatMap(({ status, subject, detail, mend }) => [
     [status, subject, detail],

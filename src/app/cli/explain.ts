@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { examples } from './options.ts';
+import { formatExamples } from './options.ts';
 import { addRemoteOptions } from './remote-options.ts';
 
-export function addExplain(program: Command): void {
+export function addExplainCommand(program: Command): void {
   const command = program
     .command('explain')
     .description('say why a build missed the cache')
@@ -12,8 +12,8 @@ export function addExplain(program: Command): void {
     .option('--json', 'prints the result as JSON')
     .addHelpText(
       'after',
-      examples('kiln explain 0f1c2a34-5b6d-4e7f-8a9b-0c1d2e3f4a5b', 'kiln explain SLOW --against FAST --json'),
+      formatExamples('kiln explain 0f1c2a34-5b6d-4e7f-8a9b-0c1d2e3f4a5b', 'kiln explain SLOW --against FAST --json'),
     )
-    .action(async (invocation, flags) => (await import('./client/explain.ts')).explain(invocation, flags));
+    .action(async (invocation, flags) => (await import('./client/explain.ts')).explainBuild(invocation, flags));
   addRemoteOptions(command);
 }

@@ -2,12 +2,12 @@ import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { ROLES } from '../../transport/auth/roles.ts';
 import type { KeyFlags } from './client/key.ts';
-import { examples, folderPath, parsed } from './options.ts';
+import { formatExamples, parsePathFlag, flagParser } from './options.ts';
 import { addRemoteOptions } from './remote-options.ts';
 
 const load = (): Promise<typeof import('./client/key.ts')> => import('./client/key.ts');
 
-const WHERE = `
+const KEY_HELP = `
 Keys are managed in the server's database, which needs no key and no running server; or with --remote, through a
 server, which needs an admin's key.
 
@@ -18,18 +18,18 @@ Roles:
   worker   reads, uploads, and takes jobs
   admin    everything, and these commands`;
 
-export function addKey(program: Command): void {
+export function addKeyCommand(program: Command): void {
   const key = program
     .command('key')
     .description('make, list and revoke API keys')
     .configureHelp({ showGlobalOptions: true })
-    .option('--data-dir <path>', 'of a server that has no config file (default: ~/.local/share/kiln)', folderPath)
+    .option('--data-dir <path>', 'of a server that has no config file (default: ~/.local/share/kiln)', parsePathFlag)
     .addOption(new Option('--config <file>', 'of a server that has one').conflicts('dataDir'))
     .option('--json', 'prints the result as JSON')
-    .addHelpText('afterAll', WHERE)
+    .addHelpText('afterAll', KEY_HELP)
     .addHelpText(
       'afterAll',
-      examples(
+      formatExamples(
         'kiln key create ci --role write',
         'kiln key create alice --role execute --expires-in 90d --remote grpcs://cache.example.com',
         'kiln key list --config server.yml',
@@ -37,7 +37,7 @@ export function addKey(program: Command): void {
       ),
     );
   addRemoteOptions(key);
-  const flagsOf = (command: Command): KeyFlags => ({
+  const getFlags = (command: Command): KeyFlags => ({
     ...command.optsWithGlobals(),
     remoteSource: key.getOptionValueSource('remote'),
   });
@@ -46,15 +46,15 @@ export function addKey(program: Command): void {
     .description('make a key, and print it; it cannot be shown again')
     .argument('<name>', 'whose it is')
     .addOption(new Option('--role <role>', 'what it may do').choices(ROLES).default('read'))
-    .option('--expires-in <time>', 'how long it lasts (default: until it is revoked)', parsed(parseDuration))
-    .action(async (name, options, command) => (await load()).createKey(name, options, flagsOf(command)));
+    .option('--expires-in <time>', 'how long it lasts (default: until it is revoked)', flagParser(parseDuration))
+    .action(async (name, options, command) => (await load()).createKey(name, options, getFlags(command)));
   key
     .command('list')
     .description('list the keys, without their secrets')
-    .action(async (_, command) => (await load()).listKeys(flagsOf(command)));
+    .action(async (_, command) => (await load()).listKeys(getFlags(command)));
   key
     .command('revoke')
     .description('make a key stop working')
     .argument('<name>', 'or its id')
-    .action(async (name, _, command) => (await load()).revokeKey(name, flagsOf(command)));
+    .action(async (name, _, command) => (await load()).revokeKey(name, getFlags(command)));
 }

@@ -2,66 +2,66 @@ import { Command } from 'commander';
 import { KilnError } from '../../lib/errors.ts';
 import { VERSION } from '../../lib/version.ts';
 import { allowManyListeners } from '../server/listeners.ts';
-import { addActionCache } from './action-cache.ts';
-import { addBench } from './bench.ts';
-import { addCapabilities } from './capabilities.ts';
-import { addCas } from './cas.ts';
-import { addCleanup } from './cleanup.ts';
-import { addDoctor } from './doctor.ts';
-import { addExecute, joinPropertyPairs } from './execute.ts';
-import { addExplain } from './explain.ts';
-import { addIndex } from './index-command.ts';
-import { addKey } from './key.ts';
-import { addLogstream } from './logstream.ts';
-import { addMigrate } from './migrate.ts';
-import { addOperation } from './operation.ts';
-import { remark, watchOutput } from './output.ts';
-import { addPurge } from './purge.ts';
-import { addRemote, separateBazelCommand } from './remote.ts';
-import { addRepo } from './repo.ts';
-import { addRunner } from './runner.ts';
-import { addSecret } from './secret.ts';
-import { addServerLint } from './server-lint.ts';
-import { addServerStart } from './server-start.ts';
-import { addStore } from './store.ts';
-import { addWorker } from './worker.ts';
-import { addWorkflow } from './workflow.ts';
+import { addActionCacheCommand } from './action-cache.ts';
+import { addBenchCommand } from './bench.ts';
+import { addCapabilitiesCommand } from './capabilities.ts';
+import { addCasCommand } from './cas.ts';
+import { addCleanupCommand } from './cleanup.ts';
+import { addDoctorCommand } from './doctor.ts';
+import { addExecuteCommand, joinPropertyPairs } from './execute.ts';
+import { addExplainCommand } from './explain.ts';
+import { addIndexCommand } from './index-command.ts';
+import { addKeyCommand } from './key.ts';
+import { addLogstreamCommand } from './logstream.ts';
+import { addMigrateCommand } from './migrate.ts';
+import { addOperationCommand } from './operation.ts';
+import { printNotice, handleOutputErrors } from './output.ts';
+import { addPurgeCommand } from './purge.ts';
+import { addRemoteCommand, separateBazelCommand } from './remote.ts';
+import { addRepoCommand } from './repo.ts';
+import { addRunnerCommand } from './runner.ts';
+import { addSecretCommand } from './secret.ts';
+import { addServerLintCommand } from './server-lint.ts';
+import { addServerStartCommand } from './server-start.ts';
+import { addStoreCommand } from './store.ts';
+import { addWorkerCommand } from './worker.ts';
+import { addWorkflowCommand } from './workflow.ts';
 
 /** Runs the `kiln` command. A failure that the user can mend is one line; only a bug gets a stack trace. */
 export async function main(argv: readonly string[]): Promise<void> {
-  watchOutput();
+  handleOutputErrors();
   allowManyListeners();
   const program = new Command('kiln')
     .description('A remote cache and remote execution for Bazel and other Remote Execution API clients')
     .version(VERSION)
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'kiln:')) });
   const server = program.command('server').description('run a server, or check its config');
-  for (const add of [addServerStart, addServerLint]) add(server);
+  for (const add of [addServerStartCommand, addServerLintCommand]) add(server);
   for (const add of [
-    addWorker,
-    addRunner,
-    addRemote,
-    addWorkflow,
-    addRepo,
-    addSecret,
-    addExplain,
-    addPurge,
-    addKey,
-    addMigrate,
-    addStore,
-    addIndex,
-    addCleanup,
-    addDoctor,
+    addWorkerCommand,
+    addRunnerCommand,
+    addRemoteCommand,
+    addWorkflowCommand,
+    addRepoCommand,
+    addSecretCommand,
+    addExplainCommand,
+    addPurgeCommand,
+    addKeyCommand,
+    addMigrateCommand,
+    addStoreCommand,
+    addIndexCommand,
+    addCleanupCommand,
+    addDoctorCommand,
   ])
     add(program);
   program.commandsGroup('Clients of any Remote Execution API server:');
-  for (const add of [addCapabilities, addCas, addActionCache, addExecute, addOperation, addLogstream, addBench])
+  for (const add of [addCapabilitiesCommand, addCasCommand, addActionCacheCommand, addExecuteCommand, addOperationCommand, addLogstreamCommand, addBenchCommand])
     add(program);
   try {
     await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });
   } catch (error) {
     if (!(error instanceof KilnError || (error instanceof Error && 'syscall' in error))) throw error;
-    remark(`kiln: ${error.message}`);
+    printNotice(`kiln: ${error.message}`);
     process.exitCode = 1;
   }
 }

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { loadConfig } from './config-argument.ts';
+import { loadConfigArgument } from './config-argument.ts';
 import { print } from './output.ts';
 
-export function addMigrate(program: Command): void {
+export function addMigrateCommand(program: Command): void {
   program
     .command('migrate')
     .description("make or upgrade the tables in a config's databases")
@@ -11,13 +11,13 @@ export function addMigrate(program: Command): void {
 }
 
 async function run(path: string): Promise<void> {
-  const file = await loadConfig(path);
-  const [{ migrateAll, withParts }, { createLogger }] = await Promise.all([
+  const file = await loadConfigArgument(path);
+  const [{ migrateAll, withComponents }, { createLogger }] = await Promise.all([
     import('../server/maintenance.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
-  await withParts(file, { log: createLogger('warn'), alwaysMigrate: true }, async (shop) => {
-    for await (const { owner, version } of migrateAll(shop, file))
+  await withComponents(file, { log: createLogger('warn'), alwaysMigrate: true }, async (registry) => {
+    for await (const { owner, version } of migrateAll(registry, file))
       print(`The tables of the ${owner} are at version ${version}.`);
   });
 }

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { examples } from './options.ts';
+import { formatExamples } from './options.ts';
 import { addRemoteOptions } from './remote-options.ts';
 
 const load = (): Promise<typeof import('./client/purge.ts')> => import('./client/purge.ts');
@@ -10,23 +10,23 @@ const KINDS = {
   caller: ['<name>', 'purge all that one caller has written, or has run as a worker'],
 } as const;
 
-export function addPurge(program: Command): void {
+export function addPurgeCommand(program: Command): void {
   const purge = program
     .command('purge')
     .description("stop serving cached results that cannot be trusted; needs an admin's key")
     .configureHelp({ showGlobalOptions: true })
     .option('--json', 'prints the result as JSON')
-    .addHelpText('afterAll', examples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'));
+    .addHelpText('afterAll', formatExamples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'));
   addRemoteOptions(purge);
   for (const [kind, [argument, description]] of Object.entries(KINDS)) {
     purge
       .command(kind)
       .description(description)
       .argument(argument)
-      .action(async (value, _, command) => (await load()).purge({ kind, value }, command.optsWithGlobals()));
+      .action(async (value, _, command) => (await load()).requestPurge({ kind, value }, command.optsWithGlobals()));
   }
   purge
     .command('list')
     .description('list the latest purges')
-    .action(async (_, command) => (await load()).listPurges(command.optsWithGlobals()));
+    .action(async (_, command) => (await load()).printPurges(command.optsWithGlobals()));
 }

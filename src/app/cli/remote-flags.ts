@@ -1,8 +1,8 @@
-import type { Property } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ClientFlags } from './remote-options.ts';
 
 /** They are spelled as `bb remote` spells them. */
-export interface RunFlags extends ClientFlags {
+export interface RemoteRunFlags extends ClientFlags {
   script?: string;
   os?: string;
   arch?: string;
@@ -10,7 +10,7 @@ export interface RunFlags extends ClientFlags {
   env?: string[];
   timeout?: number;
   remote_runner?: string;
-  runner_exec_properties?: Property[];
+  runner_exec_properties?: PlatformProperty[];
   remote_run_header?: string[];
   run_from_branch?: string;
   run_from_commit?: string;

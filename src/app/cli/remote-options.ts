@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
-import { parseAddress } from '../../lib/net/address.ts';
+import { parseServerAddress } from '../../lib/net/address.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { inConfigHome } from '../config/folders.ts';
-import { folderPath, parsed } from './options.ts';
+import { resolveInConfigHome } from '../config/folders.ts';
+import { parsePathFlag, flagParser } from './options.ts';
 
 /** The flags of every command that calls a server. */
 export interface RemoteFlags {
@@ -33,8 +33,8 @@ export interface ClientFlags extends RemoteFlags {
 }
 
 export function addRemoteOptions(command: Command): void {
-  const file = (flags: string, help: string, variable: string): Option =>
-    new Option(flags, help).env(variable).argParser(folderPath);
+  const fileOption = (flags: string, help: string, variable: string): Option =>
+    new Option(flags, help).env(variable).argParser(parsePathFlag);
   command
     .optionsGroup('Server:')
     .addOption(
@@ -42,16 +42,16 @@ export function addRemoteOptions(command: Command): void {
         .env('KILN_REMOTE')
         .default('grpc://127.0.0.1:50051'),
     )
-    .option('--instance-name <name>', 'the instance to use', parsed(parseInstanceName), '')
+    .option('--instance-name <name>', 'the instance to use', flagParser(parseInstanceName), '')
     .addOption(
       new Option('--api-key <key>', 'an API key; other users can see a flag, so prefer the variable').env(
         'KILN_API_KEY',
       ),
     )
-    .option('--auth-token <file>', 'a file with a token or an API key, in place of that', folderPath)
-    .addOption(file('--server-cert <file>', "the authority that signed the server's certificate", 'KILN_SERVER_CERT'))
-    .addOption(file('--client-cert <file>', "this client's certificate, for mutual TLS", 'KILN_CLIENT_CERT'))
-    .addOption(file('--client-key <file>', "that certificate's key", 'KILN_CLIENT_KEY'))
+    .option('--auth-token <file>', 'a file with a token or an API key, in place of that', parsePathFlag)
+    .addOption(fileOption('--server-cert <file>', "the authority that signed the server's certificate", 'KILN_SERVER_CERT'))
+    .addOption(fileOption('--client-cert <file>', "this client's certificate, for mutual TLS", 'KILN_CLIENT_CERT'))
+    .addOption(fileOption('--client-key <file>', "that certificate's key", 'KILN_CLIENT_KEY'))
     .optionsGroup('Options:');
 }
 
@@ -59,43 +59,43 @@ export function addCasOptions(command: Command): void {
   command
     .optionsGroup('Server:')
     .option('--remote-cas <address>', "the CAS's gRPC address, if it is not the server's")
-    .option('--cas-server-cert <file>', 'as --server-cert, if the CAS needs another', folderPath)
-    .option('--cas-client-cert <file>', 'as --client-cert, likewise', folderPath)
-    .option('--cas-client-key <file>', 'as --client-key, likewise', folderPath)
+    .option('--cas-server-cert <file>', 'as --server-cert, if the CAS needs another', parsePathFlag)
+    .option('--cas-client-cert <file>', 'as --client-cert, likewise', parsePathFlag)
+    .option('--cas-client-key <file>', 'as --client-key, likewise', parsePathFlag)
     .optionsGroup('Options:');
 }
 
 /** A command whose flags may come before or after its subcommand, as `bgd`'s come before. */
-export function addAdminCommand(program: Command, name: string, description: string): Command {
+export function createAdminCommand(program: Command, name: string, description: string): Command {
   const command = program.command(name).description(description).configureHelp({ showGlobalOptions: true });
   addRemoteOptions(command);
   return command.option('--json', 'prints the result as JSON');
 }
 
 /** The same, with the flags for request metadata. */
-export function addClientCommand(program: Command, name: string, description: string): Command {
-  return addAdminCommand(program, name, description)
+export function createClientCommand(program: Command, name: string, description: string): Command {
+  return createAdminCommand(program, name, description)
     .option('--action-id <id>', "for the calls' request metadata")
     .option('--invocation-id <id>', 'likewise')
     .option('--correlation-id <id>', 'likewise');
 }
 
 /** Over TLS, the files that BuildGrid's client looks for in its config folder are used if none are named. */
-export function credentialsOf(flags: RemoteFlags): ClientCredentials {
+export function resolveCredentials(flags: RemoteFlags): ClientCredentials {
   const { remote, apiKey: token, authToken: tokenFile, serverCert, clientCert, clientKey } = flags;
   const given = { token, tokenFile, serverCert, clientCert, clientKey };
-  if (!parseAddress(remote).secure) return given;
+  if (!parseServerAddress(remote).secure) return given;
   const [extraServerCert, cert, key] = ['server.crt', 'client.crt', 'client.key']
-    .map(inConfigHome)
+    .map(resolveInConfigHome)
     .map((path) => [path].find(existsSync));
   const pair = !clientCert && !clientKey && cert && key ? { clientCert: cert, clientKey: key } : {};
   return { ...given, ...pair, extraServerCert };
 }
 
 /** The same flags, for the CAS. The server's certificates do not follow to a CAS whose address says that it is plain. */
-export function casFlagsOf<Flags extends CasFlags>(flags: Flags): Flags {
+export function resolveCasFlags<Flags extends CasFlags>(flags: Flags): Flags {
   const remote = flags.remoteCas ?? flags.remote;
-  const inherited: Partial<RemoteFlags> = parseAddress(remote).secure === false && flags.remoteCas ? {} : flags;
+  const inherited: Partial<RemoteFlags> = parseServerAddress(remote).secure === false && flags.remoteCas ? {} : flags;
   return {
     ...flags,
     remote,

@@ -1,8 +1,8 @@
 import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
-import { parseProperty } from '../../protocol/platform.ts';
-import { examples, folderPath, parsed, repeated } from './options.ts';
-import type { RunFlags } from './remote-flags.ts';
+import { parsePlatformProperty } from '../../protocol/platform.ts';
+import { formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
+import type { RemoteRunFlags } from './remote-flags.ts';
 import { addRemoteOptions } from './remote-options.ts';
 
 const SWITCHES = {
@@ -11,14 +11,14 @@ const SWITCHES = {
   disable_retry: 'fail if the runner does, and do not try another',
 };
 
-export function addRemote(program: Command): void {
+export function addRemoteCommand(program: Command): void {
   const command = program
     .command('remote')
     .description('run a Bazel command or a script on a warm runner, with your local changes')
     .usage('[flags] <bazel command>')
     .argument('[words...]', "Bazel's command, flags and targets")
-    .action(async (words: string[], flags: RunFlags) =>
-      (await import('./client/remote-run.ts')).runRemotely(words, flags),
+    .action(async (args: string[], flags: RemoteRunFlags) =>
+      (await import('./client/remote-run.ts')).runRemotely(args, flags),
     );
   addRemoteOptions(command);
   command
@@ -26,29 +26,29 @@ export function addRemote(program: Command): void {
     .option('--os <name>', "the runner's system: linux or darwin")
     .option('--arch <name>', "the runner's processor: amd64 or arm64")
     .option('--container_image <image>', 'docker://IMAGE')
-    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeated(String))
-    .option('--timeout <duration>', 'such as 30m or 1h30m', parsed(parseDuration))
+    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeatable(String))
+    .option('--timeout <duration>', 'such as 30m or 1h30m', flagParser(parseDuration))
     .addOption(new Option('--remote_runner <address>', 'the same as --remote').env('BUILDBUDDY_REMOTE_RUNNER'))
     .option(
       '--runner_exec_properties <name=value>',
       "a platform property, part of the snapshot's key (repeatable)",
-      repeated(parseProperty),
+      repeatable(parsePlatformProperty),
     )
     .option(
       '--remote_run_header <name=value>',
       'x-buildbuddy-platform.NAME=VALUE sets one outside the key (repeatable)',
-      repeated(String),
+      repeatable(String),
     )
     .option('--run_from_branch <branch>', "run the remote's branch, without your local changes")
     .option('--run_from_commit <commit>', 'likewise')
     .option('--run_from_snapshot <id>', 'resume this snapshot; an id, or {"snapshotId": ID}')
-    .option('--run_remotely <boolean>', 'with false, `run` builds there and runs here', parsed(parseBoolean), true)
-    .option('--git_fetch_depth <count>', 'the commits to fetch; 0 or -1 for all', parsed(parseDepth))
-    .option('--invocation_id_file <file>', "receives the run's id", folderPath)
+    .option('--run_remotely <boolean>', 'with false, `run` builds there and runs here', flagParser(parseBoolean), true)
+    .option('--git_fetch_depth <count>', 'the commits to fetch; 0 or -1 for all', flagParser(parseDepth))
+    .option('--invocation_id_file <file>', "receives the run's id", parsePathFlag)
     .option('--json', "prints the run's id and exit code as JSON, and its output to stderr")
     .addHelpText(
       'after',
-      examples(
+      formatExamples(
         'kiln remote test //...',
         'kiln remote --env CI=1 build //app --config=buildbuddy_remote_executor',
         "kiln remote --script 'bazel query //... | wc -l'",
@@ -64,23 +64,23 @@ export function addRemote(program: Command): void {
 export function separateBazelCommand(program: Command, argv: readonly string[]): string[] {
   if (argv[0] !== 'remote') return [...argv];
   const options = program.commands.find((command) => command.name() === 'remote')?.options ?? [];
-  const own = ['remote'];
+  const kilnArgs = ['remote'];
   for (let at = 1; at < argv.length; at++) {
     const word = argv[at] as string;
     const [flag = '', value] = word.split(/=(.*)/s);
-    if (word === '--' || !word.startsWith('-')) return [...own, '--', ...argv.slice(word === '--' ? at + 1 : at)];
+    if (word === '--' || !word.startsWith('-')) return [...kilnArgs, '--', ...argv.slice(word === '--' ? at + 1 : at)];
     if (word === '--run_remotely') continue;
     if (flag.slice(2) in SWITCHES && (value === 'true' || value === 'false'))
-      own.push(...(value === 'true' ? [flag] : []));
+      kilnArgs.push(...(value === 'true' ? [flag] : []));
     else
-      own.push(
+      kilnArgs.push(
         word,
         ...(value === undefined && options.some(({ long, required }) => long === flag && required)
           ? argv.slice(++at, at + 1)
           : []),
       );
   }
-  return own;
+  return kilnArgs;
 }
 
 function parseBoolean(text: string): boolean {

@@ -3,13 +3,13 @@ import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
-import { type Property, parseProperty } from '../../protocol/platform.ts';
+import { type PlatformProperty, parsePlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_DEFAULTS } from '../config/flags.ts';
 import { defaultWorkDir } from '../config/folders.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
-import { addServiceOptions, countBetween, examples, folderPath, parsed, repeated } from './options.ts';
-import { addRemoteOptions, credentialsOf, type RemoteFlags } from './remote-options.ts';
-import { stopRequests } from './signals.ts';
+import { addServiceOptions, countParser, formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
+import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './remote-options.ts';
+import { listenForStopSignals } from './signals.ts';
 import { workUntilStopped } from './worker.ts';
 
 interface Flags extends RemoteFlags {
@@ -19,7 +19,7 @@ interface Flags extends RemoteFlags {
   workspaces?: WorkspaceKind;
   cacheSize?: number;
   maxWorkspaces?: number;
-  platform?: Property[];
+  platform?: PlatformProperty[];
   sandboxMount?: string[];
   allowUntrusted?: boolean;
   shareGitCredentials?: boolean;
@@ -28,7 +28,7 @@ interface Flags extends RemoteFlags {
   json?: boolean;
 }
 
-export function addRunner(program: Command): void {
+export function addRunnerCommand(program: Command): void {
   const { slots, cacheSize, maxWorkspaces } = RUNNER_DEFAULTS;
   const command = program
     .command('runner')
@@ -37,8 +37,8 @@ export function addRunner(program: Command): void {
   addRemoteOptions(command);
   command
     .option('--name <name>', "unique among the server's runners (default: from the host and the work folder)")
-    .option('--slots <count>', `runs at once (default: ${slots})`, countBetween(1, MAX_CAPACITY))
-    .option('--work-dir <path>', 'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)', folderPath)
+    .option('--slots <count>', `runs at once (default: ${slots})`, countParser(1, MAX_CAPACITY))
+    .option('--work-dir <path>', 'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)', parsePathFlag)
     .addOption(
       new Option('--workspaces <kind>', 'how runs stay warm (default: auto, the best that works here)').choices(
         WORKSPACE_KINDS,
@@ -47,34 +47,34 @@ export function addRunner(program: Command): void {
     .option(
       '--cache-size <size>',
       `the disk space for snapshots, or for recycled workspaces (default: ${formatSize(cacheSize)})`,
-      parsed(parseSize),
+      flagParser(parseSize),
     )
     .option(
       '--max-workspaces <count>',
       `recycled workspaces to keep (default: ${maxWorkspaces})`,
-      countBetween(1, 1024),
+      countParser(1, 1024),
     )
     .option(
       '--platform <name=value>',
       'a platform property that the runner offers (repeatable)',
-      repeated(parseProperty),
+      repeatable(parsePlatformProperty),
     )
     .option(
       '--sandbox-mount <path>',
       'another folder that a container with no image may read (repeatable)',
-      repeated(folderPath),
+      repeatable(parsePathFlag),
     )
     .option('--allow-untrusted', 'in recycled workspaces too, take the runs of callers who may not write results')
     .option('--share-git-credentials', "let trusted runs fetch with this user's git and SSH credentials");
   addServiceOptions(command, ['logSize']);
   command.addHelpText(
     'after',
-    examples('sudo kiln runner --remote grpcs://builds.example.com --auth-token worker.key'),
+    formatExamples('sudo kiln runner --remote grpcs://builds.example.com --auth-token worker.key'),
   );
 }
 
 async function run(flags: Flags): Promise<void> {
-  const stop = stopRequests();
+  const stop = listenForStopSignals();
   const [{ startRunner }, { createLogger }] = await Promise.all([
     import('../../ci/runner/runner.ts'),
     import('../../lib/telemetry/log.ts'),
@@ -82,7 +82,7 @@ async function run(flags: Flags): Promise<void> {
   const log = createLogger(flags.logLevel);
   const settings = {
     ...{ ...RUNNER_DEFAULTS, workDir: defaultWorkDir('runner'), ...flags },
-    ...{ credentials: credentialsOf(flags), instance: flags.instanceName, properties: flags.platform ?? [] },
+    ...{ credentials: resolveCredentials(flags), instance: flags.instanceName, properties: flags.platform ?? [] },
     ...{ mounts: flags.sandboxMount ?? [], hidden: [], logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize },
   };
   await workUntilStopped(await startRunner(settings, { log }), { ...settings, kind: 'Runner', stop, log });

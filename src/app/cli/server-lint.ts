@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { findConfig } from '../config/folders.ts';
+import { findConfigFile } from '../config/folders.ts';
 import { print } from './output.ts';
 
-export function addServerLint(server: Command): void {
+export function addServerLintCommand(server: Command): void {
   server
     .command('lint')
     .description('check a config file; it opens no store and no socket')
@@ -14,11 +14,11 @@ export function addServerLint(server: Command): void {
 async function run(given: string, { json }: { json?: boolean }): Promise<void> {
   const { readConfigFile } = await import('../config/config-file.ts');
   const { formatProblem } = await import('../../lib/yaml/problems.ts');
-  const path = findConfig(given);
+  const path = findConfigFile(given);
   const { file, problems } = readConfigFile(path);
-  const waits = problems.some(({ severity }) => severity === 'warning');
-  const verdict = `${path} is valid${waits ? ', but a server will not start while a warning stands' : ''}.`;
+  const hasWarnings = problems.some(({ severity }) => severity === 'warning');
+  const summary = `${path} is valid${hasWarnings ? ', but a server will not start while a warning stands' : ''}.`;
   if (json) print(JSON.stringify({ file: path, valid: file !== undefined, problems }));
-  else print([...problems.map((problem) => formatProblem(path, problem)), ...(file ? [verdict] : [])].join('\n'));
+  else print([...problems.map((problem) => formatProblem(path, problem)), ...(file ? [summary] : [])].join('\n'));
   if (!file) process.exitCode = 1;
 }

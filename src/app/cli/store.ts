@@ -2,8 +2,8 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { formatSize } from '../../lib/units.ts';
 import { defaultDataDir } from '../config/folders.ts';
-import { examples, folderPath } from './options.ts';
-import { report } from './output.ts';
+import { formatExamples, parsePathFlag } from './options.ts';
+import { printResult } from './output.ts';
 
 interface Flags {
   dataDir?: string;
@@ -11,17 +11,17 @@ interface Flags {
   json?: boolean;
 }
 
-export function addStore(program: Command): void {
+export function addStoreCommand(program: Command): void {
   program
     .command('store')
     .description('look after an embedded store')
     .command('check')
     .description('read all of a store and say what is damaged; its server must be stopped')
-    .argument('[path]', "an !embedded-storage's path (default: the data folder's store)", folderPath)
-    .option('--data-dir <path>', 'the data folder (default: ~/.local/share/kiln)', folderPath)
+    .argument('[path]', "an !embedded-storage's path (default: the data folder's store)", parsePathFlag)
+    .option('--data-dir <path>', 'the data folder (default: ~/.local/share/kiln)', parsePathFlag)
     .option('--repair', 'remove what is damaged, after upgrading a store of an older format')
     .option('--json', 'prints a line of JSON for each problem, and one with the counts')
-    .addHelpText('after', examples('kiln store check', 'kiln store check --repair /srv/kiln/store'))
+    .addHelpText('after', formatExamples('kiln store check', 'kiln store check --repair /srv/kiln/store'))
     .action(run);
 }
 
@@ -29,14 +29,14 @@ async function run(given: string | undefined, flags: Flags): Promise<void> {
   const { checkStore } = await import('../../cache/storage/embedded/check.ts');
   const { createLogger } = await import('../../lib/telemetry/log.ts');
   const { dataDir = defaultDataDir(), repair = false } = flags;
-  const onProblem = (problem: string): void => report(flags, { problem }, problem);
+  const onProblem = (problem: string): void => printResult(flags, { problem }, problem);
   const counts = await checkStore(given ?? join(dataDir, 'store'), { repair, onProblem, log: createLogger('info') });
   const { values, bytes, problems } = counts;
-  const verdict = problems === 0 ? 'none' : `${problems}, ${repair ? 'now repaired' : 'which --repair mends'}`;
-  report(
+  const summary = problems === 0 ? 'none' : `${problems}, ${repair ? 'now repaired' : 'which --repair mends'}`;
+  printResult(
     flags,
     { ...counts, repaired: repair },
-    `Whole values: ${values} (${formatSize(bytes)}). Problems: ${verdict}.`,
+    `Whole values: ${values} (${formatSize(bytes)}). Problems: ${summary}.`,
   );
   if (problems > 0 && !repair) process.exitCode = 1;
 }

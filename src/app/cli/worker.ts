@@ -5,13 +5,13 @@ import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
-import { DEFAULT_WORKER_CACHE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
+import { DEFAULT_WORKER_CACHE_SIZE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
 import { defaultWorkDir } from '../config/folders.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
-import { addServiceOptions, addWorkerOptions, countBetween, examples, folderPath, parsed } from './options.ts';
+import { addServiceOptions, addWorkerOptions, countParser, formatExamples, parsePathFlag, flagParser } from './options.ts';
 import { print } from './output.ts';
-import { addCasOptions, addRemoteOptions, type CasFlags, casFlagsOf, credentialsOf } from './remote-options.ts';
-import { type StopRequests, stopRequests } from './signals.ts';
+import { addCasOptions, addRemoteOptions, type CasFlags, resolveCasFlags, resolveCredentials } from './remote-options.ts';
+import { type StopSignals, listenForStopSignals } from './signals.ts';
 
 interface Flags extends CasFlags, WorkerFlags {
   casRemote?: string;
@@ -26,7 +26,7 @@ interface Flags extends CasFlags, WorkerFlags {
   json?: boolean;
 }
 
-export function addWorker(program: Command): void {
+export function addWorkerCommand(program: Command): void {
   const command = program.command('worker').description('join a server and run its actions').action(run);
   addRemoteOptions(command);
   addCasOptions(command);
@@ -36,30 +36,30 @@ export function addWorker(program: Command): void {
       new Option('--logstream-remote <address>', 'where log streams are, if not with the CAS').helpGroup('Server:'),
     )
     .option('--name <name>', "unique among the server's workers (default: from the host and the work folder)")
-    .option('--slots <count>', 'actions to run at once (default: one a CPU)', countBetween(1, MAX_CAPACITY))
-    .option('--work-dir <path>', 'where inputs are cached and actions run (default: ~/.cache/kiln/worker)', folderPath)
+    .option('--slots <count>', 'actions to run at once (default: one a CPU)', countParser(1, MAX_CAPACITY))
+    .option('--work-dir <path>', 'where inputs are cached and actions run (default: ~/.cache/kiln/worker)', parsePathFlag)
     .option(
       '--cache-size <size>',
-      `the disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE)})`,
-      parsed(parseSize),
+      `the disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE_SIZE)})`,
+      flagParser(parseSize),
     )
     .option('--compress', 'move blobs as zstd, which pays off on a slow network');
   addWorkerOptions(command);
   addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout']);
   command.addHelpText(
     'after',
-    examples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),
+    formatExamples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),
   );
 }
 
 async function run(flags: Flags): Promise<void> {
-  const stop = stopRequests();
+  const stop = listenForStopSignals();
   const [{ startWorker }, { createLogger }] = await Promise.all([
     import('../../execution/worker/worker.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
   const log = createLogger(flags.logLevel);
-  const settings = settingsOf(flags);
+  const settings = toWorkerSettings(flags);
   await workUntilStopped(await startWorker(settings, { log }), {
     ...settings,
     kind: 'Worker',
@@ -69,16 +69,16 @@ async function run(flags: Flags): Promise<void> {
   });
 }
 
-interface Service extends Pick<WorkerSettings, 'remote' | 'slots'> {
+interface ServiceOptions extends Pick<WorkerSettings, 'remote' | 'slots'> {
   readonly kind: 'Worker' | 'Runner';
   readonly json?: boolean;
-  readonly stop: StopRequests;
+  readonly stop: StopSignals;
   readonly log: Logger;
 }
 
 export async function workUntilStopped(
   { name, description, joined, done, drain, interrupt }: Worker,
-  { kind, remote, slots, json, stop, log }: Service,
+  { kind, remote, slots, json, stop, log }: ServiceOptions,
 ): Promise<void> {
   const facts = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: description };
   const started = `${kind} ${name} has joined ${remote} with ${slots} slots; ${description}.`;
@@ -91,13 +91,13 @@ export async function workUntilStopped(
   await done;
 }
 
-function settingsOf(flags: Flags): WorkerSettings {
-  const cas = casFlagsOf({ remoteCas: flags.casRemote, ...flags });
+function toWorkerSettings(flags: Flags): WorkerSettings {
+  const cas = resolveCasFlags({ remoteCas: flags.casRemote, ...flags });
   return {
     remote: flags.remote,
-    credentials: credentialsOf(flags),
+    credentials: resolveCredentials(flags),
     casRemote: cas.remote,
-    casCredentials: credentialsOf(cas),
+    casCredentials: resolveCredentials(cas),
     logstreamRemote: flags.logstreamRemote,
     instance: flags.instanceName,
     name: flags.name,
@@ -107,7 +107,7 @@ function settingsOf(flags: Flags): WorkerSettings {
     images: flags.containerImage ?? [],
     warm: { max: flags.maxWarm ?? WARM_DEFAULTS.maxWarm, idleMs: flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout },
     workDir: flags.workDir ?? defaultWorkDir('worker'),
-    cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE,
+    cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     compress: flags.compress ?? false,
     sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },
     limits: { ...DEFAULT_LIMITS, ...flags.limit },

@@ -1,17 +1,17 @@
 import { type Command, Option } from 'commander';
 import { PULL_REQUEST_TYPES } from '../../ci/workflows/file/actions.ts';
-import { examples, repeated } from './options.ts';
+import { formatExamples, repeatable } from './options.ts';
 import { addRemoteOptions } from './remote-options.ts';
 
 const loadFile = (): Promise<typeof import('./client/workflow-file.ts')> => import('./client/workflow-file.ts');
 
-export function addWorkflow(program: Command): void {
+export function addWorkflowCommand(program: Command): void {
   const workflow = program
     .command('workflow')
     .description('check a buildbuddy.yaml or kiln.yaml, or run its actions')
     .addHelpText(
       'after',
-      examples(
+      formatExamples(
         'kiln workflow lint buildbuddy.yaml',
         'kiln workflow match buildbuddy.yaml --pull-request main',
         'kiln workflow run "Test all targets" --repo acme/widgets --branch main --wait',
@@ -42,7 +42,7 @@ export function addWorkflow(program: Command): void {
     .option('--repo <repo>', "its address, or OWNER/NAME (default: this checkout's)")
     .option('--branch <branch>', "(default: this checkout's)")
     .option('--commit <id>', "(default: the branch's tip)")
-    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeated(String))
+    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeatable(String))
     .option('--disable-retry', 'fail if the runner does, and do not try another')
     .option('--wait', 'wait for the runs to end, and exit with 1 unless all succeed')
     .option('--json', 'prints the runs as JSON')

@@ -2,12 +2,12 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import type { Property } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ConfigFile } from './config-file.ts';
-import { DEFAULT_WORKER_CACHE, RUNNER_DEFAULTS, type SandboxKind, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
+import { DEFAULT_WORKER_CACHE_SIZE, RUNNER_DEFAULTS, type SandboxKind, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
 import type { InstanceConfig } from './instances.ts';
-import type { Listening } from './listening.ts';
-import { type RemoteSettings, secretKeyBeside, sqlitePathOf } from './schema/connections.ts';
+import type { ListenConfig } from './listening.ts';
+import { type RemoteSettings, defaultSecretKeyPath, parseSqlitePath } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 
 /* The worker and the runner that a server starts for itself, described. */
@@ -15,7 +15,7 @@ import { ANY_INSTANCE } from './schema/names.ts';
 export interface BuiltInWorkerConfig {
   readonly instance: string;
   readonly slots: number;
-  readonly properties: readonly Property[];
+  readonly properties: readonly PlatformProperty[];
   readonly cacheSize: number;
   readonly sandbox: SandboxKind;
   readonly sandboxMounts: readonly string[];
@@ -29,19 +29,19 @@ export interface BuiltInWorkerConfig {
 
 export type BuiltInRunnerConfig = Omit<RunnerSettings, 'remote' | 'credentials' | 'logSize'>;
 
-export function workerOf(
+export function resolveWorkerConfig(
   file: ConfigFile,
   flags: ServerFlags,
-  { dataDir, listening }: { dataDir: string; listening: Listening },
+  { dataDir, listening }: { dataDir: string; listening: ListenConfig },
 ): BuiltInWorkerConfig | undefined {
   const { worker } = file;
   const slots = flags.slots ?? (worker ? (worker.slots ?? availableParallelism()) : 0);
   if (slots === 0) return undefined;
   return {
-    instance: instanceFor('worker', file),
+    instance: findWorkerInstance('worker', file),
     slots,
     properties: flags.platform ?? worker?.platform ?? [],
-    cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE,
+    cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     sandbox: flags.sandbox ?? worker?.sandbox ?? 'auto',
     sandboxMounts: flags.sandboxMount ?? worker?.sandboxMounts ?? [],
     images: flags.containerImage ?? worker?.containerImages ?? [],
@@ -51,14 +51,14 @@ export function workerOf(
       idleMs: flags.warmTimeout ?? worker?.warmTimeout ?? WARM_DEFAULTS.warmTimeout,
     },
     workDir: join(dataDir, 'worker'),
-    hidden: [dataDir, ...privatePaths(file, listening)],
+    hidden: [dataDir, ...collectPrivatePaths(file, listening)],
   };
 }
 
-export function runnerOf(
+export function resolveRunnerConfig(
   file: ConfigFile,
   flags: ServerFlags,
-  { dataDir, listening }: { dataDir: string; listening: Listening },
+  { dataDir, listening }: { dataDir: string; listening: ListenConfig },
 ): BuiltInRunnerConfig | undefined {
   const { runner } = file;
   const slots = flags.runnerSlots ?? runner?.slots ?? 0;
@@ -68,16 +68,16 @@ export function runnerOf(
       ...RUNNER_DEFAULTS,
       ...runner,
       slots,
-      instance: instanceFor('runner', file),
+      instance: findWorkerInstance('runner', file),
       workDir: join(dataDir, 'runner'),
     },
     properties: flags.platform ?? runner?.platform ?? [],
     mounts: flags.sandboxMount ?? runner?.sandboxMounts ?? [],
-    hidden: [dataDir, ...privatePaths(file, listening)],
+    hidden: [dataDir, ...collectPrivatePaths(file, listening)],
   };
 }
 
-function instanceFor(role: 'worker' | 'runner', { instances }: ConfigFile): string {
+function findWorkerInstance(role: 'worker' | 'runner', { instances }: ConfigFile): string {
   const { name } = instances.find(servesWorkers) ?? {};
   if (name !== undefined) return name === ANY_INSTANCE ? '' : name;
   throw new KilnError(
@@ -86,22 +86,22 @@ function instanceFor(role: 'worker' | 'runner', { instances }: ConfigFile): stri
   );
 }
 
-function privatePaths(
-  { path, parts, instances, authorization, builds }: ConfigFile,
-  { channels, http }: Listening,
+function collectPrivatePaths(
+  { path, components, instances, authorization, builds }: ConfigFile,
+  { channels, http }: ListenConfig,
 ): string[] {
-  const holders: { path?: string; connectionString?: string; credentials?: RemoteSettings['credentials'] }[] = [
-    ...(parts as object[]),
+  const sections: { path?: string; connectionString?: string; credentials?: RemoteSettings['credentials'] }[] = [
+    ...(components as object[]),
     ...instances.map(({ execution }) => execution?.logServer ?? {}),
     authorization?.apiKeys ?? {},
     builds ?? {},
   ];
-  const paths = holders.flatMap(({ path, connectionString = '', credentials }) => {
-    const database = sqlitePathOf(connectionString);
+  const paths = sections.flatMap(({ path, connectionString = '', credentials }) => {
+    const database = parseSqlitePath(connectionString);
     return [
       path,
       ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
-      secretKeyBeside(connectionString),
+      defaultSecretKeyPath(connectionString),
       credentials?.tlsClientKey,
       credentials?.authToken,
     ];

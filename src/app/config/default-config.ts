@@ -1,15 +1,15 @@
 import { join } from 'node:path';
 import { stringify } from 'yaml';
 import { invalidArgument } from '../../lib/errors.ts';
-import { hostAndPort } from '../../lib/net/hosts.ts';
-import { exactDuration, exactSize } from '../../lib/units.ts';
-import { keyName } from '../../lib/yaml/key-name.ts';
+import { formatHostAndPort } from '../../lib/net/hosts.ts';
+import { formatExactDuration, formatExactSize } from '../../lib/units.ts';
+import { toKebabCase } from '../../lib/yaml/key-name.ts';
 import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
-import { databaseUrlIn, defaultDataDir } from './folders.ts';
+import { defaultDatabaseUrl, defaultDataDir } from './folders.ts';
 import { formatLimit, type Limits } from './limits.ts';
 
 /** What `kiln server start` runs when it is given no file, as a file. */
-export function defaultConfigText(flags: ServerFlags): string {
+export function formatDefaultConfig(flags: ServerFlags): string {
   const { host, port, httpPort, maxSize } = { ...SERVER_DEFAULTS, ...flags };
   const {
     dataDir = defaultDataDir(),
@@ -20,23 +20,23 @@ export function defaultConfigText(flags: ServerFlags): string {
     httpHost = [],
   } = flags;
   const limits = Object.entries(flags.limit ?? {}).map(([key, value]) => [
-    keyName(key),
+    toKebabCase(key),
     formatLimit(key as keyof Limits, value),
   ]);
-  const properties = text(platform.map((property) => property.join('=')));
+  const properties = toYaml(platform.map((property) => property.join('=')));
   return `server:
   - !channel
-    address: ${text(hostAndPort(host, port))}
-${tlsLines(flags)}
+    address: ${toYaml(formatHostAndPort(host, port))}
+${formatTlsLines(flags)}
 
 http:
-  address: ${text(hostAndPort(host, httpPort))}
-  hosts: ${text(httpHost)}${flags.publicUrl ? `\n  public-url: ${text(flags.publicUrl)}` : ''}
+  address: ${toYaml(formatHostAndPort(host, httpPort))}
+  hosts: ${toYaml(httpHost)}${flags.publicUrl ? `\n  public-url: ${toYaml(flags.publicUrl)}` : ''}
 
 authorization:
-${authorizationLines(flags, dataDir)}
+${formatAuthorizationLines(flags, dataDir)}
 
-data-dir: ${text(dataDir)}
+data-dir: ${toYaml(dataDir)}
 
 builds: {}
 
@@ -44,19 +44,19 @@ processes: ${flags.processes ?? 1}
 
 worker:
   ${slots === undefined ? '# slots: one a CPU' : `slots: ${slots}`}
-  cache-size: ${exactSize(Math.floor(maxSize / 4))}
+  cache-size: ${formatExactSize(Math.floor(maxSize / 4))}
   platform: ${properties}
   sandbox: ${sandbox}
-  sandbox-mounts: ${text(sandboxMount)}
-  container-images: ${text(flags.containerImage ?? [])}
-  ${flags.memory === undefined ? "# memory: the machine's" : `memory: ${exactSize(flags.memory)}`}
+  sandbox-mounts: ${toYaml(sandboxMount)}
+  container-images: ${toYaml(flags.containerImage ?? [])}
+  ${flags.memory === undefined ? "# memory: the machine's" : `memory: ${formatExactSize(flags.memory)}`}
   max-warm: ${flags.maxWarm ?? WARM_DEFAULTS.maxWarm}
-  warm-timeout: ${exactDuration(flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout)}
+  warm-timeout: ${formatExactDuration(flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout)}
 
 runner:
   slots: ${flags.runnerSlots ?? RUNNER_DEFAULTS.slots}
   platform: ${properties}
-  sandbox-mounts: ${text(sandboxMount)}
+  sandbox-mounts: ${toYaml(sandboxMount)}
 
 ${stringify({ limits: Object.fromEntries(limits) })}
 instances:
@@ -64,8 +64,8 @@ instances:
 
     storages:
       - !embedded-storage &store
-        path: ${text(join(dataDir, 'store'))}
-        max-size: ${exactSize(maxSize)}
+        path: ${toYaml(join(dataDir, 'store'))}
+        max-size: ${formatExactSize(maxSize)}
 
     caches:
       - !embedded-action-cache &results
@@ -73,7 +73,7 @@ instances:
 
     schedulers:
       - !sql-scheduler &queue
-        connection-string: ${text(databaseUrlIn(dataDir))}
+        connection-string: ${toYaml(defaultDatabaseUrl(dataDir))}
         storage: *store
         action-cache: *results
         property-set: !open-property-set
@@ -89,31 +89,31 @@ instances:
         scheduler: *queue
       - !logstream
         stream-storage: !sql-logstream-storage
-          connection-string: ${text(`sqlite:///${join(dataDir, 'logs.sqlite')}`)}
+          connection-string: ${toYaml(`sqlite:///${join(dataDir, 'logs.sqlite')}`)}
       - !remote-asset
-        allowed-hosts: ${text(flags.fetchHost ?? ['*'])}
-        allowed-networks: ${text(flags.fetchNetwork ?? [])}
+        allowed-hosts: ${toYaml(flags.fetchHost ?? ['*'])}
+        allowed-networks: ${toYaml(flags.fetchNetwork ?? [])}
 `;
 }
 
-function tlsLines({ tlsCert, tlsKey, tlsClientCa }: ServerFlags): string {
+function formatTlsLines({ tlsCert, tlsKey, tlsClientCa }: ServerFlags): string {
   if (!tlsCert && !tlsKey && !tlsClientCa) return '    insecure-mode: true';
   if (!tlsCert || !tlsKey)
     throw invalidArgument(tlsCert ? '--tls-key' : '--tls-cert', 'TLS needs --tls-cert and --tls-key');
   return `    insecure-mode: false
     credentials:
-      tls-server-key: ${text(tlsKey)}
-      tls-server-cert: ${text(tlsCert)}${tlsClientCa ? `\n      tls-client-certs: ${text(tlsClientCa)}` : ''}`;
+      tls-server-key: ${toYaml(tlsKey)}
+      tls-server-cert: ${toYaml(tlsCert)}${tlsClientCa ? `\n      tls-client-certs: ${toYaml(tlsClientCa)}` : ''}`;
 }
 
-function authorizationLines({ auth, anonymousRole }: ServerFlags, dataDir: string): string {
+function formatAuthorizationLines({ auth, anonymousRole }: ServerFlags, dataDir: string): string {
   if (anonymousRole && !auth) throw invalidArgument('--anonymous-role', 'without --auth, everyone may do everything');
   if (!auth) return '  method: none';
   return `  method: keys
   api-keys:
-    connection-string: ${text(databaseUrlIn(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}`;
+    connection-string: ${toYaml(defaultDatabaseUrl(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}`;
 }
 
-function text(value: unknown): string {
+function toYaml(value: unknown): string {
   return JSON.stringify(value);
 }

@@ -14,8 +14,8 @@ export function parseHostPattern(text: string): string {
 
 /** `ADDRESS/BITS`. An address alone is a range of one. */
 export function parseNetwork(text: string): string {
-  const [, address = '', given] = /^([\da-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text) ?? [];
+  const [, address = '', bits] = /^([\da-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text) ?? [];
   const width = isIP(address) === 4 ? 32 : 128;
-  if (isIP(address) && Number(given ?? width) <= width) return `${address}/${given ?? width}`;
+  if (isIP(address) && Number(bits ?? width) <= width) return `${address}/${bits ?? width}`;
   throw new Error(`expected a range of addresses such as 10.1.0.0/16, not ${quote(text)}`);
 }

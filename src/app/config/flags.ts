@@ -1,5 +1,5 @@
 import { GiB, MINUTE } from '../../lib/units.ts';
-import type { Property } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Role } from '../../transport/auth/roles.ts';
 import type { Limits } from './limits.ts';
 
@@ -8,7 +8,7 @@ export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 
 /** The flags of a worker, which a server takes too for its built-in one. */
 export interface WorkerFlags {
-  platform?: Property[];
+  platform?: PlatformProperty[];
   sandbox?: SandboxKind;
   sandboxMount?: string[];
   containerImage?: string[];
@@ -44,7 +44,7 @@ export const SERVER_DEFAULTS = { host: '127.0.0.1', port: 50051, httpPort: 8080,
 
 export const MAX_PROCESSES = 64;
 
-export const DEFAULT_WORKER_CACHE = 5 * GiB;
+export const DEFAULT_WORKER_CACHE_SIZE = 5 * GiB;
 
 export const WARM_DEFAULTS = { maxWarm: 4, warmTimeout: 10 * MINUTE } as const;
 
@@ -58,7 +58,7 @@ export const RUNNER_DEFAULTS = {
 } as const;
 
 /** These shape the config that stands in for a file, so they cannot be given with one. Each with where it goes there. */
-export const FILE_MAKING_FLAGS = {
+export const NO_CONFIG_FILE_FLAGS = {
   maxSize: "the storage's size",
   auth: 'authorization',
   anonymousRole: 'authorization.anonymous-role',

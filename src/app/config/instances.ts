@@ -1,43 +1,43 @@
 import { quote } from '../../lib/errors.ts';
-import { type Part, partsWithin } from '../../lib/yaml/parts.ts';
+import { type ComponentConfig, collectComponents } from '../../lib/yaml/parts.ts';
 import type { Limits } from './limits.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
-import type { ENDPOINTS } from './schema/services.ts';
-import { type ActionCachePart, follow, type SchedulerPart, type ServicePart } from './schema/vocabulary.ts';
+import type { EXECUTION_ENDPOINTS } from './schema/services.ts';
+import { type ActionCacheConfig, deref, type SchedulerConfig, type ServiceConfig } from './schema/vocabulary.ts';
 
-type Service<Name> = Extract<ServicePart, { tag: Name }>;
-type Scheduled = Service<'execution' | 'bots' | 'bots-service'>;
-type Scheduling = Pick<Scheduled, Exclude<keyof Scheduled & keyof SchedulerPart, 'tag'>>;
+type ServiceWithTag<Name> = Extract<ServiceConfig, { tag: Name }>;
+type SchedulerService = ServiceWithTag<'execution' | 'bots' | 'bots-service'>;
+type SchedulingKeys = Pick<SchedulerService, Exclude<keyof SchedulerService & keyof SchedulerConfig, 'tag'>>;
 
 /** What one instance serves. */
 export interface InstanceConfig {
   readonly name: string;
-  readonly cas?: Service<'cas'>;
-  readonly byteStream?: Service<'bytestream'>;
-  readonly actionCache?: ActionCachePart;
-  readonly references?: Service<'reference-cache'>;
-  readonly assets?: Service<'remote-asset'>;
+  readonly cas?: ServiceWithTag<'cas'>;
+  readonly byteStream?: ServiceWithTag<'bytestream'>;
+  readonly actionCache?: ActionCacheConfig;
+  readonly references?: ServiceWithTag<'reference-cache'>;
+  readonly assets?: ServiceWithTag<'remote-asset'>;
   readonly logs?: LogsConfig;
   readonly execution?: ExecutionConfig;
 }
 
 export interface LogsConfig {
   /** Without one, memory. */
-  readonly storage: Part<'log storage'> | undefined;
+  readonly storage: ComponentConfig<'log storage'> | undefined;
   /** Without it, the instance only reads and writes streams that another server makes. */
-  readonly service: Service<'logstream'> | undefined;
+  readonly service: ServiceWithTag<'logstream'> | undefined;
 }
 
 /** A scheduler and the services on it, with the keys of every generation gathered. */
 export interface ExecutionConfig {
-  readonly endpoints: ReadonlySet<(typeof ENDPOINTS)[number]>;
+  readonly endpoints: ReadonlySet<(typeof EXECUTION_ENDPOINTS)[number]>;
   /** Says where the queue is. Without one of its own, it is the `!execution` itself, and the queue is temporary. */
-  readonly scheduler: SchedulerPart | Scheduled;
+  readonly scheduler: SchedulerConfig | SchedulerService;
   readonly pool: string;
-  readonly storage: Part<'storage'>;
-  readonly actionCache: Part<'action cache'> | undefined;
-  readonly logServer: Scheduling['logstream'];
-  readonly propertySet: Part<'property set'> | undefined;
+  readonly storage: ComponentConfig<'storage'>;
+  readonly actionCache: ComponentConfig<'action cache'> | undefined;
+  readonly logServer: SchedulingKeys['logstream'];
+  readonly propertySet: ComponentConfig<'property set'> | undefined;
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
   readonly browserUrl: string | undefined;
   readonly commands: readonly string[];
@@ -46,116 +46,116 @@ export interface ExecutionConfig {
   readonly limits: { readonly [Key in keyof Limits]?: number | undefined };
 }
 
-export type ComplainAbout = (part: Part, message: string) => void;
+export type ReportComponentProblem = (component: ComponentConfig, message: string) => void;
 
-export function describeInstance(
+export function resolveInstance(
   name: string,
-  services: readonly ServicePart[],
-  complain: ComplainAbout,
+  services: readonly ServiceConfig[],
+  report: ReportComponentProblem,
 ): InstanceConfig {
-  const only = <Found extends ServicePart>(is: (service: ServicePart) => boolean): Found | undefined => {
-    const [first, second] = new Set(services.filter(is));
-    if (second) complain(second, `the instance ${quote(name)} has this service already`);
+  const findOnly = <Found extends ServiceConfig>(matches: (service: ServiceConfig) => boolean): Found | undefined => {
+    const [first, second] = new Set(services.filter(matches));
+    if (second) report(second, `the instance ${quote(name)} has this service already`);
     return first as Found | undefined;
   };
-  for (const part of name === ANY_INSTANCE ? partsWithin(services) : []) {
-    if (followsCaller(part)) complain(part, `instance-name is required under the instance '${ANY_INSTANCE}'`);
+  for (const component of name === ANY_INSTANCE ? collectComponents(services) : []) {
+    if (usesCallerInstance(component)) report(component, `instance-name is required under the instance '${ANY_INSTANCE}'`);
   }
-  const main = only<Service<'execution'>>(({ tag }) => tag === 'execution');
+  const executionService = findOnly<ServiceWithTag<'execution'>>(({ tag }) => tag === 'execution');
   const bots = services.filter((service) => service.tag === 'bots' || service.tag === 'bots-service');
   const [cas, byteStream] = [
-    only<Service<'cas'>>(({ tag }) => tag === 'cas'),
-    only<Service<'bytestream'>>(({ tag }) => tag === 'bytestream'),
+    findOnly<ServiceWithTag<'cas'>>(({ tag }) => tag === 'cas'),
+    findOnly<ServiceWithTag<'bytestream'>>(({ tag }) => tag === 'bytestream'),
   ];
   const [actionCache, assets] = [
-    outermostCache(services, complain),
-    only<Service<'remote-asset'>>(({ tag }) => tag === 'remote-asset'),
+    findOutermostCache(services, report),
+    findOnly<ServiceWithTag<'remote-asset'>>(({ tag }) => tag === 'remote-asset'),
   ];
   if (assets && !(cas && actionCache))
-    complain(assets, 'a !remote-asset needs a !cas and an !action-cache in its instance');
+    report(assets, 'a !remote-asset needs a !cas and an !action-cache in its instance');
   return {
     name,
     cas,
     byteStream,
     actionCache,
-    references: only(({ tag }) => tag === 'reference-cache'),
+    references: findOnly(({ tag }) => tag === 'reference-cache'),
     assets,
-    logs: describeLogs(
-      only(({ tag }) => tag === 'logstream'),
+    logs: resolveLogs(
+      findOnly(({ tag }) => tag === 'logstream'),
       byteStream,
-      complain,
+      report,
     ),
-    execution: describeExecution(name, main, bots, complain),
+    execution: resolveExecution(name, executionService, bots, report),
   };
 }
 
-function describeLogs(
-  service: Service<'logstream'> | undefined,
-  byteStream: Service<'bytestream'> | undefined,
-  complain: ComplainAbout,
+function resolveLogs(
+  service: ServiceWithTag<'logstream'> | undefined,
+  byteStream: ServiceWithTag<'bytestream'> | undefined,
+  report: ReportComponentProblem,
 ): LogsConfig | undefined {
   const [storage, another] = new Set([service?.streamStorage ?? [], byteStream?.streamStorage ?? []].flat());
   if (service && another)
-    complain(service, "an instance's !logstream and !bytestream must have the same stream-storage");
+    report(service, "an instance's !logstream and !bytestream must have the same stream-storage");
   return service || storage ? { storage, service } : undefined;
 }
 
 /** Whether a part calls another server in whichever instance it is itself called in. */
-export function followsCaller(part: Part): boolean {
-  return part.tag.startsWith('remote-') && 'instanceName' in part && part.instanceName === undefined;
+export function usesCallerInstance(component: ComponentConfig): boolean {
+  return component.tag.startsWith('remote-') && 'instanceName' in component && component.instanceName === undefined;
 }
 
 /** Older files list a cache and the one that wraps it side by side. */
-function outermostCache(services: readonly ServicePart[], complain: ComplainAbout): ActionCachePart | undefined {
-  const caches = [...new Set(services)].filter((service): service is ActionCachePart =>
+function findOutermostCache(services: readonly ServiceConfig[], report: ReportComponentProblem): ActionCacheConfig | undefined {
+  const caches = [...new Set(services)].filter((service): service is ActionCacheConfig =>
     service.tag.endsWith('action-cache'),
   );
   const [first, second] = caches.filter(
-    (cache) => !caches.some((other) => other !== cache && partsWithin(other).has(cache)),
+    (cache) => !caches.some((other) => other !== cache && collectComponents(other).has(cache)),
   );
-  if (second) complain(second, 'this instance has an action cache already');
+  if (second) report(second, 'this instance has an action cache already');
   return first;
 }
 
-function describeExecution(
+function resolveExecution(
   name: string,
-  main: Service<'execution'> | undefined,
-  bots: readonly Scheduled[],
-  complain: ComplainAbout,
+  executionService: ServiceWithTag<'execution'> | undefined,
+  bots: readonly SchedulerService[],
+  report: ReportComponentProblem,
 ): ExecutionConfig | undefined {
-  const services = [...(main ? [main] : []), ...bots];
+  const services = [...(executionService ? [executionService] : []), ...bots];
   const [first] = services;
   if (!first) return undefined;
   const references = new Set(services.flatMap((service) => service.scheduler ?? service.dataStore ?? []));
-  const [scheduler, another] = [...references].map(follow);
-  if (another) complain(services.at(-1) ?? first, "an instance's !execution and !bots must have the same scheduler");
-  const sources: (Scheduling | undefined)[] = [...services, scheduler];
-  const given = <Key extends keyof Scheduling>(key: Key): Scheduling[Key] | undefined =>
-    sources.find((part) => part?.[key] !== undefined)?.[key];
+  const [scheduler, another] = [...references].map(deref);
+  if (another) report(services.at(-1) ?? first, "an instance's !execution and !bots must have the same scheduler");
+  const sources: (SchedulingKeys | undefined)[] = [...services, scheduler];
+  const findValue = <Key extends keyof SchedulingKeys>(key: Key): SchedulingKeys[Key] | undefined =>
+    sources.find((component) => component?.[key] !== undefined)?.[key];
 
-  const storage = given('storage');
-  if (!storage) return void complain(first, 'storage is required, here or on the scheduler: a storage');
+  const storage = findValue('storage');
+  if (!storage) return void report(first, 'storage is required, here or on the scheduler: a storage');
   const pools = scheduler?.instancePools.filter((pool) => pool.includes(name)) ?? [];
-  if (scheduler && pools.length > 1) complain(scheduler, `the instance ${quote(name)} is in more than one pool`);
+  if (scheduler && pools.length > 1) report(scheduler, `the instance ${quote(name)} is in more than one pool`);
   const timeout = scheduler?.queueTimeoutConfigs
-    .map(follow)
+    .map(deref)
     .find(({ instanceNames }) => instanceNames?.includes(name) ?? true);
   return {
-    endpoints: new Set([...(main?.endpoints ?? []), ...(bots.length > 0 ? ['bots' as const] : [])]),
+    endpoints: new Set([...(executionService?.endpoints ?? []), ...(bots.length > 0 ? ['bots' as const] : [])]),
     scheduler: scheduler ?? first,
     pool: pools[0]?.[0] ?? name,
     storage,
-    actionCache: given('actionCache'),
-    logServer: given('logstream'),
-    propertySet: propertySetOf(name, scheduler?.propertySet),
-    propertyKeys: { match: given('propertyKeys') ?? [], wildcard: given('wildcardPropertyKeys') ?? [] },
-    browserUrl: given('actionBrowserUrl')?.replace(/\/+$/, ''),
-    commands: main?.commandAllowlist ?? [],
-    maxPageSize: main?.maxListOperationsPageSize ?? main?.maxListOperationPageSize,
-    quietUpdateMs: main?.operationStreamKeepaliveTimeout,
+    actionCache: findValue('actionCache'),
+    logServer: findValue('logstream'),
+    propertySet: resolvePropertySet(name, scheduler?.propertySet),
+    propertyKeys: { match: findValue('propertyKeys') ?? [], wildcard: findValue('wildcardPropertyKeys') ?? [] },
+    browserUrl: findValue('actionBrowserUrl')?.replace(/\/+$/, ''),
+    commands: executionService?.commandAllowlist ?? [],
+    maxPageSize: executionService?.maxListOperationsPageSize ?? executionService?.maxListOperationPageSize,
+    quietUpdateMs: executionService?.operationStreamKeepaliveTimeout,
     limits: {
-      actionTimeout: given('maxExecutionTimeout'),
-      sessionTimeout: given('botSessionKeepaliveTimeout'),
+      actionTimeout: findValue('maxExecutionTimeout'),
+      sessionTimeout: findValue('botSessionKeepaliveTimeout'),
       attempts: scheduler?.maxJobAttempts,
       queueLength: scheduler?.maxQueueSize,
       queueTimeout: timeout?.jobMaxAge ?? scheduler?.queueTimeoutJobMaxAge,
@@ -164,8 +164,8 @@ function describeExecution(
   };
 }
 
-function propertySetOf(name: string, reference: Part<'property set'> | undefined): Part<'property set'> | undefined {
-  const set = reference && follow(reference);
+function resolvePropertySet(name: string, reference: ComponentConfig<'property set'> | undefined): ComponentConfig<'property set'> | undefined {
+  const set = reference && deref(reference);
   if (set?.tag !== 'instanced-property-set') return reference;
-  return propertySetOf(name, set.sets.find(({ instances }) => instances.includes(name))?.set);
+  return resolvePropertySet(name, set.sets.find(({ instances }) => instances.includes(name))?.set);
 }

@@ -1,14 +1,14 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { exactDuration, exactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
-import { keyName } from '../../lib/yaml/key-name.ts';
+import { formatExactDuration, formatExactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
+import { toKebabCase } from '../../lib/yaml/key-name.ts';
 
 interface Unit {
   parse(text: string): number;
   format(value: number): string;
 }
 
-const SIZE: Unit = { parse: parseSize, format: exactSize };
-const DURATION: Unit = { parse: parseDuration, format: exactDuration };
+const SIZE: Unit = { parse: parseSize, format: formatExactSize };
+const DURATION: Unit = { parse: parseDuration, format: formatExactDuration };
 const COUNT: Unit = { parse: parseCount, format: String };
 
 interface Limit {
@@ -81,13 +81,13 @@ export const DEFAULT_LIMITS = Object.fromEntries(
 
 /** Reads `NAME=VALUE`, for one of `keys`. */
 export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT_KEYS): Partial<Limits> {
-  const [name = '', given = ''] = text.split(/=(.*)/s);
-  const key = keys.find((candidate) => keyName(candidate) === name);
-  if (!key) throw refusal(`${quote(name)} is not one of the limits ${keys.map(keyName).join(', ')}`);
+  const [name = '', valueText = ''] = text.split(/=(.*)/s);
+  const key = keys.find((candidate) => toKebabCase(candidate) === name);
+  if (!key) throw createLimitError(`${quote(name)} is not one of the limits ${keys.map(toKebabCase).join(', ')}`);
   const { unit, max = Number.POSITIVE_INFINITY }: Limit = LIMITS[key];
-  const value = unit.parse(given);
-  if (value === 0) throw refusal(`${name} must be more than 0`);
-  if (value > max) throw refusal(`${name} can be at most ${unit.format(max)}`);
+  const value = unit.parse(valueText);
+  if (value === 0) throw createLimitError(`${name} must be more than 0`);
+  if (value > max) throw createLimitError(`${name} can be at most ${unit.format(max)}`);
   return { [key]: value };
 }
 
@@ -96,19 +96,19 @@ export function formatLimit(key: keyof Limits, value: number): string {
 }
 
 /** `base`, with each limit taken from the last of `layers` that sets it. */
-export function overriding(
+export function mergeLimits(
   base: Limits,
   ...layers: ({ readonly [Key in keyof Limits]?: number } | undefined)[]
 ): Limits {
-  const chosen = (key: keyof Limits): number => layers.reduce((value, layer) => layer?.[key] ?? value, base[key]);
-  return Object.fromEntries(LIMIT_KEYS.map((key) => [key, chosen(key)])) as Limits;
+  const choose = (key: keyof Limits): number => layers.reduce((value, layer) => layer?.[key] ?? value, base[key]);
+  return Object.fromEntries(LIMIT_KEYS.map((key) => [key, choose(key)])) as Limits;
 }
 
 /** The name, the default and the purpose of each of `keys`. */
 export function describeLimits(keys: readonly (keyof Limits)[] = LIMIT_KEYS): [string, string, string][] {
-  return keys.map((key) => [keyName(key), LIMITS[key].initial, LIMITS[key].bounds]);
+  return keys.map((key) => [toKebabCase(key), LIMITS[key].initial, LIMITS[key].bounds]);
 }
 
-function refusal(problem: string): KilnError {
+function createLimitError(problem: string): KilnError {
   return new KilnError(Code.INVALID_ARGUMENT, problem);
 }

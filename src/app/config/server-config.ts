@@ -1,21 +1,21 @@
 import { join } from 'node:path';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
-import { keyName } from '../../lib/yaml/key-name.ts';
-import { type Part, partsWithin } from '../../lib/yaml/parts.ts';
+import { toKebabCase } from '../../lib/yaml/key-name.ts';
+import { type ComponentConfig, collectComponents } from '../../lib/yaml/parts.ts';
 import type { MonitoringSettings } from '../monitoring/bus.ts';
-import { type BuiltInRunnerConfig, type BuiltInWorkerConfig, runnerOf, workerOf } from './built-ins.ts';
+import { type BuiltInRunnerConfig, type BuiltInWorkerConfig, resolveRunnerConfig, resolveWorkerConfig } from './built-ins.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
-import { defaultConfigText } from './default-config.ts';
-import { FILE_MAKING_FLAGS, type ServerFlags } from './flags.ts';
+import { formatDefaultConfig } from './default-config.ts';
+import { NO_CONFIG_FILE_FLAGS, type ServerFlags } from './flags.ts';
 import { defaultDataDir } from './folders.ts';
-import { DEFAULT_LIMITS, type Limits, overriding } from './limits.ts';
-import { type Listening, listeningOf } from './listening.ts';
-import { monitoringSettings } from './schema/monitoring.ts';
-import { follow } from './schema/vocabulary.ts';
+import { DEFAULT_LIMITS, type Limits, mergeLimits } from './limits.ts';
+import { type ListenConfig, resolveListenConfig } from './listening.ts';
+import { toMonitoringSettings } from './schema/monitoring.ts';
+import { deref } from './schema/vocabulary.ts';
 
 /** A whole server, described. */
 export interface ServerConfig
-  extends Listening,
+  extends ListenConfig,
     Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection'> {
   readonly processes: number;
   readonly source: ConfigSource;
@@ -23,7 +23,7 @@ export interface ServerConfig
   readonly builds: BuildsConfig | undefined;
   readonly limits: Limits;
   /** Given as flags, so they win over a scheduler's own keys too. */
-  readonly forcedLimits: Partial<Limits>;
+  readonly flagLimits: Partial<Limits>;
   readonly worker: BuiltInWorkerConfig | undefined;
   readonly runner: BuiltInRunnerConfig | undefined;
 }
@@ -38,70 +38,70 @@ export type BuildsConfig = Partial<NonNullable<ConfigFile['builds']>>;
 
 /** The server that starts when there is no config file. */
 export function configFromFlags(flags: ServerFlags): ServerConfig {
-  return configFromSource({ text: defaultConfigText(flags), flags });
+  return configFromSource({ text: formatDefaultConfig(flags), flags });
 }
 
 export function configFromSource({ text, flags }: ConfigSource): ServerConfig {
   const { file, problems } = readConfig(text);
   if (!file) throw new KilnError(Code.INVALID_ARGUMENT, problems.map(({ message }) => message).join('; '));
-  return describeServer(file, flags);
+  return resolveServerConfig(file, flags);
 }
 
 export function configFromFile(file: ConfigFile, flags: ServerFlags = {}): ServerConfig {
-  for (const [flag, place] of Object.entries(FILE_MAKING_FLAGS)) {
+  for (const [flag, configKey] of Object.entries(NO_CONFIG_FILE_FLAGS)) {
     if (flags[flag as keyof ServerFlags] === undefined) continue;
-    throw invalidArgument(`--${keyName(flag)}`, `with a config file, set ${place} there`);
+    throw invalidArgument(`--${toKebabCase(flag)}`, `with a config file, set ${configKey} there`);
   }
   if (file.instances.length + file.cleanup.length === 0) throw invalidArgument('instances', 'the config has none');
-  return describeServer(file, flags);
+  return resolveServerConfig(file, flags);
 }
 
-function describeServer(file: ConfigFile, flags: ServerFlags): ServerConfig {
+function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig {
   const { instances, cleanup, authorization, serverReflection, limiter, maximumConcurrentRpcs } = file;
-  const listening = listeningOf(file, flags);
+  const listening = resolveListenConfig(file, flags);
   const dataDir = flags.dataDir ?? file.dataDir;
-  const workerHome = dataDir ?? defaultDataDir();
-  const worker = workerOf(file, flags, { dataDir: workerHome, listening });
-  const runner = runnerOf(file, flags, { dataDir: workerHome, listening });
-  const builds = buildsConfigOf(file, dataDir);
+  const workerDataDir = dataDir ?? defaultDataDir();
+  const worker = resolveWorkerConfig(file, flags, { dataDir: workerDataDir, listening });
+  const runner = resolveRunnerConfig(file, flags, { dataDir: workerDataDir, listening });
+  const builds = resolveBuildsConfig(file, dataDir);
   if (runner && !builds) throw invalidArgument('runner', 'a run is kept as a build, so the config needs `builds` too');
-  const concurrentCalls = (limiter && follow(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
+  const concurrentCalls = (limiter && deref(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {
     ...listening,
-    processes: processesOf(file, flags),
+    processes: resolveProcessCount(file, flags),
     source: { text: file.text, flags },
     instances,
     cleanup,
     authorization,
     serverReflection,
-    monitoring: monitoringSettings(file.monitoring),
+    monitoring: toMonitoringSettings(file.monitoring),
     builds,
     runner,
-    dataDir: worker || runner ? workerHome : dataDir,
-    limits: overriding(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
-    forcedLimits: flags.limit ?? {},
+    dataDir: worker || runner ? workerDataDir : dataDir,
+    limits: mergeLimits(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
+    flagLimits: flags.limit ?? {},
     worker,
   };
 }
 
 /** Each process would have its own of what is kept in memory, which will do only for a cache in front of something shared. */
-function processesOf({ parts, ...file }: ConfigFile, flags: ServerFlags): number {
+function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerFlags): number {
   const count = flags.processes ?? file.processes;
-  const inFront = parts.flatMap((part) =>
-    part.tag.startsWith('with-cache') && 'cache' in part ? [...partsWithin(part.cache)] : [],
+  const frontCaches = components.flatMap((component) =>
+    component.tag.startsWith('with-cache') && 'cache' in component ? [...collectComponents(component.cache)] : [],
   );
-  const isOwn = (part: Part): boolean =>
-    /^(lru-|memory-logstream)/.test(part.tag) ||
-    (part.tag === 'action-cache' && !('cache' in part && part.cache)) ||
-    ('deferFallbackWrites' in part && part.deferFallbackWrites === true);
-  const own = count > 1 ? parts.find((part) => isOwn(part) && !inFront.includes(part)) : undefined;
-  if (own) throw invalidArgument('--processes', `they cannot share what a !${own.tag} keeps in memory`);
+  const isPerProcess = (component: ComponentConfig): boolean =>
+    /^(lru-|memory-logstream)/.test(component.tag) ||
+    (component.tag === 'action-cache' && !('cache' in component && component.cache)) ||
+    ('deferFallbackWrites' in component && component.deferFallbackWrites === true);
+  const perProcess = count > 1 ? components.find((component) => isPerProcess(component) && !frontCaches.includes(component)) : undefined;
+  if (perProcess) throw invalidArgument('--processes', `they cannot share what a !${perProcess.tag} keeps in memory`);
   return count;
 }
 
-function buildsConfigOf({ builds, parts }: ConfigFile, dataDir: string | undefined): BuildsConfig | undefined {
-  const given: BuildsConfig | undefined =
-    builds ?? (parts.some(({ tag }) => tag === 'memory-build-events') ? {} : undefined);
-  if (!given || given.sql || given.connectionString || !dataDir) return given;
-  return { ...given, connectionString: `sqlite:///${join(dataDir, 'builds.sqlite')}` };
+function resolveBuildsConfig({ builds, components }: ConfigFile, dataDir: string | undefined): BuildsConfig | undefined {
+  const section: BuildsConfig | undefined =
+    builds ?? (components.some(({ tag }) => tag === 'memory-build-events') ? {} : undefined);
+  if (!section || section.sql || section.connectionString || !dataDir) return section;
+  return { ...section, connectionString: `sqlite:///${join(dataDir, 'builds.sqlite')}` };
 }

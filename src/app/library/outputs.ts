@@ -1,8 +1,8 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
-import type { InputFolder } from '../../cache/trees/input-tree.ts';
-import { addToLayout, type Layout } from '../../cache/trees/local-folder.ts';
+import type { InputDirectory } from '../../cache/trees/input-tree.ts';
+import { addToLayout, type DownloadLayout } from '../../cache/trees/local-folder.ts';
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import type { Blob } from '../../protocol/blob.ts';
 import { resolveSegments } from '../../protocol/command.ts';
@@ -10,56 +10,56 @@ import { parseDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, DirectorySchema, type OutputDirectory } from '../../protocol/proto/reapi.ts';
 import { decodeTree } from '../../protocol/tree.ts';
-import { messageBlob } from '../../protocol/wire/messages.ts';
+import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import { DEFAULT_LIMITS } from '../config/limits.ts';
-import { loadFolder } from './folders.ts';
+import { loadRemoteDirectory } from './folders.ts';
 
 interface Destination {
-  readonly folder: string;
+  readonly directory: string;
   readonly fn: DigestFunction;
   readonly signal?: AbortSignal;
 }
 
 /** Plans a result's outputs under `folder`, and makes that if there are any. Whatever the server says, none is outside it. */
-export async function prepareOutputs(
+export async function planOutputDownload(
   blobs: BlobStore,
   result: ActionResult,
   destination: Destination,
-): Promise<Layout> {
-  const { folder, fn } = destination;
-  const layout: Layout = { folders: [], files: [], links: [] };
-  const place = (path: string, isFolder = false): string => {
+): Promise<DownloadLayout> {
+  const { directory, fn } = destination;
+  const layout: DownloadLayout = { directories: [], files: [], links: [] };
+  const planPath = (path: string, isDirectory = false): string => {
     const segments = resolveSegments([], path);
-    if (!segments || (segments.length === 0 && !isFolder))
+    if (!segments || (segments.length === 0 && !isDirectory))
       throw invalidArgument('the result', `${quote(path)} is not a path inside the input root`);
-    const depth = segments.length - (isFolder ? 0 : 1);
-    for (let at = 1; at <= depth; at++) layout.folders.push(join(folder, ...segments.slice(0, at)));
-    return join(folder, ...segments);
+    const depth = segments.length - (isDirectory ? 0 : 1);
+    for (let at = 1; at <= depth; at++) layout.directories.push(join(directory, ...segments.slice(0, at)));
+    return join(directory, ...segments);
   };
   for (const { path, digest, isExecutable: executable } of result.outputFiles) {
-    layout.files.push({ path: place(path), digest: parseDigest(digest, path, fn), executable });
+    layout.files.push({ path: planPath(path), digest: parseDigest(digest, path, fn), executable });
   }
   for (const output of result.outputDirectories)
-    addToLayout(layout, await folderOf(blobs, output, destination), place(output.path, true));
-  for (const { path, target } of result.outputSymlinks) layout.links.push({ path: place(path), target });
-  if (Object.values(layout).some(({ length }) => length > 0)) mkdirSync(folder, { recursive: true });
+    addToLayout(layout, await loadOutputDirectory(blobs, output, destination), planPath(output.path, true));
+  for (const { path, target } of result.outputSymlinks) layout.links.push({ path: planPath(path), target });
+  if (Object.values(layout).some(({ length }) => length > 0)) mkdirSync(directory, { recursive: true });
   return layout;
 }
 
-async function folderOf(
+async function loadOutputDirectory(
   blobs: BlobStore,
   { path, treeDigest, rootDirectoryDigest }: OutputDirectory,
   { fn, signal }: Destination,
-): Promise<InputFolder> {
-  if (rootDirectoryDigest) return loadFolder(blobs, parseDigest(rootDirectoryDigest, path, fn), signal);
+): Promise<InputDirectory> {
+  if (rootDirectoryDigest) return loadRemoteDirectory(blobs, parseDigest(rootDirectoryDigest, path, fn), signal);
   const directories = new Map<string, Blob>();
   for await (const directory of decodeTree(blobs.read(parseDigest(treeDigest, path, fn), { signal }), DEFAULT_LIMITS)) {
-    const blob = messageBlob(fn, DirectorySchema, directory);
+    const blob = encodeAsBlob(fn, DirectorySchema, directory);
     directories.set(blob.digest.hash, blob);
   }
   const [root] = directories.values();
   if (!root) throw invalidArgument(path, 'its tree has no root');
-  return loadFolder(
+  return loadRemoteDirectory(
     { readMany: async (digests) => digests.map(({ hash }) => directories.get(hash)?.data) },
     root.digest,
   );

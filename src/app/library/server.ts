@@ -5,10 +5,10 @@ import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { createLogger } from '../../lib/telemetry/log.ts';
-import { bazelrcLines } from '../config/bazelrc.ts';
+import { formatBazelrcLines } from '../config/bazelrc.ts';
 import { SERVER_DEFAULTS } from '../config/flags.ts';
 import { configFromFlags } from '../config/server-config.ts';
-import { startServer } from '../server/server.ts';
+import { startServerFromConfig } from '../server/server.ts';
 import type { Server, ServerOptions } from './types.ts';
 
 export async function startLocalServer(options: ServerOptions): Promise<Server> {
@@ -20,13 +20,13 @@ export async function startLocalServer(options: ServerOptions): Promise<Server> 
   const dataDir = options.dataDir ? resolve(options.dataDir) : await mkdtemp(join(tmpdir(), 'kiln-'));
   if (!options.dataDir) teardown.defer(() => removeTree(dataDir));
   const config = configFromFlags({ dataDir, maxSize, slots, port, httpPort, runnerSlots: 0 });
-  const server = teardown.use(await startServer(config, { log: createLogger(logLevel) }));
-  teardown.defer(server.hurry);
+  const server = teardown.use(await startServerFromConfig(config, { log: createLogger(logLevel) }));
+  teardown.defer(server.abortDrain);
   const running = teardown.move();
   return {
     grpcUrl: server.grpcUrl,
     httpUrl: server.httpUrl as string,
-    bazelrc: `${bazelrcLines(config, server).join('\n')}\n`,
+    bazelrc: `${formatBazelrcLines(config, server).join('\n')}\n`,
     stop: () => running[Symbol.asyncDispose](),
   };
 }

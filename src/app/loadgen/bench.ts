@@ -1,10 +1,10 @@
 import { systemClock } from '../../lib/clock.ts';
 import { KilnError } from '../../lib/errors.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
-import { Remote } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { type Measurement, measure } from './measure.ts';
+import { type Measurement, measureWorkload } from './measure.ts';
 import { WORKLOAD_NAMES, type WorkloadName } from './names.ts';
 import { WORKLOADS } from './workloads.ts';
 
@@ -27,22 +27,22 @@ const NO_RETRIES = { retries: 0, maxBackoffMs: 0, clock: systemClock };
 export async function runBench(options: BenchOptions): Promise<Measurement[]> {
   const { address, instance, smallSize, largeSize, onProgress } = options;
   using channel = new Channel(address, { credentials: options.credentials });
-  const remote = new Remote(channel, { instance, retry: NO_RETRIES });
-  const { executionCapabilities } = await remote.capabilities().catch(failIn(`cannot reach ${address}`));
+  const remote = new RemoteInstance(channel, { instance, retry: NO_RETRIES });
+  const { executionCapabilities } = await remote.capabilities().catch(rethrowWithContext(`cannot reach ${address}`));
   const supported = WORKLOAD_NAMES.filter((name) => name !== 'execute' || executionCapabilities?.execEnabled);
   const target = { remote, cas: new CasClient(remote), smallSize, largeSize };
   const results: Measurement[] = [];
   for (const name of options.workloads ?? supported) {
     onProgress(`measuring ${name}`);
-    const load = await WORKLOADS[name](target).catch(failIn(name));
-    const concurrency = options.concurrency ?? load.concurrency;
-    results.push(await measure(name, { ...load, concurrency }, options.durationMs).catch(failIn(name)));
+    const workload = await WORKLOADS[name](target).catch(rethrowWithContext(name));
+    const concurrency = options.concurrency ?? workload.concurrency;
+    results.push(await measureWorkload(name, { ...workload, concurrency }, options.durationMs).catch(rethrowWithContext(name)));
   }
   return results;
 }
 
-function failIn(context: string): (error: unknown) => never {
+function rethrowWithContext(context: string): (error: unknown) => never {
   return (error) => {
-    throw KilnError.from(error).within(context);
+    throw KilnError.from(error).withContext(context);
   };
 }

@@ -3,7 +3,7 @@ import { forEachConcurrently } from '../../lib/async/batches.ts';
 import { SECOND } from '../../lib/units.ts';
 
 /** A workload that is set up and ready. */
-export interface Load {
+export interface PreparedWorkload {
   /** Makes one call, and throws if the answer is wrong. */
   call(): Promise<void>;
   /** What one call moves: blobs, digests or actions, and their bytes. */
@@ -24,15 +24,15 @@ export interface Measurement {
   readonly p99Ms: number;
 }
 
-const WARM_UP_SHARE = 0.2;
+const WARM_UP_FRACTION = 0.2;
 
 /** A closed loop: each lane makes its next call when its last one returns. A warm-up goes first, unmeasured. */
-export async function measure(workload: string, load: Load, durationMs: number): Promise<Measurement> {
+export async function measureWorkload(workload: string, load: PreparedWorkload, durationMs: number): Promise<Measurement> {
   const { concurrency } = load;
-  await forEachConcurrently(during(durationMs * WARM_UP_SHARE), concurrency, load.call);
+  await forEachConcurrently(repeatUntilElapsed(durationMs * WARM_UP_FRACTION), concurrency, load.call);
   const latencies = createHistogram();
   const start = performance.now();
-  await forEachConcurrently(during(durationMs), concurrency, async () => {
+  await forEachConcurrently(repeatUntilElapsed(durationMs), concurrency, async () => {
     const calledAt = process.hrtime.bigint();
     await load.call();
     latencies.record(process.hrtime.bigint() - calledAt);
@@ -49,7 +49,7 @@ export async function measure(workload: string, load: Load, durationMs: number):
   };
 }
 
-function* during(ms: number): Generator<void> {
+function* repeatUntilElapsed(ms: number): Generator<void> {
   const end = performance.now() + ms;
   do yield;
   while (performance.now() < end);

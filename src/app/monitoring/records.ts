@@ -8,7 +8,7 @@ import {
   MetricRecord_Type as Type,
 } from '../../protocol/proto/monitoring.ts';
 
-export interface Sample {
+export interface MetricSample {
   readonly type: 'counter' | 'gauge' | 'timer';
   readonly name: string;
   readonly tags: Labels;
@@ -18,9 +18,9 @@ export interface Sample {
 }
 
 /** A sample, or a line of the log as JSON. */
-export type BusRecord = Sample | string;
+export type BusRecord = MetricSample | string;
 
-export interface RecordFormat {
+export interface BusRecordFormat {
   readonly serialization: 'statsd' | 'json' | 'binary';
   readonly tagFormat: 'none' | 'influx-statsd' | 'dogstatsd' | 'graphite';
 }
@@ -29,9 +29,9 @@ const STATSD_TYPES = { counter: 'c', gauge: 'g', timer: 'ms' };
 const LEVELS: Record<string, Level> = { debug: Level.DEBUG, info: Level.INFO, warn: Level.WARNING, error: Level.ERROR };
 
 /** In BuildGrid's forms. StatsD has none for a line of the log. */
-export function encodeRecord(record: BusRecord, sequence: number, { serialization, tagFormat }: RecordFormat): Buffer {
-  if (serialization === 'statsd') return Buffer.from(typeof record === 'string' ? '' : statsdLine(record, tagFormat));
-  const message = create(BusMessageSchema, { sequenceNumber: BigInt(sequence), record: recordField(record) });
+export function encodeBusRecord(record: BusRecord, sequence: number, { serialization, tagFormat }: BusRecordFormat): Buffer {
+  if (serialization === 'statsd') return Buffer.from(typeof record === 'string' ? '' : formatStatsdLine(record, tagFormat));
+  const message = create(BusMessageSchema, { sequenceNumber: BigInt(sequence), record: toRecordField(record) });
   if (serialization === 'json') return Buffer.from(`${toJsonString(BusMessageSchema, message)}\n`);
   const bytes = toBinary(BusMessageSchema, message);
   const framed = Buffer.concat([Buffer.alloc(4), bytes]);
@@ -39,27 +39,27 @@ export function encodeRecord(record: BusRecord, sequence: number, { serializatio
   return framed;
 }
 
-function statsdLine({ type, name, tags, value }: Sample, format: RecordFormat['tagFormat']): string {
+function formatStatsdLine({ type, name, tags, value }: MetricSample, format: BusRecordFormat['tagFormat']): string {
   const pairs = Object.entries(format === 'none' ? {} : tags)
     .filter(([, text]) => text !== '')
     .sort(([a], [b]) => (a < b ? -1 : 1))
-    .map((pair) => pair.map(plain));
-  const reading = `${Math.round(value * 1000) / 1000}|${STATSD_TYPES[type]}`;
+    .map((pair) => pair.map(sanitize));
+  const measurement = `${Math.round(value * 1000) / 1000}|${STATSD_TYPES[type]}`;
   if (format === 'dogstatsd' && pairs.length > 0) {
-    return `${plain(name)}:${reading}|#${pairs.map((pair) => pair.join(':')).join(',')}\n`;
+    return `${sanitize(name)}:${measurement}|#${pairs.map((pair) => pair.join(':')).join(',')}\n`;
   }
-  return `${[plain(name), ...pairs.map((pair) => pair.join('='))].join(format === 'graphite' ? ';' : ',')}:${reading}\n`;
+  return `${[sanitize(name), ...pairs.map((pair) => pair.join('='))].join(format === 'graphite' ? ';' : ',')}:${measurement}\n`;
 }
 
 /** StatsD has no escapes. */
-function plain(text: string): string {
+function sanitize(text: string): string {
   return text.replace(/[^\w./*-]/g, '_');
 }
 
-function recordField(record: BusRecord): MessageInitShape<typeof BusMessageSchema>['record'] {
+function toRecordField(record: BusRecord): MessageInitShape<typeof BusMessageSchema>['record'] {
   if (typeof record === 'string') {
     const { time, level, msg: message, ...fields } = JSON.parse(record);
-    const texts = Object.entries(fields).map(([key, value]) => [
+    const metadata = Object.entries(fields).map(([key, value]) => [
       key,
       typeof value === 'string' ? value : JSON.stringify(value),
     ]);
@@ -69,19 +69,19 @@ function recordField(record: BusRecord): MessageInitShape<typeof BusMessageSchem
       domain: 'kiln',
       level: LEVELS[level],
       message,
-      metadata: Object.fromEntries(texts),
+      metadata: Object.fromEntries(metadata),
     };
     return { case: 'logRecord', value };
   }
   const { type, name, tags, value, at } = record;
   const duration = { seconds: BigInt(Math.floor(value / SECOND)), nanos: Math.floor((value % SECOND) * 1e6) };
-  const reading = {
+  const dataByType = {
     counter: { type: Type.COUNTER, data: { case: 'count', value } },
     gauge: { type: Type.GAUGE, data: { case: 'value', value } },
     timer: { type: Type.TIMER, data: { case: 'duration', value: duration } },
   } as const;
   return {
     case: 'metricRecord',
-    value: { creationTimestamp: timestampFromMs(at), name, metadata: tags, ...reading[type] },
+    value: { creationTimestamp: timestampFromMs(at), name, metadata: tags, ...dataByType[type] },
   };
 }

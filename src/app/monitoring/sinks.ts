@@ -4,60 +4,60 @@ import { constants, createWriteStream, type WriteStream } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
 import type { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { inBatches } from '../../lib/async/batches.ts';
+import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
 import type { TcpAddress } from '../../lib/net/hosts.ts';
 import { MiB, SECOND } from '../../lib/units.ts';
 
-export type Endpoint =
+export type MonitoringEndpoint =
   | { readonly type: 'stdout' }
   | { readonly type: 'file' | 'socket'; readonly path: string }
   | ({ readonly type: 'udp' } & TcpAddress);
 
 /** Where encoded records go. It never waits, and never holds more than a little. */
-export interface Sink extends AsyncDisposable {
+export interface MonitoringSink extends AsyncDisposable {
   /** Returns whether it took them. */
   send(records: readonly Buffer[]): boolean;
 }
 
-export interface SinkOptions {
+export interface MonitoringSinkOptions {
   /** Whether a datagram may hold several records. */
-  readonly packs: boolean;
+  readonly packsDatagrams: boolean;
   readonly onError: (error: unknown) => void;
   /** Is told of records that were taken, and then could not be written. */
   readonly onLost: (count: number) => void;
 }
 
 /** What a reader may be behind by before records are dropped. */
-const MAX_UNREAD = 4 * MiB;
+const MAX_BUFFERED_BYTES = 4 * MiB;
 const MAX_READERS = 16;
 /** Fits one Ethernet frame, under IPv6 too. */
-const DATAGRAM = { maxCount: Number.POSITIVE_INFINITY, maxBytes: 1432, sizeOf: ({ length }: Buffer) => length };
-const RESOLVE_INTERVAL = 10 * SECOND;
-const CLOSE_TIMEOUT = SECOND;
+const DATAGRAM_LIMITS = { maxCount: Number.POSITIVE_INFINITY, maxBytes: 1432, getSize: ({ length }: Buffer) => length };
+const RESOLVE_INTERVAL_MS = 10 * SECOND;
+const CLOSE_TIMEOUT_MS = SECOND;
 
-export async function openSink(endpoint: Endpoint, options: SinkOptions): Promise<Sink> {
-  if (endpoint.type === 'udp') return udpSink(endpoint, options);
+export async function openMonitoringSink(endpoint: MonitoringEndpoint, options: MonitoringSinkOptions): Promise<MonitoringSink> {
+  if (endpoint.type === 'udp') return openUdpSink(endpoint, options);
   if (endpoint.type === 'stdout') {
-    return { send: (records) => offer(process.stdout, records, options.onLost), [Symbol.asyncDispose]: async () => {} };
+    return { send: (records) => tryWrite(process.stdout, records, options.onLost), [Symbol.asyncDispose]: async () => {} };
   }
-  return endpoint.type === 'file' ? fileSink(endpoint.path, options) : socketSink(endpoint.path, options);
+  return endpoint.type === 'file' ? openFileSink(endpoint.path, options) : openSocketSink(endpoint.path, options);
 }
 
-function offer(stream: Writable, records: readonly Buffer[], onLost?: SinkOptions['onLost']): boolean {
-  if (stream.writableLength >= MAX_UNREAD || stream.destroyed) return false;
+function tryWrite(stream: Writable, records: readonly Buffer[], onLost?: MonitoringSinkOptions['onLost']): boolean {
+  if (stream.writableLength >= MAX_BUFFERED_BYTES || stream.destroyed) return false;
   stream.write(Buffer.concat(records), (error) => error && onLost?.(records.length));
   return true;
 }
 
-async function end(stream: Writable): Promise<void> {
-  await settlesWithin(systemClock, CLOSE_TIMEOUT, finished(stream.end(), { readable: false }));
+async function closeStream(stream: Writable): Promise<void> {
+  await settlesWithin(systemClock, CLOSE_TIMEOUT_MS, finished(stream.end(), { readable: false }));
   stream.destroy();
 }
 
 /** Appends. After a failure, the file is opened again for the next records. */
-function fileSink(path: string, { onError, onLost }: SinkOptions): Sink {
+function openFileSink(path: string, { onError, onLost }: MonitoringSinkOptions): MonitoringSink {
   // A pipe that nobody reads would otherwise hold one of the few threads that do all of the server's file work.
   const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_APPEND | constants.O_NONBLOCK;
   // Node takes a number here, though its types do not.
@@ -66,14 +66,14 @@ function fileSink(path: string, { onError, onLost }: SinkOptions): Sink {
   return {
     send(records) {
       if (file.destroyed) file = open();
-      return offer(file, records, onLost);
+      return tryWrite(file, records, onLost);
     },
-    [Symbol.asyncDispose]: () => end(file),
+    [Symbol.asyncDispose]: () => closeStream(file),
   };
 }
 
 /** As in BuildGrid, it is the server that listens. Each reader gets what is sent while it is connected. */
-async function socketSink(path: string, { onError }: SinkOptions): Promise<Sink> {
+async function openSocketSink(path: string, { onError }: MonitoringSinkOptions): Promise<MonitoringSink> {
   const readers = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (reader) => {
     readers.add(reader.resume());
@@ -84,44 +84,44 @@ async function socketSink(path: string, { onError }: SinkOptions): Promise<Sink>
   await new Promise<void>((resolve, reject) => server.once('error', reject).listen(path, resolve));
   server.on('error', onError);
   return {
-    send: (records) => readers.size > 0 && [...readers].map((reader) => offer(reader, records)).every(Boolean),
+    send: (records) => readers.size > 0 && [...readers].map((reader) => tryWrite(reader, records)).every(Boolean),
     async [Symbol.asyncDispose]() {
       server.close();
-      await Promise.all([...readers].map(end));
+      await Promise.all([...readers].map(closeStream));
     },
   };
 }
 
 /** The name is looked up now and then, and never twice at once, since a slow look-up holds one of Node's threads. */
-async function udpSink({ host, port }: TcpAddress, { packs, onError }: SinkOptions): Promise<Sink> {
+async function openUdpSink({ host, port }: TcpAddress, { packsDatagrams, onError }: MonitoringSinkOptions): Promise<MonitoringSink> {
   const sockets = new Map<number, UdpSocket>(
     [4, 6].map((family) => [family, createSocket(family === 4 ? 'udp4' : 'udp6').on('error', onError)]),
   );
-  const unsent = new Set<Promise<unknown>>();
+  const pendingSends = new Set<Promise<unknown>>();
   let target: { address: string; family: number } | undefined;
-  let dueAt = 0;
-  const resolve = async (): Promise<void> => {
-    dueAt = Number.POSITIVE_INFINITY;
+  let nextResolveAt = 0;
+  const resolveHost = async (): Promise<void> => {
+    nextResolveAt = Number.POSITIVE_INFINITY;
     // BuildGrid sends by IPv4, so that is where its users' daemons listen.
     const found = (await lookup(host, { all: true }).catch(onError)) ?? [];
     target = found.find(({ family }) => family === 4) ?? found[0] ?? target;
-    dueAt = performance.now() + RESOLVE_INTERVAL;
+    nextResolveAt = performance.now() + RESOLVE_INTERVAL_MS;
   };
-  await settlesWithin(systemClock, SECOND, resolve());
+  await settlesWithin(systemClock, SECOND, resolveHost());
   return {
     send(records) {
-      if (performance.now() >= dueAt) void resolve();
+      if (performance.now() >= nextResolveAt) void resolveHost();
       const [socket, address] = [sockets.get(target?.family ?? 0), target?.address];
-      if (!socket || unsent.size * DATAGRAM.maxBytes >= MAX_UNREAD) return false;
-      for (const batch of inBatches(records, packs ? DATAGRAM : { maxCount: 1 })) {
+      if (!socket || pendingSends.size * DATAGRAM_LIMITS.maxBytes >= MAX_BUFFERED_BYTES) return false;
+      for (const batch of splitIntoBatches(records, packsDatagrams ? DATAGRAM_LIMITS : { maxCount: 1 })) {
         const sent = new Promise((resolve) => socket.send(Buffer.concat(batch), port, address, resolve));
-        unsent.add(sent);
-        void sent.then((error) => unsent.delete(sent) && error && onError(error));
+        pendingSends.add(sent);
+        void sent.then((error) => pendingSends.delete(sent) && error && onError(error));
       }
       return true;
     },
     async [Symbol.asyncDispose]() {
-      await settlesWithin(systemClock, CLOSE_TIMEOUT, Promise.all(unsent));
+      await settlesWithin(systemClock, CLOSE_TIMEOUT_MS, Promise.all(pendingSends));
       for (const socket of sockets.values()) socket.close();
     },
   };

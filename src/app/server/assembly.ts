@@ -2,60 +2,60 @@ import { setMaxListeners } from 'node:events';
 import type { Teardown } from '../../lib/async/teardown.ts';
 import type { Clock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { reportProcess } from '../../lib/telemetry/metrics.ts';
+import { registerProcessMetrics } from '../../lib/telemetry/metrics.ts';
 import { createTelemetry, type Telemetry } from '../../lib/telemetry/telemetry.ts';
-import { partsWithin } from '../../lib/yaml/parts.ts';
-import { Traffic } from '../../transport/admission/traffic.ts';
-import type { Gate } from '../../transport/admission/visit.ts';
-import { workerGuard } from '../../transport/auth/guard.ts';
-import { healthService } from '../../transport/grpc/health-service.ts';
-import { reflectionServices } from '../../transport/grpc/reflection-service.ts';
+import { collectComponents } from '../../lib/yaml/parts.ts';
+import { TrafficMonitor } from '../../transport/admission/traffic.ts';
+import type { AdmissionControl } from '../../transport/admission/visit.ts';
+import { createWorkerAuthorizer } from '../../transport/auth/guard.ts';
+import { createHealthService } from '../../transport/grpc/health-service.ts';
+import { createReflectionServices } from '../../transport/grpc/reflection-service.ts';
 import { RpcServer, type RpcServerOptions } from '../../transport/grpc/server.ts';
-import { statusRoutes } from '../../transport/http/status-routes.ts';
+import { createStatusRoutes } from '../../transport/http/status-routes.ts';
 import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { startMonitoring } from '../monitoring/bus.ts';
-import type { Served, ServerAddresses } from './builds-services.ts';
-import { guardOf } from './components/access.ts';
-import { refuseNewerTables, tableOwnersOf } from './components/schemas.ts';
-import { Workshop } from './components/workshop.ts';
-import { channelsToOthers, type Team } from './processes/team.ts';
+import type { ServiceSet, ServerAddresses } from './builds-services.ts';
+import { createAuthorizer } from './components/access.ts';
+import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
+import { ComponentRegistry } from './components/workshop.ts';
+import { openSiblingChannels, type ProcessCluster } from './processes/team.ts';
 import { METHOD_RULES } from './rules.ts';
-import { buildServices } from './services.ts';
+import { createServices } from './services.ts';
 
-export interface Setting extends ServerAddresses {
+export interface ServerCoreOptions extends ServerAddresses {
   readonly log: Logger;
   readonly clock: Clock;
   readonly teardown: Teardown;
   readonly isReady: () => boolean;
   /** Opens `privateRpc`. */
   readonly token: string;
-  readonly team: Team | undefined;
+  readonly cluster: ProcessCluster | undefined;
 }
 
-export interface Assembly extends Served {
-  readonly shop: Workshop;
+export interface ServerCore extends ServiceSet {
+  readonly registry: ComponentRegistry;
   readonly telemetry: Telemetry;
-  readonly gate: Gate;
+  readonly admission: AdmissionControl;
   /** For the server's own workers and processes, which then need no certificate and no key. */
   readonly privateRpc: RpcServer;
-  rpcServer(changes?: Partial<RpcServerOptions>): RpcServer;
+  createRpcServer(overrides?: Partial<RpcServerOptions>): RpcServer;
   /** Tells all that waits that the server is stopping. */
-  stop(): void;
+  signalStopping(): void;
 }
 
 /** All of a server process but its ports and its children. */
-export async function assemble(config: ServerConfig, setting: Setting): Promise<Assembly> {
-  const { log, clock, teardown, isReady, team } = setting;
+export async function createServerCore(config: ServerConfig, options: ServerCoreOptions): Promise<ServerCore> {
+  const { log, clock, teardown, isReady, cluster } = options;
   const { limits, builds } = config;
-  const [telemetry, stop] = [createTelemetry(log), new AbortController()];
-  const stopping = stop.signal;
+  const [telemetry, stopController] = [createTelemetry(log), new AbortController()];
+  const stopping = stopController.signal;
   setMaxListeners(0, stopping);
   if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
-  reportProcess(telemetry.metrics);
+  registerProcessMetrics(telemetry.metrics);
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
-  const siblings = team && channelsToOthers(team).map((channel) => teardown.use(channel));
-  const shop = new Workshop({
+  const siblings = cluster && openSiblingChannels(cluster).map((channel) => teardown.use(channel));
+  const registry = new ComponentRegistry({
     limits,
     clock,
     telemetry,
@@ -63,30 +63,30 @@ export async function assemble(config: ServerConfig, setting: Setting): Promise<
     stopping,
     resultsByInstance,
     builds,
-    sharing: team,
+    sharing: cluster,
     siblings,
   });
-  await refuseNewerTables(shop, tableOwnersOf([...partsWithin([config.instances, config.cleanup])], config));
-  const served = await buildServices(shop, config, setting);
-  const { services, routes, verifyRun } = served;
-  const guard = await guardOf(shop, config.authorization, verifyRun);
-  services.push(healthService({ services, isReady, stopping, clock }));
-  if (config.serverReflection) services.push(...reflectionServices(services));
-  routes.push(...statusRoutes(isReady, telemetry.metrics));
+  await assertNoNewerTables(registry, listTableOwners([...collectComponents([config.instances, config.cleanup])], config));
+  const serviceSet = await createServices(registry, config, options);
+  const { services, routes, verifyRun } = serviceSet;
+  const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);
+  services.push(createHealthService({ services, isReady, stopping, clock }));
+  if (config.serverReflection) services.push(...createReflectionServices(services));
+  routes.push(...createStatusRoutes(isReady, telemetry.metrics));
 
-  const gate = { guard, traffic: new Traffic(limits, telemetry) };
-  const usual = {
+  const admission = { authorizer, traffic: new TrafficMonitor(limits, telemetry) };
+  const rpcOptions = {
     services,
-    gate,
+    admission,
     clock,
     log,
     rules: METHOD_RULES,
     maxMessageSize: limits.messageSize,
     stallTimeoutMs: limits.idleTransfer,
   };
-  const rpcServer: Assembly['rpcServer'] = (changes) => new RpcServer({ ...usual, ...changes });
-  const privateRpc = rpcServer({
-    gate: { ...gate, guard: workerGuard(setting.token, 'built-in worker', verifyRun && guard) },
+  const createRpcServer: ServerCore['createRpcServer'] = (overrides) => new RpcServer({ ...rpcOptions, ...overrides });
+  const privateRpc = createRpcServer({
+    admission: { ...admission, authorizer: createWorkerAuthorizer(options.token, 'built-in worker', verifyRun && authorizer) },
   });
-  return { ...served, shop, telemetry, gate, privateRpc, rpcServer, stop: () => stop.abort() };
+  return { ...serviceSet, registry, telemetry, admission, privateRpc, createRpcServer, signalStopping: () => stopController.abort() };
 }

@@ -1,21 +1,21 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { sleep } from '../../lib/async/wakeup.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
-import { inheritableDescriptors, withholding } from '../../lib/fs/inheritance.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { listInheritableDescriptors, maskDescriptors } from '../../lib/fs/inheritance.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { backoffMs } from '../../transport/client/retry.ts';
-import type { Notice, Order, Role } from './worker-process.ts';
+import { computeBackoffMs } from '../../transport/client/retry.ts';
+import type { ChildMessage, ParentMessage, ChildRole } from './worker-process.ts';
 
-const START_TIMEOUT = MINUTE;
-const INTERRUPT_TIMEOUT = 10 * SECOND;
-const MAX_RESTART_DELAY = 30 * SECOND;
+const START_TIMEOUT_MS = MINUTE;
+const INTERRUPT_TIMEOUT_MS = 10 * SECOND;
+const MAX_RESTART_DELAY_MS = 30 * SECOND;
 
 /** Keeps a child process going: a worker or a runner, whose hashing and forking must not stall the server, or one of its team. */
-export class BuiltInWorker {
-  readonly #role: Role;
+export class ChildSupervisor {
+  readonly #role: ChildRole;
   readonly #log: Logger;
   readonly #stopping = new AbortController();
   #child: ChildProcess | undefined;
@@ -23,7 +23,7 @@ export class BuiltInWorker {
   #exited: Promise<string> = Promise.resolve('');
   #supervision = Promise.resolve();
 
-  constructor(role: Role, log: Logger) {
+  constructor(role: ChildRole, log: Logger) {
     this.#role = role;
     this.#log = log;
   }
@@ -41,13 +41,13 @@ export class BuiltInWorker {
   }
 
   /** For one that the server is of use without. It is started again until it joins. */
-  startBehind(): void {
-    const report = (description: string): void =>
+  startInBackground(): void {
+    const logReady = (description: string): void =>
       this.#log.info(`the built-in ${this.#role.name} has joined; ${description}`);
-    const complain = (error: unknown): void =>
-      void (this.#stopping.signal.aborted || this.#log.error(messageOf(error)));
+    const logFailure = (error: unknown): void =>
+      void (this.#stopping.signal.aborted || this.#log.error(errorMessage(error)));
     this.#supervision = this.#launch()
-      .then(report, complain)
+      .then(logReady, logFailure)
       .then(() => this.#supervise());
   }
 
@@ -55,29 +55,29 @@ export class BuiltInWorker {
   async stop(graceMs: number): Promise<void> {
     this.#stopping.abort();
     // A runner that is still starting may have mounts to undo.
-    if (this.#ready || this.#role.name === 'runner') this.#order('drain');
+    if (this.#ready || this.#role.name === 'runner') this.#send('drain');
     else this.#child?.kill('SIGKILL');
     if (!(await settlesWithin(systemClock, graceMs, this.#exited))) this.interrupt();
-    if (!(await settlesWithin(systemClock, INTERRUPT_TIMEOUT, this.#exited))) this.#child?.kill('SIGKILL');
+    if (!(await settlesWithin(systemClock, INTERRUPT_TIMEOUT_MS, this.#exited))) this.#child?.kill('SIGKILL');
     await Promise.all([this.#exited, this.#supervision]);
   }
 
   /** Cuts a stop's wait for running actions short. */
   interrupt(): void {
-    this.#order('interrupt');
+    this.#send('interrupt');
   }
 
   async #supervise(): Promise<void> {
     const { signal } = this.#stopping;
     for (let failures = 0; ; failures++) {
       const startedAt = Date.now();
-      const how = await this.#exited;
+      const exitReason = await this.#exited;
       if (signal.aborted) return;
-      this.#log.error(`the built-in ${this.#role.name} ended with ${how}; starting another`);
+      this.#log.error(`the built-in ${this.#role.name} ended with ${exitReason}; starting another`);
       if (Date.now() - startedAt > MINUTE) failures = 0;
-      await sleep(systemClock, backoffMs(failures, MAX_RESTART_DELAY), signal);
+      await sleep(systemClock, computeBackoffMs(failures, MAX_RESTART_DELAY_MS), signal);
       if (signal.aborted) return;
-      await this.#launch().catch((error) => signal.aborted || this.#log.error(messageOf(error)));
+      await this.#launch().catch((error) => signal.aborted || this.#log.error(errorMessage(error)));
     }
   }
 
@@ -86,7 +86,7 @@ export class BuiltInWorker {
     const child = fork(new URL('worker-process.js', import.meta.url), {
       detached: true,
       execArgv: [],
-      stdio: withholding(['ignore', 'ignore', 'inherit', 'ipc'] as const, inheritableDescriptors()),
+      stdio: maskDescriptors(['ignore', 'ignore', 'inherit', 'ipc'] as const, listInheritableDescriptors()),
     });
     this.#child = child;
     this.#ready = false;
@@ -94,24 +94,24 @@ export class BuiltInWorker {
       child.on('error', (error) => resolve(error.message));
       child.once('close', (code, signal) => resolve(signal ?? `exit code ${code}`));
     });
-    this.#order({ start: this.#role, logLevel: this.#log.level as LogLevel });
-    const first = Promise.race([
-      new Promise<Notice>((resolve) => child.once('message', resolve)),
-      this.#exited.then((how): Notice => ({ failed: `it ended with ${how}` })),
+    this.#send({ start: this.#role, logLevel: this.#log.level as LogLevel });
+    const firstMessage = Promise.race([
+      new Promise<ChildMessage>((resolve) => child.once('message', resolve)),
+      this.#exited.then((exitReason): ChildMessage => ({ failed: `it ended with ${exitReason}` })),
     ]);
-    const notice = (await settlesWithin(systemClock, START_TIMEOUT, first))
-      ? await first
+    const reply = (await settlesWithin(systemClock, START_TIMEOUT_MS, firstMessage))
+      ? await firstMessage
       : { failed: 'it did not join' };
-    if ('failed' in notice) {
+    if ('failed' in reply) {
       child.kill('SIGKILL');
-      throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in ${this.#role.name}: ${notice.failed}`);
+      throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in ${this.#role.name}: ${reply.failed}`);
     }
     this.#ready = true;
-    return notice.ready;
+    return reply.ready;
   }
 
   /** An order to a process that has just died is lost, and its exit is dealt with elsewhere. */
-  #order(order: Order): void {
-    if (this.#child?.connected) this.#child.send(order, () => {});
+  #send(message: ParentMessage): void {
+    if (this.#child?.connected) this.#child.send(message, () => {});
   }
 }

@@ -1,3 +1,3 @@
 import type { Worker } from '../../execution/worker/worker.ts';
 
-export type Child = Pick<Worker, 'description' | 'joined' | 'done' | 'drain' | 'interrupt' | 'abandon'>;
+export type ChildService = Pick<Worker, 'description' | 'joined' | 'done' | 'drain' | 'interrupt' | 'abandon'>;

@@ -1,8 +1,8 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { MiB, SECOND } from '../../lib/units.ts';
 
-const HEADROOM = 80 * MiB;
-const LEAST_PERCENT = 50;
+const HEADROOM_BYTES = 80 * MiB;
+const MIN_GROWTH_PERCENT = 50;
 
 /** Tunes the garbage collector for a process that does nothing but serve. */
 export function tuneHeap(): void {
@@ -18,6 +18,6 @@ export function tuneHeap(): void {
  * then causes twenty full collections a second. This leaves room for its buffers to die young.
  */
 function keepHeadroom(): void {
-  const percent = Math.round((100 * HEADROOM) / getHeapStatistics().used_heap_size);
-  setFlagsFromString(`--heap-growing-percent=${Math.max(LEAST_PERCENT, percent)}`);
+  const percent = Math.round((100 * HEADROOM_BYTES) / getHeapStatistics().used_heap_size);
+  setFlagsFromString(`--heap-growing-percent=${Math.max(MIN_GROWTH_PERCENT, percent)}`);
 }

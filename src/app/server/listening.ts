@@ -1,30 +1,30 @@
-import { Code, hasErrno, KilnError, messageOf } from '../../lib/errors.ts';
+import { Code, hasErrno, KilnError, errorMessage } from '../../lib/errors.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
-import { hostAndPort, type ListenAddress, reachableHost, type TcpAddress } from '../../lib/net/hosts.ts';
+import { formatHostAndPort, type ListenAddress, toConnectableHost, type TcpAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
-import type { Entrance, RpcServer } from '../../transport/grpc/server.ts';
+import type { ListenerOptions, RpcServer } from '../../transport/grpc/server.ts';
 import type { HttpServer } from '../../transport/http/server.ts';
 
 /** Returns the URL at which this machine reaches the channel. */
-export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, entrance: Entrance = {}): Promise<string> {
+export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, options: ListenerOptions = {}): Promise<string> {
   if ('port' in address) {
-    const place = await listenOnPort(address, '--port', (target) =>
+    const authority = await listenOnPort(address, '--port', (target) =>
       // A machine with no IPv6 has every interface at 0.0.0.0.
-      rpc.listen(target, entrance).catch((error) => {
+      rpc.listen(target, options).catch((error) => {
         if (address.host !== '::' || !hasErrno(error, 'EAFNOSUPPORT', 'EADDRNOTAVAIL')) throw error;
-        return rpc.listen(`0.0.0.0:${address.port}`, entrance);
+        return rpc.listen(`0.0.0.0:${address.port}`, options);
       }),
     );
-    return urlOf('grpc', place, entrance.tls);
+    return formatUrl('grpc', authority, options.tls);
   }
   const target = `unix:${address.socket}`;
   await removeStaleSocket(address.socket);
-  await rpc.listen(target, entrance).catch((error) => refuse(target, error, 'another address'));
+  await rpc.listen(target, options).catch((error) => throwListenError(target, error, 'another address'));
   return target;
 }
 
 export async function listenForHttp(http: HttpServer, address: TcpAddress, tls?: ServerTls): Promise<string> {
-  return urlOf('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
+  return formatUrl('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
 }
 
 /** Returns the `HOST:PORT` at which this machine reaches the port. */
@@ -33,21 +33,21 @@ async function listenOnPort(
   flag: string,
   bind: (target: string) => Promise<number>,
 ): Promise<string> {
-  const target = hostAndPort(host, port);
-  return hostAndPort(reachableHost(host), await bind(target).catch((error) => refuse(target, error, flag)));
+  const target = formatHostAndPort(host, port);
+  return formatHostAndPort(toConnectableHost(host), await bind(target).catch((error) => throwListenError(target, error, flag)));
 }
 
 /** A certificate is likelier to name `localhost` than its address. */
-function urlOf(scheme: string, place: string, tls: ServerTls | undefined): string {
-  return tls ? `${scheme}s://${place.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${place}`;
+function formatUrl(scheme: string, authority: string, tls: ServerTls | undefined): string {
+  return tls ? `${scheme}s://${authority.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${authority}`;
 }
 
-function refuse(target: string, error: unknown, flag: string): never {
+function throwListenError(target: string, error: unknown, flag: string): never {
   const reasons = {
     EADDRINUSE: `the port is taken; choose another with ${flag}`,
     EACCES: `this user may not open that port; choose another with ${flag}`,
     EADDRNOTAVAIL: 'this machine has no such address; check --host',
   };
-  const reason = Object.entries(reasons).find(([name]) => hasErrno(error, name))?.[1] ?? messageOf(error);
+  const reason = Object.entries(reasons).find(([name]) => hasErrno(error, name))?.[1] ?? errorMessage(error);
   throw new KilnError(Code.FAILED_PRECONDITION, `cannot listen on ${target}: ${reason}`, { cause: error });
 }

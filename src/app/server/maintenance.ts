@@ -1,27 +1,27 @@
-import { importInlineBlobs, indexStore } from '../../cache/storage/index/adoption.ts';
+import { importInlineBlobs, backfillIndex } from '../../cache/storage/index/adoption.ts';
 import type { IndexedStore } from '../../cache/storage/index/indexed-store.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { createTelemetry } from '../../lib/telemetry/telemetry.ts';
-import type { Part } from '../../lib/yaml/parts.ts';
+import type { ComponentConfig } from '../../lib/yaml/parts.ts';
 import type { ConfigFile } from '../config/config-file.ts';
-import { DEFAULT_LIMITS, overriding } from '../config/limits.ts';
-import { databaseOf, tablesOf } from './components/connections.ts';
-import { refuseNewerTables, tableOwnersOf } from './components/schemas.ts';
-import { storageOf } from './components/storages.ts';
-import { Workshop } from './components/workshop.ts';
+import { DEFAULT_LIMITS, mergeLimits } from '../config/limits.ts';
+import { openComponentDatabase, openMigratedDatabase } from './components/connections.ts';
+import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
+import { openConfiguredStorage } from './components/storages.ts';
+import { ComponentRegistry } from './components/workshop.ts';
 
 /** Lends `work` a config's parts, with no server around them. */
-export async function withParts<T>(
+export async function withComponents<T>(
   file: Pick<ConfigFile, 'limits'>,
   { log, alwaysMigrate }: { log: Logger; alwaysMigrate?: boolean },
-  work: (shop: Workshop) => Promise<T>,
+  work: (registry: ComponentRegistry) => Promise<T>,
 ): Promise<T> {
   await using teardown = new Teardown();
-  const limits = overriding(DEFAULT_LIMITS, file.limits);
+  const limits = mergeLimits(DEFAULT_LIMITS, file.limits);
   return await work(
-    new Workshop({
+    new ComponentRegistry({
       limits,
       clock: systemClock,
       telemetry: createTelemetry(log),
@@ -33,27 +33,27 @@ export async function withParts<T>(
 }
 
 export async function* migrateAll(
-  shop: Workshop,
+  registry: ComponentRegistry,
   file: ConfigFile,
 ): AsyncGenerator<{ owner: string; version: number }> {
-  const owners = tableOwnersOf(file.parts, file);
-  await refuseNewerTables(shop, owners);
+  const owners = listTableOwners(file.components, file);
+  await assertNoNewerTables(registry, owners);
   for (const { name, user, schema } of owners) {
-    await tablesOf(shop, user, schema);
+    await openMigratedDatabase(registry, user, schema);
     yield { owner: name, version: schema.migrations.length };
   }
 }
 
-export function indexesOf({ parts }: ConfigFile): Part<'storage'>[] {
-  return parts.filter(({ tag }) => tag === 'sql-index' || tag === 'redis-index') as Part<'storage'>[];
+export function listIndexes({ components }: ConfigFile): ComponentConfig<'storage'>[] {
+  return components.filter(({ tag }) => tag === 'sql-index' || tag === 'redis-index') as ComponentConfig<'storage'>[];
 }
 
 /** Returns how many blobs it found in the storage, and how many it copied from a BuildGrid index. */
-export async function fillIndex(shop: Workshop, part: Part<'storage'>): Promise<{ indexed: number; imported: number }> {
-  const store = (await storageOf(shop, part)) as IndexedStore;
-  const indexed = await indexStore(store);
+export async function fillIndex(registry: ComponentRegistry, component: ComponentConfig<'storage'>): Promise<{ indexed: number; imported: number }> {
+  const store = (await openConfiguredStorage(registry, component)) as IndexedStore;
+  const indexed = await backfillIndex(store);
   return {
     indexed,
-    imported: part.tag === 'sql-index' ? await importInlineBlobs(await databaseOf(shop, part), store) : 0,
+    imported: component.tag === 'sql-index' ? await importInlineBlobs(await openComponentDatabase(registry, component), store) : 0,
   };
 }

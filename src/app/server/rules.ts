@@ -1,6 +1,6 @@
 import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
 import { isLogName, parseLogName, parseLogParent } from '../../execution/logstream/log-name.ts';
-import { instanceOfCollection } from '../../execution/scheduler/operations-service.ts';
+import { parseOperationsInstance } from '../../execution/scheduler/operations-service.ts';
 import { Access } from '../../protocol/proto/access.ts';
 import { ApiService } from '../../protocol/proto/api.ts';
 import { Fetch, Push } from '../../protocol/proto/asset.ts';
@@ -17,99 +17,99 @@ import { OlderServerReflection, ServerReflection } from '../../protocol/proto/re
 import { Repos } from '../../protocol/proto/repos.ts';
 import { Runners, Runs } from '../../protocol/proto/runs.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../../protocol/resource-name.ts';
-import type { Demand } from '../../transport/auth/guard.ts';
+import type { RequiredPermission } from '../../transport/auth/guard.ts';
 import type { Permission } from '../../transport/auth/roles.ts';
 import type { MethodRule } from '../../transport/grpc/serving.ts';
 
-type Entry = [DescMethod, MethodRule];
+type RuleEntry = [DescMethod, MethodRule];
 
 /** A method that acts in an instance. `instanceOf` must read it as the method's handler does. */
-function within<Input extends DescMessage>(
+function instanceRule<Input extends DescMessage>(
   method: DescMethod & { input: Input },
-  needs: Permission,
+  permission: Permission,
   instanceOf: (request: MessageShape<Input>) => string,
-): Entry {
-  return [method, { rule: { needs, request: method.name }, instanceOf: instanceOf as MethodRule['instanceOf'] }];
+): RuleEntry {
+  return [method, { rule: { permission, request: method.name }, getInstance: instanceOf as MethodRule['getInstance'] }];
 }
 
 /** A method that an ACL file knows by the name of the one that does most nearly the same. */
-function like(request: string, [method, { rule, instanceOf }]: Entry): Entry {
-  return [method, { rule: { ...(rule as Demand), request }, instanceOf }];
+function withAclName(request: string, [method, { rule, getInstance }]: RuleEntry): RuleEntry {
+  return [method, { rule: { ...(rule as RequiredPermission), request }, getInstance }];
 }
 
-const anywhere = (method: DescMethod, needs: Permission): Entry => [method, { rule: { needs } }];
-const probe = (method: DescMethod): Entry => [method, { rule: 'probe' }];
+const serverRule = (method: DescMethod, permission: Permission): RuleEntry => [method, { rule: { permission } }];
+const probeRule = (method: DescMethod): RuleEntry => [method, { rule: 'probe' }];
 
-const named = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
-const leased = ({ lease }: { lease?: { instanceName: string } }): string => named(lease ?? { instanceName: '' });
-const scoped = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
-const resource =
+const fromInstanceName = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
+const fromLease = ({ lease }: { lease?: { instanceName: string } }): string => fromInstanceName(lease ?? { instanceName: '' });
+const fromScopedName = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
+const fromResourceName =
   (parseBlobName: (name: string) => { instance: string }) =>
   ({ resourceName }: { resourceName: string }): string =>
     (isLogName(resourceName) ? parseLogName : parseBlobName)(resourceName).instance;
 
 /** What each gRPC method asks of its caller. One that is not here is refused to everyone. */
 export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
-  probe(Health.method.check),
-  probe(Health.method.watch),
-  anywhere(ServerReflection.method.serverReflectionInfo, 'read'),
-  anywhere(OlderServerReflection.method.serverReflectionInfo, 'read'),
-  anywhere(Access.method.whoAmI, 'read'),
-  anywhere(Access.method.createKey, 'admin'),
-  anywhere(Access.method.listKeys, 'admin'),
-  anywhere(Access.method.revokeKey, 'admin'),
+  probeRule(Health.method.check),
+  probeRule(Health.method.watch),
+  serverRule(ServerReflection.method.serverReflectionInfo, 'read'),
+  serverRule(OlderServerReflection.method.serverReflectionInfo, 'read'),
+  serverRule(Access.method.whoAmI, 'read'),
+  serverRule(Access.method.createKey, 'admin'),
+  serverRule(Access.method.listKeys, 'admin'),
+  serverRule(Access.method.revokeKey, 'admin'),
   // A developer who may only read the cache still wants to know why a build missed it.
-  anywhere(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
-  anywhere(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
+  serverRule(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
+  serverRule(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
   // These show a build only to one who may read each instance that it used.
-  anywhere(QueryBuildEvents.method.queryEventStreams, 'read'),
-  anywhere(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
-  anywhere(Builds.method.explain, 'read'),
-  anywhere(Runs.method.listOutputs, 'read'),
-  anywhere(ApiService.method.getInvocation, 'read'),
-  anywhere(ApiService.method.getLog, 'read'),
+  serverRule(QueryBuildEvents.method.queryEventStreams, 'read'),
+  serverRule(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
+  serverRule(Builds.method.explain, 'read'),
+  serverRule(Runs.method.listOutputs, 'read'),
+  serverRule(ApiService.method.getInvocation, 'read'),
+  serverRule(ApiService.method.getLog, 'read'),
   // Their requests name no instance, so their handlers finish the check.
-  like('Execute', anywhere(ApiService.method.run, 'execute')),
-  like('Execute', anywhere(ApiService.method.executeWorkflow, 'write')),
-  like('Execute', within(Runs.method.startRun, 'execute', named)),
-  like('UpdateBotSession', within(Runners.method.beginRun, 'work', named)),
-  like('UpdateBotSession', within(Runners.method.appendLog, 'work', leased)),
-  like('UpdateBotSession', within(Runners.method.beginStep, 'work', leased)),
-  like('UpdateBotSession', within(Runners.method.addSnapshot, 'work', named)),
-  anywhere(Builds.method.purge, 'admin'),
-  anywhere(Builds.method.listPurges, 'admin'),
-  ...Repos.methods.map((method) => anywhere(method, 'admin')),
+  withAclName('Execute', serverRule(ApiService.method.run, 'execute')),
+  withAclName('Execute', serverRule(ApiService.method.executeWorkflow, 'write')),
+  withAclName('Execute', instanceRule(Runs.method.startRun, 'execute', fromInstanceName)),
+  withAclName('UpdateBotSession', instanceRule(Runners.method.beginRun, 'work', fromInstanceName)),
+  withAclName('UpdateBotSession', instanceRule(Runners.method.appendLog, 'work', fromLease)),
+  withAclName('UpdateBotSession', instanceRule(Runners.method.beginStep, 'work', fromLease)),
+  withAclName('UpdateBotSession', instanceRule(Runners.method.addSnapshot, 'work', fromInstanceName)),
+  serverRule(Builds.method.purge, 'admin'),
+  serverRule(Builds.method.listPurges, 'admin'),
+  ...Repos.methods.map((method) => serverRule(method, 'admin')),
 
-  within(Capabilities.method.getCapabilities, 'read', named),
-  within(ContentAddressableStorage.method.findMissingBlobs, 'read', named),
-  within(ContentAddressableStorage.method.batchReadBlobs, 'read', named),
-  within(ContentAddressableStorage.method.getTree, 'read', named),
-  within(ContentAddressableStorage.method.batchUpdateBlobs, 'upload', named),
-  like('BatchReadBlobs', within(ContentAddressableStorage.method.splitBlob, 'read', named)),
-  like('BatchUpdateBlobs', within(ContentAddressableStorage.method.spliceBlob, 'upload', named)),
-  within(ByteStream.method.read, 'read', resource(parseReadName)),
-  within(ByteStream.method.write, 'upload', resource(parseUploadName)),
-  within(ByteStream.method.queryWriteStatus, 'upload', resource(parseUploadName)),
-  within(ActionCache.method.getActionResult, 'read', named),
-  within(ActionCache.method.updateActionResult, 'write', named),
-  within(ReferenceStorage.method.status, 'read', named),
-  within(ReferenceStorage.method.getReference, 'read', named),
-  within(ReferenceStorage.method.updateReference, 'write', named),
+  instanceRule(Capabilities.method.getCapabilities, 'read', fromInstanceName),
+  instanceRule(ContentAddressableStorage.method.findMissingBlobs, 'read', fromInstanceName),
+  instanceRule(ContentAddressableStorage.method.batchReadBlobs, 'read', fromInstanceName),
+  instanceRule(ContentAddressableStorage.method.getTree, 'read', fromInstanceName),
+  instanceRule(ContentAddressableStorage.method.batchUpdateBlobs, 'upload', fromInstanceName),
+  withAclName('BatchReadBlobs', instanceRule(ContentAddressableStorage.method.splitBlob, 'read', fromInstanceName)),
+  withAclName('BatchUpdateBlobs', instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName)),
+  instanceRule(ByteStream.method.read, 'read', fromResourceName(parseReadName)),
+  instanceRule(ByteStream.method.write, 'upload', fromResourceName(parseUploadName)),
+  instanceRule(ByteStream.method.queryWriteStatus, 'upload', fromResourceName(parseUploadName)),
+  instanceRule(ActionCache.method.getActionResult, 'read', fromInstanceName),
+  instanceRule(ActionCache.method.updateActionResult, 'write', fromInstanceName),
+  instanceRule(ReferenceStorage.method.status, 'read', fromInstanceName),
+  instanceRule(ReferenceStorage.method.getReference, 'read', fromInstanceName),
+  instanceRule(ReferenceStorage.method.updateReference, 'write', fromInstanceName),
   // Having the server download what it lacks takes `upload` too.
-  within(Fetch.method.fetchBlob, 'read', named),
-  within(Fetch.method.fetchDirectory, 'read', named),
-  within(Push.method.pushBlob, 'write', named),
-  within(Push.method.pushDirectory, 'write', named),
-  within(LogStreamService.method.createLogStream, 'upload', ({ parent }) => parseLogParent(parent).instance),
+  instanceRule(Fetch.method.fetchBlob, 'read', fromInstanceName),
+  instanceRule(Fetch.method.fetchDirectory, 'read', fromInstanceName),
+  instanceRule(Push.method.pushBlob, 'write', fromInstanceName),
+  instanceRule(Push.method.pushDirectory, 'write', fromInstanceName),
+  instanceRule(LogStreamService.method.createLogStream, 'upload', ({ parent }) => parseLogParent(parent).instance),
 
-  within(Execution.method.execute, 'execute', named),
-  within(Execution.method.waitExecution, 'read', scoped),
-  within(Operations.method.getOperation, 'read', scoped),
-  within(Operations.method.waitOperation, 'read', scoped),
-  within(Operations.method.listOperations, 'read', ({ name }) => instanceOfCollection(name)),
+  instanceRule(Execution.method.execute, 'execute', fromInstanceName),
+  instanceRule(Execution.method.waitExecution, 'read', fromScopedName),
+  instanceRule(Operations.method.getOperation, 'read', fromScopedName),
+  instanceRule(Operations.method.waitOperation, 'read', fromScopedName),
+  instanceRule(Operations.method.listOperations, 'read', ({ name }) => parseOperationsInstance(name)),
   // For another caller's operation, these take `write` too.
-  within(Operations.method.cancelOperation, 'execute', scoped),
-  within(Operations.method.deleteOperation, 'execute', scoped),
-  within(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),
-  within(Bots.method.updateBotSession, 'work', scoped),
+  instanceRule(Operations.method.cancelOperation, 'execute', fromScopedName),
+  instanceRule(Operations.method.deleteOperation, 'execute', fromScopedName),
+  instanceRule(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),
+  instanceRule(Bots.method.updateBotSession, 'work', fromScopedName),
 ]);

@@ -1,157 +1,157 @@
 import { tmpdir } from 'node:os';
-import { fetchService, pushService } from '../../cache/assets/asset-services.ts';
-import { actionCacheService } from '../../cache/services/action-cache-service.ts';
-import { blobResources } from '../../cache/services/blob-resources.ts';
-import { capabilitiesService } from '../../cache/services/capabilities-service.ts';
-import { casService } from '../../cache/services/cas-service.ts';
-import { bazelRoutes } from '../../cache/services/http/bazel-routes.ts';
-import { kvRoutes } from '../../cache/services/http/kv-routes.ts';
-import { countingResults, tallyOf } from '../../cache/services/lookups.ts';
-import { referenceService } from '../../cache/services/reference-service.ts';
+import { createFetchService, createPushService } from '../../cache/assets/asset-services.ts';
+import { createActionCacheService } from '../../cache/services/action-cache-service.ts';
+import { createBlobResources } from '../../cache/services/blob-resources.ts';
+import { createCapabilitiesService } from '../../cache/services/capabilities-service.ts';
+import { createCasService } from '../../cache/services/cas-service.ts';
+import { createBazelCacheRoutes } from '../../cache/services/http/bazel-routes.ts';
+import { createKvRoutes } from '../../cache/services/http/kv-routes.ts';
+import { withLookupCounting, createLookupCounter } from '../../cache/services/lookups.ts';
+import { createReferenceService } from '../../cache/services/reference-service.ts';
 import { Spool } from '../../cache/services/spool.ts';
-import { Uploads } from '../../cache/services/uploads.ts';
-import type { Witness } from '../../cache/services/witness.ts';
-import { memoryEntries } from '../../cache/storage/results/entries.ts';
+import { UploadRegistry } from '../../cache/services/uploads.ts';
+import type { RequestObserver } from '../../cache/services/witness.ts';
+import { createMemoryEntryStore } from '../../cache/storage/results/entries.ts';
 import { isLogName } from '../../execution/logstream/log-name.ts';
-import { logResources, logStreamService } from '../../execution/logstream/log-services.ts';
-import { botsService } from '../../execution/scheduler/bots-service.ts';
-import { executionService } from '../../execution/scheduler/execution-service.ts';
-import { operationsService } from '../../execution/scheduler/operations-service.ts';
-import type { Pool } from '../../execution/scheduler/pool.ts';
+import { createLogResources, createLogStreamService } from '../../execution/logstream/log-services.ts';
+import { createBotsService } from '../../execution/scheduler/bots-service.ts';
+import { createExecutionService } from '../../execution/scheduler/execution-service.ts';
+import { createOperationsService } from '../../execution/scheduler/operations-service.ts';
+import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
 import { GiB } from '../../lib/units.ts';
-import type { Instances } from '../../protocol/instances.ts';
-import { accessService } from '../../transport/grpc/access-service.ts';
-import { byteStreamService } from '../../transport/grpc/bytestream-service.ts';
-import type { Service } from '../../transport/grpc/service.ts';
-import type { Route } from '../../transport/http/route.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
+import { createAccessService } from '../../transport/grpc/access-service.ts';
+import { createByteStreamService } from '../../transport/grpc/bytestream-service.ts';
+import type { RpcService } from '../../transport/grpc/service.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
 import type { ServerConfig } from '../config/server-config.ts';
-import { buildsServices, type Served, type ServerAddresses } from './builds-services.ts';
-import { byInstance, homeInstanceOf } from './by-instance.ts';
-import { apiKeysOf } from './components/access.ts';
-import { blobsOf } from './components/action-caches.ts';
-import { assetsOf, httpCacheOf, offerOf, servedBlobs, servedResults } from './components/caches.ts';
-import { logsOf } from './components/logs.ts';
-import { poolsOf } from './components/pools.ts';
-import type { Workshop } from './components/workshop.ts';
+import { createBuildsServices, type ServiceSet, type ServerAddresses } from './builds-services.ts';
+import { createInstanceLookup, chooseDefaultInstance } from './by-instance.ts';
+import { openApiKeys } from './components/access.ts';
+import { openBlobStore } from './components/action-caches.ts';
+import { openAssets, openHttpCache, resolveCapabilities, openServedBlobs, openServedResults } from './components/caches.ts';
+import { openLogStreams } from './components/logs.ts';
+import { openPools } from './components/pools.ts';
+import type { ComponentRegistry } from './components/workshop.ts';
 
 /** Unfinished uploads are bounded by the largest blob. A store that takes any size is treated as if it took this. */
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
 /** Opens what the instances need, and builds every gRPC service and HTTP route that one of them has. */
-export async function buildServices(shop: Workshop, config: ServerConfig, addresses: ServerAddresses): Promise<Served> {
+export async function createServices(registry: ComponentRegistry, config: ServerConfig, addresses: ServerAddresses): Promise<ServiceSet> {
   const { instances, limits, authorization, dataDir } = config;
-  const { clock, telemetry } = shop.site;
+  const { clock, telemetry } = registry.context;
   const spool = new Spool(dataDir ?? tmpdir(), limits.spooledBytes);
-  const assets = await gather(instances, (instance) => assetsOf(shop, instance, spool));
-  const makers = await gather(
+  const assets = await openPerInstance(instances, (instance) => openAssets(registry, instance, spool));
+  const logStreams = await openPerInstance(
     instances,
-    async ({ logs }) => logs?.service && { logs: await logsOf(shop, logs), prefix: logs.service.prefix },
+    async ({ logs }) => logs?.service && { logs: await openLogStreams(registry, logs), prefix: logs.service.prefix },
   );
-  const pools = await poolsOf(shop, instances, config.forcedLimits);
-  const { witness, verifyRun, ...forBuilds } = await buildsServices(shop, config, { pools, ...addresses });
+  const pools = await openPools(registry, instances, config.flagLimits);
+  const { observer, verifyRun, ...builds } = await createBuildsServices(registry, config, { pools, ...addresses });
   const services = [
-    ...(await cacheServices(shop, instances, witness)),
-    ...serve(assets, 'assets', (served) => fetchService(served, tallyOf(telemetry.metrics, 'asset'))),
-    ...serve(assets, 'assets', (served) => pushService(served, clock)),
-    ...serve(makers, 'LogStream', logStreamService),
-    ...(await executionServices(pools, instances, witness)),
-    ...forBuilds.services,
-    accessService(authorization?.apiKeys && (await apiKeysOf(shop, authorization.apiKeys))),
+    ...(await createCacheServices(registry, instances, observer)),
+    ...createServiceIfUsed(assets, 'assets', (served) => createFetchService(served, createLookupCounter(telemetry.metrics, 'asset'))),
+    ...createServiceIfUsed(assets, 'assets', (served) => createPushService(served, clock)),
+    ...createServiceIfUsed(logStreams, 'LogStream', createLogStreamService),
+    ...(await createExecutionServices(pools, instances, observer)),
+    ...builds.services,
+    createAccessService(authorization?.apiKeys && (await openApiKeys(registry, authorization.apiKeys))),
   ];
   return {
     services,
     verifyRun,
-    startWork: forBuilds.startWork,
-    routes: [...(await cacheRoutes(shop, instances, spool)), ...forBuilds.routes],
+    startBackgroundWork: builds.startBackgroundWork,
+    routes: [...(await createCacheRoutes(registry, instances, spool)), ...builds.routes],
   };
 }
 
-async function cacheServices(
-  shop: Workshop,
+async function createCacheServices(
+  registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
-  witness: Witness,
-): Promise<Service[]> {
-  const { limits, clock, telemetry, teardown } = shop.site;
-  const offers = await gather(instances, (instance) => offerOf(shop, instance));
-  const stores = await gather(instances, ({ name, cas }) => servedBlobs(shop, cas, name));
-  const results = await gather(instances, async (instance) => {
-    const cache = await servedResults(shop, instance);
-    return cache && { ...cache, actionCache: countingResults(cache.actionCache, tallyOf(telemetry.metrics, 'action')) };
+  observer: RequestObserver,
+): Promise<RpcService[]> {
+  const { limits, clock, telemetry, teardown } = registry.context;
+  const capabilities = await openPerInstance(instances, (instance) => resolveCapabilities(registry, instance));
+  const stores = await openPerInstance(instances, ({ name, cas }) => openServedBlobs(registry, cas, name));
+  const results = await openPerInstance(instances, async (instance) => {
+    const cache = await openServedResults(registry, instance);
+    return cache && { ...cache, actionCache: withLookupCounting(cache.actionCache, createLookupCounter(telemetry.metrics, 'action')) };
   });
-  const references = await gather(
+  const references = await openPerInstance(
     instances,
     async ({ name, references }) =>
       references && {
-        entries: memoryEntries(references.maxCachedRefs),
-        blobs: await blobsOf(shop, references.storage, name),
+        entries: createMemoryEntryStore(references.maxCachedRefs),
+        blobs: await openBlobStore(registry, references.storage, name),
         allowUpdates: references.allowUpdates,
       },
   );
 
-  const streamed = await gather(instances, ({ name, byteStream }) => servedBlobs(shop, byteStream, name));
-  const logs = await gather(instances, async ({ logs }) => logs && logsOf(shop, logs));
-  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...offers.values()].map((offer) => offer.maxBlobSize));
-  const uploads = teardown.use(new Uploads({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
-  const forBlobs = blobResources(byInstance(streamed, 'ByteStream'), {
+  const streamed = await openPerInstance(instances, ({ name, byteStream }) => openServedBlobs(registry, byteStream, name));
+  const logs = await openPerInstance(instances, async ({ logs }) => logs && openLogStreams(registry, logs));
+  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...capabilities.values()].map((offer) => offer.maxBlobSize));
+  const uploads = teardown.use(new UploadRegistry({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
+  const blobHandler = createBlobResources(createInstanceLookup(streamed, 'ByteStream'), {
     uploads,
-    witness,
-    siblings: shop.site.siblings ?? [],
+    observer,
+    siblings: registry.context.siblings ?? [],
   });
-  const forLogs = logResources(byInstance(logs, 'log streams'));
+  const logHandler = createLogResources(createInstanceLookup(logs, 'log streams'));
   return [
-    ...serve(offers, 'a service', capabilitiesService),
-    ...serve(stores, 'a CAS', (served) =>
-      casService(served, { limits, tally: tallyOf(telemetry.metrics, 'blob'), witness }),
+    ...createServiceIfUsed(capabilities, 'a service', createCapabilitiesService),
+    ...createServiceIfUsed(stores, 'a CAS', (served) =>
+      createCasService(served, { limits, countLookups: createLookupCounter(telemetry.metrics, 'blob'), observer }),
     ),
-    ...(streamed.size + logs.size > 0 ? [byteStreamService((name) => (isLogName(name) ? forLogs : forBlobs))] : []),
-    ...serve(results, 'an action cache', (served) => actionCacheService(served, { witness, clock })),
-    ...serve(references, 'references', referenceService),
+    ...(streamed.size + logs.size > 0 ? [createByteStreamService((name) => (isLogName(name) ? logHandler : blobHandler))] : []),
+    ...createServiceIfUsed(results, 'an action cache', (served) => createActionCacheService(served, { observer, clock })),
+    ...createServiceIfUsed(references, 'references', createReferenceService),
   ];
 }
 
-async function executionServices(
-  pools: Map<string, Pool>,
+async function createExecutionServices(
+  pools: Map<string, SchedulerPool>,
   instances: readonly InstanceConfig[],
-  witness: Witness,
-): Promise<Service[]> {
-  const serving = (endpoint: Endpoint): Promise<Map<string, Pool>> =>
-    gather(instances, async ({ name, execution }) =>
+  observer: RequestObserver,
+): Promise<RpcService[]> {
+  const findPools = (endpoint: Endpoint): Promise<Map<string, SchedulerPool>> =>
+    openPerInstance(instances, async ({ name, execution }) =>
       execution?.endpoints.has(endpoint) ? pools.get(name) : undefined,
     );
   return [
-    ...serve(await serving('execution'), 'Execution', (served) => executionService(served, witness)),
-    ...serve(await serving('operations'), 'Operations', operationsService),
-    ...serve(await serving('bots'), 'Bots', botsService),
+    ...createServiceIfUsed(await findPools('execution'), 'Execution', (served) => createExecutionService(served, observer)),
+    ...createServiceIfUsed(await findPools('operations'), 'Operations', createOperationsService),
+    ...createServiceIfUsed(await findPools('bots'), 'Bots', createBotsService),
   ];
 }
 
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
 /** `/kv/` names no instance. */
-async function cacheRoutes(shop: Workshop, instances: readonly InstanceConfig[], spool: Spool): Promise<Route[]> {
-  const { metrics } = shop.site.telemetry;
-  const served = await gather(instances, (instance) => httpCacheOf(shop, instance, spool));
+async function createCacheRoutes(registry: ComponentRegistry, instances: readonly InstanceConfig[], spool: Spool): Promise<HttpRoute[]> {
+  const { metrics } = registry.context.telemetry;
+  const served = await openPerInstance(instances, (instance) => openHttpCache(registry, instance, spool));
   if (served.size === 0) return [];
-  const caches = byInstance(served, 'a CAS and an action cache');
-  const home = homeInstanceOf(served);
-  return [...bazelRoutes(caches, metrics), ...kvRoutes(caches(home), home, metrics)];
+  const caches = createInstanceLookup(served, 'a CAS and an action cache');
+  const defaultInstance = chooseDefaultInstance(served);
+  return [...createBazelCacheRoutes(caches, metrics), ...createKvRoutes(caches(defaultInstance), defaultInstance, metrics)];
 }
 
 /** A part for each instance that has one. They are built in turn, so that they close in order. */
-async function gather<T>(
+async function openPerInstance<T>(
   instances: readonly InstanceConfig[],
-  partOf: (instance: InstanceConfig) => Promise<T | undefined>,
+  open: (instance: InstanceConfig) => Promise<T | undefined>,
 ): Promise<Map<string, T>> {
-  const parts = new Map<string, T>();
+  const components = new Map<string, T>();
   for (const instance of instances) {
-    const part = await partOf(instance);
-    if (part !== undefined) parts.set(instance.name, part);
+    const component = await open(instance);
+    if (component !== undefined) components.set(instance.name, component);
   }
-  return parts;
+  return components;
 }
 
 /** A service that no instance has is left out, and so is UNIMPLEMENTED. */
-function serve<T>(parts: Map<string, T>, what: string, serviceOf: (served: Instances<T>) => Service): Service[] {
-  return parts.size > 0 ? [serviceOf(byInstance(parts, what))] : [];
+function createServiceIfUsed<T>(components: Map<string, T>, what: string, createService: (served: InstanceLookup<T>) => RpcService): RpcService[] {
+  return components.size > 0 ? [createService(createInstanceLookup(components, what))] : [];
 }

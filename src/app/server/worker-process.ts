@@ -1,41 +1,41 @@
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import type { WorkerSettings } from '../../execution/worker/worker.ts';
-import { messageOf } from '../../lib/errors.ts';
+import { errorMessage } from '../../lib/errors.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { createLogger, type Logger } from '../../lib/telemetry/log.ts';
-import type { Child } from './child.ts';
+import type { ChildService } from './child.ts';
 import { allowManyListeners } from './listeners.ts';
-import type { MemberSettings } from './processes/team.ts';
+import type { SecondarySettings } from './processes/team.ts';
 
 /* The program that a server starts as its built-in worker or runner, or as another of its processes. It takes its orders over Node's IPC channel. */
 
-export type Role =
+export type ChildRole =
   | { readonly name: 'worker'; readonly settings: WorkerSettings }
   | { readonly name: 'runner'; readonly settings: RunnerSettings }
-  | { readonly name: 'server process'; readonly settings: MemberSettings };
+  | { readonly name: 'server process'; readonly settings: SecondarySettings };
 
-export type Order = { readonly start: Role; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
+export type ParentMessage = { readonly start: ChildRole; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 
-export type Notice = { readonly ready: string } | { readonly failed: string };
+export type ChildMessage = { readonly ready: string } | { readonly failed: string };
 
-function tell(notice: Notice): Promise<unknown> {
-  return new Promise((resolve) => process.send?.(notice, resolve));
+function sendToParent(message: ChildMessage): Promise<unknown> {
+  return new Promise((resolve) => process.send?.(message, resolve));
 }
 
-async function begin({ name, settings }: Role, log: Logger): Promise<Child> {
+async function startService({ name, settings }: ChildRole, log: Logger): Promise<ChildService> {
   if (name === 'worker') return (await import('../../execution/worker/worker.ts')).startWorker(settings, { log });
   if (name === 'runner') return (await import('../../ci/runner/runner.ts')).startRunner(settings, { log });
-  return (await import('./processes/member.ts')).startMember(settings, log);
+  return (await import('./processes/member.ts')).startSecondaryProcess(settings, log);
 }
 
-async function work(role: Role, logLevel: LogLevel): Promise<void> {
-  const worker = await begin(role, createLogger(logLevel).child({ part: role.name }));
-  process.on('message', (order: Order) => (order === 'drain' || order === 'interrupt') && worker[order]());
+async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
+  const service = await startService(role, createLogger(logLevel).child({ part: role.name }));
+  process.on('message', (message: ParentMessage) => (message === 'drain' || message === 'interrupt') && service[message]());
   // The server was killed. Its successor starts a worker of its own, and these actions with it.
-  process.on('disconnect', worker.abandon);
-  if (!process.connected) worker.abandon();
-  void worker.joined.then(() => tell({ ready: worker.description }));
-  await worker.done;
+  process.on('disconnect', service.abandon);
+  if (!process.connected) service.abandon();
+  void service.joined.then(() => sendToParent({ ready: service.description }));
+  await service.done;
 }
 
 allowManyListeners();
@@ -43,12 +43,12 @@ allowManyListeners();
 // A service manager signals every process of a service. The server decides when this one stops.
 for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => {});
 
-process.once('message', async ({ start, logLevel }: Exclude<Order, string>) => {
+process.once('message', async ({ start, logLevel }: Exclude<ParentMessage, string>) => {
   try {
-    await work(start, logLevel);
+    await runService(start, logLevel);
     process.exit(0);
   } catch (error) {
-    await tell({ failed: messageOf(error) });
+    await sendToParent({ failed: errorMessage(error) });
     process.exit(1);
   }
 });

@@ -6,89 +6,89 @@ import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts
 import { type Directory, DirectorySchema } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { decodeTree } from '../../protocol/tree.ts';
-import { messageBlob } from '../../protocol/wire/messages.ts';
-import { api, instanceApi, numberIn, rangeIn, textIn } from '../../transport/http/api.ts';
-import type { Exchange, Route } from '../../transport/http/route.ts';
-import { actionViewOf } from './action-view.ts';
-import type { Site } from './site.ts';
-import type { FolderEntry, FolderView } from './views.ts';
+import { encodeAsBlob } from '../../protocol/wire/messages.ts';
+import { defineApiRoute, defineInstanceApiRoute, getIntegerParam, getRangeParams, getStringParam } from '../../transport/http/api.ts';
+import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import { loadActionView } from './action-view.ts';
+import type { WebDeps } from './site.ts';
+import type { DirectoryViewEntry, DirectoryView } from './views.ts';
 
 const MAX_ENTRIES = 2000;
-const READ_WINDOW = 512 * KiB;
+const READ_WINDOW_BYTES = 512 * KiB;
 
-export function actionRoutes(site: Site): Route[] {
-  const { limits } = site.builds.archive;
-  const digestIn = (exchange: Exchange): Digest => parseDigestText(textIn(exchange, 'digest'), 'digest');
-  const blobsOf = (instance: string): BlobStore => site.partsOf(instance).blobs ?? lacking(instance, 'a CAS');
+export function createActionRoutes(deps: WebDeps): HttpRoute[] {
+  const { limits } = deps.builds.deps;
+  const parseDigestParam = (exchange: HttpExchange): Digest => parseDigestText(getStringParam(exchange, 'digest'), 'digest');
+  const getBlobStore = (instance: string): BlobStore => deps.getInstance(instance).blobs ?? throwNotServed(instance, 'a CAS');
 
   /** An output's directories are inside its `Tree`, of which the first is the root. */
-  const inTree = async (
+  const findInTree = async (
     blobs: BlobStore,
     tree: Digest,
     wanted: Digest,
     signal: AbortSignal,
   ): Promise<Directory | undefined> => {
     for await (const directory of decodeTree(blobs.read(tree, { signal }), limits)) {
-      if (wanted.hash === tree.hash || messageBlob(tree.fn, DirectorySchema, directory).digest.hash === wanted.hash)
+      if (wanted.hash === tree.hash || encodeAsBlob(tree.fn, DirectorySchema, directory).digest.hash === wanted.hash)
         return directory;
     }
     return undefined;
   };
 
   return [
-    instanceApi('/action', 'GetActionResult', (exchange, instance) => {
-      const digest = digestIn(exchange);
-      const [operation, invocation] = [textIn(exchange, 'operation'), textIn(exchange, 'build')];
-      return actionViewOf(
-        site,
+    defineInstanceApiRoute('/action', 'GetActionResult', (exchange, instance) => {
+      const digest = parseDigestParam(exchange);
+      const [operation, invocation] = [getStringParam(exchange, 'operation'), getStringParam(exchange, 'build')];
+      return loadActionView(
+        deps,
         digest,
         { instance, action: formatDigest(digest), operation, invocation },
         exchange.signal,
       );
     }),
 
-    instanceApi('/folder', 'Read', async (exchange, instance) => {
+    defineInstanceApiRoute('/folder', 'Read', async (exchange, instance) => {
       const [blobs, digest, tree, { signal }] = [
-        blobsOf(instance),
-        digestIn(exchange),
-        textIn(exchange, 'tree'),
+        getBlobStore(instance),
+        parseDigestParam(exchange),
+        getStringParam(exchange, 'tree'),
         exchange,
       ];
-      exchange.visit.reserve(Math.min(digest.size, limits.messageSize));
+      exchange.context.reserve(Math.min(digest.size, limits.messageSize));
       const directory = tree
-        ? await inTree(blobs, parseDigestText(tree, 'tree'), digest, signal)
+        ? await findInTree(blobs, parseDigestText(tree, 'tree'), digest, signal)
         : await readMessage(blobs, DirectorySchema, digest, { field: 'digest', maxSize: limits.messageSize, signal });
       // Null is an ordinary answer: the inputs of an action that ran locally are never uploaded.
-      return directory ? folderView(directory, digest) : null;
+      return directory ? toDirectoryView(directory, digest) : null;
     }),
 
-    instanceApi('/blob', 'Read', (exchange, instance) => {
-      const [digest, { signal }] = [digestIn(exchange), exchange];
-      const range = rangeIn(exchange, digest.size);
-      exchange.visit.reserve(Math.min(digest.size, READ_WINDOW));
-      const name = textIn(exchange, 'name').split('/').at(-1) || digest.hash;
-      return exchange.sendBytes(range.end - range.start, () => blobsOf(instance).read(digest, { range, signal }), name);
+    defineInstanceApiRoute('/blob', 'Read', (exchange, instance) => {
+      const [digest, { signal }] = [parseDigestParam(exchange), exchange];
+      const range = getRangeParams(exchange, digest.size);
+      exchange.context.reserve(Math.min(digest.size, READ_WINDOW_BYTES));
+      const name = getStringParam(exchange, 'name').split('/').at(-1) || digest.hash;
+      return exchange.sendBytes(range.end - range.start, () => getBlobStore(instance).read(digest, { range, signal }), name);
     }),
 
-    api('GET /stream', { needs: 'read', request: 'Read' }, (exchange) => {
-      const name = parseLogName(textIn(exchange, 'name'));
-      exchange.visit.admitTo(() => name.instance);
-      const logs = site.partsOf(name.instance).logs ?? lacking(name.instance, 'log streams');
+    defineApiRoute('GET /stream', { permission: 'read', request: 'Read' }, (exchange) => {
+      const name = parseLogName(getStringParam(exchange, 'name'));
+      exchange.context.authorizeInstance(() => name.instance);
+      const logs = deps.getInstance(name.instance).logs ?? throwNotServed(name.instance, 'log streams');
       return logs
-        .readSoFar(name, numberIn(exchange, 'offset') ?? 0)
+        .readAvailable(name, getIntegerParam(exchange, 'offset') ?? 0)
         .then((data) => exchange.sendBytes(data.length, () => [data]));
     }),
   ];
 }
 
-function folderView({ directories, files, symlinks }: Directory, { fn }: Digest): FolderView {
+function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Digest): DirectoryView {
   const nodes = [
     ...directories.map((node) => ({ ...node, kind: 'directory' as const })),
     ...files.map((node) => ({ ...node, kind: 'file' as const })),
     ...symlinks.map((node) => ({ ...node, kind: 'link' as const })),
   ];
   const entries = nodes.slice(0, MAX_ENTRIES).map(
-    (node): FolderEntry => ({
+    (node): DirectoryViewEntry => ({
       name: node.name,
       kind: node.kind,
       digest: node.kind === 'link' ? node.target : formatDigest(parseDigest(node.digest, quote(node.name), fn)),
@@ -97,6 +97,6 @@ function folderView({ directories, files, symlinks }: Directory, { fn }: Digest)
   return { entries, omitted: nodes.length - entries.length };
 }
 
-function lacking(instance: string, what: string): never {
+function throwNotServed(instance: string, what: string): never {
   throw new KilnError(Code.NOT_FOUND, `the instance ${quote(instance)} does not have ${what} here`);
 }

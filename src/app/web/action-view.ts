@@ -1,54 +1,54 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import { redactArguments, redactText, redactVariable } from '../../builds/events/redact.ts';
-import { ActionReader, type Definition } from '../../builds/explain/action-reader.ts';
-import { runsOf } from '../../builds/explain/history.ts';
+import { ActionReader, type ActionDefinition } from '../../builds/explain/action-reader.ts';
+import { listActionMisses } from '../../builds/explain/history.ts';
 import type { FileRef } from '../../builds/views.ts';
-import { originOf } from '../../cache/services/provenance.ts';
-import { isSet } from '../../cache/services/result-digests.ts';
-import { logsOf } from '../../execution/scheduler/action-logs.ts';
+import { decodeOrigin } from '../../cache/services/provenance.ts';
+import { isDigestSet } from '../../cache/services/result-digests.ts';
+import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
 import { findOperation, type OperationSearch } from '../../execution/scheduler/overview.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
-import { platformOf } from '../../protocol/platform.ts';
+import { getPlatformProperties } from '../../protocol/platform.ts';
 import {
   type ActionResult,
   type Digest as DigestMessage,
   ExecuteResponseSchema,
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
-import type { Site } from './site.ts';
+import type { WebDeps } from './site.ts';
 import type { ActionView, ResultView } from './views.ts';
 
 const MAX_OUTPUTS = 2000;
 
-export async function actionViewOf(
-  { builds, partsOf }: Site,
+export async function loadActionView(
+  { builds, getInstance }: WebDeps,
   digest: Digest,
   search: OperationSearch,
   signal: AbortSignal,
 ): Promise<ActionView> {
   const { instance } = search;
-  const { blobs, actionCache, scheduler } = partsOf(instance);
+  const { blobs, actionCache, scheduler } = getInstance(instance);
   let cache: ActionView['cache'] = 'absent';
   const [definition, cached, operation, runs] = await Promise.all([
-    new ActionReader(() => blobs, signal).definition(search),
-    actionCache?.get({ instance, digest, onWithheld: (why) => (cache = why) }, signal),
+    new ActionReader(() => blobs, signal).readDefinition(search),
+    actionCache?.get({ instance, digest, onMiss: (why) => (cache = why) }, signal),
     scheduler && findOperation(scheduler, search),
-    runsOf(builds.archive.db, search),
+    listActionMisses(builds.deps.db, search),
   ]);
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;
   const result = operation ? response?.result : cached?.message;
-  const { caller = '', invocation = '', at = 0, worker } = (cached && originOf(cached)) ?? {};
+  const { caller = '', invocation = '', at = 0, worker } = (cached && decodeOrigin(cached)) ?? {};
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
   return {
     target: operation?.target_id ?? runs[0]?.target ?? '',
     mnemonic: operation?.action_mnemonic ?? runs[0]?.mnemonic ?? '',
-    definition: definition && definitionView(definition),
+    definition: definition && toDefinitionView(definition),
     cache: cached ? 'cached' : cache,
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
-    result: result && resultView(result, instance, digest),
-    execution: operation && executionView(operation, response?.status?.message ?? ''),
+    result: result && toResultView(result, instance, digest),
+    execution: operation && toExecutionView(operation, response?.status?.message ?? ''),
     runs: runs.map(({ build, start: at, outcome, outputs }) => ({
       build,
       at,
@@ -58,11 +58,11 @@ export async function actionViewOf(
   };
 }
 
-function definitionView({ action, command, inputRoot, outputs }: Definition): ActionView['definition'] {
+function toDefinitionView({ action, command, inputRoot, outputs }: ActionDefinition): ActionView['definition'] {
   return {
     arguments: redactArguments(command.arguments),
     env: command.environmentVariables.map(({ name, value }) => [name, redactVariable(name, value)]),
-    platform: platformOf(action, command).map(([name, value]) => [name, redactVariable(name, value)]),
+    platform: getPlatformProperties(action, command).map(([name, value]) => [name, redactVariable(name, value)]),
     workingDirectory: command.workingDirectory,
     outputs: outputs.slice(0, MAX_OUTPUTS),
     inputRoot: formatDigest(inputRoot),
@@ -70,8 +70,8 @@ function definitionView({ action, command, inputRoot, outputs }: Definition): Ac
   };
 }
 
-function executionView(operation: OperationRecord, failure: string): ActionView['execution'] {
-  const { stdout, stderr } = logsOf(operation) ?? {};
+function toExecutionView(operation: OperationRecord, failure: string): ActionView['execution'] {
+  const { stdout, stderr } = parseLeaseLogs(operation) ?? {};
   const streams = { stdout: stdout?.read, stderr: stderr?.read };
   if (operation.response) return { stage: 'completed', detail: failure, streams };
   if (operation.stage === Stage.EXECUTING) return { stage: 'executing', detail: operation.worker, streams };
@@ -82,10 +82,10 @@ function executionView(operation: OperationRecord, failure: string): ActionView[
   };
 }
 
-function resultView(result: ActionResult, instance: string, { fn }: Digest): ResultView {
-  const fileOf = (name: string, digest: DigestMessage | undefined): FileRef => ({
+function toResultView(result: ActionResult, instance: string, { fn }: Digest): ResultView {
+  const toFileRef = (name: string, digest: DigestMessage | undefined): FileRef => ({
     name,
-    blob: isSet(digest) ? { instance, digest: formatDigest(parseDigest(digest, name, fn)) } : undefined,
+    blob: isDigestSet(digest) ? { instance, digest: formatDigest(parseDigest(digest, name, fn)) } : undefined,
   });
   const links =
     result.outputSymlinks.length > 0
@@ -101,15 +101,15 @@ function resultView(result: ActionResult, instance: string, { fn }: Digest): Res
   return {
     exitCode: result.exitCode,
     outputs: [
-      ...result.outputFiles.map(({ path, digest }) => ({ ...fileOf(path, digest), kind: 'file' as const })),
+      ...result.outputFiles.map(({ path, digest }) => ({ ...toFileRef(path, digest), kind: 'file' as const })),
       ...result.outputDirectories.map(({ path, treeDigest }) => ({
-        ...fileOf(path, treeDigest),
+        ...toFileRef(path, treeDigest),
         kind: 'directory' as const,
       })),
       ...links.map(({ path, target }) => ({ name: path, text: target, kind: 'link' as const })),
     ].slice(0, MAX_OUTPUTS),
-    stdout: result.stdoutDigest?.sizeBytes ? fileOf('stdout', result.stdoutDigest) : undefined,
-    stderr: result.stderrDigest?.sizeBytes ? fileOf('stderr', result.stderrDigest) : undefined,
+    stdout: result.stdoutDigest?.sizeBytes ? toFileRef('stdout', result.stdoutDigest) : undefined,
+    stderr: result.stderrDigest?.sizeBytes ? toFileRef('stderr', result.stderrDigest) : undefined,
     worker: times?.worker ?? '',
     phases: phases.flatMap(([name, start, end]) =>
       start && end ? { name, start: timestampMs(start), end: timestampMs(end) } : [],

@@ -1,70 +1,70 @@
-import { childrenOf, listBuilds, sightOf, viewOf } from '../../builds/catalog.ts';
-import { readConsole } from '../../builds/console-log.ts';
-import { readJson } from '../../builds/items.ts';
-import { pageOf } from '../../builds/requests/page.ts';
+import { listChildBuilds, listBuilds, getVisibility, toBuildView } from '../../builds/catalog.ts';
+import { readConsoleLog } from '../../builds/console-log.ts';
+import { readJsonItems } from '../../builds/items.ts';
+import { getRequestPage } from '../../builds/requests/page.ts';
 import type { BuildRow } from '../../builds/tables.ts';
-import { countTargets, describeTarget, listTargets } from '../../builds/targets.ts';
-import { timelineOf } from '../../builds/timeline.ts';
-import type { BuildDetail, Problem } from '../../builds/views.ts';
-import { api, numberIn, READING, rangeIn, textIn } from '../../transport/http/api.ts';
-import type { Exchange, Route } from '../../transport/http/route.ts';
-import type { Site } from './site.ts';
+import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
+import { getBuildTimeline } from '../../builds/timeline.ts';
+import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
+import { defineApiRoute, getIntegerParam, READ_ACCESS, getRangeParams, getStringParam } from '../../transport/http/api.ts';
+import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import type { WebDeps } from './site.ts';
 
 const MAX_PROBLEMS = 20;
 
-export function buildRoutes({ builds }: Site): Route[] {
-  const { archive, logs } = builds;
-  const ofBuild = (path: string, answer: (build: BuildRow, exchange: Exchange) => Promise<unknown>): Route =>
-    api(`GET /builds/:id${path}`, READING, async (exchange) =>
-      answer(await builds.find(exchange.rest, sightOf(exchange.visit)), exchange),
+export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
+  const { deps, requestLogs } = builds;
+  const buildRoute = (path: string, handle: (build: BuildRow, exchange: HttpExchange) => Promise<unknown>): HttpRoute =>
+    defineApiRoute(`GET /builds/:id${path}`, READ_ACCESS, async (exchange) =>
+      handle(await builds.find(exchange.pathParam, getVisibility(exchange.context)), exchange),
     );
 
   return [
-    api('GET /builds', READING, (exchange) => {
-      const [search, state, after] = [textIn(exchange, 'search'), textIn(exchange, 'state'), textIn(exchange, 'after')];
-      return listBuilds(archive, { search, state, after }, sightOf(exchange.visit));
+    defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
+      const [search, state, after] = [getStringParam(exchange, 'search'), getStringParam(exchange, 'state'), getStringParam(exchange, 'after')];
+      return listBuilds(deps, { search, state, after }, getVisibility(exchange.context));
     }),
 
-    ofBuild(
+    buildRoute(
       '',
-      async (build, { visit }): Promise<BuildDetail> => ({
-        ...viewOf(build, archive.clock.now()),
-        ...(await countTargets(archive, build.id)),
-        problems: await readJson<Problem>(archive.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
-        children: (await childrenOf(archive, build, sightOf(visit))).map((child) => viewOf(child, archive.clock.now())),
-        consoleIsCut: build.console_bytes >= archive.limits.logSize,
+      async (build, { context }): Promise<BuildDetail> => ({
+        ...toBuildView(build, deps.clock.now()),
+        ...(await countTargets(deps, build.id)),
+        problems: await readJsonItems<BuildProblem>(deps.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
+        children: (await listChildBuilds(deps, build, getVisibility(context))).map((child) => toBuildView(child, deps.clock.now())),
+        consoleIsCut: build.console_bytes >= deps.limits.logSize,
       }),
     ),
 
-    ofBuild('/log', (build, exchange) => {
-      const range = rangeIn(exchange, build.console_bytes);
-      return exchange.sendBytes(range.end - range.start, () => readConsole(archive, build.id, range), 'build.log');
+    buildRoute('/log', (build, exchange) => {
+      const range = getRangeParams(exchange, build.console_bytes);
+      return exchange.sendBytes(range.end - range.start, () => readConsoleLog(deps, build.id, range), 'build.log');
     }),
 
-    ofBuild('/targets', (build, exchange) => {
-      const [search, after] = [textIn(exchange, 'search'), textIn(exchange, 'after')];
-      return listTargets(archive, build.id, { search, after, onlyTests: textIn(exchange, 'tests') === 'true' });
+    buildRoute('/targets', (build, exchange) => {
+      const [search, after] = [getStringParam(exchange, 'search'), getStringParam(exchange, 'after')];
+      return listTargets(deps, build.id, { search, after, onlyTests: getStringParam(exchange, 'tests') === 'true' });
     }),
 
-    ofBuild('/target', (build, exchange) => describeTarget(archive, build.id, textIn(exchange, 'label'))),
+    buildRoute('/target', (build, exchange) => getTargetDetail(deps, build.id, getStringParam(exchange, 'label'))),
 
-    ofBuild('/requests', async (build, exchange) =>
-      pageOf(await logs.tableOf(build), {
-        filter: numberIn(exchange, 'filter') ?? 0,
-        sort: numberIn(exchange, 'sort') ?? 1,
-        descending: textIn(exchange, 'desc') === 'true',
-        groupBy: numberIn(exchange, 'groupBy') ?? 2,
-        search: textIn(exchange, 'search'),
-        after: numberIn(exchange, 'after'),
+    buildRoute('/requests', async (build, exchange) =>
+      getRequestPage(await requestLogs.getTable(build), {
+        filter: getIntegerParam(exchange, 'filter') ?? 0,
+        sort: getIntegerParam(exchange, 'sort') ?? 1,
+        descending: getStringParam(exchange, 'desc') === 'true',
+        groupBy: getIntegerParam(exchange, 'groupBy') ?? 2,
+        search: getStringParam(exchange, 'search'),
+        after: getIntegerParam(exchange, 'after'),
       }),
     ),
 
-    ofBuild('/timeline', async (build) => timelineOf(archive, build, await logs.tableOf(build))),
+    buildRoute('/timeline', async (build) => getBuildTimeline(deps, build, await requestLogs.getTable(build))),
 
-    ofBuild('/explain', ({ id }, exchange) =>
+    buildRoute('/explain', ({ id }, exchange) =>
       builds.explain(id, {
-        against: textIn(exchange, 'against'),
-        sees: sightOf(exchange.visit),
+        against: getStringParam(exchange, 'against'),
+        canSee: getVisibility(exchange.context),
         signal: exchange.signal,
       }),
     ),

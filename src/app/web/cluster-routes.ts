@@ -1,51 +1,51 @@
-import { sightOf } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/catalog.ts';
 import { redactArgument, redactText } from '../../builds/events/redact.ts';
-import { storedBytes } from '../../builds/retention.ts';
+import { getStoredBuildBytes } from '../../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../../builds/traffic.ts';
-import { overviewOf } from '../../execution/scheduler/overview.ts';
+import { getPoolOverview } from '../../execution/scheduler/overview.ts';
 import type { PoolView } from '../../execution/scheduler/views.ts';
-import { inTurn } from '../../lib/async/batches.ts';
+import { mapSequentially } from '../../lib/async/batches.ts';
 import { DAY, HOUR } from '../../lib/units.ts';
-import { api, numberIn, READING, textIn } from '../../transport/http/api.ts';
-import type { Route } from '../../transport/http/route.ts';
-import type { Site } from './site.ts';
+import { defineApiRoute, getIntegerParam, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
+import type { WebDeps } from './site.ts';
 import type { ClusterView } from './views.ts';
 
 const CHART_POINTS = 48;
-const ADMINISTERING = { needs: 'admin' } as const;
+const ADMIN_ONLY = { permission: 'admin' } as const;
 
-export function clusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: Site): Route[] {
-  const { archive } = builds;
+export function createClusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: WebDeps): HttpRoute[] {
+  const { deps } = builds;
   return [
-    api('GET /cluster', READING, async (exchange): Promise<ClusterView> => {
-      const spanMs = Math.min(TRAFFIC_RETENTION, (numberIn(exchange, 'hours') ?? 0) * HOUR || DAY);
+    defineApiRoute('GET /cluster', READ_ACCESS, async (exchange): Promise<ClusterView> => {
+      const spanMs = Math.min(TRAFFIC_RETENTION, (getIntegerParam(exchange, 'hours') ?? 0) * HOUR || DAY);
       await builds.saveTraffic();
       return {
-        now: archive.clock.now(),
-        pools: await inTurn(schedulers, async (scheduler) =>
-          redacted(await overviewOf(scheduler, sightOf(exchange.visit))),
+        now: deps.clock.now(),
+        pools: await mapSequentially(schedulers, async (scheduler) =>
+          redactPool(await getPoolOverview(scheduler, getVisibility(exchange.context))),
         ),
         stores: await stores(),
         retentionMs: cacheRetentionMs,
         builds: {
-          bytes: await storedBytes(archive),
-          maxBytes: archive.limits.keptBuilds,
-          retentionMs: archive.limits.buildRetention,
+          bytes: await getStoredBuildBytes(deps),
+          maxBytes: deps.limits.keptBuilds,
+          retentionMs: deps.limits.buildRetention,
         },
         traffic: await builds.traffic.read(spanMs, CHART_POINTS),
       };
     }),
 
-    api('GET /purges', ADMINISTERING, () => purges.list(100)),
+    defineApiRoute('GET /purges', ADMIN_ONLY, () => purges.list(100)),
 
-    api('POST /purges', ADMINISTERING, (exchange) =>
-      purges.add({ kind: textIn(exchange, 'kind'), value: textIn(exchange, 'value') }, exchange.visit.caller),
+    defineApiRoute('POST /purges', ADMIN_ONLY, (exchange) =>
+      purges.add({ kind: getStringParam(exchange, 'kind'), value: getStringParam(exchange, 'value') }, exchange.context.caller),
     ),
   ];
 }
 
 /** A platform may hold a password, such as a registry's. */
-function redacted({ queued, workers, ...pool }: PoolView): PoolView {
+function redactPool({ queued, workers, ...pool }: PoolView): PoolView {
   return {
     ...pool,
     queued: queued.map((job) => ({ ...job, detail: redactText(job.detail) })),

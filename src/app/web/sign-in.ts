@@ -1,19 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import type { BuildsDb } from '../../builds/tables.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { seal, unseal } from '../../lib/crypto/sealing.ts';
+import { encrypt, decrypt } from '../../lib/crypto/sealing.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
 import { findCredential } from '../../transport/auth/identity.ts';
-import { api, READING } from '../../transport/http/api.ts';
-import type { Exchange, Route } from '../../transport/http/route.ts';
-import type { Site } from './site.ts';
+import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
+import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import type { WebDeps } from './site.ts';
 import type { SessionView } from './views.ts';
 
-const LIFETIME = 14 * DAY;
+const COOKIE_LIFETIME_MS = 14 * DAY;
 /** Browsers drop a larger cookie without a word. */
-const MAX_COOKIE = 4000;
+const MAX_COOKIE_BYTES = 4000;
 
 /**
  * A browser's cookie holds its key or token, which is checked at each request as any other is, so revoking that signs
@@ -21,7 +21,7 @@ const MAX_COOKIE = 4000;
  */
 export class SignIn {
   readonly #key: Buffer;
-  readonly #name: string;
+  readonly #cookieName: string;
   readonly #clock: Clock;
 
   static async open(db: BuildsDb, clock: Clock): Promise<SignIn> {
@@ -47,62 +47,62 @@ export class SignIn {
   /** The end of the secret names the cookie, so that two servers on one host keep theirs apart. */
   private constructor(secret: string, clock: Clock) {
     this.#key = Buffer.from(secret.slice(0, 64), 'hex');
-    this.#name = `kiln-${secret.slice(64)}`;
+    this.#cookieName = `kiln-${secret.slice(64)}`;
     this.#clock = clock;
   }
 
   /** One that is damaged or has expired counts as none. */
   readonly credentialIn = (cookies: string): string | undefined => {
-    const cookie = cookies.split(/;\s*/).find((each) => each.startsWith(`${this.#name}=`));
+    const cookie = cookies.split(/;\s*/).find((each) => each.startsWith(`${this.#cookieName}=`));
     if (!cookie) return undefined;
     try {
-      const sealed = Buffer.from(cookie.slice(this.#name.length + 1), 'base64url');
-      const [until, credential] = JSON.parse(unseal(this.#key, sealed).toString());
-      return this.#clock.now() < until ? credential : undefined;
+      const encrypted = Buffer.from(cookie.slice(this.#cookieName.length + 1), 'base64url');
+      const [expiresAt, credential] = JSON.parse(decrypt(this.#key, encrypted).toString());
+      return this.#clock.now() < expiresAt ? credential : undefined;
     } catch {
       return undefined;
     }
   };
 
-  routes({ takesCredentials, bazelrc }: Site): Route[] {
-    const sessionOf = ({ visit }: Exchange, isSignedIn: boolean): SessionView => ({
-      ...{ caller: visit.identity.name, role: visit.identity.role, takesCredentials, isSignedIn },
+  routes({ takesCredentials, bazelrc }: WebDeps): HttpRoute[] {
+    const toSessionView = ({ context }: HttpExchange, isSignedIn: boolean): SessionView => ({
+      ...{ caller: context.identity.name, role: context.identity.role, takesCredentials, isSignedIn },
       ...{ version: VERSION, bazelrc: bazelrc() },
     });
     return [
-      api('GET /session', READING, async (exchange) =>
-        sessionOf(exchange, this.credentialIn(exchange.header('cookie') ?? '') !== undefined),
+      defineApiRoute('GET /session', READ_ACCESS, async (exchange) =>
+        toSessionView(exchange, this.credentialIn(exchange.header('cookie') ?? '') !== undefined),
       ),
 
-      api('POST /session', READING, async (exchange) => {
+      defineApiRoute('POST /session', READ_ACCESS, async (exchange) => {
         const credential = findCredential({ header: (name) => exchange.header(name), isLocal: () => false })?.text;
         if (!credential || !takesCredentials)
           throw invalidArgument('authorization', 'expected a key or a token, on a server that asks for one');
-        this.#setCookie(exchange, this.#seal(credential), LIFETIME);
-        return sessionOf(exchange, true);
+        this.#setCookie(exchange, this.#encryptCookie(credential), COOKIE_LIFETIME_MS);
+        return toSessionView(exchange, true);
       }),
 
       // Whoever's key has been revoked must still be able to leave.
-      api('DELETE /session', 'probe', async (exchange) => {
+      defineApiRoute('DELETE /session', 'probe', async (exchange) => {
         this.#setCookie(exchange, '', 0);
         return {};
       }),
     ];
   }
 
-  #seal(credential: string): string {
-    const sealed = seal(this.#key, JSON.stringify([this.#clock.now() + LIFETIME, credential])).toString('base64url');
-    if (sealed.length > MAX_COOKIE)
+  #encryptCookie(credential: string): string {
+    const encrypted = encrypt(this.#key, JSON.stringify([this.#clock.now() + COOKIE_LIFETIME_MS, credential])).toString('base64url');
+    if (encrypted.length > MAX_COOKIE_BYTES)
       throw invalidArgument('authorization', 'the token is too long for a cookie; sign in with an API key');
-    return sealed;
+    return encrypted;
   }
 
   /** The page's own address says whether it is behind TLS, which a proxy may have added. */
-  #setCookie(exchange: Exchange, value: string, lifetimeMs: number): void {
+  #setCookie(exchange: HttpExchange, value: string, lifetimeMs: number): void {
     const secure = exchange.header('origin')?.startsWith('https:') ? '; Secure' : '';
     exchange.setHeader(
       'set-cookie',
-      `${this.#name}=${value}; Path=/api; Max-Age=${lifetimeMs / SECOND}; HttpOnly; SameSite=Strict${secure}`,
+      `${this.#cookieName}=${value}; Path=/api; Max-Age=${lifetimeMs / SECOND}; HttpOnly; SameSite=Strict${secure}`,
     );
   }
 }

@@ -1,23 +1,23 @@
 import type { Builds } from '../../builds/builds.ts';
 import type { Purges } from '../../builds/purges.ts';
-import type { Cache } from '../../cache/services/cache.ts';
-import type { Logs } from '../../execution/logstream/logs.ts';
-import type { Scheduler } from '../../execution/scheduler/scheduler.ts';
+import type { InstanceCache } from '../../cache/services/cache.ts';
+import type { LogStreams } from '../../execution/logstream/logs.ts';
+import type { SchedulerDeps } from '../../execution/scheduler/scheduler.ts';
 import type { StoreView } from './views.ts';
 
 /** What the web UI may look at in one instance. */
-export interface InstanceParts extends Partial<Cache> {
-  readonly scheduler?: Scheduler;
-  readonly logs?: Logs;
+export interface InstanceComponents extends Partial<InstanceCache> {
+  readonly scheduler?: SchedulerDeps;
+  readonly logs?: LogStreams;
 }
 
 /** What the routes of the web UI stand on. */
-export interface Site {
+export interface WebDeps {
   readonly builds: Builds;
   readonly purges: Purges;
-  readonly partsOf: (instance: string) => InstanceParts;
+  readonly getInstance: (instance: string) => InstanceComponents;
   /** One for each pool. */
-  readonly schedulers: readonly Scheduler[];
+  readonly schedulers: readonly SchedulerDeps[];
   readonly stores: () => Promise<StoreView[]>;
   readonly cacheRetentionMs: number;
   readonly takesCredentials: boolean;

@@ -54,15 +54,15 @@ export interface ActionView {
   readonly runs: { readonly build: string; readonly at: number; readonly outcome: string; readonly variant: number }[];
 }
 
-export interface FolderEntry {
+export interface DirectoryViewEntry {
   readonly name: string;
   readonly kind: 'file' | 'directory' | 'link';
   /** For a link, its target. */
   readonly digest: string;
 }
 
-export interface FolderView {
-  readonly entries: FolderEntry[];
+export interface DirectoryView {
+  readonly entries: DirectoryViewEntry[];
   readonly omitted: number;
 }
 

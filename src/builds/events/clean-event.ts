@@ -3,14 +3,14 @@ import { zip } from '../../lib/async/batches.ts';
 import { asBuffer } from '../../lib/bytes.ts';
 import type { Masker } from '../../lib/crypto/masking.ts';
 import { KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildEventSchema } from '../../protocol/proto/build-events.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { REDACTED, redactArguments, redactText, redactVariable } from './redact.ts';
 
 /** An event with its secrets gone. */
-export interface CleanEvent {
+export interface RedactedEvent {
   readonly sequence: number;
   readonly envelope: BuildEvent;
   readonly encoded: Uint8Array;
@@ -19,19 +19,19 @@ export interface CleanEvent {
 }
 
 /** Changes `envelope`. What cannot be decoded cannot be redacted either, so only its place in the stream is kept. */
-export function cleanEvent(sequence: number, envelope: BuildEvent, masker?: Masker): CleanEvent {
+export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Masker): RedactedEvent {
   const { event } = envelope;
   if (masker) maskEvent(event, masker);
   let [bazelEvent, isMalformed]: [bazel.BuildEvent | undefined, boolean] = [undefined, false];
   if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
-    const decoded = attempt(() => decodeMessage(bazel.BuildEventSchema, event.value.value, 'bazel_event'));
+    const decoded = tryOrError(() => decodeMessage(bazel.BuildEventSchema, event.value.value, 'bazel_event'));
     if (decoded instanceof KilnError) [event.value.value, isMalformed] = [new Uint8Array(0), true];
     else if (redactBazelEvent(decoded, masker)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
     bazelEvent = decoded instanceof KilnError ? undefined : decoded;
   } else if (event.case === 'consoleOutput') {
     const { output } = event.value;
     if (output.case === 'textOutput') output.value = redactText(output.value);
-    if (output.case === 'binaryOutput') output.value = bytesOf(redactText(textOf(output.value)));
+    if (output.case === 'binaryOutput') output.value = encodeLatin1(redactText(decodeLatin1(output.value)));
   } else if (event.case === 'invocationAttemptFinished' || event.case === 'buildFinished') {
     const status = event.case === 'buildFinished' ? event.value.status : event.value.invocationStatus;
     if (status) status.errorMessage = redactText(status.errorMessage);
@@ -43,14 +43,14 @@ export function cleanEvent(sequence: number, envelope: BuildEvent, masker?: Mask
 function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): void {
   if (kind === 'bazelEvent') value.value = masker.mask(value.value);
   if (kind !== 'consoleOutput') return;
-  if (value.output.case === 'textOutput') value.output.value = masker.maskPiece(value.output.value);
+  if (value.output.case === 'textOutput') value.output.value = masker.maskFragment(value.output.value);
   if (value.output.case === 'binaryOutput') value.output.value = masker.mask(value.output.value);
 }
 
 /** Returns whether the event is of a kind that may have changed. */
 function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
   if (masker && payload.case === 'progress')
-    for (const stream of ['stdout', 'stderr'] as const) payload.value[stream] = masker.maskPiece(payload.value[stream]);
+    for (const stream of ['stdout', 'stderr'] as const) payload.value[stream] = masker.maskFragment(payload.value[stream]);
   const fetches = [id, ...children].flatMap((each) => (each?.id.case === 'fetch' ? each.id.value : []));
   for (const fetch of fetches) fetch.url = redactText(fetch.url);
   const failure = payload.value && 'failureDetail' in payload.value ? payload.value.failureDetail : undefined;
@@ -90,8 +90,8 @@ function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): bool
     case 'configuration':
       return redactItems(value.makeVariable);
     case 'execRequest':
-      value.argv = redactArguments(value.argv.map(textOf)).map(bytesOf);
-      for (const variable of value.environmentVariable) variable.value = bytesOf(REDACTED);
+      value.argv = redactArguments(value.argv.map(decodeLatin1)).map(encodeLatin1);
+      for (const variable of value.environmentVariable) variable.value = encodeLatin1(REDACTED);
       return true;
     default:
       return false;
@@ -101,8 +101,8 @@ function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): bool
 function redactSection({ chunkList, optionList }: bazel.CommandLine_Section): void {
   if (chunkList) chunkList.chunk = redactArguments(chunkList.chunk);
   const options = optionList?.option ?? [];
-  const given = options.map(({ optionName, optionValue }) => `--${optionName}=${optionValue}`);
-  for (const [option, redacted] of zip(options, redactArguments(given))) {
+  const args = options.map(({ optionName, optionValue }) => `--${optionName}=${optionValue}`);
+  for (const [option, redacted] of zip(options, redactArguments(args))) {
     const optionValue = redacted.slice(option.optionName.length + 3);
     if (optionValue !== option.optionValue) Object.assign(option, { optionValue, combinedForm: redacted });
   }
@@ -114,5 +114,5 @@ function redactItems(items: readonly bazel.Item[]): true {
 }
 
 /** Latin-1 gives back any bytes as they were. */
-const textOf = (bytes: Uint8Array): string => asBuffer(bytes).toString('latin1');
-const bytesOf = (text: string): Uint8Array => Buffer.from(text, 'latin1');
+const decodeLatin1 = (bytes: Uint8Array): string => asBuffer(bytes).toString('latin1');
+const encodeLatin1 = (text: string): Uint8Array => Buffer.from(text, 'latin1');

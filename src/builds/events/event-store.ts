@@ -1,24 +1,24 @@
 import { hash } from 'node:crypto';
-import { inBatches } from '../../lib/async/batches.ts';
+import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { StreamId } from '../../protocol/proto/build-events.ts';
-import type { Archive } from '../archive.ts';
+import type { BuildsDeps } from '../archive.ts';
 import { isBuildId } from '../build-ids.ts';
 import { lockBuild } from '../catalog.ts';
 import { type ItemKind, putItems } from '../items.ts';
-import { ROWS_AT_ONCE, type StreamRow, type Tx, UNSYNCED } from '../tables.ts';
+import { SQL_BATCH_LIMITS, type BuildStreamRow, type BuildsTransaction, UNSYNCED } from '../tables.ts';
 import type { FileRef } from '../views.ts';
-import type { CleanEvent } from './clean-event.ts';
-import { Fold } from './fold.ts';
+import type { RedactedEvent } from './clean-event.ts';
+import { BuildEventReducer } from './fold.ts';
 
-export interface Publisher {
+export interface EventPublisher {
   /** Empty for one that has not said who it is. */
   readonly identity: string;
   readonly caller: string;
 }
 
 /** A stream with no invocation is kept under its build id, as a build that is not listed. */
-export function parseStream(id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined): StreamRow {
+export function parseStreamId(id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined): BuildStreamRow {
   const { buildId = '', invocationId = '', component = 0 } = id ?? {};
   const build = invocationId || buildId;
   if (![build, buildId || build].every(isBuildId)) {
@@ -30,10 +30,10 @@ export function parseStream(id: Pick<StreamId, 'buildId' | 'invocationId' | 'com
 
 /** Stores those of `events` that are new, and folds them into their build, on disk and all at once. Returns the files that they name. */
 export function storeEvents(
-  { db, clock, limits }: Archive,
-  stream: StreamRow,
-  events: readonly CleanEvent[],
-  publisher: Publisher,
+  { db, clock, limits }: BuildsDeps,
+  stream: BuildStreamRow,
+  events: readonly RedactedEvent[],
+  publisher: EventPublisher,
 ): Promise<FileRef[]> {
   return db.transaction(async (tx) => {
     const now = clock.now();
@@ -49,13 +49,13 @@ export function storeEvents(
       .values(stream)
       .onConflict((conflict) => conflict.doNothing())
       .execute();
-    const fold = new Fold(build);
-    for (const event of await insertNew(tx, stream, events)) fold.add(event);
-    const { columns, items } = fold.finish(limits.logSize);
-    if (fold.startsOver) await forgetTry(tx, build.id);
+    const reducer = new BuildEventReducer(build);
+    for (const event of await insertNewEvents(tx, stream, events)) reducer.add(event);
+    const { columns, items } = reducer.finish(limits.logSize);
+    if (reducer.restarted) await deletePreviousAttempt(tx, build.id);
     await putItems(tx.query, items);
-    await fold.targets.save(tx, build.id);
-    const isGroup = stream.invocation_id === '' && events.every(isOfGroup);
+    await reducer.targets.save(tx, build.id);
+    const isGroupOnly = stream.invocation_id === '' && events.every(isGroupEvent);
     await tx.query
       .updateTable('kiln_builds')
       .set({
@@ -63,26 +63,26 @@ export function storeEvents(
         publisher: publisher.identity,
         active_at: now,
         heard_at: now,
-        listed: isGroup ? build.listed : 1,
+        listed: isGroupOnly ? build.listed : 1,
       })
       .where('id', '=', build.id)
       .execute();
-    return fold.files;
+    return reducer.files;
   });
 }
 
 /** Notes that these builds' streams are still open, or with `at` 0 that they have broken. */
-export async function noteHeard({ db }: Archive, builds: Iterable<string>, at: number): Promise<void> {
-  for (const ids of inBatches(builds, ROWS_AT_ONCE)) {
+export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, lastSeenAt: number): Promise<void> {
+  for (const ids of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
     await db.transaction(
-      ({ query }) => query.updateTable('kiln_builds').set({ heard_at: at }).where('id', 'in', ids).execute(),
+      ({ query }) => query.updateTable('kiln_builds').set({ heard_at: lastSeenAt }).where('id', 'in', ids).execute(),
       UNSYNCED,
     );
   }
 }
 
 /** For a stream that was closed in good order. A later event may still say how the build went. */
-export async function noteEnded({ db }: Archive, build: string): Promise<void> {
+export async function markBuildEnded({ db }: BuildsDeps, build: string): Promise<void> {
   await db.transaction(({ query }) =>
     query
       .updateTable('kiln_builds')
@@ -93,30 +93,30 @@ export async function noteEnded({ db }: Archive, build: string): Promise<void> {
   );
 }
 
-async function forgetTry({ query }: Tx, build: string): Promise<void> {
+async function deletePreviousAttempt({ query }: BuildsTransaction, build: string): Promise<void> {
   const kinds: ItemKind[] = ['problem', 'file-set', 'outputs', 'test-run'];
   await query.deleteFrom('kiln_build_targets').where('build', '=', build).execute();
   await query.deleteFrom('kiln_build_items').where('build', '=', build).where('kind', 'in', kinds).execute();
 }
 
-async function insertNew(
-  { query }: Tx,
-  { build, id: stream }: StreamRow,
-  events: readonly CleanEvent[],
-): Promise<CleanEvent[]> {
-  const added = new Set<number>();
-  for (const batch of inBatches(events, ROWS_AT_ONCE)) {
+async function insertNewEvents(
+  { query }: BuildsTransaction,
+  { build, id: stream }: BuildStreamRow,
+  events: readonly RedactedEvent[],
+): Promise<RedactedEvent[]> {
+  const inserted = new Set<number>();
+  for (const batch of splitIntoBatches(events, SQL_BATCH_LIMITS)) {
     const rows = await query
       .insertInto('kiln_build_events')
       .values(batch.map(({ sequence, encoded }) => ({ build, stream, sequence, data: encoded })))
       .onConflict((conflict) => conflict.doNothing())
       .returning('sequence')
       .execute();
-    for (const { sequence } of rows) added.add(sequence);
+    for (const { sequence } of rows) inserted.add(sequence);
   }
-  return events.filter(({ sequence }) => added.delete(sequence));
+  return events.filter(({ sequence }) => inserted.delete(sequence));
 }
 
-function isOfGroup({ envelope: { event } }: CleanEvent): boolean {
+function isGroupEvent({ envelope: { event } }: RedactedEvent): boolean {
   return event.case === 'buildEnqueued' || event.case === 'buildFinished';
 }

@@ -1,7 +1,7 @@
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import type { BuildEvent, Item } from '../../protocol/proto/bazel-events.ts';
-import { storable } from '../tables.ts';
-import type { BuildFacts, Outcome } from '../views.ts';
+import { toStorableText } from '../tables.ts';
+import type { BuildFacts, BuildOutcome } from '../views.ts';
 import { KEPT_VARIABLES } from './redact.ts';
 
 /** The names in `--build_metadata` and the workspace status, which win over the client's environment. */
@@ -13,28 +13,28 @@ const METADATA_NAMES = {
   repo: ['REPO_URL', 'BUILD_SCM_REMOTE'],
   parent: ['PARENT_INVOCATION_ID'],
 };
-const MAX_LISTED = 300;
-const INTERRUPTED = 8;
+const MAX_LIST_LENGTH = 300;
+const EXIT_CODE_INTERRUPTED = 8;
 
 /** Adds what one of Bazel's events says of the build as a whole. Returns the outcome, if it tells that. */
-export function addFacts(facts: BuildFacts, { id, payload: { case: kind, value } }: BuildEvent): Outcome | undefined {
-  if (id?.id.case === 'pattern') facts.patterns ??= listed(id.id.value.pattern);
+export function addFacts(facts: BuildFacts, { id, payload: { case: kind, value } }: BuildEvent): BuildOutcome | undefined {
+  if (id?.id.case === 'pattern') facts.patterns ??= truncateList(id.id.value.pattern);
   switch (kind) {
     case 'started':
-      facts.tool = storable(`bazel ${value.buildToolVersion}`.trim());
-      facts.command = storable(value.command);
-      facts.startedAt = timeOf(value.startTime, value.startTimeMillis);
-      facts.user ||= storable(value.user);
-      facts.host ||= storable(value.host);
+      facts.tool = toStorableText(`bazel ${value.buildToolVersion}`.trim());
+      facts.command = toStorableText(value.command);
+      facts.startedAt = toEpochMs(value.startTime, value.startTimeMillis);
+      facts.user ||= toStorableText(value.user);
+      facts.host ||= toStorableText(value.host);
       break;
     case 'unstructuredCommandLine': {
       const variables = value.args.map((argument) => /^--client_env=([^=]*)=(.*)/s.exec(argument) ?? []);
       const pairs = variables.map(([, name = '', text = '']) => [name, text] as const);
-      Object.assign(facts, { ...named(new Map(pairs), KEPT_VARIABLES), ...fromMetadata(facts) });
+      Object.assign(facts, { ...pickFacts(new Map(pairs), KEPT_VARIABLES), ...getFactsFromMetadata(facts) });
       break;
     }
     case 'optionsParsed':
-      facts.options = listed([...value.explicitStartupOptions, ...value.cmdLine]);
+      facts.options = truncateList([...value.explicitStartupOptions, ...value.cmdLine]);
       break;
     case 'workspaceStatus':
     case 'buildMetadata':
@@ -50,46 +50,46 @@ export function addFacts(facts: BuildFacts, { id, payload: { case: kind, value }
       break;
     case 'finished': {
       const code = value.exitCode?.code ?? (value.overallSuccess ? 0 : 1);
-      facts.finishedAt = timeOf(value.finishTime, value.finishTimeMillis);
-      facts.exit = storable(value.exitCode?.name ?? '');
-      facts.failure = value.failureDetail && storable(value.failureDetail.message, 8192);
-      return code === 0 ? 'succeeded' : code === INTERRUPTED ? 'cancelled' : 'failed';
+      facts.finishedAt = toEpochMs(value.finishTime, value.finishTimeMillis);
+      facts.exit = toStorableText(value.exitCode?.name ?? '');
+      facts.failure = value.failureDetail && toStorableText(value.failureDetail.message, 8192);
+      return code === 0 ? 'succeeded' : code === EXIT_CODE_INTERRUPTED ? 'cancelled' : 'failed';
     }
   }
   return undefined;
 }
 
 /** Newer versions of Bazel send the first, and older ones the second. */
-export function timeOf(time: Timestamp | undefined, ms: bigint): number {
-  return wholeMs(time ? timestampMs(time) : Number(ms));
+export function toEpochMs(time: Timestamp | undefined, ms: bigint): number {
+  return clampMs(time ? timestampMs(time) : Number(ms));
 }
 
 /** Whatever a client sends, this fits a column. */
-export function wholeMs(ms: number): number {
+export function clampMs(ms: number): number {
   return Math.min(Math.max(0, Math.round(ms)), 2 ** 46);
 }
 
 function addMetadata(facts: BuildFacts, items: readonly Item[]): void {
   const added = items
-    .slice(0, MAX_LISTED)
-    .map(({ key, value }): [string, string] => [storable(key), storable(value, 1024)]);
-  facts.metadata = [...new Map([...(facts.metadata ?? []), ...added])].slice(0, MAX_LISTED);
-  Object.assign(facts, fromMetadata(facts));
+    .slice(0, MAX_LIST_LENGTH)
+    .map(({ key, value }): [string, string] => [toStorableText(key), toStorableText(value, 1024)]);
+  facts.metadata = [...new Map([...(facts.metadata ?? []), ...added])].slice(0, MAX_LIST_LENGTH);
+  Object.assign(facts, getFactsFromMetadata(facts));
 }
 
-function fromMetadata({ metadata = [] }: BuildFacts): BuildFacts {
-  return named(new Map(metadata.map(([name, value]) => [name.replace(/^STABLE_/, ''), value])), METADATA_NAMES);
+function getFactsFromMetadata({ metadata = [] }: BuildFacts): BuildFacts {
+  return pickFacts(new Map(metadata.map(([name, value]) => [name.replace(/^STABLE_/, ''), value])), METADATA_NAMES);
 }
 
 /** For each fact, the value of the first of its names that has one. */
-function named(values: ReadonlyMap<string, string>, namesByFact: Record<string, string[]>): BuildFacts {
+function pickFacts(values: ReadonlyMap<string, string>, namesByFact: Record<string, string[]>): BuildFacts {
   const found = Object.entries(namesByFact).map(([fact, names]) => [
     fact,
-    storable(names.map((name) => values.get(name)).find(Boolean) ?? ''),
+    toStorableText(names.map((name) => values.get(name)).find(Boolean) ?? ''),
   ]);
   return Object.fromEntries(found.filter(([, value]) => value));
 }
 
-function listed(texts: readonly string[]): string[] {
-  return texts.slice(0, MAX_LISTED).map((text) => storable(text, 1024));
+function truncateList(texts: readonly string[]): string[] {
+  return texts.slice(0, MAX_LIST_LENGTH).map((text) => toStorableText(text, 1024));
 }

@@ -1,18 +1,18 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
-import { slices } from '../../lib/bytes.ts';
+import { sliceBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
-import { factColumns } from '../catalog.ts';
-import { type ItemKind, item, jsonItem, numbered } from '../items.ts';
-import { type BuildRow, type ItemRow, storable } from '../tables.ts';
+import { computeFactColumns } from '../catalog.ts';
+import { type ItemKind, createItem, createJsonItem, toSortableName } from '../items.ts';
+import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { type FileSet, TargetChanges } from '../targets.ts';
-import type { BuildFacts, FileRef, Outcome, Problem, TargetStatus, TestRun } from '../views.ts';
-import type { CleanEvent } from './clean-event.ts';
-import { addFacts, timeOf, wholeMs } from './facts.ts';
-import { fileRefOf } from './files.ts';
+import type { BuildFacts, FileRef, BuildOutcome, BuildProblem, TargetStatus, TestRun } from '../views.ts';
+import type { RedactedEvent } from './clean-event.ts';
+import { addFacts, toEpochMs, clampMs } from './facts.ts';
+import { toFileRef } from './files.ts';
 
-const CONSOLE_PIECE = 64 * KiB;
+const CONSOLE_PIECE_SIZE = 64 * KiB;
 const MAX_FILES = 2000;
 /** What a row costs beyond its data. */
 const ROW_OVERHEAD = 200;
@@ -26,7 +26,7 @@ const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
   [TestStatus.REMOTE_FAILURE]: 'failed',
   [TestStatus.FAILED_TO_BUILD]: 'failed',
 };
-const FAILING_ABORTS = [
+const FAILURE_ABORT_REASONS = [
   Abort.LOADING_FAILURE,
   Abort.ANALYSIS_FAILURE,
   Abort.INTERNAL,
@@ -36,18 +36,18 @@ const FAILING_ABORTS = [
 ];
 
 /** What a run of new events changes in a build. It holds that run only, so a build of any size takes little memory. */
-export class Fold {
+export class BuildEventReducer {
   readonly targets = new TargetChanges();
   /** Files that the events named, by which the request log names what was uploaded. */
   readonly files: FileRef[] = [];
   /** True if the tool began again under the same id, so that the targets and errors so far are of another try. */
-  startsOver = false;
+  restarted = false;
   readonly #build: BuildRow;
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
-  #outcome: Outcome | null;
-  #malformed = 0;
+  #outcome: BuildOutcome | null;
+  #malformedCount = 0;
   #bytes = 0;
 
   constructor(build: BuildRow) {
@@ -56,16 +56,16 @@ export class Fold {
     this.#outcome = build.outcome;
   }
 
-  add({ sequence, envelope, encoded, bazelEvent, isMalformed }: CleanEvent): void {
+  add({ sequence, envelope, encoded, bazelEvent, isMalformed }: RedactedEvent): void {
     this.#bytes += encoded.length + ROW_OVERHEAD;
-    if (isMalformed) this.#malformed++;
-    if (!bazelEvent) return void this.#addOther(envelope);
+    if (isMalformed) this.#malformedCount++;
+    if (!bazelEvent) return void this.#addNonBazelEvent(envelope);
     if (bazelEvent.payload.case === 'started' && this.#facts.command !== undefined) {
-      [this.startsOver, this.#outcome] = [true, null];
+      [this.restarted, this.#outcome] = [true, null];
       Object.assign(this.#facts, { patterns: undefined, finishedAt: undefined, exit: undefined, failure: undefined });
     }
     this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
-    this.#addBazel(bazelEvent, sequence);
+    this.#addBazelEvent(bazelEvent, sequence);
   }
 
   /** The console log is cut at `maxConsoleBytes`. */
@@ -73,43 +73,43 @@ export class Fold {
     const { id: build, console_bytes: start, event_bytes, malformed } = this.#build;
     const text = Buffer.concat(this.#console).subarray(0, Math.max(0, maxConsoleBytes - start));
     // A piece is named by where it ends, so the one that holds an offset is the first whose name is greater.
-    const pieces = [...slices(text, CONSOLE_PIECE)].map((piece, index) =>
-      item({ build, kind: 'console' }, numbered(start + index * CONSOLE_PIECE + piece.length), piece),
+    const pieces = [...sliceBytes(text, CONSOLE_PIECE_SIZE)].map((piece, index) =>
+      createItem({ build, kind: 'console' }, toSortableName(start + index * CONSOLE_PIECE_SIZE + piece.length), piece),
     );
     const items = [...this.#items, ...pieces];
     const columns = {
-      ...factColumns(this.#build, this.#facts),
+      ...computeFactColumns(this.#build, this.#facts),
       outcome: this.#outcome,
-      malformed: malformed + this.#malformed,
+      malformed: malformed + this.#malformedCount,
       console_bytes: start + text.length,
       event_bytes: items.reduce((sum, { data }) => sum + data.length + ROW_OVERHEAD, event_bytes + this.#bytes),
     };
     return { columns, items };
   }
 
-  #addOther({ event: { case: kind, value } }: BuildEvent): void {
+  #addNonBazelEvent({ event: { case: kind, value } }: BuildEvent): void {
     if (kind === 'consoleOutput') this.#console.push(Buffer.from(value.output.value ?? ''));
     if (kind !== 'invocationAttemptFinished' || (this.#outcome ?? 'ended') !== 'ended') return;
     const { result = Result.UNKNOWN_STATUS, errorMessage = '' } = value.invocationStatus ?? {};
-    const outcomes: Partial<Record<Result, Outcome>> = {
+    const outcomes: Partial<Record<Result, BuildOutcome>> = {
       [Result.UNKNOWN_STATUS]: 'ended',
       [Result.COMMAND_SUCCEEDED]: 'succeeded',
       [Result.CANCELLED]: 'cancelled',
     };
     this.#outcome = outcomes[result] ?? 'failed';
-    this.#facts.failure ||= storable(errorMessage, 8192);
+    this.#facts.failure ||= toStorableText(errorMessage, 8192);
   }
 
-  #addBazel({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
+  #addBazelEvent({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
     const subject = id?.id.value;
-    const label = storable(subject && 'label' in subject ? subject.label : '');
+    const label = toStorableText(subject && 'label' in subject ? subject.label : '');
     const isAspect = subject && 'aspect' in subject && subject.aspect !== '';
-    const blame = (message: string, files: FileRef[] = []): void =>
-      this.#keep('problem', '', numbered(sequence), {
+    const addProblem = (message: string, files: FileRef[] = []): void =>
+      this.#addItem('problem', '', toSortableName(sequence), {
         label,
-        message: storable(message, 8192),
+        message: toStorableText(message, 8192),
         files,
-      } satisfies Problem);
+      } satisfies BuildProblem);
     switch (kind) {
       case 'progress':
         this.#console.push(Buffer.from(value.stderr + value.stdout));
@@ -117,33 +117,33 @@ export class Fold {
       case 'configured':
         if (!isAspect)
           this.targets.add(label, {
-            kind: storable(value.targetKind).replace(/ rule$/, ''),
+            kind: toStorableText(value.targetKind).replace(/ rule$/, ''),
             is_test: value.testSize ? 1 : 0,
           });
         break;
       case 'completed': {
         if (!isAspect || !value.success) this.targets.add(label, { status: value.success ? 'built' : 'failed' });
         const sets = value.outputGroup.filter(({ name }) => !name.startsWith('_')).flatMap(({ fileSets }) => fileSets);
-        if (sets.length > 0) this.#keep('outputs', label, numbered(sequence), this.#fileSet([], sets));
+        if (sets.length > 0) this.#addItem('outputs', label, toSortableName(sequence), this.#toFileSet([], sets));
         break;
       }
       case 'namedSetOfFiles':
         if (id?.id.case === 'namedSet')
-          this.#keep('file-set', '', storable(id.id.value.id), this.#fileSet(value.files, value.fileSets));
+          this.#addItem('file-set', '', toStorableText(id.id.value.id), this.#toFileSet(value.files, value.fileSets));
         break;
       case 'action': {
-        const files = this.#refs(
+        const files = this.#collectFileRefs(
           [value.stderr, value.stdout].filter((file) => file !== undefined),
           label,
         );
         if (!value.success)
-          blame(value.failureDetail?.message || `${value.type} failed with exit code ${value.exitCode}`, files);
+          addProblem(value.failureDetail?.message || `${value.type} failed with exit code ${value.exitCode}`, files);
         break;
       }
       case 'aborted': {
-        const isFailure = FAILING_ABORTS.includes(value.reason);
+        const isFailure = FAILURE_ABORT_REASONS.includes(value.reason);
         this.targets.add(label, { status: isFailure ? 'failed' : 'skipped' });
-        if (isFailure && value.description) blame(value.description);
+        if (isFailure && value.description) addProblem(value.description);
         break;
       }
       case 'testResult':
@@ -157,7 +157,7 @@ export class Fold {
         });
         break;
       case 'buildToolLogs':
-        this.#facts.logs = this.#refs(value.log.slice(0, 20));
+        this.#facts.logs = this.#collectFileRefs(value.log.slice(0, 20));
         break;
     }
   }
@@ -171,28 +171,28 @@ export class Fold {
     const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
     const testRun: TestRun = {
       ...{ run, shard, attempt, status: TEST_STATUSES[result.status] ?? 'skipped' },
-      durationMs: wholeMs(duration ? durationMs(duration) : Number(ms)),
+      durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
       cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
-      files: this.#refs(result.testActionOutput, label),
+      files: this.#collectFileRefs(result.testActionOutput, label),
     };
-    this.#keep('test-run', label, numbered(sequence), testRun);
-    const started_at = timeOf(result.testAttemptStart, result.testAttemptStartMillisEpoch);
+    this.#addItem('test-run', label, toSortableName(sequence), testRun);
+    const started_at = toEpochMs(result.testAttemptStart, result.testAttemptStartMillisEpoch);
     this.targets.add(label, { is_test: 1, started_at, duration_ms: testRun.durationMs });
   }
 
-  #fileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {
+  #toFileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {
     const isCut = files.length > MAX_FILES || sets.length > MAX_FILES;
-    return { files: this.#refs(files), sets: sets.slice(0, MAX_FILES).map(({ id }) => storable(id)), isCut };
+    return { files: this.#collectFileRefs(files), sets: sets.slice(0, MAX_FILES).map(({ id }) => toStorableText(id)), isCut };
   }
 
   /** `owner` tells apart the files that every test and action calls the same. */
-  #refs(files: readonly bazel.File[], owner = ''): FileRef[] {
-    const refs = files.slice(0, MAX_FILES).map(fileRefOf);
+  #collectFileRefs(files: readonly bazel.File[], owner = ''): FileRef[] {
+    const refs = files.slice(0, MAX_FILES).map(toFileRef);
     for (const { name, blob } of refs) if (blob) this.files.push({ name: owner ? `${owner}/${name}` : name, blob });
     return refs;
   }
 
-  #keep(kind: ItemKind, owner: string, name: string, value: unknown): void {
-    this.#items.push(jsonItem({ build: this.#build.id, kind, owner }, name, value));
+  #addItem(kind: ItemKind, owner: string, name: string, value: unknown): void {
+    this.#items.push(createJsonItem({ build: this.#build.id, kind, owner }, name, value));
   }
 }

@@ -1,5 +1,5 @@
 import { create } from '@bufbuild/protobuf';
-import { inBursts } from '../../lib/async/bursts.ts';
+import { batchStream } from '../../lib/async/bursts.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { DAY, MiB } from '../../lib/units.ts';
 import {
@@ -9,38 +9,38 @@ import {
   type PublishBuildToolEventStreamRequest,
   type StreamId,
 } from '../../protocol/proto/build-events.ts';
-import type { Call } from '../../transport/grpc/call.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { Builds } from '../builds.ts';
-import { type StreamRow, storable } from '../tables.ts';
-import { cleanApart } from './clean-apart.ts';
-import { type CleanEvent, cleanEvent } from './clean-event.ts';
-import { noteEnded, noteHeard, type Publisher, parseStream, storeEvents } from './event-store.ts';
+import { type BuildStreamRow, toStorableText } from '../tables.ts';
+import { redactInThread } from './clean-apart.ts';
+import { type RedactedEvent, redactEvent } from './clean-event.ts';
+import { markBuildEnded, setLastSeen, type EventPublisher, parseStreamId, storeEvents } from './event-store.ts';
 
-interface Received {
+interface ReceivedEvent {
   readonly id: StreamId | undefined;
-  readonly stream: StreamRow;
-  readonly event: CleanEvent;
+  readonly stream: BuildStreamRow;
+  readonly event: RedactedEvent;
 }
 
-const LIFECYCLE = ['buildEnqueued', 'invocationAttemptStarted', 'invocationAttemptFinished', 'buildFinished'];
-const BURST = { maxCount: 200, maxBytes: MiB, sizeOf: ({ event }: Received) => event.encoded.length };
-const LARGEST_CLEANED_HERE = 2 * MiB;
+const LIFECYCLE_EVENTS = ['buildEnqueued', 'invocationAttemptStarted', 'invocationAttemptFinished', 'buildFinished'];
+const BURST_LIMITS = { maxCount: 200, maxBytes: MiB, getSize: ({ event }: ReceivedEvent) => event.encoded.length };
+const MAX_INLINE_REDACTION_SIZE = 2 * MiB;
 /** A build says nothing while one long action runs. A client that is gone is found sooner, by gRPC's pings. */
-const MAX_SILENCE = DAY;
+const STALL_TIMEOUT = DAY;
 
-export function publishService({ archive, recorder, openStreams }: Builds): Service {
-  const { limits, stopping } = archive;
+export function createPublishBuildEventService({ deps, recorder, openStreams }: Builds): RpcService {
+  const { limits, stopping } = deps;
   const service = defineService(PublishBuildEvent, {
     async publishLifecycleEvent({ buildEvent }, call) {
-      if (!LIFECYCLE.includes(buildEvent?.event?.event.case ?? '')) {
+      if (!LIFECYCLE_EVENTS.includes(buildEvent?.event?.event.case ?? '')) {
         throw invalidArgument(
           'build_event.event',
           'expected the start or the end of a build or of an invocation attempt',
         );
       }
-      const { stream, event } = await receive(buildEvent, call.visit.bytesIn, call, limits.logSize);
-      await storeEvents(archive, stream, [event], publisherOf(call));
+      const { stream, event } = await receiveEvent(buildEvent, call.context.bytesIn, call, limits.logSize);
+      await storeEvents(deps, stream, [event], getPublisher(call));
       return {};
     },
 
@@ -48,10 +48,10 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
       let build: string | undefined;
       let isFinished = false;
       try {
-        for await (const burst of inBursts(receiveAll(requests, call, limits.logSize), BURST, stopping)) {
-          const { id: streamId, stream } = burst[0] as Received;
+        for await (const burst of batchStream(receiveEvents(requests, call, limits.logSize), BURST_LIMITS, stopping)) {
+          const { id: streamId, stream } = burst[0] as ReceivedEvent;
           const events = burst.map(({ event }) => event);
-          recorder.name(stream.build, await storeEvents(archive, stream, events, publisherOf(call)));
+          recorder.recordFileNames(stream.build, await storeEvents(deps, stream, events, getPublisher(call)));
           build = stream.build;
           openStreams.set(call, build);
           isFinished ||= events.some(({ envelope }) => envelope.event.case === 'componentStreamFinished');
@@ -62,52 +62,52 @@ export function publishService({ archive, recorder, openStreams }: Builds): Serv
       } finally {
         openStreams.delete(call);
         // If this fails, the build shows as disconnected a little later.
-        if (build) await (isFinished ? noteEnded(archive, build) : noteHeard(archive, [build], 0)).catch(() => {});
+        if (build) await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], 0)).catch(() => {});
       }
     },
   });
   return {
     ...service,
-    limits: { maxMessageSize: limits.buildEventSize, sizeLimit: 'build-event-size', stallTimeoutMs: MAX_SILENCE },
+    limits: { maxMessageSize: limits.buildEventSize, limitName: 'build-event-size', stallTimeoutMs: STALL_TIMEOUT },
   };
 }
 
-async function* receiveAll(
+async function* receiveEvents(
   requests: AsyncIterable<PublishBuildToolEventStreamRequest>,
-  call: Call,
+  call: ServerCall,
   logSize: number,
-): AsyncGenerator<Received> {
-  const { visit } = call;
-  let first: StreamRow | undefined;
+): AsyncGenerator<ReceivedEvent> {
+  const { context } = call;
+  let first: BuildStreamRow | undefined;
   let bytesBefore = 0;
   for await (const { orderedBuildEvent } of requests) {
-    const received = await receive(orderedBuildEvent, visit.bytesIn - bytesBefore, call, logSize);
-    bytesBefore = visit.bytesIn;
+    const received = await receiveEvent(orderedBuildEvent, context.bytesIn - bytesBefore, call, logSize);
+    bytesBefore = context.bytesIn;
     first ??= received.stream;
     if (received.stream.id !== first.id) throw invalidArgument('stream_id', 'it changed within one call');
     yield received;
   }
 }
 
-async function receive(
+async function receiveEvent(
   ordered: OrderedBuildEvent | undefined,
   size: number,
-  call: Call,
+  call: ServerCall,
   logSize: number,
-): Promise<Received> {
+): Promise<ReceivedEvent> {
   if (!ordered) throw invalidArgument('ordered_build_event', 'an event is required');
   const sequence = Number(ordered.sequenceNumber);
   if (sequence < 0 || !Number.isSafeInteger(sequence))
     throw invalidArgument('sequence_number', `${ordered.sequenceNumber} is out of range`);
-  const stream = parseStream(ordered.streamId);
-  const [envelope, { masker }] = [ordered.event ?? create(BuildEventSchema), call.visit.identity];
+  const stream = parseStreamId(ordered.streamId);
+  const [envelope, { masker }] = [ordered.event ?? create(BuildEventSchema), call.context.identity];
   const event =
-    size > LARGEST_CLEANED_HERE
-      ? await cleanApart({ sequence, envelope, secrets: masker?.secrets, logSize }, call.signal)
-      : cleanEvent(sequence, envelope, masker);
+    size > MAX_INLINE_REDACTION_SIZE
+      ? await redactInThread({ sequence, envelope, secrets: masker?.secrets, logSize }, call.signal)
+      : redactEvent(sequence, envelope, masker);
   return { id: ordered.streamId, stream, event };
 }
 
-function publisherOf({ visit }: Call): Publisher {
-  return { identity: storable(visit.identity.name), caller: visit.caller };
+function getPublisher({ context }: ServerCall): EventPublisher {
+  return { identity: toStorableText(context.identity.name), caller: context.caller };
 }

@@ -18,12 +18,12 @@ export const KEPT_VARIABLES = {
   commit: ['GITHUB_SHA', 'BUILDKITE_COMMIT', 'CI_COMMIT_SHA', 'CIRCLE_SHA1', 'COMMIT_SHA', 'GIT_COMMIT'],
   repo: ['GITHUB_REPOSITORY', 'BUILDKITE_REPO', 'CI_PROJECT_URL', 'CIRCLE_REPOSITORY_URL', 'REPO_URL', 'GIT_URL'],
 };
-const KEPT = new Set(Object.values(KEPT_VARIABLES).flat());
+const KEPT_VARIABLE_NAMES = new Set(Object.values(KEPT_VARIABLES).flat());
 
 /* Every repetition in these patterns is bounded, or cannot fail once begun, so they take linear time. */
 
 /** Secrets that show by their form. */
-const FORMS: [RegExp, string][] = [
+const SECRET_PATTERNS: [RegExp, string][] = [
   [/(:\/\/)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
   [/\b(Bearer |authorization[=:] ?Basic )[\w.~+/=-]{8,}/gi, `$1${REDACTED}`],
   [/\b(?:kiln_(?:run_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
@@ -35,27 +35,27 @@ const SERVER_OPTION = /(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"
 /** `NAME=`, with an option that takes such pairs in front of it if there is one. */
 const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
 /** In running text, a value is quoted or ends at a space. */
-const VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
+const ASSIGNED_VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
 
 /** How Bazel passes on each word of a .bazelrc, and a test's arguments. */
-const PASSING = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--test_arg=)?/;
+const WRAPPER_PREFIX = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--test_arg=)?/;
 /** In a log, these are counts and code far more often than secrets. */
-const HARMLESS = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
+const HARMLESS_VALUE = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
 
 /** Redacts a log or a message. */
 export function redactText(text: string): string {
-  return redactAssignments(redactForms(text), false);
+  return redactAssignments(redactPatterns(text), false);
 }
 
 /** Redacts one whole argument, in which a secret runs to the end. */
 export function redactArgument(argument: string): string {
-  return redactAssignments(redactForms(argument), !/\s/.test(argument.split('=', 1)[0] ?? ''));
+  return redactAssignments(redactPatterns(argument), !/\s/.test(argument.split('=', 1)[0] ?? ''));
 }
 
 /** An option's value may be the argument after it, and both may be inside options that only pass them on. */
 export function redactArguments(args: readonly string[]): string[] {
   return args.map((whole, index) => {
-    const [argument, option] = [whole.replace(PASSING, ''), (args[index - 1] ?? '').replace(PASSING, '')];
+    const [argument, option] = [whole.replace(WRAPPER_PREFIX, ''), (args[index - 1] ?? '').replace(WRAPPER_PREFIX, '')];
     const isValue = /^--[\w-]+$/.test(option) && !argument.startsWith('-');
     return (
       whole.slice(0, whole.length - argument.length) +
@@ -72,21 +72,21 @@ export function redactVariable(name: string, value: string): string {
   return value !== '' && SECRET_NAME.test(name) ? REDACTED : redactText(value);
 }
 
-function redactForms(text: string): string {
-  const keyless = text.replace(SERVER_OPTION, (whole, option, at) => (at ? `${option}${REDACTED}@` : whole));
-  return FORMS.reduce((rest, [form, replacement]) => rest.replace(form, replacement), keyless);
+function redactPatterns(text: string): string {
+  const withoutKeys = text.replace(SERVER_OPTION, (whole, option, at) => (at ? `${option}${REDACTED}@` : whole));
+  return SECRET_PATTERNS.reduce((rest, [pattern, replacement]) => rest.replace(pattern, replacement), withoutKeys);
 }
 
-function redactAssignments(text: string, runsToEnd: boolean): string {
+function redactAssignments(text: string, valueExtendsToEnd: boolean): string {
   let [redacted, from] = ['', 0];
   for (const { 0: whole, 1: option, 2: name = '', index } of text.matchAll(ASSIGNMENT)) {
-    const isSecret = option === 'client_env' ? !KEPT.has(name) : option !== undefined || SECRET_NAME.test(name);
+    const isSecret = option === 'client_env' ? !KEPT_VARIABLE_NAMES.has(name) : option !== undefined || SECRET_NAME.test(name);
     if (index < from || !isSecret) continue;
     const start = index + whole.length;
-    if (runsToEnd) return text.slice(0, start) + REDACTED;
-    VALUE.lastIndex = start;
-    const value = VALUE.exec(text)?.[0] ?? '';
-    if (option === undefined && HARMLESS.test(value)) continue;
+    if (valueExtendsToEnd) return text.slice(0, start) + REDACTED;
+    ASSIGNED_VALUE.lastIndex = start;
+    const value = ASSIGNED_VALUE.exec(text)?.[0] ?? '';
+    if (option === undefined && HARMLESS_VALUE.test(value)) continue;
     redacted += text.slice(from, start) + REDACTED;
     from = start + value.length;
   }

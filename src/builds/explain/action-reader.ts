@@ -17,7 +17,7 @@ import { parseDigestText } from '../../protocol/resource-name.ts';
 /** Undefined for an instance that has no CAS here. */
 export type BlobsByInstance = (instance: string) => BlobStore | undefined;
 
-export interface Definition {
+export interface ActionDefinition {
   readonly action: Action;
   readonly command: Command;
   readonly inputRoot: Digest;
@@ -29,15 +29,15 @@ const MAX_MESSAGE_SIZE = 16 * MiB;
 
 /** Reads actions and their inputs from the CAS. What is gone, or is not what it should be, reads as undefined. */
 export class ActionReader {
-  readonly #blobsOf: BlobsByInstance;
+  readonly #getBlobStore: BlobsByInstance;
   readonly #signal: AbortSignal;
 
-  constructor(blobsOf: BlobsByInstance, signal: AbortSignal) {
-    this.#blobsOf = blobsOf;
+  constructor(getBlobStore: BlobsByInstance, signal: AbortSignal) {
+    this.#getBlobStore = getBlobStore;
     this.#signal = signal;
   }
 
-  async definition({ instance, action: text }: { instance: string; action: string }): Promise<Definition | undefined> {
+  async readDefinition({ instance, action: text }: { instance: string; action: string }): Promise<ActionDefinition | undefined> {
     const digest = parseDigestText(text, 'action');
     const action = await this.#read(instance, ActionSchema, digest);
     if (!action) return undefined;
@@ -57,11 +57,11 @@ export class ActionReader {
         outputs: (outputPaths.length > 0 ? outputPaths : [...outputFiles, ...outputDirectories]).toSorted(),
       };
     } catch (error) {
-      return unlessInvalid(error);
+      return ignoreInvalid(error);
     }
   }
 
-  directory(instance: string, digest: Digest): Promise<Directory | undefined> {
+  readDirectory(instance: string, digest: Digest): Promise<Directory | undefined> {
     return this.#read(instance, DirectorySchema, digest);
   }
 
@@ -71,18 +71,18 @@ export class ActionReader {
     digest: Digest,
   ): Promise<MessageShape<Schema> | undefined> {
     this.#signal.throwIfAborted();
-    const blobs = this.#blobsOf(instance);
+    const blobs = this.#getBlobStore(instance);
     const source = { field: schema.name, maxSize: MAX_MESSAGE_SIZE, signal: this.#signal };
-    return blobs && readMessage(blobs, schema, digest, source).catch(unlessInvalid);
+    return blobs && readMessage(blobs, schema, digest, source).catch(ignoreInvalid);
   }
 }
 
 /** An action's outputs as they are named among the inputs of others. */
-export function outputsFromRoot({ command, outputs }: Definition): readonly string[] {
+export function getRootRelativeOutputs({ command, outputs }: ActionDefinition): readonly string[] {
   return command.workingDirectory ? outputs.map((path) => posix.join(command.workingDirectory, path)) : outputs;
 }
 
-function unlessInvalid(error: unknown): undefined {
+function ignoreInvalid(error: unknown): undefined {
   if (hasCode(error, Code.INVALID_ARGUMENT)) return undefined;
   throw error;
 }

@@ -1,80 +1,80 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
-import { pace } from '../../lib/async/pace.ts';
-import { Turns } from '../../lib/async/turns.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
+import { SerialQueue } from '../../lib/async/turns.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
-import { queueLimit } from '../../protocol/wire/messages.ts';
-import type { Archive } from '../archive.ts';
-import { stateOf } from '../catalog.ts';
-import { jsonItem, jsonOf, putItems, readItem, removeItems } from '../items.ts';
-import { type ActionUse, actionUses } from '../requests/action-uses.ts';
+import { createQueueLimit } from '../../protocol/wire/messages.ts';
+import type { BuildsDeps } from '../archive.ts';
+import { getBuildState } from '../catalog.ts';
+import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';
+import { type ActionUse, collectActionUses } from '../requests/action-uses.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
 import type { Explanation, Nondeterminism, RootCause } from '../views.ts';
 import { ActionReader, type BlobsByInstance } from './action-reader.ts';
-import { fullHistory, HeldHistory, type History } from './history.ts';
-import { type Finding, Judge, nondeterminismOf } from './judge.ts';
-import { describeRoot, rootsOf } from './root-causes.ts';
+import { createFullHistory, InMemoryActionHistory, type ActionHistory } from './history.ts';
+import { type ClassifiedMiss, MissClassifier, findNondeterminism } from './judge.ts';
+import { toRootCause, findRootMisses } from './root-causes.ts';
 
-const MAX_EXAMINED = 50_000;
-const MAX_LISTED = 1000;
-const MAX_LISTED_BYTES = 2 * MiB;
+const MAX_EXAMINED_ACTIONS = 50_000;
+const MAX_ROOT_CAUSES = 1000;
+const MAX_ROOT_CAUSE_BYTES = 2 * MiB;
 const MAX_NONDETERMINISTIC = 100;
 /** How far back the hits of a branch are looked for. */
-const RECENT = { builds: 30, requests: 1_000_000 };
+const RECENT_HISTORY_LIMITS = { builds: 30, requests: 1_000_000 };
 const TIMEOUT = 5 * MINUTE;
 
 /** Says why a build missed the cache, or how it differs from another. */
 export class Explainer {
-  readonly #archive: Archive;
-  readonly #logs: RequestLogs;
-  readonly #blobsOf: BlobsByInstance;
-  readonly #turns = new Turns(queueLimit('explanations', 32));
+  readonly #deps: BuildsDeps;
+  readonly #requestLogs: RequestLogs;
+  readonly #getBlobStore: BlobsByInstance;
+  readonly #queue = new SerialQueue(createQueueLimit('explanations', 32));
 
-  constructor(archive: Archive, logs: RequestLogs, blobsOf: BlobsByInstance) {
-    this.#archive = archive;
-    this.#logs = logs;
-    this.#blobsOf = blobsOf;
+  constructor(deps: BuildsDeps, requestLogs: RequestLogs, getBlobStore: BlobsByInstance) {
+    this.#deps = deps;
+    this.#requestLogs = requestLogs;
+    this.#getBlobStore = getBlobStore;
   }
 
   /** That of a build that is over is kept, so it outlasts the blobs that it was made from. */
   async explain(build: BuildRow, signal: AbortSignal): Promise<Explanation> {
-    const { db, clock } = this.#archive;
-    const [shelf, name] = [{ build: build.id, kind: 'explanation' } as const, String(build.revision)];
-    const kept = async (): Promise<Explanation | undefined> => {
-      const data = await readItem(db.query, shelf, name);
-      return data && jsonOf<Explanation>({ data });
+    const { db, clock } = this.#deps;
+    const [prefix, name] = [{ build: build.id, kind: 'explanation' } as const, String(build.revision)];
+    const readStored = async (): Promise<Explanation | undefined> => {
+      const data = await readItem(db.query, prefix, name);
+      return data && parseJsonItem<Explanation>({ data });
     };
-    const make = async (reader: ActionReader): Promise<Explanation> => {
-      const uses = await this.#usesOf(build);
+    const compute = async (reader: ActionReader): Promise<Explanation> => {
+      const uses = await this.#loadActionUses(build);
       const missed = uses.filter(({ outcome }) => outcome !== 'hit');
-      const history = fullHistory(this.#archive, build, await this.#recentHistory(build, missed));
-      const findings = await examine(missed, new Judge(history, reader), { onlyCompare: false });
-      const explanation = await describe(build, findings, { actions: uses.length, misses: missed.length });
-      if (stateOf(build, clock.now()) === 'running') return explanation;
+      const history = createFullHistory(this.#deps, build, await this.#loadRecentHistory(build, missed));
+      const misses = await classifyAll(missed, new MissClassifier(history, reader), { onlyCompare: false });
+      const explanation = await toExplanation(build, misses, { actions: uses.length, misses: missed.length });
+      if (getBuildState(build, clock.now()) === 'running') return explanation;
       await db.transaction(async ({ query }) => {
-        await removeItems(query, shelf);
-        await putItems(query, [jsonItem(shelf, name, explanation)]);
+        await removeItems(query, prefix);
+        await putItems(query, [createJsonItem(prefix, name, explanation)]);
       }, UNSYNCED);
       return explanation;
     };
-    return (await kept()) ?? this.#inTurn(signal, async (reader) => (await kept()) ?? make(reader));
+    return (await readStored()) ?? this.#runQueued(signal, async (reader) => (await readStored()) ?? compute(reader));
   }
 
   /** The same questions, of all that `build` has and `other` lacks, hit or not. */
   compare(build: BuildRow, other: BuildRow, signal: AbortSignal): Promise<Explanation> {
-    return this.#inTurn(signal, async (reader) => {
-      const [uses, history] = [await this.#usesOf(build), new HeldHistory({ ignoresTime: true })];
-      await history.add(await this.#usesOf(other));
+    return this.#runQueued(signal, async (reader) => {
+      const [uses, history] = [await this.#loadActionUses(build), new InMemoryActionHistory({ ignoresTime: true })];
+      await history.add(await this.#loadActionUses(other));
       const [differing, nondeterministic]: [ActionUse[], Nondeterminism[]] = [[], []];
       for (const use of uses) {
-        const same = await history.sameAction(use);
+        const same = await history.findSameAction(use);
         if (same.length === 0) differing.push(use);
-        nondeterministic.push(...[nondeterminismOf(use, same) ?? []].flat());
-        await pace();
+        nondeterministic.push(...[findNondeterminism(use, same) ?? []].flat());
+        await yieldIfDue();
       }
-      const findings = await examine(differing, new Judge(history, reader), { onlyCompare: true });
-      const explanation = await describe(build, findings, {
+      const misses = await classifyAll(differing, new MissClassifier(history, reader), { onlyCompare: true });
+      const explanation = await toExplanation(build, misses, {
         actions: uses.length,
         misses: differing.length,
         against: other.id,
@@ -83,29 +83,29 @@ export class Explainer {
     });
   }
 
-  async #inTurn<T>(caller: AbortSignal, work: (reader: ActionReader) => Promise<T>): Promise<T> {
-    const late = new AbortController();
-    const problem = new KilnError(Code.DEADLINE_EXCEEDED, `the explanation took over ${formatDuration(TIMEOUT)}`);
-    const callOff = this.#archive.clock.after(TIMEOUT, () => late.abort(problem));
-    const signal = AbortSignal.any([caller, late.signal]);
+  async #runQueued<T>(callerSignal: AbortSignal, work: (reader: ActionReader) => Promise<T>): Promise<T> {
+    const timeout = new AbortController();
+    const timeoutError = new KilnError(Code.DEADLINE_EXCEEDED, `the explanation took over ${formatDuration(TIMEOUT)}`);
+    const cancelTimeout = this.#deps.clock.after(TIMEOUT, () => timeout.abort(timeoutError));
+    const signal = AbortSignal.any([callerSignal, timeout.signal]);
     const job = (): Promise<T> => {
       signal.throwIfAborted();
-      return work(new ActionReader(this.#blobsOf, signal));
+      return work(new ActionReader(this.#getBlobStore, signal));
     };
-    return this.#turns.take(job).finally(callOff);
+    return this.#queue.run(job).finally(cancelTimeout);
   }
 
-  async #usesOf(build: BuildRow, targets?: ReadonlySet<string>): Promise<ActionUse[]> {
-    const table = await this.#logs.tableOf(build);
-    return actionUses(build.id, table, targets && ((row) => targets.has(table.text('target', row))));
+  async #loadActionUses(build: BuildRow, targets?: ReadonlySet<string>): Promise<ActionUse[]> {
+    const table = await this.#requestLogs.getTable(build);
+    return collectActionUses(build.id, table, targets && ((row) => targets.has(table.getText('target', row))));
   }
 
   /** The latest builds of the same branch, hits included, and then those whose misses are not yet in the database. */
-  async #recentHistory({ id, branch, active_at }: BuildRow, missed: readonly ActionUse[]): Promise<History> {
-    const history = new HeldHistory();
+  async #loadRecentHistory({ id, branch, active_at }: BuildRow, missed: readonly ActionUse[]): Promise<ActionHistory> {
+    const history = new InMemoryActionHistory();
     if (missed.length === 0) return history;
     const targets = new Set(missed.map(({ target }) => target));
-    const earlier = this.#archive.db.query
+    const earlier = this.#deps.db.query
       .selectFrom('kiln_builds')
       .selectAll()
       .where('id', '!=', id)
@@ -113,9 +113,9 @@ export class Explainer {
       .where('requests', '>', 0)
       .where('listed', '=', 1)
       .orderBy('created_at', 'desc')
-      .limit(RECENT.builds);
+      .limit(RECENT_HISTORY_LIMITS.builds);
     // Builds are compacted in no order. One that is still waiting must not come before a later one that is done.
-    const firstWaiting = this.#archive.db.query
+    const oldestUncompacted = this.#deps.db.query
       .selectFrom('kiln_builds')
       .select(({ fn }) => fn.min('created_at').as('created_at'))
       .where('unsettled', '=', 1)
@@ -125,55 +125,55 @@ export class Explainer {
       earlier.where('branch', '=', branch),
       earlier
         .where('branch', '!=', branch)
-        .where((eb) => eb.or([eb('unsettled', '=', 1), eb('created_at', '>=', firstWaiting)])),
+        .where((eb) => eb.or([eb('unsettled', '=', 1), eb('created_at', '>=', oldestUncompacted)])),
     ]) {
       let requests = 0;
       for (const build of await builds.execute()) {
-        if (requests >= RECENT.requests) break;
+        if (requests >= RECENT_HISTORY_LIMITS.requests) break;
         requests += build.requests;
-        await history.add((await this.#usesOf(build, targets)).reverse());
+        await history.add((await this.#loadActionUses(build, targets)).reverse());
       }
     }
     return history;
   }
 }
 
-async function examine(
+async function classifyAll(
   uses: readonly ActionUse[],
-  judge: Judge,
+  classifier: MissClassifier,
   options: { onlyCompare: boolean },
-): Promise<Finding[]> {
-  const findings: Finding[] = [];
-  await forEachConcurrently(uses.slice(0, MAX_EXAMINED).entries(), 8, async ([place, use]) => {
-    findings[place] = await judge.examine(use, options);
-    await pace();
+): Promise<ClassifiedMiss[]> {
+  const misses: ClassifiedMiss[] = [];
+  await forEachConcurrently(uses.slice(0, MAX_EXAMINED_ACTIONS).entries(), 8, async ([index, use]) => {
+    misses[index] = await classifier.classify(use, options);
+    await yieldIfDue();
   });
-  return findings;
+  return misses;
 }
 
-async function describe(
+async function toExplanation(
   build: BuildRow,
-  findings: readonly Finding[],
+  misses: readonly ClassifiedMiss[],
   totals: Pick<Explanation, 'actions' | 'misses' | 'against'>,
 ): Promise<Explanation> {
-  const roots = await rootsOf(findings);
+  const roots = await findRootMisses(misses);
   const [rootCauses, reasons]: [RootCause[], Explanation['reasons']] = [[], {}];
   let bytes = 0;
   for (const root of roots) {
-    reasons[root.finding.reason] = (reasons[root.finding.reason] ?? 0) + 1;
-    if (rootCauses.length === MAX_LISTED || bytes > MAX_LISTED_BYTES) continue;
-    const cause = describeRoot(root, totals.against ? 'differs' : 'ran');
+    reasons[root.miss.reason] = (reasons[root.miss.reason] ?? 0) + 1;
+    if (rootCauses.length === MAX_ROOT_CAUSES || bytes > MAX_ROOT_CAUSE_BYTES) continue;
+    const cause = toRootCause(root, totals.against ? 'differs' : 'ran');
     bytes += JSON.stringify(cause).length;
     rootCauses.push(cause);
-    await pace();
+    await yieldIfDue();
   }
   const notes = [
     roots.length > rootCauses.length && `Only ${rootCauses.length} of the ${roots.length} root causes are listed.`,
-    totals.misses > findings.length &&
-      `Only the first ${findings.length} of the ${totals.misses} actions were examined.`,
+    totals.misses > misses.length &&
+      `Only the first ${misses.length} of the ${totals.misses} actions were examined.`,
     build.dropped > 0 && `${build.dropped} of the build's requests were not recorded, so this may be incomplete.`,
   ];
-  const nondeterministic = findings
+  const nondeterministic = misses
     .flatMap(({ nondeterminism }) => nondeterminism ?? [])
     .slice(0, MAX_NONDETERMINISTIC);
   return {

@@ -1,36 +1,36 @@
 import { hash } from 'node:crypto';
 import { sql } from 'kysely';
-import { inBatches } from '../../lib/async/batches.ts';
-import { pace } from '../../lib/async/pace.ts';
-import type { Archive } from '../archive.ts';
+import { splitIntoBatches } from '../../lib/async/batches.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
+import type { BuildsDeps } from '../archive.ts';
 import type { ActionUse } from '../requests/action-uses.ts';
-import { type BuildRow, type BuildsDb, ROWS_AT_ONCE, UNSYNCED } from '../tables.ts';
+import { type BuildRow, type BuildsDb, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import type { ActionRef } from '../views.ts';
 
 /** What other builds did. Each list is the best first, and short. */
-export interface History {
+export interface ActionHistory {
   /** Uses of the very same action that began before this one ended. */
-  sameAction(use: ActionUse): Promise<ActionUse[]>;
+  findSameAction(use: ActionUse): Promise<ActionUse[]>;
 
   /** Earlier actions of the same target and mnemonic that have one of `outputs` in any configuration, or whose outputs are not known. */
-  comparable(use: ActionUse, outputs: readonly string[]): AsyncIterable<ActionUse>;
+  findComparable(use: ActionUse, outputs: readonly string[]): AsyncIterable<ActionUse>;
 }
 
-export const CONFIGURATION = /^bazel-out\/([^/]+)/;
+export const CONFIGURATION_PREFIX = /^bazel-out\/([^/]+)/;
 
-const MAX_FOUND = 16;
+const MAX_MATCHES = 16;
 const MAX_STORED_OUTPUTS = 64;
 const ROW_OVERHEAD = 400;
 
-const keyOf = (...parts: string[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 20);
-const actionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string => keyOf(instance, action);
-const slotKey = ({ instance, target, mnemonic }: ActionRef, output: string): string =>
-  keyOf(instance, target, mnemonic, output.replace(CONFIGURATION, ''));
+const hashKey = (...parts: string[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 20);
+const computeActionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string => hashKey(instance, action);
+const computeSlotKey = ({ instance, target, mnemonic }: ActionRef, output: string): string =>
+  hashKey(instance, target, mnemonic, output.replace(CONFIGURATION_PREFIX, ''));
 
 /** A history of the uses that it is given, the best first. */
-export class HeldHistory implements History {
+export class InMemoryActionHistory implements ActionHistory {
   readonly #byKey = new Map<string, ActionUse[]>();
-  readonly #places = new Map<ActionUse, number>();
+  readonly #ranks = new Map<ActionUse, number>();
   readonly #ignoresTime: boolean;
 
   constructor({ ignoresTime = false } = {}) {
@@ -39,50 +39,50 @@ export class HeldHistory implements History {
 
   async add(uses: readonly ActionUse[]): Promise<void> {
     for (const use of uses) {
-      for (const key of [actionKey(use), slotKey(use, use.output)]) {
+      for (const key of [computeActionKey(use), computeSlotKey(use, use.output)]) {
         const list = this.#byKey.get(key) ?? [];
-        if (list.length >= MAX_FOUND) continue;
+        if (list.length >= MAX_MATCHES) continue;
         this.#byKey.set(key, [...list, use]);
-        this.#places.set(use, this.#places.size);
+        this.#ranks.set(use, this.#ranks.size);
       }
-      await pace();
+      await yieldIfDue();
     }
   }
 
-  async sameAction(use: ActionUse): Promise<ActionUse[]> {
-    return this.#before(use.end, [actionKey(use)]);
+  async findSameAction(use: ActionUse): Promise<ActionUse[]> {
+    return this.#findStartedBy(use.end, [computeActionKey(use)]);
   }
 
-  async *comparable(use: ActionUse, outputs: readonly string[]): AsyncGenerator<ActionUse> {
-    yield* this.#before(
+  async *findComparable(use: ActionUse, outputs: readonly string[]): AsyncGenerator<ActionUse> {
+    yield* this.#findStartedBy(
       use.start,
-      [...outputs, ''].map((output) => slotKey(use, output)),
+      [...outputs, ''].map((output) => computeSlotKey(use, output)),
     );
   }
 
-  #before(time: number, keys: readonly string[]): ActionUse[] {
+  #findStartedBy(time: number, keys: readonly string[]): ActionUse[] {
     const uses = keys
       .flatMap((key) => this.#byKey.get(key) ?? [])
       .filter(({ start }) => this.#ignoresTime || start <= time);
-    return uses.sort((a, b) => (this.#places.get(a) ?? 0) - (this.#places.get(b) ?? 0));
+    return uses.sort((a, b) => (this.#ranks.get(a) ?? 0) - (this.#ranks.get(b) ?? 0));
   }
 }
 
 /** `recent` first, and then the misses of every build that is kept, those of the same branch before the others. */
-export function fullHistory({ db }: Archive, { id, branch }: BuildRow, recent: History): History {
-  const others = db.query.selectFrom('kiln_build_actions').select('data').where('build', '!=', id).limit(MAX_FOUND);
+export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, recent: ActionHistory): ActionHistory {
+  const others = db.query.selectFrom('kiln_build_actions').select('data').where('build', '!=', id).limit(MAX_MATCHES);
   return {
-    async sameAction(use) {
+    async findSameAction(use) {
       const stored = await others
-        .where('action', '=', actionKey(use))
+        .where('action', '=', computeActionKey(use))
         .where('at', '<=', Math.ceil(use.end))
         .orderBy('at', 'desc')
         .execute();
-      return [...(await recent.sameAction(use)), ...stored.map(parseUse)].sort((a, b) => b.start - a.start);
+      return [...(await recent.findSameAction(use)), ...stored.map(parseUse)].sort((a, b) => b.start - a.start);
     },
-    async *comparable(use, outputs) {
-      yield* recent.comparable(use, outputs);
-      const slots = [...outputs, ''].map((output) => slotKey(use, output));
+    async *findComparable(use, outputs) {
+      yield* recent.findComparable(use, outputs);
+      const slots = [...outputs, ''].map((output) => computeSlotKey(use, output));
       const earlier = others.where('slot', 'in', slots).where('at', '<=', Math.ceil(use.start));
       yield* (
         await earlier.orderBy(sql`case when branch = ${branch} then 0 else 1 end`).orderBy('at', 'desc').execute()
@@ -92,24 +92,24 @@ export function fullHistory({ db }: Archive, { id, branch }: BuildRow, recent: H
 }
 
 /** The builds that did not get an action from the cache, the latest first. */
-export async function runsOf(db: BuildsDb, action: Pick<ActionRef, 'instance' | 'action'>): Promise<ActionUse[]> {
-  const rows = db.query.selectFrom('kiln_build_actions').select('data').where('action', '=', actionKey(action));
-  return (await rows.orderBy('at', 'desc').limit(MAX_FOUND).execute()).map(parseUse);
+export async function listActionMisses(db: BuildsDb, action: Pick<ActionRef, 'instance' | 'action'>): Promise<ActionUse[]> {
+  const rows = db.query.selectFrom('kiln_build_actions').select('data').where('action', '=', computeActionKey(action));
+  return (await rows.orderBy('at', 'desc').limit(MAX_MATCHES).execute()).map(parseUse);
 }
 
 /** Keeps a build's misses for later builds, and returns the bytes that they take. Its hits would cost too much. */
-export async function remember(
-  { db }: Archive,
+export async function storeMisses(
+  { db }: BuildsDeps,
   { id: build, branch }: BuildRow,
   misses: readonly ActionUse[],
 ): Promise<number> {
   let bytes = 0;
-  for (const batch of inBatches(misses, ROWS_AT_ONCE)) {
+  for (const batch of splitIntoBatches(misses, SQL_BATCH_LIMITS)) {
     const rows = batch.map((use) => {
       const outputs = use.outputs.split(/(?<=\n)/, MAX_STORED_OUTPUTS).join('');
       const data = JSON.stringify({ ...use, outputs });
       bytes += data.length + ROW_OVERHEAD;
-      return { build, branch, action: actionKey(use), slot: slotKey(use, use.output), at: Math.floor(use.start), data };
+      return { build, branch, action: computeActionKey(use), slot: computeSlotKey(use, use.output), at: Math.floor(use.start), data };
     });
     const update = { slot: sql<string>`excluded.slot`, data: sql<string>`excluded.data` };
     await db.transaction(
@@ -121,7 +121,7 @@ export async function remember(
           .execute(),
       UNSYNCED,
     );
-    await pace();
+    await yieldIfDue();
   }
   return bytes;
 }

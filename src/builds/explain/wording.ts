@@ -1,6 +1,6 @@
-import type { ActionRef, Difference, Reason } from '../views.ts';
+import type { ActionRef, ActionDifference, RootCauseReason } from '../views.ts';
 
-export const NOTES = {
+export const MISS_NOTES = {
   doNotCache: 'The action is marked do_not_cache, as by the tag no-cache.',
   didNotLook: 'The client did not look in the cache, as with --noremote_accept_cached or --nocache_test_results.',
   testRunAgain: 'Bazel did not take this test from the cache: it failed the last time, or test caching is off.',
@@ -23,40 +23,40 @@ export const NOTES = {
   nondeterministic: 'It gave other outputs than the last time, for the same inputs.',
 };
 
-const NAMED = 3;
-const MAX_NAME = 80;
+const MAX_NAMES_IN_SUMMARY = 3;
+const MAX_NAME_LENGTH = 80;
 
 interface Cause extends ActionRef {
-  readonly reason: Reason;
+  readonly reason: RootCauseReason;
   readonly downstream: number;
   readonly note: string | undefined;
-  readonly blamed: readonly Difference[];
+  readonly blamed: readonly ActionDifference[];
 }
 
 /** Such as "//lib:parser ran because lib/parser.h changed; 212 actions followed from it". */
-export function summaryOf(cause: Cause, verb: string): string {
+export function formatCauseSummary(cause: Cause, verb: string): string {
   const { target, output, action, downstream } = cause;
   const followed =
     downstream === 0 ? '' : `; ${downstream} ${downstream === 1 ? 'action' : 'actions'} followed from it`;
   const why =
-    cause.reason === 'first-seen' && cause.note ? 'and what changed cannot be known' : `because ${because(cause)}`;
+    cause.reason === 'first-seen' && cause.note ? 'and what changed cannot be known' : `because ${formatReason(cause)}`;
   return `${target || output || action.slice(0, 12)} ${verb} ${why}${followed}`;
 }
 
-function because({ reason, blamed }: Cause): string {
+function formatReason({ reason, blamed }: Cause): string {
   const noun = (one: string, many: string): string => (blamed.length === 1 ? one : many);
   switch (reason) {
     case 'input-changed':
-      return blamed.length === 0 ? 'one of its inputs changed' : changed(blamed);
+      return blamed.length === 0 ? 'one of its inputs changed' : formatChanges(blamed);
     case 'env-changed':
-      return `the ${noun('variable', 'variables')} ${changed(blamed)}`;
+      return `the ${noun('variable', 'variables')} ${formatChanges(blamed)}`;
     case 'platform-changed':
-      return `the platform ${noun('property', 'properties')} ${changed(blamed)}`;
+      return `the platform ${noun('property', 'properties')} ${formatChanges(blamed)}`;
     case 'arguments-changed':
       if (blamed.length === 0) return 'its command changed';
       return blamed.every(({ kind }) => kind === 'argument')
-        ? `the ${noun('argument', 'arguments')} ${changed(blamed)}`
-        : `its ${changed(blamed)}`;
+        ? `the ${noun('argument', 'arguments')} ${formatChanges(blamed)}`
+        : `its ${formatChanges(blamed)}`;
     case 'evicted':
       return 'its result was evicted';
     case 'outputs-evicted':
@@ -72,10 +72,10 @@ function because({ reason, blamed }: Cause): string {
   }
 }
 
-function changed(blamed: readonly Difference[]): string {
-  const names = blamed.slice(0, NAMED).map(({ name }) => (name.length > MAX_NAME ? `…${name.slice(-MAX_NAME)}` : name));
+function formatChanges(blamed: readonly ActionDifference[]): string {
+  const names = blamed.slice(0, MAX_NAMES_IN_SUMMARY).map(({ name }) => (name.length > MAX_NAME_LENGTH ? `…${name.slice(-MAX_NAME_LENGTH)}` : name));
   const list = new Intl.ListFormat('en-GB').format(
-    blamed.length > NAMED ? [...names, `${blamed.length - NAMED} more`] : names,
+    blamed.length > MAX_NAMES_IN_SUMMARY ? [...names, `${blamed.length - MAX_NAMES_IN_SUMMARY} more`] : names,
   );
   const was = blamed.length === 1 ? 'was' : 'were';
   if (blamed.every(({ before }) => before === undefined)) return `${list} ${was} added`;

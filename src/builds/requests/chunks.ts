@@ -1,10 +1,10 @@
-import { writerOf } from '../../cache/services/provenance.ts';
+import { peekOriginInvocation } from '../../cache/services/provenance.ts';
 import type { CacheRequest } from '../../cache/services/witness.ts';
 import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { delimitedTag, findField, type Span, spanAll, viewSpan } from '../../protocol/wire/field-cursor.ts';
+import { delimitedTag, findField, type ByteSpan, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
  * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
@@ -21,14 +21,14 @@ import { delimitedTag, findField, type Span, spanAll, viewSpan } from '../../pro
 
 const CHUNK_FORMAT = 1;
 
-export enum RecordType {
+export enum JournalRecordType {
   CALL = 0,
   REQUEST = 1,
   RESULT = 2,
   FILES = 3,
 }
 
-export enum Flag {
+export enum RequestFlag {
   COMPRESSED = 1,
   OUTPUTS_EVICTED = 2,
   PURGED = 4,
@@ -45,13 +45,13 @@ export interface CallRecord {
 }
 
 const MAX_OUTPUTS = 1000;
-const MAX_PATH = 1024;
-const HASH = delimitedTag(DigestSchema.field.hash);
+const MAX_PATH_LENGTH = 1024;
+const HASH_TAG = delimitedTag(DigestSchema.field.hash);
 const NEWLINE = 10;
 const SPACE = 32;
 const SLASH = 47;
 
-export class ChunkWriter {
+export class JournalChunkWriter {
   length = 1;
   #bytes: Buffer;
   #view: DataView;
@@ -66,59 +66,59 @@ export class ChunkWriter {
     return this.#bytes.subarray(0, this.length);
   }
 
-  call({ start, durationMs, instance, metadata }: CallRecord): void {
-    const at = this.#begin(RecordType.CALL, 12);
+  writeCall({ start, durationMs, instance, metadata }: CallRecord): void {
+    const at = this.#beginRecord(JournalRecordType.CALL, 12);
     this.#view.setFloat64(at, start, true);
     this.#view.setFloat32(at + 8, durationMs, true);
-    this.#text(instance);
-    this.#field(metadata);
+    this.#writeText(instance);
+    this.#writeField(metadata);
   }
 
-  request({ kind, code, digest, asked = 0, sent = 0, compressed, withheld, forced, result }: CacheRequest): void {
+  writeRequest({ kind, code, digest, digestCount = 0, sent = 0, compressed, missReason, skipCacheLookup, result }: CacheRequest): void {
     const hashLength = digest?.fn.hashLength ?? 0;
-    const at = this.#begin(RecordType.REQUEST, 24 + hashLength);
+    const at = this.#beginRecord(JournalRecordType.REQUEST, 24 + hashLength);
     const bytes = this.#bytes;
     bytes[at] = kind;
     bytes[at + 1] = code;
     bytes[at + 2] =
-      (compressed ? Flag.COMPRESSED : 0) |
-      (withheld === 'outputs-evicted' ? Flag.OUTPUTS_EVICTED : 0) |
-      (withheld === 'purged' ? Flag.PURGED : 0) |
-      (forced ? Flag.FORCED : 0) |
-      (result?.exitCode ? Flag.FAILED : 0);
+      (compressed ? RequestFlag.COMPRESSED : 0) |
+      (missReason === 'outputs-evicted' ? RequestFlag.OUTPUTS_EVICTED : 0) |
+      (missReason === 'purged' ? RequestFlag.PURGED : 0) |
+      (skipCacheLookup ? RequestFlag.FORCED : 0) |
+      (result?.exitCode ? RequestFlag.FAILED : 0);
     bytes[at + 3] = digest?.fn.value ?? 0;
-    this.#view.setFloat64(at + 4, digest?.size ?? asked, true);
+    this.#view.setFloat64(at + 4, digest?.size ?? digestCount, true);
     this.#view.setFloat64(at + 12, sent, true);
     this.#view.setUint32(at + 20, hashLength, true);
     digest?.copyHexTo(bytes, at + 24);
-    if (result) this.#result(result);
+    if (result) this.#writeResult(result);
   }
 
-  files(lines: string): void {
-    this.#begin(RecordType.FILES, 0);
-    this.#text(lines);
+  writeFiles(lines: string): void {
+    this.#beginRecord(JournalRecordType.FILES, 0);
+    this.#writeText(lines);
   }
 
-  #result(result: EncodedResult): void {
-    const at = this.#begin(RecordType.RESULT, 4);
+  #writeResult(result: EncodedResult): void {
+    const at = this.#beginRecord(JournalRecordType.RESULT, 4);
     this.#view.setFloat32(at, result.executionMs, true);
-    this.#field(writerOf(result));
-    const lengthAt = this.#take(4);
-    let room = MAX_OUTPUTS;
-    for (const { contents, path } of result.files) if (room-- > 0) this.#line(findHash(contents), path);
+    this.#writeField(peekOriginInvocation(result));
+    const lengthAt = this.#allocate(4);
+    let remaining = MAX_OUTPUTS;
+    for (const { contents, path } of result.files) if (remaining-- > 0) this.#writeFileLine(findHash(contents), path);
     for (const { treeDigest, rootDirectoryDigest, path } of result.directories) {
-      if (room-- > 0) this.#line(findHash(treeDigest ?? rootDirectoryDigest), path, true);
+      if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, true);
     }
     for (const { contents, path } of result.symlinks.length > 0 ? result.symlinks : result.fileSymlinks) {
-      if (room-- > 0) this.#line(describeLink(contents), path);
+      if (remaining-- > 0) this.#writeFileLine(describeLink(contents), path);
     }
     this.#view.setUint32(lengthAt, this.length - lengthAt - 4, true);
   }
 
   /** Writes what `fileLine` returns, straight from a result's bytes. */
-  #line(hash: Span = NOTHING, path: Span = NOTHING, isDirectory = false): void {
-    const pathEnd = path.end - path.start > MAX_PATH ? cutPath(path) : path.end;
-    let at = this.#take(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
+  #writeFileLine(hash: ByteSpan = EMPTY_SPAN, path: ByteSpan = EMPTY_SPAN, isDirectory = false): void {
+    const pathEnd = path.end - path.start > MAX_PATH_LENGTH ? findTruncationPoint(path) : path.end;
+    let at = this.#allocate(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
     const target = this.#bytes;
     const source = path.bytes;
     copyBytes(hash.bytes, hash.start, hash.end, target, at);
@@ -132,26 +132,26 @@ export class ChunkWriter {
     target[at] = NEWLINE;
   }
 
-  #begin(type: RecordType, size: number): number {
-    const at = this.#take(1 + size);
+  #beginRecord(type: JournalRecordType, size: number): number {
+    const at = this.#allocate(1 + size);
     this.#bytes[at] = type;
     return at + 1;
   }
 
-  #field(bytes: Uint8Array): void {
-    const at = this.#take(4 + bytes.length);
+  #writeField(bytes: Uint8Array): void {
+    const at = this.#allocate(4 + bytes.length);
     this.#view.setUint32(at, bytes.length, true);
     this.#bytes.set(bytes, at + 4);
   }
 
-  #text(text: string): void {
-    const at = this.#take(4 + text.length * 3);
+  #writeText(text: string): void {
+    const at = this.#allocate(4 + text.length * 3);
     const size = text === '' ? 0 : this.#bytes.write(text, at + 4);
     this.#view.setUint32(at, size, true);
     this.length = at + 4 + size;
   }
 
-  #take(size: number): number {
+  #allocate(size: number): number {
     const at = this.length;
     this.length += size;
     if (this.length > this.#bytes.length) {
@@ -164,57 +164,57 @@ export class ChunkWriter {
 }
 
 /** Reads fields in turn, and throws a `RangeError` past the end. */
-export class ChunkReader {
+export class JournalChunkReader {
   readonly bytes: Buffer;
   /** Where the last text or bytes field began. It ended at `at`. */
-  start = 0;
-  at = 0;
+  fieldStart = 0;
+  offset = 0;
   readonly #view: DataView;
 
   constructor(bytes: Buffer) {
     this.bytes = bytes;
     this.#view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-    if (this.byte() !== CHUNK_FORMAT) throw new RangeError('the chunk is of another format');
+    if (this.readByte() !== CHUNK_FORMAT) throw new RangeError('the chunk is of another format');
   }
 
   get isDone(): boolean {
-    return this.at === this.bytes.length;
+    return this.offset === this.bytes.length;
   }
 
   /** Those of the last text or bytes field. */
-  get contents(): Uint8Array {
-    return new Uint8Array(this.bytes.buffer, this.bytes.byteOffset + this.start, this.at - this.start);
+  get fieldBytes(): Uint8Array {
+    return new Uint8Array(this.bytes.buffer, this.bytes.byteOffset + this.fieldStart, this.offset - this.fieldStart);
   }
 
-  byte(): number {
-    return this.#view.getUint8(this.at++);
+  readByte(): number {
+    return this.#view.getUint8(this.offset++);
   }
 
-  float(): number {
-    this.at += 4;
-    return this.#view.getFloat32(this.at - 4, true);
+  readFloat(): number {
+    this.offset += 4;
+    return this.#view.getFloat32(this.offset - 4, true);
   }
 
-  double(): number {
-    this.at += 8;
-    return this.#view.getFloat64(this.at - 8, true);
+  readDouble(): number {
+    this.offset += 8;
+    return this.#view.getFloat64(this.offset - 8, true);
   }
 
   /** Moves past a text or bytes field, which is then from `start` to `at`. */
-  field(): this {
-    this.start = this.at + 4;
-    this.at = this.start + this.#view.getUint32(this.at, true);
-    if (this.at > this.bytes.length) throw new RangeError('the chunk ends inside a field');
+  nextField(): this {
+    this.fieldStart = this.offset + 4;
+    this.offset = this.fieldStart + this.#view.getUint32(this.offset, true);
+    if (this.offset > this.bytes.length) throw new RangeError('the chunk ends inside a field');
     return this;
   }
 }
 
-export function fileLine(hash: string, path: string): string {
-  return `${hash} ${path.length > MAX_PATH || path.includes('\n') ? path.slice(0, MAX_PATH).replaceAll('\n', ' ') : path}\n`;
+export function formatFileLine(hash: string, path: string): string {
+  return `${hash} ${path.length > MAX_PATH_LENGTH || path.includes('\n') ? path.slice(0, MAX_PATH_LENGTH).replaceAll('\n', ' ') : path}\n`;
 }
 
 /** Hashes by path. */
-export function parseFiles(lines: string): Map<string, string> {
+export function parseFileLines(lines: string): Map<string, string> {
   const pairs = lines
     .split('\n')
     .slice(0, -1)
@@ -222,19 +222,19 @@ export function parseFiles(lines: string): Map<string, string> {
   return new Map(pairs.map(([hash = '', path = '']) => [path, hash]));
 }
 
-const NOTHING = spanAll(new Uint8Array(0));
+const EMPTY_SPAN = toSpan(new Uint8Array(0));
 
-function findHash(digest: Span | undefined): Span | undefined {
-  return digest && findField(digest, HASH, 'action_result');
+function findHash(digest: ByteSpan | undefined): ByteSpan | undefined {
+  return digest && findField(digest, HASH_TAG, 'action_result');
 }
 
-function describeLink(target: Span = NOTHING): Span {
-  return spanAll(Buffer.from(`link:${viewSpan(target).toString().slice(0, MAX_PATH).replace(/\s/g, '_')}`));
+function describeLink(target: ByteSpan = EMPTY_SPAN): ByteSpan {
+  return toSpan(Buffer.from(`link:${viewSpan(target).toString().slice(0, MAX_PATH_LENGTH).replace(/\s/g, '_')}`));
 }
 
 /** Returns where to cut a long path so that no character is split. */
-function cutPath({ bytes, start }: Span): number {
-  let end = start + MAX_PATH;
+function findTruncationPoint({ bytes, start }: ByteSpan): number {
+  let end = start + MAX_PATH_LENGTH;
   while (end > start && ((bytes[end] as number) & 0xc0) === 0x80) end--;
   return end;
 }

@@ -6,10 +6,10 @@ import { asBuffer } from '../../lib/bytes.ts';
 import type { RedisConnection } from '../../lib/db/redis.ts';
 import { hasErrno } from '../../lib/errors.ts';
 import { DAY } from '../../lib/units.ts';
-import { item, itemsOn, putItems, readItem, removeItems } from '../items.ts';
+import { createItem, selectItems, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildsDb, UNSYNCED } from '../tables.ts';
 
-export interface Chunk {
+export interface JournalChunk {
   readonly build: string;
   /** A version 7 UUID, so chunks sort by age. */
   readonly id: string;
@@ -17,8 +17,8 @@ export interface Chunk {
 }
 
 /** Where the requests of builds wait, from any replica, until they are compacted. It need not outlast a power cut. */
-export interface Journal {
-  add(chunks: readonly Chunk[]): Promise<void>;
+export interface RequestJournal {
+  add(chunks: readonly JournalChunk[]): Promise<void>;
   /** In no order. */
   list(build: string): Promise<string[]>;
   read(build: string, id: string): Promise<Uint8Array | undefined>;
@@ -26,9 +26,9 @@ export interface Journal {
 }
 
 /** For one machine. Unlike SQLite, files are written off the event loop. */
-export function folderJournal(root: string): Journal {
-  const folderOf = (build: string): string => join(root, hash('sha256', build).slice(0, 32));
-  const ifAbsent =
+export function createDirectoryJournal(root: string): RequestJournal {
+  const getBuildDir = (build: string): string => join(root, hash('sha256', build).slice(0, 32));
+  const orDefault =
     <T>(fallback: T) =>
     (error: unknown): T => {
       if (hasErrno(error, 'ENOENT', 'ENOTEMPTY')) return fallback;
@@ -37,39 +37,39 @@ export function folderJournal(root: string): Journal {
   return {
     add: (chunks) =>
       forEachConcurrently(chunks, 2, async ({ build, id, data }) => {
-        const path = join(folderOf(build), id);
-        await mkdir(folderOf(build), { recursive: true });
+        const path = join(getBuildDir(build), id);
+        await mkdir(getBuildDir(build), { recursive: true });
         await writeFile(`${path}.part`, data);
         await rename(`${path}.part`, path);
       }),
-    list: async (build) => (await readdir(folderOf(build)).catch(ifAbsent([]))).filter((name) => !name.includes('.')),
-    read: (build, id) => readFile(join(folderOf(build), id)).catch(ifAbsent(undefined)),
+    list: async (build) => (await readdir(getBuildDir(build)).catch(orDefault([]))).filter((name) => !name.includes('.')),
+    read: (build, id) => readFile(join(getBuildDir(build), id)).catch(orDefault(undefined)),
     async remove(build, ids) {
-      await forEachConcurrently(ids, 2, (id) => rm(join(folderOf(build), id), { force: true }));
-      await rmdir(folderOf(build)).catch(ifAbsent(undefined));
+      await forEachConcurrently(ids, 2, (id) => rm(join(getBuildDir(build), id), { force: true }));
+      await rmdir(getBuildDir(build)).catch(orDefault(undefined));
     },
   };
 }
 
 /** Only the journal of a build whose row was lost gets this old. */
-const REDIS_LIFETIME = 7 * DAY;
+const REDIS_TTL = 7 * DAY;
 
-export function redisJournal(redis: RedisConnection): Journal {
-  const keyOf = (build: string): string => `kiln:requests:${build}`;
+export function createRedisJournal(redis: RedisConnection): RequestJournal {
+  const getKey = (build: string): string => `kiln:requests:${build}`;
   return {
     async add(chunks) {
-      await redis.each(chunks, (pipeline, { build, id, data }) =>
-        pipeline.hset(keyOf(build), id, asBuffer(data)).pexpire(keyOf(build), REDIS_LIFETIME),
+      await redis.runPipeline(chunks, (pipeline, { build, id, data }) =>
+        pipeline.hset(getKey(build), id, asBuffer(data)).pexpire(getKey(build), REDIS_TTL),
       );
     },
-    list: (build) => redis.run((client) => client.hkeys(keyOf(build))),
-    read: async (build, id) => (await redis.run((client) => client.hgetBuffer(keyOf(build), id))) ?? undefined,
-    remove: async (build, ids) => void (await redis.each(ids, (pipeline, id) => pipeline.hdel(keyOf(build), id))),
+    list: (build) => redis.run((client) => client.hkeys(getKey(build))),
+    read: async (build, id) => (await redis.run((client) => client.hgetBuffer(getKey(build), id))) ?? undefined,
+    remove: async (build, ids) => void (await redis.runPipeline(ids, (pipeline, id) => pipeline.hdel(getKey(build), id))),
   };
 }
 
 /** For replicas that share PostgreSQL and have no Redis. */
-export function sqlJournal(db: BuildsDb): Journal {
+export function createSqlJournal(db: BuildsDb): RequestJournal {
   const kind = 'journal';
   return {
     add: (chunks) =>
@@ -77,11 +77,11 @@ export function sqlJournal(db: BuildsDb): Journal {
         ({ query }) =>
           putItems(
             query,
-            chunks.map(({ build, id, data }) => item({ build, kind }, id, data)),
+            chunks.map(({ build, id, data }) => createItem({ build, kind }, id, data)),
           ),
         UNSYNCED,
       ),
-    list: async (build) => (await itemsOn(db.query, { build, kind }).select('name').execute()).map(({ name }) => name),
+    list: async (build) => (await selectItems(db.query, { build, kind }).select('name').execute()).map(({ name }) => name),
     read: (build, id) => readItem(db.query, { build, kind }, id),
     remove: (build, ids) => db.transaction(({ query }) => removeItems(query, { build, kind }, ids), UNSYNCED),
   };

@@ -1,8 +1,8 @@
 import { RequestKind as Kind } from '../../cache/services/witness.ts';
-import { inSteps } from '../../lib/async/pace.ts';
+import { forEachRangeYielding } from '../../lib/async/pace.ts';
 import { Code, invalidArgument } from '../../lib/errors.ts';
 import type { RequestPage, RequestView } from '../views.ts';
-import { Flag } from './chunks.ts';
+import { RequestFlag } from './chunks.ts';
 import type { RequestTable } from './table.ts';
 
 /** The numbers are those of BuildBuddy's URLs. */
@@ -17,7 +17,7 @@ export interface RequestQuery {
 }
 
 const PAGE_SIZE = 100;
-const SORTS = [undefined, 'start', 'duration', 'size', 'saved'] as const;
+const SORT_COLUMNS = [undefined, 'start', 'duration', 'size', 'saved'] as const;
 const [BY_NONE, BY_ACTION, BY_TARGET] = [0, 1, 2];
 
 const FILTERS: ((kind: Kind, code: Code) => boolean)[] = [
@@ -27,117 +27,117 @@ const FILTERS: ((kind: Kind, code: Code) => boolean)[] = [
   (kind, code) => kind === Kind.WRITE_RESULT && code === Code.OK,
   (kind, code) => (kind === Kind.READ_BLOB || kind === Kind.READ_TREE) && code === Code.OK,
   (kind, code) => kind === Kind.WRITE_BLOB && code === Code.OK,
-  (kind, code) => statusOf(kind, code) === 'error',
+  (kind, code) => getRequestStatus(kind, code) === 'error',
   (kind) => kind === Kind.EXECUTE,
 ];
 
 /** One page, found in two sweeps and with no sort of the whole. Groups stay together, in the order of their best rows. */
-export async function pageOf(table: RequestTable, query: RequestQuery): Promise<RequestPage> {
+export async function getRequestPage(table: RequestTable, query: RequestQuery): Promise<RequestPage> {
   const { length, texts } = table;
   const { kind, start, duration, target, action } = table.columns;
   const { descending, groupBy, after } = query;
-  const sort = SORTS[query.sort];
+  const sort = SORT_COLUMNS[query.sort];
   if (!sort) throw invalidArgument('sort', 'expected 1 to 4');
   if (groupBy > BY_TARGET) throw invalidArgument('groupBy', 'expected 0 to 2');
   if (after !== undefined && after >= length) throw invalidArgument('after', 'it is not from an earlier page');
 
   const [keys, sign] = [table.columns[sort], descending ? -1 : 1];
   // The size of a FindMissingBlobs is a count of digests.
-  const keyOf = (row: number): number =>
+  const getSortKey = (row: number): number =>
     sort === 'size' && kind[row] === Kind.FIND_MISSING ? 0 : (keys[row] as number);
-  const rank = (a: number, b: number): number => sign * (keyOf(a) - keyOf(b) || a - b);
-  const groupOf = (row: number): number => ((groupBy !== BY_ACTION && target[row]) || action[row]) as number;
+  const compareRows = (a: number, b: number): number => sign * (getSortKey(a) - getSortKey(b) || a - b);
+  const getGroup = (row: number): number => ((groupBy !== BY_ACTION && target[row]) || action[row]) as number;
   /** For each group, its best row plus one. */
   const leaders = new Uint32Array(groupBy === BY_NONE ? 0 : texts.count);
-  const leaderOf = (row: number): number => (leaders[groupOf(row)] || row + 1) - 1;
-  const order =
-    groupBy === BY_NONE ? rank : (a: number, b: number): number => rank(leaderOf(a), leaderOf(b)) || rank(a, b);
+  const getLeader = (row: number): number => (leaders[getGroup(row)] || row + 1) - 1;
+  const compare =
+    groupBy === BY_NONE ? compareRows : (a: number, b: number): number => compareRows(getLeader(a), getLeader(b)) || compareRows(a, b);
 
-  const matches = await matcherOf(table, query);
+  const matches = await createMatcher(table, query);
   const matching = new Uint32Array(length);
   let [count, first, last] = [0, Number.POSITIVE_INFINITY, 0];
-  await inSteps(length, (from, to) => {
+  await forEachRangeYielding(length, (from, to) => {
     for (let row = from; row < to; row++) {
       first = Math.min(first, start[row] as number);
       last = Math.max(last, (start[row] as number) + (duration[row] as number));
       if (!matches(row)) continue;
       matching[count++] = row;
-      if (groupBy !== BY_NONE && rank(row, leaderOf(row)) <= 0) leaders[groupOf(row)] = row + 1;
+      if (groupBy !== BY_NONE && compareRows(row, getLeader(row)) <= 0) leaders[getGroup(row)] = row + 1;
     }
   });
 
-  const best: number[] = [];
-  await inSteps(count, (from, to) => {
-    for (let place = from; place < to; place++) {
+  const top: number[] = [];
+  await forEachRangeYielding(count, (from, to) => {
+    for (let index = from; index < to; index++) {
       // Rows lie roughly in order of time. Meeting the best first lets one comparison dismiss each of the others.
-      const row = matching[descending ? count - 1 - place : place] as number;
-      if (best.length > PAGE_SIZE && order(row, best[PAGE_SIZE] as number) > 0) continue;
-      if (after !== undefined && order(row, after) <= 0) continue;
-      best.splice(placeFor(row, best, order), 0, row);
-      best.length = Math.min(best.length, PAGE_SIZE + 1);
+      const row = matching[descending ? count - 1 - index : index] as number;
+      if (top.length > PAGE_SIZE && compare(row, top[PAGE_SIZE] as number) > 0) continue;
+      if (after !== undefined && compare(row, after) <= 0) continue;
+      top.splice(findInsertionIndex(row, top, compare), 0, row);
+      top.length = Math.min(top.length, PAGE_SIZE + 1);
     }
   });
   return {
-    rows: best.slice(0, PAGE_SIZE).map((row) => viewOf(table, row, groupBy === BY_NONE ? '' : texts.get(groupOf(row)))),
-    next: best.length > PAGE_SIZE ? String(best[PAGE_SIZE - 1]) : undefined,
+    rows: top.slice(0, PAGE_SIZE).map((row) => toRequestView(table, row, groupBy === BY_NONE ? '' : texts.get(getGroup(row)))),
+    next: top.length > PAGE_SIZE ? String(top[PAGE_SIZE - 1]) : undefined,
     matching: count,
     span: [Math.min(first, last), last],
   };
 }
 
-async function matcherOf(
+async function createMatcher(
   { columns, texts }: RequestTable,
   { filter, search }: RequestQuery,
 ): Promise<(row: number) => boolean> {
-  const passes = FILTERS[filter];
-  if (!passes) throw invalidArgument('filter', `expected 0 to ${FILTERS.length - 1}`);
+  const predicate = FILTERS[filter];
+  if (!predicate) throw invalidArgument('filter', `expected 0 to ${FILTERS.length - 1}`);
   const { kind, code, target, mnemonic, action, hash, name } = columns;
-  const isShown = (row: number): boolean => passes(kind[row] as Kind, code[row] as Code);
-  if (search === '') return isShown;
+  const passesFilter = (row: number): boolean => predicate(kind[row] as Kind, code[row] as Code);
+  if (search === '') return passesFilter;
   const found = await texts.search(search);
   const has = (column: Uint32Array, row: number): boolean => found[column[row] as number] === 1;
   return (row) =>
-    (has(target, row) || has(mnemonic, row) || has(action, row) || has(hash, row) || has(name, row)) && isShown(row);
+    (has(target, row) || has(mnemonic, row) || has(action, row) || has(hash, row) || has(name, row)) && passesFilter(row);
 }
 
-function placeFor(row: number, sorted: readonly number[], order: (a: number, b: number) => number): number {
+function findInsertionIndex(row: number, sorted: readonly number[], compare: (a: number, b: number) => number): number {
   let [low, high] = [0, sorted.length];
   while (low < high) {
     const middle = (low + high) >>> 1;
-    if (order(sorted[middle] as number, row) < 0) low = middle + 1;
+    if (compare(sorted[middle] as number, row) < 0) low = middle + 1;
     else high = middle;
   }
   return low;
 }
 
-function statusOf(kind: Kind, code: Code): RequestView['status'] {
+function getRequestStatus(kind: Kind, code: Code): RequestView['status'] {
   const isRead = kind === Kind.READ_BLOB || kind === Kind.READ_RESULT || kind === Kind.READ_TREE;
   if (code !== Code.OK) return isRead && code === Code.NOT_FOUND ? 'miss' : 'error';
   return isRead ? 'hit' : kind === Kind.FIND_MISSING ? 'check' : kind === Kind.EXECUTE ? 'executed' : 'write';
 }
 
-function viewOf(table: RequestTable, row: number, group: string): RequestView {
-  const [kind, code] = [table.number('kind', row), table.number('code', row)];
-  const [size, sent] = [table.number('size', row), table.number('sent', row)];
-  const isCheck = kind === Kind.FIND_MISSING;
+function toRequestView(table: RequestTable, row: number, group: string): RequestView {
+  const [kind, code] = [table.getNumber('kind', row), table.getNumber('code', row)];
+  const [size, sent] = [table.getNumber('size', row), table.getNumber('sent', row)];
+  const isFindMissing = kind === Kind.FIND_MISSING;
   return {
     id: row,
     cache: [Kind.READ_RESULT, Kind.WRITE_RESULT, Kind.EXECUTE].includes(kind) ? 'AC' : 'CAS',
-    status: statusOf(kind, code),
+    status: getRequestStatus(kind, code),
     code: Code[code] ?? 'UNKNOWN',
-    instance: table.text('instance', row),
-    target: table.text('target', row),
-    mnemonic: table.text('mnemonic', row),
-    actionId: table.text('action', row),
+    instance: table.getText('instance', row),
+    target: table.getText('target', row),
+    mnemonic: table.getText('mnemonic', row),
+    actionId: table.getText('action', row),
     group,
-    name: isCheck ? `${sent} of ${size} missing` : table.text('name', row),
-    digest: table.digest(row),
-    size: isCheck ? 0 : size,
-    sent: isCheck ? 0 : sent,
-    compressed: (table.number('flags', row) & Flag.COMPRESSED) !== 0,
-    start: table.number('start', row),
-    durationMs: table.number('duration', row),
-    savedMs: table.number('saved', row),
-    origin: table.text('origin', row),
+    name: isFindMissing ? `${sent} of ${size} missing` : table.getText('name', row),
+    digest: table.getDigest(row),
+    size: isFindMissing ? 0 : size,
+    sent: isFindMissing ? 0 : sent,
+    compressed: (table.getNumber('flags', row) & RequestFlag.COMPRESSED) !== 0,
+    start: table.getNumber('start', row),
+    durationMs: table.getNumber('duration', row),
+    savedMs: table.getNumber('saved', row),
+    origin: table.getText('origin', row),
   };
 }

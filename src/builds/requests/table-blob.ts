@@ -1,9 +1,9 @@
-import { pace } from '../../lib/async/pace.ts';
-import { asBuffer, slices } from '../../lib/bytes.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
+import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
-import { COLUMN_NAMES, RequestTable } from './table.ts';
+import { REQUEST_COLUMN_NAMES, RequestTable } from './table.ts';
 import { TextPool } from './text-pool.ts';
 
 /*
@@ -23,24 +23,24 @@ const FORMAT = 1;
 const FRAME_SIZE = 512 * KiB;
 const MAX_HEADER_SIZE = 64 * MiB;
 
-export function* encodeTable(table: RequestTable): Generator<Uint8Array> {
-  const { length: rows, texts, chunks } = table;
+export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> {
+  const { length: rows, texts, chunkIds } = table;
   const header: Header = {
     format: FORMAT,
     rows,
     texts: texts.count,
     textBytes: texts.parts[0].length,
-    chunks: [...chunks],
+    chunks: [...chunkIds],
   };
   yield compress(Buffer.from(JSON.stringify(header)));
-  for (const slice of slicesOf(table)) yield compress(slice);
+  for (const slice of sliceTable(table)) yield compress(slice);
 }
 
 /** `frameAt` gives each frame by its number. Resolves to undefined if one is gone. */
-export async function decodeTable(
-  frameAt: (number: number) => Promise<Uint8Array | undefined>,
+export async function decodeRequestTable(
+  readFrame: (number: number) => Promise<Uint8Array | undefined>,
 ): Promise<RequestTable | undefined> {
-  const first = await frameAt(0);
+  const first = await readFrame(0);
   if (!first) return undefined;
   const header: Header = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
   if (header.format !== FORMAT)
@@ -49,21 +49,21 @@ export async function decodeTable(
     header.rows,
     new TextPool(new Uint8Array(header.textBytes), new Uint32Array(header.texts + 1)),
   );
-  for (const id of header.chunks) table.chunks.add(id);
+  for (const id of header.chunks) table.chunkIds.add(id);
   // The last offset says how far the texts go, and is read after them.
   table.texts.parts[1][header.texts] = header.textBytes;
   let number = 1;
-  for (const slice of [...slicesOf(table)]) {
-    const frame = await frameAt(number++);
+  for (const slice of [...sliceTable(table)]) {
+    const frame = await readFrame(number++);
     if (!frame) return undefined;
     slice.set(decompress(frame, slice.length));
-    await pace();
+    await yieldIfDue();
   }
   return table;
 }
 
-function* slicesOf({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
-  for (const array of [...texts.parts, ...COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
-    yield* slices(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), FRAME_SIZE);
+function* sliceTable({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
+  for (const array of [...texts.parts, ...REQUEST_COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
+    yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), FRAME_SIZE);
   }
 }

@@ -1,11 +1,11 @@
 import { randomInt } from 'node:crypto';
-import { inSteps } from '../../lib/async/pace.ts';
+import { forEachRangeYielding } from '../../lib/async/pace.ts';
 
 const NEWLINE = 10;
-const SEED = randomInt(2 ** 32);
+const HASH_SEED = randomInt(2 ** 32);
 
 /** A larger array with the same start, if `array` is shorter than `length`. */
-export function grown<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(array: T, length: number): T {
+export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(array: T, length: number): T {
   if (length <= array.length) return array;
   const larger = new (array.constructor as new (length: number) => T)(Math.max(length, 2 * array.length));
   larger.set(array);
@@ -31,7 +31,7 @@ export class TextPool {
   }
 
   get parts(): [bytes: Uint8Array, starts: Uint32Array] {
-    return [this.#bytes.subarray(0, this.#startOf(this.count)), this.#starts.subarray(0, this.count + 1)];
+    return [this.#bytes.subarray(0, this.#getStart(this.count)), this.#starts.subarray(0, this.count + 1)];
   }
 
   get byteLength(): number {
@@ -39,83 +39,83 @@ export class TextPool {
   }
 
   get(id: number): string {
-    return this.#slice(this.#startOf(id), this.#startOf(id + 1) - 1).toString();
+    return this.#slice(this.#getStart(id), this.#getStart(id + 1) - 1).toString();
   }
 
   /** Must come before `add` and `find`. */
-  async openIndex(): Promise<void> {
+  async buildIndex(): Promise<void> {
     if (this.#index) return;
     const index = new Uint32Array(2 ** Math.ceil(Math.log2(this.count * 4 + 16)));
-    await inSteps(this.count, (start, end) => {
+    await forEachRangeYielding(this.count, (start, end) => {
       for (let id = Math.max(1, start); id < end; id++) {
-        place(index, hashOf(this.#bytes, this.#startOf(id), this.#startOf(id + 1) - 1), id);
+        insertIntoIndex(index, hashBytes(this.#bytes, this.#getStart(id), this.#getStart(id + 1) - 1), id);
       }
     });
     this.#index = index;
   }
 
-  closeIndex(): void {
+  dropIndex(): void {
     this.#index = undefined;
   }
 
   /** The number of the text that is in `source` from `start` to `end`, or 0 if the pool lacks it. */
-  find(source: Uint8Array, start: number, end: number, hash = hashOf(source, start, end)): number {
+  find(source: Uint8Array, start: number, end: number, hash = hashBytes(source, start, end)): number {
     const [index, bytes] = [this.#index as Uint32Array, this.#bytes];
     for (let slot = (hash << 1) & (index.length - 1); ; slot = (slot + 2) & (index.length - 1)) {
       const id = index[slot + 1] as number;
       if (id === 0) return 0;
-      if (index[slot] !== hash || this.#startOf(id + 1) - 1 - this.#startOf(id) !== end - start) continue;
-      const shift = this.#startOf(id) - start;
+      if (index[slot] !== hash || this.#getStart(id + 1) - 1 - this.#getStart(id) !== end - start) continue;
+      const shift = this.#getStart(id) - start;
       let at = start;
       while (at < end && source[at] === bytes[at + shift]) at++;
       if (at === end) return id;
     }
   }
 
-  add(source: Uint8Array, start = 0, end = source.length): number {
+  intern(source: Uint8Array, start = 0, end = source.length): number {
     if (start >= end) return 0;
-    const hash = hashOf(source, start, end);
+    const hash = hashBytes(source, start, end);
     const known = this.find(source, start, end, hash);
     if (known !== 0) return known;
-    const [id, at] = [this.count++, this.#startOf(this.count - 1)];
+    const [id, at] = [this.count++, this.#getStart(this.count - 1)];
     const next = at + end - start + 1;
-    this.#bytes = grown(this.#bytes, next);
+    this.#bytes = ensureCapacity(this.#bytes, next);
     this.#bytes.set(source.subarray(start, end), at);
     this.#bytes[next - 1] = NEWLINE;
-    this.#starts = grown(this.#starts, id + 2);
+    this.#starts = ensureCapacity(this.#starts, id + 2);
     this.#starts[id + 1] = next;
-    place(this.#roomyIndex(), hash, id);
+    insertIntoIndex(this.#growIndexIfNeeded(), hash, id);
     return id;
   }
 
   /** A 1 for each text that has `needle` in it, in any case. */
   async search(needle: string): Promise<Uint8Array> {
     const found = new Uint8Array(this.count);
-    const pattern = bytePattern(needle);
-    await inSteps(found.length, (first, last) => {
-      const base = this.#startOf(first);
-      const block = this.#slice(base, this.#startOf(last)).toString('latin1');
+    const pattern = createBytePattern(needle);
+    await forEachRangeYielding(found.length, (first, last) => {
+      const base = this.#getStart(first);
+      const block = this.#slice(base, this.#getStart(last)).toString('latin1');
       pattern.lastIndex = 0;
       for (let id = first; pattern.test(block); id++) {
-        while (this.#startOf(id + 1) - base < pattern.lastIndex) id++;
+        while (this.#getStart(id + 1) - base < pattern.lastIndex) id++;
         found[id] = 1;
-        pattern.lastIndex = this.#startOf(id + 1) - base;
+        pattern.lastIndex = this.#getStart(id + 1) - base;
       }
     });
     return found;
   }
 
-  #roomyIndex(): Uint32Array {
+  #growIndexIfNeeded(): Uint32Array {
     const index = this.#index as Uint32Array;
     if (this.count * 4 <= index.length) return index;
     this.#index = new Uint32Array(index.length * 2);
     for (let slot = 0; slot < index.length; slot += 2) {
-      if (index[slot + 1]) place(this.#index, index[slot] as number, index[slot + 1] as number);
+      if (index[slot + 1]) insertIntoIndex(this.#index, index[slot] as number, index[slot + 1] as number);
     }
     return this.#index;
   }
 
-  #startOf(id: number): number {
+  #getStart(id: number): number {
     return this.#starts[id] as number;
   }
 
@@ -124,7 +124,7 @@ export class TextPool {
   }
 }
 
-function place(index: Uint32Array, hash: number, id: number): void {
+function insertIntoIndex(index: Uint32Array, hash: number, id: number): void {
   let slot = (hash << 1) & (index.length - 1);
   while (index[slot + 1] !== 0) slot = (slot + 2) & (index.length - 1);
   index[slot] = hash;
@@ -132,17 +132,17 @@ function place(index: Uint32Array, hash: number, id: number): void {
 }
 
 /** FNV-1a from a secret start, with its high bits folded into the low ones that choose a slot. */
-function hashOf(bytes: Uint8Array, start: number, end: number): number {
-  let hash = SEED | 0;
+function hashBytes(bytes: Uint8Array, start: number, end: number): number {
+  let hash = HASH_SEED | 0;
   for (let at = start; at < end; at++) hash = Math.imul(hash ^ (bytes[at] as number), 16_777_619);
   return (hash ^ (hash >>> 15)) >>> 0;
 }
 
 /** Matches `needle` in UTF-8 that was read as Latin-1. */
-function bytePattern(needle: string): RegExp {
-  const escaped = (text: string): string => Buffer.from(text).toString('hex').replace(/../g, '\\x$&');
+function createBytePattern(needle: string): RegExp {
+  const escapeBytes = (text: string): string => Buffer.from(text).toString('hex').replace(/../g, '\\x$&');
   const eitherCase = (character: string): string => {
-    const [lower, upper] = [escaped(character.toLowerCase()), escaped(character.toUpperCase())];
+    const [lower, upper] = [escapeBytes(character.toLowerCase()), escapeBytes(character.toUpperCase())];
     return lower === upper ? lower : `(?:${lower}|${upper})`;
   };
   return new RegExp([...needle.replaceAll('\n', ' ')].map(eitherCase).join(''), 'g');

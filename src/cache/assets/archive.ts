@@ -3,11 +3,11 @@ import { pipeline, Readable } from 'node:stream';
 import { crc32, createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
 import yauzl from 'yauzl';
-import { passing } from '../../lib/async/streams.ts';
-import { asBuffer, concat } from '../../lib/bytes.ts';
+import { tapChunks } from '../../lib/async/streams.ts';
+import { asBuffer, concatChunks } from '../../lib/bytes.ts';
 import { decompressStream } from '../../lib/compression/zstd.ts';
 import { quote } from '../../lib/errors.ts';
-import type { Spooled } from '../services/spool.ts';
+import type { SpooledBlob } from '../services/spool.ts';
 
 /** A file's `contents` must be read before the next entry is asked for. */
 export type ArchiveEntry = { readonly path: string } & (
@@ -17,14 +17,14 @@ export type ArchiveEntry = { readonly path: string } & (
 );
 
 /** Is told the size of each piece that comes out of a decompressor, and throws once that is too much. */
-export type Meter = (bytes: number) => void;
+export type ByteMeter = (bytes: number) => void;
 
 const MAX_LINK_LENGTH = 4096;
-const TAR_BLOCK = 512;
+const TAR_BLOCK_SIZE = 512;
 
 /** The entries of a zip, or of a tar that is plain, gzip or zstd. The kind is told from the first bytes. */
-export async function* readArchive(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveEntry> {
-  const head = asBuffer(await concat(archive.read(0, 262)));
+export async function* readArchive(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<ArchiveEntry> {
+  const head = asBuffer(await concatChunks(archive.read(0, 262)));
   const startsWith = (hex: string): boolean => head.toString('hex').startsWith(hex);
   if (startsWith('504b0304') || startsWith('504b0506')) yield* readZip(archive, meter);
   else if (startsWith('1f8b'))
@@ -40,16 +40,16 @@ export async function* readArchive(archive: Spooled, meter: Meter): AsyncGenerat
 /** Some tools leave out the block that ends a tar. Only in one that is not compressed could that hide a cut. */
 async function* readTar(
   chunks: AsyncIterable<Uint8Array>,
-  meter: Meter,
+  meter: ByteMeter,
   { needsEnd = false } = {},
 ): AsyncGenerator<ArchiveEntry> {
   const tar = extract();
   let [size, entriesEnd] = [0, 0];
-  const measured = passing(chunks, ({ length }) => {
+  const meteredChunks = tapChunks(chunks, ({ length }) => {
     size += length;
     meter(length);
   });
-  const source = Readable.from(measured, { highWaterMark: 1 });
+  const source = Readable.from(meteredChunks, { highWaterMark: 1 });
   let failure: unknown;
   source.on('error', (error) => {
     failure = error;
@@ -63,7 +63,7 @@ async function* readTar(
       const { pax, byteOffset } = entry.header as { pax?: object | null; byteOffset?: number };
       if (Object.keys(pax ?? {}).some((key) => key.startsWith('GNU.sparse.'))) throw new Error('it has a sparse file');
       if (`${path}${target}`.includes('\ufffd')) throw new Error(`the name ${quote(path)} is not UTF-8`);
-      entriesEnd = (byteOffset ?? 0) + Math.ceil((entry.header.size ?? 0) / TAR_BLOCK) * TAR_BLOCK;
+      entriesEnd = (byteOffset ?? 0) + Math.ceil((entry.header.size ?? 0) / TAR_BLOCK_SIZE) * TAR_BLOCK_SIZE;
       if (type === 'file' || type === 'contiguous-file') {
         yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents: entry as AsyncIterable<Uint8Array> };
       } else if (type === 'symlink' || type === 'link') {
@@ -75,7 +75,7 @@ async function* readTar(
       }
       entry.resume();
     }
-    if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK)) throw new Error('it is cut short');
+    if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK_SIZE)) throw new Error('it is cut short');
   } catch (error) {
     throw failure ?? error;
   } finally {
@@ -83,7 +83,7 @@ async function* readTar(
   }
 }
 
-async function* readZip(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveEntry> {
+async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<ArchiveEntry> {
   const zip = await yauzl.fromRandomAccessReaderPromise(new SpooledReader(archive), archive.digest.size);
   for await (const entry of zip.eachEntry()) {
     // Unix's zip writes UTF-8 without saying so.
@@ -93,15 +93,15 @@ async function* readZip(archive: Spooled, meter: Meter): AsyncGenerator<ArchiveE
       yield { path, kind: 'directory' };
       continue;
     }
-    const contents = contentsOf(zip, entry, meter);
+    const contents = readZipEntry(zip, entry, meter);
     if ((mode & 0o170000) !== 0o120000) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
     else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
-    else yield { path, kind: 'symlink', target: asBuffer(await concat(contents)).toString() };
+    else yield { path, kind: 'symlink', target: asBuffer(await concatChunks(contents)).toString() };
   }
 }
 
 /** The stream is opened only for a reader, since an error that nobody listens for would end the process. */
-async function* contentsOf(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: Meter): AsyncGenerator<Uint8Array> {
+async function* readZipEntry(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: ByteMeter): AsyncGenerator<Uint8Array> {
   const stream = await zip.openReadStreamPromise(entry);
   let crc = 0;
   for await (const chunk of stream.on('error', () => {})) {
@@ -113,9 +113,9 @@ async function* contentsOf(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: Meter)
 }
 
 class SpooledReader extends yauzl.RandomAccessReader {
-  readonly #archive: Spooled;
+  readonly #archive: SpooledBlob;
 
-  constructor(archive: Spooled) {
+  constructor(archive: SpooledBlob) {
     super();
     this.#archive = archive;
   }

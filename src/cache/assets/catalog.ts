@@ -5,8 +5,8 @@ import { type Digest, parseDigest, toDigestMessage } from '../../protocol/digest
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { blobIn, namedKey } from '../services/named-entries.ts';
-import { type Origin, withOrigin } from '../services/provenance.ts';
+import { getEntryBlob, computeNamedKey } from '../services/named-entries.ts';
+import { type ResultOrigin, withOrigin } from '../services/provenance.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Qualifiers } from './qualifiers.ts';
 
@@ -25,7 +25,7 @@ export interface Asset {
 }
 
 /** Blobs and the roots of directories. */
-export interface Contents {
+export interface AssetContents {
   readonly blobs: readonly Digest[];
   readonly directories: readonly Digest[];
 }
@@ -33,18 +33,18 @@ export interface Contents {
 export interface AssetRecord {
   readonly digest: Digest;
   /** What must stay for as long as the asset does. */
-  readonly references?: Contents;
+  readonly references?: AssetContents;
   readonly obtainedAt: number;
   readonly expiresAt?: number;
   /** Who pushed it. */
-  readonly origin?: Origin;
+  readonly origin?: ResultOrigin;
 }
 
 /** In place of a URI, for an asset that its checksum names, wherever it came from. No URI is empty. */
 export const ANY_URI = '';
 
 /** Which contents each URI stands for. An entry's times are where an action's start and end would be. */
-export class AssetCatalog {
+export class AssetIndex {
   readonly #entries: ActionCache;
   readonly #clock: Clock;
 
@@ -57,13 +57,13 @@ export class AssetCatalog {
   async find(name: AssetName, notBefore: number, signal?: AbortSignal): Promise<Asset | undefined> {
     const { uris, qualifiers, kind, fn } = name;
     for (const uri of qualifiers.checksums.length > 0 ? [ANY_URI, ...uris] : uris) {
-      const entry = await this.#entries.get(keyOf(name, uri), signal);
+      const entry = await this.#entries.get(computeAssetKey(name, uri), signal);
       const { workerStartTimestamp: obtained, workerCompletedTimestamp: expires } =
         entry?.message.executionMetadata ?? {};
       if (!obtained || timestampMs(obtained) < notBefore || (expires && timestampMs(expires) <= this.#clock.now()))
         continue;
       const root = entry?.message.outputDirectories[0]?.rootDirectoryDigest;
-      const digest = kind === 'blob' ? blobIn(entry, fn) : root && parseDigest(root, 'the entry', fn);
+      const digest = kind === 'blob' ? getEntryBlob(entry, fn) : root && parseDigest(root, 'the entry', fn);
       if (digest) return { uri: uri || (uris[0] ?? ''), digest };
     }
     return undefined;
@@ -75,17 +75,17 @@ export class AssetCatalog {
       name.kind === 'blob'
         ? { blobs: [digest, ...blobs], directories }
         : { blobs, directories: [digest, ...directories] };
-    const entry = resultWith(contents);
+    const entry = toAssetEntry(contents);
     entry.executionMetadata = create(ExecutedActionMetadataSchema, {
       workerStartTimestamp: timestampFromMs(obtainedAt),
       workerCompletedTimestamp: expiresAt === undefined ? undefined : timestampFromMs(expiresAt),
     });
     const encoded = record.origin ? withOrigin(entry, record.origin) : EncodedResult.encode(entry);
-    return this.#entries.put(keyOf(name, uri), encoded, signal);
+    return this.#entries.put(computeAssetKey(name, uri), encoded, signal);
   }
 }
 
-export function resultWith({ blobs, directories }: Contents): ActionResult {
+export function toAssetEntry({ blobs, directories }: AssetContents): ActionResult {
   return create(ActionResultSchema, {
     outputFiles: blobs.map((digest, index) => ({ path: `blob-${index}`, digest: toDigestMessage(digest) })),
     outputDirectories: directories.map((digest, index) => ({
@@ -95,6 +95,6 @@ export function resultWith({ blobs, directories }: Contents): ActionResult {
   });
 }
 
-function keyOf({ instance, fn, kind, qualifiers }: AssetName, uri: string): ActionKey {
-  return namedKey(instance, fn, 'asset', kind, uri, qualifiers.identifying);
+function computeAssetKey({ instance, fn, kind, qualifiers }: AssetName, uri: string): ActionKey {
+  return computeNamedKey(instance, fn, 'asset', kind, uri, qualifiers.identifying);
 }

@@ -1,5 +1,5 @@
 import ipaddr from 'ipaddr.js';
-import { withoutBrackets } from '../../lib/net/hosts.ts';
+import { stripIpv6Brackets } from '../../lib/net/hosts.ts';
 
 /** Where a server may download from. Whoever can call Fetch can make it send a request there. */
 export interface FetchPolicy {
@@ -12,18 +12,18 @@ export interface FetchPolicy {
 const GLOBAL_IPV6 = ipaddr.parseCIDR('2000::/3');
 
 /** Why a URL may not be fetched, by all that can be told without asking DNS. */
-export function urlProblem({ protocol, hostname }: URL, policy: FetchPolicy): string | undefined {
+export function findUrlViolation({ protocol, hostname }: URL, policy: FetchPolicy): string | undefined {
   if (protocol !== 'http:' && protocol !== 'https:') return 'only http and https are downloaded';
-  const host = withoutBrackets(hostname).replace(/\.$/, '');
+  const host = stripIpv6Brackets(hostname).replace(/\.$/, '');
   const matches = (pattern: string): boolean =>
     pattern === '*' || pattern === host || (pattern.startsWith('*.') && host.endsWith(pattern.slice(1)));
   if (!policy.hosts.some(matches)) return `${host} is not among the allowed-hosts`;
-  return ipaddr.isValid(host) ? addressProblem(host, policy) : undefined;
+  return ipaddr.isValid(host) ? findAddressViolation(host, policy) : undefined;
 }
 
 /** Why an IP address may not be connected to. */
-export function addressProblem(text: string, { networks }: FetchPolicy): string | undefined {
-  const address = unwrapped(ipaddr.parse(text));
+export function findAddressViolation(text: string, { networks }: FetchPolicy): string | undefined {
+  const address = unwrapIpv4(ipaddr.parse(text));
   const isAllowed = networks
     .map((network) => ipaddr.parseCIDR(network))
     .some((network) => network[0].kind() === address.kind() && address.match(network));
@@ -32,9 +32,9 @@ export function addressProblem(text: string, { networks }: FetchPolicy): string 
 }
 
 /** An IPv6 address may stand for an IPv4 one, on this machine or behind a NAT64 gateway. */
-function unwrapped(address: ipaddr.IPv4 | ipaddr.IPv6): ipaddr.IPv4 | ipaddr.IPv6 {
-  const wraps = address.kind() === 'ipv6' && WRAPPERS.some((network) => address.match(network));
-  return wraps ? ipaddr.fromByteArray(address.toByteArray().slice(12)) : address;
+function unwrapIpv4(address: ipaddr.IPv4 | ipaddr.IPv6): ipaddr.IPv4 | ipaddr.IPv6 {
+  const embedsIpv4 = address.kind() === 'ipv6' && IPV4_EMBEDDING_RANGES.some((network) => address.match(network));
+  return embedsIpv4 ? ipaddr.fromByteArray(address.toByteArray().slice(12)) : address;
 }
 
-const WRAPPERS = ['::ffff:0:0/96', '64:ff9b::/96'].map((network) => ipaddr.parseCIDR(network));
+const IPV4_EMBEDDING_RANGES = ['::ffff:0:0/96', '64:ff9b::/96'].map((network) => ipaddr.parseCIDR(network));

@@ -3,20 +3,20 @@ import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { create } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { KiB } from '../../lib/units.ts';
 import type { Qualifier } from '../../protocol/proto/asset.ts';
 import { BadRequestSchema } from '../../protocol/proto/status.ts';
 
-const MAX_BYTES = 64 * KiB;
+const MAX_QUALIFIER_BYTES = 64 * KiB;
 const DIGEST_BYTES: Record<string, number> = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 };
 /** These say how to ask for an asset, and not which it is. */
 const HEADER_QUALIFIER = /^(http_header:|http_header_url:|bazel\.auth_headers$)/;
-const KNOWN = ['checksum.sri', 'bazel.canonical_id', 'resource_type'];
+const SUPPORTED_QUALIFIERS = ['checksum.sri', 'bazel.canonical_id', 'resource_type'];
 /** They would change which server is asked, or how the answer is framed. */
 const RESERVED_HEADER = /^(host|connection|upgrade|te|transfer-encoding|content-length|expect|proxy-.*)$/;
 
-export interface Checksum {
+export interface SriChecksum {
   readonly algorithm: string;
   readonly base64: string;
 }
@@ -24,16 +24,16 @@ export interface Checksum {
 /** A request's qualifiers, checked. */
 export class Qualifiers {
   /** Of the strongest algorithm that was given. One of them must match. */
-  readonly checksums: readonly Checksum[];
+  readonly checksums: readonly SriChecksum[];
   /** Those that say which asset is meant, in a fixed order. */
   readonly identifying: readonly (readonly [string, string])[];
   readonly #values = new Map<string, string>();
 
-  constructor(given: readonly Qualifier[]) {
-    if (given.reduce((sum, { name, value }) => sum + name.length + value.length + 8, 0) > MAX_BYTES) {
-      throw invalidArgument('qualifiers', `they take more than ${MAX_BYTES} bytes`);
+  constructor(qualifiers: readonly Qualifier[]) {
+    if (qualifiers.reduce((sum, { name, value }) => sum + name.length + value.length + 8, 0) > MAX_QUALIFIER_BYTES) {
+      throw invalidArgument('qualifiers', `they take more than ${MAX_QUALIFIER_BYTES} bytes`);
     }
-    for (const { name, value } of given) {
+    for (const { name, value } of qualifiers) {
       if (this.#values.has(name)) throw invalidArgument('qualifiers', `${quote(name)} is there twice`);
       this.#values.set(name, value);
     }
@@ -49,9 +49,9 @@ export class Qualifiers {
   }
 
   /** A pushed asset may have any qualifiers, but what is downloaded must be checked against each. */
-  requireSupported(kind: 'blob' | 'directory'): void {
+  assertSupported(kind: 'blob' | 'directory'): void {
     const isSupported = ([name, value]: readonly [string, string]): boolean =>
-      name === 'directory' ? kind === 'directory' : KNOWN.includes(name) && value !== 'application/x-git';
+      name === 'directory' ? kind === 'directory' : SUPPORTED_QUALIFIERS.includes(name) && value !== 'application/x-git';
     const names = this.identifying.filter((pair) => !isSupported(pair)).map(([name]) => name.slice(0, 100));
     if (names.length === 0) return;
     const fieldViolations = names
@@ -63,18 +63,18 @@ export class Qualifiers {
   }
 
   /** For the URI at `index`. Those for it alone win over those for all. */
-  headersFor(uri: string, index: number): Record<string, string> {
-    const prefixed = (prefix: string): [string, string][] =>
+  getHeaders(uri: string, index: number): Record<string, string> {
+    const getByPrefix = (prefix: string): [string, string][] =>
       [...this.#values]
         .filter(([name]) => name.startsWith(prefix))
         .map(([name, value]) => [name.slice(prefix.length), value]);
-    const headers = [...prefixed('http_header:'), ...this.#bazelHeaders(uri), ...prefixed(`http_header_url:${index}:`)];
+    const headers = [...getByPrefix('http_header:'), ...this.#getBazelAuthHeaders(uri), ...getByPrefix(`http_header_url:${index}:`)];
     return Object.fromEntries(headers.map(checkHeader));
   }
 
   /** Bazel before version 7 sends JSON: for each URL, its headers. */
-  #bazelHeaders(uri: string): [string, string][] {
-    const byUrl = attempt(() => JSON.parse(this.#values.get('bazel.auth_headers') ?? '{}'));
+  #getBazelAuthHeaders(uri: string): [string, string][] {
+    const byUrl = tryOrError(() => JSON.parse(this.#values.get('bazel.auth_headers') ?? '{}'));
     if (byUrl instanceof KilnError) throw invalidArgument('qualifiers', 'bazel.auth_headers is not JSON');
     return Object.entries(byUrl?.[uri] ?? {}).map(([name, given]) => {
       const values = [given].flat();
@@ -85,8 +85,8 @@ export class Qualifiers {
 }
 
 /** What `chunks` have in place of `checksums`, if none of those is right. */
-export async function findMismatch(
-  checksums: readonly Checksum[],
+export async function findChecksumMismatch(
+  checksums: readonly SriChecksum[],
   chunks: AsyncIterable<Uint8Array>,
 ): Promise<string | undefined> {
   const [first] = checksums;
@@ -99,8 +99,8 @@ export async function findMismatch(
 }
 
 /** Subresource Integrity has algorithms that are not known passed over, and only the strongest count. */
-function parseChecksums(sri: string): Checksum[] {
-  const checksums = sri.split(/\s+/).flatMap((token): Checksum[] => {
+function parseChecksums(sri: string): SriChecksum[] {
+  const checksums = sri.split(/\s+/).flatMap((token): SriChecksum[] => {
     const [, algorithm = '', encoded = ''] = /^(\w+)-([^?]*)/.exec(token) ?? [];
     if (!Object.hasOwn(DIGEST_BYTES, algorithm)) return [];
     const bytes = Buffer.from(encoded, 'base64');
@@ -117,7 +117,7 @@ function parseChecksums(sri: string): Checksum[] {
 
 /** No error quotes the value, which may be a credential. */
 function checkHeader([name, value]: [string, string]): [string, string] {
-  const problem = attempt(() => [validateHeaderName(name), validateHeaderValue(name, value)]);
+  const problem = tryOrError(() => [validateHeaderName(name), validateHeaderValue(name, value)]);
   if (problem instanceof KilnError || RESERVED_HEADER.test(name.toLowerCase())) {
     throw invalidArgument('qualifiers', `the header ${quote(name)} cannot be sent, or not with that value`);
   }

@@ -1,19 +1,19 @@
 import { setImmediate } from 'node:timers/promises';
-import { inBatches } from '../../lib/async/batches.ts';
-import { concat } from '../../lib/bytes.ts';
-import { Code, hasCode, KilnError, messageOf, quote } from '../../lib/errors.ts';
+import { splitIntoBatches } from '../../lib/async/batches.ts';
+import { concatChunks } from '../../lib/bytes.ts';
+import { Code, hasCode, KilnError, errorMessage, quote } from '../../lib/errors.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import { type Blob, verifyBlob } from '../../protocol/blob.ts';
 import { resolveSegments } from '../../protocol/command.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
-import type { Spool, Spooled } from '../services/spool.ts';
-import { type BlobStore, writeAll } from '../storage/blob-store.ts';
+import type { Spool, SpooledBlob } from '../services/spool.ts';
+import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
 import { TreeBuilder } from '../trees/tree-builder.ts';
 import { type ArchiveEntry, readArchive } from './archive.ts';
 import { OriginError } from './download.ts';
 
-export interface UnpackOptions {
+export interface UnpackArchiveOptions {
   readonly blobs: BlobStore;
   readonly spool: Spool;
   readonly limits: TreeLimits;
@@ -24,11 +24,11 @@ export interface UnpackOptions {
   readonly signal: AbortSignal;
 }
 
-const LARGEST_BATCHED = 256 * KiB;
-const BATCH = { maxCount: 500, maxBytes: 2 * MiB, sizeOf: ({ data }: Blob) => data.length };
+const MAX_BATCHED_FILE_SIZE = 256 * KiB;
+const BATCH_LIMITS = { maxCount: 500, maxBytes: 2 * MiB, getSize: ({ data }: Blob) => data.length };
 
 /** Stores an archive's files and directories, and returns the digest of the root. Nothing is put on a disk by its name. */
-export async function unpack(archive: Spooled, options: UnpackOptions): Promise<Digest> {
+export async function unpackArchive(archive: SpooledBlob, options: UnpackArchiveOptions): Promise<Digest> {
   const { blobs, limits, maxSize, directory, signal } = options;
   const { fn } = archive.digest;
   const [tree, writer] = [new TreeBuilder(limits), new BatchingWriter(options)];
@@ -43,16 +43,16 @@ export async function unpack(archive: Spooled, options: UnpackOptions): Promise<
     );
   };
 
-  const add = async (entry: ArchiveEntry): Promise<void> => {
-    const path = segmentsOf(entry.path);
-    if (entry.kind === 'directory') return tree.addFolder(path);
+  const addEntry = async (entry: ArchiveEntry): Promise<void> => {
+    const path = parseEntryPath(entry.path);
+    if (entry.kind === 'directory') return tree.addDirectory(path);
     if (entry.kind === 'file') {
-      await using file = await options.spool.take(entry.contents, fn, maxSize);
+      await using file = await options.spool.receive(entry.contents, fn, maxSize);
       await writer.write(file);
       return tree.add(path, { digest: file.digest, executable: entry.executable });
     }
     const leaf =
-      entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.leafAt(segmentsOf(entry.target));
+      entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.getLeaf(parseEntryPath(entry.target));
     if (!leaf) throw new Error(`the link ${quote(entry.path)} leads to nothing`);
     tree.add(path, leaf);
   };
@@ -60,22 +60,22 @@ export async function unpack(archive: Spooled, options: UnpackOptions): Promise<
   try {
     for await (const entry of readArchive(archive, meter)) {
       signal.throwIfAborted();
-      await add(entry);
+      await addEntry(entry);
       await setImmediate();
     }
   } catch (error) {
     if (error instanceof KilnError && !hasCode(error, Code.INVALID_ARGUMENT)) throw error;
-    throw new OriginError(Code.ABORTED, `cannot unpack the archive: ${messageOf(error)}`);
+    throw new OriginError(Code.ABORTED, `cannot unpack the archive: ${errorMessage(error)}`);
   }
   await writer.flush();
-  const wanted = resolveSegments([], directory);
-  const directories = wanted && tree.build(fn, wanted);
+  const rootPath = resolveSegments([], directory);
+  const directories = rootPath && tree.build(fn, rootPath);
   if (!directories) throw new OriginError(Code.NOT_FOUND, `the archive has no directory ${quote(directory)}`);
-  for (const batch of inBatches(directories, BATCH)) await writeAll(blobs, batch, signal);
+  for (const batch of splitIntoBatches(directories, BATCH_LIMITS)) await writeBlobs(blobs, batch, signal);
   return directories[0].digest;
 }
 
-function segmentsOf(path: string): string[] {
+function parseEntryPath(path: string): string[] {
   const segments = path.includes('\0') || path.length > 4096 ? undefined : resolveSegments([], path);
   if (!segments) throw new Error(`the path ${quote(path)} is not one inside it`);
   return segments;
@@ -83,23 +83,23 @@ function segmentsOf(path: string): string[] {
 
 /** Small files share a write, and so a sync. */
 class BatchingWriter {
-  readonly #options: UnpackOptions;
-  readonly #waiting: Blob[] = [];
+  readonly #options: UnpackArchiveOptions;
+  readonly #pending: Blob[] = [];
   #bytes = 0;
 
-  constructor(options: UnpackOptions) {
+  constructor(options: UnpackArchiveOptions) {
     this.#options = options;
   }
 
-  async write(file: Spooled): Promise<void> {
-    if (file.digest.size > LARGEST_BATCHED) return this.#options.blobs.write(file.stream(), this.#options.signal);
-    this.#waiting.push(verifyBlob(file.digest, await concat(file.read())));
+  async write(file: SpooledBlob): Promise<void> {
+    if (file.digest.size > MAX_BATCHED_FILE_SIZE) return this.#options.blobs.write(file.stream(), this.#options.signal);
+    this.#pending.push(verifyBlob(file.digest, await concatChunks(file.read())));
     this.#bytes += file.digest.size;
-    if (this.#bytes >= BATCH.maxBytes || this.#waiting.length >= BATCH.maxCount) await this.flush();
+    if (this.#bytes >= BATCH_LIMITS.maxBytes || this.#pending.length >= BATCH_LIMITS.maxCount) await this.flush();
   }
 
   flush(): Promise<void> {
     this.#bytes = 0;
-    return writeAll(this.#options.blobs, this.#waiting.splice(0), this.#options.signal);
+    return writeBlobs(this.#options.blobs, this.#pending.splice(0), this.#options.signal);
   }
 }

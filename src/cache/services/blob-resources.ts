@@ -2,37 +2,37 @@ import { compressStream } from '../../lib/compression/zstd.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 import type { ByteRange } from '../../protocol/blob.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { ReadRequest } from '../../protocol/proto/bytestream.ts';
 import { type BlobResource, formatUploadName, parseReadName, parseUploadName } from '../../protocol/resource-name.ts';
-import type { Resources } from '../../transport/grpc/bytestream-service.ts';
-import type { Call } from '../../transport/grpc/call.ts';
+import type { ByteStreamHandler } from '../../transport/grpc/bytestream-service.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { receiveWrite, type WriteEnd } from './bytestream-write.ts';
-import { guardedFor } from './secret-guard.ts';
-import { findUpload, writeThrough } from './sibling-uploads.ts';
-import type { Uploads } from './uploads.ts';
-import { failing, RequestKind, type Witness } from './witness.ts';
+import { receiveWrite, type WriteOutcome } from './bytestream-write.ts';
+import { withSecretGuard } from './secret-guard.ts';
+import { findSiblingUpload, forwardWrite } from './sibling-uploads.ts';
+import type { UploadRegistry } from './uploads.ts';
+import { reportAndRethrow, RequestKind, type RequestObserver } from './witness.ts';
 
 /** What a stream holds in memory at once: a read its next message, and a write what HTTP/2 lets a client send ahead. */
 const READ_WINDOW = 512 * KiB;
 const WRITE_WINDOW = 4 * MiB;
 
 /** ByteStream, for the names of blobs. */
-export function blobResources(
-  stores: Instances<BlobStore>,
-  { uploads, witness, siblings }: { uploads: Uploads; witness: Witness; siblings: readonly Channel[] },
-): Resources {
+export function createBlobResources(
+  stores: InstanceLookup<BlobStore>,
+  { uploads, observer, siblings }: { uploads: UploadRegistry; observer: RequestObserver; siblings: readonly Channel[] },
+): ByteStreamHandler {
   return {
     async *read(request, call) {
       const resource = parseReadName(request.resourceName);
       const { instance, digest, compressed } = resource;
-      const range = rangeOf(request, resource);
-      call.visit.reserve(Math.min(range.end - range.start, READ_WINDOW));
+      const range = parseReadRange(request, resource);
+      call.context.reserve(Math.min(range.end - range.start, READ_WINDOW));
       let [code, sent] = [Code.CANCELLED, 0];
       try {
-        for await (const chunk of readAsNamed(stores(instance), resource, range, call.lentSignal)) {
+        for await (const chunk of readResource(stores(instance), resource, range, call.pooledSignal)) {
           sent += chunk.length;
           yield chunk;
         }
@@ -41,29 +41,29 @@ export function blobResources(
         code = KilnError.from(error).code;
         throw error;
       } finally {
-        witness(call, instance, [{ kind: RequestKind.READ_BLOB, digest, code, sent, compressed }]);
+        observer(call, instance, [{ kind: RequestKind.READ_BLOB, digest, code, sent, compressed }]);
       }
     },
 
     async write(first, rest, call) {
       const resource = parseUploadName(first.resourceName);
       const { instance, digest, compressed } = resource;
-      call.visit.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
-      const [kind, report] = [RequestKind.WRITE_BLOB, witness.bind(null, call, instance)];
-      const isStranger =
+      call.context.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
+      const [kind, report] = [RequestKind.WRITE_BLOB, observer.bind(null, call, instance)];
+      const isAheadOfLocalUpload =
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
-      const holder = isStranger && (await findUpload(siblings, first.resourceName, call));
-      const write = { resource, first, rest, reserve: (bytes: number) => call.visit.reserve(bytes) };
-      const writing = holder
-        ? writeThrough(holder.channel, write, call)
-        : receiveWrite(guardedFor(call.visit, stores(instance)), uploads, write);
-      const end = await writing.catch(failing(report, kind, [digest]));
-      const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.visit.bytesIn;
+      const owner = isAheadOfLocalUpload && (await findSiblingUpload(siblings, first.resourceName, call));
+      const write = { resource, first, rest, reserve: (bytes: number) => call.context.reserve(bytes) };
+      const writing = owner
+        ? forwardWrite(owner.channel, write, call)
+        : receiveWrite(withSecretGuard(call.context, stores(instance)), uploads, write);
+      const end = await writing.catch(reportAndRethrow(report, kind, [digest]));
+      const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.context.bytesIn;
       report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
-      return committedSize(end, resource, call);
+      return getCommittedSize(end, resource, call);
     },
 
-    async status(resourceName, call) {
+    async queryWriteStatus(resourceName, call) {
       const resource = parseUploadName(resourceName);
       const { size } = resource.digest;
       const missing = await stores(resource.instance).findMissing([resource.digest], call.signal);
@@ -71,13 +71,13 @@ export function blobResources(
       // An unknown upload is at 0, not NOT_FOUND, on which Bazel gives up. And an unfinished one never reports the
       // full size, which Bazel takes for success.
       const { received = 0 } =
-        uploads.get(formatUploadName(resource)) ?? (await findUpload(siblings, resourceName, call)) ?? {};
+        uploads.get(formatUploadName(resource)) ?? (await findSiblingUpload(siblings, resourceName, call)) ?? {};
       return { committedSize: Math.max(0, Math.min(received, size - 1)), complete: false };
     },
   };
 }
 
-function readAsNamed(
+function readResource(
   store: BlobStore,
   { digest, compressed }: BlobResource,
   range: ByteRange,
@@ -88,7 +88,7 @@ function readAsNamed(
   return compressed ? compressStream(chunks) : chunks;
 }
 
-function rangeOf({ readOffset, readLimit }: ReadRequest, { digest, compressed }: BlobResource): ByteRange {
+function parseReadRange({ readOffset, readLimit }: ReadRequest, { digest, compressed }: BlobResource): ByteRange {
   if (readLimit < 0n) throw invalidArgument('read_limit', `${readLimit} is negative`);
   if (readLimit > 0n && compressed) throw invalidArgument('read_limit', 'must be 0 for a compressed read');
   if (readOffset < 0n || readOffset > digest.size) {
@@ -98,7 +98,7 @@ function rangeOf({ readOffset, readLimit }: ReadRequest, { digest, compressed }:
   return { start, end: readLimit === 0n ? digest.size : Math.min(digest.size, start + Number(readLimit)) };
 }
 
-function committedSize(end: WriteEnd, { digest, compressed }: BlobResource, call: Call): number {
+function getCommittedSize(end: WriteOutcome, { digest, compressed }: BlobResource, call: ServerCall): number {
   if (end.kind === 'paused') return end.received;
   if (!compressed || expectsBlobSize(call)) return digest.size;
   return end.kind === 'finished' ? end.offset : -1;
@@ -109,7 +109,7 @@ function committedSize(end: WriteEnd, { digest, compressed }: BlobResource, call
  * a proxy that is written in Go. Siso and the Go SDK's `cas` package want the blob's size. Siso calls itself by its
  * package's path, and a program that uses the SDK by any name.
  */
-function expectsBlobSize(call: Call): boolean {
+function expectsBlobSize(call: ServerCall): boolean {
   const tool = call.requestMetadata.toolDetails?.toolName ?? '';
   if (tool === 'bazel' || tool === 'buck2') return false;
   return /\bsiso\b|^remote-client$/.test(tool) || (call.header('user-agent')?.includes('grpc-go/') ?? false);

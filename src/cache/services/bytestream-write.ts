@@ -1,14 +1,14 @@
-import { pace } from '../../lib/async/pace.ts';
-import { slices } from '../../lib/bytes.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
+import { sliceBytes } from '../../lib/bytes.ts';
 import { Decompressor, decompress } from '../../lib/compression/zstd.ts';
 import { Code, hasCode, invalidArgument, quote } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 import { verifyBlob } from '../../protocol/blob.ts';
 import type { WriteRequest } from '../../protocol/proto/bytestream.ts';
 import { formatUploadName, type UploadResource } from '../../protocol/resource-name.ts';
-import { type BlobStore, writeAll } from '../storage/blob-store.ts';
-import type { Upload } from './upload.ts';
-import type { Uploads } from './uploads.ts';
+import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
+import type { ResumableUpload } from './upload.ts';
+import type { UploadRegistry } from './uploads.ts';
 
 /** One ByteStream Write call, its first message read. */
 export interface WriteCall {
@@ -19,7 +19,7 @@ export interface WriteCall {
   readonly reserve: (bytes: number) => void;
 }
 
-export type WriteEnd =
+export type WriteOutcome =
   /** The client sent all of it; `offset` is where its last message ended, in the bytes that it sent. */
   | { readonly kind: 'finished'; readonly offset: number }
   /** The store had the blob before the client was done. */
@@ -28,15 +28,15 @@ export type WriteEnd =
   | { readonly kind: 'paused'; readonly received: number };
 
 /** Up to here, a blob that comes in one message is stored without the machinery for resuming. */
-const MAX_SINGLE_MESSAGE = 4 * MiB;
+const MAX_SINGLE_MESSAGE_SIZE = 4 * MiB;
 const STEP_SIZE = 256 * KiB;
 
-export async function receiveWrite(store: BlobStore, uploads: Uploads, call: WriteCall): Promise<WriteEnd> {
+export async function receiveWrite(store: BlobStore, uploads: UploadRegistry, call: WriteCall): Promise<WriteOutcome> {
   const { resource, first } = call;
   const { digest, compressed } = resource;
   const offset = Number(first.writeOffset);
-  if (offset === 0 && first.finishWrite && digest.size <= MAX_SINGLE_MESSAGE) {
-    await writeAll(store, [verifyBlob(digest, compressed ? decompress(first.data, digest.size) : first.data)]);
+  if (offset === 0 && first.finishWrite && digest.size <= MAX_SINGLE_MESSAGE_SIZE) {
+    await writeBlobs(store, [verifyBlob(digest, compressed ? decompress(first.data, digest.size) : first.data)]);
     return { kind: 'finished', offset: first.data.length };
   }
 
@@ -48,10 +48,10 @@ export async function receiveWrite(store: BlobStore, uploads: Uploads, call: Wri
     throw invalidArgument('write_offset', `${offset} is not within the ${received} bytes that this upload has so far`);
   }
 
-  using held = resumed ? uploads.hold(resumed) : uploads.start(name, store, digest);
-  const { upload } = held;
+  using handle = resumed ? uploads.acquire(resumed) : uploads.start(name, store, digest);
+  const { upload } = handle;
   try {
-    const fed = await Promise.race([feed(upload, call), upload.stored]);
+    const fed = await Promise.race([feedUpload(upload, call), upload.stored]);
     if (!fed) return { kind: 'present' };
     // With every byte here, a missing `finish_write` is forgiven: clients take the full size to mean "stored".
     if (!fed.finishWrite && upload.received < digest.size) return { kind: 'paused', received: upload.received };
@@ -59,15 +59,15 @@ export async function receiveWrite(store: BlobStore, uploads: Uploads, call: Wri
     return { kind: 'finished', offset: fed.offset };
   } catch (error) {
     // A call that stalled may be the dead connection of a client that has since resumed on another.
-    const superseded = hasCode(error, Code.DEADLINE_EXCEEDED) && held.isShared();
+    const superseded = hasCode(error, Code.DEADLINE_EXCEEDED) && handle.isShared();
     if (!superseded && !hasCode(error, Code.CANCELLED)) upload.abandon();
     throw error;
   }
 }
 
 /** Passes a call's messages to an upload. Resolves to undefined if the upload needed no more of them. */
-async function feed(
-  upload: Upload,
+async function feedUpload(
+  upload: ResumableUpload,
   { resource, first, rest, reserve }: WriteCall,
 ): Promise<{ offset: number; finishWrite: boolean } | undefined> {
   // The first offset counts the blob's bytes; later ones add what was sent, compressed or not.
@@ -77,12 +77,12 @@ async function feed(
   for (let request = first; ; ) {
     checkSequence(request, first, offset);
     offset += request.data.length;
-    for (const data of zstd ? zstd.push(request.data) : slices(request.data, STEP_SIZE)) {
+    for (const data of zstd ? zstd.push(request.data) : sliceBytes(request.data, STEP_SIZE)) {
       await upload.write(position, data);
       position += data.length;
       if (upload.settled) return upload.stored.then(() => undefined);
       // Megabytes may have arrived at once, and small calls must not wait for all of them to be hashed.
-      if (data.length >= STEP_SIZE) await pace();
+      if (data.length >= STEP_SIZE) await yieldIfDue();
     }
     if (request.finishWrite) {
       zstd?.finish();

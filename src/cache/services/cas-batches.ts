@@ -1,8 +1,8 @@
-import { mapPaced } from '../../lib/async/pace.ts';
+import { mapYielding } from '../../lib/async/pace.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { invalidArgument, KilnError } from '../../lib/errors.ts';
-import { applyToSucceeded, attempt } from '../../lib/outcomes.ts';
-import { type Blob, blobNotFound, verifyBlob } from '../../protocol/blob.ts';
+import { mapSucceeded, tryOrError } from '../../lib/outcomes.ts';
+import { type Blob, blobNotFoundError, verifyBlob } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { Compressor_Value } from '../../protocol/proto/reapi.ts';
@@ -11,15 +11,15 @@ import {
   type BatchReadRequest,
   type BatchUpdateRequest,
   type BlobUpdate,
-  encodeStatus,
-  type ItemReply,
+  encodeItemStatus,
+  type BatchItemReply,
   NO_BYTES,
 } from '../../protocol/wire/batch-codecs.ts';
-import type { Span } from '../../protocol/wire/field-cursor.ts';
+import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
-import type { Call } from '../../transport/grpc/call.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type CacheRequest, codeOf, failing, RequestKind } from './witness.ts';
+import { type CacheRequest, getOutcomeCode, reportAndRethrow, RequestKind } from './witness.ts';
 
 /* BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails alone, and a long batch lets other calls run. */
 
@@ -29,7 +29,7 @@ export interface CasLimits extends TreeLimits {
 
 /** One call to the CAS, with its instance and digest function resolved. */
 export interface CasCall {
-  readonly call: Call;
+  readonly call: ServerCall;
   readonly store: BlobStore;
   readonly fn: DigestFunction | undefined;
   readonly limits: CasLimits;
@@ -38,7 +38,7 @@ export interface CasCall {
 
 const { IDENTITY, ZSTD } = Compressor_Value;
 
-export async function updateBatch({ updates }: BatchUpdateRequest, cas: CasCall): Promise<ItemReply[]> {
+export async function batchUpdateBlobs({ updates }: BatchUpdateRequest, cas: CasCall): Promise<BatchItemReply[]> {
   const { call, store, fn, limits, report } = cas;
   checkTotal(
     'requests',
@@ -46,55 +46,55 @@ export async function updateBatch({ updates }: BatchUpdateRequest, cas: CasCall)
     limits.batchSize,
     'batch-size',
   );
-  const digests = await mapPaced(updates, ({ digest }) => tryReadDigest(digest, fn));
-  const named = digests.map(omitFailure);
-  const expanded = sum(updates, ({ compressor }, place) => (compressor === IDENTITY ? 0 : (named[place]?.size ?? 0)));
-  checkTotal('requests, once decompressed', expanded, limits.messageSize, 'message-size');
-  call.visit.reserve(expanded);
+  const digests = await mapYielding(updates, ({ digest }) => tryReadDigest(digest, fn));
+  const validDigests = digests.map(omitFailure);
+  const decompressedSize = sum(updates, ({ compressor }, index) => (compressor === IDENTITY ? 0 : (validDigests[index]?.size ?? 0)));
+  checkTotal('requests, once decompressed', decompressedSize, limits.messageSize, 'message-size');
+  call.context.reserve(decompressedSize);
 
-  const blobs = await mapPaced(digests, (digest, place) =>
-    digest instanceof KilnError ? digest : attempt(() => unpack(updates[place] as BlobUpdate, digest)),
+  const blobs = await mapYielding(digests, (digest, index) =>
+    digest instanceof KilnError ? digest : tryOrError(() => decodeUpdate(updates[index] as BlobUpdate, digest)),
   );
   const kind = RequestKind.WRITE_BLOB;
-  const failures = await applyToSucceeded(blobs, (valid) => store.writeMany(valid, call.lentSignal)).catch(
-    failing(report, kind, named),
+  const failures = await mapSucceeded(blobs, (valid) => store.writeMany(valid, call.pooledSignal)).catch(
+    reportAndRethrow(report, kind, validDigests),
   );
   report(
-    updates.map(({ data, compressor }, place) => ({
+    updates.map(({ data, compressor }, index) => ({
       kind,
-      digest: named[place],
-      code: codeOf(failures[place]),
+      digest: validDigests[index],
+      code: getOutcomeCode(failures[index]),
       sent: data.length,
       compressed: compressor !== IDENTITY,
     })),
   );
-  return mapPaced(updates, ({ digest }, place) => replyWithoutData(digest, failures[place]));
+  return mapYielding(updates, ({ digest }, index) => replyWithoutData(digest, failures[index]));
 }
 
-export async function readBatch(request: BatchReadRequest, cas: CasCall): Promise<ItemReply[]> {
+export async function batchReadBlobs(request: BatchReadRequest, cas: CasCall): Promise<BatchItemReply[]> {
   const { call, store, fn, limits, report } = cas;
-  const digests = await mapPaced(request.digests, (digest) => tryReadDigest(digest, fn));
-  const named = digests.map(omitFailure);
-  const total = sum(named, (digest) => digest?.size ?? 0);
+  const digests = await mapYielding(request.digests, (digest) => tryReadDigest(digest, fn));
+  const validDigests = digests.map(omitFailure);
+  const total = sum(validDigests, (digest) => digest?.size ?? 0);
   checkTotal('digests', total, limits.batchSize, 'batch-size');
-  call.visit.reserve(total);
+  call.context.reserve(total);
 
   const kind = RequestKind.READ_BLOB;
-  const outcomes = await applyToSucceeded(digests, (valid) => store.readMany(valid, call.lentSignal)).catch(
-    failing(report, kind, named),
+  const outcomes = await mapSucceeded(digests, (valid) => store.readMany(valid, call.pooledSignal)).catch(
+    reportAndRethrow(report, kind, validDigests),
   );
-  const replies = await mapPaced(request.digests, (digest, place) => {
-    outcomes[place] ??= blobNotFound(named[place] as Digest);
-    const outcome = outcomes[place];
+  const replies = await mapYielding(request.digests, (digest, index) => {
+    outcomes[index] ??= blobNotFoundError(validDigests[index] as Digest);
+    const outcome = outcomes[index];
     return outcome instanceof KilnError
       ? replyWithoutData(digest, outcome)
-      : pack(digest, outcome, request.acceptsZstd);
+      : encodeReadReply(digest, outcome, request.acceptsZstd);
   });
   report(
-    replies.map(({ data, compressor }, place) => ({
+    replies.map(({ data, compressor }, index) => ({
       kind,
-      digest: named[place],
-      code: codeOf(outcomes[place]),
+      digest: validDigests[index],
+      code: getOutcomeCode(outcomes[index]),
       sent: data.length,
       compressed: compressor !== IDENTITY,
     })),
@@ -102,33 +102,33 @@ export async function readBatch(request: BatchReadRequest, cas: CasCall): Promis
   return replies;
 }
 
-function tryReadDigest(encoded: Span | undefined, fn: DigestFunction | undefined): Digest | KilnError {
-  return attempt(() => readDigest(encoded, 'digest', fn));
+function tryReadDigest(encoded: ByteSpan | undefined, fn: DigestFunction | undefined): Digest | KilnError {
+  return tryOrError(() => readDigest(encoded, 'digest', fn));
 }
 
 function omitFailure(digest: Digest | KilnError): Digest | undefined {
   return digest instanceof KilnError ? undefined : digest;
 }
 
-function unpack({ data, compressor }: BlobUpdate, digest: Digest): Blob {
+function decodeUpdate({ data, compressor }: BlobUpdate, digest: Digest): Blob {
   if (compressor === IDENTITY) return verifyBlob(digest, data);
   if (compressor === ZSTD) return verifyBlob(digest, decompress(data, digest.size));
   throw invalidArgument('compressor', `${Compressor_Value[compressor] ?? compressor} is not supported; use ZSTD`);
 }
 
 /** A blob is sent as zstd only if that makes it smaller. */
-function pack(digest: Span, data: Uint8Array, acceptsZstd: boolean): ItemReply {
+function encodeReadReply(digest: ByteSpan, data: Uint8Array, acceptsZstd: boolean): BatchItemReply {
   const frame = acceptsZstd ? compress(data) : data;
   const isSmaller = frame.length < data.length;
   return { digest, status: NO_BYTES, data: isSmaller ? frame : data, compressor: isSmaller ? ZSTD : IDENTITY };
 }
 
-function replyWithoutData(digest: Span | undefined, failure: KilnError | undefined): ItemReply {
-  return { digest, status: encodeStatus(failure), data: NO_BYTES, compressor: IDENTITY };
+function replyWithoutData(digest: ByteSpan | undefined, failure: KilnError | undefined): BatchItemReply {
+  return { digest, status: encodeItemStatus(failure), data: NO_BYTES, compressor: IDENTITY };
 }
 
-function sum<Item>(items: readonly Item[], sizeOf: (item: Item, place: number) => number): number {
-  return items.reduce((total, item, place) => total + sizeOf(item, place), 0);
+function sum<Item>(items: readonly Item[], getSize: (item: Item, index: number) => number): number {
+  return items.reduce((total, item, index) => total + getSize(item, index), 0);
 }
 
 function checkTotal(field: string, total: number, limit: number, limitName: string): void {

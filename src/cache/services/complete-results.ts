@@ -5,20 +5,20 @@ import type { TreeLimits } from '../../protocol/tree.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { requireOutputs } from './result-outputs.ts';
+import { assertOutputsStored } from './result-outputs.ts';
 
-export interface CompleteResultsOptions {
+export interface CompletenessCheckOptions {
   blobs: BlobStore;
   limits: TreeLimits;
   log: Logger;
 }
 
 /** Gives a hit only if every blob of the result is stored. Looking for them renews them too. */
-export class CompleteResults implements ActionCache {
+export class CompletenessCheckingActionCache implements ActionCache {
   readonly #cache: ActionCache;
-  readonly #options: CompleteResultsOptions;
+  readonly #options: CompletenessCheckOptions;
 
-  constructor(cache: ActionCache, options: CompleteResultsOptions) {
+  constructor(cache: ActionCache, options: CompletenessCheckOptions) {
     this.#cache = cache;
     this.#options = options;
   }
@@ -28,13 +28,13 @@ export class CompleteResults implements ActionCache {
     if (!result) return undefined;
     const { blobs, limits, log } = this.#options;
     try {
-      await requireOutputs(result, key.digest.fn, { blobs, limits, signal });
+      await assertOutputsStored(result, key.digest.fn, { blobs, limits, signal });
       return result;
     } catch (error) {
       // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
       if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
       log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
-      key.onWithheld?.('outputs-evicted');
+      key.onMiss?.('outputs-evicted');
       return undefined;
     }
   }

@@ -2,12 +2,12 @@ import { clone, toBinary } from '@bufbuild/protobuf';
 import { zip } from '../../lib/async/batches.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
-import { type Blob, blobOf } from '../../protocol/blob.ts';
+import { type Blob, createBlob } from '../../protocol/blob.ts';
 import { type Digest, formatDigest, parseDigest, toDigestMessage } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema, type Digest as DigestMessage } from '../../protocol/proto/reapi.ts';
-import { type BlobStore, writeAll } from '../storage/blob-store.ts';
-import { isSet } from './result-digests.ts';
+import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
+import { isDigestSet } from './result-digests.ts';
 
 /** The part of GetActionResult's and Execute's requests that asks for contents in the reply. */
 export interface InlineRequest {
@@ -17,13 +17,13 @@ export interface InlineRequest {
 }
 
 /** For a whole reply, which must stay under the 4 MiB that clients accept by default. */
-const REPLY_BUDGET = 3 * MiB;
+const MAX_REPLY_SIZE = 3 * MiB;
 /** What a field takes beyond its bytes. */
 const FIELD_OVERHEAD = 8;
 const NO_BYTES = new Uint8Array(0);
 
 /** A place in a result that has a digest and may hold the bytes too. */
-interface Slot {
+interface InlineSlot {
   readonly field: string;
   readonly digest: DigestMessage | undefined;
   readonly bytes: Uint8Array;
@@ -34,23 +34,23 @@ interface Slot {
 /** Moves inlined contents to the CAS, and returns the result with digests in their place. */
 export async function storeInlined(
   store: BlobStore,
-  given: ActionResult,
+  original: ActionResult,
   fn: DigestFunction,
   signal?: AbortSignal,
 ): Promise<ActionResult> {
-  if (slotsOf(given).every(({ bytes }) => bytes.length === 0)) return given;
-  const result = clone(ActionResultSchema, given);
+  if (listSlots(original).every(({ bytes }) => bytes.length === 0)) return original;
+  const result = clone(ActionResultSchema, original);
   const blobs: Blob[] = [];
-  for (const slot of slotsOf(result).filter(({ bytes }) => bytes.length > 0)) {
-    const blob = blobOf(fn, slot.bytes);
+  for (const slot of listSlots(result).filter(({ bytes }) => bytes.length > 0)) {
+    const blob = createBlob(fn, slot.bytes);
     const field = `action_result.${slot.field}`;
-    if (isSet(slot.digest) && formatDigest(parseDigest(slot.digest, field, fn)) !== formatDigest(blob.digest)) {
+    if (isDigestSet(slot.digest) && formatDigest(parseDigest(slot.digest, field, fn)) !== formatDigest(blob.digest)) {
       throw invalidArgument(field, `the inlined bytes have another digest, ${formatDigest(blob.digest)}`);
     }
     blobs.push(blob);
     slot.set(toDigestMessage(blob.digest), NO_BYTES);
   }
-  await writeAll(store, blobs, signal);
+  await writeBlobs(store, blobs, signal);
   return result;
 }
 
@@ -61,19 +61,19 @@ export function wantsInlining(request: InlineRequest): boolean {
 /** The result with as much of what was asked for as fits the reply. That is only a hint, so it never fails. */
 export async function inlineRequested(
   store: BlobStore,
-  given: ActionResult,
+  original: ActionResult,
   fn: DigestFunction,
   request: InlineRequest,
 ): Promise<ActionResult> {
-  if (!wantsInlining(request)) return given;
+  if (!wantsInlining(request)) return original;
   const paths = new Set(request.inlineOutputFiles);
-  const isWanted = (slot: Slot): boolean => slot.isRequested(request, paths) && Boolean(slot.digest?.sizeBytes);
-  if (!slotsOf(given).some(isWanted)) return given;
+  const isWanted = (slot: InlineSlot): boolean => slot.isRequested(request, paths) && Boolean(slot.digest?.sizeBytes);
+  if (!listSlots(original).some(isWanted)) return original;
 
-  const result = clone(ActionResultSchema, given);
-  let budget = REPLY_BUDGET - toBinary(ActionResultSchema, result).length;
-  const chosen: { slot: Slot; digest: Digest }[] = [];
-  for (const slot of slotsOf(result).filter(isWanted)) {
+  const result = clone(ActionResultSchema, original);
+  let budget = MAX_REPLY_SIZE - toBinary(ActionResultSchema, result).length;
+  const chosen: { slot: InlineSlot; digest: Digest }[] = [];
+  for (const slot of listSlots(result).filter(isWanted)) {
     const digest = parseDigest(slot.digest, slot.field, fn);
     if (digest.size + FIELD_OVERHEAD > budget) continue;
     budget -= digest.size + FIELD_OVERHEAD;
@@ -86,9 +86,9 @@ export async function inlineRequested(
   return result;
 }
 
-function slotsOf(result: ActionResult): Slot[] {
+function listSlots(result: ActionResult): InlineSlot[] {
   const streams = (['stdout', 'stderr'] as const).map(
-    (name): Slot => ({
+    (name): InlineSlot => ({
       field: `${name}_digest`,
       digest: result[`${name}Digest`],
       bytes: result[`${name}Raw`],
@@ -100,7 +100,7 @@ function slotsOf(result: ActionResult): Slot[] {
     }),
   );
   const files = result.outputFiles.map(
-    (file, index): Slot => ({
+    (file, index): InlineSlot => ({
       field: `output_files[${index}].digest`,
       digest: file.digest,
       bytes: file.contents,

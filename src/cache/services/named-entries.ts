@@ -1,5 +1,5 @@
 import { create } from '@bufbuild/protobuf';
-import { type Digest, digestOf, toDigestMessage } from '../../protocol/digest.ts';
+import { type Digest, computeDigest, toDigestMessage } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
@@ -12,21 +12,21 @@ import type { ActionKey } from '../storage/action-cache.ts';
  */
 
 /** The names of these kinds, and the way that a key is made of them, are part of the stored format. */
-export type EntryKind = 'kv' | 'size' | 'result' | 'asset';
+export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
 
 /** No message starts with a zero byte, so no `Action` has such a digest, and running one cannot write the entry. */
-export function namedKey(instance: string, fn: DigestFunction, kind: EntryKind, ...name: unknown[]): ActionKey {
-  return { instance, digest: digestOf(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`)) };
+export function computeNamedKey(instance: string, fn: DigestFunction, kind: NamedEntryKind, ...name: unknown[]): ActionKey {
+  return { instance, digest: computeDigest(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`)) };
 }
 
 /** An entry for one blob, or for none. */
-export function entryFor(digest: Digest | undefined): ActionResult {
+export function createBlobEntry(digest: Digest | undefined): ActionResult {
   return create(ActionResultSchema, {
     outputFiles: digest ? [{ path: 'value', digest: toDigestMessage(digest) }] : [],
   });
 }
 
-export function blobIn(entry: EncodedResult | undefined, fn: DigestFunction): Digest | undefined {
+export function getEntryBlob(entry: EncodedResult | undefined, fn: DigestFunction): Digest | undefined {
   const [file] = entry?.files ?? [];
   return file && readDigest(file.contents, 'the entry', fn);
 }

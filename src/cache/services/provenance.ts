@@ -1,7 +1,7 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { type EntryOrigin, EntryOriginSchema } from '../../protocol/proto/builds.ts';
 import type { ActionResult } from '../../protocol/proto/reapi.ts';
 import { EncodedResult, ORIGIN_FIELD } from '../../protocol/wire/encoded-result.ts';
@@ -12,13 +12,13 @@ import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
  * a field that the protocol does not have, and clients neither set it nor see it.
  */
 
-export type Origin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
+export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
 
 const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
 
 /** Encodes a result with this origin, and no other. */
-export function withOrigin(result: ActionResult, origin: Origin): EncodedResult {
+export function withOrigin(result: ActionResult, origin: ResultOrigin): EncodedResult {
   const invocation = origin.invocation.slice(0, MAX_INVOCATION_LENGTH);
   const encoded = toBinary(EntryOriginSchema, create(EntryOriginSchema, { ...origin, invocation }));
   const field = {
@@ -36,12 +36,12 @@ export function withoutOrigin(result: ActionResult): ActionResult {
 }
 
 /** An entry that another program wrote has no origin. */
-export function originOf({ origin }: EncodedResult): Origin | undefined {
-  const decoded = origin && attempt(() => fromBinary(EntryOriginSchema, viewSpan(origin)));
+export function decodeOrigin({ origin }: EncodedResult): ResultOrigin | undefined {
+  const decoded = origin && tryOrError(() => fromBinary(EntryOriginSchema, viewSpan(origin)));
   return decoded instanceof KilnError ? undefined : decoded;
 }
 
 /** Returns the origin's invocation, undecoded, since every hit of a build pays for this. */
-export function writerOf({ origin }: EncodedResult): Uint8Array {
+export function peekOriginInvocation({ origin }: EncodedResult): Uint8Array {
   return origin ? peekField(viewSpan(origin), EntryOriginSchema.field.invocation.number) : NO_ORIGIN;
 }

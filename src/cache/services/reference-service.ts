@@ -2,50 +2,50 @@ import { hash } from 'node:crypto';
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { parseDigest, toDigestMessage } from '../../protocol/digest.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import { ReferenceStorage } from '../../protocol/proto/buildstream.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import type { Entries } from '../storage/results/entry-cache.ts';
+import type { ActionEntryStore } from '../storage/results/entry-cache.ts';
 
 /** BuildStream 1's names for blobs. */
-export interface References {
-  readonly entries: Entries;
+export interface ReferenceDeps {
+  readonly entries: ActionEntryStore;
   readonly blobs: BlobStore;
   readonly allowUpdates: boolean;
 }
 
-export function referenceService(instances: Instances<References>): Service {
-  const referencesOf = (name: string): References => instances(parseInstanceName(name));
+export function createReferenceService(instances: InstanceLookup<ReferenceDeps>): RpcService {
+  const getInstance = (name: string): ReferenceDeps => instances(parseInstanceName(name));
   return defineService(ReferenceStorage, {
     async getReference({ instanceName, key }, { signal }) {
-      const { entries, blobs } = referencesOf(instanceName);
-      const value = await entries.get(...entryOf(key), signal);
+      const { entries, blobs } = getInstance(instanceName);
+      const value = await entries.get(...computeEntryKey(key), signal);
       const digest = value && fromBinary(DigestSchema, value);
       if (digest && (await blobs.findMissing([parseDigest(digest, 'digest')], signal)).length === 0) return { digest };
       throw new KilnError(Code.NOT_FOUND, `there is no reference ${quote(key)}`);
     },
 
     async updateReference({ instanceName, keys, digest }, { signal }) {
-      const { entries, allowUpdates } = referencesOf(instanceName);
+      const { entries, allowUpdates } = getInstance(instanceName);
       if (!allowUpdates) throw new KilnError(Code.PERMISSION_DENIED, 'these references are read-only');
       const value = toBinary(DigestSchema, toDigestMessage(parseDigest(digest, 'digest')));
-      for (const key of keys) await entries.put(...entryOf(key), value, signal);
+      for (const key of keys) await entries.put(...computeEntryKey(key), value, signal);
       return {};
     },
 
-    status: async ({ instanceName }, { visit }) => ({
+    status: async ({ instanceName }, { context }) => ({
       allowUpdates:
-        referencesOf(instanceName).allowUpdates &&
-        visit.may('write', 'UpdateReference', parseInstanceName(instanceName)),
+        getInstance(instanceName).allowUpdates &&
+        context.hasPermission('write', 'UpdateReference', parseInstanceName(instanceName)),
     }),
   });
 }
 
 /** Hashed, so that a long key takes no more room than a short one. */
-function entryOf(key: string): [name: string, hash: string] {
+function computeEntryKey(key: string): [name: string, hash: string] {
   const name = hash('sha256', key);
   return [name, name];
 }

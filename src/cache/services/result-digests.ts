@@ -3,7 +3,7 @@ import type { Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import type { Digest as DigestMessage } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import type { Span } from '../../protocol/wire/field-cursor.ts';
+import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
 
 /** The blobs that a result names itself. Its trees and directories name more. */
@@ -15,21 +15,21 @@ export interface ResultDigests {
 }
 
 /** Throws INVALID_ARGUMENT, naming the field, for a digest that is malformed or is needed and absent. */
-export function resultDigests(result: EncodedResult, fn: DigestFunction): ResultDigests {
-  const files = result.files.map(({ contents }, place) => {
+export function parseResultDigests(result: EncodedResult, fn: DigestFunction): ResultDigests {
+  const files = result.files.map(({ contents }, index) => {
     try {
       return readDigest(contents, 'action_result.output_files', fn);
     } catch {
       // Only an error needs the file's place, and it is too costly to format for each one.
-      return readDigest(contents, `action_result.output_files[${place}].digest`, fn);
+      return readDigest(contents, `action_result.output_files[${index}].digest`, fn);
     }
   });
   const { stdoutDigest, stderrDigest } = result;
   if (isPresent(stdoutDigest)) files.push(readDigest(stdoutDigest, 'action_result.stdout_digest', fn));
   if (isPresent(stderrDigest)) files.push(readDigest(stderrDigest, 'action_result.stderr_digest', fn));
   const digests: ResultDigests = { files, trees: [], rootDirectories: [] };
-  for (const [place, { treeDigest: tree, rootDirectoryDigest: root }] of result.directories.entries()) {
-    const field = `action_result.output_directories[${place}]`;
+  for (const [index, { treeDigest: tree, rootDirectoryDigest: root }] of result.directories.entries()) {
+    const field = `action_result.output_directories[${index}]`;
     if (!isPresent(tree) && !isPresent(root)) {
       throw invalidArgument(field, 'tree_digest or root_directory_digest is required');
     }
@@ -40,11 +40,11 @@ export function resultDigests(result: EncodedResult, fn: DigestFunction): Result
 }
 
 /** Some clients send a blank digest where they mean none. */
-export function isSet(digest: DigestMessage | undefined): digest is DigestMessage {
+export function isDigestSet(digest: DigestMessage | undefined): digest is DigestMessage {
   return digest !== undefined && (digest.hash !== '' || digest.sizeBytes !== 0n);
 }
 
 /** A blank digest is encoded as no bytes. */
-function isPresent(digest: Span | undefined): digest is Span {
+function isPresent(digest: ByteSpan | undefined): digest is ByteSpan {
   return digest !== undefined && digest.end > digest.start;
 }

@@ -1,6 +1,6 @@
-import { pace } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 import { Code, hasCode, KilnError } from '../../lib/errors.ts';
-import { blobNotFound } from '../../protocol/blob.ts';
+import { blobNotFoundError } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { splitTree, TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
@@ -8,7 +8,7 @@ import { countEncodedEntries, readNodeDigests } from '../../protocol/wire/direct
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { walkDirectories } from '../storage/directories.ts';
-import { type ResultDigests, resultDigests } from './result-digests.ts';
+import { type ResultDigests, parseResultDigests } from './result-digests.ts';
 
 export interface OutputSource {
   readonly blobs: BlobStore;
@@ -19,10 +19,10 @@ export interface OutputSource {
 const DIGESTS_PER_BATCH = 4000;
 
 /** Throws NOT_FOUND unless every blob of the result is stored. Looking for them renews them too. */
-export function requireOutputs(result: EncodedResult, fn: DigestFunction, source: OutputSource): Promise<void> {
+export function assertOutputsStored(result: EncodedResult, fn: DigestFunction, source: OutputSource): Promise<void> {
   return visitOutputs(result, fn, source, async (digests) => {
-    const [missing] = await source.blobs.findMissing(digests, source.signal).catch(blameStore);
-    if (missing) throw blobNotFound(missing);
+    const [missing] = await source.blobs.findMissing(digests, source.signal).catch(rethrowAsUnavailable);
+    if (missing) throw blobNotFoundError(missing);
   });
 }
 
@@ -36,19 +36,19 @@ export async function visitOutputs(
   source: OutputSource,
   visit: (digests: Digest[]) => Promise<void>,
 ): Promise<void> {
-  const named = resultDigests(result, fn);
-  let unvisited = named.files;
+  const direct = parseResultDigests(result, fn);
+  let unvisited = direct.files;
   if (result.directories.length > 0) {
     const nodes = { kind: 'files', fn, name: 'an output directory' } as const;
-    for await (const directory of readOutputDirectories(named, source)) {
+    for await (const directory of readOutputDirectories(direct, source)) {
       for (const digest of readNodeDigests(directory, nodes)) {
         if (unvisited.push(digest) < DIGESTS_PER_BATCH) continue;
         await visit(unvisited);
         unvisited = [];
-        await pace();
+        await yieldIfDue();
       }
     }
-    unvisited = unvisited.concat(named.trees);
+    unvisited = unvisited.concat(direct.trees);
   }
   await visit(unvisited);
 }
@@ -68,14 +68,14 @@ async function* readOutputDirectories(
   }
   for (const root of rootDirectories) {
     for await (const { digest, directory } of walkDirectories(blobs, root, { limits, signal, budget })) {
-      if (!directory) throw blobNotFound(digest);
+      if (!directory) throw blobNotFoundError(digest);
       yield directory;
     }
   }
 }
 
 /** These digests are well-formed, so a store that refuses them is set up wrongly, and that must not pass for a miss. */
-function blameStore(error: unknown): never {
+function rethrowAsUnavailable(error: unknown): never {
   if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
   throw new KilnError(Code.UNAVAILABLE, `the action cache's storage refused a look-up: ${error.message}`);
 }

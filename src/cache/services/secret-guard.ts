@@ -1,33 +1,33 @@
-import { pace } from '../../lib/async/pace.ts';
-import { passing } from '../../lib/async/streams.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
+import { tapChunks } from '../../lib/async/streams.ts';
 import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { applyToSucceeded } from '../../lib/outcomes.ts';
+import { mapSucceeded } from '../../lib/outcomes.ts';
 import { verifyStream } from '../../protocol/blob.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
-import type { Visit } from '../../transport/admission/visit.ts';
+import type { RequestContext } from '../../transport/admission/visit.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
 /** The store as a caller may write to it. A run that has secrets cannot store one, as in a test's log or a command. */
-export function guardedFor({ identity: { masker } }: Visit, store: BlobStore): BlobStore {
+export function withSecretGuard({ identity: { masker } }: RequestContext, store: BlobStore): BlobStore {
   if (!masker) return store;
   const { chunking } = store;
   /** Is given a blob's bytes in order. */
-  const watch = (digest: Digest): ((data: Uint8Array) => void) => {
-    const seen = new MaskedStream(masker);
+  const createScanner = (digest: Digest): ((data: Uint8Array) => void) => {
+    const stream = new MaskedStream(masker);
     return (data) => {
-      seen.push(data);
-      if (seen.hasMasked) throw holdsSecret(digest);
+      stream.push(data);
+      if (stream.hasMasked) throw createSecretError(digest);
     };
   };
   return {
     chunking: chunking && {
       ...chunking,
       async splice(digest, chunks, signal) {
-        const see = watch(digest);
+        const scan = createScanner(digest);
         for (const chunk of chunks) {
-          for await (const data of store.read(chunk, { signal })) see(data);
-          await pace();
+          for await (const data of store.read(chunk, { signal })) scan(data);
+          await yieldIfDue();
         }
         await chunking.splice(digest, chunks, signal);
       },
@@ -37,17 +37,17 @@ export function guardedFor({ identity: { masker } }: Visit, store: BlobStore): B
     readMany: (digests, signal) => store.readMany(digests, signal),
 
     write({ digest, chunks }, signal) {
-      return store.write(verifyStream(digest, passing(chunks, watch(digest))), signal);
+      return store.write(verifyStream(digest, tapChunks(chunks, createScanner(digest))), signal);
     },
 
     writeMany(blobs, signal) {
-      const checked = blobs.map((blob) => (masker.isIn(blob.data) ? holdsSecret(blob.digest) : blob));
-      return applyToSucceeded(checked, (clean) => store.writeMany(clean, signal));
+      const checked = blobs.map((blob) => (masker.containsSecret(blob.data) ? createSecretError(blob.digest) : blob));
+      return mapSucceeded(checked, (clean) => store.writeMany(clean, signal));
     },
   };
 }
 
-function holdsSecret(digest: Digest): KilnError {
+function createSecretError(digest: Digest): KilnError {
   return new KilnError(
     Code.PERMISSION_DENIED,
     `blob ${formatDigest(digest)} holds a secret of this run, and whoever reads the cache could see it`,

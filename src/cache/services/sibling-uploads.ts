@@ -1,9 +1,9 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import { SECOND } from '../../lib/units.ts';
 import { ByteStream, type WriteRequestSchema } from '../../protocol/proto/bytestream.ts';
-import type { Call } from '../../transport/grpc/call.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import type { WriteCall, WriteEnd } from './bytestream-write.ts';
+import type { WriteCall, WriteOutcome } from './bytestream-write.ts';
 
 /* An unfinished upload lives in one of a server's processes, and the client's next connection may reach another. */
 
@@ -12,12 +12,12 @@ const headers = { 'kiln-sibling': 'true' };
 const TIMEOUT = 5 * SECOND;
 
 /** The other process that has most of an upload, if one has any. */
-export async function findUpload(
+export async function findSiblingUpload(
   siblings: readonly Channel[],
   resourceName: string,
-  call: Call,
+  call: ServerCall,
 ): Promise<{ channel: Channel; received: number } | undefined> {
-  const ask = async (channel: Channel): Promise<{ channel: Channel; received: number }> => {
+  const queryStatus = async (channel: Channel): Promise<{ channel: Channel; received: number }> => {
     const status = channel.unary(ByteStream.method.queryWriteStatus, { resourceName }, { headers, timeoutMs: TIMEOUT });
     return {
       channel,
@@ -27,15 +27,15 @@ export async function findUpload(
       ),
     };
   };
-  const answers = call.header('kiln-sibling') ? [] : await Promise.all(siblings.map(ask));
+  const answers = call.header('kiln-sibling') ? [] : await Promise.all(siblings.map(queryStatus));
   return answers.filter(({ received }) => received > 0).sort((a, b) => b.received - a.received)[0];
 }
 
-export async function writeThrough(
+export async function forwardWrite(
   channel: Channel,
   { resource, first, rest }: WriteCall,
-  { signal }: Call,
-): Promise<WriteEnd> {
+  { signal }: ServerCall,
+): Promise<WriteOutcome> {
   let last = first;
   async function* requests(): AsyncGenerator<MessageInitShape<typeof WriteRequestSchema>> {
     for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {

@@ -1,64 +1,64 @@
 import { randomUUID } from 'node:crypto';
 import { type FileHandle, open, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { passing } from '../../lib/async/streams.ts';
+import { tapChunks } from '../../lib/async/streams.ts';
 import { TooLargeError } from '../../lib/errors.ts';
-import { readAt, writeFully } from '../../lib/fs/files.ts';
+import { readFileRange, writeFully } from '../../lib/fs/files.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import { type BlobStream, verifyStream } from '../../protocol/blob.ts';
-import { type Digest, digestOfStream } from '../../protocol/digest.ts';
+import { type Digest, computeStreamDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { tryAgainLater } from '../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../protocol/wire/messages.ts';
 
 /** Bytes whose digest is now known, and which can be read any number of times until they are disposed of. */
-export interface Spooled extends AsyncDisposable {
+export interface SpooledBlob extends AsyncDisposable {
   readonly digest: Digest;
   read(start?: number, end?: number): AsyncGenerator<Uint8Array>;
   stream(): BlobStream;
 }
 
 /** Up to here, bytes stay in memory. */
-export const SPOOL_MEMORY = MiB;
-const READ_CHUNK = 256 * KiB;
+export const MAX_SPOOL_MEMORY = MiB;
+const READ_CHUNK_SIZE = 256 * KiB;
 
 /** A store needs a blob's digest before its bytes. This holds those that come without one, until they are all here. */
 export class Spool {
-  readonly #folder: string;
+  readonly #directory: string;
   readonly #maxBytes: number;
   #bytes = 0;
 
   /** `maxBytes` bounds the disk space of all that it holds. */
-  constructor(folder: string, maxBytes: number) {
-    this.#folder = folder;
+  constructor(directory: string, maxBytes: number) {
+    this.#directory = directory;
     this.#maxBytes = maxBytes;
   }
 
-  async take(chunks: AsyncIterable<Uint8Array>, fn: DigestFunction, maxSize: number): Promise<Spooled> {
+  async receive(chunks: AsyncIterable<Uint8Array>, fn: DigestFunction, maxSize: number): Promise<SpooledBlob> {
     let head: Uint8Array[] = [];
     let file: FileHandle | undefined;
-    let [size, charged] = [0, 0];
+    let [size, reserved] = [0, 0];
     const release = async (): Promise<void> => {
-      this.#bytes -= charged;
-      charged = 0;
+      this.#bytes -= reserved;
+      reserved = 0;
       await file?.close();
     };
-    const keep = async (chunk: Uint8Array): Promise<void> => {
+    const append = async (chunk: Uint8Array): Promise<void> => {
       size += chunk.length;
-      if (size > Math.min(maxSize, this.#maxBytes)) throw this.#tooLarge(maxSize);
-      if (size <= SPOOL_MEMORY) return void head.push(chunk);
-      this.#charge(size - charged);
-      charged = size;
-      file ??= await this.#open();
+      if (size > Math.min(maxSize, this.#maxBytes)) throw this.#createTooLargeError(maxSize);
+      if (size <= MAX_SPOOL_MEMORY) return void head.push(chunk);
+      this.#reserveDisk(size - reserved);
+      reserved = size;
+      file ??= await this.#openTempFile();
       await writeFully(file, head.length > 0 ? Buffer.concat([...head, chunk]) : chunk);
       head = [];
     };
     try {
-      const digest = await digestOfStream(fn, passing(chunks, keep));
+      const digest = await computeStreamDigest(fn, tapChunks(chunks, append));
       const whole = Buffer.concat(head.splice(0));
       async function* read(start = 0, end = size): AsyncGenerator<Uint8Array> {
         if (!file) return yield whole.subarray(start, end);
-        for (let at = start; at < Math.min(end, size); at += READ_CHUNK) {
-          yield await readAt(file, at, Math.min(READ_CHUNK, end - at));
+        for (let at = start; at < Math.min(end, size); at += READ_CHUNK_SIZE) {
+          yield await readFileRange(file, at, Math.min(READ_CHUNK_SIZE, end - at));
         }
       }
       return { digest, read, stream: () => verifyStream(digest, read()), [Symbol.asyncDispose]: release };
@@ -68,22 +68,22 @@ export class Spool {
     }
   }
 
-  #charge(bytes: number): void {
+  #reserveDisk(bytes: number): void {
     if (this.#bytes + bytes > this.#maxBytes) {
-      throw tryAgainLater(`transfers in progress fill ${formatSize(this.#maxBytes)} (the limit spooled-bytes)`);
+      throw serverBusyError(`transfers in progress fill ${formatSize(this.#maxBytes)} (the limit spooled-bytes)`);
     }
     this.#bytes += bytes;
   }
 
   /** The file has no name once it is open, so no crash leaves it behind. */
-  async #open(): Promise<FileHandle> {
-    const path = join(this.#folder, `kiln-spool-${randomUUID()}`);
+  async #openTempFile(): Promise<FileHandle> {
+    const path = join(this.#directory, `kiln-spool-${randomUUID()}`);
     const file = await open(path, 'wx+', 0o600);
     await unlink(path).catch(() => {});
     return file;
   }
 
-  #tooLarge(maxSize: number): TooLargeError {
+  #createTooLargeError(maxSize: number): TooLargeError {
     const [size, limit] = maxSize < this.#maxBytes ? [maxSize, 'blob-size'] : [this.#maxBytes, 'spooled-bytes'];
     return new TooLargeError(`the data is larger than ${formatSize(size)} (the limit ${limit})`);
   }

@@ -1,12 +1,12 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
-import { blobNotFound } from '../../protocol/blob.ts';
+import { blobNotFoundError } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { TreePage } from '../../protocol/wire/cas-codecs.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type WalkOptions, walkDirectories } from '../storage/directories.ts';
+import { type WalkDirectoriesOptions, walkDirectories } from '../storage/directories.ts';
 
-export interface PageOptions extends WalkOptions {
+export interface TreePageOptions extends WalkDirectoriesOptions {
   /** 0 leaves it to the server. */
   pageSize: number;
   pageToken: string;
@@ -16,7 +16,7 @@ const MAX_PAGE_DIRECTORIES = 10_000;
 const MAX_PAGE_BYTES = 2 * MiB;
 
 /** The stored part of a tree, in pages. A token counts the steps of the walk so far, so no state is kept for it. */
-export async function* treePages(store: BlobStore, root: Digest, options: PageOptions): AsyncGenerator<TreePage> {
+export async function* readTreePages(store: BlobStore, root: Digest, options: TreePageOptions): AsyncGenerator<TreePage> {
   const { pageSize, pageToken } = options;
   if (pageSize < 0) throw invalidArgument('page_size', `${pageSize} is negative`);
   if (!/^\d{0,10}$/.test(pageToken)) throw invalidArgument('page_token', `${quote(pageToken)} is not from GetTree`);
@@ -26,7 +26,7 @@ export async function* treePages(store: BlobStore, root: Digest, options: PageOp
   let bytes = 0;
   let step = -1;
   for await (const { digest, directory } of walkDirectories(store, root, options)) {
-    if (++step === 0 && !directory) throw blobNotFound(root);
+    if (++step === 0 && !directory) throw blobNotFoundError(root);
     if (step < Number(pageToken) || !directory) continue;
     if (directories.length === maxDirectories || (bytes > 0 && bytes + digest.size > MAX_PAGE_BYTES)) {
       yield { directories, nextPageToken: String(step) };

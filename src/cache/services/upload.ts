@@ -1,5 +1,5 @@
 import { PassThrough } from 'node:stream';
-import { send } from '../../lib/async/streams.ts';
+import { writeAndWait } from '../../lib/async/streams.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { verifyStream } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
@@ -9,7 +9,7 @@ import type { BlobStore } from '../storage/blob-store.ts';
  * One write to a store that outlives the call that feeds it. Resuming is then only a matter of feeding it again,
  * whatever the store is.
  */
-export class Upload {
+export class ResumableUpload {
   readonly store: BlobStore;
   readonly digest: Digest;
   /** Settles as the store's write does, which may be before the last byte. */
@@ -19,11 +19,11 @@ export class Upload {
   #received = 0;
 
   /** The store is not asked until `takeTurn` resolves. */
-  constructor(store: BlobStore, digest: Digest, takeTurn: (upload: Upload) => Promise<void>) {
+  constructor(store: BlobStore, digest: Digest, waitForDuplicate: (upload: ResumableUpload) => Promise<void>) {
     this.store = store;
     this.digest = digest;
     this.#pipe.on('error', () => {});
-    this.stored = takeTurn(this).then(() => store.write(verifyStream(digest, this.#pipe), this.#settled.signal));
+    this.stored = waitForDuplicate(this).then(() => store.write(verifyStream(digest, this.#pipe), this.#settled.signal));
     const settle = (): void => this.#settled.abort(null);
     this.stored.then(settle, settle);
   }
@@ -38,10 +38,10 @@ export class Upload {
 
   /** Adds the bytes that belong at `offset`, which is at most `received`. Those that it has already are skipped. */
   async write(offset: number, data: Uint8Array): Promise<void> {
-    const fresh = data.subarray(this.#received - offset);
-    if (fresh.length === 0 || this.#pipe.writableEnded) return;
-    this.#received += fresh.length;
-    await send(this.#pipe, fresh, this.#settled.signal);
+    const newBytes = data.subarray(this.#received - offset);
+    if (newBytes.length === 0 || this.#pipe.writableEnded) return;
+    this.#received += newBytes.length;
+    await writeAndWait(this.#pipe, newBytes, this.#settled.signal);
   }
 
   finish(): Promise<void> {

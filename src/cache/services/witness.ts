@@ -1,8 +1,8 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import type { Call } from '../../transport/grpc/call.ts';
-import type { Withheld } from '../storage/action-cache.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
+import type { MissReason } from '../storage/action-cache.ts';
 
 /** The numbers are part of the stored format. */
 export enum RequestKind {
@@ -23,22 +23,22 @@ export interface CacheRequest {
   readonly code: Code;
   /** Bytes as they travelled. For `FIND_MISSING`, the digests that were missing, out of `asked`. */
   readonly sent?: number;
-  readonly asked?: number;
+  readonly digestCount?: number;
   readonly compressed?: boolean;
   /** With its origin, if it came from the cache. */
   readonly result?: EncodedResult;
-  readonly withheld?: Withheld;
+  readonly missReason?: MissReason;
   /** An execution that was told not to look in the cache. */
-  readonly forced?: boolean;
+  readonly skipCacheLookup?: boolean;
 }
 
 /** Is told of each call's requests as the call ends. It never waits and never throws. */
-export type Witness = (call: Call, instance: string, requests: readonly CacheRequest[]) => void;
+export type RequestObserver = (call: ServerCall, instance: string, requests: readonly CacheRequest[]) => void;
 
-export const NO_WITNESS: Witness = () => {};
+export const NO_OBSERVER: RequestObserver = () => {};
 
 /** A handler of `catch` that reports these requests as failed, and throws the error on. */
-export function failing(
+export function reportAndRethrow(
   report: (requests: CacheRequest[]) => void,
   kind: RequestKind,
   digests: readonly (Digest | undefined)[],
@@ -50,6 +50,6 @@ export function failing(
   };
 }
 
-export function codeOf(outcome: unknown): Code {
+export function getOutcomeCode(outcome: unknown): Code {
   return outcome instanceof KilnError ? outcome.code : Code.OK;
 }

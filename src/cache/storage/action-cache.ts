@@ -1,13 +1,13 @@
 import type { Digest } from '../../protocol/digest.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 
-export type Withheld = 'outputs-evicted' | 'purged';
+export type MissReason = 'outputs-evicted' | 'purged';
 
 export interface ActionKey {
   readonly instance: string;
   readonly digest: Digest;
   /** Is told when there is a result, and it is not served. */
-  readonly onWithheld?: (why: Withheld) => void;
+  readonly onMiss?: (reason: MissReason) => void;
 }
 
 /** Results by action. Instances are kept apart, and a failure to look is an error, never a miss. */

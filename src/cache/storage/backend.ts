@@ -1,13 +1,13 @@
 import { Code, KilnError } from '../../lib/errors.ts';
-import type { Digest, Hash } from '../../protocol/digest.ts';
+import type { Digest, UnsizedDigest } from '../../protocol/digest.ts';
 import type { BlobStore } from './blob-store.ts';
 
 /** A `BlobStore` as a config names one: with what layers, indexes and cleanup need besides. */
-export interface Backend extends BlobStore {
+export interface StorageBackend extends BlobStore {
   readonly maxBlobSize: number;
 
   /** The size of the blob that has this hash, from a store that can tell. The blob may be on its way in or out. */
-  readonly sizeOf?: (hash: Hash) => Promise<number | undefined>;
+  readonly findSize?: (hash: UnsizedDigest) => Promise<number | undefined>;
 
   /** A blob that is not there counts as removed. */
   remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void>;
@@ -17,8 +17,8 @@ export interface Backend extends BlobStore {
 }
 
 /** For a store that decides for itself what it keeps, and so can be neither listed nor cleaned. */
-export function selfManaged(store: BlobStore, name: string, maxBlobSize = Number.POSITIVE_INFINITY): Backend {
-  const refuse = (): never => {
+export function createSelfManagedBackend(store: BlobStore, name: string, maxBlobSize = Number.POSITIVE_INFINITY): StorageBackend {
+  const throwUnsupported = (): never => {
     throw new KilnError(Code.UNIMPLEMENTED, `${name} manages its own blobs, and cannot be listed or cleaned`);
   };
   return {
@@ -30,7 +30,7 @@ export function selfManaged(store: BlobStore, name: string, maxBlobSize = Number
     readMany: (digests, signal) => store.readMany(digests, signal),
     write: (blob, signal) => store.write(blob, signal),
     writeMany: (blobs, signal) => store.writeMany(blobs, signal),
-    remove: async () => refuse(),
-    list: refuse,
+    remove: async () => throwUnsupported(),
+    list: throwUnsupported,
   };
 }

@@ -1,7 +1,7 @@
 import type { DescMessage, MessageShape } from '@bufbuild/protobuf';
 import { invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Blob, BlobStream, ByteRange } from '../../protocol/blob.ts';
-import type { Chunking } from '../../protocol/chunking.ts';
+import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 
@@ -25,7 +25,7 @@ export interface ReadOptions {
  * - A store that cannot tell whether it has a blob fails with UNAVAILABLE. It never reports a false miss.
  */
 export interface BlobStore {
-  readonly chunking?: Chunking;
+  readonly chunking?: ChunkingSupport;
 
   /** All of a blob as one zstd frame, from a store that may have it so already. */
   readonly readZstd?: (digest: Digest, signal?: AbortSignal) => AsyncIterable<Uint8Array>;
@@ -47,14 +47,14 @@ export interface BlobStore {
 }
 
 /** Stores every one of `blobs`, or throws the first failure. */
-export async function writeAll(store: BlobStore, blobs: readonly Blob[], signal?: AbortSignal): Promise<void> {
+export async function writeBlobs(store: BlobStore, blobs: readonly Blob[], signal?: AbortSignal): Promise<void> {
   if (blobs.length === 0) return;
   const failure = (await store.writeMany(blobs, signal)).find((outcome) => outcome !== undefined);
   if (failure) throw failure;
 }
 
 /** Like `readMany`, but throws the first failure. */
-export async function readAll(
+export async function readBlobs(
   store: Pick<BlobStore, 'readMany'>,
   digests: readonly Digest[],
   signal?: AbortSignal,
@@ -66,7 +66,7 @@ export async function readAll(
   });
 }
 
-export interface MessageSource {
+export interface ReadMessageOptions {
   /** Names the digest in errors. */
   field: string;
   maxSize: number;
@@ -78,14 +78,14 @@ export async function readMessage<Schema extends DescMessage>(
   store: BlobStore,
   schema: Schema,
   digest: Digest,
-  source: MessageSource,
+  options: ReadMessageOptions,
 ): Promise<MessageShape<Schema> | undefined> {
-  checkMessageSize(digest, source);
-  const [bytes] = await readAll(store, [digest], source.signal);
-  return bytes && decodeMessage(schema, bytes, source.field);
+  assertMessageSize(digest, options);
+  const [bytes] = await readBlobs(store, [digest], options.signal);
+  return bytes && decodeMessage(schema, bytes, options.field);
 }
 
-export function checkMessageSize({ size }: Digest, { field, maxSize }: MessageSource): void {
+export function assertMessageSize({ size }: Digest, { field, maxSize }: ReadMessageOptions): void {
   if (size > maxSize)
     throw invalidArgument(field, `a message of ${size} bytes is over the limit message-size (${maxSize})`);
 }

@@ -1,10 +1,10 @@
-import { inBatches, zip } from '../../lib/async/batches.ts';
-import { pace } from '../../lib/async/pace.ts';
+import { splitIntoBatches, zip } from '../../lib/async/batches.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { countEncodedEntries, readNodeDigests } from '../../protocol/wire/directory-scan.ts';
-import { type BlobStore, checkMessageSize, readAll } from './blob-store.ts';
+import { type BlobStore, assertMessageSize, readBlobs } from './blob-store.ts';
 
 export interface VisitedDirectory {
   readonly digest: Digest;
@@ -12,15 +12,15 @@ export interface VisitedDirectory {
   readonly directory: Uint8Array | undefined;
 }
 
-export interface WalkOptions {
+export interface WalkDirectoriesOptions {
   limits: TreeLimits;
   signal?: AbortSignal;
   /** Several trees that share a budget count as one. */
   budget?: TreeBudget;
 }
 
-const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: (digest: Digest) => digest.size };
-const CHILDREN_PER_PACE = 500;
+const READ_BATCH_LIMITS = { maxCount: 1000, maxBytes: 2 * MiB, getSize: (digest: Digest) => digest.size };
+const CHILDREN_PER_YIELD = 500;
 
 /**
  * Yields every distinct directory from `root` down, once each. It reads a level at a time, in an order that never varies,
@@ -29,27 +29,27 @@ const CHILDREN_PER_PACE = 500;
 export async function* walkDirectories(
   store: Pick<BlobStore, 'readMany'>,
   root: Digest,
-  { limits, signal, budget = new TreeBudget(limits) }: WalkOptions,
+  { limits, signal, budget = new TreeBudget(limits) }: WalkDirectoriesOptions,
 ): AsyncGenerator<VisitedDirectory> {
   const seen = new Set([formatDigest(root)]);
-  let children = 0;
+  let childCount = 0;
   for (let level = [root], depth = 0; level.length > 0; depth++) {
-    const below: Digest[] = [];
-    for (const batch of inBatches(level, BATCH)) {
-      for (const digest of batch) checkMessageSize(digest, { field: 'directory', maxSize: limits.messageSize });
-      for (const [digest, directory] of zip(batch, await readAll(store, batch, signal))) {
+    const nextLevel: Digest[] = [];
+    for (const batch of splitIntoBatches(level, READ_BATCH_LIMITS)) {
+      for (const digest of batch) assertMessageSize(digest, { field: 'directory', maxSize: limits.messageSize });
+      for (const [digest, directory] of zip(batch, await readBlobs(store, batch, signal))) {
         const name = `the Directory ${formatDigest(digest)}`;
         budget.spend(directory ? countEncodedEntries(directory, name) : 0, depth);
         for (const child of directory ? readNodeDigests(directory, { kind: 'directories', fn: root.fn, name }) : []) {
           const key = formatDigest(child);
-          if (!seen.has(key)) below.push(child);
+          if (!seen.has(key)) nextLevel.push(child);
           seen.add(key);
-          if (++children % CHILDREN_PER_PACE === 0) await pace();
+          if (++childCount % CHILDREN_PER_YIELD === 0) await yieldIfDue();
         }
         yield { digest, directory };
       }
-      await pace();
+      await yieldIfDue();
     }
-    level = below;
+    level = nextLevel;
   }
 }

@@ -1,7 +1,7 @@
-import { concat } from '../../lib/bytes.ts';
+import { concatChunks } from '../../lib/bytes.ts';
 import { compressStream } from '../../lib/compression/zstd.ts';
-import { type Blob, type BlobStream, blobTooLarge } from '../../protocol/blob.ts';
-import type { Chunking } from '../../protocol/chunking.ts';
+import { type Blob, type BlobStream, blobTooLargeError } from '../../protocol/blob.ts';
+import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import { type Digest, isEmptyDigest } from '../../protocol/digest.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-store.ts';
 
@@ -11,8 +11,8 @@ const NO_BYTES = new Uint8Array(0);
  * Answers what the protocol settles from a digest alone, so that no backend has to: the empty blob is always there,
  * and a blob over the advertised size is refused.
  */
-export class ProtocolRules implements BlobStore {
-  readonly chunking: Chunking | undefined;
+export class ProtocolRulesStore implements BlobStore {
+  readonly chunking: ChunkingSupport | undefined;
   readonly readZstd: BlobStore['readZstd'];
   readonly #store: BlobStore;
   readonly #maxBlobSize: number;
@@ -27,7 +27,7 @@ export class ProtocolRules implements BlobStore {
       params: () => chunking.params(),
       split: async (digest, signal) => (isEmptyDigest(digest) ? [] : chunking.split(digest, signal)),
       async splice(digest, chunks, signal) {
-        if (digest.size > maxBlobSize) throw blobTooLarge(digest, maxBlobSize);
+        if (digest.size > maxBlobSize) throw blobTooLargeError(digest, maxBlobSize);
         if (!isEmptyDigest(digest) || chunks.some(({ size }) => size > 0))
           await chunking.splice(digest, chunks, signal);
       },
@@ -35,16 +35,16 @@ export class ProtocolRules implements BlobStore {
   }
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
-    const others = digests.filter((digest) => !isEmptyDigest(digest));
-    return others.length > 0 ? this.#store.findMissing(others, signal) : [];
+    const nonEmpty = digests.filter((digest) => !isEmptyDigest(digest));
+    return nonEmpty.length > 0 ? this.#store.findMissing(nonEmpty, signal) : [];
   }
 
   read(digest: Digest, options?: ReadOptions): AsyncIterable<Uint8Array> {
-    return isEmptyDigest(digest) ? noChunks() : this.#store.read(digest, options);
+    return isEmptyDigest(digest) ? emptyStream() : this.#store.read(digest, options);
   }
 
   readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
-    return answerRest(
+    return answerOrDelegate(
       digests,
       (digest) => (isEmptyDigest(digest) ? [NO_BYTES] : undefined),
       (rest) => this.#store.readMany(rest, signal),
@@ -52,16 +52,16 @@ export class ProtocolRules implements BlobStore {
   }
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
-    if (blob.digest.size > this.#maxBlobSize) throw blobTooLarge(blob.digest, this.#maxBlobSize);
-    if (isEmptyDigest(blob.digest)) await concat(blob.chunks);
+    if (blob.digest.size > this.#maxBlobSize) throw blobTooLargeError(blob.digest, this.#maxBlobSize);
+    if (isEmptyDigest(blob.digest)) await concatChunks(blob.chunks);
     else await this.#store.write(blob, signal);
   }
 
   writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
-    return answerRest<Blob, WriteOutcome>(
+    return answerOrDelegate<Blob, WriteOutcome>(
       blobs,
       ({ digest }) => {
-        if (digest.size > this.#maxBlobSize) return [blobTooLarge(digest, this.#maxBlobSize)];
+        if (digest.size > this.#maxBlobSize) return [blobTooLargeError(digest, this.#maxBlobSize)];
         return isEmptyDigest(digest) ? [undefined] : undefined;
       },
       (rest) => this.#store.writeMany(rest, signal),
@@ -69,16 +69,16 @@ export class ProtocolRules implements BlobStore {
   }
 }
 
-async function* noChunks(): AsyncGenerator<Uint8Array> {}
+async function* emptyStream(): AsyncGenerator<Uint8Array> {}
 
 /** Answers each item from `known` where that has an answer, and the rest with one call of `ask`. */
-async function answerRest<Item, Answer>(
+async function answerOrDelegate<Item, Answer>(
   items: readonly Item[],
-  known: (item: Item) => [Answer] | undefined,
-  ask: (rest: Item[]) => Promise<Answer[]>,
+  answerLocally: (item: Item) => [Answer] | undefined,
+  delegate: (rest: Item[]) => Promise<Answer[]>,
 ): Promise<Answer[]> {
-  const answers = items.map(known);
+  const answers = items.map(answerLocally);
   const rest = items.filter((_, index) => !answers[index]);
-  const asked = (rest.length > 0 ? await ask(rest) : []).values();
-  return answers.map((answer) => (answer ? answer[0] : (asked.next().value as Answer)));
+  const delegated = (rest.length > 0 ? await delegate(rest) : []).values();
+  return answers.map((answer) => (answer ? answer[0] : (delegated.next().value as Answer)));
 }

@@ -2,16 +2,16 @@ import { randomUUID } from 'node:crypto';
 import { open, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { forEachConcurrently, inBatches, zip } from '../../lib/async/batches.ts';
-import { Code, hasCode, KilnError, WrongDataError } from '../../lib/errors.ts';
-import { NO_FOLLOW, readAt, readFileChunks, writeFully } from '../../lib/fs/files.ts';
+import { forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
+import { Code, hasCode, KilnError, DataMismatchError } from '../../lib/errors.ts';
+import { READ_NO_FOLLOW, readFileRange, readFileChunks, writeFully } from '../../lib/fs/files.ts';
 import { MiB } from '../../lib/units.ts';
 import { verifyBlob, verifyStream } from '../../protocol/blob.ts';
-import { WORTH_CHUNKING } from '../../protocol/chunking.ts';
-import { type Digest, digestOf, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
+import { CHUNKING_THRESHOLD } from '../../protocol/chunking.ts';
+import { type Digest, computeDigest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { type CdcParams, cutByContent } from '../../protocol/fastcdc.ts';
-import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
+import { type CdcParams, chunkByContent } from '../../protocol/fastcdc.ts';
+import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
 
 /* Large files, moved as chunks so that only those travel which the other side lacks. */
 
@@ -20,19 +20,19 @@ interface LargeFile {
   readonly path: string;
 }
 
-interface Piece {
+interface FileChunk {
   readonly digest: Digest;
   readonly path: string;
   readonly offset: number;
 }
 
-const BATCH = { maxCount: 100, maxBytes: 8 * MiB, sizeOf: ({ digest }: { digest: Digest }) => digest.size };
-const BATCHES_AT_ONCE = 2;
+const BATCH_LIMITS = { maxCount: 100, maxBytes: 8 * MiB, getSize: ({ digest }: { digest: Digest }) => digest.size };
+const MAX_CONCURRENT_BATCHES = 2;
 /** A store with no room cannot split a blob, and can still serve it. */
-const OF_CHUNKS_ALONE = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
+const FALLBACK_CODES = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
 
 /** Where this process has seen chunks. The file may have changed or gone since, so each is checked when it is used. */
-const seen = new LRUCache<string, Piece>({ max: 100_000 });
+const localChunks = new LRUCache<string, FileChunk>({ max: 100_000 });
 
 /** Resolves to false if the file must be sent whole. */
 export async function uploadInChunks(
@@ -40,20 +40,20 @@ export async function uploadInChunks(
   { digest, path }: LargeFile,
   signal: AbortSignal,
 ): Promise<boolean> {
-  const params = digest.size >= WORTH_CHUNKING && (await blobs.chunking?.params());
+  const params = digest.size >= CHUNKING_THRESHOLD && (await blobs.chunking?.params());
   if (!params) return false;
-  const pieces = await piecesOf(digest.fn, { path, size: digest.size }, params, signal);
-  const chunks = pieces.map((piece) => piece.digest);
-  const lacking = new Set((await blobs.findMissing(uniqueDigests(chunks), signal)).map(formatDigest));
-  const unsent = pieces.filter((piece) => lacking.delete(formatDigest(piece.digest)));
-  await forEachConcurrently(inBatches(unsent, BATCH), BATCHES_AT_ONCE, async (batch) =>
-    writeAll(
+  const fileChunks = await splitFile(digest.fn, { path, size: digest.size }, params, signal);
+  const chunks = fileChunks.map((chunk) => chunk.digest);
+  const missing = new Set((await blobs.findMissing(uniqueDigests(chunks), signal)).map(formatDigest));
+  const unsent = fileChunks.filter((chunk) => missing.delete(formatDigest(chunk.digest)));
+  await forEachConcurrently(splitIntoBatches(unsent, BATCH_LIMITS), MAX_CONCURRENT_BATCHES, async (batch) =>
+    writeBlobs(
       blobs,
-      await Promise.all(batch.map(async (piece) => verifyBlob(piece.digest, await readPiece(piece)))),
+      await Promise.all(batch.map(async (chunk) => verifyBlob(chunk.digest, await readFileChunk(chunk)))),
       signal,
     ),
   );
-  return unlessLost(blobs.chunking?.splice(digest, chunks, signal));
+  return tryChunkedTransfer(blobs.chunking?.splice(digest, chunks, signal));
 }
 
 /** Takes what it can from files that were fetched before, and from the one that it replaces. Resolves to false if it must come whole. */
@@ -62,32 +62,32 @@ export async function downloadInChunks(
   { digest, path }: LargeFile,
   signal: AbortSignal,
 ): Promise<boolean> {
-  const params = digest.size >= WORTH_CHUNKING && (await blobs.chunking?.params());
+  const params = digest.size >= CHUNKING_THRESHOLD && (await blobs.chunking?.params());
   if (!params) return false;
-  const earlier = await stat(path).catch(() => undefined);
-  if (earlier && !earlier.isFile()) return false;
-  const draft = join(dirname(path), `.${randomUUID()}.part`);
-  const fetch = async (): Promise<void> => {
+  const existing = await stat(path).catch(() => undefined);
+  if (existing && !existing.isFile()) return false;
+  const tempPath = join(dirname(path), `.${randomUUID()}.part`);
+  const download = async (): Promise<void> => {
     const chunks = (await blobs.chunking?.split(digest, signal)) ?? [];
-    if (earlier)
-      (await piecesOf(digest.fn, { path, size: earlier.size }, params, signal).catch(() => [])).forEach(remember);
-    await using file = await open(draft, 'w', earlier?.mode);
-    for await (const data of verifyStream(digest, gather(blobs, chunks, signal)).chunks) await writeFully(file, data);
-    await rename(draft, path);
+    if (existing)
+      (await splitFile(digest.fn, { path, size: existing.size }, params, signal).catch(() => [])).forEach(rememberChunk);
+    await using file = await open(tempPath, 'w', existing?.mode);
+    for await (const data of verifyStream(digest, readChunks(blobs, chunks, signal)).chunks) await writeFully(file, data);
+    await rename(tempPath, path);
     let offset = 0;
     for (const chunk of chunks) {
-      remember({ digest: chunk, path, offset });
+      rememberChunk({ digest: chunk, path, offset });
       offset += chunk.size;
     }
   };
-  return unlessLost(fetch()).finally(() => rm(draft, { force: true }));
+  return tryChunkedTransfer(download()).finally(() => rm(tempPath, { force: true }));
 }
 
-async function* gather(blobs: BlobStore, chunks: readonly Digest[], signal: AbortSignal): AsyncGenerator<Uint8Array> {
-  for (const batch of inBatches(chunks, { ...BATCH, sizeOf: ({ size }) => size })) {
-    const found = new Map<Digest, Uint8Array | undefined>(zip(batch, await Promise.all(batch.map(readSeen))));
-    const lacking = batch.filter((digest) => !found.get(digest));
-    for (const [digest, data] of zip(lacking, await readAll(blobs, lacking, signal))) found.set(digest, data);
+async function* readChunks(blobs: BlobStore, chunks: readonly Digest[], signal: AbortSignal): AsyncGenerator<Uint8Array> {
+  for (const batch of splitIntoBatches(chunks, { ...BATCH_LIMITS, getSize: ({ size }) => size })) {
+    const found = new Map<Digest, Uint8Array | undefined>(zip(batch, await Promise.all(batch.map(readLocalChunk))));
+    const missing = batch.filter((digest) => !found.get(digest));
+    for (const [digest, data] of zip(missing, await readBlobs(blobs, missing, signal))) found.set(digest, data);
     for (const data of found.values()) {
       if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk has left the CAS');
       yield data;
@@ -95,48 +95,48 @@ async function* gather(blobs: BlobStore, chunks: readonly Digest[], signal: Abor
   }
 }
 
-async function piecesOf(
+async function splitFile(
   fn: DigestFunction,
   { path, size }: { path: string; size: number },
   params: CdcParams,
   signal: AbortSignal,
-): Promise<Piece[]> {
-  const pieces: Piece[] = [];
+): Promise<FileChunk[]> {
+  const fileChunks: FileChunk[] = [];
   let offset = 0;
-  for await (const data of cutByContent(readFileChunks(path, size, NO_FOLLOW), params)) {
+  for await (const data of chunkByContent(readFileChunks(path, size, READ_NO_FOLLOW), params)) {
     signal.throwIfAborted();
-    pieces.push({ digest: digestOf(fn, data), path, offset });
+    fileChunks.push({ digest: computeDigest(fn, data), path, offset });
     offset += data.length;
   }
-  return pieces;
+  return fileChunks;
 }
 
-function remember(piece: Piece): void {
-  seen.set(formatDigest(piece.digest), piece);
+function rememberChunk(chunk: FileChunk): void {
+  localChunks.set(formatDigest(chunk.digest), chunk);
 }
 
-async function readPiece({ digest, path, offset }: Piece): Promise<Buffer> {
-  await using file = await open(path, NO_FOLLOW);
-  return await readAt(file, offset, digest.size);
+async function readFileChunk({ digest, path, offset }: FileChunk): Promise<Buffer> {
+  await using file = await open(path, READ_NO_FOLLOW);
+  return await readFileRange(file, offset, digest.size);
 }
 
-async function readSeen(digest: Digest): Promise<Uint8Array | undefined> {
-  const piece = seen.get(formatDigest(digest));
+async function readLocalChunk(digest: Digest): Promise<Uint8Array | undefined> {
+  const chunk = localChunks.get(formatDigest(digest));
   return (
-    piece &&
-    readPiece(piece)
+    chunk &&
+    readFileChunk(chunk)
       .then((data) => verifyBlob(digest, data).data)
       .catch(() => undefined)
   );
 }
 
 /** Where chunks fail, the whole blob may still do. */
-async function unlessLost(transfer: Promise<void> | undefined): Promise<boolean> {
+async function tryChunkedTransfer(transfer: Promise<void> | undefined): Promise<boolean> {
   try {
     await transfer;
     return true;
   } catch (error) {
-    if (error instanceof WrongDataError || hasCode(error, ...OF_CHUNKS_ALONE)) return false;
+    if (error instanceof DataMismatchError || hasCode(error, ...FALLBACK_CODES)) return false;
     throw error;
   }
 }

@@ -4,7 +4,7 @@ import { type Directory, DirectorySchema, type NodeProperties } from '../../prot
 import { countEntries } from '../../protocol/tree.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 
-export interface Content {
+export interface FileContent {
   readonly digest: Digest;
   /** Hard links share a mode, so this is part of what a worker caches. */
   readonly executable: boolean;
@@ -12,13 +12,13 @@ export interface Content {
   readonly key: string;
 }
 
-export interface InputFile extends Content {
+export interface InputFile extends FileContent {
   readonly name: string;
   readonly properties: NodeProperties | undefined;
 }
 
 /** One `Directory`, decoded and checked. */
-export interface Listing {
+export interface DirectoryListing {
   readonly files: readonly InputFile[];
   readonly links: Directory['symlinks'];
   readonly children: readonly { readonly name: string; readonly digest: Digest }[];
@@ -26,11 +26,11 @@ export interface Listing {
   readonly entries: number;
 }
 
-export function parseListing(digest: Digest, bytes: Uint8Array): Listing {
+export function parseDirectoryListing(digest: Digest, bytes: Uint8Array): DirectoryListing {
   const field = `directory ${formatDigest(digest)}`;
   // A copy, or an unknown field of one small directory would keep all of the reply that it came in alive.
   const directory = decodeMessage(DirectorySchema, new Uint8Array(bytes), field);
-  checkNames(directory, field);
+  validateEntries(directory, field);
   return {
     files: directory.files.map(({ name, digest: wire, isExecutable: executable, nodeProperties: properties }) => {
       const content = parseDigest(wire, field, digest.fn);
@@ -47,7 +47,7 @@ export function parseListing(digest: Digest, bytes: Uint8Array): Listing {
 }
 
 /** Their order is not checked: it does no harm here, and some clients get it wrong. */
-function checkNames({ files, directories, symlinks }: Directory, field: string): void {
+function validateEntries({ files, directories, symlinks }: Directory, field: string): void {
   const seen = new Set<string>();
   for (const { name } of [...files, ...directories, ...symlinks]) {
     if (/^\.{0,2}$|[/\0]/.test(name)) throw invalidArgument(field, `${quote(name)} is not a file name`);

@@ -1,15 +1,15 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { allEnded, forEachConcurrently, inBatches, zip } from '../../lib/async/batches.ts';
-import { pace } from '../../lib/async/pace.ts';
+import { awaitAll, forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
-import { NO_FOLLOW, openDescriptor, readFileChunks } from '../../lib/fs/files.ts';
+import { READ_NO_FOLLOW, openDescriptor, readFileChunks } from '../../lib/fs/files.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 import { type Blob, verifyBlob, verifyStream } from '../../protocol/blob.ts';
-import { type Digest, digestOf, digestOfStream, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
+import { type Digest, computeDigest, computeStreamDigest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type RetryPolicy, withRetries } from '../../transport/client/retry.ts';
-import { type BlobStore, readAll, writeAll } from '../storage/blob-store.ts';
+import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
 import { downloadInChunks, uploadInChunks } from './chunked-transfers.ts';
 
 /** A file on the worker's disk, and the blob that it holds or is to hold. */
@@ -18,40 +18,40 @@ export interface LocalFile {
   readonly path: string;
 }
 
-const LARGEST_BATCHED = MiB;
-const BATCH = { maxCount: 1000, maxBytes: 2 * MiB, sizeOf: ({ digest }: LocalFile) => digest.size };
-const TRANSFERS_AT_ONCE = 8;
+const MAX_BATCHED_SIZE = MiB;
+const BATCH_LIMITS = { maxCount: 1000, maxBytes: 2 * MiB, getSize: ({ digest }: LocalFile) => digest.size };
+const MAX_CONCURRENT_TRANSFERS = 8;
 /** Up to here, sending it all costs less than asking what is missing. */
-const SENT_UNASKED = 64 * KiB;
+const MAX_BYTES_WITHOUT_LOOKUP = 64 * KiB;
 
 /** Moves small files in batches and large ones as streams, several calls at once. */
-function transfer<File extends LocalFile>(
+function transferFiles<File extends LocalFile>(
   files: readonly File[],
-  ways: { batch(files: File[]): Promise<void>; stream(file: File): Promise<void> },
+  handlers: { batch(files: File[]): Promise<void>; stream(file: File): Promise<void> },
 ): Promise<void> {
-  const large = files.filter(({ digest }) => digest.size > LARGEST_BATCHED);
-  const small = files.filter(({ digest }) => digest.size <= LARGEST_BATCHED);
+  const large = files.filter(({ digest }) => digest.size > MAX_BATCHED_SIZE);
+  const small = files.filter(({ digest }) => digest.size <= MAX_BATCHED_SIZE);
   const steps = [
-    ...large.map((file) => () => ways.stream(file)),
-    ...[...inBatches<File>(small, BATCH)].map((batch) => () => ways.batch(batch)),
+    ...large.map((file) => () => handlers.stream(file)),
+    ...[...splitIntoBatches<File>(small, BATCH_LIMITS)].map((batch) => () => handlers.batch(batch)),
   ];
-  return forEachConcurrently(steps, TRANSFERS_AT_ONCE, (step) => step());
+  return forEachConcurrently(steps, MAX_CONCURRENT_TRANSFERS, (step) => step());
 }
 
 /** Writes each blob to its path. Returns the files whose blobs are not in the CAS. */
-export async function download<File extends LocalFile>(
+export async function downloadFiles<File extends LocalFile>(
   blobs: BlobStore,
   files: readonly File[],
   signal: AbortSignal,
 ): Promise<File[]> {
   const missing: File[] = [];
-  await transfer(files, {
+  await transferFiles(files, {
     async batch(batch) {
       const digests = batch.map(({ digest }) => digest);
-      for (const [file, bytes] of zip(batch, await readAll(blobs, digests, signal))) {
+      for (const [file, bytes] of zip(batch, await readBlobs(blobs, digests, signal))) {
         if (bytes) writeFileSync(file.path, bytes);
         else missing.push(file);
-        await pace();
+        await yieldIfDue();
       }
     },
     async stream(file) {
@@ -68,21 +68,21 @@ export async function download<File extends LocalFile>(
 }
 
 /** Stores the files and the messages that the CAS lacks. */
-export async function upload(
+export async function uploadMissingBlobs(
   { blobs, retry }: { blobs: BlobStore; retry: RetryPolicy },
   { files, messages }: { files: readonly LocalFile[]; messages: readonly Blob[] },
   signal: AbortSignal,
 ): Promise<void> {
   const digests = uniqueDigests([...files, ...messages].map(({ digest }) => digest));
   const bytes = digests.reduce((sum, { size }) => sum + size, 0);
-  const lacking = new Set(
-    (bytes <= SENT_UNASKED ? digests : await blobs.findMissing(digests, signal)).map(formatDigest),
+  const missing = new Set(
+    (bytes <= MAX_BYTES_WITHOUT_LOOKUP ? digests : await blobs.findMissing(digests, signal)).map(formatDigest),
   );
-  const takeOnce = ({ digest }: { digest: Digest }): boolean => lacking.delete(formatDigest(digest));
-  const sendMessages = writeAll(blobs, messages.filter(takeOnce), signal);
-  const sendFiles = transfer(files.filter(takeOnce), {
+  const takeIfMissing = ({ digest }: { digest: Digest }): boolean => missing.delete(formatDigest(digest));
+  const sendMessages = writeBlobs(blobs, messages.filter(takeIfMissing), signal);
+  const sendFiles = transferFiles(files.filter(takeIfMissing), {
     batch: async (batch) =>
-      writeAll(
+      writeBlobs(
         blobs,
         batch.map(({ digest, path }) => verifyBlob(digest, readWhole(path))),
         signal,
@@ -95,24 +95,24 @@ export async function upload(
     },
   });
   // Both end before a failure is thrown, since the caller then removes the files.
-  await allEnded([sendMessages, sendFiles]);
+  await awaitAll([sendMessages, sendFiles]);
 }
 
-export async function digestOfFile(
+export async function computeFileDigest(
   fn: DigestFunction,
   { path, size }: { path: string; size: number },
   signal: AbortSignal,
 ): Promise<Digest> {
-  return size <= LARGEST_BATCHED ? digestOf(fn, readWhole(path)) : digestOfStream(fn, readInChunks(path, size, signal));
+  return size <= MAX_BATCHED_SIZE ? computeDigest(fn, readWhole(path)) : computeStreamDigest(fn, readInChunks(path, size, signal));
 }
 
 function readWhole(path: string): Buffer {
-  using file = openDescriptor(path, NO_FOLLOW);
+  using file = openDescriptor(path, READ_NO_FOLLOW);
   return readFileSync(file.fd);
 }
 
 async function* readInChunks(path: string, size: number, signal: AbortSignal): AsyncGenerator<Uint8Array> {
-  for await (const chunk of readFileChunks(path, size, NO_FOLLOW)) {
+  for await (const chunk of readFileChunks(path, size, READ_NO_FOLLOW)) {
     signal.throwIfAborted();
     yield chunk;
   }

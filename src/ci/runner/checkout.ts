@@ -1,17 +1,17 @@
-import type { HeldFolder } from '../../execution/worker/shared-folders.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { parseRepo } from '../git/git-names.ts';
-import { takeBase } from './merge.ts';
-import { fetchInto } from './mirror.ts';
-import { fetchBlob, prepare, type Session } from './session.ts';
+import { fetchAndMergeBase } from './merge.ts';
+import { fetchIntoMirror } from './mirror.ts';
+import { downloadToScratch, runSetupScript, type RunContext } from './session.ts';
 
-const IN_REPO = 'mkdir -p ~/repo; cd ~/repo';
+const ENTER_REPO = 'mkdir -p ~/repo; cd ~/repo';
 
 /**
  * Undoes what an earlier run may have done to git, but for its objects and its index. Prints `yes` if that run brought
  * the base whole and to the same depth, which `$1` names.
  */
-const RESET = `${IN_REPO}
+const RESET_SCRIPT = `${ENTER_REPO}
 rm -rf .git/{*.lock,config,config.worktree,info,hooks,logs,MERGE_*,*_HEAD,BISECT_*,rebase-*,sequencer}
 git init --quiet --template=
 git config gc.autoDetach false
@@ -19,11 +19,11 @@ git for-each-ref --format='delete %(refname)' | sed '/ refs.kiln.base$/d' | git 
 if git ls-files -v | grep '^[a-zS]' >/dev/null; then rm .git/index; fi
 if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo yes; else rm -f .git/kiln-base; fi`;
 
-const TAKE_FROM_MIRROR = `${IN_REPO}
+const FETCH_FROM_MIRROR_SCRIPT = `${ENTER_REPO}
 if [ "$3" != 0 ]; then depth=--depth=$3; elif [ -s .git/shallow ]; then depth=--unshallow; fi
 git fetch --quiet --no-tags --update-shallow $depth "$2" "+$1:refs/kiln/base"`;
 
-const TAKE_BASE_PACK = `${IN_REPO}
+const IMPORT_BASE_PACK_SCRIPT = `${ENTER_REPO}
 git index-pack --stdin >/dev/null
 echo "$1" >>.git/shallow
 git update-ref refs/kiln/base "$1"`;
@@ -32,7 +32,7 @@ git update-ref refs/kiln/base "$1"`;
  * History ends only where a parent is really missing. Only the files that differ are written, so Bazel reads only those
  * again; but all are once the attributes have changed, which say how each is written.
  */
-const CHECK_OUT = `${IN_REPO}
+const CHECKOUT_SCRIPT = `${ENTER_REPO}
 base=$1 commit=$2 branch=$3 staged=$4 work=$5
 kept=()
 while IFS= read -r pattern; do [ -z "$pattern" ] || kept+=(-e "$pattern"); done <<<"$KEPT"
@@ -56,49 +56,49 @@ echo "$attributes" >.git/kiln-attributes
 echo "$base" >.git/kiln-base`;
 
 /** Makes `~/repo` what the run asks for, whatever an earlier run left there. Resolves to the commit, before any merge. */
-export async function checkOut(session: Session, mirror: HeldFolder): Promise<string> {
-  const { spec, workspace, signal, say } = session;
+export async function checkOut(context: RunContext, mirror: SharedDirectory): Promise<string> {
+  const { spec, workspace, signal, printLine } = context;
   const { localState: local } = spec;
-  const env = { KEPT: spec.cleanExclude.join('\n'), TAG: spec.tag, ORIGIN: originOf(spec.repo) };
+  const env = { KEPT: spec.cleanExclude.join('\n'), TAG: spec.tag, ORIGIN: getOriginUrl(spec.repo) };
   const git = (script: string, args: string[], stdin?: string): Promise<string> =>
-    prepare(session, 'check out', { script, args, stdin, env });
+    runSetupScript(context, 'check out', { script, args, stdin, env });
   const fetch = (commit: string): Promise<string> =>
-    fetchInto(mirror, { commit, branch: spec.branch, depth: spec.fetchDepth }, session);
+    fetchIntoMirror(mirror, { commit, branch: spec.branch, depth: spec.fetchDepth }, context);
 
-  const wanted = local?.base ?? spec.commit;
-  const base = wanted || (await fetch(''));
+  const requestedBase = local?.base ?? spec.commit;
+  const base = requestedBase || (await fetch(''));
   const depth = local?.basePack ? '1' : String(spec.fetchDepth);
-  const baseName = `${base} ${depth}`;
-  if (!(await git(RESET, [baseName]))) {
-    if (local?.basePack) await git(TAKE_BASE_PACK, [base], await fetchBlob(session, local.basePack));
+  const baseMarker = `${base} ${depth}`;
+  if (!(await git(RESET_SCRIPT, [baseMarker]))) {
+    if (local?.basePack) await git(IMPORT_BASE_PACK_SCRIPT, [base], await downloadToScratch(context, local.basePack));
     else {
-      if (wanted) await fetch(wanted);
-      await git(TAKE_FROM_MIRROR, [base, workspace.mirror, depth]);
+      if (requestedBase) await fetch(requestedBase);
+      await git(FETCH_FROM_MIRROR_SCRIPT, [base, workspace.mirror, depth]);
     }
   }
 
   const commit = spec.commit || base;
   const { stagedTree = '', workTree = '', shallow = [] } = local ?? {};
   await git(
-    CHECK_OUT,
-    [baseName, commit, spec.branch, stagedTree, workTree, ...shallow],
-    local && (await fetchBlob(session, local.changesPack)),
+    CHECKOUT_SCRIPT,
+    [baseMarker, commit, spec.branch, stagedTree, workTree, ...shallow],
+    local && (await downloadToScratch(context, local.changesPack)),
   );
-  for (const [place, patch] of spec.patches.entries()) {
-    const launch = { script: `${IN_REPO}; git apply --index --binary`, stdin: await fetchBlob(session, patch) };
-    await prepare(session, `apply patch ${place + 1}`, launch).catch((error) => {
+  for (const [index, patch] of spec.patches.entries()) {
+    const command = { script: `${ENTER_REPO}; git apply --index --binary`, stdin: await downloadToScratch(context, patch) };
+    await runSetupScript(context, `apply patch ${index + 1}`, command).catch((error) => {
       // The patch is at fault, and not the workspace.
       throw signal.aborted ? error : new KilnError(Code.FAILED_PRECONDITION, error.message);
     });
   }
-  say(
+  printLine(
     `checked out ${commit.slice(0, 12)}${spec.branch && ` of ${spec.branch}`}${local ? ', with your local changes' : ''}`,
   );
-  if (spec.base) await takeBase(session, mirror, spec.base);
+  if (spec.base) await fetchAndMergeBase(context, mirror, spec.base);
   return commit;
 }
 
 /** With no password, which would stay in the workspace. */
-function originOf(repo: string): string {
+function getOriginUrl(repo: string): string {
   return parseRepo(repo).url?.replace(/\/\/[^/]*@/, '//') ?? '';
 }

@@ -1,14 +1,14 @@
-import type { HeldFolder } from '../../execution/worker/shared-folders.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { BaseBranch } from '../../protocol/proto/runs.ts';
-import { fetchInto } from './mirror.ts';
-import { prepare, type Session } from './session.ts';
+import { fetchIntoMirror } from './mirror.ts';
+import { runSetupScript, type RunContext } from './session.ts';
 
-const MAX_NAMED = 20;
+const MAX_LISTED_CONFLICTS = 20;
 
 /** Prints the commit to merge: the oldest since `$5` if there is one, and else the tip. */
-const TAKE_BASE = `cd ~/repo
+const FETCH_BASE_SCRIPT = `cd ~/repo
 mirror=$1 tip=$2 branch=$3 depth=$4 since=$5
 [ "$depth" != 0 ] || depth=
 git fetch --quiet --no-tags --update-shallow \${depth:+--depth=$depth} "$mirror" "+$tip:refs/remotes/origin/$branch"
@@ -16,29 +16,29 @@ oldest=\${since:+$(git rev-list --first-parent --max-age="$since" "$tip" | tail 
 echo "\${oldest:-$tip}"`;
 
 /** Prints `merged`, `unrelated`, or `conflict` with the number of files and the first of them. */
-const MERGE = `cd ~/repo
+const MERGE_SCRIPT = `cd ~/repo
 git merge-base HEAD "$1" >/dev/null || { echo unrelated; exit; }
 if git -c user.name=Kiln -c user.email=kiln@localhost merge --quiet --no-edit "$1" >&2; then echo merged; exit; fi
 files=$(git -c core.quotePath=false diff --name-only --diff-filter=U)
 [ -n "$files" ]
 echo conflict
 wc -l <<<"$files"
-sed -n 1,${MAX_NAMED}p <<<"$files" | cut -c-150`;
+sed -n 1,${MAX_LISTED_CONFLICTS}p <<<"$files" | cut -c-150`;
 
 /** Brings a pull request's base as `origin/BRANCH`, and merges it into the checkout if the run asks for that. */
-export async function takeBase(session: Session, mirror: HeldFolder, base: BaseBranch): Promise<void> {
+export async function fetchAndMergeBase(context: RunContext, mirror: SharedDirectory, base: BaseBranch): Promise<void> {
   const { branch, isMerged, mergeIntervalMs: interval } = base;
-  const depth = session.spec.fetchDepth;
-  const tip = await fetchInto(mirror, { branch, depth }, session);
+  const depth = context.spec.fetchDepth;
+  const tip = await fetchIntoMirror(mirror, { branch, depth }, context);
   // Runs within one window merge the same commit, and so share what they build.
   const since = interval > 0 ? String(Math.floor((Date.now() - (Date.now() % interval)) / SECOND)) : '';
-  const args = [session.workspace.mirror, tip, branch, String(depth), since];
-  const commit = (await prepare(session, `fetch ${branch}`, { script: TAKE_BASE, args })).trim();
+  const args = [context.workspace.mirror, tip, branch, String(depth), since];
+  const commit = (await runSetupScript(context, `fetch ${branch}`, { script: FETCH_BASE_SCRIPT, args })).trim();
   if (!isMerged) return;
 
-  const said = await prepare(session, `merge ${branch}`, { script: MERGE, args: [commit] });
-  const [outcome, count, ...files] = said.trim().split('\n');
-  if (outcome === 'merged') return session.say(`merged ${commit.slice(0, 12)} of ${branch}`);
+  const output = await runSetupScript(context, `merge ${branch}`, { script: MERGE_SCRIPT, args: [commit] });
+  const [outcome, count, ...files] = output.trim().split('\n');
+  if (outcome === 'merged') return context.printLine(`merged ${commit.slice(0, 12)} of ${branch}`);
   const more = Number(count) > files.length ? ` and ${Number(count) - files.length} more` : '';
   const problem =
     outcome === 'conflict'

@@ -2,14 +2,14 @@ import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { runProgram } from '../../execution/worker/programs.ts';
-import type { HeldFolder } from '../../execution/worker/shared-folders.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
-import { gitEnvironment } from '../git/git-access.ts';
-import { CANNOT_FETCH } from '../run-settings.ts';
-import type { Session } from './session.ts';
+import { createGitEnvironment } from '../git/git-access.ts';
+import { CANNOT_FETCH_PREFIX } from '../run-settings.ts';
+import type { RunContext } from './session.ts';
 
-export interface Wanted {
+export interface MirrorFetchRequest {
   /** Without one, the tip of the branch, or else of the default branch. */
   readonly commit?: string;
   readonly branch: string;
@@ -21,27 +21,27 @@ export interface Wanted {
  * Brings a commit into a bare repository on the host, and resolves to its id. The host fetches, so that no credential
  * for git enters a workspace.
  */
-export function fetchInto(
-  mirror: HeldFolder,
-  { commit, branch, depth }: Wanted,
-  { spec, assignment: { gitLogin: login }, signal }: Pick<Session, 'spec' | 'assignment' | 'signal'>,
+export function fetchIntoMirror(
+  mirror: SharedDirectory,
+  { commit, branch, depth }: MirrorFetchRequest,
+  { spec, assignment: { gitLogin: login }, signal }: Pick<RunContext, 'spec' | 'assignment' | 'signal'>,
 ): Promise<string> {
-  const env = gitEnvironment({ ...spec, login }, mirror.path);
+  const env = createGitEnvironment({ ...spec, login }, mirror.path);
   const git = (...args: string[]): Promise<string> =>
-    runProgram(['git', ...args], { mark: mirror.path, env, signal, timeoutMs: HOUR });
+    runProgram(['git', ...args], { ownerDir: mirror.path, env, signal, timeoutMs: HOUR });
   const ref = `refs/kiln/${hash('sha256', branch).slice(0, 32)}`;
   const fetch = async (refspec: string): Promise<string> => {
     const isShallow = existsSync(join(mirror.path, 'shallow'));
     // To cut a whole history short would save nothing, and another run may be reading it.
-    const isWhole = !isShallow && (await git('for-each-ref', '--count=1')) !== '';
-    const flags = isWhole ? [] : depth > 0 ? [`--depth=${depth}`] : isShallow ? ['--unshallow'] : [];
+    const hasFullHistory = !isShallow && (await git('for-each-ref', '--count=1')) !== '';
+    const flags = hasFullHistory ? [] : depth > 0 ? [`--depth=${depth}`] : isShallow ? ['--unshallow'] : [];
     return git('fetch', '--quiet', '--no-tags', '--prune', ...flags, 'origin', refspec);
   };
 
-  return mirror.turns.take(async () => {
+  return mirror.queue.run(async () => {
     // A fetch that was cut off leaves these.
     const leftovers = ['(', '-name', '*.lock', '-o', '-name', 'tmp_*', ')'];
-    await runProgram(['find', mirror.path, '-type', 'f', ...leftovers, '-delete'], { mark: mirror.path });
+    await runProgram(['find', mirror.path, '-type', 'f', ...leftovers, '-delete'], { ownerDir: mirror.path });
     if (!existsSync(join(mirror.path, 'HEAD'))) await git('init', '--quiet', '--bare');
     try {
       if (!commit) await fetch(`+${branch ? `refs/heads/${branch}` : 'HEAD'}:${ref}`);
@@ -50,7 +50,7 @@ export function fetchInto(
       return (await git('rev-parse', '--verify', `${commit || ref}^{commit}`)).trim();
     } catch (error) {
       signal.throwIfAborted();
-      throw new KilnError(Code.FAILED_PRECONDITION, `${CANNOT_FETCH}: ${messageOf(error)}`);
+      throw new KilnError(Code.FAILED_PRECONDITION, `${CANNOT_FETCH_PREFIX}: ${errorMessage(error)}`);
     }
   });
 }

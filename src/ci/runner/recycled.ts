@@ -5,24 +5,24 @@ import { mkdir, readdir, stat, utimes } from 'node:fs/promises';
 import { type AddressInfo, createServer } from 'node:net';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
-import { killMarked, MARK, runProgram, supervise } from '../../execution/worker/programs.ts';
+import { killOwnedProcesses, OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { KiB, MINUTE, SECOND } from '../../lib/units.ts';
-import type { Relay } from './relay.ts';
-import { bashArguments, type Workspace, type WorkspaceRequest, type Workspaces } from './workspace.ts';
+import type { ServerRelay } from './relay.ts';
+import { toBashArguments, type RunWorkspace, type WorkspaceRequest, type WorkspaceProvider } from './workspace.ts';
 
 export interface RecycledOptions {
-  readonly folder: string;
-  readonly relay: Relay;
+  readonly directory: string;
+  readonly relay: ServerRelay;
   readonly maxCount: number;
   readonly maxBytes: number;
   /** Completes "because …". */
-  readonly why: string;
+  readonly reason: string;
 }
 
-interface Kept {
+interface WorkspaceEntry {
   /** `KEY-RANDOM`. */
   readonly name: string;
   isBusy: boolean;
@@ -30,23 +30,23 @@ interface Kept {
 }
 
 /** Time for Bazel to stop what it is doing, and keep its server. */
-const GRACE = 5 * SECOND;
+const KILL_GRACE_MS = 5 * SECOND;
 
 /** A folder and a live Bazel server for each key, as the runner's own user. Two runs at once have one each. */
-export class RecycledWorkspaces implements Workspaces {
+export class RecycledWorkspaces implements WorkspaceProvider {
   readonly description: string;
   readonly properties = [];
   readonly #options: RecycledOptions;
   readonly #server: string;
   readonly #relaying: Disposable;
   /** The one that was used longest ago is first. */
-  readonly #kept = new Set<Kept>();
+  readonly #entries = new Set<WorkspaceEntry>();
 
   static async open(options: RecycledOptions): Promise<RecycledWorkspaces> {
-    const { folder, relay } = options;
-    await mkdir(folder, { recursive: true });
-    const found = await Promise.all(
-      (await readdir(folder)).map(async (name) => ({ name, ...(await stat(join(folder, name))) })),
+    const { directory, relay } = options;
+    await mkdir(directory, { recursive: true });
+    const existing = await Promise.all(
+      (await readdir(directory)).map(async (name) => ({ name, ...(await stat(join(directory, name))) })),
     );
     const listener = createServer().listen(0, '127.0.0.1');
     await once(listener, 'listening');
@@ -55,39 +55,39 @@ export class RecycledWorkspaces implements Workspaces {
       `127.0.0.1:${(listener.address() as AddressInfo).port}`,
       relay.serve(listener),
     );
-    for (const { name } of found.sort((a, b) => a.mtimeMs - b.mtimeMs))
-      workspaces.#kept.add({ name, isBusy: false, bytes: -1 });
+    for (const { name } of existing.sort((a, b) => a.mtimeMs - b.mtimeMs))
+      workspaces.#entries.add({ name, isBusy: false, bytes: -1 });
     return workspaces;
   }
 
   private constructor(options: RecycledOptions, server: string, relaying: Disposable) {
-    this.description = `recycled workspaces, because ${options.why}`;
+    this.description = `recycled workspaces, because ${options.reason}`;
     this.#options = options;
     this.#server = server;
     this.#relaying = relaying;
   }
 
-  async open({ assignment: { key }, mirror, cold, say }: WorkspaceRequest): Promise<Workspace> {
-    const found = cold ? undefined : [...this.#kept].findLast(({ name, isBusy }) => !isBusy && name.startsWith(key));
-    const kept = found ?? { name: `${key}-${randomUUID().slice(0, 8)}`, isBusy: false, bytes: 0 };
-    const home = this.#pathOf(kept);
+  async open({ assignment: { key }, mirror, cold, printLine }: WorkspaceRequest): Promise<RunWorkspace> {
+    const warm = cold ? undefined : [...this.#entries].findLast(({ name, isBusy }) => !isBusy && name.startsWith(key));
+    const entry = warm ?? { name: `${key}-${randomUUID().slice(0, 8)}`, isBusy: false, bytes: 0 };
+    const home = this.#getPath(entry);
     mkdirSync(join(home, 'tmp'), { recursive: true });
-    kept.isBusy = true;
-    this.#kept.delete(kept);
-    this.#kept.add(kept);
-    say(found ? 'reusing a warm workspace' : 'starting cold, in a new workspace');
-    const base = { PATH: process.env.PATH ?? '/usr/bin:/bin', HOME: home, USER: userName(), TMPDIR: join(home, 'tmp') };
+    entry.isBusy = true;
+    this.#entries.delete(entry);
+    this.#entries.add(entry);
+    printLine(warm ? 'reusing a warm workspace' : 'starting cold, in a new workspace');
+    const baseEnv = { PATH: process.env.PATH ?? '/usr/bin:/bin', HOME: home, USER: getUserName(), TMPDIR: join(home, 'tmp') };
     return {
-      ...{ home, mirror, server: this.#server, isWarm: found !== undefined, failure: undefined },
-      exec: (launch) =>
-        supervise(
-          ['bash', ...bashArguments(launch)],
-          { env: { ...base, ...launch.env, [MARK]: home }, graceMs: GRACE },
-          launch,
+      ...{ home, mirror, server: this.#server, isWarm: warm !== undefined, failure: undefined },
+      exec: (command) =>
+        superviseProcess(
+          ['bash', ...toBashArguments(command)],
+          { env: { ...baseEnv, ...command.env, [OWNER_DIR_VARIABLE]: home }, graceMs: KILL_GRACE_MS },
+          command,
         ),
-      release: async (how) => {
-        if (how === 'broken') return this.#remove(kept);
-        [kept.isBusy, kept.bytes] = [false, -1];
+      release: async (ending) => {
+        if (ending === 'broken') return this.#remove(entry);
+        [entry.isBusy, entry.bytes] = [false, -1];
         await utimes(home, new Date(), new Date());
         await this.#evict();
       },
@@ -96,39 +96,39 @@ export class RecycledWorkspaces implements Workspaces {
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.#relaying[Symbol.dispose]();
-    await killMarked(this.#options.folder);
+    await killOwnedProcesses(this.#options.directory);
   }
 
   async #evict(): Promise<void> {
-    const { maxCount, maxBytes, folder } = this.#options;
-    for (const kept of [...this.#kept].filter(({ bytes }) => bytes < 0)) {
+    const { maxCount, maxBytes, directory } = this.#options;
+    for (const entry of [...this.#entries].filter(({ bytes }) => bytes < 0)) {
       // It exits with 1 for a folder that it cannot read, and still gives a sum.
-      const usage = await runProgram(['sh', '-c', 'du -sk "$0"; :', this.#pathOf(kept)], {
-        mark: folder,
+      const usage = await runProgram(['sh', '-c', 'du -sk "$0"; :', this.#getPath(entry)], {
+        ownerDir: directory,
         timeoutMs: 10 * MINUTE,
       });
-      kept.bytes = (Number.parseInt(usage, 10) || 0) * KiB;
+      entry.bytes = (Number.parseInt(usage, 10) || 0) * KiB;
     }
-    for (const kept of this.#kept) {
-      const total = [...this.#kept].reduce((sum, { bytes }) => sum + bytes, 0);
-      if (this.#kept.size <= maxCount && total <= maxBytes) return;
-      if (!kept.isBusy) await this.#remove(kept);
+    for (const entry of this.#entries) {
+      const total = [...this.#entries].reduce((sum, { bytes }) => sum + bytes, 0);
+      if (this.#entries.size <= maxCount && total <= maxBytes) return;
+      if (!entry.isBusy) await this.#remove(entry);
     }
   }
 
-  async #remove(kept: Kept): Promise<void> {
-    this.#kept.delete(kept);
-    await killMarked(this.#pathOf(kept));
-    await removeTree(this.#pathOf(kept));
+  async #remove(entry: WorkspaceEntry): Promise<void> {
+    this.#entries.delete(entry);
+    await killOwnedProcesses(this.#getPath(entry));
+    await removeTree(this.#getPath(entry));
   }
 
-  #pathOf({ name }: Kept): string {
-    return join(this.#options.folder, name);
+  #getPath({ name }: WorkspaceEntry): string {
+    return join(this.#options.directory, name);
   }
 }
 
 /** A user need not have a name. */
-function userName(): string {
-  const name = attempt(() => userInfo().username);
+function getUserName(): string {
+  const name = tryOrError(() => userInfo().username);
   return name instanceof KilnError ? 'kiln' : name;
 }

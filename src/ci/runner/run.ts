@@ -3,107 +3,107 @@ import { mkdtemp } from 'node:fs/promises';
 import { join } from 'node:path';
 import { create } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
-import { ProtocolRules } from '../../cache/storage/protocol-rules.ts';
-import { digestOfFile, upload } from '../../cache/trees/transfers.ts';
-import type { LeaseEnd } from '../../execution/worker/held-leases.ts';
-import { blame } from '../../execution/worker/lease-runner.ts';
+import { ProtocolRulesStore } from '../../cache/storage/protocol-rules.ts';
+import { computeFileDigest, uploadMissingBlobs } from '../../cache/trees/transfers.ts';
+import type { LeaseOutcome } from '../../execution/worker/held-leases.ts';
+import { toLeaseError } from '../../execution/worker/lease-runner.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
-import type { HeldFolder, SharedFolders } from '../../execution/worker/shared-folders.ts';
-import { inTurn } from '../../lib/async/batches.ts';
+import type { SharedDirectory, SharedDirectories } from '../../execution/worker/shared-folders.ts';
+import { mapSequentially } from '../../lib/async/batches.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Masker } from '../../lib/crypto/masking.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration, HOUR, SECOND } from '../../lib/units.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
-import { decodeLeaseTerms } from '../../protocol/lease-terms.ts';
+import { decodeLeaseParams } from '../../protocol/lease-terms.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
 import { type Assignment, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
-import { Remote } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { runSettingsOf } from '../run-settings.ts';
-import { type Artifact, takeArtifacts } from './artifacts.ts';
+import { parseRunSettings } from '../run-settings.ts';
+import { type RunArtifact, collectArtifacts } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
-import type { Releases } from './releases.ts';
+import type { PendingReleases } from './releases.ts';
 import { RunOutput } from './run-output.ts';
-import { type Session, WorkspaceError } from './session.ts';
+import { type RunContext, WorkspaceError } from './session.ts';
 import { runSteps } from './steps.ts';
-import type { Workspace, Workspaces } from './workspace.ts';
+import type { RunWorkspace, WorkspaceProvider } from './workspace.ts';
 
-export interface RunnerParts {
+export interface RunnerDeps {
   readonly name: string;
   readonly channel: Channel;
-  readonly workspaces: Workspaces;
-  readonly mirrors: SharedFolders;
-  readonly releases: Releases;
+  readonly workspaces: WorkspaceProvider;
+  readonly mirrors: SharedDirectories;
+  readonly releases: PendingReleases;
   readonly scratch: string;
   readonly sharesGitCredentials: boolean;
   readonly maxOutputBytes: number;
   readonly log: Logger;
 }
 
-interface Run extends Omit<Session, 'workspace'> {
-  readonly remote: Remote;
+interface ActiveRun extends Omit<RunContext, 'workspace'> {
+  readonly remote: RemoteInstance;
   readonly output: RunOutput;
-  readonly mirror: HeldFolder;
+  readonly mirror: SharedDirectory;
   readonly maxBlobSize: number;
 }
 
-interface Outcome {
+interface RunOutcome {
   readonly exitCode: number;
-  readonly artifacts: readonly Artifact[];
+  readonly artifacts: readonly RunArtifact[];
   readonly error?: KilnError;
 }
 
 /** Long enough to sit out a restart of the server. */
-const RETRY = { retries: 12, maxBackoffMs: 5 * SECOND, clock: systemClock };
+const RETRY_POLICY = { retries: 12, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
 /** Turns a lease into a run, and its outcome into what the bot reports. */
-export function leaseWork(parts: RunnerParts): (lease: Lease, signal: AbortSignal) => Promise<LeaseEnd> {
-  return (lease, signal) => takeLease(parts, lease, signal).catch((thrown) => ({ error: blame(thrown) }));
+export function createRunLeaseHandler(deps: RunnerDeps): (lease: Lease, signal: AbortSignal) => Promise<LeaseOutcome> {
+  return (lease, signal) => handleLease(deps, lease, signal).catch((thrown) => ({ error: toLeaseError(thrown) }));
 }
 
-async function takeLease(
-  parts: RunnerParts,
+async function handleLease(
+  deps: RunnerDeps,
   { id: leaseId, requirements }: Lease,
   cancelled: AbortSignal,
-): Promise<LeaseEnd> {
-  const { instance = '', timeoutMs = HOUR, stdout, stderr } = decodeLeaseTerms(requirements);
-  const remote = new Remote(parts.channel, { instance, retry: RETRY });
+): Promise<LeaseOutcome> {
+  const { instance = '', timeoutMs = HOUR, stdout, stderr } = decodeLeaseParams(requirements);
+  const remote = new RemoteInstance(deps.channel, { instance, retry: RETRY_POLICY });
   const lease = { instanceName: instance, leaseId };
   const assignment = await remote.call(Runners.method.beginRun, lease, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
-  const masker = maskerOf(assignment);
-  const blobs = new ProtocolRules(new CasClient(remote));
+  const masker = createMasker(assignment);
+  const blobs = new ProtocolRulesStore(new CasClient(remote));
   const maxBlobSize =
     Number((await remote.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
 
-  const scratch = await mkdtemp(join(parts.scratch, 'run-'));
+  const scratch = await mkdtemp(join(deps.scratch, 'run-'));
   await using _scratch = { [Symbol.asyncDispose]: () => removeTree(scratch) };
-  await using mirror = parts.mirrors.hold(scope);
+  await using mirror = deps.mirrors.acquire(scope);
   await using output = new RunOutput({
     ...{
-      folder: scratch,
+      directory: scratch,
       remote,
-      log: parts.log,
+      log: deps.log,
       stdout,
       stderr,
-      maxBytes: Math.min(parts.maxOutputBytes, maxBlobSize / 2),
+      maxBytes: Math.min(deps.maxOutputBytes, maxBlobSize / 2),
     },
     masker,
-    announce: (step) => remote.call(Runners.method.beginStep, { ...step, lease, attempt }, cancelled),
+    reportStep: (step) => remote.call(Runners.method.beginStep, { ...step, lease, attempt }, cancelled),
     append: (sequence, data) => remote.call(Runners.method.appendLog, { lease, attempt, sequence, data }, cancelled),
   });
-  const late = new AbortController();
-  const tooLong = new KilnError(
+  const timeout = new AbortController();
+  const timeoutError = new KilnError(
     Code.DEADLINE_EXCEEDED,
     `the run took over its timeout of ${formatDuration(timeoutMs)}`,
   );
-  const callOff = systemClock.after(timeoutMs, () => late.abort(tooLong));
-  const signal = AbortSignal.any([cancelled, late.signal]);
+  const cancelTimer = systemClock.after(timeoutMs, () => timeout.abort(timeoutError));
+  const signal = AbortSignal.any([cancelled, timeout.signal]);
   const run = {
     assignment,
     spec,
@@ -114,53 +114,53 @@ async function takeLease(
     mirror,
     output,
     maxBlobSize,
-    say: output.say,
+    printLine: output.printLine,
     signal,
   };
 
-  output.say(
-    `${attempt > 1 ? `attempt ${attempt}, ` : ''}on ${parts.name}, which uses ${parts.workspaces.description}`,
+  output.printLine(
+    `${attempt > 1 ? `attempt ${attempt}, ` : ''}on ${deps.name}, which uses ${deps.workspaces.description}`,
   );
-  const outcome = await perform(parts, run)
-    .catch((thrown): Outcome => {
+  const outcome = await executeRun(deps, run)
+    .catch((thrown): RunOutcome => {
       cancelled.throwIfAborted();
-      return { exitCode: 1, artifacts: [], error: late.signal.aborted ? tooLong : masked(blame(thrown), masker) };
+      return { exitCode: 1, artifacts: [], error: timeout.signal.aborted ? timeoutError : maskError(toLeaseError(thrown), masker) };
     })
-    .finally(callOff);
-  if (outcome.error?.code === Code.UNAVAILABLE) output.say(`this runner has failed: ${outcome.error.message}`);
-  return { result: anyPack(ActionResultSchema, await deliver(run, outcome, cancelled)), error: outcome.error };
+    .finally(cancelTimer);
+  if (outcome.error?.code === Code.UNAVAILABLE) output.printLine(`this runner has failed: ${outcome.error.message}`);
+  return { result: anyPack(ActionResultSchema, await uploadResult(run, outcome, cancelled)), error: outcome.error };
 }
 
 /** A warm workspace is only a saving. If it lets the run down, the run starts again in a cold one. */
-async function perform(parts: RunnerParts, run: Run): Promise<Outcome> {
-  const { spec, assignment, signal, say } = run;
-  if (spec.useSystemGitCredentials && !parts.sharesGitCredentials)
+async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome> {
+  const { spec, assignment, signal, printLine } = run;
+  if (spec.useSystemGitCredentials && !deps.sharesGitCredentials)
     throw new KilnError(
       Code.FAILED_PRECONDITION,
-      `the runner ${parts.name} was not started with --share-git-credentials`,
+      `the runner ${deps.name} was not started with --share-git-credentials`,
     );
-  await parts.releases.makeRoom(assignment.key);
+  await deps.releases.waitForCapacity(assignment.key);
   for (let cold = false; ; cold = true) {
-    const workspace = await parts.workspaces.open({
+    const workspace = await deps.workspaces.open({
       ...run,
       mirror: run.mirror.path,
-      settings: runSettingsOf(spec),
+      settings: parseRunSettings(spec),
       cold,
     });
-    const release = (how: Parameters<Workspace['release']>[0]): void => {
+    const release = (ending: Parameters<RunWorkspace['release']>[0]): void => {
       // It stays in use for as long as the workspace has it mounted.
-      const mirror = parts.mirrors.hold(assignment.scope);
-      parts.releases.add(
+      const mirror = deps.mirrors.acquire(assignment.scope);
+      deps.releases.add(
         assignment.key,
-        workspace.release(how).finally(() => mirror[Symbol.asyncDispose]()),
+        workspace.release(ending).finally(() => mirror[Symbol.asyncDispose]()),
       );
     };
     try {
       run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed });
-      const session = { ...run, workspace };
-      const commit = spec.skipCheckout ? spec.commit : await checkOut(session, run.mirror);
-      const exitCode = await runSteps(session, commit, run.output);
-      const artifacts = await takeArtifacts(session, run.maxBlobSize);
+      const context = { ...run, workspace };
+      const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
+      const exitCode = await runSteps(context, commit, run.output);
+      const artifacts = await collectArtifacts(context, run.maxBlobSize);
       if (workspace.failure) throw workspace.failure;
       release('done');
       return { exitCode, artifacts };
@@ -168,33 +168,33 @@ async function perform(parts: RunnerParts, run: Run): Promise<Outcome> {
       const isBroken = !signal.aborted && (Boolean(workspace.failure) || error instanceof WorkspaceError);
       release(isBroken ? 'broken' : 'interrupted');
       if (!isBroken || !workspace.isWarm)
-        throw workspace.failure && !signal.aborted ? new Error(messageOf(workspace.failure)) : error;
-      say(`starting again, since the warm workspace failed: ${messageOf(workspace.failure ?? error)}`);
-      await parts.releases.makeRoom(assignment.key);
+        throw workspace.failure && !signal.aborted ? new Error(errorMessage(workspace.failure)) : error;
+      printLine(`starting again, since the warm workspace failed: ${errorMessage(workspace.failure ?? error)}`);
+      await deps.releases.waitForCapacity(assignment.key);
     }
   }
 }
 
-function maskerOf({ secrets, gitLogin }: Assignment): Masker {
+function createMasker({ secrets, gitLogin }: Assignment): Masker {
   return new Masker([...Object.values(secrets), ...(gitLogin ? [gitLogin.password] : [])]);
 }
 
-function masked({ code, message, details }: KilnError, masker: Masker): KilnError {
+function maskError({ code, message, details }: KilnError, masker: Masker): KilnError {
   return new KilnError(code, masker.maskText(message), { details });
 }
 
-async function deliver(
-  { output, blobs, remote }: Run,
-  { exitCode, artifacts }: Outcome,
+async function uploadResult(
+  { output, blobs, remote }: ActiveRun,
+  { exitCode, artifacts }: RunOutcome,
   signal: AbortSignal,
 ): Promise<ActionResult> {
   await output[Symbol.asyncDispose]();
   const logs = Object.entries(output.paths).map(([name, path]) => ({ name, path, size: statSync(path).size }));
-  const files = await inTurn([...logs, ...artifacts], async (file) => ({
+  const files = await mapSequentially([...logs, ...artifacts], async (file) => ({
     ...file,
-    digest: await digestOfFile(SHA256, file, signal),
+    digest: await computeFileDigest(SHA256, file, signal),
   }));
-  await upload({ blobs, retry: remote.retry }, { files, messages: [] }, signal);
+  await uploadMissingBlobs({ blobs, retry: remote.retry }, { files, messages: [] }, signal);
   const [stdout, stderr, ...outputFiles] = files.map(({ name, digest }) => ({
     path: name,
     digest: toDigestMessage(digest),

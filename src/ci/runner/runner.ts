@@ -3,29 +3,29 @@ import { mkdir, realpath } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { Bot } from '../../execution/worker/bot.ts';
-import { hostProperties } from '../../execution/worker/host-properties.ts';
-import { killMarked } from '../../execution/worker/programs.ts';
+import { getHostProperties } from '../../execution/worker/host-properties.ts';
+import { killOwnedProcesses } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
-import { SharedFolders } from '../../execution/worker/shared-folders.ts';
-import { type Worker, workerOver } from '../../execution/worker/worker.ts';
+import { SharedDirectories } from '../../execution/worker/shared-folders.ts';
+import { type Worker, createWorkerHandle } from '../../execution/worker/worker.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
-import { claimFolder } from '../../lib/db/folder.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
+import { claimDirectory } from '../../lib/db/folder.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/lease-terms.ts';
-import type { Property } from '../../protocol/platform.ts';
-import { RUNNER } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
+import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { DEFAULT_POOL, KEEPS_SECRETS, TAKES_UNTRUSTED, type WorkspaceKind } from '../run-settings.ts';
-import { clearContainers } from './container/leftovers.ts';
+import { DEFAULT_RUNNER_POOL, ISOLATES_SECRETS, ACCEPTS_UNTRUSTED_RUNS, type WorkspaceKind } from '../run-settings.ts';
+import { removeAllContainers } from './container/leftovers.ts';
 import { SnapshottedWorkspaces } from './container/snapshotted.ts';
 import { RecycledWorkspaces } from './recycled.ts';
-import { relayTo } from './relay.ts';
-import { Releases } from './releases.ts';
-import { leaseWork } from './run.ts';
-import type { Workspaces } from './workspace.ts';
+import { createServerRelay } from './relay.ts';
+import { PendingReleases } from './releases.ts';
+import { createRunLeaseHandler } from './run.ts';
+import type { WorkspaceProvider } from './workspace.ts';
 
 /** Plain data, so that a server can hand it to its runner's process. */
 export interface RunnerSettings {
@@ -37,7 +37,7 @@ export interface RunnerSettings {
   /** Without one, the host's name and a mark of the work folder. */
   readonly name?: string;
   readonly slots: number;
-  readonly properties: readonly Property[];
+  readonly properties: readonly PlatformProperty[];
   readonly workDir: string;
   readonly workDirWaitMs?: number;
   readonly workspaces: WorkspaceKind;
@@ -52,7 +52,7 @@ export interface RunnerSettings {
   readonly logSize: number;
 }
 
-const FORMAT = { kind: 'runner folder', version: 1 };
+const WORK_DIR_FORMAT = { kind: 'runner folder', version: 1 };
 const MAX_MIRRORS = 32;
 
 /** A runner joins and leaves as a worker does. */
@@ -62,53 +62,53 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   const connect = (): Channel =>
     teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
   const [botChannel, channel] = [connect(), connect()];
-  teardown.use(await claimFolder(settings.workDir, FORMAT, { waitMs: settings.workDirWaitMs }));
-  const folder = await realpath(settings.workDir);
-  const scratch = join(folder, 'scratch');
-  const clear = async (): Promise<void> => {
-    await clearContainers(folder);
-    await killMarked(folder);
+  teardown.use(await claimDirectory(settings.workDir, WORK_DIR_FORMAT, { waitMs: settings.workDirWaitMs }));
+  const directory = await realpath(settings.workDir);
+  const scratch = join(directory, 'scratch');
+  const removeLeftovers = async (): Promise<void> => {
+    await removeAllContainers(directory);
+    await killOwnedProcesses(directory);
     await removeTree(scratch);
   };
-  await clear();
-  teardown.defer(clear);
+  await removeLeftovers();
+  teardown.defer(removeLeftovers);
   await mkdir(scratch, { mode: 0o700 });
 
-  const workspaces = teardown.use(await chooseWorkspaces(settings, folder, log));
-  const name = settings.name ?? `${hostname()}-runner-${hash('sha256', folder).slice(0, 6)}`;
-  const work = leaseWork({
-    ...{ name, channel, workspaces, scratch, log, releases: teardown.use(new Releases(slots, log)) },
-    mirrors: new SharedFolders(join(folder, 'mirrors'), MAX_MIRRORS),
+  const workspaces = teardown.use(await openWorkspaceProvider(settings, directory, log));
+  const name = settings.name ?? `${hostname()}-runner-${hash('sha256', directory).slice(0, 6)}`;
+  const work = createRunLeaseHandler({
+    ...{ name, channel, workspaces, scratch, log, releases: teardown.use(new PendingReleases(slots, log)) },
+    mirrors: new SharedDirectories(join(directory, 'mirrors'), MAX_MIRRORS),
     sharesGitCredentials: settings.shareGitCredentials,
     maxOutputBytes: settings.logSize,
   });
-  const own = [RUNNER, ...workspaces.properties, settings.allowUntrusted ? TAKES_UNTRUSTED : KEEPS_SECRETS];
-  if (!settings.properties.some(([name]) => name === DEFAULT_POOL[0])) own.push(DEFAULT_POOL);
-  const properties = [...hostProperties(settings.properties), ...own];
-  const start = (onJoin: () => void): Bot =>
+  const builtInProperties = [RUNNER_PROPERTY, ...workspaces.properties, settings.allowUntrusted ? ACCEPTS_UNTRUSTED_RUNS : ISOLATES_SECRETS];
+  if (!settings.properties.some(([name]) => name === DEFAULT_RUNNER_POOL[0])) builtInProperties.push(DEFAULT_RUNNER_POOL);
+  const properties = [...getHostProperties(settings.properties), ...builtInProperties];
+  const createBot = (onJoin: () => void): Bot =>
     new Bot({ channel: botChannel, instance, id: name, properties, slots, work, onJoin, clock: systemClock, log });
-  return workerOver(start, teardown.move(), { name, description: `runs use ${workspaces.description}` });
+  return createWorkerHandle(createBot, teardown.move(), { name, description: `runs use ${workspaces.description}` });
 }
 
-async function chooseWorkspaces(settings: RunnerSettings, folder: string, log: Logger): Promise<Workspaces> {
+async function openWorkspaceProvider(settings: RunnerSettings, directory: string, log: Logger): Promise<WorkspaceProvider> {
   const { workspaces: kind, credentials, cacheSize, mounts } = settings;
-  const relay = relayTo(settings.remote, credentials, settings.knownAs);
-  const recycled = (why: string): Promise<Workspaces> =>
+  const relay = createServerRelay(settings.remote, credentials, settings.knownAs);
+  const openRecycled = (reason: string): Promise<WorkspaceProvider> =>
     RecycledWorkspaces.open({
-      folder: join(folder, 'workspaces'),
+      directory: join(directory, 'workspaces'),
       relay,
       maxCount: settings.maxWorkspaces,
       maxBytes: cacheSize,
-      why,
+      reason,
     });
-  if (kind === 'recycled') return recycled('it was told to');
-  const hidden = [folder, ...settings.hidden, credentials.clientKey, credentials.tokenFile].filter(
+  if (kind === 'recycled') return openRecycled('it was told to');
+  const hidden = [directory, ...settings.hidden, credentials.clientKey, credentials.tokenFile].filter(
     (path) => path !== undefined,
   );
   try {
-    return await SnapshottedWorkspaces.open({ folder, relay, cacheSize, mounts, hidden, log });
+    return await SnapshottedWorkspaces.open({ directory, relay, cacheSize, mounts, hidden, log });
   } catch (error) {
-    if (kind === 'auto') return recycled(`it cannot take snapshots: ${messageOf(error)}`);
-    throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${messageOf(error)}`);
+    if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${errorMessage(error)}`);
   }
 }

@@ -1,23 +1,23 @@
 import { join } from 'node:path';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
-import { download } from '../../cache/trees/transfers.ts';
+import { downloadFiles } from '../../cache/trees/transfers.ts';
 import type { Masker } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
-import { missingBlobs } from '../../protocol/wire/messages.ts';
-import type { Launch, Workspace } from './workspace.ts';
+import { missingBlobsError } from '../../protocol/wire/messages.ts';
+import type { ShellCommand, RunWorkspace } from './workspace.ts';
 
 /** One try at a run, in one workspace. */
-export interface Session {
+export interface RunContext {
   readonly assignment: Assignment;
   readonly spec: RunSpec;
-  readonly workspace: Workspace;
+  readonly workspace: RunWorkspace;
   readonly blobs: BlobStore;
   readonly masker: Masker;
   /** A folder of the host, for this run alone. */
   readonly scratch: string;
-  readonly say: (line: string) => void;
+  readonly printLine: (line: string) => void;
   readonly signal: AbortSignal;
 }
 
@@ -29,22 +29,22 @@ export class WorkspaceError extends KilnError {
 }
 
 /** Runs a script of Kiln's own, and resolves to what it prints. `what` completes "cannot …". */
-export async function prepare(
-  { workspace, signal }: { workspace: Pick<Workspace, 'exec'>; signal: AbortSignal },
-  what: string,
-  launch: Omit<Launch, 'onOutput' | 'signal'>,
+export async function runSetupScript(
+  { workspace, signal }: { workspace: Pick<RunWorkspace, 'exec'>; signal: AbortSignal },
+  description: string,
+  command: Omit<ShellCommand, 'onOutput' | 'signal'>,
 ): Promise<string> {
   const output = { stdout: '', stderr: '' };
-  const onOutput: Launch['onOutput'] = (stream, data) => (output[stream] = (output[stream] + data).slice(-4000));
-  const code = await workspace.exec({ ...launch, onOutput, signal });
-  if (code !== 0) throw new WorkspaceError(`cannot ${what}: ${output.stderr.trim() || `exit code ${code}`}`);
+  const onOutput: ShellCommand['onOutput'] = (stream, data) => (output[stream] = (output[stream] + data).slice(-4000));
+  const code = await workspace.exec({ ...command, onOutput, signal });
+  if (code !== 0) throw new WorkspaceError(`cannot ${description}: ${output.stderr.trim() || `exit code ${code}`}`);
   return output.stdout;
 }
 
 /** Resolves to a file of the host that has the blob. */
-export async function fetchBlob({ blobs, scratch, signal }: Session, text: string): Promise<string> {
-  const digest = parseDigestText(text, 'digest');
+export async function downloadToScratch({ blobs, scratch, signal }: RunContext, digestText: string): Promise<string> {
+  const digest = parseDigestText(digestText, 'digest');
   const path = join(scratch, digest.hash);
-  if ((await download(blobs, [{ digest, path }], signal)).length > 0) throw missingBlobs([digest]);
+  if ((await downloadFiles(blobs, [{ digest, path }], signal)).length > 0) throw missingBlobsError([digest]);
   return path;
 }

@@ -1,12 +1,12 @@
 import { posix } from 'node:path';
 import type { RunOutput } from './run-output.ts';
-import { prepare, type Session } from './session.ts';
+import { runSetupScript, type RunContext } from './session.ts';
 
 /**
  * Bazel reads the home folder's file after the workspace's, so these win. One that is not there yet, or is still being
  * downloaded, is taken to be recent.
  */
-const SET_UP = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
+const SETUP_SCRIPT = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
   'bazel '[0-4].* | 'bazel no_version') printf %s "$OLD_BAZELRC" ;;
   *) printf %s "$BAZELRC" ;;
 esac >~/.bazelrc
@@ -16,22 +16,22 @@ printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
 chmod +x ~/.kiln/ci-runner`;
 
 /** Runs the steps in turn, and resolves to the exit code of the first that fails, or 0. */
-export async function runSteps(session: Session, commit: string, output: RunOutput): Promise<number> {
-  const { spec, workspace, signal, say } = session;
-  const [env, folder] = [variablesOf(session, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
-  const bazelrcs = { BAZELRC: bazelrcOf(session, commit, false), OLD_BAZELRC: bazelrcOf(session, commit, true) };
-  await prepare(session, 'set up Bazel', { script: SET_UP, args: [folder], env: bazelrcs });
-  for (const [place, step] of spec.steps.entries()) {
-    output.beginStep({ step: place + 1 });
-    if (spec.steps.length > 1) say(`step ${place + 1} of ${spec.steps.length}`);
+export async function runSteps(context: RunContext, commit: string, output: RunOutput): Promise<number> {
+  const { spec, workspace, signal, printLine } = context;
+  const [env, workingDir] = [createStepEnv(context, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
+  const bazelrcs = { BAZELRC: createBazelrc(context, commit, false), OLD_BAZELRC: createBazelrc(context, commit, true) };
+  await runSetupScript(context, 'set up Bazel', { script: SETUP_SCRIPT, args: [workingDir], env: bazelrcs });
+  for (const [index, step] of spec.steps.entries()) {
+    output.beginStep({ step: index + 1 });
+    if (spec.steps.length > 1) printLine(`step ${index + 1} of ${spec.steps.length}`);
     const script = 'cd -- "$1"; exec bash -eo pipefail -c "$2"';
-    const code = await workspace.exec({ script, args: [folder, step], env, onOutput: output.write, signal });
+    const code = await workspace.exec({ script, args: [workingDir, step], env, onOutput: output.write, signal });
     if (code !== 0) return code;
   }
   return 0;
 }
 
-function variablesOf({ assignment, spec, workspace: { home } }: Session, commit: string): Record<string, string> {
+function createStepEnv({ assignment, spec, workspace: { home } }: RunContext, commit: string): Record<string, string> {
   return {
     ...{ TERM: 'xterm-256color', GIT_TERMINAL_PROMPT: '0', DEBIAN_FRONTEND: 'noninteractive' },
     ...{ GIT_COMMIT: commit, GIT_BRANCH: spec.branch, BUILDBUDDY_INVOCATION_ID: assignment.invocationId },
@@ -43,17 +43,17 @@ function variablesOf({ assignment, spec, workspace: { home } }: Session, commit:
   };
 }
 
-function bazelrcOf({ assignment, spec, workspace }: Session, commit: string, isOld: boolean): string {
+function createBazelrc({ assignment, spec, workspace }: RunContext, commit: string, isBeforeBazel5: boolean): string {
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
   const url = `grpc://${workspace.server}`;
   const configs = {
     // Before version 5, Bazel sends no header with its events. Recent versions of Node refuse an address with a key.
-    buildbuddy_bes_backend: `--bes_backend=${isOld ? `grpc://${credential}@${workspace.server}` : url}`,
+    buildbuddy_bes_backend: `--bes_backend=${isBeforeBazel5 ? `grpc://${credential}@${workspace.server}` : url}`,
     buildbuddy_bes_results_url: `--bes_results_url=${resultsUrl}`,
     buildbuddy_remote_cache: `--remote_cache=${url}`,
     buildbuddy_api_key: `--remote_header=x-buildbuddy-api-key=${credential}`,
   };
-  const optional = {
+  const optionalConfigs = {
     buildbuddy_remote_executor: `--remote_executor=${assignment.buildsLocally ? '' : url}`,
     buildbuddy_experimental_remote_downloader: `--experimental_remote_downloader=${url}`,
   };
@@ -63,9 +63,9 @@ function bazelrcOf({ assignment, spec, workspace }: Session, commit: string, isO
     COMMIT_SHA: commit,
     USER: spec.env.BUILD_USER,
   };
-  const always = [
+  const defaultFlags = [
     ...Object.values(configs),
-    ...(isOld ? [] : [`--bes_header=x-buildbuddy-api-key=${credential}`]),
+    ...(isBeforeBazel5 ? [] : [`--bes_header=x-buildbuddy-api-key=${credential}`]),
     ...(assignment.buildsLocally ? ['--remote_executor='] : []),
     `--remote_instance_name=${spec.instanceName}`,
     `--remote_upload_local_results=${isTrusted}`,
@@ -73,14 +73,14 @@ function bazelrcOf({ assignment, spec, workspace }: Session, commit: string, isO
   ];
   return [
     // Its idle timer would count the time in a snapshot too.
-    `startup ${word(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
-    ...always.map((flag) => `build ${word(flag)}`),
-    ...Object.entries({ ...configs, ...optional }).map(([name, flag]) => `build:${name} ${word(flag)}`),
+    `startup ${escapeBazelrcWord(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
+    ...defaultFlags.map((flag) => `build ${escapeBazelrcWord(flag)}`),
+    ...Object.entries({ ...configs, ...optionalConfigs }).map(([name, flag]) => `build:${name} ${escapeBazelrcWord(flag)}`),
     '',
   ].join('\n');
 }
 
 /** One word of a .bazelrc, whatever is in it. */
-function word(text: string): string {
+function escapeBazelrcWord(text: string): string {
   return text.replace(/\p{Cc}/gu, ' ').replace(/[\\'"# ]/g, '\\$&');
 }

@@ -1,20 +1,18 @@
-import type { Stream, Supervision } from '../../execution/worker/programs.ts';
-import type { Property } from '../../protocol/platform.ts';
+import type { OutputStreamName, SuperviseOptions } from '../../execution/worker/programs.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
-import type { Remote } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote.ts';
 import type { RunSettings } from '../run-settings.ts';
 
-export type { Stream };
-
 /** Shell text of Kiln's own, or a step. Anything from a caller that is not a step goes in `args` or `env`. */
-export interface Launch extends Supervision {
+export interface ShellCommand extends SuperviseOptions {
   readonly script: string;
   readonly args?: readonly string[];
   readonly env?: Readonly<Record<string, string>>;
 }
 
 /** Where one run happens. Its paths and its address are as its own processes see them. */
-export interface Workspace {
+export interface RunWorkspace {
   readonly home: string;
   readonly mirror: string;
   /** `HOST:PORT`, which leads to the server with no TLS. */
@@ -26,10 +24,10 @@ export interface Workspace {
   readonly failure: unknown;
 
   /** Runs bash, and resolves to its exit code. Once `signal` aborts, it stops that and rejects. */
-  exec(launch: Launch): Promise<number>;
+  exec(command: ShellCommand): Promise<number>;
 
   /** `done` is after all of its steps, whatever their outcome. It may take a while, and comes after the result is sent. */
-  release(how: 'done' | 'interrupted' | 'broken'): Promise<void>;
+  release(ending: 'done' | 'interrupted' | 'broken'): Promise<void>;
 }
 
 export interface WorkspaceRequest {
@@ -38,24 +36,24 @@ export interface WorkspaceRequest {
   readonly settings: RunSettings;
   /** The host's folder that is to be `Workspace.mirror`. */
   readonly mirror: string;
-  readonly remote: Remote;
+  readonly remote: RemoteInstance;
   /** Nothing of an earlier run may be used. */
   readonly cold: boolean;
   /** Adds a line to the run's log. */
-  readonly say: (line: string) => void;
+  readonly printLine: (line: string) => void;
   readonly signal: AbortSignal;
 }
 
 /** One kind of workspace. */
-export interface Workspaces extends AsyncDisposable {
+export interface WorkspaceProvider extends AsyncDisposable {
   /** Completes "runs use …". */
   readonly description: string;
-  readonly properties: readonly Property[];
-  open(request: WorkspaceRequest): Promise<Workspace>;
+  readonly properties: readonly PlatformProperty[];
+  open(request: WorkspaceRequest): Promise<RunWorkspace>;
 }
 
 /** The arguments of bash for a launch. What the script leaves in its process group ends with it; Bazel's server has left that. */
-export function bashArguments({ script, args = [] }: Launch): string[] {
+export function toBashArguments({ script, args = [] }: ShellCommand): string[] {
   return [
     '-c',
     'bash -eo pipefail -c "$@"; code=$?; trap "" TERM; kill -TERM 0; exit $code',

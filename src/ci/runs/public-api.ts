@@ -1,10 +1,10 @@
 import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, toJsonString } from '@bufbuild/protobuf';
-import { sightOf } from '../../builds/catalog.ts';
-import { writeAll } from '../../cache/storage/blob-store.ts';
+import { getVisibility } from '../../builds/catalog.ts';
+import { writeBlobs } from '../../cache/storage/blob-store.ts';
 import { watchOperation } from '../../execution/scheduler/watching.ts';
-import { Code, invalidArgument, KilnError, messageOf } from '../../lib/errors.ts';
+import { Code, invalidArgument, KilnError, errorMessage } from '../../lib/errors.ts';
 import { MiB, parseDuration } from '../../lib/units.ts';
-import { blobOf } from '../../protocol/blob.ts';
+import { createBlob } from '../../protocol/blob.ts';
 import { formatDigest } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import {
@@ -17,47 +17,47 @@ import {
 } from '../../protocol/proto/api.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { RunSpecSchema } from '../../protocol/proto/runs.ts';
-import type { Rule, Visit } from '../../transport/admission/visit.ts';
-import type { Call } from '../../transport/grpc/call.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
-import type { Route } from '../../transport/http/route.ts';
-import type { RunsGround } from './ground.ts';
-import { getInvocation, getLog } from './invocations.ts';
-import { starterOf } from './starters.ts';
+import type { AccessRule, RequestContext } from '../../transport/admission/visit.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
+import type { RunsDeps } from './ground.ts';
+import { getInvocation, getInvocationLog } from './invocations.ts';
+import { authorizeRunInitiator } from './starters.ts';
 import { startRun } from './starting.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
 
 /** BuildBuddy's API, over gRPC and as JSON. */
-export function publicApi(
-  ground: RunsGround,
-  ruleOf: (method: DescMethodUnary) => Rule | undefined,
+export function createPublicApi(
+  deps: RunsDeps,
+  getRule: (method: DescMethodUnary) => AccessRule | undefined,
   executeWorkflow: (
     request: ExecuteWorkflowRequest,
-    call: Call,
+    call: ServerCall,
   ) => Promise<MessageInitShape<typeof ExecuteWorkflowResponseSchema>>,
-): { service: Service; routes: Route[] } {
+): { service: RpcService; routes: HttpRoute[] } {
   const service = defineService(ApiService, {
-    run: (request, call) => run(ground, request, call),
+    run: (request, call) => handleRun(deps, request, call),
     executeWorkflow,
-    getInvocation: (request, { visit }) => getInvocation(ground, request, sightOf(visit)),
-    getLog: (request, { visit }) => getLog(ground, request, sightOf(visit)),
+    getInvocation: (request, { context }) => getInvocation(deps, request, getVisibility(context)),
+    getLog: (request, { context }) => getInvocationLog(deps, request, getVisibility(context)),
   });
-  const routes = service.methods.map(({ descriptor, handler }): Route => {
+  const routes = service.methods.map(({ descriptor, handler }): HttpRoute => {
     const method = descriptor as DescMethodUnary;
     return {
       method: 'POST',
       path: `/api/v1/${method.name}`,
-      ruleOf: () => ruleOf(method),
+      getRule: () => getRule(method),
       async handle(exchange) {
-        // These handlers use only the `visit` and the `signal` of a call, which an exchange has too.
-        const answer = await handler(
-          parse(method, String(await exchange.wholeBody(MAX_BODY_SIZE))),
-          exchange as unknown as Call,
+        // These handlers use only the `context` and the `signal` of a call, which an exchange has too.
+        const response = await handler(
+          parseJsonBody(method, String(await exchange.readBody(MAX_BODY_SIZE))),
+          exchange as unknown as ServerCall,
         );
         exchange.sendText(
           200,
-          toJsonString(method.output, create(method.output, answer as Record<string, unknown>)),
+          toJsonString(method.output, create(method.output, response as Record<string, unknown>)),
           'application/json',
         );
       },
@@ -66,48 +66,48 @@ export function publicApi(
   return { service, routes };
 }
 
-async function run(
-  ground: RunsGround,
+async function handleRun(
+  deps: RunsDeps,
   request: RunRequest,
-  { visit, signal }: { visit: Visit; signal: AbortSignal },
+  { context, signal }: { context: RequestContext; signal: AbortSignal },
 ): Promise<MessageInitShape<typeof RunResponseSchema>> {
-  const { homeInstance: instanceName } = ground;
-  visit.admitTo(() => instanceName);
-  const { scheduler } = ground.pools(instanceName);
+  const { homeInstance: instanceName } = deps;
+  context.authorizeInstance(() => instanceName);
+  const { scheduler } = deps.pools(instanceName);
   const { repo, branch, env, useSystemGitCredentials, waitUntil } = request;
-  const patches = request.patches.map((patch) => blobOf(SHA256, patch));
+  const patches = request.patches.map((patch) => createBlob(SHA256, patch));
   const spec = create(RunSpecSchema, {
     ...{ instanceName, repo, branch, env, useSystemGitCredentials, commit: request.commitSha },
     ...{ platform: request.platformProperties, headers: request.remoteHeaders, skipCheckout: request.skipAutoCheckout },
     steps: request.steps.map((step) => step.run),
     patches: patches.map(({ digest }) => formatDigest(digest)),
-    timeoutMs: timeoutIn(request),
+    timeoutMs: parseTimeout(request),
   });
-  await writeAll(scheduler.caches(instanceName).blobs, patches, signal);
-  const { id, operation } = await startRun(ground, spec, starterOf(ground, visit, spec));
+  await writeBlobs(scheduler.caches(instanceName).blobs, patches, signal);
+  const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
   if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
   try {
     for await (const { stage } of watchOperation(scheduler, operation, { signal }))
       if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
   } catch (error) {
     // To try again would start a second run.
-    throw new KilnError(Code.ABORTED, `the run ${id} goes on, and the wait for it was cut short: ${messageOf(error)}`);
+    throw new KilnError(Code.ABORTED, `the run ${id} goes on, and the wait for it was cut short: ${errorMessage(error)}`);
   }
   return { invocationId: id };
 }
 
-function timeoutIn({ timeout }: RunRequest): number {
+function parseTimeout({ timeout }: RunRequest): number {
   try {
     return timeout ? parseDuration(timeout) : 0;
   } catch (error) {
-    throw invalidArgument('timeout', messageOf(error));
+    throw invalidArgument('timeout', errorMessage(error));
   }
 }
 
-function parse({ input }: DescMethodUnary, body: string): unknown {
+function parseJsonBody({ input }: DescMethodUnary, body: string): unknown {
   try {
     return fromJsonString(input, body || '{}');
   } catch (error) {
-    throw invalidArgument('the body', messageOf(error));
+    throw invalidArgument('the body', errorMessage(error));
   }
 }

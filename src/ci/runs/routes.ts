@@ -1,45 +1,45 @@
-import { sightOf } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/catalog.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { api, READING } from '../../transport/http/api.ts';
-import type { Exchange, Route } from '../../transport/http/route.ts';
-import { cancelRun, settleRun } from './endings.ts';
-import { findRun, type RunsGround } from './ground.ts';
+import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
+import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import { cancelRun, reconcileRun } from './endings.ts';
+import { findRun, type RunsDeps } from './ground.ts';
 import { describeRun } from './progress.ts';
 import type { RunView } from './views.ts';
 
 /** What the page of a run asks for. */
-export function runRoutes(ground: RunsGround): Route[] {
+export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
   return [
-    api('GET /runs/:id', READING, async (exchange): Promise<RunView> => {
-      const { run, build } = await visibleRun(ground, exchange);
+    defineApiRoute('GET /runs/:id', READ_ACCESS, async (exchange): Promise<RunView> => {
+      const { run, build } = await getVisibleRun(deps, exchange);
       return {
-        ...(await describeRun(ground, run, build)),
+        ...(await describeRun(deps, run, build)),
         mayCancel: !build.outcome && mayCancel(exchange, run, build),
       };
     }),
 
-    api('POST /runs/:id/cancel', { needs: 'execute', request: 'CancelOperation' }, async (exchange) => {
-      const { run, build } = await visibleRun(ground, exchange);
+    defineApiRoute('POST /runs/:id/cancel', { permission: 'execute', request: 'CancelOperation' }, async (exchange) => {
+      const { run, build } = await getVisibleRun(deps, exchange);
       if (!mayCancel(exchange, run, build))
         throw new KilnError(Code.PERMISSION_DENIED, "the run is another caller's, and ending it takes the role write");
-      await cancelRun(ground, run);
+      await cancelRun(deps, run);
       return {};
     }),
   ];
 }
 
-export async function visibleRun(
-  ground: RunsGround,
-  { rest: id, visit }: Exchange,
+export async function getVisibleRun(
+  deps: RunsDeps,
+  { pathParam: id, context }: HttpExchange,
 ): Promise<{ run: RunRow; build: BuildRow }> {
-  const run = await findRun(ground, id);
-  if (run) await settleRun(ground, run);
-  const build = await ground.builds.find(id, sightOf(visit));
+  const run = await findRun(deps, id);
+  if (run) await reconcileRun(deps, run);
+  const build = await deps.builds.find(id, getVisibility(context));
   if (!run) throw new KilnError(Code.NOT_FOUND, `the build ${quote(id)} is not a run`);
   return { run, build };
 }
 
-function mayCancel({ visit }: Exchange, { instance }: RunRow, { caller }: BuildRow): boolean {
-  return visit.may(caller === visit.caller ? 'execute' : 'write', 'CancelOperation', instance);
+function mayCancel({ context }: HttpExchange, { instance }: RunRow, { caller }: BuildRow): boolean {
+  return context.hasPermission(caller === context.caller ? 'execute' : 'write', 'CancelOperation', instance);
 }

@@ -1,7 +1,7 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/catalog.ts';
-import { cleanEvent } from '../../builds/events/clean-event.ts';
-import { parseStream, storeEvents } from '../../builds/events/event-store.ts';
+import { redactEvent } from '../../builds/events/clean-event.ts';
+import { parseStreamId, storeEvents } from '../../builds/events/event-store.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -12,87 +12,87 @@ import { ActionSchema, ExecutionStage_Value as Stage } from '../../protocol/prot
 import { type RunLease, Runners, type RunSpec, RunSpecSchema, type SnapshotSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText, parseInstanceName } from '../../protocol/resource-name.ts';
 import type { Identity } from '../../transport/auth/identity.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
-import { runSettingsOf } from '../run-settings.ts';
-import { branchesOf, lookupOrder } from '../snapshots/rules.ts';
-import { newCredential, runWith } from './credentials.ts';
-import { publisherOf } from './endings.ts';
-import { findRun, type RunsGround } from './ground.ts';
-import { withStep } from './progress.ts';
-import { keysOf } from './specs.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
+import { parseRunSettings } from '../run-settings.ts';
+import { getRunBranches, getBranchLookupOrder } from '../snapshots/rules.ts';
+import { createRunCredential, findRunByCredential } from './credentials.ts';
+import { getRunPublisher } from './endings.ts';
+import { findRun, type RunsDeps } from './ground.ts';
+import { addStepToProgress } from './progress.ts';
+import { computeWorkspaceKeys } from './specs.ts';
 
-export function runnersService(ground: RunsGround): Service {
-  const { archive } = ground.builds;
-  const change = ({ build }: RunRow, columns: Partial<RunRow>): Promise<unknown> =>
+export function createRunnersService(deps: RunsDeps): RpcService {
+  const { deps: archive } = deps.builds;
+  const updateRun = ({ build }: RunRow, columns: Partial<RunRow>): Promise<unknown> =>
     archive.db.transaction(({ query }) =>
       query.updateTable('kiln_runs').set(columns).where('build', '=', build).execute(),
     );
 
   /** Each attempt has a stream of its own, and 0 is the server's. */
-  const log = ({ build: id }: RunRow, attempt: number, sequence: number, value: Uint8Array): Promise<unknown> => {
+  const appendToLog = ({ build: id }: RunRow, attempt: number, sequence: number, value: Uint8Array): Promise<unknown> => {
     const event = create(BuildEventSchema, {
       event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } },
     });
-    const stream = parseStream({ buildId: id, invocationId: id, component: attempt });
-    return storeEvents(archive, stream, [cleanEvent(sequence, event)], { identity: publisherOf(id), caller: '' });
+    const stream = parseStreamId({ buildId: id, invocationId: id, component: attempt });
+    return storeEvents(archive, stream, [redactEvent(sequence, event)], { identity: getRunPublisher(id), caller: '' });
   };
 
   return defineService(Runners, {
     async beginRun(lease) {
-      const { run, job } = await leased(ground, lease);
+      const { run, job } = await getLeasedRun(deps, lease);
       const spec = fromBinary(RunSpecSchema, run.spec);
       if (spec.disableRetry && job.attempts > 1)
         throw new KilnError(Code.FAILED_PRECONDITION, 'its runner failed, and the run asked not to be tried again');
-      const { secret, hashed } = newCredential(run);
-      const { owner, ...provisions } = await ground.provisions.issue(run);
-      const { key, scope } = owner === undefined ? run : keysOf(spec, owner);
+      const { secret, hashed } = createRunCredential(run);
+      const { owner, ...issued } = await deps.secretsProvider.issue(run);
+      const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
       const { role }: Identity = JSON.parse(run.identity);
-      await change(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
+      await updateRun(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
       return {
         ...{ invocationId: run.build, spec, attempt: job.attempts, credential: secret, key, scope },
         isTrusted: role === 'write',
         buildsLocally: role === 'fork',
-        snapshots: await snapshotsFor(ground, { key, scope }, spec),
-        resultsUrl: ground.resultsUrl(),
-        ...provisions,
+        snapshots: await findCandidateSnapshots(deps, { key, scope }, spec),
+        resultsUrl: deps.resultsUrl(),
+        ...issued,
       };
     },
 
     async appendLog({ lease, attempt, sequence, data }) {
-      await log((await leased(ground, lease, attempt)).run, attempt, sequence, data);
+      await appendToLog((await getLeasedRun(deps, lease, attempt)).run, attempt, sequence, data);
       return {};
     },
 
     async beginStep(request) {
-      const { run } = await leased(ground, request.lease, request.attempt);
+      const { run } = await getLeasedRun(deps, request.lease, request.attempt);
       const { console_bytes } = await findBuild(archive, run.build, () => true);
-      await change(run, { progress: withStep(run, request, console_bytes) });
+      await updateRun(run, { progress: addStepToProgress(run, request, console_bytes) });
       return {};
     },
 
     async addSnapshot({ instanceName, snapshot, credential, bytes, uploadedBytes }) {
-      const run = await runWith(ground, credential);
+      const run = await findRunByCredential(deps, credential);
       if (run?.instance !== instanceName)
         throw new KilnError(Code.NOT_FOUND, 'no run of the instance has that credential');
       const manifest = formatDigest(parseDigestText(snapshot?.manifest ?? '', 'snapshot.manifest'));
-      await change(run, { snapshot: manifest, saved_at: archive.clock.now() });
+      await updateRun(run, { snapshot: manifest, saved_at: archive.clock.now() });
       const line = `kiln: saved the snapshot ${run.build}: ${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new\n`;
-      await log(run, 0, 1, Buffer.from(line));
+      await appendToLog(run, 0, 1, Buffer.from(line));
       return {};
     },
   });
 }
 
-async function leased(
-  ground: RunsGround,
+async function getLeasedRun(
+  deps: RunsDeps,
   lease: RunLease | undefined,
   attempt?: number,
 ): Promise<{ run: RunRow; job: Job }> {
   const instance = parseInstanceName(lease?.instanceName ?? '');
-  const jobs = ground.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
+  const jobs = deps.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
   const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
-  const run = isLeased && (await findRun(ground, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
+  const run = isLeased && (await findRun(deps, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
   if (!run || run.instance !== instance || run.action !== job.action_digest)
     throw new KilnError(Code.FAILED_PRECONDITION, 'the lease is not that of a run in progress');
   if ((attempt ?? job.attempts) !== job.attempts)
@@ -100,19 +100,19 @@ async function leased(
   return { run, job };
 }
 
-async function snapshotsFor(
-  { builds }: RunsGround,
+async function findCandidateSnapshots(
+  { builds }: RunsDeps,
   { key, scope }: Pick<RunRow, 'key' | 'scope'>,
   spec: RunSpec,
 ): Promise<MessageInitShape<typeof SnapshotSchema>[]> {
-  const saved = builds.archive.db.query
+  const saved = builds.deps.db.query
     .selectFrom('kiln_runs')
     .select(['build as id', 'branch', 'snapshot as manifest', 'saved_at as savedAt'])
     .where('saved_at', '>', 0);
-  const { fromSnapshot } = runSettingsOf(spec);
+  const { fromSnapshot } = parseRunSettings(spec);
   if (fromSnapshot) return saved.where('build', '=', fromSnapshot).where('scope', '=', scope).execute();
   const latest = saved.where('key', '=', key).orderBy('saved_at', 'desc').limit(1);
   return (
-    await Promise.all(lookupOrder(branchesOf(spec)).map((branch) => latest.where('branch', '=', branch).execute()))
+    await Promise.all(getBranchLookupOrder(getRunBranches(spec)).map((branch) => latest.where('branch', '=', branch).execute()))
   ).flat();
 }

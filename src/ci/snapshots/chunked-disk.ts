@@ -1,7 +1,7 @@
 import { closeSync, ftruncateSync, openSync, readSync } from 'node:fs';
 import { writeAtSync } from '../../lib/fs/files.ts';
-import type { ChunkStore } from './chunk-store.ts';
-import { CHUNK_SIZE, type Chunk, type ChunkedFile, readChunks, storeChunk } from './chunks.ts';
+import type { SnapshotChunkStore } from './chunk-store.ts';
+import { SNAPSHOT_CHUNK_SIZE, type SnapshotChunk, type ChunkedFile, readSnapshotChunks, storeSnapshotChunk } from './chunks.ts';
 
 /**
  * A disk that starts as a snapshot's, and fetches each chunk when it is first touched. Changes go to a sparse file of its
@@ -9,43 +9,43 @@ import { CHUNK_SIZE, type Chunk, type ChunkedFile, readChunks, storeChunk } from
  */
 export class ChunkedDisk implements Disposable {
   readonly size: number;
-  readonly #failing = new AbortController();
+  readonly #failure = new AbortController();
   /** Aborts with the first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
-  readonly failed: AbortSignal = this.#failing.signal;
-  readonly #store: ChunkStore;
+  readonly failed: AbortSignal = this.#failure.signal;
+  readonly #store: SnapshotChunkStore;
   readonly #fd: number;
-  readonly #original: ReadonlyMap<number, Chunk>;
+  readonly #snapshotChunks: ReadonlyMap<number, SnapshotChunk>;
   readonly #loads = new Map<number, Promise<void>>();
-  readonly #changed = new Set<number>();
+  readonly #dirtyOffsets = new Set<number>();
 
-  constructor(store: ChunkStore, { size, chunks }: ChunkedFile, path: string) {
+  constructor(store: SnapshotChunkStore, { size, chunks }: ChunkedFile, path: string) {
     this.size = size;
     this.#store = store;
-    this.#original = new Map(chunks.map((chunk) => [chunk.offset, chunk]));
+    this.#snapshotChunks = new Map(chunks.map((chunk) => [chunk.offset, chunk]));
     this.#fd = openSync(path, 'wx+', 0o600);
     ftruncateSync(this.#fd, size);
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
-    return this.#access(offset, length, () => this.#readHere(offset, length));
+    return this.#access(offset, length, () => this.#readLocal(offset, length));
   }
 
   async write(offset: number, data: Uint8Array): Promise<void> {
-    await this.#access(offset, data.length, (starts) => {
-      for (const start of starts) this.#changed.add(start);
+    await this.#access(offset, data.length, (chunkOffsets) => {
+      for (const start of chunkOffsets) this.#dirtyOffsets.add(start);
       writeAtSync(this.#fd, offset, data);
     });
   }
 
   /** Stores the chunks that have changed. Nothing may write meanwhile. */
   async save(): Promise<ChunkedFile> {
-    const chunks = [...this.#original.values()].filter(({ offset }) => !this.#changed.has(offset));
-    for (const offset of this.#changed) {
-      const chunk = await storeChunk(
+    const chunks = [...this.#snapshotChunks.values()].filter(({ offset }) => !this.#dirtyOffsets.has(offset));
+    for (const offset of this.#dirtyOffsets) {
+      const chunk = await storeSnapshotChunk(
         this.#store,
         offset,
-        this.#readHere(offset, CHUNK_SIZE),
-        this.#original.get(offset),
+        this.#readLocal(offset, SNAPSHOT_CHUNK_SIZE),
+        this.#snapshotChunks.get(offset),
       );
       if (chunk) chunks.push(chunk);
     }
@@ -53,7 +53,7 @@ export class ChunkedDisk implements Disposable {
   }
 
   fail(cause: unknown): void {
-    this.#failing.abort(cause);
+    this.#failure.abort(cause);
   }
 
   [Symbol.dispose](): void {
@@ -61,13 +61,13 @@ export class ChunkedDisk implements Disposable {
     closeSync(this.#fd);
   }
 
-  async #access<T>(offset: number, length: number, step: (starts: number[]) => T): Promise<T> {
-    const starts: number[] = [];
-    for (let start = offset - (offset % CHUNK_SIZE); start < offset + length; start += CHUNK_SIZE) starts.push(start);
+  async #access<T>(offset: number, length: number, operation: (chunkOffsets: number[]) => T): Promise<T> {
+    const chunkOffsets: number[] = [];
+    for (let start = offset - (offset % SNAPSHOT_CHUNK_SIZE); start < offset + length; start += SNAPSHOT_CHUNK_SIZE) chunkOffsets.push(start);
     try {
-      await Promise.all(starts.map((start) => this.#load(start)));
+      await Promise.all(chunkOffsets.map((start) => this.#load(start)));
       this.failed.throwIfAborted();
-      return step(starts);
+      return operation(chunkOffsets);
     } catch (error) {
       this.fail(error);
       throw error;
@@ -75,17 +75,17 @@ export class ChunkedDisk implements Disposable {
   }
 
   #load(start: number): Promise<void> | undefined {
-    const chunk = this.#original.get(start);
+    const chunk = this.#snapshotChunks.get(start);
     if (chunk && !this.#loads.has(start)) this.#loads.set(start, this.#fetch(chunk));
     return this.#loads.get(start);
   }
 
-  async #fetch(chunk: Chunk): Promise<void> {
-    for await (const [{ offset }, data] of readChunks(this.#store, [chunk]))
+  async #fetch(chunk: SnapshotChunk): Promise<void> {
+    for await (const [{ offset }, data] of readSnapshotChunks(this.#store, [chunk]))
       if (!this.failed.aborted) writeAtSync(this.#fd, offset, data);
   }
 
-  #readHere(offset: number, length: number): Buffer {
+  #readLocal(offset: number, length: number): Buffer {
     const data = Buffer.allocUnsafe(length);
     if (readSync(this.#fd, data, 0, length, offset) !== length) throw new Error('a read went past the end of the disk');
     return data;

@@ -2,15 +2,15 @@ import { z } from 'zod';
 import { asBuffer } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
-import type { ChunkStore } from './chunk-store.ts';
-import { blobsOf, type Chunk, type ChunkedFile } from './chunks.ts';
+import type { SnapshotChunkStore } from './chunk-store.ts';
+import { listChunkDigests, type SnapshotChunk, type ChunkedFile } from './chunks.ts';
 
 /** A snapshot. It is stored as JSON in zstd, with a `format`, a chunk being `[offset, "HASH/SIZE" of its base, of its patch]`. */
-export interface Manifest {
+export interface SnapshotManifest {
   /** What must be the same wherever it is resumed, each under the word that a refusal uses for it. */
   readonly host: Readonly<Record<string, string>>;
   readonly disk: ChunkedFile;
@@ -20,56 +20,56 @@ export interface Manifest {
   readonly pages: Readonly<Record<string, ChunkedFile>>;
 }
 
-const FORMAT = 1;
-const MAX_SIZE = 256 * MiB;
+const FORMAT_VERSION = 1;
+const MAX_MANIFEST_SIZE = 256 * MiB;
 
-const whole = z.int().nonnegative();
-const blob = z.string().transform((text) => parseDigestText(text, 'chunk'));
-const chunk = z.tuple([whole, blob, blob.optional()]).transform(([offset, base, patch]) => ({ offset, base, patch }));
-const file = z.object({ size: whole, chunks: z.array(chunk) });
-const byName = z.record(z.string().regex(/^\w[\w.-]*$/), file);
-const STORED = z.object({
-  format: z.literal(FORMAT),
+const naturalSchema = z.int().nonnegative();
+const digestSchema = z.string().transform((text) => parseDigestText(text, 'chunk'));
+const chunkSchema = z.tuple([naturalSchema, digestSchema, digestSchema.optional()]).transform(([offset, base, patch]) => ({ offset, base, patch }));
+const fileSchema = z.object({ size: naturalSchema, chunks: z.array(chunkSchema) });
+const filesByNameSchema = z.record(z.string().regex(/^\w[\w.-]*$/), fileSchema);
+const manifestSchema = z.object({
+  format: z.literal(FORMAT_VERSION),
   host: z.record(z.string(), z.string()),
-  disk: file,
-  files: byName,
-  pages: byName,
+  disk: fileSchema,
+  files: filesByNameSchema,
+  pages: filesByNameSchema,
 });
 
-export function blobsIn({ disk, files, pages }: Manifest): Digest[] {
-  return [disk, ...Object.values(files), ...Object.values(pages)].flatMap(({ chunks }) => chunks.flatMap(blobsOf));
+export function listManifestDigests({ disk, files, pages }: SnapshotManifest): Digest[] {
+  return [disk, ...Object.values(files), ...Object.values(pages)].flatMap(({ chunks }) => chunks.flatMap(listChunkDigests));
 }
 
 /** The manifest goes last, so it is never there without its chunks. */
-export async function storeManifest(store: ChunkStore, manifest: Manifest): Promise<Digest> {
+export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest: SnapshotManifest): Promise<Digest> {
   await store.flush();
-  await store.restock(blobsIn(manifest));
+  await store.reuploadMissing(listManifestDigests(manifest));
   const encode = (key: string, value: unknown): unknown =>
-    key === 'chunks' ? (value as Chunk[]).map((chunk) => [chunk.offset, ...blobsOf(chunk).map(formatDigest)]) : value;
-  const digest = await store.add(compress(Buffer.from(JSON.stringify({ format: FORMAT, ...manifest }, encode))));
+    key === 'chunks' ? (value as SnapshotChunk[]).map((chunk) => [chunk.offset, ...listChunkDigests(chunk).map(formatDigest)]) : value;
+  const digest = await store.add(compress(Buffer.from(JSON.stringify({ format: FORMAT_VERSION, ...manifest }, encode))));
   await store.flush();
   return digest;
 }
 
 /** Throws, with words for the run's log, unless all of it can be had and it was saved on a host like this. */
-export async function loadManifest(store: ChunkStore, digest: Digest, host: Manifest['host']): Promise<Manifest> {
+export async function loadSnapshotManifest(store: SnapshotChunkStore, digest: Digest, host: SnapshotManifest['host']): Promise<SnapshotManifest> {
   const [stored = new Uint8Array(0)] = await store.read([digest]);
   const manifest = parseManifest(stored);
-  const other = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
-  if (other) throw unusable(`it is from another ${other}`);
-  const missing = await store.countMissing(blobsIn(manifest));
-  if (missing > 0) throw unusable(`${missing} of its chunks have left the cache`);
+  const mismatch = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
+  if (mismatch) throw unusableSnapshot(`it is from another ${mismatch}`);
+  const missing = await store.countMissing(listManifestDigests(manifest));
+  if (missing > 0) throw unusableSnapshot(`${missing} of its chunks have left the cache`);
   return manifest;
 }
 
-function parseManifest(stored: Uint8Array): Manifest {
-  const json = attempt(() => JSON.parse(asBuffer(decompress(stored, MAX_SIZE)).toString()));
-  if (typeof json?.format === 'number' && json.format > FORMAT) throw unusable('a newer Kiln saved it');
-  const manifest = attempt(() => STORED.parse(json));
-  if (manifest instanceof KilnError) throw unusable('it is damaged');
+function parseManifest(stored: Uint8Array): SnapshotManifest {
+  const json = tryOrError(() => JSON.parse(asBuffer(decompress(stored, MAX_MANIFEST_SIZE)).toString()));
+  if (typeof json?.format === 'number' && json.format > FORMAT_VERSION) throw unusableSnapshot('a newer Kiln saved it');
+  const manifest = tryOrError(() => manifestSchema.parse(json));
+  if (manifest instanceof KilnError) throw unusableSnapshot('it is damaged');
   return manifest;
 }
 
-function unusable(problem: string): KilnError {
+function unusableSnapshot(problem: string): KilnError {
   return new KilnError(Code.FAILED_PRECONDITION, problem);
 }

@@ -1,48 +1,48 @@
 import { readFileSync } from 'node:fs';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
-import { PAGE } from './chunks.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
+import { MEMORY_PAGE_SIZE } from './chunks.ts';
 
 /** `length` bytes that are at `position` in a file, and belong at `offset`. */
-export interface Extent {
+export interface FileExtent {
   readonly offset: number;
   readonly position: number;
   readonly length: number;
 }
 
 const MAGIC_SIZE = 8;
-const [PAGES_ID, ADDRESS, OLD_COUNT, FLAGS, COUNT] = [1, 1, 2, 4, 5];
-const PRESENT = 4;
+const [PAGES_ID_FIELD, ADDRESS_FIELD, OLD_PAGE_COUNT_FIELD, FLAGS_FIELD, PAGE_COUNT_FIELD] = [1, 1, 2, 4, 5];
+const FLAG_PRESENT = 4;
 
 /**
  * Reads one of CRIU's page maps: which file has a process's pages, and the address of each run of them. After the magic
  * it is protobuf messages, each with 32 bits of length in front.
  */
-export function readPageMap(path: string): { file: string; extents: Extent[] } {
+export function readPageMap(path: string): { file: string; extents: FileExtent[] } {
   const bytes = readFileSync(path);
-  const messages = attempt(() => messagesIn(bytes));
+  const messages = tryOrError(() => parseMessages(bytes));
   if (messages instanceof KilnError) throw new KilnError(Code.DATA_LOSS, `${path} is not a whole page map`);
   let end = 0;
   const extents = messages
     .slice(1)
-    .filter((entry) => (entry.get(FLAGS) ?? PRESENT) & PRESENT)
+    .filter((entry) => (entry.get(FLAGS_FIELD) ?? FLAG_PRESENT) & FLAG_PRESENT)
     .map((entry) => {
-      const length = PAGE * (entry.get(COUNT) ?? entry.get(OLD_COUNT) ?? 0);
+      const length = MEMORY_PAGE_SIZE * (entry.get(PAGE_COUNT_FIELD) ?? entry.get(OLD_PAGE_COUNT_FIELD) ?? 0);
       end += length;
-      return { offset: entry.get(ADDRESS) ?? 0, position: end - length, length };
+      return { offset: entry.get(ADDRESS_FIELD) ?? 0, position: end - length, length };
     });
-  return { file: `pages-${messages[0]?.get(PAGES_ID)}.img`, extents };
+  return { file: `pages-${messages[0]?.get(PAGES_ID_FIELD)}.img`, extents };
 }
 
-function messagesIn(bytes: Buffer): Map<number, number>[] {
+function parseMessages(bytes: Buffer): Map<number, number>[] {
   const messages: Map<number, number>[] = [];
   for (let at = MAGIC_SIZE; at !== bytes.length; at += 4 + bytes.readUInt32LE(at))
-    messages.push(numbersIn(bytes.subarray(at + 4, at + 4 + bytes.readUInt32LE(at))));
+    messages.push(parseVarintFields(bytes.subarray(at + 4, at + 4 + bytes.readUInt32LE(at))));
   return messages;
 }
 
-function numbersIn(message: Uint8Array): Map<number, number> {
+function parseVarintFields(message: Uint8Array): Map<number, number> {
   const numbers = new Map<number, number>();
   for (const reader = new BinaryReader(message); reader.pos < reader.len; ) {
     const [field, type] = reader.tag();

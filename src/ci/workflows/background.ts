@@ -1,61 +1,61 @@
 import { sql } from 'kysely';
 import { UNSYNCED } from '../../builds/tables.ts';
-import { inTurn } from '../../lib/async/batches.ts';
-import { periodically } from '../../lib/async/periodic.ts';
+import { mapSequentially } from '../../lib/async/batches.ts';
+import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
-import { messageOf } from '../../lib/errors.ts';
+import { errorMessage } from '../../lib/errors.ts';
 import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
-import { doChores } from './chores.ts';
-import { followRuns, queueRuns } from './following.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { actOnEvents, noteEvents } from './inbox.ts';
-import { pollRepos } from './polling.ts';
-import { fireSchedules } from './schedules.ts';
-import { deliverStatuses } from './statuses.ts';
-import { NEVER } from './tables.ts';
+import { startTaskLoop } from './chores.ts';
+import { trackWorkflowRuns, createQueueRunTask } from './following.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { createRepoEventTask, enqueueRepoEvents } from './inbox.ts';
+import { createPollTask } from './polling.ts';
+import { createScheduleTask } from './schedules.ts';
+import { createPostStatusTask } from './statuses.ts';
+import { NEVER_DUE } from './tables.ts';
 
 /** Far longer than GitHub offers to deliver a webhook again. A status that could not be posted in that time is dropped. */
-const RETENTION = 30 * DAY;
+const RETENTION_MS = 30 * DAY;
 
 /** One server's share of the work of workflows. Start it once the server knows its own address. */
-export function workOnWorkflows(ground: WorkflowsGround): AsyncDisposable {
-  const { clock, log } = ground;
+export function startWorkflowTasks(deps: WorkflowsDeps): AsyncDisposable {
+  const { clock, log } = deps;
   const teardown = new Teardown();
-  teardown.use(doChores(ground, deliverStatuses(ground)));
-  teardown.use(doChores(ground, queueRuns(ground)));
-  teardown.use(doChores(ground, actOnEvents(ground)));
-  teardown.use(doChores(ground, pollRepos(ground)));
+  teardown.use(startTaskLoop(deps, createPostStatusTask(deps)));
+  teardown.use(startTaskLoop(deps, createQueueRunTask(deps)));
+  teardown.use(startTaskLoop(deps, createRepoEventTask(deps)));
+  teardown.use(startTaskLoop(deps, createPollTask(deps)));
   teardown.use(
-    doChores(
-      ground,
-      fireSchedules(ground, (tx, repo, key, trigger) => noteEvents(ground, tx, repo, [[key, trigger]])),
+    startTaskLoop(
+      deps,
+      createScheduleTask(deps, (tx, repo, key, trigger) => enqueueRepoEvents(deps, tx, repo, [[key, trigger]])),
     ),
   );
-  const onError = (error: unknown): void => log.error(`cannot keep up with workflows: ${messageOf(error)}`);
-  teardown.use(periodically(() => followRuns(ground), { clock: systemClock, intervalMs: SECOND, onError }));
-  teardown.use(periodically(() => expire(ground), { clock, intervalMs: 10 * MINUTE, onError }));
+  const onError = (error: unknown): void => log.error(`cannot keep up with workflows: ${errorMessage(error)}`);
+  teardown.use(runPeriodically(() => trackWorkflowRuns(deps), { clock: systemClock, intervalMs: SECOND, onError }));
+  teardown.use(runPeriodically(() => deleteExpiredRows(deps), { clock, intervalMs: 10 * MINUTE, onError }));
   return teardown;
 }
 
-export function countBacklog({ db }: WorkflowsGround): Promise<[{ kind: string }, number][]> {
+export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: string }, number][]> {
   const tables = [
     ['events', 'kiln_repo_events'],
     ['statuses', 'kiln_statuses'],
   ] as const;
-  return inTurn(tables, async ([kind, table]) => {
-    const waiting = db.query.selectFrom(table).select(sql<number>`count(*)`.as('count')).where('due_at', '<', NEVER);
+  return mapSequentially(tables, async ([kind, table]) => {
+    const waiting = db.query.selectFrom(table).select(sql<number>`count(*)`.as('count')).where('due_at', '<', NEVER_DUE);
     return [{ kind }, Number((await waiting.executeTakeFirstOrThrow()).count)];
   });
 }
 
-function expire({ db, clock }: WorkflowsGround): Promise<void> {
-  const before = clock.now() - RETENTION;
+function deleteExpiredRows({ db, clock }: WorkflowsDeps): Promise<void> {
+  const cutoff = clock.now() - RETENTION_MS;
   return db.transaction(async ({ query }) => {
-    await query.deleteFrom('kiln_repo_events').where('created_at', '<', before).execute();
-    await query.deleteFrom('kiln_approvals').where('created_at', '<', before).execute();
-    await query.deleteFrom('kiln_statuses').where('changed_at', '<', before).execute();
-    const isGone = sql<boolean>`not exists (select 1 from kiln_runs where build = kiln_workflow_runs.id)`;
-    await query.deleteFrom('kiln_workflow_runs').where('stage', '=', 'over').where(isGone).execute();
+    await query.deleteFrom('kiln_repo_events').where('created_at', '<', cutoff).execute();
+    await query.deleteFrom('kiln_approvals').where('created_at', '<', cutoff).execute();
+    await query.deleteFrom('kiln_statuses').where('changed_at', '<', cutoff).execute();
+    const isRunDeleted = sql<boolean>`not exists (select 1 from kiln_runs where build = kiln_workflow_runs.id)`;
+    await query.deleteFrom('kiln_workflow_runs').where('stage', '=', 'over').where(isRunDeleted).execute();
   }, UNSYNCED);
 }

@@ -1,101 +1,101 @@
 import { Code, hasCode, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { suggest } from '../../lib/yaml/problems.ts';
+import { suggestName } from '../../lib/yaml/problems.ts';
 import { checkRun } from '../runs/starting.ts';
-import { approve, isApproved, objectionTo } from './approvals.ts';
-import { type Action, isCalledFor } from './file/actions.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { type Reading, readAt } from './reading.ts';
-import { record, type Started } from './recording.ts';
+import { recordApproval, checkForkApproval, findApprovalProblem } from './approvals.ts';
+import { type WorkflowAction, isTriggeredBy } from './file/actions.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { type WorkflowAtCommit, loadWorkflow } from './reading.ts';
+import { recordWorkflowRun, type StartedAction } from './recording.ts';
 import type { Repo } from './repos.ts';
-import { specOf, starterFor } from './run-specs.ts';
-import { noteCrons } from './schedules.ts';
-import type { Tx } from './tables.ts';
-import { occasionOf, type Trigger } from './triggers.ts';
+import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
+import { updateSchedules } from './schedules.ts';
+import type { WorkflowsTx } from './tables.ts';
+import { toTriggerEvent, type WorkflowTrigger } from './triggers.ts';
 
 /* From a trigger to runs, in two parts: `plan` does all that waits on the network, and `carryOut` is one transaction. */
 
-export interface Plan {
+export interface DispatchPlan {
   readonly repo: Repo;
-  readonly trigger: Trigger;
-  readonly reading: Reading;
+  readonly trigger: WorkflowTrigger;
+  readonly workflow: WorkflowAtCommit;
   /** The actions that were asked for by name, whatever their triggers. */
-  readonly chosen?: readonly Action[];
+  readonly requestedActions?: readonly WorkflowAction[];
   /** Why an action could not run. */
-  readonly refusals: ReadonlyMap<Action, string>;
+  readonly refusals: ReadonlyMap<WorkflowAction, string>;
   /** For an approval: why it does not count, if it does not. */
-  readonly objection?: string;
+  readonly approvalProblem?: string;
 }
 
 /** With `names`, somebody waits for the answer. An empty list is every action. */
-export async function plan(
-  ground: WorkflowsGround,
+export async function planDispatch(
+  deps: WorkflowsDeps,
   repo: Repo,
-  given: Trigger,
+  originalTrigger: WorkflowTrigger,
   { names, signal }: { names?: readonly string[]; signal: AbortSignal },
-): Promise<Plan> {
-  const isReview = !names && given.pull?.types.includes('approved');
-  const objection = isReview ? await objectionTo(ground, repo, given.actor ?? '', signal) : undefined;
-  const read = await readAt(ground, repo, given, signal);
+): Promise<DispatchPlan> {
+  const isReview = !names && originalTrigger.pull?.types.includes('approved');
+  const approvalProblem = isReview ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal) : undefined;
+  const loaded = await loadWorkflow(deps, repo, originalTrigger, signal);
   // A fork's branch is not here to ask, and what is run again may be old.
-  const reading = { ...read, isTip: read.isTip && !(names && given.pull?.isFork) };
-  const trigger = { ...given, commit: reading.commit };
-  const refusals = new Map<Action, string>();
-  for (const action of reading.actions) refusals.set(action, await refusalOf(ground, repo, action, trigger));
-  return { repo, trigger, reading, chosen: names && choose(reading, names), refusals, objection };
+  const workflow = { ...loaded, isTip: loaded.isTip && !(names && originalTrigger.pull?.isFork) };
+  const trigger = { ...originalTrigger, commit: workflow.commit };
+  const refusals = new Map<WorkflowAction, string>();
+  for (const action of workflow.actions) refusals.set(action, await findRefusal(deps, repo, action, trigger));
+  return { repo, trigger, workflow, requestedActions: names && selectActions(workflow, names), refusals, approvalProblem };
 }
 
-export async function carryOut(
-  ground: WorkflowsGround,
-  tx: Tx,
-  plan: Plan,
-): Promise<{ started: Started[]; note: string }> {
-  const { repo, reading, chosen } = plan;
-  const nothing = (note: string): { started: Started[]; note: string } => ({ started: [], note });
+export async function applyDispatchPlan(
+  deps: WorkflowsDeps,
+  tx: WorkflowsTx,
+  plan: DispatchPlan,
+): Promise<{ started: StartedAction[]; note: string }> {
+  const { repo, workflow, requestedActions } = plan;
+  const startNothing = (note: string): { started: StartedAction[]; note: string } => ({ started: [], note });
   await tx.lockName(`repo ${repo.id}`);
   let { trigger } = plan;
-  if (reading.isTip && !trigger.pull && trigger.branch === repo.default_branch && !reading.errors)
-    await noteCrons(ground, tx, repo, reading);
-  if (trigger.kind === 'look') return nothing(reading.errors ?? describeFile(reading));
-  if (plan.objection) return nothing(plan.objection);
-  if (!chosen && trigger.pull?.types.includes('approved'))
-    trigger = { ...trigger, pull: await approve(ground, tx, repo, trigger, trigger.pull) };
+  if (workflow.isTip && !trigger.pull && trigger.branch === repo.default_branch && !workflow.errors)
+    await updateSchedules(deps, tx, repo, workflow);
+  if (trigger.kind === 'look') return startNothing(workflow.errors ?? describeFile(workflow));
+  if (plan.approvalProblem) return startNothing(plan.approvalProblem);
+  if (!requestedActions && trigger.pull?.types.includes('approved'))
+    trigger = { ...trigger, pull: await recordApproval(deps, tx, repo, trigger, trigger.pull) };
 
-  const [occasion, { file = '', errors }] = [occasionOf(trigger), reading];
+  const [event, { file = '', errors }] = [toTriggerEvent(trigger), workflow];
   const actions = errors
     ? [{ name: file, triggers: {}, steps: [], env: {}, platform: {} }]
-    : (chosen ?? reading.actions.filter((action) => occasion && isCalledFor(action, occasion)));
+    : (requestedActions ?? workflow.actions.filter((action) => event && isTriggeredBy(action, event)));
   if (actions.length === 0)
-    return nothing(reading.actions.length > 0 ? 'no action has such a trigger' : describeFile(reading));
-  if (trigger.pull?.isFork && !(await isApproved(ground, tx, repo, trigger)))
-    return nothing('it comes from a fork, and waits for an approval');
-  const started: Started[] = [];
+    return startNothing(workflow.actions.length > 0 ? 'no action has such a trigger' : describeFile(workflow));
+  if (trigger.pull?.isFork && !(await checkForkApproval(deps, tx, repo, trigger)))
+    return startNothing('it comes from a fork, and waits for an approval');
+  const started: StartedAction[] = [];
   for (const action of actions)
-    started.push(...(await record(ground, tx, plan, action, errors ?? plan.refusals.get(action) ?? '')));
+    started.push(...(await recordWorkflowRun(deps, tx, plan, action, errors ?? plan.refusals.get(action) ?? '')));
   const names = started.map(({ action }) => action).join(', ');
   return { started, note: errors ?? (names ? `started ${names}` : "its pull request's runs cover it") };
 }
 
-function describeFile({ file, actions }: Reading): string {
+function describeFile({ file, actions }: WorkflowAtCommit): string {
   if (actions.length > 0) return `${file ?? 'the default config'} has ${actions.map(({ name }) => name).join(', ')}`;
   return file ? `${file} has no actions` : 'there is no buildbuddy.yaml or kiln.yaml';
 }
 
-function choose(reading: Reading, names: readonly string[]): readonly Action[] {
-  const { actions, errors, commit } = reading;
+function selectActions(workflow: WorkflowAtCommit, names: readonly string[]): readonly WorkflowAction[] {
+  const { actions, errors, commit } = workflow;
   if (actions.length === 0)
-    throw new KilnError(Code.FAILED_PRECONDITION, errors ?? `at ${commit.slice(0, 12)}, ${describeFile(reading)}`);
+    throw new KilnError(Code.FAILED_PRECONDITION, errors ?? `at ${commit.slice(0, 12)}, ${describeFile(workflow)}`);
   const known = actions.map(({ name }) => name);
   const unknown = names.find((name) => !known.includes(name));
   if (unknown !== undefined)
-    throw invalidArgument('action_names', `there is no action ${quote(unknown)}; ${suggest(unknown, known)}`);
+    throw invalidArgument('action_names', `there is no action ${quote(unknown)}; ${suggestName(unknown, known)}`);
   return names.length > 0 ? actions.filter(({ name }) => names.includes(name)) : actions;
 }
 
-async function refusalOf(ground: WorkflowsGround, repo: Repo, action: Action, trigger: Trigger): Promise<string> {
-  if (trigger.pull?.isFork && ground.isOpenToAll(repo.instance))
+async function findRefusal(deps: WorkflowsDeps, repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): Promise<string> {
+  if (trigger.pull?.isFork && deps.allowsAnonymousWrites(repo.instance))
     return 'this server runs no forks, since it lets a caller with no key write results; start it with --auth';
   try {
-    await checkRun(ground.runs, specOf(repo, action, trigger), starterFor(repo, action.name, trigger));
+    await checkRun(deps.runs, createWorkflowRunSpec(repo, action, trigger), createWorkflowInitiator(repo, action.name, trigger));
     return '';
   } catch (error) {
     if (hasCode(error, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION)) return error.message;

@@ -1,55 +1,55 @@
 import { sql } from 'kysely';
-import { viewOf } from '../../builds/catalog.ts';
+import { toBuildView } from '../../builds/catalog.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { BuildView } from '../../builds/views.ts';
-import { Code, KilnError, messageOf } from '../../lib/errors.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { cancelRun, endRun, jobOf, settleRun } from '../runs/endings.ts';
-import { findRun, type RunsGround, serves } from '../runs/ground.ts';
+import { cancelRun, endRun, findRunJob, reconcileRun } from '../runs/endings.ts';
+import { findRun, type RunsDeps, servesInstance } from '../runs/ground.ts';
 import { queueRun } from '../runs/starting.ts';
-import type { Chore } from './chores.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { runPath, type Status, setStatus } from './statuses.ts';
-import { NEVER, type Tx, type WorkflowRunRow } from './tables.ts';
-import { TryLater } from './try-later.ts';
+import type { BackgroundTask } from './chores.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { getRunPagePath, type CommitStatus, setCommitStatus } from './statuses.ts';
+import { NEVER_DUE, type WorkflowsTx, type WorkflowRunRow } from './tables.ts';
+import { RetryLaterError } from './try-later.ts';
 
 /* A recorded run's way through the queue, and into its commit's status. Every step may be taken again, by any server. */
 
 const RUNS_PER_PASS = 1000;
 /** They take less than the minute after which a run with no job is given up. */
-const QUEUEING_TRIES = 5;
+const MAX_QUEUEING_RETRIES = 5;
 /** A run that ends with another code failed for no fault of its commit. */
-const OWN_FAULTS = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map((code) => Code[code]);
+const COMMIT_FAULT_CODES = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map((code) => Code[code]);
 
 /** The queue may be in another database, so this cannot be part of the transaction that records a run. */
-export function queueRuns({ db, runs }: WorkflowsGround): Chore<'kiln_workflow_runs'> {
+export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<'kiln_workflow_runs'> {
   return {
     table: 'kiln_workflow_runs',
-    what: "queue a workflow's run",
+    description: "queue a workflow's run",
     async perform(row) {
       const { id } = row;
       const run = await findRun(runs, id);
       if (run && !run.ended) await queueOrEnd(runs, run, row);
       await db.transaction(({ query }) =>
-        query.updateTable('kiln_workflow_runs').set({ due_at: NEVER }).where('id', '=', id).execute(),
+        query.updateTable('kiln_workflow_runs').set({ due_at: NEVER_DUE }).where('id', '=', id).execute(),
       );
     },
   };
 }
 
 async function queueOrEnd(
-  runs: RunsGround,
+  runs: RunsDeps,
   run: RunRow,
-  { refusal, starter, failures }: WorkflowRunRow,
+  { refusal, starter: initiator, failures }: WorkflowRunRow,
 ): Promise<void> {
   if (refusal) return endRun(runs, run, { status: errorToStatus(new KilnError(Code.FAILED_PRECONDITION, refusal)) });
-  if (!serves(runs, run.instance))
-    throw new TryLater('another server has its instance', runs.builds.archive.clock.now() + SECOND);
+  if (!servesInstance(runs, run.instance))
+    throw new RetryLaterError('another server has its instance', runs.builds.deps.clock.now() + SECOND);
   try {
-    if (!(await jobOf(runs, run))) await queueRun(runs, run, JSON.parse(starter));
+    if (!(await findRunJob(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
   } catch (error) {
-    if (failures < QUEUEING_TRIES) throw error;
+    if (failures < MAX_QUEUEING_RETRIES) throw error;
     return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });
   }
   // It may have been cancelled while it had no job.
@@ -57,31 +57,31 @@ async function queueOrEnd(
 }
 
 /** Cancels the runs that newer ones have overtaken, and brings the statuses of the rest up to date. */
-export async function followRuns(ground: WorkflowsGround): Promise<void> {
+export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
   // A delivery that comes late, or a second go at an old commit, does not cancel the run of the branch's tip.
   const isOvertaken = sql<number>`case when exists (
     select 1 from kiln_workflow_runs as newer
     where newer.repo = run.repo and newer.lane = run.lane and newer.action = run.action and newer.rank > run.rank
       and newer.cancels_older = 1 and newer.is_tip >= run.is_tip
   ) then 1 else 0 end`;
-  const open = ground.db.query
+  const unfinished = deps.db.query
     .selectFrom('kiln_workflow_runs as run')
     .selectAll()
     .select(isOvertaken.as('isOvertaken'))
     .where(sql<boolean>`stage != 'over'`)
     .orderBy('created_at')
     .limit(RUNS_PER_PASS);
-  for (const row of await open.execute())
-    await follow(ground, row).catch((error) => ground.log.warn(`cannot follow the run ${row.id}: ${messageOf(error)}`));
+  for (const row of await unfinished.execute())
+    await trackRun(deps, row).catch((error) => deps.log.warn(`cannot follow the run ${row.id}: ${errorMessage(error)}`));
 }
 
-async function follow(ground: WorkflowsGround, row: WorkflowRunRow & { isOvertaken: number }): Promise<void> {
-  const { db, runs, repos } = ground;
+async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken: number }): Promise<void> {
+  const { db, runs, repos } = deps;
   const run = await findRun(runs, row.id);
   if (run && row.isOvertaken) await cancelRun(runs, run);
-  const stage = !run || (await settleRun(runs, run)) ? 'over' : run.attempt > 0 ? 'running' : 'queued';
+  const stage = !run || (await reconcileRun(runs, run)) ? 'over' : run.attempt > 0 ? 'running' : 'queued';
   if (stage === row.stage) return;
-  const [repo] = await repos.where('id', row.repo);
+  const [repo] = await repos.findBy('id', row.repo);
   await db.transaction(async (tx) => {
     await tx.lockName(`repo ${row.repo}`);
     const { numUpdatedRows } = await tx.query
@@ -91,14 +91,14 @@ async function follow(ground: WorkflowsGround, row: WorkflowRunRow & { isOvertak
       .where('stage', '=', row.stage)
       .executeTakeFirst();
     if (numUpdatedRows === 0n || !repo) return;
-    const own = await statusOf(ground, tx, { ...row, stage });
+    const own = await computeStatus(deps, tx, { ...row, stage });
     // A commit that is on another branch too may have a run there, which a cancelled one must not hide.
-    const other = own.isCancelled ? await standIn(tx, row) : undefined;
-    await setStatus(ground, tx, repo, other ? (await statusOf(ground, tx, other)).status : own.status, row.rank);
+    const replacement = own.isCancelled ? await findReplacementRun(tx, row) : undefined;
+    await setCommitStatus(deps, tx, repo, replacement ? (await computeStatus(deps, tx, replacement)).status : own.status, row.rank);
   });
 }
 
-function standIn({ query }: Tx, { repo, commit_id, action }: WorkflowRunRow): Promise<WorkflowRunRow | undefined> {
+function findReplacementRun({ query }: WorkflowsTx, { repo, commit_id, action }: WorkflowRunRow): Promise<WorkflowRunRow | undefined> {
   return query
     .selectFrom('kiln_workflow_runs as run')
     .innerJoin('kiln_builds as build', 'build.id', 'run.id')
@@ -112,23 +112,23 @@ function standIn({ query }: Tx, { repo, commit_id, action }: WorkflowRunRow): Pr
     .executeTakeFirst();
 }
 
-async function statusOf(
-  { clock }: WorkflowsGround,
-  { query }: Tx,
+async function computeStatus(
+  { clock }: WorkflowsDeps,
+  { query }: WorkflowsTx,
   { id, commit_id, action, rank, stage, isOvertaken }: WorkflowRunRow & { isOvertaken?: number },
-): Promise<{ status: Status; isCancelled: boolean }> {
+): Promise<{ status: CommitStatus; isCancelled: boolean }> {
   const build = await query.selectFrom('kiln_builds').selectAll().where('id', '=', id).executeTakeFirst();
-  const verdict =
+  const outcome =
     stage === 'over'
-      ? verdictOf(build && viewOf(build, clock.now()), Boolean(isOvertaken))
+      ? describeOutcome(build && toBuildView(build, clock.now()), Boolean(isOvertaken))
       : { state: 'pending' as const, description: stage === 'queued' ? 'Queued' : 'Running' };
   return {
-    status: { commit_id, context: action, rank, path: runPath(id), ...verdict },
+    status: { commit_id, context: action, rank, path: getRunPagePath(id), ...outcome },
     isCancelled: build?.outcome === 'cancelled',
   };
 }
 
-function verdictOf(build: BuildView | undefined, isOvertaken: boolean): Pick<Status, 'state' | 'description'> {
+function describeOutcome(build: BuildView | undefined, isOvertaken: boolean): Pick<CommitStatus, 'state' | 'description'> {
   if (!build) return { state: 'error', description: 'The run is no longer kept' };
   const { exit = '', failure } = build.facts;
   const time = formatDuration(Math.max(SECOND, Math.round(build.durationMs / SECOND) * SECOND));
@@ -136,5 +136,5 @@ function verdictOf(build: BuildView | undefined, isOvertaken: boolean): Pick<Sta
   if (build.state === 'cancelled')
     return { state: 'error', description: isOvertaken ? 'Cancelled by a newer run' : 'Cancelled' };
   if (!failure) return { state: 'failure', description: `Failed with exit code ${exit} after ${time}` };
-  return { state: OWN_FAULTS.includes(exit) ? 'failure' : 'error', description: failure.split('\n', 1)[0] ?? '' };
+  return { state: COMMIT_FAULT_CODES.includes(exit) ? 'failure' : 'error', description: failure.split('\n', 1)[0] ?? '' };
 }

@@ -1,22 +1,22 @@
 import { posix } from 'node:path';
-import { supervise } from '../../execution/worker/programs.ts';
-import { openScratch, type Scratch } from '../../lib/db/scratch.ts';
+import { superviseProcess } from '../../execution/worker/programs.ts';
+import { openScratchDirectory, type ScratchDirectory } from '../../lib/db/scratch.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { MAX_TEXT_FILE_SIZE } from '../../lib/fs/text-file.ts';
 import { formatSize, MiB } from '../../lib/units.ts';
-import { type GitAccess, gitEnvironment } from '../git/git-access.ts';
+import { type GitAccess, createGitEnvironment } from '../git/git-access.ts';
 
-const MAX_LISTING = 16 * MiB;
-const LINK = '120000';
+const MAX_LISTING_SIZE = 16 * MiB;
+const SYMLINK_MODE = '120000';
 
 /** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
 export class GitRemote implements AsyncDisposable {
-  readonly #scratch: Scratch;
+  readonly #scratch: ScratchDirectory;
   readonly #env: NodeJS.ProcessEnv;
   readonly #signal: AbortSignal;
 
   static async open(access: GitAccess, signal: AbortSignal): Promise<GitRemote> {
-    const remote = new GitRemote(await openScratch(), access, signal);
+    const remote = new GitRemote(await openScratchDirectory(), access, signal);
     await remote.#git(['init', '--quiet', '--bare', '--template=']).catch(async (error) => {
       await remote[Symbol.asyncDispose]();
       throw error;
@@ -24,26 +24,26 @@ export class GitRemote implements AsyncDisposable {
     return remote;
   }
 
-  private constructor(scratch: Scratch, access: GitAccess, signal: AbortSignal) {
+  private constructor(scratch: ScratchDirectory, access: GitAccess, signal: AbortSignal) {
     this.#scratch = scratch;
-    this.#env = gitEnvironment(access, scratch.path);
+    this.#env = createGitEnvironment(access, scratch.path);
     this.#signal = signal;
   }
 
   /** Nothing for an empty repository. */
-  async defaultBranch(): Promise<string | undefined> {
+  async getDefaultBranch(): Promise<string | undefined> {
     return /^ref: refs\/heads\/([^\t]+)\tHEAD\n/.exec(
       String(await this.#git(['ls-remote', '--symref', 'origin', 'HEAD'])),
     )?.[1];
   }
 
   /** The commit of each branch and tag, by its full name. */
-  refs(): Promise<Map<string, string>> {
-    return this.#list('--heads', '--tags', 'origin');
+  listRefs(): Promise<Map<string, string>> {
+    return this.#lsRemote('--heads', '--tags', 'origin');
   }
 
-  async tipOf(branch: string): Promise<string | undefined> {
-    return (await this.#list('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
+  async getBranchTip(branch: string): Promise<string | undefined> {
+    return (await this.#lsRemote('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
   }
 
   /** Fetches a commit, or a tag of one, with no history and, if the host allows, no files. Resolves to the commit's id. */
@@ -61,7 +61,7 @@ export class GitRemote implements AsyncDisposable {
   }
 
   /** Whether a commit is in the history of `branch`, or with none of any branch or tag. A host serves those of forks too. */
-  async isOwn(commit: string, branch: string): Promise<boolean> {
+  async containsCommit(commit: string, branch: string): Promise<boolean> {
     const refs = branch ? [`heads/${branch}`] : ['heads/*', 'tags/*'];
     await this.#git([
       'fetch',
@@ -75,17 +75,17 @@ export class GitRemote implements AsyncDisposable {
   }
 
   /** The first of `names` that a fetched commit has at its root. A link that leads to no file there has no bytes. */
-  async firstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes?: Buffer } | undefined> {
-    const modeOf = async (path: string): Promise<string | undefined> =>
+  async readFirstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes?: Buffer } | undefined> {
+    const getMode = async (path: string): Promise<string | undefined> =>
       /^(\d+) blob /.exec(String(await this.#git(['--literal-pathspecs', 'ls-tree', commit, '--', path])))?.[1];
     const read = (path: string): Promise<Buffer> =>
       this.#git(['cat-file', 'blob', `${commit}:${path}`], MAX_TEXT_FILE_SIZE);
     for (const name of names) {
-      const mode = await modeOf(name);
+      const mode = await getMode(name);
       if (!mode) continue;
-      if (mode !== LINK) return { name, bytes: await read(name) };
+      if (mode !== SYMLINK_MODE) return { name, bytes: await read(name) };
       const target = posix.normalize(String(await read(name)));
-      const isFile = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target) && (await modeOf(target))?.startsWith('100');
+      const isFile = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target) && (await getMode(target))?.startsWith('100');
       return { name, bytes: isFile ? await read(target) : undefined };
     }
     return undefined;
@@ -95,12 +95,12 @@ export class GitRemote implements AsyncDisposable {
     await this.#scratch[Symbol.asyncDispose]();
   }
 
-  async #list(...args: string[]): Promise<Map<string, string>> {
+  async #lsRemote(...args: string[]): Promise<Map<string, string>> {
     const listing = await this.#git(['ls-remote', ...args]);
-    if (listing.length > MAX_LISTING)
+    if (listing.length > MAX_LISTING_SIZE)
       throw new KilnError(
         Code.FAILED_PRECONDITION,
-        `its list of branches and tags is larger than ${formatSize(MAX_LISTING)}`,
+        `its list of branches and tags is larger than ${formatSize(MAX_LISTING_SIZE)}`,
       );
     // What a tag points to follows the tag, and so replaces it.
     const lines = String(listing).matchAll(/([0-9a-f]{40})\t([^\n]+?)(?:\^\{\})?\n/g);
@@ -108,16 +108,16 @@ export class GitRemote implements AsyncDisposable {
   }
 
   /** Keeps just over `maxSize` bytes of a longer output, so that the caller can tell. */
-  async #git(args: string[], maxSize = MAX_LISTING): Promise<Buffer> {
+  async #git(args: string[], maxSize = MAX_LISTING_SIZE): Promise<Buffer> {
     const chunks: Buffer[] = [];
-    let [size, complaint] = [0, ''];
+    let [size, stderr] = [0, ''];
     const onOutput = (stream: string, data: Buffer): void => {
-      if (stream === 'stderr') complaint = (complaint + data).slice(-1000);
+      if (stream === 'stderr') stderr = (stderr + data).slice(-1000);
       if (stream === 'stderr' || size > maxSize) return;
       chunks.push(data);
       size += data.length;
     };
-    const code = await supervise(['git', ...args], { env: this.#env }, { onOutput, signal: this.#signal }).catch(
+    const code = await superviseProcess(['git', ...args], { env: this.#env }, { onOutput, signal: this.#signal }).catch(
       (error) => {
         throw hasErrno(error, 'ENOENT')
           ? new KilnError(Code.FAILED_PRECONDITION, 'git is not installed on the server')
@@ -125,10 +125,10 @@ export class GitRemote implements AsyncDisposable {
       },
     );
     if (code === 0) return Buffer.concat(chunks);
-    const said = complaint
+    const message = stderr
       .replace(/^warning: .*$/gm, '')
       .trim()
       .replace(/\s+/g, ' ');
-    throw new KilnError(Code.FAILED_PRECONDITION, `git ${args[0]} failed: ${said || `exit code ${code}`}`);
+    throw new KilnError(Code.FAILED_PRECONDITION, `git ${args[0]} failed: ${message || `exit code ${code}`}`);
   }
 }

@@ -1,47 +1,47 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { sightOf } from '../../builds/catalog.ts';
-import { withinTime } from '../../lib/clock.ts';
+import { getVisibility } from '../../builds/catalog.ts';
+import { withTimeout } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import type { ExecuteWorkflowRequest, ExecuteWorkflowResponseSchema } from '../../protocol/proto/api.ts';
-import type { Visit } from '../../transport/admission/visit.ts';
-import { checkBranch, checkObjectId } from '../git/git-names.ts';
-import { checkVariables } from '../runs/specs.ts';
-import { refuseRuns } from '../runs/starters.ts';
-import { carryOut, plan } from './dispatch.ts';
-import type { WorkflowsGround } from './ground.ts';
-import type { Started } from './recording.ts';
+import type { RequestContext } from '../../transport/admission/visit.ts';
+import { checkBranchName, checkObjectId } from '../git/git-names.ts';
+import { checkEnvVariables } from '../runs/specs.ts';
+import { assertCallerIsNotRun } from '../runs/starters.ts';
+import { applyDispatchPlan, planDispatch } from './dispatch.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import type { StartedAction } from './recording.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowRunRow } from './tables.ts';
-import type { Trigger } from './triggers.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 
 /* Runs that somebody asks for. A variable can make a step do anything, so that takes the trust to have its secrets. */
 
-interface Asker {
-  readonly visit: Visit;
+interface CallerContext {
+  readonly context: RequestContext;
   readonly signal: AbortSignal;
 }
 
-const LONGEST_READ = 5 * MINUTE;
+const PLAN_TIMEOUT_MS = 5 * MINUTE;
 
 export async function executeWorkflow(
-  ground: WorkflowsGround,
+  deps: WorkflowsDeps,
   request: ExecuteWorkflowRequest,
-  asker: Asker,
+  call: CallerContext,
 ): Promise<MessageInitShape<typeof ExecuteWorkflowResponseSchema>> {
   const { commitSha: commit, env, disableRetry } = request;
   const branch = request.branch || request.ref.replace(/^refs\/heads\//, '');
   if (!branch && !commit) throw invalidArgument('branch', 'a branch or a commit_sha is required');
-  checkBranch(branch, 'branch');
+  checkBranchName(branch, 'branch');
   if (commit) checkObjectId(commit, 'commit_sha');
-  checkVariables(env);
-  const repo = await ground.repos.find(request.repoUrl, sightOf(asker.visit));
-  const started = await start(
-    ground,
+  checkEnvVariables(env);
+  const repo = await deps.repos.resolve(request.repoUrl, getVisibility(call.context));
+  const started = await startActions(
+    deps,
     repo,
     { kind: 'manual', branch, commit, env, disableRetry },
     request.actionNames,
-    asker,
+    call,
   );
   return {
     actionStatuses: started.map(({ action, id, refusal }) => ({
@@ -53,34 +53,34 @@ export async function executeWorkflow(
 }
 
 /** The same action at the same commit. A fork's run stays a fork's. Resolves to the new run's id. */
-export async function runAgain(
-  ground: WorkflowsGround,
+export async function rerunWorkflowAction(
+  deps: WorkflowsDeps,
   { repo, cause, action }: WorkflowRunRow,
-  asker: Asker,
+  call: CallerContext,
 ): Promise<string> {
-  const [started] = await start(ground, await ground.repos.withId(repo), JSON.parse(cause), [action], asker);
+  const [started] = await startActions(deps, await deps.repos.getById(repo), JSON.parse(cause), [action], call);
   if (started) return started.id;
   throw new KilnError(Code.FAILED_PRECONDITION, 'the approval of its commit is no longer kept; approve it again');
 }
 
-export function mayStart(visit: Visit, { instance }: Repo): boolean {
-  return visit.may('write', 'Execute', instance) && visit.may('write', 'UpdateActionResult', instance);
+export function mayStartWorkflow(context: RequestContext, { instance }: Repo): boolean {
+  return context.hasPermission('write', 'Execute', instance) && context.hasPermission('write', 'UpdateActionResult', instance);
 }
 
-async function start(
-  ground: WorkflowsGround,
+async function startActions(
+  deps: WorkflowsDeps,
   repo: Repo,
-  trigger: Trigger,
+  trigger: WorkflowTrigger,
   names: readonly string[],
-  asker: Asker,
-): Promise<Started[]> {
-  const { visit } = asker;
-  visit.admitTo(() => repo.instance);
-  refuseRuns(visit);
-  if (!mayStart(visit, repo))
+  call: CallerContext,
+): Promise<StartedAction[]> {
+  const { context } = call;
+  context.authorizeInstance(() => repo.instance);
+  assertCallerIsNotRun(context);
+  if (!mayStartWorkflow(context, repo))
     throw new KilnError(Code.PERMISSION_DENIED, 'only a caller who may write results may start a workflow');
-  const planned = await withinTime(ground.clock, LONGEST_READ, asker.signal, (signal) =>
-    plan(ground, repo, { ...trigger, actor: visit.caller }, { names, signal }),
+  const dispatchPlan = await withTimeout(deps.clock, PLAN_TIMEOUT_MS, call.signal, (signal) =>
+    planDispatch(deps, repo, { ...trigger, actor: context.caller }, { names, signal }),
   );
-  return (await ground.db.transaction((tx) => carryOut(ground, tx, planned))).started;
+  return (await deps.db.transaction((tx) => applyDispatchPlan(deps, tx, dispatchPlan))).started;
 }

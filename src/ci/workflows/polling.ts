@@ -1,84 +1,84 @@
 import { randomUUID } from 'node:crypto';
-import type { Chore } from './chores.ts';
+import type { BackgroundTask } from './chores.ts';
 import type { PullRequestType } from './file/actions.ts';
 import { GitRemote } from './git.ts';
-import type { GitHub } from './github/client.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { noteEvents } from './inbox.ts';
+import type { GitHubClient } from './github/client.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { enqueueRepoEvents } from './inbox.ts';
 import type { Repo } from './repos.ts';
 import type { PollRow } from './tables.ts';
-import { pushTrigger, type Trigger } from './triggers.ts';
+import { createPushTrigger, type WorkflowTrigger } from './triggers.ts';
 
 /** What the last poll found. What was there when the repository was added starts nothing. */
-export interface Seen {
+export interface PollState {
   readonly refs: readonly (readonly [ref: string, commit: string])[];
   /** GitHub's time of the last change to a pull request. */
   readonly pullsChangedAt: string;
   /** Those that changed last, the latest first. */
-  readonly pulls: readonly SeenPull[];
+  readonly pulls: readonly PolledPull[];
 }
 
-interface SeenPull {
+interface PolledPull {
   readonly number: number;
   readonly commit: string;
   readonly base: string;
   readonly types: readonly PullRequestType[];
 }
 
-type Found = [key: string, trigger: Trigger];
+type KeyedTrigger = [key: string, trigger: WorkflowTrigger];
 
 /** The rest wait for the next poll. */
-const MAX_PUSHES = 100;
-const MAX_SEEN_PULLS = 1000;
+const MAX_PUSHES_PER_POLL = 100;
+const MAX_TRACKED_PULLS = 1000;
 
-export function pollRepos(ground: WorkflowsGround): Chore<'kiln_polls'> {
-  const { db, repos, clock } = ground;
+export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'> {
+  const { db, repos, clock } = deps;
 
   /** Only if the row is still as it was read, so that two polls never both report a change. */
-  const advance = (row: PollRow, repo: Repo, seen: Seen, events: Found[]): Promise<PollRow> =>
+  const advance = (row: PollRow, repo: Repo, seen: PollState, events: KeyedTrigger[]): Promise<PollRow> =>
     db.transaction(async (tx) => {
       const changes = { seen: JSON.stringify(seen), due_at: clock.now() + repo.pollMs };
       const unchanged = tx.query.updateTable('kiln_polls').where('id', '=', row.id).where('seen', '=', row.seen);
       if ((await unchanged.set(changes).executeTakeFirst()).numUpdatedRows > 0)
-        await noteEvents(ground, tx, repo, events);
+        await enqueueRepoEvents(deps, tx, repo, events);
       return { ...row, ...changes };
     });
 
   return {
     table: 'kiln_polls',
-    what: 'poll a repository',
+    description: 'poll a repository',
     async perform(row, signal) {
-      const [repo, earlier] = [await repos.withId(row.id), JSON.parse(row.seen) as Seen];
-      const { refs, events } = await findPushes(ground, repo, earlier, signal);
-      const latest = await advance(row, repo, { ...earlier, refs }, events);
-      const github = repos.gitHubOf(repo);
+      const [repo, previous] = [await repos.getById(row.id), JSON.parse(row.seen) as PollState];
+      const { refs, events } = await findPushes(deps, repo, previous, signal);
+      const latest = await advance(row, repo, { ...previous, refs }, events);
+      const github = repos.getGitHubClient(repo);
       if (!github) return;
-      const { events: more, ...pulls } = await findPulls(github, earlier, signal);
-      await advance(latest, repo, { refs, ...pulls }, more);
+      const { events: pullEvents, ...pulls } = await findPulls(github, previous, signal);
+      await advance(latest, repo, { refs, ...pulls }, pullEvents);
     },
   };
 }
 
 /** The state from which polling starts. */
-export async function lookAround(remote: GitRemote, now: number): Promise<Seen> {
-  return { refs: [...(await remote.refs())], pullsChangedAt: new Date(now).toISOString(), pulls: [] };
+export async function readInitialPollState(remote: GitRemote, now: number): Promise<PollState> {
+  return { refs: [...(await remote.listRefs())], pullsChangedAt: new Date(now).toISOString(), pulls: [] };
 }
 
 async function findPushes(
-  { db, repos }: WorkflowsGround,
+  { db, repos }: WorkflowsDeps,
   repo: Repo,
-  earlier: Seen,
+  previous: PollState,
   signal: AbortSignal,
-): Promise<Pick<Seen, 'refs'> & { events: Found[] }> {
-  await using remote = await GitRemote.open(await repos.accessOf(repo), signal);
-  const [known, current] = [new Map(earlier.refs), await remote.refs()];
-  const moved = [...current].filter(([ref, commit]) => known.get(ref) !== commit).slice(0, MAX_PUSHES);
-  const default_branch = moved.length > 0 ? await remote.defaultBranch() : undefined;
+): Promise<Pick<PollState, 'refs'> & { events: KeyedTrigger[] }> {
+  await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
+  const [known, current] = [new Map(previous.refs), await remote.listRefs()];
+  const moved = [...current].filter(([ref, commit]) => known.get(ref) !== commit).slice(0, MAX_PUSHES_PER_POLL);
+  const default_branch = moved.length > 0 ? await remote.getDefaultBranch() : undefined;
   if (default_branch && default_branch !== repo.default_branch)
     await db.transaction(({ query }) =>
       query.updateTable('kiln_repos').set({ default_branch }).where('id', '=', repo.id).execute(),
     );
-  const triggers = moved.flatMap(([ref, commit]) => pushTrigger(ref, commit) ?? []);
+  const triggers = moved.flatMap(([ref, commit]) => createPushTrigger(ref, commit) ?? []);
   return {
     refs: [...new Map([...known, ...moved])].filter(([ref]) => current.has(ref)),
     events: triggers.map((trigger) => [randomUUID(), trigger]),
@@ -87,40 +87,40 @@ async function findPushes(
 
 /** A comment changes a pull request too, so each is compared with how it was. A review counts once, by its key. */
 async function findPulls(
-  github: GitHub,
-  earlier: Seen,
+  github: GitHubClient,
+  previous: PollState,
   signal: AbortSignal,
-): Promise<Omit<Seen, 'refs'> & { events: Found[] }> {
-  const { pullTrigger, readPulls, readReviews, reviewTrigger, typesSoFar } = await import('./github/payloads.ts');
-  const since = Math.floor(Date.parse(earlier.pullsChangedAt) / 1000) * 1000;
-  const changed = readPulls(await github.listPulls(signal)).filter(({ updated_at }) => Date.parse(updated_at) >= since);
-  const [events, pulls]: [Found[], SeenPull[]] = [[], []];
+): Promise<Omit<PollState, 'refs'> & { events: KeyedTrigger[] }> {
+  const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import('./github/payloads.ts');
+  const since = Math.floor(Date.parse(previous.pullsChangedAt) / 1000) * 1000;
+  const changed = parsePulls(await github.listPulls(signal)).filter(({ updated_at }) => Date.parse(updated_at) >= since);
+  const [events, pulls]: [KeyedTrigger[], PolledPull[]] = [[], []];
   for (const pull of changed) {
-    const now = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: typesSoFar(pull) };
-    const types = changesBetween(
-      earlier.pulls.find(({ number }) => number === pull.number),
-      now,
+    const current = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: getTypesSoFar(pull) };
+    const types = diffPull(
+      previous.pulls.find(({ number }) => number === pull.number),
+      current,
     );
-    pulls.push(now);
-    if (types.length > 0) events.push([randomUUID(), pullTrigger(pull, types, pull.user?.login)]);
-    for (const review of readReviews(await github.listReviews(pull.number, signal))) {
-      const trigger = reviewTrigger(pull, review);
+    pulls.push(current);
+    if (types.length > 0) events.push([randomUUID(), createPullTrigger(pull, types, pull.user?.login)]);
+    for (const review of parseReviews(await github.listReviews(pull.number, signal))) {
+      const trigger = createReviewTrigger(pull, review);
       if (trigger) events.push([`review ${review.id}`, trigger]);
     }
   }
-  const others = earlier.pulls.filter(({ number }) => !pulls.some((pull) => pull.number === number));
+  const others = previous.pulls.filter(({ number }) => !pulls.some((pull) => pull.number === number));
   return {
-    pullsChangedAt: changed[0]?.updated_at ?? earlier.pullsChangedAt,
-    pulls: [...pulls, ...others].slice(0, MAX_SEEN_PULLS),
+    pullsChangedAt: changed[0]?.updated_at ?? previous.pullsChangedAt,
+    pulls: [...pulls, ...others].slice(0, MAX_TRACKED_PULLS),
     events,
   };
 }
 
-function changesBetween(before: SeenPull | undefined, now: SeenPull): PullRequestType[] {
+function diffPull(before: PolledPull | undefined, current: PolledPull): PullRequestType[] {
   if (!before) return ['opened', 'synchronize'];
   return [
-    ...(before.commit === now.commit ? [] : ['synchronize' as const]),
-    ...(before.base === now.base ? [] : ['edited' as const]),
-    ...now.types.filter((type) => !before.types.includes(type)),
+    ...(before.commit === current.commit ? [] : ['synchronize' as const]),
+    ...(before.base === current.base ? [] : ['edited' as const]),
+    ...current.types.filter((type) => !before.types.includes(type)),
   ];
 }

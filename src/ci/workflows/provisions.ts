@@ -1,13 +1,13 @@
-import type { Provisions } from '../runs/ground.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { starterFor } from './run-specs.ts';
-import { readSecrets } from './secrets.ts';
+import type { SecretsProvider } from '../runs/ground.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { createWorkflowInitiator } from './run-specs.ts';
+import { decryptRepoSecrets } from './secrets.ts';
 import type { WorkflowRunRow } from './tables.ts';
 
 /** Secrets reach a runner only in the answer to its `BeginRun`. A run that is no workflow's gets none. */
-export function provisionsOf(ground: Pick<WorkflowsGround, 'db' | 'repos'>): Provisions {
-  const { db, repos } = ground;
-  const find = (id: string): Promise<Pick<WorkflowRunRow, 'repo' | 'action' | 'cause' | 'issued'> | undefined> =>
+export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>): SecretsProvider {
+  const { db, repos } = deps;
+  const findWorkflowRun = (id: string): Promise<Pick<WorkflowRunRow, 'repo' | 'action' | 'cause' | 'issued'> | undefined> =>
     db.query
       .selectFrom('kiln_workflow_runs')
       .select(['repo', 'action', 'cause', 'issued'])
@@ -16,25 +16,25 @@ export function provisionsOf(ground: Pick<WorkflowsGround, 'db' | 'repos'>): Pro
 
   return {
     async issue({ build: id }) {
-      const row = await find(id);
+      const row = await findWorkflowRun(id);
       if (!row) return {};
-      const repo = await repos.withId(row.repo);
-      const gitLogin = await repos.loginOf(repo, { isFresh: true });
-      const { owner, role } = starterFor(repo, row.action, JSON.parse(row.cause));
-      const forRunner = { owner, gitLogin, snapshotKey: repos.keyring.key(`snapshots ${owner}`) };
+      const repo = await repos.getById(row.repo);
+      const gitLogin = await repos.getGitLogin(repo, { isFresh: true });
+      const { owner, role } = createWorkflowInitiator(repo, row.action, JSON.parse(row.cause));
+      const forRunner = { owner, gitLogin, snapshotKey: repos.keyring.deriveKey(`snapshots ${owner}`) };
       if (role !== 'write') return forRunner;
 
-      const secrets = { ...(gitLogin && { REPO_TOKEN: gitLogin.password }), ...(await readSecrets(ground, repo)) };
-      const issued = await repos.keyring.seal(`issued ${id}`, JSON.stringify(Object.values(secrets)));
+      const secrets = { ...(gitLogin && { REPO_TOKEN: gitLogin.password }), ...(await decryptRepoSecrets(deps, repo)) };
+      const issued = await repos.keyring.encrypt(`issued ${id}`, JSON.stringify(Object.values(secrets)));
       await db.transaction(({ query }) =>
         query.updateTable('kiln_workflow_runs').set({ issued }).where('id', '=', id).execute(),
       );
       return { ...forRunner, secrets };
     },
 
-    async secretsOf({ build: id }) {
-      const { issued } = (await find(id)) ?? {};
-      return issued?.length ? JSON.parse(repos.keyring.open(`issued ${id}`, issued)) : [];
+    async getIssuedValues({ build: id }) {
+      const { issued } = (await findWorkflowRun(id)) ?? {};
+      return issued?.length ? JSON.parse(repos.keyring.decrypt(`issued ${id}`, issued)) : [];
     },
   };
 }

@@ -1,16 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import { recordRun } from '../runs/starting.ts';
-import { announce, newChore } from './chores.ts';
-import { type Action, matches } from './file/actions.ts';
-import type { WorkflowsGround } from './ground.ts';
-import type { Reading } from './reading.ts';
+import { notifyTaskDue, createTaskRow } from './chores.ts';
+import { type WorkflowAction, matchesRefPatterns } from './file/actions.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowAtCommit } from './reading.ts';
 import type { Repo } from './repos.ts';
-import { specOf, starterFor } from './run-specs.ts';
-import { runPath, setStatus } from './statuses.ts';
-import { forBuilds, type Tx } from './tables.ts';
-import { laneOf, type Trigger } from './triggers.ts';
+import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
+import { getRunPagePath, setCommitStatus } from './statuses.ts';
+import { asBuildsTx, type WorkflowsTx } from './tables.ts';
+import { getRunLane, type WorkflowTrigger } from './triggers.ts';
 
-export interface Started {
+export interface StartedAction {
   readonly action: string;
   readonly id: string;
   /** Why it cannot run, or empty. */
@@ -18,15 +18,15 @@ export interface Started {
 }
 
 /** Gives an action its run, its place among the other runs of its lane, and its status. Or nothing, if another covers it. */
-export async function record(
-  ground: WorkflowsGround,
-  tx: Tx,
-  { repo, trigger, reading }: { repo: Repo; trigger: Trigger; reading: Reading },
-  action: Action,
+export async function recordWorkflowRun(
+  deps: WorkflowsDeps,
+  tx: WorkflowsTx,
+  { repo, trigger, workflow }: { repo: Repo; trigger: WorkflowTrigger; workflow: WorkflowAtCommit },
+  action: WorkflowAction,
   refusal: string,
-): Promise<Started[]> {
-  const [id, lane, now] = [randomUUID(), laneOf(trigger), ground.clock.now()];
-  const cancelsOlder = action.concurrentOn ? !matches(action.concurrentOn, lane) : lane !== repo.default_branch;
+): Promise<StartedAction[]> {
+  const [id, lane, now] = [randomUUID(), getRunLane(trigger), deps.clock.now()];
+  const cancelsOlder = action.concurrentOn ? !matchesRefPatterns(action.concurrentOn, lane) : lane !== repo.default_branch;
   const last = await tx.query
     .selectFrom('kiln_workflow_runs')
     .select(['cause', 'rank'])
@@ -40,31 +40,31 @@ export async function record(
   // A push to a pull request's branch is two events, in either order. The run that merges speaks for the commit.
   const isCovered = last && trigger.kind === 'push' && 'pull' in JSON.parse(last.cause);
   if (isCovered && cancelsOlder) return [];
-  const rank = isCovered ? last.rank - 1 : Math.max(reading.seenAt, (last?.rank ?? 0) + 1);
+  const rank = isCovered ? last.rank - 1 : Math.max(workflow.seenAt, (last?.rank ?? 0) + 1);
 
-  const starter = starterFor(repo, action.name, trigger);
-  const spec = specOf(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
-  await recordRun(ground.runs, forBuilds(tx), { id, spec, starter });
+  const initiator = createWorkflowInitiator(repo, action.name, trigger);
+  const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
+  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, starter: initiator });
   await tx.query
     .insertInto('kiln_workflow_runs')
     .values({
-      ...newChore(id, repo.id, now),
+      ...createTaskRow(id, repo.id, now),
       created_at: now,
       action: action.name,
       lane,
       commit_id: trigger.commit,
       rank,
-      is_tip: Number(reading.isTip),
+      is_tip: Number(workflow.isTip),
       cancels_older: Number(cancelsOlder),
       stage: 'queued',
       cause: JSON.stringify(trigger),
-      starter: JSON.stringify(starter),
+      starter: JSON.stringify(initiator),
       refusal: refusal.replaceAll('\0', ''),
       issued: new Uint8Array(0),
     })
     .execute();
-  announce(tx, 'kiln_workflow_runs');
-  const status = { commit_id: trigger.commit, context: action.name, rank, path: runPath(id) };
-  if (!refusal) await setStatus(ground, tx, repo, { ...status, state: 'pending', description: 'Queued' });
+  notifyTaskDue(tx, 'kiln_workflow_runs');
+  const status = { commit_id: trigger.commit, context: action.name, rank, path: getRunPagePath(id) };
+  if (!refusal) await setCommitStatus(deps, tx, repo, { ...status, state: 'pending', description: 'Queued' });
   return [{ action: action.name, id, refusal }];
 }

@@ -1,48 +1,48 @@
 import { createPrivateKey, randomBytes, randomUUID } from 'node:crypto';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
 import type { AddRepoRequest } from '../../protocol/proto/repos.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { parseRepo } from '../git/git-names.ts';
-import { runSettingsOf } from '../run-settings.ts';
-import { announce, newChore } from './chores.ts';
-import { IMAGE_NAME } from './file/schema.ts';
+import { parseRunSettings } from '../run-settings.ts';
+import { notifyTaskDue, createTaskRow } from './chores.ts';
+import { IMAGE_ALIAS_PATTERN } from './file/schema.ts';
 import { GitRemote } from './git.ts';
-import type { GitHubPlace } from './github/client.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { noteEvents } from './inbox.ts';
-import { lookAround } from './polling.ts';
+import type { GitHubRepoLocation } from './github/client.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { enqueueRepoEvents } from './inbox.ts';
+import { readInitialPollState } from './polling.ts';
 import { MAX_REPOS, type Repo, type RepoCredentials, type RepoSettings } from './repos.ts';
-import { NEVER } from './tables.ts';
+import { NEVER_DUE } from './tables.ts';
 
-const SHORTEST_WEBHOOK_SECRET = 16;
+const MIN_WEBHOOK_SECRET_LENGTH = 16;
 
 /** Nothing is stored unless the server can read the repository with what it was given. */
-export async function addRepo(ground: WorkflowsGround, request: AddRepoRequest, signal: AbortSignal): Promise<Repo> {
-  const { db, repos, clock } = ground;
-  const { name } = addressOf(request);
-  const [earlier] = await repos.where('name', name);
-  if (!earlier && (await repos.all()).length >= MAX_REPOS)
+export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest, signal: AbortSignal): Promise<Repo> {
+  const { db, repos, clock } = deps;
+  const { name } = parseAddress(request);
+  const [previous] = await repos.findBy('name', name);
+  if (!previous && (await repos.listAll()).length >= MAX_REPOS)
     throw new KilnError(Code.RESOURCE_EXHAUSTED, `a server has at most ${MAX_REPOS} repositories`);
-  const kept = earlier && repos.credentialsOf(earlier);
-  const credentials = credentialsOf(request, kept);
-  const settings = settingsOf(withEarlier(request, earlier), credentials);
-  ground.runs.pools(settings.instance);
-  const id = earlier?.id ?? randomUUID();
+  const previousCredentials = previous && repos.decryptCredentials(previous);
+  const credentials = parseCredentials(request, previousCredentials);
+  const settings = parseSettings(mergePreviousSettings(request, previous), credentials);
+  deps.runs.pools(settings.instance);
+  const id = previous?.id ?? randomUUID();
   const columns = {
     id,
     name,
     slug: settings.github ? `${settings.github.owner}/${settings.github.repo}`.toLowerCase() : '',
-    credentials: await repos.sealCredentials(id, credentials),
+    credentials: await repos.encryptCredentials(id, credentials),
     // A snapshot may hold the old token.
-    epoch: earlier && kept?.token === credentials.token ? earlier.epoch : randomUUID(),
+    epoch: previous && previousCredentials?.token === credentials.token ? previous.epoch : randomUUID(),
   };
   const draft = { ...settings, ...columns, default_branch: '' };
-  await repos.gitHubOf(draft)?.check(signal);
-  await using remote = await GitRemote.open(await repos.accessOf(draft), signal);
-  const head = await remote.defaultBranch();
-  const seen = settings.pollMs > 0 ? JSON.stringify(await lookAround(remote, clock.now())) : undefined;
+  await repos.getGitHubClient(draft)?.checkAccess(signal);
+  await using remote = await GitRemote.open(await repos.getGitAccess(draft), signal);
+  const head = await remote.getDefaultBranch();
+  const seen = settings.pollMs > 0 ? JSON.stringify(await readInitialPollState(remote, clock.now())) : undefined;
 
   const row = { ...columns, default_branch: head ?? 'main', settings: JSON.stringify(settings) };
   await db.transaction(async (tx) => {
@@ -53,7 +53,7 @@ export async function addRepo(ground: WorkflowsGround, request: AddRepoRequest, 
       .onConflict((conflict) => conflict.column('id').doUpdateSet(row))
       .execute();
     if (seen) {
-      const poll = { ...newChore(id, id, clock.now()), seen };
+      const poll = { ...createTaskRow(id, id, clock.now()), seen };
       await query
         .insertInto('kiln_polls')
         .values(poll)
@@ -66,17 +66,17 @@ export async function addRepo(ground: WorkflowsGround, request: AddRepoRequest, 
         .updateTable(table)
         .set({ due_at: clock.now() })
         .where('repo', '=', id)
-        .where('due_at', '<', NEVER)
+        .where('due_at', '<', NEVER_DUE)
         .execute();
-      announce(tx, table);
+      notifyTaskDue(tx, table);
     }
-    if (head) await noteEvents(ground, tx, row, [[randomUUID(), { kind: 'look', commit: '', branch: head }]]);
+    if (head) await enqueueRepoEvents(deps, tx, row, [[randomUUID(), { kind: 'look', commit: '', branch: head }]]);
   });
   return { ...draft, default_branch: row.default_branch };
 }
 
 /** Its runs stay as builds until they expire. Those that have not begun fail. */
-export function removeRepo({ db }: WorkflowsGround, { id }: Repo): Promise<void> {
+export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<void> {
   return db.transaction(async ({ query, lockName }) => {
     await lockName(`repo ${id}`);
     const tables = [
@@ -92,8 +92,8 @@ export function removeRepo({ db }: WorkflowsGround, { id }: Repo): Promise<void>
   });
 }
 
-function addressOf({ url: given }: AddRepoRequest): { name: string; url: URL; text: string } {
-  const { name, url, sshUrl } = parseRepo(given);
+function parseAddress({ url: address }: AddRepoRequest): { name: string; url: URL; text: string } {
+  const { name, url, sshUrl } = parseRepo(address);
   if (!url) throw invalidArgument('url', 'the address of a repository is required');
   const parsed = new URL(url);
   if (parsed.username || parsed.password || new URL(sshUrl?.startsWith('ssh:') ? sshUrl : url).password)
@@ -101,50 +101,50 @@ function addressOf({ url: given }: AddRepoRequest): { name: string; url: URL; te
   return { name, url: parsed, text: sshUrl ?? url };
 }
 
-function credentialsOf(
+function parseCredentials(
   { token, appId, appKey, webhookSecret }: AddRepoRequest,
-  kept: RepoCredentials | undefined,
+  previousCredentials: RepoCredentials | undefined,
 ): RepoCredentials {
   if (Boolean(appId) !== Boolean(appKey))
     throw invalidArgument('app_id', "an App's id and its private key go together");
   if (token && appId) throw invalidArgument('token', 'give a token or an App, and not both');
   if (!/^\P{Cc}{0,4096}$/u.test(token)) throw invalidArgument('token', 'expected one line of text');
   if (!/^[\w.]{0,64}$/.test(appId)) throw invalidArgument('app_id', `${quote(appId)} is not the id of an App`);
-  const key = appKey && attempt(() => createPrivateKey(appKey).export({ type: 'pkcs8', format: 'pem' }).toString());
+  const key = appKey && tryOrError(() => createPrivateKey(appKey).export({ type: 'pkcs8', format: 'pem' }).toString());
   if (key instanceof KilnError) throw invalidArgument('app_key', 'it is not a private key in PEM');
-  if (webhookSecret && webhookSecret.length < SHORTEST_WEBHOOK_SECRET)
-    throw invalidArgument('webhook_secret', `it must have at least ${SHORTEST_WEBHOOK_SECRET} characters`);
+  if (webhookSecret && webhookSecret.length < MIN_WEBHOOK_SECRET_LENGTH)
+    throw invalidArgument('webhook_secret', `it must have at least ${MIN_WEBHOOK_SECRET_LENGTH} characters`);
   return {
-    ...(token ? { token } : key ? { app: { id: appId, key } } : kept),
-    webhookSecret: webhookSecret || kept?.webhookSecret || randomBytes(24).toString('hex'),
+    ...(token ? { token } : key ? { app: { id: appId, key } } : previousCredentials),
+    webhookSecret: webhookSecret || previousCredentials?.webhookSecret || randomBytes(24).toString('hex'),
   };
 }
 
-function withEarlier(request: AddRepoRequest, earlier: Repo | undefined): AddRepoRequest {
-  if (!earlier) return request;
+function mergePreviousSettings(request: AddRepoRequest, previous: Repo | undefined): AddRepoRequest {
+  if (!previous) return request;
   return {
     ...request,
-    instanceName: request.instanceName || earlier.instance,
-    githubApi: request.githubApi || (earlier.github?.apiUrl ?? ''),
-    gitUser: request.gitUser || earlier.gitUser,
-    pollMs: request.pollMs ?? (request.githubApi && !earlier.github ? 0 : earlier.pollMs),
-    useDefaultConfig: request.useDefaultConfig ?? earlier.useDefaultConfig,
-    useSystemGitCredentials: request.useSystemGitCredentials ?? earlier.useSystemGitCredentials,
-    images: { ...earlier.images, ...request.images },
+    instanceName: request.instanceName || previous.instance,
+    githubApi: request.githubApi || (previous.github?.apiUrl ?? ''),
+    gitUser: request.gitUser || previous.gitUser,
+    pollMs: request.pollMs ?? (request.githubApi && !previous.github ? 0 : previous.pollMs),
+    useDefaultConfig: request.useDefaultConfig ?? previous.useDefaultConfig,
+    useSystemGitCredentials: request.useSystemGitCredentials ?? previous.useSystemGitCredentials,
+    images: { ...previous.images, ...request.images },
   };
 }
 
-function settingsOf(request: AddRepoRequest, { token, app }: RepoCredentials): RepoSettings {
+function parseSettings(request: AddRepoRequest, { token, app }: RepoCredentials): RepoSettings {
   const { pollMs = 0, images, gitUser, useDefaultConfig = false, useSystemGitCredentials = false } = request;
-  const { url, text } = addressOf(request);
-  const github = gitHubPlaceOf(url, request.githubApi);
+  const { url, text } = parseAddress(request);
+  const github = parseGitHubLocation(url, request.githubApi);
   if (app && !github)
     throw invalidArgument('app_id', 'for GitHub Enterprise, give the address of its API with --github-api');
   if (pollMs !== 0 && !(pollMs >= SECOND && pollMs <= DAY)) throw invalidArgument('poll', 'it must be from 1s to 1d');
   if (!/^[!-~]{0,256}$/.test(gitUser)) throw invalidArgument('git_user', `${quote(gitUser)} is not a user's name`);
   for (const [name, image] of Object.entries(images)) {
-    if (!IMAGE_NAME.test(name)) throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
-    runSettingsOf({ platform: { 'container-image': image }, headers: [] });
+    if (!IMAGE_ALIAS_PATTERN.test(name)) throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
+    parseRunSettings({ platform: { 'container-image': image }, headers: [] });
   }
   return {
     url: text,
@@ -159,8 +159,8 @@ function settingsOf(request: AddRepoRequest, { token, app }: RepoCredentials): R
   };
 }
 
-function gitHubPlaceOf({ hostname, pathname }: URL, given: string): GitHubPlace | undefined {
-  const apiUrl = given.replace(/\/+$/, '') || (hostname === 'github.com' ? 'https://api.github.com' : '');
+function parseGitHubLocation({ hostname, pathname }: URL, githubApi: string): GitHubRepoLocation | undefined {
+  const apiUrl = githubApi.replace(/\/+$/, '') || (hostname === 'github.com' ? 'https://api.github.com' : '');
   if (!apiUrl) return undefined;
   if (!/^https?:\/\/[^\s@?#]+$/.test(apiUrl) || !URL.canParse(apiUrl))
     throw invalidArgument('github_api', 'expected an address such as https://HOST/api/v3');

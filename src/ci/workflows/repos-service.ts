@@ -1,53 +1,53 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { withinTime } from '../../lib/clock.ts';
+import { withTimeout } from '../../lib/clock.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { type RepoSchema, Repos, type SecretSchema } from '../../protocol/proto/repos.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { WEBHOOK_PATH } from './github/webhooks.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { addRepo, removeRepo } from './registering.ts';
-import { type Repo, repoPath } from './repos.ts';
-import { listSecrets, removeSecret, type SecretNote, setSecret } from './secrets.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { registerRepo, unregisterRepo } from './registering.ts';
+import { type Repo, getRepoPagePath } from './repos.ts';
+import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 
-export function reposService(ground: WorkflowsGround): Service {
-  const { repos, siteUrl } = ground;
+export function createReposService(deps: WorkflowsDeps): RpcService {
+  const { repos, siteUrl } = deps;
   return defineService(Repos, {
     async addRepo(request, call) {
-      const repo = await withinTime(ground.clock, MINUTE, call.signal, (signal) => addRepo(ground, request, signal));
+      const repo = await withTimeout(deps.clock, MINUTE, call.signal, (signal) => registerRepo(deps, request, signal));
       const webhook = {
         webhookUrl: siteUrl() && siteUrl() + WEBHOOK_PATH,
-        webhookSecret: repos.credentialsOf(repo).webhookSecret,
+        webhookSecret: repos.decryptCredentials(repo).webhookSecret,
       };
-      const pageUrl = siteUrl() && siteUrl() + repoPath(repo);
-      return { repo: messageOf(repo), pageUrl, isOnGithub: Boolean(repo.github), ...(repo.pollMs === 0 && webhook) };
+      const pageUrl = siteUrl() && siteUrl() + getRepoPagePath(repo);
+      return { repo: toRepoMessage(repo), pageUrl, isOnGithub: Boolean(repo.github), ...(repo.pollMs === 0 && webhook) };
     },
 
-    listRepos: async () => ({ repos: (await repos.all()).map(messageOf) }),
+    listRepos: async () => ({ repos: (await repos.listAll()).map(toRepoMessage) }),
 
     async removeRepo(request) {
-      const repo = await repos.find(request.repo);
-      await removeRepo(ground, repo);
-      return messageOf(repo);
+      const repo = await repos.resolve(request.repo);
+      await unregisterRepo(deps, repo);
+      return toRepoMessage(repo);
     },
 
     async setSecret({ name, value, ...request }) {
-      const repo = await repos.find(request.repo);
-      return secretOf(repo, await setSecret(ground, repo, name, value));
+      const repo = await repos.resolve(request.repo);
+      return toSecretMessage(repo, await setRepoSecret(deps, repo, name, value));
     },
 
     async listSecrets(request) {
-      const repo = await repos.find(request.repo);
-      return { secrets: (await listSecrets(ground, repo)).map((note) => secretOf(repo, note)) };
+      const repo = await repos.resolve(request.repo);
+      return { secrets: (await listRepoSecrets(deps, repo)).map((secret) => toSecretMessage(repo, secret)) };
     },
 
     async removeSecret(request) {
-      const repo = await repos.find(request.repo);
-      return secretOf(repo, await removeSecret(ground, repo, request.name));
+      const repo = await repos.resolve(request.repo);
+      return toSecretMessage(repo, await removeRepoSecret(deps, repo, request.name));
     },
   });
 }
 
-function messageOf({
+function toRepoMessage({
   name,
   url,
   instance,
@@ -58,6 +58,6 @@ function messageOf({
   return { name, url, instanceName: instance, defaultBranch: default_branch, pollMs, statuses };
 }
 
-function secretOf(repo: Repo, { name, set_at }: SecretNote): MessageInitShape<typeof SecretSchema> {
+function toSecretMessage(repo: Repo, { name, set_at }: SecretMetadata): MessageInitShape<typeof SecretSchema> {
   return { repo: repo.name, name, setAt: set_at };
 }

@@ -1,17 +1,17 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import type { GitAccess, GitLogin } from '../git/git-access.ts';
 import { parseRepo } from '../git/git-names.ts';
-import { GitHub, type GitHubCredentials, type GitHubPlace } from './github/client.ts';
+import { GitHubClient, type GitHubCredentials, type GitHubRepoLocation } from './github/client.ts';
 import type { Keyring } from './keyring.ts';
 import type { RepoRow, WorkflowsDb } from './tables.ts';
 
 export interface RepoSettings {
   readonly url: string;
   readonly instance: string;
-  readonly github?: GitHubPlace;
+  readonly github?: GitHubRepoLocation;
   readonly gitUser: string;
   readonly useSystemGitCredentials: boolean;
   /** 0 for one whose host sends webhooks. */
@@ -31,12 +31,12 @@ export interface Repo extends RepoSettings, Omit<RepoRow, 'settings'> {}
 export const MAX_REPOS = 1000;
 
 /** The registered repositories, and the ways into each. */
-export class Repos {
+export class RepoRegistry {
   readonly keyring: Keyring;
   readonly #db: WorkflowsDb;
   readonly #clock: Clock;
   /** A client keeps its App's tokens, and knows of a rate limit. */
-  readonly #clients = new LRUCache<string, GitHub>({ max: MAX_REPOS });
+  readonly #clients = new LRUCache<string, GitHubClient>({ max: MAX_REPOS });
 
   constructor(db: WorkflowsDb, keyring: Keyring, clock: Clock) {
     this.#db = db;
@@ -44,67 +44,67 @@ export class Repos {
     this.#clock = clock;
   }
 
-  async all(): Promise<Repo[]> {
-    return (await this.#db.query.selectFrom('kiln_repos').selectAll().orderBy('name').execute()).map(repoOf);
+  async listAll(): Promise<Repo[]> {
+    return (await this.#db.query.selectFrom('kiln_repos').selectAll().orderBy('name').execute()).map(toRepo);
   }
 
-  async where(column: 'id' | 'name' | 'slug', value: string): Promise<Repo[]> {
+  async findBy(column: 'id' | 'name' | 'slug', value: string): Promise<Repo[]> {
     const repos = this.#db.query.selectFrom('kiln_repos').selectAll();
-    return (await repos.where(column, '=', value.replaceAll('\0', '')).execute()).map(repoOf);
+    return (await repos.where(column, '=', value.replaceAll('\0', '')).execute()).map(toRepo);
   }
 
-  async withId(id: string): Promise<Repo> {
-    const [repo] = await this.where('id', id);
+  async getById(id: string): Promise<Repo> {
+    const [repo] = await this.findBy('id', id);
     if (repo) return repo;
     throw new KilnError(Code.FAILED_PRECONDITION, 'its repository has been removed');
   }
 
   /** By any of its addresses, or by an end of its name, among those that the caller `sees`. */
-  async find(given: string, sees: (instance: string) => boolean = () => true): Promise<Repo> {
-    const address = attempt(() => parseRepo(given));
-    const wanted = (address instanceof KilnError ? given : address.name).toLowerCase();
-    const repos = (await this.all()).filter(({ instance }) => sees(instance));
-    const exact = repos.find(({ name }) => name === given) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
+  async resolve(nameOrAddress: string, canSee: (instance: string) => boolean = () => true): Promise<Repo> {
+    const address = tryOrError(() => parseRepo(nameOrAddress));
+    const wanted = (address instanceof KilnError ? nameOrAddress : address.name).toLowerCase();
+    const repos = (await this.listAll()).filter(({ instance }) => canSee(instance));
+    const exact = repos.find(({ name }) => name === nameOrAddress) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
     const [found, other] = exact ? [exact] : repos.filter(({ name }) => name.toLowerCase().endsWith(`/${wanted}`));
     if (found && !other) return found;
-    const shown = quote(given.replace(/\/\/[^/]*@/, '//'));
-    if (found && other) throw new KilnError(Code.INVALID_ARGUMENT, `${shown} could be ${found.name} or ${other.name}`);
-    throw new KilnError(Code.NOT_FOUND, `there is no repository ${shown}; an admin adds one with \`kiln repo add\``);
+    const quoted = quote(nameOrAddress.replace(/\/\/[^/]*@/, '//'));
+    if (found && other) throw new KilnError(Code.INVALID_ARGUMENT, `${quoted} could be ${found.name} or ${other.name}`);
+    throw new KilnError(Code.NOT_FOUND, `there is no repository ${quoted}; an admin adds one with \`kiln repo add\``);
   }
 
-  sealCredentials(id: string, credentials: RepoCredentials): Promise<Uint8Array> {
-    return this.keyring.seal(`credentials ${id}`, JSON.stringify(credentials));
+  encryptCredentials(id: string, credentials: RepoCredentials): Promise<Uint8Array> {
+    return this.keyring.encrypt(`credentials ${id}`, JSON.stringify(credentials));
   }
 
-  credentialsOf({ id, credentials }: Repo): RepoCredentials {
-    return JSON.parse(this.keyring.open(`credentials ${id}`, credentials));
+  decryptCredentials({ id, credentials }: Repo): RepoCredentials {
+    return JSON.parse(this.keyring.decrypt(`credentials ${id}`, credentials));
   }
 
   /** Nothing, unless it is on GitHub and has a token or an App. */
-  gitHubOf(repo: Repo): GitHub | undefined {
+  getGitHubClient(repo: Repo): GitHubClient | undefined {
     if (!repo.github || !repo.statuses) return undefined;
     const key = Buffer.from(repo.credentials).toString('base64');
-    const client = this.#clients.get(key) ?? new GitHub(repo.github, this.credentialsOf(repo), this.#clock);
+    const client = this.#clients.get(key) ?? new GitHubClient(repo.github, this.decryptCredentials(repo), this.#clock);
     this.#clients.set(key, client);
     return client;
   }
 
   /** With `isFresh`, an App's token has all of its hour before it. */
-  async loginOf(repo: Repo, { isFresh = false } = {}): Promise<GitLogin | undefined> {
-    const { token, app } = this.credentialsOf(repo);
-    const password = app ? await this.gitHubOf(repo)?.readingToken(isFresh) : token;
+  async getGitLogin(repo: Repo, { isFresh = false } = {}): Promise<GitLogin | undefined> {
+    const { token, app } = this.decryptCredentials(repo);
+    const password = app ? await this.getGitHubClient(repo)?.getReadToken(isFresh) : token;
     return password ? { user: repo.gitUser, password } : undefined;
   }
 
-  async accessOf(repo: Repo): Promise<GitAccess> {
-    return { repo: repo.url, login: await this.loginOf(repo), useSystemGitCredentials: repo.useSystemGitCredentials };
+  async getGitAccess(repo: Repo): Promise<GitAccess> {
+    return { repo: repo.url, login: await this.getGitLogin(repo), useSystemGitCredentials: repo.useSystemGitCredentials };
   }
 }
 
-function repoOf({ settings, ...row }: RepoRow): Repo {
+function toRepo({ settings, ...row }: RepoRow): Repo {
   return { ...JSON.parse(settings), ...row };
 }
 
-export function repoPath({ name }: Pick<Repo, 'name'>): string {
+export function getRepoPagePath({ name }: Pick<Repo, 'name'>): string {
   return `/repo/${name.split('/').map(encodeURIComponent).join('/')}`;
 }

@@ -1,23 +1,23 @@
-import { sightOf } from '../../builds/catalog.ts';
-import { inTurn } from '../../lib/async/batches.ts';
+import { getVisibility } from '../../builds/catalog.ts';
+import { mapSequentially } from '../../lib/async/batches.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { api, READING, textIn } from '../../transport/http/api.ts';
-import type { Exchange, Route } from '../../transport/http/route.ts';
-import { visibleRun } from '../runs/routes.ts';
-import type { WorkflowsGround } from './ground.ts';
-import { mayStart, runAgain } from './manual.ts';
-import { describeRepo, pageOfRuns, summarize } from './overview.ts';
+import { defineApiRoute, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
+import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import { getVisibleRun } from '../runs/routes.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import { mayStartWorkflow, rerunWorkflowAction } from './manual.ts';
+import { describeRepo, listWorkflowRuns, summarizeRepo } from './overview.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowRunRow } from './tables.ts';
-import type { Trigger } from './triggers.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 import type { RepoView, WorkflowRunDetail } from './views.ts';
 
 /** What the pages of repositories ask for. Whoever sees an instance's builds sees its repositories. */
-export function workflowRoutes(ground: WorkflowsGround): Route[] {
-  const { db, repos, runs } = ground;
-  const repoIn = (exchange: Exchange): Promise<Repo> => repos.find(textIn(exchange, 'name'), sightOf(exchange.visit));
-  const runIn = async (exchange: Exchange): Promise<WorkflowRunRow> => {
-    const { build } = await visibleRun(runs, exchange);
+export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
+  const { db, repos, runs } = deps;
+  const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> => repos.resolve(getStringParam(exchange, 'name'), getVisibility(exchange.context));
+  const getRequestedRun = async (exchange: HttpExchange): Promise<WorkflowRunRow> => {
+    const { build } = await getVisibleRun(runs, exchange);
     const row = await db.query
       .selectFrom('kiln_workflow_runs')
       .selectAll()
@@ -28,35 +28,35 @@ export function workflowRoutes(ground: WorkflowsGround): Route[] {
   };
 
   return [
-    api('GET /repos', READING, async ({ visit }): Promise<RepoView[]> => {
-      const visible = (await repos.all()).filter(({ instance }) => sightOf(visit)(instance));
-      return (await inTurn(visible, (repo) => summarize(ground, repo))).map(({ recent, ...view }) => view);
+    defineApiRoute('GET /repos', READ_ACCESS, async ({ context }): Promise<RepoView[]> => {
+      const visible = (await repos.listAll()).filter(({ instance }) => getVisibility(context)(instance));
+      return (await mapSequentially(visible, (repo) => summarizeRepo(deps, repo))).map(({ recent, ...view }) => view);
     }),
 
-    api('GET /repo', READING, async (exchange) => describeRepo(ground, await repoIn(exchange))),
+    defineApiRoute('GET /repo', READ_ACCESS, async (exchange) => describeRepo(deps, await getRequestedRepo(exchange))),
 
-    api('GET /repo/runs', READING, async (exchange) =>
-      pageOfRuns(ground, {
-        repo: (await repoIn(exchange)).id,
-        lane: textIn(exchange, 'branch'),
-        after: textIn(exchange, 'after'),
+    defineApiRoute('GET /repo/runs', READ_ACCESS, async (exchange) =>
+      listWorkflowRuns(deps, {
+        repo: (await getRequestedRepo(exchange)).id,
+        lane: getStringParam(exchange, 'branch'),
+        after: getStringParam(exchange, 'after'),
       }),
     ),
 
-    api('GET /runs/:id/workflow', READING, async (exchange): Promise<WorkflowRunDetail | null> => {
-      const row = await runIn(exchange);
+    defineApiRoute('GET /runs/:id/workflow', READ_ACCESS, async (exchange): Promise<WorkflowRunDetail | null> => {
+      const row = await getRequestedRun(exchange);
       const [[repo], [view]] = [
-        await repos.where('id', row.repo),
-        (await pageOfRuns(ground, { repo: row.repo, id: row.id })).rows,
+        await repos.findBy('id', row.repo),
+        (await listWorkflowRuns(deps, { repo: row.repo, id: row.id })).rows,
       ];
-      const isFork = (JSON.parse(row.cause) as Trigger).pull?.isFork ?? false;
+      const isFork = (JSON.parse(row.cause) as WorkflowTrigger).pull?.isFork ?? false;
       return view
-        ? { ...view, repo: repo?.name, isFork, mayRunAgain: repo !== undefined && mayStart(exchange.visit, repo) }
+        ? { ...view, repo: repo?.name, isFork, mayRunAgain: repo !== undefined && mayStartWorkflow(exchange.context, repo) }
         : null;
     }),
 
-    api('POST /runs/:id/again', { needs: 'write', request: 'Execute' }, async (exchange) => ({
-      id: await runAgain(ground, await runIn(exchange), exchange),
+    defineApiRoute('POST /runs/:id/again', { permission: 'write', request: 'Execute' }, async (exchange) => ({
+      id: await rerunWorkflowAction(deps, await getRequestedRun(exchange), exchange),
     })),
   ];
 }

@@ -1,14 +1,14 @@
 import { create } from '@bufbuild/protobuf';
 import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
-import { HAS_CONTAINERS, KEEPS_SECRETS } from '../run-settings.ts';
-import type { Starter } from '../runs/starters.ts';
-import type { Action } from './file/actions.ts';
+import { HAS_CONTAINERS, ISOLATES_SECRETS } from '../run-settings.ts';
+import type { RunInitiator } from '../runs/starters.ts';
+import type { WorkflowAction } from './file/actions.ts';
 import type { Repo } from './repos.ts';
-import type { Trigger } from './triggers.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 
 /* An action and its trigger, as a run. */
 
-export function specOf(repo: Repo, action: Action, trigger: Trigger): RunSpec {
+export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): RunSpec {
   const { commit, branch, tag, pull } = trigger;
   const { pullRequest } = action.triggers;
   const isMerged = pull !== undefined && (pullRequest?.mergeWithBase ?? true);
@@ -44,16 +44,16 @@ export function specOf(repo: Repo, action: Action, trigger: Trigger): RunSpec {
 }
 
 /** No run shares a workspace with another action, or with `kiln remote`; and a fork's only with its own pull request. */
-export function starterFor(repo: Repo, action: string, { pull }: Trigger): Starter {
-  const fork = pull?.isFork ? pull.number : undefined;
-  const name = fork ? `fork:${repo.name}#${fork}` : `workflow:${repo.name}`;
+export function createWorkflowInitiator(repo: Repo, action: string, { pull }: WorkflowTrigger): RunInitiator {
+  const forkPullNumber = pull?.isFork ? pull.number : undefined;
+  const name = forkPullNumber ? `fork:${repo.name}#${forkPullNumber}` : `workflow:${repo.name}`;
   return {
-    identity: { name, role: 'none', actor: fork ? 'kiln-fork' : 'kiln-workflow', subject: repo.name, workflow: action },
+    identity: { name, role: 'none', actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow', subject: repo.name, workflow: action },
     caller: name,
     // An action could run on a worker with no sandbox, and its result would be cached.
-    role: fork ? 'fork' : 'write',
-    owner: JSON.stringify(['workflow', repo.id, fork ?? repo.epoch, action]),
-    needs: [fork ? HAS_CONTAINERS : KEEPS_SECRETS],
+    role: forkPullNumber ? 'fork' : 'write',
+    owner: JSON.stringify(['workflow', repo.id, forkPullNumber ?? repo.epoch, action]),
+    needs: [forkPullNumber ? HAS_CONTAINERS : ISOLATES_SECRETS],
     title: { command: 'workflow', name: action },
   };
 }

@@ -1,55 +1,55 @@
-import { type Chore, newChore } from './chores.ts';
-import { nextTime } from './file/crons.ts';
-import type { WorkflowsGround } from './ground.ts';
-import type { Reading } from './reading.ts';
+import { type BackgroundTask, createTaskRow } from './chores.ts';
+import { getNextCronTime } from './file/crons.ts';
+import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowAtCommit } from './reading.ts';
 import type { Repo } from './repos.ts';
-import { NEVER, type Tx } from './tables.ts';
-import type { Trigger } from './triggers.ts';
+import { NEVER_DUE, type WorkflowsTx } from './tables.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 
 /** Called whenever the tip of the default branch has been read. What was due stays due. */
-export async function noteCrons(
-  { clock }: WorkflowsGround,
-  tx: Tx,
+export async function updateSchedules(
+  { clock }: WorkflowsDeps,
+  tx: WorkflowsTx,
   { id }: Repo,
-  { actions, seenAt }: Reading,
+  { actions, seenAt }: WorkflowAtCommit,
 ): Promise<void> {
-  const earlier = await tx
+  const previous = await tx
     .lock(tx.query.selectFrom('kiln_schedules').selectAll().where('id', '=', id))
     .executeTakeFirst();
-  if (earlier && earlier.seen_at > seenAt) return;
+  if (previous && previous.seen_at > seenAt) return;
   const crons = [...new Set(actions.flatMap(({ triggers }) => triggers.schedule?.crons ?? []))];
-  const since = earlier && earlier.due_at <= clock.now() ? earlier.since : clock.now();
-  const changes = { crons: JSON.stringify(crons), since, seen_at: seenAt, due_at: firstAfter(crons, since) };
+  const since = previous && previous.due_at <= clock.now() ? previous.since : clock.now();
+  const changes = { crons: JSON.stringify(crons), since, seen_at: seenAt, due_at: getNextDueTime(crons, since) };
   await tx.query
     .insertInto('kiln_schedules')
-    .values({ ...newChore(id, id, NEVER), ...changes })
+    .values({ ...createTaskRow(id, id, NEVER_DUE), ...changes })
     .onConflict((conflict) => conflict.column('id').doUpdateSet(changes))
     .execute();
 }
 
 /** Times that passed while no server ran fire once, together. An event's key is its time, so none fires twice. */
-export function fireSchedules(
-  { db, repos, clock }: WorkflowsGround,
-  note: (tx: Tx, repo: Repo, key: string, trigger: Trigger) => Promise<unknown>,
-): Chore<'kiln_schedules'> {
+export function createScheduleTask(
+  { db, repos, clock }: WorkflowsDeps,
+  enqueue: (tx: WorkflowsTx, repo: Repo, key: string, trigger: WorkflowTrigger) => Promise<unknown>,
+): BackgroundTask<'kiln_schedules'> {
   return {
     table: 'kiln_schedules',
-    what: 'fire a schedule',
+    description: 'fire a schedule',
     async perform({ id }) {
-      const repo = await repos.withId(id);
+      const repo = await repos.getById(id);
       await db.transaction(async (tx) => {
         const row = await tx
           .lock(tx.query.selectFrom('kiln_schedules').selectAll().where('id', '=', id))
           .executeTakeFirst();
         if (!row) return;
-        const [all, now] = [JSON.parse(row.crons) as string[], clock.now()];
-        const crons = all.filter((cron) => firstAfter([cron], row.since) <= now);
-        const trigger: Trigger = { kind: 'schedule', commit: '', branch: repo.default_branch, crons };
-        if (crons.length > 0) await note(tx, repo, `schedule ${firstAfter(crons, row.since)}`, trigger);
+        const [allCrons, now] = [JSON.parse(row.crons) as string[], clock.now()];
+        const crons = allCrons.filter((cron) => getNextDueTime([cron], row.since) <= now);
+        const trigger: WorkflowTrigger = { kind: 'schedule', commit: '', branch: repo.default_branch, crons };
+        if (crons.length > 0) await enqueue(tx, repo, `schedule ${getNextDueTime(crons, row.since)}`, trigger);
         const since = Math.max(now, row.since);
         await tx.query
           .updateTable('kiln_schedules')
-          .set({ since, due_at: firstAfter(all, since) })
+          .set({ since, due_at: getNextDueTime(allCrons, since) })
           .where('id', '=', id)
           .execute();
       });
@@ -57,6 +57,6 @@ export function fireSchedules(
   };
 }
 
-function firstAfter(crons: readonly string[], after: number): number {
-  return Math.min(NEVER, ...crons.map((cron) => nextTime(cron, after) ?? NEVER));
+function getNextDueTime(crons: readonly string[], after: number): number {
+  return Math.min(NEVER_DUE, ...crons.map((cron) => getNextCronTime(cron, after) ?? NEVER_DUE));
 }

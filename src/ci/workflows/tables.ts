@@ -1,12 +1,12 @@
 import { sql } from 'kysely';
 import type { BuildTables } from '../../builds/tables.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
-import { type Migration, type Schema, tableMaker } from '../../lib/db/migrations.ts';
+import { type Migration, type DatabaseSchema, createTableBuilder } from '../../lib/db/migrations.ts';
 
 /* These share a database with the builds' tables. `repo` is a repository's id, and times are as in those. */
 
 /** A row that stands for work to do: see chores.ts. */
-export interface ChoreRow {
+export interface TaskRow {
   id: string;
   repo: string;
   /** `NEVER` while there is nothing to do. */
@@ -17,7 +17,7 @@ export interface ChoreRow {
   problem: string;
 }
 
-export const NEVER = Number.MAX_SAFE_INTEGER;
+export const NEVER_DUE = Number.MAX_SAFE_INTEGER;
 
 export interface RepoRow {
   /** Random, so that one which is added again shares nothing with its former self. */
@@ -42,7 +42,7 @@ export interface SecretRow {
 }
 
 /** Something that happened in a repository. Its id is the same however often it is reported. */
-export interface EventRow extends ChoreRow {
+export interface RepoEventRow extends TaskRow {
   created_at: number;
   /** JSON: `Trigger`. */
   cause: string;
@@ -51,7 +51,7 @@ export interface EventRow extends ChoreRow {
 }
 
 /** A run of an action, under the run's id. Its chore is to queue it. */
-export interface WorkflowRunRow extends ChoreRow {
+export interface WorkflowRunRow extends TaskRow {
   created_at: number;
   action: string;
   /** A branch, or what stands for one. Runs of one action and lane may cancel each other. */
@@ -73,7 +73,7 @@ export interface WorkflowRunRow extends ChoreRow {
 }
 
 /** What a commit's status should be. Its chore is to tell GitHub. */
-export interface StatusRow extends ChoreRow {
+export interface StatusRow extends TaskRow {
   changed_at: number;
   commit_id: string;
   context: string;
@@ -95,12 +95,12 @@ export interface ApprovalRow {
 }
 
 /** Each of these has the id of its repository. */
-export interface PollRow extends ChoreRow {
+export interface PollRow extends TaskRow {
   /** JSON: `Seen`. */
   seen: string;
 }
 
-export interface ScheduleRow extends ChoreRow {
+export interface ScheduleRow extends TaskRow {
   /** JSON: all of the default branch's crons. They have fired up to `since`. */
   crons: string;
   since: number;
@@ -108,34 +108,34 @@ export interface ScheduleRow extends ChoreRow {
   seen_at: number;
 }
 
-export interface ChoreTables {
-  kiln_repo_events: EventRow;
+export interface TaskTables {
+  kiln_repo_events: RepoEventRow;
   kiln_workflow_runs: WorkflowRunRow;
   kiln_statuses: StatusRow;
   kiln_polls: PollRow;
   kiln_schedules: ScheduleRow;
 }
 
-export interface WorkflowTables extends ChoreTables, BuildTables {
+export interface WorkflowTables extends TaskTables, BuildTables {
   kiln_repos: RepoRow;
   kiln_repo_secrets: SecretRow;
   kiln_approvals: ApprovalRow;
 }
 
 export type WorkflowsDb = Database<WorkflowTables>;
-export type Tx = Transaction<WorkflowTables>;
+export type WorkflowsTx = Transaction<WorkflowTables>;
 
 /** Kysely's types do not see that more tables will do for fewer. */
-export function forBuilds(tx: Tx): Transaction<BuildTables> {
+export function asBuildsTx(tx: WorkflowsTx): Transaction<BuildTables> {
   return tx as unknown as Transaction<BuildTables>;
 }
 
 const createTables: Migration = async (query, dialect) => {
-  const create = tableMaker(query, dialect);
+  const create = createTableBuilder(query, dialect);
   await create('kiln_repos', 'id', { text: 'id name slug default_branch settings epoch', bytes: 'credentials' });
   await create('kiln_repo_secrets', 'repo name', { text: 'repo name', number: 'set_at', bytes: 'sealed' });
   await create('kiln_approvals', 'repo pull commit_id', { text: 'repo commit_id approver', number: 'pull created_at' });
-  const chores = {
+  const taskTables = {
     kiln_repo_events: { text: 'cause note', number: 'created_at' },
     kiln_workflow_runs: {
       text: 'action lane commit_id stage cause starter refusal',
@@ -146,11 +146,11 @@ const createTables: Migration = async (query, dialect) => {
     kiln_polls: { text: 'seen', number: '' },
     kiln_schedules: { text: 'crons', number: 'since seen_at' },
   };
-  for (const [name, own] of Object.entries(chores)) {
+  for (const [name, columns] of Object.entries(taskTables)) {
     await create(name, 'id', {
-      ...own,
-      text: `id repo problem ${own.text}`,
-      number: `due_at held_until failures ${own.number}`,
+      ...columns,
+      text: `id repo problem ${columns.text}`,
+      number: `due_at held_until failures ${columns.number}`,
     });
     await query.schema.createIndex(`${name}_due`).on(name).column('due_at').execute();
   }
@@ -166,4 +166,4 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const WORKFLOWS_SCHEMA: Schema = { part: 'workflows', migrations: [createTables] };
+export const WORKFLOWS_SCHEMA: DatabaseSchema = { part: 'workflows', migrations: [createTables] };

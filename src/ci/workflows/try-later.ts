@@ -1,11 +1,11 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 
 /** A failure that says when to try again. */
-export class TryLater extends KilnError {
-  readonly at: number;
+export class RetryLaterError extends KilnError {
+  readonly retryAt: number;
 
   constructor(problem: string, at: number) {
     super(Code.UNAVAILABLE, problem);
-    this.at = at;
+    this.retryAt = at;
   }
 }

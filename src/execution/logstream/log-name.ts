@@ -1,5 +1,5 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
-import { isReservedWord, parseInstanceName, segmentsOf } from '../../protocol/resource-name.ts';
+import { isReservedWord, parseInstanceName, splitResourceName } from '../../protocol/resource-name.ts';
 
 /** What log streams are made under: `[INSTANCE/]OWNER`. */
 export interface LogParent {
@@ -24,7 +24,7 @@ export function isLogName(name: string): boolean {
 
 /** The owner begins at the first reserved word, such as `operations`. With none, it is the last segment. */
 export function parseLogParent(parent: string, field = 'parent'): LogParent {
-  const segments = segmentsOf(parent, field);
+  const segments = splitResourceName(parent, field);
   const reservedAt = segments.findIndex(isReservedWord);
   const owner = segments.splice(reservedAt).join('/');
   if (owner.length > MAX_OWNER_LENGTH || /\p{Cc}/u.test(owner) || BLOB_NAME.test(`${owner}/`)) {
@@ -38,18 +38,18 @@ export function parseLogName(name: string): LogName {
   const [, parent = '', id, token] = LOG_NAME.exec(name) ?? [];
   if (!id) throw invalidArgument('resource_name', 'it is not PARENT/logstreams/ID[/TOKEN]');
   const { instance, owner } = parseLogParent(parent, 'resource_name');
-  return { instance: halfOf(instance) ?? instance, owner, id, token };
+  return { instance: findRepeatedInstance(instance) ?? instance, owner, id, token };
 }
 
 export function formatLogName({ instance, owner, id, token = '' }: LogName): string {
-  return [instance, halfOf(instance) ? instance : '', owner, 'logstreams', id, token].filter(Boolean).join('/');
+  return [instance, findRepeatedInstance(instance) ? instance : '', owner, 'logstreams', id, token].filter(Boolean).join('/');
 }
 
 /**
  * BuildGrid leaves the instance out of the names that it gives, so its clients put it in front, and here it then comes
  * twice. An instance whose own name is such a pair is written twice for that reason.
  */
-function halfOf(instance: string): string | undefined {
+function findRepeatedInstance(instance: string): string | undefined {
   const half = instance.slice(0, (instance.length - 1) / 2);
   return `${half}/${half}` === instance ? half : undefined;
 }

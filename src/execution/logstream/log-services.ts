@@ -1,14 +1,14 @@
 import { invalidArgument } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import { LogStreamService } from '../../protocol/proto/logstream.ts';
-import type { Resources } from '../../transport/grpc/bytestream-service.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
+import type { ByteStreamHandler } from '../../transport/grpc/bytestream-service.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { formatLogName, parseLogName, parseLogParent } from './log-name.ts';
-import { LOG_CHUNK, type Logs } from './logs.ts';
+import { LOG_CHUNK_SIZE, type LogStreams } from './logs.ts';
 
 /** `prefix` goes in front of each id. */
-export function logStreamService(instances: Instances<{ logs: Logs; prefix: string }>): Service {
+export function createLogStreamService(instances: InstanceLookup<{ logs: LogStreams; prefix: string }>): RpcService {
   return defineService(LogStreamService, {
     async createLogStream(request) {
       const parent = parseLogParent(request.parent);
@@ -19,15 +19,15 @@ export function logStreamService(instances: Instances<{ logs: Logs; prefix: stri
   });
 }
 
-const LONGEST_WAIT_FOR_READER = HOUR;
+const MAX_READER_WAIT = HOUR;
 
 /** ByteStream, for the names of log streams. */
-export function logResources(instances: Instances<Logs>): Resources {
+export function createLogResources(instances: InstanceLookup<LogStreams>): ByteStreamHandler {
   return {
-    read({ resourceName, readOffset, readLimit }, { signal, visit }) {
+    read({ resourceName, readOffset, readLimit }, { signal, context }) {
       if (readLimit < 0n) throw invalidArgument('read_limit', `${readLimit} is negative`);
       const name = parseLogName(resourceName);
-      visit.reserve(LOG_CHUNK);
+      context.reserve(LOG_CHUNK_SIZE);
       return instances(name.instance).follow(name, {
         offset: Number(readOffset),
         limit: Number(readLimit) || undefined,
@@ -38,29 +38,29 @@ export function logResources(instances: Instances<Logs>): Resources {
     async write(first, rest) {
       const name = parseLogName(first.resourceName);
       const logs = instances(name.instance);
-      await logs.stateForWriter(name);
-      let at = Number(first.writeOffset);
+      await logs.getStateForWriter(name);
+      let position = Number(first.writeOffset);
       for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {
         const { writeOffset, data, finishWrite } = next.value;
         // BuildGrid reads no offsets, so its clients may leave them all at 0.
-        if (writeOffset !== 0n && Number(writeOffset) !== at) {
-          throw invalidArgument('write_offset', `expected ${at}, got ${writeOffset}`);
+        if (writeOffset !== 0n && Number(writeOffset) !== position) {
+          throw invalidArgument('write_offset', `expected ${position}, got ${writeOffset}`);
         }
-        await logs.write(name, at, data);
-        at += data.length;
+        await logs.write(name, position, data);
+        position += data.length;
         if (finishWrite) {
           await logs.finish([name]);
           break;
         }
       }
-      return (await logs.stateForWriter(name)).length;
+      return (await logs.getStateForWriter(name)).length;
     },
 
-    async status(resourceName, { signal, timeLeft }) {
+    async queryWriteStatus(resourceName, { signal, timeLeftMs }) {
       const name = parseLogName(resourceName);
       // It answers a little before the caller would give up.
-      const timeoutMs = Math.min(0.9 * timeLeft, LONGEST_WAIT_FOR_READER);
-      const { length, finished } = await instances(name.instance).awaitReader(name, timeoutMs, signal);
+      const timeoutMs = Math.min(0.9 * timeLeftMs, MAX_READER_WAIT);
+      const { length, finished } = await instances(name.instance).waitForReader(name, timeoutMs, signal);
       return { committedSize: length, complete: finished };
     },
   };

@@ -1,4 +1,4 @@
-import { inBatches, without } from '../../lib/async/batches.ts';
+import { splitIntoBatches, excluding } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -17,13 +17,13 @@ export interface LogLimits {
 /** What a stream counts for besides its bytes, which bounds the number of them. */
 export const STREAM_OVERHEAD = 4 * KiB;
 /** Making room takes a look at every stream, so it makes enough for a while. */
-const FILL_AFTER_SWEEP = 0.8;
-const PAUSE_WHEN_FULL = SECOND;
+const SWEEP_TARGET_FRACTION = 0.8;
+const SWEEP_INTERVAL_WHEN_FULL = SECOND;
 
 /** Keeps a store within its size: streams expire, and to make room the oldest finished ones go early. */
-export class LogSpace {
+export class LogQuota {
   /** As of the last sweep, with what this process has added since. */
-  used = 0;
+  usedBytes = 0;
   readonly sweep = coalesce(() => this.#sweep());
   readonly #store: LogStore;
   readonly #limits: LogLimits;
@@ -42,32 +42,32 @@ export class LogSpace {
     return this.#clock.now() >= changedAt + Math.max(logRetention, finished ? 0 : actionTimeout + leaseGrace);
   }
 
-  async take(bytes: number): Promise<void> {
+  async reserve(bytes: number): Promise<void> {
     const { keptLogs } = this.#limits;
-    if (this.used + bytes > keptLogs && this.#clock.now() >= this.#fullAt + PAUSE_WHEN_FULL) {
+    if (this.usedBytes + bytes > keptLogs && this.#clock.now() >= this.#fullAt + SWEEP_INTERVAL_WHEN_FULL) {
       await this.sweep();
-      if (this.used + bytes > keptLogs) this.#fullAt = this.#clock.now();
+      if (this.usedBytes + bytes > keptLogs) this.#fullAt = this.#clock.now();
     }
-    if (this.used + bytes > keptLogs) {
+    if (this.usedBytes + bytes > keptLogs) {
       const message = `unfinished log streams fill the ${formatSize(keptLogs)} that there is (the limit kept-logs)`;
       throw new KilnError(Code.RESOURCE_EXHAUSTED, message);
     }
-    this.used += bytes;
+    this.usedBytes += bytes;
   }
 
   async #sweep(): Promise<void> {
-    const before = this.used;
+    const before = this.usedBytes;
     const streams = await this.#store.list();
-    const sizeOf = ({ length }: LogSummary): number => length + STREAM_OVERHEAD;
-    const going = streams.filter((stream) => this.hasExpired(stream));
-    const staying = without(streams, going);
-    let used = staying.reduce((sum, stream) => sum + sizeOf(stream), 0);
-    for (const stream of staying.filter(({ finished }) => finished).sort((a, b) => a.changedAt - b.changedAt)) {
-      if (used <= this.#limits.keptLogs * FILL_AFTER_SWEEP) break;
-      going.push(stream);
-      used -= sizeOf(stream);
+    const getChargedSize = ({ length }: LogSummary): number => length + STREAM_OVERHEAD;
+    const toRemove = streams.filter((stream) => this.hasExpired(stream));
+    const unexpired = excluding(streams, toRemove);
+    let used = unexpired.reduce((sum, stream) => sum + getChargedSize(stream), 0);
+    for (const stream of unexpired.filter(({ finished }) => finished).sort((a, b) => a.changedAt - b.changedAt)) {
+      if (used <= this.#limits.keptLogs * SWEEP_TARGET_FRACTION) break;
+      toRemove.push(stream);
+      used -= getChargedSize(stream);
     }
-    for (const batch of inBatches(going, { maxCount: 200 })) await this.#store.remove(batch.map(({ id }) => id));
-    this.used += used - before;
+    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 })) await this.#store.remove(batch.map(({ id }) => id));
+    this.usedBytes += used - before;
   }
 }

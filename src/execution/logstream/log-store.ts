@@ -18,17 +18,17 @@ export type LogSummary = Pick<LogState, 'id' | 'length' | 'finished' | 'changedA
 export interface LogStore {
   create(streams: readonly LogState[]): Promise<void>;
 
-  state(id: string): Promise<LogState | undefined>;
+  getState(id: string): Promise<LogState | undefined>;
 
   /** Adds bytes if the stream is unfinished and exactly `at` long, and says whether it did. */
-  append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean>;
+  append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean>;
 
   /** Some of the bytes from `start` up to `end`, which lie inside the stream. None means that it is gone. */
   read(id: string, start: number, end: number): Promise<Uint8Array>;
 
   finish(ids: readonly string[], now: number): Promise<void>;
 
-  countReader(id: string, change: 1 | -1): Promise<void>;
+  adjustReaderCount(id: string, change: 1 | -1): Promise<void>;
 
   list(): Promise<LogSummary[]>;
 

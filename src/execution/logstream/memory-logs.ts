@@ -3,10 +3,10 @@ import { KiB } from '../../lib/units.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
 /** Bytes are copied into pages of up to this, so that a stream of tiny writes costs no more than its length. */
-const PAGE = 64 * KiB;
+const PAGE_SIZE = 64 * KiB;
 
 /** Streams in this process, which end with it. */
-export class MemoryLogs implements LogStore {
+export class MemoryLogStore implements LogStore {
   readonly #streams = new Map<string, { state: LogState; readonly pages: Buffer[] }>();
   readonly #topics = new Topics();
 
@@ -14,36 +14,36 @@ export class MemoryLogs implements LogStore {
     for (const state of streams) this.#streams.set(state.id, { state, pages: [] });
   }
 
-  async state(id: string): Promise<LogState | undefined> {
+  async getState(id: string): Promise<LogState | undefined> {
     return this.#streams.get(id)?.state;
   }
 
-  async append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean> {
+  async append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean> {
     const stream = this.#streams.get(id);
-    if (stream?.state.length !== at || stream.state.finished) return false;
-    for (let done = 0; done < data.length; ) {
-      const [index, used] = [Math.floor((at + done) / PAGE), (at + done) % PAGE];
-      const piece = data.subarray(done, done + PAGE - used);
-      const page = withRoom(stream.pages[index], used + piece.length);
+    if (stream?.state.length !== offset || stream.state.finished) return false;
+    for (let copied = 0; copied < data.length; ) {
+      const [index, used] = [Math.floor((offset + copied) / PAGE_SIZE), (offset + copied) % PAGE_SIZE];
+      const piece = data.subarray(copied, copied + PAGE_SIZE - used);
+      const page = growPage(stream.pages[index], used + piece.length);
       page.set(piece, used);
       stream.pages[index] = page;
-      done += piece.length;
+      copied += piece.length;
     }
-    this.#change(id, () => ({ length: at + data.length, changedAt: now }));
+    this.#update(id, () => ({ length: offset + data.length, changedAt: now }));
     return true;
   }
 
   async read(id: string, start: number, end: number): Promise<Uint8Array> {
-    const page = this.#streams.get(id)?.pages[Math.floor(start / PAGE)] ?? Buffer.alloc(0);
-    return page.subarray(start % PAGE, (start % PAGE) + end - start);
+    const page = this.#streams.get(id)?.pages[Math.floor(start / PAGE_SIZE)] ?? Buffer.alloc(0);
+    return page.subarray(start % PAGE_SIZE, (start % PAGE_SIZE) + end - start);
   }
 
   async finish(ids: readonly string[], now: number): Promise<void> {
-    for (const id of ids) this.#change(id, ({ finished }) => (finished ? {} : { finished: true, changedAt: now }));
+    for (const id of ids) this.#update(id, ({ finished }) => (finished ? {} : { finished: true, changedAt: now }));
   }
 
-  async countReader(id: string, change: 1 | -1): Promise<void> {
-    this.#change(id, ({ readers }) => ({ readers: readers + change }));
+  async adjustReaderCount(id: string, change: 1 | -1): Promise<void> {
+    this.#update(id, ({ readers }) => ({ readers: readers + change }));
   }
 
   async list(): Promise<LogSummary[]> {
@@ -58,16 +58,16 @@ export class MemoryLogs implements LogStore {
     return this.#topics.subscribe(id, listener);
   }
 
-  #change(id: string, changes: (state: LogState) => Partial<LogState>): void {
+  #update(id: string, changes: (state: LogState) => Partial<LogState>): void {
     const stream = this.#streams.get(id);
     if (stream) stream.state = { ...stream.state, ...changes(stream.state) };
     this.#topics.publish(id, '');
   }
 }
 
-function withRoom(page: Buffer | undefined, size: number): Buffer {
+function growPage(page: Buffer | undefined, size: number): Buffer {
   if (page && page.length >= size) return page;
-  const larger = Buffer.alloc(Math.min(PAGE, 2 * size));
+  const larger = Buffer.alloc(Math.min(PAGE_SIZE, 2 * size));
   page?.copy(larger);
   return larger;
 }

@@ -3,12 +3,12 @@ import type { RedisConnection } from '../../lib/db/redis.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
 /** One hash has every stream's state as JSON, by id. A stream's bytes are a string of their own. */
-const STATES = 'kiln:logs';
-const bytesKey = (id: string): string => `kiln:log:${id}`;
-const topicOf = (id: string): string => `kiln:log:${id}`;
+const STATES_KEY = 'kiln:logs';
+const getBytesKey = (id: string): string => `kiln:log:${id}`;
+const getTopic = (id: string): string => `kiln:log:${id}`;
 
 /** A script that changes the state `s` of stream ARGV[1], and announces that on ARGV[2]. Its own arguments follow. */
-const changing = (body: string): string => `
+const createUpdateScript = (body: string): string => `
   local json = redis.call('HGET', KEYS[1], ARGV[1])
   if not json then return 0 end
   local s = cjson.decode(json)
@@ -18,7 +18,7 @@ const changing = (body: string): string => `
   return 1`;
 
 /** A Redis that evicts may have taken the bytes and left the state. The stream is then dropped whole. */
-const APPEND = changing(`
+const APPEND_SCRIPT = createUpdateScript(`
   if s.finished or s.length ~= tonumber(ARGV[3]) then return 0 end
   if redis.call('STRLEN', KEYS[2]) ~= s.length then
     redis.call('HDEL', KEYS[1], ARGV[1])
@@ -27,14 +27,14 @@ const APPEND = changing(`
   end
   s.length = redis.call('APPEND', KEYS[2], ARGV[4])
   s.changedAt = tonumber(ARGV[5])`);
-const FINISH = changing(`
+const FINISH_SCRIPT = createUpdateScript(`
   if s.finished then return 0 end
   s.finished = true
   s.changedAt = tonumber(ARGV[3])`);
-const COUNT_READER = changing('s.readers = s.readers + tonumber(ARGV[3])');
+const ADJUST_READERS_SCRIPT = createUpdateScript('s.readers = s.readers + tonumber(ARGV[3])');
 
 /** Streams in Redis, for any number of replicas. */
-export class RedisLogs implements LogStore {
+export class RedisLogStore implements LogStore {
   readonly #connection: RedisConnection;
 
   constructor(connection: RedisConnection) {
@@ -43,28 +43,28 @@ export class RedisLogs implements LogStore {
 
   async create(streams: readonly LogState[]): Promise<void> {
     const fields = streams.flatMap((stream) => [stream.id, JSON.stringify(stream)]);
-    await this.#connection.run((redis) => redis.hset(STATES, ...fields));
+    await this.#connection.run((redis) => redis.hset(STATES_KEY, ...fields));
   }
 
-  async state(id: string): Promise<LogState | undefined> {
-    const json = await this.#connection.run((redis) => redis.hget(STATES, id));
+  async getState(id: string): Promise<LogState | undefined> {
+    const json = await this.#connection.run((redis) => redis.hget(STATES_KEY, id));
     return json ? JSON.parse(json) : undefined;
   }
 
-  append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean> {
-    return this.#change(APPEND, id, at, asBuffer(data), now);
+  append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean> {
+    return this.#runScript(APPEND_SCRIPT, id, offset, asBuffer(data), now);
   }
 
   read(id: string, start: number, end: number): Promise<Uint8Array> {
-    return this.#connection.run((redis) => redis.getrangeBuffer(bytesKey(id), start, end - 1));
+    return this.#connection.run((redis) => redis.getrangeBuffer(getBytesKey(id), start, end - 1));
   }
 
   async finish(ids: readonly string[], now: number): Promise<void> {
-    await Promise.all(ids.map((id) => this.#change(FINISH, id, now)));
+    await Promise.all(ids.map((id) => this.#runScript(FINISH_SCRIPT, id, now)));
   }
 
-  async countReader(id: string, change: 1 | -1): Promise<void> {
-    await this.#change(COUNT_READER, id, change);
+  async adjustReaderCount(id: string, change: 1 | -1): Promise<void> {
+    await this.#runScript(ADJUST_READERS_SCRIPT, id, change);
   }
 
   async list(): Promise<LogSummary[]> {
@@ -72,9 +72,9 @@ export class RedisLogs implements LogStore {
     const found = new Map<string, LogState>();
     let cursor = '0';
     do {
-      const [next, fields] = await this.#connection.run((redis) => redis.hscan(STATES, cursor, 'COUNT', 1000));
-      for (let at = 0; at < fields.length; at += 2)
-        found.set(fields[at] as string, JSON.parse(fields[at + 1] as string));
+      const [next, fields] = await this.#connection.run((redis) => redis.hscan(STATES_KEY, cursor, 'COUNT', 1000));
+      for (let i = 0; i < fields.length; i += 2)
+        found.set(fields[i] as string, JSON.parse(fields[i + 1] as string));
       cursor = next;
     } while (cursor !== '0');
     return [...found.values()];
@@ -82,17 +82,17 @@ export class RedisLogs implements LogStore {
 
   async remove(ids: readonly string[]): Promise<void> {
     // The bytes go first, so that a crash in between leaves none that no state leads to.
-    await this.#connection.each(ids, (pipeline, id) =>
-      pipeline.unlink(bytesKey(id)).hdel(STATES, id).publish(topicOf(id), ''),
+    await this.#connection.runPipeline(ids, (pipeline, id) =>
+      pipeline.unlink(getBytesKey(id)).hdel(STATES_KEY, id).publish(getTopic(id), ''),
     );
   }
 
   subscribe(id: string, listener: () => void): Disposable {
-    return this.#connection.subscribe(topicOf(id), listener);
+    return this.#connection.subscribe(getTopic(id), listener);
   }
 
-  async #change(script: string, id: string, ...args: (number | Buffer)[]): Promise<boolean> {
-    const keys = [STATES, bytesKey(id)];
-    return (await this.#connection.run((redis) => redis.eval(script, 2, ...keys, id, topicOf(id), ...args))) === 1;
+  async #runScript(script: string, id: string, ...args: (number | Buffer)[]): Promise<boolean> {
+    const keys = [STATES_KEY, getBytesKey(id)];
+    return (await this.#connection.run((redis) => redis.eval(script, 2, ...keys, id, getTopic(id), ...args))) === 1;
   }
 }

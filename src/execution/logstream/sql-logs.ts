@@ -1,6 +1,6 @@
-import { asBuffer, slices } from '../../lib/bytes.ts';
+import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
-import type { Schema } from '../../lib/db/migrations.ts';
+import type { DatabaseSchema } from '../../lib/db/migrations.ts';
 import { KiB } from '../../lib/units.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
@@ -20,7 +20,7 @@ export interface LogTables {
   kiln_log_pages: { log_id: string; page: number; data: Uint8Array };
 }
 
-export const LOGS_SCHEMA: Schema = {
+export const LOGS_SCHEMA: DatabaseSchema = {
   part: 'logs',
   migrations: [
     async (query, { bytes, text }) => {
@@ -46,12 +46,12 @@ export const LOGS_SCHEMA: Schema = {
 };
 
 /** Part of the stored format. */
-const PAGE = 16 * KiB;
+const PAGE_SIZE = 16 * KiB;
 
-const topicOf = (id: string): string => `log ${id}`;
+const getTopic = (id: string): string => `log ${id}`;
 
 /** Streams in SQLite or PostgreSQL. */
-export class SqlLogs implements LogStore {
+export class SqlLogStore implements LogStore {
   readonly #db: Database<LogTables>;
 
   constructor(db: Database<LogTables>) {
@@ -62,32 +62,32 @@ export class SqlLogs implements LogStore {
     const rows = streams.map(
       ({ changedAt, finished, ...rest }): StreamRow => ({ ...rest, finished: finished ? 1 : 0, changed_at: changedAt }),
     );
-    await this.#change([], ({ query }) => query.insertInto('kiln_logs').values(rows).execute());
+    await this.#updateWithoutSync([], ({ query }) => query.insertInto('kiln_logs').values(rows).execute());
   }
 
-  async state(id: string): Promise<LogState | undefined> {
+  async getState(id: string): Promise<LogState | undefined> {
     const row = await this.#db.query.selectFrom('kiln_logs').selectAll().where('id', '=', id).executeTakeFirst();
-    return row && { ...summaryOf(row), instance: row.instance, token: row.token, readers: row.readers };
+    return row && { ...toSummary(row), instance: row.instance, token: row.token, readers: row.readers };
   }
 
-  append(id: string, at: number, data: Uint8Array, now: number): Promise<boolean> {
+  append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean> {
     const work = async ({ query, notify }: Transaction<LogTables>): Promise<boolean> => {
       const { numUpdatedRows } = await query
         .updateTable('kiln_logs')
-        .set({ length: at + data.length, changed_at: now })
-        .where((row) => row.and({ id, length: at, finished: 0 }))
+        .set({ length: offset + data.length, changed_at: now })
+        .where((row) => row.and({ id, length: offset, finished: 0 }))
         .executeTakeFirst();
       if (numUpdatedRows === 0n) return false;
-      const first = Math.floor(at / PAGE);
+      const firstPage = Math.floor(offset / PAGE_SIZE);
       const partial = await query
         .deleteFrom('kiln_log_pages')
-        .where((row) => row.and({ log_id: id, page: first }))
+        .where((row) => row.and({ log_id: id, page: firstPage }))
         .returning('data')
         .executeTakeFirst();
       const bytes = partial ? Buffer.concat([partial.data, data]) : asBuffer(data);
-      const pages = [...slices(bytes, PAGE)].map((data, index) => ({ log_id: id, page: first + index, data }));
+      const pages = [...sliceBytes(bytes, PAGE_SIZE)].map((data, index) => ({ log_id: id, page: firstPage + index, data }));
       await query.insertInto('kiln_log_pages').values(pages).execute();
-      notify(topicOf(id));
+      notify(getTopic(id));
       return true;
     };
     return this.#db.transaction(work);
@@ -98,15 +98,15 @@ export class SqlLogs implements LogStore {
       .selectFrom('kiln_log_pages')
       .select('data')
       .where('log_id', '=', id)
-      .where('page', '>=', Math.floor(start / PAGE))
-      .where('page', '<', Math.ceil(end / PAGE))
+      .where('page', '>=', Math.floor(start / PAGE_SIZE))
+      .where('page', '<', Math.ceil(end / PAGE_SIZE))
       .orderBy('page')
       .execute();
-    return Buffer.concat(pages.map(({ data }) => data)).subarray(start % PAGE, (start % PAGE) + end - start);
+    return Buffer.concat(pages.map(({ data }) => data)).subarray(start % PAGE_SIZE, (start % PAGE_SIZE) + end - start);
   }
 
   finish(ids: readonly string[], now: number): Promise<void> {
-    return this.#change(ids, ({ query }) =>
+    return this.#updateWithoutSync(ids, ({ query }) =>
       query
         .updateTable('kiln_logs')
         .set({ finished: 1, changed_at: now })
@@ -116,8 +116,8 @@ export class SqlLogs implements LogStore {
     );
   }
 
-  countReader(id: string, change: 1 | -1): Promise<void> {
-    return this.#change([id], ({ query }) =>
+  adjustReaderCount(id: string, change: 1 | -1): Promise<void> {
+    return this.#updateWithoutSync([id], ({ query }) =>
       query
         .updateTable('kiln_logs')
         .set((row) => ({ readers: row('readers', '+', change) }))
@@ -128,30 +128,30 @@ export class SqlLogs implements LogStore {
 
   async list(): Promise<LogSummary[]> {
     const streams = this.#db.query.selectFrom('kiln_logs').select(['id', 'length', 'finished', 'changed_at']);
-    return (await streams.execute()).map(summaryOf);
+    return (await streams.execute()).map(toSummary);
   }
 
   remove(ids: readonly string[]): Promise<void> {
-    return this.#change(ids, ({ query }) => query.deleteFrom('kiln_logs').where('id', 'in', ids).execute());
+    return this.#updateWithoutSync(ids, ({ query }) => query.deleteFrom('kiln_logs').where('id', 'in', ids).execute());
   }
 
   subscribe(id: string, listener: () => void): Disposable {
-    return this.#db.subscribe(topicOf(id), listener);
+    return this.#db.subscribe(getTopic(id), listener);
   }
 
   /** Only bytes are waited for on disk. Every action makes and finishes two streams, and most of those stay empty. */
-  #change(changed: readonly string[], work: (tx: Transaction<LogTables>) => Promise<unknown>): Promise<void> {
+  #updateWithoutSync(changedIds: readonly string[], work: (tx: Transaction<LogTables>) => Promise<unknown>): Promise<void> {
     return this.#db.transaction(
       async (tx) => {
         await work(tx);
-        for (const id of changed) tx.notify(topicOf(id));
+        for (const id of changedIds) tx.notify(getTopic(id));
       },
       { sync: false },
     );
   }
 }
 
-function summaryOf({
+function toSummary({
   id,
   length,
   finished,

@@ -1,28 +1,28 @@
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
-import { messageOf } from '../../lib/errors.ts';
+import { errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { createLog, writeLog } from '../../transport/client/log-client.ts';
-import type { Remote } from '../../transport/client/remote.ts';
+import { createRemoteLog, writeRemoteLog } from '../../transport/client/log-client.ts';
+import type { RemoteInstance } from '../../transport/client/remote.ts';
 import { formatLogName, parseLogName } from '../logstream/log-name.ts';
-import type { Logs } from '../logstream/logs.ts';
+import type { LogStreams } from '../logstream/logs.ts';
 import type { Job } from './tables.ts';
 
-export interface StreamNames {
+export interface LogStreamNames {
   readonly read: string;
   readonly write: string;
 }
 
 /** The log streams of one lease. */
-export type LeaseLogs = Readonly<Record<'stdout' | 'stderr', StreamNames>>;
+export type LeaseLogs = Readonly<Record<'stdout' | 'stderr', LogStreamNames>>;
 
 /** Where an instance's log streams are: in this server, or in another. */
-export interface StreamSource {
-  create(instance: string, owners: readonly string[]): Promise<StreamNames[]>;
-  finish(streams: readonly StreamNames[]): Promise<void>;
+export interface LogStreamSource {
+  create(instance: string, owners: readonly string[]): Promise<LogStreamNames[]>;
+  finish(streams: readonly LogStreamNames[]): Promise<void>;
 }
 
-export function ownStreams(logs: Logs, prefix: string): StreamSource {
+export function createLocalLogSource(logs: LogStreams, prefix: string): LogStreamSource {
   return {
     async create(instance, owners) {
       const parents = owners.map((owner) => ({ instance, owner }));
@@ -35,45 +35,45 @@ export function ownStreams(logs: Logs, prefix: string): StreamSource {
   };
 }
 
-export function remoteStreams(remote: Remote): StreamSource {
-  const end = { offset: 0, data: new Uint8Array(0), finish: true };
+export function createRemoteLogSource(remote: RemoteInstance): LogStreamSource {
+  const finalWrite = { offset: 0, data: new Uint8Array(0), finish: true };
   return {
     async create(_, owners) {
-      const streams = await Promise.all(owners.map((owner) => createLog(remote, owner)));
+      const streams = await Promise.all(owners.map((owner) => createRemoteLog(remote, owner)));
       return streams.map(({ name, writeResourceName }) => ({ read: name, write: writeResourceName }));
     },
-    finish: async (streams) => void (await Promise.all(streams.map(({ write }) => writeLog(remote, write, end)))),
+    finish: async (streams) => void (await Promise.all(streams.map(({ write }) => writeRemoteLog(remote, write, finalWrite)))),
   };
 }
 
 /** A lease waits no longer than this for its streams, and then goes without. */
-const PATIENCE = 2 * SECOND;
+const LOG_SOURCE_TIMEOUT = 2 * SECOND;
 /** Past this many at once, streams are left to expire. */
-const MAX_CLOSING = 10_000;
+const MAX_PENDING_CLOSES = 10_000;
 
 /** Opens and closes the streams of leases. They are a convenience, so no failure of theirs reaches a job. */
 export class ActionLogs implements AsyncDisposable {
-  readonly #sourceOf: (instance: string) => StreamSource | undefined;
+  readonly #getSource: (instance: string) => LogStreamSource | undefined;
   readonly #log: Logger;
   readonly #closing = new Set<Promise<void>>();
   #isFailing = false;
 
-  constructor(sourceOf: (instance: string) => StreamSource | undefined, log: Logger) {
-    this.#sourceOf = sourceOf;
+  constructor(getSource: (instance: string) => LogStreamSource | undefined, log: Logger) {
+    this.#getSource = getSource;
     this.#log = log;
   }
 
   /** Resolves to what goes in the job's `logs`. */
   async open({ id, instance }: Job): Promise<string | null> {
-    const creating = this.#sourceOf(instance)?.create(instance, [`${id}_stdout`, `${id}_stderr`]);
+    const creating = this.#getSource(instance)?.create(instance, [`${id}_stdout`, `${id}_stderr`]);
     if (!creating) return null;
     try {
-      if (!(await settlesWithin(systemClock, PATIENCE, creating))) throw new Error('their store does not answer');
+      if (!(await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, creating))) throw new Error('their store does not answer');
       const [stdout, stderr] = await creating;
       this.#isFailing = false;
       return JSON.stringify({ stdout, stderr });
     } catch (error) {
-      if (!this.#isFailing) this.#log.warn(`actions run without log streams: ${messageOf(error)}`);
+      if (!this.#isFailing) this.#log.warn(`actions run without log streams: ${errorMessage(error)}`);
       this.#isFailing = true;
       return null;
     }
@@ -81,21 +81,21 @@ export class ActionLogs implements AsyncDisposable {
 
   /** Lets the readers go, whatever became of the worker. It does not wait, so a transaction may call it. */
   close(job: Job): void {
-    const logs = logsOf(job);
-    const source = logs && this.#sourceOf(job.instance);
-    if (!source || this.#closing.size >= MAX_CLOSING) return;
+    const logs = parseLeaseLogs(job);
+    const source = logs && this.#getSource(job.instance);
+    if (!source || this.#closing.size >= MAX_PENDING_CLOSES) return;
     const closing: Promise<void> = source
       .finish([logs.stdout, logs.stderr])
-      .catch((error) => this.#log.debug({ job: job.id }, `cannot finish log streams: ${messageOf(error)}`))
+      .catch((error) => this.#log.debug({ job: job.id }, `cannot finish log streams: ${errorMessage(error)}`))
       .finally(() => this.#closing.delete(closing));
     this.#closing.add(closing);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await settlesWithin(systemClock, PATIENCE, Promise.all(this.#closing));
+    await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, Promise.all(this.#closing));
   }
 }
 
-export function logsOf({ logs }: Pick<Job, 'logs'>): LeaseLogs | undefined {
+export function parseLeaseLogs({ logs }: Pick<Job, 'logs'>): LeaseLogs | undefined {
   return logs === null ? undefined : JSON.parse(logs);
 }

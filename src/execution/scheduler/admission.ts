@@ -1,22 +1,22 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import { withoutOrigin } from '../../cache/services/provenance.ts';
 import type { ActionKey } from '../../cache/storage/action-cache.ts';
-import { type BlobStore, readAll, readMessage } from '../../cache/storage/blob-store.ts';
+import { type BlobStore, readBlobs, readMessage } from '../../cache/storage/blob-store.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatDuration, KiB } from '../../lib/units.ts';
 import { checkCommand } from '../../protocol/command.ts';
 import { type Digest, parseDigest } from '../../protocol/digest.ts';
-import { estimateOf } from '../../protocol/estimates.ts';
-import { isWorkerSetting, type Property, platformOf, RUNNER } from '../../protocol/platform.ts';
+import { parseResourceEstimate } from '../../protocol/estimates.ts';
+import { isWorkerSetting, type PlatformProperty, getPlatformProperties, RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { decodeMessage, missingBlobs } from '../../protocol/wire/messages.ts';
+import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
 import { encodeProperties } from './matching.ts';
 import type { PropertyRules } from './property-rules.ts';
-import type { Queue } from './queue.ts';
+import type { JobQueue } from './queue.ts';
 import type { Requester } from './requester.ts';
-import type { ExecutionLimits, Scheduler } from './scheduler.ts';
-import { isSize, sizeProperties } from './sizes.ts';
+import type { ExecutionLimits, SchedulerDeps } from './scheduler.ts';
+import { isSizeProperty, toSizeProperties } from './sizes.ts';
 
 export interface ExecutionRequest {
   readonly key: ActionKey;
@@ -33,10 +33,10 @@ const MAX_ACTION_SIZE = 64 * KiB;
 const MAX_PLATFORM_BYTES = 2 * KiB;
 
 /** Answers a request from the cache, or checks and queues it. Returns the id of its operation. */
-export async function admit(scheduler: Scheduler, queue: Queue, request: ExecutionRequest): Promise<string> {
+export async function submitExecution(deps: SchedulerDeps, queue: JobQueue, request: ExecutionRequest): Promise<string> {
   const { key, priority, requester, signal } = request;
-  const { blobs, actionCache } = scheduler.caches(key.instance);
-  const lookedUpAt = request.skipCacheLookup ? undefined : scheduler.clock.now();
+  const { blobs, actionCache } = deps.caches(key.instance);
+  const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
   if (cached) {
     request.onHit(cached);
@@ -45,18 +45,18 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
 
   const encoded = await readAction(blobs, key.digest, signal);
   const action = decodeMessage(ActionSchema, encoded, 'action_digest');
-  const timeoutMs = timeoutOf(action, scheduler.limits);
+  const timeoutMs = resolveTimeout(action, deps.limits);
   const commandDigest = parseDigest(action.commandDigest, 'action.command_digest', key.digest.fn);
   const root = parseDigest(action.inputRootDigest, 'action.input_root_digest', key.digest.fn);
   // The worker walks the tree in any case, and reports what is missing below the root in the same way.
-  const source = { field: 'action.command_digest', maxSize: scheduler.limits.messageSize, signal };
+  const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
   const [command, missing] = await Promise.all([
-    readMessage(blobs, CommandSchema, commandDigest, source),
+    readMessage(blobs, CommandSchema, commandDigest, readOptions),
     blobs.findMissing([root], signal),
   ]);
-  if (!command || missing.length > 0) throw missingBlobs(command ? missing : [commandDigest, ...missing]);
+  if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
   const [program] = checkCommand(command).arguments;
-  const { commands, properties } = scheduler.policy;
+  const { commands, properties } = deps.policy;
   if (commands.length > 0 && !commands.includes(program)) {
     throw new KilnError(
       Code.FAILED_PRECONDITION,
@@ -64,7 +64,7 @@ export async function admit(scheduler: Scheduler, queue: Queue, request: Executi
     );
   }
 
-  const platform = requirementsOf(action, command, properties);
+  const platform = computeRequiredPlatform(action, command, properties);
   const job = { key, action: encoded, platform, priority, timeoutMs };
   return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
 }
@@ -76,12 +76,12 @@ async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal
       `an Action is at most ${MAX_ACTION_SIZE} bytes, and this has ${digest.size}`,
     );
   }
-  const [encoded] = await readAll(blobs, [digest], signal);
-  if (!encoded) throw missingBlobs([digest]);
+  const [encoded] = await readBlobs(blobs, [digest], signal);
+  if (!encoded) throw missingBlobsError([digest]);
   return encoded;
 }
 
-function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
+function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
   if (!timeout || (timeout.seconds === 0n && timeout.nanos === 0)) return actionTimeout;
   if (timeout.seconds < 0n || timeout.nanos < 0) throw invalidArgument('action.timeout', 'it is negative');
   const ms = Math.max(1, durationMs(timeout));
@@ -90,15 +90,15 @@ function timeoutOf({ timeout }: Action, { actionTimeout }: ExecutionLimits): num
   throw invalidArgument('action.timeout', problem);
 }
 
-function requirementsOf(action: Action, command: Command, rules: PropertyRules): string {
-  const platform = platformOf(action, command);
-  const properties = platform.filter((property) => !isWorkerSetting(property) && !isSize(property));
-  if (properties.some(([name]) => name === RUNNER[0]))
+function computeRequiredPlatform(action: Action, command: Command, rules: PropertyRules): string {
+  const platform = getPlatformProperties(action, command);
+  const properties = platform.filter((property) => !isWorkerSetting(property) && !isSizeProperty(property));
+  if (properties.some(([name]) => name === RUNNER_PROPERTY[0]))
     throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
-  return checkedPlatform([...rules(properties), ...sizeProperties(estimateOf(new Map(platform)))]);
+  return encodeJobPlatform([...rules(properties), ...toSizeProperties(parseResourceEstimate(new Map(platform)))]);
 }
 
-export function checkedPlatform(properties: readonly Property[]): string {
+export function encodeJobPlatform(properties: readonly PlatformProperty[]): string {
   const platform = encodeProperties(properties);
   if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
   throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);

@@ -1,63 +1,63 @@
 import { create, toBinary } from '@bufbuild/protobuf';
 import { timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { invalidArgument, quote } from '../../lib/errors.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import { type BotSession, Bots } from '../../protocol/proto/bots.ts';
 import { ExecuteOperationMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { formatScopedName, parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
-import type { Call } from '../../transport/grpc/call.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
-import type { Answer, Dispatcher, Poll } from './dispatcher.ts';
-import { operationMetadata } from './operation-record.ts';
-import type { Pool } from './pool.ts';
+import type { ServerCall } from '../../transport/grpc/call.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
+import type { BotReply, Dispatcher, BotPollOptions } from './dispatcher.ts';
+import { toOperationMetadata } from './operation-record.ts';
+import type { SchedulerPool } from './pool.ts';
 
 /** BuildBox reads one of these for each lease, in the leases' order. */
 const METADATA_TRAILER = 'executeoperationmetadata-bin';
 
-export function botsService(pools: Instances<Pool>): Service {
+export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcService {
   /** A worker gets the jobs of its whole pool, so it must be let into each instance of that. */
-  const dispatcherOf = (instance: string, { visit }: Call): Dispatcher => {
+  const authorizeDispatcher = (instance: string, { context }: ServerCall): Dispatcher => {
     const { scheduler, dispatcher } = pools(instance);
-    for (const member of scheduler.members) visit.admitTo(() => member);
+    for (const poolInstance of scheduler.instanceNames) context.authorizeInstance(() => poolInstance);
     return dispatcher;
   };
 
   return defineService(Bots, {
     async createBotSession({ parent, botSession }, call) {
-      const bot = required(botSession);
+      const bot = requireBotSession(botSession);
       const instance = parseInstanceName(parent, 'parent');
-      return toReply(bot, await dispatcherOf(instance, call).join(instance, bot, pollOf(call)));
+      return toReply(bot, await authorizeDispatcher(instance, call).createSession(instance, bot, toPollOptions(call)));
     },
 
     async updateBotSession({ name, botSession }, call) {
-      const bot = required(botSession);
+      const bot = requireBotSession(botSession);
       if (bot.name !== '' && bot.name !== name) {
         throw invalidArgument('bot_session.name', `${quote(bot.name)} differs from the request's name`);
       }
-      const progressOf = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
-      const dispatcher = dispatcherOf(parseScopedName(name, 'name').instance, call);
-      const answer = await dispatcher.update(name, { bot, progressOf }, pollOf(call));
+      const getProgress = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
+      const dispatcher = authorizeDispatcher(parseScopedName(name, 'name').instance, call);
+      const reply = await dispatcher.updateSession(name, { bot, getProgress }, toPollOptions(call));
       // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
-      if (answer.session.holds) return toReply(bot, answer);
-      for (const { job } of answer.leases) {
-        const metadata = job ? operationMetadata(job, 'write') : create(ExecuteOperationMetadataSchema);
+      if (reply.session.holds) return toReply(bot, reply);
+      for (const { job } of reply.leases) {
+        const metadata = job ? toOperationMetadata(job, 'write') : create(ExecuteOperationMetadataSchema);
         call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
       }
-      return toReply(bot, answer);
+      return toReply(bot, reply);
     },
   });
 }
 
-function required(bot: BotSession | undefined): BotSession {
+function requireBotSession(bot: BotSession | undefined): BotSession {
   if (!bot) throw invalidArgument('bot_session', 'a session is required');
   return bot;
 }
 
-function pollOf({ signal, timeLeft, visit }: Call): Poll {
-  return { caller: visit.caller, signal, timeLeftMs: timeLeft };
+function toPollOptions({ signal, timeLeftMs, context }: ServerCall): BotPollOptions {
+  return { caller: context.caller, signal, timeLeftMs };
 }
 
-function toReply(bot: BotSession, { session, leases }: Answer): BotSession {
+function toReply(bot: BotSession, { session, leases }: BotReply): BotSession {
   return {
     ...bot,
     name: formatScopedName(session.instance, session.id),

@@ -1,93 +1,93 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
-import { Wakeup } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/wakeup.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
-import { claimJobs, type Shortage } from './claims.ts';
+import { claimJobs, type CapacityShortage } from './claims.ts';
 import { IdleBots } from './idle-bots.ts';
-import { attachLogs, jobsOfSession } from './jobs.ts';
-import { isLeaving, isLive, offerLease, type Report, reconcileLeases, takesWork } from './leases.ts';
-import { Offer } from './matching.ts';
+import { attachLogs, lockSessionJobs } from './jobs.ts';
+import { isTerminating, isLeaseLive, createPendingLease, type BotReport, reconcileLeases, isAcceptingWork } from './leases.ts';
+import { WorkerPlatform } from './matching.ts';
 import { acceptResult } from './results.ts';
-import { type Scheduler, type Tx, topics } from './scheduler.ts';
-import { beginTurn, closeSession, extendSession, openSession, requireSession } from './sessions.ts';
-import { Standby } from './standby.ts';
-import type { Job, Session } from './tables.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { recordSessionUpdate, closeBotSession, extendBotSession, openBotSession, lockOpenSession } from './sessions.ts';
+import { JobWaiter } from './standby.ts';
+import type { Job, BotSessionRow } from './tables.ts';
 
-export interface Poll {
+export interface BotPollOptions {
   readonly caller: string;
   readonly signal: AbortSignal;
   /** Until the bot's deadline. */
   readonly timeLeftMs: number;
 }
 
-export interface Answer {
-  readonly session: Session;
+export interface BotReply {
+  readonly session: BotSessionRow;
   /** Each lease that the bot should know of, with its job while the bot holds it. */
   readonly leases: readonly { readonly lease: Lease; readonly job?: Job }[];
 }
 
-interface Look extends Answer {
+interface PollResult extends BotReply {
   /** Jobs that the bot does not know of yet. They are not among `leases`. */
   readonly offered: readonly Job[];
-  readonly news: boolean;
+  readonly changed: boolean;
   readonly contended?: boolean;
-  readonly shortage?: Shortage;
+  readonly shortage?: CapacityShortage;
 }
 
 /** Long enough for another transaction to commit. */
-const CONTENTION_PAUSE = 50;
-const LONGEST_POLL = 5 * MINUTE;
+const CONTENTION_RETRY_MS = 50;
+const MAX_POLL_DURATION = 5 * MINUTE;
 /** A poll ends this far into the time that it has, so that its answer arrives in time. */
-const POLL_SHARE = 0.8;
-const RESULTS_AT_ONCE = 8;
+const POLL_DEADLINE_FRACTION = 0.8;
+const MAX_CONCURRENT_RESULTS = 8;
 
 /** The server's side of each exchange with a bot: it takes in results, hands out work, and waits when there is none. */
 export class Dispatcher implements Disposable {
-  readonly #scheduler: Scheduler;
-  readonly #idle = new IdleBots();
+  readonly #deps: SchedulerDeps;
+  readonly #idleBots = new IdleBots();
   readonly #subscription: Disposable;
   /** Sessions that have a call waiting here. */
-  readonly #polls = new Map<string, AbortSignal>();
+  readonly #activePolls = new Map<string, AbortSignal>();
 
-  constructor(scheduler: Scheduler) {
-    this.#scheduler = scheduler;
-    this.#subscription = scheduler.db.subscribe(topics.queue(scheduler.pool), this.#idle.announce);
+  constructor(deps: SchedulerDeps) {
+    this.#deps = deps;
+    this.#subscription = deps.db.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued);
   }
 
-  async join(instance: string, bot: BotSession, poll: Poll): Promise<Answer> {
-    const { db, log } = this.#scheduler;
-    const session = await db.transaction((tx) => openSession(this.#scheduler, tx, instance, bot));
+  async createSession(instance: string, bot: BotSession, options: BotPollOptions): Promise<BotReply> {
+    const { db, log } = this.#deps;
+    const session = await db.transaction((tx) => openBotSession(this.#deps, tx, instance, bot));
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
     // A bot whose updates are held has no use for waiting here, and is better off knowing that it has joined.
-    return this.#answer(session, { ...bot, leases: [] }, takesWork(bot) && !session.holds ? poll : undefined);
+    return this.#reply(session, { ...bot, leases: [] }, isAcceptingWork(bot) && !session.holds ? options : undefined);
   }
 
-  async update(name: string, report: Report, poll: Poll): Promise<Answer> {
+  async updateSession(name: string, report: BotReport, options: BotPollOptions): Promise<BotReply> {
     const { bot } = report;
     if (bot.leases.length > 2 * MAX_CAPACITY) throw invalidArgument('bot_session.leases', 'there are too many');
     if (bot.leases.some(({ id }) => id.includes('\0'))) throw invalidArgument('bot_session.leases', 'an id has a NUL');
-    const onlyAsks = takesWork(bot) && bot.leases.length === 0;
+    const isIdle = isAcceptingWork(bot) && bot.leases.length === 0;
     const { session, completions } = await this.#transaction(async (tx) => {
-      const session = await beginTurn(this.#scheduler, tx, name, bot);
-      if (onlyAsks && !session.holds && this.#polls.get(session.id)?.aborted === false) {
+      const session = await recordSessionUpdate(this.#deps, tx, name, bot);
+      if (isIdle && !session.holds && this.#activePolls.get(session.id)?.aborted === false) {
         throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
       }
-      return { session, completions: await reconcileLeases(this.#scheduler, tx, session, report) };
+      return { session, completions: await reconcileLeases(this.#deps, tx, session, report) };
     });
-    await forEachConcurrently(completions, RESULTS_AT_ONCE, (completion) =>
-      acceptResult(this.#scheduler, completion, poll.caller),
+    await forEachConcurrently(completions, MAX_CONCURRENT_RESULTS, (completion) =>
+      acceptResult(this.#deps, completion, options.caller),
     );
 
-    if (isLeaving(bot) && !bot.leases.some(isLive)) {
-      await this.#transaction((tx) => closeSession(this.#scheduler, tx, session.id, 'the worker left'));
-      this.#scheduler.log.info({ worker: session.bot_id }, 'a worker left');
+    if (isTerminating(bot) && !bot.leases.some(isLeaseLive)) {
+      await this.#transaction((tx) => closeBotSession(this.#deps, tx, session.id, 'the worker left'));
+      this.#deps.log.info({ worker: session.bot_id }, 'a worker left');
       return { session, leases: [] };
     }
-    const mayWait = session.holds ? bot.leases.every(isLive) : onlyAsks;
-    return this.#answer(session, bot, mayWait ? poll : undefined);
+    const mayWait = session.holds ? bot.leases.every(isLeaseLive) : isIdle;
+    return this.#reply(session, bot, mayWait ? options : undefined);
   }
 
   [Symbol.dispose](): void {
@@ -95,82 +95,82 @@ export class Dispatcher implements Disposable {
   }
 
   /** With a `poll`, waits until there is something to tell the bot. */
-  async #answer(session: Session, bot: BotSession, poll: Poll | undefined): Promise<Answer> {
-    const look = (): Promise<Look> => this.#transaction((tx) => this.#look(tx, session, bot));
-    if (!poll) return this.#withOffers(await look());
+  async #reply(session: BotSessionRow, bot: BotSession, options: BotPollOptions | undefined): Promise<BotReply> {
+    const pollOnce = (): Promise<PollResult> => this.#transaction((tx) => this.#pollOnce(tx, session, bot));
+    if (!options) return this.#toReply(await pollOnce());
 
-    const { db, clock, limits, stopping } = this.#scheduler;
-    const deadline = clock.now() + POLL_SHARE * Math.min(poll.timeLeftMs, limits.sessionTimeout, LONGEST_POLL);
-    const news = new Wakeup();
-    using _changes = db.subscribe(topics.session(session.id), news.ring);
-    using _stop = news.ringOn(stopping);
-    using _poll = this.#notePoll(session.id, poll.signal);
-    const hasRoom = takesWork(bot) && bot.leases.length < session.capacity;
-    using standby = hasRoom
-      ? new Standby({
-          enlist: () => this.#idle.enlist(new Offer(session.properties), news.ring),
-          watch: (id) => db.subscribe(topics.job(id), news.ring),
+    const { db, clock, limits, stopping } = this.#deps;
+    const deadline = clock.now() + POLL_DEADLINE_FRACTION * Math.min(options.timeLeftMs, limits.sessionTimeout, MAX_POLL_DURATION);
+    const notifier = new Notifier();
+    using _changes = db.subscribe(schedulerTopics.session(session.id), notifier.notify);
+    using _stop = notifier.notifyOnAbort(stopping);
+    using _poll = this.#trackPoll(session.id, options.signal);
+    const hasFreeSlot = isAcceptingWork(bot) && bot.leases.length < session.capacity;
+    using waiter = hasFreeSlot
+      ? new JobWaiter({
+          registerIdle: () => this.#idleBots.register(new WorkerPlatform(session.properties), notifier.notify),
+          watchJob: (id) => db.subscribe(schedulerTopics.job(id), notifier.notify),
         })
       : undefined;
     for (;;) {
-      poll.signal.throwIfAborted();
+      options.signal.throwIfAborted();
       if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
-      const gotNothing = standby?.look();
-      const answer = await look();
-      if (answer.news || clock.now() >= deadline) return await this.#withOffers(answer);
-      if (gotNothing?.(answer.shortage)) continue;
-      if (answer.contended) await news.wait(systemClock, CONTENTION_PAUSE, poll.signal);
-      else await news.wait(clock, deadline - clock.now(), poll.signal);
+      const onEmptyPoll = waiter?.beginPoll();
+      const result = await pollOnce();
+      if (result.changed || clock.now() >= deadline) return await this.#toReply(result);
+      if (onEmptyPoll?.(result.shortage)) continue;
+      if (result.contended) await notifier.wait(systemClock, CONTENTION_RETRY_MS, options.signal);
+      else await notifier.wait(clock, deadline - clock.now(), options.signal);
     }
   }
 
   /** Leases what the bot has room for, and works out what it would be told now. */
-  async #look(tx: Tx, asked: Session, bot: BotSession): Promise<Look> {
-    const live = bot.leases.filter(isLive);
-    const present = await requireSession(tx, asked.id);
+  async #pollOnce(tx: SchedulerTx, session: BotSessionRow, bot: BotSession): Promise<PollResult> {
+    const live = bot.leases.filter(isLeaseLive);
+    const current = await lockOpenSession(tx, session.id);
     // A later update has taken over, and all news goes there.
-    if (present.turn !== asked.turn) {
-      return { session: present, leases: live.map((lease) => ({ lease })), offered: [], news: true };
+    if (current.turn !== session.turn) {
+      return { session: current, leases: live.map((lease) => ({ lease })), offered: [], changed: true };
     }
 
-    const held = new Map((await jobsOfSession(tx, asked.id)).map((job) => [job.id, job]));
-    const listed = new Set(bot.leases.map(({ id }) => id));
-    const offered = [...held.values()].filter(({ id }) => !listed.has(id));
-    const count = asked.capacity - live.length - offered.length;
-    const mayClaim = count > 0 && takesWork(bot) && !this.#scheduler.stopping.aborted;
-    const claim = { session: asked, count, except: listed, held: [...held.values()] };
-    const claimed = mayClaim ? await claimJobs(this.#scheduler, tx, claim) : undefined;
+    const leased = new Map((await lockSessionJobs(tx, session.id)).map((job) => [job.id, job]));
+    const reportedIds = new Set(bot.leases.map(({ id }) => id));
+    const offered = [...leased.values()].filter(({ id }) => !reportedIds.has(id));
+    const freeSlots = session.capacity - live.length - offered.length;
+    const mayClaim = freeSlots > 0 && isAcceptingWork(bot) && !this.#deps.stopping.aborted;
+    const claim = { session, count: freeSlots, excludedJobIds: reportedIds, leasedJobs: [...leased.values()] };
+    const claimed = mayClaim ? await claimJobs(this.#deps, tx, claim) : undefined;
     offered.push(...(claimed?.jobs ?? []));
     const known = live.map((lease) => {
-      const job = held.get(lease.id);
+      const job = leased.get(lease.id);
       return job ? { lease, job } : { lease: { ...lease, state: LeaseState.CANCELLED } };
     });
     return {
-      session: await extendSession(this.#scheduler, tx, asked),
+      session: await extendBotSession(this.#deps, tx, session),
       leases: known,
       offered,
-      news: offered.length > 0 || known.some(({ job }) => !job),
+      changed: offered.length > 0 || known.some(({ job }) => !job),
       contended: claimed?.contended,
       shortage: claimed?.shortage,
     };
   }
 
-  async #withOffers({ session, leases, offered }: Look): Promise<Answer> {
-    const jobs = await Promise.all(offered.map((job) => attachLogs(this.#scheduler, job)));
-    return { session, leases: [...leases, ...jobs.map((job) => ({ lease: offerLease(job), job }))] };
+  async #toReply({ session, leases, offered }: PollResult): Promise<BotReply> {
+    const jobs = await Promise.all(offered.map((job) => attachLogs(this.#deps, job)));
+    return { session, leases: [...leases, ...jobs.map((job) => ({ lease: createPendingLease(job), job }))] };
   }
 
-  #notePoll(sessionId: string, signal: AbortSignal): Disposable {
-    this.#polls.set(sessionId, signal);
+  #trackPoll(sessionId: string, signal: AbortSignal): Disposable {
+    this.#activePolls.set(sessionId, signal);
     return {
       [Symbol.dispose]: () => {
-        if (this.#polls.get(sessionId) === signal) this.#polls.delete(sessionId);
+        if (this.#activePolls.get(sessionId) === signal) this.#activePolls.delete(sessionId);
       },
     };
   }
 
   /** None of this need outlast a power cut: a lease that the server forgot is cancelled, and its job is queued. */
-  #transaction<T>(work: (tx: Tx) => Promise<T>): Promise<T> {
-    return this.#scheduler.db.transaction(work, { sync: false });
+  #transaction<T>(work: (tx: SchedulerTx) => Promise<T>): Promise<T> {
+    return this.#deps.db.transaction(work, { sync: false });
   }
 }

@@ -3,38 +3,38 @@ import { formatDuration } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { finishJob, retryJob } from './jobs.ts';
-import { findMismatch, type Offer, presentOffers } from './matching.ts';
-import type { Scheduler, Tx } from './scheduler.ts';
-import { closeSession } from './sessions.ts';
+import { findPlatformMismatch, type WorkerPlatform, listWorkerPlatforms } from './matching.ts';
+import type { SchedulerDeps, SchedulerTx } from './scheduler.ts';
+import { closeBotSession } from './sessions.ts';
 import type { Job } from './tables.ts';
 
-const JOBS_PER_SWEEP = 500;
+const MAX_JOBS_PER_SWEEP = 500;
 
 /** Bots could not report or take work while the server or its database was down, so each then gets a whole session timeout to do so. */
-export async function forgiveDowntime({ db, pool, clock, limits }: Scheduler): Promise<void> {
-  const soonest = clock.now() + limits.sessionTimeout;
+export async function extendDeadlinesAfterDowntime({ db, pool, clock, limits }: SchedulerDeps): Promise<void> {
+  const earliestDeadline = clock.now() + limits.sessionTimeout;
   await db.transaction(async ({ query }) => {
     const [sessions, jobs] = [query.updateTable('kiln_sessions'), query.updateTable('kiln_jobs')];
-    await sessions.set({ expires_at: soonest }).where('pool', '=', pool).where('expires_at', '<', soonest).execute();
-    await jobs.set({ due_at: soonest }).where('pool', '=', pool).where('due_at', '<', soonest).execute();
+    await sessions.set({ expires_at: earliestDeadline }).where('pool', '=', pool).where('expires_at', '<', earliestDeadline).execute();
+    await jobs.set({ due_at: earliestDeadline }).where('pool', '=', pool).where('due_at', '<', earliestDeadline).execute();
   });
 }
 
 /** Deals with silent bots, overlong leases and jobs that nobody took. This is why every job ends. */
-export async function expireOverdue(scheduler: Scheduler): Promise<void> {
-  await scheduler.db.transaction(
+export async function expireOverdue(deps: SchedulerDeps): Promise<void> {
+  await deps.db.transaction(
     async (tx) => {
-      await expireSessions(scheduler, tx);
-      await expireJobs(scheduler, tx);
+      await expireSessions(deps, tx);
+      await expireJobs(deps, tx);
     },
     { sync: false },
   );
 }
 
-async function expireSessions(scheduler: Scheduler, tx: Tx): Promise<void> {
-  const { pool, clock, limits, log } = scheduler;
+async function expireSessions(deps: SchedulerDeps, tx: SchedulerTx): Promise<void> {
+  const { pool, clock, limits, log } = deps;
   const sessions = tx.query.selectFrom('kiln_sessions').selectAll().where('pool', '=', pool);
-  const overdue = await tx.lockFree(sessions.where('expires_at', '<=', clock.now())).execute();
+  const overdue = await tx.lockSkippingLocked(sessions.where('expires_at', '<=', clock.now())).execute();
   for (const { id, bot_id, closed_reason } of overdue) {
     if (closed_reason !== null) {
       await tx.query.deleteFrom('kiln_sessions').where('id', '=', id).execute();
@@ -42,27 +42,27 @@ async function expireSessions(scheduler: Scheduler, tx: Tx): Promise<void> {
     }
     const reason = `the worker was silent for ${formatDuration(limits.sessionTimeout)} (the limit session-timeout)`;
     log.warn({ worker: bot_id }, reason);
-    await closeSession(scheduler, tx, id, reason);
+    await closeBotSession(deps, tx, id, reason);
   }
 }
 
-async function expireJobs(scheduler: Scheduler, tx: Tx): Promise<void> {
-  const { pool, clock, limits } = scheduler;
+async function expireJobs(deps: SchedulerDeps, tx: SchedulerTx): Promise<void> {
+  const { pool, clock, limits } = deps;
   const jobs = tx.query.selectFrom('kiln_jobs').selectAll().where('due_at', '<=', clock.now());
-  const overdue = await tx.lockFree(jobs.where('pool', '=', pool).limit(JOBS_PER_SWEEP)).execute();
-  const offers = overdue.length > 0 ? await presentOffers(tx.query, pool) : [];
+  const overdue = await tx.lockSkippingLocked(jobs.where('pool', '=', pool).limit(MAX_JOBS_PER_SWEEP)).execute();
+  const workers = overdue.length > 0 ? await listWorkerPlatforms(tx.query, pool) : [];
   for (const job of overdue) {
     if (job.stage === Stage.QUEUED) {
-      await finishJob(scheduler, tx, job, { status: errorToStatus(neverTaken(scheduler, job, offers)) });
+      await finishJob(deps, tx, job, { status: errorToStatus(queueTimeoutError(deps, job, workers)) });
     } else {
       const late = `${formatDuration(limits.leaseGrace)} past the action's timeout (the limit lease-grace)`;
-      await retryJob(scheduler, tx, job, `the worker had no result ${late}`);
+      await retryJob(deps, tx, job, `the worker had no result ${late}`);
     }
   }
 }
 
-function neverTaken({ limits }: Scheduler, job: Job, offers: readonly Offer[]): KilnError {
-  const mismatch = findMismatch(job.platform, offers);
+function queueTimeoutError({ limits }: SchedulerDeps, job: Job, workers: readonly WorkerPlatform[]): KilnError {
+  const mismatch = findPlatformMismatch(job.platform, workers);
   const waited = `the action was queued for ${formatDuration(limits.queueTimeout)} (the limit queue-timeout)`;
   return mismatch
     ? new KilnError(Code.FAILED_PRECONDITION, `${waited}: ${mismatch.description}`)

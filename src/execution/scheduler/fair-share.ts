@@ -1,5 +1,5 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
-import type { Tx } from './scheduler.ts';
+import type { SchedulerTx } from './scheduler.ts';
 import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
 
 /*
@@ -8,20 +8,20 @@ import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
  * front beside a huge one, and taking the next job is still one look at an index.
  */
 
-type Line = Pick<Job, 'pool' | 'platform' | 'priority'>;
+type QueueKey = Pick<Job, 'pool' | 'platform' | 'priority'>;
 
-export async function currentRound(tx: Tx, line: Line): Promise<number> {
-  return (await roundsOf(tx, line).orderBy('round').executeTakeFirst())?.round ?? 0;
+export async function getCurrentRound(tx: SchedulerTx, queueKey: QueueKey): Promise<number> {
+  return (await selectRound(tx, queueKey).orderBy('round').executeTakeFirst())?.round ?? 0;
 }
 
-export async function nextRound(tx: Tx, job: Line & Pick<Job, 'build'>): Promise<number> {
-  const last = await roundsOf(tx, job).where('build', '=', job.build).orderBy('round', 'desc').executeTakeFirst();
-  return last ? last.round + 1 : currentRound(tx, job);
+export async function getNextRound(tx: SchedulerTx, job: QueueKey & Pick<Job, 'build'>): Promise<number> {
+  const last = await selectRound(tx, job).where('build', '=', job.build).orderBy('round', 'desc').executeTakeFirst();
+  return last ? last.round + 1 : getCurrentRound(tx, job);
 }
 
-function roundsOf(
-  tx: Tx,
-  { pool, platform, priority }: Line,
+function selectRound(
+  tx: SchedulerTx,
+  { pool, platform, priority }: QueueKey,
 ): SelectQueryBuilder<ExecutionTables, 'kiln_jobs', { round: number }> {
   return tx.query
     .selectFrom('kiln_jobs')

@@ -27,39 +27,39 @@ const FIELD_TYPES = {
   worker: 'text',
 } as const;
 
-export type Field = keyof typeof FIELD_TYPES;
-export type Operator = '=' | '!=' | '<' | '<=' | '>' | '>=';
+export type FilterField = keyof typeof FIELD_TYPES;
+export type FilterOperator = '=' | '!=' | '<' | '<=' | '>' | '>=';
 
-export interface Condition {
-  readonly field: Field;
-  readonly operator: Operator;
+export interface FilterCondition {
+  readonly field: FilterField;
+  readonly operator: FilterOperator;
   /** A stage is its number, and a time is milliseconds since the Unix epoch. */
   readonly value: string | number;
 }
 
-export interface SortKey {
-  readonly field: Field;
+export interface FilterSortKey {
+  readonly field: FilterField;
   readonly descending: boolean;
 }
 
-export interface Filter {
-  readonly conditions: readonly Condition[];
+export interface OperationFilter {
+  readonly conditions: readonly FilterCondition[];
   /** Never empty, and with no field twice. */
-  readonly order: readonly SortKey[];
+  readonly order: readonly FilterSortKey[];
 }
 
 const DEFAULT_FILTER = 'stage != COMPLETED';
-const DEFAULT_ORDER: SortKey[] = [{ field: 'queued_time', descending: false }];
+const DEFAULT_ORDER: FilterSortKey[] = [{ field: 'queued_time', descending: false }];
 const STAGES = Object.keys(Stage).filter((name) => Number.isNaN(Number(name)));
 
 /** Each part can match in only one way, so matching takes linear time. */
-const TERM = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
-const TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
+const TERM_PATTERN = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
+const TIME_PATTERN = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
-export function parseFilter(text: string): Filter {
-  const conditions: Condition[] = [];
-  const order: SortKey[] = [];
-  for (const [name, operator, value] of terms(text.trim() || DEFAULT_FILTER)) {
+export function parseFilter(text: string): OperationFilter {
+  const conditions: FilterCondition[] = [];
+  const order: FilterSortKey[] = [];
+  for (const [name, operator, value] of parseTerms(text.trim() || DEFAULT_FILTER)) {
     if (name === 'sort_order') {
       const key = parseSortKey(operator, value);
       if (!order.some(({ field }) => field === key.field)) order.push(key);
@@ -72,7 +72,7 @@ export function parseFilter(text: string): Filter {
 }
 
 /** Whether a database can compare the field with it. */
-export function isValueOf(field: Field, value: unknown): boolean {
+export function isValidFieldValue(field: FilterField, value: unknown): boolean {
   switch (FIELD_TYPES[field]) {
     case 'text':
       return typeof value === 'string' && !value.includes('\0');
@@ -83,44 +83,44 @@ export function isValueOf(field: Field, value: unknown): boolean {
   }
 }
 
-function* terms(text: string): Generator<[name: string, operator: Operator, value: string]> {
-  for (let at = 0, more = true; more; ) {
-    TERM.lastIndex = at;
-    const [term, name = '', operator, value = '', separator] = TERM.exec(text) ?? [];
-    if (!term) throw refusal(`expected FIELD OPERATOR VALUE, with one of = != < <= > >=, at ${quote(text.slice(at))}`);
-    at += term.length;
+function* parseTerms(text: string): Generator<[name: string, operator: FilterOperator, value: string]> {
+  for (let position = 0, more = true; more; ) {
+    TERM_PATTERN.lastIndex = position;
+    const [term, name = '', operator, value = '', separator] = TERM_PATTERN.exec(text) ?? [];
+    if (!term) throw filterError(`expected FIELD OPERATOR VALUE, with one of = != < <= > >=, at ${quote(text.slice(position))}`);
+    position += term.length;
     more = separator === '&';
-    yield [name, operator as Operator, unquote(value.trimEnd())];
+    yield [name, operator as FilterOperator, unquote(value.trimEnd())];
   }
 }
 
 function unquote(value: string): string {
-  if (/^[=<>!]/.test(value)) throw refusal(`${quote(value)} follows an operator; the operators are = != < <= > >=`);
+  if (/^[=<>!]/.test(value)) throw filterError(`${quote(value)} follows an operator; the operators are = != < <= > >=`);
   try {
     return value.startsWith('"') ? JSON.parse(value) : value;
   } catch {
-    throw refusal(`${quote(value)} is not a valid JSON string`);
+    throw filterError(`${quote(value)} is not a valid JSON string`);
   }
 }
 
-function parseField(name: string): Field {
-  if (Object.hasOwn(FIELD_TYPES, name)) return name as Field;
-  throw refusal(`${quote(name)} is not one of the fields ${Object.keys(FIELD_TYPES).join(', ')}`);
+function parseField(name: string): FilterField {
+  if (Object.hasOwn(FIELD_TYPES, name)) return name as FilterField;
+  throw filterError(`${quote(name)} is not one of the fields ${Object.keys(FIELD_TYPES).join(', ')}`);
 }
 
-function parseSortKey(operator: Operator, value: string): SortKey {
-  if (operator !== '=') throw refusal(`sort_order takes =, not ${operator}`);
+function parseSortKey(operator: FilterOperator, value: string): FilterSortKey {
+  if (operator !== '=') throw filterError(`sort_order takes =, not ${operator}`);
   const [, name = value, direction] = /^(\w+)\s*\((asc|desc)\)$/i.exec(value) ?? [];
   return { field: parseField(name), descending: direction?.toLowerCase() === 'desc' };
 }
 
-function parseValue(field: Field, value: string): string | number {
+function parseValue(field: FilterField, value: string): string | number {
   switch (FIELD_TYPES[field]) {
     case 'text':
-      if (value.includes('\0')) throw refusal(`the value of ${field} has a NUL character`);
+      if (value.includes('\0')) throw filterError(`the value of ${field} has a NUL character`);
       return value;
     case 'stage':
-      if (!STAGES.includes(value.toUpperCase())) throw refusal(`${quote(value)} is not one of ${STAGES.join(', ')}`);
+      if (!STAGES.includes(value.toUpperCase())) throw filterError(`${quote(value)} is not one of ${STAGES.join(', ')}`);
       return Stage[value.toUpperCase() as keyof typeof Stage];
     case 'time':
       return parseTime(value);
@@ -129,16 +129,16 @@ function parseValue(field: Field, value: string): string | number {
 
 /** A time with no zone is UTC, wherever the server is. */
 function parseTime(value: string): number {
-  const [, day, minute = '00:00', second = '00', fraction = '', zone = 'Z'] = TIME.exec(value) ?? [];
+  const [, day, minute = '00:00', second = '00', fraction = '', zone = 'Z'] = TIME_PATTERN.exec(value) ?? [];
   const offset = zone.length === 1 ? 'Z' : `${zone.slice(0, 3)}:${zone.length > 3 ? zone.slice(-2) : '00'}`;
   const ms = Date.parse(`${day}T${minute}:${second}${fraction}${offset}`);
   // Date.parse takes 30 February for a day in March.
   if (Number.isNaN(ms) || !new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}T`)) {
-    throw refusal(`${quote(value)} is not an ISO 8601 time such as 2026-07-30T14:30:00`);
+    throw filterError(`${quote(value)} is not an ISO 8601 time such as 2026-07-30T14:30:00`);
   }
   return ms;
 }
 
-function refusal(problem: string): KilnError {
+function filterError(problem: string): KilnError {
   return invalidArgument('filter', problem);
 }

@@ -1,16 +1,16 @@
-import type { Offer } from './matching.ts';
+import type { WorkerPlatform } from './matching.ts';
 
 /** A bot's call that waits for work. */
 export interface IdleBot extends Disposable {
   /** To be called just before the bot looks at the queue. Returns what to call if it finds nothing there. */
-  look(): () => void;
+  beginPoll(): () => void;
 }
 
-interface Waiter {
-  readonly offer: Offer;
+interface Registration {
+  readonly worker: WorkerPlatform;
   readonly wake: () => void;
   /** The platforms that it was woken for, and has not since found empty. */
-  readonly owed: Set<string>;
+  readonly pendingPlatforms: Set<string>;
 }
 
 /**
@@ -19,39 +19,39 @@ interface Waiter {
  */
 export class IdleBots {
   /** The one that was woken longest ago is first. */
-  readonly #waiters = new Set<Waiter>();
+  readonly #bots = new Set<Registration>();
 
   /** With no platform, anything may have been queued, and every bot looks. */
-  readonly announce = (platform: string): void => {
+  readonly notifyQueued = (platform: string): void => {
     if (platform === '') {
-      for (const { wake } of this.#waiters) wake();
+      for (const { wake } of this.#bots) wake();
       return;
     }
-    for (const waiter of this.#waiters) {
-      if (!waiter.offer.fits(platform)) continue;
-      this.#waiters.delete(waiter);
-      this.#waiters.add(waiter);
-      waiter.owed.add(platform);
-      waiter.wake();
+    for (const bot of this.#bots) {
+      if (!bot.worker.fits(platform)) continue;
+      this.#bots.delete(bot);
+      this.#bots.add(bot);
+      bot.pendingPlatforms.add(platform);
+      bot.wake();
       return;
     }
   };
 
-  enlist(offer: Offer, wake: () => void): IdleBot {
-    const waiter: Waiter = { offer, wake, owed: new Set() };
-    this.#waiters.add(waiter);
-    let unanswered: string[] = [];
+  register(worker: WorkerPlatform, wake: () => void): IdleBot {
+    const bot: Registration = { worker, wake, pendingPlatforms: new Set() };
+    this.#bots.add(bot);
+    let pollingPlatforms: string[] = [];
     return {
-      look: () => {
-        unanswered = [...unanswered, ...waiter.owed];
-        waiter.owed.clear();
+      beginPoll: () => {
+        pollingPlatforms = [...pollingPlatforms, ...bot.pendingPlatforms];
+        bot.pendingPlatforms.clear();
         return () => {
-          unanswered = [];
+          pollingPlatforms = [];
         };
       },
       [Symbol.dispose]: () => {
-        this.#waiters.delete(waiter);
-        for (const platform of new Set([...unanswered, ...waiter.owed])) this.announce(platform);
+        this.#bots.delete(bot);
+        for (const platform of new Set([...pollingPlatforms, ...bot.pendingPlatforms])) this.notifyQueued(platform);
       },
     };
   }

@@ -7,9 +7,9 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { currentRound } from './fair-share.ts';
-import { type Scheduler, type Tx, topics } from './scheduler.ts';
-import type { Job, Session } from './tables.ts';
+import { getCurrentRound } from './fair-share.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import type { Job, BotSessionRow } from './tables.ts';
 
 /*
  * Every change of a job's stage, with the notifications that go with it:
@@ -23,14 +23,14 @@ import type { Job, Session } from './tables.ts';
 const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 
 export async function leaseJob(
-  { clock, limits, metrics }: Scheduler,
-  tx: Tx,
+  { clock, limits, metrics }: SchedulerDeps,
+  tx: SchedulerTx,
   job: Job,
-  session: Session,
+  session: BotSessionRow,
 ): Promise<Job> {
   const now = clock.now();
-  metrics.leased(job, now);
-  return change(tx, job, {
+  metrics.recordLease(job, now);
+  return updateJob(tx, job, {
     stage: Stage.EXECUTING,
     started_at: now,
     due_at: now + job.timeout_ms + limits.leaseGrace,
@@ -42,19 +42,19 @@ export async function leaseJob(
 }
 
 /** Gives a new lease its log streams. They are made outside any transaction, since they may be on another server. */
-export async function attachLogs({ db, logs }: Scheduler, job: Job): Promise<Job> {
+export async function attachLogs({ db, logs }: SchedulerDeps, job: Job): Promise<Job> {
   const attached = { ...job, logs: job.logs ?? (await logs.open(job)) };
   if (attached.logs === job.logs) return job;
   return db.transaction(
     async (tx) => {
-      const present = await findJob(tx, job.id);
-      const isSameLease = present?.session_id === job.session_id && present.attempts === job.attempts;
-      if (!isSameLease || present.logs !== null) {
+      const current = await lockJob(tx, job.id);
+      const isSameLease = current?.session_id === job.session_id && current.attempts === job.attempts;
+      if (!isSameLease || current.logs !== null) {
         logs.close(attached);
-        return isSameLease ? present : job;
+        return isSameLease ? current : job;
       }
       await tx.query.updateTable('kiln_jobs').set({ logs: attached.logs }).where('id', '=', job.id).execute();
-      tx.notify(topics.job(job.id));
+      tx.notify(schedulerTopics.job(job.id));
       return attached;
     },
     { sync: false },
@@ -62,8 +62,8 @@ export async function attachLogs({ db, logs }: Scheduler, job: Job): Promise<Job
 }
 
 export async function finishJob(
-  { clock, policy, logs, metrics }: Scheduler,
-  tx: Tx,
+  { clock, policy, logs, metrics }: SchedulerDeps,
+  tx: SchedulerTx,
   job: Job,
   outcome: MessageInitShape<typeof ExecuteResponseSchema>,
 ): Promise<void> {
@@ -71,8 +71,8 @@ export async function finishJob(
   if (policy.browserUrl) response.message = `${policy.browserUrl}/action/${job.instance}/${job.action_digest}/`;
   const encoded = toBinary(ExecuteResponseSchema, response);
   logs.close(job);
-  metrics.finished(job, response, clock.now());
-  await change(tx, job, {
+  metrics.recordFinish(job, response, clock.now());
+  await updateJob(tx, job, {
     ...NO_LEASE,
     stage: Stage.COMPLETED,
     completed_at: clock.now(),
@@ -85,18 +85,18 @@ export async function finishJob(
 }
 
 /** Queues a job again after a lease that came to nothing, or ends it if that was its last. */
-export async function retryJob(scheduler: Scheduler, tx: Tx, job: Job, reason: string): Promise<void> {
+export async function retryJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job, reason: string): Promise<void> {
   const { attempts } = job;
-  scheduler.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
-  scheduler.metrics.retried(job);
-  if (attempts < scheduler.limits.attempts) return requeue(scheduler, tx, job, attempts);
+  deps.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
+  deps.metrics.recordRetry(job);
+  if (attempts < deps.limits.attempts) return requeueJob(deps, tx, job, attempts);
   const message = `the action failed on attempt ${attempts}, its last (the limit attempts): on ${job.worker}, ${reason}`;
-  await finishJob(scheduler, tx, job, { status: errorToStatus(new KilnError(Code.ABORTED, message)) });
+  await finishJob(deps, tx, job, { status: errorToStatus(new KilnError(Code.ABORTED, message)) });
 }
 
 /** Takes back a lease that was never begun, or that a worker handed back as it stopped. It costs the job no attempt. */
-export function releaseJob(scheduler: Scheduler, tx: Tx, job: Job): Promise<void> {
-  return requeue(scheduler, tx, job, job.attempts - 1);
+export function releaseJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job): Promise<void> {
+  return requeueJob(deps, tx, job, job.attempts - 1);
 }
 
 function isSuccess({ status, result }: ExecuteResponse): boolean {
@@ -104,28 +104,28 @@ function isSuccess({ status, result }: ExecuteResponse): boolean {
 }
 
 /** Like `jobsOfSession`, it holds what it finds. A transaction takes a session before that session's jobs. */
-export function findJob(tx: Tx, id: string): Promise<Job | undefined> {
+export function lockJob(tx: SchedulerTx, id: string): Promise<Job | undefined> {
   return tx.lock(tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id)).executeTakeFirst();
 }
 
-export function jobsOfSession(tx: Tx, sessionId: string): Promise<Job[]> {
+export function lockSessionJobs(tx: SchedulerTx, sessionId: string): Promise<Job[]> {
   return tx
     .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).orderBy('id'))
     .execute();
 }
 
 /** The job goes to the head of the queue: it joins the round being served, and is the oldest there. */
-async function requeue({ clock, limits, logs }: Scheduler, tx: Tx, job: Job, attempts: number): Promise<void> {
+async function requeueJob({ clock, limits, logs }: SchedulerDeps, tx: SchedulerTx, job: Job, attempts: number): Promise<void> {
   const due_at = clock.now() + limits.queueTimeout;
-  const round = await currentRound(tx, job);
+  const round = await getCurrentRound(tx, job);
   logs.close(job);
-  await change(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, logs: null, due_at, attempts, round });
-  tx.notify(topics.queue(job.pool), job.platform);
+  await updateJob(tx, job, { ...NO_LEASE, stage: Stage.QUEUED, started_at: null, logs: null, due_at, attempts, round });
+  tx.notify(schedulerTopics.queue(job.pool), job.platform);
 }
 
-async function change(tx: Tx, job: Job, changes: Partial<Job>): Promise<Job> {
+async function updateJob(tx: SchedulerTx, job: Job, changes: Partial<Job>): Promise<Job> {
   await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', job.id).execute();
-  tx.notify(topics.job(job.id));
-  if (job.session_id) tx.notify(topics.session(job.session_id));
+  tx.notify(schedulerTopics.job(job.id));
+  if (job.session_id) tx.notify(schedulerTopics.session(job.session_id));
   return { ...job, ...changes };
 }

@@ -4,11 +4,11 @@ import { zip } from '../../lib/async/batches.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import { type Condition, type Field, type Filter, isValueOf, parseFilter, type SortKey } from './filter.ts';
-import { loadOperations, type OperationRecord, operationsWithJobs } from './operation-record.ts';
-import type { Scheduler } from './scheduler.ts';
+import { type FilterCondition, type FilterField, type OperationFilter, isValidFieldValue, parseFilter, type FilterSortKey } from './filter.ts';
+import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 
-export interface ListRequest {
+export interface OperationListRequest {
   readonly instance: string;
   readonly filter: string;
   /** 0 leaves it to the server. */
@@ -22,12 +22,12 @@ export interface OperationPage {
 }
 
 /** A row's value for each sort key. A token holds the last row's, so rows that come and go shift no page. */
-type Position = (string | number)[];
+type Cursor = (string | number)[];
 
 /** Of responses, which keeps a page inside the 4 MiB that clients take by default. */
 const MAX_PAGE_BYTES = 2 * MiB;
 
-const COLUMNS: Record<Field, RawBuilder<string | number | null>> = {
+const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
   name: sql.ref('kiln_operations.id'),
   stage: sql`case when cancelled_at is null then stage else ${sql.lit(Stage.COMPLETED)} end`,
   queued_time: sql.ref('queued_at'),
@@ -44,25 +44,25 @@ const COLUMNS: Record<Field, RawBuilder<string | number | null>> = {
   worker: sql.ref('worker'),
 };
 
-export async function listOperations(scheduler: Scheduler, request: ListRequest): Promise<OperationPage> {
-  const { db, limits, policy } = scheduler;
+export async function listOperations(deps: SchedulerDeps, request: OperationListRequest): Promise<OperationPage> {
+  const { db, limits, policy } = deps;
   if (request.pageSize < 0) throw invalidArgument('page_size', `${request.pageSize} is negative`);
   if (Buffer.byteLength(request.filter) > limits.filterSize) {
     throw invalidArgument('filter', `it is longer than ${limits.filterSize} bytes (the limit filter-size)`);
   }
   const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
   const filter = parseFilter(request.filter);
-  const order: SortKey[] = [...filter.order, { field: 'name', descending: filter.order.at(-1)?.descending ?? false }];
-  const listing = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
+  const order: FilterSortKey[] = [...filter.order, { field: 'name', descending: filter.order.at(-1)?.descending ?? false }];
+  const queryHash = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
 
-  let query = operationsWithJobs(db.query)
+  let query = selectOperationsWithJobs(db.query)
     .select(['kiln_operations.id', 'response_bytes'])
-    .select(order.map((key, index) => sortValue(key).as(`key${index}` as const)))
+    .select(order.map((key, index) => toSortExpression(key).as(`key${index}` as const)))
     .where('kiln_jobs.instance', '=', request.instance)
-    .where(sql<boolean>`${sql.join([sql`true`, ...predicates(filter)], sql` and `)}`)
+    .where(sql<boolean>`${sql.join([sql`true`, ...toPredicates(filter)], sql` and `)}`)
     .limit(pageSize + 1);
-  if (request.pageToken) query = query.where(isAfter(zip(order, decodeToken(request.pageToken, listing, order))));
-  for (const key of order) query = query.orderBy(sortValue(key), key.descending ? 'desc' : 'asc');
+  if (request.pageToken) query = query.where(toCursorPredicate(zip(order, decodePageToken(request.pageToken, queryHash, order))));
+  for (const key of order) query = query.orderBy(toSortExpression(key), key.descending ? 'desc' : 'asc');
   const rows = await query.execute();
 
   let bytes = 0;
@@ -71,46 +71,46 @@ export async function listOperations(scheduler: Scheduler, request: ListRequest)
     return index === 0 || bytes <= MAX_PAGE_BYTES;
   });
   const last: Record<string, unknown> | undefined = page.length < rows.length ? page.at(-1) : undefined;
-  const token = last && JSON.stringify([listing, ...order.map((_, index) => last[`key${index}`])]);
+  const token = last && JSON.stringify([queryHash, ...order.map((_, index) => last[`key${index}`])]);
   const ids = page.map(({ id }) => id);
   return {
-    operations: await loadOperations(scheduler, ids),
+    operations: await loadOperations(deps, ids),
     nextPageToken: Buffer.from(token ?? '').toString('base64url'),
   };
 }
 
-function predicates({ conditions }: Filter): RawBuilder<unknown>[] {
-  const given = conditions.map(({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`);
+function toPredicates({ conditions }: OperationFilter): RawBuilder<unknown>[] {
+  const requested = conditions.map(({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`);
   // This changes no answer, but lets the database pass over the finished jobs by an index.
   const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
-  return conditions.some(excludesCompleted) ? [...given, unfinished] : given;
+  return conditions.some(excludesCompleted) ? [...requested, unfinished] : requested;
 }
 
-function excludesCompleted({ field, operator, value }: Condition): boolean {
+function excludesCompleted({ field, operator, value }: FilterCondition): boolean {
   if (field !== 'stage') return false;
   return value === Stage.COMPLETED ? ['!=', '<'].includes(operator) : ['=', '<', '<='].includes(operator);
 }
 
 /** What has not happened yet sorts after all that has. */
-function sortValue({ field }: SortKey): RawBuilder<string | number | null> {
+function toSortExpression({ field }: FilterSortKey): RawBuilder<string | number | null> {
   const mayBeNull = field === 'start_time' || field === 'completed_time';
   return !mayBeNull ? COLUMNS[field] : sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})`;
 }
 
-function isAfter([first, ...rest]: [SortKey, string | number][]): RawBuilder<boolean> {
+function toCursorPredicate([first, ...rest]: [FilterSortKey, string | number][]): RawBuilder<boolean> {
   if (!first) return sql`false`;
   const [key, value] = first;
-  const column = sortValue(key);
+  const column = toSortExpression(key);
   // The first comparison is one that an index can start from.
   const from = sql`${column} ${sql.raw(key.descending ? '<=' : '>=')} ${value}`;
-  return sql`(${from} and (${column} != ${value} or ${isAfter(rest)}))`;
+  return sql`(${from} and (${column} != ${value} or ${toCursorPredicate(rest)}))`;
 }
 
-function decodeToken(token: string, listing: string, order: readonly SortKey[]): Position {
+function decodePageToken(token: string, queryHash: string, order: readonly FilterSortKey[]): Cursor {
   try {
-    const [tokenListing, ...position] = JSON.parse(Buffer.from(token, 'base64url').toString());
-    const suits = ([{ field }, value]: [SortKey, unknown]): boolean => isValueOf(field, value);
-    if (tokenListing === listing && zip(order, position).every(suits)) return position;
+    const [tokenQueryHash, ...cursor] = JSON.parse(Buffer.from(token, 'base64url').toString());
+    const isValid = ([{ field }, value]: [FilterSortKey, unknown]): boolean => isValidFieldValue(field, value);
+    if (tokenQueryHash === queryHash && zip(order, cursor).every(isValid)) return cursor;
   } catch {
     // A token that cannot be read gets the same answer as one from another listing.
   }

@@ -16,9 +16,9 @@ import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { formatScopedName, parseDigestText } from '../../protocol/resource-name.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
-import { logsOf, type StreamNames } from './action-logs.ts';
-import { findMismatch, type Mismatch, presentOffers } from './matching.ts';
-import type { Scheduler } from './scheduler.ts';
+import { parseLeaseLogs, type LogStreamNames } from './action-logs.ts';
+import { findPlatformMismatch, type PlatformMismatch, listWorkerPlatforms } from './matching.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 import type { ExecutionTables, Job, OperationRow } from './tables.ts';
 
 const JOB_COLUMNS = [
@@ -38,14 +38,14 @@ type JobState = Pick<Job, (typeof JOB_COLUMNS)[number]>;
 /** An operation, as its client sees it. */
 export interface OperationRecord extends OperationRow, JobState {
   /** Set while it is queued and no worker could run it. */
-  mismatch?: Mismatch;
+  mismatch?: PlatformMismatch;
 }
 
-export const CANCELLED = create(ExecuteResponseSchema, {
+export const CANCELLED_RESPONSE = create(ExecuteResponseSchema, {
   status: errorToStatus(new KilnError(Code.CANCELLED, 'the operation was cancelled')),
 });
 
-export function operationsWithJobs(
+export function selectOperationsWithJobs(
   query: Kysely<ExecutionTables>,
 ): SelectQueryBuilder<ExecutionTables, 'kiln_operations' | 'kiln_jobs', object> {
   return query.selectFrom('kiln_operations').innerJoin('kiln_jobs', 'kiln_jobs.id', 'kiln_operations.job_id');
@@ -53,21 +53,21 @@ export function operationsWithJobs(
 
 /** Those of `ids` that exist, in their order. */
 export async function loadOperations(
-  { db: { query }, pool }: Scheduler,
+  { db: { query }, pool }: SchedulerDeps,
   ids: readonly string[],
 ): Promise<OperationRecord[]> {
   if (ids.length === 0) return [];
-  const rows: OperationRecord[] = await operationsWithJobs(query)
+  const rows: OperationRecord[] = await selectOperationsWithJobs(query)
     .selectAll('kiln_operations')
     .select(JOB_COLUMNS)
     .where('kiln_operations.id', 'in', ids)
     .execute();
   for (const row of rows.filter(({ cancelled_at }) => cancelled_at !== null)) {
-    Object.assign(row, { stage: Stage.COMPLETED, response: toBinary(ExecuteResponseSchema, CANCELLED) });
+    Object.assign(row, { stage: Stage.COMPLETED, response: toBinary(ExecuteResponseSchema, CANCELLED_RESPONSE) });
   }
   const queued = rows.filter(({ stage }) => stage === Stage.QUEUED);
-  const offers = queued.length > 0 ? await presentOffers(query, pool) : [];
-  for (const row of queued) row.mismatch = findMismatch(row.platform, offers);
+  const workers = queued.length > 0 ? await listWorkerPlatforms(query, pool) : [];
+  for (const row of queued) row.mismatch = findPlatformMismatch(row.platform, workers);
   const byId = new Map(rows.map((row) => [row.id, row]));
   return ids.flatMap((id) => byId.get(id) ?? []);
 }
@@ -77,30 +77,30 @@ export function toOperation(record: OperationRecord): Operation {
   const { response } = record;
   return create(OperationSchema, {
     name: formatScopedName(record.instance, record.id),
-    metadata: anyPack(ExecuteOperationMetadataSchema, operationMetadata(record)),
+    metadata: anyPack(ExecuteOperationMetadataSchema, toOperationMetadata(record)),
     done: response !== null,
     result: response ? { case: 'response', value: packEncoded(ExecuteResponseSchema, response) } : undefined,
   });
 }
 
 /** Only the bot that holds the job is given the names for writing its streams. */
-export function operationMetadata(
-  job: JobState & { mismatch?: Mismatch },
-  names: keyof StreamNames = 'read',
+export function toOperationMetadata(
+  job: JobState & { mismatch?: PlatformMismatch },
+  access: keyof LogStreamNames = 'read',
 ): ExecuteOperationMetadata {
-  const logs = logsOf(job);
+  const logs = parseLeaseLogs(job);
   const digest = parseDigestText(job.action_digest, 'action_digest');
   return create(ExecuteOperationMetadataSchema, {
     stage: job.stage,
     actionDigest: toDigestMessage(digest),
     digestFunction: digest.fn.value,
-    stdoutStreamName: logs?.stdout[names],
-    stderrStreamName: logs?.stderr[names],
-    partialExecutionMetadata: progressOf(job),
+    stdoutStreamName: logs?.stdout[access],
+    stderrStreamName: logs?.stderr[access],
+    partialExecutionMetadata: toPartialMetadata(job),
   });
 }
 
-function progressOf(job: JobState & { mismatch?: Mismatch }): ExecutedActionMetadata {
+function toPartialMetadata(job: JobState & { mismatch?: PlatformMismatch }): ExecutedActionMetadata {
   const progress = fromBinary(ExecutedActionMetadataSchema, job.progress ?? new Uint8Array(0));
   progress.queuedTimestamp = timestampFromMs(job.queued_at);
   if (job.started_at !== null) {

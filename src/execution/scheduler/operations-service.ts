@@ -2,29 +2,29 @@ import { toBinary } from '@bufbuild/protobuf';
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import { type Operation, Operations } from '../../protocol/proto/operations.ts';
 import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
-import { type Call, REQUEST_METADATA_HEADER } from '../../transport/grpc/call.ts';
-import { defineService, type Service } from '../../transport/grpc/service.ts';
+import { type ServerCall, REQUEST_METADATA_HEADER } from '../../transport/grpc/call.ts';
+import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { listOperations } from './listing.ts';
 import { toOperation } from './operation-record.ts';
 import { cancelOperation, deleteOperation, getOperation } from './operations.ts';
-import type { Pool } from './pool.ts';
-import { requestMetadataOf } from './requester.ts';
-import type { Scheduler } from './scheduler.ts';
+import type { SchedulerPool } from './pool.ts';
+import { toRequestMetadata } from './requester.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 import { watchOperation } from './watching.ts';
 
 const CALLER_TRAILER = 'kiln-caller-bin';
-const LONGEST_WAIT = HOUR;
+const MAX_WAIT = HOUR;
 
-export function operationsService(pools: Instances<Pool>): Service {
-  const schedulerOf = (name: string): Scheduler => pools(parseScopedName(name, 'name').instance).scheduler;
+export function createOperationsService(pools: InstanceLookup<SchedulerPool>): RpcService {
+  const getScheduler = (name: string): SchedulerDeps => pools(parseScopedName(name, 'name').instance).scheduler;
   /** One developer must not end another's build, so that takes a role that is trusted with results. */
-  const checkOwner = async (request: string, name: string, { visit }: Call): Promise<void> => {
-    if (visit.may('write', request, parseScopedName(name, 'name').instance)) return;
-    if ((await getOperation(schedulerOf(name), name)).caller === visit.caller) return;
+  const assertMayEnd = async (method: string, name: string, { context }: ServerCall): Promise<void> => {
+    if (context.hasPermission('write', method, parseScopedName(name, 'name').instance)) return;
+    if ((await getOperation(getScheduler(name), name)).caller === context.caller) return;
     throw new KilnError(
       Code.PERMISSION_DENIED,
       "the operation is another caller's, and ending it takes the role write",
@@ -32,14 +32,14 @@ export function operationsService(pools: Instances<Pool>): Service {
   };
   return defineService(Operations, {
     async getOperation({ name }, call) {
-      const record = await getOperation(schedulerOf(name), name);
-      call.addTrailer(REQUEST_METADATA_HEADER, toBinary(RequestMetadataSchema, requestMetadataOf(record)));
+      const record = await getOperation(getScheduler(name), name);
+      call.addTrailer(REQUEST_METADATA_HEADER, toBinary(RequestMetadataSchema, toRequestMetadata(record)));
       call.addTrailer(CALLER_TRAILER, Buffer.from(record.caller));
       return toOperation(record);
     },
 
     async listOperations({ name, filter, pageSize, pageToken }) {
-      const instance = instanceOfCollection(name);
+      const instance = parseOperationsInstance(name);
       const { operations, nextPageToken } = await listOperations(pools(instance).scheduler, {
         instance,
         filter,
@@ -50,22 +50,22 @@ export function operationsService(pools: Instances<Pool>): Service {
     },
 
     async cancelOperation({ name }, call) {
-      await checkOwner('CancelOperation', name, call);
-      await cancelOperation(schedulerOf(name), name);
+      await assertMayEnd('CancelOperation', name, call);
+      await cancelOperation(getScheduler(name), name);
       return {};
     },
 
     async deleteOperation({ name }, call) {
-      await checkOwner('DeleteOperation', name, call);
-      await deleteOperation(schedulerOf(name), name);
+      await assertMayEnd('DeleteOperation', name, call);
+      await deleteOperation(getScheduler(name), name);
       return {};
     },
 
-    async waitOperation({ name, timeout }, { signal, timeLeft }) {
+    async waitOperation({ name, timeout }, { signal, timeLeftMs }) {
       // It answers with the latest state a little before the caller would give up.
-      const timeoutMs = Math.min(timeout ? durationMs(timeout) : LONGEST_WAIT, 0.9 * timeLeft, LONGEST_WAIT);
+      const timeoutMs = Math.min(timeout ? durationMs(timeout) : MAX_WAIT, 0.9 * timeLeftMs, MAX_WAIT);
       let latest: Operation | undefined;
-      for await (const record of watchOperation(schedulerOf(name), name, { signal, timeoutMs }))
+      for await (const record of watchOperation(getScheduler(name), name, { signal, timeoutMs }))
         latest = toOperation(record);
       return latest ?? {};
     },
@@ -73,6 +73,6 @@ export function operationsService(pools: Instances<Pool>): Service {
 }
 
 /** BuildGrid's clients name the instance; Google's name the collection inside it. */
-export function instanceOfCollection(name: string): string {
+export function parseOperationsInstance(name: string): string {
   return parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
 }

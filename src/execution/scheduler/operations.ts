@@ -1,30 +1,30 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
-import { findJob, finishJob } from './jobs.ts';
-import { CANCELLED, loadOperations, type OperationRecord } from './operation-record.ts';
-import { type Scheduler, topics } from './scheduler.ts';
+import { lockJob, finishJob } from './jobs.ts';
+import { CANCELLED_RESPONSE, loadOperations, type OperationRecord } from './operation-record.ts';
+import { type SchedulerDeps, schedulerTopics } from './scheduler.ts';
 
-export async function getOperation(scheduler: Scheduler, name: string): Promise<OperationRecord> {
+export async function getOperation(deps: SchedulerDeps, name: string): Promise<OperationRecord> {
   const { instance, id } = parseScopedName(name, 'name');
-  const [record] = id.includes('\0') ? [] : await loadOperations(scheduler, [id]);
+  const [record] = id.includes('\0') ? [] : await loadOperations(deps, [id]);
   if (record?.instance !== instance) throw new KilnError(Code.NOT_FOUND, `there is no operation ${quote(name)}`);
   return record;
 }
 
 /** Ends an operation. Its job goes on for as long as another operation awaits it. */
-export async function cancelOperation(scheduler: Scheduler, name: string): Promise<void> {
-  const { id, job_id } = await getOperation(scheduler, name);
-  await scheduler.db.transaction(async (tx) => {
-    const job = await findJob(tx, job_id);
+export async function cancelOperation(deps: SchedulerDeps, name: string): Promise<void> {
+  const { id, job_id } = await getOperation(deps, name);
+  await deps.db.transaction(async (tx) => {
+    const job = await lockJob(tx, job_id);
     if (!job || job.stage === Stage.COMPLETED) return;
     await tx.query
       .updateTable('kiln_operations')
-      .set({ cancelled_at: scheduler.clock.now() })
+      .set({ cancelled_at: deps.clock.now() })
       .where('id', '=', id)
       .where('cancelled_at', 'is', null)
       .execute();
-    tx.notify(topics.job(job.id));
+    tx.notify(schedulerTopics.job(job.id));
     const other = await tx.query
       .selectFrom('kiln_operations')
       .select('id')
@@ -32,15 +32,15 @@ export async function cancelOperation(scheduler: Scheduler, name: string): Promi
       .where('cancelled_at', 'is', null)
       .limit(1)
       .executeTakeFirst();
-    if (!other) await finishJob(scheduler, tx, job, CANCELLED);
+    if (!other) await finishJob(deps, tx, job, CANCELLED_RESPONSE);
   });
 }
 
 /** Forgets an operation. As the API has it, that does not cancel the work. */
-export async function deleteOperation(scheduler: Scheduler, name: string): Promise<void> {
-  const { id, job_id } = await getOperation(scheduler, name);
-  await scheduler.db.transaction(async (tx) => {
+export async function deleteOperation(deps: SchedulerDeps, name: string): Promise<void> {
+  const { id, job_id } = await getOperation(deps, name);
+  await deps.db.transaction(async (tx) => {
     await tx.query.deleteFrom('kiln_operations').where('id', '=', id).execute();
-    tx.notify(topics.job(job_id));
+    tx.notify(schedulerTopics.job(job_id));
   });
 }

@@ -1,23 +1,23 @@
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import { decodeProperties, findMismatch, Offer } from './matching.ts';
-import { loadOperations, type OperationRecord, operationsWithJobs } from './operation-record.ts';
-import type { Scheduler } from './scheduler.ts';
+import { decodeProperties, findPlatformMismatch, WorkerPlatform } from './matching.ts';
+import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 import type { JobView, PoolView } from './views.ts';
 
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
 
 /** A pool as it is now. Jobs of instances that `sees` refuses are counted and not shown. */
-export async function overviewOf(
-  { db: { query }, pool }: Scheduler,
-  sees: (instance: string) => boolean,
+export async function getPoolOverview(
+  { db: { query }, pool }: SchedulerDeps,
+  isVisible: (instance: string) => boolean,
 ): Promise<PoolView> {
   const unfinished = query.selectFrom('kiln_jobs').where('due_at', 'is not', null).where('pool', '=', pool);
-  const loads = await unfinished
+  const jobCounts = await unfinished
     .select(({ fn }) => ['session_id', fn.countAll<number>().as('count')])
     .groupBy('session_id')
     .execute();
-  const busy = new Map(loads.map(({ session_id, count }) => [session_id, count]));
+  const jobsBySession = new Map(jobCounts.map(({ session_id, count }) => [session_id, count]));
   const sessions = await query
     .selectFrom('kiln_sessions')
     .selectAll()
@@ -27,15 +27,15 @@ export async function overviewOf(
     .execute();
   const workers = sessions.map((session) => ({
     ...session,
-    offer: new Offer(session.properties),
-    busy: busy.get(session.id) ?? 0,
+    offer: new WorkerPlatform(session.properties),
+    busy: jobsBySession.get(session.id) ?? 0,
   }));
 
   const reasons = new Map<string, string>();
-  const whyWaiting = (platform: string): string => {
+  const explainWait = (platform: string): string => {
     const fitting = workers.filter(({ offer }) => offer.fits(platform));
     const slots = fitting.reduce((sum, { capacity }) => sum + capacity, 0);
-    const mismatch = findMismatch(
+    const mismatch = findPlatformMismatch(
       platform,
       workers.map(({ offer }) => offer),
     );
@@ -48,15 +48,15 @@ export async function overviewOf(
     );
   };
 
-  const jobsAt = async (stage: Stage): Promise<JobView[]> => {
-    const first = unfinished
+  const listJobs = async (stage: Stage): Promise<JobView[]> => {
+    const firstIds = unfinished
       .select('id')
       .where('stage', '=', stage)
       .orderBy('priority')
       .orderBy('round')
       .orderBy('id')
       .limit(MAX_JOBS);
-    const rows = await operationsWithJobs(query)
+    const rows = await selectOperationsWithJobs(query)
       .select([
         'job_id',
         'kiln_operations.id',
@@ -68,16 +68,16 @@ export async function overviewOf(
         'started_at',
       ])
       .select(['target_id', 'action_mnemonic', 'invocation_id'])
-      .where('job_id', 'in', first)
+      .where('job_id', 'in', firstIds)
       .orderBy('priority')
       .orderBy('round')
       .orderBy('job_id')
       .limit(10 * MAX_JOBS)
       .execute();
     return [...new Map(rows.map((row) => [row.job_id, row])).values()]
-      .filter(({ instance }) => sees(instance))
+      .filter(({ instance }) => isVisible(instance))
       .map((row) => {
-        if (stage === Stage.QUEUED && !reasons.has(row.platform)) reasons.set(row.platform, whyWaiting(row.platform));
+        if (stage === Stage.QUEUED && !reasons.has(row.platform)) reasons.set(row.platform, explainWait(row.platform));
         return {
           ...{ operation: row.id, instance: row.instance, action: row.action_digest, build: row.invocation_id },
           ...{ target: row.target_id, mnemonic: row.action_mnemonic, since: row.started_at ?? row.queued_at },
@@ -86,14 +86,14 @@ export async function overviewOf(
       });
   };
 
-  const queuedCount = busy.get(null) ?? 0;
+  const queuedCount = jobsBySession.get(null) ?? 0;
   return {
     name: pool,
     queuedCount,
-    runningCount: loads.reduce((sum, { count }) => sum + count, -queuedCount),
+    runningCount: jobCounts.reduce((sum, { count }) => sum + count, -queuedCount),
     slots: workers.reduce((sum, { capacity }) => sum + capacity, 0),
-    queued: await jobsAt(Stage.QUEUED),
-    running: await jobsAt(Stage.EXECUTING),
+    queued: await listJobs(Stage.QUEUED),
+    running: await listJobs(Stage.EXECUTING),
     workers: workers.slice(0, MAX_WORKERS).map(({ bot_id, properties, capacity, busy }) => ({
       ...{ id: bot_id, slots: capacity, busy },
       properties: decodeProperties(properties).map((property) => property.join('=')),
@@ -111,11 +111,11 @@ export interface OperationSearch {
 
 /** The latest request to execute an action. */
 export async function findOperation(
-  scheduler: Scheduler,
+  deps: SchedulerDeps,
   { instance, action, operation, invocation }: OperationSearch,
 ): Promise<OperationRecord | undefined> {
   if (!operation && !invocation) return undefined;
-  const rows = await operationsWithJobs(scheduler.db.query)
+  const rows = await selectOperationsWithJobs(deps.db.query)
     .select('kiln_operations.id')
     .where(operation ? 'kiln_operations.id' : 'invocation_id', '=', operation || invocation)
     .where('action_digest', '=', action)
@@ -125,7 +125,7 @@ export async function findOperation(
     .execute();
   return (
     await loadOperations(
-      scheduler,
+      deps,
       rows.map(({ id }) => id),
     )
   )[0];

@@ -1,18 +1,18 @@
 import { Dispatcher } from './dispatcher.ts';
-import { Queue } from './queue.ts';
-import type { Scheduler } from './scheduler.ts';
-import { startUpkeep } from './upkeep.ts';
+import { JobQueue } from './queue.ts';
+import type { SchedulerDeps } from './scheduler.ts';
+import { startSchedulerMaintenance } from './upkeep.ts';
 
 /** One queue with its workers, as this process serves it. Any number of processes may serve the same. */
-export interface Pool extends AsyncDisposable {
-  readonly scheduler: Scheduler;
-  readonly queue: Queue;
+export interface SchedulerPool extends AsyncDisposable {
+  readonly scheduler: SchedulerDeps;
+  readonly queue: JobQueue;
   readonly dispatcher: Dispatcher;
 }
 
-export async function openPool(scheduler: Scheduler): Promise<Pool> {
-  const upkeep = await startUpkeep(scheduler);
-  const queue = new Queue(scheduler);
+export async function openSchedulerPool(scheduler: SchedulerDeps): Promise<SchedulerPool> {
+  const maintenance = await startSchedulerMaintenance(scheduler);
+  const queue = new JobQueue(scheduler);
   const dispatcher = new Dispatcher(scheduler);
   return {
     scheduler,
@@ -20,7 +20,7 @@ export async function openPool(scheduler: Scheduler): Promise<Pool> {
     dispatcher,
     [Symbol.asyncDispose]() {
       dispatcher[Symbol.dispose]();
-      return upkeep[Symbol.asyncDispose]();
+      return maintenance[Symbol.asyncDispose]();
     },
   };
 }

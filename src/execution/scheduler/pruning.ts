@@ -1,11 +1,11 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Scheduler } from './scheduler.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 
 /** Keeps one transaction to a few milliseconds. */
 const JOBS_PER_BATCH = 200;
 
 /** Deletes the oldest finished jobs, and their operations with them, while they are too old, too many or too large. */
-export async function pruneFinished({ db, pool, clock, limits, stopping }: Scheduler): Promise<void> {
+export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: SchedulerDeps): Promise<void> {
   const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
   const totals = await finished
     .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])

@@ -6,13 +6,13 @@ import { SECOND } from '../../lib/units.ts';
 import { formatDigest } from '../../protocol/digest.ts';
 import { LeaseState } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import { currentRound, nextRound } from './fair-share.ts';
-import { buildOf, type Requester } from './requester.ts';
-import { type Scheduler, type Tx, topics } from './scheduler.ts';
+import { getCurrentRound, getNextRound } from './fair-share.ts';
+import { getFairShareKey, type Requester } from './requester.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
 import { IS_QUEUED, type Job } from './tables.ts';
 
 /** The one worker that may take a job before a certain time. */
-export interface Preference {
+export interface WorkerPreference {
   readonly worker: string;
   readonly until: number;
 }
@@ -23,7 +23,7 @@ export interface JobRequest {
   readonly platform: string;
   /** The lower, the sooner. */
   readonly priority: number;
-  readonly prefers?: Preference;
+  readonly prefers?: WorkerPreference;
   readonly timeoutMs: number;
   /** False for `do_not_cache`. */
   readonly mergeable: boolean;
@@ -35,26 +35,26 @@ export interface JobRequest {
 const RECOUNT_INTERVAL = SECOND;
 
 /** The way into the jobs that wait for a worker. `claimJobs` is the way out. */
-export class Queue {
-  readonly #scheduler: Scheduler;
+export class JobQueue {
+  readonly #deps: SchedulerDeps;
   /** Never under the true length, unless another process adds jobs. Counting for each request would cost too much. */
-  #lengthBound = 0;
-  #admitted = 0;
+  #lengthUpperBound = 0;
+  #reservedCount = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(scheduler: Scheduler) {
-    this.#scheduler = scheduler;
+  constructor(deps: SchedulerDeps) {
+    this.#deps = deps;
   }
 
   /** Queues a job, or joins an identical one. Returns the id of a new operation, once that is on disk. */
   submit(request: JobRequest, requester: Requester): Promise<string> {
     const { instance, digest } = request.key;
     const mergeKey = request.mergeable ? `${formatDigest(digest)} ${instance}` : null;
-    return this.#scheduler.db.transaction(async (tx) => {
-      const twin = mergeKey ? await joinTwin(this.#scheduler, tx, mergeKey, request) : undefined;
+    return this.#deps.db.transaction(async (tx) => {
+      const duplicate = mergeKey ? await mergeWithDuplicate(this.#deps, tx, mergeKey, request) : undefined;
       return addOperation(
         tx,
-        twin ?? (await this.#enqueue(tx, request, { mergeKey, build: buildOf(requester) })),
+        duplicate ?? (await this.#enqueue(tx, request, { mergeKey, build: getFairShareKey(requester) })),
         requester,
       );
     });
@@ -62,10 +62,10 @@ export class Queue {
 
   /** Gives a cache hit an operation too, so that its name can be waited on and listed. */
   recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
-    const { db, clock, pool } = this.#scheduler;
+    const { db, clock, pool } = this.#deps;
     const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
     const outcome = { stage: Stage.COMPLETED, completed_at: clock.now(), response, response_bytes: response.length };
-    const job = { ...blankJob(pool, key, clock.now()), ...outcome };
+    const job = { ...createBlankJob(pool, key, clock.now()), ...outcome };
     return db.transaction(
       async (tx) => {
         await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -76,18 +76,18 @@ export class Queue {
   }
 
   async #enqueue(
-    tx: Tx,
+    tx: SchedulerTx,
     request: JobRequest,
     { mergeKey, build }: { mergeKey: string | null; build: string },
   ): Promise<Job> {
-    const { clock, limits, pool } = this.#scheduler;
-    await this.#admitOne(tx);
+    const { clock, limits, pool } = this.#deps;
+    await this.#reserveQueueSlot(tx);
     const { key, action, platform, priority, prefers } = request;
     const now = clock.now();
     const job: Job = {
-      ...blankJob(pool, key, now),
+      ...createBlankJob(pool, key, now),
       build,
-      round: await nextRound(tx, { pool, platform, priority, build }),
+      round: await getNextRound(tx, { pool, platform, priority, build }),
       action,
       platform,
       priority,
@@ -99,27 +99,27 @@ export class Queue {
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
     // One worker is woken for a platform, and it might not be the preferred one.
-    tx.notify(topics.queue(pool), prefers ? '' : platform);
+    tx.notify(schedulerTopics.queue(pool), prefers ? '' : platform);
     return job;
   }
 
-  async #admitOne(tx: Tx): Promise<void> {
-    const { clock, limits, pool } = this.#scheduler;
-    if (this.#lengthBound >= limits.queueLength || clock.now() - this.#countedAt >= RECOUNT_INTERVAL) {
+  async #reserveQueueSlot(tx: SchedulerTx): Promise<void> {
+    const { clock, limits, pool } = this.#deps;
+    if (this.#lengthUpperBound >= limits.queueLength || clock.now() - this.#countedAt >= RECOUNT_INTERVAL) {
       this.#countedAt = clock.now();
       // Those that are admitted during the count may not be in it.
-      const before = this.#admitted;
-      this.#lengthBound = (await countQueued(tx, pool)) + this.#admitted - before;
+      const before = this.#reservedCount;
+      this.#lengthUpperBound = (await countQueued(tx, pool)) + this.#reservedCount - before;
     }
-    if (this.#lengthBound >= limits.queueLength) {
+    if (this.#lengthUpperBound >= limits.queueLength) {
       throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
     }
-    this.#lengthBound++;
-    this.#admitted++;
+    this.#lengthUpperBound++;
+    this.#reservedCount++;
   }
 }
 
-async function countQueued(tx: Tx, pool: string): Promise<number> {
+async function countQueued(tx: SchedulerTx, pool: string): Promise<number> {
   const { count } = await tx.query
     .selectFrom('kiln_jobs')
     .select(({ fn }) => fn.countAll().as('count'))
@@ -130,34 +130,34 @@ async function countQueued(tx: Tx, pool: string): Promise<number> {
 }
 
 /** The job that a request may share, with its priority and its time to wait. One that it may not share gives up the key. */
-async function joinTwin(
-  { clock, limits }: Scheduler,
-  tx: Tx,
+async function mergeWithDuplicate(
+  { clock, limits }: SchedulerDeps,
+  tx: SchedulerTx,
   mergeKey: string,
   { lookedUpAt, priority }: JobRequest,
 ): Promise<Job | undefined> {
-  const twin = await tx
+  const duplicate = await tx
     .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey))
     .executeTakeFirst();
-  if (!twin) return undefined;
+  if (!duplicate) return undefined;
   // Once its bot has reported, a job's result may be in the cache, and so is not for a request that skips the cache.
-  const reported = twin.stage === Stage.COMPLETED || twin.lease_state === LeaseState.COMPLETED;
-  const shared = !reported || (lookedUpAt !== undefined && lookedUpAt <= (twin.completed_at ?? lookedUpAt));
-  const due_at = twin.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : twin.due_at;
-  const raised = priority < twin.priority && { priority, round: await currentRound(tx, { ...twin, priority }) };
-  const changes = shared ? { ...raised, due_at } : { merge_key: null };
-  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', twin.id).execute();
-  return shared ? twin : undefined;
+  const reported = duplicate.stage === Stage.COMPLETED || duplicate.lease_state === LeaseState.COMPLETED;
+  const canMerge = !reported || (lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt));
+  const due_at = duplicate.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : duplicate.due_at;
+  const raised = priority < duplicate.priority && { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) };
+  const changes = canMerge ? { ...raised, due_at } : { merge_key: null };
+  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', duplicate.id).execute();
+  return canMerge ? duplicate : undefined;
 }
 
-async function addOperation(tx: Tx, job: Job, requester: Requester): Promise<string> {
+async function addOperation(tx: SchedulerTx, job: Job, requester: Requester): Promise<string> {
   const id = newId();
   const row = { ...requester, id, job_id: job.id, instance: job.instance, cancelled_at: null };
   await tx.query.insertInto('kiln_operations').values(row).execute();
   return id;
 }
 
-function blankJob(pool: string, { instance, digest }: ActionKey, now: number): Job {
+function createBlankJob(pool: string, { instance, digest }: ActionKey, now: number): Job {
   return {
     id: newId(),
     pool,

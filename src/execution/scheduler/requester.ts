@@ -7,21 +7,21 @@ export type Requester = Omit<OperationRow, 'id' | 'job_id' | 'instance' | 'cance
 
 const MAX_FIELD_LENGTH = 512;
 
-export function requesterOf(metadata: RequestMetadata, caller: string): Requester {
+export function toRequester(metadata: RequestMetadata, caller: string): Requester {
   return {
-    caller: storable(caller),
-    tool_name: storable(metadata.toolDetails?.toolName),
-    tool_version: storable(metadata.toolDetails?.toolVersion),
-    invocation_id: storable(metadata.toolInvocationId),
-    correlated_invocations_id: storable(metadata.correlatedInvocationsId),
-    action_id: storable(metadata.actionId),
-    action_mnemonic: storable(metadata.actionMnemonic),
-    target_id: storable(metadata.targetId),
-    configuration_id: storable(metadata.configurationId),
+    caller: sanitize(caller),
+    tool_name: sanitize(metadata.toolDetails?.toolName),
+    tool_version: sanitize(metadata.toolDetails?.toolVersion),
+    invocation_id: sanitize(metadata.toolInvocationId),
+    correlated_invocations_id: sanitize(metadata.correlatedInvocationsId),
+    action_id: sanitize(metadata.actionId),
+    action_mnemonic: sanitize(metadata.actionMnemonic),
+    target_id: sanitize(metadata.targetId),
+    configuration_id: sanitize(metadata.configurationId),
   };
 }
 
-export function requestMetadataOf(requester: Requester): RequestMetadata {
+export function toRequestMetadata(requester: Requester): RequestMetadata {
   return create(RequestMetadataSchema, {
     toolDetails: { toolName: requester.tool_name, toolVersion: requester.tool_version },
     toolInvocationId: requester.invocation_id,
@@ -34,11 +34,11 @@ export function requestMetadataOf(requester: Requester): RequestMetadata {
 }
 
 /** What takes turns in the queue: a group of invocations, an invocation, or failing those a caller. */
-export function buildOf(requester: Requester): string {
+export function getFairShareKey(requester: Requester): string {
   return (requester.correlated_invocations_id || requester.invocation_id || requester.caller).slice(0, 128);
 }
 
 /** These only inform, so one that a database would choke on is trimmed and not refused. */
-function storable(text = ''): string {
+function sanitize(text = ''): string {
   return text.slice(0, MAX_FIELD_LENGTH).replaceAll('\0', '');
 }

@@ -1,8 +1,8 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { anyIs, timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { storeInlined } from '../../cache/services/inlining.ts';
-import { type Origin, withOrigin } from '../../cache/services/provenance.ts';
-import { resultDigests } from '../../cache/services/result-digests.ts';
+import { type ResultOrigin, withOrigin } from '../../cache/services/provenance.ts';
+import { parseResultDigests } from '../../cache/services/result-digests.ts';
 import type { ActionKey } from '../../cache/storage/action-cache.ts';
 import { Code, hasCode, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
@@ -18,60 +18,60 @@ import { StatusSchema } from '../../protocol/proto/status.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
-import { findJob, finishJob, retryJob } from './jobs.ts';
-import type { Completion } from './leases.ts';
-import type { Scheduler } from './scheduler.ts';
+import { lockJob, finishJob, retryJob } from './jobs.ts';
+import type { CompletedLease } from './leases.ts';
+import type { SchedulerDeps } from './scheduler.ts';
 import type { Job } from './tables.ts';
 
 /** These say that the worker failed, not the action. */
-const WORKER_FAULTS = [Code.INTERNAL, Code.UNAVAILABLE];
+const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
 
 /**
  * Ends a job with what its bot reported, or queues it again if the bot was at fault. The cache is written first, so
  * whoever sees the operation done can count on a hit. `worker` is the caller that reported it.
  */
-export async function acceptResult(scheduler: Scheduler, completion: Completion, worker: string): Promise<void> {
+export async function acceptResult(deps: SchedulerDeps, completion: CompletedLease, worker: string): Promise<void> {
   const { job } = completion;
-  const outcome = await responseOf(scheduler, completion, worker).catch((error) => {
+  const outcome = await processResult(deps, completion, worker).catch((error) => {
     if (hasCode(error, Code.INVALID_ARGUMENT)) return { retry: `the worker's result was malformed: ${error.message}` };
     throw error;
   });
-  await scheduler.db.transaction(async (tx) => {
-    const present = await findJob(tx, job.id);
-    if (present?.session_id !== job.session_id || present.attempts !== job.attempts) return;
-    if ('retry' in outcome) await retryJob(scheduler, tx, present, outcome.retry);
-    else await finishJob(scheduler, tx, present, outcome);
+  await deps.db.transaction(async (tx) => {
+    const current = await lockJob(tx, job.id);
+    if (current?.session_id !== job.session_id || current.attempts !== job.attempts) return;
+    if ('retry' in outcome) await retryJob(deps, tx, current, outcome.retry);
+    else await finishJob(deps, tx, current, outcome);
   });
 }
 
 /** The response for the client, or why the job needs another try. */
-async function responseOf(
-  scheduler: Scheduler,
-  { job, lease }: Completion,
+async function processResult(
+  deps: SchedulerDeps,
+  { job, lease }: CompletedLease,
   worker: string,
 ): Promise<ExecuteResponse | { retry: string }> {
   const { status = create(StatusSchema) } = lease;
-  if (WORKER_FAULTS.includes(status.code)) {
+  if (WORKER_FAULT_CODES.includes(status.code)) {
     return { retry: `the worker failed with ${Code[status.code]}: ${status.message}` };
   }
   if (status.code !== Code.OK && !lease.result?.typeUrl) return create(ExecuteResponseSchema, { status });
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
-  const result = await storeInlined(scheduler.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
-  resultDigests(EncodedResult.encode(result), key.digest.fn);
-  stamp(result, job, scheduler.clock.now());
+  const result = await storeInlined(deps.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
+  parseResultDigests(EncodedResult.encode(result), key.digest.fn);
+  setServerTimestamps(result, job, deps.clock.now());
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
     // It is dated from when it was asked for, so that a purge covers what was still running.
-    await cache(
-      scheduler,
+    await cacheResult(
+      deps,
       key,
-      withOrigin(result, { ...(await firstRequester(scheduler, job)), worker, at: job.queued_at }),
+      withOrigin(result, { ...(await findFirstRequester(deps, job)), worker, at: job.queued_at }),
     );
   }
   return create(ExecuteResponseSchema, { result, status });
 }
 
-async function firstRequester({ db }: Scheduler, { id }: Job): Promise<Pick<Origin, 'caller' | 'invocation'>> {
+async function findFirstRequester({ db }: SchedulerDeps, { id }: Job): Promise<Pick<ResultOrigin, 'caller' | 'invocation'>> {
   const operation = await db.query
     .selectFrom('kiln_operations')
     .select(['caller', 'invocation_id as invocation'])
@@ -89,7 +89,7 @@ function unpackResult({ result }: Lease): ActionResult {
 }
 
 /** The three times that clients subtract to get queueing and total time all come from the server's clock. */
-function stamp(result: ActionResult, job: Job, now: number): void {
+function setServerTimestamps(result: ActionResult, job: Job, now: number): void {
   result.executionMetadata ??= create(ExecutedActionMetadataSchema);
   const metadata = result.executionMetadata;
   metadata.worker ||= job.worker;
@@ -99,12 +99,12 @@ function stamp(result: ActionResult, job: Job, now: number): void {
 }
 
 /** A result that cannot be cached is still a result. */
-async function cache({ caches, log }: Scheduler, key: ActionKey, result: EncodedResult): Promise<void> {
+async function cacheResult({ caches, log }: SchedulerDeps, key: ActionKey, result: EncodedResult): Promise<void> {
   try {
     await caches(key.instance).actionCache.put(key, result);
   } catch (error) {
-    const isByDesign = hasCode(error, Code.PERMISSION_DENIED);
-    log[isByDesign ? 'debug' : 'warn'](
+    const isExpected = hasCode(error, Code.PERMISSION_DENIED);
+    log[isExpected ? 'debug' : 'warn'](
       { action: key.digest.hash },
       `cannot cache a result: ${KilnError.from(error).message}`,
     );

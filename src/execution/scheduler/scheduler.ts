@@ -1,8 +1,8 @@
-import type { Cache } from '../../cache/services/cache.ts';
+import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { Clock } from '../../lib/clock.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import type { Instances } from '../../protocol/instances.ts';
+import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { ActionLogs } from './action-logs.ts';
 import type { JobMetrics } from './job-metrics.ts';
 import type { PropertyRules } from './property-rules.ts';
@@ -35,13 +35,13 @@ export interface ExecutionPolicy {
 }
 
 /** What every part of remote execution stands on. All state that matters is in `db`. */
-export interface Scheduler {
+export interface SchedulerDeps {
   readonly db: Database<ExecutionTables>;
   /** Several pools may share a database. */
   readonly pool: string;
   /** The names of the instances whose jobs its workers take. */
-  readonly members: readonly string[];
-  readonly caches: Instances<Cache>;
+  readonly instanceNames: readonly string[];
+  readonly caches: InstanceLookup<InstanceCache>;
   readonly logs: ActionLogs;
   readonly metrics: JobMetrics;
   readonly policy: ExecutionPolicy;
@@ -52,9 +52,9 @@ export interface Scheduler {
   readonly stopping: AbortSignal;
 }
 
-export type Tx = Transaction<ExecutionTables>;
+export type SchedulerTx = Transaction<ExecutionTables>;
 
-export const topics = {
+export const schedulerTopics = {
   /** A job was queued. The payload is its platform. */
   queue: (pool: string): string => `queue ${pool}`,
   /** The job, or one of its operations, changed. */

@@ -1,5 +1,5 @@
 import { type ColumnDefinitionBuilder, sql } from 'kysely';
-import type { Migration, Schema } from '../../lib/db/migrations.ts';
+import type { Migration, DatabaseSchema } from '../../lib/db/migrations.ts';
 import type { LeaseState } from '../../protocol/proto/bots.ts';
 import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
 
@@ -65,7 +65,7 @@ export interface OperationRow {
   configuration_id: string;
 }
 
-export interface Session {
+export interface BotSessionRow {
   id: string;
   pool: string;
   instance: string;
@@ -85,69 +85,69 @@ export interface Session {
 export interface ExecutionTables {
   kiln_jobs: Job;
   kiln_operations: OperationRow;
-  kiln_sessions: Session;
+  kiln_sessions: BotSessionRow;
 }
 
 /** A literal, since a database uses a partial index only if it can see that the query keeps to it. */
 export const IS_QUEUED = sql<boolean>`stage = ${sql.lit(ExecutionStage_Value.QUEUED)}`;
 
-const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
-const key = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull().primaryKey();
+const notNull = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
+const primaryKey = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull().primaryKey();
 
 const createTables: Migration = async (query, { bytes, text }) => {
   await query.schema
     .createTable('kiln_jobs')
-    .addColumn('id', text, key)
-    .addColumn('pool', text, required)
-    .addColumn('instance', text, required)
-    .addColumn('action_digest', text, required)
+    .addColumn('id', text, primaryKey)
+    .addColumn('pool', text, notNull)
+    .addColumn('instance', text, notNull)
+    .addColumn('action_digest', text, notNull)
     .addColumn('merge_key', text)
-    .addColumn('platform', text, required)
-    .addColumn('priority', 'integer', required)
-    .addColumn('build', text, required)
-    .addColumn('round', 'bigint', required)
-    .addColumn('timeout_ms', 'bigint', required)
-    .addColumn('stage', 'integer', required)
-    .addColumn('queued_at', 'bigint', required)
+    .addColumn('platform', text, notNull)
+    .addColumn('priority', 'integer', notNull)
+    .addColumn('build', text, notNull)
+    .addColumn('round', 'bigint', notNull)
+    .addColumn('timeout_ms', 'bigint', notNull)
+    .addColumn('stage', 'integer', notNull)
+    .addColumn('queued_at', 'bigint', notNull)
     .addColumn('started_at', 'bigint')
     .addColumn('completed_at', 'bigint')
     .addColumn('due_at', 'bigint')
-    .addColumn('attempts', 'integer', required)
+    .addColumn('attempts', 'integer', notNull)
     .addColumn('session_id', text)
     .addColumn('lease_state', 'integer')
-    .addColumn('worker', text, required)
-    .addColumn('response_bytes', 'integer', required)
-    .addColumn('action', bytes, required)
+    .addColumn('worker', text, notNull)
+    .addColumn('response_bytes', 'integer', notNull)
+    .addColumn('action', bytes, notNull)
     .addColumn('progress', bytes)
     .addColumn('response', bytes)
     .execute();
   await query.schema
     .createTable('kiln_operations')
-    .addColumn('id', text, key)
+    .addColumn('id', text, primaryKey)
     .addColumn('job_id', text, (column) => column.notNull().references('kiln_jobs.id').onDelete('cascade'))
-    .addColumn('instance', text, required)
+    .addColumn('instance', text, notNull)
     .addColumn('cancelled_at', 'bigint')
-    .addColumn('caller', text, required)
-    .addColumn('tool_name', text, required)
-    .addColumn('tool_version', text, required)
-    .addColumn('invocation_id', text, required)
-    .addColumn('correlated_invocations_id', text, required)
-    .addColumn('action_id', text, required)
-    .addColumn('action_mnemonic', text, required)
-    .addColumn('target_id', text, required)
-    .addColumn('configuration_id', text, required)
+    .addColumn('caller', text, notNull)
+    .addColumn('tool_name', text, notNull)
+    .addColumn('tool_version', text, notNull)
+    .addColumn('invocation_id', text, notNull)
+    .addColumn('correlated_invocations_id', text, notNull)
+    .addColumn('action_id', text, notNull)
+    .addColumn('action_mnemonic', text, notNull)
+    .addColumn('target_id', text, notNull)
+    .addColumn('configuration_id', text, notNull)
     .execute();
   await query.schema
     .createTable('kiln_sessions')
-    .addColumn('id', text, key)
-    .addColumn('pool', text, required)
-    .addColumn('instance', text, required)
-    .addColumn('bot_id', text, required)
-    .addColumn('properties', text, required)
-    .addColumn('capacity', 'integer', required)
-    .addColumn('holds', 'integer', required)
-    .addColumn('turn', 'bigint', required)
-    .addColumn('expires_at', 'bigint', required)
+    .addColumn('id', text, primaryKey)
+    .addColumn('pool', text, notNull)
+    .addColumn('instance', text, notNull)
+    .addColumn('bot_id', text, notNull)
+    .addColumn('properties', text, notNull)
+    .addColumn('capacity', 'integer', notNull)
+    .addColumn('holds', 'integer', notNull)
+    .addColumn('turn', 'bigint', notNull)
+    .addColumn('expires_at', 'bigint', notNull)
     .addColumn('closed_reason', text)
     .execute();
   // Finished jobs far outnumber the rest, and the partial indexes leave them out. Stage 2 is QUEUED.
@@ -174,4 +174,4 @@ const addPreference: Migration = async (query, { text }) => {
   await query.schema.alterTable('kiln_jobs').addColumn('prefers_until', 'bigint').execute();
 };
 
-export const EXECUTION_SCHEMA: Schema = { part: 'execution', migrations: [createTables, addLogs, addPreference] };
+export const EXECUTION_SCHEMA: DatabaseSchema = { part: 'execution', migrations: [createTables, addLogs, addPreference] };

@@ -4,14 +4,14 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { removeTree } from './remove-tree.ts';
 
 /** Where one action runs. Disposing of it removes it all. */
-export interface ActionFolder extends AsyncDisposable {
+export interface ActionDirectory extends AsyncDisposable {
   readonly root: string;
   readonly scratch: string;
   readonly stdout: string;
   readonly stderr: string;
 }
 
-export class ActionFolders {
+export class ActionDirectories {
   readonly #parent: string;
   readonly #log: Logger;
   #count = 0;
@@ -22,10 +22,10 @@ export class ActionFolders {
     this.#log = log;
   }
 
-  create(): ActionFolder {
+  create(): ActionDirectory {
     const path = join(this.#parent, String(++this.#count));
     const [root, scratch] = [join(path, 'root'), join(path, 'scratch')];
-    for (const folder of [path, root, scratch]) mkdirSync(folder);
+    for (const directory of [path, root, scratch]) mkdirSync(directory);
     return {
       root,
       scratch,

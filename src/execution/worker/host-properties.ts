@@ -1,7 +1,7 @@
-import type { Property } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 
 /** The protocol's names first, then those that BuildBuddy's users have in their platforms. */
-const BY_SYSTEM: Partial<Record<NodeJS.Platform, Property[]>> = {
+const OS_PROPERTIES: Partial<Record<NodeJS.Platform, PlatformProperty[]>> = {
   linux: [
     ['OSFamily', 'linux'],
     ['OSFamily', 'Linux'],
@@ -13,7 +13,7 @@ const BY_SYSTEM: Partial<Record<NodeJS.Platform, Property[]>> = {
   ],
 };
 
-const BY_PROCESSOR: Partial<Record<NodeJS.Architecture, Property[]>> = {
+const ARCH_PROPERTIES: Partial<Record<NodeJS.Architecture, PlatformProperty[]>> = {
   x64: [
     ['ISA', 'x86-64'],
     ['Arch', 'amd64'],
@@ -25,7 +25,7 @@ const BY_PROCESSOR: Partial<Record<NodeJS.Architecture, Property[]>> = {
 };
 
 /** What this machine offers. A name that the operator gives a value replaces what would be detected for it. */
-export function hostProperties(given: readonly Property[]): Property[] {
-  const detected = [...(BY_SYSTEM[process.platform] ?? []), ...(BY_PROCESSOR[process.arch] ?? [])];
-  return [...detected.filter(([name]) => !given.some(([other]) => other === name)), ...given];
+export function getHostProperties(configured: readonly PlatformProperty[]): PlatformProperty[] {
+  const detected = [...(OS_PROPERTIES[process.platform] ?? []), ...(ARCH_PROPERTIES[process.arch] ?? [])];
+  return [...detected.filter(([name]) => !configured.some(([other]) => other === name)), ...configured];
 }

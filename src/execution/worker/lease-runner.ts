@@ -1,26 +1,26 @@
 import { anyIs, anyPack, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
 import { LRUCache } from 'lru-cache';
 import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
-import { ProtocolRules } from '../../cache/storage/protocol-rules.ts';
+import { ProtocolRulesStore } from '../../cache/storage/protocol-rules.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { parseDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { decodeLeaseTerms } from '../../protocol/lease-terms.ts';
+import { decodeLeaseParams } from '../../protocol/lease-terms.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
-import { decodeMessage, missingBlobs } from '../../protocol/wire/messages.ts';
+import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
-import { Remote } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { isActionsFault } from './delivery.ts';
-import { type Executor, executeAction, type Outcome } from './executor.ts';
-import type { LeaseEnd } from './held-leases.ts';
+import { isActionFault } from './delivery.ts';
+import { type ExecutorDeps, executeAction, type ActionOutcome } from './executor.ts';
+import type { LeaseOutcome } from './held-leases.ts';
 import type { LiveLogTarget } from './live-log.ts';
 
 export interface LeaseRunnerOptions {
-  readonly executor: Executor;
+  readonly executor: ExecutorDeps;
   /** To the CAS. */
   readonly channel: Channel;
   /** To the ByteStream service that has the log streams. */
@@ -36,45 +36,45 @@ export interface LeaseRunnerOptions {
 /** Turns a lease into a run of its action, and the outcome into what the bot reports. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
-  readonly #remotes: LRUCache<string, Remote>;
-  readonly #logRemote: Remote;
+  readonly #remotes: LRUCache<string, RemoteInstance>;
+  readonly #logRemote: RemoteInstance;
 
   constructor(options: LeaseRunnerOptions) {
     const { channel, executor } = options;
     // Long enough to sit out a restart of the server.
     const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
     this.#options = options;
-    this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new Remote(channel, { instance, retry }) });
-    this.#logRemote = new Remote(options.logChannel, { retry });
+    this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new RemoteInstance(channel, { instance, retry }) });
+    this.#logRemote = new RemoteInstance(options.logChannel, { retry });
   }
 
-  readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseEnd> => {
-    const { result, error } = await this.#execute(lease, signal).catch((thrown): Outcome => ({ error: blame(thrown) }));
+  readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseOutcome> => {
+    const { result, error } = await this.#execute(lease, signal).catch((thrown): ActionOutcome => ({ error: toLeaseError(thrown) }));
     return { result: result && anyPack(ActionResultSchema, result), error };
   };
 
-  async #execute(lease: Lease, signal: AbortSignal): Promise<Outcome> {
+  async #execute(lease: Lease, signal: AbortSignal): Promise<ActionOutcome> {
     const { executor, instance, compress, defaultTimeoutMs } = this.#options;
-    const terms = decodeLeaseTerms(lease.requirements);
+    const terms = decodeLeaseParams(lease.requirements);
     const remote = this.#remotes.memo(terms.instance ?? instance);
-    const blobs = new ProtocolRules(new CasClient(remote, { compress }));
+    const blobs = new ProtocolRulesStore(new CasClient(remote, { compress }));
     const { cacheCapabilities } = await remote.capabilities();
     const maxBlobSize = Number(cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
-    const action = await this.#actionOf(lease, blobs, terms.fn, signal);
+    const action = await this.#loadAction(lease, blobs, terms.fn, signal);
     const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
     const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
-    const liveLogs = { stdout: this.#liveLog(terms.stdout), stderr: this.#liveLog(terms.stderr) };
+    const liveLogs = { stdout: this.#getLiveLogTarget(terms.stdout), stderr: this.#getLiveLogTarget(terms.stderr) };
     const { retry } = remote;
     const task = { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal };
     return executeAction(executor, { ...task, instance: remote.instance });
   }
 
-  #liveLog(name: string | undefined): LiveLogTarget | undefined {
+  #getLiveLogTarget(name: string | undefined): LiveLogTarget | undefined {
     return name === undefined ? undefined : { name, remote: this.#logRemote, log: this.#options.log };
   }
 
   /** Older BuildGrid servers send the action's digest in place of the action. */
-  async #actionOf(
+  async #loadAction(
     { payload }: Lease,
     blobs: BlobStore,
     fn: DigestFunction | undefined,
@@ -86,13 +86,13 @@ export class LeaseRunner {
     const digest = parseDigest(anyUnpack(payload, DigestSchema), field, fn);
     const maxSize = this.#options.executor.limits.messageSize;
     const action = await readMessage(blobs, ActionSchema, digest, { field, maxSize, signal });
-    if (!action) throw missingBlobs([digest]);
+    if (!action) throw missingBlobsError([digest]);
     return action;
   }
 }
 
 /** A failure of the worker's own becomes UNAVAILABLE, on which the server tries another. */
-export function blame(thrown: unknown): KilnError {
-  if (isActionsFault(thrown)) return thrown;
+export function toLeaseError(thrown: unknown): KilnError {
+  if (isActionFault(thrown)) return thrown;
   return new KilnError(Code.UNAVAILABLE, KilnError.from(thrown).message, { cause: thrown });
 }

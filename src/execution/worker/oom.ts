@@ -4,24 +4,24 @@ import { readFileSync } from 'node:fs';
 export type OomCounter = () => number;
 
 /** Counts in the worker's own control group where it can, and for the whole machine otherwise. */
-export function systemOomCounter(): OomCounter {
-  const groups = read('/proc/self/cgroup');
+export function createSystemOomCounter(): OomCounter {
+  const groups = readOrEmpty('/proc/self/cgroup');
   const version1 = /^\d+:memory:(.*)$/m.exec(groups)?.[1];
   const version2 = /^0::(.*)$/m.exec(groups)?.[1];
   const source = [
     `/sys/fs/cgroup/memory${version1}/memory.oom_control`,
     `/sys/fs/cgroup${version2}/memory.events`,
     '/proc/vmstat',
-  ].find((path) => countIn(path) !== undefined);
-  return () => (source && countIn(source)) || 0;
+  ].find((path) => readOomKillCount(path) !== undefined);
+  return () => (source && readOomKillCount(source)) || 0;
 }
 
-function countIn(path: string): number | undefined {
-  const count = /^oom_kill (\d+)$/m.exec(read(path))?.[1];
+function readOomKillCount(path: string): number | undefined {
+  const count = /^oom_kill (\d+)$/m.exec(readOrEmpty(path))?.[1];
   return count === undefined ? undefined : Number(count);
 }
 
-function read(path: string): string {
+function readOrEmpty(path: string): string {
   try {
     return readFileSync(path, 'latin1');
   } catch {

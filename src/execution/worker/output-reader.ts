@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { type BigIntStats, chmodSync, lstatSync, readdirSync, readlinkSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
-import { digestOfFile, type LocalFile } from '../../cache/trees/transfers.ts';
-import { pace } from '../../lib/async/pace.ts';
+import { computeFileDigest, type LocalFile } from '../../cache/trees/transfers.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';
@@ -20,7 +20,7 @@ import {
   SymlinkNodeSchema,
 } from '../../protocol/proto/reapi.ts';
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
-import { messageBlob } from '../../protocol/wire/messages.ts';
+import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 
 export interface OutputReaderOptions {
   readonly root: string;
@@ -32,13 +32,13 @@ export interface OutputReaderOptions {
 }
 
 /** Something in the action's root, by what `lstat` says of it. */
-export interface Node {
+export interface OutputEntry {
   readonly name: string;
   readonly path: string;
   readonly stats: BigIntStats;
 }
 
-const NANOS = 1_000_000_000n;
+const NANOS_PER_SECOND = 1_000_000_000n;
 
 /** Describes what an action left on disk. It never follows a link, so nothing outside the root can get into a result. */
 export class OutputReader {
@@ -47,7 +47,7 @@ export class OutputReader {
   readonly #options: OutputReaderOptions;
   readonly #budget: TreeBudget;
   /** What the action had made unreadable, with the mode that it gave it. */
-  readonly #modes = new Map<string, bigint>();
+  readonly #originalModes = new Map<string, bigint>();
 
   constructor(options: OutputReaderOptions) {
     this.#options = options;
@@ -55,98 +55,98 @@ export class OutputReader {
   }
 
   /** Undefined if nothing is there, or the way there is not through real folders. */
-  find(segments: readonly string[]): Node | undefined {
-    let node = this.#node(this.#options.root, '');
+  find(segments: readonly string[]): OutputEntry | undefined {
+    let entry = this.#statEntry(this.#options.root, '');
     for (const name of segments)
-      node = node?.stats.isDirectory() ? this.#node(`${node.path}/${name}`, name) : undefined;
-    return node;
+      entry = entry?.stats.isDirectory() ? this.#statEntry(`${entry.path}/${name}`, name) : undefined;
+    return entry;
   }
 
-  async file(node: Node): Promise<FileNode> {
-    const { name, path, stats } = node;
-    if (!stats.isFile()) throw this.refusal(node, 'is not a file, a directory or a link');
+  async readFile(entry: OutputEntry): Promise<FileNode> {
+    const { name, path, stats } = entry;
+    if (!stats.isFile()) throw this.createError(entry, 'is not a file, a directory or a link');
     const { fn, maxBlobSize, signal } = this.#options;
     if (stats.size > maxBlobSize) {
-      throw this.refusal(
-        node,
+      throw this.createError(
+        entry,
         `is larger than ${formatSize(maxBlobSize)} (the limit blob-size, or half of --max-size)`,
       );
     }
-    const digest = await digestOfFile(fn, { path, size: Number(stats.size) }, signal);
+    const digest = await computeFileDigest(fn, { path, size: Number(stats.size) }, signal);
     this.files.push({ digest, path });
     const isExecutable = (stats.mode & 0o100n) !== 0n;
     return create(FileNodeSchema, {
       name,
       digest: toDigestMessage(digest),
       isExecutable,
-      nodeProperties: this.#properties(node),
+      nodeProperties: this.#getNodeProperties(entry),
     });
   }
 
-  link(node: Node): SymlinkNode {
-    const target = readlinkSync(node.path, 'buffer');
-    if (!isUtf8(target)) throw this.refusal(node, 'is a link whose target is not UTF-8');
+  readSymlink(entry: OutputEntry): SymlinkNode {
+    const target = readlinkSync(entry.path, 'buffer');
+    if (!isUtf8(target)) throw this.createError(entry, 'is a link whose target is not UTF-8');
     return create(SymlinkNodeSchema, {
-      name: node.name,
+      name: entry.name,
       target: target.toString(),
-      nodeProperties: this.#properties(node),
+      nodeProperties: this.#getNodeProperties(entry),
     });
   }
 
   /** Every distinct `Directory` from `node` down, each before all that it refers to. */
-  async directories(node: Node): Promise<Blob[]> {
+  async readTree(entry: OutputEntry): Promise<Blob[]> {
     const found = new Map<string, Blob>();
-    await this.#directory(node, 0, found);
+    await this.#readDirectory(entry, 0, found);
     return [...found.values()].reverse();
   }
 
-  refusal({ path }: Node, problem: string): KilnError {
+  createError({ path }: OutputEntry, problem: string): KilnError {
     const name = path.slice(this.#options.root.length + 1) || '.';
     return new KilnError(Code.FAILED_PRECONDITION, `the output ${quote(name)} ${problem}`);
   }
 
-  async #directory(node: Node, depth: number, found: Map<string, Blob>): Promise<Blob> {
+  async #readDirectory(entry: OutputEntry, depth: number, found: Map<string, Blob>): Promise<Blob> {
     // Sorted as bytes, which for UTF-8 is the protocol's order.
-    const names = readdirSync(node.path, 'buffer').sort(Buffer.compare);
+    const names = readdirSync(entry.path, 'buffer').sort(Buffer.compare);
     this.#budget.spend(names.length, depth);
-    const directory = create(DirectorySchema, { nodeProperties: this.#properties(node) });
+    const directory = create(DirectorySchema, { nodeProperties: this.#getNodeProperties(entry) });
     for (const name of names) {
       this.#options.signal.throwIfAborted();
-      if (!isUtf8(name)) throw this.refusal(node, 'holds a name that is not UTF-8');
-      const child = this.#node(`${node.path}/${name}`, name.toString());
+      if (!isUtf8(name)) throw this.createError(entry, 'holds a name that is not UTF-8');
+      const child = this.#statEntry(`${entry.path}/${name}`, name.toString());
       if (child?.stats.isDirectory()) {
-        const { digest } = await this.#directory(child, depth + 1, found);
+        const { digest } = await this.#readDirectory(child, depth + 1, found);
         directory.directories.push(create(DirectoryNodeSchema, { name: child.name, digest: toDigestMessage(digest) }));
       } else if (child?.stats.isSymbolicLink()) {
-        directory.symlinks.push(this.link(child));
+        directory.symlinks.push(this.readSymlink(child));
       } else if (child) {
-        directory.files.push(await this.file(child));
+        directory.files.push(await this.readFile(child));
       }
-      await pace();
+      await yieldIfDue();
     }
-    const blob = messageBlob(this.#options.fn, DirectorySchema, directory);
+    const blob = encodeAsBlob(this.#options.fn, DirectorySchema, directory);
     if (!found.has(blob.digest.hash)) found.set(blob.digest.hash, blob);
     return blob;
   }
 
-  #node(path: string, name: string): Node | undefined {
+  #statEntry(path: string, name: string): OutputEntry | undefined {
     const stats = lstatSync(path, { bigint: true, throwIfNoEntry: false });
     if (!stats) return undefined;
     const needed = stats.isDirectory() ? 0o500n : 0o400n;
     if (!stats.isSymbolicLink() && (stats.mode & needed) !== needed) {
-      this.#modes.set(path, stats.mode);
+      this.#originalModes.set(path, stats.mode);
       chmodSync(path, Number((stats.mode | needed) & 0o777n));
     }
-    stats.mode = this.#modes.get(path) ?? stats.mode;
+    stats.mode = this.#originalModes.get(path) ?? stats.mode;
     return { name, path, stats };
   }
 
-  #properties({ stats }: Node): NodeProperties | undefined {
+  #getNodeProperties({ stats }: OutputEntry): NodeProperties | undefined {
     const wanted = this.#options.nodeProperties;
     if (wanted.size === 0) return undefined;
-    const nanos = ((stats.mtimeNs % NANOS) + NANOS) % NANOS;
+    const nanos = ((stats.mtimeNs % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
     return create(NodePropertiesSchema, {
-      mtime: wanted.has('mtime') ? { seconds: (stats.mtimeNs - nanos) / NANOS, nanos: Number(nanos) } : undefined,
+      mtime: wanted.has('mtime') ? { seconds: (stats.mtimeNs - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) } : undefined,
       unixMode: wanted.has('unix_mode') ? Number(stats.mode & 0o7777n) : undefined,
     });
   }

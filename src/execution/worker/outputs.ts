@@ -1,8 +1,8 @@
 import { create } from '@bufbuild/protobuf';
-import { pace } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 import { compareUtf8 } from '../../lib/bytes.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import type { Blob } from '../../protocol/blob.ts';
 import { type CheckedCommand, type DeclaredOutput, resolveSegments } from '../../protocol/command.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
@@ -13,7 +13,7 @@ import {
   OutputSymlinkSchema,
 } from '../../protocol/proto/reapi.ts';
 import { encodeTree } from '../../protocol/tree.ts';
-import type { Node, OutputReader } from './output-reader.ts';
+import type { OutputEntry, OutputReader } from './output-reader.ts';
 
 /** Adds to `result` each declared output that exists. Returns the messages that must be uploaded with the files. */
 export async function collectOutputs(
@@ -24,12 +24,12 @@ export async function collectOutputs(
   const messages: Blob[][] = [];
   try {
     for (const output of command.outputs.toSorted((a, b) => compareUtf8(a.path, b.path))) {
-      const node = reader.find(output.segments);
-      if (!node) continue;
-      if (node.stats.isSymbolicLink()) addLink(reader, output, node, result);
-      else if (node.stats.isDirectory()) messages.push(await addDirectory(reader, output, node, result, command));
-      else await addFile(reader, output, node, result);
-      await pace();
+      const entry = reader.find(output.segments);
+      if (!entry) continue;
+      if (entry.stats.isSymbolicLink()) addSymlink(reader, output, entry, result);
+      else if (entry.stats.isDirectory()) messages.push(await addDirectory(reader, output, entry, result, command));
+      else await addFile(reader, output, entry, result);
+      await yieldIfDue();
     }
   } catch (error) {
     if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
@@ -38,21 +38,21 @@ export async function collectOutputs(
   return messages.flat();
 }
 
-async function addFile(reader: OutputReader, output: DeclaredOutput, node: Node, result: ActionResult): Promise<void> {
-  if (output.kind === 'directory') throw reader.refusal(node, 'is in output_directories, and is not a directory');
-  const { digest, isExecutable, nodeProperties } = await reader.file(node);
+async function addFile(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): Promise<void> {
+  if (output.kind === 'directory') throw reader.createError(entry, 'is in output_directories, and is not a directory');
+  const { digest, isExecutable, nodeProperties } = await reader.readFile(entry);
   result.outputFiles.push(create(OutputFileSchema, { path: output.path, digest, isExecutable, nodeProperties }));
 }
 
 async function addDirectory(
   reader: OutputReader,
   output: DeclaredOutput,
-  node: Node,
+  entry: OutputEntry,
   result: ActionResult,
   { wantsDirectories }: CheckedCommand,
 ): Promise<Blob[]> {
-  if (output.kind === 'file') throw reader.refusal(node, 'is in output_files, and is a directory');
-  const directories = await reader.directories(node);
+  if (output.kind === 'file') throw reader.createError(entry, 'is in output_files, and is a directory');
+  const directories = await reader.readTree(entry);
   const [{ digest: root }] = directories as [Blob];
   const tree = encodeTree(root.fn, directories);
   result.outputDirectories.push(
@@ -67,14 +67,14 @@ async function addDirectory(
 }
 
 /** Version 2.0 has a list for links to files and one for links to directories; later ones want those filled too. */
-function addLink(reader: OutputReader, output: DeclaredOutput, node: Node, result: ActionResult): void {
-  const { target, nodeProperties } = reader.link(node);
+function addSymlink(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): void {
+  const { target, nodeProperties } = reader.readSymlink(entry);
   const link = create(OutputSymlinkSchema, { path: output.path, target, nodeProperties });
   let toDirectory = output.kind === 'directory';
   if (output.kind === 'any') {
     result.outputSymlinks.push(link);
-    const inside = resolveSegments(output.segments.slice(0, -1), target);
-    const pointee = inside && attempt(() => reader.find(inside));
+    const targetSegments = resolveSegments(output.segments.slice(0, -1), target);
+    const pointee = targetSegments && tryOrError(() => reader.find(targetSegments));
     toDirectory = !(pointee instanceof KilnError) && pointee?.stats.isDirectory() === true;
   }
   (toDirectory ? result.outputDirectorySymlinks : result.outputFileSymlinks).push(link);

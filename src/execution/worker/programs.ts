@@ -5,29 +5,29 @@ import type { Readable } from 'node:stream';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { openDescriptor } from '../../lib/fs/files.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
-import { kill, untilNoneLeft } from './sandbox/processes.ts';
+import { forceKill, waitForProcessesToExit } from './sandbox/processes.ts';
 
 /** Every process that is started here has this variable, with a folder of its owner's. It is how leftovers are found. */
-export const MARK = 'KILN_RUNNER_FOLDER';
+export const OWNER_DIR_VARIABLE = 'KILN_RUNNER_FOLDER';
 
 const MAX_KEPT_OUTPUT = 64 * 1024;
 /** For output that is still on its way, from a process that has ended and whose children hold its pipes. */
-const LAST_WORDS = 2 * SECOND;
+const OUTPUT_DRAIN_TIMEOUT = 2 * SECOND;
 
-export type Stream = 'stdout' | 'stderr';
+export type OutputStreamName = 'stdout' | 'stderr';
 
-export interface Supervision {
+export interface SuperviseOptions {
   /** A file of the host. */
   readonly stdin?: string;
   /** While a promise that it returns is pending, no more is read. */
-  readonly onOutput: (stream: Stream, data: Buffer) => unknown;
+  readonly onOutput: (stream: OutputStreamName, data: Buffer) => unknown;
   readonly signal: AbortSignal;
 }
 
 export interface ProgramOptions {
-  readonly mark: string;
+  readonly ownerDir: string;
   readonly env?: NodeJS.ProcessEnv;
   readonly timeoutMs?: number;
   readonly signal?: AbortSignal;
@@ -40,17 +40,17 @@ export async function runProgram(
   [program, ...args]: readonly [string, ...string[]],
   options: ProgramOptions,
 ): Promise<string> {
-  const { mark, env = process.env, timeoutMs = MINUTE, signal, silent } = options;
+  const { ownerDir, env = process.env, timeoutMs = MINUTE, signal, silent } = options;
   const deadline = AbortSignal.timeout(timeoutMs);
   const output = { stdout: '', stderr: '' };
-  const launch = {
+  const superviseOptions = {
     signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
-    onOutput: (stream: Stream, data: Buffer) => (output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT)),
+    onOutput: (stream: OutputStreamName, data: Buffer) => (output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT)),
   };
-  const code = await supervise(
+  const code = await superviseProcess(
     [program, ...args],
-    { env: { ...env, [MARK]: mark }, ...(silent && { stdio: 'ignore' }) },
-    launch,
+    { env: { ...env, [OWNER_DIR_VARIABLE]: ownerDir }, ...(silent && { stdio: 'ignore' }) },
+    superviseOptions,
   ).catch((error) => {
     if (deadline.aborted) throw new KilnError(Code.UNAVAILABLE, `${program} took over ${formatDuration(timeoutMs)}`);
     throw hasErrno(error, 'ENOENT') ? new KilnError(Code.UNAVAILABLE, `${program} is not installed`) : error;
@@ -63,10 +63,10 @@ export async function runProgram(
 }
 
 /** Runs a process in a group of its own. When the signal aborts the group is interrupted, and after `graceMs` killed. */
-export async function supervise(
+export async function superviseProcess(
   [program, ...args]: readonly [string, ...string[]],
   { graceMs = 0, ...options }: SpawnOptions & { graceMs?: number },
-  { stdin, onOutput, signal }: Supervision,
+  { stdin, onOutput, signal }: SuperviseOptions,
 ): Promise<number> {
   signal.throwIfAborted();
   using input = stdin === undefined ? undefined : openDescriptor(stdin, 'r');
@@ -83,18 +83,18 @@ export async function supervise(
   });
   const stop = (): void => void stopGroup(child, graceMs, exited);
   signal.addEventListener('abort', stop);
-  let isTaking = 0;
-  const copy = async (stream: Stream, source: Readable | null): Promise<void> => {
+  let pendingWrites = 0;
+  const copy = async (stream: OutputStreamName, source: Readable | null): Promise<void> => {
     for await (const data of source ?? []) {
-      isTaking++;
+      pendingWrites++;
       await onOutput(stream, data);
-      isTaking--;
+      pendingWrites--;
     }
   };
   const copying = Promise.allSettled([copy('stdout', child.stdout), copy('stderr', child.stderr)]);
   try {
     const code = await exited;
-    while (!(await settlesWithin(systemClock, LAST_WORDS, copying)) && isTaking > 0 && !signal.aborted);
+    while (!(await settlesWithin(systemClock, OUTPUT_DRAIN_TIMEOUT, copying)) && pendingWrites > 0 && !signal.aborted);
     signal.throwIfAborted();
     return code;
   } finally {
@@ -106,25 +106,25 @@ export async function supervise(
 async function stopGroup({ pid }: ChildProcess, graceMs: number, exited: Promise<unknown>): Promise<void> {
   if (!pid) return;
   if (graceMs > 0) {
-    attempt(() => process.kill(-pid, 'SIGINT'));
+    tryOrError(() => process.kill(-pid, 'SIGINT'));
     await settlesWithin(systemClock, graceMs, exited);
   }
-  kill(-pid);
+  forceKill(-pid);
 }
 
 /** Ends the processes that were started with the mark of `folder`, or of one inside it. */
-export async function killMarked(folder: string): Promise<void> {
-  const marks = [`${MARK}=${folder}\0`, `${MARK}=${folder}/`];
-  await untilNoneLeft(() => {
-    const marked = environments().filter(
-      ([pid, text]) => pid !== process.pid && marks.some((mark) => text.includes(mark)),
+export async function killOwnedProcesses(directory: string): Promise<void> {
+  const patterns = [`${OWNER_DIR_VARIABLE}=${directory}\0`, `${OWNER_DIR_VARIABLE}=${directory}/`];
+  await waitForProcessesToExit(() => {
+    const owned = listProcessEnvironments().filter(
+      ([pid, text]) => pid !== process.pid && patterns.some((pattern) => text.includes(pattern)),
     );
-    for (const [pid] of marked) kill(pid);
-    return marked.length > 0;
+    for (const [pid] of owned) forceKill(pid);
+    return owned.length > 0;
   });
 }
 
-function environments(): [pid: number, variables: string][] {
+function listProcessEnvironments(): [pid: number, variables: string][] {
   if (!existsSync('/proc/self')) {
     const { stdout } = spawnSync('ps', ['-xEww', '-o', 'pid=,command='], { encoding: 'utf8', maxBuffer: 2 ** 28 });
     return stdout.split('\n').map((line) => [Number.parseInt(line, 10), `${line} `.replace(/ (?=\w+=|$)/g, '\0')]);
@@ -132,7 +132,7 @@ function environments(): [pid: number, variables: string][] {
   return readdirSync('/proc')
     .filter((name) => /^\d+$/.test(name))
     .flatMap((pid) => {
-      const text = attempt(() => readFileSync(`/proc/${pid}/environ`, 'utf8'));
+      const text = tryOrError(() => readFileSync(`/proc/${pid}/environ`, 'utf8'));
       return typeof text === 'string' ? [[Number(pid), text]] : [];
     });
 }

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { chmodSync, lstatSync, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
-import { pace } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/pace.ts';
 
 /** Leaves room for one more name under the shortest PATH_MAX, which is macOS's 1024. */
-const LONGEST_PATH = 700;
+const MAX_PATH_LENGTH = 700;
 const SLASH = Buffer.from('/');
 
 /**
@@ -13,28 +13,28 @@ const SLASH = Buffer.from('/');
  */
 export async function removeTree(root: string): Promise<void> {
   if (!lstatSync(root, { throwIfNoEntry: false })) return;
-  const deep: Buffer[] = [];
-  const empty = async (folder: Buffer): Promise<void> => {
-    for (const entry of readdirSync(folder, { withFileTypes: true, encoding: 'buffer' })) {
-      const path = Buffer.concat([folder, SLASH, entry.name]);
+  const relocated: Buffer[] = [];
+  const removeEntries = async (directory: Buffer): Promise<void> => {
+    for (const entry of readdirSync(directory, { withFileTypes: true, encoding: 'buffer' })) {
+      const path = Buffer.concat([directory, SLASH, entry.name]);
       if (entry.isDirectory()) await remove(path);
       else unlinkSync(path);
-      await pace();
+      await yieldIfDue();
     }
   };
-  const remove = async (folder: Buffer): Promise<void> => {
-    chmodSync(folder, 0o700);
-    if (folder.length > Math.max(LONGEST_PATH, Buffer.byteLength(root) + 100)) {
-      const nearer = Buffer.from(`${root}/${randomUUID()}`);
-      renameSync(folder, nearer);
-      deep.push(nearer);
+  const remove = async (directory: Buffer): Promise<void> => {
+    chmodSync(directory, 0o700);
+    if (directory.length > Math.max(MAX_PATH_LENGTH, Buffer.byteLength(root) + 100)) {
+      const shallowPath = Buffer.from(`${root}/${randomUUID()}`);
+      renameSync(directory, shallowPath);
+      relocated.push(shallowPath);
       return;
     }
-    await empty(folder);
-    rmdirSync(folder);
+    await removeEntries(directory);
+    rmdirSync(directory);
   };
   chmodSync(root, 0o700);
-  await empty(Buffer.from(root));
-  for (const folder of deep) await remove(folder);
+  await removeEntries(Buffer.from(root));
+  for (const directory of relocated) await remove(directory);
   rmdirSync(root);
 }

@@ -1,21 +1,21 @@
 import { randomUUID } from 'node:crypto';
 import { mkdirSync, readdirSync, renameSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
-import { Turns } from '../../lib/async/turns.ts';
-import { queueLimit } from '../../protocol/wire/messages.ts';
+import { SerialQueue } from '../../lib/async/turns.ts';
+import { createQueueLimit } from '../../protocol/wire/messages.ts';
 import { removeTree } from './remove-tree.ts';
 
-export interface HeldFolder extends AsyncDisposable {
+export interface SharedDirectory extends AsyncDisposable {
   readonly path: string;
   /** For changing it, one holder at a time. */
-  readonly turns: Turns;
+  readonly queue: SerialQueue;
 }
 
 /** Folders that runs or actions share, such as images. Past `maxCount`, those that nobody has held for longest are removed. */
-export class SharedFolders {
+export class SharedDirectories {
   readonly #root: string;
   readonly #maxCount: number;
-  readonly #held = new Map<string, { turns: Turns; holders: number }>();
+  readonly #inUse = new Map<string, { queue: SerialQueue; holders: number }>();
 
   constructor(root: string, maxCount: number) {
     this.#root = root;
@@ -23,34 +23,34 @@ export class SharedFolders {
     mkdirSync(root, { recursive: true });
   }
 
-  hold(name: string): HeldFolder {
+  acquire(name: string): SharedDirectory {
     const path = join(this.#root, name);
     mkdirSync(path, { recursive: true });
     utimesSync(path, new Date(), new Date());
-    const held = this.#held.get(name) ?? { turns: new Turns(queueLimit('users of one folder', 1024)), holders: 0 };
-    this.#held.set(name, held);
-    held.holders++;
+    const usage = this.#inUse.get(name) ?? { queue: new SerialQueue(createQueueLimit('users of one folder', 1024)), holders: 0 };
+    this.#inUse.set(name, usage);
+    usage.holders++;
     return {
       path,
-      turns: held.turns,
+      queue: usage.queue,
       [Symbol.asyncDispose]: async () => {
-        if (--held.holders === 0) this.#held.delete(name);
+        if (--usage.holders === 0) this.#inUse.delete(name);
         await this.#evict();
       },
     };
   }
 
   async #evict(): Promise<void> {
-    const usedAt = (name: string): number => statSync(join(this.#root, name)).mtimeMs;
+    const getLastUsed = (name: string): number => statSync(join(this.#root, name)).mtimeMs;
     const [oldest] = readdirSync(this.#root)
-      .sort((a, b) => usedAt(b) - usedAt(a))
+      .sort((a, b) => getLastUsed(b) - getLastUsed(a))
       .slice(this.#maxCount)
-      .filter((name) => !this.#held.has(name));
+      .filter((name) => !this.#inUse.has(name));
     if (!oldest) return;
     // Out of the way first, in case it is wanted again while it is being removed.
-    const doomed = randomUUID();
-    renameSync(join(this.#root, oldest), join(this.#root, doomed));
-    this.#held.set(doomed, { turns: new Turns(queueLimit('users of one folder', 0)), holders: 1 });
-    await removeTree(join(this.#root, doomed)).finally(() => this.#held.delete(doomed));
+    const trashName = randomUUID();
+    renameSync(join(this.#root, oldest), join(this.#root, trashName));
+    this.#inUse.set(trashName, { queue: new SerialQueue(createQueueLimit('users of one folder', 0)), holders: 1 });
+    await removeTree(join(this.#root, trashName)).finally(() => this.#inUse.delete(trashName));
   }
 }

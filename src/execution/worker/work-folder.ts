@@ -2,13 +2,13 @@ import { randomUUID } from 'node:crypto';
 import { mkdir, readdir, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Teardown } from '../../lib/async/teardown.ts';
-import { claimFolder } from '../../lib/db/folder.ts';
+import { claimDirectory } from '../../lib/db/folder.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { killMarked } from './programs.ts';
+import { killOwnedProcesses } from './programs.ts';
 import { removeTree } from './remove-tree.ts';
 
 /** A worker's disk. Nothing in it outlives the worker: a file from before could have been edited unseen. */
-export interface WorkFolder extends AsyncDisposable {
+export interface WorkDirectory extends AsyncDisposable {
   readonly path: string;
   /** Two empty folders. */
   readonly inputs: string;
@@ -16,24 +16,24 @@ export interface WorkFolder extends AsyncDisposable {
 }
 
 const FORMAT = { kind: 'work folder', version: 1 };
-const RUN_FOLDER = /^run-[0-9a-f-]{36}$/;
+const RUN_DIRECTORY = /^run-[0-9a-f-]{36}$/;
 
 /** `waitMs` is for a worker before this one that may still be on its way out. */
-export async function openWorkFolder(given: string, waitMs: number, log: Logger): Promise<WorkFolder> {
+export async function openWorkDirectory(requestedPath: string, waitMs: number, log: Logger): Promise<WorkDirectory> {
   await using teardown = new Teardown();
-  teardown.use(await claimFolder(given, FORMAT, { waitMs }));
-  const path = await realpath(given);
+  teardown.use(await claimDirectory(requestedPath, FORMAT, { waitMs }));
+  const path = await realpath(requestedPath);
   // A killed worker may have left an image's pull running, or a sandbox that was not yet tied to its life.
-  await killMarked(path);
+  await killOwnedProcesses(path);
   const remove = (name: string): Promise<void> =>
     removeTree(join(path, name)).catch((err) => log.warn({ err }, `cannot clear ${join(path, name)}`));
   // What a killed worker left may take minutes to remove, so that happens behind the first actions.
-  const clearing = Promise.all((await readdir(path)).filter((name) => RUN_FOLDER.test(name)).map(remove));
+  const clearing = Promise.all((await readdir(path)).filter((name) => RUN_DIRECTORY.test(name)).map(remove));
   const run = `run-${randomUUID()}`;
   teardown.defer(() => Promise.all([clearing, remove(run)]));
   const [inputs, actions] = [join(path, run, 'inputs'), join(path, run, 'actions')];
   // A recursive mkdir would report a full disk as ENOENT.
-  for (const folder of [join(path, run), inputs, actions]) await mkdir(folder, { mode: 0o700 });
+  for (const directory of [join(path, run), inputs, actions]) await mkdir(directory, { mode: 0o700 });
   const opened = teardown.move();
   return { path, inputs, actions, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
 }

@@ -1,25 +1,25 @@
 import { hash } from 'node:crypto';
 import { hostname, totalmem } from 'node:os';
-import { InputTrees } from '../../cache/trees/input-tree.ts';
+import { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/lease-terms.ts';
-import { IMAGE, type Property } from '../../protocol/platform.ts';
+import { IMAGE_PROPERTY, type PlatformProperty } from '../../protocol/platform.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { ActionFolders } from './action-folders.ts';
-import { openActionImages } from './action-images.ts';
+import { ActionDirectories } from './action-folders.ts';
+import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
-import { hostProperties } from './host-properties.ts';
+import { getHostProperties } from './host-properties.ts';
 import { InputCache } from './input-cache.ts';
 import { LeaseRunner } from './lease-runner.ts';
-import { type OomCounter, systemOomCounter } from './oom.ts';
+import { type OomCounter, createSystemOomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
-import type { Berth } from './warm/berth.ts';
-import { type WarmLimits, WarmPool } from './warm/pool.ts';
-import { openWorkFolder } from './work-folder.ts';
+import type { WarmWorkspace } from './warm/berth.ts';
+import { type WarmPoolLimits, WarmPool } from './warm/pool.ts';
+import { openWorkDirectory } from './work-folder.ts';
 
 /** Plain data, so that a server can hand it to its worker's process. */
 export interface WorkerSettings {
@@ -37,10 +37,10 @@ export interface WorkerSettings {
   readonly slots: number;
   /** What the estimates of its actions may add up to. Without it, all that the machine has. */
   readonly memory?: number;
-  readonly properties: readonly Property[];
+  readonly properties: readonly PlatformProperty[];
   /** The container images that it may pull, as names or patterns. */
   readonly images: readonly string[];
-  readonly warm: WarmLimits;
+  readonly warm: WarmPoolLimits;
   readonly workDir: string;
   /** How long to wait for another worker to let go of the work folder. */
   readonly workDirWaitMs?: number;
@@ -50,7 +50,7 @@ export interface WorkerSettings {
   readonly limits: TreeLimits & { readonly actionTimeout: number };
 }
 
-export interface WorkerSurroundings {
+export interface WorkerDeps {
   readonly log: Logger;
   readonly clock?: Clock;
   readonly oomKills?: OomCounter;
@@ -66,9 +66,9 @@ export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, As
   readonly done: Promise<void>;
 }
 
-export async function startWorker(settings: WorkerSettings, surroundings: WorkerSurroundings): Promise<Worker> {
+export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): Promise<Worker> {
   const { instance, slots, limits, compress } = settings;
-  const { log, clock = systemClock, oomKills = systemOomCounter() } = surroundings;
+  const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
   const connect = (address: string, credentials: ClientCredentials): Channel =>
@@ -77,27 +77,27 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
   // A connection of its own, so that a lease or a cancellation never queues behind a large transfer.
   const casChannel = connect(settings.casRemote ?? settings.remote, casCredentials);
   const logChannel = settings.logstreamRemote ? connect(settings.logstreamRemote, casCredentials) : casChannel;
-  const folder = teardown.use(await openWorkFolder(settings.workDir, settings.workDirWaitMs ?? 0, log));
-  const name = settings.name ?? `${hostname()}-${hash('sha256', folder.path).slice(0, 6)}`;
-  const folders = new ActionFolders(folder.actions, log);
+  const directory = teardown.use(await openWorkDirectory(settings.workDir, settings.workDirWaitMs ?? 0, log));
+  const name = settings.name ?? `${hostname()}-${hash('sha256', directory.path).slice(0, 6)}`;
+  const actionDirectories = new ActionDirectories(directory.actions, log);
   const secrets = [credentials, casCredentials].flatMap(({ clientKey, tokenFile }) => [
     clientKey ?? [],
     tokenFile ?? [],
   ]);
-  const hidden = [...settings.sandbox.hidden, ...secrets.flat(), folder.path];
-  const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, folders);
+  const hidden = [...settings.sandbox.hidden, ...secrets.flat(), directory.path];
+  const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, actionDirectories);
 
-  const cache = new InputCache(folder.inputs, settings.cacheSize);
-  const trees = new InputTrees(limits);
-  const images = await openActionImages({
+  const inputCache = new InputCache(directory.inputs, settings.cacheSize);
+  const trees = new InputTreeLoader(limits);
+  const resolveImage = await createActionImageResolver({
     ...settings,
     patterns: settings.images,
-    workFolder: folder.path,
+    workDirectory: directory.path,
     sandbox,
     log,
   });
-  const pool = teardown.use(new WarmPool<Berth>(settings.warm, clock, log));
-  const executor = { name, sandbox, folders, cache, trees, images, pool, oomKills, limits, clock };
+  const warmPool = teardown.use(new WarmPool<WarmWorkspace>(settings.warm, clock, log));
+  const executor = { name, sandbox, actionDirectories, inputCache, trees, resolveImage, warmPool, oomKills, limits, clock };
   const runner = new LeaseRunner({
     executor,
     channel: casChannel,
@@ -107,21 +107,21 @@ export async function startWorker(settings: WorkerSettings, surroundings: Worker
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
-  const properties = hostProperties([
+  const properties = getHostProperties([
     ...settings.properties,
-    ...settings.images.map((image): Property => [IMAGE, image]),
+    ...settings.images.map((image): PlatformProperty => [IMAGE_PROPERTY, image]),
   ]);
   const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });
-  return workerOver(start, teardown.move(), { name, description: sandbox.description });
+  return createWorkerHandle(start, teardown.move(), { name, description: sandbox.description });
 }
 
 /** `owned` is disposed of once the bot has left. */
-export function workerOver(
+export function createWorkerHandle(
   start: (onJoin: () => void) => Bot,
   owned: AsyncDisposable,
-  facts: Pick<Worker, 'name' | 'description'>,
+  info: Pick<Worker, 'name' | 'description'>,
 ): Worker {
   let onJoin = (): void => {};
   const joined = new Promise<void>((resolve) => {
@@ -130,7 +130,7 @@ export function workerOver(
   const bot = start(onJoin);
   const done = bot.done.finally(() => owned[Symbol.asyncDispose]());
   return {
-    ...facts,
+    ...info,
     joined,
     done,
     drain: () => bot.drain(),

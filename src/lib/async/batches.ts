@@ -1,16 +1,16 @@
 export interface BatchLimits<T> {
   maxCount: number;
   maxBytes?: number;
-  sizeOf?: (item: T) => number;
+  getSize?: (item: T) => number;
 }
 
 /** Splits `items`, in order, into batches within the limits. An item over `maxBytes` goes alone. */
-export function* inBatches<T>(items: Iterable<T>, limits: BatchLimits<T>): Generator<T[]> {
-  const { maxCount, maxBytes = Number.POSITIVE_INFINITY, sizeOf } = limits;
+export function* splitIntoBatches<T>(items: Iterable<T>, limits: BatchLimits<T>): Generator<T[]> {
+  const { maxCount, maxBytes = Number.POSITIVE_INFINITY, getSize } = limits;
   let batch: T[] = [];
   let bytes = 0;
   for (const item of items) {
-    const size = sizeOf?.(item) ?? 0;
+    const size = getSize?.(item) ?? 0;
     if (batch.length === maxCount || (batch.length > 0 && bytes + size > maxBytes)) {
       yield batch;
       batch = [];
@@ -34,7 +34,7 @@ export async function forEachConcurrently<T>(
   const queue = items[Symbol.iterator]();
   const failures: unknown[] = [];
   let drained = false;
-  const lane = async (): Promise<void> => {
+  const runLoop = async (): Promise<void> => {
     try {
       while (!drained && failures.length === 0) {
         const next = queue.next();
@@ -45,9 +45,9 @@ export async function forEachConcurrently<T>(
       failures.push(error);
     }
   };
-  const lanes: Promise<void>[] = [];
-  while (!drained && lanes.length < concurrency) lanes.push(lane());
-  await Promise.all(lanes);
+  const loops: Promise<void>[] = [];
+  while (!drained && loops.length < concurrency) loops.push(runLoop());
+  await Promise.all(loops);
   if (failures.length > 0) throw failures[0];
 }
 
@@ -58,20 +58,20 @@ export function zip<A, B>(first: readonly A[], second: readonly B[]): [A, B][] {
 }
 
 /** `items`, in order, less those that are the very objects in `others`. */
-export function without<T>(items: readonly T[], others: readonly T[]): T[] {
+export function excluding<T>(items: readonly T[], others: readonly T[]): T[] {
   const excluded = new Set(others);
   return items.filter((item) => !excluded.has(item));
 }
 
 /** Like `map`, with each step ended before the next begins. */
-export async function inTurn<T, Result>(items: readonly T[], step: (item: T) => Promise<Result>): Promise<Result[]> {
+export async function mapSequentially<T, Result>(items: readonly T[], step: (item: T) => Promise<Result>): Promise<Result[]> {
   const results: Result[] = [];
   for (const item of items) results.push(await step(item));
   return results;
 }
 
 /** Like `Promise.all`, but a failure is thrown only once all have ended, so the caller may clean up at once. */
-export async function allEnded(steps: readonly Promise<unknown>[]): Promise<void> {
+export async function awaitAll(steps: readonly Promise<unknown>[]): Promise<void> {
   await Promise.allSettled(steps);
   await Promise.all(steps);
 }

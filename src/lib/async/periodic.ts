@@ -9,7 +9,7 @@ export interface PeriodicOptions {
 }
 
 /** Runs `task` again and again, never two at once. Disposing of it waits for a run in progress. */
-export function periodically(task: () => Promise<void>, options: PeriodicOptions): AsyncDisposable {
+export function runPeriodically(task: () => Promise<void>, options: PeriodicOptions): AsyncDisposable {
   const stop = new AbortController();
   const loop = (async (): Promise<void> => {
     for (;;) {

@@ -42,8 +42,8 @@ export class StallTimer implements Disposable {
   #check(): void {
     this.#cancel = undefined;
     if (this.#waitingSince === undefined) return;
-    const left = this.#waitingSince + this.#limitMs - this.#clock.now();
-    if (left > 0) this.#cancel = this.#clock.after(left, () => this.#check());
+    const remainingMs = this.#waitingSince + this.#limitMs - this.#clock.now();
+    if (remainingMs > 0) this.#cancel = this.#clock.after(remainingMs, () => this.#check());
     else this.#onStall();
   }
 }

@@ -4,25 +4,25 @@ import type { Writable } from 'node:stream';
  * Sends one message and waits until the transport has taken it, or `ended` aborts. A stream's own back-pressure
  * would let 16 messages queue up for each slow peer.
  */
-export function send(stream: Writable, message: Uint8Array, ended: AbortSignal): Promise<void> {
-  if (ended.aborted) return Promise.resolve();
+export function writeAndWait(stream: Writable, message: Uint8Array, signal: AbortSignal): Promise<void> {
+  if (signal.aborted) return Promise.resolve();
   return new Promise((resolve) => {
     const finish = (): void => {
-      ended.removeEventListener('abort', finish);
+      signal.removeEventListener('abort', finish);
       resolve();
     };
-    ended.addEventListener('abort', finish);
+    signal.addEventListener('abort', finish);
     stream.write(message, finish);
   });
 }
 
 /** The same chunks, each shown to `see` on its way. */
-export async function* passing(
+export async function* tapChunks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
-  see: (chunk: Uint8Array) => void | Promise<void>,
+  onChunk: (chunk: Uint8Array) => void | Promise<void>,
 ): AsyncGenerator<Uint8Array, void> {
   for await (const chunk of chunks) {
-    await see(chunk);
+    await onChunk(chunk);
     yield chunk;
   }
 }

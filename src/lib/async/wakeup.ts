@@ -5,23 +5,23 @@ import type { Clock } from '../clock.ts';
  * Wakes one waiting task. A ring while nobody waits is remembered, so "look, then wait" misses nothing that happens
  * in between.
  */
-export class Wakeup {
-  #rung = false;
+export class Notifier {
+  #isNotified = false;
   #wake: (() => void) | undefined;
 
-  readonly ring = (): void => {
-    this.#rung = true;
+  readonly notify = (): void => {
+    this.#isNotified = true;
     this.#wake?.();
   };
 
   /** Rings when `signal` aborts, until disposed of. */
-  ringOn(signal: AbortSignal): Disposable {
-    return addAbortListener(signal, this.ring);
+  notifyOnAbort(signal: AbortSignal): Disposable {
+    return addAbortListener(signal, this.notify);
   }
 
   /** Resolves to true at a ring, and to false after `ms` or when `signal` aborts. */
   async wait(clock: Clock, ms: number, signal?: AbortSignal): Promise<boolean> {
-    if (!this.#rung && !signal?.aborted) {
+    if (!this.#isNotified && !signal?.aborted) {
       await new Promise<void>((resolve) => {
         const finish = (): void => {
           cancel();
@@ -34,13 +34,13 @@ export class Wakeup {
         this.#wake = finish;
       });
     }
-    const rung = this.#rung;
-    this.#rung = false;
-    return rung;
+    const wasNotified = this.#isNotified;
+    this.#isNotified = false;
+    return wasNotified;
   }
 }
 
 /** Resolves after `ms`, or as soon as `signal` aborts. */
 export async function sleep(clock: Clock, ms: number, signal?: AbortSignal): Promise<void> {
-  await new Wakeup().wait(clock, ms, signal);
+  await new Notifier().wait(clock, ms, signal);
 }

@@ -8,7 +8,7 @@ const LARGEST_WINDOW = 128 * MiB;
 const SINGLE_SEGMENT = 0x20;
 
 /** The memory that decoding a frame takes, from its first bytes (RFC 8878, 3.1.1.1). It is 0 while they do not tell. */
-export function windowOf(header: Buffer): number {
+export function readWindowSize(header: Buffer): number {
   if (header.length < 6 || header.readUInt32LE(0) !== MAGIC) return 0;
   const [descriptor, window] = [header.readUInt8(4), header.readUInt8(5)];
   if (!(descriptor & SINGLE_SEGMENT)) return Math.min(LARGEST_WINDOW, 2 ** (7 + (window >> 3)) * (8 + (window & 7)));

@@ -1,7 +1,7 @@
 import zstd from 'zstd-napi/binding.js';
-import { messageOf, WrongDataError } from '../errors.ts';
+import { errorMessage, DataMismatchError } from '../errors.ts';
 import { KiB } from '../units.ts';
-import { LONGEST_HEADER, windowOf } from './zstd-window.ts';
+import { LONGEST_HEADER, readWindowSize } from './zstd-window.ts';
 
 /** The fastest standard level: blobs are compressed on every read, and the CPU is scarcer than the last few percent. */
 const LEVEL = 1;
@@ -131,7 +131,7 @@ export class Decompressor implements Disposable {
     if (known.length === LONGEST_HEADER) return;
     const header = Buffer.concat([known, input], Math.min(LONGEST_HEADER, known.length + input.length));
     this.#header = header;
-    const more = Math.min(windowOf(header), this.#maxSize) - this.#reserved;
+    const more = Math.min(readWindowSize(header), this.#maxSize) - this.#reserved;
     if (more <= 0) return;
     reserve(more);
     this.#reserved += more;
@@ -141,7 +141,7 @@ export class Decompressor implements Disposable {
     try {
       return this.#lease.context.decompressStream(output, input);
     } catch (error) {
-      throw malformed(messageOf(error));
+      throw malformed(errorMessage(error));
     }
   }
 }
@@ -171,6 +171,6 @@ export async function* decompressStream(
   decompressor.finish();
 }
 
-function malformed(problem: string): WrongDataError {
-  return new WrongDataError(`is not the zstd form of the blob: ${problem}`);
+function malformed(problem: string): DataMismatchError {
+  return new DataMismatchError(`is not the zstd form of the blob: ${problem}`);
 }

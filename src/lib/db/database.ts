@@ -12,7 +12,7 @@ export interface Transaction<Tables> {
   /** Makes a select hold its rows against other transactions. What a transaction will change, it reads this way. */
   lock<Query extends Lockable<Query>>(select: Query): Query;
   /** The same, passing over rows that another transaction holds. */
-  lockFree<Query extends Lockable<Query>>(select: Query): Query;
+  lockSkippingLocked<Query extends Lockable<Query>>(select: Query): Query;
   /** For what has no row yet: waits until no other transaction holds this name. */
   lockName(name: string): Promise<void>;
 }
@@ -23,7 +23,7 @@ export interface TransactionOptions {
 }
 
 /** What differs between databases, for those who define tables. */
-export interface Dialect {
+export interface SqlDialect {
   readonly bytes: ColumnDataType;
   /** Text that sorts by its bytes. */
   readonly text: ColumnDataType | Expression<unknown>;
@@ -31,7 +31,7 @@ export interface Dialect {
 
 /** A SQL database with notifications. Code that uses one keeps to what SQLite and PostgreSQL both understand. */
 export interface Database<Tables = unknown> {
-  readonly dialect: Dialect;
+  readonly dialect: SqlDialect;
   /** For reads. Inside a transaction, use the transaction's. */
   readonly query: Kysely<Tables>;
 

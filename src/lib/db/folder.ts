@@ -4,10 +4,10 @@ import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { sleep } from '../async/wakeup.ts';
 import { type Clock, systemClock } from '../clock.ts';
-import { Code, hasErrno, KilnError, messageOf, quote } from '../errors.ts';
-import { syncFolder } from '../fs/files.ts';
+import { Code, hasErrno, KilnError, errorMessage, quote } from '../errors.ts';
+import { syncDirectory } from '../fs/files.ts';
 
-export interface FolderFormat {
+export interface DirectoryFormat {
   /** What the folder is, in the words that messages use: `data folder`. */
   readonly kind: string;
   readonly version: number;
@@ -29,15 +29,15 @@ const LOCK_RETRY_MS = 50;
  * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
  * anything in it is touched. One of an older format is marked as this one, so that an older Kiln refuses it from then on.
  */
-export async function claimFolder(path: string, format: FolderFormat, options: ClaimOptions = {}): Promise<Disposable> {
+export async function claimDirectory(path: string, format: DirectoryFormat, options: ClaimOptions = {}): Promise<Disposable> {
   try {
     // The asynchronous form reports a full disk as ENOENT.
     mkdirSync(path, { recursive: true, mode: 0o700 });
-    await readFolderVersion(path, format);
-    const lock = await lockFolder(path, options);
+    await readDirectoryVersion(path, format);
+    const lock = await lockDirectory(path, options);
     try {
       // Another Kiln may have upgraded the directory while this one waited for the lock.
-      if ((await readFolderVersion(path, format)) !== format.version) {
+      if ((await readDirectoryVersion(path, format)) !== format.version) {
         await options.beforeMarking?.();
         await writeFormat(path, format);
       }
@@ -55,7 +55,7 @@ export async function claimFolder(path: string, format: FolderFormat, options: C
 }
 
 /** Returns the format version that a directory is marked with, if any. Throws for another kind or a newer format. */
-export async function readFolderVersion(path: string, { kind, version }: FolderFormat): Promise<number | undefined> {
+export async function readDirectoryVersion(path: string, { kind, version }: DirectoryFormat): Promise<number | undefined> {
   let text: string;
   try {
     text = (await readFile(join(path, FORMAT_FILE), 'utf8')).trim();
@@ -71,17 +71,17 @@ export async function readFolderVersion(path: string, { kind, version }: FolderF
   return Number(foundVersion);
 }
 
-async function writeFormat(path: string, { kind, version }: FolderFormat): Promise<void> {
+async function writeFormat(path: string, { kind, version }: DirectoryFormat): Promise<void> {
   const draft = join(path, `${FORMAT_FILE}.new`);
   await using file = await open(draft, 'w');
   await file.writeFile(`${kind} ${version}\n`);
   await file.sync();
   await rename(draft, join(path, FORMAT_FILE));
-  await syncFolder(path);
+  await syncDirectory(path);
 }
 
 /** Node has no file locks, but SQLite does, and the kernel drops them however the process ends. */
-async function lockFolder(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
+async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
   const lock = new Sqlite(join(path, LOCK_FILE), { timeout: 0 });
   const deadline = clock.now() + waitMs;
   for (;;) {
@@ -102,7 +102,7 @@ function describeFailure(error: unknown): string {
   if (hasErrno(error, 'SQLITE_BUSY')) return 'another Kiln process is using it';
   if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS', 'SQLITE_CANTOPEN', 'SQLITE_READONLY')) return 'it is not writable';
   if (hasErrno(error, 'EEXIST', 'ENOTDIR')) return 'it is not a folder';
-  return messageOf(error);
+  return errorMessage(error);
 }
 
 function refusal(problem: string): KilnError {

@@ -1,11 +1,11 @@
 import type { ColumnDefinitionBuilder, Kysely } from 'kysely';
 import { Code, KilnError } from '../errors.ts';
-import type { Database, Dialect, Transaction } from './database.ts';
+import type { Database, SqlDialect, Transaction } from './database.ts';
 
-export type Migration = (query: Kysely<unknown>, dialect: Dialect) => Promise<void>;
+export type Migration = (query: Kysely<unknown>, dialect: SqlDialect) => Promise<void>;
 
 /** The tables of one part of Kiln. Several parts may share a database. */
-export interface Schema {
+export interface DatabaseSchema {
   readonly part: string;
   /** Number N takes the tables from version N to N + 1. Once released, one is never edited; another is added. */
   readonly migrations: readonly Migration[];
@@ -21,15 +21,15 @@ interface VersionTables {
  */
 export async function migrate<Tables>(
   database: Database,
-  { part, migrations }: Schema,
+  { part, migrations }: DatabaseSchema,
   { automigrate = true } = {},
 ): Promise<Database<Tables>> {
   await database.transaction(async (tx) => {
-    const [found, version] = [await knownVersionOf(tx, { part, migrations }), migrations.length];
+    const [found, version] = [await readSchemaVersion(tx, { part, migrations }), migrations.length];
     if (found === version) return;
     if (!automigrate) {
-      const why = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
-      throw new KilnError(Code.FAILED_PRECONDITION, `${why}: run "kiln migrate CONFIG", or set automigrate: yes`);
+      const detail = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
+      throw new KilnError(Code.FAILED_PRECONDITION, `${detail}: run "kiln migrate CONFIG", or set automigrate: yes`);
     }
     for (const migration of migrations.slice(found)) await migration(tx.query, database.dialect);
     await (tx.query as Kysely<VersionTables>)
@@ -42,13 +42,13 @@ export async function migrate<Tables>(
 }
 
 /** Throws if a newer Kiln wrote the part's tables, and changes none of them. */
-export async function refuseIfNewer(database: Database, schema: Schema): Promise<void> {
-  await database.transaction((tx) => knownVersionOf(tx, schema), { sync: false });
+export async function assertSchemaNotNewer(database: Database, schema: DatabaseSchema): Promise<void> {
+  await database.transaction((tx) => readSchemaVersion(tx, schema), { sync: false });
 }
 
-async function knownVersionOf(
+async function readSchemaVersion(
   { query, lockName }: Transaction<unknown>,
-  { part, migrations }: Schema,
+  { part, migrations }: DatabaseSchema,
 ): Promise<number> {
   // Replicas that start together take turns.
   await lockName('migrations');
@@ -61,26 +61,26 @@ async function knownVersionOf(
   const versions = (query as Kysely<VersionTables>).selectFrom('kiln_schema');
   const found = (await versions.select('version').where('part', '=', part).executeTakeFirst())?.version ?? 0;
   if (found <= migrations.length) return found;
-  const why = `its ${part} tables are at version ${found}; this one reads up to ${migrations.length}`;
-  throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${why}), so upgrade Kiln`);
+  const detail = `its ${part} tables are at version ${found}; this one reads up to ${migrations.length}`;
+  throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${detail}), so upgrade Kiln`);
 }
 
 /** Each is a list of names with spaces between. Only the text columns under `optional` may be null. */
 type Columns = Partial<Record<'text' | 'number' | 'bytes' | 'optional', string>>;
 
 /** For migrations, so what it makes of the same arguments must never change. */
-export function tableMaker(
+export function createTableBuilder(
   query: Kysely<unknown>,
-  { bytes, text }: Dialect,
+  { bytes, text }: SqlDialect,
 ): (name: string, key: string, columns: Columns) => Promise<void> {
-  const named = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
+  const splitNames = (list = ''): string[] => list.split(/\s+/).filter(Boolean);
   const required = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
   return (name, key, columns) => {
     let table = query.schema.createTable(name);
-    for (const column of named(columns.text)) table = table.addColumn(column, text, required);
-    for (const column of named(columns.number)) table = table.addColumn(column, 'bigint', required);
-    for (const column of named(columns.optional)) table = table.addColumn(column, text);
-    for (const column of named(columns.bytes)) table = table.addColumn(column, bytes, required);
-    return table.addPrimaryKeyConstraint(`${name}_key`, named(key) as never[]).execute();
+    for (const column of splitNames(columns.text)) table = table.addColumn(column, text, required);
+    for (const column of splitNames(columns.number)) table = table.addColumn(column, 'bigint', required);
+    for (const column of splitNames(columns.optional)) table = table.addColumn(column, text);
+    for (const column of splitNames(columns.bytes)) table = table.addColumn(column, bytes, required);
+    return table.addPrimaryKeyConstraint(`${name}_key`, splitNames(key) as never[]).execute();
   };
 }

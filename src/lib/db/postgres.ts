@@ -1,10 +1,10 @@
 import { setTimeout } from 'node:timers/promises';
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely';
 import pg from 'pg';
-import { Code, KilnError, messageOf } from '../errors.ts';
+import { Code, KilnError, errorMessage } from '../errors.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { Database, Transaction } from './database.ts';
-import { CHANNEL, Listener } from './postgres-listener.ts';
+import { NOTIFICATION_CHANNEL, PostgresListener } from './postgres-listener.ts';
 
 export interface PostgresOptions {
   readonly url: string;
@@ -22,11 +22,11 @@ export interface PostgresOptions {
 
 const STATEMENT_TIMEOUT = 120_000;
 /** A deadlock, a failed serialization, and a unique key that another transaction took first. */
-const CONFLICTS = ['40P01', '40001', '23505'];
-const TRIES = 8;
+const CONFLICT_CODES = ['40P01', '40001', '23505'];
+const MAX_ATTEMPTS = 8;
 
 /** Every 64-bit column of Kiln's holds a safe integer. */
-const TYPES: pg.CustomTypesConfig = {
+const TYPE_PARSERS: pg.CustomTypesConfig = {
   getTypeParser: (id, format) => (id === pg.types.builtins.INT8 ? Number : pg.types.getTypeParser(id, format)),
 };
 
@@ -38,7 +38,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
     query_timeout: STATEMENT_TIMEOUT,
     keepAlive: true,
     application_name: 'kiln',
-    types: TYPES,
+    types: TYPE_PARSERS,
   };
   const pool = new pg.Pool({
     ...client,
@@ -56,11 +56,11 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   // A connection that breaks fails its query or leaves the pool. Unheard, the event would end the process.
   pool.on('error', () => {}).on('connect', (connection) => connection.on('error', () => {}));
   const query = new Kysely<unknown>({ dialect: new PostgresDialect({ pool: withCodedErrors(pool) }) });
-  const listener = new Listener({ ...client, connectionString: options.notifierUrl ?? options.url }, log);
+  const listener = new PostgresListener({ ...client, connectionString: options.notifierUrl ?? options.url }, log);
 
-  async function attempt<T>(work: (tx: Transaction<unknown>) => Promise<T>, sync: boolean): Promise<T> {
+  async function runTransaction<T>(work: (tx: Transaction<unknown>) => Promise<T>, sync: boolean): Promise<T> {
     return query.transaction().execute(async (tx) => {
-      const notices = new Set<string>();
+      const notifications = new Set<string>();
       // Set for each transaction and not each connection, so that they hold behind a pooler too.
       await sql`select set_config('lock_timeout', ${String(options.lockTimeoutMs)}, true),
         set_config('idle_in_transaction_session_timeout', ${String(STATEMENT_TIMEOUT)}, true),
@@ -69,13 +69,13 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
       );
       const result = await work({
         query: tx,
-        notify: (topic, payload = '') => void notices.add(JSON.stringify([topic, payload])),
+        notify: (topic, payload = '') => void notifications.add(JSON.stringify([topic, payload])),
         lock: (select) => select.forUpdate(),
-        lockFree: (select) => select.forUpdate().skipLocked(),
+        lockSkippingLocked: (select) => select.forUpdate().skipLocked(),
         lockName: async (name) => void (await sql`select pg_advisory_xact_lock(hashtext(${name}))`.execute(tx)),
       });
-      if (notices.size > 0)
-        await sql`select pg_notify(${CHANNEL}, notice) from unnest(${[...notices]}::text[]) as notice`.execute(tx);
+      if (notifications.size > 0)
+        await sql`select pg_notify(${NOTIFICATION_CHANNEL}, notice) from unnest(${[...notifications]}::text[]) as notice`.execute(tx);
       return result;
     });
   }
@@ -86,14 +86,14 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
     async transaction(work, { sync = true } = {}) {
       for (let tries = 1; ; tries++) {
         try {
-          return await attempt(work, sync);
+          return await runTransaction(work, sync);
         } catch (error) {
-          if (!isConflict(error) || tries === TRIES) throw error;
+          if (!isConflict(error) || tries === MAX_ATTEMPTS) throw error;
           await setTimeout(Math.random() * 5 * tries);
         }
       }
     },
-    subscribe: (topic, onNotice) => listener.subscribe(topic, onNotice),
+    subscribe: (topic, onNotification) => listener.subscribe(topic, onNotification),
     async [Symbol.asyncDispose]() {
       await listener.close();
       await pool.end();
@@ -107,12 +107,12 @@ function withCodedErrors(pool: pg.Pool): PostgresPool {
     async connect() {
       const connection = await Promise.resolve()
         .then(() => pool.connect())
-        .catch(rethrow);
+        .catch(rethrowAsKilnError);
       let broken = false;
       const query = (text: string, values: unknown[]): Promise<pg.QueryResult> =>
         connection.query(text, values).catch((error) => {
           broken ||= !(error instanceof pg.DatabaseError) || error.severity !== 'ERROR';
-          return rethrow(error);
+          return rethrowAsKilnError(error);
         });
       // Kysely's type also has an overload for cursors, which Kiln does not use.
       return { query: query as unknown as PostgresPoolClient['query'], release: () => connection.release(broken) };
@@ -121,14 +121,14 @@ function withCodedErrors(pool: pg.Pool): PostgresPool {
 }
 
 /** Only SQL that PostgreSQL rejects (class 42) is a fault of Kiln's. The rest may pass. */
-function rethrow(error: unknown): never {
+function rethrowAsKilnError(error: unknown): never {
   const state = error instanceof pg.DatabaseError ? (error.code ?? '') : '';
   const code = state === '53100' ? Code.RESOURCE_EXHAUSTED : state.startsWith('42') ? Code.INTERNAL : Code.UNAVAILABLE;
-  throw new KilnError(code, `PostgreSQL: ${messageOf(error)}`, { cause: state ? error : undefined });
+  throw new KilnError(code, `PostgreSQL: ${errorMessage(error)}`, { cause: state ? error : undefined });
 }
 
 function isConflict(error: unknown): boolean {
   return (
-    error instanceof KilnError && error.cause instanceof pg.DatabaseError && CONFLICTS.includes(error.cause.code ?? '')
+    error instanceof KilnError && error.cause instanceof pg.DatabaseError && CONFLICT_CODES.includes(error.cause.code ?? '')
   );
 }

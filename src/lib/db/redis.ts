@@ -1,5 +1,5 @@
 import { type ChainableCommander, Redis } from 'ioredis';
-import { Code, KilnError, messageOf } from '../errors.ts';
+import { Code, KilnError, errorMessage } from '../errors.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { SECOND } from '../units.ts';
 import { Topics } from './topics.ts';
@@ -21,8 +21,8 @@ export class RedisConnection implements Disposable {
   readonly #address: string;
   readonly #topics = new Topics();
   /** A connection that listens can do nothing else, so there is a second once something subscribes. */
-  #listener: Redis | undefined;
-  #trouble: string | undefined;
+  #subscriber: Redis | undefined;
+  #connectionError: string | undefined;
 
   constructor({ retries, ...options }: RedisOptions, log: Logger) {
     this.#address = `${options.host}:${options.port}`;
@@ -34,18 +34,18 @@ export class RedisConnection implements Disposable {
     });
     // Only the message is logged: the error itself may hold the AUTH command.
     this.#redis.on('error', ({ message }: Error) => {
-      if (!this.#trouble) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
+      if (!this.#connectionError) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
       // The first error is the cause, and later ones only follow from it.
-      this.#trouble ??= message;
+      this.#connectionError ??= message;
       // The client would go on in database 0, among other people's keys.
       if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(true);
     });
     // It reports itself ready even on a connection that is being dropped for that reason.
     this.#redis.on('ready', async () => {
       const usable = options.db === 0 || (await this.#redis.select(options.db).catch(() => false));
-      if (!usable || !this.#trouble) return;
+      if (!usable || !this.#connectionError) return;
       log.info(`Redis at ${this.#address} answers again`);
-      this.#trouble = undefined;
+      this.#connectionError = undefined;
     });
   }
 
@@ -55,17 +55,17 @@ export class RedisConnection implements Disposable {
     } catch (error) {
       // A silent connection is dropped, so that a new one is tried. The library's own socketTimeout would do that, but its
       // timer outlives a connection that breaks, and then drops the next.
-      if (messageOf(error) === 'Command timed out' && this.#redis.status === 'ready') this.#redis.disconnect(true);
-      const code = messageOf(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
-      throw new KilnError(code, `Redis at ${this.#address}: ${this.#trouble ?? messageOf(error)}`);
+      if (errorMessage(error) === 'Command timed out' && this.#redis.status === 'ready') this.#redis.disconnect(true);
+      const code = errorMessage(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
+      throw new KilnError(code, `Redis at ${this.#address}: ${this.#connectionError ?? errorMessage(error)}`);
     }
   }
 
   /** One command for each item, in one round trip. */
-  each<Item>(items: readonly Item[], queue: (pipeline: ChainableCommander, item: Item) => unknown): Promise<unknown[]> {
+  runPipeline<Item>(items: readonly Item[], addCommand: (pipeline: ChainableCommander, item: Item) => unknown): Promise<unknown[]> {
     return this.run(async (redis) => {
       const pipeline = redis.pipeline();
-      for (const item of items) queue(pipeline, item);
+      for (const item of items) addCommand(pipeline, item);
       return ((await pipeline.exec()) ?? []).map(([error, reply]) => {
         if (error) throw error;
         return reply;
@@ -75,8 +75,8 @@ export class RedisConnection implements Disposable {
 
   /** `listener` is also called when the subscription has begun, and when messages may have been missed. */
   subscribe(channel: string, listener: () => void): Disposable {
-    this.#listener ??= this.#listen();
-    const redis = this.#listener;
+    this.#subscriber ??= this.#connectSubscriber();
+    const redis = this.#subscriber;
     const subscription = this.#topics.subscribe(channel, listener);
     if (redis.status === 'ready') redis.subscribe(channel).then(listener, () => {});
     return {
@@ -89,10 +89,10 @@ export class RedisConnection implements Disposable {
 
   [Symbol.dispose](): void {
     this.#redis.disconnect();
-    this.#listener?.disconnect();
+    this.#subscriber?.disconnect();
   }
 
-  #listen(): Redis {
+  #connectSubscriber(): Redis {
     const redis = this.#redis.duplicate({ autoResubscribe: false, keepAlive: TIMEOUT });
     // The first connection reports what is wrong.
     redis.on('error', () => {});

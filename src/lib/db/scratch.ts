@@ -3,9 +3,9 @@ import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isDiskFull } from '../fs/full-disk.ts';
-import { claimFolder, FORMAT_FILE } from './folder.ts';
+import { claimDirectory, FORMAT_FILE } from './folder.ts';
 
-export interface Scratch extends AsyncDisposable {
+export interface ScratchDirectory extends AsyncDisposable {
   readonly path: string;
 }
 
@@ -15,7 +15,7 @@ const IN_MEMORY = '/dev/shm';
 const FORMAT = { kind: 'scratch folder', version: 1 };
 
 /** A temporary folder that goes when it is disposed of or, if its process is killed, at the next `clearAbandonedScratch`. */
-export async function openScratch(): Promise<Scratch> {
+export async function openScratchDirectory(): Promise<ScratchDirectory> {
   const parent = existsSync(tmpdir()) && isDiskFull(tmpdir()) && existsSync(IN_MEMORY) ? IN_MEMORY : tmpdir();
   return claim(await mkdtemp(join(parent, PREFIX)));
 }
@@ -39,8 +39,8 @@ async function clearAbandonedIn(parent: string): Promise<void> {
   }
 }
 
-async function claim(path: string): Promise<Scratch> {
-  const lock = await claimFolder(path, FORMAT);
+async function claim(path: string): Promise<ScratchDirectory> {
+  const lock = await claimDirectory(path, FORMAT);
   return {
     path,
     async [Symbol.asyncDispose]() {

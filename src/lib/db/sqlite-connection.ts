@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import Sqlite from 'better-sqlite3';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
-import { Code, KilnError, messageOf } from '../errors.ts';
+import { Code, KilnError, errorMessage } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { MiB, SECOND } from '../units.ts';
 
@@ -84,7 +84,7 @@ function connect(path: string): Sqlite.Database {
   try {
     return connectForWriting(path);
   } catch (error) {
-    if (!isFullDiskError(error, path)) throw cannotOpen(path, messageOf(error), error);
+    if (!isFullDiskError(error, path)) throw cannotOpen(path, errorMessage(error), error);
   }
   try {
     return connectForReading(path);

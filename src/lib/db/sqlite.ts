@@ -11,16 +11,16 @@ import {
 } from 'kysely';
 import { coalesce } from '../async/coalesce.ts';
 import { Teardown } from '../async/teardown.ts';
-import { syncFolder } from '../fs/files.ts';
-import { attempt } from '../outcomes.ts';
+import { syncDirectory } from '../fs/files.ts';
+import { tryOrError } from '../outcomes.ts';
 import type { Database, Transaction } from './database.ts';
 import { SqliteConnection } from './sqlite-connection.ts';
 import { Topics } from './topics.ts';
 
 /** A transaction has the whole database to itself. */
-const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockFree' | 'lockName'> = {
+const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockSkippingLocked' | 'lockName'> = {
   lock: (select) => select,
-  lockFree: (select) => select,
+  lockSkippingLocked: (select) => select,
   lockName: async () => {},
 };
 
@@ -82,7 +82,7 @@ function inTurnOn<T>(file: string, transaction: () => Promise<T>): Promise<T> {
 
 /** SQLite has just created the log, so its name is not yet durable. */
 async function openLog(path: string): Promise<FileHandle> {
-  await syncFolder(dirname(path));
+  await syncDirectory(dirname(path));
   return open(`${path}-wal`, 'r+');
 }
 
@@ -90,7 +90,7 @@ function onForeignCommit(connection: SqliteConnection, listener: () => void): Di
   let seen: unknown = connection.dataVersion();
   const timer = setInterval(() => {
     const before = seen;
-    seen = attempt(() => {
+    seen = tryOrError(() => {
       connection.refresh();
       return connection.dataVersion();
     });

@@ -7,7 +7,7 @@ import { KiB } from '../units.ts';
 
 const READ_CHUNK = 256 * KiB;
 /** For reading a file that an action may have swapped for a link or a pipe. */
-export const NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+export const READ_NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 export function openDescriptor(path: string, flags: number | string): { fd: number } & Disposable {
   const fd = openSync(path, flags);
@@ -33,7 +33,7 @@ export function writeAtSync(fd: number, position: number, data: Uint8Array): voi
 }
 
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
-export async function readAt(
+export async function readFileRange(
   file: FileHandle,
   position: number,
   length: number,
@@ -55,13 +55,13 @@ export async function* readFileChunks(
   flags: number | string = 'r',
 ): AsyncGenerator<Buffer> {
   await using file = await open(path, flags);
-  for (let at = 0; at < size; at += READ_CHUNK) yield await readAt(file, at, Math.min(READ_CHUNK, size - at));
+  for (let at = 0; at < size; at += READ_CHUNK) yield await readFileRange(file, at, Math.min(READ_CHUNK, size - at));
 }
 
 /** Makes the names in a folder durable; syncing a new file does not do that for its name. */
-export async function syncFolder(path: string): Promise<void> {
-  await using folder = await open(path, 'r');
-  await folder.sync();
+export async function syncDirectory(path: string): Promise<void> {
+  await using directory = await open(path, 'r');
+  await directory.sync();
 }
 
 /** A server that was killed leaves its Unix socket behind. One that still answers is left alone. */
@@ -76,7 +76,7 @@ export async function removeStaleSocket(path: string): Promise<void> {
 /** Where a program is on this process's PATH. */
 export function findProgram(name: string): string | undefined {
   const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
-  return candidates.map((folder) => join(folder, name)).find(isExecutable);
+  return candidates.map((directory) => join(directory, name)).find(isExecutable);
 }
 
 function isExecutable(path: string): boolean {

@@ -1,5 +1,5 @@
 import { readSync } from 'node:fs';
-import { Code, hasErrno, KilnError, messageOf } from '../errors.ts';
+import { Code, hasErrno, KilnError, errorMessage } from '../errors.ts';
 import { formatSize, MiB } from '../units.ts';
 import { openDescriptor } from './files.ts';
 
@@ -15,7 +15,7 @@ export function readTextFile(path: string): string {
       got = readSync(file.fd, buffer, length, buffer.length - length, null);
     return decodeTextFile(buffer.subarray(0, length));
   } catch (error) {
-    const why = hasErrno(error, 'ENOENT') ? 'there is no such file' : messageOf(error);
+    const why = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
     throw new KilnError(Code.INVALID_ARGUMENT, `cannot read ${path}: ${why}`);
   }
 }

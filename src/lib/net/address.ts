@@ -4,7 +4,7 @@ import { invalidArgument, quoteAddress } from '../errors.ts';
  * Reads a gRPC server's address: `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. Only a
  * scheme says whether it is TLS.
  */
-export function parseAddress(address: string): { target: string; secure?: boolean } {
+export function parseServerAddress(address: string): { target: string; secure?: boolean } {
   if (address.startsWith('unix:')) return { target: address };
   const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
   if (!match || Number(match[3]) > 65535) {

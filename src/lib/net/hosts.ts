@@ -11,17 +11,17 @@ export function isLoopback(host: string): boolean {
   return LOOPBACK.check(host, isIPv6(host) ? 'ipv6' : 'ipv4');
 }
 
-export function hostAndPort(host: string, port: number): string {
+export function formatHostAndPort(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
 
 /** An IPv6 address has them in a URL. */
-export function withoutBrackets(host: string): string {
+export function stripIpv6Brackets(host: string): string {
   return host.replace(/^\[(.*)\]$/, '$1');
 }
 
 /** How this machine reaches a server that listens on `host`, which may stand for every address. */
-export function reachableHost(host: string): string {
+export function toConnectableHost(host: string): string {
   return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
 }
 

@@ -1,6 +1,6 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { Code, hasErrno, KilnError, messageOf } from '../errors.ts';
+import { Code, hasErrno, KilnError, errorMessage } from '../errors.ts';
 
 /** Paths of PEM files. With `clientCa`, a client must show a certificate that one of those in it signed. */
 export interface ServerTlsFiles {
@@ -41,7 +41,7 @@ function readPem(path: string, expected: string, parse: (pem: Buffer) => unknown
     parse(pem);
     return pem;
   } catch (error) {
-    const unread = hasErrno(error, 'ENOENT') ? 'there is no such file' : messageOf(error);
+    const unread = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
     const why = error instanceof Error && 'syscall' in error ? unread : `it is not ${expected}`;
     throw new KilnError(Code.INVALID_ARGUMENT, `cannot use ${path}: ${why}`);
   }

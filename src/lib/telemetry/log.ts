@@ -7,12 +7,12 @@ export type Logger = pino.Logger;
 type LineListener = (line: string) => void;
 
 /** Past this, lines that the reader of stderr has not taken are lost. */
-const MAX_UNREAD = 4 * MiB;
+const MAX_BUFFERED_BYTES = 4 * MiB;
 
-const listenersOf = new WeakMap<Logger, Set<LineListener>>();
+const listenersByLogger = new WeakMap<Logger, Set<LineListener>>();
 
 /** Logs to stderr: lines for a person on a terminal, JSON otherwise. */
-export function createLogger(level: LogLevel, destination: pino.DestinationStream = standardError()): Logger {
+export function createLogger(level: LogLevel, destination: pino.DestinationStream = createStderrDestination()): Logger {
   const listeners = new Set<LineListener>([(line) => destination.write(line)]);
   const log = pino(
     { level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
@@ -22,24 +22,24 @@ export function createLogger(level: LogLevel, destination: pino.DestinationStrea
       },
     },
   );
-  listenersOf.set(log, listeners);
+  listenersByLogger.set(log, listeners);
   return log;
 }
 
 /** Passes on each line of JSON that `log`, which `createLogger` made, or a child of it writes. */
 export function tapLog(log: Logger, listener: LineListener): Disposable {
-  listenersOf.get(log)?.add(listener);
-  return { [Symbol.dispose]: () => void listenersOf.get(log)?.delete(listener) };
+  listenersByLogger.get(log)?.add(listener);
+  return { [Symbol.dispose]: () => void listenersByLogger.get(log)?.delete(listener) };
 }
 
-function standardError(): pino.DestinationStream {
+function createStderrDestination(): pino.DestinationStream {
   const { stderr } = process;
   // A closed pipe or a full disk loses log lines; it must not end the process.
   if (stderr.listenerCount('error') === 0) stderr.on('error', () => {});
-  return { write: (line) => stderr.writableLength < MAX_UNREAD && stderr.write(stderr.isTTY ? forPeople(line) : line) };
+  return { write: (line) => stderr.writableLength < MAX_BUFFERED_BYTES && stderr.write(stderr.isTTY ? formatForTerminal(line) : line) };
 }
 
-function forPeople(line: string): string {
+function formatForTerminal(line: string): string {
   const { time, level, msg, err, ...fields } = JSON.parse(line);
   const pairs = Object.entries(fields).map(([key, value]) => ` ${key}=${JSON.stringify(value)}`);
   const cause = err ? `: ${err.message}` : '';

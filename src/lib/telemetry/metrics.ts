@@ -1,7 +1,7 @@
 import { AggregatorRegistry, Counter, Gauge, type Metric, Registry } from 'prom-client';
 import { settlesWithin, systemClock } from '../clock.ts';
 import { SECOND } from '../units.ts';
-import { type Count, CounterFamily, HistogramFamily } from './series.ts';
+import { type CounterSeries, CounterFamily, HistogramFamily } from './series.ts';
 
 /** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
 export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;
@@ -12,15 +12,15 @@ export interface MetricSpec<Label extends string> {
   readonly labels?: readonly Label[];
 }
 
-export type Reading<Label extends string> = readonly [Labels<Label>, number];
-type Reader<Label extends string> = () => number | Reading<Label>[] | Promise<Reading<Label>[]>;
+export type GaugeReading<Label extends string> = readonly [Labels<Label>, number];
+type GaugeReader<Label extends string> = () => number | GaugeReading<Label>[] | Promise<GaugeReading<Label>[]>;
 
 export type Timer<Label extends string> = (labels: Labels<Label>, ms: number) => void;
 export type TimingListener = (name: string, labels: Labels, ms: number) => void;
 
-export type Samples = object[];
+export type MetricSamples = object[];
 
-const OWN_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
+const PER_PROCESS_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
 
 /** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
 const READ_TIMEOUT = 3 * SECOND;
@@ -30,16 +30,16 @@ export class Metrics {
   readonly registry = new Registry();
   /** Is told of each duration, for a sink that does its own summing. */
   onTiming: TimingListener | undefined;
-  others: (() => Promise<Samples[]>) | undefined;
-  readonly #readers = new Map<string, Reader<string>[]>();
+  collectFromOtherProcesses: (() => Promise<MetricSamples[]>) | undefined;
+  readonly #readers = new Map<string, GaugeReader<string>[]>();
 
   counter<Label extends string = never>(spec: MetricSpec<Label>): Counter<Label> {
-    return this.#once(spec, (options) => new Counter(options));
+    return this.#getOrCreate(spec, (options) => new Counter(options));
   }
 
   /** A counter for a hot path. The caller looks up each set of labels once, and then adds to a plain number. */
-  counterSeries<Label extends string>(spec: MetricSpec<Label>): (labels: Labels<Label>) => Count {
-    const family = this.#once(spec, () => this.#register(new CounterFamily(spec)));
+  counterSeries<Label extends string>(spec: MetricSpec<Label>): (labels: Labels<Label>) => CounterSeries {
+    const family = this.#getOrCreate(spec, () => this.#register(new CounterFamily(spec)));
     return (labels) => family.series(labels);
   }
 
@@ -54,7 +54,7 @@ export class Metrics {
     spec: MetricSpec<Label>,
     boundsMs: readonly number[],
   ): (labels: Labels<Label>) => (ms: number) => void {
-    const family = this.#once(spec, () => this.#register(new HistogramFamily(spec, boundsMs)));
+    const family = this.#getOrCreate(spec, () => this.#register(new HistogramFamily(spec, boundsMs)));
     return (labels) => {
       const durations = family.series(labels);
       return (ms) => {
@@ -64,32 +64,32 @@ export class Metrics {
     };
   }
 
-  gauge<Label extends string = never>(spec: MetricSpec<Label>, read: Reader<Label>): void {
+  gauge<Label extends string = never>(spec: MetricSpec<Label>, read: GaugeReader<Label>): void {
     const readers = this.#readers.get(spec.name) ?? [];
     this.#readers.set(spec.name, readers);
     readers.push(read);
     async function collect(this: Gauge): Promise<void> {
-      const readings = await Promise.all(readers.map(readInTime));
+      const readings = await Promise.all(readers.map(readWithTimeout));
       this.reset();
       // With no labels, a reset leaves a 0 that nobody measured.
       this.remove({});
       for (const [labels, value] of readings.flat()) this.inc(labels, value);
     }
-    this.#once(spec, (options) => new Gauge<string>({ ...options, collect }));
+    this.#getOrCreate(spec, (options) => new Gauge<string>({ ...options, collect }));
   }
 
   /** Prometheus's page, with the samples of the server's other processes added in. */
-  async page(): Promise<string> {
-    if (!this.others) return this.registry.metrics();
-    const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.others()]);
+  async render(): Promise<string> {
+    if (!this.collectFromOtherProcesses) return this.registry.metrics();
+    const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.collectFromOtherProcesses()]);
     return AggregatorRegistry.aggregate([own, ...others]).metrics();
   }
 
   /** What is this process's alone. Other gauges read what all of them share. */
-  ownSamples(): Promise<Samples> {
+  collectProcessSamples(): Promise<MetricSamples> {
     const own = this.registry
       .getMetricsAsArray()
-      .filter(({ name, type }) => String(type) !== 'gauge' || OWN_GAUGES.includes(name));
+      .filter(({ name, type }) => String(type) !== 'gauge' || PER_PROCESS_GAUGES.includes(name));
     return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
   }
 
@@ -110,22 +110,22 @@ export class Metrics {
     return family;
   }
 
-  #once<Label extends string, Made>(
+  #getOrCreate<Label extends string, Created>(
     { name, help, labels = [] }: MetricSpec<Label>,
-    make: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Made,
-  ): Made {
-    const known = this.registry.getSingleMetric(name) as Made | undefined;
-    return known ?? make({ name, help, labelNames: labels, registers: [this.registry] });
+    create: (options: { name: string; help: string; labelNames: readonly Label[]; registers: Registry[] }) => Created,
+  ): Created {
+    const known = this.registry.getSingleMetric(name) as Created | undefined;
+    return known ?? create({ name, help, labelNames: labels, registers: [this.registry] });
   }
 }
 
-async function readInTime(read: Reader<string>): Promise<Reading<string>[]> {
+async function readWithTimeout(read: GaugeReader<string>): Promise<GaugeReading<string>[]> {
   const reading = (async () => read())().catch(() => []);
   const value = (await settlesWithin(systemClock, READ_TIMEOUT, reading)) ? await reading : [];
   return typeof value === 'number' ? [[{}, value]] : value;
 }
 
-export function reportProcess(metrics: Metrics): void {
+export function registerProcessMetrics(metrics: Metrics): void {
   const resident = { name: 'kiln_process_resident_bytes', help: "The server process's resident memory." } as const;
   metrics.gauge(resident, () => process.memoryUsage.rss());
   let before = performance.eventLoopUtilization();

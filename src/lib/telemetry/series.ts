@@ -47,24 +47,24 @@ abstract class Family<Series> {
   protected abstract samples(labels: LabelValues, series: Series): Sample[];
 }
 
-export interface Count {
+export interface CounterSeries {
   value: number;
 }
 
 /** A series appears once it has counted something. */
-export class CounterFamily extends Family<Count> {
+export class CounterFamily extends Family<CounterSeries> {
   readonly type = 'counter';
 
-  protected createSeries(): Count {
+  protected createSeries(): CounterSeries {
     return { value: 0 };
   }
 
-  protected samples(labels: LabelValues, { value }: Count): Sample[] {
+  protected samples(labels: LabelValues, { value }: CounterSeries): Sample[] {
     return value > 0 ? [{ labels, value }] : [];
   }
 }
 
-class Durations {
+class HistogramSeries {
   /** The count in each bucket alone. The last bucket has no upper bound. */
   readonly counts: Float64Array;
   totalMs = 0;
@@ -84,7 +84,7 @@ class Durations {
 }
 
 /** Observes milliseconds, and reports seconds. */
-export class HistogramFamily extends Family<Durations> {
+export class HistogramFamily extends Family<HistogramSeries> {
   readonly type = 'histogram';
   readonly #boundsMs: readonly number[];
 
@@ -94,11 +94,11 @@ export class HistogramFamily extends Family<Durations> {
     if (!spec.labels?.length) this.series({});
   }
 
-  protected createSeries(): Durations {
-    return new Durations(this.#boundsMs);
+  protected createSeries(): HistogramSeries {
+    return new HistogramSeries(this.#boundsMs);
   }
 
-  protected samples(labels: LabelValues, { counts, totalMs }: Durations): Sample[] {
+  protected samples(labels: LabelValues, { counts, totalMs }: HistogramSeries): Sample[] {
     let count = 0;
     const buckets = [...counts].map((inBucket, index) => {
       const boundMs = this.#boundsMs[index];

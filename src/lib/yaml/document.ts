@@ -1,7 +1,7 @@
 import { Composer, type CST, type Document, type LineCounter, Parser, YAMLParseError } from 'yaml';
 
 /** Thrown to stop reading a file that would take too long. */
-export class TooComplexError extends Error {}
+export class YamlTooComplexError extends Error {}
 
 const MAX_DEPTH = 200;
 /** Each takes up to a kilobyte of memory. */
@@ -12,14 +12,14 @@ class BoundedParser extends Parser {
   #tokens = 0;
 
   override next(lexeme: string): Generator<CST.Token, void> {
-    if (this.stack.length > MAX_DEPTH) throw new TooComplexError(`it is nested more than ${MAX_DEPTH} deep`);
-    if (++this.#tokens > MAX_TOKENS) throw new TooComplexError(`it has more than ${MAX_TOKENS} tokens`);
+    if (this.stack.length > MAX_DEPTH) throw new YamlTooComplexError(`it is nested more than ${MAX_DEPTH} deep`);
+    if (++this.#tokens > MAX_TOKENS) throw new YamlTooComplexError(`it has more than ${MAX_TOKENS} tokens`);
     return super.next(lexeme);
   }
 }
 
 /** A file's one document, in which every scalar is text. Its errors do not quote the line, which may hold a password. */
-export function parseBounded(text: string, lines: LineCounter): Document.Parsed {
+export function parseBoundedYaml(text: string, lines: LineCounter): Document.Parsed {
   const tokens = new BoundedParser(lines.addNewLine).parse(text);
   const [first, second] = new Composer({ schema: 'failsafe', uniqueKeys: false }).compose(tokens, true, text.length);
   const document = first as Document.Parsed;

@@ -1,10 +1,10 @@
 import { type Alias, isAlias, isMap, isScalar, isSeq, LineCounter, type Node, visit, type YAMLMap } from 'yaml';
 import { quote } from '../errors.ts';
 import { formatSize, MiB } from '../units.ts';
-import { parseBounded, TooComplexError } from './document.ts';
-import { type Problem, suggest, withoutSecrets } from './problems.ts';
+import { parseBoundedYaml, YamlTooComplexError } from './document.ts';
+import { type YamlProblem, suggestName, redactSecrets } from './problems.ts';
 
-export interface Entry {
+export interface MappingEntry {
   /** With the dialect's separator, unless it was asked for verbatim. */
   readonly name: string;
   readonly key: Node;
@@ -12,60 +12,60 @@ export interface Entry {
 }
 
 /** What differs between the kinds of file. */
-export interface Dialect {
+export interface YamlDialect {
   /** Between the words of a key, in messages. A file may have either. */
   readonly separator: '-' | '_';
   /** Whether tags may bring in this machine's files and variables. */
-  readonly expands: boolean;
+  readonly allowsExpansion: boolean;
   /** Which of several `<<` keys in one mapping wins. */
   readonly winningMerge: 'first' | 'last';
 }
 
-export const CONFIG_DIALECT: Dialect = { separator: '-', expands: true, winningMerge: 'first' };
+export const CONFIG_DIALECT: YamlDialect = { separator: '-', allowsExpansion: true, winningMerge: 'first' };
 
-const MAX_STEPS = 200_000;
-const MAX_TEXT_READ = 16 * MiB;
+const MAX_RESOLVE_STEPS = 200_000;
+const MAX_EXPANDED_LENGTH = 16 * MiB;
 /** Each costs a search for the nearest name. */
-const MAX_LOST_ALIASES = 20;
+const MAX_UNDEFINED_ALIASES = 20;
 const MAX_MERGE_DEPTH = 32;
 
 /** A parsed YAML file, and the problems that are found in it. Every scalar is text until a type reads it. */
-export class Source {
+export class YamlSource {
   readonly root: Node | undefined;
-  readonly dialect: Dialect;
+  readonly dialect: YamlDialect;
   readonly #text: string;
   readonly #lines = new LineCounter();
-  readonly #targets = new Map<Alias, Node>();
-  readonly #problems = new Map<string, Problem>();
-  #errors = 0;
+  readonly #aliasTargets = new Map<Alias, Node>();
+  readonly #problems = new Map<string, YamlProblem>();
+  #errorCount = 0;
   #steps = 0;
-  #textRead = 0;
+  #expandedLength = 0;
 
   constructor(text: string, dialect = CONFIG_DIALECT) {
     this.dialect = dialect;
     this.#text = text;
-    const document = parseBounded(text, this.#lines);
+    const document = parseBoundedYaml(text, this.#lines);
     const [syntaxError] = document.errors;
     // What a parser says after its first error is mostly the echo of it.
-    if (syntaxError) this.#reportSyntax(syntaxError.pos[0], syntaxError.code, syntaxError.message);
+    if (syntaxError) this.#reportSyntaxError(syntaxError.pos[0], syntaxError.code, syntaxError.message);
     this.root = syntaxError ? undefined : (document.contents ?? undefined);
     if (this.root) this.#linkAliases(this.root);
   }
 
-  get problems(): Problem[] {
+  get problems(): YamlProblem[] {
     return [...this.#problems.values()].sort((a, b) => a.line - b.line || a.column - b.column);
   }
 
   /** Rises with each error, so a reader can tell whether what it has just read is sound. */
-  get errors(): number {
-    return this.#errors;
+  get errorCount(): number {
+    return this.#errorCount;
   }
 
-  report(at: Node | number, given: string, severity: Problem['severity'] = 'error'): undefined {
-    const offset = typeof at === 'number' ? at : this.#offsetOf(at);
+  report(at: Node | number, rawMessage: string, severity: YamlProblem['severity'] = 'error'): undefined {
+    const offset = typeof at === 'number' ? at : this.#findOffset(at);
     const { line, col } = this.#lines.linePos(offset);
-    const message = withoutSecrets(
-      given,
+    const message = redactSecrets(
+      rawMessage,
       this.#text.slice(Math.max(0, offset - 200), offset),
       this.#text.slice(offset, offset + 500),
     );
@@ -75,55 +75,55 @@ export class Source {
       column: Math.max(col, 1),
       message,
     });
-    if (severity === 'error') this.#errors++;
+    if (severity === 'error') this.#errorCount++;
     return undefined;
   }
 
   /** Counts as an error one that has been reported already. */
-  fail(): undefined {
-    this.#errors++;
+  countError(): undefined {
+    this.#errorCount++;
     return undefined;
   }
 
   /** What an alias stands for; undefined if nothing. Each call is a step towards the bound on reading. */
   resolve(node: Node): Node | undefined {
-    if (++this.#steps > MAX_STEPS) throw new TooComplexError(`its aliases expand to more than ${MAX_STEPS} values`);
-    const target = isAlias(node) ? (this.#targets.get(node) ?? this.fail()) : node;
-    if (isScalar(target)) this.#textRead += String(target.value).length;
-    if (this.#textRead > MAX_TEXT_READ)
-      throw new TooComplexError(`its aliases expand to more than ${formatSize(MAX_TEXT_READ)}`);
+    if (++this.#steps > MAX_RESOLVE_STEPS) throw new YamlTooComplexError(`its aliases expand to more than ${MAX_RESOLVE_STEPS} values`);
+    const target = isAlias(node) ? (this.#aliasTargets.get(node) ?? this.countError()) : node;
+    if (isScalar(target)) this.#expandedLength += String(target.value).length;
+    if (this.#expandedLength > MAX_EXPANDED_LENGTH)
+      throw new YamlTooComplexError(`its aliases expand to more than ${formatSize(MAX_EXPANDED_LENGTH)}`);
     return target;
   }
 
-  spell(key: string): string {
+  normalizeKey(key: string): string {
     return key.replace(/[-_]/g, this.dialect.separator);
   }
 
   /** A mapping's entries by name, with those of its `<<` merges behind its own. */
-  entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, Entry> {
-    if (depth > MAX_MERGE_DEPTH) throw new TooComplexError('its << merges go too deep, or in a circle');
-    const own = new Map<string, Entry>();
-    const merged: Entry[][] = [];
+  entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, MappingEntry> {
+    if (depth > MAX_MERGE_DEPTH) throw new YamlTooComplexError('its << merges go too deep, or in a circle');
+    const own = new Map<string, MappingEntry>();
+    const merged: MappingEntry[][] = [];
     for (const pair of map.items) {
       const [key, value] = [this.resolve(pair.key as Node), (pair.value ?? undefined) as Node | undefined];
       if (!isScalar(key)) {
         this.report(key ?? map, 'expected a name as the key');
       } else if (key.value === '<<' && value) {
-        const more = this.#mergedMaps(value).flatMap((other) => [
+        const more = this.#resolveMerge(value).flatMap((other) => [
           ...this.entries(other, { verbatim, depth: depth + 1 }).values(),
         ]);
         merged[this.dialect.winningMerge === 'first' ? 'push' : 'unshift'](more);
       } else {
-        const name = verbatim ? String(key.value) : this.spell(String(key.value));
+        const name = verbatim ? String(key.value) : this.normalizeKey(String(key.value));
         if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last counts`, 'notice');
-        own.set(name, { name, key, value: value && isNull(value) ? undefined : value });
+        own.set(name, { name, key, value: value && isYamlNull(value) ? undefined : value });
       }
     }
     for (const entry of merged.flat()) if (!own.has(entry.name)) own.set(entry.name, entry);
     return own;
   }
 
-  #mergedMaps(value: Node): YAMLMap[] {
+  #resolveMerge(value: Node): YAMLMap[] {
     const target = this.resolve(value);
     const nodes = isSeq(target) ? target.items.map((item) => this.resolve(item as Node)) : [target];
     return nodes.flatMap((node) => (isMap(node) ? node : ((node && this.report(value, '<< takes mappings')) ?? [])));
@@ -135,12 +135,12 @@ export class Source {
       Node: (_, node) => {
         if (!isAlias(node)) return void (node.anchor && anchors.set(node.anchor, node));
         const target = anchors.get(node.source);
-        if (target) this.#targets.set(node, target);
-        else if (this.#errors < MAX_LOST_ALIASES) {
+        if (target) this.#aliasTargets.set(node, target);
+        else if (this.#errorCount < MAX_UNDEFINED_ALIASES) {
           const known = [...anchors.keys()].slice(0, 200);
           this.report(
             node,
-            `no anchor &${node.source.slice(0, 100)} comes before this; ${suggest(node.source, known)}`,
+            `no anchor &${node.source.slice(0, 100)} comes before this; ${suggestName(node.source, known)}`,
           );
         }
         return undefined;
@@ -149,11 +149,11 @@ export class Source {
   }
 
   /** A parser often stumbles a line after the tab that is to blame. */
-  #reportSyntax(offset: number, code: string, message: string): void {
+  #reportSyntaxError(offset: number, code: string, message: string): void {
     const tab = this.#text.search(/^ *\t+ *\S/m);
-    const isTabsFault =
+    const isCausedByTab =
       tab >= 0 && (code === 'TAB_AS_INDENT' || this.#lines.linePos(tab).line <= this.#lines.linePos(offset).line);
-    if (isTabsFault) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
+    if (isCausedByTab) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
     else if (/(?:^|\n)[^#\n]*\u00a0/.test(this.#text))
       this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
     else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) this.report(offset, 'a lone * must be in quotes');
@@ -161,7 +161,7 @@ export class Source {
   }
 
   /** A tagged mapping starts on the line after its tag, and the tag is what a reader looks for. */
-  #offsetOf({ range, tag }: Node): number {
+  #findOffset({ range, tag }: Node): number {
     const start = range?.[0] ?? 0;
     const tagAt = tag ? this.#text.lastIndexOf(tag, start) : -1;
     return tagAt < 0 ? start : tagAt;
@@ -171,17 +171,17 @@ export class Source {
 /** Gives what `read` makes of a file, unless the file has an error. */
 export function readYaml<T>(
   text: string,
-  dialect: Dialect,
-  read: (source: Source) => T | undefined,
-): { file: T | undefined; problems: readonly Problem[] } {
-  let source = new Source('');
+  dialect: YamlDialect,
+  read: (source: YamlSource) => T | undefined,
+): { file: T | undefined; problems: readonly YamlProblem[] } {
+  let source = new YamlSource('');
   try {
-    source = new Source(text, dialect);
+    source = new YamlSource(text, dialect);
     const file = read(source);
-    return { file: source.errors === 0 ? file : undefined, problems: source.problems };
+    return { file: source.errorCount === 0 ? file : undefined, problems: source.problems };
   } catch (error) {
     // A stack overflows on aliases that are chained thousands deep.
-    if (!(error instanceof TooComplexError || error instanceof RangeError)) throw error;
+    if (!(error instanceof YamlTooComplexError || error instanceof RangeError)) throw error;
     source.report(
       0,
       `the file is too complex: ${error.name === 'RangeError' ? 'it is nested too deeply' : error.message}`,
@@ -190,6 +190,6 @@ export function readYaml<T>(
   }
 }
 
-export function isNull(node: Node): boolean {
+export function isYamlNull(node: Node): boolean {
   return isScalar(node) && !node.tag && node.type === 'PLAIN' && /^(|~|null|Null|NULL)$/.test(String(node.value));
 }

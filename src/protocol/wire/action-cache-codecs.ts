@@ -5,11 +5,11 @@ import {
 } from '../proto/reapi.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec } from './codec.ts';
-import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 export interface GetResultRequest extends CasScope {
-  readonly actionDigest: Span | undefined;
+  readonly actionDigest: ByteSpan | undefined;
   readonly inlineStdout: boolean;
   readonly inlineStderr: boolean;
   readonly inlineOutputFiles: readonly string[];
@@ -32,13 +32,13 @@ export const GET_RESULT_CODEC: Codec<GetResultRequest, Uint8Array> = {
     const request = {
       instanceName: '',
       digestFunction: 0,
-      actionDigest: undefined as Span | undefined,
+      actionDigest: undefined as ByteSpan | undefined,
       inlineStdout: false,
       inlineStderr: false,
       inlineOutputFiles: [] as string[],
     };
     const paths = request.inlineOutputFiles;
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === ACTION_DIGEST) request.actionDigest = field.span();
       else if (field.tag === INSTANCE) request.instanceName = field.text();
       else if (field.tag === DIGEST_FUNCTION) request.digestFunction = field.int32();

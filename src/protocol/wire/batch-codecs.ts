@@ -13,18 +13,18 @@ import { StatusSchema } from '../proto/status.ts';
 import { errorToStatus } from '../status.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
-import { delimitedTag, FieldCursor, type Span, spanAll, varintTag, viewSpan } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { delimitedFieldSize, FieldWriter, varintFieldSize } from './field-writer.ts';
 
 /* A digest stays encoded here. The handler reads it, since each item fails alone, and the reply repeats it as it came. */
 
 export interface BatchReadRequest extends CasScope {
-  readonly digests: readonly Span[];
+  readonly digests: readonly ByteSpan[];
   readonly acceptsZstd: boolean;
 }
 
 export interface BlobUpdate {
-  readonly digest: Span | undefined;
+  readonly digest: ByteSpan | undefined;
   readonly data: Uint8Array;
   readonly compressor: Compressor_Value;
 }
@@ -34,8 +34,8 @@ export interface BatchUpdateRequest extends CasScope {
 }
 
 /** What became of one item of a batch. */
-export interface ItemReply {
-  readonly digest: Span | undefined;
+export interface BatchItemReply {
+  readonly digest: ByteSpan | undefined;
   /** What `encodeStatus` returned. */
   readonly status: Uint8Array;
   readonly data: Uint8Array;
@@ -45,7 +45,7 @@ export interface ItemReply {
 /** This is more than fit in the 4 MiB that clients keep a message to. An item that fails costs far more than its bytes. */
 const MAX_ITEMS = 120_000;
 /** Up to here, copying a blob into the reply costs less than sending it as a part of its own. */
-const LARGEST_COPIED = 1024;
+const MAX_COPIED_SIZE = 1024;
 export const NO_BYTES = new Uint8Array(0);
 
 const READ = {
@@ -75,34 +75,34 @@ const REPLY = {
   compressor: varintTag(BatchReadBlobsResponse_ResponseSchema.field.compressor),
 };
 
-export const BATCH_READ_CODEC: Codec<BatchReadRequest, readonly ItemReply[]> = {
+export const BATCH_READ_CODEC: Codec<BatchReadRequest, readonly BatchItemReply[]> = {
   decode(bytes) {
-    const request = { instanceName: '', digestFunction: 0, digests: [] as Span[], acceptsZstd: false };
+    const request = { instanceName: '', digestFunction: 0, digests: [] as ByteSpan[], acceptsZstd: false };
     let count = 0;
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === READ.digest && ++count <= MAX_ITEMS) request.digests.push(field.span());
       else if (field.tag === READ.instance) request.instanceName = field.text();
       else if (field.tag === READ.digestFunction) request.digestFunction = field.int32();
       else if (field.tag === READ.compressor) request.acceptsZstd ||= field.value === Compressor_Value.ZSTD;
-      else if (field.tag === READ.packedCompressors) request.acceptsZstd ||= listsZstd(field);
+      else if (field.tag === READ.packedCompressors) request.acceptsZstd ||= includesZstd(field);
     }
-    checkCount('digests', count);
+    checkItemCount('digests', count);
     return request;
   },
 
   encode: (items) => encodeItems(items, READ.status),
 };
 
-export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly ItemReply[]> = {
+export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly BatchItemReply[]> = {
   decode(bytes) {
     const request = { instanceName: '', digestFunction: 0, updates: [] as BlobUpdate[] };
     let count = 0;
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === UPDATE.item && ++count <= MAX_ITEMS) request.updates.push(readUpdate(field.enter()));
       else if (field.tag === UPDATE.instance) request.instanceName = field.text();
       else if (field.tag === UPDATE.digestFunction) request.digestFunction = field.int32();
     }
-    checkCount('requests', count);
+    checkItemCount('requests', count);
     return request;
   },
 
@@ -110,12 +110,12 @@ export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly ItemReply[]>
 };
 
 /** The status OK has no fields, and so no bytes. */
-export function encodeStatus(failure: KilnError | undefined): Uint8Array {
+export function encodeItemStatus(failure: KilnError | undefined): Uint8Array {
   return failure ? toBinary(StatusSchema, errorToStatus(failure)) : NO_BYTES;
 }
 
 function readUpdate(field: FieldCursor): BlobUpdate {
-  let digest: Span | undefined;
+  let digest: ByteSpan | undefined;
   let data: Uint8Array = NO_BYTES;
   let compressor = Compressor_Value.IDENTITY;
   while (field.next()) {
@@ -127,15 +127,15 @@ function readUpdate(field: FieldCursor): BlobUpdate {
 }
 
 /** In a packed list of varints, a value starts after each byte that is under 128. */
-function listsZstd(packed: Span): boolean {
+function includesZstd(packed: ByteSpan): boolean {
   return viewSpan(packed).some((byte, at, all) => byte === Compressor_Value.ZSTD && (all[at - 1] ?? 0) < 128);
 }
 
-function checkCount(field: string, count: number): void {
+function checkItemCount(field: string, count: number): void {
   if (count > MAX_ITEMS) throw invalidArgument(field, `a batch has at most ${MAX_ITEMS} items, not ${count}`);
 }
 
-function encodeItems(items: readonly ItemReply[], statusTag: number): EncodedMessage {
+function encodeItems(items: readonly BatchItemReply[], statusTag: number): EncodedMessage {
   const writer = new FieldWriter(
     items.reduce((sum, item) => sum + delimitedFieldSize(itemSize(item)) - attachedSize(item), 0),
   );
@@ -151,11 +151,11 @@ function encodeItems(items: readonly ItemReply[], statusTag: number): EncodedMes
   return writer.finish();
 }
 
-function attachedSize({ data }: ItemReply): number {
-  return data.length > LARGEST_COPIED ? data.length : 0;
+function attachedSize({ data }: BatchItemReply): number {
+  return data.length > MAX_COPIED_SIZE ? data.length : 0;
 }
 
-function itemSize({ digest, data, status, compressor }: ItemReply): number {
+function itemSize({ digest, data, status, compressor }: BatchItemReply): number {
   return (
     (digest ? delimitedFieldSize(digest.end - digest.start) : 0) +
     (data.length > 0 ? delimitedFieldSize(data.length) : 0) +

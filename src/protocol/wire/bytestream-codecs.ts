@@ -7,7 +7,7 @@ import {
   WriteResponseSchema,
 } from '../proto/bytestream.ts';
 import { type Codec, encodeMessage } from './codec.ts';
-import { delimitedTag, FieldCursor, spanAll, varintTag, viewSpan } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, toSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { FieldWriter, varintFieldSize } from './field-writer.ts';
 
 const READ = {
@@ -36,7 +36,7 @@ export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
       readOffset: 0n,
       readLimit: 0n,
     };
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === READ.name) request.resourceName = field.text();
       else if (field.tag === READ.offset) request.readOffset = field.int64();
       else if (field.tag === READ.limit) request.readLimit = field.int64();
@@ -61,7 +61,7 @@ export const WRITE_CODEC: Codec<WriteRequest, number> = {
       finishWrite: false,
       data: NO_BYTES,
     };
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === WRITE.name) request.resourceName = field.text();
       else if (field.tag === WRITE.offset) request.writeOffset = field.int64();
       else if (field.tag === WRITE.finish) request.finishWrite = field.value !== 0;

@@ -8,8 +8,8 @@ import {
   GetTreeResponseSchema,
 } from '../proto/reapi.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
-import { delimitedTag, FieldCursor, spanAll, varintTag } from './field-cursor.ts';
-import { delimitedFieldSize, digestSize, FieldWriter } from './field-writer.ts';
+import { delimitedTag, FieldCursor, toSpan, varintTag } from './field-cursor.ts';
+import { delimitedFieldSize, encodedDigestSize, FieldWriter } from './field-writer.ts';
 import { decodeMessage } from './messages.ts';
 import { readDigest } from './read-digest.ts';
 
@@ -37,19 +37,19 @@ export class FindMissingRequest implements CasScope {
   readonly digestFunction: number = 0;
   readonly count: number = 0;
   readonly #unread: FieldCursor;
-  #read = 0;
+  #readCount = 0;
 
   constructor(bytes: Buffer) {
-    for (const field = new FieldCursor(spanAll(bytes), 'request'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === FIND.digest) this.count++;
       else if (field.tag === FIND.instance) this.instanceName = field.text();
       else if (field.tag === FIND.digestFunction) this.digestFunction = field.int32();
     }
-    this.#unread = new FieldCursor(spanAll(bytes), 'request');
+    this.#unread = new FieldCursor(toSpan(bytes), 'request');
   }
 
   get hasMore(): boolean {
-    return this.#read < this.count;
+    return this.#readCount < this.count;
   }
 
   /** Returns the next digests. Throws INVALID_ARGUMENT for one that is malformed. */
@@ -62,10 +62,10 @@ export class FindMissingRequest implements CasScope {
         digests.push(readDigest(field, 'blob_digests', fn));
       } catch {
         // Only an error needs the digest's place, and it is too costly to format for each one.
-        readDigest(field, `blob_digests[${this.#read + digests.length}]`, fn);
+        readDigest(field, `blob_digests[${this.#readCount + digests.length}]`, fn);
       }
     }
-    this.#read += digests.length;
+    this.#readCount += digests.length;
     return digests;
   }
 }
@@ -76,8 +76,8 @@ export const FIND_MISSING_CODEC: Codec<FindMissingRequest, EncodedMessage> = {
   encode: (parts) => parts,
 };
 
-export function encodeMissing(digests: readonly Digest[]): EncodedMessage {
-  const writer = new FieldWriter(digests.reduce((sum, digest) => sum + delimitedFieldSize(digestSize(digest)), 0));
+export function encodeMissingDigests(digests: readonly Digest[]): EncodedMessage {
+  const writer = new FieldWriter(digests.reduce((sum, digest) => sum + delimitedFieldSize(encodedDigestSize(digest)), 0));
   for (const digest of digests) writer.digest(FIND.missing, digest);
   return writer.finish();
 }

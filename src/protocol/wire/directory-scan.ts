@@ -1,7 +1,7 @@
 import type { Digest } from '../digest.ts';
 import type { DigestFunction } from '../digest-function.ts';
 import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema } from '../proto/reapi.ts';
-import { delimitedTag, FieldCursor, findField, spanAll } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, findField, toSpan } from './field-cursor.ts';
 import { readDigest } from './read-digest.ts';
 
 const SYMLINK = delimitedTag(DirectorySchema.field.symlinks);
@@ -16,7 +16,7 @@ const NODES = {
 /** Counts the files, directories and links of an encoded `Directory`. */
 export function countEncodedEntries(directory: Uint8Array, name: string): number {
   let count = 0;
-  for (const field = new FieldCursor(spanAll(directory), name); field.next(); ) {
+  for (const field = new FieldCursor(toSpan(directory), name); field.next(); ) {
     if (field.tag === NODES.files.tag || field.tag === NODES.directories.tag || field.tag === SYMLINK) count++;
   }
   return count;
@@ -28,7 +28,7 @@ export function* readNodeDigests(
   { kind, fn, name }: { kind: keyof typeof NODES; fn: DigestFunction; name: string },
 ): Generator<Digest> {
   const { tag, digestTag } = NODES[kind];
-  for (const field = new FieldCursor(spanAll(directory), name); field.next(); ) {
+  for (const field = new FieldCursor(toSpan(directory), name); field.next(); ) {
     if (field.tag === tag) yield readDigest(findField(field, digestTag, name), name, fn);
   }
 }

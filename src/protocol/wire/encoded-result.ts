@@ -7,19 +7,19 @@ import {
   OutputFileSchema,
   OutputSymlinkSchema,
 } from '../proto/reapi.ts';
-import { delimitedTag, FieldCursor, type Span, spanAll, varintTag } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 /** An output's path, and what is at it: a file's `Digest`, or a link's target. */
 export interface EncodedOutput {
-  readonly path: Span | undefined;
-  readonly contents: Span | undefined;
+  readonly path: ByteSpan | undefined;
+  readonly contents: ByteSpan | undefined;
 }
 
 export interface EncodedOutputDirectory {
-  readonly path: Span | undefined;
-  readonly treeDigest: Span | undefined;
-  readonly rootDirectoryDigest: Span | undefined;
+  readonly path: ByteSpan | undefined;
+  readonly treeDigest: ByteSpan | undefined;
+  readonly rootDirectoryDigest: ByteSpan | undefined;
 }
 
 /** Kiln keeps a result's origin in this field, which the protocol does not have. It is part of the stored format. */
@@ -65,12 +65,12 @@ export class EncodedResult {
   readonly symlinks: EncodedOutput[] = [];
   /** These are the links of clients from before version 2.1 of the protocol. */
   readonly fileSymlinks: EncodedOutput[] = [];
-  readonly stdoutDigest: Span | undefined;
-  readonly stderrDigest: Span | undefined;
+  readonly stdoutDigest: ByteSpan | undefined;
+  readonly stderrDigest: ByteSpan | undefined;
   /** An encoded `EntryOrigin`. A result that another program wrote has none. */
-  readonly origin: Span | undefined;
+  readonly origin: ByteSpan | undefined;
   readonly #originFieldStart: number = 0;
-  readonly #metadata: Span | undefined;
+  readonly #metadata: ByteSpan | undefined;
   #message: ActionResult | undefined;
 
   static encode(message: ActionResult): EncodedResult {
@@ -81,7 +81,7 @@ export class EncodedResult {
   constructor(bytes: Uint8Array, message?: ActionResult) {
     this.bytes = bytes;
     this.#message = message;
-    for (const field = new FieldCursor(spanAll(bytes), NAME); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(bytes), NAME); field.next(); ) {
       const { tag } = field;
       if (tag === RESULT.file) this.files.push(readOutput(field.enter(), FILE_DIGEST));
       else if (tag === RESULT.directory) this.directories.push(readOutputDirectory(field.enter()));
@@ -129,8 +129,8 @@ export class EncodedResult {
 }
 
 function readOutput(field: FieldCursor, contentsTag: number): EncodedOutput {
-  let path: Span | undefined;
-  let contents: Span | undefined;
+  let path: ByteSpan | undefined;
+  let contents: ByteSpan | undefined;
   while (field.next()) {
     if (field.tag === PATH) path = field.span();
     else if (field.tag === contentsTag) contents = field.span();
@@ -139,9 +139,9 @@ function readOutput(field: FieldCursor, contentsTag: number): EncodedOutput {
 }
 
 function readOutputDirectory(field: FieldCursor): EncodedOutputDirectory {
-  let path: Span | undefined;
-  let treeDigest: Span | undefined;
-  let rootDirectoryDigest: Span | undefined;
+  let path: ByteSpan | undefined;
+  let treeDigest: ByteSpan | undefined;
+  let rootDirectoryDigest: ByteSpan | undefined;
   while (field.next()) {
     if (field.tag === PATH) path = field.span();
     else if (field.tag === TREE_DIGEST) treeDigest = field.span();

@@ -5,20 +5,20 @@ import { invalidArgument, type KilnError } from '../../lib/errors.ts';
 import { MAX_MESSAGE_PARTS } from './message-parts.ts';
 
 /** A part of a buffer. It costs far less to make than a view does. */
-export interface Span {
+export interface ByteSpan {
   readonly bytes: Buffer;
   readonly start: number;
   readonly end: number;
 }
 
-export const LONGEST_VARINT = 10;
-const NOTHING = Buffer.alloc(0);
+export const MAX_VARINT_SIZE = 10;
+const NO_BYTES = Buffer.alloc(0);
 
-export function spanAll(bytes: Uint8Array): Span {
+export function toSpan(bytes: Uint8Array): ByteSpan {
   return { bytes: asBuffer(bytes), start: 0, end: bytes.length };
 }
 
-export function viewSpan({ bytes, start, end }: Span): Buffer {
+export function viewSpan({ bytes, start, end }: ByteSpan): Buffer {
   return bytes.subarray(start, end);
 }
 
@@ -36,7 +36,7 @@ export function varintTag({ number }: { readonly number: number }): number {
  * decoder costs too much. As a `Span` it is the contents of the present field. It throws INVALID_ARGUMENT for a
  * malformed message.
  */
-export class FieldCursor implements Span {
+export class FieldCursor implements ByteSpan {
   readonly bytes: Buffer;
   tag = 0;
   /** Where the present field begins, its tag included. */
@@ -50,7 +50,7 @@ export class FieldCursor implements Span {
   #count = 0;
 
   /** `name` stands for the message in errors. */
-  constructor({ bytes, start, end }: Span, name: string) {
+  constructor({ bytes, start, end }: ByteSpan, name: string) {
     this.bytes = bytes;
     this.end = start;
     this.#limit = end;
@@ -73,7 +73,7 @@ export class FieldCursor implements Span {
   }
 
   /** Returns the present field's contents, which stay as they are when the cursor moves on. */
-  span(): Span {
+  span(): ByteSpan {
     return { bytes: this.bytes, start: this.start, end: this.end };
   }
 
@@ -129,7 +129,7 @@ export class FieldCursor implements Span {
       return first;
     }
     let value = 0;
-    for (let count = 0, scale = 1; count < LONGEST_VARINT && this.end < this.#limit; count++, scale *= 128) {
+    for (let count = 0, scale = 1; count < MAX_VARINT_SIZE && this.end < this.#limit; count++, scale *= 128) {
       const byte = this.bytes[this.end++] as number;
       value += (byte & 127) * scale;
       if (byte < 128) return value;
@@ -143,8 +143,8 @@ export class FieldCursor implements Span {
 }
 
 /** Returns the contents of the last field that has this tag. */
-export function findField(message: Span, tag: number, name: string): Span | undefined {
-  let found: Span | undefined;
+export function findField(message: ByteSpan, tag: number, name: string): ByteSpan | undefined {
+  let found: ByteSpan | undefined;
   for (const field = new FieldCursor(message, name); field.next(); ) if (field.tag === tag) found = field.span();
   return found;
 }
@@ -153,11 +153,11 @@ export function findField(message: Span, tag: number, name: string): Span | unde
 export function peekField(message: Uint8Array, number: number): Buffer {
   const tag = delimitedTag({ number });
   try {
-    for (const field = new FieldCursor(spanAll(message), 'message'); field.next(); ) {
+    for (const field = new FieldCursor(toSpan(message), 'message'); field.next(); ) {
       if (field.tag === tag) return viewSpan(field);
     }
   } catch {
     // A malformed message reads as one without the field.
   }
-  return NOTHING;
+  return NO_BYTES;
 }

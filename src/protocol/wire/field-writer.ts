@@ -2,7 +2,7 @@ import { copyBytes } from '../../lib/bytes.ts';
 import type { Digest } from '../digest.ts';
 import { DigestSchema } from '../proto/reapi.ts';
 import type { EncodedMessage } from './codec.ts';
-import { delimitedTag, type Span, varintTag } from './field-cursor.ts';
+import { delimitedTag, type ByteSpan, varintTag } from './field-cursor.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
@@ -40,14 +40,14 @@ export class FieldWriter {
     this.#partStart = this.#at;
   }
 
-  span(tag: number, span: Span): void {
+  span(tag: number, span: ByteSpan): void {
     this.varint(tag, span.end - span.start);
     copyBytes(span.bytes, span.start, span.end, this.#bytes, this.#at);
     this.#at += span.end - span.start;
   }
 
   digest(tag: number, digest: Digest): void {
-    this.varint(tag, digestSize(digest));
+    this.varint(tag, encodedDigestSize(digest));
     this.varint(HASH, digest.fn.hashLength);
     digest.copyHexTo(this.#bytes, this.#at);
     this.#at += digest.fn.hashLength;
@@ -74,6 +74,6 @@ export function delimitedFieldSize(length: number): number {
   return varintFieldSize(length) + length;
 }
 
-export function digestSize({ fn, size }: Digest): number {
+export function encodedDigestSize({ fn, size }: Digest): number {
   return delimitedFieldSize(fn.hashLength) + (size > 0 ? varintFieldSize(size) : 0);
 }

@@ -4,11 +4,11 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 /** Two bytes on the wire can be a hundred in memory, so a message's size alone does not bound what it takes to decode. */
 export const MAX_MESSAGE_PARTS = 4_000_000;
 /** A message of up to this many bytes cannot have too many. */
-export const LARGEST_UNCOUNTED = 2 * MAX_MESSAGE_PARTS;
+export const MAX_UNCOUNTED_SIZE = 2 * MAX_MESSAGE_PARTS;
 
 /** Whether decoding would make too many objects. It makes none itself, and throws for a malformed message. */
 export function hasTooManyParts(schema: DescMessage, bytes: Uint8Array): boolean {
-  if (bytes.length <= LARGEST_UNCOUNTED) return false;
+  if (bytes.length <= MAX_UNCOUNTED_SIZE) return false;
   const reader = new BinaryReader(bytes);
   let parts = 0;
 

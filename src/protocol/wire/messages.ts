@@ -1,8 +1,8 @@
 import { create, type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
 import { anyIs, anyPack } from '@bufbuild/protobuf/wkt';
 import type { QueueLimit } from '../../lib/async/turns.ts';
-import { Code, invalidArgument, KilnError, messageOf } from '../../lib/errors.ts';
-import { type Blob, blobOf } from '../blob.ts';
+import { Code, invalidArgument, KilnError, errorMessage } from '../../lib/errors.ts';
+import { type Blob, createBlob } from '../blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../digest.ts';
 import type { DigestFunction } from '../digest-function.ts';
 import { PreconditionFailureSchema, RetryInfoSchema } from '../proto/status.ts';
@@ -17,25 +17,25 @@ export function decodeMessage<Schema extends DescMessage>(
   try {
     if (!hasTooManyParts(schema, bytes)) return fromBinary(schema, bytes);
   } catch (error) {
-    throw invalidArgument(field, `not a valid ${schema.name} message (${messageOf(error)})`);
+    throw invalidArgument(field, `not a valid ${schema.name} message (${errorMessage(error)})`);
   }
   throw invalidArgument(field, `the ${schema.name} message has over ${MAX_MESSAGE_PARTS} parts`);
 }
 
 /** A message in its canonical encoding, as a blob. */
-export function messageBlob<Schema extends DescMessage>(
+export function encodeAsBlob<Schema extends DescMessage>(
   fn: DigestFunction,
   schema: Schema,
   message: MessageShape<Schema>,
 ): Blob {
-  return blobOf(fn, toBinary(schema, message));
+  return createBlob(fn, toBinary(schema, message));
 }
 
 /** Keeps the refusal inside a client's 4 MiB limit. A client that is told of one missing blob sends them all. */
 const MAX_VIOLATIONS = 10_000;
 
 /** The refusal that makes a client upload these blobs and try again. */
-export function missingBlobs(digests: readonly Digest[]): KilnError {
+export function missingBlobsError(digests: readonly Digest[]): KilnError {
   const subjects = uniqueDigests(digests).map((digest) => `blobs/${formatDigest(digest)}`);
   const violations = subjects.slice(0, MAX_VIOLATIONS).map((subject) => ({ type: 'MISSING', subject }));
   const others = subjects.length > 1 ? ` and ${subjects.length - 1} more` : '';
@@ -49,17 +49,17 @@ export function missingBlobs(digests: readonly Digest[]): KilnError {
 }
 
 /** The refusal of a server that is too busy. Its detail tells it from a quota that waiting would not mend. */
-export function tryAgainLater(problem: string): KilnError {
+export function serverBusyError(problem: string): KilnError {
   const details = [anyPack(RetryInfoSchema, create(RetryInfoSchema, { retryDelay: { seconds: 1n } }))];
   return new KilnError(Code.RESOURCE_EXHAUSTED, `${problem}; try again shortly`, { details });
 }
 
 /** Bounds a queue of `what`, such as "explanations". A caller that finds it full is told to try again. */
-export function queueLimit(what: string, maxJobs: number): QueueLimit {
-  return { maxJobs, refusal: (jobs) => tryAgainLater(`${jobs} ${what} are waiting`) };
+export function createQueueLimit(jobKind: string, maxJobs: number): QueueLimit {
+  return { maxJobs, createError: (jobs) => serverBusyError(`${jobs} ${jobKind} are waiting`) };
 }
 
-export function asksToTryAgain(error: unknown): boolean {
+export function isServerBusyError(error: unknown): boolean {
   return error instanceof KilnError && error.details.some((detail) => anyIs(detail, RetryInfoSchema));
 }
 

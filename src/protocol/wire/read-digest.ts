@@ -1,20 +1,20 @@
 import { type Digest, digestFromHexBytes, parseDigest } from '../digest.ts';
 import { type DigestFunction, inferDigestFunction } from '../digest-function.ts';
 import { DigestSchema } from '../proto/reapi.ts';
-import { delimitedTag, FieldCursor, type Span, varintTag, viewSpan } from './field-cursor.ts';
+import { delimitedTag, FieldCursor, type ByteSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
 
 /** Does what `parseDigest` does for an encoded `Digest`, with no string or BigInt in between. */
-export function readDigest(encoded: Span | undefined, name: string, fn?: DigestFunction): Digest {
+export function readDigest(encoded: ByteSpan | undefined, name: string, fn?: DigestFunction): Digest {
   const digest = encoded && readWellFormed(encoded, name, fn);
   // The library's decoder and `parseDigest` put into words what is wrong with any other.
   return digest ?? parseDigest(encoded && decodeMessage(DigestSchema, viewSpan(encoded), name), name, fn);
 }
 
-function readWellFormed(encoded: Span, name: string, fn: DigestFunction | undefined): Digest | undefined {
+function readWellFormed(encoded: ByteSpan, name: string, fn: DigestFunction | undefined): Digest | undefined {
   let hashStart = 0;
   let hashLength = 0;
   let size = 0;

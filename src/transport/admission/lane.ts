@@ -1,5 +1,5 @@
 import { formatSize } from '../../lib/units.ts';
-import { tryAgainLater } from '../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../protocol/wire/messages.ts';
 
 export interface LoadLimits {
   readonly concurrentCalls: number;
@@ -7,7 +7,7 @@ export interface LoadLimits {
 }
 
 /** An allowance of calls and of bytes. What is over it is refused at once: nothing queues. */
-export class Lane {
+export class TrafficClass {
   calls = 0;
   bytes = 0;
   readonly #limits: LoadLimits;
@@ -19,22 +19,22 @@ export class Lane {
   enter(): void {
     const { concurrentCalls } = this.#limits;
     if (this.calls >= concurrentCalls) {
-      throw tryAgainLater(`the server has ${concurrentCalls} calls in progress (the limit concurrent-calls)`);
+      throw serverBusyError(`the server has ${concurrentCalls} calls in progress (the limit concurrent-calls)`);
     }
     this.calls++;
   }
 
   /** `held` is what the caller has already. One that is alone always gets its bytes, or it never could. */
-  reserve(bytes: number, held: number): void {
+  reserve(bytes: number, heldBytes: number): void {
     const { bufferedBytes } = this.#limits;
-    if (this.bytes > held && this.bytes + bytes > bufferedBytes) {
-      throw tryAgainLater(`the server's calls would hold over ${formatSize(bufferedBytes)} (the limit buffered-bytes)`);
+    if (this.bytes > heldBytes && this.bytes + bytes > bufferedBytes) {
+      throw serverBusyError(`the server's calls would hold over ${formatSize(bufferedBytes)} (the limit buffered-bytes)`);
     }
     this.bytes += bytes;
   }
 
-  leave(held: number): void {
+  leave(heldBytes: number): void {
     this.calls--;
-    this.bytes -= held;
+    this.bytes -= heldBytes;
   }
 }

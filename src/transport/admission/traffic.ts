@@ -1,16 +1,16 @@
 import { Code, type KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { Labels } from '../../lib/telemetry/metrics.ts';
-import type { Count } from '../../lib/telemetry/series.ts';
+import type { CounterSeries } from '../../lib/telemetry/series.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { Lane, type LoadLimits } from './lane.ts';
+import { TrafficClass, type LoadLimits } from './lane.ts';
 
 /**
  * Each has the whole of the limits, so none can starve another: clients; workers' transfers; workers' sessions; and
  * calls whose credentials are still being checked.
  */
-export type LaneName = 'client' | 'worker' | 'bots' | 'unidentified';
+export type TrafficClassName = 'client' | 'worker' | 'bots' | 'unidentified';
 
 export interface EndedCall {
   readonly method: string;
@@ -22,28 +22,28 @@ export interface EndedCall {
 
 /** One method's series, found once so that a call hashes no labels. */
 interface MethodSeries {
-  readonly callsByCode: Count[];
-  readonly bytesIn: Count;
-  readonly bytesOut: Count;
+  readonly callsByCode: CounterSeries[];
+  readonly bytesIn: CounterSeries;
+  readonly bytesOut: CounterSeries;
   readonly observeDuration: (ms: number) => void;
 }
 
 const DURATION_BOUNDS = [0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, SECOND, 5 * SECOND, 30 * SECOND, 5 * MINUTE];
-const REFUSAL_LOG_INTERVAL = 10 * SECOND;
+const REJECTION_LOG_INTERVAL = 10 * SECOND;
 
 /** All the calls of one server, on any port: how many there may be, and what became of them. */
-export class Traffic {
-  readonly lanes: Readonly<Record<LaneName, Lane>>;
+export class TrafficMonitor {
+  readonly classes: Readonly<Record<TrafficClassName, TrafficClass>>;
   readonly #log: Logger;
-  readonly #requests: (labels: Labels<'method' | 'code'>) => Count;
-  readonly #bytes: (labels: Labels<'method' | 'direction'>) => Count;
+  readonly #requests: (labels: Labels<'method' | 'code'>) => CounterSeries;
+  readonly #bytes: (labels: Labels<'method' | 'direction'>) => CounterSeries;
   readonly #durations: (labels: Labels<'method'>) => (ms: number) => void;
   readonly #series = new Map<string, MethodSeries>();
-  readonly #refusalLoggedAt = new Map<Code, number>();
+  readonly #rejectionLoggedAt = new Map<Code, number>();
 
   constructor(limits: LoadLimits, { log, metrics }: Telemetry) {
-    const lane = (): Lane => new Lane(limits);
-    this.lanes = { client: lane(), worker: lane(), bots: lane(), unidentified: lane() };
+    const createClass = (): TrafficClass => new TrafficClass(limits);
+    this.classes = { client: createClass(), worker: createClass(), bots: createClass(), unidentified: createClass() };
     this.#log = log;
     this.#requests = metrics.counterSeries({
       name: 'kiln_requests_total',
@@ -59,12 +59,12 @@ export class Traffic {
       { name: 'kiln_request_duration_seconds', help: 'From the start of a call to its end.', labels: ['method'] },
       DURATION_BOUNDS,
     );
-    const byLane = (name: `kiln_${string}`, help: string, read: (lane: Lane) => number): void =>
+    const addGauge = (name: `kiln_${string}`, help: string, read: (trafficClass: TrafficClass) => number): void =>
       metrics.gauge({ name, help, labels: ['lane'] }, () =>
-        Object.entries(this.lanes).map(([name, lane]) => [{ lane: name }, read(lane)]),
+        Object.entries(this.classes).map(([name, trafficClass]) => [{ lane: name }, read(trafficClass)]),
       );
-    byLane('kiln_requests_in_flight', 'What counts towards the limit concurrent-calls.', ({ calls }) => calls);
-    byLane('kiln_buffered_bytes', 'What counts towards the limit buffered-bytes.', ({ bytes }) => bytes);
+    addGauge('kiln_requests_in_flight', 'What counts towards the limit concurrent-calls.', ({ calls }) => calls);
+    addGauge('kiln_buffered_bytes', 'What counts towards the limit buffered-bytes.', ({ bytes }) => bytes);
   }
 
   record({ method, code, ms, bytesIn, bytesOut }: EndedCall): void {
@@ -77,10 +77,10 @@ export class Traffic {
   }
 
   /** One build with a wrong key makes thousands of these, so most are logged only for debugging. */
-  logRefusal(method: string, peer: string, { code, message }: KilnError): void {
+  logRejection(method: string, peer: string, { code, message }: KilnError): void {
     const now = performance.now();
-    const isDue = now >= (this.#refusalLoggedAt.get(code) ?? Number.NEGATIVE_INFINITY) + REFUSAL_LOG_INTERVAL;
-    if (isDue) this.#refusalLoggedAt.set(code, now);
+    const isDue = now >= (this.#rejectionLoggedAt.get(code) ?? Number.NEGATIVE_INFINITY) + REJECTION_LOG_INTERVAL;
+    if (isDue) this.#rejectionLoggedAt.set(code, now);
     this.#log[isDue ? 'warn' : 'debug']({ method, peer, code: Code[code] }, `a call was refused: ${message}`);
   }
 

@@ -1,56 +1,56 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import { WORKER_HEADER } from '../../protocol/lease-terms.ts';
-import type { Demand, Guard } from '../auth/guard.ts';
-import { anonymous, type Identity, type Presented } from '../auth/identity.ts';
-import { grants, type Permission } from '../auth/roles.ts';
-import type { Lane } from './lane.ts';
-import type { LaneName, Traffic } from './traffic.ts';
+import type { RequiredPermission, Authorizer } from '../auth/guard.ts';
+import { anonymousIdentity, type Identity, type PresentedCredentials } from '../auth/identity.ts';
+import { roleGrants, type Permission } from '../auth/roles.ts';
+import type { TrafficClass } from './lane.ts';
+import type { TrafficClassName, TrafficMonitor } from './traffic.ts';
 
 /** The way into a server. Every gRPC call and HTTP request is a `Visit` through one. */
-export interface Gate {
-  readonly guard: Guard;
-  readonly traffic: Traffic;
+export interface AdmissionControl {
+  readonly authorizer: Authorizer;
+  readonly traffic: TrafficMonitor;
 }
 
 /** A probe, or a file of the web UI, is open to all, and counts towards no limit. */
-export type Rule = Demand | 'probe';
+export type AccessRule = RequiredPermission | 'probe';
 
-export interface Arrival extends Presented {
+export interface RequestInfo extends PresentedCredentials {
   /** The caller's address, without its port. */
-  peer(): string;
+  peerAddress(): string;
   /** The common name of its certificate, under mutual TLS. */
-  certifiedName(): string | undefined;
+  clientCertName(): string | undefined;
 }
 
-const UNKNOWN = anonymous('none');
+const UNIDENTIFIED = anonymousIdentity('none');
 
 /** One call, from its headers to its end: who makes it, whether they may, and what it costs the server. */
-export class Visit {
-  identity: Identity = UNKNOWN;
+export class RequestContext {
+  identity: Identity = UNIDENTIFIED;
   bytesIn = 0;
   bytesOut = 0;
-  readonly #gate: Gate;
+  readonly #admission: AdmissionControl;
   readonly #method: string;
-  readonly #rule: Rule | undefined;
-  readonly #arrival: Arrival;
+  readonly #rule: AccessRule | undefined;
+  readonly #request: RequestInfo;
   readonly #startedAt = performance.now();
-  #lane: Lane | undefined;
-  #held = 0;
+  #trafficClass: TrafficClass | undefined;
+  #heldBytes = 0;
   #ended = false;
 
   /** `method` names it in metrics and the log. */
-  constructor(gate: Gate, method: string, rule: Rule | undefined, arrival: Arrival) {
-    this.#gate = gate;
+  constructor(admission: AdmissionControl, method: string, rule: AccessRule | undefined, request: RequestInfo) {
+    this.#admission = admission;
     this.#method = method;
     this.#rule = rule;
-    this.#arrival = arrival;
+    this.#request = request;
   }
 
   /** Who is calling: by their credential, else their certificate, else their address. */
   get caller(): string {
     if (this.identity.name) return this.identity.name;
-    const certified = this.#arrival.certifiedName();
-    return certified ? `cert:${certified}` : this.#arrival.peer();
+    const certName = this.#request.clientCertName();
+    return certName ? `cert:${certName}` : this.#request.peerAddress();
   }
 
   get elapsedMs(): number {
@@ -68,51 +68,51 @@ export class Visit {
     try {
       if (!rule)
         throw new KilnError(Code.PERMISSION_DENIED, `${this.#method} has no access rule, so nobody may call it`);
-      const identity = this.#gate.guard.identify(this.#arrival, (lastKnown) =>
-        this.#enter(lastKnown ? this.#laneOf(lastKnown, rule) : 'unidentified'),
+      const identity = this.#admission.authorizer.authenticate(this.#request, (lastKnown) =>
+        this.#enter(lastKnown ? this.#classify(lastKnown, rule) : 'unidentified'),
       );
       if (!(identity instanceof Promise)) return void this.#admitAs(identity, rule);
-      return identity.then((known) => this.#admitAs(known, rule)).catch((error) => this.#refuse(error));
+      return identity.then((verified) => this.#admitAs(verified, rule)).catch((error) => this.#reject(error));
     } catch (error) {
-      return this.#refuse(error);
+      return this.#reject(error);
     }
   }
 
   /** The rest of the check, once the request has been read. `instanceOf` is called only if the answer depends on it. */
-  admitTo(instanceOf: () => string): void {
+  authorizeInstance(getInstance: () => string): void {
     const rule = this.#rule;
-    const { guard } = this.#gate;
-    if (typeof rule !== 'object' || !guard.goesByInstance) return;
-    const refusal = guard.refusal(this.identity, rule, instanceOf());
-    if (refusal) this.#refuse(refusal);
+    const { authorizer } = this.#admission;
+    if (typeof rule !== 'object' || !authorizer.dependsOnInstance) return;
+    const denial = authorizer.findDenial(this.identity, rule, getInstance());
+    if (denial) this.#reject(denial);
   }
 
   /** For an answer that depends on what else the caller could do. */
-  may(needs: Permission, request: string, instance: string): boolean {
-    return !this.#gate.guard.refusal(this.identity, { needs, request }, instance);
+  hasPermission(permission: Permission, request: string, instance: string): boolean {
+    return !this.#admission.authorizer.findDenial(this.identity, { permission, request }, instance);
   }
 
   /** Counts memory that the call will hold until it ends. Throws if the server cannot spare it. */
   reserve(bytes: number): void {
     try {
-      this.#lane?.reserve(bytes, this.#held);
-      this.#held += bytes;
+      this.#trafficClass?.reserve(bytes, this.#heldBytes);
+      this.#heldBytes += bytes;
     } catch (error) {
-      this.#refuse(error);
+      this.#reject(error);
     }
   }
 
   end(code: Code): void {
     this.release();
-    this.conclude(code);
+    this.recordEnd(code);
   }
 
   /** Ends a call whose answer is still on its way. It counts towards the limits until `release`. */
-  conclude(code: Code): void {
+  recordEnd(code: Code): void {
     if (this.#ended) return;
     this.#ended = true;
     const { bytesIn, bytesOut } = this;
-    this.#gate.traffic.record({
+    this.#admission.traffic.record({
       method: this.#method,
       code,
       ms: this.elapsedMs,
@@ -122,34 +122,34 @@ export class Visit {
   }
 
   release(): void {
-    this.#lane?.leave(this.#held);
-    this.#lane = undefined;
-    this.#held = 0;
+    this.#trafficClass?.leave(this.#heldBytes);
+    this.#trafficClass = undefined;
+    this.#heldBytes = 0;
   }
 
-  #admitAs(identity: Identity, demand: Demand): void {
-    const refusal = this.#gate.guard.refusal(identity, demand);
-    if (refusal) throw refusal;
+  #admitAs(identity: Identity, required: RequiredPermission): void {
+    const denial = this.#admission.authorizer.findDenial(identity, required);
+    if (denial) throw denial;
     this.identity = identity;
-    this.#enter(this.#laneOf(identity, demand));
+    this.#enter(this.#classify(identity, required));
   }
 
-  #laneOf({ role }: Identity, demand: Demand): LaneName {
-    const isWorker = role === 'worker' || (grants(role, 'work') && this.#arrival.header(WORKER_HEADER) !== undefined);
-    return demand.needs === 'work' && grants(role, 'work') ? 'bots' : isWorker ? 'worker' : 'client';
+  #classify({ role }: Identity, required: RequiredPermission): TrafficClassName {
+    const isWorker = role === 'worker' || (roleGrants(role, 'work') && this.#request.header(WORKER_HEADER) !== undefined);
+    return required.permission === 'work' && roleGrants(role, 'work') ? 'bots' : isWorker ? 'worker' : 'client';
   }
 
-  #enter(name: LaneName): void {
+  #enter(name: TrafficClassName): void {
     this.release();
     if (this.#ended) return;
-    const lane = this.#gate.traffic.lanes[name];
-    lane.enter();
-    this.#lane = lane;
+    const trafficClass = this.#admission.traffic.classes[name];
+    trafficClass.enter();
+    this.#trafficClass = trafficClass;
   }
 
-  #refuse(thrown: unknown): never {
+  #reject(thrown: unknown): never {
     const error = KilnError.from(thrown);
-    this.#gate.traffic.logRefusal(this.#method, this.#arrival.peer(), error);
+    this.#admission.traffic.logRejection(this.#method, this.#request.peerAddress(), error);
     throw error;
   }
 }

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import type { Claims } from './identity.ts';
+import type { AclClaims } from './identity.ts';
 
-export type Matcher = (text: string) => boolean;
+export type ClaimMatcher = (text: string) => boolean;
 
 /** All that it has must match. */
-export interface AclRule extends Partial<Readonly<Record<keyof Claims, Matcher>>> {
+export interface AclRule extends Partial<Readonly<Record<keyof AclClaims, ClaimMatcher>>> {
   /** Bare names of methods, such as `Execute`. */
   readonly requests?: readonly string[];
 }
@@ -18,7 +18,7 @@ const CLAIMS = ['actor', 'subject', 'workflow'] as const;
 export class Acl {
   readonly #rules: AclRules;
   /** A linear-time regular expression is slow, and the same few callers come again and again. */
-  readonly #verdicts = new LRUCache<string, boolean>({
+  readonly #decisions = new LRUCache<string, boolean>({
     maxSize: 2 ** 22,
     sizeCalculation: (_, key) => key.length + 64,
   });
@@ -28,16 +28,16 @@ export class Acl {
   }
 
   /** The instance `*` stands for all of them. */
-  allows(caller: Claims, instance: string, request: string): boolean {
+  allows(caller: AclClaims, instance: string, request: string): boolean {
     const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);
-    const known = this.#verdicts.get(key);
-    if (known !== undefined) return known;
+    const cached = this.#decisions.get(key);
+    if (cached !== undefined) return cached;
     const matches = (rule: AclRule): boolean =>
       (rule.requests?.includes(request) ?? true) && CLAIMS.every((claim) => rule[claim]?.(caller[claim]) ?? true);
-    const own = this.#rules.get(instance) ?? this.#rules.get('*') ?? [];
-    const lists = instance === '*' && this.#rules.size > 0 ? [...this.#rules.values()] : [own];
-    const verdict = lists.every((rules) => rules.some(matches));
-    this.#verdicts.set(key, verdict);
-    return verdict;
+    const instanceRules = this.#rules.get(instance) ?? this.#rules.get('*') ?? [];
+    const lists = instance === '*' && this.#rules.size > 0 ? [...this.#rules.values()] : [instanceRules];
+    const isAllowed = lists.every((rules) => rules.some(matches));
+    this.#decisions.set(key, isAllowed);
+    return isAllowed;
   }
 }

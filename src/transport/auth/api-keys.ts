@@ -2,12 +2,12 @@ import { hash, randomBytes } from 'node:crypto';
 import { sql } from 'kysely';
 import type { Clock } from '../../lib/clock.ts';
 import type { Database } from '../../lib/db/database.ts';
-import type { Schema } from '../../lib/db/migrations.ts';
+import type { DatabaseSchema } from '../../lib/db/migrations.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
 import { unauthenticated } from './identity.ts';
 import type { Role } from './roles.ts';
-import type { Verified } from './verdicts.ts';
+import type { VerifiedCredential } from './verdicts.ts';
 
 /** Times are milliseconds since the Unix epoch. */
 export interface ApiKey {
@@ -24,7 +24,7 @@ export interface KeyTables {
   kiln_keys: ApiKey & { secret_hash: string };
 }
 
-export const KEYS_SCHEMA: Schema = {
+export const KEYS_SCHEMA: DatabaseSchema = {
   part: 'keys',
   migrations: [
     async (query, { text }) => {
@@ -43,14 +43,14 @@ export const KEYS_SCHEMA: Schema = {
   ],
 };
 
-export const KEY_PREFIX = 'kiln_';
-const KEY_FORM = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
+export const API_KEY_PREFIX = 'kiln_';
+const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
 const COLUMNS = ['id', 'name', 'role', 'created_at', 'expires_at', 'revoked_at'] as const;
-const REVOCATIONS = 'keys';
+const REVOCATION_CHANNEL = 'keys';
 const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
 /** A revocation is announced. This is how long one takes to count if the announcement is lost. */
-const TRUSTED_FOR = 30 * SECOND;
+const CACHE_TTL = 30 * SECOND;
 
 /** A server's API keys. A secret is shown once, when it is made. */
 export class ApiKeys {
@@ -70,15 +70,15 @@ export class ApiKeys {
       throw invalidArgument('lifetime', 'it must be more than 0, and at most 100 years');
     }
     const [id, now] = [randomBytes(6).toString('hex'), this.#clock.now()];
-    const secret = `${KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
+    const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
     const key = { id, name, role, created_at: now, expires_at: lifetimeMs ? now + lifetimeMs : null, revoked_at: null };
     await this.#db.transaction(async ({ query, lockName }) => {
       await lockName('keys');
-      const live = await query.selectFrom('kiln_keys').select('name').where('revoked_at', 'is', null).execute();
-      if (live.some((other) => other.name === name)) {
+      const active = await query.selectFrom('kiln_keys').select('name').where('revoked_at', 'is', null).execute();
+      if (active.some((other) => other.name === name)) {
         throw new KilnError(Code.ALREADY_EXISTS, `there is a key ${quote(name)}; revoke it, or choose another name`);
       }
-      if (live.length >= MAX_KEYS) throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_KEYS} keys already`);
+      if (active.length >= MAX_KEYS) throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_KEYS} keys already`);
       await query
         .insertInto('kiln_keys')
         .values({ ...key, secret_hash: hash('sha256', secret) })
@@ -99,27 +99,27 @@ export class ApiKeys {
 
   revoke(idOrName: string): Promise<ApiKey> {
     // Someone who has found a leaked key has the whole of it at hand.
-    const wanted = KEY_FORM.test(idOrName) ? (idOrName.split('_')[1] as string) : idOrName.replaceAll('\0', '');
+    const wanted = KEY_PATTERN.test(idOrName) ? (idOrName.split('_')[1] as string) : idOrName.replaceAll('\0', '');
     return this.#db.transaction(async ({ query, notify }) => {
-      const live = query
+      const active = query
         .updateTable('kiln_keys')
         .set({ revoked_at: this.#clock.now() })
         .where('revoked_at', 'is', null);
       const key =
-        (await live.where('id', '=', wanted).returning(COLUMNS).executeTakeFirst()) ??
-        (await live.where('name', '=', wanted).returning(COLUMNS).executeTakeFirst());
+        (await active.where('id', '=', wanted).returning(COLUMNS).executeTakeFirst()) ??
+        (await active.where('name', '=', wanted).returning(COLUMNS).executeTakeFirst());
       if (!key) throw new KilnError(Code.NOT_FOUND, `no key in force has the id or name ${quote(wanted)}`);
-      notify(REVOCATIONS);
+      notify(REVOCATION_CHANNEL);
       return key;
     });
   }
 
   onRevocation(listener: () => void): Disposable {
-    return this.#db.subscribe(REVOCATIONS, listener);
+    return this.#db.subscribe(REVOCATION_CHANNEL, listener);
   }
 
-  async verify(secret: string): Promise<Verified> {
-    if (!KEY_FORM.test(secret)) throw unauthenticated('the credential is not a whole API key of Kiln');
+  async verify(secret: string): Promise<VerifiedCredential> {
+    if (!KEY_PATTERN.test(secret)) throw unauthenticated('the credential is not a whole API key of Kiln');
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
     const key = await keys.where('secret_hash', '=', hash('sha256', secret)).executeTakeFirst();
     if (!key) throw unauthenticated('this server has no such API key');
@@ -129,6 +129,6 @@ export class ApiKeys {
       throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);
     }
     const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '' };
-    return { identity, until: Math.min(expiresAt, now + TRUSTED_FOR) };
+    return { identity, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
   }
 }

@@ -2,47 +2,47 @@ import { isSameSecret } from '../../lib/bytes.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { Acl } from './acl.ts';
-import { type ApiKeys, KEY_PREFIX } from './api-keys.ts';
+import { type ApiKeys, API_KEY_PREFIX } from './api-keys.ts';
 import {
   API_KEY_HEADER,
-  anonymous,
+  anonymousIdentity,
   findCredential,
   type Identity,
-  type Presented,
-  RUN_PREFIX,
+  type PresentedCredentials,
+  RUN_CREDENTIAL_PREFIX,
   unauthenticated,
 } from './identity.ts';
-import { grants, PERMISSIONS, type Permission, type Role } from './roles.ts';
-import { Verdicts, type Verified } from './verdicts.ts';
+import { roleGrants, PERMISSION_DESCRIPTIONS, type Permission, type Role } from './roles.ts';
+import { CredentialCache, type VerifiedCredential } from './verdicts.ts';
 
 /** What a method or a route asks of its caller. */
-export interface Demand {
-  readonly needs: Permission;
+export interface RequiredPermission {
+  readonly permission: Permission;
   /** Its name in an ACL file. A request that concerns no instance has none. */
   readonly request?: string;
 }
 
 /** Decides who a caller is, and what it may do. */
-export interface Guard {
+export interface Authorizer {
   /**
    * Answers at once if it can, and otherwise first calls `beforeWaiting`, which may throw. A credential that is not good
    * is refused even where none was needed.
    */
-  identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity>;
+  authenticate(credentials: PresentedCredentials, beforeVerifying: (lastKnown?: Identity) => void): Identity | Promise<Identity>;
 
   /** Whether `refusal` must be asked again once the instance is known. */
-  readonly goesByInstance: boolean;
+  readonly dependsOnInstance: boolean;
 
   /** Why a caller may not, if it may not. Without `instance` it refuses only what no instance would allow. */
-  refusal(identity: Identity, demand: Demand, instance?: string): KilnError | undefined;
+  findDenial(identity: Identity, required: RequiredPermission, instance?: string): KilnError | undefined;
 }
 
 export interface AccessPolicy {
   readonly method: 'none' | 'keys' | 'jwt' | 'headers';
   readonly keys?: ApiKeys;
-  readonly verifyToken?: (token: string) => Promise<Verified>;
+  readonly verifyToken?: (token: string) => Promise<VerifiedCredential>;
   /** A run's credential is checked whatever the method. */
-  readonly verifyRun?: (credential: string) => Promise<Verified>;
+  readonly verifyRun?: (credential: string) => Promise<VerifiedCredential>;
   readonly acl?: Acl;
   /** For a caller with no credential. */
   readonly anonymousRole?: Role;
@@ -55,35 +55,35 @@ const NO_INSTANCES: readonly string[] = [];
 const HOW_TO_AUTHENTICATE = `send a bearer token, basic auth or ${API_KEY_HEADER}`;
 
 /** The guard that a config's `authorization` describes. */
-export class PolicyGuard implements Guard, Disposable {
-  readonly goesByInstance: boolean;
+export class PolicyAuthorizer implements Authorizer, Disposable {
+  readonly dependsOnInstance: boolean;
   readonly #policy: AccessPolicy;
-  readonly #verdicts: Verdicts;
+  readonly #cache: CredentialCache;
   readonly #revocations: Disposable | undefined;
   readonly #anonymous: Identity;
 
   constructor(policy: AccessPolicy, clock: Clock) {
-    this.goesByInstance = Boolean(policy.acl || policy.openInstances?.length);
+    this.dependsOnInstance = Boolean(policy.acl || policy.openInstances?.length);
     this.#policy = policy;
-    this.#verdicts = new Verdicts(clock);
-    this.#revocations = policy.keys?.onRevocation(this.#verdicts.forget);
-    this.#anonymous = anonymous(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
+    this.#cache = new CredentialCache(clock);
+    this.#revocations = policy.keys?.onRevocation(this.#cache.invalidateAll);
+    this.#anonymous = anonymousIdentity(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
   }
 
-  identify(presented: Presented, beforeWaiting: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
+  authenticate(credentials: PresentedCredentials, beforeVerifying: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
     const { method, trustsLocal } = this.#policy;
-    const credential = findCredential(presented);
-    const verify = credential && this.#verifierOf(credential.text);
+    const credential = findCredential(credentials);
+    const verify = credential && this.#findVerifier(credential.text);
     if (credential && verify) {
-      const known = this.#verdicts.known(credential);
-      if (!known) beforeWaiting(this.#verdicts.lastKnown(credential));
-      return known ?? this.#verdicts.check(credential, verify);
+      const cached = this.#cache.get(credential);
+      if (!cached) beforeVerifying(this.#cache.getLastKnown(credential));
+      return cached ?? this.#cache.verify(credential, verify);
     }
-    if (method === 'headers') return believeHeaders(presented);
-    return method !== 'none' && trustsLocal && presented.isLocal() ? anonymous('trusted') : this.#anonymous;
+    if (method === 'headers') return identifyFromProxyHeaders(credentials);
+    return method !== 'none' && trustsLocal && credentials.isLocal() ? anonymousIdentity('trusted') : this.#anonymous;
   }
 
-  refusal(identity: Identity, { needs, request }: Demand, instance?: string): KilnError | undefined {
+  findDenial(identity: Identity, { permission, request }: RequiredPermission, instance?: string): KilnError | undefined {
     const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
     const isGuest = identity.name === '' && request !== undefined && isOpen;
@@ -92,7 +92,7 @@ export class PolicyGuard implements Guard, Disposable {
         Code.PERMISSION_DENIED,
         `a run of the instance ${quote(identity.instance)} may use no other`,
       );
-    if (!grants(identity.role, needs) && !(isGuest && grants('trusted', needs))) return lacking(identity, needs);
+    if (!roleGrants(identity.role, permission) && !(isGuest && roleGrants('trusted', permission))) return missingPermissionError(identity, permission);
     if (!acl || request === undefined || instance === undefined || acl.allows(identity, instance, request)) {
       return undefined;
     }
@@ -105,43 +105,43 @@ export class PolicyGuard implements Guard, Disposable {
     this.#revocations?.[Symbol.dispose]();
   }
 
-  #verifierOf(credential: string): ((credential: string) => Promise<Verified>) | undefined {
+  #findVerifier(credential: string): ((credential: string) => Promise<VerifiedCredential>) | undefined {
     const { method, keys, verifyToken, verifyRun } = this.#policy;
-    if (verifyRun && credential.startsWith(RUN_PREFIX)) return verifyRun;
+    if (verifyRun && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return verifyRun;
     if (method === 'none') return undefined;
-    return keys && (method === 'keys' || credential.startsWith(KEY_PREFIX)) ? (key) => keys.verify(key) : verifyToken;
+    return keys && (method === 'keys' || credential.startsWith(API_KEY_PREFIX)) ? (key) => keys.verify(key) : verifyToken;
   }
 }
 
 /** Lets in only the holder of `secret`, as a worker of every instance; and runs, if there is a guard for them. */
-export function workerGuard(secret: string, name: string, forRuns?: Guard): Guard {
-  const worker = { ...anonymous('worker'), name };
+export function createWorkerAuthorizer(secret: string, name: string, runAuthorizer?: Authorizer): Authorizer {
+  const worker = { ...anonymousIdentity('worker'), name };
   return {
-    goesByInstance: forRuns?.goesByInstance ?? false,
-    identify(presented, beforeWaiting) {
-      const credential = findCredential(presented)?.text ?? '';
+    dependsOnInstance: runAuthorizer?.dependsOnInstance ?? false,
+    authenticate(credentials, beforeVerifying) {
+      const credential = findCredential(credentials)?.text ?? '';
       if (isSameSecret(credential, secret)) return worker;
-      if (forRuns && credential.startsWith(RUN_PREFIX)) return forRuns.identify(presented, beforeWaiting);
+      if (runAuthorizer && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return runAuthorizer.authenticate(credentials, beforeVerifying);
       throw unauthenticated("this port is for the server's own worker");
     },
-    refusal(identity, demand, instance) {
-      if (forRuns && identity !== worker) return forRuns.refusal(identity, demand, instance);
-      return grants('worker', demand.needs) ? undefined : lacking(worker, demand.needs);
+    findDenial(identity, required, instance) {
+      if (runAuthorizer && identity !== worker) return runAuthorizer.findDenial(identity, required, instance);
+      return roleGrants('worker', required.permission) ? undefined : missingPermissionError(worker, required.permission);
     },
   };
 }
 
 /** For a server that can be reached only through a proxy, which sets these. */
-function believeHeaders(presented: Presented): Identity {
-  const claim = (name: string): string => presented.header(`x-request-${name}`) ?? '';
-  const [actor, subject, workflow] = [claim('actor'), claim('subject'), claim('workflow')];
+function identifyFromProxyHeaders(credentials: PresentedCredentials): Identity {
+  const readClaim = (name: string): string => credentials.header(`x-request-${name}`) ?? '';
+  const [actor, subject, workflow] = [readClaim('actor'), readClaim('subject'), readClaim('workflow')];
   return { name: `headers:${subject || actor}`, role: 'trusted', actor, subject, workflow };
 }
 
-function lacking({ name, role }: Identity, needs: Permission): KilnError {
-  if (name === '') return unauthenticated(`a credential is needed to ${PERMISSIONS[needs]}: ${HOW_TO_AUTHENTICATE}`);
+function missingPermissionError({ name, role }: Identity, permission: Permission): KilnError {
+  if (name === '') return unauthenticated(`a credential is needed to ${PERMISSION_DESCRIPTIONS[permission]}: ${HOW_TO_AUTHENTICATE}`);
   return new KilnError(
     Code.PERMISSION_DENIED,
-    `${quote(name)} has the role ${role}, and may not ${PERMISSIONS[needs]}`,
+    `${quote(name)} has the role ${role}, and may not ${PERMISSION_DESCRIPTIONS[permission]}`,
   );
 }

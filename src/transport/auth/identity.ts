@@ -1,31 +1,31 @@
 import { hash } from 'node:crypto';
 import type { Masker } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import type { Standing } from './roles.ts';
+import type { EffectiveRole } from './roles.ts';
 
 /** The three things that BuildGrid's ACL file can ask of a caller. */
-export interface Claims {
+export interface AclClaims {
   readonly actor: string;
   readonly subject: string;
   readonly workflow: string;
 }
 
-export interface Identity extends Claims {
+export interface Identity extends AclClaims {
   /** `key:NAME`, `jwt:SUBJECT` and the like; empty for a caller that has not said who it is. */
   readonly name: string;
-  readonly role: Standing;
+  readonly role: EffectiveRole;
   /** For a run: the one instance in which its caller was found to have that role. */
   readonly instance?: string;
   /** For a run that was given secrets: hides them in what it publishes. */
   readonly masker?: Masker;
 }
 
-export function anonymous(role: Standing): Identity {
+export function anonymousIdentity(role: EffectiveRole): Identity {
   return { name: '', role, actor: '', subject: '', workflow: '' };
 }
 
 /** What a call shows of its caller, over gRPC or HTTP. */
-export interface Presented {
+export interface PresentedCredentials {
   header(name: string): string | undefined;
   /** Parses a header, where the transport can keep the result for later calls that repeat that header. */
   parseHeader?<T>(name: string, parser: (value: string) => T): T | undefined;
@@ -34,7 +34,7 @@ export interface Presented {
 }
 
 /** How the credential of a run begins. */
-export const RUN_PREFIX = 'kiln_run_';
+export const RUN_CREDENTIAL_PREFIX = 'kiln_run_';
 
 export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 
@@ -55,17 +55,17 @@ export class Credential {
 }
 
 /** Finds the key or token of a call, in the first of the places where clients put one. */
-export function findCredential(presented: Presented): Credential | undefined {
+export function findCredential(credentials: PresentedCredentials): Credential | undefined {
   return (
-    parseHeader(presented, API_KEY_HEADER, parseApiKey) ??
-    parseHeader(presented, 'authorization', parseAuthorization) ??
-    parseHeader(presented, ':authority', parseAuthority)
+    parseHeader(credentials, API_KEY_HEADER, parseApiKey) ??
+    parseHeader(credentials, 'authorization', parseAuthorization) ??
+    parseHeader(credentials, ':authority', parseAuthority)
   );
 }
 
-function parseHeader<T>(presented: Presented, name: string, parser: (value: string) => T): T | undefined {
-  if (presented.parseHeader) return presented.parseHeader(name, parser);
-  const value = presented.header(name);
+function parseHeader<T>(credentials: PresentedCredentials, name: string, parser: (value: string) => T): T | undefined {
+  if (credentials.parseHeader) return credentials.parseHeader(name, parser);
+  const value = credentials.header(name);
   return value === undefined ? undefined : parser(value);
 }
 

@@ -1,11 +1,11 @@
 import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { createRemoteJWKSet, errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, invalidArgument, KilnError, messageOf, quote } from '../../lib/errors.ts';
+import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { unauthenticated } from './identity.ts';
-import { isRole, ROLES, type Standing } from './roles.ts';
-import type { Verified } from './verdicts.ts';
+import { isRole, ROLES, type EffectiveRole } from './roles.ts';
+import type { VerifiedCredential } from './verdicts.ts';
 
 export interface JwtSettings {
   /** The only one that is accepted, such as `rs256`. */
@@ -19,35 +19,35 @@ export interface JwtSettings {
 }
 
 /** An unknown key id has the keys fetched again, but no more often than this. */
-const REFETCH_PAUSE = SECOND;
-const TRUSTED_FOR = MINUTE;
+const MIN_REFETCH_INTERVAL = SECOND;
+const CACHE_TTL = MINUTE;
 
-export function jwtVerifier(settings: JwtSettings, clock: Clock): (token: string) => Promise<Verified> {
+export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: string) => Promise<VerifiedCredential> {
   const { algorithm, keys, audiences, issuers, roleClaim } = settings;
-  const keyFor = 'secret' in keys ? fixedKey(algorithm, keys.secret) : publishedKeys(keys.urls, keys.refreshMs);
+  const getKey = 'secret' in keys ? createFixedKeyResolver(algorithm, keys.secret) : createJwksResolver(keys.urls, keys.refreshMs);
   return async (token) => {
-    const { payload } = await jwtVerify(token, keyFor, {
+    const { payload } = await jwtVerify(token, getKey, {
       algorithms: [algorithm.toUpperCase()],
       requiredClaims: ['exp'],
       audience: audiences.length > 0 ? [...audiences] : undefined,
       issuer: issuers && [...issuers],
       currentDate: new Date(clock.now()),
-    }).catch(refuse);
+    }).catch(throwInvalidToken);
     // It was made for some other service.
     if (audiences.length === 0 && payload.aud) throw unauthenticated('the token has an audience, and this server none');
-    const subject = textOf(payload.sub);
+    const subject = stringOrEmpty(payload.sub);
     const identity = {
       name: `jwt:${subject}`,
-      role: roleOf(payload, roleClaim),
+      role: readRole(payload, roleClaim),
       subject,
-      actor: payload.act ? textOf(payload.act) : subject,
-      workflow: textOf([payload.aud].flat()[0]),
+      actor: payload.act ? stringOrEmpty(payload.act) : subject,
+      workflow: stringOrEmpty([payload.aud].flat()[0]),
     };
-    return { identity, until: Math.min(Number(payload.exp) * SECOND, clock.now() + TRUSTED_FOR) };
+    return { identity, validUntil: Math.min(Number(payload.exp) * SECOND, clock.now() + CACHE_TTL) };
   };
 }
 
-function fixedKey(algorithm: string, secret: string): JWTVerifyGetKey {
+function createFixedKeyResolver(algorithm: string, secret: string): JWTVerifyGetKey {
   const key = parseKey(algorithm, secret);
   return () => key;
 }
@@ -70,37 +70,37 @@ function parseKey(algorithm: string, secret: string): KeyObject {
 }
 
 /** Asks each set in turn. */
-function publishedKeys(urls: readonly string[], refreshMs: number): JWTVerifyGetKey {
-  const sets = urls.map((url) =>
-    createRemoteJWKSet(new URL(url), { cacheMaxAge: refreshMs, cooldownDuration: REFETCH_PAUSE }),
+function createJwksResolver(urls: readonly string[], refreshMs: number): JWTVerifyGetKey {
+  const keySets = urls.map((url) =>
+    createRemoteJWKSet(new URL(url), { cacheMaxAge: refreshMs, cooldownDuration: MIN_REFETCH_INTERVAL }),
   );
   return async (header, token) => {
     let failure = unauthenticated('the token names no key that is published');
-    for (const set of sets) {
+    for (const keySet of keySets) {
       try {
-        return await set(header, token);
+        return await keySet(header, token);
       } catch (error) {
         if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys) continue;
-        failure = new KilnError(Code.UNAVAILABLE, `cannot get the keys at jwks-url: ${messageOf(error)}`);
+        failure = new KilnError(Code.UNAVAILABLE, `cannot get the keys at jwks-url: ${errorMessage(error)}`);
       }
     }
     throw failure;
   };
 }
 
-function roleOf(payload: JWTPayload, claim: string | undefined): Standing {
+function readRole(payload: JWTPayload, claim: string | undefined): EffectiveRole {
   if (claim === undefined) return 'trusted';
   const role = payload[claim];
   if (isRole(role)) return role;
   throw new KilnError(Code.PERMISSION_DENIED, `the token's claim ${quote(claim)} is not one of ${ROLES.join(', ')}`);
 }
 
-function refuse(error: unknown): never {
+function throwInvalidToken(error: unknown): never {
   if (error instanceof KilnError) throw error;
   if (error instanceof errors.JWTExpired) throw unauthenticated('the token has expired');
-  throw unauthenticated(`the token is not valid: ${messageOf(error)}`);
+  throw unauthenticated(`the token is not valid: ${errorMessage(error)}`);
 }
 
-function textOf(claim: unknown): string {
+function stringOrEmpty(claim: unknown): string {
   return typeof claim === 'string' ? claim : '';
 }

@@ -4,13 +4,13 @@ import { type Key, KeySchema } from '../../protocol/proto/access.ts';
 import type { ApiKey } from './api-keys.ts';
 
 export function toKeyMessage({ id, name, role, created_at, expires_at, revoked_at }: ApiKey): Key {
-  const at = (ms: number | null): Timestamp | undefined => (ms === null ? undefined : timestampFromMs(ms));
+  const toTimestamp = (ms: number | null): Timestamp | undefined => (ms === null ? undefined : timestampFromMs(ms));
   return create(KeySchema, {
     id,
     name,
     role,
-    createdAt: at(created_at),
-    expiresAt: at(expires_at),
-    revokedAt: at(revoked_at),
+    createdAt: toTimestamp(created_at),
+    expiresAt: toTimestamp(expires_at),
+    revokedAt: toTimestamp(revoked_at),
   });
 }

@@ -1,7 +1,7 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 
 /** What each permission lets a caller do, in the words of a refusal. */
-export const PERMISSIONS = {
+export const PERMISSION_DESCRIPTIONS = {
   read: 'read the cache',
   upload: 'upload blobs or logs',
   execute: 'run actions',
@@ -9,7 +9,7 @@ export const PERMISSIONS = {
   work: 'act as a worker',
   admin: 'administer this server',
 } as const;
-export type Permission = keyof typeof PERMISSIONS;
+export type Permission = keyof typeof PERMISSION_DESCRIPTIONS;
 
 /** The roles that a key or a token can have. */
 export const ROLES = ['read', 'execute', 'write', 'worker', 'admin'] as const;
@@ -19,9 +19,9 @@ export type Role = (typeof ROLES)[number];
 export const ANONYMOUS_ROLES = ['read', 'execute', 'write'] as const;
 
 /** `trusted` is what BuildGrid grants whoever it lets in: every build service, and no administration. `fork` is for its runs. */
-export type Standing = Role | 'trusted' | 'fork' | 'none';
+export type EffectiveRole = Role | 'trusted' | 'fork' | 'none';
 
-const GRANTS: Record<Standing, readonly Permission[]> = {
+const GRANTS: Record<EffectiveRole, readonly Permission[]> = {
   none: [],
   read: ['read'],
   fork: ['read', 'upload'],
@@ -32,7 +32,7 @@ const GRANTS: Record<Standing, readonly Permission[]> = {
   admin: ['read', 'upload', 'execute', 'write', 'work', 'admin'],
 };
 
-export function grants(role: Standing, permission: Permission): boolean {
+export function roleGrants(role: EffectiveRole, permission: Permission): boolean {
   return GRANTS[role].includes(permission);
 }
 

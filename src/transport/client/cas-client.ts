@@ -1,13 +1,13 @@
-import { forEachConcurrently, inBatches } from '../../lib/async/batches.ts';
-import { concat } from '../../lib/bytes.ts';
+import { forEachConcurrently, splitIntoBatches } from '../../lib/async/batches.ts';
+import { concatChunks } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
-import { Code, hasCode, KilnError, WrongDataError } from '../../lib/errors.ts';
-import { attempt } from '../../lib/outcomes.ts';
+import { Code, hasCode, KilnError, DataMismatchError } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/outcomes.ts';
 import { MiB } from '../../lib/units.ts';
-import { type Blob, type BlobStream, type ByteRange, streamOf, verifyBlob, verifyStream } from '../../protocol/blob.ts';
-import type { Chunking } from '../../protocol/chunking.ts';
+import { type Blob, type BlobStream, type ByteRange, toBlobStream, verifyBlob, verifyStream } from '../../protocol/blob.ts';
+import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import { type Digest, formatDigest, parseDigest, toDigestMessage } from '../../protocol/digest.ts';
-import { isUsable } from '../../protocol/fastcdc.ts';
+import { areCdcParamsSupported } from '../../protocol/fastcdc.ts';
 import {
   ChunkingFunction_Value,
   Compressor_Value,
@@ -16,8 +16,8 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import type { Status } from '../../protocol/proto/status.ts';
 import { errorFromStatus } from '../../protocol/status.ts';
-import { download, upload } from './byte-streams.ts';
-import type { Remote } from './remote.ts';
+import { readByteStream, writeByteStream } from './byte-streams.ts';
+import type { RemoteInstance } from './remote.ts';
 import { withRetries } from './retry.ts';
 
 const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs, splitBlob, spliceBlob } = ContentAddressableStorage.method;
@@ -27,9 +27,9 @@ const MAX_BATCH_BYTES = 3 * MiB;
 /** A digest and its framing, which count towards a message's size though not towards the batch's. */
 const ITEM_OVERHEAD = 160;
 const DIGESTS_PER_LOOKUP = 10_000;
-const CALLS_AT_ONCE = 8;
+const MAX_CONCURRENT_CALLS = 8;
 
-interface Terms {
+interface TransferSettings {
   batchBytes: number;
   zstdStreams: boolean;
   zstdBatches: boolean;
@@ -42,30 +42,30 @@ export interface CasClientOptions {
 
 /** A server's CAS, with the methods of a `BlobStore`. It batches, streams and retries, and checks what it downloads. */
 export class CasClient {
-  readonly #remote: Remote;
+  readonly #remote: RemoteInstance;
   readonly #compress: boolean;
 
-  constructor(remote: Remote, { compress = false }: CasClientOptions = {}) {
+  constructor(remote: RemoteInstance, { compress = false }: CasClientOptions = {}) {
     this.#remote = remote;
     this.#compress = compress;
   }
 
-  readonly chunking: Chunking = {
+  readonly chunking: ChunkingSupport = {
     params: async () => {
       const {
         splitBlobSupport,
         spliceBlobSupport,
-        fastCdc2020Params: given,
+        fastCdc2020Params: advertised,
       } = (await this.#remote.capabilities()).cacheCapabilities ?? {};
-      const params = given && { averageSize: Number(given.avgChunkSizeBytes), seed: given.seed };
-      return splitBlobSupport && spliceBlobSupport && params && isUsable(params) ? params : undefined;
+      const params = advertised && { averageSize: Number(advertised.avgChunkSizeBytes), seed: advertised.seed };
+      return splitBlobSupport && spliceBlobSupport && params && areCdcParamsSupported(params) ? params : undefined;
     },
     split: async (digest, signal) => {
-      const { chunkDigests } = await this.#remote.call(splitBlob, this.#chunked(digest), signal);
+      const { chunkDigests } = await this.#remote.call(splitBlob, this.#createChunkingRequest(digest), signal);
       return chunkDigests.map((chunk) => parseDigest(chunk, "the server's chunk_digests", digest.fn));
     },
     splice: async (digest, chunks, signal) => {
-      const request = { ...this.#chunked(digest), chunkDigests: chunks.map(toDigestMessage) };
+      const request = { ...this.#createChunkingRequest(digest), chunkDigests: chunks.map(toDigestMessage) };
       await this.#remote.call(spliceBlob, request, signal).catch((error) => {
         if (!hasCode(error, Code.ALREADY_EXISTS)) throw error;
       });
@@ -74,13 +74,13 @@ export class CasClient {
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const missing = new Set<Digest>();
-    const batches = byFunction(digests, (digest) => digest).flatMap((group) => [
-      ...inBatches(group, { maxCount: DIGESTS_PER_LOOKUP }),
+    const batches = groupByDigestFunction(digests, (digest) => digest).flatMap((group) => [
+      ...splitIntoBatches(group, { maxCount: DIGESTS_PER_LOOKUP }),
     ]);
-    await forEachConcurrently(batches, CALLS_AT_ONCE, async (batch) => {
+    await forEachConcurrently(batches, MAX_CONCURRENT_CALLS, async (batch) => {
       const request = { ...this.#scope(batch), blobDigests: batch.map(toDigestMessage) };
       const reported = new Set(
-        (await this.#remote.call(findMissingBlobs, request, signal)).missingBlobDigests.map(wireKey),
+        (await this.#remote.call(findMissingBlobs, request, signal)).missingBlobDigests.map(toResponseKey),
       );
       for (const digest of batch) if (reported.has(`${digest.hash}/${digest.size}`)) missing.add(digest);
     });
@@ -89,41 +89,41 @@ export class CasClient {
 
   async *read(digest: Digest, options: { range?: ByteRange; signal?: AbortSignal } = {}): AsyncGenerator<Uint8Array> {
     const { range = { start: 0, end: digest.size }, signal } = options;
-    const { zstdStreams } = await this.#terms();
-    const chunks = download(this.#remote, digest, range, { compressed: zstdStreams, signal });
+    const { zstdStreams } = await this.#getSettings();
+    const chunks = readByteStream(this.#remote, digest, range, { compressed: zstdStreams, signal });
     try {
       yield* range.end - range.start === digest.size ? verifyStream(digest, chunks).chunks : chunks;
     } catch (error) {
-      throw blameServer(error);
+      throw toDownloadError(error);
     }
   }
 
   readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<(Uint8Array | undefined | KilnError)[]> {
     return this.#transfer(digests, (digest) => digest, {
-      one: (digest) => concat(this.read(digest, { signal })).catch(absentOrError),
+      one: (digest) => concatChunks(this.read(digest, { signal })).catch(toErrorUnlessNotFound),
       many: async (batch, { zstdStreams }) => {
         const acceptableCompressors = zstdStreams ? [Compressor_Value.ZSTD] : [];
         const request = { ...this.#scope(batch), digests: batch.map(toDigestMessage), acceptableCompressors };
         const { responses } = await this.#remote.call(batchReadBlobs, request, signal);
         return matchResponses(batch, responses).map((response, index) => {
-          if (response instanceof KilnError) return absentOrError(response);
+          if (response instanceof KilnError) return toErrorUnlessNotFound(response);
           const digest = batch[index] as Digest;
           const { data, compressor } = response;
-          const blob = attempt(() => verifyBlob(digest, compressor ? decompress(data, digest.size) : data));
-          return blob instanceof KilnError ? blameServer(blob) : blob.data;
+          const blob = tryOrError(() => verifyBlob(digest, compressor ? decompress(data, digest.size) : data));
+          return blob instanceof KilnError ? toDownloadError(blob) : blob.data;
         });
       },
     });
   }
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
-    await upload(this.#remote, blob, { compressed: (await this.#terms()).zstdStreams, signal });
+    await writeByteStream(this.#remote, blob, { compressed: (await this.#getSettings()).zstdStreams, signal });
   }
 
   writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<(undefined | KilnError)[]> {
     return this.#transfer<Blob, undefined>(blobs, ({ digest }) => digest, {
       one: async (blob) => {
-        await withRetries(this.#remote.retry, signal, () => this.write(streamOf(blob), signal));
+        await withRetries(this.#remote.retry, signal, () => this.write(toBlobStream(blob), signal));
         return undefined;
       },
       many: async (batch, { zstdBatches }) => {
@@ -142,32 +142,32 @@ export class CasClient {
   }
 
   /** Moves small items in batches and large ones alone, several calls at once, and gives each item's outcome. */
-  async #transfer<Item, Answer>(
+  async #transfer<Item, Result>(
     items: readonly Item[],
-    digestOf: (item: Item) => Digest,
-    ways: {
-      one(item: Item): Promise<Answer | KilnError>;
-      many(batch: Item[], terms: Terms): Promise<(Answer | KilnError)[]>;
+    getDigest: (item: Item) => Digest,
+    methods: {
+      one(item: Item): Promise<Result | KilnError>;
+      many(batch: Item[], settings: TransferSettings): Promise<(Result | KilnError)[]>;
     },
-  ): Promise<(Answer | KilnError)[]> {
-    const terms = await this.#terms();
-    const sizeOf = (item: Item): number => digestOf(item).size + ITEM_OVERHEAD;
-    const limits = { maxCount: Number.POSITIVE_INFINITY, maxBytes: terms.batchBytes, sizeOf };
-    const batches = byFunction(items, digestOf).flatMap((group) => [...inBatches(group, limits)]);
-    const outcomes = new Map<Item, Answer | KilnError>();
-    await forEachConcurrently(batches, CALLS_AT_ONCE, async (batch) => {
+  ): Promise<(Result | KilnError)[]> {
+    const settings = await this.#getSettings();
+    const getSize = (item: Item): number => getDigest(item).size + ITEM_OVERHEAD;
+    const limits = { maxCount: Number.POSITIVE_INFINITY, maxBytes: settings.batchBytes, getSize };
+    const batches = groupByDigestFunction(items, getDigest).flatMap((group) => [...splitIntoBatches(group, limits)]);
+    const outcomes = new Map<Item, Result | KilnError>();
+    await forEachConcurrently(batches, MAX_CONCURRENT_CALLS, async (batch) => {
       const [first] = batch as [Item];
-      const call = sizeOf(first) > terms.batchBytes ? Promise.all([ways.one(first)]) : ways.many(batch, terms);
-      const answers = await call.catch((error) => batch.map(() => KilnError.from(error)));
-      for (const [index, item] of batch.entries()) outcomes.set(item, answers[index] as Answer | KilnError);
+      const call = getSize(first) > settings.batchBytes ? Promise.all([methods.one(first)]) : methods.many(batch, settings);
+      const results = await call.catch((error) => batch.map(() => KilnError.from(error)));
+      for (const [index, item] of batch.entries()) outcomes.set(item, results[index] as Result | KilnError);
     });
-    return items.map((item) => outcomes.get(item) as Answer | KilnError);
+    return items.map((item) => outcomes.get(item) as Result | KilnError);
   }
 
-  async #terms(): Promise<Terms> {
+  async #getSettings(): Promise<TransferSettings> {
     const { cacheCapabilities: cache } = await this.#remote.capabilities();
-    const useZstd = (offered: Compressor_Value[] = []): boolean =>
-      this.#compress && offered.includes(Compressor_Value.ZSTD);
+    const useZstd = (supported: Compressor_Value[] = []): boolean =>
+      this.#compress && supported.includes(Compressor_Value.ZSTD);
     return {
       batchBytes: Math.min(Number(cache?.maxBatchTotalSizeBytes) || MAX_BATCH_BYTES, MAX_BATCH_BYTES),
       zstdStreams: useZstd(cache?.supportedCompressors),
@@ -175,7 +175,7 @@ export class CasClient {
     };
   }
 
-  #chunked(digest: Digest): { blobDigest: DigestMessage; chunkingFunction: ChunkingFunction_Value } {
+  #createChunkingRequest(digest: Digest): { blobDigest: DigestMessage; chunkingFunction: ChunkingFunction_Value } {
     return {
       ...this.#scope([digest]),
       blobDigest: toDigestMessage(digest),
@@ -189,9 +189,9 @@ export class CasClient {
 }
 
 /** One call names one digest function. */
-function byFunction<Item>(items: readonly Item[], digestOf: (item: Item) => Digest): Item[][] {
-  const functions = new Set(items.map((item) => digestOf(item).fn));
-  return [...functions].map((fn) => items.filter((item) => digestOf(item).fn === fn));
+function groupByDigestFunction<Item>(items: readonly Item[], getDigest: (item: Item) => Digest): Item[][] {
+  const functions = new Set(items.map((item) => getDigest(item).fn));
+  return [...functions].map((fn) => items.filter((item) => getDigest(item).fn === fn));
 }
 
 /** Each digest's response, or its error. Servers may answer in any order, and a repeated digest only once. */
@@ -199,7 +199,7 @@ function matchResponses<Response extends { digest?: DigestMessage; status?: Stat
   digests: readonly Digest[],
   responses: readonly Response[],
 ): (Response | KilnError)[] {
-  const byKey = new Map(responses.map((response) => [response.digest && wireKey(response.digest), response]));
+  const byKey = new Map(responses.map((response) => [response.digest && toResponseKey(response.digest), response]));
   return digests.map((digest) => {
     const response = byKey.get(`${digest.hash}/${digest.size}`);
     if (!response) return new KilnError(Code.UNAVAILABLE, `the server gave no answer for blob ${formatDigest(digest)}`);
@@ -207,16 +207,16 @@ function matchResponses<Response extends { digest?: DigestMessage; status?: Stat
   });
 }
 
-function wireKey({ hash, sizeBytes }: DigestMessage): string {
+function toResponseKey({ hash, sizeBytes }: DigestMessage): string {
   return `${hash}/${sizeBytes}`;
 }
 
-function absentOrError(error: unknown): KilnError | undefined {
+function toErrorUnlessNotFound(error: unknown): KilnError | undefined {
   return hasCode(error, Code.NOT_FOUND) ? undefined : KilnError.from(error);
 }
 
 /** Bytes that fail their check are a bad argument when they are uploaded, but lost data when they are downloaded. */
-function blameServer(error: unknown): KilnError {
-  if (!(error instanceof WrongDataError)) return KilnError.from(error);
+function toDownloadError(error: unknown): KilnError {
+  if (!(error instanceof DataMismatchError)) return KilnError.from(error);
   return new KilnError(Code.DATA_LOSS, `the server's ${error.message}`, { cause: error });
 }

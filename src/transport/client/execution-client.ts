@@ -12,21 +12,21 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { errorFromStatus } from '../../protocol/status.ts';
-import type { Remote } from './remote.ts';
-import { pauseOrThrow, resuming } from './retry.ts';
+import type { RemoteInstance } from './remote.ts';
+import { backOffOrThrow, toResumePolicy } from './retry.ts';
 
-export interface FollowOptions {
+export interface WaitExecutionOptions {
   onUpdate?: (operation: Operation) => void;
   signal?: AbortSignal;
 }
 
-export interface ExecuteOptions extends FollowOptions {
+export interface ExecuteOptions extends WaitExecutionOptions {
   skipCacheLookup?: boolean;
   priority?: number;
 }
 
 /** Runs an action that is in the CAS. If the stream breaks, it takes the operation up again with WaitExecution. */
-export function execute(remote: Remote, action: Digest, options: ExecuteOptions = {}): Promise<ExecuteResponse> {
+export function executeRemotely(remote: RemoteInstance, action: Digest, options: ExecuteOptions = {}): Promise<ExecuteResponse> {
   const { channel, headers } = remote;
   const { skipCacheLookup, priority, signal } = options;
   const request = {
@@ -36,55 +36,55 @@ export function execute(remote: Remote, action: Digest, options: ExecuteOptions 
     executionPolicy: { priority },
     skipCacheLookup,
   };
-  return follow(remote, () => channel.serverStream(Execution.method.execute, request, { signal, headers }), options);
+  return followOperation(remote, () => channel.serverStream(Execution.method.execute, request, { signal, headers }), options);
 }
 
-export function waitExecution(remote: Remote, name: string, options: FollowOptions = {}): Promise<ExecuteResponse> {
-  return follow(remote, () => updatesOf(remote, name, options.signal), options);
+export function waitExecution(remote: RemoteInstance, name: string, options: WaitExecutionOptions = {}): Promise<ExecuteResponse> {
+  return followOperation(remote, () => streamUpdates(remote, name, options.signal), options);
 }
 
-function updatesOf({ channel, headers }: Remote, name: string, signal?: AbortSignal): AsyncIterable<Operation> {
+function streamUpdates({ channel, headers }: RemoteInstance, name: string, signal?: AbortSignal): AsyncIterable<Operation> {
   return channel.serverStream(Execution.method.waitExecution, { name }, { signal, headers });
 }
 
-async function follow(
-  remote: Remote,
-  begin: () => AsyncIterable<Operation>,
-  { onUpdate, signal }: FollowOptions,
+async function followOperation(
+  remote: RemoteInstance,
+  startStream: () => AsyncIterable<Operation>,
+  { onUpdate, signal }: WaitExecutionOptions,
 ): Promise<ExecuteResponse> {
   let name: string | undefined;
   for (let failures = 0; ; failures++) {
     try {
       let last: Operation | undefined;
-      const updates = name ? updatesOf(remote, name, signal) : begin();
+      const updates = name ? streamUpdates(remote, name, signal) : startStream();
       // Reading to the end, and not leaving at `done`, spares the server a cancellation for each action.
       for await (last of updates) {
         name = last.name;
         failures = 0;
         onUpdate?.(last);
       }
-      if (last?.done) return responseOf(last);
+      if (last?.done) return unpackExecuteResponse(last);
       throw new KilnError(Code.UNAVAILABLE, 'the server ended the stream before the operation was done');
     } catch (error) {
-      await pauseOrThrow(error, failures, name ? resuming(remote.retry) : remote.retry, signal);
+      await backOffOrThrow(error, failures, name ? toResumePolicy(remote.retry) : remote.retry, signal);
     }
   }
 }
 
 /** The response of an operation that is done. */
-export function responseOf({ name, result }: Operation): ExecuteResponse {
+export function unpackExecuteResponse({ name, result }: Operation): ExecuteResponse {
   if (result.case === 'error') throw errorFromStatus(result.value);
   const response = result.value && anyUnpack(result.value, ExecuteResponseSchema);
   if (!response) throw new KilnError(Code.INTERNAL, `operation ${name} has no ExecuteResponse`);
   return response;
 }
 
-export function metadataOf({ metadata }: Operation): ExecuteOperationMetadata {
+export function unpackExecuteMetadata({ metadata }: Operation): ExecuteOperationMetadata {
   return (metadata && anyUnpack(metadata, ExecuteOperationMetadataSchema)) ?? create(ExecuteOperationMetadataSchema);
 }
 
 /** Why no worker could take a queued action, if the server says; otherwise empty. */
-export function waitingReasonOf({ partialExecutionMetadata: progress }: ExecuteOperationMetadata): string {
+export function getWaitingReason({ partialExecutionMetadata: progress }: ExecuteOperationMetadata): string {
   const violations = progress?.auxiliaryMetadata.flatMap(
     (any) => anyUnpack(any, PreconditionFailureSchema)?.violations ?? [],
   );

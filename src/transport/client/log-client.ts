@@ -1,38 +1,38 @@
-import { slices } from '../../lib/bytes.ts';
+import { sliceBytes } from '../../lib/bytes.ts';
 import { MiB } from '../../lib/units.ts';
 import { ByteStream } from '../../protocol/proto/bytestream.ts';
 import { type LogStream, LogStreamService } from '../../protocol/proto/logstream.ts';
-import type { Remote } from './remote.ts';
-import { pauseOrThrow, resuming, withRetries } from './retry.ts';
+import type { RemoteInstance } from './remote.ts';
+import { backOffOrThrow, toResumePolicy, withRetries } from './retry.ts';
 
-export function createLog(remote: Remote, owner: string, signal?: AbortSignal): Promise<LogStream> {
+export function createRemoteLog(remote: RemoteInstance, owner: string, signal?: AbortSignal): Promise<LogStream> {
   const parent = remote.instance === '' ? owner : `${remote.instance}/${owner}`;
   return remote.call(LogStreamService.method.createLogStream, { parent }, signal);
 }
 
 /** A stream's bytes as they are written, until it is finished. After a broken call it goes on where it was. */
-export async function* followLog(
-  { channel, headers, retry }: Remote,
+export async function* followRemoteLog(
+  { channel, headers, retry }: RemoteInstance,
   resourceName: string,
   { offset = 0, signal }: { offset?: number; signal?: AbortSignal } = {},
 ): AsyncGenerator<Uint8Array> {
-  let at = offset;
+  let position = offset;
   for (let failures = 0; ; failures++) {
     try {
-      const request = { resourceName, readOffset: BigInt(at) };
+      const request = { resourceName, readOffset: BigInt(position) };
       for await (const { data } of channel.serverStream(ByteStream.method.read, request, { signal, headers })) {
-        at += data.length;
+        position += data.length;
         failures = 0;
         yield data;
       }
       return;
     } catch (error) {
-      await pauseOrThrow(error, failures, at > offset ? resuming(retry) : retry, signal);
+      await backOffOrThrow(error, failures, position > offset ? toResumePolicy(retry) : retry, signal);
     }
   }
 }
 
-export interface LogWrite {
+export interface RemoteLogWrite {
   readonly offset: number;
   readonly data: Uint8Array;
   readonly finish: boolean;
@@ -42,13 +42,13 @@ export interface LogWrite {
  * One write is one call, and not a message of a long one. It can then be tried again as it is, on any replica, and no
  * proxy sees a call that idles while its writer is quiet.
  */
-export async function writeLog(
-  { channel, headers, retry, timeoutMs }: Remote,
+export async function writeRemoteLog(
+  { channel, headers, retry, timeoutMs }: RemoteInstance,
   resourceName: string,
-  { offset, data, finish }: LogWrite,
+  { offset, data, finish }: RemoteLogWrite,
   signal?: AbortSignal,
 ): Promise<void> {
-  const pieces = data.length > 0 ? [...slices(data, MiB)] : [data];
+  const pieces = data.length > 0 ? [...sliceBytes(data, MiB)] : [data];
   const requests = pieces.map((piece, index) => ({
     resourceName,
     writeOffset: BigInt(offset + index * MiB),

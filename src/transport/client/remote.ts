@@ -18,9 +18,9 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { REQUEST_METADATA_HEADER } from '../grpc/call.ts';
 import type { CallOptions, Channel } from '../grpc/channel.ts';
-import { type RetryPolicy, resuming, withRetries } from './retry.ts';
+import { type RetryPolicy, toResumePolicy, withRetries } from './retry.ts';
 
-export interface RemoteOptions {
+export interface RemoteInstanceOptions {
   instance?: string;
   retry?: RetryPolicy;
   /** For each try of a unary call, and for each message of a stream. */
@@ -29,21 +29,21 @@ export interface RemoteOptions {
   requestMetadata?: MessageInitShape<typeof RequestMetadataSchema>;
 }
 
-const CAPABILITIES_LIFETIME = 5 * MINUTE;
-const DEFAULT_RETRY: RetryPolicy = { retries: 5, resumes: 35, maxBackoffMs: 5 * SECOND, clock: systemClock };
+const CAPABILITIES_TTL = 5 * MINUTE;
+const DEFAULT_RETRY: RetryPolicy = { retries: 5, resumeRetries: 35, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
 /** One instance of a Remote Execution API server, and how to call it. */
-export class Remote {
+export class RemoteInstance {
   readonly channel: Channel;
   readonly instance: string;
   readonly retry: RetryPolicy;
   readonly timeoutMs: number;
   readonly headers: NonNullable<CallOptions['headers']>;
-  readonly #options: RemoteOptions;
+  readonly #options: RemoteInstanceOptions;
   #capabilities: Promise<ServerCapabilities> | undefined;
   #capabilitiesStaleAt = 0;
 
-  constructor(channel: Channel, options: RemoteOptions = {}) {
+  constructor(channel: Channel, options: RemoteInstanceOptions = {}) {
     const { instance = '', retry = DEFAULT_RETRY, timeoutMs = 2 * MINUTE } = options;
     const metadata = options.requestMetadata ?? { toolDetails: { toolName: 'kiln', toolVersion: VERSION } };
     this.#options = options;
@@ -57,8 +57,8 @@ export class Remote {
   }
 
   /** The same, for one who waits on work that the server has accepted. */
-  patiently(): Remote {
-    return new Remote(this.channel, { ...this.#options, retry: resuming(this.retry) });
+  withResumeRetries(): RemoteInstance {
+    return new RemoteInstance(this.channel, { ...this.#options, retry: toResumePolicy(this.retry) });
   }
 
   /** A unary call with a deadline, tried again after a transient failure. */
@@ -74,7 +74,7 @@ export class Remote {
   /** Asked again after a failure, and now and then, since the server may have been changed. */
   capabilities(): Promise<ServerCapabilities> {
     if (this.#capabilities && Date.now() < this.#capabilitiesStaleAt) return this.#capabilities;
-    this.#capabilitiesStaleAt = Date.now() + CAPABILITIES_LIFETIME;
+    this.#capabilitiesStaleAt = Date.now() + CAPABILITIES_TTL;
     this.#capabilities = this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
       (error) => {
         // A proxy may pass on only the one service that is wanted of it.

@@ -56,14 +56,14 @@ const untimed: UntimedCall[] = [];
 let isSweepScheduled = false;
 
 /** Has `startTimers` called at the next sweep, unless `skipSweep` comes first. */
-export function awaitSweep(call: UntimedCall): void {
+export function addToSweep(call: UntimedCall): void {
   call.sweepIndex = untimed.push(call) - 1;
   if (isSweepScheduled) return;
   isSweepScheduled = true;
   setTimeout(sweep, SWEEP_INTERVAL).unref();
 }
 
-export function skipSweep(call: UntimedCall): void {
+export function removeFromSweep(call: UntimedCall): void {
   if (call.sweepIndex < 0) return;
   const last = untimed.pop() as UntimedCall;
   if (last !== call) {

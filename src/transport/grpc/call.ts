@@ -3,7 +3,7 @@ import { asBuffer } from '../../lib/bytes.ts';
 import type { Code } from '../../lib/errors.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { peekField } from '../../protocol/wire/field-cursor.ts';
-import type { Visit } from '../admission/visit.ts';
+import type { RequestContext } from '../admission/visit.ts';
 import type { ServerStream, StreamObserver } from './server-stream.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
@@ -19,17 +19,17 @@ const MAX_SPARE_CONTROLLERS = 256;
 const spareControllers: PooledController[] = [];
 
 /** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
-export class Call implements StreamObserver {
+export class ServerCall implements StreamObserver {
   /** Who is calling, and what they may do and hold. */
-  readonly visit: Visit;
+  readonly context: RequestContext;
   trailers: [name: string, value: string][] | undefined;
   readonly #stream: ServerStream;
   #controller: AbortController | undefined;
-  #lent: PooledController | undefined;
+  #pooled: PooledController | undefined;
   #metadata: MetadataHeader | undefined;
 
-  constructor(stream: ServerStream, visit: Visit) {
-    this.visit = visit;
+  constructor(stream: ServerStream, context: RequestContext) {
+    this.context = context;
     this.#stream = stream;
     stream.observer = this;
   }
@@ -38,7 +38,7 @@ export class Call implements StreamObserver {
   get signal(): AbortSignal {
     if (!this.#controller) {
       this.#controller = new AbortController();
-      if (this.#stream.ending) this.#controller.abort(this.#stream.ending);
+      if (this.#stream.endReason) this.#controller.abort(this.#stream.endReason);
     }
     return this.#controller.signal;
   }
@@ -47,14 +47,14 @@ export class Call implements StreamObserver {
    * A signal for work that is over before the handler returns. It aborts as `signal` does, except that once the handler
    * has returned it serves another call instead. Making and aborting a new signal costs as much as a whole small call.
    */
-  get lentSignal(): AbortSignal {
-    if (this.#stream.ending) return this.signal;
-    this.#lent ??= spareControllers.pop() ?? { controller: new AbortController(), usesLeft: USES_PER_CONTROLLER };
-    return this.#lent.controller.signal;
+  get pooledSignal(): AbortSignal {
+    if (this.#stream.endReason) return this.signal;
+    this.#pooled ??= spareControllers.pop() ?? { controller: new AbortController(), usesLeft: USES_PER_CONTROLLER };
+    return this.#pooled.controller.signal;
   }
 
   /** Milliseconds until the caller's deadline; infinite when it set none. */
-  get timeLeft(): number {
+  get timeLeftMs(): number {
     return this.#stream.deadline - Date.now();
   }
 
@@ -93,21 +93,21 @@ export class Call implements StreamObserver {
   }
 
   reserve(bytes: number): void {
-    this.visit.reserve(bytes);
+    this.context.reserve(bytes);
   }
 
   onEnd(code: Code, isInterrupted: boolean): void {
-    this.visit.conclude(code);
-    this.#controller?.abort(this.#stream.ending);
-    const lent = this.#lent;
-    if (!lent) return;
-    this.#lent = undefined;
-    if (isInterrupted) lent.controller.abort(this.#stream.ending);
-    else if (--lent.usesLeft > 0 && spareControllers.length < MAX_SPARE_CONTROLLERS) spareControllers.push(lent);
+    this.context.recordEnd(code);
+    this.#controller?.abort(this.#stream.endReason);
+    const pooled = this.#pooled;
+    if (!pooled) return;
+    this.#pooled = undefined;
+    if (isInterrupted) pooled.controller.abort(this.#stream.endReason);
+    else if (--pooled.usesLeft > 0 && spareControllers.length < MAX_SPARE_CONTROLLERS) spareControllers.push(pooled);
   }
 
   release(): void {
-    this.visit.release();
+    this.context.release();
   }
 
   get #metadataHeader(): MetadataHeader | undefined {

@@ -9,15 +9,15 @@ import type {
 import { fromBinary } from '@bufbuild/protobuf';
 import * as grpc from '@grpc/grpc-js';
 import { StallTimer } from '../../lib/async/stall-timer.ts';
-import { send } from '../../lib/async/streams.ts';
+import { writeAndWait } from '../../lib/async/streams.ts';
 import { asBuffer } from '../../lib/bytes.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { parseAddress } from '../../lib/net/address.ts';
+import { parseServerAddress } from '../../lib/net/address.ts';
 import { formatDuration, MiB, SECOND } from '../../lib/units.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
-import { type ClientCredentials, hasTls, tlsCredentials, tokenSource } from './credentials.ts';
-import { transportOptions } from './options.ts';
+import { type ClientCredentials, hasTls, createTlsCredentials, createTokenSource } from './credentials.ts';
+import { createTransportOptions } from './options.ts';
 import { methodPath } from './service.ts';
 import { fromGrpcStatus } from './status.ts';
 
@@ -47,18 +47,18 @@ const passBytes = (bytes: Buffer): Buffer => bytes;
 export class Channel implements Disposable {
   readonly #client: grpc.Client;
   readonly #headers: Readonly<Record<string, string>>;
-  readonly #token: () => string | undefined;
+  readonly #getToken: () => string | undefined;
 
   /** An address with no scheme is TLS if certificates are given. */
   constructor(address: string, { credentials = {}, headers = {}, transport }: ChannelOptions = {}) {
-    const { target, secure = hasTls(credentials) } = parseAddress(address);
+    const { target, secure = hasTls(credentials) } = parseServerAddress(address);
     if (!secure && hasTls(credentials)) {
       throw invalidArgument('address', `certificates were given, and ${quote(address)} is not TLS; use grpcs://`);
     }
     this.#headers = headers;
-    this.#token = tokenSource(credentials);
-    this.#client = new grpc.Client(target, secure ? tlsCredentials(credentials) : grpc.credentials.createInsecure(), {
-      ...transportOptions(MAX_MESSAGE_SIZE),
+    this.#getToken = createTokenSource(credentials);
+    this.#client = new grpc.Client(target, secure ? createTlsCredentials(credentials) : grpc.credentials.createInsecure(), {
+      ...createTransportOptions(MAX_MESSAGE_SIZE),
       'grpc.use_local_subchannel_pool': 1,
       // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
       'grpc.enable_retries': 0,
@@ -76,11 +76,11 @@ export class Channel implements Disposable {
     options: CallOptions = {},
   ): Promise<MessageShape<Output>> {
     options.signal?.throwIfAborted();
-    const [reply, callback] = pendingReply(options);
+    const [reply, callback] = createPendingReply(options);
     const bytes = encodeMessage(method.input, request);
     const path = methodPath(method);
-    watch(
-      this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#settings(options), callback),
+    attachCallOptions(
+      this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#buildCallArguments(options), callback),
       options,
     );
     return fromBinary(method.output, await reply);
@@ -99,18 +99,18 @@ export class Channel implements Disposable {
       passBytes,
       passBytes,
       bytes,
-      ...this.#settings(options),
+      ...this.#buildCallArguments(options),
     );
-    watch(call, options);
+    attachCallOptions(call, options);
     call.on('error', () => {});
-    using stalls = stallTimer(options, (error) => call.destroy(error));
+    using stalls = createStallTimer(options, (error) => call.destroy(error));
     const replies = call[Symbol.asyncIterator]();
     try {
       for (let next = await stalls.guard(replies.next()); !next.done; next = await stalls.guard(replies.next())) {
         yield fromBinary(method.output, next.value);
       }
     } catch (error) {
-      throw failure(error, options);
+      throw toCallError(error, options);
     } finally {
       call.cancel();
     }
@@ -123,25 +123,25 @@ export class Channel implements Disposable {
     options: CallOptions = {},
   ): Promise<MessageShape<Output>> {
     options.signal?.throwIfAborted();
-    const [reply, callback] = pendingReply(options);
+    const [reply, callback] = createPendingReply(options);
     const call = this.#client.makeClientStreamRequest(
       methodPath(method),
       passBytes,
       passBytes,
-      ...this.#settings(options),
+      ...this.#buildCallArguments(options),
       callback,
     );
-    watch(call, options);
+    attachCallOptions(call, options);
     const answered = new AbortController();
     const stop = (): void => answered.abort(null);
     reply.then(stop, stop);
-    using stalls = stallTimer(options, (error) => {
+    using stalls = createStallTimer(options, (error) => {
       callback(error);
       call.cancel();
     });
     const sendAll = async (): Promise<Buffer> => {
       for await (const request of requests) {
-        await stalls.guard(send(call, encodeMessage(method.input, request), answered.signal));
+        await stalls.guard(writeAndWait(call, encodeMessage(method.input, request), answered.signal));
         if (answered.signal.aborted) break;
       }
       call.end();
@@ -158,9 +158,9 @@ export class Channel implements Disposable {
     this.#client.close();
   }
 
-  #settings({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
+  #buildCallArguments({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
     const metadata = new grpc.Metadata();
-    const token = this.#token();
+    const token = this.#getToken();
     if (token) metadata.set('authorization', `Bearer ${token}`);
     for (const [name, value] of Object.entries<string | Uint8Array>({ ...this.#headers, ...headers })) {
       metadata.set(name, typeof value === 'string' ? value : asBuffer(value));
@@ -169,7 +169,7 @@ export class Channel implements Disposable {
   }
 }
 
-function watch(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {
+function attachCallOptions(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {
   if (!signal && !onTrailers) return;
   const cancel = (): void => call.cancel();
   signal?.addEventListener('abort', cancel);
@@ -179,7 +179,7 @@ function watch(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions):
   });
 }
 
-function stallTimer(
+function createStallTimer(
   { stallMs = Number.POSITIVE_INFINITY }: CallOptions,
   onStall: (error: KilnError) => void,
 ): StallTimer {
@@ -190,15 +190,15 @@ function stallTimer(
 
 type ReplyCallback = (error: Error | null, bytes?: Buffer) => void;
 
-function pendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallback] {
+function createPendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallback] {
   let callback: ReplyCallback = () => {};
   const reply = new Promise<Buffer>((resolve, reject) => {
-    callback = (error, bytes) => (bytes && !error ? resolve(bytes) : reject(failure(error, options)));
+    callback = (error, bytes) => (bytes && !error ? resolve(bytes) : reject(toCallError(error, options)));
   });
   return [reply, callback];
 }
 
-function failure(error: unknown, { signal }: CallOptions): KilnError {
+function toCallError(error: unknown, { signal }: CallOptions): KilnError {
   if (signal?.aborted) return KilnError.from(signal.reason);
   return error instanceof Error && 'metadata' in error
     ? fromGrpcStatus(error as grpc.ServiceError)

@@ -24,21 +24,21 @@ export function hasTls({ serverCert, clientKey, clientCert }: ClientCredentials)
   return Boolean(serverCert || clientKey || clientCert);
 }
 
-export function tlsCredentials(credentials: ClientCredentials): grpc.ChannelCredentials {
+export function createTlsCredentials(credentials: ClientCredentials): grpc.ChannelCredentials {
   const { ca, key, cert } = readClientTls(credentials);
   return grpc.credentials.createSsl(ca, key, cert);
 }
 
 export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
   const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
-  if (!clientKey !== !clientCert) throw refusal("a client's key and its certificate go together; one is missing");
+  if (!clientKey !== !clientCert) throw credentialsError("a client's key and its certificate go together; one is missing");
   const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;
   const extra = extraServerCert && [...rootCertificates, readCertificates(extraServerCert)].join('\n');
   return { ...pair, ca: serverCert ? readCertificates(serverCert) : extra ? Buffer.from(extra) : undefined };
 }
 
 /** Returns what gives the token for each call. */
-export function tokenSource({
+export function createTokenSource({
   token,
   tokenFile,
   tokenRefreshMs = MINUTE,
@@ -64,9 +64,9 @@ export function tokenSource({
 /** grpc-js would quote a bad one in its error. */
 function checkToken(token: string, name: string): string {
   if (/^[!-~]+$/.test(token)) return token;
-  throw refusal(`${name} is empty, or has a space or a character that a header cannot carry`);
+  throw credentialsError(`${name} is empty, or has a space or a character that a header cannot carry`);
 }
 
-function refusal(problem: string): KilnError {
+function credentialsError(problem: string): KilnError {
   return new KilnError(Code.INVALID_ARGUMENT, problem);
 }

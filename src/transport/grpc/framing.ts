@@ -1,14 +1,14 @@
 import { gunzipSync, inflateSync } from 'node:zlib';
 import { copyBytes } from '../../lib/bytes.ts';
-import { Code, hasErrno, KilnError, messageOf, quote } from '../../lib/errors.ts';
+import { Code, hasErrno, KilnError, errorMessage, quote } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 
 /* On the wire, a message is a byte that says whether it is compressed, four bytes of length, and the message. */
 
 export const PREFIX_SIZE = 5;
-export const ENCODINGS = 'identity,deflate,gzip';
+export const SUPPORTED_ENCODINGS = 'identity,deflate,gzip';
 
-export function prefixOf(length: number): Buffer {
+export function encodeMessagePrefix(length: number): Buffer {
   const prefix = Buffer.allocUnsafe(PREFIX_SIZE);
   prefix[0] = 0;
   prefix.writeUInt32BE(length, 1);
@@ -23,15 +23,15 @@ function framedSize(bytes: Buffer, at: number): number {
 export interface MessageLimit {
   readonly maxMessageSize: number;
   /** The name by which it can be set, if it can. */
-  readonly sizeLimit?: string;
+  readonly limitName?: string;
 }
 
 const NO_BYTES = Buffer.alloc(0);
 /** Short messages share blocks of up to this size, so that a backlog of them is not an object each. */
 const SHARED_BLOCK_SIZE = 4 * KiB;
 /** An announced length is believed up to this many times the bytes that the call has sent, and up to this size. */
-const TRUST_FACTOR = 16;
-const MAX_TRUSTED_SIZE = 4 * MiB + 64 * KiB;
+const PREALLOCATION_FACTOR = 16;
+const MAX_PREALLOCATION = 4 * MiB + 64 * KiB;
 
 /**
  * Cuts a call's bytes into messages. It copies them as they arrive into a block that fits the message, and never
@@ -52,9 +52,9 @@ export class MessageReader {
   /** The length of the message that is too large, once one is announced. Nothing after its prefix is kept. */
   #oversize: number | undefined;
 
-  constructor({ maxMessageSize, sizeLimit }: MessageLimit, encoding: string | undefined) {
+  constructor({ maxMessageSize, limitName }: MessageLimit, encoding: string | undefined) {
     this.#maxSize = maxMessageSize;
-    this.#limitName = sizeLimit;
+    this.#limitName = limitName;
     this.#encoding = encoding;
   }
 
@@ -123,8 +123,8 @@ export class MessageReader {
     let announced = PREFIX_SIZE;
     if (partial >= PREFIX_SIZE) announced = framedSize(full, this.#whole);
     else if (partial === 0 && end - at >= PREFIX_SIZE) announced = framedSize(bytes, at);
-    const trusted = Math.max(2 * partial, Math.min(TRUST_FACTOR * this.#received, MAX_TRUSTED_SIZE));
-    const size = Math.max(Math.min(announced, trusted), Math.min(this.#received, SHARED_BLOCK_SIZE));
+    const allowed = Math.max(2 * partial, Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION));
+    const size = Math.max(Math.min(announced, allowed), Math.min(this.#received, SHARED_BLOCK_SIZE));
 
     if (this.#taken < this.#whole) {
       this.#backlog ??= [];
@@ -139,19 +139,19 @@ export class MessageReader {
 
   #unframe(block: Buffer, start: number, end: number): Buffer {
     const message = block.subarray(start + PREFIX_SIZE, end);
-    return block[start] === 0 ? message : this.#expand(message);
+    return block[start] === 0 ? message : this.#decompress(message);
   }
 
-  #expand(message: Buffer): Buffer {
+  #decompress(message: Buffer): Buffer {
     const encoding = this.#encoding ?? 'identity';
     if (encoding === 'identity') return message;
     if (encoding !== 'gzip' && encoding !== 'deflate')
-      throw new KilnError(Code.UNIMPLEMENTED, `the grpc-encoding ${quote(encoding)} is not one of ${ENCODINGS}`);
+      throw new KilnError(Code.UNIMPLEMENTED, `the grpc-encoding ${quote(encoding)} is not one of ${SUPPORTED_ENCODINGS}`);
     try {
       return (encoding === 'gzip' ? gunzipSync : inflateSync)(message, { maxOutputLength: this.#maxSize });
     } catch (error) {
       if (hasErrno(error, 'ERR_BUFFER_TOO_LARGE')) throw this.#tooLarge('what it expands to');
-      throw new KilnError(Code.INVALID_ARGUMENT, `a message is not valid ${encoding}: ${messageOf(error)}`);
+      throw new KilnError(Code.INVALID_ARGUMENT, `a message is not valid ${encoding}: ${errorMessage(error)}`);
     }
   }
 

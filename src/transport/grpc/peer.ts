@@ -1,6 +1,6 @@
 import type { TLSSocket } from 'node:tls';
 import { isLoopback } from '../../lib/net/hosts.ts';
-import type { Arrival } from '../admission/visit.ts';
+import type { RequestInfo } from '../admission/visit.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 
 /** What a connection shows of its other end. */
@@ -9,21 +9,21 @@ export interface Peer {
   readonly address: string;
   readonly isLocal: boolean;
   /** The common name of its certificate, under mutual TLS. */
-  readonly certifiedName?: string;
+  readonly clientCertName?: string;
 }
 
-export function peerOf(
+export function identifyPeer(
   socket: Partial<Pick<TLSSocket, 'authorized' | 'getPeerCertificate' | 'remoteAddress'>>,
   isUnix: boolean,
 ): Peer {
   const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
   // A TCP connection that has just broken has no address.
   const address = isUnix ? 'unix' : (socket.remoteAddress ?? '');
-  return { address, isLocal: isUnix || isLoopback(address), certifiedName: certificate?.subject?.CN?.toString() };
+  return { address, isLocal: isUnix || isLoopback(address), clientCertName: certificate?.subject?.CN?.toString() };
 }
 
 /** What the gate may ask about a gRPC call's caller. */
-export class CallArrival implements Arrival {
+export class GrpcRequestInfo implements RequestInfo {
   readonly #headers: RequestHeaders;
   readonly #peer: Peer;
 
@@ -42,7 +42,7 @@ export class CallArrival implements Arrival {
     return field?.parse(parser);
   }
 
-  peer(): string {
+  peerAddress(): string {
     return this.#peer.address;
   }
 
@@ -50,7 +50,7 @@ export class CallArrival implements Arrival {
     return this.#peer.isLocal;
   }
 
-  certifiedName(): string | undefined {
-    return this.#peer.certifiedName;
+  clientCertName(): string | undefined {
+    return this.#peer.clientCertName;
   }
 }

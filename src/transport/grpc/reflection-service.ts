@@ -7,58 +7,58 @@ import {
   type ServerReflectionRequest,
   type ServerReflectionResponseSchema,
 } from '../../protocol/proto/reflection.ts';
-import { defineService, type Service } from './service.ts';
+import { defineService, type RpcService } from './service.ts';
 
 type Response = MessageInitShape<typeof ServerReflectionResponseSchema>;
-type Answer = Response['messageResponse'];
+type MessageResponse = Response['messageResponse'];
 
-const UNKNOWN: Answer = {
+const NOT_FOUND: MessageResponse = {
   case: 'errorResponse',
   value: { errorCode: Code.NOT_FOUND, errorMessage: 'it is not known' },
 };
 
 /** Describes `services`, and itself, to clients that have no proto files. */
-export function reflectionServices(services: readonly Service[]): Service[] {
+export function createReflectionServices(services: readonly RpcService[]): RpcService[] {
   const descriptors = [...services.map(({ descriptor }) => descriptor), ServerReflection, OlderServerReflection];
-  const files = [...withImports(descriptors.map(({ file }) => file))];
+  const files = [...collectImports(descriptors.map(({ file }) => file))];
   const types = createRegistry(...files);
 
-  const fileOf = (symbol: string): DescFile | undefined => {
+  const findFileBySymbol = (symbol: string): DescFile | undefined => {
     const [, service = '', method] = /^(.*)\.(\w+)$/.exec(symbol) ?? [];
     const owner = types.getService(service);
     return types.get(symbol)?.file ?? (owner?.methods.some(({ name }) => name === method) ? owner.file : undefined);
   };
 
-  const answer = ({ messageRequest: asked }: ServerReflectionRequest): Answer => {
-    switch (asked.case) {
+  const respond = ({ messageRequest: query }: ServerReflectionRequest): MessageResponse => {
+    switch (query.case) {
       case 'listServices':
         return {
           case: 'listServicesResponse',
           value: { service: descriptors.map((each) => ({ name: each.typeName })) },
         };
       case 'fileByFilename':
-        return describe(files.find(({ proto }) => proto.name === asked.value));
+        return describeFile(files.find(({ proto }) => proto.name === query.value));
       case 'fileContainingSymbol':
-        return describe(fileOf(asked.value));
+        return describeFile(findFileBySymbol(query.value));
       case 'fileContainingExtension': {
-        const extended = types.getMessage(asked.value.containingType);
-        return describe(extended && types.getExtensionFor(extended, asked.value.extensionNumber)?.file);
+        const extended = types.getMessage(query.value.containingType);
+        return describeFile(extended && types.getExtensionFor(extended, query.value.extensionNumber)?.file);
       }
       case 'allExtensionNumbersOfType': {
-        if (!types.getMessage(asked.value)) return UNKNOWN;
+        if (!types.getMessage(query.value)) return NOT_FOUND;
         const extensionNumber = [...types].flatMap((type) =>
-          type.kind === 'extension' && type.extendee.typeName === asked.value ? type.number : [],
+          type.kind === 'extension' && type.extendee.typeName === query.value ? type.number : [],
         );
-        return { case: 'allExtensionNumbersResponse', value: { baseTypeName: asked.value, extensionNumber } };
+        return { case: 'allExtensionNumbersResponse', value: { baseTypeName: query.value, extensionNumber } };
       }
       default:
-        return UNKNOWN;
+        return NOT_FOUND;
     }
   };
 
   async function* serverReflectionInfo(requests: AsyncIterable<ServerReflectionRequest>): AsyncGenerator<Response> {
     for await (const request of requests) {
-      yield { validHost: request.host, originalRequest: request, messageResponse: answer(request) };
+      yield { validHost: request.host, originalRequest: request, messageResponse: respond(request) };
     }
   }
 
@@ -68,13 +68,13 @@ export function reflectionServices(services: readonly Service[]): Service[] {
   ];
 }
 
-function describe(file: DescFile | undefined): Answer {
-  if (!file) return UNKNOWN;
-  const fileDescriptorProto = [...withImports([file])].map(({ proto }) => toBinary(FileDescriptorProtoSchema, proto));
+function describeFile(file: DescFile | undefined): MessageResponse {
+  if (!file) return NOT_FOUND;
+  const fileDescriptorProto = [...collectImports([file])].map(({ proto }) => toBinary(FileDescriptorProtoSchema, proto));
   return { case: 'fileDescriptorResponse', value: { fileDescriptorProto } };
 }
 
-function withImports(roots: readonly DescFile[]): Set<DescFile> {
+function collectImports(roots: readonly DescFile[]): Set<DescFile> {
   const files = new Set(roots);
   for (const file of files) for (const imported of file.dependencies) files.add(imported);
   return files;

@@ -2,10 +2,10 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { encodeHeaders, type HeaderList } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream, StreamListener } from '../http2/stream.ts';
-import { awaitSweep, CallTimers, type StallLimit, skipSweep, type TimedCall, type UntimedCall } from './call-timers.ts';
-import { ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, prefixOf } from './framing.ts';
+import { addToSweep, CallTimers, type StallLimit, removeFromSweep, type TimedCall, type UntimedCall } from './call-timers.ts';
+import { SUPPORTED_ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, encodeMessagePrefix } from './framing.ts';
 import { encodeStatusTrailers, type StatusReply } from './status.ts';
-import { parseTimeout } from './timeout.ts';
+import { parseGrpcTimeout } from './timeout.ts';
 
 /** One shared error spares each call a stack trace. */
 const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
@@ -13,7 +13,7 @@ const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 const RESPONSE_HEADERS = encodeHeaders([
   [':status', '200'],
   ['content-type', 'application/grpc'],
-  ['grpc-accept-encoding', ENCODINGS],
+  ['grpc-accept-encoding', SUPPORTED_ENCODINGS],
 ]);
 const OK_TRAILERS = encodeHeaders([['grpc-status', '0']]);
 
@@ -28,7 +28,7 @@ export interface StreamObserver {
 }
 
 /** Answers a request that never becomes a call. */
-export function refuseCall(stream: ResponseStream, error: KilnError): void {
+export function rejectCall(stream: ResponseStream, error: KilnError): void {
   stream.end(Buffer.concat([RESPONSE_HEADERS, encodeStatusTrailers(error)]));
 }
 
@@ -42,7 +42,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   readonly #reader: MessageReader;
   readonly #startedAt = Date.now();
   #timers: CallTimers | undefined;
-  #ending: KilnError | undefined;
+  #endReason: KilnError | undefined;
   #reserved = 0;
   #hasAllInput = false;
   #hasResponded = false;
@@ -58,22 +58,22 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.#limits = limits;
     this.#reader = new MessageReader(limits, headers.get('grpc-encoding'));
     stream.listener = this;
-    awaitSweep(this);
+    addToSweep(this);
   }
 
   get deadline(): number {
-    return this.#startedAt + (this.headers.field('grpc-timeout')?.parse(parseTimeout) ?? Number.POSITIVE_INFINITY);
+    return this.#startedAt + (this.headers.field('grpc-timeout')?.parse(parseGrpcTimeout) ?? Number.POSITIVE_INFINITY);
   }
 
   /** Why the call is over, once it is. */
-  get ending(): KilnError | undefined {
-    return this.#ending;
+  get endReason(): KilnError | undefined {
+    return this.#endReason;
   }
 
   /** Returns a promise if `receive` must wait for it. While nobody waits here, the caller can only fill its window. */
   whenReadable(): Promise<void> | undefined {
-    if (this.#ending || this.#hasAllInput || !this.#reader.wantsMore) return undefined;
-    this.#acceptPart();
+    if (this.#endReason || this.#hasAllInput || !this.#reader.wantsMore) return undefined;
+    this.#acceptPartialMessage();
     this.#readingSince = this.#limits.clock.now();
     this.#timers?.receiving.startWaiting(this.#readingSince);
     this.#readable ??= new Promise((resolve) => {
@@ -84,7 +84,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
 
   /** Returns the next message, or undefined after the last. `whenReadable` comes first. */
   receive(): Buffer | undefined {
-    if (this.#ending) throw this.#ending;
+    if (this.#endReason) throw this.#endReason;
     const message = this.#reader.take();
     if (message) {
       this.#reserve(message.length);
@@ -103,11 +103,11 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
 
   /** Sends the parts, which must not change afterwards, as one message. Returns false if the next should wait. */
   send(parts: readonly Uint8Array[], length: number): boolean {
-    if (this.#ending) throw this.#ending;
+    if (this.#endReason) throw this.#endReason;
     const stream = this.#stream;
     if (!this.#hasResponded) stream.respond(RESPONSE_HEADERS);
     this.#hasResponded = true;
-    let hasRoom = stream.write(prefixOf(length));
+    let hasRoom = stream.write(encodeMessagePrefix(length));
     for (const part of parts) hasRoom = stream.write(part);
     return hasRoom;
   }
@@ -119,7 +119,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     await new Promise<void>((resolve) => {
       this.#wakeWriter = resolve;
     });
-    if (this.#ending) throw this.#ending;
+    if (this.#endReason) throw this.#endReason;
   }
 
   succeed(trailers?: HeaderList): void {
@@ -128,14 +128,14 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   /** Ends the call with the status that its handler returned. */
-  decline({ code, trailers }: StatusReply): void {
+  endWithStatus({ code, trailers }: StatusReply): void {
     this.#finish(trailers);
     this.#end(code, CALL_ENDED, false);
   }
 
   /** `reason` is what the handler sees, if it is still at work. */
   fail(error: KilnError, reason = error): void {
-    if (this.#ending) return;
+    if (this.#endReason) return;
     this.#finish(encodeStatusTrailers(error));
     this.#end(error.code, reason, true);
   }
@@ -150,7 +150,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     if (!this.#reader.wantsMore) this.#resumeReader();
     else {
       try {
-        this.#acceptPart();
+        this.#acceptPartialMessage();
       } catch (error) {
         this.fail(KilnError.from(error));
       }
@@ -169,7 +169,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   onClose(): void {
-    if (!this.#ending)
+    if (!this.#endReason)
       this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, true);
     this.observer?.release();
   }
@@ -190,7 +190,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   /** A message may be larger than the window, so the part that has arrived is charged to the call's memory instead. */
-  #acceptPart(): void {
+  #acceptPartialMessage(): void {
     this.#reserve(this.#reader.partialSize);
     this.#stream.consume();
   }
@@ -214,9 +214,9 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   #end(code: Code, reason: KilnError, isInterrupted: boolean): void {
-    if (this.#ending) return;
-    this.#ending = reason;
-    skipSweep(this);
+    if (this.#endReason) return;
+    this.#endReason = reason;
+    removeFromSweep(this);
     this.#timers?.[Symbol.dispose]();
     this.#reader.clear();
     this.#resumeReader();

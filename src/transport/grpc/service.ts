@@ -1,13 +1,13 @@
 import type { DescMessage, DescMethod, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
 import { type Codec, createMessageCodec } from '../../protocol/wire/codec.ts';
-import type { Call } from './call.ts';
+import type { ServerCall } from './call.ts';
 import type { MessageLimit } from './framing.ts';
 import type { StatusReply } from './status.ts';
 
 export { StatusReply } from './status.ts';
 
 /** A handler with one reply may give it at once or later, and may give a status in its place. */
-type Answer<Output extends DescMessage> =
+type UnaryResult<Output extends DescMessage> =
   MessageInitShape<Output> | StatusReply | Promise<MessageInitShape<Output> | StatusReply>;
 
 type Handler<Method> = Method extends {
@@ -16,21 +16,21 @@ type Handler<Method> = Method extends {
   output: infer Output extends DescMessage;
 }
   ? Kind extends 'unary'
-    ? (request: MessageShape<Input>, call: Call) => Answer<Output>
+    ? (request: MessageShape<Input>, call: ServerCall) => UnaryResult<Output>
     : Kind extends 'server_streaming'
-      ? (request: MessageShape<Input>, call: Call) => AsyncIterable<MessageInitShape<Output>>
+      ? (request: MessageShape<Input>, call: ServerCall) => AsyncIterable<MessageInitShape<Output>>
       : Kind extends 'client_streaming'
-        ? (requests: AsyncIterable<MessageShape<Input>>, call: Call) => Answer<Output>
-        : (requests: AsyncIterable<MessageShape<Input>>, call: Call) => AsyncIterable<MessageInitShape<Output>>
+        ? (requests: AsyncIterable<MessageShape<Input>>, call: ServerCall) => UnaryResult<Output>
+        : (requests: AsyncIterable<MessageShape<Input>>, call: ServerCall) => AsyncIterable<MessageInitShape<Output>>
   : never;
 
 /** A method that is left out answers UNIMPLEMENTED. */
-export type Handlers<Descriptor extends DescService> = {
+export type ServiceHandlers<Descriptor extends DescService> = {
   [Name in keyof Descriptor['method']]?: Handler<Descriptor['method'][Name]> | CodecHandler;
 };
 
 /** A handler with its message types erased; its method's descriptor says what they are. */
-export type AnyHandler = (input: unknown, call: Call) => unknown;
+export type AnyHandler = (input: unknown, call: ServerCall) => unknown;
 
 /** A handler, and the codec that stands between it and the wire. */
 export interface CodecHandler {
@@ -41,7 +41,7 @@ export interface CodecHandler {
 /** Gives a handler requests and replies of the codec's types, in place of the library's messages. */
 export function withCodec<Request, Reply>(
   codec: Codec<Request, Reply>,
-  handler: (request: Request, call: Call) => Promise<Reply | StatusReply> | AsyncIterable<Reply>,
+  handler: (request: Request, call: ServerCall) => Promise<Reply | StatusReply> | AsyncIterable<Reply>,
 ): CodecHandler {
   return { codec, handler: handler as AnyHandler };
 }
@@ -49,12 +49,12 @@ export function withCodec<Request, Reply>(
 /** Does the same for a method whose client streams its requests. */
 export function withStreamCodec<Request, Reply>(
   codec: Codec<Request, Reply>,
-  handler: (requests: AsyncIterable<Request>, call: Call) => Promise<Reply>,
+  handler: (requests: AsyncIterable<Request>, call: ServerCall) => Promise<Reply>,
 ): CodecHandler {
   return { codec, handler: handler as AnyHandler };
 }
 
-export interface Service {
+export interface RpcService {
   readonly descriptor: DescService;
   /** In place of the server's own. */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
@@ -63,8 +63,8 @@ export interface Service {
 
 export function defineService<Descriptor extends DescService>(
   service: Descriptor,
-  handlers: Handlers<Descriptor>,
-): Service {
+  handlers: ServiceHandlers<Descriptor>,
+): RpcService {
   const byName = handlers as Record<string, AnyHandler | CodecHandler | undefined>;
   return {
     descriptor: service,

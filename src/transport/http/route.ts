@@ -1,58 +1,58 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { passing, send } from '../../lib/async/streams.ts';
+import { tapChunks, writeAndWait } from '../../lib/async/streams.ts';
 import { Code, KilnError, TooLargeError } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
-import type { Rule, Visit } from '../admission/visit.ts';
-import { answerWithText } from './text-answer.ts';
+import type { AccessRule, RequestContext } from '../admission/visit.ts';
+import { sendTextResponse } from './text-answer.ts';
 
-export interface Route {
+export interface HttpRoute {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
   /** It may end in `*`, or have one `:id`. */
   readonly path: string;
   /** A route for which this gives nothing is refused to everyone. `rest` is what either matched. */
-  readonly ruleOf: (rest: string) => Rule | undefined;
-  readonly instanceOf?: (rest: string) => string;
+  readonly getRule: (pathParam: string) => AccessRule | undefined;
+  readonly getInstance?: (pathParam: string) => string;
   /** For a route of the web UI: finds a browser's credential among its cookies. */
-  readonly credentialIn?: (cookies: string) => string | undefined;
+  readonly findCookieCredential?: (cookies: string) => string | undefined;
   /** Answers through `exchange`, or throws a `KilnError`. */
-  handle(exchange: Exchange): Promise<void>;
+  handle(exchange: HttpExchange): Promise<void>;
 }
 
 /** Whatever a client stored is a download to a browser, and never a page of this site. */
-function opaque(name: string | undefined): Record<string, string> {
+function createDownloadHeaders(name: string | undefined): Record<string, string> {
   const escaped = name && Buffer.from(name.slice(0, 200)).toString('hex').replace(/../g, '%$&');
   const disposition = escaped ? `attachment; filename*=UTF-8''${escaped}` : 'attachment';
   return { 'content-type': 'application/octet-stream', 'content-disposition': disposition };
 }
 
-interface ExchangeOptions extends Pick<Exchange, 'visit' | 'rest'> {
+interface ExchangeOptions extends Pick<HttpExchange, 'context' | 'pathParam'> {
   /** How long a client may go on sending after its answer. */
   readonly lingerMs: number;
 }
 
 /** A request that has been let in, and the way to answer it. */
-export class Exchange {
-  readonly visit: Visit;
-  readonly rest: string;
+export class HttpExchange {
+  readonly context: RequestContext;
+  readonly pathParam: string;
   /** Aborts when the client leaves, or the exchange is over. */
   readonly signal: AbortSignal;
   readonly #request: IncomingMessage;
   readonly #response: ServerResponse;
   readonly #lingerMs: number;
 
-  constructor(request: IncomingMessage, response: ServerResponse, { visit, rest, lingerMs }: ExchangeOptions) {
+  constructor(request: IncomingMessage, response: ServerResponse, { context, pathParam, lingerMs }: ExchangeOptions) {
     const ended = new AbortController();
     const { socket } = request;
     const end = (): void => {
       socket.off('close', end);
-      ended.abort(CLIENT_LEFT);
+      ended.abort(CLIENT_DISCONNECTED);
     };
     response.once('close', end);
     // A response that waits behind another on its connection hears nothing when that closes.
     socket.setMaxListeners(0).once('close', end);
     if (socket.destroyed) end();
-    this.visit = visit;
-    this.rest = rest;
+    this.context = context;
+    this.pathParam = pathParam;
     this.signal = ended.signal;
     this.#request = request;
     this.#response = response;
@@ -81,16 +81,16 @@ export class Exchange {
   async *body(): AsyncGenerator<Uint8Array> {
     try {
       for await (const chunk of this.#request.iterator({ destroyOnReturn: false })) {
-        this.visit.bytesIn += chunk.length;
+        this.context.bytesIn += chunk.length;
         yield chunk;
       }
     } catch {
-      throw CLIENT_LEFT;
+      throw CLIENT_DISCONNECTED;
     }
   }
 
   /** `reserve` is told of each part before it is kept, and may throw. */
-  async wholeBody(maxSize: number, reserve = (bytes: number): void => this.visit.reserve(bytes)): Promise<Buffer> {
+  async readBody(maxSize: number, reserve = (bytes: number): void => this.context.reserve(bytes)): Promise<Buffer> {
     const chunks: Uint8Array[] = [];
     let size = 0;
     for await (const chunk of this.body()) {
@@ -103,18 +103,18 @@ export class Exchange {
   }
 
   /** Ends the connection, with no answer. */
-  cutOff(): void {
+  destroyConnection(): void {
     this.#request.socket.destroy();
   }
 
   /** It first takes what is left of the body, since clients do not expect success before they have sent it all. */
-  async sendDone(): Promise<void> {
+  async sendEmptyOk(): Promise<void> {
     for await (const _ of this.body());
     this.#response.writeHead(200, { 'content-length': 0 }).end();
   }
 
   sendText(status: number, text: string, type?: string): void {
-    this.visit.bytesOut += answerWithText(this.#response, { status, text, type }, this.#lingerMs);
+    this.context.bytesOut += sendTextResponse(this.#response, { status, text, type }, this.#lingerMs);
   }
 
   /** For HEAD, `read` is not called. A failure after the first chunk cuts the connection, short of `size`. */
@@ -123,16 +123,16 @@ export class Exchange {
     read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
     name?: string,
   ): Promise<void> {
-    const begin = (): ServerResponse => this.#response.writeHead(200, { ...opaque(name), 'content-length': size });
-    if (this.#request.method === 'HEAD') return void begin().end();
-    const chunks = passing(read(), ({ length }) => {
-      this.visit.bytesOut += length;
+    const writeHead = (): ServerResponse => this.#response.writeHead(200, { ...createDownloadHeaders(name), 'content-length': size });
+    if (this.#request.method === 'HEAD') return void writeHead().end();
+    const chunks = tapChunks(read(), ({ length }) => {
+      this.context.bytesOut += length;
     });
     const first = await chunks.next();
     try {
-      begin().write(first.value ?? '');
+      writeHead().write(first.value ?? '');
       for await (const chunk of chunks) {
-        await send(this.#response, chunk, this.signal);
+        await writeAndWait(this.#response, chunk, this.signal);
         this.signal.throwIfAborted();
       }
       this.#response.end();
@@ -142,4 +142,4 @@ export class Exchange {
   }
 }
 
-const CLIENT_LEFT = new KilnError(Code.CANCELLED, 'the client left');
+const CLIENT_DISCONNECTED = new KilnError(Code.CANCELLED, 'the client left');

@@ -3,21 +3,21 @@ import type { AddressInfo } from 'node:net';
 import { hostname } from 'node:os';
 import { TLSSocket } from 'node:tls';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
-import { Wakeup } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/wakeup.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { isLoopback, type TcpAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { type Arrival, type Gate, Visit } from '../admission/visit.ts';
-import { crossSiteProblem } from './cross-site.ts';
-import { Exchange, type Route } from './route.ts';
+import { type RequestInfo, type AdmissionControl, RequestContext } from '../admission/visit.ts';
+import { findCrossSiteProblem } from './cross-site.ts';
+import { HttpExchange, type HttpRoute } from './route.ts';
 import { toHttpStatus } from './status.ts';
-import { answerWithText } from './text-answer.ts';
+import { sendTextResponse } from './text-answer.ts';
 
 export interface HttpServerOptions {
-  readonly routes: readonly Route[];
-  readonly gate: Gate;
+  readonly routes: readonly HttpRoute[];
+  readonly admission: AdmissionControl;
   /** Names that this server is known by, besides `localhost` and the machine's. */
   readonly hosts: readonly string[];
   readonly tls: ServerTls | undefined;
@@ -29,12 +29,12 @@ export interface HttpServerOptions {
 export class HttpServer {
   readonly #app: FastifyInstance;
   readonly #options: HttpServerOptions;
-  readonly #names: ReadonlySet<string>;
+  readonly #hostNames: ReadonlySet<string>;
 
   constructor(options: HttpServerOptions) {
     const { tls, hosts, routes, stallTimeoutMs } = options;
     this.#options = options;
-    this.#names = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
+    this.#hostNames = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
     // A probe has no certificate to show, so the handshake lets anyone in, and each request is checked.
     const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
     const settings = {
@@ -46,10 +46,10 @@ export class HttpServer {
     this.#app = fastify({
       ...settings,
       ...(https && { https }),
-      frameworkErrors: (error, _, reply) => this.#turnAway(reply, error.statusCode ?? 400, error.message),
+      frameworkErrors: (error, _, reply) => this.#rejectUnrouted(reply, error.statusCode ?? 400, error.message),
     });
     this.#app.addHook('onRequest', ({ is404, method, url }, reply, next) => {
-      if (is404) this.#turnAway(reply, 404, `there is no route ${quote(`${method} ${url}`)}`);
+      if (is404) this.#rejectUnrouted(reply, 404, `there is no route ${quote(`${method} ${url}`)}`);
       else next();
     });
     for (const route of routes) {
@@ -73,36 +73,36 @@ export class HttpServer {
   }
 
   /** Refuses new requests, gives those in progress `graceMs` to end, and then cuts them off. */
-  async close(graceMs: number, hurry?: AbortSignal): Promise<void> {
+  async close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     const { server } = this.#app;
-    const closed = new Wakeup();
-    const closing = this.#app.close().then(closed.ring);
+    const closed = new Notifier();
+    const closing = this.#app.close().then(closed.notify);
     const sweeper = setInterval(() => server.closeIdleConnections(), 50);
-    await closed.wait(systemClock, graceMs, hurry);
+    await closed.wait(systemClock, graceMs, forceSignal);
     clearInterval(sweeper);
     server.closeAllConnections();
     await closing;
   }
 
   /** For a request that reaches no route. */
-  #turnAway(reply: FastifyReply, status: number, cause: string): void {
+  #rejectUnrouted(reply: FastifyReply, status: number, message: string): void {
     const response = reply.hijack().raw.setHeader('x-content-type-options', 'nosniff');
-    answerWithText(response, { status, text: `${cause}\n` }, this.#options.stallTimeoutMs);
+    sendTextResponse(response, { status, text: `${message}\n` }, this.#options.stallTimeoutMs);
   }
 
-  async #serve(route: Route, rest: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const { gate, log, stallTimeoutMs } = this.#options;
-    const [rule, method] = [route.ruleOf(rest), `${route.method} ${route.path}`];
-    const visit = new Visit(gate, method, rule, arrivalOf(request, route));
-    const exchange = new Exchange(request, response, { visit, rest, lingerMs: stallTimeoutMs });
+  async #serve(route: HttpRoute, pathParam: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { admission, log, stallTimeoutMs } = this.#options;
+    const [rule, method] = [route.getRule(pathParam), `${route.method} ${route.path}`];
+    const context = new RequestContext(admission, method, rule, createRequestInfo(request, route));
+    const exchange = new HttpExchange(request, response, { context, pathParam, lingerMs: stallTimeoutMs });
     response.setHeader('x-content-type-options', 'nosniff');
     try {
       if (rule !== 'probe') this.#checkConnection(request);
-      await visit.admit();
-      const { instanceOf } = route;
-      if (instanceOf) visit.admitTo(() => instanceOf(rest));
+      await context.admit();
+      const { getInstance } = route;
+      if (getInstance) context.authorizeInstance(() => getInstance(pathParam));
       await route.handle(exchange);
-      visit.end(Code.OK);
+      context.end(Code.OK);
     } catch (thrown) {
       const error = KilnError.from(thrown instanceof KilnError ? thrown : (exchange.signal.reason ?? thrown));
       if (error.code === Code.INTERNAL) log.error({ method, err: thrown }, 'a request failed');
@@ -112,10 +112,10 @@ export class HttpServer {
         const [status, headers] = toHttpStatus(error);
         response.setHeaders(new Map(Object.entries(headers)));
         // It would make a browser ask for a password in a box of its own.
-        if (route.credentialIn) response.removeHeader('www-authenticate');
+        if (route.findCookieCredential) response.removeHeader('www-authenticate');
         exchange.sendText(status, `${error.message}\n`);
       }
-      visit.end(error.code);
+      context.end(error.code);
     }
   }
 
@@ -123,20 +123,20 @@ export class HttpServer {
     if (this.#options.tls?.ca && !(socket instanceof TLSSocket && socket.authorized)) {
       throw new KilnError(Code.PERMISSION_DENIED, 'a client certificate that this server trusts is needed');
     }
-    const problem = crossSiteProblem(headers, this.#names);
+    const problem = findCrossSiteProblem(headers, this.#hostNames);
     if (problem) throw new KilnError(Code.PERMISSION_DENIED, problem);
   }
 }
 
-function arrivalOf({ headers: given, socket }: IncomingMessage, { credentialIn }: Route): Arrival {
-  const credential = given.cookie && credentialIn?.(given.cookie);
-  const headers = credential ? { authorization: `Bearer ${credential}`, ...given } : given;
+function createRequestInfo({ headers: requestHeaders, socket }: IncomingMessage, { findCookieCredential }: HttpRoute): RequestInfo {
+  const credential = requestHeaders.cookie && findCookieCredential?.(requestHeaders.cookie);
+  const headers = credential ? { authorization: `Bearer ${credential}`, ...requestHeaders } : requestHeaders;
   const peer = socket.remoteAddress ?? '';
   return {
     header: (name) => headers[name]?.toString(),
-    peer: () => peer,
+    peerAddress: () => peer,
     isLocal: () => isLoopback(peer),
-    certifiedName: () =>
+    clientCertName: () =>
       socket instanceof TLSSocket && socket.authorized
         ? socket.getPeerCertificate()?.subject?.CN?.toString()
         : undefined,

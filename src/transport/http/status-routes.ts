@@ -1,25 +1,25 @@
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
-import type { Exchange, Route } from './route.ts';
+import type { HttpExchange, HttpRoute } from './route.ts';
 
 /** The probes, which tell nothing and so are open to all, and Prometheus's page. */
-export function statusRoutes(isReady: () => boolean, metrics: Metrics): Route[] {
-  const probes = (path: string, answer: (exchange: Exchange) => void): Route[] =>
+export function createStatusRoutes(isReady: () => boolean, metrics: Metrics): HttpRoute[] {
+  const defineProbe = (path: string, respond: (exchange: HttpExchange) => void): HttpRoute[] =>
     (['GET', 'HEAD'] as const).map((method) => ({
       method,
       path,
-      ruleOf: () => 'probe',
-      handle: async (exchange) => answer(exchange),
+      getRule: () => 'probe',
+      handle: async (exchange) => respond(exchange),
     }));
   return [
-    ...probes('/healthz', (exchange) => exchange.sendText(200, 'ok\n')),
-    ...probes('/readyz', (exchange) =>
+    ...defineProbe('/healthz', (exchange) => exchange.sendText(200, 'ok\n')),
+    ...defineProbe('/readyz', (exchange) =>
       isReady() ? exchange.sendText(200, 'ready\n') : exchange.sendText(503, 'not ready\n'),
     ),
     {
       method: 'GET',
       path: '/metrics',
-      ruleOf: () => ({ needs: 'read' }),
-      handle: async (exchange) => exchange.sendText(200, await metrics.page(), metrics.registry.contentType),
+      getRule: () => ({ permission: 'read' }),
+      handle: async (exchange) => exchange.sendText(200, await metrics.render(), metrics.registry.contentType),
     },
   ];
 }

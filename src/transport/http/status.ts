@@ -1,5 +1,5 @@
 import { Code, type KilnError, TooLargeError } from '../../lib/errors.ts';
-import { asksToTryAgain } from '../../protocol/wire/messages.ts';
+import { isServerBusyError } from '../../protocol/wire/messages.ts';
 
 const STATUSES: Partial<Record<Code, number>> = {
   [Code.CANCELLED]: 499,
@@ -18,7 +18,7 @@ const STATUSES: Partial<Record<Code, number>> = {
 
 export function toHttpStatus(error: KilnError): [status: number, headers: Record<string, string>] {
   if (error.code === Code.UNAUTHENTICATED) return [401, { 'www-authenticate': 'Basic realm="Kiln"' }];
-  if (asksToTryAgain(error)) return [429, { 'retry-after': '1' }];
+  if (isServerBusyError(error)) return [429, { 'retry-after': '1' }];
   // Gradle takes this one to mean "leave this entry out", and any other to mean "stop using the cache".
   if (error instanceof TooLargeError) return [413, {}];
   return [STATUSES[error.code] ?? 500, {}];

@@ -2,7 +2,7 @@ import type { ServerResponse } from 'node:http';
 import { finished } from 'node:stream';
 import { systemClock } from '../../lib/clock.ts';
 
-export interface TextAnswer {
+export interface TextResponse {
   readonly status: number;
   readonly text: string;
   readonly type?: string | undefined;
@@ -13,16 +13,16 @@ export interface TextAnswer {
  * Node may close the connection at the end. With input unread that is a reset, which a client that is still sending
  * meets before the answer (RFC 9112, section 9.6).
  */
-export function answerWithText(response: ServerResponse, { status, text, type }: TextAnswer, lingerMs: number): number {
+export function sendTextResponse(response: ServerResponse, { status, text, type }: TextResponse, lingerMs: number): number {
   const [request, bytes] = [response.req, Buffer.from(text)];
   response.writeHead(status, { 'content-type': type ?? 'text/plain; charset=utf-8', 'content-length': bytes.length });
   request.resume();
   if (request.complete) response.end(bytes);
   else {
     response.write(bytes);
-    const callOff = systemClock.after(lingerMs, () => request.destroy());
+    const cancelTimer = systemClock.after(lingerMs, () => request.destroy());
     finished(request, () => {
-      callOff();
+      cancelTimer();
       response.end();
     });
   }

@@ -3,17 +3,17 @@ import type { Clock } from '../../lib/clock.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { FloodGuard } from './flood-guard.ts';
 import { FrameReader } from './frame-reader.ts';
-import { ConnectionError, ErrorCode, encodeWords, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';
+import { ConnectionError, Http2ErrorCode, encodeUint32s, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';
 import { HANDSHAKE_TIMEOUT, PING_INTERVAL, PING_TIMEOUT } from './limits.ts';
 import type { RequestHeaders } from './request-headers.ts';
-import { Sender } from './sender.ts';
-import { Session } from './session.ts';
+import { FrameSender } from './sender.ts';
+import { Http2Session } from './session.ts';
 import type { ResponseStream } from './stream.ts';
 
 /** What the server did about a client that broke a rule or a limit. */
-export interface Refusal {
+export interface Violation {
   readonly action: 'a stream was refused' | 'a connection was slowed' | 'a connection was closed';
-  readonly code: ErrorCode;
+  readonly code: Http2ErrorCode;
   readonly problem: string;
   /** The error behind an INTERNAL_ERROR. */
   readonly cause?: unknown;
@@ -22,7 +22,7 @@ export interface Refusal {
 /** The application's side of a connection. */
 export interface ConnectionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
-  onRefusal(refusal: Refusal): void;
+  onViolation(violation: Violation): void;
   onClose(): void;
 }
 
@@ -42,13 +42,13 @@ type TimerName = 'keepalive' | 'throttle' | 'drain' | 'close';
  * Serves HTTP/2 on one socket. In each turn of the event loop it reads a bounded amount, and then sends all that has
  * become ready in one write.
  */
-export class Connection {
+export class Http2Connection {
   readonly #socket: Duplex;
   readonly #listener: ConnectionListener;
   readonly #clock: Clock;
-  readonly #floods: FloodGuard;
-  readonly #sender: Sender;
-  readonly #session: Session;
+  readonly #floodGuard: FloodGuard;
+  readonly #sender: FrameSender;
+  readonly #session: Http2Session;
   readonly #reader: FrameReader;
   readonly #timers = new Map<TimerName, () => void>();
   #state: 'open' | 'draining' | 'failed' | 'closed' = 'open';
@@ -59,16 +59,16 @@ export class Connection {
     this.#socket = socket;
     this.#listener = listener;
     this.#clock = clock;
-    this.#floods = new FloodGuard(clock);
-    this.#sender = new Sender(this.#floods, this.#scheduleTurn);
-    this.#session = new Session(
+    this.#floodGuard = new FloodGuard(clock);
+    this.#sender = new FrameSender(this.#floodGuard, this.#scheduleTurn);
+    this.#session = new Http2Session(
       {
         onRequest: (stream, headers) => listener.onRequest(stream, headers),
         onPingAck: (data) => this.#onPingAck(data),
-        onStreamError: (code, problem) => listener.onRefusal({ action: 'a stream was refused', code, problem }),
+        onStreamError: (code, problem) => listener.onViolation({ action: 'a stream was refused', code, problem }),
       },
       this.#sender,
-      this.#floods,
+      this.#floodGuard,
     );
     this.#reader = new FrameReader(this.#session);
     this.#setTimer('keepalive', HANDSHAKE_TIMEOUT, () => {
@@ -86,7 +86,7 @@ export class Connection {
   drain(): void {
     if (this.#state !== 'open') return;
     this.#state = 'draining';
-    this.#sendGoaway(MAX_STREAM_ID, ErrorCode.NO_ERROR);
+    this.#sendGoaway(MAX_STREAM_ID, Http2ErrorCode.NO_ERROR);
     this.#sender.sendControl(FrameType.PING, 0, DRAIN_PING);
     this.#setTimer('drain', DRAIN_PING_TIMEOUT, () => this.#refuseNewStreams());
   }
@@ -113,7 +113,7 @@ export class Connection {
     this.#scheduleTurn();
     try {
       const taken = this.#reader.read(chunk);
-      this.#throttle(this.#floods.takePause());
+      this.#throttle(this.#floodGuard.takePause());
       if (taken < chunk.length) this.#socket.pause().unshift(chunk.subarray(taken));
       else if (!this.#mayRead) this.#socket.pause();
     } catch (error) {
@@ -124,7 +124,7 @@ export class Connection {
   #throttle(ms: number): void {
     if (ms === 0) return;
     const problem = 'the client sent a flood of resets or of refused requests';
-    this.#listener.onRefusal({ action: 'a connection was slowed', code: ErrorCode.ENHANCE_YOUR_CALM, problem });
+    this.#listener.onViolation({ action: 'a connection was slowed', code: Http2ErrorCode.ENHANCE_YOUR_CALM, problem });
     this.#setTimer('throttle', ms, this.#scheduleTurn);
   }
 
@@ -181,12 +181,12 @@ export class Connection {
   #refuseNewStreams(): void {
     if (this.#session.isRefusingStreams) return;
     this.#session.isRefusingStreams = true;
-    this.#sendGoaway(this.#session.lastAcceptedId, ErrorCode.NO_ERROR);
+    this.#sendGoaway(this.#session.lastAcceptedId, Http2ErrorCode.NO_ERROR);
   }
 
   #fail(thrown: unknown): void {
     const isKnown = thrown instanceof ConnectionError;
-    const code = isKnown ? thrown.code : ErrorCode.INTERNAL_ERROR;
+    const code = isKnown ? thrown.code : Http2ErrorCode.INTERNAL_ERROR;
     const problem = isKnown ? thrown.message : 'the server failed';
     this.#state = 'failed';
     this.#socket.pause();
@@ -195,11 +195,11 @@ export class Connection {
     this.#sendGoaway(this.#session.lastAcceptedId, code, problem);
     this.#clearTimer('keepalive');
     this.#setTimer('close', CLOSE_TIMEOUT_AFTER_ERROR, () => this.destroy());
-    this.#listener.onRefusal({ action: 'a connection was closed', code, problem, cause: isKnown ? undefined : thrown });
+    this.#listener.onViolation({ action: 'a connection was closed', code, problem, cause: isKnown ? undefined : thrown });
   }
 
-  #sendGoaway(lastId: number, code: ErrorCode, problem = ''): void {
-    this.#sender.sendControl(FrameType.GOAWAY, 0, Buffer.concat([encodeWords(lastId, code), Buffer.from(problem)]));
+  #sendGoaway(lastId: number, code: Http2ErrorCode, problem = ''): void {
+    this.#sender.sendControl(FrameType.GOAWAY, 0, Buffer.concat([encodeUint32s(lastId, code), Buffer.from(problem)]));
   }
 
   #setTimer(name: TimerName, ms: number, callback: () => void): void {

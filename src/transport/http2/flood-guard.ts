@@ -1,6 +1,6 @@
 import type { Clock } from '../../lib/clock.ts';
 import { SECOND } from '../../lib/units.ts';
-import { ConnectionError, ErrorCode } from './frames.ts';
+import { ConnectionError, Http2ErrorCode } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 
 /** Frames that carry no request and no data: pings, settings, window updates, empty frames and the like. */
@@ -64,7 +64,7 @@ export class FloodGuard {
   /** Throws if the client has sent too many frames like this one. `frames` names them in the error. */
   onOverhead(frames: string, cost = 1): void {
     if (this.#overhead.take(cost) === 0) return;
-    throw new ConnectionError(ErrorCode.ENHANCE_YOUR_CALM, `the client sent a flood of ${frames}`);
+    throw new ConnectionError(Http2ErrorCode.ENHANCE_YOUR_CALM, `the client sent a flood of ${frames}`);
   }
 
   /** Counts a stream that the client reset, or made the server reset. */

@@ -1,8 +1,8 @@
 import { MiB } from '../../lib/units.ts';
 import {
   ConnectionError,
-  ErrorCode,
-  Flag,
+  Http2ErrorCode,
+  FrameFlag,
   FRAME_HEADER_SIZE,
   FrameType,
   MAX_FRAME_SIZE,
@@ -14,7 +14,7 @@ import {
 import { MAX_HEADER_BLOCK_FRAMES, MAX_HEADER_BLOCK_SIZE } from './limits.ts';
 
 /** A DATA frame or a whole header block, without padding. The reader reuses both the object and its bytes. */
-export class Payload {
+export class FramePayload {
   streamId = 0;
   endsStream = false;
   bytes: Buffer = PREFACE;
@@ -25,9 +25,9 @@ export class Payload {
 /** Is given each frame that is well formed in itself. Any of these may throw a `ConnectionError`. */
 export interface FrameHandler {
   /** `frameLength` includes the padding, which counts towards flow control. */
-  onData(data: Payload, frameLength: number): void;
+  onData(data: FramePayload, frameLength: number): void;
   /** Returns the size of the decoded headers, which counts as work. */
-  onHeaders(block: Payload): number;
+  onHeaders(block: FramePayload): number;
   onReset(streamId: number): void;
   onSettings(settings: Buffer): void;
   onPing(data: Buffer, isAck: boolean): void;
@@ -46,7 +46,7 @@ const PRIORITY_SIZE = 5;
 /** Cuts a client's bytes into frames, checks their syntax, and joins each header block's frames. */
 export class FrameReader {
   readonly #handler: FrameHandler;
-  readonly #payload = new Payload();
+  readonly #payload = new FramePayload();
   #prefaceRead = 0;
   #hasSettings = false;
   #work = 0;
@@ -125,9 +125,9 @@ export class FrameReader {
       this.#addFragment(this.#fragments, bytes.subarray(start, end), flags);
     } else if (type === FrameType.DATA || type === FrameType.HEADERS) {
       requireStream(type, streamId, true);
-      const isPadded = (flags & Flag.PADDED) !== 0;
+      const isPadded = (flags & FrameFlag.PADDED) !== 0;
       payload.streamId = streamId;
-      payload.endsStream = (flags & Flag.END_STREAM) !== 0;
+      payload.endsStream = (flags & FrameFlag.END_STREAM) !== 0;
       payload.bytes = bytes;
       payload.start = isPadded ? start + 1 : start;
       payload.end = isPadded && start < end ? end - (bytes[start] as number) : end;
@@ -137,13 +137,13 @@ export class FrameReader {
     } else this.#readControl(type, flags, streamId, bytes.subarray(start, end));
   }
 
-  #readHeaders(payload: Payload, flags: number): void {
-    if (flags & Flag.PRIORITY) {
+  #readHeaders(payload: FramePayload, flags: number): void {
+    if (flags & FrameFlag.PRIORITY) {
       requireLength(FrameType.HEADERS, payload.end - payload.start >= PRIORITY_SIZE);
       checkPriority(payload.streamId, payload.bytes.readInt32BE(payload.start));
       payload.start += PRIORITY_SIZE;
     }
-    if (flags & Flag.END_HEADERS) this.#finishBlock(payload);
+    if (flags & FrameFlag.END_HEADERS) this.#finishBlock(payload);
     else this.#fragments = [Buffer.from(payload.bytes.subarray(payload.start, payload.end))];
   }
 
@@ -152,21 +152,21 @@ export class FrameReader {
     const size = fragments.reduce((sum, { length }) => sum + length, 0);
     if (size > MAX_HEADER_BLOCK_SIZE || fragments.length > MAX_HEADER_BLOCK_FRAMES) {
       const limits = `${MAX_HEADER_BLOCK_SIZE} bytes or ${MAX_HEADER_BLOCK_FRAMES} frames`;
-      throw new ConnectionError(ErrorCode.ENHANCE_YOUR_CALM, `a header block has over ${limits}`);
+      throw new ConnectionError(Http2ErrorCode.ENHANCE_YOUR_CALM, `a header block has over ${limits}`);
     }
-    if ((flags & Flag.END_HEADERS) === 0) return;
+    if ((flags & FrameFlag.END_HEADERS) === 0) return;
     this.#fragments = undefined;
     this.#finishBlock(Object.assign(this.#payload, { bytes: Buffer.concat(fragments), start: 0, end: size }));
   }
 
-  #finishBlock(block: Payload): void {
+  #finishBlock(block: FramePayload): void {
     this.#work += WORK_PER_REQUEST + WORK_PER_HEADER_BYTE * (block.end - block.start);
     this.#work += this.#handler.onHeaders(block);
   }
 
   #readControl(type: FrameType, flags: number, streamId: number, payload: Buffer): void {
     const handler = this.#handler;
-    const isAck = (flags & Flag.ACK) !== 0;
+    const isAck = (flags & FrameFlag.ACK) !== 0;
     switch (type) {
       case FrameType.WINDOW_UPDATE:
         requireLength(type, payload.length === 4);
@@ -212,7 +212,7 @@ export class FrameReader {
 function frameSize(bytes: Buffer, at: number): number {
   const length = bytes.readInt32BE(at) >>> 8;
   if (length <= MAX_FRAME_SIZE) return FRAME_HEADER_SIZE + length;
-  throw new ConnectionError(ErrorCode.FRAME_SIZE_ERROR, `a frame has over ${MAX_FRAME_SIZE} bytes`);
+  throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a frame has over ${MAX_FRAME_SIZE} bytes`);
 }
 
 function requireStream(type: FrameType, streamId: number, isRequired: boolean): void {
@@ -220,7 +220,7 @@ function requireStream(type: FrameType, streamId: number, isRequired: boolean): 
 }
 
 function requireLength(type: FrameType, isRight: boolean): void {
-  if (!isRight) throw new ConnectionError(ErrorCode.FRAME_SIZE_ERROR, `a ${FrameType[type]} frame has a wrong length`);
+  if (!isRight) throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a ${FrameType[type]} frame has a wrong length`);
 }
 
 function checkPriority(streamId: number, dependency: number): void {

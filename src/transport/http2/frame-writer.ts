@@ -1,6 +1,6 @@
 import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
-import { Flag, FRAME_HEADER_SIZE, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+import { FrameFlag, FRAME_HEADER_SIZE, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 
 const BUFFER_SIZE = 384 * KiB;
 const MAX_SPARE_BUFFERS = 16;
@@ -14,7 +14,7 @@ const EMPTY_TABLE = Buffer.of(0x20);
 /** Lays a batch of frames out in one buffer, for one write to the socket. */
 export class FrameWriter {
   /** A client that sets its table's size may insist that the next header block acknowledges that. */
-  owesTableSize = false;
+  needsTableSizeUpdate = false;
   #buffer: Buffer = NO_BYTES;
   #length = 0;
 
@@ -57,17 +57,17 @@ export class FrameWriter {
 
   /** Writes a header block as a HEADERS frame and as many CONTINUATION frames as it needs. */
   headers(streamId: number, fields: Uint8Array, endsStream: boolean): void {
-    const block = this.owesTableSize ? Buffer.concat([EMPTY_TABLE, fields]) : fields;
-    this.owesTableSize = false;
+    const block = this.needsTableSizeUpdate ? Buffer.concat([EMPTY_TABLE, fields]) : fields;
+    this.needsTableSizeUpdate = false;
     let type = FrameType.HEADERS;
-    let flags = endsStream ? Flag.END_STREAM : Flag.NONE;
+    let flags = endsStream ? FrameFlag.END_STREAM : FrameFlag.NONE;
     let start = 0;
     do {
       const end = Math.min(block.length, start + MAX_FRAME_SIZE);
-      this.begin(type, end === block.length ? flags | Flag.END_HEADERS : flags, streamId, end - start);
+      this.begin(type, end === block.length ? flags | FrameFlag.END_HEADERS : flags, streamId, end - start);
       this.append(block, start, end);
       type = FrameType.CONTINUATION;
-      flags = Flag.NONE;
+      flags = FrameFlag.NONE;
       start = end;
     } while (start < block.length);
   }

@@ -22,7 +22,7 @@ export enum FrameType {
   CONTINUATION = 9,
 }
 
-export enum Flag {
+export enum FrameFlag {
   NONE = 0,
   END_STREAM = 0x1,
   /** SETTINGS and PING use the same bit. */
@@ -32,7 +32,7 @@ export enum Flag {
   PRIORITY = 0x20,
 }
 
-export enum Setting {
+export enum SettingId {
   HEADER_TABLE_SIZE = 1,
   ENABLE_PUSH = 2,
   MAX_CONCURRENT_STREAMS = 3,
@@ -41,7 +41,7 @@ export enum Setting {
   MAX_HEADER_LIST_SIZE = 6,
 }
 
-export enum ErrorCode {
+export enum Http2ErrorCode {
   NO_ERROR = 0,
   PROTOCOL_ERROR = 1,
   INTERNAL_ERROR = 2,
@@ -56,21 +56,21 @@ export enum ErrorCode {
 
 /** A fault that ends the whole connection. The peer gets its code and message in a GOAWAY frame. */
 export class ConnectionError extends Error {
-  readonly code: ErrorCode;
+  readonly code: Http2ErrorCode;
 
-  constructor(code: ErrorCode, message: string) {
+  constructor(code: Http2ErrorCode, message: string) {
     super(message);
     this.code = code;
   }
 }
 
 export function protocolError(message: string): ConnectionError {
-  return new ConnectionError(ErrorCode.PROTOCOL_ERROR, message);
+  return new ConnectionError(Http2ErrorCode.PROTOCOL_ERROR, message);
 }
 
 /** Encodes the payload of a control frame that consists of 32-bit numbers. */
-export function encodeWords(...words: number[]): Buffer {
-  const payload = Buffer.allocUnsafe(4 * words.length);
-  for (const [index, word] of words.entries()) payload.writeUInt32BE(word, 4 * index);
+export function encodeUint32s(...values: number[]): Buffer {
+  const payload = Buffer.allocUnsafe(4 * values.length);
+  for (const [index, value] of values.entries()) payload.writeUInt32BE(value, 4 * index);
   return payload;
 }

@@ -1,4 +1,4 @@
-import { ConnectionError, ErrorCode } from './frames.ts';
+import { ConnectionError, Http2ErrorCode } from './frames.ts';
 import { HeaderField } from './header-field.ts';
 import { HpackTable } from './hpack-table.ts';
 import { decodeHuffman } from './huffman.ts';
@@ -97,5 +97,5 @@ export class HpackDecoder {
 }
 
 function malformed(problem: string): ConnectionError {
-  return new ConnectionError(ErrorCode.COMPRESSION_ERROR, `a header block ${problem}`);
+  return new ConnectionError(Http2ErrorCode.COMPRESSION_ERROR, `a header block ${problem}`);
 }

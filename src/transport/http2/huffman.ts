@@ -1,4 +1,4 @@
-import { ConnectionError, ErrorCode } from './frames.ts';
+import { ConnectionError, Http2ErrorCode } from './frames.ts';
 
 /*
  * HPACK's Huffman code (RFC 7541, appendix B) is canonical: the codes count upwards through the symbols, ordered by
@@ -131,5 +131,5 @@ export function decodeHuffman(bytes: Buffer, start: number, end: number): string
 }
 
 function malformed(problem: string): ConnectionError {
-  return new ConnectionError(ErrorCode.COMPRESSION_ERROR, `a Huffman-coded header ${problem}`);
+  return new ConnectionError(Http2ErrorCode.COMPRESSION_ERROR, `a Huffman-coded header ${problem}`);
 }

@@ -9,7 +9,7 @@ export const CONNECTION_WINDOW = 16 * STREAM_WINDOW;
 
 export const MAX_STREAMS = 32_768;
 /** Streams that have had their whole response, and that the client has not ended. Past this the oldest is reset. */
-export const MAX_ANSWERED_STREAMS = 10_000;
+export const MAX_HALF_CLOSED_STREAMS = 10_000;
 
 /** HPACK's default of 4 KiB holds a dozen large fields, which keep evicting the ones that every request repeats. */
 export const HEADER_TABLE_SIZE = 32 * KiB;

@@ -1,8 +1,8 @@
 import { KiB } from '../../lib/units.ts';
 import type { FloodGuard } from './flood-guard.ts';
 import { FrameWriter } from './frame-writer.ts';
-import { DEFAULT_WINDOW, Flag, type FrameType } from './frames.ts';
-import type { Stream } from './stream.ts';
+import { DEFAULT_WINDOW, FrameFlag, type FrameType } from './frames.ts';
+import type { Http2Stream } from './stream.ts';
 
 /** A batch is closed at about this size, so a new response waits behind no more than this in the process. */
 const BATCH_SIZE = 256 * KiB;
@@ -20,20 +20,20 @@ interface ControlFrame {
  * Decides what a connection sends next. Control frames go first. Then each stream that has newly become ready gets a
  * frame, which is all that a short response needs. Streams with more to send share the rest, a frame at a time.
  */
-export class Sender {
+export class FrameSender {
   readonly writer = new FrameWriter();
   /** How many bytes of DATA the client will accept, over all streams. */
   window = DEFAULT_WINDOW;
-  readonly #floods: FloodGuard;
+  readonly #floodGuard: FloodGuard;
   readonly #wake: () => void;
   #control: ControlFrame[] = [];
-  #ready: Stream[] = [];
+  #ready: Http2Stream[] = [];
   /** A set keeps its order, so it serves as a queue from which a stream can also be removed. */
-  readonly #bulk = new Set<Stream>();
+  readonly #bulk = new Set<Http2Stream>();
 
   /** `wake` is called whenever there may be something new to send. */
-  constructor(floods: FloodGuard, wake: () => void) {
-    this.#floods = floods;
+  constructor(floodGuard: FloodGuard, wake: () => void) {
+    this.#floodGuard = floodGuard;
     this.#wake = wake;
   }
 
@@ -46,12 +46,12 @@ export class Sender {
     return this.backlog > 0 || (this.#bulk.size > 0 && this.window > 0);
   }
 
-  sendControl(type: FrameType, streamId: number, payload: Buffer, flags = Flag.NONE): void {
+  sendControl(type: FrameType, streamId: number, payload: Buffer, flags = FrameFlag.NONE): void {
     this.#control.push({ type, streamId, payload, flags });
     this.#wake();
   }
 
-  schedule(stream: Stream): void {
+  schedule(stream: Http2Stream): void {
     if (stream.isScheduled) return;
     stream.isScheduled = true;
     this.#ready.push(stream);
@@ -59,7 +59,7 @@ export class Sender {
   }
 
   /** Forgets a stream that was reset. Otherwise it would stay here for as long as the window is shut. */
-  cancel(stream: Stream): void {
+  cancel(stream: Http2Stream): void {
     this.#bulk.delete(stream);
   }
 
@@ -73,7 +73,7 @@ export class Sender {
     this.#control = [];
 
     let served = 0;
-    while (served < this.#ready.length && writer.length < BATCH_SIZE) this.#serve(this.#ready[served++] as Stream);
+    while (served < this.#ready.length && writer.length < BATCH_SIZE) this.#serve(this.#ready[served++] as Http2Stream);
     this.#ready = this.#ready.slice(served);
 
     const limit = Math.max(BATCH_SIZE, writer.length + BULK_SHARE);
@@ -84,10 +84,10 @@ export class Sender {
     }
   }
 
-  #serve(stream: Stream): void {
+  #serve(stream: Http2Stream): void {
     const length = stream.writeFrames(this.writer, this.window);
     this.window -= length;
-    if (length > 0) this.#floods.onProgress();
+    if (length > 0) this.#floodGuard.onProgress();
     stream.isScheduled = stream.canSendData;
     if (stream.isScheduled) this.#bulk.add(stream);
   }

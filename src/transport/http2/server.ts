@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
-import { Wakeup } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/wakeup.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { Connection, type ConnectionListener, type Refusal } from './connection.ts';
-import { ErrorCode } from './frames.ts';
+import { Http2Connection, type ConnectionListener, type Violation } from './connection.ts';
+import { Http2ErrorCode } from './frames.ts';
 import { HANDSHAKE_TIMEOUT } from './limits.ts';
 
 /*
@@ -24,7 +24,7 @@ export interface Http2ServerOptions {
 /** Makes the handler of one connection's requests. With TLS, `socket` is a `TLSSocket` that has shaken hands. */
 export type ConnectionHandler = (socket: Socket) => Pick<ConnectionListener, 'onRequest' | 'onClose'>;
 
-const REFUSAL_LOG_INTERVAL = 10 * SECOND;
+const VIOLATION_LOG_INTERVAL = 10 * SECOND;
 
 /** Serves HTTP/2 on the sockets that it is given, and keeps them so that it can drain them. */
 export class Http2Server {
@@ -33,9 +33,9 @@ export class Http2Server {
   readonly #tlsHandshakeTimeoutMs: number;
   /** Includes the sockets that are still in their TLS handshake. */
   readonly #sockets = new Set<Socket>();
-  readonly #connections = new Set<Connection>();
-  readonly #emptied = new Wakeup();
-  readonly #refusalLoggedAt = new Map<string, number>();
+  readonly #connections = new Set<Http2Connection>();
+  readonly #allClosed = new Notifier();
+  readonly #violationLoggedAt = new Map<string, number>();
   #isClosing = false;
 
   constructor({ log, clock = systemClock, tlsHandshakeTimeoutMs = HANDSHAKE_TIMEOUT }: Http2ServerOptions) {
@@ -45,7 +45,7 @@ export class Http2Server {
   }
 
   /** Returns a function that serves a socket from which nothing has been read. Another process may have accepted it. */
-  acceptor(tls: ServerTls | undefined, handler: ConnectionHandler): (socket: Socket) => void {
+  createAcceptor(tls: ServerTls | undefined, handler: ConnectionHandler): (socket: Socket) => void {
     const serve = (socket: Socket): void => this.#serve(socket, handler);
     const start = tls ? this.#withTls(tls, serve) : serve;
     return (socket) => {
@@ -56,10 +56,10 @@ export class Http2Server {
   }
 
   /** Drains every connection, and cuts off those that are left after `graceMs` or when `hurry` aborts. */
-  async close(graceMs: number, hurry?: AbortSignal): Promise<void> {
+  async close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     this.#isClosing = true;
     for (const connection of this.#connections) connection.drain();
-    if (this.#connections.size > 0) await this.#emptied.wait(this.#clock, graceMs, hurry);
+    if (this.#connections.size > 0) await this.#allClosed.wait(this.#clock, graceMs, forceSignal);
     for (const each of [...this.#connections, ...this.#sockets]) each.destroy();
   }
 
@@ -84,24 +84,24 @@ export class Http2Server {
     const { onRequest, onClose } = handler(socket);
     const listener: ConnectionListener = {
       onRequest,
-      onRefusal: (refusal) => this.#logRefusal(peer, refusal),
+      onViolation: (violation) => this.#logViolation(peer, violation),
       onClose: () => {
         onClose();
         this.#connections.delete(connection);
-        if (this.#isClosing && this.#connections.size === 0) this.#emptied.ring();
+        if (this.#isClosing && this.#connections.size === 0) this.#allClosed.notify();
       },
     };
-    const connection = new Connection(socket, listener, this.#clock);
+    const connection = new Http2Connection(socket, listener, this.#clock);
     this.#connections.add(connection);
     if (this.#isClosing) connection.drain();
   }
 
   /** A flood must not become a flood of warnings, so each kind of refusal is logged only now and then. */
-  #logRefusal(peer: string | undefined, { action, code, problem, cause }: Refusal): void {
+  #logViolation(peer: string | undefined, { action, code, problem, cause }: Violation): void {
     const kind = `${action} ${code}`;
     const now = performance.now();
-    if (now < (this.#refusalLoggedAt.get(kind) ?? Number.NEGATIVE_INFINITY) + REFUSAL_LOG_INTERVAL) return;
-    this.#refusalLoggedAt.set(kind, now);
-    this.#log[cause ? 'error' : 'warn']({ peer, code: ErrorCode[code], err: cause }, `${action}: ${problem}`);
+    if (now < (this.#violationLoggedAt.get(kind) ?? Number.NEGATIVE_INFINITY) + VIOLATION_LOG_INTERVAL) return;
+    this.#violationLoggedAt.set(kind, now);
+    this.#log[cause ? 'error' : 'warn']({ peer, code: Http2ErrorCode[code], err: cause }, `${action}: ${problem}`);
   }
 }

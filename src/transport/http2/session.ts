@@ -1,11 +1,11 @@
 import type { FloodGuard } from './flood-guard.ts';
-import type { FrameHandler, Payload } from './frame-reader.ts';
+import type { FrameHandler, FramePayload } from './frame-reader.ts';
 import {
   ConnectionError,
   DEFAULT_WINDOW,
-  ErrorCode,
-  encodeWords,
-  Flag,
+  Http2ErrorCode,
+  encodeUint32s,
+  FrameFlag,
   FrameType,
   MAX_WINDOW,
   protocolError,
@@ -16,22 +16,22 @@ import { encodeHeaders } from './hpack-encoder.ts';
 import {
   CONNECTION_WINDOW,
   LINGER_INTERVALS,
-  MAX_ANSWERED_STREAMS,
+  MAX_HALF_CLOSED_STREAMS,
   MAX_HEADER_LIST_SIZE,
   MAX_STREAMS,
 } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 import { areValidTrailers, checkRequestHeaders, RequestHeaders } from './request-headers.ts';
-import type { Sender } from './sender.ts';
+import type { FrameSender } from './sender.ts';
 import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
-import { type ResponseStream, Stream, type StreamOwner } from './stream.ts';
+import { type ResponseStream, Http2Stream, type StreamOwner } from './stream.ts';
 import { StreamTable } from './stream-table.ts';
 
 export interface SessionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
   onPingAck(data: Buffer): void;
   /** One stream was refused or reset for a fault of the client's. */
-  onStreamError(code: ErrorCode, problem: string): void;
+  onStreamError(code: Http2ErrorCode, problem: string): void;
 }
 
 const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
@@ -40,55 +40,55 @@ const TINY_DATA = 4;
 const REMEMBERED_RESETS = 1024;
 
 /** The protocol state of one connection: its streams, its windows and its HPACK table. It does no I/O. */
-export class Session implements FrameHandler, StreamOwner {
+export class Http2Session implements FrameHandler, StreamOwner {
   /** Once this is set, new streams are refused in a way that tells the client to try them elsewhere. */
   isRefusingStreams = false;
   /** The last stream that was given to the application. */
   lastAcceptedId = 0;
   readonly #listener: SessionListener;
-  readonly #sender: Sender;
-  readonly #floods: FloodGuard;
+  readonly #sender: FrameSender;
+  readonly #floodGuard: FloodGuard;
   readonly #decoder = new HpackDecoder();
   readonly #receiveWindow = new ReceiveWindow(CONNECTION_WINDOW);
   readonly #streams = new StreamTable();
   /** Streams whose response is complete and whose request is not. Some clients lose a response if a reset follows it. */
-  readonly #answered = new Set<Stream>();
+  readonly #halfClosed = new Set<Http2Stream>();
   /** Streams that the server reset lately. Frames for them may still be on their way, and are ignored. */
   readonly #resetIds = new Set<number>();
   #lastId = 0;
   #initialSendWindow = DEFAULT_WINDOW;
 
-  constructor(listener: SessionListener, sender: Sender, floods: FloodGuard) {
+  constructor(listener: SessionListener, sender: FrameSender, floodGuard: FloodGuard) {
     this.#listener = listener;
     this.#sender = sender;
-    this.#floods = floods;
+    this.#floodGuard = floodGuard;
     sender.sendControl(FrameType.SETTINGS, 0, SERVER_SETTINGS);
-    sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeWords(CONNECTION_WINDOW - DEFAULT_WINDOW));
+    sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeUint32s(CONNECTION_WINDOW - DEFAULT_WINDOW));
   }
 
   /** Whether every request has had all of its response. */
   get isIdle(): boolean {
-    return this.#streams.size === this.#answered.size;
+    return this.#streams.size === this.#halfClosed.size;
   }
 
-  onHeaders({ streamId, endsStream, bytes, start, end }: Payload): number {
+  onHeaders({ streamId, endsStream, bytes, start, end }: FramePayload): number {
     const fields = this.#decoder.decode(bytes, start, end);
     if (streamId % 2 === 1 && streamId > this.#lastId) this.#open(streamId, fields, endsStream);
     else this.#receiveTrailers(streamId, fields, endsStream);
     return this.#decoder.decodedSize;
   }
 
-  onData({ streamId, endsStream, bytes, start, end }: Payload, frameLength: number): void {
+  onData({ streamId, endsStream, bytes, start, end }: FramePayload, frameLength: number): void {
     const stream = this.#find(streamId);
     if (!this.#receiveWindow.receive(frameLength)) {
-      throw new ConnectionError(ErrorCode.FLOW_CONTROL_ERROR, "the client sent more than the connection's window");
+      throw new ConnectionError(Http2ErrorCode.FLOW_CONTROL_ERROR, "the client sent more than the connection's window");
     }
-    if (end - start > TINY_DATA) this.#floods.onProgress();
-    else if (!endsStream || !stream) this.#floods.onOverhead('empty or tiny DATA frames');
+    if (end - start > TINY_DATA) this.#floodGuard.onProgress();
+    else if (!endsStream || !stream) this.#floodGuard.onOverhead('empty or tiny DATA frames');
     if (!stream) {
       this.#releaseConnectionWindow(frameLength);
       // Bazel now and then sends DATA on a stream that is closed. That harms no call, so it is not reported.
-      if (!this.#resetIds.has(streamId)) this.#reset(streamId, ErrorCode.STREAM_CLOSED);
+      if (!this.#resetIds.has(streamId)) this.#reset(streamId, Http2ErrorCode.STREAM_CLOSED);
       return;
     }
     const error = stream.receive(bytes, start, end, frameLength);
@@ -98,7 +98,7 @@ export class Session implements FrameHandler, StreamOwner {
 
   onReset(streamId: number): void {
     const stream = this.#find(streamId);
-    this.#floods.onReset();
+    this.#floodGuard.onReset();
     if (stream) this.#abort(stream);
   }
 
@@ -106,22 +106,22 @@ export class Session implements FrameHandler, StreamOwner {
     const { initialWindow = this.#initialSendWindow, tableSize } = decodeSettings(payload);
     const change = initialWindow - this.#initialSendWindow;
     const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
-    this.#floods.onOverhead('SETTINGS frames', 1 + (steps >> 6));
+    this.#floodGuard.onOverhead('SETTINGS frames', 1 + (steps >> 6));
     this.#initialSendWindow = initialWindow;
-    if (tableSize !== undefined) this.#sender.writer.owesTableSize = true;
-    this.#sender.sendControl(FrameType.SETTINGS, 0, Buffer.alloc(0), Flag.ACK);
+    if (tableSize !== undefined) this.#sender.writer.needsTableSizeUpdate = true;
+    this.#sender.sendControl(FrameType.SETTINGS, 0, Buffer.alloc(0), FrameFlag.ACK);
     if (change === 0) return;
     for (const stream of this.#streams.values()) this.#setSendWindow(stream, checkWindow(stream.sendWindow + change));
   }
 
   onPing(data: Buffer, isAck: boolean): void {
-    this.#floods.onOverhead('PING frames');
+    this.#floodGuard.onOverhead('PING frames');
     if (isAck) this.#listener.onPingAck(data);
-    else this.#sender.sendControl(FrameType.PING, 0, Buffer.from(data), Flag.ACK);
+    else this.#sender.sendControl(FrameType.PING, 0, Buffer.from(data), FrameFlag.ACK);
   }
 
   onWindowUpdate(streamId: number, increment: number): void {
-    this.#floods.onOverhead('WINDOW_UPDATE frames');
+    this.#floodGuard.onOverhead('WINDOW_UPDATE frames');
     if (streamId === 0) {
       if (increment === 0) throw protocolError("an update of the connection's window is 0");
       this.#sender.window = checkWindow(this.#sender.window + increment);
@@ -130,38 +130,38 @@ export class Session implements FrameHandler, StreamOwner {
     const stream = this.#find(streamId);
     if (!stream) return;
     const size = stream.sendWindow + increment;
-    if (increment === 0) this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "an update of a stream's window is 0");
-    else if (size > MAX_WINDOW) this.#refuse(streamId, ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
+    if (increment === 0) this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "an update of a stream's window is 0");
+    else if (size > MAX_WINDOW) this.#refuse(streamId, Http2ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
     else this.#setSendWindow(stream, size);
   }
 
   onIgnored(): void {
-    this.#floods.onOverhead('frames that ask for nothing');
+    this.#floodGuard.onOverhead('frames that ask for nothing');
   }
 
-  schedule(stream: Stream): void {
+  schedule(stream: Http2Stream): void {
     this.#sender.schedule(stream);
   }
 
-  releaseWindow(stream: Stream, length: number, increment: number): void {
-    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, stream.id, encodeWords(increment));
+  releaseWindow(stream: Http2Stream, length: number, increment: number): void {
+    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, stream.id, encodeUint32s(increment));
     this.#releaseConnectionWindow(length);
   }
 
-  onAnswered(stream: Stream): void {
+  onResponseSent(stream: Http2Stream): void {
     if (stream.hasRequestEnded) this.#streams.delete(stream);
-    else this.#answered.add(stream);
+    else this.#halfClosed.add(stream);
     stream.finish();
-    if (this.#answered.size <= MAX_ANSWERED_STREAMS) return;
-    const [oldest] = this.#answered;
-    this.#reset((oldest as Stream).id, ErrorCode.NO_ERROR);
+    if (this.#halfClosed.size <= MAX_HALF_CLOSED_STREAMS) return;
+    const [oldest] = this.#halfClosed;
+    this.#reset((oldest as Http2Stream).id, Http2ErrorCode.NO_ERROR);
   }
 
   /** Resets the streams of a client that does not take the end of a response, or does not end its request. */
   resetLingering(): void {
     for (const stream of this.#streams.values()) {
       if (stream.linger() < LINGER_INTERVALS) continue;
-      this.#reset(stream.id, this.#answered.has(stream) ? ErrorCode.NO_ERROR : ErrorCode.CANCEL);
+      this.#reset(stream.id, this.#halfClosed.has(stream) ? Http2ErrorCode.NO_ERROR : Http2ErrorCode.CANCEL);
     }
   }
 
@@ -172,77 +172,77 @@ export class Session implements FrameHandler, StreamOwner {
   #open(id: number, fields: HeaderField[] | undefined, endsStream: boolean): void {
     this.#lastId = id;
     const problem = fields && checkRequestHeaders(fields);
-    if (this.isRefusingStreams) this.#reset(id, ErrorCode.REFUSED_STREAM);
-    else if (problem) this.#refuse(id, ErrorCode.PROTOCOL_ERROR, problem);
+    if (this.isRefusingStreams) this.#reset(id, Http2ErrorCode.REFUSED_STREAM);
+    else if (problem) this.#refuse(id, Http2ErrorCode.PROTOCOL_ERROR, problem);
     else if (this.#streams.size < MAX_STREAMS) this.#accept(id, fields && new RequestHeaders(fields), endsStream);
-    else this.#refuse(id, ErrorCode.REFUSED_STREAM, `the connection has ${MAX_STREAMS} streams open`);
+    else this.#refuse(id, Http2ErrorCode.REFUSED_STREAM, `the connection has ${MAX_STREAMS} streams open`);
   }
 
   #accept(id: number, headers: RequestHeaders | undefined, endsStream: boolean): void {
-    const stream = new Stream(this, id, this.#initialSendWindow, headers?.field('content-length')?.parse(Number));
+    const stream = new Http2Stream(this, id, this.#initialSendWindow, headers?.field('content-length')?.parse(Number));
     this.#streams.add(stream);
     this.lastAcceptedId = id;
-    this.#floods.onProgress();
+    this.#floodGuard.onProgress();
     if (headers) this.#listener.onRequest(stream, headers);
     else {
-      this.#listener.onStreamError(ErrorCode.REFUSED_STREAM, `its headers are over ${MAX_HEADER_LIST_SIZE} bytes`);
-      this.#floods.onReset();
+      this.#listener.onStreamError(Http2ErrorCode.REFUSED_STREAM, `its headers are over ${MAX_HEADER_LIST_SIZE} bytes`);
+      this.#floodGuard.onReset();
       stream.end(HEADERS_TOO_LARGE);
     }
     if (endsStream) this.#endRequest(stream);
   }
 
   #receiveTrailers(streamId: number, fields: HeaderField[] | undefined, endsStream: boolean): void {
-    this.#floods.onOverhead('trailers');
+    this.#floodGuard.onOverhead('trailers');
     const stream = this.#find(streamId);
     if (!stream) {
       if (this.#resetIds.has(streamId)) return;
-      throw new ConnectionError(ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
+      throw new ConnectionError(Http2ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
     }
     if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
-    else this.#refuse(streamId, ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
+    else this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
   }
 
-  #endRequest(stream: Stream): void {
+  #endRequest(stream: Http2Stream): void {
     const error = stream.receiveEnd();
     if (error) this.#refuse(stream.id, error, 'a request ends twice, or short of its content-length');
-    else if (this.#answered.size > 0 && this.#answered.delete(stream)) this.#streams.delete(stream);
+    else if (this.#halfClosed.size > 0 && this.#halfClosed.delete(stream)) this.#streams.delete(stream);
   }
 
   /** Returns undefined for a stream that is closed, and throws for one that was never opened. */
-  #find(id: number): Stream | undefined {
+  #find(id: number): Http2Stream | undefined {
     if (id % 2 === 0 || id > this.#lastId) throw protocolError(`a frame is on stream ${id}, which is not open`);
     return this.#streams.get(id);
   }
 
-  #setSendWindow(stream: Stream, size: number): void {
+  #setSendWindow(stream: Http2Stream, size: number): void {
     stream.sendWindow = size;
     if (stream.canSendData) this.#sender.schedule(stream);
   }
 
   #releaseConnectionWindow(length: number): void {
     const increment = this.#receiveWindow.consume(length);
-    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeWords(increment));
+    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeUint32s(increment));
   }
 
-  #refuse(id: number, code: ErrorCode, problem: string): void {
+  #refuse(id: number, code: Http2ErrorCode, problem: string): void {
     this.#listener.onStreamError(code, problem);
     this.#reset(id, code);
   }
 
-  #reset(id: number, code: ErrorCode): void {
+  #reset(id: number, code: Http2ErrorCode): void {
     const stream = this.#streams.get(id);
     if (stream) this.#abort(stream);
-    this.#sender.sendControl(FrameType.RST_STREAM, id, encodeWords(code));
-    this.#floods.onReset();
+    this.#sender.sendControl(FrameType.RST_STREAM, id, encodeUint32s(code));
+    this.#floodGuard.onReset();
     if (this.#resetIds.add(id).size <= REMEMBERED_RESETS) return;
     const [oldest] = this.#resetIds;
     this.#resetIds.delete(oldest as number);
   }
 
-  #abort(stream: Stream): void {
+  #abort(stream: Http2Stream): void {
     this.#streams.delete(stream);
-    this.#answered.delete(stream);
+    this.#halfClosed.delete(stream);
     this.#sender.cancel(stream);
     // The stream's own window is of no more use, so none of it is given back.
     stream.hasRequestEnded = true;

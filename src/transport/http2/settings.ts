@@ -1,10 +1,10 @@
-import { ConnectionError, ErrorCode, MAX_FRAME_SIZE, MAX_WINDOW, protocolError, Setting } from './frames.ts';
+import { ConnectionError, Http2ErrorCode, MAX_FRAME_SIZE, MAX_WINDOW, protocolError, SettingId } from './frames.ts';
 import { HEADER_TABLE_SIZE, MAX_HEADER_LIST_SIZE, MAX_STREAMS, STREAM_WINDOW } from './limits.ts';
 
 const SETTING_SIZE = 6;
-const LARGEST_FRAME_SETTING = 2 ** 24 - 1;
+const MAX_FRAME_SIZE_SETTING = 2 ** 24 - 1;
 
-function encodeSetting(setting: Setting, value: number): Buffer {
+function encodeSetting(setting: SettingId, value: number): Buffer {
   const bytes = Buffer.alloc(SETTING_SIZE);
   bytes.writeUInt16BE(setting);
   bytes.writeUInt32BE(value, 2);
@@ -13,10 +13,10 @@ function encodeSetting(setting: Setting, value: number): Buffer {
 
 /** The payload of the server's SETTINGS frame. */
 export const SERVER_SETTINGS = Buffer.concat([
-  encodeSetting(Setting.HEADER_TABLE_SIZE, HEADER_TABLE_SIZE),
-  encodeSetting(Setting.MAX_CONCURRENT_STREAMS, MAX_STREAMS),
-  encodeSetting(Setting.INITIAL_WINDOW_SIZE, STREAM_WINDOW),
-  encodeSetting(Setting.MAX_HEADER_LIST_SIZE, MAX_HEADER_LIST_SIZE),
+  encodeSetting(SettingId.HEADER_TABLE_SIZE, HEADER_TABLE_SIZE),
+  encodeSetting(SettingId.MAX_CONCURRENT_STREAMS, MAX_STREAMS),
+  encodeSetting(SettingId.INITIAL_WINDOW_SIZE, STREAM_WINDOW),
+  encodeSetting(SettingId.MAX_HEADER_LIST_SIZE, MAX_HEADER_LIST_SIZE),
 ]);
 
 /** The settings that matter to a server which never pushes, indexes a header or sends a large frame. */
@@ -28,21 +28,21 @@ export interface ClientSettings {
 export function decodeSettings(payload: Buffer): ClientSettings {
   const settings: ClientSettings = {};
   for (let at = 0; at < payload.length; at += SETTING_SIZE) {
-    const setting: Setting = payload.readUInt16BE(at);
+    const setting: SettingId = payload.readUInt16BE(at);
     const value = payload.readUInt32BE(at + 2);
-    if (setting === Setting.HEADER_TABLE_SIZE) settings.tableSize = value;
-    else if (setting === Setting.INITIAL_WINDOW_SIZE) settings.initialWindow = checkWindow(value);
-    else if (!isInRange(setting, value)) throw protocolError(`the setting ${Setting[setting]} cannot be ${value}`);
+    if (setting === SettingId.HEADER_TABLE_SIZE) settings.tableSize = value;
+    else if (setting === SettingId.INITIAL_WINDOW_SIZE) settings.initialWindow = checkWindow(value);
+    else if (!isInRange(setting, value)) throw protocolError(`the setting ${SettingId[setting]} cannot be ${value}`);
   }
   return settings;
 }
 
 export function checkWindow(size: number): number {
   if (size <= MAX_WINDOW) return size;
-  throw new ConnectionError(ErrorCode.FLOW_CONTROL_ERROR, `a flow-control window is over ${MAX_WINDOW} bytes`);
+  throw new ConnectionError(Http2ErrorCode.FLOW_CONTROL_ERROR, `a flow-control window is over ${MAX_WINDOW} bytes`);
 }
 
-function isInRange(setting: Setting, value: number): boolean {
-  if (setting === Setting.ENABLE_PUSH) return value <= 1;
-  return setting !== Setting.MAX_FRAME_SIZE || (value >= MAX_FRAME_SIZE && value <= LARGEST_FRAME_SETTING);
+function isInRange(setting: SettingId, value: number): boolean {
+  if (setting === SettingId.ENABLE_PUSH) return value <= 1;
+  return setting !== SettingId.MAX_FRAME_SIZE || (value >= MAX_FRAME_SIZE && value <= MAX_FRAME_SIZE_SETTING);
 }

@@ -1,4 +1,4 @@
-import type { Stream } from './stream.ts';
+import type { Http2Stream } from './stream.ts';
 
 /**
  * A connection's open streams, by id. This is not a `Map`, because a `Map` that gains and loses an entry with every call
@@ -6,7 +6,7 @@ import type { Stream } from './stream.ts';
  * generation, every later stream is promoted with all that it holds.
  */
 export class StreamTable {
-  readonly #byId: Record<number, Stream> = Object.create(null);
+  readonly #byId: Record<number, Http2Stream> = Object.create(null);
   #size = 0;
 
   constructor() {
@@ -19,23 +19,23 @@ export class StreamTable {
     return this.#size;
   }
 
-  get(id: number): Stream | undefined {
+  get(id: number): Http2Stream | undefined {
     return this.#byId[id];
   }
 
-  add(stream: Stream): void {
+  add(stream: Http2Stream): void {
     this.#byId[stream.id] = stream;
     this.#size++;
   }
 
-  delete({ id }: Stream): void {
+  delete({ id }: Http2Stream): void {
     if (this.#byId[id] === undefined) return;
     delete this.#byId[id];
     this.#size--;
   }
 
   /** Returns a copy, so streams may be deleted while it is read. */
-  values(): Stream[] {
+  values(): Http2Stream[] {
     return Object.values(this.#byId);
   }
 }

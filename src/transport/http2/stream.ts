@@ -1,6 +1,6 @@
 import { KiB } from '../../lib/units.ts';
 import type { FrameWriter } from './frame-writer.ts';
-import { ErrorCode, Flag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+import { Http2ErrorCode, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 import { STREAM_WINDOW } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 
@@ -33,16 +33,16 @@ export interface ResponseStream {
 /** What a stream needs of its session. */
 export interface StreamOwner {
   /** The stream may have frames to send. */
-  schedule(stream: Stream): void;
+  schedule(stream: Http2Stream): void;
   /** Gives received bytes back to the connection's window, and sends the stream's own increment unless it is 0. */
-  releaseWindow(stream: Stream, length: number, increment: number): void;
+  releaseWindow(stream: Http2Stream, length: number, increment: number): void;
   /** The last frame of the stream's response has been written. */
-  onAnswered(stream: Stream): void;
+  onResponseSent(stream: Http2Stream): void;
 }
 
 const HIGH_WATER_MARK = 64 * KiB;
 
-enum Response {
+enum ResponseState {
   OPEN,
   /** The application has ended it, and some of it waits to be sent. */
   ENDING,
@@ -51,7 +51,7 @@ enum Response {
 }
 
 /** One request and its response: the flow control of both, and the part of the response that is not yet sent. */
-export class Stream implements ResponseStream {
+export class Http2Stream implements ResponseStream {
   readonly id: number;
   listener: StreamListener | undefined;
   /** How many bytes of DATA the client will accept. A change of its settings can make this negative. */
@@ -64,7 +64,7 @@ export class Stream implements ResponseStream {
   /** What is left of the request's `content-length`, if it has one. */
   #bodyLeft: number | undefined;
   #unconsumed = 0;
-  #response = Response.OPEN;
+  #response = ResponseState.OPEN;
   #headers: Uint8Array | undefined;
   #trailers: Uint8Array | undefined;
   #chunks: Uint8Array[] = [];
@@ -88,13 +88,13 @@ export class Stream implements ResponseStream {
   }
 
   respond(headers: Uint8Array): void {
-    if (this.#response !== Response.OPEN) return;
+    if (this.#response !== ResponseState.OPEN) return;
     this.#headers = headers;
     this.#owner.schedule(this);
   }
 
   write(bytes: Uint8Array): boolean {
-    if (this.#response === Response.OPEN && bytes.length > 0) {
+    if (this.#response === ResponseState.OPEN && bytes.length > 0) {
       this.#chunks.push(bytes);
       this.#queued += bytes.length;
       this.#owner.schedule(this);
@@ -103,32 +103,32 @@ export class Stream implements ResponseStream {
   }
 
   end(trailers?: Uint8Array): void {
-    if (this.#response !== Response.OPEN) return;
-    this.#response = Response.ENDING;
+    if (this.#response !== ResponseState.OPEN) return;
+    this.#response = ResponseState.ENDING;
     this.#trailers = trailers;
     this.consume();
     this.#owner.schedule(this);
   }
 
   /** Takes a DATA frame. Returns the code to reset the stream with, if the client broke a rule. */
-  receive(bytes: Buffer, start: number, end: number, frameLength: number): ErrorCode | undefined {
+  receive(bytes: Buffer, start: number, end: number, frameLength: number): Http2ErrorCode | undefined {
     this.#unconsumed += frameLength;
-    if (this.hasRequestEnded) return ErrorCode.STREAM_CLOSED;
-    if (!this.#receiveWindow.receive(frameLength)) return ErrorCode.FLOW_CONTROL_ERROR;
+    if (this.hasRequestEnded) return Http2ErrorCode.STREAM_CLOSED;
+    if (!this.#receiveWindow.receive(frameLength)) return Http2ErrorCode.FLOW_CONTROL_ERROR;
     if (this.#bodyLeft !== undefined) {
       this.#bodyLeft -= end - start;
-      if (this.#bodyLeft < 0) return ErrorCode.PROTOCOL_ERROR;
+      if (this.#bodyLeft < 0) return Http2ErrorCode.PROTOCOL_ERROR;
     }
-    const listener = this.#response === Response.OPEN ? this.listener : undefined;
+    const listener = this.#response === ResponseState.OPEN ? this.listener : undefined;
     this.consume(listener ? frameLength - (end - start) : frameLength);
     if (start < end) listener?.onData(bytes, start, end);
     return undefined;
   }
 
   /** Takes the end of the request. Returns the code to reset the stream with, if the client broke a rule. */
-  receiveEnd(): ErrorCode | undefined {
-    if (this.hasRequestEnded) return ErrorCode.STREAM_CLOSED;
-    if (this.#bodyLeft) return ErrorCode.PROTOCOL_ERROR;
+  receiveEnd(): Http2ErrorCode | undefined {
+    if (this.hasRequestEnded) return Http2ErrorCode.STREAM_CLOSED;
+    if (this.#bodyLeft) return Http2ErrorCode.PROTOCOL_ERROR;
     this.hasRequestEnded = true;
     this.listener?.onEnd();
     return undefined;
@@ -145,26 +145,26 @@ export class Stream implements ResponseStream {
     this.#headers = undefined;
     const before = this.#queued;
     const length = Math.max(0, Math.min(before, MAX_FRAME_SIZE, this.sendWindow, connectionWindow));
-    const isLast = this.#response === Response.ENDING && length === before;
+    const isLast = this.#response === ResponseState.ENDING && length === before;
     const endsWithData = isLast && !this.#trailers;
     if (length > 0 || endsWithData) this.#writeData(writer, length, endsWithData);
     if (isLast) {
       if (this.#trailers) writer.headers(this.id, this.#trailers, true);
-      this.#owner.onAnswered(this);
+      this.#owner.onResponseSent(this);
     } else if (before >= HIGH_WATER_MARK && this.#queued < HIGH_WATER_MARK) this.listener?.onDrain();
     return length;
   }
 
   /** Counts one more interval since the application ended the response, and returns the count. */
   linger(): number {
-    return this.#response === Response.OPEN ? 0 : ++this.#lingered;
+    return this.#response === ResponseState.OPEN ? 0 : ++this.#lingered;
   }
 
   /** Drops what is unsent and tells the listener, which is then forgotten. */
   finish(): void {
     const { listener } = this;
     this.listener = undefined;
-    this.#response = Response.DONE;
+    this.#response = ResponseState.DONE;
     this.#headers = undefined;
     this.#trailers = undefined;
     if (this.#queued > 0) this.#chunks = [];
@@ -174,7 +174,7 @@ export class Stream implements ResponseStream {
   }
 
   #writeData(writer: FrameWriter, length: number, endsStream: boolean): void {
-    writer.begin(FrameType.DATA, endsStream ? Flag.END_STREAM : Flag.NONE, this.id, length);
+    writer.begin(FrameType.DATA, endsStream ? FrameFlag.END_STREAM : FrameFlag.NONE, this.id, length);
     let sent = 0;
     for (let left = length; left > 0; ) {
       const chunk = this.#chunks[sent] as Uint8Array;

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { readConfig, readConfigFile } from '../../../src/app/config/config-file.ts';
-import { referencePage } from '../../../src/app/config/reference.ts';
+import { renderConfigReference } from '../../../src/app/config/reference.ts';
 import { configFromFile, configFromFlags } from '../../../src/app/config/server-config.ts';
 import { casOver, configWith } from '../../support/parts.ts';
 import { kiln, PROJECT } from '../../support/processes.ts';
@@ -231,12 +231,12 @@ describe('the commands', () => {
     };
     expect(configFromFile(validConfig(stdout))).toEqual({
       ...configFromFlags(same),
-      forcedLimits: {},
+      flagLimits: {},
       source: expect.anything(),
     });
   });
 
   test('the reference page is what the schema gives: run npm run docs', () => {
-    expect(readFileSync(join(PROJECT, 'docs/config-reference.md'), 'utf8')).toBe(referencePage());
+    expect(readFileSync(join(PROJECT, 'docs/config-reference.md'), 'utf8')).toBe(renderConfigReference());
   });
 });

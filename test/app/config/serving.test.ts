@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
-import { digestFunctionNamed } from '../../../src/protocol/digest-function.ts';
+import { findDigestFunction } from '../../../src/protocol/digest-function.ts';
 import { ReferenceStorage } from '../../../src/protocol/proto/buildstream.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
@@ -72,7 +72,7 @@ test('the CAS, the action cache, Execution and Bots each run alone, and Capabili
   const bots = await testServer({ config: configWith(`!bots {${scheduler}}`) });
   await workerProcess(bots.grpcUrl, ['--cas-remote', cas.grpcUrl]);
 
-  const action = await cas.client.action({ run: 'echo split', fn: digestFunctionNamed('blake3') });
+  const action = await cas.client.action({ run: 'echo split', fn: findDigestFunction('blake3') });
   expect(await (await execution.client.start(action)).done).toMatchObject({
     cachedResult: false,
     result: { exitCode: 0 },

@@ -2,7 +2,7 @@ import { connect } from 'node:net';
 import { expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
-import { streamOf } from '../../../src/protocol/blob.ts';
+import { toBlobStream } from '../../../src/protocol/blob.ts';
 import { blob, expectBytes, failure } from '../../support/blobs.ts';
 import { serverProcess, workerProcess } from '../../support/processes.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
@@ -74,7 +74,7 @@ describeWith(['bubblewrap'], 'on a disk of 32 MiB', () => {
     const { client } = await smallDiskServer();
     const kept = blob(MiB);
     await client.put(kept);
-    await expect(client.cas.write(streamOf(blob(40 * MiB)))).rejects.toEqual(
+    await expect(client.cas.write(toBlobStream(blob(40 * MiB)))).rejects.toEqual(
       failure(Code.RESOURCE_EXHAUSTED, 'disk is full'),
     );
     expectBytes(await client.bytes(kept.wire), kept.data);

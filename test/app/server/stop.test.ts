@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { KiB, MiB } from '../../../src/lib/units.ts';
-import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
-import { execute } from '../../../src/transport/client/execution-client.ts';
+import { toBlobStream, verifyStream } from '../../../src/protocol/blob.ts';
+import { executeRemotely } from '../../../src/transport/client/execution-client.ts';
 import { blob, expectBytes } from '../../support/blobs.ts';
 import { filesUnder } from '../../support/disk.ts';
 import { gate } from '../../support/gate.ts';
@@ -72,7 +72,7 @@ describe('kill -9', () => {
         for (let count = lane; ; count++) {
           const stored = blob(sizes[count % sizes.length]);
           sent.push(stored);
-          await (lane % 2 ? client.put(stored) : client.cas.write(streamOf(stored)));
+          await (lane % 2 ? client.put(stored) : client.cas.write(toBlobStream(stored)));
           if (acknowledged.add(stored).size >= killAfter) child.kill('SIGKILL');
         }
       };
@@ -98,7 +98,7 @@ describe('kill -9', () => {
     const [held, sleep] = [gate(), longSleep()];
     const action = await client.action({ run: `${sleep.command} & ${held.command}; echo finished` });
     const names = new Set();
-    const done = execute(client.remote, action.digest, { onUpdate: ({ name }) => names.add(name) });
+    const done = executeRemotely(client.remote, action.digest, { onUpdate: ({ name }) => names.add(name) });
     await expect.poll(() => [held.arrivals(), sleep.isRunning(), names.size]).toEqual([1, true, 1]);
     server.child.kill('SIGKILL');
     await expect.poll(sleep.isRunning).toBe(false);

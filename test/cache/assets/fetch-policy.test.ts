@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseHostPattern, parseNetwork } from '../../../src/app/config/fetch-rules.ts';
-import { addressProblem, urlProblem } from '../../../src/cache/assets/fetch-policy.ts';
+import { findAddressViolation, findUrlViolation } from '../../../src/cache/assets/fetch-policy.ts';
 
 /* These only judge text. Nothing here connects. */
 
 const BY_DEFAULT = { hosts: ['*'], networks: [] };
-const allows = (url, policy) => urlProblem(new URL(url), { ...BY_DEFAULT, ...policy }) === undefined;
+const allows = (url, policy) => findUrlViolation(new URL(url), { ...BY_DEFAULT, ...policy }) === undefined;
 
 test.each([
   ...['127.0.0.1', '127.255.0.9', '0.0.0.0', '0.1.2.3', '10.0.0.1', '172.16.0.1', '172.31.255.255', '192.168.1.1'],
@@ -14,12 +14,12 @@ test.each([
   ...['::', '::1', 'fe80::1', 'fe80::1%eth0', 'fc00::1', 'fd00:ec2::254', 'fec0::1', 'ff02::1'],
   ...['::7f00:1', '::ffff:127.0.0.1', '64:ff9b::a00:1', '64:ff9b:1::1', '2002:7f00:1::', '2001::1'],
 ])('%s is not public', (address) => {
-  expect(addressProblem(address, BY_DEFAULT)).toContain('not a public address');
+  expect(findAddressViolation(address, BY_DEFAULT)).toContain('not a public address');
 });
 
 test.each(['8.8.8.8', '172.32.0.1', '100.128.0.1', '2606:4700::1', '::ffff:8.8.8.8', '64:ff9b::808:808'])(
   '%s is public',
-  (address) => expect(addressProblem(address, BY_DEFAULT)).toBeUndefined(),
+  (address) => expect(findAddressViolation(address, BY_DEFAULT)).toBeUndefined(),
 );
 
 test('an address is judged the same however a URL spells it', () => {
@@ -37,7 +37,7 @@ test('an address is judged the same however a URL spells it', () => {
         `a.com@${dotted}`,
       ];
       const verdicts = spellings.map((host) => allows(`http://${host}/`));
-      expect(new Set(verdicts)).toEqual(new Set([addressProblem(dotted, BY_DEFAULT) === undefined]));
+      expect(new Set(verdicts)).toEqual(new Set([findAddressViolation(dotted, BY_DEFAULT) === undefined]));
     }),
   );
 });

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
-import { defaultConfigText } from '../../../src/app/config/default-config.ts';
+import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { HOUR, MINUTE, MiB } from '../../../src/lib/units.ts';
 import { Fetch, Push } from '../../../src/protocol/proto/asset.ts';
@@ -66,7 +66,7 @@ describe('FetchBlob', () => {
   });
 
   test('with no checksum downloads again each time, unless reuse-unchecked-for says otherwise', async () => {
-    const byDefault = defaultConfigText({
+    const byDefault = formatDefaultConfig({
       port: 0,
       httpPort: 0,
       slots: 0,

@@ -1,10 +1,11 @@
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { toBinary } from '@bufbuild/protobuf';
 import { beforeAll, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { MINUTE, MiB } from '../../../src/lib/units.ts';
 import { ActionResultSchema, TreeSchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../../support/blobs.ts';
-import { message, metadataOf, tree } from '../../support/client.ts';
+import { message, tree } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { suiteScope } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
@@ -54,7 +55,7 @@ test.each(Object.keys(fullResult().blobs))('a result without its %s is a miss, f
   expect(await client.cached(action)).toMatchObject(result);
   const hit = await client.start(action);
   expect(await hit.done).toMatchObject({ cachedResult: true, result });
-  expect(metadataOf(await client.operation(hit.name)).actionDigest).toEqual(action.wire);
+  expect(unpackExecuteMetadata(await client.operation(hit.name)).actionDigest).toEqual(action.wire);
 });
 
 test('a result that is read often is still the latest, and keeps nothing of an earlier reply', async () => {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { slices } from '../../../src/lib/bytes.ts';
+import { sliceBytes } from '../../../src/lib/bytes.ts';
 import { compress, decompress } from '../../../src/lib/compression/zstd.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
@@ -29,7 +29,7 @@ const uploadName = (stored, kind) => `uploads/${randomUUID()}/${pathOf(stored, k
 const text = (size) => blob(Buffer.alloc(size, randomUUID()));
 
 function messages(resourceName, bytes, { offset = 0, size = 64 * KiB, finish = true } = {}) {
-  return [...slices(bytes, size)].map((data, index, all) => ({
+  return [...sliceBytes(bytes, size)].map((data, index, all) => ({
     resourceName: index === 0 ? resourceName : '',
     writeOffset: BigInt(offset + index * size),
     data,
@@ -136,7 +136,7 @@ describe('Write', () => {
 
   test.each([1, 7, 50])('takes several zstd frames in messages of %i bytes', async (size) => {
     const stored = text(600 * KiB);
-    const frames = Buffer.concat([...slices(stored.data, 250 * KiB)].map(compress));
+    const frames = Buffer.concat([...sliceBytes(stored.data, 250 * KiB)].map(compress));
     expect(await write(messages(uploadName(stored, ZSTD), frames, { size }))).toBe(frames.length);
     expectBytes(await read(pathOf(stored)), stored.data);
   });

@@ -3,12 +3,12 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { download, upload } from '../../../src/cache/trees/transfers.ts';
-import { concat, slices } from '../../../src/lib/bytes.ts';
+import { downloadFiles, uploadMissingBlobs } from '../../../src/cache/trees/transfers.ts';
+import { concatChunks, sliceBytes } from '../../../src/lib/bytes.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
 import { toDigestMessage } from '../../../src/protocol/digest.ts';
-import { cutByContent } from '../../../src/protocol/fastcdc.ts';
+import { chunkByContent } from '../../../src/protocol/fastcdc.ts';
 import { ContentAddressableStorage } from '../../../src/protocol/proto/reapi.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -51,7 +51,7 @@ test('a stream is cut where the plain algorithm cuts, however it arrives', async
     fc.integer({ min: 1, max: 9000 }),
     async (size, seed, step) => {
       const data = seed % 8 === 0 ? Buffer.alloc(size) : noise(size, seed);
-      const chunks = await collect(cutByContent(slices(data, step), { averageSize: KiB, seed }));
+      const chunks = await collect(chunkByContent(sliceBytes(data, step), { averageSize: KiB, seed }));
       expect(chunks.map(({ length }) => length)).toEqual([...plainCuts(data, seed)]);
       expect(Buffer.concat(chunks).equals(data)).toBe(true);
     },
@@ -80,7 +80,7 @@ test('a spliced blob takes no more room, and is there for every reader and for t
   expect((await stored(server)) - before).toBeLessThan(MiB / 4);
   const range = { start: 2 * MiB - 5, end: 3 * MiB + 5 };
   expect(
-    Buffer.compare(await concat(client.cas.read(whole.digest, { range })), whole.data.subarray(range.start, range.end)),
+    Buffer.compare(await concatChunks(client.cas.read(whole.digest, { range })), whole.data.subarray(range.start, range.end)),
   ).toBe(0);
   expect(
     (await request(`${server.httpUrl}/cache/cas/${whole.digest.hash}`, { method: 'HEAD' })).headers['content-length'],
@@ -137,8 +137,8 @@ test("Kiln's client moves only the chunks that changed, each way", async () => {
     const [{ digest }, before] = [blob(data), await moved()];
     const [source, copy] = [join(folder, 'source'), join(folder, String(costs.length).repeat(255))];
     writeFileSync(source, data);
-    await upload({ blobs, retry: remote.retry }, { files: [{ digest, path: source }], messages: [] }, signal);
-    await download(blobs, [{ digest, path: copy }], signal);
+    await uploadMissingBlobs({ blobs, retry: remote.retry }, { files: [{ digest, path: source }], messages: [] }, signal);
+    await downloadFiles(blobs, [{ digest, path: copy }], signal);
     expect(readFileSync(copy).equals(data)).toBe(true);
     costs.push((await moved()) - before);
   }

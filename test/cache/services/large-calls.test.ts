@@ -1,8 +1,8 @@
 import { create, toBinary } from '@bufbuild/protobuf';
 import { expect, test } from 'vitest';
 import { DEFAULT_LIMITS as limits } from '../../../src/app/config/limits.ts';
-import { requireOutputs } from '../../../src/cache/services/result-outputs.ts';
-import { treePages } from '../../../src/cache/services/tree-pages.ts';
+import { assertOutputsStored } from '../../../src/cache/services/result-outputs.ts';
+import { readTreePages } from '../../../src/cache/services/tree-pages.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
 import { toDigestMessage } from '../../../src/protocol/digest.ts';
@@ -39,7 +39,7 @@ test('a hit checks each of the 100,000 files of its tree, a part in each turn', 
   const result = encodedResult({ outputDirectories: [{ path: 'out', treeDigest: toDigestMessage(tree.digest) }] });
   await store.blobs.writeMany([tree, ...files.slice(0, -1)]);
   const { blobs, seen } = watchTurns(store);
-  const check = () => requireOutputs(result, SHA256, { blobs, limits });
+  const check = () => assertOutputsStored(result, SHA256, { blobs, limits });
   await expect(check()).rejects.toEqual(failure(Code.NOT_FOUND, files.at(-1).digest.hash));
   await store.put(files.at(-1));
   await check();
@@ -52,7 +52,7 @@ test('GetTree gives each of 20,000 directories, a part in each turn', async () =
   const root = directory({ directories: asNodes(leaves) });
   await store.blobs.writeMany([root, ...leaves]);
   const { blobs, seen } = watchTurns(store);
-  const pages = await collect(treePages(blobs, root.digest, { pageSize: 0, pageToken: '', limits }));
+  const pages = await collect(readTreePages(blobs, root.digest, { pageSize: 0, pageToken: '', limits }));
   const sent = Buffer.concat(pages.flatMap(({ directories }) => directories));
   expect(sent.equals(Buffer.concat([root, ...leaves].map(({ data }) => data)))).toBe(true);
   expect(seen.most).toBeLessThan(leaves.length / 4);

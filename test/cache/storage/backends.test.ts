@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { writeAll } from '../../../src/cache/storage/blob-store.ts';
-import { concat } from '../../../src/lib/bytes.ts';
+import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
+import { concatChunks } from '../../../src/lib/bytes.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
-import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
-import { withSize } from '../../../src/protocol/digest.ts';
+import { toBlobStream, verifyStream } from '../../../src/protocol/blob.ts';
+import { toSizedDigest } from '../../../src/protocol/digest.ts';
 import { blob, collect, expectBytes, failure } from '../../support/blobs.ts';
 import { fileOf, flipByte } from '../../support/disk.ts';
 import { openStorage } from '../../support/parts.ts';
@@ -27,9 +27,9 @@ function contractOf(yamlOf, { managed = true } = {}) {
   test.runIf(managed)('lists what it holds, and removes it', async () => {
     const store = await open();
     const [kept, removed] = [blob(10), blob(300 * KiB)];
-    await writeAll(store, [kept, removed]);
+    await writeBlobs(store, [kept, removed]);
     await expect.poll(async () => new Set((await collect(store.list())).map(({ hash }) => hash)).size).toBe(2);
-    await store.remove([removed.digest, blob(1).digest, withSize(kept.digest, 11)]);
+    await store.remove([removed.digest, blob(1).digest, toSizedDigest(kept.digest, 11)]);
     expect([await has(store, kept), await has(store, removed)]).toEqual([true, false]);
   });
 }
@@ -38,16 +38,16 @@ function contractOf(yamlOf, { managed = true } = {}) {
 async function expectToRideOut(service, yaml) {
   const { store, logged } = await openStorage(yaml);
   const stored = blob(100);
-  await writeAll(store, [stored]);
+  await writeBlobs(store, [stored]);
   await service.stop();
   thisTest.defer(service.start);
   const unavailable = failure(Code.UNAVAILABLE);
   const errors = await Promise.all(
     [
       store.findMissing([stored.digest]),
-      concat(store.read(stored.digest)),
+      concatChunks(store.read(stored.digest)),
       store.readMany([stored.digest]).then(([outcome]) => outcome),
-      writeAll(store, [blob(5)]),
+      writeBlobs(store, [blob(5)]),
     ].map((call) => call.catch((error) => error)),
   );
   expect(errors).toEqual([unavailable, unavailable, unavailable, unavailable]);
@@ -101,7 +101,7 @@ describeWith(['Redis'], 'on Redis', () => {
   test("a blob is a string under BuildGrid's name, with no expiry and no draft left", async () => {
     const { keys, run } = redis.newDatabase();
     const stored = blob(3 * MiB);
-    await (await openStorage(`!redis-storage {${keys}}`)).store.write(streamOf(stored));
+    await (await openStorage(`!redis-storage {${keys}}`)).store.write(toBlobStream(stored));
     const name = `${stored.digest.hash}_${3 * MiB}`;
     expect(await run((client) => Promise.all([client.keys('*'), client.ttl(name)]))).toEqual([[name], -1]);
   });
@@ -112,7 +112,7 @@ describeWith(['Redis'], 'on Redis', () => {
     );
     const later = blob(10);
     expect(await has(store, later)).toBe(false);
-    await writeAll(store, [later]);
+    await writeBlobs(store, [later]);
     expect(await has(store, later)).toBe(true);
     const asked = s3.requests.length;
     expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
@@ -121,7 +121,7 @@ describeWith(['Redis'], 'on Redis', () => {
   test('a database that it does not have is refused, and not taken for database 0', async () => {
     const keys = redis.newDatabase().keys.replace(/db: \d+/, 'db: 99999');
     const { store } = await openStorage(`!redis-storage {${keys}}`);
-    await expect(writeAll(store, [blob(1)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'DB index'));
+    await expect(writeBlobs(store, [blob(1)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'DB index'));
   });
 
   test('a storage rides out an outage', () => expectToRideOut(redis, `!redis-storage {redis: ${connection()}}`));
@@ -137,9 +137,9 @@ describeWith(['Redis'], 'on Redis', () => {
     thisTest.defer(redis.start);
     for (const { store } of [cached, replicated]) {
       for (const stored of [blob(10), blob(3 * MiB)]) {
-        await store.write(streamOf(stored));
+        await store.write(toBlobStream(stored));
         expect(await has(store, stored)).toBe(true);
-        expectBytes(await concat(store.read(stored.digest)), stored.data);
+        expectBytes(await concatChunks(store.read(stored.digest)), stored.data);
       }
     }
     await expect(has(replicated.store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE));
@@ -168,7 +168,7 @@ describe('S3', () => {
     const { store } = await openStorage(`!s3-storage {${keys}, path-prefix-string: /cas/x/, hash-prefix-size: 2}`);
     const [small, large] = [blob(10), blob(20 * MiB)];
     for (const stored of [small, large]) {
-      await store.write(streamOf(stored));
+      await store.write(toBlobStream(stored));
       const { hash, size } = stored.digest;
       const reply = await fetch(`${url}${hash[0]}/cas/x/${hash.slice(0, 2)}/${hash.slice(2)}_${size}`);
       expectBytes(Buffer.from(await reply.arrayBuffer()), stored.data);
@@ -190,7 +190,7 @@ describe('S3', () => {
   test('behind an index, FindMissingBlobs makes no request', async () => {
     const { store } = await openStorage(`!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}}`);
     const [stored, absent] = [blob(10), Array.from({ length: 10_000 }, () => blob(8).digest)];
-    await writeAll(store, [stored]);
+    await writeBlobs(store, [stored]);
     const asked = s3.requests.length;
     expect(await store.findMissing([stored.digest, ...absent])).toHaveLength(10_000);
     expect(s3.requests).toHaveLength(asked);
@@ -211,7 +211,7 @@ describe('S3', () => {
   test('versioned-deletes removes from a bucket that keeps no versions too', async () => {
     const { store } = await openStorage(`!s3-storage {${(await s3.newBucket()).keys}, versioned-deletes: yes}`);
     const stored = blob(10);
-    await writeAll(store, [stored]);
+    await writeBlobs(store, [stored]);
     await store.remove([stored.digest]);
     expect(await has(store, stored)).toBe(false);
   });
@@ -227,8 +227,8 @@ describe('a disk', () => {
     mkdirSync(join(placeOf(theirs), '..'), { recursive: true });
     writeFileSync(placeOf(theirs), theirs.data);
     const { store } = await openStorage(disk(path));
-    await writeAll(store, [ours]);
-    expectBytes(await concat(store.read(theirs.digest)), theirs.data);
+    await writeBlobs(store, [ours]);
+    expectBytes(await concatChunks(store.read(theirs.digest)), theirs.data);
     expectBytes(readFileSync(placeOf(ours)), ours.data);
   });
 
@@ -236,10 +236,10 @@ describe('a disk', () => {
     const path = tempDir();
     const { store } = await openStorage(`!sql-index {storage: ${disk(path)}}`);
     const victim = blob(MiB);
-    await writeAll(store, [victim]);
+    await writeBlobs(store, [victim]);
     const file = fileOf(path, victim);
     flipByte(file, MiB - 1);
-    await expect(concat(store.read(victim.digest, { range: { start: 0, end: 10 } }))).rejects.toEqual(
+    await expect(concatChunks(store.read(victim.digest, { range: { start: 0, end: 10 } }))).rejects.toEqual(
       failure(Code.NOT_FOUND),
     );
     expect([await has(store, victim), existsSync(file)]).toEqual([false, false]);
@@ -256,9 +256,9 @@ describe('layers', () => {
   test('memory evicts the least recently used', async () => {
     const { store } = await openStorage('!lru-storage {size: 1M}');
     const [used, unused] = [blob(300 * KiB), blob(300 * KiB)];
-    await writeAll(store, [used, unused]);
+    await writeBlobs(store, [used, unused]);
     await has(store, used);
-    await writeAll(store, [blob(300 * KiB), blob(300 * KiB)]);
+    await writeBlobs(store, [blob(300 * KiB), blob(300 * KiB)]);
     expect([await has(store, used), await has(store, unused)]).toEqual([true, false]);
   });
 
@@ -269,8 +269,8 @@ describe('layers', () => {
     ]) {
       const { store, inner } = await openStorage(yaml);
       const stored = blob(size);
-      await writeAll(await inner(pickHolder), [stored]);
-      expectBytes(await concat(store.read(stored.digest)), stored.data);
+      await writeBlobs(await inner(pickHolder), [stored]);
+      expectBytes(await concatChunks(store.read(stored.digest)), stored.data);
       await expect.poll(async () => has(await inner(pickLacker), stored)).toBe(true);
     }
   });
@@ -280,7 +280,7 @@ describe('layers', () => {
     const yaml = `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk(path)}, defer-fallback-writes: yes}`;
     const { store, close } = await openStorage(yaml);
     const blobs = Array.from({ length: 60 }, () => blob(100 * KiB));
-    await writeAll(store, blobs);
+    await writeBlobs(store, blobs);
     expect(await store.readMany(blobs.map(({ digest }) => digest))).not.toContain(undefined);
     await close();
     expect(await (await openStorage(disk(path))).store.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
@@ -290,7 +290,7 @@ describe('layers', () => {
     const shards = ['a', 'b', 'c'].map((name) => `{name: ${name}, storage: ${LRU}}`);
     const { store, inner } = await openStorage(`!sharded-storage {shards: [${shards}]}`);
     const blobs = Array.from({ length: 12 }, (_, n) => blob(String(n)));
-    await writeAll(store, blobs);
+    await writeBlobs(store, blobs);
     // Worked out with Python's mmh3.
     for (const [n, name] of [...'aaacbbbabbcc'].entries()) {
       expect(await has(await inner((part) => part.shards.find((shard) => shard.name === name).storage), blobs[n])).toBe(
@@ -305,8 +305,8 @@ describe('layers', () => {
         `!sql-index {storage: ${LRU}, max-inline-blob-size: 50, fallback-on-get: ${fallback}}`,
       );
       const [small, unindexed, behind] = [blob(50), blob(51), await inner((part) => part.storage)];
-      await writeAll(store, [small]);
-      await writeAll(behind, [unindexed]);
+      await writeBlobs(store, [small]);
+      await writeBlobs(behind, [unindexed]);
       expect([await has(behind, small), await has(store, unindexed)]).toEqual([false, false]);
       expect((await store.readMany([small.digest, unindexed.digest])).map(Boolean)).toEqual([true, fallback]);
       expect(await has(store, unindexed)).toBe(fallback);

@@ -2,12 +2,12 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { writeAll } from '../../../src/cache/storage/blob-store.ts';
-import { indexStore } from '../../../src/cache/storage/index/adoption.ts';
-import { cleanUp } from '../../../src/cache/storage/index/cleanup.ts';
+import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
+import { backfillIndex } from '../../../src/cache/storage/index/adoption.ts';
+import { runCleanup } from '../../../src/cache/storage/index/cleanup.ts';
 import { systemClock } from '../../../src/lib/clock.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../../src/lib/units.ts';
-import { streamOf } from '../../../src/protocol/blob.ts';
+import { toBlobStream } from '../../../src/protocol/blob.ts';
 import { blob, collect } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { casOver, configWith, openStorage } from '../../support/parts.ts';
@@ -35,14 +35,14 @@ function cleanupContract(yamlOf) {
     const { store } = await openStorage(yaml, { clock });
     const blobs = Array.from({ length: 10 }, () => blob(100));
     for (const each of blobs) {
-      await writeAll(store, [each]);
+      await writeBlobs(store, [each]);
       clock.advance(MINUTE);
     }
     const left = async () => {
-      const hashes = (await collect(store.listStore())).map(({ hash }) => hash);
+      const hashes = (await collect(store.listUnderlyingStore())).map(({ hash }) => hash);
       return blobs.flatMap(({ digest }, n) => (hashes.includes(digest.hash) ? [n] : []));
     };
-    const clean = (policy, options) => cleanUp(store, policy, { clock, ...options });
+    const clean = (policy, options) => runCleanup(store, policy, { clock, ...options });
     return { clock, yaml, store, blobs, left, clean };
   }
 
@@ -63,7 +63,7 @@ function cleanupContract(yamlOf) {
     const { clock, store, left, clean } = await setUp();
     expect((await clean(marks(0, 0, { onlyIfUnusedForMs: 8.5 * MINUTE }))).stuck).toBe(true);
     await clean({ ...marks(ANY, ANY), high: { bytes: ANY, count: 7 }, low: { bytes: ANY, count: 6 } });
-    await writeAll(store, [blob(500)]);
+    await writeBlobs(store, [blob(500)]);
     clock.advance(2 * HOUR);
     expect((await clean(marks(ANY, ANY, { large: { size: 500, lifetimeMs: HOUR } }))).deleted).toEqual({
       bytes: 500,
@@ -74,16 +74,16 @@ function cleanupContract(yamlOf) {
 
   test('indexing a live store leaves the times of last use alone', async () => {
     const { store } = await setUp();
-    const entries = () => store.index.oldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
+    const entries = () => store.index.listOldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
     const before = await entries();
-    expect([await indexStore(store), await entries()]).toEqual([0, before]);
+    expect([await backfillIndex(store), await entries()]).toEqual([0, before]);
   });
 
   test('an upload waits for the delete of its blob, and so is not lost to it', async () => {
     const { clock, store, blobs, left } = await setUp();
-    const doomed = await store.index.doom([blobs[0].digest], clock.now());
+    const doomed = await store.index.tombstone([blobs[0].digest], clock.now());
     expect(await store.findMissing(doomed)).toEqual(doomed);
-    const upload = store.write(streamOf(blobs[0]));
+    const upload = store.write(toBlobStream(blobs[0]));
     await expect.poll(() => clock.timersBetween(1, SECOND)).toBe(1);
     await store.purge(doomed);
     await clock.advanceUntil(upload, 50);
@@ -92,13 +92,13 @@ function cleanupContract(yamlOf) {
 
   test('what a crashed cleaner or upload left is finished by the next pass, or taken over by an upload', async () => {
     const { clock, store, blobs, left, clean } = await setUp();
-    await store.index.doom([blobs[0].digest, blobs[1].digest, blobs[2].digest], clock.now());
-    await store.index.forget([blobs[2].digest]);
+    await store.index.tombstone([blobs[0].digest, blobs[1].digest, blobs[2].digest], clock.now());
+    await store.index.removeTombstones([blobs[2].digest]);
     await store.index.reserve([blobs[2].digest]);
     await clean(marks(ANY, ANY));
     expect(await left()).toHaveLength(10);
     clock.advance(2 * MINUTE);
-    await writeAll(store, [blobs[1]]);
+    await writeBlobs(store, [blobs[1]]);
     clock.advance(DAY);
     await clean(marks(ANY, ANY));
     expect([await left(), await store.index.usage()]).toEqual([[1, 3, 4, 5, 6, 7, 8, 9], { bytes: 800, count: 8 }]);
@@ -110,12 +110,12 @@ function cleanupContract(yamlOf) {
     const commit = slow.index.commit.bind(slow.index);
     slow.index.commit = async (digests) => {
       slow.index.commit = commit;
-      await writeAll(fast, [shared]);
+      await writeBlobs(fast, [shared]);
       await fast.remove([shared.digest]);
       return commit(digests);
     };
-    await writeAll(slow, [shared]);
-    expect([await collect(fast.list()), await collect(fast.listStore())]).toEqual([[shared.digest], [shared.digest]]);
+    await writeBlobs(slow, [shared]);
+    expect([await collect(fast.list()), await collect(fast.listUnderlyingStore())]).toEqual([[shared.digest], [shared.digest]]);
   });
 
   test('two cleaners beside uploads leave the index and the storage in step', async () => {
@@ -125,17 +125,17 @@ function cleanupContract(yamlOf) {
     let [uploading, deleted] = [true, 0];
     const cleaners = replicas.map(async (store) => {
       while (uploading) {
-        const report = await cleanUp(store, marks(500, 300), { clock: systemClock });
+        const report = await runCleanup(store, marks(500, 300), { clock: systemClock });
         deleted += report.deleted.count;
         await new Promise((resolve) => setTimeout(resolve, 1));
       }
     });
     const uploaders = [0, 1, 2, 3].map(async (lane) => {
       for (let n = 0; n < 30 || deleted === 0; n++)
-        await writeAll(replicas[lane % 2], [blobs[(n * 5 + lane * 3) % 12]]);
+        await writeBlobs(replicas[lane % 2], [blobs[(n * 5 + lane * 3) % 12]]);
     });
     await Promise.all([Promise.all(uploaders).finally(() => (uploading = false)), ...cleaners]);
-    const [indexed, stored] = [await collect(replicas[0].list()), await collect(replicas[0].listStore())];
+    const [indexed, stored] = [await collect(replicas[0].list()), await collect(replicas[0].listUnderlyingStore())];
     expect(new Set(indexed)).toEqual(new Set(stored));
     expect((await replicas[1].index.usage()).bytes).toBe(100 * stored.length);
   });
@@ -156,17 +156,17 @@ describeWith(['PostgreSQL'], 'PostgreSQL over S3', () => {
 
   test.each([
     ['finding', (store, used) => store.findMissing([used.digest])],
-    ['writing again', (store, used) => writeAll(store, [used])],
+    ['writing again', (store, used) => writeBlobs(store, [used])],
   ])('%s keeps a blob, though PostgreSQL crashes right after', async (_, use) => {
     const [clock, used] = [new ManualClock(), blob(100)];
     const { store } = await openStorage(await yamlOf(), { clock });
-    await writeAll(store, [used]);
+    await writeBlobs(store, [used]);
     clock.advance(HOUR);
     await use(store, used);
     await postgres.stop('SIGQUIT');
     await postgres.start();
     await expect.poll(() => store.index.usage()).toEqual({ bytes: 100, count: 1 });
-    expect((await cleanUp(store, marks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
+    expect((await runCleanup(store, marks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
   });
 });
 
@@ -181,7 +181,7 @@ describeWith(['Redis'], 'Redis over a disk', () => {
 test("kiln index adopts a store and BuildGrid's inline blobs, and kiln cleanup cleans it", async () => {
   const folder = tempDir();
   const [inline, ...blobs] = Array.from({ length: 5 }, () => blob(1000));
-  await writeAll((await openStorage(disk(folder))).store, blobs);
+  await writeBlobs((await openStorage(disk(folder))).store, blobs);
   const theirs = new Sqlite(join(folder, 'index.db'));
   theirs.exec('create table "index" (digest_hash text primary key, digest_size_bytes int, inline_blob blob)');
   theirs.prepare('insert into "index" values (?, ?, ?)').run(inline.digest.hash, 1000, inline.data);

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { concat, slices } from '../../../src/lib/bytes.ts';
+import { concatChunks, sliceBytes } from '../../../src/lib/bytes.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
-import { streamOf, verifyStream } from '../../../src/protocol/blob.ts';
-import { withSize } from '../../../src/protocol/digest.ts';
-import { DIGEST_FUNCTIONS, digestFunctionNamed } from '../../../src/protocol/digest-function.ts';
+import { toBlobStream, verifyStream } from '../../../src/protocol/blob.ts';
+import { toSizedDigest } from '../../../src/protocol/digest.ts';
+import { DIGEST_FUNCTIONS, findDigestFunction } from '../../../src/protocol/digest-function.ts';
 import { blob, encodedResult, expectBytes, failure } from '../../support/blobs.ts';
 
 const SIZES = [1, 128 * KiB, 128 * KiB + 1, 256 * KiB, 5 * MiB + 3];
@@ -14,10 +14,10 @@ export function blobStoreContract(open) {
   test.each(SIZES)('a blob of %i bytes reads back in both ways, however it was written', async (size) => {
     const store = await open();
     const [streamed, batched] = [blob(size), blob(Buffer.alloc(size + 1, 'text'))];
-    await store.write(verifyStream(streamed.digest, slices(streamed.data, 10_000)));
+    await store.write(verifyStream(streamed.digest, sliceBytes(streamed.data, 10_000)));
     expect(await store.writeMany([batched])).toEqual([undefined]);
     for (const { digest, data } of [streamed, batched]) {
-      expectBytes(await concat(store.read(digest)), data);
+      expectBytes(await concatChunks(store.read(digest)), data);
       expectBytes((await store.readMany([digest]))[0], data);
     }
   });
@@ -33,7 +33,7 @@ export function blobStoreContract(open) {
       [size, size],
       [5, 5],
     ]) {
-      expectBytes(await concat(store.read(stored.digest, { range: { start, end } })), stored.data.subarray(start, end));
+      expectBytes(await concatChunks(store.read(stored.digest, { range: { start, end } })), stored.data.subarray(start, end));
     }
   });
 
@@ -44,7 +44,7 @@ export function blobStoreContract(open) {
     const digests = [a, present, b].map(({ digest }) => digest);
     expect(await store.findMissing(digests)).toEqual([a.digest, b.digest]);
     expect((await store.readMany(digests)).map((bytes) => bytes?.length)).toEqual([undefined, 10, undefined]);
-    await expect(concat(store.read(a.digest))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(concatChunks(store.read(a.digest))).rejects.toEqual(failure(Code.NOT_FOUND));
   });
 
   test.each([100, MiB])('wrong, short or broken streams of %i bytes leave nothing', async (size) => {
@@ -65,18 +65,18 @@ export function blobStoreContract(open) {
     const same = blob(size);
     const [outcomes] = await Promise.all([
       store.writeMany([same, same]),
-      store.write(streamOf(same)),
-      store.write(streamOf(same)),
+      store.write(toBlobStream(same)),
+      store.write(toBlobStream(same)),
     ]);
     expect(outcomes).toEqual([undefined, undefined]);
-    expectBytes(await concat(store.read(same.digest)), same.data);
+    expectBytes(await concatChunks(store.read(same.digest)), same.data);
   });
 
   test('every digest function works, and a hash means nothing under another', async () => {
     const store = await open();
     const blobs = DIGEST_FUNCTIONS.map((fn) => blob(50, fn));
     await store.writeMany(blobs);
-    const lookalike = withSize({ hash: blobs[0].digest.hash, fn: digestFunctionNamed('blake3') }, 50);
+    const lookalike = toSizedDigest({ hash: blobs[0].digest.hash, fn: findDigestFunction('blake3') }, 50);
     expect(await store.findMissing([...blobs.map(({ digest }) => digest), lookalike])).toEqual([lookalike]);
   });
 }
@@ -100,11 +100,11 @@ export function actionCacheContract(open, { replaces = true, byInstance = true }
     const { digest } = blob(10);
     await cache.put({ instance: 'a', digest }, result('a'));
     if (byInstance) expect(await cache.get({ instance: 'b', digest })).toBeUndefined();
-    expect(await cache.get({ instance: 'a', digest: withSize(digest, 11) })).toBeUndefined();
+    expect(await cache.get({ instance: 'a', digest: toSizedDigest(digest, 11) })).toBeUndefined();
     expect(
       await cache.get({
         instance: 'a',
-        digest: withSize({ hash: digest.hash, fn: digestFunctionNamed('blake3') }, 10),
+        digest: toSizedDigest({ hash: digest.hash, fn: findDigestFunction('blake3') }, 10),
       }),
     ).toBeUndefined();
   });

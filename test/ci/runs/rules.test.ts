@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { checkBranch, parseRepo } from '../../../src/ci/git/git-names.ts';
-import { runSettingsOf } from '../../../src/ci/run-settings.ts';
-import { keysOf } from '../../../src/ci/runs/specs.ts';
-import { chooseSnapshot, shouldSave } from '../../../src/ci/snapshots/rules.ts';
+import { checkBranchName, parseRepo } from '../../../src/ci/git/git-names.ts';
+import { parseRunSettings } from '../../../src/ci/run-settings.ts';
+import { computeWorkspaceKeys } from '../../../src/ci/runs/specs.ts';
+import { chooseSnapshot, shouldSaveSnapshot } from '../../../src/ci/snapshots/rules.ts';
 import { DAY, GiB, MINUTE } from '../../../src/lib/units.ts';
 
 /** Machines that share a cache. A run gives the name of the snapshot that it resumed, which is that of the run that saved it. */
@@ -14,11 +14,11 @@ function fleet(platform = {}) {
     run(name, own, { base = '', machine = 'A', headers = [] } = {}) {
       const local = machines.get(machine) ?? new Map();
       machines.set(machine, local);
-      const [settings, branches] = [runSettingsOf({ platform, headers }), { own, base, default: 'main' }];
+      const [settings, branches] = [parseRunSettings({ platform, headers }), { own, base, default: 'main' }];
       const known = { local: [...local.values()], remote: [...remote.values()] };
       const resumed = chooseSnapshot(branches, known, { ...settings, now: ++now });
       if (resumed) local.set(resumed.branch, resumed);
-      if (shouldSave(branches, resumed, settings))
+      if (shouldSaveSnapshot(branches, resumed, settings))
         for (const place of [local, remote]) place.set(own, { name, branch: own, savedAt: now });
       return resumed?.name;
     },
@@ -84,7 +84,7 @@ test.each([
 
 test("a key goes by the repository, the caller's trust and the platform, and not by headers or a named snapshot", () => {
   const spec = { instanceName: '', repo: 'https://git.example/a/b', platform: { x: '1', y: '2' } };
-  const keyOf = (change, owner = '') => keysOf({ ...spec, ...change }, owner).key;
+  const keyOf = (change, owner = '') => computeWorkspaceKeys({ ...spec, ...change }, owner).key;
   const same = [
     keyOf({ repo: 'git@Git.Example:a/b.git' }),
     keyOf({ repo: 'https://me:secret@git.example/a/b/' }),
@@ -103,13 +103,13 @@ test("a key goes by the repository, the caller's trust and the platform, and not
 
 test('settings are told apart from what routes a run, and a bad one is named', () => {
   const platform = { EstimatedCPU: '4000m', EstimatedMemory: '4.5GB', Pool: 'large', 'recycle-runner': 'true' };
-  expect(runSettingsOf({ platform, headers: [] })).toMatchObject({
+  expect(parseRunSettings({ platform, headers: [] })).toMatchObject({
     cpus: 4,
     memoryBytes: 4.5 * GiB,
     routing: [['Pool', 'large']],
   });
   for (const name of ['snapshot-read-policy', 'container-image', 'EstimatedCPU', 'snapshot-key-override'])
-    expect(() => runSettingsOf({ platform: { [name]: '{-' }, headers: [] })).toThrow(`${name}: `);
+    expect(() => parseRunSettings({ platform: { [name]: '{-' }, headers: [] })).toThrow(`${name}: `);
 });
 
 test.each([
@@ -128,6 +128,6 @@ test.each([
 test.each(['-f', '--force', 'a..b', 'a b', 'a:b', 'a\nb', 'a.lock', '@{1}', 'HEAD', 'a/'])(
   '%j is no branch',
   (name) => {
-    expect(() => checkBranch(name, 'branch')).toThrow('branch: ');
+    expect(() => checkBranchName(name, 'branch')).toThrow('branch: ');
   },
 );

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { isCalledFor, matches } from '../../../src/ci/workflows/file/actions.ts';
+import { isTriggeredBy, matchesRefPatterns } from '../../../src/ci/workflows/file/actions.ts';
 import { readWorkflow } from '../../../src/ci/workflows/file/read.ts';
 import { HOUR, MINUTE } from '../../../src/lib/units.ts';
 import { kiln } from '../../support/processes.ts';
@@ -85,7 +85,7 @@ test('every field is read, with anchors, and the last of several merges wins', (
     ...{ imageName: 'ubuntu-22.04', timeoutMs: 90 * MINUTE, fetchDepth: 5, cleanExclude: ['out'], folder: 'sub' },
     ...{ priority: -3, concurrentOn: [] },
   });
-  const called = (occasion) => actions.filter((action) => isCalledFor(action, occasion)).map(({ name }) => name);
+  const called = (occasion) => actions.filter((action) => isTriggeredBy(action, occasion)).map(({ name }) => name);
   expect(called({ kind: 'pull-request', base: 'release/1', types: ['opened'] })).toEqual([]);
   expect(called({ kind: 'pull-request', base: 'release/1', types: ['approved'] })).toEqual(['Everything']);
   expect(called({ kind: 'schedule', crons: ['0 3 * * 0'] })).toEqual(['Everything']);
@@ -104,7 +104,7 @@ test.each([
   [['*', '!wip/*', 'wip/keep'], 'wip/keep', true],
   [['!wip/*', '*'], 'wip/x', true],
 ])('the patterns %j on %s give %s', (patterns, name, expected) => {
-  expect(matches(patterns, name)).toBe(expected);
+  expect(matchesRefPatterns(patterns, name)).toBe(expected);
 });
 
 test.each([

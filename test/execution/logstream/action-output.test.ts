@@ -1,9 +1,9 @@
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { expect, test } from 'vitest';
-import { concat } from '../../../src/lib/bytes.ts';
+import { concatChunks } from '../../../src/lib/bytes.ts';
 import { KiB } from '../../../src/lib/units.ts';
-import { followLog } from '../../../src/transport/client/log-client.ts';
+import { followRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { TestBot } from '../../support/bot.ts';
-import { metadataOf } from '../../support/client.ts';
 import { gate } from '../../support/gate.ts';
 import { casOver, configWith } from '../../support/parts.ts';
 import { workerProcess } from '../../support/processes.ts';
@@ -17,9 +17,9 @@ const text = (bytes) => Buffer.from(bytes).toString();
 
 /** Readers of the streams that an operation names, once it does. */
 async function readersOf({ updates }, client) {
-  await expect.poll(() => metadataOf(updates.at(-1)).stdoutStreamName).not.toBe('');
-  const { stdoutStreamName, stderrStreamName } = metadataOf(updates.at(-1));
-  return [stdoutStreamName, stderrStreamName].map((name) => followLog(client.remote, name));
+  await expect.poll(() => unpackExecuteMetadata(updates.at(-1)).stdoutStreamName).not.toBe('');
+  const { stdoutStreamName, stderrStreamName } = unpackExecuteMetadata(updates.at(-1));
+  return [stdoutStreamName, stderrStreamName].map((name) => followRemoteLog(client.remote, name));
 }
 
 /** Runs an action through `client`, and reads its output through `reader` while it is held half-way. */
@@ -32,7 +32,7 @@ async function expectLiveOutput(client, reader) {
   expect([text((await stdout.next()).value), text((await stderr.next()).value)]).toEqual(['early\n', 'warning\n']);
   expect(await client.stage(run.name)).toBe('EXECUTING');
   held.open();
-  expect([text(await concat(stdout)), text(await concat(stderr))]).toEqual(['late\n', '']);
+  expect([text(await concatChunks(stdout)), text(await concatChunks(stderr))]).toEqual(['late\n', '']);
   return (await run.done).result;
 }
 
@@ -72,7 +72,7 @@ test('output past log-size is missing from the stream, and whole in the result',
   const run = await client.start(await client.action({ run: `${held.command}; head -c 50000 /dev/zero` }));
   const [stdout] = await readersOf(run, client);
   held.open();
-  expect((await concat(stdout)).length).toBe(10 * KiB);
+  expect((await concatChunks(stdout)).length).toBe(10 * KiB);
   expect((await run.done).result.stdoutDigest.sizeBytes).toBe(50_000n);
 });
 
@@ -82,10 +82,10 @@ test('readers are let go when a worker is lost, and the next attempt has streams
   const bot = await TestBot.join(client, { id: 'restarts' });
   await bot.take();
   const [stdout] = await readersOf(run, client);
-  const first = metadataOf(run.updates.at(-1)).stdoutStreamName;
+  const first = unpackExecuteMetadata(run.updates.at(-1)).stdoutStreamName;
   expect(first).toMatch(/logstreams\/[^/]+$/);
 
   await (await TestBot.join(client, { id: 'restarts' })).take();
   expect((await stdout.next()).done).toBe(true);
-  await expect.poll(() => ['', first].includes(metadataOf(run.updates.at(-1)).stdoutStreamName)).toBe(false);
+  await expect.poll(() => ['', first].includes(unpackExecuteMetadata(run.updates.at(-1)).stdoutStreamName)).toBe(false);
 });

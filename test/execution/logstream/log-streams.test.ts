@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { concat } from '../../../src/lib/bytes.ts';
+import { concatChunks } from '../../../src/lib/bytes.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { DAY, HOUR, KiB, MINUTE } from '../../../src/lib/units.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
-import { createLog, followLog, writeLog } from '../../../src/transport/client/log-client.ts';
+import { createRemoteLog, followRemoteLog, writeRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { collect, expectBytes, failure } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { scrape } from '../../support/http.ts';
@@ -19,13 +19,13 @@ const { read, write, queryWriteStatus } = ByteStream.method;
 
 /** A new stream, and the ways to use it through `client`. */
 async function newLog(client, names) {
-  const { name, writeResourceName } = names ?? (await createLog(client.remote, 'owner'));
+  const { name, writeResourceName } = names ?? (await createRemoteLog(client.remote, 'owner'));
   return {
     name,
     writeResourceName,
     write: (offset, data, finish = false) =>
-      writeLog(client.remote, writeResourceName, { offset, data: Buffer.from(data), finish }),
-    follow: (offset) => followLog(client.remote, name, { offset }),
+      writeRemoteLog(client.remote, writeResourceName, { offset, data: Buffer.from(data), finish }),
+    follow: (offset) => followRemoteLog(client.remote, name, { offset }),
     async text(readOffset = 0, readLimit = 0) {
       const request = { resourceName: name, readOffset: BigInt(readOffset), readLimit: BigInt(readLimit) };
       return Buffer.concat((await collect(client.stream(read, request))).map(({ data }) => data)).toString();
@@ -68,7 +68,7 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
       length += piece.length;
     }
     for (const offset of [0, 16 * KiB - 1, 16 * KiB, 64 * KiB + 1, length - 1]) {
-      expectBytes(await concat(log.follow(offset)), Buffer.concat(pieces).subarray(offset));
+      expectBytes(await concatChunks(log.follow(offset)), Buffer.concat(pieces).subarray(offset));
     }
   });
 

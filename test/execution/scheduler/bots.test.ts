@@ -1,3 +1,4 @@
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { anyUnpack, timestampMs } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
@@ -10,10 +11,9 @@ import {
   ExecutedActionMetadataSchema,
   ExecuteOperationMetadataSchema,
 } from '../../../src/protocol/proto/reapi.ts';
-import { responseOf } from '../../../src/transport/client/execution-client.ts';
+import { unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
-import { metadataOf } from '../../support/client.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 
@@ -166,13 +166,13 @@ onEachDatabase((testServer) => {
       const [lease] = (await bot.update([], { onTrailers: (received) => (trailers = received) })).leases;
       await expect.poll(() => trailers).toBeDefined();
       const sent = fromBinary(ExecuteOperationMetadataSchema, trailers.get('executeoperationmetadata-bin')[0]);
-      expect(sent.actionDigest).toEqual(metadataOf(updates[0]).actionDigest);
+      expect(sent.actionDigest).toEqual(unpackExecuteMetadata(updates[0]).actionDigest);
       const progress = create(ExecutedActionMetadataSchema, { executionStartTimestamp: { seconds: 42n } });
       const headers = {
         [`partial-execution-metadata-${lease.id}-bin`]: toBinary(ExecutedActionMetadataSchema, progress),
       };
       await bot.update([active(lease)], { headers });
-      expect(metadataOf(await client.operation(name)).partialExecutionMetadata.executionStartTimestamp.seconds).toBe(
+      expect(unpackExecuteMetadata(await client.operation(name)).partialExecutionMetadata.executionStartTimestamp.seconds).toBe(
         42n,
       );
     });
@@ -259,7 +259,7 @@ onEachDatabase((testServer) => {
       bot.client = client;
       expect((await bot.update([active(lease)])).leases).toMatchObject([{ state: LeaseState.ACTIVE }]);
       await bot.finish(lease, { exitCode: 9 });
-      expect(responseOf(await client.operation(name)).result.exitCode).toBe(9);
+      expect(unpackExecuteResponse(await client.operation(name)).result.exitCode).toBe(9);
     });
   });
 });

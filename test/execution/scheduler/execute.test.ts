@@ -1,3 +1,4 @@
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
@@ -6,10 +7,10 @@ import { LeaseState } from '../../../src/protocol/proto/bots.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { ActionSchema, Execution, ExecutionStage_Value as Stage } from '../../../src/protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../../src/protocol/proto/status.ts';
-import { responseOf } from '../../../src/transport/client/execution-client.ts';
+import { unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { active, TestBot } from '../../support/bot.ts';
-import { message, metadataOf, missingIn, subjectOf } from '../../support/client.ts';
+import { message, missingIn, subjectOf } from '../../support/client.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 
@@ -32,7 +33,7 @@ onEachDatabase((testServer) => {
     await expect.poll(() => updates.length).toBeGreaterThan(1);
     await bot.finish(lease, { stdoutRaw: Buffer.from('hello') });
     const response = await done;
-    const stages = new Set(updates.map((update) => metadataOf(update).stage));
+    const stages = new Set(updates.map((update) => unpackExecuteMetadata(update).stage));
     expect([...stages]).toEqual([Stage.QUEUED, Stage.EXECUTING, Stage.COMPLETED]);
     expect(response).toMatchObject({
       cachedResult: false,
@@ -43,7 +44,7 @@ onEachDatabase((testServer) => {
     expect((await (await client.start(action)).done).cachedResult).toBe(true);
 
     const again = await collect(client.stream(Execution.method.waitExecution, { name }));
-    expect(again.map((operation) => responseOf(operation).result.stdoutDigest)).toEqual([blob('hello').wire]);
+    expect(again.map((operation) => unpackExecuteResponse(operation).result.stdoutDigest)).toEqual([blob('hello').wire]);
   });
 
   test.each(['/unknown', 'other/00000000-0000-7000-8000-000000000000', '', "'; drop table"])(
@@ -187,7 +188,7 @@ onEachDatabase((testServer) => {
       await cancel(client, first.name);
       await bot.finish(await bot.take(), { exitCode: 3 });
       expect((await second.done).result.exitCode).toBe(3);
-      expect(responseOf(await client.operation(first.name)).status.code).toBe(Code.CANCELLED);
+      expect(unpackExecuteResponse(await client.operation(first.name)).status.code).toBe(Code.CANCELLED);
     });
   });
 
@@ -255,7 +256,7 @@ onEachDatabase((testServer) => {
     test('that nobody offers is named in the operation and the log, and ends the job at the queue timeout', async () => {
       const { client, clock, logged } = await setUp({ bot: { properties }, limit: { sessionTimeout: NEVER } });
       const { updates, done } = await client.start(await client.action({ platform: { OSFamily: 'linux', gpu: 't4' } }));
-      const [detail] = metadataOf(updates[0]).partialExecutionMetadata.auxiliaryMetadata;
+      const [detail] = unpackExecuteMetadata(updates[0]).partialExecutionMetadata.auxiliaryMetadata;
       expect(anyUnpack(detail, PreconditionFailureSchema).violations).toMatchObject([
         { type: 'NO_WORKER', subject: 'gpu=t4' },
       ]);

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseFilter } from '../../../src/execution/scheduler/filter.ts';
 import { Code } from '../../../src/lib/errors.ts';
-import { attempt } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/outcomes.ts';
 import { failure } from '../../support/blobs.ts';
 
 const STAGES = ['UNKNOWN', 'CACHE_CHECK', 'QUEUED', 'EXECUTING', 'COMPLETED'];
@@ -74,7 +74,7 @@ test('any other text is a filter too, or is refused as one', () => {
   );
   fc.assert(
     fc.property(fc.array(word, { maxLength: 8 }), (words) => {
-      const outcome = attempt(() => parseFilter(words.join('')));
+      const outcome = tryOrError(() => parseFilter(words.join('')));
       if (outcome instanceof Error) expect(outcome).toEqual(failure(Code.INVALID_ARGUMENT, 'filter: '));
       else expect(outcome.order.length).toBeGreaterThan(0);
     }),

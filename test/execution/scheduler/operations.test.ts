@@ -5,7 +5,7 @@ import { Code } from '../../../src/lib/errors.ts';
 import { DAY, MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { RequestMetadataSchema, ExecutionStage_Value as Stage } from '../../../src/protocol/proto/reapi.ts';
-import { responseOf } from '../../../src/transport/client/execution-client.ts';
+import { unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
@@ -59,7 +59,7 @@ onEachDatabase((testServer) => {
     const kept = await client.start(await client.action());
     await bot.finish(await bot.take(), { exitCode: 2 });
     await client.call(cancelOperation, { name: kept.name });
-    expect(responseOf(await client.operation(kept.name)).result.exitCode).toBe(2);
+    expect(unpackExecuteResponse(await client.operation(kept.name)).result.exitCode).toBe(2);
     for (const method of [getOperation, cancelOperation, deleteOperation, waitOperation]) {
       await expect(client.call(method, { name: deleted.name })).rejects.toEqual(failure(Code.NOT_FOUND));
     }

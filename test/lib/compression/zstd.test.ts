@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import * as library from 'zstd-napi';
 import binding from 'zstd-napi/binding.js';
-import { concat } from '../../../src/lib/bytes.ts';
+import { concatChunks } from '../../../src/lib/bytes.ts';
 import { compress, compressStream, decompress, decompressStream } from '../../../src/lib/compression/zstd.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { collect, expectBytes, failure } from '../../support/blobs.ts';
@@ -24,7 +24,7 @@ test('several frames, cut anywhere, are one stream of bytes', async () => {
         parts.flatMap((part) => [library.compress(part), ...(padded ? [SKIPPABLE_FRAME] : [])]),
       );
       const whole = Buffer.concat(parts);
-      expectBytes(await concat(decompressStream(cut(frames, cuts), whole.length)), whole);
+      expectBytes(await concatChunks(decompressStream(cut(frames, cuts), whole.length)), whole);
     }),
   );
 });
@@ -32,7 +32,7 @@ test('several frames, cut anywhere, are one stream of bytes', async () => {
 test('a compressed stream is a single frame that holds every chunk', async () => {
   await fc.assert(
     fc.asyncProperty(parts, async (parts) => {
-      const frame = await concat(compressStream(parts));
+      const frame = await concatChunks(compressStream(parts));
       expect(binding.findFrameCompressedSize(frame)).toBe(frame.length);
       expectBytes(library.decompress(frame), Buffer.concat(parts));
     }),

@@ -40,7 +40,7 @@ test('a secret is hidden in JSON, in a URL, in base64 and a line at a time', () 
 
 test('a piece that cannot wait loses what may be part of a secret at its ends', () => {
   const masker = new Masker(['hunter2-hunter3']);
-  expect(['key hunter2-', 'hunter3 is it', 'a hunt is on'].map((piece) => masker.maskPiece(piece))).toEqual([
+  expect(['key hunter2-', 'hunter3 is it', 'a hunt is on'].map((piece) => masker.maskFragment(piece))).toEqual([
     'key ********',
     '******* is it',
     'a hunt is on',

@@ -2,19 +2,19 @@ import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { timestampFromMs } from '@bufbuild/protobuf/wkt';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { originOf, withOrigin } from '../../../src/cache/services/provenance.ts';
+import { decodeOrigin, withOrigin } from '../../../src/cache/services/provenance.ts';
 import { Code, KilnError } from '../../../src/lib/errors.ts';
-import { attempt } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/outcomes.ts';
 import { formatDigest, parseDigest, toDigestMessage } from '../../../src/protocol/digest.ts';
 import * as bytestream from '../../../src/protocol/proto/bytestream.ts';
 import * as reapi from '../../../src/protocol/proto/reapi.ts';
 import { errorToStatus } from '../../../src/protocol/status.ts';
 import { GET_RESULT_CODEC } from '../../../src/protocol/wire/action-cache-codecs.ts';
-import { BATCH_READ_CODEC, BATCH_UPDATE_CODEC, encodeStatus } from '../../../src/protocol/wire/batch-codecs.ts';
+import { BATCH_READ_CODEC, BATCH_UPDATE_CODEC, encodeItemStatus } from '../../../src/protocol/wire/batch-codecs.ts';
 import { READ_CODEC, WRITE_CODEC } from '../../../src/protocol/wire/bytestream-codecs.ts';
-import { encodeMissing, FIND_MISSING_CODEC, GET_TREE_CODEC } from '../../../src/protocol/wire/cas-codecs.ts';
+import { encodeMissingDigests, FIND_MISSING_CODEC, GET_TREE_CODEC } from '../../../src/protocol/wire/cas-codecs.ts';
 import { EncodedResult } from '../../../src/protocol/wire/encoded-result.ts';
-import { spanAll, viewSpan } from '../../../src/protocol/wire/field-cursor.ts';
+import { toSpan, viewSpan } from '../../../src/protocol/wire/field-cursor.ts';
 import { readDigest } from '../../../src/protocol/wire/read-digest.ts';
 import { times } from '../../system/fuzz/damage.ts';
 
@@ -43,7 +43,7 @@ const unknown = fc.subarray([
 ]);
 
 const describeOutcome = (read) => {
-  const outcome = attempt(read);
+  const outcome = tryOrError(read);
   return outcome instanceof KilnError ? outcome.message : formatDigest(outcome);
 };
 const fromSpan = (span) => describeOutcome(() => readDigest(span, 'digest'));
@@ -121,7 +121,7 @@ test.each(REQUESTS)('a damaged %s is read or refused as an invalid argument', (_
   const property = fc.property(fields, edits, maybe(fc.nat()), (known, edits, end) => {
     const whole = encode(schema, known);
     for (const [at, byte] of edits) whole[at % whole.length] = byte;
-    const outcome = attempt(() => ours(codec.decode(whole.subarray(0, end && end % (whole.length + 1)))));
+    const outcome = tryOrError(() => ours(codec.decode(whole.subarray(0, end && end % (whole.length + 1)))));
     expect(outcome instanceof KilnError ? outcome.code : Code.INVALID_ARGUMENT).toBe(Code.INVALID_ARGUMENT);
   });
   fc.assert(property, times(5));
@@ -129,8 +129,8 @@ test.each(REQUESTS)('a damaged %s is read or refused as an invalid argument', (_
 
 const failure = maybe(fc.tuple(fc.integer({ min: 1, max: 16 }), text).map(([code, text]) => new KilnError(code, text)));
 const toReply = ({ digest, failure, data = new Uint8Array(0), compressor = 0 }) => ({
-  digest: digest && spanAll(encode(reapi.DigestSchema, digest)),
-  status: encodeStatus(failure),
+  digest: digest && toSpan(encode(reapi.DigestSchema, digest)),
+  status: encodeItemStatus(failure),
   data,
   compressor,
 });
@@ -150,7 +150,7 @@ const REPLIES = [
     FIND_MISSING_CODEC,
     reapi.FindMissingBlobsResponseSchema,
     list(list(validDigest.map(parsed))),
-    (parts) => [parts.flatMap(encodeMissing), { missingBlobDigests: parts.flat().map(toDigestMessage) }],
+    (parts) => [parts.flatMap(encodeMissingDigests), { missingBlobDigests: parts.flat().map(toDigestMessage) }],
   ],
   [
     BATCH_UPDATE_CODEC,
@@ -209,7 +209,7 @@ test("an encoded result shows its message's outputs, times and origin, and is se
     const result = new EncodedResult(Buffer.from([stored, ...after].join(''), 'hex'));
 
     expect(hex(result.bytesWithoutOrigin)).toBe([hex(toBinary(reapi.ActionResultSchema, message)), ...after].join(''));
-    expect(originOf(result)).toMatchObject(origin);
+    expect(decodeOrigin(result)).toMatchObject(origin);
     expect(result.exitCode).toBe(message.exitCode);
     expect(fromSpan(result.stdoutDigest)).toBe(fromMessage(message.stdoutDigest));
     expect(result.files.map((file) => [pathOf(file), fromSpan(file.contents)])).toEqual(

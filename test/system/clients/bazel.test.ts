@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, test } from 'vitest';
-import { digestFunctionNamed } from '../../../src/protocol/digest-function.ts';
+import { findDigestFunction } from '../../../src/protocol/digest-function.ts';
 import { blob } from '../../support/blobs.ts';
 import { allRows, api, apiRequest, causesIn } from '../../support/builds.ts';
 import { webServer } from '../../support/http.ts';
@@ -149,7 +149,7 @@ for (const major of [7, 8, 9]) {
       const first = await cleanBuild(server, ...args);
       expect(first.counts).toEqual({ remote: 2 });
       const digests = (await allRows(server, `${first.route}/requests`)).map(({ digest }) => digest);
-      expect(digests.join()).toContain(blob(large, digestFunctionNamed('blake3')).digest.hash);
+      expect(digests.join()).toContain(blob(large, findDigestFunction('blake3')).digest.hash);
       expect((await cleanBuild(server, ...args)).counts).toEqual({ 'remote cache hit': 2 });
       expectOutputs();
     });

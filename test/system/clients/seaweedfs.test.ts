@@ -2,8 +2,8 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { S3 } from '@aws-sdk/client-s3';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { writeAll } from '../../../src/cache/storage/blob-store.ts';
-import { slices } from '../../../src/lib/bytes.ts';
+import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
+import { sliceBytes } from '../../../src/lib/bytes.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
 import { verifyStream } from '../../../src/protocol/blob.ts';
@@ -71,14 +71,14 @@ describeWith(['seaweedfs'], '!s3-storage on SeaweedFS', () => {
 
   test('a wrong secret is an error that names the refusal, and no miss', async () => {
     const { store } = await openBucket({ secretKey: 'wrong' });
-    await expect(writeAll(store, [blob(10)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'SignatureDoesNotMatch'));
+    await expect(writeBlobs(store, [blob(10)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'SignatureDoesNotMatch'));
     await expect(store.findMissing([blob(10).digest])).rejects.toEqual(failure(Code.UNAVAILABLE, '403'));
   });
 
   test('a listing goes past its first page', async () => {
     const { store } = await openBucket();
     const stored = Array.from({ length: 1100 }, () => blob(16));
-    await writeAll(store, stored);
+    await writeBlobs(store, stored);
     const hashes = (await collect(store.list())).map(({ hash }) => hash);
     expect(hashes.sort()).toEqual(stored.map(({ digest }) => digest.hash).sort());
   });
@@ -86,7 +86,7 @@ describeWith(['seaweedfs'], '!s3-storage on SeaweedFS', () => {
   test('a multipart upload that fails leaves no parts', async () => {
     const { store, Bucket } = await openBucket();
     const [claimed, sent] = [blob(40 * MiB), blob(40 * MiB)];
-    const write = store.write(verifyStream(claimed.digest, slices(sent.data, 256 * KiB)));
+    const write = store.write(verifyStream(claimed.digest, sliceBytes(sent.data, 256 * KiB)));
     await expect(write).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'does not match'));
     expect((await admin.listMultipartUploads({ Bucket })).Uploads ?? []).toEqual([]);
     expect(await store.findMissing([claimed.digest])).toEqual([claimed.digest]);
@@ -95,7 +95,7 @@ describeWith(['seaweedfs'], '!s3-storage on SeaweedFS', () => {
   test.each([1, 3])('versioned-deletes leaves nothing of a blob with %i versions', async (versions) => {
     const { store, Bucket } = await openBucket({ versioned: true });
     const [kept, removed] = [blob(10), blob(10)];
-    for (const stored of [kept, ...Array(versions).fill(removed)]) await writeAll(store, [stored]);
+    for (const stored of [kept, ...Array(versions).fill(removed)]) await writeBlobs(store, [stored]);
     await store.remove([removed.digest, blob(5).digest]);
     const { Versions = [], DeleteMarkers = [] } = await admin.listObjectVersions({ Bucket });
     expect([...Versions, ...DeleteMarkers].map(({ Key }) => Key)).toEqual([`${kept.digest.hash}_10`]);

@@ -1,6 +1,6 @@
 import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
 import { Code, hasCode, KilnError } from '../../../src/lib/errors.ts';
-import { streamOf } from '../../../src/protocol/blob.ts';
+import { toBlobStream } from '../../../src/protocol/blob.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
 
@@ -30,7 +30,7 @@ export class History {
   /** Uploads a blob with ByteStream.Write. */
   async stream(client, streamed) {
     const write = this.#send({ kind: 'streamed blob', blob: streamed, size: streamed.data.length });
-    await client.cas.write(streamOf(streamed));
+    await client.cas.write(toBlobStream(streamed));
     write.acknowledgedAt = this.#now();
   }
 

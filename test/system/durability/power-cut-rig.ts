@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { allEnded } from '../../../src/lib/async/batches.ts';
+import { awaitAll } from '../../../src/lib/async/batches.ts';
 import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { serverProcess } from '../../support/processes.ts';
@@ -54,7 +54,7 @@ export class PowerCutRig {
   async load(clients, bytes) {
     const start = this.history.writes.length;
     const sent = () => this.history.writes.slice(start).reduce((sum, { size }) => sum + size, 0);
-    await allEnded(
+    await awaitAll(
       this.#writers.map(async (writer, index) => {
         while (sent() < bytes) await writer.write(clients[index % clients.length]);
       }),

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { expect } from 'vitest';
-import { serveDisk } from '../../../src/ci/snapshots/nbd.ts';
+import { serveNbd } from '../../../src/ci/snapshots/nbd.ts';
 import { tempDir } from '../../support/scope.ts';
 
 const SECTOR = 512;
@@ -101,7 +101,7 @@ export async function exposeAsFile(device, scope) {
   const exited = once(nbdfuse, 'exit');
   const socket = nbdfuse.stdio[3].on('error', () => {});
   // If the connection breaks, the file system reports I/O errors, and those fail the test.
-  serveDisk(socket, device).catch(() => {});
+  serveNbd(socket, device).catch(() => {});
   scope.defer(async () => {
     await promisify(execFile)('umount', ['--lazy', mountPoint]).finally(() => nbdfuse.kill('SIGKILL'));
     await exited;

@@ -1,4 +1,4 @@
-import { allEnded } from '../../../src/lib/async/batches.ts';
+import { awaitAll } from '../../../src/lib/async/batches.ts';
 import { KiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { bytesOf } from '../faults/dice.ts';
@@ -63,8 +63,8 @@ export class Writer {
     const lookUp = async () => {
       while (isUploading) if (await client.has(shared)) return this.#history.found(shared);
     };
-    const uploads = allEnded([this.#history.batch(client, [shared]), this.#history.stream(client, shared)]);
-    await allEnded([uploads.finally(() => (isUploading = false)), lookUp()]);
+    const uploads = awaitAll([this.#history.batch(client, [shared]), this.#history.stream(client, shared)]);
+    await awaitAll([uploads.finally(() => (isUploading = false)), lookUp()]);
   }
 
   #newBlob(size) {

@@ -1,19 +1,19 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { attempt } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/outcomes.ts';
 import { processTable } from '../../support/processes.ts';
 
 export function descriptorsOf(pid) {
-  return readdirSync(`/proc/${pid}/fd`).map((fd) => String(attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`))));
+  return readdirSync(`/proc/${pid}/fd`).map((fd) => String(tryOrError(() => readlinkSync(`/proc/${pid}/fd/${fd}`))));
 }
 
 /** The processes, mounts and loop devices that name something in a folder. */
 export function tracesOf(folder) {
   const mentions = (text) => String(text).includes(`${folder}/`);
   const surroundings = (pid) => [
-    attempt(() => readFileSync(`/proc/${pid}/environ`)),
-    attempt(() => readlinkSync(`/proc/${pid}/cwd`)),
-    attempt(() => descriptorsOf(pid).join()),
+    tryOrError(() => readFileSync(`/proc/${pid}/environ`)),
+    tryOrError(() => readlinkSync(`/proc/${pid}/cwd`)),
+    tryOrError(() => descriptorsOf(pid).join()),
   ];
   const processes = processTable().filter(({ pid, args }) => [args, ...surroundings(pid)].some(mentions));
   const lines = [readFileSync('/proc/self/mounts', 'utf8'), execFileSync('losetup', ['--list'], { encoding: 'utf8' })];

@@ -7,7 +7,7 @@ import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { SECOND } from '../../../src/lib/units.ts';
 import { ActionSchema, CommandSchema } from '../../../src/protocol/proto/reapi.ts';
-import { execute } from '../../../src/transport/client/execution-client.ts';
+import { executeRemotely } from '../../../src/transport/client/execution-client.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
 import { message, TestClient } from '../../support/client.ts';
@@ -58,7 +58,7 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     });
     const results = [];
     const submitting = forEachConcurrently(actions.entries(), 400, async ([n, { digest }]) => {
-      results[n] = (await execute(replicas[n % 2].remote, digest)).result;
+      results[n] = (await executeRemotely(replicas[n % 2].remote, digest)).result;
     });
     await Promise.race([submitting, ...working]).finally(() => finished.abort());
     await Promise.allSettled(working);

@@ -6,12 +6,12 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { readConfig } from '../../../src/app/config/config-file.ts';
-import { defaultConfigText } from '../../../src/app/config/default-config.ts';
+import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
-import { unpack } from '../../../src/cache/assets/unpack.ts';
+import { unpackArchive } from '../../../src/cache/assets/unpack.ts';
 import { Spool } from '../../../src/cache/services/spool.ts';
 import { readWorkflow } from '../../../src/ci/workflows/file/read.ts';
-import { readDelivery } from '../../../src/ci/workflows/github/payloads.ts';
+import { parseWebhookDelivery } from '../../../src/ci/workflows/github/payloads.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { decodeTextFile } from '../../../src/lib/fs/text-file.ts';
 import { MiB } from '../../../src/lib/units.ts';
@@ -105,7 +105,7 @@ test('a config gives its parts or an error, however it is damaged', () => {
   const deployed = ['all-in-one', 'fleet', 'split/cache', 'split/execution'].map((name) =>
     readFileSync(join(PROJECT, `deploy/${name}.yml`), 'utf8'),
   );
-  const property = fc.property(damagedYaml(fc.constantFrom(defaultConfigText({}), ...deployed)), (text) => {
+  const property = fc.property(damagedYaml(fc.constantFrom(formatDefaultConfig({}), ...deployed)), (text) => {
     const { file, problems } = readConfig(text);
     expectVerdict(text, file, problems);
   });
@@ -159,7 +159,7 @@ test("a webhook's payload is refused, or names a commit by its id", () => {
     fc.tuple(fc.constant(event), damagedJson(fc.constant({ ...payload, action }))),
   );
   const property = fc.property(deliveries, ([event, body]) => {
-    const { trigger } = outcomeOf(() => readDelivery(event, body));
+    const { trigger } = outcomeOf(() => parseWebhookDelivery(event, body));
     if (trigger) expect(trigger.commit).toBe(sha);
   });
   fc.assert(property);
@@ -175,7 +175,7 @@ async function unpacked(bytes) {
   const spool = new Spool(tmpdir(), MiB);
   const blobs = { writeMany: async (batch) => batch.map(() => undefined) };
   const options = { blobs, spool, limits: DEFAULT_LIMITS, maxSize: MiB, directory: '' };
-  return unpack(await spool.take([bytes], SHA256, MiB), { ...options, signal: new AbortController().signal });
+  return unpackArchive(await spool.receive([bytes], SHA256, MiB), { ...options, signal: new AbortController().signal });
 }
 
 test('an entry of a zip that is refused unread raises no error afterwards', async () => {

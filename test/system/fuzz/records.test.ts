@@ -3,14 +3,14 @@ import { join } from 'node:path';
 import { create, toBinary } from '@bufbuild/protobuf';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { cleanEvent } from '../../../src/builds/events/clean-event.ts';
-import { Fold } from '../../../src/builds/events/fold.ts';
-import { ChunkWriter } from '../../../src/builds/requests/chunks.ts';
-import { addRequests, nameBlobs } from '../../../src/builds/requests/replay.ts';
-import { COLUMN_NAMES, RequestTable } from '../../../src/builds/requests/table.ts';
-import { decodeTable, encodeTable } from '../../../src/builds/requests/table-blob.ts';
-import { blobKey, describeKey, Kind, parseKey } from '../../../src/cache/storage/embedded/keys.ts';
-import { loadManifest } from '../../../src/ci/snapshots/manifest.ts';
+import { redactEvent } from '../../../src/builds/events/clean-event.ts';
+import { BuildEventReducer } from '../../../src/builds/events/fold.ts';
+import { JournalChunkWriter } from '../../../src/builds/requests/chunks.ts';
+import { replayChunk, nameBlobs } from '../../../src/builds/requests/replay.ts';
+import { REQUEST_COLUMN_NAMES, RequestTable } from '../../../src/builds/requests/table.ts';
+import { decodeRequestTable, encodeRequestTable } from '../../../src/builds/requests/table-blob.ts';
+import { blobKey, describeKey, KeyKind, parseKey } from '../../../src/cache/storage/embedded/keys.ts';
+import { loadSnapshotManifest } from '../../../src/ci/snapshots/manifest.ts';
 import { readPageMap } from '../../../src/ci/snapshots/page-map.ts';
 import { compress } from '../../../src/lib/compression/zstd.ts';
 import { KiB } from '../../../src/lib/units.ts';
@@ -35,12 +35,12 @@ describe('the request log', () => {
   });
 
   function chunkOf(list) {
-    const writer = new ChunkWriter();
+    const writer = new JournalChunkWriter();
     for (const { instance, targetId, path, kind, stored } of list) {
       const metadata = toBinary(RequestMetadataSchema, create(RequestMetadataSchema, { targetId }));
       const result = create(ActionResultSchema, { outputFiles: [{ path, digest: stored.wire }] });
-      writer.call({ start: 1, durationMs: 2, instance, metadata });
-      writer.request({
+      writer.writeCall({ start: 1, durationMs: 2, instance, metadata });
+      writer.writeRequest({
         kind,
         code: 0,
         digest: stored.digest,
@@ -52,23 +52,23 @@ describe('the request log', () => {
 
   async function tableOf(chunk) {
     const table = new RequestTable();
-    await table.texts.openIndex();
-    await addRequests(table, chunk);
+    await table.texts.buildIndex();
+    await replayChunk(table, chunk);
     await nameBlobs(table, [chunk]);
     return table;
   }
 
   const rowsOf = (table, read) => Array.from({ length: table.length }, (_, row) => read(row));
   const compacted = (table) => {
-    const frames = [...encodeTable(table)];
-    return decodeTable(async (number) => frames[number]);
+    const frames = [...encodeRequestTable(table)];
+    return decodeRequestTable(async (number) => frames[number]);
   };
 
   test('gives back its requests, from a journal and once compacted', async () => {
     const property = fc.asyncProperty(requests, async (list) => {
       const table = await compacted(await tableOf(chunkOf(list)));
       expect(
-        rowsOf(table, (row) => [table.text('instance', row), table.text('target', row), table.digest(row)]),
+        rowsOf(table, (row) => [table.getText('instance', row), table.getText('target', row), table.getDigest(row)]),
       ).toEqual(list.map(({ instance, targetId, stored }) => [instance, targetId, formatDigest(stored.digest)]));
     });
     await fc.assert(property, times(0.5));
@@ -78,7 +78,7 @@ describe('the request log', () => {
     const property = fc.asyncProperty(damagedBytes(requests.map(chunkOf)), async (chunk) => {
       const table = await tableOf(chunk);
       const shown = (from) => [
-        rowsOf(from, (row) => COLUMN_NAMES.map((name) => from.number(name, row))),
+        rowsOf(from, (row) => REQUEST_COLUMN_NAMES.map((name) => from.getNumber(name, row))),
         Array.from({ length: from.texts.count }, (_, id) => from.texts.get(id)),
       ];
       expect(shown(await compacted(table))).toEqual(shown(table));
@@ -100,8 +100,8 @@ test("a damaged event of Bazel's is folded, or is counted as malformed", () => {
   ].map(({ event }) => event.value);
   const property = fc.property(damagedBytes(fc.constantFrom(...sound.map(({ value }) => value))), (value) => {
     const envelope = create(BuildEventSchema, { event: { case: 'bazelEvent', value: { ...sound[0], value } } });
-    const event = cleanEvent(1, envelope);
-    const fold = new Fold({
+    const event = redactEvent(1, envelope);
+    const fold = new BuildEventReducer({
       id: 'b',
       facts: '{}',
       outcome: null,
@@ -125,7 +125,7 @@ test("a snapshot's manifest is refused, or has only chunks that lie at whole off
   const file = () => ({ size: 1, chunks: [[0, formatDigest(digest), formatDigest(digest)]] });
   const sound = { format: 1, host: { cpu: 'a' }, disk: file(), files: { 'a.img': file() }, pages: { 'b.img': file() } };
   const load = (json) =>
-    loadManifest({ read: async () => [compress(json)], countMissing: async () => 0 }, digest, sound.host);
+    loadSnapshotManifest({ read: async () => [compress(json)], countMissing: async () => 0 }, digest, sound.host);
   const textOf = (value) => Buffer.from(JSON.stringify(value) ?? '');
   expect((await load(textOf(sound))).disk.chunks).toEqual([{ offset: 0, base: digest, patch: digest }]);
   const damaged = fc.oneof(damagedJson(fc.constant(sound)).map(textOf), damagedBytes(fc.constant(textOf(sound))));
@@ -167,7 +167,7 @@ test('a key of the store gives back its digest, and any other key can be describ
     stored,
     damagedBytes(stored.map(({ digest }) => blobKey(digest))),
     ({ digest }, other) => {
-      expect(parseKey(blobKey(digest))).toEqual({ kind: Kind.BLOB, digest });
+      expect(parseKey(blobKey(digest))).toEqual({ kind: KeyKind.BLOB, digest });
       expect(describeKey(other)).toMatch(/^the (blob|result of|recipe of|zstd copy of|value) /);
     },
   );

@@ -4,24 +4,24 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseHostPattern, parseNetwork } from '../../../src/app/config/fetch-rules.ts';
 import { parseLimit } from '../../../src/app/config/limits.ts';
-import { parsePosition } from '../../../src/builds/catalog.ts';
+import { parsePageCursor } from '../../../src/builds/catalog.ts';
 import { redactArguments, redactText } from '../../../src/builds/events/redact.ts';
 import { Qualifiers } from '../../../src/cache/assets/qualifiers.ts';
-import { objectName, parseObjectName } from '../../../src/cache/storage/object-names.ts';
-import { checkBranch, parseRepo } from '../../../src/ci/git/git-names.ts';
-import { runSettingsOf } from '../../../src/ci/run-settings.ts';
-import { checkCron } from '../../../src/ci/workflows/file/crons.ts';
+import { formatObjectName, parseObjectName } from '../../../src/cache/storage/object-names.ts';
+import { checkBranchName, parseRepo } from '../../../src/ci/git/git-names.ts';
+import { parseRunSettings } from '../../../src/ci/run-settings.ts';
+import { parseCron } from '../../../src/ci/workflows/file/crons.ts';
 import { formatLogName, parseLogName } from '../../../src/execution/logstream/log-name.ts';
 import { parseFilter } from '../../../src/execution/scheduler/filter.ts';
-import { parseAddress } from '../../../src/lib/net/address.ts';
+import { parseServerAddress } from '../../../src/lib/net/address.ts';
 import { parseListenAddress, parsePublicUrl } from '../../../src/lib/net/hosts.ts';
-import { exactDuration, exactSize, MINUTE, MiB, parseCount, parseDuration, parseSize } from '../../../src/lib/units.ts';
+import { formatExactDuration, formatExactSize, MINUTE, MiB, parseCount, parseDuration, parseSize } from '../../../src/lib/units.ts';
 import { resolveSegments } from '../../../src/protocol/command.ts';
 import { formatDigest } from '../../../src/protocol/digest.ts';
 import { parseCpus } from '../../../src/protocol/estimates.ts';
-import { parseImage, parseImagePattern, parseProperty } from '../../../src/protocol/platform.ts';
+import { parseImage, parseImagePattern, parsePlatformProperty } from '../../../src/protocol/platform.ts';
 import * as names from '../../../src/protocol/resource-name.ts';
-import { Screen } from '../../../ui/src/log/screen.ts';
+import { TerminalScreen } from '../../../ui/src/log/screen.ts';
 import { damagedText, outcomeOf, place, REFUSED, times } from './damage.ts';
 
 const HASH = 'a1'.repeat(32);
@@ -30,12 +30,12 @@ const same = (text) => text;
 function qualifier(name) {
   return (value) => {
     const qualifiers = new Qualifiers([{ name, value }]);
-    return [qualifiers.checksums, qualifiers.headersFor('u', 0)];
+    return [qualifiers.checksums, qualifiers.getHeaders('u', 0)];
   };
 }
 
 function screenOf(text) {
-  const screen = new Screen();
+  const screen = new TerminalScreen();
   screen.write(text);
   return screen.lines;
 }
@@ -52,32 +52,32 @@ const PARSERS = {
   'the name of an operation': [(text) => names.parseScopedName(text, 'name'), ['a/b/id']],
   'a digest': [(text) => names.parseDigestText(text, 'digest'), [`${HASH}/12`, `blake3/${HASH}/1`], formatDigest],
   'the name of a log': [parseLogName, ['a/operations/b/logstreams/id/token', 'a/a/b/logStreams/id']],
-  'the name of an object': [(text) => parseObjectName(text) ?? REFUSED, [`${HASH}_12`, `${HASH}_1.blake3`], objectName],
-  'a size': [parseSize, ['1.5 GiB', '512M', '100'], exactSize],
-  'a duration': [parseDuration, ['1h30m', '250ms', '1.5 d', '90'], exactDuration],
+  'the name of an object': [(text) => parseObjectName(text) ?? REFUSED, [`${HASH}_12`, `${HASH}_1.blake3`], formatObjectName],
+  'a size': [parseSize, ['1.5 GiB', '512M', '100'], formatExactSize],
+  'a duration': [parseDuration, ['1h30m', '250ms', '1.5 d', '90'], formatExactDuration],
   'a count': [parseCount, ['2000'], String],
   'a count of CPUs': [parseCpus, ['2.5', '4000m'], String],
   'a limit': [parseLimit, ['batch-size=1M', 'drain=1m', 'attempts=3']],
-  "a server's address": [parseAddress, ['grpcs://host.example:443/', '[::1]:1', 'unix:/a']],
+  "a server's address": [parseServerAddress, ['grpcs://host.example:443/', '[::1]:1', 'unix:/a']],
   'an address to listen on': [parseListenAddress, ['127.0.0.1:0', '[::1]:80', 'unix:///a']],
   'a public URL': [parsePublicUrl, ['https://ci.example:8443'], same],
   'a pattern of hosts': [parseHostPattern, ['*.bücher.example.', 'fe80::1', '127.0.0.1'], same],
   'a network': [parseNetwork, ['10.1.0.0/16', 'fd00::/8'], same],
   'a repository': [parseRepo, ['https://u:p@git.example/a/b.git/', 'git@git.example:a/b', 'git.example/a', 'local:a']],
-  'a branch': [(text) => checkBranch(text, 'branch'), ['release/1.0']],
-  'a property': [parseProperty, ['a=b=c'], (pair) => pair.join('=')],
+  'a branch': [(text) => checkBranchName(text, 'branch'), ['release/1.0']],
+  'a property': [parsePlatformProperty, ['a=b=c'], (pair) => pair.join('=')],
   'an image': [parseImage, ['docker://r.example:5000/a@sha256:1']],
   'a pattern of images': [parseImagePattern, ['docker://r.example/*'], same],
   "a run's header": [
-    (header) => runSettingsOf({ platform: {}, headers: [`x-buildbuddy-platform.${header}`] }),
+    (header) => parseRunSettings({ platform: {}, headers: [`x-buildbuddy-platform.${header}`] }),
     ['EstimatedMemory=2G', 'network=off', 'max-stale-fallback-snapshot-age=1h'],
   ],
   'a filter': [
     parseFilter,
     ['stage != QUEUED & name = "a\\"&" & start_time > 2026-02-28T14:30:00.5+02:00&sort_order=name(desc)'],
   ],
-  'the end of a page': [parsePosition, ['12:a:b'], (pair) => pair.join(':')],
-  'a schedule': [checkCron, ['0,30 1-5/2 * JAN mon', '5/20 * L * 5#2'], same],
+  'the end of a page': [parsePageCursor, ['12:a:b'], (pair) => pair.join(':')],
+  'a schedule': [parseCron, ['0,30 1-5/2 * JAN mon', '5/20 * L * 5#2'], same],
   'a checksum': [qualifier('checksum.sri'), [`md5-a sha256-${'A'.repeat(43)}=?x`]],
   "Bazel's headers": [qualifier('bazel.auth_headers'), ['{"u": {"a": ["b", "c"], "d": "e"}}']],
   'a log with secrets': [
@@ -103,7 +103,7 @@ describe.each(Object.entries(PARSERS))('%s', (_, [parse, samples, write]) => {
       const value = outcomeOf(() => parse(given));
       if (write && value !== REFUSED) expect(parse(write(value))).toEqual(value);
     });
-    fc.assert(property, times(parse === checkCron ? 0.25 : 2));
+    fc.assert(property, times(parse === parseCron ? 0.25 : 2));
   });
 
   test('may have any part repeated to a megabyte', () => {

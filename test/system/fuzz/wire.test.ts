@@ -6,9 +6,9 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import * as library from 'zstd-napi';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
-import { parseListing } from '../../../src/cache/trees/listing.ts';
-import { serveDisk } from '../../../src/ci/snapshots/nbd.ts';
-import { ResponseReader } from '../../../src/execution/worker/warm/wire.ts';
+import { parseDirectoryListing } from '../../../src/cache/trees/listing.ts';
+import { serveNbd } from '../../../src/ci/snapshots/nbd.ts';
+import { WorkResponseReader } from '../../../src/execution/worker/warm/wire.ts';
 import { Decompressor, decompress } from '../../../src/lib/compression/zstd.ts';
 import { KiB } from '../../../src/lib/units.ts';
 import { checkCommand } from '../../../src/protocol/command.ts';
@@ -21,10 +21,10 @@ import {
 } from '../../../src/protocol/proto/reapi.ts';
 import { decodeTree } from '../../../src/protocol/tree.ts';
 import { peekField } from '../../../src/protocol/wire/field-cursor.ts';
-import { hasTooManyParts, LARGEST_UNCOUNTED } from '../../../src/protocol/wire/message-parts.ts';
+import { hasTooManyParts, MAX_UNCOUNTED_SIZE } from '../../../src/protocol/wire/message-parts.ts';
 import { decodeMessage } from '../../../src/protocol/wire/messages.ts';
-import { MessageReader, prefixOf } from '../../../src/transport/grpc/framing.ts';
-import { parseTimeout } from '../../../src/transport/grpc/timeout.ts';
+import { MessageReader, encodeMessagePrefix } from '../../../src/transport/grpc/framing.ts';
+import { parseGrpcTimeout } from '../../../src/transport/grpc/timeout.ts';
 import { blob, collect } from '../../support/blobs.ts';
 import { cut, cuts, damagedBytes, damagedJson, damagedText, outcomeOf, REFUSED, refusal, times } from './damage.ts';
 
@@ -40,7 +40,7 @@ describe('gRPC', () => {
     Buffer.concat(
       messages.flatMap(([message, isPacked]) => {
         const body = isPacked ? PACKERS[encoding](message) : message;
-        return [prefixOf(body.length).fill(Number(isPacked), 0, 1), body];
+        return [encodeMessagePrefix(body.length).fill(Number(isPacked), 0, 1), body];
       }),
     );
 
@@ -69,9 +69,9 @@ describe('gRPC', () => {
   });
 
   test('a timeout is a time that is not negative, or is none', () => {
-    expect(['2H', '3M', '4S', '5m', '6000u', '7000000n'].map(parseTimeout)).toEqual([7.2e6, 180_000, 4000, 5, 6, 7]);
+    expect(['2H', '3M', '4S', '5m', '6000u', '7000000n'].map(parseGrpcTimeout)).toEqual([7.2e6, 180_000, 4000, 5, 6, 7]);
     const property = fc.property(damagedText(fc.constantFrom('100m', '1H', '99999999n')), (text) => {
-      const ms = parseTimeout(text);
+      const ms = parseGrpcTimeout(text);
       expect(ms === undefined || (ms >= 0 && Number.isFinite(ms) && /^\d+[a-z]$/i.test(text))).toBe(true);
     });
     fc.assert(property, times(2));
@@ -110,7 +110,7 @@ describe('protobuf', () => {
   });
 
   test("the count of a large message's parts refuses none that is sound", () => {
-    const padding = encode(DirectorySchema, { files: [{ name: 'a'.repeat(LARGEST_UNCOUNTED) }] });
+    const padding = encode(DirectorySchema, { files: [{ name: 'a'.repeat(MAX_UNCOUNTED_SIZE) }] });
     const property = fc.property(encoded(DirectorySchema, directory), (message) => {
       expect(hasTooManyParts(DirectorySchema, Buffer.concat([padding, message]))).toBe(false);
     });
@@ -119,7 +119,7 @@ describe('protobuf', () => {
 
   test('a directory is refused, or has only names that stay inside it', () => {
     const property = fc.property(damagedBytes(encoded(DirectorySchema, directory)), (message) => {
-      const listing = outcomeOf(() => parseListing(blob(message).digest, message));
+      const listing = outcomeOf(() => parseDirectoryListing(blob(message).digest, message));
       if (listing === REFUSED) return;
       const names = [...listing.files, ...listing.links, ...listing.children].map(({ name }) => name);
       expect(new Set(names).size).toBe(listing.entries);
@@ -191,7 +191,7 @@ describe("a persistent worker's response", () => {
   };
 
   function read(protocol, chunks) {
-    const reader = new ResponseReader(protocol, KiB);
+    const reader = new WorkResponseReader(protocol, KiB);
     return chunks.reduce((found, chunk) => found ?? reader.add(chunk), undefined);
   }
 
@@ -254,7 +254,7 @@ describe('NBD', () => {
         yield* chunks;
       },
     };
-    await serveDisk(socket, disk).catch(refusal);
+    await serveNbd(socket, disk).catch(refusal);
     await setImmediate();
     return { sent: Buffer.concat(sent), furthest };
   }

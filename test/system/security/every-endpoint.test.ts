@@ -1,16 +1,16 @@
 import * as grpc from '@grpc/grpc-js';
 import { beforeAll, expect, test } from 'vitest';
-import { defaultConfigText } from '../../../src/app/config/default-config.ts';
+import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
 import { systemClock } from '../../../src/lib/clock.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { createTelemetry } from '../../../src/lib/telemetry/telemetry.ts';
 import { MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
-import { Traffic } from '../../../src/transport/admission/traffic.ts';
-import { PolicyGuard } from '../../../src/transport/auth/guard.ts';
+import { TrafficMonitor } from '../../../src/transport/admission/traffic.ts';
+import { PolicyAuthorizer } from '../../../src/transport/auth/guard.ts';
 import { ROLES } from '../../../src/transport/auth/roles.ts';
-import { accessService } from '../../../src/transport/grpc/access-service.ts';
+import { createAccessService } from '../../../src/transport/grpc/access-service.ts';
 import { RpcServer } from '../../../src/transport/grpc/server.ts';
 import { HttpServer } from '../../../src/transport/http/server.ts';
 import { blob, failure } from '../../support/blobs.ts';
@@ -152,7 +152,7 @@ let channel;
 
 beforeAll(async () => {
   const [clock, dataDir] = [new ManualClock(), tempDir(scope)];
-  const byDefault = defaultConfigText({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir });
+  const byDefault = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir });
   const config = `${byDefault}      - !reference-cache {storage: *store, max-cached-refs: 9}\n`;
   server = await guardedServer({ scope, clock, dataDir, config });
   const expired = await server.newKey({ name: 'expired', role: 'admin', lifetime: { seconds: 1n } });
@@ -207,12 +207,12 @@ test.each(ANYONE)('every RPC and route answers the credential "%s" as the table 
 
 test('a method or a route that has no rule is denied, even by a server that asks for no credential', async () => {
   const { log } = recordingLog();
-  const guard = new PolicyGuard({ method: 'none' }, systemClock);
-  const gate = { guard, traffic: new Traffic(DEFAULT_LIMITS, createTelemetry(log)) };
-  const shared = { gate, log, clock: systemClock, stallTimeoutMs: MINUTE };
-  const rpc = new RpcServer({ ...shared, services: [accessService()], rules: new Map(), maxMessageSize: 1000 });
+  const authorizer = new PolicyAuthorizer({ method: 'none' }, systemClock);
+  const admission = { authorizer, traffic: new TrafficMonitor(DEFAULT_LIMITS, createTelemetry(log)) };
+  const shared = { admission, log, clock: systemClock, stallTimeoutMs: MINUTE };
+  const rpc = new RpcServer({ ...shared, services: [createAccessService()], rules: new Map(), maxMessageSize: 1000 });
   const handle = async (exchange) => exchange.sendText(200, '');
-  const http = new HttpServer({ ...shared, hosts: [], routes: [{ method: 'GET', path: '/', ruleOf() {}, handle }] });
+  const http = new HttpServer({ ...shared, hosts: [], routes: [{ method: 'GET', path: '/', getRule() {}, handle }] });
   thisTest.defer(() => Promise.all([rpc.close(0), http.close(0)]));
 
   const client = new TestClient(`127.0.0.1:${await rpc.listen('127.0.0.1:0')}`);

@@ -7,8 +7,8 @@ import { KiB } from '../../../src/lib/units.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../../src/protocol/proto/health.ts';
 import { BatchReadBlobsRequestSchema, ContentAddressableStorage as Cas } from '../../../src/protocol/proto/reapi.ts';
-import { asksToTryAgain } from '../../../src/protocol/wire/messages.ts';
-import { createLog } from '../../../src/transport/client/log-client.ts';
+import { isServerBusyError } from '../../../src/protocol/wire/messages.ts';
+import { createRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { message } from '../../support/client.ts';
 import { request, scrape } from '../../support/http.ts';
@@ -31,7 +31,7 @@ function holdCalls(client, resourceName, count) {
 test('past concurrent-calls clients are refused, while a worker finishes a job and the probes answer', async () => {
   const server = await guardedServer({ limit: { concurrentCalls: 8 } });
   const client = server.as('write');
-  const { name } = await createLog(client.remote, 'quiet');
+  const { name } = await createRemoteLog(client.remote, 'quiet');
   const job = await client.start(await client.action({ run: 'cat a', inputs: { a: 'from the worker' } }));
   const release = holdCalls(client, name, 7);
   const asWorker = { 'x-buildbuddy-api-key': server.keys.worker };
@@ -39,7 +39,7 @@ test('past concurrent-calls clients are refused, while a worker finishes a job a
   await expect.poll(inFlight).toBe(8);
 
   const refusal = await client.has(blob(1)).catch((error) => error);
-  expect([refusal, asksToTryAgain(refusal)]).toEqual([failure(Code.RESOURCE_EXHAUSTED, 'concurrent-calls'), true]);
+  expect([refusal, isServerBusyError(refusal)]).toEqual([failure(Code.RESOURCE_EXHAUSTED, 'concurrent-calls'), true]);
   const posing = server.as('write', { headers: { 'kiln-worker': '1' } });
   await expect(posing.has(blob(1))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
   const overHttp = await request(`${server.httpUrl}/kv/a`, { headers: { 'x-buildbuddy-api-key': server.keys.write } });
@@ -58,7 +58,7 @@ test('past buffered-bytes a large call is refused and a small one is not, and on
   const { client, ...server } = await testServer({ limit: { bufferedBytes: 600 * KiB } });
   const large = blob(700 * KiB);
   await client.put(large);
-  const release = holdCalls(client, (await createLog(client.remote, 'quiet')).name, 2);
+  const release = holdCalls(client, (await createRemoteLog(client.remote, 'quiet')).name, 2);
   const read = async () => (await client.cas.readMany([large.digest]))[0];
   await expect
     .poll(async () => (await scrape(server))['kiln_buffered_bytes{lane="client"}'])

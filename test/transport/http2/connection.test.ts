@@ -5,7 +5,7 @@ import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { readServerTls } from '../../../src/lib/net/tls.ts';
 import { KiB, MiB, SECOND } from '../../../src/lib/units.ts';
-import { ErrorCode, Flag, FrameType, MAX_STREAM_ID } from '../../../src/transport/http2/frames.ts';
+import { Http2ErrorCode, FrameFlag, FrameType, MAX_STREAM_ID } from '../../../src/transport/http2/frames.ts';
 import * as limits from '../../../src/transport/http2/limits.ts';
 import { authority } from '../../support/certificates.ts';
 import { NEVER } from '../../support/clock.ts';
@@ -81,7 +81,7 @@ describe('flow control', () => {
 
     server.requests[0].stream.consume(MiB);
     await peer.send(data(1, FULL_FRAME), data(3, FULL_FRAME)).settle();
-    expect([granted(1), await peer.resetCode(3)]).toEqual([[MiB], ErrorCode.FLOW_CONTROL_ERROR]);
+    expect([granted(1), await peer.resetCode(3)]).toEqual([[MiB], Http2ErrorCode.FLOW_CONTROL_ERROR]);
     expect(peer.ofType(FrameType.RST_STREAM)).toHaveLength(1);
   });
 
@@ -116,10 +116,10 @@ describe('a drain', () => {
     const peer = server.connect();
     await peer.send(request(1, '/hold')).settle();
     const closing = server.server.close(NEVER);
-    expect(await peer.goaway()).toMatchObject({ lastId: MAX_STREAM_ID, code: ErrorCode.NO_ERROR });
+    expect(await peer.goaway()).toMatchObject({ lastId: MAX_STREAM_ID, code: Http2ErrorCode.NO_ERROR });
     await peer.send(request(3, '/bytes/4')).answerPing();
-    expect(await peer.goaway(1)).toMatchObject({ lastId: 3, code: ErrorCode.NO_ERROR });
-    expect(await peer.send(open(5, '/echo'), data(5, 'late')).resetCode(5)).toBe(ErrorCode.REFUSED_STREAM);
+    expect(await peer.goaway(1)).toMatchObject({ lastId: 3, code: Http2ErrorCode.NO_ERROR });
+    expect(await peer.send(open(5, '/echo'), data(5, 'late')).resetCode(5)).toBe(Http2ErrorCode.REFUSED_STREAM);
     expect(String(await peer.body(3))).toBe('kiln');
 
     server.requests[0].stream.end(OK);
@@ -173,8 +173,8 @@ describe('a client that goes quiet', () => {
     }
     const resets = peer.ofType(FrameType.RST_STREAM).map(({ id, payload }) => [id, payload.readUInt32BE()]);
     expect(resets).toEqual([
-      [3, ErrorCode.NO_ERROR],
-      [5, ErrorCode.CANCEL],
+      [3, Http2ErrorCode.NO_ERROR],
+      [5, Http2ErrorCode.CANCEL],
     ]);
     clock.advance(limits.PING_INTERVAL);
     clock.advance(limits.PING_TIMEOUT);
@@ -184,7 +184,7 @@ describe('a client that goes quiet', () => {
 
 test('a request may end with trailers', async () => {
   const peer = (await transportServer()).connect();
-  const trailers = frame(FrameType.HEADERS, Flag.END_HEADERS | Flag.END_STREAM, 1, Buffer.from('\0\x01a\x01b'));
+  const trailers = frame(FrameType.HEADERS, FrameFlag.END_HEADERS | FrameFlag.END_STREAM, 1, Buffer.from('\0\x01a\x01b'));
   expect(String(await peer.send(open(1, '/echo'), data(1, 'hello'), trailers).body(1))).toBe('hello');
 });
 

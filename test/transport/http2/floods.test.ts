@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { KiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
-import { ErrorCode, Flag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { Http2ErrorCode, FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
 import { MAX_STREAMS } from '../../../src/transport/http2/limits.ts';
 import {
   continued,
@@ -31,7 +31,7 @@ test.each([
   ['window updates', many(windowUpdate(0, 1)), 'WINDOW_UPDATE'],
   ['empty DATA', many(data(1, '')), 'empty or tiny'],
   ['tiny DATA', many(data(1, 'a')), 'empty or tiny'],
-  ['padding', many(data(1, Buffer.alloc(101, 100), Flag.PADDED)), 'empty or tiny'],
+  ['padding', many(data(1, Buffer.alloc(101, 100), FrameFlag.PADDED)), 'empty or tiny'],
   ['priorities', many(frame(FrameType.PRIORITY, 0, 1, Buffer.alloc(5))), 'ask for nothing'],
   ['unknown frames', many(frame(99, 0, 0)), 'ask for nothing'],
   [
@@ -49,12 +49,12 @@ test.each([
   const bystander = server.connect().send(open(1, '/echo'));
   for (const peer of [server.connect(), server.connect()]) {
     const goaway = await peer.send(open(1, '/hold'), flood).goaway();
-    expect(goaway).toMatchObject({ code: ErrorCode.ENHANCE_YOUR_CALM, text: expect.stringContaining(cause) });
+    expect(goaway).toMatchObject({ code: Http2ErrorCode.ENHANCE_YOUR_CALM, text: expect.stringContaining(cause) });
     expect(peer.frames.length).toBeLessThan(10_010);
     await server.clock.advanceUntil(peer.closed, SECOND);
   }
   expect(server.logged).toEqual([expect.stringContaining(cause)]);
-  expect(String(await bystander.send(data(1, 'alive', Flag.END_STREAM)).body(1))).toBe('alive');
+  expect(String(await bystander.send(data(1, 'alive', FrameFlag.END_STREAM)).body(1))).toBe('alive');
 });
 
 test('pings are not a flood when they are spread over time, or go with data', async () => {
@@ -87,7 +87,7 @@ describe('resets', () => {
     ['for malformed requests', repeat(50_000, (index) => open(3 + 2 * index, ''))],
   ])('in a flood %s slow the connection, and its other streams survive', async (_, flood) => {
     const server = await transportServer();
-    const peer = server.connect().send(open(1, '/echo'), flood, data(1, 'alive', Flag.END_STREAM));
+    const peer = server.connect().send(open(1, '/echo'), flood, data(1, 'alive', FrameFlag.END_STREAM));
     await expect.poll(() => server.logged).toContainEqual(expect.stringContaining('slowed'));
     // While another connection is served from start to end, nothing more is read from this one.
     await server
@@ -105,7 +105,7 @@ describe('resets', () => {
 
 describe('one stream is refused, and the others go on,', () => {
   async function expectAlive(server, peer, cause) {
-    expect(String(await peer.send(data(1, 'alive', Flag.END_STREAM)).body(1))).toBe('alive');
+    expect(String(await peer.send(data(1, 'alive', FrameFlag.END_STREAM)).body(1))).toBe('alive');
     expect(server.logged).toEqual([expect.stringContaining(cause)]);
   }
 
@@ -139,7 +139,7 @@ describe('one stream is refused, and the others go on,', () => {
   ])('when it has the header %j: %j, and what is on its way for it is ignored', async (name, value) => {
     const server = await transportServer();
     const peer = server.connect().send(open(1, '/echo'), open(3, '/echo', [[name, value]]), data(3, 'its body'));
-    expect(await peer.resetCode(3)).toBe(ErrorCode.PROTOCOL_ERROR);
+    expect(await peer.resetCode(3)).toBe(Http2ErrorCode.PROTOCOL_ERROR);
     await expectAlive(server, peer, name);
     expect(peer.ofType(FrameType.RST_STREAM)).toHaveLength(1);
   });
@@ -150,7 +150,7 @@ describe('one stream is refused, and the others go on,', () => {
       open(1, '/echo'),
       repeat(MAX_STREAMS + 99, (index) => open(3 + 2 * index, '/hold')),
     );
-    expect(await peer.resetCode(2 * MAX_STREAMS + 1)).toBe(ErrorCode.REFUSED_STREAM);
+    expect(await peer.resetCode(2 * MAX_STREAMS + 1)).toBe(Http2ErrorCode.REFUSED_STREAM);
     await expectAlive(server, peer, 'streams open');
     expect(server.requests).toHaveLength(MAX_STREAMS);
   });

@@ -2,9 +2,9 @@ import { Duplex } from 'node:stream';
 import { setImmediate } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Connection } from '../../../src/transport/http2/connection.ts';
+import { Http2Connection } from '../../../src/transport/http2/connection.ts';
 import { FrameReader } from '../../../src/transport/http2/frame-reader.ts';
-import { ConnectionError, ErrorCode, Flag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { ConnectionError, Http2ErrorCode, FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { cut, cuts, damagedBytes, times } from '../../system/fuzz/damage.ts';
 import {
@@ -28,11 +28,11 @@ const padded = (payload, length) => Buffer.concat([Buffer.of(length), payload, B
 
 /** Each is some frames, and the event that the reader must make of them. */
 const sample = fc.oneof(
-  fc.tuple(id, bytes).map(([on, body]) => [data(on, body, Flag.END_STREAM), ['data', on, true, body, body.length]]),
+  fc.tuple(id, bytes).map(([on, body]) => [data(on, body, FrameFlag.END_STREAM), ['data', on, true, body, body.length]]),
   fc
     .tuple(id, bytes, fc.nat(255))
     .map(([on, body, padding]) => [
-      data(on, padded(body, padding), Flag.PADDED),
+      data(on, padded(body, padding), FrameFlag.PADDED),
       ['data', on, false, body, body.length + padding + 1],
     ]),
   fc
@@ -40,7 +40,7 @@ const sample = fc.oneof(
     .map(([on, block, padding]) => [
       frame(
         FrameType.HEADERS,
-        Flag.END_HEADERS | Flag.PADDED | Flag.PRIORITY,
+        FrameFlag.END_HEADERS | FrameFlag.PADDED | FrameFlag.PRIORITY,
         on,
         padded(Buffer.concat([Buffer.alloc(5), block]), padding),
       ),
@@ -112,8 +112,8 @@ function connectInMemory(onRequest, { isReading = true } = {}) {
       else peer.takeWrite = done;
     },
   });
-  const listener = { onRequest, onRefusal: (refusal) => peer.refusals.push(refusal), onClose() {} };
-  peer.connection = new Connection(peer.socket, listener, new ManualClock());
+  const listener = { onRequest, onViolation: (refusal) => peer.refusals.push(refusal), onClose() {} };
+  peer.connection = new Http2Connection(peer.socket, listener, new ManualClock());
   return peer;
 }
 
@@ -124,7 +124,7 @@ test('no sequence of frames makes the server fail, and each stream is closed exa
     fc.tuple(fc.constantFrom(0, 1, 3, 5), fc.nat()).map((args) => windowUpdate(...args)),
     fc.constantFrom(0, 1, 2 ** 31 - 1).map(initialWindow),
     fc.constantFrom(request(7, '/bytes/9'), open(9, '/echo', [['content-length', '3']]), data(9, 'abc', 1)),
-    id.map((on) => frame(FrameType.HEADERS, Flag.END_HEADERS | Flag.END_STREAM, on)),
+    id.map((on) => frame(FrameType.HEADERS, FrameFlag.END_HEADERS | FrameFlag.END_STREAM, on)),
   );
   const start = [open(1, '/echo'), open(3, '/bytes/99999'), open(5, '/hold')];
   const traffic = damagedBytes(fc.array(step, { maxLength: 12 }).map((steps) => Buffer.concat(steps)));
@@ -140,7 +140,7 @@ test('no sequence of frames makes the server fail, and each stream is closed exa
       await setImmediate();
     }
     connection.destroy();
-    expect(refusals.filter(({ code }) => code === ErrorCode.INTERNAL_ERROR)).toEqual([]);
+    expect(refusals.filter(({ code }) => code === Http2ErrorCode.INTERNAL_ERROR)).toEqual([]);
     expect([closings.length >= 3, new Set(closings)]).toEqual([true, new Set([1])]);
   });
   await fc.assert(property, times(5));

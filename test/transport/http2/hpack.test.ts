@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, sensitiveHeaders } from 'node:http2';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { ConnectionError, ErrorCode } from '../../../src/transport/http2/frames.ts';
+import { ConnectionError, Http2ErrorCode } from '../../../src/transport/http2/frames.ts';
 import { HpackDecoder } from '../../../src/transport/http2/hpack-decoder.ts';
 import { encodeHeaders } from '../../../src/transport/http2/hpack-encoder.ts';
 import { decodeHuffman, HUFFMAN_CODES } from '../../../src/transport/http2/huffman.ts';
@@ -37,7 +37,7 @@ function unlessRefused(decode) {
   try {
     return decode();
   } catch (error) {
-    if (error instanceof ConnectionError && error.code === ErrorCode.COMPRESSION_ERROR) return undefined;
+    if (error instanceof ConnectionError && error.code === Http2ErrorCode.COMPRESSION_ERROR) return undefined;
     throw error;
   }
 }

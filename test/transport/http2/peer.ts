@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
-import { encodeWords, Flag, FrameType, PREFACE, Setting } from '../../../src/transport/http2/frames.ts';
+import { encodeUint32s, FrameFlag, FrameType, PREFACE, SettingId } from '../../../src/transport/http2/frames.ts';
 import { HpackDecoder } from '../../../src/transport/http2/hpack-decoder.ts';
 import { encodeHeaders } from '../../../src/transport/http2/hpack-encoder.ts';
 import { Http2Server } from '../../../src/transport/http2/server.ts';
@@ -24,23 +24,23 @@ export const requestBlock = (path, more = []) =>
   encodeHeaders([[':method', 'POST'], [':scheme', 'http'], [':path', path], ...more]);
 
 /** A HEADERS frame that leaves the request open. */
-export const open = (id, path, more) => frame(FrameType.HEADERS, Flag.END_HEADERS, id, requestBlock(path, more));
+export const open = (id, path, more) => frame(FrameType.HEADERS, FrameFlag.END_HEADERS, id, requestBlock(path, more));
 /** A whole request with no body. */
 export const request = (id, path, more) =>
-  frame(FrameType.HEADERS, Flag.END_HEADERS | Flag.END_STREAM, id, requestBlock(path, more));
+  frame(FrameType.HEADERS, FrameFlag.END_HEADERS | FrameFlag.END_STREAM, id, requestBlock(path, more));
 export const data = (id, bytes, flags = 0) => frame(FrameType.DATA, flags, id, Buffer.from(bytes));
-export const reset = (id) => frame(FrameType.RST_STREAM, 0, id, encodeWords(8));
-export const windowUpdate = (id, increment) => frame(FrameType.WINDOW_UPDATE, 0, id, encodeWords(increment));
+export const reset = (id) => frame(FrameType.RST_STREAM, 0, id, encodeUint32s(8));
+export const windowUpdate = (id, increment) => frame(FrameType.WINDOW_UPDATE, 0, id, encodeUint32s(increment));
 export const setting = (name, value) =>
-  frame(FrameType.SETTINGS, 0, 0, Buffer.concat([Buffer.of(0, name), encodeWords(value)]));
-export const initialWindow = (size) => setting(Setting.INITIAL_WINDOW_SIZE, size);
+  frame(FrameType.SETTINGS, 0, 0, Buffer.concat([Buffer.of(0, name), encodeUint32s(value)]));
+export const initialWindow = (size) => setting(SettingId.INITIAL_WINDOW_SIZE, size);
 export const GREETING = Buffer.concat([PREFACE, frame(FrameType.SETTINGS, 0, 0)]);
 
 /** A header block of any size, as a HEADERS frame and CONTINUATION frames. */
 export function continued(id, block, size = 16_384) {
   const frames = [];
   for (let at = 0; at < block.length; at += size) {
-    const flags = (at === 0 ? Flag.END_STREAM : 0) | (at + size >= block.length ? Flag.END_HEADERS : 0);
+    const flags = (at === 0 ? FrameFlag.END_STREAM : 0) | (at + size >= block.length ? FrameFlag.END_HEADERS : 0);
     frames.push(frame(at === 0 ? FrameType.HEADERS : FrameType.CONTINUATION, flags, id, block.subarray(at, at + size)));
   }
   return frames;
@@ -73,7 +73,7 @@ export async function transportServer({ onRequest = application, tls, ...options
   const server = new Http2Server({ log, clock, ...options });
   const requests = [];
   const sockets = [];
-  const accept = server.acceptor(tls, (socket) => {
+  const accept = server.createAcceptor(tls, (socket) => {
     sockets.push(socket);
     return {
       onRequest(stream, headers) {
@@ -128,7 +128,7 @@ export class RawPeer {
   async settle() {
     // The answer to a ping goes ahead of the rest of its batch, so it takes a second ping to see that batch.
     for (const _ of [1, 2]) {
-      const payload = encodeWords(0, ++this.#pings);
+      const payload = encodeUint32s(0, ++this.#pings);
       this.send(frame(FrameType.PING, 0, 0, payload));
       await this.until((each) => each.type === FrameType.PING && each.payload.equals(payload));
     }
@@ -167,7 +167,7 @@ export class RawPeer {
 
   async answerPing() {
     const { payload } = await this.until(({ type, flags }) => type === FrameType.PING && flags === 0);
-    this.send(frame(FrameType.PING, Flag.ACK, 0, payload));
+    this.send(frame(FrameType.PING, FrameFlag.ACK, 0, payload));
   }
 
   #read(chunk) {
@@ -175,7 +175,7 @@ export class RawPeer {
     while (bytes.length >= 9 && bytes.length >= 9 + bytes.readUIntBE(0, 3)) {
       const end = 9 + bytes.readUIntBE(0, 3);
       const [type, flags] = bytes.subarray(3, 5);
-      const endsStream = type <= FrameType.HEADERS && (flags & Flag.END_STREAM) !== 0;
+      const endsStream = type <= FrameType.HEADERS && (flags & FrameFlag.END_STREAM) !== 0;
       this.frames.push({ type, flags, endsStream, id: bytes.readUInt32BE(5), payload: bytes.subarray(9, end) });
       bytes = bytes.subarray(end);
     }

@@ -1,32 +1,32 @@
 import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPage, useParam } from '../addresses.ts';
+import { buildPageUrl, useParam } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { commandLine, sentence } from '../format.ts';
+import { formatShellCommand, capitalize } from '../format.ts';
 import { Snippet } from '../parts/controls.tsx';
-import { FolderContents } from '../parts/files.tsx';
-import { Badge, Card, Facts, Notice, Title, type Tone } from '../parts/layout.tsx';
-import { Empty, Loaded } from '../parts/states.tsx';
+import { DirectoryContents } from '../parts/files.tsx';
+import { Badge, Card, DefinitionList, Callout, PageTitle, type Tone } from '../parts/layout.tsx';
+import { EmptyState, QueryBoundary } from '../parts/states.tsx';
 import type { ActionView } from '../views.ts';
-import { History } from './history.tsx';
-import { Outputs, Phases, Printed } from './result.tsx';
+import { CacheEntryCard } from './history.tsx';
+import { OutputsCard, TimingsCard, OutputStreams } from './result.tsx';
 
 /** `path` is a digest. In the links that `action-browser-url` makes, the instance is in front of it. */
 export function ActionPage({ path }: { path: string }): ReactNode {
-  const [, inPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
-  const [[instance], [build], [operation]] = [useParam('instance', inPath), useParam('build'), useParam('operation')];
-  const every = (last?: ActionView): number | false => (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
-  const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { every });
+  const [, instanceInPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
+  const [[instance], [build], [operation]] = [useParam('instance', instanceInPath), useParam('build'), useParam('operation')];
+  const pollInterval = (last?: ActionView): number | false => (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
+  const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { pollInterval });
   return (
-    <Loaded query={query}>
+    <QueryBoundary query={query}>
       {(action) => {
         const { definition, result, execution } = action;
         const title = `${action.target} ${action.mnemonic}`.trim() || 'Action';
-        const [state, tone] = stateOf(action);
+        const [state, tone] = describeState(action);
         return (
           <>
-            <Title>{title}</Title>
+            <PageTitle>{title}</PageTitle>
             <div className="stack tight">
               <div className="row headline">
                 <h1>{title}</h1>
@@ -35,35 +35,35 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               <div className="row loose muted">
                 <code>{digest}</code>
                 {instance && <span>Instance {instance}</span>}
-                {build && <Link href={buildPage(build)}>Its build</Link>}
+                {build && <Link href={buildPageUrl(build)}>Its build</Link>}
               </div>
             </div>
             {execution?.detail && (
-              <Notice tone={execution.stage === 'completed' ? 'bad' : 'info'}>
-                {execution.stage === 'executing' ? `Running on ${execution.detail}` : sentence(execution.detail)}
-              </Notice>
+              <Callout tone={execution.stage === 'completed' ? 'bad' : 'info'}>
+                {execution.stage === 'executing' ? `Running on ${execution.detail}` : capitalize(execution.detail)}
+              </Callout>
             )}
             {build && result && !execution && action.origin?.invocation !== build && (
-              <Notice>This is the result that the cache holds now, which that build did not write.</Notice>
+              <Callout>This is the result that the cache holds now, which that build did not write.</Callout>
             )}
-            <Printed action={action} />
-            {definition ? <Command definition={definition} /> : <Unknown />}
+            <OutputStreams action={action} />
+            {definition ? <Command definition={definition} /> : <MissingCommand />}
             <div className="columns">
               {definition && <Inputs instance={instance} digest={definition.inputRoot} />}
-              <Outputs action={action} />
+              <OutputsCard action={action} />
             </div>
             <div className="columns">
-              {result && result.phases.length > 0 && <Phases result={result} />}
-              <History action={action} digest={digest} />
+              {result && result.phases.length > 0 && <TimingsCard result={result} />}
+              <CacheEntryCard action={action} digest={digest} />
             </div>
           </>
         );
       }}
-    </Loaded>
+    </QueryBoundary>
   );
 }
 
-function stateOf({ execution, result }: ActionView): [string, Tone] {
+function describeState({ execution, result }: ActionView): [string, Tone] {
   if (execution?.stage === 'queued') return ['Queued', 'warn'];
   if (execution?.stage === 'executing') return ['Running', 'info'];
   if (!result) return ['No result', execution ? 'bad' : 'plain'];
@@ -71,16 +71,16 @@ function stateOf({ execution, result }: ActionView): [string, Tone] {
 }
 
 function Command({ definition }: { definition: NonNullable<ActionView['definition']> }): ReactNode {
-  const lines = (pairs: readonly (readonly [string, string])[]): ReactNode =>
+  const renderPairs = (pairs: readonly (readonly [string, string])[]): ReactNode =>
     pairs.length > 0 && <pre>{pairs.map((pair) => pair.join('=')).join('\n')}</pre>;
   return (
     <Card title="Command">
-      <Snippet>{commandLine(definition.arguments)}</Snippet>
-      <Facts
+      <Snippet>{formatShellCommand(definition.arguments)}</Snippet>
+      <DefinitionList
         of={[
           ['Working directory', definition.workingDirectory || 'The input root'],
-          ['Variables', lines(definition.env)],
-          ['Platform', lines(definition.platform)],
+          ['Variables', renderPairs(definition.env)],
+          ['Platform', renderPairs(definition.platform)],
           ['Caching', definition.doNotCache && 'Marked do_not_cache'],
         ]}
       />
@@ -92,7 +92,7 @@ function Inputs(root: { instance: string; digest: string }): ReactNode {
   return (
     <Card title="Inputs">
       <div className="padded">
-        <FolderContents
+        <DirectoryContents
           {...root}
           missing="The inputs are not in the cache. Those of an action that ran locally are never uploaded."
         />
@@ -101,12 +101,12 @@ function Inputs(root: { instance: string; digest: string }): ReactNode {
   );
 }
 
-function Unknown(): ReactNode {
+function MissingCommand(): ReactNode {
   return (
     <Card title="Command">
-      <Empty icon={FileQuestionMark} title="The action is not in the cache">
+      <EmptyState icon={FileQuestionMark} title="The action is not in the cache">
         <p>It has been evicted, or the client never uploaded it.</p>
-      </Empty>
+      </EmptyState>
     </Card>
   );
 }

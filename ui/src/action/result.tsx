@@ -1,10 +1,10 @@
 import { Download } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { download } from '../addresses.ts';
-import { duration } from '../format.ts';
+import { blobDownloadUrl } from '../addresses.ts';
+import { formatElapsed } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
-import { FileLine, Files, FolderLine } from '../parts/files.tsx';
-import { Badge, Card, Table, Track } from '../parts/layout.tsx';
+import { FileLine, FileLines, DirectoryLine } from '../parts/files.tsx';
+import { Badge, Card, DataTable, Bar } from '../parts/layout.tsx';
 import type { ActionView, ResultView } from '../views.ts';
 
 const STREAMS = [
@@ -13,60 +13,60 @@ const STREAMS = [
 ] as const;
 
 /** From the live streams while it runs, and then from its result. */
-export function Printed({ action: { execution, result } }: { action: ActionView }): ReactNode {
-  return STREAMS.map(([which, title]) => {
-    const [name, file] = [execution?.stage === 'executing' && execution.streams[which], result?.[which]];
+export function OutputStreams({ action: { execution, result } }: { action: ActionView }): ReactNode {
+  return STREAMS.map(([stream, title]) => {
+    const [name, file] = [execution?.stage === 'executing' && execution.streams[stream], result?.[stream]];
     if (name) {
       return (
-        <Card key={which} title={title} tools={<Badge tone="info">Live</Badge>}>
-          <LogView key={name} label={which} source={{ path: '/stream', params: { name } }} />
+        <Card key={stream} title={title} tools={<Badge tone="info">Live</Badge>}>
+          <LogView key={name} label={stream} source={{ path: '/stream', params: { name } }} />
         </Card>
       );
     }
     if (!file?.blob) return null;
     const link = (
-      <a className="button icon" href={download(file.blob, which)} download aria-label={`Download ${which}`}>
+      <a className="button icon" href={blobDownloadUrl(file.blob, stream)} download aria-label={`Download ${stream}`}>
         <Download />
       </a>
     );
     return (
-      <Card key={which} title={title} tools={link}>
+      <Card key={stream} title={title} tools={link}>
         <BlobLog file={file} />
       </Card>
     );
   });
 }
 
-export function Outputs({ action: { result, definition } }: { action: ActionView }): ReactNode {
+export function OutputsCard({ action: { result, definition } }: { action: ActionView }): ReactNode {
   if (!result && !definition) return null;
   return (
     <Card title={result ? 'Outputs' : 'Expected outputs'}>
       <div className="padded">
         {result?.outputs.map(({ kind, ...file }) =>
           kind === 'directory' && file.blob ? (
-            <FolderLine key={file.name} name={file.name} {...file.blob} tree={file.blob.digest} />
+            <DirectoryLine key={file.name} name={file.name} {...file.blob} tree={file.blob.digest} />
           ) : (
             <FileLine key={file.name} file={file} isLink={kind === 'link'} />
           ),
-        ) ?? <Files of={definition?.outputs.map((name) => ({ name })) ?? []} />}
+        ) ?? <FileLines of={definition?.outputs.map((name) => ({ name })) ?? []} />}
         {(result ?? definition)?.outputs.length === 0 && <p className="muted">None</p>}
       </div>
     </Card>
   );
 }
 
-export function Phases({ result: { phases, worker } }: { result: ResultView }): ReactNode {
+export function TimingsCard({ result: { phases, worker } }: { result: ResultView }): ReactNode {
   const first = Math.min(...phases.map(({ start }) => start));
   const total = Math.max(...phases.map(({ end }) => end)) - first;
   return (
     <Card title="Timings" tools={<span className="muted">{worker}</span>}>
-      <Table headings={['Phase', '>Duration', 'Waterfall']}>
+      <DataTable headings={['Phase', '>Duration', 'Waterfall']}>
         {phases.map(({ name, start, end }) => (
           <tr key={name}>
             <td>{name}</td>
-            <td className="number">{duration(Math.max(0, end - start))}</td>
+            <td className="number">{formatElapsed(Math.max(0, end - start))}</td>
             <td className="main">
-              <Track
+              <Bar
                 start={(start - first) / total}
                 length={(end - start) / total}
                 tone={name === 'Executing' ? 'info' : 'plain'}
@@ -74,7 +74,7 @@ export function Phases({ result: { phases, worker } }: { result: ResultView }): 
             </td>
           </tr>
         ))}
-      </Table>
+      </DataTable>
     </Card>
   );
 }

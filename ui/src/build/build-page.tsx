@@ -1,61 +1,61 @@
 import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApi, buildPage, useParam } from '../addresses.ts';
+import { buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { authorOf, titleOf } from '../builds/describe.ts';
-import { count, duration, moment, percent, plural, size } from '../format.ts';
-import { Notice, Stat, Title } from '../parts/layout.tsx';
-import { Loaded } from '../parts/states.tsx';
-import { Status } from '../parts/status.tsx';
+import { formatBuildAuthor, formatBuildTitle } from '../builds/describe.ts';
+import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
+import { Callout, StatTile, PageTitle } from '../parts/layout.tsx';
+import { QueryBoundary } from '../parts/states.tsx';
+import { StatusLabel } from '../parts/status.tsx';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
 import type { BuildDetail } from '../views.ts';
-import { Details } from './details.tsx';
-import { Misses } from './misses.tsx';
-import { Console, Overview } from './overview.tsx';
-import { Requests } from './requests.tsx';
-import { Targets } from './targets.tsx';
-import { TimelineCard } from './timeline.tsx';
+import { DetailsTab } from './details.tsx';
+import { MissesTab } from './misses.tsx';
+import { ConsoleCard, OverviewTab } from './overview.tsx';
+import { RequestsTab } from './requests.tsx';
+import { TargetsTab } from './targets.tsx';
+import { TimelineTab } from './timeline.tsx';
 
 const TABS: [name: string, label: string, content: (props: { build: BuildDetail }) => ReactNode][] = [
-  ['', 'Overview', Overview],
-  ['targets', 'Targets', Targets],
-  ['misses', 'Cache misses', Misses],
-  ['requests', 'Cache requests', Requests],
-  ['timeline', 'Timeline', TimelineCard],
-  ['details', 'Details', Details],
+  ['', 'Overview', OverviewTab],
+  ['targets', 'Targets', TargetsTab],
+  ['misses', 'Cache misses', MissesTab],
+  ['requests', 'Cache requests', RequestsTab],
+  ['timeline', 'Timeline', TimelineTab],
+  ['details', 'Details', DetailsTab],
 ];
 
 /** A run's targets and requests are on the pages of its builds. */
 const RUN_TABS: typeof TABS = [
   ['', 'Steps', RunOverview],
-  ['log', 'Whole log', Console],
-  ['details', 'Details', Details],
+  ['log', 'Whole log', ConsoleCard],
+  ['details', 'Details', DetailsTab],
 ];
 
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
   // Bazel prints the link before it sends anything, and a build that is over may still have more to say.
   const query = useApi<BuildDetail>(
-    buildApi(id),
+    buildApiPath(id),
     {},
-    { every: (last) => (!last || last.state === 'running' ? 1000 : 5000) },
+    { pollInterval: (last) => (!last || last.state === 'running' ? 1000 : 5000) },
   );
   const tabs = query.data?.facts.run ? RUN_TABS : TABS;
-  const Content = (tabs.find(([name]) => name === tab) ?? tabs[0])?.[2] ?? Overview;
+  const Content = (tabs.find(([name]) => name === tab) ?? tabs[0])?.[2] ?? OverviewTab;
   return (
-    <Loaded query={query}>
+    <QueryBoundary query={query}>
       {(build) => (
         <>
           <Heading build={build} />
-          {!build.facts.run && <Figures build={build} />}
+          {!build.facts.run && <BuildStats build={build} />}
           <Warnings build={build} />
           <nav aria-label="Build" className="tabs ruled">
             {tabs.map(([name, label, content]) => (
               <Link
                 key={name}
-                href={buildPage(id, { tab: name })}
+                href={buildPageUrl(id, { tab: name })}
                 aria-current={content === Content ? 'page' : undefined}
               >
                 {label}
@@ -65,12 +65,12 @@ export function BuildPage({ id }: { id: string }): ReactNode {
           <Content build={build} />
         </>
       )}
-    </Loaded>
+    </QueryBoundary>
   );
 }
 
 function Heading({ build }: { build: BuildDetail }): ReactNode {
-  const fact = (Icon: LucideIcon, text: string | undefined): ReactNode =>
+  const renderFact = (Icon: LucideIcon, text: string | undefined): ReactNode =>
     text && (
       <span className="with-icon">
         <Icon />
@@ -79,42 +79,42 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
     );
   return (
     <div className="stack tight">
-      <Title>{titleOf(build)}</Title>
+      <PageTitle>{formatBuildTitle(build)}</PageTitle>
       <div className="row headline">
-        <h1>{titleOf(build)}</h1>
-        {build.facts.run ? <RunControls build={build} /> : <Status of={build.state} />}
+        <h1>{formatBuildTitle(build)}</h1>
+        {build.facts.run ? <RunControls build={build} /> : <StatusLabel of={build.state} />}
       </div>
       <div className="row loose muted">
-        {fact(User, authorOf(build))}
-        {fact(GitBranch, build.facts.branch)}
-        {fact(GitCommitHorizontal, build.facts.commit?.slice(0, 8))}
-        {fact(Clock, moment(build.startedAt))}
-        {build.facts.run && fact(Timer, duration(build.durationMs))}
-        {build.facts.parent && <Link href={buildPage(build.facts.parent)}>Part of a run</Link>}
+        {renderFact(User, formatBuildAuthor(build))}
+        {renderFact(GitBranch, build.facts.branch)}
+        {renderFact(GitCommitHorizontal, build.facts.commit?.slice(0, 8))}
+        {renderFact(Clock, formatDateTime(build.startedAt))}
+        {build.facts.run && renderFact(Timer, formatElapsed(build.durationMs))}
+        {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Part of a run</Link>}
       </div>
     </div>
   );
 }
 
-function Figures({ build: { counts, targets, tests, durationMs, facts } }: { build: BuildDetail }): ReactNode {
+function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { build: BuildDetail }): ReactNode {
   const { hits, misses, executions, uploaded, downloaded } = counts;
   const failed = (targets.failed ?? 0) + (targets.timeout ?? 0);
   const total = Object.values(targets).reduce((sum, number) => sum + number, 0);
   return (
     <div className="card stats">
-      <Stat label="Duration" value={duration(durationMs)} detail={facts.tool} />
-      <Stat
+      <StatTile label="Duration" value={formatElapsed(durationMs)} detail={facts.tool} />
+      <StatTile
         label="Targets"
-        value={count(total)}
-        detail={failed > 0 ? `${count(failed)} failed` : plural(tests, 'test')}
+        value={formatCount(total)}
+        detail={failed > 0 ? `${formatCount(failed)} failed` : pluralize(tests, 'test')}
       />
-      <Stat
+      <StatTile
         label="Cache hits"
-        value={percent(hits, hits + misses)}
-        detail={`${plural(hits, 'hit')}, ${plural(misses, 'miss', 'misses')}`}
+        value={formatPercent(hits, hits + misses)}
+        detail={`${pluralize(hits, 'hit')}, ${pluralize(misses, 'miss', 'misses')}`}
       />
-      <Stat label="Ran remotely" value={count(executions)} detail={executions === 1 ? 'action' : 'actions'} />
-      <Stat label="Downloaded" value={size(downloaded)} detail={`${size(uploaded)} uploaded`} />
+      <StatTile label="Ran remotely" value={formatCount(executions)} detail={executions === 1 ? 'action' : 'actions'} />
+      <StatTile label="Downloaded" value={formatBytes(downloaded)} detail={`${formatBytes(uploaded)} uploaded`} />
     </div>
   );
 }
@@ -122,15 +122,15 @@ function Figures({ build: { counts, targets, tests, durationMs, facts } }: { bui
 function Warnings({ build: { state, malformedEvents, counts } }: { build: BuildDetail }): ReactNode {
   const warnings = [
     state === 'disconnected' && 'The client went away before the build ended. This is what it had sent.',
-    malformedEvents > 0 && `Skipped ${plural(malformedEvents, 'malformed event')}.`,
-    counts.dropped > 0 && `The log lacks ${plural(counts.dropped, 'cache request')}, served but not recorded.`,
+    malformedEvents > 0 && `Skipped ${pluralize(malformedEvents, 'malformed event')}.`,
+    counts.dropped > 0 && `The log lacks ${pluralize(counts.dropped, 'cache request')}, served but not recorded.`,
   ];
   return warnings.map(
     (text) =>
       text && (
-        <Notice key={text} tone="warn">
+        <Callout key={text} tone="warn">
           {text}
-        </Notice>
+        </Callout>
       ),
   );
 }

@@ -1,12 +1,12 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPage, buildPage } from '../addresses.ts';
-import { count, plural } from '../format.ts';
-import { Badge, Fold, Notice, type Tone } from '../parts/layout.tsx';
-import type { Reason, RootCause } from '../views.ts';
+import { actionPageUrl, buildPageUrl } from '../addresses.ts';
+import { formatCount, pluralize } from '../format.ts';
+import { Badge, Collapsible, Callout, type Tone } from '../parts/layout.tsx';
+import type { RootCauseReason, RootCause } from '../views.ts';
 import { Differences } from './differences.tsx';
 
-export const REASONS: Record<Reason, [label: string, tone: Tone]> = {
+export const REASON_BADGES: Record<RootCauseReason, [label: string, tone: Tone]> = {
   'input-changed': ['Input changed', 'info'],
   'env-changed': ['Variable changed', 'warn'],
   'arguments-changed': ['Arguments changed', 'warn'],
@@ -24,9 +24,9 @@ interface CauseProps {
   startsOpen?: boolean;
 }
 
-export function Cause({ build, cause, startsOpen }: CauseProps): ReactNode {
+export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNode {
   const { instance, action: digest, target, comparedWith: earlier, followers, downstream } = cause;
-  const [label, tone] = REASONS[cause.reason];
+  const [label, tone] = REASON_BADGES[cause.reason];
   const summary = (
     <>
       <span className="reason">
@@ -41,35 +41,35 @@ export function Cause({ build, cause, startsOpen }: CauseProps): ReactNode {
     </>
   );
   return (
-    <Fold className="item" summary={summary} startsOpen={startsOpen}>
+    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
       {cause.notes.map((note) => (
-        <Notice key={note}>{note}</Notice>
+        <Callout key={note}>{note}</Callout>
       ))}
       <Differences of={cause.differences} instance={instance} />
       {downstream > 0 && (
-        <Fold summary={`${plural(downstream, 'action')} followed from it`}>
+        <Collapsible summary={`${pluralize(downstream, 'action')} followed from it`}>
           <div>
             {followers.map(({ target, mnemonic, output, instance, action: digest }) => (
               <div key={digest} className="file">
-                <Link href={actionPage({ instance, digest }, { build })}>{target || digest}</Link>
+                <Link href={actionPageUrl({ instance, digest }, { build })}>{target || digest}</Link>
                 <span className="muted">
                   {mnemonic} {output}
                 </span>
               </div>
             ))}
-            {downstream > followers.length && <p className="muted">And {count(downstream - followers.length)} more</p>}
+            {downstream > followers.length && <p className="muted">And {formatCount(downstream - followers.length)} more</p>}
           </div>
-        </Fold>
+        </Collapsible>
       )}
       <div className="row loose">
-        <Link href={actionPage({ instance, digest }, { build })}>This action</Link>
+        <Link href={actionPageUrl({ instance, digest }, { build })}>This action</Link>
         {earlier && earlier.action !== digest && (
-          <Link href={actionPage({ instance, digest: earlier.action }, { build: earlier.build })}>
+          <Link href={actionPageUrl({ instance, digest: earlier.action }, { build: earlier.build })}>
             The earlier action
           </Link>
         )}
-        {earlier && <Link href={buildPage(earlier.build)}>The earlier build</Link>}
+        {earlier && <Link href={buildPageUrl(earlier.build)}>The earlier build</Link>}
       </div>
-    </Fold>
+    </Collapsible>
   );
 }

@@ -1,26 +1,26 @@
 import { useQuery } from '@tanstack/react-query';
 import { diffWordsWithSpace, structuredPatch } from 'diff';
 import { Fragment, type ReactNode } from 'react';
-import { download } from '../addresses.ts';
-import { hasStatus, request } from '../api.ts';
-import { digestParts, size } from '../format.ts';
-import { Fold } from '../parts/layout.tsx';
-import { Loaded } from '../parts/states.tsx';
-import type { Difference } from '../views.ts';
+import { blobDownloadUrl } from '../addresses.ts';
+import { hasStatus, fetchApi } from '../api.ts';
+import { splitDigest, formatBytes } from '../format.ts';
+import { Collapsible } from '../parts/layout.tsx';
+import { QueryBoundary } from '../parts/states.tsx';
+import type { ActionDifference } from '../views.ts';
 
-const KINDS: Record<Difference['kind'], string> = {
+const KIND_LABELS: Record<ActionDifference['kind'], string> = {
   input: 'File',
   env: 'Variable',
   argument: 'Argument',
   platform: 'Platform',
   setting: 'Setting',
 };
-const MAX_COMPARED = 256 * 1024;
+const MAX_DIFF_BYTES = 256 * 1024;
 const MAX_EDITS = 1000;
 
 type Sides<T> = readonly [before: T | undefined, after: T | undefined];
 
-export function Differences({ of, instance }: { of: readonly Difference[]; instance: string }): ReactNode {
+export function Differences({ of, instance }: { of: readonly ActionDifference[]; instance: string }): ReactNode {
   if (of.length === 0) return null;
   return (
     <div className="diff">
@@ -28,21 +28,21 @@ export function Differences({ of, instance }: { of: readonly Difference[]; insta
         <span>Before</span>
         <span>After</span>
       </div>
-      {[...of.entries()].map(([place, { kind, name, before, after }]) => {
+      {[...of.entries()].map(([index, { kind, name, before, after }]) => {
         const title = (
           <>
-            <span className="muted">{KINDS[kind]}</span> {kind !== 'argument' && <code>{name}</code>}
+            <span className="muted">{KIND_LABELS[kind]}</span> {kind !== 'argument' && <code>{name}</code>}
           </>
         );
-        const digests: Sides<string> = [digestIn(before), digestIn(after)];
+        const digests: Sides<string> = [findDigest(before), findDigest(after)];
         return kind === 'input' && digests[0] !== digests[1] ? (
-          <Fold key={place} summary={title} startsOpen={place === 0}>
-            <Contents {...{ instance, name, digests }} />
-          </Fold>
+          <Collapsible key={index} summary={title} startsOpen={index === 0}>
+            <FileDiff {...{ instance, name, digests }} />
+          </Collapsible>
         ) : (
-          <Fragment key={place}>
-            {(kind !== 'argument' || of[place - 1]?.kind !== kind) && <div className="name">{title}</div>}
-            <Pair texts={[before, after]} />
+          <Fragment key={index}>
+            {(kind !== 'argument' || of[index - 1]?.kind !== kind) && <div className="name">{title}</div>}
+            <SideBySide texts={[before, after]} />
           </Fragment>
         );
       })}
@@ -51,20 +51,20 @@ export function Differences({ of, instance }: { of: readonly Difference[]; insta
 }
 
 /** A side of an input begins with its digest, if it is a file. */
-function digestIn(side = ''): string | undefined {
+function findDigest(side = ''): string | undefined {
   return /^(?:\w+\/)?[0-9a-f]{32,}\/\d+/.exec(side)?.[0];
 }
 
 /** Two texts side by side, with the words that differ marked. */
-function Pair({ texts: [before, after], lines }: { texts: Sides<string>; lines?: Sides<number> }): ReactNode {
+function SideBySide({ texts: [before, after], lines }: { texts: Sides<string>; lines?: Sides<number> }): ReactNode {
   const words = before && after ? diffWordsWithSpace(before, after, { maxEditLength: 100 }) : undefined;
-  const side = (text: string | undefined, line: number | undefined, change: 'removed' | 'added'): ReactNode => (
+  const renderSide = (text: string | undefined, line: number | undefined, change: 'removed' | 'added'): ReactNode => (
     <div className={text === undefined ? 'absent' : before === after && lines ? '' : change}>
       {lines && <span className="muted number">{line}</span>}
       <span>
         {words
-          ? [...words.entries()].map(([place, word]) =>
-              word[change] ? <mark key={place}>{word.value}</mark> : !word.added && !word.removed && word.value,
+          ? [...words.entries()].map(([index, word]) =>
+              word[change] ? <mark key={index}>{word.value}</mark> : !word.added && !word.removed && word.value,
             )
           : text}
       </span>
@@ -72,27 +72,27 @@ function Pair({ texts: [before, after], lines }: { texts: Sides<string>; lines?:
   );
   return (
     <div className="sides mono">
-      {side(before, lines?.[0], 'removed')}
-      {side(after, lines?.[1], 'added')}
+      {renderSide(before, lines?.[0], 'removed')}
+      {renderSide(after, lines?.[1], 'added')}
     </div>
   );
 }
 
-interface Row {
+interface DiffRow {
   readonly texts: Sides<string>;
   readonly lines: Sides<number>;
 }
 
-function Contents({ instance, name, digests }: { instance: string; name: string; digests: Sides<string> }): ReactNode {
+function FileDiff({ instance, name, digests }: { instance: string; name: string; digests: Sides<string> }): ReactNode {
   const query = useQuery({
     queryKey: ['contents', instance, digests],
-    queryFn: ({ signal }) => compare(instance, digests, signal),
+    queryFn: ({ signal }) => fetchDiff(instance, digests, signal),
     staleTime: Number.POSITIVE_INFINITY,
   });
-  const link = (digest: string | undefined): ReactNode =>
+  const renderLink = (digest: string | undefined): ReactNode =>
     digest ? (
-      <a href={download({ instance, digest }, name)} download>
-        {digestParts(digest).hash.slice(0, 12)} · {size(digestParts(digest).bytes)}
+      <a href={blobDownloadUrl({ instance, digest }, name)} download>
+        {splitDigest(digest).hash.slice(0, 12)} · {formatBytes(splitDigest(digest).bytes)}
       </a>
     ) : (
       <span className="muted">No such file</span>
@@ -100,40 +100,40 @@ function Contents({ instance, name, digests }: { instance: string; name: string;
   return (
     <div>
       <div className="sides mono">
-        <div>{link(digests[0])}</div>
-        <div>{link(digests[1])}</div>
+        <div>{renderLink(digests[0])}</div>
+        <div>{renderLink(digests[1])}</div>
       </div>
-      <Loaded query={query}>
+      <QueryBoundary query={query}>
         {(rows) =>
           typeof rows === 'string' ? (
             <p className="name muted">{rows}</p>
           ) : (
-            rows.map((row) => <Pair key={String(row.lines)} {...row} />)
+            rows.map((row) => <SideBySide key={String(row.lines)} {...row} />)
           )
         }
-      </Loaded>
+      </QueryBoundary>
     </div>
   );
 }
 
 /** The lines that differ and those around them, or why they cannot be shown. */
-async function compare(instance: string, digests: Sides<string>, signal: AbortSignal): Promise<Row[] | string> {
-  if (digests.some((digest) => digest && digestParts(digest).bytes > MAX_COMPARED)) return 'Too large to compare here.';
+async function fetchDiff(instance: string, digests: Sides<string>, signal: AbortSignal): Promise<DiffRow[] | string> {
+  if (digests.some((digest) => digest && splitDigest(digest).bytes > MAX_DIFF_BYTES)) return 'Too large to compare here.';
   const read = async (digest: string | undefined): Promise<string> =>
-    digest ? (await request('/blob', { instance, digest }, { signal })).text() : '';
+    digest ? (await fetchApi('/blob', { instance, digest }, { signal })).text() : '';
   try {
     const [before = '', after = ''] = await Promise.all(digests.map(read));
-    return /[\0\ufffd]/.test(before + after) ? 'Not text.' : rowsOf(before, after);
+    return /[\0\ufffd]/.test(before + after) ? 'Not text.' : computeDiffRows(before, after);
   } catch (error) {
     if (hasStatus(error, 404)) return 'The contents are no longer in the cache.';
     throw error;
   }
 }
 
-function rowsOf(before: string, after: string): Row[] | string {
+function computeDiffRows(before: string, after: string): DiffRow[] | string {
   const patch = structuredPatch('', '', before, after, '', '', { context: 3, maxEditLength: MAX_EDITS });
   if (!patch) return 'Too many lines differ to compare them here.';
-  const rows: Row[] = [];
+  const rows: DiffRow[] = [];
   for (const { oldStart, newStart, lines } of patch.hunks) {
     let [left, right] = [oldStart, newStart];
     // Where the next added line goes: beside the first removed one that has none.

@@ -1,38 +1,38 @@
 import { CircleCheck } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPage, buildPage, useParam } from '../addresses.ts';
+import { actionPageUrl, buildPageUrl, useParam } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { titleOf } from '../builds/describe.ts';
-import { count, moment, plural } from '../format.ts';
-import { type Options, Select } from '../parts/controls.tsx';
-import { Badge, Card, Fold, Notice } from '../parts/layout.tsx';
-import { Empty, Loaded, Loading } from '../parts/states.tsx';
-import type { BuildDetail, BuildView, Explanation, Nondeterminism, Page, Reason } from '../views.ts';
-import { Cause, REASONS } from './cause.tsx';
+import { formatBuildTitle } from '../builds/describe.ts';
+import { formatCount, formatDateTime, pluralize } from '../format.ts';
+import { type SelectOptions, Select } from '../parts/controls.tsx';
+import { Badge, Card, Collapsible, Callout } from '../parts/layout.tsx';
+import { EmptyState, QueryBoundary, Loading } from '../parts/states.tsx';
+import type { BuildDetail, BuildView, Explanation, Nondeterminism, ResultPage, RootCauseReason } from '../views.ts';
+import { RootCauseItem, REASON_BADGES } from './cause.tsx';
 import { Differences } from './differences.tsx';
 import { useExplanation } from './use-build.ts';
 
-export function Misses({ build }: { build: BuildDetail }): ReactNode {
+export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
   const [against, setAgainst] = useParam('against');
   const query = useExplanation(build, against);
-  const varying = query.data?.nondeterministic ?? [];
+  const nondeterministic = query.data?.nondeterministic ?? [];
   return (
     <>
       <Card
         title={against ? 'How it differs' : 'Why it missed the cache'}
-        tools={<Comparison build={build} against={against} onChange={setAgainst} />}
+        tools={<ComparisonPicker build={build} against={against} onChange={setAgainst} />}
       >
-        <Loaded query={query}>
+        <QueryBoundary query={query}>
           {(explanation) =>
             (explanation.against ?? '') === against ? <Causes explanation={explanation} /> : <Loading />
           }
-        </Loaded>
+        </QueryBoundary>
       </Card>
-      {varying.length > 0 && (
+      {nondeterministic.length > 0 && (
         <Card title="Not deterministic" tone="warn">
-          {varying.map((action, place) => (
-            <Varying key={action.action} build={build.id} action={action} startsOpen={place === 0} />
+          {nondeterministic.map((action, index) => (
+            <NondeterministicAction key={action.action} build={build.id} action={action} startsOpen={index === 0} />
           ))}
         </Card>
       )}
@@ -40,28 +40,28 @@ export function Misses({ build }: { build: BuildDetail }): ReactNode {
   );
 }
 
-interface ComparisonProps {
+interface ComparisonPickerProps {
   build: BuildDetail;
   against: string;
   onChange: (id: string) => void;
 }
 
 /** Offers the latest builds, and takes the id or the link of any other. */
-function Comparison({ build, against, onChange }: ComparisonProps): ReactNode {
-  const others = useApi<Page<BuildView>>('/builds').data?.rows.filter(({ id }) => id !== build.id) ?? [];
-  const options: Options = [
+function ComparisonPicker({ build, against, onChange }: ComparisonPickerProps): ReactNode {
+  const others = useApi<ResultPage<BuildView>>('/builds').data?.rows.filter(({ id }) => id !== build.id) ?? [];
+  const options: SelectOptions = [
     ['', "The cache's history"],
     ...(against && !others.some(({ id }) => id === against) ? [[against, against] as const] : []),
-    ...others.map((other) => [other.id, `${moment(other.startedAt)} · ${titleOf(other)}`] as const),
+    ...others.map((other) => [other.id, `${formatDateTime(other.startedAt)} · ${formatBuildTitle(other)}`] as const),
   ];
-  const take = (form: FormData): void => {
+  const submit = (form: FormData): void => {
     const given = String(form.get('build')).trim();
     onChange(/\/invocation\/([^/?#]+)/.exec(given)?.[1] ?? given);
   };
   return (
     <>
       <Select label="Compare with" value={against} onChange={onChange} options={options} />
-      <form action={take}>
+      <form action={submit}>
         <input
           name="build"
           aria-label="The id or link of a build to compare with"
@@ -74,43 +74,43 @@ function Comparison({ build, against, onChange }: ComparisonProps): ReactNode {
 
 function Causes({ explanation }: { explanation: Explanation }): ReactNode {
   const { build, against, actions, misses, rootCauses, reasons, notes } = explanation;
-  const [only, setOnly] = useParam('reason');
+  const [reasonFilter, setReasonFilter] = useParam('reason');
   if (misses === 0 && notes.length === 0) {
     const title = against ? 'The other build has every action of this one' : 'Every action came from the cache';
-    return <Empty icon={CircleCheck} title={actions === 0 ? 'This build asked the cache for no action' : title} />;
+    return <EmptyState icon={CircleCheck} title={actions === 0 ? 'This build asked the cache for no action' : title} />;
   }
-  const shown = only in reasons ? rootCauses.filter(({ reason }) => reason === only) : rootCauses;
+  const shown = reasonFilter in reasons ? rootCauses.filter(({ reason }) => reason === reasonFilter) : rootCauses;
   return (
     <>
       <div className="row padded">
         <span className="grow">
-          <strong>{count(misses)}</strong> of {plural(actions, 'action')}{' '}
-          {against ? <Link href={buildPage(against)}>not in the other build</Link> : 'missed the cache'}
+          <strong>{formatCount(misses)}</strong> of {pluralize(actions, 'action')}{' '}
+          {against ? <Link href={buildPageUrl(against)}>not in the other build</Link> : 'missed the cache'}
         </span>
-        {(Object.entries(reasons) as [Reason, number][]).map(([reason, number]) => (
+        {(Object.entries(reasons) as [RootCauseReason, number][]).map(([reason, number]) => (
           <button
             key={reason}
             type="button"
-            aria-pressed={reason === only}
-            onClick={() => setOnly(reason === only ? '' : reason)}
+            aria-pressed={reason === reasonFilter}
+            onClick={() => setReasonFilter(reason === reasonFilter ? '' : reason)}
           >
-            {REASONS[reason][0]} <Badge>{count(number)}</Badge>
+            {REASON_BADGES[reason][0]} <Badge>{formatCount(number)}</Badge>
           </button>
         ))}
       </div>
       {notes.map((note) => (
-        <Notice key={note} tone="warn">
+        <Callout key={note} tone="warn">
           {note}
-        </Notice>
+        </Callout>
       ))}
-      {shown.map((cause, place) => (
-        <Cause key={cause.action} build={build} cause={cause} startsOpen={place === 0} />
+      {shown.map((cause, index) => (
+        <RootCauseItem key={cause.action} build={build} cause={cause} startsOpen={index === 0} />
       ))}
     </>
   );
 }
 
-function Varying({
+function NondeterministicAction({
   build,
   action,
   startsOpen,
@@ -129,12 +129,12 @@ function Varying({
     </>
   );
   return (
-    <Fold className="item" summary={summary} startsOpen={startsOpen}>
+    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
       <Differences of={outputs} instance={instance} />
       <div className="row loose">
-        <Link href={actionPage({ instance, digest }, { build })}>The action</Link>
-        <Link href={buildPage(otherBuild)}>The other build</Link>
+        <Link href={actionPageUrl({ instance, digest }, { build })}>The action</Link>
+        <Link href={buildPageUrl(otherBuild)}>The other build</Link>
       </div>
-    </Fold>
+    </Collapsible>
   );
 }

@@ -1,8 +1,8 @@
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { actionPage, buildPage, download } from '../addresses.ts';
-import { digestParts, duration, moment, sentence, shortDigest, size } from '../format.ts';
-import { Badge, Facts, type Tone, Track } from '../parts/layout.tsx';
+import { actionPageUrl, buildPageUrl, blobDownloadUrl } from '../addresses.ts';
+import { splitDigest, formatElapsed, formatDateTime, capitalize, abbreviateDigest, formatBytes } from '../format.ts';
+import { Badge, DefinitionList, type Tone, Bar } from '../parts/layout.tsx';
 import type { RequestPage, RequestView } from '../views.ts';
 
 const TONES: Record<RequestView['status'], Tone> = {
@@ -20,7 +20,7 @@ interface Columns {
   readonly compression: boolean;
 }
 
-export function headingsOf({ origin, compression }: Columns): string[] {
+export function getRequestHeadings({ origin, compression }: Columns): string[] {
   const optional = [origin && 'Origin', 'Digest', '>Size', compression && '>Compression'].filter(
     (name) => name !== false,
   );
@@ -36,10 +36,10 @@ interface RowProps {
 }
 
 /** All that is known of a request shows when the pointer rests on it, and below it when it is pressed. */
-export function RequestRow({ build, row, span: [first, last], columns, isGrouped }: RowProps): ReactNode {
+export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, isGrouped }: RowProps): ReactNode {
   const [isOpen, setOpen] = useState(false);
   const { cache, status, name, target, actionId, mnemonic, digest, origin } = row;
-  const details = detailsOf(row, first);
+  const details = listDetails(row, firstStart);
   const hasSize = cache === 'CAS' && digest !== '';
   return (
     <>
@@ -49,39 +49,39 @@ export function RequestRow({ build, row, span: [first, last], columns, isGrouped
             {!isGrouped && <strong>{target || actionId.slice(0, 16)} </strong>}
             <span className="muted">{mnemonic} </span>
             {name.replace(/^bazel-out\/[^/]+\/[^/]+\//, '') ||
-              (digestParts(digest).hash === actionId || cache === 'AC' ? 'Action' : 'Blob')}
+              (splitDigest(digest).hash === actionId || cache === 'AC' ? 'Action' : 'Blob')}
           </button>
         </td>
         <td>{cache}</td>
         <td>
-          <Badge tone={TONES[status]}>{sentence(status)}</Badge>
+          <Badge tone={TONES[status]}>{capitalize(status)}</Badge>
         </td>
         {columns.origin && (
-          <td className="mono">{origin && <Link href={buildPage(origin)}>{origin.slice(0, 8)}</Link>}</td>
+          <td className="mono">{origin && <Link href={buildPageUrl(origin)}>{origin.slice(0, 8)}</Link>}</td>
         )}
         <td className="mono">
           <DigestLink build={build} row={row} />
         </td>
-        <td className="number">{hasSize && size(row.size)}</td>
+        <td className="number">{hasSize && formatBytes(row.size)}</td>
         {columns.compression && (
           <td className="number">
             {row.compressed && row.size > 0 && `${Math.round(100 * (1 - row.sent / row.size))}%`}
           </td>
         )}
-        <td className="number">{duration(row.durationMs)}</td>
-        <td className="number">{row.savedMs > 0 && duration(row.savedMs)}</td>
+        <td className="number">{formatElapsed(row.durationMs)}</td>
+        <td className="number">{row.savedMs > 0 && formatElapsed(row.savedMs)}</td>
         <td className="waterfall">
-          <Track
-            start={(row.start - first) / (last - first)}
-            length={row.durationMs / (last - first)}
+          <Bar
+            start={(row.start - firstStart) / (lastEnd - firstStart)}
+            length={row.durationMs / (lastEnd - firstStart)}
             tone={TONES[status]}
           />
         </td>
       </tr>
       {isOpen && (
         <tr>
-          <td colSpan={headingsOf(columns).length}>
-            <Facts of={details} />
+          <td colSpan={getRequestHeadings(columns).length}>
+            <DefinitionList of={details} />
           </td>
         </tr>
       )}
@@ -90,17 +90,17 @@ export function RequestRow({ build, row, span: [first, last], columns, isGrouped
 }
 
 function DigestLink({ build, row }: Pick<RowProps, 'build' | 'row'>): ReactNode {
-  const text = shortDigest(row.digest);
-  if (text && row.cache === 'AC') return <Link href={actionPage(row, { build })}>{text}</Link>;
+  const text = abbreviateDigest(row.digest);
+  if (text && row.cache === 'AC') return <Link href={actionPageUrl(row, { build })}>{text}</Link>;
   if (row.status !== 'hit' && row.status !== 'write') return text;
   return (
-    <a href={download(row, row.name)} download>
+    <a href={blobDownloadUrl(row, row.name)} download>
       {text}
     </a>
   );
 }
 
-function detailsOf(row: RequestView, first: number): [string, string][] {
+function listDetails(row: RequestView, firstStart: number): [string, string][] {
   const isTransfer = row.cache === 'CAS' && row.digest !== '';
   const details = {
     Target: row.target,
@@ -111,11 +111,11 @@ function detailsOf(row: RequestView, first: number): [string, string][] {
     Digest: row.digest,
     Error: row.status === 'error' && row.code,
     Origin: row.origin,
-    Size: isTransfer && size(row.size),
-    [row.compressed ? 'Sent, compressed' : 'Sent']: isTransfer && size(row.sent),
-    Start: `${moment(row.start)} (${duration(row.start - first)} in)`,
-    Duration: duration(row.durationMs),
-    'Time saved': row.savedMs > 0 && duration(row.savedMs),
+    Size: isTransfer && formatBytes(row.size),
+    [row.compressed ? 'Sent, compressed' : 'Sent']: isTransfer && formatBytes(row.sent),
+    Start: `${formatDateTime(row.start)} (${formatElapsed(row.start - firstStart)} in)`,
+    Duration: formatElapsed(row.durationMs),
+    'Time saved': row.savedMs > 0 && formatElapsed(row.savedMs),
   };
   return Object.entries(details).filter((detail): detail is [string, string] => Boolean(detail[1]));
 }

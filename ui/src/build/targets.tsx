@@ -1,48 +1,48 @@
 import { Crosshair } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApi, buildPage, useParam } from '../addresses.ts';
-import { useApi, usePages } from '../api.ts';
-import { duration } from '../format.ts';
+import { buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
+import { useApi, usePagedApi } from '../api.ts';
+import { formatElapsed } from '../format.ts';
 import { BlobLog } from '../log/log-view.tsx';
-import { type Options, Search, Select } from '../parts/controls.tsx';
-import { Files } from '../parts/files.tsx';
-import { Badge, Card, Fold } from '../parts/layout.tsx';
-import { Empty, Loaded, LoadMore } from '../parts/states.tsx';
-import { Status } from '../parts/status.tsx';
-import type { BuildDetail, Page, TargetDetail, TargetView, TestRun } from '../views.ts';
-import { following } from './use-build.ts';
+import { type SelectOptions, SearchBox, Select } from '../parts/controls.tsx';
+import { FileLines } from '../parts/files.tsx';
+import { Badge, Card, Collapsible } from '../parts/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
+import { StatusLabel } from '../parts/status.tsx';
+import type { BuildDetail, ResultPage, TargetDetail, TargetView, TestRun } from '../views.ts';
+import { refreshWhileRunning } from './use-build.ts';
 
-const KINDS: Options = [
+const KINDS: SelectOptions = [
   ['', 'All'],
   ['true', 'Tests'],
 ];
 
-export function Targets({ build }: { build: BuildDetail }): ReactNode {
+export function TargetsTab({ build }: { build: BuildDetail }): ReactNode {
   const [search, setSearch] = useParam('search');
   const [tests, setTests] = useParam('tests');
-  const pages = usePages<Page<TargetView>>(buildApi(build.id, '/targets'), { search, tests }, following(build, 3000));
+  const pages = usePagedApi<ResultPage<TargetView>>(buildApiPath(build.id, '/targets'), { search, tests }, refreshWhileRunning(build, 3000));
   const targets = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const tools = (
     <>
-      <Search label="Search the labels" value={search} onChange={setSearch} />
+      <SearchBox label="Search the labels" value={search} onChange={setSearch} />
       <Select label="Show" value={tests} onChange={setTests} options={KINDS} />
     </>
   );
   return (
     <Card title="Targets" tools={tools}>
-      <Loaded query={pages}>
+      <QueryBoundary query={pages}>
         {() =>
           targets.length === 0 ? (
-            <Empty
+            <EmptyState
               icon={Crosshair}
               title={search || tests ? 'No target matches' : 'The build has reported no targets'}
             />
           ) : (
-            targets.map((target) => <TargetFold key={target.label} build={build} target={target} />)
+            targets.map((target) => <TargetItem key={target.label} build={build} target={target} />)
           )
         }
-      </Loaded>
+      </QueryBoundary>
       <LoadMore pages={pages} />
     </Card>
   );
@@ -53,61 +53,61 @@ interface TargetProps {
   target: TargetView;
 }
 
-export function TargetFold({ build, target, startsOpen }: TargetProps & { startsOpen?: boolean }): ReactNode {
+export function TargetItem({ build, target, startsOpen }: TargetProps & { startsOpen?: boolean }): ReactNode {
   const summary = (
     <>
-      <Status of={target.status} />
+      <StatusLabel of={target.status} />
       <span className="grow mono">{target.label}</span>
       {target.cached && <Badge tone="good">Cached</Badge>}
       <span className="muted wide-only">{target.kind}</span>
-      {target.durationMs > 0 && <span className="number">{duration(target.durationMs)}</span>}
+      {target.durationMs > 0 && <span className="number">{formatElapsed(target.durationMs)}</span>}
     </>
   );
   return (
-    <Fold className="item" summary={summary} startsOpen={startsOpen}>
+    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
       <TargetContents build={build} target={target} />
-    </Fold>
+    </Collapsible>
   );
 }
 
 function TargetContents({ build, target: { label, status } }: TargetProps): ReactNode {
-  const query = useApi<TargetDetail>(buildApi(build.id, '/target'), { label }, { version: status });
+  const query = useApi<TargetDetail>(buildApiPath(build.id, '/target'), { label }, { version: status });
   return (
-    <Loaded query={query}>
+    <QueryBoundary query={query}>
       {({ runs, artifacts, isCut }) => {
-        const telling = runs.find((run) => run.status !== 'passed') ?? runs[0];
+        const featuredRun = runs.find((run) => run.status !== 'passed') ?? runs[0];
         return (
           <>
-            {[...runs.entries()].map(([place, run]) =>
+            {[...runs.entries()].map(([index, run]) =>
               runs.length === 1 ? (
-                <RunContents key={place} run={run} />
+                <RunContents key={index} run={run} />
               ) : (
-                <Fold key={place} summary={<RunSummary run={run} />} startsOpen={run === telling}>
+                <Collapsible key={index} summary={<RunSummary run={run} />} startsOpen={run === featuredRun}>
                   <RunContents run={run} />
-                </Fold>
+                </Collapsible>
               ),
             )}
             {artifacts.length > 0 && (
               <div>
                 <h3>Artifacts</h3>
-                <Files of={artifacts} />
+                <FileLines of={artifacts} />
               </div>
             )}
             {isCut && <p className="muted">There are more than are listed.</p>}
-            <Link href={buildPage(build.id, { tab: 'requests', search: label })}>Its cache requests</Link>
+            <Link href={buildPageUrl(build.id, { tab: 'requests', search: label })}>Its cache requests</Link>
           </>
         );
       }}
-    </Loaded>
+    </QueryBoundary>
   );
 }
 
 function RunSummary({ run: { status, run, shard, attempt, durationMs } }: { run: TestRun }): ReactNode {
   return (
     <>
-      <Status of={status} />
+      <StatusLabel of={status} />
       <span className="muted">
-        Run {run}, shard {shard}, attempt {attempt} · {duration(durationMs)}
+        Run {run}, shard {shard}, attempt {attempt} · {formatElapsed(durationMs)}
       </span>
     </>
   );
@@ -119,7 +119,7 @@ function RunContents({ run: { files } }: { run: TestRun }): ReactNode {
     <>
       {log && <BlobLog file={log} />}
       <div>
-        <Files of={files} />
+        <FileLines of={files} />
       </div>
     </>
   );

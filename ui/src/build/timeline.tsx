@@ -1,28 +1,28 @@
 import { ChartGantt } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPage, buildApi, buildPage, useParam } from '../addresses.ts';
+import { actionPageUrl, buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { duration, plural } from '../format.ts';
-import { type Options, Select } from '../parts/controls.tsx';
+import { formatElapsed, pluralize } from '../format.ts';
+import { type SelectOptions, Select } from '../parts/controls.tsx';
 import { Badge, Card, type Tone } from '../parts/layout.tsx';
-import { Empty, Loaded } from '../parts/states.tsx';
-import type { BuildDetail, Span, Timeline } from '../views.ts';
-import { following } from './use-build.ts';
+import { EmptyState, QueryBoundary } from '../parts/states.tsx';
+import type { BuildDetail, TimelineSpan, BuildTimeline } from '../views.ts';
+import { refreshWhileRunning } from './use-build.ts';
 
-const KINDS: Record<Span['kind'], [label: string, tone: Tone]> = {
+const KINDS: Record<TimelineSpan['kind'], [label: string, tone: Tone]> = {
   hit: ['Cache hit', 'good'],
   ran: ['Ran', 'info'],
   failed: ['Failed', 'bad'],
   test: ['Test', 'warn'],
 };
-const ZOOMS: Options = ['1', '4', '16', '64'].map((factor) => [factor, `${factor}×`]);
+const ZOOMS: SelectOptions = ['1', '4', '16', '64'].map((factor) => [factor, `${factor}×`]);
 const LANE_HEIGHT = 26;
 const TICKS_IN_VIEW = 6;
 
-export function TimelineCard({ build }: { build: BuildDetail }): ReactNode {
+export function TimelineTab({ build }: { build: BuildDetail }): ReactNode {
   const [zoom, setZoom] = useParam('zoom', '1');
-  const query = useApi<Timeline>(buildApi(build.id, '/timeline'), {}, following(build, 5000));
+  const query = useApi<BuildTimeline>(buildApiPath(build.id, '/timeline'), {}, refreshWhileRunning(build, 5000));
   const tools = (
     <>
       {Object.values(KINDS).map(([label, tone]) => (
@@ -35,10 +35,10 @@ export function TimelineCard({ build }: { build: BuildDetail }): ReactNode {
   );
   return (
     <Card title="Timeline" tools={tools}>
-      <Loaded query={query}>
+      <QueryBoundary query={query}>
         {(timeline) =>
           timeline.actions.length + timeline.tests.length === 0 ? (
-            <Empty icon={ChartGantt} title="No action or test of this build reached the server" />
+            <EmptyState icon={ChartGantt} title="No action or test of this build reached the server" />
           ) : (
             <Chart
               build={build}
@@ -47,9 +47,9 @@ export function TimelineCard({ build }: { build: BuildDetail }): ReactNode {
             />
           )
         }
-      </Loaded>
+      </QueryBoundary>
       {Boolean(query.data?.omitted) && (
-        <footer className="muted">Left out: the {plural(query.data?.omitted ?? 0, 'shortest action')}.</footer>
+        <footer className="muted">Left out: the {pluralize(query.data?.omitted ?? 0, 'shortest action')}.</footer>
       )}
     </Card>
   );
@@ -61,14 +61,14 @@ function Chart({
   zoom,
 }: {
   build: BuildDetail;
-  timeline: Timeline;
+  timeline: BuildTimeline;
   zoom: number;
 }): ReactNode {
   const totalMs = Math.max(1, ...[...actions, ...tests].map(({ startMs, durationMs }) => startMs + durationMs));
   const step = roundStep(totalMs / zoom / TICKS_IN_VIEW);
-  const share = (ms: number): string => `${(100 * ms) / totalMs}%`;
-  const lanesOf = (title: string, spans: readonly Span[]): ReactNode => {
-    const { placed, lanes } = pack(spans);
+  const toPercent = (ms: number): string => `${(100 * ms) / totalMs}%`;
+  const renderLanes = (title: string, spans: readonly TimelineSpan[]): ReactNode => {
+    const { placed, lanes } = assignLanes(spans);
     return (
       lanes > 0 && (
         <>
@@ -79,12 +79,12 @@ function Chart({
                 key={`${lane} ${startMs} ${action?.digest ?? label}`}
                 href={
                   action
-                    ? actionPage(action, { build: build.id })
-                    : buildPage(build.id, { tab: 'targets', search: label })
+                    ? actionPageUrl(action, { build: build.id })
+                    : buildPageUrl(build.id, { tab: 'targets', search: label })
                 }
                 className={KINDS[kind][1]}
-                title={`${label}\n${KINDS[kind][0]}, ${duration(durationMs)}`}
-                style={{ top: lane * LANE_HEIGHT, left: share(startMs), width: share(durationMs) }}
+                title={`${label}\n${KINDS[kind][0]}, ${formatElapsed(durationMs)}`}
+                style={{ top: lane * LANE_HEIGHT, left: toPercent(startMs), width: toPercent(durationMs) }}
               >
                 {label}
               </Link>
@@ -98,19 +98,19 @@ function Chart({
     <div className="scroll padded">
       <div className="timeline" style={{ width: `${100 * zoom}%` }}>
         {Array.from({ length: Math.ceil(totalMs / step) }, (_, index) => index * step).map((ms) => (
-          <span key={ms} className="tick" style={{ left: share(ms) }}>
-            {ms === 0 ? 0 : duration(ms)}
+          <span key={ms} className="tick" style={{ left: toPercent(ms) }}>
+            {ms === 0 ? 0 : formatElapsed(ms)}
           </span>
         ))}
-        {lanesOf('Actions', actions)}
-        {lanesOf('Tests', tests)}
+        {renderLanes('Actions', actions)}
+        {renderLanes('Tests', tests)}
       </div>
     </div>
   );
 }
 
 /** Each span, in order of its start, takes the first lane that is free. */
-function pack(spans: readonly Span[]): { placed: { span: Span; lane: number }[]; lanes: number } {
+function assignLanes(spans: readonly TimelineSpan[]): { placed: { span: TimelineSpan; lane: number }[]; lanes: number } {
   const ends: number[] = [];
   const placed = spans.map((span) => {
     const free = ends.findIndex((end) => end <= span.startMs);

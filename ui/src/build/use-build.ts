@@ -1,17 +1,17 @@
 import type { UseQueryResult } from '@tanstack/react-query';
-import { buildApi } from '../addresses.ts';
+import { buildApiPath } from '../addresses.ts';
 import { useApi } from '../api.ts';
 import type { BuildDetail, Explanation } from '../views.ts';
 
 /** A part of a build is read again at intervals while the build runs, and after that only if it says more. */
-export function following(
+export function refreshWhileRunning(
   { state, counts, consoleBytes }: BuildDetail,
   intervalMs: number,
-): { every: () => number | false; version: unknown } {
+): { pollInterval: () => number | false; version: unknown } {
   const isRunning = state === 'running';
-  return { every: () => isRunning && intervalMs, version: isRunning || [state, counts.requests, consoleBytes] };
+  return { pollInterval: () => isRunning && intervalMs, version: isRunning || [state, counts.requests, consoleBytes] };
 }
 
 export function useExplanation(build: BuildDetail, against = ''): UseQueryResult<Explanation> {
-  return useApi<Explanation>(buildApi(build.id, '/explain'), { against }, following(build, 10_000));
+  return useApi<Explanation>(buildApiPath(build.id, '/explain'), { against }, refreshWhileRunning(build, 10_000));
 }

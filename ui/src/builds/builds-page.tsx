@@ -1,15 +1,15 @@
 import { Hammer, SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { useParam } from '../addresses.ts';
-import { usePages } from '../api.ts';
-import { type Options, Search, Select, Snippet } from '../parts/controls.tsx';
-import { Fold, Title } from '../parts/layout.tsx';
-import { Empty, Loaded, LoadMore } from '../parts/states.tsx';
+import { usePagedApi } from '../api.ts';
+import { type SelectOptions, SearchBox, Select, Snippet } from '../parts/controls.tsx';
+import { Collapsible, PageTitle } from '../parts/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
 import { useSession } from '../session.ts';
-import type { BuildView, Page } from '../views.ts';
+import type { BuildView, ResultPage } from '../views.ts';
 import { BuildsTable } from './builds-table.tsx';
 
-const STATES: Options = [
+const STATES: SelectOptions = [
   ['', 'All'],
   ['running', 'Running'],
   ['failed', 'Failed'],
@@ -19,37 +19,37 @@ const STATES: Options = [
 export function BuildsPage(): ReactNode {
   const [search, setSearch] = useParam('search');
   const [state, setState] = useParam('state');
-  const pages = usePages<Page<BuildView>>('/builds', { search, state }, { every: () => 2000 });
+  const pages = usePagedApi<ResultPage<BuildView>>('/builds', { search, state }, { pollInterval: () => 2000 });
   const builds = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const isEmpty = builds.length === 0 && !pages.hasNextPage;
   return (
     <>
-      <Title>Builds</Title>
+      <PageTitle>Builds</PageTitle>
       <div className="row">
         <h1 className="grow">Builds</h1>
-        <Search label="Search by target, branch, commit or user" value={search} onChange={setSearch} />
+        <SearchBox label="Search by target, branch, commit or user" value={search} onChange={setSearch} />
         <Select label="Show" value={state} onChange={setState} options={STATES} />
       </div>
       <div className="card">
-        <Loaded query={pages}>
+        <QueryBoundary query={pages}>
           {() =>
             !isEmpty ? (
               <BuildsTable builds={builds} />
             ) : search || state ? (
-              <Empty icon={SearchX} title="No build matches" />
+              <EmptyState icon={SearchX} title="No build matches" />
             ) : (
-              <Empty icon={Hammer} title="No builds yet">
+              <EmptyState icon={Hammer} title="No builds yet">
                 <HowToConnect />
-              </Empty>
+              </EmptyState>
             )
           }
-        </Loaded>
+        </QueryBoundary>
         <LoadMore pages={pages} />
       </div>
       {!isEmpty && (
-        <Fold summary="Connect a workspace" className="muted">
+        <Collapsible summary="Connect a workspace" className="muted">
           <HowToConnect />
-        </Fold>
+        </Collapsible>
       )}
     </>
   );

@@ -1,20 +1,20 @@
 import { GitBranch } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPage } from '../addresses.ts';
-import { ago, duration, moment, percent } from '../format.ts';
-import { Table, Track } from '../parts/layout.tsx';
-import { Status } from '../parts/status.tsx';
+import { buildPageUrl } from '../addresses.ts';
+import { formatTimeAgo, formatElapsed, formatDateTime, formatPercent } from '../format.ts';
+import { DataTable, Bar } from '../parts/layout.tsx';
+import { StatusLabel } from '../parts/status.tsx';
 import type { BuildView } from '../views.ts';
-import { authorOf, titleOf } from './describe.ts';
+import { formatBuildAuthor, formatBuildTitle } from './describe.ts';
 
 export function BuildsTable({ builds }: { builds: readonly BuildView[] }): ReactNode {
   return (
-    <Table className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']}>
+    <DataTable className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']}>
       {builds.map((build) => (
         <BuildRow key={build.id} build={build} />
       ))}
-    </Table>
+    </DataTable>
   );
 }
 
@@ -24,13 +24,13 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
   return (
     <tr>
       <td>
-        <Status of={build.state} />
+        <StatusLabel of={build.state} />
       </td>
       <td className="main">
-        <Link href={buildPage(build.id)} className="clip whole-row">
-          {titleOf(build)}
+        <Link href={buildPageUrl(build.id)} className="clip whole-row">
+          {formatBuildTitle(build)}
         </Link>
-        <small className="muted clip">{authorOf(build)}</small>
+        <small className="muted clip">{formatBuildAuthor(build)}</small>
       </td>
       <td>
         {branch && (
@@ -43,13 +43,13 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
       </td>
       <td>
         <span className="meter">
-          <Track length={hits / (hits + misses)} tone="good" />
-          {percent(hits, hits + misses)}
+          <Bar length={hits / (hits + misses)} tone="good" />
+          {formatPercent(hits, hits + misses)}
         </span>
       </td>
-      <td className="number">{duration(build.durationMs)}</td>
-      <td className="number muted" title={moment(build.startedAt)}>
-        {ago(build.startedAt)}
+      <td className="number">{formatElapsed(build.durationMs)}</td>
+      <td className="number muted" title={formatDateTime(build.startedAt)}>
+        {formatTimeAgo(build.startedAt)}
       </td>
     </tr>
   );

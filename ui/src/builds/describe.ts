@@ -1,13 +1,13 @@
 import type { BuildView } from '../views.ts';
 
 /** Such as "bazel test //...". */
-export function titleOf({ id, facts: { tool = '', command, patterns = [], run } }: BuildView): string {
+export function formatBuildTitle({ id, facts: { tool = '', command, patterns = [], run } }: BuildView): string {
   if (!command) return tool ? `${tool} · ${id.slice(0, 8)}` : id;
   if (command === 'workflow' && run) return patterns.join();
   const listed = patterns.length > 3 ? [...patterns.slice(0, 2), `and ${patterns.length - 2} more`] : patterns;
   return [tool.split(' ')[0], command, ...listed].join(' ');
 }
 
-export function authorOf({ caller, facts: { user, host } }: BuildView): string {
+export function formatBuildAuthor({ caller, facts: { user, host } }: BuildView): string {
   return [user, host].filter(Boolean).join('@') || caller;
 }

@@ -1,16 +1,16 @@
 import type { ReactNode } from 'react';
 import { useParam } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { count, duration, moment, percent, plural, size } from '../format.ts';
-import { type Options, Select } from '../parts/controls.tsx';
-import { Card, Notice, Stat, Table, Title, Track } from '../parts/layout.tsx';
-import { Loaded } from '../parts/states.tsx';
+import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
+import { type SelectOptions, Select } from '../parts/controls.tsx';
+import { Card, Callout, StatTile, DataTable, PageTitle, Bar } from '../parts/layout.tsx';
+import { QueryBoundary } from '../parts/states.tsx';
 import { useSession } from '../session.ts';
 import type { ClusterView, Purge } from '../views.ts';
-import { HitChart, totalOf } from './hit-chart.tsx';
-import { Pool } from './pool.tsx';
+import { HitChart, sumSeries } from './hit-chart.tsx';
+import { PoolCards } from './pool.tsx';
 
-const SPANS: Options = [
+const TIME_RANGES: SelectOptions = [
   ['4', '4 hours'],
   ['24', '24 hours'],
   ['168', '7 days'],
@@ -19,85 +19,85 @@ const SPANS: Options = [
 
 export function ClusterPage(): ReactNode {
   const [hours, setHours] = useParam('hours', '24');
-  const query = useApi<ClusterView>('/cluster', { hours }, { every: () => 3000 });
+  const query = useApi<ClusterView>('/cluster', { hours }, { pollInterval: () => 3000 });
   const isAdmin = useSession().data?.role === 'admin';
   return (
     <>
-      <Title>Cluster</Title>
+      <PageTitle>Cluster</PageTitle>
       <div className="row">
         <h1 className="grow">Cluster</h1>
-        <Select label="Last" value={hours} onChange={setHours} options={SPANS} />
+        <Select label="Last" value={hours} onChange={setHours} options={TIME_RANGES} />
       </div>
-      <Loaded query={query}>
+      <QueryBoundary query={query}>
         {(cluster) => (
           <>
-            <Figures cluster={cluster} />
+            <ClusterStats cluster={cluster} />
             <div className="columns">
               <HitChart title="Action cache" points={cluster.traffic} hits="actionHits" misses="actionMisses" />
               <HitChart title="Blobs" points={cluster.traffic} hits="blobHits" misses="blobMisses" />
             </div>
             {cluster.pools.map((pool) => (
-              <Pool key={pool.name} pool={pool} now={cluster.now} isNamed={cluster.pools.length > 1} />
+              <PoolCards key={pool.name} pool={pool} now={cluster.now} isNamed={cluster.pools.length > 1} />
             ))}
             <Storage cluster={cluster} />
             {isAdmin && <Purges />}
           </>
         )}
-      </Loaded>
+      </QueryBoundary>
     </>
   );
 }
 
-function Figures({ cluster: { pools, traffic, retentionMs } }: { cluster: ClusterView }): ReactNode {
+function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: ClusterView }): ReactNode {
   const sum = (name: 'queuedCount' | 'runningCount' | 'slots'): number =>
     pools.reduce((total, pool) => total + pool[name], 0);
-  const [hits, early] = [totalOf(traffic, 'actionHits'), totalOf(traffic, 'earlyEvictions')];
-  const lookups = hits + totalOf(traffic, 'actionMisses');
+  const [hits, earlyEvictions] = [sumSeries(traffic, 'actionHits'), sumSeries(traffic, 'earlyEvictions')];
+  const lookups = hits + sumSeries(traffic, 'actionMisses');
   return (
     <>
-      {early > 0 && (
-        <Notice tone="warn">
-          The cache is too small: it evicted {plural(early, 'entry', 'entries')} used within the last{' '}
-          {duration(retentionMs)}, which builds may still count on.
-        </Notice>
+      {earlyEvictions > 0 && (
+        <Callout tone="warn">
+          The cache is too small: it evicted {pluralize(earlyEvictions, 'entry', 'entries')} used within the last{' '}
+          {formatElapsed(retentionMs)}, which builds may still count on.
+        </Callout>
       )}
       <div className="card stats">
-        <Stat label="Cache hits" value={percent(hits, lookups)} detail={`of ${plural(lookups, 'action')}`} />
-        <Stat label="Queued" value={count(sum('queuedCount'))} detail="waiting for a worker" />
-        <Stat label="Running" value={count(sum('runningCount'))} detail={`in ${plural(sum('slots'), 'slot')}`} />
-        <Stat label="Evicted" value={count(totalOf(traffic, 'evictions'))} detail={`${count(early)} too early`} />
+        <StatTile label="Cache hits" value={formatPercent(hits, lookups)} detail={`of ${pluralize(lookups, 'action')}`} />
+        <StatTile label="Queued" value={formatCount(sum('queuedCount'))} detail="waiting for a worker" />
+        <StatTile label="Running" value={formatCount(sum('runningCount'))} detail={`in ${pluralize(sum('slots'), 'slot')}`} />
+        <StatTile label="Evicted" value={formatCount(sumSeries(traffic, 'evictions'))} detail={`${formatCount(earlyEvictions)} too early`} />
       </div>
     </>
   );
 }
 
 function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): ReactNode {
-  const use = (bytes: number, maxBytes: number | undefined): ReactNode => (
+  const renderUsage = (bytes: number, maxBytes: number | undefined): ReactNode => (
     <>
-      <td className="main">{maxBytes && <Track length={bytes / maxBytes} tone="info" />}</td>
+      <td className="main">{maxBytes && <Bar length={bytes / maxBytes} tone="info" />}</td>
       <td className="number">
-        {size(bytes)} {maxBytes && <span className="muted">of {size(maxBytes)}</span>}
+        {formatBytes(bytes)} {maxBytes && <span className="muted">of {formatBytes(maxBytes)}</span>}
       </td>
     </>
   );
   return (
     <Card title="Storage">
-      <Table headings={['Store', 'Use', '>Size', '>Entries', '>Retention']}>
+      <DataTable headings={['Store', 'Use', '>Size', '>Entries', '>Retention']}>
         {stores.map(({ name, bytes, maxBytes, entries, oldestMs }) => (
           <tr key={name}>
             <td>{name}</td>
-            {use(bytes, maxBytes)}
-            <td className="number">{count(entries)}</td>
-            <td className="number">{entries > 0 && `The oldest is ${duration(oldestMs)} unused`}</td>
+            {renderUsage(bytes, maxBytes)}
+            <td className="number">{formatCount(entries)}</td>
+            <td className="number">{entries > 0 && `The oldest is ${formatElapsed(oldestMs)} unused`}</td>
           </tr>
         ))}
         <tr>
           <td>Builds</td>
-          {use(builds.bytes, builds.maxBytes)}
+          {renderUsage(builds.bytes, builds.maxBytes)}
           <td />
-          <td className="number">Kept for {duration(builds.retentionMs)}</td>
+          <td className="number">Kept for {formatElapsed(builds.retentionMs)}</td>
         </tr>
-      </Table>
+      </DataTable>
     </Card>
   );
 }
@@ -107,7 +107,7 @@ function Purges(): ReactNode {
   if (purges.length === 0) return null;
   return (
     <Card title="Purges">
-      <Table headings={['Kind', 'Of', 'By', '>When']}>
+      <DataTable headings={['Kind', 'Of', 'By', '>When']}>
         {purges.map(({ kind, value, by, at }) => (
           <tr key={`${kind} ${value}`}>
             <td>{kind}</td>
@@ -115,10 +115,10 @@ function Purges(): ReactNode {
               <code className="clip">{value}</code>
             </td>
             <td>{by}</td>
-            <td className="number muted">{moment(at)}</td>
+            <td className="number muted">{formatDateTime(at)}</td>
           </tr>
         ))}
-      </Table>
+      </DataTable>
     </Card>
   );
 }

@@ -1,13 +1,13 @@
 import { Coffee, ServerOff } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPage } from '../addresses.ts';
-import { count, duration, sentence, shortDigest } from '../format.ts';
-import { Badge, Card, Table, Track } from '../parts/layout.tsx';
-import { Empty } from '../parts/states.tsx';
+import { actionPageUrl } from '../addresses.ts';
+import { formatCount, formatElapsed, capitalize, abbreviateDigest } from '../format.ts';
+import { Badge, Card, DataTable, Bar } from '../parts/layout.tsx';
+import { EmptyState } from '../parts/states.tsx';
 import type { JobView, PoolView } from '../views.ts';
 
-export function Pool({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {
+export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {
   const { name, queued, running, queuedCount, runningCount, workers } = pool;
   const suffix = isNamed ? `: ${name}` : '';
   const unlisted = queuedCount + runningCount - queued.length - running.length;
@@ -15,58 +15,58 @@ export function Pool({ pool, now, isNamed }: { pool: PoolView; now: number; isNa
     <>
       <Card title={`Queue${suffix}`}>
         {queued.length + running.length === 0 ? (
-          <Empty icon={Coffee} title="Nothing is queued or running" />
+          <EmptyState icon={Coffee} title="Nothing is queued or running" />
         ) : (
-          <Table headings={['State', 'Action', 'Why it waits, or where it runs', '>For']}>
+          <DataTable headings={['State', 'Action', 'Why it waits, or where it runs', '>For']}>
             {queued.map((job) => (
-              <Job key={job.operation} job={job} now={now} isQueued />
+              <JobRow key={job.operation} job={job} now={now} isQueued />
             ))}
             {running.map((job) => (
-              <Job key={job.operation} job={job} now={now} isQueued={false} />
+              <JobRow key={job.operation} job={job} now={now} isQueued={false} />
             ))}
-          </Table>
+          </DataTable>
         )}
-        {unlisted > 0 && <footer className="muted">And {count(unlisted)} more</footer>}
+        {unlisted > 0 && <footer className="muted">And {formatCount(unlisted)} more</footer>}
       </Card>
       <Card title={`Workers${suffix}`}>
         {workers.length === 0 ? (
-          <Empty icon={ServerOff} title="No worker is connected">
+          <EmptyState icon={ServerOff} title="No worker is connected">
             <p>
               Start one with <code>kiln worker</code>.
             </p>
-          </Empty>
+          </EmptyState>
         ) : (
-          <Table headings={['Worker', 'Platform', 'Busy slots']}>
+          <DataTable headings={['Worker', 'Platform', 'Busy slots']}>
             {workers.map(({ id, properties, slots, busy }) => (
               <tr key={id}>
                 <td className="mono">{id}</td>
                 <td className="main prose muted">{properties.join(', ')}</td>
                 <td>
                   <span className="meter">
-                    <Track length={busy / slots} tone="info" />
+                    <Bar length={busy / slots} tone="info" />
                     {busy} of {slots}
                   </span>
                 </td>
               </tr>
             ))}
-          </Table>
+          </DataTable>
         )}
       </Card>
     </>
   );
 }
 
-function Job({ job, now, isQueued }: { job: JobView; now: number; isQueued: boolean }): ReactNode {
+function JobRow({ job, now, isQueued }: { job: JobView; now: number; isQueued: boolean }): ReactNode {
   const { instance, action: digest, build, operation, target, mnemonic, detail, since } = job;
   return (
     <tr>
       <td>{isQueued ? <Badge tone="warn">Queued</Badge> : <Badge tone="info">Running</Badge>}</td>
       <td>
-        <Link href={actionPage({ instance, digest }, { build, operation })}>{target || shortDigest(digest)}</Link>{' '}
+        <Link href={actionPageUrl({ instance, digest }, { build, operation })}>{target || abbreviateDigest(digest)}</Link>{' '}
         <span className="muted">{mnemonic}</span>
       </td>
-      <td className="main prose">{isQueued ? sentence(detail) : detail}</td>
-      <td className="number">{duration(Math.max(0, now - since))}</td>
+      <td className="main prose">{isQueued ? capitalize(detail) : detail}</td>
+      <td className="number">{formatElapsed(Math.max(0, now - since))}</td>
     </tr>
   );
 }

@@ -1,10 +1,10 @@
 import { useVirtualizer } from '@tanstack/react-virtual';
 import Anser from 'anser';
 import { type CSSProperties, memo, type ReactNode, useLayoutEffect, useMemo, useRef } from 'react';
-import { digestParts } from '../format.ts';
-import { Loaded } from '../parts/states.tsx';
+import { splitDigest } from '../format.ts';
+import { QueryBoundary } from '../parts/states.tsx';
 import type { FileRef } from '../views.ts';
-import { type Log, type LogSource, useLog } from './use-log.ts';
+import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
 
 const LINE_HEIGHT = 19;
 
@@ -15,20 +15,20 @@ interface LogProps {
 }
 
 export function LogView({ source, ...props }: LogProps & { source: LogSource }): ReactNode {
-  return <Loaded query={useLog(source)}>{(log) => <Lines log={log} {...props} />}</Loaded>;
+  return <QueryBoundary query={useLog(source)}>{(log) => <Lines log={log} {...props} />}</QueryBoundary>;
 }
 
 export function BlobLog({ file: { name, blob } }: { file: FileRef }): ReactNode {
   return (
-    blob && <LogView label={name} source={{ path: '/blob', params: blob, size: digestParts(blob.digest).bytes }} />
+    blob && <LogView label={name} source={{ path: '/blob', params: blob, size: splitDigest(blob.digest).bytes }} />
   );
 }
 
 /** Only the lines in view are in the page. It stays at the end as the log grows, unless the reader has scrolled away. */
-function Lines({ log, label, filter = '' }: LogProps & { log: Log }): ReactNode {
-  const lines = useMemo(() => linesOf(log, filter.toLowerCase()), [log, filter]);
+function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): ReactNode {
+  const lines = useMemo(() => selectLines(log, filter.toLowerCase()), [log, filter]);
   const box = useRef<HTMLDivElement>(null);
-  const follows = useRef(true);
+  const isAtEnd = useRef(true);
   const list = useVirtualizer({
     count: lines.length,
     getScrollElement: () => box.current,
@@ -38,7 +38,7 @@ function Lines({ log, label, filter = '' }: LogProps & { log: Log }): ReactNode 
   });
   const height = list.getTotalSize();
   useLayoutEffect(() => {
-    if (follows.current) box.current?.scrollTo({ top: height });
+    if (isAtEnd.current) box.current?.scrollTo({ top: height });
   }, [height]);
   const shown = list.getVirtualItems();
   return (
@@ -51,7 +51,7 @@ function Lines({ log, label, filter = '' }: LogProps & { log: Log }): ReactNode 
       // biome-ignore lint/a11y/noNoninteractiveTabindex: a box that scrolls must be reachable by keyboard
       tabIndex={0}
       onScroll={({ currentTarget: { scrollTop, clientHeight, scrollHeight } }) => {
-        follows.current = scrollTop + clientHeight >= scrollHeight - 2 * LINE_HEIGHT;
+        isAtEnd.current = scrollTop + clientHeight >= scrollHeight - 2 * LINE_HEIGHT;
       }}
     >
       {lines.length === 0 && <span className="dim">{filter ? 'No line matches.' : 'Nothing has been printed.'}</span>}
@@ -66,33 +66,33 @@ function Lines({ log, label, filter = '' }: LogProps & { log: Log }): ReactNode 
   );
 }
 
-function linesOf({ screen: { lines, isCut } }: Log, filter: string): string[] {
+function selectLines({ screen: { lines, isTruncated } }: LoadedLog, filter: string): string[] {
   const written = Anser.ansiToText(lines.at(-1) ?? '') === '' ? lines.slice(0, -1) : [...lines];
   if (filter) return written.filter((line) => Anser.ansiToText(line).toLowerCase().includes(filter));
-  return isCut ? ['… The start is left out here. The download has it all.', ...written] : written;
+  return isTruncated ? ['… The start is left out here. The download has it all.', ...written] : written;
 }
 
 const Line = memo(({ text }: { text: string }): ReactNode => {
   const runs = Anser.ansiToJson(text, { use_classes: true, remove_empty: true });
-  return [...runs.entries()].map(([place, run]) => (
-    <span key={place} className={run.decorations.join(' ')} style={styleOf(run)}>
+  return [...runs.entries()].map(([index, run]) => (
+    <span key={index} className={run.decorations.join(' ')} style={toStyle(run)}>
       {run.content}
     </span>
   ));
 });
 
-function styleOf({ fg, bg, fg_truecolor, bg_truecolor }: Anser.AnserJsonEntry): CSSProperties {
-  return { color: colourOf(fg, fg_truecolor), background: colourOf(bg, bg_truecolor) };
+function toStyle({ fg, bg, fg_truecolor, bg_truecolor }: Anser.AnserJsonEntry): CSSProperties {
+  return { color: toCssColour(fg, fg_truecolor), background: toCssColour(bg, bg_truecolor) };
 }
 
 /** The sixteen named colours are the style sheet's. The others are xterm's cube and greys. */
-function colourOf(name: string | null, rgb: string | null): string | undefined {
+function toCssColour(name: string | null, rgb: string | null): string | undefined {
   if (!name) return undefined;
   if (name === 'ansi-truecolor') return `rgb(${rgb})`;
   const number = Number(/^ansi-palette-(\d+)$/.exec(name)?.[1]);
   if (Number.isNaN(number)) return `var(--${name})`;
-  const level = (place: number): number => {
-    const step = Math.floor((number - 16) / place) % 6;
+  const level = (divisor: number): number => {
+    const step = Math.floor((number - 16) / divisor) % 6;
     return number >= 232 ? 8 + 10 * (number - 232) : step && 55 + 40 * step;
   };
   return `rgb(${level(36)} ${level(6)} ${level(1)})`;

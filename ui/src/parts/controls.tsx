@@ -1,25 +1,25 @@
 import { Check, Copy, Search as SearchIcon } from 'lucide-react';
 import { type ReactNode, useEffect, useEffectEvent, useRef, useState } from 'react';
 
-const DEBOUNCE = 300;
+const DEBOUNCE_MS = 300;
 
-interface Input {
+interface InputProps {
   label: string;
   value: string;
   onChange: (value: string) => void;
 }
 
 /** Reports what is typed once the typing pauses. The key `/` goes to the first on the page. */
-export function Search({ label, value, onChange }: Input): ReactNode {
+export function SearchBox({ label, value, onChange }: InputProps): ReactNode {
   const [draft, setDraft] = useState<string>();
   const input = useRef<HTMLInputElement>(null);
-  const report = useEffectEvent((text: string) => {
+  const commit = useEffectEvent((text: string) => {
     onChange(text);
     setDraft(undefined);
   });
   useEffect(() => {
     if (draft === undefined) return undefined;
-    const timer = setTimeout(() => report(draft), DEBOUNCE);
+    const timer = setTimeout(() => commit(draft), DEBOUNCE_MS);
     return () => clearTimeout(timer);
   }, [draft]);
   useEffect(() => {
@@ -47,9 +47,9 @@ export function Search({ label, value, onChange }: Input): ReactNode {
   );
 }
 
-export type Options = readonly (readonly [value: string, text: string])[];
+export type SelectOptions = readonly (readonly [value: string, text: string])[];
 
-export function Select({ label, value, onChange, options }: Input & { options: Options }): ReactNode {
+export function Select({ label, value, onChange, options }: InputProps & { options: SelectOptions }): ReactNode {
   return (
     <label className="select">
       <span className="muted">{label}</span>

@@ -1,11 +1,11 @@
 import { File, Folder, Link2 } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { download } from '../addresses.ts';
+import { blobDownloadUrl } from '../addresses.ts';
 import { useApi } from '../api.ts';
-import { digestParts, plural, shortDigest, size } from '../format.ts';
-import type { FileRef, FolderView } from '../views.ts';
-import { Fold } from './layout.tsx';
-import { Loaded } from './states.tsx';
+import { splitDigest, pluralize, abbreviateDigest, formatBytes } from '../format.ts';
+import type { FileRef, DirectoryView } from '../views.ts';
+import { Collapsible } from './layout.tsx';
+import { QueryBoundary } from './states.tsx';
 
 /** A file that is not in the CAS shows where the client says that it is, as text and never as a link. */
 export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef; isLink?: boolean }): ReactNode {
@@ -13,33 +13,33 @@ export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef
     <div className="file">
       {isLink ? <Link2 /> : <File />}
       {blob ? (
-        <a href={download(blob, name)} download title={shortDigest(blob.digest)}>
+        <a href={blobDownloadUrl(blob, name)} download title={abbreviateDigest(blob.digest)}>
           {name}
         </a>
       ) : (
         <span>{name}</span>
       )}
-      <span className="muted">{blob ? size(digestParts(blob.digest).bytes) : isLink ? `→ ${text}` : text}</span>
+      <span className="muted">{blob ? formatBytes(splitDigest(blob.digest).bytes) : isLink ? `→ ${text}` : text}</span>
     </div>
   );
 }
 
-export function Files({ of }: { of: readonly FileRef[] }): ReactNode {
+export function FileLines({ of }: { of: readonly FileRef[] }): ReactNode {
   return of.map((file) => <FileLine key={file.name} file={file} />);
 }
 
-interface FolderProps {
+interface DirectoryProps {
   instance: string;
   digest: string;
   /** For an output, the `Tree` that holds its folders. */
   tree?: string;
 }
 
-export function FolderLine({
+export function DirectoryLine({
   name,
   startsOpen,
-  ...folder
-}: FolderProps & { name: string; startsOpen?: boolean }): ReactNode {
+  ...directory
+}: DirectoryProps & { name: string; startsOpen?: boolean }): ReactNode {
   const summary = (
     <span className="file">
       <Folder />
@@ -47,23 +47,23 @@ export function FolderLine({
     </span>
   );
   return (
-    <Fold className="folder" summary={summary} startsOpen={startsOpen}>
-      <FolderContents {...folder} />
-    </Fold>
+    <Collapsible className="folder" summary={summary} startsOpen={startsOpen}>
+      <DirectoryContents {...directory} />
+    </Collapsible>
   );
 }
 
 /** Each folder is fetched when it is opened. One that is alone opens by itself. */
-export function FolderContents({ instance, digest, tree, missing }: FolderProps & { missing?: string }): ReactNode {
-  const query = useApi<FolderView | null>('/folder', { instance, digest, tree });
+export function DirectoryContents({ instance, digest, tree, missing }: DirectoryProps & { missing?: string }): ReactNode {
+  const query = useApi<DirectoryView | null>('/folder', { instance, digest, tree });
   if (query.data === null) return <p className="muted">{missing ?? 'No longer in the cache'}</p>;
   return (
-    <Loaded query={{ ...query, data: query.data }}>
+    <QueryBoundary query={{ ...query, data: query.data }}>
       {({ entries, omitted }) => (
         <>
           {entries.map(({ name, kind, digest }) =>
             kind === 'directory' ? (
-              <FolderLine key={name} {...{ name, instance, digest, tree }} startsOpen={entries.length === 1} />
+              <DirectoryLine key={name} {...{ name, instance, digest, tree }} startsOpen={entries.length === 1} />
             ) : (
               <FileLine
                 key={name}
@@ -73,9 +73,9 @@ export function FolderContents({ instance, digest, tree, missing }: FolderProps 
             ),
           )}
           {entries.length === 0 && <p className="muted">Empty</p>}
-          {omitted > 0 && <p className="muted">And {plural(omitted, 'more entry', 'more entries')}</p>}
+          {omitted > 0 && <p className="muted">And {pluralize(omitted, 'more entry', 'more entries')}</p>}
         </>
       )}
-    </Loaded>
+    </QueryBoundary>
   );
 }

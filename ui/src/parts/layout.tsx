@@ -4,7 +4,7 @@ import { Fragment, type ReactNode, useEffect, useState } from 'react';
 export type Tone = 'good' | 'bad' | 'warn' | 'info' | 'plain';
 
 /** Names the browser's tab. */
-export function Title({ children }: { children: string }): ReactNode {
+export function PageTitle({ children }: { children: string }): ReactNode {
   useEffect(() => {
     document.title = `${children} · Kiln`;
   }, [children]);
@@ -34,7 +34,7 @@ export function Badge({ tone = 'plain', children }: { tone?: Tone; children: Rea
   return <span className={`badge ${tone}`}>{children}</span>;
 }
 
-export function Notice({ tone = 'info', children }: { tone?: Tone; children: ReactNode }): ReactNode {
+export function Callout({ tone = 'info', children }: { tone?: Tone; children: ReactNode }): ReactNode {
   const Icon = tone === 'bad' ? CircleAlert : tone === 'warn' ? TriangleAlert : Info;
   return (
     <div className={`notice ${tone}`} role={tone === 'bad' ? 'alert' : 'note'}>
@@ -44,7 +44,7 @@ export function Notice({ tone = 'info', children }: { tone?: Tone; children: Rea
   );
 }
 
-export function Stat({ label, value, detail }: { label: string; value: ReactNode; detail?: ReactNode }): ReactNode {
+export function StatTile({ label, value, detail }: { label: string; value: ReactNode; detail?: ReactNode }): ReactNode {
   return (
     <div className="stat">
       <span className="muted">{label}</span>
@@ -55,12 +55,12 @@ export function Stat({ label, value, detail }: { label: string; value: ReactNode
 }
 
 /** Names and values. A value that is false or undefined is left out. */
-export function Facts({ of }: { of: readonly (readonly [string, ReactNode])[] }): ReactNode {
+export function DefinitionList({ of }: { of: readonly (readonly [string, ReactNode])[] }): ReactNode {
   const given = [...of.entries()].filter(([, [, value]]) => value !== false && value !== undefined);
   return (
     <dl className="facts">
-      {given.map(([place, [name, value]]) => (
-        <Fragment key={place}>
+      {given.map(([index, [name, value]]) => (
+        <Fragment key={index}>
           <dt>{name}</dt>
           <dd>{value}</dd>
         </Fragment>
@@ -69,7 +69,7 @@ export function Facts({ of }: { of: readonly (readonly [string, ReactNode])[] })
   );
 }
 
-interface FoldProps {
+interface CollapsibleProps {
   summary: ReactNode;
   className?: string;
   startsOpen?: boolean;
@@ -77,7 +77,7 @@ interface FoldProps {
 }
 
 /** What is inside is not made, and so fetches nothing, until it is opened. */
-export function Fold({ summary, className = '', startsOpen = false, children }: FoldProps): ReactNode {
+export function Collapsible({ summary, className = '', startsOpen = false, children }: CollapsibleProps): ReactNode {
   const [isOpen, setOpen] = useState(startsOpen);
   return (
     <details className={`fold ${className}`} open={isOpen} onToggle={(event) => setOpen(event.currentTarget.open)}>
@@ -97,7 +97,7 @@ interface TableProps {
   children: ReactNode;
 }
 
-export function Table({ headings, className, children }: TableProps): ReactNode {
+export function DataTable({ headings, className, children }: TableProps): ReactNode {
   return (
     <div className="scroll">
       <table className={className}>
@@ -117,11 +117,11 @@ export function Table({ headings, className, children }: TableProps): ReactNode 
 }
 
 /** A bar from `start` for `length`, both as parts of the whole. */
-export function Track({ start = 0, length, tone }: { start?: number; length: number; tone: Tone }): ReactNode {
-  const share = (part: number): string => `${100 * Math.min(1, Math.max(0, part || 0))}%`;
+export function Bar({ start = 0, length, tone }: { start?: number; length: number; tone: Tone }): ReactNode {
+  const toPercent = (fraction: number): string => `${100 * Math.min(1, Math.max(0, fraction || 0))}%`;
   return (
     <span className="track">
-      <span className={tone} style={{ left: share(start), width: share(length) }} />
+      <span className={tone} style={{ left: toPercent(start), width: toPercent(length) }} />
     </span>
   );
 }

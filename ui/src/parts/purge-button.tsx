@@ -1,13 +1,13 @@
 import { useMutation } from '@tanstack/react-query';
 import { Trash2 } from 'lucide-react';
 import { type ReactNode, useRef } from 'react';
-import { queries, requestJson } from '../api.ts';
-import { sentence } from '../format.ts';
+import { queryClient, fetchApiJson } from '../api.ts';
+import { capitalize } from '../format.ts';
 import { useSession } from '../session.ts';
 import type { Purge, PurgeKind } from '../views.ts';
-import { Notice } from './layout.tsx';
+import { Callout } from './layout.tsx';
 
-const WORDS: Record<PurgeKind, [button: string, what: string]> = {
+const LABELS: Record<PurgeKind, [button: string, what: string]> = {
   entry: ['Purge this result', 'the cached result of the action'],
   invocation: ['Purge its results', 'every result that was written by the build'],
   caller: ['Purge this caller', 'every result that has so far been written by'],
@@ -17,14 +17,14 @@ const WORDS: Record<PurgeKind, [button: string, what: string]> = {
 export function PurgeButton({ kind, value }: Pick<Purge, 'kind' | 'value'>): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const { mutate, error, isPending, isSuccess } = useMutation({
-    mutationFn: () => requestJson<Purge>('/purges', { kind, value }, { method: 'POST' }),
+    mutationFn: () => fetchApiJson<Purge>('/purges', { kind, value }, { method: 'POST' }),
     onSuccess() {
       dialog.current?.close();
-      void queries.invalidateQueries();
+      void queryClient.invalidateQueries();
     },
   });
   if (useSession().data?.role !== 'admin') return null;
-  const [label, what] = WORDS[kind];
+  const [label, what] = LABELS[kind];
   return (
     <>
       <button type="button" disabled={isSuccess} onClick={() => dialog.current?.showModal()}>
@@ -37,7 +37,7 @@ export function PurgeButton({ kind, value }: Pick<Purge, 'kind' | 'value'>): Rea
             The cache will stop serving {what} <code>{value}</code>. Builds will run those actions again. This cannot be
             undone.
           </p>
-          {error && <Notice tone="bad">{sentence(error.message)}</Notice>}
+          {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
           <div className="row end">
             <button type="submit">Cancel</button>
             <button type="button" className="danger" disabled={isPending} onClick={() => mutate()}>

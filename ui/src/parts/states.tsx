@@ -1,8 +1,8 @@
 import { CloudAlert, LoaderCircle, type LucideIcon } from 'lucide-react';
 import type { ReactNode } from 'react';
-import type { Pages } from '../api.ts';
-import { sentence } from '../format.ts';
-import { Notice } from './layout.tsx';
+import type { PagedQuery } from '../api.ts';
+import { capitalize } from '../format.ts';
+import { Callout } from './layout.tsx';
 
 interface Query<T> {
   readonly data: T | undefined;
@@ -11,12 +11,12 @@ interface Query<T> {
 }
 
 /** Shows that a query is loading, or why it failed, or its answer. An answer stays while later tries fail. */
-export function Loaded<T>({ query, children }: { query: Query<T>; children: (data: T) => ReactNode }): ReactNode {
+export function QueryBoundary<T>({ query, children }: { query: Query<T>; children: (data: T) => ReactNode }): ReactNode {
   const { data, error } = query;
   if (data === undefined) return error ? <Failure error={error} retry={() => query.refetch()} /> : <Loading />;
   return (
     <>
-      {error && <Notice tone="warn">This may be out of date: {error.message}</Notice>}
+      {error && <Callout tone="warn">This may be out of date: {error.message}</Callout>}
       {children(data)}
     </>
   );
@@ -35,7 +35,7 @@ function Failure({ error, retry }: { error: Error; retry: () => void }): ReactNo
   return (
     <div className="state" role="alert">
       <CloudAlert />
-      <strong>{sentence(error.message)}</strong>
+      <strong>{capitalize(error.message)}</strong>
       <button type="button" onClick={retry}>
         Try again
       </button>
@@ -43,13 +43,13 @@ function Failure({ error, retry }: { error: Error; retry: () => void }): ReactNo
   );
 }
 
-interface EmptyProps {
+interface EmptyStateProps {
   icon: LucideIcon;
   title: string;
   children?: ReactNode;
 }
 
-export function Empty({ icon: Icon, title, children }: EmptyProps): ReactNode {
+export function EmptyState({ icon: Icon, title, children }: EmptyStateProps): ReactNode {
   return (
     <div className="state">
       <Icon />
@@ -59,7 +59,7 @@ export function Empty({ icon: Icon, title, children }: EmptyProps): ReactNode {
   );
 }
 
-export function LoadMore({ pages, children }: { pages: Pages<unknown>; children?: ReactNode }): ReactNode {
+export function LoadMore({ pages, children }: { pages: PagedQuery<unknown>; children?: ReactNode }): ReactNode {
   if (!pages.hasNextPage && !children) return null;
   return (
     <footer>

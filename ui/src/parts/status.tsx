@@ -11,13 +11,13 @@ import {
   Unplug,
 } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { sentence } from '../format.ts';
+import { capitalize } from '../format.ts';
 import type { BuildState, RunState, TargetStatus } from '../views.ts';
 import type { Tone } from './layout.tsx';
 
 type State = BuildState | RunState | TargetStatus;
 
-const LOOKS: Record<State, [LucideIcon, Tone]> = {
+const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
   succeeded: [CircleCheck, 'good'],
   passed: [CircleCheck, 'good'],
   built: [CircleCheck, 'good'],
@@ -34,12 +34,12 @@ const LOOKS: Record<State, [LucideIcon, Tone]> = {
 };
 
 /** A shape and a word as well as a colour. With a `label`, the word is only for a pointer or a screen reader. */
-export function Status({ of, label }: { of: State; label?: string }): ReactNode {
-  const [Icon, tone] = LOOKS[of];
+export function StatusLabel({ of, label }: { of: State; label?: string }): ReactNode {
+  const [Icon, tone] = APPEARANCE[of];
   return (
-    <span className={`status ${tone}`} title={label && sentence(of)}>
+    <span className={`status ${tone}`} title={label && capitalize(of)}>
       <Icon className={of === 'running' ? 'spin' : undefined} aria-label={label && of} />
-      {label ? <span className="clip">{label}</span> : sentence(of)}
+      {label ? <span className="clip">{label}</span> : capitalize(of)}
     </span>
   );
 }

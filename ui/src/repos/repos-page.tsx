@@ -1,22 +1,22 @@
 import { Workflow } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { repoPage } from '../addresses.ts';
+import { repoPageUrl } from '../addresses.ts';
 import { useApi } from '../api.ts';
 import { Snippet } from '../parts/controls.tsx';
-import { Title } from '../parts/layout.tsx';
-import { Empty, Loaded } from '../parts/states.tsx';
+import { PageTitle } from '../parts/layout.tsx';
+import { EmptyState, QueryBoundary } from '../parts/states.tsx';
 import type { RepoView } from '../views.ts';
-import { Latest, RepoWarnings, sourceOf } from './repo-parts.tsx';
+import { LatestRuns, RepoWarnings, describeEventSource } from './repo-parts.tsx';
 
 export function ReposPage(): ReactNode {
   return (
     <>
-      <Title>Workflows</Title>
+      <PageTitle>Workflows</PageTitle>
       <h1>Workflows</h1>
-      <Loaded query={useApi<RepoView[]>('/repos', {}, { every: () => 5000 })}>
+      <QueryBoundary query={useApi<RepoView[]>('/repos', {}, { pollInterval: () => 5000 })}>
         {(repos) => (repos.length > 0 ? repos.map((repo) => <RepoCard key={repo.name} repo={repo} />) : <NoRepos />)}
-      </Loaded>
+      </QueryBoundary>
     </>
   );
 }
@@ -26,13 +26,13 @@ function RepoCard({ repo }: { repo: RepoView }): ReactNode {
     <section className="card padded stack" aria-label={repo.name}>
       <div className="row">
         <h2 className="grow clip">
-          <Link href={repoPage(repo.name)}>{repo.name}</Link>
+          <Link href={repoPageUrl(repo.name)}>{repo.name}</Link>
         </h2>
         <span className="muted">
-          {repo.defaultBranch} · {sourceOf(repo)}
+          {repo.defaultBranch} · {describeEventSource(repo)}
         </span>
       </div>
-      <Latest runs={repo.latest} />
+      <LatestRuns runs={repo.latest} />
       <RepoWarnings repo={repo} />
     </section>
   );
@@ -41,7 +41,7 @@ function RepoCard({ repo }: { repo: RepoView }): ReactNode {
 function NoRepos(): ReactNode {
   return (
     <div className="card">
-      <Empty icon={Workflow} title="No repositories yet">
+      <EmptyState icon={Workflow} title="No repositories yet">
         <div className="stack tight">
           <p>
             Add one that has a <code>buildbuddy.yaml</code> or a <code>kiln.yaml</code>. The command prints what is left
@@ -49,7 +49,7 @@ function NoRepos(): ReactNode {
           </p>
           <Snippet>kiln repo add https://github.com/OWNER/NAME --token-file token.txt</Snippet>
         </div>
-      </Empty>
+      </EmptyState>
     </div>
   );
 }

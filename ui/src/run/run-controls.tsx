@@ -2,11 +2,11 @@ import { useMutation } from '@tanstack/react-query';
 import { CircleSlash, RotateCw } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { useLocation } from 'wouter';
-import { buildPage, runApi } from '../addresses.ts';
-import { queries, requestJson } from '../api.ts';
-import { sentence } from '../format.ts';
-import { Notice } from '../parts/layout.tsx';
-import { Status } from '../parts/status.tsx';
+import { buildPageUrl, runApiPath } from '../addresses.ts';
+import { queryClient, fetchApiJson } from '../api.ts';
+import { capitalize } from '../format.ts';
+import { Callout } from '../parts/layout.tsx';
+import { StatusLabel } from '../parts/status.tsx';
 import type { BuildDetail } from '../views.ts';
 import { useRun, useWorkflowRun } from './use-run.ts';
 
@@ -15,12 +15,12 @@ export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   const [{ data: run }, workflow, [, navigate]] = [useRun(build), useWorkflowRun(build), useLocation()];
   const { mutate, error, isPending } = useMutation({
     mutationFn: (path: '/cancel' | '/again') =>
-      requestJson<{ id?: string }>(runApi(build.id, path), {}, { method: 'POST' }),
-    onSuccess: ({ id }) => (id ? navigate(buildPage(id)) : queries.invalidateQueries()),
+      fetchApiJson<{ id?: string }>(runApiPath(build.id, path), {}, { method: 'POST' }),
+    onSuccess: ({ id }) => (id ? navigate(buildPageUrl(id)) : queryClient.invalidateQueries()),
   });
   return (
     <>
-      <Status of={run?.state ?? build.state} />
+      <StatusLabel of={run?.state ?? build.state} />
       <span className="grow" />
       {run?.mayCancel && (
         <button type="button" disabled={isPending} onClick={() => mutate('/cancel')}>
@@ -32,7 +32,7 @@ export function RunControls({ build }: { build: BuildDetail }): ReactNode {
           <RotateCw /> Run again
         </button>
       )}
-      {error && <Notice tone="bad">{sentence(error.message)}</Notice>}
+      {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
     </>
   );
 }

@@ -1,44 +1,44 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPage, repoPage } from '../addresses.ts';
-import { Errors } from '../build/overview.tsx';
-import { moment, sentence } from '../format.ts';
-import { Files } from '../parts/files.tsx';
-import { Card, Facts, Notice } from '../parts/layout.tsx';
-import { Loaded } from '../parts/states.tsx';
+import { buildPageUrl, repoPageUrl } from '../addresses.ts';
+import { ErrorsCard } from '../build/overview.tsx';
+import { formatDateTime, capitalize } from '../format.ts';
+import { FileLines } from '../parts/files.tsx';
+import { Card, DefinitionList, Callout } from '../parts/layout.tsx';
+import { QueryBoundary } from '../parts/states.tsx';
 import type { BuildDetail, RunView } from '../views.ts';
-import { Steps } from './steps.tsx';
+import { StepsCard } from './steps.tsx';
 import { useRun, useWorkflowRun } from './use-run.ts';
 
 export function RunOverview({ build }: { build: BuildDetail }): ReactNode {
   const { failure, artifacts = [] } = build.facts;
   return (
-    <Loaded query={useRun(build)}>
+    <QueryBoundary query={useRun(build)}>
       {(run) => (
         <>
-          {run.waitsFor && <Notice tone="warn">It waits, since {run.waitsFor}.</Notice>}
-          {failure && <Errors build={build} />}
-          <Steps build={build} run={run} />
+          {run.waitsFor && <Callout tone="warn">It waits, since {run.waitsFor}.</Callout>}
+          {failure && <ErrorsCard build={build} />}
+          <StepsCard build={build} run={run} />
           {artifacts.length > 0 && (
             <Card title="Artifacts">
               <div className="padded">
-                <Files of={artifacts} />
+                <FileLines of={artifacts} />
               </div>
             </Card>
           )}
-          <Circumstances build={build} run={run} />
+          <AboutRun build={build} run={run} />
         </>
       )}
-    </Loaded>
+    </QueryBoundary>
   );
 }
 
-function Circumstances({ build, run }: { build: BuildDetail; run: RunView }): ReactNode {
+function AboutRun({ build, run }: { build: BuildDetail; run: RunView }): ReactNode {
   const workflow = useWorkflowRun(build);
   const { runner, attempt, isWarm, resumed, savedAt, state } = run;
   const start = resumed ? (
     <>
-      Resumed the snapshot <Link href={buildPage(resumed.id)}>{resumed.id.slice(0, 8)}</Link>
+      Resumed the snapshot <Link href={buildPageUrl(resumed.id)}>{resumed.id.slice(0, 8)}</Link>
       {resumed.branch && ` of ${resumed.branch}`}
     </>
   ) : (
@@ -46,26 +46,26 @@ function Circumstances({ build, run }: { build: BuildDetail; run: RunView }): Re
   );
   const saved = savedAt ? (
     <>
-      <code>{build.id}</code>, {moment(savedAt)}
+      <code>{build.id}</code>, {formatDateTime(savedAt)}
     </>
   ) : (
     isWarm !== undefined && state !== 'running' && 'None'
   );
   return (
     <Card title="About this run">
-      <Facts
+      <DefinitionList
         of={[
           [
             'Repository',
             workflow?.repo ? (
-              <Link key="repo" href={repoPage(workflow.repo)}>
+              <Link key="repo" href={repoPageUrl(workflow.repo)}>
                 {workflow.repo}
               </Link>
             ) : (
               build.facts.repo || undefined
             ),
           ],
-          ['Cause', workflow && sentence(workflow.cause)],
+          ['Cause', workflow && capitalize(workflow.cause)],
           ['Trust', workflow?.isFork && 'From a fork: it has no secrets, and cannot write results'],
           ['Runner', runner !== '' && `${runner}${attempt > 1 ? `, attempt ${attempt}` : ''}`],
           ['Start', start],

@@ -1,30 +1,30 @@
 import type { ReactNode } from 'react';
-import { buildApi } from '../addresses.ts';
+import { buildApiPath } from '../addresses.ts';
 import { BuildsTable } from '../builds/builds-table.tsx';
-import { duration } from '../format.ts';
+import { formatElapsed } from '../format.ts';
 import { LogView } from '../log/log-view.tsx';
-import { Card, Fold } from '../parts/layout.tsx';
-import { Status } from '../parts/status.tsx';
+import { Card, Collapsible } from '../parts/layout.tsx';
+import { StatusLabel } from '../parts/status.tsx';
 import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
-export function Steps({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {
+export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {
   const latest = steps.findLastIndex(({ log }) => log);
   /** A build and the steps have their times from one machine, the runner's. */
-  const stepOf = ({ facts, startedAt }: BuildView): number =>
+  const findStepIndex = ({ facts, startedAt }: BuildView): number =>
     Math.max(
       0,
       steps.findLastIndex((step) => step.startedAt !== undefined && step.startedAt <= (facts.startedAt ?? startedAt)),
     );
   return (
     <Card title="Steps">
-      {[...steps.entries()].map(([place, step]) => (
+      {[...steps.entries()].map(([index, step]) => (
         // A step opens when its turn comes, and then stays as the reader leaves it.
         <Step
-          key={`${attempt} ${place} ${Boolean(step.log)}`}
+          key={`${attempt} ${index} ${Boolean(step.log)}`}
           id={build.id}
           step={step}
-          builds={build.children.filter((child) => stepOf(child) === place)}
-          startsOpen={place === latest && (place > 0 || step.state !== 'succeeded')}
+          builds={build.children.filter((child) => findStepIndex(child) === index)}
+          startsOpen={index === latest && (index > 0 || step.state !== 'succeeded')}
         />
       ))}
     </Card>
@@ -42,23 +42,23 @@ function Step({ id, step: { command, state, durationMs, log }, builds, startsOpe
   const [title = '', ...more] = command.trim().split('\n');
   const summary = (
     <>
-      <Status of={state} />
+      <StatusLabel of={state} />
       <span className={`grow clip ${command ? 'mono' : ''}`}>
         {command ? `${title}${more.length > 0 ? ' …' : ''}` : 'Set up the workspace'}
       </span>
-      {durationMs !== undefined && <span className="muted number">{duration(durationMs)}</span>}
+      {durationMs !== undefined && <span className="muted number">{formatElapsed(durationMs)}</span>}
     </>
   );
   return (
-    <Fold className="item step" summary={summary} startsOpen={startsOpen}>
+    <Collapsible className="item step" summary={summary} startsOpen={startsOpen}>
       {(more.length > 0 || !log) && command && <pre className="padded">{command}</pre>}
       {builds.length > 0 && <BuildsTable builds={builds} />}
       {log && (
         <LogView
           label={`Output of ${title || 'the set-up'}`}
-          source={{ path: buildApi(id, '/log'), start: log.start, size: log.end }}
+          source={{ path: buildApiPath(id, '/log'), start: log.start, size: log.end }}
         />
       )}
-    </Fold>
+    </Collapsible>
   );
 }

@@ -1,34 +1,34 @@
 import { readMessage } from '../../../cache/storage/blob-store.ts';
-import { ProtocolRules } from '../../../cache/storage/protocol-rules.ts';
-import { remoteResults } from '../../../cache/storage/results/remote-results.ts';
+import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules.ts';
+import { createRemoteActionCache } from '../../../cache/storage/results/remote-results.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
-import { blobNotFound } from '../../../protocol/blob.ts';
+import { blobNotFoundError } from '../../../protocol/blob.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import { ActionResultSchema } from '../../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
 import { DEFAULT_LIMITS } from '../../config/limits.ts';
-import { formatTable, report } from '../output.ts';
+import { formatTable, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
-import { asJson, filled, resultRows } from './display.ts';
+import { toProtoJson, omitEmptyRows, formatResultRows } from './display.ts';
 
-export async function getResult(action: string, flags: ClientFlags): Promise<void> {
+export async function showCachedResult(action: string, flags: ClientFlags): Promise<void> {
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
-  const result = await withRemote(flags, (remote) => remoteResults(remote).get(key));
+  const result = await withRemote(flags, (remote) => createRemoteActionCache(remote).get(key));
   if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
-  report(flags, asJson(ActionResultSchema, result.message), formatTable(filled(resultRows(result.message))));
+  printResult(flags, toProtoJson(ActionResultSchema, result.message), formatTable(omitEmptyRows(formatResultRows(result.message))));
 }
 
-export async function updateResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {
+export async function updateCachedResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
   const source = { field: 'the result', maxSize: DEFAULT_LIMITS.messageSize };
   const digest = parseDigestText(resultDigest, source.field);
   await withRemote(flags, async (remote) => {
-    const result = await readMessage(new ProtocolRules(new CasClient(remote)), ActionResultSchema, digest, source);
-    if (!result) throw blobNotFound(digest);
-    await remoteResults(remote).put(key, EncodedResult.encode(result));
-    report(flags, asJson(ActionResultSchema, result), `Sent the result for action ${formatDigest(key.digest)}.`);
+    const result = await readMessage(new ProtocolRulesStore(new CasClient(remote)), ActionResultSchema, digest, source);
+    if (!result) throw blobNotFoundError(digest);
+    await createRemoteActionCache(remote).put(key, EncodedResult.encode(result));
+    printResult(flags, toProtoJson(ActionResultSchema, result), `Sent the result for action ${formatDigest(key.digest)}.`);
   });
 }

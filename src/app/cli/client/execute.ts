@@ -1,27 +1,27 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
-import type { Property } from '../../../protocol/platform.ts';
+import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { Operation } from '../../../protocol/proto/operations.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../../protocol/proto/reapi.ts';
 import { errorFromStatus } from '../../../protocol/status.ts';
-import { execute } from '../../../transport/client/execution-client.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
-import { dummyAction, encodeAction } from '../../library/actions.ts';
-import { scan, storeOf } from '../../library/folders.ts';
-import { prepareOutputs } from '../../library/outputs.ts';
-import { print, remark, report } from '../output.ts';
-import { type CasFlags, type ClientFlags, casFlagsOf } from '../remote-options.ts';
-import { type ConnectOptions, withRemote } from './connection.ts';
-import { asJson } from './display.ts';
-import { receive, send } from './files.ts';
-import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
+import { executeRemotely } from '../../../transport/client/execution-client.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import { createDummyAction, encodeAction } from '../../library/actions.ts';
+import { scanUserDirectory, createRemoteBlobStore } from '../../library/folders.ts';
+import { planOutputDownload } from '../../library/outputs.ts';
+import { print, printNotice, printResult } from '../output.ts';
+import { type CasFlags, type ClientFlags, resolveCasFlags } from '../remote-options.ts';
+import { type OpenRemoteOptions, withRemote } from './connection.ts';
+import { toProtoJson } from './display.ts';
+import { downloadWithProgress, uploadWithProgress } from './files.ts';
+import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './following.ts';
 
 interface CommandFlags extends ClientFlags, CasFlags {
   outputFile?: string[];
   outputDirectory: string;
-  platformProperty?: Property[];
-  env?: Property[];
+  platformProperty?: PlatformProperty[];
+  env?: PlatformProperty[];
   timeout?: number;
   priority: number;
   enableActionCache?: boolean;
@@ -31,8 +31,8 @@ interface CommandFlags extends ClientFlags, CasFlags {
   requestWorkflow?: string;
 }
 
-export async function executeCommand(inputRoot: string, words: string[], flags: CommandFlags): Promise<void> {
-  const { directories, files } = await scan(inputRoot);
+export async function executeCommand(inputRoot: string, args: string[], flags: CommandFlags): Promise<void> {
+  const { directories, files } = await scanUserDirectory(inputRoot);
   const {
     outputFile: outputs,
     platformProperty: platform,
@@ -40,58 +40,58 @@ export async function executeCommand(inputRoot: string, words: string[], flags: 
     timeout: timeoutMs,
     enableActionCache: cacheable,
   } = flags;
-  const messages = encodeAction({ root: directories[0].digest, words, outputs, platform, env, timeoutMs, cacheable });
+  const messages = encodeAction({ root: directories[0].digest, args, outputs, platform, env, timeoutMs, cacheable });
   const [{ digest: action }] = messages;
-  const options = identityHeaders(flags);
-  const work = async (cas: Remote): Promise<void> => {
-    await send(cas, { files, messages: [...messages, ...directories] });
+  const options = createIdentityHeaders(flags);
+  const work = async (cas: RemoteInstance): Promise<void> => {
+    await uploadWithProgress(cas, { files, messages: [...messages, ...directories] });
     const { name, response } = await withRemote(
       flags,
       (remote) => runShowingOutput({ remote, cas }, action, flags),
       options,
     );
     const { result, status, cachedResult } = response;
-    if (cachedResult) remark('kiln: the result is from the cache');
-    const destination = { folder: flags.outputDirectory, fn: action.fn };
-    if (result) await receive(cas, await prepareOutputs(storeOf(cas), result, destination));
+    if (cachedResult) printNotice('kiln: the result is from the cache');
+    const destination = { directory: flags.outputDirectory, fn: action.fn };
+    if (result) await downloadWithProgress(cas, await planOutputDownload(createRemoteBlobStore(cas), result, destination));
     if (flags.json)
       print(
         JSON.stringify({
           operation: name,
           action: formatDigest(action),
-          response: asJson(ExecuteResponseSchema, response),
+          response: toProtoJson(ExecuteResponseSchema, response),
         }),
       );
     if (status?.code) throw errorFromStatus(status);
-    process.exitCode = exitCodeOf(response);
+    process.exitCode = toProcessExitCode(response);
   };
-  await withRemote(casFlagsOf(flags), work, options);
+  await withRemote(resolveCasFlags(flags), work, options);
 }
 
 async function runShowingOutput(
-  { remote, cas }: { remote: Remote; cas: Remote },
+  { remote, cas }: { remote: RemoteInstance; cas: RemoteInstance },
   action: Digest,
   flags: CommandFlags,
 ): Promise<{ name: string; response: ExecuteResponse }> {
-  let onNamed = (_name: string): void => {};
-  const named = new Promise<string>((resolve) => {
-    onNamed = resolve;
+  let resolveName = (_name: string): void => {};
+  const operationName = new Promise<string>((resolve) => {
+    resolveName = resolve;
   });
-  if (!flags.disableCancellation) cancelOnSignal(remote, () => named);
+  if (!flags.disableCancellation) cancelOnSignal(remote, () => operationName);
   const follow = (show: (operation: Operation) => void): Promise<ExecuteResponse> =>
-    execute(remote, action, {
+    executeRemotely(remote, action, {
       skipCacheLookup: !flags.enableActionCache,
       priority: flags.priority,
       onUpdate(operation) {
-        onNamed(operation.name);
+        resolveName(operation.name);
         show(operation);
       },
     });
-  const response = await showOutput(follow, { cas, fn: action.fn, json: flags.json });
-  return { name: await named, response };
+  const response = await showOperationOutput(follow, { cas, fn: action.fn, json: flags.json });
+  return { name: await operationName, response };
 }
 
-function identityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): ConnectOptions {
+function createIdentityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): OpenRemoteOptions {
   const given = Object.entries({ actor: requestActor, subject: requestSubject, workflow: requestWorkflow });
   const headers = given.flatMap(([name, value]) => {
     if (value && !/^[ -~]+$/.test(value))
@@ -101,21 +101,21 @@ function identityHeaders({ requestActor, requestSubject, requestWorkflow }: Comm
   return { headers: Object.fromEntries(headers) };
 }
 
-export async function requestDummies(
+export async function requestDummyActions(
   flags: ClientFlags & CasFlags & { number: number; waitForCompletion?: boolean },
 ): Promise<void> {
-  const messages = dummyAction();
-  await withRemote(casFlagsOf(flags), (cas) => send(cas, { files: [], messages }));
+  const messages = createDummyAction();
+  await withRemote(resolveCasFlags(flags), (cas) => uploadWithProgress(cas, { files: [], messages }));
   const operations: { name: string; failure?: string }[] = [];
-  const request = async (remote: Remote): Promise<void> => {
-    const left = new AbortController();
+  const request = async (remote: RemoteInstance): Promise<void> => {
+    const detach = new AbortController();
     let name = '';
     const onUpdate = (operation: Operation): void => {
       name = operation.name;
-      if (!flags.waitForCompletion) left.abort();
+      if (!flags.waitForCompletion) detach.abort();
     };
-    const response = await execute(remote, messages[0].digest, { onUpdate, signal: left.signal }).catch((error) =>
-      left.signal.aborted ? undefined : Promise.reject(error),
+    const response = await executeRemotely(remote, messages[0].digest, { onUpdate, signal: detach.signal }).catch((error) =>
+      detach.signal.aborted ? undefined : Promise.reject(error),
     );
     const { status, result } = response ?? {};
     operations.push({
@@ -124,7 +124,7 @@ export async function requestDummies(
     });
   };
   await withRemote(flags, (remote) => forEachConcurrently(Array(flags.number).keys(), 1000, () => request(remote)));
-  report(flags, operations, operations.map(({ name }) => name).join('\n'));
+  printResult(flags, operations, operations.map(({ name }) => name).join('\n'));
   const failures = operations.filter(({ failure }) => failure);
   if (failures[0])
     throw new KilnError(

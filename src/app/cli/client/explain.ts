@@ -1,50 +1,50 @@
-import { buildIdIn } from '../../../builds/build-ids.ts';
-import type { Difference, Explanation, RootCause } from '../../../builds/views.ts';
+import { extractBuildId } from '../../../builds/build-ids.ts';
+import type { ActionDifference, Explanation, RootCause } from '../../../builds/views.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { Builds } from '../../../protocol/proto/builds.ts';
-import { printable, report } from '../output.ts';
+import { escapeControlChars, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
 
-const SHOWN_CAUSES = 20;
-const SHOWN_DIFFERENCES = 5;
+const MAX_CAUSES_SHOWN = 20;
+const MAX_DIFFERENCES_SHOWN = 5;
 
-export async function explain(
+export async function explainBuild(
   invocation: string,
   flags: ClientFlags & { against?: string; all?: boolean },
 ): Promise<void> {
-  const request = { invocationId: buildIdIn(invocation), against: buildIdIn(flags.against ?? '') };
+  const request = { invocationId: extractBuildId(invocation), against: extractBuildId(flags.against ?? '') };
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.explain, request), {
     timeoutMs: 6 * MINUTE,
     retries: 1,
   });
   const explanation = response.explanation as unknown as Explanation;
-  report(
+  printResult(
     flags,
     explanation,
-    linesOf(explanation, flags.all ? Number.POSITIVE_INFINITY : SHOWN_CAUSES)
-      .map(printable)
+    formatExplanation(explanation, flags.all ? Number.POSITIVE_INFINITY : MAX_CAUSES_SHOWN)
+      .map(escapeControlChars)
       .join('\n'),
   );
 }
 
-function linesOf(
+function formatExplanation(
   { actions, misses, against, rootCauses, nondeterministic, notes }: Explanation,
   limit: number,
 ): string[] {
   const shown = rootCauses.slice(0, limit);
   // A note that several causes share is printed once.
   const footnotes = [...new Set(shown.flatMap((cause) => cause.notes))];
-  const causeLines = ({ summary, mnemonic, notes, differences }: RootCause): string[] => [
+  const formatCause = ({ summary, mnemonic, notes, differences }: RootCause): string[] => [
     `${summary}${mnemonic && ` (${mnemonic})`}${notes.map((note) => ` [${footnotes.indexOf(note) + 1}]`).join('')}`,
     ...differences
       .filter(({ kind }) => kind !== 'input')
-      .slice(0, SHOWN_DIFFERENCES)
-      .flatMap(differenceLines),
+      .slice(0, MAX_DIFFERENCES_SHOWN)
+      .flatMap(formatDifference),
   ];
   const paragraphs = [
     [`${misses} of ${actions} actions ${against ? `are not in ${against}` : 'missed the cache'}.`],
-    shown.flatMap(causeLines),
+    shown.flatMap(formatCause),
     rootCauses.length > shown.length ? [`And ${rootCauses.length - shown.length} more root causes: see --all.`] : [],
     nondeterministic.map(
       ({ target, action, otherBuild, outputs }) =>
@@ -55,7 +55,7 @@ function linesOf(
   return paragraphs.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
 }
 
-function differenceLines({ kind, name, before, after }: Difference): string[] {
+function formatDifference({ kind, name, before, after }: ActionDifference): string[] {
   const line = (sign: string, value: string | undefined): string[] =>
     value === undefined ? [] : [`    ${sign} ${kind === 'argument' ? '' : `${name}=`}${value}`];
   return [...line('-', before), ...line('+', after)];

@@ -1,29 +1,29 @@
-import { type Layout, writeLayout } from '../../../cache/trees/local-folder.ts';
-import { type LocalFile, upload } from '../../../cache/trees/transfers.ts';
+import { type DownloadLayout, writeLayout } from '../../../cache/trees/local-folder.ts';
+import { type LocalFile, uploadMissingBlobs } from '../../../cache/trees/transfers.ts';
 import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
-import { NEVER, storeOf } from '../../library/folders.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import { NEVER_ABORTED, createRemoteBlobStore } from '../../library/folders.ts';
 import { withProgress } from './progress.ts';
 
 /* Moving a user's files with a progress bar, for `kiln cas` and `kiln execute`. */
 
-export interface Upload {
+export interface UploadContents {
   readonly files: readonly LocalFile[];
   readonly messages: readonly Blob[];
 }
 
-export function digestsIn({ files, messages }: Upload): Digest[] {
+export function listUploadDigests({ files, messages }: UploadContents): Digest[] {
   return [...files, ...messages].map(({ digest }) => digest);
 }
 
-export function send(remote: Remote, contents: Upload): Promise<void> {
-  return withProgress(storeOf(remote), { verb: 'Uploading', digests: digestsIn(contents) }, (blobs) =>
-    upload({ blobs, retry: remote.retry }, contents, NEVER),
+export function uploadWithProgress(remote: RemoteInstance, contents: UploadContents): Promise<void> {
+  return withProgress(createRemoteBlobStore(remote), { verb: 'Uploading', digests: listUploadDigests(contents) }, (blobs) =>
+    uploadMissingBlobs({ blobs, retry: remote.retry }, contents, NEVER_ABORTED),
   );
 }
 
-export function receive(remote: Remote, layout: Layout): Promise<void> {
+export function downloadWithProgress(remote: RemoteInstance, layout: DownloadLayout): Promise<void> {
   const digests = layout.files.map(({ digest }) => digest);
-  return withProgress(storeOf(remote), { verb: 'Downloading', digests }, (blobs) => writeLayout(blobs, layout, NEVER));
+  return withProgress(createRemoteBlobStore(remote), { verb: 'Downloading', digests }, (blobs) => writeLayout(blobs, layout, NEVER_ABORTED));
 }

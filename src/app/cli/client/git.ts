@@ -3,7 +3,7 @@ import { Code, KilnError } from '../../../lib/errors.ts';
 import { GiB } from '../../../lib/units.ts';
 
 /** Runs git in the working directory, and returns what it prints. */
-export function git(args: readonly string[], options: SpawnSyncOptions = {}): string {
+export function runLocalGit(args: readonly string[], options: SpawnSyncOptions = {}): string {
   const { status, stdout, stderr, error } = spawnSync('git', args, {
     maxBuffer: GiB / 2,
     ...options,
@@ -14,12 +14,12 @@ export function git(args: readonly string[], options: SpawnSyncOptions = {}): st
 }
 
 /** For a question that may have no answer. */
-export function askGit(...args: string[]): string | undefined {
+export function tryLocalGit(...args: string[]): string | undefined {
   const { status, stdout } = spawnSync('git', args, { encoding: 'utf8' });
   return status === 0 ? stdout.trimEnd() : undefined;
 }
 
 /** Its whole id, if this checkout knows the commit. */
-export function fullCommit(name: string): string {
-  return askGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${name}^{commit}`) ?? name;
+export function expandCommitId(name: string): string {
+  return tryLocalGit('rev-parse', '--quiet', '--verify', '--end-of-options', `${name}^{commit}`) ?? name;
 }

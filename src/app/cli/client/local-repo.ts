@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
-import { LOCAL_REPO, parseRepo } from '../../../ci/git/git-names.ts';
+import { LOCAL_REPO_PREFIX, parseRepo } from '../../../ci/git/git-names.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { attempt } from '../../../lib/outcomes.ts';
-import { askGit } from './git.ts';
+import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryLocalGit } from './git.ts';
 
 /** The repository that the working directory is in. */
 export interface LocalRepo {
@@ -22,14 +22,14 @@ export interface LocalRepo {
 
 export function findLocalRepo(): LocalRepo | undefined {
   const [root, gitDir, prefix = ''] =
-    askGit('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
+    tryLocalGit('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
   if (!root || !gitDir) return undefined;
-  const branch = askGit('symbolic-ref', '--quiet', 'HEAD')?.replace(/^refs\/heads\//, '') ?? '';
+  const branch = tryLocalGit('symbolic-ref', '--quiet', 'HEAD')?.replace(/^refs\/heads\//, '') ?? '';
   const remote = chooseRemote(branch);
-  const url = (remote && askGit('remote', 'get-url', '--', remote)) || '';
-  const parsed = attempt(() => parseRepo(url));
+  const url = (remote && tryLocalGit('remote', 'get-url', '--', remote)) || '';
+  const parsed = tryOrError(() => parseRepo(url));
   const isReachable = !(parsed instanceof KilnError) && parsed.url !== undefined;
-  const address = isReachable ? url : LOCAL_REPO + hash('sha256', `${hostname()} ${root}`).slice(0, 16);
+  const address = isReachable ? url : LOCAL_REPO_PREFIX + hash('sha256', `${hostname()} ${root}`).slice(0, 16);
   return {
     root,
     gitDir,
@@ -37,12 +37,12 @@ export function findLocalRepo(): LocalRepo | undefined {
     address,
     remote: isReachable ? remote : undefined,
     branch,
-    defaultBranch: defaultBranchOf(remote),
+    defaultBranch: findDefaultBranch(remote),
   };
 }
 
 /** What `--repo` gives, or else the name of this checkout's remote. */
-export function repoNamed(given: string | undefined): string {
+export function resolveRepoName(given: string | undefined): string {
   const local = given ? undefined : findLocalRepo();
   const name = given ?? (local?.remote && parseRepo(local.address).name);
   if (name) return name;
@@ -50,10 +50,10 @@ export function repoNamed(given: string | undefined): string {
 }
 
 function chooseRemote(branch: string): string | undefined {
-  const remotes = askGit('remote')?.split('\n').filter(Boolean) ?? [];
+  const remotes = tryLocalGit('remote')?.split('\n').filter(Boolean) ?? [];
   if (remotes.length < 2) return remotes[0];
   const setting = 'buildbuddy.remote-bazel-remote-name';
-  const chosen = [askGit('config', setting), askGit('config', `branch.${branch}.remote`), 'origin'].find(
+  const chosen = [tryLocalGit('config', setting), tryLocalGit('config', `branch.${branch}.remote`), 'origin'].find(
     (name) => name && remotes.includes(name),
   );
   if (chosen) return chosen;
@@ -63,14 +63,14 @@ function chooseRemote(branch: string): string | undefined {
   );
 }
 
-function defaultBranchOf(remote: string | undefined): string {
+function findDefaultBranch(remote: string | undefined): string {
   const head = `refs/remotes/${remote}/`;
   const exists = (name: string): boolean =>
-    [head, 'refs/heads/'].some((place) => askGit('rev-parse', '--quiet', '--verify', place + name));
+    [head, 'refs/heads/'].some((refPrefix) => tryLocalGit('rev-parse', '--quiet', '--verify', refPrefix + name));
   return (
     process.env.GIT_REPO_DEFAULT_BRANCH ||
-    askGit('config', 'buildbuddy.remote-bazel-default-branch') ||
-    (remote && askGit('symbolic-ref', '--quiet', `${head}HEAD`)?.slice(head.length)) ||
+    tryLocalGit('config', 'buildbuddy.remote-bazel-default-branch') ||
+    (remote && tryLocalGit('symbolic-ref', '--quiet', `${head}HEAD`)?.slice(head.length)) ||
     (['main', 'master'].find(exists) ?? '')
   );
 }

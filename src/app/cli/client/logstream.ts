@@ -2,31 +2,31 @@ import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { HOUR } from '../../../lib/units.ts';
 import { ByteStream } from '../../../protocol/proto/bytestream.ts';
 import { LogStreamSchema } from '../../../protocol/proto/logstream.ts';
-import { createLog, followLog, writeLog } from '../../../transport/client/log-client.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
-import { formatTable, print, report, write as writeTo } from '../output.ts';
+import { createRemoteLog, followRemoteLog, writeRemoteLog } from '../../../transport/client/log-client.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import { formatTable, print, printResult, writeOutput as writeTo } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
-import { stopRequests } from '../signals.ts';
+import { listenForStopSignals } from '../signals.ts';
 import { withRemote } from './connection.ts';
-import { asJson } from './display.ts';
+import { toProtoJson } from './display.ts';
 
-const NOTHING = new Uint8Array(0);
+const NO_DATA = new Uint8Array(0);
 
-export async function create(parent: string, flags: ClientFlags): Promise<void> {
-  const stream = await withRemote(flags, (remote) => createLog(remote, parent));
+export async function createAndShowLogStream(parent: string, flags: ClientFlags): Promise<void> {
+  const stream = await withRemote(flags, (remote) => createRemoteLog(remote, parent));
   const rows = [
     ['Read', stream.name],
     ['Write', stream.writeResourceName],
   ];
-  report(flags, asJson(LogStreamSchema, stream), formatTable(rows));
+  printResult(flags, toProtoJson(LogStreamSchema, stream), formatTable(rows));
 }
 
 /** With --json, each piece is a line, with its offset. */
-export function read(name: string, flags: ClientFlags & { offset: number }): Promise<void> {
+export function printLogStream(name: string, flags: ClientFlags & { offset: number }): Promise<void> {
   return withRemote(flags, async (remote) => {
     const decoder = new TextDecoder();
     let { offset } = flags;
-    for await (const data of followLog(remote, fullName(name, flags), { offset })) {
+    for await (const data of followRemoteLog(remote, qualifyName(name, flags), { offset })) {
       const piece = flags.json ? `${JSON.stringify({ offset, text: decoder.decode(data, { stream: true }) })}\n` : data;
       await writeTo(process.stdout, piece);
       if (process.stdout.destroyed || process.stdout.errored) return;
@@ -35,8 +35,8 @@ export function read(name: string, flags: ClientFlags & { offset: number }): Pro
   });
 }
 
-export function write(given: string, flags: ClientFlags & { waitForReader?: boolean }): Promise<void> {
-  const resourceName = fullName(given, flags);
+export function writeStdinToLogStream(given: string, flags: ClientFlags & { waitForReader?: boolean }): Promise<void> {
+  const resourceName = qualifyName(given, flags);
   return withRemote(flags, async (remote) => {
     const { channel, headers } = remote;
     // The server answers this once there is a reader.
@@ -45,32 +45,32 @@ export function write(given: string, flags: ClientFlags & { waitForReader?: bool
     let offset = 0;
     let failure: unknown;
     // Readers are not left waiting after Ctrl-C, and a program that is piped in outlives a stream that is full.
-    void stopRequests().first.then(() => process.stdin.destroy(new KilnError(Code.CANCELLED, 'interrupted')));
+    void listenForStopSignals().first.then(() => process.stdin.destroy(new KilnError(Code.CANCELLED, 'interrupted')));
     try {
       for await (const data of process.stdin) {
         if (failure) continue;
-        await writeLog(remote, resourceName, { offset, data, finish: false }).catch((error) => {
+        await writeRemoteLog(remote, resourceName, { offset, data, finish: false }).catch((error) => {
           if (!hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
           failure = error;
-          return finishAtEnd(remote, resourceName);
+          return finishAtCommittedSize(remote, resourceName);
         });
         offset += data.length;
       }
     } catch (error) {
       if (!hasCode(error, Code.CANCELLED)) throw error;
-      await finishAtEnd(remote, resourceName);
+      await finishAtCommittedSize(remote, resourceName);
       throw error;
     }
     if (failure) throw failure;
-    await writeLog(remote, resourceName, { offset, data: NOTHING, finish: true });
+    await writeRemoteLog(remote, resourceName, { offset, data: NO_DATA, finish: true });
     if (flags.json) print(JSON.stringify({ bytes: offset }));
   });
 }
 
 /** After a write that the server may have taken in part. With nothing written, its status would wait for a reader. */
-async function finishAtEnd(remote: Remote, resourceName: string): Promise<void> {
+async function finishAtCommittedSize(remote: RemoteInstance, resourceName: string): Promise<void> {
   const finish = (offset: number): Promise<void> =>
-    writeLog(remote, resourceName, { offset, data: NOTHING, finish: true });
+    writeRemoteLog(remote, resourceName, { offset, data: NO_DATA, finish: true });
   await finish(0).catch(async () => {
     const { channel, headers, timeoutMs } = remote;
     const status = await channel.unary(ByteStream.method.queryWriteStatus, { resourceName }, { headers, timeoutMs });
@@ -79,6 +79,6 @@ async function finishAtEnd(remote: Remote, resourceName: string): Promise<void> 
 }
 
 /** BuildGrid's names lack their instance. */
-function fullName(name: string, { instanceName }: ClientFlags): string {
+function qualifyName(name: string, { instanceName }: ClientFlags): string {
   return instanceName === '' || name.startsWith(`${instanceName}/`) ? name : `${instanceName}/${name}`;
 }

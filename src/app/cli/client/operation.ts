@@ -1,7 +1,7 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampDate } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../../../lib/errors.ts';
-import { attempt } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/outcomes.ts';
 import {
   ListOperationsResponseSchema,
   type Operation,
@@ -13,56 +13,56 @@ import {
   RequestMetadataSchema,
   ExecutionStage_Value as Stage,
 } from '../../../protocol/proto/reapi.ts';
-import { metadataOf, responseOf, waitExecution, waitingReasonOf } from '../../../transport/client/execution-client.ts';
+import { unpackExecuteMetadata, unpackExecuteResponse, waitExecution, getWaitingReason } from '../../../transport/client/execution-client.ts';
 import { REQUEST_METADATA_HEADER } from '../../../transport/grpc/call.ts';
 import type { CallOptions } from '../../../transport/grpc/channel.ts';
-import { formatTable, remark, report } from '../output.ts';
+import { formatTable, printNotice, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
-import { asJson, digestText, filled, type Rows, resultRows } from './display.ts';
+import { toProtoJson, formatDigestMessage, omitEmptyRows, type LabelledRows, formatResultRows } from './display.ts';
 
-export async function showStatus(given: string, flags: ClientFlags & { showRequestMetadata?: boolean }): Promise<void> {
-  let asker: RequestMetadata | undefined;
+export async function showOperation(given: string, flags: ClientFlags & { showRequestMetadata?: boolean }): Promise<void> {
+  let requestMetadata: RequestMetadata | undefined;
   let onTrailers: CallOptions['onTrailers'];
-  const trailed = new Promise<void>((resolve) => {
+  const trailersReceived = new Promise<void>((resolve) => {
     onTrailers = (trailers) => {
       const [encoded] = trailers.get(REQUEST_METADATA_HEADER);
-      if (flags.showRequestMetadata && Buffer.isBuffer(encoded)) asker = fromBinary(RequestMetadataSchema, encoded);
+      if (flags.showRequestMetadata && Buffer.isBuffer(encoded)) requestMetadata = fromBinary(RequestMetadataSchema, encoded);
       resolve();
     };
   });
   const operation = await withRemote(flags, ({ channel, headers, timeoutMs }) =>
-    channel.unary(Operations.method.getOperation, { name: fullName(given, flags) }, { headers, timeoutMs, onTrailers }),
+    channel.unary(Operations.method.getOperation, { name: qualifyName(given, flags) }, { headers, timeoutMs, onTrailers }),
   );
-  await trailed;
+  await trailersReceived;
   const json = {
-    ...(asJson(OperationSchema, operation) as object),
-    requestMetadata: asker && asJson(RequestMetadataSchema, asker),
+    ...(toProtoJson(OperationSchema, operation) as object),
+    requestMetadata: requestMetadata && toProtoJson(RequestMetadataSchema, requestMetadata),
   };
-  report(flags, json, formatTable(filled([...operationRows(operation), ...(asker ? askerRows(asker) : [])])));
+  printResult(flags, json, formatTable(omitEmptyRows([...formatOperationRows(operation), ...(requestMetadata ? formatRequestMetadataRows(requestMetadata) : [])])));
 }
 
 /** With --json, each change is a line. */
-export async function waitFor(given: string, flags: ClientFlags): Promise<void> {
+export async function waitForOperation(given: string, flags: ClientFlags): Promise<void> {
   let shown = '';
   const onUpdate = (operation: Operation): void => {
-    const text = operation.done ? formatTable(filled(operationRows(operation))) : stateOf(operation);
-    if (text !== shown) report(flags, asJson(OperationSchema, operation), text);
+    const text = operation.done ? formatTable(omitEmptyRows(formatOperationRows(operation))) : formatState(operation);
+    if (text !== shown) printResult(flags, toProtoJson(OperationSchema, operation), text);
     shown = text;
   };
-  await withRemote(flags, (remote) => waitExecution(remote, fullName(given, flags), { onUpdate }));
+  await withRemote(flags, (remote) => waitExecution(remote, qualifyName(given, flags), { onUpdate }));
 }
 
-export async function cancel(given: string, flags: ClientFlags): Promise<void> {
-  const name = fullName(given, flags);
+export async function cancelAndShowOperation(given: string, flags: ClientFlags): Promise<void> {
+  const name = qualifyName(given, flags);
   const operation = await withRemote(flags, async (remote) => {
     await remote.call(Operations.method.cancelOperation, { name });
     return remote.call(Operations.method.getOperation, { name });
   });
-  report(flags, asJson(OperationSchema, operation), `${name}: ${stateOf(operation)}`);
+  printResult(flags, toProtoJson(OperationSchema, operation), `${name}: ${formatState(operation)}`);
 }
 
-export async function list(
+export async function printOperations(
   flags: ClientFlags & { filter?: string; filterString?: string; pageSize?: number; pageToken?: string },
 ): Promise<void> {
   const { instanceName: name, filterString, filter = filterString, pageSize, pageToken } = flags;
@@ -70,66 +70,66 @@ export async function list(
     remote.call(Operations.method.listOperations, { name, filter, pageSize, pageToken }),
   );
   const rows = page.operations.map((operation) => {
-    const { partialExecutionMetadata: progress } = metadataOf(operation);
-    return [operation.name, timeOf(progress?.queuedTimestamp) ?? '', progress?.worker ?? '', stateOf(operation)];
+    const { partialExecutionMetadata: progress } = unpackExecuteMetadata(operation);
+    return [operation.name, formatTimestamp(progress?.queuedTimestamp) ?? '', progress?.worker ?? '', formatState(operation)];
   });
-  report(
+  printResult(
     flags,
-    asJson(ListOperationsResponseSchema, page),
+    toProtoJson(ListOperationsResponseSchema, page),
     formatTable([['NAME', 'QUEUED', 'WORKER', 'STATE'], ...rows]),
   );
-  if (page.nextPageToken && !flags.json) remark(`There are more: add --page-token ${page.nextPageToken}`);
+  if (page.nextPageToken && !flags.json) printNotice(`There are more: add --page-token ${page.nextPageToken}`);
 }
 
 /** An id alone is taken to be in the instance that the flags name. */
-function fullName(given: string, { instanceName }: ClientFlags): string {
+function qualifyName(given: string, { instanceName }: ClientFlags): string {
   return given.includes('/') || instanceName === '' ? given : `${instanceName}/${given}`;
 }
 
-function stateOf(operation: Operation): string {
-  const metadata = metadataOf(operation);
-  const reason = waitingReasonOf(metadata);
+function formatState(operation: Operation): string {
+  const metadata = unpackExecuteMetadata(operation);
+  const reason = getWaitingReason(metadata);
   if (!operation.done) return `${Stage[metadata.stage]}${reason && `, and ${reason}`}`;
-  const response = attempt(() => responseOf(operation));
+  const response = tryOrError(() => unpackExecuteResponse(operation));
   const failure = response instanceof KilnError ? response : response.status?.code ? response.status : undefined;
   if (failure || response instanceof KilnError)
     return `COMPLETED with ${Code[failure?.code ?? Code.UNKNOWN]}: ${failure?.message}`;
   return `COMPLETED with exit code ${response.result?.exitCode}${response.cachedResult ? ', from the cache' : ''}`;
 }
 
-function operationRows(operation: Operation): Rows {
+function formatOperationRows(operation: Operation): LabelledRows {
   const {
     actionDigest,
     stdoutStreamName,
     stderrStreamName,
     partialExecutionMetadata: progress,
-  } = metadataOf(operation);
-  const response = operation.done ? attempt(() => responseOf(operation)) : undefined;
+  } = unpackExecuteMetadata(operation);
+  const response = operation.done ? tryOrError(() => unpackExecuteResponse(operation)) : undefined;
   const result = response instanceof KilnError ? undefined : response?.result;
   return [
     ['Name', operation.name],
-    ['State', stateOf(operation)],
-    ['Action', digestText(actionDigest)],
-    ['Queued', timeOf(progress?.queuedTimestamp)],
-    ['Started', timeOf(progress?.workerStartTimestamp)],
+    ['State', formatState(operation)],
+    ['Action', formatDigestMessage(actionDigest)],
+    ['Queued', formatTimestamp(progress?.queuedTimestamp)],
+    ['Started', formatTimestamp(progress?.workerStartTimestamp)],
     ['Worker', !result && progress?.worker],
     ['Stdout stream', stdoutStreamName],
     ['Stderr stream', stderrStreamName],
-    ...(result ? resultRows(result) : []),
+    ...(result ? formatResultRows(result) : []),
   ];
 }
 
-function askerRows({ toolDetails: tool, ...asker }: RequestMetadata): Rows {
+function formatRequestMetadataRows({ toolDetails: tool, ...requestMetadata }: RequestMetadata): LabelledRows {
   return [
     ['Tool', `${tool?.toolName ?? ''} ${tool?.toolVersion ?? ''}`.trim()],
-    ['Invocation', asker.toolInvocationId],
-    ['Correlation', asker.correlatedInvocationsId],
-    ['Action id', asker.actionId],
-    ['Target', asker.targetId],
-    ['Mnemonic', asker.actionMnemonic],
+    ['Invocation', requestMetadata.toolInvocationId],
+    ['Correlation', requestMetadata.correlatedInvocationsId],
+    ['Action id', requestMetadata.actionId],
+    ['Target', requestMetadata.targetId],
+    ['Mnemonic', requestMetadata.actionMnemonic],
   ];
 }
 
-function timeOf(timestamp: Timestamp | undefined): string | undefined {
+function formatTimestamp(timestamp: Timestamp | undefined): string | undefined {
   return timestamp && timestampDate(timestamp).toISOString();
 }

@@ -1,7 +1,7 @@
 import { SingleBar } from 'cli-progress';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import { without } from '../../../lib/async/batches.ts';
-import { passing } from '../../../lib/async/streams.ts';
+import { excluding } from '../../../lib/async/batches.ts';
+import { tapChunks } from '../../../lib/async/streams.ts';
 import { formatSize } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';
@@ -25,45 +25,45 @@ export async function withProgress<T>(
     gracefulExit: false,
   });
   // By digest, so that a transfer that is tried again is not counted twice.
-  const done = new Map<string, number>();
-  const reach = (digest: Digest, bytes = digest.size): void => {
-    const before = done.get(formatDigest(digest)) ?? 0;
-    done.set(formatDigest(digest), Math.max(before, bytes));
+  const bytesByDigest = new Map<string, number>();
+  const onProgress = (digest: Digest, bytes = digest.size): void => {
+    const before = bytesByDigest.get(formatDigest(digest)) ?? 0;
+    bytesByDigest.set(formatDigest(digest), Math.max(before, bytes));
     bar.increment(Math.max(0, bytes - before));
   };
   bar.start(total, 0);
   try {
-    return await work(observed(store, reach));
+    return await work(observeTransfers(store, onProgress));
   } finally {
     bar.stop();
   }
 }
 
-function observed(store: BlobStore, reach: (digest: Digest, bytes?: number) => void): BlobStore {
-  const counted = (digest: Digest, chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> => {
+function observeTransfers(store: BlobStore, onProgress: (digest: Digest, bytes?: number) => void): BlobStore {
+  const countBytes = (digest: Digest, chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> => {
     let bytes = 0;
-    return passing(chunks, ({ length }) => {
+    return tapChunks(chunks, ({ length }) => {
       bytes += length;
-      reach(digest, bytes);
+      onProgress(digest, bytes);
     });
   };
-  const after = async <T>(digests: readonly Digest[], outcome: Promise<T>): Promise<T> => {
+  const reportWhenDone = async <T>(digests: readonly Digest[], outcome: Promise<T>): Promise<T> => {
     await outcome;
-    for (const digest of digests) reach(digest);
+    for (const digest of digests) onProgress(digest);
     return outcome;
   };
   return {
     async findMissing(digests, signal) {
       const missing = await store.findMissing(digests, signal);
-      for (const digest of without(digests, missing)) reach(digest);
+      for (const digest of excluding(digests, missing)) onProgress(digest);
       return missing;
     },
-    read: (digest, options) => counted(digest, store.read(digest, options)),
-    readMany: (digests, signal) => after(digests, store.readMany(digests, signal)),
+    read: (digest, options) => countBytes(digest, store.read(digest, options)),
+    readMany: (digests, signal) => reportWhenDone(digests, store.readMany(digests, signal)),
     write: (blob, signal) =>
-      after([blob.digest], store.write({ ...blob, chunks: counted(blob.digest, blob.chunks) } as BlobStream, signal)),
+      reportWhenDone([blob.digest], store.write({ ...blob, chunks: countBytes(blob.digest, blob.chunks) } as BlobStream, signal)),
     writeMany: (blobs, signal) =>
-      after(
+      reportWhenDone(
         blobs.map(({ digest }) => digest),
         store.writeMany(blobs, signal),
       ),

@@ -1,17 +1,17 @@
 import { Builds, ListPurgesResponseSchema, PurgeRecordSchema } from '../../../protocol/proto/builds.ts';
-import { formatTable, printable, report } from '../output.ts';
+import { formatTable, escapeControlChars, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
-import { asJson } from './display.ts';
+import { toProtoJson } from './display.ts';
 
-export async function purge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
+export async function requestPurge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
   const record = await withRemote(flags, (remote) => remote.call(Builds.method.purge, request));
   const text = `No result of the ${record.kind} ${record.value} ${record.kind === 'invocation' ? '' : `from before ${new Date(record.at).toISOString()} `}is served any more.`;
-  report(flags, asJson(PurgeRecordSchema, record), printable(text));
+  printResult(flags, toProtoJson(PurgeRecordSchema, record), escapeControlChars(text));
 }
 
-export async function listPurges(flags: ClientFlags): Promise<void> {
+export async function printPurges(flags: ClientFlags): Promise<void> {
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.listPurges, {}));
   const rows = response.purges.map(({ at, kind, value, by }) => [new Date(at).toISOString(), kind, value, by]);
-  report(flags, asJson(ListPurgesResponseSchema, response), formatTable([['TIME', 'KIND', 'VALUE', 'BY'], ...rows]));
+  printResult(flags, toProtoJson(ListPurgesResponseSchema, response), formatTable([['TIME', 'KIND', 'VALUE', 'BY'], ...rows]));
 }

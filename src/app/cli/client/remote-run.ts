@@ -3,8 +3,8 @@ import { mkdtempSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { digestOfFile } from '../../../cache/trees/transfers.ts';
-import { CANNOT_FETCH, FROM_SNAPSHOT } from '../../../ci/run-settings.ts';
+import { computeFileDigest } from '../../../cache/trees/transfers.ts';
+import { CANNOT_FETCH_PREFIX, SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
@@ -12,67 +12,67 @@ import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
 import { type RunSpecSchema, Runs } from '../../../protocol/proto/runs.ts';
 import { errorFromStatus } from '../../../protocol/status.ts';
 import { waitExecution } from '../../../transport/client/execution-client.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
-import { NEVER } from '../../library/folders.ts';
-import { variablesIn } from '../options.ts';
-import { print, printable, remark } from '../output.ts';
-import type { RunFlags } from '../remote-flags.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import { NEVER_ABORTED } from '../../library/folders.ts';
+import { parseEnvFlags } from '../options.ts';
+import { print, escapeControlChars, printNotice } from '../output.ts';
+import type { RemoteRunFlags } from '../remote-flags.ts';
 import { withRemote } from './connection.ts';
-import { send } from './files.ts';
-import { cancelOnSignal, exitCodeOf, showOutput } from './following.ts';
-import { fullCommit } from './git.ts';
+import { uploadWithProgress } from './files.ts';
+import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './following.ts';
+import { expandCommitId } from './git.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
-import { packLocalState, wasSent } from './local-state.ts';
+import { packLocalState, hasCachedBase } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
 
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
 
-export async function runRemotely(given: readonly string[], flags: RunFlags): Promise<void> {
+export async function runRemotely(given: readonly string[], flags: RemoteRunFlags): Promise<void> {
   if (Boolean(flags.script) === given.length > 0)
     throw invalidArgument('remote', 'give either a Bazel command, such as `build //...`, or --script');
   const repo = findLocalRepo();
   if (!repo && !flags.skip_auto_checkout)
     throw new KilnError(Code.FAILED_PRECONDITION, 'this folder is not in a git repository');
   // Bazel's startup options come before its command.
-  const place = Math.max(
+  const commandIndex = Math.max(
     0,
     given.findIndex((word) => !word.startsWith('-')),
   );
-  const runsHere = given[place] === 'run' && !flags.run_remotely;
-  const split = runsHere && given.includes('--') ? given.indexOf('--') : given.length;
-  const [command = '', ...rest] = runsHere ? ['build', ...given.slice(place + 1, split)] : given.slice(place);
+  const runsLocally = given[commandIndex] === 'run' && !flags.run_remotely;
+  const split = runsLocally && given.includes('--') ? given.indexOf('--') : given.length;
+  const [command = '', ...rest] = runsLocally ? ['build', ...given.slice(commandIndex + 1, split)] : given.slice(commandIndex);
   const colour = process.stderr.isTTY ? ['--color=yes'] : [];
-  const spec = specOf(
-    flags.script ?? ['bazel', ...given.slice(0, place), command, ...colour, ...rest].map(shellWord).join(' '),
+  const spec = createRunSpec(
+    flags.script ?? ['bazel', ...given.slice(0, commandIndex), command, ...colour, ...rest].map(quoteShellWord).join(' '),
     flags,
     repo,
   );
-  const isMirrored = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
+  const sendsLocalState = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
-    const run = runner(remote, flags);
-    const mirrored = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
+    const run = createRunStarter(remote, flags);
+    const runWithLocalState = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
       run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
-    let { id, response } = await (isMirrored ? mirrored(repo, wasSent(repo)) : run(spec));
-    if (isMirrored && response.status?.message.startsWith(CANNOT_FETCH)) {
-      remark(
-        `kiln: ${printable(response.status.message.split('\n')[0] ?? '')}\nkiln: sending it through the cache instead`,
+    let { id, response } = await (sendsLocalState ? runWithLocalState(repo, hasCachedBase(repo)) : run(spec));
+    if (sendsLocalState && response.status?.message.startsWith(CANNOT_FETCH_PREFIX)) {
+      printNotice(
+        `kiln: ${escapeControlChars(response.status.message.split('\n')[0] ?? '')}\nkiln: sending it through the cache instead`,
       );
-      ({ id, response } = await mirrored(repo, true));
+      ({ id, response } = await runWithLocalState(repo, true));
     }
     if (response.status?.code) throw errorFromStatus(response.status);
-    process.exitCode = exitCodeOf(response);
+    process.exitCode = toProcessExitCode(response);
     const outputs =
       command === 'build' && process.exitCode === 0
-        ? await fetchRunOutputs(remote.patiently(), id, repo?.root ?? '.')
+        ? await fetchRunOutputs(remote.withResumeRetries(), id, repo?.root ?? '.')
         : [];
     if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
-    if (runsHere && process.exitCode === 0) process.exitCode = runLocally(outputs, rest, given.slice(split + 1));
+    if (runsLocally && process.exitCode === 0) process.exitCode = runLocally(outputs, rest, given.slice(split + 1));
   });
 }
 
 /** Returns a function that starts a run and shows it to its end. Ctrl-C cancels whichever is in progress. */
-function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
+function createRunStarter(remote: RemoteInstance, flags: RemoteRunFlags): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
   let current: Promise<string> | undefined;
   return async (spec) => {
     if (!current) cancelOnSignal(remote, () => current as Promise<string>);
@@ -84,8 +84,8 @@ function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: 
     );
     const { invocationId: id, operation, url } = await starting;
     if (flags.invocation_id_file) writeFileSync(flags.invocation_id_file, id);
-    remark(`kiln: started the run ${printable(url || id)}`);
-    const response = await showOutput((onUpdate) => waitExecution(remote.patiently(), operation, { onUpdate }), {
+    printNotice(`kiln: started the run ${escapeControlChars(url || id)}`);
+    const response = await showOperationOutput((onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }), {
       cas: remote,
       fn: SHA256,
       ...flags,
@@ -94,8 +94,8 @@ function runner(remote: Remote, flags: RunFlags): (spec: Spec) => Promise<{ id: 
   };
 }
 
-function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): Spec {
-  const known = {
+function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | undefined): Spec {
+  const defaultEnv = {
     BUILD_USER: process.env.USER,
     GIT_REPO_DEFAULT_BRANCH: repo?.defaultBranch,
     GIT_BASE_BRANCH: process.env.GITHUB_BASE_REF,
@@ -104,9 +104,9 @@ function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): S
     OSFamily: flags.os,
     Arch: flags.arch,
     'container-image': flags.container_image,
-    [FROM_SNAPSHOT]: flags.run_from_snapshot,
+    [SNAPSHOT_OVERRIDE_PROPERTY]: flags.run_from_snapshot,
   };
-  const set = (pairs: object): [string, string][] => Object.entries(pairs).filter(([, value]) => value);
+  const nonEmptyEntries = (pairs: object): [string, string][] => Object.entries(pairs).filter(([, value]) => value);
   const { run_from_branch: branch, run_from_commit: commit } = flags;
   return {
     ...{
@@ -115,10 +115,10 @@ function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): S
       workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
     },
     branch: branch ?? (commit ? '' : repo?.branch),
-    commit: commit && fullCommit(commit),
+    commit: commit && expandCommitId(commit),
     steps: [script],
-    env: Object.fromEntries([...set(known), ...variablesIn(flags.env)]),
-    platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...set(platform)]),
+    env: Object.fromEntries([...nonEmptyEntries(defaultEnv), ...parseEnvFlags(flags.env)]),
+    platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...nonEmptyEntries(platform)]),
     ...{ headers: flags.remote_run_header, timeoutMs: flags.timeout, fetchDepth: flags.git_fetch_depth },
     ...{
       skipCheckout: flags.skip_auto_checkout,
@@ -128,20 +128,20 @@ function specOf(script: string, flags: RunFlags, repo: LocalRepo | undefined): S
   };
 }
 
-async function sendLocalState(remote: Remote, repo: LocalRepo, sendsBase: boolean): Promise<Spec> {
-  const scratch = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
+async function sendLocalState(remote: RemoteInstance, repo: LocalRepo, sendsBase: boolean): Promise<Spec> {
+  const scratchDir = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
   try {
-    const { head, basePack, changesPack, ...state } = packLocalState(repo, scratch, sendsBase);
-    const describe = async (path: string) => ({
+    const { head, basePack, changesPack, ...state } = packLocalState(repo, scratchDir, sendsBase);
+    const hashFile = async (path: string) => ({
       path,
-      digest: await digestOfFile(SHA256, { path, size: statSync(path).size }, NEVER),
+      digest: await computeFileDigest(SHA256, { path, size: statSync(path).size }, NEVER_ABORTED),
     });
-    const files = await Promise.all([changesPack, ...(basePack ? [basePack] : [])].map(describe));
-    await send(remote, { files, messages: [] });
+    const files = await Promise.all([changesPack, ...(basePack ? [basePack] : [])].map(hashFile));
+    await uploadWithProgress(remote, { files, messages: [] });
     const [changes, base] = files.map(({ digest }) => formatDigest(digest));
     return { commit: head, localState: { ...state, changesPack: changes, basePack: base } };
   } finally {
-    rmSync(scratch, { recursive: true, force: true });
+    rmSync(scratchDir, { recursive: true, force: true });
   }
 }
 
@@ -156,6 +156,6 @@ function runLocally(outputs: readonly string[], words: readonly string[], args: 
   return status ?? 1;
 }
 
-function shellWord(word: string): string {
+function quoteShellWord(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

@@ -1,12 +1,12 @@
 import { readTextFile } from '../../../lib/fs/text-file.ts';
-import { isLoopback, withoutBrackets } from '../../../lib/net/hosts.ts';
-import { exactDuration, MINUTE } from '../../../lib/units.ts';
-import type { Property } from '../../../protocol/platform.ts';
+import { isLoopback, stripIpv6Brackets } from '../../../lib/net/hosts.ts';
+import { formatExactDuration, MINUTE } from '../../../lib/units.ts';
+import type { PlatformProperty } from '../../../protocol/platform.ts';
 import { type AddedRepo, AddedRepoSchema, type Repo, RepoSchema, Repos } from '../../../protocol/proto/repos.ts';
-import { formatTable, report } from '../output.ts';
+import { formatTable, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
-import { asJson } from './display.ts';
+import { toProtoJson } from './display.ts';
 
 interface AddFlags extends ClientFlags {
   tokenFile?: string;
@@ -17,11 +17,11 @@ interface AddFlags extends ClientFlags {
   webhookSecretFile?: string;
   poll?: number;
   defaultConfig?: boolean;
-  image?: Property[];
+  image?: PlatformProperty[];
   useSystemGitCredentials?: boolean;
 }
 
-export async function addRepo(url: string, flags: AddFlags): Promise<void> {
+export async function requestAddRepo(url: string, flags: AddFlags): Promise<void> {
   const { instanceName, gitUser, appId, githubApi, useSystemGitCredentials } = flags;
   const read = (path: string | undefined): string | undefined => path && readTextFile(path).trim();
   const request = {
@@ -36,50 +36,50 @@ export async function addRepo(url: string, flags: AddFlags): Promise<void> {
   const added = await withRemote(flags, (remote) => remote.call(Repos.method.addRepo, request), {
     timeoutMs: 2 * MINUTE,
   });
-  report(flags, asJson(AddedRepoSchema, added), describeAdded(added));
+  printResult(flags, toProtoJson(AddedRepoSchema, added), describeAdded(added));
 }
 
-export async function listRepos(flags: ClientFlags): Promise<void> {
+export async function printRepos(flags: ClientFlags): Promise<void> {
   const { repos } = await withRemote(flags, (remote) => remote.call(Repos.method.listRepos, {}));
-  const rows = repos.map((repo) => [repo.name, repo.defaultBranch, eventsOf(repo), repo.statuses || 'none']);
-  const json = repos.map((repo) => asJson(RepoSchema, repo));
-  report(flags, json, formatTable([['NAME', 'DEFAULT BRANCH', 'EVENTS', 'STATUSES'], ...rows]));
+  const rows = repos.map((repo) => [repo.name, repo.defaultBranch, describeEventSource(repo), repo.statuses || 'none']);
+  const json = repos.map((repo) => toProtoJson(RepoSchema, repo));
+  printResult(flags, json, formatTable([['NAME', 'DEFAULT BRANCH', 'EVENTS', 'STATUSES'], ...rows]));
 }
 
-export async function removeRepo(name: string, flags: ClientFlags): Promise<void> {
+export async function requestRemoveRepo(name: string, flags: ClientFlags): Promise<void> {
   const repo = await withRemote(flags, (remote) => remote.call(Repos.method.removeRepo, { repo: name }), {
     retries: 0,
   });
-  report(
+  printResult(
     flags,
-    asJson(RepoSchema, repo),
+    toProtoJson(RepoSchema, repo),
     `Removed ${repo.name}.${repo.statuses && ' Its pending statuses stay pending.'}${repo.pollMs ? '' : ' Delete its webhook on GitHub too.'}`,
   );
 }
 
-function eventsOf({ pollMs }: Repo): string {
-  return pollMs ? `polled every ${exactDuration(pollMs)}` : 'webhooks';
+function describeEventSource({ pollMs }: Repo): string {
+  return pollMs ? `polled every ${formatExactDuration(pollMs)}` : 'webhooks';
 }
 
 function describeAdded(added: AddedRepo): string {
   const { pageUrl, isOnGithub } = added;
   const repo = added.repo as Repo;
   const steps = [
-    ...(repo.pollMs ? [] : [webhookStep(added, repo)]),
+    ...(repo.pollMs ? [] : [describeWebhookStep(added, repo)]),
     isOnGithub
-      ? permissionsStep(repo)
+      ? describePermissionsStep(repo)
       : 'If it is on GitHub Enterprise, add it again with --github-api for pull requests and statuses.',
     `Commit a buildbuddy.yaml or a kiln.yaml, and push. To run what is there now:\n  kiln workflow run --repo ${repo.name} --branch ${repo.defaultBranch}`,
     ...(repo.statuses ? ['To make an action a required check, add its name under Settings > Rules.'] : []),
   ];
   return [
-    `Added ${repo.name} (${eventsOf(repo)}).${pageUrl && ` Its runs show at ${pageUrl}`}`,
+    `Added ${repo.name} (${describeEventSource(repo)}).${pageUrl && ` Its runs show at ${pageUrl}`}`,
     'What is left to do:',
-    ...steps.map((step, place) => `${place + 1}. ${step.replaceAll('\n', '\n   ')}`),
+    ...steps.map((step, index) => `${index + 1}. ${step.replaceAll('\n', '\n   ')}`),
   ].join('\n\n');
 }
 
-function webhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, statuses }: Repo): string {
+function describeWebhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, statuses }: Repo): string {
   if (!webhookUrl)
     return 'This server has no HTTP port for webhooks. Give it one, or add the repository again with --poll 1m.';
   const settings = [
@@ -88,7 +88,7 @@ function webhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, statuses 
     ['Secret', webhookSecret],
     ['Events', 'Pushes, Pull requests, Pull request reviews'],
   ];
-  const isLocal = isLoopback(withoutBrackets(new URL(webhookUrl).hostname));
+  const isLocal = isLoopback(stripIpv6Brackets(new URL(webhookUrl).hostname));
   return [
     statuses === 'app'
       ? "In the App's settings, turn its webhook on:"
@@ -101,7 +101,7 @@ function webhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, statuses 
   ].join('\n');
 }
 
-function permissionsStep({ statuses }: Repo): string {
+function describePermissionsStep({ statuses }: Repo): string {
   const permissions = 'Commit statuses (write), Contents (read), Pull requests (read)';
   return statuses
     ? `Check that the ${statuses === 'app' ? 'App' : 'token'} has these permissions: ${permissions}.`

@@ -5,41 +5,41 @@ import { Writable } from 'node:stream';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { MiB } from '../../../lib/units.ts';
 import { Repos, SecretSchema } from '../../../protocol/proto/repos.ts';
-import { formatTable, remark, report } from '../output.ts';
+import { formatTable, printNotice, printResult } from '../output.ts';
 import type { ClientFlags } from '../remote-options.ts';
 import { withRemote } from './connection.ts';
-import { asJson } from './display.ts';
-import { repoNamed } from './local-repo.ts';
+import { toProtoJson } from './display.ts';
+import { resolveRepoName } from './local-repo.ts';
 
 interface SecretFlags extends ClientFlags {
   repo?: string;
   file?: string;
 }
 
-export async function setSecret(name: string, flags: SecretFlags): Promise<void> {
-  const [repo, value] = [repoNamed(flags.repo), await valueFrom(flags.file)];
+export async function requestSetSecret(name: string, flags: SecretFlags): Promise<void> {
+  const [repo, value] = [resolveRepoName(flags.repo), await readSecretValue(flags.file)];
   const secret = await withRemote(flags, (remote) => remote.call(Repos.method.setSecret, { repo, name, value }));
-  report(flags, asJson(SecretSchema, secret), `Set ${secret.name} for ${secret.repo}.`);
+  printResult(flags, toProtoJson(SecretSchema, secret), `Set ${secret.name} for ${secret.repo}.`);
 }
 
-export async function listSecrets(flags: SecretFlags): Promise<void> {
+export async function printSecrets(flags: SecretFlags): Promise<void> {
   const { secrets } = await withRemote(flags, (remote) =>
-    remote.call(Repos.method.listSecrets, { repo: repoNamed(flags.repo) }),
+    remote.call(Repos.method.listSecrets, { repo: resolveRepoName(flags.repo) }),
   );
   const rows = secrets.map(({ name, setAt }) => [name, new Date(setAt).toISOString().slice(0, 10)]);
-  const json = secrets.map((secret) => asJson(SecretSchema, secret));
-  report(flags, json, formatTable([['NAME', 'SET'], ...rows]));
+  const json = secrets.map((secret) => toProtoJson(SecretSchema, secret));
+  printResult(flags, json, formatTable([['NAME', 'SET'], ...rows]));
 }
 
-export async function removeSecret(name: string, flags: SecretFlags): Promise<void> {
-  const request = { repo: repoNamed(flags.repo), name };
+export async function requestRemoveSecret(name: string, flags: SecretFlags): Promise<void> {
+  const request = { repo: resolveRepoName(flags.repo), name };
   const secret = await withRemote(flags, (remote) => remote.call(Repos.method.removeSecret, request), { retries: 0 });
-  report(flags, asJson(SecretSchema, secret), `Removed ${secret.name} from ${secret.repo}.`);
+  printResult(flags, toProtoJson(SecretSchema, secret), `Removed ${secret.name} from ${secret.repo}.`);
 }
 
 /** It is never an argument, which other users and the shell's history would see. */
-async function valueFrom(file: string | undefined): Promise<string> {
-  if (!file && process.stdin.isTTY) return askUnseen();
+async function readSecretValue(file: string | undefined): Promise<string> {
+  if (!file && process.stdin.isTTY) return promptWithoutEcho();
   let bytes = Buffer.alloc(0);
   for await (const chunk of file ? createReadStream(file) : process.stdin) {
     bytes = Buffer.concat([bytes, chunk]);
@@ -49,8 +49,8 @@ async function valueFrom(file: string | undefined): Promise<string> {
   return file ? String(bytes) : String(bytes).replace(/\r?\n$/, '');
 }
 
-async function askUnseen(): Promise<string> {
-  remark('Type the value, which is not shown, and press Enter:');
+async function promptWithoutEcho(): Promise<string> {
+  printNotice('Type the value, which is not shown, and press Enter:');
   const output = new Writable({ write: (_chunk, _encoding, done) => done() });
   const lines = createInterface({ input: process.stdin, output, terminal: true }).on('SIGINT', () => process.exit(130));
   return lines.question('').finally(() => lines.close());

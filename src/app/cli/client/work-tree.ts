@@ -1,38 +1,38 @@
 import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
-import { printable, remark } from '../output.ts';
+import { escapeControlChars, printNotice } from '../output.ts';
 
 /** Runs git at the root of a repository, on a copy of its index. */
-export type GitAside = (args: string[], input?: string) => string;
+export type ScratchGit = (args: string[], input?: string) => string;
 
 /** Writes the trees of what is staged, and of the files as they are. */
-export function writeTrees(aside: GitAside, root: string): { stagedTree: string; workTree: string } {
-  const list = (...flags: string[]): string[] =>
-    aside(['ls-files', '-z', ...flags])
+export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree: string; workTree: string } {
+  const listFiles = (...flags: string[]): string[] =>
+    git(['ls-files', '-z', ...flags])
       .split('\0')
       .filter(Boolean);
-  const update = (flag: string, paths: readonly string[]): void =>
+  const updateIndex = (flag: string, paths: readonly string[]): void =>
     void (
-      paths.length > 0 && aside(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join(''))
+      paths.length > 0 && git(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join(''))
     );
-  const statOf = (path: string): ReturnType<typeof lstatSync> => lstatSync(join(root, path), { throwIfNoEntry: false });
+  const lstat = (path: string): ReturnType<typeof lstatSync> => lstatSync(join(root, path), { throwIfNoEntry: false });
 
-  const entries = list('-v');
+  const entries = listFiles('-v');
   const isMerging = entries.some((entry) => /^m/i.test(entry));
-  const staged = isMerging ? undefined : aside(['write-tree']);
+  const staged = isMerging ? undefined : git(['write-tree']);
   // Git does not look at a file that it was told to overlook, and Bazel would.
-  const overlooked = entries
+  const assumedUnchanged = entries
     .filter((entry) => /^[a-zS]/.test(entry))
     .map((entry) => entry.slice(2))
-    .filter(statOf);
-  for (const flag of ['--no-assume-unchanged', '--no-skip-worktree']) update(flag, overlooked);
+    .filter(lstat);
+  for (const flag of ['--no-assume-unchanged', '--no-skip-worktree']) updateIndex(flag, assumedUnchanged);
 
-  const untracked = list('--others', '--exclude-standard');
+  const untracked = listFiles('--others', '--exclude-standard');
   const nested = untracked.filter((path) => path.endsWith('/'));
-  if (nested.length > 0) remark(`kiln: not sent, being repositories of their own: ${printable(nested.join(', '))}`);
+  if (nested.length > 0) printNotice(`kiln: not sent, being repositories of their own: ${escapeControlChars(nested.join(', '))}`);
   // Bazel's own links lead to folders of this machine.
-  const links = untracked.filter((path) => /(^|\/)bazel-[^/]+$/.test(path) && statOf(path)?.isSymbolicLink());
-  aside(['add', '--all', '--', '.', ...[...nested, ...links].map((path) => `:(exclude,literal)${path}`)]);
-  const workTree = aside(['write-tree']);
+  const links = untracked.filter((path) => /(^|\/)bazel-[^/]+$/.test(path) && lstat(path)?.isSymbolicLink());
+  git(['add', '--all', '--', '.', ...[...nested, ...links].map((path) => `:(exclude,literal)${path}`)]);
+  const workTree = git(['write-tree']);
   return { stagedTree: staged ?? workTree, workTree };
 }

@@ -1,9 +1,9 @@
-import { isCalledFor, type Occasion, type PullRequestType } from '../../../ci/workflows/file/actions.ts';
+import { isTriggeredBy, type TriggerEvent, type PullRequestType } from '../../../ci/workflows/file/actions.ts';
 import { readWorkflow } from '../../../ci/workflows/file/read.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { formatProblem } from '../../../lib/yaml/problems.ts';
-import { print, printable, remark } from '../output.ts';
+import { print, escapeControlChars, printNotice } from '../output.ts';
 
 interface MatchFlags {
   push?: string;
@@ -16,27 +16,27 @@ interface MatchFlags {
 export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
   const { actions, problems } = readWorkflow(readTextFile(path));
   const names = actions?.map(({ name }) => name) ?? [];
-  const verdict = `${path} is valid, with ${names.length || 'no'} ${names.length === 1 ? 'action' : 'actions'}.`;
+  const summary = `${path} is valid, with ${names.length || 'no'} ${names.length === 1 ? 'action' : 'actions'}.`;
   if (json) print(JSON.stringify({ file: path, valid: actions !== undefined, actions: names, problems }));
   else
-    for (const line of [...problems.map((problem) => formatProblem(path, problem)), ...(actions ? [verdict] : [])])
-      print(printable(line));
+    for (const line of [...problems.map((problem) => formatProblem(path, problem)), ...(actions ? [summary] : [])])
+      print(escapeControlChars(line));
   if (!actions) process.exitCode = 1;
 }
 
 export function matchWorkflow(path: string, flags: MatchFlags): void {
-  const occasion = occasionIn(flags);
+  const event = parseEvent(flags);
   const { actions, problems } = readWorkflow(readTextFile(path));
-  for (const problem of problems) if (problem.severity !== 'notice') remark(printable(formatProblem(path, problem)));
+  for (const problem of problems) if (problem.severity !== 'notice') printNotice(escapeControlChars(formatProblem(path, problem)));
   if (!actions) {
     process.exitCode = 1;
     return;
   }
-  const names = actions.filter((action) => isCalledFor(action, occasion)).map(({ name }) => name);
+  const names = actions.filter((action) => isTriggeredBy(action, event)).map(({ name }) => name);
   for (const line of flags.json ? [JSON.stringify(names)] : names) print(line);
 }
 
-function occasionIn({ push, tag, pullRequest, type }: MatchFlags): Occasion {
+function parseEvent({ push, tag, pullRequest, type }: MatchFlags): TriggerEvent {
   if (push) return { kind: 'push', branch: push };
   if (tag) return { kind: 'tag', tag };
   if (pullRequest) return { kind: 'pull-request', base: pullRequest, types: [type] };

@@ -1,25 +1,25 @@
-import { messageOf } from '../../../lib/errors.ts';
+import { errorMessage } from '../../../lib/errors.ts';
 
-export interface Verdict {
+export interface CheckResult {
   /** With a warning, Kiln works, and could work better. */
   readonly status: 'ok' | 'warn' | 'FAIL';
   readonly detail: string;
   readonly mend?: string;
 }
 
-export interface Finding extends Verdict {
+export interface DoctorFinding extends CheckResult {
   readonly subject: string;
 }
 
 /** A check that throws has failed, and `mend` is then the advice. */
-export async function examine(
+export async function runDoctorCheck(
   subject: string,
-  check: () => Verdict | Promise<Verdict>,
+  check: () => CheckResult | Promise<CheckResult>,
   mend?: string,
-): Promise<Finding> {
+): Promise<DoctorFinding> {
   try {
     return { subject, ...(await check()) };
   } catch (error) {
-    return { subject, status: 'FAIL', detail: messageOf(error).split('\n')[0] ?? '', mend };
+    return { subject, status: 'FAIL', detail: errorMessage(error).split('\n')[0] ?? '', mend };
   }
 }

@@ -1,43 +1,43 @@
 import { accessSync, constants, existsSync, mkdtempSync, realpathSync, rmSync, statfsSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { messageOf } from '../../../lib/errors.ts';
+import { errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { SERVER_DEFAULTS } from '../../config/flags.ts';
-import { examine, type Finding, type Verdict } from './finding.ts';
+import { runDoctorCheck, type DoctorFinding, type CheckResult } from './finding.ts';
 
-const ENOUGH_OPEN_FILES = 8192;
+const MIN_OPEN_FILES = 8192;
 /** `statfs`'s numbers for NFS, SMB and CIFS, on Linux. */
 const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 
-export async function examineHost(dataDir: string): Promise<Finding[]> {
+export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
   return [
-    await examine('Node', checkNode),
-    await examine('Native modules', checkModules, 'run `npm rebuild`, which needs a C++ compiler, make and Python'),
-    await examine('Data folder', () => checkDataFolder(dataDir), 'choose another with --data-dir'),
-    await examine('Open files', checkOpenFiles),
-    await examine('Sandbox', checkSandbox),
-    await examine('Snapshots', checkSnapshots),
-    await examine('Bazel', checkBazel),
+    await runDoctorCheck('Node', checkNode),
+    await runDoctorCheck('Native modules', checkModules, 'run `npm rebuild`, which needs a C++ compiler, make and Python'),
+    await runDoctorCheck('Data folder', () => checkDataDir(dataDir), 'choose another with --data-dir'),
+    await runDoctorCheck('Open files', checkOpenFiles),
+    await runDoctorCheck('Sandbox', checkSandbox),
+    await runDoctorCheck('Snapshots', checkSnapshots),
+    await runDoctorCheck('Bazel', checkBazel),
   ];
 }
 
-function checkNode(): Verdict {
+function checkNode(): CheckResult {
   const [major = 0, minor = 0] = process.versions.node.split('.').map(Number);
   const detail = `${process.versions.node} on ${process.platform} ${process.arch}`;
   const isRecent = major > 20 || (major === 20 && minor >= 19);
   return isRecent ? { status: 'ok', detail } : { status: 'FAIL', detail, mend: 'install Node 20.19 or later' };
 }
 
-async function checkModules(): Promise<Verdict> {
+async function checkModules(): Promise<CheckResult> {
   const [{ default: Sqlite }] = await Promise.all([import('better-sqlite3'), import('zstd-napi')]);
   // It loads its binary only now.
   new Sqlite(':memory:').close();
   return { status: 'ok', detail: 'SQLite and zstd load' };
 }
 
-function checkDataFolder(dataDir: string): Verdict {
+function checkDataDir(dataDir: string): CheckResult {
   let nearest = dataDir;
   while (!existsSync(nearest)) nearest = dirname(nearest);
   if (!statSync(nearest).isDirectory()) throw new Error(`${nearest} is not a folder`);
@@ -59,44 +59,44 @@ function checkDataFolder(dataDir: string): Verdict {
   };
 }
 
-function checkOpenFiles(): Verdict {
+function checkOpenFiles(): CheckResult {
   const report = process.report.getReport() as { userLimits?: { open_files?: { soft: number | string } } };
   const limit = report.userLimits?.open_files?.soft ?? 'unlimited';
   const detail = `the limit is ${limit}`;
-  if (typeof limit === 'string' || limit >= ENOUGH_OPEN_FILES) return { status: 'ok', detail };
+  if (typeof limit === 'string' || limit >= MIN_OPEN_FILES) return { status: 'ok', detail };
   return {
     status: 'warn',
     detail,
-    mend: `each transfer takes one; raise the hard limit to ${ENOUGH_OPEN_FILES} or more`,
+    mend: `each transfer takes one; raise the hard limit to ${MIN_OPEN_FILES} or more`,
   };
 }
 
 /** By running a command in it, as a worker does at its start. */
-async function checkSandbox(): Promise<Verdict> {
-  const [{ chooseSandbox }, { ActionFolders }, { createLogger }] = await Promise.all([
+async function checkSandbox(): Promise<CheckResult> {
+  const [{ chooseSandbox }, { ActionDirectories }, { createLogger }] = await Promise.all([
     import('../../../execution/worker/sandbox/choose.ts'),
     import('../../../execution/worker/action-folders.ts'),
     import('../../../lib/telemetry/log.ts'),
   ]);
-  const folder = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));
+  const directory = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));
   try {
-    const folders = new ActionFolders(folder, createLogger('silent'));
+    const directories = new ActionDirectories(directory, createLogger('silent'));
     return {
       status: 'ok',
-      detail: (await chooseSandbox({ kind: 'bubblewrap', mounts: [], hidden: [] }, folders)).description,
+      detail: (await chooseSandbox({ kind: 'bubblewrap', mounts: [], hidden: [] }, directories)).description,
     };
   } catch (error) {
     const mend = findProgram('bwrap')
       ? 'allow user namespaces: in a container, with a seccomp profile that permits them'
       : 'on Linux, install bubblewrap; until then, actions run unconfined';
-    return { status: 'warn', detail: messageOf(error), mend };
+    return { status: 'warn', detail: errorMessage(error), mend };
   } finally {
-    rmSync(folder, { recursive: true, force: true });
+    rmSync(directory, { recursive: true, force: true });
   }
 }
 
-async function checkSnapshots(): Promise<Verdict> {
-  const missing = (await import('../../../ci/runner/container/requirements.ts')).missingForSnapshots();
+async function checkSnapshots(): Promise<CheckResult> {
+  const missing = (await import('../../../ci/runner/container/requirements.ts')).findMissingRequirements();
   if (!missing) return { status: 'ok', detail: 'a runner has what it needs, and tries it as it starts' };
   const mend =
     'on Linux, run as root with runc, CRIU 4.2, libnbd-bin, fuse3 and slirp4netns; until then, runs use recycled workspaces';
@@ -104,7 +104,7 @@ async function checkSnapshots(): Promise<Verdict> {
 }
 
 /** It is not run, since Bazelisk would download a Bazel. */
-function checkBazel(): Verdict {
+function checkBazel(): CheckResult {
   const program = findProgram('bazel') ?? findProgram('bazelisk');
   if (program) return { status: 'ok', detail: program };
   return {

@@ -1,20 +1,20 @@
-import { Code, hasCode, messageOf } from '../../../lib/errors.ts';
+import { Code, hasCode, errorMessage } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { Access } from '../../../protocol/proto/access.ts';
-import { connect } from '../client/connection.ts';
+import { openRemote } from '../client/connection.ts';
 import type { ClientFlags } from '../remote-options.ts';
-import { examine, type Finding, type Verdict } from './finding.ts';
+import { runDoctorCheck, type DoctorFinding, type CheckResult } from './finding.ts';
 
-export async function examineServer(flags: ClientFlags): Promise<Finding[]> {
-  using remote = connect(flags, { retries: 0, timeoutMs: 10 * SECOND });
-  const server = await examine('Server', () =>
-    remote.capabilities().then(({ cacheCapabilities: cache, executionCapabilities: execution }): Verdict => {
+export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[]> {
+  using remote = openRemote(flags, { retries: 0, timeoutMs: 10 * SECOND });
+  const server = await runDoctorCheck('Server', () =>
+    remote.capabilities().then(({ cacheCapabilities: cache, executionCapabilities: execution }): CheckResult => {
       const results = cache?.actionCacheUpdateCapabilities?.updateEnabled ? 'takes' : 'does not take';
       const offers = `${results} results from this caller, and ${execution?.execEnabled ? 'runs' : 'does not run'} actions`;
       return cache
         ? { status: 'ok', detail: `${flags.remote} ${offers}` }
         : { status: 'warn', detail: `${flags.remote} offers no cache` };
-    }, explain),
+    }, diagnoseError),
   );
   // Only Kiln can say.
   const caller =
@@ -23,9 +23,9 @@ export async function examineServer(flags: ClientFlags): Promise<Finding[]> {
   return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}` }];
 }
 
-function explain(error: unknown): Verdict {
-  const detail = messageOf(error);
-  const failure = (mend: string): Verdict => ({ status: 'FAIL', detail, mend });
+function diagnoseError(error: unknown): CheckResult {
+  const detail = errorMessage(error);
+  const failure = (mend: string): CheckResult => ({ status: 'FAIL', detail, mend });
   if (hasCode(error, Code.UNAUTHENTICATED)) return failure('set KILN_API_KEY, or give --auth-token');
   if (hasCode(error, Code.PERMISSION_DENIED)) return failure("ask the server's admin for access");
   if (hasCode(error, Code.INVALID_ARGUMENT)) return failure('check --instance-name');

@@ -1,63 +1,63 @@
-import { defaulted, list, mapping, optional, required } from '../../../lib/yaml/collections.ts';
-import { part, tag } from '../../../lib/yaml/parts.ts';
-import { flag, integer, oneOf, text } from '../../../lib/yaml/scalars.ts';
+import { withDefault, listType, mappingType, optional, required } from '../../../lib/yaml/collections.ts';
+import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { booleanType, integerType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
-import { checkShardNames, storage } from './storages.ts';
+import { checkShardNames, storageRef } from './storages.ts';
 
-export const actionCache = part('action cache');
+export const actionCacheRef = componentType('action cache');
 
-export const POLICY_FIELDS = {
-  allowUpdates: defaulted(flag, true),
-  cacheFailedActions: defaulted(flag, false, "Keeps results with a non-zero exit code. BuildGrid's default is yes."),
+export const RESULT_POLICY_FIELDS = {
+  allowUpdates: withDefault(booleanType, true),
+  cacheFailedActions: withDefault(booleanType, false, "Keeps results with a non-zero exit code. BuildGrid's default is yes."),
 };
 
-const outputs = required(storage, "Where a result's outputs must be for it to be a hit.");
-const salt = optional(text, 'Changing it starts an empty cache.');
+const outputStorageField = required(storageRef, "Where a result's outputs must be for it to be a hit.");
+const saltField = optional(stringType, 'Changing it starts an empty cache.');
 const ENTRY_FIELDS = {
-  storage: outputs,
-  ...POLICY_FIELDS,
-  entryType: defaulted(
-    oneOf('action-result-digest', 'action-result'),
+  storage: outputStorageField,
+  ...RESULT_POLICY_FIELDS,
+  entryType: withDefault(
+    enumType('action-result-digest', 'action-result'),
     'action-result-digest',
     'What is written. Both are read.',
   ),
-  migrateEntries: defaulted(flag, false, 'Rewrites an entry of the other type when it is read.'),
-  cacheKeySalt: salt,
+  migrateEntries: withDefault(booleanType, false, 'Rewrites an entry of the other type when it is read.'),
+  cacheKeySalt: saltField,
 };
 
 export const ACTION_CACHE_TAGS = {
-  'lru-action-cache': tag("The server's memory.", {
-    fields: { storage: outputs, maxCachedRefs: required(integer(), 'Results; 0 keeps none.'), ...POLICY_FIELDS },
+  'lru-action-cache': defineTag("The server's memory.", {
+    fields: { storage: outputStorageField, maxCachedRefs: required(integerType(), 'Results; 0 keeps none.'), ...RESULT_POLICY_FIELDS },
   }),
-  'embedded-action-cache': tag("Kiln's own: results inside an `!embedded-storage`, apart for each instance.", {
-    fields: { storage: outputs, ...POLICY_FIELDS },
-    check(values, complain) {
-      if (values.storage.tag !== 'embedded-storage') complain('expected an !embedded-storage', 'storage');
+  'embedded-action-cache': defineTag("Kiln's own: results inside an `!embedded-storage`, apart for each instance.", {
+    fields: { storage: outputStorageField, ...RESULT_POLICY_FIELDS },
+    check(values, report) {
+      if (values.storage.tag !== 'embedded-storage') report('expected an !embedded-storage', 'storage');
     },
   }),
-  'redis-action-cache': tag('Entries in Redis.', {
+  'redis-action-cache': defineTag('Entries in Redis.', {
     fields: { ...ENTRY_FIELDS, ...shared.REDIS_USER_FIELDS },
-    inert: shared.REDIS_INERT,
-    lacking: shared.REDIS_LACKING,
+    inert: shared.REDIS_IGNORED,
+    lacking: shared.REDIS_UNSUPPORTED,
   }),
-  's3action-cache': tag('Entries in S3, in a bucket that holds no blobs.', {
+  's3action-cache': defineTag('Entries in S3, in a bucket that holds no blobs.', {
     fields: { ...ENTRY_FIELDS, ...shared.S3_FIELDS },
   }),
-  'remote-action-cache': tag("Another server's action cache.", { fields: shared.REMOTE_FIELDS }),
-  'write-once-action-cache': tag('Refuses to replace a result whose outputs are still stored.', {
-    fields: { actionCache: required(actionCache) },
+  'remote-action-cache': defineTag("Another server's action cache.", { fields: shared.REMOTE_FIELDS }),
+  'write-once-action-cache': defineTag('Refuses to replace a result whose outputs are still stored.', {
+    fields: { actionCache: required(actionCacheRef) },
   }),
-  'with-cache-action-cache': tag('A fast action cache in front of a lasting one.', {
-    fields: { cache: required(actionCache), fallback: required(actionCache), ...POLICY_FIELDS },
+  'with-cache-action-cache': defineTag('A fast action cache in front of a lasting one.', {
+    fields: { cache: required(actionCacheRef), fallback: required(actionCacheRef), ...RESULT_POLICY_FIELDS },
   }),
-  'mirrored-action-cache': tag('Writes to both, and copies to one what only the other has.', {
-    fields: { first: required(actionCache, 'Believed where they differ.'), second: required(actionCache) },
+  'mirrored-action-cache': defineTag('Writes to both, and copies to one what only the other has.', {
+    fields: { first: required(actionCacheRef, 'Believed where they differ.'), second: required(actionCacheRef) },
   }),
-  'sharded-action-cache': tag("Each result goes to one shard, by its action's hash.", {
+  'sharded-action-cache': defineTag("Each result goes to one shard, by its action's hash.", {
     fields: {
-      shards: required(list(mapping({ fields: { name: required(text), cache: required(actionCache) } }), { min: 1 })),
-      ...POLICY_FIELDS,
-      cacheKeySalt: salt,
+      shards: required(listType(mappingType({ fields: { name: required(stringType), cache: required(actionCacheRef) } }), { min: 1 })),
+      ...RESULT_POLICY_FIELDS,
+      cacheKeySalt: saltField,
     },
     check: checkShardNames,
   }),

@@ -1,14 +1,14 @@
-import { mapping, optional } from '../../../lib/yaml/collections.ts';
-import { part } from '../../../lib/yaml/parts.ts';
-import { existingFile } from '../../../lib/yaml/scalars.ts';
+import { mappingType, optional } from '../../../lib/yaml/collections.ts';
+import { componentType } from '../../../lib/yaml/parts.ts';
+import { existingFileType } from '../../../lib/yaml/scalars.ts';
 import { SQL_USER_FIELDS } from './connections.ts';
 
-export const builds = mapping({
+export const buildsSection = mappingType({
   fields: {
     ...SQL_USER_FIELDS,
-    redis: optional(part('Redis connection'), 'Holds the requests of running builds, which spares the database.'),
+    redis: optional(componentType('Redis connection'), 'Holds the requests of running builds, which spares the database.'),
     secretKey: optional(
-      existingFile,
+      existingFileType,
       'A file of 32 or more random characters, which [secrets](workflows.md#secrets) are encrypted with. Beside a SQLite file, the server makes its own.',
     ),
   },

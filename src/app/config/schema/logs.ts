@@ -1,20 +1,20 @@
-import { defaulted, mapping, optional } from '../../../lib/yaml/collections.ts';
-import { part, tag } from '../../../lib/yaml/parts.ts';
-import { text } from '../../../lib/yaml/scalars.ts';
+import { withDefault, mappingType, optional } from '../../../lib/yaml/collections.ts';
+import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 
-export const streamStorage = optional(part('log storage'), "An instance's `!logstream` and `!bytestream` share it.");
+export const streamStorageField = optional(componentType('log storage'), "An instance's `!logstream` and `!bytestream` share it.");
 
 export const LOG_STORAGE_TAGS = {
-  'memory-logstream-storage': tag("Log streams in the server's memory.", { fields: {} }),
-  'sql-logstream-storage': tag("Kiln's own: log streams in a SQLite file, or in PostgreSQL.", {
+  'memory-logstream-storage': defineTag("Log streams in the server's memory.", { fields: {} }),
+  'sql-logstream-storage': defineTag("Kiln's own: log streams in a SQLite file, or in PostgreSQL.", {
     fields: shared.SQL_USER_FIELDS,
   }),
-  'redis-logstream-storage': tag("Kiln's own: log streams in Redis, for any number of replicas.", {
+  'redis-logstream-storage': defineTag("Kiln's own: log streams in Redis, for any number of replicas.", {
     fields: shared.REDIS_USER_FIELDS,
   }),
 };
 
-export const logStreamClient = mapping({
-  fields: { ...shared.REMOTE_FIELDS, instanceName: defaulted(text, '') },
+export const logStreamClientType = mappingType({
+  fields: { ...shared.REMOTE_FIELDS, instanceName: withDefault(stringType, '') },
 });

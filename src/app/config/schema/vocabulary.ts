@@ -1,4 +1,4 @@
-import type { Part, PartOf, Vocabulary } from '../../../lib/yaml/parts.ts';
+import type { ComponentConfig, TaggedConfig, TagCatalog } from '../../../lib/yaml/parts.ts';
 import { ACTION_CACHE_TAGS } from './action-caches.ts';
 import { CONNECTION_TAGS } from './connections.ts';
 import { LISTENER_TAGS } from './listeners.ts';
@@ -20,7 +20,7 @@ export const TAG_GROUPS = {
 
 const NO_RABBITMQ = 'does not use RabbitMQ';
 
-export const VOCABULARY: Vocabulary = {
+export const CONFIG_TAGS: TagCatalog = {
   tags: Object.assign({}, ...Object.values(TAG_GROUPS)),
   kinds: {
     channel: ['channel'],
@@ -53,28 +53,28 @@ export const VOCABULARY: Vocabulary = {
   },
 };
 
-type Only<Parts, Name> = Extract<Parts, { tag: Name }>;
+type WithTag<Configs, Name> = Extract<Configs, { tag: Name }>;
 
-export type StoragePart = PartOf<typeof STORAGE_TAGS>;
-export type ServicePart = PartOf<typeof SERVICE_TAGS> | PartOf<typeof ACTION_CACHE_TAGS>;
-export type ActionCachePart = PartOf<typeof ACTION_CACHE_TAGS> | Only<ServicePart, 'action-cache'>;
-export type SchedulerPart = PartOf<typeof SCHEDULER_TAGS>;
+export type StorageConfig = TaggedConfig<typeof STORAGE_TAGS>;
+export type ServiceConfig = TaggedConfig<typeof SERVICE_TAGS> | TaggedConfig<typeof ACTION_CACHE_TAGS>;
+export type ActionCacheConfig = TaggedConfig<typeof ACTION_CACHE_TAGS> | WithTag<ServiceConfig, 'action-cache'>;
+export type SchedulerConfig = TaggedConfig<typeof SCHEDULER_TAGS>;
 
-interface PartsByKind {
-  channel: Only<PartOf<typeof LISTENER_TAGS>, 'channel'>;
-  'SQL connection': Only<PartOf<typeof CONNECTION_TAGS>, 'sql-connection'>;
-  'Redis connection': Only<PartOf<typeof CONNECTION_TAGS>, 'redis-connection'>;
-  storage: StoragePart;
-  'log storage': PartOf<typeof LOG_STORAGE_TAGS>;
-  limiter: Only<PartOf<typeof LISTENER_TAGS>, 'limiter'>;
-  'action cache': ActionCachePart;
-  service: ServicePart;
-  scheduler: SchedulerPart;
-  'property set': PartOf<typeof PROPERTY_SET_TAGS>;
-  'queue timeout': Only<PartOf<typeof TUNING_TAGS>, 'queue-timeout-thread'>;
+interface ConfigsByKind {
+  channel: WithTag<TaggedConfig<typeof LISTENER_TAGS>, 'channel'>;
+  'SQL connection': WithTag<TaggedConfig<typeof CONNECTION_TAGS>, 'sql-connection'>;
+  'Redis connection': WithTag<TaggedConfig<typeof CONNECTION_TAGS>, 'redis-connection'>;
+  storage: StorageConfig;
+  'log storage': TaggedConfig<typeof LOG_STORAGE_TAGS>;
+  limiter: WithTag<TaggedConfig<typeof LISTENER_TAGS>, 'limiter'>;
+  'action cache': ActionCacheConfig;
+  service: ServiceConfig;
+  scheduler: SchedulerConfig;
+  'property set': TaggedConfig<typeof PROPERTY_SET_TAGS>;
+  'queue timeout': WithTag<TaggedConfig<typeof TUNING_TAGS>, 'queue-timeout-thread'>;
 }
 
 /** A part with its keys. A schema cannot name its own types, so a reference in one says only what kind it is. */
-export function follow<Kind extends keyof PartsByKind>(reference: Part<Kind>): PartsByKind[Kind] {
-  return reference as PartsByKind[Kind];
+export function deref<Kind extends keyof ConfigsByKind>(reference: ComponentConfig<Kind>): ConfigsByKind[Kind] {
+  return reference as ConfigsByKind[Kind];
 }

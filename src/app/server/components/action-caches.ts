@@ -1,115 +1,115 @@
-import { CompleteResults } from '../../../cache/services/complete-results.ts';
+import { CompletenessCheckingActionCache } from '../../../cache/services/complete-results.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import { ProtocolRules } from '../../../cache/storage/protocol-rules.ts';
-import { memoryEntries, redisEntries } from '../../../cache/storage/results/entries.ts';
-import { type Entries, EntryCache } from '../../../cache/storage/results/entry-cache.ts';
+import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules.ts';
+import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/results/entries.ts';
+import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/results/entry-cache.ts';
 import {
-  mirrored,
-  type ResultPolicy,
-  shardedResults,
-  withPolicy,
-  withResultCache,
-  writeOnce,
+  createMirroredActionCache,
+  type ActionCachePolicy,
+  createShardedActionCache,
+  withActionCachePolicy,
+  createTieredActionCache,
+  createWriteOnceActionCache,
 } from '../../../cache/storage/results/layers.ts';
-import { remoteResults } from '../../../cache/storage/results/remote-results.ts';
-import { inTurn } from '../../../lib/async/batches.ts';
-import type { Part } from '../../../lib/yaml/parts.ts';
-import { type ActionCachePart, follow, type StoragePart } from '../../config/schema/vocabulary.ts';
-import { purgesOf } from './builds.ts';
-import { bucketsOf, redisOf, remoteOf } from './connections.ts';
-import { embeddedStoreOf, storageOf } from './storages.ts';
-import type { Workshop } from './workshop.ts';
+import { createRemoteActionCache } from '../../../cache/storage/results/remote-results.ts';
+import { mapSequentially } from '../../../lib/async/batches.ts';
+import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
+import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/vocabulary.ts';
+import { openPurges } from './builds.ts';
+import { openS3Buckets, openRedisConnection, openRemoteServer } from './connections.ts';
+import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
-export function actionCacheOf(shop: Workshop, reference: Part<'action cache'>, instance = ''): Promise<ActionCache> {
-  return shop.onceFor(reference, instance, async () => {
-    const part = follow(reference);
-    const [built, { builds }] = [await build(shop, part, instance), shop.site];
+export function openConfiguredActionCache(registry: ComponentRegistry, reference: ComponentConfig<'action cache'>, instance = ''): Promise<ActionCache> {
+  return registry.getOrCreateForInstance(reference, instance, async () => {
+    const config = deref(reference);
+    const [built, { builds }] = [await createActionCache(registry, config, instance), registry.context];
     // Beneath every layer, or one that is write-once would never let a purged result be replaced.
-    const cache = builds && innerCaches(part).length === 0 ? (await purgesOf(shop, builds)).applyTo(built) : built;
-    const policy = policyOf(part);
-    return policy ? withPolicy(cache, policy) : cache;
+    const cache = builds && listInnerCaches(config).length === 0 ? (await openPurges(registry, builds)).applyTo(built) : built;
+    const policy = getResultPolicy(config);
+    return policy ? withActionCachePolicy(cache, policy) : cache;
   });
 }
 
 /** A storage as clients see it. */
-export async function blobsOf(shop: Workshop, storage: Part<'storage'>, instance: string): Promise<BlobStore> {
-  const backend = await storageOf(shop, storage, instance);
-  return new ProtocolRules(backend, Math.min(backend.maxBlobSize, shop.site.limits.blobSize));
+export async function openBlobStore(registry: ComponentRegistry, storage: ComponentConfig<'storage'>, instance: string): Promise<BlobStore> {
+  const backend = await openConfiguredStorage(registry, storage, instance);
+  return new ProtocolRulesStore(backend, Math.min(backend.maxBlobSize, registry.context.limits.blobSize));
 }
 
 /** Where a cache's results have their outputs. A remote cache does not say. */
-export function outputStorageOf(part: ActionCachePart): Part<'storage'> | undefined {
-  return innerCaches(part).map(outputStorageOf).find(Boolean) ?? ('storage' in part ? part.storage : undefined);
+export function findOutputStorage(config: ActionCacheConfig): ComponentConfig<'storage'> | undefined {
+  return listInnerCaches(config).map(findOutputStorage).find(Boolean) ?? ('storage' in config ? config.storage : undefined);
 }
 
-export function takesResults(part: ActionCachePart): boolean {
-  return (policyOf(part)?.allowUpdates ?? true) && innerCaches(part).every(takesResults);
+export function acceptsResults(config: ActionCacheConfig): boolean {
+  return (getResultPolicy(config)?.allowUpdates ?? true) && listInnerCaches(config).every(acceptsResults);
 }
 
-function innerCaches(part: ActionCachePart): ActionCachePart[] {
-  switch (part.tag) {
+function listInnerCaches(config: ActionCacheConfig): ActionCacheConfig[] {
+  switch (config.tag) {
     case 'action-cache':
-      return part.cache ? [follow(part.cache)] : [];
+      return config.cache ? [deref(config.cache)] : [];
     case 'write-once-action-cache':
-      return [follow(part.actionCache)];
+      return [deref(config.actionCache)];
     case 'with-cache-action-cache':
-      return [part.fallback, part.cache].map(follow);
+      return [config.fallback, config.cache].map(deref);
     case 'mirrored-action-cache':
-      return [part.first, part.second].map(follow);
+      return [config.first, config.second].map(deref);
     case 'sharded-action-cache':
-      return part.shards.map(({ cache }) => follow(cache));
+      return config.shards.map(({ cache }) => deref(cache));
     default:
       return [];
   }
 }
 
 /** A service that names its cache can forbid writes to it, and leaves it to that cache which results are kept. */
-function policyOf(part: ActionCachePart): ResultPolicy | undefined {
-  if (part.tag === 'action-cache' && part.cache) return { allowUpdates: part.allowUpdates, cacheFailedActions: true };
-  return 'allowUpdates' in part ? part : undefined;
+function getResultPolicy(config: ActionCacheConfig): ActionCachePolicy | undefined {
+  if (config.tag === 'action-cache' && config.cache) return { allowUpdates: config.allowUpdates, cacheFailedActions: true };
+  return 'allowUpdates' in config ? config : undefined;
 }
 
-async function build(shop: Workshop, part: ActionCachePart, instance: string): Promise<ActionCache> {
-  const { limits, telemetry, resultsByInstance: byInstance = false } = shop.site;
-  const inner = (reference: Part<'action cache'>): Promise<ActionCache> => actionCacheOf(shop, reference, instance);
-  const over = async (entries: Entries): Promise<ActionCache> => {
-    const blobs = await blobsOf(shop, outputStorageOf(part) as Part<'storage'>, instance);
-    const [holds, migrate] =
-      'entryType' in part ? [part.entryType, part.migrateEntries] : ['action-result' as const, false];
-    return new EntryCache(entries, { byInstance, blobs, holds, migrate });
+async function createActionCache(registry: ComponentRegistry, config: ActionCacheConfig, instance: string): Promise<ActionCache> {
+  const { limits, telemetry, resultsByInstance: byInstance = false } = registry.context;
+  const openInner = (reference: ComponentConfig<'action cache'>): Promise<ActionCache> => openConfiguredActionCache(registry, reference, instance);
+  const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
+    const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
+    const [entryType, migrate] =
+      'entryType' in config ? [config.entryType, config.migrateEntries] : ['action-result' as const, false];
+    return new EntryActionCache(entries, { byInstance, blobs, entryType, migrate });
   };
 
-  switch (part.tag) {
+  switch (config.tag) {
     case 'action-cache':
-      return part.cache ? inner(part.cache) : over(memoryEntries(part.maxCachedRefs ?? 0));
+      return config.cache ? openInner(config.cache) : createEntryCache(createMemoryEntryStore(config.maxCachedRefs ?? 0));
     case 'lru-action-cache':
-      return over(memoryEntries(part.maxCachedRefs));
+      return createEntryCache(createMemoryEntryStore(config.maxCachedRefs));
     case 'redis-action-cache':
-      return over(redisEntries(await redisOf(shop, part), part.cacheKeySalt));
+      return createEntryCache(createRedisEntryStore(await openRedisConnection(registry, config), config.cacheKeySalt));
     case 's3action-cache': {
-      const { s3Entries } = await import('../../../cache/storage/results/s3-entries.ts');
-      return over(s3Entries(await bucketsOf(shop, part), part.cacheKeySalt));
+      const { createS3EntryStore } = await import('../../../cache/storage/results/s3-entries.ts');
+      return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
     }
     case 'embedded-action-cache':
-      return (await embeddedStoreOf(shop, follow(part.storage) as Extract<StoragePart, { tag: 'embedded-storage' }>))
+      return (await openSharedEmbeddedStore(registry, deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>))
         .actionCache;
     case 'remote-action-cache':
-      return remoteResults(await remoteOf(shop, part, instance));
+      return createRemoteActionCache(await openRemoteServer(registry, config, instance));
     case 'write-once-action-cache': {
       // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
-      const [cache, storage] = [await inner(part.actionCache), outputStorageOf(part)];
-      const blobs = storage && (await blobsOf(shop, storage, instance));
-      return writeOnce(blobs ? new CompleteResults(cache, { blobs, limits, log: telemetry.log }) : cache);
+      const [cache, storage] = [await openInner(config.actionCache), findOutputStorage(config)];
+      const blobs = storage && (await openBlobStore(registry, storage, instance));
+      return createWriteOnceActionCache(blobs ? new CompletenessCheckingActionCache(cache, { blobs, limits, log: telemetry.log }) : cache);
     }
     case 'with-cache-action-cache':
-      return withResultCache(await inner(part.cache), await inner(part.fallback));
+      return createTieredActionCache(await openInner(config.cache), await openInner(config.fallback));
     case 'mirrored-action-cache':
-      return mirrored(await inner(part.first), await inner(part.second));
+      return createMirroredActionCache(await openInner(config.first), await openInner(config.second));
     case 'sharded-action-cache':
-      return shardedResults(
-        await inTurn(part.shards, async ({ name, cache }) => ({ name, target: await inner(cache) })),
-        part.cacheKeySalt,
+      return createShardedActionCache(
+        await mapSequentially(config.shards, async ({ name, cache }) => ({ name, target: await openInner(cache) })),
+        config.cacheKeySalt,
       );
   }
 }

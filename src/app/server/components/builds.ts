@@ -1,39 +1,39 @@
 import { Builds } from '../../../builds/builds.ts';
 import { Purges } from '../../../builds/purges.ts';
-import { folderJournal, type Journal, redisJournal, sqlJournal } from '../../../builds/requests/journals.ts';
+import { createDirectoryJournal, type RequestJournal, createRedisJournal, createSqlJournal } from '../../../builds/requests/journals.ts';
 import { BUILDS_SCHEMA, type BuildsDb, type BuildTables } from '../../../builds/tables.ts';
-import { sqlitePathOf } from '../../config/schema/connections.ts';
-import { follow } from '../../config/schema/vocabulary.ts';
+import { parseSqlitePath } from '../../config/schema/connections.ts';
+import { deref } from '../../config/schema/vocabulary.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
-import type { InstanceParts } from '../../web/site.ts';
-import { redisOf, tablesOf } from './connections.ts';
-import type { Workshop } from './workshop.ts';
+import type { InstanceComponents } from '../../web/site.ts';
+import { openRedisConnection, openMigratedDatabase } from './connections.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
-export function purgesOf(shop: Workshop, config: BuildsConfig): Promise<Purges> {
-  return shop.once(config, 'purges', async () => {
-    const db = await tablesOf<BuildTables>(shop, config, BUILDS_SCHEMA);
-    const url = databaseUrlOf(config);
-    const isDurable = url.startsWith('postgresql:') || Boolean(sqlitePathOf(url));
-    return shop.site.teardown.use(await Purges.open({ ...shop.site, db }, { isDurable }));
+export function openPurges(registry: ComponentRegistry, config: BuildsConfig): Promise<Purges> {
+  return registry.getOrCreate(config, 'purges', async () => {
+    const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
+    const url = getBuildsDatabaseUrl(config);
+    const isDurable = url.startsWith('postgresql:') || Boolean(parseSqlitePath(url));
+    return registry.context.teardown.use(await Purges.open({ ...registry.context, db }, { isDurable }));
   });
 }
 
-export async function buildsOf(
-  shop: Workshop,
+export async function openBuilds(
+  registry: ComponentRegistry,
   config: BuildsConfig,
-  partsOf: (instance: string) => InstanceParts,
+  getInstanceBackends: (instance: string) => InstanceComponents,
 ): Promise<Builds> {
-  const db = await tablesOf<BuildTables>(shop, config, BUILDS_SCHEMA);
-  const archive = { ...shop.site, db, journal: await journalOf(shop, config, db) };
-  return shop.site.teardown.use(new Builds(archive, (instance) => partsOf(instance).blobs));
+  const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
+  const deps = { ...registry.context, db, journal: await openJournal(registry, config, db) };
+  return registry.context.teardown.use(new Builds(deps, (instance) => getInstanceBackends(instance).blobs));
 }
 
-async function journalOf(shop: Workshop, config: BuildsConfig, db: BuildsDb): Promise<Journal> {
-  if (config.redis) return redisJournal(await redisOf(shop, config));
-  const path = sqlitePathOf(databaseUrlOf(config));
-  return path ? folderJournal(`${path}-requests`) : sqlJournal(db);
+async function openJournal(registry: ComponentRegistry, config: BuildsConfig, db: BuildsDb): Promise<RequestJournal> {
+  if (config.redis) return createRedisJournal(await openRedisConnection(registry, config));
+  const path = parseSqlitePath(getBuildsDatabaseUrl(config));
+  return path ? createDirectoryJournal(`${path}-requests`) : createSqlJournal(db);
 }
 
-export function databaseUrlOf({ sql, connectionString }: BuildsConfig): string {
-  return (sql ? follow(sql).connectionString : connectionString) ?? '';
+export function getBuildsDatabaseUrl({ sql, connectionString }: BuildsConfig): string {
+  return (sql ? deref(sql).connectionString : connectionString) ?? '';
 }

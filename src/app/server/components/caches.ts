@@ -1,62 +1,62 @@
-import type { Assets } from '../../../cache/assets/asset-services.ts';
-import { AssetCatalog } from '../../../cache/assets/catalog.ts';
-import { Fetcher } from '../../../cache/assets/fetcher.ts';
-import { type Cache, guardResults } from '../../../cache/services/cache.ts';
-import type { Offer } from '../../../cache/services/capabilities-service.ts';
-import type { HttpCache } from '../../../cache/services/http/bodies.ts';
+import type { AssetDeps } from '../../../cache/assets/asset-services.ts';
+import { AssetIndex } from '../../../cache/assets/catalog.ts';
+import { AssetFetcher } from '../../../cache/assets/fetcher.ts';
+import { type InstanceCache, addResultChecks } from '../../../cache/services/cache.ts';
+import type { InstanceFeatures } from '../../../cache/services/capabilities-service.ts';
+import type { HttpCacheDeps } from '../../../cache/services/http/bodies.ts';
 import type { Spool } from '../../../cache/services/spool.ts';
-import { selfManaged } from '../../../cache/storage/backend.ts';
+import { createSelfManagedBackend } from '../../../cache/storage/backend.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { ReadOnlyStore } from '../../../cache/storage/layers/read-only.ts';
-import { inTurn } from '../../../lib/async/batches.ts';
-import { type Part, partsWithin } from '../../../lib/yaml/parts.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
+import { mapSequentially } from '../../../lib/async/batches.ts';
+import { type ComponentConfig, collectComponents } from '../../../lib/yaml/parts.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
 import type { InstanceConfig } from '../../config/instances.ts';
 import type { RemoteSettings } from '../../config/schema/connections.ts';
-import { follow } from '../../config/schema/vocabulary.ts';
-import { actionCacheOf, blobsOf, outputStorageOf, takesResults } from './action-caches.ts';
-import { remoteOf } from './connections.ts';
-import { storageOf } from './storages.ts';
-import type { Workshop } from './workshop.ts';
+import { deref } from '../../config/schema/vocabulary.ts';
+import { openConfiguredActionCache, openBlobStore, findOutputStorage, acceptsResults } from './action-caches.ts';
+import { openRemoteServer } from './connections.ts';
+import { openConfiguredStorage } from './storages.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 /* An instance's cache, as each of its services sees it. */
 
-export async function servedBlobs(
-  shop: Workshop,
-  service: { storage?: Part<'storage'>; readOnly: boolean } | undefined,
+export async function openServedBlobs(
+  registry: ComponentRegistry,
+  service: { storage?: ComponentConfig<'storage'>; readOnly: boolean } | undefined,
   instance: string,
 ): Promise<BlobStore | undefined> {
   if (!service?.storage) return undefined;
-  const blobs = await blobsOf(shop, service.storage, instance);
-  return service.readOnly ? new ReadOnlyStore(selfManaged(blobs, 'a read-only CAS')) : blobs;
+  const blobs = await openBlobStore(registry, service.storage, instance);
+  return service.readOnly ? new ReadOnlyStore(createSelfManagedBackend(blobs, 'a read-only CAS')) : blobs;
 }
 
 /** One that only passes calls on to another server has no blobs at hand. */
-export async function servedResults(
-  shop: Workshop,
-  { name, actionCache: part, cas }: InstanceConfig,
-): Promise<(Pick<Cache, 'actionCache'> & Partial<Cache>) | undefined> {
-  if (!part) return undefined;
-  const { limits, telemetry } = shop.site;
-  const [actionCache, storage] = [await actionCacheOf(shop, part, name), outputStorageOf(part) ?? cas?.storage];
+export async function openServedResults(
+  registry: ComponentRegistry,
+  { name, actionCache: component, cas }: InstanceConfig,
+): Promise<(Pick<InstanceCache, 'actionCache'> & Partial<InstanceCache>) | undefined> {
+  if (!component) return undefined;
+  const { limits, telemetry } = registry.context;
+  const [actionCache, storage] = [await openConfiguredActionCache(registry, component, name), findOutputStorage(component) ?? cas?.storage];
   if (!storage) return { actionCache };
-  return guardResults({ actionCache, blobs: await blobsOf(shop, storage, name) }, { limits, log: telemetry.log });
+  return addResultChecks({ actionCache, blobs: await openBlobStore(registry, storage, name) }, { limits, log: telemetry.log });
 }
 
-export async function httpCacheOf(
-  shop: Workshop,
+export async function openHttpCache(
+  registry: ComponentRegistry,
   instance: InstanceConfig,
   spool: Spool,
-): Promise<HttpCache | undefined> {
+): Promise<HttpCacheDeps | undefined> {
   const { name, cas } = instance;
-  const [blobs, results] = [await servedBlobs(shop, cas, name), await servedResults(shop, instance)];
+  const [blobs, results] = [await openServedBlobs(registry, cas, name), await openServedResults(registry, instance)];
   if (!cas || !blobs || !results) return undefined;
-  const { limits, clock } = shop.site;
-  const { sizeOf, maxBlobSize } = await storageOf(shop, cas.storage, name);
+  const { limits, clock } = registry.context;
+  const { findSize, maxBlobSize } = await openConfiguredStorage(registry, cas.storage, name);
   return {
     blobs,
     actionCache: results.actionCache,
-    sizeOf,
+    findSize,
     maxBlobSize: Math.min(maxBlobSize, limits.blobSize),
     limits,
     spool,
@@ -64,46 +64,46 @@ export async function httpCacheOf(
   };
 }
 
-export async function assetsOf(shop: Workshop, instance: InstanceConfig, spool: Spool): Promise<Assets | undefined> {
-  const cache = instance.assets && (await httpCacheOf(shop, instance, spool));
+export async function openAssets(registry: ComponentRegistry, instance: InstanceConfig, spool: Spool): Promise<AssetDeps | undefined> {
+  const cache = instance.assets && (await openHttpCache(registry, instance, spool));
   if (!instance.assets || !cache) return undefined;
-  const { limits, clock, telemetry, teardown } = shop.site;
+  const { limits, clock, telemetry, teardown } = registry.context;
   const { allowedHosts: hosts, allowedNetworks: networks, reuseUncheckedFor: reuseUncheckedMs } = instance.assets;
-  const catalog = new AssetCatalog(cache.actionCache, clock);
-  const fetcher = new Fetcher({
+  const index = new AssetIndex(cache.actionCache, clock);
+  const fetcher = new AssetFetcher({
     ...cache,
-    catalog,
+    index,
     policy: { hosts, networks },
     reuseUncheckedMs,
     limits,
     clock,
     log: telemetry.log,
   });
-  return { blobs: cache.blobs, limits, catalog, fetcher: teardown.use(fetcher) };
+  return { blobs: cache.blobs, limits, index, fetcher: teardown.use(fetcher) };
 }
 
 /** An instance that only executes answers for the CAS and the action cache that it uses, as a proxy needs it to. */
-export async function offerOf(
-  shop: Workshop,
+export async function resolveCapabilities(
+  registry: ComponentRegistry,
   { name, cas, byteStream, actionCache, execution }: InstanceConfig,
-): Promise<Offer> {
-  const { batchSize, blobSize } = shop.site.limits;
-  const served = cas?.storage ?? byteStream?.storage;
-  const storage = served ?? execution?.storage;
-  const cache = actionCache ?? (execution?.actionCache && follow(execution.actionCache));
-  const remotesIn = (root: unknown, tag: string): Promise<Remote[]> =>
-    inTurn(
-      [...partsWithin(root)].filter((part) => part.tag === tag),
-      (part) => remoteOf(shop, part as Part & RemoteSettings, name),
+): Promise<InstanceFeatures> {
+  const { batchSize, blobSize } = registry.context.limits;
+  const servedStorage = cas?.storage ?? byteStream?.storage;
+  const storage = servedStorage ?? execution?.storage;
+  const cache = actionCache ?? (execution?.actionCache && deref(execution.actionCache));
+  const openRemotes = (root: unknown, tag: string): Promise<RemoteInstance[]> =>
+    mapSequentially(
+      [...collectComponents(root)].filter((component) => component.tag === tag),
+      (component) => openRemoteServer(registry, component as ComponentConfig & RemoteSettings, name),
     );
   return {
     batchSize,
-    maxBlobSize: Math.min(blobSize, storage ? (await storageOf(shop, storage, name)).maxBlobSize : blobSize),
+    maxBlobSize: Math.min(blobSize, storage ? (await openConfiguredStorage(registry, storage, name)).maxBlobSize : blobSize),
     executes: execution?.endpoints.has('execution') ?? false,
-    takesResults: cache !== undefined && takesResults(cache),
-    servesBlobs: served !== undefined,
-    chunking: (await servedBlobs(shop, cas, name))?.chunking,
-    remoteStores: await remotesIn(storage, 'remote-storage'),
-    remoteCaches: await remotesIn(cache, 'remote-action-cache'),
+    acceptsResults: cache !== undefined && acceptsResults(cache),
+    servesBlobs: servedStorage !== undefined,
+    chunking: (await openServedBlobs(registry, cas, name))?.chunking,
+    remoteStores: await openRemotes(storage, 'remote-storage'),
+    remoteCaches: await openRemotes(cache, 'remote-action-cache'),
   };
 }

@@ -1,14 +1,14 @@
 import { join } from 'node:path';
 import type { S3Buckets } from '../../../cache/storage/backends/s3-buckets.ts';
 import type { Database } from '../../../lib/db/database.ts';
-import { migrate, type Schema } from '../../../lib/db/migrations.ts';
+import { migrate, type DatabaseSchema } from '../../../lib/db/migrations.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
-import { openScratch } from '../../../lib/db/scratch.ts';
+import { openScratchDirectory } from '../../../lib/db/scratch.ts';
 import { openSqlite } from '../../../lib/db/sqlite.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
-import { parseAddress } from '../../../lib/net/address.ts';
-import type { Part } from '../../../lib/yaml/parts.ts';
-import { Remote } from '../../../transport/client/remote.ts';
+import { parseServerAddress } from '../../../lib/net/address.ts';
+import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
+import { RemoteInstance } from '../../../transport/client/remote.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../../transport/grpc/credentials.ts';
 import {
@@ -16,38 +16,38 @@ import {
   type RemoteSettings,
   type S3Settings,
   type SqlSettings,
-  sqlitePathOf,
+  parseSqlitePath,
 } from '../../config/schema/connections.ts';
-import { follow } from '../../config/schema/vocabulary.ts';
-import type { Workshop } from './workshop.ts';
+import { deref } from '../../config/schema/vocabulary.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 /* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */
 
 /** A part that has a database: by reference, by its own keys, or with neither a temporary one. */
-export type SqlUser = Partial<Part> &
-  Partial<SqlSettings> & { sql?: Part<'SQL connection'>; sqlNotifier?: Part<'SQL connection'> };
+export type SqlUser = Partial<ComponentConfig> &
+  Partial<SqlSettings> & { sql?: ComponentConfig<'SQL connection'>; sqlNotifier?: ComponentConfig<'SQL connection'> };
 
-export async function tablesOf<Tables>(shop: Workshop, user: SqlUser, schema: Schema): Promise<Database<Tables>> {
-  const automigrate = shop.site.alwaysMigrate || (user.automigrate !== false && settingsOf(user).automigrate !== false);
-  const database = await databaseOf(shop, user);
-  return shop.once(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
+export async function openMigratedDatabase<Tables>(registry: ComponentRegistry, user: SqlUser, schema: DatabaseSchema): Promise<Database<Tables>> {
+  const automigrate = registry.context.alwaysMigrate || (user.automigrate !== false && getSqlSettings(user).automigrate !== false);
+  const database = await openComponentDatabase(registry, user);
+  return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
 /** Parts that name one URL share a connection, and the first one's settings. */
-export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
-  const { teardown, telemetry } = shop.site;
-  const settings = settingsOf(user);
+export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser): Promise<Database> {
+  const { teardown, telemetry } = registry.context;
+  const settings = getSqlSettings(user);
   const url = settings.connectionString;
-  if (shop.site.sharing && !sqlitePathOf(url ?? '') && !url?.startsWith('postgresql:'))
+  if (registry.context.sharing && !parseSqlitePath(url ?? '') && !url?.startsWith('postgresql:'))
     throw invalidArgument('--processes', 'they cannot share a temporary database; give each part a connection-string');
-  const notifier = user.sqlNotifier && follow(user.sqlNotifier);
-  return shop.once(url ?? settings, `database ${notifier?.connectionString}`, async () => {
+  const notifier = user.sqlNotifier && deref(user.sqlNotifier);
+  return registry.getOrCreate(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {
       const { openPostgres } = await import('../../../lib/db/postgres.ts');
       const { poolSize, maxOverflow, poolRecycle = 0, ...rest } = settings as SqlSettings;
       const options = {
-        url: withArguments(url, rest),
-        notifierUrl: notifier?.connectionString && withArguments(notifier.connectionString, notifier),
+        url: appendConnectArgs(url, rest),
+        notifierUrl: notifier?.connectionString && appendConnectArgs(notifier.connectionString, notifier),
         poolSize,
         maxConnections: Math.max(1, poolSize + (maxOverflow < 0 ? 100 : maxOverflow)),
         connectTimeoutMs: rest.connectionTimeout,
@@ -57,43 +57,43 @@ export function databaseOf(shop: Workshop, user: SqlUser): Promise<Database> {
       };
       return teardown.use(openPostgres(options, telemetry.log));
     }
-    const path = url && sqlitePathOf(url);
+    const path = url && parseSqlitePath(url);
     if (path) return teardown.use(await openSqlite(path));
-    const scratch = teardown.use(await openScratch());
+    const scratch = teardown.use(await openScratchDirectory());
     return teardown.use(await openSqlite(join(scratch.path, 'temporary.sqlite')));
   });
 }
 
-export function redisOf(
-  shop: Workshop,
-  user: Partial<RedisSettings> & { redis?: Part<'Redis connection'> },
+export function openRedisConnection(
+  registry: ComponentRegistry,
+  user: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'> },
 ): Promise<RedisConnection> {
-  const { host, port, password, db, retries } = user.redis ? follow(user.redis) : (user as RedisSettings);
+  const { host, port, password, db, retries } = user.redis ? deref(user.redis) : (user as RedisSettings);
   const options = { host, port, password, db, retries };
-  return shop.once(JSON.stringify(options), 'redis', async () => {
+  return registry.getOrCreate(JSON.stringify(options), 'redis', async () => {
     const { RedisConnection } = await import('../../../lib/db/redis.ts');
-    return shop.site.teardown.use(new RedisConnection(options, shop.site.telemetry.log));
+    return registry.context.teardown.use(new RedisConnection(options, registry.context.telemetry.log));
   });
 }
 
-export async function bucketsOf({ site }: Workshop, settings: S3Settings): Promise<S3Buckets> {
+export async function openS3Buckets({ context }: ComponentRegistry, settings: S3Settings): Promise<S3Buckets> {
   const { S3Buckets } = await import('../../../cache/storage/backends/s3-buckets.ts');
   const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
-  return site.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
+  return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
 }
 
-export function remoteOf(shop: Workshop, settings: RemoteSettings, caller: string): Promise<Remote> {
-  const { url, instanceName: instance = caller, channelOptions, retries, maxBackoff, requestTimeout } = settings;
-  const { teardown, clock } = shop.site;
-  return shop.once(settings, `remote ${instance}`, async () => {
+export function openRemoteServer(registry: ComponentRegistry, settings: RemoteSettings, callerInstance: string): Promise<RemoteInstance> {
+  const { url, instanceName: instance = callerInstance, channelOptions, retries, maxBackoff, requestTimeout } = settings;
+  const { teardown, clock } = registry.context;
+  return registry.getOrCreate(settings, `remote ${instance}`, async () => {
     const options = channelOptions.map(([name, value]) => [
       name.includes('.') ? name : `grpc.${name.replaceAll('-', '_')}`,
       /^-?\d+$/.test(value) ? Number(value) : value,
     ]);
     const channel = teardown.use(
-      new Channel(url, { credentials: credentialsOf(settings), transport: Object.fromEntries(options) }),
+      new Channel(url, { credentials: toClientCredentials(settings), transport: Object.fromEntries(options) }),
     );
-    return new Remote(channel, {
+    return new RemoteInstance(channel, {
       instance,
       retry: { retries, maxBackoffMs: maxBackoff, clock },
       timeoutMs: requestTimeout,
@@ -102,18 +102,18 @@ export function remoteOf(shop: Workshop, settings: RemoteSettings, caller: strin
 }
 
 /** As in BuildGrid, certificates beside a plain URL are passed over. */
-function credentialsOf({ url, credentials }: RemoteSettings): ClientCredentials {
+function toClientCredentials({ url, credentials }: RemoteSettings): ClientCredentials {
   const token = { tokenFile: credentials?.authToken, tokenRefreshMs: credentials?.tokenRefreshSeconds };
-  if (!credentials || parseAddress(url).secure === false) return token;
+  if (!credentials || parseServerAddress(url).secure === false) return token;
   const { tlsServerCert: serverCert, tlsClientKey: clientKey, tlsClientCert: clientCert } = credentials;
   return { ...token, serverCert, clientKey, clientCert };
 }
 
-function settingsOf(user: SqlUser): Partial<SqlSettings> {
-  return user.sql ? follow(user.sql) : user;
+function getSqlSettings(user: SqlUser): Partial<SqlSettings> {
+  return user.sql ? deref(user.sql) : user;
 }
 
 /** `uselibpqcompat` makes `sslmode` mean what it does to BuildGrid's client, which is libpq. */
-function withArguments(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
+function appendConnectArgs(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
   return `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams([['uselibpqcompat', 'true'], ...connectArgs])}`;
 }

@@ -1,130 +1,130 @@
-import { type Cache, guardResults } from '../../../cache/services/cache.ts';
-import { countingResults, tallyOf } from '../../../cache/services/lookups.ts';
+import { type InstanceCache, addResultChecks } from '../../../cache/services/cache.ts';
+import { withLookupCounting, createLookupCounter } from '../../../cache/services/lookups.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
-import { ActionLogs, ownStreams, remoteStreams, type StreamSource } from '../../../execution/scheduler/action-logs.ts';
-import { jobMetrics } from '../../../execution/scheduler/job-metrics.ts';
-import { openPool, type Pool } from '../../../execution/scheduler/pool.ts';
+import { ActionLogs, createLocalLogSource, createRemoteLogSource, type LogStreamSource } from '../../../execution/scheduler/action-logs.ts';
+import { createJobMetrics } from '../../../execution/scheduler/job-metrics.ts';
+import { openSchedulerPool, type SchedulerPool } from '../../../execution/scheduler/pool.ts';
 import {
-  dynamicRules,
-  OPEN_RULES,
+  createDynamicRules,
+  OPEN_PROPERTY_RULES,
   type PropertyRules,
-  staticRules,
+  createStaticRules,
 } from '../../../execution/scheduler/property-rules.ts';
-import { reportQueue } from '../../../execution/scheduler/queue-metrics.ts';
+import { registerQueueMetrics } from '../../../execution/scheduler/queue-metrics.ts';
 import type { ExecutionPolicy } from '../../../execution/scheduler/scheduler.ts';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
-import type { Property } from '../../../protocol/platform.ts';
+import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
-import { type Limits, overriding } from '../../config/limits.ts';
+import { type Limits, mergeLimits } from '../../config/limits.ts';
 import { ANY_INSTANCE } from '../../config/schema/names.ts';
-import { follow } from '../../config/schema/vocabulary.ts';
-import { byInstance } from '../by-instance.ts';
-import { actionCacheOf, blobsOf } from './action-caches.ts';
-import { remoteOf, tablesOf } from './connections.ts';
-import { logsOf } from './logs.ts';
-import type { Workshop } from './workshop.ts';
+import { deref } from '../../config/schema/vocabulary.ts';
+import { createInstanceLookup } from '../by-instance.ts';
+import { openConfiguredActionCache, openBlobStore } from './action-caches.ts';
+import { openRemoteServer, openMigratedDatabase } from './connections.ts';
+import { openLogStreams } from './logs.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 /** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
-const QUIET_UPDATE_INTERVAL = 15 * SECOND;
+const QUIET_UPDATE_INTERVAL_MS = 15 * SECOND;
 const MAX_PAGE_SIZE = 1000;
-const NO_RESULTS: ActionCache = { get: async () => undefined, put: async () => {} };
+const NO_ACTION_CACHE: ActionCache = { get: async () => undefined, put: async () => {} };
 
 /** Pools by instance. Instances that share one each admit by their own rules, and expire by the first's. */
-export async function poolsOf(
-  shop: Workshop,
+export async function openPools(
+  registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
-  forcedLimits: Partial<Limits>,
-): Promise<Map<string, Pool>> {
-  const { clock, telemetry, teardown, stopping } = shop.site;
+  flagLimits: Partial<Limits>,
+): Promise<Map<string, SchedulerPool>> {
+  const { clock, telemetry, teardown, stopping } = registry.context;
   const executing = instances.flatMap(({ name, logs, execution }) => (execution ? [{ name, logs, execution }] : []));
-  const cacheByName = new Map<string, Cache>();
-  for (const { name, execution } of executing) cacheByName.set(name, await cacheOf(shop, execution, name));
-  const caches = byInstance(cacheByName, 'a scheduler');
+  const cacheByName = new Map<string, InstanceCache>();
+  for (const { name, execution } of executing) cacheByName.set(name, await openSchedulerCache(registry, execution, name));
+  const caches = createInstanceLookup(cacheByName, 'a scheduler');
 
-  const streams = new Map<string, StreamSource | undefined>();
-  for (const instance of executing) streams.set(instance.name, await streamSourceOf(shop, instance));
-  const streamsOf = (name: string): StreamSource | undefined => streams.get(streams.has(name) ? name : ANY_INSTANCE);
-  const logs = teardown.use(new ActionLogs(streamsOf, telemetry.log));
-  const metrics = jobMetrics(telemetry.metrics);
+  const streams = new Map<string, LogStreamSource | undefined>();
+  for (const instance of executing) streams.set(instance.name, await openStreamSource(registry, instance));
+  const findStreamSource = (name: string): LogStreamSource | undefined => streams.get(streams.has(name) ? name : ANY_INSTANCE);
+  const logs = teardown.use(new ActionLogs(findStreamSource, telemetry.log));
+  const metrics = createJobMetrics(telemetry.metrics);
 
-  const pools = new Map<string, Pool>();
+  const pools = new Map<string, SchedulerPool>();
   for (const { name, execution } of executing) {
-    const db = await tablesOf<ExecutionTables>(shop, execution.scheduler, EXECUTION_SCHEMA);
-    const limits = overriding(shop.site.limits, execution.limits, forcedLimits);
+    const db = await openMigratedDatabase<ExecutionTables>(registry, execution.scheduler, EXECUTION_SCHEMA);
+    const limits = mergeLimits(registry.context.limits, execution.limits, flagLimits);
     const { pool } = execution;
-    const scheduler = {
+    const deps = {
       db,
       pool,
-      members: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
+      instanceNames: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
       caches,
       logs,
       metrics,
-      policy: policyOf(execution),
+      policy: toExecutionPolicy(execution),
       limits,
       clock,
       log: telemetry.log,
       stopping,
     };
-    const shared = await shop.once(db, `pool ${pool}`, async () => {
-      reportQueue(scheduler, telemetry.metrics);
-      return teardown.use(await openPool(scheduler));
+    const shared = await registry.getOrCreate(db, `pool ${pool}`, async () => {
+      registerQueueMetrics(deps, telemetry.metrics);
+      return teardown.use(await openSchedulerPool(deps));
     });
-    pools.set(name, { ...shared, scheduler });
+    pools.set(name, { ...shared, scheduler: deps });
   }
   return pools;
 }
 
-async function cacheOf(shop: Workshop, { storage, actionCache }: ExecutionConfig, instance: string): Promise<Cache> {
-  const { limits, telemetry } = shop.site;
-  const blobs = await blobsOf(shop, storage, instance);
-  if (!actionCache) return { blobs, actionCache: NO_RESULTS };
-  const guarded = guardResults(
-    { blobs, actionCache: await actionCacheOf(shop, actionCache, instance) },
+async function openSchedulerCache(registry: ComponentRegistry, { storage, actionCache }: ExecutionConfig, instance: string): Promise<InstanceCache> {
+  const { limits, telemetry } = registry.context;
+  const blobs = await openBlobStore(registry, storage, instance);
+  if (!actionCache) return { blobs, actionCache: NO_ACTION_CACHE };
+  const guarded = addResultChecks(
+    { blobs, actionCache: await openConfiguredActionCache(registry, actionCache, instance) },
     { limits, log: telemetry.log },
   );
-  return { blobs, actionCache: countingResults(guarded.actionCache, tallyOf(telemetry.metrics, 'execute')) };
+  return { blobs, actionCache: withLookupCounting(guarded.actionCache, createLookupCounter(telemetry.metrics, 'execute')) };
 }
 
-async function streamSourceOf(
-  shop: Workshop,
+async function openStreamSource(
+  registry: ComponentRegistry,
   { name, logs, execution }: InstanceConfig,
-): Promise<StreamSource | undefined> {
-  if (execution?.logServer) return remoteStreams(await remoteOf(shop, execution.logServer, name));
-  return logs?.service && ownStreams(await logsOf(shop, logs), logs.service.prefix);
+): Promise<LogStreamSource | undefined> {
+  if (execution?.logServer) return createRemoteLogSource(await openRemoteServer(registry, execution.logServer, name));
+  return logs?.service && createLocalLogSource(await openLogStreams(registry, logs), logs.service.prefix);
 }
 
-function policyOf(execution: ExecutionConfig): ExecutionPolicy {
-  const { commands, browserUrl, maxPageSize = MAX_PAGE_SIZE, quietUpdateMs = QUIET_UPDATE_INTERVAL } = execution;
+function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
+  const { commands, browserUrl, maxPageSize = MAX_PAGE_SIZE, quietUpdateMs = QUIET_UPDATE_INTERVAL_MS } = execution;
   return {
-    properties: rulesOf(execution),
+    properties: toPropertyRules(execution),
     commands,
     browserUrl,
     maxPageSize,
-    quietUpdateMs: Math.min(quietUpdateMs, QUIET_UPDATE_INTERVAL),
+    quietUpdateMs: Math.min(quietUpdateMs, QUIET_UPDATE_INTERVAL_MS),
   };
 }
 
-function rulesOf({ propertySet, propertyKeys }: ExecutionConfig): PropertyRules {
-  const set = propertySet && follow(propertySet);
+function toPropertyRules({ propertySet, propertyKeys }: ExecutionConfig): PropertyRules {
+  const set = propertySet && deref(propertySet);
   switch (set?.tag) {
     case 'open-property-set':
-      return OPEN_RULES;
+      return OPEN_PROPERTY_RULES;
     case 'dynamic-property-set':
-      return dynamicRules({
+      return createDynamicRules({
         match: set.matchPropertyKeys,
         wildcard: set.wildcardPropertyKeys,
         unique: set.uniquePropertyKeys,
       });
     case 'static-property-set': {
-      const toProperty = ([name = '', value = '']: string[]): Property => [name, value];
+      const toProperty = ([name = '', value = '']: string[]): PlatformProperty => [name, value];
       const labels = set.propertyLabels.map(({ label, properties }) => ({
         label,
         properties: properties.map(toProperty),
       }));
-      return staticRules(labels, set.wildcardPropertyKeys);
+      return createStaticRules(labels, set.wildcardPropertyKeys);
     }
     default:
-      return dynamicRules({ ...propertyKeys, unique: [] });
+      return createDynamicRules({ ...propertyKeys, unique: [] });
   }
 }

@@ -4,19 +4,19 @@ import { INDEX_SCHEMA } from '../../../cache/storage/index/sql-index.ts';
 import { WORKFLOWS_SCHEMA } from '../../../ci/workflows/tables.ts';
 import { LOGS_SCHEMA } from '../../../execution/logstream/sql-logs.ts';
 import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
-import { refuseIfNewer, type Schema } from '../../../lib/db/migrations.ts';
-import type { Part } from '../../../lib/yaml/parts.ts';
+import { assertSchemaNotNewer, type DatabaseSchema } from '../../../lib/db/migrations.ts';
+import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
-import { databaseOf, type SqlUser } from './connections.ts';
-import type { Workshop } from './workshop.ts';
+import { openComponentDatabase, type SqlUser } from './connections.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 export interface TableOwner {
   /** As a message calls it. */
   readonly name: string;
   readonly user: SqlUser;
-  readonly schema: Schema;
+  readonly schema: DatabaseSchema;
 }
 
 interface Sections {
@@ -24,7 +24,7 @@ interface Sections {
   readonly builds?: BuildsConfig;
 }
 
-const SCHEMAS: Partial<Record<string, Schema>> = {
+const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
   'sql-scheduler': EXECUTION_SCHEMA,
   'sql-data-store': EXECUTION_SCHEMA,
   'sql-index': INDEX_SCHEMA,
@@ -33,18 +33,18 @@ const SCHEMAS: Partial<Record<string, Schema>> = {
 };
 
 /** Those of a config's parts and sections that have tables. */
-export function tableOwnersOf(parts: readonly Part[], { authorization, builds }: Sections): TableOwner[] {
-  const archive = builds?.sql || builds?.connectionString ? builds : undefined;
+export function listTableOwners(components: readonly ComponentConfig[], { authorization, builds }: Sections): TableOwner[] {
+  const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
   const candidates: Partial<TableOwner>[] = [
-    ...parts.map((part) => ({ name: `!${part.tag}`, user: part, schema: SCHEMAS[part.tag] })),
+    ...components.map((component) => ({ name: `!${component.tag}`, user: component, schema: SCHEMAS[component.tag] })),
     { name: 'API keys', user: authorization?.apiKeys, schema: KEYS_SCHEMA },
-    { name: 'builds', user: archive, schema: BUILDS_SCHEMA },
-    { name: 'workflows', user: archive, schema: WORKFLOWS_SCHEMA },
+    { name: 'builds', user: storedBuilds, schema: BUILDS_SCHEMA },
+    { name: 'workflows', user: storedBuilds, schema: WORKFLOWS_SCHEMA },
   ];
   return candidates.filter((owner): owner is TableOwner => Boolean(owner.user && owner.schema));
 }
 
 /** Comes before any part is opened, since each begins to write as soon as it is. */
-export async function refuseNewerTables(shop: Workshop, owners: readonly TableOwner[]): Promise<void> {
-  for (const { user, schema } of owners) await refuseIfNewer(await databaseOf(shop, user), schema);
+export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
+  for (const { user, schema } of owners) await assertSchemaNotNewer(await openComponentDatabase(registry, user), schema);
 }

@@ -1,70 +1,70 @@
 import { LRUCache } from 'lru-cache';
 import type { IndexedStore } from '../../../cache/storage/index/indexed-store.ts';
-import type { Pool } from '../../../execution/scheduler/pool.ts';
-import { inTurn } from '../../../lib/async/batches.ts';
+import type { SchedulerPool } from '../../../execution/scheduler/pool.ts';
+import { mapSequentially } from '../../../lib/async/batches.ts';
 import { MINUTE } from '../../../lib/units.ts';
-import { partsWithin } from '../../../lib/yaml/parts.ts';
+import { collectComponents } from '../../../lib/yaml/parts.ts';
 import type { InstanceConfig } from '../../config/instances.ts';
 import { ANY_INSTANCE } from '../../config/schema/names.ts';
-import type { StoragePart } from '../../config/schema/vocabulary.ts';
+import type { StorageConfig } from '../../config/schema/vocabulary.ts';
 import type { ServerConfig } from '../../config/server-config.ts';
-import type { InstanceParts } from '../../web/site.ts';
+import type { InstanceComponents } from '../../web/site.ts';
 import type { StoreView } from '../../web/views.ts';
-import { blobsOf } from './action-caches.ts';
-import { servedResults } from './caches.ts';
-import { logsOf } from './logs.ts';
-import { embeddedStoreOf, storageOf } from './storages.ts';
-import type { Workshop } from './workshop.ts';
+import { openBlobStore } from './action-caches.ts';
+import { openServedResults } from './caches.ts';
+import { openLogStreams } from './logs.ts';
+import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 /** Each instance as those see it who only look. One that is not served has no parts. */
-export async function partsByInstance(
-  shop: Workshop,
+export async function openInstanceBackends(
+  registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
-  pools: ReadonlyMap<string, Pool>,
-): Promise<(instance: string) => InstanceParts> {
-  const parts = new Map<string, InstanceParts>();
+  pools: ReadonlyMap<string, SchedulerPool>,
+): Promise<(instance: string) => InstanceComponents> {
+  const backends = new Map<string, InstanceComponents>();
   for (const instance of instances) {
     const { name, cas, byteStream, execution, logs } = instance;
     const storage = cas?.storage ?? byteStream?.storage ?? execution?.storage;
-    parts.set(name, {
-      blobs: storage && (await blobsOf(shop, storage, name)),
-      actionCache: (await servedResults(shop, instance))?.actionCache,
+    backends.set(name, {
+      blobs: storage && (await openBlobStore(registry, storage, name)),
+      actionCache: (await openServedResults(registry, instance))?.actionCache,
       scheduler: pools.get(name)?.scheduler,
-      logs: logs && (await logsOf(shop, logs)),
+      logs: logs && (await openLogStreams(registry, logs)),
     });
   }
-  return (instance) => parts.get(instance) ?? parts.get(ANY_INSTANCE) ?? {};
+  return (instance) => backends.get(instance) ?? backends.get(ANY_INSTANCE) ?? {};
 }
 
 /** Reads the stores that know their own size. */
-export async function storeReader(
-  shop: Workshop,
+export async function createStoreUsageReader(
+  registry: ComponentRegistry,
   { instances, cleanup }: ServerConfig,
 ): Promise<() => Promise<StoreView[]>> {
-  const { clock } = shop.site;
+  const { clock } = registry.context;
   const readers: (() => Promise<StoreView>)[] = [];
-  for (const part of partsWithin(instances) as Set<StoragePart>) {
-    if (part.tag === 'embedded-storage') {
-      const store = await embeddedStoreOf(shop, part);
+  for (const component of collectComponents(instances) as Set<StorageConfig>) {
+    if (component.tag === 'embedded-storage') {
+      const store = await openSharedEmbeddedStore(registry, component);
       readers.push(async () => ({ name: 'Embedded store', ...(await store.usage()) }));
-    } else if (part.tag === 'sql-index' || part.tag === 'redis-index') {
-      const { index } = (await storageOf(shop, part)) as IndexedStore;
-      const maxBytes = cleanup.find((entry) => entry.index === part)?.highWatermark;
+    } else if (component.tag === 'sql-index' || component.tag === 'redis-index') {
+      const { index } = (await openConfiguredStorage(registry, component)) as IndexedStore;
+      const maxBytes = cleanup.find((entry) => entry.index === component)?.highWatermark;
       // Summing an index reads all of it.
-      const recent = new LRUCache<'view', StoreView>({
+      const cachedView = new LRUCache<'view', StoreView>({
         max: 1,
         ttl: MINUTE,
         async fetchMethod() {
           const [{ bytes, count }, [oldest]] = await Promise.all([
             index.usage(),
-            index.oldest(clock.now(), { skip: 0, limit: 1 }),
+            index.listOldest(clock.now(), { skip: 0, limit: 1 }),
           ]);
-          const oldestMs = oldest ? clock.now() - oldest.usedAt : 0;
-          return { name: `!${part.storage.tag} behind a !${part.tag}`, bytes, maxBytes, entries: count, oldestMs };
+          const oldestMs = oldest ? clock.now() - oldest.accessTime : 0;
+          return { name: `!${component.storage.tag} behind a !${component.tag}`, bytes, maxBytes, entries: count, oldestMs };
         },
       });
-      readers.push(() => recent.forceFetch('view'));
+      readers.push(() => cachedView.forceFetch('view'));
     }
   }
-  return () => inTurn(readers, (read) => read());
+  return () => mapSequentially(readers, (read) => read());
 }

@@ -1,39 +1,39 @@
-import { type Backend, selfManaged } from '../../../cache/storage/backend.ts';
-import { DiskObjects } from '../../../cache/storage/backends/disk.ts';
+import { type StorageBackend, createSelfManagedBackend } from '../../../cache/storage/backend.ts';
+import { DiskDriver } from '../../../cache/storage/backends/disk.ts';
 import { MemoryStore } from '../../../cache/storage/backends/memory.ts';
 import { ObjectStore } from '../../../cache/storage/backends/object-store.ts';
-import { RedisObjects } from '../../../cache/storage/backends/redis.ts';
-import { BLOBS_SCHEMA, SqlObjects } from '../../../cache/storage/backends/sql.ts';
+import { RedisDriver } from '../../../cache/storage/backends/redis.ts';
+import { BLOBS_SCHEMA, SqlDriver } from '../../../cache/storage/backends/sql.ts';
 import { type EmbeddedStore, openEmbeddedStore } from '../../../cache/storage/embedded/embedded-store.ts';
 import { IndexedStore } from '../../../cache/storage/index/indexed-store.ts';
 import { RedisIndex } from '../../../cache/storage/index/redis-index.ts';
 import { INDEX_SCHEMA, SqlIndex } from '../../../cache/storage/index/sql-index.ts';
-import { Copier } from '../../../cache/storage/layers/copier.ts';
-import { PresenceCache } from '../../../cache/storage/layers/presence-cache.ts';
+import { BlobCopier } from '../../../cache/storage/layers/copier.ts';
+import { ExistenceCachingStore } from '../../../cache/storage/layers/presence-cache.ts';
 import { ReplicatedStore } from '../../../cache/storage/layers/replicated.ts';
-import { bySize, sharded } from '../../../cache/storage/layers/routed.ts';
+import { createSizeRoutedStore, createShardedStore } from '../../../cache/storage/layers/routed.ts';
 import { WithCacheStore } from '../../../cache/storage/layers/with-cache.ts';
-import { inTurn } from '../../../lib/async/batches.ts';
-import type { Part } from '../../../lib/yaml/parts.ts';
+import { mapSequentially } from '../../../lib/async/batches.ts';
+import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
-import { follow, type StoragePart } from '../../config/schema/vocabulary.ts';
-import { bucketsOf, redisOf, remoteOf, tablesOf } from './connections.ts';
-import type { Workshop } from './workshop.ts';
+import { deref, type StorageConfig } from '../../config/schema/vocabulary.ts';
+import { openS3Buckets, openRedisConnection, openRemoteServer, openMigratedDatabase } from './connections.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
 /** Five columns for each keeps a statement inside both databases' limits on parameters. */
-const MAX_WINDOW = 5000;
+const MAX_WINDOW_SIZE = 5000;
 
-export function storageOf(shop: Workshop, reference: Part<'storage'>, instance = ''): Promise<Backend> {
-  return shop.onceFor(reference, instance, () => build(shop, follow(reference), instance));
+export function openConfiguredStorage(registry: ComponentRegistry, reference: ComponentConfig<'storage'>, instance = ''): Promise<StorageBackend> {
+  return registry.getOrCreateForInstance(reference, instance, () => createStorage(registry, deref(reference), instance));
 }
 
-export function embeddedStoreOf(
-  shop: Workshop,
+export function openSharedEmbeddedStore(
+  registry: ComponentRegistry,
   { path, maxSize }: { path: string; maxSize: number },
 ): Promise<EmbeddedStore> {
-  const { limits, clock, teardown, telemetry, sharing } = shop.site;
-  return shop.once(path, 'embedded', async () =>
+  const { limits, clock, teardown, telemetry, sharing } = registry.context;
+  return registry.getOrCreate(path, 'embedded', async () =>
     teardown.use(
       await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry, sharing }),
     ),
@@ -41,93 +41,93 @@ export function embeddedStoreOf(
 }
 
 /** Parts are built one after another, so that they close in the reverse of the order in which they need each other. */
-async function build(shop: Workshop, part: StoragePart, instance: string): Promise<Backend> {
-  const { clock, teardown } = shop.site;
-  const { log } = shop.site.telemetry;
-  const inner = (reference: Part<'storage'>): Promise<Backend> => storageOf(shop, reference, instance);
-  const copier = (concurrency: number, maxQueued = MAX_QUEUED_COPIES): Copier =>
-    teardown.use(new Copier({ concurrency, maxQueued, clock, log }));
+async function createStorage(registry: ComponentRegistry, config: StorageConfig, instance: string): Promise<StorageBackend> {
+  const { clock, teardown } = registry.context;
+  const { log } = registry.context.telemetry;
+  const openInner = (reference: ComponentConfig<'storage'>): Promise<StorageBackend> => openConfiguredStorage(registry, reference, instance);
+  const createCopier = (concurrency: number, maxQueued = MAX_QUEUED_COPIES): BlobCopier =>
+    teardown.use(new BlobCopier({ concurrency, maxQueued, clock, log }));
 
-  switch (part.tag) {
+  switch (config.tag) {
     case 'embedded-storage': {
-      const { blobs, sizeOf } = await embeddedStoreOf(shop, part);
-      return { ...selfManaged(blobs, 'an !embedded-storage', Math.floor(part.maxSize / 2)), sizeOf };
+      const { blobs, findSize } = await openSharedEmbeddedStore(registry, config);
+      return { ...createSelfManagedBackend(blobs, 'an !embedded-storage', Math.floor(config.maxSize / 2)), findSize };
     }
     case 'remote-storage':
-      return selfManaged(new CasClient(await remoteOf(shop, part, instance)), 'a !remote-storage');
+      return createSelfManagedBackend(new CasClient(await openRemoteServer(registry, config, instance)), 'a !remote-storage');
     case 'lru-storage':
-      return new MemoryStore(part.size);
+      return new MemoryStore(config.size);
     case 'disk-storage':
-      return new ObjectStore(await DiskObjects.open(part.path), log);
+      return new ObjectStore(await DiskDriver.open(config.path), log);
     case 'redis-storage':
-      return new ObjectStore(new RedisObjects(await redisOf(shop, part)), log);
+      return new ObjectStore(new RedisDriver(await openRedisConnection(registry, config)), log);
     case 'sql-storage':
-      return new ObjectStore(new SqlObjects(await tablesOf(shop, part, BLOBS_SCHEMA)), log);
+      return new ObjectStore(new SqlDriver(await openMigratedDatabase(registry, config, BLOBS_SCHEMA)), log);
     case 's3-storage': {
-      const { S3Objects } = await import('../../../cache/storage/backends/s3.ts');
+      const { S3Driver } = await import('../../../cache/storage/backends/s3.ts');
       return new ObjectStore(
-        new S3Objects(await bucketsOf(shop, part), { ...part, pathPrefix: part.pathPrefixString }),
+        new S3Driver(await openS3Buckets(registry, config), { ...config, pathPrefix: config.pathPrefixString }),
         log,
       );
     }
     case 'with-cache-storage': {
-      const [cache, fallback] = [await inner(part.cache), await inner(part.fallback)];
+      const [cache, fallback] = [await openInner(config.cache), await openInner(config.fallback)];
       return new WithCacheStore({
         cache,
         fallback,
-        copier: copier(part.fallbackWriterThreads),
-        deferred: part.deferFallbackWrites,
+        copier: createCopier(config.fallbackWriterThreads),
+        deferred: config.deferFallbackWrites,
       });
     }
     case 'size-differentiated-storage':
-      return bySize(
-        await inTurn(part.sizeLimitedStorages, async ({ maxSize, storage }) => ({
+      return createSizeRoutedStore(
+        await mapSequentially(config.sizeLimitedStorages, async ({ maxSize, storage }) => ({
           maxSize,
-          store: await inner(storage),
+          store: await openInner(storage),
         })),
-        await inner(part.fallback),
+        await openInner(config.fallback),
       );
     case 'sharded-storage':
-      return sharded(await inTurn(part.shards, async ({ name, storage }) => ({ name, target: await inner(storage) })));
+      return createShardedStore(await mapSequentially(config.shards, async ({ name, storage }) => ({ name, target: await openInner(storage) })));
     case 'replicated-storage':
       return new ReplicatedStore({
-        replicas: await inTurn(part.storages, inner),
-        copier: copier(Math.max(1, part.replicationThreads), part.replicationQueueSize || undefined),
-        mendOnLookup: part.replicationQueueSize > 0,
-        mendOnRead: part.readReplication,
+        replicas: await mapSequentially(config.storages, openInner),
+        copier: createCopier(Math.max(1, config.replicationThreads), config.replicationQueueSize || undefined),
+        repairOnLookup: config.replicationQueueSize > 0,
+        repairOnRead: config.readReplication,
         log,
       });
     case 'sql-index': {
-      const options = { clock, maxInlineSize: part.maxInlineBlobSize, refreshAfterMs: part.refreshAccesstimeOlderThan };
-      const index = new SqlIndex(await tablesOf(shop, part, INDEX_SCHEMA), options);
+      const options = { clock, maxInlineSize: config.maxInlineBlobSize, refreshAfterMs: config.refreshAccesstimeOlderThan };
+      const index = new SqlIndex(await openMigratedDatabase(registry, config, INDEX_SCHEMA), options);
       const windowSize = Math.min(
-        part.windowSize,
-        part.inclauseLimit > 0 ? part.inclauseLimit : MAX_WINDOW,
-        MAX_WINDOW,
+        config.windowSize,
+        config.inclauseLimit > 0 ? config.inclauseLimit : MAX_WINDOW_SIZE,
+        MAX_WINDOW_SIZE,
       );
       return new IndexedStore({
         index,
-        store: await inner(part.storage),
+        store: await openInner(config.storage),
         windowSize,
-        fallbackOnGet: part.fallbackOnGet,
+        fallbackOnGet: config.fallbackOnGet,
         clock,
       });
     }
     case 'redis-index': {
-      const index = new RedisIndex(await redisOf(shop, part), part.prefix, clock);
+      const index = new RedisIndex(await openRedisConnection(registry, config), config.prefix, clock);
       return new IndexedStore({
         index,
-        store: await inner(part.storage),
+        store: await openInner(config.storage),
         windowSize: 1000,
         fallbackOnGet: false,
         clock,
       });
     }
     case 'redis-fmb-cache':
-      return new PresenceCache(await inner(part.storage), {
-        redis: await redisOf(shop, part),
-        prefix: part.prefix ?? '',
-        ttlMs: part.ttlSecs,
+      return new ExistenceCachingStore(await openInner(config.storage), {
+        redis: await openRedisConnection(registry, config),
+        prefix: config.prefix ?? '',
+        ttlMs: config.ttlSecs,
       });
   }
 }

@@ -1,34 +1,34 @@
-import { Keyring, type KeySource } from '../../../ci/workflows/keyring.ts';
-import { Repos } from '../../../ci/workflows/repos.ts';
+import { Keyring, type RootKeySource } from '../../../ci/workflows/keyring.ts';
+import { RepoRegistry } from '../../../ci/workflows/repos.ts';
 import { WORKFLOWS_SCHEMA, type WorkflowsDb, type WorkflowTables } from '../../../ci/workflows/tables.ts';
-import { grants } from '../../../transport/auth/roles.ts';
-import { secretKeyBeside } from '../../config/schema/connections.ts';
+import { roleGrants } from '../../../transport/auth/roles.ts';
+import { defaultSecretKeyPath } from '../../config/schema/connections.ts';
 import type { BuildsConfig, ServerConfig } from '../../config/server-config.ts';
-import { databaseUrlOf } from './builds.ts';
-import { tablesOf } from './connections.ts';
-import type { Workshop } from './workshop.ts';
+import { getBuildsDatabaseUrl } from './builds.ts';
+import { openMigratedDatabase } from './connections.ts';
+import type { ComponentRegistry } from './workshop.ts';
 
-export async function reposOf(shop: Workshop, config: BuildsConfig): Promise<{ db: WorkflowsDb; repos: Repos }> {
-  const db = await tablesOf<WorkflowTables>(shop, config, WORKFLOWS_SCHEMA);
-  return { db, repos: new Repos(db, new Keyring(keySourceOf(config)), shop.site.clock) };
+export async function openRepos(registry: ComponentRegistry, config: BuildsConfig): Promise<{ db: WorkflowsDb; repos: RepoRegistry }> {
+  const db = await openMigratedDatabase<WorkflowTables>(registry, config, WORKFLOWS_SCHEMA);
+  return { db, repos: new RepoRegistry(db, new Keyring(chooseKeySource(config)), registry.context.clock) };
 }
 
 /** Whether a call with no credential gains by where it comes from, or by what it says of itself. */
-export function trustsByPlace({ authorization }: ServerConfig): boolean {
+export function trustsWithoutCredentials({ authorization }: ServerConfig): boolean {
   return authorization?.method === 'headers' || Boolean(authorization?.allowLocalhostRequests);
 }
 
 export function isOpenToAll(config: ServerConfig, instance: string): boolean {
-  const { authorization: given } = config;
-  if (!given || given.method === 'none' || trustsByPlace(config)) return true;
-  const open = [...given.allowUnauthenticatedInstances, ...given.allowUnauthorizedInstances];
-  return grants(given.anonymousRole ?? 'none', 'write') || open.includes(instance);
+  const { authorization: section } = config;
+  if (!section || section.method === 'none' || trustsWithoutCredentials(config)) return true;
+  const openInstances = [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances];
+  return roleGrants(section.anonymousRole ?? 'none', 'write') || openInstances.includes(instance);
 }
 
 /** Replicas that each made a key of their own could not read each other's secrets, so PostgreSQL gets none. */
-function keySourceOf(config: BuildsConfig): KeySource {
+function chooseKeySource(config: BuildsConfig): RootKeySource {
   if (config.secretKey) return { path: config.secretKey, isOwn: false };
-  const url = databaseUrlOf(config);
-  const path = secretKeyBeside(url);
+  const url = getBuildsDatabaseUrl(config);
+  const path = defaultSecretKeyPath(url);
   return path ? { path, isOwn: true } : url.startsWith('postgresql:') ? undefined : 'memory';
 }

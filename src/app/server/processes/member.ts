@@ -8,39 +8,39 @@ import type { Logger } from '../../../lib/telemetry/log.ts';
 import { ByteStream } from '../../../protocol/proto/bytestream.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage } from '../../../protocol/proto/reapi.ts';
 import { configFromSource } from '../../config/server-config.ts';
-import { assemble } from '../assembly.ts';
-import type { Child } from '../child.ts';
+import { createServerCore } from '../assembly.ts';
+import type { ChildService } from '../child.ts';
 import { tuneHeap } from '../heap.ts';
 import { listenForGrpc } from '../listening.ts';
-import { type Errand, type MemberSettings, privateAddress, relaySocket } from './team.ts';
+import { type ClusterMessage, type SecondarySettings, getPrivateAddress, getRelaySocketPath } from './team.ts';
 
-const OWN_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];
+const LOCAL_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];
 
 /** One of a server's processes but the first. */
-export async function startMember({ team, source }: MemberSettings, log: Logger): Promise<Child> {
+export async function startSecondaryProcess({ cluster, source }: SecondarySettings, log: Logger): Promise<ChildService> {
   tuneHeap();
   const config = configFromSource(source);
   await using teardown = new Teardown();
-  const unknown = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };
-  const parts = await assemble(config, { ...unknown, log, clock: systemClock, teardown, team, token: team.token });
-  const rpc = parts.rpcServer({
-    services: parts.services.filter(({ descriptor }) => OWN_SERVICES.includes(descriptor)),
-    relayTo: relaySocket(team),
+  const primaryOnly = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };
+  const core = await createServerCore(config, { ...primaryOnly, log, clock: systemClock, teardown, cluster, token: cluster.token });
+  const rpc = core.createRpcServer({
+    services: core.services.filter(({ descriptor }) => LOCAL_SERVICES.includes(descriptor)),
+    relayTo: getRelaySocketPath(cluster),
   });
-  const hurrying = new AbortController();
+  const drainAbort = new AbortController();
   teardown.defer(() =>
-    Promise.all([rpc, parts.privateRpc].map((server) => server.close(config.limits.drain, hurrying.signal))),
+    Promise.all([rpc, core.privateRpc].map((server) => server.close(config.limits.drain, drainAbort.signal))),
   );
-  teardown.defer(parts.stop);
-  await listenForGrpc(parts.privateRpc, parseListenAddress(privateAddress(team, team.place)));
-  const entrances = config.channels.map(({ address, tls }) =>
-    rpc.entrance({ tls: tls && readServerTls(tls), isUnix: 'socket' in address }),
+  teardown.defer(core.signalStopping);
+  await listenForGrpc(core.privateRpc, parseListenAddress(getPrivateAddress(cluster, cluster.processIndex)));
+  const acceptors = config.channels.map(({ address, tls }) =>
+    rpc.createAcceptor({ tls: tls && readServerTls(tls), isUnix: 'socket' in address }),
   );
 
-  process.on('message', async (errand: Errand | string, socket?: unknown) => {
-    if (typeof errand === 'string') return;
-    if ('connectionOn' in errand) return void (socket && entrances[errand.connectionOn]?.(socket as Socket));
-    process.send?.({ ...errand, samples: await parts.telemetry.metrics.ownSamples() }, () => {});
+  process.on('message', async (message: ClusterMessage | string, socket?: unknown) => {
+    if (typeof message === 'string') return;
+    if ('connectionOn' in message) return void (socket && acceptors[message.connectionOn]?.(socket as Socket));
+    process.send?.({ ...message, samples: await core.telemetry.metrics.collectProcessSamples() }, () => {});
   });
   const running = teardown.move();
   let drain = (): void => {};
@@ -51,12 +51,12 @@ export async function startMember({ team, source }: MemberSettings, log: Logger)
     done,
     drain,
     interrupt() {
-      hurrying.abort();
+      drainAbort.abort();
       drain();
     },
     // The first process was killed, and another server may soon have the store.
     abandon() {
-      rmSync(team.folder, { recursive: true, force: true });
+      rmSync(cluster.socketDir, { recursive: true, force: true });
       process.kill(process.pid, 'SIGKILL');
     },
   };

@@ -1,64 +1,64 @@
 import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
-import { allEnded } from '../../../lib/async/batches.ts';
+import { awaitAll } from '../../../lib/async/batches.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
-import type { Samples } from '../../../lib/telemetry/metrics.ts';
+import type { MetricSamples } from '../../../lib/telemetry/metrics.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
-import { BuiltInWorker } from '../built-in-worker.ts';
-import type { Errand, Team } from './team.ts';
+import { ChildSupervisor } from '../built-in-worker.ts';
+import type { ClusterMessage, ProcessCluster } from './team.ts';
 
-const METRICS_TIMEOUT = 2 * SECOND;
+const METRICS_TIMEOUT_MS = 2 * SECOND;
 
 /** The first process's hold on the others. One that dies is replaced, and takes only its own connections with it. */
-export class Members {
-  readonly #members: BuiltInWorker[];
-  #turn = 0;
-  #scrapes = 0;
+export class SecondaryProcesses {
+  readonly #supervisors: ChildSupervisor[];
+  #connectionCount = 0;
+  #scrapeCount = 0;
 
-  constructor(team: Team, source: ConfigSource, log: Logger) {
-    this.#members = Array.from({ length: team.count - 1 }, (_, index) => {
-      const settings = { team: { ...team, place: index + 1 }, source };
-      return new BuiltInWorker({ name: 'server process', settings }, log);
+  constructor(cluster: ProcessCluster, source: ConfigSource, log: Logger) {
+    this.#supervisors = Array.from({ length: cluster.count - 1 }, (_, index) => {
+      const settings = { cluster: { ...cluster, place: index + 1 }, source };
+      return new ChildSupervisor({ name: 'server process', settings }, log);
     });
   }
 
   start(): Promise<void> {
-    return allEnded(this.#members.map((member) => member.start()));
+    return awaitAll(this.#supervisors.map((supervisor) => supervisor.start()));
   }
 
   /** Returns false when it is this process's turn. */
-  take(socket: Socket, channel: number): boolean {
-    const child = this.#members[this.#turn++ % (this.#members.length + 1)]?.process;
-    child?.send({ connectionOn: channel } satisfies Errand, socket, (error) => error && socket.destroy());
+  handOff(socket: Socket, channel: number): boolean {
+    const child = this.#supervisors[this.#connectionCount++ % (this.#supervisors.length + 1)]?.process;
+    child?.send({ connectionOn: channel } satisfies ClusterMessage, socket, (error) => error && socket.destroy());
     return child !== undefined;
   }
 
   /** Of those that answer in time. */
-  async samples(): Promise<Samples[]> {
-    const children = this.#members.flatMap((member) => member.process ?? []);
-    return Promise.all(children.map((child) => samplesOf(child, ++this.#scrapes)));
+  async collectSamples(): Promise<MetricSamples[]> {
+    const children = this.#supervisors.flatMap((supervisor) => supervisor.process ?? []);
+    return Promise.all(children.map((child) => requestSamples(child, ++this.#scrapeCount)));
   }
 
   async stop(graceMs: number): Promise<void> {
-    await Promise.all(this.#members.map((member) => member.stop(graceMs)));
+    await Promise.all(this.#supervisors.map((supervisor) => supervisor.stop(graceMs)));
   }
 
-  hurry(): void {
-    for (const member of this.#members) member.interrupt();
+  abortDrain(): void {
+    for (const supervisor of this.#supervisors) supervisor.interrupt();
   }
 }
 
-function samplesOf(child: ChildProcess, scrape: number): Promise<Samples> {
+function requestSamples(child: ChildProcess, scrapeId: number): Promise<MetricSamples> {
   return new Promise((resolve) => {
-    const finish = (samples: Samples): void => {
+    const finish = (samples: MetricSamples): void => {
       clearTimeout(timer);
-      child.off('message', listen);
+      child.off('message', onMessage);
       resolve(samples);
     };
-    const listen = (answer: { metricsFor?: number; samples: Samples }): void =>
-      void (answer.metricsFor === scrape && finish(answer.samples));
-    const timer = setTimeout(finish, METRICS_TIMEOUT, []);
-    child.on('message', listen).send({ metricsFor: scrape } satisfies Errand, () => {});
+    const onMessage = (reply: { metricsFor?: number; collectSamples: MetricSamples }): void =>
+      void (reply.metricsFor === scrapeId && finish(reply.collectSamples));
+    const timer = setTimeout(finish, METRICS_TIMEOUT_MS, []);
+    child.on('message', onMessage).send({ metricsFor: scrapeId } satisfies ClusterMessage, () => {});
   });
 }

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { Sharing } from '../../../cache/storage/embedded/embedded-store.ts';
+import type { StoreSharing } from '../../../cache/storage/embedded/embedded-store.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
 
@@ -9,29 +9,29 @@ import type { ConfigSource } from '../../config/server-config.ts';
  * notification crosses between processes.
  */
 
-export interface Team extends Sharing {
+export interface ProcessCluster extends StoreSharing {
   readonly count: number;
   /** The credential of the server's own processes and workers. */
   readonly token: string;
 }
 
-export interface MemberSettings {
-  readonly team: Team;
+export interface SecondarySettings {
+  readonly cluster: ProcessCluster;
   readonly source: ConfigSource;
 }
 
 /** What the first process says to another, besides the orders of any child. A connection comes with its socket. */
-export type Errand = { readonly connectionOn: number } | { readonly metricsFor: number };
+export type ClusterMessage = { readonly connectionOn: number } | { readonly metricsFor: number };
 
-export function relaySocket({ folder }: Team): string {
-  return join(folder, 'relay');
+export function getRelaySocketPath({ socketDir: directory }: ProcessCluster): string {
+  return join(directory, 'relay');
 }
 
-export function privateAddress({ folder }: Team, place: number): string {
-  return `unix:${join(folder, String(place))}`;
+export function getPrivateAddress({ socketDir: directory }: ProcessCluster, processIndex: number): string {
+  return `unix:${join(directory, String(processIndex))}`;
 }
 
-export function channelsToOthers(team: Team): Channel[] {
-  const others = Array.from({ length: team.count }, (_, place) => place).filter((place) => place !== team.place);
-  return others.map((place) => new Channel(privateAddress(team, place), { credentials: { token: team.token } }));
+export function openSiblingChannels(cluster: ProcessCluster): Channel[] {
+  const others = Array.from({ length: cluster.count }, (_, processIndex) => processIndex).filter((processIndex) => processIndex !== cluster.processIndex);
+  return others.map((processIndex) => new Channel(getPrivateAddress(cluster, processIndex), { credentials: { token: cluster.token } }));
 }

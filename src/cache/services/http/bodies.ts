@@ -5,37 +5,37 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { DigestFunction } from '../../../protocol/digest-function.ts';
 import type { ActionResult } from '../../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { Exchange } from '../../../transport/http/route.ts';
+import type { HttpExchange } from '../../../transport/http/route.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
 import { withOrigin } from '../provenance.ts';
-import { SPOOL_MEMORY, type Spool, type Spooled } from '../spool.ts';
-import type { HashCacheParts } from './hash-cache.ts';
+import { MAX_SPOOL_MEMORY, type Spool, type SpooledBlob } from '../spool.ts';
+import type { HashCacheDeps } from './hash-cache.ts';
 
 /** What an instance serves over HTTP. */
-export interface HttpCache extends HashCacheParts {
+export interface HttpCacheDeps extends HashCacheDeps {
   readonly maxBlobSize: number;
   readonly spool: Spool;
   readonly clock: Clock;
 }
 
 /** An HTTP request names no invocation. */
-export function writtenBy({ visit }: Exchange, { clock }: HttpCache, result: ActionResult): EncodedResult {
-  return withOrigin(result, { caller: visit.caller, invocation: '', at: clock.now() });
+export function withHttpOrigin({ context }: HttpExchange, { clock }: HttpCacheDeps, result: ActionResult): EncodedResult {
+  return withOrigin(result, { caller: context.caller, invocation: '', at: clock.now() });
 }
 
 const READ_WINDOW = 512 * KiB;
 
-export function sendBlob(exchange: Exchange, blobs: BlobStore, digest: Digest): Promise<void> {
-  exchange.visit.reserve(Math.min(digest.size, READ_WINDOW));
+export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Digest): Promise<void> {
+  exchange.context.reserve(Math.min(digest.size, READ_WINDOW));
   return exchange.sendBytes(digest.size, () => blobs.read(digest, { signal: exchange.signal }));
 }
 
 /** For a body whose digest is not known before it has all come. */
-export function spoolBody(exchange: Exchange, { spool, maxBlobSize }: HttpCache, fn: DigestFunction): Promise<Spooled> {
-  const { bodySize, visit } = exchange;
+export function spoolBody(exchange: HttpExchange, { spool, maxBlobSize }: HttpCacheDeps, fn: DigestFunction): Promise<SpooledBlob> {
+  const { bodySize, context } = exchange;
   if (bodySize !== undefined && bodySize > maxBlobSize) {
     throw new TooLargeError(`the body is larger than ${formatSize(maxBlobSize)} (the limit blob-size)`);
   }
-  visit.reserve(Math.min(bodySize ?? SPOOL_MEMORY, SPOOL_MEMORY));
-  return spool.take(exchange.body(), fn, maxBlobSize);
+  context.reserve(Math.min(bodySize ?? MAX_SPOOL_MEMORY, MAX_SPOOL_MEMORY));
+  return spool.receive(exchange.body(), fn, maxBlobSize);
 }

@@ -1,62 +1,62 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { Code, hasCode } from '../../../lib/errors.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
-import { type Digest, type Hash, withSize } from '../../../protocol/digest.ts';
+import { type Digest, type UnsizedDigest, toSizedDigest } from '../../../protocol/digest.ts';
 import type { TreeLimits } from '../../../protocol/tree.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
-import type { Backend } from '../../storage/backend.ts';
-import type { Cache } from '../cache.ts';
-import { blobIn, entryFor, namedKey } from '../named-entries.ts';
+import type { StorageBackend } from '../../storage/backend.ts';
+import type { InstanceCache } from '../cache.ts';
+import { getEntryBlob, createBlobEntry, computeNamedKey } from '../named-entries.ts';
 import { visitOutputs } from '../result-outputs.ts';
 
-export interface HashCacheParts extends Cache, Pick<Backend, 'sizeOf'> {
+export interface HashCacheDeps extends InstanceCache, Pick<StorageBackend, 'findSize'> {
   readonly limits: TreeLimits;
 }
 
-const NOTES_AT_ONCE = 16;
+const MAX_CONCURRENT_SIZE_WRITES = 16;
 
 /**
  * One instance's cache for clients that know hashes and no sizes, as Bazel does over HTTP. Where the store cannot find
  * a blob by its hash alone, each size is noted in the action cache.
  */
 export class HashCache {
-  readonly #parts: HashCacheParts;
+  readonly #deps: HashCacheDeps;
   readonly #instance: string;
 
-  constructor(parts: HashCacheParts, instance: string) {
-    this.#parts = parts;
+  constructor(deps: HashCacheDeps, instance: string) {
+    this.#deps = deps;
     this.#instance = instance;
   }
 
   /** The digest of a blob that is stored. Finding it counts as a use. */
-  async findBlob(hash: Hash, signal: AbortSignal): Promise<Digest | undefined> {
-    const { blobs, actionCache, sizeOf } = this.#parts;
-    if (hash.hash === hash.fn.emptyHash) return withSize(hash, 0);
-    if (!sizeOf) {
-      const noted = blobIn(await actionCache.get(this.#key('size', hash), signal), hash.fn);
-      return noted?.hash === hash.hash ? noted : undefined;
+  async findBlob(hash: UnsizedDigest, signal: AbortSignal): Promise<Digest | undefined> {
+    const { blobs, actionCache, findSize } = this.#deps;
+    if (hash.hash === hash.fn.emptyHash) return toSizedDigest(hash, 0);
+    if (!findSize) {
+      const recorded = getEntryBlob(await actionCache.get(this.#computeKey('size', hash), signal), hash.fn);
+      return recorded?.hash === hash.hash ? recorded : undefined;
     }
-    const size = await sizeOf(hash);
-    const digest = size === undefined ? undefined : withSize(hash, size);
+    const size = await findSize(hash);
+    const digest = size === undefined ? undefined : toSizedDigest(hash, size);
     return digest && (await blobs.findMissing([digest], signal)).length === 0 ? digest : undefined;
   }
 
   async putBlob(blob: BlobStream, signal: AbortSignal): Promise<void> {
-    await this.#parts.blobs.write(blob, signal);
-    if (!this.#parts.sizeOf) await this.#note(blob.digest, signal);
+    await this.#deps.blobs.write(blob, signal);
+    if (!this.#deps.findSize) await this.#recordSize(blob.digest, signal);
   }
 
-  async getResult(hash: Hash, signal: AbortSignal): Promise<EncodedResult | undefined> {
-    const { blobs, actionCache, sizeOf, limits } = this.#parts;
+  async getResult(hash: UnsizedDigest, signal: AbortSignal): Promise<EncodedResult | undefined> {
+    const { blobs, actionCache, findSize, limits } = this.#deps;
     const digest = await this.findBlob(hash, signal);
     const result =
       (digest && (await actionCache.get({ instance: this.#instance, digest }, signal))) ??
-      (await actionCache.get(this.#key('result', hash), signal));
-    if (!result || sizeOf) return result;
+      (await actionCache.get(this.#computeKey('result', hash), signal));
+    if (!result || findSize) return result;
     try {
       await visitOutputs(result, hash.fn, { blobs, limits, signal }, (outputs) =>
-        forEachConcurrently(outputs, NOTES_AT_ONCE, (output) => this.#note(output, signal)),
+        forEachConcurrently(outputs, MAX_CONCURRENT_SIZE_WRITES, (output) => this.#recordSize(output, signal)),
       );
       return result;
     } catch (error) {
@@ -67,18 +67,18 @@ export class HashCache {
   }
 
   /** Clients upload the `Action` first, and that gives the result the key by which gRPC's clients know it. */
-  async putResult(hash: Hash, result: EncodedResult, signal: AbortSignal): Promise<void> {
+  async putResult(hash: UnsizedDigest, result: EncodedResult, signal: AbortSignal): Promise<void> {
     const digest = await this.findBlob(hash, signal);
-    const key = digest ? { instance: this.#instance, digest } : this.#key('result', hash);
-    await this.#parts.actionCache.put(key, result, signal);
+    const key = digest ? { instance: this.#instance, digest } : this.#computeKey('result', hash);
+    await this.#deps.actionCache.put(key, result, signal);
   }
 
-  async #note(digest: Digest, signal: AbortSignal): Promise<void> {
+  async #recordSize(digest: Digest, signal: AbortSignal): Promise<void> {
     if (await this.findBlob(digest, signal)) return;
-    await this.#parts.actionCache.put(this.#key('size', digest), EncodedResult.encode(entryFor(digest)), signal);
+    await this.#deps.actionCache.put(this.#computeKey('size', digest), EncodedResult.encode(createBlobEntry(digest)), signal);
   }
 
-  #key(kind: 'size' | 'result', { fn, hash }: Hash): ActionKey {
-    return namedKey(this.#instance, fn, kind, hash);
+  #computeKey(kind: 'size' | 'result', { fn, hash }: UnsizedDigest): ActionKey {
+    return computeNamedKey(this.#instance, fn, kind, hash);
   }
 }

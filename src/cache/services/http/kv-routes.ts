@@ -2,60 +2,60 @@ import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts'
 import type { Metrics } from '../../../lib/telemetry/metrics.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { Rule } from '../../../transport/admission/visit.ts';
-import type { Exchange, Route } from '../../../transport/http/route.ts';
+import type { AccessRule } from '../../../transport/admission/visit.ts';
+import type { HttpExchange, HttpRoute } from '../../../transport/http/route.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
-import { tallied, tallyOf } from '../lookups.ts';
-import { blobIn, entryFor, namedKey } from '../named-entries.ts';
-import { type HttpCache, sendBlob, spoolBody, writtenBy } from './bodies.ts';
+import { countLookup, createLookupCounter } from '../lookups.ts';
+import { getEntryBlob, createBlobEntry, computeNamedKey } from '../named-entries.ts';
+import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodies.ts';
 
 const MAX_KEY_LENGTH = 1024;
 
 /** `/kv/KEY`: any bytes under any key. Nothing can check them, so writing one is as trusted as writing a result. */
-export function kvRoutes(cache: HttpCache, instance: string, metrics: Metrics): Route[] {
+export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: Metrics): HttpRoute[] {
   const { blobs, actionCache } = cache;
-  const tally = tallyOf(metrics, 'kv');
+  const countLookups = createLookupCounter(metrics, 'kv');
 
-  const get = async (exchange: Exchange, key: ActionKey): Promise<void> => {
-    const digest = tallied(tally, blobIn(await actionCache.get(key, exchange.signal), SHA256));
-    if (!digest) throw new KilnError(Code.NOT_FOUND, `there is no value for ${quote(exchange.rest)}`);
+  const get = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
+    const digest = countLookup(countLookups, getEntryBlob(await actionCache.get(key, exchange.signal), SHA256));
+    if (!digest) throw new KilnError(Code.NOT_FOUND, `there is no value for ${quote(exchange.pathParam)}`);
     await sendBlob(exchange, blobs, digest);
   };
 
-  const put = async (exchange: Exchange, key: ActionKey): Promise<void> => {
+  const put = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
     if (exchange.header('content-range')) throw invalidArgument('content-range', 'a value is written whole');
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
-    await actionCache.put(key, writtenBy(exchange, cache, entryFor(value.digest)), exchange.signal);
-    await exchange.sendDone();
+    await actionCache.put(key, withHttpOrigin(exchange, cache, createBlobEntry(value.digest)), exchange.signal);
+    await exchange.sendEmptyOk();
   };
 
-  const remove = async (exchange: Exchange, key: ActionKey): Promise<void> => {
-    await actionCache.put(key, EncodedResult.encode(entryFor(undefined)), exchange.signal);
-    await exchange.sendDone();
+  const remove = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
+    await actionCache.put(key, EncodedResult.encode(createBlobEntry(undefined)), exchange.signal);
+    await exchange.sendEmptyOk();
   };
 
-  const keyOf = ({ rest, query }: Exchange): ActionKey => {
+  const parseKey = ({ pathParam, query }: HttpExchange): ActionKey => {
     if (query.size > 0) throw invalidArgument('path', 'a key has no query; write ? as %3F');
-    if (rest === '' || rest.length > MAX_KEY_LENGTH) {
+    if (pathParam === '' || pathParam.length > MAX_KEY_LENGTH) {
       throw invalidArgument('path', `a key of 1 to ${MAX_KEY_LENGTH} characters must follow /kv/`);
     }
-    return namedKey(instance, SHA256, 'kv', rest);
+    return computeNamedKey(instance, SHA256, 'kv', pathParam);
   };
 
-  const route = (method: Route['method'], handle: typeof get, rule: Rule): Route => ({
+  const route = (method: HttpRoute['method'], handle: typeof get, rule: AccessRule): HttpRoute => ({
     method,
     path: '/kv/*',
-    ruleOf: () => rule,
-    instanceOf: () => instance,
-    handle: (exchange) => handle(exchange, keyOf(exchange)),
+    getRule: () => rule,
+    getInstance: () => instance,
+    handle: (exchange) => handle(exchange, parseKey(exchange)),
   });
-  const reading = { needs: 'read', request: 'GetActionResult' } as const;
-  const writing = { needs: 'write', request: 'UpdateActionResult' } as const;
+  const readRule = { permission: 'read', request: 'GetActionResult' } as const;
+  const writeRule = { permission: 'write', request: 'UpdateActionResult' } as const;
   return [
-    route('GET', get, reading),
-    route('HEAD', get, reading),
-    route('PUT', put, writing),
-    route('DELETE', remove, writing),
+    route('GET', get, readRule),
+    route('HEAD', get, readRule),
+    route('PUT', put, writeRule),
+    route('DELETE', remove, writeRule),
   ];
 }

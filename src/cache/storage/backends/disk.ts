@@ -3,68 +3,68 @@ import type { Stats } from 'node:fs';
 import { mkdir, open, opendir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
-import { Code, hasErrno, KilnError, messageOf } from '../../../lib/errors.ts';
-import { readFileChunks, syncFolder, writeFully } from '../../../lib/fs/files.ts';
+import { Code, hasErrno, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { readFileChunks, syncDirectory, writeFully } from '../../../lib/fs/files.ts';
 import { DAY } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { functionSuffix, parseObjectName } from '../object-names.ts';
-import { type Chunks, missingOneByOne, OBJECTS_AT_ONCE, type Objects } from './object-store.ts';
+import { formatFunctionSuffix, parseObjectName } from '../object-names.ts';
+import { type ObjectChunks, findMissingOneByOne, MAX_CONCURRENT_OBJECT_CALLS, type ObjectDriver } from './object-store.ts';
 
-const SHARDS = Array.from({ length: 256 }, (_, shard) => shard.toString(16).padStart(2, '0'));
+const SUBDIRECTORIES = Array.from({ length: 256 }, (_, prefix) => prefix.toString(16).padStart(2, '0'));
 
 /** A file a blob, laid out as BuildGrid does. Any number of processes may share the folder. */
-export class DiskObjects implements Objects {
+export class DiskDriver implements ObjectDriver {
   readonly maxBlobSize = Number.POSITIVE_INFINITY;
-  readonly #objects: string;
-  readonly #drafts: string;
+  readonly #objectsDir: string;
+  readonly #tempDir: string;
 
   private constructor(root: string) {
-    this.#objects = join(root, 'cas', 'objects');
-    this.#drafts = join(root, 'tmp');
+    this.#objectsDir = join(root, 'cas', 'objects');
+    this.#tempDir = join(root, 'tmp');
   }
 
-  static async open(root: string): Promise<DiskObjects> {
-    const disk = new DiskObjects(root);
+  static async open(root: string): Promise<DiskDriver> {
+    const disk = new DiskDriver(root);
     try {
-      for (const folder of [disk.#objects, disk.#drafts]) await mkdir(folder, { recursive: true });
+      for (const directory of [disk.#objectsDir, disk.#tempDir]) await mkdir(directory, { recursive: true });
       await forEachConcurrently(
-        SHARDS,
+        SUBDIRECTORIES,
         8,
-        async (shard) => void (await mkdir(join(disk.#objects, shard), { recursive: true })),
+        async (prefix) => void (await mkdir(join(disk.#objectsDir, prefix), { recursive: true })),
       );
-      for (const folder of [disk.#objects, dirname(disk.#objects), root]) await syncFolder(folder);
-      await disk.#sweepDrafts();
+      for (const directory of [disk.#objectsDir, dirname(disk.#objectsDir), root]) await syncDirectory(directory);
+      await disk.#removeStaleTempFiles();
     } catch (error) {
-      throw new KilnError(Code.FAILED_PRECONDITION, `cannot use the !disk-storage ${root}: ${messageOf(error)}`);
+      throw new KilnError(Code.FAILED_PRECONDITION, `cannot use the !disk-storage ${root}: ${errorMessage(error)}`);
     }
     return disk;
   }
 
   findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    return missingOneByOne(digests, (digest) => this.#has(digest));
+    return findMissingOneByOne(digests, (digest) => this.#has(digest));
   }
 
-  async open(digest: Digest): Promise<Chunks | undefined> {
+  async open(digest: Digest): Promise<ObjectChunks | undefined> {
     return (await this.#has(digest)) ? readFileChunks(this.#path(digest), digest.size) : undefined;
   }
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
-    const [draft, path] = [join(this.#drafts, randomUUID()), this.#path(digest)];
+    const [tempPath, path] = [join(this.#tempDir, randomUUID()), this.#path(digest)];
     try {
-      await using file = await open(draft, 'wx');
+      await using file = await open(tempPath, 'wx');
       for await (const chunk of chunks) await writeFully(file, chunk);
       await file.datasync();
-      await rename(draft, path);
+      await rename(tempPath, path);
     } catch (error) {
-      await rm(draft, { force: true });
+      await rm(tempPath, { force: true });
       throw error;
     }
-    await syncFolder(dirname(path));
+    await syncDirectory(dirname(path));
   }
 
   remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
-    return forEachConcurrently(digests, OBJECTS_AT_ONCE, async (digest) => {
+    return forEachConcurrently(digests, MAX_CONCURRENT_OBJECT_CALLS, async (digest) => {
       signal?.throwIfAborted();
       // A name has no size in it, so a digest with a wrong one would take the real blob.
       if (await this.#has(digest)) await rm(this.#path(digest), { force: true });
@@ -72,10 +72,10 @@ export class DiskObjects implements Objects {
   }
 
   async *list(): AsyncGenerator<Digest> {
-    for (const shard of SHARDS) {
-      for await (const { name } of await opendir(join(this.#objects, shard))) {
-        const size = (await statIfPresent(join(this.#objects, shard, name)))?.size;
-        const digest = parseObjectName(`${shard}${name}`.replace(/^[^.]*/, (hash) => `${hash}_${size}`));
+    for (const prefix of SUBDIRECTORIES) {
+      for await (const { name } of await opendir(join(this.#objectsDir, prefix))) {
+        const size = (await statIfPresent(join(this.#objectsDir, prefix, name)))?.size;
+        const digest = parseObjectName(`${prefix}${name}`.replace(/^[^.]*/, (hash) => `${hash}_${size}`));
         if (digest) yield digest;
       }
     }
@@ -90,16 +90,16 @@ export class DiskObjects implements Objects {
   }
 
   /** What a crash left. A younger draft may be another process's. */
-  async #sweepDrafts(): Promise<void> {
-    for await (const { name } of await opendir(this.#drafts)) {
-      const path = join(this.#drafts, name);
+  async #removeStaleTempFiles(): Promise<void> {
+    for await (const { name } of await opendir(this.#tempDir)) {
+      const path = join(this.#tempDir, name);
       const stats = await statIfPresent(path);
       if (stats?.isFile() && stats.mtimeMs < Date.now() - DAY) await rm(path, { force: true });
     }
   }
 
   #path(digest: Digest): string {
-    return `${this.#objects}/${digest.hash.slice(0, 2)}/${digest.hash.slice(2)}${functionSuffix(digest)}`;
+    return `${this.#objectsDir}/${digest.hash.slice(0, 2)}/${digest.hash.slice(2)}${formatFunctionSuffix(digest)}`;
   }
 }
 

@@ -1,28 +1,28 @@
 import { LRUCache } from 'lru-cache';
-import { slices } from '../../../lib/bytes.ts';
+import { sliceBytes } from '../../../lib/bytes.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { KiB } from '../../../lib/units.ts';
-import { type Blob, type BlobStream, blobNotFound, blobTooLarge } from '../../../protocol/blob.ts';
+import { type Blob, type BlobStream, blobNotFoundError, blobTooLargeError } from '../../../protocol/blob.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
-import type { Backend } from '../backend.ts';
+import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
 /** A key, a digest and the objects around them. */
-const ENTRY_OVERHEAD = 400;
+const ENTRY_OVERHEAD_BYTES = 400;
 const CHUNK_SIZE = 256 * KiB;
 
 /** Blobs in this process's memory, the least recently used going first. */
-export class MemoryStore implements Backend {
+export class MemoryStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #blobs: LRUCache<string, { digest: Digest; data: Uint8Array }>;
   /** Bytes of uploads in progress, which may take as much again as the store. */
-  #arriving = 0;
+  #uploadingBytes = 0;
 
   constructor(maxSize: number) {
     this.maxBlobSize = Math.floor(maxSize / 2);
     this.#blobs = new LRUCache({
       maxSize,
-      sizeCalculation: ({ data }) => Math.min(maxSize, data.length + ENTRY_OVERHEAD),
+      sizeCalculation: ({ data }) => Math.min(maxSize, data.length + ENTRY_OVERHEAD_BYTES),
     });
   }
 
@@ -32,8 +32,8 @@ export class MemoryStore implements Backend {
 
   async *read(digest: Digest, { range }: ReadOptions = {}): AsyncGenerator<Uint8Array> {
     const data = this.#get(digest);
-    if (!data) throw blobNotFound(digest);
-    yield* slices(data.subarray(range?.start, range?.end), CHUNK_SIZE);
+    if (!data) throw blobNotFoundError(digest);
+    yield* sliceBytes(data.subarray(range?.start, range?.end), CHUNK_SIZE);
   }
 
   async readMany(digests: readonly Digest[]): Promise<ReadOutcome[]> {
@@ -42,27 +42,27 @@ export class MemoryStore implements Backend {
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
     if (this.#get(digest)) return;
-    if (digest.size > this.maxBlobSize) throw blobTooLarge(digest, this.maxBlobSize);
+    if (digest.size > this.maxBlobSize) throw blobTooLargeError(digest, this.maxBlobSize);
     const parts: Uint8Array[] = [];
-    let held = 0;
+    let received = 0;
     try {
       for await (const chunk of chunks) {
         parts.push(chunk);
-        held += chunk.length;
-        this.#arriving += chunk.length;
-        if (this.#arriving > this.#blobs.maxSize) {
+        received += chunk.length;
+        this.#uploadingBytes += chunk.length;
+        if (this.#uploadingBytes > this.#blobs.maxSize) {
           throw new KilnError(Code.RESOURCE_EXHAUSTED, 'uploads in progress fill the !lru-storage');
         }
       }
       this.#put(digest, parts);
     } finally {
-      this.#arriving -= held;
+      this.#uploadingBytes -= received;
     }
   }
 
   async writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
     return blobs.map(({ digest, data }) => {
-      if (digest.size > this.maxBlobSize) return blobTooLarge(digest, this.maxBlobSize);
+      if (digest.size > this.maxBlobSize) return blobTooLargeError(digest, this.maxBlobSize);
       if (!this.#get(digest)) this.#put(digest, [data]);
       return undefined;
     });
@@ -83,10 +83,10 @@ export class MemoryStore implements Backend {
   /** Into memory of its own: a view would keep all of the message or pool that it came from alive. */
   #put(digest: Digest, parts: readonly Uint8Array[]): void {
     const data = Buffer.allocUnsafeSlow(digest.size);
-    let at = 0;
+    let offset = 0;
     for (const part of parts) {
-      data.set(part, at);
-      at += part.length;
+      data.set(part, offset);
+      offset += part.length;
     }
     this.#blobs.set(formatDigest(digest), { digest, data });
   }

@@ -1,25 +1,25 @@
 import { randomUUID } from 'node:crypto';
-import { asBuffer, concat, inBlocks } from '../../../lib/bytes.ts';
+import { asBuffer, concatChunks, toFixedBlocks } from '../../../lib/bytes.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { MiB } from '../../../lib/units.ts';
-import { type Blob, type BlobStream, blobNotFound } from '../../../protocol/blob.ts';
+import { type Blob, type BlobStream, blobNotFoundError } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { objectName, parseObjectName } from '../object-names.ts';
-import type { Chunks, Objects } from './object-store.ts';
+import { formatObjectName, parseObjectName } from '../object-names.ts';
+import type { ObjectChunks, ObjectDriver } from './object-store.ts';
 
 const PIECE_SIZE = MiB;
-const DRAFT_SECONDS = 3600;
+const TEMP_KEY_TTL_SECONDS = 3600;
 
 /** A draft that expired, was evicted or had a piece sent twice has the wrong length, and never gets the blob's name. */
-const PUBLISH_DRAFT = `
+const PUBLISH_SCRIPT = `
   if redis.call('strlen', KEYS[1]) ~= tonumber(ARGV[1]) then return 0 end
   redis.call('persist', KEYS[1])
   redis.call('rename', KEYS[1], KEYS[2])
   return 1`;
 
 /** A string a blob, named as BuildGrid does. Large ones move in pieces, so neither side stalls on them. */
-export class RedisObjects implements Objects {
+export class RedisDriver implements ObjectDriver {
   /** Redis's own limit on a string. */
   readonly maxBlobSize = 512 * MiB;
   readonly #redis: RedisConnection;
@@ -30,47 +30,47 @@ export class RedisObjects implements Objects {
 
   /** TOUCH, unlike EXISTS, counts as a use for Redis's own eviction. */
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    const counts = await this.#redis.each(digests, (pipeline, digest) => pipeline.touch(objectName(digest)));
+    const counts = await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.touch(formatObjectName(digest)));
     return digests.filter((_, index) => counts[index] === 0);
   }
 
-  async open(digest: Digest): Promise<Chunks | undefined> {
-    if (digest.size > PIECE_SIZE) return this.#pieces(digest);
+  async open(digest: Digest): Promise<ObjectChunks | undefined> {
+    if (digest.size > PIECE_SIZE) return this.#readPieces(digest);
     const [bytes] = await this.getMany([digest]);
     return bytes && [bytes];
   }
 
   async getMany(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]> {
-    const values = await this.#redis.each(digests, (pipeline, digest) => pipeline.getBuffer(objectName(digest)));
+    const values = await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.getBuffer(formatObjectName(digest)));
     return values.map((value) => (value as Buffer | null) ?? undefined);
   }
 
   async putMany(blobs: readonly Pick<Blob, 'digest' | 'data'>[]): Promise<void> {
-    await this.#redis.each(blobs, (pipeline, { digest, data }) => pipeline.set(objectName(digest), asBuffer(data)));
+    await this.#redis.runPipeline(blobs, (pipeline, { digest, data }) => pipeline.set(formatObjectName(digest), asBuffer(data)));
   }
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
-    if (digest.size <= PIECE_SIZE) return this.putMany([{ digest, data: await concat(chunks) }]);
-    const draft = `kiln-draft.${randomUUID()}`;
+    if (digest.size <= PIECE_SIZE) return this.putMany([{ digest, data: await concatChunks(chunks) }]);
+    const tempKey = `kiln-draft.${randomUUID()}`;
     try {
-      for await (const piece of inBlocks(chunks, PIECE_SIZE)) {
+      for await (const piece of toFixedBlocks(chunks, PIECE_SIZE)) {
         await this.#redis.run((redis) =>
-          Promise.all([redis.append(draft, asBuffer(piece)), redis.expire(draft, DRAFT_SECONDS)]),
+          Promise.all([redis.append(tempKey, asBuffer(piece)), redis.expire(tempKey, TEMP_KEY_TTL_SECONDS)]),
         );
       }
       const published = await this.#redis.run((redis) =>
-        redis.eval(PUBLISH_DRAFT, 2, draft, objectName(digest), digest.size),
+        redis.eval(PUBLISH_SCRIPT, 2, tempKey, formatObjectName(digest), digest.size),
       );
       if (!published) throw new KilnError(Code.UNAVAILABLE, 'Redis lost a part of the upload');
     } catch (error) {
       // Failing that, it expires.
-      await this.#redis.run((redis) => redis.unlink(draft)).catch(() => {});
+      await this.#redis.run((redis) => redis.unlink(tempKey)).catch(() => {});
       throw error;
     }
   }
 
   async remove(digests: readonly Digest[]): Promise<void> {
-    await this.#redis.each(digests, (pipeline, digest) => pipeline.unlink(objectName(digest)));
+    await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.unlink(formatObjectName(digest)));
   }
 
   async *list(): AsyncGenerator<Digest> {
@@ -82,10 +82,10 @@ export class RedisObjects implements Objects {
     } while (cursor !== '0');
   }
 
-  async *#pieces(digest: Digest): AsyncGenerator<Uint8Array> {
-    for (let at = 0; at < digest.size; at += PIECE_SIZE) {
-      const piece = await this.#redis.run((redis) => redis.getrangeBuffer(objectName(digest), at, at + PIECE_SIZE - 1));
-      if (piece.length === 0) throw blobNotFound(digest);
+  async *#readPieces(digest: Digest): AsyncGenerator<Uint8Array> {
+    for (let offset = 0; offset < digest.size; offset += PIECE_SIZE) {
+      const piece = await this.#redis.run((redis) => redis.getrangeBuffer(formatObjectName(digest), offset, offset + PIECE_SIZE - 1));
+      if (piece.length === 0) throw blobNotFoundError(digest);
       yield piece;
     }
   }

@@ -1,6 +1,6 @@
 import { HeadBucketCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
 import { LRUCache } from 'lru-cache';
-import { Code, KilnError, messageOf } from '../../../lib/errors.ts';
+import { Code, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { formatHttpStatus } from '../../../lib/net/http-status.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 
@@ -15,13 +15,13 @@ export interface S3Options {
   readonly timeoutMs: number;
 }
 
-const HASH_DIGIT = /\{digest\[(\d+)\]\}/g;
+const HASH_DIGIT_PLACEHOLDER = /\{digest\[(\d+)\]\}/g;
 
 /** A bucket, or a family of them, and the client for it. */
 export class S3Buckets implements Disposable {
   readonly client: S3Client;
   readonly #template: string;
-  readonly #seenBuckets = new LRUCache<string, true>({
+  readonly #existingBuckets = new LRUCache<string, true>({
     max: 4096,
     ttl: MINUTE,
     fetchMethod: (Bucket) => this.client.send(new HeadBucketCommand({ Bucket })).then(() => true),
@@ -48,12 +48,12 @@ export class S3Buckets implements Disposable {
     });
   }
 
-  bucketOf(hash: string): string {
-    return this.#template.replace(HASH_DIGIT, (_, index) => hash.charAt(Number(index)));
+  getBucketName(hash: string): string {
+    return this.#template.replace(HASH_DIGIT_PLACEHOLDER, (_, index) => hash.charAt(Number(index)));
   }
 
-  allBuckets(): string[] {
-    const placeholders = new Set(this.#template.match(HASH_DIGIT));
+  listBucketNames(): string[] {
+    const placeholders = new Set(this.#template.match(HASH_DIGIT_PLACEHOLDER));
     return [...placeholders].reduce(
       (names, placeholder) =>
         names.flatMap((name) => [...'0123456789abcdef'].map((digit) => name.replaceAll(placeholder, digit))),
@@ -62,21 +62,21 @@ export class S3Buckets implements Disposable {
   }
 
   /** Undefined if the object is not there. Any other failure is UNAVAILABLE, never a miss. */
-  async ifPresent<T>(request: Promise<T>): Promise<T | undefined> {
+  async ignoreNotFound<T>(request: Promise<T>): Promise<T | undefined> {
     try {
       return await request;
     } catch (error) {
       if (error instanceof S3ServiceException && ['NotFound', 'NoSuchKey'].includes(error.name)) return undefined;
-      return this.fail(error);
+      return this.throwUnavailable(error);
     }
   }
 
   /** The answer to a HEAD is the same for a missing object and a missing bucket. */
-  async requireBucket(name: string): Promise<void> {
-    await this.#seenBuckets.fetch(name).catch(this.fail);
+  async assertBucketExists(name: string): Promise<void> {
+    await this.#existingBuckets.fetch(name).catch(this.throwUnavailable);
   }
 
-  readonly fail = (error: unknown): never => {
+  readonly throwUnavailable = (error: unknown): never => {
     if (error instanceof KilnError || (error instanceof Error && error.name === 'AbortError'))
       throw KilnError.from(error);
     throw new KilnError(Code.UNAVAILABLE, `S3 bucket ${this.#template}: ${describeFailure(error)}`);
@@ -88,7 +88,7 @@ export class S3Buckets implements Disposable {
 }
 
 function describeFailure(error: unknown): string {
-  if (!(error instanceof S3ServiceException)) return messageOf(error);
+  if (!(error instanceof S3ServiceException)) return errorMessage(error);
   // The SDK's word for an answer with no body, such as any to a HEAD. Its status is then all there is to go by.
   if (error.message !== 'UnknownError') return `${error.name}: ${error.message}`;
   const status = error.$metadata.httpStatusCode ?? 0;

@@ -8,12 +8,12 @@ import {
 } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
-import { concat } from '../../../lib/bytes.ts';
+import { concatChunks } from '../../../lib/bytes.ts';
 import { GiB, MiB } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { objectName, parseObjectName } from '../object-names.ts';
-import { type Chunks, missingOneByOne, OBJECTS_AT_ONCE, type Objects } from './object-store.ts';
+import { formatObjectName, parseObjectName } from '../object-names.ts';
+import { type ObjectChunks, findMissingOneByOne, MAX_CONCURRENT_OBJECT_CALLS, type ObjectDriver } from './object-store.ts';
 import type { S3Buckets } from './s3-buckets.ts';
 
 export interface S3Layout {
@@ -26,12 +26,12 @@ export interface S3Layout {
 
 const PART_SIZE = 8 * MiB;
 const MAX_PARTS = 10_000;
-const PARTS_AT_ONCE = 3;
+const MAX_CONCURRENT_PARTS = 3;
 /** Any older ones are only hidden. */
-const MAX_VERSIONS = 100;
+const MAX_DELETED_VERSIONS = 100;
 
 /** An object a blob, named as BuildGrid does. */
-export class S3Objects implements Objects {
+export class S3Driver implements ObjectDriver {
   /** An upload holds a few parts in memory, and this keeps each to about 50 MiB. */
   readonly maxBlobSize = 500 * GiB;
   readonly #s3: S3Buckets;
@@ -46,68 +46,68 @@ export class S3Objects implements Objects {
   }
 
   findMissing(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<Digest[]> {
-    return missingOneByOne(digests, async (digest) => {
+    return findMissingOneByOne(digests, async (digest) => {
       if (await this.#head(digest, abortSignal)) return true;
-      await this.#s3.requireBucket(this.#place(digest).Bucket);
+      await this.#s3.assertBucketExists(this.#locate(digest).Bucket);
       return false;
     });
   }
 
-  async open(digest: Digest, abortSignal?: AbortSignal): Promise<Chunks | undefined> {
-    const request = this.#s3.client.send(new GetObjectCommand(this.#place(digest)), { abortSignal });
-    const body = (await this.#s3.ifPresent(request))?.Body;
-    return body && this.#chunksOf(body as Readable);
+  async open(digest: Digest, abortSignal?: AbortSignal): Promise<ObjectChunks | undefined> {
+    const request = this.#s3.client.send(new GetObjectCommand(this.#locate(digest)), { abortSignal });
+    const body = (await this.#s3.ignoreNotFound(request))?.Body;
+    return body && this.#readBody(body as Readable);
   }
 
   async write({ digest, chunks }: BlobStream, abortSignal?: AbortSignal): Promise<void> {
-    const { client, fail } = this.#s3;
-    const place = this.#place(digest);
+    const { client, throwUnavailable } = this.#s3;
+    const location = this.#locate(digest);
     if (digest.size <= PART_SIZE) {
-      await client.send(new PutObjectCommand({ ...place, Body: await concat(chunks) }), { abortSignal }).catch(fail);
+      await client.send(new PutObjectCommand({ ...location, Body: await concatChunks(chunks) }), { abortSignal }).catch(throwUnavailable);
       return;
     }
     const Body = Readable.from(chunks, { highWaterMark: 1 }).on('error', () => {});
     const partSize = Math.max(PART_SIZE, Math.ceil(digest.size / MAX_PARTS));
     try {
-      await new Upload({ client, params: { ...place, Body }, partSize, queueSize: PARTS_AT_ONCE }).done();
+      await new Upload({ client, params: { ...location, Body }, partSize, queueSize: MAX_CONCURRENT_PARTS }).done();
     } catch (error) {
       // If the source failed, that is the cause, whatever became of abandoning the upload.
-      const fromSource = Body.errored?.name === 'AbortError' ? null : Body.errored;
-      throw fromSource ?? fail(error);
+      const sourceError = Body.errored?.name === 'AbortError' ? null : Body.errored;
+      throw sourceError ?? throwUnavailable(error);
     } finally {
       Body.destroy();
     }
   }
 
   remove(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<void> {
-    return forEachConcurrently(digests, OBJECTS_AT_ONCE, (digest) =>
+    return forEachConcurrently(digests, MAX_CONCURRENT_OBJECT_CALLS, (digest) =>
       this.#layout.versionedDeletes ? this.#deleteVersions(digest, abortSignal) : this.#delete(digest, abortSignal),
     );
   }
 
   async *list(abortSignal?: AbortSignal): AsyncGenerator<Digest> {
-    const { client, fail } = this.#s3;
+    const { client, throwUnavailable } = this.#s3;
     try {
-      for (const Bucket of this.#s3.allBuckets()) {
+      for (const Bucket of this.#s3.listBucketNames()) {
         for await (const page of paginateListObjectsV2({ client }, { Bucket, Prefix: this.#prefix }, { abortSignal })) {
           for (const { Key = '' } of page.Contents ?? []) {
             const digest = parseObjectName(Key.slice(this.#prefix.length).replace('/', ''));
-            if (digest && this.#place(digest).Key === Key) yield digest;
+            if (digest && this.#locate(digest).Key === Key) yield digest;
           }
         }
       }
     } catch (error) {
-      fail(error);
+      throwUnavailable(error);
     }
   }
 
   #head(digest: Digest, abortSignal?: AbortSignal): Promise<{ VersionId?: string } | undefined> {
-    return this.#s3.ifPresent(this.#s3.client.send(new HeadObjectCommand(this.#place(digest)), { abortSignal }));
+    return this.#s3.ignoreNotFound(this.#s3.client.send(new HeadObjectCommand(this.#locate(digest)), { abortSignal }));
   }
 
   /** Deleting a version uncovers the one before. Listing them would be quicker, but takes a permission of its own. */
   async #deleteVersions(digest: Digest, abortSignal?: AbortSignal): Promise<void> {
-    for (let left = MAX_VERSIONS; left > 0; left--) {
+    for (let left = MAX_DELETED_VERSIONS; left > 0; left--) {
       const newest = await this.#head(digest, abortSignal);
       if (!newest) return;
       if (!newest.VersionId) break;
@@ -117,22 +117,22 @@ export class S3Objects implements Objects {
   }
 
   async #delete(digest: Digest, abortSignal?: AbortSignal, VersionId?: string): Promise<void> {
-    const command = new DeleteObjectCommand({ ...this.#place(digest), VersionId });
-    await this.#s3.ifPresent(this.#s3.client.send(command, { abortSignal }));
+    const command = new DeleteObjectCommand({ ...this.#locate(digest), VersionId });
+    await this.#s3.ignoreNotFound(this.#s3.client.send(command, { abortSignal }));
   }
 
-  async *#chunksOf(body: Readable): AsyncGenerator<Uint8Array> {
+  async *#readBody(body: Readable): AsyncGenerator<Uint8Array> {
     try {
       yield* body;
     } catch (error) {
-      this.#s3.fail(error);
+      this.#s3.throwUnavailable(error);
     }
   }
 
-  #place(digest: Digest): { Bucket: string; Key: string } {
-    const name = objectName(digest);
-    const cut = this.#layout.hashPrefixSize;
-    const Key = this.#prefix + (cut > 0 ? `${name.slice(0, cut)}/${name.slice(cut)}` : name);
-    return { Bucket: this.#s3.bucketOf(digest.hash), Key };
+  #locate(digest: Digest): { Bucket: string; Key: string } {
+    const name = formatObjectName(digest);
+    const prefixLength = this.#layout.hashPrefixSize;
+    const Key = this.#prefix + (prefixLength > 0 ? `${name.slice(0, prefixLength)}/${name.slice(prefixLength)}` : name);
+    return { Bucket: this.#s3.getBucketName(digest.hash), Key };
   }
 }

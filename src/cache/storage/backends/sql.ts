@@ -1,19 +1,19 @@
-import { inBatches } from '../../../lib/async/batches.ts';
-import { concat, slices } from '../../../lib/bytes.ts';
+import { splitIntoBatches } from '../../../lib/async/batches.ts';
+import { concatChunks, sliceBytes } from '../../../lib/bytes.ts';
 import type { Database } from '../../../lib/db/database.ts';
-import type { Schema } from '../../../lib/db/migrations.ts';
+import type { DatabaseSchema } from '../../../lib/db/migrations.ts';
 import { KiB, MiB } from '../../../lib/units.ts';
 import type { Blob, BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { functionSuffix, objectName, parseObjectName } from '../object-names.ts';
-import type { Chunks, Objects } from './object-store.ts';
+import { formatFunctionSuffix, formatObjectName, parseObjectName } from '../object-names.ts';
+import type { ObjectChunks, ObjectDriver } from './object-store.ts';
 
 export interface BlobTables {
   blobs: { digest_hash: string; digest_size_bytes: number; data: Uint8Array };
 }
 
 /** The table is BuildGrid's, and is left as it is if BuildGrid made it. */
-export const BLOBS_SCHEMA: Schema = {
+export const BLOBS_SCHEMA: DatabaseSchema = {
   part: 'blobs',
   migrations: [
     (query, { bytes }) =>
@@ -27,10 +27,10 @@ export const BLOBS_SCHEMA: Schema = {
   ],
 };
 
-const ROWS = { maxCount: 1000 };
+const ROW_BATCH = { maxCount: 1000 };
 
 /** A row a blob. It is meant for small ones, since a row is read and written whole. */
-export class SqlObjects implements Objects {
+export class SqlDriver implements ObjectDriver {
   readonly maxBlobSize = 64 * MiB;
   readonly #db: Database<BlobTables>;
 
@@ -40,41 +40,41 @@ export class SqlObjects implements Objects {
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const present = new Set<string>();
-    for (const batch of inBatches(digests, ROWS)) {
+    for (const batch of splitIntoBatches(digests, ROW_BATCH)) {
       const rows = this.#db.query.selectFrom('blobs').select(['digest_hash', 'digest_size_bytes']);
-      for (const row of await rows.where('digest_hash', 'in', batch.map(keyOf)).execute()) present.add(nameOf(row));
+      for (const row of await rows.where('digest_hash', 'in', batch.map(toPrimaryKey)).execute()) present.add(toObjectName(row));
     }
-    return digests.filter((digest) => !present.has(objectName(digest)));
+    return digests.filter((digest) => !present.has(formatObjectName(digest)));
   }
 
-  async open(digest: Digest): Promise<Chunks | undefined> {
+  async open(digest: Digest): Promise<ObjectChunks | undefined> {
     const [bytes] = await this.getMany([digest]);
-    return bytes && slices(bytes, 256 * KiB);
+    return bytes && sliceBytes(bytes, 256 * KiB);
   }
 
   async getMany(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]> {
     const found = new Map<string, Uint8Array>();
-    for (const batch of inBatches(digests, ROWS)) {
+    for (const batch of splitIntoBatches(digests, ROW_BATCH)) {
       const rows = this.#db.query
         .selectFrom('blobs')
         .selectAll()
-        .where('digest_hash', 'in', batch.map(keyOf))
+        .where('digest_hash', 'in', batch.map(toPrimaryKey))
         // Or a caller could have large blobs read by naming them with small sizes.
         .where('digest_size_bytes', '<=', Math.max(...batch.map(({ size }) => size)));
-      for (const row of await rows.execute()) found.set(nameOf(row), row.data);
+      for (const row of await rows.execute()) found.set(toObjectName(row), row.data);
     }
-    return digests.map((digest) => found.get(objectName(digest)));
+    return digests.map((digest) => found.get(formatObjectName(digest)));
   }
 
   async putMany(blobs: readonly Pick<Blob, 'digest' | 'data'>[]): Promise<void> {
     const rows = blobs.map(({ digest, data }) => ({
-      digest_hash: keyOf(digest),
+      digest_hash: toPrimaryKey(digest),
       digest_size_bytes: digest.size,
       data,
     }));
     // In one order, so that two writers never wait for each other.
     rows.sort((a, b) => (a.digest_hash < b.digest_hash ? -1 : 1));
-    for (const batch of inBatches(rows, ROWS)) {
+    for (const batch of splitIntoBatches(rows, ROW_BATCH)) {
       await this.#db.transaction(({ query }) =>
         query
           .insertInto('blobs')
@@ -86,12 +86,12 @@ export class SqlObjects implements Objects {
   }
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
-    await this.putMany([{ digest, data: await concat(chunks) }]);
+    await this.putMany([{ digest, data: await concatChunks(chunks) }]);
   }
 
   async remove(digests: readonly Digest[]): Promise<void> {
     const missing = new Set(await this.findMissing(digests));
-    for (const batch of inBatches(digests.filter((digest) => !missing.has(digest)).map(keyOf), ROWS)) {
+    for (const batch of splitIntoBatches(digests.filter((digest) => !missing.has(digest)).map(toPrimaryKey), ROW_BATCH)) {
       await this.#db.transaction(({ query }) => query.deleteFrom('blobs').where('digest_hash', 'in', batch).execute());
     }
   }
@@ -102,8 +102,8 @@ export class SqlObjects implements Objects {
       .select(['digest_hash', 'digest_size_bytes'])
       .orderBy('digest_hash');
     for (let after: string | undefined = ''; after !== undefined; ) {
-      const rows: KeyRow[] = await query.where('digest_hash', '>', after).limit(ROWS.maxCount).execute();
-      yield* rows.flatMap((row) => parseObjectName(nameOf(row)) ?? []);
+      const rows: KeyRow[] = await query.where('digest_hash', '>', after).limit(ROW_BATCH.maxCount).execute();
+      yield* rows.flatMap((row) => parseObjectName(toObjectName(row)) ?? []);
       after = rows.at(-1)?.digest_hash;
     }
   }
@@ -111,10 +111,10 @@ export class SqlObjects implements Objects {
 
 type KeyRow = Omit<BlobTables['blobs'], 'data'>;
 
-function keyOf(digest: Digest): string {
-  return digest.hash + functionSuffix(digest);
+function toPrimaryKey(digest: Digest): string {
+  return digest.hash + formatFunctionSuffix(digest);
 }
 
-function nameOf({ digest_hash, digest_size_bytes }: KeyRow): string {
+function toObjectName({ digest_hash, digest_size_bytes }: KeyRow): string {
   return digest_hash.replace(/^[^.]*/, (hash) => `${hash}_${digest_size_bytes}`);
 }

@@ -6,7 +6,7 @@ import { KiB } from '../../../lib/units.ts';
  * A value's file is checksummed in blocks, so that any range can be checked before it is sent, at a fraction of the cost of
  * hashing all of it again. The hash itself was checked when the value came in.
  */
-export const BLOCK_SIZE = 256 * KiB;
+export const CHECKSUM_BLOCK_SIZE = 256 * KiB;
 export const CHECKSUM_SIZE = 4;
 
 /** This is zlib's CRC-32, at three times its speed. It covers the key, so that one file cannot pass for another. */
@@ -15,7 +15,7 @@ function checksum(key: Buffer, block: Uint8Array): number {
 }
 
 /** Computes the checksums of a value that comes in pieces of any size. */
-export class Checksummer {
+export class BlockChecksummer {
   readonly #seed: number;
   readonly #sums: number[] = [];
   #size = 0;
@@ -26,8 +26,8 @@ export class Checksummer {
 
   add(piece: Uint8Array): void {
     for (let at = 0; at < piece.length; ) {
-      const filled = this.#size % BLOCK_SIZE;
-      const part = piece.subarray(at, at + BLOCK_SIZE - filled);
+      const filled = this.#size % CHECKSUM_BLOCK_SIZE;
+      const part = piece.subarray(at, at + CHECKSUM_BLOCK_SIZE - filled);
       this.#sums.push(crc32(part, filled > 0 ? this.#sums.pop() : this.#seed));
       at += part.length;
       this.#size += part.length;
@@ -50,7 +50,7 @@ export function isDamage(error: unknown): error is Error {
 }
 
 /** Checks a block against number `index` of a list of checksums. */
-export function checkBlock(key: Buffer, block: Uint8Array, checksums: Buffer, index: number): void {
+export function verifyBlock(key: Buffer, block: Uint8Array, checksums: Buffer, index: number): void {
   const at = index * CHECKSUM_SIZE;
   if (at + CHECKSUM_SIZE > checksums.length || checksums.readUInt32BE(at) !== checksum(key, block)) {
     throw new DamageError(`block ${index} fails its checksum`);

@@ -5,11 +5,11 @@ import { promisify } from 'node:util';
  * On Linux, O_DSYNC makes a write and its sync one trip to the thread pool, so the sync does not wait for a busy event
  * loop to ask for it. On macOS that flag does not flush the drive's cache, and only Node's `fdatasync` does.
  */
-const WRITES_SYNC_THEMSELVES = process.platform === 'linux';
+const USE_O_DSYNC = process.platform === 'linux';
 
 /** The flags that create a file for `writeDurably`. */
-export const CREATE_DURABLE =
-  constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | (WRITES_SYNC_THEMSELVES ? constants.O_DSYNC : 0);
+export const DURABLE_CREATE_FLAGS =
+  constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | (USE_O_DSYNC ? constants.O_DSYNC : 0);
 
 const writeAt = promisify(write);
 const syncData = promisify(fdatasync);
@@ -20,5 +20,5 @@ export async function writeDurably(fd: number, data: Uint8Array, position: numbe
     const { bytesWritten } = await writeAt(fd, data, done, data.length - done, position + done);
     done += bytesWritten;
   }
-  if (!WRITES_SYNC_THEMSELVES) await syncData(fd);
+  if (!USE_O_DSYNC) await syncData(fd);
 }

@@ -1,13 +1,13 @@
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { actionResultKey } from './keys.ts';
-import type { Values } from './values.ts';
+import type { ValueStore } from './values.ts';
 
 /** The embedded store's results. They share the blobs' space and their order of eviction. */
 export class EmbeddedActionCache implements ActionCache {
-  readonly #values: Values;
+  readonly #values: ValueStore;
 
-  constructor(values: Values) {
+  constructor(values: ValueStore) {
     this.#values = values;
   }
 

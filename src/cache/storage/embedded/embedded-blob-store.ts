@@ -1,27 +1,27 @@
-import { concat } from '../../../lib/bytes.ts';
+import { concatChunks } from '../../../lib/bytes.ts';
 import { KilnError } from '../../../lib/errors.ts';
-import { type Blob, type BlobStream, blobNotFound } from '../../../protocol/blob.ts';
+import { type Blob, type BlobStream, blobNotFoundError } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
-import type { Values } from './values.ts';
+import type { ValueStore } from './values.ts';
 
 /** The blobs that the embedded store keeps whole. */
 export class EmbeddedBlobStore implements BlobStore {
-  readonly #values: Values;
+  readonly #values: ValueStore;
 
-  constructor(values: Values) {
+  constructor(values: ValueStore) {
     this.#values = values;
   }
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const isStored = await this.#values.hasBlobs(digests);
-    return digests.filter((_, place) => !isStored[place]);
+    return digests.filter((_, index) => !isStored[index]);
   }
 
   read(digest: Digest, { range, signal }: ReadOptions = {}): AsyncIterable<Uint8Array> {
-    return this.#values.read(blobKey(digest), { range, signal, notFound: () => blobNotFound(digest) });
+    return this.#values.read(blobKey(digest), { range, signal, notFound: () => blobNotFoundError(digest) });
   }
 
   readMany(digests: readonly Digest[]): Promise<ReadOutcome[]> {
@@ -32,7 +32,7 @@ export class EmbeddedBlobStore implements BlobStore {
     const key = blobKey(digest);
     try {
       if ((await this.findMissing([digest])).length === 0) return;
-      if (digest.size <= MAX_INLINE_SIZE) await this.#values.put(key, await concat(chunks));
+      if (digest.size <= MAX_INLINE_SIZE) await this.#values.put(key, await concatChunks(chunks));
       else await this.#values.putFile(key, digest.size, chunks);
     } catch (error) {
       throw KilnError.from(error);

@@ -3,47 +3,47 @@ import { join } from 'node:path';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
-import { withSize } from '../../../protocol/digest.ts';
+import { toSizedDigest } from '../../../protocol/digest.ts';
 import type { ActionCache } from '../action-cache.ts';
-import type { Backend } from '../backend.ts';
+import type { StorageBackend } from '../backend.ts';
 import type { BlobStore } from '../blob-store.ts';
-import { ChunkedBlobs } from './chunked-blobs.ts';
+import { ChunkingBlobStore } from './chunked-blobs.ts';
 import { Deduplicator } from './deduplicator.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
-import type { Engine, StoreUsage } from './engine/engine.ts';
-import { type EngineOptions, openEngine } from './engine/open-engine.ts';
+import type { StoreEngine, StoreUsage } from './engine/engine.ts';
+import { type StoreEngineOptions, openStoreEngine } from './engine/open-engine.ts';
 import { FILES_DIRECTORY } from './format.ts';
 import { serveEngine } from './ipc/engine-server.ts';
 import { RemoteEngine } from './ipc/remote-engine.ts';
 import { blobKey, manifestKey } from './keys.ts';
-import { claimAndUpgrade } from './upgrade/upgrade.ts';
+import { lockAndUpgradeStore } from './upgrade/upgrade.ts';
 import { ValueFiles } from './value-files.ts';
-import { Values } from './values.ts';
+import { ValueStore } from './values.ts';
 import { ZstdCopies } from './zstd-copies.ts';
 
 /** One of several processes that have a store open together. The primary, at place 0, owns it, and opens it first. */
-export interface Sharing {
-  readonly place: number;
+export interface StoreSharing {
+  readonly processIndex: number;
   /** A private directory, for the sockets by which the processes reach each other. */
-  readonly folder: string;
+  readonly socketDir: string;
 }
 
-export interface EmbeddedStoreOptions extends EngineOptions {
-  readonly sharing?: Sharing;
+export interface EmbeddedStoreOptions extends StoreEngineOptions {
+  readonly sharing?: StoreSharing;
 }
 
 /** Blobs and action results in one directory, under one size limit. docs/storage.md describes the format. */
 export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
-  readonly sizeOf: Backend['sizeOf'];
+  readonly findSize: StorageBackend['findSize'];
   usage(): Promise<StoreUsage>;
 }
 
 const MIN_STORE_SIZE = 16 * MiB;
 /** A blob of up to this share of the store may be there twice: while it is split, or with a zstd copy. */
-const DOUBLED_SHARE = 1 / 10;
+const MAX_DUPLICATED_FRACTION = 1 / 10;
 
 export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<EmbeddedStore> {
   const { path, maxSize, clock, telemetry } = options;
@@ -52,23 +52,23 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
     throw new KilnError(Code.INVALID_ARGUMENT, `the store's size must be at least ${formatSize(MIN_STORE_SIZE)}`);
   }
   await using teardown = new Teardown();
-  const engine = await reachEngine(options, teardown);
-  const values = new Values(engine, new ValueFiles(join(path, FILES_DIRECTORY)));
+  const engine = await openOrConnectEngine(options, teardown);
+  const values = new ValueStore(engine, new ValueFiles(join(path, FILES_DIRECTORY)));
   const deduplicator = teardown.use(new Deduplicator((digest) => blobs.chunking.split(digest), clock, log));
-  const blobs: ChunkedBlobs = new ChunkedBlobs({
-    whole: new EmbeddedBlobStore(values),
+  const blobs: ChunkingBlobStore = new ChunkingBlobStore({
+    inner: new EmbeddedBlobStore(values),
     values,
-    maxSplitSize: maxSize * DOUBLED_SHARE,
+    maxSplitSize: maxSize * MAX_DUPLICATED_FRACTION,
     onStoredWhole: deduplicator.add,
   });
-  const copies = teardown.use(new ZstdCopies({ blobs, values, maxBlobSize: maxSize * DOUBLED_SHARE, log }));
+  const copies = teardown.use(new ZstdCopies({ blobs, values, maxBlobSize: maxSize * MAX_DUPLICATED_FRACTION, log }));
 
   const opened = teardown.move();
   return {
     blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),
     actionCache: new EmbeddedActionCache(values),
-    async sizeOf(hash) {
-      const anySize = withSize(hash, 0);
+    async findSize(hash) {
+      const anySize = toSizedDigest(hash, 0);
       return (await engine.findSize(blobKey(anySize))) ?? engine.findSize(manifestKey(anySize));
     },
     usage: () => engine.usage(),
@@ -76,12 +76,12 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   };
 }
 
-async function reachEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<Engine> {
+async function openOrConnectEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<StoreEngine> {
   const { path, maxSize, telemetry, sharing } = options;
-  const socketPath = sharing && join(sharing.folder, `store-${hash('sha256', path).slice(0, 8)}`);
-  if (socketPath && sharing.place > 0) return teardown.use(await RemoteEngine.connect(socketPath));
-  teardown.use(await claimAndUpgrade(path, { capacity: maxSize, log: telemetry.log }));
-  const { engine } = teardown.use(await openEngine(options));
+  const socketPath = sharing && join(sharing.socketDir, `store-${hash('sha256', path).slice(0, 8)}`);
+  if (socketPath && sharing.processIndex > 0) return teardown.use(await RemoteEngine.connect(socketPath));
+  teardown.use(await lockAndUpgradeStore(path, { capacity: maxSize, log: telemetry.log }));
+  const { engine } = teardown.use(await openStoreEngine(options));
   if (socketPath) teardown.use(await serveEngine(engine, socketPath));
   return engine;
 }

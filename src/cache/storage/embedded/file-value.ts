@@ -1,4 +1,4 @@
-import { BLOCK_SIZE, CHECKSUM_SIZE } from './checksums.ts';
+import { CHECKSUM_BLOCK_SIZE, CHECKSUM_SIZE } from './checksums.ts';
 
 /** A value that has a file of its own. This is what its record in the log says of it. */
 export interface FileValue {
@@ -14,7 +14,7 @@ const SIZE_LENGTH = 6;
 const CHECKSUMS_OFFSET = FILE_ID_LENGTH + SIZE_LENGTH;
 
 export function fileValueLength(size: number): number {
-  return CHECKSUMS_OFFSET + Math.ceil(size / BLOCK_SIZE) * CHECKSUM_SIZE;
+  return CHECKSUMS_OFFSET + Math.ceil(size / CHECKSUM_BLOCK_SIZE) * CHECKSUM_SIZE;
 }
 
 export function encodeFileValue({ id, size, checksums }: FileValue): Buffer {

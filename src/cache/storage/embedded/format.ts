@@ -1,8 +1,8 @@
-import type { FolderFormat } from '../../../lib/db/folder.ts';
+import type { DirectoryFormat } from '../../../lib/db/folder.ts';
 
 /* These are the names in a store's directory. docs/storage.md describes what each holds. */
 
-export const STORE_FORMAT: FolderFormat = { kind: 'store', version: 2 };
+export const STORE_FORMAT: DirectoryFormat = { kind: 'store', version: 2 };
 export const LOG_DIRECTORY = 'log';
 export const FILES_DIRECTORY = 'files';
 export const CHECKPOINT_FILE = 'checkpoint';

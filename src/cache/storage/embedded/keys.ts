@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { type Digest, formatDigest, withSize } from '../../../protocol/digest.ts';
+import { type Digest, formatDigest, toSizedDigest } from '../../../protocol/digest.ts';
 import { DIGEST_FUNCTIONS } from '../../../protocol/digest-function.ts';
 import type { ActionKey } from '../action-cache.ts';
 
@@ -10,7 +10,7 @@ import type { ActionKey } from '../action-cache.ts';
  */
 
 /** The first byte of a key. These numbers are part of the stored format. */
-export enum Kind {
+export enum KeyKind {
   BLOB = 1,
   ACTION_RESULT = 2,
   CHUNK_MANIFEST = 3,
@@ -23,21 +23,21 @@ const INSTANCE_HASH_LENGTH = 32;
 export const MAX_KEY_LENGTH = HASH_OFFSET + 64 + SIZE_LENGTH + INSTANCE_HASH_LENGTH;
 
 export function blobKey(digest: Digest): Buffer {
-  return encodeKey(Kind.BLOB, digest);
+  return encodeKey(KeyKind.BLOB, digest);
 }
 
 export function manifestKey(digest: Digest): Buffer {
-  return encodeKey(Kind.CHUNK_MANIFEST, digest);
+  return encodeKey(KeyKind.CHUNK_MANIFEST, digest);
 }
 
 export function zstdKey(digest: Digest): Buffer {
-  return encodeKey(Kind.ZSTD_COPY, digest);
+  return encodeKey(KeyKind.ZSTD_COPY, digest);
 }
 
 const instanceHashes = new LRUCache<string, Buffer>({ max: 64, memoMethod: (name) => hash('sha256', name, 'buffer') });
 
 export function actionResultKey({ instance, digest }: ActionKey): Buffer {
-  const key = encodeKey(Kind.ACTION_RESULT, digest, INSTANCE_HASH_LENGTH);
+  const key = encodeKey(KeyKind.ACTION_RESULT, digest, INSTANCE_HASH_LENGTH);
   key.set(instanceHashes.memo(instance), key.length - INSTANCE_HASH_LENGTH);
   return key;
 }
@@ -48,7 +48,7 @@ export function packBlobKeys(digests: readonly Digest[]): Buffer {
   let at = 0;
   for (const digest of digests) {
     packed[at] = keyLength(digest);
-    writeKey(packed, at + 1, Kind.BLOB, digest);
+    writeKey(packed, at + 1, KeyKind.BLOB, digest);
     at += 1 + keyLength(digest);
   }
   return packed;
@@ -58,34 +58,34 @@ export function packBlobKeys(digests: readonly Digest[]): Buffer {
  * Returns how much of the key from `start` to `end` the index goes by. It leaves out the size of a blob or a manifest, so
  * that the HTTP cache, whose clients know no size, can find a blob by its hash.
  */
-export function indexedLength(bytes: Uint8Array, start: number, end: number): number {
+export function getIndexedLength(bytes: Uint8Array, start: number, end: number): number {
   const kind = bytes[start];
-  return end - start - (kind === Kind.BLOB || kind === Kind.CHUNK_MANIFEST ? SIZE_LENGTH : 0);
+  return end - start - (kind === KeyKind.BLOB || kind === KeyKind.CHUNK_MANIFEST ? SIZE_LENGTH : 0);
 }
 
 /** Returns the size in the key of a blob or a manifest, which ends at `end`. */
-export function sizeInKey(bytes: Uint8Array, end = bytes.length): number {
+export function readKeySize(bytes: Uint8Array, end = bytes.length): number {
   let size = 0;
   for (let at = end - SIZE_LENGTH; at < end; at++) size = 256 * size + (bytes[at] as number);
   return size;
 }
 
 /** Returns undefined for a key that Kiln did not make. */
-export function parseKey(key: Buffer): { kind: Kind; digest: Digest } | undefined {
+export function parseKey(key: Buffer): { kind: KeyKind; digest: Digest } | undefined {
   const kind = key[0] ?? 0;
   const fn = DIGEST_FUNCTIONS.find(({ value }) => value === key[1]);
-  if (!fn || !(kind in Kind)) return undefined;
+  if (!fn || !(kind in KeyKind)) return undefined;
   const sizeOffset = HASH_OFFSET + fn.hashLength / 2;
   if (key.length < sizeOffset + SIZE_LENGTH) return undefined;
   const hash = key.toString('hex', HASH_OFFSET, sizeOffset);
-  return { kind, digest: withSize({ fn, hash }, key.readUIntBE(sizeOffset, SIZE_LENGTH)) };
+  return { kind, digest: toSizedDigest({ fn, hash }, key.readUIntBE(sizeOffset, SIZE_LENGTH)) };
 }
 
 const KIND_NAMES = {
-  [Kind.BLOB]: 'blob',
-  [Kind.ACTION_RESULT]: 'result of',
-  [Kind.CHUNK_MANIFEST]: 'chunk manifest of',
-  [Kind.ZSTD_COPY]: 'zstd copy of',
+  [KeyKind.BLOB]: 'blob',
+  [KeyKind.ACTION_RESULT]: 'result of',
+  [KeyKind.CHUNK_MANIFEST]: 'chunk manifest of',
+  [KeyKind.ZSTD_COPY]: 'zstd copy of',
 };
 
 export function describeKey(key: Buffer): string {
@@ -93,7 +93,7 @@ export function describeKey(key: Buffer): string {
   return parsed ? `the ${KIND_NAMES[parsed.kind]} ${formatDigest(parsed.digest)}` : `the value ${key.toString('hex')}`;
 }
 
-function encodeKey(kind: Kind, digest: Digest, extraLength = 0): Buffer {
+function encodeKey(kind: KeyKind, digest: Digest, extraLength = 0): Buffer {
   const key = Buffer.allocUnsafe(keyLength(digest) + extraLength);
   writeKey(key, 0, kind, digest);
   return key;
@@ -103,7 +103,7 @@ function keyLength({ fn }: Digest): number {
   return HASH_OFFSET + (fn.hashLength >> 1) + SIZE_LENGTH;
 }
 
-function writeKey(target: Buffer, at: number, kind: Kind, digest: Digest): void {
+function writeKey(target: Buffer, at: number, kind: KeyKind, digest: Digest): void {
   const { fn, size } = digest;
   const sizeAt = at + HASH_OFFSET + (fn.hashLength >> 1);
   const high = size / 2 ** 32;

@@ -1,24 +1,24 @@
-import { type BatchLimits, forEachConcurrently, inBatches } from '../../../lib/async/batches.ts';
-import { mapInPacedBatches } from '../../../lib/async/pace.ts';
-import { concat } from '../../../lib/bytes.ts';
+import { type BatchLimits, forEachConcurrently, splitIntoBatches } from '../../../lib/async/batches.ts';
+import { mapBatchesYielding } from '../../../lib/async/pace.ts';
+import { concatChunks } from '../../../lib/bytes.ts';
 import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { MiB } from '../../../lib/units.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
-import { readChecked } from './checked-reads.ts';
+import { readVerifiedRange } from './checked-reads.ts';
 import { isDamage } from './checksums.ts';
-import { type Engine, type KeyValue, type Lookup, MAX_INLINE_SIZE } from './engine/engine.ts';
+import { type StoreEngine, type KeyValue, type LookupResult, MAX_INLINE_SIZE } from './engine/engine.ts';
 import type { FileValue } from './file-value.ts';
-import { Kind, packBlobKeys } from './keys.ts';
+import { KeyKind, packBlobKeys } from './keys.ts';
 import type { ValueFiles } from './value-files.ts';
 
 /* The engine does not pause within a call, so a long list is cut into batches that each take about a millisecond. */
-const LOOKUPS_AT_ONCE = 2000;
-const READS_AT_ONCE = 250;
-const WRITE_BATCH: BatchLimits<KeyValue> = { maxCount: 500, maxBytes: MiB, sizeOf: ({ data }) => data.length };
+const LOOKUPS_PER_BATCH = 2000;
+const READS_PER_BATCH = 250;
+const WRITE_BATCH: BatchLimits<KeyValue> = { maxCount: 500, maxBytes: MiB, getSize: ({ data }) => data.length };
 
-const WRITE_BATCHES_AT_ONCE = 4;
-const FILE_READS_AT_ONCE = 4;
+const MAX_CONCURRENT_WRITE_BATCHES = 4;
+const MAX_CONCURRENT_FILE_READS = 4;
 
 export interface ValueReadOptions extends ReadOptions {
   /** Makes the error for a value that is not there, or that turns out to be damaged. */
@@ -26,18 +26,18 @@ export interface ValueReadOptions extends ReadOptions {
 }
 
 /** Reads and writes values of any size by key: small ones through the engine, and large ones as files. */
-export class Values {
-  readonly #engine: Engine;
+export class ValueStore {
+  readonly #engine: StoreEngine;
   readonly #files: ValueFiles;
 
-  constructor(engine: Engine, files: ValueFiles) {
+  constructor(engine: StoreEngine, files: ValueFiles) {
     this.#engine = engine;
     this.#files = files;
   }
 
   /** Says which of these blobs are stored. That counts as a use, like every read. */
   hasBlobs(digests: readonly Digest[]): Promise<boolean[]> {
-    return mapInPacedBatches(digests, LOOKUPS_AT_ONCE, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
+    return mapBatchesYielding(digests, LOOKUPS_PER_BATCH, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
   }
 
   async get(key: Buffer): Promise<Uint8Array | undefined> {
@@ -48,12 +48,12 @@ export class Values {
   }
 
   getMany<Item>(items: readonly Item[], toKey: (item: Item) => Buffer): Promise<ReadOutcome[]> {
-    return mapInPacedBatches(items, READS_AT_ONCE, async (batch) => {
+    return mapBatchesYielding(items, READS_PER_BATCH, async (batch) => {
       const keys = batch.map(toKey);
       const values = await this.#engine.get(keys);
       if (values.some(isFile)) {
-        await forEachConcurrently(values.entries(), FILE_READS_AT_ONCE, async ([place, found]) => {
-          if (isFile(found)) values[place] = await this.#readWhole(keys[place] as Buffer, found);
+        await forEachConcurrently(values.entries(), MAX_CONCURRENT_FILE_READS, async ([index, found]) => {
+          if (isFile(found)) values[index] = await this.#readWhole(keys[index] as Buffer, found);
         });
       }
       return values as ReadOutcome[];
@@ -77,11 +77,11 @@ export class Values {
   }
 
   async putMany(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
-    const batches = [...inBatches(values, WRITE_BATCH)];
+    const batches = [...splitIntoBatches(values, WRITE_BATCH)];
     if (batches.length === 1) return this.#putBatch(values);
     const outcomes: WriteOutcome[][] = [];
-    await forEachConcurrently(batches.entries(), WRITE_BATCHES_AT_ONCE, async ([place, batch]) => {
-      outcomes[place] = await this.#putBatch(batch);
+    await forEachConcurrently(batches.entries(), MAX_CONCURRENT_WRITE_BATCHES, async ([index, batch]) => {
+      outcomes[index] = await this.#putBatch(batch);
     });
     return outcomes.flat();
   }
@@ -90,8 +90,8 @@ export class Values {
     const engine = this.#engine;
     const id = await engine.beginFile(key, size);
     try {
-      const makeRoom = (bytes: number): Promise<void> => engine.growFile(id, bytes);
-      await engine.commitFile(await this.#files.write({ key, id, expectedSize: size, chunks, makeRoom }));
+      const reserveSpace = (bytes: number): Promise<void> => engine.growFile(id, bytes);
+      await engine.commitFile(await this.#files.write({ key, id, expectedSize: size, chunks, reserveSpace }));
     } catch (error) {
       // A file that cannot be removed now is swept up at the next start.
       await engine.abandonFile(id).catch(() => {});
@@ -119,7 +119,7 @@ export class Values {
   /** Like the engine, it leaves a blob that is stored already as it is. */
   async #putLarge({ key, data }: KeyValue): Promise<WriteOutcome> {
     try {
-      const [stored] = key[0] === Kind.BLOB ? await this.#engine.get([key]) : [];
+      const [stored] = key[0] === KeyKind.BLOB ? await this.#engine.get([key]) : [];
       if (!isFile(stored)) await this.putFile(key, data.length, [data]);
       return undefined;
     } catch (error) {
@@ -128,7 +128,7 @@ export class Values {
   }
 
   #readWhole(key: Buffer, value: FileValue): Promise<ReadOutcome> {
-    return concat(this.#readFile(key, value, {})).catch((error) =>
+    return concatChunks(this.#readFile(key, value, {})).catch((error) =>
       hasCode(error, Code.NOT_FOUND) ? undefined : KilnError.from(error),
     );
   }
@@ -143,7 +143,7 @@ export class Values {
         // The value was evicted or replaced while its file was being opened.
         return yield* this.read(key, options);
       }
-      for await (const block of readChecked(file, { key, size, checksums }, range)) {
+      for await (const block of readVerifiedRange(file, { key, size, checksums }, range)) {
         signal?.throwIfAborted();
         yield block;
       }
@@ -163,6 +163,6 @@ function isInline({ data }: KeyValue): boolean {
   return data.length <= MAX_INLINE_SIZE;
 }
 
-function isFile(found: Lookup): found is FileValue {
+function isFile(found: LookupResult): found is FileValue {
   return found !== undefined && !(found instanceof Uint8Array) && !(found instanceof KilnError);
 }

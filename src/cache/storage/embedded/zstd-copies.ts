@@ -1,22 +1,22 @@
-import { passing } from '../../../lib/async/streams.ts';
+import { tapChunks } from '../../../lib/async/streams.ts';
 import { compressStream } from '../../../lib/compression/zstd.ts';
-import { Code, hasCode, KilnError, messageOf } from '../../../lib/errors.ts';
-import { Sightings } from '../../../lib/sightings.ts';
+import { Code, hasCode, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { Doorkeeper } from '../../../lib/sightings.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { MiB } from '../../../lib/units.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { BlobStore } from '../blob-store.ts';
 import { zstdKey } from './keys.ts';
-import type { Values } from './values.ts';
+import type { ValueStore } from './values.ts';
 
-const SMALLEST_COPIED = MiB;
+const MIN_BLOB_SIZE = MiB;
 /** What does not shrink to this share of its size is quick to compress, and its copy would be large. */
-const LARGEST_SHARE = 0.75;
-const MAX_REMEMBERED = 10_000;
+const MAX_COMPRESSED_FRACTION = 0.75;
+const MAX_TRACKED_READS = 10_000;
 
 export interface ZstdCopiesOptions {
   readonly blobs: BlobStore;
-  readonly values: Values;
+  readonly values: ValueStore;
   readonly maxBlobSize: number;
   readonly log: Logger;
 }
@@ -27,7 +27,7 @@ export interface ZstdCopiesOptions {
  */
 export class ZstdCopies implements AsyncDisposable {
   readonly #options: ZstdCopiesOptions;
-  readonly #reads = new Sightings(MAX_REMEMBERED);
+  readonly #doorkeeper = new Doorkeeper(MAX_TRACKED_READS);
   readonly #closing = new AbortController();
   #copying: Promise<void> | undefined;
 
@@ -37,13 +37,13 @@ export class ZstdCopies implements AsyncDisposable {
 
   async *read(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
     const { blobs, maxBlobSize } = this.#options;
-    const isEligible = digest.size >= SMALLEST_COPIED && digest.size <= maxBlobSize;
+    const isEligible = digest.size >= MIN_BLOB_SIZE && digest.size <= maxBlobSize;
     if (isEligible && (yield* this.#readCopy(digest, signal))) return;
     let size = 0;
-    yield* passing(compressStream(blobs.read(digest, { signal })), ({ length }) => {
+    yield* tapChunks(compressStream(blobs.read(digest, { signal })), ({ length }) => {
       size += length;
     });
-    if (isEligible && size <= digest.size * LARGEST_SHARE) this.#noteRead(digest, size);
+    if (isEligible && size <= digest.size * MAX_COMPRESSED_FRACTION) this.#recordRead(digest, size);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -55,29 +55,29 @@ export class ZstdCopies implements AsyncDisposable {
   async *#readCopy(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array, boolean> {
     const { blobs, values } = this.#options;
     if ((await blobs.findMissing([digest], signal)).length > 0) return false;
-    let hasBegun = false;
+    let hasYielded = false;
     try {
       for await (const chunk of values.read(zstdKey(digest), { signal })) {
-        hasBegun = true;
+        hasYielded = true;
         yield chunk;
       }
       return true;
     } catch (error) {
       if (!hasCode(error, Code.NOT_FOUND)) throw error;
-      if (!hasBegun) return false;
+      if (!hasYielded) return false;
       throw new KilnError(Code.UNAVAILABLE, `the zstd copy of ${formatDigest(digest)} was damaged; read it again`);
     }
   }
 
   /** One copy is made at a time. A blob that is passed over has its chance at its next read. */
-  #noteRead(digest: Digest, size: number): void {
+  #recordRead(digest: Digest, size: number): void {
     const { blobs, values, log } = this.#options;
     const { signal } = this.#closing;
     const name = formatDigest(digest);
-    if (this.#reads.isSecond(name) && !this.#copying && !signal.aborted) {
+    if (this.#doorkeeper.isRepeat(name) && !this.#copying && !signal.aborted) {
       this.#copying = values
         .putFile(zstdKey(digest), size, compressStream(blobs.read(digest, { signal })))
-        .catch((error) => log.debug({ digest: name }, `no zstd copy was made: ${messageOf(error)}`))
+        .catch((error) => log.debug({ digest: name }, `no zstd copy was made: ${errorMessage(error)}`))
         .finally(() => {
           this.#copying = undefined;
         });

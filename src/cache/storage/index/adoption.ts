@@ -1,8 +1,8 @@
 import type { Database } from '../../../lib/db/database.ts';
-import { attempt, succeeded } from '../../../lib/outcomes.ts';
+import { tryOrError, filterSucceeded } from '../../../lib/outcomes.ts';
 import { verifyBlob } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { writeAll } from '../blob-store.ts';
+import { writeBlobs } from '../blob-store.ts';
 import { parseObjectName } from '../object-names.ts';
 import type { IndexedStore } from './indexed-store.ts';
 
@@ -10,16 +10,16 @@ interface BuildGridTables {
   index: { digest_hash: string; digest_size_bytes: number; inline_blob: Uint8Array | null };
 }
 
-const PAGE = 500;
+const PAGE_SIZE = 500;
 
 /** Indexes every blob that the store has and the index lacks, and returns their number. It is safe on a live store. */
-export async function indexStore(store: IndexedStore): Promise<number> {
+export async function backfillIndex(store: IndexedStore): Promise<number> {
   let added = 0;
   const page: Digest[] = [];
-  for await (const digest of store.listStore()) {
-    if (page.push(digest) === PAGE) added += (await store.adopt(page.splice(0))).length;
+  for await (const digest of store.listUnderlyingStore()) {
+    if (page.push(digest) === PAGE_SIZE) added += (await store.backfill(page.splice(0))).length;
   }
-  return added + (await store.adopt(page)).length;
+  return added + (await store.backfill(page)).length;
 }
 
 /** Copies the blobs that BuildGrid kept only in its own index, if this database has one. Returns their number. */
@@ -38,9 +38,9 @@ export async function importInlineBlobs(database: Database, store: IndexedStore)
     const rows: BuildGridTables['index'][] = await inline.where('digest_hash', '>', after).execute();
     const blobs = rows.flatMap(({ digest_hash, digest_size_bytes, inline_blob }) => {
       const digest = parseObjectName(`${digest_hash}_${digest_size_bytes}`);
-      return digest?.size && inline_blob ? succeeded([attempt(() => verifyBlob(digest, inline_blob))]) : [];
+      return digest?.size && inline_blob ? filterSucceeded([tryOrError(() => verifyBlob(digest, inline_blob))]) : [];
     });
-    await writeAll(store, blobs);
+    await writeBlobs(store, blobs);
     copied += blobs.length;
     after = rows.at(-1)?.digest_hash;
   }

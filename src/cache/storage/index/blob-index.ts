@@ -1,6 +1,6 @@
 import { HOUR, SECOND } from '../../../lib/units.ts';
 import type { Blob } from '../../../protocol/blob.ts';
-import type { Digest, Hash } from '../../../protocol/digest.ts';
+import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 
 /*
  * A store cannot change an object and its index entry in one step, so an entry has a state:
@@ -12,16 +12,16 @@ import type { Digest, Hash } from '../../../protocol/digest.ts';
  */
 
 /** A cleaner has this long to delete what it doomed. It gives up at half of that. */
-export const DOOM_LEASE = 60 * SECOND;
+export const TOMBSTONE_TIMEOUT = 60 * SECOND;
 /** An entry that has been `writing` for this long belongs to an upload that died, perhaps after storing its object. */
-export const LONGEST_UPLOAD = 24 * HOUR;
+export const MAX_UPLOAD_TIME = 24 * HOUR;
 
-export interface IndexEntry {
+export interface BlobIndexEntry {
   readonly digest: Digest;
-  readonly usedAt: number;
+  readonly accessTime: number;
 }
 
-export interface IndexUsage {
+export interface BlobIndexUsage {
   readonly bytes: number;
   readonly count: number;
 }
@@ -29,31 +29,31 @@ export interface IndexUsage {
 /** Which blobs a store has, and when each was last used. Calls take distinct digests, a bounded number at a time. */
 export interface BlobIndex {
   /** Returns those that are present, and counts that as a use. */
-  use(digests: readonly Digest[]): Promise<Digest[]>;
+  access(digests: readonly Digest[]): Promise<Digest[]>;
 
   /** Begins uploads. A digest that is in neither list is present already, and with `renew` that is a use. */
-  reserve(digests: readonly Digest[], options?: { renew?: boolean }): Promise<{ reserved: Digest[]; doomed: Digest[] }>;
+  reserve(digests: readonly Digest[], options?: { renew?: boolean }): Promise<{ reserved: Digest[]; tombstoned: Digest[] }>;
 
   /** Ends uploads. Returns those whose reservation was lost meanwhile. */
   commit(digests: readonly Digest[]): Promise<Digest[]>;
 
   /** Present entries last used before `before`, the oldest first, leaving out the first `skip`. */
-  oldest(before: number, page: { skip: number; limit: number }): Promise<IndexEntry[]>;
+  listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]>;
 
   /** Claims those that are still present and unused since `before`. Returns the ones that this call got. */
-  doom(digests: readonly Digest[], before: number): Promise<Digest[]>;
+  tombstone(digests: readonly Digest[], before: number): Promise<Digest[]>;
 
   /** Claims what crashed cleaners and uploads left. */
-  doomAbandoned(limit: number): Promise<Digest[]>;
+  tombstoneAbandoned(limit: number): Promise<Digest[]>;
 
   /** Drops doomed entries, once their objects are gone. */
-  forget(digests: readonly Digest[]): Promise<void>;
+  removeTombstones(digests: readonly Digest[]): Promise<void>;
 
   /** Of the present entries. */
-  usage(): Promise<IndexUsage>;
+  usage(): Promise<BlobIndexUsage>;
 
   /** For an index that can find a present entry by its hash alone. */
-  readonly sizeOf?: (hash: Hash) => Promise<number | undefined>;
+  readonly findSize?: (hash: UnsizedDigest) => Promise<number | undefined>;
 
   /** For an index that can hold small blobs itself. */
   readonly inline?: InlineBlobs;

@@ -1,15 +1,15 @@
-import { inBatches, without } from '../../../lib/async/batches.ts';
+import { splitIntoBatches, excluding } from '../../../lib/async/batches.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { objectName, parseObjectName } from '../object-names.ts';
-import { type BlobIndex, DOOM_LEASE, type IndexEntry, type IndexUsage, LONGEST_UPLOAD } from './blob-index.ts';
+import { formatObjectName, parseObjectName } from '../object-names.ts';
+import { type BlobIndex, TOMBSTONE_TIMEOUT, type BlobIndexEntry, type BlobIndexUsage, MAX_UPLOAD_TIME } from './blob-index.ts';
 
 /** Each state is a sorted set of names, scored by time. */
 const KEY_NAMES = ['present', 'writing', 'doomed', 'bytes'];
 
 /** A script that runs `body` for each name, in one atomic step, and returns what it returned for each. */
-function forEachName(body: string): string {
+function createScript(body: string): string {
   return `
     local ${KEY_NAMES.join(', ')} = unpack(KEYS)
     local now, limit = tonumber(ARGV[1]), tonumber(ARGV[2])
@@ -22,23 +22,23 @@ function forEachName(body: string): string {
     return answers`;
 }
 
-const USE = forEachName(`
+const ACCESS = createScript(`
   if stamp(present, name) then redis.call('zadd', present, now, name); return 'yes' end`);
-const CLAIM = `
+const TRY_RESERVE = `
   if (stamp(doomed, name) or limit - 1) >= limit then return 'doomed' end
   move(name, doomed, writing); return 'yes'`;
-const RESERVE = forEachName(`if stamp(present, name) then return 'present' end ${CLAIM}`);
-const RESERVE_OR_RENEW = forEachName(`
-  if stamp(present, name) then redis.call('zadd', present, now, name); return 'present' end ${CLAIM}`);
-const COMMIT = forEachName(`
+const RESERVE = createScript(`if stamp(present, name) then return 'present' end ${TRY_RESERVE}`);
+const RESERVE_OR_RENEW = createScript(`
+  if stamp(present, name) then redis.call('zadd', present, now, name); return 'present' end ${TRY_RESERVE}`);
+const COMMIT = createScript(`
   if stamp(present, name) then return 'yes' end
   if stamp(writing, name) then move(name, writing, present); redis.call('incrby', bytes, size(name)); return 'yes' end`);
-const DOOM = forEachName(`
+const TOMBSTONE = createScript(`
   if (stamp(present, name) or limit) < limit then
     move(name, present, doomed); redis.call('decrby', bytes, size(name)); return 'yes'
   end`);
-const DOOM_ABANDONED = forEachName(`
-  if (stamp(doomed, name) or now) < now - ${DOOM_LEASE} or (stamp(writing, name) or now) < now - ${LONGEST_UPLOAD} then
+const TOMBSTONE_ABANDONED = createScript(`
+  if (stamp(doomed, name) or now) < now - ${TOMBSTONE_TIMEOUT} or (stamp(writing, name) or now) < now - ${MAX_UPLOAD_TIME} then
     move(name, writing, doomed); return 'yes'
   end`);
 
@@ -53,65 +53,65 @@ export class RedisIndex implements BlobIndex {
     this.#clock = clock;
   }
 
-  async use(digests: readonly Digest[]): Promise<Digest[]> {
-    return (await this.#run(USE, digests))('yes');
+  async access(digests: readonly Digest[]): Promise<Digest[]> {
+    return (await this.#runScript(ACCESS, digests))('yes');
   }
 
-  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
-    const answered = await this.#run(renew ? RESERVE_OR_RENEW : RESERVE, digests, this.#clock.now() - DOOM_LEASE);
-    return { reserved: answered('yes'), doomed: answered('doomed') };
+  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
+    const withAnswer = await this.#runScript(renew ? RESERVE_OR_RENEW : RESERVE, digests, this.#clock.now() - TOMBSTONE_TIMEOUT);
+    return { reserved: withAnswer('yes'), tombstoned: withAnswer('doomed') };
   }
 
   async commit(digests: readonly Digest[]): Promise<Digest[]> {
-    return without(digests, (await this.#run(COMMIT, digests))('yes'));
+    return excluding(digests, (await this.#runScript(COMMIT, digests))('yes'));
   }
 
-  oldest(before: number, page: { skip: number; limit: number }): Promise<IndexEntry[]> {
-    return this.#olderThan('present', before, page);
+  listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]> {
+    return this.#listOlderThan('present', before, page);
   }
 
-  async doom(digests: readonly Digest[], before: number): Promise<Digest[]> {
-    return (await this.#run(DOOM, digests, before))('yes');
+  async tombstone(digests: readonly Digest[], before: number): Promise<Digest[]> {
+    return (await this.#runScript(TOMBSTONE, digests, before))('yes');
   }
 
-  async doomAbandoned(limit: number): Promise<Digest[]> {
+  async tombstoneAbandoned(limit: number): Promise<Digest[]> {
     const now = this.#clock.now();
     const entries = [
-      ...(await this.#olderThan('doomed', now - DOOM_LEASE, { skip: 0, limit })),
-      ...(await this.#olderThan('writing', now - LONGEST_UPLOAD, { skip: 0, limit })),
+      ...(await this.#listOlderThan('doomed', now - TOMBSTONE_TIMEOUT, { skip: 0, limit })),
+      ...(await this.#listOlderThan('writing', now - MAX_UPLOAD_TIME, { skip: 0, limit })),
     ];
     const digests = entries.slice(0, limit).map(({ digest }) => digest);
-    return (await this.#run(DOOM_ABANDONED, digests))('yes');
+    return (await this.#runScript(TOMBSTONE_ABANDONED, digests))('yes');
   }
 
-  async forget(digests: readonly Digest[]): Promise<void> {
-    await this.#redis.each(digests, (pipeline, digest) => pipeline.zrem(this.#key('doomed'), objectName(digest)));
+  async removeTombstones(digests: readonly Digest[]): Promise<void> {
+    await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.zrem(this.#key('doomed'), formatObjectName(digest)));
   }
 
-  async usage(): Promise<IndexUsage> {
+  async usage(): Promise<BlobIndexUsage> {
     const [bytes, count] = await this.#redis.run((redis) =>
       Promise.all([redis.get(this.#key('bytes')), redis.zcard(this.#key('present'))]),
     );
     return { bytes: Number(bytes), count };
   }
 
-  async #olderThan(
+  async #listOlderThan(
     state: string,
     before: number,
     { skip, limit }: { skip: number; limit: number },
-  ): Promise<IndexEntry[]> {
+  ): Promise<BlobIndexEntry[]> {
     const flat = await this.#redis.run((redis) =>
       redis.zrangebyscore(this.#key(state), '-inf', `(${before}`, 'WITHSCORES', 'LIMIT', skip, limit),
     );
-    return [...inBatches(flat, { maxCount: 2 })].flatMap(([name = '', score]) => {
+    return [...splitIntoBatches(flat, { maxCount: 2 })].flatMap(([name = '', score]) => {
       const digest = parseObjectName(name);
-      return digest ? [{ digest, usedAt: Number(score) }] : [];
+      return digest ? [{ digest, accessTime: Number(score) }] : [];
     });
   }
 
   /** Resolves to a way to pick the digests that got a given answer. */
-  async #run(script: string, digests: readonly Digest[], limit = 0): Promise<(answer: string) => Digest[]> {
-    const args = [...KEY_NAMES.map((name) => this.#key(name)), this.#clock.now(), limit, ...digests.map(objectName)];
+  async #runScript(script: string, digests: readonly Digest[], limit = 0): Promise<(answer: string) => Digest[]> {
+    const args = [...KEY_NAMES.map((name) => this.#key(name)), this.#clock.now(), limit, ...digests.map(formatObjectName)];
     const answers = (await this.#redis.run((redis) => redis.eval(script, KEY_NAMES.length, ...args))) as string[];
     return (answer) => digests.filter((_, index) => answers[index] === answer);
   }

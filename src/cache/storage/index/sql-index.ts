@@ -1,20 +1,20 @@
 import { sql } from 'kysely';
-import { without } from '../../../lib/async/batches.ts';
+import { excluding } from '../../../lib/async/batches.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import type { Database, Transaction } from '../../../lib/db/database.ts';
-import type { Schema } from '../../../lib/db/migrations.ts';
-import type { Digest, Hash } from '../../../protocol/digest.ts';
-import { objectName, parseObjectName } from '../object-names.ts';
+import type { DatabaseSchema } from '../../../lib/db/migrations.ts';
+import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
+import { formatObjectName, parseObjectName } from '../object-names.ts';
 import {
   type BlobIndex,
-  DOOM_LEASE,
-  type IndexEntry,
-  type IndexUsage,
+  TOMBSTONE_TIMEOUT,
+  type BlobIndexEntry,
+  type BlobIndexUsage,
   type InlineBlobs,
-  LONGEST_UPLOAD,
+  MAX_UPLOAD_TIME,
 } from './blob-index.ts';
 
-interface Row {
+interface IndexRow {
   name: string;
   size: number;
   state: 'writing' | 'present' | 'doomed';
@@ -24,10 +24,10 @@ interface Row {
 }
 
 export interface IndexTables {
-  kiln_blob_index: Row;
+  kiln_blob_index: IndexRow;
 }
 
-export const INDEX_SCHEMA: Schema = {
+export const INDEX_SCHEMA: DatabaseSchema = {
   part: 'index',
   migrations: [
     async (query, { bytes, text }) => {
@@ -65,7 +65,7 @@ export class SqlIndex implements BlobIndex {
       maxSize: options.maxInlineSize,
       commit: (blobs) =>
         db.transaction(async (tx) => {
-          await lock(
+          await lockRows(
             tx,
             blobs.map(({ digest }) => digest),
           );
@@ -75,35 +75,35 @@ export class SqlIndex implements BlobIndex {
         }),
       async get(digests) {
         const query = db.query.selectFrom('kiln_blob_index').select(['name', 'data']).where('data', 'is not', null);
-        const rows = await query.where('name', 'in', digests.map(objectName)).execute();
+        const rows = await query.where('name', 'in', digests.map(formatObjectName)).execute();
         const found = new Map(rows.map(({ name, data }) => [name, data]));
-        return digests.map((digest) => found.get(objectName(digest)) ?? undefined);
+        return digests.map((digest) => found.get(formatObjectName(digest)) ?? undefined);
       },
     };
   }
 
-  readonly sizeOf = async ({ fn, hash }: Hash): Promise<number | undefined> => {
+  readonly findSize = async ({ fn, hash }: UnsizedDigest): Promise<number | undefined> => {
     // A name is HASH_SIZE, and a backtick comes next after an underscore.
     const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
     const rows = await query.where('name', '>', `${hash}_`).where('name', '<', `${hash}\``).limit(1000).execute();
-    return digestsOf(rows.filter(isPresent)).find((digest) => digest.fn === fn)?.size;
+    return parseRowDigests(rows.filter(isPresent)).find((digest) => digest.fn === fn)?.size;
   };
 
-  async use(digests: readonly Digest[]): Promise<Digest[]> {
-    const stamp = this.#options.clock.now();
-    const rows = await this.#presentRows(digests);
-    const fresh = rows.filter((row) => row.stamp >= stamp - this.#options.refreshAfterMs);
-    if (fresh.length === rows.length) return among(digests, rows);
-    const stale = among(digests, without(rows, fresh));
+  async access(digests: readonly Digest[]): Promise<Digest[]> {
+    const now = this.#options.clock.now();
+    const rows = await this.#selectPresentRows(digests);
+    const fresh = rows.filter((row) => row.stamp >= now - this.#options.refreshAfterMs);
+    if (fresh.length === rows.length) return filterByRows(digests, rows);
+    const stale = filterByRows(digests, excluding(rows, fresh));
     // Only what this renews counts: a cleaner may have doomed some since they were read.
-    const renewed = await this.#renew(stale, stamp);
-    return among(digests, [...fresh, ...renewed.map((digest) => ({ name: objectName(digest) }))]);
+    const renewed = await this.#renew(stale, now);
+    return filterByRows(digests, [...fresh, ...renewed.map((digest) => ({ name: formatObjectName(digest) }))]);
   }
 
-  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; doomed: Digest[] }> {
-    const stamp = this.#options.clock.now();
+  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
+    const now = this.#options.clock.now();
     const rows = digests.map(
-      (digest): Row => ({ name: objectName(digest), size: digest.size, state: 'writing', stamp, data: null }),
+      (digest): IndexRow => ({ name: formatObjectName(digest), size: digest.size, state: 'writing', stamp: now, data: null }),
     );
     rows.sort((a, b) => (a.name < b.name ? -1 : 1));
     const work = async (tx: Tx): Promise<Digest[]> => {
@@ -112,22 +112,22 @@ export class SqlIndex implements BlobIndex {
         .values(rows)
         .onConflict((conflict) => conflict.doNothing())
         .execute();
-      const isFree = (row: State): boolean =>
-        row.state === 'writing' || (row.state === 'doomed' && row.stamp < stamp - DOOM_LEASE);
-      return change(tx, digests, isFree, { state: 'writing', stamp, data: null });
+      const canReserve = (row: RowState): boolean =>
+        row.state === 'writing' || (row.state === 'doomed' && row.stamp < now - TOMBSTONE_TIMEOUT);
+      return updateRows(tx, digests, canReserve, { state: 'writing', stamp: now, data: null });
     };
     const reserved = await this.#db.transaction(work, { sync: false });
-    const others = without(digests, reserved);
-    if (others.length === 0) return { reserved, doomed: [] };
-    const present = renew ? await this.#renew(others, stamp) : among(others, await this.#presentRows(others));
-    return { reserved, doomed: without(others, present) };
+    const others = excluding(digests, reserved);
+    if (others.length === 0) return { reserved, tombstoned: [] };
+    const present = renew ? await this.#renew(others, now) : filterByRows(others, await this.#selectPresentRows(others));
+    return { reserved, tombstoned: excluding(others, present) };
   }
 
   commit(digests: readonly Digest[]): Promise<Digest[]> {
     return this.#db.transaction((tx) => this.#commit(tx, digests));
   }
 
-  async oldest(before: number, { skip, limit }: { skip: number; limit: number }): Promise<IndexEntry[]> {
+  async listOldest(before: number, { skip, limit }: { skip: number; limit: number }): Promise<BlobIndexEntry[]> {
     const rows = await this.#db.query
       .selectFrom('kiln_blob_index')
       .select(['name', 'stamp'])
@@ -139,15 +139,15 @@ export class SqlIndex implements BlobIndex {
       .limit(limit)
       .offset(skip)
       .execute();
-    return rows.flatMap(({ name, stamp }) => digestsOf([{ name }]).map((digest) => ({ digest, usedAt: stamp })));
+    return rows.flatMap(({ name, stamp }) => parseRowDigests([{ name }]).map((digest) => ({ digest, accessTime: stamp })));
   }
 
-  doom(digests: readonly Digest[], before: number): Promise<Digest[]> {
+  tombstone(digests: readonly Digest[], before: number): Promise<Digest[]> {
     const changes = { state: 'doomed', stamp: this.#options.clock.now() } as const;
-    return this.#db.transaction((tx) => change(tx, digests, (row) => isPresent(row) && row.stamp < before, changes));
+    return this.#db.transaction((tx) => updateRows(tx, digests, (row) => isPresent(row) && row.stamp < before, changes));
   }
 
-  doomAbandoned(limit: number): Promise<Digest[]> {
+  tombstoneAbandoned(limit: number): Promise<Digest[]> {
     const now = this.#options.clock.now();
     return this.#db.transaction(async (tx) => {
       const query = tx.query
@@ -155,23 +155,23 @@ export class SqlIndex implements BlobIndex {
         .select('name')
         .where(({ or, and, eb }) =>
           or([
-            and([eb('state', '=', 'doomed'), eb('stamp', '<', now - DOOM_LEASE)]),
-            and([eb('state', '=', 'writing'), eb('stamp', '<', now - LONGEST_UPLOAD)]),
+            and([eb('state', '=', 'doomed'), eb('stamp', '<', now - TOMBSTONE_TIMEOUT)]),
+            and([eb('state', '=', 'writing'), eb('stamp', '<', now - MAX_UPLOAD_TIME)]),
           ]),
         );
-      const abandoned = digestsOf(await tx.lockFree(query.limit(limit)).execute());
-      return change(tx, abandoned, () => true, { state: 'doomed', stamp: now });
+      const abandoned = parseRowDigests(await tx.lockSkippingLocked(query.limit(limit)).execute());
+      return updateRows(tx, abandoned, () => true, { state: 'doomed', stamp: now });
     });
   }
 
-  async forget(digests: readonly Digest[]): Promise<void> {
+  async removeTombstones(digests: readonly Digest[]): Promise<void> {
     await this.#db.transaction(async (tx) => {
-      const names = (await lock(tx, digests)).filter(({ state }) => state === 'doomed').map(({ name }) => name);
+      const names = (await lockRows(tx, digests)).filter(({ state }) => state === 'doomed').map(({ name }) => name);
       if (names.length > 0) await tx.query.deleteFrom('kiln_blob_index').where('name', 'in', names).execute();
     });
   }
 
-  async usage(): Promise<IndexUsage> {
+  async usage(): Promise<BlobIndexUsage> {
     const { bytes, count } = await this.#db.query
       .selectFrom('kiln_blob_index')
       .select(({ fn }) => [fn.sum('size').as('bytes'), fn.countAll().as('count')])
@@ -180,54 +180,54 @@ export class SqlIndex implements BlobIndex {
     return { bytes: Number(bytes), count: Number(count) };
   }
 
-  async #presentRows(digests: readonly Digest[]): Promise<State[]> {
+  async #selectPresentRows(digests: readonly Digest[]): Promise<RowState[]> {
     // By name alone: given a state too, a planner may go through every entry that is in that state.
     const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
-    return (await query.where('name', 'in', digests.map(objectName)).execute()).filter(isPresent);
+    return (await query.where('name', 'in', digests.map(formatObjectName)).execute()).filter(isPresent);
   }
 
   /** It waits for the disk: a client counts on these from now on, and a cleaner would take one whose use was forgotten. */
-  #renew(digests: readonly Digest[], stamp: number): Promise<Digest[]> {
-    return this.#db.transaction((tx) => change(tx, digests, isPresent, { stamp }));
+  #renew(digests: readonly Digest[], now: number): Promise<Digest[]> {
+    return this.#db.transaction((tx) => updateRows(tx, digests, isPresent, { stamp: now }));
   }
 
-  async #commit(tx: Tx, digests: readonly Digest[], more: Partial<Row> = {}): Promise<Digest[]> {
-    const changes = { state: 'present', stamp: this.#options.clock.now(), ...more } as const;
-    return without(digests, await change(tx, digests, ({ state }) => state !== 'doomed', changes));
+  async #commit(tx: Tx, digests: readonly Digest[], extraChanges: Partial<IndexRow> = {}): Promise<Digest[]> {
+    const changes = { state: 'present', stamp: this.#options.clock.now(), ...extraChanges } as const;
+    return excluding(digests, await updateRows(tx, digests, ({ state }) => state !== 'doomed', changes));
   }
 }
 
-type State = Pick<Row, 'name' | 'state' | 'stamp'>;
+type RowState = Pick<IndexRow, 'name' | 'state' | 'stamp'>;
 
 /** In one order, so that two transactions never wait for each other. */
-async function lock(tx: Tx, digests: readonly Digest[]): Promise<State[]> {
+async function lockRows(tx: Tx, digests: readonly Digest[]): Promise<RowState[]> {
   if (digests.length === 0) return [];
   const query = tx.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
-  return tx.lock(query.where('name', 'in', digests.map(objectName)).orderBy('name')).execute();
+  return tx.lock(query.where('name', 'in', digests.map(formatObjectName)).orderBy('name')).execute();
 }
 
 /** Changes those of `digests` whose rows are `eligible`, and returns them. */
-async function change(
+async function updateRows(
   tx: Tx,
   digests: readonly Digest[],
-  eligible: (row: State) => boolean,
-  changes: Partial<Row>,
+  isEligible: (row: RowState) => boolean,
+  changes: Partial<IndexRow>,
 ): Promise<Digest[]> {
-  const rows = (await lock(tx, digests)).filter(eligible);
+  const rows = (await lockRows(tx, digests)).filter(isEligible);
   const names = rows.map(({ name }) => name);
   if (names.length > 0) await tx.query.updateTable('kiln_blob_index').set(changes).where('name', 'in', names).execute();
-  return among(digests, rows);
+  return filterByRows(digests, rows);
 }
 
-function isPresent({ state }: State): boolean {
+function isPresent({ state }: RowState): boolean {
   return state === 'present';
 }
 
-function among(digests: readonly Digest[], rows: readonly { name: string }[]): Digest[] {
+function filterByRows(digests: readonly Digest[], rows: readonly { name: string }[]): Digest[] {
   const names = new Set(rows.map(({ name }) => name));
-  return digests.filter((digest) => names.has(objectName(digest)));
+  return digests.filter((digest) => names.has(formatObjectName(digest)));
 }
 
-function digestsOf(rows: readonly { name: string }[]): Digest[] {
+function parseRowDigests(rows: readonly { name: string }[]): Digest[] {
   return rows.flatMap(({ name }) => parseObjectName(name) ?? []);
 }

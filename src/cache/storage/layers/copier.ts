@@ -1,5 +1,5 @@
 import { type Clock, settlesWithin } from '../../../lib/clock.ts';
-import { messageOf } from '../../../lib/errors.ts';
+import { errorMessage } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { verifyStream } from '../../../protocol/blob.ts';
@@ -7,85 +7,85 @@ import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import { withRetries } from '../../../transport/client/retry.ts';
 import type { BlobStore } from '../blob-store.ts';
 
-export interface Copy {
+export interface BlobCopy {
   readonly digest: Digest;
   readonly from: Pick<BlobStore, 'read'>;
   readonly to: BlobStore;
   /** For a copy that nothing else would make up for: it is tried until the stop. */
-  readonly essential?: boolean;
+  readonly retryForever?: boolean;
   readonly onEnd?: () => void;
 }
 
-export interface CopierOptions {
+export interface BlobCopierOptions {
   readonly maxQueued: number;
   readonly concurrency: number;
   readonly clock: Clock;
   readonly log: Logger;
 }
 
-const RETRIES = 10;
+const MAX_RETRIES = 10;
 const DRAIN_TIMEOUT = 60 * SECOND;
 
-export function copyBlob({ digest, from, to }: Copy, signal?: AbortSignal): Promise<void> {
+export function copyBlob({ digest, from, to }: BlobCopy, signal?: AbortSignal): Promise<void> {
   return to.write(verifyStream(digest, from.read(digest, { signal })), signal);
 }
 
 /** Copies blobs between stores in the background. Disposing of it waits, for a while, for those that are left. */
-export class Copier implements AsyncDisposable {
-  readonly #options: CopierOptions;
+export class BlobCopier implements AsyncDisposable {
+  readonly #options: BlobCopierOptions;
   /** Queued or under way, by digest. */
-  readonly #unfinished = new Map<string, Copy[]>();
+  readonly #unfinished = new Map<string, BlobCopy[]>();
   readonly #queued = new Set<string>();
-  readonly #lanes = new Set<Promise<void>>();
+  readonly #workers = new Set<Promise<void>>();
   readonly #stop = new AbortController();
-  #busy = 0;
+  #activeWorkers = 0;
 
-  constructor(options: CopierOptions) {
+  constructor(options: BlobCopierOptions) {
     this.#options = options;
   }
 
   /** Takes on the copies of one blob. False if the queue is full, or has that blob already. */
-  offer(...copies: [Copy, ...Copy[]]): boolean {
+  tryEnqueue(...copies: [BlobCopy, ...BlobCopy[]]): boolean {
     const key = formatDigest(copies[0].digest);
     if (this.#unfinished.has(key)) return false;
     if (this.#unfinished.size >= this.#options.maxQueued || this.#stop.signal.aborted) return false;
     this.#unfinished.set(key, copies);
     this.#queued.add(key);
-    if (this.#busy < this.#options.concurrency) {
-      const lane: Promise<void> = this.#work().finally(() => this.#lanes.delete(lane));
-      this.#lanes.add(lane);
+    if (this.#activeWorkers < this.#options.concurrency) {
+      const worker: Promise<void> = this.#runWorker().finally(() => this.#workers.delete(worker));
+      this.#workers.add(worker);
     }
     return true;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await settlesWithin(this.#options.clock, DRAIN_TIMEOUT, Promise.all(this.#lanes));
+    await settlesWithin(this.#options.clock, DRAIN_TIMEOUT, Promise.all(this.#workers));
     if (this.#unfinished.size > 0)
       this.#options.log.error(`${this.#unfinished.size} blobs were not copied before the stop`);
     this.#queued.clear();
     this.#stop.abort();
-    await Promise.all(this.#lanes);
+    await Promise.all(this.#workers);
   }
 
-  async #work(): Promise<void> {
+  async #runWorker(): Promise<void> {
     const { clock, log } = this.#options;
     const { signal } = this.#stop;
-    this.#busy++;
+    this.#activeWorkers++;
     for (const key of this.#queued) {
       this.#queued.delete(key);
       for (const copy of this.#unfinished.get(key) ?? []) {
         const retry = {
-          retries: copy.essential ? Number.POSITIVE_INFINITY : RETRIES,
+          retries: copy.retryForever ? Number.POSITIVE_INFINITY : MAX_RETRIES,
           maxBackoffMs: 30 * SECOND,
           clock,
         };
         await withRetries(retry, signal, () => copyBlob(copy, signal)).catch((error) =>
-          log.error({ blob: key }, `cannot copy a blob between stores: ${messageOf(error)}`),
+          log.error({ blob: key }, `cannot copy a blob between stores: ${errorMessage(error)}`),
         );
         copy.onEnd?.();
       }
       this.#unfinished.delete(key);
     }
-    this.#busy--;
+    this.#activeWorkers--;
   }
 }

@@ -1,5 +1,5 @@
 import { Code, hasCode } from '../../../lib/errors.ts';
-import { blobNotFound } from '../../../protocol/blob.ts';
+import { blobNotFoundError } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { BlobStore, ReadOptions } from '../blob-store.ts';
 
@@ -12,17 +12,17 @@ export async function* readFromAny(
   digest: Digest,
   options: ReadOptions = {},
 ): AsyncGenerator<Uint8Array> {
-  let failure: unknown = blobNotFound(digest);
+  let failure: unknown = blobNotFoundError(digest);
   for (const store of stores) {
-    let begun = false;
+    let hasYielded = false;
     try {
       for await (const chunk of store.read(digest, options)) {
-        begun = true;
+        hasYielded = true;
         yield chunk;
       }
       return;
     } catch (error) {
-      if (begun || options.signal?.aborted) throw error;
+      if (hasYielded || options.signal?.aborted) throw error;
       if (!hasCode(error, Code.NOT_FOUND)) failure = error;
     }
   }

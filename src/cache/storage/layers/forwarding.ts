@@ -1,17 +1,17 @@
 import type { Blob, BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import type { Backend } from '../backend.ts';
+import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
 /** The base of a layer that changes only some of what a store does. */
-export class ForwardingStore implements Backend {
+export class ForwardingStore implements StorageBackend {
   readonly maxBlobSize: number;
-  readonly sizeOf: Backend['sizeOf'];
-  protected readonly inner: Backend;
+  readonly findSize: StorageBackend['findSize'];
+  protected readonly inner: StorageBackend;
 
-  constructor(inner: Backend) {
+  constructor(inner: StorageBackend) {
     this.maxBlobSize = inner.maxBlobSize;
-    this.sizeOf = inner.sizeOf;
+    this.findSize = inner.findSize;
     this.inner = inner;
   }
 

@@ -1,12 +1,12 @@
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { Code, hasCode } from '../../../lib/errors.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import type { Backend } from '../backend.ts';
+import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome } from '../blob-store.ts';
-import { objectName } from '../object-names.ts';
+import { formatObjectName } from '../object-names.ts';
 import { ForwardingStore } from './forwarding.ts';
 
-export interface PresenceCacheOptions {
+export interface ExistenceCacheOptions {
   readonly redis: RedisConnection;
   readonly prefix: string;
   /** Must be well under the time for which the store keeps an unused blob. */
@@ -14,24 +14,24 @@ export interface PresenceCacheOptions {
 }
 
 /** Remembers in Redis that blobs were found. A miss is never remembered, and a Redis that is down is passed by. */
-export class PresenceCache extends ForwardingStore {
-  readonly #options: PresenceCacheOptions;
+export class ExistenceCachingStore extends ForwardingStore {
+  readonly #options: ExistenceCacheOptions;
 
-  constructor(inner: Backend, options: PresenceCacheOptions) {
+  constructor(inner: StorageBackend, options: ExistenceCacheOptions) {
     super(inner);
     this.#options = options;
   }
 
   override async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const { redis, ttlMs } = this.#options;
-    const known = await redis
-      .each(digests, (pipeline, digest) => pipeline.exists(this.#key(digest)))
+    const cached = await redis
+      .runPipeline(digests, (pipeline, digest) => pipeline.exists(this.#key(digest)))
       .catch(() => undefined);
-    const unknown = digests.filter((_, index) => !known?.[index]);
-    if (unknown.length === 0) return [];
-    const missing = new Set(await this.inner.findMissing(unknown, signal));
-    const found = known ? unknown.filter((digest) => !missing.has(digest)) : [];
-    await redis.each(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs)).catch(() => {});
+    const uncached = digests.filter((_, index) => !cached?.[index]);
+    if (uncached.length === 0) return [];
+    const missing = new Set(await this.inner.findMissing(uncached, signal));
+    const found = cached ? uncached.filter((digest) => !missing.has(digest)) : [];
+    await redis.runPipeline(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs)).catch(() => {});
     return [...missing];
   }
 
@@ -39,27 +39,27 @@ export class PresenceCache extends ForwardingStore {
     try {
       yield* this.inner.read(digest, options);
     } catch (error) {
-      if (hasCode(error, Code.NOT_FOUND)) await this.#forget([digest]).catch(() => {});
+      if (hasCode(error, Code.NOT_FOUND)) await this.#invalidate([digest]).catch(() => {});
       throw error;
     }
   }
 
   override async readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
     const outcomes = await this.inner.readMany(digests, signal);
-    await this.#forget(digests.filter((_, index) => !outcomes[index])).catch(() => {});
+    await this.#invalidate(digests.filter((_, index) => !outcomes[index])).catch(() => {});
     return outcomes;
   }
 
   override async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
     await this.inner.remove(digests, signal);
-    await this.#forget(digests);
+    await this.#invalidate(digests);
   }
 
-  async #forget(digests: readonly Digest[]): Promise<void> {
-    await this.#options.redis.each(digests, (pipeline, digest) => pipeline.unlink(this.#key(digest)));
+  async #invalidate(digests: readonly Digest[]): Promise<void> {
+    await this.#options.redis.runPipeline(digests, (pipeline, digest) => pipeline.unlink(this.#key(digest)));
   }
 
   #key(digest: Digest): string {
-    return `kiln-present.${this.#options.prefix}.${objectName(digest)}`;
+    return `kiln-present.${this.#options.prefix}.${formatObjectName(digest)}`;
   }
 }

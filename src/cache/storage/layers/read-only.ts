@@ -5,14 +5,14 @@ import { ForwardingStore } from './forwarding.ts';
 
 export class ReadOnlyStore extends ForwardingStore {
   override async write(): Promise<void> {
-    throw refusal();
+    throw readOnlyError();
   }
 
   override async writeMany(blobs: readonly Blob[]): Promise<WriteOutcome[]> {
-    return blobs.map(refusal);
+    return blobs.map(readOnlyError);
   }
 }
 
-function refusal(): KilnError {
+function readOnlyError(): KilnError {
   return new KilnError(Code.PERMISSION_DENIED, 'this CAS is read-only');
 }

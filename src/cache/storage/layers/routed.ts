@@ -2,31 +2,31 @@ import { zip } from '../../../lib/async/batches.ts';
 import { KilnError } from '../../../lib/errors.ts';
 import type { Blob, BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import type { Backend } from '../backend.ts';
+import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
-import { chooseShard, type Shard } from '../shards.ts';
+import { chooseShard, type NamedShard } from '../shards.ts';
 
 /** Each blob goes to the first of `limited` that it fits, by size, and otherwise to `fallback`. */
-export function bySize(limited: readonly { maxSize: number; store: Backend }[], fallback: Backend): Backend {
-  const tiers = limited.toSorted((a, b) => a.maxSize - b.maxSize);
-  const route = ({ size }: Digest): Backend =>
+export function createSizeRoutedStore(limitedStores: readonly { maxSize: number; store: StorageBackend }[], fallback: StorageBackend): StorageBackend {
+  const tiers = limitedStores.toSorted((a, b) => a.maxSize - b.maxSize);
+  const route = ({ size }: Digest): StorageBackend =>
     tiers.find(({ maxSize, store }) => size <= Math.min(maxSize, store.maxBlobSize))?.store ?? fallback;
   return new RoutedStore([...tiers.map(({ store }) => store), fallback], route, fallback.maxBlobSize);
 }
 
-export function sharded(shards: readonly Shard<Backend>[]): Backend {
+export function createShardedStore(shards: readonly NamedShard<StorageBackend>[]): StorageBackend {
   const stores = shards.map(({ target }) => target);
   const maxBlobSize = Math.min(...stores.map((store) => store.maxBlobSize));
   return new RoutedStore(stores, ({ hash }) => chooseShard(shards, hash), maxBlobSize);
 }
 
 /** Several stores as one, where a digest alone says which has a blob. */
-class RoutedStore implements Backend {
+class RoutedStore implements StorageBackend {
   readonly maxBlobSize: number;
-  readonly #stores: ReadonlySet<Backend>;
-  readonly #route: (digest: Digest) => Backend;
+  readonly #stores: ReadonlySet<StorageBackend>;
+  readonly #route: (digest: Digest) => StorageBackend;
 
-  constructor(stores: readonly Backend[], route: (digest: Digest) => Backend, maxBlobSize: number) {
+  constructor(stores: readonly StorageBackend[], route: (digest: Digest) => StorageBackend, maxBlobSize: number) {
     this.maxBlobSize = maxBlobSize;
     this.#stores = new Set(stores);
     this.#route = route;
@@ -34,7 +34,7 @@ class RoutedStore implements Backend {
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const groups = this.#group(digests, (digest) => digest);
-    const missing = new Set((await Promise.all(groups.map(([store, part]) => store.findMissing(part, signal)))).flat());
+    const missing = new Set((await Promise.all(groups.map(([store, group]) => store.findMissing(group, signal)))).flat());
     return digests.filter((digest) => missing.has(digest));
   }
 
@@ -46,7 +46,7 @@ class RoutedStore implements Backend {
     return this.#scatter(
       digests,
       (digest) => digest,
-      (store, part) => store.readMany(part, signal),
+      (store, group) => store.readMany(group, signal),
     );
   }
 
@@ -58,12 +58,12 @@ class RoutedStore implements Backend {
     return this.#scatter(
       blobs,
       ({ digest }) => digest,
-      (store, part) => store.writeMany(part, signal),
+      (store, group) => store.writeMany(group, signal),
     );
   }
 
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
-    for (const [store, part] of this.#group(digests, (digest) => digest)) await store.remove(part, signal);
+    for (const [store, group] of this.#group(digests, (digest) => digest)) await store.remove(group, signal);
   }
 
   /** A blob that lies where it would not be looked for is as good as absent. */
@@ -76,22 +76,22 @@ class RoutedStore implements Backend {
   /** A store that fails takes only its own items with it. */
   async #scatter<Item, Answer>(
     items: readonly Item[],
-    digestOf: (item: Item) => Digest,
-    ask: (store: Backend, part: Item[]) => Promise<Answer[]>,
+    getDigest: (item: Item) => Digest,
+    call: (store: StorageBackend, group: Item[]) => Promise<Answer[]>,
   ): Promise<(Answer | KilnError)[]> {
-    const parts = this.#group(items, digestOf).map(async ([store, part]) =>
+    const calls = this.#group(items, getDigest).map(async ([store, group]) =>
       zip<Item, Answer | KilnError>(
-        part,
-        await ask(store, part).catch((error) => part.map(() => KilnError.from(error))),
+        group,
+        await call(store, group).catch((error) => group.map(() => KilnError.from(error))),
       ),
     );
-    const answers = new Map((await Promise.all(parts)).flat());
+    const answers = new Map((await Promise.all(calls)).flat());
     return items.map((item) => answers.get(item) as Answer | KilnError);
   }
 
-  #group<Item>(items: readonly Item[], digestOf: (item: Item) => Digest): [Backend, Item[]][] {
+  #group<Item>(items: readonly Item[], getDigest: (item: Item) => Digest): [StorageBackend, Item[]][] {
     const groups = new Map([...this.#stores].map((store) => [store, [] as Item[]]));
-    for (const item of items) groups.get(this.#route(digestOf(item)))?.push(item);
-    return [...groups].filter(([, part]) => part.length > 0);
+    for (const item of items) groups.get(this.#route(getDigest(item)))?.push(item);
+    return [...groups].filter(([, group]) => group.length > 0);
   }
 }

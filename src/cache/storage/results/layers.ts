@@ -1,15 +1,15 @@
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
-import { chooseShard, type Shard } from '../shards.ts';
+import { chooseShard, type NamedShard } from '../shards.ts';
 
-export interface ResultPolicy {
+export interface ActionCachePolicy {
   readonly allowUpdates: boolean;
   readonly cacheFailedActions: boolean;
 }
 
 /** A failure that is not kept is not served either, whoever wrote it. */
-export function withPolicy(cache: ActionCache, { allowUpdates, cacheFailedActions }: ResultPolicy): ActionCache {
+export function withActionCachePolicy(cache: ActionCache, { allowUpdates, cacheFailedActions }: ActionCachePolicy): ActionCache {
   return {
     async get(key, signal) {
       const result = await cache.get(key, signal);
@@ -23,7 +23,7 @@ export function withPolicy(cache: ActionCache, { allowUpdates, cacheFailedAction
 }
 
 /** Refuses to replace a result. Two first writes that come at the same moment may both be taken. */
-export function writeOnce(cache: ActionCache): ActionCache {
+export function createWriteOnceActionCache(cache: ActionCache): ActionCache {
   return {
     get: (key, signal) => cache.get(key, signal),
     async put(key, result, signal) {
@@ -39,7 +39,7 @@ export function writeOnce(cache: ActionCache): ActionCache {
 }
 
 /** A `cache` that cannot be read or filled is passed by. One that cannot be written may hold the result that is replaced, so that fails. */
-export function withResultCache(cache: ActionCache, fallback: ActionCache): ActionCache {
+export function createTieredActionCache(cache: ActionCache, fallback: ActionCache): ActionCache {
   return {
     async get(key, signal) {
       const cached = await cache.get(key, signal).catch(() => undefined);
@@ -55,7 +55,7 @@ export function withResultCache(cache: ActionCache, fallback: ActionCache): Acti
 }
 
 /** Writes to both, and copies to one what only the other has. Where they differ, the first is believed. */
-export function mirrored(first: ActionCache, second: ActionCache): ActionCache {
+export function createMirroredActionCache(first: ActionCache, second: ActionCache): ActionCache {
   return {
     async get(key, signal) {
       const answers = await Promise.all([first, second].map((cache) => cache.get(key, signal).catch(KilnError.from)));
@@ -74,11 +74,11 @@ export function mirrored(first: ActionCache, second: ActionCache): ActionCache {
   };
 }
 
-export function shardedResults(shards: readonly Shard<ActionCache>[], salt: string | undefined): ActionCache {
-  const shardOf = ({ digest: { hash } }: ActionKey): ActionCache =>
+export function createShardedActionCache(shards: readonly NamedShard<ActionCache>[], salt: string | undefined): ActionCache {
+  const selectShard = ({ digest: { hash } }: ActionKey): ActionCache =>
     chooseShard(shards, salt === undefined ? hash : `${salt}\t${hash}`);
   return {
-    get: (key, signal) => shardOf(key).get(key, signal),
-    put: (key, result, signal) => shardOf(key).put(key, result, signal),
+    get: (key, signal) => selectShard(key).get(key, signal),
+    put: (key, result, signal) => selectShard(key).put(key, result, signal),
   };
 }

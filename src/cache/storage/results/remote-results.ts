@@ -2,12 +2,12 @@ import { Code, hasCode } from '../../../lib/errors.ts';
 import { toDigestMessage } from '../../../protocol/digest.ts';
 import { ActionCache as Service } from '../../../protocol/proto/reapi.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { Remote } from '../../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../../transport/client/remote.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 
 /** Another server's action cache, in the remote's own instance. */
-export function remoteResults(remote: Remote): ActionCache {
-  const requestFor = ({
+export function createRemoteActionCache(remote: RemoteInstance): ActionCache {
+  const toRequest = ({
     digest,
   }: ActionKey): {
     instanceName: string;
@@ -20,12 +20,12 @@ export function remoteResults(remote: Remote): ActionCache {
   });
   return {
     get: (key, signal) =>
-      remote.call(Service.method.getActionResult, requestFor(key), signal).then(EncodedResult.encode, (error) => {
+      remote.call(Service.method.getActionResult, toRequest(key), signal).then(EncodedResult.encode, (error) => {
         if (hasCode(error, Code.NOT_FOUND)) return undefined;
         throw error;
       }),
     async put(key, { message: actionResult }, signal) {
-      await remote.call(Service.method.updateActionResult, { ...requestFor(key), actionResult }, signal);
+      await remote.call(Service.method.updateActionResult, { ...toRequest(key), actionResult }, signal);
     },
   };
 }

@@ -3,26 +3,26 @@ import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
-import { MARK, runProgram, supervise } from '../../../execution/worker/programs.ts';
-import { allEnded } from '../../../lib/async/batches.ts';
+import { OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../../execution/worker/programs.ts';
+import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
-import { attempt } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/outcomes.ts';
 import { MINUTE } from '../../../lib/units.ts';
-import type { ChunkStore } from '../../snapshots/chunk-store.ts';
+import type { SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
-import { serveDisk } from '../../snapshots/nbd.ts';
-import type { Relay } from '../relay.ts';
-import { bashArguments, type Launch } from '../workspace.ts';
-import { startHelper, untilReady } from './helpers.ts';
-import { clearContainer } from './leftovers.ts';
-import { openNetwork } from './network.ts';
-import { type ContainerPlan, containerSpec, processSpec } from './oci-spec.ts';
+import { serveNbd } from '../../snapshots/nbd.ts';
+import type { ServerRelay } from '../relay.ts';
+import { toBashArguments, type ShellCommand } from '../workspace.ts';
+import { startHelperProcess, waitForHelper } from './helpers.ts';
+import { removeContainer } from './leftovers.ts';
+import { openContainerNetwork } from './network.ts';
+import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
 
 /** Bazel keeps its connections open, and makes them again. The JVM holds a file lock. */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
 /** It is unmounted before it is saved, so it needs no journal. */
-const FORMAT_FLAGS = [
+const MKFS_FLAGS = [
   '-q',
   '-F',
   '-b',
@@ -40,42 +40,42 @@ const FORMAT_FLAGS = [
  *
  * This process serves the disk, so it must never touch the mounted files itself: it would wait for its own answer.
  */
-export class Container implements AsyncDisposable {
+export class RunContainer implements AsyncDisposable {
   readonly disk: ChunkedDisk;
   /** Where its processes are saved to, and restored from. */
-  readonly memoryFolder: string;
+  readonly checkpointDir: string;
   readonly #id = randomUUID();
-  readonly #folder: string;
-  readonly #plan: ContainerPlan;
+  readonly #bundleDir: string;
+  readonly #config: ContainerConfig;
   readonly #teardown = new Teardown();
 
-  constructor(live: string, plan: ContainerPlan, store: ChunkStore, disk: ChunkedFile) {
-    this.#folder = join(live, this.#id);
-    this.#plan = plan;
-    this.memoryFolder = this.#path('memory');
+  constructor(containersDir: string, config: ContainerConfig, store: SnapshotChunkStore, disk: ChunkedFile) {
+    this.#bundleDir = join(containersDir, this.#id);
+    this.#config = config;
+    this.checkpointDir = this.#path('memory');
     for (const name of ['memory', 'fuse', 'disk', 'rootfs']) mkdirSync(this.#path(name), { recursive: true });
     this.disk = this.#teardown.use(new ChunkedDisk(store, disk, this.#path('changes')));
-    this.#teardown.defer(() => clearContainer(this.#folder));
+    this.#teardown.defer(() => removeContainer(this.#bundleDir));
     writeFileSync(this.#path('criu.conf'), CRIU_SETTINGS);
-    writeFileSync(this.#path('config.json'), JSON.stringify(containerSpec(plan, this.#folder, this.#id)));
+    writeFileSync(this.#path('config.json'), JSON.stringify(createContainerSpec(config, this.#bundleDir, this.#id)));
   }
 
   /** Readies its disk and its network. */
-  async attach({ isBlank, relay }: { isBlank: boolean; relay: Relay }): Promise<void> {
-    const network = openNetwork(this.#folder, this.#plan.settings.hasNetwork, relay).then((relaying) =>
+  async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
+    const network = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then((relaying) =>
       this.#teardown.use(relaying),
     );
     const both = [network, this.#mountDisk(isBlank)];
-    await allEnded(both);
+    await awaitAll(both);
   }
 
   start(): Promise<void> {
-    return this.#runc(['run', '--detach', '--bundle', this.#folder], MINUTE);
+    return this.#runc(['run', '--detach', '--bundle', this.#bundleDir], MINUTE);
   }
 
   async restore(): Promise<void> {
-    await this.#runc(['restore', '--detach', '--bundle', this.#folder, ...this.#criuPaths()], 5 * MINUTE);
-    rmSync(this.memoryFolder, { recursive: true });
+    await this.#runc(['restore', '--detach', '--bundle', this.#bundleDir, ...this.#criuPaths()], 5 * MINUTE);
+    rmSync(this.checkpointDir, { recursive: true });
   }
 
   /** Its processes end. */
@@ -93,22 +93,22 @@ export class Container implements AsyncDisposable {
   }
 
   /** If the disk fails, the step is stopped, and nothing that it says after that is passed on. */
-  async exec(launch: Launch): Promise<number> {
+  async exec(command: ShellCommand): Promise<number> {
     // In a file, since other users of the host could read a secret in an argument.
     const spec = this.#path(`process-${randomUUID()}.json`);
-    writeFileSync(spec, JSON.stringify(processSpec(this.#plan, ['bash', ...bashArguments(launch)], launch.env)), {
+    writeFileSync(spec, JSON.stringify(createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env)), {
       mode: 0o600,
     });
-    const env = { PATH: process.env.PATH, [MARK]: this.#folder };
+    const env = { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: this.#bundleDir };
     const { failed } = this.disk;
     try {
-      return await supervise(
+      return await superviseProcess(
         ['runc', '--root', this.#path('runc'), 'exec', '--process', spec, this.#id],
         { env },
         {
-          ...launch,
-          signal: AbortSignal.any([launch.signal, failed]),
-          onOutput: (stream, data) => (failed.aborted ? undefined : launch.onOutput(stream, data)),
+          ...command,
+          signal: AbortSignal.any([command.signal, failed]),
+          onOutput: (stream, data) => (failed.aborted ? undefined : command.onOutput(stream, data)),
         },
       );
     } finally {
@@ -122,36 +122,36 @@ export class Container implements AsyncDisposable {
 
   /** The kernel has a loop device over a file, which nbdfuse makes of what this process serves. */
   async #mountDisk(isBlank: boolean): Promise<void> {
-    const [file, disk, ready] = [this.#path('fuse/disk'), this.#path('disk'), this.#path('fuse.pid')];
-    const fuse = startHelper(
-      this.#folder,
-      ['nbdfuse', '--connections=1', `--pidfile=${ready}`, file, '--fd', '3'],
+    const [file, disk, pidFile] = [this.#path('fuse/disk'), this.#path('disk'), this.#path('fuse.pid')];
+    const fuse = startHelperProcess(
+      this.#bundleDir,
+      ['nbdfuse', '--connections=1', `--pidfile=${pidFile}`, file, '--fd', '3'],
       'pipe',
     );
     const socket = (fuse.stdio[3] as Duplex).on('error', () => {});
-    serveDisk(socket, this.disk).catch((error) => this.disk.fail(error));
-    const isUp = async (): Promise<void> => {
-      while (!existsSync(ready) && !socket.destroyed) await setTimeout(5);
+    serveNbd(socket, this.disk).catch((error) => this.disk.fail(error));
+    const waitForPidFile = async (): Promise<void> => {
+      while (!existsSync(pidFile) && !socket.destroyed) await setTimeout(5);
     };
-    await untilReady(fuse, isUp());
-    if (isBlank) await this.#run('mkfs.ext4', ...FORMAT_FLAGS, file);
+    await waitForHelper(fuse, waitForPidFile());
+    if (isBlank) await this.#run('mkfs.ext4', ...MKFS_FLAGS, file);
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
-    const escaped = (path: string): string => path.replace(/[\\,:]/g, '\\$&');
-    const layers = `lowerdir=${escaped(this.#plan.root.path)},upperdir=${escaped(disk)}/upper,workdir=${escaped(disk)}/work,index=off`;
-    await this.#run('mount', '-t', 'overlay', '-o', layers, 'overlay', this.#path('rootfs'));
+    const escapeOption = (path: string): string => path.replace(/[\\,:]/g, '\\$&');
+    const overlayOptions = `lowerdir=${escapeOption(this.#config.root.path)},upperdir=${escapeOption(disk)}/upper,workdir=${escapeOption(disk)}/work,index=off`;
+    await this.#run('mount', '-t', 'overlay', '-o', overlayOptions, 'overlay', this.#path('rootfs'));
   }
 
   /** The container's first process inherits these descriptors, and a pipe among them could not be saved. */
   async #runc(args: string[], timeoutMs: number): Promise<void> {
     const [log, state] = [this.#path('runc.log'), this.#path('runc')];
     await runProgram(['runc', '--root', state, '--log', log, ...args, this.#id], {
-      mark: this.#folder,
+      ownerDir: this.#bundleDir,
       timeoutMs,
       silent: true,
     }).catch((error) => {
       const logs = [this.#path('criu/dump.log'), this.#path('criu/restore.log'), log].map((path) =>
-        attempt(() => readFileSync(path, 'utf8')),
+        tryOrError(() => readFileSync(path, 'utf8')),
       );
       const causes = logs
         .filter((text) => typeof text === 'string')
@@ -161,14 +161,14 @@ export class Container implements AsyncDisposable {
   }
 
   #criuPaths(): string[] {
-    return ['--image-path', this.memoryFolder, '--work-path', this.#path('criu')];
+    return ['--image-path', this.checkpointDir, '--work-path', this.#path('criu')];
   }
 
   #run(...argv: [string, ...string[]]): Promise<string> {
-    return runProgram(argv, { mark: this.#folder, timeoutMs: 10 * MINUTE });
+    return runProgram(argv, { ownerDir: this.#bundleDir, timeoutMs: 10 * MINUTE });
   }
 
   #path(name: string): string {
-    return join(this.#folder, name);
+    return join(this.#bundleDir, name);
   }
 }

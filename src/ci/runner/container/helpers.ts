@@ -1,30 +1,30 @@
 import { type ChildProcess, type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { MARK } from '../../../execution/worker/programs.ts';
+import { OWNER_DIR_VARIABLE } from '../../../execution/worker/programs.ts';
 import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { SECOND } from '../../../lib/units.ts';
 
 /* Programs that run beside a container. */
 
-const START_TIMEOUT = 30 * SECOND;
+const START_TIMEOUT_MS = 30 * SECOND;
 
 /** It lasts until the container's folder is cleared. `third` is its descriptor 3. */
-export function startHelper(
-  folder: string,
+export function startHelperProcess(
+  bundleDir: string,
   [program, ...args]: [string, ...string[]],
-  third: 'pipe' | 'ipc',
+  fd3: 'pipe' | 'ipc',
 ): ChildProcess {
-  const stdio: StdioOptions = ['ignore', 'ignore', 'pipe', third];
-  return spawn(program, args, { cwd: '/', detached: true, stdio, env: { PATH: process.env.PATH, [MARK]: folder } });
+  const stdio: StdioOptions = ['ignore', 'ignore', 'pipe', fd3];
+  return spawn(program, args, { cwd: '/', detached: true, stdio, env: { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: bundleDir } });
 }
 
-export async function untilReady<T>(helper: ChildProcess, ready: Promise<T>): Promise<T> {
-  let said = '';
-  helper.stderr?.on('data', (data) => (said = (said + data).slice(-1000)));
-  const ended = once(helper, 'close').then(() =>
-    Promise.reject(new Error(`${helper.spawnfile} failed: ${said.trim()}`)),
+export async function waitForHelper<T>(helper: ChildProcess, ready: Promise<T>): Promise<T> {
+  let stderr = '';
+  helper.stderr?.on('data', (data) => (stderr = (stderr + data).slice(-1000)));
+  const exited = once(helper, 'close').then(() =>
+    Promise.reject(new Error(`${helper.spawnfile} failed: ${stderr.trim()}`)),
   );
-  const first = Promise.race([ready, ended]);
-  if (await settlesWithin(systemClock, START_TIMEOUT, first)) return first;
+  const readyOrExited = Promise.race([ready, exited]);
+  if (await settlesWithin(systemClock, START_TIMEOUT_MS, readyOrExited)) return readyOrExited;
   throw new Error(`${helper.spawnfile} did not start`);
 }

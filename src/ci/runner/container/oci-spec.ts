@@ -1,17 +1,17 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
-import type { Root } from './roots.ts';
+import type { RootFilesystem } from './roots.ts';
 
-export const HOME = '/workspace';
-export const MIRROR = '/mirror';
+export const CONTAINER_HOME = '/workspace';
+export const CONTAINER_MIRROR_DIR = '/mirror';
 
-export interface ContainerPlan {
-  readonly root: Root;
+export interface ContainerConfig {
+  readonly root: RootFilesystem;
   readonly mirror: string;
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
 
-const CPU_PERIOD = 100_000;
+const CPU_PERIOD_MICROS = 100_000;
 const MAX_PROCESSES = 16_384;
 /** What installing packages takes. */
 const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 'SETGID', 'SETUID'].map(
@@ -22,8 +22,8 @@ const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 
  * Its user is always 0, since CRIU can save another's processes only with CAP_SYS_RESOURCE, which some hosts withhold. Among
  * the host's own folders it has no capability, and what only root may read there is covered.
  */
-export function processSpec(
-  { root, settings }: ContainerPlan,
+export function createProcessSpec(
+  { root, settings }: ContainerConfig,
   args: readonly string[],
   env: Readonly<Record<string, string>> = {},
 ): object {
@@ -31,7 +31,7 @@ export function processSpec(
   return {
     ...{ args, cwd: '/', user: { uid: 0, gid: 0 }, noNewPrivileges: true },
     // With its many arenas, glibc scatters a JVM's short-lived memory over new pages in every run.
-    env: Object.entries({ ...root.env, HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map((variable) =>
+    env: Object.entries({ ...root.env, HOME: CONTAINER_HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map((variable) =>
       variable.join('='),
     ),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
@@ -39,13 +39,13 @@ export function processSpec(
 }
 
 /** The `config.json` of a container whose parts are in `folder`. Its first process only waits, and reaps orphans. */
-export function containerSpec(plan: ContainerPlan, folder: string, id: string): object {
-  const { root, mirror, settings } = plan;
+export function createContainerSpec(config: ContainerConfig, bundleDir: string, id: string): object {
+  const { root, mirror, settings } = config;
   const bind = (source: string, destination: string, mode: 'ro' | 'rw'): object => ({
     ...{ source, destination, type: 'bind' },
     options: ['bind', 'private', 'nosuid', 'nodev', mode],
   });
-  const own = (type: string, destination: string, ...options: string[]): object => ({
+  const virtualFs = (type: string, destination: string, ...options: string[]): object => ({
     type,
     source: type,
     destination,
@@ -54,37 +54,37 @@ export function containerSpec(plan: ContainerPlan, folder: string, id: string): 
   return {
     ociVersion: '1.0.2',
     hostname: 'kiln',
-    root: { path: join(folder, 'rootfs') },
-    process: processSpec(plan, ['bash', '-c', 'while :; do sleep 1000000 & wait; done']),
-    annotations: { 'org.criu.config': join(folder, 'criu.conf') },
+    root: { path: join(bundleDir, 'rootfs') },
+    process: createProcessSpec(config, ['bash', '-c', 'while :; do sleep 1000000 & wait; done']),
+    annotations: { 'org.criu.config': join(bundleDir, 'criu.conf') },
     mounts: [
-      own('proc', '/proc', 'nodev', 'noexec'),
-      own('tmpfs', '/dev', 'mode=755', 'size=1m'),
-      own('devpts', '/dev/pts', 'noexec', 'newinstance', 'ptmxmode=0666', 'mode=0620'),
-      own('tmpfs', '/dev/shm', 'nodev', 'mode=1777', 'size=256m'),
-      own('sysfs', '/sys', 'nodev', 'noexec', 'ro'),
+      virtualFs('proc', '/proc', 'nodev', 'noexec'),
+      virtualFs('tmpfs', '/dev', 'mode=755', 'size=1m'),
+      virtualFs('devpts', '/dev/pts', 'noexec', 'newinstance', 'ptmxmode=0666', 'mode=0620'),
+      virtualFs('tmpfs', '/dev/shm', 'nodev', 'mode=1777', 'size=256m'),
+      virtualFs('sysfs', '/sys', 'nodev', 'noexec', 'ro'),
       // The JVM sizes its heap by what it finds here.
-      own('cgroup', '/sys/fs/cgroup', 'nodev', 'noexec', 'ro'),
-      bind(join(folder, 'disk/workspace'), HOME, 'rw'),
-      bind(join(folder, 'disk/tmp'), '/tmp', 'rw'),
-      ...root.shown.map((path) => bind(path, path, 'ro')),
-      bind(join(folder, 'resolv.conf'), '/etc/resolv.conf', 'ro'),
-      bind(join(folder, 'hosts'), '/etc/hosts', 'ro'),
-      bind(mirror, MIRROR, 'ro'),
+      virtualFs('cgroup', '/sys/fs/cgroup', 'nodev', 'noexec', 'ro'),
+      bind(join(bundleDir, 'disk/workspace'), CONTAINER_HOME, 'rw'),
+      bind(join(bundleDir, 'disk/tmp'), '/tmp', 'rw'),
+      ...root.hostMounts.map((path) => bind(path, path, 'ro')),
+      bind(join(bundleDir, 'resolv.conf'), '/etc/resolv.conf', 'ro'),
+      bind(join(bundleDir, 'hosts'), '/etc/hosts', 'ro'),
+      bind(mirror, CONTAINER_MIRROR_DIR, 'ro'),
     ],
     linux: {
       cgroupsPath: `/kiln-${id}`,
       namespaces: [
         ...['pid', 'ipc', 'uts', 'mount'].map((type) => ({ type })),
-        { type: 'network', path: join(folder, 'net') },
+        { type: 'network', path: join(bundleDir, 'net') },
       ],
       resources: {
         devices: [{ allow: false, access: 'rwm' }],
-        cpu: { quota: Math.round(settings.cpus * CPU_PERIOD), period: CPU_PERIOD },
+        cpu: { quota: Math.round(settings.cpus * CPU_PERIOD_MICROS), period: CPU_PERIOD_MICROS },
         memory: { limit: settings.memoryBytes },
         pids: { limit: MAX_PROCESSES },
       },
-      maskedPaths: ['/proc/kcore', '/proc/keys', '/proc/timer_list', '/proc/acpi', '/sys/firmware', ...root.masked],
+      maskedPaths: ['/proc/kcore', '/proc/keys', '/proc/timer_list', '/proc/acpi', '/sys/firmware', ...root.maskedPaths],
       readonlyPaths: ['/proc/sys', '/proc/sysrq-trigger', '/proc/irq', '/proc/bus', '/proc/fs'],
     },
   };

@@ -1,107 +1,107 @@
 import { join } from 'node:path';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { runProgram } from '../../../execution/worker/programs.ts';
-import type { SystemViewOptions } from '../../../execution/worker/sandbox/system-view.ts';
-import { allEnded } from '../../../lib/async/batches.ts';
+import type { HostMountOptions } from '../../../execution/worker/sandbox/system-view.ts';
+import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
-import { messageOf } from '../../../lib/errors.ts';
+import { errorMessage } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { formatDuration, MINUTE, MiB, SECOND } from '../../../lib/units.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import { Runners } from '../../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
-import { HAS_CONTAINERS, KEEPS_SECRETS, runSettingsOf, TAKES_UNTRUSTED } from '../../run-settings.ts';
-import { ChunkStore, LocalChunks } from '../../snapshots/chunk-store.ts';
-import { CHUNK_SIZE } from '../../snapshots/chunks.ts';
-import { LocalSnapshots, type Snapshot } from '../../snapshots/local-snapshots.ts';
-import { blobsIn, loadManifest, type Manifest, storeManifest } from '../../snapshots/manifest.ts';
-import { fetchMemory, storeMemory } from '../../snapshots/memory-files.ts';
-import { branchesOf, chooseSnapshot, lookupOrder, shouldSave } from '../../snapshots/rules.ts';
-import type { Relay } from '../relay.ts';
-import { prepare } from '../session.ts';
-import type { Workspace, WorkspaceRequest, Workspaces } from '../workspace.ts';
-import { REINTRODUCE_SERVERS, SHRINK_SERVERS } from './bazel-servers.ts';
-import { Container } from './container.ts';
-import { liveFolder } from './leftovers.ts';
-import { SERVER_ADDRESS } from './network.ts';
-import { type ContainerPlan, HOME, MIRROR } from './oci-spec.ts';
-import { missingForSnapshots, processorId } from './requirements.ts';
-import { Roots } from './roots.ts';
+import { HAS_CONTAINERS, ISOLATES_SECRETS, parseRunSettings, ACCEPTS_UNTRUSTED_RUNS } from '../../run-settings.ts';
+import { SnapshotChunkStore, LocalChunkCache } from '../../snapshots/chunk-store.ts';
+import { SNAPSHOT_CHUNK_SIZE } from '../../snapshots/chunks.ts';
+import { LocalSnapshotIndex, type SnapshotRef } from '../../snapshots/local-snapshots.ts';
+import { listManifestDigests, loadSnapshotManifest, type SnapshotManifest, storeSnapshotManifest } from '../../snapshots/manifest.ts';
+import { fetchCheckpoint, storeCheckpoint } from '../../snapshots/memory-files.ts';
+import { getRunBranches, chooseSnapshot, getBranchLookupOrder, shouldSaveSnapshot } from '../../snapshots/rules.ts';
+import type { ServerRelay } from '../relay.ts';
+import { runSetupScript } from '../session.ts';
+import type { RunWorkspace, WorkspaceRequest, WorkspaceProvider } from '../workspace.ts';
+import { UPDATE_START_TIMES_SCRIPT, SHRINK_HEAPS_SCRIPT } from './bazel-servers.ts';
+import { RunContainer } from './container.ts';
+import { getContainersDir } from './leftovers.ts';
+import { CONTAINER_SERVER_ADDRESS } from './network.ts';
+import { type ContainerConfig, CONTAINER_HOME, CONTAINER_MIRROR_DIR } from './oci-spec.ts';
+import { findMissingRequirements, computeCpuFingerprint } from './requirements.ts';
+import { RootFilesystems } from './roots.ts';
 
-export interface SnapshottedOptions extends SystemViewOptions {
-  readonly folder: string;
-  readonly relay: Relay;
+export interface SnapshottedOptions extends HostMountOptions {
+  readonly directory: string;
+  readonly relay: ServerRelay;
   readonly cacheSize: number;
   readonly log: Logger;
 }
 
-interface Resumed {
-  readonly container: Container;
-  readonly snapshot: Snapshot;
-  readonly manifest: Manifest;
+interface ResumedContainer {
+  readonly container: RunContainer;
+  readonly snapshot: SnapshotRef;
+  readonly manifest: SnapshotManifest;
 }
 
 /** Containers whose disk and memory are saved after a run, and resumed for a later one on any runner. */
-export class SnapshottedWorkspaces implements Workspaces {
+export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly description = 'containers that resume from snapshots';
-  readonly properties = [HAS_CONTAINERS, TAKES_UNTRUSTED, KEEPS_SECRETS];
+  readonly properties = [HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
   readonly #options: SnapshottedOptions;
-  readonly #chunks: LocalChunks;
-  readonly #snapshots: LocalSnapshots;
-  readonly #roots: Roots;
-  readonly #processor = processorId();
+  readonly #chunks: LocalChunkCache;
+  readonly #snapshots: LocalSnapshotIndex;
+  readonly #rootFilesystems: RootFilesystems;
+  readonly #cpuFingerprint = computeCpuFingerprint();
 
   /** Throws, saying why, unless a container can be saved and restored here. */
   static async open(options: SnapshottedOptions): Promise<SnapshottedWorkspaces> {
-    const missing = missingForSnapshots();
+    const missing = findMissingRequirements();
     if (missing) throw new Error(missing);
-    await runProgram(['criu', 'check'], { mark: options.folder });
+    await runProgram(['criu', 'check'], { ownerDir: options.directory });
     const workspaces = new SnapshottedWorkspaces(
       options,
-      await LocalChunks.open(join(options.folder, 'chunks'), options.cacheSize),
+      await LocalChunkCache.open(join(options.directory, 'chunks'), options.cacheSize),
     );
-    await workspaces.#trial();
+    await workspaces.#selfTest();
     return workspaces;
   }
 
-  private constructor(options: SnapshottedOptions, chunks: LocalChunks) {
+  private constructor(options: SnapshottedOptions, chunks: LocalChunkCache) {
     this.#options = options;
     this.#chunks = chunks;
-    this.#snapshots = new LocalSnapshots(join(options.folder, 'snapshots'), chunks);
-    this.#roots = new Roots(options.folder, options);
+    this.#snapshots = new LocalSnapshotIndex(join(options.directory, 'snapshots'), chunks);
+    this.#rootFilesystems = new RootFilesystems(options.directory, options);
   }
 
-  async open(request: WorkspaceRequest): Promise<Workspace> {
+  async open(request: WorkspaceRequest): Promise<RunWorkspace> {
     const { assignment, settings, mirror, spec } = request;
     await using teardown = new Teardown();
     const root = teardown.use(
       settings.image
-        ? await this.#roots.image(settings.image, { ...request, isTrusted: assignment.isTrusted })
-        : this.#roots.host(),
+        ? await this.#rootFilesystems.openImage(settings.image, { ...request, isTrusted: assignment.isTrusted })
+        : this.#rootFilesystems.openHost(),
     );
-    const plan = { root, mirror, settings };
-    const store = new ChunkStore(this.#chunks, new CasClient(request.remote), assignment.snapshotKey);
-    const resumed = await this.#resume(request, plan, store);
-    const container = teardown.use(resumed?.container ?? (await this.#boot(plan, store, settings.diskBytes)));
-    const held = teardown.move();
+    const config = { root, mirror, settings };
+    const store = new SnapshotChunkStore(this.#chunks, new CasClient(request.remote), assignment.snapshotKey);
+    const resumed = await this.#resume(request, config, store);
+    const container = teardown.use(resumed?.container ?? (await this.#boot(config, store, settings.diskBytes)));
+    const resources = teardown.move();
     return {
       ...{
-        home: HOME,
-        mirror: MIRROR,
-        server: SERVER_ADDRESS,
+        home: CONTAINER_HOME,
+        mirror: CONTAINER_MIRROR_DIR,
+        server: CONTAINER_SERVER_ADDRESS,
         isWarm: resumed !== undefined,
         resumed: resumed?.snapshot,
       },
       get failure() {
         return container.disk.failed.reason;
       },
-      exec: (launch) => container.exec(launch),
-      release: async (how) => {
-        await using _ = held;
-        if (how === 'broken' && resumed) this.#snapshots.forget(assignment.key, resumed.snapshot);
-        if (how === 'done' && shouldSave(branchesOf(spec), resumed?.snapshot, settings))
-          await this.#save(request, plan, store, { ...resumed, container });
+      exec: (command) => container.exec(command),
+      release: async (ending) => {
+        await using _ = resources;
+        if (ending === 'broken' && resumed) this.#snapshots.forget(assignment.key, resumed.snapshot);
+        if (ending === 'done' && shouldSaveSnapshot(getRunBranches(spec), resumed?.snapshot, settings))
+          await this.#save(request, config, store, { ...resumed, container });
       },
     };
   }
@@ -109,51 +109,51 @@ export class SnapshottedWorkspaces implements Workspaces {
   async [Symbol.asyncDispose](): Promise<void> {}
 
   /** Whatever goes wrong, it says so and resolves to nothing. */
-  async #resume(request: WorkspaceRequest, plan: ContainerPlan, store: ChunkStore): Promise<Resumed | undefined> {
-    const { assignment, say, signal, settings } = request;
-    const snapshot = request.cold ? undefined : this.#choose(request);
+  async #resume(request: WorkspaceRequest, config: ContainerConfig, store: SnapshotChunkStore): Promise<ResumedContainer | undefined> {
+    const { assignment, printLine, signal, settings } = request;
+    const snapshot = request.cold ? undefined : this.#chooseSnapshot(request);
     if (!snapshot) {
-      const lacking = settings.fromSnapshot
+      const reason = settings.fromSnapshot
         ? `this repository has no snapshot ${settings.fromSnapshot}`
         : 'there is no snapshot for this branch, its base or the default branch';
-      return void say(request.cold ? 'starting cold' : `starting cold, since ${lacking}`);
+      return void printLine(request.cold ? 'starting cold' : `starting cold, since ${reason}`);
     }
-    const begun = performance.now();
+    const startedAt = performance.now();
     try {
       await using teardown = new Teardown();
-      const manifest = await loadManifest(store, parseDigestText(snapshot.manifest, 'manifest'), this.#hostOf(plan));
-      const container = teardown.use(new Container(liveFolder(this.#options.folder), plan, store, manifest.disk));
+      const manifest = await loadSnapshotManifest(store, parseDigestText(snapshot.manifest, 'manifest'), this.#describeHost(config));
+      const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, manifest.disk));
       const steps = [
         container.attach({ isBlank: false, relay: this.#options.relay }),
-        fetchMemory(store, manifest, container.memoryFolder),
+        fetchCheckpoint(store, manifest, container.checkpointDir),
       ];
-      await allEnded(steps);
+      await awaitAll(steps);
       await container.restore();
-      await prepare({ workspace: container, signal }, "find Bazel's server", { script: REINTRODUCE_SERVERS });
+      await runSetupScript({ workspace: container, signal }, "find Bazel's server", { script: UPDATE_START_TIMES_SCRIPT });
       if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
-      say(
-        `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - begun))}`,
+      printLine(
+        `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - startedAt))}`,
       );
       teardown.move();
       return { container, snapshot, manifest };
     } catch (error) {
       signal.throwIfAborted();
       if (!settings.fromSnapshot) this.#snapshots.forget(assignment.key, snapshot);
-      return void say(`starting cold, since the snapshot ${snapshot.id} cannot be used: ${messageOf(error)}`);
+      return void printLine(`starting cold, since the snapshot ${snapshot.id} cannot be used: ${errorMessage(error)}`);
     }
   }
 
-  #choose({ assignment: { key, snapshots: remote }, spec, settings }: WorkspaceRequest): Snapshot | undefined {
+  #chooseSnapshot({ assignment: { key, snapshots: remote }, spec, settings }: WorkspaceRequest): SnapshotRef | undefined {
     if (settings.fromSnapshot) return remote[0];
-    const branches = branchesOf(spec);
-    const local = this.#snapshots.find(key, lookupOrder(branches));
-    return chooseSnapshot<Snapshot>(branches, { local, remote }, { ...settings, now: Date.now() });
+    const branches = getRunBranches(spec);
+    const local = this.#snapshots.find(key, getBranchLookupOrder(branches));
+    return chooseSnapshot<SnapshotRef>(branches, { local, remote }, { ...settings, now: Date.now() });
   }
 
-  async #boot(plan: ContainerPlan, store: ChunkStore, diskBytes: number): Promise<Container> {
+  async #boot(config: ContainerConfig, store: SnapshotChunkStore, diskBytes: number): Promise<RunContainer> {
     await using teardown = new Teardown();
-    const blank = { size: Math.ceil(diskBytes / CHUNK_SIZE) * CHUNK_SIZE, chunks: [] };
-    const container = teardown.use(new Container(liveFolder(this.#options.folder), plan, store, blank));
+    const blank = { size: Math.ceil(diskBytes / SNAPSHOT_CHUNK_SIZE) * SNAPSHOT_CHUNK_SIZE, chunks: [] };
+    const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, blank));
     await container.attach({ isBlank: true, relay: this.#options.relay });
     await container.start();
     teardown.move();
@@ -162,44 +162,44 @@ export class SnapshottedWorkspaces implements Workspaces {
 
   async #save(
     { assignment, spec, remote }: WorkspaceRequest,
-    plan: ContainerPlan,
-    store: ChunkStore,
-    { container, manifest: earlier }: Pick<Resumed, 'container'> & Partial<Resumed>,
+    config: ContainerConfig,
+    store: SnapshotChunkStore,
+    { container, manifest: previous }: Pick<ResumedContainer, 'container'> & Partial<ResumedContainer>,
   ): Promise<void> {
-    await container.exec({ script: SHRINK_SERVERS, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
+    await container.exec({ script: SHRINK_HEAPS_SCRIPT, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
     await container.checkpoint(5 * MINUTE);
     await container.unmount();
     container.disk.failed.throwIfAborted();
     const manifest = {
-      host: this.#hostOf(plan),
+      host: this.#describeHost(config),
       disk: await container.disk.save(),
-      ...(await storeMemory(store, container.memoryFolder, earlier)),
+      ...(await storeCheckpoint(store, container.checkpointDir, previous)),
     };
     const { invocationId: id, credential, key } = assignment;
     const snapshot = {
       id,
       branch: spec.branch,
-      manifest: formatDigest(await storeManifest(store, manifest)),
+      manifest: formatDigest(await storeSnapshotManifest(store, manifest)),
       savedAt: Date.now(),
     };
     this.#snapshots.prune();
     this.#snapshots.remember(key, snapshot);
     const sizes = {
-      bytes: blobsIn(manifest).reduce((sum, { size }) => sum + size, 0),
+      bytes: listManifestDigests(manifest).reduce((sum, { size }) => sum + size, 0),
       uploadedBytes: store.uploadedBytes,
     };
     await remote.call(Runners.method.addSnapshot, { instanceName: spec.instanceName, snapshot, credential, ...sizes });
     this.#options.log.info({ snapshot: id, branch: spec.branch, ...sizes }, 'saved a snapshot');
   }
 
-  #hostOf({ root, settings }: ContainerPlan): Manifest['host'] {
-    return { CPU: this.#processor, image: root.id, user: String(settings.asRoot) };
+  #describeHost({ root, settings }: ContainerConfig): SnapshotManifest['host'] {
+    return { CPU: this.#cpuFingerprint, image: root.id, user: String(settings.asRoot) };
   }
 
   /** Some versions of CRIU pass their own check, and then hang. A blank disk fetches nothing, so there is no CAS. */
-  async #trial(): Promise<void> {
-    const plan = { root: this.#roots.host(), mirror: '/usr', settings: runSettingsOf({ platform: {}, headers: [] }) };
-    await using container = await this.#boot(plan, new ChunkStore(this.#chunks, {} as BlobStore), 64 * MiB);
+  async #selfTest(): Promise<void> {
+    const config = { root: this.#rootFilesystems.openHost(), mirror: '/usr', settings: parseRunSettings({ platform: {}, headers: [] }) };
+    await using container = await this.#boot(config, new SnapshotChunkStore(this.#chunks, {} as BlobStore), 64 * MiB);
     await container.checkpoint(20 * SECOND);
     await container.restore();
   }

@@ -1,15 +1,15 @@
 /* What a workflow file says, and which of its actions an occasion calls for. */
 
 /** The first that a commit has is its workflow file. */
-export const FILE_NAMES = ['kiln.yaml', 'buildbuddy.yaml'] as const;
+export const WORKFLOW_FILE_NAMES = ['kiln.yaml', 'buildbuddy.yaml'] as const;
 
-export const USUAL_TYPES = ['opened', 'synchronize', 'reopened', 'edited'] as const;
-export const PULL_REQUEST_TYPES = [...USUAL_TYPES, 'ready_for_review', 'auto_merge_enabled', 'approved'] as const;
+export const DEFAULT_PULL_REQUEST_TYPES = ['opened', 'synchronize', 'reopened', 'edited'] as const;
+export const PULL_REQUEST_TYPES = [...DEFAULT_PULL_REQUEST_TYPES, 'ready_for_review', 'auto_merge_enabled', 'approved'] as const;
 export type PullRequestType = (typeof PULL_REQUEST_TYPES)[number];
 
 type Patterns = readonly string[];
 
-export interface Triggers {
+export interface ActionTriggers {
   readonly push?: { readonly branches: Patterns; readonly tags: Patterns };
   readonly pullRequest?: {
     /** Of its base. */
@@ -21,9 +21,9 @@ export interface Triggers {
   readonly schedule?: { readonly crons: readonly string[] };
 }
 
-export interface Action {
+export interface WorkflowAction {
   readonly name: string;
-  readonly triggers: Triggers;
+  readonly triggers: ActionTriggers;
   readonly steps: readonly string[];
   readonly env: Readonly<Record<string, string>>;
   /** All that the file says of the runner, as platform properties. */
@@ -39,42 +39,42 @@ export interface Action {
   readonly concurrentOn?: Patterns;
 }
 
-export type Occasion =
+export type TriggerEvent =
   | { readonly kind: 'push'; readonly branch: string }
   | { readonly kind: 'tag'; readonly tag: string }
   | { readonly kind: 'pull-request'; readonly base: string; readonly types: readonly PullRequestType[] }
   | { readonly kind: 'schedule'; readonly crons: readonly string[] };
 
-export function isCalledFor({ triggers: { push, pullRequest, schedule } }: Action, occasion: Occasion): boolean {
-  switch (occasion.kind) {
+export function isTriggeredBy({ triggers: { push, pullRequest, schedule } }: WorkflowAction, event: TriggerEvent): boolean {
+  switch (event.kind) {
     case 'push':
-      return matches(push?.branches ?? [], occasion.branch);
+      return matchesRefPatterns(push?.branches ?? [], event.branch);
     case 'tag':
-      return matches(push?.tags ?? [], occasion.tag);
+      return matchesRefPatterns(push?.tags ?? [], event.tag);
     case 'pull-request':
       return (
-        matches(pullRequest?.branches ?? [], occasion.base) &&
-        occasion.types.some((type) => pullRequest?.types.includes(type))
+        matchesRefPatterns(pullRequest?.branches ?? [], event.base) &&
+        event.types.some((type) => pullRequest?.types.includes(type))
       );
     case 'schedule':
-      return occasion.crons.some((cron) => schedule?.crons.includes(cron));
+      return event.crons.some((cron) => schedule?.crons.includes(cron));
   }
 }
 
 /** The last pattern that fits decides, against if it starts with `!`. Its first `*` stands for anything. */
-export function matches(patterns: Patterns, name: string): boolean {
-  const fits = (pattern: string): boolean => {
-    const [start = '', end] = pattern.replace(/^!/, '').split(/\*(.*)/s);
-    return end === undefined ? name === start : name.startsWith(start) && name.slice(start.length).endsWith(end);
+export function matchesRefPatterns(patterns: Patterns, name: string): boolean {
+  const matches = (pattern: string): boolean => {
+    const [prefix = '', suffix] = pattern.replace(/^!/, '').split(/\*(.*)/s);
+    return suffix === undefined ? name === prefix : name.startsWith(prefix) && name.slice(prefix.length).endsWith(suffix);
   };
-  return patterns.findLast(fits)?.startsWith('!') === false;
+  return patterns.findLast(matches)?.startsWith('!') === false;
 }
 
 /** For a repository that has no file, and asks for this. */
-export function defaultActions(defaultBranch: string): Action[] {
+export function createDefaultActions(defaultBranch: string): WorkflowAction[] {
   const triggers = {
     push: { branches: [defaultBranch], tags: [] },
-    pullRequest: { branches: ['*'], types: USUAL_TYPES, mergeWithBase: true, mergeWithBaseInterval: 0 },
+    pullRequest: { branches: ['*'], types: DEFAULT_PULL_REQUEST_TYPES, mergeWithBase: true, mergeWithBaseInterval: 0 },
   };
   return [{ name: 'Test all targets', triggers, steps: ['bazel test //...'], env: {}, platform: {} }];
 }

@@ -2,41 +2,41 @@ import { hash } from 'node:crypto';
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { LRUCache } from 'lru-cache';
-import { systemClock, withinTime } from '../../../lib/clock.ts';
+import { systemClock, withTimeout } from '../../../lib/clock.ts';
 import { hasErrno } from '../../../lib/errors.ts';
 import { MiB, SECOND } from '../../../lib/units.ts';
-import { type WorkflowReading, wholeFileError } from './read.ts';
+import { type ParsedWorkflow, invalidWorkflowFile } from './read.ts';
 
 /** The same from src/ as from dist/. */
-const THREAD = new URL('../../../../dist/ci/workflows/file/reader-thread.js', import.meta.url);
-const LONGEST_READ = 30 * SECOND;
+const THREAD_URL = new URL('../../../../dist/ci/workflows/file/reader-thread.js', import.meta.url);
+const READ_TIMEOUT_MS = 30 * SECOND;
 
 /** Most commits have the file that the last one had. */
-const readings = new LRUCache<string, WorkflowReading>({
+const resultCache = new LRUCache<string, ParsedWorkflow>({
   maxSize: 16 * MiB,
-  sizeCalculation: (reading) => JSON.stringify(reading).length + 200,
+  sizeCalculation: (result) => JSON.stringify(result).length + 200,
 });
 
 /** Anyone may send a file, and a megabyte of YAML can take seconds. So a server reads it in a thread, with bounds. */
-export async function readApart(text: string, stopping: AbortSignal): Promise<WorkflowReading> {
+export async function readWorkflowInThread(text: string, stopping: AbortSignal): Promise<ParsedWorkflow> {
   const key = hash('sha256', text);
-  const known = readings.get(key);
-  if (known) return known;
-  const thread = new Worker(THREAD, {
+  const cached = resultCache.get(key);
+  if (cached) return cached;
+  const thread = new Worker(THREAD_URL, {
     workerData: text,
     execArgv: [],
     resourceLimits: { maxOldGenerationSizeMb: 256 },
   });
   try {
-    const [reading] = await withinTime(systemClock, LONGEST_READ, stopping, (signal) =>
+    const [result] = await withTimeout(systemClock, READ_TIMEOUT_MS, stopping, (signal) =>
       once(thread, 'message', { signal }),
     );
-    readings.set(key, reading);
-    return reading;
+    resultCache.set(key, result);
+    return result;
   } catch (error) {
     stopping.throwIfAborted();
     if (!hasErrno(error, 'ABORT_ERR', 'ERR_WORKER_OUT_OF_MEMORY')) throw error;
-    return wholeFileError('it takes too much time or memory to read');
+    return invalidWorkflowFile('it takes too much time or memory to read');
   } finally {
     await thread.terminate();
   }

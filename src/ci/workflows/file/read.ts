@@ -1,30 +1,30 @@
 import type { Node } from 'yaml';
 import { quote } from '../../../lib/errors.ts';
-import { defaulted, list, mapping } from '../../../lib/yaml/collections.ts';
-import type { Problem } from '../../../lib/yaml/problems.ts';
-import type { Type } from '../../../lib/yaml/scalars.ts';
-import { type Dialect, readYaml } from '../../../lib/yaml/source.ts';
-import type { Action } from './actions.ts';
-import { action } from './schema.ts';
+import { withDefault, listType, mappingType } from '../../../lib/yaml/collections.ts';
+import type { YamlProblem } from '../../../lib/yaml/problems.ts';
+import type { SchemaType } from '../../../lib/yaml/scalars.ts';
+import { type YamlDialect, readYaml } from '../../../lib/yaml/source.ts';
+import type { WorkflowAction } from './actions.ts';
+import { workflowActionType } from './schema.ts';
 
-export interface WorkflowReading {
+export interface ParsedWorkflow {
   /** Undefined if one of the problems is an error. */
-  readonly actions: readonly Action[] | undefined;
-  readonly problems: readonly Problem[];
+  readonly actions: readonly WorkflowAction[] | undefined;
+  readonly problems: readonly YamlProblem[];
 }
 
 /** Anyone who can open a pull request writes such a file. Its merges go as Go's yaml.v2 takes them. */
-const DIALECT: Dialect = { separator: '_', expands: false, winningMerge: 'last' };
+const DIALECT: YamlDialect = { separator: '_', allowsExpansion: false, winningMerge: 'last' };
 const MAX_ACTIONS = 100;
 
 /** Checks a workflow file, and finds all of its mistakes at once. */
-export function readWorkflow(text: string): WorkflowReading {
+export function readWorkflow(text: string): ParsedWorkflow {
   const { file, problems } = readYaml(text, DIALECT, (source) => {
-    const fields = { actions: defaulted(list(namedOnce(), { max: MAX_ACTIONS }), []) };
+    const fields = { actions: withDefault(listType(uniquelyNamedAction(), { max: MAX_ACTIONS }), []) };
     // Other tools keep their settings in this file too.
-    const top = mapping({ fields, tolerate: () => true, unknownKeys: 'warning' }, 'a mapping with actions');
-    const { actions = [] } = (source.root && top.read(source.root, source)) ?? {};
-    if (source.errors === 0 && actions.length === 0)
+    const rootType = mappingType({ fields, acceptsUnknownKey: () => true, unknownKeys: 'warning' }, 'a mapping with actions');
+    const { actions = [] } = (source.root && rootType.read(source.root, source)) ?? {};
+    if (source.errorCount === 0 && actions.length === 0)
       source.report(0, 'the file has no actions, so nothing will run', 'warning');
     return actions;
   });
@@ -32,20 +32,20 @@ export function readWorkflow(text: string): WorkflowReading {
 }
 
 /** A name is the context of a commit status, which GitHub compares whatever the case. */
-function namedOnce(): Type<Action> {
+function uniquelyNamedAction(): SchemaType<WorkflowAction> {
   const names = new Set<string>();
   return {
-    name: action.name,
+    name: workflowActionType.name,
     read(node: Node, source) {
-      const read = action.read(node, source);
-      if (!read) return undefined;
-      if (names.has(read.name.toLowerCase())) source.report(node, `another action has the name ${quote(read.name)}`);
-      names.add(read.name.toLowerCase());
-      return read;
+      const action = workflowActionType.read(node, source);
+      if (!action) return undefined;
+      if (names.has(action.name.toLowerCase())) source.report(node, `another action has the name ${quote(action.name)}`);
+      names.add(action.name.toLowerCase());
+      return action;
     },
   };
 }
 
-export function wholeFileError(message: string): WorkflowReading {
+export function invalidWorkflowFile(message: string): ParsedWorkflow {
   return { actions: undefined, problems: [{ severity: 'error', line: 1, column: 1, message }] };
 }

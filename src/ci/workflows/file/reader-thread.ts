@@ -1,14 +1,14 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { formatSize, MiB } from '../../../lib/units.ts';
-import { readWorkflow, type WorkflowReading, wholeFileError } from './read.ts';
+import { readWorkflow, type ParsedWorkflow, invalidWorkflowFile } from './read.ts';
 
 const MAX_EXPANDED_SIZE = 4 * MiB;
 const MAX_PROBLEMS = 20;
 
-function read(text: string): WorkflowReading {
+function read(text: string): ParsedWorkflow {
   const { actions, problems } = readWorkflow(text);
   if (JSON.stringify(actions ?? []).length > MAX_EXPANDED_SIZE)
-    return wholeFileError(`its aliases expand to more than ${formatSize(MAX_EXPANDED_SIZE)}`);
+    return invalidWorkflowFile(`its aliases expand to more than ${formatSize(MAX_EXPANDED_SIZE)}`);
   return { actions, problems: problems.filter(({ severity }) => severity === 'error').slice(0, MAX_PROBLEMS) };
 }
 

@@ -1,12 +1,12 @@
 import type { Octokit } from '@octokit/core';
-import { type Clock, systemClock, withinTime } from '../../../lib/clock.ts';
-import { Code, KilnError, messageOf } from '../../../lib/errors.ts';
+import { type Clock, systemClock, withTimeout } from '../../../lib/clock.ts';
+import { Code, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
 import type { StatusRow } from '../tables.ts';
-import { TryLater } from '../try-later.ts';
+import { RetryLaterError } from '../try-later.ts';
 
-export interface GitHubPlace {
+export interface GitHubRepoLocation {
   readonly apiUrl: string;
   readonly owner: string;
   readonly repo: string;
@@ -17,31 +17,31 @@ export interface GitHubCredentials {
   readonly app?: { readonly id: string; readonly key: string };
 }
 
-interface Refusal {
+interface OctokitError {
   readonly status?: number;
   readonly response?: { readonly headers: Record<string, string | undefined> };
 }
 
-const TIMEOUT = 30 * SECOND;
+const REQUEST_TIMEOUT_MS = 30 * SECOND;
 const PAGE_SIZE = 100;
 const MAX_PAGES = 10;
 
 /** One repository's part of GitHub's API. Once it is told to slow down, it sends nothing until it may. */
-export class GitHub {
-  readonly #place: GitHubPlace;
+export class GitHubClient {
+  readonly #location: GitHubRepoLocation;
   readonly #credentials: GitHubCredentials;
   readonly #clock: Clock;
   #octokit: Octokit | undefined;
-  #rest: TryLater | undefined;
+  #rateLimitError: RetryLaterError | undefined;
 
-  constructor(place: GitHubPlace, credentials: GitHubCredentials, clock: Clock) {
-    this.#place = place;
+  constructor(location: GitHubRepoLocation, credentials: GitHubCredentials, clock: Clock) {
+    this.#location = location;
     this.#credentials = credentials;
     this.#clock = clock;
   }
 
   /** Throws unless the credentials reach the repository. */
-  async check(signal: AbortSignal): Promise<void> {
+  async checkAccess(signal: AbortSignal): Promise<void> {
     await this.#request('GET /repos/{owner}/{repo}', {}, signal);
   }
 
@@ -52,8 +52,8 @@ export class GitHub {
   ): Promise<void> {
     const status = {
       state,
-      context: fitted(context, 255),
-      description: fitted(description, 140),
+      context: fitStatusText(context, 255),
+      description: fitStatusText(description, 140),
       target_url: url || undefined,
     };
     await this.#request('POST /repos/{owner}/{repo}/statuses/{sha}', { sha, ...status }, signal);
@@ -91,43 +91,43 @@ export class GitHub {
   }
 
   /** A token of the App that can read this repository's contents, and do nothing else. */
-  readingToken(refresh: boolean): Promise<string> {
-    const scope = { type: 'installation', repositoryNames: [this.#place.repo], permissions: { contents: 'read' } };
-    const ask = (refresh: boolean): Promise<string> =>
-      this.#use(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
+  getReadToken(refresh: boolean): Promise<string> {
+    const scope = { type: 'installation', repositoryNames: [this.#location.repo], permissions: { contents: 'read' } };
+    const requestToken = (refresh: boolean): Promise<string> =>
+      this.#withOctokit(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
     // One that has less time left is better than none.
-    return ask(refresh).catch((error) => (refresh ? ask(false) : Promise.reject(error)));
+    return requestToken(refresh).catch((error) => (refresh ? requestToken(false) : Promise.reject(error)));
   }
 
   /** A rate limit holds these back, and not tokens, without which no run could begin. */
   async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
-    if (this.#rest && this.#rest.at > this.#clock.now()) throw this.#rest;
-    const { owner, repo } = this.#place;
-    return this.#use(
+    if (this.#rateLimitError && this.#rateLimitError.retryAt > this.#clock.now()) throw this.#rateLimitError;
+    const { owner, repo } = this.#location;
+    return this.#withOctokit(
       async (octokit) => (await octokit.request(route, { owner, repo, ...parameters, request: { signal } })).data,
     );
   }
 
-  async #use<T>(work: (octokit: Octokit) => Promise<T>): Promise<T> {
+  async #withOctokit<T>(work: (octokit: Octokit) => Promise<T>): Promise<T> {
     try {
       this.#octokit ??= await this.#connect();
       return await work(this.#octokit);
     } catch (error) {
       // An App may have been installed again, under another id.
-      if ([401, 404].includes((error as Refusal).status ?? 0)) this.#octokit = undefined;
-      throw this.#explain(error);
+      if ([401, 404].includes((error as OctokitError).status ?? 0)) this.#octokit = undefined;
+      throw this.#toKilnError(error);
     }
   }
 
   async #connect(): Promise<Octokit> {
     const [{ Octokit }, { createAppAuth }] = await Promise.all([import('@octokit/core'), import('@octokit/auth-app')]);
-    const [{ apiUrl, owner, repo }, { token, app }] = [this.#place, this.#credentials];
-    const quiet = (): void => {};
+    const [{ apiUrl, owner, repo }, { token, app }] = [this.#location, this.#credentials];
+    const ignore = (): void => {};
     const options = {
       baseUrl: apiUrl,
       userAgent: `kiln/${VERSION}`,
-      log: { debug: quiet, info: quiet, warn: quiet, error: quiet },
-      request: { fetch: fetchInTime },
+      log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
+      request: { fetch: fetchWithTimeout },
     };
     if (!app) return new Octokit({ ...options, auth: token });
     const asApp = (more?: object): Octokit =>
@@ -136,34 +136,34 @@ export class GitHub {
     return asApp({ installationId: data.id });
   }
 
-  #explain(error: unknown): KilnError {
-    const { status = 0, response } = error as Refusal;
-    const message = messageOf(error).replace(/ - https:\S+$/, '');
-    if (!response) return new KilnError(Code.UNAVAILABLE, `cannot ask ${this.#place.apiUrl}: ${message}`);
+  #toKilnError(error: unknown): KilnError {
+    const { status = 0, response } = error as OctokitError;
+    const message = errorMessage(error).replace(/ - https:\S+$/, '');
+    if (!response) return new KilnError(Code.UNAVAILABLE, `cannot ask ${this.#location.apiUrl}: ${message}`);
     const problem = `GitHub answered ${status}: ${message.slice(0, 300)}`;
     const waitMs =
       status === 403 || status === 429
-        ? this.#waitOf(response.headers, status === 429 || /rate limit/i.test(message))
+        ? this.#getRateLimitWaitMs(response.headers, status === 429 || /rate limit/i.test(message))
         : 0;
     if (waitMs) {
-      this.#rest = new TryLater(problem, this.#clock.now() + Math.min(HOUR, Math.max(SECOND, waitMs)));
-      return this.#rest;
+      this.#rateLimitError = new RetryLaterError(problem, this.#clock.now() + Math.min(HOUR, Math.max(SECOND, waitMs)));
+      return this.#rateLimitError;
     }
     const codes: Record<number, Code> = { 404: Code.NOT_FOUND, 422: Code.INVALID_ARGUMENT };
     return new KilnError(codes[status] ?? (status < 500 ? Code.FAILED_PRECONDITION : Code.UNAVAILABLE), problem);
   }
 
   /** In the order that GitHub's guide gives. 0 if the refusal is not for a rate limit. */
-  #waitOf(headers: Record<string, string | undefined>, isLimit: boolean): number {
+  #getRateLimitWaitMs(headers: Record<string, string | undefined>, isRateLimit: boolean): number {
     if (headers['retry-after']) return Number(headers['retry-after']) * SECOND || SECOND;
     if (headers['x-ratelimit-remaining'] === '0')
       return Number(headers['x-ratelimit-reset']) * SECOND - this.#clock.now() || MINUTE;
-    return isLimit ? MINUTE : 0;
+    return isRateLimit ? MINUTE : 0;
   }
 }
 
-function fetchInTime(url: string, init: RequestInit): Promise<Response> {
-  return withinTime(systemClock, TIMEOUT, init.signal, async (signal) => {
+function fetchWithTimeout(url: string, init: RequestInit): Promise<Response> {
+  return withTimeout(systemClock, REQUEST_TIMEOUT_MS, init.signal, async (signal) => {
     const response = await fetch(url, { ...init, signal });
     // So that the body too arrives in that time.
     await response.clone().arrayBuffer();
@@ -172,7 +172,7 @@ function fetchInTime(url: string, init: RequestInit): Promise<Response> {
 }
 
 /** GitHub refuses longer text, and characters of four bytes. */
-function fitted(text: string, length: number): string {
+function fitStatusText(text: string, length: number): string {
   const plain = text.replace(/[\u{10000}-\u{10ffff}]/gu, '\ufffd').replace(/\s+/g, ' ');
   return plain.length > length ? `${plain.slice(0, length - 1)}…` : plain;
 }

@@ -1,25 +1,25 @@
-import { Code, invalidArgument, KilnError, messageOf } from '../../../lib/errors.ts';
+import { Code, invalidArgument, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { SECOND } from '../../../lib/units.ts';
-import type { ActionFolders } from '../action-folders.ts';
+import type { ActionDirectories } from '../action-folders.ts';
 import { BubblewrapSandbox } from './bubblewrap.ts';
 import { PlainSandbox } from './plain.ts';
 import type { Sandbox } from './sandbox.ts';
-import type { SystemViewOptions } from './system-view.ts';
+import type { HostMountOptions } from './system-view.ts';
 
-export interface SandboxOptions extends SystemViewOptions {
+export interface SandboxOptions extends HostMountOptions {
   /** `auto` takes bubblewrap where it works. */
   readonly kind: 'auto' | 'bubblewrap' | 'none';
 }
 
-const TRIAL_TIMEOUT = 20 * SECOND;
+const PROBE_TIMEOUT = 20 * SECOND;
 
-export async function chooseSandbox(options: SandboxOptions, folders: ActionFolders): Promise<Sandbox> {
+export async function chooseSandbox(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox> {
   if (options.kind === 'none') return new PlainSandbox('--sandbox is none');
-  const found = await findBubblewrap(options, folders);
+  const found = await probeBubblewrap(options, directories);
   if (typeof found !== 'string') return found;
   // A mount that breaks a sandbox which would work is a mistake to mend, and no reason to go without.
-  if (options.mounts.length > 0 && typeof (await findBubblewrap({ ...options, mounts: [] }, folders)) !== 'string') {
+  if (options.mounts.length > 0 && typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string') {
     throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
   }
   if (options.kind === 'auto') return new PlainSandbox(found);
@@ -27,22 +27,22 @@ export async function chooseSandbox(options: SandboxOptions, folders: ActionFold
 }
 
 /** The sandbox, or why there is none. Being installed is not enough: containers often forbid namespaces. */
-async function findBubblewrap(options: SandboxOptions, folders: ActionFolders): Promise<Sandbox | string> {
+async function probeBubblewrap(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox | string> {
   if (process.platform !== 'linux') return 'bubblewrap needs Linux';
   const program = findProgram('bwrap');
   if (!program) return 'bubblewrap is not installed (apt install bubblewrap)';
   const sandbox = new BubblewrapSandbox(program, options);
   try {
-    await using folder = folders.create();
+    await using directory = directories.create();
     const command = { arguments: ['/bin/sh', '-c', ':'] as const, environment: new Map(), workingDirectory: [] };
     const exitCode = await sandbox.run({
-      ...folder,
+      ...directory,
       command,
       network: false,
-      signal: AbortSignal.timeout(TRIAL_TIMEOUT),
+      signal: AbortSignal.timeout(PROBE_TIMEOUT),
     });
     return exitCode === 0 ? sandbox : `bubblewrap does not work here (exit code ${exitCode})`;
   } catch (error) {
-    return `bubblewrap does not work here (${messageOf(error)})`;
+    return `bubblewrap does not work here (${errorMessage(error)})`;
   }
 }

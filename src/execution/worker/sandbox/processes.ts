@@ -4,28 +4,28 @@ import { constants } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
 import { Code, hasErrno, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
-import { inheritableDescriptors, withholding } from '../../../lib/fs/inheritance.ts';
+import { listInheritableDescriptors, maskDescriptors } from '../../../lib/fs/inheritance.ts';
 import { SECOND } from '../../../lib/units.ts';
-import type { Launch } from './sandbox.ts';
+import type { SandboxLaunch } from './sandbox.ts';
 
-const LONGEST_DEATH = 30 * SECOND;
+const KILL_TIMEOUT = 30 * SECOND;
 /** A worker opens no more of these, so it looks once. */
-const INHERITED = inheritableDescriptors();
+const INHERITED_DESCRIPTORS = listInheritableDescriptors();
 
 /** Starts a process in a session of its own, with the launch's stdout and stderr, and `more` from descriptor 3 on. */
-export function spawnFor(
-  { stdout, stderr, onPipes }: Launch,
+export function spawnCommand(
+  { stdout, stderr, onPipes }: SandboxLaunch,
   [program, ...args]: readonly [string, ...string[]],
-  options: SpawnOptions & { more?: (number | 'pipe')[] },
+  options: SpawnOptions & { extraDescriptors?: (number | 'pipe')[] },
 ): ChildProcess {
   using out = openDescriptor(stdout, 'a');
   using err = openDescriptor(stderr, 'a');
   try {
-    const first = onPipes ? (['pipe', 'pipe'] as const) : (['ignore', out.fd] as const);
+    const stdinAndStdout = onPipes ? (['pipe', 'pipe'] as const) : (['ignore', out.fd] as const);
     const child = spawn(program, args, {
       ...options,
       detached: true,
-      stdio: withholding([...first, err.fd, ...(options.more ?? [])], INHERITED),
+      stdio: maskDescriptors([...stdinAndStdout, err.fd, ...(options.extraDescriptors ?? [])], INHERITED_DESCRIPTORS),
     });
     if (child.stdin && child.stdout) onPipes?.(child.stdin, child.stdout);
     return child;
@@ -36,19 +36,19 @@ export function spawnFor(
 }
 
 /** Rejects if the process could not be started. */
-export function exitCodeOf(child: ChildProcess): Promise<number> {
+export function waitForExitCode(child: ChildProcess): Promise<number> {
   return new Promise((resolve, reject) => {
     child.once('error', reject);
     child.once('exit', (code, signal) => resolve(signal ? 128 + constants.signals[signal] : (code ?? 1)));
   });
 }
 
-export function cannotStart(program: string, why: string): KilnError {
-  return invalidArgument('command.arguments', `cannot run ${quote(program)}: ${why}`);
+export function cannotStartError(program: string, reason: string): KilnError {
+  return invalidArgument('command.arguments', `cannot run ${quote(program)}: ${reason}`);
 }
 
 /** A negative id is a process group. */
-export function kill(id: number | undefined): void {
+export function forceKill(id: number | undefined): void {
   try {
     if (id) process.kill(id, 'SIGKILL');
   } catch (error) {
@@ -64,7 +64,7 @@ export interface ProcessStatus {
 }
 
 /** Undefined for a process that is gone or is a zombie, and on a system with no /proc. */
-export function statusOf(pid: number): ProcessStatus | undefined {
+export function readProcessStatus(pid: number): ProcessStatus | undefined {
   try {
     const stat = readFileSync(`/proc/${pid}/stat`, 'latin1');
     const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
@@ -76,8 +76,8 @@ export function statusOf(pid: number): ProcessStatus | undefined {
 }
 
 /** Waits for processes that were killed to be gone. No event tells of that, unless they are one's own children. */
-export async function untilNoneLeft(anyLeft: () => boolean): Promise<void> {
-  const deadline = Date.now() + LONGEST_DEATH;
+export async function waitForProcessesToExit(anyLeft: () => boolean): Promise<void> {
+  const deadline = Date.now() + KILL_TIMEOUT;
   for (let pause = 1; anyLeft(); pause = Math.min(2 * pause, 100)) {
     if (Date.now() > deadline) throw new KilnError(Code.UNAVAILABLE, "the action's processes outlived SIGKILL");
     await setTimeout(pause);

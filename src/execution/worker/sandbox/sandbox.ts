@@ -1,7 +1,7 @@
 import type { Readable, Writable } from 'node:stream';
 import type { CheckedCommand } from '../../../protocol/command.ts';
 
-export interface Launch {
+export interface SandboxLaunch {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
   /** The input root, staged. */
   readonly root: string;
@@ -23,12 +23,12 @@ export interface Launch {
 export interface Sandbox {
   /** One line for the operator, on how far actions are confined. */
   readonly description: string;
-  readonly takesImages: boolean;
+  readonly supportsImages: boolean;
 
   /**
    * Resolves to the main process's exit code, or to 128 plus the signal that ended it, once it and all that it started
    * are gone. The command sees its own environment and none of the worker's. Throws INVALID_ARGUMENT if the program
    * cannot be started.
    */
-  run(launch: Launch): Promise<number>;
+  run(launch: SandboxLaunch): Promise<number>;
 }

@@ -1,18 +1,18 @@
 import { Teardown } from '../../../lib/async/teardown.ts';
-import type { ActionFolder } from '../action-folders.ts';
-import type { Image } from '../images.ts';
-import type { ToolProcess } from './tool-process.ts';
-import { Workspace } from './workspace.ts';
+import type { ActionDirectory } from '../action-folders.ts';
+import type { UnpackedImage } from '../images.ts';
+import type { PersistentProcess } from './tool-process.ts';
+import { ReusableInputRoot } from './workspace.ts';
 
 /** What one action leaves for the next: a workspace and, for a persistent worker, the process that runs in it. */
-export class Berth implements AsyncDisposable {
-  readonly workspace: Workspace;
-  process: ToolProcess | undefined;
+export class WarmWorkspace implements AsyncDisposable {
+  readonly inputRoot: ReusableInputRoot;
+  process: PersistentProcess | undefined;
   readonly #teardown = new Teardown();
 
-  constructor(folder: ActionFolder, image: Image | undefined) {
+  constructor(directory: ActionDirectory, image: UnpackedImage | undefined) {
     if (image) this.#teardown.use(image.retain());
-    this.workspace = new Workspace(this.#teardown.use(folder));
+    this.inputRoot = new ReusableInputRoot(this.#teardown.use(directory));
     this.#teardown.defer(() => this.process?.[Symbol.asyncDispose]());
   }
 

@@ -3,16 +3,16 @@ import { chmodSync, constants, lstatSync, mkdirSync, readdirSync, readlinkSync, 
 import { copyFile } from 'node:fs/promises';
 import { create } from '@bufbuild/protobuf';
 import { TimestampSchema } from '@bufbuild/protobuf/wkt';
-import { pace } from '../../../lib/async/pace.ts';
+import { yieldIfDue } from '../../../lib/async/pace.ts';
 import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
 import { formatSize } from '../../../lib/units.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
-import { PERMISSION_BITS, setTime } from '../staging.ts';
+import { PERMISSION_BITS, applyMtime } from '../staging.ts';
 import { PathSet } from './path-set.ts';
-import { type Pin, permit, pin } from './pin.ts';
+import { type PathHandle, ensurePermissions, openPathHandle } from './pin.ts';
 
-export interface Harvest {
+export interface CopyOutputsOptions {
   readonly from: string;
   /** An empty folder. */
   readonly to: string;
@@ -22,61 +22,61 @@ export interface Harvest {
   readonly signal: AbortSignal;
 }
 
-const NANOSECONDS = 1_000_000_000n;
+const NANOS_PER_SECOND = 1_000_000_000n;
 
 /** Copies the declared outputs out of a workspace, to where nothing can change them while they are hashed and sent. */
-export async function harvest({ from, to, outputs, limits, maxBlobSize, signal }: Harvest): Promise<void> {
+export async function copyOutputs({ from, to, outputs, limits, maxBlobSize, signal }: CopyOutputsOptions): Promise<void> {
   const budget = new TreeBudget(limits, Code.FAILED_PRECONDITION);
 
   /** With no `wanted`, it is inside an output, and all is wanted. */
-  const copyFolder = async (folder: Pin, path: string, wanted: PathSet | undefined, depth: number): Promise<void> => {
-    permit(folder, 0o500);
-    for (const name of wanted ? wanted.children.keys() : namesIn(folder, path)) {
+  const copyDirectory = async (directory: PathHandle, path: string, wanted: PathSet | undefined, depth: number): Promise<void> => {
+    ensurePermissions(directory, 0o500);
+    for (const name of wanted ? wanted.children.keys() : listNames(directory, path)) {
       signal.throwIfAborted();
-      const [source, inner] = [`${folder.path}/${name}`, `${path}/${name}`];
+      const [source, childPath] = [`${directory.path}/${name}`, `${path}/${name}`];
       if (!lstatSync(source, { throwIfNoEntry: false })) continue;
       budget.spend(1, depth);
-      using entry = pin(source);
-      const below = wanted?.children.get(name);
-      const isOutput = !below || below.isMember;
+      using entry = openPathHandle(source);
+      const wantedBelow = wanted?.children.get(name);
+      const isOutput = !wantedBelow || wantedBelow.isMember;
       if (entry.stats.isDirectory()) {
-        mkdirSync(to + inner);
-        await copyFolder(entry, inner, isOutput ? undefined : below, depth + 1);
+        mkdirSync(to + childPath);
+        await copyDirectory(entry, childPath, isOutput ? undefined : wantedBelow, depth + 1);
       } else if (!isOutput) continue;
-      else if (entry.stats.isSymbolicLink()) symlinkSync(readlinkSync(source, 'buffer'), to + inner);
-      else await copyPlain(entry, inner);
-      if (isOutput) copyProperties(entry, to + inner);
-      await pace();
+      else if (entry.stats.isSymbolicLink()) symlinkSync(readlinkSync(source, 'buffer'), to + childPath);
+      else await copyRegularFile(entry, childPath);
+      if (isOutput) copyProperties(entry, to + childPath);
+      await yieldIfDue();
     }
   };
-  const copyPlain = async (file: Pin, path: string): Promise<void> => {
-    if (!file.stats.isFile()) throw refusal(path, 'is not a file, a directory or a link');
-    if (file.stats.size > maxBlobSize) throw refusal(path, `is over ${formatSize(maxBlobSize)} (the limit blob-size)`);
-    permit(file, 0o400);
+  const copyRegularFile = async (file: PathHandle, path: string): Promise<void> => {
+    if (!file.stats.isFile()) throw outputError(path, 'is not a file, a directory or a link');
+    if (file.stats.size > maxBlobSize) throw outputError(path, `is over ${formatSize(maxBlobSize)} (the limit blob-size)`);
+    ensurePermissions(file, 0o400);
     await copyFile(file.path, to + path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE);
   };
 
   const wanted = new PathSet(outputs);
-  using root = pin(from);
-  await copyFolder(root, '', wanted.isMember ? undefined : wanted, 0).catch((error) => {
+  using root = openPathHandle(from);
+  await copyDirectory(root, '', wanted.isMember ? undefined : wanted, 0).catch((error) => {
     if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
     throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's disk");
   });
 }
 
-function namesIn(folder: Pin, path: string): string[] {
-  const names = readdirSync(folder.path, 'buffer');
-  if (!names.every((name) => isUtf8(name))) throw refusal(path, 'holds a name that is not UTF-8');
+function listNames(directory: PathHandle, path: string): string[] {
+  const names = readdirSync(directory.path, 'buffer');
+  if (!names.every((name) => isUtf8(name))) throw outputError(path, 'holds a name that is not UTF-8');
   return names.map(String);
 }
 
-function copyProperties({ stats }: Pin, path: string): void {
-  const nanos = ((stats.mtimeNs % NANOSECONDS) + NANOSECONDS) % NANOSECONDS;
-  const seconds = (stats.mtimeNs - nanos) / NANOSECONDS;
-  setTime(path, { mtime: create(TimestampSchema, { seconds, nanos: Number(nanos) }) });
+function copyProperties({ stats }: PathHandle, path: string): void {
+  const nanos = ((stats.mtimeNs % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
+  const seconds = (stats.mtimeNs - nanos) / NANOS_PER_SECOND;
+  applyMtime(path, { mtime: create(TimestampSchema, { seconds, nanos: Number(nanos) }) });
   if (!stats.isSymbolicLink()) chmodSync(path, Number(stats.mode) & PERMISSION_BITS);
 }
 
-function refusal(path: string, problem: string): KilnError {
+function outputError(path: string, problem: string): KilnError {
   return new KilnError(Code.FAILED_PRECONDITION, `the output ${quote(path.slice(1))} ${problem}`);
 }

@@ -6,15 +6,15 @@ import { invalidArgument, quote } from '../../../lib/errors.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { resolveSegments } from '../../../protocol/command.ts';
 import { type WorkRequest, WorkRequestSchema } from '../../../protocol/proto/bazel-workers.ts';
-import type { Loan } from '../loan.ts';
+import type { InputLease } from '../loan.ts';
 
-export interface RequestParts {
+export interface WorkRequestOptions {
   /** The arguments that name flag files. */
   readonly flagFiles: readonly string[];
   readonly workingDirectory: readonly string[];
   /** By their paths from the root. */
   readonly files: ReadonlyMap<string, InputFile>;
-  readonly loan: Loan;
+  readonly inputLease: InputLease;
   readonly maxSize: number;
 }
 
@@ -23,22 +23,22 @@ const FIELD = 'command.arguments';
 const MAX_FLAG_FILES = 1000;
 
 /** As in Bazel, `@FILE` gives way to the file's lines, while `--flagfile=FILE`, `@@…` and `@repo//label` stay as they are. */
-export function workRequestOf({ flagFiles, workingDirectory, files, loan, maxSize }: RequestParts): WorkRequest {
-  const words: string[] = [];
+export function createWorkRequest({ flagFiles, workingDirectory, files, inputLease, maxSize }: WorkRequestOptions): WorkRequest {
+  const args: string[] = [];
   let [count, size] = [0, 0];
-  const expand = (word: string): void => {
-    if (!word.startsWith('@') || word.startsWith('@@') || word.includes('//')) return void words.push(word);
-    const file = files.get(resolveSegments(workingDirectory, word.slice(1))?.join('/') ?? '');
-    if (!file) throw invalidArgument(FIELD, `the flag file ${quote(word.slice(1))} is not an input file`);
+  const expand = (arg: string): void => {
+    if (!arg.startsWith('@') || arg.startsWith('@@') || arg.includes('//')) return void args.push(arg);
+    const file = files.get(resolveSegments(workingDirectory, arg.slice(1))?.join('/') ?? '');
+    if (!file) throw invalidArgument(FIELD, `the flag file ${quote(arg.slice(1))} is not an input file`);
     size += file.digest.size;
     if (++count > MAX_FLAG_FILES) throw invalidArgument(FIELD, `they lead to over ${MAX_FLAG_FILES} flag files`);
     if (size > maxSize)
       throw invalidArgument(FIELD, `the flag files are over ${formatSize(maxSize)} (the limit message-size)`);
-    const lines = readFileSync(loan.pathOf(file), 'utf8').split(/\r?\n/);
+    const lines = readFileSync(inputLease.getPath(file), 'utf8').split(/\r?\n/);
     if (lines.at(-1) === '') lines.pop();
     for (const line of lines) expand(line);
   };
-  for (const word of flagFiles) expand(word);
+  for (const arg of flagFiles) expand(arg);
 
   const base = `/${workingDirectory.join('/')}`;
   const inputs = [...files].map(([path, { digest }]) => ({
@@ -46,5 +46,5 @@ export function workRequestOf({ flagFiles, workingDirectory, files, loan, maxSiz
     // Bazel sends the hash's hexadecimal digits.
     digest: Buffer.from(digest.hash),
   }));
-  return create(WorkRequestSchema, { arguments: words, inputs });
+  return create(WorkRequestSchema, { arguments: args, inputs });
 }

@@ -12,11 +12,11 @@ import {
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { concat } from '../../../../src/lib/bytes.ts';
+import { concatChunks } from '../../../../src/lib/bytes.ts';
 import { decompress } from '../../../../src/lib/compression/zstd.ts';
 import { Code } from '../../../../src/lib/errors.ts';
 import { HOUR, KiB, MINUTE, MiB, SECOND } from '../../../../src/lib/units.ts';
-import { streamOf, verifyStream } from '../../../../src/protocol/blob.ts';
+import { toBlobStream, verifyStream } from '../../../../src/protocol/blob.ts';
 import { blob, encodedResult, expectBytes, failure } from '../../../support/blobs.ts';
 import { diskUse, fileOf, filesUnder, flipByte, snapshotOf } from '../../../support/disk.ts';
 import { tempDir, thisTest } from '../../../support/scope.ts';
@@ -27,9 +27,9 @@ describe('as a BlobStore', () => blobStoreContract(async () => (await openStore(
 describe('as an ActionCache', () => actionCacheContract(async () => (await openStore()).actionCache));
 
 async function openInTwoProcesses(maxSize) {
-  const folder = tempDir();
-  const primary = await openStore({ maxSize, sharing: { place: 0, folder } });
-  return { primary, secondary: await openStore({ ...primary, sharing: { place: 1, folder } }) };
+  const socketDir = tempDir();
+  const primary = await openStore({ maxSize, sharing: { processIndex: 0, socketDir } });
+  return { primary, secondary: await openStore({ ...primary, sharing: { processIndex: 1, socketDir } }) };
 }
 
 describe('in a secondary process', () => {
@@ -150,7 +150,7 @@ describe('eviction', () => {
   test('evicts nothing for a blob that could never fit', async () => {
     const store = await openStore();
     const [kept] = await store.fill(1, MiB);
-    await expect(store.blobs.write(streamOf(blob(20 * MiB)))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
+    await expect(store.blobs.write(toBlobStream(blob(20 * MiB)))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
     expect(await store.has(kept)).toBe(true);
   });
 
@@ -161,7 +161,7 @@ describe('eviction', () => {
     const first = (await reader.next()).value;
     await store.fill(20, MiB);
     expect(await store.has(victim)).toBe(false);
-    expectBytes(Buffer.concat([first, await concat(reader)]), victim.data);
+    expectBytes(Buffer.concat([first, await concatChunks(reader)]), victim.data);
   });
 });
 
@@ -176,7 +176,7 @@ describe('a restart', () => {
     const store = await openStore({ ...before, maxSize: 16 * MiB });
     // No turn of the event loop has passed, so nothing that runs behind can have got this far.
     expect(await store.metric('kiln_store_bytes')).toBeGreaterThan(16 * MiB);
-    expectBytes(await concat(store.blobs.read(newest.digest)), newest.data);
+    expectBytes(await concatChunks(store.blobs.read(newest.digest)), newest.data);
     await expect.poll(() => diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
     await expect.poll(() => existsSync(orphan)).toBe(false);
     expect(await store.has(newest)).toBe(true);
@@ -222,18 +222,18 @@ test.each([1, 20, 300])('any range is read right while %i other reads are in pro
   const place = fc.oneof(fc.nat(data.length), fc.constantFrom(0, 256 * KiB, data.length));
   const property = fc.asyncProperty(place, place, async (a, b) => {
     const range = { start: Math.min(a, b), end: Math.max(a, b) };
-    expectBytes(await concat(store.blobs.read(digest, { range })), data.subarray(range.start, range.end));
+    expectBytes(await concatChunks(store.blobs.read(digest, { range })), data.subarray(range.start, range.end));
   });
   await fc.assert(property, { seed: 1, numRuns: 30 });
   flipByte(fileOf(store.path, { data }), 2 * MiB + 5);
-  await expect(concat(store.blobs.read(digest))).rejects.toEqual(failure(Code.NOT_FOUND));
+  await expect(concatChunks(store.blobs.read(digest))).rejects.toEqual(failure(Code.NOT_FOUND));
 });
 
 describe('a zstd copy', () => {
   async function withCopy() {
     const store = await openStore({ maxSize: 32 * MiB });
     const text = blob(Buffer.from(blob(MiB).data.toString('hex')));
-    const read = async () => decompress(await concat(store.blobs.readZstd(text.digest)), 2 * MiB);
+    const read = async () => decompress(await concatChunks(store.blobs.readZstd(text.digest)), 2 * MiB);
     await store.put(text);
     const [original] = filesUnder(join(store.path, 'files'));
     for (const _ of [1, 2]) expectBytes(await read(), text.data);
@@ -245,9 +245,9 @@ describe('a zstd copy', () => {
   test('is made after two reads, is what is sent from then on, and counts only while its blob is there', async () => {
     const { store, text, read, original, copy } = await withCopy();
     flipByte(original, 5);
-    expectBytes(await concat(store.blobs.readZstd(text.digest)), readFileSync(copy));
+    expectBytes(await concatChunks(store.blobs.readZstd(text.digest)), readFileSync(copy));
     expectBytes(await read(), text.data);
-    await expect(concat(store.blobs.read(text.digest))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(concatChunks(store.blobs.read(text.digest))).rejects.toEqual(failure(Code.NOT_FOUND));
     await expect(read()).rejects.toEqual(failure(Code.NOT_FOUND));
   });
 
@@ -272,11 +272,11 @@ describe('damage', () => {
     const [victim] = await store.fill(1, MiB);
     damage(fileOf(store.path, victim));
     const range = { start: 599 * KiB, end: 601 * KiB };
-    await expect(concat(store.blobs.read(victim.digest, { range }))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(concatChunks(store.blobs.read(victim.digest, { range }))).rejects.toEqual(failure(Code.NOT_FOUND));
     expect(await store.has(victim)).toBe(false);
     expect(await store.metric('kiln_store_damaged_total')).toBe(1);
     await store.put(victim);
-    expectBytes(await concat(store.blobs.read(victim.digest)), victim.data);
+    expectBytes(await concatChunks(store.blobs.read(victim.digest)), victim.data);
   });
 
   const segmentWith = (store, { data }) =>
@@ -360,11 +360,11 @@ describe('damage', () => {
     const path = fileOf(store.path, stored);
     renameSync(path, `${path}.aside`);
     mkdirSync(path);
-    await expect(concat(store.blobs.read(stored.digest))).rejects.toEqual(failure(Code.UNAVAILABLE));
+    await expect(concatChunks(store.blobs.read(stored.digest))).rejects.toEqual(failure(Code.UNAVAILABLE));
     expect(await store.blobs.readMany([stored.digest])).toEqual([failure(Code.UNAVAILABLE)]);
     rmdirSync(path);
     renameSync(`${path}.aside`, path);
-    expectBytes(await concat(store.blobs.read(stored.digest)), stored.data);
+    expectBytes(await concatChunks(store.blobs.read(stored.digest)), stored.data);
   });
 
   test('a refused upload leaves no file', async () => {

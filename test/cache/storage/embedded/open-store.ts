@@ -1,5 +1,5 @@
 import { cpSync } from 'node:fs';
-import { writeAll } from '../../../../src/cache/storage/blob-store.ts';
+import { writeBlobs } from '../../../../src/cache/storage/blob-store.ts';
 import { openEmbeddedStore } from '../../../../src/cache/storage/embedded/embedded-store.ts';
 import { createTelemetry } from '../../../../src/lib/telemetry/telemetry.ts';
 import { HOUR, MiB } from '../../../../src/lib/units.ts';
@@ -14,9 +14,9 @@ export async function openStore({ path = tempDir(), maxSize = 16 * MiB, clock = 
   const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry, sharing });
   const close = () => store[Symbol.asyncDispose]();
   thisTest.defer(close);
-  const metric = async (name) => Number((await telemetry.metrics.page()).split(`\n${name} `)[1].split('\n')[0]);
+  const metric = async (name) => Number((await telemetry.metrics.render()).split(`\n${name} `)[1].split('\n')[0]);
   const has = async ({ digest }) => (await store.blobs.findMissing([digest])).length === 0;
-  const put = (...blobs) => writeAll(store.blobs, blobs);
+  const put = (...blobs) => writeBlobs(store.blobs, blobs);
   const fill = async (count, size) => {
     const blobs = Array.from({ length: count }, () => blob(size));
     for (const each of blobs) await put(each);

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { claimFolder } from '../../../../src/lib/db/folder.ts';
+import { claimDirectory } from '../../../../src/lib/db/folder.ts';
 import { HOUR, KiB, MiB } from '../../../../src/lib/units.ts';
 import { expectBytes } from '../../../support/blobs.ts';
 import { ManualClock } from '../../../support/clock.ts';
@@ -40,7 +40,7 @@ test('keeps every value, says what it does, and makes an older Kiln refuse the s
     `the store is upgraded, and holds ${SAMPLE.values} values`,
   ]);
   await store.close();
-  await expect(claimFolder(store.path, { kind: 'store', version: 1 })).rejects.toThrow('a newer Kiln wrote it');
+  await expect(claimDirectory(store.path, { kind: 'store', version: 1 })).rejects.toThrow('a newer Kiln wrote it');
 });
 
 test('keeps the order of use', async () => {

@@ -4,7 +4,7 @@ import { forEachConcurrently } from '../../../../src/lib/async/batches.ts';
 import { Code } from '../../../../src/lib/errors.ts';
 import { Operations } from '../../../../src/protocol/proto/operations.ts';
 import { ExecuteResponseSchema } from '../../../../src/protocol/proto/reapi.ts';
-import { execute, responseOf } from '../../../../src/transport/client/execution-client.ts';
+import { executeRemotely, unpackExecuteResponse } from '../../../../src/transport/client/execution-client.ts';
 import { file } from '../../../support/client.ts';
 import { bytesOf } from '../dice.ts';
 import { eventually } from '../waiting.ts';
@@ -46,7 +46,7 @@ export class Jobs {
     });
     await forEachConcurrently(this.#answers, 4, async ([name, answer]) => {
       const stored = await patient.operation(name);
-      if (!stored.done || !equals(ExecuteResponseSchema, responseOf(stored), answer))
+      if (!stored.done || !equals(ExecuteResponseSchema, unpackExecuteResponse(stored), answer))
         tally.violation(`operation ${name} no longer has the answer that it gave`);
     });
   }
@@ -84,7 +84,7 @@ export class Jobs {
 
   async #execute({ digest }) {
     let name;
-    const response = await execute(this.#run.patient.remote, digest, {
+    const response = await executeRemotely(this.#run.patient.remote, digest, {
       onUpdate: (operation) => ({ name } = operation),
     });
     if (!response.cachedResult) this.#answers.set(name, response);

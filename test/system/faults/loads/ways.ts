@@ -1,9 +1,9 @@
 import { Code, KilnError } from '../../../../src/lib/errors.ts';
 import { MiB } from '../../../../src/lib/units.ts';
-import { streamOf } from '../../../../src/protocol/blob.ts';
+import { toBlobStream } from '../../../../src/protocol/blob.ts';
 import { ContentAddressableStorage } from '../../../../src/protocol/proto/reapi.ts';
 import { errorFromStatus } from '../../../../src/protocol/status.ts';
-import { download } from '../../../../src/transport/client/byte-streams.ts';
+import { readByteStream } from '../../../../src/transport/client/byte-streams.ts';
 import { CasClient } from '../../../../src/transport/client/cas-client.ts';
 import { request } from '../../../support/http.ts';
 import { accepted } from './refusals.ts';
@@ -16,8 +16,8 @@ const httpUrlOf = ({ site }, { digest }) => `${site.httpUrl}/cache/cas/${digest.
 
 export const WRITES = {
   batch: ({ client }, made) => client.put(made),
-  stream: ({ client }, made) => client.cas.write(streamOf(made)),
-  zstd: ({ client }, made) => new CasClient(client.remote, { compress: true }).write(streamOf(made)),
+  stream: ({ client }, made) => client.cas.write(toBlobStream(made)),
+  zstd: ({ client }, made) => new CasClient(client.remote, { compress: true }).write(toBlobStream(made)),
   HTTP: async (run, made) => accepted(await request(httpUrlOf(run, made), { method: 'PUT', body: made.data })),
 };
 
@@ -28,9 +28,9 @@ export const READS = {
     yield responses[0].data;
   },
   stream: ({ client }, { digest }) =>
-    download(client.remote, digest, { start: 0, end: digest.size }, { compressed: false }),
+    readByteStream(client.remote, digest, { start: 0, end: digest.size }, { compressed: false }),
   zstd: ({ client }, { digest }) =>
-    download(client.remote, digest, { start: 0, end: digest.size }, { compressed: true }),
+    readByteStream(client.remote, digest, { start: 0, end: digest.size }, { compressed: true }),
   async *HTTP(run, made) {
     yield accepted(await request(httpUrlOf(run, made))).bytes;
   },

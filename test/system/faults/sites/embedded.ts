@@ -1,6 +1,6 @@
 import { closeSync, openSync, readFileSync, rmSync, statSync, truncateSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../../src/lib/outcomes.ts';
 import { KiB } from '../../../../src/lib/units.ts';
 import { filesUnder } from '../../../support/disk.ts';
 import { kiln, processTable } from '../../../support/processes.ts';
@@ -17,7 +17,7 @@ export function embeddedFaults({ transfers }, server, dataDir) {
   const store = join(dataDir, 'store');
   const spoilFile = (dice, { data }) => {
     const holdsIt = (path) =>
-      attempt(() => statSync(path).size === data.length && readFileSync(path).equals(data)) === true;
+      tryOrError(() => statSync(path).size === data.length && readFileSync(path).equals(data)) === true;
     const path = filesUnder(join(store, 'files')).find(holdsIt);
     if (path) spoil(dice, path, data.length);
     return path;

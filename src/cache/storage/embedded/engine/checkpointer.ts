@@ -3,35 +3,35 @@ import { fileFootprint } from '../footprint.ts';
 import { checkpointSize, writeCheckpoint } from '../index/checkpoint.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import type { LogWriter } from '../log/log-writer.ts';
-import type { Recovered } from './recovery.ts';
+import type { RecoveryResult } from './recovery.ts';
 
 export interface CheckpointerOptions {
   readonly path: string;
   readonly capacity: number;
-  readonly recovered: Recovered;
+  readonly recovered: RecoveryResult;
   readonly writer: LogWriter;
 }
 
 /** A tail of the log this long replays in a fraction of a second. */
-const SHORT_TAIL = 128 * MiB;
+const MIN_REPLAY_COST = 128 * MiB;
 
 /** Writes a checkpoint whenever replaying the log since the last would take longer than loading two of them. */
 export class Checkpointer {
   readonly #path: string;
   readonly #index: ValueIndex;
   readonly #writer: LogWriter;
-  readonly #shortTail: number;
+  readonly #minReplayCost: number;
   #size: number;
   /** The writer's `replayCost` at the last checkpoint. */
-  #costCovered: number;
+  #checkpointedCost: number;
 
   constructor({ path, capacity, recovered, writer }: CheckpointerOptions) {
     this.#path = path;
     this.#index = recovered.index;
     this.#writer = writer;
-    this.#shortTail = Math.min(SHORT_TAIL, capacity / 4);
+    this.#minReplayCost = Math.min(MIN_REPLAY_COST, capacity / 4);
     this.#size = recovered.checkpointBytes;
-    this.#costCovered = -recovered.replayCost;
+    this.#checkpointedCost = -recovered.replayCost;
   }
 
   /** The disk space of the last checkpoint. */
@@ -49,9 +49,9 @@ export class Checkpointer {
    * whose index has shrunk a great deal needs the old checkpoint's space back.
    */
   get isDue(): boolean {
-    const tailCost = this.#writer.replayCost - this.#costCovered;
+    const tailCost = this.#writer.replayCost - this.#checkpointedCost;
     return (
-      this.#size === 0 || this.bytes > 2 * this.nextBytes || tailCost > Math.max(this.#shortTail, 2 * this.nextBytes)
+      this.#size === 0 || this.bytes > 2 * this.nextBytes || tailCost > Math.max(this.#minReplayCost, 2 * this.nextBytes)
     );
   }
 
@@ -59,6 +59,6 @@ export class Checkpointer {
   async write(): Promise<void> {
     const { position, replayCost } = this.#writer;
     this.#size = await writeCheckpoint(this.#path, { index: this.#index, position });
-    this.#costCovered = replayCost;
+    this.#checkpointedCost = replayCost;
   }
 }

@@ -12,7 +12,7 @@ export interface KeyValue {
 }
 
 /** A small value's bytes, a large one's file, undefined if there is no value, or why it could not be read. */
-export type Lookup = Uint8Array | FileValue | undefined | KilnError;
+export type LookupResult = Uint8Array | FileValue | undefined | KilnError;
 
 export interface StoreUsage {
   readonly bytes: number;
@@ -29,11 +29,11 @@ export interface StoreUsage {
  * A value is visible only once it is on disk. Looking a value up, or storing it again, counts as a use. The work of a
  * call is done without a pause, so callers keep their lists short.
  */
-export interface Engine {
+export interface StoreEngine {
   /** Takes what `packBlobKeys` returns. */
   hasBlobs(packedKeys: Buffer): Promise<boolean[]>;
 
-  get(keys: readonly Buffer[]): Promise<Lookup[]>;
+  get(keys: readonly Buffer[]): Promise<LookupResult[]>;
 
   /** Returns the size in the stored key that differs from this blob's or manifest's key only in its size. */
   findSize(key: Buffer): Promise<number | undefined>;

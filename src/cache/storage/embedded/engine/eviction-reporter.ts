@@ -1,7 +1,7 @@
 import type { Clock } from '../../../../lib/clock.ts';
 import type { Telemetry } from '../../../../lib/telemetry/telemetry.ts';
 import { formatDuration, formatSize, MINUTE } from '../../../../lib/units.ts';
-import { evictionRecorder } from '../../evictions.ts';
+import { createEvictionRecorder } from '../../evictions.ts';
 
 export interface RetentionOptions {
   readonly maxSize: number;
@@ -21,13 +21,13 @@ export class EvictionReporter {
 
   constructor(options: RetentionOptions) {
     this.#options = options;
-    this.#record = evictionRecorder(options.telemetry.metrics, options.retentionMs);
+    this.#record = createEvictionRecorder(options.telemetry.metrics, options.retentionMs);
   }
 
-  report(usedAt: number): void {
+  report(accessTime: number): void {
     const { retentionMs, maxSize, clock, telemetry } = this.#options;
     const now = clock.now();
-    const idleMs = Math.max(0, now - usedAt);
+    const idleMs = Math.max(0, now - accessTime);
     this.#record(idleMs);
     if (idleMs >= retentionMs || now - this.#warnedAt < WARNING_INTERVAL) return;
     this.#warnedAt = now;

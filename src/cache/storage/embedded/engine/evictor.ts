@@ -1,41 +1,41 @@
-import { allEnded } from '../../../../lib/async/batches.ts';
-import { pace } from '../../../../lib/async/pace.ts';
+import { awaitAll } from '../../../../lib/async/batches.ts';
+import { yieldIfDue } from '../../../../lib/async/pace.ts';
 import { hasErrno } from '../../../../lib/errors.ts';
 import { decodeFileValue } from '../file-value.ts';
-import { type Entry, isSamePosition } from '../index/entry.ts';
-import type { Fingerprint } from '../index/fingerprint.ts';
+import { type ValueEntry, isSamePosition } from '../index/entry.ts';
+import type { KeyFingerprint } from '../index/fingerprint.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import type { LogReader } from '../log/log-reader.ts';
 import type { LogWriter } from '../log/log-writer.ts';
-import { entryFootprint, hasIntactBody, type ParsedRecord, RecordType } from '../log/record.ts';
+import { entryFootprint, hasIntactBody, type ParsedLogRecord, LogRecordType } from '../log/record.ts';
 import { scanSegment } from '../log/scan.ts';
-import type { Segment, Segments } from '../log/segments.ts';
-import { findEvictionCutoff, measureUseRange } from './eviction-cutoff.ts';
+import type { LogSegment, LogSegments } from '../log/segments.ts';
+import { findEvictionCutoff, measureAccessTimeRange } from './eviction-cutoff.ts';
 import { EvictionReporter, type RetentionOptions } from './eviction-reporter.ts';
 import type { FileJanitor, RetiredFile } from './file-janitor.ts';
-import type { UseClock } from './use-clock.ts';
+import type { AccessClock } from './use-clock.ts';
 
 export interface EvictorDeps extends RetentionOptions {
   readonly index: ValueIndex;
-  readonly segments: Segments;
+  readonly segments: LogSegments;
   readonly segmentSize: number;
   readonly reader: LogReader;
   readonly writer: LogWriter;
   readonly janitor: FileJanitor;
-  readonly useClock: UseClock;
+  readonly accessClock: AccessClock;
   readonly onDamage: (problem: string, lostValues: number) => void;
 }
 
 interface LiveValue {
-  readonly fingerprint: Fingerprint;
-  readonly entry: Entry;
-  readonly record: ParsedRecord;
+  readonly fingerprint: KeyFingerprint;
+  readonly entry: ValueEntry;
+  readonly record: ParsedLogRecord;
 }
 
 /** Finding the cutoff scans the index, so it is kept until eviction has passed over this share of the store. */
-const CUTOFF_LIFETIME = 1 / 8;
+const CUTOFF_REFRESH_FRACTION = 1 / 8;
 /** While more than this share of the store is records of uses and of replaced values, freeing those is enough. */
-const COMPACTION_SHARE = 1 / 8;
+const MIN_GARBAGE_FRACTION = 1 / 8;
 const KEEP_ALL = -1;
 
 /**
@@ -75,10 +75,10 @@ export class Evictor {
     const segment = segments.oldest;
     if (!segment) return false;
     await writer.closeIfOpen(segment);
-    if (index.countIn(segment.id) > 0) await this.#empty(segment);
-    const unreadable = index.countIn(segment.id);
+    if (index.countInSegment(segment.id) > 0) await this.#evacuate(segment);
+    const unreadable = index.countInSegment(segment.id);
     if (unreadable > 0) {
-      await index.deleteIn(segment.id);
+      await index.deleteInSegment(segment.id);
       onDamage(`${unreadable} records in segment ${segment.id} of the log are damaged`, unreadable);
       janitor.requestSweep();
     }
@@ -88,50 +88,50 @@ export class Evictor {
     return true;
   }
 
-  async #empty(segment: Segment): Promise<void> {
+  async #evacuate(segment: LogSegment): Promise<void> {
     const { index } = this.#deps;
-    if (this.#bytesUntilNextCutoff <= 0) await this.#renewCutoff();
-    for await (const run of scanSegment(segment)) {
+    if (this.#bytesUntilNextCutoff <= 0) await this.#refreshCutoff();
+    for await (const batch of scanSegment(segment)) {
       const copies: Promise<void>[] = [];
-      for (const scanned of run) {
+      for (const scanned of batch) {
         const { record } = scanned;
-        if (record.type !== RecordType.VALUE && record.type !== RecordType.FILE) continue;
+        if (record.type !== LogRecordType.VALUE && record.type !== LogRecordType.FILE) continue;
         const fingerprint = index.fingerprint(record.key);
         const entry = index.get(fingerprint);
         if (!entry || !isSamePosition(entry, scanned)) continue;
         if (entry.isFile && !hasIntactBody(record)) continue;
         this.#bytesUntilNextCutoff -= entryFootprint(entry);
-        if (entry.usedAt > this.#cutoff) copies.push(this.#copyForward({ fingerprint, entry, record }));
+        if (entry.accessTime > this.#cutoff) copies.push(this.#copyForward({ fingerprint, entry, record }));
         else this.#drop({ fingerprint, entry, record });
       }
-      await allEnded(copies);
-      await pace();
+      await awaitAll(copies);
+      await yieldIfDue();
     }
   }
 
-  async #renewCutoff(): Promise<void> {
-    const { index, useClock, clock, retentionMs, segments, segmentSize } = this.#deps;
+  async #refreshCutoff(): Promise<void> {
+    const { index, accessClock, clock, retentionMs, segments, segmentSize } = this.#deps;
     const occupied = segments.bytes + index.fileBytes;
-    const range = await measureUseRange(index);
-    const canCompact = occupied - range.bytes > Math.max(occupied * COMPACTION_SHARE, 2 * segmentSize);
+    const range = await measureAccessTimeRange(index);
+    const canCompact = occupied - range.bytes > Math.max(occupied * MIN_GARBAGE_FRACTION, 2 * segmentSize);
     this.#cutoff = canCompact ? KEEP_ALL : await findEvictionCutoff(index, range, clock.now() - retentionMs);
     // A value that is used from now on must count as more recent than the cutoff.
-    useClock.step();
-    this.#bytesUntilNextCutoff = occupied * CUTOFF_LIFETIME;
+    accessClock.tick();
+    this.#bytesUntilNextCutoff = occupied * CUTOFF_REFRESH_FRACTION;
   }
 
   /** On a disk with no room for the copy the value is dropped, so that eviction needs no free space to go on. */
   async #copyForward(value: LiveValue): Promise<void> {
     const { index, writer } = this.#deps;
     const { fingerprint, entry, record } = value;
-    const findUnchanged = (): Entry | undefined => {
+    const findUnchanged = (): ValueEntry | undefined => {
       const current = index.get(fingerprint);
       return isSamePosition(current, entry) ? current : undefined;
     };
     try {
       await new Promise<void>((resolve, reject) =>
         writer.appendIfCurrent({
-          record: { ...record, usedAt: entry.usedAt },
+          record: { ...record, accessTime: entry.accessTime },
           footprint: entryFootprint(entry),
           isCurrent: () => findUnchanged() !== undefined,
           onWritten(position) {
@@ -153,6 +153,6 @@ export class Evictor {
     const { index, janitor } = this.#deps;
     index.delete(fingerprint);
     if (entry.isFile) this.#retired.push(janitor.retire(record.key, decodeFileValue(record.body)));
-    this.#reporter.report(entry.usedAt);
+    this.#reporter.report(entry.accessTime);
   }
 }

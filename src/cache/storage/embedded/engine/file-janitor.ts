@@ -3,15 +3,15 @@ import type { Logger } from '../../../../lib/telemetry/log.ts';
 import { MINUTE } from '../../../../lib/units.ts';
 import type { FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
-import type { FileName, ValueFiles } from '../value-files.ts';
+import type { ValueFileName, ValueFiles } from '../value-files.ts';
 
 /** A file that has left the index, and still takes disk space. */
-export interface RetiredFile extends FileName {
+export interface RetiredFile extends ValueFileName {
   readonly footprint: number;
 }
 
-const REMOVALS_AT_ONCE = 2;
-const SWEEP_SPACING = MINUTE;
+const MAX_CONCURRENT_REMOVALS = 2;
+const MIN_SWEEP_INTERVAL = MINUTE;
 
 /** Deletes the files that the index does not list, and counts their space until they are gone. */
 export class FileJanitor {
@@ -41,7 +41,7 @@ export class FileJanitor {
 
   /** It never fails: a file that cannot be deleted costs only space, until a sweep finds it. */
   remove(retired: readonly RetiredFile[]): Promise<void> {
-    return forEachConcurrently(retired, REMOVALS_AT_ONCE, async (file) => {
+    return forEachConcurrently(retired, MAX_CONCURRENT_REMOVALS, async (file) => {
       await this.#files.remove(file).catch((error) => this.#onFailure(error));
       this.#retiredIds.delete(file.id);
       this.#bytes -= file.footprint;
@@ -54,11 +54,11 @@ export class FileJanitor {
   }
 
   get isSweepDue(): boolean {
-    return this.#needsSweep && performance.now() - this.#sweptAt > SWEEP_SPACING;
+    return this.#needsSweep && performance.now() - this.#sweptAt > MIN_SWEEP_INTERVAL;
   }
 
   /** Removes what a crash leaves behind: unfinished uploads, and the files of evicted values. It never fails. */
-  async sweep(isInUse: (file: FileName) => Promise<boolean>, signal: AbortSignal): Promise<void> {
+  async sweep(isInUse: (file: ValueFileName) => Promise<boolean>, signal: AbortSignal): Promise<void> {
     this.#needsSweep = false;
     this.#sweptAt = Number.POSITIVE_INFINITY;
     try {

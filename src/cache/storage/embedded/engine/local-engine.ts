@@ -5,34 +5,34 @@ import type { WriteOutcome } from '../../blob-store.ts';
 import { decodeFileValue, FILE_ID_LENGTH, type FileValue, fileValueLength } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
 import { MAX_VALUE_SIZE } from '../index/entry.ts';
-import { describeKey, Kind, sizeInKey } from '../keys.ts';
-import type { FileName, ValueFiles } from '../value-files.ts';
-import type { Engine, KeyValue, Lookup, StoreUsage } from './engine.ts';
-import type { Lookups } from './lookups.ts';
-import type { Space } from './space.ts';
-import { spaceForRecord, type Updates } from './updates.ts';
-import type { UseClock } from './use-clock.ts';
+import { describeKey, KeyKind, readKeySize } from '../keys.ts';
+import type { ValueFileName, ValueFiles } from '../value-files.ts';
+import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from './engine.ts';
+import type { EngineReader } from './lookups.ts';
+import type { SpaceManager } from './space.ts';
+import { recordFootprint, type EngineWriter } from './updates.ts';
+import type { AccessClock } from './use-clock.ts';
 
 export interface LocalEngineDeps {
-  readonly lookups: Lookups;
-  readonly updates: Updates;
-  readonly space: Space;
+  readonly lookups: EngineReader;
+  readonly updates: EngineWriter;
+  readonly space: SpaceManager;
   readonly files: ValueFiles;
-  readonly useClock: UseClock;
+  readonly accessClock: AccessClock;
   readonly onDamage: (problem: string, lostValues: number) => void;
   readonly readUsage: () => Promise<StoreUsage>;
 }
 
 /** A file that is being written. */
-interface Draft {
+interface PendingFile {
   readonly key: Buffer;
-  claimed: number;
+  reservedBytes: number;
 }
 
 /** The engine in the process that owns the store's directory. */
-export class LocalEngine implements Engine {
+export class LocalEngine implements StoreEngine {
   readonly #deps: LocalEngineDeps;
-  readonly #drafts = new Map<string, Draft>();
+  readonly #pendingFiles = new Map<string, PendingFile>();
 
   constructor(deps: LocalEngineDeps) {
     this.#deps = deps;
@@ -42,39 +42,39 @@ export class LocalEngine implements Engine {
     return this.#deps.lookups.hasBlobs(packedKeys);
   }
 
-  async get(keys: readonly Buffer[]): Promise<Lookup[]> {
+  async get(keys: readonly Buffer[]): Promise<LookupResult[]> {
     return this.#deps.lookups.get(keys);
   }
 
   async findSize(key: Buffer): Promise<number | undefined> {
     const found = await this.#deps.lookups.readRecord(key);
-    return found && sizeInKey(found.record.key);
+    return found && readKeySize(found.record.key);
   }
 
   async put(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
-    const { lookups, updates, space, useClock } = this.#deps;
-    const now = useClock.now();
-    const isNew = values.map(({ key }) => key[0] !== Kind.BLOB || !lookups.use(key, now));
-    const sizes = values.map(({ key, data }, place) => (isNew[place] ? spaceForRecord(key, data.length) : 0));
+    const { lookups, updates, space, accessClock } = this.#deps;
+    const now = accessClock.now();
+    const isNew = values.map(({ key }) => key[0] !== KeyKind.BLOB || !lookups.access(key, now));
+    const sizes = values.map(({ key, data }, i) => (isNew[i] ? recordFootprint(key, data.length) : 0));
     const total = sizes.reduce((sum, size) => sum + size, 0);
     const outcomes: WriteOutcome[] = values.map(() => undefined);
     if (total === 0) return outcomes;
     try {
-      if (!space.tryClaim(total)) await space.claim(total);
+      if (!space.tryReserve(total)) await space.reserve(total);
     } catch (error) {
       const failure = KilnError.from(error);
       return isNew.map((wasNew) => (wasNew ? failure : undefined));
     }
     return new Promise((resolve) => {
-      let unsettled = total;
-      values.forEach(({ key, data }, place) => {
-        const size = sizes[place] as number;
+      let pendingBytes = total;
+      values.forEach(({ key, data }, i) => {
+        const size = sizes[i] as number;
         if (size === 0) return;
-        updates.putValue(key, data, useClock.noteWrite(size), (failure) => {
-          outcomes[place] = failure;
+        updates.putValue(key, data, accessClock.recordWrite(size), (failure) => {
+          outcomes[i] = failure;
           space.release(size);
-          unsettled -= size;
-          if (unsettled === 0) resolve(outcomes);
+          pendingBytes -= size;
+          if (pendingBytes === 0) resolve(outcomes);
         });
       });
     });
@@ -84,42 +84,42 @@ export class LocalEngine implements Engine {
   async beginFile(key: Buffer, expectedSize: number): Promise<string> {
     if (expectedSize > MAX_VALUE_SIZE)
       throw new TooLargeError(`a value must be under ${formatSize(MAX_VALUE_SIZE + 1)}`);
-    this.#deps.space.checkAttainable(expectedSize);
+    this.#deps.space.assertCanFit(expectedSize);
     const id = randomBytes(FILE_ID_LENGTH).toString('hex');
-    this.#drafts.set(id, { key, claimed: 0 });
+    this.#pendingFiles.set(id, { key, reservedBytes: 0 });
     return id;
   }
 
   async growFile(id: string, bytes: number): Promise<void> {
     const { space } = this.#deps;
-    await space.claim(bytes);
-    const draft = this.#drafts.get(id);
-    if (draft) draft.claimed += bytes;
+    await space.reserve(bytes);
+    const pending = this.#pendingFiles.get(id);
+    if (pending) pending.reservedBytes += bytes;
     else space.release(bytes);
   }
 
   async commitFile(file: FileValue): Promise<void> {
-    const { updates, useClock } = this.#deps;
-    const draft = this.#drafts.get(file.id);
-    if (!draft) throw new KilnError(Code.ABORTED, 'the upload was dropped; start it again');
-    const needed = fileFootprint(file.size) + spaceForRecord(draft.key, fileValueLength(file.size));
-    await this.growFile(file.id, Math.max(0, needed - draft.claimed));
+    const { updates, accessClock } = this.#deps;
+    const pending = this.#pendingFiles.get(file.id);
+    if (!pending) throw new KilnError(Code.ABORTED, 'the upload was dropped; start it again');
+    const needed = fileFootprint(file.size) + recordFootprint(pending.key, fileValueLength(file.size));
+    await this.growFile(file.id, Math.max(0, needed - pending.reservedBytes));
     await new Promise<void>((resolve, reject) =>
-      updates.putFile(draft.key, file, useClock.noteWrite(needed), (failure) => {
+      updates.putFile(pending.key, file, accessClock.recordWrite(needed), (failure) => {
         if (failure) return reject(failure);
-        this.#endDraft(file.id, draft);
+        this.#endPendingFile(file.id, pending);
         resolve();
       }),
     );
   }
 
   async abandonFile(id: string): Promise<void> {
-    const draft = this.#drafts.get(id);
-    if (!draft) return;
+    const pending = this.#pendingFiles.get(id);
+    if (!pending) return;
     try {
-      await this.#deps.files.remove({ key: draft.key, id });
+      await this.#deps.files.remove({ key: pending.key, id });
     } finally {
-      this.#endDraft(id, draft);
+      this.#endPendingFile(id, pending);
     }
   }
 
@@ -138,14 +138,14 @@ export class LocalEngine implements Engine {
   }
 
   /** Says whether a file is being written, or is its key's value. */
-  async isInUse({ key, id }: FileName): Promise<boolean> {
-    if (this.#drafts.has(id)) return true;
+  async isInUse({ key, id }: ValueFileName): Promise<boolean> {
+    if (this.#pendingFiles.has(id)) return true;
     const found = await this.#deps.lookups.readRecord(key);
     return found?.entry.isFile === true && decodeFileValue(found.record.body).id === id;
   }
 
-  #endDraft(id: string, { claimed }: Draft): void {
-    if (this.#drafts.delete(id)) this.#deps.space.release(claimed);
+  #endPendingFile(id: string, { reservedBytes }: PendingFile): void {
+    if (this.#pendingFiles.delete(id)) this.#deps.space.release(reservedBytes);
   }
 
   /** Looks again if eviction moves the record while it is being read. */

@@ -1,38 +1,38 @@
 import { LRUCache } from 'lru-cache';
-import { periodically } from '../../../../lib/async/periodic.ts';
+import { runPeriodically } from '../../../../lib/async/periodic.ts';
 import { Teardown } from '../../../../lib/async/teardown.ts';
-import { messageOf } from '../../../../lib/errors.ts';
+import { errorMessage } from '../../../../lib/errors.ts';
 import { KiB, MINUTE, SECOND } from '../../../../lib/units.ts';
 import { isSamePosition } from '../index/entry.ts';
 import { describeKey } from '../keys.ts';
-import { DIRECTORY_BYTES } from '../value-files.ts';
-import { Disk } from './disk.ts';
-import { type Engine, MAX_INLINE_SIZE, type StoreUsage } from './engine.ts';
-import { measureUseRange } from './eviction-cutoff.ts';
+import { EMPTY_STORE_BYTES } from '../value-files.ts';
+import { StoreDisk } from './disk.ts';
+import { type StoreEngine, MAX_INLINE_SIZE, type StoreUsage } from './engine.ts';
+import { measureAccessTimeRange } from './eviction-cutoff.ts';
 import type { RetentionOptions } from './eviction-reporter.ts';
 import { Evictor } from './evictor.ts';
 import { LocalEngine } from './local-engine.ts';
-import { Lookups } from './lookups.ts';
-import { type Occupancy, Space } from './space.ts';
+import { EngineReader } from './lookups.ts';
+import { type StoreOccupancy, SpaceManager } from './space.ts';
 import { openStoreState, type StoreState } from './store-state.ts';
-import { UseClock } from './use-clock.ts';
-import { UseJournal } from './use-journal.ts';
+import { AccessClock } from './use-clock.ts';
+import { AccessJournal } from './use-journal.ts';
 
-export interface EngineOptions extends RetentionOptions {
+export interface StoreEngineOptions extends RetentionOptions {
   readonly path: string;
 }
 
 const MAINTENANCE_INTERVAL = SECOND;
 /** A segment may pass its size by one record, and new files are rounded up to whole blocks. */
-const WORKSPACE_SLACK = MAX_INLINE_SIZE + 64 * KiB;
+const SCRATCH_SLACK_BYTES = MAX_INLINE_SIZE + 64 * KiB;
 /** Finding the least recently used value scans the index, so in a larger store than this the answer is kept a while. */
-const QUICKLY_SCANNED_VALUES = 100_000;
+const MAX_VALUES_FOR_FRESH_SCAN = 100_000;
 
 /** Opens the engine of a store whose lock the caller holds. Sweeping and shrinking go on behind the first requests. */
-export async function openEngine(options: EngineOptions): Promise<{ engine: Engine } & AsyncDisposable> {
+export async function openStoreEngine(options: StoreEngineOptions): Promise<{ engine: StoreEngine } & AsyncDisposable> {
   const { path, maxSize, telemetry } = options;
   const { log } = telemetry;
-  const disk = new Disk(path);
+  const disk = new StoreDisk(path);
   const capacity = Math.min(maxSize, disk.size);
   await using teardown = new Teardown();
   const state = await openStoreState(path, { capacity, log });
@@ -52,19 +52,19 @@ export async function openEngine(options: EngineOptions): Promise<{ engine: Engi
   damaged.inc(recovered.lostValues);
   for (const problem of recovered.problems) log.error({ path }, `the store is damaged: ${problem}`);
 
-  const useClock = new UseClock({ ...options, capacity, latest: recovered.latestUse });
-  const evictor = new Evictor({ ...options, ...state, useClock, onDamage });
-  const measure = (): Occupancy => ({
+  const accessClock = new AccessClock({ ...options, capacity, latest: recovered.latestAccessTime });
+  const evictor = new Evictor({ ...options, ...state, accessClock, onDamage });
+  const measure = (): StoreOccupancy => ({
     evictable: segments.bytes + index.fileBytes + janitor.bytes,
-    fixed: DIRECTORY_BYTES + checkpointer.bytes,
-    workspace: state.segmentSize + WORKSPACE_SLACK + checkpointer.nextBytes,
+    fixed: EMPTY_STORE_BYTES + checkpointer.bytes,
+    scratch: state.segmentSize + SCRATCH_SLACK_BYTES + checkpointer.nextBytes,
   });
-  const space = teardown.use(new Space({ maxSize, disk, evictor, measure, log }));
-  const journal = new UseJournal(writer, space);
+  const space = teardown.use(new SpaceManager({ maxSize, disk, evictor, measure, log }));
+  const journal = new AccessJournal(writer, space);
   teardown.defer(() => journal.flush());
-  const lookups = new Lookups({
+  const lookups = new EngineReader({
     ...state,
-    useClock,
+    accessClock,
     journal,
     onDamagedRecord(key, entry, problem) {
       if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
@@ -77,12 +77,12 @@ export async function openEngine(options: EngineOptions): Promise<{ engine: Engi
     },
   });
   const readUsage = createUsageReader(state, space, options);
-  const engine = new LocalEngine({ ...state, lookups, space, useClock, onDamage, readUsage });
+  const engine = new LocalEngine({ ...state, lookups, space, accessClock, onDamage, readUsage });
 
   const closing = new AbortController();
   const onError = (error: unknown): void => log.error({ err: error }, "the store's maintenance failed");
   const everySecond = (task: () => Promise<void>): void =>
-    void teardown.use(periodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
+    void teardown.use(runPeriodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
   const sweep = (): Promise<void> => janitor.sweep((file) => engine.isInUse(file), closing.signal);
   if (recovered.checkpointBytes === 0) await writeCheckpoint();
   space.shrinkToFit();
@@ -100,18 +100,18 @@ export async function openEngine(options: EngineOptions): Promise<{ engine: Engi
 /** A checkpoint that cannot be written only makes the next start slower, so the task warns and never fails. */
 function createCheckpointTask(
   { checkpointer }: StoreState,
-  disk: Disk,
-  { clock, telemetry }: EngineOptions,
+  disk: StoreDisk,
+  { clock, telemetry }: StoreEngineOptions,
 ): () => Promise<void> {
   let warnedAt = Number.NEGATIVE_INFINITY;
   return async () => {
     try {
-      if (disk.room < checkpointer.nextBytes) throw new Error('its disk is full');
+      if (disk.available < checkpointer.nextBytes) throw new Error('its disk is full');
       await checkpointer.write();
     } catch (error) {
       if (clock.now() - warnedAt < MINUTE) return;
       warnedAt = clock.now();
-      telemetry.log.warn(`cannot write the store's checkpoint, so its next start will be slower: ${messageOf(error)}`);
+      telemetry.log.warn(`cannot write the store's checkpoint, so its next start will be slower: ${errorMessage(error)}`);
     }
   };
 }
@@ -119,21 +119,21 @@ function createCheckpointTask(
 /** Also publishes the usage as metrics. */
 function createUsageReader(
   { index }: StoreState,
-  space: Space,
-  { maxSize, clock, telemetry }: EngineOptions,
+  space: SpaceManager,
+  { maxSize, clock, telemetry }: StoreEngineOptions,
 ): () => Promise<StoreUsage> {
   const gauge = (name: `kiln_${string}`, help: string, read: () => number): void =>
     telemetry.metrics.gauge({ name, help }, read);
   gauge('kiln_store_bytes', 'Disk space that the embedded store takes.', () => space.used);
   gauge('kiln_store_max_bytes', 'Disk space that the embedded store may take.', () => maxSize);
   gauge('kiln_store_entries', 'Blobs and action results in the embedded store.', () => index.count);
-  const earliestUse = new LRUCache<'time', number>({
+  const earliestAccess = new LRUCache<'time', number>({
     max: 1,
     ttl: MINUTE,
-    fetchMethod: async () => (await measureUseRange(index)).earliest,
+    fetchMethod: async () => (await measureAccessTimeRange(index)).earliest,
   });
   return async () => {
-    const usedAt = await earliestUse.forceFetch('time', { forceRefresh: index.count < QUICKLY_SCANNED_VALUES });
-    return { bytes: space.used, maxBytes: maxSize, entries: index.count, oldestMs: Math.max(0, clock.now() - usedAt) };
+    const accessTime = await earliestAccess.forceFetch('time', { forceRefresh: index.count < MAX_VALUES_FOR_FRESH_SCAN });
+    return { bytes: space.used, maxBytes: maxSize, entries: index.count, oldestMs: Math.max(0, clock.now() - accessTime) };
   };
 }

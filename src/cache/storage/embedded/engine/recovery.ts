@@ -1,19 +1,19 @@
 import { open } from 'node:fs/promises';
 import { DamageError } from '../checksums.ts';
 import { decodeFileValue } from '../file-value.ts';
-import { readCheckpoint, removeCheckpointDraft } from '../index/checkpoint.ts';
-import type { Entry, Position } from '../index/entry.ts';
+import { readCheckpoint, removeTempCheckpoint } from '../index/checkpoint.ts';
+import type { ValueEntry, LogPosition } from '../index/entry.ts';
 import { ValueIndex } from '../index/value-index.ts';
 import { describeKey } from '../keys.ts';
-import { entryRecordLength, hasIntactBody, RecordType, recordLength, replayCost } from '../log/record.ts';
+import { entryRecordLength, hasIntactBody, LogRecordType, recordLength, estimateReplayCost } from '../log/record.ts';
 import { type ScannedRecord, scanSegment } from '../log/scan.ts';
-import type { Segment, Segments } from '../log/segments.ts';
-import { decodeUses } from './use-journal.ts';
+import type { LogSegment, LogSegments } from '../log/segments.ts';
+import { decodeAccesses } from './use-journal.ts';
 
-export interface Recovered {
+export interface RecoveryResult {
   readonly index: ValueIndex;
   /** The latest time of use that was found. */
-  readonly latestUse: number;
+  readonly latestAccessTime: number;
   /** This is 0 if there is no sound checkpoint. */
   readonly checkpointBytes: number;
   /** The cost of the records that came after the checkpoint. */
@@ -24,21 +24,21 @@ export interface Recovered {
 }
 
 /** A record that failed a checksum. Its key is known only if its header is whole. */
-interface Suspect {
+interface SuspectRecord {
   readonly offset: number;
   readonly key?: Buffer;
 }
 
-const START: Position = { segment: 0, offset: 0 };
+const LOG_START: LogPosition = { segment: 0, offset: 0 };
 const MAX_PROBLEMS = 1000;
 
 /**
  * Rebuilds the index from the checkpoint and the records after it, or from the whole log if the checkpoint is lost or
  * damaged. It needs no free disk space.
  */
-export async function recover(checkpointPath: string, segments: Segments): Promise<Recovered> {
+export async function recoverIndex(checkpointPath: string, segments: LogSegments): Promise<RecoveryResult> {
   const recovery = new Recovery(segments);
-  await removeCheckpointDraft(checkpointPath);
+  await removeTempCheckpoint(checkpointPath);
   const position = await recovery.loadCheckpoint(checkpointPath);
   segments.skipPast(position.segment);
   const tail = [...segments].filter(({ id }) => id >= position.segment);
@@ -52,42 +52,42 @@ export async function recover(checkpointPath: string, segments: Segments): Promi
   return recovery;
 }
 
-class Recovery implements Recovered {
+class Recovery implements RecoveryResult {
   index = new ValueIndex();
-  latestUse = 0;
+  latestAccessTime = 0;
   checkpointBytes = 0;
   replayCost = 0;
   lostValues = 0;
   readonly problems: string[] = [];
-  readonly #segments: Segments;
+  readonly #segments: LogSegments;
 
-  constructor(segments: Segments) {
+  constructor(segments: LogSegments) {
     this.#segments = segments;
   }
 
   /** Returns the position from which the log must be replayed. */
-  async loadCheckpoint(path: string): Promise<Position> {
-    let cutOff = 0;
-    const keep = (entry: Entry): boolean => {
-      this.latestUse = Math.max(this.latestUse, entry.usedAt);
+  async loadCheckpoint(path: string): Promise<LogPosition> {
+    let lostCount = 0;
+    const keep = (entry: ValueEntry): boolean => {
+      this.latestAccessTime = Math.max(this.latestAccessTime, entry.accessTime);
       // Eviction deletes the oldest segments, so the loss of any other is damage.
       const segment = this.#segments.get(entry.segment);
       if (segment && entry.offset + entryRecordLength(entry) <= segment.length) return true;
-      if (entry.segment >= oldestId) cutOff++;
+      if (entry.segment >= oldestId) lostCount++;
       return false;
     };
     const oldestId = this.#segments.oldest?.id ?? Number.POSITIVE_INFINITY;
     try {
       const checkpoint = await readCheckpoint(path, keep);
-      if (!checkpoint) return START;
+      if (!checkpoint) return LOG_START;
       this.index = checkpoint.index;
       this.checkpointBytes = checkpoint.size;
-      if (cutOff > 0) this.#report(`${cutOff} values were in parts of the log that are gone`, cutOff);
+      if (lostCount > 0) this.#report(`${lostCount} values were in parts of the log that are gone`, lostCount);
       return checkpoint.position;
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
       this.#report(`the checkpoint is damaged (${error.message}), so the index was rebuilt from the log`, 0);
-      return START;
+      return LOG_START;
     }
   }
 
@@ -95,47 +95,47 @@ class Recovery implements Recovered {
    * A record that fails its checksum in a segment's last write may be the torn end of a write that was never
    * acknowledged, and the key's earlier value must stand. Anywhere else it is damage, and that value must not return.
    */
-  async replay(segment: Segment, start: number): Promise<void> {
-    const suspects: Suspect[] = [];
+  async replay(segment: LogSegment, start: number): Promise<void> {
+    const suspects: SuspectRecord[] = [];
     let expectedOffset = start;
-    for await (const run of scanSegment(segment, start)) {
-      for (const scanned of run) {
+    for await (const batch of scanSegment(segment, start)) {
+      for (const scanned of batch) {
         const { record, offset } = scanned;
         if (offset > expectedOffset) suspects.push({ offset: expectedOffset });
         if (record.startsWrite && suspects.length > 0) this.#dropDamaged(suspects.splice(0), segment);
         if (hasIntactBody(record)) this.#apply(scanned);
-        else if (record.type !== RecordType.USES) suspects.push({ offset, key: Buffer.from(record.key) });
+        else if (record.type !== LogRecordType.ACCESSES) suspects.push({ offset, key: Buffer.from(record.key) });
         expectedOffset = offset + recordLength(record);
-        this.replayCost += replayCost(record);
+        this.replayCost += estimateReplayCost(record);
       }
     }
   }
 
   #apply({ record, segment, offset }: ScannedRecord): void {
     const { index } = this;
-    const { type, key, body, usedAt } = record;
-    this.latestUse = Math.max(this.latestUse, usedAt);
-    if (type === RecordType.USES) {
-      for (const used of decodeUses(body))
-        if ((index.get(used)?.usedAt ?? usedAt) < usedAt) index.setUsedAt(used, usedAt);
+    const { type, key, body, accessTime } = record;
+    this.latestAccessTime = Math.max(this.latestAccessTime, accessTime);
+    if (type === LogRecordType.ACCESSES) {
+      for (const fingerprint of decodeAccesses(body))
+        if ((index.get(fingerprint)?.accessTime ?? accessTime) < accessTime) index.setAccessTime(fingerprint, accessTime);
       return;
     }
     const fingerprint = index.fingerprint(key);
-    if (type === RecordType.TOMBSTONE) {
+    if (type === LogRecordType.TOMBSTONE) {
       index.delete(fingerprint);
       return;
     }
-    const isFile = type === RecordType.FILE;
+    const isFile = type === LogRecordType.FILE;
     const size = isFile ? decodeFileValue(body).size : body.length;
-    const replaced = index.set(fingerprint, { segment, offset, keyLength: key.length, size, isFile, usedAt });
-    if (replaced && replaced.usedAt > usedAt) index.setUsedAt(fingerprint, replaced.usedAt);
+    const replaced = index.set(fingerprint, { segment, offset, keyLength: key.length, size, isFile, accessTime });
+    if (replaced && replaced.accessTime > accessTime) index.setAccessTime(fingerprint, replaced.accessTime);
   }
 
-  #dropDamaged(suspects: readonly Suspect[], { id }: Segment): void {
+  #dropDamaged(suspects: readonly SuspectRecord[], { id }: LogSegment): void {
     for (const { offset, key } of suspects) {
       if (key) this.index.delete(this.index.fingerprint(key));
-      const what = key ? describeKey(key) : `the record at ${offset} in segment ${id} of the log`;
-      this.#report(`${what} is damaged: it fails its checksum`, 1);
+      const subject = key ? describeKey(key) : `the record at ${offset} in segment ${id} of the log`;
+      this.#report(`${subject} is damaged: it fails its checksum`, 1);
     }
   }
 

@@ -1,29 +1,29 @@
 import { join } from 'node:path';
-import { syncFolder } from '../../../../lib/fs/files.ts';
+import { syncDirectory } from '../../../../lib/fs/files.ts';
 import type { Logger } from '../../../../lib/telemetry/log.ts';
 import { KiB, MiB } from '../../../../lib/units.ts';
 import { CHECKPOINT_FILE, FILES_DIRECTORY, LOG_DIRECTORY } from '../format.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import { LogReader } from '../log/log-reader.ts';
 import { LogWriter } from '../log/log-writer.ts';
-import { Segments } from '../log/segments.ts';
+import { LogSegments } from '../log/segments.ts';
 import { ValueFiles } from '../value-files.ts';
 import { Checkpointer } from './checkpointer.ts';
 import { FileJanitor } from './file-janitor.ts';
-import { type Recovered, recover } from './recovery.ts';
-import { Updates } from './updates.ts';
+import { type RecoveryResult, recoverIndex } from './recovery.ts';
+import { EngineWriter } from './updates.ts';
 
 /** A store's index, log and files, opened and recovered. Nothing in it runs by itself, and nothing bounds its size. */
 export interface StoreState extends AsyncDisposable {
-  readonly recovered: Recovered;
+  readonly recovered: RecoveryResult;
   readonly index: ValueIndex;
-  readonly segments: Segments;
+  readonly segments: LogSegments;
   readonly segmentSize: number;
   readonly reader: LogReader;
   readonly writer: LogWriter;
   readonly files: ValueFiles;
   readonly janitor: FileJanitor;
-  readonly updates: Updates;
+  readonly updates: EngineWriter;
   readonly checkpointer: Checkpointer;
 }
 
@@ -42,16 +42,16 @@ const MAX_SEGMENT_SIZE = 32 * MiB;
 export async function openStoreState(path: string, { capacity, log }: StoreStateOptions): Promise<StoreState> {
   const files = new ValueFiles(join(path, FILES_DIRECTORY));
   await files.createDirectories();
-  const segments = await Segments.open(join(path, LOG_DIRECTORY));
-  await syncFolder(path);
+  const segments = await LogSegments.open(join(path, LOG_DIRECTORY));
+  await syncDirectory(path);
   const checkpointPath = join(path, CHECKPOINT_FILE);
-  const recovered = await recover(checkpointPath, segments);
+  const recovered = await recoverIndex(checkpointPath, segments);
   const { index } = recovered;
   const segmentSize = Math.min(MAX_SEGMENT_SIZE, Math.max(MIN_SEGMENT_SIZE, Math.floor(capacity / SEGMENTS_PER_STORE)));
   const reader = new LogReader(segments);
   const writer = new LogWriter(segments, segmentSize);
   const janitor = new FileJanitor(files, log);
-  const updates = new Updates({ index, reader, writer, janitor });
+  const updates = new EngineWriter({ index, reader, writer, janitor });
   return {
     recovered,
     index,

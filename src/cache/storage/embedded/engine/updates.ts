@@ -1,14 +1,14 @@
 import { KilnError } from '../../../../lib/errors.ts';
 import { decodeFileValue, encodeFileValue, type FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
-import { type Entry, isSamePosition, SLOT_BYTES } from '../index/entry.ts';
+import { type ValueEntry, isSamePosition, SLOT_BYTES } from '../index/entry.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import type { LogReader } from '../log/log-reader.ts';
 import type { LogWriter } from '../log/log-writer.ts';
-import { createRecord, HEADER_LENGTH, type LogRecord, RecordType, recordLength } from '../log/record.ts';
+import { createLogRecord, RECORD_HEADER_LENGTH, type LogRecord, LogRecordType, recordLength } from '../log/record.ts';
 import type { FileJanitor } from './file-janitor.ts';
 
-export interface UpdatesDeps {
+export interface EngineWriterDeps {
   readonly index: ValueIndex;
   readonly reader: LogReader;
   readonly writer: LogWriter;
@@ -21,41 +21,41 @@ export type OnStored = (failure: KilnError | undefined) => void;
 const NO_BODY = Buffer.alloc(0);
 
 /** Returns the disk space that storing a record takes, with its slot in the next checkpoint. */
-export function spaceForRecord(key: Buffer, bodyLength: number): number {
-  return HEADER_LENGTH + key.length + bodyLength + SLOT_BYTES;
+export function recordFootprint(key: Buffer, bodyLength: number): number {
+  return RECORD_HEADER_LENGTH + key.length + bodyLength + SLOT_BYTES;
 }
 
 /**
  * The writing side of the engine. A value enters the index only after its record is synced, and leaves the index before
  * any of its bytes leave the disk. So whatever the index lists can be read, however a write fails.
  */
-export class Updates {
-  readonly #deps: UpdatesDeps;
+export class EngineWriter {
+  readonly #deps: EngineWriterDeps;
   readonly #cleanups = new Set<Promise<void>>();
 
-  constructor(deps: UpdatesDeps) {
+  constructor(deps: EngineWriterDeps) {
     this.#deps = deps;
   }
 
-  putValue(key: Buffer, data: Uint8Array, usedAt: number, onStored: OnStored): void {
-    this.#put(createRecord(RecordType.VALUE, key, data, usedAt), data.length, onStored);
+  putValue(key: Buffer, data: Uint8Array, accessTime: number, onStored: OnStored): void {
+    this.#put(createLogRecord(LogRecordType.VALUE, key, data, accessTime), data.length, onStored);
   }
 
-  putFile(key: Buffer, file: FileValue, usedAt: number, onStored: OnStored): void {
-    this.#put(createRecord(RecordType.FILE, key, encodeFileValue(file), usedAt), file.size, onStored);
+  putFile(key: Buffer, file: FileValue, accessTime: number, onStored: OnStored): void {
+    this.#put(createLogRecord(LogRecordType.FILE, key, encodeFileValue(file), accessTime), file.size, onStored);
   }
 
   /**
    * Removes a key's value if that is still `entry`, and then its file. Only a value that is damaged or has been split is
    * removed, so little is lost if its tombstone cannot be written and a crash brings its record back.
    */
-  async remove(key: Buffer, entry: Entry, file?: FileValue): Promise<boolean> {
+  async remove(key: Buffer, entry: ValueEntry, file?: FileValue): Promise<boolean> {
     const { index, writer, janitor } = this.#deps;
     const fingerprint = index.fingerprint(key);
     if (!isSamePosition(index.get(fingerprint), entry)) return false;
     index.delete(fingerprint);
     const retired = file && janitor.retire(key, file);
-    const record = createRecord(RecordType.TOMBSTONE, key, NO_BODY, 0);
+    const record = createLogRecord(LogRecordType.TOMBSTONE, key, NO_BODY, 0);
     await new Promise<void>((resolve) =>
       writer.appendIfCurrent({
         record,
@@ -77,13 +77,13 @@ export class Updates {
 
   #put(record: LogRecord, size: number, onStored: OnStored): void {
     const { index, writer } = this.#deps;
-    const { key, usedAt } = record;
-    const isFile = record.type === RecordType.FILE;
+    const { key, accessTime } = record;
+    const isFile = record.type === LogRecordType.FILE;
     writer.append({
       record,
       footprint: recordLength(record) + (isFile ? fileFootprint(size) : 0),
       onWritten: ({ segment, offset }) => {
-        const entry = { segment, offset, keyLength: key.length, size, isFile, usedAt };
+        const entry = { segment, offset, keyLength: key.length, size, isFile, accessTime };
         const replaced = index.set(index.fingerprint(key), entry);
         if (!replaced?.isFile) return onStored(undefined);
         // The caller holds its claim until the old file is gone, since nothing else counts that file now.
@@ -93,11 +93,11 @@ export class Updates {
         });
         this.#cleanups.add(cleanup);
       },
-      onFailed: (error) => onStored(KilnError.from(error).within('cannot write to the store')),
+      onFailed: (error) => onStored(KilnError.from(error).withContext('cannot write to the store')),
     });
   }
 
-  async #removeReplacedFile(replaced: Entry): Promise<void> {
+  async #removeReplacedFile(replaced: ValueEntry): Promise<void> {
     const { reader, janitor } = this.#deps;
     try {
       const { key, body } = await reader.readInBackground(replaced);

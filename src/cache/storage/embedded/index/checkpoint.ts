@@ -1,13 +1,13 @@
 import { type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
-import { pace } from '../../../../lib/async/pace.ts';
+import { yieldIfDue } from '../../../../lib/async/pace.ts';
 import { hasErrno } from '../../../../lib/errors.ts';
-import { readAt, syncFolder } from '../../../../lib/fs/files.ts';
+import { readFileRange, syncDirectory } from '../../../../lib/fs/files.ts';
 import { MiB } from '../../../../lib/units.ts';
 import { DamageError } from '../checksums.ts';
-import { CREATE_DURABLE, writeDurably } from '../durable-writes.ts';
-import { type Entry, type Position, readEntry, readFingerprint, SLOT_BYTES, SLOT_WORDS } from './entry.ts';
+import { DURABLE_CREATE_FLAGS, writeDurably } from '../durable-writes.ts';
+import { type ValueEntry, type LogPosition, readSlotEntry, readFingerprint, SLOT_BYTES, SLOT_WORDS } from './entry.ts';
 import { SEED_LENGTH } from './fingerprint.ts';
 import { SHARD_COUNT, ValueIndex } from './value-index.ts';
 
@@ -17,30 +17,30 @@ import { SHARD_COUNT, ValueIndex } from './value-index.ts';
  * the others holds the slots of one shard.
  */
 
-const SECTION_PREFIX = 8;
+const SECTION_PREFIX_LENGTH = 8;
 const HEADER_LENGTH = SEED_LENGTH + 8;
 const WRITE_SIZE = 4 * MiB;
 /** A shard is loaded with room for what the log's tail will add, so that the start does not have to grow it at once. */
-const ROOM_TO_GROW = 1.1;
+const SHARD_HEADROOM = 1.1;
 
-export interface Checkpoint {
+export interface IndexCheckpoint {
   readonly index: ValueIndex;
   /** Replaying the log from here brings the index up to date. */
-  readonly position: Position;
+  readonly position: LogPosition;
 }
 
 export function checkpointSize(entryCount: number): number {
-  return HEADER_LENGTH + (SHARD_COUNT + 1) * SECTION_PREFIX + entryCount * SLOT_BYTES;
+  return HEADER_LENGTH + (SHARD_COUNT + 1) * SECTION_PREFIX_LENGTH + entryCount * SLOT_BYTES;
 }
 
 /**
  * Replaces the checkpoint atomically, and returns its size. The index may change meanwhile, since every such change is
  * also in the log after `position`.
  */
-export async function writeCheckpoint(path: string, { index, position }: Checkpoint): Promise<number> {
+export async function writeCheckpoint(path: string, { index, position }: IndexCheckpoint): Promise<number> {
   let size: number;
   try {
-    await using file = await open(draftPath(path), CREATE_DURABLE);
+    await using file = await open(tempPath(path), DURABLE_CREATE_FLAGS);
     const sections = new SectionWriter(file);
     sections.add(HEADER_LENGTH, (contents) => {
       contents.set(index.seed);
@@ -49,20 +49,20 @@ export async function writeCheckpoint(path: string, { index, position }: Checkpo
     });
     for (const shard of index.shards) {
       sections.add(shard.count * SLOT_BYTES, (contents) => shard.packInto(viewAsSlots(contents)));
-      await (sections.unwritten < WRITE_SIZE ? pace() : sections.flush());
+      await (sections.bufferedBytes < WRITE_SIZE ? yieldIfDue() : sections.flush());
     }
     size = await sections.flush();
-    await rename(draftPath(path), path);
+    await rename(tempPath(path), path);
   } catch (error) {
-    await removeCheckpointDraft(path);
+    await removeTempCheckpoint(path);
     throw error;
   }
-  await syncFolder(dirname(path));
+  await syncDirectory(dirname(path));
   return size;
 }
 
-export function removeCheckpointDraft(path: string): Promise<void> {
-  return rm(draftPath(path), { force: true });
+export function removeTempCheckpoint(path: string): Promise<void> {
+  return rm(tempPath(path), { force: true });
 }
 
 /**
@@ -71,8 +71,8 @@ export function removeCheckpointDraft(path: string): Promise<void> {
  */
 export async function readCheckpoint(
   path: string,
-  keep: (entry: Entry) => boolean,
-): Promise<(Checkpoint & { size: number }) | undefined> {
+  keep: (entry: ValueEntry) => boolean,
+): Promise<(IndexCheckpoint & { size: number }) | undefined> {
   try {
     await using file = await open(path, 'r');
     const { size } = await file.stat();
@@ -83,9 +83,9 @@ export async function readCheckpoint(
     const position = { segment: header.readUInt32LE(SEED_LENGTH), offset: header.readUInt32LE(SEED_LENGTH + 4) };
     for (const shard of index.shards) {
       const slots = viewAsSlots(await sections.next());
-      shard.reserve((ROOM_TO_GROW * slots.length) / SLOT_WORDS);
+      shard.reserve((SHARD_HEADROOM * slots.length) / SLOT_WORDS);
       for (let at = 0; at < slots.length; at += SLOT_WORDS) {
-        const entry = readEntry(slots, at);
+        const entry = readSlotEntry(slots, at);
         if (isBefore(entry, position) && keep(entry)) index.set(readFingerprint(slots, at), entry);
       }
     }
@@ -96,11 +96,11 @@ export async function readCheckpoint(
   }
 }
 
-function isBefore(a: Position, b: Position): boolean {
+function isBefore(a: LogPosition, b: LogPosition): boolean {
   return a.segment < b.segment || (a.segment === b.segment && a.offset < b.offset);
 }
 
-function draftPath(path: string): string {
+function tempPath(path: string): string {
   return `${path}.new`;
 }
 
@@ -115,7 +115,7 @@ function sectionChecksum(contents: Uint8Array): number {
 
 /** Gathers sections in one buffer that it reuses. Each section's length is a multiple of 4, so all are aligned. */
 class SectionWriter {
-  unwritten = 0;
+  bufferedBytes = 0;
   readonly #file: FileHandle;
   #buffer = Buffer.alloc(0);
   #written = 0;
@@ -125,24 +125,24 @@ class SectionWriter {
   }
 
   add(length: number, fill: (contents: Buffer) => void): void {
-    const start = this.unwritten + SECTION_PREFIX;
+    const start = this.bufferedBytes + SECTION_PREFIX_LENGTH;
     if (start + length > this.#buffer.length) {
       const larger = Buffer.alloc(2 * (start + length));
-      this.#buffer.copy(larger, 0, 0, this.unwritten);
+      this.#buffer.copy(larger, 0, 0, this.bufferedBytes);
       this.#buffer = larger;
     }
     const contents = this.#buffer.subarray(start, start + length);
     fill(contents);
-    this.#buffer.writeUInt32LE(length, this.unwritten);
-    this.#buffer.writeUInt32LE(sectionChecksum(contents), this.unwritten + 4);
-    this.unwritten = start + length;
+    this.#buffer.writeUInt32LE(length, this.bufferedBytes);
+    this.#buffer.writeUInt32LE(sectionChecksum(contents), this.bufferedBytes + 4);
+    this.bufferedBytes = start + length;
   }
 
   /** Returns the size of the file so far. */
   async flush(): Promise<number> {
-    await writeDurably(this.#file.fd, this.#buffer.subarray(0, this.unwritten), this.#written);
-    this.#written += this.unwritten;
-    this.unwritten = 0;
+    await writeDurably(this.#file.fd, this.#buffer.subarray(0, this.bufferedBytes), this.#written);
+    this.#written += this.bufferedBytes;
+    this.bufferedBytes = 0;
     return this.#written;
   }
 }
@@ -160,12 +160,12 @@ class SectionReader {
 
   /** The bytes are valid until the next call. */
   async next(): Promise<Buffer> {
-    const prefix = await readAt(this.#file, this.#offset, SECTION_PREFIX);
-    const start = this.#offset + SECTION_PREFIX;
-    const length = prefix.length === SECTION_PREFIX ? prefix.readUInt32LE(0) : Number.POSITIVE_INFINITY;
+    const prefix = await readFileRange(this.#file, this.#offset, SECTION_PREFIX_LENGTH);
+    const start = this.#offset + SECTION_PREFIX_LENGTH;
+    const length = prefix.length === SECTION_PREFIX_LENGTH ? prefix.readUInt32LE(0) : Number.POSITIVE_INFINITY;
     if (start + length > this.#size) throw new DamageError('it is cut short');
     if (length > this.#buffer.length) this.#buffer = Buffer.alloc(Math.ceil(1.25 * length));
-    const contents = await readAt(this.#file, start, length, this.#buffer);
+    const contents = await readFileRange(this.#file, start, length, this.#buffer);
     if (sectionChecksum(contents) !== prefix.readUInt32LE(4)) throw new DamageError('it fails its checksum');
     this.#offset = start + length;
     return contents;

@@ -1,22 +1,22 @@
-import type { Fingerprint } from './fingerprint.ts';
+import type { KeyFingerprint } from './fingerprint.ts';
 
 /** A place in the log. Segments are numbered from 1. */
-export interface Position {
+export interface LogPosition {
   readonly segment: number;
   readonly offset: number;
 }
 
 /** What the index knows of one value. Its position is that of the value's record. */
-export interface Entry extends Position {
+export interface ValueEntry extends LogPosition {
   readonly keyLength: number;
   readonly size: number;
   /** Whether the record only names a file, which holds the value. */
   readonly isFile: boolean;
   /** The time of its last use, in milliseconds since the Unix epoch. */
-  readonly usedAt: number;
+  readonly accessTime: number;
 }
 
-export function isSamePosition(a: Position | undefined, b: Position): boolean {
+export function isSamePosition(a: LogPosition | undefined, b: LogPosition): boolean {
   return a?.segment === b.segment && a.offset === b.offset;
 }
 
@@ -33,43 +33,43 @@ export const FINGERPRINT_A = 0;
 export const FINGERPRINT_B = 1;
 export const FINGERPRINT_C = 2;
 /** This word is 0 in an empty slot. */
-export const SEGMENT = 3;
-const OFFSET = 4;
-const SIZE = 5;
-const USED_AT = 6;
-const PACKED = 7;
+export const SEGMENT_WORD = 3;
+const OFFSET_WORD = 4;
+const SIZE_WORD = 5;
+const ACCESS_TIME_WORD = 6;
+const PACKED_WORD = 7;
 
-const WORD = 2 ** 32;
+const WORD_RANGE = 2 ** 32;
 
-export function readEntry(slots: Int32Array, at: number): Entry {
-  const packed = slots[at + PACKED] as number;
+export function readSlotEntry(slots: Int32Array, at: number): ValueEntry {
+  const packed = slots[at + PACKED_WORD] as number;
   return {
-    segment: slots[at + SEGMENT] as number,
-    offset: slots[at + OFFSET] as number,
+    segment: slots[at + SEGMENT_WORD] as number,
+    offset: slots[at + OFFSET_WORD] as number,
     keyLength: (packed >> 24) & 0x7f,
-    size: (packed & 0xfff) * WORD + ((slots[at + SIZE] as number) >>> 0),
+    size: (packed & 0xfff) * WORD_RANGE + ((slots[at + SIZE_WORD] as number) >>> 0),
     isFile: packed < 0,
-    usedAt: ((packed >> 12) & 0xfff) * WORD + ((slots[at + USED_AT] as number) >>> 0),
+    accessTime: ((packed >> 12) & 0xfff) * WORD_RANGE + ((slots[at + ACCESS_TIME_WORD] as number) >>> 0),
   };
 }
 
-export function writeEntry(slots: Int32Array, at: number, { a, b, c }: Fingerprint, entry: Entry): void {
+export function writeSlotEntry(slots: Int32Array, at: number, { a, b, c }: KeyFingerprint, entry: ValueEntry): void {
   slots[at + FINGERPRINT_A] = a;
   slots[at + FINGERPRINT_B] = b;
   slots[at + FINGERPRINT_C] = c;
-  slots[at + SEGMENT] = entry.segment;
-  slots[at + OFFSET] = entry.offset;
-  slots[at + SIZE] = entry.size;
-  slots[at + PACKED] = (entry.isFile ? 1 << 31 : 0) | (entry.keyLength << 24) | (entry.size / WORD);
-  writeUsedAt(slots, at, entry.usedAt);
+  slots[at + SEGMENT_WORD] = entry.segment;
+  slots[at + OFFSET_WORD] = entry.offset;
+  slots[at + SIZE_WORD] = entry.size;
+  slots[at + PACKED_WORD] = (entry.isFile ? 1 << 31 : 0) | (entry.keyLength << 24) | (entry.size / WORD_RANGE);
+  writeAccessTime(slots, at, entry.accessTime);
 }
 
-export function writeUsedAt(slots: Int32Array, at: number, usedAt: number): void {
-  slots[at + USED_AT] = usedAt;
-  slots[at + PACKED] = ((slots[at + PACKED] as number) & ~0xfff000) | ((usedAt / WORD) << 12);
+export function writeAccessTime(slots: Int32Array, at: number, accessTime: number): void {
+  slots[at + ACCESS_TIME_WORD] = accessTime;
+  slots[at + PACKED_WORD] = ((slots[at + PACKED_WORD] as number) & ~0xfff000) | ((accessTime / WORD_RANGE) << 12);
 }
 
-export function readFingerprint(slots: Int32Array, at: number): Fingerprint {
+export function readFingerprint(slots: Int32Array, at: number): KeyFingerprint {
   return {
     a: slots[at + FINGERPRINT_A] as number,
     b: slots[at + FINGERPRINT_B] as number,

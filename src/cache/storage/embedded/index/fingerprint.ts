@@ -1,7 +1,7 @@
-import { indexedLength } from '../keys.ts';
+import { getIndexedLength } from '../keys.ts';
 
 /** The 96 bits that stand for a key in the index. Among 2^32 keys, a look-up meets another's once in 2^64. */
-export interface Fingerprint {
+export interface KeyFingerprint {
   readonly a: number;
   readonly b: number;
   readonly c: number;
@@ -26,8 +26,8 @@ export class Fingerprinter {
   }
 
   /** The key lies from `start` to `end` in `bytes`. */
-  fingerprint(bytes: Uint8Array, start: number, end: number): Fingerprint {
-    const length = indexedLength(bytes, start, end);
+  fingerprint(bytes: Uint8Array, start: number, end: number): KeyFingerprint {
+    const length = getIndexedLength(bytes, start, end);
     const wholeEnd = start + (length & ~3);
     let v0 = this.#k0;
     let v1 = this.#k1 ^ 0xee;
@@ -38,14 +38,14 @@ export class Fingerprinter {
       const word = at < wholeEnd ? readWord(bytes, at) : readLastWord(bytes, at, length);
       v3 ^= word;
       v0 = (v0 + v1) | 0;
-      v1 = rotate(v1, 5) ^ v0;
+      v1 = rotateLeft(v1, 5) ^ v0;
       v2 = (v2 + v3) | 0;
-      v3 = rotate(v3, 8) ^ v2;
-      v0 = (rotate(v0, 16) + v3) | 0;
-      v3 = rotate(v3, 7) ^ v0;
+      v3 = rotateLeft(v3, 8) ^ v2;
+      v0 = (rotateLeft(v0, 16) + v3) | 0;
+      v3 = rotateLeft(v3, 7) ^ v0;
       v2 = (v2 + v1) | 0;
-      v1 = rotate(v1, 13) ^ v2;
-      v2 = rotate(v2, 16);
+      v1 = rotateLeft(v1, 13) ^ v2;
+      v2 = rotateLeft(v2, 16);
       v0 ^= word;
     }
     v2 ^= 0xee;
@@ -55,14 +55,14 @@ export class Fingerprinter {
     for (let output = 0; output < 3; output++) {
       for (let round = 0; round < FINAL_ROUNDS; round++) {
         v0 = (v0 + v1) | 0;
-        v1 = rotate(v1, 5) ^ v0;
+        v1 = rotateLeft(v1, 5) ^ v0;
         v2 = (v2 + v3) | 0;
-        v3 = rotate(v3, 8) ^ v2;
-        v0 = (rotate(v0, 16) + v3) | 0;
-        v3 = rotate(v3, 7) ^ v0;
+        v3 = rotateLeft(v3, 8) ^ v2;
+        v0 = (rotateLeft(v0, 16) + v3) | 0;
+        v3 = rotateLeft(v3, 7) ^ v0;
         v2 = (v2 + v1) | 0;
-        v1 = rotate(v1, 13) ^ v2;
-        v2 = rotate(v2, 16);
+        v1 = rotateLeft(v1, 13) ^ v2;
+        v2 = rotateLeft(v2, 16);
       }
       a = b;
       b = c;
@@ -73,7 +73,7 @@ export class Fingerprinter {
   }
 }
 
-function rotate(word: number, bits: number): number {
+function rotateLeft(word: number, bits: number): number {
   return (word << bits) | (word >>> (32 - bits));
 }
 
@@ -85,6 +85,6 @@ function readWord(bytes: Uint8Array, at: number): number {
 /** The last word holds the bytes that are left, and the length. */
 function readLastWord(bytes: Uint8Array, at: number, length: number): number {
   let word = length << 24;
-  for (let place = 0; place < (length & 3); place++) word |= (bytes[at + place] as number) << (8 * place);
+  for (let i = 0; i < (length & 3); i++) word |= (bytes[at + i] as number) << (8 * i);
   return word;
 }

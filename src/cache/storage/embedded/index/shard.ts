@@ -1,29 +1,29 @@
 import {
   copySlot,
-  type Entry,
+  type ValueEntry,
   FINGERPRINT_A,
   FINGERPRINT_B,
   FINGERPRINT_C,
-  readEntry,
+  readSlotEntry,
   readFingerprint,
-  SEGMENT,
+  SEGMENT_WORD,
   SLOT_BYTES,
   SLOT_WORDS,
-  writeEntry,
-  writeUsedAt,
+  writeSlotEntry,
+  writeAccessTime,
 } from './entry.ts';
-import type { Fingerprint } from './fingerprint.ts';
+import type { KeyFingerprint } from './fingerprint.ts';
 
 /* A table is between 0.58 and 0.75 full, so a value costs 43 to 56 bytes of memory. */
-const MAX_LOAD = 0.75;
-const GROWTH = 1.3;
+const MAX_LOAD_FACTOR = 0.75;
+const GROWTH_FACTOR = 1.3;
 const MIN_CAPACITY = 16;
 
 /**
  * One part of the index: an open-addressed hash table with linear probing, in one typed array. The garbage collector has
  * nothing to trace in it, and a look-up usually touches one cache line.
  */
-export class Shard {
+export class IndexShard {
   #slots = allocateSlots(MIN_CAPACITY);
   /** The table's length in words is kept here, because asking a resizable array for it is slow. */
   #length = MIN_CAPACITY * SLOT_WORDS;
@@ -33,39 +33,39 @@ export class Shard {
     return this.#count;
   }
 
-  get(fingerprint: Fingerprint): Entry | undefined {
+  get(fingerprint: KeyFingerprint): ValueEntry | undefined {
     const at = this.#find(fingerprint);
-    return this.#isEmpty(at) ? undefined : readEntry(this.#slots, at);
+    return this.#isEmpty(at) ? undefined : readSlotEntry(this.#slots, at);
   }
 
   /** Returns the entry that this one replaced. */
-  set(fingerprint: Fingerprint, entry: Entry): Entry | undefined {
+  set(fingerprint: KeyFingerprint, entry: ValueEntry): ValueEntry | undefined {
     this.reserve(this.#count + 1);
     const at = this.#find(fingerprint);
-    const replaced = this.#isEmpty(at) ? undefined : readEntry(this.#slots, at);
+    const replaced = this.#isEmpty(at) ? undefined : readSlotEntry(this.#slots, at);
     if (!replaced) this.#count++;
-    writeEntry(this.#slots, at, fingerprint, entry);
+    writeSlotEntry(this.#slots, at, fingerprint, entry);
     return replaced;
   }
 
-  setUsedAt(fingerprint: Fingerprint, usedAt: number): void {
+  setAccessTime(fingerprint: KeyFingerprint, accessTime: number): void {
     const at = this.#find(fingerprint);
-    if (!this.#isEmpty(at)) writeUsedAt(this.#slots, at, usedAt);
+    if (!this.#isEmpty(at)) writeAccessTime(this.#slots, at, accessTime);
   }
 
   /** Moves later entries back into the gap, so that no marker is left to lengthen probes. */
-  delete(fingerprint: Fingerprint): Entry | undefined {
+  delete(fingerprint: KeyFingerprint): ValueEntry | undefined {
     const slots = this.#slots;
     let gap = this.#find(fingerprint);
     if (this.#isEmpty(gap)) return undefined;
-    const deleted = readEntry(slots, gap);
+    const deleted = readSlotEntry(slots, gap);
     for (let at = this.#next(gap); !this.#isEmpty(at); at = this.#next(at)) {
-      const home = this.#home(slots[at + FINGERPRINT_B] as number);
+      const home = this.#homeSlot(slots[at + FINGERPRINT_B] as number);
       if (this.#distance(home, at) < this.#distance(gap, at)) continue;
       copySlot(slots, at, slots, gap);
       gap = at;
     }
-    slots[gap + SEGMENT] = 0;
+    slots[gap + SEGMENT_WORD] = 0;
     this.#count--;
     return deleted;
   }
@@ -74,21 +74,21 @@ export class Shard {
   reserve(count: number): void {
     const oldLength = this.#length;
     const capacity = oldLength / SLOT_WORDS;
-    if (count <= capacity * MAX_LOAD) return;
+    if (count <= capacity * MAX_LOAD_FACTOR) return;
     const old = this.#slots;
-    this.#slots = allocateSlots(Math.ceil(Math.max(capacity * GROWTH, count / MAX_LOAD)));
+    this.#slots = allocateSlots(Math.ceil(Math.max(capacity * GROWTH_FACTOR, count / MAX_LOAD_FACTOR)));
     this.#length = this.#slots.length;
     for (let at = 0; at < oldLength; at += SLOT_WORDS) {
-      if (old[at + SEGMENT] !== 0) copySlot(old, at, this.#slots, this.#find(readFingerprint(old, at)));
+      if (old[at + SEGMENT_WORD] !== 0) copySlot(old, at, this.#slots, this.#find(readFingerprint(old, at)));
     }
     old.buffer.resize(0);
   }
 
   /** `visit` must not add or delete entries. */
-  forEach(visit: (entry: Entry, fingerprint: Fingerprint) => void): void {
+  forEach(visit: (entry: ValueEntry, fingerprint: KeyFingerprint) => void): void {
     const slots = this.#slots;
     for (let at = 0; at < this.#length; at += SLOT_WORDS) {
-      if (slots[at + SEGMENT] !== 0) visit(readEntry(slots, at), readFingerprint(slots, at));
+      if (slots[at + SEGMENT_WORD] !== 0) visit(readSlotEntry(slots, at), readFingerprint(slots, at));
     }
   }
 
@@ -96,17 +96,17 @@ export class Shard {
   packInto(target: Int32Array): void {
     const slots = this.#slots;
     for (let from = 0, to = 0; from < this.#length; from += SLOT_WORDS) {
-      if (slots[from + SEGMENT] === 0) continue;
+      if (slots[from + SEGMENT_WORD] === 0) continue;
       copySlot(slots, from, target, to);
       to += SLOT_WORDS;
     }
   }
 
   /** Returns the slot that has this fingerprint, or else the empty slot where it belongs. */
-  #find({ a, b, c }: Fingerprint): number {
+  #find({ a, b, c }: KeyFingerprint): number {
     const slots = this.#slots;
-    for (let at = this.#home(b); ; at = this.#next(at)) {
-      if (slots[at + SEGMENT] === 0) return at;
+    for (let at = this.#homeSlot(b); ; at = this.#next(at)) {
+      if (slots[at + SEGMENT_WORD] === 0) return at;
       if (slots[at + FINGERPRINT_B] === b && slots[at + FINGERPRINT_A] === a && slots[at + FINGERPRINT_C] === c) {
         return at;
       }
@@ -114,7 +114,7 @@ export class Shard {
   }
 
   /** Scaling the hash keeps entries in one order at every capacity, so growing and loading write memory in sequence. */
-  #home(hash: number): number {
+  #homeSlot(hash: number): number {
     return (((hash >>> 0) * (this.#length / SLOT_WORDS / 2 ** 32)) | 0) * SLOT_WORDS;
   }
 
@@ -127,7 +127,7 @@ export class Shard {
   }
 
   #isEmpty(at: number): boolean {
-    return this.#slots[at + SEGMENT] === 0;
+    return this.#slots[at + SEGMENT_WORD] === 0;
   }
 }
 

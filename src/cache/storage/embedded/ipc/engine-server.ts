@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { createServer, type Socket } from 'node:net';
-import type { Engine } from '../engine/engine.ts';
+import type { StoreEngine } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './frames.ts';
-import { type EngineReply, type EngineRequest, encodeError, encodeResult } from './messages.ts';
+import { type EngineReply, type EngineRequest, encodeEngineError, encodeEngineResult } from './messages.ts';
 
 /** Lets the server's other processes use an engine, through a Unix socket in a directory that only they can enter. */
-export async function serveEngine(engine: Engine, socketPath: string): Promise<AsyncDisposable> {
+export async function serveEngine(engine: StoreEngine, socketPath: string): Promise<AsyncDisposable> {
   const connections = new Map<Socket, Promise<void>>();
   const server = createServer((socket) => {
     connections.set(
@@ -25,32 +25,32 @@ export async function serveEngine(engine: Engine, socketPath: string): Promise<A
 }
 
 /** Resolves once the other process has gone, and the files that it left unfinished are removed. */
-async function serveConnection(engine: Engine, socket: Socket): Promise<void> {
-  const drafts = new Set<string>();
+async function serveConnection(engine: StoreEngine, socket: Socket): Promise<void> {
+  const pendingFileIds = new Set<string>();
   const running = new Set<Promise<void>>();
 
   async function call({ method, args }: EngineRequest): Promise<unknown> {
     const result: unknown = await Reflect.apply(engine[method], engine, args);
-    if (method === 'beginFile') drafts.add(result as string);
-    if (method === 'commitFile') drafts.delete((args[0] as FileValue).id);
-    if (method === 'abandonFile') drafts.delete(args[0] as string);
+    if (method === 'beginFile') pendingFileIds.add(result as string);
+    if (method === 'commitFile') pendingFileIds.delete((args[0] as FileValue).id);
+    if (method === 'abandonFile') pendingFileIds.delete(args[0] as string);
     return result;
   }
 
   const channel = new FramedSocket<EngineReply, EngineRequest>(socket, (request) => {
     const { id } = request;
     const reply = (message: EngineReply): void => {
-      running.delete(answering);
+      running.delete(task);
       channel.send(message);
     };
-    const answering = call(request).then(
-      (result) => reply({ id, result: encodeResult(result) }),
-      (error) => reply({ id, error: encodeError(error) }),
+    const task = call(request).then(
+      (result) => reply({ id, result: encodeEngineResult(result) }),
+      (error) => reply({ id, error: encodeEngineError(error) }),
     );
-    running.add(answering);
+    running.add(task);
   });
   await new Promise((resolve) => socket.once('close', resolve));
   // A commit in progress must end first, or its file would be removed under it.
   await Promise.all(running);
-  await Promise.allSettled([...drafts].map((id) => engine.abandonFile(id)));
+  await Promise.allSettled([...pendingFileIds].map((id) => engine.abandonFile(id)));
 }

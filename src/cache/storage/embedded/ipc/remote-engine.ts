@@ -2,19 +2,19 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { Code, KilnError } from '../../../../lib/errors.ts';
 import type { WriteOutcome } from '../../blob-store.ts';
-import type { Engine, KeyValue, Lookup, StoreUsage } from '../engine/engine.ts';
+import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './frames.ts';
-import { decodeError, decodeResult, type EngineReply, type EngineRequest } from './messages.ts';
+import { decodeEngineError, decodeEngineResult, type EngineReply, type EngineRequest } from './messages.ts';
 
 /**
  * The engine of the primary process, as a secondary one calls it. A call ends when the primary answers, which it does
  * within its own deadlines, or when the primary is gone.
  */
-export class RemoteEngine implements Engine, Disposable {
+export class RemoteEngine implements StoreEngine, Disposable {
   readonly #socket: Socket;
   readonly #channel: FramedSocket<EngineRequest, EngineReply>;
-  readonly #waiting = new Map<number, { resolve(result: unknown): void; reject(error: KilnError): void }>();
+  readonly #pendingCalls = new Map<number, { resolve(result: unknown): void; reject(error: KilnError): void }>();
   #lastId = 0;
 
   static async connect(socketPath: string): Promise<RemoteEngine> {
@@ -26,14 +26,14 @@ export class RemoteEngine implements Engine, Disposable {
   private constructor(socket: Socket) {
     this.#socket = socket;
     this.#channel = new FramedSocket(socket, ({ id, result, error }) => {
-      const call = this.#waiting.get(id);
-      this.#waiting.delete(id);
-      if (error) call?.reject(decodeError(error));
-      else call?.resolve(decodeResult(result));
+      const call = this.#pendingCalls.get(id);
+      this.#pendingCalls.delete(id);
+      if (error) call?.reject(decodeEngineError(error));
+      else call?.resolve(decodeEngineResult(result));
     });
     socket.once('close', () => {
-      for (const { reject } of this.#waiting.values()) reject(primaryIsGone());
-      this.#waiting.clear();
+      for (const { reject } of this.#pendingCalls.values()) reject(primaryStoppedError());
+      this.#pendingCalls.clear();
     });
   }
 
@@ -41,7 +41,7 @@ export class RemoteEngine implements Engine, Disposable {
     return this.#call('hasBlobs', packedKeys);
   }
 
-  get(keys: readonly Buffer[]): Promise<Lookup[]> {
+  get(keys: readonly Buffer[]): Promise<LookupResult[]> {
     return this.#call('get', keys);
   }
 
@@ -85,14 +85,14 @@ export class RemoteEngine implements Engine, Disposable {
     this.#socket.destroy();
   }
 
-  #call<Result>(method: keyof Engine, ...args: unknown[]): Promise<Result> {
-    if (this.#socket.destroyed) return Promise.reject(primaryIsGone());
+  #call<Result>(method: keyof StoreEngine, ...args: unknown[]): Promise<Result> {
+    if (this.#socket.destroyed) return Promise.reject(primaryStoppedError());
     const id = ++this.#lastId;
     this.#channel.send({ id, method, args });
-    return new Promise((resolve, reject) => this.#waiting.set(id, { resolve, reject }));
+    return new Promise((resolve, reject) => this.#pendingCalls.set(id, { resolve, reject }));
   }
 }
 
-function primaryIsGone(): KilnError {
+function primaryStoppedError(): KilnError {
   return new KilnError(Code.UNAVAILABLE, "the server's primary process, which owns the store, has stopped");
 }

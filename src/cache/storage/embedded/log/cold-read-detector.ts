@@ -13,7 +13,7 @@ const THRESHOLD = 4 * SLOW_READ_SCORE;
 const MAX_SCORE = 2 * THRESHOLD;
 
 /** While the disk is cold, the event loop spends at most one part in this many on finding out whether it still is. */
-const PROBE_SPACING = 20;
+const PAUSE_FACTOR = 20;
 const MAX_PAUSE_MS = 1000;
 
 /**
@@ -35,6 +35,6 @@ export class ColdReadDetector {
       return;
     }
     this.#score = Math.min(MAX_SCORE, this.#score + SLOW_READ_SCORE);
-    if (this.#score >= THRESHOLD) this.#coldUntil = endedAt + Math.min(MAX_PAUSE_MS, PROBE_SPACING * elapsed);
+    if (this.#score >= THRESHOLD) this.#coldUntil = endedAt + Math.min(MAX_PAUSE_MS, PAUSE_FACTOR * elapsed);
   }
 }

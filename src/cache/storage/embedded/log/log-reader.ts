@@ -1,18 +1,18 @@
 import { closeSync, openSync, read, readSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { hasErrno } from '../../../../lib/errors.ts';
-import type { Span } from '../../../../protocol/wire/field-cursor.ts';
+import type { ByteSpan } from '../../../../protocol/wire/field-cursor.ts';
 import { DamageError } from '../checksums.ts';
-import type { Entry } from '../index/entry.ts';
+import type { ValueEntry } from '../index/entry.ts';
 import { ColdReadDetector } from './cold-read-detector.ts';
-import { entryRecordLength, hasIntactBody, measureRecord, type ParsedRecord, parseRecord } from './record.ts';
-import type { Segment, Segments } from './segments.ts';
+import { entryRecordLength, hasIntactBody, measureLogRecord, type ParsedLogRecord, parseLogRecord } from './record.ts';
+import type { LogSegment, LogSegments } from './segments.ts';
 
-interface Descriptor {
+interface OpenSegment {
   readonly fd: number;
-  readonly segment: Segment;
+  readonly segment: LogSegment;
   /** The table of open segments counts as one user, and so does each read in the thread pool. */
-  users: number;
+  refCount: number;
 }
 
 const MAX_OPEN_SEGMENTS = 512;
@@ -20,11 +20,11 @@ const readInPool = promisify(read);
 
 /** Reads the records that the index points to, and checks them. It throws a `DamageError` for one that is not whole. */
 export class LogReader implements Disposable {
-  readonly #segments: Segments;
-  readonly #descriptors = new Map<number, Descriptor>();
+  readonly #segments: LogSegments;
+  readonly #descriptors = new Map<number, OpenSegment>();
   readonly #detector = new ColdReadDetector();
 
-  constructor(segments: Segments) {
+  constructor(segments: LogSegments) {
     this.#segments = segments;
   }
 
@@ -32,23 +32,23 @@ export class LogReader implements Disposable {
    * Reads a record into `target` at `at`. Returns undefined while reads are waiting for the disk, and the caller should
    * then use `readInBackground`.
    */
-  readIfCached(entry: Entry, target: Buffer, at: number): ParsedRecord | undefined {
+  readIfCached(entry: ValueEntry, target: Buffer, at: number): ParsedLogRecord | undefined {
     const startedAt = performance.now();
     if (this.#detector.isCold(startedAt)) return undefined;
     const { fd, segment } = this.#open(entry.segment);
     const length = readSync(fd, target, at, entryRecordLength(entry), entry.offset);
     this.#detector.observe(startedAt, performance.now(), length);
-    return checkRecord({ bytes: target, start: at, end: at + length }, segment, entry);
+    return verifyRecord({ bytes: target, start: at, end: at + length }, segment, entry);
   }
 
   /** The record is read even if its segment is deleted meanwhile. */
-  async readInBackground(entry: Entry): Promise<ParsedRecord> {
+  async readInBackground(entry: ValueEntry): Promise<ParsedLogRecord> {
     const descriptor = this.#open(entry.segment);
     const bytes = Buffer.allocUnsafe(entryRecordLength(entry));
-    descriptor.users++;
+    descriptor.refCount++;
     try {
       const { bytesRead } = await readInPool(descriptor.fd, bytes, 0, bytes.length, entry.offset);
-      return checkRecord({ bytes, start: 0, end: bytesRead }, descriptor.segment, entry);
+      return verifyRecord({ bytes, start: 0, end: bytesRead }, descriptor.segment, entry);
     } finally {
       release(descriptor);
     }
@@ -65,13 +65,13 @@ export class LogReader implements Disposable {
     for (const id of this.#descriptors.keys()) this.close(id);
   }
 
-  #open(id: number): Descriptor {
-    const known = this.#descriptors.get(id);
-    if (known) return known;
+  #open(id: number): OpenSegment {
+    const existing = this.#descriptors.get(id);
+    if (existing) return existing;
     if (this.#descriptors.size >= MAX_OPEN_SEGMENTS) this.close(this.#descriptors.keys().next().value as number);
-    const segment = this.#segments.get(id) as Segment;
+    const segment = this.#segments.get(id) as LogSegment;
     try {
-      const descriptor = { fd: openSync(segment.path, 'r'), segment, users: 1 };
+      const descriptor = { fd: openSync(segment.path, 'r'), segment, refCount: 1 };
       this.#descriptors.set(id, descriptor);
       return descriptor;
     } catch (error) {
@@ -80,17 +80,17 @@ export class LogReader implements Disposable {
   }
 }
 
-function release(descriptor: Descriptor): void {
-  if (--descriptor.users === 0) closeSync(descriptor.fd);
+function release(descriptor: OpenSegment): void {
+  if (--descriptor.refCount === 0) closeSync(descriptor.fd);
 }
 
-function checkRecord({ bytes, start, end }: Span, { salt }: Segment, entry: Entry): ParsedRecord {
+function verifyRecord({ bytes, start, end }: ByteSpan, { salt }: LogSegment, entry: ValueEntry): ParsedLogRecord {
   const length = end - start;
   if (length < entryRecordLength(entry)) throw new DamageError('its segment of the log is cut short');
-  if (measureRecord(bytes, start, { salt, offset: entry.offset }) !== length) {
+  if (measureLogRecord(bytes, start, { salt, offset: entry.offset }) !== length) {
     throw new DamageError("its record's header is damaged");
   }
-  const record = parseRecord(bytes, start);
+  const record = parseLogRecord(bytes, start);
   if (!hasIntactBody(record)) throw new DamageError('its record fails its checksum');
   return record;
 }

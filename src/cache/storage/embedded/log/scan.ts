@@ -1,27 +1,27 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { hasErrno } from '../../../../lib/errors.ts';
-import { readAt } from '../../../../lib/fs/files.ts';
+import { readFileRange } from '../../../../lib/fs/files.ts';
 import { KiB } from '../../../../lib/units.ts';
-import { DISK_BLOCK } from '../footprint.ts';
-import type { Position } from '../index/entry.ts';
+import { DISK_BLOCK_SIZE } from '../footprint.ts';
+import type { LogPosition } from '../index/entry.ts';
 import { MAX_KEY_LENGTH } from '../keys.ts';
-import { HEADER_LENGTH, measureRecord, type ParsedRecord, parseRecord } from './record.ts';
-import type { Segment } from './segments.ts';
+import { RECORD_HEADER_LENGTH, measureLogRecord, type ParsedLogRecord, parseLogRecord } from './record.ts';
+import type { LogSegment } from './segments.ts';
 
-export interface ScannedRecord extends Position {
-  readonly record: ParsedRecord;
+export interface ScannedRecord extends LogPosition {
+  readonly record: ParsedLogRecord;
 }
 
 /* A run is short enough for its caller to handle in about a millisecond. */
 const READ_SIZE = 256 * KiB;
-const MAX_RUN_RECORDS = 500;
-const LONGEST_HEADER = HEADER_LENGTH + MAX_KEY_LENGTH;
+const MAX_BATCH_RECORDS = 500;
+const MAX_HEADER_AND_KEY_LENGTH = RECORD_HEADER_LENGTH + MAX_KEY_LENGTH;
 
 /**
  * Yields a segment's records in runs, with their bodies unchecked. Where it meets damage it goes on from the next valid
  * header, so damage costs only the records that it touches. A segment that is lost has no records.
  */
-export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<ScannedRecord[]> {
+export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerator<ScannedRecord[]> {
   await using file = await open(segment.path, 'r').catch((error) => {
     if (!hasErrno(error, 'ENOENT')) throw error;
     return undefined;
@@ -32,27 +32,27 @@ export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<
   let readSize = READ_SIZE;
   for (let base = start; base < end; ) {
     const bytes = await readOrZeros(file, base, Math.min(readSize, end - base));
-    const limit = base + bytes.length === end ? bytes.length : bytes.length - LONGEST_HEADER;
-    let run: ScannedRecord[] = [];
+    const limit = base + bytes.length === end ? bytes.length : bytes.length - MAX_HEADER_AND_KEY_LENGTH;
+    let batch: ScannedRecord[] = [];
     let at = 0;
     readSize = READ_SIZE;
     while (at < limit) {
       const offset = base + at;
-      const length = measureRecord(bytes, at, { salt, offset });
+      const length = measureLogRecord(bytes, at, { salt, offset });
       if (length === undefined || offset + length > end) {
         at++;
       } else if (at + length > bytes.length) {
         readSize += length;
         break;
       } else {
-        run.push({ segment: id, offset, record: parseRecord(bytes, at) });
+        batch.push({ segment: id, offset, record: parseLogRecord(bytes, at) });
         at += length;
-        if (run.length < MAX_RUN_RECORDS) continue;
-        yield run;
-        run = [];
+        if (batch.length < MAX_BATCH_RECORDS) continue;
+        yield batch;
+        batch = [];
       }
     }
-    if (run.length > 0) yield run;
+    if (batch.length > 0) yield batch;
     base += at;
   }
 }
@@ -60,11 +60,11 @@ export async function* scanSegment(segment: Segment, start = 0): AsyncGenerator<
 /** Reads `length` bytes, with zeros in place of any that the disk cannot read. */
 async function readOrZeros(file: FileHandle, position: number, length: number): Promise<Buffer> {
   try {
-    const bytes = await readAt(file, position, length);
+    const bytes = await readFileRange(file, position, length);
     return bytes.length === length ? bytes : Buffer.concat([bytes], length);
   } catch (error) {
     if (!hasErrno(error, 'EIO')) throw error;
-    if (length <= DISK_BLOCK) return Buffer.alloc(length);
+    if (length <= DISK_BLOCK_SIZE) return Buffer.alloc(length);
     const half = length >> 1;
     return Buffer.concat([
       await readOrZeros(file, position, half),

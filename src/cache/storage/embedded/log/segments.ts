@@ -3,12 +3,12 @@ import { mkdirSync } from 'node:fs';
 import { type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { forEachConcurrently } from '../../../../lib/async/batches.ts';
-import { syncFolder } from '../../../../lib/fs/files.ts';
-import { CREATE_DURABLE } from '../durable-writes.ts';
+import { syncDirectory } from '../../../../lib/fs/files.ts';
+import { DURABLE_CREATE_FLAGS } from '../durable-writes.ts';
 import { fileFootprint } from '../footprint.ts';
 
 /** One file of the log. Records are appended to the newest, and space is freed by deleting the oldest. */
-export interface Segment {
+export interface LogSegment {
   readonly id: number;
   /** A random number that seeds the checksums of its records' headers. */
   readonly salt: number;
@@ -21,13 +21,13 @@ export interface Segment {
 const SEGMENT_NAME = /^(\d{10})-([0-9a-f]{8})$/;
 
 /** The segments of the log, in the order in which they were written. */
-export class Segments implements Iterable<Segment> {
+export class LogSegments implements Iterable<LogSegment> {
   readonly #directory: string;
-  readonly #byId: Map<number, Segment>;
+  readonly #byId: Map<number, LogSegment>;
   #lastId: number;
   #bytes: number;
 
-  static async open(directory: string): Promise<Segments> {
+  static async open(directory: string): Promise<LogSegments> {
     mkdirSync(directory, { recursive: true });
     const segments = (await readdir(directory)).sort().flatMap((name) => {
       const [, id, salt] = SEGMENT_NAME.exec(name) ?? [];
@@ -37,10 +37,10 @@ export class Segments implements Iterable<Segment> {
     await forEachConcurrently(segments, 8, async (segment) => {
       segment.length = (await stat(segment.path)).size;
     });
-    return new Segments(directory, segments);
+    return new LogSegments(directory, segments);
   }
 
-  private constructor(directory: string, segments: readonly Segment[]) {
+  private constructor(directory: string, segments: readonly LogSegment[]) {
     this.#directory = directory;
     this.#byId = new Map(segments.map((segment) => [segment.id, segment]));
     this.#lastId = segments.at(-1)?.id ?? 0;
@@ -52,7 +52,7 @@ export class Segments implements Iterable<Segment> {
     return this.#bytes;
   }
 
-  get oldest(): Segment | undefined {
+  get oldest(): LogSegment | undefined {
     return this.#byId.values().next().value;
   }
 
@@ -61,11 +61,11 @@ export class Segments implements Iterable<Segment> {
     return this.#lastId + 1;
   }
 
-  get(id: number): Segment | undefined {
+  get(id: number): LogSegment | undefined {
     return this.#byId.get(id);
   }
 
-  [Symbol.iterator](): Iterator<Segment> {
+  [Symbol.iterator](): Iterator<LogSegment> {
     return this.#byId.values();
   }
 
@@ -75,17 +75,17 @@ export class Segments implements Iterable<Segment> {
   }
 
   /** Adds an empty segment whose name is on disk, and opens it for `writeDurably`. */
-  async create(): Promise<{ segment: Segment; file: FileHandle }> {
+  async create(): Promise<{ segment: LogSegment; file: FileHandle }> {
     const id = this.nextId;
     const salt = randomInt(2 ** 32);
     const path = join(this.#directory, `${String(id).padStart(10, '0')}-${salt.toString(16).padStart(8, '0')}`);
-    const file = await open(path, CREATE_DURABLE);
+    const file = await open(path, DURABLE_CREATE_FLAGS);
     const segment = { id, salt, path, length: 0 };
     this.#lastId = id;
     this.#byId.set(id, segment);
     this.#bytes += fileFootprint(0);
     try {
-      await syncFolder(this.#directory);
+      await syncDirectory(this.#directory);
     } catch (error) {
       await file.close();
       throw error;
@@ -93,15 +93,15 @@ export class Segments implements Iterable<Segment> {
     return { segment, file };
   }
 
-  extend(segment: Segment, bytes: number): void {
+  extend(segment: LogSegment, bytes: number): void {
     this.#bytes += fileFootprint(segment.length + bytes) - fileFootprint(segment.length);
     segment.length += bytes;
   }
 
   /** Resolves once no power cut can bring the segment back. */
-  async remove(segment: Segment): Promise<void> {
+  async remove(segment: LogSegment): Promise<void> {
     await rm(segment.path, { force: true });
-    await syncFolder(this.#directory);
+    await syncDirectory(this.#directory);
     this.#byId.delete(segment.id);
     this.#bytes -= fileFootprint(segment.length);
   }

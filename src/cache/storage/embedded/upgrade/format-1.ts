@@ -1,9 +1,9 @@
 import { join } from 'node:path';
-import { CHECKSUM_SIZE, checkBlock, DamageError } from '../checksums.ts';
+import { CHECKSUM_SIZE, verifyBlock, DamageError } from '../checksums.ts';
 import { type FileValue, fileValueLength } from '../file-value.ts';
 import { FILES_DIRECTORY } from '../format.ts';
 import { describeKey, parseKey } from '../keys.ts';
-import type { Extent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
+import type { LmdbExtent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
 
 /*
  * Format 1 has format 2's keys and checksums, in two tables of an LMDB file. Numbers are big-endian.
@@ -12,29 +12,29 @@ import type { Extent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
  *   contents  id, number of a piece (4) -> up to 4,064 bytes of: the checksums, and then the value if it has no file
  */
 
-export const OLD_INDEX_FILE = 'index.mdb';
+export const FORMAT_1_INDEX_FILE = 'index.mdb';
 const ENTRY_LENGTH = 30;
 const PIECE_LENGTH = 4064;
 
 /** A value of format 1, and where in the LMDB file its contents are. */
-export interface OldValue {
+export interface Format1Value {
   readonly key: Buffer;
   readonly id: string;
   readonly size: number;
   readonly isFile: boolean;
-  readonly usedAt: number;
-  readonly pieces: readonly Extent[];
+  readonly accessTime: number;
+  readonly pieces: readonly LmdbExtent[];
 }
 
-export function oldFilePath(store: string, id: string): string {
+export function format1FilePath(store: string, id: string): string {
   return join(store, FILES_DIRECTORY, id.slice(-2), id);
 }
 
 /** Returns how many values an index lists, and the values. What cannot be read is reported and skipped. */
-export function listOldValues(
+export function listFormat1Values(
   lmdb: LmdbFile,
   onDamage: (problem: string) => void,
-): { count: number; values: Iterable<OldValue> } {
+): { count: number; values: Iterable<Format1Value> } {
   try {
     const entries = lmdb.openTable('entries');
     const contents = lmdb.openTable('contents');
@@ -47,11 +47,11 @@ export function listOldValues(
 }
 
 /** Returns a small value, checked, or what a record must say of a file. Throws a `DamageError` if it is damaged. */
-export function readOldContents(lmdb: LmdbFile, { key, id, size, isFile, pieces }: OldValue): Buffer | FileValue {
+export function readFormat1Contents(lmdb: LmdbFile, { key, id, size, isFile, pieces }: Format1Value): Buffer | FileValue {
   const contents = Buffer.concat(pieces.map((piece) => lmdb.read(piece)));
   if (isFile) return { id, size, checksums: contents };
   const data = contents.subarray(CHECKSUM_SIZE);
-  checkBlock(key, data, contents, 0);
+  verifyBlock(key, data, contents, 0);
   return data;
 }
 
@@ -60,7 +60,7 @@ function* readValues(
   entries: LmdbTable,
   contents: LmdbTable,
   onDamage: (problem: string) => void,
-): Generator<OldValue> {
+): Generator<Format1Value> {
   for (const row of lmdb.rows(entries, ({ message }) => onDamage(`some values cannot be found: ${message}`))) {
     try {
       yield parseEntry(lmdb, contents, row);
@@ -71,13 +71,13 @@ function* readValues(
   }
 }
 
-function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow): OldValue {
+function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow): Format1Value {
   if (!parseKey(key) || value.length !== ENTRY_LENGTH) throw new DamageError('its entry is malformed');
   const entry = lmdb.read(value);
   const id = entry.subarray(8, 18);
   const size = entry.readUIntBE(18, 6);
   const isFile = entry.readUIntBE(24, 6) > 0;
-  const pieces: Extent[] = [];
+  const pieces: LmdbExtent[] = [];
   for (let left = isFile ? fileValueLength(size) - fileValueLength(0) : CHECKSUM_SIZE + size; left > 0; ) {
     const pieceKey = Buffer.concat([id], id.length + 4);
     pieceKey.writeUInt32BE(pieces.length, id.length);
@@ -88,6 +88,6 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
     left -= piece.length;
   }
   // No checksum covers the time, so one that is absurd counts as the distant past.
-  const usedAt = Math.floor(entry.readDoubleBE(0) / 1000);
-  return { key, id: id.toString('hex'), size, isFile, usedAt: usedAt > 0 && usedAt < 2 ** 43 ? usedAt : 0, pieces };
+  const accessTime = Math.floor(entry.readDoubleBE(0) / 1000);
+  return { key, id: id.toString('hex'), size, isFile, accessTime: accessTime > 0 && accessTime < 2 ** 43 ? accessTime : 0, pieces };
 }

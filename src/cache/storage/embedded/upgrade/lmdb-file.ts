@@ -19,7 +19,7 @@ const BRANCH_PAGE = 1;
 const LEAF_PAGE = 2;
 
 const NODE_HEADER = 8;
-const DATA_ON_OWN_PAGE = 1;
+const DATA_ON_OVERFLOW_PAGE = 1;
 
 /* These offsets are within a table's description, of which a meta page has two. */
 const TABLE_ENTRIES = 32;
@@ -35,7 +35,7 @@ const MAX_DEPTH = 32;
 const CACHED_PAGES = 8192;
 
 /** A run of bytes in the file. */
-export interface Extent {
+export interface LmdbExtent {
   readonly offset: number;
   readonly length: number;
 }
@@ -47,7 +47,7 @@ export interface LmdbTable {
 
 export interface LmdbRow {
   readonly key: Buffer;
-  readonly value: Extent;
+  readonly value: LmdbExtent;
 }
 
 interface Page {
@@ -85,10 +85,10 @@ export class LmdbFile implements Disposable {
       try {
         if (next.depth > MAX_DEPTH) throw new DamageError('its pages form a loop');
         const page = this.#pages.memo(next.number);
-        const places = Array.from({ length: page.nodeCount }, (_, place) => place);
+        const indexes = Array.from({ length: page.nodeCount }, (_, index) => index);
         const depth = next.depth + 1;
-        if (page.isLeaf) rows = places.map((place) => this.#row(page, place));
-        else unvisited.push(...places.reverse().map((place) => ({ number: childPage(page, place), depth })));
+        if (page.isLeaf) rows = indexes.map((index) => this.#readRow(page, index));
+        else unvisited.push(...indexes.reverse().map((index) => ({ number: readChildPageNumber(page, index), depth })));
       } catch (error) {
         if (!(error instanceof DamageError)) throw error;
         onDamage(error);
@@ -97,17 +97,17 @@ export class LmdbFile implements Disposable {
     }
   }
 
-  find({ root }: LmdbTable, key: Buffer): Extent | undefined {
+  find({ root }: LmdbTable, key: Buffer): LmdbExtent | undefined {
     let page = this.#pages.memo(root);
     for (let depth = 0; !page.isLeaf; depth++) {
       if (depth > MAX_DEPTH) throw new DamageError('its pages form a loop');
-      page = this.#pages.memo(childPage(page, lastNodeUpTo(page, key)));
+      page = this.#pages.memo(readChildPageNumber(page, findFloorNode(page, key)));
     }
-    const row = this.#row(page, lastNodeUpTo(page, key));
+    const row = this.#readRow(page, findFloorNode(page, key));
     return row.key.equals(key) ? row.value : undefined;
   }
 
-  read({ offset, length }: Extent): Buffer {
+  read({ offset, length }: LmdbExtent): Buffer {
     if (offset + length > this.size) throw new DamageError('the index is cut short');
     const bytes = Buffer.allocUnsafe(length);
     if (readSync(this.#fd, bytes, 0, length, offset) < length) throw new DamageError('the index is cut short');
@@ -141,13 +141,13 @@ export class LmdbFile implements Disposable {
     return { number, bytes, isLeaf: kind === LEAF_PAGE, nodeCount };
   }
 
-  #row(page: Page, place: number): LmdbRow {
+  #readRow(page: Page, index: number): LmdbRow {
     const { bytes, number } = page;
-    const { at, key } = locateNode(page, place);
+    const { at, key } = locateNode(page, index);
     const dataAt = at + NODE_HEADER + key.length;
     const length = bytes.readUInt32LE(at);
-    const hasOwnPage = (bytes.readUInt16LE(at + 4) & DATA_ON_OWN_PAGE) !== 0 && dataAt + 8 <= bytes.length;
-    const offset = hasOwnPage
+    const isOverflow = (bytes.readUInt16LE(at + 4) & DATA_ON_OVERFLOW_PAGE) !== 0 && dataAt + 8 <= bytes.length;
+    const offset = isOverflow
       ? readNumber(bytes, dataAt) * this.#pageSize + PAGE_HEADER
       : number * this.#pageSize + dataAt;
     return { key, value: { offset, length } };
@@ -173,18 +173,18 @@ function parseTable(description: Buffer): LmdbTable | undefined {
   return entries > 0 ? { root: readNumber(description, TABLE_ROOT), entries } : undefined;
 }
 
-function locateNode({ bytes, number }: Page, place: number): { at: number; key: Buffer } {
-  const at = PAGE_HEADER + bytes.readUInt16LE(PAGE_HEADER + 2 * place);
+function locateNode({ bytes, number }: Page, index: number): { at: number; key: Buffer } {
+  const at = PAGE_HEADER + bytes.readUInt16LE(PAGE_HEADER + 2 * index);
   if (at + NODE_HEADER > bytes.length) throw new DamageError(`page ${number} of the index is malformed`);
   return { at, key: bytes.subarray(at + NODE_HEADER, at + NODE_HEADER + bytes.readUInt16LE(at + 6)) };
 }
 
-function childPage(page: Page, place: number): number {
-  return page.bytes.readUIntLE(locateNode(page, place).at, 6);
+function readChildPageNumber(page: Page, index: number): number {
+  return page.bytes.readUIntLE(locateNode(page, index).at, 6);
 }
 
 /** Returns the last node whose key is at most `key`, or the first node. */
-function lastNodeUpTo(page: Page, key: Buffer): number {
+function findFloorNode(page: Page, key: Buffer): number {
   let low = 0;
   let high = page.nodeCount - 1;
   while (low < high) {

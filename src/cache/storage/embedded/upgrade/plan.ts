@@ -2,11 +2,11 @@ import { appendFile, mkdir, open, readdir, rename, rm, statfs } from 'node:fs/pr
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 import { Code, KilnError } from '../../../../lib/errors.ts';
-import { readAt, syncFolder } from '../../../../lib/fs/files.ts';
+import { readFileRange, syncDirectory } from '../../../../lib/fs/files.ts';
 import { formatSize, MiB } from '../../../../lib/units.ts';
 import { fileValueLength } from '../file-value.ts';
-import { HEADER_LENGTH } from '../log/record.ts';
-import type { OldValue } from './format-1.ts';
+import { RECORD_HEADER_LENGTH } from '../log/record.ts';
+import type { Format1Value } from './format-1.ts';
 
 /*
  * An upgrade empties the old index from its end, and shortens it as it goes. That destroys its tables, so it first writes
@@ -21,9 +21,9 @@ const MAX_BANDS = 1024;
 const VALUES_PER_GROUP = 250;
 const PREFIX_LENGTH = 4;
 /** Segments are rounded up to whole blocks, and directories grow as files get longer names. */
-const SPARE_ROOM = 2 * MiB;
+const SPARE_BYTES = 2 * MiB;
 
-export interface Band {
+export interface UpgradeBand {
   readonly path: string;
   /** Once this band and all later ones are moved, the index can be cut off here. */
   readonly start: number;
@@ -32,67 +32,67 @@ export interface Band {
 type PackedValue = [key: string, id: string, size: number, isFile: boolean, usedAt: number, ...extents: number[]];
 
 /** The directory appears only once the whole plan is on disk, and the disk has room to carry it out. */
-export async function writePlan(directory: string, indexSize: number, values: Iterable<OldValue>): Promise<void> {
-  const draft = `${directory}.new`;
+export async function writeUpgradePlan(directory: string, indexSize: number, values: Iterable<Format1Value>): Promise<void> {
+  const tempDir = `${directory}.new`;
   const bandSize = Math.ceil(Math.max(indexSize / MAX_BANDS, Math.min(indexSize / MIN_BANDS, BAND_SIZE)));
   const logBytes = new Map<number, number>();
   const groups = new Map<number, PackedValue[]>();
-  await rm(draft, { recursive: true, force: true });
+  await rm(tempDir, { recursive: true, force: true });
   try {
-    await mkdir(draft);
+    await mkdir(tempDir);
     for (const value of values) {
       const lastByte = value.pieces.reduce((last, { offset, length }) => Math.max(last, offset + length - 1), 0);
       const start = lastByte - (lastByte % bandSize);
       const group = groups.get(start) ?? [];
       groups.set(start, group);
       logBytes.set(start, (logBytes.get(start) ?? 0) + recordSize(value));
-      if (group.push(pack(value)) === VALUES_PER_GROUP) await appendGroup(draft, start, group.splice(0));
+      if (group.push(pack(value)) === VALUES_PER_GROUP) await appendGroup(tempDir, start, group.splice(0));
     }
-    for (const [start, group] of groups) await appendGroup(draft, start, group, { flush: true });
-    await checkRoom(draft, indexSize, logBytes);
-    await syncFolder(draft);
-    await rename(draft, directory);
+    for (const [start, group] of groups) await appendGroup(tempDir, start, group, { flush: true });
+    await assertFreeSpace(tempDir, indexSize, logBytes);
+    await syncDirectory(tempDir);
+    await rename(tempDir, directory);
   } catch (error) {
-    await rm(draft, { recursive: true, force: true });
+    await rm(tempDir, { recursive: true, force: true });
     throw error;
   }
-  await syncFolder(dirname(directory));
+  await syncDirectory(dirname(directory));
 }
 
 /** Returns the bands that are still to be moved, the last first. */
-export async function listBands(directory: string): Promise<Band[]> {
+export async function listBands(directory: string): Promise<UpgradeBand[]> {
   const bands = (await readdir(directory)).map((name) => ({ path: join(directory, name), start: Number(name) }));
   return bands.filter(({ start }) => Number.isInteger(start)).sort((a, b) => b.start - a.start);
 }
 
-export async function* readBand({ path }: Band): AsyncGenerator<OldValue[]> {
+export async function* readBand({ path }: UpgradeBand): AsyncGenerator<Format1Value[]> {
   await using file = await open(path, 'r');
   for (let at = 0; ; ) {
-    const prefix = await readAt(file, at, PREFIX_LENGTH);
+    const prefix = await readFileRange(file, at, PREFIX_LENGTH);
     if (prefix.length < PREFIX_LENGTH) return;
-    const group = await readAt(file, at + PREFIX_LENGTH, prefix.readUInt32LE(0));
+    const group = await readFileRange(file, at + PREFIX_LENGTH, prefix.readUInt32LE(0));
     yield (deserialize(group) as PackedValue[]).map(unpack);
     at += PREFIX_LENGTH + group.length;
   }
 }
 
-export async function removeBand({ path }: Band): Promise<void> {
+export async function removeBand({ path }: UpgradeBand): Promise<void> {
   await rm(path);
-  await syncFolder(dirname(path));
+  await syncDirectory(dirname(path));
 }
 
-function recordSize({ key, size, isFile }: OldValue): number {
-  return HEADER_LENGTH + key.length + (isFile ? fileValueLength(size) : size);
+function recordSize({ key, size, isFile }: Format1Value): number {
+  return RECORD_HEADER_LENGTH + key.length + (isFile ? fileValueLength(size) : size);
 }
 
 /** The most space is needed where the log has run furthest ahead of the shrinking index. */
-async function checkRoom(path: string, indexSize: number, logBytes: ReadonlyMap<number, number>): Promise<void> {
+async function assertFreeSpace(path: string, indexSize: number, logBytes: ReadonlyMap<number, number>): Promise<void> {
   let needed = 0;
   let written = 0;
   let freed = 0;
   for (const [start, bytes] of [...logBytes].sort(([a], [b]) => b - a)) {
     written += bytes;
-    needed = Math.max(needed, written - freed + SPARE_ROOM);
+    needed = Math.max(needed, written - freed + SPARE_BYTES);
     freed = indexSize - start;
   }
   const { blocks, bavail, bsize } = await statfs(path);
@@ -107,21 +107,21 @@ function appendGroup(directory: string, start: number, group: PackedValue[], { f
   return appendFile(join(directory, String(start)), Buffer.concat([prefix, bytes]), { flush });
 }
 
-function pack({ key, id, size, isFile, usedAt, pieces }: OldValue): PackedValue {
+function pack({ key, id, size, isFile, accessTime, pieces }: Format1Value): PackedValue {
   return [
     key.toString('latin1'),
     id,
     size,
     isFile,
-    usedAt,
+    accessTime,
     ...pieces.flatMap(({ offset, length }) => [offset, length]),
   ];
 }
 
-function unpack([key, id, size, isFile, usedAt, ...extents]: PackedValue): OldValue {
-  const pieces = Array.from({ length: extents.length / 2 }, (_, place) => ({
-    offset: extents[2 * place] as number,
-    length: extents[2 * place + 1] as number,
+function unpack([key, id, size, isFile, accessTime, ...extents]: PackedValue): Format1Value {
+  const pieces = Array.from({ length: extents.length / 2 }, (_, index) => ({
+    offset: extents[2 * index] as number,
+    length: extents[2 * index + 1] as number,
   }));
-  return { key: Buffer.from(key, 'latin1'), id, size, isFile, usedAt, pieces };
+  return { key: Buffer.from(key, 'latin1'), id, size, isFile, accessTime, pieces };
 }

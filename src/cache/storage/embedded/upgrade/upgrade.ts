@@ -1,20 +1,20 @@
 import { existsSync, renameSync } from 'node:fs';
 import { readdir, rm, truncate } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { allEnded, forEachConcurrently } from '../../../../lib/async/batches.ts';
+import { awaitAll, forEachConcurrently } from '../../../../lib/async/batches.ts';
 import { Teardown } from '../../../../lib/async/teardown.ts';
-import { claimFolder } from '../../../../lib/db/folder.ts';
+import { claimDirectory } from '../../../../lib/db/folder.ts';
 import { Code, hasCode, hasErrno, KilnError } from '../../../../lib/errors.ts';
-import { syncFolder } from '../../../../lib/fs/files.ts';
+import { syncDirectory } from '../../../../lib/fs/files.ts';
 import type { Logger } from '../../../../lib/telemetry/log.ts';
 import { SECOND } from '../../../../lib/units.ts';
 import { DamageError } from '../checksums.ts';
 import { openStoreState, type StoreState, type StoreStateOptions } from '../engine/store-state.ts';
 import { FILES_DIRECTORY, STORE_FORMAT } from '../format.ts';
 import { describeKey } from '../keys.ts';
-import { listOldValues, OLD_INDEX_FILE, type OldValue, oldFilePath, readOldContents } from './format-1.ts';
+import { listFormat1Values, FORMAT_1_INDEX_FILE, type Format1Value, format1FilePath, readFormat1Contents } from './format-1.ts';
 import { LmdbFile } from './lmdb-file.ts';
-import { listBands, readBand, removeBand, writePlan } from './plan.ts';
+import { listBands, readBand, removeBand, writeUpgradePlan } from './plan.ts';
 
 /*
  * An upgrade from format 1 has three steps, and a start after a kill repeats the one that was cut off:
@@ -25,23 +25,23 @@ import { listBands, readBand, removeBand, writePlan } from './plan.ts';
  */
 
 const PLAN_DIRECTORY = 'upgrade';
-const OLD_LEFTOVERS = [`${OLD_INDEX_FILE}-lock`, `${OLD_INDEX_FILE}.compact`, 'ledger'];
-const OLD_FILE_NAME = /^[0-9a-f]{20}$/;
+const FORMAT_1_LEFTOVERS = [`${FORMAT_1_INDEX_FILE}-lock`, `${FORMAT_1_INDEX_FILE}.compact`, 'ledger'];
+const FORMAT_1_FILE_NAME = /^[0-9a-f]{20}$/;
 const PROGRESS_INTERVAL = 5 * SECOND;
 const MAX_LOGGED_PROBLEMS = 100;
 
 /** Locks a store's directory, and brings it to the present format. */
-export async function claimAndUpgrade(path: string, options: StoreStateOptions): Promise<Disposable> {
+export async function lockAndUpgradeStore(path: string, options: StoreStateOptions): Promise<Disposable> {
   const upgrade = new Upgrade(path, options);
   await using teardown = new Teardown();
-  const lock = await claimFolder(path, STORE_FORMAT, { beforeMarking: () => upgrade.plan().catch(explainFailure) });
+  const lock = await claimDirectory(path, STORE_FORMAT, { beforeMarking: () => upgrade.plan().catch(throwUpgradeError) });
   teardown.use(lock);
-  await upgrade.finish().catch((error) => explainFailure(error, `cannot use the store ${path}: `));
+  await upgrade.finish().catch((error) => throwUpgradeError(error, `cannot use the store ${path}: `));
   teardown.move();
   return lock;
 }
 
-function explainFailure(error: unknown, context = ''): never {
+function throwUpgradeError(error: unknown, context = ''): never {
   const cause = KilnError.from(error);
   const advice = hasCode(cause, Code.RESOURCE_EXHAUSTED) ? 'Free some space on its disk' : 'Fix that';
   const problem = `its upgrade to format ${STORE_FORMAT.version} stopped: ${cause.message}`;
@@ -61,7 +61,7 @@ class Upgrade {
 
   constructor(path: string, options: StoreStateOptions) {
     this.#path = path;
-    this.#oldIndex = join(path, OLD_INDEX_FILE);
+    this.#oldIndex = join(path, FORMAT_1_INDEX_FILE);
     this.#plan = join(path, PLAN_DIRECTORY);
     this.#options = options;
     this.#log = options.log;
@@ -72,9 +72,9 @@ class Upgrade {
     if (!existsSync(this.#oldIndex)) return;
     await rm(this.#plan, { recursive: true, force: true });
     using lmdb = new LmdbFile(this.#oldIndex);
-    const { count, values } = listOldValues(lmdb, (problem) => this.#reportDamage(problem));
+    const { count, values } = listFormat1Values(lmdb, (problem) => this.#reportDamage(problem));
     this.#log.info(`upgrading the store's ${count} values to format ${STORE_FORMAT.version}; it is safe to interrupt`);
-    await writePlan(this.#plan, lmdb.size, this.#withProgress(values, count));
+    await writeUpgradePlan(this.#plan, lmdb.size, this.#withProgress(values, count));
   }
 
   async finish(): Promise<void> {
@@ -84,11 +84,11 @@ class Upgrade {
     for (const [done, band] of bands.entries()) {
       this.#reportProgress('moving values', done / bands.length);
       using lmdb = new LmdbFile(this.#oldIndex);
-      const renamedIn = new Set<string>();
+      const dirsToSync = new Set<string>();
       for await (const values of readBand(band)) {
-        await allEnded(values.map((value) => this.#move(value, { lmdb, state, renamedIn })));
+        await awaitAll(values.map((value) => this.#move(value, { lmdb, state, dirsToSync })));
       }
-      await forEachConcurrently(renamedIn, 8, syncFolder);
+      await forEachConcurrently(dirsToSync, 8, syncDirectory);
       await removeBand(band);
       await truncate(this.#oldIndex, band.start);
     }
@@ -99,20 +99,20 @@ class Upgrade {
     this.#log.info(`the store is upgraded, and holds ${state.index.count} values${losses}`);
   }
 
-  async #move(value: OldValue, context: { lmdb: LmdbFile; state: StoreState; renamedIn: Set<string> }): Promise<void> {
-    const { key, id, isFile, usedAt } = value;
+  async #move(value: Format1Value, context: { lmdb: LmdbFile; state: StoreState; dirsToSync: Set<string> }): Promise<void> {
+    const { key, id, isFile, accessTime } = value;
     const { index, files, updates } = context.state;
     const newPath = files.path(value);
     // A run that was killed may have moved the value, and not synced the new name of its file.
-    if (isFile) context.renamedIn.add(dirname(newPath));
+    if (isFile) context.dirsToSync.add(dirname(newPath));
     try {
-      if (isFile) renameOnce(oldFilePath(this.#path, id), newPath);
+      if (isFile) renameIdempotently(format1FilePath(this.#path, id), newPath);
       if (index.get(index.fingerprint(key))) return;
-      const contents = readOldContents(context.lmdb, value);
+      const contents = readFormat1Contents(context.lmdb, value);
       const failure = await new Promise<KilnError | undefined>((resolve) =>
         contents instanceof Uint8Array
-          ? updates.putValue(key, contents, usedAt, resolve)
-          : updates.putFile(key, contents, usedAt, resolve),
+          ? updates.putValue(key, contents, accessTime, resolve)
+          : updates.putFile(key, contents, accessTime, resolve),
       );
       if (failure) throw failure;
     } catch (error) {
@@ -126,14 +126,14 @@ class Upgrade {
     const root = join(this.#path, FILES_DIRECTORY);
     for (const entry of await readdir(root, { withFileTypes: true })) {
       const names = entry.isDirectory() ? await readdir(join(root, entry.name)) : [];
-      for (const name of names) if (OLD_FILE_NAME.test(name)) await rm(join(root, entry.name, name));
+      for (const name of names) if (FORMAT_1_FILE_NAME.test(name)) await rm(join(root, entry.name, name));
     }
-    for (const name of [...OLD_LEFTOVERS, OLD_INDEX_FILE]) await rm(join(this.#path, name), { force: true });
-    await syncFolder(this.#path);
+    for (const name of [...FORMAT_1_LEFTOVERS, FORMAT_1_INDEX_FILE]) await rm(join(this.#path, name), { force: true });
+    await syncDirectory(this.#path);
     await rm(this.#plan, { recursive: true });
   }
 
-  *#withProgress(values: Iterable<OldValue>, count: number): Generator<OldValue> {
+  *#withProgress(values: Iterable<Format1Value>, count: number): Generator<Format1Value> {
     let done = 0;
     for (const value of values) {
       this.#reportProgress('listing values', done++ / count);
@@ -141,10 +141,10 @@ class Upgrade {
     }
   }
 
-  #reportProgress(step: string, share: number): void {
+  #reportProgress(step: string, fraction: number): void {
     if (performance.now() - this.#reportedAt < PROGRESS_INTERVAL) return;
     this.#reportedAt = performance.now();
-    this.#log.info(`upgrading the store: ${step}, ${Math.floor(100 * share)}% done`);
+    this.#log.info(`upgrading the store: ${step}, ${Math.floor(100 * fraction)}% done`);
   }
 
   #reportDamage(problem: string): void {
@@ -152,7 +152,7 @@ class Upgrade {
   }
 }
 
-function renameOnce(from: string, to: string): void {
+function renameIdempotently(from: string, to: string): void {
   try {
     renameSync(from, to);
   } catch (error) {
