@@ -14,7 +14,7 @@ import { SHA256 } from '../dist/protocol/digest-function.js';
 import { ActionSchema, CommandSchema, DirectorySchema } from '../dist/protocol/proto/reapi.js';
 import { encodeAsBlob } from '../dist/protocol/wire/messages.js';
 import { CasClient } from '../dist/transport/client/cas-client.js';
-import { RemoteInstance } from '../dist/transport/client/remote.js';
+import { RemoteInstance } from '../dist/transport/client/remote-instance.js';
 import { Channel } from '../dist/transport/grpc/channel.js';
 import { Target } from './target.js';
 

@@ -1,6 +1,6 @@
 import { Code, KilnError } from '../lib/errors.ts';
 import type { ByteRange } from '../protocol/blob.ts';
-import type { BuildsDeps } from './archive.ts';
+import type { BuildsDeps } from './deps.ts';
 import { selectItems, toSortableName } from './items.ts';
 
 const PIECES_PER_QUERY = 32;

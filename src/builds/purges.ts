@@ -9,7 +9,7 @@ import { SECOND } from '../lib/units.ts';
 import { formatDigest } from '../protocol/digest.ts';
 import { parseDigestText } from '../protocol/resource-name.ts';
 import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
-import type { BuildsDeps } from './archive.ts';
+import type { BuildsDeps } from './deps.ts';
 import { extractBuildId } from './build-ids.ts';
 import { toStorableText } from './tables.ts';
 import type { Purge, PurgeKind } from './views.ts';

@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
-import { yieldIfDue } from '../lib/async/pace.ts';
-import type { BuildsDeps } from './archive.ts';
+import { yieldIfDue } from '../lib/async/yield.ts';
+import type { BuildsDeps } from './deps.ts';
 import { UNSYNCED } from './tables.ts';
 
 const MAX_BUILDS_PER_PASS = 1000;

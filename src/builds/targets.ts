@@ -1,7 +1,7 @@
 import { type RawBuilder, sql } from 'kysely';
 import { splitIntoBatches } from '../lib/async/batches.ts';
-import type { BuildsDeps } from './archive.ts';
-import { columnContains, parsePageCursor } from './catalog.ts';
+import type { BuildsDeps } from './deps.ts';
+import { columnContains, parsePageCursor } from './build-queries.ts';
 import { selectItems, parseJsonItem, readJsonItems } from './items.ts';
 import { SQL_BATCH_LIMITS, toStorableText, type TargetRow, type BuildsTransaction } from './tables.ts';
 import type { BuildDetail, FileRef, ResultPage, TargetDetail, TargetStatus, TargetView, TestRun } from './views.ts';

@@ -1,4 +1,4 @@
-import type { BuildsDeps } from './archive.ts';
+import type { BuildsDeps } from './deps.ts';
 import { collectActionUses } from './requests/action-uses.ts';
 import type { RequestTable } from './requests/table.ts';
 import type { BuildRow } from './tables.ts';

@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import { DAY, MINUTE } from '../lib/units.ts';
-import type { BuildsDeps } from './archive.ts';
+import type { BuildsDeps } from './deps.ts';
 import { UNSYNCED } from './tables.ts';
 import type { TrafficPoint } from './views.ts';
 

@@ -1,5 +1,5 @@
 import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
-import { yieldIfDue } from '../lib/async/pace.ts';
+import { yieldIfDue } from '../lib/async/yield.ts';
 import { Code, invalidArgument, KilnError } from '../lib/errors.ts';
 import { type Blob, createBlob } from './blob.ts';
 import type { DigestFunction } from './digest-function.ts';

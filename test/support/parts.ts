@@ -1,7 +1,7 @@
 import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
 import { openConfiguredActionCache } from '../../src/app/server/components/action-caches.ts';
 import { openConfiguredStorage } from '../../src/app/server/components/storages.ts';
-import { ComponentRegistry } from '../../src/app/server/components/workshop.ts';
+import { ComponentRegistry } from '../../src/app/server/components/registry.ts';
 import { Teardown } from '../../src/lib/async/teardown.ts';
 import { systemClock } from '../../src/lib/clock.ts';
 import { createTelemetry } from '../../src/lib/telemetry/telemetry.ts';

@@ -7,7 +7,7 @@ import {
   useInfiniteQuery,
   useQuery,
 } from '@tanstack/react-query';
-import { type QueryParams, withParams } from './addresses.ts';
+import { type QueryParams, withParams } from './urls.ts';
 import type { ResultPage } from './views.ts';
 
 /** Longer than the server gives an explanation. */

@@ -5,7 +5,7 @@ import { ActionPage } from './action/action-page.tsx';
 import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
-import { EmptyState, QueryBoundary } from './parts/states.tsx';
+import { EmptyState, QueryBoundary } from './components/states.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';

@@ -4,7 +4,7 @@ import type { Measurement } from '../loadgen/measure.ts';
 import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../loadgen/names.ts';
 import { countParser, formatExamples, flagParser } from './options.ts';
 import { formatTable, print, printNotice } from './output.ts';
-import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './remote-options.ts';
+import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './connection-options.ts';
 
 interface Flags extends RemoteFlags {
   only?: WorkloadName[];

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { formatExamples } from './options.ts';
-import { createClientCommand } from './remote-options.ts';
+import { createClientCommand } from './connection-options.ts';
 
 export function addCapabilitiesCommand(program: Command): void {
   createClientCommand(program, 'capabilities', 'show what a server offers to this caller')

@@ -1,11 +1,11 @@
 import type { Command } from 'commander';
 import type { CleanupReport } from '../../cache/storage/index/cleanup.ts';
-import { sleep } from '../../lib/async/wakeup.ts';
+import { sleep } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, formatSize, HOUR, MINUTE, SECOND } from '../../lib/units.ts';
 import type { ConfigFile } from '../config/config-file.ts';
-import type { CleanupEntry } from '../server/cleaning.ts';
+import type { CleanupEntry } from '../server/cleanup.ts';
 import { loadConfigArgument } from './config-argument.ts';
 import { flagParser } from './options.ts';
 import { print } from './output.ts';
@@ -46,7 +46,7 @@ async function run(path: string, flags: Flags): Promise<void> {
   const file = await loadConfigArgument(path);
   const [{ listIndexes, withComponents }, { runCleanupPass }, { createLogger }] = await Promise.all([
     import('../server/maintenance.ts'),
-    import('../server/cleaning.ts'),
+    import('../server/cleanup.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
   const entries = applyFlags(

@@ -1,6 +1,6 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { ConfigFile } from '../config/config-file.ts';
-import { findConfigFile } from '../config/folders.ts';
+import { findConfigFile } from '../config/paths.ts';
 import { printNotice } from './output.ts';
 
 /** Reads the config that a command was given, and prints what there is to say of it. What lint warns of is an error now. */

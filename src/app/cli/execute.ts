@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { countParser, formatExamples, flagParser, repeatable } from './options.ts';
-import { addCasOptions, createClientCommand } from './remote-options.ts';
+import { addCasOptions, createClientCommand } from './connection-options.ts';
 
 const load = (): Promise<typeof import('./client/execute.ts')> => import('./client/execute.ts');
 

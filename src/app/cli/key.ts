@@ -3,7 +3,7 @@ import { parseDuration } from '../../lib/units.ts';
 import { ROLES } from '../../transport/auth/roles.ts';
 import type { KeyFlags } from './client/key.ts';
 import { formatExamples, parsePathFlag, flagParser } from './options.ts';
-import { addRemoteOptions } from './remote-options.ts';
+import { addRemoteOptions } from './connection-options.ts';
 
 const load = (): Promise<typeof import('./client/key.ts')> => import('./client/key.ts');
 

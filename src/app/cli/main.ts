@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import { KilnError } from '../../lib/errors.ts';
 import { VERSION } from '../../lib/version.ts';
-import { allowManyListeners } from '../server/listeners.ts';
+import { allowManyListeners } from '../server/max-listeners.ts';
 import { addActionCacheCommand } from './action-cache.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';

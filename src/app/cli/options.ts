@@ -3,7 +3,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { errorMessage } from '../../lib/errors.ts';
 import { LOG_LEVELS } from '../../lib/telemetry/levels.ts';
 import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
-import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePlatformProperty } from '../../protocol/platform.ts';
 import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';

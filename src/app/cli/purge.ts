@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { formatExamples } from './options.ts';
-import { addRemoteOptions } from './remote-options.ts';
+import { addRemoteOptions } from './connection-options.ts';
 
 const load = (): Promise<typeof import('./client/purge.ts')> => import('./client/purge.ts');
 

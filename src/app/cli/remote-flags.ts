@@ -1,5 +1,5 @@
 import type { PlatformProperty } from '../../protocol/platform.ts';
-import type { ClientFlags } from './remote-options.ts';
+import type { ClientFlags } from './connection-options.ts';
 
 /** They are spelled as `bb remote` spells them. */
 export interface RemoteRunFlags extends ClientFlags {

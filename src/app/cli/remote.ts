@@ -3,7 +3,7 @@ import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
 import type { RemoteRunFlags } from './remote-flags.ts';
-import { addRemoteOptions } from './remote-options.ts';
+import { addRemoteOptions } from './connection-options.ts';
 
 const SWITCHES = {
   use_system_git_credentials: "fetch with the runner's own credentials",

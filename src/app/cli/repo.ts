@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
-import { createAdminCommand } from './remote-options.ts';
+import { createAdminCommand } from './connection-options.ts';
 
 const load = (): Promise<typeof import('./client/repo.ts')> => import('./client/repo.ts');
 

@@ -2,13 +2,13 @@ import { type Command, Option } from 'commander';
 import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
-import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { type PlatformProperty, parsePlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_DEFAULTS } from '../config/flags.ts';
-import { defaultWorkDir } from '../config/folders.ts';
+import { defaultWorkDir } from '../config/paths.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { addServiceOptions, countParser, formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
-import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './remote-options.ts';
+import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './connection-options.ts';
 import { listenForStopSignals } from './signals.ts';
 import { workUntilStopped } from './worker.ts';
 

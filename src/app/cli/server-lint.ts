@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { findConfigFile } from '../config/folders.ts';
+import { findConfigFile } from '../config/paths.ts';
 import { print } from './output.ts';
 
 export function addServerLintCommand(server: Command): void {

@@ -4,7 +4,7 @@ import { parsePublicUrl } from '../../lib/net/hosts.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
-import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { ANONYMOUS_ROLES } from '../../transport/auth/roles.ts';
 import { formatBazelrcLines } from '../config/bazelrc.ts';
 import { parseHostPattern, parseNetwork } from '../config/fetch-rules.ts';

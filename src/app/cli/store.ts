@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { formatSize } from '../../lib/units.ts';
-import { defaultDataDir } from '../config/folders.ts';
+import { defaultDataDir } from '../config/paths.ts';
 import { formatExamples, parsePathFlag } from './options.ts';
 import { printResult } from './output.ts';
 

@@ -4,13 +4,13 @@ import type { Worker, WorkerSettings } from '../../execution/worker/worker.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
-import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
-import { defaultWorkDir } from '../config/folders.ts';
+import { defaultWorkDir } from '../config/paths.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { addServiceOptions, addWorkerOptions, countParser, formatExamples, parsePathFlag, flagParser } from './options.ts';
 import { print } from './output.ts';
-import { addCasOptions, addRemoteOptions, type CasFlags, resolveCasFlags, resolveCredentials } from './remote-options.ts';
+import { addCasOptions, addRemoteOptions, type CasFlags, resolveCasFlags, resolveCredentials } from './connection-options.ts';
 import { type StopSignals, listenForStopSignals } from './signals.ts';
 
 interface Flags extends CasFlags, WorkerFlags {

@@ -6,7 +6,7 @@ import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ConfigFile } from './config-file.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, RUNNER_DEFAULTS, type SandboxKind, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
 import type { InstanceConfig } from './instances.ts';
-import type { ListenConfig } from './listening.ts';
+import type { ListenConfig } from './listen-config.ts';
 import { type RemoteSettings, defaultSecretKeyPath, parseSqlitePath } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 

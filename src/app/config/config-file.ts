@@ -1,13 +1,13 @@
 import { resolve } from 'node:path';
 import { quote } from '../../lib/errors.ts';
 import { readTextFile } from '../../lib/fs/text-file.ts';
-import { type ComponentConfig, ComponentReader, collectComponents } from '../../lib/yaml/parts.ts';
+import { type ComponentConfig, ComponentReader, collectComponents } from '../../lib/yaml/components.ts';
 import type { YamlProblem } from '../../lib/yaml/problems.ts';
 import type { SchemaType } from '../../lib/yaml/scalars.ts';
 import { CONFIG_DIALECT, readYaml, type YamlSource } from '../../lib/yaml/source.ts';
 import { type ReportComponentProblem, resolveInstance, type InstanceConfig } from './instances.ts';
 import { CONFIG_FILE_SCHEMA } from './schema/file.ts';
-import { deref, type StorageConfig, CONFIG_TAGS } from './schema/vocabulary.ts';
+import { deref, type StorageConfig, CONFIG_TAGS } from './schema/tags.ts';
 
 type ParsedFile = typeof CONFIG_FILE_SCHEMA extends SchemaType<infer T> ? T : never;
 

@@ -1,9 +1,9 @@
 import { quote } from '../../lib/errors.ts';
-import { type ComponentConfig, collectComponents } from '../../lib/yaml/parts.ts';
+import { type ComponentConfig, collectComponents } from '../../lib/yaml/components.ts';
 import type { Limits } from './limits.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 import type { EXECUTION_ENDPOINTS } from './schema/services.ts';
-import { type ActionCacheConfig, deref, type SchedulerConfig, type ServiceConfig } from './schema/vocabulary.ts';
+import { type ActionCacheConfig, deref, type SchedulerConfig, type ServiceConfig } from './schema/tags.ts';
 
 type ServiceWithTag<Name> = Extract<ServiceConfig, { tag: Name }>;
 type SchedulerService = ServiceWithTag<'execution' | 'bots' | 'bots-service'>;

@@ -1,6 +1,6 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { formatExactDuration, formatExactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
-import { toKebabCase } from '../../lib/yaml/key-name.ts';
+import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 
 interface Unit {
   parse(text: string): number;

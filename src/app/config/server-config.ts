@@ -1,17 +1,17 @@
 import { join } from 'node:path';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
-import { toKebabCase } from '../../lib/yaml/key-name.ts';
-import { type ComponentConfig, collectComponents } from '../../lib/yaml/parts.ts';
+import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
+import { type ComponentConfig, collectComponents } from '../../lib/yaml/components.ts';
 import type { MonitoringSettings } from '../monitoring/bus.ts';
 import { type BuiltInRunnerConfig, type BuiltInWorkerConfig, resolveRunnerConfig, resolveWorkerConfig } from './built-ins.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
 import { formatDefaultConfig } from './default-config.ts';
 import { NO_CONFIG_FILE_FLAGS, type ServerFlags } from './flags.ts';
-import { defaultDataDir } from './folders.ts';
+import { defaultDataDir } from './paths.ts';
 import { DEFAULT_LIMITS, type Limits, mergeLimits } from './limits.ts';
-import { type ListenConfig, resolveListenConfig } from './listening.ts';
+import { type ListenConfig, resolveListenConfig } from './listen-config.ts';
 import { toMonitoringSettings } from './schema/monitoring.ts';
-import { deref } from './schema/vocabulary.ts';
+import { deref } from './schema/tags.ts';
 
 /** A whole server, described. */
 export interface ServerConfig

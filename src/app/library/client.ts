@@ -1,6 +1,6 @@
 import { mkdir } from 'node:fs/promises';
 import { type BlobStore, readBlobs, writeBlobs } from '../../cache/storage/blob-store.ts';
-import { addToLayout, type DownloadLayout, writeLayout } from '../../cache/trees/local-folder.ts';
+import { addToLayout, type DownloadLayout, writeLayout } from '../../cache/trees/local-directory.ts';
 import { uploadMissingBlobs } from '../../cache/trees/transfers.ts';
 import { asBuffer, concatChunks } from '../../lib/bytes.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
@@ -11,10 +11,10 @@ import { SHA256 } from '../../protocol/digest-function.ts';
 import type { ActionResult } from '../../protocol/proto/reapi.ts';
 import { errorFromStatus } from '../../protocol/status.ts';
 import { executeRemotely } from '../../transport/client/execution-client.ts';
-import { RemoteInstance } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import { encodeAction } from './actions.ts';
-import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from './folders.ts';
+import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from './directories.ts';
 import { planOutputDownload } from './outputs.ts';
 import type { Abortable, Action, ActionOutcome, Client, ClientOptions, Digest } from './types.ts';
 

@@ -2,7 +2,7 @@ import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
 import type { InputDirectory } from '../../cache/trees/input-tree.ts';
-import { addToLayout, type DownloadLayout } from '../../cache/trees/local-folder.ts';
+import { addToLayout, type DownloadLayout } from '../../cache/trees/local-directory.ts';
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import type { Blob } from '../../protocol/blob.ts';
 import { resolveSegments } from '../../protocol/command.ts';
@@ -12,7 +12,7 @@ import { type ActionResult, DirectorySchema, type OutputDirectory } from '../../
 import { decodeTree } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import { DEFAULT_LIMITS } from '../config/limits.ts';
-import { loadRemoteDirectory } from './folders.ts';
+import { loadRemoteDirectory } from './directories.ts';
 
 interface Destination {
   readonly directory: string;

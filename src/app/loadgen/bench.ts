@@ -1,7 +1,7 @@
 import { systemClock } from '../../lib/clock.ts';
 import { KilnError } from '../../lib/errors.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
-import { RemoteInstance } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { type Measurement, measureWorkload } from './measure.ts';

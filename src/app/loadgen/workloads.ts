@@ -11,7 +11,7 @@ import { errorFromStatus } from '../../protocol/status.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import type { CasClient } from '../../transport/client/cas-client.ts';
 import { executeRemotely } from '../../transport/client/execution-client.ts';
-import type { RemoteInstance } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { PreparedWorkload } from './measure.ts';
 import type { WorkloadName } from './names.ts';
 

@@ -1,30 +1,30 @@
 import { createBuildsService } from '../../builds/builds-service.ts';
 import { createPublishBuildEventService } from '../../builds/events/publish-service.ts';
 import { createQueryBuildEventsServices } from '../../builds/events/query-service.ts';
-import { NO_OBSERVER, type RequestObserver } from '../../cache/services/witness.ts';
+import { NO_OBSERVER, type RequestObserver } from '../../cache/services/request-observer.ts';
 import { verifyRunCredential } from '../../ci/runs/credentials.ts';
-import { startRunReconciler } from '../../ci/runs/endings.ts';
+import { startRunReconciler } from '../../ci/runs/completion.ts';
 import { createPublicApi } from '../../ci/runs/public-api.ts';
 import { createRunRoutes } from '../../ci/runs/routes.ts';
 import { createRunnersService } from '../../ci/runs/runners-service.ts';
 import { createRunsService } from '../../ci/runs/runs-service.ts';
 import { countWorkflowBacklog, startWorkflowTasks } from '../../ci/workflows/background.ts';
 import { createWebhookRoute } from '../../ci/workflows/github/webhooks.ts';
-import { executeWorkflow } from '../../ci/workflows/manual.ts';
-import { createSecretsProvider } from '../../ci/workflows/provisions.ts';
+import { executeWorkflow } from '../../ci/workflows/manual-runs.ts';
+import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
 import { createReposService } from '../../ci/workflows/repos-service.ts';
 import { createWorkflowRoutes } from '../../ci/workflows/routes.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
-import type { AccessPolicy } from '../../transport/auth/guard.ts';
+import type { AccessPolicy } from '../../transport/auth/authorizer.ts';
 import type { RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { createWebRoutes } from '../web/routes.ts';
 import { createInstanceLookup, chooseDefaultInstance } from './by-instance.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
-import { openInstanceBackends, createStoreUsageReader } from './components/site.ts';
+import { openInstanceBackends, createStoreUsageReader } from './components/web-ui.ts';
 import { isOpenToAll, openRepos, trustsWithoutCredentials } from './components/workflows.ts';
-import type { ComponentRegistry } from './components/workshop.ts';
+import type { ComponentRegistry } from './components/registry.ts';
 import { METHOD_RULES } from './rules.ts';
 
 export interface ServerAddresses {

@@ -1,16 +1,16 @@
-import { importInlineBlobs, backfillIndex } from '../../cache/storage/index/adoption.ts';
+import { importInlineBlobs, backfillIndex } from '../../cache/storage/index/backfill.ts';
 import type { IndexedStore } from '../../cache/storage/index/indexed-store.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { createTelemetry } from '../../lib/telemetry/telemetry.ts';
-import type { ComponentConfig } from '../../lib/yaml/parts.ts';
+import type { ComponentConfig } from '../../lib/yaml/components.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, mergeLimits } from '../config/limits.ts';
 import { openComponentDatabase, openMigratedDatabase } from './components/connections.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { openConfiguredStorage } from './components/storages.ts';
-import { ComponentRegistry } from './components/workshop.ts';
+import { ComponentRegistry } from './components/registry.ts';
 
 /** Lends `work` a config's parts, with no server around them. */
 export async function withComponents<T>(

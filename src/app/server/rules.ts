@@ -17,9 +17,9 @@ import { OlderServerReflection, ServerReflection } from '../../protocol/proto/re
 import { Repos } from '../../protocol/proto/repos.ts';
 import { Runners, Runs } from '../../protocol/proto/runs.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../../protocol/resource-name.ts';
-import type { RequiredPermission } from '../../transport/auth/guard.ts';
+import type { RequiredPermission } from '../../transport/auth/authorizer.ts';
 import type { Permission } from '../../transport/auth/roles.ts';
-import type { MethodRule } from '../../transport/grpc/serving.ts';
+import type { MethodRule } from '../../transport/grpc/serve-call.ts';
 
 type RuleEntry = [DescMethod, MethodRule];
 

@@ -9,9 +9,9 @@ import { createKvRoutes } from '../../cache/services/http/kv-routes.ts';
 import { withLookupCounting, createLookupCounter } from '../../cache/services/lookups.ts';
 import { createReferenceService } from '../../cache/services/reference-service.ts';
 import { Spool } from '../../cache/services/spool.ts';
-import { UploadRegistry } from '../../cache/services/uploads.ts';
-import type { RequestObserver } from '../../cache/services/witness.ts';
-import { createMemoryEntryStore } from '../../cache/storage/results/entries.ts';
+import { UploadRegistry } from '../../cache/services/upload-registry.ts';
+import type { RequestObserver } from '../../cache/services/request-observer.ts';
+import { createMemoryEntryStore } from '../../cache/storage/action-caches/entries.ts';
 import { isLogName } from '../../execution/logstream/log-name.ts';
 import { createLogResources, createLogStreamService } from '../../execution/logstream/log-services.ts';
 import { createBotsService } from '../../execution/scheduler/bots-service.ts';
@@ -33,7 +33,7 @@ import { openBlobStore } from './components/action-caches.ts';
 import { openAssets, openHttpCache, resolveCapabilities, openServedBlobs, openServedResults } from './components/caches.ts';
 import { openLogStreams } from './components/logs.ts';
 import { openPools } from './components/pools.ts';
-import type { ComponentRegistry } from './components/workshop.ts';
+import type { ComponentRegistry } from './components/registry.ts';
 
 /** Unfinished uploads are bounded by the largest blob. A store that takes any size is treated as if it took this. */
 const MAX_UPLOAD_SCALE = 16 * GiB;

@@ -4,8 +4,8 @@ import { errorMessage } from '../../lib/errors.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { createLogger, type Logger } from '../../lib/telemetry/log.ts';
 import type { ChildService } from './child.ts';
-import { allowManyListeners } from './listeners.ts';
-import type { SecondarySettings } from './processes/team.ts';
+import { allowManyListeners } from './max-listeners.ts';
+import type { SecondarySettings } from './processes/cluster.ts';
 
 /* The program that a server starts as its built-in worker or runner, or as another of its processes. It takes its orders over Node's IPC channel. */
 
@@ -25,7 +25,7 @@ function sendToParent(message: ChildMessage): Promise<unknown> {
 async function startService({ name, settings }: ChildRole, log: Logger): Promise<ChildService> {
   if (name === 'worker') return (await import('../../execution/worker/worker.ts')).startWorker(settings, { log });
   if (name === 'runner') return (await import('../../ci/runner/runner.ts')).startRunner(settings, { log });
-  return (await import('./processes/member.ts')).startSecondaryProcess(settings, log);
+  return (await import('./processes/secondary.ts')).startSecondaryProcess(settings, log);
 }
 
 async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {

@@ -10,7 +10,7 @@ import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import { defineApiRoute, defineInstanceApiRoute, getIntegerParam, getRangeParams, getStringParam } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
 import { loadActionView } from './action-view.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 import type { DirectoryViewEntry, DirectoryView } from './views.ts';
 
 const MAX_ENTRIES = 2000;

@@ -17,7 +17,7 @@ import {
   ExecuteResponseSchema,
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 import type { ActionView, ResultView } from './views.ts';
 
 const MAX_OUTPUTS = 2000;

@@ -1,14 +1,14 @@
-import { listChildBuilds, listBuilds, getVisibility, toBuildView } from '../../builds/catalog.ts';
+import { listChildBuilds, listBuilds, getVisibility, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
-import { getRequestPage } from '../../builds/requests/page.ts';
+import { getRequestPage } from '../../builds/requests/request-page.ts';
 import type { BuildRow } from '../../builds/tables.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
 import { getBuildTimeline } from '../../builds/timeline.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
 import { defineApiRoute, getIntegerParam, READ_ACCESS, getRangeParams, getStringParam } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 
 const MAX_PROBLEMS = 20;
 

@@ -1,4 +1,4 @@
-import { getVisibility } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/build-queries.ts';
 import { redactArgument, redactText } from '../../builds/events/redact.ts';
 import { getStoredBuildBytes } from '../../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../../builds/traffic.ts';
@@ -8,7 +8,7 @@ import { mapSequentially } from '../../lib/async/batches.ts';
 import { DAY, HOUR } from '../../lib/units.ts';
 import { defineApiRoute, getIntegerParam, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 import type { ClusterView } from './views.ts';
 
 const CHART_POINTS = 48;

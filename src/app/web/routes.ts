@@ -4,7 +4,7 @@ import { createAppRoutes } from './app-routes.ts';
 import { createBuildRoutes } from './build-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
 import { SignIn } from './sign-in.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 
 /** The web UI and its API, of which `more` is a part. Only these routes take a cookie as a credential. */
 export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpRoute[]): Promise<HttpRoute[]> {

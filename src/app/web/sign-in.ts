@@ -1,14 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import type { BuildsDb } from '../../builds/tables.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { encrypt, decrypt } from '../../lib/crypto/sealing.ts';
+import { encrypt, decrypt } from '../../lib/crypto/encryption.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
 import { findCredential } from '../../transport/auth/identity.ts';
 import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
-import type { WebDeps } from './site.ts';
+import type { WebDeps } from './deps.ts';
 import type { SessionView } from './views.ts';
 
 const COOKIE_LIFETIME_MS = 14 * DAY;

@@ -2,14 +2,14 @@ import { hash } from 'node:crypto';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { StreamId } from '../../protocol/proto/build-events.ts';
-import type { BuildsDeps } from '../archive.ts';
+import type { BuildsDeps } from '../deps.ts';
 import { isBuildId } from '../build-ids.ts';
-import { lockBuild } from '../catalog.ts';
+import { lockBuild } from '../build-queries.ts';
 import { type ItemKind, putItems } from '../items.ts';
 import { SQL_BATCH_LIMITS, type BuildStreamRow, type BuildsTransaction, UNSYNCED } from '../tables.ts';
 import type { FileRef } from '../views.ts';
-import type { RedactedEvent } from './clean-event.ts';
-import { BuildEventReducer } from './fold.ts';
+import type { RedactedEvent } from './redact-event.ts';
+import { BuildEventReducer } from './event-reducer.ts';
 
 export interface EventPublisher {
   /** Empty for one that has not said who it is. */

@@ -1,5 +1,5 @@
 import { create } from '@bufbuild/protobuf';
-import { batchStream } from '../../lib/async/bursts.ts';
+import { batchStream } from '../../lib/async/batch-stream.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { DAY, MiB } from '../../lib/units.ts';
 import {
@@ -13,8 +13,8 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { Builds } from '../builds.ts';
 import { type BuildStreamRow, toStorableText } from '../tables.ts';
-import { redactInThread } from './clean-apart.ts';
-import { type RedactedEvent, redactEvent } from './clean-event.ts';
+import { redactInThread } from './redact-in-thread.ts';
+import { type RedactedEvent, redactEvent } from './redact-event.ts';
 import { markBuildEnded, setLastSeen, type EventPublisher, parseStreamId, storeEvents } from './event-store.ts';
 
 interface ReceivedEvent {

@@ -1,9 +1,9 @@
 import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { sql } from 'kysely';
 import { RE2JS } from 're2js';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { formatSize } from '../../lib/units.ts';
 import {
   BuildEventSchema,
@@ -14,8 +14,8 @@ import {
 } from '../../protocol/proto/build-events.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { BuildsDeps } from '../archive.ts';
-import { isBuildVisible, getVisibility } from '../catalog.ts';
+import type { BuildsDeps } from '../deps.ts';
+import { isBuildVisible, getVisibility } from '../build-queries.ts';
 import type { BuildEventRow, BuildStreamRow } from '../tables.ts';
 
 const ROWS_PER_QUERY = 200;

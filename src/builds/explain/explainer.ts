@@ -1,11 +1,11 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
-import { yieldIfDue } from '../../lib/async/pace.ts';
-import { SerialQueue } from '../../lib/async/turns.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
-import type { BuildsDeps } from '../archive.ts';
-import { getBuildState } from '../catalog.ts';
+import type { BuildsDeps } from '../deps.ts';
+import { getBuildState } from '../build-queries.ts';
 import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';
 import { type ActionUse, collectActionUses } from '../requests/action-uses.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
@@ -13,7 +13,7 @@ import { type BuildRow, UNSYNCED } from '../tables.ts';
 import type { Explanation, Nondeterminism, RootCause } from '../views.ts';
 import { ActionReader, type BlobsByInstance } from './action-reader.ts';
 import { createFullHistory, InMemoryActionHistory, type ActionHistory } from './history.ts';
-import { type ClassifiedMiss, MissClassifier, findNondeterminism } from './judge.ts';
+import { type ClassifiedMiss, MissClassifier, findNondeterminism } from './miss-classifier.ts';
 import { toRootCause, findRootMisses } from './root-causes.ts';
 
 const MAX_EXAMINED_ACTIONS = 50_000;

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
 import { sql } from 'kysely';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
-import { yieldIfDue } from '../../lib/async/pace.ts';
-import type { BuildsDeps } from '../archive.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import type { BuildsDeps } from '../deps.ts';
 import type { ActionUse } from '../requests/action-uses.ts';
 import { type BuildRow, type BuildsDb, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import type { ActionRef } from '../views.ts';

@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { toActionRef } from '../requests/action-uses.ts';
-import { parseFileLines } from '../requests/chunks.ts';
+import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionRef, ActionDifference, RootCauseReason, RootCause } from '../views.ts';
-import type { ClassifiedMiss } from './judge.ts';
+import type { ClassifiedMiss } from './miss-classifier.ts';
 import { MISS_NOTES, formatCauseSummary } from './wording.ts';
 
 interface RootMiss {

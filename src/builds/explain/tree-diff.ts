@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import type { Directory } from '../../protocol/proto/reapi.ts';
 import type { ActionDifference } from '../views.ts';

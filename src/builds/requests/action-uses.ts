@@ -1,9 +1,9 @@
-import { RequestKind as Kind } from '../../cache/services/witness.ts';
+import { RequestKind as Kind } from '../../cache/services/request-observer.ts';
 import type { MissReason } from '../../cache/storage/action-cache.ts';
-import { forEachRangeYielding } from '../../lib/async/pace.ts';
+import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import { Code } from '../../lib/errors.ts';
 import type { ActionRef } from '../views.ts';
-import { RequestFlag } from './chunks.ts';
+import { RequestFlag } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 
 /** All that one build did about one action. */

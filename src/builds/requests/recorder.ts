@@ -1,16 +1,16 @@
 import type { Counter } from 'prom-client';
 import { v7 as uuid } from 'uuid';
-import { type CacheRequest, RequestKind, type RequestObserver } from '../../cache/services/witness.ts';
+import { type CacheRequest, RequestKind, type RequestObserver } from '../../cache/services/request-observer.ts';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import { Code, errorMessage } from '../../lib/errors.ts';
 import { KiB } from '../../lib/units.ts';
-import type { BuildsDeps } from '../archive.ts';
+import type { BuildsDeps } from '../deps.ts';
 import { isBuildId } from '../build-ids.ts';
-import { computeFactColumns, lockBuild, createRequestCounts } from '../catalog.ts';
+import { computeFactColumns, lockBuild, createRequestCounts } from '../build-queries.ts';
 import { SQL_BATCH_LIMITS, toStorableText, type BuildsTransaction, UNSYNCED } from '../tables.ts';
 import type { BuildFacts, FileRef, RequestCounts } from '../views.ts';
-import { JournalChunkWriter, formatFileLine } from './chunks.ts';
+import { JournalChunkWriter, formatFileLine } from './journal-chunks.ts';
 
 /** What one build has done since the last flush. */
 interface PendingBuild {

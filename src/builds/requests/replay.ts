@@ -1,9 +1,9 @@
-import { RequestKind } from '../../cache/services/witness.ts';
-import { forEachRangeYielding, yieldIfDue } from '../../lib/async/pace.ts';
+import { RequestKind } from '../../cache/services/request-observer.ts';
+import { forEachRangeYielding, yieldIfDue } from '../../lib/async/yield.ts';
 import { asBuffer } from '../../lib/bytes.ts';
 import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { peekField } from '../../protocol/wire/field-cursor.ts';
-import { JournalChunkReader, JournalRecordType } from './chunks.ts';
+import { JournalChunkReader, JournalRecordType } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 import type { TextPool } from './text-pool.ts';
 

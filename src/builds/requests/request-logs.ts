@@ -1,16 +1,16 @@
 import { LRUCache } from 'lru-cache';
 import { v7 as uuid } from 'uuid';
-import { yieldIfDue } from '../../lib/async/pace.ts';
-import { SerialQueue } from '../../lib/async/turns.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE, MiB } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
-import type { BuildsDeps } from '../archive.ts';
+import type { BuildsDeps } from '../deps.ts';
 import { createItem, toSortableName, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
 import { replayChunk, nameBlobs } from './replay.ts';
 import { RequestTable } from './table.ts';
-import { decodeRequestTable, encodeRequestTable } from './table-blob.ts';
+import { decodeRequestTable, encodeRequestTable } from './table-codec.ts';
 
 type Build = Pick<BuildRow, 'id' | 'log_version' | 'revision' | 'unsettled'>;
 

@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import { forEachRangeYielding } from '../../lib/async/pace.ts';
+import { forEachRangeYielding } from '../../lib/async/yield.ts';
 
 const NEWLINE = 10;
 const HASH_SEED = randomInt(2 ** 32);

@@ -17,7 +17,7 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { type LookupCounter, countLookup } from '../services/lookups.ts';
 import { type OutputSource, assertOutputsStored } from '../services/result-outputs.ts';
-import { type AssetIndex, type AssetName, type AssetContents, toAssetEntry } from './catalog.ts';
+import { type AssetIndex, type AssetName, type AssetContents, toAssetEntry } from './asset-index.ts';
 import { type AssetFetchResult, type AssetFetcher, isDownloadable } from './fetcher.ts';
 import { findChecksumMismatch, Qualifiers } from './qualifiers.ts';
 

@@ -7,7 +7,7 @@ import type { TreeLimits } from '../../protocol/tree.ts';
 import { serverBusyError } from '../../protocol/wire/messages.ts';
 import type { Spool } from '../services/spool.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { ANY_URI, type Asset, type AssetIndex, type AssetName } from './catalog.ts';
+import { ANY_URI, type Asset, type AssetIndex, type AssetName } from './asset-index.ts';
 import { downloadUrl, OriginError, formatUrlForDisplay } from './download.ts';
 import type { FetchPolicy } from './fetch-policy.ts';
 import { findChecksumMismatch } from './qualifiers.ts';

@@ -3,7 +3,7 @@ import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { create } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { KiB } from '../../lib/units.ts';
 import type { Qualifier } from '../../protocol/proto/asset.ts';
 import { BadRequestSchema } from '../../protocol/proto/status.ts';

@@ -14,7 +14,7 @@ import type { ActionKey, MissReason } from '../storage/action-cache.ts';
 import type { InstanceCache } from './cache.ts';
 import { inlineRequested, wantsInlining } from './inlining.ts';
 import { withOrigin, withoutOrigin } from './provenance.ts';
-import { reportAndRethrow, RequestKind, type RequestObserver } from './witness.ts';
+import { reportAndRethrow, RequestKind, type RequestObserver } from './request-observer.ts';
 
 /** An action cache that only passes calls on to another server has no blobs at hand. */
 export function createActionCacheService(

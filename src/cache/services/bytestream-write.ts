@@ -1,4 +1,4 @@
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { sliceBytes } from '../../lib/bytes.ts';
 import { Decompressor, decompress } from '../../lib/compression/zstd.ts';
 import { Code, hasCode, invalidArgument, quote } from '../../lib/errors.ts';
@@ -7,8 +7,8 @@ import { verifyBlob } from '../../protocol/blob.ts';
 import type { WriteRequest } from '../../protocol/proto/bytestream.ts';
 import { formatUploadName, type UploadResource } from '../../protocol/resource-name.ts';
 import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
-import type { ResumableUpload } from './upload.ts';
-import type { UploadRegistry } from './uploads.ts';
+import type { ResumableUpload } from './resumable-upload.ts';
+import type { UploadRegistry } from './upload-registry.ts';
 
 /** One ByteStream Write call, its first message read. */
 export interface WriteCall {

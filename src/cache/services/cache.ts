@@ -2,8 +2,8 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionCache } from '../storage/action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { ValidatingActionCache } from './cacheable-results.ts';
-import { CompletenessCheckingActionCache } from './complete-results.ts';
+import { ValidatingActionCache } from './validating-action-cache.ts';
+import { CompletenessCheckingActionCache } from './completeness-checking-action-cache.ts';
 
 /** An instance's blobs, and the results that refer to them. */
 export interface InstanceCache {

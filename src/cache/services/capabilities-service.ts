@@ -9,7 +9,7 @@ import {
   SymlinkAbsolutePathStrategy_Value,
 } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
-import type { RemoteInstance } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 
 /** What an instance offers, by itself or through the servers that it stands on. */

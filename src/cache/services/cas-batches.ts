@@ -1,7 +1,7 @@
-import { mapYielding } from '../../lib/async/pace.ts';
+import { mapYielding } from '../../lib/async/yield.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { invalidArgument, KilnError } from '../../lib/errors.ts';
-import { mapSucceeded, tryOrError } from '../../lib/outcomes.ts';
+import { mapSucceeded, tryOrError } from '../../lib/results.ts';
 import { type Blob, blobNotFoundError, verifyBlob } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
@@ -19,7 +19,7 @@ import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type CacheRequest, getOutcomeCode, reportAndRethrow, RequestKind } from './witness.ts';
+import { type CacheRequest, getOutcomeCode, reportAndRethrow, RequestKind } from './request-observer.ts';
 
 /* BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails alone, and a long batch lets other calls run. */
 

@@ -1,4 +1,4 @@
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import { parseDigest, toDigestMessage } from '../../protocol/digest.ts';
@@ -15,7 +15,7 @@ import { type CasCall, type CasLimits, batchReadBlobs, batchUpdateBlobs } from '
 import type { LookupCounter } from './lookups.ts';
 import { withSecretGuard } from './secret-guard.ts';
 import { readTreePages } from './tree-pages.ts';
-import { reportAndRethrow, RequestKind, type RequestObserver } from './witness.ts';
+import { reportAndRethrow, RequestKind, type RequestObserver } from './request-observer.ts';
 
 /** FindMissingBlobs reads, looks up and answers this many digests before it lets other calls run. */
 const DIGESTS_PER_STEP = 5000;

@@ -1,7 +1,7 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { type EntryOrigin, EntryOriginSchema } from '../../protocol/proto/builds.ts';
 import type { ActionResult } from '../../protocol/proto/reapi.ts';
 import { EncodedResult, ORIGIN_FIELD } from '../../protocol/wire/encoded-result.ts';

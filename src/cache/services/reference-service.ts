@@ -8,7 +8,7 @@ import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import type { ActionEntryStore } from '../storage/results/entry-cache.ts';
+import type { ActionEntryStore } from '../storage/action-caches/entry-cache.ts';
 
 /** BuildStream 1's names for blobs. */
 export interface ReferenceDeps {

@@ -1,4 +1,4 @@
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, hasCode, KilnError } from '../../lib/errors.ts';
 import { blobNotFoundError } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
@@ -7,7 +7,7 @@ import { splitTree, TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { countEncodedEntries, readNodeDigests } from '../../protocol/wire/directory-scan.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { walkDirectories } from '../storage/directories.ts';
+import { walkDirectories } from '../storage/walk-directories.ts';
 import { type ResultDigests, parseResultDigests } from './result-digests.ts';
 
 export interface OutputSource {

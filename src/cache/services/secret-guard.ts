@@ -1,11 +1,11 @@
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { tapChunks } from '../../lib/async/streams.ts';
 import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { mapSucceeded } from '../../lib/outcomes.ts';
+import { mapSucceeded } from '../../lib/results.ts';
 import { verifyStream } from '../../protocol/blob.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
-import type { RequestContext } from '../../transport/admission/visit.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
 /** The store as a caller may write to it. A run that has secrets cannot store one, as in a test's log or a command. */

@@ -4,7 +4,7 @@ import { blobNotFoundError } from '../../protocol/blob.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { TreePage } from '../../protocol/wire/cas-codecs.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type WalkDirectoriesOptions, walkDirectories } from '../storage/directories.ts';
+import { type WalkDirectoriesOptions, walkDirectories } from '../storage/walk-directories.ts';
 
 export interface TreePageOptions extends WalkDirectoriesOptions {
   /** 0 leaves it to the server. */

@@ -1,5 +1,5 @@
 import { KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { type Digest, parseDigest } from '../../protocol/digest.ts';
 import { findDigestFunction } from '../../protocol/digest-function.ts';
 

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { splitIntoBatches, zip } from '../../lib/async/batches.ts';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { checkTreeSize, TreeBudget, type TreeLimits } from '../../protocol/tree.ts';

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { awaitAll, forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import { READ_NO_FOLLOW, openDescriptor, readFileChunks } from '../../lib/fs/files.ts';
 import { KiB, MiB } from '../../lib/units.ts';

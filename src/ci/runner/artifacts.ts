@@ -6,7 +6,7 @@ import { extract } from 'tar-stream';
 import { tapChunks } from '../../lib/async/streams.ts';
 import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
-import type { RunContext } from './session.ts';
+import type { RunContext } from './run-context.ts';
 
 export interface RunArtifact {
   readonly name: string;

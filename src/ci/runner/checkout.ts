@@ -1,9 +1,9 @@
-import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-directories.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { fetchAndMergeBase } from './merge.ts';
 import { fetchIntoMirror } from './mirror.ts';
-import { downloadToScratch, runSetupScript, type RunContext } from './session.ts';
+import { downloadToScratch, runSetupScript, type RunContext } from './run-context.ts';
 
 const ENTER_REPO = 'mkdir -p ~/repo; cd ~/repo';
 

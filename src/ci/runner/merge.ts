@@ -1,9 +1,9 @@
-import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-directories.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { BaseBranch } from '../../protocol/proto/runs.ts';
 import { fetchIntoMirror } from './mirror.ts';
-import { runSetupScript, type RunContext } from './session.ts';
+import { runSetupScript, type RunContext } from './run-context.ts';
 
 const MAX_LISTED_CONFLICTS = 20;
 

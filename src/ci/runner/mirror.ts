@@ -2,12 +2,12 @@ import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { runProgram } from '../../execution/worker/programs.ts';
-import type { SharedDirectory } from '../../execution/worker/shared-folders.ts';
+import type { SharedDirectory } from '../../execution/worker/shared-directories.ts';
 import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
 import { createGitEnvironment } from '../git/git-access.ts';
 import { CANNOT_FETCH_PREFIX } from '../run-settings.ts';
-import type { RunContext } from './session.ts';
+import type { RunContext } from './run-context.ts';
 
 export interface MirrorFetchRequest {
   /** Without one, the tip of the branch, or else of the default branch. */

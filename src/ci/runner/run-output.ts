@@ -6,7 +6,7 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { MaskedStream, type Masker } from '../../lib/crypto/masking.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
-import type { LeaseParams } from '../../protocol/lease-terms.ts';
+import type { LeaseParams } from '../../protocol/bots-extensions.ts';
 import type { RunWorkspace } from './workspace.ts';
 import type { OutputStreamName } from '../../execution/worker/programs.ts';
 

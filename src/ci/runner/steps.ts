@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import type { RunOutput } from './run-output.ts';
-import { runSetupScript, type RunContext } from './session.ts';
+import { runSetupScript, type RunContext } from './run-context.ts';
 
 /**
  * Bazel reads the home folder's file after the workspace's, so these win. One that is not there yet, or is still being

@@ -1,7 +1,7 @@
 import type { OutputStreamName, SuperviseOptions } from '../../execution/worker/programs.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
-import type { RemoteInstance } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { RunSettings } from '../run-settings.ts';
 
 /** Shell text of Kiln's own, or a step. Anything from a caller that is not a step goes in `args` or `env`. */

@@ -4,9 +4,9 @@ import { Masker } from '../../lib/crypto/masking.ts';
 import { SECOND } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { RUN_CREDENTIAL_PREFIX, unauthenticated } from '../../transport/auth/identity.ts';
-import type { VerifiedCredential } from '../../transport/auth/verdicts.ts';
-import { findRunJob } from './endings.ts';
-import { findRun, type RunsDeps } from './ground.ts';
+import type { VerifiedCredential } from '../../transport/auth/credential-cache.ts';
+import { findRunJob } from './completion.ts';
+import { findRun, type RunsDeps } from './deps.ts';
 
 /** How long one may outlive its attempt. */
 const VERIFICATION_TTL_MS = 2 * SECOND;

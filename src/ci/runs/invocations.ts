@@ -1,5 +1,5 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
-import { listChildBuilds, listBuilds, type InstanceVisibility, getBuildState, toBuildView } from '../../builds/catalog.ts';
+import { listChildBuilds, listBuilds, type InstanceVisibility, getBuildState, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import type { BuildRow } from '../../builds/tables.ts';
 import type { FileRef } from '../../builds/views.ts';
@@ -9,8 +9,8 @@ import { invalidArgument } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import * as api from '../../protocol/proto/api.ts';
 import { formatReadName, parseDigestText } from '../../protocol/resource-name.ts';
-import { reconcileRun } from './endings.ts';
-import { findRun, type RunsDeps } from './ground.ts';
+import { reconcileRun } from './completion.ts';
+import { findRun, type RunsDeps } from './deps.ts';
 
 /* Builds and runs, in the shapes of BuildBuddy's API. */
 

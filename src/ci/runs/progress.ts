@@ -1,12 +1,12 @@
 import { fromBinary } from '@bufbuild/protobuf';
-import { toBuildView } from '../../builds/catalog.ts';
+import { toBuildView } from '../../builds/build-queries.ts';
 import { redactText } from '../../builds/events/redact.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import type { BuildOutcome } from '../../builds/views.ts';
 import { loadOperations } from '../../execution/scheduler/operation-record.ts';
 import { type BeginStepRequest, RunSpecSchema } from '../../protocol/proto/runs.ts';
-import { findRunJob } from './endings.ts';
-import type { RunsDeps } from './ground.ts';
+import { findRunJob } from './completion.ts';
+import type { RunsDeps } from './deps.ts';
 import type { RunState, RunView, StepView } from './views.ts';
 
 /** What `RunRow.progress` holds. A step lasts until the next begins, and only one that succeeds has a next. */

@@ -1,7 +1,7 @@
 import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, toJsonString } from '@bufbuild/protobuf';
-import { getVisibility } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/build-queries.ts';
 import { writeBlobs } from '../../cache/storage/blob-store.ts';
-import { watchOperation } from '../../execution/scheduler/watching.ts';
+import { watchOperation } from '../../execution/scheduler/watch-operation.ts';
 import { Code, invalidArgument, KilnError, errorMessage } from '../../lib/errors.ts';
 import { MiB, parseDuration } from '../../lib/units.ts';
 import { createBlob } from '../../protocol/blob.ts';
@@ -17,14 +17,14 @@ import {
 } from '../../protocol/proto/api.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { RunSpecSchema } from '../../protocol/proto/runs.ts';
-import type { AccessRule, RequestContext } from '../../transport/admission/visit.ts';
+import type { AccessRule, RequestContext } from '../../transport/admission/request-context.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
-import type { RunsDeps } from './ground.ts';
+import type { RunsDeps } from './deps.ts';
 import { getInvocation, getInvocationLog } from './invocations.ts';
-import { authorizeRunInitiator } from './starters.ts';
-import { startRun } from './starting.ts';
+import { authorizeRunInitiator } from './initiators.ts';
+import { startRun } from './start-run.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
 

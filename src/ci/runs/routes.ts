@@ -1,10 +1,10 @@
-import { getVisibility } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/build-queries.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
-import { cancelRun, reconcileRun } from './endings.ts';
-import { findRun, type RunsDeps } from './ground.ts';
+import { cancelRun, reconcileRun } from './completion.ts';
+import { findRun, type RunsDeps } from './deps.ts';
 import { describeRun } from './progress.ts';
 import type { RunView } from './views.ts';
 

@@ -1,6 +1,6 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
-import { findBuild } from '../../builds/catalog.ts';
-import { redactEvent } from '../../builds/events/clean-event.ts';
+import { findBuild } from '../../builds/build-queries.ts';
+import { redactEvent } from '../../builds/events/redact-event.ts';
 import { parseStreamId, storeEvents } from '../../builds/events/event-store.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
@@ -14,10 +14,10 @@ import { parseDigestText, parseInstanceName } from '../../protocol/resource-name
 import type { Identity } from '../../transport/auth/identity.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { parseRunSettings } from '../run-settings.ts';
-import { getRunBranches, getBranchLookupOrder } from '../snapshots/rules.ts';
+import { getRunBranches, getBranchLookupOrder } from '../snapshots/policy.ts';
 import { createRunCredential, findRunByCredential } from './credentials.ts';
-import { getRunPublisher } from './endings.ts';
-import { findRun, type RunsDeps } from './ground.ts';
+import { getRunPublisher } from './completion.ts';
+import { findRun, type RunsDeps } from './deps.ts';
 import { addStepToProgress } from './progress.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 

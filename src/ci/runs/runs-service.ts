@@ -1,12 +1,12 @@
-import { listChildBuilds, getVisibility } from '../../builds/catalog.ts';
+import { listChildBuilds, getVisibility } from '../../builds/build-queries.ts';
 import { parseJsonItem } from '../../builds/items.ts';
 import type { FileSet } from '../../builds/targets.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { Runs } from '../../protocol/proto/runs.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { RunsDeps } from './ground.ts';
-import { authorizeRunInitiator } from './starters.ts';
-import { startRun } from './starting.ts';
+import type { RunsDeps } from './deps.ts';
+import { authorizeRunInitiator } from './initiators.ts';
+import { startRun } from './start-run.ts';
 
 const FILE_SETS_PER_PAGE = 500;
 const OUTPUTS_PER_PAGE = 10_000;

@@ -7,7 +7,7 @@ import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { checkBranchName, checkObjectId, parseRepo } from '../git/git-names.ts';
 import { SNAPSHOT_OVERRIDE_PROPERTY, parseRunSettings } from '../run-settings.ts';
-import { getRunBranches } from '../snapshots/rules.ts';
+import { getRunBranches } from '../snapshots/policy.ts';
 
 const MAX_SPEC_SIZE = MiB;
 /** Linux takes no longer argument or variable. */

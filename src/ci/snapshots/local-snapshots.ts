@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import type { Snapshot as SnapshotMessage } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { LocalChunkCache } from './chunk-store.ts';

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { asBuffer } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';

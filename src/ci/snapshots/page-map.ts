@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { MEMORY_PAGE_SIZE } from './chunks.ts';
 
 /** `length` bytes that are at `position` in a file, and belong at `offset`. */

@@ -1,6 +1,6 @@
-import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import { type Repo, getRepoPagePath } from './repos.ts';
-import { setCommitStatus } from './statuses.ts';
+import { setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsTx } from './tables.ts';
 import type { TriggerPullRequest, WorkflowTrigger } from './triggers.ts';
 

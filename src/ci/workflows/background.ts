@@ -6,13 +6,13 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
-import { startTaskLoop } from './chores.ts';
-import { trackWorkflowRuns, createQueueRunTask } from './following.ts';
-import type { WorkflowsDeps } from './ground.ts';
+import { startTaskLoop } from './background-tasks.ts';
+import { trackWorkflowRuns, createQueueRunTask } from './run-tracking.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import { createRepoEventTask, enqueueRepoEvents } from './inbox.ts';
 import { createPollTask } from './polling.ts';
 import { createScheduleTask } from './schedules.ts';
-import { createPostStatusTask } from './statuses.ts';
+import { createPostStatusTask } from './commit-statuses.ts';
 import { NEVER_DUE } from './tables.ts';
 
 /** Far longer than GitHub offers to deliver a webhook again. A status that could not be posted in that time is dropped. */

@@ -1,11 +1,11 @@
 import { Code, hasCode, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { suggestName } from '../../lib/yaml/problems.ts';
-import { checkRun } from '../runs/starting.ts';
+import { checkRun } from '../runs/start-run.ts';
 import { recordApproval, checkForkApproval, findApprovalProblem } from './approvals.ts';
 import { type WorkflowAction, isTriggeredBy } from './file/actions.ts';
-import type { WorkflowsDeps } from './ground.ts';
-import { type WorkflowAtCommit, loadWorkflow } from './reading.ts';
-import { recordWorkflowRun, type StartedAction } from './recording.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { type WorkflowAtCommit, loadWorkflow } from './load-workflow.ts';
+import { recordWorkflowRun, type StartedAction } from './record-run.ts';
 import type { Repo } from './repos.ts';
 import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
 import { updateSchedules } from './schedules.ts';

@@ -2,15 +2,15 @@ import { hash } from 'node:crypto';
 import { toStorableText } from '../../builds/tables.ts';
 import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
 import { HOUR, SECOND } from '../../lib/units.ts';
-import { servesInstance } from '../runs/ground.ts';
-import { notifyTaskDue, type BackgroundTask, createTaskRow } from './chores.ts';
+import { servesInstance } from '../runs/deps.ts';
+import { notifyTaskDue, type BackgroundTask, createTaskRow } from './background-tasks.ts';
 import { applyDispatchPlan, planDispatch } from './dispatch.ts';
-import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import { type Repo, getRepoPagePath } from './repos.ts';
-import { setCommitStatus } from './statuses.ts';
+import { setCommitStatus } from './commit-statuses.ts';
 import { type RepoEventRow, NEVER_DUE, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
-import { RetryLaterError } from './try-later.ts';
+import { RetryLaterError } from './retry-later-error.ts';
 
 /* Whatever happens in a repository is stored first, and acted on from there. */
 

@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
-import { parsePageCursor, toBuildView } from '../../builds/catalog.ts';
+import { parsePageCursor, toBuildView } from '../../builds/build-queries.ts';
 import type { ResultPage } from '../../builds/views.ts';
 import { toRunState } from '../runs/progress.ts';
-import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE } from './tables.ts';
 import { describeTrigger, type WorkflowTrigger } from './triggers.ts';

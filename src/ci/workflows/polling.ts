@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import type { BackgroundTask } from './chores.ts';
+import type { BackgroundTask } from './background-tasks.ts';
 import type { PullRequestType } from './file/actions.ts';
-import { GitRemote } from './git.ts';
+import { GitRemote } from './git-remote.ts';
 import type { GitHubClient } from './github/client.ts';
-import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import { enqueueRepoEvents } from './inbox.ts';
 import type { Repo } from './repos.ts';
 import type { PollRow } from './tables.ts';

@@ -4,8 +4,8 @@ import { MINUTE } from '../../lib/units.ts';
 import { type RepoSchema, Repos, type SecretSchema } from '../../protocol/proto/repos.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { WEBHOOK_PATH } from './github/webhooks.ts';
-import type { WorkflowsDeps } from './ground.ts';
-import { registerRepo, unregisterRepo } from './registering.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { registerRepo, unregisterRepo } from './registration.ts';
 import { type Repo, getRepoPagePath } from './repos.ts';
 import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 

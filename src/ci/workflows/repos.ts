@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import type { GitAccess, GitLogin } from '../git/git-access.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { GitHubClient, type GitHubCredentials, type GitHubRepoLocation } from './github/client.ts';

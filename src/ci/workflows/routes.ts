@@ -1,11 +1,11 @@
-import { getVisibility } from '../../builds/catalog.ts';
+import { getVisibility } from '../../builds/build-queries.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { defineApiRoute, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
 import { getVisibleRun } from '../runs/routes.ts';
-import type { WorkflowsDeps } from './ground.ts';
-import { mayStartWorkflow, rerunWorkflowAction } from './manual.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { mayStartWorkflow, rerunWorkflowAction } from './manual-runs.ts';
 import { describeRepo, listWorkflowRuns, summarizeRepo } from './overview.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowRunRow } from './tables.ts';

@@ -1,7 +1,7 @@
 import { create } from '@bufbuild/protobuf';
 import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { HAS_CONTAINERS, ISOLATES_SECRETS } from '../run-settings.ts';
-import type { RunInitiator } from '../runs/starters.ts';
+import type { RunInitiator } from '../runs/initiators.ts';
 import type { WorkflowAction } from './file/actions.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';

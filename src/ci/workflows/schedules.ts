@@ -1,7 +1,7 @@
-import { type BackgroundTask, createTaskRow } from './chores.ts';
+import { type BackgroundTask, createTaskRow } from './background-tasks.ts';
 import { getNextCronTime } from './file/crons.ts';
-import type { WorkflowsDeps } from './ground.ts';
-import type { WorkflowAtCommit } from './reading.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import type { WorkflowAtCommit } from './load-workflow.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';

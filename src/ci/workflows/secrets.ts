@@ -3,7 +3,7 @@ import { MIN_SECRET_LENGTH } from '../../lib/crypto/masking.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize, KiB } from '../../lib/units.ts';
 import { checkEnvVariables } from '../runs/specs.ts';
-import type { WorkflowsDeps } from './ground.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
 import type { SecretRow, WorkflowsTx } from './tables.ts';
 

@@ -5,7 +5,7 @@ import { LogStreamService } from '../../protocol/proto/logstream.ts';
 import type { ByteStreamHandler } from '../../transport/grpc/bytestream-service.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { formatLogName, parseLogName, parseLogParent } from './log-name.ts';
-import { LOG_CHUNK_SIZE, type LogStreams } from './logs.ts';
+import { LOG_CHUNK_SIZE, type LogStreams } from './log-streams.ts';
 
 /** `prefix` goes in front of each id. */
 export function createLogStreamService(instances: InstanceLookup<{ logs: LogStreams; prefix: string }>): RpcService {

@@ -3,9 +3,9 @@ import { errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { createRemoteLog, writeRemoteLog } from '../../transport/client/log-client.ts';
-import type { RemoteInstance } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { formatLogName, parseLogName } from '../logstream/log-name.ts';
-import type { LogStreams } from '../logstream/logs.ts';
+import type { LogStreams } from '../logstream/log-streams.ts';
 import type { Job } from './tables.ts';
 
 export interface LogStreamNames {

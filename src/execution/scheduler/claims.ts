@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { leaseJob } from './jobs.ts';
 import { WorkerPlatform } from './matching.ts';
-import type { SchedulerDeps, SchedulerTx } from './scheduler.ts';
+import type { SchedulerDeps, SchedulerTx } from './deps.ts';
 import { WorkerCapacity } from './sizes.ts';
 import { IS_QUEUED, type Job, type BotSessionRow } from './tables.ts';
 

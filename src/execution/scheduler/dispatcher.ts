@@ -1,9 +1,9 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
-import { Notifier } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
-import { MAX_CAPACITY } from '../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { claimJobs, type CapacityShortage } from './claims.ts';
 import { IdleBots } from './idle-bots.ts';
@@ -11,9 +11,9 @@ import { attachLogs, lockSessionJobs } from './jobs.ts';
 import { isTerminating, isLeaseLive, createPendingLease, type BotReport, reconcileLeases, isAcceptingWork } from './leases.ts';
 import { WorkerPlatform } from './matching.ts';
 import { acceptResult } from './results.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { recordSessionUpdate, closeBotSession, extendBotSession, openBotSession, lockOpenSession } from './sessions.ts';
-import { JobWaiter } from './standby.ts';
+import { JobWaiter } from './job-waiter.ts';
 import type { Job, BotSessionRow } from './tables.ts';
 
 export interface BotPollOptions {

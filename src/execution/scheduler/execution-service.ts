@@ -2,7 +2,7 @@ import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { LRUCache } from 'lru-cache';
 import { parseActionKey } from '../../cache/services/action-cache-service.ts';
 import { type InlineRequest, inlineRequested, wantsInlining } from '../../cache/services/inlining.ts';
-import { type CacheRequest, reportAndRethrow, NO_OBSERVER, RequestKind, type RequestObserver } from '../../cache/services/witness.ts';
+import { type CacheRequest, reportAndRethrow, NO_OBSERVER, RequestKind, type RequestObserver } from '../../cache/services/request-observer.ts';
 import type { ActionKey, MissReason } from '../../cache/storage/action-cache.ts';
 import { Code } from '../../lib/errors.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
@@ -11,11 +11,11 @@ import { formatScopedName, parseDigestText, parseScopedName } from '../../protoc
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { submitExecution } from './admission.ts';
+import { submitExecution } from './submit-execution.ts';
 import { type OperationRecord, toOperation } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequester } from './requester.ts';
-import { watchOperation } from './watching.ts';
+import { watchOperation } from './watch-operation.ts';
 
 export function createExecutionService(pools: InstanceLookup<SchedulerPool>, observer: RequestObserver): RpcService {
   /** A client may wait again for an operation whose end it has had. */

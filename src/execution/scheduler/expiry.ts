@@ -4,7 +4,7 @@ import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { finishJob, retryJob } from './jobs.ts';
 import { findPlatformMismatch, type WorkerPlatform, listWorkerPlatforms } from './matching.ts';
-import type { SchedulerDeps, SchedulerTx } from './scheduler.ts';
+import type { SchedulerDeps, SchedulerTx } from './deps.ts';
 import { closeBotSession } from './sessions.ts';
 import type { Job } from './tables.ts';
 

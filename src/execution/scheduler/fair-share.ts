@@ -1,5 +1,5 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
-import type { SchedulerTx } from './scheduler.ts';
+import type { SchedulerTx } from './deps.ts';
 import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
 
 /*

@@ -8,7 +8,7 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { getCurrentRound } from './fair-share.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import type { Job, BotSessionRow } from './tables.ts';
 
 /*

@@ -1,14 +1,14 @@
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
-import { encodeLeaseParams } from '../../protocol/lease-terms.ts';
+import { tryOrError } from '../../lib/results.ts';
+import { encodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import { type BotSession, BotStatus, type Lease, LeaseSchema, LeaseState } from '../../protocol/proto/bots.ts';
 import { ActionSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
 import { parseLeaseLogs } from './action-logs.ts';
 import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import type { Job, BotSessionRow } from './tables.ts';
 
 /** What a bot says in one call. */

@@ -18,7 +18,7 @@ import { errorToStatus } from '../../protocol/status.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
 import { parseLeaseLogs, type LogStreamNames } from './action-logs.ts';
 import { findPlatformMismatch, type PlatformMismatch, listWorkerPlatforms } from './matching.ts';
-import type { SchedulerDeps } from './scheduler.ts';
+import type { SchedulerDeps } from './deps.ts';
 import type { ExecutionTables, Job, OperationRow } from './tables.ts';
 
 const JOB_COLUMNS = [

@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import type { SchedulerDeps } from './scheduler.ts';
+import type { SchedulerDeps } from './deps.ts';
 
 /** Keeps one transaction to a few milliseconds. */
 const JOBS_PER_BATCH = 200;

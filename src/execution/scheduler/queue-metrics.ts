@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import { SECOND } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import type { SchedulerDeps } from './scheduler.ts';
+import type { SchedulerDeps } from './deps.ts';
 import { IS_QUEUED } from './tables.ts';
 
 /** These are read from the database, so every replica gives the same. */

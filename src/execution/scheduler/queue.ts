@@ -8,7 +8,7 @@ import { LeaseState } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { getFairShareKey, type Requester } from './requester.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { IS_QUEUED, type Job } from './tables.ts';
 
 /** The one worker that may take a job before a certain time. */

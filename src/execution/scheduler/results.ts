@@ -20,7 +20,7 @@ import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { lockJob, finishJob, retryJob } from './jobs.ts';
 import type { CompletedLease } from './leases.ts';
-import type { SchedulerDeps } from './scheduler.ts';
+import type { SchedulerDeps } from './deps.ts';
 import type { Job } from './tables.ts';
 
 /** These say that the worker failed, not the action. */

@@ -8,13 +8,13 @@ import {
   MAX_CAPACITY,
   MEMORY_CONFIG,
   SESSION_REPLACED_SUFFIX,
-} from '../../protocol/lease-terms.ts';
+} from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { BotSession, Worker } from '../../protocol/proto/bots.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
 import { lockSessionJobs, retryJob } from './jobs.ts';
 import { encodeProperties } from './matching.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './scheduler.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
 import type { BotSessionRow } from './tables.ts';
 

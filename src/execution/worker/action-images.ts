@@ -3,8 +3,8 @@ import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib
 import { findProgram } from '../../lib/fs/files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { IMAGE_PROPERTY, matchesImage, type PlatformProperty, parseImage } from '../../protocol/platform.ts';
-import { type UnpackedImage, ImageCache } from './images.ts';
-import { addMountPoints } from './sandbox/image-view.ts';
+import { type UnpackedImage, ImageCache } from './image-cache.ts';
+import { addMountPoints } from './sandbox/image-mounts.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
 
 export interface ActionImagesOptions {

@@ -1,15 +1,15 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { sleep, Notifier } from '../../lib/async/wakeup.ts';
+import { sleep, Notifier } from '../../lib/async/notifier.ts';
 import { type Clock, settlesWithin } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { CAPACITY_CONFIG, LONG_POLL_CONFIG, MEMORY_CONFIG, SESSION_REPLACED_SUFFIX } from '../../protocol/lease-terms.ts';
+import { CAPACITY_CONFIG, LONG_POLL_CONFIG, MEMORY_CONFIG, SESSION_REPLACED_SUFFIX } from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import { type BotSessionSchema, BotStatus, Bots, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { computeBackoffMs } from '../../transport/client/retry.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { LeaseTracker, type LeaseHandler } from './held-leases.ts';
+import { LeaseTracker, type LeaseHandler } from './lease-tracker.ts';
 
 export interface BotOptions {
   readonly channel: Channel;

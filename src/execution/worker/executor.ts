@@ -22,17 +22,17 @@ import {
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { missingBlobsError } from '../../protocol/wire/messages.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
-import type { ActionDirectory, ActionDirectories } from './action-folders.ts';
+import type { ActionDirectory, ActionDirectories } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';
-import { uploadOutputs } from './delivery.ts';
+import { uploadOutputs } from './upload-outputs.ts';
 import type { InputCache } from './input-cache.ts';
 import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
-import { InputLease } from './loan.ts';
+import { InputLease } from './input-lease.ts';
 import type { OomCounter } from './oom.ts';
 import type { SandboxLaunch, Sandbox } from './sandbox/sandbox.ts';
 import { stageInputs } from './staging.ts';
-import type { WarmWorkspace } from './warm/berth.ts';
-import { planReuse } from './warm/plan.ts';
+import type { WarmWorkspace } from './warm/warm-workspace.ts';
+import { planReuse } from './warm/reuse-plan.ts';
 import type { WarmPool } from './warm/pool.ts';
 import { type CommandExit, WarmRun } from './warm/warm-run.ts';
 

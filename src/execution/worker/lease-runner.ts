@@ -1,22 +1,22 @@
 import { anyIs, anyPack, anyUnpack, durationMs } from '@bufbuild/protobuf/wkt';
 import { LRUCache } from 'lru-cache';
 import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
-import { ProtocolRulesStore } from '../../cache/storage/protocol-rules.ts';
+import { ProtocolRulesStore } from '../../cache/storage/protocol-rules-store.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { parseDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { decodeLeaseParams } from '../../protocol/lease-terms.ts';
+import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
 import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
-import { RemoteInstance } from '../../transport/client/remote.ts';
+import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { isActionFault } from './delivery.ts';
+import { isActionFault } from './upload-outputs.ts';
 import { type ExecutorDeps, executeAction, type ActionOutcome } from './executor.ts';
-import type { LeaseOutcome } from './held-leases.ts';
+import type { LeaseOutcome } from './lease-tracker.ts';
 import type { LiveLogTarget } from './live-log.ts';
 
 export interface LeaseRunnerOptions {

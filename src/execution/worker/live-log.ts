@@ -1,13 +1,13 @@
 import { statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { sleep } from '../../lib/async/wakeup.ts';
+import { sleep } from '../../lib/async/notifier.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { readFileRange } from '../../lib/fs/files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { MiB, SECOND } from '../../lib/units.ts';
 import { writeRemoteLog } from '../../transport/client/log-client.ts';
-import type { RemoteInstance } from '../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 
 export interface LiveLogTarget {
   readonly remote: RemoteInstance;

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { type BigIntStats, chmodSync, lstatSync, readdirSync, readlinkSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
 import { computeFileDigest, type LocalFile } from '../../cache/trees/transfers.ts';
-import { yieldIfDue } from '../../lib/async/pace.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';

@@ -5,7 +5,7 @@ import type { Readable } from 'node:stream';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { openDescriptor } from '../../lib/fs/files.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
 import { forceKill, waitForProcessesToExit } from './sandbox/processes.ts';
 

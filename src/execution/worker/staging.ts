@@ -3,11 +3,11 @@ import { copyFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { InputDirectory } from '../../cache/trees/input-tree.ts';
 import type { InputFile } from '../../cache/trees/listing.ts';
-import { yieldIfDue, forEachYielding } from '../../lib/async/pace.ts';
+import { yieldIfDue, forEachYielding } from '../../lib/async/yield.ts';
 import { hasErrno, invalidArgument, quote } from '../../lib/errors.ts';
 import type { CheckedCommand } from '../../protocol/command.ts';
 import type { NodeProperties } from '../../protocol/proto/reapi.ts';
-import type { InputLease } from './loan.ts';
+import type { InputLease } from './input-lease.ts';
 
 export interface StageInputsOptions {
   readonly root: string;

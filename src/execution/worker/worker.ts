@@ -4,12 +4,12 @@ import { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { WORKER_HEADER } from '../../protocol/lease-terms.ts';
+import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import { IMAGE_PROPERTY, type PlatformProperty } from '../../protocol/platform.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { ActionDirectories } from './action-folders.ts';
+import { ActionDirectories } from './action-directories.ts';
 import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
 import { getHostProperties } from './host-properties.ts';
@@ -17,9 +17,9 @@ import { InputCache } from './input-cache.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import { type OomCounter, createSystemOomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
-import type { WarmWorkspace } from './warm/berth.ts';
+import type { WarmWorkspace } from './warm/warm-workspace.ts';
 import { type WarmPoolLimits, WarmPool } from './warm/pool.ts';
-import { openWorkDirectory } from './work-folder.ts';
+import { openWorkDirectory } from './work-directory.ts';
 
 /** Plain data, so that a server can hand it to its worker's process. */
 export interface WorkerSettings {

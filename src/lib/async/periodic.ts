@@ -1,5 +1,5 @@
 import type { Clock } from '../clock.ts';
-import { sleep } from './wakeup.ts';
+import { sleep } from './notifier.ts';
 
 export interface PeriodicOptions {
   clock: Clock;

@@ -1,5 +1,5 @@
 import { asBuffer } from '../bytes.ts';
-import { tryOrError } from '../outcomes.ts';
+import { tryOrError } from '../results.ts';
 
 /** Anything shorter turns up in ordinary text, which would give it away as well as spoil the text. */
 export const MIN_SECRET_LENGTH = 6;

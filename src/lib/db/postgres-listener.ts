@@ -1,8 +1,8 @@
 import pg from 'pg';
-import { sleep, Notifier } from '../async/wakeup.ts';
+import { sleep, Notifier } from '../async/notifier.ts';
 import { systemClock } from '../clock.ts';
 import { errorMessage } from '../errors.ts';
-import { tryOrError } from '../outcomes.ts';
+import { tryOrError } from '../results.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { SECOND } from '../units.ts';
 import { Topics } from './topics.ts';

@@ -3,7 +3,7 @@ import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isDiskFull } from '../fs/full-disk.ts';
-import { claimDirectory, FORMAT_FILE } from './folder.ts';
+import { claimDirectory, FORMAT_FILE } from './owned-directory.ts';
 
 export interface ScratchDirectory extends AsyncDisposable {
   readonly path: string;

@@ -12,7 +12,7 @@ import {
 import { coalesce } from '../async/coalesce.ts';
 import { Teardown } from '../async/teardown.ts';
 import { syncDirectory } from '../fs/files.ts';
-import { tryOrError } from '../outcomes.ts';
+import { tryOrError } from '../results.ts';
 import type { Database, Transaction } from './database.ts';
 import { SqliteConnection } from './sqlite-connection.ts';
 import { Topics } from './topics.ts';

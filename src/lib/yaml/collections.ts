@@ -1,7 +1,7 @@
 import { isMap, isScalar, isSeq, type Node } from 'yaml';
 import { quote } from '../errors.ts';
 import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../units.ts';
-import { toKebabCase } from './key-name.ts';
+import { toKebabCase } from './kebab-case.ts';
 import { isLikelyTypo, suggestName } from './problems.ts';
 import { describeNode, numberType, quantityType, type SchemaType } from './scalars.ts';
 import { type MappingEntry, isYamlNull, type YamlSource } from './source.ts';

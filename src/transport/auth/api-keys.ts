@@ -7,7 +7,7 @@ import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
 import { unauthenticated } from './identity.ts';
 import type { Role } from './roles.ts';
-import type { VerifiedCredential } from './verdicts.ts';
+import type { VerifiedCredential } from './credential-cache.ts';
 
 /** Times are milliseconds since the Unix epoch. */
 export interface ApiKey {

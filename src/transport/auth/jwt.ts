@@ -5,7 +5,7 @@ import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { unauthenticated } from './identity.ts';
 import { isRole, ROLES, type EffectiveRole } from './roles.ts';
-import type { VerifiedCredential } from './verdicts.ts';
+import type { VerifiedCredential } from './credential-cache.ts';
 
 export interface JwtSettings {
   /** The only one that is accepted, such as `rs256`. */

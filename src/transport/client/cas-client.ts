@@ -2,7 +2,7 @@ import { forEachConcurrently, splitIntoBatches } from '../../lib/async/batches.t
 import { concatChunks } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { Code, hasCode, KilnError, DataMismatchError } from '../../lib/errors.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Blob, type BlobStream, type ByteRange, toBlobStream, verifyBlob, verifyStream } from '../../protocol/blob.ts';
 import type { ChunkingSupport } from '../../protocol/chunking.ts';
@@ -16,8 +16,8 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import type { Status } from '../../protocol/proto/status.ts';
 import { errorFromStatus } from '../../protocol/status.ts';
-import { readByteStream, writeByteStream } from './byte-streams.ts';
-import type { RemoteInstance } from './remote.ts';
+import { readByteStream, writeByteStream } from './bytestream-client.ts';
+import type { RemoteInstance } from './remote-instance.ts';
 import { withRetries } from './retry.ts';
 
 const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs, splitBlob, spliceBlob } = ContentAddressableStorage.method;

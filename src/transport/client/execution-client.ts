@@ -12,7 +12,7 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { errorFromStatus } from '../../protocol/status.ts';
-import type { RemoteInstance } from './remote.ts';
+import type { RemoteInstance } from './remote-instance.ts';
 import { backOffOrThrow, toResumePolicy } from './retry.ts';
 
 export interface WaitExecutionOptions {

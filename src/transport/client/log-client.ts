@@ -2,7 +2,7 @@ import { sliceBytes } from '../../lib/bytes.ts';
 import { MiB } from '../../lib/units.ts';
 import { ByteStream } from '../../protocol/proto/bytestream.ts';
 import { type LogStream, LogStreamService } from '../../protocol/proto/logstream.ts';
-import type { RemoteInstance } from './remote.ts';
+import type { RemoteInstance } from './remote-instance.ts';
 import { backOffOrThrow, toResumePolicy, withRetries } from './retry.ts';
 
 export function createRemoteLog(remote: RemoteInstance, owner: string, signal?: AbortSignal): Promise<LogStream> {

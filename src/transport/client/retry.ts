@@ -1,4 +1,4 @@
-import { sleep } from '../../lib/async/wakeup.ts';
+import { sleep } from '../../lib/async/notifier.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import { isServerBusyError } from '../../protocol/wire/messages.ts';

@@ -3,7 +3,7 @@ import { asBuffer } from '../../lib/bytes.ts';
 import type { Code } from '../../lib/errors.ts';
 import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { peekField } from '../../protocol/wire/field-cursor.ts';
-import type { RequestContext } from '../admission/visit.ts';
+import type { RequestContext } from '../admission/request-context.ts';
 import type { ServerStream, StreamObserver } from './server-stream.ts';
 
 export const REQUEST_METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';

@@ -1,4 +1,4 @@
-import { Notifier } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/notifier.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';

@@ -1,6 +1,6 @@
 import type { TLSSocket } from 'node:tls';
 import { isLoopback } from '../../lib/net/hosts.ts';
-import type { RequestInfo } from '../admission/visit.ts';
+import type { RequestInfo } from '../admission/request-context.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 
 /** What a connection shows of its other end. */

@@ -4,7 +4,7 @@ import type { DescMethod } from '@bufbuild/protobuf';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { parseListenAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
-import { tryOrError } from '../../lib/outcomes.ts';
+import { tryOrError } from '../../lib/results.ts';
 import { KiB } from '../../lib/units.ts';
 import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
@@ -14,7 +14,7 @@ import { type Peer, identifyPeer } from './peer.ts';
 import { CallRelay, readRelayedPeer } from './relay.ts';
 import { rejectCall } from './server-stream.ts';
 import { methodPath, type RpcService } from './service.ts';
-import { type MethodRule, type MethodRoute, serveCall } from './serving.ts';
+import { type MethodRule, type MethodRoute, serveCall } from './serve-call.ts';
 
 export interface RpcServerOptions extends Pick<MethodRoute, 'admission' | 'maxMessageSize' | 'stallTimeoutMs' | 'clock' | 'log'> {
   readonly services: readonly RpcService[];

@@ -1,6 +1,6 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
-import type { AccessRule } from '../admission/visit.ts';
+import type { AccessRule } from '../admission/request-context.ts';
 import type { HttpExchange, HttpRoute } from './route.ts';
 
 export const READ_ACCESS: AccessRule = { permission: 'read' };

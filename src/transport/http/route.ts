@@ -2,8 +2,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { tapChunks, writeAndWait } from '../../lib/async/streams.ts';
 import { Code, KilnError, TooLargeError } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
-import type { AccessRule, RequestContext } from '../admission/visit.ts';
-import { sendTextResponse } from './text-answer.ts';
+import type { AccessRule, RequestContext } from '../admission/request-context.ts';
+import { sendTextResponse } from './text-response.ts';
 
 export interface HttpRoute {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';

@@ -3,17 +3,17 @@ import type { AddressInfo } from 'node:net';
 import { hostname } from 'node:os';
 import { TLSSocket } from 'node:tls';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
-import { Notifier } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { isLoopback, type TcpAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { type RequestInfo, type AdmissionControl, RequestContext } from '../admission/visit.ts';
+import { type RequestInfo, type AdmissionControl, RequestContext } from '../admission/request-context.ts';
 import { findCrossSiteProblem } from './cross-site.ts';
 import { HttpExchange, type HttpRoute } from './route.ts';
 import { toHttpStatus } from './status.ts';
-import { sendTextResponse } from './text-answer.ts';
+import { sendTextResponse } from './text-response.ts';
 
 export interface HttpServerOptions {
   readonly routes: readonly HttpRoute[];

@@ -6,7 +6,7 @@ import { FrameReader } from './frame-reader.ts';
 import { ConnectionError, Http2ErrorCode, encodeUint32s, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';
 import { HANDSHAKE_TIMEOUT, PING_INTERVAL, PING_TIMEOUT } from './limits.ts';
 import type { RequestHeaders } from './request-headers.ts';
-import { FrameSender } from './sender.ts';
+import { FrameSender } from './frame-sender.ts';
 import { Http2Session } from './session.ts';
 import type { ResponseStream } from './stream.ts';
 

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
-import { Notifier } from '../../lib/async/wakeup.ts';
+import { Notifier } from '../../lib/async/notifier.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';

@@ -22,7 +22,7 @@ import {
 } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 import { areValidTrailers, checkRequestHeaders, RequestHeaders } from './request-headers.ts';
-import type { FrameSender } from './sender.ts';
+import type { FrameSender } from './frame-sender.ts';
 import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
 import { type ResponseStream, Http2Stream, type StreamOwner } from './stream.ts';
 import { StreamTable } from './stream-table.ts';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
-import { backfillIndex } from '../../../src/cache/storage/index/adoption.ts';
+import { backfillIndex } from '../../../src/cache/storage/index/backfill.ts';
 import { runCleanup } from '../../../src/cache/storage/index/cleanup.ts';
 import { systemClock } from '../../../src/lib/clock.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../../src/lib/units.ts';

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { checkBranchName, parseRepo } from '../../../src/ci/git/git-names.ts';
 import { parseRunSettings } from '../../../src/ci/run-settings.ts';
 import { computeWorkspaceKeys } from '../../../src/ci/runs/specs.ts';
-import { chooseSnapshot, shouldSaveSnapshot } from '../../../src/ci/snapshots/rules.ts';
+import { chooseSnapshot, shouldSaveSnapshot } from '../../../src/ci/snapshots/policy.ts';
 import { DAY, GiB, MINUTE } from '../../../src/lib/units.ts';
 
 /** Machines that share a cache. A run gives the name of the snapshot that it resumed, which is that of the run that saved it. */

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseFilter } from '../../../src/execution/scheduler/filter.ts';
 import { Code } from '../../../src/lib/errors.ts';
-import { tryOrError } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/results.ts';
 import { failure } from '../../support/blobs.ts';
 
 const STAGES = ['UNKNOWN', 'CACHE_CHECK', 'QUEUED', 'EXECUTING', 'COMPLETED'];

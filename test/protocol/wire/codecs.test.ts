@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { decodeOrigin, withOrigin } from '../../../src/cache/services/provenance.ts';
 import { Code, KilnError } from '../../../src/lib/errors.ts';
-import { tryOrError } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/results.ts';
 import { formatDigest, parseDigest, toDigestMessage } from '../../../src/protocol/digest.ts';
 import * as bytestream from '../../../src/protocol/proto/bytestream.ts';
 import * as reapi from '../../../src/protocol/proto/reapi.ts';

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { tryOrError } from '../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../src/lib/results.ts';
 import { processTable } from '../../support/processes.ts';
 
 export function descriptorsOf(pid) {

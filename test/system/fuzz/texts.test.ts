@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseHostPattern, parseNetwork } from '../../../src/app/config/fetch-rules.ts';
 import { parseLimit } from '../../../src/app/config/limits.ts';
-import { parsePageCursor } from '../../../src/builds/catalog.ts';
+import { parsePageCursor } from '../../../src/builds/build-queries.ts';
 import { redactArguments, redactText } from '../../../src/builds/events/redact.ts';
 import { Qualifiers } from '../../../src/cache/assets/qualifiers.ts';
 import { formatObjectName, parseObjectName } from '../../../src/cache/storage/object-names.ts';

@@ -8,7 +8,7 @@ import * as library from 'zstd-napi';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
 import { parseDirectoryListing } from '../../../src/cache/trees/listing.ts';
 import { serveNbd } from '../../../src/ci/snapshots/nbd.ts';
-import { WorkResponseReader } from '../../../src/execution/worker/warm/wire.ts';
+import { WorkResponseReader } from '../../../src/execution/worker/warm/worker-protocol.ts';
 import { Decompressor, decompress } from '../../../src/lib/compression/zstd.ts';
 import { KiB } from '../../../src/lib/units.ts';
 import { checkCommand } from '../../../src/protocol/command.ts';

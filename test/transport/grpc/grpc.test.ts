@@ -10,11 +10,11 @@ import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
 import { Health } from '../../../src/protocol/proto/health.ts';
-import { Traffic } from '../../../src/transport/admission/traffic.ts';
-import { PolicyGuard } from '../../../src/transport/auth/guard.ts';
+import { TrafficMonitor } from '../../../src/transport/admission/traffic-monitor.ts';
+import { PolicyAuthorizer } from '../../../src/transport/auth/authorizer.ts';
 import { RpcServer } from '../../../src/transport/grpc/server.ts';
 import { defineService, methodPath, StatusReply } from '../../../src/transport/grpc/service.ts';
-import { Flag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { TestClient } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -31,13 +31,13 @@ const EMPTY_MESSAGE = framed(Buffer.alloc(0));
 async function serverWith(handlers) {
   const { log } = recordingLog();
   const telemetry = createTelemetry(log);
-  const gate = {
-    guard: new PolicyGuard({ method: 'none' }, systemClock),
-    traffic: new Traffic(DEFAULT_LIMITS, telemetry),
+  const admission = {
+    authorizer: new PolicyAuthorizer({ method: 'none' }, systemClock),
+    traffic: new TrafficMonitor(DEFAULT_LIMITS, telemetry),
   };
   const services = [defineService(ByteStream, handlers)];
   const limits = { stallTimeoutMs: MINUTE, maxMessageSize: 16 * MiB };
-  const rpc = new RpcServer({ gate, log, clock: systemClock, services, rules: METHOD_RULES, ...limits });
+  const rpc = new RpcServer({ admission, log, clock: systemClock, services, rules: METHOD_RULES, ...limits });
   thisTest.defer(() => rpc.close(0));
   const port = await rpc.listen('127.0.0.1:0');
   return { rpc, metrics: telemetry.metrics, client: new TestClient(`127.0.0.1:${port}`) };
@@ -100,8 +100,8 @@ test('a key in the header table stops working when it expires or is revoked', as
   ]) {
     const peer = new RawPeer(new URL(server.grpcUrl).port);
     const call = (id, field) => {
-      const headers = frame(FrameType.HEADERS, Flag.END_HEADERS, id, Buffer.concat([block, field]));
-      return peer.send(headers, data(id, EMPTY_MESSAGE, Flag.END_STREAM)).headers(id);
+      const headers = frame(FrameType.HEADERS, FrameFlag.END_HEADERS, id, Buffer.concat([block, field]));
+      return peer.send(headers, data(id, EMPTY_MESSAGE, FrameFlag.END_STREAM)).headers(id);
     };
     const addedToTable = Buffer.from(`\x40\x14x-buildbuddy-api-key${String.fromCharCode(key.length)}${key}`, 'latin1');
     const fromTable = Buffer.of(0xbe);

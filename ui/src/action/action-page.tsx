@@ -1,15 +1,15 @@
 import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl, useParam } from '../addresses.ts';
+import { buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatShellCommand, capitalize } from '../format.ts';
-import { Snippet } from '../parts/controls.tsx';
-import { DirectoryContents } from '../parts/files.tsx';
-import { Badge, Card, DefinitionList, Callout, PageTitle, type Tone } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary } from '../parts/states.tsx';
+import { Snippet } from '../components/controls.tsx';
+import { DirectoryContents } from '../components/files.tsx';
+import { Badge, Card, DefinitionList, Callout, PageTitle, type Tone } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import type { ActionView } from '../views.ts';
-import { CacheEntryCard } from './history.tsx';
+import { CacheEntryCard } from './cache-entry.tsx';
 import { OutputsCard, TimingsCard, OutputStreams } from './result.tsx';
 
 /** `path` is a digest. In the links that `action-browser-url` makes, the instance is in front of it. */

@@ -1,13 +1,13 @@
 import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
+import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatBuildAuthor, formatBuildTitle } from '../builds/describe.ts';
 import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
-import { Callout, StatTile, PageTitle } from '../parts/layout.tsx';
-import { QueryBoundary } from '../parts/states.tsx';
-import { StatusLabel } from '../parts/status.tsx';
+import { Callout, StatTile, PageTitle } from '../components/layout.tsx';
+import { QueryBoundary } from '../components/states.tsx';
+import { StatusLabel } from '../components/status.tsx';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
 import type { BuildDetail } from '../views.ts';

@@ -1,8 +1,8 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl } from '../addresses.ts';
+import { actionPageUrl, buildPageUrl } from '../urls.ts';
 import { formatCount, pluralize } from '../format.ts';
-import { Badge, Collapsible, Callout, type Tone } from '../parts/layout.tsx';
+import { Badge, Collapsible, Callout, type Tone } from '../components/layout.tsx';
 import type { RootCauseReason, RootCause } from '../views.ts';
 import { Differences } from './differences.tsx';
 

@@ -1,11 +1,11 @@
 import { useQuery } from '@tanstack/react-query';
 import { diffWordsWithSpace, structuredPatch } from 'diff';
 import { Fragment, type ReactNode } from 'react';
-import { blobDownloadUrl } from '../addresses.ts';
+import { blobDownloadUrl } from '../urls.ts';
 import { hasStatus, fetchApi } from '../api.ts';
 import { splitDigest, formatBytes } from '../format.ts';
-import { Collapsible } from '../parts/layout.tsx';
-import { QueryBoundary } from '../parts/states.tsx';
+import { Collapsible } from '../components/layout.tsx';
+import { QueryBoundary } from '../components/states.tsx';
 import type { ActionDifference } from '../views.ts';
 
 const KIND_LABELS: Record<ActionDifference['kind'], string> = {

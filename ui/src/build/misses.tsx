@@ -1,13 +1,13 @@
 import { CircleCheck } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl, useParam } from '../addresses.ts';
+import { actionPageUrl, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatBuildTitle } from '../builds/describe.ts';
 import { formatCount, formatDateTime, pluralize } from '../format.ts';
-import { type SelectOptions, Select } from '../parts/controls.tsx';
-import { Badge, Card, Collapsible, Callout } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary, Loading } from '../parts/states.tsx';
+import { type SelectOptions, Select } from '../components/controls.tsx';
+import { Badge, Card, Collapsible, Callout } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary, Loading } from '../components/states.tsx';
 import type { BuildDetail, BuildView, Explanation, Nondeterminism, ResultPage, RootCauseReason } from '../views.ts';
 import { RootCauseItem, REASON_BADGES } from './cause.tsx';
 import { Differences } from './differences.tsx';

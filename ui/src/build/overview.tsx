@@ -1,13 +1,13 @@
 import { Download, ScrollText } from 'lucide-react';
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl } from '../addresses.ts';
+import { buildApiPath, buildPageUrl } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
 import { pluralize } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
-import { SearchBox } from '../parts/controls.tsx';
-import { Card, Collapsible, Callout } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary } from '../parts/states.tsx';
+import { SearchBox } from '../components/controls.tsx';
+import { Card, Collapsible, Callout } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import type { BuildDetail, ResultPage, BuildProblem, TargetView } from '../views.ts';
 import { RootCauseItem } from './cause.tsx';
 import { TargetItem } from './targets.tsx';

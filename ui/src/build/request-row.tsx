@@ -1,8 +1,8 @@
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl, blobDownloadUrl } from '../addresses.ts';
+import { actionPageUrl, buildPageUrl, blobDownloadUrl } from '../urls.ts';
 import { splitDigest, formatElapsed, formatDateTime, capitalize, abbreviateDigest, formatBytes } from '../format.ts';
-import { Badge, DefinitionList, type Tone, Bar } from '../parts/layout.tsx';
+import { Badge, DefinitionList, type Tone, Bar } from '../components/layout.tsx';
 import type { RequestPage, RequestView } from '../views.ts';
 
 const TONES: Record<RequestView['status'], Tone> = {

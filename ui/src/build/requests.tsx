@@ -1,11 +1,11 @@
 import { ArrowDownWideNarrow, ArrowUpNarrowWide, SearchX } from 'lucide-react';
 import { Fragment, type ReactNode } from 'react';
-import { buildApiPath, useParam } from '../addresses.ts';
+import { buildApiPath, useParam } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
 import { formatCount, pluralize } from '../format.ts';
-import { type SelectOptions, SearchBox, Select } from '../parts/controls.tsx';
-import { Card, DataTable } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
+import { type SelectOptions, SearchBox, Select } from '../components/controls.tsx';
+import { Card, DataTable } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
 import type { BuildDetail, RequestPage, RequestView } from '../views.ts';
 import { getRequestHeadings, RequestRow } from './request-row.tsx';
 import { refreshWhileRunning } from './use-build.ts';

@@ -1,15 +1,15 @@
 import { Crosshair } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
+import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi, usePagedApi } from '../api.ts';
 import { formatElapsed } from '../format.ts';
 import { BlobLog } from '../log/log-view.tsx';
-import { type SelectOptions, SearchBox, Select } from '../parts/controls.tsx';
-import { FileLines } from '../parts/files.tsx';
-import { Badge, Card, Collapsible } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
-import { StatusLabel } from '../parts/status.tsx';
+import { type SelectOptions, SearchBox, Select } from '../components/controls.tsx';
+import { FileLines } from '../components/files.tsx';
+import { Badge, Card, Collapsible } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { StatusLabel } from '../components/status.tsx';
 import type { BuildDetail, ResultPage, TargetDetail, TargetView, TestRun } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 

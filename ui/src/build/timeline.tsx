@@ -1,12 +1,12 @@
 import { ChartGantt } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildApiPath, buildPageUrl, useParam } from '../addresses.ts';
+import { actionPageUrl, buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatElapsed, pluralize } from '../format.ts';
-import { type SelectOptions, Select } from '../parts/controls.tsx';
-import { Badge, Card, type Tone } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary } from '../parts/states.tsx';
+import { type SelectOptions, Select } from '../components/controls.tsx';
+import { Badge, Card, type Tone } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import type { BuildDetail, TimelineSpan, BuildTimeline } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 

@@ -1,5 +1,5 @@
 import type { UseQueryResult } from '@tanstack/react-query';
-import { buildApiPath } from '../addresses.ts';
+import { buildApiPath } from '../urls.ts';
 import { useApi } from '../api.ts';
 import type { BuildDetail, Explanation } from '../views.ts';
 

@@ -1,10 +1,10 @@
 import { Hammer, SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { useParam } from '../addresses.ts';
+import { useParam } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
-import { type SelectOptions, SearchBox, Select, Snippet } from '../parts/controls.tsx';
-import { Collapsible, PageTitle } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
+import { type SelectOptions, SearchBox, Select, Snippet } from '../components/controls.tsx';
+import { Collapsible, PageTitle } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
 import { useSession } from '../session.ts';
 import type { BuildView, ResultPage } from '../views.ts';
 import { BuildsTable } from './builds-table.tsx';

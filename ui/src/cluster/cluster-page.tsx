@@ -1,10 +1,10 @@
 import type { ReactNode } from 'react';
-import { useParam } from '../addresses.ts';
+import { useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
-import { type SelectOptions, Select } from '../parts/controls.tsx';
-import { Card, Callout, StatTile, DataTable, PageTitle, Bar } from '../parts/layout.tsx';
-import { QueryBoundary } from '../parts/states.tsx';
+import { type SelectOptions, Select } from '../components/controls.tsx';
+import { Card, Callout, StatTile, DataTable, PageTitle, Bar } from '../components/layout.tsx';
+import { QueryBoundary } from '../components/states.tsx';
 import { useSession } from '../session.ts';
 import type { ClusterView, Purge } from '../views.ts';
 import { HitChart, sumSeries } from './hit-chart.tsx';

@@ -1,10 +1,10 @@
 import { Coffee, ServerOff } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl } from '../addresses.ts';
+import { actionPageUrl } from '../urls.ts';
 import { formatCount, formatElapsed, capitalize, abbreviateDigest } from '../format.ts';
-import { Badge, Card, DataTable, Bar } from '../parts/layout.tsx';
-import { EmptyState } from '../parts/states.tsx';
+import { Badge, Card, DataTable, Bar } from '../components/layout.tsx';
+import { EmptyState } from '../components/states.tsx';
 import type { JobView, PoolView } from '../views.ts';
 
 export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {

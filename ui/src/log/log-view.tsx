@@ -2,7 +2,7 @@ import { useVirtualizer } from '@tanstack/react-virtual';
 import Anser from 'anser';
 import { type CSSProperties, memo, type ReactNode, useLayoutEffect, useMemo, useRef } from 'react';
 import { splitDigest } from '../format.ts';
-import { QueryBoundary } from '../parts/states.tsx';
+import { QueryBoundary } from '../components/states.tsx';
 import type { FileRef } from '../views.ts';
 import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
 

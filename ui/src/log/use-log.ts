@@ -1,6 +1,6 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { useEffect } from 'react';
-import type { QueryParams } from '../addresses.ts';
+import type { QueryParams } from '../urls.ts';
 import { queryClient, fetchApi } from '../api.ts';
 import { TerminalScreen } from './screen.ts';
 

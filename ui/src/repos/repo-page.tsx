@@ -1,13 +1,13 @@
 import { GitBranch, Play } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl, repoPageUrl, useParam } from '../addresses.ts';
+import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
 import { useApi, usePagedApi } from '../api.ts';
 import { formatTimeAgo, formatShellCommand, formatElapsed, formatDateTime, capitalize } from '../format.ts';
-import { Select, Snippet } from '../parts/controls.tsx';
-import { Card, DataTable, PageTitle } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../parts/states.tsx';
-import { StatusLabel } from '../parts/status.tsx';
+import { Select, Snippet } from '../components/controls.tsx';
+import { Card, DataTable, PageTitle } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { StatusLabel } from '../components/status.tsx';
 import type { EventView, ResultPage, RepoDetail, WorkflowRunView } from '../views.ts';
 import { LatestRuns, RepoWarnings, describeEventSource } from './repo-parts.tsx';
 

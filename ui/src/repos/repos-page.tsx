@@ -1,11 +1,11 @@
 import { Workflow } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { repoPageUrl } from '../addresses.ts';
+import { repoPageUrl } from '../urls.ts';
 import { useApi } from '../api.ts';
-import { Snippet } from '../parts/controls.tsx';
-import { PageTitle } from '../parts/layout.tsx';
-import { EmptyState, QueryBoundary } from '../parts/states.tsx';
+import { Snippet } from '../components/controls.tsx';
+import { PageTitle } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import type { RepoView } from '../views.ts';
 import { LatestRuns, RepoWarnings, describeEventSource } from './repo-parts.tsx';
 

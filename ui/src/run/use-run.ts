@@ -1,5 +1,5 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
-import { runApiPath } from '../addresses.ts';
+import { runApiPath } from '../urls.ts';
 import { fetchApiJson, useApi } from '../api.ts';
 import type { BuildDetail, RunView, WorkflowRunDetail } from '../views.ts';
 

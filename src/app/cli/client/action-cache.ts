@@ -1,6 +1,6 @@
 import { readMessage } from '../../../cache/storage/blob-store.ts';
-import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules.ts';
-import { createRemoteActionCache } from '../../../cache/storage/results/remote-results.ts';
+import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
+import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { blobNotFoundError } from '../../../protocol/blob.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
@@ -10,7 +10,7 @@ import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
 import { DEFAULT_LIMITS } from '../../config/limits.ts';
 import { formatTable, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson, omitEmptyRows, formatResultRows } from './display.ts';
 

@@ -6,7 +6,7 @@ import {
   ServerCapabilitiesSchema,
 } from '../../../protocol/proto/reapi.ts';
 import { formatTable, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson, omitEmptyRows } from './display.ts';
 

@@ -1,19 +1,19 @@
 import { mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { addToLayout, type DownloadLayout } from '../../../cache/trees/local-folder.ts';
+import { addToLayout, type DownloadLayout } from '../../../cache/trees/local-directory.ts';
 import { computeFileDigest, type LocalFile } from '../../../cache/trees/transfers.ts';
 import { forEachConcurrently, splitIntoBatches, mapSequentially } from '../../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';
 import { type DigestFunction, SHA256 } from '../../../protocol/digest-function.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createDummyAction } from '../../library/actions.ts';
-import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from '../../library/folders.ts';
+import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from '../../library/directories.ts';
 import { formatTable, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
-import { listUploadDigests, downloadWithProgress, uploadWithProgress, type UploadContents } from './files.ts';
+import { listUploadDigests, downloadWithProgress, uploadWithProgress, type UploadContents } from './transfers.ts';
 import { withProgress } from './progress.ts';
 
 type Flags = ClientFlags & { verify?: boolean };

@@ -2,9 +2,9 @@ import { systemClock } from '../../../lib/clock.ts';
 import { Code, hasCode } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
-import { RemoteInstance } from '../../../transport/client/remote.ts';
+import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
-import { type ClientFlags, resolveCredentials } from '../remote-options.ts';
+import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
 
 const UNREACHABLE_MESSAGE = /^(No connection|Name resolution|Connection dropped|(read|write) E[A-Z]+$)/;
 /** About two minutes. */

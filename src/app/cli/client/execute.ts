@@ -6,16 +6,16 @@ import type { Operation } from '../../../protocol/proto/operations.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../../protocol/proto/reapi.ts';
 import { errorFromStatus } from '../../../protocol/status.ts';
 import { executeRemotely } from '../../../transport/client/execution-client.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createDummyAction, encodeAction } from '../../library/actions.ts';
-import { scanUserDirectory, createRemoteBlobStore } from '../../library/folders.ts';
+import { scanUserDirectory, createRemoteBlobStore } from '../../library/directories.ts';
 import { planOutputDownload } from '../../library/outputs.ts';
 import { print, printNotice, printResult } from '../output.ts';
-import { type CasFlags, type ClientFlags, resolveCasFlags } from '../remote-options.ts';
+import { type CasFlags, type ClientFlags, resolveCasFlags } from '../connection-options.ts';
 import { type OpenRemoteOptions, withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
-import { downloadWithProgress, uploadWithProgress } from './files.ts';
-import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './following.ts';
+import { downloadWithProgress, uploadWithProgress } from './transfers.ts';
+import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './follow-operation.ts';
 
 interface CommandFlags extends ClientFlags, CasFlags {
   outputFile?: string[];

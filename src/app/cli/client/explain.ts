@@ -3,7 +3,7 @@ import type { ActionDifference, Explanation, RootCause } from '../../../builds/v
 import { MINUTE } from '../../../lib/units.ts';
 import { Builds } from '../../../protocol/proto/builds.ts';
 import { escapeControlChars, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 
 const MAX_CAUSES_SHOWN = 20;

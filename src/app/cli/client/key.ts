@@ -5,11 +5,11 @@ import { Access, type Key, KeySchema } from '../../../protocol/proto/access.ts';
 import type { ApiKeys } from '../../../transport/auth/api-keys.ts';
 import { toKeyMessage } from '../../../transport/auth/key-messages.ts';
 import type { Role } from '../../../transport/auth/roles.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
-import { defaultDatabaseUrl, defaultDataDir } from '../../config/folders.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
+import { defaultDatabaseUrl, defaultDataDir } from '../../config/paths.ts';
 import { loadConfigArgument } from '../config-argument.ts';
 import { formatTable, printNotice, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 

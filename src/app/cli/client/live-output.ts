@@ -3,7 +3,7 @@ import { crc32 } from 'node:zlib';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { followRemoteLog } from '../../../transport/client/log-client.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { printNotice, writeOutput } from '../output.ts';
 
 /** Shows an action's stdout or its stderr: from its log stream while it runs, and the rest from its result. */

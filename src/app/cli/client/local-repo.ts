@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
 import { LOCAL_REPO_PREFIX, parseRepo } from '../../../ci/git/git-names.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { tryLocalGit } from './git.ts';
 
 /** The repository that the working directory is in. */

@@ -1,7 +1,7 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampDate } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import {
   ListOperationsResponseSchema,
   type Operation,
@@ -17,7 +17,7 @@ import { unpackExecuteMetadata, unpackExecuteResponse, waitExecution, getWaiting
 import { REQUEST_METADATA_HEADER } from '../../../transport/grpc/call.ts';
 import type { CallOptions } from '../../../transport/grpc/channel.ts';
 import { formatTable, printNotice, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson, formatDigestMessage, omitEmptyRows, type LabelledRows, formatResultRows } from './display.ts';
 

@@ -1,6 +1,6 @@
 import { Builds, ListPurgesResponseSchema, PurgeRecordSchema } from '../../../protocol/proto/builds.ts';
 import { formatTable, escapeControlChars, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 

@@ -4,7 +4,7 @@ import { formatExactDuration, MINUTE } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import { type AddedRepo, AddedRepoSchema, type Repo, RepoSchema, Repos } from '../../../protocol/proto/repos.ts';
 import { formatTable, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 

@@ -2,11 +2,11 @@ import { chmodSync, lstatSync, mkdirSync, rmSync, type Stats, writeFileSync } fr
 import { dirname, join } from 'node:path';
 import { computeFileDigest, downloadFiles, type LocalFile } from '../../../cache/trees/transfers.ts';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { type ListOutputsResponse, Runs } from '../../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
-import { NEVER_ABORTED, createRemoteBlobStore } from '../../library/folders.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
+import { NEVER_ABORTED, createRemoteBlobStore } from '../../library/directories.ts';
 import { escapeControlChars, printNotice } from '../output.ts';
 
 const OUTPUT_DIRECTORY = 'bb-out';

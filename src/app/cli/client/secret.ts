@@ -6,7 +6,7 @@ import { invalidArgument } from '../../../lib/errors.ts';
 import { MiB } from '../../../lib/units.ts';
 import { Repos, SecretSchema } from '../../../protocol/proto/repos.ts';
 import { formatTable, printNotice, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 import { resolveRepoName } from './local-repo.ts';

@@ -1,13 +1,13 @@
 import { mapSequentially } from '../../../lib/async/batches.ts';
-import { sleep } from '../../../lib/async/wakeup.ts';
+import { sleep } from '../../../lib/async/notifier.ts';
 import { systemClock } from '../../../lib/clock.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 import { ApiService, InvocationStatus } from '../../../protocol/proto/api.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { parseEnvFlags } from '../options.ts';
 import { formatTable, escapeControlChars, printNotice, printResult } from '../output.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { withRemote } from './connection.ts';
 import { expandCommitId } from './git.ts';
 import { findLocalRepo, resolveRepoName } from './local-repo.ts';

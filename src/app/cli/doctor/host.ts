@@ -75,7 +75,7 @@ function checkOpenFiles(): CheckResult {
 async function checkSandbox(): Promise<CheckResult> {
   const [{ chooseSandbox }, { ActionDirectories }, { createLogger }] = await Promise.all([
     import('../../../execution/worker/sandbox/choose.ts'),
-    import('../../../execution/worker/action-folders.ts'),
+    import('../../../execution/worker/action-directories.ts'),
     import('../../../lib/telemetry/log.ts'),
   ]);
   const directory = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));

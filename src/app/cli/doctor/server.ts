@@ -2,7 +2,7 @@ import { Code, hasCode, errorMessage } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { Access } from '../../../protocol/proto/access.ts';
 import { openRemote } from '../client/connection.ts';
-import type { ClientFlags } from '../remote-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
 import { runDoctorCheck, type DoctorFinding, type CheckResult } from './finding.ts';
 
 export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[]> {

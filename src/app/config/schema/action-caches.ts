@@ -1,5 +1,5 @@
 import { withDefault, listType, mappingType, optional, required } from '../../../lib/yaml/collections.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 import { checkShardNames, storageRef } from './storages.ts';

@@ -1,5 +1,5 @@
 import { mappingType, optional } from '../../../lib/yaml/collections.ts';
-import { componentType } from '../../../lib/yaml/parts.ts';
+import { componentType } from '../../../lib/yaml/components.ts';
 import { existingFileType } from '../../../lib/yaml/scalars.ts';
 import { SQL_USER_FIELDS } from './connections.ts';
 

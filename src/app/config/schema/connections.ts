@@ -12,8 +12,8 @@ import {
   required,
   type FieldValues,
 } from '../../../lib/yaml/collections.ts';
-import { toKebabCase } from '../../../lib/yaml/key-name.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { existingFileType, booleanType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';

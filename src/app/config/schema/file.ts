@@ -11,11 +11,11 @@ import {
   required,
   hideKeysFromReference,
 } from '../../../lib/yaml/collections.ts';
-import { toKebabCase } from '../../../lib/yaml/key-name.ts';
-import { componentType } from '../../../lib/yaml/parts.ts';
+import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
+import { componentType } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, enumType, pathType, scalarType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
 import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
-import { MAX_CAPACITY } from '../../../protocol/lease-terms.ts';
+import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePlatformProperty } from '../../../protocol/platform.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';

@@ -10,9 +10,9 @@ import {
   required,
   type FieldValues,
 } from '../../../lib/yaml/collections.ts';
-import { defineTag } from '../../../lib/yaml/parts.ts';
+import { defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
-import { resolveInConfigHome } from '../folders.ts';
+import { resolveInConfigHome } from '../paths.ts';
 
 const listenAddressType = scalarType('HOST:PORT or unix:PATH', parseListenAddress);
 

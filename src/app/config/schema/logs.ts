@@ -1,5 +1,5 @@
 import { withDefault, mappingType, optional } from '../../../lib/yaml/collections.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 

@@ -1,5 +1,5 @@
 import { withDefault, durationType, listType, mappingType, optional, required, hideKeysFromReference } from '../../../lib/yaml/collections.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { integerType, stringType } from '../../../lib/yaml/scalars.ts';
 import { actionCacheRef } from './action-caches.ts';
 import * as shared from './connections.ts';

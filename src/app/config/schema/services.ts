@@ -1,5 +1,5 @@
 import { withDefault, durationType, superseding, listType, optional, required } from '../../../lib/yaml/collections.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, enumType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 import { parseHostPattern, parseNetwork } from '../fetch-rules.ts';
 import { actionCacheRef, RESULT_POLICY_FIELDS } from './action-caches.ts';

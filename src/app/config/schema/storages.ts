@@ -8,7 +8,7 @@ import {
   optional,
   required,
 } from '../../../lib/yaml/collections.ts';
-import { componentType, defineTag } from '../../../lib/yaml/parts.ts';
+import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 

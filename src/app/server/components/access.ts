@@ -2,10 +2,10 @@ import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { Acl } from '../../../transport/auth/acl.ts';
 import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
-import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/guard.ts';
+import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import { type SqlUser, openMigratedDatabase } from './connections.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 type Authorization = NonNullable<ConfigFile['authorization']>;
 

@@ -1,9 +1,9 @@
-import { CompletenessCheckingActionCache } from '../../../cache/services/complete-results.ts';
+import { CompletenessCheckingActionCache } from '../../../cache/services/completeness-checking-action-cache.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules.ts';
-import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/results/entries.ts';
-import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/results/entry-cache.ts';
+import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
+import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entries.ts';
+import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-cache.ts';
 import {
   createMirroredActionCache,
   type ActionCachePolicy,
@@ -11,15 +11,15 @@ import {
   withActionCachePolicy,
   createTieredActionCache,
   createWriteOnceActionCache,
-} from '../../../cache/storage/results/layers.ts';
-import { createRemoteActionCache } from '../../../cache/storage/results/remote-results.ts';
+} from '../../../cache/storage/action-caches/layers.ts';
+import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
-import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
-import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/vocabulary.ts';
+import type { ComponentConfig } from '../../../lib/yaml/components.ts';
+import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/tags.ts';
 import { openPurges } from './builds.ts';
 import { openS3Buckets, openRedisConnection, openRemoteServer } from './connections.ts';
 import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 export function openConfiguredActionCache(registry: ComponentRegistry, reference: ComponentConfig<'action cache'>, instance = ''): Promise<ActionCache> {
   return registry.getOrCreateForInstance(reference, instance, async () => {
@@ -88,7 +88,7 @@ async function createActionCache(registry: ComponentRegistry, config: ActionCach
     case 'redis-action-cache':
       return createEntryCache(createRedisEntryStore(await openRedisConnection(registry, config), config.cacheKeySalt));
     case 's3action-cache': {
-      const { createS3EntryStore } = await import('../../../cache/storage/results/s3-entries.ts');
+      const { createS3EntryStore } = await import('../../../cache/storage/action-caches/s3-entries.ts');
       return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
     }
     case 'embedded-action-cache':

@@ -1,5 +1,5 @@
 import type { AssetDeps } from '../../../cache/assets/asset-services.ts';
-import { AssetIndex } from '../../../cache/assets/catalog.ts';
+import { AssetIndex } from '../../../cache/assets/asset-index.ts';
 import { AssetFetcher } from '../../../cache/assets/fetcher.ts';
 import { type InstanceCache, addResultChecks } from '../../../cache/services/cache.ts';
 import type { InstanceFeatures } from '../../../cache/services/capabilities-service.ts';
@@ -9,15 +9,15 @@ import { createSelfManagedBackend } from '../../../cache/storage/backend.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { ReadOnlyStore } from '../../../cache/storage/layers/read-only.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
-import { type ComponentConfig, collectComponents } from '../../../lib/yaml/parts.ts';
-import type { RemoteInstance } from '../../../transport/client/remote.ts';
+import { type ComponentConfig, collectComponents } from '../../../lib/yaml/components.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import type { InstanceConfig } from '../../config/instances.ts';
 import type { RemoteSettings } from '../../config/schema/connections.ts';
-import { deref } from '../../config/schema/vocabulary.ts';
+import { deref } from '../../config/schema/tags.ts';
 import { openConfiguredActionCache, openBlobStore, findOutputStorage, acceptsResults } from './action-caches.ts';
 import { openRemoteServer } from './connections.ts';
 import { openConfiguredStorage } from './storages.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 /* An instance's cache, as each of its services sees it. */
 

@@ -7,8 +7,8 @@ import { openScratchDirectory } from '../../../lib/db/scratch.ts';
 import { openSqlite } from '../../../lib/db/sqlite.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
-import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
-import { RemoteInstance } from '../../../transport/client/remote.ts';
+import type { ComponentConfig } from '../../../lib/yaml/components.ts';
+import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../../transport/grpc/credentials.ts';
 import {
@@ -18,8 +18,8 @@ import {
   type SqlSettings,
   parseSqlitePath,
 } from '../../config/schema/connections.ts';
-import { deref } from '../../config/schema/vocabulary.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import { deref } from '../../config/schema/tags.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 /* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */
 

@@ -1,12 +1,12 @@
 import type { LogStore } from '../../../execution/logstream/log-store.ts';
-import { LogStreams } from '../../../execution/logstream/logs.ts';
-import { MemoryLogStore } from '../../../execution/logstream/memory-logs.ts';
-import { RedisLogStore } from '../../../execution/logstream/redis-logs.ts';
-import { LOGS_SCHEMA, SqlLogStore } from '../../../execution/logstream/sql-logs.ts';
+import { LogStreams } from '../../../execution/logstream/log-streams.ts';
+import { MemoryLogStore } from '../../../execution/logstream/memory-log-store.ts';
+import { RedisLogStore } from '../../../execution/logstream/redis-log-store.ts';
+import { LOGS_SCHEMA, SqlLogStore } from '../../../execution/logstream/sql-log-store.ts';
 import type { LogsConfig } from '../../config/instances.ts';
-import { deref } from '../../config/schema/vocabulary.ts';
+import { deref } from '../../config/schema/tags.ts';
 import { openRedisConnection, openMigratedDatabase } from './connections.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 export function openLogStreams(registry: ComponentRegistry, { storage }: LogsConfig): Promise<LogStreams> {
   return registry.getOrCreate(storage, 'logs', async () =>

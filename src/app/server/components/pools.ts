@@ -11,19 +11,19 @@ import {
   createStaticRules,
 } from '../../../execution/scheduler/property-rules.ts';
 import { registerQueueMetrics } from '../../../execution/scheduler/queue-metrics.ts';
-import type { ExecutionPolicy } from '../../../execution/scheduler/scheduler.ts';
+import type { ExecutionPolicy } from '../../../execution/scheduler/deps.ts';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
 import { type Limits, mergeLimits } from '../../config/limits.ts';
 import { ANY_INSTANCE } from '../../config/schema/names.ts';
-import { deref } from '../../config/schema/vocabulary.ts';
+import { deref } from '../../config/schema/tags.ts';
 import { createInstanceLookup } from '../by-instance.ts';
 import { openConfiguredActionCache, openBlobStore } from './action-caches.ts';
 import { openRemoteServer, openMigratedDatabase } from './connections.ts';
 import { openLogStreams } from './logs.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 /** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
 const QUIET_UPDATE_INTERVAL_MS = 15 * SECOND;

@@ -2,15 +2,15 @@ import { BUILDS_SCHEMA } from '../../../builds/tables.ts';
 import { BLOBS_SCHEMA } from '../../../cache/storage/backends/sql.ts';
 import { INDEX_SCHEMA } from '../../../cache/storage/index/sql-index.ts';
 import { WORKFLOWS_SCHEMA } from '../../../ci/workflows/tables.ts';
-import { LOGS_SCHEMA } from '../../../execution/logstream/sql-logs.ts';
+import { LOGS_SCHEMA } from '../../../execution/logstream/sql-log-store.ts';
 import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { assertSchemaNotNewer, type DatabaseSchema } from '../../../lib/db/migrations.ts';
-import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
+import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import { openComponentDatabase, type SqlUser } from './connections.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 export interface TableOwner {
   /** As a message calls it. */

@@ -9,16 +9,16 @@ import { IndexedStore } from '../../../cache/storage/index/indexed-store.ts';
 import { RedisIndex } from '../../../cache/storage/index/redis-index.ts';
 import { INDEX_SCHEMA, SqlIndex } from '../../../cache/storage/index/sql-index.ts';
 import { BlobCopier } from '../../../cache/storage/layers/copier.ts';
-import { ExistenceCachingStore } from '../../../cache/storage/layers/presence-cache.ts';
+import { ExistenceCachingStore } from '../../../cache/storage/layers/existence-cache.ts';
 import { ReplicatedStore } from '../../../cache/storage/layers/replicated.ts';
 import { createSizeRoutedStore, createShardedStore } from '../../../cache/storage/layers/routed.ts';
 import { WithCacheStore } from '../../../cache/storage/layers/with-cache.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
-import type { ComponentConfig } from '../../../lib/yaml/parts.ts';
+import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
-import { deref, type StorageConfig } from '../../config/schema/vocabulary.ts';
+import { deref, type StorageConfig } from '../../config/schema/tags.ts';
 import { openS3Buckets, openRedisConnection, openRemoteServer, openMigratedDatabase } from './connections.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
 /** Five columns for each keeps a statement inside both databases' limits on parameters. */

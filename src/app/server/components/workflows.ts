@@ -6,7 +6,7 @@ import { defaultSecretKeyPath } from '../../config/schema/connections.ts';
 import type { BuildsConfig, ServerConfig } from '../../config/server-config.ts';
 import { getBuildsDatabaseUrl } from './builds.ts';
 import { openMigratedDatabase } from './connections.ts';
-import type { ComponentRegistry } from './workshop.ts';
+import type { ComponentRegistry } from './registry.ts';
 
 export async function openRepos(registry: ComponentRegistry, config: BuildsConfig): Promise<{ db: WorkflowsDb; repos: RepoRegistry }> {
   const db = await openMigratedDatabase<WorkflowTables>(registry, config, WORKFLOWS_SCHEMA);

@@ -2,7 +2,7 @@ import { toBinary } from '@bufbuild/protobuf';
 import { tapChunks } from '../../../lib/async/streams.ts';
 import { concatChunks } from '../../../lib/bytes.ts';
 import { Code, invalidArgument, KilnError, quote, TooLargeError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import type { Metrics } from '../../../lib/telemetry/metrics.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
 import { verifyStream } from '../../../protocol/blob.ts';
@@ -12,7 +12,7 @@ import { type ActionResult, ActionResultSchema } from '../../../protocol/proto/r
 import { parseInstanceName } from '../../../protocol/resource-name.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../../protocol/wire/messages.ts';
-import type { AccessRule } from '../../../transport/admission/visit.ts';
+import type { AccessRule } from '../../../transport/admission/request-context.ts';
 import type { HttpExchange, HttpRoute } from '../../../transport/http/route.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';
 import { parseResultDigests } from '../result-digests.ts';

@@ -2,7 +2,7 @@ import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts'
 import type { Metrics } from '../../../lib/telemetry/metrics.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { AccessRule } from '../../../transport/admission/visit.ts';
+import type { AccessRule } from '../../../transport/admission/request-context.ts';
 import type { HttpExchange, HttpRoute } from '../../../transport/http/route.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';

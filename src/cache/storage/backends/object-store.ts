@@ -1,7 +1,7 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { concatChunks } from '../../../lib/bytes.ts';
 import { Code, hasCode, KilnError, DataMismatchError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import {
   type Blob,

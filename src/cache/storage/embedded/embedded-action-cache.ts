@@ -1,7 +1,7 @@
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { actionResultKey } from './keys.ts';
-import type { ValueStore } from './values.ts';
+import type { ValueStore } from './value-store.ts';
 
 /** The embedded store's results. They share the blobs' space and their order of eviction. */
 export class EmbeddedActionCache implements ActionCache {

@@ -5,7 +5,7 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
-import type { ValueStore } from './values.ts';
+import type { ValueStore } from './value-store.ts';
 
 /** The blobs that the embedded store keeps whole. */
 export class EmbeddedBlobStore implements BlobStore {

@@ -7,7 +7,7 @@ import { toSizedDigest } from '../../../protocol/digest.ts';
 import type { ActionCache } from '../action-cache.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { BlobStore } from '../blob-store.ts';
-import { ChunkingBlobStore } from './chunked-blobs.ts';
+import { ChunkingBlobStore } from './chunking-blob-store.ts';
 import { Deduplicator } from './deduplicator.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
@@ -19,7 +19,7 @@ import { RemoteEngine } from './ipc/remote-engine.ts';
 import { blobKey, manifestKey } from './keys.ts';
 import { lockAndUpgradeStore } from './upgrade/upgrade.ts';
 import { ValueFiles } from './value-files.ts';
-import { ValueStore } from './values.ts';
+import { ValueStore } from './value-store.ts';
 import { ZstdCopies } from './zstd-copies.ts';
 
 /** One of several processes that have a store open together. The primary, at place 0, owns it, and opens it first. */

@@ -1,4 +1,4 @@
-import type { DirectoryFormat } from '../../../lib/db/folder.ts';
+import type { DirectoryFormat } from '../../../lib/db/owned-directory.ts';
 
 /* These are the names in a store's directory. docs/storage.md describes what each holds. */
 

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { groupChunks } from '../../../lib/bytes.ts';
 import { hasErrno } from '../../../lib/errors.ts';
 import { syncDirectory, writePieces } from '../../../lib/fs/files.ts';
-import { markHandled } from '../../../lib/outcomes.ts';
+import { markHandled } from '../../../lib/results.ts';
 import { CHECKSUM_BLOCK_SIZE, BlockChecksummer } from './checksums.ts';
 import type { FileValue } from './file-value.ts';
 import { DISK_BLOCK_SIZE, fileFootprint } from './footprint.ts';

@@ -1,13 +1,13 @@
 import { tapChunks } from '../../../lib/async/streams.ts';
 import { compressStream } from '../../../lib/compression/zstd.ts';
 import { Code, hasCode, KilnError, errorMessage } from '../../../lib/errors.ts';
-import { Doorkeeper } from '../../../lib/sightings.ts';
+import { Doorkeeper } from '../../../lib/doorkeeper.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { MiB } from '../../../lib/units.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { BlobStore } from '../blob-store.ts';
 import { zstdKey } from './keys.ts';
-import type { ValueStore } from './values.ts';
+import type { ValueStore } from './value-store.ts';
 
 const MIN_BLOB_SIZE = MiB;
 /** What does not shrink to this share of its size is quick to compress, and its copy would be large. */

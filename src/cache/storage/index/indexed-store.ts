@@ -1,9 +1,9 @@
 import { splitIntoBatches, excluding, zip } from '../../../lib/async/batches.ts';
-import { sleep } from '../../../lib/async/wakeup.ts';
+import { sleep } from '../../../lib/async/notifier.ts';
 import { concatChunks } from '../../../lib/bytes.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { MiB, SECOND } from '../../../lib/units.ts';
 import { type Blob, type BlobStream, blobNotFoundError, verifyBlob } from '../../../protocol/blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';

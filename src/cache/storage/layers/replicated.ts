@@ -6,7 +6,7 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { type BlobCopier, copyBlob } from './copier.ts';
-import { readFromAny } from './first-available.ts';
+import { readFromAny } from './read-from-any.ts';
 
 export interface ReplicatedStoreOptions {
   readonly replicas: readonly StorageBackend[];

@@ -6,7 +6,7 @@ import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import { type ReadOptions, type ReadOutcome, readBlobs, type WriteOutcome, writeBlobs } from '../blob-store.ts';
 import type { BlobCopier } from './copier.ts';
-import { readFromAny } from './first-available.ts';
+import { readFromAny } from './read-from-any.ts';
 
 export interface WithCacheOptions {
   readonly cache: StorageBackend;

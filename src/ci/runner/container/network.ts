@@ -7,7 +7,7 @@ import { runProgram } from '../../../execution/worker/programs.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import type { ServerRelay } from '../relay.ts';
-import { startHelperProcess, waitForHelper } from './helpers.ts';
+import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 
 const SERVER_PORT = 1985;
 export const CONTAINER_SERVER_ADDRESS = `127.0.0.1:${SERVER_PORT}`;

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
-import type { RootFilesystem } from './roots.ts';
+import type { RootFilesystem } from './root-filesystems.ts';
 
 export const CONTAINER_HOME = '/workspace';
 export const CONTAINER_MIRROR_DIR = '/mirror';

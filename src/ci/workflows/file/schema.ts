@@ -1,5 +1,5 @@
 import { KilnError, quote } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { formatExactSize, HOUR, MiB, parseDuration } from '../../../lib/units.ts';
 import {
   type ReportProblem,

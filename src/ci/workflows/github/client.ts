@@ -4,7 +4,7 @@ import { Code, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
 import type { StatusRow } from '../tables.ts';
-import { RetryLaterError } from '../try-later.ts';
+import { RetryLaterError } from '../retry-later-error.ts';
 
 export interface GitHubRepoLocation {
   readonly apiUrl: string;

@@ -2,11 +2,11 @@ import { createHmac, hash } from 'node:crypto';
 import { mapSequentially } from '../../../lib/async/batches.ts';
 import { isSameSecret } from '../../../lib/bytes.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { tryOrError } from '../../../lib/outcomes.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { MiB, SECOND } from '../../../lib/units.ts';
 import { unauthenticated } from '../../../transport/auth/identity.ts';
 import type { HttpExchange, HttpRoute } from '../../../transport/http/route.ts';
-import type { WorkflowsDeps } from '../ground.ts';
+import type { WorkflowsDeps } from '../deps.ts';
 import { enqueueRepoEvents } from '../inbox.ts';
 import type { Repo } from '../repos.ts';
 

@@ -4,10 +4,10 @@ import { join } from 'node:path';
 import { Code, hasCode, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { OWNER_DIR_VARIABLE } from '../programs.ts';
-import { getImageMounts } from './image-view.ts';
+import { getImageMounts } from './image-mounts.ts';
 import { cannotStartError, waitForExitCode, forceKill, spawnCommand, readProcessStatus, waitForProcessesToExit } from './processes.ts';
 import type { SandboxLaunch, Sandbox } from './sandbox.ts';
-import { getNetworkOptions, HostMounts, type HostMountOptions } from './system-view.ts';
+import { getNetworkOptions, HostMounts, type HostMountOptions } from './host-mounts.ts';
 
 /** The same for every action on every worker, so that a path which leaks into an output does not vary. */
 const SANDBOX_ROOT = '/kiln/root';

@@ -1,11 +1,11 @@
 import { Code, invalidArgument, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { SECOND } from '../../../lib/units.ts';
-import type { ActionDirectories } from '../action-folders.ts';
+import type { ActionDirectories } from '../action-directories.ts';
 import { BubblewrapSandbox } from './bubblewrap.ts';
 import { PlainSandbox } from './plain.ts';
 import type { Sandbox } from './sandbox.ts';
-import type { HostMountOptions } from './system-view.ts';
+import type { HostMountOptions } from './host-mounts.ts';
 
 export interface SandboxOptions extends HostMountOptions {
   /** `auto` takes bubblewrap where it works. */

@@ -4,7 +4,7 @@ import { constants } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
 import { Code, hasErrno, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
-import { listInheritableDescriptors, maskDescriptors } from '../../../lib/fs/inheritance.ts';
+import { listInheritableDescriptors, maskDescriptors } from '../../../lib/fs/inherited-descriptors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { SandboxLaunch } from './sandbox.ts';
 

@@ -1,16 +1,16 @@
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
-import type { ActionDirectories } from '../action-folders.ts';
-import { isActionFault } from '../delivery.ts';
-import type { UnpackedImage } from '../images.ts';
+import type { ActionDirectories } from '../action-directories.ts';
+import { isActionFault } from '../upload-outputs.ts';
+import type { UnpackedImage } from '../image-cache.ts';
 import type { SandboxLaunch, Sandbox } from '../sandbox/sandbox.ts';
-import { WarmWorkspace } from './berth.ts';
-import { copyOutputs } from './harvest.ts';
-import type { ReusePlan, PersistentTool } from './plan.ts';
+import { WarmWorkspace } from './warm-workspace.ts';
+import { copyOutputs } from './copy-outputs.ts';
+import type { ReusePlan, PersistentTool } from './reuse-plan.ts';
 import type { WarmPool } from './pool.ts';
-import { PersistentProcess } from './tool-process.ts';
-import type { InputRootContents } from './workspace.ts';
+import { PersistentProcess } from './persistent-process.ts';
+import type { InputRootContents } from './reusable-input-root.ts';
 
 export interface WarmRunOptions extends Omit<InputRootContents, 'preserveBut'> {
   readonly plan: ReusePlan;

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { claimDirectory } from '../../../../src/lib/db/folder.ts';
+import { claimDirectory } from '../../../../src/lib/db/owned-directory.ts';
 import { HOUR, KiB, MiB } from '../../../../src/lib/units.ts';
 import { expectBytes } from '../../../support/blobs.ts';
 import { ManualClock } from '../../../support/clock.ts';

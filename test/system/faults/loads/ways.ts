@@ -3,7 +3,7 @@ import { MiB } from '../../../../src/lib/units.ts';
 import { toBlobStream } from '../../../../src/protocol/blob.ts';
 import { ContentAddressableStorage } from '../../../../src/protocol/proto/reapi.ts';
 import { errorFromStatus } from '../../../../src/protocol/status.ts';
-import { readByteStream } from '../../../../src/transport/client/byte-streams.ts';
+import { readByteStream } from '../../../../src/transport/client/bytestream-client.ts';
 import { CasClient } from '../../../../src/transport/client/cas-client.ts';
 import { request } from '../../../support/http.ts';
 import { accepted } from './refusals.ts';

@@ -1,6 +1,6 @@
 import { closeSync, openSync, readFileSync, rmSync, statSync, truncateSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { tryOrError } from '../../../../src/lib/outcomes.ts';
+import { tryOrError } from '../../../../src/lib/results.ts';
 import { KiB } from '../../../../src/lib/units.ts';
 import { filesUnder } from '../../../support/disk.ts';
 import { kiln, processTable } from '../../../support/processes.ts';

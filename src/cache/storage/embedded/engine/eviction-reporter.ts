@@ -1,7 +1,7 @@
 import type { Clock } from '../../../../lib/clock.ts';
 import type { Telemetry } from '../../../../lib/telemetry/telemetry.ts';
 import { formatDuration, formatSize, MINUTE } from '../../../../lib/units.ts';
-import { createEvictionRecorder } from '../../evictions.ts';
+import { createEvictionRecorder } from '../../eviction-metrics.ts';
 
 export interface RetentionOptions {
   readonly maxSize: number;

@@ -1,5 +1,5 @@
 import { awaitAll } from '../../../../lib/async/batches.ts';
-import { yieldIfDue } from '../../../../lib/async/pace.ts';
+import { yieldIfDue } from '../../../../lib/async/yield.ts';
 import { hasErrno } from '../../../../lib/errors.ts';
 import { decodeFileValue } from '../file-value.ts';
 import { type ValueEntry, isSamePosition } from '../index/entry.ts';
@@ -13,7 +13,7 @@ import type { LogSegment, LogSegments } from '../log/segments.ts';
 import { findEvictionCutoff, measureAccessTimeRange } from './eviction-cutoff.ts';
 import { EvictionReporter, type RetentionOptions } from './eviction-reporter.ts';
 import type { FileJanitor, RetiredFile } from './file-janitor.ts';
-import type { AccessClock } from './use-clock.ts';
+import type { AccessClock } from './access-clock.ts';
 
 export interface EvictorDeps extends RetentionOptions {
   readonly index: ValueIndex;

@@ -8,10 +8,10 @@ import { MAX_VALUE_SIZE } from '../index/entry.ts';
 import { describeKey, KeyKind, readKeySize } from '../keys.ts';
 import type { ValueFileName, ValueFiles } from '../value-files.ts';
 import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from './engine.ts';
-import type { EngineReader } from './lookups.ts';
-import type { SpaceManager } from './space.ts';
-import { recordFootprint, type EngineWriter } from './updates.ts';
-import type { AccessClock } from './use-clock.ts';
+import type { EngineReader } from './engine-reader.ts';
+import type { SpaceManager } from './space-manager.ts';
+import { recordFootprint, type EngineWriter } from './engine-writer.ts';
+import type { AccessClock } from './access-clock.ts';
 
 export interface LocalEngineDeps {
   readonly lookups: EngineReader;

@@ -12,11 +12,11 @@ import { measureAccessTimeRange } from './eviction-cutoff.ts';
 import type { RetentionOptions } from './eviction-reporter.ts';
 import { Evictor } from './evictor.ts';
 import { LocalEngine } from './local-engine.ts';
-import { EngineReader } from './lookups.ts';
-import { type StoreOccupancy, SpaceManager } from './space.ts';
+import { EngineReader } from './engine-reader.ts';
+import { type StoreOccupancy, SpaceManager } from './space-manager.ts';
 import { openStoreState, type StoreState } from './store-state.ts';
-import { AccessClock } from './use-clock.ts';
-import { AccessJournal } from './use-journal.ts';
+import { AccessClock } from './access-clock.ts';
+import { AccessJournal } from './access-journal.ts';
 
 export interface StoreEngineOptions extends RetentionOptions {
   readonly path: string;

@@ -8,7 +8,7 @@ import { describeKey } from '../keys.ts';
 import { entryRecordLength, hasIntactBody, LogRecordType, recordLength, estimateReplayCost } from '../log/record.ts';
 import { type ScannedRecord, scanSegment } from '../log/scan.ts';
 import type { LogSegment, LogSegments } from '../log/segments.ts';
-import { decodeAccesses } from './use-journal.ts';
+import { decodeAccesses } from './access-journal.ts';
 
 export interface RecoveryResult {
   readonly index: ValueIndex;

@@ -1,7 +1,7 @@
 import { type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
-import { yieldIfDue } from '../../../../lib/async/pace.ts';
+import { yieldIfDue } from '../../../../lib/async/yield.ts';
 import { hasErrno } from '../../../../lib/errors.ts';
 import { readFileRange, syncDirectory } from '../../../../lib/fs/files.ts';
 import { MiB } from '../../../../lib/units.ts';

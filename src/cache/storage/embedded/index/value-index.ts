@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { yieldIfDue } from '../../../../lib/async/pace.ts';
+import { yieldIfDue } from '../../../../lib/async/yield.ts';
 import { fileFootprint } from '../footprint.ts';
 import type { ValueEntry } from './entry.ts';
 import { type KeyFingerprint, Fingerprinter, SEED_LENGTH } from './fingerprint.ts';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer, type Socket } from 'node:net';
 import type { StoreEngine } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
-import { FramedSocket } from './frames.ts';
+import { FramedSocket } from './framed-socket.ts';
 import { type EngineReply, type EngineRequest, encodeEngineError, encodeEngineResult } from './messages.ts';
 
 /** Lets the server's other processes use an engine, through a Unix socket in a directory that only they can enter. */

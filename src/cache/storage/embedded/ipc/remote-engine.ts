@@ -4,7 +4,7 @@ import { Code, KilnError } from '../../../../lib/errors.ts';
 import type { WriteOutcome } from '../../blob-store.ts';
 import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
-import { FramedSocket } from './frames.ts';
+import { FramedSocket } from './framed-socket.ts';
 import { decodeEngineError, decodeEngineResult, type EngineReply, type EngineRequest } from './messages.ts';
 
 /**

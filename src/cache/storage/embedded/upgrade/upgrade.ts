@@ -3,7 +3,7 @@ import { readdir, rm, truncate } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { awaitAll, forEachConcurrently } from '../../../../lib/async/batches.ts';
 import { Teardown } from '../../../../lib/async/teardown.ts';
-import { claimDirectory } from '../../../../lib/db/folder.ts';
+import { claimDirectory } from '../../../../lib/db/owned-directory.ts';
 import { Code, hasCode, hasErrno, KilnError } from '../../../../lib/errors.ts';
 import { syncDirectory } from '../../../../lib/fs/files.ts';
 import type { Logger } from '../../../../lib/telemetry/log.ts';

@@ -1,0 +1,79 @@
+import { Code, KilnError } from '../../lib/errors.ts';
+import { isLoopback, type ListenAddress, type TcpAddress, stripIpv6Brackets } from '../../lib/net/hosts.ts';
+import type { ServerTlsFiles } from '../../lib/net/tls.ts';
+import type { ConfigFile } from './config-file.ts';
+import { SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
+import { resolveTlsFiles } from './schema/listeners.ts';
+import { deref } from './schema/tags.ts';
+
+export interface ListenerConfig<Address = ListenAddress> {
+  readonly address: Address;
+  readonly tls: ServerTlsFiles | undefined;
+}
+
+/** Where a server listens. */
+export interface ListenConfig {
+  readonly channels: readonly [ListenerConfig, ...ListenerConfig[]];
+  readonly http:
+    | (ListenerConfig<TcpAddress> & { readonly hosts: readonly string[]; readonly publicUrl?: string })
+    | undefined;
+}
+
+/** Refuses a port that would let anyone on the network in, unless the operator has said that this is meant. */
+export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): ListenConfig {
+  const flags = { ...rawFlags, host: rawFlags.host && stripIpv6Brackets(rawFlags.host) };
+  const channels = resolveChannels(file, flags);
+  const http = resolveHttpListener(file, flags, channels);
+  if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return { channels, http };
+
+  // `insecure-mode` speaks for the address that is written beside it, and not for one that a flag gives.
+  const knowinglyInsecure = flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
+  const isHttpKnowinglyInsecure = knowinglyInsecure.length > 0 || (flags.host === undefined && file.http?.insecureMode);
+  const unprotected = [
+    ...channels.filter((channel) => !knowinglyInsecure.includes(channel)),
+    ...(http && !isHttpKnowinglyInsecure ? [http] : []),
+  ].find((listener) => isExposed(listener) && !listener.tls?.clientCa);
+  if (!unprotected) return { channels, http };
+  const subject = flags.host === undefined ? `the address ${(unprotected.address as TcpAddress).host}` : `--host ${flags.host}`;
+  const danger = 'anyone who can reach it could run commands here and poison the cache';
+  const remedy = `ask for ${file.path ? 'credentials under authorization' : 'API keys with --auth'}, or add --allow-insecure to accept that`;
+  throw new KilnError(Code.INVALID_ARGUMENT, `${subject} is not loopback, and ${danger}; ${remedy}`);
+}
+
+export function isExposed({ address }: ListenerConfig): boolean {
+  return 'host' in address && !isLoopback(address.host);
+}
+
+/** `--host` moves every TCP channel, and `--port` the first. */
+function resolveChannels({ server = [] }: ConfigFile, flags: ServerFlags): ListenConfig['channels'] {
+  const configured = server.map(deref).map(
+    ({ address, port = 0, insecureMode, credentials }): ListenerConfig => ({
+      address: address ?? { host: '::', port },
+      tls: insecureMode ? undefined : resolveTlsFiles(credentials),
+    }),
+  );
+  const firstTcp = configured.find(({ address }) => 'port' in address);
+  const [first, ...rest] = configured.map((channel) => {
+    const { address, tls } = channel;
+    if (!('port' in address)) return channel;
+    const port = channel === firstTcp ? (flags.port ?? address.port) : address.port;
+    return { address: { host: flags.host ?? address.host, port }, tls };
+  });
+  if (!first) throw new KilnError(Code.INVALID_ARGUMENT, 'the config has no !channel under server');
+  return [first, ...rest];
+}
+
+/** It serves the same cache as the channels do, so it must not be a way around their certificates. */
+function resolveHttpListener({ http }: ConfigFile, flags: ServerFlags, channels: readonly ListenerConfig[]): ListenConfig['http'] {
+  const configured = http?.address as TcpAddress | undefined;
+  const port = flags.httpPort ?? configured?.port;
+  if (port === undefined) return undefined;
+  const publicUrl = flags.publicUrl ?? http?.publicUrl;
+  const tls = http?.credentials ? resolveTlsFiles(http.credentials) : channels.find(({ tls }) => tls)?.tls;
+  return {
+    address: { host: flags.host ?? configured?.host ?? SERVER_DEFAULTS.host, port },
+    tls: http?.insecureMode ? undefined : tls,
+    hosts: [...(flags.httpHost ?? http?.hosts ?? []), ...(publicUrl ? [new URL(publicUrl).hostname] : [])],
+    publicUrl,
+  };
+}

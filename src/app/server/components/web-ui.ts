@@ -1,0 +1,70 @@
+import { LRUCache } from 'lru-cache';
+import type { IndexedStore } from '../../../cache/storage/index/indexed-store.ts';
+import type { SchedulerPool } from '../../../execution/scheduler/pool.ts';
+import { mapSequentially } from '../../../lib/async/batches.ts';
+import { MINUTE } from '../../../lib/units.ts';
+import { collectComponents } from '../../../lib/yaml/components.ts';
+import type { InstanceConfig } from '../../config/instances.ts';
+import { ANY_INSTANCE } from '../../config/schema/names.ts';
+import type { StorageConfig } from '../../config/schema/tags.ts';
+import type { ServerConfig } from '../../config/server-config.ts';
+import type { InstanceComponents } from '../../web/deps.ts';
+import type { StoreView } from '../../web/views.ts';
+import { openBlobStore } from './action-caches.ts';
+import { openServedResults } from './caches.ts';
+import { openLogStreams } from './logs.ts';
+import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
+import type { ComponentRegistry } from './registry.ts';
+
+/** Each instance as those see it who only look. One that is not served has no parts. */
+export async function openInstanceBackends(
+  registry: ComponentRegistry,
+  instances: readonly InstanceConfig[],
+  pools: ReadonlyMap<string, SchedulerPool>,
+): Promise<(instance: string) => InstanceComponents> {
+  const backends = new Map<string, InstanceComponents>();
+  for (const instance of instances) {
+    const { name, cas, byteStream, execution, logs } = instance;
+    const storage = cas?.storage ?? byteStream?.storage ?? execution?.storage;
+    backends.set(name, {
+      blobs: storage && (await openBlobStore(registry, storage, name)),
+      actionCache: (await openServedResults(registry, instance))?.actionCache,
+      scheduler: pools.get(name)?.scheduler,
+      logs: logs && (await openLogStreams(registry, logs)),
+    });
+  }
+  return (instance) => backends.get(instance) ?? backends.get(ANY_INSTANCE) ?? {};
+}
+
+/** Reads the stores that know their own size. */
+export async function createStoreUsageReader(
+  registry: ComponentRegistry,
+  { instances, cleanup }: ServerConfig,
+): Promise<() => Promise<StoreView[]>> {
+  const { clock } = registry.context;
+  const readers: (() => Promise<StoreView>)[] = [];
+  for (const component of collectComponents(instances) as Set<StorageConfig>) {
+    if (component.tag === 'embedded-storage') {
+      const store = await openSharedEmbeddedStore(registry, component);
+      readers.push(async () => ({ name: 'Embedded store', ...(await store.usage()) }));
+    } else if (component.tag === 'sql-index' || component.tag === 'redis-index') {
+      const { index } = (await openConfiguredStorage(registry, component)) as IndexedStore;
+      const maxBytes = cleanup.find((entry) => entry.index === component)?.highWatermark;
+      // Summing an index reads all of it.
+      const cachedView = new LRUCache<'view', StoreView>({
+        max: 1,
+        ttl: MINUTE,
+        async fetchMethod() {
+          const [{ bytes, count }, [oldest]] = await Promise.all([
+            index.usage(),
+            index.listOldest(clock.now(), { skip: 0, limit: 1 }),
+          ]);
+          const oldestMs = oldest ? clock.now() - oldest.accessTime : 0;
+          return { name: `!${component.storage.tag} behind a !${component.tag}`, bytes, maxBytes, entries: count, oldestMs };
+        },
+      });
+      readers.push(() => cachedView.forceFetch('view'));
+    }
+  }
+  return () => mapSequentially(readers, (read) => read());
+}

@@ -1,0 +1,92 @@
+import { setMaxListeners } from 'node:events';
+import type { Teardown } from '../../lib/async/teardown.ts';
+import type { Clock } from '../../lib/clock.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import { registerProcessMetrics } from '../../lib/telemetry/metrics.ts';
+import { createTelemetry, type Telemetry } from '../../lib/telemetry/telemetry.ts';
+import { collectComponents } from '../../lib/yaml/components.ts';
+import { TrafficMonitor } from '../../transport/admission/traffic-monitor.ts';
+import type { AdmissionControl } from '../../transport/admission/request-context.ts';
+import { createWorkerAuthorizer } from '../../transport/auth/authorizer.ts';
+import { createHealthService } from '../../transport/grpc/health-service.ts';
+import { createReflectionServices } from '../../transport/grpc/reflection-service.ts';
+import { RpcServer, type RpcServerOptions } from '../../transport/grpc/server.ts';
+import { createStatusRoutes } from '../../transport/http/status-routes.ts';
+import { ANY_INSTANCE } from '../config/schema/names.ts';
+import type { ServerConfig } from '../config/server-config.ts';
+import { startMonitoring } from '../monitoring/bus.ts';
+import type { ServiceSet, ServerAddresses } from './builds-services.ts';
+import { createAuthorizer } from './components/access.ts';
+import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
+import { ComponentRegistry } from './components/registry.ts';
+import { openSiblingChannels, type ProcessCluster } from './processes/cluster.ts';
+import { METHOD_RULES } from './rules.ts';
+import { createServices } from './services.ts';
+
+export interface ServerCoreOptions extends ServerAddresses {
+  readonly log: Logger;
+  readonly clock: Clock;
+  readonly teardown: Teardown;
+  readonly isReady: () => boolean;
+  /** Opens `privateRpc`. */
+  readonly token: string;
+  readonly cluster: ProcessCluster | undefined;
+}
+
+export interface ServerCore extends ServiceSet {
+  readonly registry: ComponentRegistry;
+  readonly telemetry: Telemetry;
+  readonly admission: AdmissionControl;
+  /** For the server's own workers and processes, which then need no certificate and no key. */
+  readonly privateRpc: RpcServer;
+  createRpcServer(overrides?: Partial<RpcServerOptions>): RpcServer;
+  /** Tells all that waits that the server is stopping. */
+  signalStopping(): void;
+}
+
+/** All of a server process but its ports and its children. */
+export async function createServerCore(config: ServerConfig, options: ServerCoreOptions): Promise<ServerCore> {
+  const { log, clock, teardown, isReady, cluster } = options;
+  const { limits, builds } = config;
+  const [telemetry, stopController] = [createTelemetry(log), new AbortController()];
+  const stopping = stopController.signal;
+  setMaxListeners(0, stopping);
+  if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
+  registerProcessMetrics(telemetry.metrics);
+  const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
+  const siblings = cluster && openSiblingChannels(cluster).map((channel) => teardown.use(channel));
+  const registry = new ComponentRegistry({
+    limits,
+    clock,
+    telemetry,
+    teardown,
+    stopping,
+    resultsByInstance,
+    builds,
+    sharing: cluster,
+    siblings,
+  });
+  await assertNoNewerTables(registry, listTableOwners([...collectComponents([config.instances, config.cleanup])], config));
+  const serviceSet = await createServices(registry, config, options);
+  const { services, routes, verifyRun } = serviceSet;
+  const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);
+  services.push(createHealthService({ services, isReady, stopping, clock }));
+  if (config.serverReflection) services.push(...createReflectionServices(services));
+  routes.push(...createStatusRoutes(isReady, telemetry.metrics));
+
+  const admission = { authorizer, traffic: new TrafficMonitor(limits, telemetry) };
+  const rpcOptions = {
+    services,
+    admission,
+    clock,
+    log,
+    rules: METHOD_RULES,
+    maxMessageSize: limits.messageSize,
+    stallTimeoutMs: limits.idleTransfer,
+  };
+  const createRpcServer: ServerCore['createRpcServer'] = (overrides) => new RpcServer({ ...rpcOptions, ...overrides });
+  const privateRpc = createRpcServer({
+    admission: { ...admission, authorizer: createWorkerAuthorizer(options.token, 'built-in worker', verifyRun && authorizer) },
+  });
+  return { ...serviceSet, registry, telemetry, admission, privateRpc, createRpcServer, signalStopping: () => stopController.abort() };
+}

@@ -1,0 +1,198 @@
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import { sliceBytes } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/units.ts';
+import * as bazel from '../../protocol/proto/bazel-events.ts';
+import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
+import { computeFactColumns } from '../build-queries.ts';
+import { type ItemKind, createItem, createJsonItem, toSortableName } from '../items.ts';
+import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
+import { type FileSet, TargetChanges } from '../targets.ts';
+import type { BuildFacts, FileRef, BuildOutcome, BuildProblem, TargetStatus, TestRun } from '../views.ts';
+import type { RedactedEvent } from './redact-event.ts';
+import { addFacts, toEpochMs, clampMs } from './facts.ts';
+import { toFileRef } from './file-refs.ts';
+
+const CONSOLE_PIECE_SIZE = 64 * KiB;
+const MAX_FILES = 2000;
+/** What a row costs beyond its data. */
+const ROW_OVERHEAD = 200;
+
+const { TestStatus, Aborted_Reason: Abort } = bazel;
+const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
+  [TestStatus.PASSED]: 'passed',
+  [TestStatus.FLAKY]: 'flaky',
+  [TestStatus.TIMEOUT]: 'timeout',
+  [TestStatus.FAILED]: 'failed',
+  [TestStatus.REMOTE_FAILURE]: 'failed',
+  [TestStatus.FAILED_TO_BUILD]: 'failed',
+};
+const FAILURE_ABORT_REASONS = [
+  Abort.LOADING_FAILURE,
+  Abort.ANALYSIS_FAILURE,
+  Abort.INTERNAL,
+  Abort.OUT_OF_MEMORY,
+  Abort.REMOTE_ENVIRONMENT_FAILURE,
+  Abort.TIME_OUT,
+];
+
+/** What a run of new events changes in a build. It holds that run only, so a build of any size takes little memory. */
+export class BuildEventReducer {
+  readonly targets = new TargetChanges();
+  /** Files that the events named, by which the request log names what was uploaded. */
+  readonly files: FileRef[] = [];
+  /** True if the tool began again under the same id, so that the targets and errors so far are of another try. */
+  restarted = false;
+  readonly #build: BuildRow;
+  readonly #facts: BuildFacts;
+  readonly #items: ItemRow[] = [];
+  readonly #console: Uint8Array[] = [];
+  #outcome: BuildOutcome | null;
+  #malformedCount = 0;
+  #bytes = 0;
+
+  constructor(build: BuildRow) {
+    this.#build = build;
+    this.#facts = JSON.parse(build.facts);
+    this.#outcome = build.outcome;
+  }
+
+  add({ sequence, envelope, encoded, bazelEvent, isMalformed }: RedactedEvent): void {
+    this.#bytes += encoded.length + ROW_OVERHEAD;
+    if (isMalformed) this.#malformedCount++;
+    if (!bazelEvent) return void this.#addNonBazelEvent(envelope);
+    if (bazelEvent.payload.case === 'started' && this.#facts.command !== undefined) {
+      [this.restarted, this.#outcome] = [true, null];
+      Object.assign(this.#facts, { patterns: undefined, finishedAt: undefined, exit: undefined, failure: undefined });
+    }
+    this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
+    this.#addBazelEvent(bazelEvent, sequence);
+  }
+
+  /** The console log is cut at `maxConsoleBytes`. */
+  finish(maxConsoleBytes: number): { columns: Partial<BuildRow>; items: ItemRow[] } {
+    const { id: build, console_bytes: start, event_bytes, malformed } = this.#build;
+    const text = Buffer.concat(this.#console).subarray(0, Math.max(0, maxConsoleBytes - start));
+    // A piece is named by where it ends, so the one that holds an offset is the first whose name is greater.
+    const pieces = [...sliceBytes(text, CONSOLE_PIECE_SIZE)].map((piece, index) =>
+      createItem({ build, kind: 'console' }, toSortableName(start + index * CONSOLE_PIECE_SIZE + piece.length), piece),
+    );
+    const items = [...this.#items, ...pieces];
+    const columns = {
+      ...computeFactColumns(this.#build, this.#facts),
+      outcome: this.#outcome,
+      malformed: malformed + this.#malformedCount,
+      console_bytes: start + text.length,
+      event_bytes: items.reduce((sum, { data }) => sum + data.length + ROW_OVERHEAD, event_bytes + this.#bytes),
+    };
+    return { columns, items };
+  }
+
+  #addNonBazelEvent({ event: { case: kind, value } }: BuildEvent): void {
+    if (kind === 'consoleOutput') this.#console.push(Buffer.from(value.output.value ?? ''));
+    if (kind !== 'invocationAttemptFinished' || (this.#outcome ?? 'ended') !== 'ended') return;
+    const { result = Result.UNKNOWN_STATUS, errorMessage = '' } = value.invocationStatus ?? {};
+    const outcomes: Partial<Record<Result, BuildOutcome>> = {
+      [Result.UNKNOWN_STATUS]: 'ended',
+      [Result.COMMAND_SUCCEEDED]: 'succeeded',
+      [Result.CANCELLED]: 'cancelled',
+    };
+    this.#outcome = outcomes[result] ?? 'failed';
+    this.#facts.failure ||= toStorableText(errorMessage, 8192);
+  }
+
+  #addBazelEvent({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
+    const subject = id?.id.value;
+    const label = toStorableText(subject && 'label' in subject ? subject.label : '');
+    const isAspect = subject && 'aspect' in subject && subject.aspect !== '';
+    const addProblem = (message: string, files: FileRef[] = []): void =>
+      this.#addItem('problem', '', toSortableName(sequence), {
+        label,
+        message: toStorableText(message, 8192),
+        files,
+      } satisfies BuildProblem);
+    switch (kind) {
+      case 'progress':
+        this.#console.push(Buffer.from(value.stderr + value.stdout));
+        break;
+      case 'configured':
+        if (!isAspect)
+          this.targets.add(label, {
+            kind: toStorableText(value.targetKind).replace(/ rule$/, ''),
+            is_test: value.testSize ? 1 : 0,
+          });
+        break;
+      case 'completed': {
+        if (!isAspect || !value.success) this.targets.add(label, { status: value.success ? 'built' : 'failed' });
+        const sets = value.outputGroup.filter(({ name }) => !name.startsWith('_')).flatMap(({ fileSets }) => fileSets);
+        if (sets.length > 0) this.#addItem('outputs', label, toSortableName(sequence), this.#toFileSet([], sets));
+        break;
+      }
+      case 'namedSetOfFiles':
+        if (id?.id.case === 'namedSet')
+          this.#addItem('file-set', '', toStorableText(id.id.value.id), this.#toFileSet(value.files, value.fileSets));
+        break;
+      case 'action': {
+        const files = this.#collectFileRefs(
+          [value.stderr, value.stdout].filter((file) => file !== undefined),
+          label,
+        );
+        if (!value.success)
+          addProblem(value.failureDetail?.message || `${value.type} failed with exit code ${value.exitCode}`, files);
+        break;
+      }
+      case 'aborted': {
+        const isFailure = FAILURE_ABORT_REASONS.includes(value.reason);
+        this.targets.add(label, { status: isFailure ? 'failed' : 'skipped' });
+        if (isFailure && value.description) addProblem(value.description);
+        break;
+      }
+      case 'testResult':
+        if (id?.id.case === 'testResult') this.#addTestRun(label, id.id.value, value, sequence);
+        break;
+      case 'testSummary':
+        this.targets.add(label, {
+          status: TEST_STATUSES[value.overallStatus] ?? 'skipped',
+          is_test: 1,
+          cached: value.totalRunCount > 0 && value.totalNumCached >= value.totalRunCount ? 1 : 0,
+        });
+        break;
+      case 'buildToolLogs':
+        this.#facts.logs = this.#collectFileRefs(value.log.slice(0, 20));
+        break;
+    }
+  }
+
+  #addTestRun(
+    label: string,
+    { run, shard, attempt }: bazel.BuildEventId_TestRun,
+    result: bazel.TestResult,
+    sequence: number,
+  ): void {
+    const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
+    const testRun: TestRun = {
+      ...{ run, shard, attempt, status: TEST_STATUSES[result.status] ?? 'skipped' },
+      durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
+      cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
+      files: this.#collectFileRefs(result.testActionOutput, label),
+    };
+    this.#addItem('test-run', label, toSortableName(sequence), testRun);
+    const started_at = toEpochMs(result.testAttemptStart, result.testAttemptStartMillisEpoch);
+    this.targets.add(label, { is_test: 1, started_at, duration_ms: testRun.durationMs });
+  }
+
+  #toFileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {
+    const isCut = files.length > MAX_FILES || sets.length > MAX_FILES;
+    return { files: this.#collectFileRefs(files), sets: sets.slice(0, MAX_FILES).map(({ id }) => toStorableText(id)), isCut };
+  }
+
+  /** `owner` tells apart the files that every test and action calls the same. */
+  #collectFileRefs(files: readonly bazel.File[], owner = ''): FileRef[] {
+    const refs = files.slice(0, MAX_FILES).map(toFileRef);
+    for (const { name, blob } of refs) if (blob) this.files.push({ name: owner ? `${owner}/${name}` : name, blob });
+    return refs;
+  }
+
+  #addItem(kind: ItemKind, owner: string, name: string, value: unknown): void {
+    this.#items.push(createJsonItem({ build: this.#build.id, kind, owner }, name, value));
+  }
+}

@@ -1,0 +1,20 @@
+import { asBuffer } from '../../lib/bytes.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/results.ts';
+import { formatDigest } from '../../protocol/digest.ts';
+import type { File } from '../../protocol/proto/bazel-events.ts';
+import { parseReadName } from '../../protocol/resource-name.ts';
+import { toStorableText } from '../tables.ts';
+import type { FileRef } from '../views.ts';
+
+const MAX_TEXT_LENGTH = 8192;
+
+/** A `bytestream:` address is taken to be this server's, whatever host it names. No other address is ever followed. */
+export function toFileRef({ name: baseName, pathPrefix, file }: File): FileRef {
+  const name = toStorableText([...pathPrefix, baseName].join('/'), 1024);
+  if (file.case === 'contents') return { name, text: asBuffer(file.value).toString('utf8', 0, MAX_TEXT_LENGTH) };
+  const [, path] = /^bytestream:\/\/[^/]*\/(.*)/.exec(file.value ?? '') ?? [];
+  const resource = path === undefined ? undefined : tryOrError(() => parseReadName(path));
+  if (!resource || resource instanceof KilnError) return { name, text: file.value?.slice(0, MAX_TEXT_LENGTH) };
+  return { name, blob: { instance: resource.instance, digest: formatDigest(resource.digest) } };
+}

@@ -1,0 +1,168 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type ActionUse, toActionRef } from '../requests/action-uses.ts';
+import { parseFileLines } from '../requests/journal-chunks.ts';
+import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
+import { type ActionReader, type ActionDefinition, getRootRelativeOutputs } from './action-reader.ts';
+import { diffCommands } from './command-diff.ts';
+import { CONFIGURATION_PREFIX, type ActionHistory } from './history.ts';
+import { TreeDiffer } from './tree-diff.ts';
+import { MISS_NOTES } from './wording.ts';
+
+/** Why one action missed, taken by itself. */
+export interface Classification {
+  readonly reason: RootCauseReason;
+  readonly note?: string;
+  /** True if the action would have been a hit had nothing changed before, so that a change is the better reason. */
+  readonly mayHideChange?: boolean;
+  readonly baseline?: ActionUse;
+  readonly differences?: readonly ActionDifference[];
+  /** For `input-changed`: false if there may be more changed inputs than are listed. */
+  readonly isComplete?: boolean;
+  /** For inputs that cannot be listed: the generated files that its command line names. */
+  readonly mentionedFiles?: readonly string[];
+}
+
+export interface ClassifiedMiss extends Classification {
+  readonly use: ActionUse;
+  /** From the input root. */
+  readonly outputs: readonly string[];
+  readonly nondeterminism: Nondeterminism | undefined;
+}
+
+/** The first that applies is the reason. An action whose command changed would have run whatever its inputs did. */
+const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
+  ['platform', 'platform-changed'],
+  ['env', 'env-changed'],
+  ['argument', 'arguments-changed'],
+  ['setting', 'arguments-changed'],
+];
+const MAX_OUTPUTS_TRIED = 32;
+const MAX_CANDIDATES = 32;
+const MAX_CANDIDATES_AFTER_MATCH = 6;
+const MAX_MENTIONED_FILES = 200;
+
+/** Sets each missed action beside what other builds did. */
+export class MissClassifier {
+  readonly #history: ActionHistory;
+  readonly #reader: ActionReader;
+  readonly #treeDiffer: TreeDiffer;
+
+  constructor(history: ActionHistory, reader: ActionReader) {
+    this.#history = history;
+    this.#reader = reader;
+    this.#treeDiffer = new TreeDiffer(reader);
+  }
+
+  /** With `onlyCompare`, the question is how the action differs, and not why the cache lacked it. */
+  async classify(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
+    const [definition, same] = await Promise.all([this.#reader.readDefinition(use), this.#history.findSameAction(use)]);
+    const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
+    const compared = !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(use, definition) : undefined;
+    const classification: Classification =
+      fromHistory && compared?.differences?.length && compared.reason !== 'first-seen'
+        ? { ...compared, note: fromHistory.note }
+        : ((fromHistory ?? compared) as Classification);
+    const outputs = definition ? getRootRelativeOutputs(definition) : [...parseFileLines(use.outputs).keys()];
+    return { ...classification, use, outputs, nondeterminism: findNondeterminism(use, same) };
+  }
+
+  /**
+   * The latest comparable action is the baseline, unless it differs in several ways and an earlier one in only some of
+   * those. So an edit is not blamed on the flags of a build that came between.
+   */
+  async #compareWithBaseline(use: ActionUse, definition: ActionDefinition | undefined): Promise<Classification> {
+    if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
+    const names = new Set([use.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
+    const tried = new Set<string>();
+    let fallback: Classification = { reason: 'first-seen' };
+    let best: { baseline: ActionUse; earlier: ActionDefinition; kinds: Set<string> } | undefined;
+    for await (const baseline of this.#history.findComparable(use, [...names])) {
+      if (tried.size >= (best ? MAX_CANDIDATES_AFTER_MATCH : MAX_CANDIDATES)) break;
+      if (tried.has(baseline.action) || baseline.action === use.action) continue;
+      tried.add(baseline.action);
+      const earlier = await this.#reader.readDefinition(baseline);
+      if (!earlier && baseline.output !== '' && !fallback.baseline)
+        fallback = { reason: 'first-seen', baseline, note: MISS_NOTES.baselineEvicted };
+      if (earlier && !fallback.baseline) fallback = classifyConfigurationChange(baseline, earlier, definition) ?? fallback;
+      if (!earlier || !isDeepStrictEqual(earlier.outputs, definition.outputs)) continue;
+      const kinds = getDifferenceKinds(earlier, definition);
+      if (!best || isProperSubset(kinds, best.kinds)) best = { baseline, earlier, kinds };
+      if (best.kinds.size <= 1) break;
+    }
+    if (!best) return fallback;
+    return { ...(await this.#classifyDifferences(use, best.earlier, definition)), baseline: best.baseline };
+  }
+
+  async #classifyDifferences({ instance }: ActionUse, before: ActionDefinition, after: ActionDefinition): Promise<Classification> {
+    const commandChanges = diffCommands(before, after);
+    const { changes, isComplete } = await this.#treeDiffer.diff(instance, before.inputRoot, after.inputRoot);
+    const differences = [...commandChanges, ...changes];
+    const [, reason] = REASON_BY_DIFFERENCE.find(([kind]) => commandChanges.some((difference) => difference.kind === kind)) ?? [];
+    if (reason) return { reason, differences, note: isComplete ? undefined : MISS_NOTES.inputsToo };
+    if (isComplete && changes.length > 0) return { reason: 'input-changed', differences, isComplete };
+    if (isComplete) return { reason: 'arguments-changed', note: MISS_NOTES.onlyEncoding };
+    if (changes.length > 0) return { reason: 'input-changed', differences, isComplete, note: MISS_NOTES.partOfTree };
+    const mentionedFiles = [...new Set(after.command.arguments.join(' ').match(/bazel-out\/[^\s'";:,)]+/g))].slice(
+      0,
+      MAX_MENTIONED_FILES,
+    );
+    return { reason: 'input-changed', isComplete, note: MISS_NOTES.noTree, mentionedFiles };
+  }
+}
+
+/** Bazel puts the outputs of each configuration, such as `-c opt`, in a folder of their own. */
+function classifyConfigurationChange(baseline: ActionUse, earlier: ActionDefinition, { outputs }: ActionDefinition): Classification | undefined {
+  const [before, after] = [earlier.outputs, outputs].map(([path = '']) => CONFIGURATION_PREFIX.exec(path)?.[1]);
+  const [oldPaths, newPaths] = [earlier.outputs, outputs].map((paths) => paths.map((path) => path.replace(CONFIGURATION_PREFIX, '')));
+  if (before === after || !isDeepStrictEqual(oldPaths, newPaths)) return undefined;
+  return { reason: 'first-seen', baseline, differences: [{ kind: 'setting', name: 'configuration', before, after }] };
+}
+
+function getDifferenceKinds(before: ActionDefinition, after: ActionDefinition): Set<ActionDifference['kind']> {
+  const kinds = new Set(diffCommands(before, after).map(({ kind }) => kind));
+  return before.inputRoot.hash === after.inputRoot.hash ? kinds : kinds.add('input');
+}
+
+function isProperSubset(subset: ReadonlySet<string>, superset: ReadonlySet<string>): boolean {
+  return subset.size < superset.size && [...subset].every((item) => superset.has(item));
+}
+
+/** The reasons that need no other action to compare with. */
+function classifyFromOwnHistory(
+  use: ActionUse,
+  definition: ActionDefinition | undefined,
+  same: readonly ActionUse[],
+): Classification | undefined {
+  const earlier = same.filter(({ end }) => end <= use.start + 1);
+  const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
+  // Bazel marks a test so, and does not look for it, once it has failed.
+  if (use.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !use.looked))
+    return {
+      reason: 'not-cached',
+      note: MISS_NOTES.testRunAgain,
+      baseline: earlier[0],
+      mayHideChange: earlier.length === 0,
+    };
+  if (definition?.action.doNotCache) return { reason: 'not-cached', note: MISS_NOTES.doNotCache, baseline: earlier[0] };
+  if (!use.looked) return { reason: 'not-cached', note: MISS_NOTES.didNotLook, baseline: earlier[0] };
+  if (use.withheld) return { reason: use.withheld, baseline: stored };
+  if (stored) return { reason: 'evicted', baseline: stored };
+  const baseline = earlier[0] ?? same[0];
+  if (!baseline) return undefined;
+  const note =
+    earlier.length === 0 ? MISS_NOTES.stillRunning : baseline.outcome === 'failed' ? MISS_NOTES.failedBefore : MISS_NOTES.neverStored;
+  return { reason: 'not-cached', baseline, note, mayHideChange: note !== MISS_NOTES.failedBefore };
+}
+
+/** A test's outputs are its logs, which hold times. */
+export function findNondeterminism(use: ActionUse, same: readonly ActionUse[]): Nondeterminism | undefined {
+  if (use.outcome !== 'ran' || use.mnemonic === 'TestRunner') return undefined;
+  const hashes = parseFileLines(use.outputs);
+  for (const other of same.filter(({ outcome }) => outcome === 'ran')) {
+    const outputs = [...parseFileLines(other.outputs)]
+      .map(([name, before]): ActionDifference => ({ kind: 'input', name, before, after: hashes.get(name) }))
+      .filter(({ before, after }) => before !== after);
+    if (outputs.length > 0) return { ...toActionRef(use), otherBuild: other.build, outputs: outputs.slice(0, 20) };
+  }
+  return undefined;
+}

@@ -1,0 +1,240 @@
+import { peekOriginInvocation } from '../../cache/services/provenance.ts';
+import type { CacheRequest } from '../../cache/services/request-observer.ts';
+import { copyBytes } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/units.ts';
+import { DigestSchema } from '../../protocol/proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { delimitedTag, findField, type ByteSpan, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
+
+/*
+ * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
+ * are little-endian, and a text or bytes field has 32 bits of length in front. Writing one is all that a call pays, so
+ * whatever can be left undecoded is.
+ *
+ *   CALL     start (f64), duration (f32), instance, encoded RequestMetadata
+ *   REQUEST  of the last call: kind, code, flags, digest function (u8 each), size, sent (f64 each), hash
+ *   RESULT   of the last request: time saved (f32), the origin's invocation, files
+ *   FILES    files
+ *
+ * `files` has a line `HASH PATH` for each. A folder's path ends in a slash.
+ */
+
+const CHUNK_FORMAT = 1;
+
+export enum JournalRecordType {
+  CALL = 0,
+  REQUEST = 1,
+  RESULT = 2,
+  FILES = 3,
+}
+
+export enum RequestFlag {
+  COMPRESSED = 1,
+  OUTPUTS_EVICTED = 2,
+  PURGED = 4,
+  FORCED = 8,
+  /** The action's exit code was not 0. */
+  FAILED = 16,
+}
+
+export interface CallRecord {
+  readonly start: number;
+  readonly durationMs: number;
+  readonly instance: string;
+  readonly metadata: Uint8Array;
+}
+
+const MAX_OUTPUTS = 1000;
+const MAX_PATH_LENGTH = 1024;
+const HASH_TAG = delimitedTag(DigestSchema.field.hash);
+const NEWLINE = 10;
+const SPACE = 32;
+const SLASH = 47;
+
+export class JournalChunkWriter {
+  length = 1;
+  #bytes: Buffer;
+  #view: DataView;
+
+  constructor(capacity = KiB) {
+    this.#bytes = Buffer.allocUnsafeSlow(capacity);
+    this.#view = new DataView(this.#bytes.buffer);
+    this.#bytes[0] = CHUNK_FORMAT;
+  }
+
+  get bytes(): Buffer {
+    return this.#bytes.subarray(0, this.length);
+  }
+
+  writeCall({ start, durationMs, instance, metadata }: CallRecord): void {
+    const at = this.#beginRecord(JournalRecordType.CALL, 12);
+    this.#view.setFloat64(at, start, true);
+    this.#view.setFloat32(at + 8, durationMs, true);
+    this.#writeText(instance);
+    this.#writeField(metadata);
+  }
+
+  writeRequest({ kind, code, digest, digestCount = 0, sent = 0, compressed, missReason, skipCacheLookup, result }: CacheRequest): void {
+    const hashLength = digest?.fn.hashLength ?? 0;
+    const at = this.#beginRecord(JournalRecordType.REQUEST, 24 + hashLength);
+    const bytes = this.#bytes;
+    bytes[at] = kind;
+    bytes[at + 1] = code;
+    bytes[at + 2] =
+      (compressed ? RequestFlag.COMPRESSED : 0) |
+      (missReason === 'outputs-evicted' ? RequestFlag.OUTPUTS_EVICTED : 0) |
+      (missReason === 'purged' ? RequestFlag.PURGED : 0) |
+      (skipCacheLookup ? RequestFlag.FORCED : 0) |
+      (result?.exitCode ? RequestFlag.FAILED : 0);
+    bytes[at + 3] = digest?.fn.value ?? 0;
+    this.#view.setFloat64(at + 4, digest?.size ?? digestCount, true);
+    this.#view.setFloat64(at + 12, sent, true);
+    this.#view.setUint32(at + 20, hashLength, true);
+    digest?.copyHexTo(bytes, at + 24);
+    if (result) this.#writeResult(result);
+  }
+
+  writeFiles(lines: string): void {
+    this.#beginRecord(JournalRecordType.FILES, 0);
+    this.#writeText(lines);
+  }
+
+  #writeResult(result: EncodedResult): void {
+    const at = this.#beginRecord(JournalRecordType.RESULT, 4);
+    this.#view.setFloat32(at, result.executionMs, true);
+    this.#writeField(peekOriginInvocation(result));
+    const lengthAt = this.#allocate(4);
+    let remaining = MAX_OUTPUTS;
+    for (const { contents, path } of result.files) if (remaining-- > 0) this.#writeFileLine(findHash(contents), path);
+    for (const { treeDigest, rootDirectoryDigest, path } of result.directories) {
+      if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, true);
+    }
+    for (const { contents, path } of result.symlinks.length > 0 ? result.symlinks : result.fileSymlinks) {
+      if (remaining-- > 0) this.#writeFileLine(describeLink(contents), path);
+    }
+    this.#view.setUint32(lengthAt, this.length - lengthAt - 4, true);
+  }
+
+  /** Writes what `fileLine` returns, straight from a result's bytes. */
+  #writeFileLine(hash: ByteSpan = EMPTY_SPAN, path: ByteSpan = EMPTY_SPAN, isDirectory = false): void {
+    const pathEnd = path.end - path.start > MAX_PATH_LENGTH ? findTruncationPoint(path) : path.end;
+    let at = this.#allocate(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
+    const target = this.#bytes;
+    const source = path.bytes;
+    copyBytes(hash.bytes, hash.start, hash.end, target, at);
+    at += hash.end - hash.start;
+    target[at++] = SPACE;
+    for (let from = path.start; from < pathEnd; from++) {
+      const byte = source[from] as number;
+      target[at++] = byte === NEWLINE ? SPACE : byte;
+    }
+    if (isDirectory) target[at++] = SLASH;
+    target[at] = NEWLINE;
+  }
+
+  #beginRecord(type: JournalRecordType, size: number): number {
+    const at = this.#allocate(1 + size);
+    this.#bytes[at] = type;
+    return at + 1;
+  }
+
+  #writeField(bytes: Uint8Array): void {
+    const at = this.#allocate(4 + bytes.length);
+    this.#view.setUint32(at, bytes.length, true);
+    this.#bytes.set(bytes, at + 4);
+  }
+
+  #writeText(text: string): void {
+    const at = this.#allocate(4 + text.length * 3);
+    const size = text === '' ? 0 : this.#bytes.write(text, at + 4);
+    this.#view.setUint32(at, size, true);
+    this.length = at + 4 + size;
+  }
+
+  #allocate(size: number): number {
+    const at = this.length;
+    this.length += size;
+    if (this.length > this.#bytes.length) {
+      const larger = Buffer.allocUnsafeSlow(Math.max(this.length, 2 * this.#bytes.length));
+      this.#bytes.copy(larger, 0, 0, at);
+      [this.#bytes, this.#view] = [larger, new DataView(larger.buffer)];
+    }
+    return at;
+  }
+}
+
+/** Reads fields in turn, and throws a `RangeError` past the end. */
+export class JournalChunkReader {
+  readonly bytes: Buffer;
+  /** Where the last text or bytes field began. It ended at `at`. */
+  fieldStart = 0;
+  offset = 0;
+  readonly #view: DataView;
+
+  constructor(bytes: Buffer) {
+    this.bytes = bytes;
+    this.#view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    if (this.readByte() !== CHUNK_FORMAT) throw new RangeError('the chunk is of another format');
+  }
+
+  get isDone(): boolean {
+    return this.offset === this.bytes.length;
+  }
+
+  /** Those of the last text or bytes field. */
+  get fieldBytes(): Uint8Array {
+    return new Uint8Array(this.bytes.buffer, this.bytes.byteOffset + this.fieldStart, this.offset - this.fieldStart);
+  }
+
+  readByte(): number {
+    return this.#view.getUint8(this.offset++);
+  }
+
+  readFloat(): number {
+    this.offset += 4;
+    return this.#view.getFloat32(this.offset - 4, true);
+  }
+
+  readDouble(): number {
+    this.offset += 8;
+    return this.#view.getFloat64(this.offset - 8, true);
+  }
+
+  /** Moves past a text or bytes field, which is then from `start` to `at`. */
+  nextField(): this {
+    this.fieldStart = this.offset + 4;
+    this.offset = this.fieldStart + this.#view.getUint32(this.offset, true);
+    if (this.offset > this.bytes.length) throw new RangeError('the chunk ends inside a field');
+    return this;
+  }
+}
+
+export function formatFileLine(hash: string, path: string): string {
+  return `${hash} ${path.length > MAX_PATH_LENGTH || path.includes('\n') ? path.slice(0, MAX_PATH_LENGTH).replaceAll('\n', ' ') : path}\n`;
+}
+
+/** Hashes by path. */
+export function parseFileLines(lines: string): Map<string, string> {
+  const pairs = lines
+    .split('\n')
+    .slice(0, -1)
+    .map((line) => line.split(/ (.*)/s));
+  return new Map(pairs.map(([hash = '', path = '']) => [path, hash]));
+}
+
+const EMPTY_SPAN = toSpan(new Uint8Array(0));
+
+function findHash(digest: ByteSpan | undefined): ByteSpan | undefined {
+  return digest && findField(digest, HASH_TAG, 'action_result');
+}
+
+function describeLink(target: ByteSpan = EMPTY_SPAN): ByteSpan {
+  return toSpan(Buffer.from(`link:${viewSpan(target).toString().slice(0, MAX_PATH_LENGTH).replace(/\s/g, '_')}`));
+}
+
+/** Returns where to cut a long path so that no character is split. */
+function findTruncationPoint({ bytes, start }: ByteSpan): number {
+  let end = start + MAX_PATH_LENGTH;
+  while (end > start && ((bytes[end] as number) & 0xc0) === 0x80) end--;
+  return end;
+}

@@ -1,0 +1,69 @@
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
+import { compress, decompress } from '../../lib/compression/zstd.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { KiB, MiB } from '../../lib/units.ts';
+import { REQUEST_COLUMN_NAMES, RequestTable } from './table.ts';
+import { TextPool } from './text-pool.ts';
+
+/*
+ * A compacted log is one blob of zstd frames, stored a frame to a row. The first is a JSON `Header`. The others are the
+ * texts, their offsets and each column in turn, little-endian, in slices of at most `FRAME_SIZE`.
+ */
+
+interface Header {
+  readonly format: number;
+  readonly rows: number;
+  readonly texts: number;
+  readonly textBytes: number;
+  readonly chunks: string[];
+}
+
+const FORMAT = 1;
+const FRAME_SIZE = 512 * KiB;
+const MAX_HEADER_SIZE = 64 * MiB;
+
+export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> {
+  const { length: rows, texts, chunkIds } = table;
+  const header: Header = {
+    format: FORMAT,
+    rows,
+    texts: texts.count,
+    textBytes: texts.parts[0].length,
+    chunks: [...chunkIds],
+  };
+  yield compress(Buffer.from(JSON.stringify(header)));
+  for (const slice of sliceTable(table)) yield compress(slice);
+}
+
+/** `frameAt` gives each frame by its number. Resolves to undefined if one is gone. */
+export async function decodeRequestTable(
+  readFrame: (number: number) => Promise<Uint8Array | undefined>,
+): Promise<RequestTable | undefined> {
+  const first = await readFrame(0);
+  if (!first) return undefined;
+  const header: Header = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
+  if (header.format !== FORMAT)
+    throw new KilnError(Code.FAILED_PRECONDITION, "a newer Kiln wrote this build's requests");
+  const table = new RequestTable(
+    header.rows,
+    new TextPool(new Uint8Array(header.textBytes), new Uint32Array(header.texts + 1)),
+  );
+  for (const id of header.chunks) table.chunkIds.add(id);
+  // The last offset says how far the texts go, and is read after them.
+  table.texts.parts[1][header.texts] = header.textBytes;
+  let number = 1;
+  for (const slice of [...sliceTable(table)]) {
+    const frame = await readFrame(number++);
+    if (!frame) return undefined;
+    slice.set(decompress(frame, slice.length));
+    await yieldIfDue();
+  }
+  return table;
+}
+
+function* sliceTable({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
+  for (const array of [...texts.parts, ...REQUEST_COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
+    yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), FRAME_SIZE);
+  }
+}

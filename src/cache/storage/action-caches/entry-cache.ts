@@ -1,0 +1,77 @@
+import { hash } from 'node:crypto';
+import { fromBinary, toBinary } from '@bufbuild/protobuf';
+import { KilnError } from '../../../lib/errors.ts';
+import { tryOrError } from '../../../lib/results.ts';
+import { MiB } from '../../../lib/units.ts';
+import { createBlob } from '../../../protocol/blob.ts';
+import { parseDigest, toDigestMessage } from '../../../protocol/digest.ts';
+import { ActionResultSchema, DigestSchema } from '../../../protocol/proto/reapi.ts';
+import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
+import type { ActionCache, ActionKey } from '../action-cache.ts';
+import { type BlobStore, readBlobs, writeBlobs } from '../blob-store.ts';
+import { formatObjectName } from '../object-names.ts';
+
+/** A place that keeps small values by name. `actionHash` is for one that spreads them over buckets. */
+export interface ActionEntryStore {
+  get(name: string, actionHash: string, signal?: AbortSignal): Promise<Uint8Array | undefined>;
+  put(name: string, actionHash: string, value: Uint8Array, signal?: AbortSignal): Promise<void>;
+}
+
+export interface EntryActionCacheOptions {
+  /** Keeps instances apart. BuildGrid's names do not: its instances share a cache that the config gives them both. */
+  readonly byInstance: boolean;
+  readonly blobs: BlobStore;
+  /** Whether an entry is the result itself, or the digest of a copy in `blobs`. Both kinds are always read. */
+  readonly entryType: 'action-result' | 'action-result-digest';
+  /** Rewrites an entry of the other kind when it is read. */
+  readonly migrate: boolean;
+}
+
+/** The tag of field 1 as a string, which a `Digest` begins with and an `ActionResult` does not have. */
+const DIGEST_FIRST_BYTE = 0x0a;
+const MAX_RESULT_SIZE = 64 * MiB;
+
+/** An action cache over named entries, with BuildGrid's names and values. */
+export class EntryActionCache implements ActionCache {
+  readonly #entries: ActionEntryStore;
+  readonly #options: EntryActionCacheOptions;
+
+  constructor(entries: ActionEntryStore, options: EntryActionCacheOptions) {
+    this.#entries = entries;
+    this.#options = options;
+  }
+
+  /** Another program may have written the entry, so all of it is decoded. One that cannot be is a miss. */
+  async get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
+    const value = await this.#entries.get(this.#formatName(key), key.digest.hash, signal);
+    const isDigest = value?.[0] === DIGEST_FIRST_BYTE;
+    const encoded = value && isDigest ? await this.#readReferencedResult(value, key, signal) : value;
+    const result = encoded && tryOrError(() => EncodedResult.encode(fromBinary(ActionResultSchema, encoded)));
+    if (!result || result instanceof KilnError) return undefined;
+    const { migrate, entryType } = this.#options;
+    if (migrate && isDigest !== (entryType === 'action-result-digest')) await this.put(key, result, signal);
+    return result;
+  }
+
+  async put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
+    let value = result.bytes;
+    // An empty result has no blob to point at.
+    if (this.#options.entryType === 'action-result-digest' && value.length > 0) {
+      const blob = createBlob(key.digest.fn, value);
+      await writeBlobs(this.#options.blobs, [blob], signal);
+      value = toBinary(DigestSchema, toDigestMessage(blob.digest));
+    }
+    await this.#entries.put(this.#formatName(key), key.digest.hash, value, signal);
+  }
+
+  async #readReferencedResult(value: Uint8Array, key: ActionKey, signal?: AbortSignal): Promise<Uint8Array | undefined> {
+    const digest = tryOrError(() => parseDigest(fromBinary(DigestSchema, value), 'entry', key.digest.fn));
+    if (digest instanceof KilnError || digest.size > MAX_RESULT_SIZE) return undefined;
+    return digest.size === 0 ? new Uint8Array(0) : (await readBlobs(this.#options.blobs, [digest], signal))[0];
+  }
+
+  #formatName({ instance, digest }: ActionKey): string {
+    const name = formatObjectName(digest);
+    return this.#options.byInstance && instance !== '' ? `${name}-${hash('sha256', instance).slice(0, 32)}` : name;
+  }
+}

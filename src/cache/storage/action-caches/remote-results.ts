@@ -1,0 +1,31 @@
+import { Code, hasCode } from '../../../lib/errors.ts';
+import { toDigestMessage } from '../../../protocol/digest.ts';
+import { ActionCache as Service } from '../../../protocol/proto/reapi.ts';
+import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
+import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
+import type { ActionCache, ActionKey } from '../action-cache.ts';
+
+/** Another server's action cache, in the remote's own instance. */
+export function createRemoteActionCache(remote: RemoteInstance): ActionCache {
+  const toRequest = ({
+    digest,
+  }: ActionKey): {
+    instanceName: string;
+    digestFunction: number;
+    actionDigest: ReturnType<typeof toDigestMessage>;
+  } => ({
+    instanceName: remote.instance,
+    digestFunction: digest.fn.value,
+    actionDigest: toDigestMessage(digest),
+  });
+  return {
+    get: (key, signal) =>
+      remote.call(Service.method.getActionResult, toRequest(key), signal).then(EncodedResult.encode, (error) => {
+        if (hasCode(error, Code.NOT_FOUND)) return undefined;
+        throw error;
+      }),
+    async put(key, { message: actionResult }, signal) {
+      await remote.call(Service.method.updateActionResult, { ...toRequest(key), actionResult }, signal);
+    },
+  };
+}

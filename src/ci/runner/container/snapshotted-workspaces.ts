@@ -1,0 +1,206 @@
+import { join } from 'node:path';
+import type { BlobStore } from '../../../cache/storage/blob-store.ts';
+import { runProgram } from '../../../execution/worker/programs.ts';
+import type { HostMountOptions } from '../../../execution/worker/sandbox/host-mounts.ts';
+import { awaitAll } from '../../../lib/async/batches.ts';
+import { Teardown } from '../../../lib/async/teardown.ts';
+import { errorMessage } from '../../../lib/errors.ts';
+import type { Logger } from '../../../lib/telemetry/log.ts';
+import { formatDuration, MINUTE, MiB, SECOND } from '../../../lib/units.ts';
+import { formatDigest } from '../../../protocol/digest.ts';
+import { Runners } from '../../../protocol/proto/runs.ts';
+import { parseDigestText } from '../../../protocol/resource-name.ts';
+import { CasClient } from '../../../transport/client/cas-client.ts';
+import { HAS_CONTAINERS, ISOLATES_SECRETS, parseRunSettings, ACCEPTS_UNTRUSTED_RUNS } from '../../run-settings.ts';
+import { SnapshotChunkStore, LocalChunkCache } from '../../snapshots/chunk-store.ts';
+import { SNAPSHOT_CHUNK_SIZE } from '../../snapshots/chunks.ts';
+import { LocalSnapshotIndex, type SnapshotRef } from '../../snapshots/local-snapshots.ts';
+import { listManifestDigests, loadSnapshotManifest, type SnapshotManifest, storeSnapshotManifest } from '../../snapshots/manifest.ts';
+import { fetchCheckpoint, storeCheckpoint } from '../../snapshots/checkpoint-files.ts';
+import { getRunBranches, chooseSnapshot, getBranchLookupOrder, shouldSaveSnapshot } from '../../snapshots/policy.ts';
+import type { ServerRelay } from '../relay.ts';
+import { runSetupScript } from '../run-context.ts';
+import type { RunWorkspace, WorkspaceRequest, WorkspaceProvider } from '../workspace.ts';
+import { UPDATE_START_TIMES_SCRIPT, SHRINK_HEAPS_SCRIPT } from './bazel-servers.ts';
+import { RunContainer } from './container.ts';
+import { getContainersDir } from './cleanup.ts';
+import { CONTAINER_SERVER_ADDRESS } from './network.ts';
+import { type ContainerConfig, CONTAINER_HOME, CONTAINER_MIRROR_DIR } from './oci-spec.ts';
+import { findMissingRequirements, computeCpuFingerprint } from './requirements.ts';
+import { RootFilesystems } from './root-filesystems.ts';
+
+export interface SnapshottedOptions extends HostMountOptions {
+  readonly directory: string;
+  readonly relay: ServerRelay;
+  readonly cacheSize: number;
+  readonly log: Logger;
+}
+
+interface ResumedContainer {
+  readonly container: RunContainer;
+  readonly snapshot: SnapshotRef;
+  readonly manifest: SnapshotManifest;
+}
+
+/** Containers whose disk and memory are saved after a run, and resumed for a later one on any runner. */
+export class SnapshottedWorkspaces implements WorkspaceProvider {
+  readonly description = 'containers that resume from snapshots';
+  readonly properties = [HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
+  readonly #options: SnapshottedOptions;
+  readonly #chunks: LocalChunkCache;
+  readonly #snapshots: LocalSnapshotIndex;
+  readonly #rootFilesystems: RootFilesystems;
+  readonly #cpuFingerprint = computeCpuFingerprint();
+
+  /** Throws, saying why, unless a container can be saved and restored here. */
+  static async open(options: SnapshottedOptions): Promise<SnapshottedWorkspaces> {
+    const missing = findMissingRequirements();
+    if (missing) throw new Error(missing);
+    await runProgram(['criu', 'check'], { ownerDir: options.directory });
+    const workspaces = new SnapshottedWorkspaces(
+      options,
+      await LocalChunkCache.open(join(options.directory, 'chunks'), options.cacheSize),
+    );
+    await workspaces.#selfTest();
+    return workspaces;
+  }
+
+  private constructor(options: SnapshottedOptions, chunks: LocalChunkCache) {
+    this.#options = options;
+    this.#chunks = chunks;
+    this.#snapshots = new LocalSnapshotIndex(join(options.directory, 'snapshots'), chunks);
+    this.#rootFilesystems = new RootFilesystems(options.directory, options);
+  }
+
+  async open(request: WorkspaceRequest): Promise<RunWorkspace> {
+    const { assignment, settings, mirror, spec } = request;
+    await using teardown = new Teardown();
+    const root = teardown.use(
+      settings.image
+        ? await this.#rootFilesystems.openImage(settings.image, { ...request, isTrusted: assignment.isTrusted })
+        : this.#rootFilesystems.openHost(),
+    );
+    const config = { root, mirror, settings };
+    const store = new SnapshotChunkStore(this.#chunks, new CasClient(request.remote), assignment.snapshotKey);
+    const resumed = await this.#resume(request, config, store);
+    const container = teardown.use(resumed?.container ?? (await this.#boot(config, store, settings.diskBytes)));
+    const resources = teardown.move();
+    return {
+      ...{
+        home: CONTAINER_HOME,
+        mirror: CONTAINER_MIRROR_DIR,
+        server: CONTAINER_SERVER_ADDRESS,
+        isWarm: resumed !== undefined,
+        resumed: resumed?.snapshot,
+      },
+      get failure() {
+        return container.disk.failed.reason;
+      },
+      exec: (command) => container.exec(command),
+      release: async (ending) => {
+        await using _ = resources;
+        if (ending === 'broken' && resumed) this.#snapshots.forget(assignment.key, resumed.snapshot);
+        if (ending === 'done' && shouldSaveSnapshot(getRunBranches(spec), resumed?.snapshot, settings))
+          await this.#save(request, config, store, { ...resumed, container });
+      },
+    };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {}
+
+  /** Whatever goes wrong, it says so and resolves to nothing. */
+  async #resume(request: WorkspaceRequest, config: ContainerConfig, store: SnapshotChunkStore): Promise<ResumedContainer | undefined> {
+    const { assignment, printLine, signal, settings } = request;
+    const snapshot = request.cold ? undefined : this.#chooseSnapshot(request);
+    if (!snapshot) {
+      const reason = settings.fromSnapshot
+        ? `this repository has no snapshot ${settings.fromSnapshot}`
+        : 'there is no snapshot for this branch, its base or the default branch';
+      return void printLine(request.cold ? 'starting cold' : `starting cold, since ${reason}`);
+    }
+    const startedAt = performance.now();
+    try {
+      await using teardown = new Teardown();
+      const manifest = await loadSnapshotManifest(store, parseDigestText(snapshot.manifest, 'manifest'), this.#describeHost(config));
+      const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, manifest.disk));
+      const steps = [
+        container.attach({ isBlank: false, relay: this.#options.relay }),
+        fetchCheckpoint(store, manifest, container.checkpointDir),
+      ];
+      await awaitAll(steps);
+      await container.restore();
+      await runSetupScript({ workspace: container, signal }, "find Bazel's server", { script: UPDATE_START_TIMES_SCRIPT });
+      if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
+      printLine(
+        `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - startedAt))}`,
+      );
+      teardown.move();
+      return { container, snapshot, manifest };
+    } catch (error) {
+      signal.throwIfAborted();
+      if (!settings.fromSnapshot) this.#snapshots.forget(assignment.key, snapshot);
+      return void printLine(`starting cold, since the snapshot ${snapshot.id} cannot be used: ${errorMessage(error)}`);
+    }
+  }
+
+  #chooseSnapshot({ assignment: { key, snapshots: remote }, spec, settings }: WorkspaceRequest): SnapshotRef | undefined {
+    if (settings.fromSnapshot) return remote[0];
+    const branches = getRunBranches(spec);
+    const local = this.#snapshots.find(key, getBranchLookupOrder(branches));
+    return chooseSnapshot<SnapshotRef>(branches, { local, remote }, { ...settings, now: Date.now() });
+  }
+
+  async #boot(config: ContainerConfig, store: SnapshotChunkStore, diskBytes: number): Promise<RunContainer> {
+    await using teardown = new Teardown();
+    const blank = { size: Math.ceil(diskBytes / SNAPSHOT_CHUNK_SIZE) * SNAPSHOT_CHUNK_SIZE, chunks: [] };
+    const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, blank));
+    await container.attach({ isBlank: true, relay: this.#options.relay });
+    await container.start();
+    teardown.move();
+    return container;
+  }
+
+  async #save(
+    { assignment, spec, remote }: WorkspaceRequest,
+    config: ContainerConfig,
+    store: SnapshotChunkStore,
+    { container, manifest: previous }: Pick<ResumedContainer, 'container'> & Partial<ResumedContainer>,
+  ): Promise<void> {
+    await container.exec({ script: SHRINK_HEAPS_SCRIPT, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
+    await container.checkpoint(5 * MINUTE);
+    await container.unmount();
+    container.disk.failed.throwIfAborted();
+    const manifest = {
+      host: this.#describeHost(config),
+      disk: await container.disk.save(),
+      ...(await storeCheckpoint(store, container.checkpointDir, previous)),
+    };
+    const { invocationId: id, credential, key } = assignment;
+    const snapshot = {
+      id,
+      branch: spec.branch,
+      manifest: formatDigest(await storeSnapshotManifest(store, manifest)),
+      savedAt: Date.now(),
+    };
+    this.#snapshots.prune();
+    this.#snapshots.remember(key, snapshot);
+    const sizes = {
+      bytes: listManifestDigests(manifest).reduce((sum, { size }) => sum + size, 0),
+      uploadedBytes: store.uploadedBytes,
+    };
+    await remote.call(Runners.method.addSnapshot, { instanceName: spec.instanceName, snapshot, credential, ...sizes });
+    this.#options.log.info({ snapshot: id, branch: spec.branch, ...sizes }, 'saved a snapshot');
+  }
+
+  #describeHost({ root, settings }: ContainerConfig): SnapshotManifest['host'] {
+    return { CPU: this.#cpuFingerprint, image: root.id, user: String(settings.asRoot) };
+  }
+
+  /** Some versions of CRIU pass their own check, and then hang. A blank disk fetches nothing, so there is no CAS. */
+  async #selfTest(): Promise<void> {
+    const config = { root: this.#rootFilesystems.openHost(), mirror: '/usr', settings: parseRunSettings({ platform: {}, headers: [] }) };
+    await using container = await this.#boot(config, new SnapshotChunkStore(this.#chunks, {} as BlobStore), 64 * MiB);
+    await container.checkpoint(20 * SECOND);
+    await container.restore();
+  }
+}

@@ -1,0 +1,208 @@
+import { statSync } from 'node:fs';
+import { mkdtemp } from 'node:fs/promises';
+import { join } from 'node:path';
+import { create } from '@bufbuild/protobuf';
+import { anyPack } from '@bufbuild/protobuf/wkt';
+import { ProtocolRulesStore } from '../../cache/storage/protocol-rules-store.ts';
+import { computeFileDigest, uploadMissingBlobs } from '../../cache/trees/transfers.ts';
+import type { LeaseOutcome } from '../../execution/worker/lease-tracker.ts';
+import { toLeaseError } from '../../execution/worker/lease-runner.ts';
+import { removeTree } from '../../execution/worker/remove-tree.ts';
+import type { SharedDirectory, SharedDirectories } from '../../execution/worker/shared-directories.ts';
+import { mapSequentially } from '../../lib/async/batches.ts';
+import { systemClock } from '../../lib/clock.ts';
+import { Masker } from '../../lib/crypto/masking.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import { formatDuration, HOUR, SECOND } from '../../lib/units.ts';
+import { toDigestMessage } from '../../protocol/digest.ts';
+import { SHA256 } from '../../protocol/digest-function.ts';
+import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
+import type { Lease } from '../../protocol/proto/bots.ts';
+import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
+import { type Assignment, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { CasClient } from '../../transport/client/cas-client.ts';
+import { RemoteInstance } from '../../transport/client/remote-instance.ts';
+import type { Channel } from '../../transport/grpc/channel.ts';
+import { parseRunSettings } from '../run-settings.ts';
+import { type RunArtifact, collectArtifacts } from './artifacts.ts';
+import { checkOut } from './checkout.ts';
+import type { PendingReleases } from './pending-releases.ts';
+import { RunOutput } from './run-output.ts';
+import { type RunContext, WorkspaceError } from './run-context.ts';
+import { runSteps } from './steps.ts';
+import type { RunWorkspace, WorkspaceProvider } from './workspace.ts';
+
+export interface RunnerDeps {
+  readonly name: string;
+  readonly channel: Channel;
+  readonly workspaces: WorkspaceProvider;
+  readonly mirrors: SharedDirectories;
+  readonly releases: PendingReleases;
+  readonly scratch: string;
+  readonly sharesGitCredentials: boolean;
+  readonly maxOutputBytes: number;
+  readonly log: Logger;
+}
+
+interface ActiveRun extends Omit<RunContext, 'workspace'> {
+  readonly remote: RemoteInstance;
+  readonly output: RunOutput;
+  readonly mirror: SharedDirectory;
+  readonly maxBlobSize: number;
+}
+
+interface RunOutcome {
+  readonly exitCode: number;
+  readonly artifacts: readonly RunArtifact[];
+  readonly error?: KilnError;
+}
+
+/** Long enough to sit out a restart of the server. */
+const RETRY_POLICY = { retries: 12, maxBackoffMs: 5 * SECOND, clock: systemClock };
+
+/** Turns a lease into a run, and its outcome into what the bot reports. */
+export function createRunLeaseHandler(deps: RunnerDeps): (lease: Lease, signal: AbortSignal) => Promise<LeaseOutcome> {
+  return (lease, signal) => handleLease(deps, lease, signal).catch((thrown) => ({ error: toLeaseError(thrown) }));
+}
+
+async function handleLease(
+  deps: RunnerDeps,
+  { id: leaseId, requirements }: Lease,
+  cancelled: AbortSignal,
+): Promise<LeaseOutcome> {
+  const { instance = '', timeoutMs = HOUR, stdout, stderr } = decodeLeaseParams(requirements);
+  const remote = new RemoteInstance(deps.channel, { instance, retry: RETRY_POLICY });
+  const lease = { instanceName: instance, leaseId };
+  const assignment = await remote.call(Runners.method.beginRun, lease, cancelled);
+  const { spec = create(RunSpecSchema), attempt, scope } = assignment;
+  const masker = createMasker(assignment);
+  const blobs = new ProtocolRulesStore(new CasClient(remote));
+  const maxBlobSize =
+    Number((await remote.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
+
+  const scratch = await mkdtemp(join(deps.scratch, 'run-'));
+  await using _scratch = { [Symbol.asyncDispose]: () => removeTree(scratch) };
+  await using mirror = deps.mirrors.acquire(scope);
+  await using output = new RunOutput({
+    ...{
+      directory: scratch,
+      remote,
+      log: deps.log,
+      stdout,
+      stderr,
+      maxBytes: Math.min(deps.maxOutputBytes, maxBlobSize / 2),
+    },
+    masker,
+    reportStep: (step) => remote.call(Runners.method.beginStep, { ...step, lease, attempt }, cancelled),
+    append: (sequence, data) => remote.call(Runners.method.appendLog, { lease, attempt, sequence, data }, cancelled),
+  });
+  const timeout = new AbortController();
+  const timeoutError = new KilnError(
+    Code.DEADLINE_EXCEEDED,
+    `the run took over its timeout of ${formatDuration(timeoutMs)}`,
+  );
+  const cancelTimer = systemClock.after(timeoutMs, () => timeout.abort(timeoutError));
+  const signal = AbortSignal.any([cancelled, timeout.signal]);
+  const run = {
+    assignment,
+    spec,
+    remote,
+    blobs,
+    masker,
+    scratch,
+    mirror,
+    output,
+    maxBlobSize,
+    printLine: output.printLine,
+    signal,
+  };
+
+  output.printLine(
+    `${attempt > 1 ? `attempt ${attempt}, ` : ''}on ${deps.name}, which uses ${deps.workspaces.description}`,
+  );
+  const outcome = await executeRun(deps, run)
+    .catch((thrown): RunOutcome => {
+      cancelled.throwIfAborted();
+      return { exitCode: 1, artifacts: [], error: timeout.signal.aborted ? timeoutError : maskError(toLeaseError(thrown), masker) };
+    })
+    .finally(cancelTimer);
+  if (outcome.error?.code === Code.UNAVAILABLE) output.printLine(`this runner has failed: ${outcome.error.message}`);
+  return { result: anyPack(ActionResultSchema, await uploadResult(run, outcome, cancelled)), error: outcome.error };
+}
+
+/** A warm workspace is only a saving. If it lets the run down, the run starts again in a cold one. */
+async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome> {
+  const { spec, assignment, signal, printLine } = run;
+  if (spec.useSystemGitCredentials && !deps.sharesGitCredentials)
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `the runner ${deps.name} was not started with --share-git-credentials`,
+    );
+  await deps.releases.waitForCapacity(assignment.key);
+  for (let cold = false; ; cold = true) {
+    const workspace = await deps.workspaces.open({
+      ...run,
+      mirror: run.mirror.path,
+      settings: parseRunSettings(spec),
+      cold,
+    });
+    const release = (ending: Parameters<RunWorkspace['release']>[0]): void => {
+      // It stays in use for as long as the workspace has it mounted.
+      const mirror = deps.mirrors.acquire(assignment.scope);
+      deps.releases.add(
+        assignment.key,
+        workspace.release(ending).finally(() => mirror[Symbol.asyncDispose]()),
+      );
+    };
+    try {
+      run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed });
+      const context = { ...run, workspace };
+      const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
+      const exitCode = await runSteps(context, commit, run.output);
+      const artifacts = await collectArtifacts(context, run.maxBlobSize);
+      if (workspace.failure) throw workspace.failure;
+      release('done');
+      return { exitCode, artifacts };
+    } catch (error) {
+      const isBroken = !signal.aborted && (Boolean(workspace.failure) || error instanceof WorkspaceError);
+      release(isBroken ? 'broken' : 'interrupted');
+      if (!isBroken || !workspace.isWarm)
+        throw workspace.failure && !signal.aborted ? new Error(errorMessage(workspace.failure)) : error;
+      printLine(`starting again, since the warm workspace failed: ${errorMessage(workspace.failure ?? error)}`);
+      await deps.releases.waitForCapacity(assignment.key);
+    }
+  }
+}
+
+function createMasker({ secrets, gitLogin }: Assignment): Masker {
+  return new Masker([...Object.values(secrets), ...(gitLogin ? [gitLogin.password] : [])]);
+}
+
+function maskError({ code, message, details }: KilnError, masker: Masker): KilnError {
+  return new KilnError(code, masker.maskText(message), { details });
+}
+
+async function uploadResult(
+  { output, blobs, remote }: ActiveRun,
+  { exitCode, artifacts }: RunOutcome,
+  signal: AbortSignal,
+): Promise<ActionResult> {
+  await output[Symbol.asyncDispose]();
+  const logs = Object.entries(output.paths).map(([name, path]) => ({ name, path, size: statSync(path).size }));
+  const files = await mapSequentially([...logs, ...artifacts], async (file) => ({
+    ...file,
+    digest: await computeFileDigest(SHA256, file, signal),
+  }));
+  await uploadMissingBlobs({ blobs, retry: remote.retry }, { files, messages: [] }, signal);
+  const [stdout, stderr, ...outputFiles] = files.map(({ name, digest }) => ({
+    path: name,
+    digest: toDigestMessage(digest),
+  }));
+  return create(ActionResultSchema, {
+    exitCode,
+    stdoutDigest: stdout?.digest,
+    stderrDigest: stderr?.digest,
+    outputFiles,
+  });
+}

@@ -1,0 +1,134 @@
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync } from 'node:fs';
+import { mkdir, readdir, stat, utimes } from 'node:fs/promises';
+import { type AddressInfo, createServer } from 'node:net';
+import { userInfo } from 'node:os';
+import { join } from 'node:path';
+import { killOwnedProcesses, OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../execution/worker/programs.ts';
+import { removeTree } from '../../execution/worker/remove-tree.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/results.ts';
+import { KiB, MINUTE, SECOND } from '../../lib/units.ts';
+import type { ServerRelay } from './relay.ts';
+import { toBashArguments, type RunWorkspace, type WorkspaceRequest, type WorkspaceProvider } from './workspace.ts';
+
+export interface RecycledOptions {
+  readonly directory: string;
+  readonly relay: ServerRelay;
+  readonly maxCount: number;
+  readonly maxBytes: number;
+  /** Completes "because …". */
+  readonly reason: string;
+}
+
+interface WorkspaceEntry {
+  /** `KEY-RANDOM`. */
+  readonly name: string;
+  isBusy: boolean;
+  bytes: number;
+}
+
+/** Time for Bazel to stop what it is doing, and keep its server. */
+const KILL_GRACE_MS = 5 * SECOND;
+
+/** A folder and a live Bazel server for each key, as the runner's own user. Two runs at once have one each. */
+export class RecycledWorkspaces implements WorkspaceProvider {
+  readonly description: string;
+  readonly properties = [];
+  readonly #options: RecycledOptions;
+  readonly #server: string;
+  readonly #relaying: Disposable;
+  /** The one that was used longest ago is first. */
+  readonly #entries = new Set<WorkspaceEntry>();
+
+  static async open(options: RecycledOptions): Promise<RecycledWorkspaces> {
+    const { directory, relay } = options;
+    await mkdir(directory, { recursive: true });
+    const existing = await Promise.all(
+      (await readdir(directory)).map(async (name) => ({ name, ...(await stat(join(directory, name))) })),
+    );
+    const listener = createServer().listen(0, '127.0.0.1');
+    await once(listener, 'listening');
+    const workspaces = new RecycledWorkspaces(
+      options,
+      `127.0.0.1:${(listener.address() as AddressInfo).port}`,
+      relay.serve(listener),
+    );
+    for (const { name } of existing.sort((a, b) => a.mtimeMs - b.mtimeMs))
+      workspaces.#entries.add({ name, isBusy: false, bytes: -1 });
+    return workspaces;
+  }
+
+  private constructor(options: RecycledOptions, server: string, relaying: Disposable) {
+    this.description = `recycled workspaces, because ${options.reason}`;
+    this.#options = options;
+    this.#server = server;
+    this.#relaying = relaying;
+  }
+
+  async open({ assignment: { key }, mirror, cold, printLine }: WorkspaceRequest): Promise<RunWorkspace> {
+    const warm = cold ? undefined : [...this.#entries].findLast(({ name, isBusy }) => !isBusy && name.startsWith(key));
+    const entry = warm ?? { name: `${key}-${randomUUID().slice(0, 8)}`, isBusy: false, bytes: 0 };
+    const home = this.#getPath(entry);
+    mkdirSync(join(home, 'tmp'), { recursive: true });
+    entry.isBusy = true;
+    this.#entries.delete(entry);
+    this.#entries.add(entry);
+    printLine(warm ? 'reusing a warm workspace' : 'starting cold, in a new workspace');
+    const baseEnv = { PATH: process.env.PATH ?? '/usr/bin:/bin', HOME: home, USER: getUserName(), TMPDIR: join(home, 'tmp') };
+    return {
+      ...{ home, mirror, server: this.#server, isWarm: warm !== undefined, failure: undefined },
+      exec: (command) =>
+        superviseProcess(
+          ['bash', ...toBashArguments(command)],
+          { env: { ...baseEnv, ...command.env, [OWNER_DIR_VARIABLE]: home }, graceMs: KILL_GRACE_MS },
+          command,
+        ),
+      release: async (ending) => {
+        if (ending === 'broken') return this.#remove(entry);
+        [entry.isBusy, entry.bytes] = [false, -1];
+        await utimes(home, new Date(), new Date());
+        await this.#evict();
+      },
+    };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#relaying[Symbol.dispose]();
+    await killOwnedProcesses(this.#options.directory);
+  }
+
+  async #evict(): Promise<void> {
+    const { maxCount, maxBytes, directory } = this.#options;
+    for (const entry of [...this.#entries].filter(({ bytes }) => bytes < 0)) {
+      // It exits with 1 for a folder that it cannot read, and still gives a sum.
+      const usage = await runProgram(['sh', '-c', 'du -sk "$0"; :', this.#getPath(entry)], {
+        ownerDir: directory,
+        timeoutMs: 10 * MINUTE,
+      });
+      entry.bytes = (Number.parseInt(usage, 10) || 0) * KiB;
+    }
+    for (const entry of this.#entries) {
+      const total = [...this.#entries].reduce((sum, { bytes }) => sum + bytes, 0);
+      if (this.#entries.size <= maxCount && total <= maxBytes) return;
+      if (!entry.isBusy) await this.#remove(entry);
+    }
+  }
+
+  async #remove(entry: WorkspaceEntry): Promise<void> {
+    this.#entries.delete(entry);
+    await killOwnedProcesses(this.#getPath(entry));
+    await removeTree(this.#getPath(entry));
+  }
+
+  #getPath({ name }: WorkspaceEntry): string {
+    return join(this.#options.directory, name);
+  }
+}
+
+/** A user need not have a name. */
+function getUserName(): string {
+  const name = tryOrError(() => userInfo().username);
+  return name instanceof KilnError ? 'kiln' : name;
+}

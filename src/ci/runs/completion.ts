@@ -1,0 +1,126 @@
+import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import { timestampMs } from '@bufbuild/protobuf/wkt';
+import { computeFactColumns, lockBuild } from '../../builds/build-queries.ts';
+import { setLastSeen } from '../../builds/events/event-store.ts';
+import { redactText } from '../../builds/events/redact.ts';
+import { type RunRow, toStorableText } from '../../builds/tables.ts';
+import type { BuildFacts, FileRef } from '../../builds/views.ts';
+import { CANCELLED_RESPONSE, selectOperationsWithJobs } from '../../execution/scheduler/operation-record.ts';
+import { cancelOperation } from '../../execution/scheduler/operations.ts';
+import type { Job } from '../../execution/scheduler/tables.ts';
+import { runPeriodically } from '../../lib/async/periodic.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/results.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
+import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
+import { formatScopedName } from '../../protocol/resource-name.ts';
+import { type RunsDeps, servesInstance } from './deps.ts';
+
+/* A run's job says how it stands, however it came to end. Its page is brought into line with that here. */
+
+const SWEEP_INTERVAL_MS = 5 * SECOND;
+const RUNS_PER_SWEEP = 1000;
+const MAX_ARTIFACTS = 200;
+
+/** No caller has such a name, so none can add events to a run. */
+export function getRunPublisher(id: string): string {
+  return `run:${id}`;
+}
+
+type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'> & { readonly operation: string };
+
+export async function findRunJob({ pools }: RunsDeps, { build, instance, action }: RunRow): Promise<RunJob | undefined> {
+  const pool = tryOrError(() => pools(instance));
+  if (pool instanceof KilnError) return undefined;
+  return selectOperationsWithJobs(pool.scheduler.db.query)
+    .select(['kiln_jobs.id', 'kiln_operations.id as operation', 'stage', 'attempts', 'response'])
+    .where('invocation_id', '=', build)
+    .where('action_digest', '=', action)
+    .executeTakeFirst();
+}
+
+/** Resolves to whether the run is over. */
+export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean> {
+  if (run.ended || !servesInstance(deps, run.instance)) return run.ended === 1;
+  const job = await findRunJob(deps, run);
+  if (job?.response) await endRun(deps, run, fromBinary(ExecuteResponseSchema, job.response));
+  // A run is queued a moment after it is recorded, or once a server is there again to do so.
+  else if (job || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
+  else await endRun(deps, run, { status: { code: Code.ABORTED, message: 'its job is no longer in the queue' } });
+  return true;
+}
+
+/** One that is over stays as it ended. */
+export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
+  const job = await findRunJob(deps, run);
+  if (!servesInstance(deps, run.instance)) return;
+  if (!job) return endRun(deps, run, CANCELLED_RESPONSE);
+  await cancelOperation(deps.pools(run.instance).scheduler, formatScopedName(run.instance, job.operation));
+  await reconcileRun(deps, run);
+}
+
+export function endRun(
+  { builds: { deps } }: RunsDeps,
+  { build: id, instance }: RunRow,
+  response: MessageInitShape<typeof ExecuteResponseSchema>,
+): Promise<void> {
+  const { status, result } = create(ExecuteResponseSchema, response);
+  const { worker = '', workerCompletedTimestamp: end } = result?.executionMetadata ?? {};
+  const { code = Code.OK, message = '' } = status ?? {};
+  const artifacts = (result?.outputFiles ?? []).slice(0, MAX_ARTIFACTS).map(
+    ({ path, digest }): FileRef => ({
+      name: toStorableText(path),
+      blob: { instance, digest: `${digest?.hash}/${digest?.sizeBytes}` },
+    }),
+  );
+  return deps.db.transaction(async (tx) => {
+    const now = deps.clock.now();
+    const ended = await tx.query
+      .updateTable('kiln_runs')
+      .set({ ended: 1 })
+      .where('build', '=', id)
+      .where('ended', '=', 0)
+      .executeTakeFirst();
+    if (ended.numUpdatedRows === 0n) return;
+    const build = await lockBuild(tx, id, '', now);
+    const facts: BuildFacts = {
+      ...JSON.parse(build.facts),
+      ...{
+        artifacts,
+        startedAt: build.created_at,
+        finishedAt: end ? timestampMs(end) : now,
+        host: toStorableText(worker),
+      },
+      exit: code === Code.OK ? String(result?.exitCode ?? 0) : Code[code],
+      failure: code === Code.CANCELLED ? '' : toStorableText(redactText(message), 8192),
+    };
+    const outcome =
+      code === Code.CANCELLED ? 'cancelled' : code !== Code.OK || result?.exitCode ? 'failed' : 'succeeded';
+    await tx.query
+      .updateTable('kiln_builds')
+      .set({ ...computeFactColumns(build, facts), outcome, active_at: now })
+      .where('id', '=', id)
+      .execute();
+  });
+}
+
+export function startRunReconciler(deps: RunsDeps): AsyncDisposable {
+  const { deps: archive } = deps.builds;
+  const { db, clock, telemetry, stopping } = archive;
+  const sweep = async (): Promise<void> => {
+    const unfinished = db.query
+      .selectFrom('kiln_runs')
+      .selectAll()
+      .where('ended', '=', 0)
+      .orderBy('created_at')
+      .limit(RUNS_PER_SWEEP);
+    const alive: string[] = [];
+    for (const run of await unfinished.execute()) {
+      if (servesInstance(deps, run.instance) && !(await reconcileRun(deps, run))) alive.push(run.build);
+    }
+    await setLastSeen(archive, alive, clock.now());
+  };
+  const onError = (error: unknown): void =>
+    void (stopping.aborted || telemetry.log.error(`cannot follow the runs: ${errorMessage(error)}`));
+  return runPeriodically(sweep, { clock, intervalMs: SWEEP_INTERVAL_MS, onError });
+}

@@ -1,0 +1,176 @@
+import { randomUUID } from 'node:crypto';
+import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
+import { computeFactColumns, lockBuild } from '../../builds/build-queries.ts';
+import { redactText } from '../../builds/events/redact.ts';
+import { type RunRow, toStorableText, type BuildsTransaction } from '../../builds/tables.ts';
+import type { BuildFacts } from '../../builds/views.ts';
+import { encodeJobPlatform } from '../../execution/scheduler/submit-execution.ts';
+import type { WorkerPreference } from '../../execution/scheduler/queue.ts';
+import { toRequester } from '../../execution/scheduler/requester.ts';
+import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
+import { SECOND } from '../../lib/units.ts';
+import type { Blob } from '../../protocol/blob.ts';
+import { formatDigest, toDigestMessage } from '../../protocol/digest.ts';
+import { SHA256 } from '../../protocol/digest-function.ts';
+import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
+import { ActionSchema, CommandSchema, DirectorySchema, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
+import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { formatScopedName, parseInstanceName } from '../../protocol/resource-name.ts';
+import { errorToStatus } from '../../protocol/status.ts';
+import { encodeAsBlob, missingBlobsError } from '../../protocol/wire/messages.ts';
+import type { Identity } from '../../transport/auth/identity.ts';
+import { parseRepo } from '../git/git-names.ts';
+import { HAS_CONTAINERS, parseRunSettings, ACCEPTS_UNTRUSTED_RUNS } from '../run-settings.ts';
+import { getRunBranches, getBranchLookupOrder } from '../snapshots/policy.ts';
+import { endRun, getRunPublisher } from './completion.ts';
+import type { RunsDeps } from './deps.ts';
+import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
+import type { RunInitiator } from './initiators.ts';
+
+/** How long a run waits for the runner that is warm, before any other may take it. */
+const WARM_RUNNER_WAIT_MS = 5 * SECOND;
+
+/** Checks and queues a run. All that it is to do stays in the database: its action holds only its id. */
+export async function startRun(
+  deps: RunsDeps,
+  spec: RunSpec,
+  initiator: RunInitiator,
+): Promise<{ id: string; operation: string }> {
+  await checkRun(deps, spec, initiator);
+  const run = await deps.builds.deps.db.transaction((tx) =>
+    recordRun(deps, tx, { id: randomUUID(), spec, starter: initiator }),
+  );
+  try {
+    return { id: run.build, operation: await queueRun(deps, run, initiator) };
+  } catch (error) {
+    await endRun(deps, run, { status: errorToStatus(KilnError.from(error)) });
+    throw error;
+  }
+}
+
+/** Throws unless a runner could act on it. */
+export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInitiator): Promise<void> {
+  const instance = parseInstanceName(spec.instanceName);
+  const { scheduler } = deps.pools(instance);
+  const missing = await scheduler.caches(instance).blobs.findMissing(checkRunSpec(spec, deps.maxTimeoutMs));
+  if (missing.length > 0) throw missingBlobsError(missing);
+  if (scheduler.policy.commands.length > 0)
+    throw new KilnError(Code.FAILED_PRECONDITION, 'an instance that has a command-allowlist takes no runs');
+  computePlatform(spec, initiator);
+}
+
+/** Gives a run its page. It must then be queued, or ended. */
+export async function recordRun(
+  { builds: { deps } }: RunsDeps,
+  tx: BuildsTransaction,
+  { id, spec, starter: initiator }: { id: string; spec: RunSpec; starter: RunInitiator },
+): Promise<RunRow> {
+  const [instance, now] = [parseInstanceName(spec.instanceName), deps.clock.now()];
+  const identity: Identity = { ...initiator.identity, role: initiator.role, instance };
+  const run: RunRow = {
+    ...{ build: id, instance, action: formatDigest(createRunAction(id).digest), created_at: now, ended: 0 },
+    ...computeWorkspaceKeys(spec, initiator.owner),
+    ...{ branch: spec.branch, identity: JSON.stringify(identity), spec: toBinary(RunSpecSchema, spec) },
+    ...{ runner: '', attempt: 0, credential: '', progress: '{}', snapshot: '', saved_at: 0 },
+  };
+  const facts: BuildFacts = {
+    ...{ tool: 'kiln', command: initiator.title?.command ?? 'remote', patterns: [formatTitle(spec, initiator)] },
+    ...{ user: toStorableText(spec.env.BUILD_USER ?? initiator.caller), run: { as: identity.name } },
+    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit },
+  };
+  const build = await lockBuild(tx, id, initiator.caller, now);
+  const columns = {
+    listed: 1,
+    publisher: getRunPublisher(id),
+    heard_at: now,
+    instances: JSON.stringify([instance]),
+  } as const;
+  await tx.query
+    .updateTable('kiln_builds')
+    .set({ ...computeFactColumns(build, facts), ...columns })
+    .where('id', '=', id)
+    .execute();
+  await tx.query.insertInto('kiln_runs').values(run).execute();
+  return run;
+}
+
+/** Resolves to the name of its operation. */
+export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitiator): Promise<string> {
+  const { build: id, instance } = run;
+  const [{ scheduler, queue }, spec, action] = [
+    deps.pools(instance),
+    fromBinary(RunSpecSchema, run.spec),
+    createRunAction(id),
+  ];
+  const metadata = create(RequestMetadataSchema, {
+    toolDetails: { toolName: 'kiln' },
+    toolInvocationId: id,
+    actionMnemonic: 'Run',
+    targetId: formatTitle(spec, initiator),
+  });
+  const job = {
+    key: { instance, digest: action.digest },
+    action: action.data,
+    platform: computePlatform(spec, initiator),
+    prefers: await findWarmRunner(deps, scheduler, run, spec),
+    // An untrusted caller may give way to others, and not pass them.
+    priority: initiator.role === 'write' ? spec.priority : Math.max(0, spec.priority),
+    timeoutMs: Math.ceil(spec.timeoutMs) || deps.maxTimeoutMs,
+    mergeable: false,
+    lookedUpAt: undefined,
+  };
+  return formatScopedName(instance, await queue.submit(job, toRequester(metadata, initiator.caller)));
+}
+
+function computePlatform(spec: RunSpec, { role, needs = [] }: RunInitiator): string {
+  const { image, routing } = parseRunSettings(spec);
+  return encodeJobPlatform([
+    RUNNER_PROPERTY,
+    ...routing,
+    ...needs,
+    ...(image ? [HAS_CONTAINERS] : []),
+    ...(role === 'write' ? [] : [ACCEPTS_UNTRUSTED_RUNS]),
+  ]);
+}
+
+function createRunAction(id: string): Blob {
+  const command = encodeAsBlob(SHA256, CommandSchema, create(CommandSchema));
+  const root = encodeAsBlob(SHA256, DirectorySchema, create(DirectorySchema));
+  const digests = { commandDigest: toDigestMessage(command.digest), inputRootDigest: toDigestMessage(root.digest) };
+  return encodeAsBlob(
+    SHA256,
+    ActionSchema,
+    create(ActionSchema, { ...digests, doNotCache: true, salt: Buffer.from(id) }),
+  );
+}
+
+/** The runner that last ran the nearest branch has that snapshot's chunks, or its workspace. It counts if it is connected. */
+async function findWarmRunner(
+  { builds }: RunsDeps,
+  { db, pool, clock }: SchedulerDeps,
+  { key }: RunRow,
+  spec: RunSpec,
+): Promise<WorkerPreference | undefined> {
+  const runs = builds.deps.db.query
+    .selectFrom('kiln_runs')
+    .select('runner')
+    .where('key', '=', key)
+    .where('runner', '!=', '');
+  const sessions = db.query
+    .selectFrom('kiln_sessions')
+    .select('id')
+    .where('pool', '=', pool)
+    .where('closed_reason', 'is', null);
+  for (const branch of getBranchLookupOrder(getRunBranches(spec))) {
+    const last = await runs.where('branch', '=', branch).orderBy('created_at', 'desc').limit(1).executeTakeFirst();
+    if (last && (await sessions.where('bot_id', '=', last.runner).executeTakeFirst()))
+      return { worker: last.runner, until: clock.now() + WARM_RUNNER_WAIT_MS };
+  }
+  return undefined;
+}
+
+function formatTitle({ steps: [first = ''] }: RunSpec, { title }: RunInitiator): string {
+  const [line = ''] = redactText(first).trim().split('\n');
+  return toStorableText(title?.name ?? line.replace(/^bazel /, ''), 100);
+}

@@ -1,0 +1,70 @@
+import { randomUUID } from 'node:crypto';
+import { recordRun } from '../runs/start-run.ts';
+import { notifyTaskDue, createTaskRow } from './background-tasks.ts';
+import { type WorkflowAction, matchesRefPatterns } from './file/actions.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import type { WorkflowAtCommit } from './load-workflow.ts';
+import type { Repo } from './repos.ts';
+import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
+import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
+import { asBuildsTx, type WorkflowsTx } from './tables.ts';
+import { getRunLane, type WorkflowTrigger } from './triggers.ts';
+
+export interface StartedAction {
+  readonly action: string;
+  readonly id: string;
+  /** Why it cannot run, or empty. */
+  readonly refusal: string;
+}
+
+/** Gives an action its run, its place among the other runs of its lane, and its status. Or nothing, if another covers it. */
+export async function recordWorkflowRun(
+  deps: WorkflowsDeps,
+  tx: WorkflowsTx,
+  { repo, trigger, workflow }: { repo: Repo; trigger: WorkflowTrigger; workflow: WorkflowAtCommit },
+  action: WorkflowAction,
+  refusal: string,
+): Promise<StartedAction[]> {
+  const [id, lane, now] = [randomUUID(), getRunLane(trigger), deps.clock.now()];
+  const cancelsOlder = action.concurrentOn ? !matchesRefPatterns(action.concurrentOn, lane) : lane !== repo.default_branch;
+  const last = await tx.query
+    .selectFrom('kiln_workflow_runs')
+    .select(['cause', 'rank'])
+    .where('repo', '=', repo.id)
+    .where('lane', '=', lane)
+    .where('action', '=', action.name)
+    .where('commit_id', '=', trigger.commit)
+    .orderBy('rank', 'desc')
+    .limit(1)
+    .executeTakeFirst();
+  // A push to a pull request's branch is two events, in either order. The run that merges speaks for the commit.
+  const isCovered = last && trigger.kind === 'push' && 'pull' in JSON.parse(last.cause);
+  if (isCovered && cancelsOlder) return [];
+  const rank = isCovered ? last.rank - 1 : Math.max(workflow.seenAt, (last?.rank ?? 0) + 1);
+
+  const initiator = createWorkflowInitiator(repo, action.name, trigger);
+  const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
+  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, starter: initiator });
+  await tx.query
+    .insertInto('kiln_workflow_runs')
+    .values({
+      ...createTaskRow(id, repo.id, now),
+      created_at: now,
+      action: action.name,
+      lane,
+      commit_id: trigger.commit,
+      rank,
+      is_tip: Number(workflow.isTip),
+      cancels_older: Number(cancelsOlder),
+      stage: 'queued',
+      cause: JSON.stringify(trigger),
+      starter: JSON.stringify(initiator),
+      refusal: refusal.replaceAll('\0', ''),
+      issued: new Uint8Array(0),
+    })
+    .execute();
+  notifyTaskDue(tx, 'kiln_workflow_runs');
+  const status = { commit_id: trigger.commit, context: action.name, rank, path: getRunPagePath(id) };
+  if (!refusal) await setCommitStatus(deps, tx, repo, { ...status, state: 'pending', description: 'Queued' });
+  return [{ action: action.name, id, refusal }];
+}

@@ -1,0 +1,140 @@
+import { sql } from 'kysely';
+import { toBuildView } from '../../builds/build-queries.ts';
+import type { RunRow } from '../../builds/tables.ts';
+import type { BuildView } from '../../builds/views.ts';
+import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { formatDuration, SECOND } from '../../lib/units.ts';
+import { errorToStatus } from '../../protocol/status.ts';
+import { cancelRun, endRun, findRunJob, reconcileRun } from '../runs/completion.ts';
+import { findRun, type RunsDeps, servesInstance } from '../runs/deps.ts';
+import { queueRun } from '../runs/start-run.ts';
+import type { BackgroundTask } from './background-tasks.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { getRunPagePath, type CommitStatus, setCommitStatus } from './commit-statuses.ts';
+import { NEVER_DUE, type WorkflowsTx, type WorkflowRunRow } from './tables.ts';
+import { RetryLaterError } from './retry-later-error.ts';
+
+/* A recorded run's way through the queue, and into its commit's status. Every step may be taken again, by any server. */
+
+const RUNS_PER_PASS = 1000;
+/** They take less than the minute after which a run with no job is given up. */
+const MAX_QUEUEING_RETRIES = 5;
+/** A run that ends with another code failed for no fault of its commit. */
+const COMMIT_FAULT_CODES = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map((code) => Code[code]);
+
+/** The queue may be in another database, so this cannot be part of the transaction that records a run. */
+export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<'kiln_workflow_runs'> {
+  return {
+    table: 'kiln_workflow_runs',
+    description: "queue a workflow's run",
+    async perform(row) {
+      const { id } = row;
+      const run = await findRun(runs, id);
+      if (run && !run.ended) await queueOrEnd(runs, run, row);
+      await db.transaction(({ query }) =>
+        query.updateTable('kiln_workflow_runs').set({ due_at: NEVER_DUE }).where('id', '=', id).execute(),
+      );
+    },
+  };
+}
+
+async function queueOrEnd(
+  runs: RunsDeps,
+  run: RunRow,
+  { refusal, starter: initiator, failures }: WorkflowRunRow,
+): Promise<void> {
+  if (refusal) return endRun(runs, run, { status: errorToStatus(new KilnError(Code.FAILED_PRECONDITION, refusal)) });
+  if (!servesInstance(runs, run.instance))
+    throw new RetryLaterError('another server has its instance', runs.builds.deps.clock.now() + SECOND);
+  try {
+    if (!(await findRunJob(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
+  } catch (error) {
+    if (failures < MAX_QUEUEING_RETRIES) throw error;
+    return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });
+  }
+  // It may have been cancelled while it had no job.
+  if ((await findRun(runs, run.build))?.ended) await cancelRun(runs, run);
+}
+
+/** Cancels the runs that newer ones have overtaken, and brings the statuses of the rest up to date. */
+export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
+  // A delivery that comes late, or a second go at an old commit, does not cancel the run of the branch's tip.
+  const isOvertaken = sql<number>`case when exists (
+    select 1 from kiln_workflow_runs as newer
+    where newer.repo = run.repo and newer.lane = run.lane and newer.action = run.action and newer.rank > run.rank
+      and newer.cancels_older = 1 and newer.is_tip >= run.is_tip
+  ) then 1 else 0 end`;
+  const unfinished = deps.db.query
+    .selectFrom('kiln_workflow_runs as run')
+    .selectAll()
+    .select(isOvertaken.as('isOvertaken'))
+    .where(sql<boolean>`stage != 'over'`)
+    .orderBy('created_at')
+    .limit(RUNS_PER_PASS);
+  for (const row of await unfinished.execute())
+    await trackRun(deps, row).catch((error) => deps.log.warn(`cannot follow the run ${row.id}: ${errorMessage(error)}`));
+}
+
+async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken: number }): Promise<void> {
+  const { db, runs, repos } = deps;
+  const run = await findRun(runs, row.id);
+  if (run && row.isOvertaken) await cancelRun(runs, run);
+  const stage = !run || (await reconcileRun(runs, run)) ? 'over' : run.attempt > 0 ? 'running' : 'queued';
+  if (stage === row.stage) return;
+  const [repo] = await repos.findBy('id', row.repo);
+  await db.transaction(async (tx) => {
+    await tx.lockName(`repo ${row.repo}`);
+    const { numUpdatedRows } = await tx.query
+      .updateTable('kiln_workflow_runs')
+      .set({ stage, ...(stage === 'over' && { issued: new Uint8Array(0) }) })
+      .where('id', '=', row.id)
+      .where('stage', '=', row.stage)
+      .executeTakeFirst();
+    if (numUpdatedRows === 0n || !repo) return;
+    const own = await computeStatus(deps, tx, { ...row, stage });
+    // A commit that is on another branch too may have a run there, which a cancelled one must not hide.
+    const replacement = own.isCancelled ? await findReplacementRun(tx, row) : undefined;
+    await setCommitStatus(deps, tx, repo, replacement ? (await computeStatus(deps, tx, replacement)).status : own.status, row.rank);
+  });
+}
+
+function findReplacementRun({ query }: WorkflowsTx, { repo, commit_id, action }: WorkflowRunRow): Promise<WorkflowRunRow | undefined> {
+  return query
+    .selectFrom('kiln_workflow_runs as run')
+    .innerJoin('kiln_builds as build', 'build.id', 'run.id')
+    .selectAll('run')
+    .where('repo', '=', repo)
+    .where('commit_id', '=', commit_id)
+    .where('action', '=', action)
+    .where(sql<boolean>`coalesce(outcome, '') != 'cancelled'`)
+    .orderBy('rank', 'desc')
+    .limit(1)
+    .executeTakeFirst();
+}
+
+async function computeStatus(
+  { clock }: WorkflowsDeps,
+  { query }: WorkflowsTx,
+  { id, commit_id, action, rank, stage, isOvertaken }: WorkflowRunRow & { isOvertaken?: number },
+): Promise<{ status: CommitStatus; isCancelled: boolean }> {
+  const build = await query.selectFrom('kiln_builds').selectAll().where('id', '=', id).executeTakeFirst();
+  const outcome =
+    stage === 'over'
+      ? describeOutcome(build && toBuildView(build, clock.now()), Boolean(isOvertaken))
+      : { state: 'pending' as const, description: stage === 'queued' ? 'Queued' : 'Running' };
+  return {
+    status: { commit_id, context: action, rank, path: getRunPagePath(id), ...outcome },
+    isCancelled: build?.outcome === 'cancelled',
+  };
+}
+
+function describeOutcome(build: BuildView | undefined, isOvertaken: boolean): Pick<CommitStatus, 'state' | 'description'> {
+  if (!build) return { state: 'error', description: 'The run is no longer kept' };
+  const { exit = '', failure } = build.facts;
+  const time = formatDuration(Math.max(SECOND, Math.round(build.durationMs / SECOND) * SECOND));
+  if (build.state === 'succeeded') return { state: 'success', description: `Passed in ${time}` };
+  if (build.state === 'cancelled')
+    return { state: 'error', description: isOvertaken ? 'Cancelled by a newer run' : 'Cancelled' };
+  if (!failure) return { state: 'failure', description: `Failed with exit code ${exit} after ${time}` };
+  return { state: COMMIT_FAULT_CODES.includes(exit) ? 'failure' : 'error', description: failure.split('\n', 1)[0] ?? '' };
+}

@@ -1,0 +1,190 @@
+import { randomBytes, randomUUID } from 'node:crypto';
+import { runPeriodically } from '../../lib/async/periodic.ts';
+import { Notifier } from '../../lib/async/notifier.ts';
+import { concatChunks, isSameSecret } from '../../lib/bytes.ts';
+import type { Clock } from '../../lib/clock.ts';
+import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
+import { formatSize, KiB, MINUTE, SECOND } from '../../lib/units.ts';
+import type { LogName, LogParent } from './log-name.ts';
+import { type LogLimits, LogQuota, STREAM_OVERHEAD } from './log-quota.ts';
+import type { LogState, LogStore } from './log-store.ts';
+
+export interface LogStreamsOptions {
+  readonly limits: LogLimits;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+  /** Ends the calls that only wait, so that their callers go elsewhere. */
+  readonly stopping: AbortSignal;
+}
+
+export interface FollowLogOptions {
+  readonly offset: number;
+  /** The most bytes to give. */
+  readonly limit?: number;
+  readonly signal: AbortSignal;
+}
+
+/** The most that is read or written in one step. */
+export const LOG_CHUNK_SIZE = 256 * KiB;
+/** How soon a waiter finds a change whose notification was lost. */
+const RECHECK_INTERVAL = 2 * SECOND;
+const ID_PATTERN = /^[\w.-]{1,128}$/;
+
+/** Streams of bytes that one writer adds to while any number of readers follow. */
+export class LogStreams implements AsyncDisposable {
+  readonly #store: LogStore;
+  readonly #options: LogStreamsOptions;
+  readonly #quota: LogQuota;
+  readonly #sweepTask: AsyncDisposable;
+
+  constructor(store: LogStore, options: LogStreamsOptions) {
+    const { limits, clock, telemetry } = options;
+    this.#store = store;
+    this.#options = options;
+    this.#quota = new LogQuota(store, limits, clock);
+    const onError = (error: unknown): void => telemetry.log.error(`cannot expire log streams: ${errorMessage(error)}`);
+    this.#sweepTask = runPeriodically(this.#quota.sweep, { clock, intervalMs: MINUTE, onError });
+    const help = 'What counts towards the limit kept-logs.';
+    telemetry.metrics.gauge({ name: 'kiln_log_stream_bytes', help }, () => this.#quota.usedBytes);
+  }
+
+  /** Makes a stream under each parent, and returns the writers' names. */
+  async create(parents: readonly LogParent[], prefix = ''): Promise<LogName[]> {
+    await this.#quota.reserve(parents.length * STREAM_OVERHEAD);
+    const names = parents.map((parent) => ({
+      ...parent,
+      id: prefix + randomUUID(),
+      token: randomBytes(16).toString('hex'),
+    }));
+    const initialState = { length: 0, finished: false, readers: 0, changedAt: this.#options.clock.now() };
+    await this.#store.create(names.map(({ id, instance, token }) => ({ id, instance, token, ...initialState })));
+    return names;
+  }
+
+  /** Throws unless `name` is the writer's. */
+  async getStateForWriter(name: LogName): Promise<LogState> {
+    if (name.token === undefined) throw invalidArgument('resource_name', 'it is the name for reading the log stream');
+    const state = await this.#getState(name);
+    if (!isSameSecret(name.token, state.token)) throw notFoundError(name);
+    return state;
+  }
+
+  /** Writes at `offset`. Bytes that are there already may be sent again, so a write is safe to repeat. */
+  async write(name: LogName, offset: number, data: Uint8Array): Promise<void> {
+    const { limits, clock } = this.#options;
+    for (let position = offset, rest = data; rest.length > 0; ) {
+      const { length, finished } = await this.getStateForWriter(name);
+      if (position < 0 || position > length) throw wrongOffsetError(offset, length);
+      const piece = rest.subarray(0, Math.min(LOG_CHUNK_SIZE, Math.max(0, (position < length ? length : limits.logSize) - position)));
+      if (position < length) {
+        const stored = await concatChunks(this.#read(name, position, position + piece.length));
+        if (Buffer.compare(stored, piece) !== 0) throw wrongOffsetError(offset, length);
+      } else {
+        if (finished) throw new KilnError(Code.FAILED_PRECONDITION, 'the log stream is finished');
+        if (piece.length === 0) throw tooLongError(limits.logSize);
+        await this.#quota.reserve(piece.length);
+        if (!(await this.#store.append(name.id, position, piece, clock.now()))) continue;
+      }
+      position += piece.length;
+      rest = rest.subarray(piece.length);
+    }
+  }
+
+  /** For names that have been checked, or that this server made. */
+  finish(names: readonly LogName[]): Promise<void> {
+    const ids = names.map(({ id }) => id);
+    return this.#store.finish(ids, this.#options.clock.now());
+  }
+
+  /** The bytes from `offset` on, as they are written, until the stream is finished. */
+  async *follow(name: LogName, { offset, limit, signal }: FollowLogOptions): AsyncGenerator<Uint8Array> {
+    assertReadName(name);
+    const end = offset + (limit ?? Number.POSITIVE_INFINITY);
+    await using _reader = await this.#registerReader(name);
+    let position = offset;
+    for await (const { length, finished } of this.#watch(name, signal)) {
+      if (offset < 0 || (finished && offset > length)) {
+        throw new KilnError(Code.OUT_OF_RANGE, `read_offset: ${offset} is outside the log stream's ${length} bytes`);
+      }
+      yield* this.#read(name, position, Math.min(length, end));
+      position = Math.max(position, Math.min(length, end));
+      if (finished || position === end) return;
+    }
+  }
+
+  /** Some of the bytes from `offset` on, with no wait for more. */
+  async readAvailable(name: LogName, offset: number): Promise<Uint8Array> {
+    assertReadName(name);
+    const { length } = await this.#getState(name);
+    return concatChunks(this.#read(name, offset, Math.min(length, offset + LOG_CHUNK_SIZE)));
+  }
+
+  /** For a writer that would rather not begin unless someone reads. One that has begun is answered at once. */
+  async waitForReader(name: LogName, timeoutMs: number, signal: AbortSignal): Promise<LogState> {
+    const { clock } = this.#options;
+    const deadline = clock.now() + timeoutMs;
+    await this.getStateForWriter(name);
+    for await (const state of this.#watch(name, signal, deadline)) {
+      if (state.readers > 0 || state.length > 0 || state.finished) return state;
+    }
+    throw new KilnError(Code.NOT_FOUND, 'nobody came to read the log stream');
+  }
+
+  [Symbol.asyncDispose](): PromiseLike<void> {
+    return this.#sweepTask[Symbol.asyncDispose]();
+  }
+
+  /** The stream's state now, and again whenever it may have changed. */
+  async *#watch(name: LogName, signal: AbortSignal, deadline = Number.POSITIVE_INFINITY): AsyncGenerator<LogState> {
+    const { clock, stopping } = this.#options;
+    const notifier = new Notifier();
+    using _changes = this.#store.subscribe(name.id, notifier.notify);
+    using _stop = notifier.notifyOnAbort(stopping);
+    for (;;) {
+      yield await this.#getState(name);
+      if (clock.now() >= deadline) return;
+      if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+      await notifier.wait(clock, Math.min(RECHECK_INTERVAL, deadline - clock.now()), signal);
+      signal.throwIfAborted();
+    }
+  }
+
+  async *#read(name: LogName, start: number, end: number): AsyncGenerator<Uint8Array> {
+    for (let position = start; position < end; ) {
+      const chunk = await this.#store.read(name.id, position, Math.min(end, position + LOG_CHUNK_SIZE));
+      if (chunk.length === 0) throw notFoundError(name);
+      position += chunk.length;
+      yield chunk;
+    }
+  }
+
+  async #registerReader(name: LogName): Promise<AsyncDisposable | undefined> {
+    if ((await this.#getState(name)).finished) return undefined;
+    await this.#store.adjustReaderCount(name.id, 1);
+    // A reader that stays counted only makes a writer begin sooner.
+    return { [Symbol.asyncDispose]: () => this.#store.adjustReaderCount(name.id, -1).catch(() => {}) };
+  }
+
+  async #getState(name: LogName): Promise<LogState> {
+    const state = ID_PATTERN.test(name.id) ? await this.#store.getState(name.id) : undefined;
+    if (state?.instance !== name.instance || this.#quota.hasExpired(state)) throw notFoundError(name);
+    return state;
+  }
+}
+
+function assertReadName({ token }: LogName): void {
+  if (token !== undefined) throw invalidArgument('resource_name', 'it is the name for writing the log stream');
+}
+
+function notFoundError({ id }: LogName): KilnError {
+  return new KilnError(Code.NOT_FOUND, `there is no log stream ${quote(id)} by that name; it may have expired`);
+}
+
+function wrongOffsetError(offset: number, length: number): KilnError {
+  return invalidArgument('write_offset', `the log stream has ${length} bytes, and cannot take these at ${offset}`);
+}
+
+function tooLongError(limit: number): KilnError {
+  return new KilnError(Code.RESOURCE_EXHAUSTED, `the log stream has reached ${formatSize(limit)} (the limit log-size)`);
+}

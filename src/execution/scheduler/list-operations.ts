@@ -1,0 +1,118 @@
+import { hash } from 'node:crypto';
+import { type RawBuilder, sql } from 'kysely';
+import { zip } from '../../lib/async/batches.ts';
+import { invalidArgument } from '../../lib/errors.ts';
+import { MiB } from '../../lib/units.ts';
+import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
+import { type FilterCondition, type FilterField, type OperationFilter, isValidFieldValue, parseFilter, type FilterSortKey } from './filter.ts';
+import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+import type { SchedulerDeps } from './deps.ts';
+
+export interface OperationListRequest {
+  readonly instance: string;
+  readonly filter: string;
+  /** 0 leaves it to the server. */
+  readonly pageSize: number;
+  readonly pageToken: string;
+}
+
+export interface OperationPage {
+  readonly operations: OperationRecord[];
+  readonly nextPageToken: string;
+}
+
+/** A row's value for each sort key. A token holds the last row's, so rows that come and go shift no page. */
+type Cursor = (string | number)[];
+
+/** Of responses, which keeps a page inside the 4 MiB that clients take by default. */
+const MAX_PAGE_BYTES = 2 * MiB;
+
+const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
+  name: sql.ref('kiln_operations.id'),
+  stage: sql`case when cancelled_at is null then stage else ${sql.lit(Stage.COMPLETED)} end`,
+  queued_time: sql.ref('queued_at'),
+  start_time: sql.ref('started_at'),
+  completed_time: sql`coalesce(cancelled_at, completed_at)`,
+  tool_name: sql.ref('tool_name'),
+  tool_version: sql.ref('tool_version'),
+  invocation_id: sql.ref('invocation_id'),
+  correlated_invocations_id: sql.ref('correlated_invocations_id'),
+  action_digest: sql.ref('action_digest'),
+  action_mnemonic: sql.ref('action_mnemonic'),
+  target_id: sql.ref('target_id'),
+  caller: sql.ref('caller'),
+  worker: sql.ref('worker'),
+};
+
+export async function listOperations(deps: SchedulerDeps, request: OperationListRequest): Promise<OperationPage> {
+  const { db, limits, policy } = deps;
+  if (request.pageSize < 0) throw invalidArgument('page_size', `${request.pageSize} is negative`);
+  if (Buffer.byteLength(request.filter) > limits.filterSize) {
+    throw invalidArgument('filter', `it is longer than ${limits.filterSize} bytes (the limit filter-size)`);
+  }
+  const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
+  const filter = parseFilter(request.filter);
+  const order: FilterSortKey[] = [...filter.order, { field: 'name', descending: filter.order.at(-1)?.descending ?? false }];
+  const queryHash = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
+
+  let query = selectOperationsWithJobs(db.query)
+    .select(['kiln_operations.id', 'response_bytes'])
+    .select(order.map((key, index) => toSortExpression(key).as(`key${index}` as const)))
+    .where('kiln_jobs.instance', '=', request.instance)
+    .where(sql<boolean>`${sql.join([sql`true`, ...toPredicates(filter)], sql` and `)}`)
+    .limit(pageSize + 1);
+  if (request.pageToken) query = query.where(toCursorPredicate(zip(order, decodePageToken(request.pageToken, queryHash, order))));
+  for (const key of order) query = query.orderBy(toSortExpression(key), key.descending ? 'desc' : 'asc');
+  const rows = await query.execute();
+
+  let bytes = 0;
+  const page = rows.slice(0, pageSize).filter((row, index) => {
+    bytes += row.response_bytes;
+    return index === 0 || bytes <= MAX_PAGE_BYTES;
+  });
+  const last: Record<string, unknown> | undefined = page.length < rows.length ? page.at(-1) : undefined;
+  const token = last && JSON.stringify([queryHash, ...order.map((_, index) => last[`key${index}`])]);
+  const ids = page.map(({ id }) => id);
+  return {
+    operations: await loadOperations(deps, ids),
+    nextPageToken: Buffer.from(token ?? '').toString('base64url'),
+  };
+}
+
+function toPredicates({ conditions }: OperationFilter): RawBuilder<unknown>[] {
+  const requested = conditions.map(({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`);
+  // This changes no answer, but lets the database pass over the finished jobs by an index.
+  const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
+  return conditions.some(excludesCompleted) ? [...requested, unfinished] : requested;
+}
+
+function excludesCompleted({ field, operator, value }: FilterCondition): boolean {
+  if (field !== 'stage') return false;
+  return value === Stage.COMPLETED ? ['!=', '<'].includes(operator) : ['=', '<', '<='].includes(operator);
+}
+
+/** What has not happened yet sorts after all that has. */
+function toSortExpression({ field }: FilterSortKey): RawBuilder<string | number | null> {
+  const mayBeNull = field === 'start_time' || field === 'completed_time';
+  return !mayBeNull ? COLUMNS[field] : sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})`;
+}
+
+function toCursorPredicate([first, ...rest]: [FilterSortKey, string | number][]): RawBuilder<boolean> {
+  if (!first) return sql`false`;
+  const [key, value] = first;
+  const column = toSortExpression(key);
+  // The first comparison is one that an index can start from.
+  const from = sql`${column} ${sql.raw(key.descending ? '<=' : '>=')} ${value}`;
+  return sql`(${from} and (${column} != ${value} or ${toCursorPredicate(rest)}))`;
+}
+
+function decodePageToken(token: string, queryHash: string, order: readonly FilterSortKey[]): Cursor {
+  try {
+    const [tokenQueryHash, ...cursor] = JSON.parse(Buffer.from(token, 'base64url').toString());
+    const isValid = ([{ field }, value]: [FilterSortKey, unknown]): boolean => isValidFieldValue(field, value);
+    if (tokenQueryHash === queryHash && zip(order, cursor).every(isValid)) return cursor;
+  } catch {
+    // A token that cannot be read gets the same answer as one from another listing.
+  }
+  throw invalidArgument('page_token', 'it is not from a listing with this name and filter');
+}

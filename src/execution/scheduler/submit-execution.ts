@@ -1,0 +1,105 @@
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import { withoutOrigin } from '../../cache/services/provenance.ts';
+import type { ActionKey } from '../../cache/storage/action-cache.ts';
+import { type BlobStore, readBlobs, readMessage } from '../../cache/storage/blob-store.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import { formatDuration, KiB } from '../../lib/units.ts';
+import { checkCommand } from '../../protocol/command.ts';
+import { type Digest, parseDigest } from '../../protocol/digest.ts';
+import { parseResourceEstimate } from '../../protocol/estimates.ts';
+import { isWorkerSetting, type PlatformProperty, getPlatformProperties, RUNNER_PROPERTY } from '../../protocol/platform.ts';
+import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
+import { encodeProperties } from './matching.ts';
+import type { PropertyRules } from './property-rules.ts';
+import type { JobQueue } from './queue.ts';
+import type { Requester } from './requester.ts';
+import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
+import { isSizeProperty, toSizeProperties } from './sizes.ts';
+
+export interface ExecutionRequest {
+  readonly key: ActionKey;
+  readonly skipCacheLookup: boolean;
+  readonly priority: number;
+  readonly requester: Requester;
+  readonly onHit: (entry: EncodedResult) => void;
+  readonly signal?: AbortSignal;
+}
+
+/** An `Action` goes into the queue whole. It is a few digests and a platform. */
+const MAX_ACTION_SIZE = 64 * KiB;
+/** The queue is indexed by platform, and PostgreSQL's index entries end at 2.7 kB. */
+const MAX_PLATFORM_BYTES = 2 * KiB;
+
+/** Answers a request from the cache, or checks and queues it. Returns the id of its operation. */
+export async function submitExecution(deps: SchedulerDeps, queue: JobQueue, request: ExecutionRequest): Promise<string> {
+  const { key, priority, requester, signal } = request;
+  const { blobs, actionCache } = deps.caches(key.instance);
+  const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();
+  const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
+  if (cached) {
+    request.onHit(cached);
+    return queue.recordHit(key, withoutOrigin(cached.message), requester);
+  }
+
+  const encoded = await readAction(blobs, key.digest, signal);
+  const action = decodeMessage(ActionSchema, encoded, 'action_digest');
+  const timeoutMs = resolveTimeout(action, deps.limits);
+  const commandDigest = parseDigest(action.commandDigest, 'action.command_digest', key.digest.fn);
+  const root = parseDigest(action.inputRootDigest, 'action.input_root_digest', key.digest.fn);
+  // The worker walks the tree in any case, and reports what is missing below the root in the same way.
+  const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
+  const [command, missing] = await Promise.all([
+    readMessage(blobs, CommandSchema, commandDigest, readOptions),
+    blobs.findMissing([root], signal),
+  ]);
+  if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
+  const [program] = checkCommand(command).arguments;
+  const { commands, properties } = deps.policy;
+  if (commands.length > 0 && !commands.includes(program)) {
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `command.arguments: ${quote(program)} is not in the command-allowlist`,
+    );
+  }
+
+  const platform = computeRequiredPlatform(action, command, properties);
+  const job = { key, action: encoded, platform, priority, timeoutMs };
+  return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
+}
+
+async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {
+  if (digest.size > MAX_ACTION_SIZE) {
+    throw invalidArgument(
+      'action_digest',
+      `an Action is at most ${MAX_ACTION_SIZE} bytes, and this has ${digest.size}`,
+    );
+  }
+  const [encoded] = await readBlobs(blobs, [digest], signal);
+  if (!encoded) throw missingBlobsError([digest]);
+  return encoded;
+}
+
+function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
+  if (!timeout || (timeout.seconds === 0n && timeout.nanos === 0)) return actionTimeout;
+  if (timeout.seconds < 0n || timeout.nanos < 0) throw invalidArgument('action.timeout', 'it is negative');
+  const ms = Math.max(1, durationMs(timeout));
+  if (ms <= actionTimeout) return ms;
+  const problem = `${formatDuration(ms)} is over the limit action-timeout (${formatDuration(actionTimeout)})`;
+  throw invalidArgument('action.timeout', problem);
+}
+
+function computeRequiredPlatform(action: Action, command: Command, rules: PropertyRules): string {
+  const platform = getPlatformProperties(action, command);
+  const properties = platform.filter((property) => !isWorkerSetting(property) && !isSizeProperty(property));
+  if (properties.some(([name]) => name === RUNNER_PROPERTY[0]))
+    throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
+  return encodeJobPlatform([...rules(properties), ...toSizeProperties(parseResourceEstimate(new Map(platform)))]);
+}
+
+export function encodeJobPlatform(properties: readonly PlatformProperty[]): string {
+  const platform = encodeProperties(properties);
+  if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
+  throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);
+}

@@ -1,0 +1,81 @@
+import { create } from '@bufbuild/protobuf';
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import { compareUtf8 } from '../../lib/bytes.ts';
+import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/results.ts';
+import type { Blob } from '../../protocol/blob.ts';
+import { type CheckedCommand, type DeclaredOutput, resolveSegments } from '../../protocol/command.ts';
+import { toDigestMessage } from '../../protocol/digest.ts';
+import {
+  type ActionResult,
+  OutputDirectorySchema,
+  OutputFileSchema,
+  OutputSymlinkSchema,
+} from '../../protocol/proto/reapi.ts';
+import { encodeTree } from '../../protocol/tree.ts';
+import type { OutputEntry, OutputReader } from './output-reader.ts';
+
+/** Adds to `result` each declared output that exists. Returns the messages that must be uploaded with the files. */
+export async function collectOutputs(
+  reader: OutputReader,
+  command: CheckedCommand,
+  result: ActionResult,
+): Promise<Blob[]> {
+  const messages: Blob[][] = [];
+  try {
+    for (const output of command.outputs.toSorted((a, b) => compareUtf8(a.path, b.path))) {
+      const entry = reader.find(output.segments);
+      if (!entry) continue;
+      if (entry.stats.isSymbolicLink()) addSymlink(reader, output, entry, result);
+      else if (entry.stats.isDirectory()) messages.push(await addDirectory(reader, output, entry, result, command));
+      else await addFile(reader, output, entry, result);
+      await yieldIfDue();
+    }
+  } catch (error) {
+    if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
+    throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's disk");
+  }
+  return messages.flat();
+}
+
+async function addFile(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): Promise<void> {
+  if (output.kind === 'directory') throw reader.createError(entry, 'is in output_directories, and is not a directory');
+  const { digest, isExecutable, nodeProperties } = await reader.readFile(entry);
+  result.outputFiles.push(create(OutputFileSchema, { path: output.path, digest, isExecutable, nodeProperties }));
+}
+
+async function addDirectory(
+  reader: OutputReader,
+  output: DeclaredOutput,
+  entry: OutputEntry,
+  result: ActionResult,
+  { wantsDirectories }: CheckedCommand,
+): Promise<Blob[]> {
+  if (output.kind === 'file') throw reader.createError(entry, 'is in output_files, and is a directory');
+  const directories = await reader.readTree(entry);
+  const [{ digest: root }] = directories as [Blob];
+  const tree = encodeTree(root.fn, directories);
+  result.outputDirectories.push(
+    create(OutputDirectorySchema, {
+      path: output.path,
+      treeDigest: toDigestMessage(tree.digest),
+      isTopologicallySorted: true,
+      rootDirectoryDigest: wantsDirectories ? toDigestMessage(root) : undefined,
+    }),
+  );
+  return wantsDirectories ? [tree, ...directories] : [tree];
+}
+
+/** Version 2.0 has a list for links to files and one for links to directories; later ones want those filled too. */
+function addSymlink(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): void {
+  const { target, nodeProperties } = reader.readSymlink(entry);
+  const link = create(OutputSymlinkSchema, { path: output.path, target, nodeProperties });
+  let toDirectory = output.kind === 'directory';
+  if (output.kind === 'any') {
+    result.outputSymlinks.push(link);
+    const targetSegments = resolveSegments(output.segments.slice(0, -1), target);
+    const pointee = targetSegments && tryOrError(() => reader.find(targetSegments));
+    toDirectory = !(pointee instanceof KilnError) && pointee?.stats.isDirectory() === true;
+  }
+  (toDirectory ? result.outputDirectorySymlinks : result.outputFileSymlinks).push(link);
+}

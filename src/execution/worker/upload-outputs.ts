@@ -1,0 +1,64 @@
+import { appendFileSync, lstatSync, truncateSync } from 'node:fs';
+import { create } from '@bufbuild/protobuf';
+import type { BlobStore } from '../../cache/storage/blob-store.ts';
+import { computeFileDigest, type LocalFile, uploadMissingBlobs } from '../../cache/trees/transfers.ts';
+import { Code, hasCode, type KilnError } from '../../lib/errors.ts';
+import { formatSize } from '../../lib/units.ts';
+import type { CheckedCommand } from '../../protocol/command.ts';
+import { toDigestMessage } from '../../protocol/digest.ts';
+import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
+import { isServerBusyError } from '../../protocol/wire/messages.ts';
+import type { RetryPolicy } from '../../transport/client/retry.ts';
+import type { ActionDirectory } from './action-directories.ts';
+import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
+import { collectOutputs } from './collect-outputs.ts';
+
+export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' | 'nodeProperties'> {
+  readonly directory: ActionDirectory;
+  readonly command: CheckedCommand;
+  readonly blobs: BlobStore;
+  readonly retry: RetryPolicy;
+}
+
+/** Uploads the outputs and puts them in the result. If they are at fault, it delivers stdout and stderr and says why. */
+export async function uploadOutputs(options: UploadOutputsOptions, result: ActionResult): Promise<KilnError | undefined> {
+  const { directory, command, signal } = options;
+  const [stdout, stderr] = [await digestLogFile(directory.stdout, options), await digestLogFile(directory.stderr, options)];
+  result.stdoutDigest = toDigestMessage(stdout.digest);
+  result.stderrDigest = toDigestMessage(stderr.digest);
+  const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });
+  const found = create(ActionResultSchema);
+  try {
+    const messages = await collectOutputs(reader, command, found);
+    await uploadMissingBlobs(options, { files: [stdout, stderr, ...reader.files], messages }, signal);
+  } catch (error) {
+    if (!isActionFault(error)) throw error;
+    await uploadMissingBlobs(options, { files: [stdout, stderr], messages: [] }, signal);
+    return error;
+  }
+  const { outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks, outputDirectorySymlinks } = found;
+  Object.assign(result, {
+    outputFiles,
+    outputDirectories,
+    outputSymlinks,
+    outputFileSymlinks,
+    outputDirectorySymlinks,
+  });
+  return undefined;
+}
+
+/** Whether another try, on any worker, would end the same way. */
+export function isActionFault(error: unknown): error is KilnError {
+  const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
+  return hasCode(error, ...codes) && !isServerBusyError(error);
+}
+
+/** An action that says too much loses the end of it, and not its result. */
+async function digestLogFile(path: string, { fn, maxBlobSize, signal }: UploadOutputsOptions): Promise<LocalFile> {
+  if (lstatSync(path).size > maxBlobSize) {
+    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (the limit blob-size)\n`;
+    truncateSync(path, Math.max(0, maxBlobSize - note.length));
+    appendFileSync(path, note);
+  }
+  return { path, digest: await computeFileDigest(fn, { path, size: lstatSync(path).size }, signal) };
+}

@@ -1,0 +1,120 @@
+import { addAbortListener } from 'node:events';
+import type { Readable, Writable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { settlesWithin, systemClock } from '../../../lib/clock.ts';
+import { errorMessage } from '../../../lib/errors.ts';
+import { SECOND } from '../../../lib/units.ts';
+import type { WorkRequest, WorkResponse } from '../../../protocol/proto/bazel-workers.ts';
+import type { SandboxLaunch, Sandbox } from '../sandbox/sandbox.ts';
+import { encodeWorkRequest, isResponsePadding, type WorkerProtocol, WorkResponseReader } from './worker-protocol.ts';
+
+/** A request that got no response. The process is gone by then. */
+export interface RequestFailure {
+  readonly exitCode: number;
+  readonly problem: string;
+}
+
+interface PendingRequest {
+  readonly request: Uint8Array;
+  readonly reader: WorkResponseReader;
+  readonly resolve: (response: WorkResponse) => void;
+}
+
+/** For a response that is still on its way from a process that has ended. */
+const OUTPUT_DRAIN_TIMEOUT = 2 * SECOND;
+
+/** A persistent worker: a tool that runs in a sandbox, and answers one request at a time. */
+export class PersistentProcess implements AsyncDisposable {
+  readonly #protocol: WorkerProtocol;
+  readonly #stop = new AbortController();
+  /** Rejects if it could not be started. */
+  readonly #exited: Promise<number>;
+  #pipes: { stdin: Writable; stdout: Readable } | undefined;
+  #pending: PendingRequest | undefined;
+  #protocolError: string | undefined;
+
+  constructor(sandbox: Sandbox, launch: Omit<SandboxLaunch, 'signal'>, protocol: WorkerProtocol) {
+    this.#protocol = protocol;
+    const onPipes = (stdin: Writable, stdout: Readable): void => this.#connect(stdin, stdout);
+    this.#exited = sandbox.run({ ...launch, signal: this.#stop.signal, onPipes }).finally(() => this.#disconnect());
+    this.#exited.catch(() => {});
+  }
+
+  get isAlive(): boolean {
+    return !this.#stop.signal.aborted;
+  }
+
+  /** When `signal` aborts, the process is killed. */
+  async send(
+    request: WorkRequest,
+    maxSize: number,
+    signal: AbortSignal,
+  ): Promise<{ response: WorkResponse } | RequestFailure> {
+    using _abort = addAbortListener(signal, () => this.#stop.abort());
+    const reader = new WorkResponseReader(this.#protocol, maxSize);
+    const answered = new Promise<WorkResponse>((resolve) => {
+      this.#pending = { request: encodeWorkRequest(this.#protocol, request), reader, resolve };
+      this.#pipes?.stdin.write(this.#pending.request);
+    });
+    const outcome = await this.#waitForResponseOrExit(answered);
+    if (typeof outcome !== 'number') return { response: outcome };
+    const partial = reader.sample === '""' ? '' : `, having written ${reader.sample}`;
+    return { exitCode: outcome, problem: this.#protocolError ?? `ended with exit code ${outcome} before it answered${partial}` };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#stop.abort();
+    await this.#exited.catch(() => {});
+  }
+
+  /** A race with the promise of its exit would keep every response alive for as long as the process. */
+  #waitForResponseOrExit(answered: Promise<WorkResponse>): Promise<WorkResponse | number> {
+    return new Promise((resolve, reject) => {
+      const listener = addAbortListener(this.#stop.signal, () => this.#exited.then(resolve, reject));
+      void answered.then((response) => {
+        listener[Symbol.dispose]();
+        resolve(response);
+      });
+    });
+  }
+
+  /** A sandbox that fails to start may try again, with new pipes. */
+  #connect(stdin: Writable, stdout: Readable): void {
+    this.#pipes?.stdin.destroy();
+    this.#pipes = { stdin, stdout };
+    // A broken pipe means that the process has ended, and its exit says more.
+    for (const pipe of [stdin, stdout]) pipe.on('error', () => {});
+    stdout.on('data', (chunk: Buffer) => this.#onData(chunk));
+    if (this.#pending) stdin.write(this.#pending.request);
+  }
+
+  async #disconnect(): Promise<void> {
+    const pipes = this.#pipes;
+    if (pipes) await settlesWithin(systemClock, OUTPUT_DRAIN_TIMEOUT, finished(pipes.stdout, { writable: false }));
+    for (const pipe of [pipes?.stdin, pipes?.stdout]) pipe?.destroy();
+    this.#stop.abort();
+  }
+
+  #onData(chunk: Buffer): void {
+    if (!this.isAlive) return;
+    const pending = this.#pending;
+    if (!pending) {
+      // It would be taken for the answer to the next action.
+      if (!isResponsePadding(this.#protocol, chunk)) this.#fail('wrote to stdout when it had no request');
+      return;
+    }
+    try {
+      const response = pending.reader.add(chunk);
+      if (!response) return;
+      this.#pending = undefined;
+      pending.resolve(response);
+    } catch (error) {
+      this.#fail(`wrote ${pending.reader.sample}, which is not a ${this.#protocol} WorkResponse: ${errorMessage(error)}`);
+    }
+  }
+
+  #fail(problem: string): void {
+    this.#protocolError = problem;
+    this.#stop.abort();
+  }
+}

@@ -1,0 +1,211 @@
+import {
+  chmodSync,
+  constants,
+  copyFileSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readlinkSync,
+  rmdirSync,
+  symlinkSync,
+  unlinkSync,
+} from 'node:fs';
+import { copyFile } from 'node:fs/promises';
+import { EMPTY_INPUT_DIRECTORY, type InputDirectory } from '../../../cache/trees/input-tree.ts';
+import type { InputFile } from '../../../cache/trees/listing.ts';
+import { yieldIfDue } from '../../../lib/async/yield.ts';
+import { invalidArgument, quote } from '../../../lib/errors.ts';
+import { KiB } from '../../../lib/units.ts';
+import type { CheckedCommand, DeclaredOutput } from '../../../protocol/command.ts';
+import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
+import type { ActionDirectory } from '../action-directories.ts';
+import { createCtimeFence } from '../ctime-fence.ts';
+import type { InputLease } from '../input-lease.ts';
+import { translatePathError, listRequiredDirectories, hasMtimeOrMode, PERMISSION_BITS, applyMtime } from '../staging.ts';
+import { PathSet } from './path-set.ts';
+import { type PathHandle, openPathHandle } from './path-handle.ts';
+
+export interface InputRootContents {
+  readonly tree: InputDirectory;
+  readonly command: CheckedCommand;
+  readonly inputLease: InputLease;
+  /** If given, what earlier actions left stays, but for their declared outputs and those inputs that this picks. */
+  readonly preserveBut: ((path: string) => boolean) | undefined;
+  readonly limits: TreeLimits;
+  readonly signal: AbortSignal;
+}
+
+/** An input, as it was put in place. */
+interface StagedFile {
+  /** Its content, properties and mode. */
+  readonly fingerprint: string;
+  readonly inode: number;
+  readonly changedAt: number;
+}
+
+/** One folder of the walk. Each set is what lies at and below it. */
+interface WalkPosition {
+  /** From the root, and empty or with a slash at its end. */
+  readonly prefix: string;
+  readonly depth: number;
+  readonly inputs: InputDirectory;
+  /** Those that must exist, inputs or not. */
+  readonly requiredDirectories: PathSet | undefined;
+  readonly outputs: PathSet | undefined;
+  /** This action's outputs and the last one's, of which nothing is preserved. */
+  readonly stale: PathSet | undefined;
+  readonly preserves: boolean;
+}
+
+interface SyncPass extends InputRootContents {
+  readonly budget: TreeBudget;
+  readonly staged: Map<string, StagedFile>;
+  readonly created: Set<string>;
+}
+
+const COPY_FLAGS = constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE;
+/** Up to here, a copy takes less than a trip to another thread. */
+const MAX_SYNC_COPY_SIZE = 256 * KiB;
+
+/**
+ * An input root that serves one action after another. Its files are copies, and not links into the cache: a process
+ * that outlives an action could edit one long after it had been inspected and lent to another.
+ */
+export class ReusableInputRoot {
+  readonly directory: ActionDirectory;
+  #staged = new Map<string, StagedFile>();
+  #previousOutputs: readonly DeclaredOutput[] = [];
+  #fence = 0;
+
+  constructor(directory: ActionDirectory) {
+    this.directory = directory;
+  }
+
+  /**
+   * Makes it hold an action's inputs and nothing else, leaving those that are there and untouched. Returns the paths
+   * that had to be made. After a failure it is of no more use.
+   */
+  async sync(contents: InputRootContents): Promise<ReadonlySet<string>> {
+    const { tree, command, preserveBut, limits } = contents;
+    // It walks the old entries as well as the new, so the limits on one tree would be too tight.
+    const budget = new TreeBudget({ ...limits, treeEntries: 2 * limits.treeEntries });
+    const pass: SyncPass = { ...contents, budget, staged: new Map(), created: new Set() };
+    const position = {
+      ...{ prefix: '', depth: 0, inputs: tree, preserves: preserveBut !== undefined },
+      requiredDirectories: new PathSet(listRequiredDirectories(command)),
+      outputs: new PathSet(command.outputs),
+      stale: new PathSet([...command.outputs, ...this.#previousOutputs]),
+    };
+    await this.#syncDirectory(pass, this.directory.root, position).catch((error) => {
+      throw translatePathError(error);
+    });
+    this.#staged = pass.staged;
+    this.#previousOutputs = command.outputs;
+    this.#fence = await createCtimeFence(this.directory.scratch);
+    return pass.created;
+  }
+
+  async #syncDirectory(pass: SyncPass, path: string, given: WalkPosition): Promise<void> {
+    pass.signal.throwIfAborted();
+    pass.budget.spend(0, given.depth);
+    const position = { ...given, preserves: given.preserves && !given.stale?.isMember };
+    const { prefix, inputs } = position;
+    using directory = openExpectedKind(path, 'isDirectory');
+    chmodSync(directory.path, 0o755);
+    const directories = new Map(inputs.directories.map(({ name, directory }) => [name, directory]));
+    const nonDirectories = new Set([...inputs.files, ...inputs.links].map(({ name }) => name));
+    for (const name of position.requiredDirectories?.children.keys() ?? []) {
+      if (nonDirectories.has(name))
+        throw invalidArgument('command', `${quote(prefix + name)} is an input that is not a directory`);
+      if (!directories.has(name)) directories.set(name, EMPTY_INPUT_DIRECTORY);
+    }
+    const kept = await this.#prune(pass, directory, position, directories);
+
+    for (const file of inputs.files) {
+      if (!kept.has(file.name)) await stageFile(pass, file, `${directory.path}/${file.name}`, position);
+      await yieldIfDue();
+    }
+    for (const { name, target, nodeProperties } of inputs.links) {
+      if (!kept.has(name)) symlinkSync(target, `${directory.path}/${name}`);
+      applyMtime(`${directory.path}/${name}`, nodeProperties);
+      await yieldIfDue();
+    }
+    for (const [name, child] of directories) {
+      if (!kept.has(name)) mkdirSync(`${directory.path}/${name}`);
+      await this.#syncDirectory(pass, `${directory.path}/${name}`, descend(position, name, child));
+    }
+    for (const name of [...nonDirectories, ...directories.keys()]) if (!kept.has(name)) pass.created.add(prefix + name);
+    applyMtime(path, inputs.properties);
+    if (inputs.properties?.unixMode !== undefined) chmodSync(directory.path, inputs.properties.unixMode & PERMISSION_BITS);
+  }
+
+  /** Removes what does not belong in a folder. Returns the names that are left. */
+  async #prune(pass: SyncPass, directory: PathHandle, position: WalkPosition, directories: ReadonlyMap<string, unknown>): Promise<Set<string>> {
+    const files = new Map(position.inputs.files.map((file) => [file.name, file]));
+    const links = new Map(position.inputs.links.map(({ name, target }) => [name, target]));
+    const kept = new Set<string>();
+    for (const name of readdirSync(directory.path)) {
+      pass.budget.spend(1, position.depth);
+      const [entry, path] = [`${directory.path}/${name}`, position.prefix + name];
+      const [stats, file, previous] = [lstatSync(entry), files.get(name), this.#staged.get(path)];
+      let keep: boolean;
+      if (file) {
+        const isSame = previous?.fingerprint === computeFingerprint(file, position) && stats.ino === previous.inode;
+        keep = isSame && stats.ctimeMs === previous.changedAt && stats.ctimeMs < this.#fence;
+      } else if (links.has(name)) keep = stats.isSymbolicLink() && readlinkSync(entry) === links.get(name);
+      else if (directories.has(name)) keep = stats.isDirectory();
+      else
+        keep = position.preserves && !position.stale?.children.get(name)?.isMember && !(previous && pass.preserveBut?.(path));
+
+      if (keep) kept.add(name);
+      // An edit within the tick of its placing does not show, and a later fence must not vouch for it.
+      if (keep && previous) pass.staged.set(path, previous.changedAt < this.#fence ? previous : { ...previous, fingerprint: '' });
+      if (!stats.isDirectory()) {
+        if (!keep) unlinkSync(entry);
+      } else if (!directories.has(name)) {
+        await this.#syncDirectory(pass, entry, { ...descend(position, name, EMPTY_INPUT_DIRECTORY), preserves: keep });
+        if (!keep) rmdirSync(entry);
+      }
+      await yieldIfDue();
+    }
+    return kept;
+  }
+}
+
+function descend({ prefix, depth, requiredDirectories: directories, outputs, stale, preserves }: WalkPosition, name: string, inputs: InputDirectory): WalkPosition {
+  return {
+    ...{ prefix: `${prefix}${name}/`, depth: depth + 1, inputs, preserves },
+    requiredDirectories: directories?.children.get(name),
+    outputs: outputs?.children.get(name),
+    stale: stale?.children.get(name),
+  };
+}
+
+async function stageFile({ inputLease, staged }: SyncPass, file: InputFile, path: string, position: WalkPosition): Promise<void> {
+  if (file.digest.size <= MAX_SYNC_COPY_SIZE) copyFileSync(inputLease.getPath(file), path, COPY_FLAGS);
+  else await copyFile(inputLease.getPath(file), path, COPY_FLAGS);
+  using copy = openExpectedKind(path, 'isFile');
+  applyMtime(path, file.properties);
+  chmodSync(copy.path, computeMode(file, position));
+  const { ino, ctimeMs } = lstatSync(path);
+  staged.set(position.prefix + file.name, { fingerprint: computeFingerprint(file, position), inode: ino, changedAt: ctimeMs });
+}
+
+/** As in an ordinary action's root. */
+function computeMode(file: InputFile, { outputs }: WalkPosition): number {
+  const isWritable = hasMtimeOrMode(file) || outputs?.children.get(file.name)?.isMember;
+  const usual = (file.executable ? 0o555 : 0o444) | (isWritable ? 0o200 : 0);
+  return (file.properties?.unixMode ?? usual) & PERMISSION_BITS;
+}
+
+function computeFingerprint(file: InputFile, position: WalkPosition): string {
+  const mtime = file.properties?.mtime;
+  return `${file.key} ${computeMode(file, position)} ${mtime?.seconds} ${mtime?.nanos}`;
+}
+
+function openExpectedKind(path: string, isKind: 'isFile' | 'isDirectory'): PathHandle {
+  const entry = openPathHandle(path);
+  if (entry.stats[isKind]()) return entry;
+  entry[Symbol.dispose]();
+  throw new Error('a process changed the workspace while it was being filled');
+}

@@ -1,0 +1,22 @@
+import { Teardown } from '../../../lib/async/teardown.ts';
+import type { ActionDirectory } from '../action-directories.ts';
+import type { UnpackedImage } from '../image-cache.ts';
+import type { PersistentProcess } from './persistent-process.ts';
+import { ReusableInputRoot } from './reusable-input-root.ts';
+
+/** What one action leaves for the next: a workspace and, for a persistent worker, the process that runs in it. */
+export class WarmWorkspace implements AsyncDisposable {
+  readonly inputRoot: ReusableInputRoot;
+  process: PersistentProcess | undefined;
+  readonly #teardown = new Teardown();
+
+  constructor(directory: ActionDirectory, image: UnpackedImage | undefined) {
+    if (image) this.#teardown.use(image.retain());
+    this.inputRoot = new ReusableInputRoot(this.#teardown.use(directory));
+    this.#teardown.defer(() => this.process?.[Symbol.asyncDispose]());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#teardown[Symbol.asyncDispose]();
+  }
+}

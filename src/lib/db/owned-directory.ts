@@ -1,0 +1,110 @@
+import { mkdirSync } from 'node:fs';
+import { open, readFile, rename } from 'node:fs/promises';
+import { join } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { sleep } from '../async/notifier.ts';
+import { type Clock, systemClock } from '../clock.ts';
+import { Code, hasErrno, KilnError, errorMessage, quote } from '../errors.ts';
+import { syncDirectory } from '../fs/files.ts';
+
+export interface DirectoryFormat {
+  /** What the folder is, in the words that messages use: `data folder`. */
+  readonly kind: string;
+  readonly version: number;
+}
+
+export interface ClaimOptions {
+  /** How long to wait for another owner to let go. */
+  waitMs?: number;
+  clock?: Clock;
+  /** Runs under the lock, before a directory that is unmarked or of an older format is marked as this one. */
+  beforeMarking?: () => Promise<void>;
+}
+
+export const FORMAT_FILE = 'kiln-format';
+const LOCK_FILE = 'kiln-lock';
+const LOCK_RETRY_MS = 50;
+
+/**
+ * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
+ * anything in it is touched. One of an older format is marked as this one, so that an older Kiln refuses it from then on.
+ */
+export async function claimDirectory(path: string, format: DirectoryFormat, options: ClaimOptions = {}): Promise<Disposable> {
+  try {
+    // The asynchronous form reports a full disk as ENOENT.
+    mkdirSync(path, { recursive: true, mode: 0o700 });
+    await readDirectoryVersion(path, format);
+    const lock = await lockDirectory(path, options);
+    try {
+      // Another Kiln may have upgraded the directory while this one waited for the lock.
+      if ((await readDirectoryVersion(path, format)) !== format.version) {
+        await options.beforeMarking?.();
+        await writeFormat(path, format);
+      }
+      return lock;
+    } catch (error) {
+      lock[Symbol.dispose]();
+      throw error;
+    }
+  } catch (error) {
+    const problem = error instanceof KilnError ? error.message : describeFailure(error);
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot use the ${format.kind} ${path}: ${problem}`, {
+      cause: error,
+    });
+  }
+}
+
+/** Returns the format version that a directory is marked with, if any. Throws for another kind or a newer format. */
+export async function readDirectoryVersion(path: string, { kind, version }: DirectoryFormat): Promise<number | undefined> {
+  let text: string;
+  try {
+    text = (await readFile(join(path, FORMAT_FILE), 'utf8')).trim();
+  } catch (error) {
+    if (hasErrno(error, 'ENOENT')) return undefined;
+    throw error;
+  }
+  const [, foundKind, foundVersion] = /^(.+) (\d+)$/.exec(text) ?? [];
+  if (foundKind !== kind) throw refusal(`its ${FORMAT_FILE} file says ${quote(text)}, not "${kind} ${version}"`);
+  if (Number(foundVersion) > version) {
+    throw refusal(`a newer Kiln wrote it (format ${foundVersion}; this one reads up to ${version}), so upgrade Kiln`);
+  }
+  return Number(foundVersion);
+}
+
+async function writeFormat(path: string, { kind, version }: DirectoryFormat): Promise<void> {
+  const draft = join(path, `${FORMAT_FILE}.new`);
+  await using file = await open(draft, 'w');
+  await file.writeFile(`${kind} ${version}\n`);
+  await file.sync();
+  await rename(draft, join(path, FORMAT_FILE));
+  await syncDirectory(path);
+}
+
+/** Node has no file locks, but SQLite does, and the kernel drops them however the process ends. */
+async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
+  const lock = new Sqlite(join(path, LOCK_FILE), { timeout: 0 });
+  const deadline = clock.now() + waitMs;
+  for (;;) {
+    try {
+      lock.exec('pragma journal_mode = memory; begin exclusive');
+      return { [Symbol.dispose]: () => void lock.close() };
+    } catch (error) {
+      if (!hasErrno(error, 'SQLITE_BUSY') || clock.now() >= deadline) {
+        lock.close();
+        throw error;
+      }
+    }
+    await sleep(clock, LOCK_RETRY_MS);
+  }
+}
+
+function describeFailure(error: unknown): string {
+  if (hasErrno(error, 'SQLITE_BUSY')) return 'another Kiln process is using it';
+  if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS', 'SQLITE_CANTOPEN', 'SQLITE_READONLY')) return 'it is not writable';
+  if (hasErrno(error, 'EEXIST', 'ENOTDIR')) return 'it is not a folder';
+  return errorMessage(error);
+}
+
+function refusal(problem: string): KilnError {
+  return new KilnError(Code.FAILED_PRECONDITION, problem);
+}

@@ -1,0 +1,97 @@
+import { Code, type KilnError } from '../../lib/errors.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
+import type { Labels } from '../../lib/telemetry/metrics.ts';
+import type { CounterSeries } from '../../lib/telemetry/series.ts';
+import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
+import { TrafficClass, type LoadLimits } from './traffic-class.ts';
+
+/**
+ * Each has the whole of the limits, so none can starve another: clients; workers' transfers; workers' sessions; and
+ * calls whose credentials are still being checked.
+ */
+export type TrafficClassName = 'client' | 'worker' | 'bots' | 'unidentified';
+
+export interface EndedCall {
+  readonly method: string;
+  readonly code: Code;
+  readonly ms: number;
+  readonly bytesIn: number;
+  readonly bytesOut: number;
+}
+
+/** One method's series, found once so that a call hashes no labels. */
+interface MethodSeries {
+  readonly callsByCode: CounterSeries[];
+  readonly bytesIn: CounterSeries;
+  readonly bytesOut: CounterSeries;
+  readonly observeDuration: (ms: number) => void;
+}
+
+const DURATION_BOUNDS = [0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, SECOND, 5 * SECOND, 30 * SECOND, 5 * MINUTE];
+const REJECTION_LOG_INTERVAL = 10 * SECOND;
+
+/** All the calls of one server, on any port: how many there may be, and what became of them. */
+export class TrafficMonitor {
+  readonly classes: Readonly<Record<TrafficClassName, TrafficClass>>;
+  readonly #log: Logger;
+  readonly #requests: (labels: Labels<'method' | 'code'>) => CounterSeries;
+  readonly #bytes: (labels: Labels<'method' | 'direction'>) => CounterSeries;
+  readonly #durations: (labels: Labels<'method'>) => (ms: number) => void;
+  readonly #series = new Map<string, MethodSeries>();
+  readonly #rejectionLoggedAt = new Map<Code, number>();
+
+  constructor(limits: LoadLimits, { log, metrics }: Telemetry) {
+    const createClass = (): TrafficClass => new TrafficClass(limits);
+    this.classes = { client: createClass(), worker: createClass(), bots: createClass(), unidentified: createClass() };
+    this.#log = log;
+    this.#requests = metrics.counterSeries({
+      name: 'kiln_requests_total',
+      help: 'gRPC calls and HTTP requests that have ended, by their gRPC status.',
+      labels: ['method', 'code'],
+    });
+    this.#bytes = metrics.counterSeries({
+      name: 'kiln_transferred_bytes_total',
+      help: 'Bytes of messages and bodies, as they travelled.',
+      labels: ['method', 'direction'],
+    });
+    this.#durations = metrics.timerSeries(
+      { name: 'kiln_request_duration_seconds', help: 'From the start of a call to its end.', labels: ['method'] },
+      DURATION_BOUNDS,
+    );
+    const addGauge = (name: `kiln_${string}`, help: string, read: (trafficClass: TrafficClass) => number): void =>
+      metrics.gauge({ name, help, labels: ['lane'] }, () =>
+        Object.entries(this.classes).map(([name, trafficClass]) => [{ lane: name }, read(trafficClass)]),
+      );
+    addGauge('kiln_requests_in_flight', 'What counts towards the limit concurrent-calls.', ({ calls }) => calls);
+    addGauge('kiln_buffered_bytes', 'What counts towards the limit buffered-bytes.', ({ bytes }) => bytes);
+  }
+
+  record({ method, code, ms, bytesIn, bytesOut }: EndedCall): void {
+    const series = this.#series.get(method) ?? this.#addSeries(method);
+    series.callsByCode[code] ??= this.#requests({ method, code: Code[code] ?? 'UNKNOWN' });
+    series.callsByCode[code].value++;
+    series.bytesIn.value += bytesIn;
+    series.bytesOut.value += bytesOut;
+    series.observeDuration(ms);
+  }
+
+  /** One build with a wrong key makes thousands of these, so most are logged only for debugging. */
+  logRejection(method: string, peer: string, { code, message }: KilnError): void {
+    const now = performance.now();
+    const isDue = now >= (this.#rejectionLoggedAt.get(code) ?? Number.NEGATIVE_INFINITY) + REJECTION_LOG_INTERVAL;
+    if (isDue) this.#rejectionLoggedAt.set(code, now);
+    this.#log[isDue ? 'warn' : 'debug']({ method, peer, code: Code[code] }, `a call was refused: ${message}`);
+  }
+
+  #addSeries(method: string): MethodSeries {
+    const series = {
+      callsByCode: [],
+      bytesIn: this.#bytes({ method, direction: 'in' }),
+      bytesOut: this.#bytes({ method, direction: 'out' }),
+      observeDuration: this.#durations({ method }),
+    };
+    this.#series.set(method, series);
+    return series;
+  }
+}

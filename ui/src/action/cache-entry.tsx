@@ -1,0 +1,61 @@
+import type { ReactNode } from 'react';
+import { Link } from 'wouter';
+import { buildPageUrl } from '../urls.ts';
+import { formatDateTime, capitalize } from '../format.ts';
+import { Card, DefinitionList, Callout, DataTable } from '../components/layout.tsx';
+import { PurgeButton } from '../components/purge-button.tsx';
+import type { ActionView } from '../views.ts';
+
+const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
+  cached: 'In the cache',
+  absent: 'Not in the cache',
+  'outputs-evicted': 'Not served: one of its outputs was evicted',
+  purged: 'Not served: it was purged',
+};
+
+/** Where the cached result came from, and which builds ran the action. */
+export function CacheEntryCard({
+  action: { cache, origin, runs, mnemonic },
+  digest,
+}: {
+  action: ActionView;
+  digest: string;
+}): ReactNode {
+  const isNondeterministic = mnemonic !== 'TestRunner' && runs.some(({ variant }) => variant > 1);
+  const tools = cache === 'cached' && (
+    <>
+      <PurgeButton kind="entry" value={digest} />
+      {origin && <PurgeButton kind="caller" value={origin.caller} />}
+    </>
+  );
+  const writer = origin?.invocation ? <Link href={buildPageUrl(origin.invocation)}>{origin.invocation}</Link> : undefined;
+  return (
+    <Card title="Cache entry" tools={tools}>
+      <DefinitionList
+        of={[
+          ['Result', CACHE_STATE_LABELS[cache]],
+          ['Written', origin && formatDateTime(origin.at)],
+          ['By the caller', origin?.caller],
+          ['In the build', writer],
+          ['On the worker', origin?.worker || undefined],
+        ]}
+      />
+      {isNondeterministic && <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>}
+      {runs.length > 0 && (
+        <DataTable headings={['Builds that missed it', 'Outcome', '>When']}>
+          {runs.map(({ build, at, outcome, variant }) => (
+            <tr key={build}>
+              <td className="main">
+                <Link href={buildPageUrl(build)} className="clip mono">
+                  {build}
+                </Link>
+              </td>
+              <td>{isNondeterministic && variant > 0 ? `Outputs, version ${variant}` : capitalize(outcome)}</td>
+              <td className="number muted">{formatDateTime(at)}</td>
+            </tr>
+          ))}
+        </DataTable>
+      )}
+    </Card>
+  );
+}
