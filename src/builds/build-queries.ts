@@ -2,10 +2,10 @@ import { type Expression, type SqlBool, sql } from 'kysely';
 import { Code, invalidArgument, KilnError, quote } from '../lib/errors.ts';
 import { MINUTE } from '../lib/units.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
-import type { BuildsDeps } from './deps.ts';
 import { isBuildId } from './build-ids.ts';
-import { type BuildRow, toStorableText, type BuildsTransaction } from './tables.ts';
-import type { BuildFacts, BuildState, BuildView, ResultPage, RequestCounts } from './views.ts';
+import type { BuildsDeps } from './deps.ts';
+import { type BuildRow, type BuildsTransaction, toStorableText } from './tables.ts';
+import type { BuildFacts, BuildState, BuildView, RequestCounts, ResultPage } from './views.ts';
 
 /** Whether a caller may see what concerns an instance. */
 export type InstanceVisibility = (instance: string) => boolean;
@@ -87,7 +87,11 @@ export async function findBuild({ db }: BuildsDeps, id: string, canSee: Instance
 }
 
 /** The builds of a run, the oldest first. Another caller cannot add to them. */
-export async function listChildBuilds({ db }: BuildsDeps, { id, facts }: BuildRow, canSee: InstanceVisibility): Promise<BuildRow[]> {
+export async function listChildBuilds(
+  { db }: BuildsDeps,
+  { id, facts }: BuildRow,
+  canSee: InstanceVisibility,
+): Promise<BuildRow[]> {
   const { run }: BuildFacts = JSON.parse(facts);
   if (!run) return [];
   const children = db.query

@@ -1,7 +1,7 @@
 import { Builds as BuildsService } from '../protocol/proto/builds.ts';
 import { defineService, type RpcService } from '../transport/grpc/service.ts';
-import type { Builds } from './builds.ts';
 import { getVisibility } from './build-queries.ts';
+import type { Builds } from './builds.ts';
 import type { Purges } from './purges.ts';
 
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {

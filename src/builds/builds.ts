@@ -4,8 +4,8 @@ import { runPeriodically } from '../lib/async/periodic.ts';
 import { Teardown } from '../lib/async/teardown.ts';
 import { errorMessage } from '../lib/errors.ts';
 import { MINUTE, SECOND } from '../lib/units.ts';
+import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceVisibility } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
-import { findBuild, BUILD_IDLE_TIMEOUT, type InstanceVisibility } from './build-queries.ts';
 import { setLastSeen } from './events/event-store.ts';
 import type { BlobsByInstance } from './explain/action-reader.ts';
 import { Explainer } from './explain/explainer.ts';
@@ -93,7 +93,9 @@ export class Builds implements AsyncDisposable {
     while (!stopping.aborted) {
       const build = await next.executeTakeFirst();
       if (!build) return;
-      await this.requestLogs.compact(build, async (table) => storeMisses(this.deps, build, await collectMisses(build.id, table)));
+      await this.requestLogs.compact(build, async (table) =>
+        storeMisses(this.deps, build, await collectMisses(build.id, table)),
+      );
     }
   }
 }

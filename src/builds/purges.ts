@@ -4,13 +4,13 @@ import type { ActionCache, ActionKey } from '../cache/storage/action-cache.ts';
 import { coalesce } from '../lib/async/coalesce.ts';
 import { runPeriodically } from '../lib/async/periodic.ts';
 import { Teardown } from '../lib/async/teardown.ts';
-import { Code, invalidArgument, KilnError, errorMessage, quote } from '../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError, quote } from '../lib/errors.ts';
 import { SECOND } from '../lib/units.ts';
 import { formatDigest } from '../protocol/digest.ts';
 import { parseDigestText } from '../protocol/resource-name.ts';
 import type { EncodedResult } from '../protocol/wire/encoded-result.ts';
-import type { BuildsDeps } from './deps.ts';
 import { extractBuildId } from './build-ids.ts';
+import type { BuildsDeps } from './deps.ts';
 import { toStorableText } from './tables.ts';
 import type { Purge, PurgeKind } from './views.ts';
 
@@ -38,7 +38,8 @@ export class Purges implements AsyncDisposable {
   static async open(deps: PurgesDeps, { isDurable }: { isDurable: boolean }): Promise<Purges> {
     const purges = new Purges(deps, isDurable);
     await purges.#load();
-    const onError = (error: unknown): void => deps.telemetry.log.error(`cannot read the purges: ${errorMessage(error)}`);
+    const onError = (error: unknown): void =>
+      deps.telemetry.log.error(`cannot read the purges: ${errorMessage(error)}`);
     purges.#teardown.use(deps.db.subscribe(TOPIC, () => void purges.#load().catch(onError)));
     purges.#teardown.use(runPeriodically(purges.#load, { clock: deps.clock, intervalMs: RELOAD_INTERVAL, onError }));
     return purges;
@@ -111,7 +112,9 @@ export class Purges implements AsyncDisposable {
     const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers|cert):/, '')]);
     const names = [`entry ${digest.hash}`, ...callers.map((name) => `caller ${name}`)];
     // A build that is purged while it runs goes on writing.
-    return this.#purgedAt.has(`invocation ${invocation}`) || names.some((name) => at <= (this.#purgedAt.get(name) ?? -1));
+    return (
+      this.#purgedAt.has(`invocation ${invocation}`) || names.some((name) => at <= (this.#purgedAt.get(name) ?? -1))
+    );
   }
 
   readonly #load = coalesce(async () => {

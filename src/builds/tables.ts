@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
-import { type Migration, type DatabaseSchema, createTableBuilder } from '../lib/db/migrations.ts';
+import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* Times are milliseconds since the Unix epoch, by the server's clock. */

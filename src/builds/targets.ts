@@ -1,9 +1,9 @@
 import { type RawBuilder, sql } from 'kysely';
 import { splitIntoBatches } from '../lib/async/batches.ts';
-import type { BuildsDeps } from './deps.ts';
 import { columnContains, parsePageCursor } from './build-queries.ts';
-import { selectItems, parseJsonItem, readJsonItems } from './items.ts';
-import { SQL_BATCH_LIMITS, toStorableText, type TargetRow, type BuildsTransaction } from './tables.ts';
+import type { BuildsDeps } from './deps.ts';
+import { parseJsonItem, readJsonItems, selectItems } from './items.ts';
+import { type BuildsTransaction, SQL_BATCH_LIMITS, type TargetRow, toStorableText } from './tables.ts';
 import type { BuildDetail, FileRef, ResultPage, TargetDetail, TargetStatus, TargetView, TestRun } from './views.ts';
 
 /** The order is part of the stored format. Of two things said of a target the earlier here wins, and is listed first. */
@@ -122,7 +122,11 @@ export async function countTargets({ db }: BuildsDeps, build: string): Promise<P
   };
 }
 
-export async function getTargetDetail({ db: { query } }: BuildsDeps, build: string, label: string): Promise<TargetDetail> {
+export async function getTargetDetail(
+  { db: { query } }: BuildsDeps,
+  build: string,
+  label: string,
+): Promise<TargetDetail> {
   const owner = toStorableText(label);
   const runs = await readJsonItems<TestRun>(query, { build, kind: 'test-run', owner }, MAX_TEST_RUNS + 1);
   const [artifacts, seen] = [new Map<string, FileRef>(), new Set<string>()];
@@ -133,7 +137,10 @@ export async function getTargetDetail({ db: { query } }: BuildsDeps, build: stri
     for (const name of nestedSets) {
       if (seen.has(name) || isFull()) continue;
       seen.add(name);
-      const found = await selectItems(query, { build, kind: 'file-set' }).select('data').where('name', '=', name).execute();
+      const found = await selectItems(query, { build, kind: 'file-set' })
+        .select('data')
+        .where('name', '=', name)
+        .execute();
       sets.push(...found.map(parseJsonItem<FileSet>));
     }
   }

@@ -2,12 +2,16 @@ import type { BuildsDeps } from './deps.ts';
 import { collectActionUses } from './requests/action-uses.ts';
 import type { RequestTable } from './requests/table.ts';
 import type { BuildRow } from './tables.ts';
-import type { BuildFacts, TimelineSpan, BuildTimeline } from './views.ts';
+import type { BuildFacts, BuildTimeline, TimelineSpan } from './views.ts';
 
 const MAX_SPANS = 1500;
 
 /** An action lasts from the look-up to the end of its execution or the upload of its result. */
-export async function getBuildTimeline({ db }: BuildsDeps, build: BuildRow, table: RequestTable): Promise<BuildTimeline> {
+export async function getBuildTimeline(
+  { db }: BuildsDeps,
+  build: BuildRow,
+  table: RequestTable,
+): Promise<BuildTimeline> {
   const uses = await collectActionUses(build.id, table);
   const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
   const minDuration = durations.at(-MAX_SPANS) ?? 0;

@@ -1,4 +1,4 @@
-import { invalidArgument, errorMessage, quote } from '../lib/errors.ts';
+import { errorMessage, invalidArgument, quote } from '../lib/errors.ts';
 import { GiB, MiB, parseDuration, parseSize } from '../lib/units.ts';
 import { MEMORY_PER_COMPUTE_UNIT, parseCpus } from '../protocol/estimates.ts';
 import { type PlatformProperty, parseImage, parsePlatformProperty } from '../protocol/platform.ts';
@@ -79,7 +79,11 @@ export function parseRunSettings(spec: { platform: Record<string, string>; heade
     ),
     hasNetwork: take('network', parseNetworkMode, take('dockerNetwork', parseNetworkMode, true)),
     cpus: take('EstimatedCPU', parseCpus, computeUnits ?? 3),
-    memoryBytes: take('EstimatedMemory', sizeParser(1024 * GiB), Math.ceil((computeUnits ?? 3.2) * MEMORY_PER_COMPUTE_UNIT)),
+    memoryBytes: take(
+      'EstimatedMemory',
+      sizeParser(1024 * GiB),
+      Math.ceil((computeUnits ?? 3.2) * MEMORY_PER_COMPUTE_UNIT),
+    ),
     diskBytes: take('EstimatedFreeDiskBytes', sizeParser(MAX_RUN_DISK_SIZE), 20 * GiB),
   };
   return { ...settings, routing: [...remaining] };

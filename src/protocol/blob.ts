@@ -1,6 +1,6 @@
-import { Code, KilnError, TooLargeError, DataMismatchError } from '../lib/errors.ts';
+import { Code, DataMismatchError, KilnError, TooLargeError } from '../lib/errors.ts';
 import { formatSize } from '../lib/units.ts';
-import { type Digest, computeDigest, formatDigest } from './digest.ts';
+import { computeDigest, type Digest, formatDigest } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
 
 declare const checked: unique symbol;

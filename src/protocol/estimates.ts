@@ -1,4 +1,4 @@
-import { invalidArgument, errorMessage, quote } from '../lib/errors.ts';
+import { errorMessage, invalidArgument, quote } from '../lib/errors.ts';
 import { GiB, parseSize } from '../lib/units.ts';
 
 /** What an action expects to use, or a worker has. */

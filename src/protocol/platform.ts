@@ -21,7 +21,11 @@ export const REUSE_PROPERTIES = {
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
-const WORKER_SETTINGS: readonly string[] = [...NETWORK_PROPERTIES, ...Object.values(REUSE_PROPERTIES), ...ESTIMATE_PROPERTIES];
+const WORKER_SETTINGS: readonly string[] = [
+  ...NETWORK_PROPERTIES,
+  ...Object.values(REUSE_PROPERTIES),
+  ...ESTIMATE_PROPERTIES,
+];
 
 /** Version 2.2 of the protocol moved the platform from the command to the action. */
 export function getPlatformProperties(action: Action, command: Command): PlatformProperty[] {

@@ -22,7 +22,8 @@ export async function answersOf(server, names) {
   const read = async ({ hash, size, fn }) => {
     const digest = { hash, size, fn: findDigestFunction(fn) };
     // The client checks each against its digest.
-    const lengthOf = async (compress) => (await concatChunks(new CasClient(client.remote, { compress }).read(digest))).length;
+    const lengthOf = async (compress) =>
+      (await concatChunks(new CasClient(client.remote, { compress }).read(digest))).length;
     return { plain: await lengthOf(false), zstd: await lengthOf(true) };
   };
   const build = async (id) => ({

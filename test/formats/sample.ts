@@ -1,6 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { DEFAULT_RUNNER_POOL, HAS_CONTAINERS, ISOLATES_SECRETS, ACCEPTS_UNTRUSTED_RUNS } from '../../src/ci/run-settings.ts';
+import {
+  ACCEPTS_UNTRUSTED_RUNS,
+  DEFAULT_RUNNER_POOL,
+  HAS_CONTAINERS,
+  ISOLATES_SECRETS,
+} from '../../src/ci/run-settings.ts';
 import { getHostProperties } from '../../src/execution/worker/host-properties.ts';
 import { concatChunks } from '../../src/lib/bytes.ts';
 import { DAY, KiB, MiB, SECOND } from '../../src/lib/units.ts';
@@ -44,7 +49,14 @@ export async function storeSample(server, { key, hasStore }) {
 
 /** Joins as a runner would, and begins the run that is waiting. */
 export async function beginRun(client) {
-  const offered = [...getHostProperties([]), RUNNER_PROPERTY, DEFAULT_RUNNER_POOL, HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
+  const offered = [
+    ...getHostProperties([]),
+    RUNNER_PROPERTY,
+    DEFAULT_RUNNER_POOL,
+    HAS_CONTAINERS,
+    ACCEPTS_UNTRUSTED_RUNS,
+    ISOLATES_SECRETS,
+  ];
   const values = (wanted) => offered.filter(([name]) => name === wanted).map(([, value]) => value);
   const bot = await TestBot.join(client, {
     id: 'runner',
@@ -117,7 +129,11 @@ async function storeJobs(client) {
   await finished.done;
   const queued = await client.start(await client.action({ run: 'echo later', platform: { pool: 'later' } }));
   const log = await createRemoteLog(client.remote, 'sample');
-  await writeRemoteLog(client.remote, log.writeResourceName, { offset: 0, data: Buffer.from('A line\n'), finish: true });
+  await writeRemoteLog(client.remote, log.writeResourceName, {
+    offset: 0,
+    data: Buffer.from('A line\n'),
+    finish: true,
+  });
   return { finished: finished.name, queued: queued.name, log: log.name };
 }
 

@@ -10,7 +10,11 @@ import { Operations } from '../../src/protocol/proto/operations.ts';
 import * as reapi from '../../src/protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../src/protocol/proto/status.ts';
 import { CasClient } from '../../src/transport/client/cas-client.ts';
-import { executeRemotely, unpackExecuteMetadata, unpackExecuteResponse } from '../../src/transport/client/execution-client.ts';
+import {
+  executeRemotely,
+  unpackExecuteMetadata,
+  unpackExecuteResponse,
+} from '../../src/transport/client/execution-client.ts';
 import { RemoteInstance } from '../../src/transport/client/remote-instance.ts';
 import { Channel } from '../../src/transport/grpc/channel.ts';
 import { blob } from './blobs.ts';

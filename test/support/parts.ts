@@ -1,7 +1,7 @@
 import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
 import { openConfiguredActionCache } from '../../src/app/server/components/action-caches.ts';
-import { openConfiguredStorage } from '../../src/app/server/components/storages.ts';
 import { ComponentRegistry } from '../../src/app/server/components/registry.ts';
+import { openConfiguredStorage } from '../../src/app/server/components/storages.ts';
 import { Teardown } from '../../src/lib/async/teardown.ts';
 import { systemClock } from '../../src/lib/clock.ts';
 import { createTelemetry } from '../../src/lib/telemetry/telemetry.ts';
@@ -42,5 +42,8 @@ export async function openStorage(yaml, options) {
 export async function openActionCache(yaml, options) {
   const { registry } = createRegistry(options);
   const { cache: part } = validConfig(configWith(`!action-cache {cache: ${yaml}}`)).instances[0].actionCache;
-  return { cache: await openConfiguredActionCache(registry, part), inner: (pick) => openConfiguredActionCache(registry, pick(part)) };
+  return {
+    cache: await openConfiguredActionCache(registry, part),
+    inner: (pick) => openConfiguredActionCache(registry, pick(part)),
+  };
 }

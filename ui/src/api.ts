@@ -62,7 +62,11 @@ interface RefreshOptions<T> {
 }
 
 /** The last answer for a path stays on show while the one for new parameters is on its way. */
-export function useApi<T>(path: string, params: QueryParams = {}, { pollInterval, version }: RefreshOptions<T> = {}): UseQueryResult<T> {
+export function useApi<T>(
+  path: string,
+  params: QueryParams = {},
+  { pollInterval, version }: RefreshOptions<T> = {},
+): UseQueryResult<T> {
   return useQuery<T>({
     queryKey: [path, params, version],
     queryFn: ({ signal }) => fetchApiJson<T>(path, params, { signal }),

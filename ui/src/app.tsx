@@ -23,7 +23,9 @@ export function App(): ReactNode {
       </a>
       <TopBar />
       <main id="main" tabIndex={-1}>
-        <QueryBoundary query={session}>{(view) => (view ? <AppRoutes isSignedIn={view.isSignedIn} /> : <SignInPage />)}</QueryBoundary>
+        <QueryBoundary query={session}>
+          {(view) => (view ? <AppRoutes isSignedIn={view.isSignedIn} /> : <SignInPage />)}
+        </QueryBoundary>
       </main>
     </>
   );

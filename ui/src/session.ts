@@ -1,5 +1,5 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
-import { ApiError, hasStatus, queryClient, fetchApi, fetchApiJson } from './api.ts';
+import { ApiError, fetchApi, fetchApiJson, hasStatus, queryClient } from './api.ts';
 import type { SessionView } from './views.ts';
 
 const SIGNED_IN_STORAGE_KEY = 'kiln-signed-in';

@@ -1,7 +1,7 @@
 import { useMutation } from '@tanstack/react-query';
 import type { ReactNode } from 'react';
-import { capitalize } from './format.ts';
 import { Callout, PageTitle } from './components/layout.tsx';
+import { capitalize } from './format.ts';
 import { signIn } from './session.ts';
 
 export function SignInPage(): ReactNode {

@@ -31,7 +31,10 @@ export function repoPageUrl(name: string, params: QueryParams = {}): string {
   return withParams(`/repo/${name.split('/').map(encodeURIComponent).join('/')}`, params);
 }
 
-export function actionPageUrl({ instance, digest }: BlobAddress, context: { build?: string; operation?: string } = {}): string {
+export function actionPageUrl(
+  { instance, digest }: BlobAddress,
+  context: { build?: string; operation?: string } = {},
+): string {
   return withParams(`/action/${digest.split('/').map(encodeURIComponent).join('/')}`, { instance, ...context });
 }
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatExamples } from './options.ts';
 import { createClientCommand } from './connection-options.ts';
+import { formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/action-cache.ts')> => import('./client/action-cache.ts');
 

@@ -2,9 +2,9 @@ import { type Command, Option } from 'commander';
 import { formatSize, KiB, MiB, parseDuration, parseSize, SECOND } from '../../lib/units.ts';
 import type { Measurement } from '../loadgen/measure.ts';
 import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../loadgen/names.ts';
-import { countParser, formatExamples, flagParser } from './options.ts';
+import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
+import { countParser, flagParser, formatExamples } from './options.ts';
 import { formatTable, print, printNotice } from './output.ts';
-import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './connection-options.ts';
 
 interface Flags extends RemoteFlags {
   only?: WorkloadName[];
@@ -29,7 +29,10 @@ export function addBenchCommand(program: Command): void {
     .option('--large-size <size>', 'the size of a large blob (default: 16M)', blobSizeParser(256 * MiB))
     .option('--json', 'prints the results as JSON')
     .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`)
-    .addHelpText('after', formatExamples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'));
+    .addHelpText(
+      'after',
+      formatExamples('kiln bench --remote grpc://127.0.0.1:9092 --only find-missing --duration 10s'),
+    );
 }
 
 async function run(flags: Flags): Promise<void> {

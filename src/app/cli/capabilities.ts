@@ -1,9 +1,12 @@
 import type { Command } from 'commander';
-import { formatExamples } from './options.ts';
 import { createClientCommand } from './connection-options.ts';
+import { formatExamples } from './options.ts';
 
 export function addCapabilitiesCommand(program: Command): void {
   createClientCommand(program, 'capabilities', 'show what a server offers to this caller')
-    .addHelpText('after', formatExamples('kiln capabilities --remote grpcs://cache.example.com', 'kiln capabilities --json'))
+    .addHelpText(
+      'after',
+      formatExamples('kiln capabilities --remote grpcs://cache.example.com', 'kiln capabilities --json'),
+    )
     .action(async (flags) => (await import('./client/capabilities.ts')).showCapabilities(flags));
 }

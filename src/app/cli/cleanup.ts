@@ -32,11 +32,19 @@ export function addCleanupCommand(program: Command): void {
     .command('start', { isDefault: true })
     .description("clean as the config's cleanup entries say, or every index in it as the flags say")
     .argument('<config>', "a server's YAML file")
-    .option('--high-watermark <size>', 'start above this many bytes; K, M, G and T are powers of 1000', parseDecimalSize)
+    .option(
+      '--high-watermark <size>',
+      'start above this many bytes; K, M, G and T are powers of 1000',
+      parseDecimalSize,
+    )
     .option('--low-watermark <size>', 'go on down to this many', parseDecimalSize)
     .option('--batch-size <size>', 'bytes deleted in one step', parseDecimalSize)
     .option('--only-if-unused-for <time>', 'keep what was used this recently: seconds, or M, H, D or W', parseInterval)
-    .option('--sleep-interval <time>', 'go on cleaning, with this pause between passes (default: one pass)', parseInterval)
+    .option(
+      '--sleep-interval <time>',
+      'go on cleaning, with this pause between passes (default: one pass)',
+      parseInterval,
+    )
     .option('--dry-run', 'say what one pass would delete, and delete nothing')
     .option('--json', 'prints a line of JSON for each pass')
     .action(run);
@@ -64,8 +72,8 @@ async function run(path: string, flags: Flags): Promise<void> {
     do {
       for (const entry of entries) {
         const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, computePresenceCacheTtl(file.components, entry.index));
-        const report = await runCleanupPass(registry, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch((error) =>
-          signal.aborted ? undefined : Promise.reject(error),
+        const report = await runCleanupPass(registry, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch(
+          (error) => (signal.aborted ? undefined : Promise.reject(error)),
         );
         if (report) print(flags.json ? JSON.stringify(report) : formatReport(report, dryRun));
       }

@@ -4,7 +4,7 @@ import { parseServerAddress } from '../../lib/net/address.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { resolveInConfigHome } from '../config/paths.ts';
-import { parsePathFlag, flagParser } from './options.ts';
+import { flagParser, parsePathFlag } from './options.ts';
 
 /** The flags of every command that calls a server. */
 export interface RemoteFlags {
@@ -49,7 +49,9 @@ export function addRemoteOptions(command: Command): void {
       ),
     )
     .option('--auth-token <file>', 'a file with a token or an API key, in place of that', parsePathFlag)
-    .addOption(fileOption('--server-cert <file>', "the authority that signed the server's certificate", 'KILN_SERVER_CERT'))
+    .addOption(
+      fileOption('--server-cert <file>', "the authority that signed the server's certificate", 'KILN_SERVER_CERT'),
+    )
     .addOption(fileOption('--client-cert <file>', "this client's certificate, for mutual TLS", 'KILN_CLIENT_CERT'))
     .addOption(fileOption('--client-key <file>', "that certificate's key", 'KILN_CLIENT_KEY'))
     .optionsGroup('Options:');

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { defaultDataDir } from '../config/paths.ts';
+import { addRemoteOptions, type ClientFlags } from './connection-options.ts';
 import { formatExamples, parsePathFlag } from './options.ts';
 import { formatTable, print } from './output.ts';
-import { addRemoteOptions, type ClientFlags } from './connection-options.ts';
 
 export function addDoctorCommand(program: Command): void {
   const command = program

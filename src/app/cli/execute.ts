@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
-import { countParser, formatExamples, flagParser, repeatable } from './options.ts';
 import { addCasOptions, createClientCommand } from './connection-options.ts';
+import { countParser, flagParser, formatExamples, repeatable } from './options.ts';
 
 const load = (): Promise<typeof import('./client/execute.ts')> => import('./client/execute.ts');
 
@@ -27,7 +27,11 @@ export function addExecuteCommand(program: Command): void {
     .argument('<command...>', 'the program and its arguments; put -- first if any begins with a hyphen')
     .option('--output-file <path>', 'a file or a directory to bring back (repeatable)', repeatable(String))
     .option('--output-directory <path>', 'where those go', 'testing')
-    .option('-p, --platform-property <name value>', 'what the worker must offer (repeatable)', repeatable(parsePlatformProperty))
+    .option(
+      '-p, --platform-property <name value>',
+      'what the worker must offer (repeatable)',
+      repeatable(parsePlatformProperty),
+    )
     .option('--env <name=value>', "a variable of the command's (repeatable)", repeatable(parsePlatformProperty))
     .option('--timeout <time>', "how long it may run (default: the server's limit)", flagParser(parseDuration))
     .option('--priority <number>', 'the lower, the sooner', flagParser(parsePriority), 0)

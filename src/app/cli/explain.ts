@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatExamples } from './options.ts';
 import { addRemoteOptions } from './connection-options.ts';
+import { formatExamples } from './options.ts';
 
 export function addExplainCommand(program: Command): void {
   const command = program

@@ -2,8 +2,8 @@ import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { ROLES } from '../../transport/auth/roles.ts';
 import type { KeyFlags } from './client/key.ts';
-import { formatExamples, parsePathFlag, flagParser } from './options.ts';
 import { addRemoteOptions } from './connection-options.ts';
+import { flagParser, formatExamples, parsePathFlag } from './options.ts';
 
 const load = (): Promise<typeof import('./client/key.ts')> => import('./client/key.ts');
 

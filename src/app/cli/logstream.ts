@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { parseSize } from '../../lib/units.ts';
-import { formatExamples, flagParser } from './options.ts';
 import { createClientCommand } from './connection-options.ts';
+import { flagParser, formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/logstream.ts')> => import('./client/logstream.ts');
 

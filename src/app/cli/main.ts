@@ -15,7 +15,7 @@ import { addKeyCommand } from './key.ts';
 import { addLogstreamCommand } from './logstream.ts';
 import { addMigrateCommand } from './migrate.ts';
 import { addOperationCommand } from './operation.ts';
-import { printNotice, handleOutputErrors } from './output.ts';
+import { handleOutputErrors, printNotice } from './output.ts';
 import { addPurgeCommand } from './purge.ts';
 import { addRemoteCommand, separateBazelCommand } from './remote.ts';
 import { addRepoCommand } from './repo.ts';
@@ -55,7 +55,15 @@ export async function main(argv: readonly string[]): Promise<void> {
   ])
     add(program);
   program.commandsGroup('Clients of any Remote Execution API server:');
-  for (const add of [addCapabilitiesCommand, addCasCommand, addActionCacheCommand, addExecuteCommand, addOperationCommand, addLogstreamCommand, addBenchCommand])
+  for (const add of [
+    addCapabilitiesCommand,
+    addCasCommand,
+    addActionCacheCommand,
+    addExecuteCommand,
+    addOperationCommand,
+    addLogstreamCommand,
+    addBenchCommand,
+  ])
     add(program);
   try {
     await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });

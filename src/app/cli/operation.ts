@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
-import { countParser, formatExamples } from './options.ts';
 import { createClientCommand } from './connection-options.ts';
+import { countParser, formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/operation.ts')> => import('./client/operation.ts');
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatExamples } from './options.ts';
 import { addRemoteOptions } from './connection-options.ts';
+import { formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/purge.ts')> => import('./client/purge.ts');
 
@@ -16,7 +16,10 @@ export function addPurgeCommand(program: Command): void {
     .description("stop serving cached results that cannot be trusted; needs an admin's key")
     .configureHelp({ showGlobalOptions: true })
     .option('--json', 'prints the result as JSON')
-    .addHelpText('afterAll', formatExamples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'));
+    .addHelpText(
+      'afterAll',
+      formatExamples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'),
+    );
   addRemoteOptions(purge);
   for (const [kind, [argument, description]] of Object.entries(KINDS)) {
     purge

@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
-import { formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
-import type { RemoteRunFlags } from './remote-flags.ts';
 import { addRemoteOptions } from './connection-options.ts';
+import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
+import type { RemoteRunFlags } from './remote-flags.ts';
 
 const SWITCHES = {
   use_system_git_credentials: "fetch with the runner's own credentials",

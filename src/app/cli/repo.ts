@@ -1,8 +1,8 @@
 import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parsePlatformProperty } from '../../protocol/platform.ts';
-import { formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
 import { createAdminCommand } from './connection-options.ts';
+import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 
 const load = (): Promise<typeof import('./client/repo.ts')> => import('./client/repo.ts');
 
@@ -38,7 +38,11 @@ export function addRepoCommand(program: Command): void {
     )
     .option('--default-config', 'run `bazel test //...` where there is no workflow file')
     .option('--no-default-config', 'stop that')
-    .option('--image <name=image>', 'such as ubuntu-22.04=docker://IMAGE (repeatable)', repeatable(parsePlatformProperty))
+    .option(
+      '--image <name=image>',
+      'such as ubuntu-22.04=docker://IMAGE (repeatable)',
+      repeatable(parsePlatformProperty),
+    )
     .option('--use-system-git-credentials', "fetch with the server's and the runners' own credentials, as for SSH")
     .option('--no-use-system-git-credentials', 'stop that')
     .action(async (url, _, command) => (await load()).requestAddRepo(url, command.optsWithGlobals()));

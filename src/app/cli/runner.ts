@@ -5,10 +5,10 @@ import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { type PlatformProperty, parsePlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_DEFAULTS } from '../config/flags.ts';
-import { defaultWorkDir } from '../config/paths.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
-import { addServiceOptions, countParser, formatExamples, parsePathFlag, flagParser, repeatable } from './options.ts';
-import { addRemoteOptions, resolveCredentials, type RemoteFlags } from './connection-options.ts';
+import { defaultWorkDir } from '../config/paths.ts';
+import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
+import { addServiceOptions, countParser, flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 import { listenForStopSignals } from './signals.ts';
 import { workUntilStopped } from './worker.ts';
 
@@ -38,7 +38,11 @@ export function addRunnerCommand(program: Command): void {
   command
     .option('--name <name>', "unique among the server's runners (default: from the host and the work folder)")
     .option('--slots <count>', `runs at once (default: ${slots})`, countParser(1, MAX_CAPACITY))
-    .option('--work-dir <path>', 'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)', parsePathFlag)
+    .option(
+      '--work-dir <path>',
+      'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)',
+      parsePathFlag,
+    )
     .addOption(
       new Option('--workspaces <kind>', 'how runs stay warm (default: auto, the best that works here)').choices(
         WORKSPACE_KINDS,
@@ -49,11 +53,7 @@ export function addRunnerCommand(program: Command): void {
       `the disk space for snapshots, or for recycled workspaces (default: ${formatSize(cacheSize)})`,
       flagParser(parseSize),
     )
-    .option(
-      '--max-workspaces <count>',
-      `recycled workspaces to keep (default: ${maxWorkspaces})`,
-      countParser(1, 1024),
-    )
+    .option('--max-workspaces <count>', `recycled workspaces to keep (default: ${maxWorkspaces})`, countParser(1, 1024))
     .option(
       '--platform <name=value>',
       'a platform property that the runner offers (repeatable)',

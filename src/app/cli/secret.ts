@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatExamples, parsePathFlag } from './options.ts';
 import { createAdminCommand } from './connection-options.ts';
+import { formatExamples, parsePathFlag } from './options.ts';
 
 const load = (): Promise<typeof import('./client/secret.ts')> => import('./client/secret.ts');
 

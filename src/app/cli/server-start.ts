@@ -17,9 +17,9 @@ import {
   addServiceOptions,
   addWorkerOptions,
   countParser,
+  flagParser,
   formatExamples,
   parsePathFlag,
-  flagParser,
   repeatable,
 } from './options.ts';
 import { print } from './output.ts';

@@ -6,12 +6,25 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
-import { defaultWorkDir } from '../config/paths.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
-import { addServiceOptions, addWorkerOptions, countParser, formatExamples, parsePathFlag, flagParser } from './options.ts';
+import { defaultWorkDir } from '../config/paths.ts';
+import {
+  addCasOptions,
+  addRemoteOptions,
+  type CasFlags,
+  resolveCasFlags,
+  resolveCredentials,
+} from './connection-options.ts';
+import {
+  addServiceOptions,
+  addWorkerOptions,
+  countParser,
+  flagParser,
+  formatExamples,
+  parsePathFlag,
+} from './options.ts';
 import { print } from './output.ts';
-import { addCasOptions, addRemoteOptions, type CasFlags, resolveCasFlags, resolveCredentials } from './connection-options.ts';
-import { type StopSignals, listenForStopSignals } from './signals.ts';
+import { listenForStopSignals, type StopSignals } from './signals.ts';
 
 interface Flags extends CasFlags, WorkerFlags {
   casRemote?: string;
@@ -37,7 +50,11 @@ export function addWorkerCommand(program: Command): void {
     )
     .option('--name <name>', "unique among the server's workers (default: from the host and the work folder)")
     .option('--slots <count>', 'actions to run at once (default: one a CPU)', countParser(1, MAX_CAPACITY))
-    .option('--work-dir <path>', 'where inputs are cached and actions run (default: ~/.cache/kiln/worker)', parsePathFlag)
+    .option(
+      '--work-dir <path>',
+      'where inputs are cached and actions run (default: ~/.cache/kiln/worker)',
+      parsePathFlag,
+    )
     .option(
       '--cache-size <size>',
       `the disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE_SIZE)})`,

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import { PULL_REQUEST_TYPES } from '../../ci/workflows/file/actions.ts';
-import { formatExamples, repeatable } from './options.ts';
 import { addRemoteOptions } from './connection-options.ts';
+import { formatExamples, repeatable } from './options.ts';
 
 const loadFile = (): Promise<typeof import('./client/workflow-file.ts')> => import('./client/workflow-file.ts');
 

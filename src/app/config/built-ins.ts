@@ -4,10 +4,16 @@ import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ConfigFile } from './config-file.ts';
-import { DEFAULT_WORKER_CACHE_SIZE, RUNNER_DEFAULTS, type SandboxKind, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
+import {
+  DEFAULT_WORKER_CACHE_SIZE,
+  RUNNER_DEFAULTS,
+  type SandboxKind,
+  type ServerFlags,
+  WARM_DEFAULTS,
+} from './flags.ts';
 import type { InstanceConfig } from './instances.ts';
 import type { ListenConfig } from './listen-config.ts';
-import { type RemoteSettings, defaultSecretKeyPath, parseSqlitePath } from './schema/connections.ts';
+import { defaultSecretKeyPath, parseSqlitePath, type RemoteSettings } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 
 /* The worker and the runner that a server starts for itself, described. */

@@ -5,9 +5,9 @@ import { type ComponentConfig, ComponentReader, collectComponents } from '../../
 import type { YamlProblem } from '../../lib/yaml/problems.ts';
 import type { SchemaType } from '../../lib/yaml/scalars.ts';
 import { CONFIG_DIALECT, readYaml, type YamlSource } from '../../lib/yaml/source.ts';
-import { type ReportComponentProblem, resolveInstance, type InstanceConfig } from './instances.ts';
+import { type InstanceConfig, type ReportComponentProblem, resolveInstance } from './instances.ts';
 import { CONFIG_FILE_SCHEMA } from './schema/file.ts';
-import { deref, type StorageConfig, CONFIG_TAGS } from './schema/tags.ts';
+import { CONFIG_TAGS, deref, type StorageConfig } from './schema/tags.ts';
 
 type ParsedFile = typeof CONFIG_FILE_SCHEMA extends SchemaType<infer T> ? T : never;
 
@@ -77,15 +77,22 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
 /** Why an index cannot be cleaned, if it cannot. What is only a cache in front of its storage does not matter. */
 export function findCleanupObstacle(index: ComponentConfig): string | undefined {
   const components = [...collectComponents(index)];
-  const caches = components.flatMap((component) => ('cache' in component ? [...collectComponents(component.cache)] : []));
-  const selfManaged = components.find((component) => /^(remote|embedded)-/.test(component.tag) && !caches.includes(component));
+  const caches = components.flatMap((component) =>
+    'cache' in component ? [...collectComponents(component.cache)] : [],
+  );
+  const selfManaged = components.find(
+    (component) => /^(remote|embedded)-/.test(component.tag) && !caches.includes(component),
+  );
   return selfManaged && `the !${index.tag} cannot be cleaned: a !${selfManaged.tag} manages its own blobs`;
 }
 
 /** How long a `!redis-fmb-cache` goes on saying that an index has a blob, with no use of it reaching the index. */
 export function computePresenceCacheTtl(components: readonly ComponentConfig[], index: ComponentConfig): number {
   const presenceCaches = (components as StorageConfig[]).filter((component) => component.tag === 'redis-fmb-cache');
-  return Math.max(0, ...presenceCaches.filter((cache) => collectComponents(cache).has(index)).map(({ ttlSecs }) => ttlSecs));
+  return Math.max(
+    0,
+    ...presenceCaches.filter((cache) => collectComponents(cache).has(index)).map(({ ttlSecs }) => ttlSecs),
+  );
 }
 
 /** Two indexes in one place would each take the other's blobs for their own. */
@@ -95,7 +102,9 @@ function checkIndexes(components: readonly StorageConfig[], report: ReportCompon
     if (component.tag !== 'sql-index' && component.tag !== 'redis-index') continue;
     const sql = component.tag === 'sql-index' ? (component.sql ? deref(component.sql) : component) : undefined;
     const location =
-      component.tag === 'redis-index' ? JSON.stringify([component.redis, component.prefix]) : (sql?.connectionString ?? sql);
+      component.tag === 'redis-index'
+        ? JSON.stringify([component.redis, component.prefix])
+        : (sql?.connectionString ?? sql);
     const storage = computeFingerprint(component.storage);
     if ((storageByLocation.get(location) ?? storage) !== storage) {
       report(

@@ -5,8 +5,8 @@ import { formatHostAndPort } from '../../lib/net/hosts.ts';
 import { formatExactDuration, formatExactSize } from '../../lib/units.ts';
 import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
-import { defaultDatabaseUrl, defaultDataDir } from './paths.ts';
 import { formatLimit, type Limits } from './limits.ts';
+import { defaultDatabaseUrl, defaultDataDir } from './paths.ts';
 
 /** What `kiln server start` runs when it is given no file, as a file. */
 export function formatDefaultConfig(flags: ServerFlags): string {

@@ -59,7 +59,8 @@ export function resolveInstance(
     return first as Found | undefined;
   };
   for (const component of name === ANY_INSTANCE ? collectComponents(services) : []) {
-    if (usesCallerInstance(component)) report(component, `instance-name is required under the instance '${ANY_INSTANCE}'`);
+    if (usesCallerInstance(component))
+      report(component, `instance-name is required under the instance '${ANY_INSTANCE}'`);
   }
   const executionService = findOnly<ServiceWithTag<'execution'>>(({ tag }) => tag === 'execution');
   const bots = services.filter((service) => service.tag === 'bots' || service.tag === 'bots-service');
@@ -95,8 +96,7 @@ function resolveLogs(
   report: ReportComponentProblem,
 ): LogsConfig | undefined {
   const [storage, another] = new Set([service?.streamStorage ?? [], byteStream?.streamStorage ?? []].flat());
-  if (service && another)
-    report(service, "an instance's !logstream and !bytestream must have the same stream-storage");
+  if (service && another) report(service, "an instance's !logstream and !bytestream must have the same stream-storage");
   return service || storage ? { storage, service } : undefined;
 }
 
@@ -106,7 +106,10 @@ export function usesCallerInstance(component: ComponentConfig): boolean {
 }
 
 /** Older files list a cache and the one that wraps it side by side. */
-function findOutermostCache(services: readonly ServiceConfig[], report: ReportComponentProblem): ActionCacheConfig | undefined {
+function findOutermostCache(
+  services: readonly ServiceConfig[],
+  report: ReportComponentProblem,
+): ActionCacheConfig | undefined {
   const caches = [...new Set(services)].filter((service): service is ActionCacheConfig =>
     service.tag.endsWith('action-cache'),
   );
@@ -164,7 +167,10 @@ function resolveExecution(
   };
 }
 
-function resolvePropertySet(name: string, reference: ComponentConfig<'property set'> | undefined): ComponentConfig<'property set'> | undefined {
+function resolvePropertySet(
+  name: string,
+  reference: ComponentConfig<'property set'> | undefined,
+): ComponentConfig<'property set'> | undefined {
   const set = reference && deref(reference);
   if (set?.tag !== 'instanced-property-set') return reference;
   return resolvePropertySet(name, set.sets.find(({ instances }) => instances.includes(name))?.set);

@@ -1,5 +1,14 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { formatExactDuration, formatExactSize, GiB, KiB, MiB, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
+import {
+  formatExactDuration,
+  formatExactSize,
+  GiB,
+  KiB,
+  MiB,
+  parseCount,
+  parseDuration,
+  parseSize,
+} from '../../lib/units.ts';
 import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 
 interface Unit {

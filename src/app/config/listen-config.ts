@@ -1,5 +1,5 @@
 import { Code, KilnError } from '../../lib/errors.ts';
-import { isLoopback, type ListenAddress, type TcpAddress, stripIpv6Brackets } from '../../lib/net/hosts.ts';
+import { isLoopback, type ListenAddress, stripIpv6Brackets, type TcpAddress } from '../../lib/net/hosts.ts';
 import type { ServerTlsFiles } from '../../lib/net/tls.ts';
 import type { ConfigFile } from './config-file.ts';
 import { SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
@@ -27,14 +27,16 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return { channels, http };
 
   // `insecure-mode` speaks for the address that is written beside it, and not for one that a flag gives.
-  const knowinglyInsecure = flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
+  const knowinglyInsecure =
+    flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
   const isHttpKnowinglyInsecure = knowinglyInsecure.length > 0 || (flags.host === undefined && file.http?.insecureMode);
   const unprotected = [
     ...channels.filter((channel) => !knowinglyInsecure.includes(channel)),
     ...(http && !isHttpKnowinglyInsecure ? [http] : []),
   ].find((listener) => isExposed(listener) && !listener.tls?.clientCa);
   if (!unprotected) return { channels, http };
-  const subject = flags.host === undefined ? `the address ${(unprotected.address as TcpAddress).host}` : `--host ${flags.host}`;
+  const subject =
+    flags.host === undefined ? `the address ${(unprotected.address as TcpAddress).host}` : `--host ${flags.host}`;
   const danger = 'anyone who can reach it could run commands here and poison the cache';
   const remedy = `ask for ${file.path ? 'credentials under authorization' : 'API keys with --auth'}, or add --allow-insecure to accept that`;
   throw new KilnError(Code.INVALID_ARGUMENT, `${subject} is not loopback, and ${danger}; ${remedy}`);
@@ -64,7 +66,11 @@ function resolveChannels({ server = [] }: ConfigFile, flags: ServerFlags): Liste
 }
 
 /** It serves the same cache as the channels do, so it must not be a way around their certificates. */
-function resolveHttpListener({ http }: ConfigFile, flags: ServerFlags, channels: readonly ListenerConfig[]): ListenConfig['http'] {
+function resolveHttpListener(
+  { http }: ConfigFile,
+  flags: ServerFlags,
+  channels: readonly ListenerConfig[],
+): ListenConfig['http'] {
   const configured = http?.address as TcpAddress | undefined;
   const port = flags.httpPort ?? configured?.port;
   if (port === undefined) return undefined;

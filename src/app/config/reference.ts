@@ -1,9 +1,9 @@
-import type { SchemaFields, ListType, MappingType, MappingShape } from '../../lib/yaml/collections.ts';
-import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
+import type { ListType, MappingShape, MappingType, SchemaFields } from '../../lib/yaml/collections.ts';
 import type { TagSchema, TagSchemas } from '../../lib/yaml/components.ts';
+import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import type { SchemaType } from '../../lib/yaml/scalars.ts';
 import { CONFIG_FILE_SCHEMA } from './schema/file.ts';
-import { TAG_GROUPS, CONFIG_TAGS } from './schema/tags.ts';
+import { CONFIG_TAGS, TAG_GROUPS } from './schema/tags.ts';
 
 /** docs/config-reference.md, from the schema that checks configs. */
 export function renderConfigReference(): string {

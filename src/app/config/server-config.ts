@@ -1,15 +1,20 @@
 import { join } from 'node:path';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
-import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import { type ComponentConfig, collectComponents } from '../../lib/yaml/components.ts';
+import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import type { MonitoringSettings } from '../monitoring/bus.ts';
-import { type BuiltInRunnerConfig, type BuiltInWorkerConfig, resolveRunnerConfig, resolveWorkerConfig } from './built-ins.ts';
+import {
+  type BuiltInRunnerConfig,
+  type BuiltInWorkerConfig,
+  resolveRunnerConfig,
+  resolveWorkerConfig,
+} from './built-ins.ts';
 import { type ConfigFile, readConfig } from './config-file.ts';
 import { formatDefaultConfig } from './default-config.ts';
 import { NO_CONFIG_FILE_FLAGS, type ServerFlags } from './flags.ts';
-import { defaultDataDir } from './paths.ts';
 import { DEFAULT_LIMITS, type Limits, mergeLimits } from './limits.ts';
 import { type ListenConfig, resolveListenConfig } from './listen-config.ts';
+import { defaultDataDir } from './paths.ts';
 import { toMonitoringSettings } from './schema/monitoring.ts';
 import { deref } from './schema/tags.ts';
 
@@ -94,12 +99,16 @@ function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerF
     /^(lru-|memory-logstream)/.test(component.tag) ||
     (component.tag === 'action-cache' && !('cache' in component && component.cache)) ||
     ('deferFallbackWrites' in component && component.deferFallbackWrites === true);
-  const perProcess = count > 1 ? components.find((component) => isPerProcess(component) && !frontCaches.includes(component)) : undefined;
+  const perProcess =
+    count > 1 ? components.find((component) => isPerProcess(component) && !frontCaches.includes(component)) : undefined;
   if (perProcess) throw invalidArgument('--processes', `they cannot share what a !${perProcess.tag} keeps in memory`);
   return count;
 }
 
-function resolveBuildsConfig({ builds, components }: ConfigFile, dataDir: string | undefined): BuildsConfig | undefined {
+function resolveBuildsConfig(
+  { builds, components }: ConfigFile,
+  dataDir: string | undefined,
+): BuildsConfig | undefined {
   const section: BuildsConfig | undefined =
     builds ?? (components.some(({ tag }) => tag === 'memory-build-events') ? {} : undefined);
   if (!section || section.sql || section.connectionString || !dataDir) return section;

@@ -14,7 +14,7 @@ import { executeRemotely } from '../../transport/client/execution-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import { encodeAction } from './actions.ts';
-import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from './directories.ts';
+import { createRemoteBlobStore, loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory } from './directories.ts';
 import { planOutputDownload } from './outputs.ts';
 import type { Abortable, Action, ActionOutcome, Client, ClientOptions, Digest } from './types.ts';
 
@@ -46,7 +46,11 @@ export class RemoteClient implements Client {
 
   async uploadFolder(path: string, { signal = NEVER_ABORTED }: Abortable = {}): Promise<Digest> {
     const { directories, files } = await scanUserDirectory(path, signal);
-    await uploadMissingBlobs({ blobs: this.#blobs, retry: this.#remote.retry }, { files, messages: directories }, signal);
+    await uploadMissingBlobs(
+      { blobs: this.#blobs, retry: this.#remote.retry },
+      { files, messages: directories },
+      signal,
+    );
     return toPublicDigest(directories[0].digest);
   }
 
@@ -99,7 +103,11 @@ export class RemoteClient implements Client {
       stdout: (options) => readText('stdout', options),
       stderr: (options) => readText('stderr', options),
       downloadOutputs: async (directory, { signal = NEVER_ABORTED } = {}) =>
-        writeLayout(this.#blobs, await planOutputDownload(this.#blobs, result, { directory, fn: SHA256, signal }), signal),
+        writeLayout(
+          this.#blobs,
+          await planOutputDownload(this.#blobs, result, { directory, fn: SHA256, signal }),
+          signal,
+        ),
     };
   }
 }

@@ -36,7 +36,9 @@ export async function runBench(options: BenchOptions): Promise<Measurement[]> {
     onProgress(`measuring ${name}`);
     const workload = await WORKLOADS[name](target).catch(rethrowWithContext(name));
     const concurrency = options.concurrency ?? workload.concurrency;
-    results.push(await measureWorkload(name, { ...workload, concurrency }, options.durationMs).catch(rethrowWithContext(name)));
+    results.push(
+      await measureWorkload(name, { ...workload, concurrency }, options.durationMs).catch(rethrowWithContext(name)),
+    );
   }
   return results;
 }

@@ -27,7 +27,11 @@ export interface Measurement {
 const WARM_UP_FRACTION = 0.2;
 
 /** A closed loop: each lane makes its next call when its last one returns. A warm-up goes first, unmeasured. */
-export async function measureWorkload(workload: string, load: PreparedWorkload, durationMs: number): Promise<Measurement> {
+export async function measureWorkload(
+  workload: string,
+  load: PreparedWorkload,
+  durationMs: number,
+): Promise<Measurement> {
   const { concurrency } = load;
   await forEachConcurrently(repeatUntilElapsed(durationMs * WARM_UP_FRACTION), concurrency, load.call);
   const latencies = createHistogram();

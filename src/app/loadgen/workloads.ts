@@ -80,7 +80,10 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
     }
     const next = cycle(requests);
     const call = async (): Promise<void> => {
-      assertResponse((await remote.call(getActionResult, next())).outputFiles.length === OUTPUTS_PER_RESULT, 'a result lost outputs');
+      assertResponse(
+        (await remote.call(getActionResult, next())).outputFiles.length === OUTPUTS_PER_RESULT,
+        'a result lost outputs',
+      );
     };
     return { call, items: 1, bytes: 0, concurrency: 32 };
   },

@@ -3,12 +3,12 @@ import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { tapLog } from '../../lib/telemetry/log.ts';
 import type { Labels } from '../../lib/telemetry/metrics.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { type BusRecord, encodeBusRecord, type BusRecordFormat, type MetricSample } from './records.ts';
+import { type BusRecord, type BusRecordFormat, encodeBusRecord, type MetricSample } from './records.ts';
 import { type MonitoringEndpoint, openMonitoringSink } from './sinks.ts';
 
 /** BuildGrid's `monitoring` section. */
@@ -57,7 +57,8 @@ export async function startMonitoring(
   );
 
   const queue: BusRecord[] = [];
-  const enqueue = (record: BusRecord): void => void (queue.length < MAX_QUEUED_RECORDS ? queue.push(record) : dropped.inc());
+  const enqueue = (record: BusRecord): void =>
+    void (queue.length < MAX_QUEUED_RECORDS ? queue.push(record) : dropped.inc());
   const createSample = (type: MetricSample['type'], metric: string, labels: Labels, value: number): MetricSample => {
     const name = metric.replace(/^kiln_|_total$/g, '').replace(type === 'timer' ? /_seconds$/ : '', '');
     return { type, name: settings.prefix + name, tags: { ...settings.tags, ...labels }, value, at: clock.now() };

@@ -29,8 +29,13 @@ const STATSD_TYPES = { counter: 'c', gauge: 'g', timer: 'ms' };
 const LEVELS: Record<string, Level> = { debug: Level.DEBUG, info: Level.INFO, warn: Level.WARNING, error: Level.ERROR };
 
 /** In BuildGrid's forms. StatsD has none for a line of the log. */
-export function encodeBusRecord(record: BusRecord, sequence: number, { serialization, tagFormat }: BusRecordFormat): Buffer {
-  if (serialization === 'statsd') return Buffer.from(typeof record === 'string' ? '' : formatStatsdLine(record, tagFormat));
+export function encodeBusRecord(
+  record: BusRecord,
+  sequence: number,
+  { serialization, tagFormat }: BusRecordFormat,
+): Buffer {
+  if (serialization === 'statsd')
+    return Buffer.from(typeof record === 'string' ? '' : formatStatsdLine(record, tagFormat));
   const message = create(BusMessageSchema, { sequenceNumber: BigInt(sequence), record: toRecordField(record) });
   if (serialization === 'json') return Buffer.from(`${toJsonString(BusMessageSchema, message)}\n`);
   const bytes = toBinary(BusMessageSchema, message);

@@ -37,10 +37,16 @@ const DATAGRAM_LIMITS = { maxCount: Number.POSITIVE_INFINITY, maxBytes: 1432, ge
 const RESOLVE_INTERVAL_MS = 10 * SECOND;
 const CLOSE_TIMEOUT_MS = SECOND;
 
-export async function openMonitoringSink(endpoint: MonitoringEndpoint, options: MonitoringSinkOptions): Promise<MonitoringSink> {
+export async function openMonitoringSink(
+  endpoint: MonitoringEndpoint,
+  options: MonitoringSinkOptions,
+): Promise<MonitoringSink> {
   if (endpoint.type === 'udp') return openUdpSink(endpoint, options);
   if (endpoint.type === 'stdout') {
-    return { send: (records) => tryWrite(process.stdout, records, options.onLost), [Symbol.asyncDispose]: async () => {} };
+    return {
+      send: (records) => tryWrite(process.stdout, records, options.onLost),
+      [Symbol.asyncDispose]: async () => {},
+    };
   }
   return endpoint.type === 'file' ? openFileSink(endpoint.path, options) : openSocketSink(endpoint.path, options);
 }
@@ -93,7 +99,10 @@ async function openSocketSink(path: string, { onError }: MonitoringSinkOptions):
 }
 
 /** The name is looked up now and then, and never twice at once, since a slow look-up holds one of Node's threads. */
-async function openUdpSink({ host, port }: TcpAddress, { packsDatagrams, onError }: MonitoringSinkOptions): Promise<MonitoringSink> {
+async function openUdpSink(
+  { host, port }: TcpAddress,
+  { packsDatagrams, onError }: MonitoringSinkOptions,
+): Promise<MonitoringSink> {
   const sockets = new Map<number, UdpSocket>(
     [4, 6].map((family) => [family, createSocket(family === 4 ? 'udp4' : 'udp6').on('error', onError)]),
   );

@@ -2,8 +2,8 @@ import { createBuildsService } from '../../builds/builds-service.ts';
 import { createPublishBuildEventService } from '../../builds/events/publish-service.ts';
 import { createQueryBuildEventsServices } from '../../builds/events/query-service.ts';
 import { NO_OBSERVER, type RequestObserver } from '../../cache/services/request-observer.ts';
-import { verifyRunCredential } from '../../ci/runs/credentials.ts';
 import { startRunReconciler } from '../../ci/runs/completion.ts';
+import { verifyRunCredential } from '../../ci/runs/credentials.ts';
 import { createPublicApi } from '../../ci/runs/public-api.ts';
 import { createRunRoutes } from '../../ci/runs/routes.ts';
 import { createRunnersService } from '../../ci/runs/runners-service.ts';
@@ -11,20 +11,20 @@ import { createRunsService } from '../../ci/runs/runs-service.ts';
 import { countWorkflowBacklog, startWorkflowTasks } from '../../ci/workflows/background.ts';
 import { createWebhookRoute } from '../../ci/workflows/github/webhooks.ts';
 import { executeWorkflow } from '../../ci/workflows/manual-runs.ts';
-import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
 import { createReposService } from '../../ci/workflows/repos-service.ts';
 import { createWorkflowRoutes } from '../../ci/workflows/routes.ts';
+import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
 import type { AccessPolicy } from '../../transport/auth/authorizer.ts';
 import type { RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { createWebRoutes } from '../web/routes.ts';
-import { createInstanceLookup, chooseDefaultInstance } from './by-instance.ts';
+import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
-import { openInstanceBackends, createStoreUsageReader } from './components/web-ui.ts';
-import { isOpenToAll, openRepos, trustsWithoutCredentials } from './components/workflows.ts';
 import type { ComponentRegistry } from './components/registry.ts';
+import { createStoreUsageReader, openInstanceBackends } from './components/web-ui.ts';
+import { isOpenToAll, openRepos, trustsWithoutCredentials } from './components/workflows.ts';
 import { METHOD_RULES } from './rules.ts';
 
 export interface ServerAddresses {
@@ -49,7 +49,10 @@ export async function createBuildsServices(
 ): Promise<ServiceSet & { observer: RequestObserver }> {
   if (!config.builds) return { services: [], routes: [], observer: NO_OBSERVER };
   const getInstance = await openInstanceBackends(registry, config.instances, pools);
-  const [builds, purges] = [await openBuilds(registry, config.builds, getInstance), await openPurges(registry, config.builds)];
+  const [builds, purges] = [
+    await openBuilds(registry, config.builds, getInstance),
+    await openPurges(registry, config.builds),
+  ];
   const webDeps = {
     ...{ builds, purges, getInstance, bazelrc, stores: await createStoreUsageReader(registry, config) },
     schedulers: [...new Map([...pools.values()].map(({ queue, scheduler }) => [queue, scheduler])).values()],
@@ -78,17 +81,31 @@ export async function createBuildsServices(
     allowsAnonymousWrites: (instance: string) => isOpenToAll(config, instance),
   };
   const help = 'Events that wait to be acted on, and commit statuses that wait to be posted.';
-  telemetry.metrics.gauge({ name: 'kiln_workflow_backlog', help, labels: ['kind'] }, () => countWorkflowBacklog(workflows));
+  telemetry.metrics.gauge({ name: 'kiln_workflow_backlog', help, labels: ['kind'] }, () =>
+    countWorkflowBacklog(workflows),
+  );
   const api = createPublicApi(
     runs,
     (method) => METHOD_RULES.get(method)?.rule,
     (request, call) => executeWorkflow(workflows, request, call),
   );
   const pages = [...createRunRoutes(runs), ...createWorkflowRoutes(workflows)];
-  const buildServices = [createPublishBuildEventService(builds), ...createQueryBuildEventsServices(builds.deps), createBuildsService(builds, purges)];
+  const buildServices = [
+    createPublishBuildEventService(builds),
+    ...createQueryBuildEventsServices(builds.deps),
+    createBuildsService(builds, purges),
+  ];
   return {
-    services: [...buildServices, createRunsService(runs), createRunnersService(runs), createReposService(workflows), api.service],
-    routes: config.http ? [...(await createWebRoutes(webDeps, pages)), ...api.routes, createWebhookRoute(workflows)] : [],
+    services: [
+      ...buildServices,
+      createRunsService(runs),
+      createRunnersService(runs),
+      createReposService(workflows),
+      api.service,
+    ],
+    routes: config.http
+      ? [...(await createWebRoutes(webDeps, pages)), ...api.routes, createWebhookRoute(workflows)]
+      : [],
     observer: builds.recorder.observe,
     verifyRun: (credential) => verifyRunCredential(runs, credential),
     startBackgroundWork: pools.size > 0 ? () => startWorkflowTasks(workflows) : undefined,

@@ -1,13 +1,13 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { sleep } from '../../lib/async/notifier.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { listInheritableDescriptors, maskDescriptors } from '../../lib/fs/inherited-descriptors.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { computeBackoffMs } from '../../transport/client/retry.ts';
-import type { ChildMessage, ParentMessage, ChildRole } from './worker-process.ts';
+import type { ChildMessage, ChildRole, ParentMessage } from './worker-process.ts';
 
 const START_TIMEOUT_MS = MINUTE;
 const INTERRUPT_TIMEOUT_MS = 10 * SECOND;

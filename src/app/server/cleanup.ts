@@ -5,8 +5,8 @@ import { runPeriodically } from '../../lib/async/periodic.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { formatDuration, formatSize } from '../../lib/units.ts';
 import type { ConfigFile } from '../config/config-file.ts';
-import { openConfiguredStorage } from './components/storages.ts';
 import type { ComponentRegistry } from './components/registry.ts';
+import { openConfiguredStorage } from './components/storages.ts';
 
 export type CleanupEntry = ConfigFile['cleanup'][number];
 
@@ -29,19 +29,27 @@ export async function runCleanupPass(
     onlyIfUnusedForMs: entry.onlyIfUnusedFor,
     large: size !== undefined && lifetimeMs !== undefined ? { size, lifetimeMs } : undefined,
   };
-  const report = await runCleanup((await openConfiguredStorage(registry, entry.index)) as IndexedStore, policy, { ...options, clock });
+  const report = await runCleanup((await openConfiguredStorage(registry, entry.index)) as IndexedStore, policy, {
+    ...options,
+    clock,
+  });
   const log = telemetry.log.child({ index: entry.instanceName });
   const { shortestIdleMs = Number.POSITIVE_INFINITY } = report;
   if (report.stuck)
     log.warn('cleanup cannot reach the low watermark: all that is left was used within only-if-unused-for');
   if (shortestIdleMs < limits.cacheRetention) {
     const [idle, retention] = [shortestIdleMs, limits.cacheRetention].map(formatDuration);
-    log.warn(`the cache is too small: cleanup reaches data that was used ${idle} ago, and builds count on ${retention}`);
+    log.warn(
+      `the cache is too small: cleanup reaches data that was used ${idle} ago, and builds count on ${retention}`,
+    );
   }
   return report;
 }
 
-export async function startPeriodicCleanup(registry: ComponentRegistry, entries: readonly CleanupEntry[]): Promise<void> {
+export async function startPeriodicCleanup(
+  registry: ComponentRegistry,
+  entries: readonly CleanupEntry[],
+): Promise<void> {
   const { clock, limits, telemetry, teardown, stopping } = registry.context;
   const { log } = telemetry;
   for (const entry of entries) {

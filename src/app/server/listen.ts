@@ -1,12 +1,16 @@
-import { Code, hasErrno, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, hasErrno, KilnError } from '../../lib/errors.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
-import { formatHostAndPort, type ListenAddress, toConnectableHost, type TcpAddress } from '../../lib/net/hosts.ts';
+import { formatHostAndPort, type ListenAddress, type TcpAddress, toConnectableHost } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { ListenerOptions, RpcServer } from '../../transport/grpc/server.ts';
 import type { HttpServer } from '../../transport/http/server.ts';
 
 /** Returns the URL at which this machine reaches the channel. */
-export async function listenForGrpc(rpc: RpcServer, address: ListenAddress, options: ListenerOptions = {}): Promise<string> {
+export async function listenForGrpc(
+  rpc: RpcServer,
+  address: ListenAddress,
+  options: ListenerOptions = {},
+): Promise<string> {
   if ('port' in address) {
     const authority = await listenOnPort(address, '--port', (target) =>
       // A machine with no IPv6 has every interface at 0.0.0.0.
@@ -34,7 +38,10 @@ async function listenOnPort(
   bind: (target: string) => Promise<number>,
 ): Promise<string> {
   const target = formatHostAndPort(host, port);
-  return formatHostAndPort(toConnectableHost(host), await bind(target).catch((error) => throwListenError(target, error, flag)));
+  return formatHostAndPort(
+    toConnectableHost(host),
+    await bind(target).catch((error) => throwListenError(target, error, flag)),
+  );
 }
 
 /** A certificate is likelier to name `localhost` than its address. */

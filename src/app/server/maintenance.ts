@@ -1,4 +1,4 @@
-import { importInlineBlobs, backfillIndex } from '../../cache/storage/index/backfill.ts';
+import { backfillIndex, importInlineBlobs } from '../../cache/storage/index/backfill.ts';
 import type { IndexedStore } from '../../cache/storage/index/indexed-store.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
@@ -8,9 +8,9 @@ import type { ComponentConfig } from '../../lib/yaml/components.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, mergeLimits } from '../config/limits.ts';
 import { openComponentDatabase, openMigratedDatabase } from './components/connections.ts';
+import { ComponentRegistry } from './components/registry.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { openConfiguredStorage } from './components/storages.ts';
-import { ComponentRegistry } from './components/registry.ts';
 
 /** Lends `work` a config's parts, with no server around them. */
 export async function withComponents<T>(
@@ -49,11 +49,17 @@ export function listIndexes({ components }: ConfigFile): ComponentConfig<'storag
 }
 
 /** Returns how many blobs it found in the storage, and how many it copied from a BuildGrid index. */
-export async function fillIndex(registry: ComponentRegistry, component: ComponentConfig<'storage'>): Promise<{ indexed: number; imported: number }> {
+export async function fillIndex(
+  registry: ComponentRegistry,
+  component: ComponentConfig<'storage'>,
+): Promise<{ indexed: number; imported: number }> {
   const store = (await openConfiguredStorage(registry, component)) as IndexedStore;
   const indexed = await backfillIndex(store);
   return {
     indexed,
-    imported: component.tag === 'sql-index' ? await importInlineBlobs(await openComponentDatabase(registry, component), store) : 0,
+    imported:
+      component.tag === 'sql-index'
+        ? await importInlineBlobs(await openComponentDatabase(registry, component), store)
+        : 0,
   };
 }

@@ -41,7 +41,8 @@ const serverRule = (method: DescMethod, permission: Permission): RuleEntry => [m
 const probeRule = (method: DescMethod): RuleEntry => [method, { rule: 'probe' }];
 
 const fromInstanceName = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
-const fromLease = ({ lease }: { lease?: { instanceName: string } }): string => fromInstanceName(lease ?? { instanceName: '' });
+const fromLease = ({ lease }: { lease?: { instanceName: string } }): string =>
+  fromInstanceName(lease ?? { instanceName: '' });
 const fromScopedName = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
 const fromResourceName =
   (parseBlobName: (name: string) => { instance: string }) =>
@@ -86,7 +87,10 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   instanceRule(ContentAddressableStorage.method.getTree, 'read', fromInstanceName),
   instanceRule(ContentAddressableStorage.method.batchUpdateBlobs, 'upload', fromInstanceName),
   withAclName('BatchReadBlobs', instanceRule(ContentAddressableStorage.method.splitBlob, 'read', fromInstanceName)),
-  withAclName('BatchUpdateBlobs', instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName)),
+  withAclName(
+    'BatchUpdateBlobs',
+    instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName),
+  ),
   instanceRule(ByteStream.method.read, 'read', fromResourceName(parseReadName)),
   instanceRule(ByteStream.method.write, 'upload', fromResourceName(parseUploadName)),
   instanceRule(ByteStream.method.queryWriteStatus, 'upload', fromResourceName(parseUploadName)),

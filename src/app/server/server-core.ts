@@ -5,8 +5,8 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { registerProcessMetrics } from '../../lib/telemetry/metrics.ts';
 import { createTelemetry, type Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { collectComponents } from '../../lib/yaml/components.ts';
-import { TrafficMonitor } from '../../transport/admission/traffic-monitor.ts';
 import type { AdmissionControl } from '../../transport/admission/request-context.ts';
+import { TrafficMonitor } from '../../transport/admission/traffic-monitor.ts';
 import { createWorkerAuthorizer } from '../../transport/auth/authorizer.ts';
 import { createHealthService } from '../../transport/grpc/health-service.ts';
 import { createReflectionServices } from '../../transport/grpc/reflection-service.ts';
@@ -15,10 +15,10 @@ import { createStatusRoutes } from '../../transport/http/status-routes.ts';
 import { ANY_INSTANCE } from '../config/schema/names.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { startMonitoring } from '../monitoring/bus.ts';
-import type { ServiceSet, ServerAddresses } from './builds-services.ts';
+import type { ServerAddresses, ServiceSet } from './builds-services.ts';
 import { createAuthorizer } from './components/access.ts';
-import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { ComponentRegistry } from './components/registry.ts';
+import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { openSiblingChannels, type ProcessCluster } from './processes/cluster.ts';
 import { METHOD_RULES } from './rules.ts';
 import { createServices } from './services.ts';
@@ -66,7 +66,10 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     sharing: cluster,
     siblings,
   });
-  await assertNoNewerTables(registry, listTableOwners([...collectComponents([config.instances, config.cleanup])], config));
+  await assertNoNewerTables(
+    registry,
+    listTableOwners([...collectComponents([config.instances, config.cleanup])], config),
+  );
   const serviceSet = await createServices(registry, config, options);
   const { services, routes, verifyRun } = serviceSet;
   const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);
@@ -86,7 +89,18 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   };
   const createRpcServer: ServerCore['createRpcServer'] = (overrides) => new RpcServer({ ...rpcOptions, ...overrides });
   const privateRpc = createRpcServer({
-    admission: { ...admission, authorizer: createWorkerAuthorizer(options.token, 'built-in worker', verifyRun && authorizer) },
+    admission: {
+      ...admission,
+      authorizer: createWorkerAuthorizer(options.token, 'built-in worker', verifyRun && authorizer),
+    },
   });
-  return { ...serviceSet, registry, telemetry, admission, privateRpc, createRpcServer, signalStopping: () => stopController.abort() };
+  return {
+    ...serviceSet,
+    registry,
+    telemetry,
+    admission,
+    privateRpc,
+    createRpcServer,
+    signalStopping: () => stopController.abort(),
+  };
 }

@@ -15,12 +15,12 @@ import { formatBazelrcLines } from '../config/bazelrc.ts';
 import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listen-config.ts';
 import type { ServerConfig } from '../config/server-config.ts';
-import { createServerCore } from './server-core.ts';
 import { ChildSupervisor } from './child-supervisor.ts';
 import { startPeriodicCleanup } from './cleanup.ts';
 import { listenForGrpc, listenForHttp } from './listen.ts';
-import { SecondaryProcesses } from './processes/secondaries.ts';
 import { getPrivateAddress, getRelaySocketPath } from './processes/cluster.ts';
+import { SecondaryProcesses } from './processes/secondaries.ts';
+import { createServerCore } from './server-core.ts';
 
 export interface ServerDeps {
   readonly log: Logger;
@@ -106,7 +106,8 @@ export async function startServerFromConfig(
   bazelrc = formatBazelrcLines(config, { grpcUrl: toHostTemplate(grpcUrls[0] as string), httpUrl: '{origin}' });
   const [publicHost] = config.http?.hosts ?? [];
   siteUrl =
-    config.http?.publicUrl ?? (httpUrl && publicHost ? toHostTemplate(httpUrl).replace('{host}', publicHost) : (httpUrl ?? ''));
+    config.http?.publicUrl ??
+    (httpUrl && publicHost ? toHostTemplate(httpUrl).replace('{host}', publicHost) : (httpUrl ?? ''));
   if (startBackgroundWork) teardown.use(startBackgroundWork());
   warnAboutPlaintextCredentials(config, log);
 
@@ -116,7 +117,10 @@ export async function startServerFromConfig(
   const childSettings = { remote, credentials: { token }, workDirWaitMs: 30 * SECOND };
   const worker =
     config.worker &&
-    new ChildSupervisor({ name: 'worker', settings: { ...childSettings, ...toWorkerSettings(config, config.worker) } }, log);
+    new ChildSupervisor(
+      { name: 'worker', settings: { ...childSettings, ...toWorkerSettings(config, config.worker) } },
+      log,
+    );
   const runnerSettings = { ...childSettings, knownAs: grpcUrls[0], logSize: limits.logSize };
   const runner =
     config.runner && new ChildSupervisor({ name: 'runner', settings: { ...runnerSettings, ...config.runner } }, log);
@@ -154,7 +158,8 @@ export async function startServerFromConfig(
 
 function warnAboutPlaintextCredentials({ authorization, channels, http }: ServerConfig, log: Logger): void {
   const usesCredentials = authorization?.method === 'keys' || authorization?.method === 'jwt';
-  if (!usesCredentials || ![...channels, http].some((listener) => listener && isExposed(listener) && !listener.tls)) return;
+  if (!usesCredentials || ![...channels, http].some((listener) => listener && isExposed(listener) && !listener.tls))
+    return;
   log.warn('keys and tokens cross the network unencrypted, unless a proxy in front of this server adds TLS');
 }
 

@@ -6,11 +6,11 @@ import { createCapabilitiesService } from '../../cache/services/capabilities-ser
 import { createCasService } from '../../cache/services/cas-service.ts';
 import { createBazelCacheRoutes } from '../../cache/services/http/bazel-routes.ts';
 import { createKvRoutes } from '../../cache/services/http/kv-routes.ts';
-import { withLookupCounting, createLookupCounter } from '../../cache/services/lookups.ts';
+import { createLookupCounter, withLookupCounting } from '../../cache/services/lookups.ts';
 import { createReferenceService } from '../../cache/services/reference-service.ts';
+import type { RequestObserver } from '../../cache/services/request-observer.ts';
 import { Spool } from '../../cache/services/spool.ts';
 import { UploadRegistry } from '../../cache/services/upload-registry.ts';
-import type { RequestObserver } from '../../cache/services/request-observer.ts';
 import { createMemoryEntryStore } from '../../cache/storage/action-caches/entries.ts';
 import { isLogName } from '../../execution/logstream/log-name.ts';
 import { createLogResources, createLogStreamService } from '../../execution/logstream/log-services.ts';
@@ -26,11 +26,17 @@ import type { RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
 import type { ServerConfig } from '../config/server-config.ts';
-import { createBuildsServices, type ServiceSet, type ServerAddresses } from './builds-services.ts';
-import { createInstanceLookup, chooseDefaultInstance } from './by-instance.ts';
+import { createBuildsServices, type ServerAddresses, type ServiceSet } from './builds-services.ts';
+import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { openApiKeys } from './components/access.ts';
 import { openBlobStore } from './components/action-caches.ts';
-import { openAssets, openHttpCache, resolveCapabilities, openServedBlobs, openServedResults } from './components/caches.ts';
+import {
+  openAssets,
+  openHttpCache,
+  openServedBlobs,
+  openServedResults,
+  resolveCapabilities,
+} from './components/caches.ts';
 import { openLogStreams } from './components/logs.ts';
 import { openPools } from './components/pools.ts';
 import type { ComponentRegistry } from './components/registry.ts';
@@ -39,7 +45,11 @@ import type { ComponentRegistry } from './components/registry.ts';
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
 /** Opens what the instances need, and builds every gRPC service and HTTP route that one of them has. */
-export async function createServices(registry: ComponentRegistry, config: ServerConfig, addresses: ServerAddresses): Promise<ServiceSet> {
+export async function createServices(
+  registry: ComponentRegistry,
+  config: ServerConfig,
+  addresses: ServerAddresses,
+): Promise<ServiceSet> {
   const { instances, limits, authorization, dataDir } = config;
   const { clock, telemetry } = registry.context;
   const spool = new Spool(dataDir ?? tmpdir(), limits.spooledBytes);
@@ -52,7 +62,9 @@ export async function createServices(registry: ComponentRegistry, config: Server
   const { observer, verifyRun, ...builds } = await createBuildsServices(registry, config, { pools, ...addresses });
   const services = [
     ...(await createCacheServices(registry, instances, observer)),
-    ...createServiceIfUsed(assets, 'assets', (served) => createFetchService(served, createLookupCounter(telemetry.metrics, 'asset'))),
+    ...createServiceIfUsed(assets, 'assets', (served) =>
+      createFetchService(served, createLookupCounter(telemetry.metrics, 'asset')),
+    ),
     ...createServiceIfUsed(assets, 'assets', (served) => createPushService(served, clock)),
     ...createServiceIfUsed(logStreams, 'LogStream', createLogStreamService),
     ...(await createExecutionServices(pools, instances, observer)),
@@ -77,7 +89,12 @@ async function createCacheServices(
   const stores = await openPerInstance(instances, ({ name, cas }) => openServedBlobs(registry, cas, name));
   const results = await openPerInstance(instances, async (instance) => {
     const cache = await openServedResults(registry, instance);
-    return cache && { ...cache, actionCache: withLookupCounting(cache.actionCache, createLookupCounter(telemetry.metrics, 'action')) };
+    return (
+      cache && {
+        ...cache,
+        actionCache: withLookupCounting(cache.actionCache, createLookupCounter(telemetry.metrics, 'action')),
+      }
+    );
   });
   const references = await openPerInstance(
     instances,
@@ -89,7 +106,9 @@ async function createCacheServices(
       },
   );
 
-  const streamed = await openPerInstance(instances, ({ name, byteStream }) => openServedBlobs(registry, byteStream, name));
+  const streamed = await openPerInstance(instances, ({ name, byteStream }) =>
+    openServedBlobs(registry, byteStream, name),
+  );
   const logs = await openPerInstance(instances, async ({ logs }) => logs && openLogStreams(registry, logs));
   const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...capabilities.values()].map((offer) => offer.maxBlobSize));
   const uploads = teardown.use(new UploadRegistry({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
@@ -104,8 +123,12 @@ async function createCacheServices(
     ...createServiceIfUsed(stores, 'a CAS', (served) =>
       createCasService(served, { limits, countLookups: createLookupCounter(telemetry.metrics, 'blob'), observer }),
     ),
-    ...(streamed.size + logs.size > 0 ? [createByteStreamService((name) => (isLogName(name) ? logHandler : blobHandler))] : []),
-    ...createServiceIfUsed(results, 'an action cache', (served) => createActionCacheService(served, { observer, clock })),
+    ...(streamed.size + logs.size > 0
+      ? [createByteStreamService((name) => (isLogName(name) ? logHandler : blobHandler))]
+      : []),
+    ...createServiceIfUsed(results, 'an action cache', (served) =>
+      createActionCacheService(served, { observer, clock }),
+    ),
     ...createServiceIfUsed(references, 'references', createReferenceService),
   ];
 }
@@ -120,7 +143,9 @@ async function createExecutionServices(
       execution?.endpoints.has(endpoint) ? pools.get(name) : undefined,
     );
   return [
-    ...createServiceIfUsed(await findPools('execution'), 'Execution', (served) => createExecutionService(served, observer)),
+    ...createServiceIfUsed(await findPools('execution'), 'Execution', (served) =>
+      createExecutionService(served, observer),
+    ),
     ...createServiceIfUsed(await findPools('operations'), 'Operations', createOperationsService),
     ...createServiceIfUsed(await findPools('bots'), 'Bots', createBotsService),
   ];
@@ -129,13 +154,20 @@ async function createExecutionServices(
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
 /** `/kv/` names no instance. */
-async function createCacheRoutes(registry: ComponentRegistry, instances: readonly InstanceConfig[], spool: Spool): Promise<HttpRoute[]> {
+async function createCacheRoutes(
+  registry: ComponentRegistry,
+  instances: readonly InstanceConfig[],
+  spool: Spool,
+): Promise<HttpRoute[]> {
   const { metrics } = registry.context.telemetry;
   const served = await openPerInstance(instances, (instance) => openHttpCache(registry, instance, spool));
   if (served.size === 0) return [];
   const caches = createInstanceLookup(served, 'a CAS and an action cache');
   const defaultInstance = chooseDefaultInstance(served);
-  return [...createBazelCacheRoutes(caches, metrics), ...createKvRoutes(caches(defaultInstance), defaultInstance, metrics)];
+  return [
+    ...createBazelCacheRoutes(caches, metrics),
+    ...createKvRoutes(caches(defaultInstance), defaultInstance, metrics),
+  ];
 }
 
 /** A part for each instance that has one. They are built in turn, so that they close in order. */
@@ -152,6 +184,10 @@ async function openPerInstance<T>(
 }
 
 /** A service that no instance has is left out, and so is UNIMPLEMENTED. */
-function createServiceIfUsed<T>(components: Map<string, T>, what: string, createService: (served: InstanceLookup<T>) => RpcService): RpcService[] {
+function createServiceIfUsed<T>(
+  components: Map<string, T>,
+  what: string,
+  createService: (served: InstanceLookup<T>) => RpcService,
+): RpcService[] {
   return components.size > 0 ? [createService(createInstanceLookup(components, what))] : [];
 }

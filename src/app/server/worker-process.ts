@@ -30,7 +30,10 @@ async function startService({ name, settings }: ChildRole, log: Logger): Promise
 
 async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
   const service = await startService(role, createLogger(logLevel).child({ part: role.name }));
-  process.on('message', (message: ParentMessage) => (message === 'drain' || message === 'interrupt') && service[message]());
+  process.on(
+    'message',
+    (message: ParentMessage) => (message === 'drain' || message === 'interrupt') && service[message](),
+  );
   // The server was killed. Its successor starts a worker of its own, and these actions with it.
   process.on('disconnect', service.abandon);
   if (!process.connected) service.abandon();

@@ -7,19 +7,27 @@ import { type Directory, DirectorySchema } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { decodeTree } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
-import { defineApiRoute, defineInstanceApiRoute, getIntegerParam, getRangeParams, getStringParam } from '../../transport/http/api.ts';
+import {
+  defineApiRoute,
+  defineInstanceApiRoute,
+  getIntegerParam,
+  getRangeParams,
+  getStringParam,
+} from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
 import { loadActionView } from './action-view.ts';
 import type { WebDeps } from './deps.ts';
-import type { DirectoryViewEntry, DirectoryView } from './views.ts';
+import type { DirectoryView, DirectoryViewEntry } from './views.ts';
 
 const MAX_ENTRIES = 2000;
 const READ_WINDOW_BYTES = 512 * KiB;
 
 export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   const { limits } = deps.builds.deps;
-  const parseDigestParam = (exchange: HttpExchange): Digest => parseDigestText(getStringParam(exchange, 'digest'), 'digest');
-  const getBlobStore = (instance: string): BlobStore => deps.getInstance(instance).blobs ?? throwNotServed(instance, 'a CAS');
+  const parseDigestParam = (exchange: HttpExchange): Digest =>
+    parseDigestText(getStringParam(exchange, 'digest'), 'digest');
+  const getBlobStore = (instance: string): BlobStore =>
+    deps.getInstance(instance).blobs ?? throwNotServed(instance, 'a CAS');
 
   /** An output's directories are inside its `Tree`, of which the first is the root. */
   const findInTree = async (
@@ -67,7 +75,11 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
       const range = getRangeParams(exchange, digest.size);
       exchange.context.reserve(Math.min(digest.size, READ_WINDOW_BYTES));
       const name = getStringParam(exchange, 'name').split('/').at(-1) || digest.hash;
-      return exchange.sendBytes(range.end - range.start, () => getBlobStore(instance).read(digest, { range, signal }), name);
+      return exchange.sendBytes(
+        range.end - range.start,
+        () => getBlobStore(instance).read(digest, { range, signal }),
+        name,
+      );
     }),
 
     defineApiRoute('GET /stream', { permission: 'read', request: 'Read' }, (exchange) => {

@@ -1,7 +1,7 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import { redactArguments, redactText, redactVariable } from '../../builds/events/redact.ts';
-import { ActionReader, type ActionDefinition } from '../../builds/explain/action-reader.ts';
+import { type ActionDefinition, ActionReader } from '../../builds/explain/action-reader.ts';
 import { listActionMisses } from '../../builds/explain/history.ts';
 import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';

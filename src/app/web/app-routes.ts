@@ -9,7 +9,8 @@ const PAGE_PATHS = ['/', '/invocation/*', '/action/*', '/repos', '/repo/*', '/cl
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
 /** Even text that slipped into the page as markup could run nothing, and load nothing from elsewhere. */
-const CONTENT_SECURITY_POLICY = "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
+const CONTENT_SECURITY_POLICY =
+  "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
 
 /** The browser app. It is the same for everyone and holds no data, so it is open to all, as a sign-in page must be. */
 export async function createAppRoutes(): Promise<HttpRoute[]> {

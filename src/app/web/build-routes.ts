@@ -1,4 +1,4 @@
-import { listChildBuilds, listBuilds, getVisibility, toBuildView } from '../../builds/build-queries.ts';
+import { getVisibility, listBuilds, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
 import { getRequestPage } from '../../builds/requests/request-page.ts';
@@ -6,7 +6,13 @@ import type { BuildRow } from '../../builds/tables.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
 import { getBuildTimeline } from '../../builds/timeline.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
-import { defineApiRoute, getIntegerParam, READ_ACCESS, getRangeParams, getStringParam } from '../../transport/http/api.ts';
+import {
+  defineApiRoute,
+  getIntegerParam,
+  getRangeParams,
+  getStringParam,
+  READ_ACCESS,
+} from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
 import type { WebDeps } from './deps.ts';
 
@@ -21,7 +27,11 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
 
   return [
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
-      const [search, state, after] = [getStringParam(exchange, 'search'), getStringParam(exchange, 'state'), getStringParam(exchange, 'after')];
+      const [search, state, after] = [
+        getStringParam(exchange, 'search'),
+        getStringParam(exchange, 'state'),
+        getStringParam(exchange, 'after'),
+      ];
       return listBuilds(deps, { search, state, after }, getVisibility(exchange.context));
     }),
 
@@ -31,7 +41,9 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
         ...toBuildView(build, deps.clock.now()),
         ...(await countTargets(deps, build.id)),
         problems: await readJsonItems<BuildProblem>(deps.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
-        children: (await listChildBuilds(deps, build, getVisibility(context))).map((child) => toBuildView(child, deps.clock.now())),
+        children: (await listChildBuilds(deps, build, getVisibility(context))).map((child) =>
+          toBuildView(child, deps.clock.now()),
+        ),
         consoleIsCut: build.console_bytes >= deps.limits.logSize,
       }),
     ),

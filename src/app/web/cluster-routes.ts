@@ -6,7 +6,7 @@ import { getPoolOverview } from '../../execution/scheduler/overview.ts';
 import type { PoolView } from '../../execution/scheduler/views.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { DAY, HOUR } from '../../lib/units.ts';
-import { defineApiRoute, getIntegerParam, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
+import { defineApiRoute, getIntegerParam, getStringParam, READ_ACCESS } from '../../transport/http/api.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { WebDeps } from './deps.ts';
 import type { ClusterView } from './views.ts';
@@ -39,7 +39,10 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
     defineApiRoute('GET /purges', ADMIN_ONLY, () => purges.list(100)),
 
     defineApiRoute('POST /purges', ADMIN_ONLY, (exchange) =>
-      purges.add({ kind: getStringParam(exchange, 'kind'), value: getStringParam(exchange, 'value') }, exchange.context.caller),
+      purges.add(
+        { kind: getStringParam(exchange, 'kind'), value: getStringParam(exchange, 'value') },
+        exchange.context.caller,
+      ),
     ),
   ];
 }

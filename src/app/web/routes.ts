@@ -3,13 +3,22 @@ import { createActionRoutes } from './action-routes.ts';
 import { createAppRoutes } from './app-routes.ts';
 import { createBuildRoutes } from './build-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
-import { SignIn } from './sign-in.ts';
 import type { WebDeps } from './deps.ts';
+import { SignIn } from './sign-in.ts';
 
 /** The web UI and its API, of which `more` is a part. Only these routes take a cookie as a credential. */
 export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpRoute[]): Promise<HttpRoute[]> {
   const { db, clock } = deps.builds.deps;
   const signIn = await SignIn.open(db, clock);
-  const routes = [...signIn.routes(deps), ...createBuildRoutes(deps), ...createActionRoutes(deps), ...createClusterRoutes(deps), ...extraRoutes];
-  return [...routes.map((route) => ({ ...route, findCookieCredential: signIn.credentialIn })), ...(await createAppRoutes())];
+  const routes = [
+    ...signIn.routes(deps),
+    ...createBuildRoutes(deps),
+    ...createActionRoutes(deps),
+    ...createClusterRoutes(deps),
+    ...extraRoutes,
+  ];
+  return [
+    ...routes.map((route) => ({ ...route, findCookieCredential: signIn.credentialIn })),
+    ...(await createAppRoutes()),
+  ];
 }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { BuildsDb } from '../../builds/tables.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { encrypt, decrypt } from '../../lib/crypto/encryption.ts';
+import { decrypt, encrypt } from '../../lib/crypto/encryption.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
@@ -91,7 +91,9 @@ export class SignIn {
   }
 
   #encryptCookie(credential: string): string {
-    const encrypted = encrypt(this.#key, JSON.stringify([this.#clock.now() + COOKIE_LIFETIME_MS, credential])).toString('base64url');
+    const encrypted = encrypt(this.#key, JSON.stringify([this.#clock.now() + COOKIE_LIFETIME_MS, credential])).toString(
+      'base64url',
+    );
     if (encrypted.length > MAX_COOKIE_BYTES)
       throw invalidArgument('authorization', 'the token is too long for a cookie; sign in with an API key');
     return encrypted;

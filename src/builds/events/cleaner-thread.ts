@@ -1,7 +1,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { Masker } from '../../lib/crypto/masking.ts';
-import type { RedactionJob } from './redact-in-thread.ts';
 import { redactEvent } from './redact-event.ts';
+import type { RedactionJob } from './redact-in-thread.ts';
 
 /** Both are well past what a build's pages show of one event. */
 const MAX_LIST_LENGTH = 10_000;

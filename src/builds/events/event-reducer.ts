@@ -4,13 +4,13 @@ import { KiB } from '../../lib/units.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
 import { computeFactColumns } from '../build-queries.ts';
-import { type ItemKind, createItem, createJsonItem, toSortableName } from '../items.ts';
+import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { type FileSet, TargetChanges } from '../targets.ts';
-import type { BuildFacts, FileRef, BuildOutcome, BuildProblem, TargetStatus, TestRun } from '../views.ts';
-import type { RedactedEvent } from './redact-event.ts';
-import { addFacts, toEpochMs, clampMs } from './facts.ts';
+import type { BuildFacts, BuildOutcome, BuildProblem, FileRef, TargetStatus, TestRun } from '../views.ts';
+import { addFacts, clampMs, toEpochMs } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
+import type { RedactedEvent } from './redact-event.ts';
 
 const CONSOLE_PIECE_SIZE = 64 * KiB;
 const MAX_FILES = 2000;
@@ -182,7 +182,11 @@ export class BuildEventReducer {
 
   #toFileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {
     const isCut = files.length > MAX_FILES || sets.length > MAX_FILES;
-    return { files: this.#collectFileRefs(files), sets: sets.slice(0, MAX_FILES).map(({ id }) => toStorableText(id)), isCut };
+    return {
+      files: this.#collectFileRefs(files),
+      sets: sets.slice(0, MAX_FILES).map(({ id }) => toStorableText(id)),
+      isCut,
+    };
   }
 
   /** `owner` tells apart the files that every test and action calls the same. */

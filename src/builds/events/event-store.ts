@@ -2,14 +2,14 @@ import { hash } from 'node:crypto';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { StreamId } from '../../protocol/proto/build-events.ts';
-import type { BuildsDeps } from '../deps.ts';
 import { isBuildId } from '../build-ids.ts';
 import { lockBuild } from '../build-queries.ts';
+import type { BuildsDeps } from '../deps.ts';
 import { type ItemKind, putItems } from '../items.ts';
-import { SQL_BATCH_LIMITS, type BuildStreamRow, type BuildsTransaction, UNSYNCED } from '../tables.ts';
+import { type BuildStreamRow, type BuildsTransaction, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import type { FileRef } from '../views.ts';
-import type { RedactedEvent } from './redact-event.ts';
 import { BuildEventReducer } from './event-reducer.ts';
+import type { RedactedEvent } from './redact-event.ts';
 
 export interface EventPublisher {
   /** Empty for one that has not said who it is. */
@@ -18,7 +18,9 @@ export interface EventPublisher {
 }
 
 /** A stream with no invocation is kept under its build id, as a build that is not listed. */
-export function parseStreamId(id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined): BuildStreamRow {
+export function parseStreamId(
+  id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined,
+): BuildStreamRow {
   const { buildId = '', invocationId = '', component = 0 } = id ?? {};
   const build = invocationId || buildId;
   if (![build, buildId || build].every(isBuildId)) {

@@ -17,7 +17,10 @@ const MAX_LIST_LENGTH = 300;
 const EXIT_CODE_INTERRUPTED = 8;
 
 /** Adds what one of Bazel's events says of the build as a whole. Returns the outcome, if it tells that. */
-export function addFacts(facts: BuildFacts, { id, payload: { case: kind, value } }: BuildEvent): BuildOutcome | undefined {
+export function addFacts(
+  facts: BuildFacts,
+  { id, payload: { case: kind, value } }: BuildEvent,
+): BuildOutcome | undefined {
   if (id?.id.case === 'pattern') facts.patterns ??= truncateList(id.id.value.pattern);
   switch (kind) {
     case 'started':

@@ -13,9 +13,9 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { Builds } from '../builds.ts';
 import { type BuildStreamRow, toStorableText } from '../tables.ts';
-import { redactInThread } from './redact-in-thread.ts';
+import { type EventPublisher, markBuildEnded, parseStreamId, setLastSeen, storeEvents } from './event-store.ts';
 import { type RedactedEvent, redactEvent } from './redact-event.ts';
-import { markBuildEnded, setLastSeen, type EventPublisher, parseStreamId, storeEvents } from './event-store.ts';
+import { redactInThread } from './redact-in-thread.ts';
 
 interface ReceivedEvent {
   readonly id: StreamId | undefined;

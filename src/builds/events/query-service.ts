@@ -14,8 +14,8 @@ import {
 } from '../../protocol/proto/build-events.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
+import { getVisibility, isBuildVisible } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
-import { isBuildVisible, getVisibility } from '../build-queries.ts';
 import type { BuildEventRow, BuildStreamRow } from '../tables.ts';
 
 const ROWS_PER_QUERY = 200;
@@ -48,7 +48,10 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
       await yieldIfDue();
       signal.throwIfAborted();
       const { build_id: buildId, component, invocation_id: invocationId } = row;
-      if (!pattern.matcher(`${buildId}.${component}.${invocationId}`).find() || !isBuildVisible(row, getVisibility(context)))
+      if (
+        !pattern.matcher(`${buildId}.${component}.${invocationId}`).find() ||
+        !isBuildVisible(row, getVisibility(context))
+      )
         continue;
       const streamId = { buildId, component, invocationId };
       const events = [];
@@ -105,7 +108,11 @@ async function* readEvents({ db }: BuildsDeps, { build, id }: BuildStreamRow): A
     .where('build', '=', build)
     .where('stream', '=', id);
   for (let after: number | undefined = -1; after !== undefined; await yieldIfDue()) {
-    const rows: BuildEventRow[] = await events.where('sequence', '>', after).orderBy('sequence').limit(ROWS_PER_QUERY).execute();
+    const rows: BuildEventRow[] = await events
+      .where('sequence', '>', after)
+      .orderBy('sequence')
+      .limit(ROWS_PER_QUERY)
+      .execute();
     yield* rows;
     after = rows[ROWS_PER_QUERY - 1]?.sequence;
   }

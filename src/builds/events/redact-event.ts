@@ -50,7 +50,8 @@ function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): 
 /** Returns whether the event is of a kind that may have changed. */
 function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
   if (masker && payload.case === 'progress')
-    for (const stream of ['stdout', 'stderr'] as const) payload.value[stream] = masker.maskFragment(payload.value[stream]);
+    for (const stream of ['stdout', 'stderr'] as const)
+      payload.value[stream] = masker.maskFragment(payload.value[stream]);
   const fetches = [id, ...children].flatMap((each) => (each?.id.case === 'fetch' ? each.id.value : []));
   for (const fetch of fetches) fetch.url = redactText(fetch.url);
   const failure = payload.value && 'failureDetail' in payload.value ? payload.value.failureDetail : undefined;

@@ -80,7 +80,8 @@ function redactPatterns(text: string): string {
 function redactAssignments(text: string, valueExtendsToEnd: boolean): string {
   let [redacted, from] = ['', 0];
   for (const { 0: whole, 1: option, 2: name = '', index } of text.matchAll(ASSIGNMENT)) {
-    const isSecret = option === 'client_env' ? !KEPT_VARIABLE_NAMES.has(name) : option !== undefined || SECRET_NAME.test(name);
+    const isSecret =
+      option === 'client_env' ? !KEPT_VARIABLE_NAMES.has(name) : option !== undefined || SECRET_NAME.test(name);
     if (index < from || !isSecret) continue;
     const start = index + whole.length;
     if (valueExtendsToEnd) return text.slice(0, start) + REDACTED;

@@ -37,7 +37,13 @@ export class ActionReader {
     this.#signal = signal;
   }
 
-  async readDefinition({ instance, action: text }: { instance: string; action: string }): Promise<ActionDefinition | undefined> {
+  async readDefinition({
+    instance,
+    action: text,
+  }: {
+    instance: string;
+    action: string;
+  }): Promise<ActionDefinition | undefined> {
     const digest = parseDigestText(text, 'action');
     const action = await this.#read(instance, ActionSchema, digest);
     if (!action) return undefined;

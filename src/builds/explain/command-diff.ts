@@ -61,7 +61,10 @@ function diffArguments(before: readonly string[], after: readonly string[]): Act
   if (removed.length + added.length === 0) return [];
   const [oldArgs, newArgs] = [redactArguments(before), redactArguments(after)];
   return Array.from({ length: Math.max(removed.length, added.length) }, (_, index) => {
-    const [oldArg, newArg] = [oldArgs[removed[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH), newArgs[added[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH)];
+    const [oldArg, newArg] = [
+      oldArgs[removed[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH),
+      newArgs[added[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH),
+    ];
     return { kind: 'argument', name: newArg ?? oldArg ?? '', before: oldArg, after: newArg };
   });
 }

@@ -1,20 +1,20 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
-import { yieldIfDue } from '../../lib/async/yield.ts';
 import { SerialQueue } from '../../lib/async/serial-queue.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
-import type { BuildsDeps } from '../deps.ts';
 import { getBuildState } from '../build-queries.ts';
+import type { BuildsDeps } from '../deps.ts';
 import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';
 import { type ActionUse, collectActionUses } from '../requests/action-uses.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
 import type { Explanation, Nondeterminism, RootCause } from '../views.ts';
 import { ActionReader, type BlobsByInstance } from './action-reader.ts';
-import { createFullHistory, InMemoryActionHistory, type ActionHistory } from './history.ts';
-import { type ClassifiedMiss, MissClassifier, findNondeterminism } from './miss-classifier.ts';
-import { toRootCause, findRootMisses } from './root-causes.ts';
+import { type ActionHistory, createFullHistory, InMemoryActionHistory } from './history.ts';
+import { type ClassifiedMiss, findNondeterminism, MissClassifier } from './miss-classifier.ts';
+import { findRootMisses, toRootCause } from './root-causes.ts';
 
 const MAX_EXAMINED_ACTIONS = 50_000;
 const MAX_ROOT_CAUSES = 1000;
@@ -169,13 +169,10 @@ async function toExplanation(
   }
   const notes = [
     roots.length > rootCauses.length && `Only ${rootCauses.length} of the ${roots.length} root causes are listed.`,
-    totals.misses > misses.length &&
-      `Only the first ${misses.length} of the ${totals.misses} actions were examined.`,
+    totals.misses > misses.length && `Only the first ${misses.length} of the ${totals.misses} actions were examined.`,
     build.dropped > 0 && `${build.dropped} of the build's requests were not recorded, so this may be incomplete.`,
   ];
-  const nondeterministic = misses
-    .flatMap(({ nondeterminism }) => nondeterminism ?? [])
-    .slice(0, MAX_NONDETERMINISTIC);
+  const nondeterministic = misses.flatMap(({ nondeterminism }) => nondeterminism ?? []).slice(0, MAX_NONDETERMINISTIC);
   return {
     build: build.id,
     ...totals,

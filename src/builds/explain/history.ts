@@ -23,7 +23,8 @@ const MAX_STORED_OUTPUTS = 64;
 const ROW_OVERHEAD = 400;
 
 const hashKey = (...parts: string[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 20);
-const computeActionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string => hashKey(instance, action);
+const computeActionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string =>
+  hashKey(instance, action);
 const computeSlotKey = ({ instance, target, mnemonic }: ActionRef, output: string): string =>
   hashKey(instance, target, mnemonic, output.replace(CONFIGURATION_PREFIX, ''));
 
@@ -92,7 +93,10 @@ export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, 
 }
 
 /** The builds that did not get an action from the cache, the latest first. */
-export async function listActionMisses(db: BuildsDb, action: Pick<ActionRef, 'instance' | 'action'>): Promise<ActionUse[]> {
+export async function listActionMisses(
+  db: BuildsDb,
+  action: Pick<ActionRef, 'instance' | 'action'>,
+): Promise<ActionUse[]> {
   const rows = db.query.selectFrom('kiln_build_actions').select('data').where('action', '=', computeActionKey(action));
   return (await rows.orderBy('at', 'desc').limit(MAX_MATCHES).execute()).map(parseUse);
 }
@@ -109,7 +113,14 @@ export async function storeMisses(
       const outputs = use.outputs.split(/(?<=\n)/, MAX_STORED_OUTPUTS).join('');
       const data = JSON.stringify({ ...use, outputs });
       bytes += data.length + ROW_OVERHEAD;
-      return { build, branch, action: computeActionKey(use), slot: computeSlotKey(use, use.output), at: Math.floor(use.start), data };
+      return {
+        build,
+        branch,
+        action: computeActionKey(use),
+        slot: computeSlotKey(use, use.output),
+        at: Math.floor(use.start),
+        data,
+      };
     });
     const update = { slot: sql<string>`excluded.slot`, data: sql<string>`excluded.data` };
     await db.transaction(

@@ -2,9 +2,9 @@ import { isDeepStrictEqual } from 'node:util';
 import { type ActionUse, toActionRef } from '../requests/action-uses.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
-import { type ActionReader, type ActionDefinition, getRootRelativeOutputs } from './action-reader.ts';
+import { type ActionDefinition, type ActionReader, getRootRelativeOutputs } from './action-reader.ts';
 import { diffCommands } from './command-diff.ts';
-import { CONFIGURATION_PREFIX, type ActionHistory } from './history.ts';
+import { type ActionHistory, CONFIGURATION_PREFIX } from './history.ts';
 import { TreeDiffer } from './tree-diff.ts';
 import { MISS_NOTES } from './wording.ts';
 
@@ -57,7 +57,8 @@ export class MissClassifier {
   async classify(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
     const [definition, same] = await Promise.all([this.#reader.readDefinition(use), this.#history.findSameAction(use)]);
     const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
-    const compared = !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(use, definition) : undefined;
+    const compared =
+      !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(use, definition) : undefined;
     const classification: Classification =
       fromHistory && compared?.differences?.length && compared.reason !== 'first-seen'
         ? { ...compared, note: fromHistory.note }
@@ -83,7 +84,8 @@ export class MissClassifier {
       const earlier = await this.#reader.readDefinition(baseline);
       if (!earlier && baseline.output !== '' && !fallback.baseline)
         fallback = { reason: 'first-seen', baseline, note: MISS_NOTES.baselineEvicted };
-      if (earlier && !fallback.baseline) fallback = classifyConfigurationChange(baseline, earlier, definition) ?? fallback;
+      if (earlier && !fallback.baseline)
+        fallback = classifyConfigurationChange(baseline, earlier, definition) ?? fallback;
       if (!earlier || !isDeepStrictEqual(earlier.outputs, definition.outputs)) continue;
       const kinds = getDifferenceKinds(earlier, definition);
       if (!best || isProperSubset(kinds, best.kinds)) best = { baseline, earlier, kinds };
@@ -93,11 +95,16 @@ export class MissClassifier {
     return { ...(await this.#classifyDifferences(use, best.earlier, definition)), baseline: best.baseline };
   }
 
-  async #classifyDifferences({ instance }: ActionUse, before: ActionDefinition, after: ActionDefinition): Promise<Classification> {
+  async #classifyDifferences(
+    { instance }: ActionUse,
+    before: ActionDefinition,
+    after: ActionDefinition,
+  ): Promise<Classification> {
     const commandChanges = diffCommands(before, after);
     const { changes, isComplete } = await this.#treeDiffer.diff(instance, before.inputRoot, after.inputRoot);
     const differences = [...commandChanges, ...changes];
-    const [, reason] = REASON_BY_DIFFERENCE.find(([kind]) => commandChanges.some((difference) => difference.kind === kind)) ?? [];
+    const [, reason] =
+      REASON_BY_DIFFERENCE.find(([kind]) => commandChanges.some((difference) => difference.kind === kind)) ?? [];
     if (reason) return { reason, differences, note: isComplete ? undefined : MISS_NOTES.inputsToo };
     if (isComplete && changes.length > 0) return { reason: 'input-changed', differences, isComplete };
     if (isComplete) return { reason: 'arguments-changed', note: MISS_NOTES.onlyEncoding };
@@ -111,9 +118,15 @@ export class MissClassifier {
 }
 
 /** Bazel puts the outputs of each configuration, such as `-c opt`, in a folder of their own. */
-function classifyConfigurationChange(baseline: ActionUse, earlier: ActionDefinition, { outputs }: ActionDefinition): Classification | undefined {
+function classifyConfigurationChange(
+  baseline: ActionUse,
+  earlier: ActionDefinition,
+  { outputs }: ActionDefinition,
+): Classification | undefined {
   const [before, after] = [earlier.outputs, outputs].map(([path = '']) => CONFIGURATION_PREFIX.exec(path)?.[1]);
-  const [oldPaths, newPaths] = [earlier.outputs, outputs].map((paths) => paths.map((path) => path.replace(CONFIGURATION_PREFIX, '')));
+  const [oldPaths, newPaths] = [earlier.outputs, outputs].map((paths) =>
+    paths.map((path) => path.replace(CONFIGURATION_PREFIX, '')),
+  );
   if (before === after || !isDeepStrictEqual(oldPaths, newPaths)) return undefined;
   return { reason: 'first-seen', baseline, differences: [{ kind: 'setting', name: 'configuration', before, after }] };
 }
@@ -150,7 +163,11 @@ function classifyFromOwnHistory(
   const baseline = earlier[0] ?? same[0];
   if (!baseline) return undefined;
   const note =
-    earlier.length === 0 ? MISS_NOTES.stillRunning : baseline.outcome === 'failed' ? MISS_NOTES.failedBefore : MISS_NOTES.neverStored;
+    earlier.length === 0
+      ? MISS_NOTES.stillRunning
+      : baseline.outcome === 'failed'
+        ? MISS_NOTES.failedBefore
+        : MISS_NOTES.neverStored;
   return { reason: 'not-cached', baseline, note, mayHideChange: note !== MISS_NOTES.failedBefore };
 }
 

@@ -2,9 +2,9 @@ import { posix } from 'node:path';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { toActionRef } from '../requests/action-uses.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
-import type { ActionRef, ActionDifference, RootCauseReason, RootCause } from '../views.ts';
+import type { ActionDifference, ActionRef, RootCause, RootCauseReason } from '../views.ts';
 import type { ClassifiedMiss } from './miss-classifier.ts';
-import { MISS_NOTES, formatCauseSummary } from './wording.ts';
+import { formatCauseSummary, MISS_NOTES } from './wording.ts';
 
 interface RootMiss {
   readonly miss: ClassifiedMiss;
@@ -113,7 +113,9 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
     await yieldIfDue();
   }
   const getPriority = ({ miss, certain }: RootMiss): number => (miss.reason === 'first-seen' ? 0 : certain ? 2 : 1);
-  return roots.sort((a, b) => getPriority(b) - getPriority(a) || b.downstream - a.downstream || a.startOrder - b.startOrder);
+  return roots.sort(
+    (a, b) => getPriority(b) - getPriority(a) || b.downstream - a.downstream || a.startOrder - b.startOrder,
+  );
 }
 
 export function toRootCause(

@@ -54,20 +54,24 @@ export class TreeDiffer {
     depth: number,
   ): Promise<InputChanges> {
     await yieldIfDue();
-    const [oldEntries, newEntries] = await Promise.all([before, after].map((digest) => this.#readEntries(instance, digest)));
+    const [oldEntries, newEntries] = await Promise.all(
+      [before, after].map((digest) => this.#readEntries(instance, digest)),
+    );
     if (!oldEntries || !newEntries) return UNKNOWN_CHANGES;
     const changes: ActionDifference[] = [];
     let isComplete = true;
     for (const name of [...new Set([...oldEntries.keys(), ...newEntries.keys()])].sort()) {
       if (changes.length >= MAX_CHANGES) return { changes: changes.slice(0, MAX_CHANGES), isComplete: false };
       const [oldEntry, newEntry] = [oldEntries.get(name), newEntries.get(name)];
-      if (getLeaf(oldEntry) !== getLeaf(newEntry)) changes.push({ kind: 'input', name, before: getLeaf(oldEntry), after: getLeaf(newEntry) });
+      if (getLeaf(oldEntry) !== getLeaf(newEntry))
+        changes.push({ kind: 'input', name, before: getLeaf(oldEntry), after: getLeaf(newEntry) });
       if (!getDirectory(oldEntry) && !getDirectory(newEntry)) continue;
       const nested = await this.diff(instance, getDirectory(oldEntry), getDirectory(newEntry), depth + 1);
       isComplete &&= nested.isComplete;
       for (const change of nested.changes) changes.push({ ...change, name: `${name}/${change.name}` });
       const isEmptyDirectory = nested.isComplete && nested.changes.length === 0 && !(oldEntry && newEntry);
-      if (isEmptyDirectory) changes.push({ kind: 'input', name, before: oldEntry && 'a folder', after: newEntry && 'a folder' });
+      if (isEmptyDirectory)
+        changes.push({ kind: 'input', name, before: oldEntry && 'a folder', after: newEntry && 'a folder' });
     }
     return { changes, isComplete };
   }
@@ -80,7 +84,8 @@ export class TreeDiffer {
   }
 }
 
-const getLeaf = (entry: TreeEntry | undefined): string | undefined => (entry && 'leaf' in entry ? entry.leaf : undefined);
+const getLeaf = (entry: TreeEntry | undefined): string | undefined =>
+  entry && 'leaf' in entry ? entry.leaf : undefined;
 const getDirectory = (entry: TreeEntry | undefined): Digest | undefined =>
   entry && 'folder' in entry ? entry.folder : undefined;
 

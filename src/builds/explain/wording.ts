@@ -1,4 +1,4 @@
-import type { ActionRef, ActionDifference, RootCauseReason } from '../views.ts';
+import type { ActionDifference, ActionRef, RootCauseReason } from '../views.ts';
 
 export const MISS_NOTES = {
   doNotCache: 'The action is marked do_not_cache, as by the tag no-cache.',
@@ -73,7 +73,9 @@ function formatReason({ reason, blamed }: Cause): string {
 }
 
 function formatChanges(blamed: readonly ActionDifference[]): string {
-  const names = blamed.slice(0, MAX_NAMES_IN_SUMMARY).map(({ name }) => (name.length > MAX_NAME_LENGTH ? `…${name.slice(-MAX_NAME_LENGTH)}` : name));
+  const names = blamed
+    .slice(0, MAX_NAMES_IN_SUMMARY)
+    .map(({ name }) => (name.length > MAX_NAME_LENGTH ? `…${name.slice(-MAX_NAME_LENGTH)}` : name));
   const list = new Intl.ListFormat('en-GB').format(
     blamed.length > MAX_NAMES_IN_SUMMARY ? [...names, `${blamed.length - MAX_NAMES_IN_SUMMARY} more`] : names,
   );

@@ -4,7 +4,7 @@ import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { delimitedTag, findField, type ByteSpan, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
+import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
  * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
@@ -74,7 +74,17 @@ export class JournalChunkWriter {
     this.#writeField(metadata);
   }
 
-  writeRequest({ kind, code, digest, digestCount = 0, sent = 0, compressed, missReason, skipCacheLookup, result }: CacheRequest): void {
+  writeRequest({
+    kind,
+    code,
+    digest,
+    digestCount = 0,
+    sent = 0,
+    compressed,
+    missReason,
+    skipCacheLookup,
+    result,
+  }: CacheRequest): void {
     const hashLength = digest?.fn.hashLength ?? 0;
     const at = this.#beginRecord(JournalRecordType.REQUEST, 24 + hashLength);
     const bytes = this.#bytes;

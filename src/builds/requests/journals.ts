@@ -6,7 +6,7 @@ import { asBuffer } from '../../lib/bytes.ts';
 import type { RedisConnection } from '../../lib/db/redis.ts';
 import { hasErrno } from '../../lib/errors.ts';
 import { DAY } from '../../lib/units.ts';
-import { createItem, selectItems, putItems, readItem, removeItems } from '../items.ts';
+import { createItem, putItems, readItem, removeItems, selectItems } from '../items.ts';
 import { type BuildsDb, UNSYNCED } from '../tables.ts';
 
 export interface JournalChunk {
@@ -42,7 +42,8 @@ export function createDirectoryJournal(root: string): RequestJournal {
         await writeFile(`${path}.part`, data);
         await rename(`${path}.part`, path);
       }),
-    list: async (build) => (await readdir(getBuildDir(build)).catch(orDefault([]))).filter((name) => !name.includes('.')),
+    list: async (build) =>
+      (await readdir(getBuildDir(build)).catch(orDefault([]))).filter((name) => !name.includes('.')),
     read: (build, id) => readFile(join(getBuildDir(build), id)).catch(orDefault(undefined)),
     async remove(build, ids) {
       await forEachConcurrently(ids, 2, (id) => rm(join(getBuildDir(build), id), { force: true }));
@@ -64,7 +65,8 @@ export function createRedisJournal(redis: RedisConnection): RequestJournal {
     },
     list: (build) => redis.run((client) => client.hkeys(getKey(build))),
     read: async (build, id) => (await redis.run((client) => client.hgetBuffer(getKey(build), id))) ?? undefined,
-    remove: async (build, ids) => void (await redis.runPipeline(ids, (pipeline, id) => pipeline.hdel(getKey(build), id))),
+    remove: async (build, ids) =>
+      void (await redis.runPipeline(ids, (pipeline, id) => pipeline.hdel(getKey(build), id))),
   };
 }
 
@@ -81,7 +83,8 @@ export function createSqlJournal(db: BuildsDb): RequestJournal {
           ),
         UNSYNCED,
       ),
-    list: async (build) => (await selectItems(db.query, { build, kind }).select('name').execute()).map(({ name }) => name),
+    list: async (build) =>
+      (await selectItems(db.query, { build, kind }).select('name').execute()).map(({ name }) => name),
     read: (build, id) => readItem(db.query, { build, kind }, id),
     remove: (build, ids) => db.transaction(({ query }) => removeItems(query, { build, kind }, ids), UNSYNCED),
   };

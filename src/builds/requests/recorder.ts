@@ -5,12 +5,12 @@ import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import { Code, errorMessage } from '../../lib/errors.ts';
 import { KiB } from '../../lib/units.ts';
-import type { BuildsDeps } from '../deps.ts';
 import { isBuildId } from '../build-ids.ts';
-import { computeFactColumns, lockBuild, createRequestCounts } from '../build-queries.ts';
-import { SQL_BATCH_LIMITS, toStorableText, type BuildsTransaction, UNSYNCED } from '../tables.ts';
+import { computeFactColumns, createRequestCounts, lockBuild } from '../build-queries.ts';
+import type { BuildsDeps } from '../deps.ts';
+import { type BuildsTransaction, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } from '../tables.ts';
 import type { BuildFacts, FileRef, RequestCounts } from '../views.ts';
-import { JournalChunkWriter, formatFileLine } from './journal-chunks.ts';
+import { formatFileLine, JournalChunkWriter } from './journal-chunks.ts';
 
 /** What one build has done since the last flush. */
 interface PendingBuild {
@@ -81,7 +81,9 @@ export class RequestRecorder {
     const chunk = build && this.#getWritableChunk(build);
     if (!chunk) return;
     const before = chunk.length;
-    chunk.writeFiles(files.map(({ name, blob }) => formatFileLine(blob?.digest.split('/').at(-2) ?? '', name)).join(''));
+    chunk.writeFiles(
+      files.map(({ name, blob }) => formatFileLine(blob?.digest.split('/').at(-2) ?? '', name)).join(''),
+    );
     this.#bufferedBytes += chunk.length - before;
   }
 

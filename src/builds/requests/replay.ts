@@ -20,14 +20,18 @@ const { actionId, targetId, actionMnemonic } = RequestMetadataSchema.field;
 /** Adds a chunk's requests to a table whose index of texts is open. */
 export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promise<void> {
   const { columns, texts } = table;
-  const internField = ({ bytes, fieldStart, offset }: JournalChunkReader): number => texts.intern(bytes, fieldStart, offset);
+  const internField = ({ bytes, fieldStart, offset }: JournalChunkReader): number =>
+    texts.intern(bytes, fieldStart, offset);
   let call: CallColumns = { start: 0, duration: 0, instance: 0, target: 0, mnemonic: 0, action: 0 };
   let row = 0;
   await forEachRecord(chunk, (type, reader) => {
     if (type === JournalRecordType.CALL) {
       const [start, duration, instance] = [reader.readDouble(), reader.readFloat(), internField(reader.nextField())];
       const metadata = reader.nextField().fieldBytes;
-      const [target, mnemonic] = [internMetadataField(metadata, targetId, texts), internMetadataField(metadata, actionMnemonic, texts)];
+      const [target, mnemonic] = [
+        internMetadataField(metadata, targetId, texts),
+        internMetadataField(metadata, actionMnemonic, texts),
+      ];
       call = { start, duration, instance, target, mnemonic, action: internMetadataField(metadata, actionId, texts) };
     } else if (type === JournalRecordType.REQUEST) {
       row = table.addRow();
@@ -49,7 +53,11 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       const [savedMs, origin] = [reader.readFloat(), internField(reader.nextField())];
       const { bytes, fieldStart, offset } = reader.nextField();
       if (offset > fieldStart)
-        columns.name[row] = texts.intern(bytes, bytes.indexOf(SPACE, fieldStart) + 1, bytes.indexOf(NEWLINE, fieldStart));
+        columns.name[row] = texts.intern(
+          bytes,
+          bytes.indexOf(SPACE, fieldStart) + 1,
+          bytes.indexOf(NEWLINE, fieldStart),
+        );
       if (isHit) [columns.saved[row], columns.origin[row]] = [savedMs, origin];
       else columns.outputs[row] = internField(reader);
     } else reader.nextField();
@@ -110,7 +118,10 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
 }
 
 /** A chunk that a power cut left short gives the records that it has. */
-async function forEachRecord(chunk: Uint8Array, read: (type: JournalRecordType, reader: JournalChunkReader) => void): Promise<void> {
+async function forEachRecord(
+  chunk: Uint8Array,
+  read: (type: JournalRecordType, reader: JournalChunkReader) => void,
+): Promise<void> {
   try {
     for (const reader = new JournalChunkReader(asBuffer(chunk)); !reader.isDone; await yieldIfDue()) {
       for (let count = 0; count < RECORDS_PER_STEP && !reader.isDone; count++) read(reader.readByte(), reader);

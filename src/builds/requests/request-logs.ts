@@ -1,14 +1,14 @@
 import { LRUCache } from 'lru-cache';
 import { v7 as uuid } from 'uuid';
-import { yieldIfDue } from '../../lib/async/yield.ts';
 import { SerialQueue } from '../../lib/async/serial-queue.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE, MiB } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
 import type { BuildsDeps } from '../deps.ts';
-import { createItem, toSortableName, putItems, readItem, removeItems } from '../items.ts';
+import { createItem, putItems, readItem, removeItems, toSortableName } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
-import { replayChunk, nameBlobs } from './replay.ts';
+import { nameBlobs, replayChunk } from './replay.ts';
 import { RequestTable } from './table.ts';
 import { decodeRequestTable, encodeRequestTable } from './table-codec.ts';
 
@@ -80,7 +80,10 @@ export class RequestLogs {
     let [bytes, frameNumber] = [await indexTable(table), 0];
     for (const frame of encodeRequestTable(table)) {
       bytes += frame.length;
-      await db.transaction(({ query }) => putItems(query, [createItem(getPrefix(version), toSortableName(frameNumber), frame)]), UNSYNCED);
+      await db.transaction(
+        ({ query }) => putItems(query, [createItem(getPrefix(version), toSortableName(frameNumber), frame)]),
+        UNSYNCED,
+      );
       frameNumber++;
       await yieldIfDue();
     }

@@ -51,7 +51,9 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
   const leaders = new Uint32Array(groupBy === BY_NONE ? 0 : texts.count);
   const getLeader = (row: number): number => (leaders[getGroup(row)] || row + 1) - 1;
   const compare =
-    groupBy === BY_NONE ? compareRows : (a: number, b: number): number => compareRows(getLeader(a), getLeader(b)) || compareRows(a, b);
+    groupBy === BY_NONE
+      ? compareRows
+      : (a: number, b: number): number => compareRows(getLeader(a), getLeader(b)) || compareRows(a, b);
 
   const matches = await createMatcher(table, query);
   const matching = new Uint32Array(length);
@@ -78,7 +80,9 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
     }
   });
   return {
-    rows: top.slice(0, PAGE_SIZE).map((row) => toRequestView(table, row, groupBy === BY_NONE ? '' : texts.get(getGroup(row)))),
+    rows: top
+      .slice(0, PAGE_SIZE)
+      .map((row) => toRequestView(table, row, groupBy === BY_NONE ? '' : texts.get(getGroup(row)))),
     next: top.length > PAGE_SIZE ? String(top[PAGE_SIZE - 1]) : undefined,
     matching: count,
     span: [Math.min(first, last), last],
@@ -97,7 +101,8 @@ async function createMatcher(
   const found = await texts.search(search);
   const has = (column: Uint32Array, row: number): boolean => found[column[row] as number] === 1;
   return (row) =>
-    (has(target, row) || has(mnemonic, row) || has(action, row) || has(hash, row) || has(name, row)) && passesFilter(row);
+    (has(target, row) || has(mnemonic, row) || has(action, row) || has(hash, row) || has(name, row)) &&
+    passesFilter(row);
 }
 
 function findInsertionIndex(row: number, sorted: readonly number[], compare: (a: number, b: number) => number): number {

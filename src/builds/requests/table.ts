@@ -38,7 +38,9 @@ export class RequestTable {
   constructor(length = 0, texts = new TextPool()) {
     this.length = length;
     this.texts = texts;
-    this.columns = Object.fromEntries(REQUEST_COLUMN_NAMES.map((name) => [name, new COLUMN_TYPES[name](length)])) as RequestColumns;
+    this.columns = Object.fromEntries(
+      REQUEST_COLUMN_NAMES.map((name) => [name, new COLUMN_TYPES[name](length)]),
+    ) as RequestColumns;
   }
 
   get byteLength(): number {

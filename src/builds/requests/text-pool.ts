@@ -5,7 +5,10 @@ const NEWLINE = 10;
 const HASH_SEED = randomInt(2 ** 32);
 
 /** A larger array with the same start, if `array` is shorter than `length`. */
-export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(array: T, length: number): T {
+export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(
+  array: T,
+  length: number,
+): T {
   if (length <= array.length) return array;
   const larger = new (array.constructor as new (length: number) => T)(Math.max(length, 2 * array.length));
   larger.set(array);

@@ -5,7 +5,7 @@ import { type Digest, parseDigest, toDigestMessage } from '../../protocol/digest
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { getEntryBlob, computeNamedKey } from '../services/named-entries.ts';
+import { computeNamedKey, getEntryBlob } from '../services/named-entries.ts';
 import { type ResultOrigin, withOrigin } from '../services/provenance.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Qualifiers } from './qualifiers.ts';

@@ -1,6 +1,6 @@
 import { create } from '@bufbuild/protobuf';
 import { durationMs, timestampMs } from '@bufbuild/protobuf/wkt';
-import { forEachConcurrently, excluding } from '../../lib/async/batches.ts';
+import { excluding, forEachConcurrently } from '../../lib/async/batches.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, hasCode, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { KiB } from '../../lib/units.ts';
@@ -15,10 +15,10 @@ import { errorToStatus } from '../../protocol/status.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { type LookupCounter, countLookup } from '../services/lookups.ts';
-import { type OutputSource, assertOutputsStored } from '../services/result-outputs.ts';
-import { type AssetIndex, type AssetName, type AssetContents, toAssetEntry } from './asset-index.ts';
-import { type AssetFetchResult, type AssetFetcher, isDownloadable } from './fetcher.ts';
+import { countLookup, type LookupCounter } from '../services/lookups.ts';
+import { assertOutputsStored, type OutputSource } from '../services/result-outputs.ts';
+import { type AssetContents, type AssetIndex, type AssetName, toAssetEntry } from './asset-index.ts';
+import { type AssetFetcher, type AssetFetchResult, isDownloadable } from './fetcher.ts';
 import { findChecksumMismatch, Qualifiers } from './qualifiers.ts';
 
 export interface AssetDeps extends Pick<OutputSource, 'blobs' | 'limits'> {
@@ -34,7 +34,11 @@ const MAX_URI_LENGTH = 8 * KiB;
 const MAX_REFERENCED_DIRECTORIES = 1000;
 
 export function createFetchService(instances: InstanceLookup<AssetDeps>, countLookups: LookupCounter): RpcService {
-  const resolve = async (kind: AssetName['kind'], request: FetchRequest, { context, signal }: ServerCall): Promise<AssetFetchResult> => {
+  const resolve = async (
+    kind: AssetName['kind'],
+    request: FetchRequest,
+    { context, signal }: ServerCall,
+  ): Promise<AssetFetchResult> => {
     const name = parseAssetName(kind, request, parseDigestFunction(request.digestFunction) ?? SHA256);
     const { index, fetcher } = instances(name.instance);
     const notBefore = request.oldestContentAccepted ? timestampMs(request.oldestContentAccepted) : 0;
@@ -99,9 +103,11 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
       digest.fn,
       source,
     );
-    if (missing) throw new KilnError(Code.FAILED_PRECONDITION, `upload the asset before pushing it: ${missing.message}`);
+    if (missing)
+      throw new KilnError(Code.FAILED_PRECONDITION, `upload the asset before pushing it: ${missing.message}`);
     // A directory's checksum is that of an archive which is not here.
-    const mismatch = kind === 'blob' && (await findChecksumMismatch(name.qualifiers.checksums, blobs.read(digest, { signal })));
+    const mismatch =
+      kind === 'blob' && (await findChecksumMismatch(name.qualifiers.checksums, blobs.read(digest, { signal })));
     if (mismatch) throw invalidArgument('blob_digest', mismatch);
 
     const references = await keepStoredReferences(request, digest.fn, source);
@@ -119,9 +125,15 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
     parseDigest(digest, field, parseDigestFunction(request.digestFunction));
 
   return defineService(Push, {
-    pushBlob: (request, call) => push('blob', request, parseRequestDigest(request, request.blobDigest, 'blob_digest'), call),
+    pushBlob: (request, call) =>
+      push('blob', request, parseRequestDigest(request, request.blobDigest, 'blob_digest'), call),
     pushDirectory: (request, call) =>
-      push('directory', request, parseRequestDigest(request, request.rootDirectoryDigest, 'root_directory_digest'), call),
+      push(
+        'directory',
+        request,
+        parseRequestDigest(request, request.rootDirectoryDigest, 'root_directory_digest'),
+        call,
+      ),
   });
 }
 
@@ -138,7 +150,11 @@ function parseAssetName(
 }
 
 /** References are only hints, and one that is not stored would make the asset a miss for good. */
-async function keepStoredReferences(request: PushRequest, fn: DigestFunction, source: OutputSource): Promise<AssetContents> {
+async function keepStoredReferences(
+  request: PushRequest,
+  fn: DigestFunction,
+  source: OutputSource,
+): Promise<AssetContents> {
   if (request.referencesDirectories.length > MAX_REFERENCED_DIRECTORIES) {
     throw invalidArgument('references_directories', `there may be at most ${MAX_REFERENCED_DIRECTORIES}`);
   }
@@ -150,7 +166,11 @@ async function keepStoredReferences(request: PushRequest, fn: DigestFunction, so
   return { blobs: excluding(blobs, await source.blobs.findMissing(blobs, source.signal)), directories };
 }
 
-function findMissingContents(contents: AssetContents, fn: DigestFunction, source: OutputSource): Promise<KilnError | undefined> {
+function findMissingContents(
+  contents: AssetContents,
+  fn: DigestFunction,
+  source: OutputSource,
+): Promise<KilnError | undefined> {
   return assertOutputsStored(EncodedResult.encode(toAssetEntry(contents)), fn, source).then(
     () => undefined,
     (error) => (hasCode(error, Code.NOT_FOUND) ? error : Promise.reject(error)),

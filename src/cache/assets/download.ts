@@ -4,11 +4,11 @@ import * as https from 'node:https';
 import type { LookupFunction } from 'node:net';
 import { StallTimer } from '../../lib/async/stall-timer.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { formatHttpStatus } from '../../lib/net/http-status.ts';
 import { formatDuration, MINUTE } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
-import { findAddressViolation, type FetchPolicy, findUrlViolation } from './fetch-policy.ts';
+import { type FetchPolicy, findAddressViolation, findUrlViolation } from './fetch-policy.ts';
 
 export interface UrlDownloadOptions {
   readonly policy: FetchPolicy;

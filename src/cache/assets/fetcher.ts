@@ -1,5 +1,5 @@
 import type { Clock } from '../../lib/clock.ts';
-import { Code, hasCode, KilnError, errorMessage, TooLargeError } from '../../lib/errors.ts';
+import { Code, errorMessage, hasCode, KilnError, TooLargeError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration } from '../../lib/units.ts';
 import type { Digest } from '../../protocol/digest.ts';
@@ -8,7 +8,7 @@ import { serverBusyError } from '../../protocol/wire/messages.ts';
 import type { Spool } from '../services/spool.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { ANY_URI, type Asset, type AssetIndex, type AssetName } from './asset-index.ts';
-import { downloadUrl, OriginError, formatUrlForDisplay } from './download.ts';
+import { downloadUrl, formatUrlForDisplay, OriginError } from './download.ts';
 import type { FetchPolicy } from './fetch-policy.ts';
 import { findChecksumMismatch } from './qualifiers.ts';
 import { unpackArchive } from './unpack.ts';
@@ -51,7 +51,10 @@ export class AssetFetcher implements AsyncDisposable {
   }
 
   /** Joins a download of the same asset with the same headers and timeout, if one began at `notBefore` or later. */
-  fetch(name: AssetName, { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number }): Promise<AssetFetchResult> {
+  fetch(
+    name: AssetName,
+    { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number },
+  ): Promise<AssetFetchResult> {
     const { instance, kind, uris, qualifiers, fn } = name;
     const { limits, clock } = this.#options;
     const sources = uris.flatMap((uri, index) =>
@@ -113,13 +116,18 @@ export class AssetFetcher implements AsyncDisposable {
   }
 
   /** Nothing reaches the CAS before its checksum has been found right. */
-  async #downloadToCas({ kind, qualifiers, fn }: AssetName, { uri, headers }: Source, signal: AbortSignal): Promise<Digest> {
+  async #downloadToCas(
+    { kind, qualifiers, fn }: AssetName,
+    { uri, headers }: Source,
+    signal: AbortSignal,
+  ): Promise<Digest> {
     const { blobs, spool, policy, maxBlobSize, limits, clock, log } = this.#options;
     const [url, { checksums, directory }] = [new URL(uri), qualifiers];
     const chunks = downloadUrl(url, { policy, headers, hasChecksum: checksums.length > 0, clock, signal });
     await using body = await spool.receive(chunks, fn, maxBlobSize);
     const mismatch = await findChecksumMismatch(checksums, body.read());
-    if (mismatch) throw new OriginError(Code.ABORTED, `${formatUrlForDisplay(url)} is not what was asked for: ${mismatch}`);
+    if (mismatch)
+      throw new OriginError(Code.ABORTED, `${formatUrlForDisplay(url)} is not what was asked for: ${mismatch}`);
     log.debug({ url: formatUrlForDisplay(url), bytes: body.digest.size }, 'downloaded an asset');
     if (kind === 'directory')
       return await unpackArchive(body, { blobs, spool, limits, maxSize: maxBlobSize, directory, signal });

@@ -51,7 +51,9 @@ export class Qualifiers {
   /** A pushed asset may have any qualifiers, but what is downloaded must be checked against each. */
   assertSupported(kind: 'blob' | 'directory'): void {
     const isSupported = ([name, value]: readonly [string, string]): boolean =>
-      name === 'directory' ? kind === 'directory' : SUPPORTED_QUALIFIERS.includes(name) && value !== 'application/x-git';
+      name === 'directory'
+        ? kind === 'directory'
+        : SUPPORTED_QUALIFIERS.includes(name) && value !== 'application/x-git';
     const names = this.identifying.filter((pair) => !isSupported(pair)).map(([name]) => name.slice(0, 100));
     if (names.length === 0) return;
     const fieldViolations = names
@@ -68,7 +70,11 @@ export class Qualifiers {
       [...this.#values]
         .filter(([name]) => name.startsWith(prefix))
         .map(([name, value]) => [name.slice(prefix.length), value]);
-    const headers = [...getByPrefix('http_header:'), ...this.#getBazelAuthHeaders(uri), ...getByPrefix(`http_header_url:${index}:`)];
+    const headers = [
+      ...getByPrefix('http_header:'),
+      ...this.#getBazelAuthHeaders(uri),
+      ...getByPrefix(`http_header_url:${index}:`),
+    ];
     return Object.fromEntries(headers.map(checkHeader));
   }
 

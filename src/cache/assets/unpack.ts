@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { concatChunks } from '../../lib/bytes.ts';
-import { Code, hasCode, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import { Code, errorMessage, hasCode, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import { type Blob, verifyBlob } from '../../protocol/blob.ts';
 import { resolveSegments } from '../../protocol/command.ts';

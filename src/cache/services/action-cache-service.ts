@@ -14,7 +14,7 @@ import type { ActionKey, MissReason } from '../storage/action-cache.ts';
 import type { InstanceCache } from './cache.ts';
 import { inlineRequested, wantsInlining } from './inlining.ts';
 import { withOrigin, withoutOrigin } from './provenance.ts';
-import { reportAndRethrow, RequestKind, type RequestObserver } from './request-observer.ts';
+import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 
 /** An action cache that only passes calls on to another server has no blobs at hand. */
 export function createActionCacheService(
@@ -30,7 +30,10 @@ export function createActionCacheService(
       let missReason: MissReason | undefined;
       let result: EncodedResult | undefined;
       try {
-        result = await actionCache.get({ instance, digest, onMiss: (reason) => (missReason = reason) }, call.pooledSignal);
+        result = await actionCache.get(
+          { instance, digest, onMiss: (reason) => (missReason = reason) },
+          call.pooledSignal,
+        );
       } catch (error) {
         reportAndRethrow(observer.bind(null, call, instance), kind, [digest])(error);
       }

@@ -10,10 +10,10 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteOutcome } from './bytestream-write.ts';
+import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 import { withSecretGuard } from './secret-guard.ts';
 import { findSiblingUpload, forwardWrite } from './sibling-uploads.ts';
 import type { UploadRegistry } from './upload-registry.ts';
-import { reportAndRethrow, RequestKind, type RequestObserver } from './request-observer.ts';
 
 /** What a stream holds in memory at once: a read its next message, and a write what HTTP/2 lets a client send ahead. */
 const READ_WINDOW = 512 * KiB;

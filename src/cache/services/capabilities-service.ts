@@ -32,7 +32,10 @@ export function createCapabilitiesService(getFeatures: InstanceLookup<InstanceFe
     async getCapabilities({ instanceName }, { context }) {
       const instance = parseInstanceName(instanceName);
       const features = getFeatures(instance);
-      const [stores, caches] = await Promise.all([fetchCacheCapabilities(features.remoteStores), fetchCacheCapabilities(features.remoteCaches)]);
+      const [stores, caches] = await Promise.all([
+        fetchCacheCapabilities(features.remoteStores),
+        fetchCacheCapabilities(features.remoteCaches),
+      ]);
       const directStores = features.servesBlobs ? [] : stores;
       const digestFunctions = DIGEST_FUNCTIONS.map(({ value }) => value).filter((value) =>
         [...stores, ...caches].every(

@@ -8,18 +8,18 @@ import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { Compressor_Value } from '../../protocol/proto/reapi.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import {
+  type BatchItemReply,
   type BatchReadRequest,
   type BatchUpdateRequest,
   type BlobUpdate,
   encodeItemStatus,
-  type BatchItemReply,
   NO_BYTES,
 } from '../../protocol/wire/batch-codecs.ts';
 import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type CacheRequest, getOutcomeCode, reportAndRethrow, RequestKind } from './request-observer.ts';
+import { type CacheRequest, getOutcomeCode, RequestKind, reportAndRethrow } from './request-observer.ts';
 
 /* BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails alone, and a long batch lets other calls run. */
 
@@ -48,7 +48,9 @@ export async function batchUpdateBlobs({ updates }: BatchUpdateRequest, cas: Cas
   );
   const digests = await mapYielding(updates, ({ digest }) => tryReadDigest(digest, fn));
   const validDigests = digests.map(omitFailure);
-  const decompressedSize = sum(updates, ({ compressor }, index) => (compressor === IDENTITY ? 0 : (validDigests[index]?.size ?? 0)));
+  const decompressedSize = sum(updates, ({ compressor }, index) =>
+    compressor === IDENTITY ? 0 : (validDigests[index]?.size ?? 0),
+  );
   checkTotal('requests, once decompressed', decompressedSize, limits.messageSize, 'message-size');
   call.context.reserve(decompressedSize);
 

@@ -7,15 +7,20 @@ import type { InstanceLookup } from '../../protocol/instances.ts';
 import { ChunkingFunction_Value, ContentAddressableStorage } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { BATCH_READ_CODEC, BATCH_UPDATE_CODEC } from '../../protocol/wire/batch-codecs.ts';
-import { type CasScope, encodeMissingDigests, FIND_MISSING_CODEC, GET_TREE_CODEC } from '../../protocol/wire/cas-codecs.ts';
+import {
+  type CasScope,
+  encodeMissingDigests,
+  FIND_MISSING_CODEC,
+  GET_TREE_CODEC,
+} from '../../protocol/wire/cas-codecs.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService, withCodec } from '../../transport/grpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { type CasCall, type CasLimits, batchReadBlobs, batchUpdateBlobs } from './cas-batches.ts';
+import { batchReadBlobs, batchUpdateBlobs, type CasCall, type CasLimits } from './cas-batches.ts';
 import type { LookupCounter } from './lookups.ts';
+import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 import { withSecretGuard } from './secret-guard.ts';
 import { readTreePages } from './tree-pages.ts';
-import { reportAndRethrow, RequestKind, type RequestObserver } from './request-observer.ts';
 
 /** FindMissingBlobs reads, looks up and answers this many digests before it lets other calls run. */
 const DIGESTS_PER_STEP = 5000;
@@ -40,7 +45,9 @@ export function createCasService(
       while (request.hasMore) {
         if (reply.length > 0) await yieldIfDue();
         const digests = request.takeDigests(DIGESTS_PER_STEP, fn);
-        const missing = await store.findMissing(digests, call.pooledSignal).catch(reportAndRethrow(report, kind, [undefined]));
+        const missing = await store
+          .findMissing(digests, call.pooledSignal)
+          .catch(reportAndRethrow(report, kind, [undefined]));
         reply.push(...encodeMissingDigests(missing));
         missingCount += missing.length;
       }
@@ -49,13 +56,18 @@ export function createCasService(
       return reply;
     }),
 
-    batchUpdateBlobs: withCodec(BATCH_UPDATE_CODEC, (request, call) => batchUpdateBlobs(request, resolve(request, call))),
+    batchUpdateBlobs: withCodec(BATCH_UPDATE_CODEC, (request, call) =>
+      batchUpdateBlobs(request, resolve(request, call)),
+    ),
 
     batchReadBlobs: withCodec(BATCH_READ_CODEC, (request, call) => batchReadBlobs(request, resolve(request, call))),
 
     async splitBlob(request, call) {
       const { store, fn } = resolve(request, call);
-      const chunks = await requireChunking(store).split(parseDigest(request.blobDigest, 'blob_digest', fn), call.signal);
+      const chunks = await requireChunking(store).split(
+        parseDigest(request.blobDigest, 'blob_digest', fn),
+        call.signal,
+      );
       return { chunkDigests: chunks.map(toDigestMessage), chunkingFunction: ChunkingFunction_Value.FAST_CDC_2020 };
     },
 

@@ -1,5 +1,5 @@
 import { create } from '@bufbuild/protobuf';
-import { type Digest, computeDigest, toDigestMessage } from '../../protocol/digest.ts';
+import { computeDigest, type Digest, toDigestMessage } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
@@ -15,7 +15,12 @@ import type { ActionKey } from '../storage/action-cache.ts';
 export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
 
 /** No message starts with a zero byte, so no `Action` has such a digest, and running one cannot write the entry. */
-export function computeNamedKey(instance: string, fn: DigestFunction, kind: NamedEntryKind, ...name: unknown[]): ActionKey {
+export function computeNamedKey(
+  instance: string,
+  fn: DigestFunction,
+  kind: NamedEntryKind,
+  ...name: unknown[]
+): ActionKey {
   return { instance, digest: computeDigest(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`)) };
 }
 

@@ -7,8 +7,8 @@ import { ReferenceStorage } from '../../protocol/proto/buildstream.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { BlobStore } from '../storage/blob-store.ts';
 import type { ActionEntryStore } from '../storage/action-caches/entry-cache.ts';
+import type { BlobStore } from '../storage/blob-store.ts';
 
 /** BuildStream 1's names for blobs. */
 export interface ReferenceDeps {

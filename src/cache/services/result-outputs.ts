@@ -8,7 +8,7 @@ import { countEncodedEntries, readNodeDigests } from '../../protocol/wire/direct
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { walkDirectories } from '../storage/walk-directories.ts';
-import { type ResultDigests, parseResultDigests } from './result-digests.ts';
+import { parseResultDigests, type ResultDigests } from './result-digests.ts';
 
 export interface OutputSource {
   readonly blobs: BlobStore;

@@ -23,7 +23,9 @@ export class ResumableUpload {
     this.store = store;
     this.digest = digest;
     this.#pipe.on('error', () => {});
-    this.stored = waitForDuplicate(this).then(() => store.write(verifyStream(digest, this.#pipe), this.#settled.signal));
+    this.stored = waitForDuplicate(this).then(() =>
+      store.write(verifyStream(digest, this.#pipe), this.#settled.signal),
+    );
     const settle = (): void => this.#settled.abort(null);
     this.stored.then(settle, settle);
   }

@@ -1,5 +1,5 @@
-import { yieldIfDue } from '../../lib/async/yield.ts';
 import { tapChunks } from '../../lib/async/streams.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { mapSucceeded } from '../../lib/results.ts';

@@ -6,7 +6,7 @@ import { TooLargeError } from '../../lib/errors.ts';
 import { readFileRange, writeFully } from '../../lib/fs/files.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import { type BlobStream, verifyStream } from '../../protocol/blob.ts';
-import { type Digest, computeStreamDigest } from '../../protocol/digest.ts';
+import { computeStreamDigest, type Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { serverBusyError } from '../../protocol/wire/messages.ts';
 

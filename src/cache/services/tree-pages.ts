@@ -16,7 +16,11 @@ const MAX_PAGE_DIRECTORIES = 10_000;
 const MAX_PAGE_BYTES = 2 * MiB;
 
 /** The stored part of a tree, in pages. A token counts the steps of the walk so far, so no state is kept for it. */
-export async function* readTreePages(store: BlobStore, root: Digest, options: TreePageOptions): AsyncGenerator<TreePage> {
+export async function* readTreePages(
+  store: BlobStore,
+  root: Digest,
+  options: TreePageOptions,
+): AsyncGenerator<TreePage> {
   const { pageSize, pageToken } = options;
   if (pageSize < 0) throw invalidArgument('page_size', `${pageSize} is negative`);
   if (!/^\d{0,10}$/.test(pageToken)) throw invalidArgument('page_token', `${quote(pageToken)} is not from GetTree`);

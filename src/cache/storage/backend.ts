@@ -17,7 +17,11 @@ export interface StorageBackend extends BlobStore {
 }
 
 /** For a store that decides for itself what it keeps, and so can be neither listed nor cleaned. */
-export function createSelfManagedBackend(store: BlobStore, name: string, maxBlobSize = Number.POSITIVE_INFINITY): StorageBackend {
+export function createSelfManagedBackend(
+  store: BlobStore,
+  name: string,
+  maxBlobSize = Number.POSITIVE_INFINITY,
+): StorageBackend {
   const throwUnsupported = (): never => {
     throw new KilnError(Code.UNIMPLEMENTED, `${name} manages its own blobs, and cannot be listed or cleaned`);
   };

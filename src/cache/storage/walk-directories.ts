@@ -4,7 +4,7 @@ import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { countEncodedEntries, readNodeDigests } from '../../protocol/wire/directory-scan.ts';
-import { type BlobStore, assertMessageSize, readBlobs } from './blob-store.ts';
+import { assertMessageSize, type BlobStore, readBlobs } from './blob-store.ts';
 
 export interface VisitedDirectory {
   readonly digest: Digest;

@@ -3,12 +3,12 @@ import { open, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
-import { Code, hasCode, KilnError, DataMismatchError } from '../../lib/errors.ts';
-import { READ_NO_FOLLOW, readFileRange, readFileChunks, writeFully } from '../../lib/fs/files.ts';
+import { Code, DataMismatchError, hasCode, KilnError } from '../../lib/errors.ts';
+import { READ_NO_FOLLOW, readFileChunks, readFileRange, writeFully } from '../../lib/fs/files.ts';
 import { MiB } from '../../lib/units.ts';
 import { verifyBlob, verifyStream } from '../../protocol/blob.ts';
 import { CHUNKING_THRESHOLD } from '../../protocol/chunking.ts';
-import { type Digest, computeDigest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
+import { computeDigest, type Digest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type CdcParams, chunkByContent } from '../../protocol/fastcdc.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
@@ -70,9 +70,12 @@ export async function downloadInChunks(
   const download = async (): Promise<void> => {
     const chunks = (await blobs.chunking?.split(digest, signal)) ?? [];
     if (existing)
-      (await splitFile(digest.fn, { path, size: existing.size }, params, signal).catch(() => [])).forEach(rememberChunk);
+      (await splitFile(digest.fn, { path, size: existing.size }, params, signal).catch(() => [])).forEach(
+        rememberChunk,
+      );
     await using file = await open(tempPath, 'w', existing?.mode);
-    for await (const data of verifyStream(digest, readChunks(blobs, chunks, signal)).chunks) await writeFully(file, data);
+    for await (const data of verifyStream(digest, readChunks(blobs, chunks, signal)).chunks)
+      await writeFully(file, data);
     await rename(tempPath, path);
     let offset = 0;
     for (const chunk of chunks) {
@@ -83,7 +86,11 @@ export async function downloadInChunks(
   return tryChunkedTransfer(download()).finally(() => rm(tempPath, { force: true }));
 }
 
-async function* readChunks(blobs: BlobStore, chunks: readonly Digest[], signal: AbortSignal): AsyncGenerator<Uint8Array> {
+async function* readChunks(
+  blobs: BlobStore,
+  chunks: readonly Digest[],
+  signal: AbortSignal,
+): AsyncGenerator<Uint8Array> {
   for (const batch of splitIntoBatches(chunks, { ...BATCH_LIMITS, getSize: ({ size }) => size })) {
     const found = new Map<Digest, Uint8Array | undefined>(zip(batch, await Promise.all(batch.map(readLocalChunk))));
     const missing = batch.filter((digest) => !found.get(digest));

@@ -4,8 +4,8 @@ import { yieldIfDue } from '../../lib/async/yield.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { checkTreeSize, TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
-import { type BlobStore, assertMessageSize, readBlobs } from '../storage/blob-store.ts';
-import { type InputFile, type DirectoryListing, parseDirectoryListing } from './listing.ts';
+import { assertMessageSize, type BlobStore, readBlobs } from '../storage/blob-store.ts';
+import { type DirectoryListing, type InputFile, parseDirectoryListing } from './listing.ts';
 
 /** A checked directory. One that occurs many times in a tree is one object. */
 export interface InputDirectory extends Pick<DirectoryListing, 'files' | 'links' | 'properties'> {
@@ -120,7 +120,10 @@ export class InputTreeLoader {
   }
 }
 
-function toInputDirectory(listing: DirectoryListing | undefined, build: (child: Digest) => InputDirectory): InputDirectory {
+function toInputDirectory(
+  listing: DirectoryListing | undefined,
+  build: (child: Digest) => InputDirectory,
+): InputDirectory {
   if (!listing) return EMPTY_INPUT_DIRECTORY;
   const { files, links, properties, children, entries } = listing;
   const directories = children.map(({ name, digest }) => ({ name, directory: build(digest) }));

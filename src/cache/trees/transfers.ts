@@ -3,10 +3,10 @@ import { writeFile } from 'node:fs/promises';
 import { awaitAll, forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
-import { READ_NO_FOLLOW, openDescriptor, readFileChunks } from '../../lib/fs/files.ts';
+import { openDescriptor, READ_NO_FOLLOW, readFileChunks } from '../../lib/fs/files.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 import { type Blob, verifyBlob, verifyStream } from '../../protocol/blob.ts';
-import { type Digest, computeDigest, computeStreamDigest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
+import { computeDigest, computeStreamDigest, type Digest, formatDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type RetryPolicy, withRetries } from '../../transport/client/retry.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
@@ -103,7 +103,9 @@ export async function computeFileDigest(
   { path, size }: { path: string; size: number },
   signal: AbortSignal,
 ): Promise<Digest> {
-  return size <= MAX_BATCHED_SIZE ? computeDigest(fn, readWhole(path)) : computeStreamDigest(fn, readInChunks(path, size, signal));
+  return size <= MAX_BATCHED_SIZE
+    ? computeDigest(fn, readWhole(path))
+    : computeStreamDigest(fn, readInChunks(path, size, signal));
 }
 
 function readWhole(path: string): Buffer {

@@ -26,7 +26,9 @@ export function createGitEnvironment(
   gitDir: string,
 ): NodeJS.ProcessEnv {
   const { url = '', sshUrl = url } = parseRepo(repo);
-  const inherited = Object.entries(process.env).filter(([name]) => useSystemGitCredentials || NETWORK_VARIABLES.test(name));
+  const inherited = Object.entries(process.env).filter(
+    ([name]) => useSystemGitCredentials || NETWORK_VARIABLES.test(name),
+  );
   const settings = Object.entries({
     'remote.origin.url': useSystemGitCredentials ? sshUrl : url,
     'gc.autoDetach': 'false',

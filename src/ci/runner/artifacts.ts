@@ -63,6 +63,8 @@ export async function collectArtifacts(
     .finally(() => archive.end(null));
   await unpacking;
   if (skipped > 0)
-    printLine(`left out ${skipped} of the artifacts: up to ${MAX_ARTIFACT_COUNT} regular files and ${formatSize(MAX_TOTAL_BYTES)} are kept`);
+    printLine(
+      `left out ${skipped} of the artifacts: up to ${MAX_ARTIFACT_COUNT} regular files and ${formatSize(MAX_TOTAL_BYTES)} are kept`,
+    );
   return artifacts;
 }

@@ -3,7 +3,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { fetchAndMergeBase } from './merge.ts';
 import { fetchIntoMirror } from './mirror.ts';
-import { downloadToScratch, runSetupScript, type RunContext } from './run-context.ts';
+import { downloadToScratch, type RunContext, runSetupScript } from './run-context.ts';
 
 const ENTER_REPO = 'mkdir -p ~/repo; cd ~/repo';
 
@@ -85,7 +85,10 @@ export async function checkOut(context: RunContext, mirror: SharedDirectory): Pr
     local && (await downloadToScratch(context, local.changesPack)),
   );
   for (const [index, patch] of spec.patches.entries()) {
-    const command = { script: `${ENTER_REPO}; git apply --index --binary`, stdin: await downloadToScratch(context, patch) };
+    const command = {
+      script: `${ENTER_REPO}; git apply --index --binary`,
+      stdin: await downloadToScratch(context, patch),
+    };
     await runSetupScript(context, `apply patch ${index + 1}`, command).catch((error) => {
       // The patch is at fault, and not the workspace.
       throw signal.aborted ? error : new KilnError(Code.FAILED_PRECONDITION, error.message);

@@ -5,19 +5,19 @@ import { create } from '@bufbuild/protobuf';
 import { anyPack } from '@bufbuild/protobuf/wkt';
 import { ProtocolRulesStore } from '../../cache/storage/protocol-rules-store.ts';
 import { computeFileDigest, uploadMissingBlobs } from '../../cache/trees/transfers.ts';
-import type { LeaseOutcome } from '../../execution/worker/lease-tracker.ts';
 import { toLeaseError } from '../../execution/worker/lease-runner.ts';
+import type { LeaseOutcome } from '../../execution/worker/lease-tracker.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
-import type { SharedDirectory, SharedDirectories } from '../../execution/worker/shared-directories.ts';
+import type { SharedDirectories, SharedDirectory } from '../../execution/worker/shared-directories.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Masker } from '../../lib/crypto/masking.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration, HOUR, SECOND } from '../../lib/units.ts';
+import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
-import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
 import { type Assignment, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
@@ -25,11 +25,11 @@ import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
 import { parseRunSettings } from '../run-settings.ts';
-import { type RunArtifact, collectArtifacts } from './artifacts.ts';
+import { collectArtifacts, type RunArtifact } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
 import type { PendingReleases } from './pending-releases.ts';
-import { RunOutput } from './run-output.ts';
 import { type RunContext, WorkspaceError } from './run-context.ts';
+import { RunOutput } from './run-output.ts';
 import { runSteps } from './steps.ts';
 import type { RunWorkspace, WorkspaceProvider } from './workspace.ts';
 
@@ -124,7 +124,11 @@ async function handleLease(
   const outcome = await executeRun(deps, run)
     .catch((thrown): RunOutcome => {
       cancelled.throwIfAborted();
-      return { exitCode: 1, artifacts: [], error: timeout.signal.aborted ? timeoutError : maskError(toLeaseError(thrown), masker) };
+      return {
+        exitCode: 1,
+        artifacts: [],
+        error: timeout.signal.aborted ? timeoutError : maskError(toLeaseError(thrown), masker),
+      };
     })
     .finally(cancelTimer);
   if (outcome.error?.code === Code.UNAVAILABLE) output.printLine(`this runner has failed: ${outcome.error.message}`);

@@ -3,7 +3,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { BaseBranch } from '../../protocol/proto/runs.ts';
 import { fetchIntoMirror } from './mirror.ts';
-import { runSetupScript, type RunContext } from './run-context.ts';
+import { type RunContext, runSetupScript } from './run-context.ts';
 
 const MAX_LISTED_CONFLICTS = 20;
 

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { runProgram } from '../../execution/worker/programs.ts';
 import type { SharedDirectory } from '../../execution/worker/shared-directories.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
 import { createGitEnvironment } from '../git/git-access.ts';
 import { CANNOT_FETCH_PREFIX } from '../run-settings.ts';

@@ -5,13 +5,18 @@ import { mkdir, readdir, stat, utimes } from 'node:fs/promises';
 import { type AddressInfo, createServer } from 'node:net';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
-import { killOwnedProcesses, OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../execution/worker/programs.ts';
+import {
+  killOwnedProcesses,
+  OWNER_DIR_VARIABLE,
+  runProgram,
+  superviseProcess,
+} from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { KiB, MINUTE, SECOND } from '../../lib/units.ts';
 import type { ServerRelay } from './relay.ts';
-import { toBashArguments, type RunWorkspace, type WorkspaceRequest, type WorkspaceProvider } from './workspace.ts';
+import { type RunWorkspace, toBashArguments, type WorkspaceProvider, type WorkspaceRequest } from './workspace.ts';
 
 export interface RecycledOptions {
   readonly directory: string;
@@ -76,7 +81,12 @@ export class RecycledWorkspaces implements WorkspaceProvider {
     this.#entries.delete(entry);
     this.#entries.add(entry);
     printLine(warm ? 'reusing a warm workspace' : 'starting cold, in a new workspace');
-    const baseEnv = { PATH: process.env.PATH ?? '/usr/bin:/bin', HOME: home, USER: getUserName(), TMPDIR: join(home, 'tmp') };
+    const baseEnv = {
+      PATH: process.env.PATH ?? '/usr/bin:/bin',
+      HOME: home,
+      USER: getUserName(),
+      TMPDIR: join(home, 'tmp'),
+    };
     return {
       ...{ home, mirror, server: this.#server, isWarm: warm !== undefined, failure: undefined },
       exec: (command) =>

@@ -17,8 +17,15 @@ export interface ServerRelay {
 }
 
 /** `knownAs` is where other programs of this host reach the server. */
-export function createServerRelay(address: string, credentials: ClientCredentials, publicAddress = address): ServerRelay {
-  const [{ endpoint, secure }, publicServer] = [parseEndpoint(address, credentials), parseEndpoint(publicAddress, credentials)];
+export function createServerRelay(
+  address: string,
+  credentials: ClientCredentials,
+  publicAddress = address,
+): ServerRelay {
+  const [{ endpoint, secure }, publicServer] = [
+    parseEndpoint(address, credentials),
+    parseEndpoint(publicAddress, credentials),
+  ];
   const tls = secure && {
     ...readClientTls(credentials),
     ALPNProtocols: ['h2'],
@@ -26,7 +33,10 @@ export function createServerRelay(address: string, credentials: ClientCredential
   };
 
   return {
-    hostPort: 'host' in publicServer.endpoint && isLoopback(publicServer.endpoint.host) && !publicServer.secure ? publicServer.endpoint.port : undefined,
+    hostPort:
+      'host' in publicServer.endpoint && isLoopback(publicServer.endpoint.host) && !publicServer.secure
+        ? publicServer.endpoint.port
+        : undefined,
     serve(listener) {
       const sockets = new Set<Socket>();
       listener.maxConnections = MAX_CONNECTIONS;

@@ -6,7 +6,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { missingBlobsError } from '../../protocol/wire/messages.ts';
-import type { ShellCommand, RunWorkspace } from './workspace.ts';
+import type { RunWorkspace, ShellCommand } from './workspace.ts';
 
 /** One try at a run, in one workspace. */
 export interface RunContext {

@@ -1,6 +1,7 @@
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type LiveLogTarget, streamFileToLog } from '../../execution/worker/live-log.ts';
+import type { OutputStreamName } from '../../execution/worker/programs.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
@@ -8,7 +9,6 @@ import { MaskedStream, type Masker } from '../../lib/crypto/masking.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import type { LeaseParams } from '../../protocol/bots-extensions.ts';
 import type { RunWorkspace } from './workspace.ts';
-import type { OutputStreamName } from '../../execution/worker/programs.ts';
 
 export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed'>> {
   readonly step: number;
@@ -109,7 +109,8 @@ export class RunOutput implements AsyncDisposable {
       const piece = rest.subarray(0, MAX_APPEND_BYTES);
       const isFinalPiece = isLast && piece.length === rest.length;
       const length =
-        (!isFinalPiece && piece.lastIndexOf(NEWLINE) + 1) || (isFinalPiece || piece.length > MAX_PARTIAL_LINE_BYTES ? piece.length : 0);
+        (!isFinalPiece && piece.lastIndexOf(NEWLINE) + 1) ||
+        (isFinalPiece || piece.length > MAX_PARTIAL_LINE_BYTES ? piece.length : 0);
       if (length === 0) return void unsent.unshift(rest);
       await this.#options.append(this.#sequence++, piece.subarray(0, length));
       rest = rest.subarray(length);

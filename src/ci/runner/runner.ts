@@ -7,24 +7,24 @@ import { getHostProperties } from '../../execution/worker/host-properties.ts';
 import { killOwnedProcesses } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { SharedDirectories } from '../../execution/worker/shared-directories.ts';
-import { type Worker, createWorkerHandle } from '../../execution/worker/worker.ts';
+import { createWorkerHandle, type Worker } from '../../execution/worker/worker.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { DEFAULT_RUNNER_POOL, ISOLATES_SECRETS, ACCEPTS_UNTRUSTED_RUNS, type WorkspaceKind } from '../run-settings.ts';
+import { ACCEPTS_UNTRUSTED_RUNS, DEFAULT_RUNNER_POOL, ISOLATES_SECRETS, type WorkspaceKind } from '../run-settings.ts';
 import { removeAllContainers } from './container/cleanup.ts';
 import { SnapshottedWorkspaces } from './container/snapshotted-workspaces.ts';
+import { createRunLeaseHandler } from './execute-run.ts';
+import { PendingReleases } from './pending-releases.ts';
 import { RecycledWorkspaces } from './recycled-workspaces.ts';
 import { createServerRelay } from './relay.ts';
-import { PendingReleases } from './pending-releases.ts';
-import { createRunLeaseHandler } from './execute-run.ts';
 import type { WorkspaceProvider } from './workspace.ts';
 
 /** Plain data, so that a server can hand it to its runner's process. */
@@ -82,15 +82,24 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
     sharesGitCredentials: settings.shareGitCredentials,
     maxOutputBytes: settings.logSize,
   });
-  const builtInProperties = [RUNNER_PROPERTY, ...workspaces.properties, settings.allowUntrusted ? ACCEPTS_UNTRUSTED_RUNS : ISOLATES_SECRETS];
-  if (!settings.properties.some(([name]) => name === DEFAULT_RUNNER_POOL[0])) builtInProperties.push(DEFAULT_RUNNER_POOL);
+  const builtInProperties = [
+    RUNNER_PROPERTY,
+    ...workspaces.properties,
+    settings.allowUntrusted ? ACCEPTS_UNTRUSTED_RUNS : ISOLATES_SECRETS,
+  ];
+  if (!settings.properties.some(([name]) => name === DEFAULT_RUNNER_POOL[0]))
+    builtInProperties.push(DEFAULT_RUNNER_POOL);
   const properties = [...getHostProperties(settings.properties), ...builtInProperties];
   const createBot = (onJoin: () => void): Bot =>
     new Bot({ channel: botChannel, instance, id: name, properties, slots, work, onJoin, clock: systemClock, log });
   return createWorkerHandle(createBot, teardown.move(), { name, description: `runs use ${workspaces.description}` });
 }
 
-async function openWorkspaceProvider(settings: RunnerSettings, directory: string, log: Logger): Promise<WorkspaceProvider> {
+async function openWorkspaceProvider(
+  settings: RunnerSettings,
+  directory: string,
+  log: Logger,
+): Promise<WorkspaceProvider> {
   const { workspaces: kind, credentials, cacheSize, mounts } = settings;
   const relay = createServerRelay(settings.remote, credentials, settings.knownAs);
   const openRecycled = (reason: string): Promise<WorkspaceProvider> =>

@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
+import { type RunContext, runSetupScript } from './run-context.ts';
 import type { RunOutput } from './run-output.ts';
-import { runSetupScript, type RunContext } from './run-context.ts';
 
 /**
  * Bazel reads the home folder's file after the workspace's, so these win. One that is not there yet, or is still being
@@ -19,7 +19,10 @@ chmod +x ~/.kiln/ci-runner`;
 export async function runSteps(context: RunContext, commit: string, output: RunOutput): Promise<number> {
   const { spec, workspace, signal, printLine } = context;
   const [env, workingDir] = [createStepEnv(context, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
-  const bazelrcs = { BAZELRC: createBazelrc(context, commit, false), OLD_BAZELRC: createBazelrc(context, commit, true) };
+  const bazelrcs = {
+    BAZELRC: createBazelrc(context, commit, false),
+    OLD_BAZELRC: createBazelrc(context, commit, true),
+  };
   await runSetupScript(context, 'set up Bazel', { script: SETUP_SCRIPT, args: [workingDir], env: bazelrcs });
   for (const [index, step] of spec.steps.entries()) {
     output.beginStep({ step: index + 1 });
@@ -75,7 +78,9 @@ function createBazelrc({ assignment, spec, workspace }: RunContext, commit: stri
     // Its idle timer would count the time in a snapshot too.
     `startup ${escapeBazelrcWord(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
     ...defaultFlags.map((flag) => `build ${escapeBazelrcWord(flag)}`),
-    ...Object.entries({ ...configs, ...optionalConfigs }).map(([name, flag]) => `build:${name} ${escapeBazelrcWord(flag)}`),
+    ...Object.entries({ ...configs, ...optionalConfigs }).map(
+      ([name, flag]) => `build:${name} ${escapeBazelrcWord(flag)}`,
+    ),
     '',
   ].join('\n');
 }

@@ -9,7 +9,7 @@ import { CANCELLED_RESPONSE, selectOperationsWithJobs } from '../../execution/sc
 import { cancelOperation } from '../../execution/scheduler/operations.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
@@ -29,7 +29,10 @@ export function getRunPublisher(id: string): string {
 
 type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'> & { readonly operation: string };
 
-export async function findRunJob({ pools }: RunsDeps, { build, instance, action }: RunRow): Promise<RunJob | undefined> {
+export async function findRunJob(
+  { pools }: RunsDeps,
+  { build, instance, action }: RunRow,
+): Promise<RunJob | undefined> {
   const pool = tryOrError(() => pools(instance));
   if (pool instanceof KilnError) return undefined;
   return selectOperationsWithJobs(pool.scheduler.db.query)

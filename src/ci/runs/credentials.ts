@@ -3,8 +3,8 @@ import type { RunRow } from '../../builds/tables.ts';
 import { Masker } from '../../lib/crypto/masking.ts';
 import { SECOND } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import { RUN_CREDENTIAL_PREFIX, unauthenticated } from '../../transport/auth/identity.ts';
 import type { VerifiedCredential } from '../../transport/auth/credential-cache.ts';
+import { RUN_CREDENTIAL_PREFIX, unauthenticated } from '../../transport/auth/identity.ts';
 import { findRunJob } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 

@@ -21,7 +21,11 @@ export interface RunInitiator {
 }
 
 /** Throws unless the caller may start this run. All who are trusted are one owner. */
-export function authorizeRunInitiator({ trustsAddressOrHeaders }: RunsDeps, context: RequestContext, spec: RunSpec): RunInitiator {
+export function authorizeRunInitiator(
+  { trustsAddressOrHeaders }: RunsDeps,
+  context: RequestContext,
+  spec: RunSpec,
+): RunInitiator {
   const { identity, caller } = context;
   const isTrusted = context.hasPermission('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
   assertCallerIsNotRun(context);

@@ -1,5 +1,11 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
-import { listChildBuilds, listBuilds, type InstanceVisibility, getBuildState, toBuildView } from '../../builds/build-queries.ts';
+import {
+  getBuildState,
+  type InstanceVisibility,
+  listBuilds,
+  listChildBuilds,
+  toBuildView,
+} from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import type { BuildRow } from '../../builds/tables.ts';
 import type { FileRef } from '../../builds/views.ts';
@@ -50,7 +56,9 @@ export async function getInvocationLog(
   const build = await findReconciledBuild(deps, selector?.invocationId ?? '', canSee);
   const start = Math.min(Number(pageToken), build.console_bytes);
   const bytes = asBuffer(
-    await concatChunks(readConsoleLog(archive, build.id, { start, end: Math.min(start + LOG_PAGE_SIZE, build.console_bytes) })),
+    await concatChunks(
+      readConsoleLog(archive, build.id, { start, end: Math.min(start + LOG_PAGE_SIZE, build.console_bytes) }),
+    ),
   );
   // A full page ends before its last character, which may be cut.
   const length = bytes.length === LOG_PAGE_SIZE ? bytes.findLastIndex((byte) => (byte & 0xc0) !== 0x80) : bytes.length;

@@ -32,11 +32,7 @@ export function toRunState(outcome: BuildOutcome | null, attempt: number): RunSt
   return outcome === 'ended' ? 'failed' : (outcome ?? (attempt > 0 ? 'running' : 'queued'));
 }
 
-export async function describeRun(
-  deps: RunsDeps,
-  run: RunRow,
-  build: BuildRow,
-): Promise<Omit<RunView, 'mayCancel'>> {
+export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow): Promise<Omit<RunView, 'mayCancel'>> {
   const { begun = [], ...workspace }: StoredProgress = JSON.parse(run.progress);
   const state = toRunState(build.outcome, run.attempt);
   const { startedAt, durationMs } = toBuildView(build, deps.builds.deps.clock.now());

@@ -2,7 +2,7 @@ import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, to
 import { getVisibility } from '../../builds/build-queries.ts';
 import { writeBlobs } from '../../cache/storage/blob-store.ts';
 import { watchOperation } from '../../execution/scheduler/watch-operation.ts';
-import { Code, invalidArgument, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MiB, parseDuration } from '../../lib/units.ts';
 import { createBlob } from '../../protocol/blob.ts';
 import { formatDigest } from '../../protocol/digest.ts';
@@ -22,8 +22,8 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { RunsDeps } from './deps.ts';
-import { getInvocation, getInvocationLog } from './invocations.ts';
 import { authorizeRunInitiator } from './initiators.ts';
+import { getInvocation, getInvocationLog } from './invocations.ts';
 import { startRun } from './start-run.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
@@ -91,7 +91,10 @@ async function handleRun(
       if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
   } catch (error) {
     // To try again would start a second run.
-    throw new KilnError(Code.ABORTED, `the run ${id} goes on, and the wait for it was cut short: ${errorMessage(error)}`);
+    throw new KilnError(
+      Code.ABORTED,
+      `the run ${id} goes on, and the wait for it was cut short: ${errorMessage(error)}`,
+    );
   }
   return { invocationId: id };
 }

@@ -1,7 +1,7 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/build-queries.ts';
-import { redactEvent } from '../../builds/events/redact-event.ts';
 import { parseStreamId, storeEvents } from '../../builds/events/event-store.ts';
+import { redactEvent } from '../../builds/events/redact-event.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -14,9 +14,9 @@ import { parseDigestText, parseInstanceName } from '../../protocol/resource-name
 import type { Identity } from '../../transport/auth/identity.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { parseRunSettings } from '../run-settings.ts';
-import { getRunBranches, getBranchLookupOrder } from '../snapshots/policy.ts';
-import { createRunCredential, findRunByCredential } from './credentials.ts';
+import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
 import { getRunPublisher } from './completion.ts';
+import { createRunCredential, findRunByCredential } from './credentials.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 import { addStepToProgress } from './progress.ts';
 import { computeWorkspaceKeys } from './specs.ts';
@@ -29,7 +29,12 @@ export function createRunnersService(deps: RunsDeps): RpcService {
     );
 
   /** Each attempt has a stream of its own, and 0 is the server's. */
-  const appendToLog = ({ build: id }: RunRow, attempt: number, sequence: number, value: Uint8Array): Promise<unknown> => {
+  const appendToLog = (
+    { build: id }: RunRow,
+    attempt: number,
+    sequence: number,
+    value: Uint8Array,
+  ): Promise<unknown> => {
     const event = create(BuildEventSchema, {
       event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } },
     });
@@ -113,6 +118,8 @@ async function findCandidateSnapshots(
   if (fromSnapshot) return saved.where('build', '=', fromSnapshot).where('scope', '=', scope).execute();
   const latest = saved.where('key', '=', key).orderBy('saved_at', 'desc').limit(1);
   return (
-    await Promise.all(getBranchLookupOrder(getRunBranches(spec)).map((branch) => latest.where('branch', '=', branch).execute()))
+    await Promise.all(
+      getBranchLookupOrder(getRunBranches(spec)).map((branch) => latest.where('branch', '=', branch).execute()),
+    )
   ).flat();
 }

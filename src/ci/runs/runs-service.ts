@@ -1,4 +1,4 @@
-import { listChildBuilds, getVisibility } from '../../builds/build-queries.ts';
+import { getVisibility, listChildBuilds } from '../../builds/build-queries.ts';
 import { parseJsonItem } from '../../builds/items.ts';
 import type { FileSet } from '../../builds/targets.ts';
 import { invalidArgument } from '../../lib/errors.ts';

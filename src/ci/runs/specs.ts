@@ -6,7 +6,7 @@ import type { Digest } from '../../protocol/digest.ts';
 import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { checkBranchName, checkObjectId, parseRepo } from '../git/git-names.ts';
-import { SNAPSHOT_OVERRIDE_PROPERTY, parseRunSettings } from '../run-settings.ts';
+import { parseRunSettings, SNAPSHOT_OVERRIDE_PROPERTY } from '../run-settings.ts';
 import { getRunBranches } from '../snapshots/policy.ts';
 
 const MAX_SPEC_SIZE = MiB;
@@ -28,7 +28,11 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   parseRunSettings(spec);
 
   const { own, base, default: defaultBranch } = getRunBranches(spec);
-  for (const [field, name] of Object.entries({ branch: own, GIT_BASE_BRANCH: base, GIT_REPO_DEFAULT_BRANCH: defaultBranch }))
+  for (const [field, name] of Object.entries({
+    branch: own,
+    GIT_BASE_BRANCH: base,
+    GIT_REPO_DEFAULT_BRANCH: defaultBranch,
+  }))
     checkBranchName(name, field);
   if (spec.base?.isMerged && (spec.fetchDepth > 0 || local))
     throw invalidArgument('base', 'a merge needs all of the history, and no local state');
@@ -43,7 +47,10 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   return [...spec.patches, ...packs].map((text) => parseDigestText(text, 'patches or packs'));
 }
 
-export function computeWorkspaceKeys({ instanceName, repo, platform }: RunSpec, owner: string): { scope: string; key: string } {
+export function computeWorkspaceKeys(
+  { instanceName, repo, platform }: RunSpec,
+  owner: string,
+): { scope: string; key: string } {
   const hashParts = (...parts: unknown[]): string => hash('sha256', JSON.stringify(parts)).slice(0, 32);
   const scope = hashParts(instanceName, parseRepo(repo).name, owner);
   const properties = Object.entries(platform).filter(([name]) => name !== SNAPSHOT_OVERRIDE_PROPERTY);

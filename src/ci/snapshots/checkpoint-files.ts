@@ -5,7 +5,13 @@ import { KilnError } from '../../lib/errors.ts';
 import { openDescriptor, writeAtSync } from '../../lib/fs/files.ts';
 import { tryOrError } from '../../lib/results.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
-import { SNAPSHOT_CHUNK_SIZE, type SnapshotChunk, type ChunkedFile, readSnapshotChunks, storeSnapshotChunk } from './chunks.ts';
+import {
+  type ChunkedFile,
+  readSnapshotChunks,
+  SNAPSHOT_CHUNK_SIZE,
+  type SnapshotChunk,
+  storeSnapshotChunk,
+} from './chunks.ts';
 import type { SnapshotManifest } from './manifest.ts';
 import { type FileExtent, readPageMap } from './page-map.ts';
 
@@ -15,7 +21,11 @@ type CheckpointFiles = Pick<SnapshotManifest, 'files' | 'pages'>;
  * Stores a folder that CRIU wrote. A file of pages has only those in use, so one more moves all that follow. They are
  * stored by address instead, and then line up with those of `earlier`.
  */
-export async function storeCheckpoint(store: SnapshotChunkStore, directory: string, previous: CheckpointFiles | undefined): Promise<CheckpointFiles> {
+export async function storeCheckpoint(
+  store: SnapshotChunkStore,
+  directory: string,
+  previous: CheckpointFiles | undefined,
+): Promise<CheckpointFiles> {
   const entries = readdirSync(directory, { withFileTypes: true }).filter((entry) => entry.isFile());
   const remainingSizes = new Map(entries.map(({ name }) => [name, statSync(join(directory, name)).size]));
   const [files, pages]: [Record<string, ChunkedFile>, Record<string, ChunkedFile>] = [{}, {}];
@@ -31,7 +41,11 @@ export async function storeCheckpoint(store: SnapshotChunkStore, directory: stri
   return { files, pages };
 }
 
-export async function fetchCheckpoint(store: SnapshotChunkStore, { files, pages }: CheckpointFiles, directory: string): Promise<void> {
+export async function fetchCheckpoint(
+  store: SnapshotChunkStore,
+  { files, pages }: CheckpointFiles,
+  directory: string,
+): Promise<void> {
   for (const [name, stored] of Object.entries(files))
     await fetchFile(store, stored, join(directory, name), wholeFileExtents(stored.size));
   for (const [name, stored] of Object.entries(pages)) {
@@ -55,8 +69,14 @@ function splitByChunk(extents: readonly FileExtent[]): Map<number, FileExtent[]>
   for (const { offset, position, length } of extents) {
     for (let done = 0; done < length; ) {
       const offsetInChunk = (offset + done) % SNAPSHOT_CHUNK_SIZE;
-      const [start, partLength] = [offset + done - offsetInChunk, Math.min(length - done, SNAPSHOT_CHUNK_SIZE - offsetInChunk)];
-      parts.set(start, [...(parts.get(start) ?? []), { offset: offsetInChunk, position: position + done, length: partLength }]);
+      const [start, partLength] = [
+        offset + done - offsetInChunk,
+        Math.min(length - done, SNAPSHOT_CHUNK_SIZE - offsetInChunk),
+      ];
+      parts.set(start, [
+        ...(parts.get(start) ?? []),
+        { offset: offsetInChunk, position: position + done, length: partLength },
+      ]);
       done += partLength;
     }
   }

@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { type BlobStore, readBlobs, writeBlobs } from '../../cache/storage/blob-store.ts';
 import { zip } from '../../lib/async/batches.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
-import { encryptDeterministically, decrypt } from '../../lib/crypto/encryption.ts';
+import { decrypt, encryptDeterministically } from '../../lib/crypto/encryption.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { type Blob, createBlob, verifyBlob } from '../../protocol/blob.ts';

@@ -1,7 +1,13 @@
 import { closeSync, ftruncateSync, openSync, readSync } from 'node:fs';
 import { writeAtSync } from '../../lib/fs/files.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
-import { SNAPSHOT_CHUNK_SIZE, type SnapshotChunk, type ChunkedFile, readSnapshotChunks, storeSnapshotChunk } from './chunks.ts';
+import {
+  type ChunkedFile,
+  readSnapshotChunks,
+  SNAPSHOT_CHUNK_SIZE,
+  type SnapshotChunk,
+  storeSnapshotChunk,
+} from './chunks.ts';
 
 /**
  * A disk that starts as a snapshot's, and fetches each chunk when it is first touched. Changes go to a sparse file of its
@@ -63,7 +69,8 @@ export class ChunkedDisk implements Disposable {
 
   async #access<T>(offset: number, length: number, operation: (chunkOffsets: number[]) => T): Promise<T> {
     const chunkOffsets: number[] = [];
-    for (let start = offset - (offset % SNAPSHOT_CHUNK_SIZE); start < offset + length; start += SNAPSHOT_CHUNK_SIZE) chunkOffsets.push(start);
+    for (let start = offset - (offset % SNAPSHOT_CHUNK_SIZE); start < offset + length; start += SNAPSHOT_CHUNK_SIZE)
+      chunkOffsets.push(start);
     try {
       await Promise.all(chunkOffsets.map((start) => this.#load(start)));
       this.failed.throwIfAborted();

@@ -55,7 +55,10 @@ export async function storeSnapshotChunk(
   return { offset, base: await store.add(full) };
 }
 
-export async function* readSnapshotChunks(store: SnapshotChunkStore, chunks: readonly SnapshotChunk[]): AsyncGenerator<[SnapshotChunk, Uint8Array]> {
+export async function* readSnapshotChunks(
+  store: SnapshotChunkStore,
+  chunks: readonly SnapshotChunk[],
+): AsyncGenerator<[SnapshotChunk, Uint8Array]> {
   for (const batch of splitIntoBatches(chunks, READ_BATCH_LIMIT)) {
     const stored = await store.read(batch.flatMap(listChunkDigests));
     for (const chunk of batch) {
@@ -93,7 +96,8 @@ function applyPatch(data: Uint8Array, patch: Uint8Array): void {
 }
 
 function xorPage(target: Int32Array, source: Int32Array, start: number): void {
-  for (let word = start; word < start + WORDS_PER_PAGE; word++) target[word] = (target[word] as number) ^ (source[word] as number);
+  for (let word = start; word < start + WORDS_PER_PAGE; word++)
+    target[word] = (target[word] as number) ^ (source[word] as number);
 }
 
 function asWords({ buffer, byteOffset, length }: Uint8Array): Int32Array {

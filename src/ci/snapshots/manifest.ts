@@ -7,7 +7,7 @@ import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
-import { listChunkDigests, type SnapshotChunk, type ChunkedFile } from './chunks.ts';
+import { type ChunkedFile, listChunkDigests, type SnapshotChunk } from './chunks.ts';
 
 /** A snapshot. It is stored as JSON in zstd, with a `format`, a chunk being `[offset, "HASH/SIZE" of its base, of its patch]`. */
 export interface SnapshotManifest {
@@ -25,7 +25,9 @@ const MAX_MANIFEST_SIZE = 256 * MiB;
 
 const naturalSchema = z.int().nonnegative();
 const digestSchema = z.string().transform((text) => parseDigestText(text, 'chunk'));
-const chunkSchema = z.tuple([naturalSchema, digestSchema, digestSchema.optional()]).transform(([offset, base, patch]) => ({ offset, base, patch }));
+const chunkSchema = z
+  .tuple([naturalSchema, digestSchema, digestSchema.optional()])
+  .transform(([offset, base, patch]) => ({ offset, base, patch }));
 const fileSchema = z.object({ size: naturalSchema, chunks: z.array(chunkSchema) });
 const filesByNameSchema = z.record(z.string().regex(/^\w[\w.-]*$/), fileSchema);
 const manifestSchema = z.object({
@@ -37,7 +39,9 @@ const manifestSchema = z.object({
 });
 
 export function listManifestDigests({ disk, files, pages }: SnapshotManifest): Digest[] {
-  return [disk, ...Object.values(files), ...Object.values(pages)].flatMap(({ chunks }) => chunks.flatMap(listChunkDigests));
+  return [disk, ...Object.values(files), ...Object.values(pages)].flatMap(({ chunks }) =>
+    chunks.flatMap(listChunkDigests),
+  );
 }
 
 /** The manifest goes last, so it is never there without its chunks. */
@@ -45,14 +49,22 @@ export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest:
   await store.flush();
   await store.reuploadMissing(listManifestDigests(manifest));
   const encode = (key: string, value: unknown): unknown =>
-    key === 'chunks' ? (value as SnapshotChunk[]).map((chunk) => [chunk.offset, ...listChunkDigests(chunk).map(formatDigest)]) : value;
-  const digest = await store.add(compress(Buffer.from(JSON.stringify({ format: FORMAT_VERSION, ...manifest }, encode))));
+    key === 'chunks'
+      ? (value as SnapshotChunk[]).map((chunk) => [chunk.offset, ...listChunkDigests(chunk).map(formatDigest)])
+      : value;
+  const digest = await store.add(
+    compress(Buffer.from(JSON.stringify({ format: FORMAT_VERSION, ...manifest }, encode))),
+  );
   await store.flush();
   return digest;
 }
 
 /** Throws, with words for the run's log, unless all of it can be had and it was saved on a host like this. */
-export async function loadSnapshotManifest(store: SnapshotChunkStore, digest: Digest, host: SnapshotManifest['host']): Promise<SnapshotManifest> {
+export async function loadSnapshotManifest(
+  store: SnapshotChunkStore,
+  digest: Digest,
+  host: SnapshotManifest['host'],
+): Promise<SnapshotManifest> {
   const [stored = new Uint8Array(0)] = await store.read([digest]);
   const manifest = parseManifest(stored);
   const mismatch = Object.keys(host).find((name) => manifest.host[name] !== host[name]);

@@ -1,6 +1,6 @@
-import type { WorkflowsDeps } from './deps.ts';
-import { type Repo, getRepoPagePath } from './repos.ts';
 import { setCommitStatus } from './commit-statuses.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { getRepoPagePath, type Repo } from './repos.ts';
 import type { WorkflowsTx } from './tables.ts';
 import type { TriggerPullRequest, WorkflowTrigger } from './triggers.ts';
 
@@ -65,6 +65,11 @@ export async function checkForkApproval(
         state: 'pending',
         description: 'This comes from a fork. It runs once someone with write access approves this commit.',
       } as const);
-  await setCommitStatus(deps, tx, repo, { ...status, commit_id: commit, context: APPROVAL_STATUS_CONTEXT, path: getRepoPagePath(repo) });
+  await setCommitStatus(deps, tx, repo, {
+    ...status,
+    commit_id: commit,
+    context: APPROVAL_STATUS_CONTEXT,
+    path: getRepoPagePath(repo),
+  });
   return approval !== undefined;
 }

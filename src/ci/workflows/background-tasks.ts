@@ -1,14 +1,14 @@
 import type { SelectQueryBuilder } from 'kysely';
 import { toStorableText, UNSYNCED } from '../../builds/tables.ts';
-import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
+import { runPeriodically } from '../../lib/async/periodic.ts';
 import { systemClock, withTimeout } from '../../lib/clock.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { computeBackoffMs } from '../../transport/client/retry.ts';
 import type { WorkflowsDeps } from './deps.ts';
-import type { TaskRow, TaskTables, WorkflowsTx, WorkflowTables } from './tables.ts';
 import { RetryLaterError } from './retry-later-error.ts';
+import type { TaskRow, TaskTables, WorkflowsTx, WorkflowTables } from './tables.ts';
 
 /*
  * All background work is a row with a time at which it is due. A server holds the row while it works on it, and keeps
@@ -41,7 +41,10 @@ export function notifyTaskDue(tx: Pick<WorkflowsTx, 'notify'>, table: TaskTable)
 }
 
 /** Works through a table until disposed of, which cuts short what is in progress and leaves it due. */
-export function startTaskLoop<Name extends TaskTable>({ db, clock, log }: WorkflowsDeps, task: BackgroundTask<Name>): AsyncDisposable {
+export function startTaskLoop<Name extends TaskTable>(
+  { db, clock, log }: WorkflowsDeps,
+  task: BackgroundTask<Name>,
+): AsyncDisposable {
   const [stop, notifier, inProgress] = [new AbortController(), new Notifier(), new Set<Promise<void>>()];
   // Only the columns that every such table has are used here.
   const table = task.table as 'kiln_polls';
@@ -56,7 +59,9 @@ export function startTaskLoop<Name extends TaskTable>({ db, clock, log }: Workfl
   async function lockNextRow(): Promise<TaskRow | undefined> {
     if (!(await selectDue(db.query).select('id').limit(1).executeTakeFirst())) return undefined;
     return db.transaction(async (tx) => {
-      const row = await tx.lockSkippingLocked(selectDue(tx.query).selectAll().orderBy('due_at').limit(1)).executeTakeFirst();
+      const row = await tx
+        .lockSkippingLocked(selectDue(tx.query).selectAll().orderBy('due_at').limit(1))
+        .executeTakeFirst();
       if (row)
         await tx.query
           .updateTable(table)
@@ -68,15 +73,25 @@ export function startTaskLoop<Name extends TaskTable>({ db, clock, log }: Workfl
   }
 
   async function performLocked(row: TaskRow): Promise<Partial<TaskRow>> {
-    const renewLock = async (): Promise<void> => void (await updateRow(row.id, { held_until: clock.now() + LOCK_DURATION_MS }));
-    await using _renewing = runPeriodically(renewLock, { clock, intervalMs: LOCK_DURATION_MS / 4, onError: logFailure });
+    const renewLock = async (): Promise<void> =>
+      void (await updateRow(row.id, { held_until: clock.now() + LOCK_DURATION_MS }));
+    await using _renewing = runPeriodically(renewLock, {
+      clock,
+      intervalMs: LOCK_DURATION_MS / 4,
+      onError: logFailure,
+    });
     try {
-      await withTimeout(clock, ATTEMPT_TIMEOUT_MS, stop.signal, (signal) => task.perform(row as TaskTables[Name], signal));
+      await withTimeout(clock, ATTEMPT_TIMEOUT_MS, stop.signal, (signal) =>
+        task.perform(row as TaskTables[Name], signal),
+      );
       return { failures: 0, problem: '' };
     } catch (error) {
       if (stop.signal.aborted) return {};
       logFailure(error);
-      const dueAt = error instanceof RetryLaterError ? error.retryAt : clock.now() + computeBackoffMs(row.failures + 3, MAX_BACKOFF_MS);
+      const dueAt =
+        error instanceof RetryLaterError
+          ? error.retryAt
+          : clock.now() + computeBackoffMs(row.failures + 3, MAX_BACKOFF_MS);
       return { failures: row.failures + 1, problem: toStorableText(errorMessage(error)), due_at: Math.ceil(dueAt) };
     }
   }

@@ -7,12 +7,12 @@ import { systemClock } from '../../lib/clock.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
 import { startTaskLoop } from './background-tasks.ts';
-import { trackWorkflowRuns, createQueueRunTask } from './run-tracking.ts';
+import { createPostStatusTask } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { createRepoEventTask, enqueueRepoEvents } from './inbox.ts';
 import { createPollTask } from './polling.ts';
+import { createQueueRunTask, trackWorkflowRuns } from './run-tracking.ts';
 import { createScheduleTask } from './schedules.ts';
-import { createPostStatusTask } from './commit-statuses.ts';
 import { NEVER_DUE } from './tables.ts';
 
 /** Far longer than GitHub offers to deliver a webhook again. A status that could not be posted in that time is dropped. */
@@ -44,7 +44,10 @@ export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: st
     ['statuses', 'kiln_statuses'],
   ] as const;
   return mapSequentially(tables, async ([kind, table]) => {
-    const waiting = db.query.selectFrom(table).select(sql<number>`count(*)`.as('count')).where('due_at', '<', NEVER_DUE);
+    const waiting = db.query
+      .selectFrom(table)
+      .select(sql<number>`count(*)`.as('count'))
+      .where('due_at', '<', NEVER_DUE);
     return [{ kind }, Number((await waiting.executeTakeFirstOrThrow()).count)];
   });
 }

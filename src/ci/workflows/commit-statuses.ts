@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { toStorableText } from '../../builds/tables.ts';
-import { Code, hasCode, errorMessage } from '../../lib/errors.ts';
-import { notifyTaskDue, type BackgroundTask, createTaskRow } from './background-tasks.ts';
+import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
+import { type BackgroundTask, createTaskRow, notifyTaskDue } from './background-tasks.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE, type StatusRow, type WorkflowsTx } from './tables.ts';

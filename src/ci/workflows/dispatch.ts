@@ -1,13 +1,13 @@
 import { Code, hasCode, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { suggestName } from '../../lib/yaml/problems.ts';
 import { checkRun } from '../runs/start-run.ts';
-import { recordApproval, checkForkApproval, findApprovalProblem } from './approvals.ts';
-import { type WorkflowAction, isTriggeredBy } from './file/actions.ts';
+import { checkForkApproval, findApprovalProblem, recordApproval } from './approvals.ts';
 import type { WorkflowsDeps } from './deps.ts';
-import { type WorkflowAtCommit, loadWorkflow } from './load-workflow.ts';
+import { isTriggeredBy, type WorkflowAction } from './file/actions.ts';
+import { loadWorkflow, type WorkflowAtCommit } from './load-workflow.ts';
 import { recordWorkflowRun, type StartedAction } from './record-run.ts';
 import type { Repo } from './repos.ts';
-import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
+import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
 import { updateSchedules } from './schedules.ts';
 import type { WorkflowsTx } from './tables.ts';
 import { toTriggerEvent, type WorkflowTrigger } from './triggers.ts';
@@ -34,14 +34,23 @@ export async function planDispatch(
   { names, signal }: { names?: readonly string[]; signal: AbortSignal },
 ): Promise<DispatchPlan> {
   const isReview = !names && originalTrigger.pull?.types.includes('approved');
-  const approvalProblem = isReview ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal) : undefined;
+  const approvalProblem = isReview
+    ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal)
+    : undefined;
   const loaded = await loadWorkflow(deps, repo, originalTrigger, signal);
   // A fork's branch is not here to ask, and what is run again may be old.
   const workflow = { ...loaded, isTip: loaded.isTip && !(names && originalTrigger.pull?.isFork) };
   const trigger = { ...originalTrigger, commit: workflow.commit };
   const refusals = new Map<WorkflowAction, string>();
   for (const action of workflow.actions) refusals.set(action, await findRefusal(deps, repo, action, trigger));
-  return { repo, trigger, workflow, requestedActions: names && selectActions(workflow, names), refusals, approvalProblem };
+  return {
+    repo,
+    trigger,
+    workflow,
+    requestedActions: names && selectActions(workflow, names),
+    refusals,
+    approvalProblem,
+  };
 }
 
 export async function applyDispatchPlan(
@@ -91,11 +100,20 @@ function selectActions(workflow: WorkflowAtCommit, names: readonly string[]): re
   return names.length > 0 ? actions.filter(({ name }) => names.includes(name)) : actions;
 }
 
-async function findRefusal(deps: WorkflowsDeps, repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): Promise<string> {
+async function findRefusal(
+  deps: WorkflowsDeps,
+  repo: Repo,
+  action: WorkflowAction,
+  trigger: WorkflowTrigger,
+): Promise<string> {
   if (trigger.pull?.isFork && deps.allowsAnonymousWrites(repo.instance))
     return 'this server runs no forks, since it lets a caller with no key write results; start it with --auth';
   try {
-    await checkRun(deps.runs, createWorkflowRunSpec(repo, action, trigger), createWorkflowInitiator(repo, action.name, trigger));
+    await checkRun(
+      deps.runs,
+      createWorkflowRunSpec(repo, action, trigger),
+      createWorkflowInitiator(repo, action.name, trigger),
+    );
     return '';
   } catch (error) {
     if (hasCode(error, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION)) return error.message;

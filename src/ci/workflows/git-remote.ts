@@ -4,7 +4,7 @@ import { openScratchDirectory, type ScratchDirectory } from '../../lib/db/scratc
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { MAX_TEXT_FILE_SIZE } from '../../lib/fs/text-file.ts';
 import { formatSize, MiB } from '../../lib/units.ts';
-import { type GitAccess, createGitEnvironment } from '../git/git-access.ts';
+import { createGitEnvironment, type GitAccess } from '../git/git-access.ts';
 
 const MAX_LISTING_SIZE = 16 * MiB;
 const SYMLINK_MODE = '120000';

@@ -1,16 +1,16 @@
 import { hash } from 'node:crypto';
 import { toStorableText } from '../../builds/tables.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { HOUR, SECOND } from '../../lib/units.ts';
 import { servesInstance } from '../runs/deps.ts';
-import { notifyTaskDue, type BackgroundTask, createTaskRow } from './background-tasks.ts';
-import { applyDispatchPlan, planDispatch } from './dispatch.ts';
-import type { WorkflowsDeps } from './deps.ts';
-import { type Repo, getRepoPagePath } from './repos.ts';
+import { type BackgroundTask, createTaskRow, notifyTaskDue } from './background-tasks.ts';
 import { setCommitStatus } from './commit-statuses.ts';
-import { type RepoEventRow, NEVER_DUE, type WorkflowsTx } from './tables.ts';
-import type { WorkflowTrigger } from './triggers.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { applyDispatchPlan, planDispatch } from './dispatch.ts';
+import { getRepoPagePath, type Repo } from './repos.ts';
 import { RetryLaterError } from './retry-later-error.ts';
+import { NEVER_DUE, type RepoEventRow, type WorkflowsTx } from './tables.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 
 /* Whatever happens in a repository is stored first, and acted on from there. */
 
@@ -74,10 +74,17 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
         const dispatchPlan = await planDispatch(deps, repo, trigger, { signal });
         await completeEvent(event, async (tx) => (await applyDispatchPlan(deps, tx, dispatchPlan)).note);
       } catch (error) {
-        const isOutOfRetries = event.failures >= GIVE_UP_AFTER.failures && clock.now() - event.created_at > GIVE_UP_AFTER.ms;
+        const isOutOfRetries =
+          event.failures >= GIVE_UP_AFTER.failures && clock.now() - event.created_at > GIVE_UP_AFTER.ms;
         if (!isOutOfRetries || error instanceof RetryLaterError) throw error;
         const description = `Gave up: ${errorMessage(error)}`;
-        const status = { commit_id: trigger.commit, context: 'Kiln', rank: 0, description, path: getRepoPagePath(repo) };
+        const status = {
+          commit_id: trigger.commit,
+          context: 'Kiln',
+          rank: 0,
+          description,
+          path: getRepoPagePath(repo),
+        };
         await completeEvent(event, async (tx) => {
           if (trigger.commit) await setCommitStatus(deps, tx, repo, { ...status, state: 'error' });
           return description;

@@ -2,7 +2,7 @@ import { randomBytes, randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { link, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { deriveKey, encrypt, decrypt } from '../../lib/crypto/encryption.ts';
+import { decrypt, deriveKey, encrypt } from '../../lib/crypto/encryption.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { syncDirectory } from '../../lib/fs/files.ts';
 import { readTextFile } from '../../lib/fs/text-file.ts';

@@ -3,11 +3,11 @@ import { decodeTextFile } from '../../lib/fs/text-file.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { formatProblem } from '../../lib/yaml/problems.ts';
 import { checkBranchName } from '../git/git-names.ts';
-import { type WorkflowAction, createDefaultActions, WORKFLOW_FILE_NAMES } from './file/actions.ts';
+import type { WorkflowsDeps } from './deps.ts';
+import { createDefaultActions, WORKFLOW_FILE_NAMES, type WorkflowAction } from './file/actions.ts';
 import { invalidWorkflowFile } from './file/read.ts';
 import { readWorkflowInThread } from './file/read-in-thread.ts';
 import { GitRemote } from './git-remote.ts';
-import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 

@@ -6,10 +6,10 @@ import { MINUTE } from '../../lib/units.ts';
 import type { ExecuteWorkflowRequest, ExecuteWorkflowResponseSchema } from '../../protocol/proto/api.ts';
 import type { RequestContext } from '../../transport/admission/request-context.ts';
 import { checkBranchName, checkObjectId } from '../git/git-names.ts';
-import { checkEnvVariables } from '../runs/specs.ts';
 import { assertCallerIsNotRun } from '../runs/initiators.ts';
-import { applyDispatchPlan, planDispatch } from './dispatch.ts';
+import { checkEnvVariables } from '../runs/specs.ts';
 import type { WorkflowsDeps } from './deps.ts';
+import { applyDispatchPlan, planDispatch } from './dispatch.ts';
 import type { StartedAction } from './record-run.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowRunRow } from './tables.ts';
@@ -64,7 +64,10 @@ export async function rerunWorkflowAction(
 }
 
 export function mayStartWorkflow(context: RequestContext, { instance }: Repo): boolean {
-  return context.hasPermission('write', 'Execute', instance) && context.hasPermission('write', 'UpdateActionResult', instance);
+  return (
+    context.hasPermission('write', 'Execute', instance) &&
+    context.hasPermission('write', 'UpdateActionResult', instance)
+  );
 }
 
 async function startActions(

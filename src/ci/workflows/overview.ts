@@ -53,7 +53,8 @@ export async function summarizeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Re
     const isInProgress = latest.some(
       ({ action, state }) => action === view.action && (state === 'queued' || state === 'running'),
     );
-    if (!isInProgress && !(await saved.where('key', '=', key).limit(1).executeTakeFirst())) coldActions.push(view.action);
+    if (!isInProgress && !(await saved.where('key', '=', key).limit(1).executeTakeFirst()))
+      coldActions.push(view.action);
   }
   return { name, defaultBranch, pollMs, latest, coldActions, problems: await listProblems(deps, repo), recent };
 }
@@ -97,7 +98,10 @@ export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Rep
 }
 
 /** The newest first. */
-async function queryRuns({ db, clock }: WorkflowsDeps, { repo, id, lane, after, limit }: RunQuery): Promise<ListedRun[]> {
+async function queryRuns(
+  { db, clock }: WorkflowsDeps,
+  { repo, id, lane, after, limit }: RunQuery,
+): Promise<ListedRun[]> {
   let query = db.query
     .selectFrom('kiln_workflow_runs as own')
     .innerJoin('kiln_runs as run', 'run.build', 'own.id')

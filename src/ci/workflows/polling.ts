@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import type { BackgroundTask } from './background-tasks.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import type { PullRequestType } from './file/actions.ts';
 import { GitRemote } from './git-remote.ts';
 import type { GitHubClient } from './github/client.ts';
-import type { WorkflowsDeps } from './deps.ts';
 import { enqueueRepoEvents } from './inbox.ts';
 import type { Repo } from './repos.ts';
 import type { PollRow } from './tables.ts';
@@ -91,9 +91,13 @@ async function findPulls(
   previous: PollState,
   signal: AbortSignal,
 ): Promise<Omit<PollState, 'refs'> & { events: KeyedTrigger[] }> {
-  const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import('./github/payloads.ts');
+  const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import(
+    './github/payloads.ts'
+  );
   const since = Math.floor(Date.parse(previous.pullsChangedAt) / 1000) * 1000;
-  const changed = parsePulls(await github.listPulls(signal)).filter(({ updated_at }) => Date.parse(updated_at) >= since);
+  const changed = parsePulls(await github.listPulls(signal)).filter(
+    ({ updated_at }) => Date.parse(updated_at) >= since,
+  );
   const [events, pulls]: [KeyedTrigger[], PolledPull[]] = [[], []];
   for (const pull of changed) {
     const current = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: getTypesSoFar(pull) };

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { recordRun } from '../runs/start-run.ts';
-import { notifyTaskDue, createTaskRow } from './background-tasks.ts';
-import { type WorkflowAction, matchesRefPatterns } from './file/actions.ts';
+import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
+import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
+import { matchesRefPatterns, type WorkflowAction } from './file/actions.ts';
 import type { WorkflowAtCommit } from './load-workflow.ts';
 import type { Repo } from './repos.ts';
-import { createWorkflowRunSpec, createWorkflowInitiator } from './run-specs.ts';
-import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
+import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
 import { asBuildsTx, type WorkflowsTx } from './tables.ts';
 import { getRunLane, type WorkflowTrigger } from './triggers.ts';
 
@@ -26,7 +26,9 @@ export async function recordWorkflowRun(
   refusal: string,
 ): Promise<StartedAction[]> {
   const [id, lane, now] = [randomUUID(), getRunLane(trigger), deps.clock.now()];
-  const cancelsOlder = action.concurrentOn ? !matchesRefPatterns(action.concurrentOn, lane) : lane !== repo.default_branch;
+  const cancelsOlder = action.concurrentOn
+    ? !matchesRefPatterns(action.concurrentOn, lane)
+    : lane !== repo.default_branch;
   const last = await tx.query
     .selectFrom('kiln_workflow_runs')
     .select(['cause', 'rank'])

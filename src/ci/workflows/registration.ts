@@ -6,11 +6,11 @@ import type { AddRepoRequest } from '../../protocol/proto/repos.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { parseRunSettings } from '../run-settings.ts';
-import { notifyTaskDue, createTaskRow } from './background-tasks.ts';
+import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
+import type { WorkflowsDeps } from './deps.ts';
 import { IMAGE_ALIAS_PATTERN } from './file/schema.ts';
 import { GitRemote } from './git-remote.ts';
 import type { GitHubRepoLocation } from './github/client.ts';
-import type { WorkflowsDeps } from './deps.ts';
 import { enqueueRepoEvents } from './inbox.ts';
 import { readInitialPollState } from './polling.ts';
 import { MAX_REPOS, type Repo, type RepoCredentials, type RepoSettings } from './repos.ts';
@@ -143,7 +143,8 @@ function parseSettings(request: AddRepoRequest, { token, app }: RepoCredentials)
   if (pollMs !== 0 && !(pollMs >= SECOND && pollMs <= DAY)) throw invalidArgument('poll', 'it must be from 1s to 1d');
   if (!/^[!-~]{0,256}$/.test(gitUser)) throw invalidArgument('git_user', `${quote(gitUser)} is not a user's name`);
   for (const [name, image] of Object.entries(images)) {
-    if (!IMAGE_ALIAS_PATTERN.test(name)) throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
+    if (!IMAGE_ALIAS_PATTERN.test(name))
+      throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
     parseRunSettings({ platform: { 'container-image': image }, headers: [] });
   }
   return {

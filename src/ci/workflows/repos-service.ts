@@ -3,10 +3,10 @@ import { withTimeout } from '../../lib/clock.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { type RepoSchema, Repos, type SecretSchema } from '../../protocol/proto/repos.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { WEBHOOK_PATH } from './github/webhooks.ts';
 import type { WorkflowsDeps } from './deps.ts';
+import { WEBHOOK_PATH } from './github/webhooks.ts';
 import { registerRepo, unregisterRepo } from './registration.ts';
-import { type Repo, getRepoPagePath } from './repos.ts';
+import { getRepoPagePath, type Repo } from './repos.ts';
 import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 
 export function createReposService(deps: WorkflowsDeps): RpcService {
@@ -19,7 +19,12 @@ export function createReposService(deps: WorkflowsDeps): RpcService {
         webhookSecret: repos.decryptCredentials(repo).webhookSecret,
       };
       const pageUrl = siteUrl() && siteUrl() + getRepoPagePath(repo);
-      return { repo: toRepoMessage(repo), pageUrl, isOnGithub: Boolean(repo.github), ...(repo.pollMs === 0 && webhook) };
+      return {
+        repo: toRepoMessage(repo),
+        pageUrl,
+        isOnGithub: Boolean(repo.github),
+        ...(repo.pollMs === 0 && webhook),
+      };
     },
 
     listRepos: async () => ({ repos: (await repos.listAll()).map(toRepoMessage) }),

@@ -64,7 +64,8 @@ export class RepoRegistry {
     const address = tryOrError(() => parseRepo(nameOrAddress));
     const wanted = (address instanceof KilnError ? nameOrAddress : address.name).toLowerCase();
     const repos = (await this.listAll()).filter(({ instance }) => canSee(instance));
-    const exact = repos.find(({ name }) => name === nameOrAddress) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
+    const exact =
+      repos.find(({ name }) => name === nameOrAddress) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
     const [found, other] = exact ? [exact] : repos.filter(({ name }) => name.toLowerCase().endsWith(`/${wanted}`));
     if (found && !other) return found;
     const quoted = quote(nameOrAddress.replace(/\/\/[^/]*@/, '//'));
@@ -97,7 +98,11 @@ export class RepoRegistry {
   }
 
   async getGitAccess(repo: Repo): Promise<GitAccess> {
-    return { repo: repo.url, login: await this.getGitLogin(repo), useSystemGitCredentials: repo.useSystemGitCredentials };
+    return {
+      repo: repo.url,
+      login: await this.getGitLogin(repo),
+      useSystemGitCredentials: repo.useSystemGitCredentials,
+    };
   }
 }
 

@@ -1,7 +1,7 @@
 import { getVisibility } from '../../builds/build-queries.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { defineApiRoute, READ_ACCESS, getStringParam } from '../../transport/http/api.ts';
+import { defineApiRoute, getStringParam, READ_ACCESS } from '../../transport/http/api.ts';
 import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
 import { getVisibleRun } from '../runs/routes.ts';
 import type { WorkflowsDeps } from './deps.ts';
@@ -15,7 +15,8 @@ import type { RepoView, WorkflowRunDetail } from './views.ts';
 /** What the pages of repositories ask for. Whoever sees an instance's builds sees its repositories. */
 export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   const { db, repos, runs } = deps;
-  const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> => repos.resolve(getStringParam(exchange, 'name'), getVisibility(exchange.context));
+  const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> =>
+    repos.resolve(getStringParam(exchange, 'name'), getVisibility(exchange.context));
   const getRequestedRun = async (exchange: HttpExchange): Promise<WorkflowRunRow> => {
     const { build } = await getVisibleRun(runs, exchange);
     const row = await db.query
@@ -51,7 +52,12 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
       ];
       const isFork = (JSON.parse(row.cause) as WorkflowTrigger).pull?.isFork ?? false;
       return view
-        ? { ...view, repo: repo?.name, isFork, mayRunAgain: repo !== undefined && mayStartWorkflow(exchange.context, repo) }
+        ? {
+            ...view,
+            repo: repo?.name,
+            isFork,
+            mayRunAgain: repo !== undefined && mayStartWorkflow(exchange.context, repo),
+          }
         : null;
     }),
 

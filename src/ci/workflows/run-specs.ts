@@ -48,7 +48,13 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
   const forkPullNumber = pull?.isFork ? pull.number : undefined;
   const name = forkPullNumber ? `fork:${repo.name}#${forkPullNumber}` : `workflow:${repo.name}`;
   return {
-    identity: { name, role: 'none', actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow', subject: repo.name, workflow: action },
+    identity: {
+      name,
+      role: 'none',
+      actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow',
+      subject: repo.name,
+      workflow: action,
+    },
     caller: name,
     // An action could run on a worker with no sandbox, and its result would be cached.
     role: forkPullNumber ? 'fork' : 'write',

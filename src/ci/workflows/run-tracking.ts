@@ -2,17 +2,17 @@ import { sql } from 'kysely';
 import { toBuildView } from '../../builds/build-queries.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { BuildView } from '../../builds/views.ts';
-import { Code, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { cancelRun, endRun, findRunJob, reconcileRun } from '../runs/completion.ts';
 import { findRun, type RunsDeps, servesInstance } from '../runs/deps.ts';
 import { queueRun } from '../runs/start-run.ts';
 import type { BackgroundTask } from './background-tasks.ts';
+import { type CommitStatus, getRunPagePath, setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
-import { getRunPagePath, type CommitStatus, setCommitStatus } from './commit-statuses.ts';
-import { NEVER_DUE, type WorkflowsTx, type WorkflowRunRow } from './tables.ts';
 import { RetryLaterError } from './retry-later-error.ts';
+import { NEVER_DUE, type WorkflowRunRow, type WorkflowsTx } from './tables.ts';
 
 /* A recorded run's way through the queue, and into its commit's status. Every step may be taken again, by any server. */
 
@@ -20,7 +20,9 @@ const RUNS_PER_PASS = 1000;
 /** They take less than the minute after which a run with no job is given up. */
 const MAX_QUEUEING_RETRIES = 5;
 /** A run that ends with another code failed for no fault of its commit. */
-const COMMIT_FAULT_CODES = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map((code) => Code[code]);
+const COMMIT_FAULT_CODES = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map(
+  (code) => Code[code],
+);
 
 /** The queue may be in another database, so this cannot be part of the transaction that records a run. */
 export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<'kiln_workflow_runs'> {
@@ -72,7 +74,9 @@ export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
     .orderBy('created_at')
     .limit(RUNS_PER_PASS);
   for (const row of await unfinished.execute())
-    await trackRun(deps, row).catch((error) => deps.log.warn(`cannot follow the run ${row.id}: ${errorMessage(error)}`));
+    await trackRun(deps, row).catch((error) =>
+      deps.log.warn(`cannot follow the run ${row.id}: ${errorMessage(error)}`),
+    );
 }
 
 async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken: number }): Promise<void> {
@@ -94,11 +98,20 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
     const own = await computeStatus(deps, tx, { ...row, stage });
     // A commit that is on another branch too may have a run there, which a cancelled one must not hide.
     const replacement = own.isCancelled ? await findReplacementRun(tx, row) : undefined;
-    await setCommitStatus(deps, tx, repo, replacement ? (await computeStatus(deps, tx, replacement)).status : own.status, row.rank);
+    await setCommitStatus(
+      deps,
+      tx,
+      repo,
+      replacement ? (await computeStatus(deps, tx, replacement)).status : own.status,
+      row.rank,
+    );
   });
 }
 
-function findReplacementRun({ query }: WorkflowsTx, { repo, commit_id, action }: WorkflowRunRow): Promise<WorkflowRunRow | undefined> {
+function findReplacementRun(
+  { query }: WorkflowsTx,
+  { repo, commit_id, action }: WorkflowRunRow,
+): Promise<WorkflowRunRow | undefined> {
   return query
     .selectFrom('kiln_workflow_runs as run')
     .innerJoin('kiln_builds as build', 'build.id', 'run.id')
@@ -128,7 +141,10 @@ async function computeStatus(
   };
 }
 
-function describeOutcome(build: BuildView | undefined, isOvertaken: boolean): Pick<CommitStatus, 'state' | 'description'> {
+function describeOutcome(
+  build: BuildView | undefined,
+  isOvertaken: boolean,
+): Pick<CommitStatus, 'state' | 'description'> {
   if (!build) return { state: 'error', description: 'The run is no longer kept' };
   const { exit = '', failure } = build.facts;
   const time = formatDuration(Math.max(SECOND, Math.round(build.durationMs / SECOND) * SECOND));
@@ -136,5 +152,8 @@ function describeOutcome(build: BuildView | undefined, isOvertaken: boolean): Pi
   if (build.state === 'cancelled')
     return { state: 'error', description: isOvertaken ? 'Cancelled by a newer run' : 'Cancelled' };
   if (!failure) return { state: 'failure', description: `Failed with exit code ${exit} after ${time}` };
-  return { state: COMMIT_FAULT_CODES.includes(exit) ? 'failure' : 'error', description: failure.split('\n', 1)[0] ?? '' };
+  return {
+    state: COMMIT_FAULT_CODES.includes(exit) ? 'failure' : 'error',
+    description: failure.split('\n', 1)[0] ?? '',
+  };
 }

@@ -1,6 +1,6 @@
 import { type BackgroundTask, createTaskRow } from './background-tasks.ts';
-import { getNextCronTime } from './file/crons.ts';
 import type { WorkflowsDeps } from './deps.ts';
+import { getNextCronTime } from './file/crons.ts';
 import type { WorkflowAtCommit } from './load-workflow.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE, type WorkflowsTx } from './tables.ts';

@@ -7,7 +7,9 @@ import type { WorkflowRunRow } from './tables.ts';
 /** Secrets reach a runner only in the answer to its `BeginRun`. A run that is no workflow's gets none. */
 export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>): SecretsProvider {
   const { db, repos } = deps;
-  const findWorkflowRun = (id: string): Promise<Pick<WorkflowRunRow, 'repo' | 'action' | 'cause' | 'issued'> | undefined> =>
+  const findWorkflowRun = (
+    id: string,
+  ): Promise<Pick<WorkflowRunRow, 'repo' | 'action' | 'cause' | 'issued'> | undefined> =>
     db.query
       .selectFrom('kiln_workflow_runs')
       .select(['repo', 'action', 'cause', 'issued'])

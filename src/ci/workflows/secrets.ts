@@ -80,7 +80,9 @@ export async function decryptRepoSecrets(
   repo: Repo,
 ): Promise<Record<string, string>> {
   const rows = await db.query.selectFrom('kiln_repo_secrets').selectAll().where('repo', '=', repo.id).execute();
-  return Object.fromEntries(rows.map(({ name, sealed }) => [name, repos.keyring.decrypt(getKeyPurpose(repo, name), sealed)]));
+  return Object.fromEntries(
+    rows.map(({ name, sealed }) => [name, repos.keyring.decrypt(getKeyPurpose(repo, name), sealed)]),
+  );
 }
 
 /** The old value may be in a snapshot, where no later run would know to mask it. */

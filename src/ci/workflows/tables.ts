@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { BuildTables } from '../../builds/tables.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
-import { type Migration, type DatabaseSchema, createTableBuilder } from '../../lib/db/migrations.ts';
+import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
 
 /* These share a database with the builds' tables. `repo` is a repository's id, and times are as in those. */
 

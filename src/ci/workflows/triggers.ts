@@ -1,4 +1,4 @@
-import type { TriggerEvent, PullRequestType } from './file/actions.ts';
+import type { PullRequestType, TriggerEvent } from './file/actions.ts';
 
 export interface TriggerPullRequest {
   readonly number: number;

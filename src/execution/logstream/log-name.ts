@@ -42,7 +42,9 @@ export function parseLogName(name: string): LogName {
 }
 
 export function formatLogName({ instance, owner, id, token = '' }: LogName): string {
-  return [instance, findRepeatedInstance(instance) ? instance : '', owner, 'logstreams', id, token].filter(Boolean).join('/');
+  return [instance, findRepeatedInstance(instance) ? instance : '', owner, 'logstreams', id, token]
+    .filter(Boolean)
+    .join('/');
 }
 
 /**

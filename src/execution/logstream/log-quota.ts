@@ -1,4 +1,4 @@
-import { splitIntoBatches, excluding } from '../../lib/async/batches.ts';
+import { excluding, splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -67,7 +67,8 @@ export class LogQuota {
       toRemove.push(stream);
       used -= getChargedSize(stream);
     }
-    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 })) await this.#store.remove(batch.map(({ id }) => id));
+    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 }))
+      await this.#store.remove(batch.map(({ id }) => id));
     this.usedBytes += used - before;
   }
 }

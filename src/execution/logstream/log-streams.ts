@@ -1,9 +1,9 @@
 import { randomBytes, randomUUID } from 'node:crypto';
-import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
+import { runPeriodically } from '../../lib/async/periodic.ts';
 import { concatChunks, isSameSecret } from '../../lib/bytes.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { formatSize, KiB, MINUTE, SECOND } from '../../lib/units.ts';
 import type { LogName, LogParent } from './log-name.ts';
@@ -76,7 +76,10 @@ export class LogStreams implements AsyncDisposable {
     for (let position = offset, rest = data; rest.length > 0; ) {
       const { length, finished } = await this.getStateForWriter(name);
       if (position < 0 || position > length) throw wrongOffsetError(offset, length);
-      const piece = rest.subarray(0, Math.min(LOG_CHUNK_SIZE, Math.max(0, (position < length ? length : limits.logSize) - position)));
+      const piece = rest.subarray(
+        0,
+        Math.min(LOG_CHUNK_SIZE, Math.max(0, (position < length ? length : limits.logSize) - position)),
+      );
       if (position < length) {
         const stored = await concatChunks(this.#read(name, position, position + piece.length));
         if (Buffer.compare(stored, piece) !== 0) throw wrongOffsetError(offset, length);

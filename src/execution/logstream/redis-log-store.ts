@@ -73,8 +73,7 @@ export class RedisLogStore implements LogStore {
     let cursor = '0';
     do {
       const [next, fields] = await this.#connection.run((redis) => redis.hscan(STATES_KEY, cursor, 'COUNT', 1000));
-      for (let i = 0; i < fields.length; i += 2)
-        found.set(fields[i] as string, JSON.parse(fields[i + 1] as string));
+      for (let i = 0; i < fields.length; i += 2) found.set(fields[i] as string, JSON.parse(fields[i + 1] as string));
       cursor = next;
     } while (cursor !== '0');
     return [...found.values()];

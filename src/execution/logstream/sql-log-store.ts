@@ -85,7 +85,11 @@ export class SqlLogStore implements LogStore {
         .returning('data')
         .executeTakeFirst();
       const bytes = partial ? Buffer.concat([partial.data, data]) : asBuffer(data);
-      const pages = [...sliceBytes(bytes, PAGE_SIZE)].map((data, index) => ({ log_id: id, page: firstPage + index, data }));
+      const pages = [...sliceBytes(bytes, PAGE_SIZE)].map((data, index) => ({
+        log_id: id,
+        page: firstPage + index,
+        data,
+      }));
       await query.insertInto('kiln_log_pages').values(pages).execute();
       notify(getTopic(id));
       return true;
@@ -140,7 +144,10 @@ export class SqlLogStore implements LogStore {
   }
 
   /** Only bytes are waited for on disk. Every action makes and finishes two streams, and most of those stay empty. */
-  #updateWithoutSync(changedIds: readonly string[], work: (tx: Transaction<LogTables>) => Promise<unknown>): Promise<void> {
+  #updateWithoutSync(
+    changedIds: readonly string[],
+    work: (tx: Transaction<LogTables>) => Promise<unknown>,
+  ): Promise<void> {
     return this.#db.transaction(
       async (tx) => {
         await work(tx);

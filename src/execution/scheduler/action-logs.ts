@@ -42,7 +42,8 @@ export function createRemoteLogSource(remote: RemoteInstance): LogStreamSource {
       const streams = await Promise.all(owners.map((owner) => createRemoteLog(remote, owner)));
       return streams.map(({ name, writeResourceName }) => ({ read: name, write: writeResourceName }));
     },
-    finish: async (streams) => void (await Promise.all(streams.map(({ write }) => writeRemoteLog(remote, write, finalWrite)))),
+    finish: async (streams) =>
+      void (await Promise.all(streams.map(({ write }) => writeRemoteLog(remote, write, finalWrite)))),
   };
 }
 
@@ -68,7 +69,8 @@ export class ActionLogs implements AsyncDisposable {
     const creating = this.#getSource(instance)?.create(instance, [`${id}_stdout`, `${id}_stderr`]);
     if (!creating) return null;
     try {
-      if (!(await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, creating))) throw new Error('their store does not answer');
+      if (!(await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, creating)))
+        throw new Error('their store does not answer');
       const [stdout, stderr] = await creating;
       this.#isFailing = false;
       return JSON.stringify({ stdout, stderr });

@@ -7,7 +7,7 @@ import { ExecuteOperationMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { formatScopedName, parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { BotReply, Dispatcher, BotPollOptions } from './dispatcher.ts';
+import type { BotPollOptions, BotReply, Dispatcher } from './dispatcher.ts';
 import { toOperationMetadata } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 

@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
+import type { SchedulerDeps, SchedulerTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
 import { WorkerPlatform } from './matching.ts';
-import type { SchedulerDeps, SchedulerTx } from './deps.ts';
 import { WorkerCapacity } from './sizes.ts';
-import { IS_QUEUED, type Job, type BotSessionRow } from './tables.ts';
+import { type BotSessionRow, IS_QUEUED, type Job } from './tables.ts';
 
 export interface ClaimRequest {
   readonly session: BotSessionRow;

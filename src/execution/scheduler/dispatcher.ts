@@ -5,16 +5,23 @@ import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
-import { claimJobs, type CapacityShortage } from './claims.ts';
+import { type CapacityShortage, claimJobs } from './claims.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { IdleBots } from './idle-bots.ts';
+import { JobWaiter } from './job-waiter.ts';
 import { attachLogs, lockSessionJobs } from './jobs.ts';
-import { isTerminating, isLeaseLive, createPendingLease, type BotReport, reconcileLeases, isAcceptingWork } from './leases.ts';
+import {
+  type BotReport,
+  createPendingLease,
+  isAcceptingWork,
+  isLeaseLive,
+  isTerminating,
+  reconcileLeases,
+} from './leases.ts';
 import { WorkerPlatform } from './matching.ts';
 import { acceptResult } from './results.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
-import { recordSessionUpdate, closeBotSession, extendBotSession, openBotSession, lockOpenSession } from './sessions.ts';
-import { JobWaiter } from './job-waiter.ts';
-import type { Job, BotSessionRow } from './tables.ts';
+import { closeBotSession, extendBotSession, lockOpenSession, openBotSession, recordSessionUpdate } from './sessions.ts';
+import type { BotSessionRow, Job } from './tables.ts';
 
 export interface BotPollOptions {
   readonly caller: string;
@@ -100,7 +107,8 @@ export class Dispatcher implements Disposable {
     if (!options) return this.#toReply(await pollOnce());
 
     const { db, clock, limits, stopping } = this.#deps;
-    const deadline = clock.now() + POLL_DEADLINE_FRACTION * Math.min(options.timeLeftMs, limits.sessionTimeout, MAX_POLL_DURATION);
+    const deadline =
+      clock.now() + POLL_DEADLINE_FRACTION * Math.min(options.timeLeftMs, limits.sessionTimeout, MAX_POLL_DURATION);
     const notifier = new Notifier();
     using _changes = db.subscribe(schedulerTopics.session(session.id), notifier.notify);
     using _stop = notifier.notifyOnAbort(stopping);

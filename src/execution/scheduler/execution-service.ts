@@ -2,7 +2,13 @@ import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { LRUCache } from 'lru-cache';
 import { parseActionKey } from '../../cache/services/action-cache-service.ts';
 import { type InlineRequest, inlineRequested, wantsInlining } from '../../cache/services/inlining.ts';
-import { type CacheRequest, reportAndRethrow, NO_OBSERVER, RequestKind, type RequestObserver } from '../../cache/services/request-observer.ts';
+import {
+  type CacheRequest,
+  NO_OBSERVER,
+  RequestKind,
+  type RequestObserver,
+  reportAndRethrow,
+} from '../../cache/services/request-observer.ts';
 import type { ActionKey, MissReason } from '../../cache/storage/action-cache.ts';
 import { Code } from '../../lib/errors.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
@@ -11,16 +17,20 @@ import { formatScopedName, parseDigestText, parseScopedName } from '../../protoc
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { submitExecution } from './submit-execution.ts';
 import { type OperationRecord, toOperation } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequester } from './requester.ts';
+import { submitExecution } from './submit-execution.ts';
 import { watchOperation } from './watch-operation.ts';
 
 export function createExecutionService(pools: InstanceLookup<SchedulerPool>, observer: RequestObserver): RpcService {
   /** A client may wait again for an operation whose end it has had. */
   const reportedIds = new LRUCache<string, true>({ max: 10_000 });
-  const reportCompletion = (call: ServerCall, record: OperationRecord, lookup: Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>): void => {
+  const reportCompletion = (
+    call: ServerCall,
+    record: OperationRecord,
+    lookup: Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>,
+  ): void => {
     if (!record.response || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
     reportedIds.set(record.id, true);
     const { result, status, cachedResult } = fromBinary(ExecuteResponseSchema, record.response);
@@ -75,7 +85,13 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
       } finally {
         if (!isDone)
           report([
-            { kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, missReason, skipCacheLookup: request.skipCacheLookup },
+            {
+              kind: RequestKind.EXECUTE,
+              digest,
+              code: Code.CANCELLED,
+              missReason,
+              skipCacheLookup: request.skipCacheLookup,
+            },
           ]);
       }
     },

@@ -2,9 +2,9 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { finishJob, retryJob } from './jobs.ts';
-import { findPlatformMismatch, type WorkerPlatform, listWorkerPlatforms } from './matching.ts';
 import type { SchedulerDeps, SchedulerTx } from './deps.ts';
+import { finishJob, retryJob } from './jobs.ts';
+import { findPlatformMismatch, listWorkerPlatforms, type WorkerPlatform } from './matching.ts';
 import { closeBotSession } from './sessions.ts';
 import type { Job } from './tables.ts';
 
@@ -15,8 +15,16 @@ export async function extendDeadlinesAfterDowntime({ db, pool, clock, limits }: 
   const earliestDeadline = clock.now() + limits.sessionTimeout;
   await db.transaction(async ({ query }) => {
     const [sessions, jobs] = [query.updateTable('kiln_sessions'), query.updateTable('kiln_jobs')];
-    await sessions.set({ expires_at: earliestDeadline }).where('pool', '=', pool).where('expires_at', '<', earliestDeadline).execute();
-    await jobs.set({ due_at: earliestDeadline }).where('pool', '=', pool).where('due_at', '<', earliestDeadline).execute();
+    await sessions
+      .set({ expires_at: earliestDeadline })
+      .where('pool', '=', pool)
+      .where('expires_at', '<', earliestDeadline)
+      .execute();
+    await jobs
+      .set({ due_at: earliestDeadline })
+      .where('pool', '=', pool)
+      .where('due_at', '<', earliestDeadline)
+      .execute();
   });
 }
 

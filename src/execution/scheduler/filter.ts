@@ -87,7 +87,8 @@ function* parseTerms(text: string): Generator<[name: string, operator: FilterOpe
   for (let position = 0, more = true; more; ) {
     TERM_PATTERN.lastIndex = position;
     const [term, name = '', operator, value = '', separator] = TERM_PATTERN.exec(text) ?? [];
-    if (!term) throw filterError(`expected FIELD OPERATOR VALUE, with one of = != < <= > >=, at ${quote(text.slice(position))}`);
+    if (!term)
+      throw filterError(`expected FIELD OPERATOR VALUE, with one of = != < <= > >=, at ${quote(text.slice(position))}`);
     position += term.length;
     more = separator === '&';
     yield [name, operator as FilterOperator, unquote(value.trimEnd())];
@@ -120,7 +121,8 @@ function parseValue(field: FilterField, value: string): string | number {
       if (value.includes('\0')) throw filterError(`the value of ${field} has a NUL character`);
       return value;
     case 'stage':
-      if (!STAGES.includes(value.toUpperCase())) throw filterError(`${quote(value)} is not one of ${STAGES.join(', ')}`);
+      if (!STAGES.includes(value.toUpperCase()))
+        throw filterError(`${quote(value)} is not one of ${STAGES.join(', ')}`);
       return Stage[value.toUpperCase() as keyof typeof Stage];
     case 'time':
       return parseTime(value);

@@ -7,9 +7,9 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { getCurrentRound } from './fair-share.ts';
 import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
-import type { Job, BotSessionRow } from './tables.ts';
+import { getCurrentRound } from './fair-share.ts';
+import type { BotSessionRow, Job } from './tables.ts';
 
 /*
  * Every change of a job's stage, with the notifications that go with it:
@@ -115,7 +115,12 @@ export function lockSessionJobs(tx: SchedulerTx, sessionId: string): Promise<Job
 }
 
 /** The job goes to the head of the queue: it joins the round being served, and is the oldest there. */
-async function requeueJob({ clock, limits, logs }: SchedulerDeps, tx: SchedulerTx, job: Job, attempts: number): Promise<void> {
+async function requeueJob(
+  { clock, limits, logs }: SchedulerDeps,
+  tx: SchedulerTx,
+  job: Job,
+  attempts: number,
+): Promise<void> {
   const due_at = clock.now() + limits.queueTimeout;
   const round = await getCurrentRound(tx, job);
   logs.close(job);

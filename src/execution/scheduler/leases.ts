@@ -7,9 +7,9 @@ import { ActionSchema, ExecutedActionMetadataSchema } from '../../protocol/proto
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
 import { parseLeaseLogs } from './action-logs.ts';
-import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
 import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
-import type { Job, BotSessionRow } from './tables.ts';
+import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
+import type { BotSessionRow, Job } from './tables.ts';
 
 /** What a bot says in one call. */
 export interface BotReport {

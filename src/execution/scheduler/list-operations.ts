@@ -4,9 +4,16 @@ import { zip } from '../../lib/async/batches.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import { type FilterCondition, type FilterField, type OperationFilter, isValidFieldValue, parseFilter, type FilterSortKey } from './filter.ts';
-import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
 import type { SchedulerDeps } from './deps.ts';
+import {
+  type FilterCondition,
+  type FilterField,
+  type FilterSortKey,
+  isValidFieldValue,
+  type OperationFilter,
+  parseFilter,
+} from './filter.ts';
+import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
 
 export interface OperationListRequest {
   readonly instance: string;
@@ -52,7 +59,10 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
   }
   const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
   const filter = parseFilter(request.filter);
-  const order: FilterSortKey[] = [...filter.order, { field: 'name', descending: filter.order.at(-1)?.descending ?? false }];
+  const order: FilterSortKey[] = [
+    ...filter.order,
+    { field: 'name', descending: filter.order.at(-1)?.descending ?? false },
+  ];
   const queryHash = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
 
   let query = selectOperationsWithJobs(db.query)
@@ -61,7 +71,8 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
     .where('kiln_jobs.instance', '=', request.instance)
     .where(sql<boolean>`${sql.join([sql`true`, ...toPredicates(filter)], sql` and `)}`)
     .limit(pageSize + 1);
-  if (request.pageToken) query = query.where(toCursorPredicate(zip(order, decodePageToken(request.pageToken, queryHash, order))));
+  if (request.pageToken)
+    query = query.where(toCursorPredicate(zip(order, decodePageToken(request.pageToken, queryHash, order))));
   for (const key of order) query = query.orderBy(toSortExpression(key), key.descending ? 'desc' : 'asc');
   const rows = await query.execute();
 
@@ -80,7 +91,9 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
 }
 
 function toPredicates({ conditions }: OperationFilter): RawBuilder<unknown>[] {
-  const requested = conditions.map(({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`);
+  const requested = conditions.map(
+    ({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`,
+  );
   // This changes no answer, but lets the database pass over the finished jobs by an index.
   const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
   return conditions.some(excludesCompleted) ? [...requested, unfinished] : requested;

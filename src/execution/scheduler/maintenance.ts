@@ -1,12 +1,12 @@
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
-import { Code, hasCode, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { listQueuedPlatforms } from './claims.ts';
+import type { SchedulerDeps } from './deps.ts';
 import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findPlatformMismatch, listWorkerPlatforms } from './matching.ts';
 import { pruneFinishedJobs } from './pruning.ts';
-import type { SchedulerDeps } from './deps.ts';
 
 /** Starts the scheduler's background work. None of it hands out jobs: notifications do that. */
 export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<AsyncDisposable> {
@@ -48,7 +48,10 @@ const MAX_REPORTED_MISMATCHES = 10;
 function createMismatchReporter(): (deps: SchedulerDeps) => Promise<void> {
   let reported = new Set<string>();
   return async ({ db, pool, log }) => {
-    const [platforms, workers] = await Promise.all([listQueuedPlatforms(db, pool), listWorkerPlatforms(db.query, pool)]);
+    const [platforms, workers] = await Promise.all([
+      listQueuedPlatforms(db, pool),
+      listWorkerPlatforms(db.query, pool),
+    ]);
     const problems = platforms.flatMap((platform) => findPlatformMismatch(platform, workers)?.description ?? []);
     const current = new Set(problems.slice(0, MAX_REPORTED_MISMATCHES));
     for (const problem of current) if (!reported.has(problem)) log.warn(`queued actions cannot run: ${problem}`);

@@ -3,7 +3,7 @@ import { compareUtf8 } from '../../lib/bytes.ts';
 import { quote } from '../../lib/errors.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
 import { IMAGE_PROPERTY, matchesImage, type PlatformProperty, RUNNER_PROPERTY } from '../../protocol/platform.ts';
-import { describeJobSize, canFit, isSizeProperty, ONE_SLOT, decodeSize } from './sizes.ts';
+import { canFit, decodeSize, describeJobSize, isSizeProperty, ONE_SLOT } from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /** Equal sets of properties give equal text, so the queue can be indexed by it. */
@@ -35,7 +35,8 @@ export class WorkerPlatform {
 
   hasAll(required: readonly PlatformProperty[]): boolean {
     return (
-      this.has(RUNNER_PROPERTY) === requiresRunner(required) && required.every((property) => isSizeProperty(property) || this.has(property))
+      this.has(RUNNER_PROPERTY) === requiresRunner(required) &&
+      required.every((property) => isSizeProperty(property) || this.has(property))
     );
   }
 
@@ -63,13 +64,18 @@ export interface PlatformMismatch {
 }
 
 /** Why none of the workers can run a job, or undefined if one can. */
-export function findPlatformMismatch(platform: string, workers: readonly WorkerPlatform[]): PlatformMismatch | undefined {
+export function findPlatformMismatch(
+  platform: string,
+  workers: readonly WorkerPlatform[],
+): PlatformMismatch | undefined {
   if (workers.some((worker) => worker.fits(platform))) return undefined;
   const required = decodeProperties(platform).filter((property) => !isSizeProperty(property));
   const tooSmall = workers.flatMap((worker) => (worker.hasAll(required) && worker.size) || []);
-  if (tooSmall.length > 0) return { properties: [], description: describeSizeMismatch(decodeSize(platform) ?? ONE_SLOT, tooSmall) };
+  if (tooSmall.length > 0)
+    return { properties: [], description: describeSizeMismatch(decodeSize(platform) ?? ONE_SLOT, tooSmall) };
   const candidates = workers.filter((worker) => worker.has(RUNNER_PROPERTY) === requiresRunner(required));
-  if (requiresRunner(required) && candidates.length === 0) return { properties: [], description: 'no runner is connected' };
+  if (requiresRunner(required) && candidates.length === 0)
+    return { properties: [], description: 'no runner is connected' };
   if (required.length === 0) return { properties: [], description: 'no worker is connected' };
   const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
   const properties = (unoffered.length > 0 ? unoffered : required).map(([name, value]) => `${name}=${value}`);
@@ -79,7 +85,8 @@ export function findPlatformMismatch(platform: string, workers: readonly WorkerP
 }
 
 function describeSizeMismatch(size: ComputeResources, workers: readonly ComputeResources[]): string {
-  const coverage = ({ cpus, memoryBytes }: ComputeResources): number => Math.min(cpus / size.cpus, memoryBytes / size.memoryBytes);
+  const coverage = ({ cpus, memoryBytes }: ComputeResources): number =>
+    Math.min(cpus / size.cpus, memoryBytes / size.memoryBytes);
   const nearest = workers.reduce((best, worker) => (coverage(worker) > coverage(best) ? worker : best));
   return `no worker is large enough for an estimate of ${describeJobSize(size)}; the nearest has ${describeJobSize(nearest)}`;
 }

@@ -16,9 +16,9 @@ import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { formatScopedName, parseDigestText } from '../../protocol/resource-name.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
-import { parseLeaseLogs, type LogStreamNames } from './action-logs.ts';
-import { findPlatformMismatch, type PlatformMismatch, listWorkerPlatforms } from './matching.ts';
+import { type LogStreamNames, parseLeaseLogs } from './action-logs.ts';
 import type { SchedulerDeps } from './deps.ts';
+import { findPlatformMismatch, listWorkerPlatforms, type PlatformMismatch } from './matching.ts';
 import type { ExecutionTables, Job, OperationRow } from './tables.ts';
 
 const JOB_COLUMNS = [

@@ -6,14 +6,14 @@ import type { InstanceLookup } from '../../protocol/instances.ts';
 import { type Operation, Operations } from '../../protocol/proto/operations.ts';
 import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
-import { type ServerCall, REQUEST_METADATA_HEADER } from '../../transport/grpc/call.ts';
+import { REQUEST_METADATA_HEADER, type ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
+import type { SchedulerDeps } from './deps.ts';
 import { listOperations } from './list-operations.ts';
 import { toOperation } from './operation-record.ts';
 import { cancelOperation, deleteOperation, getOperation } from './operations.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequestMetadata } from './requester.ts';
-import type { SchedulerDeps } from './deps.ts';
 import { watchOperation } from './watch-operation.ts';
 
 const CALLER_TRAILER = 'kiln-caller-bin';

@@ -1,9 +1,9 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
-import { lockJob, finishJob } from './jobs.ts';
-import { CANCELLED_RESPONSE, loadOperations, type OperationRecord } from './operation-record.ts';
 import { type SchedulerDeps, schedulerTopics } from './deps.ts';
+import { finishJob, lockJob } from './jobs.ts';
+import { CANCELLED_RESPONSE, loadOperations, type OperationRecord } from './operation-record.ts';
 
 export async function getOperation(deps: SchedulerDeps, name: string): Promise<OperationRecord> {
   const { instance, id } = parseScopedName(name, 'name');

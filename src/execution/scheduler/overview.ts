@@ -1,7 +1,7 @@
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
+import type { SchedulerDeps } from './deps.ts';
 import { decodeProperties, findPlatformMismatch, WorkerPlatform } from './matching.ts';
 import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
-import type { SchedulerDeps } from './deps.ts';
 import type { JobView, PoolView } from './views.ts';
 
 const MAX_JOBS = 100;

@@ -1,7 +1,7 @@
-import { Dispatcher } from './dispatcher.ts';
-import { JobQueue } from './queue.ts';
 import type { SchedulerDeps } from './deps.ts';
+import { Dispatcher } from './dispatcher.ts';
 import { startSchedulerMaintenance } from './maintenance.ts';
+import { JobQueue } from './queue.ts';
 
 /** One queue with its workers, as this process serves it. Any number of processes may serve the same. */
 export interface SchedulerPool extends AsyncDisposable {

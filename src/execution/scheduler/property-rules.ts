@@ -46,7 +46,8 @@ export function createStaticRules(labels: readonly PropertyLabel[], wildcard: re
     const found = labels.find(({ properties }) =>
       wanted.every(([name, value]) => properties.some((offered) => offered[0] === name && offered[1] === value)),
     );
-    if (!found) throw platformError(`it fits none of this server's labels ${labels.map(({ label }) => label).join(', ')}`);
+    if (!found)
+      throw platformError(`it fits none of this server's labels ${labels.map(({ label }) => label).join(', ')}`);
     return found.properties;
   };
 }

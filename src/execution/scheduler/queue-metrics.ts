@@ -7,7 +7,11 @@ import { IS_QUEUED } from './tables.ts';
 
 /** These are read from the database, so every replica gives the same. */
 export function registerQueueMetrics({ db: { query }, pool, clock }: SchedulerDeps, metrics: Metrics): void {
-  const registerGauge = (name: `kiln_${string}`, help: string, read: () => Promise<{ value: unknown } | undefined>): void =>
+  const registerGauge = (
+    name: `kiln_${string}`,
+    help: string,
+    read: () => Promise<{ value: unknown } | undefined>,
+  ): void =>
     metrics.gauge({ name, help, labels: ['pool'] }, async () => [[{ pool }, Number((await read())?.value ?? 0)]]);
   const jobs = query.selectFrom('kiln_jobs').where('pool', '=', pool);
   const countJobs = (selected: typeof jobs): Promise<{ value: unknown } | undefined> =>

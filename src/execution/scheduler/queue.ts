@@ -6,9 +6,9 @@ import { SECOND } from '../../lib/units.ts';
 import { formatDigest } from '../../protocol/digest.ts';
 import { LeaseState } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { getFairShareKey, type Requester } from './requester.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { IS_QUEUED, type Job } from './tables.ts';
 
 /** The one worker that may take a job before a certain time. */
@@ -144,7 +144,10 @@ async function mergeWithDuplicate(
   const reported = duplicate.stage === Stage.COMPLETED || duplicate.lease_state === LeaseState.COMPLETED;
   const canMerge = !reported || (lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt));
   const due_at = duplicate.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : duplicate.due_at;
-  const raised = priority < duplicate.priority && { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) };
+  const raised = priority < duplicate.priority && {
+    priority,
+    round: await getCurrentRound(tx, { ...duplicate, priority }),
+  };
   const changes = canMerge ? { ...raised, due_at } : { merge_key: null };
   await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', duplicate.id).execute();
   return canMerge ? duplicate : undefined;

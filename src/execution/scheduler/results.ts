@@ -18,9 +18,9 @@ import { StatusSchema } from '../../protocol/proto/status.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
-import { lockJob, finishJob, retryJob } from './jobs.ts';
-import type { CompletedLease } from './leases.ts';
 import type { SchedulerDeps } from './deps.ts';
+import { finishJob, lockJob, retryJob } from './jobs.ts';
+import type { CompletedLease } from './leases.ts';
 import type { Job } from './tables.ts';
 
 /** These say that the worker failed, not the action. */
@@ -71,7 +71,10 @@ async function processResult(
   return create(ExecuteResponseSchema, { result, status });
 }
 
-async function findFirstRequester({ db }: SchedulerDeps, { id }: Job): Promise<Pick<ResultOrigin, 'caller' | 'invocation'>> {
+async function findFirstRequester(
+  { db }: SchedulerDeps,
+  { id }: Job,
+): Promise<Pick<ResultOrigin, 'caller' | 'invocation'>> {
   const operation = await db.query
     .selectFrom('kiln_operations')
     .select(['caller', 'invocation_id as invocation'])

@@ -12,9 +12,9 @@ import {
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { BotSession, Worker } from '../../protocol/proto/bots.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
+import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { lockSessionJobs, retryJob } from './jobs.ts';
 import { encodeProperties } from './matching.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
 import type { BotSessionRow } from './tables.ts';
 
@@ -22,8 +22,14 @@ const MAX_PROPERTIES_LENGTH = 64 * KiB;
 const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
 
 /** Opens a session. An earlier one of the same bot is closed, so a bot that restarts frees its leases at once. */
-export async function openBotSession(deps: SchedulerDeps, tx: SchedulerTx, instance: string, bot: BotSession): Promise<BotSessionRow> {
-  if (!BOT_ID_PATTERN.test(bot.botId)) throw invalidArgument('bot_session.bot_id', 'a name of 1 to 256 characters is required');
+export async function openBotSession(
+  deps: SchedulerDeps,
+  tx: SchedulerTx,
+  instance: string,
+  bot: BotSession,
+): Promise<BotSessionRow> {
+  if (!BOT_ID_PATTERN.test(bot.botId))
+    throw invalidArgument('bot_session.bot_id', 'a name of 1 to 256 characters is required');
   const session: BotSessionRow = {
     ...parseWorker(bot.worker),
     id: newId(),
@@ -48,7 +54,12 @@ export async function openBotSession(deps: SchedulerDeps, tx: SchedulerTx, insta
 }
 
 /** Takes in a bot's update: its session lives on, and an earlier update that still waits gives way. */
-export async function recordSessionUpdate(deps: SchedulerDeps, tx: SchedulerTx, name: string, bot: BotSession): Promise<BotSessionRow> {
+export async function recordSessionUpdate(
+  deps: SchedulerDeps,
+  tx: SchedulerTx,
+  name: string,
+  bot: BotSession,
+): Promise<BotSessionRow> {
   const { instance, id } = parseScopedName(name, 'name');
   if (id.includes('\0')) throw unknownSessionError(id);
   const session = await lockOpenSession(tx, id);
@@ -56,14 +67,22 @@ export async function recordSessionUpdate(deps: SchedulerDeps, tx: SchedulerTx, 
   if (bot.botId !== session.bot_id) {
     throw invalidArgument('bot_session.bot_id', `${quote(bot.botId)} is not the bot that opened this session`);
   }
-  const changes = { ...(bot.worker && parseWorker(bot.worker)), turn: session.turn + 1, expires_at: computeExpiry(deps) };
+  const changes = {
+    ...(bot.worker && parseWorker(bot.worker)),
+    turn: session.turn + 1,
+    expires_at: computeExpiry(deps),
+  };
   await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
   tx.notify(schedulerTopics.session(id));
   return { ...session, ...changes };
 }
 
 /** For the end of a long wait, which has used up most of the time that the session had. */
-export async function extendBotSession(deps: SchedulerDeps, tx: SchedulerTx, session: BotSessionRow): Promise<BotSessionRow> {
+export async function extendBotSession(
+  deps: SchedulerDeps,
+  tx: SchedulerTx,
+  session: BotSessionRow,
+): Promise<BotSessionRow> {
   const expires_at = computeExpiry(deps);
   await tx.query.updateTable('kiln_sessions').set({ expires_at }).where('id', '=', session.id).execute();
   return { ...session, expires_at };

@@ -7,15 +7,20 @@ import { formatDuration, KiB } from '../../lib/units.ts';
 import { checkCommand } from '../../protocol/command.ts';
 import { type Digest, parseDigest } from '../../protocol/digest.ts';
 import { parseResourceEstimate } from '../../protocol/estimates.ts';
-import { isWorkerSetting, type PlatformProperty, getPlatformProperties, RUNNER_PROPERTY } from '../../protocol/platform.ts';
+import {
+  getPlatformProperties,
+  isWorkerSetting,
+  type PlatformProperty,
+  RUNNER_PROPERTY,
+} from '../../protocol/platform.ts';
 import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
+import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
 import { encodeProperties } from './matching.ts';
 import type { PropertyRules } from './property-rules.ts';
 import type { JobQueue } from './queue.ts';
 import type { Requester } from './requester.ts';
-import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
 
 export interface ExecutionRequest {
@@ -33,7 +38,11 @@ const MAX_ACTION_SIZE = 64 * KiB;
 const MAX_PLATFORM_BYTES = 2 * KiB;
 
 /** Answers a request from the cache, or checks and queues it. Returns the id of its operation. */
-export async function submitExecution(deps: SchedulerDeps, queue: JobQueue, request: ExecutionRequest): Promise<string> {
+export async function submitExecution(
+  deps: SchedulerDeps,
+  queue: JobQueue,
+  request: ExecutionRequest,
+): Promise<string> {
   const { key, priority, requester, signal } = request;
   const { blobs, actionCache } = deps.caches(key.instance);
   const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();

@@ -1,5 +1,5 @@
 import { type ColumnDefinitionBuilder, sql } from 'kysely';
-import type { Migration, DatabaseSchema } from '../../lib/db/migrations.ts';
+import type { DatabaseSchema, Migration } from '../../lib/db/migrations.ts';
 import type { LeaseState } from '../../protocol/proto/bots.ts';
 import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
 
@@ -174,4 +174,7 @@ const addPreference: Migration = async (query, { text }) => {
   await query.schema.alterTable('kiln_jobs').addColumn('prefers_until', 'bigint').execute();
 };
 
-export const EXECUTION_SCHEMA: DatabaseSchema = { part: 'execution', migrations: [createTables, addLogs, addPreference] };
+export const EXECUTION_SCHEMA: DatabaseSchema = {
+  part: 'execution',
+  migrations: [createTables, addLogs, addPreference],
+};

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
+import { type SchedulerDeps, schedulerTopics } from './deps.ts';
 import type { OperationRecord } from './operation-record.ts';
 import { getOperation } from './operations.ts';
-import { type SchedulerDeps, schedulerTopics } from './deps.ts';
 
 export interface WatchOperationOptions {
   signal: AbortSignal;

@@ -1,15 +1,20 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { sleep, Notifier } from '../../lib/async/notifier.ts';
+import { Notifier, sleep } from '../../lib/async/notifier.ts';
 import { type Clock, settlesWithin } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { CAPACITY_CONFIG, LONG_POLL_CONFIG, MEMORY_CONFIG, SESSION_REPLACED_SUFFIX } from '../../protocol/bots-extensions.ts';
+import {
+  CAPACITY_CONFIG,
+  LONG_POLL_CONFIG,
+  MEMORY_CONFIG,
+  SESSION_REPLACED_SUFFIX,
+} from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import { type BotSessionSchema, BotStatus, Bots, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { computeBackoffMs } from '../../transport/client/retry.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { LeaseTracker, type LeaseHandler } from './lease-tracker.ts';
+import { type LeaseHandler, LeaseTracker } from './lease-tracker.ts';
 
 export interface BotOptions {
   readonly channel: Channel;
@@ -117,7 +122,8 @@ export class Bot {
   /** Throws if there is no point in going on. */
   #handleError(error: KilnError, isFirstFailure: boolean): void {
     const { id, log } = this.#options;
-    if (!this.#sessionName && REFUSAL_CODES.includes(error.code)) throw error.withContext('the server refused this worker');
+    if (!this.#sessionName && REFUSAL_CODES.includes(error.code))
+      throw error.withContext('the server refused this worker');
     // Two workers that took the name back in turn would cost every action all of its attempts.
     if (error.message.endsWith(SESSION_REPLACED_SUFFIX)) {
       throw new KilnError(Code.ALREADY_EXISTS, `another worker has joined as ${quote(id)}; give each its own --name`);

@@ -38,7 +38,12 @@ export async function collectOutputs(
   return messages.flat();
 }
 
-async function addFile(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): Promise<void> {
+async function addFile(
+  reader: OutputReader,
+  output: DeclaredOutput,
+  entry: OutputEntry,
+  result: ActionResult,
+): Promise<void> {
   if (output.kind === 'directory') throw reader.createError(entry, 'is in output_directories, and is not a directory');
   const { digest, isExecutable, nodeProperties } = await reader.readFile(entry);
   result.outputFiles.push(create(OutputFileSchema, { path: output.path, digest, isExecutable, nodeProperties }));

@@ -22,19 +22,19 @@ import {
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { missingBlobsError } from '../../protocol/wire/messages.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
-import type { ActionDirectory, ActionDirectories } from './action-directories.ts';
+import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';
-import { uploadOutputs } from './upload-outputs.ts';
 import type { InputCache } from './input-cache.ts';
-import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import { InputLease } from './input-lease.ts';
+import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import type { OomCounter } from './oom.ts';
-import type { SandboxLaunch, Sandbox } from './sandbox/sandbox.ts';
+import type { Sandbox, SandboxLaunch } from './sandbox/sandbox.ts';
 import { stageInputs } from './staging.ts';
-import type { WarmWorkspace } from './warm/warm-workspace.ts';
-import { planReuse } from './warm/reuse-plan.ts';
+import { uploadOutputs } from './upload-outputs.ts';
 import type { WarmPool } from './warm/pool.ts';
+import { planReuse } from './warm/reuse-plan.ts';
 import { type CommandExit, WarmRun } from './warm/warm-run.ts';
+import type { WarmWorkspace } from './warm/warm-workspace.ts';
 
 /** What a worker's slots share. */
 export interface ExecutorDeps {
@@ -117,7 +117,11 @@ export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promi
   }
 }
 
-async function prepareAction(deps: ExecutorDeps, task: ActionTask, { directory, inputLease, teardown }: ActionResources): Promise<PreparedAction> {
+async function prepareAction(
+  deps: ExecutorDeps,
+  task: ActionTask,
+  { directory, inputLease, teardown }: ActionResources,
+): Promise<PreparedAction> {
   const { trees, resolveImage, warmPool, sandbox, limits } = deps;
   const { action, fn, blobs, signal } = task;
   const field = 'action.command_digest';
@@ -134,7 +138,12 @@ async function prepareAction(deps: ExecutorDeps, task: ActionTask, { directory, 
   const image = await resolveImage(platform, signal);
   if (image) teardown.use(image);
   const command = { ...checked, environment: new Map([...Object.entries(image?.env ?? {}), ...checked.environment]) };
-  const launch: Omit<SandboxLaunch, 'signal'> = { ...directory, command, network: wantsNetwork(platform), image: image?.path };
+  const launch: Omit<SandboxLaunch, 'signal'> = {
+    ...directory,
+    command,
+    network: wantsNetwork(platform),
+    image: image?.path,
+  };
 
   const inputs = { tree: tree.root, command, inputLease, signal };
   const candidate = { ...inputs, instance: task.instance, platform, imageId: image?.id, maxSize: limits.messageSize };
@@ -174,7 +183,10 @@ async function runCommand(
     throw new KilnError(Code.RESOURCE_EXHAUSTED, "the worker's disk was full when the action ended");
   if (result.exitCode === 0 || oomKills() === killsBefore) return error;
   // The count is not for this action alone, so a failure that does not look like a kill keeps its own exit code.
-  appendFileSync(directory.stderr, '\nkiln: while this action ran, the worker ran out of memory and killed a process\n');
+  appendFileSync(
+    directory.stderr,
+    '\nkiln: while this action ran, the worker ran out of memory and killed a process\n',
+  );
   if (result.exitCode !== SIGKILL_EXIT_CODE) return error;
   return new KilnError(Code.RESOURCE_EXHAUSTED, 'the action was killed because the worker ran out of memory');
 }

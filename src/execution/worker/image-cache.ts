@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { existsSync, readFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { Code, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import { Code, errorMessage, KilnError, quote } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { runProgram } from './programs.ts';
 import { removeTree } from './remove-tree.ts';
@@ -79,7 +79,15 @@ export class ImageCache {
         await removeTree(draft);
         // By its digest, since the tag may move meanwhile.
         const pinned = `docker://${name.replace(/@.*/, '').replace(/:[^/]*$/, '')}@sha256:${id}`;
-        await run('skopeo', 'copy', '--quiet', '--remove-signatures', ...getRegistryFlags('src-'), pinned, `oci:${layout}:image`);
+        await run(
+          'skopeo',
+          'copy',
+          '--quiet',
+          '--remove-signatures',
+          ...getRegistryFlags('src-'),
+          pinned,
+          `oci:${layout}:image`,
+        );
         await run('umoci', 'unpack', ...(rootless ? ['--rootless'] : []), '--image', `${layout}:image`, draft);
         customize?.(join(draft, 'rootfs'));
         renameSync(draft, bundle);

@@ -79,7 +79,10 @@ export class InputLease implements AsyncDisposable {
   }
 
   /** Makes new copies with `write`, which returns those that it could not fill. So does this. */
-  async #addCopies(contents: readonly FileContent[], write: (copies: CachedFile[]) => Promise<CachedFile[]>): Promise<FileContent[]> {
+  async #addCopies(
+    contents: readonly FileContent[],
+    write: (copies: CachedFile[]) => Promise<CachedFile[]>,
+  ): Promise<FileContent[]> {
     if (contents.length === 0) return [];
     let markWritten = (): void => {};
     const filled = new Promise<void>((resolve) => {
@@ -102,7 +105,11 @@ export class InputLease implements AsyncDisposable {
 }
 
 /** Fills each of `copies` from the sibling in the same place. Returns those for which that failed. */
-async function cloneAll(siblings: readonly CachedFile[], copies: readonly CachedFile[], signal: AbortSignal): Promise<CachedFile[]> {
+async function cloneAll(
+  siblings: readonly CachedFile[],
+  copies: readonly CachedFile[],
+  signal: AbortSignal,
+): Promise<CachedFile[]> {
   const failed: CachedFile[] = [];
   await forEachConcurrently(zip(siblings, copies), MAX_CONCURRENT_CLONES, async ([sibling, copy]) => {
     await sibling.written;
@@ -113,7 +120,11 @@ async function cloneAll(siblings: readonly CachedFile[], copies: readonly Cached
 }
 
 /** The action that has the sibling may be editing it, so the clone is hashed. */
-async function cloneAndVerify(sibling: CachedFile, { path, digest }: CachedFile, signal: AbortSignal): Promise<boolean> {
+async function cloneAndVerify(
+  sibling: CachedFile,
+  { path, digest }: CachedFile,
+  signal: AbortSignal,
+): Promise<boolean> {
   await copyFile(sibling.path, path, constants.COPYFILE_FICLONE);
   if (lstatSync(path).size !== digest.size) return false;
   return formatDigest(await computeFileDigest(digest.fn, { path, size: digest.size }, signal)) === formatDigest(digest);

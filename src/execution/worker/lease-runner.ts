@@ -5,19 +5,19 @@ import { ProtocolRulesStore } from '../../cache/storage/protocol-rules-store.ts'
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
+import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import { parseDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type Action, ActionResultSchema, ActionSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
 import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { isActionFault } from './upload-outputs.ts';
-import { type ExecutorDeps, executeAction, type ActionOutcome } from './executor.ts';
+import { type ActionOutcome, type ExecutorDeps, executeAction } from './executor.ts';
 import type { LeaseOutcome } from './lease-tracker.ts';
 import type { LiveLogTarget } from './live-log.ts';
+import { isActionFault } from './upload-outputs.ts';
 
 export interface LeaseRunnerOptions {
   readonly executor: ExecutorDeps;
@@ -44,12 +44,17 @@ export class LeaseRunner {
     // Long enough to sit out a restart of the server.
     const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
     this.#options = options;
-    this.#remotes = new LRUCache({ max: 100, memoMethod: (instance) => new RemoteInstance(channel, { instance, retry }) });
+    this.#remotes = new LRUCache({
+      max: 100,
+      memoMethod: (instance) => new RemoteInstance(channel, { instance, retry }),
+    });
     this.#logRemote = new RemoteInstance(options.logChannel, { retry });
   }
 
   readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseOutcome> => {
-    const { result, error } = await this.#execute(lease, signal).catch((thrown): ActionOutcome => ({ error: toLeaseError(thrown) }));
+    const { result, error } = await this.#execute(lease, signal).catch(
+      (thrown): ActionOutcome => ({ error: toLeaseError(thrown) }),
+    );
     return { result: result && anyPack(ActionResultSchema, result), error };
   };
 

@@ -146,7 +146,9 @@ export class OutputReader {
     if (wanted.size === 0) return undefined;
     const nanos = ((stats.mtimeNs % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
     return create(NodePropertiesSchema, {
-      mtime: wanted.has('mtime') ? { seconds: (stats.mtimeNs - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) } : undefined,
+      mtime: wanted.has('mtime')
+        ? { seconds: (stats.mtimeNs - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) }
+        : undefined,
       unixMode: wanted.has('unix_mode') ? Number(stats.mode & 0o7777n) : undefined,
     });
   }

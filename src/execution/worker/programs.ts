@@ -45,7 +45,8 @@ export async function runProgram(
   const output = { stdout: '', stderr: '' };
   const superviseOptions = {
     signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
-    onOutput: (stream: OutputStreamName, data: Buffer) => (output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT)),
+    onOutput: (stream: OutputStreamName, data: Buffer) =>
+      (output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT)),
   };
   const code = await superviseProcess(
     [program, ...args],

@@ -27,7 +27,10 @@ export class SharedDirectories {
     const path = join(this.#root, name);
     mkdirSync(path, { recursive: true });
     utimesSync(path, new Date(), new Date());
-    const usage = this.#inUse.get(name) ?? { queue: new SerialQueue(createQueueLimit('users of one folder', 1024)), holders: 0 };
+    const usage = this.#inUse.get(name) ?? {
+      queue: new SerialQueue(createQueueLimit('users of one folder', 1024)),
+      holders: 0,
+    };
     this.#inUse.set(name, usage);
     usage.holders++;
     return {

@@ -3,7 +3,7 @@ import { copyFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { InputDirectory } from '../../cache/trees/input-tree.ts';
 import type { InputFile } from '../../cache/trees/listing.ts';
-import { yieldIfDue, forEachYielding } from '../../lib/async/yield.ts';
+import { forEachYielding, yieldIfDue } from '../../lib/async/yield.ts';
 import { hasErrno, invalidArgument, quote } from '../../lib/errors.ts';
 import type { CheckedCommand } from '../../protocol/command.ts';
 import type { NodeProperties } from '../../protocol/proto/reapi.ts';

@@ -10,8 +10,8 @@ import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reap
 import { isServerBusyError } from '../../protocol/wire/messages.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import type { ActionDirectory } from './action-directories.ts';
-import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
 import { collectOutputs } from './collect-outputs.ts';
+import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
 
 export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' | 'nodeProperties'> {
   readonly directory: ActionDirectory;
@@ -21,9 +21,15 @@ export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' |
 }
 
 /** Uploads the outputs and puts them in the result. If they are at fault, it delivers stdout and stderr and says why. */
-export async function uploadOutputs(options: UploadOutputsOptions, result: ActionResult): Promise<KilnError | undefined> {
+export async function uploadOutputs(
+  options: UploadOutputsOptions,
+  result: ActionResult,
+): Promise<KilnError | undefined> {
   const { directory, command, signal } = options;
-  const [stdout, stderr] = [await digestLogFile(directory.stdout, options), await digestLogFile(directory.stderr, options)];
+  const [stdout, stderr] = [
+    await digestLogFile(directory.stdout, options),
+    await digestLogFile(directory.stderr, options),
+  ];
   result.stdoutDigest = toDigestMessage(stdout.digest);
   result.stderrDigest = toDigestMessage(stderr.digest);
   const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });

@@ -15,10 +15,10 @@ import { Bot } from './bot.ts';
 import { getHostProperties } from './host-properties.ts';
 import { InputCache } from './input-cache.ts';
 import { LeaseRunner } from './lease-runner.ts';
-import { type OomCounter, createSystemOomCounter } from './oom.ts';
+import { createSystemOomCounter, type OomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
+import { WarmPool, type WarmPoolLimits } from './warm/pool.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
-import { type WarmPoolLimits, WarmPool } from './warm/pool.ts';
 import { openWorkDirectory } from './work-directory.ts';
 
 /** Plain data, so that a server can hand it to its worker's process. */
@@ -97,7 +97,18 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     log,
   });
   const warmPool = teardown.use(new WarmPool<WarmWorkspace>(settings.warm, clock, log));
-  const executor = { name, sandbox, actionDirectories, inputCache, trees, resolveImage, warmPool, oomKills, limits, clock };
+  const executor = {
+    name,
+    sandbox,
+    actionDirectories,
+    inputCache,
+    trees,
+    resolveImage,
+    warmPool,
+    oomKills,
+    limits,
+    clock,
+  };
   const runner = new LeaseRunner({
     executor,
     channel: casChannel,

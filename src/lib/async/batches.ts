@@ -64,7 +64,10 @@ export function excluding<T>(items: readonly T[], others: readonly T[]): T[] {
 }
 
 /** Like `map`, with each step ended before the next begins. */
-export async function mapSequentially<T, Result>(items: readonly T[], step: (item: T) => Promise<Result>): Promise<Result[]> {
+export async function mapSequentially<T, Result>(
+  items: readonly T[],
+  step: (item: T) => Promise<Result>,
+): Promise<Result[]> {
   const results: Result[] = [];
   for (const item of items) results.push(await step(item));
   return results;

@@ -16,7 +16,11 @@ export async function yieldIfDue(): Promise<void> {
 const DEFAULT_RANGE_SIZE = 4096;
 
 /** Calls `step` for ranges that cover 0 to `length`, with a `pace` between them. */
-export async function forEachRangeYielding(length: number, step: (start: number, end: number) => void, size = DEFAULT_RANGE_SIZE): Promise<void> {
+export async function forEachRangeYielding(
+  length: number,
+  step: (start: number, end: number) => void,
+  size = DEFAULT_RANGE_SIZE,
+): Promise<void> {
   for (let start = 0; start < length; start += size) {
     step(start, Math.min(length, start + size));
     await yieldIfDue();

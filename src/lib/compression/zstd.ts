@@ -1,5 +1,5 @@
 import zstd from 'zstd-napi/binding.js';
-import { errorMessage, DataMismatchError } from '../errors.ts';
+import { DataMismatchError, errorMessage } from '../errors.ts';
 import { KiB } from '../units.ts';
 import { LONGEST_HEADER, readWindowSize } from './zstd-window.ts';
 

@@ -5,7 +5,11 @@ import { createCipheriv, createDecipheriv, createHmac, hash, hkdfSync, randomByt
 const CIPHER = 'aes-256-gcm';
 const [KEY_BYTES, NONCE_BYTES, TAG_BYTES] = [32, 12, 16];
 
-export function encrypt(key: Uint8Array, data: Uint8Array | string, nonce: Uint8Array = randomBytes(NONCE_BYTES)): Buffer {
+export function encrypt(
+  key: Uint8Array,
+  data: Uint8Array | string,
+  nonce: Uint8Array = randomBytes(NONCE_BYTES),
+): Buffer {
   const cipher = createCipheriv(CIPHER, key, nonce);
   return Buffer.concat([nonce, cipher.update(data), cipher.final(), cipher.getAuthTag()]);
 }
@@ -19,7 +23,11 @@ export function decrypt(key: Uint8Array, encrypted: Uint8Array): Buffer {
 
 /** Equal data gives equal bytes, so a store still keeps it once. Only that equality shows. */
 export function encryptDeterministically(key: Uint8Array, data: Uint8Array): Buffer {
-  return encrypt(key, data, createHmac('sha256', deriveKey(key, 'nonce')).update(data).digest().subarray(0, NONCE_BYTES));
+  return encrypt(
+    key,
+    data,
+    createHmac('sha256', deriveKey(key, 'nonce')).update(data).digest().subarray(0, NONCE_BYTES),
+  );
 }
 
 /** A key for one purpose, which tells nothing of the others. */

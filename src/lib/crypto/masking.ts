@@ -16,7 +16,9 @@ export class Masker {
   constructor(secrets: readonly string[]) {
     this.#secrets = secrets;
     const patterns = new Set(secrets.flatMap(listEncodings));
-    this.#patterns = [...patterns].map((pattern) => Buffer.from(pattern)).filter(({ length }) => length >= MIN_SECRET_LENGTH);
+    this.#patterns = [...patterns]
+      .map((pattern) => Buffer.from(pattern))
+      .filter(({ length }) => length >= MIN_SECRET_LENGTH);
   }
 
   /** For making the same one in another thread. */

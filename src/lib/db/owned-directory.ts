@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { sleep } from '../async/notifier.ts';
 import { type Clock, systemClock } from '../clock.ts';
-import { Code, hasErrno, KilnError, errorMessage, quote } from '../errors.ts';
+import { Code, errorMessage, hasErrno, KilnError, quote } from '../errors.ts';
 import { syncDirectory } from '../fs/files.ts';
 
 export interface DirectoryFormat {
@@ -29,7 +29,11 @@ const LOCK_RETRY_MS = 50;
  * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
  * anything in it is touched. One of an older format is marked as this one, so that an older Kiln refuses it from then on.
  */
-export async function claimDirectory(path: string, format: DirectoryFormat, options: ClaimOptions = {}): Promise<Disposable> {
+export async function claimDirectory(
+  path: string,
+  format: DirectoryFormat,
+  options: ClaimOptions = {},
+): Promise<Disposable> {
   try {
     // The asynchronous form reports a full disk as ENOENT.
     mkdirSync(path, { recursive: true, mode: 0o700 });
@@ -55,7 +59,10 @@ export async function claimDirectory(path: string, format: DirectoryFormat, opti
 }
 
 /** Returns the format version that a directory is marked with, if any. Throws for another kind or a newer format. */
-export async function readDirectoryVersion(path: string, { kind, version }: DirectoryFormat): Promise<number | undefined> {
+export async function readDirectoryVersion(
+  path: string,
+  { kind, version }: DirectoryFormat,
+): Promise<number | undefined> {
   let text: string;
   try {
     text = (await readFile(join(path, FORMAT_FILE), 'utf8')).trim();

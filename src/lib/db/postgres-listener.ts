@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { sleep, Notifier } from '../async/notifier.ts';
+import { Notifier, sleep } from '../async/notifier.ts';
 import { systemClock } from '../clock.ts';
 import { errorMessage } from '../errors.ts';
 import { tryOrError } from '../results.ts';

@@ -1,7 +1,7 @@
 import { setTimeout } from 'node:timers/promises';
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely';
 import pg from 'pg';
-import { Code, KilnError, errorMessage } from '../errors.ts';
+import { Code, errorMessage, KilnError } from '../errors.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { Database, Transaction } from './database.ts';
 import { NOTIFICATION_CHANNEL, PostgresListener } from './postgres-listener.ts';
@@ -75,7 +75,9 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
         lockName: async (name) => void (await sql`select pg_advisory_xact_lock(hashtext(${name}))`.execute(tx)),
       });
       if (notifications.size > 0)
-        await sql`select pg_notify(${NOTIFICATION_CHANNEL}, notice) from unnest(${[...notifications]}::text[]) as notice`.execute(tx);
+        await sql`select pg_notify(${NOTIFICATION_CHANNEL}, notice) from unnest(${[...notifications]}::text[]) as notice`.execute(
+          tx,
+        );
       return result;
     });
   }
@@ -129,6 +131,8 @@ function rethrowAsKilnError(error: unknown): never {
 
 function isConflict(error: unknown): boolean {
   return (
-    error instanceof KilnError && error.cause instanceof pg.DatabaseError && CONFLICT_CODES.includes(error.cause.code ?? '')
+    error instanceof KilnError &&
+    error.cause instanceof pg.DatabaseError &&
+    CONFLICT_CODES.includes(error.cause.code ?? '')
   );
 }

@@ -1,5 +1,5 @@
 import { type ChainableCommander, Redis } from 'ioredis';
-import { Code, KilnError, errorMessage } from '../errors.ts';
+import { Code, errorMessage, KilnError } from '../errors.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { SECOND } from '../units.ts';
 import { Topics } from './topics.ts';
@@ -62,7 +62,10 @@ export class RedisConnection implements Disposable {
   }
 
   /** One command for each item, in one round trip. */
-  runPipeline<Item>(items: readonly Item[], addCommand: (pipeline: ChainableCommander, item: Item) => unknown): Promise<unknown[]> {
+  runPipeline<Item>(
+    items: readonly Item[],
+    addCommand: (pipeline: ChainableCommander, item: Item) => unknown,
+  ): Promise<unknown[]> {
     return this.run(async (redis) => {
       const pipeline = redis.pipeline();
       for (const item of items) addCommand(pipeline, item);

@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import Sqlite from 'better-sqlite3';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
-import { Code, KilnError, errorMessage } from '../errors.ts';
+import { Code, errorMessage, KilnError } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { MiB, SECOND } from '../units.ts';
 

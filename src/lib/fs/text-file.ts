@@ -1,5 +1,5 @@
 import { readSync } from 'node:fs';
-import { Code, hasErrno, KilnError, errorMessage } from '../errors.ts';
+import { Code, errorMessage, hasErrno, KilnError } from '../errors.ts';
 import { formatSize, MiB } from '../units.ts';
 import { openDescriptor } from './files.ts';
 

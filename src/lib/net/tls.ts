@@ -1,6 +1,6 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { Code, hasErrno, KilnError, errorMessage } from '../errors.ts';
+import { Code, errorMessage, hasErrno, KilnError } from '../errors.ts';
 
 /** Paths of PEM files. With `clientCa`, a client must show a certificate that one of those in it signed. */
 export interface ServerTlsFiles {

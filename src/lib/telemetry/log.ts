@@ -36,7 +36,10 @@ function createStderrDestination(): pino.DestinationStream {
   const { stderr } = process;
   // A closed pipe or a full disk loses log lines; it must not end the process.
   if (stderr.listenerCount('error') === 0) stderr.on('error', () => {});
-  return { write: (line) => stderr.writableLength < MAX_BUFFERED_BYTES && stderr.write(stderr.isTTY ? formatForTerminal(line) : line) };
+  return {
+    write: (line) =>
+      stderr.writableLength < MAX_BUFFERED_BYTES && stderr.write(stderr.isTTY ? formatForTerminal(line) : line),
+  };
 }
 
 function formatForTerminal(line: string): string {

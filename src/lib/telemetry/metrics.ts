@@ -1,7 +1,7 @@
 import { AggregatorRegistry, Counter, Gauge, type Metric, Registry } from 'prom-client';
 import { settlesWithin, systemClock } from '../clock.ts';
 import { SECOND } from '../units.ts';
-import { type CounterSeries, CounterFamily, HistogramFamily } from './series.ts';
+import { CounterFamily, type CounterSeries, HistogramFamily } from './series.ts';
 
 /** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
 export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;

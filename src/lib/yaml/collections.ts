@@ -4,7 +4,7 @@ import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../units.ts';
 import { toKebabCase } from './kebab-case.ts';
 import { isLikelyTypo, suggestName } from './problems.ts';
 import { describeNode, numberType, quantityType, type SchemaType } from './scalars.ts';
-import { type MappingEntry, isYamlNull, type YamlSource } from './source.ts';
+import { isYamlNull, type MappingEntry, type YamlSource } from './source.ts';
 
 export interface SchemaField<T> {
   readonly type: SchemaType<Exclude<T, undefined>>;
@@ -28,13 +28,20 @@ export function superseding<T>(supersedes: readonly string[], field: SchemaField
   return { ...field, supersedes };
 }
 
-export function withDefault<T>(type: SchemaType<T>, value: NoInfer<T>, doc = '', defaultText = String(value)): SchemaField<T> {
+export function withDefault<T>(
+  type: SchemaType<T>,
+  value: NoInfer<T>,
+  doc = '',
+  defaultText = String(value),
+): SchemaField<T> {
   return { type: type as SchemaField<T>['type'], doc, fallback: { text: defaultText, value } };
 }
 
 /** By key in camel case; a file has them with hyphens or underscores. */
 export type SchemaFields = Record<string, SchemaField<unknown>>;
-export type FieldValues<F extends SchemaFields> = { readonly [Key in keyof F]: F[Key] extends SchemaField<infer T> ? T : never };
+export type FieldValues<F extends SchemaFields> = {
+  readonly [Key in keyof F]: F[Key] extends SchemaField<infer T> ? T : never;
+};
 
 /** Reports a problem at one of a mapping's keys, or at the mapping. */
 export type ReportProblem = (message: string, key?: string, severity?: 'warning' | 'notice') => void;
@@ -57,7 +64,10 @@ export interface MappingType<T> extends SchemaType<T> {
   readonly shape: MappingShape<SchemaFields>;
 }
 
-export function mappingType<F extends SchemaFields>(shape: MappingShape<F>, name = 'a mapping'): MappingType<FieldValues<F>> {
+export function mappingType<F extends SchemaFields>(
+  shape: MappingShape<F>,
+  name = 'a mapping',
+): MappingType<FieldValues<F>> {
   const fields = Object.entries(shape.fields);
   const { inert = {}, lacking = {} } = shape;
 
@@ -121,7 +131,10 @@ export interface ListType<T> extends SchemaType<T[]> {
 }
 
 /** With `orOne`, a single value stands for a list of it. */
-export function listType<T>(item: SchemaType<T>, { min = 0, max = Number.POSITIVE_INFINITY, orOne = false } = {}): ListType<T> {
+export function listType<T>(
+  item: SchemaType<T>,
+  { min = 0, max = Number.POSITIVE_INFINITY, orOne = false } = {},
+): ListType<T> {
   const name = `a list (each ${item.name})`;
   return {
     name,
@@ -162,7 +175,15 @@ export function dictionaryType<T>(value: SchemaType<T>, emptyValue?: T): SchemaT
 }
 
 const durationUnit = withDefault(numberType, 0);
-const durationMapping = mappingType({ fields: { weeks: durationUnit, days: durationUnit, hours: durationUnit, minutes: durationUnit, seconds: durationUnit } });
+const durationMapping = mappingType({
+  fields: {
+    weeks: durationUnit,
+    days: durationUnit,
+    hours: durationUnit,
+    minutes: durationUnit,
+    seconds: durationUnit,
+  },
+});
 const durationText = quantityType('a duration', parseDuration);
 
 /** Milliseconds, from seconds, from a unit such as `10m`, or from BuildGrid's mapping of weeks down to seconds. */

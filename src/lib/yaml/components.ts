@@ -1,5 +1,11 @@
 import { isMap, type Node } from 'yaml';
-import { type SchemaFields, type MappingType, mappingType, type MappingShape, type FieldValues } from './collections.ts';
+import {
+  type FieldValues,
+  type MappingShape,
+  type MappingType,
+  mappingType,
+  type SchemaFields,
+} from './collections.ts';
 import { YamlTooComplexError } from './document.ts';
 import { suggestName } from './problems.ts';
 import { describeNode, type SchemaType } from './scalars.ts';
@@ -58,7 +64,9 @@ export class ComponentReader {
     return {
       name: `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`,
       read: (node, source) =>
-        ComponentReader.#bySource.get(source)?.readComponent(node, kind, defaultTag) as ComponentConfig<Kind> | undefined,
+        ComponentReader.#bySource.get(source)?.readComponent(node, kind, defaultTag) as
+          | ComponentConfig<Kind>
+          | undefined,
     };
   }
 
@@ -76,7 +84,10 @@ export class ComponentReader {
     const name = node.tag?.slice(1) ?? (isMap(node) ? defaultTag : undefined);
     const choices = allowed.map((name) => `!${name}`);
     if (name === undefined)
-      return source.report(nodeOrAlias, `expected a tag such as ${choices[0]}, or an alias of one, not ${describeNode(node)}`);
+      return source.report(
+        nodeOrAlias,
+        `expected a tag such as ${choices[0]}, or an alias of one, not ${describeNode(node)}`,
+      );
     if (Object.hasOwn(lacking, name)) return source.report(node, `!${name} is not supported: Kiln ${lacking[name]}`);
     const tagSchema = Object.hasOwn(tags, name) ? tags[name] : undefined;
     if (!tagSchema)
@@ -92,8 +103,10 @@ export class ComponentReader {
         nodeOrAlias,
         `a !${name} cannot be used as the ${kind} here; expected a tag such as ${choices[0]}`,
       );
-    if (this.#inProgress.has(node)) return source.report(nodeOrAlias, 'this alias refers to a part that it is inside of');
-    if (this.#inProgress.size > MAX_DEPTH) throw new YamlTooComplexError(`its parts are nested more than ${MAX_DEPTH} deep`);
+    if (this.#inProgress.has(node))
+      return source.report(nodeOrAlias, 'this alias refers to a part that it is inside of');
+    if (this.#inProgress.size > MAX_DEPTH)
+      throw new YamlTooComplexError(`its parts are nested more than ${MAX_DEPTH} deep`);
 
     if (!this.#results.has(node)) {
       const errorsBefore = source.errorCount;

@@ -19,7 +19,10 @@ const SCALAR_TAGS = ['!expand-path', '!expand-vars', '!read-file'];
 const VARIABLE = /\$(?:(\w+)|\{(\w+)\})/g;
 
 /** `parse` throws a message that does not quote the text, where that may be a secret. */
-export function scalarType<T>(name: string, parse: (text: string, at: { node: Node; source: YamlSource }) => T): SchemaType<T> {
+export function scalarType<T>(
+  name: string,
+  parse: (text: string, at: { node: Node; source: YamlSource }) => T,
+): SchemaType<T> {
   return {
     name,
     read(nodeOrAlias, source) {

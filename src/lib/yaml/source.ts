@@ -2,7 +2,7 @@ import { type Alias, isAlias, isMap, isScalar, isSeq, LineCounter, type Node, vi
 import { quote } from '../errors.ts';
 import { formatSize, MiB } from '../units.ts';
 import { parseBoundedYaml, YamlTooComplexError } from './document.ts';
-import { type YamlProblem, suggestName, redactSecrets } from './problems.ts';
+import { redactSecrets, suggestName, type YamlProblem } from './problems.ts';
 
 export interface MappingEntry {
   /** With the dialect's separator, unless it was asked for verbatim. */
@@ -87,7 +87,8 @@ export class YamlSource {
 
   /** What an alias stands for; undefined if nothing. Each call is a step towards the bound on reading. */
   resolve(node: Node): Node | undefined {
-    if (++this.#steps > MAX_RESOLVE_STEPS) throw new YamlTooComplexError(`its aliases expand to more than ${MAX_RESOLVE_STEPS} values`);
+    if (++this.#steps > MAX_RESOLVE_STEPS)
+      throw new YamlTooComplexError(`its aliases expand to more than ${MAX_RESOLVE_STEPS} values`);
     const target = isAlias(node) ? (this.#aliasTargets.get(node) ?? this.countError()) : node;
     if (isScalar(target)) this.#expandedLength += String(target.value).length;
     if (this.#expandedLength > MAX_EXPANDED_LENGTH)

@@ -5,7 +5,7 @@ import {
 } from '../proto/reapi.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec } from './codec.ts';
-import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag } from './field-cursor.ts';
+import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 export interface GetResultRequest extends CasScope {

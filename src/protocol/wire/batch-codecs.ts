@@ -13,7 +13,7 @@ import { StatusSchema } from '../proto/status.ts';
 import { errorToStatus } from '../status.ts';
 import type { CasScope } from './cas-codecs.ts';
 import type { Codec, EncodedMessage } from './codec.ts';
-import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag, viewSpan } from './field-cursor.ts';
+import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { delimitedFieldSize, FieldWriter, varintFieldSize } from './field-writer.ts';
 
 /* A digest stays encoded here. The handler reads it, since each item fails alone, and the reply repeats it as it came. */

@@ -77,7 +77,9 @@ export const FIND_MISSING_CODEC: Codec<FindMissingRequest, EncodedMessage> = {
 };
 
 export function encodeMissingDigests(digests: readonly Digest[]): EncodedMessage {
-  const writer = new FieldWriter(digests.reduce((sum, digest) => sum + delimitedFieldSize(encodedDigestSize(digest)), 0));
+  const writer = new FieldWriter(
+    digests.reduce((sum, digest) => sum + delimitedFieldSize(encodedDigestSize(digest)), 0),
+  );
   for (const digest of digests) writer.digest(FIND.missing, digest);
   return writer.finish();
 }

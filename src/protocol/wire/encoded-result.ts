@@ -7,7 +7,7 @@ import {
   OutputFileSchema,
   OutputSymlinkSchema,
 } from '../proto/reapi.ts';
-import { delimitedTag, FieldCursor, type ByteSpan, toSpan, varintTag } from './field-cursor.ts';
+import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 /** An output's path, and what is at it: a file's `Digest`, or a link's target. */

@@ -2,7 +2,7 @@ import { copyBytes } from '../../lib/bytes.ts';
 import type { Digest } from '../digest.ts';
 import { DigestSchema } from '../proto/reapi.ts';
 import type { EncodedMessage } from './codec.ts';
-import { delimitedTag, type ByteSpan, varintTag } from './field-cursor.ts';
+import { type ByteSpan, delimitedTag, varintTag } from './field-cursor.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);

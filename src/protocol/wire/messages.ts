@@ -1,7 +1,7 @@
 import { create, type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
 import { anyIs, anyPack } from '@bufbuild/protobuf/wkt';
 import type { QueueLimit } from '../../lib/async/serial-queue.ts';
-import { Code, invalidArgument, KilnError, errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { type Blob, createBlob } from '../blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../digest.ts';
 import type { DigestFunction } from '../digest-function.ts';

@@ -1,7 +1,7 @@
 import { type Digest, digestFromHexBytes, parseDigest } from '../digest.ts';
 import { type DigestFunction, inferDigestFunction } from '../digest-function.ts';
 import { DigestSchema } from '../proto/reapi.ts';
-import { delimitedTag, FieldCursor, type ByteSpan, varintTag, viewSpan } from './field-cursor.ts';
+import { type ByteSpan, delimitedTag, FieldCursor, varintTag, viewSpan } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
 const HASH = delimitedTag(DigestSchema.field.hash);

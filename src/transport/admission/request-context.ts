@@ -1,8 +1,8 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
-import type { RequiredPermission, Authorizer } from '../auth/authorizer.ts';
+import type { Authorizer, RequiredPermission } from '../auth/authorizer.ts';
 import { anonymousIdentity, type Identity, type PresentedCredentials } from '../auth/identity.ts';
-import { roleGrants, type Permission } from '../auth/roles.ts';
+import { type Permission, roleGrants } from '../auth/roles.ts';
 import type { TrafficClass } from './traffic-class.ts';
 import type { TrafficClassName, TrafficMonitor } from './traffic-monitor.ts';
 
@@ -135,7 +135,8 @@ export class RequestContext {
   }
 
   #classify({ role }: Identity, required: RequiredPermission): TrafficClassName {
-    const isWorker = role === 'worker' || (roleGrants(role, 'work') && this.#request.header(WORKER_HEADER) !== undefined);
+    const isWorker =
+      role === 'worker' || (roleGrants(role, 'work') && this.#request.header(WORKER_HEADER) !== undefined);
     return required.permission === 'work' && roleGrants(role, 'work') ? 'bots' : isWorker ? 'worker' : 'client';
   }
 

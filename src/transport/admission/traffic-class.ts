@@ -28,7 +28,9 @@ export class TrafficClass {
   reserve(bytes: number, heldBytes: number): void {
     const { bufferedBytes } = this.#limits;
     if (this.bytes > heldBytes && this.bytes + bytes > bufferedBytes) {
-      throw serverBusyError(`the server's calls would hold over ${formatSize(bufferedBytes)} (the limit buffered-bytes)`);
+      throw serverBusyError(
+        `the server's calls would hold over ${formatSize(bufferedBytes)} (the limit buffered-bytes)`,
+      );
     }
     this.bytes += bytes;
   }

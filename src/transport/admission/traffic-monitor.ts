@@ -4,7 +4,7 @@ import type { Labels } from '../../lib/telemetry/metrics.ts';
 import type { CounterSeries } from '../../lib/telemetry/series.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { TrafficClass, type LoadLimits } from './traffic-class.ts';
+import { type LoadLimits, TrafficClass } from './traffic-class.ts';
 
 /**
  * Each has the whole of the limits, so none can starve another: clients; workers' transfers; workers' sessions; and

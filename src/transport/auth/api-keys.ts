@@ -5,9 +5,9 @@ import type { Database } from '../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../lib/db/migrations.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
+import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
 import type { Role } from './roles.ts';
-import type { VerifiedCredential } from './credential-cache.ts';
 
 /** Times are milliseconds since the Unix epoch. */
 export interface ApiKey {

@@ -2,7 +2,8 @@ import { isSameSecret } from '../../lib/bytes.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { Acl } from './acl.ts';
-import { type ApiKeys, API_KEY_PREFIX } from './api-keys.ts';
+import { API_KEY_PREFIX, type ApiKeys } from './api-keys.ts';
+import { CredentialCache, type VerifiedCredential } from './credential-cache.ts';
 import {
   API_KEY_HEADER,
   anonymousIdentity,
@@ -12,8 +13,7 @@ import {
   RUN_CREDENTIAL_PREFIX,
   unauthenticated,
 } from './identity.ts';
-import { roleGrants, PERMISSION_DESCRIPTIONS, type Permission, type Role } from './roles.ts';
-import { CredentialCache, type VerifiedCredential } from './credential-cache.ts';
+import { PERMISSION_DESCRIPTIONS, type Permission, type Role, roleGrants } from './roles.ts';
 
 /** What a method or a route asks of its caller. */
 export interface RequiredPermission {
@@ -28,7 +28,10 @@ export interface Authorizer {
    * Answers at once if it can, and otherwise first calls `beforeWaiting`, which may throw. A credential that is not good
    * is refused even where none was needed.
    */
-  authenticate(credentials: PresentedCredentials, beforeVerifying: (lastKnown?: Identity) => void): Identity | Promise<Identity>;
+  authenticate(
+    credentials: PresentedCredentials,
+    beforeVerifying: (lastKnown?: Identity) => void,
+  ): Identity | Promise<Identity>;
 
   /** Whether `refusal` must be asked again once the instance is known. */
   readonly dependsOnInstance: boolean;
@@ -70,7 +73,10 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     this.#anonymous = anonymousIdentity(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
   }
 
-  authenticate(credentials: PresentedCredentials, beforeVerifying: (lastKnown?: Identity) => void): Identity | Promise<Identity> {
+  authenticate(
+    credentials: PresentedCredentials,
+    beforeVerifying: (lastKnown?: Identity) => void,
+  ): Identity | Promise<Identity> {
     const { method, trustsLocal } = this.#policy;
     const credential = findCredential(credentials);
     const verify = credential && this.#findVerifier(credential.text);
@@ -83,7 +89,11 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     return method !== 'none' && trustsLocal && credentials.isLocal() ? anonymousIdentity('trusted') : this.#anonymous;
   }
 
-  findDenial(identity: Identity, { permission, request }: RequiredPermission, instance?: string): KilnError | undefined {
+  findDenial(
+    identity: Identity,
+    { permission, request }: RequiredPermission,
+    instance?: string,
+  ): KilnError | undefined {
     const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
     const isGuest = identity.name === '' && request !== undefined && isOpen;
@@ -92,7 +102,8 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
         Code.PERMISSION_DENIED,
         `a run of the instance ${quote(identity.instance)} may use no other`,
       );
-    if (!roleGrants(identity.role, permission) && !(isGuest && roleGrants('trusted', permission))) return missingPermissionError(identity, permission);
+    if (!roleGrants(identity.role, permission) && !(isGuest && roleGrants('trusted', permission)))
+      return missingPermissionError(identity, permission);
     if (!acl || request === undefined || instance === undefined || acl.allows(identity, instance, request)) {
       return undefined;
     }
@@ -109,7 +120,9 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     const { method, keys, verifyToken, verifyRun } = this.#policy;
     if (verifyRun && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return verifyRun;
     if (method === 'none') return undefined;
-    return keys && (method === 'keys' || credential.startsWith(API_KEY_PREFIX)) ? (key) => keys.verify(key) : verifyToken;
+    return keys && (method === 'keys' || credential.startsWith(API_KEY_PREFIX))
+      ? (key) => keys.verify(key)
+      : verifyToken;
   }
 }
 
@@ -121,12 +134,15 @@ export function createWorkerAuthorizer(secret: string, name: string, runAuthoriz
     authenticate(credentials, beforeVerifying) {
       const credential = findCredential(credentials)?.text ?? '';
       if (isSameSecret(credential, secret)) return worker;
-      if (runAuthorizer && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return runAuthorizer.authenticate(credentials, beforeVerifying);
+      if (runAuthorizer && credential.startsWith(RUN_CREDENTIAL_PREFIX))
+        return runAuthorizer.authenticate(credentials, beforeVerifying);
       throw unauthenticated("this port is for the server's own worker");
     },
     findDenial(identity, required, instance) {
       if (runAuthorizer && identity !== worker) return runAuthorizer.findDenial(identity, required, instance);
-      return roleGrants('worker', required.permission) ? undefined : missingPermissionError(worker, required.permission);
+      return roleGrants('worker', required.permission)
+        ? undefined
+        : missingPermissionError(worker, required.permission);
     },
   };
 }
@@ -139,7 +155,8 @@ function identifyFromProxyHeaders(credentials: PresentedCredentials): Identity {
 }
 
 function missingPermissionError({ name, role }: Identity, permission: Permission): KilnError {
-  if (name === '') return unauthenticated(`a credential is needed to ${PERMISSION_DESCRIPTIONS[permission]}: ${HOW_TO_AUTHENTICATE}`);
+  if (name === '')
+    return unauthenticated(`a credential is needed to ${PERMISSION_DESCRIPTIONS[permission]}: ${HOW_TO_AUTHENTICATE}`);
   return new KilnError(
     Code.PERMISSION_DENIED,
     `${quote(name)} has the role ${role}, and may not ${PERMISSION_DESCRIPTIONS[permission]}`,

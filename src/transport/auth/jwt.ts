@@ -1,11 +1,11 @@
 import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { createRemoteJWKSet, errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, invalidArgument, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { unauthenticated } from './identity.ts';
-import { isRole, ROLES, type EffectiveRole } from './roles.ts';
 import type { VerifiedCredential } from './credential-cache.ts';
+import { unauthenticated } from './identity.ts';
+import { type EffectiveRole, isRole, ROLES } from './roles.ts';
 
 export interface JwtSettings {
   /** The only one that is accepted, such as `rs256`. */
@@ -24,7 +24,8 @@ const CACHE_TTL = MINUTE;
 
 export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: string) => Promise<VerifiedCredential> {
   const { algorithm, keys, audiences, issuers, roleClaim } = settings;
-  const getKey = 'secret' in keys ? createFixedKeyResolver(algorithm, keys.secret) : createJwksResolver(keys.urls, keys.refreshMs);
+  const getKey =
+    'secret' in keys ? createFixedKeyResolver(algorithm, keys.secret) : createJwksResolver(keys.urls, keys.refreshMs);
   return async (token) => {
     const { payload } = await jwtVerify(token, getKey, {
       algorithms: [algorithm.toUpperCase()],

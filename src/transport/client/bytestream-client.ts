@@ -62,7 +62,11 @@ export async function* readByteStream(
 }
 
 /** Uploads a blob in one try: its stream can be read only once, so trying again is for whoever can reopen it. */
-export async function writeByteStream(remote: RemoteInstance, { digest, chunks }: BlobStream, options: ByteStreamOptions): Promise<void> {
+export async function writeByteStream(
+  remote: RemoteInstance,
+  { digest, chunks }: BlobStream,
+  options: ByteStreamOptions,
+): Promise<void> {
   const { channel, instance, headers, timeoutMs } = remote;
   const { compressed, signal } = options;
   let offset = 0;

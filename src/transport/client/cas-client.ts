@@ -1,10 +1,17 @@
 import { forEachConcurrently, splitIntoBatches } from '../../lib/async/batches.ts';
 import { concatChunks } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
-import { Code, hasCode, KilnError, DataMismatchError } from '../../lib/errors.ts';
+import { Code, DataMismatchError, hasCode, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MiB } from '../../lib/units.ts';
-import { type Blob, type BlobStream, type ByteRange, toBlobStream, verifyBlob, verifyStream } from '../../protocol/blob.ts';
+import {
+  type Blob,
+  type BlobStream,
+  type ByteRange,
+  toBlobStream,
+  verifyBlob,
+  verifyStream,
+} from '../../protocol/blob.ts';
 import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import { type Digest, formatDigest, parseDigest, toDigestMessage } from '../../protocol/digest.ts';
 import { areCdcParamsSupported } from '../../protocol/fastcdc.ts';
@@ -157,7 +164,8 @@ export class CasClient {
     const outcomes = new Map<Item, Result | KilnError>();
     await forEachConcurrently(batches, MAX_CONCURRENT_CALLS, async (batch) => {
       const [first] = batch as [Item];
-      const call = getSize(first) > settings.batchBytes ? Promise.all([methods.one(first)]) : methods.many(batch, settings);
+      const call =
+        getSize(first) > settings.batchBytes ? Promise.all([methods.one(first)]) : methods.many(batch, settings);
       const results = await call.catch((error) => batch.map(() => KilnError.from(error)));
       for (const [index, item] of batch.entries()) outcomes.set(item, results[index] as Result | KilnError);
     });

@@ -26,7 +26,11 @@ export interface ExecuteOptions extends WaitExecutionOptions {
 }
 
 /** Runs an action that is in the CAS. If the stream breaks, it takes the operation up again with WaitExecution. */
-export function executeRemotely(remote: RemoteInstance, action: Digest, options: ExecuteOptions = {}): Promise<ExecuteResponse> {
+export function executeRemotely(
+  remote: RemoteInstance,
+  action: Digest,
+  options: ExecuteOptions = {},
+): Promise<ExecuteResponse> {
   const { channel, headers } = remote;
   const { skipCacheLookup, priority, signal } = options;
   const request = {
@@ -36,14 +40,26 @@ export function executeRemotely(remote: RemoteInstance, action: Digest, options:
     executionPolicy: { priority },
     skipCacheLookup,
   };
-  return followOperation(remote, () => channel.serverStream(Execution.method.execute, request, { signal, headers }), options);
+  return followOperation(
+    remote,
+    () => channel.serverStream(Execution.method.execute, request, { signal, headers }),
+    options,
+  );
 }
 
-export function waitExecution(remote: RemoteInstance, name: string, options: WaitExecutionOptions = {}): Promise<ExecuteResponse> {
+export function waitExecution(
+  remote: RemoteInstance,
+  name: string,
+  options: WaitExecutionOptions = {},
+): Promise<ExecuteResponse> {
   return followOperation(remote, () => streamUpdates(remote, name, options.signal), options);
 }
 
-function streamUpdates({ channel, headers }: RemoteInstance, name: string, signal?: AbortSignal): AsyncIterable<Operation> {
+function streamUpdates(
+  { channel, headers }: RemoteInstance,
+  name: string,
+  signal?: AbortSignal,
+): AsyncIterable<Operation> {
   return channel.serverStream(Execution.method.waitExecution, { name }, { signal, headers });
 }
 

@@ -16,7 +16,7 @@ import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { parseServerAddress } from '../../lib/net/address.ts';
 import { formatDuration, MiB, SECOND } from '../../lib/units.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
-import { type ClientCredentials, hasTls, createTlsCredentials, createTokenSource } from './credentials.ts';
+import { type ClientCredentials, createTlsCredentials, createTokenSource, hasTls } from './credentials.ts';
 import { createTransportOptions } from './options.ts';
 import { methodPath } from './service.ts';
 import { fromGrpcStatus } from './status.ts';
@@ -57,17 +57,21 @@ export class Channel implements Disposable {
     }
     this.#headers = headers;
     this.#getToken = createTokenSource(credentials);
-    this.#client = new grpc.Client(target, secure ? createTlsCredentials(credentials) : grpc.credentials.createInsecure(), {
-      ...createTransportOptions(MAX_MESSAGE_SIZE),
-      'grpc.use_local_subchannel_pool': 1,
-      // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
-      'grpc.enable_retries': 0,
-      // A server that restarts is found again within a moment, not after a back-off that has grown to minutes.
-      'grpc.initial_reconnect_backoff_ms': 100,
-      'grpc.max_reconnect_backoff_ms': 2 * SECOND,
-      ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
-      ...transport,
-    });
+    this.#client = new grpc.Client(
+      target,
+      secure ? createTlsCredentials(credentials) : grpc.credentials.createInsecure(),
+      {
+        ...createTransportOptions(MAX_MESSAGE_SIZE),
+        'grpc.use_local_subchannel_pool': 1,
+        // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
+        'grpc.enable_retries': 0,
+        // A server that restarts is found again within a moment, not after a back-off that has grown to minutes.
+        'grpc.initial_reconnect_backoff_ms': 100,
+        'grpc.max_reconnect_backoff_ms': 2 * SECOND,
+        ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
+        ...transport,
+      },
+    );
   }
 
   async unary<Input extends DescMessage, Output extends DescMessage>(

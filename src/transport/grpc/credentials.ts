@@ -31,7 +31,8 @@ export function createTlsCredentials(credentials: ClientCredentials): grpc.Chann
 
 export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
   const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
-  if (!clientKey !== !clientCert) throw credentialsError("a client's key and its certificate go together; one is missing");
+  if (!clientKey !== !clientCert)
+    throw credentialsError("a client's key and its certificate go together; one is missing");
   const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;
   const extra = extraServerCert && [...rootCertificates, readCertificates(extraServerCert)].join('\n');
   return { ...pair, ca: serverCert ? readCertificates(serverCert) : extra ? Buffer.from(extra) : undefined };

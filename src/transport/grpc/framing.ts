@@ -1,6 +1,6 @@
 import { gunzipSync, inflateSync } from 'node:zlib';
 import { copyBytes } from '../../lib/bytes.ts';
-import { Code, hasErrno, KilnError, errorMessage, quote } from '../../lib/errors.ts';
+import { Code, errorMessage, hasErrno, KilnError, quote } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 
 /* On the wire, a message is a byte that says whether it is compressed, four bytes of length, and the message. */
@@ -146,7 +146,10 @@ export class MessageReader {
     const encoding = this.#encoding ?? 'identity';
     if (encoding === 'identity') return message;
     if (encoding !== 'gzip' && encoding !== 'deflate')
-      throw new KilnError(Code.UNIMPLEMENTED, `the grpc-encoding ${quote(encoding)} is not one of ${SUPPORTED_ENCODINGS}`);
+      throw new KilnError(
+        Code.UNIMPLEMENTED,
+        `the grpc-encoding ${quote(encoding)} is not one of ${SUPPORTED_ENCODINGS}`,
+      );
     try {
       return (encoding === 'gzip' ? gunzipSync : inflateSync)(message, { maxOutputLength: this.#maxSize });
     } catch (error) {

@@ -70,7 +70,9 @@ export function createReflectionServices(services: readonly RpcService[]): RpcSe
 
 function describeFile(file: DescFile | undefined): MessageResponse {
   if (!file) return NOT_FOUND;
-  const fileDescriptorProto = [...collectImports([file])].map(({ proto }) => toBinary(FileDescriptorProtoSchema, proto));
+  const fileDescriptorProto = [...collectImports([file])].map(({ proto }) =>
+    toBinary(FileDescriptorProtoSchema, proto),
+  );
   return { case: 'fileDescriptorResponse', value: { fileDescriptorProto } };
 }
 

@@ -1,7 +1,7 @@
 import type { DescMethod } from '@bufbuild/protobuf';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { type AdmissionControl, type AccessRule, RequestContext } from '../admission/request-context.ts';
+import { type AccessRule, type AdmissionControl, RequestContext } from '../admission/request-context.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream } from '../http2/stream.ts';
 import { ServerCall } from './call.ts';
@@ -75,7 +75,12 @@ export async function serveCall(
 }
 
 /** Returns the next request, or undefined after the last. The first is where a call names its instance. */
-function receiveRequest({ codec, getInstance }: MethodRoute, stream: ServerStream, context: RequestContext, isFirst: boolean): unknown {
+function receiveRequest(
+  { codec, getInstance }: MethodRoute,
+  stream: ServerStream,
+  context: RequestContext,
+  isFirst: boolean,
+): unknown {
   const bytes = stream.receive();
   if (!bytes) return undefined;
   context.bytesIn += bytes.length;

@@ -2,8 +2,15 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { encodeHeaders, type HeaderList } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream, StreamListener } from '../http2/stream.ts';
-import { addToSweep, CallTimers, type StallLimit, removeFromSweep, type TimedCall, type UntimedCall } from './call-timers.ts';
-import { SUPPORTED_ENCODINGS, type MessageLimit, MessageReader, PREFIX_SIZE, encodeMessagePrefix } from './framing.ts';
+import {
+  addToSweep,
+  CallTimers,
+  removeFromSweep,
+  type StallLimit,
+  type TimedCall,
+  type UntimedCall,
+} from './call-timers.ts';
+import { encodeMessagePrefix, type MessageLimit, MessageReader, PREFIX_SIZE, SUPPORTED_ENCODINGS } from './framing.ts';
 import { encodeStatusTrailers, type StatusReply } from './status.ts';
 import { parseGrpcTimeout } from './timeout.ts';
 

@@ -10,13 +10,14 @@ import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import { Http2Server } from '../http2/server.ts';
 import type { ResponseStream } from '../http2/stream.ts';
-import { type Peer, identifyPeer } from './peer.ts';
+import { identifyPeer, type Peer } from './peer.ts';
 import { CallRelay, readRelayedPeer } from './relay.ts';
+import { type MethodRoute, type MethodRule, serveCall } from './serve-call.ts';
 import { rejectCall } from './server-stream.ts';
 import { methodPath, type RpcService } from './service.ts';
-import { type MethodRule, type MethodRoute, serveCall } from './serve-call.ts';
 
-export interface RpcServerOptions extends Pick<MethodRoute, 'admission' | 'maxMessageSize' | 'stallTimeoutMs' | 'clock' | 'log'> {
+export interface RpcServerOptions
+  extends Pick<MethodRoute, 'admission' | 'maxMessageSize' | 'stallTimeoutMs' | 'clock' | 'log'> {
   readonly services: readonly RpcService[];
   /** A method that has none is refused to everyone. */
   readonly rules: ReadonlyMap<DescMethod, MethodRule>;
@@ -73,7 +74,10 @@ export class RpcServer {
     const endpoint = parseListenAddress(address);
     const accept = this.createAcceptor({ ...options, isUnix: 'socket' in endpoint });
     const listener = createServer({ pauseOnConnect: true }, (socket) => handOff?.(socket) || accept(socket));
-    await once(listener.listen('socket' in endpoint ? { path: endpoint.socket } : { ...endpoint, backlog: 4096 }), 'listening');
+    await once(
+      listener.listen('socket' in endpoint ? { path: endpoint.socket } : { ...endpoint, backlog: 4096 }),
+      'listening',
+    );
     // Such as too many open files. The connection that met it is dropped.
     this.#listeners.push(listener.on('error', () => {}));
     return (listener.address() as AddressInfo).port ?? 0;

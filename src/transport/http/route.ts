@@ -123,7 +123,8 @@ export class HttpExchange {
     read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
     name?: string,
   ): Promise<void> {
-    const writeHead = (): ServerResponse => this.#response.writeHead(200, { ...createDownloadHeaders(name), 'content-length': size });
+    const writeHead = (): ServerResponse =>
+      this.#response.writeHead(200, { ...createDownloadHeaders(name), 'content-length': size });
     if (this.#request.method === 'HEAD') return void writeHead().end();
     const chunks = tapChunks(read(), ({ length }) => {
       this.context.bytesOut += length;

@@ -9,7 +9,7 @@ import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { isLoopback, type TcpAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { type RequestInfo, type AdmissionControl, RequestContext } from '../admission/request-context.ts';
+import { type AdmissionControl, RequestContext, type RequestInfo } from '../admission/request-context.ts';
 import { findCrossSiteProblem } from './cross-site.ts';
 import { HttpExchange, type HttpRoute } from './route.ts';
 import { toHttpStatus } from './status.ts';
@@ -128,7 +128,10 @@ export class HttpServer {
   }
 }
 
-function createRequestInfo({ headers: requestHeaders, socket }: IncomingMessage, { findCookieCredential }: HttpRoute): RequestInfo {
+function createRequestInfo(
+  { headers: requestHeaders, socket }: IncomingMessage,
+  { findCookieCredential }: HttpRoute,
+): RequestInfo {
   const credential = requestHeaders.cookie && findCookieCredential?.(requestHeaders.cookie);
   const headers = credential ? { authorization: `Bearer ${credential}`, ...requestHeaders } : requestHeaders;
   const peer = socket.remoteAddress ?? '';

@@ -13,7 +13,11 @@ export interface TextResponse {
  * Node may close the connection at the end. With input unread that is a reset, which a client that is still sending
  * meets before the answer (RFC 9112, section 9.6).
  */
-export function sendTextResponse(response: ServerResponse, { status, text, type }: TextResponse, lingerMs: number): number {
+export function sendTextResponse(
+  response: ServerResponse,
+  { status, text, type }: TextResponse,
+  lingerMs: number,
+): number {
   const [request, bytes] = [response.req, Buffer.from(text)];
   response.writeHead(status, { 'content-type': type ?? 'text/plain; charset=utf-8', 'content-length': bytes.length });
   request.resume();

@@ -3,10 +3,10 @@ import type { Clock } from '../../lib/clock.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { FloodGuard } from './flood-guard.ts';
 import { FrameReader } from './frame-reader.ts';
-import { ConnectionError, Http2ErrorCode, encodeUint32s, FrameType, MAX_STREAM_ID, protocolError } from './frames.ts';
+import { FrameSender } from './frame-sender.ts';
+import { ConnectionError, encodeUint32s, FrameType, Http2ErrorCode, MAX_STREAM_ID, protocolError } from './frames.ts';
 import { HANDSHAKE_TIMEOUT, PING_INTERVAL, PING_TIMEOUT } from './limits.ts';
 import type { RequestHeaders } from './request-headers.ts';
-import { FrameSender } from './frame-sender.ts';
 import { Http2Session } from './session.ts';
 import type { ResponseStream } from './stream.ts';
 
@@ -195,7 +195,12 @@ export class Http2Connection {
     this.#sendGoaway(this.#session.lastAcceptedId, code, problem);
     this.#clearTimer('keepalive');
     this.#setTimer('close', CLOSE_TIMEOUT_AFTER_ERROR, () => this.destroy());
-    this.#listener.onViolation({ action: 'a connection was closed', code, problem, cause: isKnown ? undefined : thrown });
+    this.#listener.onViolation({
+      action: 'a connection was closed',
+      code,
+      problem,
+      cause: isKnown ? undefined : thrown,
+    });
   }
 
   #sendGoaway(lastId: number, code: Http2ErrorCode, problem = ''): void {

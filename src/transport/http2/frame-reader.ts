@@ -1,10 +1,10 @@
 import { MiB } from '../../lib/units.ts';
 import {
   ConnectionError,
-  Http2ErrorCode,
-  FrameFlag,
   FRAME_HEADER_SIZE,
+  FrameFlag,
   FrameType,
+  Http2ErrorCode,
   MAX_FRAME_SIZE,
   MAX_STREAM_ID,
   MAX_WINDOW,
@@ -220,7 +220,8 @@ function requireStream(type: FrameType, streamId: number, isRequired: boolean): 
 }
 
 function requireLength(type: FrameType, isRight: boolean): void {
-  if (!isRight) throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a ${FrameType[type]} frame has a wrong length`);
+  if (!isRight)
+    throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a ${FrameType[type]} frame has a wrong length`);
 }
 
 function checkPriority(streamId: number, dependency: number): void {

@@ -1,6 +1,6 @@
 import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
-import { FrameFlag, FRAME_HEADER_SIZE, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+import { FRAME_HEADER_SIZE, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 
 const BUFFER_SIZE = 384 * KiB;
 const MAX_SPARE_BUFFERS = 16;

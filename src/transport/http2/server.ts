@@ -5,7 +5,7 @@ import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { Http2Connection, type ConnectionListener, type Violation } from './connection.ts';
+import { type ConnectionListener, Http2Connection, type Violation } from './connection.ts';
 import { Http2ErrorCode } from './frames.ts';
 import { HANDSHAKE_TIMEOUT } from './limits.ts';
 

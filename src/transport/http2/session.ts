@@ -1,12 +1,13 @@
 import type { FloodGuard } from './flood-guard.ts';
 import type { FrameHandler, FramePayload } from './frame-reader.ts';
+import type { FrameSender } from './frame-sender.ts';
 import {
   ConnectionError,
   DEFAULT_WINDOW,
-  Http2ErrorCode,
   encodeUint32s,
   FrameFlag,
   FrameType,
+  Http2ErrorCode,
   MAX_WINDOW,
   protocolError,
 } from './frames.ts';
@@ -22,9 +23,8 @@ import {
 } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 import { areValidTrailers, checkRequestHeaders, RequestHeaders } from './request-headers.ts';
-import type { FrameSender } from './frame-sender.ts';
 import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
-import { type ResponseStream, Http2Stream, type StreamOwner } from './stream.ts';
+import { Http2Stream, type ResponseStream, type StreamOwner } from './stream.ts';
 import { StreamTable } from './stream-table.ts';
 
 export interface SessionListener {
@@ -131,7 +131,8 @@ export class Http2Session implements FrameHandler, StreamOwner {
     if (!stream) return;
     const size = stream.sendWindow + increment;
     if (increment === 0) this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "an update of a stream's window is 0");
-    else if (size > MAX_WINDOW) this.#refuse(streamId, Http2ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
+    else if (size > MAX_WINDOW)
+      this.#refuse(streamId, Http2ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
     else this.#setSendWindow(stream, size);
   }
 
@@ -197,7 +198,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     const stream = this.#find(streamId);
     if (!stream) {
       if (this.#resetIds.has(streamId)) return;
-      throw new ConnectionError(Http2ErrorCode.STREAM_CLOSED, `a HEADERS frame is on stream ${streamId}, which is closed`);
+      throw new ConnectionError(
+        Http2ErrorCode.STREAM_CLOSED,
+        `a HEADERS frame is on stream ${streamId}, which is closed`,
+      );
     }
     if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
     else this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");

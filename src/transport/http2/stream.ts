@@ -1,6 +1,6 @@
 import { KiB } from '../../lib/units.ts';
 import type { FrameWriter } from './frame-writer.ts';
-import { Http2ErrorCode, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
+import { FrameFlag, FrameType, Http2ErrorCode, MAX_FRAME_SIZE } from './frames.ts';
 import { STREAM_WINDOW } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 

@@ -1,9 +1,9 @@
-import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { toBinary } from '@bufbuild/protobuf';
 import { beforeAll, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { MINUTE, MiB } from '../../../src/lib/units.ts';
 import { ActionResultSchema, TreeSchema } from '../../../src/protocol/proto/reapi.ts';
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { blob, expectBytes, failure } from '../../support/blobs.ts';
 import { message, tree } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';

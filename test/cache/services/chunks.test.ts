@@ -80,7 +80,10 @@ test('a spliced blob takes no more room, and is there for every reader and for t
   expect((await stored(server)) - before).toBeLessThan(MiB / 4);
   const range = { start: 2 * MiB - 5, end: 3 * MiB + 5 };
   expect(
-    Buffer.compare(await concatChunks(client.cas.read(whole.digest, { range })), whole.data.subarray(range.start, range.end)),
+    Buffer.compare(
+      await concatChunks(client.cas.read(whole.digest, { range })),
+      whole.data.subarray(range.start, range.end),
+    ),
   ).toBe(0);
   expect(
     (await request(`${server.httpUrl}/cache/cas/${whole.digest.hash}`, { method: 'HEAD' })).headers['content-length'],
@@ -137,7 +140,11 @@ test("Kiln's client moves only the chunks that changed, each way", async () => {
     const [{ digest }, before] = [blob(data), await moved()];
     const [source, copy] = [join(folder, 'source'), join(folder, String(costs.length).repeat(255))];
     writeFileSync(source, data);
-    await uploadMissingBlobs({ blobs, retry: remote.retry }, { files: [{ digest, path: source }], messages: [] }, signal);
+    await uploadMissingBlobs(
+      { blobs, retry: remote.retry },
+      { files: [{ digest, path: source }], messages: [] },
+      signal,
+    );
     await downloadFiles(blobs, [{ digest, path: copy }], signal);
     expect(readFileSync(copy).equals(data)).toBe(true);
     costs.push((await moved()) - before);

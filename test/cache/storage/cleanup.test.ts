@@ -115,7 +115,10 @@ function cleanupContract(yamlOf) {
       return commit(digests);
     };
     await writeBlobs(slow, [shared]);
-    expect([await collect(fast.list()), await collect(fast.listUnderlyingStore())]).toEqual([[shared.digest], [shared.digest]]);
+    expect([await collect(fast.list()), await collect(fast.listUnderlyingStore())]).toEqual([
+      [shared.digest],
+      [shared.digest],
+    ]);
   });
 
   test('two cleaners beside uploads leave the index and the storage in step', async () => {

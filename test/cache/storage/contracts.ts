@@ -33,7 +33,10 @@ export function blobStoreContract(open) {
       [size, size],
       [5, 5],
     ]) {
-      expectBytes(await concatChunks(store.read(stored.digest, { range: { start, end } })), stored.data.subarray(start, end));
+      expectBytes(
+        await concatChunks(store.read(stored.digest, { range: { start, end } })),
+        stored.data.subarray(start, end),
+      );
     }
   });
 

@@ -1,7 +1,7 @@
-import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { expect, test } from 'vitest';
 import { concatChunks } from '../../../src/lib/bytes.ts';
 import { KiB } from '../../../src/lib/units.ts';
+import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { followRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { TestBot } from '../../support/bot.ts';
 import { gate } from '../../support/gate.ts';

@@ -1,4 +1,3 @@
-import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { anyUnpack, timestampMs } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
@@ -11,7 +10,7 @@ import {
   ExecutedActionMetadataSchema,
   ExecuteOperationMetadataSchema,
 } from '../../../src/protocol/proto/reapi.ts';
-import { unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
+import { unpackExecuteMetadata, unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
@@ -172,9 +171,9 @@ onEachDatabase((testServer) => {
         [`partial-execution-metadata-${lease.id}-bin`]: toBinary(ExecutedActionMetadataSchema, progress),
       };
       await bot.update([active(lease)], { headers });
-      expect(unpackExecuteMetadata(await client.operation(name)).partialExecutionMetadata.executionStartTimestamp.seconds).toBe(
-        42n,
-      );
+      expect(
+        unpackExecuteMetadata(await client.operation(name)).partialExecutionMetadata.executionStartTimestamp.seconds,
+      ).toBe(42n);
     });
 
     test('whose offer was lost is offered again', async () => {

@@ -1,4 +1,3 @@
-import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
@@ -7,7 +6,7 @@ import { LeaseState } from '../../../src/protocol/proto/bots.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { ActionSchema, Execution, ExecutionStage_Value as Stage } from '../../../src/protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../../src/protocol/proto/status.ts';
-import { unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
+import { unpackExecuteMetadata, unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { active, TestBot } from '../../support/bot.ts';
 import { message, missingIn, subjectOf } from '../../support/client.ts';
@@ -44,7 +43,9 @@ onEachDatabase((testServer) => {
     expect((await (await client.start(action)).done).cachedResult).toBe(true);
 
     const again = await collect(client.stream(Execution.method.waitExecution, { name }));
-    expect(again.map((operation) => unpackExecuteResponse(operation).result.stdoutDigest)).toEqual([blob('hello').wire]);
+    expect(again.map((operation) => unpackExecuteResponse(operation).result.stdoutDigest)).toEqual([
+      blob('hello').wire,
+    ]);
   });
 
   test.each(['/unknown', 'other/00000000-0000-7000-8000-000000000000', '', "'; drop table"])(

@@ -15,7 +15,15 @@ import { formatLogName, parseLogName } from '../../../src/execution/logstream/lo
 import { parseFilter } from '../../../src/execution/scheduler/filter.ts';
 import { parseServerAddress } from '../../../src/lib/net/address.ts';
 import { parseListenAddress, parsePublicUrl } from '../../../src/lib/net/hosts.ts';
-import { formatExactDuration, formatExactSize, MINUTE, MiB, parseCount, parseDuration, parseSize } from '../../../src/lib/units.ts';
+import {
+  formatExactDuration,
+  formatExactSize,
+  MINUTE,
+  MiB,
+  parseCount,
+  parseDuration,
+  parseSize,
+} from '../../../src/lib/units.ts';
 import { resolveSegments } from '../../../src/protocol/command.ts';
 import { formatDigest } from '../../../src/protocol/digest.ts';
 import { parseCpus } from '../../../src/protocol/estimates.ts';
@@ -52,7 +60,11 @@ const PARSERS = {
   'the name of an operation': [(text) => names.parseScopedName(text, 'name'), ['a/b/id']],
   'a digest': [(text) => names.parseDigestText(text, 'digest'), [`${HASH}/12`, `blake3/${HASH}/1`], formatDigest],
   'the name of a log': [parseLogName, ['a/operations/b/logstreams/id/token', 'a/a/b/logStreams/id']],
-  'the name of an object': [(text) => parseObjectName(text) ?? REFUSED, [`${HASH}_12`, `${HASH}_1.blake3`], formatObjectName],
+  'the name of an object': [
+    (text) => parseObjectName(text) ?? REFUSED,
+    [`${HASH}_12`, `${HASH}_1.blake3`],
+    formatObjectName,
+  ],
   'a size': [parseSize, ['1.5 GiB', '512M', '100'], formatExactSize],
   'a duration': [parseDuration, ['1h30m', '250ms', '1.5 d', '90'], formatExactDuration],
   'a count': [parseCount, ['2000'], String],

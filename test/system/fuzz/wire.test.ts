@@ -23,7 +23,7 @@ import { decodeTree } from '../../../src/protocol/tree.ts';
 import { peekField } from '../../../src/protocol/wire/field-cursor.ts';
 import { hasTooManyParts, MAX_UNCOUNTED_SIZE } from '../../../src/protocol/wire/message-parts.ts';
 import { decodeMessage } from '../../../src/protocol/wire/messages.ts';
-import { MessageReader, encodeMessagePrefix } from '../../../src/transport/grpc/framing.ts';
+import { encodeMessagePrefix, MessageReader } from '../../../src/transport/grpc/framing.ts';
 import { parseGrpcTimeout } from '../../../src/transport/grpc/timeout.ts';
 import { blob, collect } from '../../support/blobs.ts';
 import { cut, cuts, damagedBytes, damagedJson, damagedText, outcomeOf, REFUSED, refusal, times } from './damage.ts';
@@ -69,7 +69,9 @@ describe('gRPC', () => {
   });
 
   test('a timeout is a time that is not negative, or is none', () => {
-    expect(['2H', '3M', '4S', '5m', '6000u', '7000000n'].map(parseGrpcTimeout)).toEqual([7.2e6, 180_000, 4000, 5, 6, 7]);
+    expect(['2H', '3M', '4S', '5m', '6000u', '7000000n'].map(parseGrpcTimeout)).toEqual([
+      7.2e6, 180_000, 4000, 5, 6, 7,
+    ]);
     const property = fc.property(damagedText(fc.constantFrom('100m', '1H', '99999999n')), (text) => {
       const ms = parseGrpcTimeout(text);
       expect(ms === undefined || (ms >= 0 && Number.isFinite(ms) && /^\d+[a-z]$/i.test(text))).toBe(true);

@@ -5,7 +5,7 @@ import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { readServerTls } from '../../../src/lib/net/tls.ts';
 import { KiB, MiB, SECOND } from '../../../src/lib/units.ts';
-import { Http2ErrorCode, FrameFlag, FrameType, MAX_STREAM_ID } from '../../../src/transport/http2/frames.ts';
+import { FrameFlag, FrameType, Http2ErrorCode, MAX_STREAM_ID } from '../../../src/transport/http2/frames.ts';
 import * as limits from '../../../src/transport/http2/limits.ts';
 import { authority } from '../../support/certificates.ts';
 import { NEVER } from '../../support/clock.ts';
@@ -184,7 +184,12 @@ describe('a client that goes quiet', () => {
 
 test('a request may end with trailers', async () => {
   const peer = (await transportServer()).connect();
-  const trailers = frame(FrameType.HEADERS, FrameFlag.END_HEADERS | FrameFlag.END_STREAM, 1, Buffer.from('\0\x01a\x01b'));
+  const trailers = frame(
+    FrameType.HEADERS,
+    FrameFlag.END_HEADERS | FrameFlag.END_STREAM,
+    1,
+    Buffer.from('\0\x01a\x01b'),
+  );
   expect(String(await peer.send(open(1, '/echo'), data(1, 'hello'), trailers).body(1))).toBe('hello');
 });
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { KiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
-import { Http2ErrorCode, FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { FrameFlag, FrameType, Http2ErrorCode } from '../../../src/transport/http2/frames.ts';
 import { MAX_STREAMS } from '../../../src/transport/http2/limits.ts';
 import {
   continued,

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Http2Connection } from '../../../src/transport/http2/connection.ts';
 import { FrameReader } from '../../../src/transport/http2/frame-reader.ts';
-import { ConnectionError, Http2ErrorCode, FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { ConnectionError, FrameFlag, FrameType, Http2ErrorCode } from '../../../src/transport/http2/frames.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { cut, cuts, damagedBytes, times } from '../../system/fuzz/damage.ts';
 import {
@@ -28,7 +28,9 @@ const padded = (payload, length) => Buffer.concat([Buffer.of(length), payload, B
 
 /** Each is some frames, and the event that the reader must make of them. */
 const sample = fc.oneof(
-  fc.tuple(id, bytes).map(([on, body]) => [data(on, body, FrameFlag.END_STREAM), ['data', on, true, body, body.length]]),
+  fc
+    .tuple(id, bytes)
+    .map(([on, body]) => [data(on, body, FrameFlag.END_STREAM), ['data', on, true, body, body.length]]),
   fc
     .tuple(id, bytes, fc.nat(255))
     .map(([on, body, padding]) => [

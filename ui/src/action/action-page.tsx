@@ -1,22 +1,27 @@
 import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
-import { formatShellCommand, capitalize } from '../format.ts';
 import { Snippet } from '../components/controls.tsx';
 import { DirectoryContents } from '../components/files.tsx';
-import { Badge, Card, DefinitionList, Callout, PageTitle, type Tone } from '../components/layout.tsx';
+import { Badge, Callout, Card, DefinitionList, PageTitle, type Tone } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
+import { capitalize, formatShellCommand } from '../format.ts';
+import { buildPageUrl, useParam } from '../urls.ts';
 import type { ActionView } from '../views.ts';
 import { CacheEntryCard } from './cache-entry.tsx';
-import { OutputsCard, TimingsCard, OutputStreams } from './result.tsx';
+import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
 
 /** `path` is a digest. In the links that `action-browser-url` makes, the instance is in front of it. */
 export function ActionPage({ path }: { path: string }): ReactNode {
   const [, instanceInPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
-  const [[instance], [build], [operation]] = [useParam('instance', instanceInPath), useParam('build'), useParam('operation')];
-  const pollInterval = (last?: ActionView): number | false => (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
+  const [[instance], [build], [operation]] = [
+    useParam('instance', instanceInPath),
+    useParam('build'),
+    useParam('operation'),
+  ];
+  const pollInterval = (last?: ActionView): number | false =>
+    (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
   const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { pollInterval });
   return (
     <QueryBoundary query={query}>

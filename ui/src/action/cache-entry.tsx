@@ -1,9 +1,9 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl } from '../urls.ts';
-import { formatDateTime, capitalize } from '../format.ts';
-import { Card, DefinitionList, Callout, DataTable } from '../components/layout.tsx';
+import { Callout, Card, DataTable, DefinitionList } from '../components/layout.tsx';
 import { PurgeButton } from '../components/purge-button.tsx';
+import { capitalize, formatDateTime } from '../format.ts';
+import { buildPageUrl } from '../urls.ts';
 import type { ActionView } from '../views.ts';
 
 const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
@@ -28,7 +28,9 @@ export function CacheEntryCard({
       {origin && <PurgeButton kind="caller" value={origin.caller} />}
     </>
   );
-  const writer = origin?.invocation ? <Link href={buildPageUrl(origin.invocation)}>{origin.invocation}</Link> : undefined;
+  const writer = origin?.invocation ? (
+    <Link href={buildPageUrl(origin.invocation)}>{origin.invocation}</Link>
+  ) : undefined;
   return (
     <Card title="Cache entry" tools={tools}>
       <DefinitionList
@@ -40,7 +42,9 @@ export function CacheEntryCard({
           ['On the worker', origin?.worker || undefined],
         ]}
       />
-      {isNondeterministic && <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>}
+      {isNondeterministic && (
+        <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>
+      )}
       {runs.length > 0 && (
         <DataTable headings={['Builds that missed it', 'Outcome', '>When']}>
           {runs.map(({ build, at, outcome, variant }) => (

@@ -1,10 +1,10 @@
 import { Download } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { blobDownloadUrl } from '../urls.ts';
+import { DirectoryLine, FileLine, FileLines } from '../components/files.tsx';
+import { Badge, Bar, Card, DataTable } from '../components/layout.tsx';
 import { formatElapsed } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
-import { FileLine, FileLines, DirectoryLine } from '../components/files.tsx';
-import { Badge, Card, DataTable, Bar } from '../components/layout.tsx';
+import { blobDownloadUrl } from '../urls.ts';
 import type { ActionView, ResultView } from '../views.ts';
 
 const STREAMS = [

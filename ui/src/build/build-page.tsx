@@ -1,15 +1,15 @@
 import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatBuildAuthor, formatBuildTitle } from '../builds/describe.ts';
-import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
-import { Callout, StatTile, PageTitle } from '../components/layout.tsx';
+import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
+import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { DetailsTab } from './details.tsx';
 import { MissesTab } from './misses.tsx';

@@ -1,9 +1,9 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl } from '../urls.ts';
+import { Badge, Callout, Collapsible, type Tone } from '../components/layout.tsx';
 import { formatCount, pluralize } from '../format.ts';
-import { Badge, Collapsible, Callout, type Tone } from '../components/layout.tsx';
-import type { RootCauseReason, RootCause } from '../views.ts';
+import { actionPageUrl, buildPageUrl } from '../urls.ts';
+import type { RootCause, RootCauseReason } from '../views.ts';
 import { Differences } from './differences.tsx';
 
 export const REASON_BADGES: Record<RootCauseReason, [label: string, tone: Tone]> = {
@@ -57,7 +57,9 @@ export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNo
                 </span>
               </div>
             ))}
-            {downstream > followers.length && <p className="muted">And {formatCount(downstream - followers.length)} more</p>}
+            {downstream > followers.length && (
+              <p className="muted">And {formatCount(downstream - followers.length)} more</p>
+            )}
           </div>
         </Collapsible>
       )}

@@ -1,9 +1,9 @@
 import type { ReactNode } from 'react';
-import { formatCount, formatElapsed, formatDateTime } from '../format.ts';
 import { Snippet } from '../components/controls.tsx';
 import { FileLines } from '../components/files.tsx';
 import { Card, DefinitionList } from '../components/layout.tsx';
 import { PurgeButton } from '../components/purge-button.tsx';
+import { formatCount, formatDateTime, formatElapsed } from '../format.ts';
 import type { BuildDetail } from '../views.ts';
 
 export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build: BuildDetail }): ReactNode {

@@ -1,11 +1,11 @@
 import { useQuery } from '@tanstack/react-query';
 import { diffWordsWithSpace, structuredPatch } from 'diff';
 import { Fragment, type ReactNode } from 'react';
-import { blobDownloadUrl } from '../urls.ts';
-import { hasStatus, fetchApi } from '../api.ts';
-import { splitDigest, formatBytes } from '../format.ts';
+import { fetchApi, hasStatus } from '../api.ts';
 import { Collapsible } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
+import { formatBytes, splitDigest } from '../format.ts';
+import { blobDownloadUrl } from '../urls.ts';
 import type { ActionDifference } from '../views.ts';
 
 const KIND_LABELS: Record<ActionDifference['kind'], string> = {
@@ -118,7 +118,8 @@ function FileDiff({ instance, name, digests }: { instance: string; name: string;
 
 /** The lines that differ and those around them, or why they cannot be shown. */
 async function fetchDiff(instance: string, digests: Sides<string>, signal: AbortSignal): Promise<DiffRow[] | string> {
-  if (digests.some((digest) => digest && splitDigest(digest).bytes > MAX_DIFF_BYTES)) return 'Too large to compare here.';
+  if (digests.some((digest) => digest && splitDigest(digest).bytes > MAX_DIFF_BYTES))
+    return 'Too large to compare here.';
   const read = async (digest: string | undefined): Promise<string> =>
     digest ? (await fetchApi('/blob', { instance, digest }, { signal })).text() : '';
   try {

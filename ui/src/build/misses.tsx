@@ -1,15 +1,15 @@
 import { CircleCheck } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { formatBuildTitle } from '../builds/describe.ts';
+import { Select, type SelectOptions } from '../components/controls.tsx';
+import { Badge, Callout, Card, Collapsible } from '../components/layout.tsx';
+import { EmptyState, Loading, QueryBoundary } from '../components/states.tsx';
 import { formatCount, formatDateTime, pluralize } from '../format.ts';
-import { type SelectOptions, Select } from '../components/controls.tsx';
-import { Badge, Card, Collapsible, Callout } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary, Loading } from '../components/states.tsx';
+import { actionPageUrl, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail, BuildView, Explanation, Nondeterminism, ResultPage, RootCauseReason } from '../views.ts';
-import { RootCauseItem, REASON_BADGES } from './cause.tsx';
+import { REASON_BADGES, RootCauseItem } from './cause.tsx';
 import { Differences } from './differences.tsx';
 import { useExplanation } from './use-build.ts';
 

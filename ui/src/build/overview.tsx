@@ -1,14 +1,14 @@
 import { Download, ScrollText } from 'lucide-react';
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
+import { SearchBox } from '../components/controls.tsx';
+import { Callout, Card, Collapsible } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import { pluralize } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
-import { SearchBox } from '../components/controls.tsx';
-import { Card, Collapsible, Callout } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import type { BuildDetail, ResultPage, BuildProblem, TargetView } from '../views.ts';
+import { buildApiPath, buildPageUrl } from '../urls.ts';
+import type { BuildDetail, BuildProblem, ResultPage, TargetView } from '../views.ts';
 import { RootCauseItem } from './cause.tsx';
 import { TargetItem } from './targets.tsx';
 import { refreshWhileRunning, useExplanation } from './use-build.ts';
@@ -54,7 +54,11 @@ export function ErrorsCard({ build: { problems, facts } }: { build: BuildDetail 
 }
 
 function FailedTests({ build }: { build: BuildDetail }): ReactNode {
-  const { data } = usePagedApi<ResultPage<TargetView>>(buildApiPath(build.id, '/targets'), { tests: true }, refreshWhileRunning(build, 3000));
+  const { data } = usePagedApi<ResultPage<TargetView>>(
+    buildApiPath(build.id, '/targets'),
+    { tests: true },
+    refreshWhileRunning(build, 3000),
+  );
   const failed = data?.[0]?.rows.filter(({ status }) => status === 'failed' || status === 'timeout') ?? [];
   if (failed.length === 0) return null;
   return (
@@ -73,19 +77,27 @@ function FailedTests({ build }: { build: BuildDetail }): ReactNode {
 function MainCauses({ build }: { build: BuildDetail }): ReactNode {
   const query = useExplanation(build);
   const total = Object.values(query.data?.reasons ?? {}).reduce((sum, number) => sum + number, 0);
-  const link = <Link href={buildPageUrl(build.id, { tab: 'misses' })}>{query.data && pluralize(total, 'root cause')}</Link>;
+  const link = (
+    <Link href={buildPageUrl(build.id, { tab: 'misses' })}>{query.data && pluralize(total, 'root cause')}</Link>
+  );
   return (
     <Card title="Why it missed the cache" tools={link}>
       <QueryBoundary query={query}>
         {({ rootCauses }) =>
-          rootCauses.slice(0, PREVIEW_COUNT).map((cause) => <RootCauseItem key={cause.action} build={build.id} cause={cause} />)
+          rootCauses
+            .slice(0, PREVIEW_COUNT)
+            .map((cause) => <RootCauseItem key={cause.action} build={build.id} cause={cause} />)
         }
       </QueryBoundary>
     </Card>
   );
 }
 
-export function ConsoleCard({ build: { id, hasEvents, consoleBytes, consoleIsCut } }: { build: BuildDetail }): ReactNode {
+export function ConsoleCard({
+  build: { id, hasEvents, consoleBytes, consoleIsCut },
+}: {
+  build: BuildDetail;
+}): ReactNode {
   const [filter, setFilter] = useState('');
   const path = buildApiPath(id, '/log');
   if (!hasEvents) {

@@ -1,8 +1,8 @@
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildPageUrl, blobDownloadUrl } from '../urls.ts';
-import { splitDigest, formatElapsed, formatDateTime, capitalize, abbreviateDigest, formatBytes } from '../format.ts';
-import { Badge, DefinitionList, type Tone, Bar } from '../components/layout.tsx';
+import { Badge, Bar, DefinitionList, type Tone } from '../components/layout.tsx';
+import { abbreviateDigest, capitalize, formatBytes, formatDateTime, formatElapsed, splitDigest } from '../format.ts';
+import { actionPageUrl, blobDownloadUrl, buildPageUrl } from '../urls.ts';
 import type { RequestPage, RequestView } from '../views.ts';
 
 const TONES: Record<RequestView['status'], Tone> = {

@@ -1,11 +1,11 @@
 import { ArrowDownWideNarrow, ArrowUpNarrowWide, SearchX } from 'lucide-react';
 import { Fragment, type ReactNode } from 'react';
-import { buildApiPath, useParam } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
-import { formatCount, pluralize } from '../format.ts';
-import { type SelectOptions, SearchBox, Select } from '../components/controls.tsx';
+import { SearchBox, Select, type SelectOptions } from '../components/controls.tsx';
 import { Card, DataTable } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
+import { formatCount, pluralize } from '../format.ts';
+import { buildApiPath, useParam } from '../urls.ts';
 import type { BuildDetail, RequestPage, RequestView } from '../views.ts';
 import { getRequestHeadings, RequestRow } from './request-row.tsx';
 import { refreshWhileRunning } from './use-build.ts';
@@ -77,7 +77,9 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
           }
         </QueryBoundary>
       </div>
-      <LoadMore pages={pages}>{rows.length > 0 && `${formatCount(rows.length)} of ${pluralize(matching, 'request')}`}</LoadMore>
+      <LoadMore pages={pages}>
+        {rows.length > 0 && `${formatCount(rows.length)} of ${pluralize(matching, 'request')}`}
+      </LoadMore>
     </Card>
   );
 }

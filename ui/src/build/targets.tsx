@@ -1,15 +1,15 @@
 import { Crosshair } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi, usePagedApi } from '../api.ts';
-import { formatElapsed } from '../format.ts';
-import { BlobLog } from '../log/log-view.tsx';
-import { type SelectOptions, SearchBox, Select } from '../components/controls.tsx';
+import { SearchBox, Select, type SelectOptions } from '../components/controls.tsx';
 import { FileLines } from '../components/files.tsx';
 import { Badge, Card, Collapsible } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { formatElapsed } from '../format.ts';
+import { BlobLog } from '../log/log-view.tsx';
+import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail, ResultPage, TargetDetail, TargetView, TestRun } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 
@@ -21,7 +21,11 @@ const KINDS: SelectOptions = [
 export function TargetsTab({ build }: { build: BuildDetail }): ReactNode {
   const [search, setSearch] = useParam('search');
   const [tests, setTests] = useParam('tests');
-  const pages = usePagedApi<ResultPage<TargetView>>(buildApiPath(build.id, '/targets'), { search, tests }, refreshWhileRunning(build, 3000));
+  const pages = usePagedApi<ResultPage<TargetView>>(
+    buildApiPath(build.id, '/targets'),
+    { search, tests },
+    refreshWhileRunning(build, 3000),
+  );
   const targets = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const tools = (
     <>

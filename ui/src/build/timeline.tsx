@@ -1,13 +1,13 @@
 import { ChartGantt } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl, buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
-import { formatElapsed, pluralize } from '../format.ts';
-import { type SelectOptions, Select } from '../components/controls.tsx';
+import { Select, type SelectOptions } from '../components/controls.tsx';
 import { Badge, Card, type Tone } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import type { BuildDetail, TimelineSpan, BuildTimeline } from '../views.ts';
+import { formatElapsed, pluralize } from '../format.ts';
+import { actionPageUrl, buildApiPath, buildPageUrl, useParam } from '../urls.ts';
+import type { BuildDetail, BuildTimeline, TimelineSpan } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 
 const KINDS: Record<TimelineSpan['kind'], [label: string, tone: Tone]> = {
@@ -110,7 +110,10 @@ function Chart({
 }
 
 /** Each span, in order of its start, takes the first lane that is free. */
-function assignLanes(spans: readonly TimelineSpan[]): { placed: { span: TimelineSpan; lane: number }[]; lanes: number } {
+function assignLanes(spans: readonly TimelineSpan[]): {
+  placed: { span: TimelineSpan; lane: number }[];
+  lanes: number;
+} {
   const ends: number[] = [];
   const placed = spans.map((span) => {
     const free = ends.findIndex((end) => end <= span.startMs);

@@ -1,6 +1,6 @@
 import type { UseQueryResult } from '@tanstack/react-query';
-import { buildApiPath } from '../urls.ts';
 import { useApi } from '../api.ts';
+import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, Explanation } from '../views.ts';
 
 /** A part of a build is read again at intervals while the build runs, and after that only if it says more. */

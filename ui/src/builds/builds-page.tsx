@@ -1,11 +1,11 @@
 import { Hammer, SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { useParam } from '../urls.ts';
 import { usePagedApi } from '../api.ts';
-import { type SelectOptions, SearchBox, Select, Snippet } from '../components/controls.tsx';
+import { SearchBox, Select, type SelectOptions, Snippet } from '../components/controls.tsx';
 import { Collapsible, PageTitle } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { useSession } from '../session.ts';
+import { useParam } from '../urls.ts';
 import type { BuildView, ResultPage } from '../views.ts';
 import { BuildsTable } from './builds-table.tsx';
 

@@ -1,10 +1,10 @@
 import { GitBranch } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl } from '../urls.ts';
-import { formatTimeAgo, formatElapsed, formatDateTime, formatPercent } from '../format.ts';
-import { DataTable, Bar } from '../components/layout.tsx';
+import { Bar, DataTable } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { formatDateTime, formatElapsed, formatPercent, formatTimeAgo } from '../format.ts';
+import { buildPageUrl } from '../urls.ts';
 import type { BuildView } from '../views.ts';
 import { formatBuildAuthor, formatBuildTitle } from './describe.ts';
 

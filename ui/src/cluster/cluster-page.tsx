@@ -1,11 +1,11 @@
 import type { ReactNode } from 'react';
-import { useParam } from '../urls.ts';
 import { useApi } from '../api.ts';
-import { formatCount, formatElapsed, formatDateTime, formatPercent, pluralize, formatBytes } from '../format.ts';
-import { type SelectOptions, Select } from '../components/controls.tsx';
-import { Card, Callout, StatTile, DataTable, PageTitle, Bar } from '../components/layout.tsx';
+import { Select, type SelectOptions } from '../components/controls.tsx';
+import { Bar, Callout, Card, DataTable, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
+import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { useSession } from '../session.ts';
+import { useParam } from '../urls.ts';
 import type { ClusterView, Purge } from '../views.ts';
 import { HitChart, sumSeries } from './hit-chart.tsx';
 import { PoolCards } from './pool.tsx';
@@ -62,10 +62,22 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
         </Callout>
       )}
       <div className="card stats">
-        <StatTile label="Cache hits" value={formatPercent(hits, lookups)} detail={`of ${pluralize(lookups, 'action')}`} />
+        <StatTile
+          label="Cache hits"
+          value={formatPercent(hits, lookups)}
+          detail={`of ${pluralize(lookups, 'action')}`}
+        />
         <StatTile label="Queued" value={formatCount(sum('queuedCount'))} detail="waiting for a worker" />
-        <StatTile label="Running" value={formatCount(sum('runningCount'))} detail={`in ${pluralize(sum('slots'), 'slot')}`} />
-        <StatTile label="Evicted" value={formatCount(sumSeries(traffic, 'evictions'))} detail={`${formatCount(earlyEvictions)} too early`} />
+        <StatTile
+          label="Running"
+          value={formatCount(sum('runningCount'))}
+          detail={`in ${pluralize(sum('slots'), 'slot')}`}
+        />
+        <StatTile
+          label="Evicted"
+          value={formatCount(sumSeries(traffic, 'evictions'))}
+          detail={`${formatCount(earlyEvictions)} too early`}
+        />
       </div>
     </>
   );

@@ -1,6 +1,6 @@
 import type { ReactNode } from 'react';
-import { formatCount, formatDateTime, formatPercent, pluralize } from '../format.ts';
 import { Badge, Card } from '../components/layout.tsx';
+import { formatCount, formatDateTime, formatPercent, pluralize } from '../format.ts';
 import type { TrafficPoint } from '../views.ts';
 
 interface ChartProps {

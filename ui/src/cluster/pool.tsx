@@ -1,10 +1,10 @@
 import { Coffee, ServerOff } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { actionPageUrl } from '../urls.ts';
-import { formatCount, formatElapsed, capitalize, abbreviateDigest } from '../format.ts';
-import { Badge, Card, DataTable, Bar } from '../components/layout.tsx';
+import { Badge, Bar, Card, DataTable } from '../components/layout.tsx';
 import { EmptyState } from '../components/states.tsx';
+import { abbreviateDigest, capitalize, formatCount, formatElapsed } from '../format.ts';
+import { actionPageUrl } from '../urls.ts';
 import type { JobView, PoolView } from '../views.ts';
 
 export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {
@@ -62,7 +62,9 @@ function JobRow({ job, now, isQueued }: { job: JobView; now: number; isQueued: b
     <tr>
       <td>{isQueued ? <Badge tone="warn">Queued</Badge> : <Badge tone="info">Running</Badge>}</td>
       <td>
-        <Link href={actionPageUrl({ instance, digest }, { build, operation })}>{target || abbreviateDigest(digest)}</Link>{' '}
+        <Link href={actionPageUrl({ instance, digest }, { build, operation })}>
+          {target || abbreviateDigest(digest)}
+        </Link>{' '}
         <span className="muted">{mnemonic}</span>
       </td>
       <td className="main prose">{isQueued ? capitalize(detail) : detail}</td>

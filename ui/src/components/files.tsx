@@ -1,9 +1,9 @@
 import { File, Folder, Link2 } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { blobDownloadUrl } from '../urls.ts';
 import { useApi } from '../api.ts';
-import { splitDigest, pluralize, abbreviateDigest, formatBytes } from '../format.ts';
-import type { FileRef, DirectoryView } from '../views.ts';
+import { abbreviateDigest, formatBytes, pluralize, splitDigest } from '../format.ts';
+import { blobDownloadUrl } from '../urls.ts';
+import type { DirectoryView, FileRef } from '../views.ts';
 import { Collapsible } from './layout.tsx';
 import { QueryBoundary } from './states.tsx';
 
@@ -54,7 +54,12 @@ export function DirectoryLine({
 }
 
 /** Each folder is fetched when it is opened. One that is alone opens by itself. */
-export function DirectoryContents({ instance, digest, tree, missing }: DirectoryProps & { missing?: string }): ReactNode {
+export function DirectoryContents({
+  instance,
+  digest,
+  tree,
+  missing,
+}: DirectoryProps & { missing?: string }): ReactNode {
   const query = useApi<DirectoryView | null>('/folder', { instance, digest, tree });
   if (query.data === null) return <p className="muted">{missing ?? 'No longer in the cache'}</p>;
   return (

@@ -1,7 +1,7 @@
 import { useMutation } from '@tanstack/react-query';
 import { Trash2 } from 'lucide-react';
 import { type ReactNode, useRef } from 'react';
-import { queryClient, fetchApiJson } from '../api.ts';
+import { fetchApiJson, queryClient } from '../api.ts';
 import { capitalize } from '../format.ts';
 import { useSession } from '../session.ts';
 import type { Purge, PurgeKind } from '../views.ts';

@@ -11,7 +11,13 @@ interface Query<T> {
 }
 
 /** Shows that a query is loading, or why it failed, or its answer. An answer stays while later tries fail. */
-export function QueryBoundary<T>({ query, children }: { query: Query<T>; children: (data: T) => ReactNode }): ReactNode {
+export function QueryBoundary<T>({
+  query,
+  children,
+}: {
+  query: Query<T>;
+  children: (data: T) => ReactNode;
+}): ReactNode {
   const { data, error } = query;
   if (data === undefined) return error ? <Failure error={error} retry={() => query.refetch()} /> : <Loading />;
   return (

@@ -1,8 +1,8 @@
 import { useVirtualizer } from '@tanstack/react-virtual';
 import Anser from 'anser';
 import { type CSSProperties, memo, type ReactNode, useLayoutEffect, useMemo, useRef } from 'react';
-import { splitDigest } from '../format.ts';
 import { QueryBoundary } from '../components/states.tsx';
+import { splitDigest } from '../format.ts';
 import type { FileRef } from '../views.ts';
 import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
 

@@ -1,7 +1,7 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { useEffect } from 'react';
+import { fetchApi, queryClient } from '../api.ts';
 import type { QueryParams } from '../urls.ts';
-import { queryClient, fetchApi } from '../api.ts';
 import { TerminalScreen } from './screen.ts';
 
 /** Of a log that is longer, only the end is read. */

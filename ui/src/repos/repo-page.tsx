@@ -1,15 +1,15 @@
 import { GitBranch, Play } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
 import { useApi, usePagedApi } from '../api.ts';
-import { formatTimeAgo, formatShellCommand, formatElapsed, formatDateTime, capitalize } from '../format.ts';
 import { Select, Snippet } from '../components/controls.tsx';
 import { Card, DataTable, PageTitle } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary, LoadMore } from '../components/states.tsx';
+import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
-import type { EventView, ResultPage, RepoDetail, WorkflowRunView } from '../views.ts';
-import { LatestRuns, RepoWarnings, describeEventSource } from './repo-parts.tsx';
+import { capitalize, formatDateTime, formatElapsed, formatShellCommand, formatTimeAgo } from '../format.ts';
+import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
+import type { EventView, RepoDetail, ResultPage, WorkflowRunView } from '../views.ts';
+import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx';
 
 const REFRESH = { pollInterval: () => 2000 };
 
@@ -81,7 +81,9 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
             <EmptyState icon={Play} title="No runs yet">
               <div className="stack tight">
                 <p>Push a commit, or run what is there:</p>
-                <Snippet>{formatShellCommand(['kiln', 'workflow', 'run', '--repo', name, '--branch', defaultBranch])}</Snippet>
+                <Snippet>
+                  {formatShellCommand(['kiln', 'workflow', 'run', '--repo', name, '--branch', defaultBranch])}
+                </Snippet>
               </div>
             </EmptyState>
           )

@@ -1,9 +1,9 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl } from '../urls.ts';
-import { formatElapsed } from '../format.ts';
 import { Callout } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { formatElapsed } from '../format.ts';
+import { buildPageUrl } from '../urls.ts';
 import type { RepoView, WorkflowRunView } from '../views.ts';
 
 export function LatestRuns({ runs }: { runs: readonly WorkflowRunView[] }): ReactNode {

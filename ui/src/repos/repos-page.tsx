@@ -1,13 +1,13 @@
 import { Workflow } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { repoPageUrl } from '../urls.ts';
 import { useApi } from '../api.ts';
 import { Snippet } from '../components/controls.tsx';
 import { PageTitle } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
+import { repoPageUrl } from '../urls.ts';
 import type { RepoView } from '../views.ts';
-import { LatestRuns, RepoWarnings, describeEventSource } from './repo-parts.tsx';
+import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx';
 
 export function ReposPage(): ReactNode {
   return (

@@ -2,11 +2,11 @@ import { useMutation } from '@tanstack/react-query';
 import { CircleSlash, RotateCw } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { useLocation } from 'wouter';
-import { buildPageUrl, runApiPath } from '../urls.ts';
-import { queryClient, fetchApiJson } from '../api.ts';
-import { capitalize } from '../format.ts';
+import { fetchApiJson, queryClient } from '../api.ts';
 import { Callout } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { capitalize } from '../format.ts';
+import { buildPageUrl, runApiPath } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { useRun, useWorkflowRun } from './use-run.ts';
 

@@ -1,11 +1,11 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { buildPageUrl, repoPageUrl } from '../urls.ts';
 import { ErrorsCard } from '../build/overview.tsx';
-import { formatDateTime, capitalize } from '../format.ts';
 import { FileLines } from '../components/files.tsx';
-import { Card, DefinitionList, Callout } from '../components/layout.tsx';
+import { Callout, Card, DefinitionList } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
+import { capitalize, formatDateTime } from '../format.ts';
+import { buildPageUrl, repoPageUrl } from '../urls.ts';
 import type { BuildDetail, RunView } from '../views.ts';
 import { StepsCard } from './steps.tsx';
 import { useRun, useWorkflowRun } from './use-run.ts';

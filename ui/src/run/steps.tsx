@@ -1,10 +1,10 @@
 import type { ReactNode } from 'react';
-import { buildApiPath } from '../urls.ts';
 import { BuildsTable } from '../builds/builds-table.tsx';
-import { formatElapsed } from '../format.ts';
-import { LogView } from '../log/log-view.tsx';
 import { Card, Collapsible } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { formatElapsed } from '../format.ts';
+import { LogView } from '../log/log-view.tsx';
+import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
 export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {

@@ -1,11 +1,15 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
-import { runApiPath } from '../urls.ts';
 import { fetchApiJson, useApi } from '../api.ts';
+import { runApiPath } from '../urls.ts';
 import type { BuildDetail, RunView, WorkflowRunDetail } from '../views.ts';
 
 /** A snapshot is saved some time after the run has ended. */
 export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
-  return useApi<RunView>(runApiPath(id), {}, { pollInterval: () => (state === 'running' ? 1000 : 5000), version: state });
+  return useApi<RunView>(
+    runApiPath(id),
+    {},
+    { pollInterval: () => (state === 'running' ? 1000 : 5000), version: state },
+  );
 }
 
 /** Nothing for a run of `kiln remote`. */

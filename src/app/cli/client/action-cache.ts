@@ -1,6 +1,6 @@
+import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
 import { readMessage } from '../../../cache/storage/blob-store.ts';
 import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
-import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { blobNotFoundError } from '../../../protocol/blob.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
@@ -9,16 +9,20 @@ import { parseDigestText } from '../../../protocol/resource-name.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
 import { DEFAULT_LIMITS } from '../../config/limits.ts';
-import { formatTable, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
-import { toProtoJson, omitEmptyRows, formatResultRows } from './display.ts';
+import { formatResultRows, omitEmptyRows, toProtoJson } from './display.ts';
 
 export async function showCachedResult(action: string, flags: ClientFlags): Promise<void> {
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
   const result = await withRemote(flags, (remote) => createRemoteActionCache(remote).get(key));
   if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
-  printResult(flags, toProtoJson(ActionResultSchema, result.message), formatTable(omitEmptyRows(formatResultRows(result.message))));
+  printResult(
+    flags,
+    toProtoJson(ActionResultSchema, result.message),
+    formatTable(omitEmptyRows(formatResultRows(result.message))),
+  );
 }
 
 export async function updateCachedResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {
@@ -29,6 +33,10 @@ export async function updateCachedResult(action: string, resultDigest: string, f
     const result = await readMessage(new ProtocolRulesStore(new CasClient(remote)), ActionResultSchema, digest, source);
     if (!result) throw blobNotFoundError(digest);
     await createRemoteActionCache(remote).put(key, EncodedResult.encode(result));
-    printResult(flags, toProtoJson(ActionResultSchema, result), `Sent the result for action ${formatDigest(key.digest)}.`);
+    printResult(
+      flags,
+      toProtoJson(ActionResultSchema, result),
+      `Sent the result for action ${formatDigest(key.digest)}.`,
+    );
   });
 }

@@ -5,10 +5,10 @@ import {
   DigestFunction_Value,
   ServerCapabilitiesSchema,
 } from '../../../protocol/proto/reapi.ts';
-import { formatTable, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
-import { toProtoJson, omitEmptyRows } from './display.ts';
+import { omitEmptyRows, toProtoJson } from './display.ts';
 
 export async function showCapabilities(flags: ClientFlags): Promise<void> {
   const capabilities = await withRemote(flags, (remote) =>

@@ -2,19 +2,24 @@ import { mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { addToLayout, type DownloadLayout } from '../../../cache/trees/local-directory.ts';
 import { computeFileDigest, type LocalFile } from '../../../cache/trees/transfers.ts';
-import { forEachConcurrently, splitIntoBatches, mapSequentially } from '../../../lib/async/batches.ts';
+import { forEachConcurrently, mapSequentially, splitIntoBatches } from '../../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';
 import { type DigestFunction, SHA256 } from '../../../protocol/digest-function.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createDummyAction } from '../../library/actions.ts';
-import { loadRemoteDirectory, NEVER_ABORTED, scanUserDirectory, createRemoteBlobStore } from '../../library/directories.ts';
-import { formatTable, printResult } from '../output.ts';
+import {
+  createRemoteBlobStore,
+  loadRemoteDirectory,
+  NEVER_ABORTED,
+  scanUserDirectory,
+} from '../../library/directories.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
-import { listUploadDigests, downloadWithProgress, uploadWithProgress, type UploadContents } from './transfers.ts';
 import { withProgress } from './progress.ts';
+import { downloadWithProgress, listUploadDigests, type UploadContents, uploadWithProgress } from './transfers.ts';
 
 type Flags = ClientFlags & { verify?: boolean };
 

@@ -36,7 +36,8 @@ export function formatResultRows(result: ActionResult): LabelledRows {
     ['Stderr', formatDigestMessage(stderrDigest)],
     ...outputFiles.map(({ path, digest }) => ['File', `${formatDigestMessage(digest)} ${path}`] as const),
     ...outputDirectories.map(
-      (each) => ['Directory', `${formatDigestMessage(each.rootDirectoryDigest ?? each.treeDigest)} ${each.path}`] as const,
+      (each) =>
+        ['Directory', `${formatDigestMessage(each.rootDirectoryDigest ?? each.treeDigest)} ${each.path}`] as const,
     ),
     ...outputSymlinks.map(({ path, target }) => ['Link', `${path} -> ${target}`] as const),
   ];

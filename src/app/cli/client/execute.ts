@@ -8,14 +8,14 @@ import { errorFromStatus } from '../../../protocol/status.ts';
 import { executeRemotely } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createDummyAction, encodeAction } from '../../library/actions.ts';
-import { scanUserDirectory, createRemoteBlobStore } from '../../library/directories.ts';
+import { createRemoteBlobStore, scanUserDirectory } from '../../library/directories.ts';
 import { planOutputDownload } from '../../library/outputs.ts';
-import { print, printNotice, printResult } from '../output.ts';
 import { type CasFlags, type ClientFlags, resolveCasFlags } from '../connection-options.ts';
+import { print, printNotice, printResult } from '../output.ts';
 import { type OpenRemoteOptions, withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
+import { cancelOnSignal, showOperationOutput, toProcessExitCode } from './follow-operation.ts';
 import { downloadWithProgress, uploadWithProgress } from './transfers.ts';
-import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './follow-operation.ts';
 
 interface CommandFlags extends ClientFlags, CasFlags {
   outputFile?: string[];
@@ -53,7 +53,8 @@ export async function executeCommand(inputRoot: string, args: string[], flags: C
     const { result, status, cachedResult } = response;
     if (cachedResult) printNotice('kiln: the result is from the cache');
     const destination = { directory: flags.outputDirectory, fn: action.fn };
-    if (result) await downloadWithProgress(cas, await planOutputDownload(createRemoteBlobStore(cas), result, destination));
+    if (result)
+      await downloadWithProgress(cas, await planOutputDownload(createRemoteBlobStore(cas), result, destination));
     if (flags.json)
       print(
         JSON.stringify({
@@ -114,8 +115,8 @@ export async function requestDummyActions(
       name = operation.name;
       if (!flags.waitForCompletion) detach.abort();
     };
-    const response = await executeRemotely(remote, messages[0].digest, { onUpdate, signal: detach.signal }).catch((error) =>
-      detach.signal.aborted ? undefined : Promise.reject(error),
+    const response = await executeRemotely(remote, messages[0].digest, { onUpdate, signal: detach.signal }).catch(
+      (error) => (detach.signal.aborted ? undefined : Promise.reject(error)),
     );
     const { status, result } = response ?? {};
     operations.push({

@@ -2,8 +2,8 @@ import { extractBuildId } from '../../../builds/build-ids.ts';
 import type { ActionDifference, Explanation, RootCause } from '../../../builds/views.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { Builds } from '../../../protocol/proto/builds.ts';
-import { escapeControlChars, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { escapeControlChars, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 
 const MAX_CAUSES_SHOWN = 20;

@@ -3,7 +3,7 @@ import { parseDigest } from '../../../protocol/digest.ts';
 import type { DigestFunction } from '../../../protocol/digest-function.ts';
 import { type Operation, Operations } from '../../../protocol/proto/operations.ts';
 import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
-import { unpackExecuteMetadata, getWaitingReason } from '../../../transport/client/execution-client.ts';
+import { getWaitingReason, unpackExecuteMetadata } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createRemoteBlobStore } from '../../library/directories.ts';
 import { printNotice } from '../output.ts';

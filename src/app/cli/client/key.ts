@@ -8,8 +8,8 @@ import type { Role } from '../../../transport/auth/roles.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { defaultDatabaseUrl, defaultDataDir } from '../../config/paths.ts';
 import { loadConfigArgument } from '../config-argument.ts';
-import { formatTable, printNotice, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printNotice, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 

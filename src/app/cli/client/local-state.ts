@@ -2,7 +2,7 @@ import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync } from '
 import { delimiter, join, resolve } from 'node:path';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
-import { tryLocalGit, runLocalGit } from './git.ts';
+import { runLocalGit, tryLocalGit } from './git.ts';
 import type { LocalRepo } from './local-repo.ts';
 import { writeCheckoutTrees } from './work-tree.ts';
 

@@ -13,33 +13,55 @@ import {
   RequestMetadataSchema,
   ExecutionStage_Value as Stage,
 } from '../../../protocol/proto/reapi.ts';
-import { unpackExecuteMetadata, unpackExecuteResponse, waitExecution, getWaitingReason } from '../../../transport/client/execution-client.ts';
+import {
+  getWaitingReason,
+  unpackExecuteMetadata,
+  unpackExecuteResponse,
+  waitExecution,
+} from '../../../transport/client/execution-client.ts';
 import { REQUEST_METADATA_HEADER } from '../../../transport/grpc/call.ts';
 import type { CallOptions } from '../../../transport/grpc/channel.ts';
-import { formatTable, printNotice, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printNotice, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
-import { toProtoJson, formatDigestMessage, omitEmptyRows, type LabelledRows, formatResultRows } from './display.ts';
+import { formatDigestMessage, formatResultRows, type LabelledRows, omitEmptyRows, toProtoJson } from './display.ts';
 
-export async function showOperation(given: string, flags: ClientFlags & { showRequestMetadata?: boolean }): Promise<void> {
+export async function showOperation(
+  given: string,
+  flags: ClientFlags & { showRequestMetadata?: boolean },
+): Promise<void> {
   let requestMetadata: RequestMetadata | undefined;
   let onTrailers: CallOptions['onTrailers'];
   const trailersReceived = new Promise<void>((resolve) => {
     onTrailers = (trailers) => {
       const [encoded] = trailers.get(REQUEST_METADATA_HEADER);
-      if (flags.showRequestMetadata && Buffer.isBuffer(encoded)) requestMetadata = fromBinary(RequestMetadataSchema, encoded);
+      if (flags.showRequestMetadata && Buffer.isBuffer(encoded))
+        requestMetadata = fromBinary(RequestMetadataSchema, encoded);
       resolve();
     };
   });
   const operation = await withRemote(flags, ({ channel, headers, timeoutMs }) =>
-    channel.unary(Operations.method.getOperation, { name: qualifyName(given, flags) }, { headers, timeoutMs, onTrailers }),
+    channel.unary(
+      Operations.method.getOperation,
+      { name: qualifyName(given, flags) },
+      { headers, timeoutMs, onTrailers },
+    ),
   );
   await trailersReceived;
   const json = {
     ...(toProtoJson(OperationSchema, operation) as object),
     requestMetadata: requestMetadata && toProtoJson(RequestMetadataSchema, requestMetadata),
   };
-  printResult(flags, json, formatTable(omitEmptyRows([...formatOperationRows(operation), ...(requestMetadata ? formatRequestMetadataRows(requestMetadata) : [])])));
+  printResult(
+    flags,
+    json,
+    formatTable(
+      omitEmptyRows([
+        ...formatOperationRows(operation),
+        ...(requestMetadata ? formatRequestMetadataRows(requestMetadata) : []),
+      ]),
+    ),
+  );
 }
 
 /** With --json, each change is a line. */
@@ -71,7 +93,12 @@ export async function printOperations(
   );
   const rows = page.operations.map((operation) => {
     const { partialExecutionMetadata: progress } = unpackExecuteMetadata(operation);
-    return [operation.name, formatTimestamp(progress?.queuedTimestamp) ?? '', progress?.worker ?? '', formatState(operation)];
+    return [
+      operation.name,
+      formatTimestamp(progress?.queuedTimestamp) ?? '',
+      progress?.worker ?? '',
+      formatState(operation),
+    ];
   });
   printResult(
     flags,

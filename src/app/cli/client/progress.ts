@@ -61,7 +61,10 @@ function observeTransfers(store: BlobStore, onProgress: (digest: Digest, bytes?:
     read: (digest, options) => countBytes(digest, store.read(digest, options)),
     readMany: (digests, signal) => reportWhenDone(digests, store.readMany(digests, signal)),
     write: (blob, signal) =>
-      reportWhenDone([blob.digest], store.write({ ...blob, chunks: countBytes(blob.digest, blob.chunks) } as BlobStream, signal)),
+      reportWhenDone(
+        [blob.digest],
+        store.write({ ...blob, chunks: countBytes(blob.digest, blob.chunks) } as BlobStream, signal),
+      ),
     writeMany: (blobs, signal) =>
       reportWhenDone(
         blobs.map(({ digest }) => digest),

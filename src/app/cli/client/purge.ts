@@ -1,6 +1,6 @@
 import { Builds, ListPurgesResponseSchema, PurgeRecordSchema } from '../../../protocol/proto/builds.ts';
-import { formatTable, escapeControlChars, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { escapeControlChars, formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 
@@ -13,5 +13,9 @@ export async function requestPurge(request: { kind: string; value: string }, fla
 export async function printPurges(flags: ClientFlags): Promise<void> {
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.listPurges, {}));
   const rows = response.purges.map(({ at, kind, value, by }) => [new Date(at).toISOString(), kind, value, by]);
-  printResult(flags, toProtoJson(ListPurgesResponseSchema, response), formatTable([['TIME', 'KIND', 'VALUE', 'BY'], ...rows]));
+  printResult(
+    flags,
+    toProtoJson(ListPurgesResponseSchema, response),
+    formatTable([['TIME', 'KIND', 'VALUE', 'BY'], ...rows]),
+  );
 }

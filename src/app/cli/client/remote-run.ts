@@ -15,15 +15,15 @@ import { waitExecution } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { NEVER_ABORTED } from '../../library/directories.ts';
 import { parseEnvFlags } from '../options.ts';
-import { print, escapeControlChars, printNotice } from '../output.ts';
+import { escapeControlChars, print, printNotice } from '../output.ts';
 import type { RemoteRunFlags } from '../remote-flags.ts';
 import { withRemote } from './connection.ts';
-import { uploadWithProgress } from './transfers.ts';
-import { cancelOnSignal, toProcessExitCode, showOperationOutput } from './follow-operation.ts';
+import { cancelOnSignal, showOperationOutput, toProcessExitCode } from './follow-operation.ts';
 import { expandCommitId } from './git.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
-import { packLocalState, hasCachedBase } from './local-state.ts';
+import { hasCachedBase, packLocalState } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
+import { uploadWithProgress } from './transfers.ts';
 
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
 
@@ -40,10 +40,13 @@ export async function runRemotely(given: readonly string[], flags: RemoteRunFlag
   );
   const runsLocally = given[commandIndex] === 'run' && !flags.run_remotely;
   const split = runsLocally && given.includes('--') ? given.indexOf('--') : given.length;
-  const [command = '', ...rest] = runsLocally ? ['build', ...given.slice(commandIndex + 1, split)] : given.slice(commandIndex);
+  const [command = '', ...rest] = runsLocally
+    ? ['build', ...given.slice(commandIndex + 1, split)]
+    : given.slice(commandIndex);
   const colour = process.stderr.isTTY ? ['--color=yes'] : [];
   const spec = createRunSpec(
-    flags.script ?? ['bazel', ...given.slice(0, commandIndex), command, ...colour, ...rest].map(quoteShellWord).join(' '),
+    flags.script ??
+      ['bazel', ...given.slice(0, commandIndex), command, ...colour, ...rest].map(quoteShellWord).join(' '),
     flags,
     repo,
   );
@@ -72,7 +75,10 @@ export async function runRemotely(given: readonly string[], flags: RemoteRunFlag
 }
 
 /** Returns a function that starts a run and shows it to its end. Ctrl-C cancels whichever is in progress. */
-function createRunStarter(remote: RemoteInstance, flags: RemoteRunFlags): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
+function createRunStarter(
+  remote: RemoteInstance,
+  flags: RemoteRunFlags,
+): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
   let current: Promise<string> | undefined;
   return async (spec) => {
     if (!current) cancelOnSignal(remote, () => current as Promise<string>);
@@ -85,11 +91,14 @@ function createRunStarter(remote: RemoteInstance, flags: RemoteRunFlags): (spec:
     const { invocationId: id, operation, url } = await starting;
     if (flags.invocation_id_file) writeFileSync(flags.invocation_id_file, id);
     printNotice(`kiln: started the run ${escapeControlChars(url || id)}`);
-    const response = await showOperationOutput((onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }), {
-      cas: remote,
-      fn: SHA256,
-      ...flags,
-    });
+    const response = await showOperationOutput(
+      (onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }),
+      {
+        cas: remote,
+        fn: SHA256,
+        ...flags,
+      },
+    );
     return { id, response };
   };
 }

@@ -3,8 +3,8 @@ import { isLoopback, stripIpv6Brackets } from '../../../lib/net/hosts.ts';
 import { formatExactDuration, MINUTE } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import { type AddedRepo, AddedRepoSchema, type Repo, RepoSchema, Repos } from '../../../protocol/proto/repos.ts';
-import { formatTable, printResult } from '../output.ts';
 import type { ClientFlags } from '../connection-options.ts';
+import { formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 

@@ -6,7 +6,7 @@ import { tryOrError } from '../../../lib/results.ts';
 import { type ListOutputsResponse, Runs } from '../../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { NEVER_ABORTED, createRemoteBlobStore } from '../../library/directories.ts';
+import { createRemoteBlobStore, NEVER_ABORTED } from '../../library/directories.ts';
 import { escapeControlChars, printNotice } from '../output.ts';
 
 const OUTPUT_DIRECTORY = 'bb-out';
@@ -40,10 +40,13 @@ export async function fetchRunOutputs(remote: RemoteInstance, invocationId: stri
     mkdirSync(dirname(path), { recursive: true });
   }
   const [missing] = await downloadFiles(createRemoteBlobStore(remote), stale, NEVER_ABORTED);
-  if (missing) throw new KilnError(Code.NOT_FOUND, `the output ${escapeControlChars(missing.path)} is no longer in the cache`);
+  if (missing)
+    throw new KilnError(Code.NOT_FOUND, `the output ${escapeControlChars(missing.path)} is no longer in the cache`);
   // Build events do not say which files are programs.
   for (const { path } of stale) chmodSync(path, 0o755);
-  const names = [...files.keys()].slice(0, MAX_OUTPUTS_SHOWN).map((path) => `  ${escapeControlChars(join(OUTPUT_DIRECTORY, path))}`);
+  const names = [...files.keys()]
+    .slice(0, MAX_OUTPUTS_SHOWN)
+    .map((path) => `  ${escapeControlChars(join(OUTPUT_DIRECTORY, path))}`);
   printNotice(
     [`kiln: ${files.size === 1 ? 'the output is' : `${files.size} outputs are`} in ${directory}`, ...names].join('\n'),
   );

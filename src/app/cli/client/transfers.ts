@@ -3,7 +3,7 @@ import { type LocalFile, uploadMissingBlobs } from '../../../cache/trees/transfe
 import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { NEVER_ABORTED, createRemoteBlobStore } from '../../library/directories.ts';
+import { createRemoteBlobStore, NEVER_ABORTED } from '../../library/directories.ts';
 import { withProgress } from './progress.ts';
 
 /* Moving a user's files with a progress bar, for `kiln cas` and `kiln execute`. */
@@ -18,12 +18,16 @@ export function listUploadDigests({ files, messages }: UploadContents): Digest[]
 }
 
 export function uploadWithProgress(remote: RemoteInstance, contents: UploadContents): Promise<void> {
-  return withProgress(createRemoteBlobStore(remote), { verb: 'Uploading', digests: listUploadDigests(contents) }, (blobs) =>
-    uploadMissingBlobs({ blobs, retry: remote.retry }, contents, NEVER_ABORTED),
+  return withProgress(
+    createRemoteBlobStore(remote),
+    { verb: 'Uploading', digests: listUploadDigests(contents) },
+    (blobs) => uploadMissingBlobs({ blobs, retry: remote.retry }, contents, NEVER_ABORTED),
   );
 }
 
 export function downloadWithProgress(remote: RemoteInstance, layout: DownloadLayout): Promise<void> {
   const digests = layout.files.map(({ digest }) => digest);
-  return withProgress(createRemoteBlobStore(remote), { verb: 'Downloading', digests }, (blobs) => writeLayout(blobs, layout, NEVER_ABORTED));
+  return withProgress(createRemoteBlobStore(remote), { verb: 'Downloading', digests }, (blobs) =>
+    writeLayout(blobs, layout, NEVER_ABORTED),
+  );
 }

@@ -12,9 +12,7 @@ export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree:
       .split('\0')
       .filter(Boolean);
   const updateIndex = (flag: string, paths: readonly string[]): void =>
-    void (
-      paths.length > 0 && git(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join(''))
-    );
+    void (paths.length > 0 && git(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join('')));
   const lstat = (path: string): ReturnType<typeof lstatSync> => lstatSync(join(root, path), { throwIfNoEntry: false });
 
   const entries = listFiles('-v');
@@ -29,7 +27,8 @@ export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree:
 
   const untracked = listFiles('--others', '--exclude-standard');
   const nested = untracked.filter((path) => path.endsWith('/'));
-  if (nested.length > 0) printNotice(`kiln: not sent, being repositories of their own: ${escapeControlChars(nested.join(', '))}`);
+  if (nested.length > 0)
+    printNotice(`kiln: not sent, being repositories of their own: ${escapeControlChars(nested.join(', '))}`);
   // Bazel's own links lead to folders of this machine.
   const links = untracked.filter((path) => /(^|\/)bazel-[^/]+$/.test(path) && lstat(path)?.isSymbolicLink());
   git(['add', '--all', '--', '.', ...[...nested, ...links].map((path) => `:(exclude,literal)${path}`)]);

@@ -1,9 +1,9 @@
-import { isTriggeredBy, type TriggerEvent, type PullRequestType } from '../../../ci/workflows/file/actions.ts';
+import { isTriggeredBy, type PullRequestType, type TriggerEvent } from '../../../ci/workflows/file/actions.ts';
 import { readWorkflow } from '../../../ci/workflows/file/read.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { formatProblem } from '../../../lib/yaml/problems.ts';
-import { print, escapeControlChars, printNotice } from '../output.ts';
+import { escapeControlChars, print, printNotice } from '../output.ts';
 
 interface MatchFlags {
   push?: string;
@@ -27,7 +27,8 @@ export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
 export function matchWorkflow(path: string, flags: MatchFlags): void {
   const event = parseEvent(flags);
   const { actions, problems } = readWorkflow(readTextFile(path));
-  for (const problem of problems) if (problem.severity !== 'notice') printNotice(escapeControlChars(formatProblem(path, problem)));
+  for (const problem of problems)
+    if (problem.severity !== 'notice') printNotice(escapeControlChars(formatProblem(path, problem)));
   if (!actions) {
     process.exitCode = 1;
     return;

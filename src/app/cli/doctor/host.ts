@@ -5,7 +5,7 @@ import { errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { SERVER_DEFAULTS } from '../../config/flags.ts';
-import { runDoctorCheck, type DoctorFinding, type CheckResult } from './finding.ts';
+import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 const MIN_OPEN_FILES = 8192;
 /** `statfs`'s numbers for NFS, SMB and CIFS, on Linux. */
@@ -14,7 +14,11 @@ const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
   return [
     await runDoctorCheck('Node', checkNode),
-    await runDoctorCheck('Native modules', checkModules, 'run `npm rebuild`, which needs a C++ compiler, make and Python'),
+    await runDoctorCheck(
+      'Native modules',
+      checkModules,
+      'run `npm rebuild`, which needs a C++ compiler, make and Python',
+    ),
     await runDoctorCheck('Data folder', () => checkDataDir(dataDir), 'choose another with --data-dir'),
     await runDoctorCheck('Open files', checkOpenFiles),
     await runDoctorCheck('Sandbox', checkSandbox),

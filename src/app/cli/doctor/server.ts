@@ -1,9 +1,9 @@
-import { Code, hasCode, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, hasCode } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { Access } from '../../../protocol/proto/access.ts';
 import { openRemote } from '../client/connection.ts';
 import type { ClientFlags } from '../connection-options.ts';
-import { runDoctorCheck, type DoctorFinding, type CheckResult } from './finding.ts';
+import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[]> {
   using remote = openRemote(flags, { retries: 0, timeoutMs: 10 * SECOND });

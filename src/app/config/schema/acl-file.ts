@@ -7,7 +7,7 @@ import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { KiB } from '../../../lib/units.ts';
 import { dictionaryType, listType, mappingType, optional, required } from '../../../lib/yaml/collections.ts';
 import { formatProblem } from '../../../lib/yaml/problems.ts';
-import { enumType, scalarType, type SchemaType, stringType } from '../../../lib/yaml/scalars.ts';
+import { enumType, type SchemaType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 import { YamlSource } from '../../../lib/yaml/source.ts';
 import { parseInstanceName } from '../../../protocol/resource-name.ts';
 import type { AclRule, AclRules, ClaimMatcher } from '../../../transport/auth/acl.ts';

@@ -1,6 +1,6 @@
-import { withDefault, listType, mappingType, optional, required } from '../../../lib/yaml/collections.ts';
+import { listType, mappingType, optional, required, withDefault } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
-import { booleanType, integerType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
+import { booleanType, enumType, integerType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 import { checkShardNames, storageRef } from './storages.ts';
 
@@ -8,7 +8,11 @@ export const actionCacheRef = componentType('action cache');
 
 export const RESULT_POLICY_FIELDS = {
   allowUpdates: withDefault(booleanType, true),
-  cacheFailedActions: withDefault(booleanType, false, "Keeps results with a non-zero exit code. BuildGrid's default is yes."),
+  cacheFailedActions: withDefault(
+    booleanType,
+    false,
+    "Keeps results with a non-zero exit code. BuildGrid's default is yes.",
+  ),
 };
 
 const outputStorageField = required(storageRef, "Where a result's outputs must be for it to be a hit.");
@@ -27,7 +31,11 @@ const ENTRY_FIELDS = {
 
 export const ACTION_CACHE_TAGS = {
   'lru-action-cache': defineTag("The server's memory.", {
-    fields: { storage: outputStorageField, maxCachedRefs: required(integerType(), 'Results; 0 keeps none.'), ...RESULT_POLICY_FIELDS },
+    fields: {
+      storage: outputStorageField,
+      maxCachedRefs: required(integerType(), 'Results; 0 keeps none.'),
+      ...RESULT_POLICY_FIELDS,
+    },
   }),
   'embedded-action-cache': defineTag("Kiln's own: results inside an `!embedded-storage`, apart for each instance.", {
     fields: { storage: outputStorageField, ...RESULT_POLICY_FIELDS },
@@ -55,7 +63,9 @@ export const ACTION_CACHE_TAGS = {
   }),
   'sharded-action-cache': defineTag("Each result goes to one shard, by its action's hash.", {
     fields: {
-      shards: required(listType(mappingType({ fields: { name: required(stringType), cache: required(actionCacheRef) } }), { min: 1 })),
+      shards: required(
+        listType(mappingType({ fields: { name: required(stringType), cache: required(actionCacheRef) } }), { min: 1 }),
+      ),
       ...RESULT_POLICY_FIELDS,
       cacheKeySalt: saltField,
     },

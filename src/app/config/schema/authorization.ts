@@ -1,5 +1,12 @@
-import { withDefault, listType, mappingType, optional, required, hideKeysFromReference } from '../../../lib/yaml/collections.ts';
-import { existingFileType, booleanType, numberType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
+import {
+  hideKeysFromReference,
+  listType,
+  mappingType,
+  optional,
+  required,
+  withDefault,
+} from '../../../lib/yaml/collections.ts';
+import { booleanType, enumType, existingFileType, numberType, stringType } from '../../../lib/yaml/scalars.ts';
 import { ANONYMOUS_ROLES } from '../../../transport/auth/roles.ts';
 import { aclFileType } from './acl-file.ts';
 import { httpUrlType, SQL_USER_FIELDS } from './connections.ts';
@@ -20,7 +27,10 @@ const apiKeysType = mappingType({
 
 export const authorizationSection = mappingType({
   fields: {
-    method: required(enumType('none', 'keys', 'jwt', 'headers', 'server'), "`keys` is Kiln's own; `server` is refused."),
+    method: required(
+      enumType('none', 'keys', 'jwt', 'headers', 'server'),
+      "`keys` is Kiln's own; `server` is refused.",
+    ),
     apiKeys: optional(
       hideKeysFromReference(apiKeysType),
       "Kiln's own: where API keys are kept, as `sql` or the keys of a `!sql-connection`. They also work beside `jwt` and `headers`.",

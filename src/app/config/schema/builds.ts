@@ -6,7 +6,10 @@ import { SQL_USER_FIELDS } from './connections.ts';
 export const buildsSection = mappingType({
   fields: {
     ...SQL_USER_FIELDS,
-    redis: optional(componentType('Redis connection'), 'Holds the requests of running builds, which spares the database.'),
+    redis: optional(
+      componentType('Redis connection'),
+      'Holds the requests of running builds, which spares the database.',
+    ),
     secretKey: optional(
       existingFileType,
       'A file of 32 or more random characters, which [secrets](workflows.md#secrets) are encrypted with. Beside a SQLite file, the server makes its own.',

@@ -3,18 +3,18 @@ import { excluding } from '../../../lib/async/batches.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 import {
-  withDefault,
   dictionaryType,
   durationType,
-  superseding,
+  type FieldValues,
   mappingType,
   optional,
   required,
-  type FieldValues,
+  superseding,
+  withDefault,
 } from '../../../lib/yaml/collections.ts';
-import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
-import { existingFileType, booleanType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
+import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
+import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';
 
@@ -167,7 +167,11 @@ export const CONNECTION_TAGS = {
     fields: SQL_FIELDS,
     inert: { ...SQL_IGNORED, name: 'connections are not named in metrics' },
   }),
-  'redis-connection': defineTag('A Redis server.', { fields: REDIS_FIELDS, inert: REDIS_IGNORED, lacking: REDIS_UNSUPPORTED }),
+  'redis-connection': defineTag('A Redis server.', {
+    fields: REDIS_FIELDS,
+    inert: REDIS_IGNORED,
+    lacking: REDIS_UNSUPPORTED,
+  }),
 };
 
 /** Where a server keeps its own key for secrets, if its builds are in a SQLite file. */

@@ -2,18 +2,26 @@ import { isSeq, type Node, visit } from 'yaml';
 import { WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
 import { formatExactDuration, formatExactSize, GiB, MINUTE } from '../../../lib/units.ts';
 import {
-  withDefault,
   durationType,
-  type SchemaField,
+  hideKeysFromReference,
   listType,
   mappingType,
   optional,
   required,
-  hideKeysFromReference,
+  type SchemaField,
+  withDefault,
 } from '../../../lib/yaml/collections.ts';
-import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { componentType } from '../../../lib/yaml/components.ts';
-import { booleanType, integerType, enumType, pathType, scalarType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
+import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
+import {
+  booleanType,
+  enumType,
+  integerType,
+  pathType,
+  scalarType,
+  sizeType,
+  stringType,
+} from '../../../lib/yaml/scalars.ts';
 import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePlatformProperty } from '../../../protocol/platform.ts';
@@ -91,7 +99,12 @@ const workerSection = mappingType({
   fields: {
     slots: optional(integerType(0, MAX_CAPACITY), 'One a CPU without it.'),
     platform: withDefault(listType(propertyType), [], 'Properties to offer.', ''),
-    cacheSize: withDefault(sizeType(), DEFAULT_WORKER_CACHE_SIZE, 'Disk space for inputs.', formatExactSize(DEFAULT_WORKER_CACHE_SIZE)),
+    cacheSize: withDefault(
+      sizeType(),
+      DEFAULT_WORKER_CACHE_SIZE,
+      'Disk space for inputs.',
+      formatExactSize(DEFAULT_WORKER_CACHE_SIZE),
+    ),
     sandbox: withDefault(enumType(...SANDBOX_KINDS), 'auto'),
     sandboxMounts: withDefault(listType(pathType), [], 'More folders that actions may read.', ''),
     containerImages: withDefault(
@@ -133,7 +146,11 @@ const runnerSection = mappingType({
       false,
       'Recycled workspaces then take the runs of callers who may not write results.',
     ),
-    shareGitCredentials: withDefault(booleanType, false, "Trusted runs may then fetch with the server's git credentials."),
+    shareGitCredentials: withDefault(
+      booleanType,
+      false,
+      "Trusted runs may then fetch with the server's git credentials.",
+    ),
   },
 });
 

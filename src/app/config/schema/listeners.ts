@@ -2,13 +2,13 @@ import { existsSync } from 'node:fs';
 import { parseListenAddress, parsePublicUrl } from '../../../lib/net/hosts.ts';
 import type { ServerTlsFiles } from '../../../lib/net/tls.ts';
 import {
-  type ReportProblem,
-  withDefault,
+  type FieldValues,
   listType,
   mappingType,
   optional,
+  type ReportProblem,
   required,
-  type FieldValues,
+  withDefault,
 } from '../../../lib/yaml/collections.ts';
 import { defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
@@ -77,8 +77,7 @@ export const httpSection = mappingType({
   },
   check({ address, insecureMode, credentials }, report) {
     if (typeof address === 'object' && 'socket' in address) report('expected HOST:PORT', 'address');
-    if (credentials && insecureMode)
-      report('credentials and insecure-mode: yes contradict each other', 'credentials');
+    if (credentials && insecureMode) report('credentials and insecure-mode: yes contradict each other', 'credentials');
     else if (credentials) checkTlsFiles(credentials, report);
   },
 });

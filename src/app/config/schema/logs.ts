@@ -1,9 +1,12 @@
-import { withDefault, mappingType, optional } from '../../../lib/yaml/collections.ts';
+import { mappingType, optional, withDefault } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 
-export const streamStorageField = optional(componentType('log storage'), "An instance's `!logstream` and `!bytestream` share it.");
+export const streamStorageField = optional(
+  componentType('log storage'),
+  "An instance's `!logstream` and `!bytestream` share it.",
+);
 
 export const LOG_STORAGE_TAGS = {
   'memory-logstream-storage': defineTag("Log streams in the server's memory.", { fields: {} }),

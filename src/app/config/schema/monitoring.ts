@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import { invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { parseListenAddress, type TcpAddress } from '../../../lib/net/hosts.ts';
 import { tryOrError } from '../../../lib/results.ts';
-import { withDefault, dictionaryType, mappingType, optional, type FieldValues } from '../../../lib/yaml/collections.ts';
+import { dictionaryType, type FieldValues, mappingType, optional, withDefault } from '../../../lib/yaml/collections.ts';
 import { booleanType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
 import type { MonitoringSettings } from '../../monitoring/bus.ts';
 import type { MonitoringEndpoint } from '../../monitoring/sinks.ts';

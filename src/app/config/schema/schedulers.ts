@@ -1,4 +1,12 @@
-import { withDefault, durationType, listType, mappingType, optional, required, hideKeysFromReference } from '../../../lib/yaml/collections.ts';
+import {
+  durationType,
+  hideKeysFromReference,
+  listType,
+  mappingType,
+  optional,
+  required,
+  withDefault,
+} from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { integerType, stringType } from '../../../lib/yaml/scalars.ts';
 import { actionCacheRef } from './action-caches.ts';
@@ -7,7 +15,8 @@ import { logStreamClientType } from './logs.ts';
 import { storageRef } from './storages.ts';
 
 const nameListType = listType(stringType, { orOne: true });
-const propertyKeysField = (doc: string): ReturnType<typeof withDefault<string[]>> => withDefault(nameListType, [], doc, '');
+const propertyKeysField = (doc: string): ReturnType<typeof withDefault<string[]>> =>
+  withDefault(nameListType, [], doc, '');
 
 const priorityPercentageField = optional(integerType(0, 100), 'Only 100 is supported.');
 function checkPriorityPercentage(
@@ -73,9 +82,19 @@ const QUEUE_SHAPE = {
   inert: {
     ...SCHEDULING_SHAPE.inert,
     ...withReason(BY_NOTIFICATION, 'poll-interval', 'bot-poll-interval', 'job-assignment-interval'),
-    ...withReason(AUTOMATIC_MAINTENANCE, 'pruner-period', 'pruner-max-delete-window', 'queue-timeout-period', 'queue-timeout-max-window'),
+    ...withReason(
+      AUTOMATIC_MAINTENANCE,
+      'pruner-period',
+      'pruner-max-delete-window',
+      'queue-timeout-period',
+      'queue-timeout-max-window',
+    ),
     ...withReason(AUTOMATIC_MAINTENANCE, 'execution-timer-interval', 'session-expiry-timer-interval'),
-    ...withReason('a worker is always filled to its capacity', 'proactive-fetch-to-capacity', 'proactive-fetch-full-queue'),
+    ...withReason(
+      'a worker is always filled to its capacity',
+      'proactive-fetch-to-capacity',
+      'proactive-fetch-full-queue',
+    ),
     ...withReason(
       'Kiln does not place jobs by locality, or evict them',
       'bot-locality-hint-limit',
@@ -139,7 +158,12 @@ export const PROPERTY_SET_TAGS = {
       fields: {
         propertyLabels: required(
           listType(
-            mappingType({ fields: { label: required(stringType), properties: required(listType(pairType), 'Pairs of key and value.') } }),
+            mappingType({
+              fields: {
+                label: required(stringType),
+                properties: required(listType(pairType), 'Pairs of key and value.'),
+              },
+            }),
           ),
         ),
         wildcardPropertyKeys: propertyKeysField('Allowed and not matched.'),
@@ -149,7 +173,11 @@ export const PROPERTY_SET_TAGS = {
   ),
   'instanced-property-set': defineTag('A property set for each instance.', {
     fields: {
-      sets: required(listType(mappingType({ fields: { instances: required(nameListType), set: required(componentType('property set')) } }))),
+      sets: required(
+        listType(
+          mappingType({ fields: { instances: required(nameListType), set: required(componentType('property set')) } }),
+        ),
+      ),
     },
   }),
   'open-property-set': defineTag("Kiln's own: any key is allowed, and every one is matched.", { fields: {} }),
@@ -175,5 +203,8 @@ export const TUNING_TAGS = {
     fields: {},
     inert: withReason(NO_ASSIGNERS, 'sample-size', 'max-attempts', 'weights'),
   }),
-  'sampling-weights': defineTag('Accepted.', { fields: {}, inert: withReason(NO_ASSIGNERS, 'priority', 'locality', 'capacity') }),
+  'sampling-weights': defineTag('Accepted.', {
+    fields: {},
+    inert: withReason(NO_ASSIGNERS, 'priority', 'locality', 'capacity'),
+  }),
 };

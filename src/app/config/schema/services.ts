@@ -1,6 +1,6 @@
-import { withDefault, durationType, superseding, listType, optional, required } from '../../../lib/yaml/collections.ts';
+import { durationType, listType, optional, required, superseding, withDefault } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
-import { booleanType, integerType, enumType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
+import { booleanType, enumType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 import { parseHostPattern, parseNetwork } from '../fetch-rules.ts';
 import { actionCacheRef, RESULT_POLICY_FIELDS } from './action-caches.ts';
 import { streamStorageField } from './logs.ts';
@@ -68,14 +68,24 @@ export const SERVICE_TAGS = {
     ...SCHEDULER_SERVICE_SHAPE,
     fields: {
       ...SCHEDULER_SERVICE_SHAPE.fields,
-      endpoints: withDefault(listType(enumType(...EXECUTION_ENDPOINTS)), [...EXECUTION_ENDPOINTS], 'Which of the three.', 'all'),
+      endpoints: withDefault(
+        listType(enumType(...EXECUTION_ENDPOINTS)),
+        [...EXECUTION_ENDPOINTS],
+        'Which of the three.',
+        'all',
+      ),
       operationStreamKeepaliveTimeout: optional(
         durationType(),
         'How often a quiet stream is updated; at most, and without it, 15s.',
       ),
       maxListOperationsPageSize: optional(integerType(1, 10_000), '1000 without it.'),
       maxListOperationPageSize: optional(integerType(1, 10_000), "The same, as BuildGrid's own example spells it."),
-      commandAllowlist: withDefault(listType(stringType), [], 'If given, the only programs that an action may start.', ''),
+      commandAllowlist: withDefault(
+        listType(stringType),
+        [],
+        'If given, the only programs that an action may start.',
+        '',
+      ),
     },
     inert: {
       ...SCHEDULER_SERVICE_SHAPE.inert,
@@ -86,10 +96,17 @@ export const SERVICE_TAGS = {
   bots: botsTag,
   'bots-service': botsTag,
   'reference-cache': defineTag("BuildStream 1's ReferenceStorage, in the server's memory.", {
-    fields: { storage: required(storageRef), maxCachedRefs: required(integerType()), allowUpdates: withDefault(booleanType, true) },
+    fields: {
+      storage: required(storageRef),
+      maxCachedRefs: required(integerType()),
+      allowUpdates: withDefault(booleanType, true),
+    },
   }),
   logstream: defineTag("The LogStream service. The instance's actions are given streams too.", {
-    fields: { prefix: withDefault(idPrefixType, '', "Goes in front of each stream's id."), streamStorage: streamStorageField },
+    fields: {
+      prefix: withDefault(idPrefixType, '', "Goes in front of each stream's id."),
+      streamStorage: streamStorageField,
+    },
   }),
   'remote-asset': defineTag("Kiln's own: the Fetch and Push services, over the instance's CAS and action cache.", {
     fields: {

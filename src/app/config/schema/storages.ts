@@ -1,12 +1,12 @@
 import { GiB, KiB, MiB } from '../../../lib/units.ts';
 import {
-  type ReportProblem,
-  withDefault,
   durationType,
   listType,
   mappingType,
   optional,
+  type ReportProblem,
   required,
+  withDefault,
 } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
@@ -31,15 +31,24 @@ export const STORAGE_TAGS = {
       fields: { path: required(pathType), maxSize: withDefault(sizeType(16 * MiB), 10 * GiB, 'Disk space.', '10G') },
     },
   ),
-  'lru-storage': defineTag("The server's memory. A blob may take half of it.", { fields: { size: required(sizeType(KiB)) } }),
+  'lru-storage': defineTag("The server's memory. A blob may take half of it.", {
+    fields: { size: required(sizeType(KiB)) },
+  }),
   's3-storage': defineTag('An object a blob.', {
     fields: {
       ...shared.S3_FIELDS,
       pathPrefixString: withDefault(stringType, '', 'A folder for all objects.'),
       hashPrefixSize: withDefault(integerType(0, 31), 0, 'This many digits of the hash become a folder.'),
-      versionedDeletes: withDefault(booleanType, false, "Deletes an object's versions, up to 100, in a bucket that keeps them."),
+      versionedDeletes: withDefault(
+        booleanType,
+        false,
+        "Deletes an object's versions, up to 100, in a bucket that keeps them.",
+      ),
     },
-    inert: { 'read-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY, 'write-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY },
+    inert: {
+      'read-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
+      'write-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
+    },
   }),
   'redis-storage': defineTag('A string a blob, of up to 512 MiB.', {
     fields: shared.REDIS_USER_FIELDS,
@@ -74,7 +83,9 @@ export const STORAGE_TAGS = {
   }),
   'sharded-storage': defineTag("Each blob goes to one shard, by its hash and the shards' names.", {
     fields: {
-      shards: required(listType(mappingType({ fields: { name: required(stringType), storage: required(storageRef) } }), { min: 1 })),
+      shards: required(
+        listType(mappingType({ fields: { name: required(stringType), storage: required(storageRef) } }), { min: 1 }),
+      ),
     },
     inert: IGNORED_THREAD_POOL,
     check: checkShardNames,
@@ -97,8 +108,16 @@ export const STORAGE_TAGS = {
       ...shared.SQL_USER_FIELDS,
       windowSize: withDefault(integerType(1), 1000, 'Digests in one query; at most 5000 are used.'),
       inclauseLimit: withDefault(integerType(-1), -1, 'If more than 0, another bound on the same.'),
-      fallbackOnGet: withDefault(booleanType, false, 'A read looks in the storage for what the index lacks, and indexes it.'),
-      maxInlineBlobSize: withDefault(integerType(0, 4 * MiB), 0, 'Blobs up to this many bytes are kept in the index alone.'),
+      fallbackOnGet: withDefault(
+        booleanType,
+        false,
+        'A read looks in the storage for what the index lacks, and indexes it.',
+      ),
+      maxInlineBlobSize: withDefault(
+        integerType(0, 4 * MiB),
+        0,
+        'Blobs up to this many bytes are kept in the index alone.',
+      ),
       refreshAccesstimeOlderThan: withDefault(durationType(0), 0, 'A use within this long of the last is not written.'),
     },
     inert: shared.SQL_USER_IGNORED,

@@ -1,4 +1,4 @@
-import type { ComponentConfig, TaggedConfig, TagCatalog } from '../../../lib/yaml/components.ts';
+import type { ComponentConfig, TagCatalog, TaggedConfig } from '../../../lib/yaml/components.ts';
 import { ACTION_CACHE_TAGS } from './action-caches.ts';
 import { CONNECTION_TAGS } from './connections.ts';
 import { LISTENER_TAGS } from './listeners.ts';

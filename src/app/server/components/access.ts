@@ -4,7 +4,7 @@ import { Acl } from '../../../transport/auth/acl.ts';
 import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
-import { type SqlUser, openMigratedDatabase } from './connections.ts';
+import { openMigratedDatabase, type SqlUser } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 type Authorization = NonNullable<ConfigFile['authorization']>;
@@ -40,7 +40,10 @@ async function createAccessPolicy(registry: ComponentRegistry, section: Authoriz
   };
 }
 
-async function createTokenVerifier({ context }: ComponentRegistry, section: Authorization): Promise<AccessPolicy['verifyToken']> {
+async function createTokenVerifier(
+  { context }: ComponentRegistry,
+  section: Authorization,
+): Promise<AccessPolicy['verifyToken']> {
   const { createJwtVerifier } = await import('../../../transport/auth/jwt.ts');
   const { algorithm = '', secret, jwksUrl: urls = [], audience: audiences, issuer: issuers, roleClaim } = section;
   const keys = secret

@@ -1,46 +1,57 @@
 import { CompletenessCheckingActionCache } from '../../../cache/services/completeness-checking-action-cache.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
-import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
 import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entries.ts';
 import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-cache.ts';
 import {
-  createMirroredActionCache,
   type ActionCachePolicy,
+  createMirroredActionCache,
   createShardedActionCache,
-  withActionCachePolicy,
   createTieredActionCache,
   createWriteOnceActionCache,
+  withActionCachePolicy,
 } from '../../../cache/storage/action-caches/layers.ts';
 import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
+import type { BlobStore } from '../../../cache/storage/blob-store.ts';
+import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/tags.ts';
 import { openPurges } from './builds.ts';
-import { openS3Buckets, openRedisConnection, openRemoteServer } from './connections.ts';
-import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
+import { openRedisConnection, openRemoteServer, openS3Buckets } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
+import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
-export function openConfiguredActionCache(registry: ComponentRegistry, reference: ComponentConfig<'action cache'>, instance = ''): Promise<ActionCache> {
+export function openConfiguredActionCache(
+  registry: ComponentRegistry,
+  reference: ComponentConfig<'action cache'>,
+  instance = '',
+): Promise<ActionCache> {
   return registry.getOrCreateForInstance(reference, instance, async () => {
     const config = deref(reference);
     const [built, { builds }] = [await createActionCache(registry, config, instance), registry.context];
     // Beneath every layer, or one that is write-once would never let a purged result be replaced.
-    const cache = builds && listInnerCaches(config).length === 0 ? (await openPurges(registry, builds)).applyTo(built) : built;
+    const cache =
+      builds && listInnerCaches(config).length === 0 ? (await openPurges(registry, builds)).applyTo(built) : built;
     const policy = getResultPolicy(config);
     return policy ? withActionCachePolicy(cache, policy) : cache;
   });
 }
 
 /** A storage as clients see it. */
-export async function openBlobStore(registry: ComponentRegistry, storage: ComponentConfig<'storage'>, instance: string): Promise<BlobStore> {
+export async function openBlobStore(
+  registry: ComponentRegistry,
+  storage: ComponentConfig<'storage'>,
+  instance: string,
+): Promise<BlobStore> {
   const backend = await openConfiguredStorage(registry, storage, instance);
   return new ProtocolRulesStore(backend, Math.min(backend.maxBlobSize, registry.context.limits.blobSize));
 }
 
 /** Where a cache's results have their outputs. A remote cache does not say. */
 export function findOutputStorage(config: ActionCacheConfig): ComponentConfig<'storage'> | undefined {
-  return listInnerCaches(config).map(findOutputStorage).find(Boolean) ?? ('storage' in config ? config.storage : undefined);
+  return (
+    listInnerCaches(config).map(findOutputStorage).find(Boolean) ?? ('storage' in config ? config.storage : undefined)
+  );
 }
 
 export function acceptsResults(config: ActionCacheConfig): boolean {
@@ -66,13 +77,19 @@ function listInnerCaches(config: ActionCacheConfig): ActionCacheConfig[] {
 
 /** A service that names its cache can forbid writes to it, and leaves it to that cache which results are kept. */
 function getResultPolicy(config: ActionCacheConfig): ActionCachePolicy | undefined {
-  if (config.tag === 'action-cache' && config.cache) return { allowUpdates: config.allowUpdates, cacheFailedActions: true };
+  if (config.tag === 'action-cache' && config.cache)
+    return { allowUpdates: config.allowUpdates, cacheFailedActions: true };
   return 'allowUpdates' in config ? config : undefined;
 }
 
-async function createActionCache(registry: ComponentRegistry, config: ActionCacheConfig, instance: string): Promise<ActionCache> {
+async function createActionCache(
+  registry: ComponentRegistry,
+  config: ActionCacheConfig,
+  instance: string,
+): Promise<ActionCache> {
   const { limits, telemetry, resultsByInstance: byInstance = false } = registry.context;
-  const openInner = (reference: ComponentConfig<'action cache'>): Promise<ActionCache> => openConfiguredActionCache(registry, reference, instance);
+  const openInner = (reference: ComponentConfig<'action cache'>): Promise<ActionCache> =>
+    openConfiguredActionCache(registry, reference, instance);
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
     const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
     const [entryType, migrate] =
@@ -82,7 +99,9 @@ async function createActionCache(registry: ComponentRegistry, config: ActionCach
 
   switch (config.tag) {
     case 'action-cache':
-      return config.cache ? openInner(config.cache) : createEntryCache(createMemoryEntryStore(config.maxCachedRefs ?? 0));
+      return config.cache
+        ? openInner(config.cache)
+        : createEntryCache(createMemoryEntryStore(config.maxCachedRefs ?? 0));
     case 'lru-action-cache':
       return createEntryCache(createMemoryEntryStore(config.maxCachedRefs));
     case 'redis-action-cache':
@@ -92,15 +111,21 @@ async function createActionCache(registry: ComponentRegistry, config: ActionCach
       return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
     }
     case 'embedded-action-cache':
-      return (await openSharedEmbeddedStore(registry, deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>))
-        .actionCache;
+      return (
+        await openSharedEmbeddedStore(
+          registry,
+          deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>,
+        )
+      ).actionCache;
     case 'remote-action-cache':
       return createRemoteActionCache(await openRemoteServer(registry, config, instance));
     case 'write-once-action-cache': {
       // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
       const [cache, storage] = [await openInner(config.actionCache), findOutputStorage(config)];
       const blobs = storage && (await openBlobStore(registry, storage, instance));
-      return createWriteOnceActionCache(blobs ? new CompletenessCheckingActionCache(cache, { blobs, limits, log: telemetry.log }) : cache);
+      return createWriteOnceActionCache(
+        blobs ? new CompletenessCheckingActionCache(cache, { blobs, limits, log: telemetry.log }) : cache,
+      );
     }
     case 'with-cache-action-cache':
       return createTieredActionCache(await openInner(config.cache), await openInner(config.fallback));

@@ -1,12 +1,17 @@
 import { Builds } from '../../../builds/builds.ts';
 import { Purges } from '../../../builds/purges.ts';
-import { createDirectoryJournal, type RequestJournal, createRedisJournal, createSqlJournal } from '../../../builds/requests/journals.ts';
+import {
+  createDirectoryJournal,
+  createRedisJournal,
+  createSqlJournal,
+  type RequestJournal,
+} from '../../../builds/requests/journals.ts';
 import { BUILDS_SCHEMA, type BuildsDb, type BuildTables } from '../../../builds/tables.ts';
 import { parseSqlitePath } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { InstanceComponents } from '../../web/deps.ts';
-import { openRedisConnection, openMigratedDatabase } from './connections.ts';
+import { openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 export function openPurges(registry: ComponentRegistry, config: BuildsConfig): Promise<Purges> {

@@ -1,7 +1,7 @@
-import type { AssetDeps } from '../../../cache/assets/asset-services.ts';
 import { AssetIndex } from '../../../cache/assets/asset-index.ts';
+import type { AssetDeps } from '../../../cache/assets/asset-services.ts';
 import { AssetFetcher } from '../../../cache/assets/fetcher.ts';
-import { type InstanceCache, addResultChecks } from '../../../cache/services/cache.ts';
+import { addResultChecks, type InstanceCache } from '../../../cache/services/cache.ts';
 import type { InstanceFeatures } from '../../../cache/services/capabilities-service.ts';
 import type { HttpCacheDeps } from '../../../cache/services/http/bodies.ts';
 import type { Spool } from '../../../cache/services/spool.ts';
@@ -14,10 +14,10 @@ import type { RemoteInstance } from '../../../transport/client/remote-instance.t
 import type { InstanceConfig } from '../../config/instances.ts';
 import type { RemoteSettings } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
-import { openConfiguredActionCache, openBlobStore, findOutputStorage, acceptsResults } from './action-caches.ts';
+import { acceptsResults, findOutputStorage, openBlobStore, openConfiguredActionCache } from './action-caches.ts';
 import { openRemoteServer } from './connections.ts';
-import { openConfiguredStorage } from './storages.ts';
 import type { ComponentRegistry } from './registry.ts';
+import { openConfiguredStorage } from './storages.ts';
 
 /* An instance's cache, as each of its services sees it. */
 
@@ -38,9 +38,15 @@ export async function openServedResults(
 ): Promise<(Pick<InstanceCache, 'actionCache'> & Partial<InstanceCache>) | undefined> {
   if (!component) return undefined;
   const { limits, telemetry } = registry.context;
-  const [actionCache, storage] = [await openConfiguredActionCache(registry, component, name), findOutputStorage(component) ?? cas?.storage];
+  const [actionCache, storage] = [
+    await openConfiguredActionCache(registry, component, name),
+    findOutputStorage(component) ?? cas?.storage,
+  ];
   if (!storage) return { actionCache };
-  return addResultChecks({ actionCache, blobs: await openBlobStore(registry, storage, name) }, { limits, log: telemetry.log });
+  return addResultChecks(
+    { actionCache, blobs: await openBlobStore(registry, storage, name) },
+    { limits, log: telemetry.log },
+  );
 }
 
 export async function openHttpCache(
@@ -64,7 +70,11 @@ export async function openHttpCache(
   };
 }
 
-export async function openAssets(registry: ComponentRegistry, instance: InstanceConfig, spool: Spool): Promise<AssetDeps | undefined> {
+export async function openAssets(
+  registry: ComponentRegistry,
+  instance: InstanceConfig,
+  spool: Spool,
+): Promise<AssetDeps | undefined> {
   const cache = instance.assets && (await openHttpCache(registry, instance, spool));
   if (!instance.assets || !cache) return undefined;
   const { limits, clock, telemetry, teardown } = registry.context;
@@ -98,7 +108,10 @@ export async function resolveCapabilities(
     );
   return {
     batchSize,
-    maxBlobSize: Math.min(blobSize, storage ? (await openConfiguredStorage(registry, storage, name)).maxBlobSize : blobSize),
+    maxBlobSize: Math.min(
+      blobSize,
+      storage ? (await openConfiguredStorage(registry, storage, name)).maxBlobSize : blobSize,
+    ),
     executes: execution?.endpoints.has('execution') ?? false,
     acceptsResults: cache !== undefined && acceptsResults(cache),
     servesBlobs: servedStorage !== undefined,

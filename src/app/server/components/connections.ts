@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { S3Buckets } from '../../../cache/storage/backends/s3-buckets.ts';
 import type { Database } from '../../../lib/db/database.ts';
-import { migrate, type DatabaseSchema } from '../../../lib/db/migrations.ts';
+import { type DatabaseSchema, migrate } from '../../../lib/db/migrations.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { openScratchDirectory } from '../../../lib/db/scratch.ts';
 import { openSqlite } from '../../../lib/db/sqlite.ts';
@@ -12,11 +12,11 @@ import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../../transport/grpc/credentials.ts';
 import {
+  parseSqlitePath,
   type RedisSettings,
   type RemoteSettings,
   type S3Settings,
   type SqlSettings,
-  parseSqlitePath,
 } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
 import type { ComponentRegistry } from './registry.ts';
@@ -27,8 +27,13 @@ import type { ComponentRegistry } from './registry.ts';
 export type SqlUser = Partial<ComponentConfig> &
   Partial<SqlSettings> & { sql?: ComponentConfig<'SQL connection'>; sqlNotifier?: ComponentConfig<'SQL connection'> };
 
-export async function openMigratedDatabase<Tables>(registry: ComponentRegistry, user: SqlUser, schema: DatabaseSchema): Promise<Database<Tables>> {
-  const automigrate = registry.context.alwaysMigrate || (user.automigrate !== false && getSqlSettings(user).automigrate !== false);
+export async function openMigratedDatabase<Tables>(
+  registry: ComponentRegistry,
+  user: SqlUser,
+  schema: DatabaseSchema,
+): Promise<Database<Tables>> {
+  const automigrate =
+    registry.context.alwaysMigrate || (user.automigrate !== false && getSqlSettings(user).automigrate !== false);
   const database = await openComponentDatabase(registry, user);
   return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
 }
@@ -82,8 +87,19 @@ export async function openS3Buckets({ context }: ComponentRegistry, settings: S3
   return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
 }
 
-export function openRemoteServer(registry: ComponentRegistry, settings: RemoteSettings, callerInstance: string): Promise<RemoteInstance> {
-  const { url, instanceName: instance = callerInstance, channelOptions, retries, maxBackoff, requestTimeout } = settings;
+export function openRemoteServer(
+  registry: ComponentRegistry,
+  settings: RemoteSettings,
+  callerInstance: string,
+): Promise<RemoteInstance> {
+  const {
+    url,
+    instanceName: instance = callerInstance,
+    channelOptions,
+    retries,
+    maxBackoff,
+    requestTimeout,
+  } = settings;
   const { teardown, clock } = registry.context;
   return registry.getOrCreate(settings, `remote ${instance}`, async () => {
     const options = channelOptions.map(([name, value]) => [

@@ -5,7 +5,7 @@ import { RedisLogStore } from '../../../execution/logstream/redis-log-store.ts';
 import { LOGS_SCHEMA, SqlLogStore } from '../../../execution/logstream/sql-log-store.ts';
 import type { LogsConfig } from '../../config/instances.ts';
 import { deref } from '../../config/schema/tags.ts';
-import { openRedisConnection, openMigratedDatabase } from './connections.ts';
+import { openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 export function openLogStreams(registry: ComponentRegistry, { storage }: LogsConfig): Promise<LogStreams> {
@@ -16,6 +16,9 @@ export function openLogStreams(registry: ComponentRegistry, { storage }: LogsCon
 
 async function openLogStore(registry: ComponentRegistry, storage: LogsConfig['storage']): Promise<LogStore> {
   const config = storage && deref(storage);
-  if (config?.tag === 'sql-logstream-storage') return new SqlLogStore(await openMigratedDatabase(registry, config, LOGS_SCHEMA));
-  return config?.tag === 'redis-logstream-storage' ? new RedisLogStore(await openRedisConnection(registry, config)) : new MemoryLogStore();
+  if (config?.tag === 'sql-logstream-storage')
+    return new SqlLogStore(await openMigratedDatabase(registry, config, LOGS_SCHEMA));
+  return config?.tag === 'redis-logstream-storage'
+    ? new RedisLogStore(await openRedisConnection(registry, config))
+    : new MemoryLogStore();
 }

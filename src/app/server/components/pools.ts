@@ -1,17 +1,22 @@
-import { type InstanceCache, addResultChecks } from '../../../cache/services/cache.ts';
-import { withLookupCounting, createLookupCounter } from '../../../cache/services/lookups.ts';
+import { addResultChecks, type InstanceCache } from '../../../cache/services/cache.ts';
+import { createLookupCounter, withLookupCounting } from '../../../cache/services/lookups.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
-import { ActionLogs, createLocalLogSource, createRemoteLogSource, type LogStreamSource } from '../../../execution/scheduler/action-logs.ts';
+import {
+  ActionLogs,
+  createLocalLogSource,
+  createRemoteLogSource,
+  type LogStreamSource,
+} from '../../../execution/scheduler/action-logs.ts';
+import type { ExecutionPolicy } from '../../../execution/scheduler/deps.ts';
 import { createJobMetrics } from '../../../execution/scheduler/job-metrics.ts';
 import { openSchedulerPool, type SchedulerPool } from '../../../execution/scheduler/pool.ts';
 import {
   createDynamicRules,
+  createStaticRules,
   OPEN_PROPERTY_RULES,
   type PropertyRules,
-  createStaticRules,
 } from '../../../execution/scheduler/property-rules.ts';
 import { registerQueueMetrics } from '../../../execution/scheduler/queue-metrics.ts';
-import type { ExecutionPolicy } from '../../../execution/scheduler/deps.ts';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
@@ -20,8 +25,8 @@ import { type Limits, mergeLimits } from '../../config/limits.ts';
 import { ANY_INSTANCE } from '../../config/schema/names.ts';
 import { deref } from '../../config/schema/tags.ts';
 import { createInstanceLookup } from '../by-instance.ts';
-import { openConfiguredActionCache, openBlobStore } from './action-caches.ts';
-import { openRemoteServer, openMigratedDatabase } from './connections.ts';
+import { openBlobStore, openConfiguredActionCache } from './action-caches.ts';
+import { openMigratedDatabase, openRemoteServer } from './connections.ts';
 import { openLogStreams } from './logs.ts';
 import type { ComponentRegistry } from './registry.ts';
 
@@ -39,12 +44,14 @@ export async function openPools(
   const { clock, telemetry, teardown, stopping } = registry.context;
   const executing = instances.flatMap(({ name, logs, execution }) => (execution ? [{ name, logs, execution }] : []));
   const cacheByName = new Map<string, InstanceCache>();
-  for (const { name, execution } of executing) cacheByName.set(name, await openSchedulerCache(registry, execution, name));
+  for (const { name, execution } of executing)
+    cacheByName.set(name, await openSchedulerCache(registry, execution, name));
   const caches = createInstanceLookup(cacheByName, 'a scheduler');
 
   const streams = new Map<string, LogStreamSource | undefined>();
   for (const instance of executing) streams.set(instance.name, await openStreamSource(registry, instance));
-  const findStreamSource = (name: string): LogStreamSource | undefined => streams.get(streams.has(name) ? name : ANY_INSTANCE);
+  const findStreamSource = (name: string): LogStreamSource | undefined =>
+    streams.get(streams.has(name) ? name : ANY_INSTANCE);
   const logs = teardown.use(new ActionLogs(findStreamSource, telemetry.log));
   const metrics = createJobMetrics(telemetry.metrics);
 
@@ -75,7 +82,11 @@ export async function openPools(
   return pools;
 }
 
-async function openSchedulerCache(registry: ComponentRegistry, { storage, actionCache }: ExecutionConfig, instance: string): Promise<InstanceCache> {
+async function openSchedulerCache(
+  registry: ComponentRegistry,
+  { storage, actionCache }: ExecutionConfig,
+  instance: string,
+): Promise<InstanceCache> {
   const { limits, telemetry } = registry.context;
   const blobs = await openBlobStore(registry, storage, instance);
   if (!actionCache) return { blobs, actionCache: NO_ACTION_CACHE };
@@ -83,7 +94,10 @@ async function openSchedulerCache(registry: ComponentRegistry, { storage, action
     { blobs, actionCache: await openConfiguredActionCache(registry, actionCache, instance) },
     { limits, log: telemetry.log },
   );
-  return { blobs, actionCache: withLookupCounting(guarded.actionCache, createLookupCounter(telemetry.metrics, 'execute')) };
+  return {
+    blobs,
+    actionCache: withLookupCounting(guarded.actionCache, createLookupCounter(telemetry.metrics, 'execute')),
+  };
 }
 
 async function openStreamSource(

@@ -46,6 +46,10 @@ export class ComponentRegistry {
 
   /** The same, but once for each instance if the part calls another server in its caller's instance. */
   getOrCreateForInstance<T>(config: object, instance: string, create: () => Promise<T>): Promise<T> {
-    return this.getOrCreate(config, [...collectComponents(config)].some(usesCallerInstance) ? `for ${instance}` : 'for all', create);
+    return this.getOrCreate(
+      config,
+      [...collectComponents(config)].some(usesCallerInstance) ? `for ${instance}` : 'for all',
+      create,
+    );
   }
 }

@@ -33,7 +33,10 @@ const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
 };
 
 /** Those of a config's parts and sections that have tables. */
-export function listTableOwners(components: readonly ComponentConfig[], { authorization, builds }: Sections): TableOwner[] {
+export function listTableOwners(
+  components: readonly ComponentConfig[],
+  { authorization, builds }: Sections,
+): TableOwner[] {
   const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
   const candidates: Partial<TableOwner>[] = [
     ...components.map((component) => ({ name: `!${component.tag}`, user: component, schema: SCHEMAS[component.tag] })),
@@ -46,5 +49,6 @@ export function listTableOwners(components: readonly ComponentConfig[], { author
 
 /** Comes before any part is opened, since each begins to write as soon as it is. */
 export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
-  for (const { user, schema } of owners) await assertSchemaNotNewer(await openComponentDatabase(registry, user), schema);
+  for (const { user, schema } of owners)
+    await assertSchemaNotNewer(await openComponentDatabase(registry, user), schema);
 }

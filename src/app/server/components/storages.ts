@@ -1,4 +1,4 @@
-import { type StorageBackend, createSelfManagedBackend } from '../../../cache/storage/backend.ts';
+import { createSelfManagedBackend, type StorageBackend } from '../../../cache/storage/backend.ts';
 import { DiskDriver } from '../../../cache/storage/backends/disk.ts';
 import { MemoryStore } from '../../../cache/storage/backends/memory.ts';
 import { ObjectStore } from '../../../cache/storage/backends/object-store.ts';
@@ -11,21 +11,27 @@ import { INDEX_SCHEMA, SqlIndex } from '../../../cache/storage/index/sql-index.t
 import { BlobCopier } from '../../../cache/storage/layers/copier.ts';
 import { ExistenceCachingStore } from '../../../cache/storage/layers/existence-cache.ts';
 import { ReplicatedStore } from '../../../cache/storage/layers/replicated.ts';
-import { createSizeRoutedStore, createShardedStore } from '../../../cache/storage/layers/routed.ts';
+import { createShardedStore, createSizeRoutedStore } from '../../../cache/storage/layers/routed.ts';
 import { WithCacheStore } from '../../../cache/storage/layers/with-cache.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
 import { deref, type StorageConfig } from '../../config/schema/tags.ts';
-import { openS3Buckets, openRedisConnection, openRemoteServer, openMigratedDatabase } from './connections.ts';
+import { openMigratedDatabase, openRedisConnection, openRemoteServer, openS3Buckets } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
 /** Five columns for each keeps a statement inside both databases' limits on parameters. */
 const MAX_WINDOW_SIZE = 5000;
 
-export function openConfiguredStorage(registry: ComponentRegistry, reference: ComponentConfig<'storage'>, instance = ''): Promise<StorageBackend> {
-  return registry.getOrCreateForInstance(reference, instance, () => createStorage(registry, deref(reference), instance));
+export function openConfiguredStorage(
+  registry: ComponentRegistry,
+  reference: ComponentConfig<'storage'>,
+  instance = '',
+): Promise<StorageBackend> {
+  return registry.getOrCreateForInstance(reference, instance, () =>
+    createStorage(registry, deref(reference), instance),
+  );
 }
 
 export function openSharedEmbeddedStore(
@@ -41,10 +47,15 @@ export function openSharedEmbeddedStore(
 }
 
 /** Parts are built one after another, so that they close in the reverse of the order in which they need each other. */
-async function createStorage(registry: ComponentRegistry, config: StorageConfig, instance: string): Promise<StorageBackend> {
+async function createStorage(
+  registry: ComponentRegistry,
+  config: StorageConfig,
+  instance: string,
+): Promise<StorageBackend> {
   const { clock, teardown } = registry.context;
   const { log } = registry.context.telemetry;
-  const openInner = (reference: ComponentConfig<'storage'>): Promise<StorageBackend> => openConfiguredStorage(registry, reference, instance);
+  const openInner = (reference: ComponentConfig<'storage'>): Promise<StorageBackend> =>
+    openConfiguredStorage(registry, reference, instance);
   const createCopier = (concurrency: number, maxQueued = MAX_QUEUED_COPIES): BlobCopier =>
     teardown.use(new BlobCopier({ concurrency, maxQueued, clock, log }));
 
@@ -54,7 +65,10 @@ async function createStorage(registry: ComponentRegistry, config: StorageConfig,
       return { ...createSelfManagedBackend(blobs, 'an !embedded-storage', Math.floor(config.maxSize / 2)), findSize };
     }
     case 'remote-storage':
-      return createSelfManagedBackend(new CasClient(await openRemoteServer(registry, config, instance)), 'a !remote-storage');
+      return createSelfManagedBackend(
+        new CasClient(await openRemoteServer(registry, config, instance)),
+        'a !remote-storage',
+      );
     case 'lru-storage':
       return new MemoryStore(config.size);
     case 'disk-storage':
@@ -88,7 +102,9 @@ async function createStorage(registry: ComponentRegistry, config: StorageConfig,
         await openInner(config.fallback),
       );
     case 'sharded-storage':
-      return createShardedStore(await mapSequentially(config.shards, async ({ name, storage }) => ({ name, target: await openInner(storage) })));
+      return createShardedStore(
+        await mapSequentially(config.shards, async ({ name, storage }) => ({ name, target: await openInner(storage) })),
+      );
     case 'replicated-storage':
       return new ReplicatedStore({
         replicas: await mapSequentially(config.storages, openInner),
@@ -98,7 +114,11 @@ async function createStorage(registry: ComponentRegistry, config: StorageConfig,
         log,
       });
     case 'sql-index': {
-      const options = { clock, maxInlineSize: config.maxInlineBlobSize, refreshAfterMs: config.refreshAccesstimeOlderThan };
+      const options = {
+        clock,
+        maxInlineSize: config.maxInlineBlobSize,
+        refreshAfterMs: config.refreshAccesstimeOlderThan,
+      };
       const index = new SqlIndex(await openMigratedDatabase(registry, config, INDEX_SCHEMA), options);
       const windowSize = Math.min(
         config.windowSize,

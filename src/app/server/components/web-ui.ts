@@ -13,8 +13,8 @@ import type { StoreView } from '../../web/views.ts';
 import { openBlobStore } from './action-caches.ts';
 import { openServedResults } from './caches.ts';
 import { openLogStreams } from './logs.ts';
-import { openSharedEmbeddedStore, openConfiguredStorage } from './storages.ts';
 import type { ComponentRegistry } from './registry.ts';
+import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
 /** Each instance as those see it who only look. One that is not served has no parts. */
 export async function openInstanceBackends(
@@ -60,7 +60,13 @@ export async function createStoreUsageReader(
             index.listOldest(clock.now(), { skip: 0, limit: 1 }),
           ]);
           const oldestMs = oldest ? clock.now() - oldest.accessTime : 0;
-          return { name: `!${component.storage.tag} behind a !${component.tag}`, bytes, maxBytes, entries: count, oldestMs };
+          return {
+            name: `!${component.storage.tag} behind a !${component.tag}`,
+            bytes,
+            maxBytes,
+            entries: count,
+            oldestMs,
+          };
         },
       });
       readers.push(() => cachedView.forceFetch('view'));

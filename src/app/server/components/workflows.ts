@@ -8,7 +8,10 @@ import { getBuildsDatabaseUrl } from './builds.ts';
 import { openMigratedDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
-export async function openRepos(registry: ComponentRegistry, config: BuildsConfig): Promise<{ db: WorkflowsDb; repos: RepoRegistry }> {
+export async function openRepos(
+  registry: ComponentRegistry,
+  config: BuildsConfig,
+): Promise<{ db: WorkflowsDb; repos: RepoRegistry }> {
   const db = await openMigratedDatabase<WorkflowTables>(registry, config, WORKFLOWS_SCHEMA);
   return { db, repos: new RepoRegistry(db, new Keyring(chooseKeySource(config)), registry.context.clock) };
 }

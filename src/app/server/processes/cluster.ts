@@ -32,6 +32,10 @@ export function getPrivateAddress({ socketDir: directory }: ProcessCluster, proc
 }
 
 export function openSiblingChannels(cluster: ProcessCluster): Channel[] {
-  const others = Array.from({ length: cluster.count }, (_, processIndex) => processIndex).filter((processIndex) => processIndex !== cluster.processIndex);
-  return others.map((processIndex) => new Channel(getPrivateAddress(cluster, processIndex), { credentials: { token: cluster.token } }));
+  const others = Array.from({ length: cluster.count }, (_, processIndex) => processIndex).filter(
+    (processIndex) => processIndex !== cluster.processIndex,
+  );
+  return others.map(
+    (processIndex) => new Channel(getPrivateAddress(cluster, processIndex), { credentials: { token: cluster.token } }),
+  );
 }

@@ -8,21 +8,31 @@ import type { Logger } from '../../../lib/telemetry/log.ts';
 import { ByteStream } from '../../../protocol/proto/bytestream.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage } from '../../../protocol/proto/reapi.ts';
 import { configFromSource } from '../../config/server-config.ts';
-import { createServerCore } from '../server-core.ts';
 import type { ChildService } from '../child.ts';
 import { tuneHeap } from '../heap.ts';
 import { listenForGrpc } from '../listen.ts';
-import { type ClusterMessage, type SecondarySettings, getPrivateAddress, getRelaySocketPath } from './cluster.ts';
+import { createServerCore } from '../server-core.ts';
+import { type ClusterMessage, getPrivateAddress, getRelaySocketPath, type SecondarySettings } from './cluster.ts';
 
 const LOCAL_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];
 
 /** One of a server's processes but the first. */
-export async function startSecondaryProcess({ cluster, source }: SecondarySettings, log: Logger): Promise<ChildService> {
+export async function startSecondaryProcess(
+  { cluster, source }: SecondarySettings,
+  log: Logger,
+): Promise<ChildService> {
   tuneHeap();
   const config = configFromSource(source);
   await using teardown = new Teardown();
   const primaryOnly = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };
-  const core = await createServerCore(config, { ...primaryOnly, log, clock: systemClock, teardown, cluster, token: cluster.token });
+  const core = await createServerCore(config, {
+    ...primaryOnly,
+    log,
+    clock: systemClock,
+    teardown,
+    cluster,
+    token: cluster.token,
+  });
   const rpc = core.createRpcServer({
     services: core.services.filter(({ descriptor }) => LOCAL_SERVICES.includes(descriptor)),
     relayTo: getRelaySocketPath(cluster),

@@ -6,7 +6,7 @@ import { tryOrError } from '../../../lib/results.ts';
 import type { Metrics } from '../../../lib/telemetry/metrics.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
 import { verifyStream } from '../../../protocol/blob.ts';
-import { type UnsizedDigest, parseDigest, toSizedDigest } from '../../../protocol/digest.ts';
+import { parseDigest, toSizedDigest, type UnsizedDigest } from '../../../protocol/digest.ts';
 import type { InstanceLookup } from '../../../protocol/instances.ts';
 import { type ActionResult, ActionResultSchema } from '../../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../../protocol/resource-name.ts';
@@ -30,7 +30,10 @@ const USE_KV_HINT = 'a tool that stores other things, as ccache and Gradle do, m
 
 /** `/cache/[INSTANCE/]{ac,cas}/HASH`. To an ACL, each request is the gRPC method that does the same. */
 export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, metrics: Metrics): HttpRoute[] {
-  const [countResultLookups, countBlobLookups] = [createLookupCounter(metrics, 'action'), createLookupCounter(metrics, 'blob')];
+  const [countResultLookups, countBlobLookups] = [
+    createLookupCounter(metrics, 'action'),
+    createLookupCounter(metrics, 'blob'),
+  ];
 
   const get = async (exchange: HttpExchange, { instance, isResult, hash }: CachePath): Promise<void> => {
     const deps = caches(instance);
@@ -63,7 +66,12 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
     await exchange.sendEmptyOk();
   };
 
-  const route = (method: HttpRoute['method'], handle: typeof get, forResults: AccessRule, forBlobs: AccessRule): HttpRoute => ({
+  const route = (
+    method: HttpRoute['method'],
+    handle: typeof get,
+    forResults: AccessRule,
+    forBlobs: AccessRule,
+  ): HttpRoute => ({
     method,
     path: '/cache/*',
     getRule: (rest) => (PATH.exec(rest)?.[2] === 'ac' ? forResults : forBlobs),
@@ -74,7 +82,12 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
   return [
     route('GET', get, getResult, { permission: 'read', request: 'Read' }),
     route('HEAD', get, getResult, { permission: 'read', request: 'FindMissingBlobs' }),
-    route('PUT', put, { permission: 'write', request: 'UpdateActionResult' }, { permission: 'upload', request: 'Write' }),
+    route(
+      'PUT',
+      put,
+      { permission: 'write', request: 'UpdateActionResult' },
+      { permission: 'upload', request: 'Write' },
+    ),
   ];
 }
 

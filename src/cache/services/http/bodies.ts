@@ -19,7 +19,11 @@ export interface HttpCacheDeps extends HashCacheDeps {
 }
 
 /** An HTTP request names no invocation. */
-export function withHttpOrigin({ context }: HttpExchange, { clock }: HttpCacheDeps, result: ActionResult): EncodedResult {
+export function withHttpOrigin(
+  { context }: HttpExchange,
+  { clock }: HttpCacheDeps,
+  result: ActionResult,
+): EncodedResult {
   return withOrigin(result, { caller: context.caller, invocation: '', at: clock.now() });
 }
 
@@ -31,7 +35,11 @@ export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Diges
 }
 
 /** For a body whose digest is not known before it has all come. */
-export function spoolBody(exchange: HttpExchange, { spool, maxBlobSize }: HttpCacheDeps, fn: DigestFunction): Promise<SpooledBlob> {
+export function spoolBody(
+  exchange: HttpExchange,
+  { spool, maxBlobSize }: HttpCacheDeps,
+  fn: DigestFunction,
+): Promise<SpooledBlob> {
   const { bodySize, context } = exchange;
   if (bodySize !== undefined && bodySize > maxBlobSize) {
     throw new TooLargeError(`the body is larger than ${formatSize(maxBlobSize)} (the limit blob-size)`);

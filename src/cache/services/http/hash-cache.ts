@@ -1,13 +1,13 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { Code, hasCode } from '../../../lib/errors.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
-import { type Digest, type UnsizedDigest, toSizedDigest } from '../../../protocol/digest.ts';
+import { type Digest, toSizedDigest, type UnsizedDigest } from '../../../protocol/digest.ts';
 import type { TreeLimits } from '../../../protocol/tree.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import type { StorageBackend } from '../../storage/backend.ts';
 import type { InstanceCache } from '../cache.ts';
-import { getEntryBlob, createBlobEntry, computeNamedKey } from '../named-entries.ts';
+import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
 import { visitOutputs } from '../result-outputs.ts';
 
 export interface HashCacheDeps extends InstanceCache, Pick<StorageBackend, 'findSize'> {
@@ -75,7 +75,11 @@ export class HashCache {
 
   async #recordSize(digest: Digest, signal: AbortSignal): Promise<void> {
     if (await this.findBlob(digest, signal)) return;
-    await this.#deps.actionCache.put(this.#computeKey('size', digest), EncodedResult.encode(createBlobEntry(digest)), signal);
+    await this.#deps.actionCache.put(
+      this.#computeKey('size', digest),
+      EncodedResult.encode(createBlobEntry(digest)),
+      signal,
+    );
   }
 
   #computeKey(kind: 'size' | 'result', { fn, hash }: UnsizedDigest): ActionKey {

@@ -6,7 +6,7 @@ import type { AccessRule } from '../../../transport/admission/request-context.ts
 import type { HttpExchange, HttpRoute } from '../../../transport/http/route.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';
-import { getEntryBlob, createBlobEntry, computeNamedKey } from '../named-entries.ts';
+import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
 import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodies.ts';
 
 const MAX_KEY_LENGTH = 1024;

@@ -64,7 +64,11 @@ export class EntryActionCache implements ActionCache {
     await this.#entries.put(this.#formatName(key), key.digest.hash, value, signal);
   }
 
-  async #readReferencedResult(value: Uint8Array, key: ActionKey, signal?: AbortSignal): Promise<Uint8Array | undefined> {
+  async #readReferencedResult(
+    value: Uint8Array,
+    key: ActionKey,
+    signal?: AbortSignal,
+  ): Promise<Uint8Array | undefined> {
     const digest = tryOrError(() => parseDigest(fromBinary(DigestSchema, value), 'entry', key.digest.fn));
     if (digest instanceof KilnError || digest.size > MAX_RESULT_SIZE) return undefined;
     return digest.size === 0 ? new Uint8Array(0) : (await readBlobs(this.#options.blobs, [digest], signal))[0];

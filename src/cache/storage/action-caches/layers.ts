@@ -9,7 +9,10 @@ export interface ActionCachePolicy {
 }
 
 /** A failure that is not kept is not served either, whoever wrote it. */
-export function withActionCachePolicy(cache: ActionCache, { allowUpdates, cacheFailedActions }: ActionCachePolicy): ActionCache {
+export function withActionCachePolicy(
+  cache: ActionCache,
+  { allowUpdates, cacheFailedActions }: ActionCachePolicy,
+): ActionCache {
   return {
     async get(key, signal) {
       const result = await cache.get(key, signal);
@@ -74,7 +77,10 @@ export function createMirroredActionCache(first: ActionCache, second: ActionCach
   };
 }
 
-export function createShardedActionCache(shards: readonly NamedShard<ActionCache>[], salt: string | undefined): ActionCache {
+export function createShardedActionCache(
+  shards: readonly NamedShard<ActionCache>[],
+  salt: string | undefined,
+): ActionCache {
   const selectShard = ({ digest: { hash } }: ActionKey): ActionCache =>
     chooseShard(shards, salt === undefined ? hash : `${salt}\t${hash}`);
   return {

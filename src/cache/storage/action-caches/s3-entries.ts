@@ -13,7 +13,9 @@ export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): Act
       return object?.Body?.transformToByteArray().catch(s3.throwUnavailable);
     },
     async put(name, hash, Body, abortSignal) {
-      await s3.client.send(new PutObjectCommand({ ...locate(name, hash), Body }), { abortSignal }).catch(s3.throwUnavailable);
+      await s3.client
+        .send(new PutObjectCommand({ ...locate(name, hash), Body }), { abortSignal })
+        .catch(s3.throwUnavailable);
     },
   };
 }

@@ -3,13 +3,18 @@ import type { Stats } from 'node:fs';
 import { mkdir, open, opendir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
-import { Code, hasErrno, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, hasErrno, KilnError } from '../../../lib/errors.ts';
 import { readFileChunks, syncDirectory, writeFully } from '../../../lib/fs/files.ts';
 import { DAY } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { formatFunctionSuffix, parseObjectName } from '../object-names.ts';
-import { type ObjectChunks, findMissingOneByOne, MAX_CONCURRENT_OBJECT_CALLS, type ObjectDriver } from './object-store.ts';
+import {
+  findMissingOneByOne,
+  MAX_CONCURRENT_OBJECT_CALLS,
+  type ObjectChunks,
+  type ObjectDriver,
+} from './object-store.ts';
 
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, prefix) => prefix.toString(16).padStart(2, '0'));
 

@@ -1,6 +1,6 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { concatChunks } from '../../../lib/bytes.ts';
-import { Code, hasCode, KilnError, DataMismatchError } from '../../../lib/errors.ts';
+import { Code, DataMismatchError, hasCode, KilnError } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import {
@@ -19,7 +19,8 @@ import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 export type ObjectChunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
 /** A place that keeps bytes under digests, and knows nothing of checking them. */
-export interface ObjectDriver extends Pick<StorageBackend, 'maxBlobSize' | 'findMissing' | 'write' | 'remove' | 'list'> {
+export interface ObjectDriver
+  extends Pick<StorageBackend, 'maxBlobSize' | 'findMissing' | 'write' | 'remove' | 'list'> {
   /** Undefined if there is no such object. */
   open(digest: Digest, signal?: AbortSignal): Promise<ObjectChunks | undefined>;
 

@@ -30,7 +30,9 @@ export class RedisDriver implements ObjectDriver {
 
   /** TOUCH, unlike EXISTS, counts as a use for Redis's own eviction. */
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    const counts = await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.touch(formatObjectName(digest)));
+    const counts = await this.#redis.runPipeline(digests, (pipeline, digest) =>
+      pipeline.touch(formatObjectName(digest)),
+    );
     return digests.filter((_, index) => counts[index] === 0);
   }
 
@@ -41,12 +43,16 @@ export class RedisDriver implements ObjectDriver {
   }
 
   async getMany(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]> {
-    const values = await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.getBuffer(formatObjectName(digest)));
+    const values = await this.#redis.runPipeline(digests, (pipeline, digest) =>
+      pipeline.getBuffer(formatObjectName(digest)),
+    );
     return values.map((value) => (value as Buffer | null) ?? undefined);
   }
 
   async putMany(blobs: readonly Pick<Blob, 'digest' | 'data'>[]): Promise<void> {
-    await this.#redis.runPipeline(blobs, (pipeline, { digest, data }) => pipeline.set(formatObjectName(digest), asBuffer(data)));
+    await this.#redis.runPipeline(blobs, (pipeline, { digest, data }) =>
+      pipeline.set(formatObjectName(digest), asBuffer(data)),
+    );
   }
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
@@ -84,7 +90,9 @@ export class RedisDriver implements ObjectDriver {
 
   async *#readPieces(digest: Digest): AsyncGenerator<Uint8Array> {
     for (let offset = 0; offset < digest.size; offset += PIECE_SIZE) {
-      const piece = await this.#redis.run((redis) => redis.getrangeBuffer(formatObjectName(digest), offset, offset + PIECE_SIZE - 1));
+      const piece = await this.#redis.run((redis) =>
+        redis.getrangeBuffer(formatObjectName(digest), offset, offset + PIECE_SIZE - 1),
+      );
       if (piece.length === 0) throw blobNotFoundError(digest);
       yield piece;
     }

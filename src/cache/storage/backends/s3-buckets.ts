@@ -1,6 +1,6 @@
 import { HeadBucketCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
 import { LRUCache } from 'lru-cache';
-import { Code, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../../lib/errors.ts';
 import { formatHttpStatus } from '../../../lib/net/http-status.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 

@@ -13,7 +13,12 @@ import { GiB, MiB } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { formatObjectName, parseObjectName } from '../object-names.ts';
-import { type ObjectChunks, findMissingOneByOne, MAX_CONCURRENT_OBJECT_CALLS, type ObjectDriver } from './object-store.ts';
+import {
+  findMissingOneByOne,
+  MAX_CONCURRENT_OBJECT_CALLS,
+  type ObjectChunks,
+  type ObjectDriver,
+} from './object-store.ts';
 import type { S3Buckets } from './s3-buckets.ts';
 
 export interface S3Layout {
@@ -63,7 +68,9 @@ export class S3Driver implements ObjectDriver {
     const { client, throwUnavailable } = this.#s3;
     const location = this.#locate(digest);
     if (digest.size <= PART_SIZE) {
-      await client.send(new PutObjectCommand({ ...location, Body: await concatChunks(chunks) }), { abortSignal }).catch(throwUnavailable);
+      await client
+        .send(new PutObjectCommand({ ...location, Body: await concatChunks(chunks) }), { abortSignal })
+        .catch(throwUnavailable);
       return;
     }
     const Body = Readable.from(chunks, { highWaterMark: 1 }).on('error', () => {});

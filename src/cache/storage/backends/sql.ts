@@ -42,7 +42,8 @@ export class SqlDriver implements ObjectDriver {
     const present = new Set<string>();
     for (const batch of splitIntoBatches(digests, ROW_BATCH)) {
       const rows = this.#db.query.selectFrom('blobs').select(['digest_hash', 'digest_size_bytes']);
-      for (const row of await rows.where('digest_hash', 'in', batch.map(toPrimaryKey)).execute()) present.add(toObjectName(row));
+      for (const row of await rows.where('digest_hash', 'in', batch.map(toPrimaryKey)).execute())
+        present.add(toObjectName(row));
     }
     return digests.filter((digest) => !present.has(formatObjectName(digest)));
   }
@@ -91,7 +92,10 @@ export class SqlDriver implements ObjectDriver {
 
   async remove(digests: readonly Digest[]): Promise<void> {
     const missing = new Set(await this.findMissing(digests));
-    for (const batch of splitIntoBatches(digests.filter((digest) => !missing.has(digest)).map(toPrimaryKey), ROW_BATCH)) {
+    for (const batch of splitIntoBatches(
+      digests.filter((digest) => !missing.has(digest)).map(toPrimaryKey),
+      ROW_BATCH,
+    )) {
       await this.#db.transaction(({ query }) => query.deleteFrom('blobs').where('digest_hash', 'in', batch).execute());
     }
   }

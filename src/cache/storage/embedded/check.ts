@@ -9,7 +9,6 @@ import { tryOrError } from '../../../lib/results.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { computeStreamDigest, formatDigest } from '../../../protocol/digest.ts';
 import { ActionResultSchema } from '../../../protocol/proto/reapi.ts';
-import { readVerifiedRange } from './verified-reads.ts';
 import { DamageError, isDamage } from './checksums.ts';
 import { openStoreState, type StoreState } from './engine/store-state.ts';
 import { decodeFileValue, type FileValue } from './file-value.ts';
@@ -18,9 +17,10 @@ import { isSamePosition } from './index/entry.ts';
 import { describeKey, KeyKind, parseKey } from './keys.ts';
 import { hasIntactBody } from './log/record.ts';
 import { type ScannedRecord, scanSegment } from './log/scan.ts';
-import { listFormat1Values, FORMAT_1_INDEX_FILE, format1FilePath, readFormat1Contents } from './upgrade/format-1.ts';
+import { FORMAT_1_INDEX_FILE, format1FilePath, listFormat1Values, readFormat1Contents } from './upgrade/format-1.ts';
 import { LmdbFile } from './upgrade/lmdb-file.ts';
 import { lockAndUpgradeStore } from './upgrade/upgrade.ts';
+import { readVerifiedRange } from './verified-reads.ts';
 
 export interface StoreCheckOptions {
   readonly repair: boolean;

@@ -1,7 +1,7 @@
 import { excluding } from '../../../lib/async/batches.ts';
 import { yieldIfDue } from '../../../lib/async/yield.ts';
 import { asBuffer, concatChunks, sliceBytes } from '../../../lib/bytes.ts';
-import { Code, hasCode, KilnError, DataMismatchError } from '../../../lib/errors.ts';
+import { Code, DataMismatchError, hasCode, KilnError } from '../../../lib/errors.ts';
 import { KiB } from '../../../lib/units.ts';
 import {
   type Blob,
@@ -13,7 +13,7 @@ import {
 } from '../../../protocol/blob.ts';
 import type { ChunkingSupport } from '../../../protocol/chunking.ts';
 import { type Digest, formatDigest, toSizedDigest } from '../../../protocol/digest.ts';
-import { DEFAULT_CDC_PARAMS, chunkByContent } from '../../../protocol/fastcdc.ts';
+import { chunkByContent, DEFAULT_CDC_PARAMS } from '../../../protocol/fastcdc.ts';
 import { type BlobStore, type ReadOptions, type ReadOutcome, type WriteOutcome, writeBlobs } from '../blob-store.ts';
 import { blobKey, manifestKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
@@ -205,6 +205,9 @@ function decodeManifest(blob: Digest, manifest: Uint8Array): Digest[] {
   return [...sliceBytes(manifest, hashLength + SIZE_BYTES)]
     .map(asBuffer)
     .map((entry) =>
-      toSizedDigest({ fn: blob.fn, hash: entry.toString('hex', 0, hashLength) }, entry.readUIntBE(hashLength, SIZE_BYTES)),
+      toSizedDigest(
+        { fn: blob.fn, hash: entry.toString('hex', 0, hashLength) },
+        entry.readUIntBE(hashLength, SIZE_BYTES),
+      ),
     );
 }

@@ -1,6 +1,6 @@
 import { runPeriodically } from '../../../lib/async/periodic.ts';
 import { type Clock, systemClock } from '../../../lib/clock.ts';
-import { Code, hasCode, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, hasCode } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 import { CHUNKING_THRESHOLD } from '../../../protocol/chunking.ts';

@@ -12,7 +12,7 @@ import { Deduplicator } from './deduplicator.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
 import type { StoreEngine, StoreUsage } from './engine/engine.ts';
-import { type StoreEngineOptions, openStoreEngine } from './engine/open-engine.ts';
+import { openStoreEngine, type StoreEngineOptions } from './engine/open-engine.ts';
 import { FILES_DIRECTORY } from './format.ts';
 import { serveEngine } from './ipc/engine-server.ts';
 import { RemoteEngine } from './ipc/remote-engine.ts';

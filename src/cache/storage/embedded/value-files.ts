@@ -5,7 +5,7 @@ import { groupChunks } from '../../../lib/bytes.ts';
 import { hasErrno } from '../../../lib/errors.ts';
 import { syncDirectory, writePieces } from '../../../lib/fs/files.ts';
 import { markHandled } from '../../../lib/results.ts';
-import { CHECKSUM_BLOCK_SIZE, BlockChecksummer } from './checksums.ts';
+import { BlockChecksummer, CHECKSUM_BLOCK_SIZE } from './checksums.ts';
 import type { FileValue } from './file-value.ts';
 import { DISK_BLOCK_SIZE, fileFootprint } from './footprint.ts';
 
@@ -62,7 +62,10 @@ export class ValueFiles {
     let writing = Promise.resolve();
     let syncing = Promise.resolve();
     // The disk works while the next bytes are received and hashed, so that little is left to sync at the end.
-    for await (const { pieces, length } of groupChunks(chunks, expectedSize > 4 * WRITE_SIZE ? WRITE_SIZE : CHECKSUM_BLOCK_SIZE)) {
+    for await (const { pieces, length } of groupChunks(
+      chunks,
+      expectedSize > 4 * WRITE_SIZE ? WRITE_SIZE : CHECKSUM_BLOCK_SIZE,
+    )) {
       await reserveSpace(fileFootprint(size + length) - fileFootprint(size));
       for (const piece of pieces) checksummer.add(piece);
       await writing;

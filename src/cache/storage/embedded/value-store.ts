@@ -5,12 +5,12 @@ import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { MiB } from '../../../lib/units.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
-import { readVerifiedRange } from './verified-reads.ts';
 import { isDamage } from './checksums.ts';
-import { type StoreEngine, type KeyValue, type LookupResult, MAX_INLINE_SIZE } from './engine/engine.ts';
+import { type KeyValue, type LookupResult, MAX_INLINE_SIZE, type StoreEngine } from './engine/engine.ts';
 import type { FileValue } from './file-value.ts';
 import { KeyKind, packBlobKeys } from './keys.ts';
 import type { ValueFiles } from './value-files.ts';
+import { readVerifiedRange } from './verified-reads.ts';
 
 /* The engine does not pause within a call, so a long list is cut into batches that each take about a millisecond. */
 const LOOKUPS_PER_BATCH = 2000;

@@ -5,7 +5,7 @@ import { sliceBytes } from '../../../lib/bytes.ts';
 import { readFileRange } from '../../../lib/fs/files.ts';
 import { markHandled } from '../../../lib/results.ts';
 import type { ByteRange } from '../../../protocol/blob.ts';
-import { CHECKSUM_BLOCK_SIZE, verifyBlock, DamageError } from './checksums.ts';
+import { CHECKSUM_BLOCK_SIZE, DamageError, verifyBlock } from './checksums.ts';
 
 export interface ChecksummedFile {
   readonly key: Buffer;
@@ -50,8 +50,13 @@ export async function* readVerifiedRange(
   }
 }
 
-async function* readBlocks(file: FileHandle, stored: ChecksummedFile, { start, end }: ByteRange): AsyncGenerator<Buffer> {
-  const read = (from: number, length: number): Promise<Buffer> => readFileRange(file, from, Math.min(length, end - from));
+async function* readBlocks(
+  file: FileHandle,
+  stored: ChecksummedFile,
+  { start, end }: ByteRange,
+): AsyncGenerator<Buffer> {
+  const read = (from: number, length: number): Promise<Buffer> =>
+    readFileRange(file, from, Math.min(length, end - from));
   let readAhead: Promise<Buffer> | undefined;
   for (let at = start; at < end; ) {
     if (!readAhead && readsInProgress > MAX_READS_WITH_WHOLE_BLOCKS) {
@@ -61,7 +66,10 @@ async function* readBlocks(file: FileHandle, stored: ChecksummedFile, { start, e
     }
     const blocksEnd = Math.min(end, at + (readAhead ? READ_AHEAD_SIZE : CHECKSUM_BLOCK_SIZE));
     let blocks = await (readAhead ?? read(at, CHECKSUM_BLOCK_SIZE));
-    readAhead = blocksEnd < end && readsInProgress <= MAX_READS_WITH_READ_AHEAD ? markHandled(read(blocksEnd, READ_AHEAD_SIZE)) : undefined;
+    readAhead =
+      blocksEnd < end && readsInProgress <= MAX_READS_WITH_READ_AHEAD
+        ? markHandled(read(blocksEnd, READ_AHEAD_SIZE))
+        : undefined;
     for (; at < blocksEnd; at += CHECKSUM_BLOCK_SIZE, blocks = blocks.subarray(CHECKSUM_BLOCK_SIZE)) {
       const block = blocks.subarray(0, CHECKSUM_BLOCK_SIZE);
       verifyBlock(stored.key, block, stored.checksums, at / CHECKSUM_BLOCK_SIZE);
@@ -71,7 +79,11 @@ async function* readBlocks(file: FileHandle, stored: ChecksummedFile, { start, e
 }
 
 /** Checks a block, and keeps of it only what is needed to check its pieces when they are read again. */
-function computePieceChecksums(file: FileHandle, { key, size, checksums }: ChecksummedFile, at: number): Promise<number[]> {
+function computePieceChecksums(
+  file: FileHandle,
+  { key, size, checksums }: ChecksummedFile,
+  at: number,
+): Promise<number[]> {
   const { turns, buffer } = sharedBuffers[nextSharedBuffer++ % sharedBuffers.length] as (typeof sharedBuffers)[number];
   return turns.run(async () => {
     const block = await readFileRange(file, at, Math.min(CHECKSUM_BLOCK_SIZE, size - at), buffer);

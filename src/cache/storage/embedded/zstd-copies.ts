@@ -1,7 +1,7 @@
 import { tapChunks } from '../../../lib/async/streams.ts';
 import { compressStream } from '../../../lib/compression/zstd.ts';
-import { Code, hasCode, KilnError, errorMessage } from '../../../lib/errors.ts';
 import { Doorkeeper } from '../../../lib/doorkeeper.ts';
+import { Code, errorMessage, hasCode, KilnError } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { MiB } from '../../../lib/units.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';

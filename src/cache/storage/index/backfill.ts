@@ -1,5 +1,5 @@
 import type { Database } from '../../../lib/db/database.ts';
-import { tryOrError, filterSucceeded } from '../../../lib/results.ts';
+import { filterSucceeded, tryOrError } from '../../../lib/results.ts';
 import { verifyBlob } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { writeBlobs } from '../blob-store.ts';

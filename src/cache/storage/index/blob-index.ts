@@ -32,7 +32,10 @@ export interface BlobIndex {
   access(digests: readonly Digest[]): Promise<Digest[]>;
 
   /** Begins uploads. A digest that is in neither list is present already, and with `renew` that is a use. */
-  reserve(digests: readonly Digest[], options?: { renew?: boolean }): Promise<{ reserved: Digest[]; tombstoned: Digest[] }>;
+  reserve(
+    digests: readonly Digest[],
+    options?: { renew?: boolean },
+  ): Promise<{ reserved: Digest[]; tombstoned: Digest[] }>;
 
   /** Ends uploads. Returns those whose reservation was lost meanwhile. */
   commit(digests: readonly Digest[]): Promise<Digest[]>;

@@ -94,7 +94,11 @@ class CleanupPass {
     const before = this.#startedAt - onlyIfUnusedForMs;
     for (let skip = 0, usage = await this.usage(); exceeds(usage, low); usage = await this.usage()) {
       const entries = await this.#store.index.listOldest(before, { skip, limit: PAGE_SIZE });
-      const [batch] = splitIntoBatches(entries, { maxCount: PAGE_SIZE, maxBytes: batchBytes, getSize: ({ digest }) => digest.size });
+      const [batch] = splitIntoBatches(entries, {
+        maxCount: PAGE_SIZE,
+        maxBytes: batchBytes,
+        getSize: ({ digest }) => digest.size,
+      });
       if (!batch) return false;
       const victims: BlobIndexEntry[] = [];
       // A dry run still sees the large blobs that it has counted already.

@@ -1,4 +1,4 @@
-import { splitIntoBatches, excluding, zip } from '../../../lib/async/batches.ts';
+import { excluding, splitIntoBatches, zip } from '../../../lib/async/batches.ts';
 import { sleep } from '../../../lib/async/notifier.ts';
 import { concatChunks } from '../../../lib/bytes.ts';
 import type { Clock } from '../../../lib/clock.ts';
@@ -70,7 +70,8 @@ export class IndexedStore implements StorageBackend {
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     const { digest } = blob;
-    if (this.#shouldInline(digest)) return writeBlobs(this, [verifyBlob(digest, await concatChunks(blob.chunks))], signal);
+    if (this.#shouldInline(digest))
+      return writeBlobs(this, [verifyBlob(digest, await concatChunks(blob.chunks))], signal);
     if ((await this.#reserve([digest], signal)).length === 0) return;
     await this.#options.store.write(blob, signal);
     if ((await this.index.commit([digest])).length > 0) throw concurrentCleanupError(digest);

@@ -1,9 +1,15 @@
-import { splitIntoBatches, excluding } from '../../../lib/async/batches.ts';
+import { excluding, splitIntoBatches } from '../../../lib/async/batches.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { formatObjectName, parseObjectName } from '../object-names.ts';
-import { type BlobIndex, TOMBSTONE_TIMEOUT, type BlobIndexEntry, type BlobIndexUsage, MAX_UPLOAD_TIME } from './blob-index.ts';
+import {
+  type BlobIndex,
+  type BlobIndexEntry,
+  type BlobIndexUsage,
+  MAX_UPLOAD_TIME,
+  TOMBSTONE_TIMEOUT,
+} from './blob-index.ts';
 
 /** Each state is a sorted set of names, scored by time. */
 const KEY_NAMES = ['present', 'writing', 'doomed', 'bytes'];
@@ -57,8 +63,15 @@ export class RedisIndex implements BlobIndex {
     return (await this.#runScript(ACCESS, digests))('yes');
   }
 
-  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
-    const withAnswer = await this.#runScript(renew ? RESERVE_OR_RENEW : RESERVE, digests, this.#clock.now() - TOMBSTONE_TIMEOUT);
+  async reserve(
+    digests: readonly Digest[],
+    { renew = true } = {},
+  ): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
+    const withAnswer = await this.#runScript(
+      renew ? RESERVE_OR_RENEW : RESERVE,
+      digests,
+      this.#clock.now() - TOMBSTONE_TIMEOUT,
+    );
     return { reserved: withAnswer('yes'), tombstoned: withAnswer('doomed') };
   }
 
@@ -85,7 +98,9 @@ export class RedisIndex implements BlobIndex {
   }
 
   async removeTombstones(digests: readonly Digest[]): Promise<void> {
-    await this.#redis.runPipeline(digests, (pipeline, digest) => pipeline.zrem(this.#key('doomed'), formatObjectName(digest)));
+    await this.#redis.runPipeline(digests, (pipeline, digest) =>
+      pipeline.zrem(this.#key('doomed'), formatObjectName(digest)),
+    );
   }
 
   async usage(): Promise<BlobIndexUsage> {
@@ -111,7 +126,12 @@ export class RedisIndex implements BlobIndex {
 
   /** Resolves to a way to pick the digests that got a given answer. */
   async #runScript(script: string, digests: readonly Digest[], limit = 0): Promise<(answer: string) => Digest[]> {
-    const args = [...KEY_NAMES.map((name) => this.#key(name)), this.#clock.now(), limit, ...digests.map(formatObjectName)];
+    const args = [
+      ...KEY_NAMES.map((name) => this.#key(name)),
+      this.#clock.now(),
+      limit,
+      ...digests.map(formatObjectName),
+    ];
     const answers = (await this.#redis.run((redis) => redis.eval(script, KEY_NAMES.length, ...args))) as string[];
     return (answer) => digests.filter((_, index) => answers[index] === answer);
   }

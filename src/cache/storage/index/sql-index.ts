@@ -7,11 +7,11 @@ import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 import { formatObjectName, parseObjectName } from '../object-names.ts';
 import {
   type BlobIndex,
-  TOMBSTONE_TIMEOUT,
   type BlobIndexEntry,
   type BlobIndexUsage,
   type InlineBlobs,
   MAX_UPLOAD_TIME,
+  TOMBSTONE_TIMEOUT,
 } from './blob-index.ts';
 
 interface IndexRow {
@@ -100,10 +100,19 @@ export class SqlIndex implements BlobIndex {
     return filterByRows(digests, [...fresh, ...renewed.map((digest) => ({ name: formatObjectName(digest) }))]);
   }
 
-  async reserve(digests: readonly Digest[], { renew = true } = {}): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
+  async reserve(
+    digests: readonly Digest[],
+    { renew = true } = {},
+  ): Promise<{ reserved: Digest[]; tombstoned: Digest[] }> {
     const now = this.#options.clock.now();
     const rows = digests.map(
-      (digest): IndexRow => ({ name: formatObjectName(digest), size: digest.size, state: 'writing', stamp: now, data: null }),
+      (digest): IndexRow => ({
+        name: formatObjectName(digest),
+        size: digest.size,
+        state: 'writing',
+        stamp: now,
+        data: null,
+      }),
     );
     rows.sort((a, b) => (a.name < b.name ? -1 : 1));
     const work = async (tx: Tx): Promise<Digest[]> => {
@@ -119,7 +128,9 @@ export class SqlIndex implements BlobIndex {
     const reserved = await this.#db.transaction(work, { sync: false });
     const others = excluding(digests, reserved);
     if (others.length === 0) return { reserved, tombstoned: [] };
-    const present = renew ? await this.#renew(others, now) : filterByRows(others, await this.#selectPresentRows(others));
+    const present = renew
+      ? await this.#renew(others, now)
+      : filterByRows(others, await this.#selectPresentRows(others));
     return { reserved, tombstoned: excluding(others, present) };
   }
 
@@ -139,12 +150,16 @@ export class SqlIndex implements BlobIndex {
       .limit(limit)
       .offset(skip)
       .execute();
-    return rows.flatMap(({ name, stamp }) => parseRowDigests([{ name }]).map((digest) => ({ digest, accessTime: stamp })));
+    return rows.flatMap(({ name, stamp }) =>
+      parseRowDigests([{ name }]).map((digest) => ({ digest, accessTime: stamp })),
+    );
   }
 
   tombstone(digests: readonly Digest[], before: number): Promise<Digest[]> {
     const changes = { state: 'doomed', stamp: this.#options.clock.now() } as const;
-    return this.#db.transaction((tx) => updateRows(tx, digests, (row) => isPresent(row) && row.stamp < before, changes));
+    return this.#db.transaction((tx) =>
+      updateRows(tx, digests, (row) => isPresent(row) && row.stamp < before, changes),
+    );
   }
 
   tombstoneAbandoned(limit: number): Promise<Digest[]> {

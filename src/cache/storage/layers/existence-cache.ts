@@ -31,7 +31,9 @@ export class ExistenceCachingStore extends ForwardingStore {
     if (uncached.length === 0) return [];
     const missing = new Set(await this.inner.findMissing(uncached, signal));
     const found = cached ? uncached.filter((digest) => !missing.has(digest)) : [];
-    await redis.runPipeline(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs)).catch(() => {});
+    await redis
+      .runPipeline(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs))
+      .catch(() => {});
     return [...missing];
   }
 

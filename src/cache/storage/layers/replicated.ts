@@ -69,7 +69,9 @@ export class ReplicatedStore implements StorageBackend {
       throw error;
     });
     const others = missingByReplica.filter(([replica, missing]) => replica !== from && missing.size > 0);
-    await Promise.all(others.map(([to]) => copyBlob({ digest, from, to }, signal).catch((error) => this.#logMissedWrite(error))));
+    await Promise.all(
+      others.map(([to]) => copyBlob({ digest, from, to }, signal).catch((error) => this.#logMissedWrite(error))),
+    );
   }
 
   async writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
@@ -94,7 +96,10 @@ export class ReplicatedStore implements StorageBackend {
   }
 
   /** What each replica that answers lacks, and why another did not answer. */
-  async #findMissingByReplica(digests: readonly Digest[], signal?: AbortSignal): Promise<{ missingByReplica: MissingByReplica; failure?: KilnError }> {
+  async #findMissingByReplica(
+    digests: readonly Digest[],
+    signal?: AbortSignal,
+  ): Promise<{ missingByReplica: MissingByReplica; failure?: KilnError }> {
     const { replicas } = this.#options;
     const answers = await Promise.all(
       replicas.map((replica) => replica.findMissing(digests, signal).catch(KilnError.from)),

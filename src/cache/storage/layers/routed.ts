@@ -7,7 +7,10 @@ import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { chooseShard, type NamedShard } from '../shards.ts';
 
 /** Each blob goes to the first of `limited` that it fits, by size, and otherwise to `fallback`. */
-export function createSizeRoutedStore(limitedStores: readonly { maxSize: number; store: StorageBackend }[], fallback: StorageBackend): StorageBackend {
+export function createSizeRoutedStore(
+  limitedStores: readonly { maxSize: number; store: StorageBackend }[],
+  fallback: StorageBackend,
+): StorageBackend {
   const tiers = limitedStores.toSorted((a, b) => a.maxSize - b.maxSize);
   const route = ({ size }: Digest): StorageBackend =>
     tiers.find(({ maxSize, store }) => size <= Math.min(maxSize, store.maxBlobSize))?.store ?? fallback;
@@ -34,7 +37,9 @@ class RoutedStore implements StorageBackend {
 
   async findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const groups = this.#group(digests, (digest) => digest);
-    const missing = new Set((await Promise.all(groups.map(([store, group]) => store.findMissing(group, signal)))).flat());
+    const missing = new Set(
+      (await Promise.all(groups.map(([store, group]) => store.findMissing(group, signal)))).flat(),
+    );
     return digests.filter((digest) => missing.has(digest));
   }
 

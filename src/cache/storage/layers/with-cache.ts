@@ -102,7 +102,8 @@ export class WithCacheStore implements StorageBackend {
     const { fallback, copier, deferred } = this.#options;
     const key = formatDigest(digest);
     if (this.#deferredBlobs.has(key)) return true;
-    if (!deferred || digest.size > MAX_BUFFERED_SIZE || this.#deferredBytes + digest.size > MAX_DEFERRED_BYTES) return false;
+    if (!deferred || digest.size > MAX_BUFFERED_SIZE || this.#deferredBytes + digest.size > MAX_DEFERRED_BYTES)
+      return false;
     // A copy, or it would keep all of the message that it came in alive.
     const bytes = new Uint8Array(data);
     const from = { read: () => verifyStream(digest, [bytes]).chunks };

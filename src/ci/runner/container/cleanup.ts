@@ -11,7 +11,8 @@ export function getContainersDir(runnerDir: string): string {
 /** Removes all that the containers of a runner have left, as after a kill. */
 export async function removeAllContainers(runnerDir: string): Promise<void> {
   const containersDir = getContainersDir(runnerDir);
-  for (const id of existsSync(containersDir) ? readdirSync(containersDir) : []) await removeContainer(join(containersDir, id));
+  for (const id of existsSync(containersDir) ? readdirSync(containersDir) : [])
+    await removeContainer(join(containersDir, id));
 }
 
 /** Each loop device is one that frees itself with its mount. */

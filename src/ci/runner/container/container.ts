@@ -13,9 +13,9 @@ import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
 import { serveNbd } from '../../snapshots/nbd.ts';
 import type { ServerRelay } from '../relay.ts';
-import { toBashArguments, type ShellCommand } from '../workspace.ts';
-import { startHelperProcess, waitForHelper } from './helper-processes.ts';
+import { type ShellCommand, toBashArguments } from '../workspace.ts';
 import { removeContainer } from './cleanup.ts';
+import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
 
@@ -96,9 +96,13 @@ export class RunContainer implements AsyncDisposable {
   async exec(command: ShellCommand): Promise<number> {
     // In a file, since other users of the host could read a secret in an argument.
     const spec = this.#path(`process-${randomUUID()}.json`);
-    writeFileSync(spec, JSON.stringify(createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env)), {
-      mode: 0o600,
-    });
+    writeFileSync(
+      spec,
+      JSON.stringify(createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env)),
+      {
+        mode: 0o600,
+      },
+    );
     const env = { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: this.#bundleDir };
     const { failed } = this.disk;
     try {

@@ -15,7 +15,12 @@ export function startHelperProcess(
   fd3: 'pipe' | 'ipc',
 ): ChildProcess {
   const stdio: StdioOptions = ['ignore', 'ignore', 'pipe', fd3];
-  return spawn(program, args, { cwd: '/', detached: true, stdio, env: { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: bundleDir } });
+  return spawn(program, args, {
+    cwd: '/',
+    detached: true,
+    stdio,
+    env: { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: bundleDir },
+  });
 }
 
 export async function waitForHelper<T>(helper: ChildProcess, ready: Promise<T>): Promise<T> {

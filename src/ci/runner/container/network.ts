@@ -26,7 +26,11 @@ const SEND_LISTENERS_SCRIPT = `(async () => {
  * loopback. The way out is slirp4netns, which changes no route or firewall of the host, and here does not lead to its
  * loopback.
  */
-export async function openContainerNetwork(bundleDir: string, hasExternalNetwork: boolean, relay: ServerRelay): Promise<AsyncDisposable> {
+export async function openContainerNetwork(
+  bundleDir: string,
+  hasExternalNetwork: boolean,
+  relay: ServerRelay,
+): Promise<AsyncDisposable> {
   await using teardown = new Teardown();
   const namespace = join(bundleDir, 'net');
   writeFileSync(namespace, '');
@@ -36,7 +40,11 @@ export async function openContainerNetwork(bundleDir: string, hasExternalNetwork
 
   const ports = [...new Set([SERVER_PORT, relay.hostPort ?? SERVER_PORT])].map(String);
   const nodeInNamespace = ['nsenter', `--net=${namespace}`, process.execPath] as const;
-  const listenerSender = startHelperProcess(bundleDir, [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, ...ports], 'ipc');
+  const listenerSender = startHelperProcess(
+    bundleDir,
+    [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, ...ports],
+    'ipc',
+  );
   const relaying = new Promise<void>((resolve) => {
     let pending = ports.length;
     listenerSender.on('message', (_, listener) => {
@@ -44,7 +52,10 @@ export async function openContainerNetwork(bundleDir: string, hasExternalNetwork
       if (--pending === 0) resolve();
     });
   });
-  await awaitAll([waitForHelper(listenerSender, relaying), ...(hasExternalNetwork ? [startSlirp(bundleDir, namespace)] : [])]);
+  await awaitAll([
+    waitForHelper(listenerSender, relaying),
+    ...(hasExternalNetwork ? [startSlirp(bundleDir, namespace)] : []),
+  ]);
   return teardown.move();
 }
 

@@ -31,8 +31,8 @@ export function createProcessSpec(
   return {
     ...{ args, cwd: '/', user: { uid: 0, gid: 0 }, noNewPrivileges: true },
     // With its many arenas, glibc scatters a JVM's short-lived memory over new pages in every run.
-    env: Object.entries({ ...root.env, HOME: CONTAINER_HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map((variable) =>
-      variable.join('='),
+    env: Object.entries({ ...root.env, HOME: CONTAINER_HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map(
+      (variable) => variable.join('='),
     ),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
   };
@@ -84,7 +84,14 @@ export function createContainerSpec(config: ContainerConfig, bundleDir: string, 
         memory: { limit: settings.memoryBytes },
         pids: { limit: MAX_PROCESSES },
       },
-      maskedPaths: ['/proc/kcore', '/proc/keys', '/proc/timer_list', '/proc/acpi', '/sys/firmware', ...root.maskedPaths],
+      maskedPaths: [
+        '/proc/kcore',
+        '/proc/keys',
+        '/proc/timer_list',
+        '/proc/acpi',
+        '/sys/firmware',
+        ...root.maskedPaths,
+      ],
       readonlyPaths: ['/proc/sys', '/proc/sysrq-trigger', '/proc/irq', '/proc/bus', '/proc/fs'],
     },
   };

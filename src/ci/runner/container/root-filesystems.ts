@@ -5,8 +5,8 @@ import { ImageCache, type ImagePullOptions } from '../../../execution/worker/ima
 import {
   containsPath,
   findPrivateEntries,
-  SYSTEM_DIRECTORIES,
   type HostMountOptions,
+  SYSTEM_DIRECTORIES,
   tryLstat,
 } from '../../../execution/worker/sandbox/host-mounts.ts';
 
@@ -23,7 +23,12 @@ export interface RootFilesystem extends AsyncDisposable {
 }
 
 /** Between them, these change when the host's programs do. */
-const PACKAGE_DATABASES = ['/etc/os-release', '/var/lib/dpkg/status', '/var/lib/rpm/rpmdb.sqlite', '/lib/apk/db/installed'];
+const PACKAGE_DATABASES = [
+  '/etc/os-release',
+  '/var/lib/dpkg/status',
+  '/var/lib/rpm/rpmdb.sqlite',
+  '/lib/apk/db/installed',
+];
 
 export class RootFilesystems {
   readonly #images: ImageCache;
@@ -32,7 +37,11 @@ export class RootFilesystems {
 
   constructor(runnerDir: string, view: HostMountOptions) {
     this.#skeletonDir = join(runnerDir, 'skeleton');
-    this.#images = new ImageCache({ directory: join(runnerDir, 'images'), ownerDir: this.#skeletonDir, rootless: false });
+    this.#images = new ImageCache({
+      directory: join(runnerDir, 'images'),
+      ownerDir: this.#skeletonDir,
+      rootless: false,
+    });
     this.#view = view;
     mkdirSync(this.#skeletonDir, { recursive: true });
     for (const path of SYSTEM_DIRECTORIES)
@@ -48,8 +57,16 @@ export class RootFilesystems {
     const packageHashes = PACKAGE_DATABASES.filter(existsSync).map((path) => hash('sha1', readFileSync(path)));
     const searchPath = (process.env.PATH ?? '').split(':').filter((path) => path.startsWith('/') && isMounted(path));
     return {
-      ...{ path: this.#skeletonDir, id: hash('sha256', JSON.stringify([packageHashes, hostMounts])), isHost: true, hostMounts },
-      maskedPaths: [...this.#view.hidden.filter(isMounted).map((path) => realpathSync(path)), ...findPrivateEntries('/etc')],
+      ...{
+        path: this.#skeletonDir,
+        id: hash('sha256', JSON.stringify([packageHashes, hostMounts])),
+        isHost: true,
+        hostMounts,
+      },
+      maskedPaths: [
+        ...this.#view.hidden.filter(isMounted).map((path) => realpathSync(path)),
+        ...findPrivateEntries('/etc'),
+      ],
       env: { PATH: [...new Set([...searchPath, '/usr/bin', '/bin'])].join(':') },
       [Symbol.asyncDispose]: async () => {},
     };

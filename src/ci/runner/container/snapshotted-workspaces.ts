@@ -11,22 +11,27 @@ import { formatDigest } from '../../../protocol/digest.ts';
 import { Runners } from '../../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
-import { HAS_CONTAINERS, ISOLATES_SECRETS, parseRunSettings, ACCEPTS_UNTRUSTED_RUNS } from '../../run-settings.ts';
-import { SnapshotChunkStore, LocalChunkCache } from '../../snapshots/chunk-store.ts';
+import { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, ISOLATES_SECRETS, parseRunSettings } from '../../run-settings.ts';
+import { fetchCheckpoint, storeCheckpoint } from '../../snapshots/checkpoint-files.ts';
+import { LocalChunkCache, SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { SNAPSHOT_CHUNK_SIZE } from '../../snapshots/chunks.ts';
 import { LocalSnapshotIndex, type SnapshotRef } from '../../snapshots/local-snapshots.ts';
-import { listManifestDigests, loadSnapshotManifest, type SnapshotManifest, storeSnapshotManifest } from '../../snapshots/manifest.ts';
-import { fetchCheckpoint, storeCheckpoint } from '../../snapshots/checkpoint-files.ts';
-import { getRunBranches, chooseSnapshot, getBranchLookupOrder, shouldSaveSnapshot } from '../../snapshots/policy.ts';
+import {
+  listManifestDigests,
+  loadSnapshotManifest,
+  type SnapshotManifest,
+  storeSnapshotManifest,
+} from '../../snapshots/manifest.ts';
+import { chooseSnapshot, getBranchLookupOrder, getRunBranches, shouldSaveSnapshot } from '../../snapshots/policy.ts';
 import type { ServerRelay } from '../relay.ts';
 import { runSetupScript } from '../run-context.ts';
-import type { RunWorkspace, WorkspaceRequest, WorkspaceProvider } from '../workspace.ts';
-import { UPDATE_START_TIMES_SCRIPT, SHRINK_HEAPS_SCRIPT } from './bazel-servers.ts';
-import { RunContainer } from './container.ts';
+import type { RunWorkspace, WorkspaceProvider, WorkspaceRequest } from '../workspace.ts';
+import { SHRINK_HEAPS_SCRIPT, UPDATE_START_TIMES_SCRIPT } from './bazel-servers.ts';
 import { getContainersDir } from './cleanup.ts';
+import { RunContainer } from './container.ts';
 import { CONTAINER_SERVER_ADDRESS } from './network.ts';
-import { type ContainerConfig, CONTAINER_HOME, CONTAINER_MIRROR_DIR } from './oci-spec.ts';
-import { findMissingRequirements, computeCpuFingerprint } from './requirements.ts';
+import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, type ContainerConfig } from './oci-spec.ts';
+import { computeCpuFingerprint, findMissingRequirements } from './requirements.ts';
 import { RootFilesystems } from './root-filesystems.ts';
 
 export interface SnapshottedOptions extends HostMountOptions {
@@ -109,7 +114,11 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
   async [Symbol.asyncDispose](): Promise<void> {}
 
   /** Whatever goes wrong, it says so and resolves to nothing. */
-  async #resume(request: WorkspaceRequest, config: ContainerConfig, store: SnapshotChunkStore): Promise<ResumedContainer | undefined> {
+  async #resume(
+    request: WorkspaceRequest,
+    config: ContainerConfig,
+    store: SnapshotChunkStore,
+  ): Promise<ResumedContainer | undefined> {
     const { assignment, printLine, signal, settings } = request;
     const snapshot = request.cold ? undefined : this.#chooseSnapshot(request);
     if (!snapshot) {
@@ -121,15 +130,23 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     const startedAt = performance.now();
     try {
       await using teardown = new Teardown();
-      const manifest = await loadSnapshotManifest(store, parseDigestText(snapshot.manifest, 'manifest'), this.#describeHost(config));
-      const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, manifest.disk));
+      const manifest = await loadSnapshotManifest(
+        store,
+        parseDigestText(snapshot.manifest, 'manifest'),
+        this.#describeHost(config),
+      );
+      const container = teardown.use(
+        new RunContainer(getContainersDir(this.#options.directory), config, store, manifest.disk),
+      );
       const steps = [
         container.attach({ isBlank: false, relay: this.#options.relay }),
         fetchCheckpoint(store, manifest, container.checkpointDir),
       ];
       await awaitAll(steps);
       await container.restore();
-      await runSetupScript({ workspace: container, signal }, "find Bazel's server", { script: UPDATE_START_TIMES_SCRIPT });
+      await runSetupScript({ workspace: container, signal }, "find Bazel's server", {
+        script: UPDATE_START_TIMES_SCRIPT,
+      });
       if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
       printLine(
         `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - startedAt))}`,
@@ -143,7 +160,11 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     }
   }
 
-  #chooseSnapshot({ assignment: { key, snapshots: remote }, spec, settings }: WorkspaceRequest): SnapshotRef | undefined {
+  #chooseSnapshot({
+    assignment: { key, snapshots: remote },
+    spec,
+    settings,
+  }: WorkspaceRequest): SnapshotRef | undefined {
     if (settings.fromSnapshot) return remote[0];
     const branches = getRunBranches(spec);
     const local = this.#snapshots.find(key, getBranchLookupOrder(branches));
@@ -198,7 +219,11 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
 
   /** Some versions of CRIU pass their own check, and then hang. A blank disk fetches nothing, so there is no CAS. */
   async #selfTest(): Promise<void> {
-    const config = { root: this.#rootFilesystems.openHost(), mirror: '/usr', settings: parseRunSettings({ platform: {}, headers: [] }) };
+    const config = {
+      root: this.#rootFilesystems.openHost(),
+      mirror: '/usr',
+      settings: parseRunSettings({ platform: {}, headers: [] }),
+    };
     await using container = await this.#boot(config, new SnapshotChunkStore(this.#chunks, {} as BlobStore), 64 * MiB);
     await container.checkpoint(20 * SECOND);
     await container.restore();

@@ -4,7 +4,12 @@
 export const WORKFLOW_FILE_NAMES = ['kiln.yaml', 'buildbuddy.yaml'] as const;
 
 export const DEFAULT_PULL_REQUEST_TYPES = ['opened', 'synchronize', 'reopened', 'edited'] as const;
-export const PULL_REQUEST_TYPES = [...DEFAULT_PULL_REQUEST_TYPES, 'ready_for_review', 'auto_merge_enabled', 'approved'] as const;
+export const PULL_REQUEST_TYPES = [
+  ...DEFAULT_PULL_REQUEST_TYPES,
+  'ready_for_review',
+  'auto_merge_enabled',
+  'approved',
+] as const;
 export type PullRequestType = (typeof PULL_REQUEST_TYPES)[number];
 
 type Patterns = readonly string[];
@@ -45,7 +50,10 @@ export type TriggerEvent =
   | { readonly kind: 'pull-request'; readonly base: string; readonly types: readonly PullRequestType[] }
   | { readonly kind: 'schedule'; readonly crons: readonly string[] };
 
-export function isTriggeredBy({ triggers: { push, pullRequest, schedule } }: WorkflowAction, event: TriggerEvent): boolean {
+export function isTriggeredBy(
+  { triggers: { push, pullRequest, schedule } }: WorkflowAction,
+  event: TriggerEvent,
+): boolean {
   switch (event.kind) {
     case 'push':
       return matchesRefPatterns(push?.branches ?? [], event.branch);
@@ -65,7 +73,9 @@ export function isTriggeredBy({ triggers: { push, pullRequest, schedule } }: Wor
 export function matchesRefPatterns(patterns: Patterns, name: string): boolean {
   const matches = (pattern: string): boolean => {
     const [prefix = '', suffix] = pattern.replace(/^!/, '').split(/\*(.*)/s);
-    return suffix === undefined ? name === prefix : name.startsWith(prefix) && name.slice(prefix.length).endsWith(suffix);
+    return suffix === undefined
+      ? name === prefix
+      : name.startsWith(prefix) && name.slice(prefix.length).endsWith(suffix);
   };
   return patterns.findLast(matches)?.startsWith('!') === false;
 }

@@ -5,7 +5,7 @@ import { LRUCache } from 'lru-cache';
 import { systemClock, withTimeout } from '../../../lib/clock.ts';
 import { hasErrno } from '../../../lib/errors.ts';
 import { MiB, SECOND } from '../../../lib/units.ts';
-import { type ParsedWorkflow, invalidWorkflowFile } from './read.ts';
+import { invalidWorkflowFile, type ParsedWorkflow } from './read.ts';
 
 /** The same from src/ as from dist/. */
 const THREAD_URL = new URL('../../../../dist/ci/workflows/file/reader-thread.js', import.meta.url);

@@ -1,9 +1,9 @@
 import type { Node } from 'yaml';
 import { quote } from '../../../lib/errors.ts';
-import { withDefault, listType, mappingType } from '../../../lib/yaml/collections.ts';
+import { listType, mappingType, withDefault } from '../../../lib/yaml/collections.ts';
 import type { YamlProblem } from '../../../lib/yaml/problems.ts';
 import type { SchemaType } from '../../../lib/yaml/scalars.ts';
-import { type YamlDialect, readYaml } from '../../../lib/yaml/source.ts';
+import { readYaml, type YamlDialect } from '../../../lib/yaml/source.ts';
 import type { WorkflowAction } from './actions.ts';
 import { workflowActionType } from './schema.ts';
 
@@ -22,7 +22,10 @@ export function readWorkflow(text: string): ParsedWorkflow {
   const { file, problems } = readYaml(text, DIALECT, (source) => {
     const fields = { actions: withDefault(listType(uniquelyNamedAction(), { max: MAX_ACTIONS }), []) };
     // Other tools keep their settings in this file too.
-    const rootType = mappingType({ fields, acceptsUnknownKey: () => true, unknownKeys: 'warning' }, 'a mapping with actions');
+    const rootType = mappingType(
+      { fields, acceptsUnknownKey: () => true, unknownKeys: 'warning' },
+      'a mapping with actions',
+    );
     const { actions = [] } = (source.root && rootType.read(source.root, source)) ?? {};
     if (source.errorCount === 0 && actions.length === 0)
       source.report(0, 'the file has no actions, so nothing will run', 'warning');
@@ -39,7 +42,8 @@ function uniquelyNamedAction(): SchemaType<WorkflowAction> {
     read(node: Node, source) {
       const action = workflowActionType.read(node, source);
       if (!action) return undefined;
-      if (names.has(action.name.toLowerCase())) source.report(node, `another action has the name ${quote(action.name)}`);
+      if (names.has(action.name.toLowerCase()))
+        source.report(node, `another action has the name ${quote(action.name)}`);
       names.add(action.name.toLowerCase());
       return action;
     },

@@ -1,6 +1,6 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { formatSize, MiB } from '../../../lib/units.ts';
-import { readWorkflow, type ParsedWorkflow, invalidWorkflowFile } from './read.ts';
+import { invalidWorkflowFile, type ParsedWorkflow, readWorkflow } from './read.ts';
 
 const MAX_EXPANDED_SIZE = 4 * MiB;
 const MAX_PROBLEMS = 20;

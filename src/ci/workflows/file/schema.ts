@@ -2,23 +2,37 @@ import { KilnError, quote } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
 import { formatExactSize, HOUR, MiB, parseDuration } from '../../../lib/units.ts';
 import {
-  type ReportProblem,
-  withDefault,
   dictionaryType,
-  type SchemaFields,
+  type FieldValues,
   listType,
+  type MappingShape,
   type MappingType,
   mappingType,
   optional,
+  type ReportProblem,
   required,
-  type MappingShape,
-  type FieldValues,
+  type SchemaFields,
+  withDefault,
 } from '../../../lib/yaml/collections.ts';
 import { suggestName } from '../../../lib/yaml/problems.ts';
-import { booleanType, integerType, enumType, quantityType, scalarType, sizeType, type SchemaType, stringType } from '../../../lib/yaml/scalars.ts';
+import {
+  booleanType,
+  enumType,
+  integerType,
+  quantityType,
+  type SchemaType,
+  scalarType,
+  sizeType,
+  stringType,
+} from '../../../lib/yaml/scalars.ts';
 import { DEFAULT_RUNNER_POOL, MAX_RUN_DISK_SIZE, parseRunSettings } from '../../run-settings.ts';
-import { checkWorkingDirectory, checkProcessText, checkEnvVariables } from '../../runs/specs.ts';
-import { type WorkflowAction, PULL_REQUEST_TYPES, type PullRequestType, DEFAULT_PULL_REQUEST_TYPES } from './actions.ts';
+import { checkEnvVariables, checkProcessText, checkWorkingDirectory } from '../../runs/specs.ts';
+import {
+  DEFAULT_PULL_REQUEST_TYPES,
+  PULL_REQUEST_TYPES,
+  type PullRequestType,
+  type WorkflowAction,
+} from './actions.ts';
 import { parseCron } from './crons.ts';
 
 /* The format is BuildBuddy's. It passes over a key that it does not know, so here that is only a warning. */
@@ -102,14 +116,19 @@ const ACTION_FIELDS = {
     }),
   ),
   triggers: optional(triggers),
-  steps: withDefault(listType(section({ fields: { run: required(script) } }, 'a step with run'), { max: MAX_STEPS }), []),
+  steps: withDefault(
+    listType(section({ fields: { run: required(script) } }, 'a step with run'), { max: MAX_STEPS }),
+    [],
+  ),
   bazelCommands: withDefault(listType(script, { max: MAX_STEPS }), []),
   os: optional(enumType('linux', 'darwin')),
   arch: optional(enumType('amd64', 'arm64')),
   selfHosted: withDefault(yesOrNo, false),
   pool: optional(stringType),
   containerImage: optional(
-    checkedText('an image', (text) => parseRunSettings({ platform: { 'container-image': toImageProperty(text) }, headers: [] })),
+    checkedText('an image', (text) =>
+      parseRunSettings({ platform: { 'container-image': toImageProperty(text) }, headers: [] }),
+    ),
   ),
   resourceRequests: optional(
     section({
@@ -173,11 +192,7 @@ function checkAction(action: RawAction, report: ReportProblem): void {
   if (settings instanceof KilnError) report(settings.message, 'platform_properties');
   const routing = settings instanceof KilnError ? [] : settings.routing;
   for (const [name] of routing.filter(([name]) => !['OSFamily', 'Arch', 'Pool'].includes(name)))
-    report(
-      `only a runner that offers ${name} with --platform will take this action`,
-      'platform_properties',
-      'warning',
-    );
+    report(`only a runner that offers ${name} with --platform will take this action`, 'platform_properties', 'warning');
 }
 
 function toWorkflowAction(action: RawAction): WorkflowAction {
@@ -221,5 +236,7 @@ function toPlatformProperties(action: RawAction): Record<string, string> {
 }
 
 function toImageProperty(text: string): string {
-  return text === '' || text === 'none' || IMAGE_ALIAS_PATTERN.test(text) ? '' : text.replace(/^(docker:\/\/)?/, 'docker://');
+  return text === '' || text === 'none' || IMAGE_ALIAS_PATTERN.test(text)
+    ? ''
+    : text.replace(/^(docker:\/\/)?/, 'docker://');
 }

@@ -1,10 +1,10 @@
 import type { Octokit } from '@octokit/core';
 import { type Clock, systemClock, withTimeout } from '../../../lib/clock.ts';
-import { Code, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../../lib/errors.ts';
 import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
-import type { StatusRow } from '../tables.ts';
 import { RetryLaterError } from '../retry-later-error.ts';
+import type { StatusRow } from '../tables.ts';
 
 export interface GitHubRepoLocation {
   readonly apiUrl: string;

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { invalidArgument } from '../../../lib/errors.ts';
-import { PULL_REQUEST_TYPES, type PullRequestType, DEFAULT_PULL_REQUEST_TYPES } from '../file/actions.ts';
+import { DEFAULT_PULL_REQUEST_TYPES, PULL_REQUEST_TYPES, type PullRequestType } from '../file/actions.ts';
 import { createPushTrigger, type WorkflowTrigger } from '../triggers.ts';
 
 /* The few fields that Kiln reads of what GitHub sends. */
@@ -9,7 +9,11 @@ const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of t
 const commitSchema = z.string().regex(/^[0-9a-f]{40}$/, 'expected 40 hexadecimal digits');
 const userSchema = z.object({ login: nameSchema }).nullish();
 /** A fork that has been deleted is null. */
-const pullBranchSchema = z.object({ ref: nameSchema, sha: commitSchema, repo: z.object({ id: z.number() }).nullable() });
+const pullBranchSchema = z.object({
+  ref: nameSchema,
+  sha: commitSchema,
+  repo: z.object({ id: z.number() }).nullable(),
+});
 
 const pullSchema = z.object({
   number: z.int().positive(),
@@ -21,7 +25,12 @@ const pullSchema = z.object({
   head: pullBranchSchema,
   base: pullBranchSchema,
 });
-const reviewSchema = z.object({ id: z.number(), state: z.string(), commit_id: z.string().nullable(), user: userSchema });
+const reviewSchema = z.object({
+  id: z.number(),
+  state: z.string(),
+  commit_id: z.string().nullable(),
+  user: userSchema,
+});
 const deliverySchema = z.object({ repository: z.object({ default_branch: nameSchema }), sender: userSchema });
 
 const EVENT_SCHEMAS = {
@@ -80,7 +89,10 @@ export function createPullTrigger(
 }
 
 /** An approval is of the commit that the reviewer saw, and counts only while that is the pull request's latest. */
-export function createReviewTrigger(pull: PullPayload, { state, commit_id, user }: ReviewPayload): WorkflowTrigger | undefined {
+export function createReviewTrigger(
+  pull: PullPayload,
+  { state, commit_id, user }: ReviewPayload,
+): WorkflowTrigger | undefined {
   const triggersRuns = state.toLowerCase() === 'approved' && commit_id === pull.head.sha && pull.state === 'open';
   return triggersRuns && user ? createPullTrigger(pull, ['approved'], user.login) : undefined;
 }

@@ -4,10 +4,17 @@ import { join } from 'node:path';
 import { Code, hasCode, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { OWNER_DIR_VARIABLE } from '../programs.ts';
+import { getNetworkOptions, type HostMountOptions, HostMounts } from './host-mounts.ts';
 import { getImageMounts } from './image-mounts.ts';
-import { cannotStartError, waitForExitCode, forceKill, spawnCommand, readProcessStatus, waitForProcessesToExit } from './processes.ts';
-import type { SandboxLaunch, Sandbox } from './sandbox.ts';
-import { getNetworkOptions, HostMounts, type HostMountOptions } from './host-mounts.ts';
+import {
+  cannotStartError,
+  forceKill,
+  readProcessStatus,
+  spawnCommand,
+  waitForExitCode,
+  waitForProcessesToExit,
+} from './processes.ts';
+import type { Sandbox, SandboxLaunch } from './sandbox.ts';
 
 /** The same for every action on every worker, so that a path which leaks into an output does not vary. */
 const SANDBOX_ROOT = '/kiln/root';
@@ -83,14 +90,19 @@ export class BubblewrapSandbox implements Sandbox {
   }
 
   /** Bubblewrap's options, and the words that follow them. It makes what they refer to in the scratch folder. */
-  prepareInvocation({ command, root, scratch, network, image }: SandboxLaunch): { options: string[]; words: readonly string[] } {
+  prepareInvocation({ command, root, scratch, network, image }: SandboxLaunch): {
+    options: string[];
+    words: readonly string[];
+  } {
     const tmp = join(scratch, 'tmp');
     mkdirSync(tmp, { recursive: true });
     const options = [
       ...ISOLATION_OPTIONS,
       // On disk, since a memory-backed /tmp would count against the machine's memory unseen.
       ...['--bind', tmp, '/tmp'],
-      ...(image ? getImageMounts(image, { tmp, network }) : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])]),
+      ...(image
+        ? getImageMounts(image, { tmp, network })
+        : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])]),
       ...['--bind', root, SANDBOX_ROOT, '--chdir', join(SANDBOX_ROOT, ...command.workingDirectory)],
       ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
     ];
@@ -100,7 +112,10 @@ export class BubblewrapSandbox implements Sandbox {
       writeFileSync(join(scratch, 'command'), `exec ${command.arguments.map(shellQuote).join(' ')}`);
       options.push('--ro-bind', join(scratch, 'command'), SANDBOX_SCRIPT);
     }
-    return { options: [...options, '--remount-ro', '/'], words: fitsCommandLine ? command.arguments : ['/bin/sh', SANDBOX_SCRIPT] };
+    return {
+      options: [...options, '--remount-ro', '/'],
+      words: fitsCommandLine ? command.arguments : ['/bin/sh', SANDBOX_SCRIPT],
+    };
   }
 }
 

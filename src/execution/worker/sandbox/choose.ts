@@ -1,11 +1,11 @@
-import { Code, invalidArgument, KilnError, errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { ActionDirectories } from '../action-directories.ts';
 import { BubblewrapSandbox } from './bubblewrap.ts';
+import type { HostMountOptions } from './host-mounts.ts';
 import { PlainSandbox } from './plain.ts';
 import type { Sandbox } from './sandbox.ts';
-import type { HostMountOptions } from './host-mounts.ts';
 
 export interface SandboxOptions extends HostMountOptions {
   /** `auto` takes bubblewrap where it works. */
@@ -19,7 +19,10 @@ export async function chooseSandbox(options: SandboxOptions, directories: Action
   const found = await probeBubblewrap(options, directories);
   if (typeof found !== 'string') return found;
   // A mount that breaks a sandbox which would work is a mistake to mend, and no reason to go without.
-  if (options.mounts.length > 0 && typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string') {
+  if (
+    options.mounts.length > 0 &&
+    typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string'
+  ) {
     throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
   }
   if (options.kind === 'auto') return new PlainSandbox(found);

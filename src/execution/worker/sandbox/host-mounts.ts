@@ -95,7 +95,9 @@ export function* findPrivateEntries(directory: string): Generator<string> {
 
 function assertValidMount(path: string): void {
   if (!existsSync(path)) throw invalidArgument('--sandbox-mount', `there is no ${path}`);
-  const reserved = SANDBOX_DIRECTORIES.find((directory) => containsPath(path, directory) || (directory !== '/tmp' && containsPath(directory, path)));
+  const reserved = SANDBOX_DIRECTORIES.find(
+    (directory) => containsPath(path, directory) || (directory !== '/tmp' && containsPath(directory, path)),
+  );
   if (reserved) throw invalidArgument('--sandbox-mount', `${path} would clash with the sandbox's own ${reserved}`);
 }
 

@@ -3,8 +3,15 @@ import { readdirSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { hasErrno } from '../../../lib/errors.ts';
-import { cannotStartError, waitForExitCode, forceKill, spawnCommand, readProcessStatus, waitForProcessesToExit } from './processes.ts';
-import type { SandboxLaunch, Sandbox } from './sandbox.ts';
+import {
+  cannotStartError,
+  forceKill,
+  readProcessStatus,
+  spawnCommand,
+  waitForExitCode,
+  waitForProcessesToExit,
+} from './processes.ts';
+import type { Sandbox, SandboxLaunch } from './sandbox.ts';
 
 const MAX_ETXTBSY_RETRIES = 20;
 const START_ERROR_MESSAGES = {

@@ -8,9 +8,9 @@ import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
 import { formatSize } from '../../../lib/units.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
-import { PERMISSION_BITS, applyMtime } from '../staging.ts';
+import { applyMtime, PERMISSION_BITS } from '../staging.ts';
+import { ensurePermissions, openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
-import { type PathHandle, ensurePermissions, openPathHandle } from './path-handle.ts';
 
 export interface CopyOutputsOptions {
   readonly from: string;
@@ -25,11 +25,23 @@ export interface CopyOutputsOptions {
 const NANOS_PER_SECOND = 1_000_000_000n;
 
 /** Copies the declared outputs out of a workspace, to where nothing can change them while they are hashed and sent. */
-export async function copyOutputs({ from, to, outputs, limits, maxBlobSize, signal }: CopyOutputsOptions): Promise<void> {
+export async function copyOutputs({
+  from,
+  to,
+  outputs,
+  limits,
+  maxBlobSize,
+  signal,
+}: CopyOutputsOptions): Promise<void> {
   const budget = new TreeBudget(limits, Code.FAILED_PRECONDITION);
 
   /** With no `wanted`, it is inside an output, and all is wanted. */
-  const copyDirectory = async (directory: PathHandle, path: string, wanted: PathSet | undefined, depth: number): Promise<void> => {
+  const copyDirectory = async (
+    directory: PathHandle,
+    path: string,
+    wanted: PathSet | undefined,
+    depth: number,
+  ): Promise<void> => {
     ensurePermissions(directory, 0o500);
     for (const name of wanted ? wanted.children.keys() : listNames(directory, path)) {
       signal.throwIfAborted();
@@ -51,7 +63,8 @@ export async function copyOutputs({ from, to, outputs, limits, maxBlobSize, sign
   };
   const copyRegularFile = async (file: PathHandle, path: string): Promise<void> => {
     if (!file.stats.isFile()) throw outputError(path, 'is not a file, a directory or a link');
-    if (file.stats.size > maxBlobSize) throw outputError(path, `is over ${formatSize(maxBlobSize)} (the limit blob-size)`);
+    if (file.stats.size > maxBlobSize)
+      throw outputError(path, `is over ${formatSize(maxBlobSize)} (the limit blob-size)`);
     ensurePermissions(file, 0o400);
     await copyFile(file.path, to + path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE);
   };

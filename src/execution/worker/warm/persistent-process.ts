@@ -5,7 +5,7 @@ import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { WorkRequest, WorkResponse } from '../../../protocol/proto/bazel-workers.ts';
-import type { SandboxLaunch, Sandbox } from '../sandbox/sandbox.ts';
+import type { Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
 import { encodeWorkRequest, isResponsePadding, type WorkerProtocol, WorkResponseReader } from './worker-protocol.ts';
 
 /** A request that got no response. The process is gone by then. */
@@ -59,7 +59,10 @@ export class PersistentProcess implements AsyncDisposable {
     const outcome = await this.#waitForResponseOrExit(answered);
     if (typeof outcome !== 'number') return { response: outcome };
     const partial = reader.sample === '""' ? '' : `, having written ${reader.sample}`;
-    return { exitCode: outcome, problem: this.#protocolError ?? `ended with exit code ${outcome} before it answered${partial}` };
+    return {
+      exitCode: outcome,
+      problem: this.#protocolError ?? `ended with exit code ${outcome} before it answered${partial}`,
+    };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -109,7 +112,9 @@ export class PersistentProcess implements AsyncDisposable {
       this.#pending = undefined;
       pending.resolve(response);
     } catch (error) {
-      this.#fail(`wrote ${pending.reader.sample}, which is not a ${this.#protocol} WorkResponse: ${errorMessage(error)}`);
+      this.#fail(
+        `wrote ${pending.reader.sample}, which is not a ${this.#protocol} WorkResponse: ${errorMessage(error)}`,
+      );
     }
   }
 

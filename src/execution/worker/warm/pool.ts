@@ -37,7 +37,11 @@ export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
 
   /** Waits for the one that must make way, so that those on their way out never pile up. */
   async put(key: string, item: Item): Promise<void> {
-    const entry: IdleEntry<Item> = { key, item, cancelTimer: this.#clock.after(this.limits.idleMs, () => this.#close(entry)) };
+    const entry: IdleEntry<Item> = {
+      key,
+      item,
+      cancelTimer: this.#clock.after(this.limits.idleMs, () => this.#close(entry)),
+    };
     this.#idle.add(entry);
     const [oldest] = this.#idle;
     if (oldest && this.#idle.size > this.limits.max) await this.#close(oldest);

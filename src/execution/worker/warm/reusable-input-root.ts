@@ -21,9 +21,15 @@ import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
 import type { ActionDirectory } from '../action-directories.ts';
 import { createCtimeFence } from '../ctime-fence.ts';
 import type { InputLease } from '../input-lease.ts';
-import { translatePathError, listRequiredDirectories, hasMtimeOrMode, PERMISSION_BITS, applyMtime } from '../staging.ts';
+import {
+  applyMtime,
+  hasMtimeOrMode,
+  listRequiredDirectories,
+  PERMISSION_BITS,
+  translatePathError,
+} from '../staging.ts';
+import { openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
-import { type PathHandle, openPathHandle } from './path-handle.ts';
 
 export interface InputRootContents {
   readonly tree: InputDirectory;
@@ -136,11 +142,17 @@ export class ReusableInputRoot {
     }
     for (const name of [...nonDirectories, ...directories.keys()]) if (!kept.has(name)) pass.created.add(prefix + name);
     applyMtime(path, inputs.properties);
-    if (inputs.properties?.unixMode !== undefined) chmodSync(directory.path, inputs.properties.unixMode & PERMISSION_BITS);
+    if (inputs.properties?.unixMode !== undefined)
+      chmodSync(directory.path, inputs.properties.unixMode & PERMISSION_BITS);
   }
 
   /** Removes what does not belong in a folder. Returns the names that are left. */
-  async #prune(pass: SyncPass, directory: PathHandle, position: WalkPosition, directories: ReadonlyMap<string, unknown>): Promise<Set<string>> {
+  async #prune(
+    pass: SyncPass,
+    directory: PathHandle,
+    position: WalkPosition,
+    directories: ReadonlyMap<string, unknown>,
+  ): Promise<Set<string>> {
     const files = new Map(position.inputs.files.map((file) => [file.name, file]));
     const links = new Map(position.inputs.links.map(({ name, target }) => [name, target]));
     const kept = new Set<string>();
@@ -155,11 +167,15 @@ export class ReusableInputRoot {
       } else if (links.has(name)) keep = stats.isSymbolicLink() && readlinkSync(entry) === links.get(name);
       else if (directories.has(name)) keep = stats.isDirectory();
       else
-        keep = position.preserves && !position.stale?.children.get(name)?.isMember && !(previous && pass.preserveBut?.(path));
+        keep =
+          position.preserves &&
+          !position.stale?.children.get(name)?.isMember &&
+          !(previous && pass.preserveBut?.(path));
 
       if (keep) kept.add(name);
       // An edit within the tick of its placing does not show, and a later fence must not vouch for it.
-      if (keep && previous) pass.staged.set(path, previous.changedAt < this.#fence ? previous : { ...previous, fingerprint: '' });
+      if (keep && previous)
+        pass.staged.set(path, previous.changedAt < this.#fence ? previous : { ...previous, fingerprint: '' });
       if (!stats.isDirectory()) {
         if (!keep) unlinkSync(entry);
       } else if (!directories.has(name)) {
@@ -172,7 +188,11 @@ export class ReusableInputRoot {
   }
 }
 
-function descend({ prefix, depth, requiredDirectories: directories, outputs, stale, preserves }: WalkPosition, name: string, inputs: InputDirectory): WalkPosition {
+function descend(
+  { prefix, depth, requiredDirectories: directories, outputs, stale, preserves }: WalkPosition,
+  name: string,
+  inputs: InputDirectory,
+): WalkPosition {
   return {
     ...{ prefix: `${prefix}${name}/`, depth: depth + 1, inputs, preserves },
     requiredDirectories: directories?.children.get(name),
@@ -181,14 +201,23 @@ function descend({ prefix, depth, requiredDirectories: directories, outputs, sta
   };
 }
 
-async function stageFile({ inputLease, staged }: SyncPass, file: InputFile, path: string, position: WalkPosition): Promise<void> {
+async function stageFile(
+  { inputLease, staged }: SyncPass,
+  file: InputFile,
+  path: string,
+  position: WalkPosition,
+): Promise<void> {
   if (file.digest.size <= MAX_SYNC_COPY_SIZE) copyFileSync(inputLease.getPath(file), path, COPY_FLAGS);
   else await copyFile(inputLease.getPath(file), path, COPY_FLAGS);
   using copy = openExpectedKind(path, 'isFile');
   applyMtime(path, file.properties);
   chmodSync(copy.path, computeMode(file, position));
   const { ino, ctimeMs } = lstatSync(path);
-  staged.set(position.prefix + file.name, { fingerprint: computeFingerprint(file, position), inode: ino, changedAt: ctimeMs });
+  staged.set(position.prefix + file.name, {
+    fingerprint: computeFingerprint(file, position),
+    inode: ino,
+    changedAt: ctimeMs,
+  });
 }
 
 /** As in an ordinary action's root. */

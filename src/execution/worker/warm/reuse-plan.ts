@@ -11,8 +11,8 @@ import { type PlatformProperty, REUSE_PROPERTIES } from '../../../protocol/platf
 import type { WorkRequest } from '../../../protocol/proto/bazel-workers.ts';
 import type { NodeProperties } from '../../../protocol/proto/reapi.ts';
 import type { InputLease } from '../input-lease.ts';
-import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 import { createWorkRequest } from './work-request.ts';
+import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 
 export interface ReuseCandidate {
   readonly instance: string;
@@ -54,14 +54,19 @@ export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | 
     const properties = platform.filter(([name]) => !ESTIMATE_PROPERTIES.some((estimate) => estimate === name));
     return hash('sha256', JSON.stringify([instance, imageId, properties, ...more]));
   };
-  const found = settings.get(REUSE_PROPERTIES.workerKey) ? await findPersistentTool(candidate, settings.get(REUSE_PROPERTIES.protocol)) : undefined;
+  const found = settings.get(REUSE_PROPERTIES.workerKey)
+    ? await findPersistentTool(candidate, settings.get(REUSE_PROPERTIES.protocol))
+    : undefined;
   if (found) {
     // The client's own key is in there, and is not relied on.
     const { tool, contents } = found;
     return { key: computeKey(tool.arguments, [...command.environment], command.workingDirectory, contents), tool };
   }
   if (!isOn(REUSE_PROPERTIES.recycle)) return undefined;
-  return { key: computeKey(), preserveBut: isOn(REUSE_PROPERTIES.preserve) ? compileGlobs(settings.get(REUSE_PROPERTIES.clean) ?? '') : undefined };
+  return {
+    key: computeKey(),
+    preserveBut: isOn(REUSE_PROPERTIES.preserve) ? compileGlobs(settings.get(REUSE_PROPERTIES.clean) ?? '') : undefined,
+  };
 }
 
 /** Undefined if there is no request to make, or nothing by which to tell one tool from another. */
@@ -71,7 +76,10 @@ async function findPersistentTool(
 ): Promise<{ tool: PersistentTool; contents: [string, string][] } | undefined> {
   const protocol = WORKER_PROTOCOLS.find((name) => name === (protocolName || 'proto'));
   if (!protocol) {
-    throw invalidArgument(`action.platform: ${REUSE_PROPERTIES.protocol}`, `${quote(protocolName ?? '')} is not proto or json`);
+    throw invalidArgument(
+      `action.platform: ${REUSE_PROPERTIES.protocol}`,
+      `${quote(protocolName ?? '')} is not proto or json`,
+    );
   }
   const { workingDirectory } = command;
   const [program, ...rest] = command.arguments;

@@ -2,15 +2,15 @@ import { appendFileSync, writeFileSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { ActionDirectories } from '../action-directories.ts';
-import { isActionFault } from '../upload-outputs.ts';
 import type { UnpackedImage } from '../image-cache.ts';
-import type { SandboxLaunch, Sandbox } from '../sandbox/sandbox.ts';
-import { WarmWorkspace } from './warm-workspace.ts';
+import type { Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
+import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
-import type { ReusePlan, PersistentTool } from './reuse-plan.ts';
-import type { WarmPool } from './pool.ts';
 import { PersistentProcess } from './persistent-process.ts';
+import type { WarmPool } from './pool.ts';
 import type { InputRootContents } from './reusable-input-root.ts';
+import type { PersistentTool, ReusePlan } from './reuse-plan.ts';
+import { WarmWorkspace } from './warm-workspace.ts';
 
 export interface WarmRunOptions extends Omit<InputRootContents, 'preserveBut'> {
   readonly plan: ReusePlan;
@@ -93,7 +93,11 @@ export class WarmRun implements AsyncDisposable {
     // Its log is shown only if it fails, and should then have nothing of other actions.
     writeFileSync(stderr, '');
     const command = { ...launch.command, arguments: tool.arguments };
-    workspace.process ??= new PersistentProcess(sandbox, { ...launch, root, scratch, stdout, stderr, command }, tool.protocol);
+    workspace.process ??= new PersistentProcess(
+      sandbox,
+      { ...launch, root, scratch, stdout, stderr, command },
+      tool.protocol,
+    );
     const outcome = await workspace.process.send(tool.request, limits.messageSize, launch.signal);
     if ('response' in outcome) {
       writeFileSync(launch.stdout, '');

@@ -23,7 +23,13 @@ const FIELD = 'command.arguments';
 const MAX_FLAG_FILES = 1000;
 
 /** As in Bazel, `@FILE` gives way to the file's lines, while `--flagfile=FILE`, `@@…` and `@repo//label` stay as they are. */
-export function createWorkRequest({ flagFiles, workingDirectory, files, inputLease, maxSize }: WorkRequestOptions): WorkRequest {
+export function createWorkRequest({
+  flagFiles,
+  workingDirectory,
+  files,
+  inputLease,
+  maxSize,
+}: WorkRequestOptions): WorkRequest {
   const args: string[] = [];
   let [count, size] = [0, 0];
   const expand = (arg: string): void => {

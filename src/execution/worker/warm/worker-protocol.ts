@@ -59,7 +59,8 @@ export class WorkResponseReader {
     const all = Buffer.concat(this.#chunks);
     if (!isResponsePadding(this.#protocol, all.subarray(this.#bounds.end))) throw new Error('more follows it');
     const body = all.subarray(this.#bounds.start, this.#bounds.end);
-    const response = this.#protocol === 'proto' ? decodeMessage(WorkResponseSchema, body, 'response') : parseJsonResponse(body);
+    const response =
+      this.#protocol === 'proto' ? decodeMessage(WorkResponseSchema, body, 'response') : parseJsonResponse(body);
     if (response.requestId !== 0) throw new Error(`it answers request ${response.requestId}, and not 0`);
     return response;
   }

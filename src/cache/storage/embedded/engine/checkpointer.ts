@@ -51,7 +51,9 @@ export class Checkpointer {
   get isDue(): boolean {
     const tailCost = this.#writer.replayCost - this.#checkpointedCost;
     return (
-      this.#size === 0 || this.bytes > 2 * this.nextBytes || tailCost > Math.max(this.#minReplayCost, 2 * this.nextBytes)
+      this.#size === 0 ||
+      this.bytes > 2 * this.nextBytes ||
+      tailCost > Math.max(this.#minReplayCost, 2 * this.nextBytes)
     );
   }
 

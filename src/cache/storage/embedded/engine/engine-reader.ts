@@ -7,10 +7,10 @@ import type { KeyFingerprint } from '../index/fingerprint.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import { KeyKind, readKeySize } from '../keys.ts';
 import type { LogReader } from '../log/log-reader.ts';
-import { entryRecordLength, type ParsedLogRecord, LogRecordType } from '../log/record.ts';
-import type { LookupResult } from './engine.ts';
+import { entryRecordLength, LogRecordType, type ParsedLogRecord } from '../log/record.ts';
 import type { AccessClock } from './access-clock.ts';
 import type { AccessJournal } from './access-journal.ts';
+import type { LookupResult } from './engine.ts';
 
 export interface EngineReaderDeps {
   readonly index: ValueIndex;
@@ -68,10 +68,7 @@ export class EngineReader {
     if (uncached.length === 0) return values;
     return forEachConcurrently(uncached, MAX_CONCURRENT_DISK_READS, async (i) => {
       const key = keys[i] as Buffer;
-      values[i] = await this.readRecord(key).then(
-        (found) => found && extractValue(found.record, key),
-        KilnError.from,
-      );
+      values[i] = await this.readRecord(key).then((found) => found && extractValue(found.record, key), KilnError.from);
     }).then(() => values);
   }
 

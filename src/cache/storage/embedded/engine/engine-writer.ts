@@ -1,11 +1,11 @@
 import { KilnError } from '../../../../lib/errors.ts';
 import { decodeFileValue, encodeFileValue, type FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
-import { type ValueEntry, isSamePosition, SLOT_BYTES } from '../index/entry.ts';
+import { isSamePosition, SLOT_BYTES, type ValueEntry } from '../index/entry.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import type { LogReader } from '../log/log-reader.ts';
 import type { LogWriter } from '../log/log-writer.ts';
-import { createLogRecord, RECORD_HEADER_LENGTH, type LogRecord, LogRecordType, recordLength } from '../log/record.ts';
+import { createLogRecord, type LogRecord, LogRecordType, RECORD_HEADER_LENGTH, recordLength } from '../log/record.ts';
 import type { FileJanitor } from './file-janitor.ts';
 
 export interface EngineWriterDeps {

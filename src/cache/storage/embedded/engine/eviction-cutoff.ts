@@ -19,7 +19,11 @@ export interface AccessTimeRange {
  * Returns the latest time of use that a value may have and still be evicted. That covers the least recently used quarter
  * of the store. It stops short at `retainedFrom`, if at least a twentieth of the store is older than that.
  */
-export async function findEvictionCutoff(index: ValueIndex, range: AccessTimeRange, retentionStart: number): Promise<number> {
+export async function findEvictionCutoff(
+  index: ValueIndex,
+  range: AccessTimeRange,
+  retentionStart: number,
+): Promise<number> {
   const maxCutoff = await findAccessTimeQuantile(index, range, MAX_EVICTABLE_FRACTION);
   const minCutoff = await findAccessTimeQuantile(index, range, MIN_EVICTABLE_FRACTION);
   return Math.max(minCutoff, Math.min(maxCutoff - 1, minCutoff < retentionStart ? retentionStart - 1 : maxCutoff));

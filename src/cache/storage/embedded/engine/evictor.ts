@@ -2,18 +2,18 @@ import { awaitAll } from '../../../../lib/async/batches.ts';
 import { yieldIfDue } from '../../../../lib/async/yield.ts';
 import { hasErrno } from '../../../../lib/errors.ts';
 import { decodeFileValue } from '../file-value.ts';
-import { type ValueEntry, isSamePosition } from '../index/entry.ts';
+import { isSamePosition, type ValueEntry } from '../index/entry.ts';
 import type { KeyFingerprint } from '../index/fingerprint.ts';
 import type { ValueIndex } from '../index/value-index.ts';
 import type { LogReader } from '../log/log-reader.ts';
 import type { LogWriter } from '../log/log-writer.ts';
-import { entryFootprint, hasIntactBody, type ParsedLogRecord, LogRecordType } from '../log/record.ts';
+import { entryFootprint, hasIntactBody, LogRecordType, type ParsedLogRecord } from '../log/record.ts';
 import { scanSegment } from '../log/scan.ts';
 import type { LogSegment, LogSegments } from '../log/segments.ts';
+import type { AccessClock } from './access-clock.ts';
 import { findEvictionCutoff, measureAccessTimeRange } from './eviction-cutoff.ts';
 import { EvictionReporter, type RetentionOptions } from './eviction-reporter.ts';
 import type { FileJanitor, RetiredFile } from './file-janitor.ts';
-import type { AccessClock } from './access-clock.ts';
 
 export interface EvictorDeps extends RetentionOptions {
   readonly index: ValueIndex;

@@ -7,11 +7,11 @@ import { fileFootprint } from '../footprint.ts';
 import { MAX_VALUE_SIZE } from '../index/entry.ts';
 import { describeKey, KeyKind, readKeySize } from '../keys.ts';
 import type { ValueFileName, ValueFiles } from '../value-files.ts';
-import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from './engine.ts';
-import type { EngineReader } from './engine-reader.ts';
-import type { SpaceManager } from './space-manager.ts';
-import { recordFootprint, type EngineWriter } from './engine-writer.ts';
 import type { AccessClock } from './access-clock.ts';
+import type { KeyValue, LookupResult, StoreEngine, StoreUsage } from './engine.ts';
+import type { EngineReader } from './engine-reader.ts';
+import { type EngineWriter, recordFootprint } from './engine-writer.ts';
+import type { SpaceManager } from './space-manager.ts';
 
 export interface LocalEngineDeps {
   readonly lookups: EngineReader;

@@ -6,17 +6,17 @@ import { KiB, MINUTE, SECOND } from '../../../../lib/units.ts';
 import { isSamePosition } from '../index/entry.ts';
 import { describeKey } from '../keys.ts';
 import { EMPTY_STORE_BYTES } from '../value-files.ts';
+import { AccessClock } from './access-clock.ts';
+import { AccessJournal } from './access-journal.ts';
 import { StoreDisk } from './disk.ts';
-import { type StoreEngine, MAX_INLINE_SIZE, type StoreUsage } from './engine.ts';
+import { MAX_INLINE_SIZE, type StoreEngine, type StoreUsage } from './engine.ts';
+import { EngineReader } from './engine-reader.ts';
 import { measureAccessTimeRange } from './eviction-cutoff.ts';
 import type { RetentionOptions } from './eviction-reporter.ts';
 import { Evictor } from './evictor.ts';
 import { LocalEngine } from './local-engine.ts';
-import { EngineReader } from './engine-reader.ts';
-import { type StoreOccupancy, SpaceManager } from './space-manager.ts';
+import { SpaceManager, type StoreOccupancy } from './space-manager.ts';
 import { openStoreState, type StoreState } from './store-state.ts';
-import { AccessClock } from './access-clock.ts';
-import { AccessJournal } from './access-journal.ts';
 
 export interface StoreEngineOptions extends RetentionOptions {
   readonly path: string;
@@ -111,7 +111,9 @@ function createCheckpointTask(
     } catch (error) {
       if (clock.now() - warnedAt < MINUTE) return;
       warnedAt = clock.now();
-      telemetry.log.warn(`cannot write the store's checkpoint, so its next start will be slower: ${errorMessage(error)}`);
+      telemetry.log.warn(
+        `cannot write the store's checkpoint, so its next start will be slower: ${errorMessage(error)}`,
+      );
     }
   };
 }
@@ -133,7 +135,14 @@ function createUsageReader(
     fetchMethod: async () => (await measureAccessTimeRange(index)).earliest,
   });
   return async () => {
-    const accessTime = await earliestAccess.forceFetch('time', { forceRefresh: index.count < MAX_VALUES_FOR_FRESH_SCAN });
-    return { bytes: space.used, maxBytes: maxSize, entries: index.count, oldestMs: Math.max(0, clock.now() - accessTime) };
+    const accessTime = await earliestAccess.forceFetch('time', {
+      forceRefresh: index.count < MAX_VALUES_FOR_FRESH_SCAN,
+    });
+    return {
+      bytes: space.used,
+      maxBytes: maxSize,
+      entries: index.count,
+      oldestMs: Math.max(0, clock.now() - accessTime),
+    };
   };
 }

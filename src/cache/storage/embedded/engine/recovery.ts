@@ -2,10 +2,10 @@ import { open } from 'node:fs/promises';
 import { DamageError } from '../checksums.ts';
 import { decodeFileValue } from '../file-value.ts';
 import { readCheckpoint, removeTempCheckpoint } from '../index/checkpoint.ts';
-import type { ValueEntry, LogPosition } from '../index/entry.ts';
+import type { LogPosition, ValueEntry } from '../index/entry.ts';
 import { ValueIndex } from '../index/value-index.ts';
 import { describeKey } from '../keys.ts';
-import { entryRecordLength, hasIntactBody, LogRecordType, recordLength, estimateReplayCost } from '../log/record.ts';
+import { entryRecordLength, estimateReplayCost, hasIntactBody, LogRecordType, recordLength } from '../log/record.ts';
 import { type ScannedRecord, scanSegment } from '../log/scan.ts';
 import type { LogSegment, LogSegments } from '../log/segments.ts';
 import { decodeAccesses } from './access-journal.ts';
@@ -117,7 +117,8 @@ class Recovery implements RecoveryResult {
     this.latestAccessTime = Math.max(this.latestAccessTime, accessTime);
     if (type === LogRecordType.ACCESSES) {
       for (const fingerprint of decodeAccesses(body))
-        if ((index.get(fingerprint)?.accessTime ?? accessTime) < accessTime) index.setAccessTime(fingerprint, accessTime);
+        if ((index.get(fingerprint)?.accessTime ?? accessTime) < accessTime)
+          index.setAccessTime(fingerprint, accessTime);
       return;
     }
     const fingerprint = index.fingerprint(key);

@@ -9,9 +9,9 @@ import { LogWriter } from '../log/log-writer.ts';
 import { LogSegments } from '../log/segments.ts';
 import { ValueFiles } from '../value-files.ts';
 import { Checkpointer } from './checkpointer.ts';
+import { EngineWriter } from './engine-writer.ts';
 import { FileJanitor } from './file-janitor.ts';
 import { type RecoveryResult, recoverIndex } from './recovery.ts';
-import { EngineWriter } from './engine-writer.ts';
 
 /** A store's index, log and files, opened and recovered. Nothing in it runs by itself, and nothing bounds its size. */
 export interface StoreState extends AsyncDisposable {

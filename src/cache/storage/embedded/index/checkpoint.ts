@@ -7,7 +7,7 @@ import { readFileRange, syncDirectory } from '../../../../lib/fs/files.ts';
 import { MiB } from '../../../../lib/units.ts';
 import { DamageError } from '../checksums.ts';
 import { DURABLE_CREATE_FLAGS, writeDurably } from '../durable-writes.ts';
-import { type ValueEntry, type LogPosition, readSlotEntry, readFingerprint, SLOT_BYTES, SLOT_WORDS } from './entry.ts';
+import { type LogPosition, readFingerprint, readSlotEntry, SLOT_BYTES, SLOT_WORDS, type ValueEntry } from './entry.ts';
 import { SEED_LENGTH } from './fingerprint.ts';
 import { SHARD_COUNT, ValueIndex } from './value-index.ts';
 

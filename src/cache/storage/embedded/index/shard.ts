@@ -1,16 +1,16 @@
 import {
   copySlot,
-  type ValueEntry,
   FINGERPRINT_A,
   FINGERPRINT_B,
   FINGERPRINT_C,
-  readSlotEntry,
   readFingerprint,
+  readSlotEntry,
   SEGMENT_WORD,
   SLOT_BYTES,
   SLOT_WORDS,
-  writeSlotEntry,
+  type ValueEntry,
   writeAccessTime,
+  writeSlotEntry,
 } from './entry.ts';
 import type { KeyFingerprint } from './fingerprint.ts';
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { yieldIfDue } from '../../../../lib/async/yield.ts';
 import { fileFootprint } from '../footprint.ts';
 import type { ValueEntry } from './entry.ts';
-import { type KeyFingerprint, Fingerprinter, SEED_LENGTH } from './fingerprint.ts';
+import { Fingerprinter, type KeyFingerprint, SEED_LENGTH } from './fingerprint.ts';
 import { IndexShard } from './shard.ts';
 
 /** Each shard grows, and is scanned, by itself. At 10 million values either takes about a millisecond. */

@@ -32,7 +32,9 @@ export function decodeEngineError({ status }: EngineError): KilnError {
 
 /** Encodes the errors that stand in a list of outcomes. */
 export function encodeEngineResult(result: unknown): unknown {
-  return Array.isArray(result) ? result.map((item) => (item instanceof KilnError ? encodeEngineError(item) : item)) : result;
+  return Array.isArray(result)
+    ? result.map((item) => (item instanceof KilnError ? encodeEngineError(item) : item))
+    : result;
 }
 
 export function decodeEngineResult(result: unknown): unknown {

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { Code, KilnError } from '../../../../lib/errors.ts';
 import type { WriteOutcome } from '../../blob-store.ts';
-import type { StoreEngine, KeyValue, LookupResult, StoreUsage } from '../engine/engine.ts';
+import type { KeyValue, LookupResult, StoreEngine, StoreUsage } from '../engine/engine.ts';
 import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './framed-socket.ts';
 import { decodeEngineError, decodeEngineResult, type EngineReply, type EngineRequest } from './messages.ts';

@@ -4,7 +4,7 @@ import { Code, KilnError } from '../../../../lib/errors.ts';
 import { MiB } from '../../../../lib/units.ts';
 import { writeDurably } from '../durable-writes.ts';
 import type { LogPosition } from '../index/entry.ts';
-import { encodeLogRecord, type LogRecord, recordLength, estimateReplayCost } from './record.ts';
+import { encodeLogRecord, estimateReplayCost, type LogRecord, recordLength } from './record.ts';
 import type { LogSegment, LogSegments } from './segments.ts';
 
 /** A record on its way to the log. Exactly one of its callbacks is called, and none of them may throw. */

@@ -5,7 +5,7 @@ import { KiB } from '../../../../lib/units.ts';
 import { DISK_BLOCK_SIZE } from '../footprint.ts';
 import type { LogPosition } from '../index/entry.ts';
 import { MAX_KEY_LENGTH } from '../keys.ts';
-import { RECORD_HEADER_LENGTH, measureLogRecord, type ParsedLogRecord, parseLogRecord } from './record.ts';
+import { measureLogRecord, type ParsedLogRecord, parseLogRecord, RECORD_HEADER_LENGTH } from './record.ts';
 import type { LogSegment } from './segments.ts';
 
 export interface ScannedRecord extends LogPosition {

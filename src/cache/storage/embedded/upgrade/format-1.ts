@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { CHECKSUM_SIZE, verifyBlock, DamageError } from '../checksums.ts';
+import { CHECKSUM_SIZE, DamageError, verifyBlock } from '../checksums.ts';
 import { type FileValue, fileValueLength } from '../file-value.ts';
 import { FILES_DIRECTORY } from '../format.ts';
 import { describeKey, parseKey } from '../keys.ts';
@@ -47,7 +47,10 @@ export function listFormat1Values(
 }
 
 /** Returns a small value, checked, or what a record must say of a file. Throws a `DamageError` if it is damaged. */
-export function readFormat1Contents(lmdb: LmdbFile, { key, id, size, isFile, pieces }: Format1Value): Buffer | FileValue {
+export function readFormat1Contents(
+  lmdb: LmdbFile,
+  { key, id, size, isFile, pieces }: Format1Value,
+): Buffer | FileValue {
   const contents = Buffer.concat(pieces.map((piece) => lmdb.read(piece)));
   if (isFile) return { id, size, checksums: contents };
   const data = contents.subarray(CHECKSUM_SIZE);
@@ -89,5 +92,12 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
   }
   // No checksum covers the time, so one that is absurd counts as the distant past.
   const accessTime = Math.floor(entry.readDoubleBE(0) / 1000);
-  return { key, id: id.toString('hex'), size, isFile, accessTime: accessTime > 0 && accessTime < 2 ** 43 ? accessTime : 0, pieces };
+  return {
+    key,
+    id: id.toString('hex'),
+    size,
+    isFile,
+    accessTime: accessTime > 0 && accessTime < 2 ** 43 ? accessTime : 0,
+    pieces,
+  };
 }

@@ -32,7 +32,11 @@ export interface UpgradeBand {
 type PackedValue = [key: string, id: string, size: number, isFile: boolean, usedAt: number, ...extents: number[]];
 
 /** The directory appears only once the whole plan is on disk, and the disk has room to carry it out. */
-export async function writeUpgradePlan(directory: string, indexSize: number, values: Iterable<Format1Value>): Promise<void> {
+export async function writeUpgradePlan(
+  directory: string,
+  indexSize: number,
+  values: Iterable<Format1Value>,
+): Promise<void> {
   const tempDir = `${directory}.new`;
   const bandSize = Math.ceil(Math.max(indexSize / MAX_BANDS, Math.min(indexSize / MIN_BANDS, BAND_SIZE)));
   const logBytes = new Map<number, number>();

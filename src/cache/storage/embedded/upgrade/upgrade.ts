@@ -12,7 +12,13 @@ import { DamageError } from '../checksums.ts';
 import { openStoreState, type StoreState, type StoreStateOptions } from '../engine/store-state.ts';
 import { FILES_DIRECTORY, STORE_FORMAT } from '../format.ts';
 import { describeKey } from '../keys.ts';
-import { listFormat1Values, FORMAT_1_INDEX_FILE, type Format1Value, format1FilePath, readFormat1Contents } from './format-1.ts';
+import {
+  FORMAT_1_INDEX_FILE,
+  type Format1Value,
+  format1FilePath,
+  listFormat1Values,
+  readFormat1Contents,
+} from './format-1.ts';
 import { LmdbFile } from './lmdb-file.ts';
 import { listBands, readBand, removeBand, writeUpgradePlan } from './plan.ts';
 
@@ -34,7 +40,9 @@ const MAX_LOGGED_PROBLEMS = 100;
 export async function lockAndUpgradeStore(path: string, options: StoreStateOptions): Promise<Disposable> {
   const upgrade = new Upgrade(path, options);
   await using teardown = new Teardown();
-  const lock = await claimDirectory(path, STORE_FORMAT, { beforeMarking: () => upgrade.plan().catch(throwUpgradeError) });
+  const lock = await claimDirectory(path, STORE_FORMAT, {
+    beforeMarking: () => upgrade.plan().catch(throwUpgradeError),
+  });
   teardown.use(lock);
   await upgrade.finish().catch((error) => throwUpgradeError(error, `cannot use the store ${path}: `));
   teardown.move();
@@ -99,7 +107,10 @@ class Upgrade {
     this.#log.info(`the store is upgraded, and holds ${state.index.count} values${losses}`);
   }
 
-  async #move(value: Format1Value, context: { lmdb: LmdbFile; state: StoreState; dirsToSync: Set<string> }): Promise<void> {
+  async #move(
+    value: Format1Value,
+    context: { lmdb: LmdbFile; state: StoreState; dirsToSync: Set<string> },
+  ): Promise<void> {
     const { key, id, isFile, accessTime } = value;
     const { index, files, updates } = context.state;
     const newPath = files.path(value);
