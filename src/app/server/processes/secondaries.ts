@@ -18,7 +18,7 @@ export class SecondaryProcesses {
 
   constructor(cluster: ProcessCluster, source: ConfigSource, log: Logger) {
     this.#supervisors = Array.from({ length: cluster.count - 1 }, (_, index) => {
-      const settings = { cluster: { ...cluster, place: index + 1 }, source };
+      const settings = { cluster: { ...cluster, processIndex: index + 1 }, source };
       return new ChildSupervisor({ name: 'server process', settings }, log);
     });
   }
@@ -56,8 +56,8 @@ function requestSamples(child: ChildProcess, scrapeId: number): Promise<MetricSa
       child.off('message', onMessage);
       resolve(samples);
     };
-    const onMessage = (reply: { metricsFor?: number; collectSamples: MetricSamples }): void =>
-      void (reply.metricsFor === scrapeId && finish(reply.collectSamples));
+    const onMessage = (reply: { metricsFor?: number; samples: MetricSamples }): void =>
+      void (reply.metricsFor === scrapeId && finish(reply.samples));
     const timer = setTimeout(finish, METRICS_TIMEOUT_MS, []);
     child.on('message', onMessage).send({ metricsFor: scrapeId } satisfies ClusterMessage, () => {});
   });
