@@ -1,14 +1,14 @@
 import { timingSafeEqual } from 'node:crypto';
 
-/** A `Buffer` over the same memory. */
+/** Returns `bytes` as a `Buffer` that shares its memory. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
-/** Below this length, a loop is faster than a call into the engine. */
+/** Below this length, a loop is faster than a call to `TypedArray.set`. */
 const SHORT_COPY = 24;
 
-/** Copies `source[start..end]` to `target` at `at`. It costs less than `Buffer.copy`, and checks no argument. */
+/** Copies `source[start..end]` to `target` at `at`. It is cheaper than `Buffer.copy` because it validates no argument. */
 export function copyBytes(source: Uint8Array, start: number, end: number, target: Uint8Array, at: number): void {
   const length = end - start;
   if (length < SHORT_COPY)
@@ -17,19 +17,19 @@ export function copyBytes(source: Uint8Array, start: number, end: number, target
   else target.set(new Uint8Array(source.buffer, source.byteOffset + start, length), at);
 }
 
-/** Joins a stream. The caller vouches that it is short, usually by its digest's size. */
+/** Reads a whole stream into memory. The caller must know that the stream is short, usually from its digest's size. */
 export async function concatChunks(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<Uint8Array> {
   const parts: Uint8Array[] = [];
   for await (const chunk of chunks) parts.push(chunk);
   return parts.length === 1 && parts[0] ? parts[0] : Buffer.concat(parts);
 }
 
-/** Views of `data`, each at most `size` long. */
+/** Yields consecutive views of `data`, each at most `size` bytes long. Nothing is copied. */
 export function* sliceBytes(data: Uint8Array, size: number): Generator<Uint8Array> {
   for (let at = 0; at < data.length; at += size) yield data.subarray(at, at + size);
 }
 
-/** The same bytes in blocks of exactly `size`, but for the last. Copies only where a block spans chunks. */
+/** Cuts a stream into blocks of `size` bytes; the last may be shorter. Only a block that spans chunks is copied. */
 export async function* toFixedBlocks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   size: number,
@@ -57,6 +57,7 @@ export async function* toFixedBlocks(
   if (block) yield block.subarray(0, filled);
 }
 
+/** Consecutive pieces of a stream, for one vectored write. `length` is their total size in bytes. */
 export interface ChunkGroup {
   readonly pieces: Uint8Array[];
   length: number;
@@ -64,7 +65,10 @@ export interface ChunkGroup {
 
 const MAX_PIECES_PER_GROUP = 256;
 
-/** The same bytes in runs of about `size`. A chunk is copied only if it would keep a much larger buffer alive. */
+/**
+ * Groups a stream's chunks until each group has at least `size` bytes, or the most pieces allowed. A chunk is copied
+ * only if it is a small view that would keep a much larger buffer alive.
+ */
 export async function* groupChunks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   size: number,
@@ -74,7 +78,8 @@ export async function* groupChunks(
     const pinsLargeBuffer = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
     for (const piece of sliceBytes(pinsLargeBuffer ? Buffer.from(chunk) : chunk, 2 * size)) {
       group.length += piece.length;
-      if (group.pieces.push(piece) < MAX_PIECES_PER_GROUP && group.length < size) continue;
+      group.pieces.push(piece);
+      if (group.pieces.length < MAX_PIECES_PER_GROUP && group.length < size) continue;
       yield group;
       group = { pieces: [], length: 0 };
     }
@@ -82,13 +87,17 @@ export async function* groupChunks(
   if (group.length > 0) yield group;
 }
 
-/** The protocol's order for names. JavaScript's own compares UTF-16 units, which puts `😀` before `～`. */
+/**
+ * Compares strings by their UTF-8 bytes, which is how the protocol sorts names. JavaScript compares UTF-16 code units,
+ * and so would put `😀` before `～`.
+ */
 export function compareUtf8(a: string, b: string): number {
   return Buffer.compare(Buffer.from(a), Buffer.from(b));
 }
 
-/** Takes the same time wherever two secrets of one length differ. */
+/** Compares two secrets in constant time. Only their lengths can be learned from the timing. */
 export function isSameSecret(given: string, expected: string): boolean {
-  const [a, b] = [Buffer.from(given), Buffer.from(expected)];
+  const a = Buffer.from(given);
+  const b = Buffer.from(expected);
   return a.length === b.length && timingSafeEqual(a, b);
 }

@@ -1,15 +1,15 @@
 import { Code, KilnError } from './errors.ts';
 import { formatDuration } from './units.ts';
 
-/** Time and timers. Everything that expires takes one, so that its tests need not sleep. */
+/** A source of time and timers. Code that expires anything takes a `Clock`, so that its tests need not sleep. */
 export interface Clock {
   /** Milliseconds since the Unix epoch. */
   now(): number;
-  /** Calls `callback` once after `ms`, and returns a function that calls it off. */
+  /** Calls `callback` once after `ms`, and returns a function that cancels the call. */
   after(ms: number, callback: () => void): () => void;
 }
 
-/** Node fires a longer timer at once. */
+/** Node fires a timer immediately if its delay is longer than this. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
@@ -20,7 +20,7 @@ export const systemClock: Clock = {
   },
 };
 
-/** Whether `work` settles within `ms`. It goes on either way. */
+/** Tells whether `work` settles within `ms`. The work is not cancelled if it takes longer. */
 export function settlesWithin(clock: Clock, ms: number, work: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
     const cancel = clock.after(ms, () => resolve(false));
@@ -32,7 +32,7 @@ export function settlesWithin(clock: Clock, ms: number, work: Promise<unknown>):
   });
 }
 
-/** Gives `work` a signal that also aborts after `ms`, with an error that says so. */
+/** Runs `work` with a signal that aborts when `signal` does, or after `ms` with a DEADLINE_EXCEEDED error. */
 export async function withTimeout<T>(
   clock: Clock,
   ms: number,

@@ -1,14 +1,17 @@
-/** Tells what is asked for twice from what is asked for once, so that only the former is worth work. */
+/**
+ * Remembers the keys that were requested once, like the doorkeeper of a TinyLFU cache. A caller uses it to spend work,
+ * such as caching a value, only on keys that are requested again.
+ */
 export class Doorkeeper {
   readonly #seenOnce = new Set<string>();
   readonly #capacity: number;
 
-  /** At `capacity` it forgets all, which costs less than keeping an order. */
+  /** When `capacity` keys are stored, all are forgotten. That is cheaper than tracking which is the oldest. */
   constructor(capacity: number) {
     this.#capacity = capacity;
   }
 
-  /** Notes a sighting. After a second, the count starts again. */
+  /** Records a request, and tells whether it is the second one. The key is then forgotten, so a third returns false. */
   isRepeat(name: string): boolean {
     if (this.#seenOnce.delete(name)) return true;
     if (this.#seenOnce.size === this.#capacity) this.#seenOnce.clear();

@@ -1,6 +1,6 @@
 import type { Any } from '@bufbuild/protobuf/wkt';
 
-/** The canonical status codes, numbered as on the wire. */
+/** The gRPC status codes, numbered as on the wire. */
 export enum Code {
   OK = 0,
   CANCELLED = 1,
@@ -23,7 +23,7 @@ export enum Code {
 
 export interface KilnErrorOptions {
   cause?: unknown;
-  /** Typed details, sent to the caller inside `google.rpc.Status`. */
+  /** Typed error details, which are sent to the caller inside `google.rpc.Status`. */
   details?: Any[];
 }
 
@@ -39,26 +39,29 @@ export class KilnError extends Error {
     this.details = options.details ?? [];
   }
 
-  /** Gives any thrown value a code. A system call's failure is never taken for a missing blob. */
+  /**
+   * Converts any thrown value to a `KilnError`. A failed system call never becomes NOT_FOUND, even for ENOENT, because
+   * a client would take that for a missing blob.
+   */
   static from(error: unknown): KilnError {
     if (error instanceof KilnError) return error;
     return new KilnError(inferCode(error), errorMessage(error), { cause: error });
   }
 
-  /** The same error, with what was being done in front of its message. */
+  /** Returns a copy of this error with `context`, which says what was being done, in front of its message. */
   withContext(context: string): KilnError {
     return new KilnError(this.code, `${context}: ${this.message}`, { cause: this, details: this.details });
   }
 }
 
-/** Bytes that are not the blob that they claim to be. */
+/** Thrown when bytes do not match the digest that they were sent or stored under. */
 export class DataMismatchError extends KilnError {
   constructor(problem: string) {
     super(Code.INVALID_ARGUMENT, `data ${problem}`);
   }
 }
 
-/** Data that is over a limit on size. */
+/** Thrown when data exceeds a size limit. */
 export class TooLargeError extends KilnError {
   constructor(message: string) {
     super(Code.INVALID_ARGUMENT, message);
@@ -73,7 +76,7 @@ export function hasCode(error: unknown, ...codes: Code[]): error is KilnError {
   return error instanceof KilnError && codes.includes(error.code);
 }
 
-/** Whether `error` is a system error with one of these names, such as `ENOENT`. */
+/** Tells whether `error` is a system error with one of these codes, such as `ENOENT`. */
 export function hasErrno(error: unknown, ...names: string[]): boolean {
   return names.includes(getErrno(error));
 }
@@ -84,12 +87,12 @@ export function errorMessage(error: unknown): string {
 
 const MAX_QUOTED_LENGTH = 200;
 
-/** A caller's text, made safe and short enough to stand in a message. */
+/** Escapes, quotes and truncates a caller's text, so that it is safe to put in a message. */
 export function quote(text: string): string {
   return JSON.stringify(text.length > MAX_QUOTED_LENGTH ? `${text.slice(0, MAX_QUOTED_LENGTH)}…` : text);
 }
 
-/** The same for an address, without any user and password. */
+/** Quotes a URL as `quote` does, with any user name and password removed. */
 export function quoteAddress(text: string): string {
   return quote(text.replace(/(^|\/)[^/]*@/, '$1…@'));
 }

@@ -1,7 +1,8 @@
 import { KilnError } from './errors.ts';
 
-/* For batches, whose items fail one by one: an item's error takes its place in the list. */
+/* The items of a batch call fail separately. These functions work on lists in which a failed item is its error. */
 
+/** Calls `step`, and returns what it throws as a `KilnError`. */
 export function tryOrError<T>(step: () => T): T | KilnError {
   try {
     return step();
@@ -14,7 +15,7 @@ export function filterSucceeded<T>(items: readonly (T | KilnError)[]): T[] {
   return items.filter((item): item is T => !(item instanceof KilnError));
 }
 
-/** Passes the items that have not failed to `step` in one call, and puts its answers in their places. */
+/** Passes all items that have not failed to one call of `step`, and returns its results in those items' positions. */
 export async function mapSucceeded<T, Answer>(
   items: readonly (T | KilnError)[],
   step: (items: T[]) => Promise<Answer[]>,
@@ -23,7 +24,7 @@ export async function mapSucceeded<T, Answer>(
   return items.map((item) => (item instanceof KilnError ? item : (answers.next().value as Answer)));
 }
 
-/** Its failure counts only for whoever awaits it. */
+/** Stops a promise that will be awaited later, or never, from being reported as an unhandled rejection. */
 export function markHandled<T>(work: Promise<T>): Promise<T> {
   work.catch(() => {});
   return work;

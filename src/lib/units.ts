@@ -12,7 +12,7 @@ export const DAY = 24 * HOUR;
 const SIZE_PREFIXES = ['', 'K', 'M', 'G', 'T'];
 const DURATION_UNITS: Record<string, number> = { d: DAY, h: HOUR, m: MINUTE, s: SECOND, ms: 1 };
 
-/** Reads `512M`, `1.5GiB` or `100`. Every prefix is a power of 1024. */
+/** Parses a size such as `512M`, `1.5GiB` or `100` as bytes. Every prefix is a power of 1024. */
 export function parseSize(text: string): number {
   const [, amount, prefix = ''] = /^(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?$/i.exec(text.trim()) ?? [];
   const bytes = Math.floor(Number(amount) * KiB ** SIZE_PREFIXES.indexOf(prefix.toUpperCase()));
@@ -20,7 +20,7 @@ export function parseSize(text: string): number {
   return bytes;
 }
 
-/** Reads `250ms`, `90s`, `10m`, `3h` or `7d` as milliseconds. A bare number is seconds. */
+/** Parses a duration such as `250ms`, `90s`, `10m`, `3h` or `7d` as milliseconds. A bare number is seconds. */
 export function parseDuration(text: string): number {
   // Several parts, as in Go's 1h30m, are added up.
   const parts = text
@@ -39,6 +39,7 @@ export function parseCount(text: string): number {
   return Number(text);
 }
 
+/** Formats a size for a person to read, rounded to one decimal: `1.5 GiB`. */
 export function formatSize(bytes: number): string {
   const power = Math.max(
     0,
@@ -47,17 +48,19 @@ export function formatSize(bytes: number): string {
   return `${roundToOneDecimal(bytes / KiB ** power)} ${power === 0 ? 'B' : `${SIZE_PREFIXES[power]}iB`}`;
 }
 
-/** The shortest text that `parseSize` reads back as exactly `bytes`. */
+/** Formats a size as the shortest text that `parseSize` reads back exactly: `1536M`. */
 export function formatExactSize(bytes: number): string {
   const power = bytes === 0 ? 0 : SIZE_PREFIXES.findLastIndex((_, index) => bytes % KiB ** index === 0);
   return `${bytes / KiB ** power}${SIZE_PREFIXES[power]}`;
 }
 
+/** Formats a duration as text that `parseDuration` reads back exactly: `90s`. */
 export function formatExactDuration(ms: number): string {
   const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms % length === 0) ?? ['ms', 1];
   return `${ms / length}${unit}`;
 }
 
+/** Formats a duration for a person to read, rounded to one decimal: `1.5m`. */
 export function formatDuration(ms: number): string {
   const [unit, length] = Object.entries(DURATION_UNITS).find(([, length]) => ms >= length) ?? ['ms', 1];
   return `${roundToOneDecimal(ms / length)}${unit}`;

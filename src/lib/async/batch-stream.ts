@@ -2,8 +2,9 @@ import { setImmediate } from 'node:timers/promises';
 import type { BatchLimits } from './batches.ts';
 
 /**
- * Groups what has arrived while the consumer was busy, so that it pays for one commit where it would pay for many.
- * It never waits for a group to fill, and reads no further ahead than the limits. It ends early once `until` aborts.
+ * Batches the items that arrive while the consumer is busy, so that it can store many of them with one commit.
+ * The stream never waits for a batch to fill, and reads at most one batch ahead. It ends early if `signal` aborts.
+ * If `source` fails, the items before the failure are yielded first, and then the error is thrown.
  */
 export async function* batchStream<T>(
   source: AsyncIterable<T>,
@@ -11,17 +12,21 @@ export async function* batchStream<T>(
   signal: AbortSignal,
 ): AsyncGenerator<T[]> {
   const iterator = source[Symbol.asyncIterator]();
-  let [batch, bytes]: [T[], number] = [[], 0];
+  let batch: T[] = [];
+  let bytes = 0;
   let end: { error?: unknown } | undefined = signal.aborted ? {} : undefined;
   let isReading = false;
   let wake = (): void => {};
-  const finish = (how: { error?: unknown } = {}): void => {
-    end ??= how;
+  const finish = (outcome: { error?: unknown } = {}): void => {
+    end ??= outcome;
     wake();
   };
 
   const take = ({ done, value }: IteratorResult<T>): void => {
-    if (done) return void finish();
+    if (done) {
+      finish();
+      return;
+    }
     batch.push(value);
     bytes += limits.getSize(value);
     isReading = false;
@@ -37,12 +42,14 @@ export async function* batchStream<T>(
   const stop = (): void => finish();
   signal.addEventListener('abort', stop);
   try {
-    for (read(); batch.length > 0 || !end; ) {
+    read();
+    while (batch.length > 0 || !end) {
       if (batch.length === 0) await new Promise<void>((resolve) => (wake = resolve));
-      // Lets in all that is already on its way.
+      // One turn of the event loop lets the items that have already been received join this batch.
       await setImmediate();
       const taken = batch;
-      [batch, bytes] = [[], 0];
+      batch = [];
+      bytes = 0;
       read();
       if (taken.length > 0) yield taken;
     }

@@ -1,10 +1,11 @@
+/** Bounds one batch. `maxBytes` applies to the sum of `getSize` over its items. */
 export interface BatchLimits<T> {
   maxCount: number;
   maxBytes?: number;
   getSize?: (item: T) => number;
 }
 
-/** Splits `items`, in order, into batches within the limits. An item over `maxBytes` goes alone. */
+/** Splits `items`, in order, into batches within the limits. An item larger than `maxBytes` gets a batch of its own. */
 export function* splitIntoBatches<T>(items: Iterable<T>, limits: BatchLimits<T>): Generator<T[]> {
   const { maxCount, maxBytes = Number.POSITIVE_INFINITY, getSize } = limits;
   let batch: T[] = [];
@@ -23,8 +24,8 @@ export function* splitIntoBatches<T>(items: Iterable<T>, limits: BatchLimits<T>)
 }
 
 /**
- * Calls `work` on each item, `concurrency` at a time. After a failure nothing more starts, and the error is thrown
- * once all that had started has ended, so the caller may clean up at once.
+ * Calls `work` on each item, with at most `concurrency` calls in progress. After a failure no more calls start. The
+ * first error is thrown only when all started calls have finished, so the caller can safely clean up after them.
  */
 export async function forEachConcurrently<T>(
   items: Iterable<T>,
@@ -51,19 +52,19 @@ export async function forEachConcurrently<T>(
   if (failures.length > 0) throw failures[0];
 }
 
-/** Pairs two lists of one length, such as a batch's requests and its answers. */
+/** Pairs two lists, such as a batch's requests and its responses. Throws if their lengths differ. */
 export function zip<A, B>(first: readonly A[], second: readonly B[]): [A, B][] {
-  if (first.length !== second.length) throw new Error(`expected ${first.length} answers, got ${second.length}`);
+  if (first.length !== second.length) throw new Error(`expected ${first.length} responses, got ${second.length}`);
   return first.map((item, index) => [item, second[index] as B]);
 }
 
-/** `items`, in order, less those that are the very objects in `others`. */
+/** Returns the items that are not in `others`, in order. Items are compared by identity. */
 export function excluding<T>(items: readonly T[], others: readonly T[]): T[] {
   const excluded = new Set(others);
   return items.filter((item) => !excluded.has(item));
 }
 
-/** Like `map`, with each step ended before the next begins. */
+/** Maps `items` through an asynchronous function, and waits for each call before it starts the next. */
 export async function mapSequentially<T, Result>(
   items: readonly T[],
   step: (item: T) => Promise<Result>,
@@ -73,7 +74,7 @@ export async function mapSequentially<T, Result>(
   return results;
 }
 
-/** Like `Promise.all`, but a failure is thrown only once all have ended, so the caller may clean up at once. */
+/** Waits like `Promise.all`, but throws only when every promise has settled, so the caller can safely clean up. */
 export async function awaitAll(steps: readonly Promise<unknown>[]): Promise<void> {
   await Promise.allSettled(steps);
   await Promise.all(steps);

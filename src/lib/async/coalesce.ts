@@ -1,6 +1,6 @@
 /**
- * Makes concurrent callers share runs of `task`, one at a time. Each caller gets a run that began after its call,
- * which is what a group commit or a shared fsync needs.
+ * Returns a function that runs `task`, and lets concurrent callers share a run. Runs never overlap. Each caller waits
+ * for a run that began after its call, which is what a group commit or a shared fsync needs.
  */
 export function coalesce<T>(task: () => Promise<T>): () => Promise<T> {
   let previous: Promise<unknown> = Promise.resolve();

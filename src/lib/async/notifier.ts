@@ -2,8 +2,8 @@ import { addAbortListener } from 'node:events';
 import type { Clock } from '../clock.ts';
 
 /**
- * Wakes one waiting task. A ring while nobody waits is remembered, so "look, then wait" misses nothing that happens
- * in between.
+ * Wakes one waiting task. A notification that comes while nobody waits is remembered, so a loop that checks some state
+ * and then calls `wait` cannot miss a change between the two.
  */
 export class Notifier {
   #isNotified = false;
@@ -14,12 +14,12 @@ export class Notifier {
     this.#wake?.();
   };
 
-  /** Rings when `signal` aborts, until disposed of. */
+  /** Calls `notify` when `signal` aborts, until the returned value is disposed of. */
   notifyOnAbort(signal: AbortSignal): Disposable {
     return addAbortListener(signal, this.notify);
   }
 
-  /** Resolves to true at a ring, and to false after `ms` or when `signal` aborts. */
+  /** Resolves to true when notified, and to false after `ms` or when `signal` aborts. Only one task may wait at a time. */
   async wait(clock: Clock, ms: number, signal?: AbortSignal): Promise<boolean> {
     if (!this.#isNotified && !signal?.aborted) {
       await new Promise<void>((resolve) => {

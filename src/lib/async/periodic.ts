@@ -3,12 +3,13 @@ import { sleep } from './notifier.ts';
 
 export interface PeriodicOptions {
   clock: Clock;
-  /** From the end of one run to the start of the next. */
+  /** The pause before the first run, and between the end of one run and the start of the next. */
   intervalMs: number;
+  /** Receives the error of a failed run. Later runs still happen. */
   onError: (error: unknown) => void;
 }
 
-/** Runs `task` again and again, never two at once. Disposing of it waits for a run in progress. */
+/** Runs `task` repeatedly until the returned value is disposed of. Disposal waits for a run that is in progress. */
 export function runPeriodically(task: () => Promise<void>, options: PeriodicOptions): AsyncDisposable {
   const stop = new AbortController();
   const loop = (async (): Promise<void> => {

@@ -1,29 +1,24 @@
+import pLimit from 'p-limit';
+
 export interface QueueLimit {
-  /** The most jobs that the queue holds, counting the one that runs. */
+  /** The most jobs that the queue holds, counting the one that is running. */
   readonly maxJobs: number;
-  /** Makes the error with which a job is refused when the queue is full. */
+  /** Creates the error with which a job is refused when the queue is full. */
   readonly createError: (jobs: number) => Error;
 }
 
-/** Runs heavy jobs one at a time, so that their memory does not add up. Past the limit, a job is refused. */
+/** Runs jobs one at a time, in order, and refuses a job when it is full. It keeps heavy jobs' memory from adding up. */
 export class SerialQueue {
   readonly #limit: QueueLimit | undefined;
-  #last: Promise<unknown> = Promise.resolve();
-  #waiting = 0;
+  readonly #queue = pLimit(1);
 
   constructor(limit?: QueueLimit) {
     this.#limit = limit;
   }
 
   async run<T>(job: () => Promise<T>): Promise<T> {
-    if (this.#limit && this.#waiting >= this.#limit.maxJobs) throw this.#limit.createError(this.#waiting);
-    this.#waiting++;
-    const result = this.#last.then(job).finally(() => this.#waiting--);
-    // It must not keep the last job's result alive.
-    this.#last = result.then(
-      () => {},
-      () => {},
-    );
-    return result;
+    const jobs = this.#queue.activeCount + this.#queue.pendingCount;
+    if (this.#limit && jobs >= this.#limit.maxJobs) throw this.#limit.createError(jobs);
+    return this.#queue(job);
   }
 }

@@ -1,6 +1,9 @@
 import type { Clock } from '../clock.ts';
 
-/** Notices a wait that lasts too long. It guards any number of waits in turn with one timer, not one each. */
+/**
+ * Calls `onStall` when a single wait, such as for a stream's next message, lasts longer than `limitMs`. One timer
+ * serves any number of consecutive waits, which is cheaper than setting and clearing a timer for each.
+ */
 export class StallTimer implements Disposable {
   readonly #clock: Clock;
   readonly #limitMs: number;
@@ -14,7 +17,7 @@ export class StallTimer implements Disposable {
     this.#onStall = onStall;
   }
 
-  /** `since` is for a wait that began before this timer was made. */
+  /** Marks the start of a wait. Pass `since` if the wait began before this timer was created. */
   startWaiting(since = this.#clock.now()): void {
     this.#waitingSince = since;
     this.#cancel ??= this.#clock.after(Math.max(0, since + this.#limitMs - this.#clock.now()), () => this.#check());
@@ -24,6 +27,7 @@ export class StallTimer implements Disposable {
     this.#waitingSince = undefined;
   }
 
+  /** Awaits `wait`, and counts that time as one wait. */
   async guard<T>(wait: Promise<T>): Promise<T> {
     this.startWaiting();
     try {
@@ -35,7 +39,7 @@ export class StallTimer implements Disposable {
 
   [Symbol.dispose](): void {
     this.#cancel?.();
-    // A wait that is guarded from now on finds a timer in place, and starts none.
+    // Leaving `#cancel` set stops a later `startWaiting` from creating a new timer.
     this.#cancel = () => {};
   }
 

@@ -1,8 +1,8 @@
 import type { Writable } from 'node:stream';
 
 /**
- * Sends one message and waits until the transport has taken it, or `ended` aborts. A stream's own back-pressure
- * would let 16 messages queue up for each slow peer.
+ * Writes one message, and waits until the stream has flushed it or `signal` aborts. Relying on the stream's own
+ * back-pressure instead would let 16 messages queue up for each slow peer.
  */
 export function writeAndWait(stream: Writable, message: Uint8Array, signal: AbortSignal): Promise<void> {
   if (signal.aborted) return Promise.resolve();
@@ -16,7 +16,7 @@ export function writeAndWait(stream: Writable, message: Uint8Array, signal: Abor
   });
 }
 
-/** The same chunks, each shown to `see` on its way. */
+/** Passes `chunks` through unchanged, and awaits `onChunk` before it yields each one. */
 export async function* tapChunks(
   chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   onChunk: (chunk: Uint8Array) => void | Promise<void>,

@@ -1,4 +1,9 @@
-/** Collects what must be undone, and undoes it last first. `AsyncDisposableStack` does this from Node 24. */
+/**
+ * Collects clean-up steps, and runs them in reverse order when it is disposed of.
+ *
+ * This is the subset of the standard `AsyncDisposableStack` that Kiln needs. Node has that class only from version 24,
+ * and docs/architecture.md says why no polyfill is used.
+ */
 export class Teardown implements AsyncDisposable {
   #steps: (() => unknown)[] = [];
 
@@ -6,12 +11,16 @@ export class Teardown implements AsyncDisposable {
     this.#steps.push(step);
   }
 
+  /** Takes ownership of `resource`, and returns it. */
   use<T extends AsyncDisposable | Disposable>(resource: T): T {
     this.defer(() => (Symbol.asyncDispose in resource ? resource[Symbol.asyncDispose]() : resource[Symbol.dispose]()));
     return resource;
   }
 
-  /** Hands the steps to a new owner. A start-up that got through calls this so that leaving its scope undoes nothing. */
+  /**
+   * Transfers the steps to a new `Teardown`. A function that opens several resources calls this when all are open, so
+   * that leaving its `await using` scope closes them only after a failure.
+   */
   move(): Teardown {
     const owner = new Teardown();
     owner.#steps = this.#steps.splice(0);

@@ -1,12 +1,14 @@
 import { setImmediate } from 'node:timers/promises';
 
+/*
+ * These functions keep a long synchronous job from blocking the event loop. They suit work such as staging files or
+ * scanning a table, whose steps are too small to be worth a trip to the thread pool each.
+ */
+
 const TIME_SLICE_MS = 1;
 let sliceStart = performance.now();
 
-/**
- * Awaited between the small steps of a long synchronous job, this lets calls through. For staging files or scanning a
- * table, such steps are several times faster than a trip to another thread each.
- */
+/** Yields to the event loop if a time slice has passed since the last yield. Await it between the steps of a long job. */
 export async function yieldIfDue(): Promise<void> {
   if (performance.now() - sliceStart < TIME_SLICE_MS) return;
   await setImmediate();
@@ -15,7 +17,7 @@ export async function yieldIfDue(): Promise<void> {
 
 const DEFAULT_RANGE_SIZE = 4096;
 
-/** Calls `step` for ranges that cover 0 to `length`, with a `pace` between them. */
+/** Calls `step` for consecutive ranges that cover 0 to `length`, and yields between them when that is due. */
 export async function forEachRangeYielding(
   length: number,
   step: (start: number, end: number) => void,
@@ -27,10 +29,10 @@ export async function forEachRangeYielding(
   }
 }
 
-/** Reading the time and making a promise cost a good part of a cheap system call, so steps share them. */
+/** Checking the time allocates a promise, which is costly beside a cheap system call, so it is not done at every step. */
 const STEPS_PER_CHECK = 32;
 
-/** Calls `step` on each item, with a `pace` now and then. */
+/** Calls `step` on each item, and yields when that is due. It suits steps that each make a system call. */
 export async function forEachYielding<T>(items: Iterable<T>, step: (item: T) => void): Promise<void> {
   let count = 0;
   for (const item of items) {
@@ -39,7 +41,7 @@ export async function forEachYielding<T>(items: Iterable<T>, step: (item: T) => 
   }
 }
 
-/** Maps a list through `step` a batch at a time, with a `pace` between batches. */
+/** Maps `items` through `step` a batch at a time, and yields between batches when that is due. */
 export function mapBatchesYielding<Item, Result>(
   items: readonly Item[],
   batchSize: number,
@@ -58,7 +60,7 @@ export function mapBatchesYielding<Item, Result>(
 
 const ITEMS_PER_CHECK = 250;
 
-/** Does what `map` does, with a `pace` now and then in a long list. */
+/** Maps `items` through `step`, and yields when that is due. It suits steps that only compute. */
 export async function mapYielding<Item, Result>(
   items: readonly Item[],
   step: (item: Item, index: number) => Result,

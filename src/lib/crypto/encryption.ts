@@ -1,9 +1,11 @@
 import { createCipheriv, createDecipheriv, createHmac, hash, hkdfSync, randomBytes } from 'node:crypto';
 
-/* What is sealed is a nonce, the data under AES-256-GCM, and its tag. */
+/* Authenticated encryption with AES-256-GCM. An encrypted value is the nonce, then the ciphertext, then the tag. */
 
 const CIPHER = 'aes-256-gcm';
-const [KEY_BYTES, NONCE_BYTES, TAG_BYTES] = [32, 12, 16];
+const KEY_BYTES = 32;
+const NONCE_BYTES = 12;
+const TAG_BYTES = 16;
 
 export function encrypt(
   key: Uint8Array,
@@ -14,14 +16,17 @@ export function encrypt(
   return Buffer.concat([nonce, cipher.update(data), cipher.final(), cipher.getAuthTag()]);
 }
 
-/** Throws unless it was sealed with this key, and is whole. */
+/** Decrypts a value. Throws if it was encrypted with another key, or has been changed or truncated. */
 export function decrypt(key: Uint8Array, encrypted: Uint8Array): Buffer {
   const decipher = createDecipheriv(CIPHER, key, encrypted.subarray(0, NONCE_BYTES), { authTagLength: TAG_BYTES });
   decipher.setAuthTag(encrypted.subarray(-TAG_BYTES));
   return Buffer.concat([decipher.update(encrypted.subarray(NONCE_BYTES, -TAG_BYTES)), decipher.final()]);
 }
 
-/** Equal data gives equal bytes, so a store still keeps it once. Only that equality shows. */
+/**
+ * Encrypts with a nonce that is derived from the data. Equal data then gives equal ciphertext, which a content-addressed
+ * store can deduplicate. The ciphertext reveals which values are equal, and nothing more.
+ */
 export function encryptDeterministically(key: Uint8Array, data: Uint8Array): Buffer {
   return encrypt(
     key,
@@ -30,7 +35,7 @@ export function encryptDeterministically(key: Uint8Array, data: Uint8Array): Buf
   );
 }
 
-/** A key for one purpose, which tells nothing of the others. */
+/** Derives a key for one purpose. It reveals nothing about `key`, or about the keys derived for other purposes. */
 export function deriveKey(key: Uint8Array, purpose: string): Buffer {
   return Buffer.from(hkdfSync('sha256', key, '', hash('sha256', purpose), KEY_BYTES));
 }

@@ -1,14 +1,18 @@
 import { asBuffer } from '../bytes.ts';
 import { tryOrError } from '../results.ts';
 
-/** Anything shorter turns up in ordinary text, which would give it away as well as spoil the text. */
+/** A shorter secret would occur in ordinary text. Masking it there would both reveal it and spoil the text. */
 export const MIN_SECRET_LENGTH = 6;
+/** The shortest part of a secret that `maskFragment` hides at the start or end of a fragment. */
 const MIN_FRAGMENT_LENGTH = 4;
-/** Of a secret that is JSON. Shorter ones are mostly its type or its region. */
+/** The shortest field of a JSON secret that is masked alone. Shorter fields are mostly public, like a type or a region. */
 const MIN_FIELD_LENGTH = 20;
 const ASTERISK = 42;
 
-/** Puts stars over secrets, byte for byte, so that what holds them keeps its shape. */
+/**
+ * Replaces secrets, and their common encodings, with asterisks. Each byte becomes one asterisk, so the lengths and
+ * offsets in the surrounding data, such as a protobuf message, stay valid.
+ */
 export class Masker {
   readonly #secrets: readonly string[];
   readonly #patterns: Buffer[];
@@ -21,12 +25,12 @@ export class Masker {
       .filter(({ length }) => length >= MIN_SECRET_LENGTH);
   }
 
-  /** For making the same one in another thread. */
+  /** The secrets that this masker was created with, so that another thread can create an equal one. */
   get secrets(): readonly string[] {
     return this.#secrets;
   }
 
-  /** Returns `given` itself if it holds none. */
+  /** Returns a masked copy of `input`. If `input` contains no secret, it is returned without a copy. */
   mask(input: Uint8Array): Buffer {
     const data = asBuffer(input);
     let masked = data;
@@ -47,17 +51,21 @@ export class Masker {
     return this.mask(Buffer.from(text)).toString();
   }
 
-  /** For a piece of a stream that cannot wait for the next: hides what may be part of a secret at either end. */
+  /**
+   * Masks one fragment of a stream that must be passed on before the next arrives. A secret may be split between
+   * fragments, so this also hides the end of a secret at the fragment's start, and the start of one at its end.
+   */
   maskFragment(text: string): string {
     const data = Buffer.from(text);
-    const [head, tail] = [this.#partialMatchAtStart(data), this.partialMatchAtEnd(data)];
+    const head = this.#partialMatchAtStart(data);
+    const tail = this.partialMatchAtEnd(data);
     const masked = Buffer.from(this.mask(data));
     if (head >= MIN_FRAGMENT_LENGTH) masked.fill(ASTERISK, 0, head);
     if (tail >= MIN_FRAGMENT_LENGTH) masked.fill(ASTERISK, data.length - tail);
     return masked.toString();
   }
 
-  /** How many of the last bytes may be the start of a secret. */
+  /** Returns the length of the longest suffix of `data` that is the start of a secret. */
   partialMatchAtEnd(data: Buffer): number {
     let longest = 0;
     for (const pattern of this.#patterns) {
@@ -81,20 +89,20 @@ export class Masker {
   }
 }
 
-/** Masks a stream however it is cut, by holding back what may yet turn out to be a secret. */
+/** Masks a stream wherever its chunks are cut. It holds back any bytes that could be the start of a secret. */
 export class MaskedStream {
-  /** Whether it has hidden anything. */
+  /** Whether any secret has been masked so far. */
   hasMasked = false;
   readonly #masker: Masker;
   #pending: Buffer = Buffer.alloc(0);
-  /** The same bytes, with stars where they end a secret that began earlier. */
+  /** The pending bytes again, with asterisks over any that belong to a secret that began before them. */
   #pendingMasked: Buffer = this.#pending;
 
   constructor(masker: Masker) {
     this.#masker = masker;
   }
 
-  /** Returns what may be passed on by now. */
+  /** Adds a chunk, and returns the masked bytes that are safe to pass on. */
   push(chunk: Uint8Array): Buffer {
     const data = Buffer.concat([this.#pending, chunk]);
     const found = this.#masker.mask(data);
@@ -102,11 +110,12 @@ export class MaskedStream {
     const masked = found === data && this.#pending.length > 0 ? Buffer.from(data) : found;
     for (const [at, byte] of this.#pendingMasked.entries()) if (byte === ASTERISK) masked[at] = ASTERISK;
     const end = data.length - this.#masker.partialMatchAtEnd(data);
-    [this.#pending, this.#pendingMasked] = [data.subarray(end), masked.subarray(end)];
+    this.#pending = data.subarray(end);
+    this.#pendingMasked = masked.subarray(end);
     return masked.subarray(0, end);
   }
 
-  /** Returns the rest. Much of a secret that was cut off is hidden too. */
+  /** Returns the pending bytes at the end of the stream. If they are a long prefix of a secret, they are masked too. */
   flush(): Buffer {
     const rest = Buffer.from(this.#pendingMasked);
     this.#pending = this.#pendingMasked = Buffer.alloc(0);
@@ -114,7 +123,10 @@ export class MaskedStream {
   }
 }
 
-/** As programs commonly print it: whole, by the line or the field, quoted for JSON, a URL or a shell, and in base64. */
+/**
+ * Lists the forms in which programs commonly print a secret: whole, by line, by JSON field, quoted for JSON, a URL or a
+ * shell, and in base64. Base64 has three forms, since the secret may start at any offset in a three-byte group.
+ */
 function listEncodings(input: string): string[] {
   const secret = input.trim();
   const bytes = Buffer.from(secret);

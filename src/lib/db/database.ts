@@ -4,40 +4,47 @@ interface Lockable<Query> {
   forUpdate(): Query & { skipLocked(): Query };
 }
 
+/** An open transaction. On SQLite it has the whole database to itself, so the lock methods do nothing there. */
 export interface Transaction<Tables> {
   readonly query: Kysely<Tables>;
-  /** Tells the topic's subscribers, once the transaction has committed. */
+  /** Notifies the topic's subscribers when the transaction commits. */
   notify(topic: string, payload?: string): void;
 
-  /** Makes a select hold its rows against other transactions. What a transaction will change, it reads this way. */
+  /** Adds `FOR UPDATE` to a select. A transaction must read this way any row that it is going to change. */
   lock<Query extends Lockable<Query>>(select: Query): Query;
-  /** The same, passing over rows that another transaction holds. */
+  /** Adds `FOR UPDATE SKIP LOCKED` to a select, so that it leaves out the rows that another transaction has locked. */
   lockSkippingLocked<Query extends Lockable<Query>>(select: Query): Query;
-  /** For what has no row yet: waits until no other transaction holds this name. */
+  /** Takes an advisory lock on `name` until the transaction ends. Use it to guard a row that does not exist yet. */
   lockName(name: string): Promise<void>;
 }
 
 export interface TransactionOptions {
-  /** False skips the wait for the disk. The commit then survives a crash of Kiln, but not of PostgreSQL or the machine. */
+  /**
+   * Whether to wait until the commit is on disk, which is the default. A commit that is not synced survives a crash of
+   * Kiln, but not a crash of PostgreSQL or of the machine.
+   */
   sync?: boolean;
 }
 
-/** What differs between databases, for those who define tables. */
+/** The column types that differ between SQLite and PostgreSQL, for use in migrations. */
 export interface SqlDialect {
   readonly bytes: ColumnDataType;
-  /** Text that sorts by its bytes. */
+  /** A text type that sorts by bytes, whatever the database's locale. */
   readonly text: ColumnDataType | Expression<unknown>;
 }
 
-/** A SQL database with notifications. Code that uses one keeps to what SQLite and PostgreSQL both understand. */
+/** A SQL database with notifications. Queries must use only the SQL that both SQLite and PostgreSQL understand. */
 export interface Database<Tables = unknown> {
   readonly dialect: SqlDialect;
-  /** For reads. Inside a transaction, use the transaction's. */
+  /** Builds reads outside a transaction. Inside one, use `Transaction.query`. */
   readonly query: Kysely<Tables>;
 
-  /** Rolls back if `work` throws. After a conflict with another transaction, `work` is run again. */
+  /**
+   * Runs `work` in a transaction, and rolls back if it throws. After a conflict with another transaction, `work` is run
+   * again, so it must have no effects outside the database.
+   */
   transaction<T>(work: (tx: Transaction<Tables>) => Promise<T>, options?: TransactionOptions): Promise<T>;
 
-  /** A listener is also called, with no payload, when notifications may have been missed. */
+  /** Listens to a topic. The listener is also called, with an empty payload, when notifications may have been missed. */
   subscribe(topic: string, listener: (payload: string) => void): Disposable;
 }

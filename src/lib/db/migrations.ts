@@ -4,10 +4,11 @@ import type { Database, SqlDialect, Transaction } from './database.ts';
 
 export type Migration = (query: Kysely<unknown>, dialect: SqlDialect) => Promise<void>;
 
-/** The tables of one part of Kiln. Several parts may share a database. */
+/** The tables of one component of Kiln. Several components may share a database, and each has its own version. */
 export interface DatabaseSchema {
+  /** The component's name in the `kiln_schema` table. */
   readonly part: string;
-  /** Number N takes the tables from version N to N + 1. Once released, one is never edited; another is added. */
+  /** Migration N takes the tables from version N to N + 1. Never edit a released migration; append another. */
   readonly migrations: readonly Migration[];
 }
 
@@ -16,8 +17,8 @@ interface VersionTables {
 }
 
 /**
- * Brings a part's tables up to date, all the way or not at all, and returns the database typed for them. Kysely's own
- * migrator uses no transaction on SQLite, so a crash would leave half of a schema.
+ * Brings a schema's tables up to date in one transaction, and returns the database typed for those tables. Kysely's
+ * own migrator uses no transaction on SQLite, so a crash could leave a schema half migrated.
  */
 export async function migrate<Tables>(
   database: Database,
@@ -25,7 +26,8 @@ export async function migrate<Tables>(
   { automigrate = true } = {},
 ): Promise<Database<Tables>> {
   await database.transaction(async (tx) => {
-    const [found, version] = [await readSchemaVersion(tx, { part, migrations }), migrations.length];
+    const found = await readSchemaVersion(tx, { part, migrations });
+    const version = migrations.length;
     if (found === version) return;
     if (!automigrate) {
       const detail = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
@@ -41,7 +43,7 @@ export async function migrate<Tables>(
   return database as Database<Tables>;
 }
 
-/** Throws if a newer Kiln wrote the part's tables, and changes none of them. */
+/** Throws if a newer Kiln wrote the schema's tables. It does not migrate them. */
 export async function assertSchemaNotNewer(database: Database, schema: DatabaseSchema): Promise<void> {
   await database.transaction((tx) => readSchemaVersion(tx, schema), { sync: false });
 }
@@ -50,7 +52,7 @@ async function readSchemaVersion(
   { query, lockName }: Transaction<unknown>,
   { part, migrations }: DatabaseSchema,
 ): Promise<number> {
-  // Replicas that start together take turns.
+  // The lock stops replicas that start together from migrating at the same time.
   await lockName('migrations');
   await query.schema
     .createTable('kiln_schema')
@@ -65,10 +67,10 @@ async function readSchemaVersion(
   throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${detail}), so upgrade Kiln`);
 }
 
-/** Each is a list of names with spaces between. Only the text columns under `optional` may be null. */
+/** Column names by type, separated by spaces. The `optional` columns hold text, and are the only nullable ones. */
 type Columns = Partial<Record<'text' | 'number' | 'bytes' | 'optional', string>>;
 
-/** For migrations, so what it makes of the same arguments must never change. */
+/** Returns a function that creates a table. Released migrations call it, so the SQL that it emits must never change. */
 export function createTableBuilder(
   query: Kysely<unknown>,
   { bytes, text }: SqlDialect,

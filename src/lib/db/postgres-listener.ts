@@ -7,13 +7,13 @@ import type { Logger } from '../telemetry/log.ts';
 import { SECOND } from '../units.ts';
 import { Topics } from './topics.ts';
 
-/** All topics share one channel, so a subscription costs no round trip. */
+/** All topics share this one channel, so subscribing to a topic needs no round trip to the database. */
 export const NOTIFICATION_CHANNEL = 'kiln';
 
 const PING_INTERVAL = 10 * SECOND;
 const RECONNECT_DELAY = SECOND / 2;
 
-/** The connection that hears notifications. It is made at the first subscription, and again whenever it is lost. */
+/** The connection that receives notifications. It connects at the first subscription, and reconnects if it is lost. */
 export class PostgresListener {
   readonly #config: pg.ClientConfig;
   readonly #log: Logger;
@@ -45,7 +45,7 @@ export class PostgresListener {
         client = new pg.Client(this.#config);
         await this.#listen(client);
       } catch (error) {
-        if (!this.#isDown) this.#log.warn(`PostgreSQL's notifications are lost; trying on: ${errorMessage(error)}`);
+        if (!this.#isDown) this.#log.warn(`lost PostgreSQL's notifications; reconnecting: ${errorMessage(error)}`);
         this.#isDown = true;
       }
       await client?.end().catch(() => {});
@@ -62,10 +62,10 @@ export class PostgresListener {
     });
     await client.connect();
     await client.query(`listen ${NOTIFICATION_CHANNEL}`);
-    if (this.#isDown) this.#log.info("PostgreSQL's notifications are back");
+    if (this.#isDown) this.#log.info("receiving PostgreSQL's notifications again");
     this.#isDown = false;
     this.#topics.publishToAll();
-    // A connection that only listens would never learn that its peer has vanished.
+    // The pings detect a dead server, which a connection that only listens would never notice.
     while (!signal.aborted) {
       await client.query('select 1');
       await connectionError.wait(systemClock, PING_INTERVAL, signal);

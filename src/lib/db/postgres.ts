@@ -8,29 +8,32 @@ import { NOTIFICATION_CHANNEL, PostgresListener } from './postgres-listener.ts';
 
 export interface PostgresOptions {
   readonly url: string;
-  /** For LISTEN, which a pooler in transaction mode cannot carry. */
+  /** A direct address for LISTEN, which does not work through a connection pooler in transaction mode. */
   readonly notifierUrl?: string;
-  /** Connections that are kept when idle, and the most that there may be. */
+  /** How many connections are kept open when idle. */
   readonly poolSize: number;
   readonly maxConnections: number;
-  /** For making a connection, and for getting one when all are in use. */
+  /** The time allowed for opening a connection. */
   readonly connectTimeoutMs: number;
+  /** The time allowed for getting a connection when all of the pool's are in use. */
   readonly poolTimeoutMs: number;
   readonly lockTimeoutMs: number;
+  /** The age at which a connection is closed and replaced. */
   readonly recycleMs?: number;
 }
 
 const STATEMENT_TIMEOUT = 120_000;
-/** A deadlock, a failed serialization, and a unique key that another transaction took first. */
+/** The SQLSTATE codes after which a transaction is retried: deadlock, serialization failure and unique violation. */
 const CONFLICT_CODES = ['40P01', '40001', '23505'];
 const MAX_ATTEMPTS = 8;
+const DISK_FULL = '53100';
 
-/** Every 64-bit column of Kiln's holds a safe integer. */
+/** Parses `bigint` columns as numbers. All that Kiln stores in them are safe integers. */
 const TYPE_PARSERS: pg.CustomTypesConfig = {
   getTypeParser: (id, format) => (id === pg.types.builtins.INT8 ? Number : pg.types.getTypeParser(id, format)),
 };
 
-/** Connects on first use, and again whenever it must. */
+/** Opens a connection pool, which connects on first use and replaces broken connections. */
 export function openPostgres(options: PostgresOptions, log: Logger): Database & AsyncDisposable {
   const client = {
     connectionString: options.url,
@@ -43,7 +46,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   const pool = new pg.Pool({
     ...client,
     connectionTimeoutMillis: options.poolTimeoutMs,
-    // The pool would give its own timeout to the connections that it makes.
+    // This subclass keeps `connectTimeoutMs`. The pool would otherwise pass its own timeout on to each new connection.
     Client: class extends pg.Client {
       constructor() {
         super(client);
@@ -53,7 +56,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
     max: options.maxConnections,
     maxLifetimeSeconds: (options.recycleMs ?? 0) / 1000,
   });
-  // A connection that breaks fails its query or leaves the pool. Unheard, the event would end the process.
+  // A broken connection fails its query or leaves the pool. Without a listener, its error event would end the process.
   pool.on('error', () => {}).on('connect', (connection) => connection.on('error', () => {}));
   const query = new Kysely<unknown>({ dialect: new PostgresDialect({ pool: withCodedErrors(pool) }) });
   const listener = new PostgresListener({ ...client, connectionString: options.notifierUrl ?? options.url }, log);
@@ -61,7 +64,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   async function runTransaction<T>(work: (tx: Transaction<unknown>) => Promise<T>, sync: boolean): Promise<T> {
     return query.transaction().execute(async (tx) => {
       const notifications = new Set<string>();
-      // Set for each transaction and not each connection, so that they hold behind a pooler too.
+      // These are set for each transaction, not each connection, so that they also apply behind a connection pooler.
       await sql`select set_config('lock_timeout', ${String(options.lockTimeoutMs)}, true),
         set_config('idle_in_transaction_session_timeout', ${String(STATEMENT_TIMEOUT)}, true),
         set_config('synchronous_commit', ${sync ? sql`current_setting('synchronous_commit')` : 'off'}, true)`.execute(
@@ -103,6 +106,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   };
 }
 
+/** Adapts a pool for Kysely, so that every failure is a `KilnError` and a broken connection is not reused. */
 function withCodedErrors(pool: pg.Pool): PostgresPool {
   return {
     end: () => pool.end(),
@@ -122,11 +126,16 @@ function withCodedErrors(pool: pg.Pool): PostgresPool {
   };
 }
 
-/** Only SQL that PostgreSQL rejects (class 42) is a fault of Kiln's. The rest may pass. */
 function rethrowAsKilnError(error: unknown): never {
   const state = error instanceof pg.DatabaseError ? (error.code ?? '') : '';
-  const code = state === '53100' ? Code.RESOURCE_EXHAUSTED : state.startsWith('42') ? Code.INTERNAL : Code.UNAVAILABLE;
+  const code = toStatusCode(state);
   throw new KilnError(code, `PostgreSQL: ${errorMessage(error)}`, { cause: state ? error : undefined });
+}
+
+/** Maps a SQLSTATE to a status code. Only rejected SQL (class 42) is a bug in Kiln; other failures may be temporary. */
+function toStatusCode(state: string): Code {
+  if (state === DISK_FULL) return Code.RESOURCE_EXHAUSTED;
+  return state.startsWith('42') ? Code.INTERNAL : Code.UNAVAILABLE;
 }
 
 function isConflict(error: unknown): boolean {

@@ -9,18 +9,18 @@ export interface RedisOptions {
   readonly port: number;
   readonly password?: string;
   readonly db: number;
-  /** How often a command waits for a connection to be made again. */
+  /** How many reconnection attempts a command waits through before it fails. */
   readonly retries: number;
 }
 
 const TIMEOUT = 20 * SECOND;
 
-/** A connection that makes itself again, and whose every failure is a `KilnError`. */
+/** A Redis connection that reconnects by itself, and reports every failure as a `KilnError`. */
 export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;
   readonly #topics = new Topics();
-  /** A connection that listens can do nothing else, so there is a second once something subscribes. */
+  /** A subscribed connection cannot run commands, so subscriptions get a second one, opened at the first. */
   #subscriber: Redis | undefined;
   #connectionError: string | undefined;
 
@@ -32,19 +32,19 @@ export class RedisConnection implements Disposable {
       commandTimeout: TIMEOUT,
       retryStrategy: (tries) => Math.min(tries * 50, 500),
     });
-    // Only the message is logged: the error itself may hold the AUTH command.
+    // Only the message is logged, because the error object may contain the password from the AUTH command.
     this.#redis.on('error', ({ message }: Error) => {
-      if (!this.#connectionError) log.warn(`Redis at ${this.#address} cannot be used; trying on: ${message}`);
-      // The first error is the cause, and later ones only follow from it.
+      if (!this.#connectionError) log.warn(`cannot use Redis at ${this.#address}; reconnecting: ${message}`);
+      // The first error is kept because it is the cause. Later ones only follow from it.
       this.#connectionError ??= message;
-      // The client would go on in database 0, among other people's keys.
+      // After a failed SELECT, ioredis would carry on in database 0, which may hold another application's keys.
       if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(true);
     });
-    // It reports itself ready even on a connection that is being dropped for that reason.
+    // ioredis emits `ready` even for a connection that is being dropped after a failed SELECT, so SELECT is tried again.
     this.#redis.on('ready', async () => {
       const usable = options.db === 0 || (await this.#redis.select(options.db).catch(() => false));
       if (!usable || !this.#connectionError) return;
-      log.info(`Redis at ${this.#address} answers again`);
+      log.info(`reconnected to Redis at ${this.#address}`);
       this.#connectionError = undefined;
     });
   }
@@ -53,15 +53,15 @@ export class RedisConnection implements Disposable {
     try {
       return await command(this.#redis);
     } catch (error) {
-      // A silent connection is dropped, so that a new one is tried. The library's own socketTimeout would do that, but its
-      // timer outlives a connection that breaks, and then drops the next.
+      // An unresponsive connection is dropped so that ioredis reconnects. Its `socketTimeout` option would do the same,
+      // but that timer outlives a connection that breaks, and then drops the next one.
       if (errorMessage(error) === 'Command timed out' && this.#redis.status === 'ready') this.#redis.disconnect(true);
       const code = errorMessage(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
       throw new KilnError(code, `Redis at ${this.#address}: ${this.#connectionError ?? errorMessage(error)}`);
     }
   }
 
-  /** One command for each item, in one round trip. */
+  /** Sends one command for each item in a single round trip, and returns the replies in order. */
   runPipeline<Item>(
     items: readonly Item[],
     addCommand: (pipeline: ChainableCommander, item: Item) => unknown,
@@ -76,7 +76,7 @@ export class RedisConnection implements Disposable {
     });
   }
 
-  /** `listener` is also called when the subscription has begun, and when messages may have been missed. */
+  /** Listens to a channel. `listener` is also called when the subscription begins, and after messages may have been lost. */
   subscribe(channel: string, listener: () => void): Disposable {
     this.#subscriber ??= this.#connectSubscriber();
     const redis = this.#subscriber;
@@ -97,7 +97,7 @@ export class RedisConnection implements Disposable {
 
   #connectSubscriber(): Redis {
     const redis = this.#redis.duplicate({ autoResubscribe: false, keepAlive: TIMEOUT });
-    // The first connection reports what is wrong.
+    // Errors are ignored here because the main connection logs the same ones.
     redis.on('error', () => {});
     redis.on('message', (channel) => this.#topics.publish(channel, ''));
     redis.on('ready', async () => {

@@ -4,7 +4,7 @@ type Listener = (payload: string) => void;
 export class Topics {
   readonly #listeners = new Map<string, Set<Listener>>();
 
-  /** Those that have a listener. */
+  /** The topics that have at least one listener. */
   get names(): string[] {
     return [...this.#listeners.keys()];
   }
@@ -23,7 +23,7 @@ export class Topics {
     };
   }
 
-  /** For when notifications may have been missed: everyone looks again. */
+  /** Calls every listener with an empty payload, so that each checks its state after notifications may have been lost. */
   publishToAll(): void {
     for (const topic of this.names) this.publish(topic, '');
   }

@@ -6,20 +6,21 @@ import { hasErrno } from '../errors.ts';
 import { KiB } from '../units.ts';
 
 const READ_CHUNK = 256 * KiB;
-/** For reading a file that an action may have swapped for a link or a pipe. */
+/** Flags that open a file safely even if an action has replaced it with a symbolic link or a named pipe. */
 export const READ_NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
+/** Opens a file synchronously. Declare the result with `using` to close it. */
 export function openDescriptor(path: string, flags: number | string): { fd: number } & Disposable {
   const fd = openSync(path, flags);
   return { fd, [Symbol.dispose]: () => closeSync(fd) };
 }
 
-/** Writes all of `data` at the file's position. One `write` may stop short, as it does on a disk that is filling. */
+/** Writes all of `data` at the file's position. A single `write` can be partial, such as when the disk is nearly full. */
 export async function writeFully(file: FileHandle, data: Uint8Array): Promise<void> {
   for (let at = 0; at < data.length; ) at += (await file.write(data, at)).bytesWritten;
 }
 
-/** The same for several pieces, with one call of the system's if that takes them all. */
+/** Writes all of `pieces` at the file's position, with one `writev` unless that write is partial. */
 export async function writePieces(file: FileHandle, pieces: readonly Uint8Array[]): Promise<void> {
   let { bytesWritten: written } = await file.writev(pieces);
   for (const piece of pieces) {
@@ -28,11 +29,12 @@ export async function writePieces(file: FileHandle, pieces: readonly Uint8Array[
   }
 }
 
+/** Writes all of `data` at `position`, and continues after a partial write. */
 export function writeAtSync(fd: number, position: number, data: Uint8Array): void {
   for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
 }
 
-/** Up to `length` bytes from `position`; fewer only at the end of the file. */
+/** Reads `length` bytes from `position`. The result is shorter only if the file ends first. */
 export async function readFileRange(
   file: FileHandle,
   position: number,
@@ -48,7 +50,7 @@ export async function readFileRange(
   return buffer.subarray(0, filled);
 }
 
-/** The first `size` bytes of a file. */
+/** Streams the first `size` bytes of a file. */
 export async function* readFileChunks(
   path: string,
   size: number,
@@ -58,22 +60,25 @@ export async function* readFileChunks(
   for (let at = 0; at < size; at += READ_CHUNK) yield await readFileRange(file, at, Math.min(READ_CHUNK, size - at));
 }
 
-/** Makes the names in a folder durable; syncing a new file does not do that for its name. */
+/** Makes a directory's entries durable. Syncing a new file makes its contents durable, but not its name. */
 export async function syncDirectory(path: string): Promise<void> {
   await using directory = await open(path, 'r');
   await directory.sync();
 }
 
-/** A server that was killed leaves its Unix socket behind. One that still answers is left alone. */
+/** Removes a Unix socket that a killed server left behind. A socket that still accepts connections is kept. */
 export async function removeStaleSocket(path: string): Promise<void> {
   if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
   const error = await new Promise((resolve) => {
-    const probe = connect(path, () => resolve(void probe.destroy())).once('error', resolve);
+    const probe = connect(path, () => {
+      probe.destroy();
+      resolve(undefined);
+    }).once('error', resolve);
   });
   if (hasErrno(error, 'ECONNREFUSED')) await rm(path, { force: true });
 }
 
-/** Where a program is on this process's PATH. */
+/** Finds a program on this process's PATH, and returns its absolute path. Relative entries of PATH are ignored. */
 export function findProgram(name: string): string | undefined {
   const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
   return candidates.map((directory) => join(directory, name)).find(isExecutable);

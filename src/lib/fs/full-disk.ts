@@ -1,14 +1,14 @@
 import { statfsSync } from 'node:fs';
 import { MiB } from '../units.ts';
 
-/** File systems refuse a write a little before their last block. */
+/** File systems start to refuse writes a little before their last block is used. */
 const MIN_FREE_BYTES = MiB;
-/** Root may use the blocks that are not available to others, but for those which ext4 keeps for itself. */
+/** Root may use the blocks that other users cannot, except for about this much, which ext4 reserves for itself. */
 const EXT4_RESERVED_BYTES = 16 * MiB;
-/** A process that has just failed to create its files may have given a few inodes back. */
+/** A process that has just failed to create its files may have freed a few inodes again. */
 const MIN_FREE_INODES = 8;
 
-/** Tells whether a file system is out of blocks or of inodes. One that counts neither is never full. */
+/** Tells whether a file system is out of blocks or inodes. One that reports neither count is never considered full. */
 export function isDiskFull(path: string): boolean {
   const { blocks, bfree, bavail, bsize, files, ffree } = statfsSync(path);
   const freeBytes = Math.max(bavail * bsize, process.getuid?.() === 0 ? bfree * bsize - EXT4_RESERVED_BYTES : 0);

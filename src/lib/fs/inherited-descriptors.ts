@@ -6,8 +6,9 @@ const CLOSE_ON_EXEC = 0o2000000;
 let devNull: number | undefined;
 
 /**
- * The descriptors that a child would get unasked. Node opens none such, but a native module may, and a process may be
- * started with some. Where there is no /proc, as on macOS, Node closes them itself.
+ * Lists the file descriptors that are not close-on-exec, which a child process would inherit. Node opens no such
+ * descriptor, but a native module may, and a process may be started with some. The list is empty on systems without
+ * /proc, such as macOS, where Node closes them itself.
  */
 export function listInheritableDescriptors(): number[] {
   const names = tryOrError(() => readdirSync('/proc/self/fdinfo'));
@@ -18,7 +19,10 @@ export function listInheritableDescriptors(): number[] {
   });
 }
 
-/** Extends a child's `stdio` to put /dev/null in the place of each of `descriptors`, since Node cannot have them closed. */
+/**
+ * Extends a child's `stdio` option so that each of `descriptors` refers to /dev/null in the child. Node has no way to
+ * close a descriptor for a child, so it is replaced instead.
+ */
 export function maskDescriptors<Entry>(
   stdio: readonly Entry[],
   descriptors: readonly number[],

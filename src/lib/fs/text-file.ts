@@ -5,29 +5,41 @@ import { openDescriptor } from './files.ts';
 
 export const MAX_TEXT_FILE_SIZE = MiB;
 
-/** A config or a file that one names, as an editor on any system may have saved it. */
+/** Reads a config file, or a file that a config names. Accepts UTF-8 and UTF-16, and converts line endings to `\n`. */
 export function readTextFile(path: string): string {
   try {
     using file = openDescriptor(path, 'r');
     const buffer = Buffer.allocUnsafe(MAX_TEXT_FILE_SIZE + 1);
     let length = 0;
-    for (let got = 1; got > 0 && length < buffer.length; length += got)
-      got = readSync(file.fd, buffer, length, buffer.length - length, null);
+    while (length < buffer.length) {
+      const bytesRead = readSync(file.fd, buffer, length, buffer.length - length, null);
+      if (bytesRead === 0) break;
+      length += bytesRead;
+    }
     return decodeTextFile(buffer.subarray(0, length));
   } catch (error) {
-    const why = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
-    throw new KilnError(Code.INVALID_ARGUMENT, `cannot read ${path}: ${why}`);
+    const reason = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
+    throw new KilnError(Code.INVALID_ARGUMENT, `cannot read ${path}: ${reason}`);
   }
 }
 
-/** YAML starts with ASCII, so without a byte-order mark a zero byte gives UTF-16 away. */
+/** Decodes a text file's bytes as `readTextFile` does. Throws if they are too many, or are not text. */
 export function decodeTextFile(bytes: Buffer): string {
-  if (bytes.length > MAX_TEXT_FILE_SIZE) throw new Error(`it is larger than ${formatSize(MAX_TEXT_FILE_SIZE)}`);
-  const start = bytes.toString('hex', 0, 2);
-  const encoding = /^(fffe|..00)$/.test(start) ? 'utf-16le' : /^(feff|00..)$/.test(start) ? 'utf-16be' : 'utf-8';
+  if (bytes.length > MAX_TEXT_FILE_SIZE) {
+    throw new Error(`it is larger than ${formatSize(MAX_TEXT_FILE_SIZE)}, which is a fixed limit`);
+  }
+  const encoding = detectEncoding(bytes);
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\r\n?/g, '\n');
   } catch {
     throw new Error('it is not UTF-8 or UTF-16 text; save it as UTF-8');
   }
+}
+
+/** A YAML file starts with an ASCII character, so even without a byte-order mark, a zero byte there means UTF-16. */
+function detectEncoding(bytes: Buffer): string {
+  const firstTwoBytes = bytes.toString('hex', 0, 2);
+  if (/^(fffe|..00)$/.test(firstTwoBytes)) return 'utf-16le';
+  if (/^(feff|00..)$/.test(firstTwoBytes)) return 'utf-16be';
+  return 'utf-8';
 }

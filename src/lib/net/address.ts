@@ -1,8 +1,8 @@
 import { invalidArgument, quoteAddress } from '../errors.ts';
 
 /**
- * Reads a gRPC server's address: `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https. Only a
- * scheme says whether it is TLS.
+ * Parses a gRPC server's address: `HOST:PORT`, `unix:PATH`, or a URL whose scheme is grpc, grpcs, http or https.
+ * `secure` tells whether the scheme asks for TLS, and is undefined if there is no scheme.
  */
 export function parseServerAddress(address: string): { target: string; secure?: boolean } {
   if (address.startsWith('unix:')) return { target: address };

@@ -15,17 +15,17 @@ export function formatHostAndPort(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
 
-/** An IPv6 address has them in a URL. */
+/** Removes the brackets that surround an IPv6 address in a URL. */
 export function stripIpv6Brackets(host: string): string {
   return host.replace(/^\[(.*)\]$/, '$1');
 }
 
-/** How this machine reaches a server that listens on `host`, which may stand for every address. */
+/** Returns the host at which this machine can reach a server that listens on `host`, which may be a wildcard address. */
 export function toConnectableHost(host: string): string {
   return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
 }
 
-/** Port 0 takes any that is free. */
+/** A TCP address to listen on. Port 0 lets the system choose a free port. */
 export interface TcpAddress {
   readonly host: string;
   readonly port: number;
@@ -42,7 +42,7 @@ export function parseListenAddress(text: string): ListenAddress {
   return { host, port: Number(port) };
 }
 
-/** A scheme, a host and perhaps a port. The web UI cannot be served below a path. */
+/** Parses the server's public URL. It may have no path, because the web UI can be served only from the root. */
 export function parsePublicUrl(text: string): string {
   const url = URL.parse(text);
   if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;

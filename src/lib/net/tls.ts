@@ -2,7 +2,7 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { Code, errorMessage, hasErrno, KilnError } from '../errors.ts';
 
-/** Paths of PEM files. With `clientCa`, a client must show a certificate that one of those in it signed. */
+/** The paths of a server's PEM files. With `clientCa`, a client must present a certificate signed by one of its CAs. */
 export interface ServerTlsFiles {
   readonly key: string;
   readonly cert: string;
@@ -22,13 +22,13 @@ export function readServerTls({ key, cert, clientCa }: ServerTlsFiles): ServerTl
   return { ...readKeyPair(key, cert), ca: clientCa === undefined ? undefined : readCertificates(clientCa) };
 }
 
-/* OpenSSL's errors name no file, and it takes some mistakes in silence, so each file is checked here. */
+/* Each file is validated here, because OpenSSL's errors do not name the file, and it accepts some mistakes silently. */
 
 export function readKeyPair(keyPath: string, certPath: string): KeyPair {
   const cert = readCertificates(certPath);
   const key = readPem(keyPath, 'a PEM private key with no passphrase', createPrivateKey);
   if (new X509Certificate(cert).checkPrivateKey(createPrivateKey(key))) return { key, cert };
-  throw new KilnError(Code.INVALID_ARGUMENT, `the key ${keyPath} is not that of the certificate ${certPath}`);
+  throw new KilnError(Code.INVALID_ARGUMENT, `the key ${keyPath} does not match the certificate ${certPath}`);
 }
 
 export function readCertificates(path: string): Buffer {
@@ -41,8 +41,8 @@ function readPem(path: string, expected: string, parse: (pem: Buffer) => unknown
     parse(pem);
     return pem;
   } catch (error) {
-    const unread = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
-    const why = error instanceof Error && 'syscall' in error ? unread : `it is not ${expected}`;
-    throw new KilnError(Code.INVALID_ARGUMENT, `cannot use ${path}: ${why}`);
+    const readFailure = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
+    const reason = error instanceof Error && 'syscall' in error ? readFailure : `it is not ${expected}`;
+    throw new KilnError(Code.INVALID_ARGUMENT, `cannot use ${path}: ${reason}`);
   }
 }

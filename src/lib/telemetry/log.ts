@@ -6,12 +6,12 @@ export type Logger = pino.Logger;
 
 type LineListener = (line: string) => void;
 
-/** Past this, lines that the reader of stderr has not taken are lost. */
+/** Log lines are dropped while more than this many bytes are waiting for the reader of stderr. */
 const MAX_BUFFERED_BYTES = 4 * MiB;
 
 const listenersByLogger = new WeakMap<Logger, Set<LineListener>>();
 
-/** Logs to stderr: lines for a person on a terminal, JSON otherwise. */
+/** Creates a logger. By default it writes to stderr: readable lines on a terminal, and JSON otherwise. */
 export function createLogger(level: LogLevel, destination: pino.DestinationStream = createStderrDestination()): Logger {
   const listeners = new Set<LineListener>([(line) => destination.write(line)]);
   const log = pino(
@@ -26,7 +26,7 @@ export function createLogger(level: LogLevel, destination: pino.DestinationStrea
   return log;
 }
 
-/** Passes on each line of JSON that `log`, which `createLogger` made, or a child of it writes. */
+/** Calls `listener` with each JSON line that `log` or a child of it writes. `log` must come from `createLogger`. */
 export function tapLog(log: Logger, listener: LineListener): Disposable {
   listenersByLogger.get(log)?.add(listener);
   return { [Symbol.dispose]: () => void listenersByLogger.get(log)?.delete(listener) };
@@ -34,7 +34,7 @@ export function tapLog(log: Logger, listener: LineListener): Disposable {
 
 function createStderrDestination(): pino.DestinationStream {
   const { stderr } = process;
-  // A closed pipe or a full disk loses log lines; it must not end the process.
+  // A closed pipe or a full disk loses log lines, but must not end the process.
   if (stderr.listenerCount('error') === 0) stderr.on('error', () => {});
   return {
     write: (line) =>

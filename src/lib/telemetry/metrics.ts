@@ -3,7 +3,7 @@ import { settlesWithin, systemClock } from '../clock.ts';
 import { SECOND } from '../units.ts';
 import { CounterFamily, type CounterSeries, HistogramFamily } from './series.ts';
 
-/** A label's values come from the code or the config, never from a caller, so that their number is bounded. */
+/** A series's labels. Their values must come from the code or the config, never from a caller, to bound cardinality. */
 export type Labels<Name extends string = string> = Readonly<Record<Name, string>>;
 
 export interface MetricSpec<Label extends string> {
@@ -20,16 +20,18 @@ export type TimingListener = (name: string, labels: Labels, ms: number) => void;
 
 export type MetricSamples = object[];
 
+/** The gauges that differ between a server's processes. The others read shared state, so only the primary reports them. */
 const PER_PROCESS_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
 
 /** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
 const READ_TIMEOUT = 3 * SECOND;
 
-/** One server's metrics. Parts of one kind may each declare the same metric, which then adds theirs up. */
+/** One server's metrics. Several components may declare the same metric, and their values are then summed. */
 export class Metrics {
   readonly registry = new Registry();
-  /** Is told of each duration, for a sink that does its own summing. */
+  /** Receives each observed duration, for a sink such as StatsD that aggregates durations itself. */
   onTiming: TimingListener | undefined;
+  /** Set in the primary process of a server that has several, to fetch the samples of the others. */
   collectFromOtherProcesses: (() => Promise<MetricSamples[]>) | undefined;
   readonly #readers = new Map<string, GaugeReader<string>[]>();
 
@@ -37,19 +39,19 @@ export class Metrics {
     return this.#getOrCreate(spec, (options) => new Counter(options));
   }
 
-  /** A counter for a hot path. The caller looks up each set of labels once, and then adds to a plain number. */
+  /** Declares a counter for a hot path. The caller looks up each series once, and then increments a plain number. */
   counterSeries<Label extends string>(spec: MetricSpec<Label>): (labels: Labels<Label>) => CounterSeries {
     const family = this.#getOrCreate(spec, () => this.#register(new CounterFamily(spec)));
     return (labels) => family.series(labels);
   }
 
-  /** A histogram in seconds, with these upper bounds in milliseconds. */
+  /** Declares a histogram of durations. Its bounds and observations are in milliseconds, and it reports seconds. */
   timer<Label extends string = never>(spec: MetricSpec<Label>, boundsMs: readonly number[]): Timer<Label> {
     const series = this.timerSeries(spec, boundsMs);
     return (labels, ms) => series(labels)(ms);
   }
 
-  /** The same for a hot path. The caller looks up each set of labels once, and keeps the function that it gets. */
+  /** Declares a `timer` for a hot path. The caller looks up each series once, and keeps the function that it gets. */
   timerSeries<Label extends string>(
     spec: MetricSpec<Label>,
     boundsMs: readonly number[],
@@ -64,6 +66,7 @@ export class Metrics {
     };
   }
 
+  /** Declares a gauge whose value is obtained from `read` at each scrape. */
   gauge<Label extends string = never>(spec: MetricSpec<Label>, read: GaugeReader<Label>): void {
     const readers = this.#readers.get(spec.name) ?? [];
     this.#readers.set(spec.name, readers);
@@ -71,21 +74,21 @@ export class Metrics {
     async function collect(this: Gauge): Promise<void> {
       const readings = await Promise.all(readers.map(readWithTimeout));
       this.reset();
-      // With no labels, a reset leaves a 0 that nobody measured.
+      // Resetting a gauge that has no labels leaves a sample of 0, which would be reported as if it had been read.
       this.remove({});
       for (const [labels, value] of readings.flat()) this.inc(labels, value);
     }
     this.#getOrCreate(spec, (options) => new Gauge<string>({ ...options, collect }));
   }
 
-  /** Prometheus's page, with the samples of the server's other processes added in. */
+  /** Renders all metrics in Prometheus's text format, summed over the server's processes. */
   async render(): Promise<string> {
     if (!this.collectFromOtherProcesses) return this.registry.metrics();
     const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.collectFromOtherProcesses()]);
     return AggregatorRegistry.aggregate([own, ...others]).metrics();
   }
 
-  /** What is this process's alone. Other gauges read what all of them share. */
+  /** Collects the samples that this process adds to the primary's: counters, histograms and per-process gauges. */
   collectProcessSamples(): Promise<MetricSamples> {
     const own = this.registry
       .getMetricsAsArray()
@@ -93,7 +96,7 @@ export class Metrics {
     return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
   }
 
-  /** The sum of a metric's samples that have these labels, or undefined if there are none. */
+  /** Returns the sum of a metric's samples that have these labels, or undefined if there are none. */
   async read(name: string, labels: Labels = {}, suffix = ''): Promise<number | undefined> {
     const { values = [] } = (await this.registry.getSingleMetric(name)?.get()) ?? {};
     const samples = values.filter(
@@ -104,7 +107,7 @@ export class Metrics {
     return samples.length > 0 ? samples.reduce((sum, { value }) => sum + value, 0) : undefined;
   }
 
-  /** The registry asks a metric only for its name, type and samples, though its types admit only its own classes. */
+  /** The cast is safe: the registry needs only a name, a type and `get`, though its types admit only its own classes. */
   #register<Family extends CounterFamily | HistogramFamily>(family: Family): Family {
     this.registry.registerMetric(family as unknown as Metric);
     return family;
@@ -129,7 +132,8 @@ export function registerProcessMetrics(metrics: Metrics): void {
   const resident = { name: 'kiln_process_resident_bytes', help: "The server process's resident memory." } as const;
   metrics.gauge(resident, () => process.memoryUsage.rss());
   let before = performance.eventLoopUtilization();
-  const help = 'The share of the time since the last reading for which the event loop was busy. At 1, it is the limit.';
+  const help =
+    'The fraction of time since the last scrape that the event loop was busy. At 1, the process is saturated.';
   metrics.gauge({ name: 'kiln_process_busy_ratio', help }, () => {
     const since = before;
     before = performance.eventLoopUtilization();

@@ -1,8 +1,8 @@
 import { SECOND } from '../units.ts';
 
 /*
- * Metrics whose series are plain numbers, which become samples only when they are read. prom-client's own hash and
- * validate the labels at every update, which costs more than the rest of a small call's bookkeeping.
+ * Counters and histograms whose series are plain numbers, which become samples only when they are scraped. The classes
+ * of prom-client hash and validate the labels at every update, which is too costly for the cache's small calls.
  */
 
 type LabelValues = Readonly<Record<string, string>>;
@@ -51,7 +51,7 @@ export interface CounterSeries {
   value: number;
 }
 
-/** A series appears once it has counted something. */
+/** A counter. Each series is reported only once it is above zero. */
 export class CounterFamily extends Family<CounterSeries> {
   readonly type = 'counter';
 
@@ -65,7 +65,7 @@ export class CounterFamily extends Family<CounterSeries> {
 }
 
 class HistogramSeries {
-  /** The count in each bucket alone. The last bucket has no upper bound. */
+  /** The count in each bucket, not cumulative. The last bucket has no upper bound. */
   readonly counts: Float64Array;
   totalMs = 0;
   readonly #boundsMs: readonly number[];
@@ -83,7 +83,7 @@ class HistogramSeries {
   }
 }
 
-/** Observes milliseconds, and reports seconds. */
+/** A histogram that observes milliseconds and reports seconds. */
 export class HistogramFamily extends Family<HistogramSeries> {
   readonly type = 'histogram';
   readonly #boundsMs: readonly number[];

@@ -1,7 +1,7 @@
 import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
 
-/** Where a part reports. Each server has its own metrics, so several can live in one process. */
+/** The logger and metrics that a component reports to. Each server has its own, so several can run in one process. */
 export interface Telemetry {
   readonly log: Logger;
   readonly metrics: Metrics;
