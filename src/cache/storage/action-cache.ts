@@ -1,20 +1,24 @@
 import type { Digest } from '../../protocol/digest.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 
+/** Why a stored result is reported as a miss. */
 export type MissReason = 'outputs-evicted' | 'purged';
 
 export interface ActionKey {
   readonly instance: string;
   readonly digest: Digest;
-  /** Is told when there is a result, and it is not served. */
+  /** Called when a result is stored but is not served. It is not called for an ordinary miss. */
   readonly onMiss?: (reason: MissReason) => void;
 }
 
-/** Results by action. Instances are kept apart, and a failure to look is an error, never a miss. */
+/**
+ * Stores an `ActionResult` for each action digest and instance. A lookup that fails throws, and is never reported as a
+ * miss. test/cache/storage/contracts.ts has the suite that every implementation passes.
+ */
 export interface ActionCache {
-  /** Counts as a use of the entry. */
+  /** Returns the result, or undefined on a miss. A hit counts as an access, which delays the entry's eviction. */
   get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined>;
 
-  /** Replaces any earlier result. */
+  /** Stores a result, replacing any earlier one. */
   put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void>;
 }

@@ -2,21 +2,26 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import type { Digest, UnsizedDigest } from '../../protocol/digest.ts';
 import type { BlobStore } from './blob-store.ts';
 
-/** A `BlobStore` as a config names one: with what layers, indexes and cleanup need besides. */
+/**
+ * A storage that the config can name: a `BlobStore` with the extra operations that layers, indexes and cleanup need.
+ */
 export interface StorageBackend extends BlobStore {
   readonly maxBlobSize: number;
 
-  /** The size of the blob that has this hash, from a store that can tell. The blob may be on its way in or out. */
+  /**
+   * Looks up a blob's size by its hash alone. Only some backends support this. An answer does not prove that the blob
+   * can be read, since it may be in the middle of being written or removed.
+   */
   readonly findSize?: (hash: UnsizedDigest) => Promise<number | undefined>;
 
-  /** A blob that is not there counts as removed. */
+  /** Removes blobs. It is not an error if one is absent. */
   remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void>;
 
-  /** Every blob, in no order and perhaps more than once. */
+  /** Yields every stored digest, in no particular order and possibly more than once. */
   list(signal?: AbortSignal): AsyncIterable<Digest>;
 }
 
-/** For a store that decides for itself what it keeps, and so can be neither listed nor cleaned. */
+/** Adapts a store that does its own eviction. The backend's `list` and `remove` throw UNIMPLEMENTED. */
 export function createSelfManagedBackend(
   store: BlobStore,
   name: string,

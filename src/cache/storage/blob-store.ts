@@ -5,48 +5,50 @@ import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 
-/** A blob's bytes; undefined if it is not stored; or why it could not be read. */
+/** The result of reading one blob in a batch: its bytes, undefined if it is not stored, or the error. */
 export type ReadOutcome = Uint8Array | undefined | KilnError;
 
-/** Undefined once the blob is stored, or why it is not. */
+/** The result of writing one blob in a batch: undefined on success, or the error. */
 export type WriteOutcome = undefined | KilnError;
 
 export interface ReadOptions {
-  /** Must lie inside the blob. Without it, all of the blob. */
+  /** The bytes to read, which must lie inside the blob. The default is the whole blob. */
   range?: ByteRange;
   signal?: AbortSignal;
 }
 
 /**
- * Blobs by digest. Every implementation promises:
+ * A content-addressable store. Every implementation guarantees the following, and passes the suite in
+ * test/cache/storage/contracts.ts:
  *
- * - A write that resolves is as durable as the store is; one that fails leaves nothing to be seen.
- * - Finding, reading or writing a blob counts as a use of it, and puts off its eviction.
- * - A store that cannot tell whether it has a blob fails with UNAVAILABLE. It never reports a false miss.
+ * - A write that resolves is as durable as the underlying storage. A write that fails leaves nothing visible.
+ * - Finding, reading or writing a blob counts as an access, which delays its eviction.
+ * - A store that cannot tell whether it has a blob throws UNAVAILABLE. It never reports a false miss.
  */
 export interface BlobStore {
+  /** Present if the store can split blobs into chunks and splice chunks into blobs. */
   readonly chunking?: ChunkingSupport;
 
-  /** All of a blob as one zstd frame, from a store that may have it so already. */
+  /** Streams a whole blob as one zstd frame. Present if the store may be able to do that without compressing again. */
   readonly readZstd?: (digest: Digest, signal?: AbortSignal) => AsyncIterable<Uint8Array>;
 
-  /** Those of `digests` that are not stored, in their order. */
+  /** Returns the digests that are not stored, in the order given. */
   findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]>;
 
-  /** Throws NOT_FOUND if the blob is not stored. */
+  /** Streams a blob's bytes. Throws NOT_FOUND if the blob is not stored. */
   read(digest: Digest, options?: ReadOptions): AsyncIterable<Uint8Array>;
 
-  /** One outcome for each digest. The caller bounds their total size. */
+  /** Reads blobs into memory, and returns an outcome for each digest. The caller must bound their total size. */
   readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]>;
 
-  /** May resolve without reading all of the stream, if the blob is stored already. */
+  /** Stores a blob. If it is already stored, this may resolve without consuming the whole stream. */
   write(blob: BlobStream, signal?: AbortSignal): Promise<void>;
 
-  /** One outcome for each blob. */
+  /** Stores blobs, and returns an outcome for each. */
   writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]>;
 }
 
-/** Stores every one of `blobs`, or throws the first failure. */
+/** Like `writeMany`, but throws the first failure. */
 export async function writeBlobs(store: BlobStore, blobs: readonly Blob[], signal?: AbortSignal): Promise<void> {
   if (blobs.length === 0) return;
   const failure = (await store.writeMany(blobs, signal)).find((outcome) => outcome !== undefined);
@@ -67,13 +69,13 @@ export async function readBlobs(
 }
 
 export interface ReadMessageOptions {
-  /** Names the digest in errors. */
+  /** The name of the request field that holds the digest, for error messages. */
   field: string;
   maxSize: number;
   signal?: AbortSignal;
 }
 
-/** The message that a blob holds, or undefined if the blob is not stored. */
+/** Reads and decodes a protobuf message. Returns undefined if the blob is not stored. */
 export async function readMessage<Schema extends DescMessage>(
   store: BlobStore,
   schema: Schema,
@@ -85,7 +87,11 @@ export async function readMessage<Schema extends DescMessage>(
   return bytes && decodeMessage(schema, bytes, options.field);
 }
 
+/** Throws INVALID_ARGUMENT if the digest is of a message that is too large to decode. */
 export function assertMessageSize({ size }: Digest, { field, maxSize }: ReadMessageOptions): void {
-  if (size > maxSize)
-    throw invalidArgument(field, `a message of ${size} bytes is over the limit message-size (${maxSize})`);
+  if (size <= maxSize) return;
+  throw invalidArgument(
+    field,
+    `a message of ${size} bytes is over the limit of ${maxSize} (raise it with --limit message-size=SIZE)`,
+  );
 }

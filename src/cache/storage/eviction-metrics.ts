@@ -3,7 +3,10 @@ import { DAY, HOUR, MINUTE } from '../../lib/units.ts';
 
 const AGE_BUCKETS = [MINUTE, 10 * MINUTE, HOUR, 3 * HOUR, 12 * HOUR, DAY, 3 * DAY, 7 * DAY, 30 * DAY];
 
-/** Returns what to call for each value that goes for lack of room, with the time since its last use. */
+/**
+ * Registers the eviction metrics. Returns a function to call for each evicted value, with the time since its last
+ * access.
+ */
 export function createEvictionRecorder(metrics: Metrics, retentionMs: number): (idleMs: number) => void {
   const evictions = metrics.counterSeries({
     name: 'kiln_store_evictions_total',
@@ -17,7 +20,8 @@ export function createEvictionRecorder(metrics: Metrics, retentionMs: number): (
     AGE_BUCKETS,
   )({});
   return (idleMs) => {
-    (idleMs < retentionMs ? early : normal).value++;
+    const counter = idleMs < retentionMs ? early : normal;
+    counter.value++;
     observeAge(idleMs);
   };
 }

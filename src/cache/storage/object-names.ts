@@ -3,17 +3,22 @@ import { tryOrError } from '../../lib/results.ts';
 import { type Digest, parseDigest } from '../../protocol/digest.ts';
 import { findDigestFunction } from '../../protocol/digest-function.ts';
 
-/** Empty for a function that a hash's length tells, which leaves BuildGrid's names as they are. */
+/**
+ * Returns a suffix such as `.blake3` for a digest function that cannot be inferred from the hash's length. Other
+ * functions get none, which keeps their names compatible with BuildGrid's.
+ */
 export function formatFunctionSuffix({ fn }: Digest): string {
   return fn.inferred ? '' : `.${fn.name}`;
 }
 
-/** `HASH_SIZE`, as BuildGrid names a blob in S3 and Redis. */
+/** Returns `HASH_SIZE`, the name that BuildGrid gives a blob in S3 and Redis. */
 export function formatObjectName(digest: Digest): string {
   return `${digest.hash}_${digest.size}${formatFunctionSuffix(digest)}`;
 }
 
-/** Undefined for a name that is not a blob's. A bucket or a database may hold other things too. */
+/**
+ * Parses an object name. Returns undefined for any other string, since a bucket or database may hold other data too.
+ */
 export function parseObjectName(name: string): Digest | undefined {
   const [, hash, size, suffix] = /^([0-9a-f]+)_(0|[1-9]\d{0,14})(?:\.(\w+))?$/.exec(name) ?? [];
   if (!hash || !size) return undefined;

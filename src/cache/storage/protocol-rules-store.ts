@@ -8,8 +8,8 @@ import type { BlobStore, ReadOptions, ReadOutcome, WriteOutcome } from './blob-s
 const NO_BYTES = new Uint8Array(0);
 
 /**
- * Answers what the protocol settles from a digest alone, so that no backend has to: the empty blob is always there,
- * and a blob over the advertised size is refused.
+ * Applies the protocol's rules that depend only on a digest, so that backends need not: the empty blob always exists,
+ * and a blob over the advertised maximum size is rejected.
  */
 export class ProtocolRulesStore implements BlobStore {
   readonly chunking: ChunkingSupport | undefined;
@@ -28,8 +28,8 @@ export class ProtocolRulesStore implements BlobStore {
       split: async (digest, signal) => (isEmptyDigest(digest) ? [] : chunking.split(digest, signal)),
       async splice(digest, chunks, signal) {
         if (digest.size > maxBlobSize) throw blobTooLargeError(digest, maxBlobSize);
-        if (!isEmptyDigest(digest) || chunks.some(({ size }) => size > 0))
-          await chunking.splice(digest, chunks, signal);
+        const isEmpty = isEmptyDigest(digest) && chunks.every(({ size }) => size === 0);
+        if (!isEmpty) await chunking.splice(digest, chunks, signal);
       },
     };
   }
@@ -53,6 +53,7 @@ export class ProtocolRulesStore implements BlobStore {
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     if (blob.digest.size > this.#maxBlobSize) throw blobTooLargeError(blob.digest, this.#maxBlobSize);
+    // The empty blob is not stored, but its stream is still consumed to verify it.
     if (isEmptyDigest(blob.digest)) await concatChunks(blob.chunks);
     else await this.#store.write(blob, signal);
   }
@@ -71,7 +72,10 @@ export class ProtocolRulesStore implements BlobStore {
 
 async function* emptyStream(): AsyncGenerator<Uint8Array> {}
 
-/** Answers each item from `known` where that has an answer, and the rest with one call of `ask`. */
+/**
+ * Returns an answer for each item, in order. Items that `answerLocally` cannot answer go to `delegate` in one call.
+ * A local answer is wrapped in an array, because undefined can itself be an answer.
+ */
 async function answerOrDelegate<Item, Answer>(
   items: readonly Item[],
   answerLocally: (item: Item) => [Answer] | undefined,

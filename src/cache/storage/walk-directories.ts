@@ -8,14 +8,14 @@ import { assertMessageSize, type BlobStore, readBlobs } from './blob-store.ts';
 
 export interface VisitedDirectory {
   readonly digest: Digest;
-  /** The encoded `Directory`. It is undefined if that is not stored, and what lies below it is then unknown. */
+  /** The encoded `Directory`. If it is not stored, this is undefined and its subtree is not visited. */
   readonly directory: Uint8Array | undefined;
 }
 
 export interface WalkDirectoriesOptions {
   limits: TreeLimits;
   signal?: AbortSignal;
-  /** Several trees that share a budget count as one. */
+  /** Pass one budget to several walks to apply the limits to their total. */
   budget?: TreeBudget;
 }
 
@@ -23,8 +23,8 @@ const READ_BATCH_LIMITS = { maxCount: 1000, maxBytes: 2 * MiB, getSize: (digest:
 const CHILDREN_PER_YIELD = 500;
 
 /**
- * Yields every distinct directory from `root` down, once each. It reads a level at a time, in an order that never varies,
- * and lets other calls run as it goes.
+ * Yields each distinct directory under `root` once, breadth first and in a deterministic order. It yields to the event
+ * loop as it goes, and throws if the tree exceeds its limits.
  */
 export async function* walkDirectories(
   store: Pick<BlobStore, 'readMany'>,

@@ -13,7 +13,7 @@ import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type CdcParams, chunkByContent } from '../../protocol/fastcdc.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
 
-/* Large files, moved as chunks so that only those travel which the other side lacks. */
+/* Transfers large files as content-defined chunks, so that only the chunks that the other side lacks are sent. */
 
 interface LargeFile {
   readonly digest: Digest;
@@ -28,13 +28,13 @@ interface FileChunk {
 
 const BATCH_LIMITS = { maxCount: 100, maxBytes: 8 * MiB, getSize: ({ digest }: { digest: Digest }) => digest.size };
 const MAX_CONCURRENT_BATCHES = 2;
-/** A store with no room cannot split a blob, and can still serve it. */
+/** After these errors the blob is transferred whole. For example, a full store cannot split a blob but can serve it. */
 const FALLBACK_CODES = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
 
-/** Where this process has seen chunks. The file may have changed or gone since, so each is checked when it is used. */
+/** The local files in which this process has seen chunks. A file may have changed since, so every read is verified. */
 const localChunks = new LRUCache<string, FileChunk>({ max: 100_000 });
 
-/** Resolves to false if the file must be sent whole. */
+/** Uploads the chunks that the CAS lacks, and splices them. Returns false if the caller must upload the file whole. */
 export async function uploadInChunks(
   blobs: BlobStore,
   { digest, path }: LargeFile,
@@ -45,6 +45,7 @@ export async function uploadInChunks(
   const fileChunks = await splitFile(digest.fn, { path, size: digest.size }, params, signal);
   const chunks = fileChunks.map((chunk) => chunk.digest);
   const missing = new Set((await blobs.findMissing(uniqueDigests(chunks), signal)).map(formatDigest));
+  // Deleting from the set selects only the first occurrence of a repeated chunk.
   const unsent = fileChunks.filter((chunk) => missing.delete(formatDigest(chunk.digest)));
   await forEachConcurrently(splitIntoBatches(unsent, BATCH_LIMITS), MAX_CONCURRENT_BATCHES, async (batch) =>
     writeBlobs(
@@ -56,7 +57,10 @@ export async function uploadInChunks(
   return tryChunkedTransfer(blobs.chunking?.splice(digest, chunks, signal));
 }
 
-/** Takes what it can from files that were fetched before, and from the one that it replaces. Resolves to false if it must come whole. */
+/**
+ * Downloads a file, reusing chunks from earlier downloads and from the file that it replaces. Returns false if the
+ * caller must download the file whole.
+ */
 export async function downloadInChunks(
   blobs: BlobStore,
   { digest, path }: LargeFile,
@@ -69,13 +73,13 @@ export async function downloadInChunks(
   const tempPath = join(dirname(path), `.${randomUUID()}.part`);
   const download = async (): Promise<void> => {
     const chunks = (await blobs.chunking?.split(digest, signal)) ?? [];
-    if (existing)
-      (await splitFile(digest.fn, { path, size: existing.size }, params, signal).catch(() => [])).forEach(
-        rememberChunk,
-      );
+    if (existing) {
+      const oldChunks = await splitFile(digest.fn, { path, size: existing.size }, params, signal).catch(() => []);
+      for (const chunk of oldChunks) rememberChunk(chunk);
+    }
     await using file = await open(tempPath, 'w', existing?.mode);
-    for await (const data of verifyStream(digest, readChunks(blobs, chunks, signal)).chunks)
-      await writeFully(file, data);
+    const verified = verifyStream(digest, readChunks(blobs, chunks, signal));
+    for await (const data of verified.chunks) await writeFully(file, data);
     await rename(tempPath, path);
     let offset = 0;
     for (const chunk of chunks) {
@@ -86,6 +90,7 @@ export async function downloadInChunks(
   return tryChunkedTransfer(download()).finally(() => rm(tempPath, { force: true }));
 }
 
+/** Yields the chunks' bytes in order, from local files where possible and otherwise from the CAS. */
 async function* readChunks(
   blobs: BlobStore,
   chunks: readonly Digest[],
@@ -96,7 +101,7 @@ async function* readChunks(
     const missing = batch.filter((digest) => !found.get(digest));
     for (const [digest, data] of zip(missing, await readBlobs(blobs, missing, signal))) found.set(digest, data);
     for (const data of found.values()) {
-      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk has left the CAS');
+      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of the blob is missing from the CAS');
       yield data;
     }
   }
@@ -137,7 +142,7 @@ async function readLocalChunk(digest: Digest): Promise<Uint8Array | undefined> {
   );
 }
 
-/** Where chunks fail, the whole blob may still do. */
+/** Returns false if the transfer failed in a way that a transfer of the whole blob might not. */
 async function tryChunkedTransfer(transfer: Promise<void> | undefined): Promise<boolean> {
   try {
     await transfer;

@@ -7,20 +7,20 @@ import { checkTreeSize, TreeBudget, type TreeLimits } from '../../protocol/tree.
 import { assertMessageSize, type BlobStore, readBlobs } from '../storage/blob-store.ts';
 import { type DirectoryListing, type InputFile, parseDirectoryListing } from './listing.ts';
 
-/** A checked directory. One that occurs many times in a tree is one object. */
+/** A validated directory of an input tree. Identical directories share one object. */
 export interface InputDirectory extends Pick<DirectoryListing, 'files' | 'links' | 'properties'> {
   readonly directories: readonly { readonly name: string; readonly directory: InputDirectory }[];
-  /** Entries in and below it, with a repeated folder counted each time. */
+  /** The number of entries in the whole subtree. A repeated directory counts once for each occurrence. */
   readonly entries: number;
-  /** Levels of folders below it. */
+  /** The number of directory levels below this one. */
   readonly depth: number;
 }
 
 export interface InputTree {
   readonly root: InputDirectory;
-  /** The files of each distinct folder. */
+  /** The files of every distinct directory. */
   readonly files: readonly InputFile[];
-  /** Directories that are not in the CAS. They stand in the tree as empty folders. */
+  /** Directories that are not in the CAS. They appear in the tree as empty directories. */
   readonly missing: readonly Digest[];
 }
 
@@ -34,13 +34,13 @@ export const EMPTY_INPUT_DIRECTORY: InputDirectory = {
 };
 
 const MAX_CACHE_BYTES = 96 * MiB;
-/** About what an entry takes on the heap, beyond its text. */
+/** An estimate of the heap that a decoded entry takes, apart from its strings. */
 const ENTRY_OVERHEAD_BYTES = 300;
 const READ_BATCH_LIMITS = { maxCount: 1000, maxBytes: 2 * MiB, getSize: (digest: Digest) => digest.size };
 
 type BlobReader = Pick<BlobStore, 'readMany'>;
 
-/** Fetches input trees. Most of one action's directories were the last action's too, so it keeps them, decoded. */
+/** Loads input trees from the CAS. It caches decoded directories, because consecutive actions share most of theirs. */
 export class InputTreeLoader {
   readonly #limits: TreeLimits;
   readonly #listings = new LRUCache<string, DirectoryListing>({ maxSize: MAX_CACHE_BYTES });
@@ -49,13 +49,13 @@ export class InputTreeLoader {
     this.#limits = limits;
   }
 
-  /** Refuses a tree that is malformed, or too large once expanded, before any of it is on disk. */
+  /** Loads the tree under `root`. Throws if it is malformed, or would exceed the limits when written to disk. */
   async load(blobs: BlobReader, root: Digest, signal: AbortSignal): Promise<InputTree> {
     const { listings, missing } = await this.#walk(blobs, root, signal);
     const built = new Map<string, InputDirectory>();
     const build = (digest: Digest, level: number): InputDirectory => {
       const key = formatDigest(digest);
-      // Before as well as after, or a chain of any length would be followed to its end.
+      // Check the depth before recursing as well, or a very deep chain of directories would be followed to its end.
       checkTreeSize(this.#limits, { entries: 0, depth: level });
       const directory = built.get(key) ?? toInputDirectory(listings.get(key), (child) => build(child, level + 1));
       checkTreeSize(this.#limits, { entries: directory.entries, depth: level + directory.depth });
@@ -63,13 +63,13 @@ export class InputTreeLoader {
       return directory;
     };
     const rootDirectory = build(root, 0);
-    // `flatMap` takes several times as long.
+    // This loop is faster than `flatMap`.
     const files: InputFile[] = [];
     for (const directory of built.values()) for (const file of directory.files) files.push(file);
     return { root: rootDirectory, files, missing };
   }
 
-  /** Every distinct directory from `root` down, a level at a time. */
+  /** Fetches each distinct directory under `root`, breadth first. */
   async #walk(
     blobs: BlobReader,
     root: Digest,

@@ -4,11 +4,12 @@ import { type Directory, DirectorySchema, type NodeProperties } from '../../prot
 import { countEntries } from '../../protocol/tree.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 
+/** What identifies a file in a worker's input cache. */
 export interface FileContent {
   readonly digest: Digest;
-  /** Hard links share a mode, so this is part of what a worker caches. */
+  /** Hard links share their mode, so a worker caches executable and non-executable copies separately. */
   readonly executable: boolean;
-  /** Those two as text. It is made once, since staging looks each file up several times. */
+  /** The digest and the executable bit as a map key. It is computed once, because staging looks it up several times. */
   readonly key: string;
 }
 
@@ -17,18 +18,20 @@ export interface InputFile extends FileContent {
   readonly properties: NodeProperties | undefined;
 }
 
-/** One `Directory`, decoded and checked. */
+/** A decoded and validated `Directory` message. */
 export interface DirectoryListing {
   readonly files: readonly InputFile[];
   readonly links: Directory['symlinks'];
   readonly children: readonly { readonly name: string; readonly digest: Digest }[];
   readonly properties: NodeProperties | undefined;
+  /** The number of files, symlinks and subdirectories directly in this directory. */
   readonly entries: number;
 }
 
+/** Decodes a `Directory`. Throws INVALID_ARGUMENT if it is malformed or has an unsafe or duplicate name. */
 export function parseDirectoryListing(digest: Digest, bytes: Uint8Array): DirectoryListing {
   const field = `directory ${formatDigest(digest)}`;
-  // A copy, or an unknown field of one small directory would keep all of the reply that it came in alive.
+  // Decode a copy. An unknown field is a view of the input, which would keep the whole batch response alive.
   const directory = decodeMessage(DirectorySchema, new Uint8Array(bytes), field);
   validateEntries(directory, field);
   return {
@@ -46,14 +49,17 @@ export function parseDirectoryListing(digest: Digest, bytes: Uint8Array): Direct
   };
 }
 
-/** Their order is not checked: it does no harm here, and some clients get it wrong. */
+/**
+ * Checks names and symlink targets. The protocol also requires sorted entries, which is not checked: the order does not
+ * matter here, and some clients get it wrong.
+ */
 function validateEntries({ files, directories, symlinks }: Directory, field: string): void {
   const seen = new Set<string>();
   for (const { name } of [...files, ...directories, ...symlinks]) {
     if (/^\.{0,2}$|[/\0]/.test(name)) throw invalidArgument(field, `${quote(name)} is not a file name`);
-    if (seen.has(name)) throw invalidArgument(field, `the name ${quote(name)} is there twice`);
+    if (seen.has(name)) throw invalidArgument(field, `the name ${quote(name)} appears twice`);
     seen.add(name);
   }
   const broken = symlinks.find(({ target }) => target === '' || target.includes('\0'));
-  if (broken) throw invalidArgument(field, `the link ${quote(broken.name)} has no valid target`);
+  if (broken) throw invalidArgument(field, `the target of the symlink ${quote(broken.name)} is empty or contains NUL`);
 }

@@ -13,15 +13,18 @@ import type { InputDirectory } from './input-tree.ts';
 import { computeFileDigest, downloadFiles, type LocalFile } from './transfers.ts';
 import { TreeBuilder } from './tree-builder.ts';
 
-/* A user's own folders, which unlike a worker's may hold anything already, and must not be harmed. */
+/*
+ * Reads and writes directories on a user's machine, for the CLI and the library. Unlike a worker's directories, these
+ * may already contain anything, and what is there must not be damaged.
+ */
 
 export interface ScannedDirectory {
-  /** The root first. */
+  /** The encoded `Directory` messages, with the root first. */
   readonly directories: readonly [Blob, ...Blob[]];
   readonly files: readonly LocalFile[];
 }
 
-/** Links are kept as links, never followed. */
+/** Hashes the files under `root`, and builds their `Directory` messages. Symlinks are recorded, and never followed. */
 export async function scanLocalDirectory(
   root: string,
   { fn, limits, signal }: { fn: DigestFunction; limits: TreeLimits; signal: AbortSignal },
@@ -53,16 +56,18 @@ export interface PlannedFile extends LocalFile {
   readonly executable?: boolean;
 }
 
-/** What is to be made on disk. Folders are listed before what is in them. */
+/** The directories, files and symlinks that a download creates. A directory is listed before its subdirectories. */
 export interface DownloadLayout {
   readonly directories: string[];
   readonly files: PlannedFile[];
   readonly links: { readonly path: string; readonly target: string }[];
 }
 
+/** Adds everything in `directory` to the layout, under `path`. */
 export function addToLayout(layout: DownloadLayout, directory: InputDirectory, path: string): void {
-  for (const { name, digest, executable } of directory.files)
+  for (const { name, digest, executable } of directory.files) {
     layout.files.push({ path: join(path, name), digest, executable });
+  }
   for (const { name, target } of directory.links) layout.links.push({ path: join(path, name), target });
   for (const child of directory.directories) {
     layout.directories.push(join(path, child.name));
@@ -70,7 +75,10 @@ export function addToLayout(layout: DownloadLayout, directory: InputDirectory, p
   }
 }
 
-/** A file that is there is replaced only by a whole, checked one, and nothing is written through a link. */
+/**
+ * Creates a layout on disk. Files are downloaded to temporary paths and then renamed, so an existing file is replaced
+ * only by a complete, verified one. Nothing is written through a symlink.
+ */
 export async function writeLayout(
   blobs: BlobStore,
   { directories, files, links }: DownloadLayout,
@@ -79,13 +87,15 @@ export async function writeLayout(
   for (const path of directories) {
     const stats = lstatSync(path, { throwIfNoEntry: false });
     if (!stats) await mkdir(path);
-    else if (!stats.isDirectory()) throw pathError(path, 'is in the way of a directory');
+    else if (!stats.isDirectory()) throw pathError(path, 'must be a directory, but is not; move or remove it');
   }
   for (const { path } of [...files, ...links]) {
-    if (lstatSync(path, { throwIfNoEntry: false })?.isDirectory())
-      throw pathError(path, 'is a directory, in the way of a file');
+    if (lstatSync(path, { throwIfNoEntry: false })?.isDirectory()) {
+      throw pathError(path, 'is a directory, but a file must be written there; move or remove it');
+    }
   }
   const tempFiles = files.map((file) => ({ ...file, final: file.path, path: createTempPath(file.path) }));
+  // Download each distinct blob once, and copy it to the other files that have the same contents.
   const sources = new Map(tempFiles.map((temp) => [formatDigest(temp.digest), temp]));
   try {
     const [missing] = await downloadFiles(blobs, [...sources.values()], signal);
@@ -105,7 +115,7 @@ export async function writeLayout(
     for (const { path } of tempFiles) await rm(path, { force: true });
     throw error;
   }
-  // Last, so that no file is written through one.
+  // Create symlinks last, so that no file is written through one.
   for (const { path, target } of links) {
     const temp = createTempPath(path);
     await symlink(target, temp);
@@ -117,7 +127,7 @@ function createTempPath(path: string): string {
   return join(dirname(path), `.kiln-${randomUUID()}`);
 }
 
-/** Whoever may read it may run it. */
+/** Grants execute permission to each class of user that has read permission. */
 function addExecuteBits(mode: number): number {
   return (mode & 0o777) | ((mode & 0o444) >> 2);
 }

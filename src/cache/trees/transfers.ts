@@ -12,7 +12,7 @@ import { type RetryPolicy, withRetries } from '../../transport/client/retry.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../storage/blob-store.ts';
 import { downloadInChunks, uploadInChunks } from './chunked-transfers.ts';
 
-/** A file on the worker's disk, and the blob that it holds or is to hold. */
+/** A file on the local disk, and the digest of what it contains or will contain. */
 export interface LocalFile {
   readonly digest: Digest;
   readonly path: string;
@@ -21,10 +21,10 @@ export interface LocalFile {
 const MAX_BATCHED_SIZE = MiB;
 const BATCH_LIMITS = { maxCount: 1000, maxBytes: 2 * MiB, getSize: ({ digest }: LocalFile) => digest.size };
 const MAX_CONCURRENT_TRANSFERS = 8;
-/** Up to here, sending it all costs less than asking what is missing. */
+/** An upload up to this total size skips FindMissingBlobs, because the extra round trip costs more than it can save. */
 const MAX_BYTES_WITHOUT_LOOKUP = 64 * KiB;
 
-/** Moves small files in batches and large ones as streams, several calls at once. */
+/** Transfers small files in batches and large files as streams, at bounded concurrency. */
 function transferFiles<File extends LocalFile>(
   files: readonly File[],
   handlers: { batch(files: File[]): Promise<void>; stream(file: File): Promise<void> },
@@ -38,7 +38,7 @@ function transferFiles<File extends LocalFile>(
   return forEachConcurrently(steps, MAX_CONCURRENT_TRANSFERS, (step) => step());
 }
 
-/** Writes each blob to its path. Returns the files whose blobs are not in the CAS. */
+/** Writes each file's blob to its path. Returns the files whose blobs are not in the CAS. */
 export async function downloadFiles<File extends LocalFile>(
   blobs: BlobStore,
   files: readonly File[],
@@ -67,7 +67,7 @@ export async function downloadFiles<File extends LocalFile>(
   return missing;
 }
 
-/** Stores the files and the messages that the CAS lacks. */
+/** Uploads the files and encoded messages that the CAS lacks. Each distinct blob is sent once. */
 export async function uploadMissingBlobs(
   { blobs, retry }: { blobs: BlobStore; retry: RetryPolicy },
   { files, messages }: { files: readonly LocalFile[]; messages: readonly Blob[] },
@@ -94,7 +94,7 @@ export async function uploadMissingBlobs(
       );
     },
   });
-  // Both end before a failure is thrown, since the caller then removes the files.
+  // Wait for both uploads before throwing a failure, because the caller then removes the files.
   await awaitAll([sendMessages, sendFiles]);
 }
 

@@ -8,10 +8,15 @@ import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema, SymlinkNodeSchema
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 
+/** A file or a symlink. */
 export type TreeLeaf = { readonly digest: Digest; readonly executable: boolean } | { readonly target: string };
 type DirectoryMap = Map<string, TreeLeaf | DirectoryMap>;
 
-/** Makes `Directory` messages from paths that come in any order. A path is its segments, with no `.` or `..`. */
+/**
+ * Builds `Directory` messages from paths that are added in any order. A path is an array of segments, with no `.` or
+ * `..`. Adding throws RESOURCE_EXHAUSTED if the tree exceeds its limits, and INVALID_ARGUMENT if a file and a directory
+ * collide.
+ */
 export class TreeBuilder {
   readonly #root: DirectoryMap = new Map();
   readonly #budget: TreeBudget;
@@ -24,9 +29,10 @@ export class TreeBuilder {
     this.#ensureDirectory(path);
   }
 
-  /** It takes the place of an earlier file or link. */
+  /** Adds a file or symlink and its parent directories. It replaces an earlier file or symlink at the same path. */
   add(path: readonly string[], leaf: TreeLeaf): void {
-    const [name, directory] = [path.at(-1), this.#ensureDirectory(path.slice(0, -1))];
+    const name = path.at(-1);
+    const directory = this.#ensureDirectory(path.slice(0, -1));
     if (name === undefined || directory.get(name) instanceof Map) throw pathConflictError(path);
     this.#budget.spend(1, path.length - 1);
     directory.set(name, leaf);
@@ -37,7 +43,9 @@ export class TreeBuilder {
     return node instanceof Map ? undefined : node;
   }
 
-  /** The directory at `path`, and then each distinct one below it. Undefined if there is no such directory. */
+  /**
+   * Encodes the directory at `path`, followed by each distinct directory below it. Returns undefined if there is none.
+   */
   build(fn: DigestFunction, path: readonly string[] = []): [Blob, ...Blob[]] | undefined {
     const top = this.#find(path);
     if (!(top instanceof Map)) return undefined;
@@ -81,5 +89,5 @@ export class TreeBuilder {
 }
 
 function pathConflictError(path: readonly string[]): KilnError {
-  return new KilnError(Code.INVALID_ARGUMENT, `${quote(path.join('/'))} is there both as a directory and as a file`);
+  return new KilnError(Code.INVALID_ARGUMENT, `${quote(path.join('/'))} is both a directory and a file`);
 }

@@ -6,9 +6,11 @@ import type { ActionEntryStore } from './entry-cache.ts';
 
 const MAX_MEMORY_BYTES = 512 * MiB;
 
+/** Creates an in-memory LRU store of at most `maxCount` entries and about `MAX_MEMORY_BYTES`. */
 export function createMemoryEntryStore(maxCount: number): ActionEntryStore {
   if (maxCount === 0) return { get: async () => undefined, put: async () => {} };
-  // Counted as a size, since `max` would set all of its room aside at once.
+  // LRUCache's `max` option preallocates all of its slots. To bound the count without it, give each entry a minimum
+  // size.
   const minEntrySize = Math.ceil(MAX_MEMORY_BYTES / maxCount);
   const values = new LRUCache<string, Uint8Array>({
     maxSize: minEntrySize * maxCount,
@@ -16,14 +18,19 @@ export function createMemoryEntryStore(maxCount: number): ActionEntryStore {
   });
   return {
     get: async (name) => values.get(name),
-    put: async (name, _, value) => void values.set(name, new Uint8Array(value)),
+    async put(name, _, value) {
+      values.set(name, new Uint8Array(value));
+    },
   };
 }
 
+/** Creates a store that keeps each entry as a Redis string, under the key that BuildGrid uses. */
 export function createRedisEntryStore(connection: RedisConnection, salt: string | undefined): ActionEntryStore {
   const prefix = salt ? `action-cache.${salt}.` : 'action-cache.';
   return {
     get: async (name) => (await connection.run((redis) => redis.getBuffer(prefix + name))) ?? undefined,
-    put: async (name, _, value) => void (await connection.run((redis) => redis.set(prefix + name, asBuffer(value)))),
+    async put(name, _, value) {
+      await connection.run((redis) => redis.set(prefix + name, asBuffer(value)));
+    },
   };
 }

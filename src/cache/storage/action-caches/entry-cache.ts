@@ -11,27 +11,30 @@ import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../blob-store.ts';
 import { formatObjectName } from '../object-names.ts';
 
-/** A place that keeps small values by name. `actionHash` is for one that spreads them over buckets. */
+/** A key-value store for action cache entries. The S3 store uses `actionHash` to choose a bucket. */
 export interface ActionEntryStore {
   get(name: string, actionHash: string, signal?: AbortSignal): Promise<Uint8Array | undefined>;
   put(name: string, actionHash: string, value: Uint8Array, signal?: AbortSignal): Promise<void>;
 }
 
 export interface EntryActionCacheOptions {
-  /** Keeps instances apart. BuildGrid's names do not: its instances share a cache that the config gives them both. */
+  /**
+   * Adds a hash of the instance name to each entry's name. BuildGrid does not, so its instances share results when the
+   * config gives them the same cache.
+   */
   readonly byInstance: boolean;
   readonly blobs: BlobStore;
-  /** Whether an entry is the result itself, or the digest of a copy in `blobs`. Both kinds are always read. */
+  /** Whether to write the result itself, or the digest of a copy in `blobs`. Both types can always be read. */
   readonly entryType: 'action-result' | 'action-result-digest';
-  /** Rewrites an entry of the other kind when it is read. */
+  /** Rewrites an entry as `entryType` when a read finds it to be of the other type. */
   readonly migrate: boolean;
 }
 
-/** The tag of field 1 as a string, which a `Digest` begins with and an `ActionResult` does not have. */
+/** The protobuf tag of a length-delimited field 1. A `Digest` starts with it, and an `ActionResult` has no field 1. */
 const DIGEST_FIRST_BYTE = 0x0a;
 const MAX_RESULT_SIZE = 64 * MiB;
 
-/** An action cache over named entries, with BuildGrid's names and values. */
+/** An action cache on top of a key-value store. Its entries' names and values are compatible with BuildGrid's. */
 export class EntryActionCache implements ActionCache {
   readonly #entries: ActionEntryStore;
   readonly #options: EntryActionCacheOptions;
@@ -41,7 +44,7 @@ export class EntryActionCache implements ActionCache {
     this.#options = options;
   }
 
-  /** Another program may have written the entry, so all of it is decoded. One that cannot be is a miss. */
+  /** Decodes the whole result, because another program may have written it. A malformed entry is a miss. */
   async get(key: ActionKey, signal?: AbortSignal): Promise<EncodedResult | undefined> {
     const value = await this.#entries.get(this.#formatName(key), key.digest.hash, signal);
     const isDigest = value?.[0] === DIGEST_FIRST_BYTE;
@@ -55,7 +58,7 @@ export class EntryActionCache implements ActionCache {
 
   async put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
     let value = result.bytes;
-    // An empty result has no blob to point at.
+    // An empty result encodes to no bytes, so it is stored directly instead of as a digest.
     if (this.#options.entryType === 'action-result-digest' && value.length > 0) {
       const blob = createBlob(key.digest.fn, value);
       await writeBlobs(this.#options.blobs, [blob], signal);

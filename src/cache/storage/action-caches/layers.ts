@@ -8,7 +8,10 @@ export interface ActionCachePolicy {
   readonly cacheFailedActions: boolean;
 }
 
-/** A failure that is not kept is not served either, whoever wrote it. */
+/**
+ * Applies a policy to an action cache. Unless `cacheFailedActions` is set, results with a non-zero exit code are
+ * neither stored nor served, even if another program stored them.
+ */
 export function withActionCachePolicy(
   cache: ActionCache,
   { allowUpdates, cacheFailedActions }: ActionCachePolicy,
@@ -25,7 +28,9 @@ export function withActionCachePolicy(
   };
 }
 
-/** Refuses to replace a result. Two first writes that come at the same moment may both be taken. */
+/**
+ * Rejects a write for an action that has a result. The check is not atomic, so concurrent first writes may all succeed.
+ */
 export function createWriteOnceActionCache(cache: ActionCache): ActionCache {
   return {
     get: (key, signal) => cache.get(key, signal),
@@ -33,7 +38,7 @@ export function createWriteOnceActionCache(cache: ActionCache): ActionCache {
       if (await cache.get(key, signal)) {
         throw new KilnError(
           Code.PERMISSION_DENIED,
-          `action ${formatDigest(key.digest)} has a result, and this cache is write-once`,
+          `action ${formatDigest(key.digest)} already has a result, and this action cache is write-once`,
         );
       }
       await cache.put(key, result, signal);
@@ -41,7 +46,10 @@ export function createWriteOnceActionCache(cache: ActionCache): ActionCache {
   };
 }
 
-/** A `cache` that cannot be read or filled is passed by. One that cannot be written may hold the result that is replaced, so that fails. */
+/**
+ * Puts a fast `cache` in front of `fallback`. A lookup ignores failures to read or fill `cache`. A write fails if
+ * `cache` cannot be updated, because it could otherwise go on serving the old result.
+ */
 export function createTieredActionCache(cache: ActionCache, fallback: ActionCache): ActionCache {
   return {
     async get(key, signal) {
@@ -57,7 +65,10 @@ export function createTieredActionCache(cache: ActionCache, fallback: ActionCach
   };
 }
 
-/** Writes to both, and copies to one what only the other has. Where they differ, the first is believed. */
+/**
+ * Writes to both caches. A lookup asks both, and copies a result to the one that lacks it. If they disagree, `first`
+ * wins. If one fails, a hit in the other is served, but a miss becomes that failure.
+ */
 export function createMirroredActionCache(first: ActionCache, second: ActionCache): ActionCache {
   return {
     async get(key, signal) {
@@ -68,7 +79,10 @@ export function createMirroredActionCache(first: ActionCache, second: ActionCach
         if (failure) throw failure;
         return undefined;
       }
-      if (answers.includes(undefined)) await (answers[0] ? second : first).put(key, result, signal).catch(() => {});
+      if (answers.includes(undefined)) {
+        const cacheThatMissed = answers[0] ? second : first;
+        await cacheThatMissed.put(key, result, signal).catch(() => {});
+      }
       return result;
     },
     async put(key, result, signal) {
@@ -77,6 +91,7 @@ export function createMirroredActionCache(first: ActionCache, second: ActionCach
   };
 }
 
+/** Routes each action to one shard by its hash. */
 export function createShardedActionCache(
   shards: readonly NamedShard<ActionCache>[],
   salt: string | undefined,

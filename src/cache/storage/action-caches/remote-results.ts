@@ -5,15 +5,15 @@ import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import type { ActionCache, ActionKey } from '../action-cache.ts';
 
-/** Another server's action cache, in the remote's own instance. */
+interface ActionRequestFields {
+  readonly instanceName: string;
+  readonly digestFunction: number;
+  readonly actionDigest: ReturnType<typeof toDigestMessage>;
+}
+
+/** Uses another server's ActionCache service. Requests name the remote's instance, whatever instance the key has. */
 export function createRemoteActionCache(remote: RemoteInstance): ActionCache {
-  const toRequest = ({
-    digest,
-  }: ActionKey): {
-    instanceName: string;
-    digestFunction: number;
-    actionDigest: ReturnType<typeof toDigestMessage>;
-  } => ({
+  const toRequest = ({ digest }: ActionKey): ActionRequestFields => ({
     instanceName: remote.instance,
     digestFunction: digest.fn.value,
     actionDigest: toDigestMessage(digest),

@@ -18,7 +18,10 @@ import {
 
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, prefix) => prefix.toString(16).padStart(2, '0'));
 
-/** A file a blob, laid out as BuildGrid does. Any number of processes may share the folder. */
+/**
+ * Stores each blob as a file, in BuildGrid's layout. A file is written under `tmp/`, synced and renamed into place, so
+ * any number of processes may share the directory.
+ */
 export class DiskDriver implements ObjectDriver {
   readonly maxBlobSize = Number.POSITIVE_INFINITY;
   readonly #objectsDir: string;
@@ -33,11 +36,9 @@ export class DiskDriver implements ObjectDriver {
     const disk = new DiskDriver(root);
     try {
       for (const directory of [disk.#objectsDir, disk.#tempDir]) await mkdir(directory, { recursive: true });
-      await forEachConcurrently(
-        SUBDIRECTORIES,
-        8,
-        async (prefix) => void (await mkdir(join(disk.#objectsDir, prefix), { recursive: true })),
-      );
+      await forEachConcurrently(SUBDIRECTORIES, 8, async (prefix) => {
+        await mkdir(join(disk.#objectsDir, prefix), { recursive: true });
+      });
       for (const directory of [disk.#objectsDir, dirname(disk.#objectsDir), root]) await syncDirectory(directory);
       await disk.#removeStaleTempFiles();
     } catch (error) {
@@ -55,7 +56,8 @@ export class DiskDriver implements ObjectDriver {
   }
 
   async write({ digest, chunks }: BlobStream): Promise<void> {
-    const [tempPath, path] = [join(this.#tempDir, randomUUID()), this.#path(digest)];
+    const tempPath = join(this.#tempDir, randomUUID());
+    const path = this.#path(digest);
     try {
       await using file = await open(tempPath, 'wx');
       for await (const chunk of chunks) await writeFully(file, chunk);
@@ -71,7 +73,7 @@ export class DiskDriver implements ObjectDriver {
   remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
     return forEachConcurrently(digests, MAX_CONCURRENT_OBJECT_CALLS, async (digest) => {
       signal?.throwIfAborted();
-      // A name has no size in it, so a digest with a wrong one would take the real blob.
+      // File names do not include the size. Check it, or a digest with the wrong size would delete the real blob.
       if (await this.#has(digest)) await rm(this.#path(digest), { force: true });
     });
   }
@@ -80,13 +82,14 @@ export class DiskDriver implements ObjectDriver {
     for (const prefix of SUBDIRECTORIES) {
       for await (const { name } of await opendir(join(this.#objectsDir, prefix))) {
         const size = (await statIfPresent(join(this.#objectsDir, prefix, name)))?.size;
+        // Insert the size between the hash and any digest function suffix, to get an object name.
         const digest = parseObjectName(`${prefix}${name}`.replace(/^[^.]*/, (hash) => `${hash}_${size}`));
         if (digest) yield digest;
       }
     }
   }
 
-  /** An absent file is a miss only while its folder is there: a disk that was unmounted has not lost its blobs. */
+  /** Throws if the file's directory is missing too, so that an unmounted disk is an error instead of a miss. */
   async #has(digest: Digest): Promise<boolean> {
     const path = this.#path(digest);
     const stats = await statIfPresent(path);
@@ -94,7 +97,7 @@ export class DiskDriver implements ObjectDriver {
     return stats?.size === digest.size;
   }
 
-  /** What a crash left. A younger draft may be another process's. */
+  /** Removes temporary files that a crash left behind. One that is under a day old may belong to another process. */
   async #removeStaleTempFiles(): Promise<void> {
     for await (const { name } of await opendir(this.#tempDir)) {
       const path = join(this.#tempDir, name);

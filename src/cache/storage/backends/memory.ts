@@ -7,15 +7,15 @@ import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
-/** A key, a digest and the objects around them. */
+/** An estimate of the heap that an entry's key, digest and wrapper objects take. */
 const ENTRY_OVERHEAD_BYTES = 400;
 const CHUNK_SIZE = 256 * KiB;
 
-/** Blobs in this process's memory, the least recently used going first. */
+/** Stores blobs in this process's memory, and evicts the least recently used. */
 export class MemoryStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #blobs: LRUCache<string, { digest: Digest; data: Uint8Array }>;
-  /** Bytes of uploads in progress, which may take as much again as the store. */
+  /** Bytes buffered by uploads in progress. They have a separate budget, equal to the store's size. */
   #uploadingBytes = 0;
 
   constructor(maxSize: number) {
@@ -51,7 +51,10 @@ export class MemoryStore implements StorageBackend {
         received += chunk.length;
         this.#uploadingBytes += chunk.length;
         if (this.#uploadingBytes > this.#blobs.maxSize) {
-          throw new KilnError(Code.RESOURCE_EXHAUSTED, 'uploads in progress fill the !lru-storage');
+          throw new KilnError(
+            Code.RESOURCE_EXHAUSTED,
+            'uploads in progress fill the !lru-storage; try again later, or raise its size in the config',
+          );
         }
       }
       this.#put(digest, parts);
@@ -80,7 +83,7 @@ export class MemoryStore implements StorageBackend {
     return this.#blobs.get(formatDigest(digest))?.data;
   }
 
-  /** Into memory of its own: a view would keep all of the message or pool that it came from alive. */
+  /** Copies the bytes into an unpooled buffer. A view would keep the whole request or buffer pool behind it alive. */
   #put(digest: Digest, parts: readonly Uint8Array[]): void {
     const data = Buffer.allocUnsafeSlow(digest.size);
     let offset = 0;

@@ -18,21 +18,24 @@ import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
 export type ObjectChunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
-/** A place that keeps bytes under digests, and knows nothing of checking them. */
+/** Raw access to a system that stores bytes by digest. A driver verifies nothing that it reads; `ObjectStore` does. */
 export interface ObjectDriver
   extends Pick<StorageBackend, 'maxBlobSize' | 'findMissing' | 'write' | 'remove' | 'list'> {
-  /** Undefined if there is no such object. */
+  /** Returns the object's bytes, or undefined if it does not exist. */
   open(digest: Digest, signal?: AbortSignal): Promise<ObjectChunks | undefined>;
 
-  /** For a place where one call for many beats many calls. */
+  /** A driver implements `getMany` and `putMany` if one batched request is cheaper than a request for each object. */
   getMany?(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]>;
   putMany?(blobs: readonly Blob[]): Promise<void>;
 }
 
-/** For each batch. */
+/** How many driver calls one batch operation may have in flight. */
 export const MAX_CONCURRENT_OBJECT_CALLS = 16;
 
-/** Makes a `Backend` of plain objects. They carry no checksums of Kiln's, so every read is hashed. */
+/**
+ * Turns an `ObjectDriver` into a backend. Objects carry no checksums, so every read is hashed. An object that does not
+ * match its digest is deleted and reported as not found.
+ */
 export class ObjectStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #driver: ObjectDriver;
@@ -48,7 +51,9 @@ export class ObjectStore implements StorageBackend {
     return this.#driver.findMissing(digests, signal).catch(throwAsKilnError);
   }
 
-  /** A range costs a read of the whole, and its last chunk is held back until all of that has been checked. */
+  /**
+   * Reads and hashes the whole object, even for a range. The range's last chunk is held back until the hash matches.
+   */
   async *read(digest: Digest, { range, signal }: ReadOptions = {}): AsyncGenerator<Uint8Array> {
     const { start, end } = range ?? { start: 0, end: digest.size };
     try {
@@ -117,13 +122,13 @@ export class ObjectStore implements StorageBackend {
   }
 
   async #removeDamaged(digest: Digest, damage: KilnError): Promise<undefined> {
-    this.#log.error({ blob: formatDigest(digest) }, `removing a damaged blob: its ${damage.message}`);
+    this.#log.error({ blob: formatDigest(digest) }, `removing a damaged blob, whose ${damage.message}`);
     await this.remove([digest]);
     return undefined;
   }
 }
 
-/** Asks about each digest by itself, a bounded number at once. */
+/** Implements `findMissing` with one call of `has` for each digest, at bounded concurrency. */
 export async function findMissingOneByOne(
   digests: readonly Digest[],
   has: (digest: Digest) => Promise<boolean>,

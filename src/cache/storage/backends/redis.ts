@@ -11,16 +11,22 @@ import type { ObjectChunks, ObjectDriver } from './object-store.ts';
 const PIECE_SIZE = MiB;
 const TEMP_KEY_TTL_SECONDS = 3600;
 
-/** A draft that expired, was evicted or had a piece sent twice has the wrong length, and never gets the blob's name. */
+/**
+ * Renames a finished upload's temporary key to the blob's key, if its length is right. The length is wrong if the key
+ * expired or was evicted during the upload, or if a piece was sent twice.
+ */
 const PUBLISH_SCRIPT = `
   if redis.call('strlen', KEYS[1]) ~= tonumber(ARGV[1]) then return 0 end
   redis.call('persist', KEYS[1])
   redis.call('rename', KEYS[1], KEYS[2])
   return 1`;
 
-/** A string a blob, named as BuildGrid does. Large ones move in pieces, so neither side stalls on them. */
+/**
+ * Stores each blob as a Redis string, under BuildGrid's key. Large blobs are read and written in pieces, so that one
+ * command never stalls Redis or the event loop.
+ */
 export class RedisDriver implements ObjectDriver {
-  /** Redis's own limit on a string. */
+  /** Redis's limit on the length of a string. */
   readonly maxBlobSize = 512 * MiB;
   readonly #redis: RedisConnection;
 
@@ -28,7 +34,7 @@ export class RedisDriver implements ObjectDriver {
     this.#redis = redis;
   }
 
-  /** TOUCH, unlike EXISTS, counts as a use for Redis's own eviction. */
+  /** Uses TOUCH instead of EXISTS, so that a lookup counts as an access for Redis's own LRU eviction. */
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const counts = await this.#redis.runPipeline(digests, (pipeline, digest) =>
       pipeline.touch(formatObjectName(digest)),
@@ -67,9 +73,9 @@ export class RedisDriver implements ObjectDriver {
       const published = await this.#redis.run((redis) =>
         redis.eval(PUBLISH_SCRIPT, 2, tempKey, formatObjectName(digest), digest.size),
       );
-      if (!published) throw new KilnError(Code.UNAVAILABLE, 'Redis lost a part of the upload');
+      if (!published) throw new KilnError(Code.UNAVAILABLE, 'Redis lost part of the upload; upload the blob again');
     } catch (error) {
-      // Failing that, it expires.
+      // If the temporary key cannot be deleted now, its TTL removes it.
       await this.#redis.run((redis) => redis.unlink(tempKey)).catch(() => {});
       throw error;
     }

@@ -9,15 +9,15 @@ export interface S3Options {
   readonly region: string;
   readonly accessKey: string;
   readonly secretKey: string;
-  /** `{digest[i]}` in it stands for a hash's digit number i. */
+  /** The bucket's name. Each `{digest[i]}` in it is replaced by hex digit number i of the hash. */
   readonly bucket: string;
-  /** The longest silence of a request. */
+  /** How long a request's socket may be idle before the request fails. */
   readonly timeoutMs: number;
 }
 
 const HASH_DIGIT_PLACEHOLDER = /\{digest\[(\d+)\]\}/g;
 
-/** A bucket, or a family of them, and the client for it. */
+/** An S3 client, with the bucket name template that spreads objects over one or more buckets. */
 export class S3Buckets implements Disposable {
   readonly client: S3Client;
   readonly #template: string;
@@ -29,14 +29,14 @@ export class S3Buckets implements Disposable {
 
   constructor({ endpoint, region, accessKey, secretKey, bucket, timeoutMs }: S3Options) {
     this.#template = bucket;
-    // package.json holds the SDK at a version that runs on Node 20, so its warning about later ones does not apply.
+    // package.json pins an SDK version that runs on Node 20, so the SDK's warning about later versions does not apply.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
     this.client = new S3Client({
       endpoint,
       region,
       credentials: { accessKeyId: accessKey, secretAccessKey: secretKey },
       forcePathStyle: true,
-      // Many servers that speak S3 mishandle the SDK's own checksums, and Kiln hashes what it reads.
+      // Many S3-compatible servers mishandle the SDK's checksums. Kiln verifies the hash of what it reads anyway.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
       requestHandler: {
@@ -52,6 +52,7 @@ export class S3Buckets implements Disposable {
     return this.#template.replace(HASH_DIGIT_PLACEHOLDER, (_, index) => hash.charAt(Number(index)));
   }
 
+  /** Returns every bucket name that the template can expand to. */
   listBucketNames(): string[] {
     const placeholders = new Set(this.#template.match(HASH_DIGIT_PLACEHOLDER));
     return [...placeholders].reduce(
@@ -61,7 +62,7 @@ export class S3Buckets implements Disposable {
     );
   }
 
-  /** Undefined if the object is not there. Any other failure is UNAVAILABLE, never a miss. */
+  /** Resolves to undefined if the object does not exist. Any other failure throws, and is never taken for a miss. */
   async ignoreNotFound<T>(request: Promise<T>): Promise<T | undefined> {
     try {
       return await request;
@@ -71,14 +72,16 @@ export class S3Buckets implements Disposable {
     }
   }
 
-  /** The answer to a HEAD is the same for a missing object and a missing bucket. */
+  /** Tells a missing bucket from a missing object, which HeadObject reports alike. A success is cached for a minute. */
   async assertBucketExists(name: string): Promise<void> {
     await this.#existingBuckets.fetch(name).catch(this.throwUnavailable);
   }
 
+  /** Rethrows an SDK error as UNAVAILABLE. Kiln's own errors and cancellations keep their codes. */
   readonly throwUnavailable = (error: unknown): never => {
-    if (error instanceof KilnError || (error instanceof Error && error.name === 'AbortError'))
+    if (error instanceof KilnError || (error instanceof Error && error.name === 'AbortError')) {
       throw KilnError.from(error);
+    }
     throw new KilnError(Code.UNAVAILABLE, `S3 bucket ${this.#template}: ${describeFailure(error)}`);
   };
 
@@ -89,7 +92,7 @@ export class S3Buckets implements Disposable {
 
 function describeFailure(error: unknown): string {
   if (!(error instanceof S3ServiceException)) return errorMessage(error);
-  // The SDK's word for an answer with no body, such as any to a HEAD. Its status is then all there is to go by.
+  // The SDK says "UnknownError" when a response has no body, as with any HEAD. Only the HTTP status is known then.
   if (error.message !== 'UnknownError') return `${error.name}: ${error.message}`;
   const status = error.$metadata.httpStatusCode ?? 0;
   const advice = status === 403 ? '; check the keys, and that they may read and list the bucket' : '';

@@ -23,21 +23,22 @@ import type { S3Buckets } from './s3-buckets.ts';
 
 export interface S3Layout {
   readonly pathPrefix: string;
-  /** This many digits of the hash become a folder. */
+  /** How many leading digits of the hash form a directory in the object's key. */
   readonly hashPrefixSize: number;
-  /** Deletes an object's versions, where a plain delete would only hide it. */
+  /** Deletes each version of an object. In a versioned bucket, a plain delete only adds a delete marker. */
   readonly versionedDeletes: boolean;
 }
 
 const PART_SIZE = 8 * MiB;
+/** S3's limit on the number of parts in a multipart upload. */
 const MAX_PARTS = 10_000;
 const MAX_CONCURRENT_PARTS = 3;
-/** Any older ones are only hidden. */
+/** Versions beyond this many are left behind a delete marker. */
 const MAX_DELETED_VERSIONS = 100;
 
-/** An object a blob, named as BuildGrid does. */
+/** Stores each blob as an S3 object, under BuildGrid's key. */
 export class S3Driver implements ObjectDriver {
-  /** An upload holds a few parts in memory, and this keeps each to about 50 MiB. */
+  /** A multipart upload buffers a few parts in memory. With `MAX_PARTS`, this limit keeps each part to about 50 MiB. */
   readonly maxBlobSize = 500 * GiB;
   readonly #s3: S3Buckets;
   readonly #layout: S3Layout;
@@ -78,7 +79,7 @@ export class S3Driver implements ObjectDriver {
     try {
       await new Upload({ client, params: { ...location, Body }, partSize, queueSize: MAX_CONCURRENT_PARTS }).done();
     } catch (error) {
-      // If the source failed, that is the cause, whatever became of abandoning the upload.
+      // If the source stream failed, report its error, even if aborting the multipart upload failed as well.
       const sourceError = Body.errored?.name === 'AbortError' ? null : Body.errored;
       throw sourceError ?? throwUnavailable(error);
     } finally {
@@ -112,7 +113,10 @@ export class S3Driver implements ObjectDriver {
     return this.#s3.ignoreNotFound(this.#s3.client.send(new HeadObjectCommand(this.#locate(digest)), { abortSignal }));
   }
 
-  /** Deleting a version uncovers the one before. Listing them would be quicker, but takes a permission of its own. */
+  /**
+   * Deletes the newest version repeatedly, which uncovers the one before. Listing the versions would be faster, but
+   * needs an extra permission.
+   */
   async #deleteVersions(digest: Digest, abortSignal?: AbortSignal): Promise<void> {
     for (let left = MAX_DELETED_VERSIONS; left > 0; left--) {
       const newest = await this.#head(digest, abortSignal);

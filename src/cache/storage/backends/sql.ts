@@ -12,7 +12,7 @@ export interface BlobTables {
   blobs: { digest_hash: string; digest_size_bytes: number; data: Uint8Array };
 }
 
-/** The table is BuildGrid's, and is left as it is if BuildGrid made it. */
+/** The table has BuildGrid's schema. If BuildGrid already created it, it is used unchanged. */
 export const BLOBS_SCHEMA: DatabaseSchema = {
   part: 'blobs',
   migrations: [
@@ -29,7 +29,7 @@ export const BLOBS_SCHEMA: DatabaseSchema = {
 
 const ROW_BATCH = { maxCount: 1000 };
 
-/** A row a blob. It is meant for small ones, since a row is read and written whole. */
+/** Stores each blob as a table row. It suits only small blobs, because a row is read and written in one piece. */
 export class SqlDriver implements ObjectDriver {
   readonly maxBlobSize = 64 * MiB;
   readonly #db: Database<BlobTables>;
@@ -41,9 +41,9 @@ export class SqlDriver implements ObjectDriver {
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const present = new Set<string>();
     for (const batch of splitIntoBatches(digests, ROW_BATCH)) {
-      const rows = this.#db.query.selectFrom('blobs').select(['digest_hash', 'digest_size_bytes']);
-      for (const row of await rows.where('digest_hash', 'in', batch.map(toPrimaryKey)).execute())
-        present.add(toObjectName(row));
+      const query = this.#db.query.selectFrom('blobs').select(['digest_hash', 'digest_size_bytes']);
+      const rows = await query.where('digest_hash', 'in', batch.map(toPrimaryKey)).execute();
+      for (const row of rows) present.add(toObjectName(row));
     }
     return digests.filter((digest) => !present.has(formatObjectName(digest)));
   }
@@ -60,7 +60,7 @@ export class SqlDriver implements ObjectDriver {
         .selectFrom('blobs')
         .selectAll()
         .where('digest_hash', 'in', batch.map(toPrimaryKey))
-        // Or a caller could have large blobs read by naming them with small sizes.
+        // Without this filter, a caller could load large blobs into memory by giving their hashes with small sizes.
         .where('digest_size_bytes', '<=', Math.max(...batch.map(({ size }) => size)));
       for (const row of await rows.execute()) found.set(toObjectName(row), row.data);
     }
@@ -73,7 +73,7 @@ export class SqlDriver implements ObjectDriver {
       digest_size_bytes: digest.size,
       data,
     }));
-    // In one order, so that two writers never wait for each other.
+    // Insert in key order, so that concurrent writers cannot deadlock.
     rows.sort((a, b) => (a.digest_hash < b.digest_hash ? -1 : 1));
     for (const batch of splitIntoBatches(rows, ROW_BATCH)) {
       await this.#db.transaction(({ query }) =>
@@ -91,11 +91,10 @@ export class SqlDriver implements ObjectDriver {
   }
 
   async remove(digests: readonly Digest[]): Promise<void> {
+    // The primary key has no size. Check it, or a digest with the wrong size would delete the real blob.
     const missing = new Set(await this.findMissing(digests));
-    for (const batch of splitIntoBatches(
-      digests.filter((digest) => !missing.has(digest)).map(toPrimaryKey),
-      ROW_BATCH,
-    )) {
+    const keys = digests.filter((digest) => !missing.has(digest)).map(toPrimaryKey);
+    for (const batch of splitIntoBatches(keys, ROW_BATCH)) {
       await this.#db.transaction(({ query }) => query.deleteFrom('blobs').where('digest_hash', 'in', batch).execute());
     }
   }
@@ -119,6 +118,7 @@ function toPrimaryKey(digest: Digest): string {
   return digest.hash + formatFunctionSuffix(digest);
 }
 
+/** Inserts the size between the hash and any digest function suffix. */
 function toObjectName({ digest_hash, digest_size_bytes }: KeyRow): string {
   return digest_hash.replace(/^[^.]*/, (hash) => `${hash}_${digest_size_bytes}`);
 }

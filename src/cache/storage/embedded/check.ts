@@ -23,14 +23,15 @@ import { lockAndUpgradeStore } from './upgrade/upgrade.ts';
 import { readVerifiedRange } from './verified-reads.ts';
 
 export interface StoreCheckOptions {
+  /** Removes damaged values, and writes a new checkpoint. */
   readonly repair: boolean;
   readonly onProblem: (problem: string) => void;
-  /** An upgrade reports its progress here. */
+  /** Receives the progress of a format upgrade. */
   readonly log: Logger;
 }
 
 export interface StoreCheckCounts {
-  /** The values that are whole, and their bytes. */
+  /** The number of intact values, and their total size. */
   values: number;
   bytes: number;
   problems: number;
@@ -39,8 +40,8 @@ export interface StoreCheckCounts {
 type ValueContents = Uint8Array | (FileValue & { readonly path: string });
 
 /**
- * Reads all of a store that no server is using, and holds each value against its checksums and each blob against its
- * hash. None of that counts as a use. A store of format 1 is checked as it is, and upgraded only by a repair.
+ * Verifies every value's checksums and every blob's hash, in a store that no server has open. It does not change access
+ * times. A format 1 store is checked in place, and is upgraded only by a repair.
  */
 export async function checkStore(path: string, options: StoreCheckOptions): Promise<StoreCheckCounts> {
   if (![LOG_DIRECTORY, FORMAT_1_INDEX_FILE].some((name) => existsSync(join(path, name)))) {
@@ -52,7 +53,8 @@ export async function checkStore(path: string, options: StoreCheckOptions): Prom
     using _lock = await claimDirectory(path, oldFormat);
     await checker.checkFormat1(path);
   } else {
-    // The store's size is not known here, but format 1 kept its index to a third of it.
+    // The store's configured size is not known here. Estimate it from format 1's index, which was limited to a third of
+    // it.
     const oldIndexSize = statSync(join(path, FORMAT_1_INDEX_FILE), { throwIfNoEntry: false })?.size ?? 0;
     const stateOptions = { capacity: 3 * oldIndexSize, log: options.log };
     using _lock = await lockAndUpgradeStore(path, stateOptions);
@@ -97,8 +99,8 @@ class StoreChecker {
     }
   }
 
-  /** Returns false for a record that is not, or is no longer, a key's value. */
-  async #checkRecord({ index, files, updates }: StoreState, scanned: ScannedRecord): Promise<boolean> {
+  /** Checks a record if the index points to it. Returns false for any other record, such as one that was replaced. */
+  async #checkRecord({ index, files, engineWriter }: StoreState, scanned: ScannedRecord): Promise<boolean> {
     const { key, body } = scanned.record;
     const entry = index.get(index.fingerprint(key));
     if (!entry || !isSamePosition(entry, scanned)) return false;
@@ -108,11 +110,14 @@ class StoreChecker {
       if (!isIntact) throw new DamageError('its record fails its checksum');
       return file ? { ...file, path: files.path({ key, id: file.id }) } : body;
     });
-    if (!isValid && this.#options.repair) await updates.remove(key, entry, file);
+    if (!isValid && this.#options.repair) await engineWriter.remove(key, entry, file);
     return true;
   }
 
-  /** A failure to read that may pass, such as a missing permission, is thrown, and costs no value its place. */
+  /**
+   * Returns whether a value is intact. An error that may be temporary, such as EACCES, is thrown so that no repair
+   * follows.
+   */
   async #checkValue(key: Buffer, findContents: () => ValueContents): Promise<boolean> {
     try {
       const size = await verifyValue(key, readContents(key, findContents()));
@@ -135,12 +140,12 @@ class StoreChecker {
 async function* readContents(key: Buffer, contents: ValueContents): AsyncGenerator<Uint8Array> {
   if (contents instanceof Uint8Array) return yield contents;
   await using file = await open(contents.path, 'r').catch((error) => {
-    throw hasErrno(error, 'ENOENT') ? new DamageError('its file is gone') : error;
+    throw hasErrno(error, 'ENOENT') ? new DamageError('its file is missing') : error;
   });
   yield* readVerifiedRange(file, { ...contents, key }, { start: 0, end: contents.size });
 }
 
-/** Returns the value's size, or throws a `DamageError` if it is not what its key says. */
+/** Returns the value's size. Throws a `DamageError` if the contents do not match the key. */
 async function verifyValue(key: Buffer, chunks: AsyncIterable<Uint8Array>): Promise<number> {
   const parsed = parseKey(key);
   if (!parsed) throw new DamageError('its key is malformed');
@@ -148,13 +153,13 @@ async function verifyValue(key: Buffer, chunks: AsyncIterable<Uint8Array>): Prom
   if (kind === KeyKind.ACTION_RESULT) {
     const bytes = await concatChunks(chunks);
     if (tryOrError(() => fromBinary(ActionResultSchema, bytes)) instanceof KilnError) {
-      throw new DamageError('it is not a result');
+      throw new DamageError('it is not a valid ActionResult');
     }
     return bytes.length;
   }
   const actual = await computeStreamDigest(digest.fn, chunks);
   if (kind === KeyKind.BLOB && formatDigest(actual) !== formatDigest(digest)) {
-    throw new DamageError(`its bytes are ${formatDigest(actual)}`);
+    throw new DamageError(`its actual digest is ${formatDigest(actual)}`);
   }
   return actual.size;
 }

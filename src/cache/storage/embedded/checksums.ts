@@ -3,8 +3,8 @@ import { hasErrno } from '../../../lib/errors.ts';
 import { KiB } from '../../../lib/units.ts';
 
 /**
- * A value's file is checksummed in blocks, so that any range can be checked before it is sent, at a fraction of the cost of
- * hashing all of it again. The hash itself was checked when the value came in.
+ * A value's file has a checksum for each block of this size, so that a range can be verified without hashing the whole
+ * file. The blob's hash was verified when it was uploaded.
  */
 export const CHECKSUM_BLOCK_SIZE = 256 * KiB;
 export const CHECKSUM_SIZE = 4;
@@ -14,7 +14,7 @@ function checksum(key: Buffer, block: Uint8Array): number {
   return crc32(block, crc32(key));
 }
 
-/** Computes the checksums of a value that comes in pieces of any size. */
+/** Computes a value's block checksums incrementally, from pieces of any size. */
 export class BlockChecksummer {
   readonly #seed: number;
   readonly #sums: number[] = [];
@@ -41,15 +41,15 @@ export class BlockChecksummer {
   }
 }
 
-/** A read throws this when it finds other bytes than were written. */
+/** Thrown when stored bytes are corrupt or missing. */
 export class DamageError extends Error {}
 
-/** Says whether a read's failure means that the bytes are lost. Any other failure may pass. */
+/** Returns whether a read error means that the data is permanently lost. Any other error may be temporary. */
 export function isDamage(error: unknown): error is Error {
   return error instanceof DamageError || hasErrno(error, 'EIO');
 }
 
-/** Checks a block against number `index` of a list of checksums. */
+/** Throws a `DamageError` unless the block matches the checksum at `index`. */
 export function verifyBlock(key: Buffer, block: Uint8Array, checksums: Buffer, index: number): void {
   const at = index * CHECKSUM_SIZE;
   if (at + CHECKSUM_SIZE > checksums.length || checksums.readUInt32BE(at) !== checksum(key, block)) {

@@ -18,24 +18,28 @@ import { type BlobStore, type ReadOptions, type ReadOutcome, type WriteOutcome, 
 import { blobKey, manifestKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
 
-/** A blob up to this size is always whole, so no manifest names another. */
+/** A blob up to this size is never split, and no chunk is larger. So a manifest never refers to another manifest. */
 const MAX_CHUNK_SIZE = 4 * DEFAULT_CDC_PARAMS.averageSize;
-/** A client's chunks that are smaller than this, on average, would cost more to look up than they save. */
+/**
+ * A spliced blob is stored whole if its chunks are smaller than this on average, because their lookups cost too much.
+ */
 const MIN_AVERAGE_CHUNK_SIZE = 16 * KiB;
 const SIZE_BYTES = 6;
 const CHUNKS_PER_WRITE = 8;
 
 export interface ChunkingBlobStoreOptions {
+  /** The store of whole blobs, which also holds the chunks. */
   readonly inner: BlobStore;
   readonly values: ValueStore;
-  /** While a blob is being split it is there twice. */
+  /** The largest blob that may be split. While a blob is being split it takes its space twice. */
   readonly maxSplitSize: number;
+  /** Called when a blob that could be split has been stored whole. */
   readonly onStoredWhole: (digest: Digest) => void;
 }
 
 /**
- * Keeps a large blob either whole, or as a manifest: the list of its chunks, which are blobs that others may share. A
- * manifest counts only while all of its chunks are there, and a use of it is a use of each.
+ * Stores a large blob either whole or as a chunk manifest. Chunks are ordinary blobs, so several manifests can share
+ * one. A chunked blob exists only while all of its chunks do, and accessing it accesses each of them.
  */
 export class ChunkingBlobStore implements BlobStore {
   readonly chunking: ChunkingSupport;
@@ -59,7 +63,7 @@ export class ChunkingBlobStore implements BlobStore {
     for (const digest of missing) {
       if (digest.size <= MAX_CHUNK_SIZE) continue;
       if (await this.#findChunks(digest)) chunked.push(digest);
-      // A manifest is read and checked without leaving the event loop.
+      // Reading and checking a manifest can complete synchronously, so let other calls run.
       await yieldIfDue();
     }
     return chunked.length > 0 ? excluding(missing, chunked) : missing;
@@ -91,7 +95,10 @@ export class ChunkingBlobStore implements BlobStore {
     return this.#inner.writeMany(blobs, signal);
   }
 
-  /** A blob that is split meanwhile is found by its manifest, which is stored before the whole goes. */
+  /**
+   * If the blob is split during the read, continues from its chunks. A split stores the manifest before it removes the
+   * blob.
+   */
   async *#readLarge(digest: Digest, options: ReadOptions = {}): AsyncGenerator<Uint8Array> {
     let { start, end } = options.range ?? { start: 0, end: digest.size };
     try {
@@ -120,7 +127,7 @@ export class ChunkingBlobStore implements BlobStore {
       const range = { start: Math.max(0, start - offset), end: Math.min(chunk.size, end - offset) };
       if (range.start < range.end) yield* this.read(chunk, { range, signal });
       offset += chunk.size;
-      // A small chunk is read without leaving the event loop.
+      // Reading a small chunk can complete synchronously, so let other calls run.
       await yieldIfDue();
     }
   }
@@ -148,11 +155,12 @@ export class ChunkingBlobStore implements BlobStore {
     const { values, maxSplitSize } = this.#options;
     const existing = await this.#findChunks(digest);
     if (existing) return existing;
-    if (digest.size > maxSplitSize)
+    if (digest.size > maxSplitSize) {
       throw new KilnError(
         Code.NOT_FOUND,
-        `blob ${formatDigest(digest)} is too large a part of the store to split; read it whole`,
+        `blob ${formatDigest(digest)} is too large to split in a store of this size; read it whole`,
       );
+    }
     const chunks: Digest[] = [];
     const pending: Blob[] = [];
     for await (const data of chunkByContent(this.#readLarge(digest))) {
@@ -169,8 +177,9 @@ export class ChunkingBlobStore implements BlobStore {
   async #splice(digest: Digest, requestedChunks: readonly Digest[], signal?: AbortSignal): Promise<void> {
     const chunks = requestedChunks.filter(({ size }) => size > 0);
     const size = chunks.reduce((sum, chunk) => sum + chunk.size, 0);
-    if (size !== digest.size)
-      throw new DataMismatchError(`of the chunks has ${size} bytes, and the digest ${formatDigest(digest)}`);
+    if (size !== digest.size) {
+      throw new DataMismatchError(`of the chunks has ${size} bytes, which does not match ${formatDigest(digest)}`);
+    }
     if ((await this.findMissing([digest])).length === 0) return;
     const [missing] = await this.findMissing(chunks);
     if (missing) throw blobNotFoundError(missing);
@@ -180,19 +189,20 @@ export class ChunkingBlobStore implements BlobStore {
       size >= chunks.length * MIN_AVERAGE_CHUNK_SIZE &&
       chunks.every(({ size }) => size <= MAX_CHUNK_SIZE);
     if (!isWorthKeepingAsChunks) return this.write(blob, signal);
+    // Consume the stream, to verify that the chunks hash to the digest.
     for await (const _ of blob.chunks);
     await this.#writeManifest(digest, chunks);
   }
 
   async #writeManifest(digest: Digest, chunks: readonly Digest[]): Promise<void> {
     await this.#options.values.put(manifestKey(digest), encodeManifest(chunks));
-    // In a store that is too small, storing the last chunks may have evicted the first.
+    // If the store is too small, storing the last chunks may have evicted the first ones.
     const [evicted] = await this.#inner.findMissing(chunks);
     if (evicted) throw blobNotFoundError(evicted);
   }
 }
 
-/** For each chunk its hash, and its size in six bytes. */
+/** A manifest lists each chunk's hash, followed by its size as six big-endian bytes. */
 function encodeManifest(chunks: readonly Digest[]): Buffer {
   return Buffer.from(
     chunks.map(({ hash, size }) => hash + size.toString(16).padStart(2 * SIZE_BYTES, '0')).join(''),

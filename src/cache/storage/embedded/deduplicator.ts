@@ -6,14 +6,15 @@ import { MINUTE, SECOND } from '../../../lib/units.ts';
 import { CHUNKING_THRESHOLD } from '../../../protocol/chunking.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 
-/** A blob is split this long after its upload, when the build that sent it is likely to be over. */
+/** A blob is split this long after its upload, when the build that sent it has probably finished. */
 const SPLIT_DELAY = 5 * MINUTE;
 const MAX_QUEUED = 10_000;
+/** The process counts as idle while its event loop utilization is at most this. */
 const MAX_IDLE_UTILIZATION = 0.25;
 
 /**
- * Splits the large blobs that came whole, one at a time and only while the process is idle: to cut and hash them again as
- * they arrive would halve the speed of uploads. One that is never reached just stays whole.
+ * Splits large blobs that were uploaded whole into chunks, one at a time and only while the process is idle. Chunking
+ * and hashing them during the upload would slow it down. A blob that is dropped from the queue simply stays whole.
  */
 export class Deduplicator implements AsyncDisposable {
   readonly #queue: { digest: Digest; dueAt: number }[] = [];
@@ -26,20 +27,18 @@ export class Deduplicator implements AsyncDisposable {
     const step = async (): Promise<void> => {
       const [next] = this.#queue;
       try {
-        if (
-          !next ||
-          next.dueAt > clock.now() ||
-          performance.eventLoopUtilization(afterLastStep).utilization > MAX_IDLE_UTILIZATION
-        )
-          return;
+        if (!next || next.dueAt > clock.now()) return;
+        if (performance.eventLoopUtilization(afterLastStep).utilization > MAX_IDLE_UTILIZATION) return;
         this.#queue.shift();
         await split(next.digest);
       } finally {
         afterLastStep = performance.eventLoopUtilization();
       }
     };
-    const onError = (error: unknown): void =>
-      void (hasCode(error, Code.NOT_FOUND) || log.warn(`cannot split a blob: ${errorMessage(error)}`));
+    const onError = (error: unknown): void => {
+      // NOT_FOUND means that the blob or one of its new chunks was evicted, which needs no warning.
+      if (!hasCode(error, Code.NOT_FOUND)) log.warn(`cannot split a blob into chunks: ${errorMessage(error)}`);
+    };
     this.#task = runPeriodically(step, { clock: systemClock, intervalMs: SECOND / 2, onError });
   }
 

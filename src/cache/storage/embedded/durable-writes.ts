@@ -2,12 +2,12 @@ import { constants, fdatasync, write } from 'node:fs';
 import { promisify } from 'node:util';
 
 /*
- * On Linux, O_DSYNC makes a write and its sync one trip to the thread pool, so the sync does not wait for a busy event
- * loop to ask for it. On macOS that flag does not flush the drive's cache, and only Node's `fdatasync` does.
+ * On Linux, O_DSYNC makes a write and its sync a single thread pool task, so the sync does not wait for a busy event
+ * loop to request it. On macOS, O_DSYNC does not flush the drive's cache; only Node's `fdatasync` does.
  */
 const USE_O_DSYNC = process.platform === 'linux';
 
-/** The flags that create a file for `writeDurably`. */
+/** The `open` flags with which a file must be created for `writeDurably`. */
 export const DURABLE_CREATE_FLAGS =
   constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | (USE_O_DSYNC ? constants.O_DSYNC : 0);
 

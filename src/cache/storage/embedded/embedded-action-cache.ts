@@ -3,7 +3,7 @@ import type { ActionCache, ActionKey } from '../action-cache.ts';
 import { actionResultKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
 
-/** The embedded store's results. They share the blobs' space and their order of eviction. */
+/** The embedded store's action cache. Results share the blobs' size limit and LRU order. */
 export class EmbeddedActionCache implements ActionCache {
   readonly #values: ValueStore;
 

@@ -7,7 +7,7 @@ import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
 
-/** The blobs that the embedded store keeps whole. */
+/** The embedded store's whole blobs. `ChunkingBlobStore` wraps it to add chunked ones. */
 export class EmbeddedBlobStore implements BlobStore {
   readonly #values: ValueStore;
 

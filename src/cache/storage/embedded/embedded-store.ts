@@ -22,10 +22,11 @@ import { ValueFiles } from './value-files.ts';
 import { ValueStore } from './value-store.ts';
 import { ZstdCopies } from './zstd-copies.ts';
 
-/** One of several processes that have a store open together. The primary, at place 0, owns it, and opens it first. */
+/** Describes this process's role when several processes of one server share a store. */
 export interface StoreSharing {
+  /** Process 0 is the primary. It owns the store, and must open it before the others. */
   readonly processIndex: number;
-  /** A private directory, for the sockets by which the processes reach each other. */
+  /** A private directory for the Unix sockets through which the processes communicate. */
   readonly socketDir: string;
 }
 
@@ -33,7 +34,10 @@ export interface EmbeddedStoreOptions extends StoreEngineOptions {
   readonly sharing?: StoreSharing;
 }
 
-/** Blobs and action results in one directory, under one size limit. docs/storage.md describes the format. */
+/**
+ * Kiln's built-in store: blobs and action results in one directory, under one size limit. Small values go in an
+ * append-only log and large ones in files, with an in-memory index over both. docs/storage.md describes the format.
+ */
 export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
@@ -42,9 +46,10 @@ export interface EmbeddedStore extends AsyncDisposable {
 }
 
 const MIN_STORE_SIZE = 16 * MiB;
-/** A blob of up to this share of the store may be there twice: while it is split, or with a zstd copy. */
+/** Only a blob up to this fraction of the store may be stored twice: while it is being split, or with a zstd copy. */
 const MAX_DUPLICATED_FRACTION = 1 / 10;
 
+/** Opens or creates a store. The primary process locks the directory, and upgrades an older format first. */
 export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<EmbeddedStore> {
   const { path, maxSize, clock, telemetry } = options;
   const { log } = telemetry;

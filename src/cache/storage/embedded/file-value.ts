@@ -1,11 +1,11 @@
 import { CHECKSUM_BLOCK_SIZE, CHECKSUM_SIZE } from './checksums.ts';
 
-/** A value that has a file of its own. This is what its record in the log says of it. */
+/** Describes a value that is stored in its own file. Encoded, it is the body of the value's log record. */
 export interface FileValue {
-  /** Twenty random hexadecimal digits, which tell this file from any other of the same key. */
+  /** Twenty random hex digits, which distinguish this file from others with the same key. */
   readonly id: string;
   readonly size: number;
-  /** A CRC-32 for each block. */
+  /** One CRC-32 for each block of the file. */
   readonly checksums: Buffer;
 }
 
@@ -13,6 +13,7 @@ export const FILE_ID_LENGTH = 10;
 const SIZE_LENGTH = 6;
 const CHECKSUMS_OFFSET = FILE_ID_LENGTH + SIZE_LENGTH;
 
+/** Returns the encoded length of the `FileValue` for a file of `size` bytes. */
 export function fileValueLength(size: number): number {
   return CHECKSUMS_OFFSET + Math.ceil(size / CHECKSUM_BLOCK_SIZE) * CHECKSUM_SIZE;
 }

@@ -1,6 +1,6 @@
 import type { DirectoryFormat } from '../../../lib/db/owned-directory.ts';
 
-/* These are the names in a store's directory. docs/storage.md describes what each holds. */
+/* The store's format marker, and the names in its directory. docs/storage.md describes what each holds. */
 
 export const STORE_FORMAT: DirectoryFormat = { kind: 'store', version: 2 };
 export const LOG_DIRECTORY = 'log';

@@ -5,8 +5,8 @@ import { DIGEST_FUNCTIONS } from '../../../protocol/digest-function.ts';
 import type { ActionKey } from '../action-cache.ts';
 
 /*
- * A key is its kind, the digest function's number in the protocol, the hash, and the size in six bytes. A result's key
- * ends with the SHA-256 of its instance's name.
+ * A key consists of its kind, the digest function's REAPI enum value, the hash, and the size as six big-endian bytes.
+ * An action result's key also ends with the SHA-256 of its instance name.
  */
 
 /** The first byte of a key. These numbers are part of the stored format. */
@@ -42,7 +42,9 @@ export function actionResultKey({ instance, digest }: ActionKey): Buffer {
   return key;
 }
 
-/** Joins the keys of blobs, each behind its length. A buffer for each would cost as much as looking it up. */
+/**
+ * Packs blob keys into one buffer, each prefixed with a length byte. That avoids allocating a buffer for each lookup.
+ */
 export function packBlobKeys(digests: readonly Digest[]): Buffer {
   const packed = Buffer.allocUnsafe(digests.reduce((sum, digest) => sum + 1 + keyLength(digest), 0));
   let at = 0;
@@ -55,22 +57,22 @@ export function packBlobKeys(digests: readonly Digest[]): Buffer {
 }
 
 /**
- * Returns how much of the key from `start` to `end` the index goes by. It leaves out the size of a blob or a manifest, so
- * that the HTTP cache, whose clients know no size, can find a blob by its hash.
+ * Returns how many bytes of the key between `start` and `end` are fingerprinted. The size of a blob or manifest is left
+ * out, so that the HTTP cache, whose clients send no size, can find a blob by its hash alone.
  */
 export function getIndexedLength(bytes: Uint8Array, start: number, end: number): number {
   const kind = bytes[start];
   return end - start - (kind === KeyKind.BLOB || kind === KeyKind.CHUNK_MANIFEST ? SIZE_LENGTH : 0);
 }
 
-/** Returns the size in the key of a blob or a manifest, which ends at `end`. */
+/** Returns the size field of the blob or manifest key that ends at `end`. */
 export function readKeySize(bytes: Uint8Array, end = bytes.length): number {
   let size = 0;
   for (let at = end - SIZE_LENGTH; at < end; at++) size = 256 * size + (bytes[at] as number);
   return size;
 }
 
-/** Returns undefined for a key that Kiln did not make. */
+/** Returns undefined if the key is malformed. */
 export function parseKey(key: Buffer): { kind: KeyKind; digest: Digest } | undefined {
   const kind = key[0] ?? 0;
   const fn = DIGEST_FUNCTIONS.find(({ value }) => value === key[1]);
@@ -110,7 +112,7 @@ function writeKey(target: Buffer, at: number, kind: KeyKind, digest: Digest): vo
   target[at] = kind;
   target[at + 1] = fn.value;
   digest.copyHashTo(target, at + HASH_OFFSET);
-  // `writeUIntBE` checks its arguments at a cost that shows in a long list.
+  // The bytes are written by hand, because `writeUIntBE`'s argument checks are noticeable in a long list of digests.
   target[sizeAt] = high >> 8;
   target[sizeAt + 1] = high;
   target[sizeAt + 2] = size >> 24;

@@ -9,13 +9,13 @@ import { BlockChecksummer, CHECKSUM_BLOCK_SIZE } from './checksums.ts';
 import type { FileValue } from './file-value.ts';
 import { DISK_BLOCK_SIZE, fileFootprint } from './footprint.ts';
 
-/** A large file is written in runs of this size. */
+/** A large file is written this many bytes at a time. */
 const WRITE_SIZE = 4 * CHECKSUM_BLOCK_SIZE;
 const SYNC_INTERVAL_BYTES = 16 * WRITE_SIZE;
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, number) => number.toString(16).padStart(2, '0'));
 const FILE_NAME_PATTERN = /^((?:[0-9a-f]{2})+)-([0-9a-f]{20})$/;
 
-/** The disk space of a store's directories and markers, before it holds anything. */
+/** The disk space that an empty store's directories and marker files take. */
 export const EMPTY_STORE_BYTES = (SUBDIRECTORIES.length + 8) * DISK_BLOCK_SIZE;
 
 export interface ValueFileName {
@@ -26,13 +26,14 @@ export interface ValueFileName {
 export interface ValueFileUpload extends ValueFileName {
   readonly expectedSize: number;
   readonly chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
-  /** Is called before each write, with the disk space that it will take. */
+  /** Called before each write, with the disk space that the write will take. */
   readonly reserveSpace: (bytes: number) => Promise<void>;
 }
 
 /**
- * Keeps large values as plain files. A file's name has its key, by which a sweep looks it up, and a random id. So it is
- * written in place, is invisible until the log names it, and no upload can race an eviction for its name.
+ * Stores large values as plain files, named by their key and a random id. The key lets a sweep look the file up in the
+ * index. The id makes the name unique, so a file can be written in place and an upload cannot race an eviction for the
+ * name. A file is invisible until a log record refers to it.
  */
 export class ValueFiles {
   readonly #root: string;
@@ -42,7 +43,7 @@ export class ValueFiles {
   }
 
   async createDirectories(): Promise<void> {
-    // The asynchronous form reports a full disk as ENOENT.
+    // This uses `mkdirSync` because the asynchronous version reports a full disk as ENOENT.
     for (const name of SUBDIRECTORIES) mkdirSync(join(this.#root, name), { recursive: true });
     await syncDirectory(this.#root);
   }
@@ -51,7 +52,7 @@ export class ValueFiles {
     return `${this.#root}/${id.slice(-2)}/${key.toString('hex')}-${id}`;
   }
 
-  /** Resolves when the file is on disk. After a failure the caller removes it. */
+  /** Writes and syncs a new file. If that fails, the caller must remove the file. */
   async write(upload: ValueFileUpload): Promise<FileValue> {
     const { id, key, expectedSize, chunks, reserveSpace } = upload;
     const path = this.path(upload);
@@ -61,11 +62,10 @@ export class ValueFiles {
     let unsynced = 0;
     let writing = Promise.resolve();
     let syncing = Promise.resolve();
-    // The disk works while the next bytes are received and hashed, so that little is left to sync at the end.
-    for await (const { pieces, length } of groupChunks(
-      chunks,
-      expectedSize > 4 * WRITE_SIZE ? WRITE_SIZE : CHECKSUM_BLOCK_SIZE,
-    )) {
+    const writeSize = expectedSize > 4 * WRITE_SIZE ? WRITE_SIZE : CHECKSUM_BLOCK_SIZE;
+    // Writes and periodic syncs overlap with receiving and hashing the next bytes, so little is left to sync at the
+    // end.
+    for await (const { pieces, length } of groupChunks(chunks, writeSize)) {
       await reserveSpace(fileFootprint(size + length) - fileFootprint(size));
       for (const piece of pieces) checksummer.add(piece);
       await writing;

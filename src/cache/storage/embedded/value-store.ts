@@ -12,7 +12,7 @@ import { KeyKind, packBlobKeys } from './keys.ts';
 import type { ValueFiles } from './value-files.ts';
 import { readVerifiedRange } from './verified-reads.ts';
 
-/* The engine does not pause within a call, so a long list is cut into batches that each take about a millisecond. */
+/* The engine does not yield within a call, so long lists are split into batches to keep the event loop responsive. */
 const LOOKUPS_PER_BATCH = 2000;
 const READS_PER_BATCH = 250;
 const WRITE_BATCH: BatchLimits<KeyValue> = { maxCount: 500, maxBytes: MiB, getSize: ({ data }) => data.length };
@@ -21,7 +21,7 @@ const MAX_CONCURRENT_WRITE_BATCHES = 4;
 const MAX_CONCURRENT_FILE_READS = 4;
 
 export interface ValueReadOptions extends ReadOptions {
-  /** Makes the error for a value that is not there, or that turns out to be damaged. */
+  /** Creates the error to throw if the value is missing or turns out to be damaged. */
   readonly notFound?: () => KilnError;
 }
 
@@ -35,7 +35,7 @@ export class ValueStore {
     this.#files = files;
   }
 
-  /** Says which of these blobs are stored. That counts as a use, like every read. */
+  /** Returns whether each blob is stored. Like every read, this counts as an access. */
   hasBlobs(digests: readonly Digest[]): Promise<boolean[]> {
     return mapBatchesYielding(digests, LOOKUPS_PER_BATCH, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
   }
@@ -93,7 +93,7 @@ export class ValueStore {
       const reserveSpace = (bytes: number): Promise<void> => engine.growFile(id, bytes);
       await engine.commitFile(await this.#files.write({ key, id, expectedSize: size, chunks, reserveSpace }));
     } catch (error) {
-      // A file that cannot be removed now is swept up at the next start.
+      // If the file cannot be removed now, the sweep at the next start removes it.
       await engine.abandonFile(id).catch(() => {});
       throw error;
     }
@@ -107,7 +107,7 @@ export class ValueStore {
     return values.every(isInline) ? this.#engine.put(values) : this.#putMixed(values);
   }
 
-  /** A batch is too small to hold more than a few files, so all are written at once. */
+  /** Writes inline values and files concurrently. A batch's size limit allows only a few files. */
   async #putMixed(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
     const [inline, inFiles] = await Promise.all([
       this.#engine.put(values.filter(isInline)),
@@ -116,7 +116,7 @@ export class ValueStore {
     return values.map((value) => (isInline(value) ? inline : inFiles).shift());
   }
 
-  /** Like the engine, it leaves a blob that is stored already as it is. */
+  /** Writes a value to a file. Like the engine's `put`, it skips a blob that is already stored. */
   async #putLarge({ key, data }: KeyValue): Promise<WriteOutcome> {
     try {
       const [stored] = key[0] === KeyKind.BLOB ? await this.#engine.get([key]) : [];
@@ -139,7 +139,7 @@ export class ValueStore {
     try {
       await using file = await this.#files.open({ key, id });
       if (!file) {
-        if (await this.#engine.discardFile(key, id, 'its file is gone')) throw notFound();
+        if (await this.#engine.discardFile(key, id, 'its file is missing')) throw notFound();
         // The value was evicted or replaced while its file was being opened.
         return yield* this.read(key, options);
       }

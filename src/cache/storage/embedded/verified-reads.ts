@@ -14,8 +14,8 @@ export interface ChecksummedFile {
 }
 
 /*
- * A read holds memory for as long as its client is slow to take it. So the more reads are in progress, the less each
- * holds: two runs of blocks while there are few, then one block, and then one piece of a block.
+ * A read holds its buffers for as long as a slow client takes to receive them. To bound memory, each read holds less as
+ * more are in progress: two read-ahead buffers while there are few, then one block, and then one piece of a block.
  */
 const READ_AHEAD_SIZE = 4 * CHECKSUM_BLOCK_SIZE;
 const PIECE_SIZE = CHECKSUM_BLOCK_SIZE / 8;
@@ -23,14 +23,17 @@ const MAX_READS_WITH_READ_AHEAD = 16;
 const MAX_READS_WITH_WHOLE_BLOCKS = 256;
 
 let readsInProgress = 0;
-/** Reads that hold only a piece share these buffers to check a whole block. The limit on calls bounds how many wait. */
+/** Reads that hold only a piece borrow one of these to verify a whole block. Admission control bounds how many wait. */
 const sharedBuffers = Array.from({ length: 4 }, () => ({
-  turns: new SerialQueue(),
+  queue: new SerialQueue(),
   buffer: Buffer.allocUnsafe(CHECKSUM_BLOCK_SIZE),
 }));
 let nextSharedBuffer = 0;
 
-/** A range of a value's file. Each block is checked before any of it is yielded. */
+/**
+ * Streams a range of a value's file, verifying each block before yielding any of it. Throws a `DamageError` if one
+ * fails.
+ */
 export async function* readVerifiedRange(
   file: FileHandle,
   stored: ChecksummedFile,
@@ -78,14 +81,17 @@ async function* readBlocks(
   }
 }
 
-/** Checks a block, and keeps of it only what is needed to check its pieces when they are read again. */
+/**
+ * Verifies a block in a shared buffer, and returns a checksum for each of its pieces, to verify them when they are
+ * reread.
+ */
 function computePieceChecksums(
   file: FileHandle,
   { key, size, checksums }: ChecksummedFile,
   at: number,
 ): Promise<number[]> {
-  const { turns, buffer } = sharedBuffers[nextSharedBuffer++ % sharedBuffers.length] as (typeof sharedBuffers)[number];
-  return turns.run(async () => {
+  const { queue, buffer } = sharedBuffers[nextSharedBuffer++ % sharedBuffers.length] as (typeof sharedBuffers)[number];
+  return queue.run(async () => {
     const block = await readFileRange(file, at, Math.min(CHECKSUM_BLOCK_SIZE, size - at), buffer);
     verifyBlock(key, block, checksums, at / CHECKSUM_BLOCK_SIZE);
     return Array.from(sliceBytes(block, PIECE_SIZE), (piece) => crc32(piece));

@@ -10,7 +10,9 @@ import { zstdKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
 
 const MIN_BLOB_SIZE = MiB;
-/** What does not shrink to this share of its size is quick to compress, and its copy would be large. */
+/**
+ * A blob that does not compress to this fraction gets no copy. It is quick to compress, and its copy would be large.
+ */
 const MAX_COMPRESSED_FRACTION = 0.75;
 const MAX_TRACKED_READS = 10_000;
 
@@ -22,8 +24,8 @@ export interface ZstdCopiesOptions {
 }
 
 /**
- * Serves blobs as zstd. A large one that has been read as zstd twice gets a compressed copy, which is then sent as it is.
- * A copy is evicted like any value, and counts only while its blob is stored.
+ * Serves blobs compressed with zstd. A large blob that has been read that way twice gets a stored compressed copy,
+ * which later reads send directly. A copy is evicted like any other value, and is served only while its blob is stored.
  */
 export class ZstdCopies implements AsyncDisposable {
   readonly #options: ZstdCopiesOptions;
@@ -51,7 +53,7 @@ export class ZstdCopies implements AsyncDisposable {
     await this.#copying;
   }
 
-  /** Returns false, with nothing yielded, if the blob has no copy. */
+  /** Streams a blob's stored copy. Returns false, having yielded nothing, if there is none. */
   async *#readCopy(digest: Digest, signal?: AbortSignal): AsyncGenerator<Uint8Array, boolean> {
     const { blobs, values } = this.#options;
     if ((await blobs.findMissing([digest], signal)).length > 0) return false;
@@ -69,7 +71,10 @@ export class ZstdCopies implements AsyncDisposable {
     }
   }
 
-  /** One copy is made at a time. A blob that is passed over has its chance at its next read. */
+  /**
+   * Starts a copy on a repeated read. Only one is made at a time; a blob that is skipped is reconsidered on its next
+   * read.
+   */
   #recordRead(digest: Digest, size: number): void {
     const { blobs, values, log } = this.#options;
     const { signal } = this.#closing;
@@ -77,7 +82,7 @@ export class ZstdCopies implements AsyncDisposable {
     if (this.#doorkeeper.isRepeat(name) && !this.#copying && !signal.aborted) {
       this.#copying = values
         .putFile(zstdKey(digest), size, compressStream(blobs.read(digest, { signal })))
-        .catch((error) => log.debug({ digest: name }, `no zstd copy was made: ${errorMessage(error)}`))
+        .catch((error) => log.debug({ digest: name }, `cannot store a zstd copy: ${errorMessage(error)}`))
         .finally(() => {
           this.#copying = undefined;
         });

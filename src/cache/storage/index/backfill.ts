@@ -12,7 +12,9 @@ interface BuildGridTables {
 
 const PAGE_SIZE = 500;
 
-/** Indexes every blob that the store has and the index lacks, and returns their number. It is safe on a live store. */
+/**
+ * Adds the underlying store's unindexed blobs to the index, and returns how many. It is safe to run on a live store.
+ */
 export async function backfillIndex(store: IndexedStore): Promise<number> {
   let added = 0;
   const page: Digest[] = [];
@@ -22,7 +24,10 @@ export async function backfillIndex(store: IndexedStore): Promise<number> {
   return added + (await store.backfill(page)).length;
 }
 
-/** Copies the blobs that BuildGrid kept only in its own index, if this database has one. Returns their number. */
+/**
+ * Imports the blobs that BuildGrid stored inline in its own index table, if the database has that table. Returns how
+ * many were imported. A row that does not match its digest is skipped.
+ */
 export async function importInlineBlobs(database: Database, store: IndexedStore): Promise<number> {
   const { query } = database as Database<BuildGridTables>;
   const table = (await query.introspection.getTables()).find(({ name }) => name === 'index');

@@ -3,17 +3,23 @@ import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 
 /*
- * A store cannot change an object and its index entry in one step, so an entry has a state:
+ * An object and its index entry cannot be changed atomically, so each entry has a state:
  *
- *   (none) ── reserve ──▶ writing ── commit ──▶ present ── doom ──▶ doomed ── forget ──▶ (none)
+ *   (none) ─ reserve ─▶ writing ─ commit ─▶ present ─ tombstone ─▶ doomed ─ removeTombstones ─▶ (none)
  *
- * Only `present` is seen by clients. An upload waits while its blob is doomed, or the cleaner's delete could land after
- * it. Whoever finds a state too old takes it for a crash, and takes it over.
+ * `doomed` is the stored name of the tombstone state. Clients see only `present` entries. An upload waits while its
+ * blob has a tombstone; otherwise the cleaner's delete could arrive after the upload and destroy it. An entry that
+ * stays `writing` or `doomed` for too long was left by a crash, and another process may take it over.
  */
 
-/** A cleaner has this long to delete what it doomed. It gives up at half of that. */
+/**
+ * A tombstone older than this was left by a cleaner that crashed. A live cleaner aborts its delete after half this
+ * time.
+ */
 export const TOMBSTONE_TIMEOUT = 60 * SECOND;
-/** An entry that has been `writing` for this long belongs to an upload that died, perhaps after storing its object. */
+/**
+ * An entry that has been `writing` for this long was left by an upload that crashed, perhaps after storing its object.
+ */
 export const MAX_UPLOAD_TIME = 24 * HOUR;
 
 export interface BlobIndexEntry {
@@ -26,48 +32,61 @@ export interface BlobIndexUsage {
   readonly count: number;
 }
 
-/** Which blobs a store has, and when each was last used. Calls take distinct digests, a bounded number at a time. */
+/**
+ * Records which blobs a store has, and when each was last accessed. Any number of processes may share an index. Callers
+ * must pass distinct digests, in batches of bounded size.
+ */
 export interface BlobIndex {
-  /** Returns those that are present, and counts that as a use. */
+  /** Returns the digests that are present, and updates their access times. */
   access(digests: readonly Digest[]): Promise<Digest[]>;
 
-  /** Begins uploads. A digest that is in neither list is present already, and with `renew` that is a use. */
+  /**
+   * Starts uploads. The caller should write the `reserved` digests, and try the `tombstoned` ones again later. A digest
+   * in neither list is already present, and its access time is updated unless `renew` is false.
+   */
   reserve(
     digests: readonly Digest[],
     options?: { renew?: boolean },
   ): Promise<{ reserved: Digest[]; tombstoned: Digest[] }>;
 
-  /** Ends uploads. Returns those whose reservation was lost meanwhile. */
+  /** Marks reserved entries as present. Returns the digests whose reservation was lost to a cleaner. */
   commit(digests: readonly Digest[]): Promise<Digest[]>;
 
-  /** Present entries last used before `before`, the oldest first, leaving out the first `skip`. */
+  /** Returns a page of the present entries that were last accessed before `before`, oldest first. */
   listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]>;
 
-  /** Claims those that are still present and unused since `before`. Returns the ones that this call got. */
+  /**
+   * Tombstones the entries that are present and were last accessed before `before`. Returns the ones that it changed.
+   */
   tombstone(digests: readonly Digest[], before: number): Promise<Digest[]>;
 
-  /** Claims what crashed cleaners and uploads left. */
+  /**
+   * Takes over up to `limit` entries that crashed cleaners and uploads left, gives them new tombstones, and returns
+   * them.
+   */
   tombstoneAbandoned(limit: number): Promise<Digest[]>;
 
-  /** Drops doomed entries, once their objects are gone. */
+  /** Deletes tombstoned entries. The caller must have deleted their objects first. */
   removeTombstones(digests: readonly Digest[]): Promise<void>;
 
-  /** Of the present entries. */
+  /** Returns the total size and number of the present entries. */
   usage(): Promise<BlobIndexUsage>;
 
-  /** For an index that can find a present entry by its hash alone. */
+  /** Looks up a present entry's size by its hash alone, if the index supports that. */
   readonly findSize?: (hash: UnsizedDigest) => Promise<number | undefined>;
 
-  /** For an index that can hold small blobs itself. */
+  /** Present if the index can store small blobs' bytes itself. */
   readonly inline?: InlineBlobs;
 }
 
+/** Blobs whose bytes are stored in their index entries instead of the underlying store. */
 export interface InlineBlobs {
-  /** New blobs up to this size go in the index. Larger ones may be there from when it was higher. */
+  /** New blobs up to this size are stored inline. Larger ones may remain from a time when the setting was higher. */
   readonly maxSize: number;
 
-  /** Commits reserved entries with their bytes. Returns those whose reservation was lost. */
+  /** Commits reserved entries together with their bytes. Returns the digests whose reservation was lost. */
   commit(blobs: readonly Blob[]): Promise<Digest[]>;
 
+  /** Returns each blob's bytes, unverified, or undefined if it is not stored inline. */
   get(digests: readonly Digest[]): Promise<(Uint8Array | undefined)[]>;
 }

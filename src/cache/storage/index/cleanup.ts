@@ -5,14 +5,14 @@ import type { BlobIndexEntry, BlobIndexUsage } from './blob-index.ts';
 import type { IndexedStore } from './indexed-store.ts';
 
 export interface CleanupPolicy {
-  /** Cleanup starts when either measure passes `high`, and goes on until both are at `low` or under. */
+  /** The watermarks. Cleanup starts when the size or the count exceeds `high`, and stops when neither exceeds `low`. */
   readonly high: BlobIndexUsage;
   readonly low: BlobIndexUsage;
-  /** The bytes that are deleted in one step. */
+  /** How many bytes to delete in one batch. */
   readonly batchBytes: number;
-  /** A blob that was used this recently stays, however full the store is. */
+  /** A blob that was accessed within this time is never evicted, however full the store is. */
   readonly onlyIfUnusedForMs: number;
-  /** Blobs of this size or more go after this long unused, however empty the store is. */
+  /** Blobs of at least `size` expire `lifetimeMs` after their last access, even if the store is not full. */
   readonly large?: { readonly size: number; readonly lifetimeMs: number };
 }
 
@@ -20,23 +20,27 @@ export interface CleanupOptions {
   readonly dryRun?: boolean;
   readonly clock: Clock;
   readonly signal?: AbortSignal;
-  /** For each blob that goes for lack of room, with the time since its last use. */
+  /** Called for each blob that is evicted to free space, with the time since its last access. */
   readonly onEviction?: (idleMs: number) => void;
 }
 
 export interface CleanupReport {
+  /** The index's usage when the pass started. */
   readonly before: BlobIndexUsage;
-  /** What was deleted, or in a dry run would have been. */
+  /** What was deleted, or what a dry run would have deleted. */
   readonly deleted: BlobIndexUsage;
-  /** Of the blob that had been used most lately among those that went for lack of room. */
+  /** The shortest time since last access among the blobs that were evicted to free space. */
   readonly shortestIdleMs?: number;
-  /** True if the store is still over its low watermark, because all that is left was used too lately. */
+  /** True if the store could not reach its low watermark, because the remaining blobs were accessed too recently. */
   readonly stuck: boolean;
 }
 
 const PAGE_SIZE = 500;
 
-/** One pass of cleanup. Any number may run at once, beside uploads, and one may die at any point. */
+/**
+ * Runs one cleanup pass: finishes work that crashes left, expires large blobs, and then evicts the least recently used.
+ * Passes may run concurrently with each other and with uploads, and it is safe to kill one at any point.
+ */
 export async function runCleanup(
   store: IndexedStore,
   policy: CleanupPolicy,
@@ -65,7 +69,7 @@ class CleanupPass {
     this.#startedAt = options.clock.now();
   }
 
-  /** Asked anew each time, so that two cleaners stop at the watermark together and do not each delete the excess. */
+  /** Queries the index every time, so that concurrent cleaners see each other's deletes and stop at the watermark. */
   async usage(): Promise<BlobIndexUsage> {
     const usage = await this.#store.index.usage();
     return this.#options.dryRun ? subtractUsage(usage, this.deleted) : usage;
@@ -88,7 +92,7 @@ class CleanupPass {
     }
   }
 
-  /** Returns whether it reached the low watermark. */
+  /** Evicts the least recently used blobs. Returns whether it reached the low watermark. */
   async shrink(): Promise<boolean> {
     const { low, batchBytes, onlyIfUnusedForMs } = this.#policy;
     const before = this.#startedAt - onlyIfUnusedForMs;
@@ -101,8 +105,9 @@ class CleanupPass {
       });
       if (!batch) return false;
       const victims: BlobIndexEntry[] = [];
-      // A dry run still sees the large blobs that it has counted already.
-      for (const entry of batch.filter((entry) => !this.#hasExpired(entry) || !this.#options.dryRun)) {
+      // A dry run deletes nothing, so it must skip the large blobs that `expireLarge` has already counted.
+      const candidates = this.#options.dryRun ? batch.filter((entry) => !this.#hasExpired(entry)) : batch;
+      for (const entry of candidates) {
         if (!exceeds(usage, low)) break;
         victims.push(entry);
         usage = subtractUsage(usage, { bytes: entry.digest.size, count: 1 });
@@ -122,12 +127,13 @@ class CleanupPass {
     return large !== undefined && digest.size >= large.size && accessTime < this.#startedAt - large.lifetimeMs;
   }
 
+  /** Deletes entries, which must be sorted oldest first, and their objects. Returns the digests that were deleted. */
   async #delete(entries: readonly BlobIndexEntry[], before: number): Promise<Digest[]> {
     this.#options.signal?.throwIfAborted();
     const last = entries.at(-1);
     if (!last) return [];
     const chosen = entries.map(({ digest }) => digest);
-    // One that has been used since it was chosen is spared.
+    // This cutoff spares a blob that has been accessed since it was listed.
     const unusedSince = Math.min(before, last.accessTime + 1);
     const deleted = this.#options.dryRun
       ? chosen

@@ -15,20 +15,23 @@ import { type BlobIndex, TOMBSTONE_TIMEOUT } from './blob-index.ts';
 export interface IndexedStoreOptions {
   readonly index: BlobIndex;
   readonly store: StorageBackend;
-  /** How many digests go to the index in one call. */
+  /** The maximum number of digests in one call to the index. */
   readonly windowSize: number;
-  /** Looks in the store for a blob that the index lacks, and indexes it if it is there. */
+  /** On a read of an unindexed blob, looks in the underlying store and indexes the blob if it is there. */
   readonly fallbackOnGet: boolean;
   readonly clock: Clock;
 }
 
-/** No index holds a larger blob itself. */
+/** No index stores a larger blob inline, so reads of larger blobs skip that lookup. */
 const MAX_INLINE_BLOB_SIZE = 4 * MiB;
 const MAX_WRITE_ATTEMPTS = 8;
 const TOMBSTONE_POLL_MS = 50;
 const MAX_TOMBSTONE_WAIT = TOMBSTONE_TIMEOUT + 5 * SECOND;
 
-/** A store with an index in front, which answers FindMissingBlobs alone and lets cleanup go by last use. */
+/**
+ * Puts a `BlobIndex` in front of a store. The index answers FindMissingBlobs with no request to the store, and its
+ * access times let cleanup evict the least recently used blobs.
+ */
 export class IndexedStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly findSize: StorageBackend['findSize'];
@@ -70,8 +73,9 @@ export class IndexedStore implements StorageBackend {
 
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     const { digest } = blob;
-    if (this.#shouldInline(digest))
+    if (this.#shouldInline(digest)) {
       return writeBlobs(this, [verifyBlob(digest, await concatChunks(blob.chunks))], signal);
+    }
     if ((await this.#reserve([digest], signal)).length === 0) return;
     await this.#options.store.write(blob, signal);
     if ((await this.index.commit([digest])).length > 0) throw concurrentCleanupError(digest);
@@ -81,8 +85,9 @@ export class IndexedStore implements StorageBackend {
     const byKey = new Map(blobs.map((blob) => [formatDigest(blob.digest), blob]));
     const failures = new Map<string, KilnError>();
     for (const batch of splitIntoBatches(byKey.values(), { maxCount: this.#options.windowSize })) {
-      for (const [digest, failure] of await this.#writeBatch(batch, signal))
+      for (const [digest, failure] of await this.#writeBatch(batch, signal)) {
         failures.set(formatDigest(digest), failure);
+      }
     }
     return blobs.map(({ digest }) => failures.get(formatDigest(digest)));
   }
@@ -102,7 +107,9 @@ export class IndexedStore implements StorageBackend {
     }
   }
 
-  /** Deletes the objects of entries that the caller has just doomed, and then the entries. Returns them. */
+  /**
+   * Deletes the objects, and then the entries, of digests that the caller has just tombstoned. Returns those digests.
+   */
   async purge(tombstoned: Digest[]): Promise<Digest[]> {
     if (tombstoned.length === 0) return tombstoned;
     await this.#options.store.remove(tombstoned, AbortSignal.timeout(TOMBSTONE_TIMEOUT / 2));
@@ -110,34 +117,33 @@ export class IndexedStore implements StorageBackend {
     return tombstoned;
   }
 
-  /** Indexes those of `digests` that the store has and the index lacks. Returns them. */
+  /** Indexes the digests that are in the underlying store but not in the index, and returns them. */
   async backfill(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     return this.#mapInBatches(digests, async (batch) => {
       const { reserved } = await this.index.reserve(batch, { renew: false });
-      // Looked for only once they are reserved, when no cleaner can be deleting them.
+      // Check the store only after reserving, because no cleaner can be deleting a reserved blob.
       const found =
         reserved.length > 0 ? excluding(reserved, await this.#options.store.findMissing(reserved, signal)) : [];
       return excluding(found, await this.index.commit(found));
     });
   }
 
-  /** What the store itself holds, indexed or not. */
+  /** Lists the underlying store's blobs, whether or not they are indexed. */
   listUnderlyingStore(signal?: AbortSignal): AsyncIterable<Digest> {
     return this.#options.store.list(signal);
   }
 
-  /** Uploads of one blob share a reservation, which is lost if another ends first and a cleaner then takes the blob. */
+  /**
+   * Writes a batch, and returns its failures. Concurrent uploads of a blob share one reservation. It is lost if the
+   * other upload commits first and a cleaner then deletes the blob, in which case the write is retried.
+   */
   async #writeBatch(blobs: readonly Blob[], signal?: AbortSignal, attempts = 1): Promise<[Digest, KilnError][]> {
-    const reserved = new Set(
-      await this.#reserve(
-        blobs.map(({ digest }) => digest),
-        signal,
-      ),
-    );
+    const digests = blobs.map(({ digest }) => digest);
+    const reserved = new Set(await this.#reserve(digests, signal));
     const toWrite = blobs.filter(({ digest }) => reserved.has(digest));
     const inline = toWrite.filter(({ digest }) => this.#shouldInline(digest));
-    const stored = excluding(toWrite, inline);
-    const outcomes = stored.length > 0 ? zip(stored, await this.#options.store.writeMany(stored, signal)) : [];
+    const external = excluding(toWrite, inline);
+    const outcomes = external.length > 0 ? zip(external, await this.#options.store.writeMany(external, signal)) : [];
     const written = outcomes.filter(([, failure]) => !failure).map(([{ digest }]) => digest);
     const lost = [
       ...(written.length > 0 ? await this.index.commit(written) : []),
@@ -146,13 +152,14 @@ export class IndexedStore implements StorageBackend {
     const failures = outcomes.flatMap(([{ digest }, failure]): [Digest, KilnError][] =>
       failure ? [[digest, failure]] : [],
     );
-    if (lost.length === 0 || attempts === MAX_WRITE_ATTEMPTS)
+    if (lost.length === 0 || attempts === MAX_WRITE_ATTEMPTS) {
       return [...failures, ...lost.map((digest): [Digest, KilnError] => [digest, concurrentCleanupError(digest)])];
+    }
     const toRetry = toWrite.filter(({ digest }) => lost.includes(digest));
     return [...failures, ...(await this.#writeBatch(toRetry, signal, attempts + 1))];
   }
 
-  /** Returns those that must be written, having waited for a cleaner to finish with any. */
+  /** Reserves digests, polling until any tombstones are gone. Returns the digests that the caller must write. */
   async #reserve(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const { clock } = this.#options;
     const deadline = clock.now() + MAX_TOMBSTONE_WAIT;
@@ -168,6 +175,7 @@ export class IndexedStore implements StorageBackend {
     }
   }
 
+  /** Like `findMissing`, but with `fallbackOnGet` it first indexes any of the blobs that the underlying store has. */
   async #findUnreadable(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const missing = await this.findMissing(digests);
     if (missing.length === 0 || !this.#options.fallbackOnGet) return missing;
@@ -175,7 +183,10 @@ export class IndexedStore implements StorageBackend {
     return this.findMissing(missing);
   }
 
-  /** Bytes that fail their check are left out, and so count as lost. */
+  /**
+   * Returns the blobs that are stored inline. One that does not match its digest is left out, and so is treated as
+   * lost.
+   */
   async #readInline(digests: readonly Digest[]): Promise<Map<Digest, Uint8Array>> {
     const found = new Map<Digest, Uint8Array>();
     const { inline } = this.index;
@@ -189,12 +200,12 @@ export class IndexedStore implements StorageBackend {
     return found;
   }
 
-  /** The store has lost these. Without their entries, clients are told to upload them again. */
+  /** Removes the entries of blobs that the underlying store has lost, so that clients upload them again. */
   async #removeLostEntries(digests: readonly Digest[]): Promise<void> {
     await this.#mapInBatches(digests, async (batch) => {
       const tombstoned = await this.index.tombstone(batch, Number.MAX_SAFE_INTEGER);
       await this.index.removeTombstones(tombstoned);
-      // One may have been uploaded again since the store was asked.
+      // A blob may have been uploaded again since the failed read, so check the store once more.
       return this.backfill(tombstoned);
     });
   }
@@ -205,12 +216,16 @@ export class IndexedStore implements StorageBackend {
 
   async #mapInBatches(digests: readonly Digest[], step: (batch: Digest[]) => Promise<Digest[]>): Promise<Digest[]> {
     const results: Digest[][] = [];
-    for (const batch of splitIntoBatches(uniqueDigests(digests), { maxCount: this.#options.windowSize }))
+    for (const batch of splitIntoBatches(uniqueDigests(digests), { maxCount: this.#options.windowSize })) {
       results.push(await step(batch));
+    }
     return results.flat();
   }
 }
 
 function concurrentCleanupError(digest: Digest): KilnError {
-  return new KilnError(Code.UNAVAILABLE, `blob ${formatDigest(digest)} was being cleaned up; send it again`);
+  return new KilnError(
+    Code.UNAVAILABLE,
+    `cleanup was deleting blob ${formatDigest(digest)} during its upload; upload it again`,
+  );
 }

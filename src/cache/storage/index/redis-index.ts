@@ -11,15 +11,21 @@ import {
   TOMBSTONE_TIMEOUT,
 } from './blob-index.ts';
 
-/** Each state is a sorted set of names, scored by time. */
+/**
+ * The index's Redis keys. Each state is a sorted set of object names, scored by access time for `present` and otherwise
+ * by when the entry entered the state. `bytes` is the total size of the present blobs.
+ */
 const KEY_NAMES = ['present', 'writing', 'doomed', 'bytes'];
 
-/** A script that runs `body` for each name, in one atomic step, and returns what it returned for each. */
+/**
+ * Builds a Lua script that atomically runs `body` for each object name. It returns what `body` returned for each, or
+ * 'no'. The script's arguments are the current time, a cutoff time and the names.
+ */
 function createScript(body: string): string {
   return `
     local ${KEY_NAMES.join(', ')} = unpack(KEYS)
-    local now, limit = tonumber(ARGV[1]), tonumber(ARGV[2])
-    local function stamp(state, name) return tonumber(redis.call('zscore', state, name)) end
+    local now, cutoff = tonumber(ARGV[1]), tonumber(ARGV[2])
+    local function score(state, name) return tonumber(redis.call('zscore', state, name)) end
     local function size(name) return string.match(name, '_(%d+)') end
     local function move(name, from, to) redis.call('zrem', from, name); redis.call('zadd', to, now, name) end
     local function step(name) ${body} end
@@ -29,25 +35,30 @@ function createScript(body: string): string {
 }
 
 const ACCESS = createScript(`
-  if stamp(present, name) then redis.call('zadd', present, now, name); return 'yes' end`);
+  if score(present, name) then redis.call('zadd', present, now, name); return 'yes' end`);
+/** Reserves an entry, unless it has a tombstone that is no older than the cutoff. */
 const TRY_RESERVE = `
-  if (stamp(doomed, name) or limit - 1) >= limit then return 'doomed' end
+  if (score(doomed, name) or cutoff - 1) >= cutoff then return 'doomed' end
   move(name, doomed, writing); return 'yes'`;
-const RESERVE = createScript(`if stamp(present, name) then return 'present' end ${TRY_RESERVE}`);
+const RESERVE = createScript(`if score(present, name) then return 'present' end ${TRY_RESERVE}`);
 const RESERVE_OR_RENEW = createScript(`
-  if stamp(present, name) then redis.call('zadd', present, now, name); return 'present' end ${TRY_RESERVE}`);
+  if score(present, name) then redis.call('zadd', present, now, name); return 'present' end ${TRY_RESERVE}`);
 const COMMIT = createScript(`
-  if stamp(present, name) then return 'yes' end
-  if stamp(writing, name) then move(name, writing, present); redis.call('incrby', bytes, size(name)); return 'yes' end`);
+  if score(present, name) then return 'yes' end
+  if score(writing, name) then
+    move(name, writing, present); redis.call('incrby', bytes, size(name)); return 'yes'
+  end`);
 const TOMBSTONE = createScript(`
-  if (stamp(present, name) or limit) < limit then
+  if (score(present, name) or cutoff) < cutoff then
     move(name, present, doomed); redis.call('decrby', bytes, size(name)); return 'yes'
   end`);
 const TOMBSTONE_ABANDONED = createScript(`
-  if (stamp(doomed, name) or now) < now - ${TOMBSTONE_TIMEOUT} or (stamp(writing, name) or now) < now - ${MAX_UPLOAD_TIME} then
+  if (score(doomed, name) or now) < now - ${TOMBSTONE_TIMEOUT}
+      or (score(writing, name) or now) < now - ${MAX_UPLOAD_TIME} then
     move(name, writing, doomed); return 'yes'
   end`);
 
+/** A blob index in Redis. Lua scripts make each batch of state changes atomic. */
 export class RedisIndex implements BlobIndex {
   readonly #redis: RedisConnection;
   readonly #prefix: string;
@@ -60,7 +71,8 @@ export class RedisIndex implements BlobIndex {
   }
 
   async access(digests: readonly Digest[]): Promise<Digest[]> {
-    return (await this.#runScript(ACCESS, digests))('yes');
+    const withAnswer = await this.#runScript(ACCESS, digests);
+    return withAnswer('yes');
   }
 
   async reserve(
@@ -76,7 +88,8 @@ export class RedisIndex implements BlobIndex {
   }
 
   async commit(digests: readonly Digest[]): Promise<Digest[]> {
-    return excluding(digests, (await this.#runScript(COMMIT, digests))('yes'));
+    const withAnswer = await this.#runScript(COMMIT, digests);
+    return excluding(digests, withAnswer('yes'));
   }
 
   listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]> {
@@ -84,7 +97,8 @@ export class RedisIndex implements BlobIndex {
   }
 
   async tombstone(digests: readonly Digest[], before: number): Promise<Digest[]> {
-    return (await this.#runScript(TOMBSTONE, digests, before))('yes');
+    const withAnswer = await this.#runScript(TOMBSTONE, digests, before);
+    return withAnswer('yes');
   }
 
   async tombstoneAbandoned(limit: number): Promise<Digest[]> {
@@ -94,7 +108,8 @@ export class RedisIndex implements BlobIndex {
       ...(await this.#listOlderThan('writing', now - MAX_UPLOAD_TIME, { skip: 0, limit })),
     ];
     const digests = entries.slice(0, limit).map(({ digest }) => digest);
-    return (await this.#runScript(TOMBSTONE_ABANDONED, digests))('yes');
+    const withAnswer = await this.#runScript(TOMBSTONE_ABANDONED, digests);
+    return withAnswer('yes');
   }
 
   async removeTombstones(digests: readonly Digest[]): Promise<void> {
@@ -115,21 +130,21 @@ export class RedisIndex implements BlobIndex {
     before: number,
     { skip, limit }: { skip: number; limit: number },
   ): Promise<BlobIndexEntry[]> {
-    const flat = await this.#redis.run((redis) =>
+    const namesAndScores = await this.#redis.run((redis) =>
       redis.zrangebyscore(this.#key(state), '-inf', `(${before}`, 'WITHSCORES', 'LIMIT', skip, limit),
     );
-    return [...splitIntoBatches(flat, { maxCount: 2 })].flatMap(([name = '', score]) => {
+    return [...splitIntoBatches(namesAndScores, { maxCount: 2 })].flatMap(([name = '', score]) => {
       const digest = parseObjectName(name);
       return digest ? [{ digest, accessTime: Number(score) }] : [];
     });
   }
 
-  /** Resolves to a way to pick the digests that got a given answer. */
-  async #runScript(script: string, digests: readonly Digest[], limit = 0): Promise<(answer: string) => Digest[]> {
+  /** Runs a script, and returns a function that selects the digests for which it gave a particular answer. */
+  async #runScript(script: string, digests: readonly Digest[], cutoff = 0): Promise<(answer: string) => Digest[]> {
     const args = [
       ...KEY_NAMES.map((name) => this.#key(name)),
       this.#clock.now(),
-      limit,
+      cutoff,
       ...digests.map(formatObjectName),
     ];
     const answers = (await this.#redis.run((redis) => redis.eval(script, KEY_NAMES.length, ...args))) as string[];

@@ -18,8 +18,9 @@ interface IndexRow {
   name: string;
   size: number;
   state: 'writing' | 'present' | 'doomed';
-  /** Its last use, or when it came into one of the other states. */
+  /** The access time of a `present` entry. For other entries, the time when they entered their state. */
   stamp: number;
+  /** The blob's bytes, if it is stored inline. */
   data: Uint8Array | null;
 }
 
@@ -47,12 +48,13 @@ export const INDEX_SCHEMA: DatabaseSchema = {
 export interface SqlIndexOptions {
   readonly clock: Clock;
   readonly maxInlineSize: number;
-  /** A use within this long of the last is not written. */
+  /** An access time is not rewritten until it is this old. */
   readonly refreshAfterMs: number;
 }
 
 type Tx = Transaction<IndexTables>;
 
+/** A blob index in SQLite or PostgreSQL. State changes lock their rows, so several servers can share the table. */
 export class SqlIndex implements BlobIndex {
   readonly inline: InlineBlobs;
   readonly #db: Database<IndexTables>;
@@ -65,10 +67,9 @@ export class SqlIndex implements BlobIndex {
       maxSize: options.maxInlineSize,
       commit: (blobs) =>
         db.transaction(async (tx) => {
-          await lockRows(
-            tx,
-            blobs.map(({ digest }) => digest),
-          );
+          // Lock all the rows up front and in order, because the loop below would lock them in the caller's order.
+          const digests = blobs.map(({ digest }) => digest);
+          await lockRows(tx, digests);
           const lost: Digest[] = [];
           for (const { digest, data } of blobs) lost.push(...(await this.#commit(tx, [digest], { data })));
           return lost;
@@ -83,7 +84,7 @@ export class SqlIndex implements BlobIndex {
   }
 
   readonly findSize = async ({ fn, hash }: UnsizedDigest): Promise<number | undefined> => {
-    // A name is HASH_SIZE, and a backtick comes next after an underscore.
+    // Names are HASH_SIZE. The backtick follows the underscore in ASCII, so this range covers every size of the hash.
     const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
     const rows = await query.where('name', '>', `${hash}_`).where('name', '<', `${hash}\``).limit(1000).execute();
     return parseRowDigests(rows.filter(isPresent)).find((digest) => digest.fn === fn)?.size;
@@ -95,7 +96,7 @@ export class SqlIndex implements BlobIndex {
     const fresh = rows.filter((row) => row.stamp >= now - this.#options.refreshAfterMs);
     if (fresh.length === rows.length) return filterByRows(digests, rows);
     const stale = filterByRows(digests, excluding(rows, fresh));
-    // Only what this renews counts: a cleaner may have doomed some since they were read.
+    // Report a stale entry only if it was renewed, because a cleaner may have tombstoned it since it was read.
     const renewed = await this.#renew(stale, now);
     return filterByRows(digests, [...fresh, ...renewed.map((digest) => ({ name: formatObjectName(digest) }))]);
   }
@@ -196,12 +197,15 @@ export class SqlIndex implements BlobIndex {
   }
 
   async #selectPresentRows(digests: readonly Digest[]): Promise<RowState[]> {
-    // By name alone: given a state too, a planner may go through every entry that is in that state.
+    // Filter by state here instead of in SQL, where it can make the planner scan every entry in that state.
     const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
     return (await query.where('name', 'in', digests.map(formatObjectName)).execute()).filter(isPresent);
   }
 
-  /** It waits for the disk: a client counts on these from now on, and a cleaner would take one whose use was forgotten. */
+  /**
+   * Updates access times, and returns the digests that are still present. The transaction is synced to disk: clients
+   * rely on these blobs from now on, and cleanup could evict one early if a crash lost the update.
+   */
   #renew(digests: readonly Digest[], now: number): Promise<Digest[]> {
     return this.#db.transaction((tx) => updateRows(tx, digests, isPresent, { stamp: now }));
   }
@@ -214,14 +218,14 @@ export class SqlIndex implements BlobIndex {
 
 type RowState = Pick<IndexRow, 'name' | 'state' | 'stamp'>;
 
-/** In one order, so that two transactions never wait for each other. */
+/** Locks the digests' rows in name order, so that concurrent transactions cannot deadlock. */
 async function lockRows(tx: Tx, digests: readonly Digest[]): Promise<RowState[]> {
   if (digests.length === 0) return [];
   const query = tx.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
   return tx.lock(query.where('name', 'in', digests.map(formatObjectName)).orderBy('name')).execute();
 }
 
-/** Changes those of `digests` whose rows are `eligible`, and returns them. */
+/** Locks the digests' rows, and updates those that `isEligible` accepts. Returns the digests that were updated. */
 async function updateRows(
   tx: Tx,
   digests: readonly Digest[],
@@ -238,6 +242,7 @@ function isPresent({ state }: RowState): boolean {
   return state === 'present';
 }
 
+/** Returns the digests that have a row in `rows`. */
 function filterByRows(digests: readonly Digest[], rows: readonly { name: string }[]): Digest[] {
   const names = new Set(rows.map(({ name }) => name));
   return digests.filter((digest) => names.has(formatObjectName(digest)));

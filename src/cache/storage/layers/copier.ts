@@ -11,8 +11,9 @@ export interface BlobCopy {
   readonly digest: Digest;
   readonly from: Pick<BlobStore, 'read'>;
   readonly to: BlobStore;
-  /** For a copy that nothing else would make up for: it is tried until the stop. */
+  /** Retries until shutdown. Set it when the source is the only copy of the blob. */
   readonly retryForever?: boolean;
+  /** Called once the copy has succeeded or has been given up. */
   readonly onEnd?: () => void;
 }
 
@@ -26,14 +27,17 @@ export interface BlobCopierOptions {
 const MAX_RETRIES = 10;
 const DRAIN_TIMEOUT = 60 * SECOND;
 
+/** Streams a blob from one store to another, verifying its digest on the way. */
 export function copyBlob({ digest, from, to }: BlobCopy, signal?: AbortSignal): Promise<void> {
   return to.write(verifyStream(digest, from.read(digest, { signal })), signal);
 }
 
-/** Copies blobs between stores in the background. Disposing of it waits, for a while, for those that are left. */
+/**
+ * Copies blobs between stores in the background. On disposal it waits up to `DRAIN_TIMEOUT` for the remaining copies.
+ */
 export class BlobCopier implements AsyncDisposable {
   readonly #options: BlobCopierOptions;
-  /** Queued or under way, by digest. */
+  /** The copies that are queued or running, by digest. */
   readonly #unfinished = new Map<string, BlobCopy[]>();
   readonly #queued = new Set<string>();
   readonly #workers = new Set<Promise<void>>();
@@ -44,7 +48,7 @@ export class BlobCopier implements AsyncDisposable {
     this.#options = options;
   }
 
-  /** Takes on the copies of one blob. False if the queue is full, or has that blob already. */
+  /** Queues copies of one blob. Returns false if the queue is full, already has that blob, or has shut down. */
   tryEnqueue(...copies: [BlobCopy, ...BlobCopy[]]): boolean {
     const key = formatDigest(copies[0].digest);
     if (this.#unfinished.has(key)) return false;
@@ -60,8 +64,9 @@ export class BlobCopier implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await settlesWithin(this.#options.clock, DRAIN_TIMEOUT, Promise.all(this.#workers));
-    if (this.#unfinished.size > 0)
-      this.#options.log.error(`${this.#unfinished.size} blobs were not copied before the stop`);
+    if (this.#unfinished.size > 0) {
+      this.#options.log.error(`shutting down with ${this.#unfinished.size} blobs not yet copied between stores`);
+    }
     this.#queued.clear();
     this.#stop.abort();
     await Promise.all(this.#workers);

@@ -9,11 +9,13 @@ import { ForwardingStore } from './forwarding.ts';
 export interface ExistenceCacheOptions {
   readonly redis: RedisConnection;
   readonly prefix: string;
-  /** Must be well under the time for which the store keeps an unused blob. */
+  /** How long to cache a blob's presence. It must be well below the time for which the store keeps an unused blob. */
   readonly ttlMs: number;
 }
 
-/** Remembers in Redis that blobs were found. A miss is never remembered, and a Redis that is down is passed by. */
+/**
+ * Caches FindMissingBlobs hits in Redis. Misses are never cached. While Redis is down, lookups go to the inner store.
+ */
 export class ExistenceCachingStore extends ForwardingStore {
   readonly #options: ExistenceCacheOptions;
 

@@ -3,7 +3,7 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
-/** The base of a layer that changes only some of what a store does. */
+/** Forwards every call to an inner store. A layer extends it and overrides only the methods that it changes. */
 export class ForwardingStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly findSize: StorageBackend['findSize'];

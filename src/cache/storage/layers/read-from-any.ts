@@ -4,8 +4,8 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { BlobStore, ReadOptions } from '../blob-store.ts';
 
 /**
- * Reads a blob from the first of `stores` that gives it. It is NOT_FOUND only if every one says so. Once bytes have
- * been sent there is no going on elsewhere, since they may be the very ones that turned out to be damaged.
+ * Reads a blob from the first store that can serve it. Throws NOT_FOUND only if every store reports that. It does not
+ * fail over once it has yielded bytes, because those may be the bytes that turned out to be damaged.
  */
 export async function* readFromAny(
   stores: readonly BlobStore[],

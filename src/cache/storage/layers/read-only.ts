@@ -3,6 +3,7 @@ import type { Blob } from '../../../protocol/blob.ts';
 import type { WriteOutcome } from '../blob-store.ts';
 import { ForwardingStore } from './forwarding.ts';
 
+/** Rejects every write with PERMISSION_DENIED. */
 export class ReadOnlyStore extends ForwardingStore {
   override async write(): Promise<void> {
     throw readOnlyError();

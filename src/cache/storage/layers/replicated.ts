@@ -10,18 +10,21 @@ import { readFromAny } from './read-from-any.ts';
 
 export interface ReplicatedStoreOptions {
   readonly replicas: readonly StorageBackend[];
-  /** Mends a replica that is seen to lack a blob. */
+  /** Copies a blob to the replicas that are found to lack it. */
   readonly copier: BlobCopier;
   readonly repairOnLookup: boolean;
   readonly repairOnRead: boolean;
   readonly log: Logger;
 }
 
-/** Every blob in every replica. One that has a blob is enough; a miss needs the word of all. */
+/**
+ * Writes every blob to every replica. One replica is enough for a write or a hit. A miss is reported only if all
+ * replicas answer that they lack the blob; otherwise the failure is thrown.
+ */
 export class ReplicatedStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #options: ReplicatedStoreOptions;
-  /** The last that was given a stream and failed. The client's next try goes to another. */
+  /** The last replica that failed a streamed write. The client's retry is sent to another one. */
   #lastFailed: StorageBackend | undefined;
 
   constructor(options: ReplicatedStoreOptions) {
@@ -54,10 +57,11 @@ export class ReplicatedStore implements StorageBackend {
     return digests.map((digest) => outcomes.get(digest));
   }
 
-  /** The stream goes to one replica that is up, and from there to the others. */
+  /** Writes to one reachable replica, since the stream can be read only once, and then copies from it to the others. */
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     const { digest } = blob;
     const { missingByReplica, failure } = await this.#findMissingByReplica([digest], signal);
+    // Prefer a replica that already has the blob, and then one that did not fail last time.
     const [from] =
       missingByReplica.find(([, missing]) => missing.size === 0) ??
       missingByReplica.find(([replica]) => replica !== this.#lastFailed) ??
@@ -82,6 +86,7 @@ export class ReplicatedStore implements StorageBackend {
     );
     const failure = byReplica.flat().find(Boolean);
     if (failure) this.#logMissedWrite(failure);
+    // A blob's write fails only if it failed on every replica.
     return blobs.map((_, index) =>
       byReplica.every((outcomes) => outcomes[index]) ? byReplica[0]?.[index] : undefined,
     );
@@ -95,7 +100,7 @@ export class ReplicatedStore implements StorageBackend {
     for (const replica of this.#options.replicas) yield* replica.list(signal);
   }
 
-  /** What each replica that answers lacks, and why another did not answer. */
+  /** Asks every replica which digests it lacks. Replicas that fail are left out, and the first failure is returned. */
   async #findMissingByReplica(
     digests: readonly Digest[],
     signal?: AbortSignal,
@@ -116,19 +121,19 @@ export class ReplicatedStore implements StorageBackend {
     if (this.#options.repairOnRead) this.#repair(digests, (await this.#findMissingByReplica(digests)).missingByReplica);
   }
 
-  /** What does not fit the queue is noticed again at its next use. */
+  /** Queues copies to the replicas that lack a blob. If the queue is full, a later access finds the gap again. */
   #repair(digests: readonly Digest[], missingByReplica: MissingByReplica): void {
     for (const digest of digests) {
       const [from] = missingByReplica.find(([, missing]) => !missing.has(digest)) ?? [];
-      const [first, ...more] = from
-        ? missingByReplica.filter(([, missing]) => missing.has(digest)).map(([to]) => ({ digest, from, to }))
-        : [];
+      if (!from) continue;
+      const targets = missingByReplica.filter(([, missing]) => missing.has(digest));
+      const [first, ...more] = targets.map(([to]) => ({ digest, from, to }));
       if (first) this.#options.copier.tryEnqueue(first, ...more);
     }
   }
 
   #logMissedWrite(error: unknown): void {
-    this.#options.log.warn(`a replica missed a write: ${KilnError.from(error).message}`);
+    this.#options.log.warn(`a write to one replica failed: ${KilnError.from(error).message}`);
   }
 }
 

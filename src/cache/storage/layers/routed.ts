@@ -6,7 +6,7 @@ import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { chooseShard, type NamedShard } from '../shards.ts';
 
-/** Each blob goes to the first of `limited` that it fits, by size, and otherwise to `fallback`. */
+/** Routes each blob to the store with the smallest size limit that it fits, or to `fallback` if it fits none. */
 export function createSizeRoutedStore(
   limitedStores: readonly { maxSize: number; store: StorageBackend }[],
   fallback: StorageBackend,
@@ -17,13 +17,14 @@ export function createSizeRoutedStore(
   return new RoutedStore([...tiers.map(({ store }) => store), fallback], route, fallback.maxBlobSize);
 }
 
+/** Routes each blob to one shard by its hash. */
 export function createShardedStore(shards: readonly NamedShard<StorageBackend>[]): StorageBackend {
   const stores = shards.map(({ target }) => target);
   const maxBlobSize = Math.min(...stores.map((store) => store.maxBlobSize));
   return new RoutedStore(stores, ({ hash }) => chooseShard(shards, hash), maxBlobSize);
 }
 
-/** Several stores as one, where a digest alone says which has a blob. */
+/** Combines several stores. Each blob belongs to exactly one, which `route` chooses from the digest alone. */
 class RoutedStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #stores: ReadonlySet<StorageBackend>;
@@ -71,14 +72,17 @@ class RoutedStore implements StorageBackend {
     for (const [store, group] of this.#group(digests, (digest) => digest)) await store.remove(group, signal);
   }
 
-  /** A blob that lies where it would not be looked for is as good as absent. */
+  /** Skips any blob that is in a store other than the one that it routes to, because reads would never find it. */
   async *list(signal?: AbortSignal): AsyncGenerator<Digest> {
     for (const store of this.#stores) {
       for await (const digest of store.list(signal)) if (this.#route(digest) === store) yield digest;
     }
   }
 
-  /** A store that fails takes only its own items with it. */
+  /**
+   * Calls each store with its items in parallel, and returns the answers in order. A failure affects only that store's
+   * items.
+   */
   async #scatter<Item, Answer>(
     items: readonly Item[],
     getDigest: (item: Item) => Digest,

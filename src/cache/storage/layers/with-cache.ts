@@ -11,21 +11,24 @@ import { readFromAny } from './read-from-any.ts';
 export interface WithCacheOptions {
   readonly cache: StorageBackend;
   readonly fallback: StorageBackend;
-  /** Fills the cache with large blobs, and writes to the fallback if that is deferred. */
+  /** Copies large blobs into the cache, and performs deferred writes to the fallback. */
   readonly copier: BlobCopier;
-  /** A small blob is then acknowledged while it is only in this process's memory. */
+  /** Acknowledges a small blob before it is written to the fallback. A crash can then lose it. */
   readonly deferred: boolean;
 }
 
-/** Up to here a blob passes through memory whole, and reaches both stores from there. */
+/** A blob up to this size is buffered in memory, so that the same bytes can be written to both stores. */
 const MAX_BUFFERED_SIZE = 2 * MiB;
 const MAX_DEFERRED_BYTES = 128 * MiB;
 
-/** A fast store in front of a lasting one. The lasting one says what is stored, and a cache that fails is passed by. */
+/**
+ * Puts a fast cache in front of a durable fallback store. The fallback decides which blobs exist, and the cache is
+ * bypassed when it fails.
+ */
 export class WithCacheStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #options: WithCacheOptions;
-  /** What the fallback is still owed. It is held here, since the cache may evict it first. */
+  /** Blobs that are not yet written to the fallback. They are held here because the cache may evict them first. */
   readonly #deferredBlobs = new Map<string, Uint8Array>();
   #deferredBytes = 0;
 
@@ -84,7 +87,7 @@ export class WithCacheStore implements StorageBackend {
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
     for (const digest of digests) this.#deferredBlobs.delete(formatDigest(digest));
     await this.#options.fallback.remove(digests, signal);
-    // What stays in the cache is still the right bytes, and is never reported as stored.
+    // A blob left in the cache is harmless: its bytes are correct, and `findMissing` never consults the cache.
     await this.#options.cache.remove(digests, signal).catch(() => {});
   }
 
@@ -97,14 +100,17 @@ export class WithCacheStore implements StorageBackend {
     if (fitting.length > 0) await this.#options.cache.writeMany(fitting).catch(() => {});
   }
 
-  /** False if the blob must be written now. When too much is owed, that slows its writer to the fallback's pace. */
+  /**
+   * Queues a write to the fallback. Returns false if the caller must write the blob now. That includes when the backlog
+   * is full, which slows writers to the speed of the fallback.
+   */
   #tryDefer({ digest, data }: Blob): boolean {
     const { fallback, copier, deferred } = this.#options;
     const key = formatDigest(digest);
     if (this.#deferredBlobs.has(key)) return true;
-    if (!deferred || digest.size > MAX_BUFFERED_SIZE || this.#deferredBytes + digest.size > MAX_DEFERRED_BYTES)
-      return false;
-    // A copy, or it would keep all of the message that it came in alive.
+    if (!deferred || digest.size > MAX_BUFFERED_SIZE) return false;
+    if (this.#deferredBytes + digest.size > MAX_DEFERRED_BYTES) return false;
+    // Copy the bytes, because a view would keep the whole request alive.
     const bytes = new Uint8Array(data);
     const from = { read: () => verifyStream(digest, [bytes]).chunks };
     const onEnd = (): void => {

@@ -6,10 +6,10 @@ import { PROJECT } from '../../../support/processes.ts';
 import { tempDir } from '../../../support/scope.ts';
 
 /*
- * fixtures/store-1.tar.gz is a store of 24 MiB that the last release of format 1 wrote, and is never edited. At midnight
- * on 2030-01-01 it stored `SAMPLE`: the small blobs, of which the later ones overflowed into files; the large ones; the
- * chunks, spliced into one blob; and for each of the first 50 small blobs a result whose exit code is its place. Five
- * hours later it looked up every third small blob.
+ * fixtures/store-1.tar.gz is a store of 24 MiB that the last release of format 1 wrote, and is never edited. At
+ * midnight on 2030-01-01 it stored `SAMPLE`: the small blobs, of which the later ones overflowed into files; the large
+ * ones; the chunks, spliced into one blob; and for each of the first 50 small blobs a result whose exit code is its
+ * place. Five hours later it looked up every third small blob.
  */
 
 const SIZES = [40, 300, 2 * KiB, 5000, 30_000];

@@ -26,8 +26,8 @@ export async function openStore({ path = tempDir(), maxSize = 16 * MiB, clock = 
 }
 
 /**
- * Returns a copy of an open store, as a kill would leave it. The copy is synchronous, so the store takes no further step
- * meanwhile, but one that is in the thread pool may remove a file under it.
+ * Returns a copy of an open store, as a kill would leave it. The copy is synchronous, so the store takes no further
+ * step meanwhile, but one that is in the thread pool may remove a file under it.
  */
 export function imageAfterKill({ path, maxSize, clock }) {
   for (;;) {

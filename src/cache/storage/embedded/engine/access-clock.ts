@@ -5,7 +5,7 @@ export interface AccessClockOptions {
   readonly clock: Clock;
   readonly capacity: number;
   readonly retentionMs: number;
-  /** The latest time of use in the store. */
+  /** The latest access time that is recorded in the store. */
   readonly latest: number;
 }
 
@@ -13,9 +13,8 @@ const TICKS_PER_CAPACITY = 512;
 const TICKS_PER_RETENTION = 100;
 
 /**
- * Gives the time that a use is recorded with. It moves in steps, so that a value in constant use is renewed only once in
- * each: after a minute, or sooner if a small part of the store has been written. It never goes back, whatever the
- * system's clock does.
+ * A coarse clock for access times, so that a hot value's time is rewritten at most once a tick. It ticks after at most
+ * a minute, or sooner once 1/512 of the store has been written. It never goes backwards, even if the system clock does.
  */
 export class AccessClock {
   readonly #clock: Clock;
@@ -38,7 +37,7 @@ export class AccessClock {
     return this.#time;
   }
 
-  /** Counts a new value of this size, and returns its time of use. */
+  /** Counts a write toward the next tick, and returns the access time for the new value. */
   recordWrite(bytes: number): number {
     const time = this.now();
     this.#bytesSinceTick += bytes;
@@ -46,7 +45,7 @@ export class AccessClock {
     return time;
   }
 
-  /** Makes every later use more recent than every earlier one. */
+  /** Advances the clock, so that every later access is more recent than every earlier one. */
   tick(): void {
     this.#tickedAt = this.#clock.now();
     this.#time = Math.max(Math.floor(this.#tickedAt), this.#time + 1);

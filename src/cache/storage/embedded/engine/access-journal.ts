@@ -9,8 +9,8 @@ const MAX_PENDING_RECORDS = 64;
 const NO_KEY = Buffer.alloc(0);
 
 /**
- * Notes uses in the log, so that a crash does not forget which values are recent. No call waits for that. Uses that find
- * no room are left out, and reach the disk with the next checkpoint.
+ * Records accesses in the log, so that the LRU order survives a crash. No request waits for these writes. Accesses that
+ * there is no space for are dropped from the journal, and reach the disk with the next checkpoint.
  */
 export class AccessJournal {
   readonly #writer: LogWriter;
@@ -54,6 +54,7 @@ export class AccessJournal {
   }
 }
 
+/** Yields the fingerprints in the body of an ACCESSES record. */
 export function* decodeAccesses(body: Buffer): Generator<KeyFingerprint> {
   for (let at = 0; at < body.length; at += FINGERPRINT_LENGTH) {
     yield { a: body.readInt32LE(at), b: body.readInt32LE(at + 4), c: body.readInt32LE(at + 8) };

@@ -12,10 +12,10 @@ export interface CheckpointerOptions {
   readonly writer: LogWriter;
 }
 
-/** A tail of the log this long replays in a fraction of a second. */
+/** A log tail that costs less than this to replay is not worth a checkpoint. `estimateReplayCost` defines the unit. */
 const MIN_REPLAY_COST = 128 * MiB;
 
-/** Writes a checkpoint whenever replaying the log since the last would take longer than loading two of them. */
+/** Writes checkpoints of the index. One is due when replaying the log would cost more than loading two checkpoints. */
 export class Checkpointer {
   readonly #path: string;
   readonly #index: ValueIndex;
@@ -34,19 +34,19 @@ export class Checkpointer {
     this.#checkpointedCost = -recovered.replayCost;
   }
 
-  /** The disk space of the last checkpoint. */
+  /** The disk space that the current checkpoint takes. */
   get bytes(): number {
     return fileFootprint(this.#size);
   }
 
-  /** The disk space that the next checkpoint will take beside the last. */
+  /** The disk space that the next checkpoint will need while the current one still exists. */
   get nextBytes(): number {
     return fileFootprint(checkpointSize(this.#index.count));
   }
 
   /**
-   * A store with no checkpoint needs one at once, for the seed without which its journal of uses cannot be read. One
-   * whose index has shrunk a great deal needs the old checkpoint's space back.
+   * A checkpoint is also due in two other cases. If there is none, the fingerprint seed is not on disk, and the access
+   * journal cannot be replayed without it. If the index has shrunk by half, the old checkpoint is wasting space.
    */
   get isDue(): boolean {
     const tailCost = this.#writer.replayCost - this.#checkpointedCost;
@@ -57,7 +57,7 @@ export class Checkpointer {
     );
   }
 
-  /** Only one call may be in progress. */
+  /** Writes a checkpoint. Calls must not overlap. */
   async write(): Promise<void> {
     const { position, replayCost } = this.#writer;
     this.#size = await writeCheckpoint(this.#path, { index: this.#index, position });

@@ -1,14 +1,14 @@
 import { statfsSync } from 'node:fs';
 import { GiB, MiB } from '../../../../lib/units.ts';
 
-/** A disk with this much free does not fill in this long, and is not asked again meanwhile. */
+/** While at least this much is free, `statfs` is cached briefly, because the disk cannot fill that fast. */
 const AMPLE_FREE_BYTES = GiB;
 const STATFS_CACHE_MS = 20;
 
-/** The store leaves this much of its disk, or a tenth of a smaller one, to the databases beside it. */
+/** The store leaves this much free for the databases on the same disk, or a tenth of the disk if that is less. */
 const RESERVED_BYTES = 64 * MiB;
 
-/** The file system that a store is on. One that reports no size, as some network ones do, is taken to have room. */
+/** Measures the store's file system. One that reports no size, as some network file systems do, counts as unlimited. */
 export class StoreDisk {
   readonly size: number;
   readonly #path: string;
@@ -21,7 +21,7 @@ export class StoreDisk {
     this.#path = path;
   }
 
-  /** How much more the store may write. It is negative when less is free than should be. */
+  /** How many more bytes the store may write. It is negative when less than the reserve is free. */
   get available(): number {
     if (this.size === Number.POSITIVE_INFINITY) return this.size;
     const now = performance.now();

@@ -22,7 +22,7 @@ export interface EngineReaderDeps {
 
 const MAX_CONCURRENT_DISK_READS = 8;
 
-/** The reading side of the engine: it finds values in the index, renews them, and reads their records. */
+/** The engine's read path: it looks values up in the index, updates their access times, and reads their records. */
 export class EngineReader {
   readonly #deps: EngineReaderDeps;
 
@@ -30,7 +30,9 @@ export class EngineReader {
     this.#deps = deps;
   }
 
-  /** All keys are hashed before any is looked up, so that the processor can wait for several slots of the index at once. */
+  /**
+   * Fingerprints all keys first, so that the index probes run in a tight loop in which their cache misses can overlap.
+   */
   hasBlobs(packedKeys: Buffer): boolean[] {
     const { index, accessClock } = this.#deps;
     const now = accessClock.now();
@@ -45,11 +47,11 @@ export class EngineReader {
     return fingerprints.map((fingerprint, i) => this.#touch(fingerprint, sizes[i], now) !== undefined);
   }
 
-  /** Returns a promise only if some record has to come from the disk. */
+  /** Returns synchronously unless a record has to be read in the thread pool. */
   get(keys: readonly Buffer[]): LookupResult[] | Promise<LookupResult[]> {
     const now = this.#deps.accessClock.now();
     const entries = keys.map((key) => this.access(key, now));
-    // One buffer for all the records costs the garbage collector far less than one for each.
+    // All records share one buffer, filled from its end, which is cheaper to allocate and collect than one for each.
     let offset = entries.reduce((sum, entry) => sum + (entry ? entryRecordLength(entry) : 0), 0);
     const buffer = Buffer.allocUnsafe(offset);
     const uncached: number[] = [];
@@ -72,12 +74,14 @@ export class EngineReader {
     }).then(() => values);
   }
 
-  /** Returns a key's entry, and counts that as a use. */
+  /** Returns a key's entry, and updates its access time. */
   access(key: Buffer, now: number): ValueEntry | undefined {
     return this.#touch(this.#deps.index.fingerprint(key), key[0] === KeyKind.BLOB ? readKeySize(key) : undefined, now);
   }
 
-  /** Reads the record that the index has for a key, whose size may differ. That counts as no use. */
+  /**
+   * Reads a key's record without updating its access time. The size in the record's key may differ from that in `key`.
+   */
   async readRecord(key: Buffer): Promise<{ entry: ValueEntry; record: ParsedLogRecord } | undefined> {
     const { index, reader } = this.#deps;
     const entry = index.get(index.fingerprint(key));
@@ -91,7 +95,9 @@ export class EngineReader {
     }
   }
 
-  /** A blob's fingerprint leaves out its size, so the entry must have `blobSize` if that is given. */
+  /**
+   * Looks up an entry and updates its access time. A blob's fingerprint omits its size, so `blobSize` is compared here.
+   */
   #touch(fingerprint: KeyFingerprint, blobSize: number | undefined, now: number): ValueEntry | undefined {
     const { index, journal } = this.#deps;
     const entry = index.get(fingerprint);
@@ -103,7 +109,7 @@ export class EngineReader {
     return entry;
   }
 
-  /** A damaged value is a miss. Any other failure may pass, and costs the value nothing. */
+  /** Reports a damaged record and treats it as a miss. Any other error may be temporary, so the value is kept. */
   #handleFailure(key: Buffer, entry: ValueEntry, error: unknown): KilnError | undefined {
     if (!isDamage(error)) return KilnError.from(error);
     this.#deps.onDamagedRecord(key, entry, error.message);
@@ -111,7 +117,7 @@ export class EngineReader {
   }
 }
 
-/** The index goes by fingerprints, so only the record can show that a value has this very key. */
+/** Compares the record's full key, because the index holds only fingerprints. */
 function extractValue(record: ParsedLogRecord, key: Buffer): LookupResult {
   if (!record.key.equals(key)) return undefined;
   return record.type === LogRecordType.FILE ? decodeFileValue(record.body) : record.body;

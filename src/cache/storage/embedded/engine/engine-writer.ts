@@ -15,19 +15,19 @@ export interface EngineWriterDeps {
   readonly janitor: FileJanitor;
 }
 
-/** Is told once that a value is on disk and visible, or why it is not. */
+/** Called exactly once: with undefined when the value is on disk and visible, or with the error. */
 export type OnStored = (failure: KilnError | undefined) => void;
 
 const NO_BODY = Buffer.alloc(0);
 
-/** Returns the disk space that storing a record takes, with its slot in the next checkpoint. */
+/** Returns the disk space that a new record needs, including its slot in the next checkpoint. */
 export function recordFootprint(key: Buffer, bodyLength: number): number {
   return RECORD_HEADER_LENGTH + key.length + bodyLength + SLOT_BYTES;
 }
 
 /**
- * The writing side of the engine. A value enters the index only after its record is synced, and leaves the index before
- * any of its bytes leave the disk. So whatever the index lists can be read, however a write fails.
+ * The engine's write path. A value enters the index only after its record is synced, and leaves the index before any of
+ * its bytes are deleted. So everything in the index can be read, no matter how a write fails.
  */
 export class EngineWriter {
   readonly #deps: EngineWriterDeps;
@@ -46,8 +46,9 @@ export class EngineWriter {
   }
 
   /**
-   * Removes a key's value if that is still `entry`, and then its file. Only a value that is damaged or has been split is
-   * removed, so little is lost if its tombstone cannot be written and a crash brings its record back.
+   * Removes a key's value and then its file. Returns false if `entry` is not the key's current entry. A failure to
+   * write the tombstone is ignored: only damaged or split values are removed, so it does little harm if a crash
+   * restores one.
    */
   async remove(key: Buffer, entry: ValueEntry, file?: FileValue): Promise<boolean> {
     const { index, writer, janitor } = this.#deps;
@@ -70,7 +71,7 @@ export class EngineWriter {
     return true;
   }
 
-  /** Resolves once the files of all replaced values are gone. */
+  /** Resolves once the files of all replaced values have been deleted. */
   async idle(): Promise<void> {
     await Promise.all(this.#cleanups);
   }
@@ -86,7 +87,7 @@ export class EngineWriter {
         const entry = { segment, offset, keyLength: key.length, size, isFile, accessTime };
         const replaced = index.set(index.fingerprint(key), entry);
         if (!replaced?.isFile) return onStored(undefined);
-        // The caller holds its claim until the old file is gone, since nothing else counts that file now.
+        // Keep the caller's space reservation until the old file is deleted, because the index has stopped counting it.
         const cleanup = this.#removeReplacedFile(replaced).then(() => {
           this.#cleanups.delete(cleanup);
           onStored(undefined);

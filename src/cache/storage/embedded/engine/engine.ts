@@ -3,7 +3,9 @@ import { KiB } from '../../../../lib/units.ts';
 import type { WriteOutcome } from '../../blob-store.ts';
 import type { FileValue } from '../file-value.ts';
 
-/** Up to here a value goes into the log and shares a sync with others, which beats a file and two syncs of its own. */
+/**
+ * A value up to this size is stored in the log, where it shares a sync with others. A file needs two syncs of its own.
+ */
 export const MAX_INLINE_SIZE = 128 * KiB;
 
 export interface KeyValue {
@@ -11,49 +13,49 @@ export interface KeyValue {
   readonly data: Uint8Array;
 }
 
-/** A small value's bytes, a large one's file, undefined if there is no value, or why it could not be read. */
+/** A small value's bytes, a large value's file, undefined if the key has no value, or the read error. */
 export type LookupResult = Uint8Array | FileValue | undefined | KilnError;
 
 export interface StoreUsage {
   readonly bytes: number;
   readonly maxBytes: number;
   readonly entries: number;
-  /** How long the least recently used value has gone unused. */
+  /** The time since the least recently used value was last accessed. */
   readonly oldestMs: number;
 }
 
 /**
- * The part of a store that only one process can own: the index, the log and the size bound. It holds small values itself.
- * Its callers read and write the files of large ones, so those bytes never pass between processes.
+ * The part of a store that only one process can own: the index, the log and the size limit. The engine stores small
+ * values itself. Callers read and write large values' files directly, so those bytes never cross between processes.
  *
- * A value is visible only once it is on disk. Looking a value up, or storing it again, counts as a use. The work of a
- * call is done without a pause, so callers keep their lists short.
+ * A value is visible only once it is on disk. Looking a value up or storing it again counts as an access. A call does
+ * not yield to the event loop between items, so callers must keep their lists short.
  */
 export interface StoreEngine {
-  /** Takes what `packBlobKeys` returns. */
+  /** Returns whether each blob is stored. `packedKeys` comes from `packBlobKeys`. */
   hasBlobs(packedKeys: Buffer): Promise<boolean[]>;
 
   get(keys: readonly Buffer[]): Promise<LookupResult[]>;
 
-  /** Returns the size in the stored key that differs from this blob's or manifest's key only in its size. */
+  /** Finds the stored blob or manifest that matches `key` apart from the size, and returns the size in its key. */
   findSize(key: Buffer): Promise<number | undefined>;
 
-  /** Stores values of up to `MAX_INLINE_SIZE`. A blob that is stored already is left as it is. */
+  /** Stores values of up to `MAX_INLINE_SIZE`. A blob that is already stored is not written again. */
   put(values: readonly KeyValue[]): Promise<WriteOutcome[]>;
 
-  /** Returns the id of a new file for `key`. The caller must end it with `commitFile` or `abandonFile`. */
+  /** Starts a large value, and returns its file's id. The caller must finish with `commitFile` or `abandonFile`. */
   beginFile(key: Buffer, expectedSize: number): Promise<string>;
 
-  /** Evicts, if need be, until the file may take `bytes` more. */
+  /** Reserves `bytes` more for a pending file, evicting first if necessary. */
   growFile(id: string, bytes: number): Promise<void>;
 
-  /** Makes a file that has been synced its key's value. */
+  /** Makes a pending file its key's value. The caller must have synced the file. */
   commitFile(file: FileValue): Promise<void>;
 
-  /** Deletes a file that was not committed. */
+  /** Deletes a pending file, and releases its reservation. */
   abandonFile(id: string): Promise<void>;
 
-  /** Removes a value whose file is damaged or lost. Returns false if that file is no longer the key's value. */
+  /** Removes a value whose file is damaged or missing. Returns false if that file is not the key's current value. */
   discardFile(key: Buffer, id: string, problem: string): Promise<boolean>;
 
   remove(key: Buffer): Promise<void>;

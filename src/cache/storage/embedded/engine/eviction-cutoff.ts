@@ -2,13 +2,14 @@ import type { ValueIndex } from '../index/value-index.ts';
 import { entryFootprint } from '../log/record.ts';
 
 /*
- * These are shares of the store's bytes, in order of last use. The wider the share that may be evicted, the less has to
- * be copied forward: with a quarter, at worst three bytes for each that is freed.
+ * These bound the fraction of the store's bytes, least recently used first, that may be evicted. The larger it is, the
+ * less has to be copied forward: at a quarter, the worst case is three bytes copied for each byte freed.
  */
 const MIN_EVICTABLE_FRACTION = 1 / 20;
 const MAX_EVICTABLE_FRACTION = 1 / 4;
 const HISTOGRAM_BUCKETS = 4096;
 
+/** The span of all values' access times, and the disk space that the values take. */
 export interface AccessTimeRange {
   readonly earliest: number;
   readonly latest: number;
@@ -16,8 +17,9 @@ export interface AccessTimeRange {
 }
 
 /**
- * Returns the latest time of use that a value may have and still be evicted. That covers the least recently used quarter
- * of the store. It stops short at `retainedFrom`, if at least a twentieth of the store is older than that.
+ * Returns the latest access time that a value may have and still be evicted. The cutoff normally covers the least
+ * recently used quarter of the store. It stays before `retentionStart` if at least a twentieth of the store is that
+ * old.
  */
 export async function findEvictionCutoff(
   index: ValueIndex,
@@ -26,7 +28,8 @@ export async function findEvictionCutoff(
 ): Promise<number> {
   const maxCutoff = await findAccessTimeQuantile(index, range, MAX_EVICTABLE_FRACTION);
   const minCutoff = await findAccessTimeQuantile(index, range, MIN_EVICTABLE_FRACTION);
-  return Math.max(minCutoff, Math.min(maxCutoff - 1, minCutoff < retentionStart ? retentionStart - 1 : maxCutoff));
+  const retentionCutoff = minCutoff < retentionStart ? retentionStart - 1 : maxCutoff;
+  return Math.max(minCutoff, Math.min(maxCutoff - 1, retentionCutoff));
 }
 
 export async function measureAccessTimeRange(index: ValueIndex): Promise<AccessTimeRange> {
@@ -39,7 +42,10 @@ export async function measureAccessTimeRange(index: ValueIndex): Promise<AccessT
   return range;
 }
 
-/** Returns the first time by which `share` of the bytes had been last used. Each pass narrows down a histogram. */
+/**
+ * Returns the earliest time such that `fraction` of the store's bytes were last accessed at or before it. Each pass
+ * over the index builds a histogram, and narrows the range to the bucket that holds the quantile.
+ */
 async function findAccessTimeQuantile(index: ValueIndex, range: AccessTimeRange, fraction: number): Promise<number> {
   let { earliest, latest } = range;
   while (earliest < latest) {
@@ -61,7 +67,7 @@ async function findAccessTimeQuantile(index: ValueIndex, range: AccessTimeRange,
       olderBytes += inBucket;
       return inBucket > 0 && olderBytes >= fraction * range.bytes;
     });
-    // Values that were used during the scan have left the range.
+    // No bucket qualifies if values were accessed during the scan, which moves them out of the range.
     if (found < 0) return latest;
     earliest = earliestTimes[found] as number;
     latest = latestTimes[found] as number;

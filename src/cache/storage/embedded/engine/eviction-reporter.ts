@@ -5,7 +5,7 @@ import { createEvictionRecorder } from '../../eviction-metrics.ts';
 
 export interface RetentionOptions {
   readonly maxSize: number;
-  /** How long clients count on a blob after its last use. */
+  /** How long after its last access clients expect a blob to remain. */
   readonly retentionMs: number;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
@@ -13,7 +13,7 @@ export interface RetentionOptions {
 
 const WARNING_INTERVAL = MINUTE;
 
-/** Counts evictions, and warns when one comes within the retention time. */
+/** Counts evictions, and warns when a value is evicted within the retention time. */
 export class EvictionReporter {
   readonly #options: RetentionOptions;
   readonly #record: (idleMs: number) => void;
@@ -32,8 +32,8 @@ export class EvictionReporter {
     if (idleMs >= retentionMs || now - this.#warnedAt < WARNING_INTERVAL) return;
     this.#warnedAt = now;
     telemetry.log.warn(
-      `the cache is too small: it evicted data that was used ${formatDuration(idleMs)} ago, and builds ` +
-        `count on ${formatDuration(retentionMs)}. Raise --max-size (now ${formatSize(maxSize)}) or free disk space`,
+      `the cache is too small: it evicted data that was used ${formatDuration(idleMs)} ago, but builds expect it ` +
+        `to last ${formatDuration(retentionMs)}. Raise --max-size (currently ${formatSize(maxSize)}) or free disk space`,
     );
   }
 }

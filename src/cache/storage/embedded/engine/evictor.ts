@@ -32,22 +32,29 @@ interface LiveValue {
   readonly record: ParsedLogRecord;
 }
 
-/** Finding the cutoff scans the index, so it is kept until eviction has passed over this share of the store. */
+/**
+ * Finding the cutoff scans the index, so a cutoff is reused until eviction has processed this fraction of the store.
+ */
 const CUTOFF_REFRESH_FRACTION = 1 / 8;
-/** While more than this share of the store is records of uses and of replaced values, freeing those is enough. */
+/**
+ * While more than this fraction of the store is garbage, such as replaced values, compact without evicting anything.
+ */
 const MIN_GARBAGE_FRACTION = 1 / 8;
+/** A cutoff that is earlier than every access time. */
 const KEEP_ALL = -1;
 
 /**
- * Frees space a segment at a time, oldest first. Values that were used since the cutoff are copied to the end of the log,
- * the others are dropped, and the segment is deleted. Of a value that has a file, only the record is copied.
+ * Frees space one log segment at a time, oldest first. Values that were accessed after the cutoff are copied to the end
+ * of the log, the rest are evicted, and the segment is deleted. For a value in a file, only its record is copied.
  *
- * Going strictly in order means that a tombstone or a newer value always outlives the record that it hides.
+ * Because segments are deleted strictly in order, a tombstone or newer value always outlives the record that it hides.
  */
 export class Evictor {
   readonly #deps: EvictorDeps;
   readonly #reporter: EvictionReporter;
-  /** These files must outlast their segment, or a crash could bring back a record whose file is gone. */
+  /**
+   * Evicted values' files. They are deleted after their segment, or a crash could restore a record that has no file.
+   */
   readonly #retired: RetiredFile[] = [];
   #cutoff = KEEP_ALL;
   #bytesUntilNextCutoff = 0;
@@ -76,6 +83,7 @@ export class Evictor {
     if (!segment) return false;
     await writer.closeIfOpen(segment);
     if (index.countInSegment(segment.id) > 0) await this.#evacuate(segment);
+    // Any entry that still points into the segment has a record that the scan could not read.
     const unreadable = index.countInSegment(segment.id);
     if (unreadable > 0) {
       await index.deleteInSegment(segment.id);
@@ -115,12 +123,14 @@ export class Evictor {
     const range = await measureAccessTimeRange(index);
     const canCompact = occupied - range.bytes > Math.max(occupied * MIN_GARBAGE_FRACTION, 2 * segmentSize);
     this.#cutoff = canCompact ? KEEP_ALL : await findEvictionCutoff(index, range, clock.now() - retentionMs);
-    // A value that is used from now on must count as more recent than the cutoff.
+    // Any access from here on must be more recent than the cutoff.
     accessClock.tick();
     this.#bytesUntilNextCutoff = occupied * CUTOFF_REFRESH_FRACTION;
   }
 
-  /** On a disk with no room for the copy the value is dropped, so that eviction needs no free space to go on. */
+  /**
+   * If the disk has no space for the copy, evicts the value instead. So eviction works even on a completely full disk.
+   */
   async #copyForward(value: LiveValue): Promise<void> {
     const { index, writer } = this.#deps;
     const { fingerprint, entry, record } = value;

@@ -5,7 +5,7 @@ import type { FileValue } from '../file-value.ts';
 import { fileFootprint } from '../footprint.ts';
 import type { ValueFileName, ValueFiles } from '../value-files.ts';
 
-/** A file that has left the index, and still takes disk space. */
+/** A file that has been removed from the index, but still takes disk space. */
 export interface RetiredFile extends ValueFileName {
   readonly footprint: number;
 }
@@ -13,7 +13,7 @@ export interface RetiredFile extends ValueFileName {
 const MAX_CONCURRENT_REMOVALS = 2;
 const MIN_SWEEP_INTERVAL = MINUTE;
 
-/** Deletes the files that the index does not list, and counts their space until they are gone. */
+/** Deletes value files that are not in the index, and accounts for their disk space until they are gone. */
 export class FileJanitor {
   readonly #files: ValueFiles;
   readonly #log: Logger;
@@ -31,7 +31,7 @@ export class FileJanitor {
     return this.#bytes;
   }
 
-  /** The caller must pass the result to `remove`. Until then a sweep leaves the file alone. */
+  /** Marks a file for deletion. The caller must pass the result to `remove`, and until then sweeps skip the file. */
   retire(key: Buffer, { id, size }: Pick<FileValue, 'id' | 'size'>): RetiredFile {
     const footprint = fileFootprint(size);
     this.#retiredIds.add(id);
@@ -39,7 +39,7 @@ export class FileJanitor {
     return { key: Buffer.from(key), id, footprint };
   }
 
-  /** It never fails: a file that cannot be deleted costs only space, until a sweep finds it. */
+  /** Deletes retired files. It never rejects: a file that cannot be deleted only wastes space until the next sweep. */
   remove(retired: readonly RetiredFile[]): Promise<void> {
     return forEachConcurrently(retired, MAX_CONCURRENT_REMOVALS, async (file) => {
       await this.#files.remove(file).catch((error) => this.#onFailure(error));
@@ -48,7 +48,7 @@ export class FileJanitor {
     });
   }
 
-  /** Is called when a file may have lost its record. */
+  /** Schedules a sweep. Call it when a file may have lost its record. */
   requestSweep(): void {
     this.#needsSweep = true;
   }
@@ -57,7 +57,9 @@ export class FileJanitor {
     return this.#needsSweep && performance.now() - this.#sweptAt > MIN_SWEEP_INTERVAL;
   }
 
-  /** Removes what a crash leaves behind: unfinished uploads, and the files of evicted values. It never fails. */
+  /**
+   * Deletes orphaned files, such as the unfinished uploads and evicted values that a crash leaves. It never rejects.
+   */
   async sweep(isInUse: (file: ValueFileName) => Promise<boolean>, signal: AbortSignal): Promise<void> {
     this.#needsSweep = false;
     this.#sweptAt = Number.POSITIVE_INFINITY;
@@ -74,7 +76,7 @@ export class FileJanitor {
   }
 
   #onFailure(error: unknown): void {
-    this.#log.warn({ err: error }, "cannot remove the store's unused files; it will try again");
+    this.#log.warn({ err: error }, "cannot remove the store's unused files; Kiln will try again");
     this.requestSweep();
   }
 }

@@ -14,8 +14,8 @@ import { type EngineWriter, recordFootprint } from './engine-writer.ts';
 import type { SpaceManager } from './space-manager.ts';
 
 export interface LocalEngineDeps {
-  readonly lookups: EngineReader;
-  readonly updates: EngineWriter;
+  readonly engineReader: EngineReader;
+  readonly engineWriter: EngineWriter;
   readonly space: SpaceManager;
   readonly files: ValueFiles;
   readonly accessClock: AccessClock;
@@ -23,13 +23,13 @@ export interface LocalEngineDeps {
   readonly readUsage: () => Promise<StoreUsage>;
 }
 
-/** A file that is being written. */
+/** A file that has been begun, but not yet committed or abandoned. */
 interface PendingFile {
   readonly key: Buffer;
   reservedBytes: number;
 }
 
-/** The engine in the process that owns the store's directory. */
+/** The engine as implemented in the primary process, which owns the store's directory. */
 export class LocalEngine implements StoreEngine {
   readonly #deps: LocalEngineDeps;
   readonly #pendingFiles = new Map<string, PendingFile>();
@@ -39,22 +39,22 @@ export class LocalEngine implements StoreEngine {
   }
 
   async hasBlobs(packedKeys: Buffer): Promise<boolean[]> {
-    return this.#deps.lookups.hasBlobs(packedKeys);
+    return this.#deps.engineReader.hasBlobs(packedKeys);
   }
 
   async get(keys: readonly Buffer[]): Promise<LookupResult[]> {
-    return this.#deps.lookups.get(keys);
+    return this.#deps.engineReader.get(keys);
   }
 
   async findSize(key: Buffer): Promise<number | undefined> {
-    const found = await this.#deps.lookups.readRecord(key);
+    const found = await this.#deps.engineReader.readRecord(key);
     return found && readKeySize(found.record.key);
   }
 
   async put(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
-    const { lookups, updates, space, accessClock } = this.#deps;
+    const { engineReader, engineWriter, space, accessClock } = this.#deps;
     const now = accessClock.now();
-    const isNew = values.map(({ key }) => key[0] !== KeyKind.BLOB || !lookups.access(key, now));
+    const isNew = values.map(({ key }) => key[0] !== KeyKind.BLOB || !engineReader.access(key, now));
     const sizes = values.map(({ key, data }, i) => (isNew[i] ? recordFootprint(key, data.length) : 0));
     const total = sizes.reduce((sum, size) => sum + size, 0);
     const outcomes: WriteOutcome[] = values.map(() => undefined);
@@ -70,7 +70,7 @@ export class LocalEngine implements StoreEngine {
       values.forEach(({ key, data }, i) => {
         const size = sizes[i] as number;
         if (size === 0) return;
-        updates.putValue(key, data, accessClock.recordWrite(size), (failure) => {
+        engineWriter.putValue(key, data, accessClock.recordWrite(size), (failure) => {
           outcomes[i] = failure;
           space.release(size);
           pendingBytes -= size;
@@ -80,10 +80,14 @@ export class LocalEngine implements StoreEngine {
     });
   }
 
-  /** Space is claimed as bytes arrive, so an upload that only announces a huge size evicts nothing. */
+  /**
+   * Reserves nothing yet. Space is reserved as bytes arrive, so an upload that only announces a huge size evicts
+   * nothing.
+   */
   async beginFile(key: Buffer, expectedSize: number): Promise<string> {
-    if (expectedSize > MAX_VALUE_SIZE)
-      throw new TooLargeError(`a value must be under ${formatSize(MAX_VALUE_SIZE + 1)}`);
+    if (expectedSize > MAX_VALUE_SIZE) {
+      throw new TooLargeError(`a value must be under ${formatSize(MAX_VALUE_SIZE + 1)}; this limit is fixed`);
+    }
     this.#deps.space.assertCanFit(expectedSize);
     const id = randomBytes(FILE_ID_LENGTH).toString('hex');
     this.#pendingFiles.set(id, { key, reservedBytes: 0 });
@@ -99,13 +103,13 @@ export class LocalEngine implements StoreEngine {
   }
 
   async commitFile(file: FileValue): Promise<void> {
-    const { updates, accessClock } = this.#deps;
+    const { engineWriter, accessClock } = this.#deps;
     const pending = this.#pendingFiles.get(file.id);
-    if (!pending) throw new KilnError(Code.ABORTED, 'the upload was dropped; start it again');
+    if (!pending) throw new KilnError(Code.ABORTED, 'the upload was abandoned; start it again');
     const needed = fileFootprint(file.size) + recordFootprint(pending.key, fileValueLength(file.size));
     await this.growFile(file.id, Math.max(0, needed - pending.reservedBytes));
     await new Promise<void>((resolve, reject) =>
-      updates.putFile(pending.key, file, accessClock.recordWrite(needed), (failure) => {
+      engineWriter.putFile(pending.key, file, accessClock.recordWrite(needed), (failure) => {
         if (failure) return reject(failure);
         this.#endPendingFile(file.id, pending);
         resolve();
@@ -137,10 +141,10 @@ export class LocalEngine implements StoreEngine {
     return this.#deps.readUsage();
   }
 
-  /** Says whether a file is being written, or is its key's value. */
+  /** Returns whether a file is pending, or is its key's current value. */
   async isInUse({ key, id }: ValueFileName): Promise<boolean> {
     if (this.#pendingFiles.has(id)) return true;
-    const found = await this.#deps.lookups.readRecord(key);
+    const found = await this.#deps.engineReader.readRecord(key);
     return found?.entry.isFile === true && decodeFileValue(found.record.body).id === id;
   }
 
@@ -148,15 +152,15 @@ export class LocalEngine implements StoreEngine {
     if (this.#pendingFiles.delete(id)) this.#deps.space.release(reservedBytes);
   }
 
-  /** Looks again if eviction moves the record while it is being read. */
+  /** Removes a key's value if `matches` accepts it. Retries if eviction moves the record while it is being read. */
   async #removeIf(key: Buffer, matches: (file: FileValue | undefined) => boolean): Promise<boolean> {
-    const { lookups, updates } = this.#deps;
+    const { engineReader, engineWriter } = this.#deps;
     for (;;) {
-      const found = await lookups.readRecord(key);
+      const found = await engineReader.readRecord(key);
       if (!found?.record.key.equals(key)) return false;
       const file = found.entry.isFile ? decodeFileValue(found.record.body) : undefined;
       if (!matches(file)) return false;
-      if (await updates.remove(key, found.entry, file)) return true;
+      if (await engineWriter.remove(key, found.entry, file)) return true;
     }
   }
 }

@@ -23,12 +23,15 @@ export interface StoreEngineOptions extends RetentionOptions {
 }
 
 const MAINTENANCE_INTERVAL = SECOND;
-/** A segment may pass its size by one record, and new files are rounded up to whole blocks. */
+/** A segment may exceed its size by one record, and new files are rounded up to whole disk blocks. */
 const SCRATCH_SLACK_BYTES = MAX_INLINE_SIZE + 64 * KiB;
-/** Finding the least recently used value scans the index, so in a larger store than this the answer is kept a while. */
+/** Finding the least recently used value scans the index. A store with more values than this caches the answer. */
 const MAX_VALUES_FOR_FRESH_SCAN = 100_000;
 
-/** Opens the engine of a store whose lock the caller holds. Sweeping and shrinking go on behind the first requests. */
+/**
+ * Recovers a store and starts its maintenance tasks. The caller must hold the directory's lock. Sweeping orphaned files
+ * and shrinking to the size limit continue in the background while the first requests are served.
+ */
 export async function openStoreEngine(options: StoreEngineOptions): Promise<{ engine: StoreEngine } & AsyncDisposable> {
   const { path, maxSize, telemetry } = options;
   const { log } = telemetry;
@@ -36,7 +39,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
   const capacity = Math.min(maxSize, disk.size);
   await using teardown = new Teardown();
   const state = await openStoreState(path, { capacity, log });
-  const { recovered, index, segments, writer, janitor, updates, checkpointer } = state;
+  const { recovered, index, segments, writer, janitor, engineWriter, checkpointer } = state;
   const writeCheckpoint = createCheckpointTask(state, disk, options);
   teardown.defer(writeCheckpoint);
   teardown.use(state);
@@ -62,7 +65,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
   const space = teardown.use(new SpaceManager({ maxSize, disk, evictor, measure, log }));
   const journal = new AccessJournal(writer, space);
   teardown.defer(() => journal.flush());
-  const lookups = new EngineReader({
+  const engineReader = new EngineReader({
     ...state,
     accessClock,
     journal,
@@ -70,19 +73,20 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
       if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
       onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
       if (entry.isFile) janitor.requestSweep();
-      // If the newest segment was cut short or deleted, later records must not follow it there.
+      // The damaged segment may be the open one, truncated or deleted. Close it so that no more records go there.
       const segment = segments.get(entry.segment);
       if (segment) void writer.closeIfOpen(segment);
-      void updates.remove(key, entry);
+      void engineWriter.remove(key, entry);
     },
   });
   const readUsage = createUsageReader(state, space, options);
-  const engine = new LocalEngine({ ...state, lookups, space, accessClock, onDamage, readUsage });
+  const engine = new LocalEngine({ ...state, engineReader, space, accessClock, onDamage, readUsage });
 
   const closing = new AbortController();
   const onError = (error: unknown): void => log.error({ err: error }, "the store's maintenance failed");
-  const everySecond = (task: () => Promise<void>): void =>
-    void teardown.use(runPeriodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
+  const everySecond = (task: () => Promise<void>): void => {
+    teardown.use(runPeriodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
+  };
   const sweep = (): Promise<void> => janitor.sweep((file) => engine.isInUse(file), closing.signal);
   if (recovered.checkpointBytes === 0) await writeCheckpoint();
   space.shrinkToFit();
@@ -97,7 +101,9 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
   return { engine, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
 }
 
-/** A checkpoint that cannot be written only makes the next start slower, so the task warns and never fails. */
+/**
+ * Returns a task that writes a checkpoint. A failure only makes the next start slower, so it warns and never rejects.
+ */
 function createCheckpointTask(
   { checkpointer }: StoreState,
   disk: StoreDisk,
@@ -118,7 +124,7 @@ function createCheckpointTask(
   };
 }
 
-/** Also publishes the usage as metrics. */
+/** Returns a function that reads the store's usage, and registers the same figures as metrics. */
 function createUsageReader(
   { index }: StoreState,
   space: SpaceManager,

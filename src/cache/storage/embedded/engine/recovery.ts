@@ -12,18 +12,18 @@ import { decodeAccesses } from './access-journal.ts';
 
 export interface RecoveryResult {
   readonly index: ValueIndex;
-  /** The latest time of use that was found. */
+  /** The latest access time in the checkpoint and the log. */
   readonly latestAccessTime: number;
-  /** This is 0 if there is no sound checkpoint. */
+  /** The checkpoint's size, or 0 if it is missing or damaged. */
   readonly checkpointBytes: number;
-  /** The cost of the records that came after the checkpoint. */
+  /** The estimated cost of replaying the records after the checkpoint. */
   readonly replayCost: number;
-  /** Damage that was met. None of it is in the index. */
+  /** Descriptions of the damage that was found. No damaged value is in the index. */
   readonly problems: readonly string[];
   readonly lostValues: number;
 }
 
-/** A record that failed a checksum. Its key is known only if its header is whole. */
+/** A record that failed a checksum. Its key is known only if its header is intact. */
 interface SuspectRecord {
   readonly offset: number;
   readonly key?: Buffer;
@@ -33,8 +33,8 @@ const LOG_START: LogPosition = { segment: 0, offset: 0 };
 const MAX_PROBLEMS = 1000;
 
 /**
- * Rebuilds the index from the checkpoint and the records after it, or from the whole log if the checkpoint is lost or
- * damaged. It needs no free disk space.
+ * Rebuilds the index from the checkpoint and the records after it, or from the whole log if the checkpoint is missing
+ * or damaged. It needs no free disk space.
  */
 export async function recoverIndex(checkpointPath: string, segments: LogSegments): Promise<RecoveryResult> {
   const recovery = new Recovery(segments);
@@ -45,7 +45,7 @@ export async function recoverIndex(checkpointPath: string, segments: LogSegments
   for (const segment of tail) await recovery.replay(segment, segment.id === position.segment ? position.offset : 0);
   const last = tail.at(-1);
   if (last) {
-    // A process that was killed may have written records that it never synced, and they are about to become visible.
+    // A killed process may have written records without syncing them. Sync them before they become visible.
     await using file = await open(last.path, 'r');
     await file.datasync();
   }
@@ -70,7 +70,7 @@ class Recovery implements RecoveryResult {
     let lostCount = 0;
     const keep = (entry: ValueEntry): boolean => {
       this.latestAccessTime = Math.max(this.latestAccessTime, entry.accessTime);
-      // Eviction deletes the oldest segments, so the loss of any other is damage.
+      // Eviction deletes the oldest segments, so an entry in one of those is merely stale. Any other gap is damage.
       const segment = this.#segments.get(entry.segment);
       if (segment && entry.offset + entryRecordLength(entry) <= segment.length) return true;
       if (entry.segment >= oldestId) lostCount++;
@@ -82,7 +82,7 @@ class Recovery implements RecoveryResult {
       if (!checkpoint) return LOG_START;
       this.index = checkpoint.index;
       this.checkpointBytes = checkpoint.size;
-      if (lostCount > 0) this.#report(`${lostCount} values were in parts of the log that are gone`, lostCount);
+      if (lostCount > 0) this.#report(`${lostCount} values were in parts of the log that are missing`, lostCount);
       return checkpoint.position;
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
@@ -92,8 +92,9 @@ class Recovery implements RecoveryResult {
   }
 
   /**
-   * A record that fails its checksum in a segment's last write may be the torn end of a write that was never
-   * acknowledged, and the key's earlier value must stand. Anywhere else it is damage, and that value must not return.
+   * Applies a segment's records to the index. A bad record in the segment's last write may be a torn write that was
+   * never acknowledged, so the key keeps its earlier value. Anywhere else it is damage, and the earlier value must be
+   * dropped.
    */
   async replay(segment: LogSegment, start: number): Promise<void> {
     const suspects: SuspectRecord[] = [];
@@ -116,9 +117,10 @@ class Recovery implements RecoveryResult {
     const { type, key, body, accessTime } = record;
     this.latestAccessTime = Math.max(this.latestAccessTime, accessTime);
     if (type === LogRecordType.ACCESSES) {
-      for (const fingerprint of decodeAccesses(body))
-        if ((index.get(fingerprint)?.accessTime ?? accessTime) < accessTime)
-          index.setAccessTime(fingerprint, accessTime);
+      for (const fingerprint of decodeAccesses(body)) {
+        const entry = index.get(fingerprint);
+        if (entry && entry.accessTime < accessTime) index.setAccessTime(fingerprint, accessTime);
+      }
       return;
     }
     const fingerprint = index.fingerprint(key);

@@ -5,13 +5,13 @@ import { serverBusyError } from '../../../../protocol/wire/messages.ts';
 import type { StoreDisk } from './disk.ts';
 import type { Evictor } from './evictor.ts';
 
-/** What the store takes on disk at one moment. */
+/** The disk space that the store takes or needs, in bytes. */
 export interface StoreOccupancy {
   /** The log and the values' files. */
   readonly evictable: number;
-  /** Directories and the checkpoint. */
+  /** The directories and the checkpoint. */
   readonly fixed: number;
-  /** What must stay free for the store's own work: the next checkpoint, and the copies that eviction makes. */
+  /** Space that must stay free for the next checkpoint and for the copies that eviction makes. */
   readonly scratch: number;
 }
 
@@ -24,29 +24,31 @@ export interface SpaceManagerDeps {
 }
 
 const MAX_EVICTION_WAIT = MINUTE;
-const DISK_FULL_MESSAGE = "the store's disk is full; free some space on it, or lower --max-size";
+const DISK_FULL_MESSAGE =
+  "the store's disk is full; free up space on it, and if other files need that space, also lower --max-size";
 
 /*
- * Something else may take the disk space that eviction frees. Once it has taken this share of the store within a short
- * time, writes are refused for a while instead, so that a runaway log does not empty the cache at once.
+ * Another program may consume the disk space that eviction frees. Once it has consumed this fraction of the store
+ * within `LOSS_WINDOW`, writes are refused for `REFUSAL_TIME`, so that a runaway log file cannot empty the cache all at
+ * once.
  */
 const MAX_LOST_FRACTION = 1 / 10;
 const LOSS_WINDOW = 5 * MINUTE;
 const REFUSAL_TIME = 30 * SECOND;
 
 /**
- * Keeps what the store takes on disk, uploads in progress included, under its size and inside its disk. A write claims
- * space before it begins, and releases the claim once it is counted in the store's occupancy or has failed.
+ * Keeps the store, including uploads in progress, within its size limit and its disk. A write reserves space before it
+ * starts, and releases the reservation once it has failed or its bytes are counted in the store's occupancy.
  */
 export class SpaceManager implements AsyncDisposable {
   readonly #deps: SpaceManagerDeps;
-  /** Eviction runs ahead of need by this much, so that writes seldom wait for it. */
+  /** Background eviction tries to keep this much available, so that writes rarely wait for it. */
   readonly #headroom: number;
   #reserved = 0;
   #backgroundEviction: Promise<void> | undefined;
   #isClosed = false;
   #refusesUntil = 0;
-  /** How much of the disk the store had or could have had, when that last began to be short. */
+  /** The disk space that the store used or could have used when the disk began to run short. */
   #baseline = { bytes: 0, at: Number.NEGATIVE_INFINITY };
 
   constructor(deps: SpaceManagerDeps) {
@@ -59,7 +61,7 @@ export class SpaceManager implements AsyncDisposable {
     return evictable + fixed;
   }
 
-  /** Claims `bytes` if they fit now. */
+  /** Reserves `bytes` if they fit without eviction. */
   tryReserve(bytes: number): boolean {
     const occupancy = this.#deps.measure();
     const remaining = this.#availableInStore(occupancy) - bytes;
@@ -69,7 +71,7 @@ export class SpaceManager implements AsyncDisposable {
     return true;
   }
 
-  /** Claims `bytes`, and evicts first if need be. Throws RESOURCE_EXHAUSTED if no room can be made. */
+  /** Reserves `bytes`, evicting first if necessary. Throws RESOURCE_EXHAUSTED if that cannot make enough space. */
   async reserve(bytes: number): Promise<void> {
     if (this.tryReserve(bytes)) return;
     const { evictor } = this.#deps;
@@ -79,7 +81,9 @@ export class SpaceManager implements AsyncDisposable {
       this.#assertEvictionHelps(bytes);
       if (performance.now() > deadline) throw serverBusyError('eviction is not keeping up with writes to the store');
       if (this.#isClosed) throw new KilnError(Code.UNAVAILABLE, 'the store has been closed');
-      if (!(await evictor.evictSegment())) throw noSpaceError(bytes, 'the store has nothing left to evict');
+      if (!(await evictor.evictSegment())) {
+        throw noSpaceError(bytes, 'the store has nothing left to evict; free up disk space or raise --max-size');
+      }
     } while (!this.tryReserve(bytes));
   }
 
@@ -87,17 +91,20 @@ export class SpaceManager implements AsyncDisposable {
     this.#reserved -= bytes;
   }
 
-  /** Refuses a write that would not fit even in an empty store, before the cache is thrown away for it. */
+  /** Throws if a write would not fit even after evicting everything, so that the cache is not emptied for nothing. */
   assertCanFit(bytes: number): void {
     const { maxSize, measure } = this.#deps;
     const occupancy = measure();
     if (this.#availableInStore(occupancy) + occupancy.evictable < bytes) {
-      throw noSpaceError(bytes, `uploads in progress fill the store's ${formatSize(maxSize)} (--max-size)`);
+      throw noSpaceError(
+        bytes,
+        `the store's ${formatSize(maxSize)} cannot hold it and the other uploads in progress (raise it with --max-size)`,
+      );
     }
     if (this.#availableOnDisk(occupancy) + occupancy.evictable < bytes) throw noSpaceError(bytes, DISK_FULL_MESSAGE);
   }
 
-  /** Starts to evict if the store is over its size, as it is when that has been lowered. */
+  /** Starts background eviction if the store is over its size limit, as it is after the limit has been lowered. */
   shrinkToFit(): void {
     this.#evictInBackground(0);
   }
@@ -116,6 +123,7 @@ export class SpaceManager implements AsyncDisposable {
     return this.#deps.disk.available - scratch;
   }
 
+  /** Throws if the disk is full and another program keeps consuming the space that eviction frees. */
   #assertEvictionHelps(bytes: number): void {
     const { disk, measure, log } = this.#deps;
     const occupancy = measure();
@@ -127,7 +135,9 @@ export class SpaceManager implements AsyncDisposable {
     if (this.#baseline.bytes - attainable > occupancy.evictable * MAX_LOST_FRACTION) {
       this.#baseline.at = Number.NEGATIVE_INFINITY;
       this.#refusesUntil = now + REFUSAL_TIME;
-      log.error(`writes are being refused: ${DISK_FULL_MESSAGE}. Something else takes the space that eviction frees`);
+      log.error(
+        `refusing writes, because another program is using the space that eviction frees: ${DISK_FULL_MESSAGE}`,
+      );
       throw noSpaceError(bytes, DISK_FULL_MESSAGE);
     }
   }

@@ -13,7 +13,10 @@ import { EngineWriter } from './engine-writer.ts';
 import { FileJanitor } from './file-janitor.ts';
 import { type RecoveryResult, recoverIndex } from './recovery.ts';
 
-/** A store's index, log and files, opened and recovered. Nothing in it runs by itself, and nothing bounds its size. */
+/**
+ * A store's index, log and files after recovery, with no background tasks and no size limit. The engine, the store
+ * check and the format upgrade are built on it.
+ */
 export interface StoreState extends AsyncDisposable {
   readonly recovered: RecoveryResult;
   readonly index: ValueIndex;
@@ -23,22 +26,22 @@ export interface StoreState extends AsyncDisposable {
   readonly writer: LogWriter;
   readonly files: ValueFiles;
   readonly janitor: FileJanitor;
-  readonly updates: EngineWriter;
+  readonly engineWriter: EngineWriter;
   readonly checkpointer: Checkpointer;
 }
 
 export interface StoreStateOptions {
-  /** About how much the store will hold. It sets the size of new segments. */
+  /** The store's approximate size, which determines the size of new segments. */
   readonly capacity: number;
   readonly log: Logger;
 }
 
-/* Eviction frees a segment at a time, so a segment is a small part of the store. */
+/* Eviction frees one segment at a time, so a segment must be a small part of the store. */
 const SEGMENTS_PER_STORE = 128;
 const MIN_SEGMENT_SIZE = 128 * KiB;
 const MAX_SEGMENT_SIZE = 32 * MiB;
 
-/** The caller must hold the directory's lock. */
+/** Opens a store's files and recovers its index. The caller must hold the directory's lock. */
 export async function openStoreState(path: string, { capacity, log }: StoreStateOptions): Promise<StoreState> {
   const files = new ValueFiles(join(path, FILES_DIRECTORY));
   await files.createDirectories();
@@ -51,7 +54,7 @@ export async function openStoreState(path: string, { capacity, log }: StoreState
   const reader = new LogReader(segments);
   const writer = new LogWriter(segments, segmentSize);
   const janitor = new FileJanitor(files, log);
-  const updates = new EngineWriter({ index, reader, writer, janitor });
+  const engineWriter = new EngineWriter({ index, reader, writer, janitor });
   return {
     recovered,
     index,
@@ -61,12 +64,12 @@ export async function openStoreState(path: string, { capacity, log }: StoreState
     writer,
     files,
     janitor,
-    updates,
+    engineWriter,
     checkpointer: new Checkpointer({ path: checkpointPath, capacity, recovered, writer }),
     async [Symbol.asyncDispose]() {
       using _reader = reader;
       await writer[Symbol.asyncDispose]();
-      await updates.idle();
+      await engineWriter.idle();
     },
   };
 }

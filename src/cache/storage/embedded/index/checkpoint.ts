@@ -12,15 +12,15 @@ import { SEED_LENGTH } from './fingerprint.ts';
 import { SHARD_COUNT, ValueIndex } from './value-index.ts';
 
 /*
- * A checkpoint is a copy of the index, which spares a start from reading the whole log. It is a series of sections, each
- * with its length and its CRC-32 in front. The first holds the fingerprints' seed and a position in the log, and each of
+ * A checkpoint is a snapshot of the index, so that startup need not read the whole log. It is a series of sections,
+ * each prefixed with its length and CRC-32. The first section holds the fingerprint seed and a log position. Each of
  * the others holds the slots of one shard.
  */
 
 const SECTION_PREFIX_LENGTH = 8;
 const HEADER_LENGTH = SEED_LENGTH + 8;
 const WRITE_SIZE = 4 * MiB;
-/** A shard is loaded with room for what the log's tail will add, so that the start does not have to grow it at once. */
+/** Shards are loaded with spare capacity, so that replaying the log's tail does not immediately make them grow. */
 const SHARD_HEADROOM = 1.1;
 
 export interface IndexCheckpoint {
@@ -34,8 +34,8 @@ export function checkpointSize(entryCount: number): number {
 }
 
 /**
- * Replaces the checkpoint atomically, and returns its size. The index may change meanwhile, since every such change is
- * also in the log after `position`.
+ * Replaces the checkpoint atomically, and returns its size. The index may change during the write, because every such
+ * change is also in the log after `position`.
  */
 export async function writeCheckpoint(path: string, { index, position }: IndexCheckpoint): Promise<number> {
   let size: number;
@@ -66,8 +66,8 @@ export function removeTempCheckpoint(path: string): Promise<void> {
 }
 
 /**
- * Loads the entries from before the checkpoint's position that `keep` accepts. Returns undefined if there is no
- * checkpoint, and throws a `DamageError` if it is damaged.
+ * Loads a checkpoint, keeping the entries that precede its log position and that `keep` accepts. Returns undefined if
+ * there is no checkpoint, and throws a `DamageError` if it is damaged.
  */
 export async function readCheckpoint(
   path: string,
@@ -108,12 +108,15 @@ function viewAsSlots({ buffer, byteOffset, length }: Buffer): Int32Array {
   return new Int32Array(buffer, byteOffset, length >> 2);
 }
 
-/** The checksum is seeded so that a run of zeros does not pass for an empty section. */
+/** The checksum has a non-zero seed, so that a zeroed file is not taken for a series of empty sections. */
 function sectionChecksum(contents: Uint8Array): number {
   return crc32(contents, 1);
 }
 
-/** Gathers sections in one buffer that it reuses. Each section's length is a multiple of 4, so all are aligned. */
+/**
+ * Collects sections in a reused buffer. Every section's length is a multiple of 4, so each can be viewed as 32-bit
+ * words.
+ */
 class SectionWriter {
   bufferedBytes = 0;
   readonly #file: FileHandle;
@@ -138,7 +141,7 @@ class SectionWriter {
     this.bufferedBytes = start + length;
   }
 
-  /** Returns the size of the file so far. */
+  /** Writes the buffered sections, and returns the size of the file so far. */
   async flush(): Promise<number> {
     await writeDurably(this.#file.fd, this.#buffer.subarray(0, this.bufferedBytes), this.#written);
     this.#written += this.bufferedBytes;
@@ -158,12 +161,12 @@ class SectionReader {
     this.#size = size;
   }
 
-  /** The bytes are valid until the next call. */
+  /** Returns the next section's verified contents, which are valid only until the next call. */
   async next(): Promise<Buffer> {
     const prefix = await readFileRange(this.#file, this.#offset, SECTION_PREFIX_LENGTH);
     const start = this.#offset + SECTION_PREFIX_LENGTH;
     const length = prefix.length === SECTION_PREFIX_LENGTH ? prefix.readUInt32LE(0) : Number.POSITIVE_INFINITY;
-    if (start + length > this.#size) throw new DamageError('it is cut short');
+    if (start + length > this.#size) throw new DamageError('it is truncated');
     if (length > this.#buffer.length) this.#buffer = Buffer.alloc(Math.ceil(1.25 * length));
     const contents = await readFileRange(this.#file, start, length, this.#buffer);
     if (sectionChecksum(contents) !== prefix.readUInt32LE(4)) throw new DamageError('it fails its checksum');

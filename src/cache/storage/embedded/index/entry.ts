@@ -1,18 +1,18 @@
 import type { KeyFingerprint } from './fingerprint.ts';
 
-/** A place in the log. Segments are numbered from 1. */
+/** A byte position in the log. Segments are numbered from 1. */
 export interface LogPosition {
   readonly segment: number;
   readonly offset: number;
 }
 
-/** What the index knows of one value. Its position is that of the value's record. */
+/** A value's entry in the index. Its position is that of the value's log record. */
 export interface ValueEntry extends LogPosition {
   readonly keyLength: number;
   readonly size: number;
-  /** Whether the record only names a file, which holds the value. */
+  /** Whether the value is in a file of its own, which the record only names. */
   readonly isFile: boolean;
-  /** The time of its last use, in milliseconds since the Unix epoch. */
+  /** The time of the last access, in milliseconds since the Unix epoch. */
   readonly accessTime: number;
 }
 
@@ -21,8 +21,13 @@ export function isSamePosition(a: LogPosition | undefined, b: LogPosition): bool
 }
 
 /*
- * In memory and in a checkpoint, an entry and its fingerprint fill a slot of eight 32-bit words. The size and the time
- * have 44 bits each, of which the top 12 are in the word PACKED with the key's length and the file flag.
+ * In memory and in a checkpoint, an entry and its fingerprint take a slot of eight 32-bit words. The size and the
+ * access time have 44 bits each. Their low 32 bits have a word each, and the rest is in the packed word:
+ *
+ *   bit 31      whether the value is a file
+ *   bits 24-30  the key's length
+ *   bits 12-23  the top 12 bits of the access time
+ *   bits 0-11   the top 12 bits of the size
  */
 
 export const SLOT_WORDS = 8;

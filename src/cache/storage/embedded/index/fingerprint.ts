@@ -1,6 +1,6 @@
 import { getIndexedLength } from '../keys.ts';
 
-/** The 96 bits that stand for a key in the index. Among 2^32 keys, a look-up meets another's once in 2^64. */
+/** The 96-bit hash that represents a key in the index. With 2^32 keys, a lookup collides with probability 2^-64. */
 export interface KeyFingerprint {
   readonly a: number;
   readonly b: number;
@@ -11,8 +11,8 @@ export const SEED_LENGTH = 8;
 const FINAL_ROUNDS = 3;
 
 /**
- * Computes fingerprints with HalfSipHash-1-3, finalized once more for a third word. Clients choose the keys, so the
- * hash has a secret seed: without it, nobody can make keys that share a fingerprint or crowd one part of the table.
+ * Computes fingerprints with HalfSipHash-1-3, with one extra finalization for a third output word. Clients choose the
+ * keys, so the seed is secret. Without it, nobody can craft keys that collide or that crowd one part of the table.
  */
 export class Fingerprinter {
   readonly seed: Buffer;
@@ -25,7 +25,7 @@ export class Fingerprinter {
     this.#k1 = seed.readInt32LE(4);
   }
 
-  /** The key lies from `start` to `end` in `bytes`. */
+  /** Fingerprints the key that lies between `start` and `end` in `bytes`. */
   fingerprint(bytes: Uint8Array, start: number, end: number): KeyFingerprint {
     const length = getIndexedLength(bytes, start, end);
     const wholeEnd = start + (length & ~3);
@@ -33,7 +33,8 @@ export class Fingerprinter {
     let v1 = this.#k1 ^ 0xee;
     let v2 = this.#k0 ^ 0x6c796765;
     let v3 = this.#k1 ^ 0x74656462;
-    // The round is written out in both loops. As a function it would need the state in memory, at twice the cost.
+    // The SipHash round is deliberately repeated in both loops. A shared function would move the state out of local
+    // variables and into memory, and this is the hot path of every lookup.
     for (let at = start; at <= wholeEnd; at += 4) {
       const word = at < wholeEnd ? readWord(bytes, at) : readLastWord(bytes, at, length);
       v3 ^= word;
@@ -82,7 +83,7 @@ function readWord(bytes: Uint8Array, at: number): number {
   return low | ((bytes[at + 2] as number) << 16) | ((bytes[at + 3] as number) << 24);
 }
 
-/** The last word holds the bytes that are left, and the length. */
+/** Returns SipHash's final word: the remaining 0 to 3 bytes, with the length in the top byte. */
 function readLastWord(bytes: Uint8Array, at: number, length: number): number {
   let word = length << 24;
   for (let i = 0; i < (length & 3); i++) word |= (bytes[at + i] as number) << (8 * i);

@@ -14,18 +14,18 @@ import {
 } from './entry.ts';
 import type { KeyFingerprint } from './fingerprint.ts';
 
-/* A table is between 0.58 and 0.75 full, so a value costs 43 to 56 bytes of memory. */
+/* The load factor stays between 0.58 and 0.75, so a 32-byte slot costs 43 to 56 bytes of memory. */
 const MAX_LOAD_FACTOR = 0.75;
 const GROWTH_FACTOR = 1.3;
 const MIN_CAPACITY = 16;
 
 /**
- * One part of the index: an open-addressed hash table with linear probing, in one typed array. The garbage collector has
- * nothing to trace in it, and a look-up usually touches one cache line.
+ * One shard of the index: an open-addressing hash table with linear probing. It is a single typed array, so the garbage
+ * collector has nothing to trace. Slots are addressed by their offset in words.
  */
 export class IndexShard {
   #slots = allocateSlots(MIN_CAPACITY);
-  /** The table's length in words is kept here, because asking a resizable array for it is slow. */
+  /** The table's length in words. It is cached because reading the length of a view of a resizable buffer is slow. */
   #length = MIN_CAPACITY * SLOT_WORDS;
   #count = 0;
 
@@ -38,7 +38,7 @@ export class IndexShard {
     return this.#isEmpty(at) ? undefined : readSlotEntry(this.#slots, at);
   }
 
-  /** Returns the entry that this one replaced. */
+  /** Inserts or replaces an entry, and returns the one that it replaced. */
   set(fingerprint: KeyFingerprint, entry: ValueEntry): ValueEntry | undefined {
     this.reserve(this.#count + 1);
     const at = this.#find(fingerprint);
@@ -53,7 +53,9 @@ export class IndexShard {
     if (!this.#isEmpty(at)) writeAccessTime(this.#slots, at, accessTime);
   }
 
-  /** Moves later entries back into the gap, so that no marker is left to lengthen probes. */
+  /**
+   * Uses backward-shift deletion: later entries move into the gap, so no deletion marker is left to lengthen probes.
+   */
   delete(fingerprint: KeyFingerprint): ValueEntry | undefined {
     const slots = this.#slots;
     let gap = this.#find(fingerprint);
@@ -70,7 +72,7 @@ export class IndexShard {
     return deleted;
   }
 
-  /** Grows the table, if need be, to hold `count` entries. */
+  /** Grows the table, if necessary, to hold `count` entries. */
   reserve(count: number): void {
     const oldLength = this.#length;
     const capacity = oldLength / SLOT_WORDS;
@@ -84,7 +86,7 @@ export class IndexShard {
     old.buffer.resize(0);
   }
 
-  /** `visit` must not add or delete entries. */
+  /** Visits every entry. `visit` must not add or delete entries. */
   forEach(visit: (entry: ValueEntry, fingerprint: KeyFingerprint) => void): void {
     const slots = this.#slots;
     for (let at = 0; at < this.#length; at += SLOT_WORDS) {
@@ -92,7 +94,7 @@ export class IndexShard {
     }
   }
 
-  /** Copies the slots that are in use to the start of `target`. */
+  /** Copies the occupied slots to the start of `target`. */
   packInto(target: Int32Array): void {
     const slots = this.#slots;
     for (let from = 0, to = 0; from < this.#length; from += SLOT_WORDS) {
@@ -102,7 +104,7 @@ export class IndexShard {
     }
   }
 
-  /** Returns the slot that has this fingerprint, or else the empty slot where it belongs. */
+  /** Returns the slot that holds this fingerprint, or the empty slot where it would be inserted. */
   #find({ a, b, c }: KeyFingerprint): number {
     const slots = this.#slots;
     for (let at = this.#homeSlot(b); ; at = this.#next(at)) {
@@ -113,7 +115,10 @@ export class IndexShard {
     }
   }
 
-  /** Scaling the hash keeps entries in one order at every capacity, so growing and loading write memory in sequence. */
+  /**
+   * Returns the slot where probing starts. The hash is scaled to the capacity instead of taken modulo it, which keeps
+   * entries in the same order at every capacity. So growing and loading a table write memory sequentially.
+   */
   #homeSlot(hash: number): number {
     return (((hash >>> 0) * (this.#length / SLOT_WORDS / 2 ** 32)) | 0) * SLOT_WORDS;
   }
@@ -132,8 +137,8 @@ export class IndexShard {
 }
 
 /**
- * A resizable buffer has pages of its own, which go back to the system as soon as it is emptied. With ordinary buffers,
- * the tables that a growing index leaves behind would hold a third as much memory again in the C heap.
+ * Allocates a table in a resizable buffer, whose pages return to the operating system as soon as it is resized to 0.
+ * With ordinary buffers, the memory of the tables that a growing index discards would stay in the C heap.
  */
 function allocateSlots(capacity: number): Int32Array<ArrayBuffer> {
   const bytes = capacity * SLOT_BYTES;

@@ -5,10 +5,10 @@ import type { ValueEntry } from './entry.ts';
 import { Fingerprinter, type KeyFingerprint, SEED_LENGTH } from './fingerprint.ts';
 import { IndexShard } from './shard.ts';
 
-/** Each shard grows, and is scanned, by itself. At 10 million values either takes about a millisecond. */
+/** Shards grow and are scanned one at a time, which keeps each pause of the event loop short. */
 export const SHARD_COUNT = 256;
 
-/** Says where each stored value is and when it was last used. It lives in memory, and lists only what is on disk. */
+/** The in-memory index: each stored value's log position and access time. It lists only values that are on disk. */
 export class ValueIndex {
   readonly shards: readonly IndexShard[] = Array.from({ length: SHARD_COUNT }, () => new IndexShard());
   readonly #fingerprinter: Fingerprinter;
@@ -28,7 +28,7 @@ export class ValueIndex {
     return this.#count;
   }
 
-  /** The disk space of the values that have files of their own. */
+  /** The disk space of the values that are stored in their own files. */
   get fileBytes(): number {
     return this.#fileBytes;
   }
@@ -45,7 +45,7 @@ export class ValueIndex {
     return this.#shard(fingerprint).get(fingerprint);
   }
 
-  /** Returns the entry that this one replaced. */
+  /** Inserts or replaces an entry, and returns the one that it replaced. */
   set(fingerprint: KeyFingerprint, entry: ValueEntry): ValueEntry | undefined {
     const replaced = this.#shard(fingerprint).set(fingerprint, entry);
     this.#updateTotals(entry, 1);
@@ -62,7 +62,7 @@ export class ValueIndex {
     if (deleted) this.#updateTotals(deleted, -1);
   }
 
-  /** Visits every entry, and lets other work run between shards. `visit` must not add or delete entries. */
+  /** Visits every entry, yielding to the event loop between shards. `visit` must not add or delete entries. */
   async scan(visit: (entry: ValueEntry, fingerprint: KeyFingerprint) => void): Promise<void> {
     for (const shard of this.shards) {
       shard.forEach(visit);
@@ -70,7 +70,7 @@ export class ValueIndex {
     }
   }
 
-  /** Deletes the entries of a segment that `matches` accepts. It scans the index, so it is only for damage. */
+  /** Deletes a segment's entries that `matches` accepts. It scans the whole index, so it is used only after damage. */
   async deleteInSegment(segment: number, matches: (entry: ValueEntry) => boolean = () => true): Promise<void> {
     for (const shard of this.shards) {
       const found: KeyFingerprint[] = [];

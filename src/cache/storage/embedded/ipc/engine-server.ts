@@ -5,14 +5,17 @@ import type { FileValue } from '../file-value.ts';
 import { FramedSocket } from './framed-socket.ts';
 import { type EngineReply, type EngineRequest, encodeEngineError, encodeEngineResult } from './messages.ts';
 
-/** Lets the server's other processes use an engine, through a Unix socket in a directory that only they can enter. */
+/**
+ * Serves an engine to the secondary processes over a Unix socket. The socket's private directory is its only
+ * protection.
+ */
 export async function serveEngine(engine: StoreEngine, socketPath: string): Promise<AsyncDisposable> {
   const connections = new Map<Socket, Promise<void>>();
   const server = createServer((socket) => {
-    connections.set(
-      socket,
-      serveConnection(engine, socket).then(() => void connections.delete(socket)),
-    );
+    const serving = serveConnection(engine, socket).then(() => {
+      connections.delete(socket);
+    });
+    connections.set(socket, serving);
   });
   await once(server.listen(socketPath), 'listening');
   return {
@@ -24,7 +27,7 @@ export async function serveEngine(engine: StoreEngine, socketPath: string): Prom
   };
 }
 
-/** Resolves once the other process has gone, and the files that it left unfinished are removed. */
+/** Serves one secondary. Resolves once it has disconnected and its pending files have been removed. */
 async function serveConnection(engine: StoreEngine, socket: Socket): Promise<void> {
   const pendingFileIds = new Set<string>();
   const running = new Set<Promise<void>>();
@@ -50,7 +53,7 @@ async function serveConnection(engine: StoreEngine, socket: Socket): Promise<voi
     running.add(task);
   });
   await new Promise((resolve) => socket.once('close', resolve));
-  // A commit in progress must end first, or its file would be removed under it.
+  // Wait for calls in progress first, or a file could be deleted while it is being committed.
   await Promise.all(running);
   await Promise.allSettled([...pendingFileIds].map((id) => engine.abandonFile(id)));
 }

@@ -4,8 +4,8 @@ import { deserialize, serialize } from 'node:v8';
 const PREFIX_LENGTH = 4;
 
 /**
- * Exchanges messages with another of the server's own processes. All that are sent in one turn of the event loop travel
- * as one frame: a length, and the list in V8's serialization. The limits on calls bound how much is in flight.
+ * Exchanges messages with another of the server's processes. The messages sent in one turn of the event loop form one
+ * frame: a length, followed by their V8-serialized array. Admission control bounds how much is in flight.
  */
 export class FramedSocket<Sent, Received> {
   readonly #socket: Socket;
@@ -19,7 +19,7 @@ export class FramedSocket<Sent, Received> {
     this.#socket = socket;
     this.#onMessage = onMessage;
     socket.on('data', (chunk: Buffer) => this.#receive(chunk));
-    // The owner of the socket learns of a failure when it closes.
+    // An error also closes the socket, and the socket's owner handles that.
     socket.on('error', () => {});
   }
 

@@ -4,7 +4,7 @@ import { StatusSchema } from '../../../../protocol/proto/status.ts';
 import { errorFromStatus, errorToStatus } from '../../../../protocol/status.ts';
 import type { StoreEngine } from '../engine/engine.ts';
 
-/** A call of one of the engine's methods. */
+/** A secondary's call to one of the engine's methods. */
 export interface EngineRequest {
   readonly id: number;
   readonly method: keyof StoreEngine;
@@ -17,7 +17,7 @@ export interface EngineReply {
   readonly error?: EngineError;
 }
 
-/** V8 would send a `KilnError` without its code, so it travels as a `google.rpc.Status`. */
+/** An error, encoded as a `google.rpc.Status`. V8's serialization would drop a `KilnError`'s code. */
 export interface EngineError {
   readonly status: Uint8Array;
 }
@@ -30,7 +30,7 @@ export function decodeEngineError({ status }: EngineError): KilnError {
   return errorFromStatus(fromBinary(StatusSchema, status));
 }
 
-/** Encodes the errors that stand in a list of outcomes. */
+/** Encodes any errors in a result that is a list of outcomes. */
 export function encodeEngineResult(result: unknown): unknown {
   return Array.isArray(result)
     ? result.map((item) => (item instanceof KilnError ? encodeEngineError(item) : item))

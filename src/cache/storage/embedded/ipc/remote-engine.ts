@@ -8,8 +8,8 @@ import { FramedSocket } from './framed-socket.ts';
 import { decodeEngineError, decodeEngineResult, type EngineReply, type EngineRequest } from './messages.ts';
 
 /**
- * The engine of the primary process, as a secondary one calls it. A call ends when the primary answers, which it does
- * within its own deadlines, or when the primary is gone.
+ * A secondary process's client for the primary's engine. Calls have no timeout of their own: each ends when the primary
+ * answers, which it does within its own deadlines, or when the connection closes.
  */
 export class RemoteEngine implements StoreEngine, Disposable {
   readonly #socket: Socket;

@@ -1,24 +1,25 @@
 import { MiB } from '../../../../lib/units.ts';
 
-/* A read that takes longer than this did not come from the page cache. */
+/* A read that takes longer than this is assumed to have missed the page cache. */
 const SLOW_READ_MS = 0.05;
 const SLOW_READ_MS_PER_BYTE = 1 / MiB;
 
 /*
- * A slow read adds to a score and a quick one takes 1 from it. One slow read proves nothing, since the thread may only
- * have been preempted. The score passes the threshold when more than about one read in 17 is slow.
+ * A slow read adds 16 to a score, and a fast read subtracts 1. One slow read proves nothing, because the thread may
+ * just have been preempted. The score reaches the threshold when more than about one read in 17 is slow.
  */
 const SLOW_READ_SCORE = 16;
 const THRESHOLD = 4 * SLOW_READ_SCORE;
 const MAX_SCORE = 2 * THRESHOLD;
 
-/** While the disk is cold, the event loop spends at most one part in this many on finding out whether it still is. */
+/** Synchronous reads then pause for this many times the slow read's duration, which bounds the time lost to probing. */
 const PAUSE_FACTOR = 20;
 const MAX_PAUSE_MS = 1000;
 
 /**
- * Decides where a small read runs. From the page cache, a synchronous read costs a tenth of a trip to the thread pool.
- * From the disk, it stalls every other call. The kernel does not say which it will be, so this goes by recent reads.
+ * Decides whether small reads may be synchronous. A synchronous read from the page cache is cheaper than using the
+ * thread pool, but one from the disk stalls every other call. The kernel does not say which it will be, so this goes by
+ * how long recent reads took.
  */
 export class ColdReadDetector {
   #score = 0;

@@ -11,14 +11,14 @@ import type { LogSegment, LogSegments } from './segments.ts';
 interface OpenSegment {
   readonly fd: number;
   readonly segment: LogSegment;
-  /** The table of open segments counts as one user, and so does each read in the thread pool. */
+  /** The table of open segments holds one reference, and so does each read in the thread pool. */
   refCount: number;
 }
 
 const MAX_OPEN_SEGMENTS = 512;
 const readInPool = promisify(read);
 
-/** Reads the records that the index points to, and checks them. It throws a `DamageError` for one that is not whole. */
+/** Reads and verifies the records that index entries point to. Throws a `DamageError` if a record is damaged. */
 export class LogReader implements Disposable {
   readonly #segments: LogSegments;
   readonly #descriptors = new Map<number, OpenSegment>();
@@ -29,8 +29,8 @@ export class LogReader implements Disposable {
   }
 
   /**
-   * Reads a record into `target` at `at`. Returns undefined while reads are waiting for the disk, and the caller should
-   * then use `readInBackground`.
+   * Reads a record synchronously into `target` at `at`. Returns undefined if recent reads missed the page cache, in
+   * which case the caller should use `readInBackground`.
    */
   readIfCached(entry: ValueEntry, target: Buffer, at: number): ParsedLogRecord | undefined {
     const startedAt = performance.now();
@@ -41,7 +41,7 @@ export class LogReader implements Disposable {
     return verifyRecord({ bytes: target, start: at, end: at + length }, segment, entry);
   }
 
-  /** The record is read even if its segment is deleted meanwhile. */
+  /** Reads a record in the thread pool. The read succeeds even if the segment is deleted in the meantime. */
   async readInBackground(entry: ValueEntry): Promise<ParsedLogRecord> {
     const descriptor = this.#open(entry.segment);
     const bytes = Buffer.allocUnsafe(entryRecordLength(entry));
@@ -54,7 +54,7 @@ export class LogReader implements Disposable {
     }
   }
 
-  /** Closes a segment, since a deleted file keeps its disk space for as long as it is open. */
+  /** Closes a segment's descriptor. A deleted file keeps its disk space for as long as it is open. */
   close(id: number): void {
     const descriptor = this.#descriptors.get(id);
     this.#descriptors.delete(id);
@@ -75,7 +75,7 @@ export class LogReader implements Disposable {
       this.#descriptors.set(id, descriptor);
       return descriptor;
     } catch (error) {
-      throw hasErrno(error, 'ENOENT') ? new DamageError('its segment of the log is gone') : error;
+      throw hasErrno(error, 'ENOENT') ? new DamageError('its log segment is missing') : error;
     }
   }
 }
@@ -86,7 +86,7 @@ function release(descriptor: OpenSegment): void {
 
 function verifyRecord({ bytes, start, end }: ByteSpan, { salt }: LogSegment, entry: ValueEntry): ParsedLogRecord {
   const length = end - start;
-  if (length < entryRecordLength(entry)) throw new DamageError('its segment of the log is cut short');
+  if (length < entryRecordLength(entry)) throw new DamageError('its log segment is truncated');
   if (measureLogRecord(bytes, start, { salt, offset: entry.offset }) !== length) {
     throw new DamageError("its record's header is damaged");
   }

@@ -7,19 +7,19 @@ import type { LogPosition } from '../index/entry.ts';
 import { encodeLogRecord, estimateReplayCost, type LogRecord, recordLength } from './record.ts';
 import type { LogSegment, LogSegments } from './segments.ts';
 
-/** A record on its way to the log. Exactly one of its callbacks is called, and none of them may throw. */
+/** A request to append a record. Exactly one of its callbacks is called, and none of them may throw. */
 export interface AppendRequest {
   readonly record: LogRecord;
-  /** The disk space that the record stands for, its file included. */
+  /** The disk space that the record takes, including its value's file. */
   readonly footprint: number;
-  /** Is called once the record is on disk, and before any later write begins. */
+  /** Called once the record is on disk, and before any later write begins. */
   onWritten(position: LogPosition): void;
   onFailed(error: unknown): void;
 }
 
-/** A record that is right only while the index says what it said: a copy of a value, or a tombstone. */
+/** An append that is valid only while the key's index entry is unchanged: a copy of a value, or a tombstone. */
 export interface ConditionalAppendRequest extends AppendRequest {
-  /** Is asked just before the write. If it says no, nothing is written. */
+  /** Called just before the write. If it returns false, the record is skipped. */
   isCurrent(): boolean;
   onSkipped(): void;
 }
@@ -33,13 +33,14 @@ interface OpenSegment {
 const MAX_WRITE_SIZE = 2 * MiB;
 
 /**
- * Appends records to the log by group commit: all that arrive while one write is being synced share the next. Callers
- * bound the queue, by claiming space before they append and waiting for the outcome.
+ * Appends records to the log with group commit: all records that arrive while one write is syncing share the next
+ * write. The queue has no limit of its own. Callers bound it by reserving space before they append and waiting for the
+ * outcome.
  */
 export class LogWriter implements AsyncDisposable {
   readonly #segments: LogSegments;
   readonly #segmentSize: number;
-  /** These go first in a write, so that a new value of the same key always comes after them in the log. */
+  /** These go first in a write, so that a new value for the same key always follows them in the log. */
   readonly #conditionalQueue: ConditionalAppendRequest[] = [];
   readonly #queue: AppendRequest[] = [];
   readonly #closeWaiters: (() => void)[] = [];
@@ -50,7 +51,7 @@ export class LogWriter implements AsyncDisposable {
   #replayCost = 0;
   #isClosed = false;
 
-  /** A segment is closed when its records, with their files, take `segmentSize`. */
+  /** A segment is closed once its records and their files take `segmentSize`. */
   constructor(segments: LogSegments, segmentSize: number) {
     this.#segments = segments;
     this.#segmentSize = segmentSize;
@@ -62,7 +63,7 @@ export class LogWriter implements AsyncDisposable {
     return this.#position;
   }
 
-  /** The sum of `replayCost` over all that this writer has written. */
+  /** The sum of `estimateReplayCost` over every record that this writer has written. */
   get replayCost(): number {
     return this.#replayCost;
   }
@@ -81,7 +82,7 @@ export class LogWriter implements AsyncDisposable {
   async closeIfOpen(segment: LogSegment): Promise<void> {
     if (segment.id < this.position.segment) return;
     this.#writing ??= this.#drain();
-    // The writer may never be idle, so this waits for its next step and not for the end of its queue.
+    // The queue may never empty, so wait only until the writer finishes its current write and closes the segment.
     await new Promise<void>((resolve) => this.#closeWaiters.push(resolve));
   }
 
@@ -93,7 +94,7 @@ export class LogWriter implements AsyncDisposable {
   }
 
   async #drain(): Promise<void> {
-    // The rest of the calls that arrived in this turn of the event loop join the first write.
+    // Let the other calls from this turn of the event loop join the first write.
     await setImmediate();
     for (;;) {
       if (this.#closeWaiters.length > 0 || this.#isFull) await this.#closeSegment();
@@ -137,7 +138,7 @@ export class LogWriter implements AsyncDisposable {
     }
   }
 
-  /** Takes records up to and including the one that passes `room`. */
+  /** Dequeues records up to and including the one that reaches `maxBytes`. */
   #takeBatch(maxBytes: number): AppendRequest[] {
     const batch: AppendRequest[] = [];
     let left = maxBytes;
@@ -171,7 +172,9 @@ export class LogWriter implements AsyncDisposable {
     return this.#buffer.subarray(0, length);
   }
 
-  /** Cuts off whatever a failed write left. If that fails too, the segment is not trusted with more. */
+  /**
+   * Truncates whatever a failed write left. If that fails too, closes the segment so that nothing is written after it.
+   */
   async #undoWrite({ file, segment }: OpenSegment): Promise<void> {
     try {
       await file.truncate(segment.length);
@@ -186,7 +189,7 @@ export class LogWriter implements AsyncDisposable {
     const waiters = this.#closeWaiters.splice(0);
     this.#open = undefined;
     this.#position = { segment: this.#segments.nextId, offset: 0 };
-    // All that was acknowledged is synced already, so a failure to close loses nothing.
+    // Every acknowledged record is already synced, so a failure to close loses nothing.
     await file?.close().catch(() => {});
     for (const resolve of waiters) resolve();
   }

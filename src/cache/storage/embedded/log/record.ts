@@ -10,12 +10,12 @@ import { MAX_KEY_LENGTH } from '../keys.ts';
  *   0   u32  CRC-32 of the rest of the header and the key
  *   4   u32  CRC-32 of the body
  *   8   u32  length of the body
- *   12  u48  time of last use
+ *   12  u48  access time
  *   18  u8   type, with the top bit set in the first record of each write
  *   19  u8   length of the key
  *
- * The first checksum is seeded with the segment's random salt and the record's offset. A scan that has met damage looks
- * for the next valid header, and must not be fooled by a client's blob that contains what looks like a record.
+ * The header's checksum is seeded with the segment's random salt and the record's offset. After damage, a scan searches
+ * for the next valid header, and the seed stops it from mistaking bytes inside a client's blob for a record.
  */
 
 export enum LogRecordType {
@@ -25,7 +25,7 @@ export enum LogRecordType {
   FILE = 2,
   /** The key's value was removed. */
   TOMBSTONE = 3,
-  /** The body lists the fingerprints of values that were used. There is no key. */
+  /** The body lists the fingerprints of values that were accessed. The record has no key. */
   ACCESSES = 4,
 }
 
@@ -42,11 +42,11 @@ export interface LogRecord {
 
 export interface ParsedLogRecord extends LogRecord {
   readonly body: Buffer;
-  /** Whether it began a write, which proves that all before it in its segment had been synced. */
+  /** Whether the record is the first of a write, which proves that everything before it in the segment was synced. */
   readonly startsWrite: boolean;
 }
 
-/** Where a record is, as far as its checksum cares. */
+/** The segment's salt and the record's offset, which together seed the header's checksum. */
 export interface RecordPlacement {
   readonly salt: number;
   readonly offset: number;
@@ -64,6 +64,7 @@ export function recordLength({ key, body }: LogRecord): number {
   return RECORD_HEADER_LENGTH + key.length + body.length;
 }
 
+/** Returns the length of the record that an index entry points to. */
 export function entryRecordLength({ keyLength, size, isFile }: ValueEntry): number {
   return RECORD_HEADER_LENGTH + keyLength + (isFile ? fileValueLength(size) : size);
 }
@@ -73,12 +74,12 @@ export function entryFootprint(entry: ValueEntry): number {
   return entryRecordLength(entry) + (entry.isFile ? fileFootprint(entry.size) : 0);
 }
 
-/** Estimates the time that a start needs to replay a record, as the bytes that it could read in that time. */
+/** Estimates the time to replay a record at startup, in units of the time to read one byte. */
 export function estimateReplayCost(record: LogRecord): number {
   return 1000 + recordLength(record) * (record.type === LogRecordType.ACCESSES ? 10 : 1);
 }
 
-/** Encodes a record at `at` in the bytes of one write. */
+/** Encodes a record at `at` in `target`, which holds one write. The record at 0 is flagged as starting the write. */
 export function encodeLogRecord(target: Buffer, at: number, record: LogRecord, placement: RecordPlacement): void {
   const { key, body } = record;
   const bodyStart = at + RECORD_HEADER_LENGTH + key.length;
@@ -104,7 +105,7 @@ export function measureLogRecord(bytes: Buffer, at: number, placement: RecordPla
   return RECORD_HEADER_LENGTH + keyLength + bytes.readUInt32LE(at + 8);
 }
 
-/** Parses a record that `measureRecord` has accepted. The key and the body are views, and the body is not checked. */
+/** Parses a record that `measureLogRecord` accepted. The key and body are views, and the body is not verified. */
 export function parseLogRecord(bytes: Buffer, at: number): ParsedLogRecord {
   const flags = bytes[at + 18] as number;
   const bodyStart = at + RECORD_HEADER_LENGTH + (bytes[at + 19] as number);

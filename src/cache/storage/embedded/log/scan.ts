@@ -12,14 +12,14 @@ export interface ScannedRecord extends LogPosition {
   readonly record: ParsedLogRecord;
 }
 
-/* A run is short enough for its caller to handle in about a millisecond. */
+/* These limits keep a batch small, because callers process it without yielding to the event loop. */
 const READ_SIZE = 256 * KiB;
 const MAX_BATCH_RECORDS = 500;
 const MAX_HEADER_AND_KEY_LENGTH = RECORD_HEADER_LENGTH + MAX_KEY_LENGTH;
 
 /**
- * Yields a segment's records in runs, with their bodies unchecked. Where it meets damage it goes on from the next valid
- * header, so damage costs only the records that it touches. A segment that is lost has no records.
+ * Yields a segment's records in batches, without verifying their bodies. After damage it resumes at the next valid
+ * header, so only the damaged records are lost. A missing segment yields nothing.
  */
 export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerator<ScannedRecord[]> {
   await using file = await open(segment.path, 'r').catch((error) => {
@@ -32,6 +32,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
   let readSize = READ_SIZE;
   for (let base = start; base < end; ) {
     const bytes = await readOrZeros(file, base, Math.min(readSize, end - base));
+    // A header near the end of the buffer may be incomplete, so leave that part for the next read.
     const limit = base + bytes.length === end ? bytes.length : bytes.length - MAX_HEADER_AND_KEY_LENGTH;
     let batch: ScannedRecord[] = [];
     let at = 0;
@@ -42,6 +43,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
       if (length === undefined || offset + length > end) {
         at++;
       } else if (at + length > bytes.length) {
+        // The record runs past the buffer. Read again from its start, with enough space for all of it.
         readSize += length;
         break;
       } else {
@@ -57,7 +59,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
   }
 }
 
-/** Reads `length` bytes, with zeros in place of any that the disk cannot read. */
+/** Reads `length` bytes. On an I/O error it bisects the range, and substitutes zeros for the unreadable disk blocks. */
 async function readOrZeros(file: FileHandle, position: number, length: number): Promise<Buffer> {
   try {
     const bytes = await readFileRange(file, position, length);

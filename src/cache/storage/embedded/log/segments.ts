@@ -10,14 +10,14 @@ import { fileFootprint } from '../footprint.ts';
 /** One file of the log. Records are appended to the newest, and space is freed by deleting the oldest. */
 export interface LogSegment {
   readonly id: number;
-  /** A random number that seeds the checksums of its records' headers. */
+  /** A random number that seeds the checksums of the segment's record headers. */
   readonly salt: number;
   readonly path: string;
-  /** How much of it is synced. */
+  /** The number of bytes that have been written and synced. */
   length: number;
 }
 
-/** A segment's name is its id and its salt. */
+/** A segment's file name is its decimal id and its hex salt. */
 const SEGMENT_NAME = /^(\d{10})-([0-9a-f]{8})$/;
 
 /** The segments of the log, in the order in which they were written. */
@@ -69,12 +69,12 @@ export class LogSegments implements Iterable<LogSegment> {
     return this.#byId.values();
   }
 
-  /** Makes new segments come after `id`, which a checkpoint names, even if that segment has been lost. */
+  /** Ensures that new segments get ids above `id`, which a checkpoint refers to, even if that segment is missing. */
   skipPast(id: number): void {
     this.#lastId = Math.max(this.#lastId, id);
   }
 
-  /** Adds an empty segment whose name is on disk, and opens it for `writeDurably`. */
+  /** Creates an empty segment, syncs its directory entry, and opens it for `writeDurably`. */
   async create(): Promise<{ segment: LogSegment; file: FileHandle }> {
     const id = this.nextId;
     const salt = randomInt(2 ** 32);
@@ -93,12 +93,13 @@ export class LogSegments implements Iterable<LogSegment> {
     return { segment, file };
   }
 
+  /** Records that `bytes` were appended to a segment. */
   extend(segment: LogSegment, bytes: number): void {
     this.#bytes += fileFootprint(segment.length + bytes) - fileFootprint(segment.length);
     segment.length += bytes;
   }
 
-  /** Resolves once no power cut can bring the segment back. */
+  /** Deletes a segment. Resolves once a power cut cannot bring it back. */
   async remove(segment: LogSegment): Promise<void> {
     await rm(segment.path, { force: true });
     await syncDirectory(this.#directory);

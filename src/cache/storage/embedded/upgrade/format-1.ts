@@ -6,17 +6,17 @@ import { describeKey, parseKey } from '../keys.ts';
 import type { LmdbExtent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
 
 /*
- * Format 1 has format 2's keys and checksums, in two tables of an LMDB file. Numbers are big-endian.
+ * Format 1 has the same keys and checksums as format 2, stored in two tables of an LMDB file. Numbers are big-endian.
  *
- *   entries   key -> time of last use in microseconds (f64), id (10 bytes), size (6), disk space of its file or 0 (6)
- *   contents  id, number of a piece (4) -> up to 4,064 bytes of: the checksums, and then the value if it has no file
+ *   entries   key -> access time in microseconds (f64), id (10 bytes), size (6), disk space of its file or 0 (6)
+ *   contents  id, piece number (4) -> up to 4,064 bytes of the checksums, followed by the value if it has no file
  */
 
 export const FORMAT_1_INDEX_FILE = 'index.mdb';
 const ENTRY_LENGTH = 30;
 const PIECE_LENGTH = 4064;
 
-/** A value of format 1, and where in the LMDB file its contents are. */
+/** A format 1 value, and the locations of its contents in the LMDB file. */
 export interface Format1Value {
   readonly key: Buffer;
   readonly id: string;
@@ -30,7 +30,7 @@ export function format1FilePath(store: string, id: string): string {
   return join(store, FILES_DIRECTORY, id.slice(-2), id);
 }
 
-/** Returns how many values an index lists, and the values. What cannot be read is reported and skipped. */
+/** Returns the number of values in a format 1 index, and an iterable of them. Damaged ones are reported and skipped. */
 export function listFormat1Values(
   lmdb: LmdbFile,
   onDamage: (problem: string) => void,
@@ -46,7 +46,7 @@ export function listFormat1Values(
   return { count: 0, values: [] };
 }
 
-/** Returns a small value, checked, or what a record must say of a file. Throws a `DamageError` if it is damaged. */
+/** Returns a small value's verified bytes, or a large value's `FileValue`. Throws a `DamageError` if it is damaged. */
 export function readFormat1Contents(
   lmdb: LmdbFile,
   { key, id, size, isFile, pieces }: Format1Value,
@@ -85,12 +85,12 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
     const pieceKey = Buffer.concat([id], id.length + 4);
     pieceKey.writeUInt32BE(pieces.length, id.length);
     const piece = lmdb.find(contents, pieceKey);
-    if (piece?.length !== Math.min(left, PIECE_LENGTH)) throw new DamageError('its contents are gone');
-    if (piece.offset + piece.length > lmdb.size) throw new DamageError('the index is cut short');
+    if (piece?.length !== Math.min(left, PIECE_LENGTH)) throw new DamageError('its contents are missing');
+    if (piece.offset + piece.length > lmdb.size) throw new DamageError('the index is truncated');
     pieces.push(piece);
     left -= piece.length;
   }
-  // No checksum covers the time, so one that is absurd counts as the distant past.
+  // No checksum covers the access time, so an implausible one is replaced by 0.
   const accessTime = Math.floor(entry.readDoubleBE(0) / 1000);
   return {
     key,

@@ -3,15 +3,16 @@ import { LRUCache } from 'lru-cache';
 import { DamageError } from '../checksums.ts';
 
 /*
- * This reads an LMDB file as the `lmdb` package wrote it for format 1: data version 2, 64-bit and little-endian. The
- * library itself cannot serve here. It does not say where in the file a value is, which the upgrade needs in order to
- * shorten the file as it goes, and it meets a damaged file with SIGBUS.
+ * A minimal reader for LMDB files as the `lmdb` package wrote them for format 1: data version 2, 64-bit, little-endian.
+ * The library itself is unsuitable. It does not expose a value's file offset, which the upgrade needs to truncate the
+ * file as it goes, and it crashes with SIGBUS on a damaged file.
  */
 
 const MAGIC = 0xbeefc0de;
 const DATA_VERSION = 2;
 const PAGE_SIZES = [4096, 8192, 16384, 32768, 65536];
 
+/* A page header's length, the offsets of two of its fields, and the flags that give a page's type. */
 const PAGE_HEADER = 24;
 const PAGE_FLAGS = 18;
 const PAGE_POINTERS_LENGTH = 20;
@@ -21,7 +22,7 @@ const LEAF_PAGE = 2;
 const NODE_HEADER = 8;
 const DATA_ON_OVERFLOW_PAGE = 1;
 
-/* These offsets are within a table's description, of which a meta page has two. */
+/* The offsets within a table descriptor (LMDB's `MDB_db`), and its length. A meta page holds two descriptors. */
 const TABLE_ENTRIES = 32;
 const TABLE_ROOT = 40;
 const TABLE_LENGTH = 48;
@@ -34,7 +35,7 @@ const META_LENGTH = META_TRANSACTION + 8;
 const MAX_DEPTH = 32;
 const CACHED_PAGES = 8192;
 
-/** A run of bytes in the file. */
+/** A range of bytes in the file. */
 export interface LmdbExtent {
   readonly offset: number;
   readonly length: number;
@@ -57,7 +58,7 @@ interface Page {
   readonly nodeCount: number;
 }
 
-/** Every method throws a `DamageError` where the file is not what it should be. */
+/** A read-only LMDB file. Every method throws a `DamageError` if the file is malformed. */
 export class LmdbFile implements Disposable {
   readonly size: number;
   readonly #fd: number;
@@ -69,7 +70,7 @@ export class LmdbFile implements Disposable {
     this.size = fstatSync(this.#fd).size;
   }
 
-  /** Returns a table as the last transaction left it, or undefined if it has no rows. */
+  /** Returns a table as of the last transaction, or undefined if it has no rows. */
   openTable(name: string): LmdbTable | undefined {
     const main = parseTable(this.#readNewestMeta().subarray(META_MAIN_TABLE));
     const rows = main ? [...this.rows(main, rethrow)] : [];
@@ -108,9 +109,9 @@ export class LmdbFile implements Disposable {
   }
 
   read({ offset, length }: LmdbExtent): Buffer {
-    if (offset + length > this.size) throw new DamageError('the index is cut short');
+    if (offset + length > this.size) throw new DamageError('the index is truncated');
     const bytes = Buffer.allocUnsafe(length);
-    if (readSync(this.#fd, bytes, 0, length, offset) < length) throw new DamageError('the index is cut short');
+    if (readSync(this.#fd, bytes, 0, length, offset) < length) throw new DamageError('the index is truncated');
     return bytes;
   }
 
@@ -118,7 +119,11 @@ export class LmdbFile implements Disposable {
     closeSync(this.#fd);
   }
 
-  /** The first two pages are meta pages, which transactions write in turn. Either one gives the size of a page. */
+  /**
+   * The first two pages are meta pages, which transactions overwrite alternately. Each records the page size, in the
+   * first field of its free table's descriptor. The second one's offset is the page size, so every possible size is
+   * tried.
+   */
   #readNewestMeta(): Buffer {
     const [newest] = [0, ...PAGE_SIZES]
       .filter((offset) => offset + META_LENGTH <= this.size)
@@ -167,10 +172,10 @@ function isMeta(page: Buffer): boolean {
   return isLmdb && PAGE_SIZES.includes(page.readUInt32LE(META_FREE_TABLE));
 }
 
-function parseTable(description: Buffer): LmdbTable | undefined {
-  if (description.length < TABLE_LENGTH) throw new DamageError("a table's description is malformed");
-  const entries = readNumber(description, TABLE_ENTRIES);
-  return entries > 0 ? { root: readNumber(description, TABLE_ROOT), entries } : undefined;
+function parseTable(descriptor: Buffer): LmdbTable | undefined {
+  if (descriptor.length < TABLE_LENGTH) throw new DamageError('a table descriptor is malformed');
+  const entries = readNumber(descriptor, TABLE_ENTRIES);
+  return entries > 0 ? { root: readNumber(descriptor, TABLE_ROOT), entries } : undefined;
 }
 
 function locateNode({ bytes, number }: Page, index: number): { at: number; key: Buffer } {

@@ -9,29 +9,34 @@ import { RECORD_HEADER_LENGTH } from '../log/record.ts';
 import type { Format1Value } from './format-1.ts';
 
 /*
- * An upgrade empties the old index from its end, and shortens it as it goes. That destroys its tables, so it first writes
- * down where every value is. The plan divides the index into bands, and lists each value under the band that holds its
- * last byte. A band's file is named by the offset where it starts, and holds groups of values, each behind its length.
+ * To need little free space, an upgrade moves values out of the LMDB file from its end, and truncates the file as it
+ * goes. That destroys the LMDB tables, so the upgrade first writes a plan that records where every value is.
+ *
+ * The plan divides the LMDB file into byte ranges, called bands, and assigns each value to the band that holds its last
+ * byte. Each band has a file, named by the band's start offset, that holds length-prefixed groups of values.
  */
 
-/* A band must fit in the disk's free space, and each one costs a few syncs. */
+/* Bands are a trade-off: each must fit in the disk's free space, but each also costs a few syncs. */
 const BAND_SIZE = 16 * MiB;
 const MIN_BANDS = 64;
 const MAX_BANDS = 1024;
 const VALUES_PER_GROUP = 250;
 const PREFIX_LENGTH = 4;
-/** Segments are rounded up to whole blocks, and directories grow as files get longer names. */
+/** Allows for segments being rounded up to whole blocks, and for directories growing as files get longer names. */
 const SPARE_BYTES = 2 * MiB;
 
 export interface UpgradeBand {
   readonly path: string;
-  /** Once this band and all later ones are moved, the index can be cut off here. */
+  /** Once this band and all later ones have been moved, the LMDB file can be truncated to this length. */
   readonly start: number;
 }
 
-type PackedValue = [key: string, id: string, size: number, isFile: boolean, usedAt: number, ...extents: number[]];
+type PackedValue = [key: string, id: string, size: number, isFile: boolean, accessTime: number, ...extents: number[]];
 
-/** The directory appears only once the whole plan is on disk, and the disk has room to carry it out. */
+/**
+ * Writes the plan atomically. Throws RESOURCE_EXHAUSTED, and leaves no plan, if the disk lacks the space to carry it
+ * out.
+ */
 export async function writeUpgradePlan(
   directory: string,
   indexSize: number,
@@ -63,7 +68,7 @@ export async function writeUpgradePlan(
   await syncDirectory(dirname(directory));
 }
 
-/** Returns the bands that are still to be moved, the last first. */
+/** Returns the bands that have not been moved yet, starting from the end of the LMDB file. */
 export async function listBands(directory: string): Promise<UpgradeBand[]> {
   const bands = (await readdir(directory)).map((name) => ({ path: join(directory, name), start: Number(name) }));
   return bands.filter(({ start }) => Number.isInteger(start)).sort((a, b) => b.start - a.start);
@@ -89,7 +94,7 @@ function recordSize({ key, size, isFile }: Format1Value): number {
   return RECORD_HEADER_LENGTH + key.length + (isFile ? fileValueLength(size) : size);
 }
 
-/** The most space is needed where the log has run furthest ahead of the shrinking index. */
+/** Simulates the upgrade to find its peak need, which is where the log's growth is furthest ahead of the truncation. */
 async function assertFreeSpace(path: string, indexSize: number, logBytes: ReadonlyMap<number, number>): Promise<void> {
   let needed = 0;
   let written = 0;

@@ -23,11 +23,11 @@ import { LmdbFile } from './lmdb-file.ts';
 import { listBands, readBand, removeBand, writeUpgradePlan } from './plan.ts';
 
 /*
- * An upgrade from format 1 has three steps, and a start after a kill repeats the one that was cut off:
+ * An upgrade from format 1 has three steps. If the process is killed, the next start repeats the interrupted step.
  *
  *   1. Write the plan. Nothing else has changed, so an older Kiln can still open the store.
  *   2. Mark the directory as format 2.
- *   3. For each band of the plan: append its values to the log, rename their files, and cut the band off the old index.
+ *   3. For each band of the plan: append its values to the log, rename their files, and truncate the old index.
  */
 
 const PLAN_DIRECTORY = 'upgrade';
@@ -36,7 +36,7 @@ const FORMAT_1_FILE_NAME = /^[0-9a-f]{20}$/;
 const PROGRESS_INTERVAL = 5 * SECOND;
 const MAX_LOGGED_PROBLEMS = 100;
 
-/** Locks a store's directory, and brings it to the present format. */
+/** Locks a store's directory, and upgrades it to the current format. Disposing of the result releases the lock. */
 export async function lockAndUpgradeStore(path: string, options: StoreStateOptions): Promise<Disposable> {
   const upgrade = new Upgrade(path, options);
   await using teardown = new Teardown();
@@ -51,7 +51,7 @@ export async function lockAndUpgradeStore(path: string, options: StoreStateOptio
 
 function throwUpgradeError(error: unknown, context = ''): never {
   const cause = KilnError.from(error);
-  const advice = hasCode(cause, Code.RESOURCE_EXHAUSTED) ? 'Free some space on its disk' : 'Fix that';
+  const advice = hasCode(cause, Code.RESOURCE_EXHAUSTED) ? 'Free up space on its disk' : 'Fix that problem';
   const problem = `its upgrade to format ${STORE_FORMAT.version} stopped: ${cause.message}`;
   throw new KilnError(Code.FAILED_PRECONDITION, `${context}${problem}. Nothing is lost. ${advice}, and start again`, {
     cause,
@@ -75,7 +75,7 @@ class Upgrade {
     this.#log = options.log;
   }
 
-  /** Any earlier plan is void, since an older Kiln may have used the store after it was made. */
+  /** Writes the plan. Any earlier one is discarded, because an older Kiln may have changed the store since. */
   async plan(): Promise<void> {
     if (!existsSync(this.#oldIndex)) return;
     await rm(this.#plan, { recursive: true, force: true });
@@ -85,6 +85,7 @@ class Upgrade {
     await writeUpgradePlan(this.#plan, lmdb.size, this.#withProgress(values, count));
   }
 
+  /** Carries out the plan, if there is one. */
   async finish(): Promise<void> {
     if (!existsSync(this.#plan)) return;
     await using state = await openStoreState(this.#path, this.#options);
@@ -101,9 +102,9 @@ class Upgrade {
       await truncate(this.#oldIndex, band.start);
     }
     await this.#removeLeftovers();
-    // Without a checkpoint the start only takes longer, and tries to write one again.
+    // If this fails, startup only takes longer, and then tries to write a checkpoint again.
     await state.checkpointer.write().catch(() => {});
-    const losses = this.#problems > 0 ? `; ${this.#problems} damaged parts were left out` : '';
+    const losses = this.#problems > 0 ? `; ${this.#problems} damaged parts were skipped` : '';
     this.#log.info(`the store is upgraded, and holds ${state.index.count} values${losses}`);
   }
 
@@ -112,9 +113,9 @@ class Upgrade {
     context: { lmdb: LmdbFile; state: StoreState; dirsToSync: Set<string> },
   ): Promise<void> {
     const { key, id, isFile, accessTime } = value;
-    const { index, files, updates } = context.state;
+    const { index, files, engineWriter } = context.state;
     const newPath = files.path(value);
-    // A run that was killed may have moved the value, and not synced the new name of its file.
+    // An interrupted upgrade may have moved this value without syncing the rename, so always sync the directory.
     if (isFile) context.dirsToSync.add(dirname(newPath));
     try {
       if (isFile) renameIdempotently(format1FilePath(this.#path, id), newPath);
@@ -122,8 +123,8 @@ class Upgrade {
       const contents = readFormat1Contents(context.lmdb, value);
       const failure = await new Promise<KilnError | undefined>((resolve) =>
         contents instanceof Uint8Array
-          ? updates.putValue(key, contents, accessTime, resolve)
-          : updates.putFile(key, contents, accessTime, resolve),
+          ? engineWriter.putValue(key, contents, accessTime, resolve)
+          : engineWriter.putFile(key, contents, accessTime, resolve),
       );
       if (failure) throw failure;
     } catch (error) {
@@ -132,7 +133,9 @@ class Upgrade {
     }
   }
 
-  /** Files that still have their old names belonged to no value. The plan goes last, as it marks the upgrade. */
+  /**
+   * Removes format 1's files. Any that still has its old name is an orphan. The plan goes last, as it marks an upgrade.
+   */
   async #removeLeftovers(): Promise<void> {
     const root = join(this.#path, FILES_DIRECTORY);
     for (const entry of await readdir(root, { withFileTypes: true })) {
@@ -159,7 +162,7 @@ class Upgrade {
   }
 
   #reportDamage(problem: string): void {
-    if (this.#problems++ < MAX_LOGGED_PROBLEMS) this.#log.error(`the store's upgrade leaves out damage: ${problem}`);
+    if (this.#problems++ < MAX_LOGGED_PROBLEMS) this.#log.error(`the store's upgrade skips damaged data: ${problem}`);
   }
 }
 
@@ -168,6 +171,6 @@ function renameIdempotently(from: string, to: string): void {
     renameSync(from, to);
   } catch (error) {
     if (!hasErrno(error, 'ENOENT')) throw error;
-    if (!existsSync(to)) throw new DamageError('its file is gone');
+    if (!existsSync(to)) throw new DamageError('its file is missing');
   }
 }
