@@ -14,8 +14,8 @@ const STORAGE = 'storage: !lru-storage {size: 64M}';
 const lru = (more = '', count = 100) => `!lru-action-cache {${STORAGE}, max-cached-refs: ${count}, ${more}}`;
 const result = (fields = {}) => encodedResult({ executionMetadata: { worker: 'w' }, ...fields });
 const newKey = () => ({ instance: '', digest: blob(10).digest });
-const contractOf = (yamlOf, options) =>
-  actionCacheContract(async () => (await openActionCache(await yamlOf())).cache, options);
+const runContract = (createYaml, options) =>
+  actionCacheContract(async () => (await openActionCache(await createYaml())).cache, options);
 
 const scope = suiteScope();
 let s3;
@@ -38,7 +38,7 @@ describe.each([
     async () => `!remote-action-cache {url: "${(await testServer()).grpcUrl}"}`,
     { byInstance: false },
   ],
-])('%s', (_, yamlOf, options) => contractOf(yamlOf, options));
+])('%s', (_, createYaml, options) => runContract(createYaml, options));
 
 describeWith(['Redis'], '!redis-action-cache', () => {
   let redis;
@@ -46,15 +46,16 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     redis = await startRedis(scope);
   });
   describe.each(['action-result', 'action-result-digest'])('of %s', (type) => {
-    contractOf(() => `!redis-action-cache {${STORAGE}, ${redis.newDatabase().keys}, entry-type: ${type}}`);
+    runContract(() => `!redis-action-cache {${STORAGE}, ${redis.newDatabase().keys}, entry-type: ${type}}`);
   });
 
-  test("reads BuildGrid's entries under its names, migrates them on request, and takes junk for a miss", async () => {
+  test("reads BuildGrid's entries, migrates them on request, and treats a malformed one as a miss", async () => {
     const { keys, run } = redis.newDatabase();
     const yaml = `!redis-action-cache {${STORAGE}, ${keys}, cache-key-salt: s, migrate-entries: yes}`;
     const { cache } = await openActionCache(yaml, { resultsByInstance: false });
     const key = { ...newKey(), instance: 'main' };
-    const [name, encoded] = [`action-cache.s.${key.digest.hash}_10`, blob(result().bytes)];
+    const name = `action-cache.s.${key.digest.hash}_10`;
+    const encoded = blob(result().bytes);
     await run((client) => client.set(name, encoded.data));
     expect((await cache.get(key)).message).toEqual(result().message);
     expect(await run((client) => client.getBuffer(name))).toEqual(Buffer.from(toBinary(DigestSchema, encoded.wire)));
@@ -62,7 +63,7 @@ describeWith(['Redis'], '!redis-action-cache', () => {
     expect(await cache.get(key)).toBeUndefined();
   });
 
-  test('is UNAVAILABLE while Redis is down, though a mirror still gives its hits', async () => {
+  test('is UNAVAILABLE while Redis is down, but a mirror still serves its hits', async () => {
     const { cache, inner } = await openActionCache(
       `!mirrored-action-cache {first: !redis-action-cache {${STORAGE}, ${redis.newDatabase().keys}}, second: ${lru()}}`,
     );
@@ -79,22 +80,25 @@ describeWith(['Redis'], '!redis-action-cache', () => {
 test.each([
   ['', undefined],
   ['cache-failed-actions: yes', 1],
-])('with "%s", a failure comes back as %s', async (setting, exitCode) => {
-  const [{ cache }, key] = [await openActionCache(lru(setting)), newKey()];
+])('with "%s", a failed action is served with exit code %s', async (setting, exitCode) => {
+  const { cache } = await openActionCache(lru(setting));
+  const key = newKey();
   await cache.put(key, result({ exitCode: 1 }));
   expect((await cache.get(key))?.exitCode).toBe(exitCode);
 });
 
-test('a read-only cache refuses writes, and a full one drops its oldest', async () => {
+test('a read-only cache refuses writes, and a full one evicts its oldest entry', async () => {
   const readOnly = await openActionCache(lru('allow-updates: no'));
   await expect(readOnly.cache.put(newKey(), result())).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'read-only'));
-  const [{ cache }, keys] = [await openActionCache(lru('', 2)), [newKey(), newKey(), newKey()]];
+  const { cache } = await openActionCache(lru('', 2));
+  const keys = [newKey(), newKey(), newKey()];
   for (const key of keys) await cache.put(key, result());
   expect((await Promise.all(keys.map((key) => cache.get(key)))).map(Boolean)).toEqual([false, true, true]);
 });
 
 test('a write-once cache replaces a result only if it has lost its outputs', async () => {
-  const [{ cache }, key] = [await openActionCache(`!write-once-action-cache {action-cache: ${lru()}}`), newKey()];
+  const { cache } = await openActionCache(`!write-once-action-cache {action-cache: ${lru()}}`);
+  const key = newKey();
   await cache.put(key, result({ stdoutDigest: blob(10).wire }));
   await cache.put(key, result());
   await expect(cache.put(key, result())).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'write-once'));
@@ -104,10 +108,10 @@ test.each([
   ['with-cache', 'fallback', 'cache'],
   ['mirrored', 'second', 'first'],
   ['mirrored', 'first', 'second'],
-])('a hit of a %s cache is copied from its %s to its %s', async (kind, holder, lacker) => {
-  const { cache, inner } = await openActionCache(`!${kind}-action-cache {${holder}: ${lru()}, ${lacker}: ${lru()}}`);
+])('a hit of a %s cache is copied from its %s to its %s', async (kind, source, target) => {
+  const { cache, inner } = await openActionCache(`!${kind}-action-cache {${source}: ${lru()}, ${target}: ${lru()}}`);
   const key = newKey();
-  await (await inner((part) => part[holder])).put(key, result());
+  await (await inner((part) => part[source])).put(key, result());
   expect((await cache.get(key)).message).toEqual(result().message);
-  expect((await (await inner((part) => part[lacker])).get(key)).message).toEqual(result().message);
+  expect((await (await inner((part) => part[target])).get(key)).message).toEqual(result().message);
 });

@@ -20,13 +20,14 @@ const LRU = '!lru-storage {size: 64M}';
 const disk = (path = tempDir()) => `!disk-storage {path: ${path}}`;
 const has = async (store, { digest }) => (await store.findMissing([digest])).length === 0;
 
-/** The contract, and for a storage that can be cleaned, listing and removing too. */
-function contractOf(yamlOf, { managed = true } = {}) {
-  const open = async () => (await openStorage(await yamlOf())).store;
+/** Runs the `BlobStore` contract. For a storage that can be cleaned, it also tests listing and removing. */
+function runContract(createYaml, { managed = true } = {}) {
+  const open = async () => (await openStorage(await createYaml())).store;
   blobStoreContract(open);
   test.runIf(managed)('lists what it holds, and removes it', async () => {
     const store = await open();
-    const [kept, removed] = [blob(10), blob(300 * KiB)];
+    const kept = blob(10);
+    const removed = blob(300 * KiB);
     await writeBlobs(store, [kept, removed]);
     await expect.poll(async () => new Set((await collect(store.list())).map(({ hash }) => hash)).size).toBe(2);
     await store.remove([removed.digest, blob(1).digest, toSizedDigest(kept.digest, 11)]);
@@ -34,8 +35,8 @@ function contractOf(yamlOf, { managed = true } = {}) {
   });
 }
 
-/** A backend that is down is UNAVAILABLE and never a miss, and service resumes by itself. */
-async function expectToRideOut(service, yaml) {
+/** Checks that a backend reports UNAVAILABLE, never a miss, during an outage, and recovers by itself. */
+async function expectToSurviveOutage(service, yaml) {
   const { store, logged } = await openStorage(yaml);
   const stored = blob(100);
   await writeBlobs(store, [stored]);
@@ -77,12 +78,12 @@ describe.each([
   ['!sharded-storage', () => `!sharded-storage {shards: [{name: a, storage: ${LRU}}, {name: b, storage: ${LRU}}]}`],
   ['!replicated-storage', () => `!replicated-storage {storages: [${LRU}, ${disk()}], replication-queue-size: 10}`],
   ['!sql-index on SQLite', () => `!sql-index {storage: ${disk()}, window-size: 2, max-inline-blob-size: 1000}`],
-])('%s', (_, yamlOf) => contractOf(yamlOf));
+])('%s', (_, createYaml) => runContract(createYaml));
 
 describe('!remote-storage', () => {
-  const yamlOf = async () =>
+  const createYaml = async () =>
     `!remote-storage {url: "${(await testServer()).grpcUrl}", channel-options: {lb-policy-name: round_robin}}`;
-  contractOf(yamlOf, { managed: false });
+  runContract(createYaml, { managed: false });
 });
 
 describeWith(['Redis'], 'on Redis', () => {
@@ -96,9 +97,9 @@ describeWith(['Redis'], 'on Redis', () => {
     ['!redis-storage', () => `!redis-storage {${redis.newDatabase().keys}}`],
     ['!redis-index', () => `!redis-index {redis: ${connection()}, storage: ${LRU}}`],
     ['!redis-fmb-cache', () => `!redis-fmb-cache {redis: ${connection()}, storage: ${LRU}, ttl-secs: 60}`],
-  ])('%s', (_, yamlOf) => contractOf(yamlOf));
+  ])('%s', (_, createYaml) => runContract(createYaml));
 
-  test("a blob is a string under BuildGrid's name, with no expiry and no draft left", async () => {
+  test("a blob is a string under BuildGrid's name, with no expiry and no temporary key left", async () => {
     const { keys, run } = redis.newDatabase();
     const stored = blob(3 * MiB);
     await (await openStorage(`!redis-storage {${keys}}`)).store.write(toBlobStream(stored));
@@ -106,7 +107,7 @@ describeWith(['Redis'], 'on Redis', () => {
     expect(await run((client) => Promise.all([client.keys('*'), client.ttl(name)]))).toEqual([[name], -1]);
   });
 
-  test('only what was found is remembered, and S3 is not asked about it again', async () => {
+  test('the existence cache remembers only hits, and does not ask S3 about them again', async () => {
     const { store } = await openStorage(
       `!redis-fmb-cache {redis: ${connection()}, storage: !s3-storage {${(await s3.newBucket()).keys}}, ttl-secs: 60}`,
     );
@@ -118,16 +119,18 @@ describeWith(['Redis'], 'on Redis', () => {
     expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
   });
 
-  test('a database that it does not have is refused, and not taken for database 0', async () => {
+  test('a database number that does not exist is an error, and is not treated as database 0', async () => {
     const keys = redis.newDatabase().keys.replace(/db: \d+/, 'db: 99999');
     const { store } = await openStorage(`!redis-storage {${keys}}`);
     await expect(writeBlobs(store, [blob(1)])).rejects.toEqual(failure(Code.UNAVAILABLE, 'DB index'));
   });
 
-  test('a storage rides out an outage', () => expectToRideOut(redis, `!redis-storage {redis: ${connection()}}`));
-  test('so does an index', () => expectToRideOut(redis, `!redis-index {redis: ${connection()}, storage: ${LRU}}`));
+  test('a storage recovers from an outage', () =>
+    expectToSurviveOutage(redis, `!redis-storage {redis: ${connection()}}`));
+  test('an index recovers from an outage', () =>
+    expectToSurviveOutage(redis, `!redis-index {redis: ${connection()}, storage: ${LRU}}`));
 
-  test('a cache that is down is passed by, and one replica that is up is enough, though not for a miss', async () => {
+  test('a cache that is down is bypassed, and one live replica is enough for everything but a miss', async () => {
     const down = `!redis-storage {${redis.newDatabase().keys}, retries: 0}`;
     const cached = await openStorage(
       `!with-cache-storage {cache: ${down}, fallback: ${LRU}, defer-fallback-writes: yes}`,
@@ -156,17 +159,18 @@ describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
   describe.each([
     ['!sql-storage', async () => `!sql-storage {sql: ${await connection()}}`],
     ['!sql-index', async () => `!sql-index {sql: ${await connection()}, storage: ${LRU}, max-inline-blob-size: 100}`],
-  ])('%s', (_, yamlOf) => contractOf(yamlOf));
+  ])('%s', (_, createYaml) => runContract(createYaml));
 
-  test('an index rides out an outage', async () =>
-    expectToRideOut(postgres, `!sql-index {sql: ${await connection()}, storage: ${LRU}}`));
+  test('an index recovers from an outage', async () =>
+    expectToSurviveOutage(postgres, `!sql-index {sql: ${await connection()}, storage: ${LRU}}`));
 });
 
 describe('S3', () => {
   test("objects have BuildGrid's names, in templated buckets and under both prefixes", async () => {
     const { keys, url } = await s3.newBucket({ templated: true });
     const { store } = await openStorage(`!s3-storage {${keys}, path-prefix-string: /cas/x/, hash-prefix-size: 2}`);
-    const [small, large] = [blob(10), blob(20 * MiB)];
+    const small = blob(10);
+    const large = blob(20 * MiB);
     for (const stored of [small, large]) {
       await store.write(toBlobStream(stored));
       const { hash, size } = stored.digest;
@@ -179,7 +183,8 @@ describe('S3', () => {
 
   test('a multipart upload of the wrong bytes is refused as such, and leaves no object', async () => {
     const { store } = await openStorage(`!s3-storage {${(await s3.newBucket()).keys}}`);
-    const [claimed, sent] = [blob(18 * MiB), blob(18 * MiB)];
+    const claimed = blob(18 * MiB);
+    const sent = blob(18 * MiB);
     const write = store.write(
       verifyStream(claimed.digest, [sent.data.subarray(0, 17 * MiB), sent.data.subarray(17 * MiB)]),
     );
@@ -189,20 +194,21 @@ describe('S3', () => {
 
   test('behind an index, FindMissingBlobs makes no request', async () => {
     const { store } = await openStorage(`!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}}`);
-    const [stored, absent] = [blob(10), Array.from({ length: 10_000 }, () => blob(8).digest)];
+    const stored = blob(10);
+    const absent = Array.from({ length: 10_000 }, () => blob(8).digest);
     await writeBlobs(store, [stored]);
     const asked = s3.requests.length;
     expect(await store.findMissing([stored.digest, ...absent])).toHaveLength(10_000);
     expect(s3.requests).toHaveLength(asked);
   });
 
-  test('a bucket that does not exist is no miss', async () => {
+  test('a missing bucket is an error, not a miss', async () => {
     const { keys, name } = await s3.newBucket();
     const { store } = await openStorage(`!s3-storage {${keys.replace(name, 'absent')}}`);
     await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, 'absent: it answered 404'));
   });
 
-  test('a refused key is named as the cause, though the refusal has no body', async () => {
+  test('a rejected access key is named as the cause, although the response has no body', async () => {
     const { keys } = await s3.newBucket();
     const { store } = await openStorage(`!s3-storage {${keys.replace('access-key: S3RVER', 'access-key: other')}}`);
     await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, '403 Forbidden; check the keys'));
@@ -216,23 +222,25 @@ describe('S3', () => {
     expect(await has(store, stored)).toBe(false);
   });
 
-  test('an outage is ridden out', async () => expectToRideOut(s3, `!s3-storage {${(await s3.newBucket()).keys}}`));
+  test('recovers from an outage', async () =>
+    expectToSurviveOutage(s3, `!s3-storage {${(await s3.newBucket()).keys}}`));
 });
 
 describe('a disk', () => {
-  test("has BuildGrid's layout, so a store of its own is served as it is", async () => {
+  test("has BuildGrid's layout, so a store that BuildGrid wrote is served unchanged", async () => {
     const path = tempDir();
-    const [theirs, ours] = [blob(100), blob(100)];
-    const placeOf = ({ digest: { hash } }) => join(path, 'cas/objects', hash.slice(0, 2), hash.slice(2));
-    mkdirSync(join(placeOf(theirs), '..'), { recursive: true });
-    writeFileSync(placeOf(theirs), theirs.data);
+    const theirs = blob(100);
+    const ours = blob(100);
+    const getPath = ({ digest: { hash } }) => join(path, 'cas/objects', hash.slice(0, 2), hash.slice(2));
+    mkdirSync(join(getPath(theirs), '..'), { recursive: true });
+    writeFileSync(getPath(theirs), theirs.data);
     const { store } = await openStorage(disk(path));
     await writeBlobs(store, [ours]);
     expectBytes(await concatChunks(store.read(theirs.digest)), theirs.data);
-    expectBytes(readFileSync(placeOf(ours)), ours.data);
+    expectBytes(readFileSync(getPath(ours)), ours.data);
   });
 
-  test('never serves a damaged file, not even a sound range of it, and its index forgets it', async () => {
+  test('never serves a damaged file, not even an intact range of it, and its index drops the entry', async () => {
     const path = tempDir();
     const { store } = await openStorage(`!sql-index {storage: ${disk(path)}}`);
     const victim = blob(MiB);
@@ -245,37 +253,38 @@ describe('a disk', () => {
     expect([await has(store, victim), existsSync(file)]).toEqual([false, false]);
   });
 
-  test('that is gone is UNAVAILABLE', async () => {
+  test('that is unmounted is UNAVAILABLE', async () => {
     const path = tempDir();
     const move = (from, to) => async () => existsSync(join(path, from)) && renameSync(join(path, from), join(path, to));
-    await expectToRideOut({ stop: move('cas', 'away'), start: move('away', 'cas') }, disk(path));
+    await expectToSurviveOutage({ stop: move('cas', 'away'), start: move('away', 'cas') }, disk(path));
   });
 });
 
 describe('layers', () => {
   test('memory evicts the least recently used', async () => {
     const { store } = await openStorage('!lru-storage {size: 1M}');
-    const [used, unused] = [blob(300 * KiB), blob(300 * KiB)];
+    const used = blob(300 * KiB);
+    const unused = blob(300 * KiB);
     await writeBlobs(store, [used, unused]);
     await has(store, used);
     await writeBlobs(store, [blob(300 * KiB), blob(300 * KiB)]);
     expect([await has(store, used), await has(store, unused)]).toEqual([true, false]);
   });
 
-  test.each([100, 3 * MiB])('a read of %i bytes fills the cache, and mends a replica', async (size) => {
-    for (const [yaml, pickHolder, pickLacker] of [
+  test.each([100, 3 * MiB])('a read of %i bytes fills the cache, and repairs a replica', async (size) => {
+    for (const [yaml, pickSource, pickTarget] of [
       [`!with-cache-storage {cache: ${LRU}, fallback: ${LRU}}`, (part) => part.fallback, (part) => part.cache],
       [`!replicated-storage {storages: [${LRU}, ${LRU}]}`, (part) => part.storages[1], (part) => part.storages[0]],
     ]) {
       const { store, inner } = await openStorage(yaml);
       const stored = blob(size);
-      await writeBlobs(await inner(pickHolder), [stored]);
+      await writeBlobs(await inner(pickSource), [stored]);
       expectBytes(await concatChunks(store.read(stored.digest)), stored.data);
-      await expect.poll(async () => has(await inner(pickLacker), stored)).toBe(true);
+      await expect.poll(async () => has(await inner(pickTarget), stored)).toBe(true);
     }
   });
 
-  test('deferred writes outlive their eviction from the cache, and reach the fallback by the stop', async () => {
+  test('deferred writes outlive their eviction from the cache, and reach the fallback before shutdown', async () => {
     const path = tempDir();
     const yaml = `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk(path)}, defer-fallback-writes: yes}`;
     const { store, close } = await openStorage(yaml);
@@ -291,7 +300,7 @@ describe('layers', () => {
     const { store, inner } = await openStorage(`!sharded-storage {shards: [${shards}]}`);
     const blobs = Array.from({ length: 12 }, (_, n) => blob(String(n)));
     await writeBlobs(store, blobs);
-    // Worked out with Python's mmh3.
+    // The expected shards were computed with Python's mmh3.
     for (const [n, name] of [...'aaacbbbabbcc'].entries()) {
       expect(await has(await inner((part) => part.shards.find((shard) => shard.name === name).storage), blobs[n])).toBe(
         true,
@@ -299,12 +308,14 @@ describe('layers', () => {
     }
   });
 
-  test('an index holds small blobs itself, and finds unindexed ones only with fallback-on-get', async () => {
+  test('an index stores small blobs inline, and finds unindexed ones only with fallback-on-get', async () => {
     for (const fallback of [false, true]) {
       const { store, inner } = await openStorage(
         `!sql-index {storage: ${LRU}, max-inline-blob-size: 50, fallback-on-get: ${fallback}}`,
       );
-      const [small, unindexed, behind] = [blob(50), blob(51), await inner((part) => part.storage)];
+      const small = blob(50);
+      const unindexed = blob(51);
+      const behind = await inner((part) => part.storage);
       await writeBlobs(store, [small]);
       await writeBlobs(behind, [unindexed]);
       expect([await has(behind, small), await has(store, unindexed)]).toEqual([false, false]);

@@ -18,7 +18,7 @@ import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
 import { describeWith } from '../../support/tools.ts';
 
 const ANY = Number.POSITIVE_INFINITY;
-const marks = (high, low, more) => ({
+const watermarks = (high, low, more) => ({
   high: { bytes: high, count: ANY },
   low: { bytes: low, count: ANY },
   batchBytes: 200,
@@ -28,85 +28,91 @@ const marks = (high, low, more) => ({
 const disk = (path = tempDir()) => `!disk-storage {path: ${path}}`;
 const scope = suiteScope();
 
-function cleanupContract(yamlOf) {
-  /** Ten blobs of 100 bytes, a minute apart. `left` gives the numbers of those whose objects are still there. */
+function cleanupContract(createYaml) {
+  /** Stores ten blobs of 100 bytes, a minute apart. `remaining` returns the numbers of those that still exist. */
   async function setUp() {
-    const [clock, yaml] = [new ManualClock(), await yamlOf()];
+    const clock = new ManualClock();
+    const yaml = await createYaml();
     const { store } = await openStorage(yaml, { clock });
     const blobs = Array.from({ length: 10 }, () => blob(100));
     for (const each of blobs) {
       await writeBlobs(store, [each]);
       clock.advance(MINUTE);
     }
-    const left = async () => {
+    const remaining = async () => {
       const hashes = (await collect(store.listUnderlyingStore())).map(({ hash }) => hash);
       return blobs.flatMap(({ digest }, n) => (hashes.includes(digest.hash) ? [n] : []));
     };
     const clean = (policy, options) => runCleanup(store, policy, { clock, ...options });
-    return { clock, yaml, store, blobs, left, clean };
+    return { clock, yaml, store, blobs, remaining, clean };
   }
 
-  test('goes by last use from the high watermark to the low, after a dry run that says the same', async () => {
-    const { clock, store, blobs, left, clean } = await setUp();
+  test('evicts in LRU order from the high watermark to the low one, as a dry run predicts', async () => {
+    const { clock, store, blobs, remaining, clean } = await setUp();
     await store.findMissing([blobs[0].digest]);
     clock.advance(MINUTE);
     await store.readMany([blobs[1].digest]);
     clock.advance(MINUTE);
-    expect((await clean(marks(1000, 500))).deleted.count).toBe(0);
-    const forecast = await clean(marks(999, 500), { dryRun: true });
-    expect([forecast.deleted, (await left()).length]).toEqual([{ bytes: 500, count: 5 }, 10]);
-    expect(await clean(marks(999, 500))).toEqual(forecast);
-    expect([await left(), await store.index.usage()]).toEqual([[0, 1, 7, 8, 9], { bytes: 500, count: 5 }]);
+    expect((await clean(watermarks(1000, 500))).deleted.count).toBe(0);
+    const forecast = await clean(watermarks(999, 500), { dryRun: true });
+    expect([forecast.deleted, (await remaining()).length]).toEqual([{ bytes: 500, count: 5 }, 10]);
+    expect(await clean(watermarks(999, 500))).toEqual(forecast);
+    expect([await remaining(), await store.index.usage()]).toEqual([[0, 1, 7, 8, 9], { bytes: 500, count: 5 }]);
   });
 
-  test('spares what was used lately, goes by count too, and expires large blobs', async () => {
-    const { clock, store, left, clean } = await setUp();
-    expect((await clean(marks(0, 0, { onlyIfUnusedForMs: 8.5 * MINUTE }))).stuck).toBe(true);
-    await clean({ ...marks(ANY, ANY), high: { bytes: ANY, count: 7 }, low: { bytes: ANY, count: 6 } });
+  test('spares recently used blobs, applies count watermarks, and expires large blobs', async () => {
+    const { clock, store, remaining, clean } = await setUp();
+    expect((await clean(watermarks(0, 0, { onlyIfUnusedForMs: 8.5 * MINUTE }))).stuck).toBe(true);
+    await clean({ ...watermarks(ANY, ANY), high: { bytes: ANY, count: 7 }, low: { bytes: ANY, count: 6 } });
     await writeBlobs(store, [blob(500)]);
     clock.advance(2 * HOUR);
-    expect((await clean(marks(ANY, ANY, { large: { size: 500, lifetimeMs: HOUR } }))).deleted).toEqual({
+    expect((await clean(watermarks(ANY, ANY, { large: { size: 500, lifetimeMs: HOUR } }))).deleted).toEqual({
       bytes: 500,
       count: 1,
     });
-    expect(await left()).toEqual([4, 5, 6, 7, 8, 9]);
+    expect(await remaining()).toEqual([4, 5, 6, 7, 8, 9]);
   });
 
-  test('indexing a live store leaves the times of last use alone', async () => {
+  test('indexing a live store does not change access times', async () => {
     const { store } = await setUp();
     const entries = () => store.index.listOldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
     const before = await entries();
     expect([await backfillIndex(store), await entries()]).toEqual([0, before]);
   });
 
-  test('an upload waits for the delete of its blob, and so is not lost to it', async () => {
-    const { clock, store, blobs, left } = await setUp();
-    const doomed = await store.index.tombstone([blobs[0].digest], clock.now());
-    expect(await store.findMissing(doomed)).toEqual(doomed);
+  test('an upload waits while its blob is tombstoned, so the delete cannot destroy it', async () => {
+    const { clock, store, blobs, remaining } = await setUp();
+    const tombstoned = await store.index.tombstone([blobs[0].digest], clock.now());
+    expect(await store.findMissing(tombstoned)).toEqual(tombstoned);
     const upload = store.write(toBlobStream(blobs[0]));
     await expect.poll(() => clock.timersBetween(1, SECOND)).toBe(1);
-    await store.purge(doomed);
+    await store.purge(tombstoned);
     await clock.advanceUntil(upload, 50);
-    expect([await store.findMissing(doomed), (await left()).length]).toEqual([[], 10]);
+    expect([await store.findMissing(tombstoned), (await remaining()).length]).toEqual([[], 10]);
   });
 
   test('what a crashed cleaner or upload left is finished by the next pass, or taken over by an upload', async () => {
-    const { clock, store, blobs, left, clean } = await setUp();
+    const { clock, store, blobs, remaining, clean } = await setUp();
     await store.index.tombstone([blobs[0].digest, blobs[1].digest, blobs[2].digest], clock.now());
     await store.index.removeTombstones([blobs[2].digest]);
     await store.index.reserve([blobs[2].digest]);
-    await clean(marks(ANY, ANY));
-    expect(await left()).toHaveLength(10);
+    await clean(watermarks(ANY, ANY));
+    expect(await remaining()).toHaveLength(10);
     clock.advance(2 * MINUTE);
     await writeBlobs(store, [blobs[1]]);
     clock.advance(DAY);
-    await clean(marks(ANY, ANY));
-    expect([await left(), await store.index.usage()]).toEqual([[1, 3, 4, 5, 6, 7, 8, 9], { bytes: 800, count: 8 }]);
+    await clean(watermarks(ANY, ANY));
+    expect([await remaining(), await store.index.usage()]).toEqual([
+      [1, 3, 4, 5, 6, 7, 8, 9],
+      { bytes: 800, count: 8 },
+    ]);
   });
 
-  test('an upload that a twin and a cleaner overtake is stored again', async () => {
-    const yaml = await yamlOf();
-    const [slow, fast, shared] = [(await openStorage(yaml)).store, (await openStorage(yaml)).store, blob(100)];
+  test('an upload is retried if a duplicate upload and a cleaner overtake it', async () => {
+    const yaml = await createYaml();
+    const slow = (await openStorage(yaml)).store;
+    const fast = (await openStorage(yaml)).store;
+    const shared = blob(100);
     const commit = slow.index.commit.bind(slow.index);
     slow.index.commit = async (digests) => {
       slow.index.commit = commit;
@@ -121,24 +127,26 @@ function cleanupContract(yamlOf) {
     ]);
   });
 
-  test('two cleaners beside uploads leave the index and the storage in step', async () => {
-    const yaml = await yamlOf();
+  test('two cleaners running during uploads leave the index and the storage consistent', async () => {
+    const yaml = await createYaml();
     const replicas = [(await openStorage(yaml)).store, (await openStorage(yaml)).store];
     const blobs = Array.from({ length: 12 }, () => blob(100));
-    let [uploading, deleted] = [true, 0];
+    let uploading = true;
+    let deleted = 0;
     const cleaners = replicas.map(async (store) => {
       while (uploading) {
-        const report = await runCleanup(store, marks(500, 300), { clock: systemClock });
+        const report = await runCleanup(store, watermarks(500, 300), { clock: systemClock });
         deleted += report.deleted.count;
         await new Promise((resolve) => setTimeout(resolve, 1));
       }
     });
-    const uploaders = [0, 1, 2, 3].map(async (lane) => {
+    const uploaders = [0, 1, 2, 3].map(async (uploader) => {
       for (let n = 0; n < 30 || deleted === 0; n++)
-        await writeBlobs(replicas[lane % 2], [blobs[(n * 5 + lane * 3) % 12]]);
+        await writeBlobs(replicas[uploader % 2], [blobs[(n * 5 + uploader * 3) % 12]]);
     });
     await Promise.all([Promise.all(uploaders).finally(() => (uploading = false)), ...cleaners]);
-    const [indexed, stored] = [await collect(replicas[0].list()), await collect(replicas[0].listUnderlyingStore())];
+    const indexed = await collect(replicas[0].list());
+    const stored = await collect(replicas[0].listUnderlyingStore());
     expect(new Set(indexed)).toEqual(new Set(stored));
     expect((await replicas[1].index.usage()).bytes).toBe(100 * stored.length);
   });
@@ -149,27 +157,30 @@ describe('SQLite over a disk', () => {
 });
 
 describeWith(['PostgreSQL'], 'PostgreSQL over S3', () => {
-  let [postgres, s3] = [];
+  let postgres;
+  let s3;
   beforeAll(async () => {
-    [postgres, s3] = [await startPostgres(scope), await startS3(scope)];
+    postgres = await startPostgres(scope);
+    s3 = await startS3(scope);
   });
-  const yamlOf = async () =>
+  const createYaml = async () =>
     `!sql-index {storage: !s3-storage {${(await s3.newBucket()).keys}}, connection-string: "${await postgres.newDatabase()}"}`;
-  cleanupContract(yamlOf);
+  cleanupContract(createYaml);
 
   test.each([
     ['finding', (store, used) => store.findMissing([used.digest])],
     ['writing again', (store, used) => writeBlobs(store, [used])],
-  ])('%s keeps a blob, though PostgreSQL crashes right after', async (_, use) => {
-    const [clock, used] = [new ManualClock(), blob(100)];
-    const { store } = await openStorage(await yamlOf(), { clock });
+  ])('%s keeps a blob, even if PostgreSQL crashes right after', async (_, use) => {
+    const clock = new ManualClock();
+    const used = blob(100);
+    const { store } = await openStorage(await createYaml(), { clock });
     await writeBlobs(store, [used]);
     clock.advance(HOUR);
     await use(store, used);
     await postgres.stop('SIGQUIT');
     await postgres.start();
     await expect.poll(() => store.index.usage()).toEqual({ bytes: 100, count: 1 });
-    expect((await runCleanup(store, marks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
+    expect((await runCleanup(store, watermarks(0, 0, { onlyIfUnusedForMs: MINUTE }), { clock })).deleted.count).toBe(0);
   });
 });
 
@@ -181,7 +192,7 @@ describeWith(['Redis'], 'Redis over a disk', () => {
   cleanupContract(() => `!redis-index {storage: ${disk()}, redis: !redis-connection {${redis.newDatabase().keys}}}`);
 });
 
-test("kiln index adopts a store and BuildGrid's inline blobs, and kiln cleanup cleans it", async () => {
+test("kiln index backfills a store and BuildGrid's inline blobs, and kiln cleanup cleans it", async () => {
   const folder = tempDir();
   const [inline, ...blobs] = Array.from({ length: 5 }, () => blob(1000));
   await writeBlobs((await openStorage(disk(folder))).store, blobs);
@@ -204,11 +215,12 @@ test("kiln index adopts a store and BuildGrid's inline blobs, and kiln cleanup c
   expect(await output('cleanup', config, ...flags)).toMatch(/^Deleted 0 blobs .* of 2 /);
 });
 
-test('a server cleans in the background, and says when that reaches what builds count on', async () => {
+test('a server cleans in the background, and warns when it evicts within the retention time', async () => {
   const clock = new ManualClock();
   const config = `${configWith(casOver(`!sql-index {storage: ${disk()}}`))}cleanup: [{index: *served, high-watermark: 150, low-watermark: 100}]`;
   const { client, logged } = await testServer({ config, clock });
-  const [old, young] = [blob(100), blob(100)];
+  const old = blob(100);
+  const young = blob(100);
   await client.put(old);
   clock.advance(SECOND);
   await client.put(young);

@@ -9,11 +9,12 @@ import { blob, encodedResult, expectBytes, failure } from '../../support/blobs.t
 
 const SIZES = [1, 128 * KiB, 128 * KiB + 1, 256 * KiB, 5 * MiB + 3];
 
-/** What every `BlobStore` must do. `open` gives one that lasts for the test. */
+/** The tests that every `BlobStore` must pass. `open` returns a store that lives until the test ends. */
 export function blobStoreContract(open) {
-  test.each(SIZES)('a blob of %i bytes reads back in both ways, however it was written', async (size) => {
+  test.each(SIZES)('a blob of %i bytes can be streamed or batch-read, however it was written', async (size) => {
     const store = await open();
-    const [streamed, batched] = [blob(size), blob(Buffer.alloc(size + 1, 'text'))];
+    const streamed = blob(size);
+    const batched = blob(Buffer.alloc(size + 1, 'text'));
     await store.write(verifyStream(streamed.digest, sliceBytes(streamed.data, 10_000)));
     expect(await store.writeMany([batched])).toEqual([undefined]);
     for (const { digest, data } of [streamed, batched]) {
@@ -40,9 +41,11 @@ export function blobStoreContract(open) {
     }
   });
 
-  test('what is absent is reported so, in order', async () => {
+  test('missing blobs are reported in request order', async () => {
     const store = await open();
-    const [a, present, b] = [blob(10), blob(10), blob(MiB)];
+    const a = blob(10);
+    const present = blob(10);
+    const b = blob(MiB);
     await store.writeMany([present]);
     const digests = [a, present, b].map(({ digest }) => digest);
     expect(await store.findMissing(digests)).toEqual([a.digest, b.digest]);
@@ -63,7 +66,7 @@ export function blobStoreContract(open) {
     }
   });
 
-  test.each([100, MiB])('writes of the same %i bytes at once all succeed', async (size) => {
+  test.each([100, MiB])('concurrent writes of the same %i bytes all succeed', async (size) => {
     const store = await open();
     const same = blob(size);
     const [outcomes] = await Promise.all([
@@ -75,7 +78,7 @@ export function blobStoreContract(open) {
     expectBytes(await concatChunks(store.read(same.digest)), same.data);
   });
 
-  test('every digest function works, and a hash means nothing under another', async () => {
+  test('every digest function works, and a hash is not found under a different function', async () => {
     const store = await open();
     const blobs = DIGEST_FUNCTIONS.map((fn) => blob(50, fn));
     await store.writeMany(blobs);
@@ -84,7 +87,10 @@ export function blobStoreContract(open) {
   });
 }
 
-/** What every `ActionCache` must do. A write-once cache replaces nothing, and a remote one is bound to one instance. */
+/**
+ * The tests that every `ActionCache` must pass. A write-once cache sets `replaces` to false, and a remote cache, which
+ * is bound to one instance, sets `byInstance` to false.
+ */
 export function actionCacheContract(open, { replaces = true, byInstance = true } = {}) {
   const result = (worker) => encodedResult({ executionMetadata: { worker } });
 

@@ -23,7 +23,7 @@ test('only the new migrations run, and the rows stay', async () => {
   expect(await notes()).toEqual([{ body: 'kept', author: 'nobody' }]);
 });
 
-test('an upgrade that fails midway leaves the version before it', async () => {
+test('an upgrade that fails midway leaves the previous version', async () => {
   const { database, notes } = await open();
   await expect(
     migrate(database, { part: 'notes', migrations: [first, second, statement('nonsense')] }),
@@ -38,13 +38,13 @@ test("a newer Kiln's tables are refused", async () => {
 
 test('a notification is sent only if its transaction commits', async () => {
   const { database } = await open();
-  const heard = [];
-  database.subscribe('topic', (payload) => heard.push(payload));
+  const received = [];
+  database.subscribe('topic', (payload) => received.push(payload));
   const failing = database.transaction(async (tx) => {
     tx.notify('topic', 'rolled back');
     throw new Error('no');
   });
   await expect(failing).rejects.toThrow('no');
   await database.transaction(async (tx) => tx.notify('topic', 'committed'));
-  expect(heard).toEqual(['committed']);
+  expect(received).toEqual(['committed']);
 });

@@ -19,14 +19,14 @@ async function storeWith(blobs) {
   return { dataDir, action, check };
 }
 
-test('each kind of damage is named, and a repair keeps all else', async () => {
+test('each kind of damage is reported, and a repair keeps everything else', async () => {
   const [kept, rotten, headless, flipped, cut, lost, large] = [100, 100, 100, MiB, MiB, 200 * KiB, MiB].map((size) =>
     blob(size),
   );
   const { dataDir, action, check } = await storeWith([kept, large, rotten, headless, flipped, cut, lost]);
   expect(await check()).toMatchObject({ code: 0, stdout: expect.stringMatching(/^Whole values: 8 .* none\.\n$/) });
 
-  // The checksums of this one are right, so only its hash can tell.
+  // This blob's checksums are valid, so only its hash reveals the damage.
   const forged = blob(100);
   const opened = await openStore({ path: join(dataDir, 'store') });
   await opened.put({ digest: forged.digest, data: kept.data });
@@ -50,9 +50,9 @@ test('each kind of damage is named, and a repair keeps all else', async () => {
   for (const [{ digest }, words] of [
     [flipped, 'block 2 fails'],
     [cut, 'block 1 fails'],
-    [lost, 'its file is gone'],
+    [lost, 'its file is missing'],
     [rotten, 'its record fails its checksum'],
-    [forged, `its bytes are ${kept.digest.hash}`],
+    [forged, `its actual digest is ${kept.digest.hash}`],
   ])
     expect(found.stdout).toContain(`the blob ${digest.hash}/${digest.size} is damaged: ${words}`);
   expect(found.stdout).toMatch(/1 records in segment \d+ of the log are damaged.*Problems: 6,/s);
@@ -67,7 +67,7 @@ test('each kind of damage is named, and a repair keeps all else', async () => {
   expect((await client.cached(action)).stdoutDigest).toEqual(kept.wire);
 });
 
-test('a damaged checkpoint is reported, and a repair writes it anew', async () => {
+test('a damaged checkpoint is reported, and a repair rewrites it', async () => {
   const { dataDir, check } = await storeWith([blob(100)]);
   truncateSync(join(dataDir, 'store/checkpoint'), 100);
   expect(await check()).toMatchObject({ code: 1, stdout: expect.stringMatching(/checkpoint is damaged.*values: 2 /s) });

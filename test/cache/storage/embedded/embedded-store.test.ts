@@ -37,7 +37,7 @@ describe('in a secondary process', () => {
   describe('as an ActionCache', () =>
     actionCacheContract(async () => (await openInTwoProcesses()).secondary.actionCache));
 
-  test('an upload that is cut off with its process leaves no file, and a refusal keeps its code', async () => {
+  test('an upload whose process dies leaves no file, and an error keeps its code', async () => {
     const { secondary } = await openInTwoProcesses();
     await expect(secondary.put(blob(20 * MiB))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
     const { digest, data } = blob(2 * MiB);
@@ -52,7 +52,7 @@ describe('in a secondary process', () => {
 });
 
 describe('eviction', () => {
-  test('spares what another process has just looked for, though that is next in line and not old', async () => {
+  test('spares a blob that another process has just looked up, although it was next to be evicted', async () => {
     const { primary: first, secondary: second } = await openInTwoProcesses();
     await first.put(blob(MiB));
     first.clock.advance(24 * HOUR);
@@ -67,7 +67,7 @@ describe('eviction', () => {
     ['looked for', (store, used) => store.has(used)],
     ['read', (store, used) => store.blobs.readMany([used.digest])],
     ['written again', (store, used) => store.put(used)],
-  ])('takes the least recently used, and spares what was %s', async (_, use) => {
+  ])('evicts the least recently used, and spares what was %s', async (_, use) => {
     const store = await openStore();
     const [first, second] = await store.fill(10, MiB);
     store.clock.advance(MINUTE);
@@ -76,7 +76,7 @@ describe('eviction', () => {
     expect([await store.has(first), await store.has(second)]).toEqual([true, false]);
   });
 
-  test('remembers uses across a restart', async () => {
+  test('remembers accesses across a restart', async () => {
     const before = await openStore();
     const [first, second] = await before.fill(10, MiB);
     before.clock.advance(MINUTE);
@@ -87,7 +87,7 @@ describe('eviction', () => {
     expect([await store.has(first), await store.has(second)]).toEqual([true, false]);
   });
 
-  test('remembers uses across a kill', async () => {
+  test('remembers accesses across a kill', async () => {
     const before = await openStore();
     const [first, second] = await before.fill(10, MiB);
     before.clock.advance(MINUTE);
@@ -101,7 +101,7 @@ describe('eviction', () => {
     expect([await store.has(first), await store.has(second)]).toEqual([true, false]);
   });
 
-  test('keeps small blobs that are in use through many turns of the log', async () => {
+  test('keeps small blobs that are in use while the whole log is rewritten many times', async () => {
     const store = await openStore();
     const inUse = Array.from({ length: 2000 }, () => blob(2 * KiB));
     await store.put(...inUse);
@@ -113,7 +113,7 @@ describe('eviction', () => {
     expectBytes(Buffer.concat(read), Buffer.concat(inUse.map(({ data }) => data)));
   });
 
-  test('takes no value while the space of replaced results can be had instead', async () => {
+  test('evicts nothing while compacting replaced results frees enough space', async () => {
     const store = await openStore();
     const blobs = await store.fill(100, 50 * KiB);
     const key = { instance: '', digest: blob(1).digest };
@@ -135,7 +135,7 @@ describe('eviction', () => {
     }
   });
 
-  test('says that the cache is too small only when it takes something recent', async () => {
+  test('warns that the cache is too small only when it evicts something recent', async () => {
     const store = await openStore();
     await store.fill(12, MiB);
     store.clock.advance(4 * HOUR);
@@ -166,7 +166,7 @@ describe('eviction', () => {
 });
 
 describe('a restart', () => {
-  test('serves at once, and evicts and sweeps behind', async () => {
+  test('serves at once, and evicts and sweeps in the background', async () => {
     const before = await openStore({ maxSize: 128 * MiB });
     const newest = (await before.fill(300, 200 * KiB)).at(-1);
     await before.close();
@@ -174,7 +174,7 @@ describe('a restart', () => {
     writeFileSync(orphan, 'an upload that was cut off');
 
     const store = await openStore({ ...before, maxSize: 16 * MiB });
-    // No turn of the event loop has passed, so nothing that runs behind can have got this far.
+    // No turn of the event loop has passed, so background eviction cannot have finished yet.
     expect(await store.metric('kiln_store_bytes')).toBeGreaterThan(16 * MiB);
     expectBytes(await concatChunks(store.blobs.read(newest.digest)), newest.data);
     await expect.poll(() => diskUse(store.path)).toBeLessThanOrEqual(16 * MiB);
@@ -194,7 +194,7 @@ describe('a restart', () => {
 
   test('with a smaller size gets back the space of a large checkpoint', async () => {
     const before = await openStore({ maxSize: 256 * MiB });
-    await before.put(...Array.from({ length: 20_000 }, (_, place) => blob(`${place}`)));
+    await before.put(...Array.from({ length: 20_000 }, (_, index) => blob(`${index}`)));
     await before.fill(20, MiB);
     await before.close();
     const checkpointSize = () => statSync(join(before.path, 'checkpoint')).size;
@@ -213,14 +213,14 @@ describe('a restart', () => {
   });
 });
 
-test.each([1, 20, 300])('any range is read right while %i other reads are in progress', async (count) => {
+test.each([1, 20, 300])('any range is read correctly while %i other reads are in progress', async (count) => {
   const store = await openStore();
   const [{ digest, data }] = await store.fill(1, 3 * MiB + 70_001);
   const others = Array.from({ length: count }, () => store.blobs.read(digest)[Symbol.asyncIterator]());
   thisTest.defer(() => Promise.all(others.map((other) => other.return())));
   await Promise.all(others.map((other) => other.next()));
-  const place = fc.oneof(fc.nat(data.length), fc.constantFrom(0, 256 * KiB, data.length));
-  const property = fc.asyncProperty(place, place, async (a, b) => {
+  const offset = fc.oneof(fc.nat(data.length), fc.constantFrom(0, 256 * KiB, data.length));
+  const property = fc.asyncProperty(offset, offset, async (a, b) => {
     const range = { start: Math.min(a, b), end: Math.max(a, b) };
     expectBytes(await concatChunks(store.blobs.read(digest, { range })), data.subarray(range.start, range.end));
   });
@@ -242,7 +242,7 @@ describe('a zstd copy', () => {
     return { store, text, read, original, copy };
   }
 
-  test('is made after two reads, is what is sent from then on, and counts only while its blob is there', async () => {
+  test('is made after two reads, is served from then on, and is ignored once its blob is gone', async () => {
     const { store, text, read, original, copy } = await withCopy();
     flipByte(original, 5);
     expectBytes(await concatChunks(store.blobs.readZstd(text.digest)), readFileSync(copy));
@@ -251,7 +251,7 @@ describe('a zstd copy', () => {
     await expect(read()).rejects.toEqual(failure(Code.NOT_FOUND));
   });
 
-  test('that is damaged costs at most a retry, and is no miss', async () => {
+  test('that is damaged costs at most a retry, and never causes a miss', async () => {
     const early = await withCopy();
     flipByte(early.copy, 5);
     expectBytes(await early.read(), early.text.data);
@@ -335,7 +335,7 @@ describe('damage', () => {
     expectBytes(Buffer.concat(read), Buffer.concat(blobs.map(({ data }) => data)));
   });
 
-  test("records inside a client's blob are not taken for the store's own when it skips damage", async () => {
+  test("a scan that skips damage does not mistake bytes in a client's blob for records", async () => {
     const other = await openStore();
     const [smuggled] = await other.fill(1, 100);
     const carrier = blob(readFileSync(segmentWith(other, smuggled)));
@@ -346,7 +346,7 @@ describe('damage', () => {
     expect(await (await openStore(killed)).metric('kiln_store_entries')).toBe(0);
   });
 
-  test('eviction goes on past records that cannot be read', async () => {
+  test('eviction continues past records that cannot be read', async () => {
     const store = await openStore();
     const [victim] = await store.fill(3, 100);
     flipByte(segmentWith(store, victim), 0);

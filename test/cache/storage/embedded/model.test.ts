@@ -10,18 +10,18 @@ import { describeWith } from '../../../support/tools.ts';
 import { imageAfterKill, openStore } from './open-store.ts';
 
 /*
- * The model is a list of the acknowledged values in order of use. The store may have evicted any but the most recent,
- * and must never give other bytes, a result that was replaced, or a value whose write it refused.
+ * The model is a list of the acknowledged values in LRU order. The store may have evicted any but the most recent,
+ * and must never return wrong bytes, a result that was replaced, or a value whose write it refused.
  */
 
 const MAX_SIZE = 16 * MiB;
 /** The store holds at least 12 MiB, and evicts from the oldest quarter of it. */
 const SAFE_BYTES = 7 * MiB;
 const OVERHEAD = 5 * KiB;
-const ACTIONS = Array.from({ length: 8 }, (_, place) => ({ instance: '', digest: blob(`action ${place}`).digest }));
+const ACTIONS = Array.from({ length: 8 }, (_, index) => ({ instance: '', digest: blob(`action ${index}`).digest }));
 
 class Model {
-  /** Sizes by name, the least recently used first. */
+  /** The values' sizes, least recently used first. */
   recent = new Map();
   blobs = [];
   refused = [];
@@ -47,22 +47,22 @@ class Model {
 async function putBlobs(model, { store }, sizes) {
   const blobs = sizes.map((size) => blob(Buffer.alloc(size + 16, `${model.writes++} `)));
   const failures = await store.blobs.writeMany(blobs);
-  for (const [place, each] of blobs.entries()) {
-    (failures[place] ? model.refused : model.blobs).push(each);
-    if (!failures[place]) model.use(each, each.data.length);
+  for (const [index, each] of blobs.entries()) {
+    (failures[index] ? model.refused : model.blobs).push(each);
+    if (!failures[index]) model.use(each, each.data.length);
   }
   return failures.filter(Boolean);
 }
 
-async function putResult(model, { store }, [place, size]) {
+async function putResult(model, { store }, [index, size]) {
   const result = encodedResult({ exitCode: ++model.writes, stdoutRaw: Buffer.alloc(size, 1) });
   try {
-    await store.actionCache.put(ACTIONS[place], result);
+    await store.actionCache.put(ACTIONS[index], result);
   } catch (error) {
     return [error];
   }
-  model.results.set(ACTIONS[place], result);
-  model.use(ACTIONS[place], size);
+  model.results.set(ACTIONS[index], result);
+  model.use(ACTIONS[index], size);
   return [];
 }
 
@@ -70,11 +70,11 @@ async function checkBlobs(model, { store }, blobs) {
   const required = model.mustHave();
   const missing = new Set(await store.blobs.findMissing(blobs.map(({ digest }) => digest)));
   const read = await store.blobs.readMany(blobs.map(({ digest }) => digest));
-  for (const [place, each] of blobs.entries()) {
-    if (required.has(each)) expect(read[place], 'a recent blob is gone').toBeDefined();
-    if (missing.has(each.digest)) expect(read[place]).toBeUndefined();
-    if (read[place]) expectBytes(read[place], each.data);
-    if (read[place]) model.use(each, each.data.length);
+  for (const [index, each] of blobs.entries()) {
+    if (required.has(each)) expect(read[index], 'a recent blob is gone').toBeDefined();
+    if (missing.has(each.digest)) expect(read[index]).toBeUndefined();
+    if (read[index]) expectBytes(read[index], each.data);
+    if (read[index]) model.use(each, each.data.length);
     else model.recent.delete(each);
   }
 }
@@ -90,7 +90,7 @@ async function checkResults(model, { store }) {
   }
 }
 
-/** Whatever a restart finds must be readable. A kill may forget recent uses, so only new ones count afterwards. */
+/** Whatever a restart finds must be readable. A kill may forget recent accesses, so only new ones count afterwards. */
 async function restart(model, real, how) {
   const required = model.mustHave();
   const image = how === 'stop' ? real.store : imageAfterKill(real.store);
@@ -109,7 +109,7 @@ async function restart(model, real, how) {
   expect(real.store.logged.filter((line) => /damaged|lost/.test(line))).toEqual([]);
 }
 
-/** The kernel cuts short every write that passes `limit` in its file, and then refuses it. */
+/** Runs `write` under a file size limit, so that the kernel truncates and then fails any write past `limit`. */
 async function withFailingWrites(limit, write) {
   const setLimit = (bytes) => execFileSync('prlimit', [`--pid=${process.pid}`, `--fsize=${bytes}:`]);
   setLimit(limit);

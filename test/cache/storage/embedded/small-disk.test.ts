@@ -12,7 +12,7 @@ import { openStore } from './open-store.ts';
 const mountSmallDisk = async () => mountExt4Image(await createExt4Image({ size: 64 * MiB }));
 
 describeWith(['ext4'], 'a store on a disk that is smaller than its size', () => {
-  test('evicts to go on, but does not give all of its space to a file that keeps growing', async () => {
+  test('evicts to keep accepting writes, but does not give all of its space to a file that keeps growing', async () => {
     const disk = await mountSmallDisk();
     const store = await openStore({ path: join(disk, 'store'), maxSize: GiB });
     await store.fill(1000, 100 * KiB);
@@ -29,7 +29,7 @@ describeWith(['ext4'], 'a store on a disk that is smaller than its size', () => 
     await store.put(blob(10 * KiB));
   });
 
-  test('stays of format 1 until the disk has the room that its upgrade asks for', async () => {
+  test('stays in format 1 until the disk has the space that the upgrade needs', async () => {
     const disk = await mountSmallDisk();
     const path = join(disk, 'store');
     mkdirSync(path);

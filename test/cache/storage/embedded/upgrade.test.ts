@@ -12,7 +12,7 @@ import { SAMPLE, unpackSample } from './format-1-sample.ts';
 import { openStore } from './open-store.ts';
 
 const BLOBS = [...SAMPLE.small, ...SAMPLE.large, SAMPLE.spliced];
-const digestsOf = (blobs) => blobs.map(({ digest }) => digest);
+const toDigests = (blobs) => blobs.map(({ digest }) => digest);
 
 function openSample(path) {
   const clock = new ManualClock();
@@ -20,21 +20,21 @@ function openSample(path) {
   return openStore({ path, maxSize: 24 * MiB, clock });
 }
 
-async function expectWhole(store) {
+async function expectIntact(store) {
   expect(await store.usage()).toMatchObject({ entries: SAMPLE.values, oldestMs: 6 * HOUR });
   expectBytes(
-    Buffer.concat(await store.blobs.readMany(digestsOf(BLOBS))),
+    Buffer.concat(await store.blobs.readMany(toDigests(BLOBS))),
     Buffer.concat(BLOBS.map(({ data }) => data)),
   );
-  for (const [place, { digest }] of SAMPLE.small.slice(0, SAMPLE.results).entries()) {
-    expect((await store.actionCache.get({ instance: 'main', digest })).exitCode).toBe(place);
+  for (const [i, { digest }] of SAMPLE.small.slice(0, SAMPLE.results).entries()) {
+    expect((await store.actionCache.get({ instance: 'main', digest })).exitCode).toBe(i);
   }
   expect(readdirSync(store.path).sort()).toEqual(['checkpoint', 'files', 'kiln-format', 'kiln-lock', 'log']);
 }
 
-test('keeps every value, says what it does, and makes an older Kiln refuse the store', async () => {
+test('keeps every value, logs its progress, and makes an older Kiln refuse the store', async () => {
   const store = await openSample(unpackSample());
-  await expectWhole(store);
+  await expectIntact(store);
   expect(store.logged).toEqual([
     expect.stringContaining(`upgrading the store's ${SAMPLE.values} values to format 2`),
     `the store is upgraded, and holds ${SAMPLE.values} values`,
@@ -43,20 +43,20 @@ test('keeps every value, says what it does, and makes an older Kiln refuse the s
   await expect(claimDirectory(store.path, { kind: 'store', version: 1 })).rejects.toThrow('a newer Kiln wrote it');
 });
 
-test('keeps the order of use', async () => {
+test('keeps the LRU order', async () => {
   const store = await openSample(unpackSample());
   await store.fill(15, MiB);
-  const renewed = SAMPLE.small.filter((_, place) => place % 3 === 0);
-  const others = SAMPLE.small.filter((_, place) => place % 3 !== 0);
-  expect(await store.blobs.findMissing(digestsOf(renewed))).toEqual([]);
-  expect((await store.blobs.findMissing(digestsOf(others))).length).toBeGreaterThan(others.length / 2);
+  const renewed = SAMPLE.small.filter((_, i) => i % 3 === 0);
+  const others = SAMPLE.small.filter((_, i) => i % 3 !== 0);
+  expect(await store.blobs.findMissing(toDigests(renewed))).toEqual([]);
+  expect((await store.blobs.findMissing(toDigests(others))).length).toBeGreaterThan(others.length / 2);
 });
 
-test('goes on after a kill at any step, and never takes much more disk than the store did', async () => {
+test('resumes after a kill at any step, and never takes much more disk than the store did', async () => {
   const path = unpackSample();
   const before = diskUse(path);
   const preload = `--import=${new URL('kill-at-step.js', import.meta.url)}`;
-  // The plan takes about 70 steps, and is begun anew until it is whole. The first kills fall around its end.
+  // The plan takes about 70 steps, and restarts until it is complete. The first kills fall around its end.
   const steps = [
     3,
     40,
@@ -75,7 +75,7 @@ test('goes on after a kill at any step, and never takes much more disk than the 
     kills++;
   }
   expect(kills).toBeGreaterThan(10);
-  await expectWhole(await openSample(path));
+  await expectIntact(await openSample(path));
 });
 
 test.each([
@@ -86,14 +86,14 @@ test.each([
     1100,
   ],
   ['is all garbage', (index) => writeFileSync(index, Buffer.alloc(MiB, 'x')), 0],
-])('leaves out only damage where the old index %s', async (_, damage, leastKept) => {
+])('skips only the damaged values when the old index %s', async (_, damage, leastKept) => {
   const path = unpackSample();
   damage(join(path, 'index.mdb'));
   const store = await openSample(path);
-  const read = await store.blobs.readMany(digestsOf(BLOBS));
-  const kept = BLOBS.filter((_, place) => read[place]);
+  const read = await store.blobs.readMany(toDigests(BLOBS));
+  const kept = BLOBS.filter((_, i) => read[i]);
   expectBytes(Buffer.concat(read.filter(Boolean)), Buffer.concat(kept.map(({ data }) => data)));
-  expect(await store.blobs.findMissing(digestsOf(BLOBS))).toHaveLength(BLOBS.length - kept.length);
+  expect(await store.blobs.findMissing(toDigests(BLOBS))).toHaveLength(BLOBS.length - kept.length);
   expect(kept.length).toBeGreaterThanOrEqual(leastKept);
-  expect(store.logged).toContainEqual(expect.stringContaining('leaves out damage'));
+  expect(store.logged).toContainEqual(expect.stringContaining('skips damaged data'));
 });
