@@ -7,22 +7,25 @@ import type { BuildsDeps } from './deps.ts';
 import { type BuildRow, type BuildsTransaction, toStorableText } from './tables.ts';
 import type { BuildFacts, BuildState, BuildView, RequestCounts, ResultPage } from './views.ts';
 
-/** Whether a caller may see what concerns an instance. */
+/** Returns whether the caller may see what builds did in an instance. */
 export type InstanceVisibility = (instance: string) => boolean;
 
+/** The filters of the list of builds. An empty string turns a filter off. */
 export interface BuildQuery {
+  /** Each word of the search must occur in the build's `search` column. */
   readonly search: string;
   readonly state: string;
+  /** The `next` cursor of the previous page. */
   readonly after: string;
 }
 
-/** A build that shows no sign of life for this long is no longer running. */
+/** A build that has had no open event stream and no cache request for this long does not count as running. */
 export const BUILD_IDLE_TIMEOUT = MINUTE;
 const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
 const MAX_SEARCH_WORDS = 8;
 
-/** To an ACL, looking at what was done in an instance is reading its results. */
+/** A caller may see what builds did in an instance if it may call GetActionResult there. */
 export function getVisibility(context: RequestContext): InstanceVisibility {
   return (instance) => context.hasPermission('read', 'GetActionResult', instance);
 }
@@ -31,25 +34,33 @@ export function createRequestCounts(): RequestCounts {
   return { requests: 0, hits: 0, misses: 0, executions: 0, uploaded: 0, downloaded: 0, dropped: 0 };
 }
 
-/** Holds a build's row for a change, and makes it first if it is new. */
+/** Locks a build's row until the transaction ends, and returns it. Inserts an empty row first if the build is new. */
 export async function lockBuild(tx: BuildsTransaction, id: string, caller: string, now: number): Promise<BuildRow> {
   const selectForUpdate = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
   const found = await selectForUpdate.executeTakeFirst();
   if (found) return found;
   const emptyRow: BuildRow = {
     ...createRequestCounts(),
-    ...{ id, listed: 0, created_at: now, active_at: now, heard_at: 0, caller: toStorableText(caller), publisher: null },
-    ...{
-      outcome: null,
-      branch: '',
-      parent: '',
-      search: '',
-      facts: '{}',
-      instances: '[]',
-      malformed: 0,
-      log_version: '',
-    },
-    ...{ console_bytes: 0, event_bytes: 0, request_bytes: 0, revision: 0, unsettled: 0 },
+    id,
+    listed: 0,
+    created_at: now,
+    active_at: now,
+    heard_at: 0,
+    caller: toStorableText(caller),
+    publisher: null,
+    outcome: null,
+    branch: '',
+    parent: '',
+    search: '',
+    facts: '{}',
+    instances: '[]',
+    malformed: 0,
+    log_version: '',
+    console_bytes: 0,
+    event_bytes: 0,
+    request_bytes: 0,
+    revision: 0,
+    unsettled: 0,
   };
   await tx.query
     .insertInto('kiln_builds')
@@ -59,7 +70,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
   return selectForUpdate.executeTakeFirstOrThrow();
 }
 
-/** The columns that follow from a build's facts. */
+/** Returns the `facts` column, and the columns that are derived from it so that queries can filter on them. */
 export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
@@ -74,19 +85,23 @@ export function computeFactColumns(
   };
 }
 
+/** A build is visible only to a caller who may see every instance that it used. */
 export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSee: InstanceVisibility): boolean {
   return (JSON.parse(instances) as string[]).every(canSee);
 }
 
-/** A build that the caller may not see is reported as one that is not there. */
+/** Throws the same NOT_FOUND error for a build that the caller may not see as for one that does not exist. */
 export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
   const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
   const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
   if (row?.listed && isBuildVisible(row, canSee)) return row;
-  throw new KilnError(Code.NOT_FOUND, `there is no build ${quote(id)}; it may not have begun, or may have expired`);
+  throw new KilnError(Code.NOT_FOUND, `build ${quote(id)} was not found; it may not have started, or may have expired`);
 }
 
-/** The builds of a run, the oldest first. Another caller cannot add to them. */
+/**
+ * Lists the builds that a CI run started, oldest first. Any client can name a run as its parent, so only builds whose
+ * events came from the run's own identity count.
+ */
 export async function listChildBuilds(
   { db }: BuildsDeps,
   { id, facts }: BuildRow,
@@ -111,11 +126,17 @@ export function getBuildState(row: BuildRow, now: number): BuildState {
 
 export function toBuildView(row: BuildRow, now: number): BuildView {
   const { id, caller, requests, hits, misses, executions, uploaded, downloaded, dropped } = row;
-  const [state, facts] = [getBuildState(row, now), JSON.parse(row.facts) as BuildFacts];
+  const state = getBuildState(row, now);
+  const facts: BuildFacts = JSON.parse(row.facts);
   const hasEvents = row.publisher !== null;
   const observedMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
   return {
-    ...{ id, state, caller, facts, hasEvents, startedAt: row.created_at },
+    id,
+    state,
+    caller,
+    facts,
+    hasEvents,
+    startedAt: row.created_at,
     durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs),
     counts: { requests, hits, misses, executions, uploaded, downloaded, dropped },
     malformedEvents: row.malformed,
@@ -123,7 +144,10 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
   };
 }
 
-/** The newest first. A page is short of those that the caller may not see. */
+/**
+ * Returns one page of builds, newest first, without their bulkiest facts. Builds that the caller may not see are
+ * removed after the query, so a page can be short, or empty, and still have a `next` cursor.
+ */
 export async function listBuilds(
   { db, clock }: BuildsDeps,
   { search, state, after }: BuildQuery,
@@ -154,19 +178,22 @@ export async function listBuilds(
   };
 }
 
-/** Reads `NUMBER:TEXT`, the place where a page ended. */
+/** Parses a cursor of the form `NUMBER:TEXT`, which is the sort key of the previous page's last row. */
 export function parsePageCursor(after: string): [number, string] {
   const [, number, text] = /^(\d{1,15}):([^\0]*)$/.exec(after) ?? [];
-  if (number === undefined || text === undefined) throw invalidArgument('after', 'it is not from an earlier page');
+  if (number === undefined || text === undefined) {
+    throw invalidArgument('after', 'the cursor is not valid; pass the "next" value of the previous page');
+  }
   return [Number(number), text];
 }
 
-/** Whatever the case. Nothing in `text` is a wildcard. */
+/** Builds a case-insensitive substring condition. The LIKE wildcards in `text` match only themselves. */
 export function columnContains(column: string, text: string): Expression<SqlBool> {
   const pattern = `%${toStorableText(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
   return sql`lower(${sql.ref(column)}) like ${pattern} escape '!'`;
 }
 
+/** Builds the SQL condition for a state. It must agree with `getBuildState`. */
 function isInState(state: string, now: number): Expression<SqlBool> {
   if (state === 'succeeded' || state === 'failed') return sql`outcome = ${state}`;
   if (state !== 'running') throw invalidArgument('state', `${quote(state)} is not running, succeeded or failed`);

@@ -4,15 +4,19 @@ import { getVisibility } from './build-queries.ts';
 import type { Builds } from './builds.ts';
 import type { Purges } from './purges.ts';
 
+const MAX_LISTED_PURGES = 1000;
+
+/** Creates the gRPC service behind `kiln explain` and `kiln purge`. */
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
     async explain({ invocationId, against }, { context, signal }) {
       const explanation = await builds.explain(invocationId, { against, canSee: getVisibility(context), signal });
+      // The field is a protobuf Struct. The round trip through JSON removes the undefined values, which it cannot hold.
       return { explanation: JSON.parse(JSON.stringify(explanation)) };
     },
 
     purge: (request, { context }) => purges.add(request, context.caller),
 
-    listPurges: async () => ({ purges: await purges.list(1000) }),
+    listPurges: async () => ({ purges: await purges.list(MAX_LISTED_PURGES) }),
   });
 }

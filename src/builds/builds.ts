@@ -19,16 +19,21 @@ import { TrafficHistory } from './traffic.ts';
 import type { Explanation } from './views.ts';
 
 const FLUSH_INTERVAL = SECOND;
-/** After a build's last word, other replicas may still have requests of it to flush. */
+/**
+ * Compaction waits this long after a build's last activity, because other replicas may still have requests to flush.
+ */
 const COMPACTION_DELAY = 5 * SECOND;
 
-/** One server's part in keeping builds, with the background work that it owns. Any number may share an archive. */
+/**
+ * Records builds and answers questions about them, for one server. It owns the background tasks that flush, compact and
+ * expire builds, and stops them when it is disposed. Any number of replicas may share one database and journal.
+ */
 export class Builds implements AsyncDisposable {
   readonly deps: BuildsDeps;
   readonly recorder: RequestRecorder;
   readonly requestLogs: RequestLogs;
   readonly traffic: TrafficHistory;
-  /** The build of each stream of events that is open here. */
+  /** Maps each call that is streaming build events to this server to the id of its build. */
   readonly openStreams = new Map<object, string>();
   readonly saveTraffic = coalesce(() => this.traffic.save());
   readonly #explainer: Explainer;
@@ -43,28 +48,30 @@ export class Builds implements AsyncDisposable {
     this.#explainer = new Explainer(deps, this.requestLogs, getBlobStore);
 
     const repeat = (taskName: string, intervalMs: number, task: () => Promise<void>): void => {
-      const onError = (error: unknown): void =>
-        void (stopping.aborted || telemetry.log.error(`cannot ${taskName}: ${errorMessage(error)}`));
+      const onError = (error: unknown): void => {
+        if (!stopping.aborted) telemetry.log.error(`cannot ${taskName}: ${errorMessage(error)}`);
+      };
       this.#teardown.use(runPeriodically(task, { clock, intervalMs, onError }));
     };
     this.#teardown.defer(() => Promise.allSettled([this.recorder.flush(), this.saveTraffic()]));
     repeat('store the request log', FLUSH_INTERVAL, this.recorder.flush);
     repeat("compact a build's requests", COMPACTION_DELAY, () => this.#compactFinishedBuilds());
-    repeat('note the running builds', BUILD_IDLE_TIMEOUT / 4, () =>
+    repeat('update the last-seen time of running builds', BUILD_IDLE_TIMEOUT / 4, () =>
       setLastSeen(deps, new Set(this.openStreams.values()), clock.now()),
     );
     repeat('store the hit rates', 30 * SECOND, this.saveTraffic);
     repeat('expire builds', MINUTE, () => expireBuilds(deps));
-    const help = 'What counts towards the limit kept-builds.';
+    const help = 'Bytes of stored build events, logs and requests, which --limit kept-builds bounds.';
     telemetry.metrics.gauge({ name: 'kiln_build_bytes', help }, async () => [[{}, await getStoredBuildBytes(deps)]]);
   }
 
-  /** With all that this server has seen of it so far. */
+  /** Returns a build's row, after flushing the requests that this server has buffered for it. Throws NOT_FOUND. */
   async find(id: string, canSee: InstanceVisibility): Promise<BuildRow> {
     if (this.recorder.hasUnflushed(id)) await this.recorder.flush();
     return findBuild(this.deps, id, canSee);
   }
 
+  /** Explains a build's cache misses or, if `against` is not empty, how it differs from the build with that id. */
   async explain(
     id: string,
     { against, canSee, signal }: { against: string; canSee: InstanceVisibility; signal: AbortSignal },
@@ -79,16 +86,17 @@ export class Builds implements AsyncDisposable {
     return this.#teardown[Symbol.asyncDispose]();
   }
 
-  /** Compacts the builds that are over. One that speaks again is compacted again. */
+  /** Compacts the request logs of finished and idle builds. A build that makes more requests is compacted again. */
   async #compactFinishedBuilds(): Promise<void> {
     const { db, clock, stopping } = this.deps;
-    const [quietBefore, finishedBefore] = [clock.now() - BUILD_IDLE_TIMEOUT, clock.now() - COMPACTION_DELAY];
+    const idleBefore = clock.now() - BUILD_IDLE_TIMEOUT;
+    const finishedBefore = clock.now() - COMPACTION_DELAY;
     const due = db.query
       .selectFrom('kiln_builds')
       .selectAll()
       .where(sql<boolean>`unsettled = 1 and active_at <= ${finishedBefore}`)
-      .where(sql<boolean>`(outcome is not null or (active_at <= ${quietBefore} and heard_at <= ${quietBefore}))`);
-    // At random, so that replicas seldom pick the same one, and one that fails does not hold up the others.
+      .where(sql<boolean>`(outcome is not null or (active_at <= ${idleBefore} and heard_at <= ${idleBefore}))`);
+    // Pick at random, so that replicas seldom pick the same build and a build that fails does not block the others.
     const next = due.orderBy(sql`random()`).limit(1);
     while (!stopping.aborted) {
       const build = await next.executeTakeFirst();

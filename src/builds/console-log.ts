@@ -5,7 +5,10 @@ import { selectItems, toSortableName } from './items.ts';
 
 const PIECES_PER_QUERY = 32;
 
-/** A part of a build's console log. Each stored piece is named by the offset at which it ends. */
+/**
+ * Streams a byte range of a build's console log. The log is stored in pieces, each named by the offset at which it
+ * ends. Throws NOT_FOUND if a piece is missing, which happens when the build expires during the read.
+ */
 export async function* readConsoleLog(
   { db }: BuildsDeps,
   build: string,

@@ -4,7 +4,7 @@ import type { TreeLimits } from '../protocol/tree.ts';
 import type { RequestJournal } from './requests/journals.ts';
 import type { BuildsDb } from './tables.ts';
 
-/** config/limits.ts says what each is for. */
+/** The limits that apply to builds. app/config/limits.ts describes each one. */
 export interface BuildLimits extends TreeLimits {
   readonly buildEventSize: number;
   readonly buildRetention: number;
@@ -15,12 +15,13 @@ export interface BuildLimits extends TreeLimits {
   readonly filterSize: number;
 }
 
-/** What every part that keeps or reads builds stands on. */
+/** The dependencies of all code that stores or reads builds. */
 export interface BuildsDeps {
   readonly db: BuildsDb;
   readonly journal: RequestJournal;
   readonly limits: BuildLimits;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
+  /** This signal aborts when the server begins to shut down. */
   readonly stopping: AbortSignal;
 }

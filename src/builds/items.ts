@@ -3,14 +3,20 @@ import { splitIntoBatches } from '../lib/async/batches.ts';
 import { asBuffer } from '../lib/bytes.ts';
 import { type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from './tables.ts';
 
+/*
+ * The table kiln_build_items is a key-value store for the parts of a build that no query needs to look inside, such as
+ * pieces of its console log. An item's key is its build, its kind, its owner and its name.
+ */
+
 /** These names are part of the stored format. */
 export type ItemKind =
   'console' | 'problem' | 'file-set' | 'outputs' | 'test-run' | 'journal' | 'requests' | 'explanation';
 
-/** The items of one kind that a build, or an owner within it, has. They sort by name. */
+/** All of an item's key but its name. The items that share a prefix sort by name. */
 export interface ItemKeyPrefix {
   readonly build: string;
   readonly kind: ItemKind;
+  /** Subdivides a kind, for example by target label. It defaults to the empty string. */
   readonly owner?: string;
 }
 
@@ -28,12 +34,12 @@ export function parseJsonItem<T>({ data }: Pick<ItemRow, 'data'>): T {
   return JSON.parse(asBuffer(data).toString());
 }
 
-/** A name that sorts as the number does. */
+/** Pads a number with zeros, so that names sort in numeric order. */
 export function toSortableName(number: number): string {
   return String(number).padStart(16, '0');
 }
 
-/** An item that is there already stays as it is. */
+/** Inserts items. An item whose key already exists is left unchanged. */
 export async function putItems(query: Query, items: readonly ItemRow[]): Promise<void> {
   for (const batch of splitIntoBatches(items, SQL_BATCH_LIMITS)) {
     await query
@@ -63,7 +69,7 @@ export async function readJsonItems<T>(query: Query, prefix: ItemKeyPrefix, limi
   return (await selectItems(query, prefix).select('data').orderBy('name').limit(limit).execute()).map(parseJsonItem<T>);
 }
 
-/** Without `names`, all of the shelf. */
+/** Deletes the named items or, without `names`, every item that has the prefix. */
 export async function removeItems(
   query: Query,
   { build, kind, owner = '' }: ItemKeyPrefix,

@@ -17,24 +17,25 @@ import type { Purge, PurgeKind } from './views.ts';
 const KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller'];
 const TOPIC = 'purges';
 const MAX_PURGES = 50_000;
-/** How soon a replica learns of a purge whose notification was lost. */
+/** Purges are reloaded this often, in case a replica has missed the notification of one. */
 const RELOAD_INTERVAL = 30 * SECOND;
 
 type PurgesDeps = Pick<BuildsDeps, 'db' | 'clock' | 'telemetry'>;
 
 /**
- * A purge deletes nothing. It is a rule that results written up to then are not served, so it takes effect at once, in
- * any kind of action cache and however many entries it covers.
+ * Keeps the purges, which hide poisoned results from the action cache. A purge deletes nothing. It is a rule that
+ * matching results written up to its time are not served. So it takes effect at once, in any kind of action cache,
+ * however many entries it covers. Each replica holds all of the rules in memory.
  */
 export class Purges implements AsyncDisposable {
   readonly #deps: PurgesDeps;
   readonly #isDurable: boolean;
   readonly #teardown = new Teardown();
-  /** The time of each purge, by `KIND VALUE`. */
+  /** The time of each purge, keyed by `KIND VALUE`. */
   readonly #purgedAt = new Map<string, number>();
   #loadedUpTo = 0;
 
-  /** No result may be served until the rules are known. */
+  /** Resolves only once the stored purges are loaded, because no result may be served before then. */
   static async open(deps: PurgesDeps, { isDurable }: { isDurable: boolean }): Promise<Purges> {
     const purges = new Purges(deps, isDurable);
     await purges.#load();
@@ -50,13 +51,14 @@ export class Purges implements AsyncDisposable {
     this.#isDurable = isDurable;
   }
 
+  /** Stores a purge and notifies the other replicas. It is in effect on this server when the promise resolves. */
   async add(request: { kind: string; value: string }, by: string): Promise<Purge> {
     const { db, clock, telemetry } = this.#deps;
     const { kind, value } = parsePurge(request);
     if (!this.#isDurable) {
       throw new KilnError(
         Code.FAILED_PRECONDITION,
-        'a restart would undo the purge: give the config a database under builds',
+        'cannot purge: builds are kept in a temporary database, so a restart would undo the purge; set data-dir or builds.sql in the config',
       );
     }
     const at = await db.transaction(async ({ query, lockName, notify }) => {
@@ -65,9 +67,10 @@ export class Purges implements AsyncDisposable {
         .selectFrom('kiln_purges')
         .select(({ fn }) => [fn.countAll<number>().as('count'), fn.max<number | null>('at').as('latest')])
         .executeTakeFirstOrThrow();
-      if (count >= MAX_PURGES)
-        throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_PURGES} purges, the most that are kept`);
-      // Times never go back, so that a replica need only read those from the last that it knows.
+      if (count >= MAX_PURGES) {
+        throw new KilnError(Code.RESOURCE_EXHAUSTED, `cannot purge: there are ${MAX_PURGES} purges, a fixed limit`);
+      }
+      // Purge times never decrease, so a replica only has to load the rows from the latest time that it has seen.
       const change = { at: Math.max(clock.now(), latest ?? 0), caller: toStorableText(by) };
       await query
         .insertInto('kiln_purges')
@@ -82,13 +85,13 @@ export class Purges implements AsyncDisposable {
     return { kind, value, at, by };
   }
 
-  /** The latest first. */
+  /** Lists purges, newest first. */
   list(limit: number): Promise<Purge[]> {
     const purges = this.#deps.db.query.selectFrom('kiln_purges').select(['kind', 'value', 'at', 'caller as by']);
     return purges.orderBy('at', 'desc').limit(limit).execute();
   }
 
-  /** The same cache, less what has been purged. */
+  /** Wraps an action cache so that a purged result is a miss. */
   applyTo(cache: ActionCache): ActionCache {
     const getUnlessPurged: ActionCache['get'] = async (key, signal) => {
       const result = await cache.get(key, signal);
@@ -108,10 +111,10 @@ export class Purges implements AsyncDisposable {
 
   #isPurged({ digest }: ActionKey, result: EncodedResult): boolean {
     const { at = 0, invocation = '', caller = '', worker = '' } = decodeOrigin(result) ?? {};
-    // A purge of `ci` covers `key:ci`, or one who left out the prefix would take a poisoned cache for clean.
+    // A purge of `ci` also covers `key:ci`. Otherwise an admin who omitted the prefix would think the cache was clean.
     const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers|cert):/, '')]);
     const names = [`entry ${digest.hash}`, ...callers.map((name) => `caller ${name}`)];
-    // A build that is purged while it runs goes on writing.
+    // A purge of an invocation has no cutoff time, because a build that is purged while it runs keeps writing.
     return (
       this.#purgedAt.has(`invocation ${invocation}`) || names.some((name) => at <= (this.#purgedAt.get(name) ?? -1))
     );
@@ -135,11 +138,11 @@ function parsePurge({ kind: kindName, value }: { kind: string; value: string }):
   if (!kind) throw invalidArgument('kind', `${quote(kindName)} is not one of ${KINDS.join(', ')}`);
   if (value === '' || value !== toStorableText(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
   if (kind !== 'entry') return { kind, value: kind === 'invocation' ? extractBuildId(value) : value };
-  // A client of the HTTP cache knows no size, and none is needed.
+  // A user of the HTTP cache knows only the hash. Matching ignores the size, so a bare hash gets a placeholder size.
   return { kind, value: formatDigest(parseDigestText(/^[0-9a-f]+$/.test(value) ? `${value}/1` : value, kind)) };
 }
 
-/** A result that came over HTTP may be under a key that is made from its action's hash. */
+/** Returns the action's hash, and the hash of the derived key under which the HTTP cache may have stored its result. */
 function getEntryHashes(entry: string): string[] {
   const { fn, hash } = parseDigestText(entry, 'entry');
   return [hash, computeNamedKey('', fn, 'result', hash).digest.hash];

@@ -5,7 +5,10 @@ import { UNSYNCED } from './tables.ts';
 
 const MAX_BUILDS_PER_PASS = 1000;
 
-/** The columns that name a row within its build, and how many rows go in one step, which must not hold up calls. */
+/**
+ * For each table that holds a build's rows, this gives the columns that identify a row within the build, and how many
+ * rows one statement deletes. The batches are small so that a deletion does not delay calls.
+ */
 const CHILD_TABLES = {
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],
@@ -33,7 +36,7 @@ export async function expireBuilds(deps: BuildsDeps): Promise<void> {
   }
 }
 
-/** Its row is hidden first and goes last, so that a removal that is cut short is taken up again. */
+/** Hides the build's row first and deletes it last, so that the next pass resumes an interrupted removal. */
 async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<void> {
   const hidden = { listed: 0, active_at: 0, unsettled: 0 } as const;
   await db.transaction(
@@ -42,7 +45,8 @@ async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<voi
   );
   await journal.remove(id, await journal.list(id));
   for (const [name, [key, count]] of Object.entries(CHILD_TABLES)) {
-    const [table, columns] = [sql.table(name), sql.raw(key)];
+    const table = sql.table(name);
+    const columns = sql.raw(key);
     const batch = sql`select ${columns} from ${table} where build = ${id} limit ${count}`;
     const removal = sql`delete from ${table} where build = ${id} and (${columns}) in (${batch})`;
     while ((await db.transaction(({ query }) => removal.execute(query), UNSYNCED)).numAffectedRows) await yieldIfDue();

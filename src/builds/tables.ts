@@ -3,44 +3,49 @@ import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 
-/* Times are milliseconds since the Unix epoch, by the server's clock. */
+/* The tables of the builds database. Times are milliseconds since the Unix epoch. */
 
-/** One invocation. Its events and its cache requests each make the row if the other has not. */
+/** One invocation. Its first event or its first cache request creates the row. Times are by the server's clock. */
 export interface BuildRow extends RequestCounts {
   id: string;
-  /** 0 for what only holds the events of a group of invocations. */
+  /** This is 0 for a row that only holds the events of a group of invocations, or that is being removed. */
   listed: 0 | 1;
   created_at: number;
+  /** When an event or a cache request of the build was last stored. */
   active_at: number;
   caller: string;
-  /** The identity whose events it takes. Null until there are any. */
+  /** The only identity that may publish the build's events. It is null until the first event. */
   publisher: string | null;
-  /** When its stream of events was last known to be open. */
+  /** When the build's event stream was last seen open, or 0 if it has broken or was never opened. */
   heard_at: number;
   outcome: BuildOutcome | null;
   branch: string;
-  /** The run that it was part of, or empty. */
+  /** The id of the CI run that started the build, or empty. */
   parent: string;
-  /** What a search looks through, in lower case. */
+  /** The text that searches match against, in lower case. */
   search: string;
-  /** JSON: `BuildFacts`, and the names of the instances that it used. */
+  /** The `BuildFacts`, as JSON. */
   facts: string;
+  /** The names of the instances that the build used, as a JSON array. */
   instances: string;
+  /** The number of events that could not be decoded. */
   malformed: number;
   console_bytes: number;
   event_bytes: number;
   request_bytes: number;
-  /** Counts additions to its journal of requests. */
+  /** This number increases with each flush of the build's requests. */
   revision: number;
-  /** 1 while the journal has something that the compacted log lacks. */
+  /** This is 1 while the build needs compaction: its journal may have requests that its compacted log lacks. */
   unsettled: 0 | 1;
-  /** Names the compacted log, or is empty. */
+  /** The id of the current compacted log, or empty if there is none. */
   log_version: string;
 }
 
+/** One stream of the Build Event Service. A build may have several. */
 export interface BuildStreamRow {
-  /** A hash of the three ids. */
+  /** A hash of `build_id`, `component` and `invocation_id`. */
   id: string;
+  /** The id of the `BuildRow` that the stream belongs to. */
   build: string;
   build_id: string;
   component: number;
@@ -51,7 +56,7 @@ export interface BuildEventRow {
   build: string;
   stream: string;
   sequence: number;
-  /** The `BuildEvent`, redacted. */
+  /** The `BuildEvent`, redacted and encoded. */
   data: Uint8Array;
 }
 
@@ -59,7 +64,7 @@ export interface TargetRow {
   build: string;
   label: string;
   kind: string;
-  /** A place in `TARGET_STATUSES`. */
+  /** An index into `TARGET_STATUSES` in targets.ts. */
   status: number;
   is_test: number;
   cached: number;
@@ -67,7 +72,7 @@ export interface TargetRow {
   duration_ms: number;
 }
 
-/** A piece of a build that is only ever read by its key: see items.ts. */
+/** A part of a build that is only read by its key. See items.ts. */
 export interface ItemRow {
   build: string;
   kind: string;
@@ -79,38 +84,44 @@ export interface ItemRow {
 /** An action that a build did not get from the cache. */
 export interface BuildActionRow {
   build: string;
-  /** Hashes: of the instance and the digest; and of what comparable actions have in common. */
+  /** A hash of the instance name and the action digest. */
   action: string;
+  /** A hash of what all versions of the action have in common. See explain/history.ts. */
   slot: string;
+  /** When the build first made a request about the action. */
   at: number;
   branch: string;
-  /** JSON: `ActionUse`. */
+  /** The `ActionUse`, as JSON. */
   data: string;
 }
 
-/** A run: see runs/. Its log and its outcome are those of the build that has its id. */
+/** A CI run, which ci/runs manages. Its log and its outcome are those of the build with the same id. */
 export interface RunRow {
   build: string;
   instance: string;
-  /** The digest by which its job is found. */
+  /** The action digest by which the run's job is found in the scheduler. */
   action: string;
   created_at: number;
   ended: 0 | 1;
+  /** A hash of the instance, the repository and the owner. A run may only resume a snapshot of its own scope. */
   scope: string;
+  /** A hash of the scope and the platform. By default a run resumes a snapshot that has the same key. */
   key: string;
   branch: string;
-  /** JSON: the `Identity` that it acts as. */
+  /** The `Identity` that the run acts as, as JSON. */
   identity: string;
   /** The encoded `RunSpec`. */
   spec: Uint8Array;
-  /** Of its latest attempt. The credential is hashed. */
+  /** The runner of the latest attempt. */
   runner: string;
   attempt: number;
+  /** A hash of the latest attempt's credential. */
   credential: string;
-  /** JSON: see runs/progress.ts. */
+  /** The run's progress, as JSON. See ci/runs/progress.ts. */
   progress: string;
-  /** The manifest of the snapshot that it saved, and when; or empty and 0. */
+  /** The manifest of the snapshot that the run saved, or empty if it saved none. */
   snapshot: string;
+  /** When the snapshot was saved, or 0. */
   saved_at: number;
 }
 
@@ -130,10 +141,10 @@ export interface BuildTables {
 export type BuildsDb = Database<BuildTables>;
 export type BuildsTransaction = Transaction<BuildTables>;
 
-/** Rows in one statement, well inside either database's limit on parameters. */
+/** This many rows in one statement stay well within both SQLite's and PostgreSQL's limits on parameters. */
 export const SQL_BATCH_LIMITS = { maxCount: 200 };
 
-/** For what nobody was promised. A crash of PostgreSQL or the machine may lose it. */
+/** Options for a transaction whose durability no client was promised. A crash of PostgreSQL or the host may lose it. */
 export const UNSYNCED = { sync: false };
 
 const createTables: Migration = async (query, dialect) => {
@@ -181,7 +192,7 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = { part: 'builds', migrations: [createTables] };
 
-/** Text that came from a client, cut to `length` and fit for either database. */
+/** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */
 export function toStorableText(text: string, length = 512): string {
   return text.slice(0, length).replaceAll('\0', '');
 }

@@ -6,7 +6,10 @@ import { parseJsonItem, readJsonItems, selectItems } from './items.ts';
 import { type BuildsTransaction, SQL_BATCH_LIMITS, type TargetRow, toStorableText } from './tables.ts';
 import type { BuildDetail, FileRef, ResultPage, TargetDetail, TargetStatus, TargetView, TestRun } from './views.ts';
 
-/** The order is part of the stored format. Of two things said of a target the earlier here wins, and is listed first. */
+/**
+ * The order is part of the stored format. If events give a target two statuses, the earlier one here wins. Targets are
+ * also listed in this order.
+ */
 const TARGET_STATUSES: readonly TargetStatus[] = [
   'failed',
   'timeout',
@@ -21,16 +24,18 @@ const PAGE_SIZE = 100;
 const MAX_ARTIFACTS = 1000;
 const MAX_TEST_RUNS = 200;
 
-/** Bazel lists outputs as a graph of sets that targets share. */
+/** One node of the graph of named file sets in which Bazel reports outputs. It is stored as JSON. */
 export interface FileSet {
   readonly files: FileRef[];
+  /** The ids of the nested sets. */
   readonly sets: string[];
+  /** True if `files` or `sets` was truncated. */
   readonly isCut: boolean;
 }
 
 type TargetChange = Partial<Pick<TargetRow, 'kind' | (typeof NUMERIC_COLUMNS)[number]>> & { status?: TargetStatus };
 
-/** What events say of targets, merged by label: one that is built in several configurations is one row. */
+/** Collects updates to targets and merges them by label, so a target built in several configurations has one row. */
 export class TargetChanges {
   readonly #rows = new Map<string, Omit<TargetRow, 'build'>>();
 
@@ -52,9 +57,11 @@ export class TargetChanges {
     this.#rows.set(label, row);
   }
 
+  /** Merges the updates into the stored rows, keeping the lower status and the higher value of each other column. */
   async save({ query }: BuildsTransaction, build: string): Promise<void> {
     const pick = <T>(column: string, comparison: '<' | '>'): RawBuilder<T> => {
-      const [incoming, stored] = [sql.ref(`excluded.${column}`), sql.ref(`kiln_build_targets.${column}`)];
+      const incoming = sql.ref(`excluded.${column}`);
+      const stored = sql.ref(`kiln_build_targets.${column}`);
       return sql`case when ${incoming} ${sql.raw(comparison)} ${stored} then ${incoming} else ${stored} end`;
     };
     const merged = {
@@ -98,8 +105,12 @@ export async function listTargets(
   const last = rows.length > PAGE_SIZE ? rows[PAGE_SIZE - 1] : undefined;
   return {
     rows: rows.slice(0, PAGE_SIZE).map(({ label, kind, status, is_test, cached, duration_ms }) => ({
-      ...{ label, kind, status: decodeStatus(status), durationMs: duration_ms },
-      ...{ isTest: is_test === 1, cached: cached === 1 },
+      label,
+      kind,
+      status: decodeStatus(status),
+      durationMs: duration_ms,
+      isTest: is_test === 1,
+      cached: cached === 1,
     })),
     next: last && `${last.status}:${last.label}`,
   };
@@ -122,6 +133,7 @@ export async function countTargets({ db }: BuildsDeps, build: string): Promise<P
   };
 }
 
+/** Returns a target's test runs, and the artifacts in all of the file sets that its outputs reach. */
 export async function getTargetDetail(
   { db: { query } }: BuildsDeps,
   build: string,
@@ -129,9 +141,11 @@ export async function getTargetDetail(
 ): Promise<TargetDetail> {
   const owner = toStorableText(label);
   const runs = await readJsonItems<TestRun>(query, { build, kind: 'test-run', owner }, MAX_TEST_RUNS + 1);
-  const [artifacts, seen] = [new Map<string, FileRef>(), new Set<string>()];
+  const artifacts = new Map<string, FileRef>();
+  const seen = new Set<string>();
   const sets = await readJsonItems<FileSet>(query, { build, kind: 'outputs', owner }, MAX_TEST_RUNS);
   const isFull = (): boolean => artifacts.size > MAX_ARTIFACTS || seen.size > MAX_ARTIFACTS;
+  // This is a breadth-first walk: the loop also visits the sets that it appends to `sets`.
   for (const { files, sets: nestedSets } of sets) {
     for (const file of files) artifacts.set(file.name, file);
     for (const name of nestedSets) {

@@ -6,7 +6,10 @@ import type { BuildFacts, BuildTimeline, TimelineSpan } from './views.ts';
 
 const MAX_SPANS = 1500;
 
-/** An action lasts from the look-up to the end of its execution or the upload of its result. */
+/**
+ * Returns the longest actions and tests of a build as spans. An action's span runs from its cache lookup to the end of
+ * its execution or of the upload of its result.
+ */
 export async function getBuildTimeline(
   { db }: BuildsDeps,
   build: BuildRow,

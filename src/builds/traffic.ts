@@ -17,16 +17,17 @@ const SERIES: Record<string, [metric: string, labels: Record<string, string>]> =
   earlyEvictions: ['kiln_store_evictions_total', { early: 'true' }],
 };
 
-/** The history of a few counters, summed over the replicas, for charts that need no Prometheus. */
+/** Stores the history of a few counters, summed over all replicas, so that the UI's charts do not need Prometheus. */
 export class TrafficHistory {
   readonly #deps: BuildsDeps;
+  /** The total of each series at the time that it was last saved. */
   readonly #saved = new Map<string, number>();
 
   constructor(deps: BuildsDeps) {
     this.#deps = deps;
   }
 
-  /** Adds what this process has counted since the last time. Two must not run at once. */
+  /** Adds this process's counts since the last save to the current time bucket. Calls must not overlap. */
   async save(): Promise<void> {
     const { db, clock, telemetry } = this.#deps;
     const at = Math.floor(clock.now() / BUCKET_MS) * BUCKET_MS;
@@ -50,21 +51,21 @@ export class TrafficHistory {
     }
   }
 
-  /** At most `count` even steps that end with the present one. */
+  /** Returns at most `count` evenly spaced points that cover `spanMs`. The last point includes the present. */
   async read(spanMs: number, count: number): Promise<TrafficPoint[]> {
     const { db, clock } = this.#deps;
     const step = Math.ceil(spanMs / count / BUCKET_MS) * BUCKET_MS;
     const length = Math.ceil(spanMs / step);
     const start = (Math.floor(clock.now() / step) - length + 1) * step;
     const points = Array.from({ length }, (_, index): TrafficPoint => ({ at: start + index * step, values: {} }));
-    const place = sql<number>`(at - ${sql.lit(start)}) / ${sql.lit(step)}`;
+    const pointIndex = sql<number>`(at - ${sql.lit(start)}) / ${sql.lit(step)}`;
     const rows = await db.query
       .selectFrom('kiln_traffic')
-      .select(['name', place.as('place'), sql<number>`cast(sum(value) as bigint)`.as('value')])
+      .select(['name', pointIndex.as('point'), sql<number>`cast(sum(value) as bigint)`.as('value')])
       .where('at', '>=', start)
-      .groupBy(['name', place])
+      .groupBy(['name', pointIndex])
       .execute();
-    for (const { name, place, value } of rows) Object.assign(points[place]?.values ?? {}, { [name]: value });
+    for (const { name, point, value } of rows) Object.assign(points[point]?.values ?? {}, { [name]: value });
     return points;
   }
 }

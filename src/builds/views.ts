@@ -1,18 +1,22 @@
-/* What the HTTP API says of builds. The web UI imports these types, so this file imports nothing. */
+/*
+ * The JSON that the HTTP API returns about builds. Some of these types are also stored, so field names must not change.
+ * The web UI imports these types, so this file imports nothing.
+ */
 
-/** `ended` is a build that did not say how. */
+/** `ended` means that the build finished without reporting whether it succeeded. */
 export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
 export type BuildState = BuildOutcome | 'running' | 'disconnected';
 
+/** A file that a build event mentions. */
 export interface FileRef {
   readonly name: string;
-  /** If it is in the CAS. */
+  /** This is set if the file is in the CAS. */
   readonly blob?: { readonly instance: string; readonly digest: string };
-  /** Or where the client says that it is, or its contents. */
+  /** For any other file, this is its URI or its inlined contents. */
   readonly text?: string;
 }
 
-/** What the events have told. Times here are by the client's clock. */
+/** What a build's events report about the build as a whole. Times are by the client's clock. */
 export interface BuildFacts {
   tool?: string;
   command?: string;
@@ -24,29 +28,35 @@ export interface BuildFacts {
   repo?: string;
   startedAt?: number;
   finishedAt?: number;
+  /** The name of Bazel's exit code, such as `BUILD_FAILURE`. */
   exit?: string;
   failure?: string;
   options?: string[];
   metadata?: [string, string][];
   timings?: { cpuMs: number; analysisMs: number; executionMs: number; actions: number };
   logs?: FileRef[];
-  /** For a build within a run, that run's id. */
+  /** If a CI run started this build, the id of that run. */
   parent?: string;
-  /** For a run: the name of the identity that it acts as, which is empty for an anonymous one. */
+  /** This is set if the build is itself a CI run. `as` names the identity that it acts as, or is empty if anonymous. */
   run?: { readonly as: string };
   artifacts?: FileRef[];
 }
 
+/** The totals of a build's cache requests. `hits` and `misses` count action cache lookups. */
 export interface RequestCounts {
   requests: number;
   hits: number;
   misses: number;
   executions: number;
+  /** The bytes of blobs that the build uploaded. */
   uploaded: number;
+  /** The bytes of blobs that the build downloaded. */
   downloaded: number;
+  /** The requests that were served but are missing from the request log. */
   dropped: number;
 }
 
+/** A build as the list of builds shows it. */
 export interface BuildView {
   readonly id: string;
   readonly state: BuildState;
@@ -60,23 +70,28 @@ export interface BuildView {
   readonly consoleBytes: number;
 }
 
+/** A failed action, or an error that aborted a target. */
 export interface BuildProblem {
   readonly label: string;
   readonly message: string;
   readonly files: FileRef[];
 }
 
+/** A build as its own page shows it. */
 export interface BuildDetail extends BuildView {
   readonly problems: BuildProblem[];
+  /** The number of targets that have each status. */
   readonly targets: Partial<Record<TargetStatus, number>>;
   readonly tests: number;
+  /** True if the console log was truncated at the limit `log-size`. */
   readonly consoleIsCut: boolean;
+  /** For a CI run, the builds that it started. */
   readonly children: BuildView[];
 }
 
 export interface ResultPage<Row> {
   readonly rows: Row[];
-  /** Passed as `after` for the next page. */
+  /** The cursor to pass as `after` for the next page. The last page has none. */
   readonly next?: string;
 }
 
@@ -91,6 +106,7 @@ export interface TargetView {
   readonly cached: boolean;
 }
 
+/** One attempt of one shard of one run of a test. */
 export interface TestRun {
   readonly run: number;
   readonly shard: number;
@@ -104,9 +120,11 @@ export interface TestRun {
 export interface TargetDetail {
   readonly runs: TestRun[];
   readonly artifacts: FileRef[];
+  /** True if `runs` or `artifacts` was truncated. */
   readonly isCut: boolean;
 }
 
+/** One cache request of a build. The status `check` is a FindMissingBlobs call. */
 export interface RequestView {
   readonly id: number;
   readonly cache: 'AC' | 'CAS';
@@ -120,25 +138,28 @@ export interface RequestView {
   readonly name: string;
   readonly digest: string;
   readonly size: number;
+  /** The bytes transferred, after any compression. */
   readonly sent: number;
   readonly compressed: boolean;
   readonly start: number;
   readonly durationMs: number;
+  /** The execution time that a cache hit saved. */
   readonly savedMs: number;
-  /** The invocation that wrote the result. */
+  /** For a cache hit, the invocation that wrote the result. */
   readonly origin: string;
 }
 
 export interface RequestPage extends ResultPage<RequestView> {
+  /** The number of requests that match the query, on all pages. */
   readonly matching: number;
-  /** Of all of the build's requests. */
+  /** The time range of all of the build's requests, whether or not they match. */
   readonly span: readonly [start: number, end: number];
 }
 
 export interface TimelineSpan {
   readonly label: string;
   readonly kind: 'hit' | 'ran' | 'failed' | 'test';
-  /** From the start of the build. */
+  /** The offset from the start of the build. */
   readonly startMs: number;
   readonly durationMs: number;
   readonly action?: { readonly instance: string; readonly digest: string };
@@ -147,7 +168,7 @@ export interface TimelineSpan {
 export interface BuildTimeline {
   readonly actions: TimelineSpan[];
   readonly tests: TimelineSpan[];
-  /** The shortest, left out. */
+  /** The number of short actions that were left out. */
   readonly omitted: number;
 }
 
@@ -162,7 +183,10 @@ export type RootCauseReason =
   | 'not-cached'
   | 'first-seen';
 
-/** A side that is absent did not have the thing. An input's sides are digests, unless it is a link or a folder. */
+/**
+ * One difference between two actions. `before` is absent if the item was added, and `after` if it was removed. For an
+ * input file they are digests, and for a symlink or a directory they are descriptions.
+ */
 export interface ActionDifference {
   readonly kind: 'input' | 'env' | 'argument' | 'platform' | 'setting';
   readonly name: string;
@@ -170,43 +194,50 @@ export interface ActionDifference {
   readonly after?: string;
 }
 
+/** Identifies an action of a build. */
 export interface ActionRef {
   readonly target: string;
   readonly mnemonic: string;
   readonly instance: string;
+  /** The action digest. */
   readonly action: string;
-  /** One of its outputs, which tells a target's actions apart. */
+  /** One of the action's outputs, which tells apart the actions of one target. */
   readonly output: string;
 }
 
+/** A cache miss that no other miss of the build caused. */
 export interface RootCause extends ActionRef {
   readonly reason: RootCauseReason;
+  /** The names of the changed inputs, variables, arguments or properties. */
   readonly changed: string[];
+  /** The number of misses that this one caused. */
   readonly downstream: number;
   readonly summary: string;
-  /** What cannot be known, or what else the reader should know. */
+  /** Caveats for the reader, such as what could not be determined. */
   readonly notes: string[];
-  /** False if it may itself be downstream of an earlier miss. */
+  /** False if this miss may itself be downstream of an earlier one. */
   readonly certain: boolean;
   readonly comparedWith?: { readonly build: string; readonly action: string };
   readonly differences: ActionDifference[];
-  /** Some of those that are downstream. */
+  /** The first few downstream actions. */
   readonly followers: ActionRef[];
 }
 
+/** An action that produced different outputs in two builds, from the same action digest. */
 export interface Nondeterminism extends ActionRef {
   readonly otherBuild: string;
   readonly outputs: ActionDifference[];
 }
 
+/** Explains why a build missed the cache or, with `against`, how it differs from that other build. */
 export interface Explanation {
   readonly build: string;
   readonly against?: string;
   readonly actions: number;
-  /** With `against`, the actions that the other build did not have. */
+  /** With `against`, this counts the actions that the other build did not have. */
   readonly misses: number;
   readonly rootCauses: RootCause[];
-  /** All root causes, also those past the list's bound. */
+  /** The number of root causes for each reason, including those that did not fit in `rootCauses`. */
   readonly reasons: Partial<Record<RootCauseReason, number>>;
   readonly nondeterministic: Nondeterminism[];
   readonly notes: string[];
@@ -214,6 +245,7 @@ export interface Explanation {
 
 export type PurgeKind = 'entry' | 'invocation' | 'caller';
 
+/** A rule that hides cached results. `by` is the caller who made it. */
 export interface Purge {
   readonly kind: PurgeKind;
   readonly value: string;
@@ -221,6 +253,7 @@ export interface Purge {
   readonly by: string;
 }
 
+/** The increase of each series in traffic.ts during the interval that starts at `at`. */
 export interface TrafficPoint {
   readonly at: number;
   readonly values: Record<string, number>;

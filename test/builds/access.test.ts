@@ -15,12 +15,13 @@ import { guardedServer } from '../support/keys.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 
-test('a build is hidden from one who may not read an instance that it used', async () => {
-  const [dataDir, acl] = [tempDir(), join(tempDir(), 'acl.yaml')];
+test('a build is hidden from a caller who may not read an instance that it used', async () => {
+  const dataDir = tempDir();
+  const acl = join(tempDir(), 'acl.yaml');
   writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const byDefault = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
+  const defaultConfig = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
   const server = await testServer({
-    config: byDefault.replace('method: none', `method: headers\n  acl-config: ${acl}`),
+    config: defaultConfig.replace('method: none', `method: headers\n  acl-config: ${acl}`),
   });
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   await buildOf(server, { '//:a': {} }, { id: 'public', instance: 'open', ...as('robot') });
@@ -46,12 +47,13 @@ test("one caller cannot add events to another's build", async () => {
   );
 });
 
-test('a cookie stands for its key on the API alone, until it expires or the key is revoked', async () => {
+test('a cookie authenticates only API requests, until it expires or the key is revoked', async () => {
   const clock = new ManualClock();
   const server = await guardedServer({ clock });
   const signIn = async (key) =>
     (await apiRequest(server, '/session', { method: 'POST', key })).headers['set-cookie'][0];
-  const [reader, admin] = [await signIn(server.keys.read), await signIn(server.keys.admin)];
+  const reader = await signIn(server.keys.read);
+  const admin = await signIn(server.keys.admin);
   expect(reader).toMatch(/; HttpOnly; SameSite=Strict/);
   expect(reader).not.toContain(server.keys.read);
   const status = async (cookie, path, method = 'GET', more = {}) =>
@@ -68,7 +70,7 @@ test('a cookie stands for its key on the API alone, until it expires or the key 
   expect(await status(admin, '/api/builds')).toBe(401);
 });
 
-test('blobs and logs are sent as attachments, whatever they are called', async () => {
+test('blobs and logs are sent as attachments, whatever their names', async () => {
   const server = await testServer();
   const page = blob('<script>alert(1)</script>');
   await server.client.put(page);

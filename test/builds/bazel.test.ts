@@ -27,7 +27,8 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
 
   /** Builds from clean, and returns the explanation. */
   async function buildOn(on, use, command, ...args) {
-    const [id, bazelrc] = [randomUUID(), `build --${use}=${on.grpcUrl} --bes_backend=${on.grpcUrl}`];
+    const id = randomUUID();
+    const bazelrc = `build --${use}=${on.grpcUrl} --bes_backend=${on.grpcUrl}`;
     await workspace.cleanBuild(bazelrc, command, `--invocation_id=${id}`, ...args);
     return api(on, `/builds/${id}/explain`);
   }
@@ -55,7 +56,7 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
     expect(stdout).toContain('//:shout ran because greeting.txt changed; 2 actions followed from it');
   });
 
-  test('an edited source, with libraries, programs and tests behind it', async () => {
+  test('an edited source, with libraries, programs and tests downstream', async () => {
     const undo = edit('add.cc', 'int unused() { return 1; }\n');
     const explanation = await build('test', '//...').finally(undo);
     expect(explanation.misses).toBeGreaterThanOrEqual(6);
@@ -97,7 +98,7 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
     expect(rootCauses.map(({ reason }) => reason)).toEqual(['not-cached', 'not-cached', 'not-cached']);
   });
 
-  test('a purged rule that prints the time, and what follows from its new output', async () => {
+  test('a purged rule that prints the time, and the actions downstream of its new output', async () => {
     const { build: id } = await build('build', '//:stamped');
     const [{ digest }] = (await api(server, `/builds/${id}/requests`, { filter: 1, search: '//:time' })).rows;
     await kiln(['purge', 'entry', digest, '--remote', server.grpcUrl]).exited;

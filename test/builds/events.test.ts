@@ -26,14 +26,14 @@ import { onEachDatabase } from '../support/databases.ts';
 import { scaled } from '../support/scale.ts';
 import { testServer } from '../support/server.ts';
 
-const logOf = async (server, id, range) => (await apiRequest(server, `/builds/${id}/log`, range)).text;
-const idsOf = async (server, params) => (await allRows(server, '/builds', params)).map(({ id }) => id);
+const readLog = async (server, id, range) => (await apiRequest(server, `/builds/${id}/log`, range)).text;
+const listIds = async (server, params) => (await allRows(server, '/builds', params)).map(({ id }) => id);
 
 async function query({ client }, buildIdPattern, service = QueryBuildEvents) {
   return (await client.call(service.method.queryEventStreams, { buildIdPattern })).streams;
 }
 
-function lifecycle({ client }, streamId, sequence, kind, value = {}) {
+function publishLifecycle({ client }, streamId, sequence, kind, value = {}) {
   const buildEvent = { streamId, sequenceNumber: BigInt(sequence), event: { event: { case: kind, value } } };
   return client.call(PublishBuildEvent.method.publishLifecycleEvent, { buildEvent });
 }
@@ -45,18 +45,20 @@ onEachDatabase((start) => {
     await first.drain();
 
     const server = await start({ dataDir: first.dataDir });
-    expect(await logOf(server, 'b')).toBe('one\ntwo\n');
+    expect(await readLog(server, 'b')).toBe('one\ntwo\n');
     const again = Object.assign(new EventStream(server, 'b'), { next: 2 });
     expect(await again.send([printed('one\n'), printed('two\n'), printed('three\n')])).toEqual([2, 3, 4]);
     await again.end(finished());
-    expect(await logOf(server, 'b')).toBe('one\ntwo\nthree\n');
+    expect(await readLog(server, 'b')).toBe('one\ntwo\nthree\n');
     const [{ events }] = await query(server, 'group');
     expect(events.map(({ sequenceNumber }) => Number(sequenceNumber))).toEqual([1, 2, 3, 4, 5, 6]);
   });
 
   test("Bazel's events become a build with its targets, tests, artifacts and errors", async () => {
     const server = await start();
-    const [log, binary, error] = [blob('log'), blob('binary'), blob('error')];
+    const log = blob('log');
+    const binary = blob('binary');
+    const error = blob('error');
     const run = (attempt, status) =>
       bazelEvent(
         'testResult',
@@ -108,27 +110,28 @@ onEachDatabase((start) => {
     ]);
   });
 
-  test('a malformed event is skipped and counted, and odd text and numbers are taken', async () => {
+  test('a malformed event is skipped and counted, and unusual text and numbers are accepted', async () => {
     const server = await start();
     const late = { testAttemptStartMillisEpoch: 2n ** 63n - 1n, testAttemptDurationMillis: -5n };
     const odd = bazelEvent('testResult', late, { testResult: { label: '//:a\0b' } });
     await publish(server, 'b', [started('bu\0ild'), MALFORMED, {}, odd, printed('after\0'), finished()]);
     expect(await api(server, '/builds/b')).toMatchObject({ state: 'succeeded', malformedEvents: 1, tests: 1 });
-    expect(await logOf(server, 'b')).toBe('after\0');
+    expect(await readLog(server, 'b')).toBe('after\0');
   });
 
   test('a build whose client vanishes is disconnected, and one that is only silent still runs', async () => {
     const clock = new ManualClock();
     const server = await start({ clock });
-    const [silent, gone] = [new EventStream(server, 'silent'), new EventStream(server, 'gone')];
+    const silent = new EventStream(server, 'silent');
+    const gone = new EventStream(server, 'gone');
     await Promise.all([silent.send([started()]), gone.send([started()])]);
     gone.vanish();
     await expect.poll(async () => (await api(server, '/builds/gone')).state).toBe('disconnected');
     clock.advance(10 * MINUTE);
-    await expect.poll(() => idsOf(server, { state: 'running' })).toEqual(['silent']);
+    await expect.poll(() => listIds(server, { state: 'running' })).toEqual(['silent']);
   });
 
-  test('a second try under the same id replaces the first', async () => {
+  test('a second attempt under the same id replaces the first', async () => {
     const server = await start();
     const done = (success) => bazelEvent('completed', { success }, { targetCompleted: { label: '//:a' } });
     await publish(server, 'b', [started(), done(false), finished(1)]);
@@ -144,24 +147,25 @@ onEachDatabase((start) => {
 
   test('another tool is shown by its lifecycle events and its console output', async () => {
     const server = await start();
-    const [group, attempt] = [{ buildId: 'group' }, { buildId: 'group', invocationId: 'b', component: 1 }];
-    await lifecycle(server, group, 1, 'buildEnqueued');
-    await lifecycle(server, attempt, 1, 'invocationAttemptStarted');
+    const group = { buildId: 'group' };
+    const attempt = { buildId: 'group', invocationId: 'b', component: 1 };
+    await publishLifecycle(server, group, 1, 'buildEnqueued');
+    await publishLifecycle(server, attempt, 1, 'invocationAttemptStarted');
     await publish(server, 'b', [
       { event: { case: 'consoleOutput', value: { output: { case: 'textOutput', value: 'hi' } } } },
     ]);
     const invocationStatus = { result: BuildStatus_Result.COMMAND_FAILED, errorMessage: 'it broke' };
-    await lifecycle(server, attempt, 2, 'invocationAttemptFinished', { invocationStatus });
-    await lifecycle(server, group, 2, 'buildFinished');
+    await publishLifecycle(server, attempt, 2, 'invocationAttemptFinished', { invocationStatus });
+    await publishLifecycle(server, group, 2, 'buildFinished');
     expect(await allRows(server, '/builds')).toMatchObject([
       { id: 'b', state: 'failed', facts: { failure: 'it broke' } },
     ]);
-    expect(await logOf(server, 'b')).toBe('hi');
+    expect(await readLog(server, 'b')).toBe('hi');
     expect(await query(server, '^group')).toHaveLength(3);
-    await expect(lifecycle(server, attempt, 3, 'consoleOutput')).rejects.toEqual(
+    await expect(publishLifecycle(server, attempt, 3, 'consoleOutput')).rejects.toEqual(
       failure(Code.INVALID_ARGUMENT, 'event'),
     );
-    await expect(lifecycle(server, {}, 1, 'buildEnqueued')).rejects.toEqual(
+    await expect(publishLifecycle(server, {}, 1, 'buildEnqueued')).rejects.toEqual(
       failure(Code.INVALID_ARGUMENT, 'stream_id'),
     );
   });
@@ -179,10 +183,10 @@ onEachDatabase((start) => {
       clock.advance(number % 2);
     }
     expect((await api(server, '/builds')).rows).toHaveLength(50);
-    expect(await idsOf(server)).toEqual(ids.toReversed());
-    expect(await idsOf(server, { search: 'fix_it BAZEL' })).toEqual(['b107']);
-    expect(await idsOf(server, { state: 'failed' })).toEqual(['b109']);
-    await expect(idsOf(server, { state: 'odd' })).rejects.toThrow(/^400 state: "odd" is not/);
+    expect(await listIds(server)).toEqual(ids.toReversed());
+    expect(await listIds(server, { search: 'fix_it BAZEL' })).toEqual(['b107']);
+    expect(await listIds(server, { state: 'failed' })).toEqual(['b109']);
+    await expect(listIds(server, { state: 'odd' })).rejects.toThrow(/^400 state: "odd" is not/);
   });
 
   test('QueryBuildEvents finds streams by a pattern, under both of its names', async () => {
@@ -198,7 +202,7 @@ onEachDatabase((start) => {
     await expect(found('(')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'build_id_pattern'));
   });
 
-  test('builds go when they are past build-retention, and the oldest when they are over kept-builds', async () => {
+  test('builds expire after build-retention, and the oldest expire when the total is over kept-builds', async () => {
     const clock = new ManualClock();
     const server = await start({ clock, limit: { buildRetention: 2 * DAY, keptBuilds: 500 * KiB } });
     const add = (id, bytes) =>
@@ -217,12 +221,12 @@ onEachDatabase((start) => {
     await expect(api(server, '/builds/a')).rejects.toThrow(/^404 .*may have expired/);
   });
 
-  test('a long log is read from any offset, and is cut at log-size', async () => {
+  test('a long log is read from any offset, and is truncated at log-size', async () => {
     const server = await start({ limit: { logSize: 300 * KiB } });
     const text = Array.from({ length: 60_000 }, (_, line) => `${line}\n`).join('');
     await publish(server, 'b', [printed(text.slice(0, 7)), printed(text.slice(7)), finished()]);
-    expect(await logOf(server, 'b')).toBe(text.slice(0, 300 * KiB));
-    expect(await logOf(server, 'b', { offset: 65_000, limit: 70_000 })).toBe(text.slice(65_000, 135_000));
+    expect(await readLog(server, 'b')).toBe(text.slice(0, 300 * KiB));
+    expect(await readLog(server, 'b', { offset: 65_000, limit: 70_000 })).toBe(text.slice(65_000, 135_000));
     expect(await api(server, '/builds/b')).toMatchObject({ state: 'succeeded', consoleIsCut: true });
   });
 });
@@ -277,7 +281,7 @@ test('keys and tokens are redacted before they are stored', async () => {
   const stored = events.map(({ event }) => Buffer.from(event.event.value.value ?? '').toString()).join('\n');
   expect(stored).not.toContain('hunter2');
   expect(stored).toMatch(/--keep_going.*--copt=-O2/s);
-  expect(await logOf(server, 'b')).toBe(
+  expect(await readLog(server, 'b')).toBe(
     '  exec env - GITHUB_TOKEN=<REDACTED> PWD=/proc/self/cwd gcc pass=10 key=[1]\n',
   );
   expect((await api(server, '/builds/b')).facts).toMatchObject({

@@ -12,7 +12,7 @@ import { testServer } from '../support/server.ts';
 const explain = async (...args) => (await buildOf(...args)).read('/explain');
 const causes = async (...args) => causesIn(await explain(...args));
 
-/** A source, an object made of it, and a program made of that and of `extra`. */
+/** Returns the steps of a build: an object from `source`, a program from that and `extra`, and a tar of the program. */
 function chain(source, { extra = 'x', ...more } = {}) {
   const out = (name, contents) => ({ 'bazel-out': { bin: { [name]: contents } } });
   return {
@@ -32,7 +32,7 @@ function chain(source, { extra = 'x', ...more } = {}) {
   };
 }
 
-test('an edited source is the one root cause, and what follows is counted under it', async () => {
+test('an edited source is the one root cause, and downstream misses are counted under it', async () => {
   const server = await testServer();
   expect((await explain(server, chain('1'))).reasons).toEqual({ 'first-seen': 4 });
   expect(await explain(server, chain('1'))).toMatchObject({ actions: 4, misses: 0, rootCauses: [] });
@@ -71,7 +71,7 @@ test.each([
   ]);
 });
 
-test("a secret's change is named, and its values are not", async () => {
+test('a changed secret is reported by name, without its values', async () => {
   const server = await testServer();
   await buildOf(server, { '//:a': { env: { NPM_TOKEN: 'hunter1' } } });
   const build = await buildOf(server, { '//:a': { env: { NPM_TOKEN: 'hunter2' } } });
@@ -81,7 +81,7 @@ test("a secret's change is named, and its values are not", async () => {
   expect(JSON.stringify([explanation, action])).not.toContain('hunter');
 });
 
-test('with no input trees it says what cannot be known, and infers what followed', async () => {
+test('with no input trees, the explanation says what is unknown and infers the downstream misses', async () => {
   const server = await testServer();
   await buildOf(server, chain('1', { local: true }));
   const explanation = await explain(server, chain('2', { local: true }));
@@ -89,7 +89,7 @@ test('with no input trees it says what cannot be known, and infers what followed
   expect(explanation.rootCauses[0].notes.join()).toMatch(/Which input changed cannot be known.*command line names/);
 });
 
-test('a result that was there is evicted, and one that was never stored is not cached', async () => {
+test('a lost result is reported as evicted, and one that was never stored as not-cached', async () => {
   const results = '!action-cache {cache: !lru-action-cache {storage: *served, max-cached-refs: 1}}';
   const services = configWith(`${casOver('!lru-storage {size: 1M}')}, ${results}`);
   const server = await testServer({
@@ -104,16 +104,17 @@ test('a result that was there is evicted, and one that was never stored is not c
 
 test('an action that failed remotely is not cached', async () => {
   const server = await testServer();
-  const [bot, action] = [await TestBot.join(server.client), await server.client.action()];
-  const failing = async () => {
+  const bot = await TestBot.join(server.client);
+  const action = await server.client.action();
+  const runAndFail = async () => {
     const build = new TestBuild(server);
     const { done } = await build.client({ targetId: '//:a' }).start(action);
     await bot.finish(await bot.take(), { exitCode: 1 });
     await done;
     return build.read('/explain');
   };
-  await failing();
-  expect((await failing()).rootCauses).toMatchObject([
+  await runAndFail();
+  expect((await runAndFail()).rootCauses).toMatchObject([
     { reason: 'not-cached', notes: [expect.stringContaining('failed')] },
   ]);
 });
@@ -134,7 +135,7 @@ test('a change is named though an earlier build missed the same action and store
   expect(await causes(server, { '//:a': { inputs: { f: '2' } } })).toEqual([['//:a', 'input-changed', ['f'], 0]]);
 });
 
-test('a miss is not counted under one whose output only has the same contents, or a name like a folder', async () => {
+test('a miss is not counted under one whose output only has the same contents, or the name of an input directory', async () => {
   const server = await testServer();
   const steps = (text) => ({
     '//:server': { inputs: { source: text }, makes: { 'bazel-out/k8/bin/server': text } },
@@ -159,14 +160,14 @@ test('another configuration is named, and an action that was never uploaded is n
   ]);
 });
 
-test('another instance is never compared with', async () => {
+test('an action is never compared with one of another instance', async () => {
   const server = await testServer();
   await buildOf(server, chain('1'), { instance: 'other' });
   expect((await explain(server, chain('2'))).reasons).toEqual({ 'first-seen': 4 });
 });
 
 onEachDatabase((start) => {
-  test('the same branch is preferred, and failing that the latest of any, across a restart', async () => {
+  test('the baseline is from the same branch, or else the latest of any branch, even after a restart', async () => {
     const clock = new ManualClock();
     const first = await start({ clock });
     const on = async (server, branch, inputs) => {
@@ -181,7 +182,7 @@ onEachDatabase((start) => {
     expect(await on(server, 'new', { a: '2', b: '3' })).toEqual([['//:a', 'input-changed', ['b'], 0]]);
   });
 
-  test('an action that gives other outputs for the same digest is flagged', async () => {
+  test('an action that produces different outputs for the same digest is flagged', async () => {
     const clock = new ManualClock();
     const server = await start({ clock });
     const steps = (time) => ({ '//:time': { makes: { now: time } }, '//:same': {} });
@@ -204,7 +205,7 @@ onEachDatabase((start) => {
   });
 });
 
-test('any two builds can be compared, hits and all, in either order', async () => {
+test('any two builds can be compared, including their hits, in either order', async () => {
   const server = await testServer();
   const one = await buildOf(server, chain('1'));
   await buildOf(server, chain('2'));
@@ -212,7 +213,7 @@ test('any two builds can be compared, hits and all, in either order', async () =
   const difference = [['//:lib', 'input-changed', ['lib/a.h'], 2]];
   expect(causesIn(await cached.read('/explain', { against: one.id }))).toEqual(difference);
   expect(causesIn(await one.read('/explain', { against: cached.id }))).toEqual(difference);
-  await expect(one.read('/explain', { against: 'nothing' })).rejects.toThrow('404 there is no build "nothing"');
+  await expect(one.read('/explain', { against: 'nothing' })).rejects.toThrow('404 build "nothing" was not found');
 });
 
 test('kiln explain prints the causes, takes a link, and keeps control codes off the terminal', async () => {
@@ -227,6 +228,6 @@ test('kiln explain prints the causes, takes a link, and keeps control codes off 
   expect((await run(build.id, '--against', earlier.id)).stdout).toContain('//:lib differs because lib/a.h changed');
   expect(await run('nothing')).toMatchObject({
     code: 1,
-    stderr: expect.stringContaining('there is no build "nothing"'),
+    stderr: expect.stringContaining('build "nothing" was not found'),
   });
 });

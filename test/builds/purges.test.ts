@@ -21,58 +21,56 @@ import { describeWith } from '../support/tools.ts';
 const purge = (client, kind, value) => client.call(Builds.method.purge, { kind, value });
 const isServed = (client, action) => client.cached(action).then(Boolean, () => false);
 
-test('an entry knows who wrote it, and a client can neither see nor forge that', async () => {
+test('a result records its origin, which a client can neither see nor forge', async () => {
   const server = await guardedServer();
   const build = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
-  const originOf = async (action) =>
+  const getOrigin = async (action) =>
     (await api(server, '/action', { key: server.keys.read, digest: digestText(action) })).origin;
-  expect(await originOf(build.actions[0])).toMatchObject({ caller: 'key:write', invocation: build.id });
+  expect(await getOrigin(build.actions[0])).toMatchObject({ caller: 'key:write', invocation: build.id });
   const result = await server.admin.cached(build.actions[0]);
   expect(result.$unknown).toBeUndefined();
 
   const other = await server.admin.action();
   const forged = { no: 2001, wireType: 2, data: Buffer.from('\x07\n\x05write') };
   await server.admin.cache(other, { ...result, $unknown: [forged] });
-  expect((await originOf(other)).caller).toBe('key:admin');
+  expect((await getOrigin(other)).caller).toBe('key:admin');
 });
 
 test.each([
   ['entry', [false, true, true, true]],
   ['invocation', [false, false, true, true]],
   ['caller', [false, false, false, true]],
-])(
-  'a purge by %s withholds those results, also after a restart, until they are written again',
-  async (kind, served) => {
-    const clock = new ManualClock();
-    const server = await guardedServer({ clock });
-    const { write, admin } = server.keys;
-    const builds = [
-      await buildOf(server, { '//:a': {}, '//:b': {} }, { key: write }),
-      await buildOf(server, { '//:c': {} }, { key: write }),
-      await buildOf(server, { '//:d': {} }, { key: admin }),
-    ];
-    const actions = builds.flatMap((build) => build.actions);
-    const value = { entry: digestText(actions[0]), invocation: builds[0].id, caller: 'key:write' }[kind];
-    const run = (...args) => kiln(['purge', ...args, '--remote', server.grpcUrl, '--api-key', admin]).exited;
-    expect(await run(kind, value)).toMatchObject({ code: 0 });
-    expect((await run('list')).stdout).toMatch(new RegExp(`${kind} +${value} +key:admin`));
-    const overHttp = await request(`${server.httpUrl}/cache/ac/${actions[0].digest.hash}`, { auth: `:${admin}` });
-    expect(overHttp.status).toBe(404);
-    await server.drain();
+])('a purge by %s hides those results, also after a restart, until they are written again', async (kind, served) => {
+  const clock = new ManualClock();
+  const server = await guardedServer({ clock });
+  const { write, admin } = server.keys;
+  const builds = [
+    await buildOf(server, { '//:a': {}, '//:b': {} }, { key: write }),
+    await buildOf(server, { '//:c': {} }, { key: write }),
+    await buildOf(server, { '//:d': {} }, { key: admin }),
+  ];
+  const actions = builds.flatMap((build) => build.actions);
+  const value = { entry: digestText(actions[0]), invocation: builds[0].id, caller: 'key:write' }[kind];
+  const run = (...args) => kiln(['purge', ...args, '--remote', server.grpcUrl, '--api-key', admin]).exited;
+  expect(await run(kind, value)).toMatchObject({ code: 0 });
+  expect((await run('list')).stdout).toMatch(new RegExp(`${kind} +${value} +key:admin`));
+  const overHttp = await request(`${server.httpUrl}/cache/ac/${actions[0].digest.hash}`, { auth: `:${admin}` });
+  expect(overHttp.status).toBe(404);
+  await server.drain();
 
-    const restarted = await testServer({ clock, auth: true, dataDir: server.dataDir });
-    const client = restarted.connect({ credentials: { token: admin } });
-    expect(await Promise.all(actions.map((action) => isServed(client, action)))).toEqual(served);
-    clock.advance(SECOND);
-    await buildOf(restarted, { '//:a': {} }, { key: write });
-    expect(await isServed(client, actions[0])).toBe(true);
-  },
-);
+  const restarted = await testServer({ clock, auth: true, dataDir: server.dataDir });
+  const client = restarted.connect({ credentials: { token: admin } });
+  expect(await Promise.all(actions.map((action) => isServed(client, action)))).toEqual(served);
+  clock.advance(SECOND);
+  await buildOf(restarted, { '//:a': {} }, { key: write });
+  expect(await isServed(client, actions[0])).toBe(true);
+});
 
 test("a remote execution's result is purged with its build, or with its worker", async () => {
   const clock = new ManualClock();
   const server = await guardedServer({ clock });
-  const [bot, action] = [await TestBot.join(server.as('worker')), await server.admin.action()];
+  const bot = await TestBot.join(server.as('worker'));
+  const action = await server.admin.action();
   const execute = async () => {
     clock.advance(SECOND);
     const build = new TestBuild(server, { key: server.keys.execute });
@@ -87,10 +85,11 @@ test("a remote execution's result is purged with its build, or with its worker",
   expect(await isServed(server.admin, action)).toBe(false);
 });
 
-test("a purge by a build's link covers what it writes later, and one by caller what was still running", async () => {
+test("a purge by a build's link covers its later writes, and a purge by caller covers running actions", async () => {
   const clock = new ManualClock();
   const server = await guardedServer({ clock });
-  const [bot, running] = [await TestBot.join(server.as('worker')), await server.admin.action()];
+  const bot = await TestBot.join(server.as('worker'));
+  const running = await server.admin.action();
   const { done } = await server.as('execute').start(running);
   const build = new TestBuild(server, { key: server.keys.write });
   await purge(server.admin, 'caller', 'execute');
@@ -129,7 +128,8 @@ test('a purged result of a write-once cache can be replaced', async () => {
   const services = `${casOver('!lru-storage {size: 1M}')}, !action-cache {cache: !write-once-action-cache {action-cache: ${inner}}}`;
   const config = `${configWith(services)}data-dir: ${tempDir()}\nbuilds: {}\n`;
   const { client } = await testServer({ clock, config });
-  const [action, good] = [await client.action(), blob('good')];
+  const action = await client.action();
+  const good = blob('good');
   await client.cache(action, {});
   await purge(client, 'entry', digestText(action));
   clock.advance(SECOND);
@@ -149,7 +149,8 @@ test('a purge that is malformed, or that a restart would undo, is refused', asyn
 describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
   test('a purge reaches the other replicas', async () => {
     const url = await (await startPostgres(thisTest)).newDatabase();
-    const [one, other] = [await serverOn(url), await serverOn(url)];
+    const one = await serverOn(url);
+    const other = await serverOn(url);
     const build = await buildOf(other, { '//:a': {} });
     await purge(one.client, 'invocation', build.id);
     await expect.poll(() => isServed(other.client, build.actions[0])).toBe(false);

@@ -19,14 +19,16 @@ import { testServer } from '../support/server.ts';
 import { startPostgres, startRedis } from '../support/services.ts';
 import { describeWith } from '../support/tools.ts';
 
-const requestsOf = ({ server, id }, params) => allRows(server, `/builds/${id}/requests`, { groupBy: 0, ...params });
-const someBlobs = (count) => Array.from({ length: count }, () => blob(20));
+const listRequests = ({ server, id }, params) => allRows(server, `/builds/${id}/requests`, { groupBy: 0, ...params });
+const createBlobs = (count) => Array.from({ length: count }, () => blob(20));
 
 test("each of a build's requests is logged, with no build events", async () => {
   const server = await testServer();
   const writer = new TestBuild(server);
   const action = await writer.step('//:a', { makes: { 'out/a': 'contents' } });
-  const [reader, output, large] = [new TestBuild(server), blob('contents'), blob(Buffer.alloc(4 * MiB))];
+  const reader = new TestBuild(server);
+  const output = blob('contents');
+  const large = blob(Buffer.alloc(4 * MiB));
   await reader.step('//:a', { makes: { 'out/a': 'contents' } });
   const client = reader.client({ targetId: '//:a', actionId: action.digest.hash });
   await client.bytes(output.wire);
@@ -36,12 +38,12 @@ test("each of a build's requests is logged, with no build events", async () => {
   await client.call(ContentAddressableStorage.method.batchUpdateBlobs, wrong);
 
   const common = { target: '//:a', mnemonic: 'Step', actionId: action.digest.hash };
-  expect(await requestsOf(writer)).toMatchObject([
+  expect(await listRequests(writer)).toMatchObject([
     { ...common, cache: 'AC', status: 'miss', digest: digestText(action) },
     { ...common, cache: 'CAS', status: 'write', name: 'out/a', digest: digestText(output), size: 8 },
     { ...common, cache: 'AC', status: 'write' },
   ]);
-  const rows = await requestsOf(reader);
+  const rows = await listRequests(reader);
   expect(rows).toMatchObject([
     { cache: 'AC', status: 'hit', origin: writer.id },
     { cache: 'CAS', status: 'hit', name: 'out/a' },
@@ -57,9 +59,10 @@ test("each of a build's requests is logged, with no build events", async () => {
   });
 });
 
-test('an execution is one row, also if it is waited for again or given up', async () => {
+test('an execution is one row, even if the client waits for it again or cancels it', async () => {
   const server = await testServer();
-  const [build, bot] = [new TestBuild(server), await TestBot.join(server.client)];
+  const build = new TestBuild(server);
+  const bot = await TestBot.join(server.client);
   const client = build.client();
   const { name, done } = await client.start(await server.client.action());
   await bot.finish(await bot.take());
@@ -67,10 +70,10 @@ test('an execution is one row, also if it is waited for again or given up', asyn
   const left = new AbortController();
   const options = { signal: left.signal, onUpdate: () => left.abort() };
   await executeRemotely(client.remote, (await server.client.action()).digest, options).catch(() => {});
-  await expect.poll(async () => (await requestsOf(build)).map(({ code }) => code)).toEqual(['OK', 'CANCELLED']);
+  await expect.poll(async () => (await listRequests(build)).map(({ code }) => code)).toEqual(['OK', 'CANCELLED']);
 });
 
-test('a request that waits its turn while its build is compacted gets all of it', async () => {
+test('a read that is queued while its build is compacted sees all of the requests', async () => {
   const clock = new ManualClock();
   const server = await testServer({ clock });
   const builds = await Promise.all(Array.from({ length: 20 }, (_, n) => buildOf(server, { [`//:t${n}`]: {} })));
@@ -83,10 +86,11 @@ test('a request that waits its turn while its build is compacted gets all of it'
 
 test('a file that only the events name gets that name', async () => {
   const server = await testServer();
-  const [build, profile] = [new TestBuild(server), blob('profile')];
+  const build = new TestBuild(server);
+  const profile = blob('profile');
   await build.client({ actionId: 'bes-upload' }).put(profile);
   await publish(server, build.id, [bazelEvent('buildToolLogs', { log: [fileIn(profile, 'command.profile.gz')] })]);
-  expect(await requestsOf(build, { search: 'BES-upload' })).toMatchObject([{ name: 'command.profile.gz' }]);
+  expect(await listRequests(build, { search: 'BES-upload' })).toMatchObject([{ name: 'command.profile.gz' }]);
 });
 
 describe('pages', () => {
@@ -101,18 +105,18 @@ describe('pages', () => {
     for (let number = 0; number < 12; number++) {
       await build.step(`//lib:t${number}`);
       const client = build.client({ targetId: `//lib:t${number % 5}`, actionId: `Äction-${number % 7}` });
-      const blobs = Array.from({ length: 12 }, (_, place) => blob(1 + ((number * 7 + place * 13) % 40)));
+      const blobs = Array.from({ length: 12 }, (_, index) => blob(1 + ((number * 7 + index * 13) % 40)));
       await client.put(...blobs);
       await client.cas.readMany([...blobs.slice(4), blob(9)].map(({ digest }) => digest));
     }
-    all = await requestsOf(build);
+    all = await listRequests(build);
   });
 
   const FILTERS = ['', 'AC hit', 'AC miss', 'AC write', 'CAS hit', 'CAS write', 'error'];
   const KEYS = [undefined, 'start', 'durationMs', 'size', 'savedMs'];
 
-  /** The same, the slow way. */
-  function expected({ filter, sort, desc, groupBy, search }) {
+  /** Computes the expected rows with a plain filter and sort. */
+  function getExpectedRows({ filter, sort, desc, groupBy, search }) {
     const rows = all
       .filter(({ cache, status }) => `${cache} ${status}`.includes(FILTERS[filter]))
       .filter((row) =>
@@ -121,8 +125,8 @@ describe('pages', () => {
         ),
       )
       .sort((a, b) => (desc ? -1 : 1) * (a[KEYS[sort]] - b[KEYS[sort]] || a.id - b.id));
-    const groupOf = (row) => [row.id, row.actionId, row.target][groupBy];
-    return [...new Set(rows.map(groupOf))].flatMap((group) => rows.filter((row) => groupOf(row) === group));
+    const getGroup = (row) => [row.id, row.actionId, row.target][groupBy];
+    return [...new Set(rows.map(getGroup))].flatMap((group) => rows.filter((row) => getGroup(row) === group));
   }
 
   test('any filter, sort, grouping and search gives the rows that a plain sort does', async () => {
@@ -135,7 +139,9 @@ describe('pages', () => {
       search: fc.constantFrom('', '', '', 'T1', 'äCTION-3', 'step', '.out', 'ab', '.*'),
     });
     const check = async (query) => {
-      expect((await requestsOf(build, query)).map(({ id }) => id)).toEqual(expected(query).map(({ id }) => id));
+      expect((await listRequests(build, query)).map(({ id }) => id)).toEqual(
+        getExpectedRows(query).map(({ id }) => id),
+      );
     };
     await fc.assert(fc.asyncProperty(queries, check), { seed: 5, numRuns: 150 });
   });
@@ -147,7 +153,7 @@ describe('pages', () => {
   });
 });
 
-test('a finished build is compacted, again if it goes on, and is whole after a restart', async () => {
+test('a finished build is compacted, again after more requests, and is complete after a restart', async () => {
   const clock = new ManualClock();
   const server = await testServer({ clock });
   const build = await buildOf(server, { '//:a': {}, '//:b': {} });
@@ -155,16 +161,16 @@ test('a finished build is compacted, again if it goes on, and is whole after a r
     clock.advance(5 * SECOND);
     return readdirSync(join(server.dataDir, 'builds.sqlite-requests'));
   };
-  const before = await requestsOf(build);
+  const before = await listRequests(build);
   await expect.poll(journals).toEqual([]);
-  expect(await requestsOf(build)).toEqual(before);
+  expect(await listRequests(build)).toEqual(before);
   await build.step('//:c');
-  const after = await requestsOf(build);
+  const after = await listRequests(build);
   await expect.poll(journals).toEqual([]);
   await build.client().has(blob('last'));
   await server.drain();
 
-  const restarted = await requestsOf({ id: build.id, server: await testServer({ dataDir: server.dataDir }) });
+  const restarted = await listRequests({ id: build.id, server: await testServer({ dataDir: server.dataDir }) });
   expect([before.length, after.length, restarted.length]).toEqual([6, 9, 10]);
   expect(restarted.slice(0, 9)).toEqual(after);
 });
@@ -174,13 +180,15 @@ test.each([
   ['build-requests', { buildRequests: 10 }],
 ])('requests past %s are served, and counted as dropped', async (_, limit) => {
   const server = await testServer({ clock: new ManualClock(), limit });
-  const [build, kept, lost] = [new TestBuild(server), someBlobs(30), someBlobs(7)];
+  const build = new TestBuild(server);
+  const kept = createBlobs(30);
+  const lost = createBlobs(7);
   await build.client().put(...kept);
   if (limit.buildRequests) await build.read();
   await build.client().put(...lost);
   expect(await server.client.has(lost[0])).toBe(true);
   expect((await build.read()).counts).toMatchObject({ requests: 37, dropped: 7 });
-  expect(await requestsOf(build)).toHaveLength(30);
+  expect(await listRequests(build)).toHaveLength(30);
   expect((await scrape(server)).kiln_request_log_dropped_total).toBe(7);
   expect((await build.read('/explain')).notes).toEqual([expect.stringContaining('7 of')]);
 });
@@ -195,32 +203,36 @@ describeWith(['PostgreSQL', 'Redis'], 'with several replicas', () => {
   });
 
   async function replicas(journal) {
-    const [clock, url] = [new ManualClock(), await postgres.newDatabase()];
+    const clock = new ManualClock();
+    const url = await postgres.newDatabase();
     const builds = `builds: {connection-string: "${url}"${journal ? `, redis: !redis-connection {${journal.keys}}` : ''}}`;
     const config = `${configWith(casOver('!lru-storage {size: 1M}'))}http: {address: "127.0.0.1:0"}\n${builds}\n`;
     const servers = [await testServer({ clock, config }), await testServer({ clock, config })];
-    const waiting = async () => {
+    const countJournaled = async () => {
       clock.advance(MINUTE);
       const inSql = await postgres.query(url, "select 1 from kiln_build_items where kind = 'journal'");
       return inSql.rowCount + (journal ? await journal.run((client) => client.dbsize()) : 0);
     };
-    return { clock, waiting, builds: servers.map((server) => new TestBuild(server, { id: 'shared' })) };
+    return { clock, countJournaled, builds: servers.map((server) => new TestBuild(server, { id: 'shared' })) };
   }
 
-  test.each(['Redis', 'PostgreSQL'])('requests meet in %s, and leave it when they are compacted', async (where) => {
-    const { builds, waiting } = await replicas(where === 'Redis' && redis.newDatabase());
-    for (const build of builds) await build.client().put(...someBlobs(3));
-    for (const build of builds) await build.read();
-    const rows = await requestsOf(builds[0]);
-    expect(rows).toHaveLength(6);
-    await expect.poll(waiting).toBe(0);
-    expect([await requestsOf(builds[0]), await requestsOf(builds[1])]).toEqual([rows, rows]);
-  });
+  test.each(['Redis', 'PostgreSQL'])(
+    'requests from all replicas are journaled in %s until they are compacted',
+    async (where) => {
+      const { builds, countJournaled } = await replicas(where === 'Redis' && redis.newDatabase());
+      for (const build of builds) await build.client().put(...createBlobs(3));
+      for (const build of builds) await build.read();
+      const rows = await listRequests(builds[0]);
+      expect(rows).toHaveLength(6);
+      await expect.poll(countJournaled).toBe(0);
+      expect([await listRequests(builds[0]), await listRequests(builds[1])]).toEqual([rows, rows]);
+    },
+  );
 
   test('while Redis is down, calls are served and their requests counted as dropped', async () => {
     const { clock, builds } = await replicas(redis.newDatabase());
     await redis.stop();
-    await builds[0].client().put(...someBlobs(3));
+    await builds[0].client().put(...createBlobs(3));
     const { counts } = await clock.advanceUntil(api(builds[0].server, '/builds/shared'), SECOND);
     expect(counts).toMatchObject({ requests: 3, dropped: 3 });
   });

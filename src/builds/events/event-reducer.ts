@@ -13,8 +13,10 @@ import { toFileRef } from './file-refs.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
 const CONSOLE_PIECE_SIZE = 64 * KiB;
+/** At most this many files, and this many nested sets, are kept from one event. */
 const MAX_FILES = 2000;
-/** What a row costs beyond its data. */
+const MAX_TOOL_LOGS = 20;
+/** An estimate of the bytes that a database row takes in addition to its data. */
 const ROW_OVERHEAD = 200;
 
 const { TestStatus, Aborted_Reason: Abort } = bazel;
@@ -35,12 +37,15 @@ const FAILURE_ABORT_REASONS = [
   Abort.TIME_OUT,
 ];
 
-/** What a run of new events changes in a build. It holds that run only, so a build of any size takes little memory. */
+/**
+ * Reduces a batch of new events to the changes that they make to a build's row, targets and items. It holds only that
+ * batch, so a build of any size takes little memory. Call `add` for each event in order, and then `finish` once.
+ */
 export class BuildEventReducer {
   readonly targets = new TargetChanges();
-  /** Files that the events named, by which the request log names what was uploaded. */
+  /** The CAS files that the events mention. The request log uses them to show file names for uploaded blobs. */
   readonly files: FileRef[] = [];
-  /** True if the tool began again under the same id, so that the targets and errors so far are of another try. */
+  /** True if the tool started again under the same id. The stored targets and errors then belong to an old attempt. */
   restarted = false;
   readonly #build: BuildRow;
   readonly #facts: BuildFacts;
@@ -59,20 +64,24 @@ export class BuildEventReducer {
   add({ sequence, envelope, encoded, bazelEvent, isMalformed }: RedactedEvent): void {
     this.#bytes += encoded.length + ROW_OVERHEAD;
     if (isMalformed) this.#malformedCount++;
-    if (!bazelEvent) return void this.#addNonBazelEvent(envelope);
+    if (!bazelEvent) {
+      this.#addNonBazelEvent(envelope);
+      return;
+    }
     if (bazelEvent.payload.case === 'started' && this.#facts.command !== undefined) {
-      [this.restarted, this.#outcome] = [true, null];
+      this.restarted = true;
+      this.#outcome = null;
       Object.assign(this.#facts, { patterns: undefined, finishedAt: undefined, exit: undefined, failure: undefined });
     }
     this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
     this.#addBazelEvent(bazelEvent, sequence);
   }
 
-  /** The console log is cut at `maxConsoleBytes`. */
+  /** Returns the columns to update and the items to insert. Console output past `maxConsoleBytes` in all is dropped. */
   finish(maxConsoleBytes: number): { columns: Partial<BuildRow>; items: ItemRow[] } {
     const { id: build, console_bytes: start, event_bytes, malformed } = this.#build;
     const text = Buffer.concat(this.#console).subarray(0, Math.max(0, maxConsoleBytes - start));
-    // A piece is named by where it ends, so the one that holds an offset is the first whose name is greater.
+    // Each piece is named by its end offset, so an offset lies in the first piece whose name is greater than it.
     const pieces = [...sliceBytes(text, CONSOLE_PIECE_SIZE)].map((piece, index) =>
       createItem({ build, kind: 'console' }, toSortableName(start + index * CONSOLE_PIECE_SIZE + piece.length), piece),
     );
@@ -89,6 +98,7 @@ export class BuildEventReducer {
 
   #addNonBazelEvent({ event: { case: kind, value } }: BuildEvent): void {
     if (kind === 'consoleOutput') this.#console.push(Buffer.from(value.output.value ?? ''));
+    // The status of the attempt decides the outcome only if no earlier event has given a definite one.
     if (kind !== 'invocationAttemptFinished' || (this.#outcome ?? 'ended') !== 'ended') return;
     const { result = Result.UNKNOWN_STATUS, errorMessage = '' } = value.invocationStatus ?? {};
     const outcomes: Partial<Record<Result, BuildOutcome>> = {
@@ -123,6 +133,7 @@ export class BuildEventReducer {
         break;
       case 'completed': {
         if (!isAspect || !value.success) this.targets.add(label, { status: value.success ? 'built' : 'failed' });
+        // An output group whose name starts with an underscore is internal to Bazel's rules.
         const sets = value.outputGroup.filter(({ name }) => !name.startsWith('_')).flatMap(({ fileSets }) => fileSets);
         if (sets.length > 0) this.#addItem('outputs', label, toSortableName(sequence), this.#toFileSet([], sets));
         break;
@@ -157,7 +168,7 @@ export class BuildEventReducer {
         });
         break;
       case 'buildToolLogs':
-        this.#facts.logs = this.#collectFileRefs(value.log.slice(0, 20));
+        this.#facts.logs = this.#collectFileRefs(value.log.slice(0, MAX_TOOL_LOGS));
         break;
     }
   }
@@ -170,7 +181,10 @@ export class BuildEventReducer {
   ): void {
     const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
     const testRun: TestRun = {
-      ...{ run, shard, attempt, status: TEST_STATUSES[result.status] ?? 'skipped' },
+      run,
+      shard,
+      attempt,
+      status: TEST_STATUSES[result.status] ?? 'skipped',
       durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
       cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
       files: this.#collectFileRefs(result.testActionOutput, label),
@@ -189,7 +203,10 @@ export class BuildEventReducer {
     };
   }
 
-  /** `owner` tells apart the files that every test and action calls the same. */
+  /**
+   * Converts files to references, and adds those in the CAS to `this.files`. There `owner`, a target's label, prefixes
+   * the name, because every test has a `test.log` and every action a `stderr`.
+   */
   #collectFileRefs(files: readonly bazel.File[], owner = ''): FileRef[] {
     const refs = files.slice(0, MAX_FILES).map(toFileRef);
     for (const { name, blob } of refs) if (blob) this.files.push({ name: owner ? `${owner}/${name}` : name, blob });

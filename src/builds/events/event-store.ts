@@ -11,13 +11,15 @@ import type { FileRef } from '../views.ts';
 import { BuildEventReducer } from './event-reducer.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
+/** Identifies who sends a build's events. */
 export interface EventPublisher {
-  /** Empty for one that has not said who it is. */
+  /** The authenticated name, which is empty for an anonymous client. Only one identity may publish to a build. */
   readonly identity: string;
+  /** The name that the UI shows for the client. */
   readonly caller: string;
 }
 
-/** A stream with no invocation is kept under its build id, as a build that is not listed. */
+/** Validates a stream id. A stream with no invocation id is stored under its build id, as an unlisted build. */
 export function parseStreamId(
   id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined,
 ): BuildStreamRow {
@@ -30,7 +32,11 @@ export function parseStreamId(
   return { id: key, build, build_id: buildId, component, invocation_id: invocationId };
 }
 
-/** Stores those of `events` that are new, and folds them into their build, on disk and all at once. Returns the files that they name. */
+/**
+ * Stores events and applies them to their build, in one durable transaction. Events that are already stored are
+ * skipped, so a client may resend them. Returns the CAS files that the new events mention. Throws PERMISSION_DENIED if
+ * the build already has events from another identity.
+ */
 export function storeEvents(
   { db, clock, limits }: BuildsDeps,
   stream: BuildStreamRow,
@@ -43,7 +49,7 @@ export function storeEvents(
     if ((build.publisher ?? publisher.identity) !== publisher.identity) {
       throw new KilnError(
         Code.PERMISSION_DENIED,
-        `the events of the build ${quote(build.id)} come from another caller`,
+        `build ${quote(build.id)} already has events from another caller; use a new invocation id`,
       );
     }
     await tx.query
@@ -73,7 +79,7 @@ export function storeEvents(
   });
 }
 
-/** Notes that these builds' streams are still open, or with `at` 0 that they have broken. */
+/** Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected at once. */
 export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, lastSeenAt: number): Promise<void> {
   for (const ids of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
     await db.transaction(
@@ -83,7 +89,7 @@ export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, 
   }
 }
 
-/** For a stream that was closed in good order. A later event may still say how the build went. */
+/** Marks a build whose stream closed cleanly with no outcome as `ended`. A later event may still give the outcome. */
 export async function markBuildEnded({ db }: BuildsDeps, build: string): Promise<void> {
   await db.transaction(({ query }) =>
     query
@@ -101,6 +107,7 @@ async function deletePreviousAttempt({ query }: BuildsTransaction, build: string
   await query.deleteFrom('kiln_build_items').where('build', '=', build).where('kind', 'in', kinds).execute();
 }
 
+/** Inserts the events that are not stored yet, and returns them in order. */
 async function insertNewEvents(
   { query }: BuildsTransaction,
   { build, id: stream }: BuildStreamRow,
@@ -116,9 +123,11 @@ async function insertNewEvents(
       .execute();
     for (const { sequence } of rows) inserted.add(sequence);
   }
+  // Deleting from the set also filters out the second copy of an event that the batch holds twice.
   return events.filter(({ sequence }) => inserted.delete(sequence));
 }
 
+/** These lifecycle events concern a group of invocations, which the Build Event Service calls a build. */
 function isGroupEvent({ envelope: { event } }: RedactedEvent): boolean {
   return event.case === 'buildEnqueued' || event.case === 'buildFinished';
 }

@@ -4,7 +4,9 @@ import { toStorableText } from '../tables.ts';
 import type { BuildFacts, BuildOutcome } from '../views.ts';
 import { KEPT_VARIABLES } from './redact.ts';
 
-/** The names in `--build_metadata` and the workspace status, which win over the client's environment. */
+/**
+ * The keys of `--build_metadata` and the workspace status that give each fact. They override the client's variables.
+ */
 const METADATA_NAMES = {
   user: ['USER', 'BUILD_USER'],
   host: ['HOST', 'BUILD_HOST'],
@@ -16,7 +18,7 @@ const METADATA_NAMES = {
 const MAX_LIST_LENGTH = 300;
 const EXIT_CODE_INTERRUPTED = 8;
 
-/** Adds what one of Bazel's events says of the build as a whole. Returns the outcome, if it tells that. */
+/** Updates `facts` from one Bazel event. Returns the build's outcome if the event reports it. */
 export function addFacts(
   facts: BuildFacts,
   { id, payload: { case: kind, value } }: BuildEvent,
@@ -56,18 +58,19 @@ export function addFacts(
       facts.finishedAt = toEpochMs(value.finishTime, value.finishTimeMillis);
       facts.exit = toStorableText(value.exitCode?.name ?? '');
       facts.failure = value.failureDetail && toStorableText(value.failureDetail.message, 8192);
-      return code === 0 ? 'succeeded' : code === EXIT_CODE_INTERRUPTED ? 'cancelled' : 'failed';
+      if (code === 0) return 'succeeded';
+      return code === EXIT_CODE_INTERRUPTED ? 'cancelled' : 'failed';
     }
   }
   return undefined;
 }
 
-/** Newer versions of Bazel send the first, and older ones the second. */
+/** Reads a time from either of its fields. Newer versions of Bazel send a `Timestamp`, and older ones milliseconds. */
 export function toEpochMs(time: Timestamp | undefined, ms: bigint): number {
   return clampMs(time ? timestampMs(time) : Number(ms));
 }
 
-/** Whatever a client sends, this fits a column. */
+/** Rounds and clamps a time or a duration from a client, so that it always fits an integer column. */
 export function clampMs(ms: number): number {
   return Math.min(Math.max(0, Math.round(ms)), 2 ** 46);
 }
@@ -81,10 +84,11 @@ function addMetadata(facts: BuildFacts, items: readonly Item[]): void {
 }
 
 function getFactsFromMetadata({ metadata = [] }: BuildFacts): BuildFacts {
+  // Bazel's workspace status marks a key as stable with the prefix STABLE_.
   return pickFacts(new Map(metadata.map(([name, value]) => [name.replace(/^STABLE_/, ''), value])), METADATA_NAMES);
 }
 
-/** For each fact, the value of the first of its names that has one. */
+/** Sets each fact from the first of its names that has a non-empty value. A fact with no such name is left out. */
 function pickFacts(values: ReadonlyMap<string, string>, namesByFact: Record<string, string[]>): BuildFacts {
   const found = Object.entries(namesByFact).map(([fact, names]) => [
     fact,

@@ -9,7 +9,10 @@ import type { FileRef } from '../views.ts';
 
 const MAX_TEXT_LENGTH = 8192;
 
-/** A `bytestream:` address is taken to be this server's, whatever host it names. No other address is ever followed. */
+/**
+ * Converts a file in a build event to a reference. A `bytestream:` URI is assumed to point to this server's CAS,
+ * whatever host it names. Any other URI is kept as text and is never fetched.
+ */
 export function toFileRef({ name: baseName, pathPrefix, file }: File): FileRef {
   const name = toStorableText([...pathPrefix, baseName].join('/'), 1024);
   if (file.case === 'contents') return { name, text: asBuffer(file.value).toString('utf8', 0, MAX_TEXT_LENGTH) };

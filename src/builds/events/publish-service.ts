@@ -24,11 +24,16 @@ interface ReceivedEvent {
 }
 
 const LIFECYCLE_EVENTS = ['buildEnqueued', 'invocationAttemptStarted', 'invocationAttemptFinished', 'buildFinished'];
-const BURST_LIMITS = { maxCount: 200, maxBytes: MiB, getSize: ({ event }: ReceivedEvent) => event.encoded.length };
+/** Events that arrive together are stored in one transaction, up to these limits. */
+const BATCH_LIMITS = { maxCount: 200, maxBytes: MiB, getSize: ({ event }: ReceivedEvent) => event.encoded.length };
+/** A larger event is redacted in a worker thread, so that it does not block the event loop. */
 const MAX_INLINE_REDACTION_SIZE = 2 * MiB;
-/** A build says nothing while one long action runs. A client that is gone is found sooner, by gRPC's pings. */
+/**
+ * The timeout is long because a build sends no events during one long action. gRPC pings detect a dead client sooner.
+ */
 const STALL_TIMEOUT = DAY;
 
+/** Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. */
 export function createPublishBuildEventService({ deps, recorder, openStreams }: Builds): RpcService {
   const { limits, stopping } = deps;
   const service = defineService(PublishBuildEvent, {
@@ -48,20 +53,20 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
       let build: string | undefined;
       let isFinished = false;
       try {
-        for await (const burst of batchStream(receiveEvents(requests, call, limits.logSize), BURST_LIMITS, stopping)) {
-          const { id: streamId, stream } = burst[0] as ReceivedEvent;
-          const events = burst.map(({ event }) => event);
+        for await (const batch of batchStream(receiveEvents(requests, call, limits.logSize), BATCH_LIMITS, stopping)) {
+          const { id: streamId, stream } = batch[0] as ReceivedEvent;
+          const events = batch.map(({ event }) => event);
           recorder.recordFileNames(stream.build, await storeEvents(deps, stream, events, getPublisher(call)));
           build = stream.build;
           openStreams.set(call, build);
           isFinished ||= events.some(({ envelope }) => envelope.event.case === 'componentStreamFinished');
           for (const { sequence } of events) yield { streamId, sequenceNumber: BigInt(sequence) };
         }
-        // The client sends what was not acknowledged again, to whichever server is there.
+        // On UNAVAILABLE the client reconnects, perhaps to another replica, and resends the unacknowledged events.
         if (stopping.aborted && !isFinished) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
       } finally {
         openStreams.delete(call);
-        // If this fails, the build shows as disconnected a little later.
+        // If this update fails, the build still shows as disconnected once BUILD_IDLE_TIMEOUT has passed.
         if (build) await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], 0)).catch(() => {});
       }
     },
@@ -84,11 +89,14 @@ async function* receiveEvents(
     const received = await receiveEvent(orderedBuildEvent, context.bytesIn - bytesBefore, call, logSize);
     bytesBefore = context.bytesIn;
     first ??= received.stream;
-    if (received.stream.id !== first.id) throw invalidArgument('stream_id', 'it changed within one call');
+    if (received.stream.id !== first.id) {
+      throw invalidArgument('stream_id', 'the id changed within one call; send each stream in a call of its own');
+    }
     yield received;
   }
 }
 
+/** Validates and redacts one event. `size` is the size of its request on the wire. */
 async function receiveEvent(
   ordered: OrderedBuildEvent | undefined,
   size: number,
@@ -100,7 +108,8 @@ async function receiveEvent(
   if (sequence < 0 || !Number.isSafeInteger(sequence))
     throw invalidArgument('sequence_number', `${ordered.sequenceNumber} is out of range`);
   const stream = parseStreamId(ordered.streamId);
-  const [envelope, { masker }] = [ordered.event ?? create(BuildEventSchema), call.context.identity];
+  const envelope = ordered.event ?? create(BuildEventSchema);
+  const { masker } = call.context.identity;
   const event =
     size > MAX_INLINE_REDACTION_SIZE
       ? await redactInThread({ sequence, envelope, secrets: masker?.secrets, logSize }, call.signal)

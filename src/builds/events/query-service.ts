@@ -19,12 +19,17 @@ import type { BuildsDeps } from '../deps.ts';
 import type { BuildEventRow, BuildStreamRow } from '../tables.ts';
 
 const ROWS_PER_QUERY = 200;
-/** What an event or a stream takes in memory beyond its bytes. */
+/** An estimate of the memory that a decoded event takes in addition to its bytes. */
 const EVENT_OVERHEAD = 200;
-/** No pattern without a counted repetition compiles to more. */
+/**
+ * Only a pattern with a counted repetition, such as `x{1000}`, compiles to more RE2 instructions per byte than this.
+ */
 const MAX_INSTRUCTIONS_PER_BYTE = 3;
 
-/** BuildGrid's QueryBuildEvents, under both of its names. It has no pages, so an answer is bounded as one message. */
+/**
+ * Creates BuildGrid's QueryBuildEvents service under both its older and its newer name. The API has no paging, so the
+ * whole response must fit in one message.
+ */
 export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
   const { messageSize, filterSize } = deps.limits;
 
@@ -40,7 +45,7 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
       if (size <= messageSize) return;
       throw new KilnError(
         Code.RESOURCE_EXHAUSTED,
-        `the events are over ${formatSize(messageSize)} (the limit message-size); narrow the pattern`,
+        `use a narrower pattern: the matching events are larger than the limit of ${formatSize(messageSize)} (raise it with --limit message-size=SIZE)`,
       );
     };
     const streams = [];
@@ -48,11 +53,8 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
       await yieldIfDue();
       signal.throwIfAborted();
       const { build_id: buildId, component, invocation_id: invocationId } = row;
-      if (
-        !pattern.matcher(`${buildId}.${component}.${invocationId}`).find() ||
-        !isBuildVisible(row, getVisibility(context))
-      )
-        continue;
+      const isMatch = pattern.matcher(`${buildId}.${component}.${invocationId}`).find();
+      if (!isMatch || !isBuildVisible(row, getVisibility(context))) continue;
       const streamId = { buildId, component, invocationId };
       const events = [];
       for await (const { sequence, data } of readEvents(deps, row)) {
@@ -72,14 +74,18 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
 
 function compilePattern(pattern: string, maxSize: number): RE2JS {
   const field = 'build_id_pattern';
-  if (Buffer.byteLength(pattern) > maxSize)
-    throw invalidArgument(field, `it is longer than ${maxSize} bytes (the limit filter-size)`);
+  const hint = '(raise it with --limit filter-size=SIZE)';
+  if (Buffer.byteLength(pattern) > maxSize) {
+    throw invalidArgument(field, `the pattern is longer than the limit of ${maxSize} bytes ${hint}`);
+  }
   const compiled = tryOrError(() => RE2JS.compile(pattern));
-  if (compiled instanceof KilnError)
-    throw invalidArgument(field, `${compiled.message}; patterns are RE2's, with no look-around or back-references`);
-  // Matching is linear in the text, but also in the pattern with each `x{1000}` written out.
-  if (compiled.programSize() > MAX_INSTRUCTIONS_PER_BYTE * maxSize)
-    throw invalidArgument(field, `its repetitions expand too far for ${maxSize} bytes (the limit filter-size)`);
+  if (compiled instanceof KilnError) {
+    throw invalidArgument(field, `${compiled.message}; use RE2 syntax, which has no look-around or back-references`);
+  }
+  // Matching time grows with the size of the compiled program, in which each `x{1000}` is written out in full.
+  if (compiled.programSize() > MAX_INSTRUCTIONS_PER_BYTE * maxSize) {
+    throw invalidArgument(field, `the pattern's repetitions expand beyond the limit of ${maxSize} bytes ${hint}`);
+  }
   return compiled;
 }
 

@@ -9,25 +9,37 @@ import { type BuildEvent, BuildEventSchema } from '../../protocol/proto/build-ev
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { REDACTED, redactArguments, redactText, redactVariable } from './redact.ts';
 
-/** An event with its secrets gone. */
+/** A build event whose secrets have been removed, so that it may be stored. */
 export interface RedactedEvent {
   readonly sequence: number;
+  /** The Build Event Service's message, which wraps the tool's own event. */
   readonly envelope: BuildEvent;
+  /** The encoded envelope, which is what the database stores. */
   readonly encoded: Uint8Array;
+  /** The decoded payload, if it is a well-formed Bazel event. */
   readonly bazelEvent: bazel.BuildEvent | undefined;
+  /** True if the payload is marked as a Bazel event and cannot be decoded. */
   readonly isMalformed: boolean;
 }
 
-/** Changes `envelope`. What cannot be decoded cannot be redacted either, so only its place in the stream is kept. */
+/**
+ * Redacts `envelope` in place. A Bazel payload that cannot be decoded cannot be redacted, so it is emptied and the
+ * event keeps only its sequence number. `masker` hides the known secrets of the CI run that sent the event.
+ */
 export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Masker): RedactedEvent {
   const { event } = envelope;
   if (masker) maskEvent(event, masker);
-  let [bazelEvent, isMalformed]: [bazel.BuildEvent | undefined, boolean] = [undefined, false];
+  let bazelEvent: bazel.BuildEvent | undefined;
+  let isMalformed = false;
   if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
     const decoded = tryOrError(() => decodeMessage(bazel.BuildEventSchema, event.value.value, 'bazel_event'));
-    if (decoded instanceof KilnError) [event.value.value, isMalformed] = [new Uint8Array(0), true];
-    else if (redactBazelEvent(decoded, masker)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
-    bazelEvent = decoded instanceof KilnError ? undefined : decoded;
+    if (decoded instanceof KilnError) {
+      event.value.value = new Uint8Array(0);
+      isMalformed = true;
+    } else {
+      if (redactBazelEvent(decoded, masker)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
+      bazelEvent = decoded;
+    }
   } else if (event.case === 'consoleOutput') {
     const { output } = event.value;
     if (output.case === 'textOutput') output.value = redactText(output.value);
@@ -39,7 +51,7 @@ export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Mas
   return { sequence, envelope, bazelEvent, isMalformed, encoded: toBinary(BuildEventSchema, envelope) };
 }
 
-/** Masking keeps every length, so it reaches each field of an encoded event, also those that are not known here. */
+/** Masking preserves lengths, so it can work on the encoded payload. That way it also covers unknown fields. */
 function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): void {
   if (kind === 'bazelEvent') value.value = masker.mask(value.value);
   if (kind !== 'consoleOutput') return;
@@ -47,7 +59,7 @@ function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): 
   if (value.output.case === 'binaryOutput') value.output.value = masker.mask(value.output.value);
 }
 
-/** Returns whether the event is of a kind that may have changed. */
+/** Redacts a Bazel event in place. Returns true if the event may have changed, and so must be encoded again. */
 function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
   if (masker && payload.case === 'progress')
     for (const stream of ['stdout', 'stderr'] as const)
@@ -62,7 +74,8 @@ function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: M
 function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): boolean {
   switch (kind) {
     case 'progress':
-      [value.stdout, value.stderr] = [redactText(value.stdout), redactText(value.stderr)];
+      value.stdout = redactText(value.stdout);
+      value.stderr = redactText(value.stderr);
       return true;
     case 'aborted':
       value.description = redactText(value.description);
@@ -104,7 +117,7 @@ function redactSection({ chunkList, optionList }: bazel.CommandLine_Section): vo
   const options = optionList?.option ?? [];
   const args = options.map(({ optionName, optionValue }) => `--${optionName}=${optionValue}`);
   for (const [option, redacted] of zip(options, redactArguments(args))) {
-    const optionValue = redacted.slice(option.optionName.length + 3);
+    const optionValue = redacted.slice(`--${option.optionName}=`.length);
     if (optionValue !== option.optionValue) Object.assign(option, { optionValue, combinedForm: redacted });
   }
 }
@@ -114,6 +127,6 @@ function redactItems(items: readonly bazel.Item[]): true {
   return true;
 }
 
-/** Latin-1 gives back any bytes as they were. */
+// Latin-1 maps each byte to one character, so any bytes survive the round trip through a string.
 const decodeLatin1 = (bytes: Uint8Array): string => asBuffer(bytes).toString('latin1');
 const encodeLatin1 = (text: string): Uint8Array => Buffer.from(text, 'latin1');

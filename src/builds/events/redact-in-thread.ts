@@ -5,21 +5,26 @@ import type { BuildEvent } from '../../protocol/proto/build-events.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
+/** The `workerData` of the redaction thread. */
 export interface RedactionJob {
   readonly sequence: number;
   readonly envelope: BuildEvent;
+  /** The secrets from which the thread rebuilds the caller's `Masker`, which cannot be sent between threads. */
   readonly secrets: readonly string[] | undefined;
-  /** How much of the console's text can be of use. */
+  /** Decoded strings are truncated to this length, because the console log cannot hold more. */
   readonly logSize: number;
 }
 
-/** The same from src/ as from dist/. */
-const THREAD_URL = new URL('../../../dist/builds/events/cleaner-thread.js', import.meta.url);
+/** This path resolves to the same file whether this module is loaded from src/ or from dist/. */
+const THREAD_URL = new URL('../../../dist/builds/events/redaction-thread.js', import.meta.url);
 
-/** Their bytes count towards buffered-bytes while they wait. */
+/** One thread runs at a time. The bytes of the events that wait count towards the limit `buffered-bytes`. */
 const queue = new SerialQueue(createQueueLimit('large build events', 1000));
 
-/** Decoding and redacting a large event takes seconds, so a thread does it. Only `encoded` comes back whole. */
+/**
+ * Runs `redactEvent` in a worker thread, because decoding and redacting a large event can take seconds. In the result,
+ * only `encoded` is complete: long lists and strings in the decoded messages are truncated.
+ */
 export function redactInThread(job: RedactionJob, signal: AbortSignal): Promise<RedactedEvent> {
   return queue.run(async () => {
     signal.throwIfAborted();

@@ -1,9 +1,15 @@
+/*
+ * Removes likely secrets from command lines, variables and logs. The rules are heuristics: they recognize a secret by
+ * the name that it is assigned to or by its format, and miss any other.
+ */
+
 export const REDACTED = '<REDACTED>';
 
+/** Matches the name of a variable or an option that suggests a secret. It matches "authorization" but not "author". */
 const SECRET_NAME =
   /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private.?key|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
 
-/** Bazel sends the client's whole environment. Only these, which say where a build ran, are kept. */
+/** Bazel sends the client's whole environment. Only these variables, which identify the build's source, are kept. */
 export const KEPT_VARIABLES = {
   user: ['GITHUB_ACTOR', 'USER'],
   branch: [
@@ -20,26 +26,29 @@ export const KEPT_VARIABLES = {
 };
 const KEPT_VARIABLE_NAMES = new Set(Object.values(KEPT_VARIABLES).flat());
 
-/* Every repetition in these patterns is bounded, or cannot fail once begun, so they take linear time. */
+// Every repetition in the patterns below is bounded or cannot fail once it has started, so matching takes linear time.
 
-/** Secrets that show by their form. */
+/** These secrets are recognized by their format: credentials in URLs, bearer tokens, and Kiln's and GitHub's keys. */
 const SECRET_PATTERNS: [RegExp, string][] = [
   [/(:\/\/)[^\s/@'"]{1,2048}@/g, `$1${REDACTED}@`],
   [/\b(Bearer |authorization[=:] ?Basic )[\w.~+/=-]{8,}/gi, `$1${REDACTED}`],
   [/\b(?:kiln_(?:run_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}|gh[pousr]_\w{20,}|github_pat_\w{20,})/g, REDACTED],
 ];
 
-/** A key in front of a server's name. The `@` is optional, or each option in a long word would search all the rest. */
+/**
+ * Matches a key before a server's name, as in `--remote_cache=KEY@host`. The `@` is optional so that the match cannot
+ * fail. Otherwise each such option in one long word would scan the rest of the word, in quadratic time.
+ */
 const SERVER_OPTION = /(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]+(@?)/g;
 
-/** `NAME=`, with an option that takes such pairs in front of it if there is one. */
+/** Matches `NAME=`, and the `--*_header` or `--client_env` option before it if there is one. */
 const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
-/** In running text, a value is quoted or ends at a space. */
+/** Matches the value after `NAME=` in free text, where a value is quoted or ends at whitespace. */
 const ASSIGNED_VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
 
-/** How Bazel passes on each word of a .bazelrc, and a test's arguments. */
+/** Matches the options in which Bazel wraps each word of a .bazelrc and each argument of a test. */
 const WRAPPER_PREFIX = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--test_arg=)?/;
-/** In a log, these are counts and code far more often than secrets. */
+/** In a log, values such as those in `pass=10` or `key=[1]` are far more often counts or source code than secrets. */
 const HARMLESS_VALUE = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
 
 /** Redacts a log or a message. */
@@ -47,15 +56,20 @@ export function redactText(text: string): string {
   return redactAssignments(redactPatterns(text), false);
 }
 
-/** Redacts one whole argument, in which a secret runs to the end. */
+/** Redacts one argument. A secret value extends to the end of the argument, unless the argument looks like a script. */
 export function redactArgument(argument: string): string {
-  return redactAssignments(redactPatterns(argument), !/\s/.test(argument.split('=', 1)[0] ?? ''));
+  const hasSpaceBeforeEquals = /\s/.test(argument.split('=', 1)[0] ?? '');
+  return redactAssignments(redactPatterns(argument), !hasSpaceBeforeEquals);
 }
 
-/** An option's value may be the argument after it, and both may be inside options that only pass them on. */
+/**
+ * Redacts a command line. It also handles an option whose value is the next argument, as in `--token VALUE`, even when
+ * each of the two has a `WRAPPER_PREFIX`.
+ */
 export function redactArguments(args: readonly string[]): string[] {
   return args.map((whole, index) => {
-    const [argument, option] = [whole.replace(WRAPPER_PREFIX, ''), (args[index - 1] ?? '').replace(WRAPPER_PREFIX, '')];
+    const argument = whole.replace(WRAPPER_PREFIX, '');
+    const option = (args[index - 1] ?? '').replace(WRAPPER_PREFIX, '');
     const isValue = /^--[\w-]+$/.test(option) && !argument.startsWith('-');
     return (
       whole.slice(0, whole.length - argument.length) +
@@ -78,7 +92,8 @@ function redactPatterns(text: string): string {
 }
 
 function redactAssignments(text: string, valueExtendsToEnd: boolean): string {
-  let [redacted, from] = ['', 0];
+  let redacted = '';
+  let from = 0;
   for (const { 0: whole, 1: option, 2: name = '', index } of text.matchAll(ASSIGNMENT)) {
     const isSecret =
       option === 'client_env' ? !KEPT_VARIABLE_NAMES.has(name) : option !== undefined || SECRET_NAME.test(name);

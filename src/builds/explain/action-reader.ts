@@ -14,20 +14,23 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 
-/** Undefined for an instance that has no CAS here. */
+/** Returns an instance's CAS, or undefined if this server has none for it. */
 export type BlobsByInstance = (instance: string) => BlobStore | undefined;
 
+/** An action with its command, as read from the CAS. */
 export interface ActionDefinition {
   readonly action: Action;
   readonly command: Command;
   readonly inputRoot: Digest;
-  /** Sorted, and from the working directory. */
+  /** The declared output paths, sorted and relative to the working directory. */
   readonly outputs: readonly string[];
 }
 
 const MAX_MESSAGE_SIZE = 16 * MiB;
 
-/** Reads actions and their inputs from the CAS. What is gone, or is not what it should be, reads as undefined. */
+/**
+ * Reads actions and their input directories from the CAS. A message that is missing or malformed reads as undefined.
+ */
 export class ActionReader {
   readonly #getBlobStore: BlobsByInstance;
   readonly #signal: AbortSignal;
@@ -83,7 +86,7 @@ export class ActionReader {
   }
 }
 
-/** An action's outputs as they are named among the inputs of others. */
+/** Returns an action's output paths relative to the input root, which is how other actions name them as inputs. */
 export function getRootRelativeOutputs({ command, outputs }: ActionDefinition): readonly string[] {
   return command.workingDirectory ? outputs.map((path) => posix.join(command.workingDirectory, path)) : outputs;
 }

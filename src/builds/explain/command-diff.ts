@@ -7,7 +7,7 @@ import type { ActionDefinition } from './action-reader.ts';
 
 const MAX_VALUE_LENGTH = 4096;
 
-/** How two actions differ, but for their inputs. Secrets are compared as they are, and shown redacted. */
+/** Lists how two actions differ in all but their inputs. Values are compared unredacted, and returned redacted. */
 export function diffCommands(before: ActionDefinition, after: ActionDefinition): ActionDifference[] {
   const readBoth = <T>(read: (side: ActionDefinition) => T): [T, T] => [read(before), read(after)];
   return [
@@ -32,7 +32,8 @@ function getSettings({ action, command }: ActionDefinition): Pairs {
 }
 
 function diffByName(kind: ActionDifference['kind'], before: Pairs, after: Pairs): ActionDifference[] {
-  const [oldValues, newValues] = [groupValuesByName(before), groupValuesByName(after)];
+  const oldValues = groupValuesByName(before);
+  const newValues = groupValuesByName(after);
   const display = (name: string, value: string | undefined): string | undefined =>
     value && redactVariable(name, value).slice(0, MAX_VALUE_LENGTH);
   return [...new Set([...oldValues.keys(), ...newValues.keys()])]
@@ -45,30 +46,35 @@ function diffByName(kind: ActionDifference['kind'], before: Pairs, after: Pairs)
     }));
 }
 
-/** A platform may have a name several times. */
+/** Joins the values of each name with commas, because a platform may repeat a property. */
 function groupValuesByName(pairs: Pairs): Map<string, string> {
   const values = new Map<string, string>();
   for (const [name, value] of pairs) values.set(name, values.has(name) ? `${values.get(name)}, ${value}` : value);
   return values;
 }
 
-/** The arguments that only one side has, side by side in their order; or, if there are none, those that moved. */
+/**
+ * Pairs the removed arguments with the added ones, in order. If none was removed or added, lists the positions at which
+ * the arguments were reordered.
+ */
 function diffArguments(before: readonly string[], after: readonly string[]): ActionDifference[] {
-  let [removed, added] = [findUnmatchedIndexes(before, after), findUnmatchedIndexes(after, before)];
+  let removed = findUnmatchedIndexes(before, after);
+  let added = findUnmatchedIndexes(after, before);
   if (removed.length + added.length === 0) {
-    removed = added = [...after.keys()].filter((position) => before[position] !== after[position]);
+    added = [...after.keys()].filter((position) => before[position] !== after[position]);
+    removed = added;
   }
   if (removed.length + added.length === 0) return [];
-  const [oldArgs, newArgs] = [redactArguments(before), redactArguments(after)];
+  const oldArgs = redactArguments(before);
+  const newArgs = redactArguments(after);
   return Array.from({ length: Math.max(removed.length, added.length) }, (_, index) => {
-    const [oldArg, newArg] = [
-      oldArgs[removed[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH),
-      newArgs[added[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH),
-    ];
+    const oldArg = oldArgs[removed[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH);
+    const newArg = newArgs[added[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH);
     return { kind: 'argument', name: newArg ?? oldArg ?? '', before: oldArg, after: newArg };
   });
 }
 
+/** Returns the indexes of the arguments in `own` that `other` lacks. A repeated argument is matched once per copy. */
 function findUnmatchedIndexes(own: readonly string[], other: readonly string[]): number[] {
   const unmatchedCounts = new Map<string, number>();
   for (const argument of other) unmatchedCounts.set(argument, (unmatchedCounts.get(argument) ?? 0) + 1);

@@ -20,11 +20,15 @@ const MAX_EXAMINED_ACTIONS = 50_000;
 const MAX_ROOT_CAUSES = 1000;
 const MAX_ROOT_CAUSE_BYTES = 2 * MiB;
 const MAX_NONDETERMINISTIC = 100;
-/** How far back the hits of a branch are looked for. */
+const MAX_CONCURRENT_CLASSIFICATIONS = 8;
+/** Cache hits are found only in request logs. These limits bound how many earlier builds' logs are read for them. */
 const RECENT_HISTORY_LIMITS = { builds: 30, requests: 1_000_000 };
 const TIMEOUT = 5 * MINUTE;
 
-/** Says why a build missed the cache, or how it differs from another. */
+/**
+ * Explains why a build missed the cache, or how it differs from another build. It classifies each miss, and then groups
+ * the misses under their root causes. Explanations are computed one at a time, which bounds their memory.
+ */
 export class Explainer {
   readonly #deps: BuildsDeps;
   readonly #requestLogs: RequestLogs;
@@ -37,10 +41,12 @@ export class Explainer {
     this.#getBlobStore = getBlobStore;
   }
 
-  /** That of a build that is over is kept, so it outlasts the blobs that it was made from. */
+  /** Explains a build's misses. The explanation of a finished build is stored, so it survives eviction from the CAS. */
   async explain(build: BuildRow, signal: AbortSignal): Promise<Explanation> {
     const { db, clock } = this.#deps;
-    const [prefix, name] = [{ build: build.id, kind: 'explanation' } as const, String(build.revision)];
+    const prefix = { build: build.id, kind: 'explanation' } as const;
+    // Naming the item by revision makes it stale as soon as the build records more requests.
+    const name = String(build.revision);
     const readStored = async (): Promise<Explanation | undefined> => {
       const data = await readItem(db.query, prefix, name);
       return data && parseJsonItem<Explanation>({ data });
@@ -58,19 +64,23 @@ export class Explainer {
       }, UNSYNCED);
       return explanation;
     };
+    // Check again inside the queue, because a job ahead of this one may have stored the explanation.
     return (await readStored()) ?? this.#runQueued(signal, async (reader) => (await readStored()) ?? compute(reader));
   }
 
-  /** The same questions, of all that `build` has and `other` lacks, hit or not. */
+  /** Explains each action that `build` has and `other` lacks, whether or not it was a cache hit. */
   compare(build: BuildRow, other: BuildRow, signal: AbortSignal): Promise<Explanation> {
     return this.#runQueued(signal, async (reader) => {
-      const [uses, history] = [await this.#loadActionUses(build), new InMemoryActionHistory({ ignoresTime: true })];
+      const uses = await this.#loadActionUses(build);
+      const history = new InMemoryActionHistory({ ignoresTime: true });
       await history.add(await this.#loadActionUses(other));
-      const [differing, nondeterministic]: [ActionUse[], Nondeterminism[]] = [[], []];
+      const differing: ActionUse[] = [];
+      const nondeterministic: Nondeterminism[] = [];
       for (const use of uses) {
         const same = await history.findSameAction(use);
         if (same.length === 0) differing.push(use);
-        nondeterministic.push(...[findNondeterminism(use, same) ?? []].flat());
+        const nondeterminism = findNondeterminism(use, same);
+        if (nondeterminism) nondeterministic.push(nondeterminism);
         await yieldIfDue();
       }
       const misses = await classifyAll(differing, new MissClassifier(history, reader), { onlyCompare: true });
@@ -83,9 +93,13 @@ export class Explainer {
     });
   }
 
+  /** Runs `work` after the explanations that are already queued. The time in the queue counts towards the timeout. */
   async #runQueued<T>(callerSignal: AbortSignal, work: (reader: ActionReader) => Promise<T>): Promise<T> {
     const timeout = new AbortController();
-    const timeoutError = new KilnError(Code.DEADLINE_EXCEEDED, `the explanation took over ${formatDuration(TIMEOUT)}`);
+    const timeoutError = new KilnError(
+      Code.DEADLINE_EXCEEDED,
+      `the explanation took over ${formatDuration(TIMEOUT)}, a fixed limit; try again when the server is less busy`,
+    );
     const cancelTimeout = this.#deps.clock.after(TIMEOUT, () => timeout.abort(timeoutError));
     const signal = AbortSignal.any([callerSignal, timeout.signal]);
     const job = (): Promise<T> => {
@@ -100,7 +114,10 @@ export class Explainer {
     return collectActionUses(build.id, table, targets && ((row) => targets.has(table.getText('target', row))));
   }
 
-  /** The latest builds of the same branch, hits included, and then those whose misses are not yet in the database. */
+  /**
+   * Reads what earlier builds did with the missed targets, hits included, from their request logs. The latest builds of
+   * the same branch come first, and then builds of other branches whose misses may not be in the database yet.
+   */
   async #loadRecentHistory({ id, branch, active_at }: BuildRow, missed: readonly ActionUse[]): Promise<ActionHistory> {
     const history = new InMemoryActionHistory();
     if (missed.length === 0) return history;
@@ -114,7 +131,8 @@ export class Explainer {
       .where('listed', '=', 1)
       .orderBy('created_at', 'desc')
       .limit(RECENT_HISTORY_LIMITS.builds);
-    // Builds are compacted in no order. One that is still waiting must not come before a later one that is done.
+    // Builds are compacted in random order, and this history outranks the database. So it must include every build
+    // since the oldest uncompacted one, or that build would be preferred to a later one that is already compacted.
     const oldestUncompacted = this.#deps.db.query
       .selectFrom('kiln_builds')
       .select(({ fn }) => fn.min('created_at').as('created_at'))
@@ -144,7 +162,8 @@ async function classifyAll(
   options: { onlyCompare: boolean },
 ): Promise<ClassifiedMiss[]> {
   const misses: ClassifiedMiss[] = [];
-  await forEachConcurrently(uses.slice(0, MAX_EXAMINED_ACTIONS).entries(), 8, async ([index, use]) => {
+  const examined = uses.slice(0, MAX_EXAMINED_ACTIONS);
+  await forEachConcurrently(examined.entries(), MAX_CONCURRENT_CLASSIFICATIONS, async ([index, use]) => {
     misses[index] = await classifier.classify(use, options);
     await yieldIfDue();
   });
@@ -157,7 +176,8 @@ async function toExplanation(
   totals: Pick<Explanation, 'actions' | 'misses' | 'against'>,
 ): Promise<Explanation> {
   const roots = await findRootMisses(misses);
-  const [rootCauses, reasons]: [RootCause[], Explanation['reasons']] = [[], {}];
+  const rootCauses: RootCause[] = [];
+  const reasons: Explanation['reasons'] = {};
   let bytes = 0;
   for (const root of roots) {
     reasons[root.miss.reason] = (reasons[root.miss.reason] ?? 0) + 1;

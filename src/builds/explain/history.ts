@@ -7,33 +7,41 @@ import type { ActionUse } from '../requests/action-uses.ts';
 import { type BuildRow, type BuildsDb, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import type { ActionRef } from '../views.ts';
 
-/** What other builds did. Each list is the best first, and short. */
+/** Looks up what other builds did with an action. Each method returns a short list, with the best match first. */
 export interface ActionHistory {
-  /** Uses of the very same action that began before this one ended. */
+  /** Finds the uses of the same action digest that started before `use` ended. */
   findSameAction(use: ActionUse): Promise<ActionUse[]>;
 
-  /** Earlier actions of the same target and mnemonic that have one of `outputs` in any configuration, or whose outputs are not known. */
+  /**
+   * Finds the earlier actions of the same instance, target and mnemonic that produce one of `outputs` in any
+   * configuration, or whose outputs are unknown.
+   */
   findComparable(use: ActionUse, outputs: readonly string[]): AsyncIterable<ActionUse>;
 }
 
+/** Matches the start of a path under `bazel-out`, and captures the configuration's name, such as `k8-fastbuild`. */
 export const CONFIGURATION_PREFIX = /^bazel-out\/([^/]+)/;
 
 const MAX_MATCHES = 16;
 const MAX_STORED_OUTPUTS = 64;
+/** An estimate of the bytes that a row and its index entries take in addition to its data. */
 const ROW_OVERHEAD = 400;
 
+// These keys are stored in kiln_build_actions, so the way that they are computed must not change.
 const hashKey = (...parts: string[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 20);
 const computeActionKey = ({ instance, action }: Pick<ActionRef, 'instance' | 'action'>): string =>
   hashKey(instance, action);
+/** Versions of one action have different digests but the same slot: its target, its mnemonic and an output path. */
 const computeSlotKey = ({ instance, target, mnemonic }: ActionRef, output: string): string =>
   hashKey(instance, target, mnemonic, output.replace(CONFIGURATION_PREFIX, ''));
 
-/** A history of the uses that it is given, the best first. */
+/** A history of the uses that are added to it. Add the best candidates first: results keep that order. */
 export class InMemoryActionHistory implements ActionHistory {
   readonly #byKey = new Map<string, ActionUse[]>();
   readonly #ranks = new Map<ActionUse, number>();
   readonly #ignoresTime: boolean;
 
+  /** With `ignoresTime`, lookups also return uses that started later, as a comparison of two builds needs. */
   constructor({ ignoresTime = false } = {}) {
     this.#ignoresTime = ignoresTime;
   }
@@ -69,7 +77,10 @@ export class InMemoryActionHistory implements ActionHistory {
   }
 }
 
-/** `recent` first, and then the misses of every build that is kept, those of the same branch before the others. */
+/**
+ * Extends `recent` with the stored misses of all other retained builds. Comparable actions come from `recent` first,
+ * then from the build's own branch, and then from other branches.
+ */
 export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, recent: ActionHistory): ActionHistory {
   const others = db.query.selectFrom('kiln_build_actions').select('data').where('build', '!=', id).limit(MAX_MATCHES);
   return {
@@ -85,14 +96,14 @@ export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, 
       yield* recent.findComparable(use, outputs);
       const slots = [...outputs, ''].map((output) => computeSlotKey(use, output));
       const earlier = others.where('slot', 'in', slots).where('at', '<=', Math.ceil(use.start));
-      yield* (
-        await earlier.orderBy(sql`case when branch = ${branch} then 0 else 1 end`).orderBy('at', 'desc').execute()
-      ).map(parseUse);
+      const sameBranchFirst = sql`case when branch = ${branch} then 0 else 1 end`;
+      const rows = await earlier.orderBy(sameBranchFirst).orderBy('at', 'desc').execute();
+      yield* rows.map(parseUse);
     },
   };
 }
 
-/** The builds that did not get an action from the cache, the latest first. */
+/** Lists the latest uses of an action that were not cache hits, newest first. */
 export async function listActionMisses(
   db: BuildsDb,
   action: Pick<ActionRef, 'instance' | 'action'>,
@@ -101,7 +112,10 @@ export async function listActionMisses(
   return (await rows.orderBy('at', 'desc').limit(MAX_MATCHES).execute()).map(parseUse);
 }
 
-/** Keeps a build's misses for later builds, and returns the bytes that they take. Its hits would cost too much. */
+/**
+ * Stores a build's misses, so that later builds can be compared with them, and returns the bytes that they take. Hits
+ * are not stored, because they would take too much space.
+ */
 export async function storeMisses(
   { db }: BuildsDeps,
   { id: build, branch }: BuildRow,

@@ -8,28 +8,31 @@ import { type ActionHistory, CONFIGURATION_PREFIX } from './history.ts';
 import { TreeDiffer } from './tree-diff.ts';
 import { MISS_NOTES } from './wording.ts';
 
-/** Why one action missed, taken by itself. */
+/** The reason that one action missed the cache, without regard to the build's other misses. */
 export interface Classification {
   readonly reason: RootCauseReason;
   readonly note?: string;
-  /** True if the action would have been a hit had nothing changed before, so that a change is the better reason. */
+  /**
+   * True if this reason may be a side effect of a change to the action. If a change is found, it is reported instead.
+   */
   readonly mayHideChange?: boolean;
+  /** The use in another build that the action was compared with. */
   readonly baseline?: ActionUse;
   readonly differences?: readonly ActionDifference[];
-  /** For `input-changed`: false if there may be more changed inputs than are listed. */
+  /** For the reason `input-changed`, this is false if more inputs may have changed than `differences` lists. */
   readonly isComplete?: boolean;
-  /** For inputs that cannot be listed: the generated files that its command line names. */
+  /** If the changed inputs are unknown, these are the generated files that the action's command line mentions. */
   readonly mentionedFiles?: readonly string[];
 }
 
 export interface ClassifiedMiss extends Classification {
   readonly use: ActionUse;
-  /** From the input root. */
+  /** The action's output paths, relative to the input root. */
   readonly outputs: readonly string[];
   readonly nondeterminism: Nondeterminism | undefined;
 }
 
-/** The first that applies is the reason. An action whose command changed would have run whatever its inputs did. */
+/** The first matching kind gives the reason. These outrank changed inputs, since the action would have run anyway. */
 const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
   ['platform', 'platform-changed'],
   ['env', 'env-changed'],
@@ -40,8 +43,9 @@ const MAX_OUTPUTS_TRIED = 32;
 const MAX_CANDIDATES = 32;
 const MAX_CANDIDATES_AFTER_MATCH = 6;
 const MAX_MENTIONED_FILES = 200;
+const MAX_DIFFERING_OUTPUTS = 20;
 
-/** Sets each missed action beside what other builds did. */
+/** Finds why an action missed the cache, by comparing it with what other builds did. */
 export class MissClassifier {
   readonly #history: ActionHistory;
   readonly #reader: ActionReader;
@@ -53,7 +57,7 @@ export class MissClassifier {
     this.#treeDiffer = new TreeDiffer(reader);
   }
 
-  /** With `onlyCompare`, the question is how the action differs, and not why the cache lacked it. */
+  /** With `onlyCompare`, reports only how the action differs from its baseline, and not why the cache lacked it. */
   async classify(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
     const [definition, same] = await Promise.all([this.#reader.readDefinition(use), this.#history.findSameAction(use)]);
     const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
@@ -68,8 +72,9 @@ export class MissClassifier {
   }
 
   /**
-   * The latest comparable action is the baseline, unless it differs in several ways and an earlier one in only some of
-   * those. So an edit is not blamed on the flags of a build that came between.
+   * Picks a baseline and compares the action with it. The baseline is the latest comparable action, unless that one
+   * differs in several ways and an earlier one differs in only some of those ways. That keeps a source edit from being
+   * blamed on the flags of an unrelated build in between.
    */
   async #compareWithBaseline(use: ActionUse, definition: ActionDefinition | undefined): Promise<Classification> {
     if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
@@ -117,7 +122,10 @@ export class MissClassifier {
   }
 }
 
-/** Bazel puts the outputs of each configuration, such as `-c opt`, in a folder of their own. */
+/**
+ * Detects an action that was built before only in another configuration. Bazel puts the outputs of each configuration,
+ * such as `-c opt`, in their own directory, so the two actions' paths differ in that directory alone.
+ */
 function classifyConfigurationChange(
   baseline: ActionUse,
   earlier: ActionDefinition,
@@ -140,7 +148,7 @@ function isProperSubset(subset: ReadonlySet<string>, superset: ReadonlySet<strin
   return subset.size < superset.size && [...subset].every((item) => superset.has(item));
 }
 
-/** The reasons that need no other action to compare with. */
+/** Finds the reasons that show in the action itself or in other uses of the same digest, and so need no diff. */
 function classifyFromOwnHistory(
   use: ActionUse,
   definition: ActionDefinition | undefined,
@@ -148,7 +156,7 @@ function classifyFromOwnHistory(
 ): Classification | undefined {
   const earlier = same.filter(({ end }) => end <= use.start + 1);
   const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
-  // Bazel marks a test so, and does not look for it, once it has failed.
+  // After a test has failed, Bazel marks it do_not_cache and does not look it up.
   if (use.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !use.looked))
     return {
       reason: 'not-cached',
@@ -162,16 +170,17 @@ function classifyFromOwnHistory(
   if (stored) return { reason: 'evicted', baseline: stored };
   const baseline = earlier[0] ?? same[0];
   if (!baseline) return undefined;
-  const note =
-    earlier.length === 0
-      ? MISS_NOTES.stillRunning
-      : baseline.outcome === 'failed'
-        ? MISS_NOTES.failedBefore
-        : MISS_NOTES.neverStored;
-  return { reason: 'not-cached', baseline, note, mayHideChange: note !== MISS_NOTES.failedBefore };
+  if (earlier.length > 0 && baseline.outcome === 'failed') {
+    return { reason: 'not-cached', baseline, note: MISS_NOTES.failedBefore, mayHideChange: false };
+  }
+  const note = earlier.length === 0 ? MISS_NOTES.stillRunning : MISS_NOTES.neverStored;
+  return { reason: 'not-cached', baseline, note, mayHideChange: true };
 }
 
-/** A test's outputs are its logs, which hold times. */
+/**
+ * Reports the outputs that differ from those of another run of the same action. Tests are skipped, because their
+ * outputs are logs that contain timestamps.
+ */
 export function findNondeterminism(use: ActionUse, same: readonly ActionUse[]): Nondeterminism | undefined {
   if (use.outcome !== 'ran' || use.mnemonic === 'TestRunner') return undefined;
   const hashes = parseFileLines(use.outputs);
@@ -179,7 +188,9 @@ export function findNondeterminism(use: ActionUse, same: readonly ActionUse[]): 
     const outputs = [...parseFileLines(other.outputs)]
       .map(([name, before]): ActionDifference => ({ kind: 'input', name, before, after: hashes.get(name) }))
       .filter(({ before, after }) => before !== after);
-    if (outputs.length > 0) return { ...toActionRef(use), otherBuild: other.build, outputs: outputs.slice(0, 20) };
+    if (outputs.length > 0) {
+      return { ...toActionRef(use), otherBuild: other.build, outputs: outputs.slice(0, MAX_DIFFERING_OUTPUTS) };
+    }
   }
   return undefined;
 }

@@ -6,22 +6,29 @@ import type { ActionDifference, ActionRef, RootCause, RootCauseReason } from '..
 import type { ClassifiedMiss } from './miss-classifier.ts';
 import { formatCauseSummary, MISS_NOTES } from './wording.ts';
 
+/** A miss that no other miss of the build caused, with the misses downstream of it. */
 interface RootMiss {
   readonly miss: ClassifiedMiss;
-  /** Its place in the order in which the actions began. */
+  /** The miss's index among the build's misses, in order of start time. */
   readonly startOrder: number;
   /** The changed inputs that no other miss accounts for. */
   readonly ownInputs: readonly ActionDifference[];
+  /** False if the miss may itself be downstream of an earlier one. */
   readonly certain: boolean;
+  /** The first few downstream actions. */
   readonly followers: ActionRef[];
   downstream: number;
+  /** The number of downstream actions that were attributed by their command lines, because their inputs are unknown. */
   inferred: number;
 }
 
 const MAX_LISTED_CHANGES = 100;
-/** Smaller files are too often alike by chance. */
+/**
+ * Below this size, equal contents do not show that two files are the same output: small files often match by chance.
+ */
 const MIN_DISTINCTIVE_SIZE = 1024;
 const MAX_FOLLOWERS = 20;
+/** The kinds of difference that a summary names for each reason. */
 const BLAMED_KINDS: Partial<Record<RootCauseReason, readonly ActionDifference['kind'][]>> = {
   'platform-changed': ['platform'],
   'env-changed': ['env'],
@@ -29,7 +36,7 @@ const BLAMED_KINDS: Partial<Record<RootCauseReason, readonly ActionDifference['k
   'arguments-changed': ['argument', 'setting'],
 };
 
-/** Which root each generated file goes back to. */
+/** Maps each output of a missed action to the root miss that it derives from. */
 class Lineage {
   readonly #roots = new Map<string, RootMiss>();
   readonly #byHash = new Map<string, { root: RootMiss; name: string }>();
@@ -42,9 +49,13 @@ class Lineage {
     }
   }
 
-  /** Bazel also hands outputs on under other names: in a tree of runfiles, or through a link that it makes itself. */
+  /**
+   * Finds the root miss behind a changed input. Bazel can pass an output on under another path: in a runfiles tree, or
+   * through a symlink that Bazel creates itself. The symlink can be recognized only by its contents.
+   */
   findRoot({ name, after }: Pick<ActionDifference, 'name' | 'after'>): RootMiss | undefined {
     const [, runfile = ''] = /\.runfiles\/[^/]+\/(?:external\/[^/]+\/)?(.*)/.exec(name) ?? [];
+    // For a file, `after` is `[FUNCTION/]HASH/SIZE` followed by its attributes.
     const [hash = '', size] = (isGenerated(name) && after?.split(' ')[0]?.split('/').slice(-2)) || [];
     const sameContents = this.#byHash.get(hash);
     const isLinked = sameContents && (name.endsWith(sameContents.name) || Number(size) >= MIN_DISTINCTIVE_SIZE);
@@ -56,12 +67,12 @@ class Lineage {
     );
   }
 
-  /** For a test that writes no XML file, Bazel runs a second action to make that file from the log. */
+  /** If a test writes no XML report, Bazel runs a second action to generate one. This finds the test's root for it. */
   findTestRoot({ use, outputs: [output = '', ...others] }: ClassifiedMiss): RootMiss | undefined {
     return use.mnemonic === 'TestRunner' && others.length === 0 ? this.#roots.get(`path ${output}`) : undefined;
   }
 
-  /** An output may be a folder above the path. */
+  /** Looks up `path` and then each of its ancestors, because an output may be a directory. */
   #findEnclosing(kind: string, path: string): RootMiss | undefined {
     for (let end = path.length; end > 0; end = path.lastIndexOf('/', end - 1)) {
       const root = this.#roots.get(`${kind} ${path.slice(0, end)}`);
@@ -72,11 +83,15 @@ class Lineage {
 }
 
 /**
- * Takes findings in the order in which their actions began, and gives those that follow from no other, the ones with
- * most behind them first. An action that follows from several is counted once, under the earliest.
+ * Returns the misses that no other miss caused. `misses` must be in order of start time. An action that is downstream
+ * of several roots is counted once, under the earliest. The result is sorted by `getPriority`, and then by the number
+ * of downstream actions.
  */
 export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise<RootMiss[]> {
-  const [roots, lineage, changedLineage]: [RootMiss[], Lineage, Lineage] = [[], new Lineage(), new Lineage()];
+  const roots: RootMiss[] = [];
+  const lineage = new Lineage();
+  // This second lineage has only the actions whose outputs may have changed.
+  const changedLineage = new Lineage();
   let firstChangeAt = Number.POSITIVE_INFINITY;
   for (const [startOrder, miss] of misses.entries()) {
     const { use, reason, differences = [], isComplete, mentionedFiles = [] } = miss;
@@ -105,19 +120,25 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
       roots.push(root);
     }
     lineage.add(miss, root);
-    // An action that only ran again gave its dependents nothing new, unless its outputs vary.
+    // Running the same action again changes nothing for its dependents, unless the action is nondeterministic.
     if (miss.baseline?.action !== use.action || miss.nondeterminism) {
       changedLineage.add(miss, root);
       firstChangeAt = Math.min(firstChangeAt, use.end);
     }
     await yieldIfDue();
   }
-  const getPriority = ({ miss, certain }: RootMiss): number => (miss.reason === 'first-seen' ? 0 : certain ? 2 : 1);
   return roots.sort(
     (a, b) => getPriority(b) - getPriority(a) || b.downstream - a.downstream || a.startOrder - b.startOrder,
   );
 }
 
+/** Certain causes are listed first, then uncertain ones, and last the actions that are merely new. */
+function getPriority({ miss, certain }: RootMiss): number {
+  if (miss.reason === 'first-seen') return 0;
+  return certain ? 2 : 1;
+}
+
+/** Converts a root miss to its form in the API. `verb` is the summary's verb: "ran" or "differs". */
 export function toRootCause(
   { miss, ownInputs, certain, followers, downstream, inferred }: RootMiss,
   verb: string,
@@ -136,7 +157,12 @@ export function toRootCause(
     nondeterminism && MISS_NOTES.nondeterministic,
   ];
   return {
-    ...{ ...toActionRef(use), reason, changed, downstream, certain, followers },
+    ...toActionRef(use),
+    reason,
+    changed,
+    downstream,
+    certain,
+    followers,
     summary: formatCauseSummary({ ...use, reason, downstream, blamed, note }, verb),
     notes: notes.filter((text) => typeof text === 'string'),
     comparedWith: baseline && { build: baseline.build, action: baseline.action },

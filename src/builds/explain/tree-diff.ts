@@ -7,19 +7,24 @@ import type { Directory } from '../../protocol/proto/reapi.ts';
 import type { ActionDifference } from '../views.ts';
 import type { ActionReader } from './action-reader.ts';
 
+/** The differences between two input trees, with paths relative to their roots. */
 export interface InputChanges {
   readonly changes: readonly ActionDifference[];
   /** False if a directory is not in the CAS, or there are too many changes to list. */
   readonly isComplete: boolean;
 }
 
-type TreeEntry = { readonly folder: Digest } | { readonly leaf: string };
+/** A leaf is a file or a symlink, in the text form that is compared and shown. */
+type TreeEntry = { readonly directory: Digest } | { readonly leaf: string };
 
 const MAX_CHANGES = 5000;
 const MAX_DEPTH = 256;
 const UNKNOWN_CHANGES: InputChanges = { changes: [], isComplete: false };
 
-/** Compares input trees. It goes only where their digests differ, and remembers folders, which most actions share. */
+/**
+ * Compares input trees. It descends only where their digests differ, and caches the result for each pair of
+ * directories, because most actions of a build share directories.
+ */
 export class TreeDiffer {
   readonly #reader: ActionReader;
   readonly #cache = new LRUCache<string, InputChanges>({
@@ -31,7 +36,7 @@ export class TreeDiffer {
     this.#reader = reader;
   }
 
-  /** A side that is undefined is an empty folder. */
+  /** Compares two directories recursively. An undefined digest stands for an empty directory. */
   async diff(
     instance: string,
     before: Digest | undefined,
@@ -62,7 +67,8 @@ export class TreeDiffer {
     let isComplete = true;
     for (const name of [...new Set([...oldEntries.keys(), ...newEntries.keys()])].sort()) {
       if (changes.length >= MAX_CHANGES) return { changes: changes.slice(0, MAX_CHANGES), isComplete: false };
-      const [oldEntry, newEntry] = [oldEntries.get(name), newEntries.get(name)];
+      const oldEntry = oldEntries.get(name);
+      const newEntry = newEntries.get(name);
       if (getLeaf(oldEntry) !== getLeaf(newEntry))
         changes.push({ kind: 'input', name, before: getLeaf(oldEntry), after: getLeaf(newEntry) });
       if (!getDirectory(oldEntry) && !getDirectory(newEntry)) continue;
@@ -87,7 +93,7 @@ export class TreeDiffer {
 const getLeaf = (entry: TreeEntry | undefined): string | undefined =>
   entry && 'leaf' in entry ? entry.leaf : undefined;
 const getDirectory = (entry: TreeEntry | undefined): Digest | undefined =>
-  entry && 'folder' in entry ? entry.folder : undefined;
+  entry && 'directory' in entry ? entry.directory : undefined;
 
 function indexEntries({ files, directories, symlinks }: Directory, { fn }: Digest): Map<string, TreeEntry> {
   const entries = new Map<string, TreeEntry>();
@@ -101,6 +107,6 @@ function indexEntries({ files, directories, symlinks }: Directory, { fn }: Diges
     entries.set(name, { leaf: [formatDigest(parseDigest(digest, name, fn)), ...attributes].filter(Boolean).join(' ') });
   }
   for (const { name, target } of symlinks) entries.set(name, { leaf: `a link to ${target}` });
-  for (const { name, digest } of directories) entries.set(name, { folder: parseDigest(digest, name, fn) });
+  for (const { name, digest } of directories) entries.set(name, { directory: parseDigest(digest, name, fn) });
   return entries;
 }

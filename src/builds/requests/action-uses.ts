@@ -6,22 +6,25 @@ import type { ActionRef } from '../views.ts';
 import { RequestFlag } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 
-/** All that one build did about one action. */
+/**
+ * Summarizes all of one build's requests about one action. It is stored as JSON, so its field names must not change.
+ */
 export interface ActionUse extends ActionRef {
   readonly build: string;
   output: string;
   start: number;
   end: number;
-  /** `missed` found nothing and left nothing. `ran` left a result, by an upload or by remote execution. */
+  /** `missed` means that the build found no result and stored none. `ran` means that it uploaded or executed one. */
   outcome: 'hit' | 'missed' | 'ran' | 'failed';
-  /** Whether the cache was asked at all. */
+  /** True if the build looked the action up in the cache. */
   looked: boolean;
+  /** The reason that the cache did not serve a result that it had. */
   withheld?: MissReason;
-  /** The `files` of the result that it left. */
+  /** The outputs of the result that the build produced, as lines that `parseFileLines` reads. */
   outputs: string;
 }
 
-/** In the order in which they began. `isWanted` is asked of each request. */
+/** Groups a build's requests by action, and returns the actions by start time. `isWanted` filters the requests. */
 export async function collectActionUses(
   build: string,
   table: RequestTable,
@@ -31,30 +34,35 @@ export async function collectActionUses(
   const { kind, code } = table.columns;
   const addRow = (row: number): void => {
     if (!isWanted(row)) return;
-    const target = table.getText('target', row);
     const key = `${table.getNumber('instance', row)} ${table.getNumber('hash', row)}`;
     const start = table.getNumber('start', row);
     const use = uses.get(key) ?? {
-      ...{ build, target, mnemonic: table.getText('mnemonic', row), instance: table.getText('instance', row) },
-      ...{ action: table.getDigest(row), output: '', start, end: start, outcome: 'missed', looked: false, outputs: '' },
+      build,
+      target: table.getText('target', row),
+      mnemonic: table.getText('mnemonic', row),
+      instance: table.getText('instance', row),
+      action: table.getDigest(row),
+      output: '',
+      start,
+      end: start,
+      outcome: 'missed',
+      looked: false,
+      outputs: '',
     };
     uses.set(key, applyRequest(use, table, row));
   };
   const scanRows = (start: number, end: number): void => {
     for (let row = start; row < end; row++) {
       const isAnswer = code[row] === Code.OK || code[row] === Code.NOT_FOUND;
-      if (
-        kind[row] === Kind.EXECUTE ||
-        ((kind[row] === Kind.READ_RESULT || kind[row] === Kind.WRITE_RESULT) && isAnswer)
-      )
-        addRow(row);
+      const isActionCacheRequest = kind[row] === Kind.READ_RESULT || kind[row] === Kind.WRITE_RESULT;
+      if (kind[row] === Kind.EXECUTE || (isActionCacheRequest && isAnswer)) addRow(row);
     }
   };
   await forEachRangeYielding(table.length, scanRows, 1024);
   return [...uses.values()].sort((a, b) => a.start - b.start);
 }
 
-/** Only the actions that did not come from the cache. */
+/** Like `collectActionUses`, but skips the requests that were cache hits. */
 export function collectMisses(build: string, table: RequestTable): Promise<ActionUse[]> {
   const { kind, code } = table.columns;
   return collectActionUses(build, table, (row) => kind[row] !== Kind.READ_RESULT || code[row] !== Code.OK);
@@ -65,11 +73,9 @@ export function toActionRef({ target, mnemonic, instance, action, output }: Acti
 }
 
 function applyRequest(use: ActionUse, table: RequestTable, row: number): ActionUse {
-  const [kind, flags, isOk] = [
-    table.getNumber('kind', row),
-    table.getNumber('flags', row),
-    table.getNumber('code', row) === Code.OK,
-  ];
+  const kind = table.getNumber('kind', row);
+  const flags = table.getNumber('flags', row);
+  const isOk = table.getNumber('code', row) === Code.OK;
   const start = table.getNumber('start', row);
   use.start = Math.min(use.start, start);
   use.end = Math.max(use.end, start + table.getNumber('duration', row));

@@ -7,16 +7,17 @@ import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
- * A chunk of a journal is a byte for its format and then records, each a byte for its type and then its fields. Numbers
- * are little-endian, and a text or bytes field has 32 bits of length in front. Writing one is all that a call pays, so
- * whatever can be left undecoded is.
+ * The format of a journal chunk. A chunk is a format byte followed by records, and a record is a type byte followed by
+ * its fields. Numbers are little-endian, and a text or bytes field has a 32-bit length prefix. Records are written on
+ * the cache's hot path, so fields are copied without being decoded wherever possible.
  *
  *   CALL     start (f64), duration (f32), instance, encoded RequestMetadata
- *   REQUEST  of the last call: kind, code, flags, digest function (u8 each), size, sent (f64 each), hash
- *   RESULT   of the last request: time saved (f32), the origin's invocation, files
+ *   REQUEST  kind, code, flags, digest function (u8 each), size, sent (f64 each), hash
+ *   RESULT   execution time (f32), the invocation that wrote the result, files
  *   FILES    files
  *
- * `files` has a line `HASH PATH` for each. A folder's path ends in a slash.
+ * A REQUEST belongs to the preceding CALL, and a RESULT to the preceding REQUEST. `files` has one line, `HASH PATH`,
+ * for each file. A directory's path ends in a slash.
  */
 
 const CHUNK_FORMAT = 1;
@@ -28,10 +29,12 @@ export enum JournalRecordType {
   FILES = 3,
 }
 
+/** The bits of a request's `flags`. The values are part of the stored format. */
 export enum RequestFlag {
   COMPRESSED = 1,
   OUTPUTS_EVICTED = 2,
   PURGED = 4,
+  /** The execution was requested with `skip_cache_lookup`. */
   FORCED = 8,
   /** The action's exit code was not 0. */
   FAILED = 16,
@@ -41,6 +44,7 @@ export interface CallRecord {
   readonly start: number;
   readonly durationMs: number;
   readonly instance: string;
+  /** The call's `RequestMetadata`, still encoded. */
   readonly metadata: Uint8Array;
 }
 
@@ -51,6 +55,7 @@ const NEWLINE = 10;
 const SPACE = 32;
 const SLASH = 47;
 
+/** Appends records to a chunk in memory. The buffer grows as needed, so the caller must bound `length`. */
 export class JournalChunkWriter {
   length = 1;
   #bytes: Buffer;
@@ -125,7 +130,7 @@ export class JournalChunkWriter {
     this.#view.setUint32(lengthAt, this.length - lengthAt - 4, true);
   }
 
-  /** Writes what `fileLine` returns, straight from a result's bytes. */
+  /** Writes a line in the format of `formatFileLine`, but copies it from the result's bytes to avoid making strings. */
   #writeFileLine(hash: ByteSpan = EMPTY_SPAN, path: ByteSpan = EMPTY_SPAN, isDirectory = false): void {
     const pathEnd = path.end - path.start > MAX_PATH_LENGTH ? findTruncationPoint(path) : path.end;
     let at = this.#allocate(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
@@ -142,6 +147,7 @@ export class JournalChunkWriter {
     target[at] = NEWLINE;
   }
 
+  /** Writes a record's type, allocates `size` bytes after it, and returns their offset. */
   #beginRecord(type: JournalRecordType, size: number): number {
     const at = this.#allocate(1 + size);
     this.#bytes[at] = type;
@@ -155,28 +161,31 @@ export class JournalChunkWriter {
   }
 
   #writeText(text: string): void {
+    // A UTF-16 code unit takes at most 3 bytes in UTF-8. The unused part of the allocation is given back below.
     const at = this.#allocate(4 + text.length * 3);
     const size = text === '' ? 0 : this.#bytes.write(text, at + 4);
     this.#view.setUint32(at, size, true);
     this.length = at + 4 + size;
   }
 
+  /** Extends the chunk by `size` bytes and returns their offset. It may replace `#bytes` and `#view`. */
   #allocate(size: number): number {
     const at = this.length;
     this.length += size;
     if (this.length > this.#bytes.length) {
       const larger = Buffer.allocUnsafeSlow(Math.max(this.length, 2 * this.#bytes.length));
       this.#bytes.copy(larger, 0, 0, at);
-      [this.#bytes, this.#view] = [larger, new DataView(larger.buffer)];
+      this.#bytes = larger;
+      this.#view = new DataView(larger.buffer);
     }
     return at;
   }
 }
 
-/** Reads fields in turn, and throws a `RangeError` past the end. */
+/** Reads a chunk's fields in order. Throws a `RangeError` for an unknown format or a read past the end. */
 export class JournalChunkReader {
   readonly bytes: Buffer;
-  /** Where the last text or bytes field began. It ended at `at`. */
+  /** After `nextField`, the field's bytes extend from `fieldStart` to `offset`. */
   fieldStart = 0;
   offset = 0;
   readonly #view: DataView;
@@ -184,14 +193,14 @@ export class JournalChunkReader {
   constructor(bytes: Buffer) {
     this.bytes = bytes;
     this.#view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-    if (this.readByte() !== CHUNK_FORMAT) throw new RangeError('the chunk is of another format');
+    if (this.readByte() !== CHUNK_FORMAT) throw new RangeError('the journal chunk has an unknown format');
   }
 
   get isDone(): boolean {
     return this.offset === this.bytes.length;
   }
 
-  /** Those of the last text or bytes field. */
+  /** A view of the field that `nextField` has just passed. */
   get fieldBytes(): Uint8Array {
     return new Uint8Array(this.bytes.buffer, this.bytes.byteOffset + this.fieldStart, this.offset - this.fieldStart);
   }
@@ -210,20 +219,22 @@ export class JournalChunkReader {
     return this.#view.getFloat64(this.offset - 8, true);
   }
 
-  /** Moves past a text or bytes field, which is then from `start` to `at`. */
+  /** Advances past a text or bytes field, which then extends from `fieldStart` to `offset`. */
   nextField(): this {
     this.fieldStart = this.offset + 4;
     this.offset = this.fieldStart + this.#view.getUint32(this.offset, true);
-    if (this.offset > this.bytes.length) throw new RangeError('the chunk ends inside a field');
+    if (this.offset > this.bytes.length) throw new RangeError('the journal chunk ends inside a field');
     return this;
   }
 }
 
+/** Formats one line of a `files` field. A long path is truncated, and a newline in it becomes a space. */
 export function formatFileLine(hash: string, path: string): string {
-  return `${hash} ${path.length > MAX_PATH_LENGTH || path.includes('\n') ? path.slice(0, MAX_PATH_LENGTH).replaceAll('\n', ' ') : path}\n`;
+  const isPlain = path.length <= MAX_PATH_LENGTH && !path.includes('\n');
+  return `${hash} ${isPlain ? path : path.slice(0, MAX_PATH_LENGTH).replaceAll('\n', ' ')}\n`;
 }
 
-/** Hashes by path. */
+/** Parses a `files` field into a map from path to hash. */
 export function parseFileLines(lines: string): Map<string, string> {
   const pairs = lines
     .split('\n')
@@ -238,11 +249,12 @@ function findHash(digest: ByteSpan | undefined): ByteSpan | undefined {
   return digest && findField(digest, HASH_TAG, 'action_result');
 }
 
+/** A symlink has no hash, so its line has `link:TARGET` in that position. */
 function describeLink(target: ByteSpan = EMPTY_SPAN): ByteSpan {
   return toSpan(Buffer.from(`link:${viewSpan(target).toString().slice(0, MAX_PATH_LENGTH).replace(/\s/g, '_')}`));
 }
 
-/** Returns where to cut a long path so that no character is split. */
+/** Returns the offset at which to truncate a long path without splitting a UTF-8 sequence. */
 function findTruncationPoint({ bytes, start }: ByteSpan): number {
   let end = start + MAX_PATH_LENGTH;
   while (end > start && ((bytes[end] as number) & 0xc0) === 0x80) end--;

@@ -9,23 +9,30 @@ import { DAY } from '../../lib/units.ts';
 import { createItem, putItems, readItem, removeItems, selectItems } from '../items.ts';
 import { type BuildsDb, UNSYNCED } from '../tables.ts';
 
+/** A batch of one build's requests, in the format of journal-chunks.ts. */
 export interface JournalChunk {
   readonly build: string;
-  /** A version 7 UUID, so chunks sort by age. */
+  /** The id is a version 7 UUID, so chunks sort by age. */
   readonly id: string;
   readonly data: Uint8Array;
 }
 
-/** Where the requests of builds wait, from any replica, until they are compacted. It need not outlast a power cut. */
+/**
+ * Holds the requests that any replica has recorded for a build, until they are compacted. A journal need not survive a
+ * power failure.
+ */
 export interface RequestJournal {
   add(chunks: readonly JournalChunk[]): Promise<void>;
-  /** In no order. */
+  /** Returns the ids of a build's chunks, in no particular order. */
   list(build: string): Promise<string[]>;
+  /** Resolves to undefined if the chunk has been removed. */
   read(build: string, id: string): Promise<Uint8Array | undefined>;
   remove(build: string, ids: readonly string[]): Promise<void>;
 }
 
-/** For one machine. Unlike SQLite, files are written off the event loop. */
+/**
+ * Creates a journal for one machine, with one file per chunk. Unlike SQLite, file writes do not block the event loop.
+ */
 export function createDirectoryJournal(root: string): RequestJournal {
   const getBuildDir = (build: string): string => join(root, hash('sha256', build).slice(0, 32));
   const orDefault =
@@ -52,9 +59,10 @@ export function createDirectoryJournal(root: string): RequestJournal {
   };
 }
 
-/** Only the journal of a build whose row was lost gets this old. */
+/** Compaction or expiry removes a journal long before this. The TTL cleans up after a build whose row was lost. */
 const REDIS_TTL = 7 * DAY;
 
+/** Creates a journal for replicas that share Redis, with one hash per build. */
 export function createRedisJournal(redis: RedisConnection): RequestJournal {
   const getKey = (build: string): string => `kiln:requests:${build}`;
   return {
@@ -65,12 +73,13 @@ export function createRedisJournal(redis: RedisConnection): RequestJournal {
     },
     list: (build) => redis.run((client) => client.hkeys(getKey(build))),
     read: async (build, id) => (await redis.run((client) => client.hgetBuffer(getKey(build), id))) ?? undefined,
-    remove: async (build, ids) =>
-      void (await redis.runPipeline(ids, (pipeline, id) => pipeline.hdel(getKey(build), id))),
+    async remove(build, ids) {
+      await redis.runPipeline(ids, (pipeline, id) => pipeline.hdel(getKey(build), id));
+    },
   };
 }
 
-/** For replicas that share PostgreSQL and have no Redis. */
+/** Creates a journal for replicas that share PostgreSQL and have no Redis. */
 export function createSqlJournal(db: BuildsDb): RequestJournal {
   const kind = 'journal';
   return {

@@ -12,7 +12,7 @@ import { type BuildsTransaction, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } fr
 import type { BuildFacts, FileRef, RequestCounts } from '../views.ts';
 import { formatFileLine, JournalChunkWriter } from './journal-chunks.ts';
 
-/** What one build has done since the last flush. */
+/** The requests that one build has made since the last flush. */
 interface PendingBuild {
   readonly id: string;
   readonly caller: string;
@@ -21,16 +21,20 @@ interface PendingBuild {
   readonly instances: Set<string>;
   readonly counts: RequestCounts;
   chunks: JournalChunkWriter[];
-  /** The requests that are in `chunks`. */
+  /** The number of requests in `chunks` that are not in the journal yet. */
   buffered: number;
   journalBytes: number;
 }
 
 const CHUNK_SIZE = 512 * KiB;
 const MAX_PENDING_BUILDS = 10_000;
+/** The most instances that a build's row lists. */
 const MAX_INSTANCES = 16;
 
-/** Takes down the cache requests of builds. A call only appends to memory; what does not fit is dropped and counted. */
+/**
+ * Records the cache requests of builds. Recording only appends to a buffer in memory, which `flush` writes to the
+ * journal, so it never delays a call. Requests that do not fit in the buffer are dropped and counted.
+ */
 export class RequestRecorder {
   readonly #deps: BuildsDeps;
   readonly #droppedCounter: Counter;
@@ -43,10 +47,11 @@ export class RequestRecorder {
     this.#deps = deps;
     this.#droppedCounter = deps.telemetry.metrics.counter({
       name: 'kiln_request_log_dropped_total',
-      help: "Cache requests that were served and are missing from their build's log.",
+      help: "Cache requests that were served but could not be recorded in their build's request log.",
     });
   }
 
+  /** Records a call's requests under the invocation that its metadata names. This runs on the cache's hot path. */
   readonly observe: RequestObserver = (call, instance, requests) => {
     const { invocation, context } = call;
     if (invocation === '') return;
@@ -61,11 +66,18 @@ export class RequestRecorder {
         startedAt: start,
       });
     }
-    if (!build) return void this.#droppedCounter.inc(requests.length);
+    if (!build) {
+      this.#droppedCounter.inc(requests.length);
+      return;
+    }
     for (const request of requests) countRequest(build.counts, request);
+    // The set may grow to one over the limit, which is how `#writeJournal` sees that the limit was passed.
     if (build.instances.size <= MAX_INSTANCES) build.instances.add(instance);
     const chunk = this.#getWritableChunk(build);
-    if (!chunk) return this.#countDropped(build, requests.length);
+    if (!chunk) {
+      this.#countDropped(build, requests.length);
+      return;
+    }
     const before = chunk.length;
     chunk.writeCall({ start, durationMs, instance, metadata: call.encodedMetadata as Buffer });
     for (const request of requests) chunk.writeRequest(request);
@@ -73,7 +85,7 @@ export class RequestRecorder {
     this.#bufferedBytes += chunk.length - before;
   };
 
-  /** Says what a build's events call these blobs. */
+  /** Records the file names that a build's events give to blobs, so that its request log can show them. */
   recordFileNames(id: string, files: readonly FileRef[]): void {
     if (files.length === 0) return;
     const build =
@@ -87,15 +99,17 @@ export class RequestRecorder {
     this.#bufferedBytes += chunk.length - before;
   }
 
-  /** Whether anything of this build may be unstored. */
+  /** Returns true if some of this build's requests may not be stored yet. */
   hasUnflushed(id: string): boolean {
     return this.#pending.has(id) || this.#flushing.has(id);
   }
 
-  /** Stores all that was recorded before the call. It does not fail: what cannot be stored is counted as dropped. */
+  /** Stores everything recorded before the call. It never rejects: requests that it cannot store count as dropped. */
   readonly flush = coalesce(async () => {
-    const [builds, bytes] = [[...this.#pending.values()], this.#bufferedBytes];
-    [this.#flushing, this.#pending] = [this.#pending, new Map()];
+    const builds = [...this.#pending.values()];
+    const bytes = this.#bufferedBytes;
+    this.#flushing = this.#pending;
+    this.#pending = new Map();
     for (const batch of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
       await this.#writeJournal(batch).catch((error) => this.#logFailure(error));
       for (const build of batch) this.#countDropped(build, build.buffered);
@@ -122,10 +136,12 @@ export class RequestRecorder {
     return build;
   }
 
+  /** Returns the chunk to append to, or undefined if the buffer is full. */
   #getWritableChunk({ chunks }: PendingBuild): JournalChunkWriter | undefined {
     if (this.#bufferedBytes >= this.#deps.limits.requestBuffer) return undefined;
     const last = chunks.at(-1);
     if (last && last.length < CHUNK_SIZE) return last;
+    // A build's first chunk starts small. Once it has filled one, allocate the next at full size to avoid copying.
     const chunk = new JournalChunkWriter(last && CHUNK_SIZE + 64 * KiB);
     chunks.push(chunk);
     return chunk;
@@ -136,7 +152,7 @@ export class RequestRecorder {
     this.#droppedCounter.inc(requests);
   }
 
-  /** Leaves in `buffered` the requests that it did not store. */
+  /** Writes the builds' chunks to the journal, and resets `buffered` for each build whose chunks were written. */
   async #writeJournal(batch: readonly PendingBuild[]): Promise<void> {
     const { db, journal, limits } = this.#deps;
     const ids = batch.map(({ id }) => id);
@@ -148,7 +164,7 @@ export class RequestRecorder {
     const known = new Map(rows.map((row) => [row.id, row]));
     const accepted = batch.filter((build) => {
       const { requests = 0, dropped = 0, instances = '[]' } = known.get(build.id) ?? {};
-      // Who may see a build goes by its instances, so it keeps no request whose instance it cannot list.
+      // Access to a build is checked against its list of instances, so drop the requests if the list would overflow.
       return requests - dropped < limits.buildRequests && mergeInstances(instances, build).length <= MAX_INSTANCES;
     });
     await journal.add(
@@ -162,7 +178,7 @@ export class RequestRecorder {
   }
 
   async #updateBuildRows(tx: BuildsTransaction, batch: readonly PendingBuild[]): Promise<void> {
-    // Replicas lock rows in one order.
+    // All replicas lock rows in order of id, so that they cannot deadlock.
     for (const build of batch.toSorted((a, b) => (a.id < b.id ? -1 : 1))) {
       const row = await lockBuild(tx, build.id, build.caller, Math.floor(build.startedAt));
       const facts: BuildFacts = JSON.parse(row.facts);
@@ -172,7 +188,11 @@ export class RequestRecorder {
       await tx.query
         .updateTable('kiln_builds')
         .set({
-          ...{ ...counts, ...computeFactColumns(row, facts), listed: 1, unsettled: 1, revision: row.revision + 1 },
+          ...counts,
+          ...computeFactColumns(row, facts),
+          listed: 1,
+          unsettled: 1,
+          revision: row.revision + 1,
           active_at: this.#deps.clock.now(),
           request_bytes: row.request_bytes + build.journalBytes,
           instances: JSON.stringify(mergeInstances(row.instances, build).slice(0, MAX_INSTANCES)),
@@ -182,7 +202,7 @@ export class RequestRecorder {
     }
   }
 
-  /** Their requests are stored or dropped by now, and only the counts wait for the next flush. */
+  /** Keeps the counts of a failed update for the next flush. The requests themselves are already stored or dropped. */
   #requeueCounts(batch: readonly PendingBuild[], error: unknown): void {
     this.#logFailure(error);
     for (const failed of batch) {
@@ -196,6 +216,7 @@ export class RequestRecorder {
     }
   }
 
+  /** Logs only the first failure after a successful write, since flushes are frequent. */
   #logFailure(error: unknown): void {
     if (!this.#isFailing) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
     this.#isFailing = true;

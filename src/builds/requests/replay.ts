@@ -7,17 +7,21 @@ import { JournalChunkReader, JournalRecordType } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 import type { TextPool } from './text-pool.ts';
 
-const [NEWLINE, SPACE] = [10, 32];
+/* Replays journal chunks into a `RequestTable`. journal-chunks.ts describes the records. */
+
+const NEWLINE = 10;
+const SPACE = 32;
 const MAX_LABEL_LENGTH = 1024;
 const RECORDS_PER_STEP = 512;
-/** Of the requests for one blob, this many are given their own action's name for it. */
+/** Bounds the search among a blob's requests for those that should get their own action's name for the blob. */
 const MAX_ROWS_RENAMED_PER_BLOB = 64;
 
+/** The column values that all requests of one call share. */
 type CallColumns = Record<'start' | 'duration' | 'instance' | 'target' | 'mnemonic' | 'action', number>;
 
 const { actionId, targetId, actionMnemonic } = RequestMetadataSchema.field;
 
-/** Adds a chunk's requests to a table whose index of texts is open. */
+/** Adds a chunk's requests to a table. The caller must have called `table.texts.buildIndex()`. */
 export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promise<void> {
   const { columns, texts } = table;
   const internField = ({ bytes, fieldStart, offset }: JournalChunkReader): number =>
@@ -26,13 +30,14 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
   let row = 0;
   await forEachRecord(chunk, (type, reader) => {
     if (type === JournalRecordType.CALL) {
-      const [start, duration, instance] = [reader.readDouble(), reader.readFloat(), internField(reader.nextField())];
+      const start = reader.readDouble();
+      const duration = reader.readFloat();
+      const instance = internField(reader.nextField());
       const metadata = reader.nextField().fieldBytes;
-      const [target, mnemonic] = [
-        internMetadataField(metadata, targetId, texts),
-        internMetadataField(metadata, actionMnemonic, texts),
-      ];
-      call = { start, duration, instance, target, mnemonic, action: internMetadataField(metadata, actionId, texts) };
+      const target = internMetadataField(metadata, targetId, texts);
+      const mnemonic = internMetadataField(metadata, actionMnemonic, texts);
+      const action = internMetadataField(metadata, actionId, texts);
+      call = { start, duration, instance, target, mnemonic, action };
     } else if (type === JournalRecordType.REQUEST) {
       row = table.addRow();
       columns.kind[row] = reader.readByte();
@@ -50,28 +55,39 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       columns.action[row] = call.action;
     } else if (type === JournalRecordType.RESULT) {
       const isHit = columns.kind[row] === RequestKind.READ_RESULT;
-      const [savedMs, origin] = [reader.readFloat(), internField(reader.nextField())];
+      const savedMs = reader.readFloat();
+      const origin = internField(reader.nextField());
       const { bytes, fieldStart, offset } = reader.nextField();
+      // The request is named after the result's first output.
       if (offset > fieldStart)
         columns.name[row] = texts.intern(
           bytes,
           bytes.indexOf(SPACE, fieldStart) + 1,
           bytes.indexOf(NEWLINE, fieldStart),
         );
-      if (isHit) [columns.saved[row], columns.origin[row]] = [savedMs, origin];
-      else columns.outputs[row] = internField(reader);
-    } else reader.nextField();
+      if (isHit) {
+        columns.saved[row] = savedMs;
+        columns.origin[row] = origin;
+      } else {
+        columns.outputs[row] = internField(reader);
+      }
+    } else {
+      // A FILES record is only of use to `nameBlobs`.
+      reader.nextField();
+    }
   });
 }
 
 /**
- * Names the blobs of a table by the results and the events in `chunks`. Most outputs are never asked for, so this comes
- * once the requests are in, and keeps only the names that one of them needs.
+ * Gives file names to a table's blob requests, from the results and build events in `chunks`. Most outputs are never
+ * requested, so this is a second pass, after `replayChunk`, that interns only the names that some request needs.
  */
 export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8Array>): Promise<void> {
   const { columns, texts, length } = table;
-  // The nameless rows of each hash, as a chain from the latest. Each link is a row's number plus one.
-  const [latest, previous] = [new Uint32Array(texts.count), new Uint32Array(length)];
+  // Link the unnamed rows of each hash into a list that starts at `latest[hash]` and continues through `previous[row]`.
+  // A link is a row number plus one, so that 0 ends the list.
+  const latest = new Uint32Array(texts.count);
+  const previous = new Uint32Array(length);
   let hasUnnamed = false;
   await forEachRangeYielding(length, (start, end) => {
     for (let row = start; row < end; row++) {
@@ -89,7 +105,7 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
       const hash = texts.find(bytes, at, space);
       if (hash === 0 || !latest[hash]) continue;
       const path = texts.intern(bytes, space + 1, bytes.indexOf(NEWLINE, at));
-      // Contents may have several names. A row takes the one that its own action gives, or failing that the first.
+      // One blob may have several names. A row gets the name that its own action gives, or else the first name seen.
       const isNamed = columns.name[(latest[hash] as number) - 1] !== 0;
       for (
         let link = latest[hash] as number, steps = 0;
@@ -102,6 +118,7 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
   };
   for await (const chunk of chunks) {
     let metadata: Uint8Array = new Uint8Array(0);
+    // Each branch skips the record's fixed-size fields, and then reads past its variable-size ones.
     await forEachRecord(chunk, (type, reader) => {
       if (type === JournalRecordType.CALL) {
         reader.offset += 12;
@@ -117,7 +134,9 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
   }
 }
 
-/** A chunk that a power cut left short gives the records that it has. */
+/**
+ * Calls `read` for each record, which must consume its fields. A chunk truncated by a power failure just ends early.
+ */
 async function forEachRecord(
   chunk: Uint8Array,
   read: (type: JournalRecordType, reader: JournalChunkReader) => void,

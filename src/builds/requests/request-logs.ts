@@ -22,10 +22,13 @@ interface CachedTable {
 
 const MAX_CACHED_BYTES = 384 * MiB;
 const CACHE_TTL = 5 * MINUTE;
-/** While a build runs, a blob is named only by a result that came at most this many chunks before. */
+/** When new chunks are replayed, this many earlier chunks are searched again for the names of the new blobs. */
 const NAMING_LOOKBACK_CHUNKS = 4;
 
-/** Builds' requests: a compacted log, and after it whatever is still in the journal. */
+/**
+ * Reads and compacts the request logs of builds. A build's requests are its compacted log followed by the chunks that
+ * are still in the journal. Tables are loaded one at a time, and recently used ones are cached in memory.
+ */
 export class RequestLogs {
   readonly #deps: BuildsDeps;
   readonly #queue = new SerialQueue(createQueueLimit('request logs', 64));
@@ -41,6 +44,10 @@ export class RequestLogs {
     this.#deps = deps;
   }
 
+  /**
+   * Returns a table of the build's requests, at least as recent as `build.revision`. The table is shared with other
+   * callers and may grow. Throws NOT_FOUND if the build has expired.
+   */
   async getTable(build: Build): Promise<RequestTable> {
     const getCached = (): CachedTable | undefined => {
       const cached = this.#cache.get(build.id);
@@ -51,7 +58,7 @@ export class RequestLogs {
     const { table, latest } = await this.#queue.run(async () => {
       const table = getCached()?.table ?? (await this.#readCompactedLog(build));
       if (table && build.unsettled) await this.#replayJournal(build.id, table);
-      // A compaction since `build` was read has taken the log, or the journal, from under this.
+      // If the build was compacted after its row was read, the old log or the journal may be gone, so start again.
       const builds = this.#deps.db.query.selectFrom('kiln_builds').selectAll();
       const latest = await builds.where('id', '=', build.id).executeTakeFirst();
       if (!table || latest?.log_version !== build.log_version) return { latest };
@@ -64,12 +71,13 @@ export class RequestLogs {
   }
 
   /**
-   * Replaces a build's log and journal with one new log. `index` is given all of its requests first, and returns the
-   * bytes that it stored. Of two replicas that do this at once, one's work is thrown away.
+   * Replaces a build's compacted log and journal with one new log. First it passes all of the requests to `indexTable`,
+   * which returns the bytes that it stored. If two replicas compact a build at once, the later one discards its log.
    */
   async compact(build: Build, indexTable: (table: RequestTable) => Promise<number>): Promise<void> {
     const { db, journal } = this.#deps;
-    const [{ id, log_version: oldVersion }, version] = [build, uuid()];
+    const { id, log_version: oldVersion } = build;
+    const version = uuid();
     const getPrefix = (owner: string) => ({ build: id, kind: 'requests', owner }) as const;
     const table = await this.#queue.run(async () => {
       const table = (await this.#readCompactedLog(build)) ?? new RequestTable();
@@ -77,7 +85,8 @@ export class RequestLogs {
       table.texts.dropIndex();
       return table;
     });
-    let [bytes, frameNumber] = [await indexTable(table), 0];
+    let bytes = await indexTable(table);
+    let frameNumber = 0;
     for (const frame of encodeRequestTable(table)) {
       bytes += frame.length;
       await db.transaction(
@@ -109,6 +118,7 @@ export class RequestLogs {
     );
   }
 
+  /** Adds the journal's chunks that are not in the table yet. */
   async #replayJournal(build: string, table: RequestTable): Promise<void> {
     const ids = (await this.#deps.journal.list(build)).sort();
     const listed = new Set(ids);

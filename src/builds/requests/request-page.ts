@@ -5,21 +5,27 @@ import type { RequestPage, RequestView } from '../views.ts';
 import { RequestFlag } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 
-/** The numbers are those of BuildBuddy's URLs. */
+/** Selects a page of requests. `filter`, `sort` and `groupBy` use the same numbers as BuildBuddy's URLs. */
 export interface RequestQuery {
   readonly filter: number;
   readonly sort: number;
   readonly descending: boolean;
   readonly groupBy: number;
   readonly search: string;
-  /** The last row of the page before. */
+  /** The row number of the previous page's last request. */
   readonly after: number | undefined;
 }
 
 const PAGE_SIZE = 100;
+/** The index is `RequestQuery.sort`. */
 const SORT_COLUMNS = [undefined, 'start', 'duration', 'size', 'saved'] as const;
-const [BY_NONE, BY_ACTION, BY_TARGET] = [0, 1, 2];
 
+// These are the values of `RequestQuery.groupBy`.
+const BY_NONE = 0;
+const BY_ACTION = 1;
+const BY_TARGET = 2;
+
+/** The index is `RequestQuery.filter`. */
 const FILTERS: ((kind: Kind, code: Code) => boolean)[] = [
   () => true,
   (kind, code) => kind === Kind.READ_RESULT && code === Code.OK,
@@ -31,7 +37,11 @@ const FILTERS: ((kind: Kind, code: Code) => boolean)[] = [
   (kind) => kind === Kind.EXECUTE,
 ];
 
-/** One page, found in two sweeps and with no sort of the whole. Groups stay together, in the order of their best rows. */
+/**
+ * Returns one page of requests without sorting the whole table. One pass finds the matching rows, and a second keeps
+ * the top rows after the cursor. The rows of a group stay together, and groups are ordered by their leaders. A group's
+ * leader is its first row in the sort order.
+ */
 export async function getRequestPage(table: RequestTable, query: RequestQuery): Promise<RequestPage> {
   const { length, texts } = table;
   const { kind, start, duration, target, action } = table.columns;
@@ -39,15 +49,18 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
   const sort = SORT_COLUMNS[query.sort];
   if (!sort) throw invalidArgument('sort', 'expected 1 to 4');
   if (groupBy > BY_TARGET) throw invalidArgument('groupBy', 'expected 0 to 2');
-  if (after !== undefined && after >= length) throw invalidArgument('after', 'it is not from an earlier page');
+  if (after !== undefined && after >= length) {
+    throw invalidArgument('after', 'the cursor is not valid; pass the "next" value of the previous page');
+  }
 
-  const [keys, sign] = [table.columns[sort], descending ? -1 : 1];
-  // The size of a FindMissingBlobs is a count of digests.
+  const keys = table.columns[sort];
+  const sign = descending ? -1 : 1;
+  // For a FindMissingBlobs call, the size column holds a number of digests and not bytes.
   const getSortKey = (row: number): number =>
     sort === 'size' && kind[row] === Kind.FIND_MISSING ? 0 : (keys[row] as number);
   const compareRows = (a: number, b: number): number => sign * (getSortKey(a) - getSortKey(b) || a - b);
   const getGroup = (row: number): number => ((groupBy !== BY_ACTION && target[row]) || action[row]) as number;
-  /** For each group, its best row plus one. */
+  // This holds the row number of each group's leader plus one, so that 0 means none yet.
   const leaders = new Uint32Array(groupBy === BY_NONE ? 0 : texts.count);
   const getLeader = (row: number): number => (leaders[getGroup(row)] || row + 1) - 1;
   const compare =
@@ -57,7 +70,9 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
 
   const matches = await createMatcher(table, query);
   const matching = new Uint32Array(length);
-  let [count, first, last] = [0, Number.POSITIVE_INFINITY, 0];
+  let count = 0;
+  let first = Number.POSITIVE_INFINITY;
+  let last = 0;
   await forEachRangeYielding(length, (from, to) => {
     for (let row = from; row < to; row++) {
       first = Math.min(first, start[row] as number);
@@ -71,7 +86,7 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
   const top: number[] = [];
   await forEachRangeYielding(count, (from, to) => {
     for (let index = from; index < to; index++) {
-      // Rows lie roughly in order of time. Meeting the best first lets one comparison dismiss each of the others.
+      // Rows are roughly in time order. Scanning in the sort's direction lets one comparison reject most of the rest.
       const row = matching[descending ? count - 1 - index : index] as number;
       if (top.length > PAGE_SIZE && compare(row, top[PAGE_SIZE] as number) > 0) continue;
       if (after !== undefined && compare(row, after) <= 0) continue;
@@ -106,7 +121,8 @@ async function createMatcher(
 }
 
 function findInsertionIndex(row: number, sorted: readonly number[], compare: (a: number, b: number) => number): number {
-  let [low, high] = [0, sorted.length];
+  let low = 0;
+  let high = sorted.length;
   while (low < high) {
     const middle = (low + high) >>> 1;
     if (compare(sorted[middle] as number, row) < 0) low = middle + 1;
@@ -118,12 +134,16 @@ function findInsertionIndex(row: number, sorted: readonly number[], compare: (a:
 function getRequestStatus(kind: Kind, code: Code): RequestView['status'] {
   const isRead = kind === Kind.READ_BLOB || kind === Kind.READ_RESULT || kind === Kind.READ_TREE;
   if (code !== Code.OK) return isRead && code === Code.NOT_FOUND ? 'miss' : 'error';
-  return isRead ? 'hit' : kind === Kind.FIND_MISSING ? 'check' : kind === Kind.EXECUTE ? 'executed' : 'write';
+  if (isRead) return 'hit';
+  if (kind === Kind.FIND_MISSING) return 'check';
+  return kind === Kind.EXECUTE ? 'executed' : 'write';
 }
 
 function toRequestView(table: RequestTable, row: number, group: string): RequestView {
-  const [kind, code] = [table.getNumber('kind', row), table.getNumber('code', row)];
-  const [size, sent] = [table.getNumber('size', row), table.getNumber('sent', row)];
+  const kind = table.getNumber('kind', row);
+  const code = table.getNumber('code', row);
+  const size = table.getNumber('size', row);
+  const sent = table.getNumber('sent', row);
   const isFindMissing = kind === Kind.FIND_MISSING;
   return {
     id: row,

@@ -7,8 +7,9 @@ import { REQUEST_COLUMN_NAMES, RequestTable } from './table.ts';
 import { TextPool } from './text-pool.ts';
 
 /*
- * A compacted log is one blob of zstd frames, stored a frame to a row. The first is a JSON `Header`. The others are the
- * texts, their offsets and each column in turn, little-endian, in slices of at most `FRAME_SIZE`.
+ * The format of a compacted request log. The log is a sequence of zstd frames, each stored in its own database row. The
+ * first frame is a `Header` in JSON. The others hold the text pool's bytes, its offsets and then each column,
+ * little-endian, in slices of at most `FRAME_SIZE`.
  */
 
 interface Header {
@@ -16,6 +17,7 @@ interface Header {
   readonly rows: number;
   readonly texts: number;
   readonly textBytes: number;
+  /** The ids of the journal chunks that the log includes, so that none is replayed twice. */
   readonly chunks: string[];
 }
 
@@ -36,21 +38,25 @@ export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> 
   for (const slice of sliceTable(table)) yield compress(slice);
 }
 
-/** `frameAt` gives each frame by its number. Resolves to undefined if one is gone. */
+/** Decodes a log whose frames `readFrame` returns by number. Resolves to undefined if a frame is missing. */
 export async function decodeRequestTable(
   readFrame: (number: number) => Promise<Uint8Array | undefined>,
 ): Promise<RequestTable | undefined> {
   const first = await readFrame(0);
   if (!first) return undefined;
   const header: Header = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
-  if (header.format !== FORMAT)
-    throw new KilnError(Code.FAILED_PRECONDITION, "a newer Kiln wrote this build's requests");
+  if (header.format !== FORMAT) {
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      "a newer Kiln wrote this build's request log; upgrade this server to read it",
+    );
+  }
   const table = new RequestTable(
     header.rows,
     new TextPool(new Uint8Array(header.textBytes), new Uint32Array(header.texts + 1)),
   );
   for (const id of header.chunks) table.chunkIds.add(id);
-  // The last offset says how far the texts go, and is read after them.
+  // `sliceTable` takes the length of the texts from the last offset, but the offsets are stored after the texts.
   table.texts.parts[1][header.texts] = header.textBytes;
   let number = 1;
   for (const slice of [...sliceTable(table)]) {
@@ -62,6 +68,7 @@ export async function decodeRequestTable(
   return table;
 }
 
+/** Yields views of the table's memory in the stored order. The encoder reads them, and the decoder fills them. */
 function* sliceTable({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
   for (const array of [...texts.parts, ...REQUEST_COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
     yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), FRAME_SIZE);

@@ -1,25 +1,30 @@
 import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import { ensureCapacity, TextPool } from './text-pool.ts';
 
-/** In the order in which they are stored. Each `Uint32Array` holds numbers of texts. */
+/** The order of the columns is part of the stored format. Each `Uint32Array` holds ids in the table's `TextPool`. */
 const COLUMN_TYPES = {
   start: Float64Array,
   size: Float64Array,
   sent: Float64Array,
   duration: Float32Array,
+  /** The execution time that a cache hit saved, in milliseconds. */
   saved: Float32Array,
   instance: Uint32Array,
   target: Uint32Array,
   mnemonic: Uint32Array,
+  /** The `action_id` of the call's `RequestMetadata`. */
   action: Uint32Array,
   hash: Uint32Array,
+  /** The blob's file name, or the path of the result's first output. */
   name: Uint32Array,
+  /** For a cache hit, the invocation that wrote the result. */
   origin: Uint32Array,
-  /** The `files` of a result that the build made. */
+  /** The outputs of a result that the build produced, as lines that `parseFileLines` reads. */
   outputs: Uint32Array,
   kind: Uint8Array,
   code: Uint8Array,
   flags: Uint8Array,
+  /** The digest function's number in the protocol, or 0 for a request with no digest. */
   fn: Uint8Array,
 };
 
@@ -27,12 +32,12 @@ export type RequestColumnName = keyof typeof COLUMN_TYPES;
 export type RequestColumns = { [Name in RequestColumnName]: InstanceType<(typeof COLUMN_TYPES)[Name]> };
 export const REQUEST_COLUMN_NAMES = Object.keys(COLUMN_TYPES) as RequestColumnName[];
 
-/** A build's requests, by column, so that a scan of half a million takes milliseconds. Rows are only ever added. */
+/** Holds a build's requests in one typed array per column, which makes scans fast. Rows are only ever appended. */
 export class RequestTable {
   length: number;
   readonly columns: RequestColumns;
   readonly texts: TextPool;
-  /** The chunks of the journal that are in it. */
+  /** The ids of the journal chunks whose requests are in the table. */
   readonly chunkIds = new Set<string>();
 
   constructor(length = 0, texts = new TextPool()) {
@@ -47,7 +52,7 @@ export class RequestTable {
     return REQUEST_COLUMN_NAMES.reduce((sum, name) => sum + this.columns[name].byteLength, this.texts.byteLength);
   }
 
-  /** Returns the number of a new row of zeros. */
+  /** Appends a row of zeros and returns its number. This may replace the arrays in `columns`. */
   addRow(): number {
     if (this.length === this.columns.start.length) {
       for (const name of REQUEST_COLUMN_NAMES)
@@ -64,9 +69,11 @@ export class RequestTable {
     return this.texts.get(this.getNumber(column, row));
   }
 
-  /** As `formatDigest` writes it, or empty for a request that has none. */
+  /** Returns a request's digest in the format of `formatDigest`, or the empty string if it has none. */
   getDigest(row: number): string {
     const fn = parseDigestFunction(this.getNumber('fn', row));
-    return fn ? `${fn.inferred ? '' : `${fn.name}/`}${this.getText('hash', row)}/${this.getNumber('size', row)}` : '';
+    if (!fn) return '';
+    const prefix = fn.inferred ? '' : `${fn.name}/`;
+    return `${prefix}${this.getText('hash', row)}/${this.getNumber('size', row)}`;
   }
 }

@@ -3,8 +3,9 @@ import { forEachRangeYielding } from '../../lib/async/yield.ts';
 
 const NEWLINE = 10;
 const HASH_SEED = randomInt(2 ** 32);
+const FNV_PRIME = 16_777_619;
 
-/** A larger array with the same start, if `array` is shorter than `length`. */
+/** Returns `array` if it has at least `length` elements, or else a copy that does and is at least twice as long. */
 export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(
   array: T,
   length: number,
@@ -16,15 +17,15 @@ export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array
 }
 
 /**
- * Distinct texts by number, 0 being the empty one. They lie in one buffer, a newline after each, so that a million of
- * them cost the garbage collector nothing and can be searched in one sweep.
+ * Interns strings as numeric ids, where 0 is the empty string. All strings are in one buffer, each followed by a
+ * newline. So they add no work for the garbage collector, and one regular expression can search many at once.
  */
 export class TextPool {
   count: number;
   #bytes: Uint8Array;
-  /** Where each text begins, and at the end where the next would. */
+  /** The offset of each string in `#bytes`, followed by the offset at which the next would start. */
   #starts: Uint32Array;
-  /** Pairs of a text's hash and its number, by open addressing. Only a pool that is added to has it. */
+  /** An open-addressing hash table of (hash, id) pairs, at most half full. Only `intern` and `find` need it. */
   #index: Uint32Array | undefined;
 
   constructor(bytes: Uint8Array = Uint8Array.of(NEWLINE), starts: Uint32Array = Uint32Array.of(0, 1)) {
@@ -45,7 +46,7 @@ export class TextPool {
     return this.#slice(this.#getStart(id), this.#getStart(id + 1) - 1).toString();
   }
 
-  /** Must come before `add` and `find`. */
+  /** Builds the hash table. It must be called before `intern` or `find`. */
   async buildIndex(): Promise<void> {
     if (this.#index) return;
     const index = new Uint32Array(2 ** Math.ceil(Math.log2(this.count * 4 + 16)));
@@ -61,9 +62,10 @@ export class TextPool {
     this.#index = undefined;
   }
 
-  /** The number of the text that is in `source` from `start` to `end`, or 0 if the pool lacks it. */
+  /** Returns the id of the string in `source` from `start` to `end`, or 0 if it is not in the pool. */
   find(source: Uint8Array, start: number, end: number, hash = hashBytes(source, start, end)): number {
-    const [index, bytes] = [this.#index as Uint32Array, this.#bytes];
+    const index = this.#index as Uint32Array;
+    const bytes = this.#bytes;
     for (let slot = (hash << 1) & (index.length - 1); ; slot = (slot + 2) & (index.length - 1)) {
       const id = index[slot + 1] as number;
       if (id === 0) return 0;
@@ -75,12 +77,14 @@ export class TextPool {
     }
   }
 
+  /** Returns the id of the string in `source` from `start` to `end`, adding it to the pool if it is new. */
   intern(source: Uint8Array, start = 0, end = source.length): number {
     if (start >= end) return 0;
     const hash = hashBytes(source, start, end);
     const known = this.find(source, start, end, hash);
     if (known !== 0) return known;
-    const [id, at] = [this.count++, this.#getStart(this.count - 1)];
+    const id = this.count++;
+    const at = this.#getStart(id);
     const next = at + end - start + 1;
     this.#bytes = ensureCapacity(this.#bytes, next);
     this.#bytes.set(source.subarray(start, end), at);
@@ -91,7 +95,7 @@ export class TextPool {
     return id;
   }
 
-  /** A 1 for each text that has `needle` in it, in any case. */
+  /** Returns an array, indexed by id, with a 1 for each string that contains `needle`. Case is ignored. */
   async search(needle: string): Promise<Uint8Array> {
     const found = new Uint8Array(this.count);
     const pattern = createBytePattern(needle);
@@ -100,6 +104,7 @@ export class TextPool {
       const block = this.#slice(base, this.#getStart(last)).toString('latin1');
       pattern.lastIndex = 0;
       for (let id = first; pattern.test(block); id++) {
+        // Find the string in which the match ended, mark it, and resume the search at the next string.
         while (this.#getStart(id + 1) - base < pattern.lastIndex) id++;
         found[id] = 1;
         pattern.lastIndex = this.#getStart(id + 1) - base;
@@ -134,18 +139,22 @@ function insertIntoIndex(index: Uint32Array, hash: number, id: number): void {
   index[slot + 1] = id;
 }
 
-/** FNV-1a from a secret start, with its high bits folded into the low ones that choose a slot. */
+/**
+ * Computes FNV-1a from a random seed, so that a client cannot predict collisions. The last step mixes the high bits
+ * into the low ones, which choose the slot.
+ */
 function hashBytes(bytes: Uint8Array, start: number, end: number): number {
   let hash = HASH_SEED | 0;
-  for (let at = start; at < end; at++) hash = Math.imul(hash ^ (bytes[at] as number), 16_777_619);
+  for (let at = start; at < end; at++) hash = Math.imul(hash ^ (bytes[at] as number), FNV_PRIME);
   return (hash ^ (hash >>> 15)) >>> 0;
 }
 
-/** Matches `needle` in UTF-8 that was read as Latin-1. */
+/** Builds a case-insensitive pattern that matches the UTF-8 bytes of `needle` in text that was decoded as Latin-1. */
 function createBytePattern(needle: string): RegExp {
   const escapeBytes = (text: string): string => Buffer.from(text).toString('hex').replace(/../g, '\\x$&');
   const eitherCase = (character: string): string => {
-    const [lower, upper] = [escapeBytes(character.toLowerCase()), escapeBytes(character.toUpperCase())];
+    const lower = escapeBytes(character.toLowerCase());
+    const upper = escapeBytes(character.toUpperCase());
     return lower === upper ? lower : `(?:${lower}|${upper})`;
   };
   return new RegExp([...needle.replaceAll('\n', ' ')].map(eitherCase).join(''), 'g');

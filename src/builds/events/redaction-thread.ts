@@ -3,14 +3,16 @@ import { Masker } from '../../lib/crypto/masking.ts';
 import { redactEvent } from './redact-event.ts';
 import type { RedactionJob } from './redact-in-thread.ts';
 
-/** Both are well past what a build's pages show of one event. */
+/* The entry point of the thread that `redactInThread` starts. It redacts one event, posts the result and exits. */
+
+// Both bounds are well above what a build's pages show of one event.
 const MAX_LIST_LENGTH = 10_000;
 const MAX_TOTAL_LIST_ITEMS = 50_000;
 
 const { sequence, envelope, secrets, logSize }: RedactionJob = workerData;
 let remainingItems = MAX_TOTAL_LIST_ITEMS;
 
-/** A copy of a message with its lists and texts cut, which the server's thread can take in quickly. */
+/** Copies a message with its lists, strings and bytes truncated, so that the main thread can deserialize it quickly. */
 function truncateDeep(value: unknown): unknown {
   if (typeof value === 'string') return value.slice(0, logSize);
   if (value instanceof Uint8Array) return new Uint8Array(value.subarray(0, logSize));
@@ -23,5 +25,6 @@ function truncateDeep(value: unknown): unknown {
 }
 
 const { encoded, ...decoded } = redactEvent(sequence, envelope, secrets && new Masker(secrets));
+// `encoded` already holds the payload, so do not copy it to the main thread a second time.
 if (envelope.event.case === 'bazelEvent') envelope.event.value.value = new Uint8Array(0);
 parentPort?.postMessage({ ...(truncateDeep(decoded) as object), encoded }, [encoded.buffer as ArrayBuffer]);
