@@ -9,42 +9,59 @@ import { decompressStream } from '../../lib/compression/zstd.ts';
 import { quote } from '../../lib/errors.ts';
 import type { SpooledBlob } from '../services/spool.ts';
 
-/** A file's `contents` must be read before the next entry is asked for. */
+/** One entry of an archive. A file's `contents` must be read before the next entry is requested. */
 export type ArchiveEntry = { readonly path: string } & (
   | { readonly kind: 'file'; readonly executable: boolean; readonly contents: AsyncIterable<Uint8Array> }
   | { readonly kind: 'symlink' | 'hard link'; readonly target: string }
   | { readonly kind: 'directory' }
 );
 
-/** Is told the size of each piece that comes out of a decompressor, and throws once that is too much. */
+/** Receives the size of each decompressed chunk, and throws once the total is too large. It stops zip bombs. */
 export type ByteMeter = (bytes: number) => void;
 
 const MAX_LINK_LENGTH = 4096;
 const TAR_BLOCK_SIZE = 512;
+/** A tar header has the magic string "ustar" at this offset. */
+const TAR_MAGIC_OFFSET = 257;
 
-/** The entries of a zip, or of a tar that is plain, gzip or zstd. The kind is told from the first bytes. */
+// A zip entry stores its Unix mode, whose type bits are those of stat(2).
+const S_IFMT = 0o170000;
+const S_IFLNK = 0o120000;
+
+/** Reads the entries of a zip, tar, tar.gz or tar.zst archive. The format is detected from its magic bytes. */
 export async function* readArchive(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<ArchiveEntry> {
-  const head = asBuffer(await concatChunks(archive.read(0, 262)));
+  const head = asBuffer(await concatChunks(archive.read(0, TAR_MAGIC_OFFSET + 'ustar'.length)));
   const startsWith = (hex: string): boolean => head.toString('hex').startsWith(hex);
-  if (startsWith('504b0304') || startsWith('504b0506')) yield* readZip(archive, meter);
-  else if (startsWith('1f8b'))
-    yield* readTar(
-      pipeline(archive.read(), createGunzip(), () => {}),
-      meter,
-    );
-  else if (startsWith('28b52ffd')) yield* readTar(decompressStream(archive.read(), Number.MAX_SAFE_INTEGER), meter);
-  else if (head.toString('latin1', 257) === 'ustar') yield* readTar(archive.read(), meter, { needsEnd: true });
-  else throw new Error('it is not a zip, tar, tar.gz or tar.zst archive');
+  const isZip = startsWith('504b0304') || startsWith('504b0506');
+  const isGzip = startsWith('1f8b');
+  const isZstd = startsWith('28b52ffd');
+  const isTar = head.toString('latin1', TAR_MAGIC_OFFSET) === 'ustar';
+  if (isZip) {
+    yield* readZip(archive, meter);
+  } else if (isGzip) {
+    const chunks = pipeline(archive.read(), createGunzip(), () => {});
+    yield* readTar(chunks, meter);
+  } else if (isZstd) {
+    yield* readTar(decompressStream(archive.read(), Number.MAX_SAFE_INTEGER), meter);
+  } else if (isTar) {
+    yield* readTar(archive.read(), meter, { needsEnd: true });
+  } else {
+    throw new Error('the file is not a zip, tar, tar.gz or tar.zst archive');
+  }
 }
 
-/** Some tools leave out the block that ends a tar. Only in one that is not compressed could that hide a cut. */
+/**
+ * Some tools omit the block that ends a tar, so it is required only with `needsEnd`. Set that for an uncompressed tar,
+ * where nothing else would show that the file was truncated.
+ */
 async function* readTar(
   chunks: AsyncIterable<Uint8Array>,
   meter: ByteMeter,
   { needsEnd = false } = {},
 ): AsyncGenerator<ArchiveEntry> {
   const tar = extract();
-  let [size, entriesEnd] = [0, 0];
+  let size = 0;
+  let entriesEnd = 0;
   const meteredChunks = tapChunks(chunks, ({ length }) => {
     size += length;
     meter(length);
@@ -55,13 +72,15 @@ async function* readTar(
     failure = error;
     tar.destroy(error);
   });
-  // Its streams are of another library, which Node's can be piped to though their types differ.
+  // tar-stream's streams come from streamx. Node's streams can be piped to them, although their types differ.
   source.pipe(tar as unknown as NodeJS.WritableStream);
   try {
     for await (const entry of tar) {
       const { name: path, type, mode, linkname: target } = entry.header;
       const { pax, byteOffset } = entry.header as { pax?: object | null; byteOffset?: number };
-      if (Object.keys(pax ?? {}).some((key) => key.startsWith('GNU.sparse.'))) throw new Error('it has a sparse file');
+      if (Object.keys(pax ?? {}).some((key) => key.startsWith('GNU.sparse.'))) {
+        throw new Error('it has a sparse file, which is not supported');
+      }
       if (`${path}${target}`.includes('\ufffd')) throw new Error(`the name ${quote(path)} is not UTF-8`);
       entriesEnd = (byteOffset ?? 0) + Math.ceil((entry.header.size ?? 0) / TAR_BLOCK_SIZE) * TAR_BLOCK_SIZE;
       if (type === 'file' || type === 'contiguous-file') {
@@ -75,7 +94,7 @@ async function* readTar(
       }
       entry.resume();
     }
-    if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK_SIZE)) throw new Error('it is cut short');
+    if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK_SIZE)) throw new Error('it is truncated');
   } catch (error) {
     throw failure ?? error;
   } finally {
@@ -86,7 +105,7 @@ async function* readTar(
 async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<ArchiveEntry> {
   const zip = await yauzl.fromRandomAccessReaderPromise(new SpooledReader(archive), archive.digest.size);
   for await (const entry of zip.eachEntry()) {
-    // Unix's zip writes UTF-8 without saying so.
+    // The Unix zip tool writes UTF-8 names without setting the flag that says so.
     const path = isUtf8(entry.fileNameRaw) ? entry.fileNameRaw.toString().replaceAll('\\', '/') : entry.fileName;
     const mode = entry.externalFileAttributes >>> 16;
     if (path.endsWith('/')) {
@@ -94,13 +113,16 @@ async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<
       continue;
     }
     const contents = readZipEntry(zip, entry, meter);
-    if ((mode & 0o170000) !== 0o120000) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
+    if ((mode & S_IFMT) !== S_IFLNK) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
     else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
     else yield { path, kind: 'symlink', target: asBuffer(await concatChunks(contents)).toString() };
   }
 }
 
-/** The stream is opened only for a reader, since an error that nobody listens for would end the process. */
+/**
+ * Streams a zip entry and checks its CRC. The stream is opened only when it is read, because an error on a stream that
+ * has no listener would crash the process.
+ */
 async function* readZipEntry(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: ByteMeter): AsyncGenerator<Uint8Array> {
   const stream = await zip.openReadStreamPromise(entry);
   let crc = 0;
@@ -109,9 +131,10 @@ async function* readZipEntry(zip: yauzl.ZipFile, entry: yauzl.Entry, meter: Byte
     crc = crc32(chunk, crc);
     yield chunk;
   }
-  if (crc !== entry.crc32) throw new Error(`${quote(entry.fileName)} in it is damaged`);
+  if (crc !== entry.crc32) throw new Error(`${quote(entry.fileName)} is damaged: its CRC-32 does not match`);
 }
 
+/** Gives yauzl the random access that it needs, since a zip's index is at the end of the file. */
 class SpooledReader extends yauzl.RandomAccessReader {
   readonly #archive: SpooledBlob;
 

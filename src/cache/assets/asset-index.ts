@@ -10,7 +10,7 @@ import { type ResultOrigin, withOrigin } from '../services/provenance.ts';
 import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
 import type { Qualifiers } from './qualifiers.ts';
 
-/** What an asset is asked for by. */
+/** The parts of a Fetch or Push request that identify an asset. */
 export interface AssetName {
   readonly instance: string;
   readonly kind: 'blob' | 'directory';
@@ -19,12 +19,13 @@ export interface AssetName {
   readonly fn: DigestFunction;
 }
 
+/** An asset's digest, and the URI under which it was found. */
 export interface Asset {
   readonly uri: string;
   readonly digest: Digest;
 }
 
-/** Blobs and the roots of directories. */
+/** The blobs and the directories that an entry refers to. A directory is given by its root digest. */
 export interface AssetContents {
   readonly blobs: readonly Digest[];
   readonly directories: readonly Digest[];
@@ -32,28 +33,32 @@ export interface AssetContents {
 
 export interface AssetRecord {
   readonly digest: Digest;
-  /** What must stay for as long as the asset does. */
+  /** Other contents that must stay in the CAS for as long as the asset does. */
   readonly references?: AssetContents;
   readonly obtainedAt: number;
   readonly expiresAt?: number;
-  /** Who pushed it. */
+  /** Who pushed the asset, so that a purge can cover it. A download has no origin. */
   readonly origin?: ResultOrigin;
 }
 
-/** In place of a URI, for an asset that its checksum names, wherever it came from. No URI is empty. */
+/** An asset that is identified by its checksum alone is recorded under this URI. No real URI is empty. */
 export const ANY_URI = '';
 
-/** Which contents each URI stands for. An entry's times are where an action's start and end would be. */
+/**
+ * Maps asset names to digests. Each entry is an `ActionResult` in the action cache, whose first output is the asset.
+ * The result's worker start time holds when the asset was obtained, and its completion time holds when it expires.
+ */
 export class AssetIndex {
   readonly #entries: ActionCache;
   readonly #clock: Clock;
 
-  /** `entries` gives only those that have all of their blobs. */
+  /** `entries` must check completeness: it may return an entry only if all of the entry's blobs are stored. */
   constructor(entries: ActionCache, clock: Clock) {
     this.#entries = entries;
     this.#clock = clock;
   }
 
+  /** Finds an unexpired asset that was obtained at or after `notBefore`, by its checksum or else by one of its URIs. */
   async find(name: AssetName, notBefore: number, signal?: AbortSignal): Promise<Asset | undefined> {
     const { uris, qualifiers, kind, fn } = name;
     for (const uri of qualifiers.checksums.length > 0 ? [ANY_URI, ...uris] : uris) {
@@ -85,6 +90,7 @@ export class AssetIndex {
   }
 }
 
+/** Builds a result whose outputs are `contents`, so that the action cache checks and renews them. */
 export function toAssetEntry({ blobs, directories }: AssetContents): ActionResult {
   return create(ActionResultSchema, {
     outputFiles: blobs.map((digest, index) => ({ path: `blob-${index}`, digest: toDigestMessage(digest) })),

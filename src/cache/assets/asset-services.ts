@@ -21,6 +21,7 @@ import { type AssetContents, type AssetIndex, type AssetName, toAssetEntry } fro
 import { type AssetFetcher, type AssetFetchResult, isDownloadable } from './fetcher.ts';
 import { findChecksumMismatch, Qualifiers } from './qualifiers.ts';
 
+/** The dependencies of one instance's Fetch and Push services. */
 export interface AssetDeps extends Pick<OutputSource, 'blobs' | 'limits'> {
   readonly index: AssetIndex;
   readonly fetcher: AssetFetcher;
@@ -32,8 +33,13 @@ type PushRequest = Omit<PushBlobRequest, '$typeName' | 'blobDigest'>;
 const MAX_URIS = 64;
 const MAX_URI_LENGTH = 8 * KiB;
 const MAX_REFERENCED_DIRECTORIES = 1000;
+const MAX_CONCURRENT_INDEX_WRITES = 8;
 
-export function createFetchService(instances: InstanceLookup<AssetDeps>, countLookups: LookupCounter): RpcService {
+/**
+ * Creates the Remote Asset API's Fetch service. It serves an asset from the index if it can. Otherwise it downloads the
+ * asset, which needs the caller to have permission to upload.
+ */
+export function createFetchService(instances: InstanceLookup<AssetDeps>, counter: LookupCounter): RpcService {
   const resolve = async (
     kind: AssetName['kind'],
     request: FetchRequest,
@@ -42,7 +48,7 @@ export function createFetchService(instances: InstanceLookup<AssetDeps>, countLo
     const name = parseAssetName(kind, request, parseDigestFunction(request.digestFunction) ?? SHA256);
     const { index, fetcher } = instances(name.instance);
     const notBefore = request.oldestContentAccepted ? timestampMs(request.oldestContentAccepted) : 0;
-    const cached = countLookup(countLookups, await index.find(name, notBefore, signal));
+    const cached = countLookup(counter, await index.find(name, notBefore, signal));
     if (cached) return cached;
 
     const toFailure = (code: Code, problem: string): AssetFetchResult => ({
@@ -50,16 +56,16 @@ export function createFetchService(instances: InstanceLookup<AssetDeps>, countLo
       failure: new KilnError(code, problem),
     });
     if (!name.uris.some(isDownloadable))
-      return toFailure(Code.NOT_FOUND, 'it was not pushed, and only http and https are downloaded');
+      return toFailure(Code.NOT_FOUND, 'the asset has not been pushed, and only http and https URIs can be downloaded');
     name.qualifiers.assertSupported(kind);
     if (!context.hasPermission('upload', kind === 'blob' ? 'FetchBlob' : 'FetchDirectory', name.instance)) {
       return toFailure(
         Code.PERMISSION_DENIED,
-        'it is not in the cache, and this caller may not have the server download it',
+        'the asset is not in the cache, and downloading it needs permission to upload, which this caller lacks',
       );
     }
     const timeoutMs = request.timeout && durationMs(request.timeout);
-    if (timeoutMs && timeoutMs < 0) throw invalidArgument('timeout', 'it is negative');
+    if (timeoutMs && timeoutMs < 0) throw invalidArgument('timeout', 'must not be negative');
     return fetcher.fetch(name, { timeoutMs: timeoutMs || undefined, notBefore });
   };
 
@@ -88,6 +94,7 @@ export function createFetchService(instances: InstanceLookup<AssetDeps>, countLo
   });
 }
 
+/** Creates the Remote Asset API's Push service, which gives names to blobs and directories already in the CAS. */
 export function createPushService(instances: InstanceLookup<AssetDeps>, clock: Clock): RpcService {
   const push = async (
     kind: AssetName['kind'],
@@ -105,7 +112,7 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
     );
     if (missing)
       throw new KilnError(Code.FAILED_PRECONDITION, `upload the asset before pushing it: ${missing.message}`);
-    // A directory's checksum is that of an archive which is not here.
+    // A directory's checksum cannot be verified, because it is the checksum of an archive that the server never sees.
     const mismatch =
       kind === 'blob' && (await findChecksumMismatch(name.qualifiers.checksums, blobs.read(digest, { signal })));
     if (mismatch) throw invalidArgument('blob_digest', mismatch);
@@ -118,7 +125,7 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
       obtainedAt: clock.now(),
       expiresAt: request.expireAt && timestampMs(request.expireAt),
     };
-    await forEachConcurrently(name.uris, 8, (uri) => index.record(name, uri, record, signal));
+    await forEachConcurrently(name.uris, MAX_CONCURRENT_INDEX_WRITES, (uri) => index.record(name, uri, record, signal));
     return {};
   };
   const parseRequestDigest = (request: PushRequest, digest: DigestMessage | undefined, field: string): Digest =>
@@ -142,21 +149,24 @@ function parseAssetName(
   { instanceName, uris, qualifiers }: Pick<FetchRequest, 'instanceName' | 'uris' | 'qualifiers'>,
   fn: DigestFunction,
 ): AssetName {
-  if (uris.length === 0 || uris.length > MAX_URIS) throw invalidArgument('uris', `there must be 1 to ${MAX_URIS}`);
+  if (uris.length === 0 || uris.length > MAX_URIS) throw invalidArgument('uris', `expected 1 to ${MAX_URIS} URIs`);
   if (uris.some((uri) => uri === '' || uri.length > MAX_URI_LENGTH)) {
-    throw invalidArgument('uris', `each must have 1 to ${MAX_URI_LENGTH} characters`);
+    throw invalidArgument('uris', `each URI must have 1 to ${MAX_URI_LENGTH} characters`);
   }
   return { instance: parseInstanceName(instanceName), kind, uris, qualifiers: new Qualifiers(qualifiers), fn };
 }
 
-/** References are only hints, and one that is not stored would make the asset a miss for good. */
+/**
+ * Returns the request's references that are in the CAS. References are only hints, and recording a missing one would
+ * make every lookup of the asset a miss.
+ */
 async function keepStoredReferences(
   request: PushRequest,
   fn: DigestFunction,
   source: OutputSource,
 ): Promise<AssetContents> {
   if (request.referencesDirectories.length > MAX_REFERENCED_DIRECTORIES) {
-    throw invalidArgument('references_directories', `there may be at most ${MAX_REFERENCED_DIRECTORIES}`);
+    throw invalidArgument('references_directories', `expected at most ${MAX_REFERENCED_DIRECTORIES} directories`);
   }
   const blobs = request.referencesBlobs.map((digest) => parseDigest(digest, 'references_blobs', fn));
   const directories: Digest[] = [];
@@ -166,6 +176,7 @@ async function keepStoredReferences(
   return { blobs: excluding(blobs, await source.blobs.findMissing(blobs, source.signal)), directories };
 }
 
+/** Resolves to the NOT_FOUND error of the first missing blob, or to undefined if all of `contents` is stored. */
 function findMissingContents(
   contents: AssetContents,
   fn: DigestFunction,

@@ -12,27 +12,34 @@ import { type FetchPolicy, findAddressViolation, findUrlViolation } from './fetc
 
 export interface UrlDownloadOptions {
   readonly policy: FetchPolicy;
-  /** They may be credentials, so a redirect to another origin goes without them. */
+  /** These headers may hold credentials, so they are dropped on a redirect to another origin. */
   readonly headers: Readonly<Record<string, string>>;
-  /** Whether a checksum will tell if the bytes were changed on the way. */
+  /** True if the caller will verify a checksum. Only then may a redirect go from https to http. */
   readonly hasChecksum: boolean;
   readonly clock: Clock;
   readonly signal: AbortSignal;
 }
 
-/** A failure that is not this server's own. The protocol has it reported in the response, not as the call's status. */
+/**
+ * A failure to get an asset that is not this server's fault. The Remote Asset API reports it in the response's `status`
+ * field, and not as the status of the call.
+ */
 export class OriginError extends KilnError {}
 
-/** An origin that sends nothing for this long makes way for the next URI. */
+/** A download that receives nothing for this long fails, so that the next URI can be tried. */
 const STALL_TIMEOUT = MINUTE;
 const MAX_REDIRECTS = 10;
 const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
 
-/** The body at a URL, as it is served. The policy is applied to each hop, and to the addresses that its name has. */
+/**
+ * Streams the body at a URL without decoding it, and follows redirects. The policy is checked for every URL on the way
+ * and for the addresses that its host resolves to. A download that fails or is refused throws an `OriginError`.
+ */
 export async function* downloadUrl(initialUrl: URL, options: UrlDownloadOptions): AsyncGenerator<Uint8Array> {
-  let [url, headers] = [initialUrl, options.headers];
+  let url = initialUrl;
+  let headers = options.headers;
   const stalled = new AbortController();
-  const stallError = new OriginError(Code.UNAVAILABLE, `it sent nothing for ${formatDuration(STALL_TIMEOUT)}`);
+  const stallError = new OriginError(Code.UNAVAILABLE, `the server sent nothing for ${formatDuration(STALL_TIMEOUT)}`);
   using stallTimer = new StallTimer(options.clock, STALL_TIMEOUT, () => stalled.abort(stallError));
   const signal = AbortSignal.any([options.signal, stalled.signal]);
   try {
@@ -43,10 +50,13 @@ export async function* downloadUrl(initialUrl: URL, options: UrlDownloadOptions)
       response.destroy();
       if (!REDIRECT_STATUSES.includes(statusCode) || !responseHeaders.location) throw toOriginError(statusCode);
       if (redirects === MAX_REDIRECTS)
-        throw new OriginError(Code.ABORTED, `it redirects more than ${MAX_REDIRECTS} times`);
+        throw new OriginError(Code.ABORTED, `there are more than ${MAX_REDIRECTS} redirects; use a more direct URL`);
       const next = new URL(responseHeaders.location, url);
       if (url.protocol === 'https:' && next.protocol === 'http:' && !options.hasChecksum) {
-        throw new OriginError(Code.PERMISSION_DENIED, 'it redirects from https to http, and there is no checksum');
+        throw new OriginError(
+          Code.PERMISSION_DENIED,
+          'the URL redirects from https to http, which is allowed only with a checksum; add a checksum.sri qualifier',
+        );
       }
       if (next.origin !== url.origin) headers = {};
       url = next;
@@ -71,7 +81,7 @@ async function* readBody(response: http.IncomingMessage, stallTimer: StallTimer)
   }
 }
 
-/** Without its password and its query, which may be a signature. */
+/** Formats a URL for a log or an error. It omits the credentials, and the query, which may hold a signature. */
 export function formatUrlForDisplay({ protocol, host, pathname }: URL): string {
   return `${protocol}//${host}${pathname.slice(0, 200)}`;
 }
@@ -81,7 +91,7 @@ function sendGet(url: URL, { policy, headers, signal }: UrlDownloadOptions): Pro
   if (problem) throw new OriginError(Code.PERMISSION_DENIED, problem);
   const options = {
     headers: { 'user-agent': `kiln/${VERSION}`, ...headers, 'accept-encoding': 'identity' },
-    // A connection of its own, made to the very addresses that were checked.
+    // Do not reuse a pooled connection: each request must connect to an address that this lookup has checked.
     agent: false,
     lookup: createPolicyLookup(policy),
     signal,
@@ -91,6 +101,7 @@ function sendGet(url: URL, { policy, headers, signal }: UrlDownloadOptions): Pro
   });
 }
 
+/** Creates a DNS lookup that returns only allowed addresses. Checking at connection time defeats DNS rebinding. */
 function createPolicyLookup(policy: FetchPolicy): LookupFunction {
   return (host, options, callback) =>
     lookup(host, { ...options, all: true }, (error, found) => {
@@ -98,8 +109,8 @@ function createPolicyLookup(policy: FetchPolicy): LookupFunction {
       const allowed = found.filter(({ address }) => !findAddressViolation(address, policy));
       const [first] = allowed;
       if (first) return options.all ? callback(null, allowed) : callback(null, first.address, first.family);
-      const problem = `${host} has no address that is public, or in the allowed-networks`;
-      // Node's type wants a system error here, and passes on any.
+      const problem = `${host} has no public address; allow its network with --fetch-network or allowed-networks`;
+      // The callback's type expects a system error, but Node passes on any error.
       callback(new OriginError(Code.PERMISSION_DENIED, problem) as Error, []);
     });
 }
@@ -111,10 +122,10 @@ function toOriginError(status: number): OriginError {
     429: Code.RESOURCE_EXHAUSTED,
   };
   const code = codes[status] ?? (status >= 500 ? Code.UNAVAILABLE : Code.NOT_FOUND);
-  return new OriginError(code, `it answered ${formatHttpStatus(status)}`);
+  return new OriginError(code, `the server answered ${formatHttpStatus(status)}`);
 }
 
-/** When a host has several addresses, Node gathers their failures in an error with no message. */
+/** When a host has several addresses, Node reports their failures in an `AggregateError` that has no message. */
 function describeFailure(error: unknown): string {
   return errorMessage(error instanceof AggregateError ? error.errors[0] : error);
 }

@@ -19,14 +19,14 @@ export interface AssetFetcherOptions {
   readonly index: AssetIndex;
   readonly spool: Spool;
   readonly policy: FetchPolicy;
-  /** How long a download that had no checksum is served again. */
+  /** How long a download that has no checksum may be served from the cache. With 0 it is downloaded each time. */
   readonly reuseUncheckedMs: number;
   readonly limits: TreeLimits & { readonly fetchTimeout: number; readonly fetches: number };
   readonly clock: Clock;
   readonly log: Logger;
 }
 
-/** The asset, or the URI that was tried last and why none gave it. */
+/** The asset or, if every URI failed, the last URI that was tried and an error that lists all of the failures. */
 export type AssetFetchResult = Asset | { readonly uri: string; readonly failure: KilnError };
 
 interface Source {
@@ -37,10 +37,13 @@ interface Source {
 interface InFlightFetch {
   readonly startedAt: number;
   readonly abort: AbortController;
-  readonly fetched: Promise<AssetFetchResult>;
+  readonly result: Promise<AssetFetchResult>;
 }
 
-/** Downloads assets into the CAS. A download outlives its callers, so that one who gave up finds it done next time. */
+/**
+ * Downloads assets into the CAS and records them in the index. A download continues after its callers have gone, so a
+ * client that gave up finds the asset when it retries. Disposing of the fetcher aborts the downloads in progress.
+ */
 export class AssetFetcher implements AsyncDisposable {
   readonly #options: AssetFetcherOptions;
   readonly #inFlight = new Set<InFlightFetch>();
@@ -50,7 +53,10 @@ export class AssetFetcher implements AsyncDisposable {
     this.#options = options;
   }
 
-  /** Joins a download of the same asset with the same headers and timeout, if one began at `notBefore` or later. */
+  /**
+   * Tries the asset's URIs in order. It joins a download in flight of the same asset, with the same headers and
+   * timeout, if that one started at or after `notBefore`. At least one of the URIs must be downloadable.
+   */
   fetch(
     name: AssetName,
     { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number },
@@ -63,34 +69,38 @@ export class AssetFetcher implements AsyncDisposable {
     const allowedMs = Math.min(timeoutMs ?? limits.fetchTimeout, limits.fetchTimeout);
     const key = JSON.stringify([instance, kind, fn.name, qualifiers.identifying, sources, allowedMs]);
     const duplicate = this.#latestByKey.get(key);
-    if (duplicate && duplicate.startedAt >= notBefore) return duplicate.fetched;
-    if (this.#inFlight.size >= limits.fetches)
-      throw serverBusyError(`${limits.fetches} downloads are running (the limit fetches)`);
+    if (duplicate && duplicate.startedAt >= notBefore) return duplicate.result;
+    if (this.#inFlight.size >= limits.fetches) {
+      throw serverBusyError(
+        `the limit of ${limits.fetches} downloads at once is reached (raise it with --limit fetches=COUNT)`,
+      );
+    }
 
-    const [abort, startedAt] = [new AbortController(), clock.now()];
+    const abort = new AbortController();
+    const startedAt = clock.now();
     const cancelTimeout = clock.after(allowedMs, () =>
       abort.abort(
         new OriginError(
           Code.DEADLINE_EXCEEDED,
-          `it took over ${formatDuration(allowedMs)} (its timeout, or the limit fetch-timeout)`,
+          `the download took over ${formatDuration(allowedMs)}, the shorter of the request's timeout and the server's limit (raise it with --limit fetch-timeout=DURATION)`,
         ),
       ),
     );
-    const fetched = this.#trySources(name, sources, { startedAt, signal: abort.signal }).finally(() => {
+    const result = this.#trySources(name, sources, { startedAt, signal: abort.signal }).finally(() => {
       cancelTimeout();
       this.#inFlight.delete(pending);
       if (this.#latestByKey.get(key) === pending) this.#latestByKey.delete(key);
     });
-    const pending = { startedAt, abort, fetched };
+    const pending = { startedAt, abort, result };
     this.#inFlight.add(pending);
     this.#latestByKey.set(key, pending);
-    return fetched;
+    return result;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     const running = [...this.#inFlight];
     for (const { abort } of running) abort.abort(new KilnError(Code.UNAVAILABLE, 'the server is stopping'));
-    await Promise.allSettled(running.map(({ fetched }) => fetched));
+    await Promise.allSettled(running.map(({ result }) => result));
   }
 
   async #trySources(
@@ -115,19 +125,20 @@ export class AssetFetcher implements AsyncDisposable {
     return { uri, failure: new KilnError(failure.code, failures.map(({ failure }) => failure.message).join('; ')) };
   }
 
-  /** Nothing reaches the CAS before its checksum has been found right. */
+  /** Spools the download first, so that nothing reaches the CAS until its checksum has been verified. */
   async #downloadToCas(
     { kind, qualifiers, fn }: AssetName,
     { uri, headers }: Source,
     signal: AbortSignal,
   ): Promise<Digest> {
     const { blobs, spool, policy, maxBlobSize, limits, clock, log } = this.#options;
-    const [url, { checksums, directory }] = [new URL(uri), qualifiers];
+    const url = new URL(uri);
+    const { checksums, directory } = qualifiers;
     const chunks = downloadUrl(url, { policy, headers, hasChecksum: checksums.length > 0, clock, signal });
     await using body = await spool.receive(chunks, fn, maxBlobSize);
     const mismatch = await findChecksumMismatch(checksums, body.read());
     if (mismatch)
-      throw new OriginError(Code.ABORTED, `${formatUrlForDisplay(url)} is not what was asked for: ${mismatch}`);
+      throw new OriginError(Code.ABORTED, `${formatUrlForDisplay(url)} does not match checksum.sri: ${mismatch}`);
     log.debug({ url: formatUrlForDisplay(url), bytes: body.digest.size }, 'downloaded an asset');
     if (kind === 'directory')
       return await unpackArchive(body, { blobs, spool, limits, maxSize: maxBlobSize, directory, signal });
@@ -135,7 +146,10 @@ export class AssetFetcher implements AsyncDisposable {
     return body.digest;
   }
 
-  /** What only a caller's credentials could get is served to others only if they know its checksum. */
+  /**
+   * Records a download for later requests. One that was sent with headers may have needed the caller's credentials, so
+   * it is recorded only under its checksum, which another caller must then know. A failure is only logged.
+   */
   async #recordInIndex(name: AssetName, { uri, headers }: Source, digest: Digest, obtainedAt: number): Promise<void> {
     const { index, reuseUncheckedMs, log } = this.#options;
     try {
@@ -145,7 +159,7 @@ export class AssetFetcher implements AsyncDisposable {
       }
     } catch (error) {
       const isReadOnly = hasCode(error, Code.PERMISSION_DENIED);
-      log[isReadOnly ? 'debug' : 'warn'](`a download cannot be kept for next time: ${errorMessage(error)}`);
+      log[isReadOnly ? 'debug' : 'warn'](`cannot cache a downloaded asset: ${errorMessage(error)}`);
     }
   }
 }

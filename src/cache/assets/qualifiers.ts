@@ -9,32 +9,34 @@ import type { Qualifier } from '../../protocol/proto/asset.ts';
 import { BadRequestSchema } from '../../protocol/proto/status.ts';
 
 const MAX_QUALIFIER_BYTES = 64 * KiB;
+/** The digest size of each supported checksum algorithm, from the weakest to the strongest. */
 const DIGEST_BYTES: Record<string, number> = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 };
-/** These say how to ask for an asset, and not which it is. */
+/** These qualifiers say how to request an asset. They are not part of its identity. */
 const HEADER_QUALIFIER = /^(http_header:|http_header_url:|bazel\.auth_headers$)/;
 const SUPPORTED_QUALIFIERS = ['checksum.sri', 'bazel.canonical_id', 'resource_type'];
-/** They would change which server is asked, or how the answer is framed. */
+/** A client may not set these headers, because they would change which server is asked or how messages are framed. */
 const RESERVED_HEADER = /^(host|connection|upgrade|te|transfer-encoding|content-length|expect|proxy-.*)$/;
 
+/** One checksum from a Subresource Integrity string, such as `sha256-BASE64`. */
 export interface SriChecksum {
   readonly algorithm: string;
   readonly base64: string;
 }
 
-/** A request's qualifiers, checked. */
+/** The parsed qualifiers of a Fetch or Push request. The constructor throws INVALID_ARGUMENT if they are malformed. */
 export class Qualifiers {
-  /** Of the strongest algorithm that was given. One of them must match. */
+  /** The checksums of the strongest algorithm in `checksum.sri`. The asset must match one of them. */
   readonly checksums: readonly SriChecksum[];
-  /** Those that say which asset is meant, in a fixed order. */
+  /** The qualifiers that identify the asset, sorted by name. They are part of its stored key. */
   readonly identifying: readonly (readonly [string, string])[];
   readonly #values = new Map<string, string>();
 
   constructor(qualifiers: readonly Qualifier[]) {
     if (qualifiers.reduce((sum, { name, value }) => sum + name.length + value.length + 8, 0) > MAX_QUALIFIER_BYTES) {
-      throw invalidArgument('qualifiers', `they take more than ${MAX_QUALIFIER_BYTES} bytes`);
+      throw invalidArgument('qualifiers', `they are larger than ${MAX_QUALIFIER_BYTES} bytes in total, a fixed limit`);
     }
     for (const { name, value } of qualifiers) {
-      if (this.#values.has(name)) throw invalidArgument('qualifiers', `${quote(name)} is there twice`);
+      if (this.#values.has(name)) throw invalidArgument('qualifiers', `${quote(name)} is given twice`);
       this.#values.set(name, value);
     }
     const sri = this.#values.get('checksum.sri');
@@ -48,7 +50,7 @@ export class Qualifiers {
     return this.#values.get('directory') ?? '';
   }
 
-  /** A pushed asset may have any qualifiers, but what is downloaded must be checked against each. */
+  /** Throws for a qualifier that a download cannot satisfy. Only downloads need this: a pushed asset may have any. */
   assertSupported(kind: 'blob' | 'directory'): void {
     const isSupported = ([name, value]: readonly [string, string]): boolean =>
       name === 'directory'
@@ -59,12 +61,13 @@ export class Qualifiers {
     const fieldViolations = names
       .slice(0, 10)
       .map((name) => ({ field: 'qualifiers.name', description: `"${name}" not supported` }));
-    throw new KilnError(Code.INVALID_ARGUMENT, `qualifiers: a download cannot honour ${names.map(quote).join(', ')}`, {
+    const message = `qualifiers: downloads do not support ${names.map(quote).join(', ')}; push the asset instead`;
+    throw new KilnError(Code.INVALID_ARGUMENT, message, {
       details: [anyPack(BadRequestSchema, create(BadRequestSchema, { fieldViolations }))],
     });
   }
 
-  /** For the URI at `index`. Those for it alone win over those for all. */
+  /** Returns the headers to send to the URI at `index`. Headers for that URI override those for all URIs. */
   getHeaders(uri: string, index: number): Record<string, string> {
     const getByPrefix = (prefix: string): [string, string][] =>
       [...this.#values]
@@ -78,19 +81,21 @@ export class Qualifiers {
     return Object.fromEntries(headers.map(checkHeader));
   }
 
-  /** Bazel before version 7 sends JSON: for each URL, its headers. */
+  /** Before version 7, Bazel sends headers as a JSON object that maps each URL to its headers. */
   #getBazelAuthHeaders(uri: string): [string, string][] {
     const byUrl = tryOrError(() => JSON.parse(this.#values.get('bazel.auth_headers') ?? '{}'));
     if (byUrl instanceof KilnError) throw invalidArgument('qualifiers', 'bazel.auth_headers is not JSON');
-    return Object.entries(byUrl?.[uri] ?? {}).map(([name, given]) => {
-      const values = [given].flat();
+    return Object.entries(byUrl?.[uri] ?? {}).map(([name, valueOrList]) => {
+      const values = [valueOrList].flat();
       if (values.every((value) => typeof value === 'string')) return [name, values.join(', ')];
-      throw invalidArgument('qualifiers', `in bazel.auth_headers, the header ${quote(name)} is not text`);
+      throw invalidArgument('qualifiers', `in bazel.auth_headers, the header ${quote(name)} is not a string`);
     });
   }
 }
 
-/** What `chunks` have in place of `checksums`, if none of those is right. */
+/**
+ * Hashes `chunks` and describes the mismatch. Returns undefined if one of `checksums` matches, or if there are none.
+ */
 export async function findChecksumMismatch(
   checksums: readonly SriChecksum[],
   chunks: AsyncIterable<Uint8Array>,
@@ -104,7 +109,7 @@ export async function findChecksumMismatch(
   return `its checksum is ${first.algorithm}-${actual}, not ${first.algorithm}-${first.base64}`;
 }
 
-/** Subresource Integrity has algorithms that are not known passed over, and only the strongest count. */
+/** As the Subresource Integrity standard requires, unknown algorithms are ignored and only the strongest one counts. */
 function parseChecksums(sri: string): SriChecksum[] {
   const checksums = sri.split(/\s+/).flatMap((token): SriChecksum[] => {
     const [, algorithm = '', encoded = ''] = /^(\w+)-([^?]*)/.exec(token) ?? [];
@@ -121,11 +126,11 @@ function parseChecksums(sri: string): SriChecksum[] {
   );
 }
 
-/** No error quotes the value, which may be a credential. */
+/** Validates a header and lowercases its name. The error never quotes the value, which may be a credential. */
 function checkHeader([name, value]: [string, string]): [string, string] {
   const problem = tryOrError(() => [validateHeaderName(name), validateHeaderValue(name, value)]);
   if (problem instanceof KilnError || RESERVED_HEADER.test(name.toLowerCase())) {
-    throw invalidArgument('qualifiers', `the header ${quote(name)} cannot be sent, or not with that value`);
+    throw invalidArgument('qualifiers', `the header ${quote(name)} is reserved, or its name or value is not valid`);
   }
   return [name.toLowerCase(), value];
 }

@@ -17,21 +17,26 @@ export interface UnpackArchiveOptions {
   readonly blobs: BlobStore;
   readonly spool: Spool;
   readonly limits: TreeLimits;
-  /** The most that the archive may expand to. */
+  /** The most bytes that the archive may expand to. */
   readonly maxSize: number;
-  /** The part of the archive that is wanted. */
+  /** The subdirectory of the archive to use as the root, or empty for all of it. */
   readonly directory: string;
   readonly signal: AbortSignal;
 }
 
 const MAX_BATCHED_FILE_SIZE = 256 * KiB;
+const MAX_PATH_LENGTH = 4096;
 const BATCH_LIMITS = { maxCount: 500, maxBytes: 2 * MiB, getSize: ({ data }: Blob) => data.length };
 
-/** Stores an archive's files and directories, and returns the digest of the root. Nothing is put on a disk by its name. */
+/**
+ * Stores an archive's files and directories in the CAS, and returns the digest of the root directory. No path from the
+ * archive is ever used on the local file system. Throws an `OriginError` if the archive is malformed or too large.
+ */
 export async function unpackArchive(archive: SpooledBlob, options: UnpackArchiveOptions): Promise<Digest> {
   const { blobs, limits, maxSize, directory, signal } = options;
   const { fn } = archive.digest;
-  const [tree, writer] = [new TreeBuilder(limits), new BatchingWriter(options)];
+  const tree = new TreeBuilder(limits);
+  const writer = new BatchingWriter(options);
   let size = 0;
   const meter = (bytes: number): void => {
     signal.throwIfAborted();
@@ -39,7 +44,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
     if (size <= maxSize) return;
     throw new OriginError(
       Code.RESOURCE_EXHAUSTED,
-      `the archive expands to over ${formatSize(maxSize)} (the limit blob-size)`,
+      `the archive expands to more than the limit of ${formatSize(maxSize)} (raise it with --limit blob-size=SIZE)`,
     );
   };
 
@@ -53,7 +58,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
     }
     const leaf =
       entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.getLeaf(parseEntryPath(entry.target));
-    if (!leaf) throw new Error(`the link ${quote(entry.path)} leads to nothing`);
+    if (!leaf) throw new Error(`the link ${quote(entry.path)} has no target`);
     tree.add(path, leaf);
   };
 
@@ -76,12 +81,12 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
 }
 
 function parseEntryPath(path: string): string[] {
-  const segments = path.includes('\0') || path.length > 4096 ? undefined : resolveSegments([], path);
-  if (!segments) throw new Error(`the path ${quote(path)} is not one inside it`);
+  const segments = path.includes('\0') || path.length > MAX_PATH_LENGTH ? undefined : resolveSegments([], path);
+  if (!segments) throw new Error(`the path ${quote(path)} is not a valid path inside the archive`);
   return segments;
 }
 
-/** Small files share a write, and so a sync. */
+/** Writes small files to the store in batches, so that they share one sync to disk. Call `flush` at the end. */
 class BatchingWriter {
   readonly #options: UnpackArchiveOptions;
   readonly #pending: Blob[] = [];

@@ -16,7 +16,10 @@ import { inlineRequested, wantsInlining } from './inlining.ts';
 import { withOrigin, withoutOrigin } from './provenance.ts';
 import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 
-/** An action cache that only passes calls on to another server has no blobs at hand. */
+/**
+ * Creates the ActionCache service. An instance that only forwards to another server's action cache has no `blobs`, and
+ * so cannot inline outputs.
+ */
 export function createActionCacheService(
   caches: InstanceLookup<Pick<InstanceCache, 'actionCache'> & Partial<InstanceCache>>,
   { observer, clock }: { observer: RequestObserver; clock: Clock },

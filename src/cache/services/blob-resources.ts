@@ -15,11 +15,15 @@ import { withSecretGuard } from './secret-guard.ts';
 import { findSiblingUpload, forwardWrite } from './sibling-uploads.ts';
 import type { UploadRegistry } from './upload-registry.ts';
 
-/** What a stream holds in memory at once: a read its next message, and a write what HTTP/2 lets a client send ahead. */
+/** A read reserves this much memory, for the next message that it sends. */
 const READ_WINDOW = 512 * KiB;
+/** A write reserves this much memory, for the data that HTTP/2 flow control lets the client send ahead. */
 const WRITE_WINDOW = 4 * MiB;
 
-/** ByteStream, for the names of blobs. */
+/**
+ * Creates the ByteStream handler for the resource names of CAS blobs. `siblings` are channels to the server's other
+ * processes, one of which may hold the upload that a client resumes.
+ */
 export function createBlobResources(
   stores: InstanceLookup<BlobStore>,
   { uploads, observer, siblings }: { uploads: UploadRegistry; observer: RequestObserver; siblings: readonly Channel[] },
@@ -30,7 +34,9 @@ export function createBlobResources(
       const { instance, digest, compressed } = resource;
       const range = parseReadRange(request, resource);
       call.context.reserve(Math.min(range.end - range.start, READ_WINDOW));
-      let [code, sent] = [Code.CANCELLED, 0];
+      // The code stays CANCELLED if the client stops reading, which ends this generator at a `yield`.
+      let code = Code.CANCELLED;
+      let sent = 0;
       try {
         for await (const chunk of readResource(stores(instance), resource, range, call.pooledSignal)) {
           sent += chunk.length;
@@ -49,7 +55,8 @@ export function createBlobResources(
       const resource = parseUploadName(first.resourceName);
       const { instance, digest, compressed } = resource;
       call.context.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
-      const [kind, report] = [RequestKind.WRITE_BLOB, observer.bind(null, call, instance)];
+      const kind = RequestKind.WRITE_BLOB;
+      const report = observer.bind(null, call, instance);
       const isAheadOfLocalUpload =
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
       const owner = isAheadOfLocalUpload && (await findSiblingUpload(siblings, first.resourceName, call));
@@ -57,10 +64,10 @@ export function createBlobResources(
       const writing = owner
         ? forwardWrite(owner.channel, write, call)
         : receiveWrite(withSecretGuard(call.context, stores(instance)), uploads, write);
-      const end = await writing.catch(reportAndRethrow(report, kind, [digest]));
-      const sent = end.kind === 'finished' ? end.offset - Number(first.writeOffset) : call.context.bytesIn;
-      report([{ kind, digest, code: end.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
-      return getCommittedSize(end, resource, call);
+      const outcome = await writing.catch(reportAndRethrow(report, kind, [digest]));
+      const sent = outcome.kind === 'finished' ? outcome.offset - Number(first.writeOffset) : call.context.bytesIn;
+      report([{ kind, digest, code: outcome.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
+      return getCommittedSize(outcome, resource, call);
     },
 
     async queryWriteStatus(resourceName, call) {
@@ -68,8 +75,8 @@ export function createBlobResources(
       const { size } = resource.digest;
       const missing = await stores(resource.instance).findMissing([resource.digest], call.signal);
       if (missing.length === 0) return { committedSize: size, complete: true };
-      // An unknown upload is at 0, not NOT_FOUND, on which Bazel gives up. And an unfinished one never reports the
-      // full size, which Bazel takes for success.
+      // Report an unknown upload at offset 0, because Bazel gives up on NOT_FOUND. Never report the full size for an
+      // unfinished upload, because Bazel takes that to mean success.
       const { received = 0 } =
         uploads.get(formatUploadName(resource)) ?? (await findSiblingUpload(siblings, resourceName, call)) ?? {};
       return { committedSize: Math.max(0, Math.min(received, size - 1)), complete: false };
@@ -98,16 +105,17 @@ function parseReadRange({ readOffset, readLimit }: ReadRequest, { digest, compre
   return { start, end: readLimit === 0n ? digest.size : Math.min(digest.size, start + Number(readLimit)) };
 }
 
-function getCommittedSize(end: WriteOutcome, { digest, compressed }: BlobResource, call: ServerCall): number {
-  if (end.kind === 'paused') return end.received;
+/** Returns the `committed_size` of a Write. For a compressed upload, -1 means that the blob was already stored. */
+function getCommittedSize(outcome: WriteOutcome, { digest, compressed }: BlobResource, call: ServerCall): number {
+  if (outcome.kind === 'paused') return outcome.received;
   if (!compressed || expectsBlobSize(call)) return digest.size;
-  return end.kind === 'finished' ? end.offset : -1;
+  return outcome.kind === 'finished' ? outcome.offset : -1;
 }
 
 /**
- * After a compressed upload, Bazel and Buck2 accept the count of compressed bytes or -1, and nothing else, also through
- * a proxy that is written in Go. Siso and the Go SDK's `cas` package want the blob's size. Siso calls itself by its
- * package's path, and a program that uses the SDK by any name.
+ * Clients disagree on the `committed_size` of a compressed upload. Bazel and Buck2 accept only the number of compressed
+ * bytes or -1, even behind a proxy that is written in Go. Siso and the Go SDK's `cas` package expect the blob's size.
+ * Siso's tool name is its package path. A program that uses the SDK can have any name, so the user agent identifies it.
  */
 function expectsBlobSize(call: ServerCall): boolean {
   const tool = call.requestMetadata.toolDetails?.toolName ?? '';

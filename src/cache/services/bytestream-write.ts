@@ -10,27 +10,32 @@ import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
 import type { ResumableUpload } from './resumable-upload.ts';
 import type { UploadRegistry } from './upload-registry.ts';
 
-/** One ByteStream Write call, its first message read. */
+/** A ByteStream Write call whose first message has been read. */
 export interface WriteCall {
   readonly resource: UploadResource;
   readonly first: WriteRequest;
   readonly rest: AsyncIterator<WriteRequest>;
-  /** Counts memory that the call will hold. */
+  /** Reserves memory that the call will hold. It throws if the server has too little left. */
   readonly reserve: (bytes: number) => void;
 }
 
 export type WriteOutcome =
-  /** The client sent all of it; `offset` is where its last message ended, in the bytes that it sent. */
+  /** The client sent the whole blob. `offset` is where its last message ended, and counts compressed bytes as sent. */
   | { readonly kind: 'finished'; readonly offset: number }
-  /** The store had the blob before the client was done. */
+  /** The store had the blob before the client finished sending it. */
   | { readonly kind: 'present' }
   /** The client closed the stream early, and may resume. */
   | { readonly kind: 'paused'; readonly received: number };
 
-/** Up to here, a blob that comes in one message is stored without the machinery for resuming. */
+/** A blob of up to this size that arrives in one message is stored directly, without a resumable upload. */
 const MAX_SINGLE_MESSAGE_SIZE = 4 * MiB;
+/** A large message is passed to the store in slices of this size, and other calls may run between them. */
 const STEP_SIZE = 256 * KiB;
 
+/**
+ * Starts or resumes an upload and feeds it the call's messages. The upload stays resumable if the client closes the
+ * stream or cancels the call. Other errors abandon it.
+ */
 export async function receiveWrite(store: BlobStore, uploads: UploadRegistry, call: WriteCall): Promise<WriteOutcome> {
   const { resource, first } = call;
   const { digest, compressed } = resource;
@@ -45,7 +50,10 @@ export async function receiveWrite(store: BlobStore, uploads: UploadRegistry, ca
   const received = resumed?.received ?? 0;
   if (offset < 0 || offset > received) {
     if (offset > 0 && (await store.findMissing([digest])).length === 0) return { kind: 'present' };
-    throw invalidArgument('write_offset', `${offset} is not within the ${received} bytes that this upload has so far`);
+    throw invalidArgument(
+      'write_offset',
+      `${offset} is not within the ${received} bytes that this upload has so far; resume from the offset that QueryWriteStatus returns`,
+    );
   }
 
   using handle = resumed ? uploads.acquire(resumed) : uploads.start(name, store, digest);
@@ -53,24 +61,25 @@ export async function receiveWrite(store: BlobStore, uploads: UploadRegistry, ca
   try {
     const fed = await Promise.race([feedUpload(upload, call), upload.stored]);
     if (!fed) return { kind: 'present' };
-    // With every byte here, a missing `finish_write` is forgiven: clients take the full size to mean "stored".
+    // If every byte has arrived, finish even without `finish_write`, because clients take the full size to mean stored.
     if (!fed.finishWrite && upload.received < digest.size) return { kind: 'paused', received: upload.received };
     await upload.finish();
     return { kind: 'finished', offset: fed.offset };
   } catch (error) {
-    // A call that stalled may be the dead connection of a client that has since resumed on another.
+    // A stalled call may be the dead connection of a client that has resumed on a new one, so keep the upload for it.
     const superseded = hasCode(error, Code.DEADLINE_EXCEEDED) && handle.isShared();
     if (!superseded && !hasCode(error, Code.CANCELLED)) upload.abandon();
     throw error;
   }
 }
 
-/** Passes a call's messages to an upload. Resolves to undefined if the upload needed no more of them. */
+/** Passes a call's messages to an upload. Resolves to undefined if the blob was stored before the messages ended. */
 async function feedUpload(
   upload: ResumableUpload,
   { resource, first, rest, reserve }: WriteCall,
 ): Promise<{ offset: number; finishWrite: boolean } | undefined> {
-  // The first offset counts the blob's bytes; later ones add what was sent, compressed or not.
+  // `position` counts the blob's uncompressed bytes. The protocol's `write_offset` starts at the same value, but then
+  // advances by the bytes sent, which may be compressed.
   let position = Number(first.writeOffset);
   let offset = position;
   using zstd = resource.compressed ? new Decompressor(resource.digest.size - position, reserve) : undefined;
@@ -96,7 +105,7 @@ async function feedUpload(
 
 function checkSequence({ resourceName, writeOffset }: WriteRequest, first: WriteRequest, offset: number): void {
   if (resourceName !== '' && resourceName !== first.resourceName) {
-    throw invalidArgument('resource_name', `it changed to ${quote(resourceName)} within one Write`);
+    throw invalidArgument('resource_name', `the name changed to ${quote(resourceName)} within one Write call`);
   }
   if (Number(writeOffset) !== offset) throw invalidArgument('write_offset', `expected ${offset}, got ${writeOffset}`);
 }

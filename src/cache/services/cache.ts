@@ -5,22 +5,20 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { CompletenessCheckingActionCache } from './completeness-checking-action-cache.ts';
 import { ValidatingActionCache } from './validating-action-cache.ts';
 
-/** An instance's blobs, and the results that refer to them. */
+/** An instance's CAS, and the action cache whose results refer to it. */
 export interface InstanceCache {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
 }
 
-/** Wraps a bare action cache in the layers that keep Kiln's promises. Every way into one goes through what this returns. */
+/**
+ * Wraps a bare action cache so that results are validated when written and checked for completeness when read. All
+ * access to an action cache must go through the returned one.
+ */
 export function addResultChecks(
   { blobs, actionCache }: InstanceCache,
-  rules: { limits: TreeLimits; log: Logger },
+  options: { limits: TreeLimits; log: Logger },
 ): InstanceCache {
-  return {
-    blobs,
-    actionCache: new ValidatingActionCache(
-      new CompletenessCheckingActionCache(actionCache, { blobs, ...rules }),
-      blobs,
-    ),
-  };
+  const checked = new CompletenessCheckingActionCache(actionCache, { blobs, ...options });
+  return { blobs, actionCache: new ValidatingActionCache(checked, blobs) };
 }

@@ -12,13 +12,13 @@ import { parseInstanceName } from '../../protocol/resource-name.ts';
 import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 
-/** What an instance offers, by itself or through the servers that it stands on. */
+/** The features of an instance, and the remote servers behind it whose capabilities restrict its own. */
 export interface InstanceFeatures {
   readonly batchSize: number;
   readonly maxBlobSize: number;
   readonly executes: boolean;
   readonly acceptsResults: boolean;
-  /** False when clients move blobs to and from `remoteStores` themselves, so that those decide how. */
+  /** False if clients transfer blobs directly with `remoteStores`, which then decide batch sizes and compression. */
   readonly servesBlobs: boolean;
   readonly chunking: ChunkingSupport | undefined;
   readonly remoteStores: readonly RemoteInstance[];
@@ -27,6 +27,7 @@ export interface InstanceFeatures {
 
 const ANY_PRIORITY = { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }] };
 
+/** Creates the Capabilities service. It advertises only what the instance and the servers behind it all support. */
 export function createCapabilitiesService(getFeatures: InstanceLookup<InstanceFeatures>): RpcService {
   return defineService(Capabilities, {
     async getCapabilities({ instanceName }, { context }) {
@@ -89,7 +90,7 @@ async function fetchCacheCapabilities(remotes: readonly RemoteInstance[]): Promi
   return reports.flatMap(({ cacheCapabilities }) => cacheCapabilities ?? []);
 }
 
-/** On the wire, 0 is no limit. */
+/** Returns the smallest of the limits. In the protocol, 0 means that there is no limit. */
 function smallestLimit(own: number, others: readonly bigint[]): bigint {
   return BigInt(Math.min(own, ...others.filter(Boolean).map(Number)));
 }

@@ -21,7 +21,10 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { type CacheRequest, getOutcomeCode, RequestKind, reportAndRethrow } from './request-observer.ts';
 
-/* BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails alone, and a long batch lets other calls run. */
+/*
+ * BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails on its own, and a long batch yields to other calls.
+ * The arrays here are parallel to the request's items, with an error or undefined at the index of an item that failed.
+ */
 
 export interface CasLimits extends TreeLimits {
   readonly batchSize: number;
@@ -33,6 +36,7 @@ export interface CasCall {
   readonly store: BlobStore;
   readonly fn: DigestFunction | undefined;
   readonly limits: CasLimits;
+  /** Reports the call's requests to the `RequestObserver`. */
   readonly report: (requests: CacheRequest[]) => void;
 }
 
@@ -118,7 +122,7 @@ function decodeUpdate({ data, compressor }: BlobUpdate, digest: Digest): Blob {
   throw invalidArgument('compressor', `${Compressor_Value[compressor] ?? compressor} is not supported; use ZSTD`);
 }
 
-/** A blob is sent as zstd only if that makes it smaller. */
+/** Compresses a blob only if the client accepts zstd and compression makes the blob smaller. */
 function encodeReadReply(digest: ByteSpan, data: Uint8Array, acceptsZstd: boolean): BatchItemReply {
   const frame = acceptsZstd ? compress(data) : data;
   const isSmaller = frame.length < data.length;
@@ -135,6 +139,6 @@ function sum<Item>(items: readonly Item[], getSize: (item: Item, index: number) 
 
 function checkTotal(field: string, total: number, limit: number, limitName: string): void {
   if (total <= limit) return;
-  const problem = `${total} bytes are over the limit ${limitName} (${limit})`;
-  throw invalidArgument(field, `${problem}; use ByteStream or smaller batches`);
+  const problem = `the batch has ${total} bytes, over the limit of ${limit} (raise it with --limit ${limitName}=SIZE)`;
+  throw invalidArgument(field, `use ByteStream or smaller batches: ${problem}`);
 }

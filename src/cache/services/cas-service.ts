@@ -22,9 +22,10 @@ import { RequestKind, type RequestObserver, reportAndRethrow } from './request-o
 import { withSecretGuard } from './secret-guard.ts';
 import { readTreePages } from './tree-pages.ts';
 
-/** FindMissingBlobs reads, looks up and answers this many digests before it lets other calls run. */
+/** FindMissingBlobs decodes and looks up this many digests at a time, and yields to other calls in between. */
 const DIGESTS_PER_STEP = 5000;
 
+/** Creates the ContentAddressableStorage service. */
 export function createCasService(
   stores: InstanceLookup<BlobStore>,
   { limits, countLookups, observer }: { limits: CasLimits; countLookups: LookupCounter; observer: RequestObserver },
@@ -100,5 +101,8 @@ export function createCasService(
 
 function requireChunking({ chunking }: BlobStore): ChunkingSupport {
   if (chunking) return chunking;
-  throw new KilnError(Code.UNIMPLEMENTED, "this instance's storage does not keep blobs as chunks");
+  throw new KilnError(
+    Code.UNIMPLEMENTED,
+    "this instance's storage does not support SplitBlob or SpliceBlob; transfer the whole blob with ByteStream",
+  );
 }

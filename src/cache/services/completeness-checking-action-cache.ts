@@ -13,7 +13,7 @@ export interface CompletenessCheckOptions {
   log: Logger;
 }
 
-/** Gives a hit only if every blob of the result is stored. Looking for them renews them too. */
+/** Returns a cached result only if all of its outputs are in the CAS. The check also renews them, delaying eviction. */
 export class CompletenessCheckingActionCache implements ActionCache {
   readonly #cache: ActionCache;
   readonly #options: CompletenessCheckOptions;
@@ -31,7 +31,7 @@ export class CompletenessCheckingActionCache implements ActionCache {
       await assertOutputsStored(result, key.digest.fn, { blobs, limits, signal });
       return result;
     } catch (error) {
-      // A result with a malformed tree is as useless as one that lost a file, and running the action replaces both.
+      // Treat a malformed tree like a missing file. Both are misses, and running the action again replaces the result.
       if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
       log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
       key.onMiss?.('outputs-evicted');

@@ -9,20 +9,20 @@ import { type ActionResult, ActionResultSchema, type Digest as DigestMessage } f
 import { type BlobStore, writeBlobs } from '../storage/blob-store.ts';
 import { isDigestSet } from './result-digests.ts';
 
-/** The part of GetActionResult's and Execute's requests that asks for contents in the reply. */
+/** The fields of a GetActionResult or Execute request that ask for contents to be inlined in the reply. */
 export interface InlineRequest {
   readonly inlineStdout: boolean;
   readonly inlineStderr: boolean;
   readonly inlineOutputFiles: readonly string[];
 }
 
-/** For a whole reply, which must stay under the 4 MiB that clients accept by default. */
+/** Inlining keeps a reply within this size, safely below the 4 MiB that gRPC clients accept by default. */
 const MAX_REPLY_SIZE = 3 * MiB;
-/** What a field takes beyond its bytes. */
+/** An allowance for the protobuf tag and lengths that an inlined field adds. */
 const FIELD_OVERHEAD = 8;
 const NO_BYTES = new Uint8Array(0);
 
-/** A place in a result that has a digest and may hold the bytes too. */
+/** A result's stdout, stderr or output file. Each has a digest, and may also have its contents inlined. */
 interface InlineSlot {
   readonly field: string;
   readonly digest: DigestMessage | undefined;
@@ -31,7 +31,9 @@ interface InlineSlot {
   set(digest: DigestMessage, bytes: Uint8Array): void;
 }
 
-/** Moves inlined contents to the CAS, and returns the result with digests in their place. */
+/**
+ * Moves inlined contents to the CAS, and returns a copy with digests instead. With none inlined, returns `original`.
+ */
 export async function storeInlined(
   store: BlobStore,
   original: ActionResult,
@@ -45,7 +47,10 @@ export async function storeInlined(
     const blob = createBlob(fn, slot.bytes);
     const field = `action_result.${slot.field}`;
     if (isDigestSet(slot.digest) && formatDigest(parseDigest(slot.digest, field, fn)) !== formatDigest(blob.digest)) {
-      throw invalidArgument(field, `the inlined bytes have another digest, ${formatDigest(blob.digest)}`);
+      throw invalidArgument(
+        field,
+        `the digest does not match the inlined bytes, whose digest is ${formatDigest(blob.digest)}`,
+      );
     }
     blobs.push(blob);
     slot.set(toDigestMessage(blob.digest), NO_BYTES);
@@ -58,7 +63,10 @@ export function wantsInlining(request: InlineRequest): boolean {
   return request.inlineStdout || request.inlineStderr || request.inlineOutputFiles.length > 0;
 }
 
-/** The result with as much of what was asked for as fits the reply. That is only a hint, so it never fails. */
+/**
+ * Returns a copy of the result with as many of the requested contents inlined as fit, or `original` if none applies.
+ * The request is only a hint, so a blob that cannot be read is left out and causes no error.
+ */
 export async function inlineRequested(
   store: BlobStore,
   original: ActionResult,

@@ -1,16 +1,19 @@
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { ActionCache } from '../storage/action-cache.ts';
 
-/** Bazel asks the action cache before it calls Execute, which asks again. Counted together, a miss would count twice. */
+/**
+ * The values of the metric's `cache` label. Bazel looks in the action cache before it calls Execute, which looks again.
+ * `execute` is separate from `action` so that such a miss is not counted twice.
+ */
 type CacheKind = 'action' | 'execute' | 'blob' | 'kv' | 'asset';
 
-/** Counts the look-ups that clients make in one kind of cache. */
+/** Adds to the hit and miss counts of one kind of cache. */
 export type LookupCounter = (hits: number, misses: number) => void;
 
 export function createLookupCounter(metrics: Metrics, cache: CacheKind): LookupCounter {
   const lookups = metrics.counterSeries({
     name: 'kiln_cache_lookups_total',
-    help: 'What clients looked for. For blobs, that is FindMissingBlobs and the HTTP cache.',
+    help: 'Cache lookups by clients. For blobs, these are FindMissingBlobs digests and HTTP cache reads.',
     labels: ['cache', 'outcome'],
   });
   const hitCount = lookups({ cache, outcome: 'hit' });
@@ -21,15 +24,15 @@ export function createLookupCounter(metrics: Metrics, cache: CacheKind): LookupC
   };
 }
 
-/** Passes on the answer to one look-up, and counts it. */
-export function countLookup<T>(countLookups: LookupCounter, found: T | undefined): T | undefined {
-  countLookups(found ? 1 : 0, found ? 0 : 1);
+/** Counts one lookup, as a miss if `found` is undefined, and returns `found`. */
+export function countLookup<T>(counter: LookupCounter, found: T | undefined): T | undefined {
+  counter(found ? 1 : 0, found ? 0 : 1);
   return found;
 }
 
-export function withLookupCounting(cache: ActionCache, countLookups: LookupCounter): ActionCache {
+export function withLookupCounting(cache: ActionCache, counter: LookupCounter): ActionCache {
   return {
-    get: async (key, signal) => countLookup(countLookups, await cache.get(key, signal)),
+    get: async (key, signal) => countLookup(counter, await cache.get(key, signal)),
     put: (key, result, signal) => cache.put(key, result, signal),
   };
 }

@@ -7,14 +7,18 @@ import { readDigest } from '../../protocol/wire/read-digest.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 
 /*
- * Values of /kv/, assets and the like are kept as action results whose outputs are their contents. They are then as
- * durable, as shared and as bounded as results are, and one that has lost its contents is a miss.
+ * Named entries store /kv/ values, assets and the HTTP cache's records as action results whose outputs are their
+ * contents. That makes them as durable, as shared and as bounded as results, and one whose contents were evicted is a
+ * miss.
  */
 
-/** The names of these kinds, and the way that a key is made of them, are part of the stored format. */
+/** These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. */
 export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
 
-/** No message starts with a zero byte, so no `Action` has such a digest, and running one cannot write the entry. */
+/**
+ * Derives the action cache key of a named entry. The hashed bytes start with a zero, which no protobuf message does. So
+ * no `Action` has this digest, and executing an action cannot overwrite the entry.
+ */
 export function computeNamedKey(
   instance: string,
   fn: DigestFunction,
@@ -24,7 +28,7 @@ export function computeNamedKey(
   return { instance, digest: computeDigest(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`)) };
 }
 
-/** An entry for one blob, or for none. */
+/** Creates an entry that holds one blob or, without a digest, an empty entry that reads as a miss. */
 export function createBlobEntry(digest: Digest | undefined): ActionResult {
   return create(ActionResultSchema, {
     outputFiles: digest ? [{ path: 'value', digest: toDigestMessage(digest) }] : [],

@@ -8,8 +8,9 @@ import { EncodedResult, ORIGIN_FIELD } from '../../protocol/wire/encoded-result.
 import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
- * An entry's origin is inside its result, so that it is as durable as the result in every kind of action cache. It is
- * a field that the protocol does not have, and clients neither set it nor see it.
+ * A result's origin says who wrote it and when, which purges and the UI need. It is stored inside the `ActionResult`,
+ * so that it is as durable as the result in every kind of action cache. It uses a field number that the protocol does
+ * not define, and clients can neither set it nor see it.
  */
 
 export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
@@ -17,7 +18,7 @@ export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonl
 const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
 
-/** Encodes a result with this origin, and no other. */
+/** Encodes a result with this origin, replacing any origin that the result already has. */
 export function withOrigin(result: ActionResult, origin: ResultOrigin): EncodedResult {
   const invocation = origin.invocation.slice(0, MAX_INVOCATION_LENGTH);
   const encoded = toBinary(EntryOriginSchema, create(EntryOriginSchema, { ...origin, invocation }));
@@ -35,13 +36,13 @@ export function withoutOrigin(result: ActionResult): ActionResult {
   return others.length > 0 ? { ...known, $unknown: others } : known;
 }
 
-/** An entry that another program wrote has no origin. */
+/** Returns undefined if the origin is malformed, or absent as in an entry that another program wrote. */
 export function decodeOrigin({ origin }: EncodedResult): ResultOrigin | undefined {
   const decoded = origin && tryOrError(() => fromBinary(EntryOriginSchema, viewSpan(origin)));
   return decoded instanceof KilnError ? undefined : decoded;
 }
 
-/** Returns the origin's invocation, undecoded, since every hit of a build pays for this. */
+/** Returns the bytes of the origin's invocation id without decoding them, because this runs for every recorded hit. */
 export function peekOriginInvocation({ origin }: EncodedResult): Uint8Array {
   return origin ? peekField(viewSpan(origin), EntryOriginSchema.field.invocation.number) : NO_ORIGIN;
 }

@@ -10,13 +10,14 @@ import { defineService, type RpcService } from '../../transport/grpc/service.ts'
 import type { ActionEntryStore } from '../storage/action-caches/entry-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
-/** BuildStream 1's names for blobs. */
+/** The dependencies of one instance's ReferenceStorage service. */
 export interface ReferenceDeps {
   readonly entries: ActionEntryStore;
   readonly blobs: BlobStore;
   readonly allowUpdates: boolean;
 }
 
+/** Creates the ReferenceStorage service, through which BuildStream 1 maps names to the digests of blobs. */
 export function createReferenceService(instances: InstanceLookup<ReferenceDeps>): RpcService {
   const getInstance = (name: string): ReferenceDeps => instances(parseInstanceName(name));
   return defineService(ReferenceStorage, {
@@ -30,7 +31,9 @@ export function createReferenceService(instances: InstanceLookup<ReferenceDeps>)
 
     async updateReference({ instanceName, keys, digest }, { signal }) {
       const { entries, allowUpdates } = getInstance(instanceName);
-      if (!allowUpdates) throw new KilnError(Code.PERMISSION_DENIED, 'these references are read-only');
+      if (!allowUpdates) {
+        throw new KilnError(Code.PERMISSION_DENIED, "this instance's references are read-only: allow-updates is off");
+      }
       const value = toBinary(DigestSchema, toDigestMessage(parseDigest(digest, 'digest')));
       for (const key of keys) await entries.put(...computeEntryKey(key), value, signal);
       return {};
@@ -44,7 +47,7 @@ export function createReferenceService(instances: InstanceLookup<ReferenceDeps>)
   });
 }
 
-/** Hashed, so that a long key takes no more room than a short one. */
+/** Hashes a reference's key, so that a long key takes no more space than a short one. */
 function computeEntryKey(key: string): [name: string, hash: string] {
   const name = hash('sha256', key);
   return [name, name];

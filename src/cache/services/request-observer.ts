@@ -4,11 +4,11 @@ import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { MissReason } from '../storage/action-cache.ts';
 
-/** The numbers are part of the stored format. */
+/** The kinds of cache request. The numbers are part of the stored format of request logs. */
 export enum RequestKind {
   READ_BLOB = 0,
   WRITE_BLOB = 1,
-  /** One for a whole call. */
+  /** A FindMissingBlobs call is one request, however many digests it has. */
   FIND_MISSING = 2,
   READ_RESULT = 3,
   WRITE_RESULT = 4,
@@ -16,28 +16,30 @@ export enum RequestKind {
   READ_TREE = 6,
 }
 
-/** What became of one digest of a call. */
+/** The outcome of one request. A batch call has one request for each of its digests. */
 export interface CacheRequest {
   readonly kind: RequestKind;
   readonly digest: Digest | undefined;
   readonly code: Code;
-  /** Bytes as they travelled. For `FIND_MISSING`, the digests that were missing, out of `asked`. */
+  /** The bytes transferred, after any compression. For `FIND_MISSING`, this is the number of missing digests. */
   readonly sent?: number;
+  /** For `FIND_MISSING`, the number of digests in the call. */
   readonly digestCount?: number;
   readonly compressed?: boolean;
-  /** With its origin, if it came from the cache. */
+  /** The action's result. One that came from the cache includes its origin. */
   readonly result?: EncodedResult;
+  /** The reason that the cache did not serve a result that it had. */
   readonly missReason?: MissReason;
-  /** An execution that was told not to look in the cache. */
+  /** True for an execution that was requested with `skip_cache_lookup`. */
   readonly skipCacheLookup?: boolean;
 }
 
-/** Is told of each call's requests as the call ends. It never waits and never throws. */
+/** Receives each call's requests when the call ends. It runs on the hot path, and must never wait or throw. */
 export type RequestObserver = (call: ServerCall, instance: string, requests: readonly CacheRequest[]) => void;
 
 export const NO_OBSERVER: RequestObserver = () => {};
 
-/** A handler of `catch` that reports these requests as failed, and throws the error on. */
+/** Creates a `catch` handler that reports one failed request for each digest, and then rethrows the error. */
 export function reportAndRethrow(
   report: (requests: CacheRequest[]) => void,
   kind: RequestKind,

@@ -6,21 +6,23 @@ import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
 
-/** The blobs that a result names itself. Its trees and directories name more. */
+/** The digests that appear directly in a result. Its trees and directories refer to more blobs. */
 export interface ResultDigests {
-  /** Output files, stdout and stderr. */
+  /** The output files, stdout and stderr. */
   readonly files: Digest[];
   readonly trees: Digest[];
   readonly rootDirectories: Digest[];
 }
 
-/** Throws INVALID_ARGUMENT, naming the field, for a digest that is malformed or is needed and absent. */
+/** Throws INVALID_ARGUMENT, naming the field, if a digest is malformed or a required one is missing. */
 export function parseResultDigests(result: EncodedResult, fn: DigestFunction): ResultDigests {
+  // This runs for every output file of every cache hit, so it avoids building a field name, or a closure to build one,
+  // for each file. It parses with a constant name. If that throws, it parses the same bytes again with the exact name,
+  // which throws the same error, but says which file is at fault.
   const files = result.files.map(({ contents }, index) => {
     try {
       return readDigest(contents, 'action_result.output_files', fn);
     } catch {
-      // Only an error needs the file's place, and it is too costly to format for each one.
       return readDigest(contents, `action_result.output_files[${index}].digest`, fn);
     }
   });
@@ -39,12 +41,12 @@ export function parseResultDigests(result: EncodedResult, fn: DigestFunction): R
   return digests;
 }
 
-/** Some clients send a blank digest where they mean none. */
+/** Returns false for an absent digest, and for the empty message that some clients send instead. */
 export function isDigestSet(digest: DigestMessage | undefined): digest is DigestMessage {
   return digest !== undefined && (digest.hash !== '' || digest.sizeBytes !== 0n);
 }
 
-/** A blank digest is encoded as no bytes. */
+/** Like `isDigestSet`, for an encoded digest. An empty message is encoded as zero bytes. */
 function isPresent(digest: ByteSpan | undefined): digest is ByteSpan {
   return digest !== undefined && digest.end > digest.start;
 }

@@ -10,6 +10,7 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { walkDirectories } from '../storage/walk-directories.ts';
 import { parseResultDigests, type ResultDigests } from './result-digests.ts';
 
+/** The store that holds a result's outputs, and the limits on reading its trees. */
 export interface OutputSource {
   readonly blobs: BlobStore;
   readonly limits: TreeLimits;
@@ -18,7 +19,7 @@ export interface OutputSource {
 
 const DIGESTS_PER_BATCH = 4000;
 
-/** Throws NOT_FOUND unless every blob of the result is stored. Looking for them renews them too. */
+/** Throws NOT_FOUND unless all of the result's outputs are in the CAS. The check also renews them. */
 export function assertOutputsStored(result: EncodedResult, fn: DigestFunction, source: OutputSource): Promise<void> {
   return visitOutputs(result, fn, source, async (digests) => {
     const [missing] = await source.blobs.findMissing(digests, source.signal).catch(rethrowAsUnavailable);
@@ -27,8 +28,8 @@ export function assertOutputsStored(result: EncodedResult, fn: DigestFunction, s
 }
 
 /**
- * Passes a result's files and trees, and the files in its directories, to `visit` in batches. Throws NOT_FOUND for a
- * tree or a directory that is lost.
+ * Passes the digests of a result's files, of its trees and of the files in its output directories to `visit`, in
+ * batches. Throws NOT_FOUND if a tree or a directory is missing from the CAS.
  */
 export async function visitOutputs(
   result: EncodedResult,
@@ -58,7 +59,7 @@ async function* readOutputDirectories(
   { trees, rootDirectories }: ResultDigests,
   { blobs, limits, signal }: OutputSource,
 ): AsyncGenerator<Uint8Array> {
-  // All of an action's outputs share one budget, as they do on a worker.
+  // The tree limits apply to all of an action's outputs together, as they do on a worker.
   const budget = new TreeBudget(limits);
   for (const tree of trees) {
     for await (const directory of splitTree(blobs.read(tree, { signal }), limits)) {
@@ -74,8 +75,11 @@ async function* readOutputDirectories(
   }
 }
 
-/** These digests are well-formed, so a store that refuses them is set up wrongly, and that must not pass for a miss. */
+/**
+ * The digests are well-formed, so a store that rejects the lookup is misconfigured. Callers treat these two codes as a
+ * cache miss, which would hide that fault.
+ */
 function rethrowAsUnavailable(error: unknown): never {
   if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
-  throw new KilnError(Code.UNAVAILABLE, `the action cache's storage refused a look-up: ${error.message}`);
+  throw new KilnError(Code.UNAVAILABLE, `the action cache's storage refused a lookup: ${error.message}`);
 }

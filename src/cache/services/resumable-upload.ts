@@ -6,22 +6,25 @@ import type { Digest } from '../../protocol/digest.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
 /**
- * One write to a store that outlives the call that feeds it. Resuming is then only a matter of feeding it again,
- * whatever the store is.
+ * A write to a store that can outlive the call that feeds it. The store reads from a pipe that stays open between
+ * calls, so a resumed call only has to feed the same pipe, and no store needs its own support for resuming.
  */
 export class ResumableUpload {
   readonly store: BlobStore;
   readonly digest: Digest;
-  /** Settles as the store's write does, which may be before the last byte. */
+  /**
+   * Settles when the store's write does. That can be before the last byte, for example if the blob is already stored.
+   */
   readonly stored: Promise<void>;
   readonly #pipe = new PassThrough({ objectMode: true, highWaterMark: 1 });
   readonly #settled = new AbortController();
   #received = 0;
 
-  /** The store is not asked until `takeTurn` resolves. */
+  /** The write to the store does not start until `waitForDuplicate` resolves. */
   constructor(store: BlobStore, digest: Digest, waitForDuplicate: (upload: ResumableUpload) => Promise<void>) {
     this.store = store;
     this.digest = digest;
+    // Errors reach callers through `stored`. Without a listener, an error on the pipe would crash the process.
     this.#pipe.on('error', () => {});
     this.stored = waitForDuplicate(this).then(() =>
       store.write(verifyStream(digest, this.#pipe), this.#settled.signal),
@@ -38,7 +41,9 @@ export class ResumableUpload {
     return this.#settled.signal.aborted;
   }
 
-  /** Adds the bytes that belong at `offset`, which is at most `received`. Those that it has already are skipped. */
+  /**
+   * Adds bytes at `offset`, which must not be greater than `received`. Bytes that were already received are skipped.
+   */
   async write(offset: number, data: Uint8Array): Promise<void> {
     const newBytes = data.subarray(this.#received - offset);
     if (newBytes.length === 0 || this.#pipe.writableEnded) return;

@@ -8,11 +8,15 @@ import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import type { RequestContext } from '../../transport/admission/request-context.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
-/** The store as a caller may write to it. A run that has secrets cannot store one, as in a test's log or a command. */
+/**
+ * Wraps a store so that it rejects any blob that contains one of the caller's secrets. That keeps a CI run from leaking
+ * a secret into the cache, for example in a test log or a command. For a caller with no secrets, returns `store`
+ * itself.
+ */
 export function withSecretGuard({ identity: { masker } }: RequestContext, store: BlobStore): BlobStore {
   if (!masker) return store;
   const { chunking } = store;
-  /** Is given a blob's bytes in order. */
+  // A scanner must be given a blob's bytes in order, so that it can find a secret that spans two chunks.
   const createScanner = (digest: Digest): ((data: Uint8Array) => void) => {
     const stream = new MaskedStream(masker);
     return (data) => {
@@ -50,6 +54,6 @@ export function withSecretGuard({ identity: { masker } }: RequestContext, store:
 function createSecretError(digest: Digest): KilnError {
   return new KilnError(
     Code.PERMISSION_DENIED,
-    `blob ${formatDigest(digest)} holds a secret of this run, and whoever reads the cache could see it`,
+    `blob ${formatDigest(digest)} holds a secret of this run, which anyone who reads the cache could see; keep secrets out of commands, outputs and logs`,
   );
 }

@@ -5,13 +5,17 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
 import type { WriteCall, WriteOutcome } from './bytestream-write.ts';
 
-/* An unfinished upload lives in one of a server's processes, and the client's next connection may reach another. */
+/*
+ * A server can run as several processes, which are siblings. An unfinished upload lives in one of them, but a client
+ * that reconnects may reach another. That process finds the upload and forwards the rest of the write to its owner.
+ */
 
-/** Marks a question that must not be passed on again. */
-const headers = { 'kiln-sibling': 'true' };
+/** This header marks a call from a sibling, which must not be forwarded again. */
+const SIBLING_HEADER = 'kiln-sibling';
+const headers = { [SIBLING_HEADER]: 'true' };
 const TIMEOUT = 5 * SECOND;
 
-/** The other process that has most of an upload, if one has any. */
+/** Finds the sibling that has received the most of an upload. A sibling that fails to answer counts as having none. */
 export async function findSiblingUpload(
   siblings: readonly Channel[],
   resourceName: string,
@@ -27,10 +31,11 @@ export async function findSiblingUpload(
       ),
     };
   };
-  const answers = call.header('kiln-sibling') ? [] : await Promise.all(siblings.map(queryStatus));
+  const answers = call.header(SIBLING_HEADER) ? [] : await Promise.all(siblings.map(queryStatus));
   return answers.filter(({ received }) => received > 0).sort((a, b) => b.received - a.received)[0];
 }
 
+/** Forwards a Write call to the sibling that holds its upload. */
 export async function forwardWrite(
   channel: Channel,
   { resource, first, rest }: WriteCall,

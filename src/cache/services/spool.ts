@@ -10,33 +10,38 @@ import { computeStreamDigest, type Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { serverBusyError } from '../../protocol/wire/messages.ts';
 
-/** Bytes whose digest is now known, and which can be read any number of times until they are disposed of. */
+/** Spooled bytes with their digest. They can be read any number of times until they are disposed of. */
 export interface SpooledBlob extends AsyncDisposable {
   readonly digest: Digest;
   read(start?: number, end?: number): AsyncGenerator<Uint8Array>;
   stream(): BlobStream;
 }
 
-/** Up to here, bytes stay in memory. */
+/** A blob of up to this size is kept in memory. A larger one goes to a temporary file. */
 export const MAX_SPOOL_MEMORY = MiB;
 const READ_CHUNK_SIZE = 256 * KiB;
 
-/** A store needs a blob's digest before its bytes. This holds those that come without one, until they are all here. */
+/**
+ * Buffers blobs whose digest is not known in advance. A store needs a blob's digest before its bytes, so such a blob
+ * waits here until all of it has arrived and been hashed.
+ */
 export class Spool {
   readonly #directory: string;
   readonly #maxBytes: number;
   #bytes = 0;
 
-  /** `maxBytes` bounds the disk space of all that it holds. */
+  /** `maxBytes` bounds the total disk space of the spooled blobs. */
   constructor(directory: string, maxBytes: number) {
     this.#directory = directory;
     this.#maxBytes = maxBytes;
   }
 
+  /** Reads and hashes all of `chunks`. Throws `TooLargeError` past `maxSize`. The caller must dispose of the result. */
   async receive(chunks: AsyncIterable<Uint8Array>, fn: DigestFunction, maxSize: number): Promise<SpooledBlob> {
     let head: Uint8Array[] = [];
     let file: FileHandle | undefined;
-    let [size, reserved] = [0, 0];
+    let size = 0;
+    let reserved = 0;
     const release = async (): Promise<void> => {
       this.#bytes -= reserved;
       reserved = 0;
@@ -45,7 +50,10 @@ export class Spool {
     const append = async (chunk: Uint8Array): Promise<void> => {
       size += chunk.length;
       if (size > Math.min(maxSize, this.#maxBytes)) throw this.#createTooLargeError(maxSize);
-      if (size <= MAX_SPOOL_MEMORY) return void head.push(chunk);
+      if (size <= MAX_SPOOL_MEMORY) {
+        head.push(chunk);
+        return;
+      }
       this.#reserveDisk(size - reserved);
       reserved = size;
       file ??= await this.#openTempFile();
@@ -70,12 +78,14 @@ export class Spool {
 
   #reserveDisk(bytes: number): void {
     if (this.#bytes + bytes > this.#maxBytes) {
-      throw serverBusyError(`transfers in progress fill ${formatSize(this.#maxBytes)} (the limit spooled-bytes)`);
+      throw serverBusyError(
+        `the spool is full: transfers in progress use all ${formatSize(this.#maxBytes)} (raise it with --limit spooled-bytes=SIZE)`,
+      );
     }
     this.#bytes += bytes;
   }
 
-  /** The file has no name once it is open, so no crash leaves it behind. */
+  /** Unlinks the file as soon as it is open, so that a crash does not leave it behind. */
   async #openTempFile(): Promise<FileHandle> {
     const path = join(this.#directory, `kiln-spool-${randomUUID()}`);
     const file = await open(path, 'wx+', 0o600);
@@ -84,7 +94,8 @@ export class Spool {
   }
 
   #createTooLargeError(maxSize: number): TooLargeError {
-    const [size, limit] = maxSize < this.#maxBytes ? [maxSize, 'blob-size'] : [this.#maxBytes, 'spooled-bytes'];
-    return new TooLargeError(`the data is larger than ${formatSize(size)} (the limit ${limit})`);
+    const limitName = maxSize < this.#maxBytes ? 'blob-size' : 'spooled-bytes';
+    const limit = formatSize(Math.min(maxSize, this.#maxBytes));
+    return new TooLargeError(`the data is larger than the limit of ${limit} (raise it with --limit ${limitName}=SIZE)`);
   }
 }

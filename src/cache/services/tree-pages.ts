@@ -7,7 +7,7 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { type WalkDirectoriesOptions, walkDirectories } from '../storage/walk-directories.ts';
 
 export interface TreePageOptions extends WalkDirectoriesOptions {
-  /** 0 leaves it to the server. */
+  /** The most directories in a page. With 0 the server chooses. */
   pageSize: number;
   pageToken: string;
 }
@@ -15,7 +15,10 @@ export interface TreePageOptions extends WalkDirectoriesOptions {
 const MAX_PAGE_DIRECTORIES = 10_000;
 const MAX_PAGE_BYTES = 2 * MiB;
 
-/** The stored part of a tree, in pages. A token counts the steps of the walk so far, so no state is kept for it. */
+/**
+ * Yields the pages of a GetTree call, skipping any subtree that is not stored. A page token is the number of
+ * directories walked so far, so the server keeps no state between calls: it walks again from the root.
+ */
 export async function* readTreePages(
   store: BlobStore,
   root: Digest,
@@ -23,7 +26,9 @@ export async function* readTreePages(
 ): AsyncGenerator<TreePage> {
   const { pageSize, pageToken } = options;
   if (pageSize < 0) throw invalidArgument('page_size', `${pageSize} is negative`);
-  if (!/^\d{0,10}$/.test(pageToken)) throw invalidArgument('page_token', `${quote(pageToken)} is not from GetTree`);
+  if (!/^\d{0,10}$/.test(pageToken)) {
+    throw invalidArgument('page_token', `${quote(pageToken)} is not a token that GetTree returned`);
+  }
   const maxDirectories = Math.min(pageSize || MAX_PAGE_DIRECTORIES, MAX_PAGE_DIRECTORIES);
 
   let directories: Uint8Array[] = [];

@@ -5,36 +5,40 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { ResumableUpload } from './resumable-upload.ts';
 
 export interface UploadRegistryOptions {
-  /** How long a broken upload waits to be resumed. */
+  /** How long an interrupted upload can be resumed. */
   idleTimeoutMs: number;
-  /** What counts as a lot of space goes by this. */
+  /** The size of the largest blob. The registry's bounds on space are fractions of it. */
   maxBlobSize: number;
   clock: Clock;
 }
 
-/** An upload, held by the call that feeds it. */
+/** A call's reference to the upload that it feeds. When the last handle is disposed of, the upload becomes idle. */
 export interface UploadHandle extends Disposable {
   readonly upload: ResumableUpload;
-  /** Whether another call holds it too. */
+  /** Returns true if another call also has a handle to the upload. */
   isShared(): boolean;
 }
 
-/** Each holds a file and a block of memory; past this many, the one that has waited longest is dropped. */
+/** Each idle upload holds a file and a buffer. Beyond this many, the one that has been idle longest is dropped. */
 const MAX_IDLE_UPLOADS = 256;
-/** Of the largest blob: the space that broken uploads may hold besides the latest, and the size that takes turns. */
+/** Idle uploads, apart from the latest, may hold this fraction of `maxBlobSize` in total. */
 const IDLE_BYTES_FRACTION = 1 / 10;
+/** Concurrent uploads of one blob are serialized if the blob is at least this fraction of `maxBlobSize`. */
 const DEDUPLICATION_FRACTION = 1 / 50;
-/** An upload that has the turn loses it after this long with no progress. */
+/** If the leading upload of a blob makes no progress for this long, a waiting duplicate takes over. */
 const LEADER_STALL_TIMEOUT = 5 * SECOND;
 
-/** The uploads in progress, by resource name. It keeps those that will come to nothing from filling the store. */
+/**
+ * Tracks the uploads in progress by resource name, so that clients can resume them. Unfinished uploads take space in
+ * the store, so the registry bounds idle ones and serializes duplicates. Disposing of it abandons all uploads.
+ */
 export class UploadRegistry implements Disposable {
   readonly #options: UploadRegistryOptions;
   readonly #byName = new Map<string, ResumableUpload>();
   readonly #refCounts = new WeakMap<ResumableUpload, number>();
-  /** Uploads that no call holds, oldest first, each with what calls off its expiry. */
+  /** The uploads that no call is feeding, oldest first, each with the function that cancels its expiry. */
   readonly #idle = new Map<ResumableUpload, () => void>();
-  /** For each large blob, the upload whose turn it is. */
+  /** For each large blob, the upload that is writing to the store while its duplicates wait. */
   readonly #leaders = new Map<string, ResumableUpload>();
   #closed = false;
 
@@ -46,7 +50,7 @@ export class UploadRegistry implements Disposable {
     return this.#byName.get(name);
   }
 
-  /** Begins at offset 0. An earlier upload of that blob goes on only if a call still feeds it. */
+  /** Starts an upload at offset 0. It drops idle uploads of the same blob, and others if it needs their space. */
   start(name: string, store: BlobStore, digest: Digest): UploadHandle {
     const key = formatDigest(digest);
     const { maxBlobSize } = this.#options;
@@ -63,7 +67,7 @@ export class UploadRegistry implements Disposable {
     return this.acquire(upload);
   }
 
-  /** Two calls may hold one upload: a client can reconnect before the server has noticed that it was gone. */
+  /** Two calls can hold one upload, because a client can reconnect before the server notices its old call is dead. */
   acquire(upload: ResumableUpload): UploadHandle {
     this.#unmarkIdle(upload);
     this.#addRefs(upload, 1);
@@ -81,7 +85,10 @@ export class UploadRegistry implements Disposable {
     for (const upload of this.#byName.values()) this.#drop(upload);
   }
 
-  /** Ten clients with one new toolchain would evict ten times its size. So one sends it, and the rest find it there. */
+  /**
+   * Waits while another upload of the same large blob makes progress. Otherwise ten clients that upload one new
+   * toolchain would evict ten times its size. Once the leader has stored the blob, the others find it and end early.
+   */
   async #waitForDuplicate(upload: ResumableUpload): Promise<void> {
     const { clock, maxBlobSize } = this.#options;
     if (upload.digest.size < maxBlobSize * DEDUPLICATION_FRACTION) return;
@@ -94,6 +101,7 @@ export class UploadRegistry implements Disposable {
     this.#leaders.set(key, upload);
   }
 
+  /** Adds `change` to the upload's reference count, and returns the new count. */
   #addRefs(upload: ResumableUpload, change: number): number {
     const count = (this.#refCounts.get(upload) ?? 0) + change;
     this.#refCounts.set(upload, count);
@@ -108,7 +116,7 @@ export class UploadRegistry implements Disposable {
     if (this.#closed) this.#drop(upload);
   }
 
-  /** Drops those that have waited longest, until the rest are within these bounds. */
+  /** Drops the uploads that have been idle longest, until the rest are within the bounds. */
   #trimIdle(maxBytes: number, maxCount = MAX_IDLE_UPLOADS): void {
     let bytes = [...this.#idle.keys()].reduce((sum, { received }) => sum + received, 0);
     for (const upload of this.#idle.keys()) {

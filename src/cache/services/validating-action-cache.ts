@@ -7,10 +7,13 @@ import { type BlobStore, readMessage } from '../storage/blob-store.ts';
 import { storeInlined } from './inlining.ts';
 import { parseResultDigests } from './result-digests.ts';
 
-/** An `Action` is a few digests and a platform. Anything larger is some other kind of key. */
+/** An `Action` holds only a few digests and a platform. A larger blob cannot be one, so it is not read. */
 const MAX_ACTION_SIZE = 64 * KiB;
 
-/** Decides what is written: well-formed results of actions that may be cached, with nothing inlined. */
+/**
+ * Validates results before they are stored. It moves inlined contents to the CAS, rejects malformed digests with
+ * INVALID_ARGUMENT, and silently discards the result of an action that is marked `do_not_cache`.
+ */
 export class ValidatingActionCache implements ActionCache {
   readonly #cache: ActionCache;
   readonly #blobs: BlobStore;
@@ -24,15 +27,19 @@ export class ValidatingActionCache implements ActionCache {
     return this.#cache.get(key, signal);
   }
 
-  async put(key: ActionKey, given: EncodedResult, signal?: AbortSignal): Promise<void> {
-    const message = await storeInlined(this.#blobs, given.message, key.digest.fn, signal);
-    const result = message === given.message ? given : EncodedResult.encode(message);
+  async put(key: ActionKey, original: EncodedResult, signal?: AbortSignal): Promise<void> {
+    const message = await storeInlined(this.#blobs, original.message, key.digest.fn, signal);
+    const result = message === original.message ? original : EncodedResult.encode(message);
+    // Parsing throws if a digest is malformed.
     parseResultDigests(result, key.digest.fn);
     if (await this.#isDoNotCache(key, signal)) return;
     await this.#cache.put(key, result, signal);
   }
 
-  /** The protocol wants the `Action` uploaded first, but several tools key their results by a hash of their own. */
+  /**
+   * Returns false if the key is not the digest of a stored `Action`. The protocol says to upload the `Action` first,
+   * but several tools key their results by a hash of their own.
+   */
   async #isDoNotCache({ digest }: ActionKey, signal?: AbortSignal): Promise<boolean> {
     try {
       const source = { field: 'action_digest', maxSize: MAX_ACTION_SIZE, signal };

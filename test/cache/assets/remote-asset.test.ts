@@ -21,7 +21,7 @@ const sri = (contents, algorithm = 'sha256') => ({
 });
 const redirect = (location) => (response) => response.writeHead(302, { location }).end();
 
-function assetsVia(client, origin) {
+function createAssetClient(client, origin) {
   const by =
     (method) =>
     (paths, qualifiers = {}, more = {}) =>
@@ -36,9 +36,10 @@ function assetsVia(client, origin) {
 }
 
 async function setUp(pages, flags) {
-  const [clock, origin] = [new ManualClock(), await webServer(pages)];
+  const clock = new ManualClock();
+  const origin = await webServer(pages);
   const server = await testServer({ fetchNetwork, clock, ...flags });
-  return { ...server, ...assetsVia(server.client, origin), origin, clock };
+  return { ...server, ...createAssetClient(server.client, origin), origin, clock };
 }
 
 describe('FetchBlob', () => {
@@ -54,7 +55,7 @@ describe('FetchBlob', () => {
     );
   });
 
-  test('stores nothing that has a wrong checksum or was cut short, and tries the next URI', async () => {
+  test('stores nothing that has a wrong checksum or is truncated, and tries the next URI', async () => {
     const cut = (response) => response.writeHead(200, { 'content-length': 9 }).write('ri', () => response.destroy());
     const { fetchBlob, client } = await setUp({ '/wrong': 'wrong', '/right': 'right', '/cut': cut });
     expect((await fetchBlob('/wrong', sri('right'))).status).toEqual(
@@ -66,7 +67,7 @@ describe('FetchBlob', () => {
   });
 
   test('with no checksum downloads again each time, unless reuse-unchecked-for says otherwise', async () => {
-    const byDefault = formatDefaultConfig({
+    const defaultConfig = formatDefaultConfig({
       port: 0,
       httpPort: 0,
       slots: 0,
@@ -74,8 +75,9 @@ describe('FetchBlob', () => {
       dataDir: tempDir(),
       fetchNetwork,
     });
-    const config = `${byDefault}        reuse-unchecked-for: 1h\n`;
-    const [fresh, reusing] = [await setUp({}), await setUp({}, { config, fetchNetwork: undefined })];
+    const config = `${defaultConfig}        reuse-unchecked-for: 1h\n`;
+    const fresh = await setUp({});
+    const reusing = await setUp({}, { config, fetchNetwork: undefined });
     const fetched = async ({ origin, fetchBlob, client }, contents, ...more) => {
       origin.pages['/latest'] = contents;
       return client.text((await fetchBlob('/latest', ...more)).blobDigest);
@@ -123,11 +125,11 @@ describe('FetchBlob', () => {
     expect(origin.requests).toEqual([]);
   });
 
-  test('gives up on an origin that is silent, endless or goes in circles, and keeps its query to itself', async () => {
+  test('gives up on a stall, an oversized body or a redirect loop, and leaves the query out of the error', async () => {
     const pages = { '/silent': () => {}, '/large': Buffer.alloc(2 * MiB), '/loop?secret': redirect('/loop?secret') };
     const { fetchBlob, clock } = await setUp(pages, { limit: { blobSize: MiB } });
     expect((await fetchBlob('/large')).status).toEqual(failure(Code.RESOURCE_EXHAUSTED, 'blob-size'));
-    expect((await fetchBlob('/loop?secret')).status).toEqual(failure(Code.ABORTED, /^[^?]*redirects more than/));
+    expect((await fetchBlob('/loop?secret')).status).toEqual(failure(Code.ABORTED, /^[^?]*more than 10 redirects/));
     const silent = fetchBlob('/silent', {}, { timeout: { seconds: 5n } });
     expect((await clock.advanceUntil(silent, 1000)).status).toEqual(failure(Code.DEADLINE_EXCEEDED, '5s'));
   });
@@ -139,7 +141,9 @@ describe('the policy', () => {
   test('refuses loopback by default, as an address and after DNS', async () => {
     const { fetchBlob, origin } = await setUp({ '/a': 'x' }, { fetchNetwork: undefined });
     expect((await fetchBlob('/a')).status).toEqual(denied('127.0.0.1 is not a public address'));
-    expect((await fetchBlob(`http://localhost:${origin.port}/a`)).status).toEqual(denied('localhost has no address'));
+    expect((await fetchBlob(`http://localhost:${origin.port}/a`)).status).toEqual(
+      denied('localhost has no public address'),
+    );
     expect(origin.requests).toEqual([]);
   });
 
@@ -158,8 +162,9 @@ describe('the policy', () => {
   });
 
   test('lets a read-only key have what is cached, and start no download', async () => {
-    const [origin, { as }] = [await webServer({ '/a': 'x' }), await guardedServer({ fetchNetwork })];
-    const fetchAs = async (role) => (await assetsVia(as(role), origin).fetchBlob('/a', sri('x'))).status.code;
+    const origin = await webServer({ '/a': 'x' });
+    const { as } = await guardedServer({ fetchNetwork });
+    const fetchAs = async (role) => (await createAssetClient(as(role), origin).fetchBlob('/a', sri('x'))).status.code;
     expect([await fetchAs('read'), await fetchAs('execute'), await fetchAs('read')]).toEqual([
       Code.PERMISSION_DENIED,
       0,
@@ -182,7 +187,7 @@ describe('FetchDirectory', () => {
     ['tar.gz', async () => gzipSync(await tar(ENTRIES))],
     ['tar.zst', async () => zstd(await tar(ENTRIES))],
     ['zip', () => zip(ENTRIES)],
-  ])('unpacks a %s, whole or one folder of it', async (_, pack) => {
+  ])('unpacks a %s, whole or one directory of it', async (_, pack) => {
     const archive = await pack();
     const { fetchDirectory, client, origin } = await setUp({ '/a': archive });
     const expected = tree({ top: TOP });
@@ -196,8 +201,8 @@ describe('FetchDirectory', () => {
   });
 
   test.each([
-    ['a path that leaves it', () => tar([{ name: '../out', contents: '' }]), Code.ABORTED],
-    ['that in a zip', () => zip([{ name: 'a/../../out', contents: '' }]), Code.ABORTED],
+    ['a path that escapes it', () => tar([{ name: '../out', contents: '' }]), Code.ABORTED],
+    ['a path that escapes a zip', () => zip([{ name: 'a/../../out', contents: '' }]), Code.ABORTED],
     [
       'a file under a link',
       () =>
@@ -229,7 +234,8 @@ describe('FetchDirectory', () => {
 describe('Push', () => {
   test('names a blob by any URI and qualifiers, until it expires', async () => {
     const { pushBlob, fetchBlob, fetchDirectory, client, clock } = await setUp({});
-    const [pushed, qualifiers] = [blob(10), { 'vcs.commit': 'abc' }];
+    const pushed = blob(10);
+    const qualifiers = { 'vcs.commit': 'abc' };
     const push = (more) =>
       pushBlob(
         ['urn:a', 'urn:b'],
@@ -259,7 +265,7 @@ describe('Push', () => {
   });
 });
 
-test('an origin that goes silent makes way for the next URI', async () => {
+test('a stalled download is abandoned for the next URI', async () => {
   const { fetchBlob, clock, origin, client } = await setUp({ '/silent': () => {}, '/a': 'x' });
   const fetching = fetchBlob(['/silent', '/a']);
   await expect.poll(() => origin.requests.length).toBe(1);
@@ -271,8 +277,8 @@ describe('an archive that would give a wrong tree is refused', () => {
   const files = ['a', 'b'].map((name) => ({ name, contents: 'hello' }));
   const edited = (bytes, edit) => Buffer.from(edit(bytes.toString('latin1')), 'latin1');
   test.each([
-    ['cut short', async () => (await tar(files)).subarray(0, 1024)],
-    ['cut short', async () => gzipSync('')],
+    ['truncated', async () => (await tar(files)).subarray(0, 1024)],
+    ['truncated', async () => gzipSync('')],
     ['damaged', async () => edited(await zip(files), (text) => text.replaceAll('\x86\xa6\x106', '0000'))],
     ['not UTF-8', async () => edited(await tar([{ name: 'é', contents: '' }]), (text) => text.replace('=Ã©', '=éé'))],
   ])('as %s', async (problem, archive) => {

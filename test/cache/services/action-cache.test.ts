@@ -20,7 +20,7 @@ beforeAll(async () => {
   client = server.client;
 });
 
-/** A result that refers to a blob in every way that one can, and those blobs by role. */
+/** Returns a result that refers to blobs in every possible way, and those blobs by role. */
 function fullResult(size = 10) {
   const [file, stdout, stderr, inTree, inDirectory] = Array.from({ length: 5 }, () => blob(size));
   const child = tree({ f: inTree.data });
@@ -59,7 +59,9 @@ test.each(Object.keys(fullResult().blobs))('a result without its %s is a miss, f
 });
 
 test('a result that is read often is still the latest, and keeps nothing of an earlier reply', async () => {
-  const [action, first, second] = [blob(10), blob('first'), blob('second')];
+  const action = blob(10);
+  const first = blob('first');
+  const second = blob('second');
   await client.put(first, second);
   for (const { wire, data } of [first, second]) {
     await client.cache(action, { stdoutDigest: wire });
@@ -75,7 +77,8 @@ test('a hit renews every one of its outputs', async () => {
   const clock = new ManualClock();
   const { client } = await testServer({ clock, maxSize: 16 * MiB });
   const { result, blobs } = fullResult(MiB / 2);
-  const [action, bystander] = [blob(10), blob(MiB)];
+  const action = blob(10);
+  const bystander = blob(MiB);
   await client.put(...Object.values(blobs));
   await client.cache(action, result);
   await client.put(bystander);
@@ -89,7 +92,8 @@ test('a hit renews every one of its outputs', async () => {
 
 test('instances share blobs, and not results', async () => {
   const other = server.connect({ instance: 'projects/p/instances/x' });
-  const [action, output] = [blob(10), blob(10)];
+  const action = blob(10);
+  const output = blob(10);
   await other.put(output);
   await other.cache(action, { stdoutDigest: output.wire });
   expect(await client.has(output)).toBe(true);
@@ -98,7 +102,9 @@ test('instances share blobs, and not results', async () => {
 });
 
 test('inlined contents go to the CAS, and come back only on request', async () => {
-  const [action, stdout, file] = [blob(10), blob(20), blob(30)];
+  const action = blob(10);
+  const stdout = blob(20);
+  const file = blob(30);
   await client.cache(action, {
     stdoutRaw: stdout.data,
     outputFiles: [{ path: 'a', contents: file.data, digest: file.wire }],
@@ -124,7 +130,8 @@ test('one budget covers all that a reply inlines', async () => {
 });
 
 test('a failed action, and one marked do_not_cache, are not cached', async () => {
-  const [failed, forbidden] = [await client.action(), await client.action({ doNotCache: true })];
+  const failed = await client.action();
+  const forbidden = await client.action({ doNotCache: true });
   await client.cache(failed, { exitCode: 1 });
   await client.cache(forbidden, {});
   await expect(client.cached(failed)).rejects.toEqual(MISS);
@@ -144,7 +151,8 @@ test.each([
 });
 
 test('a result whose tree is not a Tree is a miss', async () => {
-  const [action, junk] = [blob(10), blob('this is no tree')];
+  const action = blob(10);
+  const junk = blob('this is no tree');
   await client.put(junk);
   await client.cache(action, { outputDirectories: [{ path: 'a', treeDigest: junk.wire }] });
   await expect(client.cached(action)).rejects.toEqual(MISS);

@@ -23,9 +23,9 @@ beforeAll(async () => {
   client = server.client;
 });
 
-const pathOf = ({ digest: { fn, hash, size } }, kind = 'blobs') =>
+const formatPath = ({ digest: { fn, hash, size } }, kind = 'blobs') =>
   `${kind}/${fn.inferred ? '' : `${fn.name}/`}${hash}/${size}`;
-const uploadName = (stored, kind) => `uploads/${randomUUID()}/${pathOf(stored, kind)}`;
+const uploadName = (stored, kind) => `uploads/${randomUUID()}/${formatPath(stored, kind)}`;
 const text = (size) => blob(Buffer.alloc(size, randomUUID()));
 
 function messages(resourceName, bytes, { offset = 0, size = 64 * KiB, finish = true } = {}) {
@@ -61,7 +61,7 @@ async function* neverEnding(requests) {
 }
 
 /** Sends `requests`, and cancels the call once the server has some of them. */
-async function breakOff(name, requests, by = client) {
+async function interrupt(name, requests, by = client) {
   const cut = new AbortController();
   const call = write(neverEnding(requests), { by, signal: cut.signal }).catch(() => {});
   await expect.poll(async () => (await status(name, by)).size).toBeGreaterThan(0);
@@ -74,19 +74,20 @@ describe('Write', () => {
     const stored = blob(200 * KiB, fn);
     const instance = 'projects/p/instances/x';
     expect(await write(messages(`${instance}/${uploadName(stored)}/some/metadata`, stored.data))).toBe(200 * KiB);
-    expectBytes(await read(`${instance}/${pathOf(stored)}`), stored.data);
+    expectBytes(await read(`${instance}/${formatPath(stored)}`), stored.data);
   });
 
   test('of one blob, twice at once, is OK for both', async () => {
     const same = blob(3 * MiB);
     const sizes = await Promise.all([1, 2].map(() => write(messages(uploadName(same), same.data))));
     expect(sizes).toEqual([3 * MiB, 3 * MiB]);
-    expectBytes(await read(pathOf(same)), same.data);
+    expectBytes(await read(formatPath(same)), same.data);
   });
 
   test('of one large blob by many clients takes its space once', async () => {
     const small = await testServer({ maxSize: 32 * MiB });
-    const [bystander, same] = [blob(MiB), blob(10 * MiB)];
+    const bystander = blob(MiB);
+    const same = blob(10 * MiB);
     await small.client.put(bystander);
     const clients = Array.from({ length: 8 }, () => small.connect());
     const sizes = await Promise.all(clients.map((by) => write(messages(uploadName(same), same.data), { by })));
@@ -104,7 +105,7 @@ describe('Write', () => {
     expect(await clock.advanceUntil(write(messages(uploadName(same), same.data), { by }), 5000)).toBe(MiB);
   });
 
-  test('of a blob that is there ends early, with its size, or -1 if compressed', async () => {
+  test('of a blob that is already stored ends early, with its size, or -1 if compressed', async () => {
     const stored = blob(MiB);
     await client.put(stored);
     const begin = (kind, bytes) => write(neverEnding(messages(uploadName(stored, kind), bytes).slice(0, 1)));
@@ -138,7 +139,7 @@ describe('Write', () => {
     const stored = text(600 * KiB);
     const frames = Buffer.concat([...sliceBytes(stored.data, 250 * KiB)].map(compress));
     expect(await write(messages(uploadName(stored, ZSTD), frames, { size }))).toBe(frames.length);
-    expectBytes(await read(pathOf(stored)), stored.data);
+    expectBytes(await read(formatPath(stored)), stored.data);
   });
 
   test.each([
@@ -155,11 +156,11 @@ describe('Write', () => {
     ['no name', ({ data }) => messages('', data), 'resource_name'],
     ['no message', () => [], 'resource_name'],
     ['bytes that are not zstd', (stored) => messages(uploadName(stored, ZSTD), stored.data), 'zstd'],
-  ])('with %s is refused, and leaves nothing', async (_, requestsFor, problem) => {
+  ])('with %s is refused, and leaves nothing', async (_, createRequests, problem) => {
     const files = () => filesUnder(join(server.dataDir, 'store/files')).length;
     const before = files();
     const refused = blob(300 * KiB);
-    await expect(write(requestsFor(refused, uploadName(refused)))).rejects.toEqual(
+    await expect(write(createRequests(refused, uploadName(refused)))).rejects.toEqual(
       failure(Code.INVALID_ARGUMENT, problem),
     );
     expect(await client.has(refused)).toBe(false);
@@ -167,35 +168,35 @@ describe('Write', () => {
   });
 });
 
-describe('a broken upload', () => {
+describe('an interrupted upload', () => {
   test('is invisible, and resumes from the offset that QueryWriteStatus gives', async () => {
     const stored = blob(2 * MiB);
     const name = uploadName(stored);
     expect(await status(name)).toEqual({ size: 0, complete: false });
-    await breakOff(name, messages(name, stored.data).slice(0, 10));
+    await interrupt(name, messages(name, stored.data).slice(0, 10));
     expect(await client.has(stored)).toBe(false);
     const { size: offset } = await status(name);
     expect(await write(messages(name, stored.data.subarray(offset), { offset }))).toBe(2 * MiB);
     expect(await status(name)).toEqual({ size: 2 * MiB, complete: true });
-    expectBytes(await read(pathOf(stored)), stored.data);
+    expectBytes(await read(formatPath(stored)), stored.data);
   });
 
   test('resumes when compressed, with a new frame from that offset', async () => {
     const stored = blob(2 * MiB);
     const name = uploadName(stored, ZSTD);
-    await breakOff(name, messages(name, compress(stored.data)).slice(0, 10));
+    await interrupt(name, messages(name, compress(stored.data)).slice(0, 10));
     const { size: offset } = await status(name);
     const rest = compress(stored.data.subarray(offset));
     expect(await write(messages(name, rest, { offset }))).toBe(offset + rest.length);
-    expectBytes(await read(pathOf(stored)), stored.data);
+    expectBytes(await read(formatPath(stored)), stored.data);
   });
 
   test('can start again at 0, even if what it had sent was wrong', async () => {
     const stored = blob(2 * MiB);
     const name = uploadName(stored);
-    await breakOff(name, messages(name, blob(MiB).data, { finish: false }));
+    await interrupt(name, messages(name, blob(MiB).data, { finish: false }));
     expect(await write(messages(name, stored.data))).toBe(2 * MiB);
-    expectBytes(await read(pathOf(stored)), stored.data);
+    expectBytes(await read(formatPath(stored)), stored.data);
   });
 
   test('is dropped, with its file, once it has been idle for ten minutes', async () => {
@@ -211,7 +212,7 @@ describe('a broken upload', () => {
     await expect.poll(() => status(name, by)).toEqual({ size: 0, complete: false });
   });
 
-  test('gives up its space to those that are alive', async () => {
+  test('gives up its space to active uploads', async () => {
     const { client: by } = await testServer({ maxSize: 32 * MiB });
     for (const broken of [blob(12 * MiB), blob(12 * MiB), blob(12 * MiB)]) {
       expect(await write(messages(uploadName(broken), broken.data.subarray(1), { finish: false }), { by })).toBe(
@@ -241,7 +242,7 @@ describe('a broken upload', () => {
     expect(await write(resumed(), { by })).toBe(MiB);
   });
 
-  test('whose client only falls silent is ended too', async () => {
+  test('whose client stalls is ended too', async () => {
     const clock = new ManualClock();
     const { client: by } = await testServer({ clock });
     const stored = blob(MiB);
@@ -255,23 +256,26 @@ describe.each([1000, MiB])('Read of %i bytes', (size) => {
   beforeAll(() => client.put(stored));
 
   test('honours an offset and a limit', async () => {
-    expectBytes(await read(pathOf(stored), { offset: 10, limit: size / 2 }), stored.data.subarray(10, 10 + size / 2));
-    expectBytes(await read(pathOf(stored), { offset: 10, limit: 2 * size }), stored.data.subarray(10));
-    expect(await read(pathOf(stored), { offset: size })).toHaveLength(0);
+    expectBytes(
+      await read(formatPath(stored), { offset: 10, limit: size / 2 }),
+      stored.data.subarray(10, 10 + size / 2),
+    );
+    expectBytes(await read(formatPath(stored), { offset: 10, limit: 2 * size }), stored.data.subarray(10));
+    expect(await read(formatPath(stored), { offset: size })).toHaveLength(0);
   });
 
   test('when compressed counts the offset in plain bytes, and takes no limit', async () => {
-    expectBytes(decompress(await read(pathOf(stored, ZSTD), { offset: 500 }), size), stored.data.subarray(500));
-    await expect(read(pathOf(stored, ZSTD), { limit: 5 })).rejects.toEqual(
+    expectBytes(decompress(await read(formatPath(stored, ZSTD), { offset: 500 }), size), stored.data.subarray(500));
+    await expect(read(formatPath(stored, ZSTD), { limit: 5 })).rejects.toEqual(
       failure(Code.INVALID_ARGUMENT, 'read_limit'),
     );
   });
 
   test('outside the blob is OUT_OF_RANGE, and of another blob NOT_FOUND', async () => {
     for (const offset of [-1, size + 1]) {
-      await expect(read(pathOf(stored), { offset })).rejects.toEqual(failure(Code.OUT_OF_RANGE, 'read_offset'));
+      await expect(read(formatPath(stored), { offset })).rejects.toEqual(failure(Code.OUT_OF_RANGE, 'read_offset'));
     }
-    await expect(read(pathOf(blob(size)))).rejects.toEqual(failure(Code.NOT_FOUND));
-    await expect(read(pathOf(blob(size), ZSTD))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(read(formatPath(blob(size)))).rejects.toEqual(failure(Code.NOT_FOUND));
+    await expect(read(formatPath(blob(size), ZSTD))).rejects.toEqual(failure(Code.NOT_FOUND));
   });
 });

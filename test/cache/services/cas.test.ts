@@ -105,7 +105,9 @@ test('an unsupported digest function, and a reserved word in an instance, are re
 
 describe('batches', () => {
   test('one bad item fails alone', async () => {
-    const [good, bad, alsoGood] = [blob(10), blob(10), blob(100 * KiB)];
+    const good = blob(10);
+    const bad = blob(10);
+    const alsoGood = blob(100 * KiB);
     const statuses = await update([
       item(good),
       { ...item(bad), data: good.data },

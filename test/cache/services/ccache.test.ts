@@ -10,10 +10,11 @@ describeWith(['ccache', 'g++'], 'ccache', () => {
   test.each(['subdirs', 'bazel'])(
     "with the layout %s shares a compilation through /kv/, by its key's role",
     async (layout) => {
-      const [{ httpUrl, keys }, cwd] = [await guardedServer(), tempDir()];
+      const { httpUrl, keys } = await guardedServer();
+      const cwd = tempDir();
       writeFileSync(join(cwd, 'a.cc'), 'int answer() { return 42; }\n');
 
-      /** With an empty local cache, as on another machine. */
+      /** Compiles with an empty local cache, as another machine would. */
       async function compile(role) {
         const storage = `${httpUrl}/kv/ccache|layout=${layout}|bearer-token=${keys[role]}|connect-timeout=30000|operation-timeout=30000`;
         const env = { PATH: process.env.PATH, CCACHE_DIR: tempDir(), CCACHE_REMOTE_STORAGE: storage };

@@ -26,14 +26,16 @@ const splice = (client, whole, chunks) =>
   client.call(spliceBlob, { blobDigest: wire(whole), chunkDigests: chunks.map(wire) });
 const stored = async (server) => (await scrape(server)).kiln_store_bytes;
 
-/** The paper's algorithm for chunks of 1 KiB, with all 64 bits. */
+/** Implements FastCDC as its paper does, with a full 64-bit hash, for chunks of 1 KiB on average. */
 function* plainCuts(data, seed) {
   const gear = Array.from(
     { length: 256 },
     (_, n) => hash('md5', Buffer.alloc(64, n), 'buffer').readBigUInt64BE() ^ BigInt(seed),
   );
   for (let rest = data; rest.length > 0; ) {
-    let [at, sum, length] = [256, 0n, Math.min(rest.length, 4096)];
+    let at = 256;
+    let sum = 0n;
+    let length = Math.min(rest.length, 4096);
     for (; at < (length & ~1); at++) {
       sum = BigInt.asUintN(64, (sum << 1n) + gear[rest[at]]);
       if ((sum & (at < 1024 ? 0xd90103530000n : 0x001800035300n)) === 0n) break;
@@ -59,10 +61,11 @@ test('a stream is cut where the plain algorithm cuts, however it arrives', async
   await fc.assert(property, { seed: 1, numRuns: 40 });
 });
 
-test('a spliced blob takes no more room, and is there for every reader and for the check of a result', async () => {
+test('a spliced blob takes no more space, and is visible to every reader and to the completeness check', async () => {
   const server = await testServer();
   const { client } = server;
-  const [first, second] = [blob(noise(2 * MiB, 1)), blob(noise(MiB, 2))];
+  const first = blob(noise(2 * MiB, 1));
+  const second = blob(noise(MiB, 2));
   const whole = blob(Buffer.concat([first.data, second.data, first.data]));
   await client.put(first);
   await expect(splice(client, whole, [first, second, first])).rejects.toEqual(
@@ -116,7 +119,7 @@ test('a blob that has lost a chunk is missing, and can be sent again', async () 
   expect(Buffer.compare(await client.bytes(wire(whole)), whole.data)).toBe(0);
 });
 
-test('blobs that came whole are deduplicated once the server is idle', async () => {
+test('blobs that were uploaded whole are deduplicated once the server is idle', async () => {
   const clock = new ManualClock();
   const server = await testServer({ clock });
   const versions = [blob(noise(12 * MiB)), blob(withInsertion(noise(12 * MiB)))];
@@ -128,7 +131,8 @@ test('blobs that came whole are deduplicated once the server is idle', async () 
 });
 
 test("Kiln's client moves only the chunks that changed, each way", async () => {
-  const [server, folder] = [await testServer(), tempDir()];
+  const server = await testServer();
+  const dir = tempDir();
   const { cas: blobs, remote } = server.client;
   const moved = async () =>
     Object.entries(await scrape(server)).reduce(
@@ -137,8 +141,10 @@ test("Kiln's client moves only the chunks that changed, each way", async () => {
     );
   const costs = [];
   for (const data of [noise(16 * MiB, 4), withInsertion(noise(16 * MiB, 4))]) {
-    const [{ digest }, before] = [blob(data), await moved()];
-    const [source, copy] = [join(folder, 'source'), join(folder, String(costs.length).repeat(255))];
+    const { digest } = blob(data);
+    const before = await moved();
+    const source = join(dir, 'source');
+    const copy = join(dir, String(costs.length).repeat(255));
     writeFileSync(source, data);
     await uploadMissingBlobs(
       { blobs, retry: remote.retry },

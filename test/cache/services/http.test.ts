@@ -24,16 +24,17 @@ async function setUp(options) {
 
 const cas = ({ digest }) => `/cache/cas/${digest.hash}`;
 const ac = ({ digest }, instance = '') => `/cache/${instance}ac/${digest.hash}`;
-const resultWith = (fields) => message(ActionResultSchema, fields).data;
+const encodeResult = (fields) => message(ActionResultSchema, fields).data;
 const answer = (status, text = '') => expect.objectContaining({ status, text: expect.stringContaining(text) });
 
 describe.each([
   ['the embedded store, which finds a blob by its hash', () => ({})],
   ['a store that needs the size too', () => ({ config: cacheOver(`!disk-storage {path: ${tempDir()}}`) })],
 ])('over %s', (_, options) => {
-  test.each([100, 3 * MiB])('a blob of %i bytes goes up whole or in chunks, and comes down', async (size) => {
+  test.each([100, 3 * MiB])('a blob of %i bytes is uploaded whole or chunked, and downloaded', async (size) => {
     const { get, head, put, client } = await setUp(options());
-    const [whole, chunked] = [blob(size), blob(size, SHA1)];
+    const whole = blob(size);
+    const chunked = blob(size, SHA1);
     expect([(await get(cas(whole))).status, (await head(cas(whole))).status]).toEqual([404, 404]);
     expect(await put(cas(whole), whole.data)).toEqual(answer(200));
     expect(await put(cas(chunked), [chunked.data.subarray(0, 7), chunked.data.subarray(7)])).toEqual(answer(200));
@@ -45,7 +46,7 @@ describe.each([
     expect(await put(cas(whole), whole.data)).toEqual(answer(200));
   });
 
-  test('the empty blob is there, and a body that is not what its hash says never is', async () => {
+  test('the empty blob is present, and a body that does not match its hash is never stored', async () => {
     const { get, put } = await setUp(options());
     expect(await get(cas(blob('')))).toMatchObject({ status: 200, text: '' });
     const claimed = blob(100);
@@ -57,11 +58,13 @@ describe.each([
 
   test('a result is shared with gRPC both ways, and kept apart by instance', async () => {
     const { get, put, client } = await setUp(options());
-    const [viaHttp, viaGrpc, output] = [blob(50), blob(50), blob(10)];
+    const viaHttp = blob(50);
+    const viaGrpc = blob(50);
+    const output = blob(10);
     const fields = { outputFiles: [{ path: 'out', digest: output.wire }] };
     await client.put(output);
     for (const action of [viaHttp, viaGrpc]) await put(cas(action), action.data);
-    expect(await put(ac(viaHttp), resultWith(fields))).toEqual(answer(200));
+    expect(await put(ac(viaHttp), encodeResult(fields))).toEqual(answer(200));
     expect((await client.cached(viaHttp)).outputFiles[0].digest).toEqual(output.wire);
     await client.cache(viaGrpc, fields);
     expect(fromBinary(ActionResultSchema, (await get(ac(viaGrpc))).bytes).outputFiles[0].path).toBe('out');
@@ -71,11 +74,13 @@ describe.each([
 
   test('a result is a miss until it has its stdout, and every file inside its trees', async () => {
     const { get, put } = await setUp(options());
-    const [action, stdout, inside] = [blob(50), blob(10), blob('inside')];
+    const action = blob(50);
+    const stdout = blob(10);
+    const inside = blob('inside');
     const folder = message(TreeSchema, { root: tree({ file: 'inside' }).directory });
     await put(
       ac(action),
-      resultWith({ stdoutDigest: stdout.wire, outputDirectories: [{ path: 'd', treeDigest: folder.wire }] }),
+      encodeResult({ stdoutDigest: stdout.wire, outputDirectories: [{ path: 'd', treeDigest: folder.wire }] }),
     );
     for (const missing of [stdout, folder, inside]) {
       expect((await get(ac(action))).status).toBe(404);
@@ -86,7 +91,8 @@ describe.each([
 
   test('/kv/ keeps any bytes under any key, until they are replaced or deleted', async () => {
     const { get, head, put, remove } = await setUp(options());
-    const [key, large] = ['/kv/team/ac/a%20b', blob(3 * MiB).data];
+    const key = '/kv/team/ac/a%20b';
+    const large = blob(3 * MiB).data;
     expect((await get(key)).status).toBe(404);
     await put(key, large);
     expectBytes((await get(key)).bytes, large);
@@ -104,7 +110,7 @@ describe.each([
 test('a failed action is not cached over HTTP either', async () => {
   const { get, put } = await setUp();
   const action = blob(50);
-  await put(ac(action), resultWith({ exitCode: 1 }));
+  await put(ac(action), encodeResult({ exitCode: 1 }));
   expect((await get(ac(action))).status).toBe(404);
 });
 
@@ -133,7 +139,7 @@ test('a body over blob-size is 413 and one over spooled-bytes is refused too, an
   expect(await put('/kv/a', blob(1500 * KiB).data)).toEqual(answer(200));
 });
 
-test('an upload that is cut short leaves nothing', async () => {
+test('an interrupted upload leaves nothing', async () => {
   const { httpUrl, head, put } = await setUp();
   const cut = blob(MiB);
   for (const path of [cas(cut), '/kv/cut']) {

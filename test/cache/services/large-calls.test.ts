@@ -13,13 +13,13 @@ import { blob, collect, encodedResult, failure } from '../../support/blobs.ts';
 import { testServer } from '../../support/server.ts';
 import { openStore } from '../storage/embedded/open-store.ts';
 
-/* A large call must be right across the batches that it is cut into, and let the event loop turn between them. */
+/* A large call is processed in batches. It must be correct across them, and yield to the event loop between them. */
 
-const numbered = (count) => Array.from({ length: count }, (_, place) => blob(`${place}`));
+const numbered = (count) => Array.from({ length: count }, (_, index) => blob(`${index}`));
 const directory = (fields) => blob(toBinary(DirectorySchema, create(DirectorySchema, fields)));
-const asNodes = (blobs) => blobs.map(({ wire }, place) => ({ name: `${place}`, digest: wire }));
+const asNodes = (blobs) => blobs.map(({ wire }, index) => ({ name: `${index}`, digest: wire }));
 
-/** Returns the store's blobs, and the most digests that were asked of them within one turn of the event loop. */
+/** Returns the store's blobs, and the most digests that were looked up within one turn of the event loop. */
 function watchTurns({ blobs }) {
   const seen = { inThisTurn: 0, most: 0 };
   const counting = (method) => (digests) => {
@@ -58,10 +58,10 @@ test('GetTree gives each of 20,000 directories, a part in each turn', async () =
   expect(seen.most).toBeLessThan(leaves.length / 4);
 });
 
-test('FindMissingBlobs of 100,000 answers in order, and names a malformed digest by its place', async () => {
+test('FindMissingBlobs of 100,000 answers in order, and names a malformed digest by its index', async () => {
   const { client } = await testServer();
   const blobs = numbered(100_000);
-  const isStored = (_, place) => place % 997 === 0;
+  const isStored = (_, index) => index % 997 === 0;
   await client.put(...blobs.filter(isStored));
   const find = (blobDigests) => client.call(ContentAddressableStorage.method.findMissingBlobs, { blobDigests });
   const wires = blobs.map(({ wire }) => wire);

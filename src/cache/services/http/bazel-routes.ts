@@ -21,30 +21,32 @@ import { HashCache } from './hash-cache.ts';
 
 interface CachePath {
   readonly instance: string;
+  /** True for a path under `ac/`, and false for one under `cas/`. */
   readonly isResult: boolean;
   readonly hash: UnsizedDigest;
 }
 
 const PATH = /^(?:(.*)\/)?(ac|cas)\/([^/]*)$/s;
-const USE_KV_HINT = 'a tool that stores other things, as ccache and Gradle do, must use /kv/ in place of /cache/';
+const USE_KV_HINT = 'a tool that stores other data, such as ccache or Gradle, must use /kv/ instead of /cache/';
 
-/** `/cache/[INSTANCE/]{ac,cas}/HASH`. To an ACL, each request is the gRPC method that does the same. */
+/**
+ * Creates the routes of Bazel's HTTP cache protocol, `/cache/[INSTANCE/]{ac,cas}/HASH`. Each request is authorized as
+ * the gRPC method that does the same thing.
+ */
 export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, metrics: Metrics): HttpRoute[] {
-  const [countResultLookups, countBlobLookups] = [
-    createLookupCounter(metrics, 'action'),
-    createLookupCounter(metrics, 'blob'),
-  ];
+  const resultCounter = createLookupCounter(metrics, 'action');
+  const blobCounter = createLookupCounter(metrics, 'blob');
 
   const get = async (exchange: HttpExchange, { instance, isResult, hash }: CachePath): Promise<void> => {
     const deps = caches(instance);
     const cache = new HashCache(deps, instance);
     if (isResult) {
-      const result = countLookup(countResultLookups, await cache.getResult(hash, exchange.signal));
+      const result = countLookup(resultCounter, await cache.getResult(hash, exchange.signal));
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${hash.hash} has no cached result`);
       const bytes = result.bytesWithoutOrigin;
       return exchange.sendBytes(bytes.length, () => [bytes]);
     }
-    const digest = countLookup(countBlobLookups, await cache.findBlob(hash, exchange.signal));
+    const digest = countLookup(blobCounter, await cache.findBlob(hash, exchange.signal));
     if (!digest) throw new KilnError(Code.NOT_FOUND, `blob ${hash.hash} is not in the CAS`);
     return sendBlob(exchange, deps.blobs, digest);
   };
@@ -103,20 +105,26 @@ function parseCachePath(rest: string): CachePath {
   };
 }
 
+/** Reads a request's body as an `ActionResult`. If it is something else, the error points the client to /kv/. */
 async function readResultBody(exchange: HttpExchange, { fn }: UnsizedDigest, maxSize: number): Promise<ActionResult> {
   let size = 0;
   const bytes = await concatChunks(
     tapChunks(exchange.body(), ({ length }) => {
       size += length;
-      if (size > maxSize) throw new TooLargeError(`the body is over ${formatSize(maxSize)} (the limit message-size)`);
+      if (size > maxSize) {
+        throw new TooLargeError(
+          `the body is larger than the limit of ${formatSize(maxSize)} (raise it with --limit message-size=SIZE)`,
+        );
+      }
       exchange.context.reserve(length);
     }),
   );
   const result = tryOrError(() => {
     const decoded = decodeMessage(ActionResultSchema, bytes, 'body');
-    // Almost any short text reads as some message of unknown fields.
+    // Almost any short text decodes as a message of unknown fields, so require at least one known field.
     const known = toBinary(ActionResultSchema, decoded, { writeUnknownFields: false });
-    if (known.length === 0 && bytes.length > 0) throw invalidArgument('body', 'it has no field of an ActionResult');
+    if (known.length === 0 && bytes.length > 0) throw invalidArgument('body', 'it is not an ActionResult');
+    // Validate the digests here so that the error gets the hint. An inlined file may not have its digest yet.
     if (decoded.outputFiles.every(({ contents }) => contents.length === 0))
       parseResultDigests(EncodedResult.encode(decoded), fn);
     return decoded;

@@ -11,14 +11,14 @@ import { withOrigin } from '../provenance.ts';
 import { MAX_SPOOL_MEMORY, type Spool, type SpooledBlob } from '../spool.ts';
 import type { HashCacheDeps } from './hash-cache.ts';
 
-/** What an instance serves over HTTP. */
+/** The dependencies of one instance's HTTP cache routes. */
 export interface HttpCacheDeps extends HashCacheDeps {
   readonly maxBlobSize: number;
   readonly spool: Spool;
   readonly clock: Clock;
 }
 
-/** An HTTP request names no invocation. */
+/** Encodes a result with the HTTP client as its origin. An HTTP request has no invocation id. */
 export function withHttpOrigin(
   { context }: HttpExchange,
   { clock }: HttpCacheDeps,
@@ -27,6 +27,7 @@ export function withHttpOrigin(
   return withOrigin(result, { caller: context.caller, invocation: '', at: clock.now() });
 }
 
+/** A download reserves this much memory, for the next chunk that it sends. */
 const READ_WINDOW = 512 * KiB;
 
 export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Digest): Promise<void> {
@@ -34,7 +35,9 @@ export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Diges
   return exchange.sendBytes(digest.size, () => blobs.read(digest, { signal: exchange.signal }));
 }
 
-/** For a body whose digest is not known before it has all come. */
+/**
+ * Spools a request's body, for a blob whose digest is unknown until all of it has arrived. The caller disposes of it.
+ */
 export function spoolBody(
   exchange: HttpExchange,
   { spool, maxBlobSize }: HttpCacheDeps,
@@ -42,7 +45,9 @@ export function spoolBody(
 ): Promise<SpooledBlob> {
   const { bodySize, context } = exchange;
   if (bodySize !== undefined && bodySize > maxBlobSize) {
-    throw new TooLargeError(`the body is larger than ${formatSize(maxBlobSize)} (the limit blob-size)`);
+    throw new TooLargeError(
+      `the body is larger than the limit of ${formatSize(maxBlobSize)} (raise it with --limit blob-size=SIZE)`,
+    );
   }
   context.reserve(Math.min(bodySize ?? MAX_SPOOL_MEMORY, MAX_SPOOL_MEMORY));
   return spool.receive(exchange.body(), fn, maxBlobSize);

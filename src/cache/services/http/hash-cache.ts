@@ -17,8 +17,8 @@ export interface HashCacheDeps extends InstanceCache, Pick<StorageBackend, 'find
 const MAX_CONCURRENT_SIZE_WRITES = 16;
 
 /**
- * One instance's cache for clients that know hashes and no sizes, as Bazel does over HTTP. Where the store cannot find
- * a blob by its hash alone, each size is noted in the action cache.
+ * Adapts an instance's cache for clients that know hashes but not sizes, as Bazel does over HTTP. If the store cannot
+ * find a blob by its hash alone, each blob's size is recorded in a named entry of the action cache.
  */
 export class HashCache {
   readonly #deps: HashCacheDeps;
@@ -29,7 +29,7 @@ export class HashCache {
     this.#instance = instance;
   }
 
-  /** The digest of a blob that is stored. Finding it counts as a use. */
+  /** Returns the full digest of a stored blob, and renews the blob. Returns undefined if it is not stored. */
   async findBlob(hash: UnsizedDigest, signal: AbortSignal): Promise<Digest | undefined> {
     const { blobs, actionCache, findSize } = this.#deps;
     if (hash.hash === hash.fn.emptyHash) return toSizedDigest(hash, 0);
@@ -47,6 +47,7 @@ export class HashCache {
     if (!this.#deps.findSize) await this.#recordSize(blob.digest, signal);
   }
 
+  /** Looks up a result, and makes sure that the client will be able to download its outputs by hash. */
   async getResult(hash: UnsizedDigest, signal: AbortSignal): Promise<EncodedResult | undefined> {
     const { blobs, actionCache, findSize, limits } = this.#deps;
     const digest = await this.findBlob(hash, signal);
@@ -60,13 +61,16 @@ export class HashCache {
       );
       return result;
     } catch (error) {
-      // A hit is of no use if its outputs cannot be asked for.
+      // If the sizes cannot be recorded, the client could not download the outputs, so report a miss.
       if (hasCode(error, Code.PERMISSION_DENIED, Code.NOT_FOUND)) return undefined;
       throw error;
     }
   }
 
-  /** Clients upload the `Action` first, and that gives the result the key by which gRPC's clients know it. */
+  /**
+   * Stores a result. Clients usually upload the `Action` first, which gives its size, so the result gets the key that
+   * gRPC clients use. Otherwise it is stored under a key derived from the hash.
+   */
   async putResult(hash: UnsizedDigest, result: EncodedResult, signal: AbortSignal): Promise<void> {
     const digest = await this.findBlob(hash, signal);
     const key = digest ? { instance: this.#instance, digest } : this.#computeKey('result', hash);

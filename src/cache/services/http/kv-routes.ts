@@ -11,19 +11,24 @@ import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodie
 
 const MAX_KEY_LENGTH = 1024;
 
-/** `/kv/KEY`: any bytes under any key. Nothing can check them, so writing one is as trusted as writing a result. */
+/**
+ * Creates the routes of `/kv/KEY`, which stores any bytes under any key. The server cannot verify a value against its
+ * key, so writing one needs the same permission as writing an action result.
+ */
 export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: Metrics): HttpRoute[] {
   const { blobs, actionCache } = cache;
-  const countLookups = createLookupCounter(metrics, 'kv');
+  const counter = createLookupCounter(metrics, 'kv');
 
   const get = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
-    const digest = countLookup(countLookups, getEntryBlob(await actionCache.get(key, exchange.signal), SHA256));
+    const digest = countLookup(counter, getEntryBlob(await actionCache.get(key, exchange.signal), SHA256));
     if (!digest) throw new KilnError(Code.NOT_FOUND, `there is no value for ${quote(exchange.pathParam)}`);
     await sendBlob(exchange, blobs, digest);
   };
 
   const put = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
-    if (exchange.header('content-range')) throw invalidArgument('content-range', 'a value is written whole');
+    if (exchange.header('content-range')) {
+      throw invalidArgument('content-range', 'partial writes are not supported; send the whole value');
+    }
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
     await actionCache.put(key, withHttpOrigin(exchange, cache, createBlobEntry(value.digest)), exchange.signal);
@@ -31,12 +36,13 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
   };
 
   const remove = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
+    // An action cache cannot delete, so overwrite the entry with one that has no blob.
     await actionCache.put(key, EncodedResult.encode(createBlobEntry(undefined)), exchange.signal);
     await exchange.sendEmptyOk();
   };
 
   const parseKey = ({ pathParam, query }: HttpExchange): ActionKey => {
-    if (query.size > 0) throw invalidArgument('path', 'a key has no query; write ? as %3F');
+    if (query.size > 0) throw invalidArgument('path', 'a key cannot have a query string; write ? as %3F');
     if (pathParam === '' || pathParam.length > MAX_KEY_LENGTH) {
       throw invalidArgument('path', `a key of 1 to ${MAX_KEY_LENGTH} characters must follow /kv/`);
     }
