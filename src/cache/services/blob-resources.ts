@@ -9,7 +9,7 @@ import type { ByteStreamHandler } from '../../transport/grpc/bytestream-service.
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
-import { receiveWrite, type WriteOutcome } from './bytestream-write.ts';
+import { receiveWrite, type WriteCallOutcome } from './bytestream-write.ts';
 import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 import { withSecretGuard } from './secret-guard.ts';
 import { findSiblingUpload, forwardWrite } from './sibling-uploads.ts';
@@ -106,7 +106,7 @@ function parseReadRange({ readOffset, readLimit }: ReadRequest, { digest, compre
 }
 
 /** Returns the `committed_size` of a Write. For a compressed upload, -1 means that the blob was already stored. */
-function getCommittedSize(outcome: WriteOutcome, { digest, compressed }: BlobResource, call: ServerCall): number {
+function getCommittedSize(outcome: WriteCallOutcome, { digest, compressed }: BlobResource, call: ServerCall): number {
   if (outcome.kind === 'paused') return outcome.received;
   if (!compressed || expectsBlobSize(call)) return digest.size;
   return outcome.kind === 'finished' ? outcome.offset : -1;

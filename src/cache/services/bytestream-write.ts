@@ -19,7 +19,7 @@ export interface WriteCall {
   readonly reserve: (bytes: number) => void;
 }
 
-export type WriteOutcome =
+export type WriteCallOutcome =
   /** The client sent the whole blob. `offset` is where its last message ended, and counts compressed bytes as sent. */
   | { readonly kind: 'finished'; readonly offset: number }
   /** The store had the blob before the client finished sending it. */
@@ -36,7 +36,11 @@ const STEP_SIZE = 256 * KiB;
  * Starts or resumes an upload and feeds it the call's messages. The upload stays resumable if the client closes the
  * stream or cancels the call. Other errors abandon it.
  */
-export async function receiveWrite(store: BlobStore, uploads: UploadRegistry, call: WriteCall): Promise<WriteOutcome> {
+export async function receiveWrite(
+  store: BlobStore,
+  uploads: UploadRegistry,
+  call: WriteCall,
+): Promise<WriteCallOutcome> {
   const { resource, first } = call;
   const { digest, compressed } = resource;
   const offset = Number(first.writeOffset);

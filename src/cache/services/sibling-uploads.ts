@@ -3,7 +3,7 @@ import { SECOND } from '../../lib/units.ts';
 import { ByteStream, type WriteRequestSchema } from '../../protocol/proto/bytestream.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import type { WriteCall, WriteOutcome } from './bytestream-write.ts';
+import type { WriteCall, WriteCallOutcome } from './bytestream-write.ts';
 
 /*
  * A server can run as several processes, which are siblings. An unfinished upload lives in one of them, but a client
@@ -40,7 +40,7 @@ export async function forwardWrite(
   channel: Channel,
   { resource, first, rest }: WriteCall,
   { signal }: ServerCall,
-): Promise<WriteOutcome> {
+): Promise<WriteCallOutcome> {
   let last = first;
   async function* requests(): AsyncGenerator<MessageInitShape<typeof WriteRequestSchema>> {
     for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {
