@@ -3,32 +3,38 @@ import { formatSize } from '../lib/units.ts';
 import { computeDigest, type Digest, formatDigest } from './digest.ts';
 import type { DigestFunction } from './digest-function.ts';
 
+/** This brand exists only in the type system. It keeps other modules from making a `Blob` or a `BlobStream`. */
 declare const checked: unique symbol;
 
-/** Bytes that are known to match their digest. Stores take nothing else, so no caller can forget the check. */
+/** Bytes that are known to match their digest. Stores accept only this type, so no caller can forget to verify. */
 export interface Blob {
   readonly digest: Digest;
   readonly data: Uint8Array;
   readonly [checked]: true;
 }
 
-/** The streamed form of a `Blob`. It can be read once, and throws in place of its last chunk if the bytes are wrong. */
+/**
+ * The streamed form of a `Blob`. It can be read only once. If the bytes do not match the digest, reading throws a
+ * `DataMismatchError` instead of yielding the last chunk.
+ */
 export interface BlobStream {
   readonly digest: Digest;
   readonly chunks: AsyncIterable<Uint8Array>;
   readonly [checked]: true;
 }
 
-/** The part of a blob from `start` up to, and without, `end`. */
+/** A range of a blob's bytes. `start` is inclusive and `end` is exclusive. */
 export interface ByteRange {
   readonly start: number;
   readonly end: number;
 }
 
+/** Hashes `data` to make a blob of it. The bytes are not copied. */
 export function createBlob(fn: DigestFunction, data: Uint8Array): Blob {
   return { digest: computeDigest(fn, data), data } as Blob;
 }
 
+/** Returns `data` as a blob. Throws a `DataMismatchError` if its size or hash differs from `digest`. */
 export function verifyBlob(digest: Digest, data: Uint8Array): Blob {
   if (data.length !== digest.size) throw mismatchError(digest, `has ${data.length} bytes`);
   checkHash(digest, digest.fn.hash(data));
@@ -44,6 +50,7 @@ async function* yieldOnce(data: Uint8Array): AsyncGenerator<Uint8Array> {
   yield data;
 }
 
+/** Wraps `chunks` in a stream that verifies their size and hash as they are read. */
 export function verifyStream(digest: Digest, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): BlobStream {
   const verified: AsyncIterable<Uint8Array> = verifyChunks(digest, chunks);
   return { digest, chunks: verified } as BlobStream;
@@ -61,7 +68,7 @@ async function* verifyChunks(
     size += chunk.length;
     if (size > digest.size) throw mismatchError(digest, `has more than ${digest.size} bytes`);
     hasher.update(chunk);
-    // Holding the last chunk back means that no consumer ever has all the bytes of a wrong blob.
+    // The last chunk is held back until the hash is checked, so a consumer never receives the whole of a corrupt blob.
     if (size < digest.size) yield chunk;
     else last = chunk;
   }
@@ -78,9 +85,12 @@ function mismatchError(digest: Digest, detail: string): KilnError {
   return new DataMismatchError(`does not match the digest ${formatDigest(digest)}: it ${detail}`);
 }
 
+/** `maxSize` is the lower of the limit `blob-size` and the largest blob that the storage can hold. */
 export function blobTooLargeError(digest: Digest, maxSize: number): KilnError {
-  const message = `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)} (the limit blob-size)`;
-  return new TooLargeError(message);
+  return new TooLargeError(
+    `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)}; a blob must fit both its storage ` +
+      '(half of --max-size by default) and the size limit (raise it with --limit blob-size=SIZE)',
+  );
 }
 
 export function blobNotFoundError(digest: Digest): KilnError {

@@ -3,37 +3,41 @@ import { type DigestFunction, findDigestFunction } from './digest-function.ts';
 import type { Worker, WorkerSchema } from './proto/bots.ts';
 
 /*
- * What Kiln adds to the Remote Workers API. Other servers and bots pass over all of it.
+ * Kiln's extensions to the Remote Workers API. They are entries in `Worker.configs` and one request header, so other
+ * servers and bots can ignore them. Servers and workers of different releases exchange these strings.
  */
 
-/** How many leases a bot takes at once. BuildGrid uses the same key. */
+/** This config holds the number of leases that a bot runs at once. BuildGrid uses the same key. */
 export const CAPACITY_CONFIG = 'capacity';
 export const MAX_CAPACITY = 1024;
 
-/** A bot's memory, in bytes. One that gives it is leased only what fits in that and in its slots, by the estimates. */
+/**
+ * This config holds a bot's memory in bytes. A bot that sets it is only given actions whose estimated memory and CPUs
+ * fit in its free memory and slots.
+ */
 export const MEMORY_CONFIG = 'kiln.memory-bytes';
 
 /**
- * A bot that sets this has its updates held open even while it runs leases, so that new work and cancellations reach
- * it at once. It sends its own news in a second update, which releases the first.
+ * A bot that sets this config long-polls `UpdateBotSession` even while it runs leases, so new work and cancellations
+ * reach it at once. To report a change, it sends a second update, which makes the server answer the first.
  */
 export const LONG_POLL_CONFIG = 'kiln.hold-updates';
 
-/** Marks a worker's transfers, so that a server that clients have filled still takes them. */
+/** Workers send this header with their transfers, so that a server overloaded by clients still admits them. */
 export const WORKER_HEADER = 'kiln-worker';
 
-/** How the refusal ends that a bot gets once another has taken its id. */
+/** A bot's error ends with this text when another bot has joined with the same id. Workers match on it. */
 export const SESSION_REPLACED_SUFFIX = 'a worker with the same id joined';
 
-/** What a worker needs to know of a job beyond its `Action`. They travel in `Lease.requirements`. */
+/** What a worker needs to know about a job besides its `Action`. The server sends it in `Lease.requirements`. */
 export interface LeaseParams {
-  /** Where the job's blobs are: one worker may serve several instances. */
+  /** The instance that holds the job's blobs. One worker may serve several instances. */
   instance: string;
-  /** BLAKE3 and SHA-256 cannot be told apart by length. */
+  /** The digest function must be named, because BLAKE3 and SHA-256 hashes have the same length. */
   fn: DigestFunction;
-  /** The action's own timeout, or the server's when it has none. */
+  /** The action's own timeout, or the server's default if the action has none. */
   timeoutMs: number;
-  /** The names for writing the action's log streams, if it has them. */
+  /** The ByteStream resource names to write live stdout and stderr to, if the action has log streams. */
   stdout?: string;
   stderr?: string;
 }
@@ -57,7 +61,7 @@ export function encodeLeaseParams(params: LeaseParams): MessageInitShape<typeof 
   };
 }
 
-/** Another server's leases have none of them. */
+/** Every field is optional, because a lease from a server other than Kiln has none of them. */
 export function decodeLeaseParams(requirements: Worker | undefined): Partial<LeaseParams> {
   return {
     instance: getWorkerConfig(requirements, INSTANCE_KEY),

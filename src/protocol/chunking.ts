@@ -2,17 +2,20 @@ import { MiB } from '../lib/units.ts';
 import type { Digest } from './digest.ts';
 import type { CdcParams } from './fastcdc.ts';
 
-/** From this size on, Kiln moves and keeps a blob as chunks. */
+/** Kiln transfers and stores a blob of at least this size as content-defined chunks. */
 export const CHUNKING_THRESHOLD = 8 * MiB;
 
-/** Large blobs as lists of chunks, which are blobs themselves. */
+/** The SplitBlob and SpliceBlob operations of a store. They treat a large blob as a list of smaller blobs. */
 export interface ChunkingSupport {
-  /** How to cut a blob so that its chunks are shared. Nothing if the store turns out not to do this. */
+  /**
+   * Returns the FastCDC parameters that a client must use for its chunks to match those already stored, or undefined
+   * if the store does not support chunking after all.
+   */
   params(): Promise<CdcParams | undefined>;
 
-  /** Throws NOT_FOUND if the blob is not stored, or cannot be had as chunks. */
+  /** Returns the digests of a blob's chunks. Throws NOT_FOUND if the blob is missing or cannot be split. */
   split(digest: Digest, signal?: AbortSignal): Promise<Digest[]>;
 
-  /** Stores the blob that these make up, once that is checked. Throws NOT_FOUND if one is not stored. */
+  /** Verifies that `chunks` concatenate to `digest`, and stores that blob. Throws NOT_FOUND if a chunk is missing. */
   splice(digest: Digest, chunks: readonly Digest[], signal?: AbortSignal): Promise<void>;
 }

@@ -1,23 +1,26 @@
 import { createHash, hash } from 'node:crypto';
-import { Blake3Hasher, blake3 as blake3Of } from '@napi-rs/blake-hash';
+import { Blake3Hasher, blake3 } from '@napi-rs/blake-hash';
 import { asBuffer } from '../lib/bytes.ts';
 import { invalidArgument } from '../lib/errors.ts';
 import { DigestFunction_Value } from './proto/reapi.ts';
 
+/** Hashes data incrementally. This is the part of Node's `Hash` that Kiln uses. */
 export interface Hasher {
   update(data: Uint8Array): unknown;
   digest(encoding: 'hex'): string;
 }
 
+/** A hash function that addresses blobs. Each has a single instance, so they can be compared with `===`. */
 export interface DigestFunction {
-  /** As written in resource names. */
+  /** The lowercase name, as it appears in resource names. */
   readonly name: string;
   readonly value: DigestFunction_Value;
-  /** In hexadecimal digits. */
+  /** The length of a hash in hexadecimal digits. */
   readonly hashLength: number;
-  /** Whether the protocol has clients leave it unnamed, to be told from the hash's length. */
+  /** Whether clients omit the function's name, so that the server infers it from the length of the hash. */
   readonly inferred: boolean;
   readonly emptyHash: string;
+  /** Returns the hash in lowercase hexadecimal. */
   hash(data: Uint8Array): string;
   createHasher(): Hasher;
 }
@@ -42,8 +45,8 @@ const BLAKE3: DigestFunction = {
   value: DigestFunction_Value.BLAKE3,
   hashLength: 64,
   inferred: false,
-  emptyHash: blake3Of('').toString('hex'),
-  hash: (data) => blake3Of(asBuffer(data)).toString('hex'),
+  emptyHash: blake3('').toString('hex'),
+  hash: (data) => blake3(asBuffer(data)).toString('hex'),
   createHasher() {
     const hasher = new Blake3Hasher();
     return { update: (data) => hasher.update(asBuffer(data)), digest: (encoding) => hasher.digest(encoding) };
@@ -67,7 +70,10 @@ export function inferDigestFunction(hashLength: number): DigestFunction | undefi
   return DIGEST_FUNCTIONS.find((fn) => fn.inferred && fn.hashLength === hashLength);
 }
 
-/** The function that a request's `digest_function` names, or undefined when each hash's length must tell. */
+/**
+ * Returns the function that a request's `digest_function` names. Returns undefined if the field is unset, in which case
+ * the function is inferred from each hash's length. Throws INVALID_ARGUMENT for an unsupported function.
+ */
 export function parseDigestFunction(value: DigestFunction_Value): DigestFunction | undefined {
   if (value === DigestFunction_Value.UNKNOWN) return undefined;
   const fn = DIGEST_FUNCTIONS.find((candidate) => candidate.value === value);

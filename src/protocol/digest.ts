@@ -5,21 +5,21 @@ import type { Digest as DigestMessage } from './proto/reapi.ts';
 /** A digest whose size is not known. */
 export type UnsizedDigest = Pick<Digest, 'fn' | 'hash'>;
 
-/** The limit of 256 TiB is past any real blob, and lets a store keep a size in six bytes. */
+/** A size of 256 TiB exceeds any real blob, and lets a store keep a size in six bytes. */
 const MAX_BLOB_SIZE = 2 ** 48 - 1;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
 const HEX_DIGITS = Buffer.from('0123456789abcdef');
 /** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
 const HEX_VALUES = Int8Array.from({ length: 256 }, (_, byte) => HEX_DIGITS.indexOf(byte));
 
-/** Hashes are packed into shared slabs, because a buffer for each would cost more than looking it up. */
+/** Hashes are packed into shared slabs, because allocating a buffer for each would cost more than the cache look-up. */
 const SLAB_SIZE = 4096;
 let slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
 let slabUsed = 0;
 
 /**
- * A blob's address. Only this module makes one, so its hash always suits its function. The hash is held as bytes, and
- * becomes a string only if something asks for one.
+ * The address of a blob: its digest function, hash and size. Only this module can construct one, so the hash is always
+ * valid for the function. The hash is stored as bytes, and is converted to a string on first use.
  */
 class Digest {
   readonly fn: DigestFunction;
@@ -28,7 +28,7 @@ class Digest {
   readonly #start: number;
   #hash: string | undefined;
 
-  /** Takes the hash that was just written at the free end of the slab. */
+  /** Claims the hash that the caller has just written at `slabUsed` in the current slab. */
   constructor(fn: DigestFunction, size: number, hash?: string) {
     this.fn = fn;
     this.size = size;
@@ -65,6 +65,7 @@ class Digest {
 
 export type { Digest };
 
+/** Starts a new slab if the current one has no room for a hash of this function. */
 function reserveSlabSpace({ hashLength }: DigestFunction): void {
   if (slabUsed + (hashLength >> 1) <= SLAB_SIZE) return;
   slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
@@ -78,8 +79,8 @@ function fromHexString(fn: DigestFunction, hash: string, size: number): Digest {
 }
 
 /**
- * Makes a digest from the `fn.hashLength` hexadecimal digits at `offset` in an encoded message. Returns undefined if it
- * is malformed; `parseDigest` then says why.
+ * Makes a digest from the `fn.hashLength` hexadecimal digits at `offset` in an encoded message. Returns undefined if
+ * the hash or size is invalid. Call `parseDigest` then, to get an error that explains why.
  */
 export function digestFromHexBytes(
   fn: DigestFunction,
@@ -94,13 +95,17 @@ export function digestFromHexBytes(
   for (let from = offset, to = slabUsed; from < end; from += 2) {
     const high = HEX_VALUES[bytes[from] as number] as number;
     const low = HEX_VALUES[bytes[from + 1] as number] as number;
+    // An invalid digit has the value -1, which makes `invalid` negative for good.
     invalid |= high | low;
     target[to++] = (high << 4) | low;
   }
   return invalid >= 0 && size <= MAX_BLOB_SIZE ? new Digest(fn, size) : undefined;
 }
 
-/** Checks a digest from the wire. `field` names it in the error; without `fn`, the hash's length picks one. */
+/**
+ * Validates a `Digest` message, and throws INVALID_ARGUMENT with `field` in the message if it is malformed. Without
+ * `fn`, the digest function is inferred from the length of the hash.
+ */
 export function parseDigest(
   message: { hash: string; sizeBytes: bigint } | undefined,
   field: string,
@@ -110,7 +115,7 @@ export function parseDigest(
   const { hash, sizeBytes } = message;
   const chosen = fn ?? inferDigestFunction(hash.length);
   if (chosen?.hashLength !== hash.length) {
-    const expected = fn ? `${fn.name} has ${fn.hashLength}` : 'no supported digest function has that many';
+    const expected = fn ? `${fn.name} has ${fn.hashLength}` : 'no supported digest function has that length';
     throw invalidArgument(field, `the hash ${quote(hash)} has ${hash.length} digits, and ${expected}`);
   }
   if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
@@ -145,7 +150,10 @@ export function toDigestMessage({ hash, size }: Digest): DigestMessage {
   return { $typeName: 'build.bazel.remote.execution.v2.Digest', hash, sizeBytes: BigInt(size) };
 }
 
-/** `HASH/SIZE`, behind the function's name where the protocol wants it. Two digests are equal when these are. */
+/**
+ * Formats a digest as `HASH/SIZE`, or as `FUNCTION/HASH/SIZE` if the function cannot be inferred. Two digests are equal
+ * exactly when these strings are, so the result can serve as a map key.
+ */
 export function formatDigest({ fn, hash, size }: Digest): string {
   return fn.inferred ? `${hash}/${size}` : `${fn.name}/${hash}/${size}`;
 }

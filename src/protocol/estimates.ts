@@ -1,16 +1,21 @@
 import { errorMessage, invalidArgument, quote } from '../lib/errors.ts';
 import { GiB, parseSize } from '../lib/units.ts';
 
-/** What an action expects to use, or a worker has. */
+/** The CPUs and memory that an action is estimated to use, or that a worker has. */
 export interface ComputeResources {
   readonly cpus: number;
   readonly memoryBytes: number;
 }
 
+/** The platform properties with which an action estimates its own needs. */
 export const ESTIMATE_PROPERTIES = ['EstimatedCPU', 'EstimatedMemory', 'EstimatedComputeUnits'] as const;
+/** A compute unit stands for one CPU and this much memory. */
 export const MEMORY_PER_COMPUTE_UNIT = 2.5 * GiB;
 
-/** An action takes a slot however little it asks for, and a slot stands for one CPU. */
+/**
+ * Reads an action's estimate from its platform properties. The result has at least one CPU, because every action takes
+ * a slot and a slot stands for one CPU. Throws INVALID_ARGUMENT for a malformed value.
+ */
 export function parseResourceEstimate(platform: ReadonlyMap<string, string>): ComputeResources {
   const read = (name: (typeof ESTIMATE_PROPERTIES)[number], parse: (text: string) => number): number | undefined => {
     const text = platform.get(name);
@@ -27,6 +32,7 @@ export function parseResourceEstimate(platform: ReadonlyMap<string, string>): Co
   };
 }
 
+/** Parses a number of CPUs. As in Kubernetes, the suffix `m` means thousandths. */
 export function parseCpus(text: string): number {
   const cpus = text.endsWith('m') ? Number(text.slice(0, -1)) / 1000 : Number(text);
   if (cpus >= 0.1 && cpus <= 1024) return cpus;

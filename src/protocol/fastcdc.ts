@@ -1,38 +1,45 @@
 import { hash } from 'node:crypto';
 import { KiB, MiB } from '../lib/units.ts';
 
-/* FastCDC 2020 with normalization level 2, as the Remote Execution API has it. */
+/* Content-defined chunking by FastCDC 2020 with normalization level 2, as the Remote Execution API specifies it. */
 
+/** The parameters of FastCDC. Two parties produce the same chunks only if they use the same parameters. */
 export interface CdcParams {
-  /** A chunk is from a quarter of this to four times as long. */
+  /** Every chunk but the last is between a quarter of this size and four times this size. */
   readonly averageSize: number;
   readonly seed: number;
 }
 
-/** Those that the protocol recommends. */
+/** The protocol recommends these parameters. */
 export const DEFAULT_CDC_PARAMS: CdcParams = { averageSize: 512 * KiB, seed: 0 };
 
-/** The paper's masks, for chunks of 2^8 to 2^22 bytes. */
+/** The masks from the FastCDC paper, for average chunk sizes of 2^8 to 2^22 bytes. */
 const MASKS = [
   0x001800035300, 0x019000353000, 0x590003530000, 0xd90003530000, 0xd90103530000, 0xd90303530000, 0xd90313530000,
   0xd90f03530000, 0xd90303537000, 0xd90703537000, 0xd90707537000, 0xd91707537000, 0xd91747537000, 0xd91767537000,
   0xd93767537000,
 ];
 const FIRST_MASK_BITS = 8;
-/** No mask looks past bit 48 of the hash, so that is kept as two halves that fit JavaScript's small integers. */
+/**
+ * The masks test only the low 48 bits of the rolling hash. Those bits are kept as two 24-bit halves, which fit in V8's
+ * small integers and so avoid BigInt.
+ */
 const HALF_RANGE = 2 ** 24;
 
 export function areCdcParamsSupported({ averageSize }: CdcParams): boolean {
   return averageSize >= KiB && averageSize <= MiB;
 }
 
-/** Cuts a stream where its contents say, so that an edit changes only the chunks that it touches. */
+/** Splits a stream at points that its content determines, so that an edit changes only the chunks that it touches. */
 export async function* chunkByContent(
   source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
   params: CdcParams = DEFAULT_CDC_PARAMS,
 ): AsyncGenerator<Uint8Array> {
-  const [findCutPoint, maxSize] = [createCutPointFinder(params), 4 * params.averageSize];
-  let [parts, length]: [Uint8Array[], number] = [[], 0];
+  const findCutPoint = createCutPointFinder(params);
+  const maxSize = 4 * params.averageSize;
+  let parts: Uint8Array[] = [];
+  let length = 0;
+  /** Yields chunks from the buffered parts until at most `maxRemaining` bytes are left. */
   function* cut(maxRemaining: number): Generator<Uint8Array> {
     let data: Uint8Array = Buffer.concat(parts);
     while (data.length > maxRemaining) {
@@ -40,37 +47,44 @@ export async function* chunkByContent(
       yield data.subarray(0, end);
       data = data.subarray(end);
     }
-    [parts, length] = [[data], data.length];
+    parts = [data];
+    length = data.length;
   }
   for await (const part of source) {
     parts.push(part);
     length += part.length;
+    // A cut point is only final if a whole chunk of the maximum size was available to search.
     if (length >= 2 * maxSize) yield* cut(maxSize - 1);
   }
   yield* cut(0);
 }
 
+/** Returns a function that gives the length of the first chunk of `data`. */
 function createCutPointFinder({ averageSize, seed }: CdcParams): (data: Uint8Array) => number {
+  // Each entry of the gear table is the first 8 bytes of the MD5 of 64 copies of its index, XORed with the seed.
   const gear = Array.from({ length: 256 }, (_, byte) =>
     Number(BigInt.asUintN(48, hash('md5', Buffer.alloc(64, byte), 'buffer').readBigUInt64BE() ^ BigInt(seed))),
   );
-  const [gearLow, gearHigh] = [
-    Int32Array.from(gear, (value) => value % HALF_RANGE),
-    Int32Array.from(gear, (value) => value / HALF_RANGE),
-  ];
+  const gearLow = Int32Array.from(gear, (value) => value % HALF_RANGE);
+  const gearHigh = Int32Array.from(gear, (value) => value / HALF_RANGE);
   const bits = Math.round(Math.log2(averageSize)) - FIRST_MASK_BITS;
-  const [strictMask = 0, looseMask = 0] = [MASKS[bits + 2], MASKS[bits - 2]];
+  // Normalization makes a cut less likely before the average size, and more likely after it.
+  const strictMask = MASKS[bits + 2] ?? 0;
+  const looseMask = MASKS[bits - 2] ?? 0;
   const minSize = averageSize >> 2;
 
   return (data) => {
     const length = Math.min(data.length, 4 * averageSize);
-    // The paper's loop takes two bytes a turn, and so keeps to even places.
-    let [at, low, high] = [minSize & ~1, 0, 0];
+    // The paper's loop takes two bytes per iteration, so its bounds are rounded down to even offsets.
+    let at = minSize & ~1;
+    let low = 0;
+    let high = 0;
     for (const [mask, end] of [
       [strictMask, Math.min(averageSize, length) & ~1],
       [looseMask, length & ~1],
     ] as const) {
-      const [maskLow, maskHigh] = [(mask % HALF_RANGE) | 0, (mask / HALF_RANGE) | 0];
+      const maskLow = (mask % HALF_RANGE) | 0;
+      const maskHigh = (mask / HALF_RANGE) | 0;
       for (; at < end; at++) {
         const byte = data[at] as number;
         low = ((low << 1) + (gearLow[byte] as number)) | 0;

@@ -1,2 +1,2 @@
-/** Finds what serves an instance, by its checked name. Throws if this server has no such instance. */
+/** Returns the `T` that serves an instance, given its validated name. Throws if this server has no such instance. */
 export type InstanceLookup<T> = (instance: string) => T;

@@ -2,14 +2,17 @@ import { quote } from '../lib/errors.ts';
 import { ESTIMATE_PROPERTIES } from './estimates.ts';
 import type { Action, Command } from './proto/reapi.ts';
 
-/** One property of a platform. A name may come with several values. */
+/** One property of a platform. A platform may list the same name with several values. */
 export type PlatformProperty = readonly [name: string, value: string];
 
-/** These turn a sandbox's network on or off. `dockerNetwork` is the name that other servers' users know. */
+/** These properties turn a sandbox's network on or off. `dockerNetwork` is the name that other servers use. */
 const NETWORK_PROPERTIES = ['network', 'dockerNetwork'];
 const NETWORK_OFF_VALUES = ['', 'off', 'none', 'false'];
 
-/** These ask a worker to keep something from one action to the next. One that does not still gets the right result. */
+/**
+ * These properties ask a worker to keep a process or a workspace from one action to the next. They are only hints: a
+ * worker that ignores them still produces the right result.
+ */
 export const REUSE_PROPERTIES = {
   workerKey: 'persistentWorkerKey',
   protocol: 'persistentWorkerProtocol',
@@ -27,13 +30,13 @@ const WORKER_SETTINGS: readonly string[] = [
   ...ESTIMATE_PROPERTIES,
 ];
 
-/** Version 2.2 of the protocol moved the platform from the command to the action. */
+/** Returns the action's platform, or else the command's, which is where it was before REAPI 2.2. */
 export function getPlatformProperties(action: Action, command: Command): PlatformProperty[] {
   const properties = action.platform?.properties.length ? action.platform.properties : command.platform?.properties;
   return properties?.map(({ name, value }) => [name, value]) ?? [];
 }
 
-/** Whether a property tells a worker how to run an action. All others say which workers may. */
+/** Whether a property tells the worker how to run the action. All other properties select which workers may run it. */
 export function isWorkerSetting([name, value]: PlatformProperty): boolean {
   return WORKER_SETTINGS.includes(name) || (name === IMAGE_PROPERTY && NO_IMAGE_VALUES.includes(value));
 }
@@ -44,13 +47,14 @@ export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
   );
 }
 
+/** Parses `NAME=VALUE`. */
 export function parsePlatformProperty(text: string): PlatformProperty {
   const [name, value] = text.split(/=(.*)/s);
   if (!name || value === undefined) throw new Error(`${quote(text)} is not NAME=VALUE`);
   return [name, value];
 }
 
-/** The name without `docker://`. */
+/** Returns the image name without its `docker://` prefix, or undefined if the value asks for no image. */
 export function parseImage(text: string): string | undefined {
   if (NO_IMAGE_VALUES.includes(text)) return undefined;
   const [, name] = /^docker:\/\/([a-z0-9][\w.:/@-]{0,500})$/i.exec(text) ?? [];
@@ -58,15 +62,16 @@ export function parseImage(text: string): string | undefined {
   throw new Error(`${quote(text)} is not docker://IMAGE`);
 }
 
+/** Validates an image that a worker offers. See `matchesImage`. */
 export function parseImagePattern(text: string): string {
   if (/^docker:\/\/(?=.)[\w.:/@-]{0,500}\*?$/.test(text)) return text;
-  throw new Error(`${quote(text)} is not docker://IMAGE, or the start of that and then *`);
+  throw new Error(`${quote(text)} is not docker://IMAGE or docker://PREFIX*`);
 }
 
-/** An image that a worker offers may end in `*`, and then stands for all that begin as it does. */
+/** Whether a worker's `pattern` covers `image`. A pattern that ends in `*` matches every image with that prefix. */
 export function matchesImage(pattern: string, image: string): boolean {
   return pattern.endsWith('*') ? image.startsWith(pattern.slice(0, -1)) : image === pattern;
 }
 
-/** Marks a whole CI run. Only runners have this property, and they take only the jobs that ask for it. */
+/** This property marks a job as a CI run. Only runners have it, and they take only jobs that request it. */
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];

@@ -3,11 +3,11 @@ import { KiB } from '../lib/units.ts';
 import { type Digest, formatDigest, parseDigest } from './digest.ts';
 import { findDigestFunction } from './digest-function.ts';
 
-/** What a ByteStream call is about. */
+/** The blob that a ByteStream resource name refers to. */
 export interface BlobResource {
   readonly instance: string;
   readonly digest: Digest;
-  /** Whether the bytes travel as zstd. */
+  /** Whether the bytes are transferred zstd-compressed. */
   readonly compressed: boolean;
 }
 
@@ -15,7 +15,10 @@ export interface UploadResource extends BlobResource {
   readonly uploadId: string;
 }
 
-/** No segment of an instance name may be one of these; that is what lets a name be parsed from the left. */
+/**
+ * An instance name may not have one of these as a segment. The first reserved word in a resource name therefore marks
+ * the end of its instance name.
+ */
 const RESERVED_WORDS = new Set([
   'actionResults',
   'actions',
@@ -27,12 +30,12 @@ const RESERVED_WORDS = new Set([
 ]);
 const MAX_INSTANCE_BYTES = 256;
 const MAX_UPLOAD_ID_LENGTH = 256;
-/** With room for a client's own metadata. */
+/** This length leaves room for the metadata that a client may append to an upload's name. */
 const MAX_NAME_LENGTH = 16 * KiB;
 const FIELD = 'resource_name';
 const BLOB_FORM = '{blobs|compressed-blobs/zstd}/[FUNCTION/]HASH/SIZE';
 
-/** Checks an instance name and drops its stray slashes, so that every way to write it means one instance. */
+/** Validates an instance name and removes redundant slashes, so that `a/b` and `/a//b/` name the same instance. */
 export function parseInstanceName(name: string, field = 'instance_name'): string {
   if (name === '') return name;
   if (Buffer.byteLength(name) > MAX_INSTANCE_BYTES) {
@@ -45,6 +48,7 @@ export function parseInstanceName(name: string, field = 'instance_name'): string
   return segments.join('/');
 }
 
+/** Parses the resource name of a ByteStream read. Throws INVALID_ARGUMENT if it is malformed. */
 export function parseReadName(name: string): BlobResource {
   const [instance, rest] = splitInstance(name);
   const blob = takeBlob(rest);
@@ -52,7 +56,7 @@ export function parseReadName(name: string): BlobResource {
   return { instance, ...blob };
 }
 
-/** Whatever follows the size is the client's own metadata, and is ignored. */
+/** Parses the resource name of a ByteStream write. Segments after the size are client metadata, and are ignored. */
 export function parseUploadName(name: string): UploadResource {
   const [instance, [keyword, uploadId = '', ...rest]] = splitInstance(name);
   const blob = keyword === 'uploads' && uploadId.length <= MAX_UPLOAD_ID_LENGTH ? takeBlob(rest) : undefined;
@@ -68,7 +72,7 @@ export function formatUploadName(resource: UploadResource): string {
   return prefixWithInstance(resource.instance, `uploads/${resource.uploadId}/${formatBlobPath(resource)}`);
 }
 
-/** Reads what `formatDigest` wrote. */
+/** Parses the output of `formatDigest`. */
 export function parseDigestText(text: string, field: string): Digest {
   const segments = text.split('/', 4);
   const digest = takeDigest(segments, field);
@@ -90,6 +94,7 @@ export function isReservedWord(segment: string): boolean {
   return RESERVED_WORDS.has(segment);
 }
 
+/** Returns the non-empty segments of a name. Throws INVALID_ARGUMENT if the name is too long. */
 export function splitResourceName(name: string, field = FIELD): string[] {
   if (name.length > MAX_NAME_LENGTH) throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters`);
   return name.split('/').filter((segment) => segment !== '');
@@ -102,7 +107,7 @@ function splitInstance(name: string): [instance: string, rest: string[]] {
   return [parseInstanceName(segments.slice(0, keywordAt).join('/'), FIELD), segments.slice(keywordAt)];
 }
 
-/** Takes a blob's path off the front of `segments`. */
+/** Parses a blob's path and removes it from the front of `segments`. */
 function takeBlob(segments: string[]): Omit<BlobResource, 'instance'> | undefined {
   const keyword = segments.shift();
   const compressed = keyword === 'compressed-blobs';

@@ -1,20 +1,22 @@
 import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { yieldIfDue } from '../lib/async/yield.ts';
 import { Code, invalidArgument, KilnError } from '../lib/errors.ts';
+import { formatSize } from '../lib/units.ts';
 import { type Blob, createBlob } from './blob.ts';
 import type { DigestFunction } from './digest-function.ts';
 import { type Directory, DirectorySchema } from './proto/reapi.ts';
 import { decodeMessage } from './wire/messages.ts';
 
+/** The limits on a directory tree that a client or an action supplies. */
 export interface TreeLimits {
-  /** Files, links and directories, with a repeated subtree counted each time. */
+  /** The most files, symlinks and directories in a tree. A repeated subtree counts each time that it appears. */
   readonly treeEntries: number;
   readonly treeDepth: number;
-  /** The largest message that is decoded whole, such as one `Directory`. */
+  /** The size of the largest message that is decoded whole, such as one `Directory`. */
   readonly messageSize: number;
 }
 
-/** Counts a tree as it is walked, and refuses it at the first step past a limit. */
+/** Counts the entries of a tree during a walk, and throws an error with `code` as soon as a limit is exceeded. */
 export class TreeBudget {
   readonly #limits: TreeLimits;
   readonly #code: Code;
@@ -25,41 +27,50 @@ export class TreeBudget {
     this.#code = code;
   }
 
-  /** Accounts for a directory of `entries` entries. The root has depth 0. */
+  /** Counts a directory that has `entries` entries. The root has depth 0. */
   spend(entries: number, depth: number): void {
     this.#entries += entries;
     checkTreeSize(this.#limits, { entries: this.#entries, depth }, this.#code);
   }
 
-  /** Accounts for a directory of a `Tree`. An empty one counts too, or a tree of nothing else could go on for gigabytes. */
+  /**
+   * Counts a directory of a `Tree` message, whose depth is unknown. An empty directory counts as one entry. Otherwise a
+   * message could hold gigabytes of empty directories.
+   */
   spendOnTreeDirectory(entries: number): void {
     this.spend(Math.max(1, entries), 0);
   }
 }
 
+/** Throws an error with `code` if a tree has too many entries or is too deep. */
 export function checkTreeSize(
   { treeEntries, treeDepth }: TreeLimits,
   { entries, depth }: { entries: number; depth: number },
   code = Code.INVALID_ARGUMENT,
 ): void {
   if (entries > treeEntries) {
-    throw new KilnError(code, `the tree has more than ${treeEntries} entries (the limit tree-entries)`);
+    throw new KilnError(code, `the tree has more than ${treeEntries} entries; ${formatLimitHint('tree-entries')}`);
   }
   if (depth > treeDepth) {
-    throw new KilnError(code, `the tree is more than ${treeDepth} directories deep (the limit tree-depth)`);
+    throw new KilnError(code, `the tree is more than ${treeDepth} directories deep; ${formatLimitHint('tree-depth')}`);
   }
+}
+
+function formatLimitHint(limit: string): string {
+  return `the server and each worker have their own limit (raise it with --limit ${limit}=COUNT)`;
 }
 
 export function countEntries({ files, directories, symlinks }: Directory): number {
   return files.length + directories.length + symlinks.length;
 }
 
+/** These are the numbers of the fields `root` and `children` of a `Tree`. */
 const ROOT_FIELD = 1;
 const CHILD_FIELD = 2;
-/** A tag byte and a 32-bit varint. */
+/** A field's header is a one-byte tag and a length of up to five bytes. */
 const MAX_HEADER_SIZE = 6;
 
-/** A `Tree` of directories that are already encoded, the root first. */
+/** Builds a `Tree` blob from encoded `Directory` messages. The first one is the root. */
 export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Blob {
   const writer = new BinaryWriter();
   for (const [index, { data }] of directories.entries()) {
@@ -68,7 +79,7 @@ export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Bl
   return createBlob(fn, writer.finish());
 }
 
-/** Yields the directories of an encoded `Tree` one at a time, so that a huge one never sits in memory. */
+/** Yields the directories of an encoded `Tree` one at a time, so that a huge tree is never held in memory. */
 export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Directory> {
   const budget = new TreeBudget(limits);
   for await (const encoded of splitTree(chunks, limits)) {
@@ -78,7 +89,7 @@ export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: Tre
   }
 }
 
-/** Does the same, but leaves each directory encoded. */
+/** Yields each encoded `Directory` of an encoded `Tree`. It limits the size of each, but not their number. */
 export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Uint8Array> {
   let pending: Uint8Array[] = [];
   let length = 0;
@@ -108,16 +119,26 @@ export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: Tree
   yield* takeRecords(true);
 }
 
+/** Reads the field header at the start of `bytes`, and returns the bounds of the `Directory` that follows it. */
 function locateRecord(bytes: Uint8Array, maxSize: number): { start: number; end: number } {
+  const record = readRecordHeader(bytes);
+  if (!record) throw invalidArgument('tree', 'not a valid Tree message');
+  if (record.end - record.start <= maxSize) return record;
+  throw invalidArgument(
+    'tree',
+    `not a valid Tree message: a directory is over ${formatSize(maxSize)} (raise it with --limit message-size=SIZE)`,
+  );
+}
+
+/** Returns undefined if the header is truncated, or is not that of a `Tree` field. */
+function readRecordHeader(bytes: Uint8Array): { start: number; end: number } | undefined {
   try {
     const reader = new BinaryReader(bytes);
     const [field, type] = reader.tag();
     const size = reader.uint32();
-    if (field <= CHILD_FIELD && type === WireType.LengthDelimited && size <= maxSize) {
-      return { start: reader.pos, end: reader.pos + size };
-    }
+    if (field > CHILD_FIELD || type !== WireType.LengthDelimited) return undefined;
+    return { start: reader.pos, end: reader.pos + size };
   } catch {
-    // A header that cannot be read gets the same answer as a wrong one.
+    return undefined;
   }
-  throw invalidArgument('tree', 'not a valid Tree message');
 }

@@ -19,13 +19,13 @@ const digest = fc
   .map(([fn, bytes, sizeBytes]) => parseDigest({ hash: fn.hash(bytes), sizeBytes }, 'digest', fn));
 const resource = fc.record({ instance, digest, compressed: fc.boolean() }, { noNullPrototype: true });
 
-test('a read name gives back what it was made from', () => {
+test('a read name survives formatting and parsing', () => {
   fc.assert(
     fc.property(resource, (given) => void expect(names.parseReadName(names.formatReadName(given))).toEqual(given)),
   );
 });
 
-test('an upload name does too, whatever metadata follows it', () => {
+test('an upload name survives formatting and parsing, whatever metadata follows it', () => {
   const metadata = fc.array(fc.oneof(segment, fc.constantFrom(...RESERVED)), { maxLength: 4 });
   fc.assert(
     fc.property(resource, fc.uuid(), metadata, (given, uploadId, extra) => {
@@ -35,7 +35,7 @@ test('an upload name does too, whatever metadata follows it', () => {
   );
 });
 
-test('so do digests as text, and the names of operations', () => {
+test('digests and operation names survive formatting and parsing', () => {
   fc.assert(
     fc.property(digest, instance, fc.uuid(), (digest, instance, id) => {
       expect(names.parseDigestText(formatDigest(digest), 'digest')).toEqual(digest);

@@ -8,6 +8,7 @@ import type { Codec } from './codec.ts';
 import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
+/** A `GetActionResultRequest` whose action digest is still encoded. */
 export interface GetResultRequest extends CasScope {
   readonly actionDigest: ByteSpan | undefined;
   readonly inlineStdout: boolean;
@@ -23,7 +24,7 @@ const INLINE_STDERR = varintTag(fields.inlineStderr);
 const INLINE_FILE = delimitedTag(fields.inlineOutputFiles);
 const DIGEST_FUNCTION = varintTag(fields.digestFunction);
 
-/** Inlining is only a hint, so paths past this many are ignored. */
+/** Inlining is only a hint to the server, so any paths beyond this number are ignored. */
 const MAX_INLINE_FILES = 10_000;
 
 /** The reply is an encoded `ActionResult`. */
@@ -52,7 +53,10 @@ export const GET_RESULT_CODEC: Codec<GetResultRequest, Uint8Array> = {
   encode: (result) => [result],
 };
 
-/** The library decodes the whole request, so that only a well-formed result is ever stored. The reply is encoded. */
+/**
+ * This codec decodes the whole request with protobuf-es, so that only a well-formed result is ever stored. The reply is
+ * an encoded `ActionResult`.
+ */
 export const UPDATE_RESULT_CODEC: Codec<UpdateActionResultRequest, Uint8Array> = {
   decode: (bytes) => decodeMessage(UpdateActionResultRequestSchema, bytes, 'request'),
   encode: (result) => [result],

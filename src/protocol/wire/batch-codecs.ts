@@ -16,7 +16,10 @@ import type { Codec, EncodedMessage } from './codec.ts';
 import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { delimitedFieldSize, FieldWriter, varintFieldSize } from './field-writer.ts';
 
-/* A digest stays encoded here. The handler reads it, since each item fails alone, and the reply repeats it as it came. */
+/*
+ * The codecs of BatchReadBlobs and BatchUpdateBlobs. They leave each digest encoded, for the handler to parse: a
+ * malformed digest must fail only its own item, and the reply must echo each digest exactly as it was sent.
+ */
 
 export interface BatchReadRequest extends CasScope {
   readonly digests: readonly ByteSpan[];
@@ -33,18 +36,21 @@ export interface BatchUpdateRequest extends CasScope {
   readonly updates: readonly BlobUpdate[];
 }
 
-/** What became of one item of a batch. */
+/** The outcome of one item of a batch. */
 export interface BatchItemReply {
   readonly digest: ByteSpan | undefined;
-  /** What `encodeStatus` returned. */
+  /** An encoded `google.rpc.Status`, from `encodeItemStatus`. */
   readonly status: Uint8Array;
   readonly data: Uint8Array;
   readonly compressor: Compressor_Value;
 }
 
-/** This is more than fit in the 4 MiB that clients keep a message to. An item that fails costs far more than its bytes. */
+/**
+ * More items than this do not fit in the 4 MiB to which clients limit a message. The count needs its own bound because
+ * an item that fails costs far more memory than its bytes.
+ */
 const MAX_ITEMS = 120_000;
-/** Up to here, copying a blob into the reply costs less than sending it as a part of its own. */
+/** Up to this size, copying a blob into the reply is cheaper than sending it as a separate buffer. */
 const MAX_COPIED_SIZE = 1024;
 export const NO_BYTES = new Uint8Array(0);
 
@@ -67,7 +73,7 @@ const UPDATE = {
   status: delimitedTag(BatchUpdateBlobsResponse_ResponseSchema.field.status),
 };
 
-/** The replies of both methods number these fields alike. Only a read's has data or a compressor. */
+/** These fields have the same numbers in the replies of both methods. Only a read's reply has data or a compressor. */
 const REPLY = {
   item: delimitedTag(BatchReadBlobsResponseSchema.field.responses),
   digest: delimitedTag(BatchReadBlobsResponse_ResponseSchema.field.digest),
@@ -109,7 +115,7 @@ export const BATCH_UPDATE_CODEC: Codec<BatchUpdateRequest, readonly BatchItemRep
   encode: (items) => encodeItems(items, UPDATE.status),
 };
 
-/** The status OK has no fields, and so no bytes. */
+/** Encodes an item's status. The status OK has no fields set, so its encoding is empty. */
 export function encodeItemStatus(failure: KilnError | undefined): Uint8Array {
   return failure ? toBinary(StatusSchema, errorToStatus(failure)) : NO_BYTES;
 }
@@ -126,13 +132,15 @@ function readUpdate(field: FieldCursor): BlobUpdate {
   return { digest, data, compressor };
 }
 
-/** In a packed list of varints, a value starts after each byte that is under 128. */
+/** Searches a packed list of varints. A byte starts a value if the byte before it is under 128. */
 function includesZstd(packed: ByteSpan): boolean {
   return viewSpan(packed).some((byte, at, all) => byte === Compressor_Value.ZSTD && (all[at - 1] ?? 0) < 128);
 }
 
 function checkItemCount(field: string, count: number): void {
-  if (count > MAX_ITEMS) throw invalidArgument(field, `a batch has at most ${MAX_ITEMS} items, not ${count}`);
+  if (count > MAX_ITEMS) {
+    throw invalidArgument(field, `a batch has at most ${MAX_ITEMS} items, not ${count}; split it into several calls`);
+  }
 }
 
 function encodeItems(items: readonly BatchItemReply[], statusTag: number): EncodedMessage {
@@ -151,6 +159,7 @@ function encodeItems(items: readonly BatchItemReply[], statusTag: number): Encod
   return writer.finish();
 }
 
+/** Returns how many of an item's bytes are sent as a separate buffer instead of being copied. */
 function attachedSize({ data }: BatchItemReply): number {
   return data.length > MAX_COPIED_SIZE ? data.length : 0;
 }

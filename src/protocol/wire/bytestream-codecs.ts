@@ -27,7 +27,7 @@ const WRITE = {
 
 const NO_BYTES = new Uint8Array(0);
 
-/** A reply is the next bytes of the resource. */
+/** The codec of ByteStream.Read. Each reply is the next chunk of the resource, which is sent without being copied. */
 export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
   decode(bytes) {
     const request: ReadRequest = {
@@ -51,7 +51,7 @@ export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
   },
 };
 
-/** The reply is the committed size. */
+/** The codec of ByteStream.Write. The reply is the committed size. */
 export const WRITE_CODEC: Codec<WriteRequest, number> = {
   decode(bytes) {
     const request: WriteRequest = {
@@ -71,6 +71,7 @@ export const WRITE_CODEC: Codec<WriteRequest, number> = {
   },
 
   encode(size) {
+    // `FieldWriter` cannot write -1, which ends a compressed upload of a stored blob, and would not omit a 0.
     if (size <= 0) return [encodeMessage(WriteResponseSchema, { committedSize: BigInt(size) })];
     const writer = new FieldWriter(varintFieldSize(size));
     writer.varint(WRITE.committedSize, size);

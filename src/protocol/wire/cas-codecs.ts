@@ -25,13 +25,13 @@ const TREE = {
   nextPageToken: delimitedTag(GetTreeResponseSchema.field.nextPageToken),
 };
 
-/** The fields that say which blobs a request to the CAS is about. */
+/** The fields that cache requests have in common: the instance name and the digest function, not yet validated. */
 export interface CasScope {
   readonly instanceName: string;
   readonly digestFunction: number;
 }
 
-/** The digests stay encoded until they are asked for, so that a long list can be served a part at a time. */
+/** A `FindMissingBlobsRequest` that decodes its digests on demand, so that a long list can be served in slices. */
 export class FindMissingRequest implements CasScope {
   readonly instanceName: string = '';
   readonly digestFunction: number = 0;
@@ -52,7 +52,7 @@ export class FindMissingRequest implements CasScope {
     return this.#readCount < this.count;
   }
 
-  /** Returns the next digests. Throws INVALID_ARGUMENT for one that is malformed. */
+  /** Decodes and returns up to `maxCount` more digests. Throws INVALID_ARGUMENT if one is malformed. */
   takeDigests(maxCount: number, fn: DigestFunction | undefined): Digest[] {
     const field = this.#unread;
     const digests: Digest[] = [];
@@ -61,7 +61,7 @@ export class FindMissingRequest implements CasScope {
       try {
         digests.push(readDigest(field, 'blob_digests', fn));
       } catch {
-        // Only an error needs the digest's place, and it is too costly to format for each one.
+        // Formatting the index for every digest would be slow, so parse a bad one again to throw with its index.
         readDigest(field, `blob_digests[${this.#readCount + digests.length}]`, fn);
       }
     }
@@ -70,12 +70,13 @@ export class FindMissingRequest implements CasScope {
   }
 }
 
-/** The reply is all that `encodeMissing` returned for the parts of the request. */
+/** The reply is the concatenation of what `encodeMissingDigests` returned for each slice of the request. */
 export const FIND_MISSING_CODEC: Codec<FindMissingRequest, EncodedMessage> = {
   decode: (bytes) => new FindMissingRequest(bytes),
   encode: (parts) => parts,
 };
 
+/** Encodes a `FindMissingBlobsResponse`. Several of them concatenate to one response that lists all of the digests. */
 export function encodeMissingDigests(digests: readonly Digest[]): EncodedMessage {
   const writer = new FieldWriter(
     digests.reduce((sum, digest) => sum + delimitedFieldSize(encodedDigestSize(digest)), 0),
@@ -84,6 +85,7 @@ export function encodeMissingDigests(digests: readonly Digest[]): EncodedMessage
   return writer.finish();
 }
 
+/** One reply of GetTree. */
 export interface TreePage {
   /** Each is an encoded `Directory`, as it is stored. */
   readonly directories: readonly Uint8Array[];

@@ -2,10 +2,10 @@ import { create, type DescMessage, type DescMethod, type MessageInitShape, toBin
 import { asBuffer } from '../../lib/bytes.ts';
 import { decodeMessage } from './messages.ts';
 
-/** An encoded message, in parts so that the blobs in it need not be copied. */
+/** An encoded message as a list of buffers, so that the blobs in it need not be copied. */
 export type EncodedMessage = readonly Uint8Array[];
 
-/** Turns one method's requests into what its handler takes, and what the handler returns into replies. */
+/** Decodes one method's requests into the values that its handler takes, and encodes the handler's replies. */
 export interface Codec<Request, Reply> {
   /** Throws INVALID_ARGUMENT for a malformed request. The result may keep views of `bytes`. */
   decode(bytes: Buffer): Request;
@@ -16,7 +16,7 @@ export function encodeMessage<Schema extends DescMessage>(schema: Schema, messag
   return asBuffer(toBinary(schema, create(schema, message)));
 }
 
-/** Returns the codec whose requests and replies are the library's messages. All but the cache's busiest methods use it. */
+/** Returns a codec that uses protobuf-es messages. Every method uses one, except for the cache's busiest. */
 export function createMessageCodec({ input, output }: DescMethod): Codec<unknown, unknown> {
   return {
     decode: (bytes) => decodeMessage(input, bytes, 'request'),

@@ -13,7 +13,7 @@ const NODES = {
   },
 };
 
-/** Counts the files, directories and links of an encoded `Directory`. */
+/** Counts the files, directories and symlinks of an encoded `Directory`. `name` identifies it in errors. */
 export function countEncodedEntries(directory: Uint8Array, name: string): number {
   let count = 0;
   for (const field = new FieldCursor(toSpan(directory), name); field.next(); ) {
@@ -22,7 +22,7 @@ export function countEncodedEntries(directory: Uint8Array, name: string): number
   return count;
 }
 
-/** Yields the digests of an encoded `Directory`'s files or subdirectories. `name` stands for it in errors. */
+/** Yields the digests of an encoded `Directory`'s files or subdirectories. `name` identifies it in errors. */
 export function* readNodeDigests(
   directory: Uint8Array,
   { kind, fn, name }: { kind: keyof typeof NODES; fn: DigestFunction; name: string },

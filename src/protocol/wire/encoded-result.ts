@@ -10,7 +10,7 @@ import {
 import { type ByteSpan, delimitedTag, FieldCursor, toSpan, varintTag } from './field-cursor.ts';
 import { decodeMessage } from './messages.ts';
 
-/** An output's path, and what is at it: a file's `Digest`, or a link's target. */
+/** An output file or symlink. `contents` is a file's encoded `Digest`, or a symlink's target. */
 export interface EncodedOutput {
   readonly path: ByteSpan | undefined;
   readonly contents: ByteSpan | undefined;
@@ -22,7 +22,7 @@ export interface EncodedOutputDirectory {
   readonly rootDirectoryDigest: ByteSpan | undefined;
 }
 
-/** Kiln keeps a result's origin in this field, which the protocol does not have. It is part of the stored format. */
+/** Kiln stores a result's `EntryOrigin` in this field, which REAPI does not define. It is part of the stored format. */
 export const ORIGIN_FIELD = 2001;
 
 const NAME = 'action_result';
@@ -50,12 +50,13 @@ const TIMES = {
   executionStart: delimitedTag(ExecutedActionMetadataSchema.field.executionStartTimestamp),
   executionEnd: delimitedTag(ExecutedActionMetadataSchema.field.executionCompletedTimestamp),
 };
+/** These are the fields of `google.protobuf.Timestamp`. */
 const SECONDS = varintTag({ number: 1 });
 const NANOS = varintTag({ number: 2 });
 
 /**
- * An `ActionResult` as it is stored and sent. One pass over its bytes finds all that a hit needs in order to check its
- * outputs and be recorded, so a hit decodes nothing. Whoever wants more asks for `message`.
+ * An `ActionResult` in its encoded form, as it is stored and sent. One pass over the bytes locates everything that is
+ * needed to check a cache hit's outputs and to record it, so a hit is never fully decoded. Use `message` for the rest.
  */
 export class EncodedResult {
   readonly bytes: Uint8Array;
@@ -63,11 +64,11 @@ export class EncodedResult {
   readonly files: EncodedOutput[] = [];
   readonly directories: EncodedOutputDirectory[] = [];
   readonly symlinks: EncodedOutput[] = [];
-  /** These are the links of clients from before version 2.1 of the protocol. */
+  /** These are the symlinks in `output_file_symlinks`, which clients used before REAPI 2.1. */
   readonly fileSymlinks: EncodedOutput[] = [];
   readonly stdoutDigest: ByteSpan | undefined;
   readonly stderrDigest: ByteSpan | undefined;
-  /** An encoded `EntryOrigin`. A result that another program wrote has none. */
+  /** An encoded `EntryOrigin`. It is absent if a program other than Kiln stored the result. */
   readonly origin: ByteSpan | undefined;
   readonly #originFieldStart: number = 0;
   readonly #metadata: ByteSpan | undefined;
@@ -77,7 +78,7 @@ export class EncodedResult {
     return new EncodedResult(toBinary(ActionResultSchema, message), message);
   }
 
-  /** Throws INVALID_ARGUMENT if the result's fields or its outputs' are malformed. */
+  /** Throws INVALID_ARGUMENT if the result or an output is malformed. Pass `message` if it is already decoded. */
   constructor(bytes: Uint8Array, message?: ActionResult) {
     this.bytes = bytes;
     this.#message = message;
@@ -98,13 +99,13 @@ export class EncodedResult {
     }
   }
 
-  /** Others may share the message, so nobody changes it. */
+  /** The fully decoded result. All callers share it, so they must not modify it. */
   get message(): ActionResult {
     this.#message ??= decodeMessage(ActionResultSchema, this.bytes, NAME);
     return this.#message;
   }
 
-  /** The bytes as a client may see them. Kiln writes the origin last, so this seldom copies. */
+  /** The bytes to send to a client. Kiln writes the origin last, so removing it seldom needs a copy. */
   get bytesWithoutOrigin(): Uint8Array {
     if (!this.origin) return this.bytes;
     const before = this.bytes.subarray(0, this.#originFieldStart);
@@ -113,7 +114,10 @@ export class EncodedResult {
       : Buffer.concat([before, this.bytes.subarray(this.origin.end)]);
   }
 
-  /** How long the action ran, in milliseconds, or 0 if the result does not say. */
+  /**
+   * How long the action ran, in milliseconds. Where an execution timestamp is missing, the worker's timestamp is used
+   * instead. The duration is 0 if the result has neither.
+   */
   get executionMs(): number {
     if (!this.#metadata) return 0;
     let start: number | undefined;

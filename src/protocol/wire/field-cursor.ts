@@ -4,7 +4,7 @@ import { asBuffer } from '../../lib/bytes.ts';
 import { invalidArgument, type KilnError } from '../../lib/errors.ts';
 import { MAX_MESSAGE_PARTS } from './message-parts.ts';
 
-/** A part of a buffer. It costs far less to make than a view does. */
+/** A range of a buffer. It is much cheaper to create than a `subarray` view. */
 export interface ByteSpan {
   readonly bytes: Buffer;
   readonly start: number;
@@ -22,7 +22,7 @@ export function viewSpan({ bytes, start, end }: ByteSpan): Buffer {
   return bytes.subarray(start, end);
 }
 
-/** Returns the tag of a text, bytes or message field. */
+/** Returns the tag of a string, bytes or message field. */
 export function delimitedTag({ number }: { readonly number: number }): number {
   return (number << 3) | WireType.LengthDelimited;
 }
@@ -32,14 +32,14 @@ export function varintTag({ number }: { readonly number: number }): number {
 }
 
 /**
- * Steps through the fields of an encoded message without making an object for each, for the paths where the library's
- * decoder costs too much. As a `Span` it is the contents of the present field. It throws INVALID_ARGUMENT for a
- * malformed message.
+ * Iterates over the fields of an encoded message without allocating an object for each. It is for hot paths, where
+ * decoding with protobuf-es costs too much. As a `ByteSpan`, the cursor covers the contents of the current field.
+ * Its methods throw INVALID_ARGUMENT if the message is malformed.
  */
 export class FieldCursor implements ByteSpan {
   readonly bytes: Buffer;
   tag = 0;
-  /** Where the present field begins, its tag included. */
+  /** The offset at which the current field begins, including its tag. */
   fieldStart = 0;
   start = 0;
   end: number;
@@ -49,7 +49,7 @@ export class FieldCursor implements ByteSpan {
   readonly #name: string;
   #count = 0;
 
-  /** `name` stands for the message in errors. */
+  /** `name` identifies the message in errors. */
   constructor({ bytes, start, end }: ByteSpan, name: string) {
     this.bytes = bytes;
     this.end = start;
@@ -57,28 +57,29 @@ export class FieldCursor implements ByteSpan {
     this.#name = name;
   }
 
-  /** Moves to the next field. Returns false after the last. */
+  /** Moves to the next field. Returns false if there is none. */
   next(): boolean {
     if (this.end === this.#limit) return false;
     this.fieldStart = this.end;
     this.#readField();
     if ((this.tag & 7) === WireType.StartGroup) this.#skipGroup();
-    else if ((this.tag & 7) === WireType.EndGroup) throw this.#malformed('a group ends that did not start');
+    else if ((this.tag & 7) === WireType.EndGroup) throw this.#malformed('an end-group tag has no matching start');
     return true;
   }
 
-  /** Returns a cursor over the message that the present field holds. */
+  /** Returns a cursor over the nested message in the current field. */
   enter(): FieldCursor {
     return new FieldCursor(this, this.#name);
   }
 
-  /** Returns the present field's contents, which stay as they are when the cursor moves on. */
+  /** Returns the contents of the current field as a span that stays valid when the cursor moves on. */
   span(): ByteSpan {
     return { bytes: this.bytes, start: this.start, end: this.end };
   }
 
   text(): string {
     const text = this.bytes.toString(undefined, this.start, this.end);
+    // Decoding replaces invalid UTF-8 with U+FFFD, so only a string that contains one needs the full check.
     if (text.includes('\uFFFD') && !isUtf8(viewSpan(this))) throw this.#malformed('a string is not UTF-8');
     return text;
   }
@@ -92,9 +93,10 @@ export class FieldCursor implements ByteSpan {
   }
 
   #readField(): void {
-    if (++this.#count > MAX_MESSAGE_PARTS) throw this.#malformed(`it has over ${MAX_MESSAGE_PARTS} parts`);
+    if (++this.#count > MAX_MESSAGE_PARTS)
+      throw this.#malformed(`it has over ${MAX_MESSAGE_PARTS} parts, a fixed limit`);
     const tag = this.#readVarint();
-    if (tag < 8 || tag >= 2 ** 32) throw this.#malformed('a field has no valid number');
+    if (tag < 8 || tag >= 2 ** 32) throw this.#malformed('a field number is invalid');
     this.tag = tag;
     this.start = this.end;
     const type = tag & 7;
@@ -105,12 +107,12 @@ export class FieldCursor implements ByteSpan {
     } else if (type === WireType.Varint) this.value = this.#readVarint();
     else if (type === WireType.Bit64) this.#skip(8);
     else if (type === WireType.Bit32) this.#skip(4);
-    else if (type > WireType.Bit32) throw this.#malformed(`there is no wire type ${type}`);
+    else if (type > WireType.Bit32) throw this.#malformed(`the wire type ${type} is invalid`);
   }
 
   #skip(length: number): void {
     if (length > this.#limit - this.end) throw this.#malformed('it ends inside a field');
-    // The length may have been read as a float, and positions must stay small integers to be fast.
+    // V8 may hold the length as a float. The `| 0` keeps offsets as small integers, which are faster.
     this.end = (this.end + length) | 0;
   }
 
@@ -134,7 +136,7 @@ export class FieldCursor implements ByteSpan {
       value += (byte & 127) * scale;
       if (byte < 128) return value;
     }
-    throw this.#malformed('a number is cut short or too long');
+    throw this.#malformed('a varint is truncated or too long');
   }
 
   #malformed(problem: string): KilnError {
@@ -142,14 +144,17 @@ export class FieldCursor implements ByteSpan {
   }
 }
 
-/** Returns the contents of the last field that has this tag. */
+/** Returns the contents of the field with this tag. If it is repeated, the last one wins, as protobuf specifies. */
 export function findField(message: ByteSpan, tag: number, name: string): ByteSpan | undefined {
   let found: ByteSpan | undefined;
   for (const field = new FieldCursor(message, name); field.next(); ) if (field.tag === tag) found = field.span();
   return found;
 }
 
-/** Returns a text, bytes or message field that is only informative. It is empty if it is absent or cannot be read. */
+/**
+ * Returns the contents of a string, bytes or message field, or an empty buffer if the field is absent or the message is
+ * malformed. It never throws, so use it only for fields that are informational.
+ */
 export function peekField(message: Uint8Array, number: number): Buffer {
   const tag = delimitedTag({ number });
   try {
@@ -157,7 +162,7 @@ export function peekField(message: Uint8Array, number: number): Buffer {
       if (field.tag === tag) return viewSpan(field);
     }
   } catch {
-    // A malformed message reads as one without the field.
+    // A malformed message is treated as one without the field.
   }
   return NO_BYTES;
 }

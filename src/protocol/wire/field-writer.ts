@@ -7,14 +7,14 @@ import { type ByteSpan, delimitedTag, varintTag } from './field-cursor.ts';
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
 
-/** Writes fields whose numbers are under 16, for a message whose size is known beforehand. */
+/** Encodes a message whose size is known in advance. Field numbers must be under 16, so that each tag is one byte. */
 export class FieldWriter {
   readonly #bytes: Buffer;
   readonly #parts: Uint8Array[] = [];
   #partStart = 0;
   #at = 0;
 
-  /** `size` leaves out the data that `attach` is given. */
+  /** `size` is the size of the encoded message, not counting the data that is passed to `attach`. */
   constructor(size: number) {
     this.#bytes = Buffer.allocUnsafe(size);
   }
@@ -33,7 +33,7 @@ export class FieldWriter {
     this.#at += data.length;
   }
 
-  /** Does what `bytes` does, but makes `data` a part of the message instead of copying it. */
+  /** Writes a bytes field without copying: `data` becomes one of the buffers of the encoded message. */
   attach(tag: number, data: Uint8Array): void {
     this.varint(tag, data.length);
     this.#parts.push(this.#bytes.subarray(this.#partStart, this.#at), data);
@@ -54,7 +54,7 @@ export class FieldWriter {
     if (digest.size > 0) this.varint(SIZE, digest.size);
   }
 
-  /** Throws rather than let out memory that was not written. */
+  /** Returns the message. Throws if it is not exactly `size` bytes, so that uninitialized memory is never sent. */
   finish(): EncodedMessage {
     if (this.#at !== this.#bytes.length) throw new Error(`${this.#at} of ${this.#bytes.length} bytes were written`);
     this.#parts.push(this.#partStart === 0 ? this.#bytes : this.#bytes.subarray(this.#partStart));
@@ -69,7 +69,7 @@ export function varintFieldSize(value: number): number {
   return size;
 }
 
-/** Returns the size of a text, bytes or message field, with its tag and length. */
+/** Returns the size of a string, bytes or message field, with its tag and length. */
 export function delimitedFieldSize(length: number): number {
   return varintFieldSize(length) + length;
 }

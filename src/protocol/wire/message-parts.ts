@@ -1,12 +1,15 @@
 import { type DescMessage, ScalarType } from '@bufbuild/protobuf';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 
-/** Two bytes on the wire can be a hundred in memory, so a message's size alone does not bound what it takes to decode. */
+/**
+ * The most parts (nested messages, list elements, map entries and unknown fields) that a message may have. Two bytes on
+ * the wire can decode to a hundred in memory, so a size limit alone does not bound the memory that decoding takes.
+ */
 export const MAX_MESSAGE_PARTS = 4_000_000;
-/** A message of up to this many bytes cannot have too many. */
+/** A message of up to this size is not counted. A nested message takes two bytes, so it cannot hold too many. */
 export const MAX_UNCOUNTED_SIZE = 2 * MAX_MESSAGE_PARTS;
 
-/** Whether decoding would make too many objects. It makes none itself, and throws for a malformed message. */
+/** Whether a message has too many parts to decode. It counts without decoding, and may throw if it is malformed. */
 export function hasTooManyParts(schema: DescMessage, bytes: Uint8Array): boolean {
   if (bytes.length <= MAX_UNCOUNTED_SIZE) return false;
   const reader = new BinaryReader(bytes);
@@ -25,6 +28,7 @@ export function hasTooManyParts(schema: DescMessage, bytes: Uint8Array): boolean
         const { length } = reader.skip(wireType, number);
         const isPacked =
           field?.fieldKind === 'list' && field.scalar !== ScalarType.STRING && field.scalar !== ScalarType.BYTES;
+        // Each byte of a packed list can be an element.
         if (isDelimited && isPacked) parts += length;
       }
     }

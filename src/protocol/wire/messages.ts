@@ -8,7 +8,7 @@ import type { DigestFunction } from '../digest-function.ts';
 import { PreconditionFailureSchema, RetryInfoSchema } from '../proto/status.ts';
 import { hasTooManyParts, MAX_MESSAGE_PARTS } from './message-parts.ts';
 
-/** Decodes a message that a caller supplied as `field`. */
+/** Decodes an untrusted message. Throws INVALID_ARGUMENT, naming `field`, if it is malformed or has too many parts. */
 export function decodeMessage<Schema extends DescMessage>(
   schema: Schema,
   bytes: Uint8Array,
@@ -19,10 +19,10 @@ export function decodeMessage<Schema extends DescMessage>(
   } catch (error) {
     throw invalidArgument(field, `not a valid ${schema.name} message (${errorMessage(error)})`);
   }
-  throw invalidArgument(field, `the ${schema.name} message has over ${MAX_MESSAGE_PARTS} parts`);
+  throw invalidArgument(field, `the ${schema.name} message has over ${MAX_MESSAGE_PARTS} parts; this limit is fixed`);
 }
 
-/** A message in its canonical encoding, as a blob. */
+/** Encodes a message canonically, and returns it as a blob. */
 export function encodeAsBlob<Schema extends DescMessage>(
   fn: DigestFunction,
   schema: Schema,
@@ -31,10 +31,13 @@ export function encodeAsBlob<Schema extends DescMessage>(
   return createBlob(fn, toBinary(schema, message));
 }
 
-/** Keeps the refusal inside a client's 4 MiB limit. A client that is told of one missing blob sends them all. */
+/**
+ * Listing at most this many blobs keeps the error within a client's 4 MiB message limit. A partial list is enough,
+ * because a client that is told of one missing blob uploads all that are missing.
+ */
 const MAX_VIOLATIONS = 10_000;
 
-/** The refusal that makes a client upload these blobs and try again. */
+/** Returns the FAILED_PRECONDITION error that tells a client to upload these blobs and call Execute again. */
 export function missingBlobsError(digests: readonly Digest[]): KilnError {
   const subjects = uniqueDigests(digests).map((digest) => `blobs/${formatDigest(digest)}`);
   const violations = subjects.slice(0, MAX_VIOLATIONS).map((subject) => ({ type: 'MISSING', subject }));
@@ -48,22 +51,29 @@ export function missingBlobsError(digests: readonly Digest[]): KilnError {
   );
 }
 
-/** The refusal of a server that is too busy. Its detail tells it from a quota that waiting would not mend. */
+/**
+ * Returns the RESOURCE_EXHAUSTED error for a temporary overload. Its `RetryInfo` detail distinguishes it from an
+ * exhausted quota, such as a full disk, where retrying would not help.
+ */
 export function serverBusyError(problem: string): KilnError {
   const details = [anyPack(RetryInfoSchema, create(RetryInfoSchema, { retryDelay: { seconds: 1n } }))];
-  return new KilnError(Code.RESOURCE_EXHAUSTED, `${problem}; try again shortly`, { details });
+  return new KilnError(Code.RESOURCE_EXHAUSTED, `too busy, try again shortly: ${problem}`, { details });
 }
 
-/** Bounds a queue of `what`, such as "explanations". A caller that finds it full is told to try again. */
+/** Returns a limit for a `SerialQueue` that rejects with `serverBusyError`. `jobKind` is plural: "explanations". */
 export function createQueueLimit(jobKind: string, maxJobs: number): QueueLimit {
-  return { maxJobs, createError: (jobs) => serverBusyError(`${jobs} ${jobKind} are waiting`) };
+  return {
+    maxJobs,
+    createError: (jobs) => serverBusyError(`${jobs} ${jobKind} are waiting, and this limit is fixed`),
+  };
 }
 
+/** Whether an error carries `RetryInfo`, as those from `serverBusyError` do. */
 export function isServerBusyError(error: unknown): boolean {
   return error instanceof KilnError && error.details.some((detail) => anyIs(detail, RetryInfoSchema));
 }
 
-/** An `Any` around a message that is encoded already. */
+/** Wraps an already encoded message in a `google.protobuf.Any`. */
 export function packEncoded(schema: DescMessage, value: Uint8Array): { typeUrl: string; value: Uint8Array } {
   return { typeUrl: `type.googleapis.com/${schema.typeName}`, value };
 }

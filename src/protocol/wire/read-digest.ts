@@ -7,10 +7,10 @@ import { decodeMessage } from './messages.ts';
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
 
-/** Does what `parseDigest` does for an encoded `Digest`, with no string or BigInt in between. */
+/** Parses an encoded `Digest` as `parseDigest` would, but without creating an intermediate string or BigInt. */
 export function readDigest(encoded: ByteSpan | undefined, name: string, fn?: DigestFunction): Digest {
   const digest = encoded && readWellFormed(encoded, name, fn);
-  // The library's decoder and `parseDigest` put into words what is wrong with any other.
+  // If the fast path fails, the slow path finds out what is wrong and throws an error that explains it.
   return digest ?? parseDigest(encoded && decodeMessage(DigestSchema, viewSpan(encoded), name), name, fn);
 }
 

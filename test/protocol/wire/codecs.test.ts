@@ -18,7 +18,7 @@ import { toSpan, viewSpan } from '../../../src/protocol/wire/field-cursor.ts';
 import { readDigest } from '../../../src/protocol/wire/read-digest.ts';
 import { times } from '../../system/fuzz/damage.ts';
 
-/* Kiln reads and writes the cache's busiest messages itself, and must agree with the library on all of them. */
+/* Kiln reads and writes the cache's busiest messages itself, and must agree with protobuf-es on all of them. */
 
 const hash = fc.oneof(fc.stringMatching(/^[0-9a-f]{64}$/), fc.stringMatching(/^[0-9a-f]{40}$/));
 const text = fc.oneof(hash, fc.string({ unit: 'grapheme' }), fc.stringMatching(/^[0-9a-gA]{64}$/));
@@ -33,7 +33,7 @@ const scoped = (fields) => fc.record({ instanceName: text, digestFunction: small
 const encode = (schema, fields) => Buffer.from(toBinary(schema, create(schema, fields)));
 const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
-/** These are an unknown varint, 64 bits, bytes, 32 bits, and a group. */
+/** These are unknown fields of each wire type: varint, 64-bit, length-delimited, 32-bit and group. */
 const unknown = fc.subarray([
   'f801ffffffffffffffffff01',
   'f9010102030405060708',
@@ -49,7 +49,7 @@ const describeOutcome = (read) => {
 const fromSpan = (span) => describeOutcome(() => readDigest(span, 'digest'));
 const fromMessage = (message) => describeOutcome(() => parseDigest(message, 'digest'));
 
-/** For each request: what to generate, and what the codec's result and the library's message each come to. */
+/** Each entry generates `fields`, and maps the codec's result (`ours`) and protobuf-es's (`theirs`) to one form. */
 const REQUESTS = [
   {
     codec: FIND_MISSING_CODEC,
@@ -108,7 +108,7 @@ const REQUESTS = [
   },
 ].map((each) => [each.schema.name, each]);
 
-test.each(REQUESTS)('a %s is read as the library reads it', (_, { codec, schema, fields, ours, theirs }) => {
+test.each(REQUESTS)('a %s is read as protobuf-es reads it', (_, { codec, schema, fields, ours, theirs }) => {
   const property = fc.property(unknown, fields, unknown, (before, known, after) => {
     const bytes = Buffer.from([...before, hex(encode(schema, known)), ...after].join(''), 'hex');
     expect(ours(codec.decode(bytes))).toEqual(theirs(fromBinary(schema, bytes)));
@@ -137,7 +137,7 @@ const toReply = ({ digest, failure, data = new Uint8Array(0), compressor = 0 }) 
 const toResponse = ({ failure, ...fields }) => ({ ...fields, status: failure ? errorToStatus(failure) : {} });
 const parsed = (message) => parseDigest(message, 'digest');
 
-/** For each reply: what to generate, what the codec is given for that, and the fields of the library's message. */
+/** Each entry generates a value, and splits it into the codec's input and the fields of the expected message. */
 const REPLIES = [
   [READ_CODEC, bytestream.ReadResponseSchema, data.filter(({ length }) => length > 0), (data) => [data, { data }]],
   [
@@ -175,7 +175,7 @@ const REPLIES = [
   ],
 ].map((each) => [each[1].name, ...each]);
 
-test.each(REPLIES)('a %s is written as the library writes it', (_, codec, schema, arbitrary, split) => {
+test.each(REPLIES)('a %s is written as protobuf-es writes it', (_, codec, schema, arbitrary, split) => {
   const property = fc.property(arbitrary, (value) => {
     const [reply, fields] = split(value);
     expect(Buffer.concat(codec.encode(reply))).toEqual(encode(schema, fields));
@@ -191,7 +191,7 @@ test("an encoded result shows its message's outputs, times and origin, and is se
     outputDirectories: list(fc.record({ path: text, treeDigest: maybe(digest), rootDirectoryDigest: maybe(digest) })),
     stdoutDigest: maybe(digest),
   });
-  const pathOf = ({ path }) => (path ? viewSpan(path).toString() : '');
+  const readPath = ({ path }) => (path ? viewSpan(path).toString() : '');
   const property = fc.property(fields, fc.tuple(time, time, time, time), unknown, (known, times, after) => {
     const [workerStartTimestamp, workerCompletedTimestamp, executionStartTimestamp, executionCompletedTimestamp] =
       times.map((ms) => (ms === undefined ? ms : timestampFromMs(ms)));
@@ -212,11 +212,11 @@ test("an encoded result shows its message's outputs, times and origin, and is se
     expect(decodeOrigin(result)).toMatchObject(origin);
     expect(result.exitCode).toBe(message.exitCode);
     expect(fromSpan(result.stdoutDigest)).toBe(fromMessage(message.stdoutDigest));
-    expect(result.files.map((file) => [pathOf(file), fromSpan(file.contents)])).toEqual(
+    expect(result.files.map((file) => [readPath(file), fromSpan(file.contents)])).toEqual(
       message.outputFiles.map((file) => [file.path, fromMessage(file.digest)]),
     );
     expect(
-      result.directories.map((each) => [pathOf(each), fromSpan(each.treeDigest), fromSpan(each.rootDirectoryDigest)]),
+      result.directories.map((each) => [readPath(each), fromSpan(each.treeDigest), fromSpan(each.rootDirectoryDigest)]),
     ).toEqual(
       message.outputDirectories.map((each) => [
         each.path,
