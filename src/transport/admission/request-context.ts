@@ -6,25 +6,34 @@ import { type Permission, roleGrants } from '../auth/roles.ts';
 import type { TrafficClass } from './traffic-class.ts';
 import type { TrafficClassName, TrafficMonitor } from './traffic-monitor.ts';
 
-/** The way into a server. Every gRPC call and HTTP request is a `Visit` through one. */
+/** Decides which requests a server accepts. Every gRPC call and HTTP request passes it through a `RequestContext`. */
 export interface AdmissionControl {
   readonly authorizer: Authorizer;
   readonly traffic: TrafficMonitor;
 }
 
-/** A probe, or a file of the web UI, is open to all, and counts towards no limit. */
+/**
+ * Says who may call a method or route. The rule `probe` is for health checks and the web UI's static files: they are
+ * open to everyone, and count towards no limit.
+ */
 export type AccessRule = RequiredPermission | 'probe';
 
+/** What the transport knows about a request before its body is read. */
 export interface RequestInfo extends PresentedCredentials {
-  /** The caller's address, without its port. */
+  /** Returns the caller's address, without the port. */
   peerAddress(): string;
-  /** The common name of its certificate, under mutual TLS. */
+  /** Returns the common name of the caller's certificate, if it used mutual TLS. */
   clientCertName(): string | undefined;
 }
 
 const UNIDENTIFIED = anonymousIdentity('none');
 
-/** One call, from its headers to its end: who makes it, whether they may, and what it costs the server. */
+/**
+ * Tracks one gRPC call or HTTP request: who the caller is, what it may do, and which call slot and memory it holds.
+ *
+ * The transport calls `admit` when the headers arrive, and `authorizeInstance` once the request's instance is known. It
+ * must finish with `end`, or with both `recordEnd` and `release`, even if the request was rejected.
+ */
 export class RequestContext {
   identity: Identity = UNIDENTIFIED;
   bytesIn = 0;
@@ -38,7 +47,7 @@ export class RequestContext {
   #heldBytes = 0;
   #ended = false;
 
-  /** `method` names it in metrics and the log. */
+  /** `method` labels the request in metrics and the log. If `rule` is undefined, every caller is rejected. */
   constructor(admission: AdmissionControl, method: string, rule: AccessRule | undefined, request: RequestInfo) {
     this.#admission = admission;
     this.#method = method;
@@ -46,7 +55,7 @@ export class RequestContext {
     this.#request = request;
   }
 
-  /** Who is calling: by their credential, else their certificate, else their address. */
+  /** Names the caller: by its credential if it has one, else by its client certificate, else by its address. */
   get caller(): string {
     if (this.identity.name) return this.identity.name;
     const certName = this.#request.clientCertName();
@@ -61,24 +70,32 @@ export class RequestContext {
     return this.#ended;
   }
 
-  /** Checks all that the headers can tell, before any of the body is read. It waits only for a new credential. */
+  /**
+   * Authenticates the caller, checks its role and takes a call slot, before any of the body is read. Throws or rejects
+   * if the request is not admitted. It returns a promise only if the credential is not cached and must be verified.
+   */
   admit(): Promise<void> | undefined {
     const rule = this.#rule;
     if (rule === 'probe') return undefined;
     try {
-      if (!rule)
+      if (!rule) {
         throw new KilnError(Code.PERMISSION_DENIED, `${this.#method} has no access rule, so nobody may call it`);
+      }
+      // A request holds a slot while its credential is verified, so that the number of those waiting is bounded too.
       const identity = this.#admission.authorizer.authenticate(this.#request, (lastKnown) =>
         this.#enter(lastKnown ? this.#classify(lastKnown, rule) : 'unidentified'),
       );
-      if (!(identity instanceof Promise)) return void this.#admitAs(identity, rule);
-      return identity.then((verified) => this.#admitAs(verified, rule)).catch((error) => this.#reject(error));
+      if (identity instanceof Promise) {
+        return identity.then((verified) => this.#admitAs(verified, rule)).catch((error) => this.#reject(error));
+      }
+      this.#admitAs(identity, rule);
+      return undefined;
     } catch (error) {
       return this.#reject(error);
     }
   }
 
-  /** The rest of the check, once the request has been read. `instanceOf` is called only if the answer depends on it. */
+  /** Throws unless the caller may use the request's instance. `getInstance` is called only if the policy needs it. */
   authorizeInstance(getInstance: () => string): void {
     const rule = this.#rule;
     const { authorizer } = this.#admission;
@@ -87,12 +104,15 @@ export class RequestContext {
     if (denial) this.#reject(denial);
   }
 
-  /** For an answer that depends on what else the caller could do. */
+  /**
+   * Whether the caller has a permission in an instance. It is for handlers whose response depends on more than their
+   * own access rule. `request` is the method's name in an ACL file.
+   */
   hasPermission(permission: Permission, request: string, instance: string): boolean {
     return !this.#admission.authorizer.findDenial(this.identity, { permission, request }, instance);
   }
 
-  /** Counts memory that the call will hold until it ends. Throws if the server cannot spare it. */
+  /** Reserves memory for the request until it is released. Throws RESOURCE_EXHAUSTED if the server cannot spare it. */
   reserve(bytes: number): void {
     try {
       this.#trafficClass?.reserve(bytes, this.#heldBytes);
@@ -102,12 +122,13 @@ export class RequestContext {
     }
   }
 
+  /** Releases the request's slot and memory, and records its outcome in the metrics. */
   end(code: Code): void {
     this.release();
     this.recordEnd(code);
   }
 
-  /** Ends a call whose answer is still on its way. It counts towards the limits until `release`. */
+  /** Records the outcome in the metrics, once. The response may still be unsent, so the slot and memory stay held. */
   recordEnd(code: Code): void {
     if (this.#ended) return;
     this.#ended = true;
@@ -121,6 +142,7 @@ export class RequestContext {
     });
   }
 
+  /** Gives back the request's call slot and all the memory that it reserved. */
   release(): void {
     this.#trafficClass?.leave(this.#heldBytes);
     this.#trafficClass = undefined;
@@ -135,11 +157,13 @@ export class RequestContext {
   }
 
   #classify({ role }: Identity, required: RequiredPermission): TrafficClassName {
-    const isWorker =
-      role === 'worker' || (roleGrants(role, 'work') && this.#request.header(WORKER_HEADER) !== undefined);
-    return required.permission === 'work' && roleGrants(role, 'work') ? 'bots' : isWorker ? 'worker' : 'client';
+    if (!roleGrants(role, 'work')) return 'client';
+    if (required.permission === 'work') return 'bots';
+    // A role that can do more than work, such as admin, counts as a worker only if the request says so.
+    return role === 'worker' || this.#request.header(WORKER_HEADER) !== undefined ? 'worker' : 'client';
   }
 
+  /** Moves the request into a traffic class. A request that ended during verification takes no slot. */
   #enter(name: TrafficClassName): void {
     this.release();
     if (this.#ended) return;

@@ -1,12 +1,13 @@
 import { formatSize } from '../../lib/units.ts';
 import { serverBusyError } from '../../protocol/wire/messages.ts';
 
+/** The values of the limits `concurrent-calls` and `buffered-bytes`. */
 export interface LoadLimits {
   readonly concurrentCalls: number;
   readonly bufferedBytes: number;
 }
 
-/** An allowance of calls and of bytes. What is over it is refused at once: nothing queues. */
+/** Counts the calls and memory of one kind of caller. A request over a limit is rejected at once, and never queued. */
 export class TrafficClass {
   calls = 0;
   bytes = 0;
@@ -16,25 +17,32 @@ export class TrafficClass {
     this.#limits = limits;
   }
 
+  /** Takes a call slot, or throws RESOURCE_EXHAUSTED. */
   enter(): void {
     const { concurrentCalls } = this.#limits;
     if (this.calls >= concurrentCalls) {
-      throw serverBusyError(`the server has ${concurrentCalls} calls in progress (the limit concurrent-calls)`);
+      throw serverBusyError(
+        `the server has ${concurrentCalls} calls in progress (raise it with --limit concurrent-calls=COUNT)`,
+      );
     }
     this.calls++;
   }
 
-  /** `held` is what the caller has already. One that is alone always gets its bytes, or it never could. */
+  /**
+   * Reserves memory for a call that already holds `heldBytes`, or throws RESOURCE_EXHAUSTED. If no other call holds
+   * memory, the reservation is allowed even above the limit. Otherwise a large request could never succeed.
+   */
   reserve(bytes: number, heldBytes: number): void {
     const { bufferedBytes } = this.#limits;
     if (this.bytes > heldBytes && this.bytes + bytes > bufferedBytes) {
       throw serverBusyError(
-        `the server's calls would hold over ${formatSize(bufferedBytes)} (the limit buffered-bytes)`,
+        `calls in progress would buffer over ${formatSize(bufferedBytes)} (raise it with --limit buffered-bytes=SIZE)`,
       );
     }
     this.bytes += bytes;
   }
 
+  /** Gives back a call's slot and its memory. */
   leave(heldBytes: number): void {
     this.calls--;
     this.bytes -= heldBytes;

@@ -7,8 +7,12 @@ import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type LoadLimits, TrafficClass } from './traffic-class.ts';
 
 /**
- * Each has the whole of the limits, so none can starve another: clients; workers' transfers; workers' sessions; and
- * calls whose credentials are still being checked.
+ * Each traffic class gets the full limits to itself, so that none can starve another. Metrics show it as `lane`.
+ *
+ * - `client`: calls from build clients.
+ * - `worker`: workers' transfers.
+ * - `bots`: workers' sessions.
+ * - `unidentified`: calls whose credentials are still being verified.
  */
 export type TrafficClassName = 'client' | 'worker' | 'bots' | 'unidentified';
 
@@ -20,7 +24,7 @@ export interface EndedCall {
   readonly bytesOut: number;
 }
 
-/** One method's series, found once so that a call hashes no labels. */
+/** The metric series of one method. They are looked up once, so that recording a call hashes no labels. */
 interface MethodSeries {
   readonly callsByCode: CounterSeries[];
   readonly bytesIn: CounterSeries;
@@ -31,7 +35,7 @@ interface MethodSeries {
 const DURATION_BOUNDS = [0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, SECOND, 5 * SECOND, 30 * SECOND, 5 * MINUTE];
 const REJECTION_LOG_INTERVAL = 10 * SECOND;
 
-/** All the calls of one server, on any port: how many there may be, and what became of them. */
+/** Holds a server's traffic classes, which all of its ports share, and records metrics for the calls that end. */
 export class TrafficMonitor {
   readonly classes: Readonly<Record<TrafficClassName, TrafficClass>>;
   readonly #log: Logger;
@@ -47,24 +51,28 @@ export class TrafficMonitor {
     this.#log = log;
     this.#requests = metrics.counterSeries({
       name: 'kiln_requests_total',
-      help: 'gRPC calls and HTTP requests that have ended, by their gRPC status.',
+      help: 'Completed gRPC calls and HTTP requests, by gRPC status code.',
       labels: ['method', 'code'],
     });
     this.#bytes = metrics.counterSeries({
       name: 'kiln_transferred_bytes_total',
-      help: 'Bytes of messages and bodies, as they travelled.',
+      help: 'Bytes of gRPC messages and HTTP bodies received and sent.',
       labels: ['method', 'direction'],
     });
     this.#durations = metrics.timerSeries(
-      { name: 'kiln_request_duration_seconds', help: 'From the start of a call to its end.', labels: ['method'] },
+      { name: 'kiln_request_duration_seconds', help: 'Duration of gRPC calls and HTTP requests.', labels: ['method'] },
       DURATION_BOUNDS,
     );
     const addGauge = (name: `kiln_${string}`, help: string, read: (trafficClass: TrafficClass) => number): void =>
       metrics.gauge({ name, help, labels: ['lane'] }, () =>
         Object.entries(this.classes).map(([name, trafficClass]) => [{ lane: name }, read(trafficClass)]),
       );
-    addGauge('kiln_requests_in_flight', 'What counts towards the limit concurrent-calls.', ({ calls }) => calls);
-    addGauge('kiln_buffered_bytes', 'What counts towards the limit buffered-bytes.', ({ bytes }) => bytes);
+    addGauge(
+      'kiln_requests_in_flight',
+      'Calls in progress, which --limit concurrent-calls bounds.',
+      ({ calls }) => calls,
+    );
+    addGauge('kiln_buffered_bytes', 'Memory held by calls, which --limit buffered-bytes bounds.', ({ bytes }) => bytes);
   }
 
   record({ method, code, ms, bytesIn, bytesOut }: EndedCall): void {
@@ -76,7 +84,10 @@ export class TrafficMonitor {
     series.observeDuration(ms);
   }
 
-  /** One build with a wrong key makes thousands of these, so most are logged only for debugging. */
+  /**
+   * Logs a rejected call. One build with a wrong key causes thousands of rejections, so each status code gets one
+   * warning per interval, and the rest are logged at debug level.
+   */
   logRejection(method: string, peer: string, { code, message }: KilnError): void {
     const now = performance.now();
     const isDue = now >= (this.#rejectionLoggedAt.get(code) ?? Number.NEGATIVE_INFINITY) + REJECTION_LOG_INTERVAL;

@@ -3,22 +3,23 @@ import type { AclClaims } from './identity.ts';
 
 export type ClaimMatcher = (text: string) => boolean;
 
-/** All that it has must match. */
+/** One rule of an ACL. It matches a request if every condition that it has is met. */
 export interface AclRule extends Partial<Readonly<Record<keyof AclClaims, ClaimMatcher>>> {
-  /** Bare names of methods, such as `Execute`. */
+  /** The allowed methods, without their service names, such as `Execute`. */
   readonly requests?: readonly string[];
 }
 
-/** By instance. `*` stands for any that is not listed. */
+/** The rules of each instance. The key `*` holds the rules for instances that are not listed. */
 export type AclRules = ReadonlyMap<string, readonly AclRule[]>;
 
 const CLAIMS = ['actor', 'subject', 'workflow'] as const;
 
-/** BuildGrid's access control list: any one rule of the instance grants a request. */
+/** BuildGrid's access control list. A request is allowed if any rule of its instance matches. */
 export class Acl {
   readonly #rules: AclRules;
-  /** A linear-time regular expression is slow, and the same few callers come again and again. */
+  /** Decisions are cached, because RE2 matching is slow and the same few callers repeat the same requests. */
   readonly #decisions = new LRUCache<string, boolean>({
+    // The size is roughly in bytes: the key, plus an allowance for the entry itself.
     maxSize: 2 ** 22,
     sizeCalculation: (_, key) => key.length + 64,
   });
@@ -27,7 +28,7 @@ export class Acl {
     this.#rules = rules;
   }
 
-  /** The instance `*` stands for all of them. */
+  /** Whether the caller may make `request` in `instance`. For the instance `*`, every listed instance must allow it. */
   allows(caller: AclClaims, instance: string, request: string): boolean {
     const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);
     const cached = this.#decisions.get(key);

@@ -9,7 +9,7 @@ import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
 import type { Role } from './roles.ts';
 
-/** Times are milliseconds since the Unix epoch. */
+/** A row of `kiln_keys` without the hash of its secret. Times are milliseconds since the Unix epoch. */
 export interface ApiKey {
   id: string;
   name: string;
@@ -20,7 +20,7 @@ export interface ApiKey {
 }
 
 export interface KeyTables {
-  /** A secret is 192 random bits, so a plain SHA-256 hides it as well as a slow hash would. */
+  /** A secret has 192 random bits, so plain SHA-256 protects it as well as a slow password hash would. */
   kiln_keys: ApiKey & { secret_hash: string };
 }
 
@@ -44,15 +44,16 @@ export const KEYS_SCHEMA: DatabaseSchema = {
 };
 
 export const API_KEY_PREFIX = 'kiln_';
+/** A key is `kiln_ID_SECRET`. */
 const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
 const COLUMNS = ['id', 'name', 'role', 'created_at', 'expires_at', 'revoked_at'] as const;
 const REVOCATION_CHANNEL = 'keys';
 const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
-/** A revocation is announced. This is how long one takes to count if the announcement is lost. */
+/** A revocation normally takes effect at once, by a database notification. If that is lost, it takes this long. */
 const CACHE_TTL = 30 * SECOND;
 
-/** A server's API keys. A secret is shown once, when it is made. */
+/** Creates, lists, revokes and verifies a server's API keys. Only the hash of each secret is stored. */
 export class ApiKeys {
   readonly #db: Database<KeyTables>;
   readonly #clock: Clock;
@@ -62,23 +63,36 @@ export class ApiKeys {
     this.#clock = clock;
   }
 
+  /** Creates a key. This is the only time that its secret is available. Throws ALREADY_EXISTS if the name is in use. */
   async create(name: string, role: Role, lifetimeMs?: number): Promise<{ key: ApiKey; secret: string }> {
     if (!/^\w[\w.@/-]{0,99}$/.test(name)) {
-      throw invalidArgument('name', `${quote(name)} is not 1 to 100 letters, digits and any of _ . @ / -`);
+      throw invalidArgument(
+        'name',
+        `${quote(name)} is not a valid key name; use 1 to 100 letters, digits and _ . @ / -`,
+      );
     }
     if (lifetimeMs !== undefined && !(lifetimeMs > 0 && lifetimeMs <= MAX_LIFETIME)) {
-      throw invalidArgument('lifetime', 'it must be more than 0, and at most 100 years');
+      throw invalidArgument('lifetime', 'must be more than 0, and at most 100 years');
     }
-    const [id, now] = [randomBytes(6).toString('hex'), this.#clock.now()];
+    const id = randomBytes(6).toString('hex');
+    const now = this.#clock.now();
     const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
     const key = { id, name, role, created_at: now, expires_at: lifetimeMs ? now + lifetimeMs : null, revoked_at: null };
     await this.#db.transaction(async ({ query, lockName }) => {
       await lockName('keys');
       const active = await query.selectFrom('kiln_keys').select('name').where('revoked_at', 'is', null).execute();
       if (active.some((other) => other.name === name)) {
-        throw new KilnError(Code.ALREADY_EXISTS, `there is a key ${quote(name)}; revoke it, or choose another name`);
+        throw new KilnError(
+          Code.ALREADY_EXISTS,
+          `a key named ${quote(name)} already exists; revoke it, or choose another name`,
+        );
       }
-      if (active.length >= MAX_KEYS) throw new KilnError(Code.RESOURCE_EXHAUSTED, `there are ${MAX_KEYS} keys already`);
+      if (active.length >= MAX_KEYS) {
+        throw new KilnError(
+          Code.RESOURCE_EXHAUSTED,
+          `the server already has ${MAX_KEYS} keys, and this limit is fixed; revoke some with \`kiln key revoke\``,
+        );
+      }
       await query
         .insertInto('kiln_keys')
         .values({ ...key, secret_hash: hash('sha256', secret) })
@@ -87,7 +101,7 @@ export class ApiKeys {
     return { key, secret };
   }
 
-  /** Those in force, then the latest that were revoked; each group with the newest first. */
+  /** Lists the keys that are not revoked, and then as many revoked keys as fit. Each group has the newest first. */
   list(): Promise<ApiKey[]> {
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
     return keys
@@ -97,8 +111,9 @@ export class ApiKeys {
       .execute();
   }
 
+  /** Revokes a key, and notifies every server that shares the database. Throws NOT_FOUND if no active key matches. */
   revoke(idOrName: string): Promise<ApiKey> {
-    // Someone who has found a leaked key has the whole of it at hand.
+    // The whole key is accepted too, because that is what someone who finds a leaked key has.
     const wanted = KEY_PATTERN.test(idOrName) ? (idOrName.split('_')[1] as string) : idOrName.replaceAll('\0', '');
     return this.#db.transaction(async ({ query, notify }) => {
       const active = query
@@ -108,7 +123,9 @@ export class ApiKeys {
       const key =
         (await active.where('id', '=', wanted).returning(COLUMNS).executeTakeFirst()) ??
         (await active.where('name', '=', wanted).returning(COLUMNS).executeTakeFirst());
-      if (!key) throw new KilnError(Code.NOT_FOUND, `no key in force has the id or name ${quote(wanted)}`);
+      if (!key) {
+        throw new KilnError(Code.NOT_FOUND, `no key that is still active has the id or name ${quote(wanted)}`);
+      }
       notify(REVOCATION_CHANNEL);
       return key;
     });
@@ -118,12 +135,17 @@ export class ApiKeys {
     return this.#db.subscribe(REVOCATION_CHANNEL, listener);
   }
 
+  /** Returns the identity of a key's holder. Throws UNAUTHENTICATED if the key is unknown, revoked or expired. */
   async verify(secret: string): Promise<VerifiedCredential> {
-    if (!KEY_PATTERN.test(secret)) throw unauthenticated('the credential is not a whole API key of Kiln');
+    if (!KEY_PATTERN.test(secret)) {
+      throw unauthenticated('the credential is not a Kiln API key; check that the whole key was copied');
+    }
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
     const key = await keys.where('secret_hash', '=', hash('sha256', secret)).executeTakeFirst();
     if (!key) throw unauthenticated('this server has no such API key');
-    const [{ name, role }, now, expiresAt] = [key, this.#clock.now(), key.expires_at ?? Number.POSITIVE_INFINITY];
+    const { name, role } = key;
+    const now = this.#clock.now();
+    const expiresAt = key.expires_at ?? Number.POSITIVE_INFINITY;
     if (key.revoked_at !== null) throw unauthenticated(`the API key ${quote(name)} was revoked`);
     if (expiresAt <= now) {
       throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);

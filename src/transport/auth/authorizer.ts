@@ -15,49 +15,55 @@ import {
 } from './identity.ts';
 import { PERMISSION_DESCRIPTIONS, type Permission, type Role, roleGrants } from './roles.ts';
 
-/** What a method or a route asks of its caller. */
+/** The permission that a caller needs for a gRPC method or an HTTP route. */
 export interface RequiredPermission {
   readonly permission: Permission;
-  /** Its name in an ACL file. A request that concerns no instance has none. */
+  /** The request's name in an ACL file, such as `Execute`. It is absent if the request concerns no instance. */
   readonly request?: string;
 }
 
-/** Decides who a caller is, and what it may do. */
+/** Authenticates callers, and decides what they may do. */
 export interface Authorizer {
   /**
-   * Answers at once if it can, and otherwise first calls `beforeWaiting`, which may throw. A credential that is not good
-   * is refused even where none was needed.
+   * Returns the caller's identity, synchronously if it can. If the credential must be verified first, it calls
+   * `beforeVerifying`, which may throw to reject the request, and returns a promise. An invalid credential is rejected
+   * even if the request would have been allowed without one.
    */
   authenticate(
     credentials: PresentedCredentials,
     beforeVerifying: (lastKnown?: Identity) => void,
   ): Identity | Promise<Identity>;
 
-  /** Whether `refusal` must be asked again once the instance is known. */
+  /** Whether `findDenial` must be called again once the request's instance is known. */
   readonly dependsOnInstance: boolean;
 
-  /** Why a caller may not, if it may not. Without `instance` it refuses only what no instance would allow. */
+  /**
+   * Returns the error to reject the request with, or undefined if it is allowed. Without `instance`, it denies only a
+   * request that no instance would allow.
+   */
   findDenial(identity: Identity, required: RequiredPermission, instance?: string): KilnError | undefined;
 }
 
+/** The config's `authorization` section, with the verifiers that it calls for. */
 export interface AccessPolicy {
   readonly method: 'none' | 'keys' | 'jwt' | 'headers';
   readonly keys?: ApiKeys;
   readonly verifyToken?: (token: string) => Promise<VerifiedCredential>;
-  /** A run's credential is checked whatever the method. */
+  /** Verifies the credential of a CI run. It applies whatever `method` is. */
   readonly verifyRun?: (credential: string) => Promise<VerifiedCredential>;
   readonly acl?: Acl;
-  /** For a caller with no credential. */
+  /** The role of a caller that has no credential. */
   readonly anonymousRole?: Role;
-  /** Such a caller is `trusted` in these instances, and with `trustsLocal` from this machine. */
+  /** A caller with no credential has the role `trusted` in these instances. */
   readonly openInstances?: readonly string[];
+  /** Whether a caller with no credential has the role `trusted` if it connects from this machine. */
   readonly trustsLocal?: boolean;
 }
 
 const NO_INSTANCES: readonly string[] = [];
 const HOW_TO_AUTHENTICATE = `send a bearer token, basic auth or ${API_KEY_HEADER}`;
 
-/** The guard that a config's `authorization` describes. */
+/** Enforces an `AccessPolicy`. It caches verified credentials, and invalidates the cache when a key is revoked. */
 export class PolicyAuthorizer implements Authorizer, Disposable {
   readonly dependsOnInstance: boolean;
   readonly #policy: AccessPolicy;
@@ -86,7 +92,8 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
       return cached ?? this.#cache.verify(credential, verify);
     }
     if (method === 'headers') return identifyFromProxyHeaders(credentials);
-    return method !== 'none' && trustsLocal && credentials.isLocal() ? anonymousIdentity('trusted') : this.#anonymous;
+    const isTrustedLocal = method !== 'none' && trustsLocal && credentials.isLocal();
+    return isTrustedLocal ? anonymousIdentity('trusted') : this.#anonymous;
   }
 
   findDenial(
@@ -96,14 +103,16 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
   ): KilnError | undefined {
     const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
-    const isGuest = identity.name === '' && request !== undefined && isOpen;
-    if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance)
+    const isAnonymousInOpenInstance = identity.name === '' && request !== undefined && isOpen;
+    if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance) {
       return new KilnError(
         Code.PERMISSION_DENIED,
-        `a run of the instance ${quote(identity.instance)} may use no other`,
+        `a run's credential is valid only in its own instance, ${quote(identity.instance)}`,
       );
-    if (!roleGrants(identity.role, permission) && !(isGuest && roleGrants('trusted', permission)))
+    }
+    if (!roleGrants(identity.role, permission) && !(isAnonymousInOpenInstance && roleGrants('trusted', permission))) {
       return missingPermissionError(identity, permission);
+    }
     if (!acl || request === undefined || instance === undefined || acl.allows(identity, instance, request)) {
       return undefined;
     }
@@ -116,6 +125,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     this.#revocations?.[Symbol.dispose]();
   }
 
+  /** Chooses how to verify a credential. Returns undefined if the policy ignores it. */
   #findVerifier(credential: string): ((credential: string) => Promise<VerifiedCredential>) | undefined {
     const { method, keys, verifyToken, verifyRun } = this.#policy;
     if (verifyRun && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return verifyRun;
@@ -126,7 +136,10 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
   }
 }
 
-/** Lets in only the holder of `secret`, as a worker of every instance; and runs, if there is a guard for them. */
+/**
+ * Returns the authorizer of a port that is private to the server's own worker. It accepts `secret`, as a worker of
+ * every instance. It also accepts the credentials of CI runs, if `runAuthorizer` is given.
+ */
 export function createWorkerAuthorizer(secret: string, name: string, runAuthorizer?: Authorizer): Authorizer {
   const worker = { ...anonymousIdentity('worker'), name };
   return {
@@ -134,9 +147,10 @@ export function createWorkerAuthorizer(secret: string, name: string, runAuthoriz
     authenticate(credentials, beforeVerifying) {
       const credential = findCredential(credentials)?.text ?? '';
       if (isSameSecret(credential, secret)) return worker;
-      if (runAuthorizer && credential.startsWith(RUN_CREDENTIAL_PREFIX))
+      if (runAuthorizer && credential.startsWith(RUN_CREDENTIAL_PREFIX)) {
         return runAuthorizer.authenticate(credentials, beforeVerifying);
-      throw unauthenticated("this port is for the server's own worker");
+      }
+      throw unauthenticated("this port is for the server's own worker; connect to the server's gRPC port instead");
     },
     findDenial(identity, required, instance) {
       if (runAuthorizer && identity !== worker) return runAuthorizer.findDenial(identity, required, instance);
@@ -147,18 +161,17 @@ export function createWorkerAuthorizer(secret: string, name: string, runAuthoriz
   };
 }
 
-/** For a server that can be reached only through a proxy, which sets these. */
+/** Trusts the `x-request-*` headers. This is safe only if the server can be reached solely through a proxy. */
 function identifyFromProxyHeaders(credentials: PresentedCredentials): Identity {
   const readClaim = (name: string): string => credentials.header(`x-request-${name}`) ?? '';
-  const [actor, subject, workflow] = [readClaim('actor'), readClaim('subject'), readClaim('workflow')];
+  const actor = readClaim('actor');
+  const subject = readClaim('subject');
+  const workflow = readClaim('workflow');
   return { name: `headers:${subject || actor}`, role: 'trusted', actor, subject, workflow };
 }
 
 function missingPermissionError({ name, role }: Identity, permission: Permission): KilnError {
-  if (name === '')
-    return unauthenticated(`a credential is needed to ${PERMISSION_DESCRIPTIONS[permission]}: ${HOW_TO_AUTHENTICATE}`);
-  return new KilnError(
-    Code.PERMISSION_DENIED,
-    `${quote(name)} has the role ${role}, and may not ${PERMISSION_DESCRIPTIONS[permission]}`,
-  );
+  const action = PERMISSION_DESCRIPTIONS[permission];
+  if (name === '') return unauthenticated(`a credential is needed to ${action}: ${HOW_TO_AUTHENTICATE}`);
+  return new KilnError(Code.PERMISSION_DENIED, `${quote(name)} has the role ${role}, and may not ${action}`);
 }

@@ -2,13 +2,14 @@ import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../lib/clock.ts';
 import type { Credential, Identity } from './identity.ts';
 
+/** The result of verifying a credential. */
 export interface VerifiedCredential {
   readonly identity: Identity;
-  /** When the credential must be checked again. */
+  /** The time, in milliseconds since the Unix epoch, after which the credential must be verified again. */
   readonly validUntil: number;
 }
 
-/** Remembers good credentials, so that a build's thousands of calls cost one look-up or one signature check. */
+/** Caches valid credentials, so that a build's thousands of calls cost one database query or one signature check. */
 export class CredentialCache {
   readonly #clock: Clock;
   readonly #entries = new LRUCache<string, VerifiedCredential>({ max: 10_000 });
@@ -18,29 +19,34 @@ export class CredentialCache {
     this.#clock = clock;
   }
 
+  /** Returns the credential's identity, or undefined if it is not cached or is due to be verified again. */
   get(credential: Credential): Identity | undefined {
     const verified = this.#entries.get(credential.fingerprint);
     return verified && this.#clock.now() < verified.validUntil ? verified.identity : undefined;
   }
 
-  /** Who held the credential when it was last checked. That chooses where the call waits, and grants nothing. */
+  /**
+   * Returns the credential's identity even if its entry is stale. Use it only to choose the traffic class in which a
+   * call waits for verification, and never to grant access.
+   */
   getLastKnown(credential: Credential): Identity | undefined {
     return this.#entries.peek(credential.fingerprint)?.identity;
   }
 
-  /** Calls that come together share one check. */
+  /** Verifies a credential and caches the result. Concurrent calls with the same credential share one verification. */
   verify(credential: Credential, verify: (credential: string) => Promise<VerifiedCredential>): Promise<Identity> {
     const key = credential.fingerprint;
     return this.#pending.get(key) ?? this.#startVerification(key, () => verify(credential.text));
   }
 
+  /** Marks every entry as stale. The identities are kept for `getLastKnown`. */
   readonly invalidateAll = (): void => {
     for (const [key, { identity }] of [...this.#entries]) this.#entries.set(key, { identity, validUntil: 0 });
     this.#pending.clear();
   };
 
   #startVerification(key: string, verify: () => Promise<VerifiedCredential>): Promise<Identity> {
-    // A check that `forget` overtook may have seen what has since been revoked.
+    // A verification that began before `invalidateAll` may have read a key that is now revoked, so it is not cached.
     const isCurrent = (): boolean => this.#pending.get(key) === verification;
     const verification: Promise<Identity> = verify()
       .then(
@@ -53,7 +59,9 @@ export class CredentialCache {
           throw error;
         },
       )
-      .finally(() => isCurrent() && this.#pending.delete(key));
+      .finally(() => {
+        if (isCurrent()) this.#pending.delete(key);
+      });
     this.#pending.set(key, verification);
     return verification;
   }

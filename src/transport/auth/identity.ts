@@ -3,20 +3,21 @@ import type { Masker } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { EffectiveRole } from './roles.ts';
 
-/** The three things that BuildGrid's ACL file can ask of a caller. */
+/** The three attributes of a caller that the rules of BuildGrid's ACL file can match. */
 export interface AclClaims {
   readonly actor: string;
   readonly subject: string;
   readonly workflow: string;
 }
 
+/** An authenticated or anonymous caller. A CI run stores its identity as JSON, so the field names must not change. */
 export interface Identity extends AclClaims {
-  /** `key:NAME`, `jwt:SUBJECT` and the like; empty for a caller that has not said who it is. */
+  /** A name such as `key:NAME` or `jwt:SUBJECT`. It is empty for an anonymous caller. */
   readonly name: string;
   readonly role: EffectiveRole;
-  /** For a run: the one instance in which its caller was found to have that role. */
+  /** A CI run is confined to this instance, which is the one where its initiator's role was checked. */
   readonly instance?: string;
-  /** For a run that was given secrets: hides them in what it publishes. */
+  /** If a CI run was given secrets, this masks them in everything that the run publishes. */
   readonly masker?: Masker;
 }
 
@@ -24,21 +25,21 @@ export function anonymousIdentity(role: EffectiveRole): Identity {
   return { name: '', role, actor: '', subject: '', workflow: '' };
 }
 
-/** What a call shows of its caller, over gRPC or HTTP. */
+/** The parts of a gRPC call or an HTTP request that authentication reads. */
 export interface PresentedCredentials {
   header(name: string): string | undefined;
-  /** Parses a header, where the transport can keep the result for later calls that repeat that header. */
+  /** Parses a header. A transport implements this if it can cache the result for calls that repeat the header. */
   parseHeader?<T>(name: string, parser: (value: string) => T): T | undefined;
-  /** Whether it came from loopback or a Unix socket. */
+  /** Whether the request came from loopback or a Unix socket. */
   isLocal(): boolean;
 }
 
-/** How the credential of a run begins. */
+/** The credential of a CI run begins with this prefix. */
 export const RUN_CREDENTIAL_PREFIX = 'kiln_run_';
 
 export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 
-/** A key or a token, as a caller sent it. */
+/** An API key or a token, as the caller sent it. It has not been verified. */
 export class Credential {
   readonly text: string;
   #fingerprint: string | undefined;
@@ -47,14 +48,14 @@ export class Credential {
     this.text = text;
   }
 
-  /** A hash to look it up by, so that the time of a look-up says nothing about a credential that is known. */
+  /** The credential's cache key. It is a hash, so the timing of a look-up reveals nothing about valid credentials. */
   get fingerprint(): string {
     this.#fingerprint ??= hash('sha256', this.text, 'base64');
     return this.#fingerprint;
   }
 }
 
-/** Finds the key or token of a call, in the first of the places where clients put one. */
+/** Finds a request's key or token. It tries the API key header, then `authorization`, then `KEY@host`. */
 export function findCredential(credentials: PresentedCredentials): Credential | undefined {
   return (
     parseHeader(credentials, API_KEY_HEADER, parseApiKey) ??
@@ -69,7 +70,10 @@ function parseHeader<T>(credentials: PresentedCredentials, name: string, parser:
   return value === undefined ? undefined : parser(value);
 }
 
-/** Bazel sends a key for each .bazelrc that has one, and they arrive joined. The last wins, as with any other flag. */
+/**
+ * Bazel sends the header once for each .bazelrc that sets it, and the values arrive joined by commas. The last one
+ * wins, as it does for any other flag.
+ */
 function parseApiKey(keys: string): Credential | undefined {
   return keys ? new Credential(keys.slice(keys.lastIndexOf(',') + 1).trim() || keys) : undefined;
 }
@@ -82,13 +86,13 @@ function parseAuthorization(header: string): Credential | undefined {
     : parseUserInfo(Buffer.from(value, 'base64').toString());
 }
 
-/** The host that a gRPC client asks for may have `KEY@` in front. */
+/** Reads the credential from an `:authority` of the form `KEY@host` or `USER:PASSWORD@host`. */
 function parseAuthority(authority: string): Credential | undefined {
   const at = authority.lastIndexOf('@');
   return at > 0 ? parseUserInfo(authority.slice(0, at)) : undefined;
 }
 
-/** Reads `USER:PASSWORD`. A client that is given `KEY@host` sends the key as the user. */
+/** Returns the password of `USER:PASSWORD`, or else the user: a client that is given `KEY@host` sends the key there. */
 function parseUserInfo(userInfo: string): Credential | undefined {
   const [user, password] = userInfo.split(/:(.*)/s);
   const text = password || user;

@@ -7,21 +7,26 @@ import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
 import { type EffectiveRole, isRole, ROLES } from './roles.ts';
 
+/** Says which JSON Web Tokens a server accepts. */
 export interface JwtSettings {
-  /** The only one that is accepted, such as `rs256`. */
+  /** The only signature algorithm that is accepted, such as `rs256`. */
   readonly algorithm: string;
-  /** An HMAC secret or a public key, or else where the keys are published. */
+  /** `secret` is an HMAC secret or a PEM public key. `urls` are the addresses of JSON Web Key Sets. */
   readonly keys: { readonly secret: string } | { readonly urls: readonly string[]; readonly refreshMs: number };
   readonly audiences: readonly string[];
   readonly issuers?: readonly string[];
-  /** The claim that holds a role. Without one, every good token is `trusted`. */
+  /** The claim that holds the caller's role. If this is unset, every valid token has the role `trusted`. */
   readonly roleClaim?: string;
 }
 
-/** An unknown key id has the keys fetched again, but no more often than this. */
+/** A token with an unknown key id causes the key set to be fetched again, but at most once in this interval. */
 const MIN_REFETCH_INTERVAL = SECOND;
 const CACHE_TTL = MINUTE;
 
+/**
+ * Returns a function that verifies a token. That function throws UNAUTHENTICATED for an invalid token,
+ * PERMISSION_DENIED for one without a valid role, and UNAVAILABLE if the key set cannot be fetched.
+ */
 export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: string) => Promise<VerifiedCredential> {
   const { algorithm, keys, audiences, issuers, roleClaim } = settings;
   const getKey =
@@ -34,8 +39,12 @@ export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: 
       issuer: issuers && [...issuers],
       currentDate: new Date(clock.now()),
     }).catch(throwInvalidToken);
-    // It was made for some other service.
-    if (audiences.length === 0 && payload.aud) throw unauthenticated('the token has an audience, and this server none');
+    // A token that names an audience was issued for some other service.
+    if (audiences.length === 0 && payload.aud) {
+      throw unauthenticated(
+        'the token has an audience, but the server has none; set authorization.audience to accept it',
+      );
+    }
     const subject = stringOrEmpty(payload.sub);
     const identity = {
       name: `jwt:${subject}`,
@@ -56,33 +65,34 @@ function createFixedKeyResolver(algorithm: string, secret: string): JWTVerifyGet
 function parseKey(algorithm: string, secret: string): KeyObject {
   const field = 'authorization.secret';
   if (algorithm.startsWith('hs')) {
-    // Anyone could sign with a public key that was taken for a shared secret.
-    if (secret === '' || secret.includes('-----BEGIN'))
-      throw invalidArgument(field, `${algorithm} needs a shared secret`);
+    // If a public key were used as an HMAC secret, anyone who has it could sign tokens.
+    if (secret === '' || secret.includes('-----BEGIN')) {
+      throw invalidArgument(field, `${algorithm} needs a shared secret, but the file is empty or holds a PEM key`);
+    }
     return createSecretKey(Buffer.from(secret));
   }
   try {
     const key = createPublicKey(secret);
     if (key.asymmetricKeyType === (algorithm.startsWith('es') ? 'ec' : 'rsa')) return key;
   } catch {
-    // OpenSSL's own message names nothing that a user could mend.
+    // OpenSSL's own message would not help a user, so the error below replaces it.
   }
   throw invalidArgument(field, `the file does not hold a PEM public key or certificate for ${algorithm}`);
 }
 
-/** Asks each set in turn. */
+/** Looks for a token's key in each key set in turn. If none has it and one could not be fetched, throws UNAVAILABLE. */
 function createJwksResolver(urls: readonly string[], refreshMs: number): JWTVerifyGetKey {
   const keySets = urls.map((url) =>
     createRemoteJWKSet(new URL(url), { cacheMaxAge: refreshMs, cooldownDuration: MIN_REFETCH_INTERVAL }),
   );
   return async (header, token) => {
-    let failure = unauthenticated('the token names no key that is published');
+    let failure = unauthenticated("the token's signing key is not among the keys at jwks-url");
     for (const keySet of keySets) {
       try {
         return await keySet(header, token);
       } catch (error) {
         if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys) continue;
-        failure = new KilnError(Code.UNAVAILABLE, `cannot get the keys at jwks-url: ${errorMessage(error)}`);
+        failure = new KilnError(Code.UNAVAILABLE, `cannot fetch the keys at jwks-url: ${errorMessage(error)}`);
       }
     }
     throw failure;

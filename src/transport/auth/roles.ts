@@ -1,6 +1,6 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 
-/** What each permission lets a caller do, in the words of a refusal. */
+/** Describes what each permission allows. Error messages use these phrases after "may not". */
 export const PERMISSION_DESCRIPTIONS = {
   read: 'read the cache',
   upload: 'upload blobs or logs',
@@ -15,10 +15,16 @@ export type Permission = keyof typeof PERMISSION_DESCRIPTIONS;
 export const ROLES = ['read', 'execute', 'write', 'worker', 'admin'] as const;
 export type Role = (typeof ROLES)[number];
 
-/** Those that may be given to a caller with no credential. */
+/** The roles that may be given to a caller with no credential. */
 export const ANONYMOUS_ROLES = ['read', 'execute', 'write'] as const;
 
-/** `trusted` is what BuildGrid grants whoever it lets in: every build service, and no administration. `fork` is for its runs. */
+/**
+ * Any role that a caller can end up with. These three cannot be assigned to a key:
+ *
+ * - `trusted` is what BuildGrid grants to every caller that it admits: all build services, but no administration.
+ * - `fork` is the role of a CI run for a pull request from a fork.
+ * - `none` grants nothing.
+ */
 export type EffectiveRole = Role | 'trusted' | 'fork' | 'none';
 
 const GRANTS: Record<EffectiveRole, readonly Permission[]> = {

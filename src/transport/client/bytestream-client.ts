@@ -16,9 +16,10 @@ export interface ByteStreamOptions {
   signal?: AbortSignal;
 }
 
+/** An upload sends at most this much data in one `WriteRequest`. */
 const MAX_WRITE_SIZE = 512 * KiB;
 
-/** Downloads a range of a blob. After a broken stream it goes on from the byte that it had reached. */
+/** Downloads a range of a blob, without verifying it. After a transient failure, it resumes at the offset reached. */
 export async function* readByteStream(
   remote: RemoteInstance,
   digest: Digest,
@@ -27,7 +28,7 @@ export async function* readByteStream(
 ): AsyncGenerator<Uint8Array> {
   const { channel, instance, headers, retry, timeoutMs } = remote;
   const { signal } = options;
-  // The protocol allows no limit on a compressed read, and has no way to ask for nothing.
+  // The protocol does not allow `read_limit` on a compressed read, so only a read to the end can be compressed.
   const compressed = options.compressed && end === digest.size;
   const resourceName = formatReadName({ instance, digest, compressed });
   let offset = start;
@@ -36,6 +37,7 @@ export async function* readByteStream(
     const request = {
       resourceName,
       readOffset: BigInt(offset),
+      // A limit of 0 means no limit, so an empty range asks for one byte and discards it.
       readLimit: sendsLimit ? BigInt(Math.max(end - offset, 1)) : 0n,
     };
     const chunks = extractData(
@@ -52,16 +54,19 @@ export async function* readByteStream(
         if (offset === end && end < digest.size && !sendsLimit) return;
       }
       if (offset === end) return;
-      throw new KilnError(Code.UNAVAILABLE, `the server ended blob ${formatDigest(digest)} at byte ${offset}`);
+      throw new KilnError(
+        Code.UNAVAILABLE,
+        `the server ended blob ${formatDigest(digest)} early, at byte ${offset} of ${end}`,
+      );
     } catch (error) {
-      // bazel-remote takes a limit for the most that the rest of the blob may be.
+      // bazel-remote fails a read whose limit is less than the rest of the blob. Retry without one, and stop early.
       if (sendsLimit && hasCode(error, Code.OUT_OF_RANGE)) sendsLimit = false;
       else await backOffOrThrow(error, failures, retry, signal);
     }
   }
 }
 
-/** Uploads a blob in one try: its stream can be read only once, so trying again is for whoever can reopen it. */
+/** Uploads a blob, without retrying. A `BlobStream` can be read only once, so the caller must reopen it to retry. */
 export async function writeByteStream(
   remote: RemoteInstance,
   { digest, chunks }: BlobStream,
@@ -79,6 +84,7 @@ export async function writeByteStream(
         const finishWrite = !compressed && offset === digest.size;
         yield { resourceName, writeOffset, data, finishWrite };
         if (finishWrite) return;
+        // Only the first request needs the resource name.
         resourceName = '';
       }
     }
@@ -89,11 +95,12 @@ export async function writeByteStream(
     headers,
     stallMs: timeoutMs,
   });
+  // For a compressed upload, servers report the blob's size, the compressed size, or -1 if they already had the blob.
   const accepted = compressed ? [digest.size, offset, -1] : [digest.size];
   if (!accepted.includes(Number(reply.committedSize))) {
     throw new KilnError(
       Code.UNAVAILABLE,
-      `the server kept ${reply.committedSize} bytes of blob ${formatDigest(digest)}`,
+      `the upload of blob ${formatDigest(digest)} is incomplete: the server committed ${reply.committedSize} bytes`,
     );
   }
 }

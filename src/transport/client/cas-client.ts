@@ -29,13 +29,14 @@ import { withRetries } from './retry.ts';
 
 const { findMissingBlobs, batchReadBlobs, batchUpdateBlobs, splitBlob, spliceBlob } = ContentAddressableStorage.method;
 
-/** Inside the 4 MiB that servers take by default, whatever they advertise. */
+/** This size keeps a batch within gRPC's default 4 MiB message limit, even if a server advertises a larger batch. */
 const MAX_BATCH_BYTES = 3 * MiB;
-/** A digest and its framing, which count towards a message's size though not towards the batch's. */
+/** Each item's digest and framing take up to about this many bytes of a message, in addition to its data. */
 const ITEM_OVERHEAD = 160;
 const DIGESTS_PER_LOOKUP = 10_000;
 const MAX_CONCURRENT_CALLS = 8;
 
+/** How to transfer blobs, according to the server's capabilities and this client's options. */
 interface TransferSettings {
   batchBytes: number;
   zstdStreams: boolean;
@@ -43,11 +44,14 @@ interface TransferSettings {
 }
 
 export interface CasClientOptions {
-  /** Use zstd where the server offers it. It pays off across a network, and not on loopback. */
+  /** Whether to use zstd if the server supports it. Compression pays off across a network, but not on loopback. */
   compress?: boolean;
 }
 
-/** A server's CAS, with the methods of a `BlobStore`. It batches, streams and retries, and checks what it downloads. */
+/**
+ * A client for a remote CAS, with the same methods as a `BlobStore`. It sends small blobs in batches and large ones
+ * through ByteStream, retries transient failures, and verifies each whole blob that it downloads.
+ */
 export class CasClient {
   readonly #remote: RemoteInstance;
   readonly #compress: boolean;
@@ -94,6 +98,7 @@ export class CasClient {
     return digests.filter((digest) => missing.has(digest));
   }
 
+  /** Streams a blob or a range of it. Throws DATA_LOSS if a whole blob is corrupt. A range cannot be verified. */
   async *read(digest: Digest, options: { range?: ByteRange; signal?: AbortSignal } = {}): AsyncGenerator<Uint8Array> {
     const { range = { start: 0, end: digest.size }, signal } = options;
     const { zstdStreams } = await this.#getSettings();
@@ -105,6 +110,7 @@ export class CasClient {
     }
   }
 
+  /** Returns, for each digest in order, the blob's bytes, undefined if it is missing, or its error. */
   readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<(Uint8Array | undefined | KilnError)[]> {
     return this.#transfer(digests, (digest) => digest, {
       one: (digest) => concatChunks(this.read(digest, { signal })).catch(toErrorUnlessNotFound),
@@ -123,10 +129,12 @@ export class CasClient {
     });
   }
 
+  /** Uploads a blob in a single attempt, because its stream can be read only once. */
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     await writeByteStream(this.#remote, blob, { compressed: (await this.#getSettings()).zstdStreams, signal });
   }
 
+  /** Returns, for each blob in order, undefined if it was stored, or its error. */
   writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<(undefined | KilnError)[]> {
     return this.#transfer<Blob, undefined>(blobs, ({ digest }) => digest, {
       one: async (blob) => {
@@ -148,7 +156,10 @@ export class CasClient {
     });
   }
 
-  /** Moves small items in batches and large ones alone, several calls at once, and gives each item's outcome. */
+  /**
+   * Transfers small items in batches with `many`, and each item that is too large for a batch with `one`. Returns each
+   * item's outcome, in order. If a whole call fails, its error becomes the outcome of all of its items.
+   */
   async #transfer<Item, Result>(
     items: readonly Item[],
     getDigest: (item: Item) => Digest,
@@ -196,13 +207,13 @@ export class CasClient {
   }
 }
 
-/** One call names one digest function. */
+/** Groups items by digest function, because one request can name only one function. */
 function groupByDigestFunction<Item>(items: readonly Item[], getDigest: (item: Item) => Digest): Item[][] {
   const functions = new Set(items.map((item) => getDigest(item).fn));
   return [...functions].map((fn) => items.filter((item) => getDigest(item).fn === fn));
 }
 
-/** Each digest's response, or its error. Servers may answer in any order, and a repeated digest only once. */
+/** Returns each digest's response or error. A server may respond in any order, and only once for a repeated digest. */
 function matchResponses<Response extends { digest?: DigestMessage; status?: Status }>(
   digests: readonly Digest[],
   responses: readonly Response[],
@@ -210,7 +221,9 @@ function matchResponses<Response extends { digest?: DigestMessage; status?: Stat
   const byKey = new Map(responses.map((response) => [response.digest && toResponseKey(response.digest), response]));
   return digests.map((digest) => {
     const response = byKey.get(`${digest.hash}/${digest.size}`);
-    if (!response) return new KilnError(Code.UNAVAILABLE, `the server gave no answer for blob ${formatDigest(digest)}`);
+    if (!response) {
+      return new KilnError(Code.UNAVAILABLE, `the server's batch response omits blob ${formatDigest(digest)}`);
+    }
     return response.status?.code ? errorFromStatus(response.status) : response;
   });
 }
@@ -223,7 +236,7 @@ function toErrorUnlessNotFound(error: unknown): KilnError | undefined {
   return hasCode(error, Code.NOT_FOUND) ? undefined : KilnError.from(error);
 }
 
-/** Bytes that fail their check are a bad argument when they are uploaded, but lost data when they are downloaded. */
+/** Turns a digest mismatch into DATA_LOSS. It is INVALID_ARGUMENT for an upload, but here the server is at fault. */
 function toDownloadError(error: unknown): KilnError {
   if (!(error instanceof DataMismatchError)) return KilnError.from(error);
   return new KilnError(Code.DATA_LOSS, `the server's ${error.message}`, { cause: error });

@@ -16,6 +16,7 @@ import type { RemoteInstance } from './remote-instance.ts';
 import { backOffOrThrow, toResumePolicy } from './retry.ts';
 
 export interface WaitExecutionOptions {
+  /** Is called with each state of the operation that the server sends. */
   onUpdate?: (operation: Operation) => void;
   signal?: AbortSignal;
 }
@@ -25,7 +26,7 @@ export interface ExecuteOptions extends WaitExecutionOptions {
   priority?: number;
 }
 
-/** Runs an action that is in the CAS. If the stream breaks, it takes the operation up again with WaitExecution. */
+/** Executes an action that is already in the CAS. If the stream breaks, it reconnects with WaitExecution. */
 export function executeRemotely(
   remote: RemoteInstance,
   action: Digest,
@@ -47,6 +48,7 @@ export function executeRemotely(
   );
 }
 
+/** Waits for the operation `name` to finish, reconnecting if the stream breaks. */
 export function waitExecution(
   remote: RemoteInstance,
   name: string,
@@ -73,7 +75,7 @@ async function followOperation(
     try {
       let last: Operation | undefined;
       const updates = name ? streamUpdates(remote, name, signal) : startStream();
-      // Reading to the end, and not leaving at `done`, spares the server a cancellation for each action.
+      // Read to the end of the stream. Breaking out at `done` would cost the server a cancellation for every action.
       for await (last of updates) {
         name = last.name;
         failures = 0;
@@ -87,7 +89,7 @@ async function followOperation(
   }
 }
 
-/** The response of an operation that is done. */
+/** Returns the response of a finished operation, or throws the operation's error. */
 export function unpackExecuteResponse({ name, result }: Operation): ExecuteResponse {
   if (result.case === 'error') throw errorFromStatus(result.value);
   const response = result.value && anyUnpack(result.value, ExecuteResponseSchema);
@@ -95,11 +97,12 @@ export function unpackExecuteResponse({ name, result }: Operation): ExecuteRespo
   return response;
 }
 
+/** Returns an operation's metadata, or an empty message if it has none. */
 export function unpackExecuteMetadata({ metadata }: Operation): ExecuteOperationMetadata {
   return (metadata && anyUnpack(metadata, ExecuteOperationMetadataSchema)) ?? create(ExecuteOperationMetadataSchema);
 }
 
-/** Why no worker could take a queued action, if the server says; otherwise empty. */
+/** Returns the server's explanation of why no worker can take a queued action, or an empty string if it gave none. */
 export function getWaitingReason({ partialExecutionMetadata: progress }: ExecuteOperationMetadata): string {
   const violations = progress?.auxiliaryMetadata.flatMap(
     (any) => anyUnpack(any, PreconditionFailureSchema)?.violations ?? [],

@@ -5,12 +5,13 @@ import { type LogStream, LogStreamService } from '../../protocol/proto/logstream
 import type { RemoteInstance } from './remote-instance.ts';
 import { backOffOrThrow, toResumePolicy, withRetries } from './retry.ts';
 
+/** Creates a log stream. `owner` is the stream's parent resource, without the instance name. */
 export function createRemoteLog(remote: RemoteInstance, owner: string, signal?: AbortSignal): Promise<LogStream> {
   const parent = remote.instance === '' ? owner : `${remote.instance}/${owner}`;
   return remote.call(LogStreamService.method.createLogStream, { parent }, signal);
 }
 
-/** A stream's bytes as they are written, until it is finished. After a broken call it goes on where it was. */
+/** Yields a log stream's bytes as they are written, until it is finished. After a transient failure, it resumes. */
 export async function* followRemoteLog(
   { channel, headers, retry }: RemoteInstance,
   resourceName: string,
@@ -39,8 +40,8 @@ export interface RemoteLogWrite {
 }
 
 /**
- * One write is one call, and not a message of a long one. It can then be tried again as it is, on any replica, and no
- * proxy sees a call that idles while its writer is quiet.
+ * Appends to a log stream. Each write is a call of its own, rather than a message of one long call. That way a write
+ * can be retried unchanged on any replica, and no proxy sees an idle call while the writer has nothing to send.
  */
 export async function writeRemoteLog(
   { channel, headers, retry, timeoutMs }: RemoteInstance,

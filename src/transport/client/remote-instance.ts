@@ -23,7 +23,7 @@ import { type RetryPolicy, toResumePolicy, withRetries } from './retry.ts';
 export interface RemoteInstanceOptions {
   instance?: string;
   retry?: RetryPolicy;
-  /** For each try of a unary call, and for each message of a stream. */
+  /** The deadline for each attempt of a unary call, and the longest wait for each message of a blob transfer. */
   timeoutMs?: number;
   /** Tells the server which tool and build the calls are for. */
   requestMetadata?: MessageInitShape<typeof RequestMetadataSchema>;
@@ -32,7 +32,7 @@ export interface RemoteInstanceOptions {
 const CAPABILITIES_TTL = 5 * MINUTE;
 const DEFAULT_RETRY: RetryPolicy = { retries: 5, resumeRetries: 35, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
-/** One instance of a Remote Execution API server, and how to call it. */
+/** One instance of a Remote Execution API server, with the settings for calling it. It does not own its channel. */
 export class RemoteInstance {
   readonly channel: Channel;
   readonly instance: string;
@@ -56,12 +56,12 @@ export class RemoteInstance {
     };
   }
 
-  /** The same, for one who waits on work that the server has accepted. */
+  /** Returns a copy that retries `resumeRetries` times, for waiting on work that the server has already accepted. */
   withResumeRetries(): RemoteInstance {
     return new RemoteInstance(this.channel, { ...this.#options, retry: toResumePolicy(this.retry) });
   }
 
-  /** A unary call with a deadline, tried again after a transient failure. */
+  /** Makes a unary call with a deadline, and retries it after a transient failure. */
   call<Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodUnary<Input, Output>,
     request: MessageInitShape<Input>,
@@ -71,13 +71,13 @@ export class RemoteInstance {
     return withRetries(this.retry, signal, () => this.channel.unary(method, request, options));
   }
 
-  /** Asked again after a failure, and now and then, since the server may have been changed. */
+  /** Returns the server's capabilities. They are cached only for a while, since the server may be reconfigured. */
   capabilities(): Promise<ServerCapabilities> {
     if (this.#capabilities && Date.now() < this.#capabilitiesStaleAt) return this.#capabilities;
     this.#capabilitiesStaleAt = Date.now() + CAPABILITIES_TTL;
     this.#capabilities = this.call(Capabilities.method.getCapabilities, { instanceName: this.instance }).catch(
       (error) => {
-        // A proxy may pass on only the one service that is wanted of it.
+        // A proxy may forward only the one service that it is used for, so a missing Capabilities service is no error.
         if (hasCode(error, Code.UNIMPLEMENTED)) return create(ServerCapabilitiesSchema);
         this.#capabilities = undefined;
         throw error;

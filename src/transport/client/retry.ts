@@ -3,10 +3,14 @@ import type { Clock } from '../../lib/clock.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import { isServerBusyError } from '../../protocol/wire/messages.ts';
 
+/** Says how often a call is retried after a transient failure, and how long to back off. */
 export interface RetryPolicy {
-  /** Tries after the first. */
+  /** The number of attempts after the first. */
   readonly retries: number;
-  /** The same for a wait that has been answered once: its work goes on, and a restart of the server is worth sitting out. */
+  /**
+   * The number of retries for a stream that has already had a response, such as a wait for an operation. The work
+   * continues on the server, so it is worth waiting out a server restart. The default is `retries`.
+   */
   readonly resumeRetries?: number;
   readonly maxBackoffMs: number;
   readonly clock: Clock;
@@ -14,21 +18,25 @@ export interface RetryPolicy {
 
 const FIRST_BACKOFF_MS = 100;
 
-/** Whether the same call may well succeed later. */
+/** Whether the same call is likely to succeed later. */
 function isTransient(error: unknown): boolean {
   return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED) || isServerBusyError(error);
 }
 
+/** Returns the policy with `resumeRetries` in place of `retries`. */
 export function toResumePolicy(policy: RetryPolicy): RetryPolicy {
   return { ...policy, retries: policy.resumeRetries ?? policy.retries };
 }
 
-/** Doubles with each failure, and is spread out so that a fleet does not come back in step. */
+/** Returns an exponential backoff with jitter, so that a fleet of clients does not retry in lockstep. */
 export function computeBackoffMs(failures: number, maxMs: number): number {
   return Math.min(maxMs, FIRST_BACKOFF_MS * 2 ** failures) * (0.5 + Math.random() / 2);
 }
 
-/** Waits before another try, or throws `error` if there is to be none. `failures` counts those before this one. */
+/**
+ * Waits before the next attempt. Throws `error` instead if it is not transient, the retries are used up or `signal` has
+ * aborted. `failures` is the number of failures before this one.
+ */
 export async function backOffOrThrow(
   error: unknown,
   failures: number,

@@ -6,12 +6,15 @@ import { toKeyMessage } from '../auth/key-messages.ts';
 import { parseRole } from '../auth/roles.ts';
 import { defineService, type RpcService } from './service.ts';
 
-/** `store` is there only if the server asks for keys. On an open one, anyone could make a key for later. */
+/**
+ * Creates the service `kiln.v1.Access`. `store` must be undefined unless the server requires API keys. On a server
+ * without authentication, anyone could otherwise create a key that would still work once authentication is turned on.
+ */
 export function createAccessService(store: ApiKeys | undefined): RpcService {
   const requireKeys = (): ApiKeys => {
     if (store) return store;
-    const fix = 'make the first with `kiln key create` on its machine, and start it with --auth';
-    throw new KilnError(Code.FAILED_PRECONDITION, `this server takes no API keys; ${fix}`);
+    const fix = 'run `kiln key create` on its machine to create the first key, and start it with --auth';
+    throw new KilnError(Code.FAILED_PRECONDITION, `this server does not use API keys; ${fix}`);
   };
   return defineService(Access, {
     whoAmI: async (_, { context }) => ({ name: context.caller, role: context.identity.role }),

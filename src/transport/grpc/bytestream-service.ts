@@ -4,16 +4,17 @@ import { READ_CODEC, WRITE_CODEC } from '../../protocol/wire/bytestream-codecs.t
 import type { ServerCall } from './call.ts';
 import { defineService, type RpcService, withCodec, withStreamCodec } from './service.ts';
 
-/** One kind of thing that ByteStream moves, such as blobs or logs. */
+/** Implements ByteStream for one kind of resource, such as blobs or log streams. */
 export interface ByteStreamHandler {
   read(request: ReadRequest, call: ServerCall): AsyncIterable<Uint8Array>;
 
-  /** Resolves to the committed size. */
+  /** Handles an upload whose first request has already been read. Resolves to the committed size. */
   write(first: WriteRequest, rest: AsyncIterator<WriteRequest>, call: ServerCall): Promise<number>;
 
   queryWriteStatus(resourceName: string, call: ServerCall): Promise<{ committedSize: number; complete: boolean }>;
 }
 
+/** Creates the ByteStream service, which passes each call to the handler for its resource name. */
 export function createByteStreamService(findHandler: (resourceName: string) => ByteStreamHandler): RpcService {
   return defineService(ByteStream, {
     read: withCodec(READ_CODEC, (request, call) => findHandler(request.resourceName).read(request, call)),

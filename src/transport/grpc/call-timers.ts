@@ -3,23 +3,29 @@ import { type Clock, systemClock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration } from '../../lib/units.ts';
 
-/** Most calls end within this time, and never get a timer. A shorter deadline is enforced this late at most. */
+/*
+ * Enforces the deadlines and stall timeouts of calls. Most calls end within milliseconds, so a call does not get timers
+ * when it starts. It joins a list instead, and a periodic sweep starts timers for the calls that are still running.
+ */
+
+/** The time between sweeps, in milliseconds. A deadline shorter than this may be enforced this much too late. */
 const SWEEP_INTERVAL = 25;
 
 export interface StallLimit {
-  /** How long a caller may leave a stream waiting, for its next message or for room to send one. */
+  /** How long the server waits for a client to send its next message, or to read a response. */
   readonly stallTimeoutMs: number;
   readonly clock: Clock;
 }
 
+/** The part of a call that its timers use. */
 export interface TimedCall {
-  /** Milliseconds since the Unix epoch; infinite if the caller set none. */
+  /** The deadline in milliseconds since the Unix epoch. It is infinite if the client set none. */
   readonly deadline: number;
   onDeadline(error: KilnError): void;
   onStall(error: KilnError): void;
 }
 
-/** The timers of a call that has outlasted a sweep. It may wait to receive and to send at once, so each has its own. */
+/** The timers of one call. A call can wait to receive and to send at once, so each direction has a stall timer. */
 export class CallTimers implements Disposable {
   readonly receiving: StallTimer;
   readonly sending: StallTimer;
@@ -27,7 +33,8 @@ export class CallTimers implements Disposable {
 
   constructor(call: TimedCall, { clock, stallTimeoutMs }: StallLimit) {
     const onStall = (): void => {
-      const message = `the call made no progress for ${formatDuration(stallTimeoutMs)} (the limit idle-transfer)`;
+      const duration = formatDuration(stallTimeoutMs);
+      const message = `the call made no progress for ${duration} (raise it with --limit idle-transfer=DURATION)`;
       call.onStall(new KilnError(Code.DEADLINE_EXCEEDED, message));
     };
     this.receiving = new StallTimer(clock, stallTimeoutMs, onStall);
@@ -45,17 +52,18 @@ export class CallTimers implements Disposable {
   }
 }
 
+/** A call that has no timers yet. */
 export interface UntimedCall {
-  /** Its place among the calls that wait for the next sweep, or -1. */
+  /** The call's index in the list for the next sweep, or -1 if it is not in the list. */
   sweepIndex: number;
   startTimers(): void;
 }
 
-/** The calls that have no timers yet, in no order. Each knows its index, so that removing one needs no search. */
+/** The calls that wait for the next sweep, unordered. Each knows its index, so that removing one needs no search. */
 const untimed: UntimedCall[] = [];
 let isSweepScheduled = false;
 
-/** Has `startTimers` called at the next sweep, unless `skipSweep` comes first. */
+/** Arranges for the next sweep to call `startTimers`, unless `removeFromSweep` is called first. */
 export function addToSweep(call: UntimedCall): void {
   call.sweepIndex = untimed.push(call) - 1;
   if (isSweepScheduled) return;

@@ -13,14 +13,14 @@ interface PooledController {
   usesLeft: number;
 }
 
-/** `AbortSignal.any()` leaves a reference on its source. A pooled controller is discarded in time to bound that leak. */
+/** `AbortSignal.any()` leaves a reference on its source. To bound that leak, a controller has this many uses. */
 const USES_PER_CONTROLLER = 100;
 const MAX_SPARE_CONTROLLERS = 256;
 const spareControllers: PooledController[] = [];
 
-/** What a handler knows of its call. Everything is worked out on first use, since most calls need none of it. */
+/** A handler's view of its gRPC call. Values are computed on first use, because most calls need none of them. */
 export class ServerCall implements StreamObserver {
-  /** Who is calling, and what they may do and hold. */
+  /** The caller's identity, permissions and memory reservations. */
   readonly context: RequestContext;
   trailers: [name: string, value: string][] | undefined;
   readonly #stream: ServerStream;
@@ -34,7 +34,7 @@ export class ServerCall implements StreamObserver {
     stream.observer = this;
   }
 
-  /** Aborts when the call ends: the caller left, its deadline passed, or it was answered. */
+  /** Aborts when the call ends for any reason: the client cancelled, the deadline passed, or the handler finished. */
   get signal(): AbortSignal {
     if (!this.#controller) {
       this.#controller = new AbortController();
@@ -44,8 +44,9 @@ export class ServerCall implements StreamObserver {
   }
 
   /**
-   * A signal for work that is over before the handler returns. It aborts as `signal` does, except that once the handler
-   * has returned it serves another call instead. Making and aborting a new signal costs as much as a whole small call.
+   * A cheaper `signal`, for work that finishes before the handler returns. It aborts if the call is interrupted. If the
+   * handler finishes normally, the signal is reused for another call, so it must not be kept. Creating and aborting a
+   * new signal would cost about as much as the rest of a small call.
    */
   get pooledSignal(): AbortSignal {
     if (this.#stream.endReason) return this.signal;
@@ -53,17 +54,17 @@ export class ServerCall implements StreamObserver {
     return this.#pooled.controller.signal;
   }
 
-  /** Milliseconds until the caller's deadline; infinite when it set none. */
+  /** The time until the call's deadline. It is infinite if the client set none. */
   get timeLeftMs(): number {
     return this.#stream.deadline - Date.now();
   }
 
-  /** Calls that repeat the header share these bytes, so they must not be changed. */
+  /** The encoded `RequestMetadata`. Calls that repeat the header share these bytes, so they must not be modified. */
   get encodedMetadata(): Buffer | undefined {
     return this.#metadataHeader?.encoded;
   }
 
-  /** The tool and the build behind the call. It is only informative, so a malformed one reads as empty. */
+  /** The tool and the build that made the call. This is only informational, so a malformed header reads as empty. */
   get requestMetadata(): RequestMetadata {
     const encoded = this.encodedMetadata;
     try {
@@ -73,7 +74,7 @@ export class ServerCall implements StreamObserver {
     }
   }
 
-  /** The one field of `requestMetadata` that most calls need, found without decoding the others. */
+  /** The `tool_invocation_id` of `requestMetadata`. Most calls need only this, so the other fields are not decoded. */
   get invocation(): string {
     return this.#metadataHeader?.invocation ?? '';
   }
@@ -87,6 +88,7 @@ export class ServerCall implements StreamObserver {
     return text === undefined ? undefined : decodeBinaryHeader(text);
   }
 
+  /** Adds a trailer, which is sent only if the call succeeds. */
   addTrailer(name: `${string}-bin`, value: Uint8Array): void {
     this.trailers ??= [];
     this.trailers.push([name, asBuffer(value).toString('base64')]);

@@ -24,36 +24,37 @@ import { fromGrpcStatus } from './status.ts';
 export interface CallOptions {
   signal?: AbortSignal;
   timeoutMs?: number;
-  /** For streams, which may rightly last for hours: the longest wait for the server to send or take one message. */
+  /** The longest wait for the server to send or accept one message. Use it for streams that may last for hours. */
   stallMs?: number;
-  /** Bytes for a name that ends in `-bin`, text for any other. */
+  /** The value is bytes if the name ends in `-bin`, and a string otherwise. */
   headers?: Readonly<Record<string, string | Uint8Array>>;
   onTrailers?: (trailers: grpc.Metadata) => void;
 }
 
 export interface ChannelOptions {
   credentials?: ClientCredentials;
-  /** Sent with every call. */
+  /** These headers are sent with every call. */
   headers?: Readonly<Record<string, string>>;
+  /** These grpc-js options override Kiln's defaults. */
   transport?: grpc.ChannelOptions;
 }
 
 const MAX_MESSAGE_SIZE = 64 * MiB;
 
-/** grpc-js is given bytes and gives bytes, so that a message that cannot be decoded gets Kiln's error, not its own. */
+/** Kiln encodes and decodes messages itself, so that a malformed one causes Kiln's error rather than grpc-js's. */
 const passBytes = (bytes: Buffer): Buffer => bytes;
 
-/** One connection to a gRPC server, with typed calls that throw `KilnError`. */
+/** One connection to a gRPC server. Its calls are typed, throw `KilnError` when they fail, and are never retried. */
 export class Channel implements Disposable {
   readonly #client: grpc.Client;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #getToken: () => string | undefined;
 
-  /** An address with no scheme is TLS if certificates are given. */
+  /** An address without a scheme uses TLS if any certificate is given. The connection is made at the first call. */
   constructor(address: string, { credentials = {}, headers = {}, transport }: ChannelOptions = {}) {
     const { target, secure = hasTls(credentials) } = parseServerAddress(address);
     if (!secure && hasTls(credentials)) {
-      throw invalidArgument('address', `certificates were given, and ${quote(address)} is not TLS; use grpcs://`);
+      throw invalidArgument('address', `certificates were given, but ${quote(address)} is not TLS; use grpcs://`);
     }
     this.#headers = headers;
     this.#getToken = createTokenSource(credentials);
@@ -62,12 +63,14 @@ export class Channel implements Disposable {
       secure ? createTlsCredentials(credentials) : grpc.credentials.createInsecure(),
       {
         ...createTransportOptions(MAX_MESSAGE_SIZE),
+        // Without this option, grpc-js would share one connection among all channels to the same server.
         'grpc.use_local_subchannel_pool': 1,
-        // Callers retry for themselves; grpc-js would keep a copy of every message in case it had to.
+        // Callers do their own retrying. To be able to retry, grpc-js would keep a copy of every message.
         'grpc.enable_retries': 0,
-        // A server that restarts is found again within a moment, not after a back-off that has grown to minutes.
+        // A short backoff finds a restarted server quickly. The default one grows to minutes.
         'grpc.initial_reconnect_backoff_ms': 100,
         'grpc.max_reconnect_backoff_ms': 2 * SECOND,
+        // Connections to loopback bypass any proxy that the environment sets.
         ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
         ...transport,
       },
@@ -90,7 +93,7 @@ export class Channel implements Disposable {
     return fromBinary(method.output, await reply);
   }
 
-  /** Leaving the loop early cancels the call. */
+  /** Yields the server's responses. Leaving the loop early cancels the call. */
   async *serverStream<Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodServerStreaming<Input, Output>,
     request: MessageInitShape<Input>,
@@ -106,6 +109,7 @@ export class Channel implements Disposable {
       ...this.#buildCallArguments(options),
     );
     attachCallOptions(call, options);
+    // The iterator below reports errors. This listener absorbs any that come later, such as the cancellation.
     call.on('error', () => {});
     using stalls = createStallTimer(options, (error) => call.destroy(error));
     const replies = call[Symbol.asyncIterator]();
@@ -120,7 +124,7 @@ export class Channel implements Disposable {
     }
   }
 
-  /** Stops taking from `requests` if the server answers early, and cancels the call if `requests` throws. */
+  /** Sends `requests` until they end or the server responds. If `requests` throws, the call is cancelled. */
   async clientStream<Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodClientStreaming<Input, Output>,
     requests: AsyncIterable<MessageInitShape<Input>> | Iterable<MessageInitShape<Input>>,
@@ -173,6 +177,7 @@ export class Channel implements Disposable {
   }
 }
 
+/** Cancels the call when `signal` aborts, and passes the call's trailers to `onTrailers`. */
 function attachCallOptions(call: grpc.ClientUnaryCall, { signal, onTrailers }: CallOptions): void {
   if (!signal && !onTrailers) return;
   const cancel = (): void => call.cancel();
@@ -194,6 +199,7 @@ function createStallTimer(
 
 type ReplyCallback = (error: Error | null, bytes?: Buffer) => void;
 
+/** Returns a promise for a call's single response, and the grpc-js callback that settles it. */
 function createPendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallback] {
   let callback: ReplyCallback = () => {};
   const reply = new Promise<Buffer>((resolve, reject) => {

@@ -5,17 +5,17 @@ import { readTextFile } from '../../lib/fs/text-file.ts';
 import { readCertificates, readKeyPair } from '../../lib/net/tls.ts';
 import { MINUTE } from '../../lib/units.ts';
 
-/** How a client proves itself and checks its server. It is plain data, and names files by their paths. */
+/** How a client authenticates itself and verifies its server. This is plain data: keys and certificates are paths. */
 export interface ClientCredentials {
-  /** The authority that signed the server's certificate. Without it, those that Node trusts. */
+  /** The CA certificate that signed the server's certificate. The default is Node's root certificates. */
   readonly serverCert?: string;
-  /** Trusted besides those that Node does. */
+  /** A CA certificate to trust in addition to Node's root certificates. */
   readonly extraServerCert?: string;
   readonly clientKey?: string;
   readonly clientCert?: string;
   /** An API key or a token. */
   readonly token?: string;
-  /** A file that holds one. It is read again now and then, so that it can be replaced before it expires. */
+  /** A file that holds a token. It is reread every `tokenRefreshMs`, so the token can be replaced before it expires. */
   readonly tokenFile?: string;
   readonly tokenRefreshMs?: number;
 }
@@ -29,16 +29,19 @@ export function createTlsCredentials(credentials: ClientCredentials): grpc.Chann
   return grpc.credentials.createSsl(ca, key, cert);
 }
 
+/** Reads the files that `credentials` names, and returns them as Node's TLS options. */
 export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
   const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
-  if (!clientKey !== !clientCert)
-    throw credentialsError("a client's key and its certificate go together; one is missing");
+  if (!clientKey !== !clientCert) {
+    throw credentialsError('a client key and a client certificate go together, but one is missing; give both');
+  }
   const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;
   const extra = extraServerCert && [...rootCertificates, readCertificates(extraServerCert)].join('\n');
-  return { ...pair, ca: serverCert ? readCertificates(serverCert) : extra ? Buffer.from(extra) : undefined };
+  if (serverCert) return { ...pair, ca: readCertificates(serverCert) };
+  return { ...pair, ca: extra ? Buffer.from(extra) : undefined };
 }
 
-/** Returns what gives the token for each call. */
+/** Returns a function that gives the current token. Throws at once if the token is malformed or cannot be read. */
 export function createTokenSource({
   token,
   tokenFile,
@@ -49,23 +52,24 @@ export function createTokenSource({
     return () => checked;
   }
   const read = (): string => checkToken(readTextFile(tokenFile).trim(), `the token in ${tokenFile}`);
-  let [current, readAt] = [read(), Date.now()];
+  let current = read();
+  let readAt = Date.now();
   return () => {
     if (Date.now() - readAt < tokenRefreshMs) return current;
     readAt = Date.now();
     try {
       current = read();
     } catch {
-      // It may be in the middle of being replaced, and the one before may still be good.
+      // The file may be in the middle of being replaced, so keep the previous token, which may still be valid.
     }
     return current;
   };
 }
 
-/** grpc-js would quote a bad one in its error. */
+/** Rejects a token that is not a valid header value. grpc-js would reject it too, but would print it in the error. */
 function checkToken(token: string, name: string): string {
   if (/^[!-~]+$/.test(token)) return token;
-  throw credentialsError(`${name} is empty, or has a space or a character that a header cannot carry`);
+  throw credentialsError(`${name} is empty, or has a space or a character that is not allowed in a header`);
 }
 
 function credentialsError(problem: string): KilnError {

@@ -3,7 +3,7 @@ import { copyBytes } from '../../lib/bytes.ts';
 import { Code, errorMessage, hasErrno, KilnError, quote } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
 
-/* On the wire, a message is a byte that says whether it is compressed, four bytes of length, and the message. */
+/* gRPC's message framing. Each message has a five-byte prefix: a compression flag, and a 32-bit big-endian length. */
 
 export const PREFIX_SIZE = 5;
 export const SUPPORTED_ENCODINGS = 'identity,deflate,gzip';
@@ -20,36 +20,44 @@ function framedSize(bytes: Buffer, at: number): number {
   return PREFIX_SIZE + bytes.readUInt32BE(at + 1);
 }
 
+/** The size limit on the messages that a method receives. */
 export interface MessageLimit {
   readonly maxMessageSize: number;
-  /** The name by which it can be set, if it can. */
+  /** The limit's name for `--limit`. It is absent if the limit is fixed. */
   readonly limitName?: string;
 }
 
 const NO_BYTES = Buffer.alloc(0);
-/** Short messages share blocks of up to this size, so that a backlog of them is not an object each. */
+/** Short messages share blocks of up to this size, so that a backlog of them does not need a buffer for each. */
 const SHARED_BLOCK_SIZE = 4 * KiB;
-/** An announced length is believed up to this many times the bytes that the call has sent, and up to this size. */
+/**
+ * A client could announce a huge message and never send it. Memory is therefore allocated ahead of the data only up to
+ * this multiple of the bytes received so far, and up to `MAX_PREALLOCATION`. After that, a full block doubles.
+ */
 const PREALLOCATION_FACTOR = 16;
+/** This size fits a message of gRPC's default limit of 4 MiB, with some slack. */
 const MAX_PREALLOCATION = 4 * MiB + 64 * KiB;
 
 /**
- * Cuts a call's bytes into messages. It copies them as they arrive into a block that fits the message, and never
- * reuses a block, so a message's bytes stay as they are for as long as anyone keeps them.
+ * Splits a call's incoming bytes into messages. It copies the bytes into a block that fits the message, and never
+ * reuses a block, so a handler can keep a message's bytes for as long as it likes.
  */
 export class MessageReader {
   readonly #maxSize: number;
   readonly #limitName: string | undefined;
   readonly #encoding: string | undefined;
-  /** Whole messages from earlier blocks, which wait to be taken. */
+  /** Complete messages from earlier blocks that have not been taken yet. */
   #backlog: Buffer[] | undefined;
-  /** The block being filled. Whole messages lie from `#taken` to `#whole`, and part of one from there to `#filled`. */
+  /**
+   * The block that is being filled. Complete messages lie between `#taken` and `#whole`, and a partial message lies
+   * between `#whole` and `#filled`.
+   */
   #block: Buffer = NO_BYTES;
   #taken = 0;
   #whole = 0;
   #filled = 0;
   #received = 0;
-  /** The length of the message that is too large, once one is announced. Nothing after its prefix is kept. */
+  /** The announced length of a message that exceeds the limit. Once this is set, further input is discarded. */
   #oversize: number | undefined;
 
   constructor({ maxMessageSize, limitName }: MessageLimit, encoding: string | undefined) {
@@ -58,12 +66,12 @@ export class MessageReader {
     this.#encoding = encoding;
   }
 
-  /** The memory that is set aside for a message of which only part has arrived, or 0. */
+  /** The memory that is allocated for a partly received message, or 0 if there is none. */
   get partialSize(): number {
     return this.#filled > this.#whole ? this.#block.length - this.#whole : 0;
   }
 
-  /** False once `take` would give a message, or throw. */
+  /** Whether more input is needed before `take` can return a message or throw. */
   get wantsMore(): boolean {
     return this.#taken === this.#whole && !this.#backlog?.length && this.#oversize === undefined;
   }
@@ -88,7 +96,7 @@ export class MessageReader {
     this.#filled = 0;
   }
 
-  /** Returns the next message, if all of it is here. Throws as soon as the next is known to be too large. */
+  /** Returns the next message if it is complete. Throws as soon as the next message is known to be too large. */
   take(): Buffer | undefined {
     const backlog = this.#backlog;
     if (backlog?.[0]) {
@@ -116,7 +124,7 @@ export class MessageReader {
     }
   }
 
-  /** Replaces a full block with one for the message that is arriving, and moves what there is of that message. */
+  /** Replaces the full block with one that is sized for the incoming message, and copies the partial message to it. */
   #startBlock(bytes: Buffer, at: number, end: number): void {
     const full = this.#block;
     const partial = this.#filled - this.#whole;
@@ -145,24 +153,26 @@ export class MessageReader {
   #decompress(message: Buffer): Buffer {
     const encoding = this.#encoding ?? 'identity';
     if (encoding === 'identity') return message;
-    if (encoding !== 'gzip' && encoding !== 'deflate')
+    if (encoding !== 'gzip' && encoding !== 'deflate') {
       throw new KilnError(
         Code.UNIMPLEMENTED,
         `the grpc-encoding ${quote(encoding)} is not one of ${SUPPORTED_ENCODINGS}`,
       );
+    }
     try {
       return (encoding === 'gzip' ? gunzipSync : inflateSync)(message, { maxOutputLength: this.#maxSize });
     } catch (error) {
-      if (hasErrno(error, 'ERR_BUFFER_TOO_LARGE')) throw this.#tooLarge('what it expands to');
+      if (hasErrno(error, 'ERR_BUFFER_TOO_LARGE')) throw this.#tooLarge('it expands too far when decompressed');
       throw new KilnError(Code.INVALID_ARGUMENT, `a message is not valid ${encoding}: ${errorMessage(error)}`);
     }
   }
 
-  /** Workers know this refusal by the words `larger than max`, which are gRPC's own. */
+  /** The message must contain `larger than max`. That is gRPC's own wording, and workers match on it. */
   #tooLarge(size: string): KilnError {
+    const hint = this.#limitName ? ` (raise it with --limit ${this.#limitName}=SIZE)` : ', and is fixed';
     return new KilnError(
       Code.RESOURCE_EXHAUSTED,
-      `received a message larger than max (${size}; the limit${this.#limitName ? ` ${this.#limitName}` : ''} is ${this.#maxSize})`,
+      `received a message larger than max (${size}); the limit is ${this.#maxSize} bytes${hint}`,
     );
   }
 }

@@ -9,18 +9,21 @@ import { defineService, type RpcService } from './service.ts';
 export interface HealthOptions {
   readonly services: readonly RpcService[];
   readonly isReady: () => boolean;
+  /** Aborts when the server starts to shut down, which ends every `Watch` call. */
   readonly stopping: AbortSignal;
   readonly clock: Clock;
 }
 
-/** Probes count towards no limit, so those that stay have one of their own. */
+/** Health checks bypass the limit on concurrent calls, so long-lived `Watch` calls need a limit of their own. */
 const MAX_WATCHERS = 1000;
 
-/** Every service is as healthy as the whole server, which the empty name stands for. */
+/** Creates the service `grpc.health.v1.Health`. Every service has the status of the whole server, whose name is "". */
 export function createHealthService({ services, isReady, stopping, clock }: HealthOptions): RpcService {
   const names = new Set(['', Health.typeName, ...services.map(({ descriptor }) => descriptor.typeName)]);
-  const getStatus = (service: string): Status =>
-    names.has(service) ? (isReady() ? Status.SERVING : Status.NOT_SERVING) : Status.SERVICE_UNKNOWN;
+  const getStatus = (service: string): Status => {
+    if (!names.has(service)) return Status.SERVICE_UNKNOWN;
+    return isReady() ? Status.SERVING : Status.NOT_SERVING;
+  };
   let watchers = 0;
   return defineService(Health, {
     async check({ service }) {
@@ -29,16 +32,20 @@ export function createHealthService({ services, isReady, stopping, clock }: Heal
     },
 
     async *watch({ service }, call) {
-      if (watchers >= MAX_WATCHERS) throw serverBusyError(`${MAX_WATCHERS} calls are watching this server's health`);
+      if (watchers >= MAX_WATCHERS) {
+        throw serverBusyError(`${MAX_WATCHERS} calls are watching this server's health, and this limit is fixed`);
+      }
       const stop = new Notifier();
       using _stop = stop.notifyOnAbort(stopping);
       watchers++;
       try {
-        for (let sent: Status | undefined; ; await stop.wait(clock, SECOND, call.signal)) {
+        let sent: Status | undefined;
+        for (;;) {
           const status = getStatus(service);
           if (status !== sent) yield { status };
           sent = status;
           if (stopping.aborted || call.signal.aborted) return;
+          await stop.wait(clock, SECOND, call.signal);
         }
       } finally {
         watchers--;

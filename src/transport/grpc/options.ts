@@ -1,10 +1,10 @@
 import type { ChannelOptions } from '@grpc/grpc-js';
 import { PING_INTERVAL, PING_TIMEOUT, STREAM_WINDOW } from '../http2/limits.ts';
 
-/** Node's default of 10 resets streams as soon as a few large transfers share a connection. */
+/** With the default of 10 MB, `node:http2` resets streams as soon as a few large transfers share a connection. */
 export const MAX_SESSION_MEMORY_MB = 4096;
 
-/** Gives grpc-js, which Kiln's clients use, the same window and keepalive as the server has. */
+/** Returns the grpc-js options that give Kiln's clients the same flow-control window and keepalive as its server. */
 export function createTransportOptions(maxMessageSize: number): ChannelOptions {
   return {
     'grpc.max_receive_message_length': maxMessageSize,

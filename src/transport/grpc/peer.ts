@@ -3,12 +3,12 @@ import { isLoopback } from '../../lib/net/hosts.ts';
 import type { RequestInfo } from '../admission/request-context.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 
-/** What a connection shows of its other end. */
+/** The client at the other end of a connection. */
 export interface Peer {
-  /** Without its port; or `unix`. */
+  /** The IP address without the port, or `unix` for a Unix socket. */
   readonly address: string;
   readonly isLocal: boolean;
-  /** The common name of its certificate, under mutual TLS. */
+  /** The common name of the client's certificate, if it used mutual TLS. */
   readonly clientCertName?: string;
 }
 
@@ -22,7 +22,7 @@ export function identifyPeer(
   return { address, isLocal: isUnix || isLoopback(address), clientCertName: certificate?.subject?.CN?.toString() };
 }
 
-/** What the gate may ask about a gRPC call's caller. */
+/** Presents a gRPC call's headers and peer to admission control. */
 export class GrpcRequestInfo implements RequestInfo {
   readonly #headers: RequestHeaders;
   readonly #peer: Peer;

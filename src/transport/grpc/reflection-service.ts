@@ -14,16 +14,17 @@ type MessageResponse = Response['messageResponse'];
 
 const NOT_FOUND: MessageResponse = {
   case: 'errorResponse',
-  value: { errorCode: Code.NOT_FOUND, errorMessage: 'it is not known' },
+  value: { errorCode: Code.NOT_FOUND, errorMessage: 'this server has no such file, symbol or extension' },
 };
 
-/** Describes `services`, and itself, to clients that have no proto files. */
+/** Creates the v1 and v1alpha reflection services, which describe `services` to clients that have no proto files. */
 export function createReflectionServices(services: readonly RpcService[]): RpcService[] {
   const descriptors = [...services.map(({ descriptor }) => descriptor), ServerReflection, OlderServerReflection];
   const files = [...collectImports(descriptors.map(({ file }) => file))];
   const types = createRegistry(...files);
 
   const findFileBySymbol = (symbol: string): DescFile | undefined => {
+    // The registry does not index methods, so a symbol may also have to be looked up as SERVICE.METHOD.
     const [, service = '', method] = /^(.*)\.(\w+)$/.exec(symbol) ?? [];
     const owner = types.getService(service);
     return types.get(symbol)?.file ?? (owner?.methods.some(({ name }) => name === method) ? owner.file : undefined);
@@ -34,7 +35,7 @@ export function createReflectionServices(services: readonly RpcService[]): RpcSe
       case 'listServices':
         return {
           case: 'listServicesResponse',
-          value: { service: descriptors.map((each) => ({ name: each.typeName })) },
+          value: { service: descriptors.map(({ typeName }) => ({ name: typeName })) },
         };
       case 'fileByFilename':
         return describeFile(files.find(({ proto }) => proto.name === query.value));
@@ -76,6 +77,7 @@ function describeFile(file: DescFile | undefined): MessageResponse {
   return { case: 'fileDescriptorResponse', value: { fileDescriptorProto } };
 }
 
+/** Returns `roots` and their transitive imports. Iterating over a set also visits what is added along the way. */
 function collectImports(roots: readonly DescFile[]): Set<DescFile> {
   const files = new Set(roots);
   for (const file of files) for (const imported of file.dependencies) files.add(imported);

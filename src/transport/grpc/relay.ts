@@ -10,12 +10,14 @@ import type { Peer } from './peer.ts';
 import { rejectCall } from './server-stream.ts';
 import { encodeStatusTrailers } from './status.ts';
 
-/** It is believed only on the socket for relays, which nothing but the server's own processes can open. */
+/** This header names the original client. It is trusted only on the relay socket, which is private to the server. */
 const PEER_HEADER = 'kiln-relayed-peer';
+/** A relayed call's headers have already passed the server's limit, so the relay must not impose a lower one. */
 const SETTINGS = { maxHeaderListSize: 16 * MiB };
 const STOPPING = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
-const CLIENT_DISCONNECTED = new Error('the caller left');
+const CLIENT_DISCONNECTED = new Error('the client disconnected');
 
+/** Returns the original client of a call that arrived on the relay socket. */
 export function readRelayedPeer(headers: RequestHeaders): Peer {
   const field = headers.field(PEER_HEADER);
   if (!field) throw new Error(`a relayed call has no ${PEER_HEADER} header`);
@@ -26,7 +28,10 @@ function decodePeer(text: string): Peer {
   return JSON.parse(decodeURIComponent(text));
 }
 
-/** Passes calls of one connection on to another process, unread, over a connection that ends when theirs does. */
+/**
+ * Forwards the calls of one client connection to another process of the same server, without decoding them. It opens
+ * its own connection to that process on first use. Call `close` when the client's connection ends.
+ */
 export class CallRelay {
   readonly #path: string;
   readonly #peer: string;
@@ -37,6 +42,7 @@ export class CallRelay {
     this.#peer = encodeURIComponent(JSON.stringify(peer));
   }
 
+  /** Proxies one call in both directions, with back-pressure. Throws if `node:http2` rejects the headers. */
   forward(stream: ResponseStream, headers: RequestHeaders): undefined {
     const upstreamCall = this.#getConnection().request(
       { ...headers.toObject(), [PEER_HEADER]: this.#peer },
@@ -47,12 +53,13 @@ export class CallRelay {
         upstreamCall.write(Buffer.from(bytes.subarray(start, end)), () => stream.consume(end - start)),
       onEnd: () => upstreamCall.end(),
       onDrain: () => upstreamCall.resume(),
-      // Closing without an error would end the request first, and a part of it would pass for the whole.
+      // Destroying without an error would end the request normally, and a partial request would look complete.
       onClose: () => upstreamCall.destroy(upstreamCall.closed ? undefined : CLIENT_DISCONNECTED),
     };
 
     let hasResponded = false;
     let trailers: Buffer | undefined;
+    // If the upstream call ends without trailers, the other process has gone away.
     const finish = (): void => {
       if (hasResponded) stream.end(trailers ?? encodeStatusTrailers(STOPPING));
       else rejectCall(stream, STOPPING);
@@ -62,7 +69,9 @@ export class CallRelay {
       if (flags & constants.NGHTTP2_FLAG_END_STREAM) stream.end(encodeReceived(response));
       else stream.respond(encodeReceived(response));
     });
-    upstreamCall.on('data', (chunk: Buffer) => stream.write(chunk) || upstreamCall.pause());
+    upstreamCall.on('data', (chunk: Buffer) => {
+      if (!stream.write(chunk)) upstreamCall.pause();
+    });
     upstreamCall.on('trailers', (received) => {
       trailers = encodeReceived(received);
     });

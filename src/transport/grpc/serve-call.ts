@@ -12,24 +12,27 @@ import { ServerStream } from './server-stream.ts';
 import type { CodecHandler } from './service.ts';
 import { StatusReply } from './status.ts';
 
+/** The access rule of a gRPC method, and how to find the instance that a call applies to. */
 export interface MethodRule {
   readonly rule: AccessRule;
-  /** Reads the instance from the request, or from a stream's first message. */
+  /** Reads the instance name from the request, or from the first request of a stream. */
   readonly getInstance?: (request: unknown) => string;
 }
 
-/** One method, and all that serving it takes. */
+/** Everything that is needed to serve one method. */
 export interface MethodRoute extends CodecHandler, Partial<MethodRule>, MessageLimit, StallLimit {
   readonly method: DescMethod;
-  /** `Service/Method`. */
+  /** The name for metrics and the log: `Service/Method`. */
   readonly label: string;
   readonly admission: AdmissionControl;
   readonly log: Logger;
 }
 
 /**
- * Takes a call through the gate to its handler. One that is refused is answered with none of its messages decoded.
- * Each step is awaited only if it has to wait, since an `await` is a noticeable part of a small call's cost.
+ * Serves one call: admits it, decodes its requests, runs its handler, and sends the replies and the status. A call that
+ * is not admitted has none of its messages decoded. The returned promise never rejects.
+ *
+ * Each step is awaited only if it really has to wait, because an `await` is a noticeable part of a small call's cost.
  */
 export async function serveCall(
   route: MethodRoute,
@@ -74,7 +77,7 @@ export async function serveCall(
   }
 }
 
-/** Returns the next request, or undefined after the last. The first is where a call names its instance. */
+/** Returns the next request, or undefined after the last. The first request is authorized against its instance. */
 function receiveRequest(
   { codec, getInstance }: MethodRoute,
   stream: ServerStream,
@@ -89,7 +92,7 @@ function receiveRequest(
   return request;
 }
 
-/** Returns false if the next reply should wait. */
+/** Returns false if the caller should wait for `whenWritable` before it sends another reply. */
 function sendReply({ codec }: MethodRoute, stream: ServerStream, context: RequestContext, reply: unknown): boolean {
   const parts = codec.encode(reply);
   const length = parts.reduce((sum, part) => sum + part.length, 0);
@@ -97,7 +100,7 @@ function sendReply({ codec }: MethodRoute, stream: ServerStream, context: Reques
   return stream.send(parts, length);
 }
 
-/** The requests of a call that streams them. An async generator would make several promises for each. */
+/** Iterates over the requests of a client-streaming call. An async generator would create several promises for each. */
 class RequestStream implements AsyncIterableIterator<unknown> {
   readonly #route: MethodRoute;
   readonly #stream: ServerStream;

@@ -14,7 +14,7 @@ import { encodeMessagePrefix, type MessageLimit, MessageReader, PREFIX_SIZE, SUP
 import { encodeStatusTrailers, type StatusReply } from './status.ts';
 import { parseGrpcTimeout } from './timeout.ts';
 
-/** One shared error spares each call a stack trace. */
+/** All calls share this error as their end reason, to avoid capturing a stack trace for each. */
 const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
 const RESPONSE_HEADERS = encodeHeaders([
@@ -24,22 +24,25 @@ const RESPONSE_HEADERS = encodeHeaders([
 ]);
 const OK_TRAILERS = encodeHeaders([['grpc-status', '0']]);
 
-/** Follows a call's memory and its end. */
+/** Receives a call's memory use and lifecycle events. */
 export interface StreamObserver {
-  /** Is charged for the largest message, as it arrives. Throws if the server cannot spare that much. */
+  /** Is called whenever the call's largest message grows by `bytes`. Throws if the server cannot spare the memory. */
   reserve(bytes: number): void;
-  /** Is called once, however the call ends. `isInterrupted` says that its handler may still be at work. */
+  /** Is called exactly once, when the call ends. If `isInterrupted` is true, the handler may still be running. */
   onEnd(code: Code, isInterrupted: boolean): void;
-  /** Is called once the caller has taken all of the answer, or has left. */
+  /** Is called when the whole response has been sent, or the client has gone. */
   release(): void;
 }
 
-/** Answers a request that never becomes a call. */
+/** Responds with an error to a request that reaches no method. */
 export function rejectCall(stream: ResponseStream, error: KilnError): void {
   stream.end(Buffer.concat([RESPONSE_HEADERS, encodeStatusTrailers(error)]));
 }
 
-/** One gRPC call on its HTTP/2 stream: messages in, messages out, and a status. */
+/**
+ * Implements the gRPC protocol for one call on its HTTP/2 stream. It receives and sends framed messages with
+ * back-pressure, enforces the deadline and the stall timeout, and sends the final status.
+ */
 export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   readonly headers: RequestHeaders;
   observer: StreamObserver | undefined;
@@ -72,12 +75,15 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     return this.#startedAt + (this.headers.field('grpc-timeout')?.parse(parseGrpcTimeout) ?? Number.POSITIVE_INFINITY);
   }
 
-  /** Why the call is over, once it is. */
+  /** The reason why the call ended, or undefined while it is in progress. */
   get endReason(): KilnError | undefined {
     return this.#endReason;
   }
 
-  /** Returns a promise if `receive` must wait for it. While nobody waits here, the caller can only fill its window. */
+  /**
+   * Returns a promise to await before `receive`, or undefined if there is no need to wait. Unless someone is waiting
+   * here, the client can send no more than its flow-control window.
+   */
   whenReadable(): Promise<void> | undefined {
     if (this.#endReason || this.#hasAllInput || !this.#reader.wantsMore) return undefined;
     this.#acceptPartialMessage();
@@ -89,26 +95,27 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     return this.#readable;
   }
 
-  /** Returns the next message, or undefined after the last. `whenReadable` comes first. */
+  /** Returns the next message, or undefined after the last. Wait for `whenReadable` first. */
   receive(): Buffer | undefined {
     if (this.#endReason) throw this.#endReason;
     const message = this.#reader.take();
     if (message) {
       this.#reserve(message.length);
       this.#stream.consume(PREFIX_SIZE + message.length);
-    } else if (this.#reader.partialSize > 0)
+    } else if (this.#reader.partialSize > 0) {
       throw new KilnError(Code.INVALID_ARGUMENT, 'the request ends inside a message');
+    }
     return message;
   }
 
-  /** Discards whatever else the caller sends. */
+  /** Discards anything else that the client sends. */
   stopReceiving(): void {
     this.#hasAllInput = true;
     this.#reader.clear();
     this.#stream.consume();
   }
 
-  /** Sends the parts, which must not change afterwards, as one message. Returns false if the next should wait. */
+  /** Sends `parts` as one message. They must not be modified afterwards. Returns false if the send buffer is full. */
   send(parts: readonly Uint8Array[], length: number): boolean {
     if (this.#endReason) throw this.#endReason;
     const stream = this.#stream;
@@ -119,7 +126,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     return hasRoom;
   }
 
-  /** Waits for room, after `send` returned false. Rejects if the call ends first. */
+  /** Waits for room in the send buffer, after `send` returned false. Rejects if the call ends first. */
   async whenWritable(): Promise<void> {
     this.#writingSince = this.#limits.clock.now();
     this.#timers?.sending.startWaiting(this.#writingSince);
@@ -140,7 +147,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.#end(code, CALL_ENDED, false);
   }
 
-  /** `reason` is what the handler sees, if it is still at work. */
+  /** Ends the call with `error`. If the handler is still running, it sees `reason` as the cause. */
   fail(error: KilnError, reason = error): void {
     if (this.#endReason) return;
     this.#finish(encodeStatusTrailers(error));
@@ -176,8 +183,9 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   onClose(): void {
-    if (!this.#endReason)
+    if (!this.#endReason) {
       this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, true);
+    }
     this.observer?.release();
   }
 
@@ -187,7 +195,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     if (this.#wakeWriter) this.#timers.sending.startWaiting(this.#writingSince);
   }
 
-  /** To a handler, a caller whose time is up has left. */
+  /** The client gets DEADLINE_EXCEEDED, but the handler sees an ordinary cancellation. */
   onDeadline(error: KilnError): void {
     this.fail(error, CALL_ENDED);
   }
@@ -196,7 +204,10 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.fail(error);
   }
 
-  /** A message may be larger than the window, so the part that has arrived is charged to the call's memory instead. */
+  /**
+   * Reopens the flow-control window for a partly received message, because a message may be larger than the window.
+   * Its bytes count towards the call's reserved memory instead.
+   */
   #acceptPartialMessage(): void {
     this.#reserve(this.#reader.partialSize);
     this.#stream.consume();
@@ -215,7 +226,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.#readable = undefined;
   }
 
-  /** A call that has sent no message is answered with one header block, which gRPC calls trailers-only. */
+  /** Sends the status. If no message was sent, headers and trailers are one block, which gRPC calls Trailers-Only. */
   #finish(trailers: Buffer): void {
     this.#stream.end(this.#hasResponded ? trailers : Buffer.concat([RESPONSE_HEADERS, trailers]));
   }

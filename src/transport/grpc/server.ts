@@ -19,21 +19,23 @@ import { methodPath, type RpcService } from './service.ts';
 export interface RpcServerOptions
   extends Pick<MethodRoute, 'admission' | 'maxMessageSize' | 'stallTimeoutMs' | 'clock' | 'log'> {
   readonly services: readonly RpcService[];
-  /** A method that has none is refused to everyone. */
+  /** The access rule of each method. A method without a rule is denied to everyone. */
   readonly rules: ReadonlyMap<DescMethod, MethodRule>;
-  /** The socket of another process, which gets the calls that none of `services` is for. */
+  /** The Unix socket of another process. Calls to methods that are not in `services` are relayed to it. */
   readonly relayTo?: string;
 }
 
+/** Describes how connections arrive on one listening socket. */
 export interface ListenerOptions {
   readonly tls?: ServerTls;
   readonly isUnix?: boolean;
-  /** For the socket that other processes relay calls to. */
+  /** Whether this is the relay socket, on which other processes forward their clients' calls. */
   readonly isRelayed?: boolean;
-  /** May take a new connection away, before a byte of it is read. */
+  /** Is offered each new connection before any of it is read. Returns true if it has taken the connection over. */
   readonly handOff?: (socket: Socket) => boolean;
 }
 
+/** Health checks need no credential and count towards no limit, so their messages must be small. */
 const MAX_PROBE_SIZE = KiB;
 const NOT_GRPC_HEADERS = encodeHeaders([
   [':status', '415'],
@@ -41,7 +43,7 @@ const NOT_GRPC_HEADERS = encodeHeaders([
 ]);
 const NOT_GRPC_TEXT = Buffer.from('This port serves only gRPC. The web UI and the HTTP cache are on the HTTP port.\n');
 
-/** Serves gRPC from handlers that take and return plain messages, promises and async iterables, and throw `KilnError`. */
+/** A gRPC server. Its handlers take and return plain messages, promises and async iterables, and throw `KilnError`. */
 export class RpcServer {
   readonly #routes = new Map<string, MethodRoute>();
   readonly #relayTo: string | undefined;
@@ -69,16 +71,18 @@ export class RpcServer {
     }
   }
 
-  /** Listens on `host:port` or `unix:PATH`, and returns the port. */
+  /** Listens on `host:port` or `unix:PATH`. Returns the port, or 0 for a Unix socket. */
   async listen(address: string, { handOff, ...options }: ListenerOptions = {}): Promise<number> {
     const endpoint = parseListenAddress(address);
     const accept = this.createAcceptor({ ...options, isUnix: 'socket' in endpoint });
-    const listener = createServer({ pauseOnConnect: true }, (socket) => handOff?.(socket) || accept(socket));
+    const listener = createServer({ pauseOnConnect: true }, (socket) => {
+      if (!handOff?.(socket)) accept(socket);
+    });
     await once(
       listener.listen('socket' in endpoint ? { path: endpoint.socket } : { ...endpoint, backlog: 4096 }),
       'listening',
     );
-    // Such as too many open files. The connection that met it is dropped.
+    // An accept error, such as too many open files, drops that one connection and must not crash the server.
     this.#listeners.push(listener.on('error', () => {}));
     return (listener.address() as AddressInfo).port ?? 0;
   }
@@ -86,7 +90,7 @@ export class RpcServer {
   /** Returns a function that serves a connection, which may have been accepted by another process. */
   createAcceptor({ tls, isUnix = false, isRelayed }: ListenerOptions): (socket: Socket) => void {
     return this.#http2.createAcceptor(tls, (socket) => {
-      // On the socket for relays, each call says whose it is.
+      // On the relay socket, each call names its own peer in a header.
       const peer = isRelayed ? undefined : identifyPeer(socket, isUnix);
       const relay = this.#relayTo && peer ? new CallRelay(this.#relayTo, peer) : undefined;
       return {
@@ -96,12 +100,13 @@ export class RpcServer {
     });
   }
 
-  /** Refuses new calls, gives those in progress `graceMs` to end, and then cuts them off. */
+  /** Stops accepting calls, and waits up to `graceMs` for those in progress. `forceSignal` ends the wait early. */
   close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     for (const listener of this.#listeners) listener.close();
     return this.#http2.close(graceMs, forceSignal);
   }
 
+  /** This is one stable function, because `HeaderField.parse` caches a result only for the same parser. */
   readonly #findRoute = (path: string): MethodRoute | undefined => this.#routes.get(path);
 
   #dispatch(stream: ResponseStream, headers: RequestHeaders, peer: Peer, relay: CallRelay | undefined): void {
@@ -112,7 +117,7 @@ export class RpcServer {
       stream.end();
     } else if (route) void serveCall(route, stream, headers, peer);
     else if (relay) {
-      // Node's client refuses to send some headers that a server must accept.
+      // Node's HTTP/2 client refuses to send some headers that a server must accept.
       const failure = tryOrError(() => relay.forward(stream, headers));
       if (failure) rejectCall(stream, invalidArgument('headers', failure.message));
     } else {

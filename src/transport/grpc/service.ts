@@ -6,10 +6,11 @@ import type { StatusReply } from './status.ts';
 
 export { StatusReply } from './status.ts';
 
-/** A handler with one reply may give it at once or later, and may give a status in its place. */
+/** A handler that has a single reply may return it directly or as a promise, or return a `StatusReply` instead. */
 type UnaryResult<Output extends DescMessage> =
   MessageInitShape<Output> | StatusReply | Promise<MessageInitShape<Output> | StatusReply>;
 
+/** The signature of a method's handler, which depends on whether the requests and the replies are streamed. */
 type Handler<Method> = Method extends {
   methodKind: infer Kind;
   input: infer Input extends DescMessage;
@@ -24,21 +25,21 @@ type Handler<Method> = Method extends {
         : (requests: AsyncIterable<MessageShape<Input>>, call: ServerCall) => AsyncIterable<MessageInitShape<Output>>
   : never;
 
-/** A method that is left out answers UNIMPLEMENTED. */
+/** The handlers of a service, by method name. A method that is left out responds with UNIMPLEMENTED. */
 export type ServiceHandlers<Descriptor extends DescService> = {
   [Name in keyof Descriptor['method']]?: Handler<Descriptor['method'][Name]> | CodecHandler;
 };
 
-/** A handler with its message types erased; its method's descriptor says what they are. */
+/** A handler with its message types erased. The descriptor of its method says what they are. */
 export type AnyHandler = (input: unknown, call: ServerCall) => unknown;
 
-/** A handler, and the codec that stands between it and the wire. */
+/** A handler, together with the codec that decodes its requests and encodes its replies. */
 export interface CodecHandler {
   readonly codec: Codec<unknown, unknown>;
   readonly handler: AnyHandler;
 }
 
-/** Gives a handler requests and replies of the codec's types, in place of the library's messages. */
+/** Pairs a handler with a custom codec, whose types it uses instead of protobuf-es messages. */
 export function withCodec<Request, Reply>(
   codec: Codec<Request, Reply>,
   handler: (request: Request, call: ServerCall) => Promise<Reply | StatusReply> | AsyncIterable<Reply>,
@@ -46,7 +47,7 @@ export function withCodec<Request, Reply>(
   return { codec, handler: handler as AnyHandler };
 }
 
-/** Does the same for a method whose client streams its requests. */
+/** Pairs a client-streaming handler with a custom codec. */
 export function withStreamCodec<Request, Reply>(
   codec: Codec<Request, Reply>,
   handler: (requests: AsyncIterable<Request>, call: ServerCall) => Promise<Reply>,
@@ -54,13 +55,15 @@ export function withStreamCodec<Request, Reply>(
   return { codec, handler: handler as AnyHandler };
 }
 
+/** A service that an `RpcServer` can serve. Use `defineService` to create one. */
 export interface RpcService {
   readonly descriptor: DescService;
-  /** In place of the server's own. */
+  /** These limits override the server's for this service. */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
   readonly methods: readonly (CodecHandler & { readonly descriptor: DescMethod })[];
 }
 
+/** Binds handlers to a generated service descriptor, which also checks their types. */
 export function defineService<Descriptor extends DescService>(
   service: Descriptor,
   handlers: ServiceHandlers<Descriptor>,
@@ -76,6 +79,7 @@ export function defineService<Descriptor extends DescService>(
   };
 }
 
+/** Returns the HTTP/2 `:path` of a method. */
 export function methodPath(method: DescMethod): string {
   return `/${method.parent.typeName}/${method.name}`;
 }

@@ -7,8 +7,8 @@ import { errorToStatus } from '../../protocol/status.ts';
 import { encodeHeaders } from '../http2/hpack-encoder.ts';
 
 /**
- * What a handler returns in place of its reply for an expected failure, such as a cache miss. Unlike a thrown
- * `KilnError` it costs no stack trace. One that is kept in a constant is also encoded only once.
+ * A handler returns this instead of a reply for an expected failure, such as a cache miss. Unlike a thrown `KilnError`,
+ * it captures no stack trace. If it is kept in a constant, it is also encoded only once.
  */
 export class StatusReply {
   readonly code: Code;
@@ -28,7 +28,7 @@ export class StatusReply {
 
 const DETAILS_TRAILER = 'grpc-status-details-bin';
 
-/** Clients drop a call whose trailers pass 8 KiB, and escaping can triple a message's bytes. */
+/** Messages are truncated to this size. Clients drop trailers over 8 KiB, and percent-encoding can triple the size. */
 const MAX_MESSAGE_BYTES = 1000;
 
 const PRINTABLE_ASCII = /^[ -~]*$/;
@@ -47,10 +47,11 @@ export function encodeStatusTrailers(status: KilnError | StatusReply): Buffer {
 
 function escapeMessage(message: string): string {
   if (message.length <= MAX_MESSAGE_BYTES && PRINTABLE_ASCII.test(message)) return encodeURI(message);
-  // The trip through UTF-8 also replaces lone surrogates, which cannot be escaped.
+  // Converting to UTF-8 and back also replaces lone surrogates, on which `encodeURI` would throw.
   return encodeURI(Buffer.from(message).toString('utf8', 0, MAX_MESSAGE_BYTES));
 }
 
+/** Converts a grpc-js status to an error, with any typed details from its trailers. */
 export function fromGrpcStatus({ code, details, metadata }: StatusObject): KilnError {
   const [encoded] = metadata.get(DETAILS_TRAILER);
   try {
@@ -58,7 +59,7 @@ export function fromGrpcStatus({ code, details, metadata }: StatusObject): KilnE
       return new KilnError(code as number, details, { details: fromBinary(StatusSchema, encoded).details });
     }
   } catch {
-    // Details that cannot be read do not hide the code and the message.
+    // Malformed details are dropped, so that the code and the message still get through.
   }
   return new KilnError(code as number, details);
 }

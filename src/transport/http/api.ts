@@ -5,7 +5,10 @@ import type { HttpExchange, HttpRoute } from './route.ts';
 
 export const READ_ACCESS: AccessRule = { permission: 'read' };
 
-/** A route under /api/. What `answer` resolves to is sent as JSON; with nothing, it has answered for itself. */
+/**
+ * Defines a route under /api. The handler's result is sent as JSON. A handler that resolves to undefined must have sent
+ * its own response.
+ */
 export function defineApiRoute(
   endpoint: `${HttpRoute['method']} /${string}`,
   rule: AccessRule,
@@ -24,7 +27,10 @@ export function defineApiRoute(
   };
 }
 
-/** A route that reads in the instance which its query names. `request` is what it counts as to an ACL. */
+/**
+ * Defines a GET route under /api that needs read access to the instance in its `instance` query parameter. `request` is
+ * the method name that the ACL checks.
+ */
 export function defineInstanceApiRoute(
   path: `/${string}`,
   request: string,
@@ -39,20 +45,23 @@ export function defineInstanceApiRoute(
 
 const MAX_PARAM_LENGTH = 1024;
 
+/** Returns a query parameter, or an empty string if it is absent. */
 export function getStringParam({ query }: HttpExchange, name: string): string {
   const text = query.get(name) ?? '';
-  if (text.length > MAX_PARAM_LENGTH || text.includes('\0'))
+  if (text.length > MAX_PARAM_LENGTH || text.includes('\0')) {
     throw invalidArgument(name, `expected at most ${MAX_PARAM_LENGTH} characters of text`);
+  }
   return text;
 }
 
+/** Returns a query parameter that must be a non-negative integer, or undefined if it is absent. */
 export function getIntegerParam(exchange: HttpExchange, name: string): number | undefined {
   const text = getStringParam(exchange, name);
   if (!/^\d{0,15}$/.test(text)) throw invalidArgument(name, `${quote(text)} is not a whole number`);
   return text === '' ? undefined : Number(text);
 }
 
-/** The part of `size` bytes that the query's `offset` and `limit` ask for. */
+/** Returns the byte range that the query parameters `offset` and `limit` select, clamped to `size`. */
 export function getRangeParams(exchange: HttpExchange, size: number): { start: number; end: number } {
   const start = Math.min(size, getIntegerParam(exchange, 'offset') ?? 0);
   return { start, end: Math.min(size, start + (getIntegerParam(exchange, 'limit') ?? size)) };

@@ -3,8 +3,11 @@ import { quote } from '../../lib/errors.ts';
 import { stripIpv6Brackets } from '../../lib/net/hosts.ts';
 
 /**
- * A page from another site can make a browser call this server, and by pointing its own name here can read the
- * answer too. The first shows in Origin, and the second in Host. `names` are the server's own, in lower case.
+ * Returns why a request must be rejected as cross-site, or undefined if it is safe. `names` are the server's own host
+ * names, in lower case.
+ *
+ * A page on another site can make a browser send requests to this server (CSRF), which the Origin header reveals. By
+ * pointing its own host name at this server (DNS rebinding) it can also read the responses, which Host reveals.
  */
 export function findCrossSiteProblem(
   { host = '', origin }: { host?: string; origin?: string },
@@ -15,5 +18,5 @@ export function findCrossSiteProblem(
     return `this server is not known as ${quote(name)}; if it should be, start it with --http-host`;
   }
   const sameOrigin = origin === undefined || origin.replace(/^https?:\/\//, '').toLowerCase() === host.toLowerCase();
-  return sameOrigin ? undefined : `requests from pages of ${quote(origin)} are refused`;
+  return sameOrigin ? undefined : `cross-origin requests from ${quote(origin)} are refused`;
 }

@@ -5,20 +5,22 @@ import { formatSize } from '../../lib/units.ts';
 import type { AccessRule, RequestContext } from '../admission/request-context.ts';
 import { sendTextResponse } from './text-response.ts';
 
+/** An HTTP endpoint, with its access rule and its handler. */
 export interface HttpRoute {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
-  /** It may end in `*`, or have one `:id`. */
+  /** The path may end in `*` or contain one `:id`. The text that either one matches is the `pathParam`. */
   readonly path: string;
-  /** A route for which this gives nothing is refused to everyone. `rest` is what either matched. */
+  /** Returns the access rule for a request. If it returns undefined, the request is denied to everyone. */
   readonly getRule: (pathParam: string) => AccessRule | undefined;
+  /** Returns the instance to authorize the request against, if the path names one. */
   readonly getInstance?: (pathParam: string) => string;
-  /** For a route of the web UI: finds a browser's credential among its cookies. */
+  /** Finds a browser's credential in the Cookie header. Only the web UI's routes accept cookies. */
   readonly findCookieCredential?: (cookies: string) => string | undefined;
-  /** Answers through `exchange`, or throws a `KilnError`. */
+  /** Responds through `exchange`, or throws a `KilnError`. */
   handle(exchange: HttpExchange): Promise<void>;
 }
 
-/** Whatever a client stored is a download to a browser, and never a page of this site. */
+/** Makes a browser download the bytes instead of rendering them, so that stored content never runs as this site. */
 function createDownloadHeaders(name: string | undefined): Record<string, string> {
   const escaped = name && Buffer.from(name.slice(0, 200)).toString('hex').replace(/../g, '%$&');
   const disposition = escaped ? `attachment; filename*=UTF-8''${escaped}` : 'attachment';
@@ -26,15 +28,15 @@ function createDownloadHeaders(name: string | undefined): Record<string, string>
 }
 
 interface ExchangeOptions extends Pick<HttpExchange, 'context' | 'pathParam'> {
-  /** How long a client may go on sending after its answer. */
+  /** How long a client may keep sending its request body after the response was sent. */
   readonly lingerMs: number;
 }
 
-/** A request that has been let in, and the way to answer it. */
+/** One HTTP request and the means to respond to it. It counts the bytes that it transfers in `context`. */
 export class HttpExchange {
   readonly context: RequestContext;
   readonly pathParam: string;
-  /** Aborts when the client leaves, or the exchange is over. */
+  /** Aborts when the client disconnects, or the response is complete. */
   readonly signal: AbortSignal;
   readonly #request: IncomingMessage;
   readonly #response: ServerResponse;
@@ -48,7 +50,7 @@ export class HttpExchange {
       ended.abort(CLIENT_DISCONNECTED);
     };
     response.once('close', end);
-    // A response that waits behind another on its connection hears nothing when that closes.
+    // A pipelined response that is queued behind another gets no event when its connection closes.
     socket.setMaxListeners(0).once('close', end);
     if (socket.destroyed) end();
     this.context = context;
@@ -72,12 +74,13 @@ export class HttpExchange {
     this.#response.setHeader(name, value);
   }
 
-  /** Undefined for a body that comes in chunks. */
+  /** The declared size of the request body, or undefined if it uses chunked encoding. */
   get bodySize(): number | undefined {
     const { 'content-length': length = '0', 'transfer-encoding': encoding } = this.#request.headers;
     return encoding ? undefined : Number(length);
   }
 
+  /** Streams the request body. Throws CANCELLED if the client disconnects. */
   async *body(): AsyncGenerator<Uint8Array> {
     try {
       for await (const chunk of this.#request.iterator({ destroyOnReturn: false })) {
@@ -89,25 +92,27 @@ export class HttpExchange {
     }
   }
 
-  /** `reserve` is told of each part before it is kept, and may throw. */
+  /** Reads the whole body into memory. `reserve` is called before each chunk is kept, and may throw to reject it. */
   async readBody(maxSize: number, reserve = (bytes: number): void => this.context.reserve(bytes)): Promise<Buffer> {
     const chunks: Uint8Array[] = [];
     let size = 0;
     for await (const chunk of this.body()) {
       size += chunk.length;
-      if (size > maxSize) throw new TooLargeError(`the body is larger than ${formatSize(maxSize)}`);
+      if (size > maxSize) {
+        throw new TooLargeError(`the body is larger than ${formatSize(maxSize)}; this limit is fixed`);
+      }
       reserve(chunk.length);
       chunks.push(chunk);
     }
     return Buffer.concat(chunks);
   }
 
-  /** Ends the connection, with no answer. */
+  /** Closes the connection without a response. */
   destroyConnection(): void {
     this.#request.socket.destroy();
   }
 
-  /** It first takes what is left of the body, since clients do not expect success before they have sent it all. */
+  /** Sends an empty 200. It first drains the body, because clients do not expect success before they have sent it. */
   async sendEmptyOk(): Promise<void> {
     for await (const _ of this.body());
     this.#response.writeHead(200, { 'content-length': 0 }).end();
@@ -117,7 +122,10 @@ export class HttpExchange {
     this.context.bytesOut += sendTextResponse(this.#response, { status, text, type }, this.#lingerMs);
   }
 
-  /** For HEAD, `read` is not called. A failure after the first chunk cuts the connection, short of `size`. */
+  /**
+   * Sends `size` bytes as a download with the file name `name`. For a HEAD request, `read` is not called. The headers
+   * wait for the first chunk, so an early failure still gets its own status. A later one closes the connection.
+   */
   async sendBytes(
     size: number,
     read: () => AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
@@ -125,7 +133,10 @@ export class HttpExchange {
   ): Promise<void> {
     const writeHead = (): ServerResponse =>
       this.#response.writeHead(200, { ...createDownloadHeaders(name), 'content-length': size });
-    if (this.#request.method === 'HEAD') return void writeHead().end();
+    if (this.#request.method === 'HEAD') {
+      writeHead().end();
+      return;
+    }
     const chunks = tapChunks(read(), ({ length }) => {
       this.context.bytesOut += length;
     });
@@ -143,4 +154,4 @@ export class HttpExchange {
   }
 }
 
-const CLIENT_DISCONNECTED = new KilnError(Code.CANCELLED, 'the client left');
+const CLIENT_DISCONNECTED = new KilnError(Code.CANCELLED, 'the client disconnected');

@@ -18,14 +18,14 @@ import { sendTextResponse } from './text-response.ts';
 export interface HttpServerOptions {
   readonly routes: readonly HttpRoute[];
   readonly admission: AdmissionControl;
-  /** Names that this server is known by, besides `localhost` and the machine's. */
+  /** The host names that the server answers to, besides `localhost` and the machine's own name. */
   readonly hosts: readonly string[];
   readonly tls: ServerTls | undefined;
   readonly stallTimeoutMs: number;
   readonly log: Logger;
 }
 
-/** Serves routes, each request through the same gate as a gRPC call. */
+/** Serves HTTP/1.1 routes. Each request passes the same admission control as a gRPC call. Fastify only routes. */
 export class HttpServer {
   readonly #app: FastifyInstance;
   readonly #options: HttpServerOptions;
@@ -35,7 +35,7 @@ export class HttpServer {
     const { tls, hosts, routes, stallTimeoutMs } = options;
     this.#options = options;
     this.#hostNames = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
-    // A probe has no certificate to show, so the handshake lets anyone in, and each request is checked.
+    // Health probes have no client certificate, so the handshake accepts anyone. `#checkConnection` checks the rest.
     const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
     const settings = {
       exposeHeadRoutes: false,
@@ -56,7 +56,7 @@ export class HttpServer {
       this.#app.route<{ Params: { '*'?: string; id?: string } }>({
         method: route.method,
         url: route.path,
-        // Taken over before Fastify would read the body, so that a refused one is never read and a large one streams.
+        // Take over before Fastify reads the body, so that a rejected body is never read and a large one streams.
         onRequest: (request, reply) => {
           reply.hijack();
           void this.#serve(route, request.params['*'] ?? request.params.id ?? '', request.raw, reply.raw);
@@ -66,17 +66,18 @@ export class HttpServer {
     }
   }
 
-  /** Returns the port. */
+  /** Starts listening, and returns the port. */
   async listen(address: TcpAddress): Promise<number> {
     await this.#app.listen({ ...address });
     return (this.#app.server.address() as AddressInfo).port;
   }
 
-  /** Refuses new requests, gives those in progress `graceMs` to end, and then cuts them off. */
+  /** Stops accepting requests, and waits up to `graceMs` for those in progress. `forceSignal` ends the wait early. */
   async close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     const { server } = this.#app;
     const closed = new Notifier();
     const closing = this.#app.close().then(closed.notify);
+    // A keep-alive connection that becomes idle during the wait would otherwise hold up the close.
     const sweeper = setInterval(() => server.closeIdleConnections(), 50);
     await closed.wait(systemClock, graceMs, forceSignal);
     clearInterval(sweeper);
@@ -84,7 +85,7 @@ export class HttpServer {
     await closing;
   }
 
-  /** For a request that reaches no route. */
+  /** Responds to a request that matches no route, or whose URL is malformed. */
   #rejectUnrouted(reply: FastifyReply, status: number, message: string): void {
     const response = reply.hijack().raw.setHeader('x-content-type-options', 'nosniff');
     sendTextResponse(response, { status, text: `${message}\n` }, this.#options.stallTimeoutMs);
@@ -92,7 +93,8 @@ export class HttpServer {
 
   async #serve(route: HttpRoute, pathParam: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { admission, log, stallTimeoutMs } = this.#options;
-    const [rule, method] = [route.getRule(pathParam), `${route.method} ${route.path}`];
+    const rule = route.getRule(pathParam);
+    const method = `${route.method} ${route.path}`;
     const context = new RequestContext(admission, method, rule, createRequestInfo(request, route));
     const exchange = new HttpExchange(request, response, { context, pathParam, lingerMs: stallTimeoutMs });
     response.setHeader('x-content-type-options', 'nosniff');
@@ -104,6 +106,7 @@ export class HttpServer {
       await route.handle(exchange);
       context.end(Code.OK);
     } catch (thrown) {
+      // Once the client has disconnected, an unexpected error is taken to be a result of that.
       const error = KilnError.from(thrown instanceof KilnError ? thrown : (exchange.signal.reason ?? thrown));
       if (error.code === Code.INTERNAL) log.error({ method, err: thrown }, 'a request failed');
       else log.debug({ method, code: Code[error.code] }, error.message);
@@ -111,7 +114,7 @@ export class HttpServer {
       else {
         const [status, headers] = toHttpStatus(error);
         response.setHeaders(new Map(Object.entries(headers)));
-        // It would make a browser ask for a password in a box of its own.
+        // In the web UI, this header would make the browser show its own password dialog.
         if (route.findCookieCredential) response.removeHeader('www-authenticate');
         exchange.sendText(status, `${error.message}\n`);
       }
@@ -121,7 +124,7 @@ export class HttpServer {
 
   #checkConnection({ socket, headers }: IncomingMessage): void {
     if (this.#options.tls?.ca && !(socket instanceof TLSSocket && socket.authorized)) {
-      throw new KilnError(Code.PERMISSION_DENIED, 'a client certificate that this server trusts is needed');
+      throw new KilnError(Code.PERMISSION_DENIED, 'this server requires a client certificate that it trusts');
     }
     const problem = findCrossSiteProblem(headers, this.#hostNames);
     if (problem) throw new KilnError(Code.PERMISSION_DENIED, problem);
@@ -133,6 +136,7 @@ function createRequestInfo(
   { findCookieCredential }: HttpRoute,
 ): RequestInfo {
   const credential = requestHeaders.cookie && findCookieCredential?.(requestHeaders.cookie);
+  // A cookie's credential is treated as a bearer token, unless the request has an Authorization header of its own.
   const headers = credential ? { authorization: `Bearer ${credential}`, ...requestHeaders } : requestHeaders;
   const peer = socket.remoteAddress ?? '';
   return {

@@ -1,7 +1,7 @@
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { HttpExchange, HttpRoute } from './route.ts';
 
-/** The probes, which tell nothing and so are open to all, and Prometheus's page. */
+/** Creates the health probes, which reveal nothing and so are open to everyone, and the Prometheus metrics route. */
 export function createStatusRoutes(isReady: () => boolean, metrics: Metrics): HttpRoute[] {
   const defineProbe = (path: string, respond: (exchange: HttpExchange) => void): HttpRoute[] =>
     (['GET', 'HEAD'] as const).map((method) => ({

@@ -16,10 +16,11 @@ const STATUSES: Partial<Record<Code, number>> = {
   [Code.UNAVAILABLE]: 503,
 };
 
+/** Returns the HTTP status for an error, and the headers that go with it. */
 export function toHttpStatus(error: KilnError): [status: number, headers: Record<string, string>] {
   if (error.code === Code.UNAUTHENTICATED) return [401, { 'www-authenticate': 'Basic realm="Kiln"' }];
   if (isServerBusyError(error)) return [429, { 'retry-after': '1' }];
-  // Gradle takes this one to mean "leave this entry out", and any other to mean "stop using the cache".
+  // On 413, Gradle skips that one entry. On any other error status, it stops using the cache.
   if (error instanceof TooLargeError) return [413, {}];
   return [STATUSES[error.code] ?? 500, {}];
 }

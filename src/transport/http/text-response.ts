@@ -9,16 +9,17 @@ export interface TextResponse {
 }
 
 /**
- * Sends the answer at once and returns its size, but ends it only when the request has all come, or `lingerMs` is over.
- * Node may close the connection at the end. With input unread that is a reset, which a client that is still sending
- * meets before the answer (RFC 9112, section 9.6).
+ * Sends a text response at once, and returns its size in bytes. The response is ended only when the whole request has
+ * arrived, or after `lingerMs`. Node may close the connection when the response ends, and closing with unread input
+ * sends a TCP reset, which a client that is still sending sees before the response (RFC 9112, section 9.6).
  */
 export function sendTextResponse(
   response: ServerResponse,
   { status, text, type }: TextResponse,
   lingerMs: number,
 ): number {
-  const [request, bytes] = [response.req, Buffer.from(text)];
+  const request = response.req;
+  const bytes = Buffer.from(text);
   response.writeHead(status, { 'content-type': type ?? 'text/plain; charset=utf-8', 'content-length': bytes.length });
   request.resume();
   if (request.complete) response.end(bytes);

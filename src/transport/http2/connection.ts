@@ -10,7 +10,7 @@ import type { RequestHeaders } from './request-headers.ts';
 import { Http2Session } from './session.ts';
 import type { ResponseStream } from './stream.ts';
 
-/** What the server did about a client that broke a rule or a limit. */
+/** A client's violation of the protocol or of a limit, and what the server did about it. */
 export interface Violation {
   readonly action: 'a stream was refused' | 'a connection was slowed' | 'a connection was closed';
   readonly code: Http2ErrorCode;
@@ -26,14 +26,15 @@ export interface ConnectionListener {
   onClose(): void;
 }
 
+/** The payload of a PING frame is exactly eight bytes. */
 const KEEPALIVE_PING = Buffer.from('is alive');
 const DRAIN_PING = Buffer.from('draining');
-/** A drain waits this long for the answer to its ping. */
+/** A drain waits this long for its ping to be acknowledged. */
 const DRAIN_PING_TIMEOUT = 2 * SECOND;
-/** Closing a socket that the client still writes to can destroy what it has not yet read, so it gets time to close first. */
+/** The client gets this long to close first. Closing while it still writes could discard data that it has not read. */
 const CLOSE_TIMEOUT = 5 * SECOND;
 const CLOSE_TIMEOUT_AFTER_ERROR = SECOND;
-/** With this many frames and responses unsent, the client is not read from until it has read some. */
+/** While this many control frames and responses are unsent, the server stops reading from the client. */
 const MAX_BACKLOG = 4096;
 
 type TimerName = 'keepalive' | 'throttle' | 'drain' | 'close';
@@ -80,8 +81,9 @@ export class Http2Connection {
   }
 
   /**
-   * Closes the connection once its requests are answered. A first GOAWAY tells the client to start no more. The answer
-   * to a ping then shows that all that it did start have arrived, and only then does a second GOAWAY name the last.
+   * Shuts the connection down gracefully (RFC 9113, section 6.8). A first GOAWAY tells the client to open no more
+   * streams. Once a ping is acknowledged, every stream that it did open has arrived, and a second GOAWAY names the last
+   * one. The connection closes when all of those have had their responses.
    */
   drain(): void {
     if (this.#state !== 'open') return;
@@ -142,7 +144,7 @@ export class Http2Connection {
     if (this.#socket.isPaused() && this.#mayRead) this.#socket.resume();
   };
 
-  /** Only one batch is with the socket at a time, so that what comes next is chosen as late as possible. */
+  /** Writes the next batch. Only one is in flight at a time, so that the next one is chosen as late as possible. */
   #write(): void {
     const sender = this.#sender;
     if (sender.hasFrames) sender.fillBatch();

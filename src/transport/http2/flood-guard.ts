@@ -3,7 +3,7 @@ import { SECOND } from '../../lib/units.ts';
 import { ConnectionError, Http2ErrorCode } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 
-/** Frames that carry no request and no data: pings, settings, window updates, empty frames and the like. */
+/** Overhead frames carry no request and no data: pings, settings, window updates, empty frames and the like. */
 const OVERHEAD_BURST = 10_000;
 const OVERHEAD_PER_SECOND = 1000;
 /** A client may answer a DATA frame with two window updates and a ping that measures the bandwidth. */
@@ -32,7 +32,7 @@ class TokenBucket {
     this.#tokens = Math.min(this.#capacity, this.#tokens + count);
   }
 
-  /** Takes tokens, into debt if need be. Returns the milliseconds until the debt is paid, or 0. */
+  /** Takes tokens, going into debt if necessary. Returns the milliseconds until the debt is paid off, or 0. */
   take(count: number): number {
     const now = this.#clock.now();
     this.add(Math.max(0, now - this.#refilledAt) * this.#perMs);
@@ -43,8 +43,8 @@ class TokenBucket {
 }
 
 /**
- * Bounds the work that a client can cause without getting anything done. No honest client floods a server with
- * overhead, so that ends the connection. Honest clients do cancel a great deal, so resets only slow it down.
+ * Bounds the useless work that a client can cause. No legitimate client sends a flood of overhead frames, so that ends
+ * the connection. Legitimate clients do cancel many streams, so a flood of resets only slows the connection down.
  */
 export class FloodGuard {
   readonly #overhead: TokenBucket;
@@ -56,12 +56,12 @@ export class FloodGuard {
     this.#resets = new TokenBucket(clock, RESET_BURST, RESETS_PER_SECOND);
   }
 
-  /** Counts a request, or a DATA frame in either direction. */
+  /** Counts a request, or a DATA frame in either direction. Each earns the client a few overhead frames. */
   onProgress(): void {
     this.#overhead.add(OVERHEAD_PER_USEFUL_FRAME);
   }
 
-  /** Throws if the client has sent too many frames like this one. `frames` names them in the error. */
+  /** Counts an overhead frame, and throws if there have been too many. `frames` describes them in the error. */
   onOverhead(frames: string, cost = 1): void {
     if (this.#overhead.take(cost) === 0) return;
     throw new ConnectionError(Http2ErrorCode.ENHANCE_YOUR_CALM, `the client sent a flood of ${frames}`);
@@ -72,7 +72,7 @@ export class FloodGuard {
     this.#pauseMs = this.#resets.take(1);
   }
 
-  /** Returns how long to leave the connection unread because of the resets since the last call. */
+  /** Returns how long to stop reading from the connection, because of the resets since the last call. */
   takePause(): number {
     const ms = this.#pauseMs;
     this.#pauseMs = 0;

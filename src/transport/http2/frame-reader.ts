@@ -22,35 +22,38 @@ export class FramePayload {
   end = 0;
 }
 
-/** Is given each frame that is well formed in itself. Any of these may throw a `ConnectionError`. */
+/** Receives each frame that is syntactically valid. Any of these methods may throw a `ConnectionError`. */
 export interface FrameHandler {
   /** `frameLength` includes the padding, which counts towards flow control. */
   onData(data: FramePayload, frameLength: number): void;
-  /** Returns the size of the decoded headers, which counts as work. */
+  /** Returns the size of the decoded headers, which counts towards the turn's work. */
   onHeaders(block: FramePayload): number;
   onReset(streamId: number): void;
   onSettings(settings: Buffer): void;
   onPing(data: Buffer, isAck: boolean): void;
   onWindowUpdate(streamId: number, increment: number): void;
-  /** Is called for a frame that asks nothing of a server: PRIORITY, GOAWAY, a SETTINGS ack or an unknown type. */
+  /** Is called for a frame that needs no action: PRIORITY, GOAWAY, a SETTINGS ack or an unknown type. */
   onIgnored(): void;
 }
 
-/** Work is counted in bytes of DATA. A turn allows about 250 requests, 4,000 small frames or 2 MiB of data. */
+/**
+ * A connection may do this much work in one turn of the event loop, so that it cannot starve the others. Work is
+ * measured in bytes of DATA. One turn allows about 250 requests, 4,000 small frames or 2 MiB of data.
+ */
 const WORK_PER_TURN = 2 * MiB;
 const WORK_PER_FRAME = 512;
 const WORK_PER_REQUEST = 4096;
 const WORK_PER_HEADER_BYTE = 12;
 const PRIORITY_SIZE = 5;
 
-/** Cuts a client's bytes into frames, checks their syntax, and joins each header block's frames. */
+/** Splits a client's bytes into frames, checks their syntax, and reassembles header blocks. */
 export class FrameReader {
   readonly #handler: FrameHandler;
   readonly #payload = new FramePayload();
   #prefaceRead = 0;
   #hasSettings = false;
   #work = 0;
-  /** Collects a frame that spans chunks. Any other frame is read where it lies. */
+  /** This buffer collects a frame that spans chunks. All other frames are read in place. */
   #partial: Buffer | undefined;
   #partialLength = 0;
   /** The fragments of a header block that waits for a CONTINUATION frame. */
@@ -65,12 +68,12 @@ export class FrameReader {
     return this.#hasSettings;
   }
 
-  /** Renews the allowance of work, once other connections have had their turn. */
+  /** Resets the work budget, after other connections have had their turn. */
   startTurn(): void {
     this.#work = 0;
   }
 
-  /** Returns how many bytes it took, which is fewer than all once this turn's work is done. */
+  /** Returns the number of bytes that it consumed, which is less than the whole chunk if the work budget ran out. */
   read(chunk: Buffer): number {
     let at = this.#prefaceRead < PREFACE.length ? this.#readPreface(chunk) : 0;
     while (at < chunk.length && this.#work < WORK_PER_TURN) {
@@ -82,6 +85,7 @@ export class FrameReader {
         at = end;
       }
     }
+    // An idle connection must not keep the socket's last buffer alive.
     this.#payload.bytes = PREFACE;
     return at;
   }
@@ -95,6 +99,7 @@ export class FrameReader {
     return expected.length;
   }
 
+  /** Copies part of a frame into `#partial`, and reads the frame once it is complete. Returns the new offset. */
   #collect(chunk: Buffer, at: number): number {
     this.#partial ??= Buffer.allocUnsafe(FRAME_HEADER_SIZE + MAX_FRAME_SIZE);
     const partial = this.#partial;

@@ -4,9 +4,9 @@ import { FrameWriter } from './frame-writer.ts';
 import { DEFAULT_WINDOW, FrameFlag, type FrameType } from './frames.ts';
 import type { Http2Stream } from './stream.ts';
 
-/** A batch is closed at about this size, so a new response waits behind no more than this in the process. */
+/** A batch is cut off at about this size, which bounds the data that a new response waits behind in this process. */
 const BATCH_SIZE = 256 * KiB;
-/** Long responses get at least this much of each batch, however many short ones there are. */
+/** Long responses get at least this much of each batch, however many short responses there are. */
 const BULK_SHARE = 64 * KiB;
 
 interface ControlFrame {
@@ -17,18 +17,18 @@ interface ControlFrame {
 }
 
 /**
- * Decides what a connection sends next. Control frames go first. Then each stream that has newly become ready gets a
- * frame, which is all that a short response needs. Streams with more to send share the rest, a frame at a time.
+ * Decides what a connection sends next. Control frames go first. Then each newly ready stream gets one DATA frame,
+ * which is all that a short response needs. Streams with more to send share the rest of the batch in round-robin order.
  */
 export class FrameSender {
   readonly writer = new FrameWriter();
-  /** How many bytes of DATA the client will accept, over all streams. */
+  /** The connection's send window: how many more bytes of DATA the client will accept, over all streams. */
   window = DEFAULT_WINDOW;
   readonly #floodGuard: FloodGuard;
   readonly #wake: () => void;
   #control: ControlFrame[] = [];
   #ready: Http2Stream[] = [];
-  /** A set keeps its order, so it serves as a queue from which a stream can also be removed. */
+  /** The streams with long responses. A set keeps insertion order, so it is a queue that also allows removal. */
   readonly #bulk = new Set<Http2Stream>();
 
   /** `wake` is called whenever there may be something new to send. */
@@ -37,7 +37,7 @@ export class FrameSender {
     this.#wake = wake;
   }
 
-  /** The control frames and responses that wait only for the socket. */
+  /** The number of control frames and responses that are waiting only for the socket. */
   get backlog(): number {
     return this.#control.length + this.#ready.length;
   }
@@ -58,7 +58,7 @@ export class FrameSender {
     this.#wake();
   }
 
-  /** Forgets a stream that was reset. Otherwise it would stay here for as long as the window is shut. */
+  /** Removes a stream that was reset. Otherwise it would stay queued for as long as the send window is closed. */
   cancel(stream: Http2Stream): void {
     this.#bulk.delete(stream);
   }

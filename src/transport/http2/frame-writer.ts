@@ -4,16 +4,16 @@ import { FRAME_HEADER_SIZE, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frame
 
 const BUFFER_SIZE = 384 * KiB;
 const MAX_SPARE_BUFFERS = 16;
-/** All connections share these. Each needs one only until the kernel has taken its batch, which is usually at once. */
+/** All connections share this pool. Each needs a buffer only until the kernel accepts its batch, usually at once. */
 const spareBuffers: Buffer[] = [];
 
 const NO_BYTES = Buffer.alloc(0);
 /** The HPACK instruction that sets the dynamic table's size to 0. */
 const EMPTY_TABLE = Buffer.of(0x20);
 
-/** Lays a batch of frames out in one buffer, for one write to the socket. */
+/** Serializes a batch of frames into one buffer, for a single write to the socket. */
 export class FrameWriter {
-  /** A client that sets its table's size may insist that the next header block acknowledges that. */
+  /** After a client sets its HPACK table size, it may require the next header block to begin with a size update. */
   needsTableSizeUpdate = false;
   #buffer: Buffer = NO_BYTES;
   #length = 0;
@@ -22,7 +22,7 @@ export class FrameWriter {
     return this.#length;
   }
 
-  /** The frames so far. The bytes stay valid until `clear`. */
+  /** The frames that have been written so far. The bytes stay valid until `clear` is called. */
   get batch(): Buffer {
     return this.#buffer.subarray(0, this.#length);
   }
@@ -72,7 +72,7 @@ export class FrameWriter {
     } while (start < block.length);
   }
 
-  /** Only a very large header block outgrows the usual buffer. */
+  /** Takes a buffer for a new batch, or doubles the current one. Only a very large header block needs doubling. */
   #grow(): void {
     if (this.#length === 0) this.#buffer = spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_SIZE);
     else this.#buffer = Buffer.concat([this.batch], 2 * this.#buffer.length);

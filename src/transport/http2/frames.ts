@@ -1,4 +1,4 @@
-/* The numbers of HTTP/2's framing layer (RFC 9113). */
+/* The constants and errors of HTTP/2's framing layer (RFC 9113). */
 
 export const PREFACE = Buffer.from('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n');
 export const FRAME_HEADER_SIZE = 9;
@@ -54,7 +54,7 @@ export enum Http2ErrorCode {
   ENHANCE_YOUR_CALM = 11,
 }
 
-/** A fault that ends the whole connection. The peer gets its code and message in a GOAWAY frame. */
+/** An error that ends the whole connection. The peer gets its code and message in a GOAWAY frame. */
 export class ConnectionError extends Error {
   readonly code: Http2ErrorCode;
 

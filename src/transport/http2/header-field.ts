@@ -1,4 +1,4 @@
-/** What a field's name means to HTTP/2 itself. The pseudo-headers are bits, so that a number holds a set of them. */
+/** The meaning that a header name has for HTTP/2 itself. The values are bit flags, so a number can hold a set. */
 export enum FieldKind {
   ORDINARY = 0,
   METHOD = 1,
@@ -24,14 +24,14 @@ const SPECIAL_NAMES = new Map([
   ['upgrade', FieldKind.FORBIDDEN],
 ]);
 
-/** A name is visible ASCII, with no colon and no capital. */
+/** A valid name is visible ASCII, with no colon and no uppercase letter. */
 const VALID_NAME = /^[!-9;-@[-~]+$/;
-/** HPACK counts this much for a field besides its name and value. */
+/** HPACK adds this overhead to the lengths of the name and value to get a field's size. */
 const FIELD_OVERHEAD = 32;
 
 /**
- * One header. A field in HPACK's table is the same object in every request that refers to it, so it is validated once
- * and remembers what its value was parsed to.
+ * One header. A field in HPACK's table is the same object in every request that refers to it, so it is validated only
+ * once, and it caches its parsed value.
  */
 export class HeaderField {
   readonly name: string;
@@ -53,7 +53,7 @@ export class HeaderField {
     return this.name.length + this.value.length + FIELD_OVERHEAD;
   }
 
-  /** Returns `parser(value)`, and calls the same parser only once. Requests share the result, so none may change it. */
+  /** Returns `parser(value)`, cached for the latest parser. Requests share the result, so they must not modify it. */
   parse<T>(parser: (value: string) => T): T {
     if (this.#parser !== parser) {
       this.#parsed = parser(this.value);
@@ -72,6 +72,6 @@ function isValidValue(kind: FieldKind, value: string): boolean {
   if (kind === FieldKind.TE) return value === 'trailers';
   if (kind === FieldKind.CONTENT_LENGTH) return /^\d{1,15}$/.test(value);
   if (kind === FieldKind.PATH && value === '') return false;
-  // Three searches for one character each are several times faster than a regular expression on a long value.
+  // On a long value, three single-character searches are faster than one regular expression.
   return !value.includes('\0') && !value.includes('\r') && !value.includes('\n');
 }

@@ -12,16 +12,16 @@ const HUFFMAN_CODED = 0x80;
 
 const NO_BYTES = Buffer.alloc(0);
 
-/** Decodes the header blocks of one connection, which must be given to it in order. */
+/** Decodes the header blocks of one connection. It must be given every block, in order. */
 export class HpackDecoder {
-  /** The size of the last block's fields, which indexing can make thousands of times that of the block. */
+  /** The decoded size of the last block. Indexing can make it thousands of times the encoded size. */
   decodedSize = 0;
   readonly #table = new HpackTable();
   #bytes: Buffer = NO_BYTES;
   #at = 0;
   #end = 0;
 
-  /** Returns undefined if the fields exceed `MAX_HEADER_LIST_SIZE`. The table stays in step with the peer's even so. */
+  /** Returns undefined if the fields exceed `MAX_HEADER_LIST_SIZE`. The table is updated even then. */
   decode(bytes: Buffer, start: number, end: number): HeaderField[] | undefined {
     this.#bytes = bytes;
     this.#at = start;
@@ -78,7 +78,7 @@ export class HpackDecoder {
     return isCoded ? decodeHuffman(bytes, start, this.#at) : bytes.toString('latin1', start, this.#at);
   }
 
-  /** Reads an integer that starts in the bits of `mask`, and goes on in later bytes if it fills them. */
+  /** Reads an HPACK integer. It starts in the bits of `mask`, and continues in later bytes if those are all ones. */
   #integer(mask: number): number {
     let value = this.#byte() & mask;
     if (value < mask) return value;

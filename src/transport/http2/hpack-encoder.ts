@@ -1,10 +1,10 @@
 import { STATIC_TABLE } from './hpack-table.ts';
 
-/** Names are in lower case. Each character of a name or a value stands for one byte. */
+/** A list of headers with lowercase names. Strings are Latin-1, so each character is one byte. */
 export type HeaderList = readonly (readonly [name: string, value: string])[];
 
 /** The index of each name's first entry in the static table. */
-const NAME_INDEXES = new Map(STATIC_TABLE.map(({ name }, place) => [name, place + 1] as const).reverse());
+const NAME_INDEXES = new Map(STATIC_TABLE.map(({ name }, index) => [name, index + 1] as const).reverse());
 /** A field needs at most a byte for its representation, and five for each of its two lengths. */
 const MAX_FIELD_OVERHEAD = 11;
 

@@ -22,7 +22,7 @@ export const STATIC_TABLE: readonly HeaderField[] = [
     www-authenticate`),
 ];
 
-/** The fields that a header block can refer to by index: the static table, and then the dynamic one from its newest. */
+/** The fields that a header block can refer to by index: the static table, then the dynamic table, newest first. */
 export class HpackTable {
   /** The dynamic table, with its oldest entry first. */
   readonly #entries: HeaderField[] = [];
@@ -34,7 +34,7 @@ export class HpackTable {
     return this.#entries[this.#entries.length - (index - STATIC_TABLE.length)];
   }
 
-  /** A field that is larger than the table empties it. */
+  /** Adds a field, evicting the oldest ones to make room. A field that is larger than the table empties it. */
   add(field: HeaderField): void {
     this.#entries.push(field);
     this.#size += field.size;

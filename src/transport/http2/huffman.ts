@@ -48,7 +48,7 @@ export interface HuffmanCode {
 
 /** Every symbol's code, from the shortest to the longest. */
 export const HUFFMAN_CODES: HuffmanCode[] = [];
-/** For each length, the first number that is not a code of that length but the start of a longer one. */
+/** For each length, the first number that is the prefix of a longer code, rather than a code of that length. */
 const CODE_LIMITS = new Int32Array(LONGEST_CODE + 1);
 /** For each length, what to add to a code to get its index in `HUFFMAN_CODES`. */
 const CODE_OFFSETS = new Int32Array(LONGEST_CODE + 1);

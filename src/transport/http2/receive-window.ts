@@ -12,13 +12,13 @@ export class ReceiveWindow {
     this.#available = size;
   }
 
-  /** Counts bytes that have arrived. Returns false if the peer had no right to send them. */
+  /** Counts bytes that have arrived. Returns false if the peer exceeded the window. */
   receive(length: number): boolean {
     this.#available -= length;
     return this.#available >= 0;
   }
 
-  /** Counts bytes that no longer wait for a reader. Returns the increment to send now, or 0. */
+  /** Counts bytes that the application has consumed. Returns the WINDOW_UPDATE increment to send now, or 0. */
   consume(length: number): number {
     const increment = this.#consumed + length;
     if (increment < MIN_INCREMENT) {

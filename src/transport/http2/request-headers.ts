@@ -4,7 +4,7 @@ import { FieldKind, HeaderField } from './header-field.ts';
 const REQUIRED = FieldKind.METHOD | FieldKind.SCHEME | FieldKind.PATH;
 const PSEUDO = REQUIRED | FieldKind.AUTHORITY;
 
-/** The headers of a request. A request has about ten, so a search is cheaper than building a map. */
+/** The headers of a request. There are only about ten, so a linear search is cheaper than building a map. */
 export class RequestHeaders {
   readonly fields: readonly HeaderField[];
 
@@ -27,7 +27,7 @@ export class RequestHeaders {
     return this.field(name)?.value;
   }
 
-  /** Every header by its name, with the values that `get` gives. */
+  /** Returns all headers by name, with the same values that `get` returns. */
   toObject(): Record<string, string> {
     const values = new Map<string, string>();
     for (const { name, value } of this.fields) {
@@ -44,14 +44,14 @@ export class RequestHeaders {
   }
 }
 
-/** Says what makes a request's headers malformed (RFC 9113, section 8.3), if anything does. */
+/** Returns why a request's headers are malformed (RFC 9113, section 8.3), or undefined if they are valid. */
 export function checkRequestHeaders(fields: readonly HeaderField[]): string | undefined {
   let seen = 0;
   let isPastPseudo = false;
   for (const { name, kind, isValid } of fields) {
     if (!isValid) return `the header ${quote(name)} is not allowed, or not with that value`;
     if ((kind & PSEUDO) === 0) isPastPseudo = true;
-    else if (isPastPseudo) return `${name} comes after an ordinary header`;
+    else if (isPastPseudo) return `the pseudo-header ${name} comes after a regular header`;
     if (seen & kind & ~FieldKind.TE) return `${name} is repeated`;
     seen |= kind;
   }

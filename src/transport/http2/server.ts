@@ -21,17 +21,17 @@ export interface Http2ServerOptions {
   readonly tlsHandshakeTimeoutMs?: number;
 }
 
-/** Makes the handler of one connection's requests. With TLS, `socket` is a `TLSSocket` that has shaken hands. */
+/** Creates the request handler for one connection. With TLS, `socket` is a `TLSSocket` whose handshake is complete. */
 export type ConnectionHandler = (socket: Socket) => Pick<ConnectionListener, 'onRequest' | 'onClose'>;
 
 const VIOLATION_LOG_INTERVAL = 10 * SECOND;
 
-/** Serves HTTP/2 on the sockets that it is given, and keeps them so that it can drain them. */
+/** Serves HTTP/2 on the sockets that it is given, and tracks them so that it can drain them at shutdown. */
 export class Http2Server {
   readonly #log: Logger;
   readonly #clock: Clock;
   readonly #tlsHandshakeTimeoutMs: number;
-  /** Includes the sockets that are still in their TLS handshake. */
+  /** This set includes the sockets that are still in their TLS handshake. */
   readonly #sockets = new Set<Socket>();
   readonly #connections = new Set<Http2Connection>();
   readonly #allClosed = new Notifier();
@@ -55,7 +55,7 @@ export class Http2Server {
     };
   }
 
-  /** Drains every connection, and cuts off those that are left after `graceMs` or when `hurry` aborts. */
+  /** Drains every connection, and destroys those that remain after `graceMs` or when `forceSignal` aborts. */
   async close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     this.#isClosing = true;
     for (const connection of this.#connections) connection.drain();
@@ -96,7 +96,7 @@ export class Http2Server {
     if (this.#isClosing) connection.drain();
   }
 
-  /** A flood must not become a flood of warnings, so each kind of refusal is logged only now and then. */
+  /** Logs each kind of violation at most once per interval, so that a flood of frames does not also flood the log. */
   #logViolation(peer: string | undefined, { action, code, problem, cause }: Violation): void {
     const kind = `${action} ${code}`;
     const now = performance.now();

@@ -27,23 +27,24 @@ import { checkWindow, decodeSettings, SERVER_SETTINGS } from './settings.ts';
 import { Http2Stream, type ResponseStream, type StreamOwner } from './stream.ts';
 import { StreamTable } from './stream-table.ts';
 
+/** Receives the events that a session reports to its connection. */
 export interface SessionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
   onPingAck(data: Buffer): void;
-  /** One stream was refused or reset for a fault of the client's. */
+  /** Is called when a stream was refused or reset because of an error by the client. */
   onStreamError(code: Http2ErrorCode, problem: string): void;
 }
 
 const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
-/** A DATA frame with no more than this, unless it ends its stream, counts as overhead. */
+/** A DATA frame with at most this many bytes counts as overhead, unless it ends its stream. */
 const TINY_DATA = 4;
 const REMEMBERED_RESETS = 1024;
 
 /** The protocol state of one connection: its streams, its windows and its HPACK table. It does no I/O. */
 export class Http2Session implements FrameHandler, StreamOwner {
-  /** Once this is set, new streams are refused in a way that tells the client to try them elsewhere. */
+  /** Once this is set, new streams are reset with REFUSED_STREAM, which tells the client that it is safe to retry. */
   isRefusingStreams = false;
-  /** The last stream that was given to the application. */
+  /** The id of the last stream that was given to the application. */
   lastAcceptedId = 0;
   readonly #listener: SessionListener;
   readonly #sender: FrameSender;
@@ -51,9 +52,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
   readonly #decoder = new HpackDecoder();
   readonly #receiveWindow = new ReceiveWindow(CONNECTION_WINDOW);
   readonly #streams = new StreamTable();
-  /** Streams whose response is complete and whose request is not. Some clients lose a response if a reset follows it. */
+  /**
+   * The streams whose response is complete, but whose request is not. They are not reset at once, because some clients
+   * lose a response if a reset follows it.
+   */
   readonly #halfClosed = new Set<Http2Stream>();
-  /** Streams that the server reset lately. Frames for them may still be on their way, and are ignored. */
+  /** The streams that the server reset recently. Frames for them may still be in flight, and are ignored. */
   readonly #resetIds = new Set<number>();
   #lastId = 0;
   #initialSendWindow = DEFAULT_WINDOW;
@@ -87,7 +91,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     else if (!endsStream || !stream) this.#floodGuard.onOverhead('empty or tiny DATA frames');
     if (!stream) {
       this.#releaseConnectionWindow(frameLength);
-      // Bazel now and then sends DATA on a stream that is closed. That harms no call, so it is not reported.
+      // Bazel occasionally sends DATA on a closed stream. That harms no call, so it is not reported.
       if (!this.#resetIds.has(streamId)) this.#reset(streamId, Http2ErrorCode.STREAM_CLOSED);
       return;
     }
@@ -105,6 +109,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
   onSettings(payload: Buffer): void {
     const { initialWindow = this.#initialSendWindow, tableSize } = decodeSettings(payload);
     const change = initialWindow - this.#initialSendWindow;
+    // A SETTINGS frame costs more if it is long, or if it changes the window of many streams.
     const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
     this.#floodGuard.onOverhead('SETTINGS frames', 1 + (steps >> 6));
     this.#initialSendWindow = initialWindow;
@@ -123,21 +128,22 @@ export class Http2Session implements FrameHandler, StreamOwner {
   onWindowUpdate(streamId: number, increment: number): void {
     this.#floodGuard.onOverhead('WINDOW_UPDATE frames');
     if (streamId === 0) {
-      if (increment === 0) throw protocolError("an update of the connection's window is 0");
+      if (increment === 0) throw protocolError('a WINDOW_UPDATE for the connection has an increment of 0');
       this.#sender.window = checkWindow(this.#sender.window + increment);
       return;
     }
     const stream = this.#find(streamId);
     if (!stream) return;
     const size = stream.sendWindow + increment;
-    if (increment === 0) this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "an update of a stream's window is 0");
-    else if (size > MAX_WINDOW)
+    if (increment === 0) {
+      this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, 'a WINDOW_UPDATE for a stream has an increment of 0');
+    } else if (size > MAX_WINDOW) {
       this.#refuse(streamId, Http2ErrorCode.FLOW_CONTROL_ERROR, "a stream's window is too large");
-    else this.#setSendWindow(stream, size);
+    } else this.#setSendWindow(stream, size);
   }
 
   onIgnored(): void {
-    this.#floodGuard.onOverhead('frames that ask for nothing');
+    this.#floodGuard.onOverhead('PRIORITY or other ignored frames');
   }
 
   schedule(stream: Http2Stream): void {
@@ -158,7 +164,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#reset((oldest as Http2Stream).id, Http2ErrorCode.NO_ERROR);
   }
 
-  /** Resets the streams of a client that does not take the end of a response, or does not end its request. */
+  /** Resets each stream whose client has taken too long to read the end of the response, or to end its request. */
   resetLingering(): void {
     for (const stream of this.#streams.values()) {
       if (stream.linger() < LINGER_INTERVALS) continue;
@@ -170,13 +176,15 @@ export class Http2Session implements FrameHandler, StreamOwner {
     for (const stream of this.#streams.values()) this.#abort(stream);
   }
 
+  /** Opens a stream. `fields` is undefined if the headers were too large, in which case the response is 431. */
   #open(id: number, fields: HeaderField[] | undefined, endsStream: boolean): void {
     this.#lastId = id;
     const problem = fields && checkRequestHeaders(fields);
     if (this.isRefusingStreams) this.#reset(id, Http2ErrorCode.REFUSED_STREAM);
     else if (problem) this.#refuse(id, Http2ErrorCode.PROTOCOL_ERROR, problem);
     else if (this.#streams.size < MAX_STREAMS) this.#accept(id, fields && new RequestHeaders(fields), endsStream);
-    else this.#refuse(id, Http2ErrorCode.REFUSED_STREAM, `the connection has ${MAX_STREAMS} streams open`);
+    else
+      this.#refuse(id, Http2ErrorCode.REFUSED_STREAM, `the connection has ${MAX_STREAMS} streams open, a fixed limit`);
   }
 
   #accept(id: number, headers: RequestHeaders | undefined, endsStream: boolean): void {
@@ -186,7 +194,8 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#floodGuard.onProgress();
     if (headers) this.#listener.onRequest(stream, headers);
     else {
-      this.#listener.onStreamError(Http2ErrorCode.REFUSED_STREAM, `its headers are over ${MAX_HEADER_LIST_SIZE} bytes`);
+      const problem = `its headers are over ${MAX_HEADER_LIST_SIZE} bytes, a fixed limit`;
+      this.#listener.onStreamError(Http2ErrorCode.REFUSED_STREAM, problem);
       this.#floodGuard.onReset();
       stream.end(HEADERS_TOO_LARGE);
     }
@@ -248,7 +257,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#streams.delete(stream);
     this.#halfClosed.delete(stream);
     this.#sender.cancel(stream);
-    // The stream's own window is of no more use, so none of it is given back.
+    // Marking the request as ended keeps `finish` from sending a WINDOW_UPDATE for the dead stream.
     stream.hasRequestEnded = true;
     stream.finish();
   }

@@ -19,7 +19,7 @@ export const SERVER_SETTINGS = Buffer.concat([
   encodeSetting(SettingId.MAX_HEADER_LIST_SIZE, MAX_HEADER_LIST_SIZE),
 ]);
 
-/** The settings that matter to a server which never pushes, indexes a header or sends a large frame. */
+/** The client's settings that matter here. This server never pushes, indexes a header or sends a large frame. */
 export interface ClientSettings {
   initialWindow?: number;
   tableSize?: number;

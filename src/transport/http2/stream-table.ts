@@ -1,16 +1,16 @@
 import type { Http2Stream } from './stream.ts';
 
 /**
- * A connection's open streams, by id. This is not a `Map`, because a `Map` that gains and loses an entry with every call
- * is rebuilt all the time, and V8 links each table that it discards to the next. Once one of those is in the old
- * generation, every later stream is promoted with all that it holds.
+ * A connection's open streams, by id. It uses a plain object instead of a `Map` for the garbage collector's sake. A
+ * `Map` that gains and loses an entry with every call is constantly rehashed, and V8 links each discarded table to its
+ * successor. Once one table is in the old generation, that chain gets later streams promoted, with all that they hold.
  */
 export class StreamTable {
   readonly #byId: Record<number, Http2Stream> = Object.create(null);
   #size = 0;
 
   constructor() {
-    // One very large index makes V8 keep the entries as a hash table from the start, and not as a growing array.
+    // Setting one very large index makes V8 store the entries as a hash table from the start, not as a growing array.
     this.#byId[2 ** 31] = undefined as never;
     delete this.#byId[2 ** 31];
   }
@@ -34,7 +34,7 @@ export class StreamTable {
     this.#size--;
   }
 
-  /** Returns a copy, so streams may be deleted while it is read. */
+  /** Returns a copy, so the caller may delete streams while it iterates. */
   values(): Http2Stream[] {
     return Object.values(this.#byId);
   }

@@ -4,39 +4,39 @@ import { FrameFlag, FrameType, Http2ErrorCode, MAX_FRAME_SIZE } from './frames.t
 import { STREAM_WINDOW } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 
-/** The application's side of a stream. */
+/** The callbacks through which the application receives a stream's events. */
 export interface StreamListener {
-  /** The bytes are valid only during this call. They hold the client back until `consume` is called for them. */
+  /** The bytes are valid only during this call. They use up the flow-control window until `consume` is called. */
   onData(bytes: Buffer, start: number, end: number): void;
-  /** The client has sent all of its request. */
+  /** Is called when the client has sent all of its request. */
   onEnd(): void;
-  /** There is room for more, after `write` returned false. */
+  /** Is called when there is room to write again, after `write` returned false. */
   onDrain(): void;
   /** Is called once and last: the whole response has been sent, the stream was reset, or the connection is gone. */
   onClose(): void;
 }
 
-/** What the application may do with a stream. Once the response has ended or the stream is closed, all are ignored. */
+/** The application's handle on a stream. Writes are ignored once the response has ended or the stream is closed. */
 export interface ResponseStream {
   /** Without a listener, the request's body is discarded. */
   listener: StreamListener | undefined;
-  /** Lets the client send `length` more bytes, or as many as it has sent. */
+  /** Returns `length` received bytes to the flow-control window. By default it returns all of them. */
   consume(length?: number): void;
   /** Starts the response with an encoded header block. */
   respond(headers: Uint8Array): void;
-  /** Queues bytes, which must not change afterwards. Returns false if the caller should wait for `onDrain`. */
+  /** Queues bytes, which must not be modified afterwards. Returns false if the caller should wait for `onDrain`. */
   write(bytes: Uint8Array): boolean;
-  /** Ends the response after the queued bytes. Without `respond` before it, `trailers` are the whole response. */
+  /** Ends the response after the queued bytes. If `respond` was not called, `trailers` are the whole response. */
   end(trailers?: Uint8Array): void;
 }
 
-/** What a stream needs of its session. */
+/** The part of its session that a stream uses. */
 export interface StreamOwner {
-  /** The stream may have frames to send. */
+  /** Is called when the stream may have frames to send. */
   schedule(stream: Http2Stream): void;
   /** Gives received bytes back to the connection's window, and sends the stream's own increment unless it is 0. */
   releaseWindow(stream: Http2Stream, length: number, increment: number): void;
-  /** The last frame of the stream's response has been written. */
+  /** Is called when the last frame of the stream's response has been written. */
   onResponseSent(stream: Http2Stream): void;
 }
 
@@ -44,9 +44,9 @@ const HIGH_WATER_MARK = 64 * KiB;
 
 enum ResponseState {
   OPEN,
-  /** The application has ended it, and some of it waits to be sent. */
+  /** The application has ended the response, but some of it is still unsent. */
   ENDING,
-  /** It has been sent, or never will be. */
+  /** The response has been sent, or never will be. */
   DONE,
 }
 
@@ -134,7 +134,7 @@ export class Http2Stream implements ResponseStream {
     return undefined;
   }
 
-  /** Whether it has data that only the connection's window or its turn holds back. */
+  /** Whether the stream has queued data that its own send window allows it to send. */
   get canSendData(): boolean {
     return this.#queued > 0 && this.sendWindow > 0;
   }
@@ -155,12 +155,12 @@ export class Http2Stream implements ResponseStream {
     return length;
   }
 
-  /** Counts one more interval since the application ended the response, and returns the count. */
+  /** Counts one more ping interval since the application ended the response. Returns the count, or 0 if it has not. */
   linger(): number {
     return this.#response === ResponseState.OPEN ? 0 : ++this.#lingered;
   }
 
-  /** Drops what is unsent and tells the listener, which is then forgotten. */
+  /** Discards unsent data, releases the flow-control window, and calls the listener's `onClose` at most once. */
   finish(): void {
     const { listener } = this;
     this.listener = undefined;

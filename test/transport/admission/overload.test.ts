@@ -17,7 +17,7 @@ import { workerProcess } from '../../support/processes.ts';
 import { thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 
-/** Calls that stay open until they are released, as readers of a log that nobody writes. */
+/** Opens calls that read a log that nobody writes, so they stay open. Returns a function that cancels them. */
 function holdCalls(client, resourceName, count) {
   const abort = new AbortController();
   thisTest.defer(() => abort.abort());
@@ -54,7 +54,7 @@ test('past concurrent-calls clients are refused, while a worker finishes a job a
   expect(await client.text(result.stdoutDigest)).toBe('from the worker');
 });
 
-test('past buffered-bytes a large call is refused and a small one is not, and one alone always fits', async () => {
+test('past buffered-bytes a large call is refused and a small one is not, and a call that is alone always fits', async () => {
   const { client, ...server } = await testServer({ limit: { bufferedBytes: 600 * KiB } });
   const large = blob(700 * KiB);
   await client.put(large);
@@ -70,7 +70,7 @@ test('past buffered-bytes a large call is refused and a small one is not, and on
   await expect.poll(async () => (await read()).length).toBe(700 * KiB);
 });
 
-test('a reply counts until its caller has taken it', async () => {
+test('a reply counts towards buffered-bytes until the client has read it', async () => {
   const { client, ...server } = await testServer();
   const large = blob(1024 * KiB);
   await client.put(large);
@@ -107,7 +107,7 @@ test.each([
   expect((await client.call(Health.method.check, {})).status).toBe(Status.SERVING);
 });
 
-test('requests that wait behind another on a connection stop counting when it closes', async () => {
+test('pipelined requests release their slots when their connection closes', async () => {
   const server = await testServer();
   await request(`${server.httpUrl}/kv/a`, { method: 'PUT', body: blob(20 * 1024 * KiB).data });
   const inFlight = async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}'];

@@ -20,8 +20,9 @@ import { describeWith } from '../../support/tools.ts';
 const { whoAmI, revokeKey, listKeys } = Access.method;
 const basic = (userInfo) => `Basic ${Buffer.from(userInfo).toString('base64')}`;
 
-describe('a server that asks for keys', () => {
-  const [scope, clock] = [suiteScope(), new ManualClock()];
+describe('a server that requires API keys', () => {
+  const scope = suiteScope();
+  const clock = new ManualClock();
   let server;
   beforeAll(async () => {
     server = await guardedServer({ scope, clock });
@@ -33,15 +34,15 @@ describe('a server that asks for keys', () => {
     ['the user of basic auth', (key) => ({ authorization: basic(`${key}:`) })],
     ["BuildBuddy's header", (key) => ({ 'x-buildbuddy-api-key': key })],
     ['the last of several such headers', (key) => ({ 'x-buildbuddy-api-key': `${server.keys.write}, ${key}` })],
-  ])('takes one as %s, over gRPC and HTTP', async (_, headersFor) => {
-    const headers = headersFor(server.keys.read);
+  ])('accepts a key as %s, over gRPC and HTTP', async (_, createHeaders) => {
+    const headers = createHeaders(server.keys.read);
     expect(await server.connect({ headers }).call(whoAmI, {})).toMatchObject({ name: 'key:read', role: 'read' });
     expect((await request(`${server.httpUrl}/metrics`, { headers })).status).toBe(200);
   });
 
-  // The HTTP/2 library of later versions refuses it.
+  // The HTTP/2 library of later Node versions rejects an authority that has a user part.
   test.runIf(process.versions.node.startsWith('20.'))(
-    'takes one in the URL, as older Bazel sends it with build events',
+    'accepts a key in the URL, as older Bazel sends it with build events',
     async () => {
       const transport = { 'grpc.default_authority': `${server.keys.write}@localhost` };
       expect(await server.connect({ transport }).call(whoAmI, {})).toMatchObject({ role: 'write' });
@@ -49,10 +50,10 @@ describe('a server that asks for keys', () => {
   );
 
   test('says what is wrong with a credential, and never repeats it', async () => {
-    const refusalOf = (token) => server.holding(token).call(whoAmI, {});
-    await expect(refusalOf(undefined)).rejects.toEqual(failure(Code.UNAUTHENTICATED, 'x-buildbuddy-api-key'));
-    await expect(refusalOf(server.keys.read.slice(0, -1))).rejects.toEqual(
-      failure(Code.UNAUTHENTICATED, 'not a whole'),
+    const callWith = (token) => server.holding(token).call(whoAmI, {});
+    await expect(callWith(undefined)).rejects.toEqual(failure(Code.UNAUTHENTICATED, 'x-buildbuddy-api-key'));
+    await expect(callWith(server.keys.read.slice(0, -1))).rejects.toEqual(
+      failure(Code.UNAUTHENTICATED, 'not a Kiln API key'),
     );
     await expect(server.as('read').put(blob(1))).rejects.toEqual(
       failure(Code.PERMISSION_DENIED, '"key:read" has the role read, and may not upload'),
@@ -68,7 +69,7 @@ describe('a server that asks for keys', () => {
     expect(Object.values((await server.admin.call(listKeys, {})).keys[0]).join()).not.toContain(secret);
   });
 
-  test('stops taking a key that was in use, at its expiry or its revocation', async () => {
+  test('stops accepting a cached key once it expires or is revoked', async () => {
     const brief = server.holding(await server.newKey({ name: 'brief', role: 'read', lifetime: { seconds: 5n } }));
     const leakedKey = await server.newKey({ name: 'leaked', role: 'read' });
     const leaked = server.holding(leakedKey);
@@ -89,19 +90,17 @@ describe('a server that asks for keys', () => {
     await expect(server.newKey(fields)).rejects.toEqual(failure(code));
   });
 
-  test('tells each caller whether it takes results from it', async () => {
-    const takesResults = async (role) => {
+  test('tells each caller whether it may update the action cache', async () => {
+    const mayUpdate = async (role) => {
       const { cacheCapabilities } = await server.as(role).call(Capabilities.method.getCapabilities, {});
       return cacheCapabilities.actionCacheUpdateCapabilities.updateEnabled;
     };
-    expect(await Promise.all(['read', 'execute', 'write'].map(takesResults))).toEqual([false, false, true]);
+    expect(await Promise.all(['read', 'execute', 'write'].map(mayUpdate))).toEqual([false, false, true]);
   });
 
   test("lets a developer cancel their own action, and not another's", async () => {
-    const [owner, other] = [
-      server.as('execute'),
-      server.holding(await server.newKey({ name: 'bob', role: 'execute' })),
-    ];
+    const owner = server.as('execute');
+    const other = server.holding(await server.newKey({ name: 'bob', role: 'execute' }));
     const { name, done } = await owner.start(await owner.action());
     const { cancelOperation } = Operations.method;
     await expect(other.call(cancelOperation, { name })).rejects.toEqual(failure(Code.PERMISSION_DENIED));
@@ -119,7 +118,7 @@ test('with --anonymous-role, no key is needed to read, and a wrong one is still 
   await expect(holding('nonsense').has(stored)).rejects.toEqual(failure(Code.UNAUTHENTICATED));
 });
 
-test('a server that asks for no keys makes none', async () => {
+test('a server without authentication refuses to create keys', async () => {
   const { client } = await testServer();
   await expect(client.call(Access.method.createKey, { name: 'later', role: 'admin' })).rejects.toEqual(
     failure(Code.FAILED_PRECONDITION, '--auth'),
@@ -137,7 +136,7 @@ test("a developer's action runs on a worker that has a key, and the server cache
   await expect(developer.cache(action, {})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'may not write results'));
 });
 
-test('a worker whose key has another role says so, and ends', async () => {
+test('a worker whose key has the wrong role exits with the reason', async () => {
   const { grpcUrl, keys } = await guardedServer();
   const args = ['worker', '--remote', grpcUrl, '--work-dir', tempDir(), '--sandbox', 'none', '--api-key', keys.write];
   expect(await kiln(args).exited).toMatchObject({
@@ -146,7 +145,7 @@ test('a worker whose key has another role says so, and ends', async () => {
   });
 });
 
-test('kiln key works on the data folder of a running server, and through it', async () => {
+test('kiln key works on the data directory of a running server, and through its API', async () => {
   const server = await serverProcess(['--auth', '--slots', '1', '--sandbox', 'none']);
   const key = async (...args) => kiln(['key', ...args]).exited;
   const locally = ['--data-dir', server.dataDir];
@@ -167,14 +166,16 @@ test('kiln key works on the data folder of a running server, and through it', as
 });
 
 describeWith(['PostgreSQL'], 'replicas', () => {
-  test('share their keys, and each hears of a revocation', async () => {
+  test('share their keys, and each is notified of a revocation', async () => {
     const url = await (await startPostgres(thisTest)).newDatabase();
     const authorization = `authorization: {method: keys, api-keys: {connection-string: "${url}"}}`;
-    const [config, path] = [configWith(casOver('!lru-storage {size: 1M}')) + authorization, join(tempDir(), 'a.yml')];
+    const config = configWith(casOver('!lru-storage {size: 1M}')) + authorization;
+    const path = join(tempDir(), 'a.yml');
     writeFileSync(path, config);
     const credentials = { token: await createKey(['--config', path], 'admin') };
     const start = async () => (await testServer({ config, clock: new ManualClock() })).connect({ credentials });
-    const [first, second] = [await start(), await start()];
+    const first = await start();
+    const second = await start();
     await second.call(whoAmI, {});
     await first.call(revokeKey, { idOrName: 'admin' });
     await expect.poll(() => second.call(whoAmI, {}).catch(({ code }) => code)).toBe(Code.UNAUTHENTICATED);

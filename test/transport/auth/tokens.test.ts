@@ -17,17 +17,17 @@ import { testServer } from '../../support/server.ts';
 
 const SECRET = 'a shared secret of thirty-two bytes';
 const CACHE = `${casOver('!lru-storage {size: 1M}')}, !action-cache {storage: *served, max-cached-refs: 9}`;
-const configFor = (authorization) => `${configWith(CACHE, '*')}authorization: {${authorization}}\n`;
+const createConfig = (authorization) => `${configWith(CACHE, '*')}authorization: {${authorization}}\n`;
 
-function saved(text) {
+function writeTempFile(text) {
   const path = join(tempDir(), 'file');
   writeFileSync(path, text);
   return path;
 }
 
-async function serverWith(authorization, flags) {
+async function startAuthServer(authorization, flags) {
   const clock = new ManualClock();
-  const server = await testServer({ config: configFor(authorization), clock, httpPort: 0, ...flags });
+  const server = await testServer({ config: createConfig(authorization), clock, httpPort: 0, ...flags });
   const holding = (token, more) => server.connect({ credentials: { token }, ...more });
   const sign = (claims = {}, { key = Buffer.from(SECRET), alg = 'HS256', kid } = {}) =>
     new SignJWT({ sub: 'alice', exp: (clock.now() + HOUR) / 1000, ...claims })
@@ -37,12 +37,12 @@ async function serverWith(authorization, flags) {
   return { ...server, clock, holding, sign, identify };
 }
 
-const bySecret = (more = '') => `method: jwt, algorithm: hs256, secret: ${saved(`${SECRET}\n`)}, ${more}`;
+const hmacSettings = (more = '') => `method: jwt, algorithm: hs256, secret: ${writeTempFile(`${SECRET}\n`)}, ${more}`;
 const refused = (text) => failure(Code.UNAUTHENTICATED, text);
 
 describe('a token signed with a secret', () => {
-  test('is good until it expires, for every build service and no administration', async () => {
-    const { sign, identify, holding, clock } = await serverWith(bySecret());
+  test('is valid until it expires, and grants every build service but no administration', async () => {
+    const { sign, identify, holding, clock } = await startAuthServer(hmacSettings());
     const token = await sign({ exp: clock.now() / 1000 + 10 });
     expect(await identify(token)).toMatchObject({ name: 'jwt:alice', role: 'trusted' });
     await expect(holding(token).call(Access.method.listKeys, {})).rejects.toEqual(failure(Code.PERMISSION_DENIED));
@@ -51,7 +51,7 @@ describe('a token signed with a secret', () => {
   });
 
   test('is refused with another algorithm, key, audience or issuer, or with no expiry', async () => {
-    const { sign, identify, clock } = await serverWith(bySecret('audience: [kiln, cache], issuer: corp'));
+    const { sign, identify, clock } = await startAuthServer(hmacSettings('audience: [kiln, cache], issuer: corp'));
     const good = { aud: 'cache', iss: 'corp' };
     await identify(sign(good));
     const bad = [
@@ -69,12 +69,12 @@ describe('a token signed with a secret', () => {
   });
 
   test('is refused if it names an audience and the server has none', async () => {
-    const { sign, identify } = await serverWith(bySecret());
+    const { sign, identify } = await startAuthServer(hmacSettings());
     await expect(identify(sign({ aud: 'mail' }))).rejects.toEqual(refused('audience'));
   });
 
   test('has the role that role-claim names', async () => {
-    const { sign, identify } = await serverWith(bySecret('role-claim: kiln'));
+    const { sign, identify } = await startAuthServer(hmacSettings('role-claim: kiln'));
     expect((await identify(sign({ kiln: 'read' }))).role).toBe('read');
     await expect(identify(sign({ kiln: 'trusted' }))).rejects.toEqual(failure(Code.PERMISSION_DENIED, '"kiln"'));
   });
@@ -83,20 +83,23 @@ describe('a token signed with a secret', () => {
 test('a public key checks tokens, and cannot be used as a shared secret', async () => {
   const { publicKey, privateKey } = await generateKeyPair('RS256');
   const pem = await exportSPKI(publicKey);
-  const { sign, identify } = await serverWith(`method: jwt, algorithm: rs256, secret: ${saved(pem)}`);
+  const { sign, identify } = await startAuthServer(`method: jwt, algorithm: rs256, secret: ${writeTempFile(pem)}`);
   await identify(sign({}, { alg: 'RS256', key: privateKey }));
   await expect(identify(sign({}, { key: Buffer.from(pem) }))).rejects.toEqual(refused('not valid'));
-  await expect(serverWith(`method: jwt, algorithm: hs256, secret: ${saved(pem)}`)).rejects.toThrow('a shared secret');
+  await expect(startAuthServer(`method: jwt, algorithm: hs256, secret: ${writeTempFile(pem)}`)).rejects.toThrow(
+    'a shared secret',
+  );
 });
 
-test('published keys rotate with no restart, and their server being down is not a bad token', async () => {
+test('a key set rotates without a restart, and an outage of its server is UNAVAILABLE', async () => {
   const newKey = async (kid) => {
     const { publicKey, privateKey: key } = await generateKeyPair('ES256');
     return { kid, key, alg: 'ES256', set: JSON.stringify({ keys: [{ ...(await exportJWK(publicKey)), kid }] }) };
   };
-  const [old, next] = [await newKey('old'), await newKey('next')];
+  const old = await newKey('old');
+  const next = await newKey('next');
   const issuer = await webServer({});
-  const { sign, identify, clock } = await serverWith(
+  const { sign, identify, clock } = await startAuthServer(
     `method: jwt, algorithm: es256, audience: kiln, jwks-url: "${issuer.url}/keys"`,
   );
   const [oldToken, nextToken] = await Promise.all([old, next].map((key) => sign({ aud: 'kiln' }, key)));
@@ -104,33 +107,35 @@ test('published keys rotate with no restart, and their server being down is not 
 
   issuer.pages['/keys'] = old.set;
   await identify(oldToken);
-  await expect(identify(nextToken)).rejects.toEqual(refused('no key that is published'));
+  await expect(identify(nextToken)).rejects.toEqual(refused('not among the keys at jwks-url'));
   issuer.pages['/keys'] = next.set;
   await expect.poll(() => identify(nextToken).catch(() => {})).toMatchObject({ name: 'jwt:alice' });
   clock.advance(MINUTE);
-  await expect(identify(oldToken)).rejects.toEqual(refused('no key that is published'));
+  await expect(identify(oldToken)).rejects.toEqual(refused('not among the keys at jwks-url'));
 });
 
-test('a token that was good is checked again in its own lane, which strangers cannot fill', async () => {
+test('a known token is verified again in its own traffic class, which unknown callers cannot fill', async () => {
   const { publicKey, privateKey: key } = await generateKeyPair('ES256');
   const first = await webServer({ '/': JSON.stringify({ keys: [{ ...(await exportJWK(publicKey)), kid: 'a' }] }) });
   const silent = await webServer({ '/': () => {} });
-  const { sign, identify, clock } = await serverWith(
+  const { sign, identify, clock } = await startAuthServer(
     `method: jwt, algorithm: es256, audience: kiln, jwks-url: ["${first.url}/", "${silent.url}/"]`,
     { limit: { concurrentCalls: 1 } },
   );
-  const tokenOf = (kid) => sign({ aud: 'kiln' }, { key, alg: 'ES256', kid });
-  const known = await tokenOf('a');
+  const signWithKeyId = (kid) => sign({ aud: 'kiln' }, { key, alg: 'ES256', kid });
+  const known = await signWithKeyId('a');
   await identify(known);
   clock.advance(2 * MINUTE);
-  identify(tokenOf('b')).catch(() => {});
+  identify(signWithKeyId('b')).catch(() => {});
   await expect.poll(() => silent.requests.length).toBe(1);
-  await expect(identify(tokenOf('c'))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
+  await expect(identify(signWithKeyId('c'))).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED));
   expect((await identify(known)).name).toBe('jwt:alice');
 });
 
-test('jwks-url takes no password, which errors would repeat', () => {
-  const { problems } = readConfig(configFor('method: jwt, algorithm: es256, audience: a, jwks-url: "https://a:b@c/"'));
+test('jwks-url may not have a password, because errors would reveal it', () => {
+  const { problems } = readConfig(
+    createConfig('method: jwt, algorithm: es256, audience: a, jwks-url: "https://a:b@c/"'),
+  );
   expect(problems).toEqual([expect.objectContaining({ message: expect.stringContaining('no user or password') })]);
 });
 
@@ -144,10 +149,12 @@ ci:
 `;
   const denied = (text) => failure(Code.PERMISSION_DENIED, text);
 
-  test('goes by instance, claims and method, on unary calls, streams and HTTP alike', async () => {
-    const server = await serverWith(bySecret(`audience: [release, test], acl-config: ${saved(ACL)}`));
-    const [robot, alice] = [await server.sign({ aud: 'release', act: 'robot-7' }), await server.sign({ aud: 'test' })];
-    const [small, large] = [blob(10), blob(20)];
+  test('matches on instance, claims and method, for unary calls, streams and HTTP alike', async () => {
+    const server = await startAuthServer(hmacSettings(`audience: [release, test], acl-config: ${writeTempFile(ACL)}`));
+    const robot = await server.sign({ aud: 'release', act: 'robot-7' });
+    const alice = await server.sign({ aud: 'test' });
+    const small = blob(10);
+    const large = blob(20);
     await server.holding(robot, { instance: 'ci' }).put(small);
     const reader = server.holding(alice, { instance: 'ci' });
     expect(await reader.has(small)).toBe(true);
@@ -169,7 +176,7 @@ ci:
 
   test('keeps a worker out of a pool that has an instance which is closed to it', async () => {
     const scheduler = `!execution {storage: *served, scheduler: !sql-scheduler {storage: *served, sql: !sql-connection {connection-string: "sqlite:///${tempDir()}/db"}}}`;
-    const config = `${configWith(`${CACHE}, ${scheduler}`, '*')}authorization: {method: headers, acl-config: ${saved(ACL)}}`;
+    const config = `${configWith(`${CACHE}, ${scheduler}`, '*')}authorization: {method: headers, acl-config: ${writeTempFile(ACL)}}`;
     const { connect } = await testServer({ config });
     const as = (actor) =>
       connect({ instance: 'open', headers: { 'x-request-actor': actor, 'x-request-workflow': 'release' } });
@@ -178,7 +185,7 @@ ci:
   });
 
   test('takes its claims from a proxy, with the method headers', async () => {
-    const { connect } = await serverWith(`method: headers, acl-config: ${saved(ACL)}`);
+    const { connect } = await startAuthServer(`method: headers, acl-config: ${writeTempFile(ACL)}`);
     const as = (actor) =>
       connect({ instance: 'ci', headers: { 'x-request-actor': actor, 'x-request-workflow': 'release-2' } });
     await as('robot-1').put(blob(1));
@@ -190,18 +197,18 @@ ci:
     ['ci: {allow: [{actr: bob}]}', /file:1:15: .*actor/],
     ['ci: {allow: none}', /file:1:13: /],
     ['', /is empty/],
-  ])('%j is an error that says where', (text, message) => {
-    const { problems } = readConfig(configFor(`method: headers, acl-config: ${saved(text)}`));
+  ])('%j is an error that gives its position', (text, message) => {
+    const { problems } = readConfig(createConfig(`method: headers, acl-config: ${writeTempFile(text)}`));
     expect(problems).toEqual([expect.objectContaining({ severity: 'error', message: expect.stringMatching(message) })]);
   });
 });
 
-test('an instance, or this machine, can be let in with no token', async () => {
-  const server = await serverWith(bySecret('allow-unauthenticated-instances: [public]'));
+test('an instance, or this machine, can be allowed without a token', async () => {
+  const server = await startAuthServer(hmacSettings('allow-unauthenticated-instances: [public]'));
   await server.connect({ instance: 'public' }).put(blob(1));
   await expect(server.connect({ instance: 'private' }).has(blob(1))).rejects.toEqual(refused('credential is needed'));
   expect((await request(`${server.httpUrl}/metrics`)).status).toBe(401);
 
-  const { client } = await serverWith(bySecret('allow-localhost-requests: yes'));
+  const { client } = await startAuthServer(hmacSettings('allow-localhost-requests: yes'));
   expect((await client.call(Access.method.whoAmI, {})).role).toBe('trusted');
 });

@@ -27,8 +27,8 @@ import { data, frame, RawPeer, requestBlock } from '../http2/peer.ts';
 
 const EMPTY_MESSAGE = framed(Buffer.alloc(0));
 
-/** A gRPC server with these handlers of ByteStream, and no others. */
-async function serverWith(handlers) {
+/** Starts a gRPC server that has only these ByteStream handlers. */
+async function startRpcServer(handlers) {
   const { log } = recordingLog();
   const telemetry = createTelemetry(log);
   const admission = {
@@ -45,7 +45,7 @@ async function serverWith(handlers) {
 
 test('a handler may return a status in place of its reply, at once or later', async () => {
   const missing = new StatusReply(Code.NOT_FOUND, 'there is 100% no café');
-  const { client, metrics } = await serverWith({
+  const { client, metrics } = await startRpcServer({
     queryWriteStatus: ({ resourceName }) => (resourceName === 'now' ? missing : Promise.resolve(missing)),
   });
   for (const resourceName of ['now', 'later']) {
@@ -56,9 +56,9 @@ test('a handler may return a status in place of its reply, at once or later', as
   expect(await metrics.read('kiln_request_duration_seconds', {}, '_count')).toBe(2);
 });
 
-test('the bytes of a message stay as they were while a handler keeps them', async () => {
+test('the bytes of a message do not change while a handler keeps them', async () => {
   const kept = [];
-  const { client } = await serverWith({
+  const { client } = await startRpcServer({
     async write(requests) {
       for await (const request of requests) kept.push(request.data);
       return {};
@@ -78,7 +78,7 @@ test('the bytes of a message stay as they were while a handler keeps them', asyn
 test('a download that a drain interrupts arrives whole', async () => {
   const chunk = randomBytes(MiB);
   let closing;
-  const { client, rpc } = await serverWith({
+  const { client, rpc } = await startRpcServer({
     async *read() {
       closing = rpc.close(MINUTE);
       for (let count = 0; count < 20; count++) yield { data: chunk };
@@ -113,11 +113,11 @@ test('a key in the header table stops working when it expires or is revoked', as
 });
 
 describe.each([1, 2])('a server of %i processes', (processes) => {
-  /** Connections go to the processes in turn, and all but the first relay a call that is not the cache's. */
+  /** Connections go to the processes in turn. A secondary process relays any call that is not for the cache. */
   const eachProcess = Array.from({ length: processes });
   const flags = ['--slots', '0', '--processes', String(processes)];
 
-  test('takes a key in front of the host', async () => {
+  test('accepts a key in the form KEY@host', async () => {
     const dataDir = tempDir();
     const key = await createKey(['--data-dir', dataDir], 'write');
     const server = await serverProcess([...flags, '--auth'], { dataDir });
@@ -132,14 +132,14 @@ describe.each([1, 2])('a server of %i processes', (processes) => {
     const server = await serverProcess(flags);
     for (const _ of eachProcess) {
       const call = rawConnection(server);
-      const patient = call(Access.method.whoAmI, []);
+      const pending = call(Access.method.whoAmI, []);
       for (let round = 0; round < 30; round++) {
         const watches = Array.from({ length: 100 }, () => call(Health.method.watch, [EMPTY_MESSAGE]));
         await Promise.all(watches.map(({ stream }) => once(stream, 'data')));
         for (const { stream } of watches) stream.destroy(new Error('cancelled'));
       }
-      patient.stream.resume().end(EMPTY_MESSAGE);
-      expect((await patient.status).code).toBe(Code.OK);
+      pending.stream.resume().end(EMPTY_MESSAGE);
+      expect((await pending.status).code).toBe(Code.OK);
     }
     expect(server.stderr).not.toMatch(/a connection was|a stream was/);
   });

@@ -128,7 +128,7 @@ describe('a drain', () => {
     expect(server.logged).toEqual([]);
   });
 
-  test('does not wait for a client that ignores its ping, or for a request that has had its answer', async () => {
+  test('does not wait for a client that ignores its ping, or for a request that has had its response', async () => {
     const server = await transportServer();
     const peer = server.connect();
     await peer.send(open(1, '/bytes/4')).body(1);
@@ -138,7 +138,7 @@ describe('a drain', () => {
     await closing;
   });
 
-  test('cuts off what outlasts its grace', async () => {
+  test('closes streams that outlast the grace period', async () => {
     const server = await transportServer();
     const peer = server.connect();
     await peer.send(request(1, '/hold')).settle();
@@ -160,7 +160,7 @@ describe('a client that goes quiet', () => {
     await peer.closed;
   });
 
-  test('is kept while it answers pings, loses the streams that it left, and is dropped when it does not answer', async () => {
+  test('is kept while it answers pings, loses the streams that it abandoned, and is dropped when it does not answer', async () => {
     const { clock, connect } = await transportServer();
     const peer = connect();
     await peer.send(initialWindow(0), request(1, '/hold'), open(3, '/bytes/0'), request(5, '/bytes/9')).settle();
@@ -204,7 +204,7 @@ describeWith(['openssl'], 'TLS', () => {
     expect(echoed).toEqual({ isWhole: true, protocol: 'h2' });
   });
 
-  test('drops a handshake that is never finished, though its bytes keep coming', async () => {
+  test('drops a handshake that is never finished, even if its bytes keep arriving', async () => {
     const server = await transportServer({
       tls: readServerTls(authority().issue('localhost')),
       tlsHandshakeTimeoutMs: 300,

@@ -32,8 +32,8 @@ test.each([
   ['empty DATA', many(data(1, '')), 'empty or tiny'],
   ['tiny DATA', many(data(1, 'a')), 'empty or tiny'],
   ['padding', many(data(1, Buffer.alloc(101, 100), FrameFlag.PADDED)), 'empty or tiny'],
-  ['priorities', many(frame(FrameType.PRIORITY, 0, 1, Buffer.alloc(5))), 'ask for nothing'],
-  ['unknown frames', many(frame(99, 0, 0)), 'ask for nothing'],
+  ['priorities', many(frame(FrameType.PRIORITY, 0, 1, Buffer.alloc(5))), 'ignored frames'],
+  ['unknown frames', many(frame(99, 0, 0)), 'ignored frames'],
   [
     'empty CONTINUATION',
     Buffer.concat([UNFINISHED_HEADERS, many(frame(FrameType.CONTINUATION, 0, 3))]),
@@ -69,21 +69,21 @@ test('pings are not a flood when they are spread over time, or go with data', as
 });
 
 describe('resets', () => {
-  const cancelled = (first, count) =>
+  const openAndReset = (first, count) =>
     repeat(count, (index) => Buffer.concat([open(first + 2 * index, '/hold'), reset(first + 2 * index)]));
 
-  test('at 4,000 a second go on for ever, unhindered', async () => {
+  test('at 4,000 a second are never throttled', async () => {
     const server = await transportServer();
     const peer = server.connect();
     for (let second = 0; second < 15; second++) {
-      await peer.send(cancelled(1 + second * 8000, 4000)).settle();
+      await peer.send(openAndReset(1 + second * 8000, 4000)).settle();
       server.clock.advance(SECOND);
     }
     expect([server.requests.length, server.logged]).toEqual([60_000, []]);
   });
 
   test.each([
-    ['by the client', cancelled(3, 50_000)],
+    ['by the client', openAndReset(3, 50_000)],
     ['for malformed requests', repeat(50_000, (index) => open(3 + 2 * index, ''))],
   ])('in a flood %s slow the connection, and its other streams survive', async (_, flood) => {
     const server = await transportServer();
@@ -136,7 +136,7 @@ describe('one stream is refused, and the others go on,', () => {
     ['x-nul', 'a\0'],
     ['connection', 'close'],
     [':late', 'a'],
-  ])('when it has the header %j: %j, and what is on its way for it is ignored', async (name, value) => {
+  ])('when it has the header %j: %j, and its frames in flight are ignored', async (name, value) => {
     const server = await transportServer();
     const peer = server.connect().send(open(1, '/echo'), open(3, '/echo', [[name, value]]), data(3, 'its body'));
     expect(await peer.resetCode(3)).toBe(Http2ErrorCode.PROTOCOL_ERROR);

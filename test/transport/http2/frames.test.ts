@@ -26,7 +26,7 @@ const bytes = fc.uint8Array({ maxLength: 40 }).map(Buffer.from);
 const id = fc.constantFrom(1, 3, 5);
 const padded = (payload, length) => Buffer.concat([Buffer.of(length), payload, Buffer.alloc(length)]);
 
-/** Each is some frames, and the event that the reader must make of them. */
+/** Each sample is some encoded frames, and the event that the reader must report for them. */
 const sample = fc.oneof(
   fc
     .tuple(id, bytes)
@@ -62,7 +62,7 @@ const sample = fc.oneof(
     .map(([type, payload]) => [frame(type, 0xff, 1, payload), ['ignored']]),
 );
 const samples = fc.array(sample, { maxLength: 8 });
-const joined = (each) => Buffer.concat([GREETING, ...each.map(([frames]) => frames)]);
+const joinSamples = (each) => Buffer.concat([GREETING, ...each.map(([frames]) => frames)]);
 
 function readEvents(chunks) {
   const events = [];
@@ -91,13 +91,13 @@ function readEvents(chunks) {
 
 test('frames come out as they went in, wherever the bytes are cut', () => {
   const property = fc.property(samples, cuts, (sent, positions) => {
-    expect(readEvents(cut(joined(sent), positions))).toEqual([['settings'], ...sent.map(([, event]) => event)]);
+    expect(readEvents(cut(joinSamples(sent), positions))).toEqual([['settings'], ...sent.map(([, event]) => event)]);
   });
   fc.assert(property, times(3));
 });
 
-test('damaged frames have one outcome, whole or a byte at a time', () => {
-  const property = fc.property(damagedBytes(samples.map(joined)), (stream) => {
+test('damaged frames have the same outcome whether they are read whole or a byte at a time', () => {
+  const property = fc.property(damagedBytes(samples.map(joinSamples)), (stream) => {
     expect(readEvents([...stream].map((byte) => Buffer.of(byte)))).toEqual(readEvents([stream]));
   });
   fc.assert(property, times(2));
@@ -105,7 +105,7 @@ test('damaged frames have one outcome, whole or a byte at a time', () => {
 
 /** A connection on a socket in memory, whose peer takes what is written only if `isReading`. */
 function connectInMemory(onRequest, { isReading = true } = {}) {
-  const peer = { writes: [], refusals: [], takeWrite: undefined };
+  const peer = { writes: [], violations: [], takeWrite: undefined };
   peer.socket = new Duplex({
     read() {},
     write(chunk, _, done) {
@@ -114,7 +114,7 @@ function connectInMemory(onRequest, { isReading = true } = {}) {
       else peer.takeWrite = done;
     },
   });
-  const listener = { onRequest, onViolation: (refusal) => peer.refusals.push(refusal), onClose() {} };
+  const listener = { onRequest, onViolation: (violation) => peer.violations.push(violation), onClose() {} };
   peer.connection = new Http2Connection(peer.socket, listener, new ManualClock());
   return peer;
 }
@@ -131,19 +131,19 @@ test('no sequence of frames makes the server fail, and each stream is closed exa
   const start = [open(1, '/echo'), open(3, '/bytes/99999'), open(5, '/hold')];
   const traffic = damagedBytes(fc.array(step, { maxLength: 12 }).map((steps) => Buffer.concat(steps)));
   const property = fc.asyncProperty(traffic, cuts, async (stream, positions) => {
-    const closings = [];
-    const { socket, connection, refusals } = connectInMemory((each, headers) => {
-      const index = closings.push(0) - 1;
+    const closeCounts = [];
+    const { socket, connection, violations } = connectInMemory((each, headers) => {
+      const index = closeCounts.push(0) - 1;
       application(each, headers);
-      each.listener = { onData() {}, onEnd() {}, onDrain() {}, ...each.listener, onClose: () => closings[index]++ };
+      each.listener = { onData() {}, onEnd() {}, onDrain() {}, ...each.listener, onClose: () => closeCounts[index]++ };
     });
     for (const chunk of [Buffer.concat([GREETING, ...start]), ...cut(stream, positions)]) {
       socket.push(chunk);
       await setImmediate();
     }
     connection.destroy();
-    expect(refusals.filter(({ code }) => code === Http2ErrorCode.INTERNAL_ERROR)).toEqual([]);
-    expect([closings.length >= 3, new Set(closings)]).toEqual([true, new Set([1])]);
+    expect(violations.filter(({ code }) => code === Http2ErrorCode.INTERNAL_ERROR)).toEqual([]);
+    expect([closeCounts.length >= 3, new Set(closeCounts)]).toEqual([true, new Set([1])]);
   });
   await fc.assert(property, times(5));
 });
@@ -166,7 +166,7 @@ test('a burst of requests is spread over turns of the event loop', async () => {
   }
 });
 
-test('a client that does not read is not read from, until it does', async () => {
+test('the server stops reading from a client that does not read, and resumes when it does', async () => {
   let count = 0;
   const onRequest = (stream, headers) => {
     count++;

@@ -19,7 +19,7 @@ function encodeHuffman(symbols) {
   return Buffer.from((bits.match(/.{1,8}/g) ?? []).map((byte) => Number.parseInt(byte.padEnd(8, '1'), 2)));
 }
 
-/** The slow and obvious decoder. It returns undefined for what is not valid. */
+/** A slow reference decoder. It returns undefined for invalid input. */
 function decodeBitByBit(bytes) {
   let text = '';
   let code = '';
@@ -33,7 +33,7 @@ function decodeBitByBit(bytes) {
   return /^1{0,7}$/.test(code) ? text : undefined;
 }
 
-function unlessRefused(decode) {
+function tryDecode(decode) {
   try {
     return decode();
   } catch (error) {
@@ -45,7 +45,7 @@ function unlessRefused(decode) {
 const decodeBlock = (block, decoder = new HpackDecoder()) => decoder.decode(block, 0, block.length);
 const pairs = (fields) => fields?.map(({ name, value }) => [name, value]);
 /** Puts bytes between others, which a decoder must not read. */
-const surrounded = (bytes, filler) => [
+const surround = (bytes, filler) => [
   Buffer.concat([filler, bytes, filler]),
   filler.length,
   filler.length + bytes.length,
@@ -59,16 +59,16 @@ describe('Huffman', () => {
     expect([BITS.size, BITS.get(256)]).toEqual([257, '1'.repeat(30)]);
   });
 
-  test('any bytes come back, however many', () => {
+  test('any bytes of any length survive a round trip', () => {
     const property = fc.property(text, filler, (bytes, around) => {
-      expect(decodeHuffman(...surrounded(encodeHuffman(bytes), around))).toBe(Buffer.from(bytes).toString('latin1'));
+      expect(decodeHuffman(...surround(encodeHuffman(bytes), around))).toBe(Buffer.from(bytes).toString('latin1'));
     });
     fc.assert(property, { ...times(5), examples: [[Buffer.alloc(20_000, '0'), Buffer.of()]] });
   });
 
   test('the tables agree with a decoder that reads bit by bit, on damaged strings too', () => {
     const property = fc.property(damagedBytes(text.map(encodeHuffman)), filler, (bytes, around) => {
-      expect(unlessRefused(() => decodeHuffman(...surrounded(bytes, around)))).toBe(decodeBitByBit(bytes));
+      expect(tryDecode(() => decodeHuffman(...surround(bytes, around)))).toBe(decodeBitByBit(bytes));
     });
     fc.assert(property, times(10));
   });
@@ -129,13 +129,13 @@ describe('a header block', () => {
       encodeHuffman(Buffer.from('kiln')),
       Buffer.of(0xbe),
     ]);
-    const sound = headers.map((each) =>
+    const validBlock = headers.map((each) =>
       Buffer.concat([indexing, encodeHeaders(each.map(([a, b]) => [a, b.slice(0, 20)]))]),
     );
     expect(pairs(decodeBlock(indexing))).toEqual(Array(2).fill(['a', 'kiln']));
-    const property = fc.property(damagedBytes(sound), filler, (block, around) => {
-      const alone = unlessRefused(() => decodeBlock(block));
-      expect(pairs(unlessRefused(() => new HpackDecoder().decode(...surrounded(block, around))))).toEqual(pairs(alone));
+    const property = fc.property(damagedBytes(validBlock), filler, (block, around) => {
+      const alone = tryDecode(() => decodeBlock(block));
+      expect(pairs(tryDecode(() => new HpackDecoder().decode(...surround(block, around))))).toEqual(pairs(alone));
     });
     fc.assert(property, times(10));
   });

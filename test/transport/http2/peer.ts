@@ -66,7 +66,7 @@ export function application(stream, headers) {
   };
 }
 
-/** The transport on a loopback port. Its clock stands still, so no allowance refills unless a test says so. */
+/** Starts an HTTP/2 server on loopback. Its clock is manual, so no token bucket refills until a test advances it. */
 export async function transportServer({ onRequest = application, tls, ...options } = {}) {
   const clock = new ManualClock();
   const { log, logged } = recordingLog();
@@ -124,7 +124,7 @@ export class RawPeer {
     }
   }
 
-  /** Resolves once the server has read all that was sent, and its first batch of answers to that has arrived. */
+  /** Resolves once the server has read all that was sent, and its first batch of responses has arrived. */
   async settle() {
     // The answer to a ping goes ahead of the rest of its batch, so it takes a second ping to see that batch.
     for (const _ of [1, 2]) {
