@@ -5,20 +5,20 @@ import { formatExamples } from './options.ts';
 const load = (): Promise<typeof import('./client/action-cache.ts')> => import('./client/action-cache.ts');
 
 export function addActionCacheCommand(program: Command): void {
-  const cache = createClientCommand(program, 'action-cache', 'look up and write cached results').addHelpText(
+  const cache = createClientCommand(program, 'action-cache', 'read and write action cache entries').addHelpText(
     'afterAll',
     formatExamples('kiln action-cache get HASH/SIZE --json', 'kiln action-cache update HASH/SIZE HASH/SIZE'),
   );
   cache
     .command('get')
-    .description("show an action's cached result; exits 1 if it has none")
-    .argument('<action-digest>')
+    .description("show an action's cached result; exit with code 1 if there is none")
+    .argument('<action-digest>', "the action's digest, as HASH/SIZE")
     .action(async (action, _, command) => (await load()).showCachedResult(action, command.optsWithGlobals()));
   cache
     .command('update')
-    .description("make an ActionResult that is in the CAS an action's cached result")
-    .argument('<action-digest>')
-    .argument('<result-digest>')
+    .description("set an action's cached result to an ActionResult that is already in the CAS")
+    .argument('<action-digest>', "the action's digest, as HASH/SIZE")
+    .argument('<result-digest>', "the ActionResult's digest, as HASH/SIZE")
     .action(async (action, result, _, command) =>
       (await load()).updateCachedResult(action, result, command.optsWithGlobals()),
     );

@@ -18,16 +18,24 @@ interface Flags extends RemoteFlags {
 export function addBenchCommand(program: Command): void {
   const command = program
     .command('bench')
-    .description('measure any Remote Execution API server; it writes random blobs, which can evict real ones')
+    .description('benchmark a Remote Execution API server (this writes random blobs, which can evict real ones)')
     .action(run);
   addRemoteOptions(command);
   command
-    .addOption(new Option('--only <workloads...>', 'the workloads to run (default: all)').choices(WORKLOAD_NAMES))
-    .option('--duration <time>', 'how long each is measured (default: 3s)', flagParser(parseDuration))
-    .option('--concurrency <count>', 'calls in flight (default: what suits each workload)', countParser(1, 4096))
-    .option('--small-size <size>', 'the size of a small blob (default: 2K)', blobSizeParser(16 * KiB))
-    .option('--large-size <size>', 'the size of a large blob (default: 16M)', blobSizeParser(256 * MiB))
-    .option('--json', 'prints the results as JSON')
+    .addOption(
+      new Option('--only <workloads...>', 'the workloads to run (default: all that the server supports)').choices(
+        WORKLOAD_NAMES,
+      ),
+    )
+    .option('--duration <time>', 'how long to measure each workload (default: 3s)', flagParser(parseDuration))
+    .option(
+      '--concurrency <count>',
+      'the number of calls in flight (default: depends on the workload)',
+      countParser(1, 4096),
+    )
+    .option('--small-size <size>', 'the size of a small blob, up to 16K (default: 2K)', blobSizeParser(16 * KiB))
+    .option('--large-size <size>', 'the size of a large blob, up to 256M (default: 16M)', blobSizeParser(256 * MiB))
+    .option('--json', 'print the results as JSON')
     .addHelpText('after', `\nWorkloads:\n${formatTable(Object.entries(WORKLOAD_SUMMARIES), '  ')}`)
     .addHelpText(
       'after',
@@ -63,7 +71,7 @@ function toRow(result: Measurement): string[] {
   ];
 }
 
-/** Each blob is made unique by its first 16 bytes. */
+/** The minimum size is 16 bytes, because the load generator makes each blob unique by randomizing that many. */
 function blobSizeParser(max: number): (text: string) => number {
   return flagParser((text) => {
     const size = parseSize(text);

@@ -3,7 +3,7 @@ import { createClientCommand } from './connection-options.ts';
 import { formatExamples } from './options.ts';
 
 export function addCapabilitiesCommand(program: Command): void {
-  createClientCommand(program, 'capabilities', 'show what a server offers to this caller')
+  createClientCommand(program, 'capabilities', "show a server's capabilities")
     .addHelpText(
       'after',
       formatExamples('kiln capabilities --remote grpcs://cache.example.com', 'kiln capabilities --json'),

@@ -5,7 +5,7 @@ import { formatExamples } from './options.ts';
 const load = (): Promise<typeof import('./client/cas.ts')> => import('./client/cas.ts');
 
 export function addCasCommand(program: Command): void {
-  const cas = createClientCommand(program, 'cas', 'upload and download files and directories').addHelpText(
+  const cas = createClientCommand(program, 'cas', 'upload and download files and directories in the CAS').addHelpText(
     'afterAll',
     formatExamples(
       'kiln cas upload-file a.txt b.txt',
@@ -14,36 +14,37 @@ export function addCasCommand(program: Command): void {
       'kiln cas download-dir HASH/SIZE src-copy',
     ),
   );
-  const [readBack, readAgain] = ['reads it all back from the server', 'hashes the files again once they are on disk'];
+  const verifyUploadHelp = 'after uploading, read every blob back and check its digest';
+  const verifyDownloadHelp = 'after downloading, hash the files on disk and check their digests';
   cas
     .command('upload-file')
-    .description('upload files, and print their digests')
-    .argument('<paths...>')
-    .option('--verify', readBack)
+    .description('upload files and print their digests')
+    .argument('<paths...>', 'the files to upload')
+    .option('--verify', verifyUploadHelp)
     .action(async (paths, _, command) => (await load()).uploadFilesToCas(paths, command.optsWithGlobals()));
   cas
     .command('upload-dir')
-    .description("upload a directory, and print its root's digest")
-    .argument('<directory>')
-    .option('--verify', readBack)
+    .description('upload a directory tree and print its root digest')
+    .argument('<directory>', 'the directory to upload')
+    .option('--verify', verifyUploadHelp)
     .action(async (path, _, command) => (await load()).uploadDirectoryToCas(path, command.optsWithGlobals()));
   cas
     .command('download-file')
     .description('download blobs to files')
-    .argument('<digest-and-path...>', 'a digest and a path, any number of times')
-    .option('--verify', readAgain)
+    .argument('<digest-and-path...>', 'one or more pairs of a digest (HASH/SIZE) and the path to write it to')
+    .option('--verify', verifyDownloadHelp)
     .action(async (pairs, _, command) => (await load()).downloadFilesFromCas(pairs, command.optsWithGlobals()));
   cas
     .command('download-dir')
-    .description('download a directory')
-    .argument('<digest>', "its root's")
-    .argument('<directory>')
-    .option('--verify', readAgain)
+    .description('download a directory tree')
+    .argument('<digest>', "the root directory's digest, as HASH/SIZE")
+    .argument('<directory>', 'the directory to write the tree to')
+    .option('--verify', verifyDownloadHelp)
     .action(async (digest, path, _, command) =>
       (await load()).downloadDirectoryFromCas(digest, path, command.optsWithGlobals()),
     );
   cas
     .command('upload-dummy')
-    .description('upload an action that does nothing, and print its digest')
+    .description('upload a no-op action and print its digest')
     .action(async (_, command) => (await load()).uploadDummyAction(command.optsWithGlobals()));
 }

@@ -21,32 +21,36 @@ interface Flags {
   json?: boolean;
 }
 
-/** These flags are written as for BuildGrid's command, where a size goes in powers of 1000. */
+// These flags use the units of BuildGrid's `bgd cleanup`, so sizes are in powers of 1000, unlike Kiln's other flags.
 const parseDecimalSize = quantityParser({ '': 1, K: 1e3, M: 1e6, G: 1e9, T: 1e12 });
 const parseInterval = quantityParser({ '': SECOND, S: SECOND, M: MINUTE, H: HOUR, D: DAY, W: 7 * DAY });
 
 export function addCleanupCommand(program: Command): void {
   program
     .command('cleanup')
-    .description('delete the least recently used blobs of indexed storages')
+    .description('delete the least recently used blobs from storages that have an index')
     .command('start', { isDefault: true })
-    .description("clean as the config's cleanup entries say, or every index in it as the flags say")
-    .argument('<config>', "a server's YAML file")
+    .description("run the config's cleanup entries, or clean up every index if it has none; flags override the entries")
+    .argument('<config>', "the server's YAML config file")
     .option(
       '--high-watermark <size>',
-      'start above this many bytes; K, M, G and T are powers of 1000',
+      'start deleting when the blobs total more than this, in bytes or with K, M, G or T (powers of 1000)',
       parseDecimalSize,
     )
-    .option('--low-watermark <size>', 'go on down to this many', parseDecimalSize)
-    .option('--batch-size <size>', 'bytes deleted in one step', parseDecimalSize)
-    .option('--only-if-unused-for <time>', 'keep what was used this recently: seconds, or M, H, D or W', parseInterval)
+    .option('--low-watermark <size>', 'stop deleting when the blobs total this size or less', parseDecimalSize)
+    .option('--batch-size <size>', 'the total size of the blobs to delete in one batch (default: 1G)', parseDecimalSize)
     .option(
-      '--sleep-interval <time>',
-      'go on cleaning, with this pause between passes (default: one pass)',
+      '--only-if-unused-for <time>',
+      'keep blobs that were used within this time, in seconds or with M, H, D or W',
       parseInterval,
     )
-    .option('--dry-run', 'say what one pass would delete, and delete nothing')
-    .option('--json', 'prints a line of JSON for each pass')
+    .option(
+      '--sleep-interval <time>',
+      'keep running, and wait this long between passes, in seconds or with M, H, D or W (default: run one pass)',
+      parseInterval,
+    )
+    .option('--dry-run', 'report what one pass would delete, without deleting it')
+    .option('--json', 'print one line of JSON for each pass')
     .action(run);
 }
 
@@ -71,6 +75,7 @@ async function run(path: string, flags: Flags): Promise<void> {
   await withComponents(file, { log: createLogger('warn') }, async (registry) => {
     do {
       for (const entry of entries) {
+        // A blob must outlive any cached FindMissingBlobs answer that says it is present.
         const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, computePresenceCacheTtl(file.components, entry.index));
         const report = await runCleanupPass(registry, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch(
           (error) => (signal.aborted ? undefined : Promise.reject(error)),
@@ -83,16 +88,17 @@ async function run(path: string, flags: Flags): Promise<void> {
   });
 }
 
+/** Overrides the config's cleanup entries with the flags, fills in the defaults, and validates the result. */
 function applyFlags(configured: readonly Partial<ConfigFile['cleanup'][number]>[], flags: Flags): CleanupEntry[] {
-  const refuse = (problem: string): never => {
+  const fail = (problem: string): never => {
     throw new KilnError(Code.INVALID_ARGUMENT, problem);
   };
   if (configured.length === 0)
-    refuse('the config has no !sql-index or !redis-index, and only an index knows what was used when');
+    fail('the config has no !sql-index or !redis-index; add one, because cleanup needs the access times in an index');
   return configured.map((entry) => {
-    const highWatermark = flags.highWatermark ?? entry.highWatermark ?? refuse('--high-watermark is needed');
-    const lowWatermark = flags.lowWatermark ?? entry.lowWatermark ?? refuse('--low-watermark is needed');
-    if (lowWatermark > highWatermark) refuse('the low watermark is above the high one');
+    const highWatermark = flags.highWatermark ?? entry.highWatermark ?? fail('--high-watermark is needed');
+    const lowWatermark = flags.lowWatermark ?? entry.lowWatermark ?? fail('--low-watermark is needed');
+    if (lowWatermark > highWatermark) fail('the low watermark must not be above the high watermark');
     const batchSize = flags.batchSize ?? entry.batchSize ?? 1e9;
     const onlyIfUnusedFor = flags.onlyIfUnusedFor ?? entry.onlyIfUnusedFor ?? 0;
     return { ...entry, highWatermark, lowWatermark, batchSize, onlyIfUnusedFor } as CleanupEntry;
@@ -100,16 +106,18 @@ function applyFlags(configured: readonly Partial<ConfigFile['cleanup'][number]>[
 }
 
 function formatReport({ before, deleted }: CleanupReport, dryRun = false): string {
-  const of = `of ${before.count} (${formatSize(before.bytes)})`;
-  return `${dryRun ? 'Would delete' : 'Deleted'} ${deleted.count} blobs (${formatSize(deleted.bytes)}) ${of}.`;
+  const total = `${before.count} (${formatSize(before.bytes)})`;
+  return `${dryRun ? 'Would delete' : 'Deleted'} ${deleted.count} blobs (${formatSize(deleted.bytes)}) of ${total}.`;
 }
 
+/** Returns a parser for a number with a one-letter suffix. `units` maps each suffix, or '' for none, to its factor. */
 function quantityParser(units: Record<string, number>): (text: string) => number {
+  const suffixes = Object.keys(units).filter(Boolean).join(', ');
   return flagParser((text) => {
     const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([a-z]?)$/i.exec(text) ?? [];
     const value = Math.round(Number(amount) * (units[unit.toUpperCase()] ?? Number.NaN));
     if (Number.isNaN(value))
-      throw new Error(`${quote(text)} is not a number, alone or with one of${Object.keys(units).join(' ')}`);
+      throw new Error(`expected a number, optionally followed by one of ${suffixes}, not ${quote(text)}`);
     return value;
   });
 }

@@ -3,7 +3,10 @@ import type { ConfigFile } from '../config/config-file.ts';
 import { findConfigFile } from '../config/paths.ts';
 import { printNotice } from './output.ts';
 
-/** Reads the config that a command was given, and prints what there is to say of it. What lint warns of is an error now. */
+/**
+ * Reads the config file that a command was given, and prints its problems to stderr. Throws if there is any error, or
+ * any problem that `kiln server lint` reports only as a warning.
+ */
 export async function loadConfigArgument(given: string): Promise<ConfigFile> {
   const { readConfigFile } = await import('../config/config-file.ts');
   const { formatProblem } = await import('../../lib/yaml/problems.ts');
@@ -13,5 +16,5 @@ export async function loadConfigArgument(given: string): Promise<ConfigFile> {
     printNotice(formatProblem(path, problem.severity === 'warning' ? { ...problem, severity: 'error' } : problem));
   }
   if (file && problems.every(({ severity }) => severity === 'notice')) return file;
-  throw new KilnError(Code.INVALID_ARGUMENT, `${path} cannot be used as it is`);
+  throw new KilnError(Code.INVALID_ARGUMENT, `${path} cannot be used; fix the errors above`);
 }

@@ -17,7 +17,7 @@ export interface RemoteFlags {
   clientKey?: string;
 }
 
-/** For a command whose blobs may be on another server. */
+/** The flags of a command whose CAS may be on a different server. */
 export interface CasFlags extends RemoteFlags {
   remoteCas?: string;
   casServerCert?: string;
@@ -25,6 +25,7 @@ export interface CasFlags extends RemoteFlags {
   casClientKey?: string;
 }
 
+/** The flags of a client command. The three ids are sent in the RequestMetadata of each call. */
 export interface ClientFlags extends RemoteFlags {
   json?: boolean;
   actionId?: string;
@@ -38,63 +39,75 @@ export function addRemoteOptions(command: Command): void {
   command
     .optionsGroup('Server:')
     .addOption(
-      new Option('--remote <address>', "the server's gRPC address")
+      new Option('--remote <address>', "the server's gRPC address: grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH")
         .env('KILN_REMOTE')
         .default('grpc://127.0.0.1:50051'),
     )
-    .option('--instance-name <name>', 'the instance to use', flagParser(parseInstanceName), '')
+    .option('--instance-name <name>', 'the instance name to send', flagParser(parseInstanceName), '')
     .addOption(
-      new Option('--api-key <key>', 'an API key; other users can see a flag, so prefer the variable').env(
-        'KILN_API_KEY',
-      ),
+      new Option(
+        '--api-key <key>',
+        'the API key to send; prefer the environment variable, because other users can see flags',
+      ).env('KILN_API_KEY'),
     )
-    .option('--auth-token <file>', 'a file with a token or an API key, in place of that', parsePathFlag)
-    .addOption(
-      fileOption('--server-cert <file>', "the authority that signed the server's certificate", 'KILN_SERVER_CERT'),
-    )
-    .addOption(fileOption('--client-cert <file>', "this client's certificate, for mutual TLS", 'KILN_CLIENT_CERT'))
-    .addOption(fileOption('--client-key <file>', "that certificate's key", 'KILN_CLIENT_KEY'))
+    .option('--auth-token <file>', 'a file that contains the token or API key to send', parsePathFlag)
+    .addOption(fileOption('--server-cert <file>', 'the CA certificate to verify the server with', 'KILN_SERVER_CERT'))
+    .addOption(fileOption('--client-cert <file>', 'the client certificate, for mutual TLS', 'KILN_CLIENT_CERT'))
+    .addOption(fileOption('--client-key <file>', 'the private key for --client-cert', 'KILN_CLIENT_KEY'))
     .optionsGroup('Options:');
 }
 
 export function addCasOptions(command: Command): void {
   command
     .optionsGroup('Server:')
-    .option('--remote-cas <address>', "the CAS's gRPC address, if it is not the server's")
-    .option('--cas-server-cert <file>', 'as --server-cert, if the CAS needs another', parsePathFlag)
-    .option('--cas-client-cert <file>', 'as --client-cert, likewise', parsePathFlag)
-    .option('--cas-client-key <file>', 'as --client-key, likewise', parsePathFlag)
+    .option('--remote-cas <address>', 'the gRPC address of the CAS (default: the value of --remote)')
+    .option(
+      '--cas-server-cert <file>',
+      'the CA certificate to verify the CAS with (default: --server-cert)',
+      parsePathFlag,
+    )
+    .option('--cas-client-cert <file>', 'the client certificate for the CAS (default: --client-cert)', parsePathFlag)
+    .option('--cas-client-key <file>', 'the private key for --cas-client-cert (default: --client-key)', parsePathFlag)
     .optionsGroup('Options:');
 }
 
-/** A command whose flags may come before or after its subcommand, as `bgd`'s come before. */
+/**
+ * Adds a command that has the connection flags and `--json`. The flags may come before or after its subcommand, because
+ * BuildGrid's `bgd` takes them before.
+ */
 export function createAdminCommand(program: Command, name: string, description: string): Command {
   const command = program.command(name).description(description).configureHelp({ showGlobalOptions: true });
   addRemoteOptions(command);
-  return command.option('--json', 'prints the result as JSON');
+  return command.option('--json', 'print the result as JSON');
 }
 
-/** The same, with the flags for request metadata. */
+/** Adds a command that has the flags of `createAdminCommand`, and those that set its calls' RequestMetadata. */
 export function createClientCommand(program: Command, name: string, description: string): Command {
   return createAdminCommand(program, name, description)
-    .option('--action-id <id>', "for the calls' request metadata")
-    .option('--invocation-id <id>', 'likewise')
-    .option('--correlation-id <id>', 'likewise');
+    .option('--action-id <id>', 'the action_id to send in the request metadata')
+    .option('--invocation-id <id>', 'the tool_invocation_id to send in the request metadata')
+    .option('--correlation-id <id>', 'the correlated_invocations_id to send in the request metadata');
 }
 
-/** Over TLS, the files that BuildGrid's client looks for in its config folder are used if none are named. */
+/**
+ * Returns the credentials that the flags name. Over TLS it also uses the files that BuildGrid's client looks for in the
+ * user's config directory: server.crt as an extra CA, and client.crt and client.key unless the flags name their own.
+ */
 export function resolveCredentials(flags: RemoteFlags): ClientCredentials {
   const { remote, apiKey: token, authToken: tokenFile, serverCert, clientCert, clientKey } = flags;
   const given = { token, tokenFile, serverCert, clientCert, clientKey };
   if (!parseServerAddress(remote).secure) return given;
   const [extraServerCert, cert, key] = ['server.crt', 'client.crt', 'client.key']
     .map(resolveInConfigHome)
-    .map((path) => [path].find(existsSync));
+    .map((path) => (existsSync(path) ? path : undefined));
   const pair = !clientCert && !clientKey && cert && key ? { clientCert: cert, clientKey: key } : {};
   return { ...given, ...pair, extraServerCert };
 }
 
-/** The same flags, for the CAS. The server's certificates do not follow to a CAS whose address says that it is plain. */
+/**
+ * Returns the flags with the address and certificates replaced by those of the CAS. The certificates default to the
+ * server's, unless `--remote-cas` names a plaintext address.
+ */
 export function resolveCasFlags<Flags extends CasFlags>(flags: Flags): Flags {
   const remote = flags.remoteCas ?? flags.remote;
   const inherited: Partial<RemoteFlags> = parseServerAddress(remote).secure === false && flags.remoteCas ? {} : flags;

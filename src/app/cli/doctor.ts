@@ -7,9 +7,9 @@ import { formatTable, print } from './output.ts';
 export function addDoctorCommand(program: Command): void {
   const command = program
     .command('doctor')
-    .description('say what this host supports and how to get the rest; with --remote, check a server too')
-    .option('--data-dir <path>', 'the folder to check (default: ~/.local/share/kiln)', parsePathFlag)
-    .option('--json', 'prints the findings as JSON')
+    .description("check this host's setup and suggest fixes; with --remote, also check a server")
+    .option('--data-dir <path>', 'the data directory to check (default: ~/.local/share/kiln)', parsePathFlag)
+    .option('--json', 'print the findings as JSON')
     .addHelpText('after', formatExamples('kiln doctor', 'kiln doctor --remote grpcs://cache.example.com'))
     .action(run);
   addRemoteOptions(command);

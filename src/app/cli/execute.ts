@@ -19,43 +19,53 @@ export function addExecuteCommand(program: Command): void {
   addCasOptions(execute);
   execute
     .command('command')
-    .description(
-      "run a command in a copy of a directory, show its output as it comes, and exit with the command's code",
-    )
-    .showHelpAfterError("(put -- before the program, if that flag is the program's)")
-    .argument('<input-root>', 'the directory')
+    .description('run a command remotely in a copy of a directory, stream its output, and exit with its exit code')
+    .showHelpAfterError('(if that flag is meant for the program, put -- before the program)')
+    .argument('<input-root>', "the directory to upload as the action's input root")
     .argument('<command...>', 'the program and its arguments; put -- first if any begins with a hyphen')
-    .option('--output-file <path>', 'a file or a directory to bring back (repeatable)', repeatable(String))
-    .option('--output-directory <path>', 'where those go', 'testing')
+    .option('--output-file <path>', 'an output file or directory to download (repeatable)', repeatable(String))
+    .option('--output-directory <path>', 'the local directory to download the outputs to', 'testing')
     .option(
       '-p, --platform-property <name value>',
-      'what the worker must offer (repeatable)',
+      'a platform property that the worker must have (repeatable)',
       repeatable(parsePlatformProperty),
     )
-    .option('--env <name=value>', "a variable of the command's (repeatable)", repeatable(parsePlatformProperty))
-    .option('--timeout <time>', "how long it may run (default: the server's limit)", flagParser(parseDuration))
-    .option('--priority <number>', 'the lower, the sooner', flagParser(parsePriority), 0)
-    .option('-c, --enable-action-cache', 'takes a cached result, and caches a new one')
-    .option('--disable-cancellation', 'leaves the action running after Ctrl-C')
-    .option('--request-actor <name>', 'for a server whose method is `headers`')
-    .option('--request-subject <name>', 'likewise')
-    .option('--request-workflow <name>', 'likewise')
+    .option(
+      '--env <name=value>',
+      'an environment variable for the command (repeatable)',
+      repeatable(parsePlatformProperty),
+    )
+    .option(
+      '--timeout <time>',
+      "the action's timeout, such as 30s or 10m (default: the server's limit)",
+      flagParser(parseDuration),
+    )
+    .option('--priority <number>', "the action's priority; lower numbers run sooner", flagParser(parsePriority), 0)
+    .option('-c, --enable-action-cache', 'use a cached result if there is one, and cache a new result')
+    .option('--disable-cancellation', 'leave the action running after Ctrl-C')
+    .option('--request-actor <name>', 'the x-request-actor header to send, for `headers` authorization')
+    .option('--request-subject <name>', 'the x-request-subject header to send, for `headers` authorization')
+    .option('--request-workflow <name>', 'the x-request-workflow header to send, for `headers` authorization')
     .action(async (root, args, _, command) => (await load()).executeCommand(root, args, command.optsWithGlobals()));
   execute
     .command('request-dummy')
-    .description("ask for actions that do nothing, and print their operations' names")
-    .option('--number <count>', 'how many', countParser(1, 10_000), 1)
-    .option('--wait-for-completion', 'waits for them, and exits 1 if any fails')
+    .description('submit no-op actions and print their operation names')
+    .option('--number <count>', 'the number of actions to submit', countParser(1, 10_000), 1)
+    .option('--wait-for-completion', 'wait for the actions to finish, and exit with code 1 if any fails')
     .action(async (_, command) => (await load()).requestDummyActions(command.optsWithGlobals()));
 }
 
-/** `bgd` takes `-p NAME VALUE`, and commander has no flag of two words. `-p NAME=VALUE` works too. */
+/**
+ * Rewrites `-p NAME VALUE` to `-p NAME=VALUE` in the arguments of `kiln execute`. BuildGrid's `bgd` takes the first
+ * form, but commander cannot parse a flag that has exactly two values.
+ */
 export function joinPropertyPairs(args: readonly string[]): string[] {
   const joined = [...args];
-  for (let at = 0; joined[0] === 'execute' && at < joined.length && joined[at] !== '--'; at++) {
-    const [flag, name, value] = joined.slice(at, at + 3);
+  if (joined[0] !== 'execute') return joined;
+  for (let i = 0; i < joined.length && joined[i] !== '--'; i++) {
+    const [flag, name, value] = joined.slice(i, i + 3);
     const isPair = (flag === '-p' || flag === '--platform-property') && !name?.includes('=') && value !== undefined;
-    if (isPair && value !== '--') joined.splice(at + 1, 2, `${name}=${value}`);
+    if (isPair && value !== '--') joined.splice(i + 1, 2, `${name}=${value}`);
   }
   return joined;
 }

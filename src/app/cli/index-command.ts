@@ -6,9 +6,9 @@ import { print } from './output.ts';
 export function addIndexCommand(program: Command): void {
   program
     .command('index')
-    .description("add to a config's indexes the blobs that their storages hold already; servers may be running")
-    .argument('<config>', "a server's YAML file")
-    .option('--json', 'prints a line of JSON for each index')
+    .description("backfill a config's indexes with the blobs already in their storages; servers may keep running")
+    .argument('<config>', "the server's YAML config file")
+    .option('--json', 'print one line of JSON for each index')
     .action(run);
 }
 
@@ -19,14 +19,14 @@ async function run(path: string, { json }: { json?: boolean }): Promise<void> {
     import('../../lib/telemetry/log.ts'),
   ]);
   if (listIndexes(file).length === 0)
-    throw new KilnError(Code.INVALID_ARGUMENT, `${path} has no !sql-index or !redis-index`);
+    throw new KilnError(Code.INVALID_ARGUMENT, `${path} has no !sql-index or !redis-index to backfill`);
   await withComponents(file, { log: createLogger('warn') }, async (registry) => {
     for (const index of listIndexes(file)) {
       const counts = await fillIndex(registry, index);
-      const inline = counts.imported > 0 ? `, and ${counts.imported} that only BuildGrid's index held` : '';
-      print(
-        json ? JSON.stringify(counts) : `The !${index.tag} gained ${counts.indexed} blobs from its storage${inline}.`,
-      );
+      const inline =
+        counts.imported > 0 ? `, and ${counts.imported} that BuildGrid had stored inline in the index` : '';
+      const summary = `The !${index.tag} gained ${counts.indexed} blobs from its storage${inline}.`;
+      print(json ? JSON.stringify(counts) : summary);
     }
   });
 }

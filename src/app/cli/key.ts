@@ -8,24 +8,28 @@ import { flagParser, formatExamples, parsePathFlag } from './options.ts';
 const load = (): Promise<typeof import('./client/key.ts')> => import('./client/key.ts');
 
 const KEY_HELP = `
-Keys are managed in the server's database, which needs no key and no running server; or with --remote, through a
-server, which needs an admin's key.
+By default these commands open the server's database directly, so they need no key and no running server. With
+--remote they call a server instead, which requires an admin key.
 
 Roles:
-  read     reads the cache, logs and operations
-  execute  also uploads blobs and runs actions
-  write    also writes results: for CI
-  worker   reads, uploads, and takes jobs
-  admin    everything, and these commands`;
+  read     read the cache, logs and operations
+  execute  as read, and also upload blobs and run actions
+  write    as execute, and also write action results (for CI)
+  worker   read, upload blobs, and take jobs
+  admin    everything, including managing keys`;
 
 export function addKeyCommand(program: Command): void {
   const key = program
     .command('key')
-    .description('make, list and revoke API keys')
+    .description('create, list and revoke API keys')
     .configureHelp({ showGlobalOptions: true })
-    .option('--data-dir <path>', 'of a server that has no config file (default: ~/.local/share/kiln)', parsePathFlag)
-    .addOption(new Option('--config <file>', 'of a server that has one').conflicts('dataDir'))
-    .option('--json', 'prints the result as JSON')
+    .option(
+      '--data-dir <path>',
+      'the data directory, for a server with no config file (default: ~/.local/share/kiln)',
+      parsePathFlag,
+    )
+    .addOption(new Option('--config <file>', "the server's config file, if it has one").conflicts('dataDir'))
+    .option('--json', 'print the result as JSON')
     .addHelpText('afterAll', KEY_HELP)
     .addHelpText(
       'afterAll',
@@ -43,10 +47,14 @@ export function addKeyCommand(program: Command): void {
   });
   key
     .command('create')
-    .description('make a key, and print it; it cannot be shown again')
-    .argument('<name>', 'whose it is')
-    .addOption(new Option('--role <role>', 'what it may do').choices(ROLES).default('read'))
-    .option('--expires-in <time>', 'how long it lasts (default: until it is revoked)', flagParser(parseDuration))
+    .description('create a key and print it; it cannot be shown again')
+    .argument('<name>', 'a name for the key, such as the person or system that uses it')
+    .addOption(new Option('--role <role>', "the key's role").choices(ROLES).default('read'))
+    .option(
+      '--expires-in <time>',
+      "the key's lifetime, such as 12h or 90d (default: until it is revoked)",
+      flagParser(parseDuration),
+    )
     .action(async (name, options, command) => (await load()).createKey(name, options, getFlags(command)));
   key
     .command('list')
@@ -54,7 +62,7 @@ export function addKeyCommand(program: Command): void {
     .action(async (_, command) => (await load()).listKeys(getFlags(command)));
   key
     .command('revoke')
-    .description('make a key stop working')
-    .argument('<name>', 'or its id')
+    .description('revoke a key')
+    .argument('<name>', "the key's name or id")
     .action(async (name, _, command) => (await load()).revokeKey(name, getFlags(command)));
 }

@@ -6,7 +6,7 @@ import { flagParser, formatExamples } from './options.ts';
 const load = (): Promise<typeof import('./client/logstream.ts')> => import('./client/logstream.ts');
 
 export function addLogstreamCommand(program: Command): void {
-  const logstream = createClientCommand(program, 'logstream', 'make, write and follow live logs').addHelpText(
+  const logstream = createClientCommand(program, 'logstream', 'create, write and follow log streams').addHelpText(
     'afterAll',
     formatExamples(
       'kiln logstream create nightly',
@@ -16,19 +16,19 @@ export function addLogstreamCommand(program: Command): void {
   );
   logstream
     .command('create')
-    .description('make a stream, and print its name and its secret name for writing')
-    .argument('<parent>', 'what it is the log of')
+    .description('create a stream, and print its name for reading and its secret name for writing')
+    .argument('<parent>', 'the name of the resource that the log belongs to')
     .action(async (parent, _, command) => (await load()).createAndShowLogStream(parent, command.optsWithGlobals()));
   logstream
     .command('read')
     .description('print a stream as it is written, until it is finished')
-    .argument('<name>')
-    .option('--offset <bytes>', 'where to start', flagParser(parseSize), 0)
+    .argument('<name>', "the stream's name for reading")
+    .option('--offset <bytes>', 'the byte offset to start reading at', flagParser(parseSize), 0)
     .action(async (name, _, command) => (await load()).printLogStream(name, command.optsWithGlobals()));
   logstream
     .command('write')
-    .description('copy stdin to a stream, and finish it')
-    .argument('<write-name>')
-    .option('--wait-for-reader', 'begins only once someone is reading')
+    .description('copy stdin to a stream, and then finish the stream')
+    .argument('<write-name>', "the stream's name for writing")
+    .option('--wait-for-reader', 'wait until the stream has a reader before writing')
     .action(async (name, _, command) => (await load()).writeStdinToLogStream(name, command.optsWithGlobals()));
 }

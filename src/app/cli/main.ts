@@ -27,7 +27,12 @@ import { addStoreCommand } from './store.ts';
 import { addWorkerCommand } from './worker.ts';
 import { addWorkflowCommand } from './workflow.ts';
 
-/** Runs the `kiln` command. A failure that the user can mend is one line; only a bug gets a stack trace. */
+/*
+ * Each file beside this one declares a command's flags and help. A command imports its implementation only when it
+ * runs, so that `--help` and the client commands do not have to load the server's code.
+ */
+
+/** Runs the `kiln` command. A KilnError or a system call's error is printed as one line; others get a stack trace. */
 export async function main(argv: readonly string[]): Promise<void> {
   handleOutputErrors();
   allowManyListeners();
@@ -35,36 +40,33 @@ export async function main(argv: readonly string[]): Promise<void> {
     .description('A remote cache and remote execution for Bazel and other Remote Execution API clients')
     .version(VERSION)
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'kiln:')) });
-  const server = program.command('server').description('run a server, or check its config');
-  for (const add of [addServerStartCommand, addServerLintCommand]) add(server);
-  for (const add of [
-    addWorkerCommand,
-    addRunnerCommand,
-    addRemoteCommand,
-    addWorkflowCommand,
-    addRepoCommand,
-    addSecretCommand,
-    addExplainCommand,
-    addPurgeCommand,
-    addKeyCommand,
-    addMigrateCommand,
-    addStoreCommand,
-    addIndexCommand,
-    addCleanupCommand,
-    addDoctorCommand,
-  ])
-    add(program);
-  program.commandsGroup('Clients of any Remote Execution API server:');
-  for (const add of [
-    addCapabilitiesCommand,
-    addCasCommand,
-    addActionCacheCommand,
-    addExecuteCommand,
-    addOperationCommand,
-    addLogstreamCommand,
-    addBenchCommand,
-  ])
-    add(program);
+  const server = program.command('server').description('start a server, or check its config file');
+  addServerStartCommand(server);
+  addServerLintCommand(server);
+  addWorkerCommand(program);
+  addRunnerCommand(program);
+  addRemoteCommand(program);
+  addWorkflowCommand(program);
+  addRepoCommand(program);
+  addSecretCommand(program);
+  addExplainCommand(program);
+  addPurgeCommand(program);
+  addKeyCommand(program);
+  addMigrateCommand(program);
+  addStoreCommand(program);
+  addIndexCommand(program);
+  addCleanupCommand(program);
+  addDoctorCommand(program);
+
+  program.commandsGroup('Client commands, for any Remote Execution API server:');
+  addCapabilitiesCommand(program);
+  addCasCommand(program);
+  addActionCacheCommand(program);
+  addExecuteCommand(program);
+  addOperationCommand(program);
+  addLogstreamCommand(program);
+  addBenchCommand(program);
+
   try {
     await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });
   } catch (error) {

@@ -5,8 +5,8 @@ import { print } from './output.ts';
 export function addMigrateCommand(program: Command): void {
   program
     .command('migrate')
-    .description("make or upgrade the tables in a config's databases")
-    .argument('<config>', "a server's YAML file")
+    .description("create or upgrade the tables in a config's databases")
+    .argument('<config>', "the server's YAML config file")
     .action(run);
 }
 

@@ -16,26 +16,30 @@ export function addOperationCommand(program: Command): void {
   );
   operation
     .command('status')
-    .description('show an operation')
-    .argument('<name>')
-    .option('--show-request-metadata', 'also shows the tool and the build that asked for it')
+    .description("show an operation's status")
+    .argument('<name>', "the operation's name")
+    .option('--show-request-metadata', 'also show the tool and the invocation that requested the operation')
     .action(async (name, _, command) => (await load()).showOperation(name, command.optsWithGlobals()));
   operation
     .command('wait')
-    .description('show an operation at each change, until it is done')
-    .argument('<name>')
+    .description('wait for an operation to finish, printing each change of state')
+    .argument('<name>', "the operation's name")
     .action(async (name, _, command) => (await load()).waitForOperation(name, command.optsWithGlobals()));
   operation
     .command('cancel')
     .description('cancel an operation')
-    .argument('<name>')
+    .argument('<name>', "the operation's name")
     .action(async (name, _, command) => (await load()).cancelAndShowOperation(name, command.optsWithGlobals()));
   operation
     .command('list')
-    .description('list operations; without a filter, those that are not done')
-    .option('--filter <filter>', 'which, and in what order')
+    .description('list operations (by default, the unfinished ones)')
+    .option('--filter <filter>', 'an expression that selects and sorts operations; see the examples')
     .addOption(new Option('--filter-string <filter>').hideHelp())
-    .option('--page-size <count>', "how many (default: the server's most)", countParser(1, 2 ** 31 - 1))
-    .option('--page-token <token>', 'goes on from an earlier page')
+    .option(
+      '--page-size <count>',
+      "the maximum number of operations to list (default: the server's maximum)",
+      countParser(1, 2 ** 31 - 1),
+    )
+    .option('--page-token <token>', 'list the next page, using the token printed with the previous one')
     .action(async (_, command) => (await load()).printOperations(command.optsWithGlobals()));
 }

@@ -9,7 +9,7 @@ import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { formatTable } from './output.ts';
 
-/** Makes a parser's failure one that commander reports with the flag's name. */
+/** Wraps a parser so that commander reports its errors as an invalid argument, with the flag's name. */
 export function flagParser<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
     try {
@@ -20,6 +20,7 @@ export function flagParser<T>(parse: (text: string) => T): (text: string) => T {
   };
 }
 
+/** Returns a parser for a flag that may be given several times. It collects the values in an array. */
 export function repeatable<T>(parse: (text: string) => T): (text: string, previous?: T[]) => T[] {
   return (text, previous = []) => [...previous, flagParser(parse)(text)];
 }
@@ -40,22 +41,23 @@ function positiveParser(parse: (text: string) => number): (text: string) => numb
   });
 }
 
+/** Resolves a flag's file or directory path to an absolute one. */
 export function parsePathFlag(text: string): string {
-  if (text === '') throw new InvalidArgumentError('it is empty');
+  if (text === '') throw new InvalidArgumentError('the path must not be empty');
   return resolve(text);
 }
 
-/** From each `--env NAME=VALUE`, or `--env NAME` for the value that it has here. */
+/** Parses `--env` flags into name and value pairs. A `NAME` with no value takes it from this process's environment. */
 export function parseEnvFlags(given: readonly string[] = []): string[][] {
   return given.map((text) => (text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? '']));
 }
 
-/** For the end of a command's help. */
+/** Formats the "Examples:" section at the end of a command's help. */
 export function formatExamples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 }
 
-/** The flags of a worker, which a server takes too for its built-in one. */
+/** Adds the flags that `kiln worker` shares with `kiln server start`, which applies them to its built-in worker. */
 export function addWorkerOptions(command: Command): void {
   command
     .option(
@@ -63,41 +65,50 @@ export function addWorkerOptions(command: Command): void {
       'a platform property that the worker offers (repeatable)',
       repeatable(parsePlatformProperty),
     )
-    .addOption(new Option('--sandbox <kind>', 'how actions are confined (default: auto)').choices(SANDBOX_KINDS))
+    .addOption(
+      new Option(
+        '--sandbox <kind>',
+        'how to sandbox actions (default: auto, which uses bubblewrap if it works)',
+      ).choices(SANDBOX_KINDS),
+    )
     .option(
       '--sandbox-mount <path>',
-      'another folder that sandboxed actions may read (repeatable)',
+      'an extra host directory that sandboxed actions may read (repeatable)',
       repeatable(parsePathFlag),
     )
     .option(
       '--container-image <pattern>',
-      'an image that actions may run in, as docker://IMAGE; a * at the end stands for any rest (repeatable)',
+      'a container image that actions may run in, as docker://IMAGE; a trailing * matches any suffix (repeatable)',
       repeatable(parseImagePattern),
     )
     .option(
       '--memory <size>',
-      "what the memory estimates of running actions may add up to (default: the machine's)",
+      "the limit on the total estimated memory of running actions, such as 16G (default: the machine's memory)",
       positiveParser(parseSize),
     )
     .option(
       '--max-warm <count>',
-      `idle persistent workers and recycled workspaces to keep; 0 for none (default: ${WARM_DEFAULTS.maxWarm})`,
+      `the number of idle persistent workers and recycled workspaces to keep; 0 disables both (default: ${WARM_DEFAULTS.maxWarm})`,
       countParser(0, MAX_CAPACITY),
     )
     .option(
       '--warm-timeout <duration>',
-      `how long an idle one is kept (default: ${formatDuration(WARM_DEFAULTS.warmTimeout)})`,
+      `how long to keep an idle persistent worker or recycled workspace (default: ${formatDuration(WARM_DEFAULTS.warmTimeout)})`,
       positiveParser(parseDuration),
     );
 }
 
-/** The flags of a command that runs until it is stopped. */
+/** Adds the flags of a long-running command. `limits` are the limits that its `--limit` flag can set. */
 export function addServiceOptions(command: Command, limits: readonly (keyof Limits)[]): void {
   const parse = flagParser((text) => parseLimit(text, limits));
   const addLimit = (text: string, previous?: Partial<Limits>): Partial<Limits> => ({ ...previous, ...parse(text) });
   command
-    .option('--limit <name=value>', 'sets one of the limits below (repeatable)', addLimit)
-    .addOption(new Option('--log-level <level>', 'what is logged to stderr').choices(LOG_LEVELS).default('info'))
-    .option('--json', 'says that it has started in one line of JSON')
+    .option('--limit <name=value>', 'set one of the limits listed below (repeatable)', addLimit)
+    .addOption(
+      new Option('--log-level <level>', 'the lowest level of message to log to stderr')
+        .choices(LOG_LEVELS)
+        .default('info'),
+    )
+    .option('--json', 'print the startup message as one line of JSON')
     .addHelpText('after', `\nLimits, with their defaults:\n${formatTable(describeLimits(limits), '  ')}`);
 }

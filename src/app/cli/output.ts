@@ -1,7 +1,10 @@
 import type { Writable } from 'node:stream';
 import { hasErrno } from '../../lib/errors.ts';
 
-/** A reader that has seen enough, such as `head`, is no failure. Any other loss of output is, but stops no server. */
+/**
+ * Keeps write errors on stdout and stderr from crashing the process, which may be a server. A closed pipe, as with
+ * `kiln ... | head`, is ignored. Any other error on stdout is reported at exit, with a nonzero exit code.
+ */
 export function handleOutputErrors(): void {
   let failure: Error | undefined;
   process.stderr.on('error', () => {});
@@ -15,37 +18,38 @@ export function handleOutputErrors(): void {
   });
 }
 
-/** Results go to stdout. */
+/** Prints a line to stdout, which is reserved for results. */
 export function print(text: string): void {
   process.stdout.write(`${text}\n`);
 }
 
-/** Progress and remarks go to stderr. */
+/** Prints a line of progress, advice or an error to stderr. */
 export function printNotice(text: string): void {
   process.stderr.write(`${text}\n`);
 }
 
-/** A command's result, for a program or for a person. */
+/** Prints a command's result: `value` as JSON with `--json`, and otherwise `text`. */
 export function printResult({ json }: { json?: boolean }, value: unknown, text: string): void {
   print(json ? JSON.stringify(value) : text);
 }
 
-/** Resolves once the reader has taken the data, or is gone. */
+/** Writes with back-pressure: resolves once the data is flushed or the write has failed. It never rejects. */
 export function writeOutput(destination: Writable, data: Uint8Array | string): Promise<void> {
   return new Promise((resolve) => destination.write(data, () => resolve()));
 }
 
-/** A cell may be someone else's text, so its control characters are shown and not sent to the terminal. */
-export function formatTable(given: readonly (readonly string[])[], indent = ''): string {
-  const rows = given.map((row) => row.map(escapeControlChars));
+/** Aligns cells in columns. Control characters are escaped, because a cell may hold untrusted text. */
+export function formatTable(cells: readonly (readonly string[])[], indent = ''): string {
+  const rows = cells.map((row) => row.map(escapeControlChars));
   const widths: number[] = [];
   for (const row of rows)
     for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length);
-  const line = (row: readonly string[]): string =>
+  const formatRow = (row: readonly string[]): string =>
     row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
-  return rows.map((row) => indent + line(row).trimEnd()).join('\n');
+  return rows.map((row) => indent + formatRow(row).trimEnd()).join('\n');
 }
 
+/** Replaces control characters with `\xNN`, so that untrusted text cannot send escape sequences to the terminal. */
 export function escapeControlChars(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
 }

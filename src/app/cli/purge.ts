@@ -4,18 +4,19 @@ import { formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/purge.ts')> => import('./client/purge.ts');
 
+/** The argument and the description of each kind of purge, which is a subcommand. */
 const KINDS = {
-  entry: ['<action-digest>', "purge one action's result"],
-  invocation: ['<id>', 'purge all that one build wrote'],
-  caller: ['<name>', 'purge all that one caller has written, or has run as a worker'],
+  entry: ['<action-digest>', "purge one action's cached result"],
+  invocation: ['<id>', 'purge every result that one build wrote'],
+  caller: ['<name>', 'purge every result that one caller wrote, or produced as a worker'],
 } as const;
 
 export function addPurgeCommand(program: Command): void {
   const purge = program
     .command('purge')
-    .description("stop serving cached results that cannot be trusted; needs an admin's key")
+    .description('stop serving cached results that cannot be trusted (requires an admin key)')
     .configureHelp({ showGlobalOptions: true })
-    .option('--json', 'prints the result as JSON')
+    .option('--json', 'print the result as JSON')
     .addHelpText(
       'afterAll',
       formatExamples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'),
@@ -30,6 +31,6 @@ export function addPurgeCommand(program: Command): void {
   }
   purge
     .command('list')
-    .description('list the latest purges')
+    .description('list the most recent purges')
     .action(async (_, command) => (await load()).printPurges(command.optsWithGlobals()));
 }

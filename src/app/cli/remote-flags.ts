@@ -1,7 +1,7 @@
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ClientFlags } from './connection-options.ts';
 
-/** They are spelled as `bb remote` spells them. */
+/** The flags of `kiln remote`. They use underscores to match those of BuildBuddy's `bb remote`. */
 export interface RemoteRunFlags extends ClientFlags {
   script?: string;
   os?: string;

@@ -5,10 +5,11 @@ import { addRemoteOptions } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 import type { RemoteRunFlags } from './remote-flags.ts';
 
-const SWITCHES = {
-  use_system_git_credentials: "fetch with the runner's own credentials",
-  skip_auto_checkout: 'leave the checkout as it is',
-  disable_retry: 'fail if the runner does, and do not try another',
+/** The flags that take no value, with their help. As in Go, they also accept `=true` and `=false`. */
+const BOOLEAN_FLAGS = {
+  use_system_git_credentials: "fetch the repository with the runner's own git credentials",
+  skip_auto_checkout: "do not check out the repository; use the runner's workspace as it is",
+  disable_retry: 'fail the run if its runner dies, instead of retrying it',
 };
 
 export function addRemoteCommand(program: Command): void {
@@ -16,36 +17,57 @@ export function addRemoteCommand(program: Command): void {
     .command('remote')
     .description('run a Bazel command or a script on a warm runner, with your local changes')
     .usage('[flags] <bazel command>')
-    .argument('[words...]', "Bazel's command, flags and targets")
+    .argument('[args...]', 'the Bazel command, with its flags and targets')
     .action(async (args: string[], flags: RemoteRunFlags) =>
       (await import('./client/remote-run.ts')).runRemotely(args, flags),
     );
   addRemoteOptions(command);
   command
-    .option('--script <text>', 'shell text to run, in place of a Bazel command')
-    .option('--os <name>', "the runner's system: linux or darwin")
-    .option('--arch <name>', "the runner's processor: amd64 or arm64")
-    .option('--container_image <image>', 'docker://IMAGE')
-    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeatable(String))
-    .option('--timeout <duration>', 'such as 30m or 1h30m', flagParser(parseDuration))
-    .addOption(new Option('--remote_runner <address>', 'the same as --remote').env('BUILDBUDDY_REMOTE_RUNNER'))
+    .option('--script <text>', 'a shell script to run instead of a Bazel command')
+    .option('--os <name>', "the runner's operating system: linux or darwin")
+    .option('--arch <name>', "the runner's CPU architecture: amd64 or arm64")
+    .option('--container_image <image>', 'the container image to run in, as docker://IMAGE')
+    .option(
+      '--env <name[=value]>',
+      'an environment variable for the run; a name alone passes its local value (repeatable)',
+      repeatable(String),
+    )
+    .option(
+      '--timeout <duration>',
+      "the run's timeout, such as 30m or 1h30m (default: the server's limit)",
+      flagParser(parseDuration),
+    )
+    .addOption(
+      new Option('--remote_runner <address>', "the server's gRPC address; overrides --remote").env(
+        'BUILDBUDDY_REMOTE_RUNNER',
+      ),
+    )
     .option(
       '--runner_exec_properties <name=value>',
-      "a platform property, part of the snapshot's key (repeatable)",
+      'a platform property for the run, which becomes part of the snapshot key (repeatable)',
       repeatable(parsePlatformProperty),
     )
     .option(
       '--remote_run_header <name=value>',
-      'x-buildbuddy-platform.NAME=VALUE sets one outside the key (repeatable)',
+      'a header for the run; x-buildbuddy-platform.NAME=VALUE sets a platform property that is not part of the snapshot key (repeatable)',
       repeatable(String),
     )
-    .option('--run_from_branch <branch>', "run the remote's branch, without your local changes")
-    .option('--run_from_commit <commit>', 'likewise')
-    .option('--run_from_snapshot <id>', 'resume this snapshot; an id, or {"snapshotId": ID}')
-    .option('--run_remotely <boolean>', 'with false, `run` builds there and runs here', flagParser(parseBoolean), true)
-    .option('--git_fetch_depth <count>', 'the commits to fetch; 0 or -1 for all', flagParser(parseDepth))
-    .option('--invocation_id_file <file>', "receives the run's id", parsePathFlag)
-    .option('--json', "prints the run's id and exit code as JSON, and its output to stderr")
+    .option('--run_from_branch <branch>', 'run this branch from the git remote, without your local changes')
+    .option('--run_from_commit <commit>', 'run this commit from the git remote, without your local changes')
+    .option('--run_from_snapshot <id>', 'resume this snapshot, given as an id or as {"snapshotId": ID}')
+    .option(
+      '--run_remotely <boolean>',
+      'if false, `run` builds the target on the runner and runs it on this machine',
+      flagParser(parseBoolean),
+      true,
+    )
+    .option(
+      '--git_fetch_depth <count>',
+      'the number of commits of history to fetch; 0 or -1 fetches all',
+      flagParser(parseDepth),
+    )
+    .option('--invocation_id_file <file>', "write the run's invocation id to this file", parsePathFlag)
+    .option('--json', "print the run's id, exit code and outputs as JSON, and send its log to stderr")
     .addHelpText(
       'after',
       formatExamples(
@@ -54,31 +76,31 @@ export function addRemoteCommand(program: Command): void {
         "kiln remote --script 'bazel query //... | wc -l'",
       ),
     );
-  for (const [name, help] of Object.entries(SWITCHES)) command.option(`--${name}`, help);
+  for (const [name, help] of Object.entries(BOOLEAN_FLAGS)) command.option(`--${name}`, help);
 }
 
 /**
- * Puts `--` before Bazel's command, so that what follows is Bazel's. It also reads the forms that Go's flags have, such
- * as `--disable_retry=true` and a bare `--run_remotely`.
+ * Rewrites the arguments of `kiln remote` for commander. It inserts `--` before the Bazel command, so that Bazel's
+ * flags are not parsed as Kiln's. It also translates Go-style boolean flags, such as `--disable_retry=true`.
  */
 export function separateBazelCommand(program: Command, argv: readonly string[]): string[] {
   if (argv[0] !== 'remote') return [...argv];
   const options = program.commands.find((command) => command.name() === 'remote')?.options ?? [];
   const kilnArgs = ['remote'];
-  for (let at = 1; at < argv.length; at++) {
-    const word = argv[at] as string;
-    const [flag = '', value] = word.split(/=(.*)/s);
-    if (word === '--' || !word.startsWith('-')) return [...kilnArgs, '--', ...argv.slice(word === '--' ? at + 1 : at)];
-    if (word === '--run_remotely') continue;
-    if (flag.slice(2) in SWITCHES && (value === 'true' || value === 'false'))
-      kilnArgs.push(...(value === 'true' ? [flag] : []));
-    else
-      kilnArgs.push(
-        word,
-        ...(value === undefined && options.some(({ long, required }) => long === flag && required)
-          ? argv.slice(++at, at + 1)
-          : []),
-      );
+  for (let i = 1; i < argv.length; i++) {
+    const arg = argv[i] as string;
+    if (arg === '--') return [...kilnArgs, ...argv.slice(i)];
+    if (!arg.startsWith('-')) return [...kilnArgs, '--', ...argv.slice(i)];
+    // With no value this flag means true, which is its default.
+    if (arg === '--run_remotely') continue;
+    const [flag = '', value] = arg.split(/=(.*)/s);
+    if (flag.slice(2) in BOOLEAN_FLAGS && (value === 'true' || value === 'false')) {
+      if (value === 'true') kilnArgs.push(flag);
+      continue;
+    }
+    kilnArgs.push(arg);
+    const takesNextArg = value === undefined && options.some(({ long, required }) => long === flag && required);
+    if (takesNextArg && ++i < argv.length) kilnArgs.push(argv[i] as string);
   }
   return kilnArgs;
 }

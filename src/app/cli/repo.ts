@@ -23,28 +23,39 @@ export function addRepoCommand(program: Command): void {
   );
   repo
     .command('add')
-    .description('register a repository, or change its settings, and print the steps that are left')
-    .argument('<url>', 'its address')
-    .option('--token-file <file>', 'a token for git and for GitHub (or set KILN_REPO_TOKEN)', parsePathFlag)
-    .option('--git-user <name>', 'the user that goes with it (default: x-access-token)')
-    .addOption(new Option('--app-id <id>', 'a GitHub App, in place of a token').conflicts('tokenFile'))
-    .option('--app-key <file>', "that App's private key", parsePathFlag)
-    .option('--github-api <url>', 'for GitHub Enterprise: https://HOST/api/v3')
-    .option('--webhook-secret-file <file>', 'if the webhook has a secret already', parsePathFlag)
+    .description('register a repository or change its settings, and print the remaining setup steps')
+    .argument('<url>', "the repository's URL")
+    .option(
+      '--token-file <file>',
+      "a file that contains an access token for git and GitHub's API (or set KILN_REPO_TOKEN)",
+      parsePathFlag,
+    )
+    .option('--git-user <name>', 'the user name that git sends with the token (default: x-access-token)')
+    .addOption(
+      new Option('--app-id <id>', 'the id of a GitHub App to authenticate as, instead of a token').conflicts(
+        'tokenFile',
+      ),
+    )
+    .option('--app-key <file>', "the GitHub App's private key", parsePathFlag)
+    .option('--github-api <url>', 'the API URL of GitHub Enterprise, such as https://HOST/api/v3')
+    .option('--webhook-secret-file <file>', 'a file that contains the secret of an existing webhook', parsePathFlag)
     .option(
       '--poll <interval>',
-      'poll, and take no webhooks; 0 for webhooks (default: 1m for hosts other than GitHub)',
+      'poll for changes at this interval instead of using webhooks; 0 uses webhooks (default: webhooks on GitHub, 1m elsewhere)',
       flagParser(parseDuration),
     )
-    .option('--default-config', 'run `bazel test //...` where there is no workflow file')
-    .option('--no-default-config', 'stop that')
+    .option('--default-config', 'run `bazel test //...` when there is no workflow file')
+    .option('--no-default-config', 'run nothing when there is no workflow file')
     .option(
       '--image <name=image>',
-      'such as ubuntu-22.04=docker://IMAGE (repeatable)',
+      'map an image name in the workflow file to an image, such as ubuntu-22.04=docker://IMAGE (repeatable)',
       repeatable(parsePlatformProperty),
     )
-    .option('--use-system-git-credentials', "fetch with the server's and the runners' own credentials, as for SSH")
-    .option('--no-use-system-git-credentials', 'stop that')
+    .option(
+      '--use-system-git-credentials',
+      "fetch with the server's and the runners' own git credentials, such as SSH keys",
+    )
+    .option('--no-use-system-git-credentials', "do not fetch with the server's or the runners' own git credentials")
     .action(async (url, _, command) => (await load()).requestAddRepo(url, command.optsWithGlobals()));
   repo
     .command('list')
@@ -52,7 +63,7 @@ export function addRepoCommand(program: Command): void {
     .action(async (_, command) => (await load()).printRepos(command.optsWithGlobals()));
   repo
     .command('remove')
-    .description('forget a repository, with its credentials and secrets')
-    .argument('<repo>', 'its address, or OWNER/NAME')
+    .description('remove a repository, along with its credentials and secrets')
+    .argument('<repo>', "the repository's URL, or OWNER/NAME")
     .action(async (name, _, command) => (await load()).requestRemoveRepo(name, command.optsWithGlobals()));
 }

@@ -9,8 +9,8 @@ import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { defaultWorkDir } from '../config/paths.ts';
 import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
 import { addServiceOptions, countParser, flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
+import { workUntilStopped } from './service.ts';
 import { listenForStopSignals } from './signals.ts';
-import { workUntilStopped } from './worker.ts';
 
 interface Flags extends RemoteFlags {
   name?: string;
@@ -32,28 +32,33 @@ export function addRunnerCommand(program: Command): void {
   const { slots, cacheSize, maxWorkspaces } = RUNNER_DEFAULTS;
   const command = program
     .command('runner')
-    .description('join a server and run whole builds, in workspaces that stay warm')
+    .description('start a runner, which runs whole builds for a server in warm workspaces')
     .action(run);
   addRemoteOptions(command);
   command
-    .option('--name <name>', "unique among the server's runners (default: from the host and the work folder)")
-    .option('--slots <count>', `runs at once (default: ${slots})`, countParser(1, MAX_CAPACITY))
+    .option('--name <name>', 'a unique name for this runner (default: derived from the host name and --work-dir)')
+    .option('--slots <count>', `the number of concurrent runs (default: ${slots})`, countParser(1, MAX_CAPACITY))
     .option(
       '--work-dir <path>',
-      'where workspaces and snapshots are kept (default: ~/.cache/kiln/runner)',
+      'the directory for workspaces and snapshots (default: ~/.cache/kiln/runner)',
       parsePathFlag,
     )
     .addOption(
-      new Option('--workspaces <kind>', 'how runs stay warm (default: auto, the best that works here)').choices(
-        WORKSPACE_KINDS,
-      ),
+      new Option(
+        '--workspaces <kind>',
+        'how to keep workspaces warm between runs (default: auto, which uses snapshots if they work)',
+      ).choices(WORKSPACE_KINDS),
     )
     .option(
       '--cache-size <size>',
-      `the disk space for snapshots, or for recycled workspaces (default: ${formatSize(cacheSize)})`,
+      `the maximum disk space for snapshots or recycled workspaces (default: ${formatSize(cacheSize)})`,
       flagParser(parseSize),
     )
-    .option('--max-workspaces <count>', `recycled workspaces to keep (default: ${maxWorkspaces})`, countParser(1, 1024))
+    .option(
+      '--max-workspaces <count>',
+      `the number of recycled workspaces to keep (default: ${maxWorkspaces})`,
+      countParser(1, 1024),
+    )
     .option(
       '--platform <name=value>',
       'a platform property that the runner offers (repeatable)',
@@ -61,10 +66,13 @@ export function addRunnerCommand(program: Command): void {
     )
     .option(
       '--sandbox-mount <path>',
-      'another folder that a container with no image may read (repeatable)',
+      'an extra host directory that a container with no image may read (repeatable)',
       repeatable(parsePathFlag),
     )
-    .option('--allow-untrusted', 'in recycled workspaces too, take the runs of callers who may not write results')
+    .option(
+      '--allow-untrusted',
+      'accept runs from callers who may not write results even in recycled workspaces, which have no sandbox',
+    )
     .option('--share-git-credentials', "let trusted runs fetch with this user's git and SSH credentials");
   addServiceOptions(command, ['logSize']);
   command.addHelpText(
@@ -81,9 +89,15 @@ async function run(flags: Flags): Promise<void> {
   ]);
   const log = createLogger(flags.logLevel);
   const settings = {
-    ...{ ...RUNNER_DEFAULTS, workDir: defaultWorkDir('runner'), ...flags },
-    ...{ credentials: resolveCredentials(flags), instance: flags.instanceName, properties: flags.platform ?? [] },
-    ...{ mounts: flags.sandboxMount ?? [], hidden: [], logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize },
+    ...RUNNER_DEFAULTS,
+    workDir: defaultWorkDir('runner'),
+    ...flags,
+    credentials: resolveCredentials(flags),
+    instance: flags.instanceName,
+    properties: flags.platform ?? [],
+    mounts: flags.sandboxMount ?? [],
+    hidden: [],
+    logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize,
   };
   await workUntilStopped(await startRunner(settings, { log }), { ...settings, kind: 'Runner', stop, log });
 }

@@ -6,7 +6,7 @@ const load = (): Promise<typeof import('./client/secret.ts')> => import('./clien
 
 export function addSecretCommand(program: Command): void {
   const secret = createAdminCommand(program, 'secret', "set, list and remove the secrets of a repository's workflows")
-    .option('--repo <repo>', "its address, or OWNER/NAME (default: this checkout's)")
+    .option('--repo <repo>', "the repository's URL, or OWNER/NAME (default: the current checkout's repository)")
     .addHelpText(
       'afterAll',
       formatExamples(
@@ -17,9 +17,9 @@ export function addSecretCommand(program: Command): void {
     );
   secret
     .command('set')
-    .description('store a value from stdin, without its last line break; it cannot be shown again')
-    .argument('<name>', 'of the variable that trusted runs find it in')
-    .option('--file <file>', 'read the value from here, as it is', parsePathFlag)
+    .description('set a secret from stdin, dropping a trailing newline; the value cannot be shown again')
+    .argument('<name>', 'the name of the environment variable that holds the secret in trusted runs')
+    .option('--file <file>', 'read the value from this file instead of stdin, keeping any newline', parsePathFlag)
     .action(async (name, _, command) => (await load()).requestSetSecret(name, command.optsWithGlobals()));
   secret
     .command('list')
@@ -28,6 +28,6 @@ export function addSecretCommand(program: Command): void {
   secret
     .command('remove')
     .description('remove a secret')
-    .argument('<name>')
+    .argument('<name>', "the secret's name")
     .action(async (name, _, command) => (await load()).requestRemoveSecret(name, command.optsWithGlobals()));
 }

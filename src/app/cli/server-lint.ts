@@ -5,9 +5,9 @@ import { print } from './output.ts';
 export function addServerLintCommand(server: Command): void {
   server
     .command('lint')
-    .description('check a config file; it opens no store and no socket')
-    .argument('<config>', "a Kiln or BuildGrid server's YAML file")
-    .option('--json', 'prints the problems as JSON')
+    .description('check a config file, without opening any store or socket')
+    .argument('<config>', 'a Kiln or BuildGrid YAML config file')
+    .option('--json', 'print the problems as JSON')
     .action(run);
 }
 
@@ -17,7 +17,7 @@ async function run(given: string, { json }: { json?: boolean }): Promise<void> {
   const path = findConfigFile(given);
   const { file, problems } = readConfigFile(path);
   const hasWarnings = problems.some(({ severity }) => severity === 'warning');
-  const summary = `${path} is valid${hasWarnings ? ', but a server will not start while a warning stands' : ''}.`;
+  const summary = `${path} is valid${hasWarnings ? ', but a server will not start until the warnings are fixed' : ''}.`;
   if (json) print(JSON.stringify({ file: path, valid: file !== undefined, problems }));
   else print([...problems.map((problem) => formatProblem(path, problem)), ...(file ? [summary] : [])].join('\n'));
   if (!file) process.exitCode = 1;

@@ -38,55 +38,61 @@ export function addServerStartCommand(server: Command): void {
     .description('serve a remote cache and remote execution, with a worker on this machine')
     .argument(
       '[config]',
-      "a Kiln or BuildGrid server's YAML file, which the flags override (default: all on one machine)",
+      'a Kiln or BuildGrid YAML config file; flags override it (default: run everything on this machine)',
     )
-    .option('--print-config', 'print the config that these flags stand for, as a file to edit, and exit')
+    .option('--print-config', 'print the config file that is equivalent to these flags, and exit')
     .option('--host <address>', `the address to listen on (default: ${host})`)
-    .option('--port <port>', `the gRPC port; 0 takes a free one (default: ${port})`, countParser(0, 65535))
-    .option('--http-port <port>', `the HTTP port; 0 takes a free one (default: ${httpPort})`, countParser(0, 65535))
-    .option('--http-host <name>', 'another name by which the HTTP port is reached (repeatable)', repeatable(String))
+    .option('--port <port>', `the gRPC port; 0 picks a free port (default: ${port})`, countParser(0, 65535))
+    .option('--http-port <port>', `the HTTP port; 0 picks a free port (default: ${httpPort})`, countParser(0, 65535))
+    .option('--http-host <name>', 'an extra host name to accept in HTTP requests (repeatable)', repeatable(String))
     .option(
       '--public-url <url>',
-      'where people and GitHub reach that port, for links and webhooks',
+      'the external URL of the HTTP port, used in links and for GitHub webhooks',
       flagParser(parsePublicUrl),
     )
-    .option('--allow-insecure', 'accept an address other than loopback, with no authentication')
-    .option('--auth', 'ask every caller for an API key; `kiln key create` makes them')
+    .option('--allow-insecure', 'allow listening on a non-loopback address without authentication')
+    .option('--auth', 'require an API key from every caller; create keys with `kiln key create`')
     .addOption(
-      new Option('--anonymous-role <role>', 'with --auth, what a caller with no key may do').choices(ANONYMOUS_ROLES),
+      new Option('--anonymous-role <role>', 'with --auth, the role of callers that send no key').choices(
+        ANONYMOUS_ROLES,
+      ),
     )
-    .option('--tls-cert <file>', 'serve both ports over TLS, with this certificate', parsePathFlag)
-    .option('--tls-key <file>', "that certificate's key", parsePathFlag)
-    .option('--tls-client-ca <file>', 'ask every caller for a certificate that this authority signed', parsePathFlag)
+    .option('--tls-cert <file>', 'serve gRPC and HTTP over TLS with this certificate', parsePathFlag)
+    .option('--tls-key <file>', 'the private key for --tls-cert', parsePathFlag)
+    .option('--tls-client-ca <file>', 'require a client certificate signed by this CA (mutual TLS)', parsePathFlag)
     .option(
       '--fetch-host <host>',
-      'a host, or *.SUFFIX, that assets may be downloaded from (repeatable; default: any)',
+      'a host, or *.SUFFIX, that remote assets may be downloaded from (repeatable; default: any public host)',
       repeatable(parseHostPattern),
     )
     .option(
       '--fetch-network <range>',
-      'addresses that assets may come from, though they are not public (repeatable)',
+      'a non-public address range, such as 10.1.0.0/16, that remote assets may be downloaded from (repeatable)',
       repeatable(parseNetwork),
     )
-    .option('--data-dir <path>', 'where everything is kept (default: ~/.local/share/kiln)', parsePathFlag)
+    .option(
+      '--data-dir <path>',
+      "the directory for all of the server's data (default: ~/.local/share/kiln)",
+      parsePathFlag,
+    )
     .option(
       '--max-size <size>',
-      `the disk space that the cache may take (default: ${formatSize(maxSize)})`,
+      `the maximum disk space for the cache, such as 500M or 50G (default: ${formatSize(maxSize)})`,
       flagParser(parseSize),
     )
     .option(
       '--slots <count>',
-      'actions that the built-in worker runs at once; 0 for no worker (default: one a CPU)',
+      'the number of concurrent actions on the built-in worker; 0 disables the worker (default: one per CPU)',
       countParser(0, MAX_CAPACITY),
     )
     .option(
       '--runner-slots <count>',
-      'runs that the built-in runner takes at once; 0 for no runner (default: 1)',
+      'the number of concurrent runs on the built-in runner; 0 disables the runner (default: 1)',
       countParser(0, MAX_CAPACITY),
     )
     .option(
       '--processes <count>',
-      'processes that serve the cache, on the one gRPC port (default: 1)',
+      'the number of processes that serve the cache, sharing the gRPC port (default: 1)',
       countParser(1, MAX_PROCESSES),
     )
     .action(run);
@@ -105,9 +111,9 @@ export function addServerStartCommand(server: Command): void {
 async function run(path: string | undefined, flags: Flags): Promise<void> {
   const { configFromFile, configFromFlags } = await import('../config/server-config.ts');
   if (flags.printConfig) {
-    if (path !== undefined) throw invalidArgument('--print-config', 'it stands in for a config file, so give none');
+    if (path !== undefined) throw invalidArgument('--print-config', 'it cannot be combined with a config file');
     const { formatDefaultConfig } = await import('../config/default-config.ts');
-    // What would be refused as flags is not printed as a file, in which it would pass.
+    // Validate the flags first. Some that are refused as flags would be accepted once they are written in a file.
     configFromFlags(flags);
     return print(formatDefaultConfig(flags).trimEnd());
   }
@@ -128,11 +134,11 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
       : formatBanner(server, config),
   );
   await stop.first;
-  log.info('stopping once the running actions and calls have ended; a second signal ends them now');
+  log.info('stopping after the running actions and calls finish; send a second signal to stop now');
   void stop.second.then(server.abortDrain);
 }
 
-/** All of it is valid in a .bazelrc. */
+/** Formats the startup message. Everything but the Bazel flags is a comment, so all of it is valid in a .bazelrc. */
 function formatBanner(server: RunningServer, config: ServerConfig): string {
   const { grpcUrls, httpUrl, sandboxDescription } = server;
   const { dataDir, worker } = config;

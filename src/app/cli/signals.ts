@@ -1,15 +1,16 @@
 import { SECOND } from '../../lib/units.ts';
 
 export interface StopSignals {
+  /** Resolves on the first signal, which asks for a graceful stop. */
   readonly first: Promise<void>;
-  /** The user is tired of waiting. */
+  /** Resolves on the second signal, which asks to stop without waiting. */
   readonly second: Promise<void>;
 }
 
-/** Under `npm start`, one Ctrl-C arrives twice: from the terminal, and from npm. */
+/** Signals this close together count as one. Under `npm start`, a Ctrl-C arrives from both the terminal and npm. */
 const DUPLICATE_WINDOW_MS = SECOND;
 
-/** Takes over SIGTERM and SIGINT. Call it before starting, so that a signal during start-up is not lost. */
+/** Installs handlers for SIGTERM and SIGINT. Call it before startup, so that a signal during startup is not lost. */
 export function listenForStopSignals(): StopSignals {
   const waiting: (() => void)[] = [];
   const next = (): Promise<void> => new Promise((resolve) => waiting.push(resolve));
@@ -18,7 +19,7 @@ export function listenForStopSignals(): StopSignals {
     if (performance.now() - lastAt < DUPLICATE_WINDOW_MS) return;
     lastAt = performance.now();
     waiting.shift()?.();
-    // A third ends the process on the spot.
+    // After the second signal, remove the handlers so that a third one kills the process.
     if (waiting.length === 0)
       setTimeout(() => process.off('SIGTERM', onSignal).off('SIGINT', onSignal), DUPLICATE_WINDOW_MS).unref();
   };

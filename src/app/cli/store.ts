@@ -14,13 +14,13 @@ interface Flags {
 export function addStoreCommand(program: Command): void {
   program
     .command('store')
-    .description('look after an embedded store')
+    .description('check and repair an embedded store')
     .command('check')
-    .description('read all of a store and say what is damaged; its server must be stopped')
-    .argument('[path]', "an !embedded-storage's path (default: the data folder's store)", parsePathFlag)
-    .option('--data-dir <path>', 'the data folder (default: ~/.local/share/kiln)', parsePathFlag)
-    .option('--repair', 'remove what is damaged, after upgrading a store of an older format')
-    .option('--json', 'prints a line of JSON for each problem, and one with the counts')
+    .description('read a whole store and report any damage; stop its server first')
+    .argument('[path]', 'the path of an !embedded-storage (default: the store in the data directory)', parsePathFlag)
+    .option('--data-dir <path>', "the server's data directory (default: ~/.local/share/kiln)", parsePathFlag)
+    .option('--repair', 'remove the damaged data, first upgrading the store if it has an older format')
+    .option('--json', 'print one line of JSON for each problem, and a final line with the totals')
     .addHelpText('after', formatExamples('kiln store check', 'kiln store check --repair /srv/kiln/store'))
     .action(run);
 }
@@ -32,11 +32,12 @@ async function run(given: string | undefined, flags: Flags): Promise<void> {
   const onProblem = (problem: string): void => printResult(flags, { problem }, problem);
   const counts = await checkStore(given ?? join(dataDir, 'store'), { repair, onProblem, log: createLogger('info') });
   const { values, bytes, problems } = counts;
-  const summary = problems === 0 ? 'none' : `${problems}, ${repair ? 'now repaired' : 'which --repair mends'}`;
+  const remedy = repair ? 'now repaired' : 'which --repair fixes';
+  const summary = problems === 0 ? 'none' : `${problems}, ${remedy}`;
   printResult(
     flags,
     { ...counts, repaired: repair },
-    `Whole values: ${values} (${formatSize(bytes)}). Problems: ${summary}.`,
+    `Intact values: ${values} (${formatSize(bytes)}). Problems: ${summary}.`,
   );
   if (problems > 0 && !repair) process.exitCode = 1;
 }

@@ -1,8 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { type Command, Option } from 'commander';
-import type { Worker, WorkerSettings } from '../../execution/worker/worker.ts';
+import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
-import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
@@ -23,8 +22,8 @@ import {
   formatExamples,
   parsePathFlag,
 } from './options.ts';
-import { print } from './output.ts';
-import { listenForStopSignals, type StopSignals } from './signals.ts';
+import { workUntilStopped } from './service.ts';
+import { listenForStopSignals } from './signals.ts';
 
 interface Flags extends CasFlags, WorkerFlags {
   casRemote?: string;
@@ -40,27 +39,32 @@ interface Flags extends CasFlags, WorkerFlags {
 }
 
 export function addWorkerCommand(program: Command): void {
-  const command = program.command('worker').description('join a server and run its actions').action(run);
+  const command = program.command('worker').description('start a worker, which runs actions for a server').action(run);
   addRemoteOptions(command);
   addCasOptions(command);
   command
-    .addOption(new Option('--cas-remote <address>', "BuildBox's name for --remote-cas").helpGroup('Server:'))
     .addOption(
-      new Option('--logstream-remote <address>', 'where log streams are, if not with the CAS').helpGroup('Server:'),
+      new Option('--cas-remote <address>', 'an alias of --remote-cas, as BuildBox names it').helpGroup('Server:'),
     )
-    .option('--name <name>', "unique among the server's workers (default: from the host and the work folder)")
-    .option('--slots <count>', 'actions to run at once (default: one a CPU)', countParser(1, MAX_CAPACITY))
+    .addOption(
+      new Option(
+        '--logstream-remote <address>',
+        'the gRPC address of the LogStream service (default: the address of the CAS)',
+      ).helpGroup('Server:'),
+    )
+    .option('--name <name>', 'a unique name for this worker (default: derived from the host name and --work-dir)')
+    .option('--slots <count>', 'the number of concurrent actions (default: one per CPU)', countParser(1, MAX_CAPACITY))
     .option(
       '--work-dir <path>',
-      'where inputs are cached and actions run (default: ~/.cache/kiln/worker)',
+      'the directory for cached inputs and running actions (default: ~/.cache/kiln/worker)',
       parsePathFlag,
     )
     .option(
       '--cache-size <size>',
-      `the disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE_SIZE)})`,
+      `the maximum disk space for cached inputs (default: ${formatSize(DEFAULT_WORKER_CACHE_SIZE)})`,
       flagParser(parseSize),
     )
-    .option('--compress', 'move blobs as zstd, which pays off on a slow network');
+    .option('--compress', 'compress blob transfers with zstd, which helps on a slow network');
   addWorkerOptions(command);
   addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout']);
   command.addHelpText(
@@ -84,28 +88,6 @@ async function run(flags: Flags): Promise<void> {
     stop,
     log,
   });
-}
-
-interface ServiceOptions extends Pick<WorkerSettings, 'remote' | 'slots'> {
-  readonly kind: 'Worker' | 'Runner';
-  readonly json?: boolean;
-  readonly stop: StopSignals;
-  readonly log: Logger;
-}
-
-export async function workUntilStopped(
-  { name, description, joined, done, drain, interrupt }: Worker,
-  { kind, remote, slots, json, stop, log }: ServiceOptions,
-): Promise<void> {
-  const facts = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: description };
-  const started = `${kind} ${name} has joined ${remote} with ${slots} slots; ${description}.`;
-  void joined.then(() => print(json ? JSON.stringify(facts) : started));
-  void stop.first.then(() => {
-    log.info('stopping once the running actions have ended; a second signal hands them back now');
-    drain();
-  });
-  void stop.second.then(interrupt);
-  await done;
 }
 
 function toWorkerSettings(flags: Flags): WorkerSettings {

@@ -8,7 +8,7 @@ const loadFile = (): Promise<typeof import('./client/workflow-file.ts')> => impo
 export function addWorkflowCommand(program: Command): void {
   const workflow = program
     .command('workflow')
-    .description('check a buildbuddy.yaml or kiln.yaml, or run its actions')
+    .description('check a workflow file (buildbuddy.yaml or kiln.yaml), or run its actions')
     .addHelpText(
       'after',
       formatExamples(
@@ -19,33 +19,39 @@ export function addWorkflowCommand(program: Command): void {
     );
   workflow
     .command('lint')
-    .description('check a workflow file; it needs no server')
-    .argument('<file>')
-    .option('--json', 'prints the problems as JSON')
+    .description('check a workflow file, without contacting a server')
+    .argument('<file>', 'the workflow file')
+    .option('--json', 'print the problems as JSON')
     .action(async (path, flags) => (await loadFile()).lintWorkflow(path, flags));
   workflow
     .command('match')
-    .description('print the names of the actions that an event would run, one a line')
-    .argument('<file>')
-    .addOption(new Option('--push <branch>', 'a push to this branch').conflicts(['tag', 'pullRequest']))
-    .addOption(new Option('--tag <tag>', 'a push of this tag').conflicts('pullRequest'))
-    .option('--pull-request <base>', 'a pull request into this branch')
+    .description('print the names of the actions that an event would trigger, one per line')
+    .argument('<file>', 'the workflow file')
+    .addOption(new Option('--push <branch>', 'match a push to this branch').conflicts(['tag', 'pullRequest']))
+    .addOption(new Option('--tag <tag>', 'match a push of this tag').conflicts('pullRequest'))
+    .option('--pull-request <base>', 'match a pull request into this branch')
     .addOption(
-      new Option('--type <type>', 'what happens to the pull request').choices(PULL_REQUEST_TYPES).default('opened'),
+      new Option('--type <type>', 'with --pull-request, the type of event')
+        .choices(PULL_REQUEST_TYPES)
+        .default('opened'),
     )
-    .option('--json', 'prints the names as JSON')
+    .option('--json', 'print the names as JSON')
     .action(async (path, flags) => (await loadFile()).matchWorkflow(path, flags));
   const run = workflow
     .command('run')
-    .description('run actions as they are on the remote, whatever their triggers')
-    .argument('[actions...]', 'their names (default: all)')
-    .option('--repo <repo>', "its address, or OWNER/NAME (default: this checkout's)")
-    .option('--branch <branch>', "(default: this checkout's)")
-    .option('--commit <id>', "(default: the branch's tip)")
-    .option('--env <name[=value]>', 'a variable; with no value, as it is here (repeatable)', repeatable(String))
-    .option('--disable-retry', 'fail if the runner does, and do not try another')
-    .option('--wait', 'wait for the runs to end, and exit with 1 unless all succeed')
-    .option('--json', 'prints the runs as JSON')
+    .description('run actions from the pushed workflow file, ignoring their triggers')
+    .argument('[actions...]', 'the names of the actions to run (default: all)')
+    .option('--repo <repo>', "the repository's URL, or OWNER/NAME (default: the current checkout's repository)")
+    .option('--branch <branch>', 'the branch to run (default: the current branch)')
+    .option('--commit <id>', 'the commit to run (default: the tip of the branch)')
+    .option(
+      '--env <name[=value]>',
+      'an environment variable for the runs; a name alone passes its local value (repeatable)',
+      repeatable(String),
+    )
+    .option('--disable-retry', 'fail a run if its runner dies, instead of retrying it')
+    .option('--wait', 'wait for the runs to finish, and exit with code 1 unless all succeed')
+    .option('--json', 'print the runs as JSON')
     .action(async (names, flags) => (await import('./client/workflow-run.ts')).runWorkflow(names, flags));
   addRemoteOptions(run);
 }

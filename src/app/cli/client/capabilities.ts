@@ -17,7 +17,7 @@ export async function showCapabilities(flags: ClientFlags): Promise<void> {
   const { cacheCapabilities: cache, executionCapabilities: execution, lowApiVersion, highApiVersion } = capabilities;
   const formatNames = (values: number[] = [], enumNames: Record<number, string>): string =>
     values.map((value) => enumNames[value] ?? value).join(', ');
-  const formatLimit = (bytes: bigint | undefined): string => (bytes ? formatSize(Number(bytes)) : 'not limited');
+  const formatLimit = (bytes: bigint | undefined): string => (bytes ? formatSize(Number(bytes)) : 'unlimited');
   const rows = omitEmptyRows([
     [
       'API versions',
@@ -25,10 +25,10 @@ export async function showCapabilities(flags: ClientFlags): Promise<void> {
     ],
     ['Digest functions', formatNames(cache?.digestFunctions, DigestFunction_Value)],
     ['Compressors', formatNames(cache?.supportedCompressors, Compressor_Value)],
-    ['Largest batch', cache && formatLimit(cache.maxBatchTotalSizeBytes)],
-    ['Largest blob', cache && formatLimit(cache.maxCasBlobSizeBytes)],
-    ['Takes results', cache?.actionCacheUpdateCapabilities?.updateEnabled ? 'yes' : 'no'],
-    ['Runs actions', execution?.execEnabled ? 'yes' : 'no'],
+    ['Max batch size', cache && formatLimit(cache.maxBatchTotalSizeBytes)],
+    ['Max blob size', cache && formatLimit(cache.maxCasBlobSizeBytes)],
+    ['Action cache writes', cache?.actionCacheUpdateCapabilities?.updateEnabled ? 'yes' : 'no'],
+    ['Remote execution', execution?.execEnabled ? 'yes' : 'no'],
   ]);
   printResult(flags, toProtoJson(ServerCapabilitiesSchema, capabilities), formatTable(rows));
 }

@@ -23,10 +23,12 @@ import { downloadWithProgress, listUploadDigests, type UploadContents, uploadWit
 
 type Flags = ClientFlags & { verify?: boolean };
 
+const MAX_CONCURRENT_VERIFICATIONS = 16;
+
 export async function uploadFilesToCas(paths: string[], flags: Flags): Promise<void> {
   const files = await mapSequentially(paths, async (given) => ({ ...(await hashFile(given, SHA256)), given }));
   await uploadAndVerify({ files, messages: [] }, flags);
-  reportFiles(
+  printFileDigests(
     flags,
     files.map(({ digest, given }) => ({ digest, path: given })),
   );
@@ -35,13 +37,13 @@ export async function uploadFilesToCas(paths: string[], flags: Flags): Promise<v
 export async function uploadDirectoryToCas(path: string, flags: Flags): Promise<void> {
   const { directories, files } = await scanUserDirectory(path);
   await uploadAndVerify({ files, messages: directories }, flags);
-  reportRoot(flags, directories[0].digest, { path, files: files.length });
+  printRootDigest(flags, directories[0].digest, { path, files: files.length });
 }
 
 export async function uploadDummyAction(flags: Flags): Promise<void> {
   const messages = createDummyAction();
   await uploadAndVerify({ files: [], messages }, flags);
-  reportRoot(flags, messages[0].digest);
+  printRootDigest(flags, messages[0].digest);
 }
 
 export async function downloadFilesFromCas(args: string[], flags: Flags): Promise<void> {
@@ -51,20 +53,18 @@ export async function downloadFilesFromCas(args: string[], flags: Flags): Promis
   });
   for (const { path } of files) mkdirSync(dirname(path), { recursive: true });
   await withRemote(flags, (remote) => downloadAndVerify(remote, { directories: [], files, links: [] }, flags));
-  reportFiles(flags, files);
+  printFileDigests(flags, files);
 }
 
-export async function downloadDirectoryFromCas(text: string, path: string, flags: Flags): Promise<void> {
-  const [digest, layout]: [Digest, DownloadLayout] = [
-    parseDigestText(text, 'the digest'),
-    { directories: [], files: [], links: [] },
-  ];
+export async function downloadDirectoryFromCas(digestText: string, path: string, flags: Flags): Promise<void> {
+  const digest = parseDigestText(digestText, 'the digest');
+  const layout: DownloadLayout = { directories: [], files: [], links: [] };
   await withRemote(flags, async (remote) => {
     addToLayout(layout, await loadRemoteDirectory(createRemoteBlobStore(remote), digest), path);
     mkdirSync(path, { recursive: true });
     await downloadAndVerify(remote, layout, flags);
   });
-  reportRoot(flags, digest, { path, files: layout.files.length });
+  printRootDigest(flags, digest, { path, files: layout.files.length });
 }
 
 function uploadAndVerify(contents: UploadContents, flags: Flags): Promise<void> {
@@ -72,9 +72,9 @@ function uploadAndVerify(contents: UploadContents, flags: Flags): Promise<void> 
     await uploadWithProgress(remote, contents);
     if (!flags.verify) return;
     const digests = uniqueDigests(listUploadDigests(contents));
-    // The client checks all that it reads against its digest.
+    // Reading a blob to its end is enough to verify it, because the CAS client checks every read against the digest.
     await withProgress(createRemoteBlobStore(remote), { verb: 'Verifying', digests }, (blobs) =>
-      forEachConcurrently(digests, 16, async (digest) => {
+      forEachConcurrently(digests, MAX_CONCURRENT_VERIFICATIONS, async (digest) => {
         for await (const _ of blobs.read(digest));
       }),
     );
@@ -83,14 +83,19 @@ function uploadAndVerify(contents: UploadContents, flags: Flags): Promise<void> 
 
 async function downloadAndVerify(remote: RemoteInstance, layout: DownloadLayout, { verify }: Flags): Promise<void> {
   await downloadWithProgress(remote, layout);
-  for (const { digest, path } of verify ? layout.files : []) {
-    const found = formatDigest((await hashFile(path, digest.fn)).digest);
-    if (found !== formatDigest(digest))
-      throw new KilnError(Code.DATA_LOSS, `${quote(path)} is ${found} on disk, not ${formatDigest(digest)}`);
+  if (!verify) return;
+  for (const { digest, path } of layout.files) {
+    const actual = formatDigest((await hashFile(path, digest.fn)).digest);
+    const expected = formatDigest(digest);
+    if (actual !== expected)
+      throw new KilnError(
+        Code.DATA_LOSS,
+        `${quote(path)} has the digest ${actual} on disk, but should have ${expected}`,
+      );
   }
 }
 
-/** A path that the user names is followed, if it is a link. */
+/** Hashes a file that the user named. If the path is a symlink, this hashes its target and returns the real path. */
 async function hashFile(given: string, fn: DigestFunction): Promise<LocalFile> {
   const stats = statSync(given, { throwIfNoEntry: false });
   if (!stats?.isFile()) throw invalidArgument(quote(given), stats ? 'it is not a file' : 'there is no such file');
@@ -98,11 +103,11 @@ async function hashFile(given: string, fn: DigestFunction): Promise<LocalFile> {
   return { path, digest: await computeFileDigest(fn, { path, size: stats.size }, NEVER_ABORTED) };
 }
 
-function reportFiles(flags: Flags, files: readonly LocalFile[]): void {
-  const named = files.map(({ digest, path }) => ({ digest: formatDigest(digest), path }));
-  printResult(flags, named, formatTable(named.map(Object.values)));
+function printFileDigests(flags: Flags, files: readonly LocalFile[]): void {
+  const rows = files.map(({ digest, path }) => ({ digest: formatDigest(digest), path }));
+  printResult(flags, rows, formatTable(rows.map(Object.values)));
 }
 
-function reportRoot(flags: Flags, root: Digest, extraFields: object = {}): void {
+function printRootDigest(flags: Flags, root: Digest, extraFields: object = {}): void {
   printResult(flags, { digest: formatDigest(root), ...extraFields }, formatDigest(root));
 }

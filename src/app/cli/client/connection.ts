@@ -6,8 +6,9 @@ import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
 
+/** Matches the UNAVAILABLE errors that come from the local gRPC client, rather than from the server. */
 const UNREACHABLE_MESSAGE = /^(No connection|Name resolution|Connection dropped|(read|write) E[A-Z]+$)/;
-/** About two minutes. */
+/** With backoff capped at 2 seconds, this many retries keep a resumable stream waiting for about two minutes. */
 const MAX_RESUMES = 80;
 
 export interface OpenRemoteOptions {
@@ -16,6 +17,7 @@ export interface OpenRemoteOptions {
   readonly timeoutMs?: number;
 }
 
+/** Creates a client for the server and instance that the flags name. The caller must dispose of it. */
 export function openRemote(
   flags: ClientFlags,
   { headers, retries = 4, timeoutMs }: OpenRemoteOptions = {},
@@ -32,7 +34,7 @@ export function openRemote(
   return Object.assign(remote, { [Symbol.dispose]: () => channel[Symbol.dispose]() });
 }
 
-/** Lends `work` a connection. If the server cannot be reached, the error says which server that was. */
+/** Runs `work` with a client and then closes it. If the server is unreachable, the error names its address. */
 export async function withRemote<T>(
   flags: ClientFlags,
   work: (remote: RemoteInstance) => Promise<T>,

@@ -11,10 +11,10 @@ import { type ActionResult, ActionResultSchema, type Digest } from '../../../pro
 import { PreconditionFailureSchema } from '../../../protocol/proto/status.ts';
 
 const knownTypes = createRegistry(ActionResultSchema.file, PreconditionFailureSchema.file);
-/** Another server's workers may attach messages of their own. Those are shown by their type alone. */
+/** Other servers' workers may attach `Any` messages of unknown types. This registry prints only their type URL. */
 const registry: Registry = { ...knownTypes, getMessage: (name) => knownTypes.getMessage(name) ?? EmptySchema };
 
-/** Protobuf's own JSON. */
+/** Converts a message to protobuf's canonical JSON form. */
 export function toProtoJson<Schema extends DescMessage>(schema: Schema, message: MessageShape<Schema>): JsonValue {
   return toJson(schema, message, { registry });
 }
@@ -23,7 +23,7 @@ export function formatDigestMessage(digest: Digest | undefined): string {
   return digest ? `${digest.hash}/${digest.sizeBytes}` : '';
 }
 
-/** Labels and their values. */
+/** Rows of a label and a value. `omitEmptyRows` drops those whose value is empty, undefined or false. */
 export type LabelledRows = (readonly [string, string | undefined | false])[];
 
 export function formatResultRows(result: ActionResult): LabelledRows {
@@ -31,19 +31,18 @@ export function formatResultRows(result: ActionResult): LabelledRows {
     result;
   return [
     ['Exit code', String(exitCode)],
-    ['Ran on', executionMetadata?.worker],
+    ['Worker', executionMetadata?.worker],
     ['Stdout', formatDigestMessage(stdoutDigest)],
     ['Stderr', formatDigestMessage(stderrDigest)],
     ...outputFiles.map(({ path, digest }) => ['File', `${formatDigestMessage(digest)} ${path}`] as const),
     ...outputDirectories.map(
-      (each) =>
-        ['Directory', `${formatDigestMessage(each.rootDirectoryDigest ?? each.treeDigest)} ${each.path}`] as const,
+      ({ path, rootDirectoryDigest, treeDigest }) =>
+        ['Directory', `${formatDigestMessage(rootDirectoryDigest ?? treeDigest)} ${path}`] as const,
     ),
-    ...outputSymlinks.map(({ path, target }) => ['Link', `${path} -> ${target}`] as const),
+    ...outputSymlinks.map(({ path, target }) => ['Symlink', `${path} -> ${target}`] as const),
   ];
 }
 
-/** Those that have a value. */
 export function omitEmptyRows(rows: LabelledRows): string[][] {
   return rows.flatMap(([label, value]) => (value ? [[label, value]] : []));
 }

@@ -31,6 +31,12 @@ interface CommandFlags extends ClientFlags, CasFlags {
   requestWorkflow?: string;
 }
 
+const MAX_CONCURRENT_DUMMY_ACTIONS = 1000;
+
+/**
+ * Implements `kiln execute command`: uploads the input root, runs the action while streaming its output, and downloads
+ * its outputs. The process's exit code is set from the action's.
+ */
 export async function executeCommand(inputRoot: string, args: string[], flags: CommandFlags): Promise<void> {
   const { directories, files } = await scanUserDirectory(inputRoot);
   const {
@@ -51,7 +57,7 @@ export async function executeCommand(inputRoot: string, args: string[], flags: C
       options,
     );
     const { result, status, cachedResult } = response;
-    if (cachedResult) printNotice('kiln: the result is from the cache');
+    if (cachedResult) printNotice('kiln: the result came from the action cache');
     const destination = { directory: flags.outputDirectory, fn: action.fn };
     if (result)
       await downloadWithProgress(cas, await planOutputDownload(createRemoteBlobStore(cas), result, destination));
@@ -69,6 +75,7 @@ export async function executeCommand(inputRoot: string, args: string[], flags: C
   await withRemote(resolveCasFlags(flags), work, options);
 }
 
+/** Executes an action and streams its output. Returns the operation's name and its final response. */
 async function runShowingOutput(
   { remote, cas }: { remote: RemoteInstance; cas: RemoteInstance },
   action: Digest,
@@ -95,13 +102,15 @@ async function runShowingOutput(
 function createIdentityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): OpenRemoteOptions {
   const given = Object.entries({ actor: requestActor, subject: requestSubject, workflow: requestWorkflow });
   const headers = given.flatMap(([name, value]) => {
+    // A gRPC header value may contain only printable ASCII.
     if (value && !/^[ -~]+$/.test(value))
-      throw invalidArgument(`--request-${name}`, `a header cannot carry ${quote(value)}`);
+      throw invalidArgument(`--request-${name}`, `expected only printable ASCII, not ${quote(value)}`);
     return value ? [[`x-request-${name}`, value]] : [];
   });
   return { headers: Object.fromEntries(headers) };
 }
 
+/** Implements `kiln execute request-dummy`. Unless told to wait, it detaches from each operation once it has a name. */
 export async function requestDummyActions(
   flags: ClientFlags & CasFlags & { number: number; waitForCompletion?: boolean },
 ): Promise<void> {
@@ -118,18 +127,21 @@ export async function requestDummyActions(
     const response = await executeRemotely(remote, messages[0].digest, { onUpdate, signal: detach.signal }).catch(
       (error) => (detach.signal.aborted ? undefined : Promise.reject(error)),
     );
-    const { status, result } = response ?? {};
-    operations.push({
-      name,
-      failure: status?.code ? status.message : result?.exitCode ? `exit code ${result.exitCode}` : undefined,
-    });
+    operations.push({ name, failure: response && describeFailure(response) });
   };
-  await withRemote(flags, (remote) => forEachConcurrently(Array(flags.number).keys(), 1000, () => request(remote)));
+  await withRemote(flags, (remote) =>
+    forEachConcurrently(Array(flags.number).keys(), MAX_CONCURRENT_DUMMY_ACTIONS, () => request(remote)),
+  );
   printResult(flags, operations, operations.map(({ name }) => name).join('\n'));
   const failures = operations.filter(({ failure }) => failure);
   if (failures[0])
     throw new KilnError(
       Code.ABORTED,
-      `${failures.length} of ${operations.length} failed; the first: ${failures[0].failure}`,
+      `${failures.length} of ${operations.length} actions failed; the first failure was: ${failures[0].failure}`,
     );
+}
+
+function describeFailure({ status, result }: ExecuteResponse): string | undefined {
+  if (status?.code) return status.message;
+  return result?.exitCode ? `exit code ${result.exitCode}` : undefined;
 }

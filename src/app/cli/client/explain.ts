@@ -8,6 +8,8 @@ import { withRemote } from './connection.ts';
 
 const MAX_CAUSES_SHOWN = 20;
 const MAX_DIFFERENCES_SHOWN = 5;
+/** This is longer than the server's own 5-minute deadline, so that the user sees the server's error. */
+const EXPLAIN_TIMEOUT_MS = 6 * MINUTE;
 
 export async function explainBuild(
   invocation: string,
@@ -15,7 +17,7 @@ export async function explainBuild(
 ): Promise<void> {
   const request = { invocationId: extractBuildId(invocation), against: extractBuildId(flags.against ?? '') };
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.explain, request), {
-    timeoutMs: 6 * MINUTE,
+    timeoutMs: EXPLAIN_TIMEOUT_MS,
     retries: 1,
   });
   const explanation = response.explanation as unknown as Explanation;
@@ -33,7 +35,7 @@ function formatExplanation(
   limit: number,
 ): string[] {
   const shown = rootCauses.slice(0, limit);
-  // A note that several causes share is printed once.
+  // Notes are printed as numbered footnotes, so that one which several causes share appears once.
   const footnotes = [...new Set(shown.flatMap((cause) => cause.notes))];
   const formatCause = ({ summary, mnemonic, notes, differences }: RootCause): string[] => [
     `${summary}${mnemonic && ` (${mnemonic})`}${notes.map((note) => ` [${footnotes.indexOf(note) + 1}]`).join('')}`,
@@ -42,10 +44,11 @@ function formatExplanation(
       .slice(0, MAX_DIFFERENCES_SHOWN)
       .flatMap(formatDifference),
   ];
+  const hiddenCount = rootCauses.length - shown.length;
   const paragraphs = [
     [`${misses} of ${actions} actions ${against ? `are not in ${against}` : 'missed the cache'}.`],
     shown.flatMap(formatCause),
-    rootCauses.length > shown.length ? [`And ${rootCauses.length - shown.length} more root causes: see --all.`] : [],
+    hiddenCount > 0 ? [`There are ${hiddenCount} more root causes. Use --all to list them.`] : [],
     nondeterministic.map(
       ({ target, action, otherBuild, outputs }) =>
         `${target || action} is not deterministic: ${outputs.map(({ name }) => name).join(', ')} differed in ${otherBuild}`,

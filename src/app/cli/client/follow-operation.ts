@@ -10,46 +10,54 @@ import { printNotice } from '../output.ts';
 import { listenForStopSignals } from '../signals.ts';
 import { LiveOutput } from './live-output.ts';
 
+/** The conventional exit code after SIGINT: 128 plus the signal's number. */
 const EXIT_INTERRUPTED = 130;
 
-/** Shows the output of an operation as it comes. `follow` waits for that operation, and passes on its updates. */
+/**
+ * Streams an operation's stdout and stderr to this process's, and returns its response. `follow` must wait for the
+ * operation to finish, calling `onUpdate` with each update.
+ */
 export async function showOperationOutput(
   follow: (onUpdate: (operation: Operation) => void) => Promise<ExecuteResponse>,
   { fn, json, ...given }: { cas: RemoteInstance; fn: DigestFunction; json?: boolean },
 ): Promise<ExecuteResponse> {
   const cas = given.cas.withResumeRetries();
-  // With --json, stdout is for the result alone.
+  // With --json, stdout is reserved for the JSON result, so the action's stdout goes to stderr.
   await using stdout = new LiveOutput(cas, json ? process.stderr : process.stdout);
   await using stderr = new LiveOutput(cas, process.stderr);
   let lastReason = '';
   const response = await follow((operation) => {
     const metadata = unpackExecuteMetadata(operation);
     const reason = getWaitingReason(metadata);
-    if (reason && reason !== lastReason) printNotice(`kiln: waiting, since ${reason}`);
+    if (reason && reason !== lastReason) printNotice(`kiln: waiting, because ${reason}`);
     lastReason = reason;
-    // A server may leave the names out of its last update.
+    // A server may omit the stream names from its final update. That does not mean that the action restarted.
     if (operation.done && metadata.stdoutStreamName === '') return;
     const restarts = [stdout.follow(metadata.stdoutStreamName), stderr.follow(metadata.stderrStreamName)];
-    if (restarts.includes(true)) printNotice('kiln: the worker failed, so the action starts again');
+    if (restarts.includes(true)) printNotice('kiln: the worker failed, so the action is restarting');
   });
   for (const [stream, output] of Object.entries({ stdout, stderr }) as ['stdout' | 'stderr', LiveOutput][]) {
-    const wire = response.result?.[`${stream}Digest`];
-    const digest = isDigestSet(wire) ? parseDigest(wire, `${stream}_digest`, fn) : undefined;
+    const digestMessage = response.result?.[`${stream}Digest`];
+    const digest = isDigestSet(digestMessage) ? parseDigest(digestMessage, `${stream}_digest`, fn) : undefined;
     await output.finish(createRemoteBlobStore(cas), response.result?.[`${stream}Raw`] ?? new Uint8Array(0), digest);
   }
   return response;
 }
 
-/** A shell sees only the low byte, and a failure must not look like success. */
+/** A process's exit code is only 8 bits wide. A failure whose low byte is 0, such as 256, becomes 1. */
 export function toProcessExitCode({ result }: ExecuteResponse): number {
-  return result?.exitCode ? result.exitCode & 0xff || 1 : 0;
+  if (!result?.exitCode) return 0;
+  return result.exitCode & 0xff || 1;
 }
 
-/** A second signal does not wait for the server to hear of it. */
+/**
+ * On SIGINT or SIGTERM, cancels the operation and exits with code 130. A second signal exits at once, without waiting
+ * for the server to acknowledge the cancellation.
+ */
 export function cancelOnSignal(remote: RemoteInstance, getOperationName: () => Promise<string>): void {
   const stop = listenForStopSignals();
   const cancelled = stop.first.then(async () => {
-    // The operation's own end may come first, and must not set another code.
+    // The operation may finish before the cancellation returns. Its exit code must not replace this one.
     process.once('exit', () => {
       process.exitCode = EXIT_INTERRUPTED;
     });

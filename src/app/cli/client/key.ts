@@ -16,7 +16,7 @@ import { toProtoJson } from './display.ts';
 export interface KeyFlags extends ClientFlags {
   dataDir?: string;
   config?: string;
-  /** Commander's word for where `remote` came from. */
+  /** Where commander got the value of `remote`: 'cli', 'env' or 'default'. */
   remoteSource: string | undefined;
 }
 
@@ -30,13 +30,13 @@ export async function createKey(
     remotely: (remote) => remote.call(Access.method.createKey, { name, role, lifetime }),
     locally: (keys) =>
       keys.create(name, role, expiresIn).then(({ key, secret }) => ({ key: toKeyMessage(key), secret })),
-    creates: true,
+    createsDataDir: true,
   });
   printResult(flags, { ...(key && (toProtoJson(KeySchema, key) as object)), secret }, secret);
   if (flags.json) return;
-  printNotice(`That is the key ${name}, with the role ${role}. It cannot be shown again. Bazel sends it with:`);
+  printNotice(`Created the key ${name} with the role ${role}. It cannot be shown again. To use it from Bazel, add:`);
   printNotice('  build --remote_header=x-buildbuddy-api-key=KEY');
-  if (!isRemote(flags) && !flags.config) printNotice('A server asks for keys when it is started with --auth.');
+  if (!isRemote(flags) && !flags.config) printNotice('The server requires keys only if it is started with --auth.');
 }
 
 export async function listKeys(flags: KeyFlags): Promise<void> {
@@ -46,7 +46,7 @@ export async function listKeys(flags: KeyFlags): Promise<void> {
   });
   const rows = keys.map((key) => [key.id, key.name, key.role, formatDay(key.createdAt), formatKeyState(key)]);
   const json = keys.map((key) => toProtoJson(KeySchema, key));
-  printResult(flags, json, formatTable([['ID', 'NAME', 'ROLE', 'MADE', 'STATE'], ...rows]));
+  printResult(flags, json, formatTable([['ID', 'NAME', 'ROLE', 'CREATED', 'STATE'], ...rows]));
 }
 
 export async function revokeKey(idOrName: string, flags: KeyFlags): Promise<void> {
@@ -54,21 +54,26 @@ export async function revokeKey(idOrName: string, flags: KeyFlags): Promise<void
     remotely: (remote) => remote.call(Access.method.revokeKey, { idOrName }),
     locally: async (keys) => toKeyMessage(await keys.revoke(idOrName)),
   });
-  printResult(flags, toProtoJson(KeySchema, key), `The key ${key.name} is revoked.`);
+  printResult(flags, toProtoJson(KeySchema, key), `Revoked the key ${key.name}.`);
 }
 
-/** A flag that names a database wins over a variable that names a server. */
+/** Returns whether to manage keys through a server. `--data-dir` and `--config` take precedence over KILN_REMOTE. */
 function isRemote({ dataDir, config, remoteSource }: KeyFlags): boolean {
   if (!dataDir && !config) return remoteSource !== 'default';
-  if (remoteSource === 'cli') throw invalidArgument('--remote', 'give it, or one of --data-dir and --config');
+  if (remoteSource === 'cli') throw invalidArgument('--remote', 'it cannot be combined with --data-dir or --config');
   return false;
 }
 
-async function withKeyStore<T>(
-  flags: KeyFlags,
-  handlers: { remotely(remote: RemoteInstance): Promise<T>; locally(keys: ApiKeys): Promise<T>; creates?: boolean },
-): Promise<T> {
-  // Neither a new key nor a revocation can be asked for twice.
+/** The two implementations of one key command: through a server's API, and directly on its database. */
+interface KeyHandlers<T> {
+  remotely(remote: RemoteInstance): Promise<T>;
+  locally(keys: ApiKeys): Promise<T>;
+  /** Whether to create the data directory if it does not exist. */
+  readonly createsDataDir?: boolean;
+}
+
+async function withKeyStore<T>(flags: KeyFlags, handlers: KeyHandlers<T>): Promise<T> {
+  // Creating and revoking a key are not idempotent, so the call is not retried.
   if (isRemote(flags)) return withRemote(flags, handlers.remotely, { retries: 0 });
   const [{ withComponents }, { openApiKeys }, { createLogger }] = await Promise.all([
     import('../../server/maintenance.ts'),
@@ -77,7 +82,7 @@ async function withKeyStore<T>(
   ]);
   const database = flags.config
     ? await findConfigDatabase(flags.config)
-    : findDataDirDatabase(flags.dataDir ?? defaultDataDir(), handlers.creates);
+    : findDataDirDatabase(flags.dataDir ?? defaultDataDir(), handlers.createsDataDir);
   return withComponents({ limits: undefined }, { log: createLogger('warn') }, async (registry) =>
     handlers.locally(await openApiKeys(registry, database)),
   );
@@ -88,20 +93,20 @@ async function findConfigDatabase(path: string): Promise<object> {
   if (database) return database;
   throw new KilnError(
     Code.FAILED_PRECONDITION,
-    `${path} has no authorization.api-keys, which says where keys are kept`,
+    `${path} has no authorization.api-keys; add that section to say which database stores the keys`,
   );
 }
 
-function findDataDirDatabase(dataDir: string, creates = false): object {
-  if (creates) mkdirSync(dataDir, { recursive: true, mode: 0o700 });
+function findDataDirDatabase(dataDir: string, createIfMissing = false): object {
+  if (createIfMissing) mkdirSync(dataDir, { recursive: true, mode: 0o700 });
   if (existsSync(dataDir)) return { connectionString: defaultDatabaseUrl(dataDir) };
-  throw new KilnError(Code.NOT_FOUND, `there is no data folder ${dataDir}; name the server's with --data-dir`);
+  throw new KilnError(Code.NOT_FOUND, `there is no data directory ${dataDir}; pass the server's with --data-dir`);
 }
 
 function formatKeyState({ revokedAt, expiresAt }: Key): string {
   if (revokedAt) return `revoked ${formatDay(revokedAt)}`;
-  if (!expiresAt) return 'in force';
-  return `${timestampMs(expiresAt) <= Date.now() ? 'expired' : 'in force until'} ${formatDay(expiresAt)}`;
+  if (!expiresAt) return 'active';
+  return `${timestampMs(expiresAt) <= Date.now() ? 'expired' : 'active until'} ${formatDay(expiresAt)}`;
 }
 
 function formatDay(timestamp: Timestamp | undefined): string {

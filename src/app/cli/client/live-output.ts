@@ -6,11 +6,23 @@ import { followRemoteLog } from '../../../transport/client/log-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { printNotice, writeOutput } from '../output.ts';
 
-/** Shows an action's stdout or its stderr: from its log stream while it runs, and the rest from its result. */
+interface FollowedStream {
+  readonly name: string;
+  readonly abort: AbortController;
+  /** The number of bytes printed so far. */
+  shown: number;
+  /** The CRC-32 of those bytes. */
+  crc: number;
+}
+
+/**
+ * Prints an action's stdout or stderr. It follows the log stream while the action runs, and then takes the remainder
+ * from the action's result, so that each byte is printed once.
+ */
 export class LiveOutput implements AsyncDisposable {
   readonly #remote: RemoteInstance;
   readonly #destination: Writable;
-  #stream: { readonly name: string; readonly abort: AbortController; shown: number; crc: number } | undefined;
+  #stream: FollowedStream | undefined;
   #following = Promise.resolve();
 
   constructor(remote: RemoteInstance, destination: Writable) {
@@ -18,7 +30,10 @@ export class LiveOutput implements AsyncDisposable {
     this.#destination = destination;
   }
 
-  /** Takes the name that the operation has now. Returns true if it replaces a stream of which something was shown. */
+  /**
+   * Follows the log stream `name`, or none if `name` is empty. Returns true if this replaces a stream that had already
+   * printed something, which means that the action has restarted.
+   */
   follow(name: string): boolean {
     const previous = this.#stream;
     if (name === (previous?.name ?? '')) return false;
@@ -33,11 +48,12 @@ export class LiveOutput implements AsyncDisposable {
         await writeOutput(this.#destination, chunk);
       }
     };
-    // Whatever a stream fails to give is in the result.
+    // Stream errors are ignored, because `finish` prints whatever is missing from the result.
     this.#following = this.#following.then(copy).catch(() => {});
     return Boolean(previous?.shown);
   }
 
+  /** Stops following, and prints the part of the final output that is not yet shown. It is inlined or in the CAS. */
   async finish(blobs: BlobStore, inlined: Uint8Array, digest: Digest | undefined): Promise<void> {
     await this[Symbol.asyncDispose]();
     const isInlined = inlined.length > 0 || !digest;
@@ -47,9 +63,10 @@ export class LiveOutput implements AsyncDisposable {
     const { shown = 0, crc = 0 } = this.#stream ?? {};
     let resultCrc = 0;
     for await (const chunk of read(0, Math.min(shown, size))) resultCrc = crc32(chunk, resultCrc);
-    // Opening /dev/stdout or /dev/stderr again empties it. A failed worker leaves no output to compare with.
+    // An action that reopens /dev/stdout or /dev/stderr truncates it, so the final output may not start with what was
+    // shown. An empty output is not compared, because that is also what a failed worker leaves.
     const wasTruncated = size > 0 && (size < shown || resultCrc !== crc);
-    if (wasTruncated) printNotice('\nkiln: the action started its output anew; this is what it left:');
+    if (wasTruncated) printNotice('\nkiln: the action overwrote its earlier output; its final output is:');
     for await (const chunk of read(wasTruncated ? 0 : Math.min(shown, size), size))
       await writeOutput(this.#destination, chunk);
   }

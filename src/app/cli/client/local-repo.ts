@@ -5,21 +5,23 @@ import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
 import { tryLocalGit } from './git.ts';
 
-/** The repository that the working directory is in. */
+/** The git repository that contains the current directory. */
 export interface LocalRepo {
   readonly root: string;
   readonly gitDir: string;
-  /** The working directory, from the root. */
+  /** The current directory, relative to `root`. */
   readonly prefix: string;
-  /** As a run names it. */
+  /** What identifies the repository in a run: the remote's URL, or else a name derived from this host and `root`. */
   readonly address: string;
-  /** The name of the remote, if a runner might fetch from it. */
+  /** The git remote's name, or undefined if there is no remote that a runner could fetch from. */
   readonly remote: string | undefined;
-  /** Each is empty if there is none. */
+  /** The current branch, or empty if HEAD is detached. */
   readonly branch: string;
+  /** The default branch, or empty if it is unknown. */
   readonly defaultBranch: string;
 }
 
+/** Returns undefined if the current directory is not in a git repository. */
 export function findLocalRepo(): LocalRepo | undefined {
   const [root, gitDir, prefix = ''] =
     tryLocalGit('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
@@ -41,12 +43,15 @@ export function findLocalRepo(): LocalRepo | undefined {
   };
 }
 
-/** What `--repo` gives, or else the name of this checkout's remote. */
+/** Returns the value of `--repo`, or else the name of the repository that this checkout's remote points to. */
 export function resolveRepoName(given: string | undefined): string {
   const local = given ? undefined : findLocalRepo();
   const name = given ?? (local?.remote && parseRepo(local.address).name);
   if (name) return name;
-  throw invalidArgument('--repo', 'say which repository, or run this in a checkout of it');
+  throw invalidArgument(
+    '--repo',
+    'pass it to name the repository, or run this command in a checkout of the repository',
+  );
 }
 
 function chooseRemote(branch: string): string | undefined {
@@ -59,18 +64,18 @@ function chooseRemote(branch: string): string | undefined {
   if (chosen) return chosen;
   throw new KilnError(
     Code.FAILED_PRECONDITION,
-    `there are several remotes; choose one with \`git config ${setting} NAME\``,
+    `this repository has several remotes; choose one with \`git config ${setting} NAME\``,
   );
 }
 
 function findDefaultBranch(remote: string | undefined): string {
-  const head = `refs/remotes/${remote}/`;
+  const remoteRefs = `refs/remotes/${remote}/`;
   const exists = (name: string): boolean =>
-    [head, 'refs/heads/'].some((refPrefix) => tryLocalGit('rev-parse', '--quiet', '--verify', refPrefix + name));
+    [remoteRefs, 'refs/heads/'].some((refPrefix) => tryLocalGit('rev-parse', '--quiet', '--verify', refPrefix + name));
   return (
     process.env.GIT_REPO_DEFAULT_BRANCH ||
     tryLocalGit('config', 'buildbuddy.remote-bazel-default-branch') ||
-    (remote && tryLocalGit('symbolic-ref', '--quiet', `${head}HEAD`)?.slice(head.length)) ||
+    (remote && tryLocalGit('symbolic-ref', '--quiet', `${remoteRefs}HEAD`)?.slice(remoteRefs.length)) ||
     (['main', 'master'].find(exists) ?? '')
   );
 }

@@ -6,37 +6,48 @@ import { runLocalGit, tryLocalGit } from './git.ts';
 import type { LocalRepo } from './local-repo.ts';
 import { writeCheckoutTrees } from './work-tree.ts';
 
-/** A checkout as it is now, in the terms of the message `LocalState`, with its packs as files. */
+/*
+ * Packs the user's unpushed commits and uncommitted changes into git packfiles, from which a runner recreates the
+ * checkout. The packs are relative to a base commit. The runner normally fetches the base from the git remote; if it
+ * cannot, the base is packed and uploaded too.
+ */
+
+/** The fields of the `LocalState` message, with the packs as local file paths instead of digests. */
 export interface PackedState {
   readonly head: string;
   readonly base: string;
+  /** The pack of the base commit and its tree, or undefined if the runner fetches the base from the remote. */
   readonly basePack: string | undefined;
+  /** The pack of the commits after the base, and of the staged and working trees. */
   readonly changesPack: string;
+  /** The packed commits that have a parent which is not sent. */
   readonly shallow: string[];
   readonly stagedTree: string;
   readonly workTree: string;
 }
 
+/** The most commits after the base that are sent. Older ones are left out, as in a shallow clone. */
 const MAX_COMMITS = 200;
 
-/** Whether an earlier run had to send this repository, so that this one need not try without. */
+/** Returns whether an earlier run had to upload the base. If so, this run need not ask the runner to fetch it first. */
 export function hasCachedBase(repo: LocalRepo): boolean {
   return findCachedBase(repo) !== undefined;
 }
 
 /**
- * Packs all that differs from a base commit: one that the remote has or, with `sendsBase`, one that is packed too. Git
- * does the reading, into an index and objects in `scratch`, so the user's own are not touched.
+ * Packs everything that differs from a base commit. The base is packed too if `sendsBase` is set or the remote has no
+ * suitable commit. Git writes to an index and an object directory in `scratchDir`, so the user's own are not modified.
  */
 export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: boolean): PackedState {
   const head = tryLocalGit('rev-parse', '--quiet', '--verify', 'HEAD');
-  if (!head) throw new KilnError(Code.FAILED_PRECONDITION, 'the repository has no commit yet');
-  const [index, objects] = [join(scratchDir, 'index'), join(scratchDir, 'objects')];
+  if (!head) throw new KilnError(Code.FAILED_PRECONDITION, 'the repository has no commit yet; make one first');
+  const index = join(scratchDir, 'index');
+  const objects = join(scratchDir, 'objects');
   const [userIndex = '', userObjects = ''] = runLocalGit(['rev-parse', '--git-path', 'index', '--git-path', 'objects'])
     .split('\n')
     .map((path) => resolve(path));
   mkdirSync(objects, { recursive: true });
-  // Git takes an entry that is no older than its index for unsure, so the copy must keep its time.
+  // Git rehashes any file that is not older than the index ("racy git"), so the copy must keep the index's mtime.
   if (existsSync(userIndex)) cpSync(userIndex, index, { preserveTimestamps: true });
   const alternates = [JSON.stringify(userObjects), process.env.GIT_ALTERNATE_OBJECT_DIRECTORIES]
     .filter(Boolean)
@@ -51,7 +62,7 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
 
   const { stagedTree, workTree } = writeCheckoutTrees(runInScratch, repo.root);
 
-  /** Git is asked about trees alone. Given a commit and something to leave out, it would walk all of the history. */
+  // `rev-list` is given only trees. Given a commit and an exclusion, it would walk the whole history.
   const pack = (path: string, commits: readonly string[], moreTrees: readonly string[] = []): string => {
     using file = openDescriptor(`${path}.part`, 'w');
     const trees = [...commits.map((commit) => `${commit}^{tree}`), ...moreTrees];
@@ -80,14 +91,18 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
   return { head, base, basePack, changesPack, shallow, stagedTree, workTree };
 }
 
-/** The latest commit of this history that the remote is known to have. */
+/** Returns the latest ancestor of `head`, or `head` itself, that the remote is known to have. */
 function findPushedBase({ remote }: LocalRepo, head: string): string | undefined {
   if (!remote) return undefined;
+  // With --boundary, `rev-list` also prints the pushed parents of the unpushed commits, prefixed with "-".
   const unpushed = runLocalGit(['rev-list', '--boundary', head, '--not', `--remotes=${remote}`]);
   return unpushed === '' ? head : /^-(\w+)/m.exec(unpushed)?.[1];
 }
 
-/* A base that was sent is kept in the git folder, and used for as long as it is near. The CAS and the runner then have it. */
+/*
+ * An uploaded base pack is cached in .git/kiln/ and reused while it is within MAX_COMMITS of HEAD. The CAS and the
+ * runner then already have it, so only the changes are transferred.
+ */
 
 const getBaseCacheDir = ({ gitDir }: LocalRepo): string => join(gitDir, 'kiln');
 
@@ -103,6 +118,7 @@ function findReusableBase(repo: LocalRepo, head: string): string | undefined {
   return distance && Number(distance) <= MAX_COMMITS && !isBehindBase ? base : undefined;
 }
 
+/** Returns the path of the cached pack of `base`. If there is none, `write` creates it, replacing any other base. */
 function cacheBasePack(repo: LocalRepo, base: string, write: (path: string) => string): string {
   const path = join(getBaseCacheDir(repo), `${base}.pack`);
   if (existsSync(path)) return path;

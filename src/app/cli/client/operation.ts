@@ -30,6 +30,7 @@ export async function showOperation(
   given: string,
   flags: ClientFlags & { showRequestMetadata?: boolean },
 ): Promise<void> {
+  // The server returns the RequestMetadata of the original Execute call in the response's trailers.
   let requestMetadata: RequestMetadata | undefined;
   let onTrailers: CallOptions['onTrailers'];
   const trailersReceived = new Promise<void>((resolve) => {
@@ -52,19 +53,12 @@ export async function showOperation(
     ...(toProtoJson(OperationSchema, operation) as object),
     requestMetadata: requestMetadata && toProtoJson(RequestMetadataSchema, requestMetadata),
   };
-  printResult(
-    flags,
-    json,
-    formatTable(
-      omitEmptyRows([
-        ...formatOperationRows(operation),
-        ...(requestMetadata ? formatRequestMetadataRows(requestMetadata) : []),
-      ]),
-    ),
-  );
+  const rows = formatOperationRows(operation);
+  if (requestMetadata) rows.push(...formatRequestMetadataRows(requestMetadata));
+  printResult(flags, json, formatTable(omitEmptyRows(rows)));
 }
 
-/** With --json, each change is a line. */
+/** Prints each change of an operation's state until it is done. With --json, each change is one line of JSON. */
 export async function waitForOperation(given: string, flags: ClientFlags): Promise<void> {
   let shown = '';
   const onUpdate = (operation: Operation): void => {
@@ -105,10 +99,10 @@ export async function printOperations(
     toProtoJson(ListOperationsResponseSchema, page),
     formatTable([['NAME', 'QUEUED', 'WORKER', 'STATE'], ...rows]),
   );
-  if (page.nextPageToken && !flags.json) printNotice(`There are more: add --page-token ${page.nextPageToken}`);
+  if (page.nextPageToken && !flags.json) printNotice(`For the next page, add --page-token ${page.nextPageToken}`);
 }
 
-/** An id alone is taken to be in the instance that the flags name. */
+/** Prefixes a bare operation id with the instance from `--instance-name`. */
 function qualifyName(given: string, { instanceName }: ClientFlags): string {
   return given.includes('/') || instanceName === '' ? given : `${instanceName}/${given}`;
 }
@@ -118,10 +112,13 @@ function formatState(operation: Operation): string {
   const reason = getWaitingReason(metadata);
   if (!operation.done) return `${Stage[metadata.stage]}${reason && `, and ${reason}`}`;
   const response = tryOrError(() => unpackExecuteResponse(operation));
-  const failure = response instanceof KilnError ? response : response.status?.code ? response.status : undefined;
-  if (failure || response instanceof KilnError)
-    return `COMPLETED with ${Code[failure?.code ?? Code.UNKNOWN]}: ${failure?.message}`;
+  if (response instanceof KilnError) return formatFailure(response);
+  if (response.status?.code) return formatFailure(response.status);
   return `COMPLETED with exit code ${response.result?.exitCode}${response.cachedResult ? ', from the cache' : ''}`;
+}
+
+function formatFailure({ code, message }: { code: number; message: string }): string {
+  return `COMPLETED with ${Code[code]}: ${message}`;
 }
 
 function formatOperationRows(operation: Operation): LabelledRows {

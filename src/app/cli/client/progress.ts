@@ -6,7 +6,10 @@ import { formatSize } from '../../../lib/units.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';
 
-/** Lends `work` a store that moves a bar on stderr as `digests` pass through it, if that is a terminal. */
+/**
+ * Runs `work` with a wrapper of `store` that updates a progress bar on stderr as `digests` are transferred. There is no
+ * bar unless stderr is a terminal.
+ */
 export async function withProgress<T>(
   store: BlobStore,
   { verb, digests }: { verb: string; digests: readonly Digest[] },
@@ -20,11 +23,11 @@ export async function withProgress<T>(
     formatValue: (value, _, type) => (type === 'value' || type === 'total' ? formatSize(value) : String(value)),
     barsize: 30,
     clearOnComplete: true,
-    // Otherwise it turns the terminal's wrapping off, and Ctrl-C would leave it so.
+    // By default cli-progress turns off the terminal's line wrapping, and Ctrl-C would leave it off.
     linewrap: true,
     gracefulExit: false,
   });
-  // By digest, so that a transfer that is tried again is not counted twice.
+  // Progress is tracked per digest, so that a retried transfer is not counted twice.
   const bytesByDigest = new Map<string, number>();
   const onProgress = (digest: Digest, bytes = digest.size): void => {
     const before = bytesByDigest.get(formatDigest(digest)) ?? 0;
@@ -39,6 +42,7 @@ export async function withProgress<T>(
   }
 }
 
+/** Wraps a store to report the bytes transferred so far for each blob. A call with no `bytes` means it is complete. */
 function observeTransfers(store: BlobStore, onProgress: (digest: Digest, bytes?: number) => void): BlobStore {
   const countBytes = (digest: Digest, chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> => {
     let bytes = 0;

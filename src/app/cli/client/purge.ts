@@ -6,7 +6,9 @@ import { toProtoJson } from './display.ts';
 
 export async function requestPurge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
   const record = await withRemote(flags, (remote) => remote.call(Builds.method.purge, request));
-  const text = `No result of the ${record.kind} ${record.value} ${record.kind === 'invocation' ? '' : `from before ${new Date(record.at).toISOString()} `}is served any more.`;
+  // Purging an invocation also covers its later writes. The other kinds cover only what was written until now.
+  const cutoff = record.kind === 'invocation' ? '' : ` written before ${new Date(record.at).toISOString()}`;
+  const text = `Purged the ${record.kind} ${record.value}. The cache will not serve its results${cutoff}.`;
   printResult(flags, toProtoJson(PurgeRecordSchema, record), escapeControlChars(text));
 }
 

@@ -27,29 +27,34 @@ import { uploadWithProgress } from './transfers.ts';
 
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
 
-export async function runRemotely(given: readonly string[], flags: RemoteRunFlags): Promise<void> {
-  if (Boolean(flags.script) === given.length > 0)
+/** A Bazel command line, split into the parts that `kiln remote` treats differently. */
+interface BazelCommandLine {
+  readonly startupOptions: readonly string[];
+  /** The command for the runner. It is `build` for a `run` whose program runs locally. */
+  readonly command: string;
+  readonly commandArgs: readonly string[];
+  /** The program's arguments if it is to run locally, and otherwise undefined. */
+  readonly localRunArgs?: readonly string[];
+}
+
+/**
+ * Implements `kiln remote`: uploads the local changes, starts a run, streams its output, and downloads the outputs of a
+ * `build`. The process's exit code is set from the run's.
+ */
+export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRunFlags): Promise<void> {
+  const hasCommand = bazelArgs.length > 0;
+  if (Boolean(flags.script) === hasCommand)
     throw invalidArgument('remote', 'give either a Bazel command, such as `build //...`, or --script');
   const repo = findLocalRepo();
   if (!repo && !flags.skip_auto_checkout)
-    throw new KilnError(Code.FAILED_PRECONDITION, 'this folder is not in a git repository');
-  // Bazel's startup options come before its command.
-  const commandIndex = Math.max(
-    0,
-    given.findIndex((word) => !word.startsWith('-')),
-  );
-  const runsLocally = given[commandIndex] === 'run' && !flags.run_remotely;
-  const split = runsLocally && given.includes('--') ? given.indexOf('--') : given.length;
-  const [command = '', ...rest] = runsLocally
-    ? ['build', ...given.slice(commandIndex + 1, split)]
-    : given.slice(commandIndex);
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      'this directory is not in a git repository; run the command in one, or pass --skip_auto_checkout',
+    );
+  const { startupOptions, command, commandArgs, localRunArgs } = splitBazelCommandLine(bazelArgs, flags.run_remotely);
   const colour = process.stderr.isTTY ? ['--color=yes'] : [];
-  const spec = createRunSpec(
-    flags.script ??
-      ['bazel', ...given.slice(0, commandIndex), command, ...colour, ...rest].map(quoteShellWord).join(' '),
-    flags,
-    repo,
-  );
+  const bazelScript = ['bazel', ...startupOptions, command, ...colour, ...commandArgs].map(quoteShellWord).join(' ');
+  const spec = createRunSpec(flags.script ?? bazelScript, flags, repo);
   const sendsLocalState = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
@@ -58,9 +63,8 @@ export async function runRemotely(given: readonly string[], flags: RemoteRunFlag
       run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
     let { id, response } = await (sendsLocalState ? runWithLocalState(repo, hasCachedBase(repo)) : run(spec));
     if (sendsLocalState && response.status?.message.startsWith(CANNOT_FETCH_PREFIX)) {
-      printNotice(
-        `kiln: ${escapeControlChars(response.status.message.split('\n')[0] ?? '')}\nkiln: sending it through the cache instead`,
-      );
+      printNotice(`kiln: ${escapeControlChars(response.status.message.split('\n')[0] ?? '')}`);
+      printNotice('kiln: sending the repository through the cache instead');
       ({ id, response } = await runWithLocalState(repo, true));
     }
     if (response.status?.code) throw errorFromStatus(response.status);
@@ -70,21 +74,39 @@ export async function runRemotely(given: readonly string[], flags: RemoteRunFlag
         ? await fetchRunOutputs(remote.withResumeRetries(), id, repo?.root ?? '.')
         : [];
     if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
-    if (runsLocally && process.exitCode === 0) process.exitCode = runLocally(outputs, rest, given.slice(split + 1));
+    if (localRunArgs && process.exitCode === 0) process.exitCode = runLocally(outputs, commandArgs, localRunArgs);
   });
 }
 
-/** Returns a function that starts a run and shows it to its end. Ctrl-C cancels whichever is in progress. */
+function splitBazelCommandLine(args: readonly string[], runsRemotely: boolean): BazelCommandLine {
+  // The command is the first argument that is not an option. Those before it are Bazel's startup options.
+  const commandIndex = Math.max(
+    0,
+    args.findIndex((arg) => !arg.startsWith('-')),
+  );
+  const startupOptions = args.slice(0, commandIndex);
+  const command = args[commandIndex] ?? '';
+  if (command !== 'run' || runsRemotely) return { startupOptions, command, commandArgs: args.slice(commandIndex + 1) };
+  const separator = args.includes('--') ? args.indexOf('--') : args.length;
+  return {
+    startupOptions,
+    command: 'build',
+    commandArgs: args.slice(commandIndex + 1, separator),
+    localRunArgs: args.slice(separator + 1),
+  };
+}
+
+/** Returns a function that starts a run and streams its output until it ends. Ctrl-C cancels the latest run. */
 function createRunStarter(
   remote: RemoteInstance,
   flags: RemoteRunFlags,
 ): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
-  let current: Promise<string> | undefined;
+  let operationName: Promise<string> | undefined;
   return async (spec) => {
-    if (!current) cancelOnSignal(remote, () => current as Promise<string>);
-    // It is not tried again, which could start two.
+    if (!operationName) cancelOnSignal(remote, () => operationName as Promise<string>);
+    // The call goes directly to the channel, with no retries, because a retry could start a second run.
     const starting = remote.channel.unary(Runs.method.startRun, spec, { timeoutMs: remote.timeoutMs });
-    current = starting.then(
+    operationName = starting.then(
       ({ operation }) => operation,
       () => '',
     );
@@ -93,11 +115,7 @@ function createRunStarter(
     printNotice(`kiln: started the run ${escapeControlChars(url || id)}`);
     const response = await showOperationOutput(
       (onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }),
-      {
-        cas: remote,
-        fn: SHA256,
-        ...flags,
-      },
+      { cas: remote, fn: SHA256, json: flags.json },
     );
     return { id, response };
   };
@@ -118,25 +136,24 @@ function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | 
   const nonEmptyEntries = (pairs: object): [string, string][] => Object.entries(pairs).filter(([, value]) => value);
   const { run_from_branch: branch, run_from_commit: commit } = flags;
   return {
-    ...{
-      instanceName: flags.instanceName,
-      repo: repo?.address,
-      workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
-    },
+    instanceName: flags.instanceName,
+    repo: repo?.address,
+    workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
     branch: branch ?? (commit ? '' : repo?.branch),
     commit: commit && expandCommitId(commit),
     steps: [script],
     env: Object.fromEntries([...nonEmptyEntries(defaultEnv), ...parseEnvFlags(flags.env)]),
     platform: Object.fromEntries([...(flags.runner_exec_properties ?? []), ...nonEmptyEntries(platform)]),
-    ...{ headers: flags.remote_run_header, timeoutMs: flags.timeout, fetchDepth: flags.git_fetch_depth },
-    ...{
-      skipCheckout: flags.skip_auto_checkout,
-      useSystemGitCredentials: flags.use_system_git_credentials,
-      disableRetry: flags.disable_retry,
-    },
+    headers: flags.remote_run_header,
+    timeoutMs: flags.timeout,
+    fetchDepth: flags.git_fetch_depth,
+    skipCheckout: flags.skip_auto_checkout,
+    useSystemGitCredentials: flags.use_system_git_credentials,
+    disableRetry: flags.disable_retry,
   };
 }
 
+/** Packs the local changes and uploads them to the CAS. Returns the fields of the run's spec that refer to them. */
 async function sendLocalState(remote: RemoteInstance, repo: LocalRepo, sendsBase: boolean): Promise<Spec> {
   const scratchDir = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
   try {
@@ -154,12 +171,15 @@ async function sendLocalState(remote: RemoteInstance, repo: LocalRepo, sendsBase
   }
 }
 
-/** The program is the output that has its target's name. */
-function runLocally(outputs: readonly string[], words: readonly string[], args: readonly string[]): number {
-  const names = words.filter((word) => !word.startsWith('-')).map((label) => label.split(/[:/]/).at(-1));
-  const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => names.includes(basename(path)));
+/** Runs the downloaded program and returns its exit code. Of several outputs, it is the one named after the target. */
+function runLocally(outputs: readonly string[], bazelArgs: readonly string[], args: readonly string[]): number {
+  const targetNames = bazelArgs.filter((arg) => !arg.startsWith('-')).map((label) => label.split(/[:/]/).at(-1));
+  const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => targetNames.includes(basename(path)));
   if (!program)
-    throw new KilnError(Code.FAILED_PRECONDITION, 'no output has the name of the target, so there is nothing to run');
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      'cannot run the target locally, because no output is named after it; run it without --run_remotely=false',
+    );
   const { status, error } = spawnSync(program, args, { stdio: 'inherit' });
   if (error) throw error;
   return status ?? 1;

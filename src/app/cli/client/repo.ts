@@ -25,7 +25,12 @@ export async function requestAddRepo(url: string, flags: AddFlags): Promise<void
   const { instanceName, gitUser, appId, githubApi, useSystemGitCredentials } = flags;
   const read = (path: string | undefined): string | undefined => path && readTextFile(path).trim();
   const request = {
-    ...{ url, instanceName, gitUser, appId, githubApi, useSystemGitCredentials },
+    url,
+    instanceName,
+    gitUser,
+    appId,
+    githubApi,
+    useSystemGitCredentials,
     token: read(flags.tokenFile) ?? (appId ? '' : process.env.KILN_REPO_TOKEN?.trim()),
     appKey: read(flags.appKey),
     webhookSecret: read(flags.webhookSecretFile),
@@ -50,17 +55,17 @@ export async function requestRemoveRepo(name: string, flags: ClientFlags): Promi
   const repo = await withRemote(flags, (remote) => remote.call(Repos.method.removeRepo, { repo: name }), {
     retries: 0,
   });
-  printResult(
-    flags,
-    toProtoJson(RepoSchema, repo),
-    `Removed ${repo.name}.${repo.statuses && ' Its pending statuses stay pending.'}${repo.pollMs ? '' : ' Delete its webhook on GitHub too.'}`,
-  );
+  const sentences = [`Removed ${repo.name}.`];
+  if (repo.statuses) sentences.push('Its pending commit statuses stay pending.');
+  if (!repo.pollMs) sentences.push('Delete its webhook on GitHub too.');
+  printResult(flags, toProtoJson(RepoSchema, repo), sentences.join(' '));
 }
 
 function describeEventSource({ pollMs }: Repo): string {
   return pollMs ? `polled every ${formatExactDuration(pollMs)}` : 'webhooks';
 }
 
+/** Describes a repository that was just added, and lists the setup steps that the user still has to take. */
 function describeAdded(added: AddedRepo): string {
   const { pageUrl, isOnGithub } = added;
   const repo = added.repo as Repo;
@@ -68,20 +73,20 @@ function describeAdded(added: AddedRepo): string {
     ...(repo.pollMs ? [] : [describeWebhookStep(added, repo)]),
     isOnGithub
       ? describePermissionsStep(repo)
-      : 'If it is on GitHub Enterprise, add it again with --github-api for pull requests and statuses.',
-    `Commit a buildbuddy.yaml or a kiln.yaml, and push. To run what is there now:\n  kiln workflow run --repo ${repo.name} --branch ${repo.defaultBranch}`,
-    ...(repo.statuses ? ['To make an action a required check, add its name under Settings > Rules.'] : []),
+      : 'If the repository is on GitHub Enterprise, add it again with --github-api to get pull requests and statuses.',
+    `Commit a buildbuddy.yaml or a kiln.yaml, and push. To run the current one without pushing:\n  kiln workflow run --repo ${repo.name} --branch ${repo.defaultBranch}`,
+    ...(repo.statuses ? ['To make an action a required check, add its name on GitHub under Settings > Rules.'] : []),
   ];
   return [
-    `Added ${repo.name} (${describeEventSource(repo)}).${pageUrl && ` Its runs show at ${pageUrl}`}`,
-    'What is left to do:',
+    `Added ${repo.name} (${describeEventSource(repo)}).${pageUrl && ` Its runs are listed at ${pageUrl}`}`,
+    'Next steps:',
     ...steps.map((step, index) => `${index + 1}. ${step.replaceAll('\n', '\n   ')}`),
   ].join('\n\n');
 }
 
 function describeWebhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, statuses }: Repo): string {
   if (!webhookUrl)
-    return 'This server has no HTTP port for webhooks. Give it one, or add the repository again with --poll 1m.';
+    return 'This server has no HTTP port to receive webhooks. Configure one, or add the repository again with --poll 1m.';
   const settings = [
     ['Payload URL', webhookUrl],
     ['Content type', 'application/json'],
@@ -91,10 +96,14 @@ function describeWebhookStep({ webhookUrl, webhookSecret }: AddedRepo, { name, s
   const isLocal = isLoopback(stripIpv6Brackets(new URL(webhookUrl).hostname));
   return [
     statuses === 'app'
-      ? "In the App's settings, turn its webhook on:"
+      ? "In the GitHub App's settings, enable its webhook:"
       : `Add a webhook at https://${name}/settings/hooks/new:`,
     formatTable(settings, '  '),
-    ...(statuses === 'app' ? ['An App has one secret, so add its other repositories with --webhook-secret-file.'] : []),
+    ...(statuses === 'app'
+      ? [
+          "An App has only one webhook secret, so pass this one with --webhook-secret-file for the App's other repositories.",
+        ]
+      : []),
     ...(isLocal
       ? ['GitHub cannot reach that address. Start the server with --public-url, or add the repository with --poll 1m.']
       : []),
@@ -105,5 +114,5 @@ function describePermissionsStep({ statuses }: Repo): string {
   const permissions = 'Commit statuses (write), Contents (read), Pull requests (read)';
   return statuses
     ? `Check that the ${statuses === 'app' ? 'App' : 'token'} has these permissions: ${permissions}.`
-    : `For commit statuses, add it again with --token-file or --app-id. Either needs: ${permissions}.`;
+    : `To post commit statuses, add the repository again with --token-file or --app-id. The token or App needs: ${permissions}.`;
 }

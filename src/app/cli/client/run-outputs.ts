@@ -12,7 +12,7 @@ import { escapeControlChars, printNotice } from '../output.ts';
 const OUTPUT_DIRECTORY = 'bb-out';
 const MAX_OUTPUTS_SHOWN = 10;
 
-/** Brings what a run built into `bb-out/` under `root`, but for what is there already. Returns the files' paths. */
+/** Downloads a run's outputs into `bb-out/` under `root`, skipping those that are up to date. Returns all their paths. */
 export async function fetchRunOutputs(remote: RemoteInstance, invocationId: string, root: string): Promise<string[]> {
   const directory = join(root, OUTPUT_DIRECTORY);
   const files = new Map<string, LocalFile>();
@@ -20,10 +20,10 @@ export async function fetchRunOutputs(remote: RemoteInstance, invocationId: stri
     const page: ListOutputsResponse = await remote.call(Runs.method.listOutputs, { invocationId, pageToken });
     for (const { path, digest } of page.outputs) {
       if (path.split('/').some((name) => ['', '.', '..'].includes(name)))
-        throw new KilnError(Code.DATA_LOSS, `the run names an output ${quote(path)}, which is not below its root`);
+        throw new KilnError(Code.DATA_LOSS, `the run reported an output ${quote(path)} that is not below its root`);
       files.set(path, { path: join(directory, path), digest: parseDigestText(digest, path) });
     }
-    if (page.isCut) printNotice('kiln: a target has more outputs than the server lists, so some are not fetched');
+    if (page.isCut) printNotice('kiln: a target has more outputs than the server can list, so some are not downloaded');
     pageToken = page.nextPageToken || undefined;
   }
   if (files.size === 0) return [];
@@ -33,7 +33,7 @@ export async function fetchRunOutputs(remote: RemoteInstance, invocationId: stri
   const stale: LocalFile[] = [];
   for (const file of files.values()) if (!(await isUpToDate(file))) stale.push(file);
   for (const { path } of stale) {
-    // What was a file, or is a link, may be in the way of a folder.
+    // Remove any file or symlink from an earlier run that is where a parent directory must be.
     for (let parent = dirname(path); parent.length > directory.length; parent = dirname(parent))
       if (tryLstat(parent)?.isDirectory() === false) rmSync(parent);
     rmSync(path, { recursive: true, force: true });
@@ -41,8 +41,11 @@ export async function fetchRunOutputs(remote: RemoteInstance, invocationId: stri
   }
   const [missing] = await downloadFiles(createRemoteBlobStore(remote), stale, NEVER_ABORTED);
   if (missing)
-    throw new KilnError(Code.NOT_FOUND, `the output ${escapeControlChars(missing.path)} is no longer in the cache`);
-  // Build events do not say which files are programs.
+    throw new KilnError(
+      Code.NOT_FOUND,
+      `the output ${escapeControlChars(missing.path)} is no longer in the cache; run the build again`,
+    );
+  // Build events do not say which outputs are executable, so all are marked executable.
   for (const { path } of stale) chmodSync(path, 0o755);
   const names = [...files.keys()]
     .slice(0, MAX_OUTPUTS_SHOWN)

@@ -16,8 +16,12 @@ interface SecretFlags extends ClientFlags {
   file?: string;
 }
 
+/** This only bounds the memory used to read a value. The server enforces a lower limit on secrets. */
+const MAX_INPUT_BYTES = MiB;
+
 export async function requestSetSecret(name: string, flags: SecretFlags): Promise<void> {
-  const [repo, value] = [resolveRepoName(flags.repo), await readSecretValue(flags.file)];
+  const repo = resolveRepoName(flags.repo);
+  const value = await readSecretValue(flags.file);
   const secret = await withRemote(flags, (remote) => remote.call(Repos.method.setSecret, { repo, name, value }));
   printResult(flags, toProtoJson(SecretSchema, secret), `Set ${secret.name} for ${secret.repo}.`);
 }
@@ -28,7 +32,7 @@ export async function printSecrets(flags: SecretFlags): Promise<void> {
   );
   const rows = secrets.map(({ name, setAt }) => [name, new Date(setAt).toISOString().slice(0, 10)]);
   const json = secrets.map((secret) => toProtoJson(SecretSchema, secret));
-  printResult(flags, json, formatTable([['NAME', 'SET'], ...rows]));
+  printResult(flags, json, formatTable([['NAME', 'UPDATED'], ...rows]));
 }
 
 export async function requestRemoveSecret(name: string, flags: SecretFlags): Promise<void> {
@@ -37,20 +41,24 @@ export async function requestRemoveSecret(name: string, flags: SecretFlags): Pro
   printResult(flags, toProtoJson(SecretSchema, secret), `Removed ${secret.name} from ${secret.repo}.`);
 }
 
-/** It is never an argument, which other users and the shell's history would see. */
+/**
+ * Reads a secret from a file, a prompt or stdin. It is never taken as an argument, which would expose it in the process
+ * list and the shell's history.
+ */
 async function readSecretValue(file: string | undefined): Promise<string> {
   if (!file && process.stdin.isTTY) return promptWithoutEcho();
   let bytes = Buffer.alloc(0);
   for await (const chunk of file ? createReadStream(file) : process.stdin) {
     bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MiB) throw invalidArgument('value', 'it is far too large for a secret');
+    if (bytes.length > MAX_INPUT_BYTES)
+      throw invalidArgument('value', 'it is over 1 MiB, which is too large for a secret; this limit is fixed');
   }
-  if (!isUtf8(bytes)) throw invalidArgument('value', 'it is not UTF-8 text; store it in base64');
+  if (!isUtf8(bytes)) throw invalidArgument('value', 'it is not UTF-8 text; encode it as base64 first');
   return file ? String(bytes) : String(bytes).replace(/\r?\n$/, '');
 }
 
 async function promptWithoutEcho(): Promise<string> {
-  printNotice('Type the value, which is not shown, and press Enter:');
+  printNotice('Type the value (input is hidden) and press Enter:');
   const output = new Writable({ write: (_chunk, _encoding, done) => done() });
   const lines = createInterface({ input: process.stdin, output, terminal: true }).on('SIGINT', () => process.exit(130));
   return lines.question('').finally(() => lines.close());

@@ -6,10 +6,11 @@ import type { RemoteInstance } from '../../../transport/client/remote-instance.t
 import { createRemoteBlobStore, NEVER_ABORTED } from '../../library/directories.ts';
 import { withProgress } from './progress.ts';
 
-/* Moving a user's files with a progress bar, for `kiln cas` and `kiln execute`. */
+/* Uploads and downloads with a progress bar, for `kiln cas`, `kiln execute` and `kiln remote`. */
 
 export interface UploadContents {
   readonly files: readonly LocalFile[];
+  /** Encoded messages, such as Directory, Command and Action. */
   readonly messages: readonly Blob[];
 }
 

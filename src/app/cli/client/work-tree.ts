@@ -2,23 +2,29 @@ import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { escapeControlChars, printNotice } from '../output.ts';
 
-/** Runs git at the root of a repository, on a copy of its index. */
+/** Runs git at a repository's root, with a scratch copy of its index. Returns git's stdout. */
 export type ScratchGit = (args: string[], input?: string) => string;
 
-/** Writes the trees of what is staged, and of the files as they are. */
+/**
+ * Writes two git trees and returns their ids: one of the staged files, and one of the working directory, including
+ * untracked files that are not ignored.
+ */
 export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree: string; workTree: string } {
   const listFiles = (...flags: string[]): string[] =>
     git(['ls-files', '-z', ...flags])
       .split('\0')
       .filter(Boolean);
-  const updateIndex = (flag: string, paths: readonly string[]): void =>
-    void (paths.length > 0 && git(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join('')));
+  const updateIndex = (flag: string, paths: readonly string[]): void => {
+    if (paths.length > 0) git(['update-index', flag, '-z', '--stdin'], paths.map((path) => `${path}\0`).join(''));
+  };
   const lstat = (path: string): ReturnType<typeof lstatSync> => lstatSync(join(root, path), { throwIfNoEntry: false });
 
+  // `ls-files -v` tags each path: M is unmerged, S is skip-worktree, and any lowercase letter is assume-unchanged.
   const entries = listFiles('-v');
   const isMerging = entries.some((entry) => /^m/i.test(entry));
+  // Git cannot write a tree from an index that has conflicts, so the working tree then stands in for the staged one.
   const staged = isMerging ? undefined : git(['write-tree']);
-  // Git does not look at a file that it was told to overlook, and Bazel would.
+  // Git ignores edits to assume-unchanged and skip-worktree files, but Bazel sees them, so clear those bits.
   const assumedUnchanged = entries
     .filter((entry) => /^[a-zS]/.test(entry))
     .map((entry) => entry.slice(2))
@@ -28,8 +34,8 @@ export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree:
   const untracked = listFiles('--others', '--exclude-standard');
   const nested = untracked.filter((path) => path.endsWith('/'));
   if (nested.length > 0)
-    printNotice(`kiln: not sent, being repositories of their own: ${escapeControlChars(nested.join(', '))}`);
-  // Bazel's own links lead to folders of this machine.
+    printNotice(`kiln: skipping nested git repositories: ${escapeControlChars(nested.join(', '))}`);
+  // Leave out Bazel's convenience symlinks, such as bazel-bin, because they point to directories on this machine.
   const links = untracked.filter((path) => /(^|\/)bazel-[^/]+$/.test(path) && lstat(path)?.isSymbolicLink());
   git(['add', '--all', '--', '.', ...[...nested, ...links].map((path) => `:(exclude,literal)${path}`)]);
   const workTree = git(['write-tree']);

@@ -17,10 +17,12 @@ export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
   const { actions, problems } = readWorkflow(readTextFile(path));
   const names = actions?.map(({ name }) => name) ?? [];
   const summary = `${path} is valid, with ${names.length || 'no'} ${names.length === 1 ? 'action' : 'actions'}.`;
-  if (json) print(JSON.stringify({ file: path, valid: actions !== undefined, actions: names, problems }));
-  else
-    for (const line of [...problems.map((problem) => formatProblem(path, problem)), ...(actions ? [summary] : [])])
-      print(escapeControlChars(line));
+  if (json) {
+    print(JSON.stringify({ file: path, valid: actions !== undefined, actions: names, problems }));
+  } else {
+    for (const problem of problems) print(escapeControlChars(formatProblem(path, problem)));
+    if (actions) print(escapeControlChars(summary));
+  }
   if (!actions) process.exitCode = 1;
 }
 

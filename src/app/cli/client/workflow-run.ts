@@ -21,22 +21,27 @@ interface WorkflowRunFlags extends ClientFlags {
   wait?: boolean;
 }
 
+const POLL_INTERVAL_MS = SECOND / 2;
+
+/** Implements `kiln workflow run`. The exit code is 1 if any run is refused or, with `--wait`, fails. */
 export function runWorkflow(actionNames: string[], flags: WorkflowRunFlags): Promise<void> {
   const { commit = '', disableRetry } = flags;
   const branch = flags.branch ?? (commit || flags.repo ? '' : findLocalRepo()?.branch);
-  if (!branch && !commit) throw invalidArgument('--branch', 'say which branch to run, or give --commit');
+  if (!branch && !commit) throw invalidArgument('--branch', 'pass it to name the branch to run, or pass --commit');
   const commitSha = commit && expandCommitId(commit);
   const env = Object.fromEntries(parseEnvFlags(flags.env));
   const request = { repoUrl: resolveRepoName(flags.repo), branch, commitSha, actionNames, env, disableRetry };
   return withRemote(flags, async (remote) => {
-    // It is not tried again, which could start each run twice.
+    // The call goes directly to the channel, with no retries, because a retry could start each run twice.
     const { actionStatuses } = await remote.channel.unary(ApiService.method.executeWorkflow, request, {
       timeoutMs: 6 * MINUTE,
     });
     for (const { actionName, invocationId } of flags.wait ? actionStatuses : [])
       printNotice(`kiln: started ${escapeControlChars(actionName)} as the run ${invocationId}`);
     const runs = await mapSequentially(actionStatuses, async ({ actionName: action, invocationId, status }) => {
-      const state = status?.code ? 'refused' : flags.wait ? await waitForRun(remote, invocationId) : 'queued';
+      let state = 'queued';
+      if (status?.code) state = 'refused';
+      else if (flags.wait) state = await waitForRun(remote, invocationId);
       return { action, invocationId, state, problem: status?.message ?? '' };
     });
     printResult(flags, runs, formatTable(runs.map((run) => Object.values(run))));
@@ -44,12 +49,12 @@ export function runWorkflow(actionNames: string[], flags: WorkflowRunFlags): Pro
   });
 }
 
-/** Every run ends, at the latest by the server's limits on its wait and its time. */
+/** Polls until a run ends. It needs no deadline, because the server's queue and run timeouts end every run. */
 async function waitForRun(remote: RemoteInstance, invocationId: string): Promise<string> {
   for (;;) {
     const [run] = (await remote.call(ApiService.method.getInvocation, { selector: { invocationId } })).invocation;
     if (run?.invocationStatus === InvocationStatus.COMPLETE_INVOCATION_STATUS)
       return run.success ? 'succeeded' : 'failed';
-    await sleep(systemClock, SECOND / 2);
+    await sleep(systemClock, POLL_INTERVAL_MS);
   }
 }

@@ -1,25 +1,28 @@
 import { errorMessage } from '../../../lib/errors.ts';
 
+/** The outcome of one of `kiln doctor`'s checks. Its fields are printed by `--json`. */
 export interface CheckResult {
-  /** With a warning, Kiln works, and could work better. */
+  /** `warn` means that Kiln works but could work better. Only `FAIL` makes the command exit with code 1. */
   readonly status: 'ok' | 'warn' | 'FAIL';
   readonly detail: string;
+  /** Advice on how to fix the problem. */
   readonly mend?: string;
 }
 
 export interface DoctorFinding extends CheckResult {
+  /** What was checked. */
   readonly subject: string;
 }
 
-/** A check that throws has failed, and `mend` is then the advice. */
+/** Runs a check. If it throws, the finding is a failure, with `adviceOnError` as its advice. */
 export async function runDoctorCheck(
   subject: string,
   check: () => CheckResult | Promise<CheckResult>,
-  mend?: string,
+  adviceOnError?: string,
 ): Promise<DoctorFinding> {
   try {
     return { subject, ...(await check()) };
   } catch (error) {
-    return { subject, status: 'FAIL', detail: errorMessage(error).split('\n')[0] ?? '', mend };
+    return { subject, status: 'FAIL', detail: errorMessage(error).split('\n')[0] ?? '', mend: adviceOnError };
   }
 }

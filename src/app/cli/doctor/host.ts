@@ -8,7 +8,7 @@ import { SERVER_DEFAULTS } from '../../config/flags.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 const MIN_OPEN_FILES = 8192;
-/** `statfs`'s numbers for NFS, SMB and CIFS, on Linux. */
+/** The filesystem types that Linux's `statfs` reports for NFS, SMB, SMB2 and CIFS. */
 const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 
 export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
@@ -42,9 +42,10 @@ async function checkModules(): Promise<CheckResult> {
 }
 
 function checkDataDir(dataDir: string): CheckResult {
+  // The directory may not exist yet, so check the nearest ancestor that does.
   let nearest = dataDir;
   while (!existsSync(nearest)) nearest = dirname(nearest);
-  if (!statSync(nearest).isDirectory()) throw new Error(`${nearest} is not a folder`);
+  if (!statSync(nearest).isDirectory()) throw new Error(`${nearest} is not a directory`);
   accessSync(nearest, constants.W_OK);
   const { bavail, bsize, type } = statfsSync(nearest);
   const detail = `${dataDir} has ${formatSize(bavail * bsize)} free`;
@@ -52,14 +53,14 @@ function checkDataDir(dataDir: string): CheckResult {
     return {
       status: 'warn',
       detail: `${detail}, on a network filesystem`,
-      mend: 'use a local disk: the store needs its locks and its memory maps',
+      mend: 'use a local disk, because the store relies on file locks and memory-mapped files',
     };
   }
   if (bavail * bsize >= SERVER_DEFAULTS.maxSize) return { status: 'ok', detail };
   return {
     status: 'warn',
     detail,
-    mend: `the cache takes up to ${formatSize(SERVER_DEFAULTS.maxSize)}; lower that with --max-size`,
+    mend: `the cache can grow to ${formatSize(SERVER_DEFAULTS.maxSize)}; free some space, or lower that with --max-size`,
   };
 }
 
@@ -71,11 +72,11 @@ function checkOpenFiles(): CheckResult {
   return {
     status: 'warn',
     detail,
-    mend: `each transfer takes one; raise the hard limit to ${MIN_OPEN_FILES} or more`,
+    mend: `raise the hard limit to ${MIN_OPEN_FILES} or more, because each transfer holds a file open`,
   };
 }
 
-/** By running a command in it, as a worker does at its start. */
+/** Tests the sandbox by running a command in it, as a worker does when it starts. */
 async function checkSandbox(): Promise<CheckResult> {
   const [{ chooseSandbox }, { ActionDirectories }, { createLogger }] = await Promise.all([
     import('../../../execution/worker/sandbox/choose.ts'),
@@ -91,8 +92,8 @@ async function checkSandbox(): Promise<CheckResult> {
     };
   } catch (error) {
     const mend = findProgram('bwrap')
-      ? 'allow user namespaces: in a container, with a seccomp profile that permits them'
-      : 'on Linux, install bubblewrap; until then, actions run unconfined';
+      ? 'enable user namespaces; in a container, use a seccomp profile that allows them'
+      : 'on Linux, install bubblewrap; until then, actions run without a sandbox';
     return { status: 'warn', detail: errorMessage(error), mend };
   } finally {
     rmSync(directory, { recursive: true, force: true });
@@ -101,19 +102,19 @@ async function checkSandbox(): Promise<CheckResult> {
 
 async function checkSnapshots(): Promise<CheckResult> {
   const missing = (await import('../../../ci/runner/container/requirements.ts')).findMissingRequirements();
-  if (!missing) return { status: 'ok', detail: 'a runner has what it needs, and tries it as it starts' };
+  if (!missing) return { status: 'ok', detail: 'the requirements are met; a runner tests snapshots when it starts' };
   const mend =
     'on Linux, run as root with runc, CRIU 4.2, libnbd-bin, fuse3 and slirp4netns; until then, runs use recycled workspaces';
-  return { status: 'warn', detail: `a runner cannot take them: ${missing}`, mend };
+  return { status: 'warn', detail: `a runner cannot take snapshots: ${missing}`, mend };
 }
 
-/** It is not run, since Bazelisk would download a Bazel. */
+/** Only looks for Bazel on the PATH, because running it could make Bazelisk start a download. */
 function checkBazel(): CheckResult {
   const program = findProgram('bazel') ?? findProgram('bazelisk');
   if (program) return { status: 'ok', detail: program };
   return {
     status: 'warn',
-    detail: 'it is not on the PATH',
-    mend: 'install Bazelisk to build from here; a server or a worker does not need it',
+    detail: 'neither bazel nor bazelisk is on the PATH',
+    mend: 'install Bazelisk to run builds on this host; a server or a worker does not need it',
   };
 }

@@ -5,18 +5,21 @@ import { openRemote } from '../client/connection.ts';
 import type { ClientFlags } from '../connection-options.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
+/** Checks that the server is reachable with the given credentials, and reports what they allow. */
 export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[]> {
   using remote = openRemote(flags, { retries: 0, timeoutMs: 10 * SECOND });
   const server = await runDoctorCheck('Server', () =>
     remote.capabilities().then(({ cacheCapabilities: cache, executionCapabilities: execution }): CheckResult => {
-      const results = cache?.actionCacheUpdateCapabilities?.updateEnabled ? 'takes' : 'does not take';
-      const offers = `${results} results from this caller, and ${execution?.execEnabled ? 'runs' : 'does not run'} actions`;
-      return cache
-        ? { status: 'ok', detail: `${flags.remote} ${offers}` }
-        : { status: 'warn', detail: `${flags.remote} offers no cache` };
+      if (!cache) return { status: 'warn', detail: `${flags.remote} offers no cache` };
+      const accepts = cache.actionCacheUpdateCapabilities?.updateEnabled ? 'accepts' : 'does not accept';
+      const offers = execution?.execEnabled ? 'offers' : 'does not offer';
+      return {
+        status: 'ok',
+        detail: `${flags.remote} ${accepts} action cache writes from this caller, and ${offers} remote execution`,
+      };
     }, diagnoseError),
   );
-  // Only Kiln can say.
+  // Only Kiln implements WhoAmI, so a failure of this call is not reported.
   const caller =
     server.status === 'FAIL' ? undefined : await remote.call(Access.method.whoAmI, {}).catch(() => undefined);
   if (!caller) return [server];
@@ -26,10 +29,11 @@ export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[
 function diagnoseError(error: unknown): CheckResult {
   const detail = errorMessage(error);
   const failure = (mend: string): CheckResult => ({ status: 'FAIL', detail, mend });
-  if (hasCode(error, Code.UNAUTHENTICATED)) return failure('set KILN_API_KEY, or give --auth-token');
+  if (hasCode(error, Code.UNAUTHENTICATED)) return failure('set KILN_API_KEY, or pass --auth-token');
   if (hasCode(error, Code.PERMISSION_DENIED)) return failure("ask the server's admin for access");
   if (hasCode(error, Code.INVALID_ARGUMENT)) return failure('check --instance-name');
-  if (/ECONNREFUSED|resolution failed/.test(detail)) return failure('check the address, and that the server runs');
-  if (/certificate/i.test(detail)) return failure('check --server-cert, and --client-cert if the server asks for one');
-  return failure('check that the address has grpcs:// if the server has TLS, and grpc:// if not; and --client-cert');
+  if (/ECONNREFUSED|resolution failed/.test(detail))
+    return failure('check the address, and that the server is running');
+  if (/certificate/i.test(detail)) return failure('check --server-cert, and --client-cert if the server requires one');
+  return failure('use grpcs:// if the server has TLS and grpc:// if it does not, and check --client-cert');
 }
