@@ -8,7 +8,9 @@ import type { PlatformProperty } from '../../protocol/platform.ts';
 import { ActionSchema, CommandSchema } from '../../protocol/proto/reapi.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 
+/** Describes a command to run remotely. */
 export interface ActionSpec {
+  /** The digest of the input root. Its digest function is also used for the Action and the Command. */
   readonly root: Digest;
   readonly args: string[];
   readonly outputs?: readonly string[];
@@ -18,14 +20,14 @@ export interface ActionSpec {
   readonly cacheable?: boolean;
 }
 
-/** The `Action` and its `Command`, with their lists in the protocol's order, so that one spec has one digest. */
+/** Encodes an Action and its Command. Lists are sorted as the protocol requires, so equal specs have equal digests. */
 export function encodeAction(spec: ActionSpec): [action: Blob, command: Blob] {
   const { root, args, outputs = [], env = [], timeoutMs, cacheable } = spec;
   const toSortedProperties = (pairs: Iterable<PlatformProperty>): { name: string; value: string }[] =>
     [...pairs]
       .map(([name, value]) => ({ name, value }))
       .sort((a, b) => compareUtf8(a.name, b.name) || compareUtf8(a.value, b.value));
-  // Servers before version 2.2 of the protocol look for it in the command.
+  // The platform goes in both messages, because servers older than REAPI 2.2 read it only from the Command.
   const platform = spec.platform && { properties: toSortedProperties(spec.platform) };
   const outputPaths = [...new Set(outputs)].sort(compareUtf8);
   const fields = { arguments: args, environmentVariables: toSortedProperties(new Map(env)), outputPaths, platform };
@@ -40,7 +42,10 @@ export function encodeAction(spec: ActionSpec): [action: Blob, command: Blob] {
   return [encodeAsBlob(root.fn, ActionSchema, action), command];
 }
 
-/** It is never cached or merged, so each request for it is a job. */
+/**
+ * Creates the blobs of a no-op action. It is marked do_not_cache, so a server neither caches it nor merges concurrent
+ * requests for it, and every request creates a job.
+ */
 export function createDummyAction(): [action: Blob, ...Blob[]] {
   const root = createBlob(SHA256, new Uint8Array(0));
   return [...encodeAction({ root: root.digest, args: ['/bin/sh', '-c', ':'] }), root];

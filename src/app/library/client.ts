@@ -18,6 +18,7 @@ import { createRemoteBlobStore, loadRemoteDirectory, NEVER_ABORTED, scanUserDire
 import { planOutputDownload } from './outputs.ts';
 import type { Abortable, Action, ActionOutcome, Client, ClientOptions, Digest } from './types.ts';
 
+/** Implements the library's public `Client` over one gRPC channel. `types.ts` documents its methods. */
 export class RemoteClient implements Client {
   readonly #remote: RemoteInstance;
   readonly #blobs: BlobStore;
@@ -83,7 +84,7 @@ export class RemoteClient implements Client {
     await writeBlobs(this.#blobs, messages, signal);
     const response = await executeRemotely(this.#remote, messages[0].digest, { skipCacheLookup: !cache, signal });
     if (response.status?.code) throw errorFromStatus(response.status);
-    if (!response.result) throw new KilnError(Code.INTERNAL, 'the server gave neither a result nor a failure');
+    if (!response.result) throw new KilnError(Code.INTERNAL, 'the server returned neither a result nor an error');
     return this.#toOutcome(response.result, response.cachedResult);
   }
 
@@ -102,16 +103,15 @@ export class RemoteClient implements Client {
       cached,
       stdout: (options) => readText('stdout', options),
       stderr: (options) => readText('stderr', options),
-      downloadOutputs: async (directory, { signal = NEVER_ABORTED } = {}) =>
-        writeLayout(
-          this.#blobs,
-          await planOutputDownload(this.#blobs, result, { directory, fn: SHA256, signal }),
-          signal,
-        ),
+      downloadOutputs: async (directory, { signal = NEVER_ABORTED } = {}) => {
+        const layout = await planOutputDownload(this.#blobs, result, { directory, fn: SHA256, signal });
+        await writeLayout(this.#blobs, layout, signal);
+      },
     };
   }
 }
 
+/** Validates a digest from the library's user, who may be calling from untyped JavaScript. */
 function toCheckedDigest({ hash, size }: Digest): CheckedDigest {
   if (!Number.isInteger(size)) throw invalidArgument('digest', `its size is ${size}, not a whole number`);
   return parseDigest({ hash: String(hash), sizeBytes: BigInt(size) }, 'digest', SHA256);

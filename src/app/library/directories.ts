@@ -11,22 +11,23 @@ import { CasClient } from '../../transport/client/cas-client.ts';
 import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import { DEFAULT_LIMITS } from '../config/limits.ts';
 
-/* A user's folders, to and from a server. */
+/* Helpers for transferring a user's directories to and from a server, shared by the library and the CLI. */
 
-/** For work that only the end of the process stops. */
+/** The signal for work that cannot be cancelled, and stops only if the process exits. */
 export const NEVER_ABORTED: AbortSignal = new AbortController().signal;
 
 export function createRemoteBlobStore(remote: RemoteInstance): BlobStore {
   return new ProtocolRulesStore(new CasClient(remote));
 }
 
+/** Hashes a local directory tree with SHA-256, within the default limits on tree size and depth. */
 export function scanUserDirectory(path: string, signal = NEVER_ABORTED): Promise<ScannedDirectory> {
   if (!statSync(path, { throwIfNoEntry: false })?.isDirectory())
     throw invalidArgument(quote(path), 'there is no such directory');
   return scanLocalDirectory(path, { fn: SHA256, limits: DEFAULT_LIMITS, signal });
 }
 
-/** A tree whose names have been checked. */
+/** Loads a directory tree from the CAS and validates its names. Throws NOT_FOUND if any directory is missing. */
 export async function loadRemoteDirectory(
   directories: Pick<BlobStore, 'readMany'>,
   root: Digest,

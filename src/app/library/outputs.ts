@@ -20,7 +20,10 @@ interface Destination {
   readonly signal?: AbortSignal;
 }
 
-/** Plans a result's outputs under `folder`, and makes that if there are any. Whatever the server says, none is outside it. */
+/**
+ * Maps a result's outputs to local paths under the destination directory, and creates that directory if there are any.
+ * The server is not trusted: an output whose path would escape the directory is an error.
+ */
 export async function planOutputDownload(
   blobs: BlobStore,
   result: ActionResult,
@@ -28,12 +31,13 @@ export async function planOutputDownload(
 ): Promise<DownloadLayout> {
   const { directory, fn } = destination;
   const layout: DownloadLayout = { directories: [], files: [], links: [] };
+  // Returns an output's local path, and adds the directories that lead to it to the layout.
   const planPath = (path: string, isDirectory = false): string => {
     const segments = resolveSegments([], path);
     if (!segments || (segments.length === 0 && !isDirectory))
       throw invalidArgument('the result', `${quote(path)} is not a path inside the input root`);
     const depth = segments.length - (isDirectory ? 0 : 1);
-    for (let at = 1; at <= depth; at++) layout.directories.push(join(directory, ...segments.slice(0, at)));
+    for (let i = 1; i <= depth; i++) layout.directories.push(join(directory, ...segments.slice(0, i)));
     return join(directory, ...segments);
   };
   for (const { path, digest, isExecutable: executable } of result.outputFiles) {
@@ -46,6 +50,7 @@ export async function planOutputDownload(
   return layout;
 }
 
+/** Loads an output directory from its root Directory if the result names one, and otherwise from its Tree message. */
 async function loadOutputDirectory(
   blobs: BlobStore,
   { path, treeDigest, rootDirectoryDigest }: OutputDirectory,

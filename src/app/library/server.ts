@@ -11,16 +11,18 @@ import { configFromFlags } from '../config/server-config.ts';
 import { startServerFromConfig } from '../server/server.ts';
 import type { Server, ServerOptions } from './types.ts';
 
+/** Implements the library's `startServer`: the equivalent of `kiln server start` on loopback, with no runner. */
 export async function startLocalServer(options: ServerOptions): Promise<Server> {
   const { maxSize = SERVER_DEFAULTS.maxSize, slots = 1, port = 0, httpPort = 0, logLevel = 'warn' } = options;
   for (const [name, value] of Object.entries({ maxSize, slots, port, httpPort }))
     if (!Number.isSafeInteger(value) || value < 0)
-      throw invalidArgument(name, `${value} is not a whole number from 0 up`);
+      throw invalidArgument(name, `${value} is not a whole number of 0 or more`);
   await using teardown = new Teardown();
   const dataDir = options.dataDir ? resolve(options.dataDir) : await mkdtemp(join(tmpdir(), 'kiln-'));
   if (!options.dataDir) teardown.defer(() => removeTree(dataDir));
   const config = configFromFlags({ dataDir, maxSize, slots, port, httpPort, runnerSlots: 0 });
   const server = teardown.use(await startServerFromConfig(config, { log: createLogger(logLevel) }));
+  // Teardown runs in reverse order, so this makes the server stop without waiting for running actions.
   teardown.defer(server.abortDrain);
   const running = teardown.move();
   return {

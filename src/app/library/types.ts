@@ -1,89 +1,125 @@
-/* The package's public types. They import nothing, so that a program needs no other package's types to use them. */
+/* The package's public types. This file imports nothing, so that users need no other package's types. */
 
-/** A blob's address: the SHA-256 of its bytes in lowercase hexadecimal, and their number. */
+/** Identifies a blob by its contents. */
 export interface Digest {
+  /** The blob's SHA-256 hash, in lowercase hexadecimal. */
   readonly hash: string;
+  /** The blob's size in bytes. */
   readonly size: number;
 }
 
+/** The options of `connect`. */
 export interface ClientOptions {
+  /** The instance name to send with every call. The default is the empty name. */
   readonly instance?: string;
-  /** An API key or a token. */
+  /** An API key or a bearer token. */
   readonly apiKey?: string;
-  /** Paths of PEM files: the authority that signed the server's certificate, and this client's own pair. */
+  /** The path of a PEM file with the CA certificate to verify the server with. */
   readonly serverCert?: string;
+  /** The path of a PEM file with this client's certificate, for mutual TLS. */
   readonly clientCert?: string;
+  /** The path of a PEM file with the private key for `clientCert`. */
   readonly clientKey?: string;
-  /** Lists the calls under this build, in the web UI. */
+  /** An invocation id to send with every call. Kiln's web UI lists the calls as a build with this id. */
   readonly invocationId?: string;
 }
 
+/** The options of a call that can be aborted. */
 export interface Abortable {
+  /** Aborting this signal makes the call reject. */
   readonly signal?: AbortSignal;
 }
 
+/** A command for `Client.run` to execute remotely. */
 export interface Action extends Abortable {
-  /** The program and its arguments. No shell reads them. */
+  /** The program and its arguments. They are not interpreted by a shell. */
   readonly args: readonly string[];
-  /** A folder from `uploadFolder`, in which the program starts. Without it, an empty one. */
+  /** The directory that the program starts in, as a digest from `uploadFolder`. The default is an empty directory. */
   readonly inputs?: Digest;
-  /** All that the program gets, so most want a `PATH`. */
+  /** The program's entire environment. Nothing is inherited, so most programs need `PATH` to be set here. */
   readonly env?: Readonly<Record<string, string>>;
-  /** Files and folders, relative to where the program starts. */
+  /** The files and directories to collect as outputs, relative to the directory that the program starts in. */
   readonly outputs?: readonly string[];
+  /** The platform properties that the worker must have. */
   readonly platform?: Readonly<Record<string, string>>;
+  /** How long the program may run, in milliseconds. The default is the server's limit. */
   readonly timeoutMs?: number;
-  /** False runs it whatever the cache has, and keeps its result out of the cache. */
+  /** Whether to use the action cache. If false, the action always runs and is not cached. The default is true. */
   readonly cache?: boolean;
 }
 
+/** The result of an action. Its methods download from the server, so call them before closing the client. */
 export interface ActionOutcome {
+  /** The program's exit code. */
   readonly exitCode: number;
+  /** Whether the result came from the action cache. */
   readonly cached: boolean;
+  /** Returns the program's standard output, decoded as UTF-8. */
   stdout(options?: Abortable): Promise<string>;
+  /** Returns the program's standard error, decoded as UTF-8. */
   stderr(options?: Abortable): Promise<string>;
+  /** Downloads the action's outputs into the directory `folder`, which is created if there are any. */
   downloadOutputs(folder: string, options?: Abortable): Promise<void>;
 }
 
-/** One instance of any Remote Execution API server. Calls are retried, and what is downloaded is checked. */
+/**
+ * A client for one instance of a Remote Execution API server. It retries transient failures, and verifies every download
+ * against its digest. A failure that the server reports is thrown as a `KilnError`.
+ */
 export interface Client {
+  /** Uploads a blob and returns its digest. A string is encoded as UTF-8. */
   put(data: Uint8Array | string, options?: Abortable): Promise<Digest>;
-  /** Undefined if the server does not have it. */
+  /** Downloads a whole blob into memory. Returns undefined if the server does not have it. */
   get(digest: Digest, options?: Abortable): Promise<Uint8Array | undefined>;
+  /** Returns those of `digests` that the server does not have. */
   findMissing(digests: readonly Digest[], options?: Abortable): Promise<Digest[]>;
-  /** Sends only what the server lacks. Links stay links. */
+  /**
+   * Uploads a directory tree and returns its root digest. Only the blobs that the server lacks are sent. Symlinks are
+   * stored as symlinks, and are not followed.
+   */
   uploadFolder(path: string, options?: Abortable): Promise<Digest>;
+  /** Downloads the directory tree `root` into `path`, which is created if it does not exist. */
   downloadFolder(root: Digest, path: string, options?: Abortable): Promise<void>;
-  /** Resolves for any exit code, and throws if the action could not be run or timed out. An abort only ends the wait. */
+  /**
+   * Runs an action and waits for its result. It resolves whatever the exit code is, and rejects if the action could not
+   * be run or timed out. Aborting `action.signal` ends the wait, but does not cancel the action.
+   */
   run(action: Action): Promise<ActionOutcome>;
+  /** Closes the connection. */
   close(): void;
 }
 
+/** The options of `startServer`. */
 export interface ServerOptions {
-  /** Without it, a temporary folder that goes when the server stops. */
+  /** The directory for the server's data. The default is a temporary directory, which `stop` removes. */
   readonly dataDir?: string;
-  /** Of the cache, in bytes. */
+  /** The maximum size of the cache, in bytes. The default is 10 GiB. */
   readonly maxSize?: number;
-  /** Actions that its worker runs at once: 1 unless this is given, and 0 for no worker. */
+  /** The number of actions that the built-in worker runs at once, or 0 for no worker. The default is 1. */
   readonly slots?: number;
-  /** On loopback. Without them, free ones. */
+  /** The gRPC port, on loopback. The default is any free port. */
   readonly port?: number;
+  /** The HTTP port, on loopback. The default is any free port. */
   readonly httpPort?: number;
-  /** What is logged to stderr: `warn` unless this is given. */
+  /** The lowest level of message to log to stderr. The default is `warn`. */
   readonly logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
 }
 
+/** A server that is running inside this process. */
 export interface Server {
+  /** The gRPC address, for `connect` or for Bazel. */
   readonly grpcUrl: string;
+  /** The URL of the web UI and the HTTP cache. */
   readonly httpUrl: string;
-  /** Lines that point Bazel at it. */
+  /** The lines to put in a .bazelrc so that Bazel uses this server. */
   readonly bazelrc: string;
-  /** Ends what is running without waiting for it. */
+  /** Stops the server, without waiting for running actions to finish. */
   stop(): Promise<void>;
 }
 
-/** What a failure is thrown as. `code` is a gRPC status code. */
+/** The error that the library throws. It is only a type, so recognize one by its `name`. */
 export interface KilnError extends Error {
   readonly name: 'KilnError';
+  /** A gRPC status code, such as 5 for NOT_FOUND. */
   readonly code: number;
 }

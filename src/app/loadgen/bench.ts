@@ -12,18 +12,20 @@ export interface BenchOptions {
   readonly address: string;
   readonly credentials: ClientCredentials;
   readonly instance: string;
-  /** Without them, all that the server supports. */
+  /** The workloads to run. The default is all that the server supports. */
   readonly workloads?: readonly WorkloadName[];
   readonly durationMs: number;
+  /** The number of calls in flight. The default is each workload's own. */
   readonly concurrency?: number;
   readonly smallSize: number;
   readonly largeSize: number;
   readonly onProgress: (line: string) => void;
 }
 
-/** A failure is a finding, and a retry would hide it in the latency. */
+/** Retries are off, because a retry would hide a failure as extra latency. */
 const NO_RETRIES = { retries: 0, maxBackoffMs: 0, clock: systemClock };
 
+/** Implements `kiln bench`: measures each workload in turn. Any failed call ends the benchmark with an error. */
 export async function runBench(options: BenchOptions): Promise<Measurement[]> {
   const { address, instance, smallSize, largeSize, onProgress } = options;
   using channel = new Channel(address, { credentials: options.credentials });

@@ -2,31 +2,37 @@ import { createHistogram } from 'node:perf_hooks';
 import { forEachConcurrently } from '../../lib/async/batches.ts';
 import { SECOND } from '../../lib/units.ts';
 
-/** A workload that is set up and ready. */
+/** A workload whose data is already stored on the server, so it is ready to measure. */
 export interface PreparedWorkload {
-  /** Makes one call, and throws if the answer is wrong. */
+  /** Makes one call, and throws if the response is wrong. */
   call(): Promise<void>;
-  /** What one call moves: blobs, digests or actions, and their bytes. */
+  /** The number of blobs, digests or actions in one call. */
   readonly items: number;
+  /** The number of blob bytes that one call transfers. */
   readonly bytes: number;
-  /** The calls in flight that suit it. */
+  /** The default number of calls in flight. */
   readonly concurrency: number;
 }
 
+/** The result of one workload, as printed by `kiln bench --json`. */
 export interface Measurement {
   readonly workload: string;
   readonly concurrency: number;
   readonly calls: number;
   readonly itemsPerSecond: number;
   readonly bytesPerSecond: number;
-  /** Of one call. */
+  /** The median latency of one call. */
   readonly p50Ms: number;
   readonly p99Ms: number;
 }
 
 const WARM_UP_FRACTION = 0.2;
+const NANOSECONDS_PER_MS = 1e6;
 
-/** A closed loop: each lane makes its next call when its last one returns. A warm-up goes first, unmeasured. */
+/**
+ * Measures a workload in a closed loop: each of `concurrency` callers makes its next call when its last one returns. An
+ * unmeasured warm-up runs first.
+ */
 export async function measureWorkload(
   workload: string,
   load: PreparedWorkload,
@@ -48,11 +54,12 @@ export async function measureWorkload(
     calls: latencies.count,
     itemsPerSecond: callsPerSecond * load.items,
     bytesPerSecond: callsPerSecond * load.bytes,
-    p50Ms: latencies.percentile(50) / 1e6,
-    p99Ms: latencies.percentile(99) / 1e6,
+    p50Ms: latencies.percentile(50) / NANOSECONDS_PER_MS,
+    p99Ms: latencies.percentile(99) / NANOSECONDS_PER_MS,
   };
 }
 
+/** Yields at least once, and then until `ms` have passed. */
 function* repeatUntilElapsed(ms: number): Generator<void> {
   const end = performance.now() + ms;
   do yield;

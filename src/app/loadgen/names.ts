@@ -1,13 +1,14 @@
+/** Describes each workload for `--help`. This is a separate file so that printing help does not load the workloads. */
 export const WORKLOAD_SUMMARIES = {
-  write: 'a new small blob, one to a ByteStream call',
-  'write-batch': 'new small blobs, 100 to a BatchUpdateBlobs call',
-  read: 'a small blob, one to a ByteStream call',
-  'read-batch': 'small blobs, 100 to a BatchReadBlobs call',
-  'find-missing': '1,000 digests to a FindMissingBlobs call, half of them stored',
-  'cache-hit': 'GetActionResult for a result with 10 outputs',
-  upload: 'a new large blob',
-  download: 'a large blob',
-  execute: 'an action that runs /bin/sh -c :, from Execute to its result',
+  write: 'write one new small blob per ByteStream call',
+  'write-batch': 'write 100 new small blobs per BatchUpdateBlobs call',
+  read: 'read one small blob per ByteStream call',
+  'read-batch': 'read 100 small blobs per BatchReadBlobs call',
+  'find-missing': 'look up 1,000 digests per FindMissingBlobs call, half of them missing',
+  'cache-hit': 'call GetActionResult for a result with 10 outputs',
+  upload: 'write one new large blob per ByteStream call',
+  download: 'read one large blob per ByteStream call',
+  execute: 'run a no-op action (/bin/sh -c :), timed from Execute to its result',
 } as const;
 
 export type WorkloadName = keyof typeof WORKLOAD_SUMMARIES;

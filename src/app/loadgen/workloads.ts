@@ -15,6 +15,7 @@ import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { PreparedWorkload } from './measure.ts';
 import type { WorkloadName } from './names.ts';
 
+/** The server to measure, and the blob sizes to use, in bytes. */
 export interface BenchTarget {
   readonly remote: RemoteInstance;
   readonly cas: CasClient;
@@ -29,7 +30,7 @@ const CACHED_RESULTS = 200;
 const OUTPUTS_PER_RESULT = 10;
 const ACTION_TIMEOUT_MS = 30 * SECOND;
 
-/** Each stores what it needs first. The client checks every blob that it reads against its digest. */
+/** Prepares each workload by storing the data that it needs. The CAS client verifies every blob that it reads. */
 export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<PreparedWorkload>> = {
   write: async (target) => prepareStreamedWrites(target, target.smallSize, 32),
   upload: async (target) => prepareStreamedWrites(target, target.largeSize, 2),
@@ -53,13 +54,14 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
 
   async 'find-missing'(target) {
     const stored = await storeBlobs(target, DIGESTS_PER_LOOKUP / 2, target.smallSize);
-    const absent = createBlobGenerator(target.smallSize);
-    const digests = stored.flatMap((digest) => [digest, absent().digest]);
+    const nextMissing = createBlobGenerator(target.smallSize);
+    // Stored and missing digests alternate, so the missing ones are at the odd indexes.
+    const digests = stored.flatMap((digest) => [digest, nextMissing().digest]);
     const call = async (): Promise<void> => {
       const missing = await target.cas.findMissing(digests);
       const isCorrect =
         missing.length === stored.length && missing.every((digest, index) => digest === digests[2 * index + 1]);
-      assertResponse(isCorrect, 'other blobs were reported missing than are');
+      assertResponse(isCorrect, 'FindMissingBlobs did not return exactly the missing digests');
     };
     return { call, items: DIGESTS_PER_LOOKUP, bytes: 0, concurrency: 8 };
   },
@@ -67,23 +69,21 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
   async 'cache-hit'(target) {
     const { remote, cas } = target;
     const { getActionResult, updateActionResult } = ActionCache.method;
-    const output = cycle(await storeBlobs(target, CACHED_RESULTS * OUTPUTS_PER_RESULT, target.smallSize));
+    const nextOutput = cycle(await storeBlobs(target, CACHED_RESULTS * OUTPUTS_PER_RESULT, target.smallSize));
     const requests = [];
     for (let count = 0; count < CACHED_RESULTS; count++) {
       const request = { instanceName: remote.instance, actionDigest: toDigestMessage(await storeAction(cas, false)) };
       const outputFiles = Array.from({ length: OUTPUTS_PER_RESULT }, (_, index) => ({
         path: `out${index}`,
-        digest: toDigestMessage(output()),
+        digest: toDigestMessage(nextOutput()),
       }));
       await remote.call(updateActionResult, { ...request, actionResult: { outputFiles } });
       requests.push(request);
     }
     const next = cycle(requests);
     const call = async (): Promise<void> => {
-      assertResponse(
-        (await remote.call(getActionResult, next())).outputFiles.length === OUTPUTS_PER_RESULT,
-        'a result lost outputs',
-      );
+      const { outputFiles } = await remote.call(getActionResult, next());
+      assertResponse(outputFiles.length === OUTPUTS_PER_RESULT, 'a cached result has the wrong number of outputs');
     };
     return { call, items: 1, bytes: 0, concurrency: 32 };
   },
@@ -93,10 +93,11 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
     const call = async (): Promise<void> => {
       const signal = AbortSignal.timeout(ACTION_TIMEOUT_MS);
       const { status, result, cachedResult } = await executeRemotely(remote, action, { signal }).catch((error) => {
-        throw signal.aborted ? new KilnError(Code.DEADLINE_EXCEEDED, 'no worker ran the action in 30s') : error;
+        if (!signal.aborted) throw error;
+        throw new KilnError(Code.DEADLINE_EXCEEDED, 'no worker ran the action in 30s; check that the server has one');
       });
       if (status?.code) throw errorFromStatus(status);
-      assertResponse(result?.exitCode === 0 && !cachedResult, 'the action did not run and succeed');
+      assertResponse(result?.exitCode === 0 && !cachedResult, 'the no-op action failed or came from the cache');
     };
     return { call, items: 1, bytes: 0, concurrency: 1 };
   },
@@ -115,7 +116,7 @@ function prepareStreamedReads({ cas }: BenchTarget, digests: Digest[], concurren
   return { call, items: 1, bytes: next().size, concurrency };
 }
 
-/** Makes blobs that no server has, and that do not compress. */
+/** Returns a generator of unique, incompressible blobs. Only the first 16 bytes vary, which keeps it cheap. */
 function createBlobGenerator(size: number): () => Blob {
   const template = randomBytes(size);
   return () => createBlob(SHA256, randomFillSync(Buffer.from(template), 0, 16));
@@ -127,7 +128,7 @@ async function storeBlobs({ cas }: BenchTarget, count: number, size: number): Pr
   return blobs.map(({ digest }) => digest);
 }
 
-/** A no-op action that no server has seen. */
+/** Stores a no-op action with a random salt, so that no server has a result for it. */
 async function storeAction(cas: CasClient, doNotCache: boolean): Promise<Digest> {
   const root = encodeAsBlob(SHA256, DirectorySchema, create(DirectorySchema));
   const command = encodeAsBlob(SHA256, CommandSchema, create(CommandSchema, { arguments: ['/bin/sh', '-c', ':'] }));
@@ -141,11 +142,12 @@ async function storeAction(cas: CasClient, doNotCache: boolean): Promise<Digest>
   return action.digest;
 }
 
+/** Returns a function that returns the items in turn, starting over after the last. */
 function cycle<T>(items: readonly T[]): () => T {
   let next = 0;
   return () => items[next++ % items.length] as T;
 }
 
 function assertResponse(isCorrect: boolean, problem: string): void {
-  if (!isCorrect) throw new KilnError(Code.DATA_LOSS, `the server's answer is wrong: ${problem}`);
+  if (!isCorrect) throw new KilnError(Code.DATA_LOSS, `the server's response is wrong: ${problem}`);
 }

@@ -19,9 +19,11 @@ import { loadActionView } from './action-view.ts';
 import type { WebDeps } from './deps.ts';
 import type { DirectoryView, DirectoryViewEntry } from './views.ts';
 
-const MAX_ENTRIES = 2000;
+const MAX_DIRECTORY_ENTRIES = 2000;
+/** The memory to reserve while a blob streams to the client. */
 const READ_WINDOW_BYTES = 512 * KiB;
 
+/** Creates the API routes behind an action's page: the action itself, directories, blobs and live log streams. */
 export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   const { limits } = deps.builds.deps;
   const parseDigestParam = (exchange: HttpExchange): Digest =>
@@ -29,7 +31,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   const getBlobStore = (instance: string): BlobStore =>
     deps.getInstance(instance).blobs ?? throwNotServed(instance, 'a CAS');
 
-  /** An output's directories are inside its `Tree`, of which the first is the root. */
+  // An output's directories are embedded in its Tree message. The Tree's own digest stands for the root, which is first.
   const findInTree = async (
     blobs: BlobStore,
     tree: Digest,
@@ -46,7 +48,8 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   return [
     defineInstanceApiRoute('/action', 'GetActionResult', (exchange, instance) => {
       const digest = parseDigestParam(exchange);
-      const [operation, invocation] = [getStringParam(exchange, 'operation'), getStringParam(exchange, 'build')];
+      const operation = getStringParam(exchange, 'operation');
+      const invocation = getStringParam(exchange, 'build');
       return loadActionView(
         deps,
         digest,
@@ -56,22 +59,21 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
     }),
 
     defineInstanceApiRoute('/folder', 'Read', async (exchange, instance) => {
-      const [blobs, digest, tree, { signal }] = [
-        getBlobStore(instance),
-        parseDigestParam(exchange),
-        getStringParam(exchange, 'tree'),
-        exchange,
-      ];
+      const blobs = getBlobStore(instance);
+      const digest = parseDigestParam(exchange);
+      const tree = getStringParam(exchange, 'tree');
+      const { signal } = exchange;
       exchange.context.reserve(Math.min(digest.size, limits.messageSize));
       const directory = tree
         ? await findInTree(blobs, parseDigestText(tree, 'tree'), digest, signal)
         : await readMessage(blobs, DirectorySchema, digest, { field: 'digest', maxSize: limits.messageSize, signal });
-      // Null is an ordinary answer: the inputs of an action that ran locally are never uploaded.
+      // A missing directory is not an error, because the inputs of an action that ran locally are never uploaded.
       return directory ? toDirectoryView(directory, digest) : null;
     }),
 
     defineInstanceApiRoute('/blob', 'Read', (exchange, instance) => {
-      const [digest, { signal }] = [parseDigestParam(exchange), exchange];
+      const digest = parseDigestParam(exchange);
+      const { signal } = exchange;
       const range = getRangeParams(exchange, digest.size);
       exchange.context.reserve(Math.min(digest.size, READ_WINDOW_BYTES));
       const name = getStringParam(exchange, 'name').split('/').at(-1) || digest.hash;
@@ -99,7 +101,7 @@ function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Di
     ...files.map((node) => ({ ...node, kind: 'file' as const })),
     ...symlinks.map((node) => ({ ...node, kind: 'link' as const })),
   ];
-  const entries = nodes.slice(0, MAX_ENTRIES).map(
+  const entries = nodes.slice(0, MAX_DIRECTORY_ENTRIES).map(
     (node): DirectoryViewEntry => ({
       name: node.name,
       kind: node.kind,
@@ -110,5 +112,5 @@ function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Di
 }
 
 function throwNotServed(instance: string, what: string): never {
-  throw new KilnError(Code.NOT_FOUND, `the instance ${quote(instance)} does not have ${what} here`);
+  throw new KilnError(Code.NOT_FOUND, `the instance ${quote(instance)} does not have ${what} on this server`);
 }

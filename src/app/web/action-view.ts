@@ -22,6 +22,10 @@ import type { ActionView, ResultView } from './views.ts';
 
 const MAX_OUTPUTS = 2000;
 
+/**
+ * Gathers everything that an action's page shows: its definition from the CAS, its cache entry, its operation, and the
+ * builds that missed it. Any of these may be absent. Secrets in arguments, variables and the platform are redacted.
+ */
 export async function loadActionView(
   { builds, getInstance }: WebDeps,
   digest: Digest,
@@ -30,10 +34,10 @@ export async function loadActionView(
 ): Promise<ActionView> {
   const { instance } = search;
   const { blobs, actionCache, scheduler } = getInstance(instance);
-  let cache: ActionView['cache'] = 'absent';
+  let missReason: ActionView['cache'] = 'absent';
   const [definition, cached, operation, runs] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
-    actionCache?.get({ instance, digest, onMiss: (why) => (cache = why) }, signal),
+    actionCache?.get({ instance, digest, onMiss: (reason) => (missReason = reason) }, signal),
     scheduler && findOperation(scheduler, search),
     listActionMisses(builds.deps.db, search),
   ]);
@@ -45,7 +49,7 @@ export async function loadActionView(
     target: operation?.target_id ?? runs[0]?.target ?? '',
     mnemonic: operation?.action_mnemonic ?? runs[0]?.mnemonic ?? '',
     definition: definition && toDefinitionView(definition),
-    cache: cached ? 'cached' : cache,
+    cache: cached ? 'cached' : missReason,
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
     result: result && toResultView(result, instance, digest),
     execution: operation && toExecutionView(operation, response?.status?.message ?? ''),
@@ -77,7 +81,7 @@ function toExecutionView(operation: OperationRecord, failure: string): ActionVie
   if (operation.stage === Stage.EXECUTING) return { stage: 'executing', detail: operation.worker, streams };
   return {
     stage: 'queued',
-    detail: redactText(operation.mismatch?.description ?? 'it waits for a free slot'),
+    detail: redactText(operation.mismatch?.description ?? 'waiting for a free slot'),
     streams,
   };
 }
@@ -87,6 +91,7 @@ function toResultView(result: ActionResult, instance: string, { fn }: Digest): R
     name,
     blob: isDigestSet(digest) ? { instance, digest: formatDigest(parseDigest(digest, name, fn)) } : undefined,
   });
+  // Results from before REAPI 2.1 list their symlinks in two older fields.
   const links =
     result.outputSymlinks.length > 0
       ? result.outputSymlinks

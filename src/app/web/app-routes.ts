@@ -3,16 +3,19 @@ import { extname } from 'node:path';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 
-/** The same from src/ as from dist/. */
+/** The built web UI. This relative path resolves to the same directory from src/ and from dist/. */
 const APP_DIR = new URL('../../../dist/ui/', import.meta.url);
 const PAGE_PATHS = ['/', '/invocation/*', '/action/*', '/repos', '/repo/*', '/cluster', '/sign-in'];
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
-/** Even text that slipped into the page as markup could run nothing, and load nothing from elsewhere. */
+/** Even if untrusted text were injected as markup, this policy keeps it from running scripts or loading from elsewhere. */
 const CONTENT_SECURITY_POLICY =
   "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
 
-/** The browser app. It is the same for everyone and holds no data, so it is open to all, as a sign-in page must be. */
+/**
+ * Creates the routes that serve the web UI's static files, from memory. They need no credentials, because the files hold
+ * no data and include the sign-in page.
+ */
 export async function createAppRoutes(): Promise<HttpRoute[]> {
   const page = await readFile(new URL('index.html', APP_DIR), 'utf8');
   const assets = new Map<string, string>();
@@ -36,7 +39,7 @@ export async function createAppRoutes(): Promise<HttpRoute[]> {
     publicRoute('/assets/*', async (exchange) => {
       const asset = assets.get(exchange.pathParam);
       if (asset === undefined) throw new KilnError(Code.NOT_FOUND, `there is no asset ${quote(exchange.pathParam)}`);
-      // Its name has a hash of its contents.
+      // An asset's name contains a hash of its contents, so browsers may cache it forever.
       exchange.setHeader('cache-control', 'max-age=31536000, immutable');
       exchange.sendText(200, asset, `${CONTENT_TYPES[extname(exchange.pathParam)] ?? 'text/plain'}; charset=utf-8`);
     }),

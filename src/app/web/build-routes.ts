@@ -18,6 +18,7 @@ import type { WebDeps } from './deps.ts';
 
 const MAX_PROBLEMS = 20;
 
+/** Creates the API routes that list builds and describe one build. Callers see only the builds that they may read. */
 export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
   const { deps, requestLogs } = builds;
   const buildRoute = (path: string, handle: (build: BuildRow, exchange: HttpExchange) => Promise<unknown>): HttpRoute =>
@@ -27,11 +28,9 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
 
   return [
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
-      const [search, state, after] = [
-        getStringParam(exchange, 'search'),
-        getStringParam(exchange, 'state'),
-        getStringParam(exchange, 'after'),
-      ];
+      const search = getStringParam(exchange, 'search');
+      const state = getStringParam(exchange, 'state');
+      const after = getStringParam(exchange, 'after');
       return listBuilds(deps, { search, state, after }, getVisibility(exchange.context));
     }),
 
@@ -54,12 +53,14 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     }),
 
     buildRoute('/targets', (build, exchange) => {
-      const [search, after] = [getStringParam(exchange, 'search'), getStringParam(exchange, 'after')];
+      const search = getStringParam(exchange, 'search');
+      const after = getStringParam(exchange, 'after');
       return listTargets(deps, build.id, { search, after, onlyTests: getStringParam(exchange, 'tests') === 'true' });
     }),
 
     buildRoute('/target', (build, exchange) => getTargetDetail(deps, build.id, getStringParam(exchange, 'label'))),
 
+    // By default this lists all requests (filter 0), sorted by start time (sort 1) and grouped by target (groupBy 2).
     buildRoute('/requests', async (build, exchange) =>
       getRequestPage(await requestLogs.getTable(build), {
         filter: getIntegerParam(exchange, 'filter') ?? 0,

@@ -14,6 +14,7 @@ import type { ClusterView } from './views.ts';
 const CHART_POINTS = 48;
 const ADMIN_ONLY = { permission: 'admin' } as const;
 
+/** Creates the API routes behind the cluster page: queues, workers, storage, traffic and purges. */
 export function createClusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: WebDeps): HttpRoute[] {
   const { deps } = builds;
   return [
@@ -47,7 +48,7 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
   ];
 }
 
-/** A platform may hold a password, such as a registry's. */
+/** Redacts platform properties, which may hold a secret such as a container registry's password. */
 function redactPool({ queued, workers, ...pool }: PoolView): PoolView {
   return {
     ...pool,

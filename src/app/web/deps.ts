@@ -5,21 +5,24 @@ import type { LogStreams } from '../../execution/logstream/log-streams.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
 import type { StoreView } from './views.ts';
 
-/** What the web UI may look at in one instance. */
+/** One instance's stores and scheduler, for the web UI to read. An instance may lack any of them. */
 export interface InstanceComponents extends Partial<InstanceCache> {
   readonly scheduler?: SchedulerDeps;
   readonly logs?: LogStreams;
 }
 
-/** What the routes of the web UI stand on. */
+/** What the web UI's routes need from the rest of the server. */
 export interface WebDeps {
   readonly builds: Builds;
   readonly purges: Purges;
   readonly getInstance: (instance: string) => InstanceComponents;
-  /** One for each pool. */
+  /** One scheduler for each worker pool. */
   readonly schedulers: readonly SchedulerDeps[];
+  /** Returns the current usage of each store. */
   readonly stores: () => Promise<StoreView[]>;
   readonly cacheRetentionMs: number;
+  /** Whether the server accepts API keys or tokens, so that signing in is possible. */
   readonly takesCredentials: boolean;
+  /** Returns the .bazelrc lines that connect Bazel to this server. */
   readonly bazelrc: () => string[];
 }

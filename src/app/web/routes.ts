@@ -6,19 +6,22 @@ import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
 import { SignIn } from './sign-in.ts';
 
-/** The web UI and its API, of which `more` is a part. Only these routes take a cookie as a credential. */
+/**
+ * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for runs. These are
+ * the only routes that accept the sign-in cookie as a credential.
+ */
 export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpRoute[]): Promise<HttpRoute[]> {
   const { db, clock } = deps.builds.deps;
   const signIn = await SignIn.open(db, clock);
   const routes = [
-    ...signIn.routes(deps),
+    ...signIn.createRoutes(deps),
     ...createBuildRoutes(deps),
     ...createActionRoutes(deps),
     ...createClusterRoutes(deps),
     ...extraRoutes,
   ];
   return [
-    ...routes.map((route) => ({ ...route, findCookieCredential: signIn.credentialIn })),
+    ...routes.map((route) => ({ ...route, findCookieCredential: signIn.findCookieCredential })),
     ...(await createAppRoutes()),
   ];
 }

@@ -12,21 +12,23 @@ import type { WebDeps } from './deps.ts';
 import type { SessionView } from './views.ts';
 
 const COOKIE_LIFETIME_MS = 14 * DAY;
-/** Browsers drop a larger cookie without a word. */
+/** Browsers silently drop a cookie larger than about 4 KiB. */
 const MAX_COOKIE_BYTES = 4000;
 
 /**
- * A browser's cookie holds its key or token, which is checked at each request as any other is, so revoking that signs
- * it out. It is sealed because browsers send a cookie to every port of a host. Replicas share the seal in their database.
+ * Signs browsers in with a cookie that holds the user's API key or token. The credential is checked on every request,
+ * like any other, so revoking it signs the browser out. The cookie is encrypted because browsers send it to every port
+ * of the host. The encryption key is stored in the database, so that replicas share it.
  */
 export class SignIn {
   readonly #key: Buffer;
   readonly #cookieName: string;
   readonly #clock: Clock;
 
+  /** Loads the encryption key from the database, or creates it on first use. */
   static async open(db: BuildsDb, clock: Clock): Promise<SignIn> {
     const secret = { name: 'cookie', value: randomBytes(36).toString('hex') };
-    // Reading first lets a server start on a full disk, where the database takes no write.
+    // Read before writing, so that a server can start on a full disk, where the database rejects writes.
     const stored = await db.query
       .selectFrom('kiln_secrets')
       .select('value')
@@ -44,16 +46,19 @@ export class SignIn {
     return new SignIn(value, clock);
   }
 
-  /** The end of the secret names the cookie, so that two servers on one host keep theirs apart. */
+  /**
+   * `secret` is 36 bytes in hex. The first 32 are the encryption key. The last 4 go in the cookie's name, so that two
+   * servers on one host do not overwrite each other's cookies.
+   */
   private constructor(secret: string, clock: Clock) {
     this.#key = Buffer.from(secret.slice(0, 64), 'hex');
     this.#cookieName = `kiln-${secret.slice(64)}`;
     this.#clock = clock;
   }
 
-  /** One that is damaged or has expired counts as none. */
-  readonly credentialIn = (cookies: string): string | undefined => {
-    const cookie = cookies.split(/;\s*/).find((each) => each.startsWith(`${this.#cookieName}=`));
+  /** Returns the credential in a Cookie header, or undefined if the cookie is missing, corrupt or expired. */
+  readonly findCookieCredential = (cookies: string): string | undefined => {
+    const cookie = cookies.split(/;\s*/).find((pair) => pair.startsWith(`${this.#cookieName}=`));
     if (!cookie) return undefined;
     try {
       const encrypted = Buffer.from(cookie.slice(this.#cookieName.length + 1), 'base64url');
@@ -64,25 +69,33 @@ export class SignIn {
     }
   };
 
-  routes({ takesCredentials, bazelrc }: WebDeps): HttpRoute[] {
+  /** Creates the `/api/session` routes, which describe the session, sign in and sign out. */
+  createRoutes({ takesCredentials, bazelrc }: WebDeps): HttpRoute[] {
     const toSessionView = ({ context }: HttpExchange, isSignedIn: boolean): SessionView => ({
-      ...{ caller: context.identity.name, role: context.identity.role, takesCredentials, isSignedIn },
-      ...{ version: VERSION, bazelrc: bazelrc() },
+      caller: context.identity.name,
+      role: context.identity.role,
+      takesCredentials,
+      isSignedIn,
+      version: VERSION,
+      bazelrc: bazelrc(),
     });
     return [
       defineApiRoute('GET /session', READ_ACCESS, async (exchange) =>
-        toSessionView(exchange, this.credentialIn(exchange.header('cookie') ?? '') !== undefined),
+        toSessionView(exchange, this.findCookieCredential(exchange.header('cookie') ?? '') !== undefined),
       ),
 
       defineApiRoute('POST /session', READ_ACCESS, async (exchange) => {
         const credential = findCredential({ header: (name) => exchange.header(name), isLocal: () => false })?.text;
         if (!credential || !takesCredentials)
-          throw invalidArgument('authorization', 'expected a key or a token, on a server that asks for one');
+          throw invalidArgument(
+            'authorization',
+            'signing in needs an API key or a token, and a server that accepts them',
+          );
         this.#setCookie(exchange, this.#encryptCookie(credential), COOKIE_LIFETIME_MS);
         return toSessionView(exchange, true);
       }),
 
-      // Whoever's key has been revoked must still be able to leave.
+      // Signing out needs no credential, so that it still works after the cookie's key has been revoked.
       defineApiRoute('DELETE /session', 'probe', async (exchange) => {
         this.#setCookie(exchange, '', 0);
         return {};
@@ -91,15 +104,14 @@ export class SignIn {
   }
 
   #encryptCookie(credential: string): string {
-    const encrypted = encrypt(this.#key, JSON.stringify([this.#clock.now() + COOKIE_LIFETIME_MS, credential])).toString(
-      'base64url',
-    );
+    const payload = JSON.stringify([this.#clock.now() + COOKIE_LIFETIME_MS, credential]);
+    const encrypted = encrypt(this.#key, payload).toString('base64url');
     if (encrypted.length > MAX_COOKIE_BYTES)
       throw invalidArgument('authorization', 'the token is too long for a cookie; sign in with an API key');
     return encrypted;
   }
 
-  /** The page's own address says whether it is behind TLS, which a proxy may have added. */
+  /** The Origin header decides whether the cookie is Secure, because a proxy in front of the server may add TLS. */
   #setCookie(exchange: HttpExchange, value: string, lifetimeMs: number): void {
     const secure = exchange.header('origin')?.startsWith('https:') ? '; Secure' : '';
     exchange.setHeader(

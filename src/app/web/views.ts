@@ -1,18 +1,24 @@
 import type { FileRef, TrafficPoint } from '../../builds/views.ts';
 import type { PoolView } from '../../execution/scheduler/views.ts';
 
-/* What the HTTP API says of everything but builds. The web UI imports these types. */
+/*
+ * The JSON responses of the HTTP API for sessions, actions and the cluster. The web UI imports these types. Times are in
+ * milliseconds since the epoch.
+ */
 
+/** The caller's identity, and what the web UI needs to know about the server. */
 export interface SessionView {
   readonly caller: string;
   readonly role: string;
+  /** Whether the server accepts API keys or tokens, so that signing in is possible. */
   readonly takesCredentials: boolean;
   readonly isSignedIn: boolean;
   readonly version: string;
-  /** For a .bazelrc. `{host}` and `{origin}` stand for those by which the browser knows the server. */
+  /** Lines for a .bazelrc. The browser replaces `{host}` and `{origin}` with those of its own address. */
   readonly bazelrc: string[];
 }
 
+/** An ActionResult, with the timings of its execution as `phases`. */
 export interface ResultView {
   readonly exitCode: number;
   readonly outputs: (FileRef & { readonly kind: 'file' | 'directory' | 'link' })[];
@@ -22,10 +28,11 @@ export interface ResultView {
   readonly phases: { readonly name: string; readonly start: number; readonly end: number }[];
 }
 
+/** Everything that an action's page shows. */
 export interface ActionView {
   readonly target: string;
   readonly mnemonic: string;
-  /** Absent if it is not in the CAS. */
+  /** The Action and its Command. It is absent if they are not in the CAS. */
   readonly definition?: {
     readonly arguments: string[];
     readonly env: (readonly [string, string])[];
@@ -35,50 +42,58 @@ export interface ActionView {
     readonly inputRoot: string;
     readonly doNotCache: boolean;
   };
+  /** Whether the action cache serves a result for this action, and if not, why. */
   readonly cache: 'cached' | 'absent' | 'outputs-evicted' | 'purged';
+  /** Who wrote the cached result, and when. */
   readonly origin?: {
     readonly caller: string;
     readonly invocation: string;
     readonly at: number;
     readonly worker?: string;
   };
-  /** That of the execution that was asked about, or else the cached one. */
+  /** The result of `execution` if that is present, and otherwise the cached result. */
   readonly result?: ResultView;
   readonly execution?: {
     readonly stage: 'queued' | 'executing' | 'completed';
-    /** Why it waits, the worker that runs it, or why it has no result. */
+    /** The reason for waiting while queued, the worker's name while executing, and any error once completed. */
     readonly detail: string;
+    /** The names of the live log streams. */
     readonly streams: { readonly stdout?: string; readonly stderr?: string };
   };
-  /** The builds that ran it. Those with the same `variant` got the same outputs. */
+  /** The builds that missed this action. Those that ran it have a `variant` above 0, which is equal for equal outputs. */
   readonly runs: { readonly build: string; readonly at: number; readonly outcome: string; readonly variant: number }[];
 }
 
 export interface DirectoryViewEntry {
   readonly name: string;
   readonly kind: 'file' | 'directory' | 'link';
-  /** For a link, its target. */
+  /** The entry's digest or, for a symlink, its target. */
   readonly digest: string;
 }
 
+/** One level of an input or output tree. */
 export interface DirectoryView {
   readonly entries: DirectoryViewEntry[];
+  /** The number of entries that were left out because the directory is too large. */
   readonly omitted: number;
 }
 
+/** The usage of one store. */
 export interface StoreView {
   readonly name: string;
   readonly bytes: number;
   readonly maxBytes?: number;
   readonly entries: number;
-  /** How long its oldest value has gone unused. */
+  /** The time since the least recently used entry was last used. */
   readonly oldestMs: number;
 }
 
+/** Everything that the cluster page shows. */
 export interface ClusterView {
   readonly now: number;
   readonly pools: PoolView[];
   readonly stores: StoreView[];
+  /** The `cache-retention` limit. Evicting an entry that was used more recently means that the cache is too small. */
   readonly retentionMs: number;
   readonly builds: { readonly bytes: number; readonly maxBytes: number; readonly retentionMs: number };
   readonly traffic: TrafficPoint[];
