@@ -5,14 +5,14 @@ export default defineConfig({
   build: {
     outDir: '../dist/ui',
     emptyOutDir: true,
-    // The page's content security policy allows no data: address.
+    // The page's content security policy forbids data: URLs, so assets are never inlined.
     assetsInlineLimit: 0,
-    // The first versions that have light-dark().
+    // These are the first browser versions that support light-dark().
     cssTarget: ['chrome123', 'firefox120', 'safari17.5'],
     license: { fileName: 'licenses.md' },
-    // "use client" in the libraries means nothing to an app that only runs in a browser.
+    // Silence the warnings about "use client" in libraries. The directive has no effect in a browser-only app.
     rolldownOptions: { onLog: (level, log, print) => log.code === 'MODULE_LEVEL_DIRECTIVE' || print(level, log) },
   },
-  // For `npx vite ui`, beside a server on the default port.
+  // This lets the dev server (`npx vite ui`) use the API of a Kiln server on the default HTTP port.
   server: { proxy: { '/api': 'http://localhost:8080' } },
 });

@@ -10,12 +10,14 @@ import {
 import { type QueryParams, withParams } from './urls.ts';
 import type { ResultPage } from './views.ts';
 
-/** Longer than the server gives an explanation. */
+/** This exceeds the server's 5-minute deadline for explaining cache misses, which is its slowest route. */
 const REQUEST_TIMEOUT_MS = 6 * 60_000;
+/** The most pages of one list that are kept in memory. */
 const MAX_PAGES = 50;
 
+/** A failed API request. Its message is the server's, and is fit to show to the user. */
 export class ApiError extends Error {
-  /** 0 if there was no answer. */
+  /** The HTTP status, or 0 if there was no response. */
   readonly status: number;
 
   constructor(status: number, message: string) {
@@ -30,17 +32,19 @@ export function hasStatus(error: unknown, ...statuses: number[]): boolean {
 
 export const queryClient: QueryClient = new QueryClient({
   defaultOptions: {
-    // A server on loopback answers with no network.
+    // TanStack Query pauses while the browser is offline by default, but a server on loopback is still reachable then.
     queries: { networkMode: 'always', retry: (count, error) => count < 2 && hasStatus(error, 0, 429, 503) },
     mutations: { networkMode: 'always' },
   },
   queryCache: new QueryCache({
     onError(error, { queryKey: [name] }) {
+      // A 401 means that the credential was revoked or has expired. Reloading the session brings up the sign-in page.
       if (hasStatus(error, 401) && name !== 'session') void queryClient.invalidateQueries({ queryKey: ['session'] });
     },
   }),
 });
 
+/** Requests `path` under /api. Throws an ApiError if the request fails or its status is not 2xx. */
 export async function fetchApi(path: string, params: QueryParams = {}, init: RequestInit = {}): Promise<Response> {
   const signal = AbortSignal.any([AbortSignal.timeout(REQUEST_TIMEOUT_MS), ...(init.signal ? [init.signal] : [])]);
   const response = await fetch(withParams(`/api${path}`, params), { ...init, signal }).catch(() => {
@@ -55,13 +59,13 @@ export async function fetchApiJson<T>(path: string, params?: QueryParams, init?:
 }
 
 interface RefreshOptions<T> {
-  /** Milliseconds until it is asked for again, or false. It is given the last answer, if there is one. */
+  /** Given the last response, if any, returns the milliseconds until the next request, or false to stop polling. */
   readonly pollInterval?: (last: T | undefined) => number | false;
-  /** It is asked for again when this changes. */
+  /** The query is refetched whenever this value changes. */
   readonly version?: unknown;
 }
 
-/** The last answer for a path stays on show while the one for new parameters is on its way. */
+/** Fetches JSON from the API. When the parameters change, the old data stays visible until the new data arrives. */
 export function useApi<T>(
   path: string,
   params: QueryParams = {},
@@ -77,7 +81,10 @@ export function useApi<T>(
 
 export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
 
-/** Only a list of one page keeps itself fresh, so that rows do not move under a reader who has gone further. */
+/**
+ * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while the
+ * user reads further down.
+ */
 export function usePagedApi<P extends ResultPage<unknown>>(
   path: string,
   params: QueryParams,
@@ -90,7 +97,8 @@ export function usePagedApi<P extends ResultPage<unknown>>(
     getNextPageParam: ({ next }: P) => next,
     maxPages: MAX_PAGES,
     select: ({ pages }) => pages,
-    refetchInterval: ({ state }) => ((state.data?.pages.length ?? 0) <= 1 && pollInterval?.(undefined)) || false,
+    refetchInterval: ({ state }) =>
+      (state.data?.pages.length ?? 0) > 1 ? false : (pollInterval?.(undefined) ?? false),
     refetchOnWindowFocus: false,
     placeholderData: keepPreviousData,
   });

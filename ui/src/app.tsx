@@ -15,11 +15,14 @@ import { TopBar } from './top-bar.tsx';
 export function App(): ReactNode {
   const session = useSession();
   const [path] = useLocation();
-  useEffect(() => void (path && scrollTo(0, 0)), [path]);
+  // Scroll to the top after each navigation.
+  useEffect(() => {
+    if (path) scrollTo(0, 0);
+  }, [path]);
   return (
     <>
       <a className="skip" href="#main">
-        Skip to the content
+        Skip to content
       </a>
       <TopBar />
       <main id="main" tabIndex={-1}>
@@ -41,14 +44,14 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
-      <EmptyState icon={SearchX} title="There is no such page">
-        <Link href="/">See the builds</Link>
+      <EmptyState icon={SearchX} title="Page not found">
+        <Link href="/">Go to builds</Link>
       </EmptyState>
     </Switch>
   );
 }
 
-/** What follows the first segment. The router's own parameters are only partly decoded. */
+/** Returns the decoded path after its first segment. The router's own parameters are only partly decoded. */
 function getPathSuffix(): string {
   return decodeURIComponent(location.pathname.replace(/^\/[^/]*\//, ''));
 }

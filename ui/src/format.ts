@@ -1,10 +1,14 @@
 const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
-const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
 
 export function formatCount(number: number): string {
   return number.toLocaleString('en');
 }
 
+/** Formats a count with its noun, such as "1 hit" or "1,200 hits". */
 export function pluralize(number: number, noun: string, nouns = `${noun}s`): string {
   return `${formatCount(number)} ${number === 1 ? noun : nouns}`;
 }
@@ -15,10 +19,11 @@ export function formatBytes(bytes: number): string {
   return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${SIZE_UNITS[power]}`;
 }
 
+/** Formats a duration in at most two units, such as "250 ms", "1.5 s" or "3 min 20 s". */
 export function formatElapsed(ms: number): string {
-  const formatTwoUnits = (large: number, name: string, small: number, smallName: string): string => {
+  const formatTwoUnits = (large: number, largeName: string, small: number, smallName: string): string => {
     const rest = Math.floor((ms % large) / small);
-    return `${Math.floor(ms / large)} ${name}${rest ? ` ${rest} ${smallName}` : ''}`;
+    return `${Math.floor(ms / large)} ${largeName}${rest ? ` ${rest} ${smallName}` : ''}`;
   };
   if (ms < SECOND) return `${Number(ms.toFixed(ms < 10 ? 1 : 0))} ms`;
   if (ms < MINUTE) return `${Number((ms / SECOND).toFixed(1))} s`;
@@ -26,7 +31,7 @@ export function formatElapsed(ms: number): string {
   return ms < DAY ? formatTwoUnits(HOUR, 'h', MINUTE, 'min') : formatTwoUnits(DAY, 'd', HOUR, 'h');
 }
 
-/** Rounded down, so that 100% means all. */
+/** Rounds down, so that "100%" appears only when `part` is all of `whole`. */
 export function formatPercent(part: number, whole: number): string {
   return whole === 0 ? '–' : `${Math.floor((100 * part) / whole)}%`;
 }
@@ -38,11 +43,12 @@ export function formatDateTime(at: number): string {
 export function formatTimeAgo(at: number): string {
   const ms = Date.now() - at;
   if (ms < MINUTE) return 'just now';
-  const [unit, name] = ms < HOUR ? [MINUTE, 'min'] : ms < DAY ? [HOUR, 'h'] : [DAY, 'd'];
-  return `${Math.floor(ms / unit)} ${name} ago`;
+  if (ms < HOUR) return `${Math.floor(ms / MINUTE)} min ago`;
+  if (ms < DAY) return `${Math.floor(ms / HOUR)} h ago`;
+  return `${Math.floor(ms / DAY)} d ago`;
 }
 
-/** Reads `[FUNCTION/]HASH/SIZE`. */
+/** Splits a digest of the form `[FUNCTION/]HASH/SIZE`. */
 export function splitDigest(digest: string): { hash: string; bytes: number } {
   const [hash = '', bytes] = digest.split('/').slice(-2);
   return { hash, bytes: Number(bytes) };
@@ -53,12 +59,12 @@ export function abbreviateDigest(digest: string): string {
   return digest && `${hash.slice(0, 8)}/${bytes}`;
 }
 
-/** The server's messages begin in lower case, to fit after a prefix. */
+/** Capitalizes the first letter. The server's messages start in lower case, so that they can follow a prefix. */
 export function capitalize(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
-/** As a shell would need it. */
+/** Joins arguments into a command line, quoting them for a POSIX shell where needed. */
 export function formatShellCommand(args: readonly string[]): string {
   return args.map((word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`)).join(' ');
 }

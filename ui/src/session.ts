@@ -2,15 +2,16 @@ import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { ApiError, fetchApi, fetchApiJson, hasStatus, queryClient } from './api.ts';
 import type { SessionView } from './views.ts';
 
+/** Records that this browser has a sign-in cookie, which scripts cannot see because it is HttpOnly. */
 const SIGNED_IN_STORAGE_KEY = 'kiln-signed-in';
 
-/** Null for a visitor who must sign in. */
+/** Fetches the current session. Its data is null if the user must sign in. */
 export function useSession(): UseQueryResult<SessionView | null> {
   return useQuery({ queryKey: ['session'], queryFn: readSession, staleTime: 60_000 });
 }
 
 export async function signIn(key: string): Promise<void> {
-  if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'a key or a token has no spaces and no accents');
+  if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'an API key or token cannot contain spaces or non-ASCII characters');
   await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
   localStorage.setItem(SIGNED_IN_STORAGE_KEY, 'true');
   await queryClient.resetQueries();
@@ -27,7 +28,7 @@ async function readSession(): Promise<SessionView | null> {
   } catch (error) {
     if (!hasStatus(error, 401, 403)) throw error;
     if (!localStorage.getItem(SIGNED_IN_STORAGE_KEY)) return null;
-    // The cookie's key has been revoked. Without it, the visitor may still be let in as anonymous.
+    // The cookie's key was rejected. Try again without the cookie, because the server may allow anonymous access.
     await dropCookie();
     return readSession();
   }

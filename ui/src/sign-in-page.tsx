@@ -19,7 +19,7 @@ export function SignInPage(): ReactNode {
         Sign in
       </button>
       <p className="muted">
-        An admin makes a key with <code>kiln key create</code>.
+        An admin can create a key with <code>kiln key create</code>.
       </p>
     </form>
   );

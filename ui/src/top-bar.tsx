@@ -14,7 +14,7 @@ const SECTIONS = [
 export function TopBar(): ReactNode {
   const { data: session } = useSession();
   const [path] = useLocation();
-  const current = path === '/cluster' ? path : path.startsWith('/repo') ? '/repos' : '/';
+  const current = findSection(path);
   return (
     <header className="top-bar">
       <Link href="/" className="brand" title={session ? `Kiln ${session.version}` : undefined}>
@@ -44,7 +44,13 @@ export function TopBar(): ReactNode {
   );
 }
 
-/** The theme is the system's until the button is pressed. */
+/** Returns the link in SECTIONS that the page at `path` belongs under. */
+function findSection(path: string): string {
+  if (path === '/cluster') return path;
+  return path.startsWith('/repo') ? '/repos' : '/';
+}
+
+/** Switches between the light and dark themes. The UI follows the system's theme until this button is first used. */
 function ThemeButton(): ReactNode {
   const [chosen, setChosen] = useState(localStorage.getItem(THEME_STORAGE_KEY));
   useLayoutEffect(() => document.documentElement.style.setProperty('color-scheme', chosen), [chosen]);

@@ -1,6 +1,9 @@
 import { useSearchParams } from 'wouter';
 
-/* Every link that the app shows is made here, from a fixed path and escaped text. None comes from a build. */
+/*
+ * Every link in the UI is created here, from a fixed path and escaped values. A URL that a build reports is untrusted, and
+ * is never used as a link.
+ */
 
 export type QueryParams = Record<string, string | number | boolean | undefined>;
 
@@ -9,9 +12,10 @@ interface BlobAddress {
   readonly digest: string;
 }
 
+/** Appends a query string to `path`, leaving out the parameters that are undefined or empty. */
 export function withParams(path: string, params: QueryParams): string {
-  const given = Object.entries(params).filter(([, value]) => value !== undefined && value !== '');
-  const query = new URLSearchParams(given.map(([name, value]) => [name, String(value)])).toString();
+  const entries = Object.entries(params).filter(([, value]) => value !== undefined && value !== '');
+  const query = new URLSearchParams(entries.map(([name, value]) => [name, String(value)])).toString();
   return query ? `${path}?${query}` : path;
 }
 
@@ -42,7 +46,7 @@ export function blobDownloadUrl({ instance, digest }: BlobAddress, name: string)
   return withParams('/api/blob', { instance, digest, name });
 }
 
-/** A value that lives in the page's address, so that a link or a reload shows the same thing. */
+/** Like `useState`, but keeps the value in the URL's query string, so that a link or a reload shows the same view. */
 export function useParam(name: string, fallback = ''): [value: string, set: (value: string) => void] {
   const [params, setParams] = useSearchParams();
   const set = (value: string): void => {

@@ -1,4 +1,4 @@
-/* The server's own types for what its API says. Nothing else of the server is imported. */
+/* The types of the server's API responses. The UI imports nothing else from the server. */
 
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/views.ts';

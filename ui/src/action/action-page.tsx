@@ -12,16 +12,15 @@ import type { ActionView } from '../views.ts';
 import { CacheEntryCard } from './cache-entry.tsx';
 import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
 
-/** `path` is a digest. In the links that `action-browser-url` makes, the instance is in front of it. */
+/** Shows one action. `path` is its digest, prefixed with the instance name in links made by `action-browser-url`. */
 export function ActionPage({ path }: { path: string }): ReactNode {
   const [, instanceInPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
-  const [[instance], [build], [operation]] = [
-    useParam('instance', instanceInPath),
-    useParam('build'),
-    useParam('operation'),
-  ];
+  const [instance] = useParam('instance', instanceInPath);
+  const [build] = useParam('build');
+  const [operation] = useParam('operation');
+  // Poll only while the action is queued or executing.
   const pollInterval = (last?: ActionView): number | false =>
-    (last?.execution?.stage ?? 'completed') !== 'completed' && 1000;
+    last?.execution && last.execution.stage !== 'completed' ? 1000 : false;
   const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { pollInterval });
   return (
     <QueryBoundary query={query}>
@@ -40,7 +39,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               <div className="row loose muted">
                 <code>{digest}</code>
                 {instance && <span>Instance {instance}</span>}
-                {build && <Link href={buildPageUrl(build)}>Its build</Link>}
+                {build && <Link href={buildPageUrl(build)}>View build</Link>}
               </div>
             </div>
             {execution?.detail && (
@@ -49,7 +48,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               </Callout>
             )}
             {build && result && !execution && action.origin?.invocation !== build && (
-              <Callout>This is the result that the cache holds now, which that build did not write.</Callout>
+              <Callout>This is the result that is currently in the cache. The linked build did not write it.</Callout>
             )}
             <OutputStreams action={action} />
             {definition ? <Command definition={definition} /> : <MissingCommand />}
@@ -83,8 +82,8 @@ function Command({ definition }: { definition: NonNullable<ActionView['definitio
       <Snippet>{formatShellCommand(definition.arguments)}</Snippet>
       <DefinitionList
         of={[
-          ['Working directory', definition.workingDirectory || 'The input root'],
-          ['Variables', renderPairs(definition.env)],
+          ['Working directory', definition.workingDirectory || 'Input root'],
+          ['Environment', renderPairs(definition.env)],
           ['Platform', renderPairs(definition.platform)],
           ['Caching', definition.doNotCache && 'Marked do_not_cache'],
         ]}
@@ -99,7 +98,7 @@ function Inputs(root: { instance: string; digest: string }): ReactNode {
       <div className="padded">
         <DirectoryContents
           {...root}
-          missing="The inputs are not in the cache. Those of an action that ran locally are never uploaded."
+          missing="The inputs are not in the cache. Inputs are not uploaded for actions that run locally."
         />
       </div>
     </Card>

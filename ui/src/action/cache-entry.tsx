@@ -13,7 +13,7 @@ const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
   purged: 'Not served: it was purged',
 };
 
-/** Where the cached result came from, and which builds ran the action. */
+/** Shows where an action's cached result came from, and which builds missed it. */
 export function CacheEntryCard({
   action: { cache, origin, runs, mnemonic },
   digest,
@@ -21,6 +21,7 @@ export function CacheEntryCard({
   action: ActionView;
   digest: string;
 }): ReactNode {
+  // Tests are exempt, because their logs and timings differ on every run.
   const isNondeterministic = mnemonic !== 'TestRunner' && runs.some(({ variant }) => variant > 1);
   const tools = cache === 'cached' && (
     <>
@@ -35,18 +36,18 @@ export function CacheEntryCard({
     <Card title="Cache entry" tools={tools}>
       <DefinitionList
         of={[
-          ['Result', CACHE_STATE_LABELS[cache]],
+          ['Status', CACHE_STATE_LABELS[cache]],
           ['Written', origin && formatDateTime(origin.at)],
-          ['By the caller', origin?.caller],
-          ['In the build', writer],
-          ['On the worker', origin?.worker || undefined],
+          ['Written by', origin?.caller],
+          ['Build', writer],
+          ['Worker', origin?.worker || undefined],
         ]}
       />
       {isNondeterministic && (
         <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>
       )}
       {runs.length > 0 && (
-        <DataTable headings={['Builds that missed it', 'Outcome', '>When']}>
+        <DataTable headings={['Builds that missed', 'Outcome', '>Time']}>
           {runs.map(({ build, at, outcome, variant }) => (
             <tr key={build}>
               <td className="main">
@@ -54,7 +55,7 @@ export function CacheEntryCard({
                   {build}
                 </Link>
               </td>
-              <td>{isNondeterministic && variant > 0 ? `Outputs, version ${variant}` : capitalize(outcome)}</td>
+              <td>{isNondeterministic && variant > 0 ? `Output variant ${variant}` : capitalize(outcome)}</td>
               <td className="number muted">{formatDateTime(at)}</td>
             </tr>
           ))}

@@ -12,10 +12,11 @@ const STREAMS = [
   ['stderr', 'Standard error'],
 ] as const;
 
-/** From the live streams while it runs, and then from its result. */
+/** Shows stdout and stderr: from the live log streams while the action runs, and from its result afterwards. */
 export function OutputStreams({ action: { execution, result } }: { action: ActionView }): ReactNode {
   return STREAMS.map(([stream, title]) => {
-    const [name, file] = [execution?.stage === 'executing' && execution.streams[stream], result?.[stream]];
+    const name = execution?.stage === 'executing' && execution.streams[stream];
+    const file = result?.[stream];
     if (name) {
       return (
         <Card key={stream} title={title} tools={<Badge tone="info">Live</Badge>}>
@@ -37,6 +38,7 @@ export function OutputStreams({ action: { execution, result } }: { action: Actio
   });
 }
 
+/** Lists the result's outputs or, if there is no result, the outputs that the command declares. */
 export function OutputsCard({ action: { result, definition } }: { action: ActionView }): ReactNode {
   if (!result && !definition) return null;
   return (

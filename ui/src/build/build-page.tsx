@@ -27,23 +27,24 @@ const TABS: [name: string, label: string, content: (props: { build: BuildDetail 
   ['details', 'Details', DetailsTab],
 ];
 
-/** A run's targets and requests are on the pages of its builds. */
+/** A run has fewer tabs, because its targets and cache requests belong to the builds inside it. */
 const RUN_TABS: typeof TABS = [
   ['', 'Steps', RunOverview],
-  ['log', 'Whole log', ConsoleCard],
+  ['log', 'Full log', ConsoleCard],
   ['details', 'Details', DetailsTab],
 ];
 
+/** Shows one invocation, which is either a build or a run. */
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
-  // Bazel prints the link before it sends anything, and a build that is over may still have more to say.
+  // Polling never stops: Bazel prints this page's link before it sends any event, and data can arrive after a build ends.
   const query = useApi<BuildDetail>(
     buildApiPath(id),
     {},
     { pollInterval: (last) => (!last || last.state === 'running' ? 1000 : 5000) },
   );
   const tabs = query.data?.facts.run ? RUN_TABS : TABS;
-  const Content = (tabs.find(([name]) => name === tab) ?? tabs[0])?.[2] ?? OverviewTab;
+  const [, , Content = OverviewTab] = tabs.find(([name]) => name === tab) ?? tabs[0] ?? [];
   return (
     <QueryBoundary query={query}>
       {(build) => (
@@ -90,7 +91,7 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
         {renderFact(GitCommitHorizontal, build.facts.commit?.slice(0, 8))}
         {renderFact(Clock, formatDateTime(build.startedAt))}
         {build.facts.run && renderFact(Timer, formatElapsed(build.durationMs))}
-        {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Part of a run</Link>}
+        {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Parent run</Link>}
       </div>
     </div>
   );
@@ -113,7 +114,11 @@ function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { 
         value={formatPercent(hits, hits + misses)}
         detail={`${pluralize(hits, 'hit')}, ${pluralize(misses, 'miss', 'misses')}`}
       />
-      <StatTile label="Ran remotely" value={formatCount(executions)} detail={executions === 1 ? 'action' : 'actions'} />
+      <StatTile
+        label="Executed remotely"
+        value={formatCount(executions)}
+        detail={executions === 1 ? 'action' : 'actions'}
+      />
       <StatTile label="Downloaded" value={formatBytes(downloaded)} detail={`${formatBytes(uploaded)} uploaded`} />
     </div>
   );
@@ -121,9 +126,10 @@ function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { 
 
 function Warnings({ build: { state, malformedEvents, counts } }: { build: BuildDetail }): ReactNode {
   const warnings = [
-    state === 'disconnected' && 'The client went away before the build ended. This is what it had sent.',
+    state === 'disconnected' && 'The client disconnected before the build finished, so this page is incomplete.',
     malformedEvents > 0 && `Skipped ${pluralize(malformedEvents, 'malformed event')}.`,
-    counts.dropped > 0 && `The log lacks ${pluralize(counts.dropped, 'cache request')}, served but not recorded.`,
+    counts.dropped > 0 &&
+      `The request log is missing ${pluralize(counts.dropped, 'cache request')} that the server handled but could not record. If a limit was reached, raise it with --limit build-requests=COUNT or --limit request-buffer=SIZE.`,
   ];
   return warnings.map(
     (text) =>

@@ -8,7 +8,7 @@ import { Differences } from './differences.tsx';
 
 export const REASON_BADGES: Record<RootCauseReason, [label: string, tone: Tone]> = {
   'input-changed': ['Input changed', 'info'],
-  'env-changed': ['Variable changed', 'warn'],
+  'env-changed': ['Environment changed', 'warn'],
   'arguments-changed': ['Arguments changed', 'warn'],
   'platform-changed': ['Platform changed', 'warn'],
   evicted: ['Evicted', 'bad'],
@@ -24,6 +24,7 @@ interface CauseProps {
   startsOpen?: boolean;
 }
 
+/** Shows one root cause of cache misses: what changed, and the downstream actions that missed because of it. */
 export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNode {
   const { instance, action: digest, target, comparedWith: earlier, followers, downstream } = cause;
   const [label, tone] = REASON_BADGES[cause.reason];
@@ -47,7 +48,7 @@ export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNo
       ))}
       <Differences of={cause.differences} instance={instance} />
       {downstream > 0 && (
-        <Collapsible summary={`${pluralize(downstream, 'action')} followed from it`}>
+        <Collapsible summary={pluralize(downstream, 'downstream action')}>
           <div>
             {followers.map(({ target, mnemonic, output, instance, action: digest }) => (
               <div key={digest} className="file">
@@ -64,13 +65,13 @@ export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNo
         </Collapsible>
       )}
       <div className="row loose">
-        <Link href={actionPageUrl({ instance, digest }, { build })}>This action</Link>
+        <Link href={actionPageUrl({ instance, digest }, { build })}>View action</Link>
         {earlier && earlier.action !== digest && (
           <Link href={actionPageUrl({ instance, digest: earlier.action }, { build: earlier.build })}>
-            The earlier action
+            View earlier action
           </Link>
         )}
-        {earlier && <Link href={buildPageUrl(earlier.build)}>The earlier build</Link>}
+        {earlier && <Link href={buildPageUrl(earlier.build)}>View earlier build</Link>}
       </div>
     </Collapsible>
   );

@@ -14,15 +14,15 @@ export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build:
     ['Caller', caller],
     ['Tool', facts.tool],
     ['Targets', facts.patterns?.join(' ')],
-    ['Exit', facts.exit],
+    ['Exit status', facts.exit],
     ['Started', formatDateTime(startedAt)],
     ['Repository', facts.repo],
     ['Branch', facts.branch],
     ['Commit', facts.commit],
-    ['Analysis', formatTiming(timings?.analysisMs)],
-    ['Execution', formatTiming(timings?.executionMs)],
-    ["The tool's CPU time", formatTiming(timings?.cpuMs)],
-    ['Actions, local ones included', timings && formatCount(timings.actions)],
+    ['Analysis time', formatTiming(timings?.analysisMs)],
+    ['Execution time', formatTiming(timings?.executionMs)],
+    ['Tool CPU time', formatTiming(timings?.cpuMs)],
+    ['Actions (including local)', timings && formatCount(timings.actions)],
   ];
   return (
     <>
@@ -40,7 +40,7 @@ export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build:
         </Card>
       )}
       {logs.length > 0 && (
-        <Card title="The tool's logs">
+        <Card title="Build tool logs">
           <div className="padded">
             <FileLines of={logs} />
           </div>

@@ -10,16 +10,19 @@ import type { ActionDifference } from '../views.ts';
 
 const KIND_LABELS: Record<ActionDifference['kind'], string> = {
   input: 'File',
-  env: 'Variable',
+  env: 'Environment variable',
   argument: 'Argument',
   platform: 'Platform',
   setting: 'Setting',
 };
+// These bounds keep a large diff from freezing the page.
 const MAX_DIFF_BYTES = 256 * 1024;
 const MAX_EDITS = 1000;
 
+/** The two sides of a diff. A side is undefined if it lacks the item. */
 type Sides<T> = readonly [before: T | undefined, after: T | undefined];
 
+/** Shows how two actions differ, side by side. A changed file expands to a diff of its contents. */
 export function Differences({ of, instance }: { of: readonly ActionDifference[]; instance: string }): ReactNode {
   if (of.length === 0) return null;
   return (
@@ -50,16 +53,21 @@ export function Differences({ of, instance }: { of: readonly ActionDifference[];
   );
 }
 
-/** A side of an input begins with its digest, if it is a file. */
+/** Returns the digest that starts one side of an input's difference, or undefined if that side is not a file. */
 function findDigest(side = ''): string | undefined {
   return /^(?:\w+\/)?[0-9a-f]{32,}\/\d+/.exec(side)?.[0];
 }
 
-/** Two texts side by side, with the words that differ marked. */
+/** Shows two texts side by side, highlighting the words that differ. `lines` are their line numbers in a file diff. */
 function SideBySide({ texts: [before, after], lines }: { texts: Sides<string>; lines?: Sides<number> }): ReactNode {
   const words = before && after ? diffWordsWithSpace(before, after, { maxEditLength: 100 }) : undefined;
+  const getClassName = (text: string | undefined, change: 'removed' | 'added'): string => {
+    if (text === undefined) return 'absent';
+    const isContextLine = lines && before === after;
+    return isContextLine ? '' : change;
+  };
   const renderSide = (text: string | undefined, line: number | undefined, change: 'removed' | 'added'): ReactNode => (
-    <div className={text === undefined ? 'absent' : before === after && lines ? '' : change}>
+    <div className={getClassName(text, change)}>
       {lines && <span className="muted number">{line}</span>}
       <span>
         {words
@@ -116,15 +124,16 @@ function FileDiff({ instance, name, digests }: { instance: string; name: string;
   );
 }
 
-/** The lines that differ and those around them, or why they cannot be shown. */
+/** Downloads two files and returns their changed lines with context, or else a message that says why it cannot. */
 async function fetchDiff(instance: string, digests: Sides<string>, signal: AbortSignal): Promise<DiffRow[] | string> {
   if (digests.some((digest) => digest && splitDigest(digest).bytes > MAX_DIFF_BYTES))
-    return 'Too large to compare here.';
+    return 'The file is too large to compare here. Download both versions instead.';
   const read = async (digest: string | undefined): Promise<string> =>
     digest ? (await fetchApi('/blob', { instance, digest }, { signal })).text() : '';
   try {
     const [before = '', after = ''] = await Promise.all(digests.map(read));
-    return /[\0\ufffd]/.test(before + after) ? 'Not text.' : computeDiffRows(before, after);
+    // A NUL or a replacement character, which comes from invalid UTF-8, marks a binary file.
+    return /[\0\ufffd]/.test(before + after) ? 'Binary file not shown.' : computeDiffRows(before, after);
   } catch (error) {
     if (hasStatus(error, 404)) return 'The contents are no longer in the cache.';
     throw error;
@@ -133,19 +142,24 @@ async function fetchDiff(instance: string, digests: Sides<string>, signal: Abort
 
 function computeDiffRows(before: string, after: string): DiffRow[] | string {
   const patch = structuredPatch('', '', before, after, '', '', { context: 3, maxEditLength: MAX_EDITS });
-  if (!patch) return 'Too many lines differ to compare them here.';
+  if (!patch) return 'Too many lines differ to compare here. Download both versions instead.';
   const rows: DiffRow[] = [];
   for (const { oldStart, newStart, lines } of patch.hunks) {
-    let [left, right] = [oldStart, newStart];
-    // Where the next added line goes: beside the first removed one that has none.
-    let unpaired = rows.length;
+    let oldLine = oldStart;
+    let newLine = newStart;
+    // The row for the next added line: the first removed line that has no added line beside it, or else a new row.
+    let nextUnpaired = rows.length;
     for (const line of lines) {
-      const [sign, text] = [line[0], line.slice(1)];
-      if (sign === ' ') unpaired = rows.push({ texts: [text, text], lines: [left++, right++] });
-      if (sign === '-') rows.push({ texts: [text, undefined], lines: [left++, undefined] });
-      if (sign !== '+') continue;
-      const removed = rows[unpaired];
-      rows[unpaired++] = { texts: [removed?.texts[0], text], lines: [removed?.lines[0], right++] };
+      const text = line.slice(1);
+      if (line.startsWith(' ')) {
+        rows.push({ texts: [text, text], lines: [oldLine++, newLine++] });
+        nextUnpaired = rows.length;
+      } else if (line.startsWith('-')) {
+        rows.push({ texts: [text, undefined], lines: [oldLine++, undefined] });
+      } else if (line.startsWith('+')) {
+        const removed = rows[nextUnpaired];
+        rows[nextUnpaired++] = { texts: [removed?.texts[0], text], lines: [removed?.lines[0], newLine++] };
+      }
     }
   }
   return rows;

@@ -13,6 +13,7 @@ import { REASON_BADGES, RootCauseItem } from './cause.tsx';
 import { Differences } from './differences.tsx';
 import { useExplanation } from './use-build.ts';
 
+/** Explains a build's cache misses, compared with the cache's history or with another build. */
 export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
   const [against, setAgainst] = useParam('against');
   const query = useExplanation(build, against);
@@ -20,7 +21,7 @@ export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
   return (
     <>
       <Card
-        title={against ? 'How it differs' : 'Why it missed the cache'}
+        title={against ? 'Differences from the other build' : 'Cache miss causes'}
         tools={<ComparisonPicker build={build} against={against} onChange={setAgainst} />}
       >
         <QueryBoundary query={query}>
@@ -30,7 +31,7 @@ export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
         </QueryBoundary>
       </Card>
       {nondeterministic.length > 0 && (
-        <Card title="Not deterministic" tone="warn">
+        <Card title="Nondeterministic actions" tone="warn">
           {nondeterministic.map((action, index) => (
             <NondeterministicAction key={action.action} build={build.id} action={action} startsOpen={index === 0} />
           ))}
@@ -46,11 +47,11 @@ interface ComparisonPickerProps {
   onChange: (id: string) => void;
 }
 
-/** Offers the latest builds, and takes the id or the link of any other. */
+/** Picks the build to compare with: one of the most recent from a list, or any other by its id or URL. */
 function ComparisonPicker({ build, against, onChange }: ComparisonPickerProps): ReactNode {
   const others = useApi<ResultPage<BuildView>>('/builds').data?.rows.filter(({ id }) => id !== build.id) ?? [];
   const options: SelectOptions = [
-    ['', "The cache's history"],
+    ['', 'Cache history'],
     ...(against && !others.some(({ id }) => id === against) ? [[against, against] as const] : []),
     ...others.map((other) => [other.id, `${formatDateTime(other.startedAt)} · ${formatBuildTitle(other)}`] as const),
   ];
@@ -62,11 +63,7 @@ function ComparisonPicker({ build, against, onChange }: ComparisonPickerProps): 
     <>
       <Select label="Compare with" value={against} onChange={onChange} options={options} />
       <form action={submit}>
-        <input
-          name="build"
-          aria-label="The id or link of a build to compare with"
-          placeholder="or a build's id or link"
-        />
+        <input name="build" aria-label="ID or URL of a build to compare with" placeholder="or a build ID or URL" />
       </form>
     </>
   );
@@ -76,8 +73,8 @@ function Causes({ explanation }: { explanation: Explanation }): ReactNode {
   const { build, against, actions, misses, rootCauses, reasons, notes } = explanation;
   const [reasonFilter, setReasonFilter] = useParam('reason');
   if (misses === 0 && notes.length === 0) {
-    const title = against ? 'The other build has every action of this one' : 'Every action came from the cache';
-    return <EmptyState icon={CircleCheck} title={actions === 0 ? 'This build asked the cache for no action' : title} />;
+    const title = against ? 'Every action is also in the other build' : 'Every action was a cache hit';
+    return <EmptyState icon={CircleCheck} title={actions === 0 ? 'This build made no action cache lookups' : title} />;
   }
   const shown = reasonFilter in reasons ? rootCauses.filter(({ reason }) => reason === reasonFilter) : rootCauses;
   return (
@@ -123,7 +120,7 @@ function NondeterministicAction({
   const summary = (
     <>
       <span className="grow">
-        <strong>{target || digest}</strong> gave different outputs for the same inputs
+        <strong>{target || digest}</strong> produced different outputs from the same inputs
       </span>
       <span className="muted wide-only">{mnemonic}</span>
     </>
@@ -132,8 +129,8 @@ function NondeterministicAction({
     <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
       <Differences of={outputs} instance={instance} />
       <div className="row loose">
-        <Link href={actionPageUrl({ instance, digest }, { build })}>The action</Link>
-        <Link href={buildPageUrl(otherBuild)}>The other build</Link>
+        <Link href={actionPageUrl({ instance, digest }, { build })}>View action</Link>
+        <Link href={buildPageUrl(otherBuild)}>View other build</Link>
       </div>
     </Collapsible>
   );

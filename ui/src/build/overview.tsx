@@ -13,7 +13,8 @@ import { RootCauseItem } from './cause.tsx';
 import { TargetItem } from './targets.tsx';
 import { refreshWhileRunning, useExplanation } from './use-build.ts';
 
-const PREVIEW_COUNT = 3;
+const MAX_FAILED_TESTS_SHOWN = 6;
+const MAX_CAUSES_SHOWN = 3;
 
 export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
   const { problems, targets, tests, counts, facts } = build;
@@ -67,7 +68,7 @@ function FailedTests({ build }: { build: BuildDetail }): ReactNode {
       tone="bad"
       tools={<Link href={buildPageUrl(build.id, { tab: 'targets', tests: true })}>All tests</Link>}
     >
-      {failed.slice(0, 2 * PREVIEW_COUNT).map((target, index) => (
+      {failed.slice(0, MAX_FAILED_TESTS_SHOWN).map((target, index) => (
         <TargetItem key={target.label} build={build} target={target} startsOpen={index === 0} />
       ))}
     </Card>
@@ -81,11 +82,11 @@ function MainCauses({ build }: { build: BuildDetail }): ReactNode {
     <Link href={buildPageUrl(build.id, { tab: 'misses' })}>{query.data && pluralize(total, 'root cause')}</Link>
   );
   return (
-    <Card title="Why it missed the cache" tools={link}>
+    <Card title="Cache miss causes" tools={link}>
       <QueryBoundary query={query}>
         {({ rootCauses }) =>
           rootCauses
-            .slice(0, PREVIEW_COUNT)
+            .slice(0, MAX_CAUSES_SHOWN)
             .map((cause) => <RootCauseItem key={cause.action} build={build.id} cause={cause} />)
         }
       </QueryBoundary>
@@ -105,7 +106,8 @@ export function ConsoleCard({
       <Card title="Log">
         <EmptyState icon={ScrollText} title="This build sent no build events">
           <p>
-            Its cache requests are here. For its log, targets and tests, give Bazel <code>--bes_backend</code>.
+            Only its cache requests were recorded. To see its log, targets and tests, run Bazel with{' '}
+            <code>--bes_backend</code>.
           </p>
         </EmptyState>
       </Card>
@@ -113,15 +115,19 @@ export function ConsoleCard({
   }
   const tools = (
     <>
-      <SearchBox label="Filter the lines" value={filter} onChange={setFilter} />
-      <a className="button icon" href={`/api${path}`} download aria-label="Download the log" title="Download the log">
+      <SearchBox label="Filter lines" value={filter} onChange={setFilter} />
+      <a className="button icon" href={`/api${path}`} download aria-label="Download log" title="Download log">
         <Download />
       </a>
     </>
   );
   return (
     <Card title="Log" tools={tools}>
-      {consoleIsCut && <Callout tone="warn">The log reached the limit log-size, and the rest was not kept.</Callout>}
+      {consoleIsCut && (
+        <Callout tone="warn">
+          The log was truncated at the server's size limit (raise it with <code>--limit log-size=SIZE</code>).
+        </Callout>
+      )}
       <LogView label="Console output" source={{ path, size: consoleBytes }} filter={filter} />
     </Card>
   );

@@ -14,7 +14,7 @@ const TONES: Record<RequestView['status'], Tone> = {
   error: 'bad',
 };
 
-/** The columns that are there only if some row has something for them. */
+/** Which of the optional columns to show. Each is shown only if some row has a value for it. */
 interface Columns {
   readonly origin: boolean;
   readonly compression: boolean;
@@ -24,7 +24,7 @@ export function getRequestHeadings({ origin, compression }: Columns): string[] {
   const optional = [origin && 'Origin', 'Digest', '>Size', compression && '>Compression'].filter(
     (name) => name !== false,
   );
-  return ['Name', 'Cache', 'Status', ...optional, '>Duration', '>Savings', 'Waterfall'];
+  return ['Name', 'Cache', 'Status', ...optional, '>Duration', '>Time saved', 'Waterfall'];
 }
 
 interface RowProps {
@@ -35,7 +35,7 @@ interface RowProps {
   isGrouped: boolean;
 }
 
-/** All that is known of a request shows when the pointer rests on it, and below it when it is pressed. */
+/** Shows one cache request. Its full details appear in a tooltip, and below the row when it is clicked. */
 export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, isGrouped }: RowProps): ReactNode {
   const [isOpen, setOpen] = useState(false);
   const { cache, status, name, target, actionId, mnemonic, digest, origin } = row;
@@ -102,18 +102,19 @@ function DigestLink({ build, row }: Pick<RowProps, 'build' | 'row'>): ReactNode 
 
 function listDetails(row: RequestView, firstStart: number): [string, string][] {
   const isTransfer = row.cache === 'CAS' && row.digest !== '';
+  const casNameLabel = isTransfer ? 'File' : 'Blobs';
   const details = {
     Target: row.target,
     Mnemonic: row.mnemonic,
-    'Action id': row.actionId,
-    [row.cache === 'AC' ? 'First output' : isTransfer ? 'File' : 'Blobs']: row.name,
+    'Action ID': row.actionId,
+    [row.cache === 'AC' ? 'First output' : casNameLabel]: row.name,
     Instance: row.instance,
     Digest: row.digest,
     Error: row.status === 'error' && row.code,
     Origin: row.origin,
     Size: isTransfer && formatBytes(row.size),
-    [row.compressed ? 'Sent, compressed' : 'Sent']: isTransfer && formatBytes(row.sent),
-    Start: `${formatDateTime(row.start)} (${formatElapsed(row.start - firstStart)} in)`,
+    [row.compressed ? 'Transferred (compressed)' : 'Transferred']: isTransfer && formatBytes(row.sent),
+    Start: `${formatDateTime(row.start)} (+${formatElapsed(row.start - firstStart)})`,
     Duration: formatElapsed(row.durationMs),
     'Time saved': row.savedMs > 0 && formatElapsed(row.savedMs),
   };

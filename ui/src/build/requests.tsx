@@ -10,6 +10,7 @@ import type { BuildDetail, RequestPage, RequestView } from '../views.ts';
 import { getRequestHeadings, RequestRow } from './request-row.tsx';
 import { refreshWhileRunning } from './use-build.ts';
 
+/** Numbers the options consecutively from `first`. The API identifies filters, sorts and groupings by these numbers. */
 const numberOptions = (first: number, ...texts: string[]): SelectOptions =>
   texts.map((text, index) => [String(first + index), text]);
 
@@ -24,7 +25,7 @@ const FILTERS = numberOptions(
   'Errors',
   'Executions',
 );
-const SORTS = numberOptions(1, 'Start time', 'Duration', 'Size', 'CPU savings');
+const SORTS = numberOptions(1, 'Start time', 'Duration', 'Size', 'Time saved');
 const GROUPINGS = numberOptions(0, 'None', 'Action', 'Target');
 
 export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
@@ -38,7 +39,7 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
   const rows = pages.data?.flatMap((page) => page.rows) ?? [];
   const { matching = 0, span = [0, 0] as const } = pages.data?.at(-1) ?? {};
   const isDescending = desc === 'true';
-  // Of all but the start time, people look for the most.
+  // Start time sorts in ascending order. For the other columns, people want the largest values first.
   const sortBy = (value: string): void => {
     setSort(value);
     setDesc(String(value !== '1'));
@@ -71,7 +72,7 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
             ) : (
               <EmptyState
                 icon={SearchX}
-                title={build.counts.requests > 0 ? 'No request matches' : 'This build made no cache requests'}
+                title={build.counts.requests > 0 ? 'No matching requests' : 'This build made no cache requests'}
               />
             )
           }

@@ -29,7 +29,7 @@ export function TargetsTab({ build }: { build: BuildDetail }): ReactNode {
   const targets = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const tools = (
     <>
-      <SearchBox label="Search the labels" value={search} onChange={setSearch} />
+      <SearchBox label="Search by label" value={search} onChange={setSearch} />
       <Select label="Show" value={tests} onChange={setTests} options={KINDS} />
     </>
   );
@@ -40,7 +40,7 @@ export function TargetsTab({ build }: { build: BuildDetail }): ReactNode {
           targets.length === 0 ? (
             <EmptyState
               icon={Crosshair}
-              title={search || tests ? 'No target matches' : 'The build has reported no targets'}
+              title={search || tests ? 'No matching targets' : 'This build has not reported any targets'}
             />
           ) : (
             targets.map((target) => <TargetItem key={target.label} build={build} target={target} />)
@@ -97,8 +97,8 @@ function TargetContents({ build, target: { label, status } }: TargetProps): Reac
                 <FileLines of={artifacts} />
               </div>
             )}
-            {isCut && <p className="muted">There are more than are listed.</p>}
-            <Link href={buildPageUrl(build.id, { tab: 'requests', search: label })}>Its cache requests</Link>
+            {isCut && <p className="muted">This list is truncated.</p>}
+            <Link href={buildPageUrl(build.id, { tab: 'requests', search: label })}>View cache requests</Link>
           </>
         );
       }}

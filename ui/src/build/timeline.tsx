@@ -12,7 +12,7 @@ import { refreshWhileRunning } from './use-build.ts';
 
 const KINDS: Record<TimelineSpan['kind'], [label: string, tone: Tone]> = {
   hit: ['Cache hit', 'good'],
-  ran: ['Ran', 'info'],
+  ran: ['Executed', 'info'],
   failed: ['Failed', 'bad'],
   test: ['Test', 'warn'],
 };
@@ -38,7 +38,7 @@ export function TimelineTab({ build }: { build: BuildDetail }): ReactNode {
       <QueryBoundary query={query}>
         {(timeline) =>
           timeline.actions.length + timeline.tests.length === 0 ? (
-            <EmptyState icon={ChartGantt} title="No action or test of this build reached the server" />
+            <EmptyState icon={ChartGantt} title="No actions or tests were recorded for this build" />
           ) : (
             <Chart
               build={build}
@@ -49,7 +49,7 @@ export function TimelineTab({ build }: { build: BuildDetail }): ReactNode {
         }
       </QueryBoundary>
       {Boolean(query.data?.omitted) && (
-        <footer className="muted">Left out: the {pluralize(query.data?.omitted ?? 0, 'shortest action')}.</footer>
+        <footer className="muted">Not shown: the {pluralize(query.data?.omitted ?? 0, 'shortest action')}.</footer>
       )}
     </Card>
   );
@@ -109,22 +109,22 @@ function Chart({
   );
 }
 
-/** Each span, in order of its start, takes the first lane that is free. */
+/** Assigns each span to the first lane in which it overlaps no other. The spans must be sorted by start time. */
 function assignLanes(spans: readonly TimelineSpan[]): {
   placed: { span: TimelineSpan; lane: number }[];
   lanes: number;
 } {
-  const ends: number[] = [];
+  const laneEnds: number[] = [];
   const placed = spans.map((span) => {
-    const free = ends.findIndex((end) => end <= span.startMs);
-    const lane = free < 0 ? ends.length : free;
-    ends[lane] = span.startMs + span.durationMs;
+    const free = laneEnds.findIndex((end) => end <= span.startMs);
+    const lane = free < 0 ? laneEnds.length : free;
+    laneEnds[lane] = span.startMs + span.durationMs;
     return { span, lane };
   });
-  return { placed, lanes: ends.length };
+  return { placed, lanes: laneEnds.length };
 }
 
-/** The next of 1, 2, 5, 10… milliseconds, or minutes once it is over half of one. */
+/** Rounds the tick interval up to 1, 2 or 5 times a power of ten: in milliseconds, or above 30 s in minutes. */
 function roundStep(ms: number): number {
   const unit = ms > 30_000 ? 60_000 : 1;
   const power = unit * 10 ** Math.floor(Math.log10(Math.max(1, ms / unit)));

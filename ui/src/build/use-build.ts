@@ -3,7 +3,10 @@ import { useApi } from '../api.ts';
 import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, Explanation } from '../views.ts';
 
-/** A part of a build is read again at intervals while the build runs, and after that only if it says more. */
+/**
+ * Returns the refresh options for a query about part of a build. The query polls while the build runs. After that, it is
+ * refetched only if the build's state, request count or log size changes.
+ */
 export function refreshWhileRunning(
   { state, counts, consoleBytes }: BuildDetail,
   intervalMs: number,

@@ -22,6 +22,14 @@ export function BuildsPage(): ReactNode {
   const pages = usePagedApi<ResultPage<BuildView>>('/builds', { search, state }, { pollInterval: () => 2000 });
   const builds = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const isEmpty = builds.length === 0 && !pages.hasNextPage;
+  const emptyState =
+    search || state ? (
+      <EmptyState icon={SearchX} title="No matching builds" />
+    ) : (
+      <EmptyState icon={Hammer} title="No builds yet">
+        <HowToConnect />
+      </EmptyState>
+    );
   return (
     <>
       <PageTitle>Builds</PageTitle>
@@ -31,19 +39,7 @@ export function BuildsPage(): ReactNode {
         <Select label="Show" value={state} onChange={setState} options={STATES} />
       </div>
       <div className="card">
-        <QueryBoundary query={pages}>
-          {() =>
-            !isEmpty ? (
-              <BuildsTable builds={builds} />
-            ) : search || state ? (
-              <EmptyState icon={SearchX} title="No build matches" />
-            ) : (
-              <EmptyState icon={Hammer} title="No builds yet">
-                <HowToConnect />
-              </EmptyState>
-            )
-          }
-        </QueryBoundary>
+        <QueryBoundary query={pages}>{() => (isEmpty ? emptyState : <BuildsTable builds={builds} />)}</QueryBoundary>
         <LoadMore pages={pages} />
       </div>
       {!isEmpty && (
@@ -60,7 +56,7 @@ function HowToConnect(): ReactNode {
   return (
     <div className="stack tight">
       <p>
-        Add these lines to a workspace's <code>.bazelrc</code> and run Bazel. The build shows here as it starts.
+        Add these lines to your workspace's <code>.bazelrc</code> and run Bazel. The build appears here when it starts.
       </p>
       <Snippet>
         {lines.join('\n').replaceAll('{host}', location.hostname).replaceAll('{origin}', location.origin)}

@@ -1,6 +1,6 @@
 import type { BuildView } from '../views.ts';
 
-/** Such as "bazel test //...". */
+/** Returns a title such as "bazel test //...". If the build's command is unknown, the title uses its id. */
 export function formatBuildTitle({ id, facts: { tool = '', command, patterns = [], run } }: BuildView): string {
   if (!command) return tool ? `${tool} · ${id.slice(0, 8)}` : id;
   if (command === 'workflow' && run) return patterns.join();

@@ -26,7 +26,7 @@ export function ClusterPage(): ReactNode {
       <PageTitle>Cluster</PageTitle>
       <div className="row">
         <h1 className="grow">Cluster</h1>
-        <Select label="Last" value={hours} onChange={setHours} options={TIME_RANGES} />
+        <Select label="Time range" value={hours} onChange={setHours} options={TIME_RANGES} />
       </div>
       <QueryBoundary query={query}>
         {(cluster) => (
@@ -51,14 +51,16 @@ export function ClusterPage(): ReactNode {
 function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: ClusterView }): ReactNode {
   const sum = (name: 'queuedCount' | 'runningCount' | 'slots'): number =>
     pools.reduce((total, pool) => total + pool[name], 0);
-  const [hits, earlyEvictions] = [sumSeries(traffic, 'actionHits'), sumSeries(traffic, 'earlyEvictions')];
+  const hits = sumSeries(traffic, 'actionHits');
+  const earlyEvictions = sumSeries(traffic, 'earlyEvictions');
   const lookups = hits + sumSeries(traffic, 'actionMisses');
   return (
     <>
       {earlyEvictions > 0 && (
         <Callout tone="warn">
           The cache is too small: it evicted {pluralize(earlyEvictions, 'entry', 'entries')} used within the last{' '}
-          {formatElapsed(retentionMs)}, which builds may still count on.
+          {formatElapsed(retentionMs)}, which builds may still need. Give it more space with <code>--max-size</code> or
+          in the config file.
         </Callout>
       )}
       <div className="card stats">
@@ -94,13 +96,13 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
   );
   return (
     <Card title="Storage">
-      <DataTable headings={['Store', 'Use', '>Size', '>Entries', '>Retention']}>
+      <DataTable headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']}>
         {stores.map(({ name, bytes, maxBytes, entries, oldestMs }) => (
           <tr key={name}>
             <td>{name}</td>
             {renderUsage(bytes, maxBytes)}
             <td className="number">{formatCount(entries)}</td>
-            <td className="number">{entries > 0 && `The oldest is ${formatElapsed(oldestMs)} unused`}</td>
+            <td className="number">{entries > 0 && `Oldest entry unused for ${formatElapsed(oldestMs)}`}</td>
           </tr>
         ))}
         <tr>
@@ -119,7 +121,7 @@ function Purges(): ReactNode {
   if (purges.length === 0) return null;
   return (
     <Card title="Purges">
-      <DataTable headings={['Kind', 'Of', 'By', '>When']}>
+      <DataTable headings={['Kind', 'Value', 'Purged by', '>Time']}>
         {purges.map(({ kind, value, by, at }) => (
           <tr key={`${kind} ${value}`}>
             <td>{kind}</td>

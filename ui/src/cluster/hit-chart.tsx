@@ -6,8 +6,9 @@ import type { TrafficPoint } from '../views.ts';
 interface ChartProps {
   title: string;
   points: readonly TrafficPoint[];
-  /** The names of the two series. */
+  /** The name of the series of hits in `points`. */
   hits: string;
+  /** The name of the series of misses in `points`. */
   misses: string;
 }
 
@@ -15,17 +16,18 @@ export function sumSeries(points: readonly TrafficPoint[], series: string): numb
   return points.reduce((sum, { values }) => sum + (values[series] ?? 0), 0);
 }
 
-/** Look-ups over time, with the misses on top of the hits. */
+/** A stacked bar chart of cache lookups over time, with the misses on top of the hits. */
 export function HitChart({ title, points, ...series }: ChartProps): ReactNode {
   const bars = points.map(({ at, values }) => ({
     at,
     hits: values[series.hits] ?? 0,
     misses: values[series.misses] ?? 0,
   }));
-  const [hits, misses] = [sumSeries(points, series.hits), sumSeries(points, series.misses)];
+  const hits = sumSeries(points, series.hits);
+  const misses = sumSeries(points, series.misses);
   const peak = Math.max(1, ...bars.map((bar) => bar.hits + bar.misses));
   const describe = (hitCount: number, missCount: number): string =>
-    `${formatPercent(hitCount, hitCount + missCount)} hits of ${pluralize(hitCount + missCount, 'look-up')}`;
+    `${formatPercent(hitCount, hitCount + missCount)} hit rate over ${pluralize(hitCount + missCount, 'lookup')}`;
   const legend = (
     <>
       <Badge tone="good">{pluralize(hits, 'hit')}</Badge>
@@ -36,7 +38,7 @@ export function HitChart({ title, points, ...series }: ChartProps): ReactNode {
   return (
     <Card title={title} tools={legend}>
       <div className="padded stack tight">
-        <small className="muted">{hits + misses > 0 ? formatCount(peak) : 'No look-ups in this time'}</small>
+        <small className="muted">{hits + misses > 0 ? formatCount(peak) : 'No lookups in this period'}</small>
         <div className="bars" role="img" aria-label={describe(hits, misses)}>
           {bars.map((bar) => (
             <div key={bar.at} title={`${formatDateTime(bar.at)}\n${describe(bar.hits, bar.misses)}`}>

@@ -7,6 +7,7 @@ import { abbreviateDigest, capitalize, formatCount, formatElapsed } from '../for
 import { actionPageUrl } from '../urls.ts';
 import type { JobView, PoolView } from '../views.ts';
 
+/** Shows a pool's queue and its workers. `isNamed` adds the pool's name to the titles, for when there are several. */
 export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {
   const { name, queued, running, queuedCount, runningCount, workers } = pool;
   const suffix = isNamed ? `: ${name}` : '';
@@ -17,7 +18,7 @@ export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number;
         {queued.length + running.length === 0 ? (
           <EmptyState icon={Coffee} title="Nothing is queued or running" />
         ) : (
-          <DataTable headings={['State', 'Action', 'Why it waits, or where it runs', '>For']}>
+          <DataTable headings={['State', 'Action', 'Wait reason or worker', '>Elapsed']}>
             {queued.map((job) => (
               <JobRow key={job.operation} job={job} now={now} isQueued />
             ))}
@@ -30,7 +31,7 @@ export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number;
       </Card>
       <Card title={`Workers${suffix}`}>
         {workers.length === 0 ? (
-          <EmptyState icon={ServerOff} title="No worker is connected">
+          <EmptyState icon={ServerOff} title="No workers connected">
             <p>
               Start one with <code>kiln worker</code>.
             </p>

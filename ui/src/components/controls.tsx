@@ -9,7 +9,7 @@ interface InputProps {
   onChange: (value: string) => void;
 }
 
-/** Reports what is typed once the typing pauses. The key `/` goes to the first on the page. */
+/** A search box that calls `onChange` once typing pauses. Pressing `/` focuses the first search box on the page. */
 export function SearchBox({ label, value, onChange }: InputProps): ReactNode {
   const [draft, setDraft] = useState<string>();
   const input = useRef<HTMLInputElement>(null);
@@ -64,7 +64,7 @@ export function Select({ label, value, onChange, options }: InputProps & { optio
   );
 }
 
-/** Browsers give the clipboard only to HTTPS and localhost. Elsewhere there is no button. */
+/** Renders nothing outside HTTPS and localhost, because browsers offer the Clipboard API only there. */
 function CopyButton({ text }: { text: string }): ReactNode {
   const [isCopied, setCopied] = useState(false);
   if (!navigator.clipboard) return null;
@@ -87,6 +87,7 @@ function CopyButton({ text }: { text: string }): ReactNode {
   );
 }
 
+/** Shows preformatted text with a button to copy it. */
 export function Snippet({ children }: { children: string }): ReactNode {
   return (
     <div className="snippet">

@@ -7,8 +7,12 @@ import type { DirectoryView, FileRef } from '../views.ts';
 import { Collapsible } from './layout.tsx';
 import { QueryBoundary } from './states.tsx';
 
-/** A file that is not in the CAS shows where the client says that it is, as text and never as a link. */
+/**
+ * Shows a file or a symlink. A file in the CAS gets a download link. For any other, the location that the client reported
+ * is shown as plain text, never as a link, because it is untrusted.
+ */
 export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef; isLink?: boolean }): ReactNode {
+  const detail = isLink ? `→ ${text}` : text;
   return (
     <div className="file">
       {isLink ? <Link2 /> : <File />}
@@ -19,7 +23,7 @@ export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef
       ) : (
         <span>{name}</span>
       )}
-      <span className="muted">{blob ? formatBytes(splitDigest(blob.digest).bytes) : isLink ? `→ ${text}` : text}</span>
+      <span className="muted">{blob ? formatBytes(splitDigest(blob.digest).bytes) : detail}</span>
     </div>
   );
 }
@@ -31,7 +35,7 @@ export function FileLines({ of }: { of: readonly FileRef[] }): ReactNode {
 interface DirectoryProps {
   instance: string;
   digest: string;
-  /** For an output, the `Tree` that holds its folders. */
+  /** For an output directory, the digest of the Tree message that contains it. */
   tree?: string;
 }
 
@@ -47,13 +51,16 @@ export function DirectoryLine({
     </span>
   );
   return (
-    <Collapsible className="folder" summary={summary} startsOpen={startsOpen}>
+    <Collapsible className="directory" summary={summary} startsOpen={startsOpen}>
       <DirectoryContents {...directory} />
     </Collapsible>
   );
 }
 
-/** Each folder is fetched when it is opened. One that is alone opens by itself. */
+/**
+ * Fetches and lists one directory. A subdirectory is fetched only when it is opened, and opens by itself if it is the
+ * only entry. `missing` is the message to show if the directory is not in the CAS.
+ */
 export function DirectoryContents({
   instance,
   digest,

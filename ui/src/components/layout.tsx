@@ -1,9 +1,10 @@
 import { ChevronRight, CircleAlert, Info, TriangleAlert } from 'lucide-react';
 import { Fragment, type ReactNode, useEffect, useState } from 'react';
 
+/** A semantic colour. Each is a CSS class in styles/base.css. */
 export type Tone = 'good' | 'bad' | 'warn' | 'info' | 'plain';
 
-/** Names the browser's tab. */
+/** Sets the title of the browser's tab, and renders nothing. */
 export function PageTitle({ children }: { children: string }): ReactNode {
   useEffect(() => {
     document.title = `${children} · Kiln`;
@@ -13,6 +14,7 @@ export function PageTitle({ children }: { children: string }): ReactNode {
 
 interface CardProps {
   title: string;
+  /** Controls to show in the header, beside the title. */
   tools?: ReactNode;
   tone?: Tone;
   children: ReactNode;
@@ -34,10 +36,12 @@ export function Badge({ tone = 'plain', children }: { tone?: Tone; children: Rea
   return <span className={`badge ${tone}`}>{children}</span>;
 }
 
+const CALLOUT_ICONS = { good: Info, bad: CircleAlert, warn: TriangleAlert, info: Info, plain: Info };
+
 export function Callout({ tone = 'info', children }: { tone?: Tone; children: ReactNode }): ReactNode {
-  const Icon = tone === 'bad' ? CircleAlert : tone === 'warn' ? TriangleAlert : Info;
+  const Icon = CALLOUT_ICONS[tone];
   return (
-    <div className={`notice ${tone}`} role={tone === 'bad' ? 'alert' : 'note'}>
+    <div className={`callout ${tone}`} role={tone === 'bad' ? 'alert' : 'note'}>
       <Icon />
       <div>{children}</div>
     </div>
@@ -54,12 +58,12 @@ export function StatTile({ label, value, detail }: { label: string; value: React
   );
 }
 
-/** Names and values. A value that is false or undefined is left out. */
+/** Lists names and their values, omitting any row whose value is false or undefined. */
 export function DefinitionList({ of }: { of: readonly (readonly [string, ReactNode])[] }): ReactNode {
-  const given = [...of.entries()].filter(([, [, value]]) => value !== false && value !== undefined);
+  const rows = [...of.entries()].filter(([, [, value]]) => value !== false && value !== undefined);
   return (
     <dl className="facts">
-      {given.map(([index, [name, value]]) => (
+      {rows.map(([index, [name, value]]) => (
         <Fragment key={index}>
           <dt>{name}</dt>
           <dd>{value}</dd>
@@ -76,11 +80,15 @@ interface CollapsibleProps {
   children: ReactNode;
 }
 
-/** What is inside is not made, and so fetches nothing, until it is opened. */
+/** A section that can be expanded. Its children are mounted only while it is open, so they fetch nothing until then. */
 export function Collapsible({ summary, className = '', startsOpen = false, children }: CollapsibleProps): ReactNode {
   const [isOpen, setOpen] = useState(startsOpen);
   return (
-    <details className={`fold ${className}`} open={isOpen} onToggle={(event) => setOpen(event.currentTarget.open)}>
+    <details
+      className={`collapsible ${className}`}
+      open={isOpen}
+      onToggle={(event) => setOpen(event.currentTarget.open)}
+    >
       <summary>
         <ChevronRight className="chevron" />
         {summary}
@@ -91,7 +99,7 @@ export function Collapsible({ summary, className = '', startsOpen = false, child
 }
 
 interface TableProps {
-  /** A heading that begins with `>` is of a column of numbers. */
+  /** The column headings. A leading `>` marks a numeric column, which is right-aligned. */
   headings: readonly string[];
   className?: string;
   children: ReactNode;
@@ -116,7 +124,7 @@ export function DataTable({ headings, className, children }: TableProps): ReactN
   );
 }
 
-/** A bar from `start` for `length`, both as parts of the whole. */
+/** A horizontal bar in a track. `start` and `length` are fractions of the track's width. */
 export function Bar({ start = 0, length, tone }: { start?: number; length: number; tone: Tone }): ReactNode {
   const toPercent = (fraction: number): string => `${100 * Math.min(1, Math.max(0, fraction || 0))}%`;
   return (

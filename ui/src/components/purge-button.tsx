@@ -9,11 +9,11 @@ import { Callout } from './layout.tsx';
 
 const LABELS: Record<PurgeKind, [button: string, what: string]> = {
   entry: ['Purge this result', 'the cached result of the action'],
-  invocation: ['Purge its results', 'every result that was written by the build'],
-  caller: ['Purge this caller', 'every result that has so far been written by'],
+  invocation: ["Purge this build's results", 'every result written by the build'],
+  caller: ["Purge this caller's results", 'every result written so far by'],
 };
 
-/** Only an admin sees it. */
+/** A button that purges cached results after a confirmation. It renders nothing unless the user is an admin. */
 export function PurgeButton({ kind, value }: Pick<Purge, 'kind' | 'value'>): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const { mutate, error, isPending, isSuccess } = useMutation({

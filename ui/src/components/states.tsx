@@ -10,7 +10,10 @@ interface Query<T> {
   refetch(): unknown;
 }
 
-/** Shows that a query is loading, or why it failed, or its answer. An answer stays while later tries fail. */
+/**
+ * Renders `children` with a query's data, or else a spinner or the query's error. If a later refetch fails, the data
+ * stays visible under a warning.
+ */
 export function QueryBoundary<T>({
   query,
   children,
@@ -65,13 +68,19 @@ export function EmptyState({ icon: Icon, title, children }: EmptyStateProps): Re
   );
 }
 
+/** A list's footer, with a button that loads the next page if there is one. */
 export function LoadMore({ pages, children }: { pages: PagedQuery<unknown>; children?: ReactNode }): ReactNode {
   if (!pages.hasNextPage && !children) return null;
   return (
     <footer>
       <span className="muted">{children}</span>
       {pages.hasNextPage && (
-        <button type="button" onClick={() => pages.isFetchingNextPage || pages.fetchNextPage()}>
+        <button
+          type="button"
+          onClick={() => {
+            if (!pages.isFetchingNextPage) void pages.fetchNextPage();
+          }}
+        >
           {pages.isFetchingNextPage ? 'Loading…' : 'Load more'}
         </button>
       )}

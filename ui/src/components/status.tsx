@@ -33,7 +33,10 @@ const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
   pending: [CircleDashed, 'plain'],
 };
 
-/** A shape and a word as well as a colour. With a `label`, the word is only for a pointer or a screen reader. */
+/**
+ * Shows a state as an icon and a word, so that it does not rely on colour alone. A `label` replaces the word, which then
+ * appears only in the tooltip and to screen readers.
+ */
 export function StatusLabel({ of, label }: { of: State; label?: string }): ReactNode {
   const [Icon, tone] = APPEARANCE[of];
   return (

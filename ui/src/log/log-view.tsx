@@ -6,11 +6,12 @@ import { splitDigest } from '../format.ts';
 import type { FileRef } from '../views.ts';
 import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
 
+/** This must match the line height of `.log` in styles/data.css. */
 const LINE_HEIGHT = 19;
 
 interface LogProps {
   label: string;
-  /** Only the lines that have this in them are shown. */
+  /** If set, only the lines that contain this text are shown. The match ignores case. */
   filter?: string;
 }
 
@@ -24,7 +25,10 @@ export function BlobLog({ file: { name, blob } }: { file: FileRef }): ReactNode 
   );
 }
 
-/** Only the lines in view are in the page. It stays at the end as the log grows, unless the reader has scrolled away. */
+/**
+ * Renders a log as a virtualized list, so that only the visible lines are in the DOM. It scrolls to the end as the log
+ * grows, unless the user has scrolled up.
+ */
 function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): ReactNode {
   const lines = useMemo(() => selectLines(log, filter.toLowerCase()), [log, filter]);
   const box = useRef<HTMLDivElement>(null);
@@ -54,7 +58,7 @@ function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): Reac
         isAtEnd.current = scrollTop + clientHeight >= scrollHeight - 2 * LINE_HEIGHT;
       }}
     >
-      {lines.length === 0 && <span className="dim">{filter ? 'No line matches.' : 'Nothing has been printed.'}</span>}
+      {lines.length === 0 && <span className="dim">{filter ? 'No matching lines.' : 'No output.'}</span>}
       <div style={{ height, paddingTop: shown[0]?.start }}>
         {shown.map(({ index }) => (
           <div key={index} data-index={index} ref={list.measureElement} className="line">
@@ -66,10 +70,11 @@ function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): Reac
   );
 }
 
+/** Returns the lines to display: those that match `filter`, without the empty line after a final newline. */
 function selectLines({ screen: { lines, isTruncated } }: LoadedLog, filter: string): string[] {
   const written = Anser.ansiToText(lines.at(-1) ?? '') === '' ? lines.slice(0, -1) : [...lines];
   if (filter) return written.filter((line) => Anser.ansiToText(line).toLowerCase().includes(filter));
-  return isTruncated ? ['… The start is left out here. The download has it all.', ...written] : written;
+  return isTruncated ? ['… Earlier lines are not shown. Download the log to see all of it.', ...written] : written;
 }
 
 const Line = memo(({ text }: { text: string }): ReactNode => {
@@ -85,15 +90,19 @@ function toStyle({ fg, bg, fg_truecolor, bg_truecolor }: Anser.AnserJsonEntry): 
   return { color: toCssColour(fg, fg_truecolor), background: toCssColour(bg, bg_truecolor) };
 }
 
-/** The sixteen named colours are the style sheet's. The others are xterm's cube and greys. */
+/**
+ * Converts one of Anser's colours to CSS. The 16 named colours are variables in the style sheet. In xterm's 256-colour
+ * palette, 16 to 231 are a 6×6×6 RGB cube, and 232 to 255 are shades of grey.
+ */
 function toCssColour(name: string | null, rgb: string | null): string | undefined {
   if (!name) return undefined;
   if (name === 'ansi-truecolor') return `rgb(${rgb})`;
-  const number = Number(/^ansi-palette-(\d+)$/.exec(name)?.[1]);
-  if (Number.isNaN(number)) return `var(--${name})`;
-  const level = (divisor: number): number => {
-    const step = Math.floor((number - 16) / divisor) % 6;
-    return number >= 232 ? 8 + 10 * (number - 232) : step && 55 + 40 * step;
+  const paletteIndex = Number(/^ansi-palette-(\d+)$/.exec(name)?.[1]);
+  if (Number.isNaN(paletteIndex)) return `var(--${name})`;
+  const channel = (divisor: number): number => {
+    if (paletteIndex >= 232) return 8 + 10 * (paletteIndex - 232);
+    const step = Math.floor((paletteIndex - 16) / divisor) % 6;
+    return step === 0 ? 0 : 55 + 40 * step;
   };
-  return `rgb(${level(36)} ${level(6)} ${level(1)})`;
+  return `rgb(${channel(36)} ${channel(6)} ${channel(1)})`;
 }

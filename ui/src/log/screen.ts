@@ -3,42 +3,50 @@ const MAX_LINES = 50_000;
 const MAX_LINE_LENGTH = 10_000;
 const MAX_COLOUR_CODES_LENGTH = 200;
 
-/** A line's end, a return, a control sequence, a title or link, or any other escape. */
+/**
+ * Matches a newline, a carriage return, a CSI sequence (capturing its parameters and its command), an OSC sequence such
+ * as a window title or a hyperlink, or any other escape sequence.
+ */
 const CONTROL_SEQUENCE = new RegExp(
   `\\r*\\n|\\r+|${ESCAPE}\\[([0-?]*)[ -/]*([@-~])|${ESCAPE}\\][^\u0007${ESCAPE}\\n]*(?:\u0007|${ESCAPE}\\\\)?|${ESCAPE}[ -/]*[0-~]?`,
   'g',
 );
-/** The start of one of those, at the end of what has come so far. */
+/** Matches an escape or a CSI sequence that is cut off at the end of a chunk. */
 const INCOMPLETE_SEQUENCE = new RegExp(`${ESCAPE}(?:\\[[0-?]{0,64})?$`);
 
 /**
- * The lines that a terminal would show, with only their colour codes left in. It follows as much of the cursor as
- * progress bars use: going up a line takes it back, and text after a return replaces the line.
+ * A minimal terminal emulator. It turns raw output into the lines that a terminal would show, keeping only the colour
+ * codes. It handles just the cursor movement that progress bars use: moving up deletes lines, and text after a carriage
+ * return replaces the line. Only the last MAX_LINES lines are kept, and very long lines are wrapped.
  */
 export class TerminalScreen {
   readonly lines = [''];
+  /** Whether lines are missing from the start. */
   isTruncated = false;
-  /** The codes that are in force, which each new line begins with, so that it can be drawn by itself. */
+  /** The active colour codes. Each new line starts with them, so that it can be rendered on its own. */
   #colours = '';
+  /** Whether the cursor has moved back to the start of the last line, so that the next text replaces that line. */
   #isAtLineStart = false;
+  /** The start of an escape sequence that the next chunk will complete. */
   #incomplete = '';
 
   write(chunk: string): void {
     const all = this.#incomplete + chunk;
     this.#incomplete = INCOMPLETE_SEQUENCE.exec(all.slice(-80))?.[0] ?? '';
     const text = all.slice(0, all.length - this.#incomplete.length);
-    let at = 0;
+    let position = 0;
     for (const { 0: control, 1: argument = '', 2: command, index } of text.matchAll(CONTROL_SEQUENCE)) {
-      this.#print(text.slice(at, index));
+      this.#print(text.slice(position, index));
       this.#applyControl(control, command, argument);
-      at = index + control.length;
+      position = index + control.length;
     }
-    this.#print(text.slice(at));
+    this.#print(text.slice(position));
     if (this.lines.length <= MAX_LINES) return;
     this.lines.splice(0, this.lines.length - MAX_LINES);
     this.isTruncated = true;
   }
 
+  /** Handles the CSI commands A (cursor up), K (erase in line) and m (set colours), and drops all others. */
   #applyControl(control: string, command: string | undefined, argument: string): void {
     if (control.endsWith('\n')) {
       this.lines.push(this.#colours);
@@ -60,6 +68,7 @@ export class TerminalScreen {
   #print(text: string): void {
     for (let rest = text; rest !== ''; this.#isAtLineStart = false) {
       const line = this.#isAtLineStart ? this.#colours : (this.lines.at(-1) ?? '');
+      // A colour code is never split across lines.
       const room = text.startsWith(ESCAPE) ? rest.length : Math.max(0, MAX_LINE_LENGTH - line.length);
       this.lines[this.lines.length - 1] = line + rest.slice(0, room);
       rest = rest.slice(room);

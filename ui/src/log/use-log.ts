@@ -4,27 +4,28 @@ import { fetchApi, queryClient } from '../api.ts';
 import type { QueryParams } from '../urls.ts';
 import { TerminalScreen } from './screen.ts';
 
-/** Of a log that is longer, only the end is read. */
+/** If more than this is unread, the reader skips ahead and fetches only the end of the log. */
 const MAX_TAIL_BYTES = 2 * 1024 * 1024;
 const POLL_INTERVAL_MS = 500;
 
 export interface LogSource {
-  /** A route that takes `offset` and `limit`. */
+  /** An API route that accepts `offset` and `limit` parameters. */
   readonly path: string;
   readonly params?: QueryParams;
-  /** Where the part to show begins. */
+  /** The byte offset to start at. */
   readonly start?: number;
-  /** Where it ends by now. With none, it is asked again and again for more. */
+  /** The byte offset of the log's current end. If it is unknown, the route is polled for more data. */
   readonly size?: number;
 }
 
 export interface LoadedLog {
   readonly screen: TerminalScreen;
   readonly decoder: TextDecoder;
+  /** The byte offset of the next read. */
   readonly offset: number;
 }
 
-/** Reads a log as it grows, each byte once. */
+/** Reads a log as it grows. Each fetch continues from the end of the last one, and feeds the same TerminalScreen. */
 export function useLog({ path, params, start = 0, size }: LogSource): UseQueryResult<LoadedLog> {
   const queryKey = ['log', path, params, start];
   const query = useQuery({

@@ -72,7 +72,10 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
       <QueryBoundary query={pages}>
         {() =>
           runs.length > 0 ? (
-            <DataTable className="builds" headings={['Status', 'Action', 'Branch', 'By', '>Duration', '>Started']}>
+            <DataTable
+              className="builds"
+              headings={['Status', 'Action', 'Branch', 'Triggered by', '>Duration', '>Started']}
+            >
               {runs.map((run) => (
                 <RunRow key={run.id} run={run} />
               ))}
@@ -80,7 +83,7 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
           ) : (
             <EmptyState icon={Play} title="No runs yet">
               <div className="stack tight">
-                <p>Push a commit, or run what is there:</p>
+                <p>Push a commit, or start a run manually:</p>
                 <Snippet>
                   {formatShellCommand(['kiln', 'workflow', 'run', '--repo', name, '--branch', defaultBranch])}
                 </Snippet>
@@ -121,11 +124,11 @@ function RunRow({ run }: { run: WorkflowRunView }): ReactNode {
   );
 }
 
-/** It answers "why did my push start nothing?". */
+/** Lists the repository's recent events and the result of each, to answer "why did my push not start a run?". */
 function Events({ events }: { events: readonly EventView[] }): ReactNode {
   return (
     <Card title="Recent events">
-      <DataTable className="events" headings={['Event', 'What came of it', '>When']}>
+      <DataTable className="events" headings={['Event', 'Result', '>Time']}>
         {events.map(({ id, at, cause, commit, note }) => (
           <tr key={id}>
             <td>

@@ -30,8 +30,8 @@ export function RepoWarnings({ repo: { problems, coldActions, defaultBranch } }:
       {coldActions.length > 0 && (
         <Callout tone="warn">
           There is no snapshot of <code>{defaultBranch}</code> for {coldActions.join(', ')}, so each new branch starts
-          cold. One is saved when the action runs on <code>{defaultBranch}</code>, on a runner that takes snapshots:
-          give it a <code>push</code> trigger for that branch.
+          cold. To get one, give the action a <code>push</code> trigger for <code>{defaultBranch}</code>, and use a
+          runner that takes snapshots.
         </Callout>
       )}
     </>

@@ -44,8 +44,8 @@ function NoRepos(): ReactNode {
       <EmptyState icon={Workflow} title="No repositories yet">
         <div className="stack tight">
           <p>
-            Add one that has a <code>buildbuddy.yaml</code> or a <code>kiln.yaml</code>. The command prints what is left
-            to do.
+            Add a repository that has a <code>buildbuddy.yaml</code> or a <code>kiln.yaml</code>. The command prints the
+            remaining setup steps.
           </p>
           <Snippet>kiln repo add https://github.com/OWNER/NAME --token-file token.txt</Snippet>
         </div>

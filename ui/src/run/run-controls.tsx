@@ -10,9 +10,11 @@ import { buildPageUrl, runApiPath } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { useRun, useWorkflowRun } from './use-run.ts';
 
-/** A run's state, and the buttons that its viewer may press. */
+/** Shows a run's state, and the buttons to cancel or rerun it if the user has permission. */
 export function RunControls({ build }: { build: BuildDetail }): ReactNode {
-  const [{ data: run }, workflow, [, navigate]] = [useRun(build), useWorkflowRun(build), useLocation()];
+  const { data: run } = useRun(build);
+  const workflow = useWorkflowRun(build);
+  const [, navigate] = useLocation();
   const { mutate, error, isPending } = useMutation({
     mutationFn: (path: '/cancel' | '/again') =>
       fetchApiJson<{ id?: string }>(runApiPath(build.id, path), {}, { method: 'POST' }),

@@ -16,7 +16,7 @@ export function RunOverview({ build }: { build: BuildDetail }): ReactNode {
     <QueryBoundary query={useRun(build)}>
       {(run) => (
         <>
-          {run.waitsFor && <Callout tone="warn">It waits, since {run.waitsFor}.</Callout>}
+          {run.waitsFor && <Callout tone="warn">Waiting, because {run.waitsFor}.</Callout>}
           {failure && <ErrorsCard build={build} />}
           <StepsCard build={build} run={run} />
           {artifacts.length > 0 && (
@@ -65,8 +65,8 @@ function AboutRun({ build, run }: { build: BuildDetail; run: RunView }): ReactNo
               build.facts.repo || undefined
             ),
           ],
-          ['Cause', workflow && capitalize(workflow.cause)],
-          ['Trust', workflow?.isFork && 'From a fork: it has no secrets, and cannot write results'],
+          ['Trigger', workflow && capitalize(workflow.cause)],
+          ['Trust', workflow?.isFork && 'From a fork, so it gets no secrets and cannot write to the action cache'],
           ['Runner', runner !== '' && `${runner}${attempt > 1 ? `, attempt ${attempt}` : ''}`],
           ['Start', start],
           ['Snapshot saved', saved],

@@ -7,9 +7,10 @@ import { LogView } from '../log/log-view.tsx';
 import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
+/** Lists a run's steps, each with its part of the log and the builds that it started. */
 export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {
   const latest = steps.findLastIndex(({ log }) => log);
-  /** A build and the steps have their times from one machine, the runner's. */
+  // A build belongs to the last step that started before it. Both times come from the runner's clock, so they compare.
   const findStepIndex = ({ facts, startedAt }: BuildView): number =>
     Math.max(
       0,
@@ -18,7 +19,7 @@ export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDeta
   return (
     <Card title="Steps">
       {[...steps.entries()].map(([index, step]) => (
-        // A step opens when its turn comes, and then stays as the reader leaves it.
+        // The key changes when a step gets a log, which remounts it open. After that it stays as the user leaves it.
         <Step
           key={`${attempt} ${index} ${Boolean(step.log)}`}
           id={build.id}
@@ -39,23 +40,23 @@ interface StepProps {
 }
 
 function Step({ id, step: { command, state, durationMs, log }, builds, startsOpen }: StepProps): ReactNode {
-  const [title = '', ...more] = command.trim().split('\n');
+  const [title = '', ...otherLines] = command.trim().split('\n');
+  const isMultiline = otherLines.length > 0;
+  const heading = isMultiline ? `${title} …` : title;
   const summary = (
     <>
       <StatusLabel of={state} />
-      <span className={`grow clip ${command ? 'mono' : ''}`}>
-        {command ? `${title}${more.length > 0 ? ' …' : ''}` : 'Set up the workspace'}
-      </span>
+      <span className={`grow clip ${command ? 'mono' : ''}`}>{command ? heading : 'Set up the workspace'}</span>
       {durationMs !== undefined && <span className="muted number">{formatElapsed(durationMs)}</span>}
     </>
   );
   return (
     <Collapsible className="item step" summary={summary} startsOpen={startsOpen}>
-      {(more.length > 0 || !log) && command && <pre className="padded">{command}</pre>}
+      {(isMultiline || !log) && command && <pre className="padded">{command}</pre>}
       {builds.length > 0 && <BuildsTable builds={builds} />}
       {log && (
         <LogView
-          label={`Output of ${title || 'the set-up'}`}
+          label={`Output of ${title || 'workspace setup'}`}
           source={{ path: buildApiPath(id, '/log'), start: log.start, size: log.end }}
         />
       )}

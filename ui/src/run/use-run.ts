@@ -3,7 +3,7 @@ import { fetchApiJson, useApi } from '../api.ts';
 import { runApiPath } from '../urls.ts';
 import type { BuildDetail, RunView, WorkflowRunDetail } from '../views.ts';
 
-/** A snapshot is saved some time after the run has ended. */
+/** Fetches a run. Polling continues after the run ends, because its snapshot is saved later. */
 export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
   return useApi<RunView>(
     runApiPath(id),
@@ -12,7 +12,7 @@ export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
   );
 }
 
-/** Nothing for a run of `kiln remote`. */
+/** Fetches the workflow details of a run. Returns undefined for a run that `kiln remote` started. */
 export function useWorkflowRun({ id, facts }: BuildDetail): WorkflowRunDetail | undefined {
   const path = runApiPath(id, '/workflow');
   const queryFn = (): Promise<WorkflowRunDetail> => fetchApiJson(path);
