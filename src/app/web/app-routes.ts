@@ -8,7 +8,7 @@ const APP_DIR = new URL('../../../dist/ui/', import.meta.url);
 const PAGE_PATHS = ['/', '/invocation/*', '/action/*', '/repos', '/repo/*', '/cluster', '/sign-in'];
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
-/** Even if untrusted text were injected as markup, this policy keeps it from running scripts or loading from elsewhere. */
+/** If untrusted text is ever injected as markup, this policy keeps it from running scripts or reaching other origins. */
 const CONTENT_SECURITY_POLICY =
   "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
 

@@ -20,36 +20,38 @@ beforeAll(async () => {
 const start = (args, options) => kiln(args, { env: { KILN_REMOTE: server.grpcUrl }, ...options });
 const run = (...args) => start(args).exited;
 const json = async (...args) => JSON.parse((await run(...args, '--json')).stdout);
-const failed = (text) => expect.objectContaining({ code: 1, stdout: '', stderr: expect.stringContaining(text) });
-const named = ({ digest }) => formatDigest(digest);
+const failureWith = (text) => expect.objectContaining({ code: 1, stdout: '', stderr: expect.stringContaining(text) });
+const formatBlobDigest = ({ digest }) => formatDigest(digest);
 
-test("capabilities prints a table, or protobuf's JSON, and takes bgd's form of an address", async () => {
+test("capabilities prints a table or protobuf JSON, and accepts bgd's http:// addresses", async () => {
   expect((await run('capabilities', '--remote', server.grpcUrl.replace('grpc', 'http'))).stdout).toMatch(
-    /^Runs actions +yes$/m,
+    /^Remote execution +yes$/m,
   );
   expect((await json('capabilities')).cacheCapabilities.digestFunctions).toContain('SHA256');
 });
 
-test('files go up and come down, small and large', async () => {
-  const [folder, contents] = [tempDir(), [blob(''), blob(10), blob(5 * MiB)]];
-  const paths = contents.map((_, n) => join(folder, `file ${n}`));
+test('cas uploads and downloads small and large files', async () => {
+  const dir = tempDir();
+  const contents = [blob(''), blob(10), blob(5 * MiB)];
+  const paths = contents.map((_, n) => join(dir, `file ${n}`));
   for (const [n, path] of paths.entries()) writeFileSync(path, contents[n].data);
   expect(await json('cas', 'upload-file', '--verify', ...paths)).toEqual(
-    paths.map((path, n) => ({ digest: named(contents[n]), path })),
+    paths.map((path, n) => ({ digest: formatBlobDigest(contents[n]), path })),
   );
-  const pairs = contents.flatMap((each, n) => [named(each), join(folder, 'new', String(n))]);
+  const pairs = contents.flatMap((each, n) => [formatBlobDigest(each), join(dir, 'new', String(n))]);
   expect(await run('cas', 'download-file', '--verify', ...pairs)).toMatchObject({ code: 0, stderr: '' });
-  for (const [n, { data }] of contents.entries()) expectBytes(readFileSync(join(folder, 'new', String(n))), data);
+  for (const [n, { data }] of contents.entries()) expectBytes(readFileSync(join(dir, 'new', String(n))), data);
 });
 
-test('a directory keeps its modes, links and empty folders, and has the digest that any client gives it', async () => {
-  const [source, copy] = [tempDir(), join(tempDir(), 'copy')];
+test('cas keeps modes, symlinks and empty directories, and computes the canonical root digest', async () => {
+  const source = tempDir();
+  const copy = join(tempDir(), 'copy');
   mkdirSync(join(source, 'sub/empty'), { recursive: true });
   for (const name of ['😀', '～', 'sub/run']) writeFileSync(join(source, name), name);
   chmodSync(join(source, 'sub/run'), 0o755);
   symlinkSync('../nowhere', join(source, 'sub/link'));
   const sub = { empty: {}, link: link('../nowhere'), run: file('sub/run', { isExecutable: true }) };
-  const root = named(tree({ sub, '～': '～', '😀': '😀' }));
+  const root = formatBlobDigest(tree({ sub, '～': '～', '😀': '😀' }));
   expect((await run('cas', 'upload-dir', source)).stdout).toBe(`${root}\n`);
   for (const _ of ['new', 'over itself'])
     expect((await run('cas', 'download-dir', root, copy, '--verify')).code).toBe(0);
@@ -60,22 +62,22 @@ test('a directory keeps its modes, links and empty folders, and has the digest t
   expect((await json('cas', 'upload-dir', copy)).digest).toBe(root);
 });
 
-test('a download that fails leaves the file that was there, and a tree cannot reach outside its folder', async () => {
-  const folder = tempDir();
-  writeFileSync(join(folder, 'kept'), 'kept');
-  expect(await run('cas', 'download-file', named(blob(9)), join(folder, 'kept'))).toEqual(failed('not in'));
+test('a failed download keeps the existing file, and a tree cannot write outside its directory', async () => {
+  const dir = tempDir();
+  writeFileSync(join(dir, 'kept'), 'kept');
+  expect(await run('cas', 'download-file', formatBlobDigest(blob(9)), join(dir, 'kept'))).toEqual(failureWith('not in'));
   const climbing = tree({ '..': { kept: 'overwritten' } });
   await server.client.put(...climbing.blobs);
-  expect(await run('cas', 'download-dir', named(climbing), join(folder, 'inner'))).toEqual(failed('".."'));
+  expect(await run('cas', 'download-dir', formatBlobDigest(climbing), join(dir, 'inner'))).toEqual(failureWith('".."'));
 
-  symlinkSync(folder, join(folder, 'inner'));
+  symlinkSync(dir, join(dir, 'inner'));
   const throughLink = tree({ inner: { kept: 'overwritten' } });
   await server.client.put(...throughLink.blobs);
-  await run('cas', 'download-dir', named(throughLink), folder);
-  expect(readFileSync(join(folder, 'kept'), 'utf8')).toBe('kept');
+  await run('cas', 'download-dir', formatBlobDigest(throughLink), dir);
+  expect(readFileSync(join(dir, 'kept'), 'utf8')).toBe('kept');
 });
 
-test.runIf(process.platform === 'linux')('on a terminal a transfer shows a bar', async () => {
+test.runIf(process.platform === 'linux')('a transfer shows a progress bar on a terminal', async () => {
   const path = join(tempDir(), 'large');
   writeFileSync(path, blob(8 * MiB).data);
   expect((await start(['cas', 'upload-file', path], { wrapper: ON_A_TERMINAL }).exited).stdout).toMatch(
@@ -84,23 +86,22 @@ test.runIf(process.platform === 'linux')('on a terminal a transfer shows a bar',
 });
 
 test('action-cache writes a result from the CAS, in one instance, and reads it', async () => {
-  const [action, output] = [named(blob(20)), blob(5)];
+  const action = formatBlobDigest(blob(20));
+  const output = blob(5);
   const result = message(ActionResultSchema, { outputFiles: [{ path: 'a\x1b[2Jb', digest: output.wire }] });
   await server.client.put(result, output);
   const inCi = ['action-cache', '--instance-name', 'ci'];
-  expect((await run(...inCi, 'update', action, named(result))).code).toBe(0);
+  expect((await run(...inCi, 'update', action, formatBlobDigest(result))).code).toBe(0);
   expect((await json(...inCi, 'get', action)).outputFiles[0].digest.hash).toBe(output.digest.hash);
   const { stdout } = await run(...inCi, 'get', action);
-  expect([stdout.includes(named(output)), stdout.includes('\x1b')]).toEqual([true, false]);
-  expect(await run('action-cache', 'get', action)).toEqual(failed('no cached result'));
+  expect([stdout.includes(formatBlobDigest(output)), stdout.includes('\x1b')]).toEqual([true, false]);
+  expect(await run('action-cache', 'get', action)).toEqual(failureWith('no cached result'));
 });
 
-test('logstream copies one process to another as it goes', async () => {
+test('logstream read prints data as soon as logstream write sends it', async () => {
   const { name, writeResourceName } = await json('logstream', 'create', 'nightly');
-  const [writer, reader] = [
-    start(['logstream', 'write', '--wait-for-reader', writeResourceName]),
-    start(['logstream', 'read', name]),
-  ];
+  const writer = start(['logstream', 'write', '--wait-for-reader', writeResourceName]);
+  const reader = start(['logstream', 'read', name]);
   writer.child.stdin.write('first\n');
   await reader.printed(/first\n/);
   writer.child.stdin.end('last\n');
@@ -119,19 +120,19 @@ test.each([
   writer.child.stdin.write(text);
   await reader.printed(/x/);
   end(writer.child);
-  expect([await writer.exited, (await reader.exited).stdout]).toEqual([failed(problem), text.slice(0, 1000)]);
+  expect([await writer.exited, (await reader.exited).stdout]).toEqual([failureWith(problem), text.slice(0, 1000)]);
 });
 
 test.each([
   [['cas', 'upload-file', '/dev/null/a'], '/dev/null/a'],
   [['cas', 'upload-dir', '/nowhere'], 'no such directory'],
   [['cas', 'download-file', 'abc/1', 'a'], 'the digest'],
-  [['cas', 'download-file', named(blob(1))], 'a path after it'],
+  [['cas', 'download-file', formatBlobDigest(blob(1))], 'a path after it'],
   [['capabilities', '--auth-token', '/nowhere'], '/nowhere'],
   [['capabilities', '--remote', 'ftp://a'], 'ftp://a'],
-])('%j says what is wrong, with no stack', async (args, text) => {
-  const ended = await run(...args);
-  expect([ended, ended.stderr.includes('    at ')]).toEqual([failed(text), false]);
+])('%j prints an error with no stack trace', async (args, text) => {
+  const result = await run(...args);
+  expect([result, result.stderr.includes('    at ')]).toEqual([failureWith(text), false]);
 });
 
 test('doctor reports on this host, and on a server that it is given', async () => {

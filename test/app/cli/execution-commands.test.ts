@@ -29,28 +29,30 @@ test("execute shows output while the action runs, each byte once, and exits with
   expect(await running.exited).toMatchObject({ code: 7, stdout: 'early\nlate\n', stderr: 'warning\n' });
 });
 
-test('execute sits out a restart of the server, and goes on showing output', async () => {
-  const [place, first, second] = [{ dataDir: tempDir(), port: await freePort() }, gate(), gate()];
-  const { child, exited, grpcUrl } = await serverProcess(['--slots', '0'], place);
+test('execute survives a server restart and keeps streaming output', async () => {
+  const serverOptions = { dataDir: tempDir(), port: await freePort() };
+  const first = gate();
+  const second = gate();
+  const { child, exited, grpcUrl } = await serverProcess(['--slots', '0'], serverOptions);
   await workerProcess(grpcUrl, ['--sandbox', 'none']);
   const running = execute(`echo early; ${first.command}; echo late; ${second.command}`, ['--remote', grpcUrl]);
   await running.printed(/early/);
   child.kill('SIGKILL');
-  // Longer than the tries of an ordinary call.
+  // Keep the server down for longer than an ordinary call's retries would last.
   await Promise.all([exited, setTimeout(2000)]);
-  await serverProcess(['--slots', '0'], place);
+  await serverProcess(['--slots', '0'], serverOptions);
   first.open();
   await running.printed(/late/);
   second.open();
   expect(await running.exited).toMatchObject({ code: 0, stdout: 'early\nlate\n' });
 });
 
-test('execute shows what an action leaves after it has started its output anew', async () => {
+test('execute prints the final output again if the action truncates it', async () => {
   const held = gate();
   const running = execute(`echo a long first line >/dev/stderr; ${held.command}; echo the error >/dev/stderr`);
   await running.printed(/first line/, 'stderr');
   held.open();
-  expect((await running.exited).stderr).toMatch(/^a long first line\n.*anew.*\nthe error\n$/s);
+  expect((await running.exited).stderr).toMatch(/^a long first line\n.*overwrote.*\nthe error\n$/s);
 });
 
 test.runIf(process.platform === 'linux')('a command whose output cannot be written fails', async () => {
@@ -59,8 +61,9 @@ test.runIf(process.platform === 'linux')('a command whose output cannot be writt
   expect(ended).toMatchObject({ code: 1, stderr: expect.stringContaining('cannot write the output') });
 });
 
-test('execute sends its inputs and variables, and brings back files, directories and links', async () => {
-  const [root, out] = [tempDir(), tempDir()];
+test('execute sends its inputs and variables, and downloads files, directories and symlinks', async () => {
+  const root = tempDir();
+  const out = tempDir();
   writeFileSync(join(root, 'in'), 'input ');
   const outputs = ['a/file', 'folder', 'link'].flatMap((path) => ['--output-file', path]);
   const script = 'mkdir -p folder/sub; (cat in; echo "$WORD") | tee a/file >folder/sub/copy; ln -s a/file link';
@@ -98,9 +101,9 @@ test('Ctrl-C cancels the action', async () => {
   await expect.poll(sleep.isRunning).toBe(false);
 });
 
-test('operation lists, shows, waits for and cancels an action that no worker fits', async () => {
+test('operation lists, shows, waits for and cancels an action that no worker matches', async () => {
   const waiting = execute(':', ['-p', 'gpu=yes', '--invocation-id', 'build-7']);
-  await waiting.printed(/waiting, since .*gpu/, 'stderr');
+  await waiting.printed(/waiting, because .*gpu/, 'stderr');
   const { operations } = await json('operation', 'list', '--filter-string', 'invocation_id = build-7');
   const [{ name }] = operations;
   expect((await run('operation', 'list')).stdout).toMatch(new RegExp(`^${name} .* QUEUED, and .*gpu`, 'm'));
@@ -118,7 +121,7 @@ test('operation lists, shows, waits for and cancels an action that no worker fit
   });
 });
 
-test('request-dummy makes a job for each, of the action that upload-dummy stores', async () => {
+test('request-dummy creates one job per request, for the action that upload-dummy stores', async () => {
   const names = (await json('execute', 'request-dummy', '--number', '3', '--wait-for-completion')).map(
     ({ name }) => name,
   );

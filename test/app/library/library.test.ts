@@ -20,7 +20,7 @@ beforeAll(async () => {
   scope.defer(() => client.close());
 });
 
-test('blobs of any size go up and come down', async () => {
+test('put and get round-trip blobs of any size', async () => {
   const { hash, size } = blob(5).digest;
   for (const { data, digest } of [0, 10, 9 * MiB].map((size) => blob(size))) {
     const stored = await client.put(data);
@@ -31,12 +31,14 @@ test('blobs of any size go up and come down', async () => {
   expect(await client.get({ hash, size })).toBeUndefined();
 });
 
-test('an action runs in a folder, gives its outputs, and is a hit the second time', async () => {
-  const [folder, copy, out] = [tempDir(), join(tempDir(), 'new'), join(tempDir(), 'new')];
-  mkdirSync(join(folder, 'sub'));
-  writeFileSync(join(folder, 'sub/in'), 'hello');
-  symlinkSync('sub/in', join(folder, 'link'));
-  const inputs = await client.uploadFolder(folder);
+test('an action runs in an uploaded directory, returns its outputs, and is a cache hit the second time', async () => {
+  const inputDir = tempDir();
+  const copy = join(tempDir(), 'new');
+  const out = join(tempDir(), 'new');
+  mkdirSync(join(inputDir, 'sub'));
+  writeFileSync(join(inputDir, 'sub/in'), 'hello');
+  symlinkSync('sub/in', join(inputDir, 'link'));
+  const inputs = await client.uploadFolder(inputDir);
   await client.downloadFolder(inputs, copy);
   expect([readlinkSync(join(copy, 'link')), readFileSync(join(copy, 'link'), 'utf8')]).toEqual(['sub/in', 'hello']);
 
@@ -57,7 +59,7 @@ test('an action runs in a folder, gives its outputs, and is a hit the second tim
   ]);
 });
 
-test('an exit code is an outcome, and any other failure is thrown with its code', async () => {
+test('a nonzero exit code resolves, and any other failure rejects with a status code', async () => {
   expect((await client.run({ args: ['sh', '-c', 'exit 3'], env })).exitCode).toBe(3);
   const failure = (code) => ({ name: 'KilnError', code });
   await expect(client.run({ args: ['sleep', '100'], env, timeoutMs: 50 })).rejects.toMatchObject(
@@ -69,13 +71,13 @@ test('an exit code is an outcome, and any other failure is thrown with its code'
   await expect(client.put('x', { signal: AbortSignal.abort() })).rejects.toThrow();
 });
 
-test('a server keeps a folder that it was given, and stops listening', async () => {
+test('stop closes the ports, and keeps a data directory that the caller gave', async () => {
   const dataDir = tempDir();
-  const own = await startServer({ dataDir, slots: 0 });
-  thisTest.defer(own.stop);
-  expect(own.bazelrc).toContain(`--remote_cache=${own.grpcUrl}`);
-  expect((await fetch(`${own.httpUrl}/readyz`)).status).toBe(200);
-  await own.stop();
-  await expect(fetch(`${own.httpUrl}/readyz`)).rejects.toThrow();
+  const ownServer = await startServer({ dataDir, slots: 0 });
+  thisTest.defer(ownServer.stop);
+  expect(ownServer.bazelrc).toContain(`--remote_cache=${ownServer.grpcUrl}`);
+  expect((await fetch(`${ownServer.httpUrl}/readyz`)).status).toBe(200);
+  await ownServer.stop();
+  await expect(fetch(`${ownServer.httpUrl}/readyz`)).rejects.toThrow();
   expect(existsSync(join(dataDir, 'store'))).toBe(true);
 });

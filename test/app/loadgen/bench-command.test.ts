@@ -15,7 +15,7 @@ test('kiln bench runs every workload against the server in KILN_REMOTE', async (
   }
 });
 
-test('it names the workload that a server fails, and a server that is gone', async () => {
+test('kiln bench reports which workload failed, and that a server is unreachable', async () => {
   const { grpcUrl, drain } = await testServer({ maxSize: 16 * 1024 * 1024 });
   const bench = () => kiln(['bench', '--remote', grpcUrl, '--only', 'upload']).exited;
   expect(await bench()).toMatchObject({ code: 1, stderr: expect.stringMatching(/kiln: upload: .*blob-size/) });

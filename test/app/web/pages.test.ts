@@ -21,29 +21,29 @@ import { describeWith } from '../../support/tools.ts';
 
 describeWith(['chromium'], 'the web UI', () => {
   const open = useBrowser(suiteScope());
-  const mainOf = (page) => expectText(page.getByRole('main'));
+  const expectMain = (page) => expectText(page.getByRole('main'));
 
   test('shows how to connect, and then a build as it runs, by keyboard alone', async () => {
     const server = await testServer();
     const page = await open(server, '/');
-    await mainOf(page).toContain(
+    await expectMain(page).toContain(
       `build --bes_backend=${server.grpcUrl}\nbuild --bes_results_url=${server.httpUrl}/invocation/`,
     );
     const stream = new EventStream(server, 'live');
     await stream.send([started(), printed('\u001b[32mINFO: \u001b[0mbegun\n[1 / 9] Compiling\n')]);
-    await mainOf(page).toMatch(/Running\s+bazel build/);
+    await expectMain(page).toMatch(/Running\s+bazel build/);
     for (const key of ['/', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
 
     const log = page.getByRole('log');
     await expectText(log).toBe('INFO: begun\n[1 / 9] Compiling');
-    const colourOf = (text) => log.getByText(text).evaluate((span) => getComputedStyle(span).color);
-    expect(await colourOf('INFO:')).not.toBe(await colourOf('begun'));
+    const getColour = (text) => log.getByText(text).evaluate((span) => getComputedStyle(span).color);
+    expect(await getColour('INFO:')).not.toBe(await getColour('begun'));
     await stream.end(printed('\r\u001b[1A\u001b[Kdone\n'), MALFORMED, finished());
     await expectText(log).toBe('INFO: begun\ndone');
-    await mainOf(page).toMatch(/Succeeded.*Skipped 1 malformed event/s);
+    await expectMain(page).toMatch(/Succeeded.*Skipped 1 malformed event/s);
   });
 
-  test('holds only the visible part of a long log, opens at its end, and filters it', async () => {
+  test('renders only the visible part of a long log, opens at its end, and filters it', async () => {
     const server = await testServer();
     await publish(server, 'b', [printed(Array.from({ length: 300_000 }, (_, line) => `line ${line}\n`).join(''))]);
     const page = await open(server, '/invocation/b');
@@ -53,7 +53,7 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectText(page.getByRole('log')).toBe('line 288888');
   });
 
-  test("keeps a build's text as text", async () => {
+  test("never treats a build's text as markup", async () => {
     const server = await testServer();
     const markup = '<img src=x onerror=alert(1)>';
     const id = `a/b?c#%41 ${markup}`;
@@ -76,16 +76,16 @@ describeWith(['chromium'], 'the web UI', () => {
       await expectText(page.getByRole('region').first()).toContain(markup);
       expect(await page.locator('main img, a[href^="javascript"]').count()).toBe(0);
     }
-    await mainOf(page).toContain('javascript:alert(1)');
+    await expectMain(page).toContain('javascript:alert(1)');
   });
 
-  test('is sent one page of requests at a time', async () => {
+  test('loads cache requests one page at a time', async () => {
     const server = await testServer();
     const build = new TestBuild(server);
     await build.client().put(...Array.from({ length: 230 }, () => blob(9)));
     const page = await open(server, `/invocation/${build.id}?tab=requests`);
     for (const shown of [100, 200]) {
-      await mainOf(page).toContain(`${shown} of 230 requests`);
+      await expectMain(page).toContain(`${shown} of 230 requests`);
       await page.getByRole('button', { name: 'Load more' }).click();
     }
     await expect.poll(() => page.locator('tr.request').count()).toBe(230);
@@ -97,7 +97,7 @@ describeWith(['chromium'], 'the web UI', () => {
     const two = await buildOf(server, { '//:a': { env: { FLAGS: 'slow and small' } } });
     const page = await open(server, `/invocation/${one.id}?tab=misses`);
     await page.getByLabel('Compare with', { exact: true }).selectOption(two.id);
-    await mainOf(page).toContain('//:a differs because the variable FLAGS changed');
+    await expectMain(page).toContain('//:a differs because the variable FLAGS changed');
     expect(await page.locator('mark').allInnerTexts()).toEqual(['slow', 'fast']);
   });
 
@@ -130,27 +130,27 @@ describeWith(['chromium'], 'the web UI', () => {
     await signIn('wrong');
     await expectText(page.getByRole('alert')).toMatch(/key/);
     await signIn(server.keys.read);
-    await mainOf(page).toMatch(/In the cache.*key:write/s);
+    await expectMain(page).toMatch(/In the cache.*key:write/s);
     expect(await page.getByRole('button', { name: /Purge/ }).count()).toBe(0);
 
     await page.getByRole('button', { name: 'Sign out' }).click();
     await signIn(await server.newKey({ name: 'second', role: 'admin' }));
     await page.getByRole('button', { name: 'Purge this result' }).click();
     await page.getByRole('button', { name: 'Purge', exact: true }).click();
-    await mainOf(page).toContain('it was purged');
+    await expectMain(page).toContain('it was purged');
 
     await server.admin.call(Access.method.revokeKey, { idOrName: 'second' });
     await page.getByRole('link', { name: 'Cluster' }).click();
-    await mainOf(page).toContain('API key or token');
+    await expectMain(page).toContain('API key or token');
   });
 
-  test('says that a build is not there, shows it once it is, and says when the server is gone', async () => {
+  test('reports a missing build, shows it once it starts, and warns when the server is unreachable', async () => {
     const server = await testServer();
     const page = await open(server, '/invocation/soon', { allowed: /Failed to load resource/ });
     await expectText(page.getByRole('alert')).toContain('There is no build "soon"');
     await new EventStream(server, 'soon').send([started()]);
-    await mainOf(page).toContain('bazel build');
+    await expectMain(page).toContain('bazel build');
     await server.drain();
-    await mainOf(page).toMatch(/out of date.*bazel build/s);
+    await expectMain(page).toMatch(/out of date.*bazel build/s);
   });
 });

@@ -42,7 +42,7 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     );
   }, 300_000);
 
-  const rowsOf = (page) => page.locator('tr.request');
+  const getRequestRows = (page) => page.locator('tr.request');
 
   test('which targets uploaded the largest artifacts?', async () => {
     const page = await open(server, `/invocation/${UPLOADS}`);
@@ -50,30 +50,30 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     await page.getByLabel('Sort by').selectOption('Size');
     await page.getByLabel('Show').selectOption('All');
     await page.getByLabel('Group by').selectOption('None');
-    await expectText(rowsOf(page).nth(0)).toMatch(/^\/\/:image Genrule image\.tar\s+CAS\s+Write.*4\.8 MiB/s);
-    await expectText(rowsOf(page).nth(1)).toMatch(/^\/\/:layer Genrule layer\.tar/);
-    expect(await rowsOf(page).first().getAttribute('title')).toMatch(
+    await expectText(getRequestRows(page).nth(0)).toMatch(/^\/\/:image Genrule image\.tar\s+CAS\s+Write.*4\.8 MiB/s);
+    await expectText(getRequestRows(page).nth(1)).toMatch(/^\/\/:layer Genrule layer\.tar/);
+    expect(await getRequestRows(page).first().getAttribute('title')).toMatch(
       /Target: \/\/:image\n.*File: bazel-out\/.*image\.tar/s,
     );
 
     expect(new URL(page.url()).search).toBe('?tab=requests&sort=3&desc=true&groupBy=0');
     await page.reload();
-    await expectText(rowsOf(page).first()).toMatch(/^\/\/:image/);
+    await expectText(getRequestRows(page).first()).toMatch(/^\/\/:image/);
   });
 
   test('what are the files that belong to no action?', async () => {
     const page = await open(server, `/invocation/${UPLOADS}?tab=requests`);
     await page.getByRole('searchbox').fill('bes-upload');
     await expect.poll(() => page.locator('tr.group').allInnerTexts()).toEqual(['bes-upload']);
-    await expectText(rowsOf(page).filter({ hasText: 'command.profile.gz' })).toMatch(/CAS\s+Write/);
+    await expectText(getRequestRows(page).filter({ hasText: 'command.profile.gz' })).toMatch(/CAS\s+Write/);
   });
 
   test('which action missed first, and why?', async () => {
     const page = await open(server, `/invocation/${EDITED}?tab=requests`);
     await page.getByLabel('Show').selectOption('AC misses');
     await page.getByLabel('Group by').selectOption('None');
-    await expect.poll(() => rowsOf(page).count()).toBe(3);
-    await expectText(rowsOf(page).first()).toMatch(/^\/\/:shout Genrule/);
+    await expect.poll(() => getRequestRows(page).count()).toBe(3);
+    await expectText(getRequestRows(page).first()).toMatch(/^\/\/:shout Genrule/);
 
     await page.getByRole('link', { name: 'Cache misses' }).click();
     await expectText(page.locator('.item > summary')).toContain(
@@ -108,7 +108,7 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     await expectText(page.getByRole('region').nth(1)).toMatch(/^Failed tests.*\/\/:shout_test.*too quiet/s);
   });
 
-  test('every page fits a narrow window, in the dark', async () => {
+  test('every page fits a narrow window, and the theme can be switched', async () => {
     const page = await open(server, '/', { viewport: { width: 380, height: 700 }, colorScheme: 'dark' });
     const tabs = ['', 'targets', 'misses', 'requests', 'timeline', 'details'];
     for (const path of ['/', '/cluster', ...tabs.map((tab) => `/invocation/${FAILED}?tab=${tab}`)]) {

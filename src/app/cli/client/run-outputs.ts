@@ -12,7 +12,7 @@ import { escapeControlChars, printNotice } from '../output.ts';
 const OUTPUT_DIRECTORY = 'bb-out';
 const MAX_OUTPUTS_SHOWN = 10;
 
-/** Downloads a run's outputs into `bb-out/` under `root`, skipping those that are up to date. Returns all their paths. */
+/** Downloads a run's outputs into `bb-out/` under `root`, skipping those that are up to date. Returns every path. */
 export async function fetchRunOutputs(remote: RemoteInstance, invocationId: string, root: string): Promise<string[]> {
   const directory = join(root, OUTPUT_DIRECTORY);
   const files = new Map<string, LocalFile>();

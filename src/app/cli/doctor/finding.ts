@@ -10,7 +10,7 @@ export interface CheckResult {
 }
 
 export interface DoctorFinding extends CheckResult {
-  /** What was checked. */
+  /** The name of the check. Scripts may match it in the `--json` output, so it must not change. */
   readonly subject: string;
 }
 
