@@ -41,12 +41,12 @@ export function addCleanupCommand(program: Command): void {
     .option('--batch-size <size>', 'the total size of the blobs to delete in one batch (default: 1G)', parseDecimalSize)
     .option(
       '--only-if-unused-for <time>',
-      'keep blobs that were used within this time, in seconds or with M, H, D or W',
+      'keep blobs that were used within this time, in seconds or with M (minutes), H, D or W',
       parseInterval,
     )
     .option(
       '--sleep-interval <time>',
-      'keep running, and wait this long between passes, in seconds or with M, H, D or W (default: run one pass)',
+      'keep running, and wait this long between passes, in seconds or with M (minutes), H, D or W (default: run one pass)',
       parseInterval,
     )
     .option('--dry-run', 'report what one pass would delete, without deleting it')

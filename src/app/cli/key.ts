@@ -8,8 +8,9 @@ import { flagParser, formatExamples, parsePathFlag } from './options.ts';
 const load = (): Promise<typeof import('./client/key.ts')> => import('./client/key.ts');
 
 const KEY_HELP = `
-By default these commands open the server's database directly, so they need no key and no running server. With
---remote they call a server instead, which requires an admin key.
+By default these commands open the server's database directly, so they need no
+key and no running server. With --remote or KILN_REMOTE they call a server
+instead, which requires an admin key.
 
 Roles:
   read     read the cache, logs and operations

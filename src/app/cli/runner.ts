@@ -71,7 +71,7 @@ export function addRunnerCommand(program: Command): void {
     )
     .option(
       '--allow-untrusted',
-      'accept runs from callers who may not write results even in recycled workspaces, which have no sandbox',
+      'accept untrusted runs (from callers who cannot write results) even in recycled workspaces, which have no sandbox',
     )
     .option('--share-git-credentials', "let trusted runs fetch with this user's git and SSH credentials");
   addServiceOptions(command, ['logSize']);

@@ -65,7 +65,9 @@ test('cas keeps modes, symlinks and empty directories, and computes the canonica
 test('a failed download keeps the existing file, and a tree cannot write outside its directory', async () => {
   const dir = tempDir();
   writeFileSync(join(dir, 'kept'), 'kept');
-  expect(await run('cas', 'download-file', formatBlobDigest(blob(9)), join(dir, 'kept'))).toEqual(failureWith('not in'));
+  expect(await run('cas', 'download-file', formatBlobDigest(blob(9)), join(dir, 'kept'))).toEqual(
+    failureWith('not in'),
+  );
   const climbing = tree({ '..': { kept: 'overwritten' } });
   await server.client.put(...climbing.blobs);
   expect(await run('cas', 'download-dir', formatBlobDigest(climbing), join(dir, 'inner'))).toEqual(failureWith('".."'));
