@@ -5,7 +5,10 @@ export interface ServerUrls {
   readonly httpUrl: string | undefined;
 }
 
-/** For the first instance that Bazel can use with no other server. */
+/**
+ * Returns the lines that a user adds to a .bazelrc to use this server. They name the first instance that has a CAS,
+ * ByteStream and an action cache, since Bazel needs all three.
+ */
 export function formatBazelrcLines(config: ServerConfig, { grpcUrl, httpUrl }: ServerUrls): string[] {
   const lines = [
     ...formatCacheLines(config, grpcUrl),
@@ -18,7 +21,8 @@ export function formatBazelrcLines(config: ServerConfig, { grpcUrl, httpUrl }: S
 function formatCacheLines({ instances, worker }: ServerConfig, url: string): string[] {
   const instance = instances.find(({ cas, byteStream, actionCache }) => cas && byteStream && actionCache);
   if (!instance) return [];
-  const [executor, cache] = [`build --remote_executor=${url}`, `build --remote_cache=${url}`];
+  const executor = `build --remote_executor=${url}`;
+  const cache = `build --remote_cache=${url}`;
   const instanceLines = ['', '*'].includes(instance.name)
     ? []
     : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
@@ -27,16 +31,17 @@ function formatCacheLines({ instances, worker }: ServerConfig, url: string): str
   return [...instanceLines, cache, '# Or, once a worker has joined:', `# ${executor}`];
 }
 
-/** What each user must fill in. */
+/** Returns commented-out flags for the credentials that each user must fill in. */
 function formatCredentialLines({ authorization, builds, channels: [{ tls }] }: ServerConfig): string[] {
-  const [acceptsKeys, acceptsTokens] = [authorization?.apiKeys, authorization?.method === 'jwt'];
+  const acceptsKeys = authorization?.apiKeys;
+  const acceptsTokens = authorization?.method === 'jwt';
   return [
     acceptsKeys && '# With a key from `kiln key create`: build --remote_header=x-buildbuddy-api-key=KEY',
     acceptsTokens && '# With a token: build --remote_header="authorization=Bearer TOKEN"',
     (acceptsKeys || acceptsTokens) &&
       builds &&
-      '# An older Bazel sends that header with no build event: put KEY@ before the host of --bes_backend',
-    tls && '# If the authority of the certificate is a private one: build --tls_certificate=FILE',
-    tls?.clientCa && '# With your certificate: build --tls_client_certificate=FILE --tls_client_key=FILE',
+      '# Older Bazel versions omit that header from build events: put KEY@ before the host in --bes_backend',
+    tls && "# If a private CA signed the server's certificate: build --tls_certificate=FILE",
+    tls?.clientCa && '# With your client certificate: build --tls_client_certificate=FILE --tls_client_key=FILE',
   ].filter((line) => typeof line === 'string');
 }

@@ -16,7 +16,7 @@ import type { ListenConfig } from './listen-config.ts';
 import { defaultSecretKeyPath, parseSqlitePath, type RemoteSettings } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 
-/* The worker and the runner that a server starts for itself, described. */
+/* Resolves the settings of the worker and the runner that a server starts for itself. Flags override the file. */
 
 export interface BuiltInWorkerConfig {
   readonly instance: string;
@@ -29,19 +29,21 @@ export interface BuiltInWorkerConfig {
   readonly memory: number | undefined;
   readonly warm: { readonly max: number; readonly idleMs: number };
   readonly workDir: string;
-  /** What its actions must not see: the config, with its passwords, the server's keys, and all that the server stores. */
+  /** Paths that the sandbox hides from actions: the config with its passwords, the server's keys and its data. */
   readonly hidden: readonly string[];
 }
 
 export type BuiltInRunnerConfig = Omit<RunnerSettings, 'remote' | 'credentials' | 'logSize'>;
 
+/** Returns undefined if the server has no built-in worker. */
 export function resolveWorkerConfig(
   file: ConfigFile,
   flags: ServerFlags,
   { dataDir, listening }: { dataDir: string; listening: ListenConfig },
 ): BuiltInWorkerConfig | undefined {
   const { worker } = file;
-  const slots = flags.slots ?? (worker ? (worker.slots ?? availableParallelism()) : 0);
+  const slotsInFile = worker ? (worker.slots ?? availableParallelism()) : 0;
+  const slots = flags.slots ?? slotsInFile;
   if (slots === 0) return undefined;
   return {
     instance: findWorkerInstance('worker', file),
@@ -61,6 +63,7 @@ export function resolveWorkerConfig(
   };
 }
 
+/** Returns undefined if the server has no built-in runner. */
 export function resolveRunnerConfig(
   file: ConfigFile,
   flags: ServerFlags,
@@ -70,13 +73,11 @@ export function resolveRunnerConfig(
   const slots = flags.runnerSlots ?? runner?.slots ?? 0;
   if (slots === 0) return undefined;
   return {
-    ...{
-      ...RUNNER_DEFAULTS,
-      ...runner,
-      slots,
-      instance: findWorkerInstance('runner', file),
-      workDir: join(dataDir, 'runner'),
-    },
+    ...RUNNER_DEFAULTS,
+    ...runner,
+    slots,
+    instance: findWorkerInstance('runner', file),
+    workDir: join(dataDir, 'runner'),
     properties: flags.platform ?? runner?.platform ?? [],
     mounts: flags.sandboxMount ?? runner?.sandboxMounts ?? [],
     hidden: [dataDir, ...collectPrivatePaths(file, listening)],
@@ -88,10 +89,11 @@ function findWorkerInstance(role: 'worker' | 'runner', { instances }: ConfigFile
   if (name !== undefined) return name === ANY_INSTANCE ? '' : name;
   throw new KilnError(
     Code.INVALID_ARGUMENT,
-    `the built-in ${role} needs an instance that serves bots, !cas and !bytestream`,
+    `the built-in ${role} needs an instance that serves bots, !cas and !bytestream; add them to one, or set its slots to 0`,
   );
 }
 
+/** Returns every path in the config that holds a secret or stored data. */
 function collectPrivatePaths(
   { path, components, instances, authorization, builds }: ConfigFile,
   { channels, http }: ListenConfig,

@@ -11,16 +11,18 @@ import { CONFIG_TAGS, deref, type StorageConfig } from './schema/tags.ts';
 
 type ParsedFile = typeof CONFIG_FILE_SCHEMA extends SchemaType<infer T> ? T : never;
 
-/** A config that has no errors. */
+/** A config file that has no errors, before flags are applied to it. */
 export interface ConfigFile extends Omit<ParsedFile, 'instances' | 'services'> {
   readonly instances: readonly InstanceConfig[];
+  /** The file's absolute path, if the config came from a file. */
   readonly path?: string;
   readonly text: string;
-  /** Every tagged part, used or not. */
+  /** Every tagged component in the file, whether or not an instance uses it. */
   readonly components: readonly ComponentConfig[];
 }
 
 export interface ConfigReadResult {
+  /** This is undefined if any problem is an error. */
   readonly file: ConfigFile | undefined;
   readonly problems: readonly YamlProblem[];
 }
@@ -30,40 +32,42 @@ export function readConfigFile(path: string): ConfigReadResult {
   return { file: file && { ...file, path: resolve(path) }, problems };
 }
 
-/** Checks a config, and finds all of its mistakes at once. It opens no store and no socket. */
+/** Parses and checks a config, reporting all of its mistakes at once. It opens no store and no socket. */
 export function readConfig(text: string): ConfigReadResult {
   return readYaml(text, CONFIG_DIALECT, (source) => {
     const reader = new ComponentReader(source, CONFIG_TAGS);
     if (!source.root && source.errorCount === 0)
-      source.report(0, 'the file is empty; `kiln server start --print-config` gives one to edit');
+      source.report(0, 'the file is empty; `kiln server start --print-config` prints a config to start from');
     const parsed = source.root && CONFIG_FILE_SCHEMA.read(source.root, source);
     return parsed && source.errorCount === 0 ? { ...resolveConfig(parsed, source, reader), text } : undefined;
   });
 }
 
-/** The checks that concern several parts. */
+/** Resolves the instances, and runs the checks that involve several components. */
 function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: ComponentReader): Omit<ConfigFile, 'text'> {
   const nodes = reader.components;
   const report: ReportComponentProblem = (component, message) => source.report(nodes.get(component) ?? 0, message);
   const instances = new Map<string, InstanceConfig>();
   for (const { name: names, services } of parsed.instances) {
     for (const name of names) {
-      if (instances.has(name)) report(services[0] ?? { tag: '' }, `the instance ${quote(name)} is there twice`);
+      if (instances.has(name)) {
+        report(services[0] ?? { tag: '' }, `the instance ${quote(name)} is defined twice; rename or remove one`);
+      }
       instances.set(name, resolveInstance(name, [...services, ...parsed.services].map(deref), report));
     }
   }
-  // Such a file is still good for `kiln migrate`, `index` and `cleanup`.
+  // These are only notices, since such a file still works for `kiln migrate`, `kiln index` and `kiln cleanup`.
   if (!parsed.server?.length) source.report(0, 'there is no !channel under server, so no server can start', 'notice');
   if (instances.size + parsed.cleanup.length === 0) source.report(0, 'there are no instances to serve', 'notice');
   for (const { index } of parsed.cleanup) {
     const obstacle = findCleanupObstacle(index);
     if (obstacle) report(index, obstacle);
   }
-  checkIndexes([...nodes.keys()] as StorageConfig[], report);
   const components = [...nodes.keys()] as StorageConfig[];
+  checkIndexes(components, report);
   for (const component of collectComponents(components.filter(({ tag }) => tag.endsWith('-index')))) {
     if (!('deferFallbackWrites' in component && component.deferFallbackWrites)) continue;
-    // An index would tell every replica of a blob that only one of them can read.
+    // The index would tell every replica that the blob exists while only one of them can read it.
     component.deferFallbackWrites = false;
     source.report(nodes.get(component) ?? 0, 'defer-fallback-writes has no effect behind an index', 'notice');
   }
@@ -74,7 +78,10 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
   return { ...parsed, cleanup, instances: [...instances.values()], components: [...nodes.keys()] };
 }
 
-/** Why an index cannot be cleaned, if it cannot. What is only a cache in front of its storage does not matter. */
+/**
+ * Returns why an index cannot be cleaned, or undefined if it can. Kiln cannot delete from a remote or embedded storage,
+ * but that does not matter where such a storage is only the cache in front of another.
+ */
 export function findCleanupObstacle(index: ComponentConfig): string | undefined {
   const components = [...collectComponents(index)];
   const caches = components.flatMap((component) =>
@@ -86,7 +93,10 @@ export function findCleanupObstacle(index: ComponentConfig): string | undefined 
   return selfManaged && `the !${index.tag} cannot be cleaned: a !${selfManaged.tag} manages its own blobs`;
 }
 
-/** How long a `!redis-fmb-cache` goes on saying that an index has a blob, with no use of it reaching the index. */
+/**
+ * Returns the longest TTL, in milliseconds, of any `!redis-fmb-cache` in front of an index. For that long, clients can
+ * be told that a blob exists without the index recording an access, so cleanup must keep blobs at least as long.
+ */
 export function computePresenceCacheTtl(components: readonly ComponentConfig[], index: ComponentConfig): number {
   const presenceCaches = (components as StorageConfig[]).filter((component) => component.tag === 'redis-fmb-cache');
   return Math.max(
@@ -95,29 +105,32 @@ export function computePresenceCacheTtl(components: readonly ComponentConfig[], 
   );
 }
 
-/** Two indexes in one place would each take the other's blobs for their own. */
+/** Reports indexes of different storages that share their tables or keys, since each would list the other's blobs. */
 function checkIndexes(components: readonly StorageConfig[], report: ReportComponentProblem): void {
   const storageByLocation = new Map<unknown, string>();
   for (const component of components) {
     if (component.tag !== 'sql-index' && component.tag !== 'redis-index') continue;
-    const sql = component.tag === 'sql-index' ? (component.sql ? deref(component.sql) : component) : undefined;
-    const location =
-      component.tag === 'redis-index'
-        ? JSON.stringify([component.redis, component.prefix])
-        : (sql?.connectionString ?? sql);
-    const storage = computeFingerprint(component.storage);
+    const location = getIndexLocation(component);
+    const storage = fingerprintComponent(component.storage);
     if ((storageByLocation.get(location) ?? storage) !== storage) {
-      report(
-        component,
-        'another index, of another storage, is kept in the same place; give each its own database or prefix',
-      );
+      report(component, 'an index of another storage is kept in the same place; give each its own database or prefix');
     }
     storageByLocation.set(location, storage);
   }
 }
 
-/** Equal for two parts that are written alike. It lists parts flat, since shared ones could nest exponentially. */
-function computeFingerprint(root: ComponentConfig): string {
+/** Returns a map key that is the same for two indexes if they use one database, or one Redis and prefix. */
+function getIndexLocation(index: Extract<StorageConfig, { tag: 'sql-index' | 'redis-index' }>): unknown {
+  if (index.tag === 'redis-index') return JSON.stringify([index.redis, index.prefix]);
+  const connection = index.sql ? deref(index.sql) : index;
+  return connection.connectionString ?? connection;
+}
+
+/**
+ * Returns a string that is the same for two components with the same settings. Nested components are serialized side
+ * by side, because nesting them would repeat the shared ones and could grow exponentially.
+ */
+function fingerprintComponent(root: ComponentConfig): string {
   const serializeShallow = (component: ComponentConfig): string =>
     JSON.stringify(component, (_, value) => (value !== component && value?.tag ? value.tag : value));
   return [...collectComponents(root)].map(serializeShallow).join();

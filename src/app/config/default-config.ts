@@ -8,7 +8,10 @@ import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } fro
 import { formatLimit, type Limits } from './limits.ts';
 import { defaultDatabaseUrl, defaultDataDir } from './paths.ts';
 
-/** What `kiln server start` runs when it is given no file, as a file. */
+/**
+ * Returns the YAML config that `kiln server start` runs when it is given no file, and that `--print-config` prints.
+ * Going through YAML gives flags and files one code path.
+ */
 export function formatDefaultConfig(flags: ServerFlags): string {
   const { host, port, httpPort, maxSize } = { ...SERVER_DEFAULTS, ...flags };
   const {
@@ -43,13 +46,13 @@ builds: {}
 processes: ${flags.processes ?? 1}
 
 worker:
-  ${slots === undefined ? '# slots: one a CPU' : `slots: ${slots}`}
+  ${slots === undefined ? '# slots: one per CPU' : `slots: ${slots}`}
   cache-size: ${formatExactSize(Math.floor(maxSize / 4))}
   platform: ${properties}
   sandbox: ${sandbox}
   sandbox-mounts: ${toYaml(sandboxMount)}
   container-images: ${toYaml(flags.containerImage ?? [])}
-  ${flags.memory === undefined ? "# memory: the machine's" : `memory: ${formatExactSize(flags.memory)}`}
+  ${flags.memory === undefined ? "# memory: all of the machine's memory" : `memory: ${formatExactSize(flags.memory)}`}
   max-warm: ${flags.maxWarm ?? WARM_DEFAULTS.maxWarm}
   warm-timeout: ${formatExactDuration(flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout)}
 
@@ -107,13 +110,16 @@ function formatTlsLines({ tlsCert, tlsKey, tlsClientCa }: ServerFlags): string {
 }
 
 function formatAuthorizationLines({ auth, anonymousRole }: ServerFlags, dataDir: string): string {
-  if (anonymousRole && !auth) throw invalidArgument('--anonymous-role', 'without --auth, everyone may do everything');
+  if (anonymousRole && !auth) {
+    throw invalidArgument('--anonymous-role', 'it needs --auth; without --auth, everyone may do everything');
+  }
   if (!auth) return '  method: none';
   return `  method: keys
   api-keys:
     connection-string: ${toYaml(defaultDatabaseUrl(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}`;
 }
 
+/** Quotes a value for the template. JSON is valid YAML, and always fits on one line. */
 function toYaml(value: unknown): string {
   return JSON.stringify(value);
 }

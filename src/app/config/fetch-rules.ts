@@ -2,7 +2,9 @@ import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { quote } from '../../lib/errors.ts';
 
-/** `NAME`, `*.NAME`, an IP address or `*`, in the form that a URL's host has. */
+/* Parsers for the allow-lists that say where the Remote Asset API may download from. */
+
+/** Parses `NAME`, `*.NAME`, an IP address or `*`, and normalizes it as a URL parser normalizes a host. */
 export function parseHostPattern(text: string): string {
   const [, wildcard = '', name = ''] = /^(\*\.)?(.*?)\.?$/s.exec(text) ?? [];
   if (text === '*') return text;
@@ -12,7 +14,7 @@ export function parseHostPattern(text: string): string {
   throw new Error(`expected a host such as example.com or *.example.com, with no scheme or port, not ${quote(text)}`);
 }
 
-/** `ADDRESS/BITS`. An address alone is a range of one. */
+/** Parses a CIDR range, `ADDRESS/BITS`. A bare address becomes a range that holds only that address. */
 export function parseNetwork(text: string): string {
   const [, address = '', bits] = /^([\da-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text) ?? [];
   const width = isIP(address) === 4 ? 32 : 128;

@@ -6,7 +6,9 @@ import type { Limits } from './limits.ts';
 export const SANDBOX_KINDS = ['auto', 'bubblewrap', 'none'] as const;
 export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 
-/** The flags of a worker, which a server takes too for its built-in one. */
+/* The flags and defaults that the CLI shares with the config. */
+
+/** The flags of `kiln worker` that `kiln server start` also accepts, for its built-in worker. */
 export interface WorkerFlags {
   platform?: PlatformProperty[];
   sandbox?: SandboxKind;
@@ -17,7 +19,7 @@ export interface WorkerFlags {
   warmTimeout?: number;
 }
 
-/** What `kiln server start` takes. With a config file, those that are given override it. */
+/** The flags of `kiln server start`. A flag that is given overrides the config file. */
 export interface ServerFlags extends WorkerFlags {
   host?: string;
   port?: number;
@@ -57,7 +59,10 @@ export const RUNNER_DEFAULTS = {
   shareGitCredentials: false,
 } as const;
 
-/** These shape the config that stands in for a file, so they cannot be given with one. Each with where it goes there. */
+/**
+ * Flags that only shape the default config, and so are refused together with a config file. Each value says what to set
+ * in the file instead.
+ */
 export const NO_CONFIG_FILE_FLAGS = {
   maxSize: "the storage's size",
   auth: 'authorization',

@@ -5,11 +5,17 @@ import { ANY_INSTANCE } from './schema/names.ts';
 import type { EXECUTION_ENDPOINTS } from './schema/services.ts';
 import { type ActionCacheConfig, deref, type SchedulerConfig, type ServiceConfig } from './schema/tags.ts';
 
+/*
+ * Resolves an instance's list of services into an `InstanceConfig`. BuildGrid's versions put the same setting in
+ * different places, and this module hides those differences from the server.
+ */
+
 type ServiceWithTag<Name> = Extract<ServiceConfig, { tag: Name }>;
 type SchedulerService = ServiceWithTag<'execution' | 'bots' | 'bots-service'>;
+/** The keys that may be set on either the service or its scheduler. */
 type SchedulingKeys = Pick<SchedulerService, Exclude<keyof SchedulerService & keyof SchedulerConfig, 'tag'>>;
 
-/** What one instance serves. */
+/** The services that one instance offers. */
 export interface InstanceConfig {
   readonly name: string;
   readonly cas?: ServiceWithTag<'cas'>;
@@ -22,17 +28,18 @@ export interface InstanceConfig {
 }
 
 export interface LogsConfig {
-  /** Without one, memory. */
+  /** If this is undefined, log streams are kept in memory. */
   readonly storage: ComponentConfig<'log storage'> | undefined;
-  /** Without it, the instance only reads and writes streams that another server makes. */
+  /** If this is undefined, the instance only reads and writes streams that another server creates. */
   readonly service: ServiceWithTag<'logstream'> | undefined;
 }
 
-/** A scheduler and the services on it, with the keys of every generation gathered. */
+/** The merged settings of an instance's `!execution`, its `!bots` and their scheduler. */
 export interface ExecutionConfig {
   readonly endpoints: ReadonlySet<(typeof EXECUTION_ENDPOINTS)[number]>;
-  /** Says where the queue is. Without one of its own, it is the `!execution` itself, and the queue is temporary. */
+  /** Names the queue's database. With no scheduler in the file, this is the service, and the database is temporary. */
   readonly scheduler: SchedulerConfig | SchedulerService;
+  /** The first instance name in this instance's `instance-pools` entry, or else its own name. */
   readonly pool: string;
   readonly storage: ComponentConfig<'storage'>;
   readonly actionCache: ComponentConfig<'action cache'> | undefined;
@@ -40,12 +47,16 @@ export interface ExecutionConfig {
   readonly propertySet: ComponentConfig<'property set'> | undefined;
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
   readonly browserUrl: string | undefined;
+  /** The programs that an action may start. An empty list allows all. */
   readonly commands: readonly string[];
   readonly maxPageSize: number | undefined;
+  /** The interval between keepalive updates on an idle operation stream. */
   readonly quietUpdateMs: number | undefined;
+  /** The limits that the scheduler's own keys override. */
   readonly limits: { readonly [Key in keyof Limits]?: number | undefined };
 }
 
+/** Reports an error at a component's position in the file. */
 export type ReportComponentProblem = (component: ComponentConfig, message: string) => void;
 
 export function resolveInstance(
@@ -53,25 +64,21 @@ export function resolveInstance(
   services: readonly ServiceConfig[],
   report: ReportComponentProblem,
 ): InstanceConfig {
-  const findOnly = <Found extends ServiceConfig>(matches: (service: ServiceConfig) => boolean): Found | undefined => {
-    const [first, second] = new Set(services.filter(matches));
-    if (second) report(second, `the instance ${quote(name)} has this service already`);
-    return first as Found | undefined;
+  const findOnly = <Tag extends ServiceConfig['tag']>(tag: Tag): ServiceWithTag<Tag> | undefined => {
+    const [first, second] = new Set(services.filter((service) => service.tag === tag));
+    if (second) report(second, `the instance ${quote(name)} already has a !${tag}; remove one of them`);
+    return first as ServiceWithTag<Tag> | undefined;
   };
   for (const component of name === ANY_INSTANCE ? collectComponents(services) : []) {
     if (usesCallerInstance(component))
       report(component, `instance-name is required under the instance '${ANY_INSTANCE}'`);
   }
-  const executionService = findOnly<ServiceWithTag<'execution'>>(({ tag }) => tag === 'execution');
+  const executionService = findOnly('execution');
   const bots = services.filter((service) => service.tag === 'bots' || service.tag === 'bots-service');
-  const [cas, byteStream] = [
-    findOnly<ServiceWithTag<'cas'>>(({ tag }) => tag === 'cas'),
-    findOnly<ServiceWithTag<'bytestream'>>(({ tag }) => tag === 'bytestream'),
-  ];
-  const [actionCache, assets] = [
-    findOutermostCache(services, report),
-    findOnly<ServiceWithTag<'remote-asset'>>(({ tag }) => tag === 'remote-asset'),
-  ];
+  const cas = findOnly('cas');
+  const byteStream = findOnly('bytestream');
+  const actionCache = findOutermostCache(services, report);
+  const assets = findOnly('remote-asset');
   if (assets && !(cas && actionCache))
     report(assets, 'a !remote-asset needs a !cas and an !action-cache in its instance');
   return {
@@ -79,13 +86,9 @@ export function resolveInstance(
     cas,
     byteStream,
     actionCache,
-    references: findOnly(({ tag }) => tag === 'reference-cache'),
+    references: findOnly('reference-cache'),
     assets,
-    logs: resolveLogs(
-      findOnly(({ tag }) => tag === 'logstream'),
-      byteStream,
-      report,
-    ),
+    logs: resolveLogs(findOnly('logstream'), byteStream, report),
     execution: resolveExecution(name, executionService, bots, report),
   };
 }
@@ -100,12 +103,12 @@ function resolveLogs(
   return service || storage ? { storage, service } : undefined;
 }
 
-/** Whether a part calls another server in whichever instance it is itself called in. */
+/** Whether a component is a client of another server with no `instance-name`, and so forwards its caller's. */
 export function usesCallerInstance(component: ComponentConfig): boolean {
   return component.tag.startsWith('remote-') && 'instanceName' in component && component.instanceName === undefined;
 }
 
-/** Older files list a cache and the one that wraps it side by side. */
+/** Finds the action cache that no other one wraps. Older files list both a cache and its wrapper as services. */
 function findOutermostCache(
   services: readonly ServiceConfig[],
   report: ReportComponentProblem,
@@ -116,7 +119,7 @@ function findOutermostCache(
   const [first, second] = caches.filter(
     (cache) => !caches.some((other) => other !== cache && collectComponents(other).has(cache)),
   );
-  if (second) report(second, 'this instance has an action cache already');
+  if (second) report(second, 'this instance already has an action cache; remove one of them');
   return first;
 }
 
@@ -137,9 +140,14 @@ function resolveExecution(
     sources.find((component) => component?.[key] !== undefined)?.[key];
 
   const storage = findValue('storage');
-  if (!storage) return void report(first, 'storage is required, here or on the scheduler: a storage');
+  if (!storage) {
+    report(first, 'storage is required, either here or on the scheduler');
+    return undefined;
+  }
   const pools = scheduler?.instancePools.filter((pool) => pool.includes(name)) ?? [];
-  if (scheduler && pools.length > 1) report(scheduler, `the instance ${quote(name)} is in more than one pool`);
+  if (scheduler && pools.length > 1) {
+    report(scheduler, `the instance ${quote(name)} is in more than one pool; list it once in instance-pools`);
+  }
   const timeout = scheduler?.queueTimeoutConfigs
     .map(deref)
     .find(({ instanceNames }) => instanceNames?.includes(name) ?? true);
@@ -167,6 +175,7 @@ function resolveExecution(
   };
 }
 
+/** Follows any `!instanced-property-set` to the property set for the instance `name`. */
 function resolvePropertySet(
   name: string,
   reference: ComponentConfig<'property set'> | undefined,

@@ -22,78 +22,70 @@ const COUNT: Unit = { parse: parseCount, format: String };
 
 interface Limit {
   readonly unit: Unit;
-  /** As a user would write it. */
-  readonly initial: string;
+  /** The default, as a user would write it. */
+  readonly defaultText: string;
+  /** The highest value that a user may set. */
   readonly max?: number;
-  readonly bounds: string;
+  /** The text that `--help` shows. */
+  readonly description: string;
 }
 
-/** Every limit that can be set. Its name is its key with hyphens: `--limit batch-size=1M`. */
-const LIMITS = {
-  // Clients fill a batch to this, and with its framing it must fit the 4 MiB that gRPC takes by default.
-  batchSize: { unit: SIZE, initial: '3M', max: 4 * MiB - 256 * KiB, bounds: 'the blobs in one batch call' },
-  messageSize: { unit: SIZE, initial: '64M', max: GiB, bounds: 'one gRPC message, Command or Directory' },
-  blobSize: { unit: SIZE, initial: '256T', bounds: 'one blob, which its storage may bound further' },
-  treeEntries: {
-    unit: COUNT,
-    initial: '2000000',
-    bounds: "an input tree once expanded, or all of a result's output trees",
-  },
-  treeDepth: { unit: COUNT, initial: '512', max: 1024, bounds: 'the levels of a tree' },
-  filterSize: {
-    unit: SIZE,
-    initial: '4K',
-    max: 8 * KiB,
-    bounds: 'the filter of ListOperations, or a pattern of builds',
-  },
-  idleTransfer: { unit: DURATION, initial: '10m', bounds: 'a stalled stream, or the wait to resume an upload' },
-  cacheRetention: { unit: DURATION, initial: '3h', bounds: 'how soon after its use a blob may go without a warning' },
-  actionTimeout: { unit: DURATION, initial: '2h', bounds: "an action's timeout; also that of one which has none" },
-  runTimeout: { unit: DURATION, initial: '8h', bounds: "a run's timeout; also that of one which has none" },
-  queueTimeout: { unit: DURATION, initial: '1h', bounds: "an action's wait for a worker" },
-  queueLength: { unit: COUNT, initial: '100000', bounds: 'the actions that wait' },
-  attempts: { unit: COUNT, initial: '5', bounds: 'the tries of an action whose workers fail' },
-  sessionTimeout: { unit: DURATION, initial: '1m', bounds: "a worker's silence" },
-  leaseGrace: { unit: DURATION, initial: '15m', bounds: "a worker's time for transfers, beyond the action's timeout" },
-  operationRetention: { unit: DURATION, initial: '1d', bounds: 'how long a finished operation is kept' },
-  keptOperations: { unit: COUNT, initial: '200000', bounds: 'the finished actions that are kept' },
-  keptResults: { unit: SIZE, initial: '512M', bounds: 'the results that finished operations hold' },
-  concurrentCalls: { unit: COUNT, initial: '20000', bounds: "clients' calls in progress; workers have as many again" },
-  bufferedBytes: { unit: SIZE, initial: '1G', bounds: 'the memory that those calls hold' },
-  spooledBytes: { unit: SIZE, initial: '16G', bounds: 'the disk space of transfers whose digest is not yet known' },
-  logSize: { unit: SIZE, initial: '64M', max: 512 * MiB, bounds: "one log stream, or a build's console log" },
-  keptLogs: { unit: SIZE, initial: '256M', bounds: 'all log streams' },
-  logRetention: { unit: DURATION, initial: '1h', bounds: 'how long a finished log stream is kept' },
-  fetches: { unit: COUNT, initial: '64', bounds: "an instance's downloads of assets at once" },
-  fetchTimeout: { unit: DURATION, initial: '15m', bounds: 'one download of an asset' },
-  buildEventSize: { unit: SIZE, initial: '256M', max: 512 * MiB, bounds: 'one build event' },
-  buildRetention: { unit: DURATION, initial: '30d', bounds: 'how long a build is kept' },
-  keptBuilds: { unit: SIZE, initial: '4G', bounds: 'the events, logs and requests of all builds' },
-  buildRequests: {
-    unit: COUNT,
-    initial: '1000000',
-    max: 4_000_000,
-    bounds: 'the cache requests that are kept of one build',
-  },
-  requestBuffer: { unit: SIZE, initial: '64M', bounds: 'the cache requests that wait to be stored' },
-  drain: { unit: DURATION, initial: '30s', bounds: 'the wait for running actions, and then for calls, at a stop' },
-} satisfies Record<string, Limit>;
+function defineLimit(unit: Unit, defaultText: string, description: string, max?: number): Limit {
+  return { unit, defaultText, description, max };
+}
 
-/** Sizes are in bytes and durations in milliseconds. */
+/** Every limit that users can set. Its name is its key in kebab case, as in `--limit batch-size=1M`. */
+const LIMITS = {
+  // Clients fill a batch up to this size, and with its framing it must fit gRPC's default message limit of 4 MiB.
+  batchSize: defineLimit(SIZE, '3M', 'the total size of the blobs in one batch call', 4 * MiB - 256 * KiB),
+  messageSize: defineLimit(SIZE, '64M', 'the size of one gRPC message, Command or Directory', GiB),
+  blobSize: defineLimit(SIZE, '256T', 'the size of one blob; its storage may have a lower limit'),
+  treeEntries: defineLimit(COUNT, '2000000', "the entries in an expanded input tree, or in a result's output trees"),
+  treeDepth: defineLimit(COUNT, '512', 'the depth of a directory tree', 1024),
+  filterSize: defineLimit(SIZE, '4K', 'the size of a ListOperations filter or a build ID pattern', 8 * KiB),
+  idleTransfer: defineLimit(DURATION, '10m', 'how long a stream may stall, or a broken upload wait to be resumed'),
+  cacheRetention: defineLimit(DURATION, '3h', 'evicting a blob that was used this recently logs a warning'),
+  actionTimeout: defineLimit(DURATION, '2h', 'the longest timeout for an action, and its default timeout'),
+  runTimeout: defineLimit(DURATION, '8h', 'the longest timeout for a run, and its default timeout'),
+  queueTimeout: defineLimit(DURATION, '1h', 'how long an action may wait for a worker'),
+  queueLength: defineLimit(COUNT, '100000', 'the number of queued actions'),
+  attempts: defineLimit(COUNT, '5', 'how many times an action is tried when its workers fail'),
+  sessionTimeout: defineLimit(DURATION, '1m', 'how long a worker may be silent before its session expires'),
+  leaseGrace: defineLimit(DURATION, '15m', "the time that a worker gets for transfers, on top of the action's timeout"),
+  operationRetention: defineLimit(DURATION, '1d', 'how long a finished operation is kept'),
+  keptOperations: defineLimit(COUNT, '200000', 'the number of finished operations that are kept'),
+  keptResults: defineLimit(SIZE, '512M', 'the total size of the results that finished operations hold'),
+  concurrentCalls: defineLimit(COUNT, '20000', 'the number of client calls in progress; workers get as many again'),
+  bufferedBytes: defineLimit(SIZE, '1G', 'the memory that calls in progress may hold'),
+  spooledBytes: defineLimit(SIZE, '16G', 'the disk space for transfers whose digest is not yet known'),
+  logSize: defineLimit(SIZE, '64M', "the size of one log stream, or of a build's console log", 512 * MiB),
+  keptLogs: defineLimit(SIZE, '256M', 'the total size of all log streams'),
+  logRetention: defineLimit(DURATION, '1h', 'how long a finished log stream is kept'),
+  fetches: defineLimit(COUNT, '64', 'the number of concurrent asset downloads in one instance'),
+  fetchTimeout: defineLimit(DURATION, '15m', 'how long one asset download may take'),
+  buildEventSize: defineLimit(SIZE, '256M', 'the size of one build event', 512 * MiB),
+  buildRetention: defineLimit(DURATION, '30d', 'how long a build is kept'),
+  keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
+  buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),
+  requestBuffer: defineLimit(SIZE, '64M', 'the memory for recorded cache requests that are waiting to be stored'),
+  drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
+};
+
+/** The value of every limit. Sizes are in bytes, and durations in milliseconds. */
 export type Limits = { readonly [Key in keyof typeof LIMITS]: number };
 
 export const LIMIT_KEYS = Object.keys(LIMITS) as (keyof Limits)[];
 
 export const DEFAULT_LIMITS = Object.fromEntries(
-  LIMIT_KEYS.map((key) => [key, LIMITS[key].unit.parse(LIMITS[key].initial)]),
+  LIMIT_KEYS.map((key) => [key, LIMITS[key].unit.parse(LIMITS[key].defaultText)]),
 ) as Limits;
 
-/** Reads `NAME=VALUE`, for one of `keys`. */
+/** Parses `NAME=VALUE`. Throws INVALID_ARGUMENT if the name is not one of `keys`, or the value is out of range. */
 export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT_KEYS): Partial<Limits> {
   const [name = '', valueText = ''] = text.split(/=(.*)/s);
   const key = keys.find((candidate) => toKebabCase(candidate) === name);
   if (!key) throw createLimitError(`${quote(name)} is not one of the limits ${keys.map(toKebabCase).join(', ')}`);
-  const { unit, max = Number.POSITIVE_INFINITY }: Limit = LIMITS[key];
+  const { unit, max = Number.POSITIVE_INFINITY } = LIMITS[key];
   const value = unit.parse(valueText);
   if (value === 0) throw createLimitError(`${name} must be more than 0`);
   if (value > max) throw createLimitError(`${name} can be at most ${unit.format(max)}`);
@@ -104,7 +96,7 @@ export function formatLimit(key: keyof Limits, value: number): string {
   return LIMITS[key].unit.format(value);
 }
 
-/** `base`, with each limit taken from the last of `layers` that sets it. */
+/** Takes each limit from the last of `layers` that sets it, or from `base` if none does. */
 export function mergeLimits(
   base: Limits,
   ...layers: ({ readonly [Key in keyof Limits]?: number } | undefined)[]
@@ -113,9 +105,9 @@ export function mergeLimits(
   return Object.fromEntries(LIMIT_KEYS.map((key) => [key, choose(key)])) as Limits;
 }
 
-/** The name, the default and the purpose of each of `keys`. */
+/** Returns a table row for each limit: its name, its default and its description. */
 export function describeLimits(keys: readonly (keyof Limits)[] = LIMIT_KEYS): [string, string, string][] {
-  return keys.map((key) => [toKebabCase(key), LIMITS[key].initial, LIMITS[key].bounds]);
+  return keys.map((key) => [toKebabCase(key), LIMITS[key].defaultText, LIMITS[key].description]);
 }
 
 function createLimitError(problem: string): KilnError {

@@ -11,7 +11,7 @@ export interface ListenerConfig<Address = ListenAddress> {
   readonly tls: ServerTlsFiles | undefined;
 }
 
-/** Where a server listens. */
+/** Where a server listens: on one or more gRPC channels, and on at most one HTTP port. */
 export interface ListenConfig {
   readonly channels: readonly [ListenerConfig, ...ListenerConfig[]];
   readonly http:
@@ -19,14 +19,17 @@ export interface ListenConfig {
     | undefined;
 }
 
-/** Refuses a port that would let anyone on the network in, unless the operator has said that this is meant. */
+/**
+ * Applies the flags to the file's listeners. Throws if a listener would be reachable from the network with no
+ * authentication, unless the operator has accepted that with `--allow-insecure` or `insecure-mode`.
+ */
 export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): ListenConfig {
   const flags = { ...rawFlags, host: rawFlags.host && stripIpv6Brackets(rawFlags.host) };
   const channels = resolveChannels(file, flags);
   const http = resolveHttpListener(file, flags, channels);
   if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return { channels, http };
 
-  // `insecure-mode` speaks for the address that is written beside it, and not for one that a flag gives.
+  // `insecure-mode` accepts the risk only for the address in the file, and not for one that `--host` puts in its place.
   const knowinglyInsecure =
     flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
   const isHttpKnowinglyInsecure = knowinglyInsecure.length > 0 || (flags.host === undefined && file.http?.insecureMode);
@@ -38,15 +41,17 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   const subject =
     flags.host === undefined ? `the address ${(unprotected.address as TcpAddress).host}` : `--host ${flags.host}`;
   const danger = 'anyone who can reach it could run commands here and poison the cache';
-  const remedy = `ask for ${file.path ? 'credentials under authorization' : 'API keys with --auth'}, or add --allow-insecure to accept that`;
+  const protection = file.path ? 'require credentials under authorization' : 'require API keys with --auth';
+  const remedy = `${protection}, or add --allow-insecure to accept the risk`;
   throw new KilnError(Code.INVALID_ARGUMENT, `${subject} is not loopback, and ${danger}; ${remedy}`);
 }
 
+/** Whether other machines can reach a listener. */
 export function isExposed({ address }: ListenerConfig): boolean {
   return 'host' in address && !isLoopback(address.host);
 }
 
-/** `--host` moves every TCP channel, and `--port` the first. */
+/** `--host` replaces the host of every TCP channel, and `--port` replaces the port of the first. */
 function resolveChannels({ server = [] }: ConfigFile, flags: ServerFlags): ListenConfig['channels'] {
   const configured = server.map(deref).map(
     ({ address, port = 0, insecureMode, credentials }): ListenerConfig => ({
@@ -61,11 +66,15 @@ function resolveChannels({ server = [] }: ConfigFile, flags: ServerFlags): Liste
     const port = channel === firstTcp ? (flags.port ?? address.port) : address.port;
     return { address: { host: flags.host ?? address.host, port }, tls };
   });
-  if (!first) throw new KilnError(Code.INVALID_ARGUMENT, 'the config has no !channel under server');
+  if (!first)
+    throw new KilnError(Code.INVALID_ARGUMENT, 'the config has no !channel under server; add one to listen on');
   return [first, ...rest];
 }
 
-/** It serves the same cache as the channels do, so it must not be a way around their certificates. */
+/**
+ * The HTTP port serves the same cache as the channels, so by default it uses their TLS settings. Otherwise it would be
+ * a way around their client certificates.
+ */
 function resolveHttpListener(
   { http }: ConfigFile,
   flags: ServerFlags,

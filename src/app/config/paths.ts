@@ -10,24 +10,24 @@ export function defaultWorkDir(role: 'worker' | 'runner'): string {
   return join(getXdgDirectory('XDG_CACHE_HOME', '.cache'), 'kiln', role);
 }
 
-/** The XDG specification has a relative path ignored. */
+/** Returns an XDG base directory. The specification says to ignore a relative path in the variable. */
 function getXdgDirectory(variable: string, fallbackInHome: string): string {
   const value = process.env[variable] ?? '';
   return isAbsolute(value) ? value : join(homedir(), fallbackInHome);
 }
 
-/** The database of a server that has no config file. */
+/** Returns the URL of the database that a server uses when it has no config file. */
 export function defaultDatabaseUrl(dataDir: string): string {
   return `sqlite:///${join(dataDir, 'kiln.sqlite')}`;
 }
 
-/** A file in Kiln's config folder, or else in BuildGrid's if that has it. */
+/** Returns a file's path in Kiln's config directory, or in BuildGrid's if the file exists only there. */
 export function resolveInConfigHome(name: string): string {
   const resolveForApp = (app: string): string => join(getXdgDirectory('XDG_CONFIG_HOME', '.config'), app, name);
   return [resolveForApp('kiln'), resolveForApp('buildgrid')].find(existsSync) ?? resolveForApp('kiln');
 }
 
-/** A relative name that is not in the working directory is looked for in those folders. */
+/** Looks for a config in the working directory, and then in the config directories. Returns `name` if there is none. */
 export function findConfigFile(name: string): string {
   return [name, ...(isAbsolute(name) ? [] : [resolveInConfigHome(name)])].find(existsSync) ?? name;
 }

@@ -5,21 +5,24 @@ import type { SchemaType } from '../../lib/yaml/scalars.ts';
 import { CONFIG_FILE_SCHEMA } from './schema/file.ts';
 import { CONFIG_TAGS, TAG_GROUPS } from './schema/tags.ts';
 
-/** docs/config-reference.md, from the schema that checks configs. */
+/** Renders docs/config-reference.md from the schema that checks configs, so that the two cannot disagree. */
 export function renderConfigReference(): string {
-  const lacking = Object.entries(CONFIG_TAGS.lacking).map(([name, why]) => `| \`!${name}\` | Kiln ${why}. |`);
+  const unsupportedRows = Object.entries(CONFIG_TAGS.unsupported).map(
+    ([name, reason]) => `| \`!${name}\` | Kiln ${reason}. |`,
+  );
   const blocks = [
     '# Config reference',
-    '`npm run docs` writes this page from the schema in `src/app/config/schema`. [Configuration](configuration.md) explains the format. A required key is in bold.',
-    '## The file',
+    '`npm run docs` generates this page from the schema in `src/app/config/schema`. [Configuration](configuration.md) explains the format. Required keys are in bold. "Kiln only" marks what BuildGrid does not have.',
+    '## Top-level keys',
     ...renderShape(CONFIG_FILE_SCHEMA.shape),
     ...Object.entries(TAG_GROUPS).flatMap(([heading, tags]) => [`## ${heading}`, ...renderTagGroup(tags)]),
-    '## Tags that are refused',
-    ['| Tag | Why |', '|---|---|', ...lacking].join('\n'),
+    '## Unsupported tags',
+    ['| Tag | Reason |', '|---|---|', ...unsupportedRows].join('\n'),
   ];
   return `${blocks.join('\n\n')}\n`;
 }
 
+/** Renders a section for each tag. Tags that are aliases of each other share one section. */
 function renderTagGroup(tags: TagSchemas): string[] {
   const findNames = (tag: TagSchema<unknown>): string[] => Object.keys(tags).filter((name) => tags[name] === tag);
   return [...new Set(Object.values(tags))].flatMap((tag) => [
@@ -29,21 +32,23 @@ function renderTagGroup(tags: TagSchemas): string[] {
   ]);
 }
 
-function renderShape({ fields, inert = {}, lacking = {} }: MappingShape<SchemaFields>): string[] {
+function renderShape({ fields, inert = {}, unsupported = {} }: MappingShape<SchemaFields>): string[] {
   const rows = renderFieldRows(fields, '');
   const renderKeyList = (label: string, keys: object): string[] =>
     Object.keys(keys).length > 0 ? [`${label}: ${formatCodeList(Object.keys(keys))}.`] : [];
   return [
     ...(rows.length > 0 ? [['| Key | Value | Default | Meaning |', '|---|---|---|---|', ...rows].join('\n')] : []),
-    ...renderKeyList('Accepted with no effect', inert),
-    ...renderKeyList('Refused unless off', lacking),
+    ...renderKeyList('Accepted, but ignored', inert),
+    ...renderKeyList('Not supported, and accepted only when turned off', unsupported),
   ];
 }
 
+/** Renders a row for each field, followed by rows for its nested keys, such as `cleanup[].index`. */
 function renderFieldRows(fields: SchemaFields, prefix: string): string[] {
   return Object.entries(fields).flatMap(([key, { type, doc, required, fallback }]) => {
     const name = prefix + toKebabCase(key);
-    const row = `| ${required ? `**\`${name}\`**` : `\`${name}\``} | ${type.name} | ${fallback?.text ?? ''} | ${doc} |`;
+    const label = required ? `**\`${name}\`**` : `\`${name}\``;
+    const row = `| ${label} | ${type.name} | ${fallback?.text ?? ''} | ${doc} |`;
     const { item } = type as Partial<ListType<unknown>>;
     const { shape } = (item ?? type) as SchemaType<unknown> & Partial<MappingType<unknown>>;
     return [row, ...(shape ? renderFieldRows(shape.fields, `${name}${item ? '[]' : ''}.`) : [])];

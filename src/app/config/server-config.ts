@@ -18,7 +18,7 @@ import { defaultDataDir } from './paths.ts';
 import { toMonitoringSettings } from './schema/monitoring.ts';
 import { deref } from './schema/tags.ts';
 
-/** A whole server, described. */
+/** Everything that a server needs to start: its config file, with the flags and defaults applied. */
 export interface ServerConfig
   extends ListenConfig,
     Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection'> {
@@ -27,13 +27,13 @@ export interface ServerConfig
   readonly monitoring: MonitoringSettings | undefined;
   readonly builds: BuildsConfig | undefined;
   readonly limits: Limits;
-  /** Given as flags, so they win over a scheduler's own keys too. */
+  /** The limits from `--limit` alone. They are kept apart because they also override a scheduler's own keys. */
   readonly flagLimits: Partial<Limits>;
   readonly worker: BuiltInWorkerConfig | undefined;
   readonly runner: BuiltInRunnerConfig | undefined;
 }
 
-/** Plain data, from which another process makes the same config. */
+/** The inputs of a config as plain data, from which a secondary process rebuilds the same `ServerConfig`. */
 export interface ConfigSource {
   readonly text: string;
   readonly flags: ServerFlags;
@@ -41,7 +41,7 @@ export interface ConfigSource {
 
 export type BuildsConfig = Partial<NonNullable<ConfigFile['builds']>>;
 
-/** The server that starts when there is no config file. */
+/** Returns the config of a server that is started with no config file. */
 export function configFromFlags(flags: ServerFlags): ServerConfig {
   return configFromSource({ text: formatDefaultConfig(flags), flags });
 }
@@ -52,12 +52,15 @@ export function configFromSource({ text, flags }: ConfigSource): ServerConfig {
   return resolveServerConfig(file, flags);
 }
 
+/** Applies flags to a config file. Throws INVALID_ARGUMENT if they conflict, or if no server can start from the file. */
 export function configFromFile(file: ConfigFile, flags: ServerFlags = {}): ServerConfig {
   for (const [flag, configKey] of Object.entries(NO_CONFIG_FILE_FLAGS)) {
     if (flags[flag as keyof ServerFlags] === undefined) continue;
     throw invalidArgument(`--${toKebabCase(flag)}`, `with a config file, set ${configKey} there`);
   }
-  if (file.instances.length + file.cleanup.length === 0) throw invalidArgument('instances', 'the config has none');
+  if (file.instances.length + file.cleanup.length === 0) {
+    throw invalidArgument('instances', 'the config has no instances and no cleanup entries; add one of either');
+  }
   return resolveServerConfig(file, flags);
 }
 
@@ -69,7 +72,9 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
   const worker = resolveWorkerConfig(file, flags, { dataDir: workerDataDir, listening });
   const runner = resolveRunnerConfig(file, flags, { dataDir: workerDataDir, listening });
   const builds = resolveBuildsConfig(file, dataDir);
-  if (runner && !builds) throw invalidArgument('runner', 'a run is kept as a build, so the config needs `builds` too');
+  if (runner && !builds) {
+    throw invalidArgument('runner', 'runs are stored as builds, so the config needs `builds` too; add `builds: {}`');
+  }
   const concurrentCalls = (limiter && deref(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {
     ...listening,
@@ -89,7 +94,10 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
   };
 }
 
-/** Each process would have its own of what is kept in memory, which will do only for a cache in front of something shared. */
+/**
+ * Returns the number of processes. Throws if there are several and a component keeps its data in memory, since each
+ * process would have its own copy. That is harmless only for a cache in front of something that they share.
+ */
 function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerFlags): number {
   const count = flags.processes ?? file.processes;
   const frontCaches = components.flatMap((component) =>
@@ -101,10 +109,16 @@ function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerF
     ('deferFallbackWrites' in component && component.deferFallbackWrites === true);
   const perProcess =
     count > 1 ? components.find((component) => isPerProcess(component) && !frontCaches.includes(component)) : undefined;
-  if (perProcess) throw invalidArgument('--processes', `they cannot share what a !${perProcess.tag} keeps in memory`);
+  if (perProcess) {
+    throw invalidArgument(
+      '--processes',
+      `several processes cannot share what a !${perProcess.tag} keeps in memory; use one process, or a shared backend`,
+    );
+  }
   return count;
 }
 
+/** Returns undefined if builds are off. Builds with no database of their own get a SQLite file in `dataDir`. */
 function resolveBuildsConfig(
   { builds, components }: ConfigFile,
   dataDir: string | undefined,

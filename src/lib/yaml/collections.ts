@@ -6,13 +6,17 @@ import { isLikelyTypo, suggestName } from './problems.ts';
 import { describeNode, numberType, quantityType, type SchemaType } from './scalars.ts';
 import { isYamlNull, type MappingEntry, type YamlSource } from './source.ts';
 
+/* Schema types for mappings and lists, and the builders for a mapping's fields. */
+
+/** One key of a mapping. Build it with `required`, `optional` or `withDefault`. */
 export interface SchemaField<T> {
   readonly type: SchemaType<Exclude<T, undefined>>;
+  /** The key's description on the reference page, in Markdown. */
   readonly doc: string;
   readonly required?: boolean;
-  /** Keys that have no effect when this one is given. */
+  /** Other keys of the mapping that have no effect when this one is set. Setting both gives a notice. */
   readonly supersedes?: readonly string[];
-  /** As the reference page shows it, and as it is used. */
+  /** The default value, and how the reference page shows it. */
   readonly fallback?: { readonly text: string; readonly value: T };
 }
 
@@ -24,6 +28,7 @@ export function optional<T>(type: SchemaType<T>, doc = ''): SchemaField<T | unde
   return { type: type as SchemaField<T>['type'], doc };
 }
 
+/** Marks `field` as overriding other keys of its mapping, which are named as a file spells them. */
 export function superseding<T>(supersedes: readonly string[], field: SchemaField<T>): SchemaField<T> {
   return { ...field, supersedes };
 }
@@ -37,26 +42,32 @@ export function withDefault<T>(
   return { type: type as SchemaField<T>['type'], doc, fallback: { text: defaultText, value } };
 }
 
-/** By key in camel case; a file has them with hyphens or underscores. */
+/** A mapping's fields, by their keys in camelCase. A file spells the keys with hyphens or underscores. */
 export type SchemaFields = Record<string, SchemaField<unknown>>;
+
+/** The object that reading a mapping with these fields produces. */
 export type FieldValues<F extends SchemaFields> = {
   readonly [Key in keyof F]: F[Key] extends SchemaField<infer T> ? T : never;
 };
 
-/** Reports a problem at one of a mapping's keys, or at the mapping. */
+/** Reports a problem at one of a mapping's keys, or at the mapping itself. With no severity, it is an error. */
 export type ReportProblem = (message: string, key?: string, severity?: 'warning' | 'notice') => void;
 
+/** The keys that a mapping may have, and how to treat all others. */
 export interface MappingShape<F extends SchemaFields> {
   readonly fields: F;
-  /** Keys that mean nothing in Kiln, each with why. They are accepted with a notice. */
+  /** Keys that have no effect in Kiln, each with the reason. They are accepted with a notice. */
   readonly inert?: Readonly<Record<string, string>>;
-  /** Keys for what Kiln cannot do. They are refused, unless they turn that thing off. */
-  readonly lacking?: Readonly<Record<string, string>>;
-  /** Says whether an unknown key is acceptable after all. */
+  /**
+   * Keys for features that Kiln does not have. They are errors, unless the value turns the feature off. Each reason
+   * completes the sentence "Kiln ...".
+   */
+  readonly unsupported?: Readonly<Record<string, string>>;
+  /** Decides whether to accept an unknown key. A key that looks like a typo of a known one is reported regardless. */
   readonly acceptsUnknownKey?: (entry: MappingEntry, source: YamlSource) => boolean;
-  /** For a format whose other readers pass over an unknown key. */
+  /** Makes an unknown key a warning instead of an error, for a format whose other readers ignore unknown keys. */
   readonly unknownKeys?: 'warning';
-  /** For what concerns several keys. It runs only if each of them was read without a problem. */
+  /** Checks rules that involve several keys. It runs only if every field was read without an error. */
   check?(values: FieldValues<F>, report: ReportProblem): void;
 }
 
@@ -64,25 +75,24 @@ export interface MappingType<T> extends SchemaType<T> {
   readonly shape: MappingShape<SchemaFields>;
 }
 
+/** A mapping with a fixed set of keys. An empty scalar, such as a tag with nothing after it, is an empty mapping. */
 export function mappingType<F extends SchemaFields>(
   shape: MappingShape<F>,
   name = 'a mapping',
 ): MappingType<FieldValues<F>> {
   const fields = Object.entries(shape.fields);
-  const { inert = {}, lacking = {} } = shape;
+  const { inert = {}, unsupported = {} } = shape;
 
   function checkUnknownKey(entry: MappingEntry, known: readonly string[], source: YamlSource): void {
     const { name, key, value } = entry;
     if (Object.hasOwn(inert, name)) {
       source.report(key, `${name} has no effect: ${inert[name]}`, 'notice');
-    } else if (Object.hasOwn(lacking, name)) {
-      if (value && !isOff(source.resolve(value))) source.report(key, `${name} is not supported: Kiln ${lacking[name]}`);
+    } else if (Object.hasOwn(unsupported, name)) {
+      const isEnabled = value && !isDisabled(source.resolve(value));
+      if (isEnabled) source.report(key, `${name} is not supported: Kiln ${unsupported[name]}`);
     } else if (isLikelyTypo(name, known) || !shape.acceptsUnknownKey?.(entry, source)) {
-      source.report(
-        key,
-        `unknown key ${quote(name)}; ${suggestName(name, [...known, ...Object.keys(inert)])}`,
-        shape.unknownKeys,
-      );
+      const suggestion = suggestName(name, [...known, ...Object.keys(inert)]);
+      source.report(key, `unknown key ${quote(name)}; ${suggestion}`, shape.unknownKeys);
     }
   }
 
@@ -100,15 +110,17 @@ export function mappingType<F extends SchemaFields>(
       const entries = isMap(node) ? source.entries(node) : new Map<string, MappingEntry>();
       const values: Record<string, unknown> = {};
       for (const [name, { key, field }] of keys) {
-        const value = entries.get(name)?.value;
-        const emptyEntry = !value && !field.required && entries.get(name);
-        if (emptyEntry) source.report(emptyEntry.key, `${name} has no value, so it counts as left out`, 'notice');
-        for (const other of value ? (field.supersedes ?? []).flatMap((other) => entries.get(other) ?? []) : []) {
-          source.report(other.key, `${other.name} has no effect beside ${name}; set it there`, 'notice');
+        const entry = entries.get(name);
+        if (entry?.value) {
+          for (const superseded of (field.supersedes ?? []).flatMap((other) => entries.get(other) ?? [])) {
+            source.report(superseded.key, `${superseded.name} has no effect beside ${name}; set it there`, 'notice');
+          }
+          values[key] = field.type.read(entry.value, source);
+        } else {
+          values[key] = field.fallback?.value;
+          if (field.required) source.report(entry?.key ?? node, `${name} is required: ${field.type.name}`);
+          else if (entry) source.report(entry.key, `${name} has no value, so it is ignored`, 'notice');
         }
-        values[key] = value ? field.type.read(value, source) : field.fallback?.value;
-        if (!value && field.required)
-          source.report(entries.get(name)?.key ?? node, `${name} is required: ${field.type.name}`);
       }
       if (source.errorCount === errorsBefore) {
         shape.check?.(values as FieldValues<F>, (message, key, severity) =>
@@ -121,7 +133,7 @@ export function mappingType<F extends SchemaFields>(
   };
 }
 
-/** The same type, whose keys the reference page does not list, since another part of it does. */
+/** Returns the same type without its shape, so that the reference page does not repeat keys that it lists elsewhere. */
 export function hideKeysFromReference<T>({ name, read }: SchemaType<T>): SchemaType<T> {
   return { name, read };
 }
@@ -130,7 +142,7 @@ export interface ListType<T> extends SchemaType<T[]> {
   readonly item: SchemaType<T>;
 }
 
-/** With `orOne`, a single value stands for a list of it. */
+/** A list of `min` to `max` items. With `orOne`, a single scalar is accepted as a list of one. */
 export function listType<T>(
   item: SchemaType<T>,
   { min = 0, max = Number.POSITIVE_INFINITY, orOne = false } = {},
@@ -145,19 +157,22 @@ export function listType<T>(
       if (!isSeq(node) && !(orOne && isScalar(node)))
         return source.report(nodeOrAlias, `expected ${name}, not ${describeNode(node)}`);
       const items = isSeq(node) ? (node.items as Node[]) : [node];
-      if (items.length < min) source.report(node, `expected at least ${min} in this list`);
-      if (items.length > max) return source.report(node, `expected at most ${max} in this list`);
+      if (items.length < min) source.report(node, `this list is too short: expected at least ${min}`);
+      if (items.length > max) return source.report(node, `this list is too long: expected at most ${max}`);
       return items.map(
         (itemNode) =>
           (isYamlNull(itemNode)
-            ? source.report(itemNode, `expected ${item.name}, and this is empty`)
+            ? source.report(itemNode, `expected ${item.name}, but this item is empty`)
             : item.read(itemNode, source)) as T,
       );
     },
   };
 }
 
-/** A mapping whose keys are the user's own, and are kept as written. One with no value is left out, or has `blank`. */
+/**
+ * A mapping whose keys the user chooses, read as `[key, value]` pairs with the keys exactly as written. A key with no
+ * value gets `emptyValue`, or is left out if there is none.
+ */
 export function dictionaryType<T>(value: SchemaType<T>, emptyValue?: T): SchemaType<[string, T][]> {
   const name = `a mapping (each value ${value.name})`;
   return {
@@ -165,11 +180,10 @@ export function dictionaryType<T>(value: SchemaType<T>, emptyValue?: T): SchemaT
     read(nodeOrAlias, source) {
       const node = source.resolve(nodeOrAlias);
       if (!isMap(node)) return node && source.report(nodeOrAlias, `expected ${name}, not ${describeNode(node)}`);
-      return [...source.entries(node, { verbatim: true }).values()].flatMap((entry): [string, T][] =>
-        entry.value || emptyValue !== undefined
-          ? [[entry.name, (entry.value ? value.read(entry.value, source) : emptyValue) as T]]
-          : [],
-      );
+      return [...source.entries(node, { verbatim: true }).values()].flatMap((entry): [string, T][] => {
+        if (entry.value) return [[entry.name, value.read(entry.value, source) as T]];
+        return emptyValue === undefined ? [] : [[entry.name, emptyValue]];
+      });
     },
   };
 }
@@ -186,7 +200,10 @@ const durationMapping = mappingType({
 });
 const durationText = quantityType('a duration', parseDuration);
 
-/** Milliseconds, from seconds, from a unit such as `10m`, or from BuildGrid's mapping of weeks down to seconds. */
+/**
+ * A duration, read as milliseconds. A file gives a number of seconds, a number with a unit such as `10m`, or
+ * BuildGrid's mapping of `weeks`, `days`, `hours`, `minutes` and `seconds`. Pass 0 as `min` to allow zero.
+ */
 export function durationType(min = 1): SchemaType<number> {
   return {
     name: 'a duration',
@@ -202,7 +219,8 @@ export function durationType(min = 1): SchemaType<number> {
   };
 }
 
-function isOff(node: Node | undefined): boolean {
+/** Whether a value turns its feature off: it is false, zero or empty. */
+function isDisabled(node: Node | undefined): boolean {
   if (isSeq(node) || isMap(node)) return node.items.length === 0 && !node.tag;
   return isScalar(node) && !node.tag && /^(false|no|off|0|)$/i.test(String(node.value));
 }

@@ -11,13 +11,23 @@ import { suggestName } from './problems.ts';
 import { describeNode, type SchemaType } from './scalars.ts';
 import type { YamlSource } from './source.ts';
 
-/** What a tagged node becomes. An alias of the node is the same object, which is how parts are shared. */
+/*
+ * Reads tagged mappings such as `!disk-storage {path: /cas}`. Each one configures a component: a storage, a scheduler,
+ * a service and so on. One component refers to another by nesting it, or by a YAML alias.
+ */
+
+/**
+ * The values of a tagged mapping, with its tag. Every alias of the mapping yields the same object, so callers can tell
+ * a shared component by its identity.
+ */
 export interface ComponentConfig<Kind extends string = string> {
+  /** The tag's name, without the `!`. */
   readonly tag: string;
-  /** Only for the type checker. */
+  /** This is never set. It lets the type checker tell a reference to a storage from one to, say, a scheduler. */
   readonly kind?: Kind;
 }
 
+/** One tag's description on the reference page, and its keys. */
 export interface TagSchema<T> {
   readonly doc: string;
   readonly body: MappingType<T>;
@@ -25,7 +35,7 @@ export interface TagSchema<T> {
 
 export type TagSchemas = Readonly<Record<string, TagSchema<unknown>>>;
 
-/** The parts that these tags give, told apart by `tag`. */
+/** The union of the configs that a group of tags produces, discriminated by `tag`. */
 export type TaggedConfig<Group extends TagSchemas> = {
   [Name in keyof Group]: Group[Name] extends TagSchema<infer T> ? T & { readonly tag: Name } : never;
 }[keyof Group];
@@ -34,18 +44,22 @@ export function defineTag<F extends SchemaFields>(doc: string, shape: MappingSha
   return { doc, body: mappingType(shape) };
 }
 
+/** All the tags that one file format knows. */
 export interface TagCatalog {
   /** Every tag, by its name without the `!`. */
   readonly tags: TagSchemas;
-  /** The tags that may stand where a kind of part is wanted. */
+  /** For each kind of component, the tags that are allowed where that kind is expected. Any other kind allows all. */
   readonly kinds: Readonly<Record<string, readonly string[]>>;
-  /** Tags for what Kiln cannot do. */
-  readonly lacking: Readonly<Record<string, string>>;
+  /** Tags for features that Kiln does not have. Each reason completes the sentence "Kiln ...". */
+  readonly unsupported: Readonly<Record<string, string>>;
 }
 
 const MAX_DEPTH = 64;
 
-/** Reads each tagged node of one file once. */
+/**
+ * Reads the tagged mappings of one file, each only once however many aliases it has. Create the reader before reading
+ * a schema that uses `componentType`, which finds it by the file's `YamlSource`.
+ */
 export class ComponentReader {
   static readonly #bySource = new WeakMap<YamlSource, ComponentReader>();
   readonly #source: YamlSource;
@@ -59,7 +73,7 @@ export class ComponentReader {
     ComponentReader.#bySource.set(source, this);
   }
 
-  /** A reference to a part of some kind. `untagged` is the tag that a plain mapping is taken for. */
+  /** The schema type of a reference to a component of one kind. A mapping with no tag is read as `defaultTag`. */
   static type<Kind extends string>(kind: Kind, defaultTag?: string): SchemaType<ComponentConfig<Kind>> {
     return {
       name: `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`,
@@ -70,43 +84,42 @@ export class ComponentReader {
     };
   }
 
-  /** Each part that was read, with its node. */
+  /** Every component that has been read, with its node in the file. */
   get components(): Map<ComponentConfig, Node> {
     return new Map([...this.#results].map(([node, { component }]) => [component, node]));
   }
 
+  /** Returns undefined if the component has an error, or is not of this kind. */
   readComponent(nodeOrAlias: Node, kind: string, defaultTag?: string): ComponentConfig | undefined {
     const source = this.#source;
-    const { tags, kinds, lacking } = this.#catalog;
+    const { tags, kinds, unsupported } = this.#catalog;
     const node = source.resolve(nodeOrAlias);
     if (!node) return undefined;
     const allowed = kinds[kind] ?? Object.keys(tags);
     const name = node.tag?.slice(1) ?? (isMap(node) ? defaultTag : undefined);
-    const choices = allowed.map((name) => `!${name}`);
-    if (name === undefined)
-      return source.report(
-        nodeOrAlias,
-        `expected a tag such as ${choices[0]}, or an alias of one, not ${describeNode(node)}`,
-      );
-    if (Object.hasOwn(lacking, name)) return source.report(node, `!${name} is not supported: Kiln ${lacking[name]}`);
+    const example = `!${allowed[0]}`;
+    if (name === undefined) {
+      const message = `expected a tag such as ${example}, or an alias of one, not ${describeNode(node)}`;
+      return source.report(nodeOrAlias, message);
+    }
+    if (Object.hasOwn(unsupported, name)) {
+      return source.report(node, `!${name} is not supported: Kiln ${unsupported[name]}`);
+    }
     const tagSchema = Object.hasOwn(tags, name) ? tags[name] : undefined;
-    if (!tagSchema)
-      return source.report(
-        node,
-        `unknown tag !${name}; ${suggestName(
-          `!${name}`,
-          Object.keys(tags).map((name) => `!${name}`),
-        )}`,
-      );
-    if (!allowed.includes(name))
-      return source.report(
-        nodeOrAlias,
-        `a !${name} cannot be used as the ${kind} here; expected a tag such as ${choices[0]}`,
-      );
-    if (this.#inProgress.has(node))
-      return source.report(nodeOrAlias, 'this alias refers to a part that it is inside of');
-    if (this.#inProgress.size > MAX_DEPTH)
-      throw new YamlTooComplexError(`its parts are nested more than ${MAX_DEPTH} deep`);
+    if (!tagSchema) {
+      const knownTags = Object.keys(tags).map((known) => `!${known}`);
+      return source.report(node, `unknown tag !${name}; ${suggestName(`!${name}`, knownTags)}`);
+    }
+    if (!allowed.includes(name)) {
+      const message = `a !${name} cannot be used as the ${kind} here; expected a tag such as ${example}`;
+      return source.report(nodeOrAlias, message);
+    }
+    if (this.#inProgress.has(node)) {
+      return source.report(nodeOrAlias, 'this alias is circular: it refers to a component that contains it');
+    }
+    if (this.#inProgress.size > MAX_DEPTH) {
+      throw new YamlTooComplexError(`its components are nested more than ${MAX_DEPTH} deep`);
+    }
 
     if (!this.#results.has(node)) {
       const errorsBefore = source.errorCount;
@@ -122,7 +135,7 @@ export class ComponentReader {
 
 export const componentType = ComponentReader.type;
 
-/** A part and all that it refers to, each once. */
+/** Returns every component that can be reached from `root`, which may be a component, an array or a plain object. */
 export function collectComponents(root: unknown, found = new Set<ComponentConfig>()): Set<ComponentConfig> {
   if (typeof root !== 'object' || root === null || found.has(root as ComponentConfig)) return found;
   if ('tag' in root) found.add(root as ComponentConfig);

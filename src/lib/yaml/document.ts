@@ -1,13 +1,16 @@
 import { Composer, type CST, type Document, type LineCounter, Parser, YAMLParseError } from 'yaml';
 
-/** Thrown to stop reading a file that would take too long. */
+/** Stops the reading of a file that would take too much time or memory. The message says which limit it passed. */
 export class YamlTooComplexError extends Error {}
 
 const MAX_DEPTH = 200;
-/** Each takes up to a kilobyte of memory. */
+/** A parsed token takes up to a kilobyte of memory. */
 const MAX_TOKENS = 400_000;
 
-/** The library recurses for each level, and V8 ends the whole process if it has no stack left to compile a pattern. */
+/**
+ * A parser with limits on nesting and on tokens. The `yaml` library recurses once for each level, and V8 aborts the
+ * whole process if it runs out of stack while compiling a regular expression, so catching the overflow is not enough.
+ */
 class BoundedParser extends Parser {
   #tokens = 0;
 
@@ -18,7 +21,10 @@ class BoundedParser extends Parser {
   }
 }
 
-/** A file's one document, in which every scalar is text. Its errors do not quote the line, which may hold a password. */
+/**
+ * Parses a file that must hold one YAML document, leaving every scalar a string. Syntax errors are in the document's
+ * `errors`, and do not quote the source line, which may hold a password. Throws `YamlTooComplexError` at a limit.
+ */
 export function parseBoundedYaml(text: string, lines: LineCounter): Document.Parsed {
   const tokens = new BoundedParser(lines.addNewLine).parse(text);
   const [first, second] = new Composer({ schema: 'failsafe', uniqueKeys: false }).compose(tokens, true, text.length);

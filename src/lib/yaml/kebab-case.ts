@@ -1,4 +1,4 @@
-/** A key as users write it: `batchSize` is `batch-size`. */
+/** Spells a key as users write it: `batchSize` becomes `batch-size`. */
 export function toKebabCase(key: string): string {
   return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 }

@@ -1,7 +1,11 @@
 import { distance } from 'fastest-levenshtein';
 
+/** Something wrong in a YAML file. Lines and columns count from 1. */
 export interface YamlProblem {
-  /** A warning is about something that may be put right by the time the server starts, and is an error then. */
+  /**
+   * An error makes the file unusable, and a notice only informs. In a server config, a warning is for something that
+   * may be fixed before the server starts, such as an unset variable; the server refuses to start if it is not.
+   */
   readonly severity: 'error' | 'warning' | 'notice';
   readonly line: number;
   readonly column: number;
@@ -12,16 +16,20 @@ export function formatProblem(file: string, { line, column, severity, message }:
   return `${file}:${line}:${column}: ${severity}: ${message}`;
 }
 
-/** Whether `given` is too like one of `valid` to be a name of the user's own. */
+/** Only this many characters of a name are compared, to bound the cost of computing edit distances. */
+const MAX_COMPARED_LENGTH = 100;
+
+/** Whether `given` is within one edit of a valid name. Short names are exempt, since they are often close by chance. */
 export function isLikelyTypo(given: string, valid: readonly string[]): boolean {
-  return given.length > 5 && valid.some((name) => distance(given.slice(0, 100).toLowerCase(), name) <= 1);
+  const name = given.slice(0, MAX_COMPARED_LENGTH).toLowerCase();
+  return given.length > 5 && valid.some((candidate) => distance(name, candidate) <= 1);
 }
 
 const MAX_LISTED_NAMES = 12;
 
-/** What to say after "unknown name": the nearest of `valid`, or all of them if none is near. */
+/** Returns the advice that follows "unknown name": the closest valid name, or all of them if they are few and far. */
 export function suggestName(given: string, valid: readonly string[]): string {
-  const name = given.slice(0, 100).toLowerCase();
+  const name = given.slice(0, MAX_COMPARED_LENGTH).toLowerCase();
   const [nearest] = valid.toSorted((a, b) => distance(name, a.toLowerCase()) - distance(name, b.toLowerCase()));
   if (nearest === undefined) return 'none is expected here';
   const isNear = distance(name, nearest.toLowerCase()) <= Math.max(2, name.length / 3);
@@ -29,14 +37,16 @@ export function suggestName(given: string, valid: readonly string[]): string {
 }
 
 const SECRET_KEY = /(?:password|secret[-_]key|connection[-_]string)["']?\s*:/.source;
+/** Matches text that ends inside a secret's value, and captures the value so far. */
 const SECRET_BEFORE = new RegExp(`${SECRET_KEY}([^,}\\n]*)$`);
+/** Matches text that starts like `password:hunter2`. With no space after the colon, YAML reads it all as one key. */
 const SECRET_AFTER = new RegExp(`^${SECRET_KEY}(?=\\S)`);
-/** What a secret's value may hold and be no part of the secret. */
+/** Matches the parts of a secret's value that are safe to print: tags, variable names, URL schemes and file paths. */
 const NON_SECRET_SYNTAX = /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(postgres|sqlite)\w*:(\/\/\/.*)?/g;
 
 /**
- * A password that is not in quotes can be taken for a tag, an alias, a variable or a key, and be named in the message
- * about that. `before` and `after` are the file's text on each side of the problem.
+ * Replaces a message that would reveal a secret. YAML can mistake an unquoted password for a tag, an alias, a variable
+ * or a key, and the message about that would quote it. `before` and `after` are the file's text around the problem.
  */
 export function redactSecrets(message: string, before: string, after: string): string {
   const start = SECRET_BEFORE.exec(before)?.[1] ?? (SECRET_AFTER.test(after) ? '' : undefined);
@@ -44,5 +54,5 @@ export function redactSecrets(message: string, before: string, after: string): s
   const value = start + (after.replace(SECRET_AFTER, '').split(/[,}\n]/)[0] ?? '');
   const words = value.replace(NON_SECRET_SYNTAX, ' ').match(/\w{3,}/g) ?? [];
   const leaks = words.some((word) => new RegExp(`(?<![\\w-])${word}(?![\\w-])`).test(message));
-  return leaks ? 'this secret cannot be read as it is written; put it in quotes, after a space' : message;
+  return leaks ? 'this secret is not valid YAML as written; put it in quotes, with a space after the colon' : message;
 }

@@ -8,17 +8,26 @@ import { formatSize, parseSize } from '../units.ts';
 import { suggestName } from './problems.ts';
 import type { YamlSource } from './source.ts';
 
-/** How one kind of value is read. After a problem it gives undefined, and nothing is built from that file. */
+/* The `SchemaType` interface, and the schema types for scalars. */
+
+/** Checks a YAML node and converts it to a `T`. */
 export interface SchemaType<T> {
-  /** For messages and the reference page. */
+  /** What the value should be, such as "a size". Messages and the reference page show it. */
   readonly name: string;
+  /**
+   * Reports problems to `source` instead of throwing, so that one pass finds them all. After an error the result is
+   * undefined or incomplete, and `readYaml` discards it.
+   */
   read(node: Node, source: YamlSource): T | undefined;
 }
 
 const SCALAR_TAGS = ['!expand-path', '!expand-vars', '!read-file'];
 const VARIABLE = /\$(?:(\w+)|\{(\w+)\})/g;
 
-/** `parse` throws a message that does not quote the text, where that may be a secret. */
+/**
+ * Makes a schema type from a function that parses a scalar's text, after any tag on it has been expanded. If `parse`
+ * throws, its message is reported at the node, so the message must not quote text that may be a secret.
+ */
 export function scalarType<T>(
   name: string,
   parse: (text: string, at: { node: Node; source: YamlSource }) => T,
@@ -33,14 +42,14 @@ export function scalarType<T>(
       try {
         return parse(text, { node, source });
       } catch (error) {
-        // With a variable or a file still to come, there is no telling.
+        // The text cannot be judged while a variable or a file is missing, and that has been reported already.
         return isComplete ? source.report(node, errorMessage(error)) : (text as T);
       }
     },
   };
 }
 
-/** While its variable is unset it is NaN, so that no comparison finds fault with it. */
+/** A scalar type for numbers. While its variable is unset the value is NaN, so that no comparison reports an error. */
 export function quantityType(name: string, parse: (text: string) => number): SchemaType<number> {
   const { read } = scalarType<number | string>(name, parse);
   return {
@@ -52,14 +61,15 @@ export function quantityType(name: string, parse: (text: string) => number): Sch
   };
 }
 
-export const stringType = scalarType('text', (stringType) => stringType);
+export const stringType = scalarType('text', (text) => text);
 
-/** Relative to the working directory, as in BuildGrid. */
+/** A path, read as an absolute one. As in BuildGrid, a relative path starts at the working directory. */
 export const pathType = scalarType('a path', (text) => {
-  if (text === '') throw new Error('expected a path, and this is empty');
+  if (text === '') throw new Error('expected a path, but the value is empty');
   return resolve(text);
 });
 
+/** The path of a file, with a warning if the file does not exist. */
 export const existingFileType = scalarType('the path of a file', (text, { node, source }) => {
   if (!existsSync(text)) source.report(node, `there is no file ${text}`, 'warning');
   return resolve(text);
@@ -85,6 +95,7 @@ export const numberType = quantityType('a number', (text) => {
   throw new Error(`expected a number of 0 or more, not ${quote(text)}`);
 });
 
+/** A size such as `10G`, read as bytes. */
 export function sizeType(min = 0): SchemaType<number> {
   return quantityType('a size', (text) => {
     const bytes = parseSize(text);
@@ -93,6 +104,7 @@ export function sizeType(min = 0): SchemaType<number> {
   });
 }
 
+/** One of a fixed set of values. Case is ignored, and `_` is the same as `-`. */
 export function enumType<const Value extends string>(...values: Value[]): SchemaType<Value> {
   return scalarType(values.join(', '), (text) => {
     const value = values.find((candidate) => candidate.toLowerCase() === text.toLowerCase().replaceAll('_', '-'));
@@ -101,18 +113,19 @@ export function enumType<const Value extends string>(...values: Value[]): Schema
   });
 }
 
+/** Says what a node is, to complete "expected X, not ...". */
 export function describeNode(node: Node): string {
   if (node.tag?.startsWith('!') && !SCALAR_TAGS.includes(node.tag)) return `a ${node.tag}`;
   if (isMap(node)) return 'a mapping';
   return isSeq(node) ? 'a list' : 'a single value';
 }
 
-/** `whole` is false if a variable or a file is missing. */
+/** Applies a scalar's tag, one of `SCALAR_TAGS`. `isComplete` is false if it could not, and a problem was reported. */
 function expandScalar(node: Node, raw: string, source: YamlSource): { text: string; isComplete: boolean } {
   const { tag } = node;
   if (!tag?.startsWith('!')) return { text: raw, isComplete: true };
   if (!source.dialect.allowsExpansion) {
-    source.report(node, `YAML takes ${tag} for a tag; put a value that starts with ! in quotes`);
+    source.report(node, `YAML reads ${tag} as a tag; put a value that starts with ! in quotes`);
     return { text: raw, isComplete: false };
   }
   if (!SCALAR_TAGS.includes(tag)) {

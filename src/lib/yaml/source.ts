@@ -4,18 +4,20 @@ import { formatSize, MiB } from '../units.ts';
 import { parseBoundedYaml, YamlTooComplexError } from './document.ts';
 import { redactSecrets, suggestName, type YamlProblem } from './problems.ts';
 
+/** One key of a mapping, with its value. */
 export interface MappingEntry {
-  /** With the dialect's separator, unless it was asked for verbatim. */
+  /** The key's text, respelled with the dialect's separator unless the caller asked for it verbatim. */
   readonly name: string;
   readonly key: Node;
+  /** This is undefined if the value is missing or null. */
   readonly value: Node | undefined;
 }
 
-/** What differs between the kinds of file. */
+/** The rules that differ between file formats, such as server configs and workflow files. */
 export interface YamlDialect {
-  /** Between the words of a key, in messages. A file may have either. */
+  /** Separates the words of a key in messages. A file may use either character. */
   readonly separator: '-' | '_';
-  /** Whether tags may bring in this machine's files and variables. */
+  /** Whether tags such as `!read-file` may read this machine's files and environment. Untrusted files must not. */
   readonly allowsExpansion: boolean;
   /** Which of several `<<` keys in one mapping wins. */
   readonly winningMerge: 'first' | 'last';
@@ -23,14 +25,20 @@ export interface YamlDialect {
 
 export const CONFIG_DIALECT: YamlDialect = { separator: '-', allowsExpansion: true, winningMerge: 'first' };
 
+// These two bound what aliases expand to, since a small file can nest them into an exponentially large value.
 const MAX_RESOLVE_STEPS = 200_000;
 const MAX_EXPANDED_LENGTH = 16 * MiB;
-/** Each costs a search for the nearest name. */
+/** Undefined aliases are reported only up to this many errors, since each costs a search for the closest anchor. */
 const MAX_UNDEFINED_ALIASES = 20;
+const MAX_SUGGESTED_ANCHORS = 200;
 const MAX_MERGE_DEPTH = 32;
 
-/** A parsed YAML file, and the problems that are found in it. Every scalar is text until a type reads it. */
+/**
+ * A parsed YAML file, which collects the problems that schema types find in it. Every scalar stays a string until a
+ * type reads it. The constructor, `resolve` and `entries` throw `YamlTooComplexError` at a limit.
+ */
 export class YamlSource {
+  /** This is undefined if the file is empty or has a syntax error. */
   readonly root: Node | undefined;
   readonly dialect: YamlDialect;
   readonly #text: string;
@@ -46,21 +54,23 @@ export class YamlSource {
     this.#text = text;
     const document = parseBoundedYaml(text, this.#lines);
     const [syntaxError] = document.errors;
-    // What a parser says after its first error is mostly the echo of it.
+    // Only the first syntax error is reported, since later ones mostly follow from it.
     if (syntaxError) this.#reportSyntaxError(syntaxError.pos[0], syntaxError.code, syntaxError.message);
     this.root = syntaxError ? undefined : (document.contents ?? undefined);
     if (this.root) this.#linkAliases(this.root);
   }
 
+  /** The problems so far, without duplicates, in the file's order. */
   get problems(): YamlProblem[] {
     return [...this.#problems.values()].sort((a, b) => a.line - b.line || a.column - b.column);
   }
 
-  /** Rises with each error, so a reader can tell whether what it has just read is sound. */
+  /** Compare this before and after reading a value to tell whether the value had an error. */
   get errorCount(): number {
     return this.#errorCount;
   }
 
+  /** Records a problem at a node or an offset. It returns undefined so that a failing `read` can return the call. */
   report(at: Node | number, rawMessage: string, severity: YamlProblem['severity'] = 'error'): undefined {
     const offset = typeof at === 'number' ? at : this.#findOffset(at);
     const { line, col } = this.#lines.linePos(offset);
@@ -79,13 +89,13 @@ export class YamlSource {
     return undefined;
   }
 
-  /** Counts as an error one that has been reported already. */
+  /** Counts an error without a message, for another use of a value whose error has been reported already. */
   countError(): undefined {
     this.#errorCount++;
     return undefined;
   }
 
-  /** What an alias stands for; undefined if nothing. Each call is a step towards the bound on reading. */
+  /** Returns the node itself, or an alias's target if it has one. Each call counts towards the expansion limits. */
   resolve(node: Node): Node | undefined {
     if (++this.#steps > MAX_RESOLVE_STEPS)
       throw new YamlTooComplexError(`its aliases expand to more than ${MAX_RESOLVE_STEPS} values`);
@@ -100,23 +110,25 @@ export class YamlSource {
     return key.replace(/[-_]/g, this.dialect.separator);
   }
 
-  /** A mapping's entries by name, with those of its `<<` merges behind its own. */
+  /** Returns a mapping's entries by name, including those of its `<<` merges. The mapping's own entries win. */
   entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, MappingEntry> {
-    if (depth > MAX_MERGE_DEPTH) throw new YamlTooComplexError('its << merges go too deep, or in a circle');
+    if (depth > MAX_MERGE_DEPTH) throw new YamlTooComplexError('its << merges are nested too deeply, or are circular');
     const own = new Map<string, MappingEntry>();
     const merged: MappingEntry[][] = [];
     for (const pair of map.items) {
-      const [key, value] = [this.resolve(pair.key as Node), (pair.value ?? undefined) as Node | undefined];
+      const key = this.resolve(pair.key as Node);
+      const value = (pair.value ?? undefined) as Node | undefined;
       if (!isScalar(key)) {
         this.report(key ?? map, 'expected a name as the key');
       } else if (key.value === '<<' && value) {
-        const more = this.#resolveMerge(value).flatMap((other) => [
+        const entries = this.#resolveMerge(value).flatMap((other) => [
           ...this.entries(other, { verbatim, depth: depth + 1 }).values(),
         ]);
-        merged[this.dialect.winningMerge === 'first' ? 'push' : 'unshift'](more);
+        if (this.dialect.winningMerge === 'first') merged.push(entries);
+        else merged.unshift(entries);
       } else {
         const name = verbatim ? String(key.value) : this.normalizeKey(String(key.value));
-        if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last counts`, 'notice');
+        if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last value is used`, 'notice');
         own.set(name, { name, key, value: value && isYamlNull(value) ? undefined : value });
       }
     }
@@ -127,41 +139,52 @@ export class YamlSource {
   #resolveMerge(value: Node): YAMLMap[] {
     const target = this.resolve(value);
     const nodes = isSeq(target) ? target.items.map((item) => this.resolve(item as Node)) : [target];
-    return nodes.flatMap((node) => (isMap(node) ? node : ((node && this.report(value, '<< takes mappings')) ?? [])));
+    return nodes.flatMap((node) => {
+      if (isMap(node)) return [node];
+      if (node) this.report(value, 'expected a mapping or a list of mappings after <<');
+      return [];
+    });
   }
 
+  /** Finds each alias's target, which is the last anchor of that name before it. */
   #linkAliases(root: Node): void {
     const anchors = new Map<string, Node>();
     visit(root, {
       Node: (_, node) => {
-        if (!isAlias(node)) return void (node.anchor && anchors.set(node.anchor, node));
-        const target = anchors.get(node.source);
-        if (target) this.#aliasTargets.set(node, target);
-        else if (this.#errorCount < MAX_UNDEFINED_ALIASES) {
-          const known = [...anchors.keys()].slice(0, 200);
-          this.report(
-            node,
-            `no anchor &${node.source.slice(0, 100)} comes before this; ${suggestName(node.source, known)}`,
-          );
+        if (!isAlias(node)) {
+          if (node.anchor) anchors.set(node.anchor, node);
+          return;
         }
-        return undefined;
+        const target = anchors.get(node.source);
+        if (target) {
+          this.#aliasTargets.set(node, target);
+        } else if (this.#errorCount < MAX_UNDEFINED_ALIASES) {
+          const suggestion = suggestName(node.source, [...anchors.keys()].slice(0, MAX_SUGGESTED_ANCHORS));
+          this.report(node, `no anchor &${node.source.slice(0, 100)} comes before this; ${suggestion}`);
+        }
       },
     });
   }
 
-  /** A parser often stumbles a line after the tab that is to blame. */
+  /** Reports a syntax error, naming its cause if that is a common mistake which the parser's message would hide. */
   #reportSyntaxError(offset: number, code: string, message: string): void {
+    // The parser often fails on a later line than the one with the tab.
     const tab = this.#text.search(/^ *\t+ *\S/m);
     const isCausedByTab =
       tab >= 0 && (code === 'TAB_AS_INDENT' || this.#lines.linePos(tab).line <= this.#lines.linePos(offset).line);
-    if (isCausedByTab) this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
-    else if (/(?:^|\n)[^#\n]*\u00a0/.test(this.#text))
+    if (isCausedByTab) {
+      this.report(this.#text.indexOf('\t', tab), 'YAML cannot be indented with tabs; use spaces');
+    } else if (/(?:^|\n)[^#\n]*\u00a0/.test(this.#text)) {
       this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
-    else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) this.report(offset, 'a lone * must be in quotes');
-    else this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
+    } else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) {
+      this.report(offset, 'a lone * must be in quotes');
+    } else {
+      // Cut off any source text that the parser quotes, since it may be a secret.
+      this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);
+    }
   }
 
-  /** A tagged mapping starts on the line after its tag, and the tag is what a reader looks for. */
+  /** Returns where to report a node. A tagged mapping starts on the line after its tag, but users look for the tag. */
   #findOffset({ range, tag }: Node): number {
     const start = range?.[0] ?? 0;
     const tagAt = tag ? this.#text.lastIndexOf(tag, start) : -1;
@@ -169,7 +192,7 @@ export class YamlSource {
   }
 }
 
-/** Gives what `read` makes of a file, unless the file has an error. */
+/** Parses `text` and runs `read` on it. `file` is the result of `read`, or undefined if any problem is an error. */
 export function readYaml<T>(
   text: string,
   dialect: YamlDialect,
@@ -181,16 +204,15 @@ export function readYaml<T>(
     const file = read(source);
     return { file: source.errorCount === 0 ? file : undefined, problems: source.problems };
   } catch (error) {
-    // A stack overflows on aliases that are chained thousands deep.
+    // A RangeError is a stack overflow, from aliases that are chained thousands deep.
     if (!(error instanceof YamlTooComplexError || error instanceof RangeError)) throw error;
-    source.report(
-      0,
-      `the file is too complex: ${error.name === 'RangeError' ? 'it is nested too deeply' : error.message}`,
-    );
+    const reason = error.name === 'RangeError' ? 'it is nested too deeply' : error.message;
+    source.report(0, `the file is too complex: ${reason} (this limit is fixed, so simplify the file)`);
     return { file: undefined, problems: source.problems };
   }
 }
 
+/** Whether a node is one of YAML's spellings of null, which the parser leaves as strings. */
 export function isYamlNull(node: Node): boolean {
   return isScalar(node) && !node.tag && node.type === 'PLAIN' && /^(|~|null|Null|NULL)$/.test(String(node.value));
 }

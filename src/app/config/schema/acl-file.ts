@@ -14,14 +14,16 @@ import type { AclRule, AclRules, ClaimMatcher } from '../../../transport/auth/ac
 
 const MAX_PATTERN_LENGTH = 4 * KiB;
 
-/** As Python's `re.match` has it: anchored at the start, and not at the end. */
+/** A pattern that matches as Python's `re.match` does in BuildGrid: anchored at the start, but not at the end. */
 const patternType = scalarType('a regular expression', (expression): ClaimMatcher => {
-  if (expression.length > MAX_PATTERN_LENGTH) throw new Error(`a pattern has at most ${MAX_PATTERN_LENGTH} characters`);
+  if (expression.length > MAX_PATTERN_LENGTH) {
+    throw new Error(`a pattern has at most ${MAX_PATTERN_LENGTH} characters; split it into several rules`);
+  }
   try {
     const compiled = RE2JS.compile(expression);
     return (text) => compiled.matcher(text).lookingAt();
   } catch (error) {
-    throw new Error(`${errorMessage(error)}; patterns are RE2's, with no look-around or back-references`);
+    throw new Error(`${errorMessage(error)}; patterns use RE2 syntax, with no look-around or back-references`);
   }
 });
 
@@ -36,6 +38,7 @@ const rulesType = listType(
   }),
 );
 
+/** `all` is read as one rule with no conditions. */
 const allowType: SchemaType<readonly AclRule[]> = {
   name: '"all", or a list of rules',
   read: (node, source) =>
@@ -44,7 +47,7 @@ const allowType: SchemaType<readonly AclRule[]> = {
 
 const aclType = dictionaryType(mappingType({ fields: { allow: required(allowType) } }));
 
-/** The path of BuildGrid's ACL file, read as its rules. The file's own problems are reported at that path. */
+/** The path of an ACL file in BuildGrid's format, read with its rules. Its problems are reported at the path's node. */
 export const aclFileType = scalarType(
   'the path of an ACL file',
   (path, { node, source }): { path: string; rules: AclRules } => {
@@ -55,7 +58,9 @@ export const aclFileType = scalarType(
     const file = new YamlSource(readTextFile(path));
     const instances = file.root ? aclType.read(file.root, file) : undefined;
     for (const problem of file.problems) source.report(node, formatProblem(path, problem), problem.severity);
-    if (!instances && file.errorCount === 0) throw new Error(`${path} is empty, which would deny every call`);
+    if (!instances && file.errorCount === 0) {
+      throw new Error(`${path} is empty, which would deny every call; add rules to it, or remove acl-config`);
+    }
     const entries = (instances ?? []).map(([name, entry]) => [parseInstanceName(name, path), entry?.allow] as const);
     return { path: resolve(path), rules: new Map(entries) };
   },

@@ -13,7 +13,7 @@ import { httpUrlType, SQL_USER_FIELDS } from './connections.ts';
 import { instanceNameType } from './names.ts';
 
 const ALGORITHMS = ['hs', 'rs', 'es', 'ps'].flatMap((family) => [256, 384, 512].map((bits) => `${family}${bits}`));
-const ONLY_FOR_SERVER = 'it is for the method server';
+const ONLY_FOR_SERVER = 'it applies only to the method server';
 
 const stringListType = listType(stringType, { orOne: true });
 const instanceListType = listType(instanceNameType, { orOne: true });
@@ -21,7 +21,7 @@ const instanceListType = listType(instanceNameType, { orOne: true });
 const apiKeysType = mappingType({
   fields: SQL_USER_FIELDS,
   check({ sql, connectionString }, report) {
-    if (!sql && !connectionString) report('connection-string is required, or sql: the database that keeps the keys');
+    if (!sql && !connectionString) report('connection-string or sql is required: the database that stores the keys');
   },
 });
 
@@ -29,41 +29,58 @@ export const authorizationSection = mappingType({
   fields: {
     method: required(
       enumType('none', 'keys', 'jwt', 'headers', 'server'),
-      "`keys` is Kiln's own; `server` is refused.",
+      'How callers authenticate. `keys` is Kiln only, and `server` is not supported.',
     ),
     apiKeys: optional(
       hideKeysFromReference(apiKeysType),
-      "Kiln's own: where API keys are kept, as `sql` or the keys of a `!sql-connection`. They also work beside `jwt` and `headers`.",
+      'Kiln only. The database for API keys: `sql`, or the keys of a `!sql-connection`. API keys also work together with `jwt` and `headers`.',
     ),
-    secret: optional(existingFileType, 'Holds the shared secret, or the public key.'),
-    algorithm: optional(enumType(...ALGORITHMS), 'The only one that a token may be signed with.'),
-    jwksUrl: optional(listType(httpUrlType, { orOne: true, min: 1 }), 'In place of `secret`. They are asked in turn.'),
-    audience: withDefault(stringListType, [], 'A token must have one of these.', ''),
-    issuer: optional(stringListType, "Kiln's own: a token must be from one of these."),
-    roleClaim: optional(stringType, "Kiln's own: the claim that names a token's role."),
-    jwksFetchMinutes: withDefault(numberType, 60, 'How long keys are kept. An unknown key id has them fetched sooner.'),
-    aclConfig: optional(aclFileType),
-    anonymousRole: optional(enumType(...ANONYMOUS_ROLES), "Kiln's own: for a caller with no credential."),
-    allowUnauthenticatedInstances: withDefault(instanceListType, [], 'These need no credential.', ''),
-    allowUnauthorizedInstances: withDefault(instanceListType, [], 'The older name of that.', ''),
-    allowLocalhostRequests: withDefault(booleanType, false, 'Nor do calls from loopback or a Unix socket.'),
+    secret: optional(existingFileType, 'For `jwt`: a file that holds the shared secret or the public key.'),
+    algorithm: optional(enumType(...ALGORITHMS), 'For `jwt`: the only algorithm that a token may be signed with.'),
+    jwksUrl: optional(
+      listType(httpUrlType, { orOne: true, min: 1 }),
+      'For `jwt`, instead of `secret`: the URLs of JSON Web Key Sets, which are tried in order.',
+    ),
+    audience: withDefault(stringListType, [], 'A token must name one of these audiences.', ''),
+    issuer: optional(stringListType, 'Kiln only. A token must come from one of these issuers.'),
+    roleClaim: optional(stringType, "Kiln only. The claim that holds a token's role."),
+    jwksFetchMinutes: withDefault(
+      numberType,
+      60,
+      'How long to cache a key set. A token with an unknown key ID causes an earlier fetch.',
+    ),
+    aclConfig: optional(aclFileType, 'An [ACL file](security.md#the-acl-file), which restricts callers by instance.'),
+    anonymousRole: optional(enumType(...ANONYMOUS_ROLES), 'Kiln only. The role of a caller with no credential.'),
+    allowUnauthenticatedInstances: withDefault(instanceListType, [], 'Instances that need no credential.', ''),
+    allowUnauthorizedInstances: withDefault(
+      instanceListType,
+      [],
+      'The older name of `allow-unauthenticated-instances`.',
+      '',
+    ),
+    allowLocalhostRequests: withDefault(
+      booleanType,
+      false,
+      'With `yes`, calls from loopback or a Unix socket need no credential.',
+    ),
   },
   inert: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
   check({ method, apiKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
     if (method === 'server')
-      report('the method server is not supported: Kiln asks no other server who may call', 'method');
-    if (method === 'keys' && !apiKeys) report('api-keys is required: the database that keeps the keys');
-    if (method === 'none' && apiKeys) report('with the method none nobody is asked for a key; use keys', 'api-keys');
+      report('the method server is not supported: Kiln has no external authorization; use keys or jwt', 'method');
+    if (method === 'keys' && !apiKeys) report('api-keys is required: the database that stores the keys');
+    if (method === 'none' && apiKeys) report('the method none never checks API keys; use the method keys', 'api-keys');
     if (anonymousRole && (method === 'none' || method === 'headers')) {
-      report(`with the method ${method} it would limit nobody; use keys or jwt`, 'anonymous-role');
+      report(`anonymous-role would restrict nobody with the method ${method}; use keys or jwt`, 'anonymous-role');
     }
     if (method !== 'jwt') return;
     if (!algorithm) report('algorithm is required for jwt');
-    if (!secret === !jwksUrl) report('jwt needs one of secret and jwks-url');
+    if (!secret === !jwksUrl) report('jwt needs exactly one of secret and jwks-url');
     if (jwksUrl && audience.length === 0)
-      report("audience is required with jwks-url, whose keys sign others' tokens too");
+      report('audience is required with jwks-url, since the same keys sign tokens for other services');
     if (jwksUrl?.some((url) => new URL(url).username + new URL(url).password !== ''))
-      report('keys are published to all, so the URL takes no user or password', 'jwks-url');
-    if (jwksUrl && algorithm?.startsWith('hs')) report('published keys cannot be shared secrets', 'algorithm');
+      report('a key set is public, so remove the user and password from its URL', 'jwks-url');
+    if (jwksUrl && algorithm?.startsWith('hs'))
+      report(`${algorithm} needs a shared secret, which a public key set cannot hold; use secret`, 'algorithm');
   },
 });

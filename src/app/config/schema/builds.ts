@@ -8,11 +8,11 @@ export const buildsSection = mappingType({
     ...SQL_USER_FIELDS,
     redis: optional(
       componentType('Redis connection'),
-      'Holds the requests of running builds, which spares the database.',
+      'Holds the cache requests of running builds, to take load off the database.',
     ),
     secretKey: optional(
       existingFileType,
-      'A file of 32 or more random characters, which [secrets](workflows.md#secrets) are encrypted with. Beside a SQLite file, the server makes its own.',
+      'A file of 32 or more random characters, used to encrypt [secrets](workflows.md#secrets). With SQLite, the default is a key that the server creates beside the database.',
     ),
   },
 });

@@ -16,14 +16,20 @@ import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 
+/* The keys for connecting to a SQL database, Redis, S3 or another gRPC server, which many tags share. */
+
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';
 
 const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable, require, verify-ca or verify-full';
 
-/** SQLAlchemy takes a password as it stands, up to the `@`, so what would end a URL's host is escaped for it. */
+/**
+ * Converts a SQLAlchemy URL to a standard one. SQLAlchemy takes everything up to the `@` as the password, so this
+ * escapes the characters in it that a URL parser would treat as the end of the host.
+ */
 function normalizePostgresUrl(text: string): string {
   const [, user = '', location = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
   const url = `postgresql://${user.replace(/[#/?]/g, encodeURIComponent)}${location}`;
+  // A URL for a Unix socket has a user but no host, which the URL parser would reject.
   if (!URL.canParse(url.replace('@/', '@localhost/')))
     throw new Error('expected postgresql://USER:PASSWORD@HOST:PORT/DATABASE');
   if (/[?&]sslmode=(prefer|allow)/.test(url)) throw new Error(NO_OPTIONAL_TLS);
@@ -35,11 +41,12 @@ const connectArgumentType = scalarType('text', (value) => {
   return value;
 });
 
+/** Returns the absolute path in a `sqlite:///` URL, or undefined for any other URL. */
 export function parseSqlitePath(url: string): string | undefined {
   return url.startsWith('sqlite:///') ? resolve(url.slice('sqlite:///'.length)) : undefined;
 }
 
-/** It is never quoted in a message, since it may hold a password. */
+/** A database URL. Its errors never quote it, since it may hold a password. */
 const databaseUrlType = scalarType('a database URL', (url) => {
   if (/^postgres(ql)?(\+\w+)?:\/\//.test(url)) return normalizePostgresUrl(url);
   if (/^sqlite:\/\/\/?(:memory:.*)?$/.test(url))
@@ -51,29 +58,34 @@ const databaseUrlType = scalarType('a database URL', (url) => {
 });
 
 export const SQL_FIELDS = {
-  connectionString: optional(databaseUrlType, 'Without it, a temporary SQLite file.'),
-  automigrate: withDefault(booleanType, true, 'With `no`, only `kiln migrate` makes and upgrades tables.'),
-  connectionTimeout: withDefault(durationType(), 5 * SECOND, 'For making a connection.', '5s'),
-  lockTimeout: withDefault(durationType(0), 5 * SECOND, '', '5s'),
-  poolSize: withDefault(integerType(), 5, 'Connections that are kept when idle.'),
-  maxOverflow: withDefault(integerType(-1), 10, 'More that may be opened; -1 is 100.'),
-  poolTimeout: withDefault(durationType(), 30 * SECOND, 'For getting a connection from the pool.', '30s'),
-  poolRecycle: optional(integerType(-1), 'Seconds after which a connection is replaced.'),
+  connectionString: optional(databaseUrlType, 'The database. The default is a temporary SQLite file.'),
+  automigrate: withDefault(booleanType, true, 'With `no`, only `kiln migrate` creates and upgrades tables.'),
+  connectionTimeout: withDefault(
+    durationType(),
+    5 * SECOND,
+    'PostgreSQL: how long to wait for a new connection.',
+    '5s',
+  ),
+  lockTimeout: withDefault(durationType(0), 5 * SECOND, 'PostgreSQL: how long to wait for a lock.', '5s'),
+  poolSize: withDefault(integerType(), 5, 'PostgreSQL: the number of idle connections to keep.'),
+  maxOverflow: withDefault(integerType(-1), 10, 'PostgreSQL: the connections allowed above `pool-size`. -1 means 100.'),
+  poolTimeout: withDefault(durationType(), 30 * SECOND, 'PostgreSQL: how long to wait when the pool is full.', '30s'),
+  poolRecycle: optional(integerType(-1), 'PostgreSQL: the age in seconds at which a connection is replaced.'),
   connectArgs: withDefault(
     dictionaryType(connectArgumentType),
     [],
-    "Added to a PostgreSQL URL's parameters, such as `sslmode`, without which there is no TLS.",
+    'PostgreSQL: parameters to add to the URL. TLS is off unless `sslmode` is set.',
     '',
   ),
 };
-const SQL_IGNORED = { 'pool-pre-ping': 'a connection that breaks leaves the pool by itself' };
+const SQL_IGNORED = { 'pool-pre-ping': 'the pool drops broken connections automatically' };
 export type SqlSettings = FieldValues<typeof SQL_FIELDS>;
 
-/** Older files give a connection's keys in place, and newer ones refer to a `!sql-connection`. */
+/** The keys of a component that uses a database. Older files inline the connection's keys, and newer ones use `sql`. */
 export const SQL_USER_FIELDS = {
   sql: superseding(
     excluding(Object.keys(SQL_FIELDS).map(toKebabCase), ['automigrate']),
-    optional(componentType('SQL connection'), 'Or the keys of a `!sql-connection`, in place.'),
+    optional(componentType('SQL connection'), "The connection to use. Alternatively, set the connection's keys here."),
   ),
   ...SQL_FIELDS,
 };
@@ -87,31 +99,41 @@ export const REDIS_FIELDS = {
   port: withDefault(integerType(1, 65535), 6379),
   password: optional(stringType),
   db: withDefault(integerType(), 0),
-  retries: withDefault(integerType(0, 100), 3, 'How often a command waits for a lost connection.'),
+  retries: withDefault(integerType(0, 100), 3, 'How many reconnection attempts a command waits for before it fails.'),
 };
-export const REDIS_IGNORED = { protocol: 'Kiln speaks RESP2, which every Redis does' };
-const NO_SENTINEL = 'does not find Redis through Sentinel; give host and port';
+export const REDIS_IGNORED = { protocol: 'Kiln uses RESP2, which every Redis supports' };
+const NO_SENTINEL = 'does not discover Redis through Sentinel; set host and port';
 export const REDIS_UNSUPPORTED = { 'dns-srv-record': NO_SENTINEL, 'sentinel-master-name': NO_SENTINEL };
 export type RedisSettings = FieldValues<typeof REDIS_FIELDS>;
 
+/** The keys of a component that uses Redis, either inline or by reference. */
 export const REDIS_USER_FIELDS = {
   redis: superseding(
     Object.keys(REDIS_FIELDS),
-    optional(componentType('Redis connection'), 'Or the keys of a `!redis-connection`, in place.'),
+    optional(
+      componentType('Redis connection'),
+      "The connection to use. Alternatively, set the connection's keys here.",
+    ),
   ),
   ...REDIS_FIELDS,
 };
 
 const clientCredentialsType = mappingType({
   fields: {
-    tlsClientKey: optional(existingFileType, 'These three are not used with a `grpc://` or `http://` URL.'),
-    tlsClientCert: optional(existingFileType),
-    tlsServerCert: optional(existingFileType, 'Without it, the authorities that Node trusts.'),
-    authToken: optional(existingFileType, 'Holds a token or an API key.'),
-    tokenRefreshSeconds: withDefault(durationType(), MINUTE, 'How often that is read again.', '60'),
+    tlsClientKey: optional(
+      existingFileType,
+      "The client certificate's private key. All three TLS keys are ignored with a `grpc://` or `http://` URL.",
+    ),
+    tlsClientCert: optional(existingFileType, 'The client certificate, for mutual TLS.'),
+    tlsServerCert: optional(
+      existingFileType,
+      "The CA that signed the server's certificate. The default is Node's CAs.",
+    ),
+    authToken: optional(existingFileType, 'A file that holds a token or an API key.'),
+    tokenRefreshSeconds: withDefault(durationType(), MINUTE, 'How often to read `auth-token` again.', '60'),
   },
   check({ tlsClientKey, tlsClientCert }, report) {
-    if (!tlsClientKey !== !tlsClientCert) report('tls-client-key and tls-client-cert go together');
+    if (!tlsClientKey !== !tlsClientCert) report('set both tls-client-key and tls-client-cert, or neither');
   },
 });
 
@@ -121,13 +143,16 @@ const grpcUrlType = scalarType('a gRPC URL', (url) => {
 });
 
 export const REMOTE_FIELDS = {
-  url: required(grpcUrlType),
-  instanceName: optional(stringType, "Without it, the caller's."),
+  url: required(grpcUrlType, 'The address of the other server.'),
+  instanceName: optional(stringType, 'The instance on the other server. The default is the one that the caller named.'),
   credentials: optional(clientCredentialsType),
-  channelOptions: withDefault(dictionaryType(stringType), [], "gRPC's options: `a-b` is `grpc.a_b`.", ''),
-  retries: withDefault(integerType(0, 100), 3),
-  maxBackoff: withDefault(durationType(), 64 * SECOND, '', '64s'),
-  requestTimeout: optional(durationType(), 'For a call, or one message of a stream; 2m without it.'),
+  channelOptions: withDefault(dictionaryType(stringType), [], 'gRPC channel options. `a-b` means `grpc.a_b`.', ''),
+  retries: withDefault(integerType(0, 100), 3, 'How many times to retry a call after a transient error.'),
+  maxBackoff: withDefault(durationType(), 64 * SECOND, 'The longest delay between retries.', '64s'),
+  requestTimeout: optional(
+    durationType(),
+    'The timeout for a call, or for one message of a stream. The default is 2m.',
+  ),
 };
 export type RemoteSettings = FieldValues<typeof REMOTE_FIELDS>;
 
@@ -139,26 +164,26 @@ export const httpUrlType = scalarType('an HTTP URL', (url) => {
 
 const bucketNameType = scalarType("a bucket's name", (name) => {
   const placeholders = new Set(name.match(/\{digest\[([12]?\d|3[01])\]\}/g));
-  const rest = [...placeholders].reduce((rest, digit) => rest.replaceAll(digit, '0'), name);
-  if (!/^[\w.-]+$/.test(rest))
-    throw new Error('expected the name of a bucket, in which {digest[0]} to {digest[31]} may stand');
-  if (placeholders.size > 4) throw new Error('expected at most four digits of the digest in a name');
+  const example = [...placeholders].reduce((text, placeholder) => text.replaceAll(placeholder, '0'), name);
+  if (!/^[\w.-]+$/.test(example))
+    throw new Error('expected a bucket name, which may contain the placeholders {digest[0]} to {digest[31]}');
+  if (placeholders.size > 4) throw new Error('a bucket name may have at most four different {digest[i]} placeholders');
   return name;
 });
 
 export const S3_FIELDS = {
-  bucket: required(bucketNameType, '`{digest[i]}` stands for digit i of the hash. The buckets must exist.'),
-  endpoint: required(httpUrlType),
+  bucket: required(bucketNameType, '`{digest[i]}` is replaced by digit i of the hash. The buckets must already exist.'),
+  endpoint: required(httpUrlType, 'The URL of the S3 server.'),
   accessKey: required(stringType),
   secretKey: required(stringType),
-  region: withDefault(stringType, 'us-east-1', "Kiln's own key."),
+  region: withDefault(stringType, 'us-east-1', "Kiln only. The bucket's region."),
   readTimeoutMinSeconds: withDefault(
     durationType(),
     120 * SECOND,
-    'The longer of the two is the longest silence of a request.',
+    'A request fails if it stalls for this long, or for `write-timeout-min-seconds` if that is longer.',
     '120',
   ),
-  writeTimeoutMinSeconds: withDefault(durationType(), 120 * SECOND, '', '120'),
+  writeTimeoutMinSeconds: withDefault(durationType(), 120 * SECOND, 'See `read-timeout-min-seconds`.', '120'),
 };
 export type S3Settings = FieldValues<typeof S3_FIELDS>;
 
@@ -170,11 +195,11 @@ export const CONNECTION_TAGS = {
   'redis-connection': defineTag('A Redis server.', {
     fields: REDIS_FIELDS,
     inert: REDIS_IGNORED,
-    lacking: REDIS_UNSUPPORTED,
+    unsupported: REDIS_UNSUPPORTED,
   }),
 };
 
-/** Where a server keeps its own key for secrets, if its builds are in a SQLite file. */
+/** Returns where a server keeps the encryption key that it generates, or undefined if the database is not SQLite. */
 export function defaultSecretKeyPath(connectionString: string): string | undefined {
   const database = parseSqlitePath(connectionString);
   return database ? `${database}-key` : undefined;

@@ -35,12 +35,18 @@ import { monitoringSection } from './monitoring.ts';
 import { ANY_INSTANCE, instanceNameType } from './names.ts';
 import { storageRef } from './storages.ts';
 
-/** Any other key may hold anchors, and the parts in it are checked. One that holds neither is taken for a slip. */
+/* The schema of a config file's top level, and of its smaller sections. */
+
+/**
+ * Decides whether to accept an unknown key. BuildGrid lets a key of any name, such as `storages`, hold components for
+ * aliases to refer to, and this checks those components. A key that holds no components or anchors is taken for a typo,
+ * unless its name starts with `x-`.
+ */
 function holdsComponents({ name, value }: MappingEntry, source: YamlSource): boolean {
   if (!value) return /^(connections|storages|caches|clients|schedulers)$/.test(name);
   const items = isSeq(value) ? (value.items as Node[]) : [value];
   const tagged = items.filter((item) => item.tag?.startsWith('!') && !/^!(expand|read)-/.test(item.tag));
-  for (const item of tagged) componentType('part').read(item, source);
+  for (const item of tagged) componentType('component').read(item, source);
   return hasAnchor(value) || tagged.length === items.length || name.startsWith('x-');
 }
 
@@ -58,37 +64,43 @@ const instanceType = mappingType({
   fields: {
     name: required(
       listType(instanceNameType, { orOne: true, min: 1 }),
-      `One or several. \`'${ANY_INSTANCE}'\`, which is Kiln's own, is any other name.`,
+      `One name, or several. Kiln only: \`'${ANY_INSTANCE}'\` matches every name that no other instance has.`,
     ),
     description: optional(stringType),
-    services: required(listType(componentType('service'))),
+    services: required(listType(componentType('service')), 'The [services](#services) that the instance offers.'),
   },
   acceptsUnknownKey: holdsComponents,
 });
 
 const cleanupType = mappingType({
   fields: {
-    index: required(storageRef, 'A `!sql-index` or `!redis-index`.'),
-    highWatermark: required(sizeType(), 'Cleanup starts above this many bytes,'),
-    lowWatermark: required(sizeType(), 'and goes on down to this many.'),
-    batchSize: withDefault(sizeType(1), GiB, 'Bytes deleted in one step.', '1G'),
-    highBlobCountWatermark: optional(integerType(), 'The same for the number of blobs.'),
-    lowBlobCountWatermark: optional(integerType()),
-    onlyIfUnusedFor: withDefault(durationType(0), 0, 'A blob used this recently always stays.'),
-    largeBlobThreshold: optional(sizeType(), 'Blobs of this size go after'),
-    largeBlobLifetime: optional(durationType(), 'this long unused, however much room there is.'),
-    interval: withDefault(durationType(), MINUTE, "Kiln's own key: how often a server cleans.", '1m'),
-    instanceName: optional(stringType, 'Names it in the log.'),
+    index: required(storageRef, 'The `!sql-index` or `!redis-index` to clean.'),
+    highWatermark: required(sizeType(), 'Cleanup starts when the blobs total more than this.'),
+    lowWatermark: required(sizeType(), 'Cleanup stops when the blobs total no more than this.'),
+    batchSize: withDefault(sizeType(1), GiB, 'How much to delete in one step.', '1G'),
+    highBlobCountWatermark: optional(integerType(), 'Cleanup also starts when there are more blobs than this.'),
+    lowBlobCountWatermark: optional(
+      integerType(),
+      'Cleanup continues until there are no more blobs than this. The default is `high-blob-count-watermark`.',
+    ),
+    onlyIfUnusedFor: withDefault(durationType(0), 0, 'A blob that was used this recently is never deleted.'),
+    largeBlobThreshold: optional(sizeType(), 'The size from which `large-blob-lifetime` applies to a blob.'),
+    largeBlobLifetime: optional(
+      durationType(),
+      'A large blob is deleted after this long unused, even if there is room.',
+    ),
+    interval: withDefault(durationType(), MINUTE, 'Kiln only. How often a server runs this cleanup.', '1m'),
+    instanceName: optional(stringType, 'A name for this entry in the log.'),
   },
-  inert: { 'retry-limit': 'what fails is taken up by the next pass' },
+  inert: { 'retry-limit': 'the next pass retries whatever failed' },
   check(values, report) {
     if (!values.index.tag.endsWith('-index')) report('expected a !sql-index or a !redis-index', 'index');
     if (values.lowWatermark > values.highWatermark) report('low-watermark is above high-watermark', 'low-watermark');
     if ((values.lowBlobCountWatermark ?? 0) > (values.highBlobCountWatermark ?? Number.POSITIVE_INFINITY)) {
-      report('low-blob-count-watermark is above the high one', 'low-blob-count-watermark');
+      report('low-blob-count-watermark is above high-blob-count-watermark', 'low-blob-count-watermark');
     }
     if ((values.largeBlobThreshold === undefined) !== (values.largeBlobLifetime === undefined)) {
-      report('large-blob-threshold and large-blob-lifetime go together');
+      report('set both large-blob-threshold and large-blob-lifetime, or neither');
     }
   },
 });
@@ -97,32 +109,35 @@ const propertyType = scalarType('NAME=VALUE', parsePlatformProperty);
 
 const workerSection = mappingType({
   fields: {
-    slots: optional(integerType(0, MAX_CAPACITY), 'One a CPU without it.'),
-    platform: withDefault(listType(propertyType), [], 'Properties to offer.', ''),
+    slots: optional(integerType(0, MAX_CAPACITY), 'The number of actions to run at once. The default is one per CPU.'),
+    platform: withDefault(listType(propertyType), [], 'The platform properties that the worker offers.', ''),
     cacheSize: withDefault(
       sizeType(),
       DEFAULT_WORKER_CACHE_SIZE,
-      'Disk space for inputs.',
+      'The disk space for cached inputs.',
       formatExactSize(DEFAULT_WORKER_CACHE_SIZE),
     ),
-    sandbox: withDefault(enumType(...SANDBOX_KINDS), 'auto'),
-    sandboxMounts: withDefault(listType(pathType), [], 'More folders that actions may read.', ''),
+    sandbox: withDefault(enumType(...SANDBOX_KINDS), 'auto', 'How actions are sandboxed.'),
+    sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that sandboxed actions may read.', ''),
     containerImages: withDefault(
       listType(scalarType('docker://IMAGE', parseImagePattern)),
       [],
-      'Images that actions may run in. One may end in `*`.',
+      'The container images that actions may run in. A trailing `*` matches any suffix.',
       '',
     ),
-    memory: optional(sizeType(1), "What the estimates of running actions may add up to. The machine's without it."),
+    memory: optional(
+      sizeType(1),
+      "The most that the memory estimates of running actions may total. The default is the machine's memory.",
+    ),
     maxWarm: withDefault(
       integerType(0, MAX_CAPACITY),
       WARM_DEFAULTS.maxWarm,
-      'Idle persistent workers and recycled workspaces to keep.',
+      'The number of idle persistent workers and recycled workspaces to keep.',
     ),
     warmTimeout: withDefault(
       durationType(),
       WARM_DEFAULTS.warmTimeout,
-      'How long an idle one is kept.',
+      'How long to keep an idle persistent worker or recycled workspace.',
       formatExactDuration(WARM_DEFAULTS.warmTimeout),
     ),
   },
@@ -130,26 +145,39 @@ const workerSection = mappingType({
 
 const runnerSection = mappingType({
   fields: {
-    slots: withDefault(integerType(0, MAX_CAPACITY), RUNNER_DEFAULTS.slots),
-    platform: withDefault(listType(propertyType), [], 'Properties to offer.', ''),
-    workspaces: withDefault(enumType(...WORKSPACE_KINDS), RUNNER_DEFAULTS.workspaces),
+    slots: withDefault(integerType(0, MAX_CAPACITY), RUNNER_DEFAULTS.slots, 'The number of runs to take at once.'),
+    platform: withDefault(listType(propertyType), [], 'The platform properties that the runner offers.', ''),
+    workspaces: withDefault(
+      enumType(...WORKSPACE_KINDS),
+      RUNNER_DEFAULTS.workspaces,
+      'How [workspaces](runs.md#workspaces) are kept warm between runs.',
+    ),
     cacheSize: withDefault(
       sizeType(),
       RUNNER_DEFAULTS.cacheSize,
-      'Disk space for snapshots, or for recycled workspaces.',
+      'The disk space for snapshots, or for recycled workspaces.',
       formatExactSize(RUNNER_DEFAULTS.cacheSize),
     ),
-    maxWorkspaces: withDefault(integerType(1, 1024), RUNNER_DEFAULTS.maxWorkspaces, 'Recycled workspaces to keep.'),
-    sandboxMounts: withDefault(listType(pathType), [], 'More folders that a container with no image may read.', ''),
+    maxWorkspaces: withDefault(
+      integerType(1, 1024),
+      RUNNER_DEFAULTS.maxWorkspaces,
+      'The number of recycled workspaces to keep.',
+    ),
+    sandboxMounts: withDefault(
+      listType(pathType),
+      [],
+      'Extra directories that a container with no image may read.',
+      '',
+    ),
     allowUntrusted: withDefault(
       booleanType,
       false,
-      'Recycled workspaces then take the runs of callers who may not write results.',
+      'Whether recycled workspaces, which have no sandbox, also take runs from callers who may not write results.',
     ),
     shareGitCredentials: withDefault(
       booleanType,
       false,
-      "Trusted runs may then fetch with the server's git credentials.",
+      "Whether trusted runs may fetch with the server's git credentials.",
     ),
   },
 });
@@ -165,38 +193,41 @@ const limitsSection = hideKeysFromReference(
 export const CONFIG_FILE_SCHEMA = mappingType({
   fields: {
     description: optional(stringType),
-    server: optional(listType(componentType('channel')), 'Needed to start a server.'),
-    instances: withDefault(listType(instanceType), [], '', ''),
-    services: withDefault(listType(componentType('service')), [], 'Services for every instance.', ''),
-    cleanup: withDefault(listType(cleanupType), [], '', ''),
-    authorization: optional(authorizationSection, 'See [Security](security.md). Without it, anyone may do anything.'),
-    monitoring: optional(monitoringSection, 'See [Monitoring](monitoring.md).'),
-    serverReflection: withDefault(booleanType, true),
-    limiter: optional(componentType('limiter')),
-    maximumConcurrentRpcs: optional(integerType(1), 'The limit `concurrent-calls`.'),
-    http: optional(
-      httpSection,
-      "Kiln's own: the port for the web UI, the HTTP cache, probes and metrics. Without it there is none.",
+    server: optional(listType(componentType('channel')), 'The gRPC listeners. A server needs at least one to start.'),
+    instances: withDefault(listType(instanceType), [], 'The instances to serve.', ''),
+    services: withDefault(listType(componentType('service')), [], 'Services that are added to every instance.', ''),
+    cleanup: withDefault(
+      listType(cleanupType),
+      [],
+      'The indexes to [clean](backends.md#cleanup) in the background.',
+      '',
     ),
-    worker: optional(
-      workerSection,
-      "Kiln's own: the built-in worker, for the first instance that serves bots. Without it there is none.",
+    authorization: optional(
+      authorizationSection,
+      'Who may call the server; see [Security](security.md). By default, anyone may do anything.',
     ),
-    runner: optional(
-      runnerSection,
-      "Kiln's own: the built-in [runner](runs.md), which needs `builds`. Without it there is none.",
-    ),
+    monitoring: optional(monitoringSection, 'Where to push metrics and logs; see [Monitoring](monitoring.md).'),
+    serverReflection: withDefault(booleanType, true, 'Whether to serve gRPC reflection.'),
+    limiter: optional(componentType('limiter'), 'A `!limiter`, which overrides `maximum-concurrent-rpcs`.'),
+    maximumConcurrentRpcs: optional(integerType(1), 'Sets the limit `concurrent-calls`.'),
+    http: optional(httpSection, 'Kiln only. Opens a port for the web UI, the HTTP cache, health probes and metrics.'),
+    worker: optional(workerSection, 'Kiln only. Starts a built-in worker for the first instance that serves bots.'),
+    runner: optional(runnerSection, 'Kiln only. Starts a built-in [runner](runs.md), which needs `builds`.'),
     builds: optional(
       buildsSection,
-      "Kiln's own: turns on [builds and the web UI](builds.md). With no database they are kept in `data-dir`, or else until the server stops.",
+      'Kiln only. Turns on [builds and the web UI](builds.md). With no database, builds are stored in `data-dir`. With neither, they are lost when the server stops.',
     ),
-    processes: withDefault(integerType(1, MAX_PROCESSES), 1, "Kiln's own: as `--processes`."),
-    dataDir: optional(pathType, "Kiln's own: a folder that this server locks, and in which its worker runs."),
-    limits: optional(limitsSection, "Kiln's own: any of the [limits](commands.md#limits), by name."),
+    processes: withDefault(
+      integerType(1, MAX_PROCESSES),
+      1,
+      'Kiln only. The number of processes that serve the cache.',
+    ),
+    dataDir: optional(pathType, 'Kiln only. A directory that the server locks, and in which its built-in worker runs.'),
+    limits: optional(limitsSection, 'Kiln only. Sets any of the [limits](commands.md#limits) by name.'),
   },
   inert: {
     'thread-pool-size': NO_THREAD_POOLS,
-    'grpc-compression': 'clients ask for zstd themselves',
+    'grpc-compression': 'clients ask for zstd compression themselves',
     'grpc-server-options': "Kiln sets gRPC's options itself; see the limit message-size",
   },
   acceptsUnknownKey: holdsComponents,

@@ -17,9 +17,9 @@ import { resolveInConfigHome } from '../paths.ts';
 const listenAddressType = scalarType('HOST:PORT or unix:PATH', parseListenAddress);
 
 const TLS_FIELDS = {
-  tlsServerKey: optional(pathType, 'Without it, `server.key` in the config folder.'),
-  tlsServerCert: optional(pathType, 'Without it, `server.crt` there.'),
-  tlsClientCerts: optional(pathType, 'If given, clients need a certificate that one of these signed.'),
+  tlsServerKey: optional(pathType, 'The private key. The default is `server.key` in the config directory.'),
+  tlsServerCert: optional(pathType, 'The certificate. The default is `server.crt` in the config directory.'),
+  tlsClientCerts: optional(pathType, 'Turns on mutual TLS: clients need a certificate signed by a CA in this file.'),
 };
 const tlsCredentialsType = mappingType({ fields: TLS_FIELDS });
 
@@ -40,10 +40,10 @@ function checkTlsFiles(credentials: FieldValues<typeof TLS_FIELDS> | undefined, 
 export const LISTENER_TAGS = {
   channel: defineTag('A gRPC listener.', {
     fields: {
-      address: optional(listenAddressType),
-      port: optional(integerType(0, 65535), 'In place of `address`: this port on every interface.'),
-      insecureMode: required(booleanType, 'Yes is plain gRPC, and no is TLS.'),
-      credentials: optional(tlsCredentialsType),
+      address: optional(listenAddressType, 'The address to listen on.'),
+      port: optional(integerType(0, 65535), 'Instead of `address`: a port to listen on, on every interface.'),
+      insecureMode: required(booleanType, '`yes` serves plaintext gRPC, and `no` serves TLS.'),
+      credentials: optional(tlsCredentialsType, 'The files for TLS.'),
     },
     check({ address, port, insecureMode, credentials }, report) {
       if (!address && port === undefined) report('address is required: HOST:PORT or unix:PATH');
@@ -51,33 +51,41 @@ export const LISTENER_TAGS = {
       else if (credentials) report('credentials has no effect: insecure-mode turns TLS off', 'credentials', 'notice');
     },
   }),
-  sentry: defineTag('Accepted while it is off.', {
+  sentry: defineTag('Kiln does not report to Sentry, so this tag is accepted only with no `dsn`.', {
     fields: {},
     inert: { 'sample-rate': 'nothing is sent to Sentry', proxy: 'nothing is sent to Sentry' },
-    lacking: { dsn: 'sends nothing to Sentry' },
+    unsupported: { dsn: 'sends nothing to Sentry' },
   }),
-  limiter: defineTag('For the top-level key `limiter`.', {
+  limiter: defineTag('The value of the top-level key `limiter`.', {
     fields: {
-      concurrentRequestLimit: withDefault(integerType(), 0, 'The limit `concurrent-calls`; 0 leaves that as it is.'),
+      concurrentRequestLimit: withDefault(integerType(), 0, 'Sets the limit `concurrent-calls`, unless it is 0.'),
     },
   }),
 };
 
 export const httpSection = mappingType({
   fields: {
-    address: required(listenAddressType),
-    hosts: withDefault(listType(stringType, { orOne: true }), [], 'As `--http-host`.', ''),
-    publicUrl: optional(scalarType('an HTTP URL', parsePublicUrl), 'As `--public-url`.'),
+    address: required(listenAddressType, 'The address to listen on. It cannot be a Unix socket.'),
+    hosts: withDefault(
+      listType(stringType, { orOne: true }),
+      [],
+      'Other host names that clients use for this port.',
+      '',
+    ),
+    publicUrl: optional(
+      scalarType('an HTTP URL', parsePublicUrl),
+      'The URL at which users and GitHub reach this port, for links and webhooks.',
+    ),
     insecureMode: withDefault(
       booleanType,
       false,
-      'Yes is plain HTTP. Otherwise it has the TLS of the first channel that has any,',
+      '`yes` serves plain HTTP. With `no`, the port uses `credentials`, or else those of the first channel with TLS, if any.',
     ),
-    credentials: optional(tlsCredentialsType, 'or this of its own.'),
+    credentials: optional(tlsCredentialsType, "The files for TLS, if they differ from the channels'."),
   },
   check({ address, insecureMode, credentials }, report) {
     if (typeof address === 'object' && 'socket' in address) report('expected HOST:PORT', 'address');
-    if (credentials && insecureMode) report('credentials and insecure-mode: yes contradict each other', 'credentials');
+    if (credentials && insecureMode) report('credentials conflicts with insecure-mode: yes; remove one', 'credentials');
     else if (credentials) checkTlsFiles(credentials, report);
   },
 });

@@ -5,15 +5,15 @@ import * as shared from './connections.ts';
 
 export const streamStorageField = optional(
   componentType('log storage'),
-  "An instance's `!logstream` and `!bytestream` share it.",
+  "Where log streams are stored. An instance's `!logstream` and `!bytestream` share one storage.",
 );
 
 export const LOG_STORAGE_TAGS = {
-  'memory-logstream-storage': defineTag("Log streams in the server's memory.", { fields: {} }),
-  'sql-logstream-storage': defineTag("Kiln's own: log streams in a SQLite file, or in PostgreSQL.", {
+  'memory-logstream-storage': defineTag("Stores log streams in the server's memory.", { fields: {} }),
+  'sql-logstream-storage': defineTag('Kiln only. Stores log streams in SQLite or PostgreSQL.', {
     fields: shared.SQL_USER_FIELDS,
   }),
-  'redis-logstream-storage': defineTag("Kiln's own: log streams in Redis, for any number of replicas.", {
+  'redis-logstream-storage': defineTag('Kiln only. Stores log streams in Redis, for any number of replicas.', {
     fields: shared.REDIS_USER_FIELDS,
   }),
 };

@@ -8,13 +8,21 @@ import type { MonitoringSettings } from '../../monitoring/bus.ts';
 import type { MonitoringEndpoint } from '../../monitoring/sinks.ts';
 
 const FIELDS = {
-  enabled: withDefault(booleanType, true, '`/metrics` on the HTTP port is there either way.'),
-  endpointType: withDefault(enumType('stdout', 'file', 'socket', 'udp', 'silent'), 'stdout'),
-  endpointLocation: optional(stringType, 'A path, or HOST:PORT for `udp`.'),
-  serializationFormat: withDefault(enumType('binary', 'json', 'statsd'), 'statsd'),
-  metricPrefix: withDefault(stringType, ''),
-  tagFormat: withDefault(enumType('none', 'influx-statsd', 'dogstatsd', 'graphite'), 'influx-statsd', 'For `statsd`.'),
-  additionalTags: withDefault(dictionaryType(stringType), [], 'Added to every metric.', ''),
+  enabled: withDefault(booleanType, true, 'Whether to push records. The HTTP port serves `/metrics` either way.'),
+  endpointType: withDefault(enumType('stdout', 'file', 'socket', 'udp', 'silent'), 'stdout', 'Where records go.'),
+  endpointLocation: optional(stringType, 'A path for `file` and `socket`, or HOST:PORT for `udp`.'),
+  serializationFormat: withDefault(
+    enumType('binary', 'json', 'statsd'),
+    'statsd',
+    'How records are encoded. `statsd` carries metrics only, and the others carry the log too.',
+  ),
+  metricPrefix: withDefault(stringType, '', "A prefix for every metric's name."),
+  tagFormat: withDefault(
+    enumType('none', 'influx-statsd', 'dogstatsd', 'graphite'),
+    'influx-statsd',
+    'How `statsd` encodes tags.',
+  ),
+  additionalTags: withDefault(dictionaryType(stringType), [], 'Tags to add to every metric.', ''),
 };
 
 export const monitoringSection = mappingType({
@@ -22,12 +30,13 @@ export const monitoringSection = mappingType({
   check({ enabled, endpointType: type, endpointLocation: location }, report) {
     if (!enabled || type === 'stdout' || type === 'silent') return;
     if (!location) return report(`endpoint-location is required for ${type}`);
-    // With a `$` left in it, a variable is unset, and that has been said.
+    // A `$` that is left in the text is an unset variable, which has been reported already.
     if (type === 'udp' && !location.includes('$') && !parseUdpAddress(location))
       report('expected HOST:PORT', 'endpoint-location');
   },
 });
 
+/** Returns undefined if the server pushes nothing: the section is absent, disabled or `silent`. */
 export function toMonitoringSettings(section: FieldValues<typeof FIELDS> | undefined): MonitoringSettings | undefined {
   const endpoint = section?.enabled && toEndpoint(section);
   if (!endpoint) return undefined;

@@ -4,6 +4,7 @@ import {
   listType,
   mappingType,
   optional,
+  type ReportProblem,
   required,
   withDefault,
 } from '../../../lib/yaml/collections.ts';
@@ -15,122 +16,142 @@ import { logStreamClientType } from './logs.ts';
 import { storageRef } from './storages.ts';
 
 const nameListType = listType(stringType, { orOne: true });
-const propertyKeysField = (doc: string): ReturnType<typeof withDefault<string[]>> =>
-  withDefault(nameListType, [], doc, '');
+const pairType = listType(stringType, { min: 2 });
+const priorityPercentageField = optional(integerType(0, 100), 'Only 100 is supported: jobs always run by priority.');
 
-const priorityPercentageField = optional(integerType(0, 100), 'Only 100 is supported.');
-function checkPriorityPercentage(
+export function checkPriorityPercentage(
   values: { priorityAssignmentPercentage?: number },
-  report: (message: string, key?: string) => void,
+  report: ReportProblem,
 ): void {
   if ((values.priorityAssignmentPercentage ?? 100) === 100) return;
   report(
-    'priority-assignment-percentage under 100 is not supported: Kiln always goes by priority',
+    'priority-assignment-percentage under 100 is not supported: Kiln always assigns jobs by priority',
     'priority-assignment-percentage',
   );
 }
 
-/** What older files give on `!execution` and `!bots`, and newer ones on the scheduler. The service's value wins. */
-export const SCHEDULING_SHAPE = {
-  fields: {
-    storage: optional(
-      storageRef,
-      'Where actions and their inputs are. It is needed here or on the other of scheduler and service.',
-    ),
-    actionCache: optional(actionCacheRef, 'Without one, every action runs.'),
-    actionBrowserUrl: optional(stringType, "A response's message links to the action there."),
-    maxExecutionTimeout: optional(durationType(), 'The limit `action-timeout`.'),
-    botSessionKeepaliveTimeout: optional(durationType(), 'The limit `session-timeout`.'),
-    propertyKeys: optional(nameListType, 'Matched, besides `OSFamily` and `ISA`, if there is no `property-set`.'),
-    wildcardPropertyKeys: optional(nameListType, 'Allowed and not matched, likewise.'),
-    priorityAssignmentPercentage: priorityPercentageField,
-    logstream: optional(
-      hideKeysFromReference(logStreamClientType),
-      "Another server's LogStream service, with the keys of a `!remote-storage`. Without it, the instance's own.",
-    ),
-  },
-  inert: { 'permissive-bot-session': 'sessions are in the database, so any replica always takes any bot' },
-  lacking: {
-    'discard-unwatched-jobs': 'finishes a job whose client has gone, and caches its result',
-    'metering-service-client': 'does not meter usage',
-  },
-  check: checkPriorityPercentage,
+/** Gives several ignored or unsupported keys the same reason. */
+function withReason(reason: string, ...keys: string[]): Record<string, string> {
+  return Object.fromEntries(keys.map((key) => [key, reason]));
+}
+
+/** Older files set these keys on `!execution` and `!bots`, and newer ones on the scheduler. A service's value wins. */
+export const SCHEDULING_FIELDS = {
+  storage: optional(
+    storageRef,
+    'The storage that holds actions and their inputs. Either the service or its scheduler must set it.',
+  ),
+  actionCache: optional(actionCacheRef, 'The action cache to check and fill. Without one, every action runs.'),
+  actionBrowserUrl: optional(stringType, "The URL of an action browser. Each response's message links to it."),
+  maxExecutionTimeout: optional(durationType(), 'Sets the limit `action-timeout`.'),
+  botSessionKeepaliveTimeout: optional(durationType(), 'Sets the limit `session-timeout`.'),
+  propertyKeys: optional(
+    nameListType,
+    'With no `property-set`: the platform properties that a worker must match, besides `OSFamily` and `ISA`.',
+  ),
+  wildcardPropertyKeys: optional(
+    nameListType,
+    'With no `property-set`: the platform properties that an action may set, and a worker need not match.',
+  ),
+  priorityAssignmentPercentage: priorityPercentageField,
+  logstream: optional(
+    hideKeysFromReference(logStreamClientType),
+    "Another server's LogStream service, given by the keys of a `!remote-storage`. The default is the instance's own.",
+  ),
+};
+export const SCHEDULING_IGNORED = {
+  'permissive-bot-session': 'bot sessions are in the database, so every replica accepts every bot',
+};
+export const SCHEDULING_UNSUPPORTED = {
+  'discard-unwatched-jobs': 'finishes a job even if its client has gone, and caches the result',
+  'metering-service-client': 'does not meter usage',
 };
 
-const BY_NOTIFICATION = 'work is handed over by notification';
-const AUTOMATIC_MAINTENANCE = 'Kiln paces its own upkeep';
-const withReason = (reason: string, ...keys: string[]): Record<string, string> =>
-  Object.fromEntries(keys.map((key) => [key, reason]));
+const NO_POLLING = 'Kiln assigns jobs on notifications instead of polling';
+const AUTOMATIC_MAINTENANCE = 'Kiln schedules its own maintenance';
 
 const QUEUE_FIELDS = {
-  ...SCHEDULING_SHAPE.fields,
-  propertySet: optional(componentType('property set')),
-  maxJobAttempts: optional(integerType(1), 'The limit `attempts`.'),
-  maxQueueSize: optional(integerType(1), 'The limit `queue-length`.'),
-  prunerJobMaxAge: optional(durationType(), 'The limit `operation-retention`.'),
-  queueTimeoutJobMaxAge: optional(durationType(), 'The limit `queue-timeout`.'),
-  queueTimeoutConfigs: withDefault(listType(componentType('queue timeout')), [], 'The same, by instance.', ''),
+  ...SCHEDULING_FIELDS,
+  propertySet: optional(componentType('property set'), 'The rules for matching platform properties to workers.'),
+  maxJobAttempts: optional(integerType(1), 'Sets the limit `attempts`.'),
+  maxQueueSize: optional(integerType(1), 'Sets the limit `queue-length`.'),
+  prunerJobMaxAge: optional(durationType(), 'Sets the limit `operation-retention`.'),
+  queueTimeoutJobMaxAge: optional(durationType(), 'Sets the limit `queue-timeout`.'),
+  queueTimeoutConfigs: withDefault(
+    listType(componentType('queue timeout')),
+    [],
+    'Sets the limit `queue-timeout` by instance. The first entry that covers an instance applies.',
+    '',
+  ),
   instancePools: withDefault(
     listType(listType(stringType)),
     [],
-    "Lists of instances that share their workers. The first one's timeouts hold for them all.",
+    "Lists of instances that share their workers. The first instance's timeouts apply to its whole pool.",
     '',
   ),
-  assigners: optional(listType(componentType('assigner'))),
+  assigners: optional(listType(componentType('assigner')), 'Accepted for compatibility. It has no effect.'),
 };
-const QUEUE_SHAPE = {
-  inert: {
-    ...SCHEDULING_SHAPE.inert,
-    ...withReason(BY_NOTIFICATION, 'poll-interval', 'bot-poll-interval', 'job-assignment-interval'),
-    ...withReason(
-      AUTOMATIC_MAINTENANCE,
-      'pruner-period',
-      'pruner-max-delete-window',
-      'queue-timeout-period',
-      'queue-timeout-max-window',
-    ),
-    ...withReason(AUTOMATIC_MAINTENANCE, 'execution-timer-interval', 'session-expiry-timer-interval'),
-    ...withReason(
-      'a worker is always filled to its capacity',
-      'proactive-fetch-to-capacity',
-      'proactive-fetch-full-queue',
-    ),
-    ...withReason(
-      'Kiln does not place jobs by locality, or evict them',
-      'bot-locality-hint-limit',
-      'eviction-cooldown-seconds',
-    ),
-    'metering-throttle-action': 'Kiln does not meter usage',
-  },
-  lacking: {
-    ...SCHEDULING_SHAPE.lacking,
-    metering: 'does not meter usage',
-    'cohort-set': 'has no cohorts or quotas',
-    ...withReason(
-      'has one value for a scheduler; give such instances a scheduler each',
-      'instanced-browser-urls',
-      'instanced-queue-size',
-    ),
-    ...withReason('does not pin blobs through an asset service', 'asset-client', 'queued-action-retention-hours'),
-    ...withReason(
-      'does not pin blobs through an asset service',
-      'completed-action-retention-hours',
-      'action-result-retention-hours',
-    ),
-  },
-  check: checkPriorityPercentage,
+const QUEUE_IGNORED = {
+  ...SCHEDULING_IGNORED,
+  ...withReason(NO_POLLING, 'poll-interval', 'bot-poll-interval', 'job-assignment-interval'),
+  ...withReason(
+    AUTOMATIC_MAINTENANCE,
+    'pruner-period',
+    'pruner-max-delete-window',
+    'queue-timeout-period',
+    'queue-timeout-max-window',
+    'execution-timer-interval',
+    'session-expiry-timer-interval',
+  ),
+  ...withReason(
+    'a worker is always filled to its capacity',
+    'proactive-fetch-to-capacity',
+    'proactive-fetch-full-queue',
+  ),
+  ...withReason(
+    'Kiln does not place jobs by locality, or evict them',
+    'bot-locality-hint-limit',
+    'eviction-cooldown-seconds',
+  ),
+  'metering-throttle-action': 'Kiln does not meter usage',
+};
+const QUEUE_UNSUPPORTED = {
+  ...SCHEDULING_UNSUPPORTED,
+  metering: 'does not meter usage',
+  'cohort-set': 'has no cohorts or quotas',
+  ...withReason(
+    'has one value per scheduler; give each of those instances its own scheduler',
+    'instanced-browser-urls',
+    'instanced-queue-size',
+  ),
+  ...withReason(
+    'does not pin blobs through an asset service',
+    'asset-client',
+    'queued-action-retention-hours',
+    'completed-action-retention-hours',
+    'action-result-retention-hours',
+  ),
 };
 
-const sqlScheduler = defineTag('A queue in SQLite, or in PostgreSQL for any number of servers.', {
-  ...QUEUE_SHAPE,
+const sqlScheduler = defineTag('Keeps the job queue in SQLite, or in PostgreSQL for any number of servers.', {
   fields: {
     ...shared.SQL_USER_FIELDS,
-    sqlNotifier: optional(componentType('SQL connection'), 'For LISTEN, if `sql` goes through a pooler.'),
+    sqlNotifier: optional(
+      componentType('SQL connection'),
+      "A direct connection for PostgreSQL's LISTEN. Set it if `sql` goes through a connection pooler.",
+    ),
     ...QUEUE_FIELDS,
   },
-  inert: { ...QUEUE_SHAPE.inert, ...shared.SQL_USER_IGNORED, type: 'the connection-string says which database it is' },
+  inert: { ...QUEUE_IGNORED, ...shared.SQL_USER_IGNORED, type: 'connection-string selects the type of database' },
+  unsupported: QUEUE_UNSUPPORTED,
+  check: checkPriorityPercentage,
 });
-const memoryScheduler = defineTag('A queue that ends with the server.', { ...QUEUE_SHAPE, fields: QUEUE_FIELDS });
+const memoryScheduler = defineTag('Keeps a temporary job queue, which is lost when the server stops.', {
+  fields: QUEUE_FIELDS,
+  inert: QUEUE_IGNORED,
+  unsupported: QUEUE_UNSUPPORTED,
+  check: checkPriorityPercentage,
+});
 
 export const SCHEDULER_TAGS = {
   'sql-scheduler': sqlScheduler,
@@ -139,58 +160,76 @@ export const SCHEDULER_TAGS = {
   'memory-data-store': memoryScheduler,
 };
 
-const NO_PREFERENCES = { 'preferred-property-keys': 'matches a property or does not' };
-const pairType = listType(stringType, { min: 2 });
+const NO_PREFERENCES = { 'preferred-property-keys': 'has only required properties, and no preferred ones' };
+const wildcardKeysField = withDefault(
+  nameListType,
+  [],
+  'The properties that an action may set, and a worker need not match.',
+  '',
+);
+const propertyLabelType = mappingType({
+  fields: {
+    label: required(stringType, "The label's name."),
+    properties: required(listType(pairType), "The label's properties, as `[key, value]` pairs."),
+  },
+});
+const instancePropertySetType = mappingType({
+  fields: {
+    instances: required(nameListType, 'The instances that use this set.'),
+    set: required(componentType('property set')),
+  },
+});
 
 export const PROPERTY_SET_TAGS = {
-  'dynamic-property-set': defineTag('Listed keys only, as when a scheduler has no property set.', {
-    fields: {
-      matchPropertyKeys: propertyKeysField('Matched, besides `OSFamily` and `ISA`.'),
-      wildcardPropertyKeys: propertyKeysField('Allowed and not matched.'),
-      uniquePropertyKeys: propertyKeysField('May have one value only, besides `OSFamily`.'),
-    },
-    inert: { 'label-key': 'metrics are not labelled by platform' },
-    lacking: NO_PREFERENCES,
-  }),
-  'static-property-set': defineTag(
-    "An action takes the first label that has all of its properties, and needs a worker with all of the label's.",
+  'dynamic-property-set': defineTag(
+    'Allows only the listed platform properties. A scheduler with no property set behaves this way too.',
     {
       fields: {
-        propertyLabels: required(
-          listType(
-            mappingType({
-              fields: {
-                label: required(stringType),
-                properties: required(listType(pairType), 'Pairs of key and value.'),
-              },
-            }),
-          ),
+        matchPropertyKeys: withDefault(
+          nameListType,
+          [],
+          'The properties that a worker must match, besides `OSFamily` and `ISA`.',
+          '',
         ),
-        wildcardPropertyKeys: propertyKeysField('Allowed and not matched.'),
+        wildcardPropertyKeys: wildcardKeysField,
+        uniquePropertyKeys: withDefault(
+          nameListType,
+          [],
+          'The properties that may have only one value in an action, besides `OSFamily`.',
+          '',
+        ),
       },
-      lacking: { ...NO_PREFERENCES, 'exclusive-property-keys': 'lets any worker that fits a job run it' },
+      inert: { 'label-key': 'metrics are not labelled by platform' },
+      unsupported: NO_PREFERENCES,
     },
   ),
-  'instanced-property-set': defineTag('A property set for each instance.', {
-    fields: {
-      sets: required(
-        listType(
-          mappingType({ fields: { instances: required(nameListType), set: required(componentType('property set')) } }),
-        ),
-      ),
+  'static-property-set': defineTag(
+    "Gives each action the first label that includes all of the action's properties. Only a worker with all of that label's properties can run it.",
+    {
+      fields: { propertyLabels: required(listType(propertyLabelType)), wildcardPropertyKeys: wildcardKeysField },
+      unsupported: { ...NO_PREFERENCES, 'exclusive-property-keys': 'lets any worker that matches a job run it' },
     },
+  ),
+  'instanced-property-set': defineTag('Chooses a property set by instance.', {
+    fields: { sets: required(listType(instancePropertySetType)) },
   }),
-  'open-property-set': defineTag("Kiln's own: any key is allowed, and every one is matched.", { fields: {} }),
+  'open-property-set': defineTag('Kiln only. Allows any platform property, and a worker must match them all.', {
+    fields: {},
+  }),
 };
 
-const NO_ASSIGNERS = 'workers take jobs themselves';
+const NO_ASSIGNERS = 'Kiln has no assigner threads, since workers claim jobs themselves';
+const NO_EFFECT = 'Accepted for compatibility. It has no effect.';
 
 export const TUNING_TAGS = {
-  'queue-timeout-thread': defineTag('A queue timeout.', {
-    fields: { jobMaxAge: required(durationType()), instanceNames: optional(nameListType, 'Without them, all.') },
+  'queue-timeout-thread': defineTag("An entry in a scheduler's `queue-timeout-configs`.", {
+    fields: {
+      jobMaxAge: required(durationType(), 'How long an action may wait for a worker.'),
+      instanceNames: optional(nameListType, 'The instances that this applies to. The default is all.'),
+    },
     inert: withReason(AUTOMATIC_MAINTENANCE, 'name', 'handling-period', 'max-handling-window'),
   }),
-  'priority-age-assigner': defineTag('Accepted: it is how Kiln always assigns.', {
+  'priority-age-assigner': defineTag('Accepted for compatibility. Kiln always assigns jobs by priority.', {
     fields: { priorityAssignmentPercentage: priorityPercentageField },
     inert: {
       ...withReason(NO_ASSIGNERS, 'name', 'count', 'interval', 'failure-backoff', 'jitter-factor', 'busy-sleep-factor'),
@@ -198,12 +237,12 @@ export const TUNING_TAGS = {
     },
     check: checkPriorityPercentage,
   }),
-  'assign-by-capacity': defineTag('Accepted.', { fields: {}, inert: withReason(NO_ASSIGNERS, 'sampling') }),
-  'sampling-config': defineTag('Accepted.', {
+  'assign-by-capacity': defineTag(NO_EFFECT, { fields: {}, inert: withReason(NO_ASSIGNERS, 'sampling') }),
+  'sampling-config': defineTag(NO_EFFECT, {
     fields: {},
     inert: withReason(NO_ASSIGNERS, 'sample-size', 'max-attempts', 'weights'),
   }),
-  'sampling-weights': defineTag('Accepted.', {
+  'sampling-weights': defineTag(NO_EFFECT, {
     fields: {},
     inert: withReason(NO_ASSIGNERS, 'priority', 'locality', 'capacity'),
   }),

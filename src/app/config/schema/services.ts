@@ -4,59 +4,77 @@ import { booleanType, enumType, integerType, scalarType, stringType } from '../.
 import { parseHostPattern, parseNetwork } from '../fetch-rules.ts';
 import { actionCacheRef, RESULT_POLICY_FIELDS } from './action-caches.ts';
 import { streamStorageField } from './logs.ts';
-import { SCHEDULING_SHAPE } from './schedulers.ts';
+import {
+  checkPriorityPercentage,
+  SCHEDULING_FIELDS,
+  SCHEDULING_IGNORED,
+  SCHEDULING_UNSUPPORTED,
+} from './schedulers.ts';
 import { storageRef } from './storages.ts';
 
 export const EXECUTION_ENDPOINTS = ['execution', 'operations', 'bots'] as const;
 
-const NO_TREE_CACHE = 'GetTree reads the storage each time';
-const WORKERS_CHOOSE_LONG_POLL = "Kiln's own workers ask for it themselves";
-const readOnlyField = withDefault(booleanType, false);
+const NO_TREE_CACHE = 'Kiln has no tree cache, and GetTree always reads the storage';
+const WORKERS_CHOOSE_LONG_POLL = "Kiln's workers ask for long polling themselves";
+const readOnlyField = withDefault(booleanType, false, 'With `yes`, uploads are refused.');
+const SERVED_STORAGE_DOC = 'The storage to serve.';
 const schedulerRef = componentType('scheduler', 'sql-scheduler');
 const idPrefixType = scalarType('text', (prefix) => {
   if (/^[\w.-]{0,64}$/.test(prefix)) return prefix;
-  throw new Error('expected at most 64 letters, digits and any of _ . -');
+  throw new Error('expected at most 64 characters, each a letter, a digit or one of _ . -');
 });
 
-const SCHEDULER_SERVICE_SHAPE = {
-  ...SCHEDULING_SHAPE,
-  fields: {
-    scheduler: optional(schedulerRef, 'Without one, a `!memory-scheduler`.'),
-    dataStore: optional(schedulerRef, 'The older name of `scheduler`.'),
-    ...SCHEDULING_SHAPE.fields,
-  },
-  inert: { ...SCHEDULING_SHAPE.inert, sql: "the scheduler's connection is used" },
+/** The keys that `!execution` and `!bots` have in common. */
+const SCHEDULER_SERVICE_FIELDS = {
+  scheduler: optional(schedulerRef, 'The job queue. The default is a `!memory-scheduler`.'),
+  dataStore: optional(schedulerRef, 'The older name of `scheduler`.'),
+  ...SCHEDULING_FIELDS,
 };
+const SCHEDULER_SERVICE_IGNORED = { ...SCHEDULING_IGNORED, sql: "the scheduler's connection is used" };
 
-const botsTag = defineTag('The Bots service alone.', {
-  ...SCHEDULER_SERVICE_SHAPE,
-  inert: { ...SCHEDULER_SERVICE_SHAPE.inert, 'long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL },
+const botsTag = defineTag('The Bots service, without Execution and Operations.', {
+  fields: SCHEDULER_SERVICE_FIELDS,
+  inert: { ...SCHEDULER_SERVICE_IGNORED, 'long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL },
+  unsupported: SCHEDULING_UNSUPPORTED,
+  check: checkPriorityPercentage,
 });
 
 export const SERVICE_TAGS = {
   cas: defineTag('The ContentAddressableStorage service.', {
-    fields: { storage: required(storageRef), readOnly: readOnlyField },
+    fields: { storage: required(storageRef, SERVED_STORAGE_DOC), readOnly: readOnlyField },
     inert: {
       'tree-cache-size': NO_TREE_CACHE,
       'tree-cache-ttl-minutes': NO_TREE_CACHE,
       'tree-cache-redis': NO_TREE_CACHE,
-      'enable-chunking': 'SplitBlob is served from an !embedded-storage, and from no other',
-      'chunked-by-buildbox-allowed-subjects': 'every splice is checked, so anyone who may upload may splice',
+      'enable-chunking': 'SplitBlob is always served from an !embedded-storage, and never from other storages',
+      'chunked-by-buildbox-allowed-subjects': 'every splice is verified, so anyone who may upload may splice',
     },
   }),
   bytestream: defineTag('The ByteStream service.', {
-    fields: { storage: optional(storageRef), streamStorage: streamStorageField, readOnly: readOnlyField },
-    inert: { 'stream-blob': 'blobs always stream' },
-    lacking: { 'disable-overwrite-early-return': 'ends the upload of a blob that it has, as the protocol allows' },
+    fields: {
+      storage: optional(storageRef, SERVED_STORAGE_DOC),
+      streamStorage: streamStorageField,
+      readOnly: readOnlyField,
+    },
+    inert: { 'stream-blob': 'blobs are always streamed' },
+    unsupported: {
+      'disable-overwrite-early-return': 'ends an upload early if it already has the blob, as the protocol allows',
+    },
     check(values, report) {
-      if (!values.storage && !values.streamStorage) report('storage is required: a storage');
+      if (!values.storage && !values.streamStorage) report('storage is required, unless stream-storage is set');
     },
   }),
-  'action-cache': defineTag('The ActionCache service. It can also stand where an action cache is wanted.', {
+  'action-cache': defineTag('The ActionCache service. It can also be used wherever an action cache is expected.', {
     fields: {
-      cache: superseding(['storage', 'max-cached-refs', 'cache-failed-actions'], optional(actionCacheRef)),
-      storage: optional(storageRef, 'In place of `cache`: these are the keys of an `!lru-action-cache`.'),
-      maxCachedRefs: optional(integerType()),
+      cache: superseding(
+        ['storage', 'max-cached-refs', 'cache-failed-actions'],
+        optional(actionCacheRef, 'The action cache to serve.'),
+      ),
+      storage: optional(storageRef, 'Instead of `cache`: the storage of an implicit `!lru-action-cache`.'),
+      maxCachedRefs: optional(
+        integerType(),
+        'Instead of `cache`: the number of results that the implicit cache keeps.',
+      ),
       ...RESULT_POLICY_FIELDS,
     },
     check({ cache, storage, maxCachedRefs }, report) {
@@ -65,64 +83,71 @@ export const SERVICE_TAGS = {
     },
   }),
   execution: defineTag('The Execution, Operations and Bots services.', {
-    ...SCHEDULER_SERVICE_SHAPE,
     fields: {
-      ...SCHEDULER_SERVICE_SHAPE.fields,
+      ...SCHEDULER_SERVICE_FIELDS,
       endpoints: withDefault(
         listType(enumType(...EXECUTION_ENDPOINTS)),
         [...EXECUTION_ENDPOINTS],
-        'Which of the three.',
+        'Which of the three services to offer.',
         'all',
       ),
       operationStreamKeepaliveTimeout: optional(
         durationType(),
-        'How often a quiet stream is updated; at most, and without it, 15s.',
+        'How often an idle operation stream gets an update. The default is 15s, and a longer value counts as 15s.',
       ),
-      maxListOperationsPageSize: optional(integerType(1, 10_000), '1000 without it.'),
-      maxListOperationPageSize: optional(integerType(1, 10_000), "The same, as BuildGrid's own example spells it."),
+      maxListOperationsPageSize: optional(
+        integerType(1, 10_000),
+        'The most operations in one page of ListOperations. The default is 1000.',
+      ),
+      maxListOperationPageSize: optional(
+        integerType(1, 10_000),
+        "Another spelling of `max-list-operations-page-size`, which BuildGrid's example config uses.",
+      ),
       commandAllowlist: withDefault(
         listType(stringType),
         [],
-        'If given, the only programs that an action may start.',
+        'The only programs that an action may start. By default, it may start any.',
         '',
       ),
     },
     inert: {
-      ...SCHEDULER_SERVICE_SHAPE.inert,
+      ...SCHEDULER_SERVICE_IGNORED,
       'bots-long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL,
-      'log-action-input-size': 'the server walks no input tree',
+      'log-action-input-size': 'the server does not walk input trees',
     },
+    unsupported: SCHEDULING_UNSUPPORTED,
+    check: checkPriorityPercentage,
   }),
   bots: botsTag,
   'bots-service': botsTag,
-  'reference-cache': defineTag("BuildStream 1's ReferenceStorage, in the server's memory.", {
+  'reference-cache': defineTag("BuildStream 1's ReferenceStorage service. References are kept in memory.", {
     fields: {
-      storage: required(storageRef),
-      maxCachedRefs: required(integerType()),
-      allowUpdates: withDefault(booleanType, true),
+      storage: required(storageRef, 'The storage that holds the blobs that references point to.'),
+      maxCachedRefs: required(integerType(), 'The number of references to keep.'),
+      allowUpdates: withDefault(booleanType, true, 'With `no`, references are read-only.'),
     },
   }),
-  logstream: defineTag("The LogStream service. The instance's actions are given streams too.", {
+  logstream: defineTag("The LogStream service. It also streams the output of the instance's actions.", {
     fields: {
-      prefix: withDefault(idPrefixType, '', "Goes in front of each stream's id."),
+      prefix: withDefault(idPrefixType, '', "A prefix for each stream's ID."),
       streamStorage: streamStorageField,
     },
   }),
-  'remote-asset': defineTag("Kiln's own: the Fetch and Push services, over the instance's CAS and action cache.", {
+  'remote-asset': defineTag("Kiln only. The Fetch and Push services, which use the instance's CAS and action cache.", {
     fields: {
       allowedHosts: withDefault(
         listType(scalarType('a host', parseHostPattern)),
         ['*'],
-        'Names, `*.SUFFIX` or `*`. With none, nothing is downloaded.',
+        'The hosts to download from: names, `*.SUFFIX` or `*`. An empty list turns downloads off.',
         '`*`',
       ),
       allowedNetworks: withDefault(
         listType(scalarType('a range', parseNetwork)),
         [],
-        'Addresses that may be reached although they are not public.',
+        'Non-public address ranges that downloads may reach, such as `10.1.0.0/16`.',
         '',
       ),
-      reuseUncheckedFor: withDefault(durationType(0), 0, 'How long a download that had no checksum is served again.'),
+      reuseUncheckedFor: withDefault(durationType(0), 0, 'How long to reuse a download that had no checksum.'),
     },
   }),
   'memory-build-events': defineTag('Turns on [builds](builds.md) for the whole server, as `builds: {}` does.', {

@@ -14,35 +14,41 @@ import * as shared from './connections.ts';
 
 export const storageRef = componentType('storage');
 const IGNORED_THREAD_POOL = { 'thread-pool-size': shared.NO_THREAD_POOLS };
-const STALL_TIMEOUT_ONLY = 'a request is ended when it falls silent, whatever its size';
+const STALL_TIMEOUT_ONLY = 'a request times out only when it stalls, whatever its size';
+
+export const shardNameField = required(stringType, 'A unique name. Renaming a shard changes which keys it gets.');
 
 export function checkShardNames({ shards }: { shards: readonly { name: string }[] }, report: ReportProblem): void {
   if (new Set(shards.map(({ name }) => name)).size < shards.length)
-    report('each shard needs a name of its own', 'shards');
+    report('two shards have the same name; give each a unique one', 'shards');
 }
 
 export const STORAGE_TAGS = {
-  'disk-storage': defineTag('A file a blob. It never evicts by itself: put an index in front, and clean that.', {
-    fields: { path: required(pathType) },
-  }),
+  'disk-storage': defineTag(
+    'Stores each blob in a file. It never evicts: put an index in front of it, and list that under `cleanup`.',
+    { fields: { path: required(pathType, 'The directory for the blobs.') } },
+  ),
   'embedded-storage': defineTag(
-    "Kiln's own store: the fastest on one machine. It evicts by itself, and only one server can use it.",
+    'Kiln only. The fastest storage on one machine. It evicts automatically, and only one server can use it.',
     {
-      fields: { path: required(pathType), maxSize: withDefault(sizeType(16 * MiB), 10 * GiB, 'Disk space.', '10G') },
+      fields: {
+        path: required(pathType, "The store's directory."),
+        maxSize: withDefault(sizeType(16 * MiB), 10 * GiB, 'The disk space that the store may use.', '10G'),
+      },
     },
   ),
-  'lru-storage': defineTag("The server's memory. A blob may take half of it.", {
-    fields: { size: required(sizeType(KiB)) },
+  'lru-storage': defineTag("Stores blobs in the server's memory, and evicts the least recently used.", {
+    fields: { size: required(sizeType(KiB), 'The memory to use. One blob may take at most half of it.') },
   }),
-  's3-storage': defineTag('An object a blob.', {
+  's3-storage': defineTag('Stores each blob in an S3 object.', {
     fields: {
       ...shared.S3_FIELDS,
-      pathPrefixString: withDefault(stringType, '', 'A folder for all objects.'),
-      hashPrefixSize: withDefault(integerType(0, 31), 0, 'This many digits of the hash become a folder.'),
+      pathPrefixString: withDefault(stringType, '', 'A directory in the bucket that holds all the objects.'),
+      hashPrefixSize: withDefault(integerType(0, 31), 0, 'How many leading digits of the hash form a subdirectory.'),
       versionedDeletes: withDefault(
         booleanType,
         false,
-        "Deletes an object's versions, up to 100, in a bucket that keeps them.",
+        'For a versioned bucket: whether deleting a blob also deletes its versions, up to 100 of them.',
       ),
     },
     inert: {
@@ -50,91 +56,102 @@ export const STORAGE_TAGS = {
       'write-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
     },
   }),
-  'redis-storage': defineTag('A string a blob, of up to 512 MiB.', {
+  'redis-storage': defineTag('Stores each blob in a Redis string, of up to 512 MiB.', {
     fields: shared.REDIS_USER_FIELDS,
     inert: shared.REDIS_IGNORED,
-    lacking: shared.REDIS_UNSUPPORTED,
+    unsupported: shared.REDIS_UNSUPPORTED,
   }),
-  'sql-storage': defineTag('A row a blob, of up to 64 MiB.', {
+  'sql-storage': defineTag('Stores each blob in a database row, of up to 64 MiB.', {
     fields: shared.SQL_USER_FIELDS,
     inert: shared.SQL_USER_IGNORED,
   }),
-  'remote-storage': defineTag("Another server's CAS.", { fields: shared.REMOTE_FIELDS }),
-  'with-cache-storage': defineTag('A fast storage in front of a lasting one.', {
+  'remote-storage': defineTag("Uses another server's CAS.", { fields: shared.REMOTE_FIELDS }),
+  'with-cache-storage': defineTag('Puts a fast storage in front of a durable one.', {
     fields: {
-      cache: required(storageRef),
-      fallback: required(storageRef),
+      cache: required(storageRef, 'The fast storage, which is read first.'),
+      fallback: required(storageRef, 'The durable storage, which decides whether a blob exists.'),
       deferFallbackWrites: withDefault(
         booleanType,
         false,
-        'Acknowledges a blob of up to 2 MiB before the fallback has it. A crash can then lose it.',
+        'Whether to acknowledge a blob of up to 2 MiB before the fallback has it. A crash can then lose the blob.',
       ),
-      fallbackWriterThreads: withDefault(integerType(1, 1000), 20, 'Background copies at once.'),
+      fallbackWriterThreads: withDefault(integerType(1, 1000), 20, 'The number of concurrent background copies.'),
     },
   }),
-  'size-differentiated-storage': defineTag('Each blob goes to the storage with the lowest `max-size` that it fits.', {
+  'size-differentiated-storage': defineTag('Sends each blob to the storage with the lowest `max-size` that it fits.', {
     fields: {
       sizeLimitedStorages: required(
         listType(mappingType({ fields: { maxSize: required(sizeType()), storage: required(storageRef) } })),
       ),
-      fallback: required(storageRef, 'For the rest.'),
+      fallback: required(storageRef, 'The storage for blobs that are larger than every `max-size`.'),
     },
     inert: IGNORED_THREAD_POOL,
   }),
-  'sharded-storage': defineTag("Each blob goes to one shard, by its hash and the shards' names.", {
+  'sharded-storage': defineTag("Sends each blob to one shard, chosen by the blob's hash and the shards' names.", {
     fields: {
       shards: required(
-        listType(mappingType({ fields: { name: required(stringType), storage: required(storageRef) } }), { min: 1 }),
+        listType(mappingType({ fields: { name: shardNameField, storage: required(storageRef) } }), { min: 1 }),
       ),
     },
     inert: IGNORED_THREAD_POOL,
     check: checkShardNames,
   }),
-  'replicated-storage': defineTag('Each blob goes to every storage. One that takes a write is enough.', {
+  'replicated-storage': defineTag('Writes each blob to every storage. A write succeeds if any storage accepts it.', {
     fields: {
-      storages: required(listType(storageRef, { min: 2 })),
-      readReplication: withDefault(booleanType, true, 'A read mends the storages that lack the blob.'),
+      storages: required(listType(storageRef, { min: 2 }), 'The replicas, of which there must be at least two.'),
+      readReplication: withDefault(booleanType, true, 'Whether a read copies the blob to the replicas that lack it.'),
       replicationQueueSize: withDefault(
         integerType(),
         0,
-        'If more than 0, FindMissingBlobs mends them too, this many blobs at most waiting.',
+        'If above 0, FindMissingBlobs also repairs the replicas, and at most this many blobs wait to be copied.',
       ),
-      replicationThreads: withDefault(integerType(0, 1000), 1, 'Background copies at once.'),
+      replicationThreads: withDefault(integerType(0, 1000), 1, 'The number of concurrent background copies.'),
     },
   }),
-  'sql-index': defineTag("Keeps a storage's contents and their last use in SQL. A database can hold one index.", {
+  'sql-index': defineTag("Tracks a storage's blobs and their access times in SQL. A database holds only one index.", {
     fields: {
-      storage: required(storageRef),
+      storage: required(storageRef, 'The storage to index.'),
       ...shared.SQL_USER_FIELDS,
-      windowSize: withDefault(integerType(1), 1000, 'Digests in one query; at most 5000 are used.'),
-      inclauseLimit: withDefault(integerType(-1), -1, 'If more than 0, another bound on the same.'),
+      windowSize: withDefault(
+        integerType(1),
+        1000,
+        'The most digests in one query. A value above 5000 counts as 5000.',
+      ),
+      inclauseLimit: withDefault(integerType(-1), -1, 'If above 0, a further limit on `window-size`.'),
       fallbackOnGet: withDefault(
         booleanType,
         false,
-        'A read looks in the storage for what the index lacks, and indexes it.',
+        'Whether a read looks in the storage for a blob that is not in the index, and indexes it if found.',
       ),
       maxInlineBlobSize: withDefault(
         integerType(0, 4 * MiB),
         0,
-        'Blobs up to this many bytes are kept in the index alone.',
+        'Blobs of up to this many bytes are stored in the index instead of the storage.',
       ),
-      refreshAccesstimeOlderThan: withDefault(durationType(0), 0, 'A use within this long of the last is not written.'),
+      refreshAccesstimeOlderThan: withDefault(
+        durationType(0),
+        0,
+        "A blob's access time is updated only if it is older than this, which saves writes.",
+      ),
     },
     inert: shared.SQL_USER_IGNORED,
   }),
-  'redis-index': defineTag('The same in Redis, which must be set not to evict keys.', {
+  'redis-index': defineTag("Tracks a storage's blobs and their access times in Redis, which must not evict keys.", {
     fields: {
-      storage: required(storageRef),
+      storage: required(storageRef, 'The storage to index.'),
       redis: required(componentType('Redis connection')),
-      prefix: withDefault(stringType, 'A', 'Tells indexes in one Redis apart.'),
+      prefix: withDefault(stringType, 'A', 'A key prefix, which separates indexes that share one Redis.'),
     },
   }),
-  'redis-fmb-cache': defineTag('Remembers in Redis which blobs FindMissingBlobs found.', {
+  'redis-fmb-cache': defineTag('Caches in Redis which blobs FindMissingBlobs has found.', {
     fields: {
-      storage: required(storageRef),
+      storage: required(storageRef, 'The storage whose answers are cached.'),
       redis: required(componentType('Redis connection')),
-      ttlSecs: required(durationType(), 'Keep it well under the time for which the storage keeps an unused blob.'),
-      prefix: optional(stringType),
+      ttlSecs: required(
+        durationType(),
+        'How long to cache an answer. Keep it well below the time for which the storage keeps an unused blob.',
+      ),
+      prefix: optional(stringType, 'A key prefix, which separates caches that share one Redis.'),
     },
   }),
 };

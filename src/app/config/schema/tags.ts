@@ -7,7 +7,7 @@ import { PROPERTY_SET_TAGS, SCHEDULER_TAGS, TUNING_TAGS } from './schedulers.ts'
 import { SERVICE_TAGS } from './services.ts';
 import { STORAGE_TAGS } from './storages.ts';
 
-/** By the headings of the reference page. */
+/** Every tag, grouped under the headings of the reference page. */
 export const TAG_GROUPS = {
   Listeners: LISTENER_TAGS,
   Connections: CONNECTION_TAGS,
@@ -27,7 +27,7 @@ export const CONFIG_TAGS: TagCatalog = {
     'SQL connection': ['sql-connection'],
     'Redis connection': ['redis-connection'],
     storage: Object.keys(STORAGE_TAGS),
-    // Older files put a service where its backend belongs, and the other way round.
+    // Older files put the `!action-cache` service where an action cache belongs, and the other way round.
     'action cache': [...Object.keys(ACTION_CACHE_TAGS), 'action-cache'],
     service: [...Object.keys(SERVICE_TAGS), ...Object.keys(ACTION_CACHE_TAGS)],
     scheduler: Object.keys(SCHEDULER_TAGS),
@@ -37,8 +37,8 @@ export const CONFIG_TAGS: TagCatalog = {
     'log storage': Object.keys(LOG_STORAGE_TAGS),
     limiter: ['limiter'],
   },
-  lacking: {
-    'gcs-storage': "has no client for it; use !s3-storage with the bucket's S3 endpoint",
+  unsupported: {
+    'gcs-storage': "has no Google Cloud Storage client; use !s3-storage with the bucket's S3 endpoint",
     'asset-client': 'does not pin blobs through an asset service',
     metering: 'does not meter usage',
     'metering-service-client': 'does not meter usage',
@@ -74,7 +74,10 @@ interface ConfigsByKind {
   'queue timeout': WithTag<TaggedConfig<typeof TUNING_TAGS>, 'queue-timeout-thread'>;
 }
 
-/** A part with its keys. A schema cannot name its own types, so a reference in one says only what kind it is. */
+/**
+ * Gives a reference to a component its full type. This is only a cast: the schema is recursive, so its fields cannot
+ * name the types that are inferred from it, and a reference records only the kind of component.
+ */
 export function deref<Kind extends keyof ConfigsByKind>(reference: ComponentConfig<Kind>): ConfigsByKind[Kind] {
   return reference as ConfigsByKind[Kind];
 }
