@@ -1,11 +1,11 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t kiln .
+# Build from the repository's root: docker build -f deploy/Dockerfile -t kiln .
 FROM node:20-bookworm AS build
 WORKDIR /kiln
 COPY . .
 RUN npm ci && npm prune --omit=dev --ignore-scripts
 
 FROM node:20-bookworm-slim
-# Git is for workflows, and bubblewrap for workers. Add the compilers that your actions need here too.
+# Workflows need git, and workers need bubblewrap. Also add the compilers that your actions need.
 RUN apt-get update && apt-get install -y --no-install-recommends bubblewrap ca-certificates git && rm -rf /var/lib/apt/lists/*
 WORKDIR /opt/kiln
 COPY --from=build /kiln/package.json ./

@@ -1,9 +1,10 @@
-# One machine that does everything, for a team. It is what `kiln server start --auth` runs, less the runner, on every
-# interface and with its data where the systemd unit keeps it. Make a key with `kiln key create NAME --config FILE`.
+# One machine that does everything for a team. This is what `kiln server start --auth` runs, except that it has no
+# runner, listens on every interface, and keeps its data in the systemd unit's state directory.
+# Create an API key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
-    # For TLS, make this false and give `credentials`: tls-server-key and tls-server-cert.
+    # For TLS, set this to false, and add `credentials` with tls-server-key and tls-server-cert.
     insecure-mode: true
 
 http:
@@ -21,7 +22,7 @@ builds: {}
 worker:
   cache-size: 20G
 
-# For `kiln remote`. Without root its runs are not confined, and could read this server's data.
+# Uncomment this for `kiln remote`. Unless the server runs as root, runs have no sandbox and can read its data.
 # runner: {}
 
 instances:

@@ -1,5 +1,5 @@
-# The fleet on one machine, to try it: docker compose -f deploy/compose.yml up, then use grpc://127.0.0.1:50050.
-# Set KILN_PASSWORD, and the four KILN_S3_* variables for a bucket that exists. First make the workers' key:
+# To try the fleet on one machine: docker compose -f deploy/compose.yml up, then use grpc://127.0.0.1:50050.
+# Set KILN_PASSWORD, and the four KILN_S3_* variables for an existing bucket. First create the workers' API key:
 #   export KILN_WORKER_KEY=$(docker compose -f deploy/compose.yml run -T --rm kiln-1 \
 #     key create workers --role worker --config /etc/kiln/fleet.yml)
 x-kiln: &kiln

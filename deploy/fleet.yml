@@ -1,14 +1,15 @@
-# Any number of identical replicas behind a proxy. They keep nothing themselves: the queue, the index and the builds
-# are in PostgreSQL, results and live logs in Redis, and blobs in S3. Make a key with `kiln key create NAME --config FILE`.
+# Any number of identical, stateless replicas behind a proxy. PostgreSQL holds the queue, the index and the builds.
+# Redis holds action results and live logs, and S3 holds blobs.
+# Create an API key with `kiln key create NAME --config FILE`.
 server:
   - !channel
     port: 50051
-    # The proxy adds TLS.
+    # The proxy terminates TLS.
     insecure-mode: true
 
 http:
   address: 0.0.0.0:8080
-  # The names by which clients reach it.
+  # The host names that clients use to reach the HTTP port.
   hosts: [kiln]
 
 connections:
@@ -27,7 +28,7 @@ authorization:
 builds:
   sql: *sql
   redis: *redis
-  # For workflows: the same file of random characters on every replica.
+  # Workflows encrypt their secrets with this file of random characters. It must be the same on every replica.
   # secret-key: /etc/kiln/secret.key
 
 storages:

@@ -1,13 +1,13 @@
-# Replicas of fleet.yml, and workers. Build and push the image first, and make a secret named kiln with these keys:
+# Runs replicas of fleet.yml, and workers. First build and push the image, and create a secret named kiln with the keys
 # KILN_DATABASE_URL, KILN_REDIS_HOST, KILN_REDIS_PORT, KILN_REDIS_PASSWORD, KILN_S3_ENDPOINT, KILN_S3_BUCKET,
-# KILN_S3_ACCESS_KEY and KILN_S3_SECRET_KEY. The secret kiln-worker has KILN_API_KEY, a key with the role worker.
+# KILN_S3_ACCESS_KEY and KILN_S3_SECRET_KEY. The secret kiln-worker holds KILN_API_KEY: a key with the worker role.
 apiVersion: v1
 kind: Service
 metadata:
   name: kiln
 spec:
   selector: { app: kiln }
-  # A broken upload can be resumed only on the replica that has its first part.
+  # Session affinity is needed because a broken upload can be resumed only on the replica that received its start.
   sessionAffinity: ClientIP
   ports:
     - { name: grpc, port: 50051 }

@@ -1,5 +1,5 @@
-# The CAS and the action cache, on a machine with a large disk. Bazel gets it as --remote_cache, and workers as
-# --remote-cas. Like execution.yml it asks for no credential, so it is for a network whose every host is trusted.
+# The CAS and the action cache, for a machine with a large disk. Give its address to Bazel as --remote_cache, and to
+# workers as --remote-cas. Like execution.yml it has no authentication, so use it only on a fully trusted network.
 server:
   - !channel
     port: 50052

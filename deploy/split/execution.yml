@@ -1,5 +1,5 @@
-# The queue, which uses the server of cache.yml. Bazel gets it as --remote_executor, and workers as --remote. On
-# PostgreSQL any number can run, and `endpoints` can part Execution from Bots.
+# The scheduler, which uses the server of cache.yml. Give its address to Bazel as --remote_executor, and to workers as
+# --remote. With PostgreSQL you can run any number of these, and `endpoints` can separate Execution from Bots.
 server:
   - !channel
     port: 50051

@@ -52,7 +52,7 @@ export function configFromSource({ text, flags }: ConfigSource): ServerConfig {
   return resolveServerConfig(file, flags);
 }
 
-/** Applies flags to a config file. Throws INVALID_ARGUMENT if they conflict, or if no server can start from the file. */
+/** Applies flags to a config file. Throws INVALID_ARGUMENT if they conflict, or if the file cannot start a server. */
 export function configFromFile(file: ConfigFile, flags: ServerFlags = {}): ServerConfig {
   for (const [flag, configKey] of Object.entries(NO_CONFIG_FILE_FLAGS)) {
     if (flags[flag as keyof ServerFlags] === undefined) continue;

@@ -11,24 +11,24 @@ import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type BusRecord, type BusRecordFormat, encodeBusRecord, type MetricSample } from './records.ts';
 import { type MonitoringEndpoint, openMonitoringSink } from './sinks.ts';
 
-/** BuildGrid's `monitoring` section. */
+/** The settings from the config's `monitoring` section, which follows BuildGrid's monitoring bus. */
 export interface MonitoringSettings extends BusRecordFormat {
   readonly endpoint: MonitoringEndpoint;
-  /** Empty, or ending in a dot. */
+  /** Starts every metric's name. It is empty, or ends in a dot. */
   readonly prefix: string;
   readonly tags: Labels;
 }
 
 const FLUSH_INTERVAL_MS = SECOND;
-/** Some gauges are queries. */
+/** Gauges are read less often than counters, since reading some of them queries a database. */
 const FLUSHES_PER_GAUGE_READING = 10;
 const MAX_QUEUED_RECORDS = 20_000;
-/** Records that are encoded between two turns of the event loop. */
+/** A flush yields to the event loop after it encodes this many records. */
 const RECORDS_PER_BATCH = 200;
 
 /**
- * Pushes a server's metrics and log to a sink. All that a request does for it is to add to a bounded list, which is
- * encoded and sent in the background. What does not fit, there or in the sink, is dropped and counted.
+ * Pushes a server's metrics and log to a sink until it is disposed. A request only appends to a bounded queue, which is
+ * encoded and sent in the background. A record that does not fit in the queue or the sink is dropped and counted.
  */
 export async function startMonitoring(
   settings: MonitoringSettings,
@@ -37,13 +37,13 @@ export async function startMonitoring(
 ): Promise<AsyncDisposable> {
   const dropped = metrics.counter({
     name: 'kiln_monitoring_dropped_total',
-    help: "Records that did not reach the config's monitoring endpoint, because it was slow or absent.",
+    help: 'Records that did not reach the configured monitoring endpoint, because it was slow or unreachable.',
   });
   let warnedAt = Number.NEGATIVE_INFINITY;
   const onError = (error: unknown): void => {
     if (clock.now() - warnedAt < MINUTE) return;
     warnedAt = clock.now();
-    log.warn(`monitoring records are being lost: ${errorMessage(error)}`);
+    log.warn(`monitoring records are being lost: ${errorMessage(error)}; check monitoring.endpoint-location`);
   };
   const teardown = new Teardown();
   const sink = teardown.use(
@@ -57,14 +57,18 @@ export async function startMonitoring(
   );
 
   const queue: BusRecord[] = [];
-  const enqueue = (record: BusRecord): void =>
-    void (queue.length < MAX_QUEUED_RECORDS ? queue.push(record) : dropped.inc());
+  const enqueue = (record: BusRecord): void => {
+    if (queue.length < MAX_QUEUED_RECORDS) queue.push(record);
+    else dropped.inc();
+  };
   const createSample = (type: MetricSample['type'], metric: string, labels: Labels, value: number): MetricSample => {
+    // Drop the parts of the name that are Prometheus conventions. A pushed timer is not in seconds.
     const name = metric.replace(/^kiln_|_total$/g, '').replace(type === 'timer' ? /_seconds$/ : '', '');
     return { type, name: settings.prefix + name, tags: { ...settings.tags, ...labels }, value, at: clock.now() };
   };
 
   const lastValues = new Map<string, number>();
+  /** Yields the increase of each counter since the last call, and optionally the value of each gauge. */
   async function* readMetrics(withGauges: boolean): AsyncGenerator<MetricSample> {
     for (const { name, type } of metrics.registry.getMetricsAsArray()) {
       const kind = String(type);
@@ -79,7 +83,8 @@ export async function startMonitoring(
     }
   }
 
-  let [flushCount, sequence] = [0, 0];
+  let flushCount = 0;
+  let sequence = 0;
   const flush = async (withGauges: boolean): Promise<void> => {
     const records: BusRecord[] = [];
     for await (const sample of readMetrics(withGauges)) records.push(sample);

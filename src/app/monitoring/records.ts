@@ -12,12 +12,13 @@ export interface MetricSample {
   readonly type: 'counter' | 'gauge' | 'timer';
   readonly name: string;
   readonly tags: Labels;
-  /** For a counter, what it rose by; for a timer, milliseconds. */
+  /** For a counter, this is the increase since the last sample. For a timer, it is in milliseconds. */
   readonly value: number;
+  /** When the sample was taken, in milliseconds since the epoch. */
   readonly at: number;
 }
 
-/** A sample, or a line of the log as JSON. */
+/** A metric sample, or a log line as a JSON string. */
 export type BusRecord = MetricSample | string;
 
 export interface BusRecordFormat {
@@ -28,7 +29,10 @@ export interface BusRecordFormat {
 const STATSD_TYPES = { counter: 'c', gauge: 'g', timer: 'ms' };
 const LEVELS: Record<string, Level> = { debug: Level.DEBUG, info: Level.INFO, warn: Level.WARNING, error: Level.ERROR };
 
-/** In BuildGrid's forms. StatsD has none for a line of the log. */
+/**
+ * Encodes a record as BuildGrid does: as a StatsD line, a `BusMessage` in JSON on one line, or a binary `BusMessage`
+ * after its little-endian 32-bit length. StatsD cannot carry a log line, so that encodes to nothing.
+ */
 export function encodeBusRecord(
   record: BusRecord,
   sequence: number,
@@ -53,10 +57,11 @@ function formatStatsdLine({ type, name, tags, value }: MetricSample, format: Bus
   if (format === 'dogstatsd' && pairs.length > 0) {
     return `${sanitize(name)}:${measurement}|#${pairs.map((pair) => pair.join(':')).join(',')}\n`;
   }
-  return `${[sanitize(name), ...pairs.map((pair) => pair.join('='))].join(format === 'graphite' ? ';' : ',')}:${measurement}\n`;
+  const taggedName = [sanitize(name), ...pairs.map((pair) => pair.join('='))].join(format === 'graphite' ? ';' : ',');
+  return `${taggedName}:${measurement}\n`;
 }
 
-/** StatsD has no escapes. */
+/** Replaces characters that could be taken for delimiters, since StatsD has no escape syntax. */
 function sanitize(text: string): string {
   return text.replace(/[^\w./*-]/g, '_');
 }

@@ -15,9 +15,9 @@ export type MonitoringEndpoint =
   | { readonly type: 'file' | 'socket'; readonly path: string }
   | ({ readonly type: 'udp' } & TcpAddress);
 
-/** Where encoded records go. It never waits, and never holds more than a little. */
+/** A destination for encoded records. It never blocks, and refuses records once its bounded buffer is full. */
 export interface MonitoringSink extends AsyncDisposable {
-  /** Returns whether it took them. */
+  /** Returns false if the records were dropped. */
   send(records: readonly Buffer[]): boolean;
 }
 
@@ -25,14 +25,14 @@ export interface MonitoringSinkOptions {
   /** Whether a datagram may hold several records. */
   readonly packsDatagrams: boolean;
   readonly onError: (error: unknown) => void;
-  /** Is told of records that were taken, and then could not be written. */
+  /** Called with the number of records that `send` accepted, but that then could not be written. */
   readonly onLost: (count: number) => void;
 }
 
-/** What a reader may be behind by before records are dropped. */
+/** A sink drops records once this many bytes are waiting to be written. */
 const MAX_BUFFERED_BYTES = 4 * MiB;
 const MAX_READERS = 16;
-/** Fits one Ethernet frame, under IPv6 too. */
+/** A datagram of this size fits in one Ethernet frame, even with IPv6 headers. */
 const DATAGRAM_LIMITS = { maxCount: Number.POSITIVE_INFINITY, maxBytes: 1432, getSize: ({ length }: Buffer) => length };
 const RESOLVE_INTERVAL_MS = 10 * SECOND;
 const CLOSE_TIMEOUT_MS = SECOND;
@@ -62,11 +62,11 @@ async function closeStream(stream: Writable): Promise<void> {
   stream.destroy();
 }
 
-/** Appends. After a failure, the file is opened again for the next records. */
+/** Appends to a file. After a write error, the next `send` opens the file again. */
 function openFileSink(path: string, { onError, onLost }: MonitoringSinkOptions): MonitoringSink {
-  // A pipe that nobody reads would otherwise hold one of the few threads that do all of the server's file work.
+  // Without O_NONBLOCK, a FIFO with no reader would block one of the few libuv threads that do all file I/O.
   const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_APPEND | constants.O_NONBLOCK;
-  // Node takes a number here, though its types do not.
+  // Node accepts numeric flags here, although its type definitions do not.
   const open = (): WriteStream => createWriteStream(path, { flags: flags as unknown as string }).on('error', onError);
   let file = open();
   return {
@@ -78,7 +78,7 @@ function openFileSink(path: string, { onError, onLost }: MonitoringSinkOptions):
   };
 }
 
-/** As in BuildGrid, it is the server that listens. Each reader gets what is sent while it is connected. */
+/** Listens on a Unix socket, as BuildGrid does. Each reader gets the records that are sent while it is connected. */
 async function openSocketSink(path: string, { onError }: MonitoringSinkOptions): Promise<MonitoringSink> {
   const readers = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (reader) => {
@@ -98,7 +98,10 @@ async function openSocketSink(path: string, { onError }: MonitoringSinkOptions):
   };
 }
 
-/** The name is looked up now and then, and never twice at once, since a slow look-up holds one of Node's threads. */
+/**
+ * Sends datagrams to a host whose name is resolved again every `RESOLVE_INTERVAL_MS`. Only one lookup runs at a time,
+ * since a slow one blocks a libuv thread.
+ */
 async function openUdpSink(
   { host, port }: TcpAddress,
   { packsDatagrams, onError }: MonitoringSinkOptions,
@@ -111,7 +114,7 @@ async function openUdpSink(
   let nextResolveAt = 0;
   const resolveHost = async (): Promise<void> => {
     nextResolveAt = Number.POSITIVE_INFINITY;
-    // BuildGrid sends by IPv4, so that is where its users' daemons listen.
+    // Prefer IPv4, because BuildGrid sends over IPv4 and so its users' daemons listen there.
     const found = (await lookup(host, { all: true }).catch(onError)) ?? [];
     target = found.find(({ family }) => family === 4) ?? found[0] ?? target;
     nextResolveAt = performance.now() + RESOLVE_INTERVAL_MS;
@@ -120,12 +123,16 @@ async function openUdpSink(
   return {
     send(records) {
       if (performance.now() >= nextResolveAt) void resolveHost();
-      const [socket, address] = [sockets.get(target?.family ?? 0), target?.address];
+      const socket = sockets.get(target?.family ?? 0);
+      const address = target?.address;
       if (!socket || pendingSends.size * DATAGRAM_LIMITS.maxBytes >= MAX_BUFFERED_BYTES) return false;
       for (const batch of splitIntoBatches(records, packsDatagrams ? DATAGRAM_LIMITS : { maxCount: 1 })) {
         const sent = new Promise((resolve) => socket.send(Buffer.concat(batch), port, address, resolve));
         pendingSends.add(sent);
-        void sent.then((error) => pendingSends.delete(sent) && error && onError(error));
+        void sent.then((error) => {
+          pendingSends.delete(sent);
+          if (error) onError(error);
+        });
       }
       return true;
     },

@@ -23,38 +23,48 @@ import { createWebRoutes } from '../web/routes.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
 import type { ComponentRegistry } from './components/registry.ts';
-import { createStoreUsageReader, openInstanceBackends } from './components/web-ui.ts';
-import { isOpenToAll, openRepos, trustsWithoutCredentials } from './components/workflows.ts';
+import { createStoreUsageReader, openInstanceComponents } from './components/web-ui.ts';
+import { allowsAnonymousWrites, openRepos, trustsAddressOrHeaders } from './components/workflows.ts';
 import { METHOD_RULES } from './rules.ts';
 
+/** How users reach the server. These are functions because the ports are known only once the server listens. */
 export interface ServerAddresses {
-  /** Both are known only once the server listens. */
+  /** The lines for a .bazelrc, with the placeholders `{host}` and `{origin}` for the web UI to fill in. */
   readonly bazelrc: () => string[];
+  /** The base URL of the web UI, or an empty string if there is no HTTP port. */
   readonly siteUrl: () => string;
 }
 
+/** gRPC services and HTTP routes that are ready to serve. */
 export interface ServiceSet {
   readonly services: RpcService[];
   readonly routes: HttpRoute[];
+  /** Verifies the credential of a run. It is absent if the server has no runs. */
   readonly verifyRun?: AccessPolicy['verifyRun'];
-  /** For background work that needs the server's addresses. */
+  /** Starts background work that needs the server's addresses, so call it once the server listens. */
   readonly startBackgroundWork?: () => AsyncDisposable;
 }
 
-/** What a server that keeps builds adds: their services, runs, workflows, the web UI, and a witness for the cache's services. */
+/**
+ * Creates all that the config's `builds` section turns on: the build event services, runs, workflows and the web UI.
+ * The cache's services report their requests to the returned observer, which records them with each build.
+ */
 export async function createBuildsServices(
   registry: ComponentRegistry,
   config: ServerConfig,
   { pools, bazelrc, siteUrl }: ServerAddresses & { pools: ReadonlyMap<string, SchedulerPool> },
 ): Promise<ServiceSet & { observer: RequestObserver }> {
   if (!config.builds) return { services: [], routes: [], observer: NO_OBSERVER };
-  const getInstance = await openInstanceBackends(registry, config.instances, pools);
-  const [builds, purges] = [
-    await openBuilds(registry, config.builds, getInstance),
-    await openPurges(registry, config.builds),
-  ];
+  const getInstance = await openInstanceComponents(registry, config.instances, pools);
+  const builds = await openBuilds(registry, config.builds, getInstance);
+  const purges = await openPurges(registry, config.builds);
   const webDeps = {
-    ...{ builds, purges, getInstance, bazelrc, stores: await createStoreUsageReader(registry, config) },
+    builds,
+    purges,
+    getInstance,
+    bazelrc,
+    stores: await createStoreUsageReader(registry, config),
+    // Instances in one pool share a queue, so this lists each pool once.
     schedulers: [...new Map([...pools.values()].map(({ queue, scheduler }) => [queue, scheduler])).values()],
     cacheRetentionMs: config.limits.cacheRetention,
     takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
@@ -66,7 +76,7 @@ export async function createBuildsServices(
     pools: createInstanceLookup(pools, 'a scheduler'),
     homeInstance: chooseDefaultInstance(pools),
     resultsUrl: () => siteUrl() && `${siteUrl()}/invocation/`,
-    trustsAddressOrHeaders: trustsWithoutCredentials(config),
+    trustsAddressOrHeaders: trustsAddressOrHeaders(config),
     secretsProvider: createSecretsProvider(repoDeps),
     maxTimeoutMs: config.limits.runTimeout,
     startedAt: clock.now(),
@@ -78,9 +88,9 @@ export async function createBuildsServices(
     siteUrl,
     clock,
     log: telemetry.log,
-    allowsAnonymousWrites: (instance: string) => isOpenToAll(config, instance),
+    allowsAnonymousWrites: (instance: string) => allowsAnonymousWrites(config, instance),
   };
-  const help = 'Events that wait to be acted on, and commit statuses that wait to be posted.';
+  const help = 'Workflow events that are waiting to be processed, and commit statuses that are waiting to be posted.';
   telemetry.metrics.gauge({ name: 'kiln_workflow_backlog', help, labels: ['kind'] }, () =>
     countWorkflowBacklog(workflows),
   );

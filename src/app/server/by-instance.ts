@@ -2,7 +2,10 @@ import { invalidArgument, quote } from '../../lib/errors.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import { ANY_INSTANCE } from '../config/schema/names.ts';
 
-/** `what` names the thing that an unknown instance lacks. */
+/**
+ * Returns a function that finds an instance's value, falling back to the instance `*`. For any other name it throws
+ * INVALID_ARGUMENT, and the message uses `what` (such as "a CAS") to say what that instance lacks.
+ */
 export function createInstanceLookup<T>(served: ReadonlyMap<string, T>, what: string): InstanceLookup<T> {
   return (instance) => {
     const found = served.get(instance) ?? served.get(ANY_INSTANCE);
@@ -12,7 +15,7 @@ export function createInstanceLookup<T>(served: ReadonlyMap<string, T>, what: st
   };
 }
 
-/** For a request that names no instance: the one with the empty name, or else the first. */
+/** Chooses the instance for a request that names none: the empty name if that is served, or else the first instance. */
 export function chooseDefaultInstance(served: ReadonlyMap<string, unknown>): string {
   const [first = ''] = served.keys();
   return served.has('') || served.has(ANY_INSTANCE) ? '' : first;

@@ -5,21 +5,25 @@ import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { listInheritableDescriptors, maskDescriptors } from '../../lib/fs/inherited-descriptors.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { MINUTE, SECOND } from '../../lib/units.ts';
+import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
 import { computeBackoffMs } from '../../transport/client/retry.ts';
-import type { ChildMessage, ChildRole, ParentMessage } from './worker-process.ts';
+import type { ChildMessage, ChildRole, ParentMessage } from './child-main.ts';
 
 const START_TIMEOUT_MS = MINUTE;
 const INTERRUPT_TIMEOUT_MS = 10 * SECOND;
 const MAX_RESTART_DELAY_MS = 30 * SECOND;
 
-/** Keeps a child process going: a worker or a runner, whose hashing and forking must not stall the server, or one of its team. */
+/**
+ * Runs a child process, and restarts it with backoff whenever it exits. The child is a secondary server process, or the
+ * built-in worker or runner, which get their own processes so that their hashing and forking cannot stall the server.
+ */
 export class ChildSupervisor {
   readonly #role: ChildRole;
   readonly #log: Logger;
   readonly #stopping = new AbortController();
   #child: ChildProcess | undefined;
   #ready = false;
+  /** Resolves to a description of how the current child exited. */
   #exited: Promise<string> = Promise.resolve('');
   #supervision = Promise.resolve();
 
@@ -28,33 +32,31 @@ export class ChildSupervisor {
     this.#log = log;
   }
 
-  /** While it is ready, and is not being stopped. */
+  /** The child process, but only while it is ready and is not being stopped. */
   get process(): ChildProcess | undefined {
     return this.#ready && this.#child?.connected && !this.#stopping.signal.aborted ? this.#child : undefined;
   }
 
-  /** Resolves, once the worker has joined the server, to the description of its sandbox. */
+  /** Resolves to the child's description, such as a worker's sandbox, once it is ready. Rejects if it cannot start. */
   async start(): Promise<string> {
     const description = await this.#launch();
     this.#supervision = this.#supervise();
     return description;
   }
 
-  /** For one that the server is of use without. It is started again until it joins. */
+  /** Starts a child that the server can run without. A failure to start is logged and retried. */
   startInBackground(): void {
     const logReady = (description: string): void =>
       this.#log.info(`the built-in ${this.#role.name} has joined; ${description}`);
-    const logFailure = (error: unknown): void =>
-      void (this.#stopping.signal.aborted || this.#log.error(errorMessage(error)));
     this.#supervision = this.#launch()
-      .then(logReady, logFailure)
+      .then(logReady, (error) => this.#logLaunchFailure(error))
       .then(() => this.#supervise());
   }
 
-  /** Gives running actions `graceMs` to end. Those that do not are queued again. */
+  /** Gives running actions `graceMs` to finish, and then interrupts them, which queues them again. */
   async stop(graceMs: number): Promise<void> {
     this.#stopping.abort();
-    // A runner that is still starting may have mounts to undo.
+    // A runner is never killed outright, since even one that is still starting may have file systems to unmount.
     if (this.#ready || this.#role.name === 'runner') this.#send('drain');
     else this.#child?.kill('SIGKILL');
     if (!(await settlesWithin(systemClock, graceMs, this.#exited))) this.interrupt();
@@ -62,7 +64,7 @@ export class ChildSupervisor {
     await Promise.all([this.#exited, this.#supervision]);
   }
 
-  /** Cuts a stop's wait for running actions short. */
+  /** Tells the child to stop without waiting for its running actions. */
   interrupt(): void {
     this.#send('interrupt');
   }
@@ -74,16 +76,21 @@ export class ChildSupervisor {
       const exitReason = await this.#exited;
       if (signal.aborted) return;
       this.#log.error(`the built-in ${this.#role.name} ended with ${exitReason}; starting another`);
+      // A child that stayed up for a while resets the backoff.
       if (Date.now() - startedAt > MINUTE) failures = 0;
       await sleep(systemClock, computeBackoffMs(failures, MAX_RESTART_DELAY_MS), signal);
       if (signal.aborted) return;
-      await this.#launch().catch((error) => signal.aborted || this.#log.error(errorMessage(error)));
+      await this.#launch().catch((error) => this.#logLaunchFailure(error));
     }
   }
 
+  #logLaunchFailure(error: unknown): void {
+    if (!this.#stopping.signal.aborted) this.#log.error(errorMessage(error));
+  }
+
   async #launch(): Promise<string> {
-    // In a group of its own, so that Ctrl-C reaches the server alone, which then drains it.
-    const child = fork(new URL('worker-process.js', import.meta.url), {
+    // The child gets its own process group, so that Ctrl-C reaches only the server, which then drains the child.
+    const child = fork(new URL('child-main.js', import.meta.url), {
       detached: true,
       execArgv: [],
       stdio: maskDescriptors(['ignore', 'ignore', 'inherit', 'ipc'] as const, listInheritableDescriptors()),
@@ -101,7 +108,7 @@ export class ChildSupervisor {
     ]);
     const reply = (await settlesWithin(systemClock, START_TIMEOUT_MS, firstMessage))
       ? await firstMessage
-      : { failed: 'it did not join' };
+      : { failed: `it was not ready within ${formatDuration(START_TIMEOUT_MS)}` };
     if ('failed' in reply) {
       child.kill('SIGKILL');
       throw new KilnError(Code.FAILED_PRECONDITION, `cannot start the built-in ${this.#role.name}: ${reply.failed}`);
@@ -110,7 +117,7 @@ export class ChildSupervisor {
     return reply.ready;
   }
 
-  /** An order to a process that has just died is lost, and its exit is dealt with elsewhere. */
+  /** Errors are ignored: a message to a child that has just died is lost, and `#exited` reports the exit. */
   #send(message: ParentMessage): void {
     if (this.#child?.connected) this.#child.send(message, () => {});
   }

@@ -10,7 +10,7 @@ import { openConfiguredStorage } from './components/storages.ts';
 
 export type CleanupEntry = ConfigFile['cleanup'][number];
 
-/** One pass over the index of a config's `cleanup` entry. It logs what an operator should know of it. */
+/** Runs one pass over the index of a `cleanup` entry, and warns in the log if the store is too small. */
 export async function runCleanupPass(
   registry: ComponentRegistry,
   entry: CleanupEntry,
@@ -29,23 +29,26 @@ export async function runCleanupPass(
     onlyIfUnusedForMs: entry.onlyIfUnusedFor,
     large: size !== undefined && lifetimeMs !== undefined ? { size, lifetimeMs } : undefined,
   };
-  const report = await runCleanup((await openConfiguredStorage(registry, entry.index)) as IndexedStore, policy, {
-    ...options,
-    clock,
-  });
+  const store = (await openConfiguredStorage(registry, entry.index)) as IndexedStore;
+  const report = await runCleanup(store, policy, { ...options, clock });
   const log = telemetry.log.child({ index: entry.instanceName });
   const { shortestIdleMs = Number.POSITIVE_INFINITY } = report;
-  if (report.stuck)
-    log.warn('cleanup cannot reach the low watermark: all that is left was used within only-if-unused-for');
-  if (shortestIdleMs < limits.cacheRetention) {
-    const [idle, retention] = [shortestIdleMs, limits.cacheRetention].map(formatDuration);
+  if (report.stuck) {
     log.warn(
-      `the cache is too small: cleanup reaches data that was used ${idle} ago, and builds count on ${retention}`,
+      'cleanup cannot reach the low watermark: every remaining blob was used within only-if-unused-for; lower that, or raise the watermarks',
+    );
+  }
+  if (shortestIdleMs < limits.cacheRetention) {
+    const idle = formatDuration(shortestIdleMs);
+    const retention = formatDuration(limits.cacheRetention);
+    log.warn(
+      `the cache is too small: cleanup reached data that was used ${idle} ago, but builds count on ${retention}; raise the watermarks`,
     );
   }
   return report;
 }
 
+/** Cleans each entry's index at its interval, until the registry's teardown runs. */
 export async function startPeriodicCleanup(
   registry: ComponentRegistry,
   entries: readonly CleanupEntry[],
@@ -53,14 +56,16 @@ export async function startPeriodicCleanup(
   const { clock, limits, telemetry, teardown, stopping } = registry.context;
   const { log } = telemetry;
   for (const entry of entries) {
+    // Open the index now, so that a bad one fails the start instead of the first pass.
     await openConfiguredStorage(registry, entry.index);
     const onEviction = createEvictionRecorder(telemetry.metrics, limits.cacheRetention);
     const runPass = async (): Promise<void> => {
       const { deleted } = await runCleanupPass(registry, entry, { signal: stopping, onEviction });
       if (deleted.count > 0) log.info(`cleanup deleted ${deleted.count} blobs, ${formatSize(deleted.bytes)}`);
     };
-    const onError = (error: unknown): void =>
-      void (stopping.aborted || log.error(`cleanup failed: ${errorMessage(error)}`));
+    const onError = (error: unknown): void => {
+      if (!stopping.aborted) log.error(`cleanup failed: ${errorMessage(error)}`);
+    };
     teardown.use(runPeriodically(runPass, { clock, intervalMs: entry.interval, onError }));
   }
 }

@@ -5,7 +5,7 @@ import type { ServerTls } from '../../lib/net/tls.ts';
 import type { ListenerOptions, RpcServer } from '../../transport/grpc/server.ts';
 import type { HttpServer } from '../../transport/http/server.ts';
 
-/** Returns the URL at which this machine reaches the channel. */
+/** Starts a gRPC listener, and returns the URL at which this machine reaches it. */
 export async function listenForGrpc(
   rpc: RpcServer,
   address: ListenAddress,
@@ -13,7 +13,7 @@ export async function listenForGrpc(
 ): Promise<string> {
   if ('port' in address) {
     const authority = await listenOnPort(address, '--port', (target) =>
-      // A machine with no IPv6 has every interface at 0.0.0.0.
+      // On a machine with no IPv6, binding `::` fails, and 0.0.0.0 covers every interface instead.
       rpc.listen(target, options).catch((error) => {
         if (address.host !== '::' || !hasErrno(error, 'EAFNOSUPPORT', 'EADDRNOTAVAIL')) throw error;
         return rpc.listen(`0.0.0.0:${address.port}`, options);
@@ -27,24 +27,23 @@ export async function listenForGrpc(
   return target;
 }
 
+/** Starts the HTTP listener, and returns the URL at which this machine reaches it. */
 export async function listenForHttp(http: HttpServer, address: TcpAddress, tls?: ServerTls): Promise<string> {
   return formatUrl('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
 }
 
-/** Returns the `HOST:PORT` at which this machine reaches the port. */
+/** Binds a port, and returns the `HOST:PORT` at which this machine reaches it. An error suggests changing `flag`. */
 async function listenOnPort(
   { host, port }: TcpAddress,
   flag: string,
   bind: (target: string) => Promise<number>,
 ): Promise<string> {
   const target = formatHostAndPort(host, port);
-  return formatHostAndPort(
-    toConnectableHost(host),
-    await bind(target).catch((error) => throwListenError(target, error, flag)),
-  );
+  const boundPort = await bind(target).catch((error) => throwListenError(target, error, flag));
+  return formatHostAndPort(toConnectableHost(host), boundPort);
 }
 
-/** A certificate is likelier to name `localhost` than its address. */
+/** A TLS URL says `localhost` instead of 127.0.0.1, since a certificate is more likely to have that name. */
 function formatUrl(scheme: string, authority: string, tls: ServerTls | undefined): string {
   return tls ? `${scheme}s://${authority.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${authority}`;
 }

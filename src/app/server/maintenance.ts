@@ -12,7 +12,9 @@ import { ComponentRegistry } from './components/registry.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { openConfiguredStorage } from './components/storages.ts';
 
-/** Lends `work` a config's parts, with no server around them. */
+/* Support for commands that work on a config's stores without starting a server, such as `kiln migrate`. */
+
+/** Runs `work` with a component registry, and then closes every component that it opened. */
 export async function withComponents<T>(
   file: Pick<ConfigFile, 'limits'>,
   { log, alwaysMigrate }: { log: Logger; alwaysMigrate?: boolean },
@@ -32,6 +34,7 @@ export async function withComponents<T>(
   );
 }
 
+/** Migrates the tables of each component in a config, and yields the schema version that each has reached. */
 export async function* migrateAll(
   registry: ComponentRegistry,
   file: ConfigFile,
@@ -48,18 +51,16 @@ export function listIndexes({ components }: ConfigFile): ComponentConfig<'storag
   return components.filter(({ tag }) => tag === 'sql-index' || tag === 'redis-index') as ComponentConfig<'storage'>[];
 }
 
-/** Returns how many blobs it found in the storage, and how many it copied from a BuildGrid index. */
+/**
+ * Adds the blobs in an index's storage to the index. `indexed` counts those, and `imported` counts the blobs that were
+ * copied from a BuildGrid index, which held them inline.
+ */
 export async function fillIndex(
   registry: ComponentRegistry,
   component: ComponentConfig<'storage'>,
 ): Promise<{ indexed: number; imported: number }> {
   const store = (await openConfiguredStorage(registry, component)) as IndexedStore;
   const indexed = await backfillIndex(store);
-  return {
-    indexed,
-    imported:
-      component.tag === 'sql-index'
-        ? await importInlineBlobs(await openComponentDatabase(registry, component), store)
-        : 0,
-  };
+  if (component.tag !== 'sql-index') return { indexed, imported: 0 };
+  return { indexed, imported: await importInlineBlobs(await openComponentDatabase(registry, component), store) };
 }

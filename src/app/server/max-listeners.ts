@@ -1,8 +1,9 @@
 import { setMaxListeners } from 'node:events';
 
 /**
- * A call's signal is heard by each request that the call has in progress, and Node 20 takes eleven listeners for a leak.
- * This changes the whole process, so it is for Kiln's own programs, and not for the library.
+ * Raises Node's threshold for its listener leak warning. Every request that a call has in flight listens to the call's
+ * abort signal, and Node 20 warns at the eleventh listener. This affects the whole process, so Kiln's own programs call
+ * it and the library does not.
  */
 export function allowManyListeners(): void {
   setMaxListeners(1000);

@@ -23,21 +23,26 @@ import type { MethodRule } from '../../transport/grpc/serve-call.ts';
 
 type RuleEntry = [DescMethod, MethodRule];
 
-/** A method that acts in an instance. `instanceOf` must read it as the method's handler does. */
+/** The rule for a method that acts in one instance. `getInstance` must find the same instance as the handler does. */
 function instanceRule<Input extends DescMessage>(
   method: DescMethod & { input: Input },
   permission: Permission,
-  instanceOf: (request: MessageShape<Input>) => string,
+  getInstance: (request: MessageShape<Input>) => string,
 ): RuleEntry {
-  return [method, { rule: { permission, request: method.name }, getInstance: instanceOf as MethodRule['getInstance'] }];
+  return [
+    method,
+    { rule: { permission, request: method.name }, getInstance: getInstance as MethodRule['getInstance'] },
+  ];
 }
 
-/** A method that an ACL file knows by the name of the one that does most nearly the same. */
+/** Makes ACL files match a method by another request name: that of the closest method that BuildGrid has. */
 function withAclName(request: string, [method, { rule, getInstance }]: RuleEntry): RuleEntry {
   return [method, { rule: { ...(rule as RequiredPermission), request }, getInstance }];
 }
 
+/** The rule for a method whose request names no instance. */
 const serverRule = (method: DescMethod, permission: Permission): RuleEntry => [method, { rule: { permission } }];
+/** The rule for a method that is open to everyone, and counts towards no limit. */
 const probeRule = (method: DescMethod): RuleEntry => [method, { rule: 'probe' }];
 
 const fromInstanceName = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
@@ -49,7 +54,7 @@ const fromResourceName =
   ({ resourceName }: { resourceName: string }): string =>
     (isLogName(resourceName) ? parseLogName : parseBlobName)(resourceName).instance;
 
-/** What each gRPC method asks of its caller. One that is not here is refused to everyone. */
+/** The permission that each gRPC method requires. A method that is missing here is refused to everyone. */
 export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   probeRule(Health.method.check),
   probeRule(Health.method.watch),
@@ -62,14 +67,14 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   // A developer who may only read the cache still wants to know why a build missed it.
   serverRule(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
   serverRule(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
-  // These show a build only to one who may read each instance that it used.
+  // The handlers of these methods show a build only to a caller who may read every instance that the build used.
   serverRule(QueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(Builds.method.explain, 'read'),
   serverRule(Runs.method.listOutputs, 'read'),
   serverRule(ApiService.method.getInvocation, 'read'),
   serverRule(ApiService.method.getLog, 'read'),
-  // Their requests name no instance, so their handlers finish the check.
+  // The next two requests name no instance, so their handlers check the instance themselves.
   withAclName('Execute', serverRule(ApiService.method.run, 'execute')),
   withAclName('Execute', serverRule(ApiService.method.executeWorkflow, 'write')),
   withAclName('Execute', instanceRule(Runs.method.startRun, 'execute', fromInstanceName)),
@@ -99,7 +104,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   instanceRule(ReferenceStorage.method.status, 'read', fromInstanceName),
   instanceRule(ReferenceStorage.method.getReference, 'read', fromInstanceName),
   instanceRule(ReferenceStorage.method.updateReference, 'write', fromInstanceName),
-  // Having the server download what it lacks takes `upload` too.
+  // Fetching an asset that is not cached also requires `upload`.
   instanceRule(Fetch.method.fetchBlob, 'read', fromInstanceName),
   instanceRule(Fetch.method.fetchDirectory, 'read', fromInstanceName),
   instanceRule(Push.method.pushBlob, 'write', fromInstanceName),
@@ -111,7 +116,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   instanceRule(Operations.method.getOperation, 'read', fromScopedName),
   instanceRule(Operations.method.waitOperation, 'read', fromScopedName),
   instanceRule(Operations.method.listOperations, 'read', ({ name }) => parseOperationsInstance(name)),
-  // For another caller's operation, these take `write` too.
+  // Cancelling or deleting another caller's operation also requires `write`.
   instanceRule(Operations.method.cancelOperation, 'execute', fromScopedName),
   instanceRule(Operations.method.deleteOperation, 'execute', fromScopedName),
   instanceRule(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),

@@ -26,30 +26,35 @@ import { createServices } from './services.ts';
 export interface ServerCoreOptions extends ServerAddresses {
   readonly log: Logger;
   readonly clock: Clock;
+  /** Takes ownership of everything that the core opens. */
   readonly teardown: Teardown;
   readonly isReady: () => boolean;
-  /** Opens `privateRpc`. */
+  /** The credential that `privateRpc` accepts. */
   readonly token: string;
   readonly cluster: ProcessCluster | undefined;
 }
 
+/** The parts of a server that the primary and the secondary processes have in common. */
 export interface ServerCore extends ServiceSet {
   readonly registry: ComponentRegistry;
   readonly telemetry: Telemetry;
   readonly admission: AdmissionControl;
-  /** For the server's own workers and processes, which then need no certificate and no key. */
+  /** The gRPC server for built-in workers and sibling processes. They present the token, and need no key or TLS. */
   readonly privateRpc: RpcServer;
+  /** Creates a gRPC server for clients. The caller makes it listen, and closes it. */
   createRpcServer(overrides?: Partial<RpcServerOptions>): RpcServer;
-  /** Tells all that waits that the server is stopping. */
+  /** Aborts the `stopping` signal, which ends long polls and background work. */
   signalStopping(): void;
 }
 
-/** All of a server process but its ports and its children. */
+/** Opens a config's components and creates its services. It opens no gRPC or HTTP port, and starts no child process. */
 export async function createServerCore(config: ServerConfig, options: ServerCoreOptions): Promise<ServerCore> {
   const { log, clock, teardown, isReady, cluster } = options;
   const { limits, builds } = config;
-  const [telemetry, stopController] = [createTelemetry(log), new AbortController()];
+  const telemetry = createTelemetry(log);
+  const stopController = new AbortController();
   const stopping = stopController.signal;
+  // Every call that waits listens to this signal, so many listeners are not a leak.
   setMaxListeners(0, stopping);
   if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
   registerProcessMetrics(telemetry.metrics);
@@ -66,10 +71,8 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     sharing: cluster,
     siblings,
   });
-  await assertNoNewerTables(
-    registry,
-    listTableOwners([...collectComponents([config.instances, config.cleanup])], config),
-  );
+  const usedComponents = [...collectComponents([config.instances, config.cleanup])];
+  await assertNoNewerTables(registry, listTableOwners(usedComponents, config));
   const serviceSet = await createServices(registry, config, options);
   const { services, routes, verifyRun } = serviceSet;
   const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);

@@ -18,7 +18,7 @@ import type { ServerConfig } from '../config/server-config.ts';
 import { ChildSupervisor } from './child-supervisor.ts';
 import { startPeriodicCleanup } from './cleanup.ts';
 import { listenForGrpc, listenForHttp } from './listen.ts';
-import { getPrivateAddress, getRelaySocketPath } from './processes/cluster.ts';
+import { getPrivateAddress, getRelaySocketPath, type ProcessCluster } from './processes/cluster.ts';
 import { SecondaryProcesses } from './processes/secondaries.ts';
 import { createServerCore } from './server-core.ts';
 
@@ -27,34 +27,43 @@ export interface ServerDeps {
   readonly clock?: Clock;
 }
 
-/** Disposing of it drains it: running actions end, then calls in progress, and then the stores close. */
+/** Disposing of a server drains it: running actions finish, then calls in progress, and then the stores close. */
 export interface RunningServer extends AsyncDisposable {
-  /** The first channel, as reached from this machine: `grpc[s]://HOST:PORT` or `unix:PATH`. */
+  /** The first channel's URL, as reached from this machine: `grpc[s]://HOST:PORT` or `unix:PATH`. */
   readonly grpcUrl: string;
   readonly grpcUrls: readonly string[];
   readonly httpUrl: string | undefined;
-  /** All that it serves: `/SERVICE/METHOD` for gRPC, and `VERB /PATH` for HTTP. */
+  /** Everything that the server serves: `/SERVICE/METHOD` for gRPC, and `VERB /PATH` for HTTP. */
   readonly endpoints: readonly string[];
-  /** How the built-in worker confines actions, if there is one. */
+  /** Describes how the built-in worker sandboxes actions, if there is such a worker. */
   readonly sandboxDescription: string | undefined;
-  /** Makes a drain wait for nothing more. What was running is queued again. */
+  /** Makes a drain stop waiting. Actions that were running are queued again. */
   abortDrain(): void;
 }
 
+/** This is stored in every data directory, so `kind` must not change. */
 const DATA_DIR_MARKER = { kind: 'data folder', version: 1 };
 
+/**
+ * Opens the stores, listens on the ports, and starts the built-in worker and runner. If any step fails, it closes
+ * whatever it has opened and throws.
+ */
 export async function startServerFromConfig(
   config: ServerConfig,
   { log, clock = systemClock }: ServerDeps,
 ): Promise<RunningServer> {
   const { limits, dataDir } = config;
-  const [drainAbort, token] = [new AbortController(), randomBytes(32).toString('hex')];
-  let [ready, bazelrc, siteUrl]: [boolean, string[], string] = [false, [], ''];
+  const drainAbort = new AbortController();
+  const token = randomBytes(32).toString('hex');
+  let ready = false;
+  let bazelrc: string[] = [];
+  let siteUrl = '';
 
+  // The teardown runs in reverse, so the order of the steps below is also the order of a drain, read upwards.
   await using teardown = new Teardown();
   if (dataDir) teardown.use(await claimDirectory(dataDir, DATA_DIR_MARKER));
   await clearAbandonedScratch();
-  const cluster =
+  const cluster: ProcessCluster | undefined =
     config.processes > 1
       ? { processIndex: 0, count: config.processes, token, socketDir: teardown.use(await openScratchDirectory()).path }
       : undefined;
@@ -79,7 +88,8 @@ export async function startServerFromConfig(
     stallTimeoutMs: limits.idleTransfer,
     log,
   });
-  const [rpc, secondaries] = [core.createRpcServer(), cluster && new SecondaryProcesses(cluster, config.source, log)];
+  const rpc = core.createRpcServer();
+  const secondaries = cluster && new SecondaryProcesses(cluster, config.source, log);
   teardown.defer(() => http.close(limits.drain, drainAbort.signal));
   teardown.defer(() =>
     Promise.all([
@@ -102,18 +112,14 @@ export async function startServerFromConfig(
     }),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
-  const toHostTemplate = (url: string): string => url.replace(/\/\/.*:/, '//{host}:');
-  bazelrc = formatBazelrcLines(config, { grpcUrl: toHostTemplate(grpcUrls[0] as string), httpUrl: '{origin}' });
-  const [publicHost] = config.http?.hosts ?? [];
-  siteUrl =
-    config.http?.publicUrl ??
-    (httpUrl && publicHost ? toHostTemplate(httpUrl).replace('{host}', publicHost) : (httpUrl ?? ''));
+  bazelrc = formatBazelrcLines(config, { grpcUrl: replaceHost(grpcUrls[0] as string, '{host}'), httpUrl: '{origin}' });
+  siteUrl = chooseSiteUrl(config, httpUrl);
   if (startBackgroundWork) teardown.use(startBackgroundWork());
   warnAboutPlaintextCredentials(config, log);
 
   const hasBuiltIns = config.worker || config.runner;
   const remote = hasBuiltIns ? await listenForGrpc(privateRpc, { host: '127.0.0.1', port: 0 }) : '';
-  // The one before it, of a server that was killed, needs a moment to notice.
+  // If the previous server was killed, its worker may hold the work directory for a moment before it notices.
   const childSettings = { remote, credentials: { token }, workDirWaitMs: 30 * SECOND };
   const worker =
     config.worker &&
@@ -127,9 +133,14 @@ export async function startServerFromConfig(
   teardown.defer(() => Promise.all([worker, runner].map((child) => child?.stop(limits.drain))));
   // A worker cannot join while the disk is full, and the cache must not wait for it.
   const isFull = dataDir !== undefined && isDiskFull(dataDir);
-  if (isFull) log.warn(`the disk of ${dataDir} is full, so writes and actions are refused until it has room`);
-  if (isFull) worker?.startInBackground();
-  const sandboxDescription = isFull ? worker && 'it joins once the disk has room' : await worker?.start();
+  let sandboxDescription: string | undefined;
+  if (isFull) {
+    log.warn(`the disk of ${dataDir} is full, so writes and actions are refused until it has room`);
+    worker?.startInBackground();
+    sandboxDescription = worker && 'it joins once the disk has room';
+  } else {
+    sandboxDescription = await worker?.start();
+  }
   runner?.startInBackground();
 
   ready = true;
@@ -156,11 +167,25 @@ export async function startServerFromConfig(
   };
 }
 
+/** Returns the base URL for links to the web UI, or an empty string if there is no HTTP port. */
+function chooseSiteUrl({ http }: ServerConfig, httpUrl: string | undefined): string {
+  if (!http || !httpUrl) return '';
+  const [publicHost] = http.hosts;
+  return http.publicUrl ?? (publicHost ? replaceHost(httpUrl, publicHost) : httpUrl);
+}
+
+function replaceHost(url: string, host: string): string {
+  return url.replace(/\/\/.*:/, `//${host}:`);
+}
+
 function warnAboutPlaintextCredentials({ authorization, channels, http }: ServerConfig, log: Logger): void {
   const usesCredentials = authorization?.method === 'keys' || authorization?.method === 'jwt';
-  if (!usesCredentials || ![...channels, http].some((listener) => listener && isExposed(listener) && !listener.tls))
-    return;
-  log.warn('keys and tokens cross the network unencrypted, unless a proxy in front of this server adds TLS');
+  const hasPlaintextPort = [...channels, http].some((listener) => listener && isExposed(listener) && !listener.tls);
+  if (usesCredentials && hasPlaintextPort) {
+    log.warn(
+      'keys and tokens cross the network unencrypted; turn on TLS, unless a proxy in front of this server has it',
+    );
+  }
 }
 
 function toWorkerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Omit<WorkerSettings, 'remote'> {

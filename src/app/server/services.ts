@@ -41,10 +41,13 @@ import { openLogStreams } from './components/logs.ts';
 import { openPools } from './components/pools.ts';
 import type { ComponentRegistry } from './components/registry.ts';
 
-/** Unfinished uploads are bounded by the largest blob. A store that takes any size is treated as if it took this. */
+/**
+ * The space for unfinished uploads is scaled to the largest blob that the stores accept. This caps that scale, for
+ * stores that accept any size.
+ */
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
-/** Opens what the instances need, and builds every gRPC service and HTTP route that one of them has. */
+/** Opens the instances' components, and creates every gRPC service and HTTP route that at least one instance has. */
 export async function createServices(
   registry: ComponentRegistry,
   config: ServerConfig,
@@ -89,12 +92,9 @@ async function createCacheServices(
   const stores = await openPerInstance(instances, ({ name, cas }) => openServedBlobs(registry, cas, name));
   const results = await openPerInstance(instances, async (instance) => {
     const cache = await openServedResults(registry, instance);
-    return (
-      cache && {
-        ...cache,
-        actionCache: withLookupCounting(cache.actionCache, createLookupCounter(telemetry.metrics, 'action')),
-      }
-    );
+    if (!cache) return undefined;
+    const counter = createLookupCounter(telemetry.metrics, 'action');
+    return { ...cache, actionCache: withLookupCounting(cache.actionCache, counter) };
   });
   const references = await openPerInstance(
     instances,
@@ -110,7 +110,8 @@ async function createCacheServices(
     openServedBlobs(registry, byteStream, name),
   );
   const logs = await openPerInstance(instances, async ({ logs }) => logs && openLogStreams(registry, logs));
-  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...[...capabilities.values()].map((offer) => offer.maxBlobSize));
+  const maxBlobSizes = [...capabilities.values()].map((features) => features.maxBlobSize);
+  const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...maxBlobSizes);
   const uploads = teardown.use(new UploadRegistry({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
   const blobHandler = createBlobResources(createInstanceLookup(streamed, 'ByteStream'), {
     uploads,
@@ -153,7 +154,7 @@ async function createExecutionServices(
 
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
-/** `/kv/` names no instance. */
+/** Creates the HTTP cache's routes. A `/kv/` URL names no instance, so it uses the default one. */
 async function createCacheRoutes(
   registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
@@ -170,7 +171,7 @@ async function createCacheRoutes(
   ];
 }
 
-/** A part for each instance that has one. They are built in turn, so that they close in order. */
+/** Calls `open` for one instance at a time, which fixes the teardown order, and keeps the defined results. */
 async function openPerInstance<T>(
   instances: readonly InstanceConfig[],
   open: (instance: InstanceConfig) => Promise<T | undefined>,
@@ -183,7 +184,7 @@ async function openPerInstance<T>(
   return components;
 }
 
-/** A service that no instance has is left out, and so is UNIMPLEMENTED. */
+/** Returns the service, or nothing if no instance has it. Calls to a service that is left out get UNIMPLEMENTED. */
 function createServiceIfUsed<T>(
   components: Map<string, T>,
   what: string,

@@ -9,18 +9,18 @@ import { kiln, PROJECT } from '../../support/processes.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
 import { validConfig } from '../../support/server.ts';
 
-const said = (text) =>
+const listProblems = (text) =>
   readConfig(text).problems.map(({ line, column, severity, message }) => `${line}:${column} ${severity} ${message}`);
-const storageIn = (yaml) => validConfig(configWith(casOver(yaml))).instances[0].cas.storage;
-const SOUND = `# Größe ✓\n${configWith(casOver('!lru-storage {size: 1M}'))}`;
+const parseStorage = (yaml) => validConfig(configWith(casOver(yaml))).instances[0].cas.storage;
+const VALID_CONFIG = `# Größe ✓\n${configWith(casOver('!lru-storage {size: 1M}'))}`;
 
-function saved(contents) {
+function writeTempFile(contents) {
   const path = join(tempDir(), 'server.yml');
   writeFileSync(path, contents);
   return path;
 }
 
-test('every mistake is reported at once, each where it is and with its mend', () => {
+test('every mistake is reported at once, each with its position and its fix', () => {
   const text = `server:
   - !channel
     port: 99999
@@ -40,7 +40,7 @@ instances:
       - !action-cache
         cache: *memory
 `;
-  expect(said(text)).toEqual([
+  expect(listProblems(text)).toEqual([
     '3:11 error expected a whole number from 0 to 65535, not "99999"',
     '4:20 error expected yes or no (or true or false), not "maybe"',
     '5:1 error unknown key "authorisation"; did you mean authorization?',
@@ -56,12 +56,12 @@ test.each([
   ['', '1:1 error the file is empty'],
   ['description: >\n\t- one\n\t- two\n', '2:1 error YAML cannot be indented with tabs'],
   ['a:\u00a0b\nc: d', '1:3 error this is a no-break space'],
-  [`${SOUND}authorisation: {method: jwt, audience: &audience kiln}`, 'did you mean authorization?'],
+  [`${VALID_CONFIG}authorisation: {method: jwt, audience: &audience kiln}`, 'did you mean authorization?'],
   [configWith(casOver('!sql-storage {connect-args: {sslmode: prefer}}')), 'not supported'],
   ['server: [', '1:10 error not valid YAML'],
   ['- a list', 'expected a mapping'],
   [configWith('&self !cas {storage: !sql-index {storage: *self}}'), 'cannot be used as the storage'],
-  [configWith(casOver('!sql-index {storage: *served}')), 'a part that it is inside of'],
+  [configWith(casOver('!sql-index {storage: *served}')), 'this alias is circular'],
   [configWith(casOver('!gcs-storage {bucket: b}')), '!gcs-storage is not supported'],
   [configWith('!execution {}'), 'storage is required'],
   [configWith(casOver('!sql-storage {connection-string: "sqlite://"}')), 'in memory is not supported'],
@@ -79,7 +79,7 @@ test.each([
     'same place',
   ],
 ])('the mistake in %j is named', (text, problem) => {
-  expect(said(text)).toEqual([expect.stringContaining(problem)]);
+  expect(listProblems(text)).toEqual([expect.stringContaining(problem)]);
   expect(readConfig(text).file).toBeUndefined();
 });
 
@@ -94,7 +94,7 @@ test.each([
   '!redis-storage {password: !expand-vars pa$hunter2, port: none}',
   '!sql-storage {connection-string: "postgresql://u:hunter2@h:port/d"}',
 ])('the mistake in %s is reported without the password', (yaml) => {
-  const report = said(configWith(casOver(yaml))).join();
+  const report = listProblems(configWith(casOver(yaml))).join();
   expect(report).toContain('error');
   expect(report).not.toContain('hunter2');
 });
@@ -114,45 +114,47 @@ describe('the format', () => {
       storage: { size: 2 ** 28 },
     };
     expect(validConfig(text).instances[0].cas.storage).toMatchObject(read);
-    expect(storageIn('!redis-storage {password: 0123, host: no}')).toMatchObject({ password: '0123', host: 'no' });
+    expect(parseStorage('!redis-storage {password: 0123, host: no}')).toMatchObject({ password: '0123', host: 'no' });
   });
 
-  test('takes a database password as it stands, and says when keys give way to a connection', () => {
-    const { connectionString } = storageIn('!sql-storage {connection-string: "postgresql+psycopg2://u:a#b/c?d@h/db"}');
+  test('accepts an unescaped database password, and reports inline keys that a connection overrides', () => {
+    const { connectionString } = parseStorage(
+      '!sql-storage {connection-string: "postgresql+psycopg2://u:a#b/c?d@h/db"}',
+    );
     expect(decodeURIComponent(new URL(connectionString).password)).toBe('a#b/c?d');
     const both = configWith(casOver('!redis-storage {redis: !redis-connection {}, db: 2}'));
-    expect(said(both)).toEqual([expect.stringContaining('notice db has no effect beside redis')]);
+    expect(listProblems(both)).toEqual([expect.stringContaining('notice db has no effect beside redis')]);
   });
 
-  test('keeps an index truthful: nothing is deferred behind it, or cleaned while a cache in front vouches for it', () => {
+  test('defers no writes behind an index, and cleans no blob that a cache in front may still report', () => {
     const deferred =
       '!with-cache-storage {cache: &m !lru-storage {size: 1M}, fallback: *m, defer-fallback-writes: yes}';
     const storage = `!redis-fmb-cache {redis: !redis-connection {}, ttl-secs: 90, storage: &index !sql-index {storage: ${deferred}}}`;
     const text = `${configWith(casOver(storage))}cleanup: [{index: *index, high-watermark: 2, low-watermark: 1}]`;
-    expect(said(text)).toEqual([expect.stringContaining('no effect behind an index')]);
+    expect(listProblems(text)).toEqual([expect.stringContaining('no effect behind an index')]);
     expect(validConfig(text).cleanup).toMatchObject([
       { onlyIfUnusedFor: 90_000, index: { storage: { deferFallbackWrites: false } } },
     ]);
   });
 
-  test('does not compare values that are still to come', () => {
+  test('does not compare values whose variables are unset', () => {
     const marks = 'high-watermark: !expand-vars $KILN_UNSET_A, low-watermark: !expand-vars $KILN_UNSET_B';
     const text = `${configWith(casOver('!sql-index {storage: !lru-storage {size: 1M}}'))}cleanup: [{index: *served, ${marks}}]`;
     expect(readConfig(text).problems.map(({ severity }) => severity)).toEqual(['warning', 'warning']);
   });
 
   test('makes an alias the same object', () => {
-    const [{ cas, byteStream }] = validConfig(SOUND).instances;
+    const [{ cas, byteStream }] = validConfig(VALID_CONFIG).instances;
     expect(cas.storage).toBe(byteStream.storage);
   });
 
   test('expands homes, variables and files, and warns of those that are missing', () => {
-    const secret = saved(' hunter2\r\n');
+    const secret = writeTempFile(' hunter2\r\n');
     vi.stubEnv('HOME', join(secret, '..')).stubEnv('KILN_TEST_PORT', '7000');
     thisTest.defer(() => vi.unstubAllEnvs());
     const keys =
       'password: !read-file ~/server.yml, port: !expand-vars $KILN_TEST_PORT, host: !expand-path "~/$KILN_TEST_PORT"';
-    expect(storageIn(`!redis-storage {${keys}}`)).toMatchObject({
+    expect(parseStorage(`!redis-storage {${keys}}`)).toMatchObject({
       password: 'hunter2',
       port: 7000,
       host: join(secret, '../7000'),
@@ -160,7 +162,7 @@ describe('the format', () => {
     const missing = configWith(
       casOver('!redis-storage {port: !expand-vars $KILN_UNSET, password: !read-file /no/such/file}'),
     );
-    expect(said(missing)).toEqual([
+    expect(listProblems(missing)).toEqual([
       expect.stringContaining('warning the variable KILN_UNSET'),
       expect.stringContaining('warning cannot read /no/such/file'),
     ]);
@@ -168,24 +170,26 @@ describe('the format', () => {
   });
 
   test.each([
-    ['a byte-order mark and CRLF', Buffer.from(`\ufeff${SOUND.replaceAll('\n', '\r\n')}`)],
-    ['UTF-16', Buffer.from(`\ufeff${SOUND}`, 'utf16le')],
-    ['big-endian UTF-16 with no mark', Buffer.from(SOUND, 'utf16le').swap16()],
+    ['a byte-order mark and CRLF', Buffer.from(`\ufeff${VALID_CONFIG.replaceAll('\n', '\r\n')}`)],
+    ['UTF-16', Buffer.from(`\ufeff${VALID_CONFIG}`, 'utf16le')],
+    ['big-endian UTF-16 with no mark', Buffer.from(VALID_CONFIG, 'utf16le').swap16()],
   ])('reads the same with %s', (_, bytes) => {
-    expect(readConfigFile(saved(bytes))).toMatchObject({ file: validConfig(SOUND), problems: [] });
+    expect(readConfigFile(writeTempFile(bytes))).toMatchObject({ file: validConfig(VALID_CONFIG), problems: [] });
   });
 
   test('is bounded in size, depth and expansion', () => {
-    expect(() => readConfigFile(saved('#'.repeat(2 ** 20 + 1)))).toThrow('larger than 1 MiB');
+    expect(() => readConfigFile(writeTempFile('#'.repeat(2 ** 20 + 1)))).toThrow('larger than 1 MiB');
     const levels = Array.from({ length: 30 }, (_, n) => `x-${n + 1}: &a${n + 1} {<<: [*a${n}, *a${n}]}`);
-    expect(said(['x-0: &a0 {}', ...levels, '<<: *a30'].join('\n'))).toEqual([expect.stringContaining('too complex')]);
-    expect(said('['.repeat(50_000))).toEqual([expect.stringContaining('error')]);
+    expect(listProblems(['x-0: &a0 {}', ...levels, '<<: *a30'].join('\n'))).toEqual([
+      expect.stringContaining('too complex'),
+    ]);
+    expect(listProblems('['.repeat(50_000))).toEqual([expect.stringContaining('error')]);
   });
 });
 
 describe('the commands', () => {
   test('lint opens nothing, exits 0 with notices and warnings, and 1 with an error', async () => {
-    const path = saved(
+    const path = writeTempFile(
       `${configWith(casOver('!disk-storage {path: /dev/null/store}'))}thread-pool-size: 9\nauthorization: {method: headers, acl-config: /dev/null/acl}\n`,
     );
     const { code, stdout } = await kiln(['server', 'lint', path]).exited;
@@ -198,17 +202,17 @@ describe('the commands', () => {
       code: 1,
       stderr: expect.stringContaining('4:46: error'),
     });
-    expect((await kiln(['server', 'lint', saved('servre: 1')]).exited).code).toBe(1);
+    expect((await kiln(['server', 'lint', writeTempFile('servre: 1')]).exited).code).toBe(1);
   });
 
-  test("a bare name is looked for in BuildGrid's config folder", async () => {
+  test("a bare name is looked for in BuildGrid's config directory", async () => {
     const home = tempDir();
     mkdirSync(join(home, 'buildgrid'));
-    writeFileSync(join(home, 'buildgrid/mine.yml'), SOUND);
+    writeFileSync(join(home, 'buildgrid/mine.yml'), VALID_CONFIG);
     expect((await kiln(['server', 'lint', 'mine.yml'], { env: { XDG_CONFIG_HOME: home } }).exited).code).toBe(0);
   });
 
-  test('--print-config gives the file that the flags stand for', async () => {
+  test('--print-config prints a file that is equivalent to the flags', async () => {
     const flags = [
       '--data-dir',
       '/a "b": #c',
@@ -236,7 +240,7 @@ describe('the commands', () => {
     });
   });
 
-  test('the reference page is what the schema gives: run npm run docs', () => {
+  test('the reference page matches the schema: run npm run docs', () => {
     expect(readFileSync(join(PROJECT, 'docs/config-reference.md'), 'utf8')).toBe(renderConfigReference());
   });
 });

@@ -16,32 +16,32 @@ import { LOOPBACK_CHANNEL, testServer } from '../../support/server.ts';
 const CAS = casOver('!lru-storage {size: 8M}');
 
 test("a file in BuildGrid's oldest style runs actions, on several channels and instances, across a kill", async () => {
-  const folder = tempDir();
-  const config = join(folder, 'server.conf');
+  const dir = tempDir();
+  const config = join(dir, 'server.conf');
   writeFileSync(
     config,
     `server:
-  - !channel {address: "unix://${folder}/kiln.sock", insecure_mode: true}
+  - !channel {address: "unix://${dir}/kiln.sock", insecure_mode: true}
   - !channel {address: "127.0.0.1:0", insecure_mode: true}
 instances:
   - name: main
     storages:
       - !disk-storage &store
-        path: ${folder}/cas
+        path: ${dir}/cas
     services:
       - !action-cache &results {storage: *store, max_cached_refs: 16}
       - !execution
         storage: *store
         action-cache: *results
         action-browser-url: http://browser.example/
-        data-store: {type: sql, connection_string: "sqlite:///${folder}/queue.db"}
+        data-store: {type: sql, connection_string: "sqlite:///${dir}/queue.db"}
       - !cas {storage: *store}
       - !bytestream {storage: *store}
   - name: [mirror, other]
     services: [!cas {storage: *store, read-only: yes}]
 `,
   );
-  const start = () => kiln(['server', 'start', config, '--json', '--slots', '1', '--data-dir', join(folder, 'data')]);
+  const start = () => kiln(['server', 'start', config, '--json', '--slots', '1', '--data-dir', join(dir, 'data')]);
   const killed = start();
   await killed.printed(/\n/);
   killed.child.kill('SIGKILL');
@@ -60,7 +60,7 @@ instances:
   expect((await mirror.remote.capabilities()).executionCapabilities).toBeUndefined();
 });
 
-test('the CAS, the action cache, Execution and Bots each run alone, and Capabilities speaks for them all', async () => {
+test('the CAS, the action cache, Execution and Bots each run alone, and Capabilities reports on them all', async () => {
   const cas = await testServer({ config: configWith(CAS) });
   const storage = `storage: !remote-storage {url: "${cas.grpcUrl}", instance-name: ""}`;
   const cache = await testServer({ config: configWith(`!action-cache {${storage}, max-cached-refs: 9}`, 'results') });
@@ -89,7 +89,7 @@ test('the CAS, the action cache, Execution and Bots each run alone, and Capabili
 });
 
 describe('a scheduler', () => {
-  const serverWith = (keys, more = '') =>
+  const startWithScheduler = (keys, more = '') =>
     testServer({
       config: configWith(`${CAS}, !execution {scheduler: !memory-scheduler {storage: *served, ${keys}}, ${more}}`),
     });
@@ -107,7 +107,7 @@ describe('a scheduler', () => {
       {},
     ],
   ])('with %s matches what it should, and refuses an unknown key', async (keys, platform, fitting, unfitting) => {
-    const { client } = await serverWith(keys);
+    const { client } = await startWithScheduler(keys);
     await expect(client.start(await client.action({ platform: { colour: 'red' } }))).rejects.toEqual(
       failure(Code.FAILED_PRECONDITION, 'action.platform'),
     );
@@ -117,8 +117,8 @@ describe('a scheduler', () => {
     expect([await poll(unfitting), await poll(fitting)]).toEqual([0, 1]);
   });
 
-  test("takes BuildGrid's keys for its limits, the service's before its own", async () => {
-    const { client } = await serverWith(
+  test("takes its limits from BuildGrid's keys, and the service's keys win", async () => {
+    const { client } = await startWithScheduler(
       'max-execution-timeout: 1000, max-queue-size: 1',
       'max-execution-timeout: 60, command-allowlist: [/bin/sh]',
     );
@@ -157,13 +157,13 @@ describe('a scheduler', () => {
   });
 
   test('with automigrate off waits for kiln migrate', async () => {
-    const folder = tempDir();
+    const dir = tempDir();
     const config = configWith(
-      `${CAS}, !execution {scheduler: !sql-scheduler {storage: *served, automigrate: no, connection-string: "sqlite:///${folder}/q.db"}}`,
+      `${CAS}, !execution {scheduler: !sql-scheduler {storage: *served, automigrate: no, connection-string: "sqlite:///${dir}/q.db"}}`,
     );
     await expect(testServer({ config })).rejects.toThrow('run "kiln migrate CONFIG"');
-    writeFileSync(join(folder, 'server.yml'), config);
-    expect(await kiln(['migrate', join(folder, 'server.yml')]).exited).toMatchObject({
+    writeFileSync(join(dir, 'server.yml'), config);
+    expect(await kiln(['migrate', join(dir, 'server.yml')]).exited).toMatchObject({
       code: 0,
       stdout: expect.stringMatching(/version \d/),
     });

@@ -11,7 +11,7 @@ import { testServer } from '../../support/server.ts';
 
 const CAS = 'build.bazel.remote.execution.v2.ContentAddressableStorage';
 
-/** Buf's client, run in an empty folder: all that it knows of the server comes by reflection. */
+/** Runs `buf curl` in an empty directory, so that it can learn the server's protos only by reflection. */
 async function bufCurl({ grpcUrl }, path, ...args) {
   const target = grpcUrl.replace('grpc:', 'http:') + path;
   const argv = ['curl', '--protocol', 'grpc', '--http2-prior-knowledge', ...args, target];
@@ -39,7 +39,7 @@ test('server-reflection turns that off', async () => {
   );
 });
 
-test('health is known for the server and for each service, and a watcher hears of a stop', async () => {
+test('health is known for the server and for each service, and a watcher is told of a stop', async () => {
   const { client, drain } = await testServer();
   const { check, watch } = Health.method;
   for (const service of ['', CAS]) expect((await client.call(check, { service })).status).toBe(Status.SERVING);

@@ -12,7 +12,7 @@ import { suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 
-const textOf = (path) => readFileSync(join(PROJECT, path), 'utf8');
+const readProjectFile = (path) => readFileSync(join(PROJECT, path), 'utf8');
 const promtool = (args, input) => spawnSync('promtool', args, { input, encoding: 'utf8' });
 
 describe('/metrics, after one job has run, another has waited a minute, and the store has overflowed', () => {
@@ -62,7 +62,7 @@ describe('/metrics, after one job has run, another has waited a minute, and the 
   });
 
   test("has only names of Kiln's own, and the docs explain each", () => {
-    const docs = textOf('docs/monitoring.md');
+    const docs = readProjectFile('docs/monitoring.md');
     expect(families().filter((name) => !name.startsWith('kiln_') || !docs.includes(`\`${name}\``))).toEqual([]);
   });
 
@@ -72,7 +72,7 @@ describe('/metrics, after one job has run, another has waited a minute, and the 
     });
 
     test('has all that the Grafana dashboard asks for, in queries that parse', () => {
-      const queries = JSON.parse(textOf('deploy/grafana.json')).panels.flatMap(({ targets = [] }) => targets);
+      const queries = JSON.parse(readProjectFile('deploy/grafana.json')).panels.flatMap(({ targets = [] }) => targets);
       const rules = queries.map(({ expr }, n) => ({
         record: `q${n}`,
         expr: expr.replaceAll('$__rate_interval', '1m'),

@@ -17,13 +17,13 @@ import { tempDir, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 
 const METHOD = 'ContentAddressableStorage/FindMissingBlobs';
-const configFor = (section) => `${configWith(casOver('!lru-storage {size: 1M}'))}monitoring: {${section}}\n`;
-const monitored = (section) => testServer({ config: configFor(section), httpPort: 0 });
+const createConfig = (section) => `${configWith(casOver('!lru-storage {size: 1M}'))}monitoring: {${section}}\n`;
+const startMonitoredServer = (section) => testServer({ config: createConfig(section), httpPort: 0 });
 const newPath = () => join(tempDir(), 'sink');
 
-async function monitoredProcess(section, options) {
+async function startMonitoredProcess(section, options) {
   const path = newPath();
-  writeFileSync(path, configFor(section));
+  writeFileSync(path, createConfig(section));
   const run = kiln(['server', 'start', path, '--json', '--http-port', '0'], options);
   const started = JSON.parse(/^\{"grpcUrl.*/m.exec(await run.printed(/"grpcUrl.*\n/))[0]);
   return Object.assign(run, started, { client: new TestClient(started.grpcUrl) });
@@ -40,7 +40,7 @@ test.each([
   await once(socket.bind(0, '127.0.0.1'), 'listening');
   thisTest.defer(() => socket.close());
   const endpoint = `endpoint-type: udp, endpoint-location: "127.0.0.1:${socket.address().port}"`;
-  const { client } = await monitored(
+  const { client } = await startMonitoredServer(
     `${endpoint}, metric-prefix: ci, tag-format: ${format}, additional-tags: {site: "a|b"}`,
   );
   await client.has(blob(1));
@@ -53,7 +53,9 @@ test.each([
 test('a file gets JSON, with the log in it, and all that was waiting at a stop', async () => {
   const path = newPath();
   writeFileSync(path, '{"kept":true}\n');
-  const server = await monitoredProcess(`endpoint-type: file, endpoint-location: ${path}, serialization-format: json`);
+  const server = await startMonitoredProcess(
+    `endpoint-type: file, endpoint-location: ${path}, serialization-format: json`,
+  );
   for (const _ of Array(3)) await server.client.has(blob(1));
   server.child.kill('SIGTERM');
   const { stderr } = await server.exited;
@@ -74,7 +76,9 @@ test('a file gets JSON, with the log in it, and all that was waiting at a stop',
 
 test('a reader of the Unix socket gets binary messages, each after its length', async () => {
   const path = newPath();
-  const { client } = await monitored(`endpoint-type: socket, endpoint-location: ${path}, serialization-format: binary`);
+  const { client } = await startMonitoredServer(
+    `endpoint-type: socket, endpoint-location: ${path}, serialization-format: binary`,
+  );
   const [reader, records] = [connect(path), []];
   thisTest.defer(() => reader.destroy());
   let unread = Buffer.alloc(0);
@@ -92,7 +96,7 @@ test('a reader of the Unix socket gets binary messages, each after its length', 
     .toMatchObject({ metadata: { method: METHOD, code: 'OK' }, data: { value: 1 } });
 });
 
-/** Each record is large, so that few calls fill what a sink may hold. */
+/** These tags make each record large, so that a few calls fill a sink's buffer. */
 const BULKY = `additional-tags: {padding: ${'x'.repeat(50_000)}}`;
 
 async function expectServiceWhileDropping(server) {
@@ -105,14 +109,14 @@ async function expectServiceWhileDropping(server) {
 
 test('calls go on while a reader of the socket does not read', async () => {
   const path = newPath();
-  const server = await monitored(`endpoint-type: socket, endpoint-location: ${path}, ${BULKY}`);
+  const server = await startMonitoredServer(`endpoint-type: socket, endpoint-location: ${path}, ${BULKY}`);
   const reader = connect(path).pause();
   thisTest.defer(() => reader.destroy());
   await expectServiceWhileDropping(server);
 });
 
 test('stdout is the default, and calls go on while nobody reads it', async () => {
-  const server = await monitoredProcess(BULKY);
+  const server = await startMonitoredProcess(BULKY);
   await server.client.has(blob(1));
   await server.printed(/^requests,code=OK/m);
   server.child.stdout.pause();
@@ -122,9 +126,11 @@ test('stdout is the default, and calls go on while nobody reads it', async () =>
 
 test.each([
   ['a pipe that has no reader', (path) => execFileSync('mkfifo', [path]) && path],
-  ['a folder that is not there', (path) => join(path, 'file')],
+  ['in a missing directory', (path) => join(path, 'file')],
 ])('calls go on, with one warning, when the file is %s', async (_, prepare) => {
-  const { client, logged, httpUrl } = await monitored(`endpoint-type: file, endpoint-location: ${prepare(newPath())}`);
+  const { client, logged, httpUrl } = await startMonitoredServer(
+    `endpoint-type: file, endpoint-location: ${prepare(newPath())}`,
+  );
   await expect.poll(() => logged).toEqual([expect.stringContaining('monitoring records are being lost')]);
   await expect.poll(async () => (await scrape({ httpUrl })).kiln_monitoring_dropped_total).toBeGreaterThan(0);
   expect(await client.has(blob(1))).toBe(false);

@@ -8,11 +8,11 @@ import { KiB, MiB } from '../../../src/lib/units.ts';
 import { thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 
-/** More than the kernel holds for a connection, so it cannot be sent unless the server reads it. */
+/** This is larger than the kernel's socket buffers, so the client can finish sending it only if the server reads it. */
 const BODY = Buffer.alloc(32 * MiB);
 const CAS = `/cache/cas/${'0'.repeat(64)}`;
 
-function begin({ httpUrl }, target, headers) {
+function sendRequestHead({ httpUrl }, target, headers) {
   const socket = connect(new URL(httpUrl).port, '127.0.0.1').on('error', () => {});
   thisTest.defer(() => socket.destroy());
   socket.write(`${target} HTTP/1.1\r\nhost: localhost\r\n${headers.join('\r\n')}\r\n\r\n`);
@@ -29,16 +29,16 @@ describe('a client that sends all of its body before it reads', () => {
     ['an unknown path', 'PUT /nowhere', 404, '/nowhere'],
     ['a path with a bad escape', 'PUT /kv/%zz', 400, '%zz'],
     ['a probe', 'GET /healthz', 200, 'ok'],
-  ])('hears the answer to %s, on a connection that closes after it', async (_, target, status, cause) => {
+  ])('receives the answer to %s, on a connection that closes after it', async (_, target, status, cause) => {
     const server = await testServer({ httpPort: 0, limit: { blobSize: MiB, messageSize: 8 * MiB } });
-    const socket = begin(server, target, ['connection: close', `content-length: ${BODY.length}`]);
+    const socket = sendRequestHead(server, target, ['connection: close', `content-length: ${BODY.length}`]);
     await write(socket, BODY);
     const [head, body] = (await text(socket)).split('\r\n\r\n');
     expect([head, body]).toEqual([expect.stringContaining(`HTTP/1.1 ${status}`), expect.stringContaining(cause)]);
   });
 
-  test('can use a kept connection again after a refusal', async () => {
-    const socket = begin(await testServer({ httpPort: 0, limit: { blobSize: MiB } }), 'PUT /kv/a', [
+  test('can use a keep-alive connection again after a refusal', async () => {
+    const socket = sendRequestHead(await testServer({ httpPort: 0, limit: { blobSize: MiB } }), 'PUT /kv/a', [
       'transfer-encoding: chunked',
     ]);
     await write(socket, `${BODY.length.toString(16)}\r\n`);
@@ -50,7 +50,7 @@ describe('a client that sends all of its body before it reads', () => {
 
 test('a refused body that never ends is cut off after idle-transfer', async () => {
   const server = await testServer({ httpPort: 0, limit: { blobSize: MiB, idleTransfer: 500 } });
-  const socket = begin(server, `PUT ${CAS}`, [`content-length: ${2 ** 50}`]);
+  const socket = sendRequestHead(server, `PUT ${CAS}`, [`content-length: ${2 ** 50}`]);
   const endless = new Readable({
     read() {
       setTimeout(() => this.push(BODY.subarray(0, KiB)), 10);

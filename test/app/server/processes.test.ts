@@ -15,10 +15,10 @@ import { processTable, serverProcess } from '../../support/processes.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
 import { LOOPBACK_CHANNEL, validConfig } from '../../support/server.ts';
 
-const childrenOf = ({ child }) => processTable().filter(({ parent }) => parent === child.pid);
+const listChildren = ({ child }) => processTable().filter(({ parent }) => parent === child.pid);
 
-/** Connections go to the processes in turn, so each of these has another. */
-async function clientsOf(server, options) {
+/** Connections are handed out round-robin, so each of these three clients reaches a different process. */
+async function connectToEachProcess(server, options) {
   const clients = [0, 1, 2].map(() => server.connect(options));
   for (const client of clients) await client.remote.capabilities();
   return clients;
@@ -30,34 +30,34 @@ describe('a server of three processes', () => {
   let clients;
   beforeAll(async () => {
     server = await serverProcess(['--processes', '3', '--slots', '1', '--max-size', '64M'], { scope });
-    clients = await clientsOf(server, { scope });
+    clients = await connectToEachProcess(server, { scope });
   });
 
-  test('has in each what another has just acknowledged, and counts the calls of all', async () => {
+  test('finds in each process a blob that another has just stored, and sums their metrics', async () => {
     const calls = async () =>
       (await scrape(server))['kiln_requests_total{method="ContentAddressableStorage/FindMissingBlobs",code="OK"}'] ?? 0;
     const before = await calls();
     for (let turn = 0; turn < 60; turn++) {
-      const [each, reader] = [blob(randomBytes(100)), clients[(turn + 1) % 3]];
-      expect(await reader.has(each)).toBe(false);
-      await clients[turn % 3].put(each);
-      expect(await reader.has(each)).toBe(true);
+      const [stored, reader] = [blob(randomBytes(100)), clients[(turn + 1) % 3]];
+      expect(await reader.has(stored)).toBe(false);
+      await clients[turn % 3].put(stored);
+      expect(await reader.has(stored)).toBe(true);
     }
     expect((await calls()) - before).toBe(120);
     expect((await scrape(server)).kiln_store_max_bytes).toBe(64 * MiB);
   });
 
-  test('resumes an upload that another began', async () => {
+  test('resumes an upload that another process began', async () => {
     const { digest, data } = blob(randomBytes(3000));
     const resourceName = `uploads/${randomUUID()}/blobs/${digest.hash}/${digest.size}`;
-    for (const [place, client] of clients.entries()) {
+    for (const [index, client] of clients.entries()) {
       const { committedSize: writeOffset } = await client.call(ByteStream.method.queryWriteStatus, { resourceName });
-      expect(writeOffset).toBe(BigInt(1000 * place));
+      expect(writeOffset).toBe(BigInt(1000 * index));
       const part = {
         resourceName,
         writeOffset,
-        data: data.subarray(1000 * place, 1000 * place + 1000),
-        finishWrite: place === 2,
+        data: data.subarray(1000 * index, 1000 * index + 1000),
+        finishWrite: index === 2,
       };
       expect((await client.remote.channel.clientStream(ByteStream.method.write, [part])).committedSize).toBe(
         writeOffset + 1000n,
@@ -66,7 +66,7 @@ describe('a server of three processes', () => {
     expect(await clients[1].has({ digest })).toBe(true);
   });
 
-  test('runs an action once for all who ask, and passes on refusals and who is calling', async () => {
+  test('runs an action once for all callers, and relays errors and identities', async () => {
     const action = await clients[0].action({ run: 'sleep 1; head -c 8 /dev/urandom | od' });
     const responses = await Promise.all(clients.map(async (client) => (await client.start(action)).done));
     expect(new Set(responses.map(({ result }) => result.stdoutDigest.hash)).size).toBe(1);
@@ -76,7 +76,7 @@ describe('a server of three processes', () => {
     }
   });
 
-  test('refuses a call whose headers cannot be passed on, and goes on serving', async () => {
+  test('refuses a call whose headers cannot be relayed, and goes on serving', async () => {
     const literal = (text) => [text.length, ...Buffer.from(text)];
     const fields = {
       ...{ ':method': 'POST', ':scheme': 'http', ':authority': 'localhost', ':path': '/grpc.health.v1.Health/Check' },
@@ -85,7 +85,7 @@ describe('a server of three processes', () => {
     // Node's own client will not send this, so it is written as frames: empty settings, and then the headers.
     const block = Object.entries(fields).flatMap(([name, value]) => [0, ...literal(name), ...literal(value)]);
     const frames = Buffer.from([0, 0, 0, 4, 0, 0, 0, 0, 0, 0, 0, block.length, 1, 5, 0, 0, 0, 1, ...block]);
-    const before = childrenOf(server);
+    const before = listChildren(server);
     for (const _ of clients) {
       const socket = createConnection(server.port, '127.0.0.1');
       let answer = Buffer.alloc(0);
@@ -94,10 +94,10 @@ describe('a server of three processes', () => {
       await expect.poll(() => answer.includes(Buffer.of(1, 5, 0, 0, 0, 1))).toBe(true);
       socket.destroy();
     }
-    expect(childrenOf(server)).toEqual(before);
+    expect(listChildren(server)).toEqual(before);
   });
 
-  test('stays within its size under writes to all, and keeps what any of them saw used', async () => {
+  test('stays within its size when all processes write, and keeps a blob that any of them used', async () => {
     const kept = blob(randomBytes(MiB));
     await clients[0].put(kept);
     for (let round = 0; round < 20; round++) {
@@ -108,20 +108,20 @@ describe('a server of three processes', () => {
   });
 });
 
-test('one that is killed is replaced, and none outlives the first', async () => {
+test('a killed secondary is restarted, and none outlives the primary', async () => {
   const server = await serverProcess(['--processes', '3', '--slots', '0']);
-  const each = blob('kept');
-  await server.client.put(each);
-  const [victim, other] = childrenOf(server);
+  const stored = blob('kept');
+  await server.client.put(stored);
+  const [victim, other] = listChildren(server);
   process.kill(victim.pid, 'SIGKILL');
-  await expect.poll(() => childrenOf(server).filter(({ pid }) => pid !== victim.pid)).toHaveLength(2);
-  for (const client of await clientsOf(server)) expect(await client.has(each)).toBe(true);
+  await expect.poll(() => listChildren(server).filter(({ pid }) => pid !== victim.pid)).toHaveLength(2);
+  for (const client of await connectToEachProcess(server)) expect(await client.has(stored)).toBe(true);
 
   server.child.kill('SIGKILL');
   await expect.poll(() => processTable().some(({ pid, args }) => pid === other.pid && args !== '')).toBe(false);
 });
 
-test('the temporary folder of a killed server goes when the next starts, and that of a live one stays', async () => {
+test('a starting server removes the temporary directory of a killed one, but not of a live one', async () => {
   const TMPDIR = tempDir();
   const start = () => serverProcess(['--processes', '2', '--slots', '0'], { env: { TMPDIR } });
   const killed = await start();
@@ -135,7 +135,7 @@ test('the temporary folder of a killed server goes when the next starts, and tha
   expect(readdirSync(TMPDIR)).toEqual(both.filter((name) => name !== left));
 });
 
-test('they refuse a config that keeps its blobs in memory', () => {
+test('several processes refuse a config that keeps its blobs in memory', () => {
   const file = (storage) =>
     validConfig(`${LOOPBACK_CHANNEL}\ninstances: [{name: "", services: [!cas {storage: ${storage}}]}]`);
   const memory = '!lru-storage {size: 1M}';

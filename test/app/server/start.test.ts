@@ -31,21 +31,21 @@ describe('start-up fails with one clear line', () => {
     );
   });
 
-  test('when the data folder is not writable, or is a file', async () => {
-    const folder = tempDir();
-    writeFileSync(join(folder, 'file'), '');
-    chmodSync(folder, 0o555);
+  test('when the data directory is not writable, or is a file', async () => {
+    const dir = tempDir();
+    writeFileSync(join(dir, 'file'), '');
+    chmodSync(dir, 0o555);
     const user = plainUser();
-    await expectRefusal(['--data-dir', folder], `${folder}: it is not writable`, { user });
-    await expectRefusal(['--data-dir', join(folder, 'below')], 'it is not writable', { user });
-    await expectRefusal(['--data-dir', join(folder, 'file')], 'it is not a folder');
+    await expectRefusal(['--data-dir', dir], `${dir}: it is not writable`, { user });
+    await expectRefusal(['--data-dir', join(dir, 'below')], 'it is not writable', { user });
+    await expectRefusal(['--data-dir', join(dir, 'file')], 'it is not a folder');
   });
 
-  test('when another server has the data folder', async () => {
+  test('when another server has the data directory', async () => {
     await expectRefusal(['--data-dir', (await testServer()).dataDir], 'another Kiln process is using it');
   });
 
-  test('when a newer Kiln wrote the data folder, which is left untouched', async () => {
+  test('when a newer Kiln wrote the data directory, which is left untouched', async () => {
     const { dataDir, drain } = await testServer();
     await drain();
     writeFileSync(join(dataDir, 'kiln-format'), 'data folder 2\n');
@@ -84,7 +84,7 @@ test('an address other than loopback needs --allow-insecure', () => {
   );
 });
 
-test("with no --data-dir, the data goes in the user's own folder", async () => {
+test("with no --data-dir, the data goes in the user's own directory", async () => {
   const home = tempDir();
   const args = ['server', 'start', '--port', '0', '--http-port', '0', '--slots', '0'];
   await kiln(args, { env: { HOME: home, XDG_DATA_HOME: '' } }).printed(/is ready/);

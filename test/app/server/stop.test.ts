@@ -9,14 +9,14 @@ import { gate } from '../../support/gate.ts';
 import { longSleep, processTable, serverProcess } from '../../support/processes.ts';
 import { thisTest } from '../../support/scope.ts';
 
-const PLAIN = ['--sandbox', 'none'];
-const workerOf = ({ child }) => processTable().find(({ parent }) => parent === child.pid).pid;
+const NO_SANDBOX = ['--sandbox', 'none'];
+const findWorkerPid = ({ child }) => processTable().find(({ parent }) => parent === child.pid).pid;
 
 describe('SIGTERM', () => {
   test('lets a running action end, is not ready meanwhile, and leaves no process', async () => {
-    const server = await serverProcess(PLAIN);
+    const server = await serverProcess(NO_SANDBOX);
     const { client } = server;
-    const worker = workerOf(server);
+    const worker = findWorkerPid(server);
     const held = gate();
     const { done } = await client.start(await client.action({ run: `${held.command}; exit 5` }));
     await expect.poll(held.arrivals).toBe(1);
@@ -46,14 +46,14 @@ describe('SIGTERM', () => {
   test.each([
     ['outlasts the drain', 'drain=100ms', 60_000],
     ['is running at a second signal', 'drain=1h', 3000],
-  ])('queues an action again, at no cost, if it %s', async (_, drain, secondSignalAfter) => {
+  ])('queues an action again, without using up an attempt, if it %s', async (_, drain, secondSignalAfter) => {
     const server = await serverProcess(['--limit', drain, '--limit', 'attempts=1']);
     const sleep = longSleep();
     const { name } = await server.client.start(await server.client.action({ run: sleep.command }));
     await expect.poll(sleep.isRunning).toBe(true);
     server.child.kill('SIGTERM');
-    const impatience = setTimeout(() => server.child.kill('SIGTERM'), secondSignalAfter);
-    thisTest.defer(() => clearTimeout(impatience));
+    const secondSignal = setTimeout(() => server.child.kill('SIGTERM'), secondSignalAfter);
+    thisTest.defer(() => clearTimeout(secondSignal));
     expect([(await server.exited).code, sleep.isRunning()]).toEqual([0, false]);
     expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.stage(name)).toBe(
       'QUEUED',
@@ -92,7 +92,7 @@ describe('kill -9', () => {
 
   test('of the server ends its action, which starts again with it and finishes through WaitExecution', async () => {
     // With this session timeout, only the worker's stable id can free the lease.
-    const flags = [...PLAIN, '--limit', 'session-timeout=1h'];
+    const flags = [...NO_SANDBOX, '--limit', 'session-timeout=1h'];
     const server = await serverProcess(flags, { retries: 1000 });
     const { client } = server;
     const [held, sleep] = [gate(), longSleep()];
@@ -111,11 +111,11 @@ describe('kill -9', () => {
   });
 
   test('of the built-in worker gets it replaced', async () => {
-    const server = await serverProcess([...PLAIN, '--limit', 'session-timeout=1h']);
+    const server = await serverProcess([...NO_SANDBOX, '--limit', 'session-timeout=1h']);
     const held = gate();
     const running = server.client.run({ run: held.command });
     await expect.poll(held.arrivals).toBe(1);
-    process.kill(workerOf(server), 'SIGKILL');
+    process.kill(findWorkerPid(server), 'SIGKILL');
     held.open();
     expect((await running).result.exitCode).toBe(0);
     await server.printed(/the built-in worker ended with SIGKILL/, 'stderr');

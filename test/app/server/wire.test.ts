@@ -26,7 +26,7 @@ beforeAll(async () => {
   scope.defer(() => session.destroy());
 });
 
-function framed(message, { flag = 0, length = message.length } = {}) {
+function frameMessage(message, { flag = 0, length = message.length } = {}) {
   const bytes = Buffer.concat([Buffer.of(flag, 0, 0, 0, 0), message]);
   bytes.writeUInt32BE(length, 1);
   return bytes;
@@ -50,25 +50,37 @@ async function call(parts, headers, { ends = true } = {}) {
 }
 
 test('a message may come a byte at a time, or in gzip', async () => {
-  const bytewise = await call([...framed(REQUEST)].map((byte) => Buffer.of(byte)));
-  const zipped = await call([framed(gzipSync(REQUEST), { flag: 1 })], { 'grpc-encoding': 'gzip' });
+  const bytewise = await call([...frameMessage(REQUEST)].map((byte) => Buffer.of(byte)));
+  const zipped = await call([frameMessage(gzipSync(REQUEST), { flag: 1 })], { 'grpc-encoding': 'gzip' });
   for (const { code, body } of [bytewise, zipped]) expect([code, body.includes(hash)]).toEqual([Code.OK, true]);
 });
 
 test.each([
   ['no message', [], {}, Code.INVALID_ARGUMENT, 'no message'],
-  ['half of one', [framed(REQUEST).subarray(0, 20)], {}, Code.INVALID_ARGUMENT, 'ends inside a message'],
-  ['one that is too large', [framed(REQUEST, { length: 9 * MiB })], {}, Code.RESOURCE_EXHAUSTED, 'larger than'],
+  ['half of one', [frameMessage(REQUEST).subarray(0, 20)], {}, Code.INVALID_ARGUMENT, 'ends inside a message'],
+  ['one that is too large', [frameMessage(REQUEST, { length: 9 * MiB })], {}, Code.RESOURCE_EXHAUSTED, 'larger than'],
   [
     'one that expands too far',
-    [framed(gzipSync(Buffer.alloc(9 * MiB)), { flag: 1 })],
+    [frameMessage(gzipSync(Buffer.alloc(9 * MiB)), { flag: 1 })],
     { 'grpc-encoding': 'gzip' },
     Code.RESOURCE_EXHAUSTED,
     'expands',
   ],
-  ['bad gzip', [framed(REQUEST, { flag: 1 })], { 'grpc-encoding': 'gzip' }, Code.INVALID_ARGUMENT, 'not valid gzip'],
-  ['another encoding', [framed(REQUEST, { flag: 1 })], { 'grpc-encoding': 'snappy' }, Code.UNIMPLEMENTED, 'snappy'],
-  ['an unknown method', [framed(REQUEST)], { ':path': '/no.Such/Method' }, Code.UNIMPLEMENTED, 'no.Such/Method'],
+  [
+    'bad gzip',
+    [frameMessage(REQUEST, { flag: 1 })],
+    { 'grpc-encoding': 'gzip' },
+    Code.INVALID_ARGUMENT,
+    'not valid gzip',
+  ],
+  [
+    'another encoding',
+    [frameMessage(REQUEST, { flag: 1 })],
+    { 'grpc-encoding': 'snappy' },
+    Code.UNIMPLEMENTED,
+    'snappy',
+  ],
+  ['an unknown method', [frameMessage(REQUEST)], { ':path': '/no.Such/Method' }, Code.UNIMPLEMENTED, 'no.Such/Method'],
 ])('a call with %s is refused, with the cause', async (_, parts, headers, code, words) => {
   expect(await call(parts, headers)).toMatchObject({ code, message: expect.stringContaining(words) });
 });

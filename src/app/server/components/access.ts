@@ -17,6 +17,7 @@ export function openApiKeys(registry: ComponentRegistry, database: SqlUser): Pro
   );
 }
 
+/** Creates the authorizer for the config's `authorization` section. With no section, every call is allowed. */
 export async function createAuthorizer(
   registry: ComponentRegistry,
   section: Authorization | undefined,

@@ -21,6 +21,7 @@ import { openRedisConnection, openRemoteServer, openS3Buckets } from './connecti
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
+/** Opens an action cache with its purges and write policy applied. It does not check that a hit's outputs exist. */
 export function openConfiguredActionCache(
   registry: ComponentRegistry,
   reference: ComponentConfig<'action cache'>,
@@ -28,16 +29,16 @@ export function openConfiguredActionCache(
 ): Promise<ActionCache> {
   return registry.getOrCreateForInstance(reference, instance, async () => {
     const config = deref(reference);
-    const [built, { builds }] = [await createActionCache(registry, config, instance), registry.context];
-    // Beneath every layer, or one that is write-once would never let a purged result be replaced.
-    const cache =
-      builds && listInnerCaches(config).length === 0 ? (await openPurges(registry, builds)).applyTo(built) : built;
+    const { builds } = registry.context;
+    let cache = await createActionCache(registry, config, instance);
+    // Purges apply to the innermost caches. Otherwise a write-once layer would never let a purged result be replaced.
+    if (builds && listInnerCaches(config).length === 0) cache = (await openPurges(registry, builds)).applyTo(cache);
     const policy = getResultPolicy(config);
     return policy ? withActionCachePolicy(cache, policy) : cache;
   });
 }
 
-/** A storage as clients see it. */
+/** Opens a storage for clients to use, adding the protocol's rules and the limit `blob-size`. */
 export async function openBlobStore(
   registry: ComponentRegistry,
   storage: ComponentConfig<'storage'>,
@@ -47,13 +48,14 @@ export async function openBlobStore(
   return new ProtocolRulesStore(backend, Math.min(backend.maxBlobSize, registry.context.limits.blobSize));
 }
 
-/** Where a cache's results have their outputs. A remote cache does not say. */
+/** Finds the storage that holds the outputs of a cache's results. A remote cache's config names none. */
 export function findOutputStorage(config: ActionCacheConfig): ComponentConfig<'storage'> | undefined {
   return (
     listInnerCaches(config).map(findOutputStorage).find(Boolean) ?? ('storage' in config ? config.storage : undefined)
   );
 }
 
+/** Whether a cache and every cache inside it allow updates. */
 export function acceptsResults(config: ActionCacheConfig): boolean {
   return (getResultPolicy(config)?.allowUpdates ?? true) && listInnerCaches(config).every(acceptsResults);
 }
@@ -75,7 +77,7 @@ function listInnerCaches(config: ActionCacheConfig): ActionCacheConfig[] {
   }
 }
 
-/** A service that names its cache can forbid writes to it, and leaves it to that cache which results are kept. */
+/** An `!action-cache` service that wraps a cache can forbid writes, but leaves `cache-failed-actions` to that cache. */
 function getResultPolicy(config: ActionCacheConfig): ActionCachePolicy | undefined {
   if (config.tag === 'action-cache' && config.cache)
     return { allowUpdates: config.allowUpdates, cacheFailedActions: true };
@@ -92,8 +94,8 @@ async function createActionCache(
     openConfiguredActionCache(registry, reference, instance);
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
     const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
-    const [entryType, migrate] =
-      'entryType' in config ? [config.entryType, config.migrateEntries] : ['action-result' as const, false];
+    const entryType = 'entryType' in config ? config.entryType : 'action-result';
+    const migrate = 'migrateEntries' in config && config.migrateEntries;
     return new EntryActionCache(entries, { byInstance, blobs, entryType, migrate });
   };
 
@@ -110,18 +112,16 @@ async function createActionCache(
       const { createS3EntryStore } = await import('../../../cache/storage/action-caches/s3-entries.ts');
       return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
     }
-    case 'embedded-action-cache':
-      return (
-        await openSharedEmbeddedStore(
-          registry,
-          deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>,
-        )
-      ).actionCache;
+    case 'embedded-action-cache': {
+      const storage = deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>;
+      return (await openSharedEmbeddedStore(registry, storage)).actionCache;
+    }
     case 'remote-action-cache':
       return createRemoteActionCache(await openRemoteServer(registry, config, instance));
     case 'write-once-action-cache': {
       // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
-      const [cache, storage] = [await openInner(config.actionCache), findOutputStorage(config)];
+      const cache = await openInner(config.actionCache);
+      const storage = findOutputStorage(config);
       const blobs = storage && (await openBlobStore(registry, storage, instance));
       return createWriteOnceActionCache(
         blobs ? new CompletenessCheckingActionCache(cache, { blobs, limits, log: telemetry.log }) : cache,

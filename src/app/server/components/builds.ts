@@ -14,6 +14,7 @@ import type { InstanceComponents } from '../../web/deps.ts';
 import { openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
+/** Opens the list of purged results, which is kept in the builds database and consulted by every action cache. */
 export function openPurges(registry: ComponentRegistry, config: BuildsConfig): Promise<Purges> {
   return registry.getOrCreate(config, 'purges', async () => {
     const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
@@ -26,19 +27,21 @@ export function openPurges(registry: ComponentRegistry, config: BuildsConfig): P
 export async function openBuilds(
   registry: ComponentRegistry,
   config: BuildsConfig,
-  getInstanceBackends: (instance: string) => InstanceComponents,
+  getInstance: (instance: string) => InstanceComponents,
 ): Promise<Builds> {
   const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
   const deps = { ...registry.context, db, journal: await openJournal(registry, config, db) };
-  return registry.context.teardown.use(new Builds(deps, (instance) => getInstanceBackends(instance).blobs));
+  return registry.context.teardown.use(new Builds(deps, (instance) => getInstance(instance).blobs));
 }
 
+/** Opens the store for the cache requests of running builds: Redis, files beside a SQLite database, or a table. */
 async function openJournal(registry: ComponentRegistry, config: BuildsConfig, db: BuildsDb): Promise<RequestJournal> {
   if (config.redis) return createRedisJournal(await openRedisConnection(registry, config));
   const path = parseSqlitePath(getBuildsDatabaseUrl(config));
   return path ? createDirectoryJournal(`${path}-requests`) : createSqlJournal(db);
 }
 
+/** Returns an empty string if the builds are in a temporary database. */
 export function getBuildsDatabaseUrl({ sql, connectionString }: BuildsConfig): string {
   return (sql ? deref(sql).connectionString : connectionString) ?? '';
 }

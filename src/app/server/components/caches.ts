@@ -19,8 +19,9 @@ import { openRemoteServer } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage } from './storages.ts';
 
-/* An instance's cache, as each of its services sees it. */
+/* Opens an instance's CAS and action cache in the form that each cache service needs. */
 
+/** Opens the storage of a `!cas` or a `!bytestream`. Returns undefined if there is no such service or storage. */
 export async function openServedBlobs(
   registry: ComponentRegistry,
   service: { storage?: ComponentConfig<'storage'>; readOnly: boolean } | undefined,
@@ -31,17 +32,18 @@ export async function openServedBlobs(
   return service.readOnly ? new ReadOnlyStore(createSelfManagedBackend(blobs, 'a read-only CAS')) : blobs;
 }
 
-/** One that only passes calls on to another server has no blobs at hand. */
+/**
+ * Opens an instance's action cache, with checks that each result's outputs exist. An instance that only forwards to a
+ * remote action cache has no storage to check them in, so it gets the bare cache and no `blobs`.
+ */
 export async function openServedResults(
   registry: ComponentRegistry,
-  { name, actionCache: component, cas }: InstanceConfig,
+  { name, actionCache: config, cas }: InstanceConfig,
 ): Promise<(Pick<InstanceCache, 'actionCache'> & Partial<InstanceCache>) | undefined> {
-  if (!component) return undefined;
+  if (!config) return undefined;
   const { limits, telemetry } = registry.context;
-  const [actionCache, storage] = [
-    await openConfiguredActionCache(registry, component, name),
-    findOutputStorage(component) ?? cas?.storage,
-  ];
+  const actionCache = await openConfiguredActionCache(registry, config, name);
+  const storage = findOutputStorage(config) ?? cas?.storage;
   if (!storage) return { actionCache };
   return addResultChecks(
     { actionCache, blobs: await openBlobStore(registry, storage, name) },
@@ -49,13 +51,15 @@ export async function openServedResults(
   );
 }
 
+/** Returns undefined unless the instance has both a CAS and an action cache. */
 export async function openHttpCache(
   registry: ComponentRegistry,
   instance: InstanceConfig,
   spool: Spool,
 ): Promise<HttpCacheDeps | undefined> {
   const { name, cas } = instance;
-  const [blobs, results] = [await openServedBlobs(registry, cas, name), await openServedResults(registry, instance)];
+  const blobs = await openServedBlobs(registry, cas, name);
+  const results = await openServedResults(registry, instance);
   if (!cas || !blobs || !results) return undefined;
   const { limits, clock } = registry.context;
   const { findSize, maxBlobSize } = await openConfiguredStorage(registry, cas.storage, name);
@@ -92,7 +96,10 @@ export async function openAssets(
   return { blobs: cache.blobs, limits, index, fetcher: teardown.use(fetcher) };
 }
 
-/** An instance that only executes answers for the CAS and the action cache that it uses, as a proxy needs it to. */
+/**
+ * Collects what GetCapabilities reports for an instance. An instance with only Execution reports on the CAS and the
+ * action cache that it uses, because a proxy in front of split servers sends GetCapabilities to Execution.
+ */
 export async function resolveCapabilities(
   registry: ComponentRegistry,
   { name, cas, byteStream, actionCache, execution }: InstanceConfig,

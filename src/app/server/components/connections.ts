@@ -21,12 +21,16 @@ import {
 import { deref } from '../../config/schema/tags.ts';
 import type { ComponentRegistry } from './registry.ts';
 
-/* The clients of PostgreSQL, Redis and S3 are loaded only by a server that uses them. */
+/* Opens connections to other servers. The PostgreSQL, Redis and S3 clients are imported only when first used. */
 
-/** A part that has a database: by reference, by its own keys, or with neither a temporary one. */
+/** SQLAlchemy's `max-overflow: -1` means no limit. Kiln allows this many extra connections instead. */
+const UNLIMITED_OVERFLOW = 100;
+
+/** A config that uses a database, given by `sql` or by inline keys. With neither, it gets a temporary one. */
 export type SqlUser = Partial<ComponentConfig> &
   Partial<SqlSettings> & { sql?: ComponentConfig<'SQL connection'>; sqlNotifier?: ComponentConfig<'SQL connection'> };
 
+/** Opens a database, and migrates the tables of `schema`. With `automigrate: no`, it throws if they are out of date. */
 export async function openMigratedDatabase<Tables>(
   registry: ComponentRegistry,
   user: SqlUser,
@@ -38,13 +42,16 @@ export async function openMigratedDatabase<Tables>(
   return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
-/** Parts that name one URL share a connection, and the first one's settings. */
+/** Opens a database without migrating it. Configs with the same URL share a pool, with the first one's settings. */
 export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser): Promise<Database> {
   const { teardown, telemetry } = registry.context;
   const settings = getSqlSettings(user);
   const url = settings.connectionString;
   if (registry.context.sharing && !parseSqlitePath(url ?? '') && !url?.startsWith('postgresql:'))
-    throw invalidArgument('--processes', 'they cannot share a temporary database; give each part a connection-string');
+    throw invalidArgument(
+      '--processes',
+      'several processes cannot share a temporary database; give each component that has a database a connection-string',
+    );
   const notifier = user.sqlNotifier && deref(user.sqlNotifier);
   return registry.getOrCreate(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {
@@ -54,7 +61,7 @@ export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser
         url: appendConnectArgs(url, rest),
         notifierUrl: notifier?.connectionString && appendConnectArgs(notifier.connectionString, notifier),
         poolSize,
-        maxConnections: Math.max(1, poolSize + (maxOverflow < 0 ? 100 : maxOverflow)),
+        maxConnections: Math.max(1, poolSize + (maxOverflow < 0 ? UNLIMITED_OVERFLOW : maxOverflow)),
         connectTimeoutMs: rest.connectionTimeout,
         poolTimeoutMs: rest.poolTimeout,
         lockTimeoutMs: rest.lockTimeout,
@@ -69,6 +76,7 @@ export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser
   });
 }
 
+/** Configs with the same settings share one connection. */
 export function openRedisConnection(
   registry: ComponentRegistry,
   user: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'> },
@@ -87,6 +95,7 @@ export async function openS3Buckets({ context }: ComponentRegistry, settings: S3
   return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
 }
 
+/** Opens a client for an instance on another server: the configured `instance-name`, or else `callerInstance`. */
 export function openRemoteServer(
   registry: ComponentRegistry,
   settings: RemoteSettings,
@@ -117,7 +126,7 @@ export function openRemoteServer(
   });
 }
 
-/** As in BuildGrid, certificates beside a plain URL are passed over. */
+/** As in BuildGrid, the TLS keys are ignored if the URL is a plaintext one. */
 function toClientCredentials({ url, credentials }: RemoteSettings): ClientCredentials {
   const token = { tokenFile: credentials?.authToken, tokenRefreshMs: credentials?.tokenRefreshSeconds };
   if (!credentials || parseServerAddress(url).secure === false) return token;
@@ -129,7 +138,7 @@ function getSqlSettings(user: SqlUser): Partial<SqlSettings> {
   return user.sql ? deref(user.sql) : user;
 }
 
-/** `uselibpqcompat` makes `sslmode` mean what it does to BuildGrid's client, which is libpq. */
+/** Adds `connect-args` to a URL. `uselibpqcompat` gives `sslmode` the meaning that it has in libpq and BuildGrid. */
 function appendConnectArgs(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
   return `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams([['uselibpqcompat', 'true'], ...connectArgs])}`;
 }

@@ -8,6 +8,7 @@ import { deref } from '../../config/schema/tags.ts';
 import { openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
+/** Instances share their log streams if they have the same `stream-storage`, or none. */
 export function openLogStreams(registry: ComponentRegistry, { storage }: LogsConfig): Promise<LogStreams> {
   return registry.getOrCreate(storage, 'logs', async () =>
     registry.context.teardown.use(new LogStreams(await openLogStore(registry, storage), registry.context)),

@@ -30,12 +30,18 @@ import { openMigratedDatabase, openRemoteServer } from './connections.ts';
 import { openLogStreams } from './logs.ts';
 import type { ComponentRegistry } from './registry.ts';
 
-/** Proxies close a stream that is silent for a minute, and so does Bazel with `--remote_execution_keepalive`. */
+/**
+ * The longest gap between updates on an operation stream. Proxies close a stream that is silent for a minute, and so
+ * does Bazel with `--remote_execution_keepalive`.
+ */
 const QUIET_UPDATE_INTERVAL_MS = 15 * SECOND;
-const MAX_PAGE_SIZE = 1000;
+const DEFAULT_MAX_PAGE_SIZE = 1000;
 const NO_ACTION_CACHE: ActionCache = { get: async () => undefined, put: async () => {} };
 
-/** Pools by instance. Instances that share one each admit by their own rules, and expire by the first's. */
+/**
+ * Opens the scheduler pool of each instance that executes, and returns them by instance name. Instances that share a
+ * pool each admit actions by their own policy and limits, but the first instance's timeouts expire jobs for them all.
+ */
 export async function openPools(
   registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
@@ -90,16 +96,17 @@ async function openSchedulerCache(
   const { limits, telemetry } = registry.context;
   const blobs = await openBlobStore(registry, storage, instance);
   if (!actionCache) return { blobs, actionCache: NO_ACTION_CACHE };
-  const guarded = addResultChecks(
+  const checked = addResultChecks(
     { blobs, actionCache: await openConfiguredActionCache(registry, actionCache, instance) },
     { limits, log: telemetry.log },
   );
   return {
     blobs,
-    actionCache: withLookupCounting(guarded.actionCache, createLookupCounter(telemetry.metrics, 'execute')),
+    actionCache: withLookupCounting(checked.actionCache, createLookupCounter(telemetry.metrics, 'execute')),
   };
 }
 
+/** Opens what creates the stdout and stderr streams of an instance's actions, if it has a LogStream service to use. */
 async function openStreamSource(
   registry: ComponentRegistry,
   { name, logs, execution }: InstanceConfig,
@@ -109,7 +116,12 @@ async function openStreamSource(
 }
 
 function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
-  const { commands, browserUrl, maxPageSize = MAX_PAGE_SIZE, quietUpdateMs = QUIET_UPDATE_INTERVAL_MS } = execution;
+  const {
+    commands,
+    browserUrl,
+    maxPageSize = DEFAULT_MAX_PAGE_SIZE,
+    quietUpdateMs = QUIET_UPDATE_INTERVAL_MS,
+  } = execution;
   return {
     properties: toPropertyRules(execution),
     commands,

@@ -8,26 +8,28 @@ import { usesCallerInstance } from '../../config/instances.ts';
 import type { Limits } from '../../config/limits.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 
+/** The process-wide dependencies and settings that components are created with. */
 export interface ServerContext {
   readonly limits: Limits;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
-  /** Takes all that must be closed. */
+  /** Owns every component that must be closed, and closes them in reverse order of creation. */
   readonly teardown: Teardown;
   /** Aborts when the server begins to stop. */
   readonly stopping: AbortSignal;
-  /** Whether instances that a config gives the same action cache are kept apart in it. */
+  /** Whether instances that share an action cache get separate keys in it. */
   readonly resultsByInstance?: boolean;
-  /** Where purges are kept. */
+  /** The `builds` section, if builds are on. Action caches find their purges in its database. */
   readonly builds?: BuildsConfig;
-  /** For one of several processes: its place, and a way to each of the others. */
+  /** With `--processes`, this says which process this is, and where the processes' sockets are. */
   readonly sharing?: StoreSharing;
+  /** With `--processes`, these are channels to each of the other processes. */
   readonly siblings?: readonly Channel[];
-  /** Migrates whatever `automigrate` says. */
+  /** Migrates databases even where the config says `automigrate: no`, as `kiln migrate` does. */
   readonly alwaysMigrate?: boolean;
 }
 
-/** Builds each part of a config once, so that all who refer to it share it. */
+/** Creates each component of a config once, so that everything that refers to the component shares one instance. */
 export class ComponentRegistry {
   readonly context: ServerContext;
   readonly #components = new Map<unknown, Map<string, Promise<unknown>>>();
@@ -36,7 +38,10 @@ export class ComponentRegistry {
     this.context = context;
   }
 
-  /** `as` tells apart the things that are made of one `key`. */
+  /**
+   * Calls `create` the first time that it sees a key and variant, and returns the same promise from then on. Object
+   * keys are compared by identity. `variant` tells apart different things that are created from one key.
+   */
   getOrCreate<T>(key: unknown, variant: string, create: () => Promise<T>): Promise<T> {
     const variants = this.#components.get(key) ?? new Map<string, Promise<unknown>>();
     this.#components.set(key, variants);
@@ -44,12 +49,9 @@ export class ComponentRegistry {
     return variants.get(variant) as Promise<T>;
   }
 
-  /** The same, but once for each instance if the part calls another server in its caller's instance. */
+  /** Creates a component once, or once per instance if it forwards its caller's instance name to another server. */
   getOrCreateForInstance<T>(config: object, instance: string, create: () => Promise<T>): Promise<T> {
-    return this.getOrCreate(
-      config,
-      [...collectComponents(config)].some(usesCallerInstance) ? `for ${instance}` : 'for all',
-      create,
-    );
+    const isPerInstance = [...collectComponents(config)].some(usesCallerInstance);
+    return this.getOrCreate(config, isPerInstance ? `for ${instance}` : 'for all', create);
   }
 }

@@ -12,8 +12,9 @@ import type { BuildsConfig } from '../../config/server-config.ts';
 import { openComponentDatabase, type SqlUser } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
+/** A component or section of a config that keeps tables in a database. */
 export interface TableOwner {
-  /** As a message calls it. */
+  /** The name that messages use for it. */
   readonly name: string;
   readonly user: SqlUser;
   readonly schema: DatabaseSchema;
@@ -32,7 +33,7 @@ const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
   'sql-logstream-storage': LOGS_SCHEMA,
 };
 
-/** Those of a config's parts and sections that have tables. */
+/** Lists the components and sections that have tables, each with the schema of its tables. */
 export function listTableOwners(
   components: readonly ComponentConfig[],
   { authorization, builds }: Sections,
@@ -47,7 +48,7 @@ export function listTableOwners(
   return candidates.filter((owner): owner is TableOwner => Boolean(owner.user && owner.schema));
 }
 
-/** Comes before any part is opened, since each begins to write as soon as it is. */
+/** Throws if a newer Kiln wrote any of the tables. Call it before opening any component, since those start writing. */
 export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
   for (const { user, schema } of owners)
     await assertSchemaNotNewer(await openComponentDatabase(registry, user), schema);

@@ -21,9 +21,11 @@ import { openMigratedDatabase, openRedisConnection, openRemoteServer, openS3Buck
 import type { ComponentRegistry } from './registry.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
-/** Five columns for each keeps a statement inside both databases' limits on parameters. */
+/** At five parameters per digest, this keeps a statement within SQLite's and PostgreSQL's limits on parameters. */
 const MAX_WINDOW_SIZE = 5000;
+const REDIS_WINDOW_SIZE = 1000;
 
+/** Opens a storage with all the storages inside it. Services use `openBlobStore`, which adds the protocol's rules. */
 export function openConfiguredStorage(
   registry: ComponentRegistry,
   reference: ComponentConfig<'storage'>,
@@ -34,6 +36,7 @@ export function openConfiguredStorage(
   );
 }
 
+/** Opens the embedded store at a path only once, so that its storage and its action cache share it. */
 export function openSharedEmbeddedStore(
   registry: ComponentRegistry,
   { path, maxSize }: { path: string; maxSize: number },
@@ -46,7 +49,7 @@ export function openSharedEmbeddedStore(
   );
 }
 
-/** Parts are built one after another, so that they close in the reverse of the order in which they need each other. */
+/** Inner storages are opened one at a time, before their user, so that the teardown closes each user first. */
 async function createStorage(
   registry: ComponentRegistry,
   config: StorageConfig,
@@ -85,7 +88,8 @@ async function createStorage(
       );
     }
     case 'with-cache-storage': {
-      const [cache, fallback] = [await openInner(config.cache), await openInner(config.fallback)];
+      const cache = await openInner(config.cache);
+      const fallback = await openInner(config.fallback);
       return new WithCacheStore({
         cache,
         fallback,
@@ -138,7 +142,7 @@ async function createStorage(
       return new IndexedStore({
         index,
         store: await openInner(config.storage),
-        windowSize: 1000,
+        windowSize: REDIS_WINDOW_SIZE,
         fallbackOnGet: false,
         clock,
       });

@@ -16,27 +16,27 @@ import { openLogStreams } from './logs.ts';
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
-/** Each instance as those see it who only look. One that is not served has no parts. */
-export async function openInstanceBackends(
+/** Returns a lookup of each instance's stores and scheduler, for the web UI to read. An unknown instance has none. */
+export async function openInstanceComponents(
   registry: ComponentRegistry,
   instances: readonly InstanceConfig[],
   pools: ReadonlyMap<string, SchedulerPool>,
 ): Promise<(instance: string) => InstanceComponents> {
-  const backends = new Map<string, InstanceComponents>();
+  const byName = new Map<string, InstanceComponents>();
   for (const instance of instances) {
     const { name, cas, byteStream, execution, logs } = instance;
     const storage = cas?.storage ?? byteStream?.storage ?? execution?.storage;
-    backends.set(name, {
+    byName.set(name, {
       blobs: storage && (await openBlobStore(registry, storage, name)),
       actionCache: (await openServedResults(registry, instance))?.actionCache,
       scheduler: pools.get(name)?.scheduler,
       logs: logs && (await openLogStreams(registry, logs)),
     });
   }
-  return (instance) => backends.get(instance) ?? backends.get(ANY_INSTANCE) ?? {};
+  return (instance) => byName.get(instance) ?? byName.get(ANY_INSTANCE) ?? {};
 }
 
-/** Reads the stores that know their own size. */
+/** Returns a function that reads the usage of each store that tracks its own size: embedded stores and indexes. */
 export async function createStoreUsageReader(
   registry: ComponentRegistry,
   { instances, cleanup }: ServerConfig,
@@ -50,7 +50,7 @@ export async function createStoreUsageReader(
     } else if (component.tag === 'sql-index' || component.tag === 'redis-index') {
       const { index } = (await openConfiguredStorage(registry, component)) as IndexedStore;
       const maxBytes = cleanup.find((entry) => entry.index === component)?.highWatermark;
-      // Summing an index reads all of it.
+      // Computing an index's usage scans the whole index, so the answer is cached.
       const cachedView = new LRUCache<'view', StoreView>({
         max: 1,
         ttl: MINUTE,

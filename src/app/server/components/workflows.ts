@@ -16,22 +16,27 @@ export async function openRepos(
   return { db, repos: new RepoRegistry(db, new Keyring(chooseKeySource(config)), registry.context.clock) };
 }
 
-/** Whether a call with no credential gains by where it comes from, or by what it says of itself. */
-export function trustsWithoutCredentials({ authorization }: ServerConfig): boolean {
+/** Whether a call with no credential can gain rights from its source address, or from identity headers that it sets. */
+export function trustsAddressOrHeaders({ authorization }: ServerConfig): boolean {
   return authorization?.method === 'headers' || Boolean(authorization?.allowLocalhostRequests);
 }
 
-export function isOpenToAll(config: ServerConfig, instance: string): boolean {
+/** Whether a caller with no credential could write to an instance. */
+export function allowsAnonymousWrites(config: ServerConfig, instance: string): boolean {
   const { authorization: section } = config;
-  if (!section || section.method === 'none' || trustsWithoutCredentials(config)) return true;
+  if (!section || section.method === 'none' || trustsAddressOrHeaders(config)) return true;
   const openInstances = [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances];
   return roleGrants(section.anonymousRole ?? 'none', 'write') || openInstances.includes(instance);
 }
 
-/** Replicas that each made a key of their own could not read each other's secrets, so PostgreSQL gets none. */
+/**
+ * Chooses where the key that encrypts secrets comes from. With PostgreSQL there is none unless the config names one,
+ * because replicas that each generated their own key could not read each other's secrets.
+ */
 function chooseKeySource(config: BuildsConfig): RootKeySource {
   if (config.secretKey) return { path: config.secretKey, isOwn: false };
   const url = getBuildsDatabaseUrl(config);
   const path = defaultSecretKeyPath(url);
-  return path ? { path, isOwn: true } : url.startsWith('postgresql:') ? undefined : 'memory';
+  if (path) return { path, isOwn: true };
+  return url.startsWith('postgresql:') ? undefined : 'memory';
 }

@@ -1,17 +1,20 @@
 import { join } from 'node:path';
 import type { StoreSharing } from '../../../cache/storage/embedded/embedded-store.ts';
+import type { MetricSamples } from '../../../lib/telemetry/metrics.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
 
 /*
- * With `--processes`, the first process accepts every connection and hands each to one of the team in turn. All serve the
- * cache themselves, from one store, whose index and log the first one owns. The others relay every other call to the first, so the queue has one writer and no
- * notification crosses between processes.
+ * With `--processes`, a server is a cluster of one primary process and several secondaries. The primary accepts every
+ * gRPC connection, and hands them out round-robin, keeping its share. All processes serve the cache from one store,
+ * whose index and log the primary owns. Secondaries relay every other call to the primary, so the job queue has a
+ * single writer and no notification has to cross between processes.
  */
 
+/** One process's view of the cluster. The primary's `processIndex` is 0. */
 export interface ProcessCluster extends StoreSharing {
   readonly count: number;
-  /** The credential of the server's own processes and workers. */
+  /** The credential that the server's own processes and built-in workers present. */
   readonly token: string;
 }
 
@@ -20,22 +23,32 @@ export interface SecondarySettings {
   readonly source: ConfigSource;
 }
 
-/** What the first process says to another, besides the orders of any child. A connection comes with its socket. */
-export type ClusterMessage = { readonly connectionOn: number } | { readonly metricsFor: number };
+/**
+ * An IPC message from the primary to a secondary, in addition to the `ParentMessage` that any child gets. It either
+ * hands over a connection, whose socket is sent with it, or asks for the secondary's metrics.
+ */
+export type ClusterMessage = { readonly channelIndex: number } | { readonly scrapeId: number };
 
-export function getRelaySocketPath({ socketDir: directory }: ProcessCluster): string {
-  return join(directory, 'relay');
+/** A secondary's answer to a request for its metrics. */
+export interface MetricsReply {
+  readonly scrapeId: number;
+  readonly samples: MetricSamples;
 }
 
-export function getPrivateAddress({ socketDir: directory }: ProcessCluster, processIndex: number): string {
-  return `unix:${join(directory, String(processIndex))}`;
+/** Returns the socket on which the primary accepts relayed calls. */
+export function getRelaySocketPath({ socketDir }: ProcessCluster): string {
+  return join(socketDir, 'relay');
 }
 
+/** Returns the address on which one process accepts calls from the others. */
+export function getPrivateAddress({ socketDir }: ProcessCluster, processIndex: number): string {
+  return `unix:${join(socketDir, String(processIndex))}`;
+}
+
+/** Opens a channel to each of the other processes. The caller must close them. */
 export function openSiblingChannels(cluster: ProcessCluster): Channel[] {
-  const others = Array.from({ length: cluster.count }, (_, processIndex) => processIndex).filter(
-    (processIndex) => processIndex !== cluster.processIndex,
-  );
-  return others.map(
-    (processIndex) => new Channel(getPrivateAddress(cluster, processIndex), { credentials: { token: cluster.token } }),
-  );
+  const credentials = { token: cluster.token };
+  return Array.from({ length: cluster.count }, (_, index) => index)
+    .filter((index) => index !== cluster.processIndex)
+    .map((index) => new Channel(getPrivateAddress(cluster, index), { credentials }));
 }

@@ -6,11 +6,11 @@ import type { MetricSamples } from '../../../lib/telemetry/metrics.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
 import { ChildSupervisor } from '../child-supervisor.ts';
-import type { ClusterMessage, ProcessCluster } from './cluster.ts';
+import type { ClusterMessage, MetricsReply, ProcessCluster } from './cluster.ts';
 
 const METRICS_TIMEOUT_MS = 2 * SECOND;
 
-/** The first process's hold on the others. One that dies is replaced, and takes only its own connections with it. */
+/** The primary's handle on its secondary processes. One that dies loses only its own connections, and is restarted. */
 export class SecondaryProcesses {
   readonly #supervisors: ChildSupervisor[];
   #connectionCount = 0;
@@ -18,8 +18,8 @@ export class SecondaryProcesses {
 
   constructor(cluster: ProcessCluster, source: ConfigSource, log: Logger) {
     this.#supervisors = Array.from({ length: cluster.count - 1 }, (_, index) => {
-      const settings = { cluster: { ...cluster, processIndex: index + 1 }, source };
-      return new ChildSupervisor({ name: 'server process', settings }, log);
+      const ownView: ProcessCluster = { ...cluster, processIndex: index + 1 };
+      return new ChildSupervisor({ name: 'server process', settings: { cluster: ownView, source } }, log);
     });
   }
 
@@ -27,14 +27,22 @@ export class SecondaryProcesses {
     return awaitAll(this.#supervisors.map((supervisor) => supervisor.start()));
   }
 
-  /** Returns false when it is this process's turn. */
-  handOff(socket: Socket, channel: number): boolean {
-    const child = this.#supervisors[this.#connectionCount++ % (this.#supervisors.length + 1)]?.process;
-    child?.send({ connectionOn: channel } satisfies ClusterMessage, socket, (error) => error && socket.destroy());
-    return child !== undefined;
+  /**
+   * Hands a new connection to the next process in turn. Returns false if the primary must serve it, because the turn is
+   * its own or that secondary is down.
+   */
+  handOff(socket: Socket, channelIndex: number): boolean {
+    // The primary's turn is the index just past the end of the array.
+    const turn = this.#connectionCount++ % (this.#supervisors.length + 1);
+    const child = this.#supervisors[turn]?.process;
+    if (!child) return false;
+    child.send({ channelIndex } satisfies ClusterMessage, socket, (error) => {
+      if (error) socket.destroy();
+    });
+    return true;
   }
 
-  /** Of those that answer in time. */
+  /** Collects each secondary's metrics. One that does not answer in time contributes none. */
   async collectSamples(): Promise<MetricSamples[]> {
     const children = this.#supervisors.flatMap((supervisor) => supervisor.process ?? []);
     return Promise.all(children.map((child) => requestSamples(child, ++this.#scrapeCount)));
@@ -56,9 +64,10 @@ function requestSamples(child: ChildProcess, scrapeId: number): Promise<MetricSa
       child.off('message', onMessage);
       resolve(samples);
     };
-    const onMessage = (reply: { metricsFor?: number; samples: MetricSamples }): void =>
-      void (reply.metricsFor === scrapeId && finish(reply.samples));
+    const onMessage = (reply: MetricsReply): void => {
+      if (reply.scrapeId === scrapeId) finish(reply.samples);
+    };
     const timer = setTimeout(finish, METRICS_TIMEOUT_MS, []);
-    child.on('message', onMessage).send({ metricsFor: scrapeId } satisfies ClusterMessage, () => {});
+    child.on('message', onMessage).send({ scrapeId } satisfies ClusterMessage, () => {});
   });
 }

@@ -12,11 +12,18 @@ import type { ChildService } from '../child.ts';
 import { tuneHeap } from '../heap.ts';
 import { listenForGrpc } from '../listen.ts';
 import { createServerCore } from '../server-core.ts';
-import { type ClusterMessage, getPrivateAddress, getRelaySocketPath, type SecondarySettings } from './cluster.ts';
+import {
+  type ClusterMessage,
+  getPrivateAddress,
+  getRelaySocketPath,
+  type MetricsReply,
+  type SecondarySettings,
+} from './cluster.ts';
 
+/** The services that a secondary serves itself. It relays all others to the primary. */
 const LOCAL_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];
 
-/** One of a server's processes but the first. */
+/** Starts a secondary process. It opens no public port, and serves the connections that the primary hands to it. */
 export async function startSecondaryProcess(
   { cluster, source }: SecondarySettings,
   log: Logger,
@@ -24,6 +31,7 @@ export async function startSecondaryProcess(
   tuneHeap();
   const config = configFromSource(source);
   await using teardown = new Teardown();
+  // Only the primary serves the web UI and health checks, so a secondary has no real values for these.
   const primaryOnly = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };
   const core = await createServerCore(config, {
     ...primaryOnly,
@@ -49,8 +57,12 @@ export async function startSecondaryProcess(
 
   process.on('message', async (message: ClusterMessage | string, socket?: unknown) => {
     if (typeof message === 'string') return;
-    if ('connectionOn' in message) return void (socket && acceptors[message.connectionOn]?.(socket as Socket));
-    process.send?.({ ...message, samples: await core.telemetry.metrics.collectProcessSamples() }, () => {});
+    if ('channelIndex' in message) {
+      if (socket) acceptors[message.channelIndex]?.(socket as Socket);
+      return;
+    }
+    const samples = await core.telemetry.metrics.collectProcessSamples();
+    process.send?.({ scrapeId: message.scrapeId, samples } satisfies MetricsReply, () => {});
   });
   const running = teardown.move();
   let drain = (): void => {};
@@ -64,7 +76,7 @@ export async function startSecondaryProcess(
       drainAbort.abort();
       drain();
     },
-    // The first process was killed, and another server may soon have the store.
+    // The primary was killed. Exit at once, since a new server may be about to open the store.
     abandon() {
       rmSync(cluster.socketDir, { recursive: true, force: true });
       process.kill(process.pid, 'SIGKILL');

@@ -7,15 +7,20 @@ import type { ChildService } from './child.ts';
 import { allowManyListeners } from './max-listeners.ts';
 import type { SecondarySettings } from './processes/cluster.ts';
 
-/* The program that a server starts as its built-in worker or runner, or as another of its processes. It takes its orders over Node's IPC channel. */
+/*
+ * The entry point of the child processes that `ChildSupervisor` forks. The parent's first IPC message says what to run:
+ * the built-in worker, the built-in runner or a secondary server process.
+ */
 
 export type ChildRole =
   | { readonly name: 'worker'; readonly settings: WorkerSettings }
   | { readonly name: 'runner'; readonly settings: RunnerSettings }
   | { readonly name: 'server process'; readonly settings: SecondarySettings };
 
+/** A message from the server to its child. `start` comes first, and only once. */
 export type ParentMessage = { readonly start: ChildRole; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 
+/** The child's answer to `start`: its description once it is ready, or why it failed. */
 export type ChildMessage = { readonly ready: string } | { readonly failed: string };
 
 function sendToParent(message: ChildMessage): Promise<unknown> {
@@ -30,11 +35,11 @@ async function startService({ name, settings }: ChildRole, log: Logger): Promise
 
 async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
   const service = await startService(role, createLogger(logLevel).child({ part: role.name }));
-  process.on(
-    'message',
-    (message: ParentMessage) => (message === 'drain' || message === 'interrupt') && service[message](),
-  );
-  // The server was killed. Its successor starts a worker of its own, and these actions with it.
+  process.on('message', (message: ParentMessage) => {
+    if (message === 'drain') service.drain();
+    else if (message === 'interrupt') service.interrupt();
+  });
+  // A disconnect means that the server was killed. The next server starts its own worker, and runs these actions again.
   process.on('disconnect', service.abandon);
   if (!process.connected) service.abandon();
   void service.joined.then(() => sendToParent({ ready: service.description }));
@@ -43,7 +48,7 @@ async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
 
 allowManyListeners();
 
-// A service manager signals every process of a service. The server decides when this one stops.
+// A service manager may signal every process of a service. Only the server decides when its children stop.
 for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => {});
 
 process.once('message', async ({ start, logLevel }: Exclude<ParentMessage, string>) => {
