@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
-/** Long for their size, by which files are otherwise ordered. One that came last would keep a single core busy. */
+/** Vitest starts the largest files first. These are small but slow, and would leave the other cores idle if they came last. */
 const LONG = /\/(durability|faults|runs|fleet)\/|bazel|builds\.test|end-to-end|actions\.test/;
 
 class LongFirst extends BaseSequencer {
@@ -14,6 +14,7 @@ class LongFirst extends BaseSequencer {
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
+    globalSetup: ['test/support/global-setup.ts'],
     setupFiles: ['test/support/setup.ts'],
     // The tests mostly wait for the servers that they start, so no core need be kept free.
     maxWorkers: '100%',

@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { systemClock } from '../../src/lib/clock.ts';
+import { SqliteHandle } from '../../src/lib/db/sqlite-driver.ts';
 import { snapshotOf } from '../support/disk.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 import { LOOPBACK_CHANNEL, testServer } from '../support/server.ts';
@@ -49,8 +49,8 @@ function folderPlace(folder) {
     contents: () => snapshotOf(folder),
     queryEach: (text) =>
       databases().flatMap((name) => {
-        const database = new Sqlite(join(folder, name));
-        const rows = database.prepare(text).all();
+        const database = new SqliteHandle(join(folder, name));
+        const rows = database.prepare(text).all([]);
         database.close();
         return rows;
       }),

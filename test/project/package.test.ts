@@ -10,7 +10,7 @@ const home = tempDir(scope);
 const installed = join(home, 'node_modules/buildkiln');
 const node = (...args) => run(process.execPath, args, { cwd: home });
 
-/** As npm would install it, but its dependencies are links to the checkout's, which saves compiling them. */
+/** As npm would install it, but its dependencies are links to the checkout's, which saves downloading them. */
 beforeAll(async () => {
   const pack = ['pack', '--ignore-scripts', '--json', '--pack-destination', home];
   const [{ filename }] = JSON.parse((await run('npm', pack, { cwd: PROJECT })).stdout);

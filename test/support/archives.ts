@@ -2,7 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { pack } from 'tar-stream';
 import { ZipFile } from 'yazl';
 
-export { compress as zstd } from 'zstd-napi';
+export { referenceCompress as zstd } from './zstd.ts';
 
 /* An entry is a file if it has `contents`, a link if it has a `target`, and otherwise a directory. */
 

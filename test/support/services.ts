@@ -5,7 +5,6 @@ import { chownSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { Redis } from 'ioredis';
 import pg from 'pg';
-import S3rver from 's3rver';
 import { IS_ROOT } from './processes.ts';
 import { tempDir } from './scope.ts';
 import { postgresProgram } from './tools.ts';
@@ -115,38 +114,4 @@ export async function startRedis(scope) {
     return { keys: `host: 127.0.0.1, port: ${port}, db: ${db}, password: hunter2`, run };
   };
   return { ...service, port, newDatabase };
-}
-
-export async function startS3(scope) {
-  const [directory, port] = [tempDir(scope), await freePort()];
-  const endpoint = `http://127.0.0.1:${port}`;
-  const requests = [];
-  let server;
-  const start = async () => {
-    if (server) return;
-    server = new S3rver({ address: '127.0.0.1', port, directory, silent: true, vhostBuckets: false });
-    await server.run();
-    server.httpServer.on('request', ({ method, url }) => requests.push(`${method} ${url}`));
-  };
-  const stop = async () => {
-    const closed = server?.close();
-    server?.httpServer.closeAllConnections();
-    server = undefined;
-    await closed;
-  };
-  scope.defer(stop);
-  await start();
-  /** A bucket, or one for each first digit of a hash, with its keys for a config. */
-  const newBucket = async ({ templated = false } = {}) => {
-    const name = uniqueName();
-    for (const suffix of templated ? '0123456789abcdef' : [''])
-      await fetch(`${endpoint}/${name}${suffix}`, { method: 'PUT' });
-    const bucket = templated ? `${name}{digest[0]}` : name;
-    return {
-      name,
-      url: `${endpoint}/${name}`,
-      keys: `endpoint: "${endpoint}", bucket: "${bucket}", access-key: S3RVER, secret-key: S3RVER`,
-    };
-  };
-  return { start, stop, directory, endpoint, requests, newBucket };
 }

@@ -36,7 +36,7 @@ const PROBES = {
 };
 
 const CLIENTS = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'kiln/test-clients');
-const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel-9', 'go-sdk', 'h2spec'];
+const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel-9', 'go-sdk', 'h2spec', 'seaweedfs'];
 
 /** A program that scripts/install-test-clients installs. */
 export const clientProgram = (client, name = client) => join(CLIENTS, client, 'bin', name);

@@ -1,23 +1,28 @@
+/*
+ * Exclusive ownership of a directory in which Kiln keeps state. Two files in it serve that: `kiln-lock`, which the owner
+ * keeps locked, and `kiln-format`, which names the directory's kind and the version of its format.
+ */
+
 import { mkdirSync } from 'node:fs';
 import { open, readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { sleep } from '../async/notifier.ts';
 import { type Clock, systemClock } from '../clock.ts';
 import { Code, errorMessage, hasErrno, KilnError, quote } from '../errors.ts';
 import { syncDirectory } from '../fs/files.ts';
+import { SqliteHandle } from './sqlite-driver.ts';
 
 export interface DirectoryFormat {
-  /** What the folder is, in the words that messages use: `data folder`. */
+  /** The kind of directory, such as `data folder`. It is stored in the format file and shown in errors. */
   readonly kind: string;
   readonly version: number;
 }
 
 export interface ClaimOptions {
-  /** How long to wait for another owner to let go. */
+  /** How long to wait for another process to release the directory. The default is not to wait. */
   waitMs?: number;
   clock?: Clock;
-  /** Runs under the lock, before a directory that is unmarked or of an older format is marked as this one. */
+  /** Runs under the lock, before the format file is first written or is raised to this version. */
   beforeMarking?: () => Promise<void>;
 }
 
@@ -26,8 +31,9 @@ const LOCK_FILE = 'kiln-lock';
 const LOCK_RETRY_MS = 50;
 
 /**
- * Makes this process the one owner of a folder, creating it if need be. A folder of a newer format is refused before
- * anything in it is touched. One of an older format is marked as this one, so that an older Kiln refuses it from then on.
+ * Locks a directory until the result is disposed of, and creates the directory if it is missing. One with a newer format
+ * is refused before anything in it changes. One with an older format is marked with this version, so that an older Kiln
+ * refuses it from then on. Every failure is a FAILED_PRECONDITION that names the directory.
  */
 export async function claimDirectory(
   path: string,
@@ -35,7 +41,7 @@ export async function claimDirectory(
   options: ClaimOptions = {},
 ): Promise<Disposable> {
   try {
-    // The asynchronous form reports a full disk as ENOENT.
+    // The asynchronous `mkdir` would report a full disk as ENOENT.
     mkdirSync(path, { recursive: true, mode: 0o700 });
     await readDirectoryVersion(path, format);
     const lock = await lockDirectory(path, options);
@@ -79,22 +85,22 @@ export async function readDirectoryVersion(
 }
 
 async function writeFormat(path: string, { kind, version }: DirectoryFormat): Promise<void> {
-  const draft = join(path, `${FORMAT_FILE}.new`);
-  await using file = await open(draft, 'w');
+  const temporary = join(path, `${FORMAT_FILE}.new`);
+  await using file = await open(temporary, 'w');
   await file.writeFile(`${kind} ${version}\n`);
   await file.sync();
-  await rename(draft, join(path, FORMAT_FILE));
+  await rename(temporary, join(path, FORMAT_FILE));
   await syncDirectory(path);
 }
 
-/** Node has no file locks, but SQLite does, and the kernel drops them however the process ends. */
+/** Node has no file locks, so this holds an exclusive SQLite transaction. The kernel releases it however the process ends. */
 async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
-  const lock = new Sqlite(join(path, LOCK_FILE), { timeout: 0 });
+  const lock = new SqliteHandle(join(path, LOCK_FILE));
   const deadline = clock.now() + waitMs;
   for (;;) {
     try {
       lock.exec('pragma journal_mode = memory; begin exclusive');
-      return { [Symbol.dispose]: () => void lock.close() };
+      return { [Symbol.dispose]: () => lock.close() };
     } catch (error) {
       if (!hasErrno(error, 'SQLITE_BUSY') || clock.now() >= deadline) {
         lock.close();

@@ -1,3 +1,8 @@
+/*
+ * Temporary directories that do not pile up when Kiln is killed. The owner of each holds its lock, so a later process
+ * can tell an abandoned directory from one that is in use.
+ */
+
 import { existsSync } from 'node:fs';
 import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
@@ -5,24 +10,26 @@ import { join } from 'node:path';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { claimDirectory, FORMAT_FILE } from './owned-directory.ts';
 
+/** A temporary directory. Disposing of it removes it with its contents. */
 export interface ScratchDirectory extends AsyncDisposable {
   readonly path: string;
 }
 
 const PREFIX = 'kiln-tmp-';
 /** Linux keeps this directory in memory, so it has room when the disk has none. */
-const IN_MEMORY = '/dev/shm';
+const TMPFS_DIRECTORY = '/dev/shm';
 const FORMAT = { kind: 'scratch folder', version: 1 };
 
-/** A temporary folder that goes when it is disposed of or, if its process is killed, at the next `clearAbandonedScratch`. */
+/** Creates a temporary directory. If this process is killed, the next `clearAbandonedScratch` removes it. */
 export async function openScratchDirectory(): Promise<ScratchDirectory> {
-  const parent = existsSync(tmpdir()) && isDiskFull(tmpdir()) && existsSync(IN_MEMORY) ? IN_MEMORY : tmpdir();
-  return claim(await mkdtemp(join(parent, PREFIX)));
+  const parent =
+    existsSync(tmpdir()) && isDiskFull(tmpdir()) && existsSync(TMPFS_DIRECTORY) ? TMPFS_DIRECTORY : tmpdir();
+  return lockScratch(await mkdtemp(join(parent, PREFIX)));
 }
 
-/** Removes this user's scratch folders that no process holds. */
+/** Removes this user's scratch directories that no process has locked. */
 export async function clearAbandonedScratch(): Promise<void> {
-  for (const parent of [tmpdir(), IN_MEMORY]) await clearAbandonedIn(parent);
+  for (const parent of [tmpdir(), TMPFS_DIRECTORY]) await clearAbandonedIn(parent);
 }
 
 async function clearAbandonedIn(parent: string): Promise<void> {
@@ -30,16 +37,16 @@ async function clearAbandonedIn(parent: string): Promise<void> {
   for (const path of names.filter((name) => name.startsWith(PREFIX)).map((name) => join(parent, name))) {
     try {
       const stats = await lstat(path);
-      // Its owner marks it only once it has the lock.
+      // A directory without a format file may be new: its owner writes that file only after taking the lock.
       if (!stats.isDirectory() || stats.uid !== process.getuid?.() || !existsSync(join(path, FORMAT_FILE))) continue;
-      await using _ = await claim(path);
+      await using _ = await lockScratch(path);
     } catch {
-      // It is in use, or has just gone.
+      // Another process holds the directory's lock, or has just removed it.
     }
   }
 }
 
-async function claim(path: string): Promise<ScratchDirectory> {
+async function lockScratch(path: string): Promise<ScratchDirectory> {
   const lock = await claimDirectory(path, FORMAT);
   return {
     path,

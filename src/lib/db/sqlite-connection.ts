@@ -1,18 +1,16 @@
 import { statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import Sqlite from 'better-sqlite3';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
 import { Code, errorMessage, KilnError } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { MiB, SECOND } from '../units.ts';
+import { SqliteError, SqliteHandle } from './sqlite-driver.ts';
 
-const CACHED_STATEMENTS = 256;
-/** SQLite's own default. better-sqlite3's is eight times that, filled with pages that the kernel keeps too. */
-const CACHED_KIB = 2000;
+const MAX_CACHED_STATEMENTS = 256;
+/** This is SQLite's default. A larger cache would only duplicate pages that the kernel caches too. */
+const PAGE_CACHE_KIB = 2000;
 const BUSY_TIMEOUT = 5 * SECOND;
-
-enableUriFilenames();
 
 /**
  * A connection to a SQLite database in WAL mode, with a cache of prepared statements.
@@ -23,8 +21,8 @@ enableUriFilenames();
 export class SqliteConnection implements SqliteDatabase {
   readonly #path: string;
   readonly #statements = new Map<string, SqliteStatement>();
-  #database: Sqlite.Database;
-  /** What the files looked like before the connection opened. */
+  #database: SqliteHandle;
+  /** The sizes and modification times of the database's files, from just before the connection opened. */
   #fileState: string;
   #reopenings = 0;
   #isClosed = false;
@@ -36,12 +34,12 @@ export class SqliteConnection implements SqliteDatabase {
   }
 
   get isReadOnly(): boolean {
-    return this.#database.readonly;
+    return this.#database.isReadOnly;
   }
 
-  /** Kysely prepares each statement anew, which costs more than running most of them. */
+  /** Statements are cached because Kysely prepares one for each query, which costs more than running most of them. */
   prepare(text: string): SqliteStatement {
-    if (this.#statements.size > CACHED_STATEMENTS) this.#statements.clear();
+    if (this.#statements.size > MAX_CACHED_STATEMENTS) this.#statements.clear();
     const statement = this.#statements.get(text) ?? this.#database.prepare(text);
     this.#statements.set(text, statement);
     return statement;
@@ -55,10 +53,11 @@ export class SqliteConnection implements SqliteDatabase {
 
   /** Reopens a read-only connection if the disk has room again, or if another process has written to the database. */
   refresh(): void {
-    if (!this.isReadOnly || this.#isClosed || this.#database.inTransaction) return;
+    if (!this.isReadOnly || this.#isClosed || this.#database.isInTransaction) return;
     const fileState = readFileState(this.#path);
-    if (this.#database.open && fileState === this.#fileState && isDiskFull(dirname(this.#path))) return;
-    // The connections of one process share their shared memory, so an open read-only one would make the next read-only.
+    if (this.#database.isOpen && fileState === this.#fileState && isDiskFull(dirname(this.#path))) return;
+    // Close first. The connections of a process use one mapping of the shared-memory file, so an open read-only
+    // connection would make the new one read-only too.
     this.#database.close();
     this.#statements.clear();
     this.#database = connect(this.#path);
@@ -66,9 +65,9 @@ export class SqliteConnection implements SqliteDatabase {
     this.#reopenings++;
   }
 
-  /** Names a full disk as the cause of a failed write, which SQLite reports in several ways. Returns other errors as they are. */
+  /** Converts the several errors by which SQLite reports a full disk to RESOURCE_EXHAUSTED. Returns any other error as it is. */
   explain(error: unknown): unknown {
-    const wasRefused = this.isReadOnly && error instanceof Sqlite.SqliteError && error.code === 'SQLITE_READONLY';
+    const wasRefused = this.isReadOnly && error instanceof SqliteError && error.code === 'SQLITE_READONLY';
     if (!wasRefused && !isFullDiskError(error, this.#path)) return error;
     const message = `cannot write to the database ${this.#path}: the disk is full, so free some space on it`;
     return new KilnError(Code.RESOURCE_EXHAUSTED, message, { cause: error });
@@ -80,7 +79,7 @@ export class SqliteConnection implements SqliteDatabase {
   }
 }
 
-function connect(path: string): Sqlite.Database {
+function connect(path: string): SqliteHandle {
   try {
     return connectForWriting(path);
   } catch (error) {
@@ -93,9 +92,9 @@ function connect(path: string): Sqlite.Database {
   }
 }
 
-function connectForWriting(path: string): Sqlite.Database {
+function connectForWriting(path: string): SqliteHandle {
   return initialize(
-    new Sqlite(path, { timeout: BUSY_TIMEOUT }),
+    new SqliteHandle(path, { busyTimeoutMs: BUSY_TIMEOUT }),
     `pragma journal_mode = wal;
      pragma synchronous = normal;
      pragma journal_size_limit = ${16 * MiB};
@@ -105,35 +104,39 @@ function connectForWriting(path: string): Sqlite.Database {
 }
 
 /**
- * A killed process leaves commits in the log, and with `readonly_shm` SQLite indexes them on the heap. A clean stop
- * leaves no log, and with `immutable` SQLite does not look for one.
+ * Opens the database without creating any file. A killed process leaves commits in the write-ahead log, and
+ * `readonly_shm` makes SQLite index them in memory. A clean stop leaves no log, and `immutable` makes SQLite skip it.
  */
-function connectForReading(path: string): Sqlite.Database {
+function connectForReading(path: string): SqliteHandle {
   const mode = logSize(path) > 0 ? 'readonly_shm' : 'immutable';
-  const database = new Sqlite(`${pathToFileURL(path)}?${mode}=1`, { readonly: true, timeout: BUSY_TIMEOUT });
+  const database = new SqliteHandle(`${pathToFileURL(path)}?${mode}=1`, {
+    readOnly: true,
+    busyTimeoutMs: BUSY_TIMEOUT,
+  });
   return initialize(database, 'select count(*) from sqlite_schema;');
 }
 
-function initialize(database: Sqlite.Database, statements: string): Sqlite.Database {
+function initialize(database: SqliteHandle, statements: string): SqliteHandle {
   try {
-    return database.exec(`${statements}\npragma cache_size = -${CACHED_KIB}`);
+    database.exec(`${statements}\npragma cache_size = -${PAGE_CACHE_KIB}`);
+    return database;
   } catch (error) {
     database.close();
     throw error;
   }
 }
 
-/** SQLite reports an I/O error if its shared memory has no room, and cannot open a file if there is no inode for it. */
+/** A full disk also shows as SQLITE_IOERR, if the shared-memory file cannot grow, or as SQLITE_CANTOPEN, if no inode is free. */
 function isFullDiskError(error: unknown, path: string): boolean {
-  const mayBe = error instanceof Sqlite.SqliteError && /^SQLITE_(FULL|IOERR|CANTOPEN)/.test(error.code);
-  return mayBe && isDiskFull(dirname(path));
+  const couldBeFullDisk = error instanceof SqliteError && /^SQLITE_(FULL|IOERR|CANTOPEN)/.test(error.code);
+  return couldBeFullDisk && isDiskFull(dirname(path));
 }
 
 function cannotOpen(path: string, reason: string, cause: unknown): KilnError {
   return new KilnError(Code.FAILED_PRECONDITION, `cannot open the database ${path}: ${reason}`, { cause });
 }
 
-/** A commit changes the log, and a checkpoint changes the database. Creating an empty log counts as no change. */
+/** Returns a value that changes with each commit, which writes the log, and each checkpoint. An empty log counts as none. */
 function readFileState(path: string): string {
   const files = [path, `${path}-wal`].map((file) => statSync(file, { throwIfNoEntry: false }));
   return files.map((stats) => (stats?.size ? `${stats.size}@${stats.mtimeMs}` : '')).join();
@@ -141,12 +144,4 @@ function readFileState(path: string): string {
 
 function logSize(path: string): number {
   return statSync(`${path}-wal`, { throwIfNoEntry: false })?.size ?? 0;
-}
-
-/** better-sqlite3 takes this setting only from the environment, and only when the process opens its first database. */
-function enableUriFilenames(): void {
-  if (process.env.SQLITE_USE_URI !== undefined) return;
-  process.env.SQLITE_USE_URI = '1';
-  new Sqlite(':memory:').close();
-  delete process.env.SQLITE_USE_URI;
 }

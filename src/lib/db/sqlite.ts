@@ -1,3 +1,8 @@
+/*
+ * The `Database` interface on a SQLite file, which several processes may share. Statements run synchronously on the
+ * calling thread, and write transactions run one at a time. Only the wait for the disk is asynchronous.
+ */
+
 import { type FileHandle, mkdir, open, realpath } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import {
@@ -17,17 +22,20 @@ import type { Database, Transaction } from './database.ts';
 import { SqliteConnection } from './sqlite-connection.ts';
 import { Topics } from './topics.ts';
 
-/** A transaction has the whole database to itself. */
+/** Row and name locks are not needed, because a transaction holds the write lock of the whole database. */
 const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockSkippingLocked' | 'lockName'> = {
   lock: (select) => select,
   lockSkippingLocked: (select) => select,
   lockName: async () => {},
 };
 
-/** SQLite tells no process of another's commits, so each looks this often for a sign of them. */
-const FOREIGN_COMMIT_POLL = 100;
+/** SQLite does not notify a process of another's commits, so each process polls for them at this interval. */
+const COMMIT_POLL_MS = 100;
 
-/** On a full disk the database still opens and can be read. Writes fail with RESOURCE_EXHAUSTED until there is room. */
+/**
+ * Opens a database, and creates it if it is missing. On a full disk it still opens and can be read, and writes fail
+ * with RESOURCE_EXHAUSTED until there is room.
+ */
 export async function openSqlite(path: string): Promise<Database & AsyncDisposable> {
   await using teardown = new Teardown();
   await mkdir(dirname(path), { recursive: true });
@@ -35,7 +43,8 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   let writeAheadLog: FileHandle | undefined;
   teardown.defer(() => writeAheadLog?.close());
   teardown.defer(() => connection.close());
-  // SQLite would sync on the event loop, once for each commit. Syncing its log from here does neither.
+  // SQLite's own sync would block the event loop at each commit. This one runs on the thread pool, and concurrent
+  // commits share it.
   const syncLog = coalesce(async () => {
     if (connection.isReadOnly) return;
     writeAheadLog ??= await openLog(path);
@@ -43,24 +52,24 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   });
   if (!connection.isReadOnly) writeAheadLog = await openLog(path);
 
-  const query = new Kysely<unknown>({ dialect: new WritingDialect(connection) });
+  const query = new Kysely<unknown>({ dialect: new ImmediateDialect(connection) });
   const file = await realpath(path);
   const topics = new Topics();
-  teardown.use(onForeignCommit(connection, () => topics.publishToAll()));
+  teardown.use(watchOtherConnections(connection, () => topics.publishToAll()));
   const opened = teardown.move();
   return {
     dialect: { bytes: 'blob', text: 'text' },
     query,
     async transaction(work, { sync = true } = {}) {
-      const notices: [topic: string, payload: string][] = [];
-      const notify = (topic: string, payload = ''): void => void notices.push([topic, payload]);
-      const result = await inTurnOn(file, () => {
+      const notifications: [topic: string, payload: string][] = [];
+      const notify = (topic: string, payload = ''): void => void notifications.push([topic, payload]);
+      const result = await runSerially(file, () => {
         connection.refresh();
         return query.transaction().execute((tx) => work({ query: tx, notify, ...NO_LOCKS }));
       }).catch((error) => {
         throw connection.explain(error);
       });
-      for (const [topic, payload] of notices) topics.publish(topic, payload);
+      for (const [topic, payload] of notifications) topics.publish(topic, payload);
       if (sync) await syncLog();
       return result;
     },
@@ -69,24 +78,28 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   };
 }
 
-const lastTransactionOn = new Map<string, Promise<unknown>>();
+const lastTransactionByFile = new Map<string, Promise<unknown>>();
 
-/** SQLite waits for a lock by blocking, which would stop the transaction of this same process that holds it. */
-function inTurnOn<T>(file: string, transaction: () => Promise<T>): Promise<T> {
-  const result = (lastTransactionOn.get(file) ?? Promise.resolve()).then(transaction);
-  const leave = (): void => void (lastTransactionOn.get(file) === ended && lastTransactionOn.delete(file));
-  const ended: Promise<void> = result.then(leave, leave);
-  lastTransactionOn.set(file, ended);
+/**
+ * Runs this thread's transactions on one file one after another, even across connections. SQLite waits for a lock by
+ * blocking the thread, so a transaction that held the lock on the same thread could never finish.
+ */
+function runSerially<T>(file: string, transaction: () => Promise<T>): Promise<T> {
+  const result = (lastTransactionByFile.get(file) ?? Promise.resolve()).then(transaction);
+  const forget = (): void => void (lastTransactionByFile.get(file) === ended && lastTransactionByFile.delete(file));
+  const ended: Promise<void> = result.then(forget, forget);
+  lastTransactionByFile.set(file, ended);
   return result;
 }
 
-/** SQLite has just created the log, so its name is not yet durable. */
+/** Opens the write-ahead log. SQLite has just created it, so its directory is synced to make the new entry durable. */
 async function openLog(path: string): Promise<FileHandle> {
   await syncDirectory(dirname(path));
   return open(`${path}-wal`, 'r+');
 }
 
-function onForeignCommit(connection: SqliteConnection, listener: () => void): Disposable {
+/** Calls `listener` when another connection may have committed. */
+function watchOtherConnections(connection: SqliteConnection, listener: () => void): Disposable {
   let seen: unknown = connection.dataVersion();
   const timer = setInterval(() => {
     const before = seen;
@@ -95,11 +108,12 @@ function onForeignCommit(connection: SqliteConnection, listener: () => void): Di
       return connection.dataVersion();
     });
     if (seen !== before) listener();
-  }, FOREIGN_COMMIT_POLL).unref();
+  }, COMMIT_POLL_MS).unref();
   return { [Symbol.dispose]: () => clearInterval(timer) };
 }
 
-class WritingDialect extends SqliteDialect {
+/** Kysely's SQLite dialect, with transactions that start with `begin immediate`. */
+class ImmediateDialect extends SqliteDialect {
   readonly #database: SqliteDatabase;
 
   constructor(database: SqliteDatabase) {
@@ -108,17 +122,17 @@ class WritingDialect extends SqliteDialect {
   }
 
   override createDriver(): Driver {
-    return new WritingDriver({ database: this.#database });
+    return new ImmediateDriver({ database: this.#database });
   }
 }
 
-class WritingDriver extends SqliteDriver {
-  /** Takes the write lock first. Taken later, it fails without waiting if another process wrote in between. */
+class ImmediateDriver extends SqliteDriver {
+  /** Takes the write lock at the start. A later upgrade to it would fail at once if another process had written meanwhile. */
   override async beginTransaction(connection: DatabaseConnection): Promise<void> {
     await connection.executeQuery(CompiledQuery.raw('begin immediate'));
   }
 
-  /** After a full disk or an I/O error SQLite has rolled back by itself, and saying so would hide the cause. */
+  /** After a full disk or an I/O error SQLite has already rolled back. The error of a second rollback would hide the cause. */
   override async rollbackTransaction(connection: DatabaseConnection): Promise<void> {
     await super.rollbackTransaction(connection).catch(() => {});
   }

@@ -1,9 +1,9 @@
 import { chmodSync, existsSync, writeFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { describe, expect, test } from 'vitest';
 import { configFromFlags } from '../../../src/app/config/server-config.ts';
+import { SqliteHandle } from '../../../src/lib/db/sqlite-driver.ts';
 import { snapshotOf } from '../../support/disk.ts';
 import { kiln, plainUser } from '../../support/processes.ts';
 import { tempDir } from '../../support/scope.ts';
@@ -58,7 +58,9 @@ describe('start-up fails with one clear line', () => {
     const { dataDir, drain } = await testServer();
     await drain();
     const path = join(dataDir, 'kiln.sqlite');
-    new Sqlite(path).exec('update kiln_schema set version = 99').close();
+    const database = new SqliteHandle(path);
+    database.exec('update kiln_schema set version = 99');
+    database.close();
     await expectRefusal(['--data-dir', dataDir], 'a newer Kiln wrote the database');
     writeFileSync(path, 'something else entirely');
     await expectRefusal(['--data-dir', dataDir], 'kiln.sqlite: file is not a database');

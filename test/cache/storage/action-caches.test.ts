@@ -4,9 +4,10 @@ import { Code } from '../../../src/lib/errors.ts';
 import { DigestSchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, encodedResult, failure } from '../../support/blobs.ts';
 import { openActionCache } from '../../support/parts.ts';
+import { startS3 } from '../../support/s3.ts';
 import { suiteScope, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
-import { startRedis, startS3 } from '../../support/services.ts';
+import { startRedis } from '../../support/services.ts';
 import { describeWith } from '../../support/tools.ts';
 import { actionCacheContract } from './contracts.ts';
 
@@ -18,14 +19,9 @@ const runContract = (createYaml, options) =>
   actionCacheContract(async () => (await openActionCache(await createYaml())).cache, options);
 
 const scope = suiteScope();
-let s3;
-beforeAll(async () => {
-  s3 = await startS3(scope);
-});
 
 describe.each([
   ['!lru-action-cache', () => lru()],
-  ['!s3action-cache', async () => `!s3action-cache {${STORAGE}, ${(await s3.newBucket({ templated: true })).keys}}`],
   ['!with-cache-action-cache', () => `!with-cache-action-cache {cache: ${lru()}, fallback: ${lru()}}`],
   ['!mirrored-action-cache', () => `!mirrored-action-cache {first: ${lru()}, second: ${lru()}}`],
   [
@@ -39,6 +35,14 @@ describe.each([
     { byInstance: false },
   ],
 ])('%s', (_, createYaml, options) => runContract(createYaml, options));
+
+describeWith(['seaweedfs'], '!s3action-cache', () => {
+  let s3;
+  beforeAll(async () => {
+    s3 = await startS3(scope);
+  });
+  runContract(async () => `!s3action-cache {${STORAGE}, ${(await s3.newBucket({ templated: true })).keys}}`);
+});
 
 describeWith(['Redis'], '!redis-action-cache', () => {
   let redis;

@@ -10,9 +10,10 @@ import { toSizedDigest } from '../../../src/protocol/digest.ts';
 import { blob, collect, expectBytes, failure } from '../../support/blobs.ts';
 import { fileOf, flipByte } from '../../support/disk.ts';
 import { openStorage } from '../../support/parts.ts';
+import { S3_ACCESS_KEY, startS3 } from '../../support/s3.ts';
 import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
-import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
+import { startPostgres, startRedis } from '../../support/services.ts';
 import { describeWith } from '../../support/tools.ts';
 import { blobStoreContract } from './contracts.ts';
 
@@ -58,16 +59,11 @@ async function expectToSurviveOutage(service, yaml) {
 }
 
 const scope = suiteScope();
-let s3;
-beforeAll(async () => {
-  s3 = await startS3(scope);
-});
 
 describe.each([
   ['!lru-storage', () => LRU],
   ['!disk-storage', () => disk()],
   ['!sql-storage on SQLite', () => '!sql-storage {sql: !sql-connection {}}'],
-  ['!s3-storage', async () => `!s3-storage {${(await s3.newBucket()).keys}}`],
   ['!with-cache-storage', () => `!with-cache-storage {cache: !lru-storage {size: 1M}, fallback: ${disk()}}`],
   ['deferred writes', () => `!with-cache-storage {cache: ${LRU}, fallback: ${disk()}, defer-fallback-writes: yes}`],
   [
@@ -105,18 +101,6 @@ describeWith(['Redis'], 'on Redis', () => {
     await (await openStorage(`!redis-storage {${keys}}`)).store.write(toBlobStream(stored));
     const name = `${stored.digest.hash}_${3 * MiB}`;
     expect(await run((client) => Promise.all([client.keys('*'), client.ttl(name)]))).toEqual([[name], -1]);
-  });
-
-  test('the existence cache remembers only hits, and does not ask S3 about them again', async () => {
-    const { store } = await openStorage(
-      `!redis-fmb-cache {redis: ${connection()}, storage: !s3-storage {${(await s3.newBucket()).keys}}, ttl-secs: 60}`,
-    );
-    const later = blob(10);
-    expect(await has(store, later)).toBe(false);
-    await writeBlobs(store, [later]);
-    expect(await has(store, later)).toBe(true);
-    const asked = s3.requests.length;
-    expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
   });
 
   test('a database number that does not exist is an error, and is not treated as database 0', async () => {
@@ -165,17 +149,43 @@ describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
     expectToSurviveOutage(postgres, `!sql-index {sql: ${await connection()}, storage: ${LRU}}`));
 });
 
-describe('S3', () => {
+describeWith(['seaweedfs'], 'S3', () => {
+  let s3;
+  beforeAll(async () => {
+    s3 = await startS3(scope);
+  });
+
+  describe('!s3-storage', () => runContract(async () => `!s3-storage {${(await s3.newBucket()).keys}}`));
+
+  describeWith(['Redis'], 'behind !redis-fmb-cache', () => {
+    test('the existence cache remembers only hits, and does not ask S3 about them again', async () => {
+      const redis = await startRedis(thisTest);
+      const connection = `!redis-connection {${redis.newDatabase().keys}}`;
+      const { store } = await openStorage(
+        `!redis-fmb-cache {redis: ${connection}, storage: !s3-storage {${(await s3.newBucket()).keys}}, ttl-secs: 60}`,
+      );
+      const later = blob(10);
+      expect(await has(store, later)).toBe(false);
+      await writeBlobs(store, [later]);
+      expect(await has(store, later)).toBe(true);
+      const asked = s3.requests.length;
+      expect([await has(store, later), s3.requests.length]).toEqual([true, asked]);
+    });
+  });
+
   test("objects have BuildGrid's names, in templated buckets and under both prefixes", async () => {
-    const { keys, url } = await s3.newBucket({ templated: true });
+    const { keys, name } = await s3.newBucket({ templated: true });
     const { store } = await openStorage(`!s3-storage {${keys}, path-prefix-string: /cas/x/, hash-prefix-size: 2}`);
     const small = blob(10);
     const large = blob(20 * MiB);
     for (const stored of [small, large]) {
       await store.write(toBlobStream(stored));
       const { hash, size } = stored.digest;
-      const reply = await fetch(`${url}${hash[0]}/cas/x/${hash.slice(0, 2)}/${hash.slice(2)}_${size}`);
-      expectBytes(Buffer.from(await reply.arrayBuffer()), stored.data);
+      const reply = await s3.admin.getObject({
+        Bucket: name + hash[0],
+        Key: `cas/x/${hash.slice(0, 2)}/${hash.slice(2)}_${size}`,
+      });
+      expectBytes(await reply.Body.transformToByteArray(), stored.data);
     }
     expect(s3.requests.filter((request) => request.includes('partNumber='))).toHaveLength(3);
     expect(new Set(await collect(store.list()))).toEqual(new Set([small.digest, large.digest]));
@@ -210,7 +220,9 @@ describe('S3', () => {
 
   test('a rejected access key is named as the cause, although the response has no body', async () => {
     const { keys } = await s3.newBucket();
-    const { store } = await openStorage(`!s3-storage {${keys.replace('access-key: S3RVER', 'access-key: other')}}`);
+    const { store } = await openStorage(
+      `!s3-storage {${keys.replace(`access-key: ${S3_ACCESS_KEY}`, 'access-key: other')}}`,
+    );
     await expect(has(store, blob(1))).rejects.toEqual(failure(Code.UNAVAILABLE, '403 Forbidden; check the keys'));
   });
 

@@ -1,20 +1,21 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
 import { backfillIndex } from '../../../src/cache/storage/index/backfill.ts';
 import { runCleanup } from '../../../src/cache/storage/index/cleanup.ts';
 import { systemClock } from '../../../src/lib/clock.ts';
+import { SqliteHandle } from '../../../src/lib/db/sqlite-driver.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { toBlobStream } from '../../../src/protocol/blob.ts';
 import { blob, collect } from '../../support/blobs.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { casOver, configWith, openStorage } from '../../support/parts.ts';
 import { kiln } from '../../support/processes.ts';
+import { startS3 } from '../../support/s3.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
-import { startPostgres, startRedis, startS3 } from '../../support/services.ts';
+import { startPostgres, startRedis } from '../../support/services.ts';
 import { describeWith } from '../../support/tools.ts';
 
 const ANY = Number.POSITIVE_INFINITY;
@@ -156,7 +157,7 @@ describe('SQLite over a disk', () => {
   cleanupContract(() => `!sql-index {storage: ${disk()}, connection-string: "sqlite:///${tempDir()}/index.db"}`);
 });
 
-describeWith(['PostgreSQL'], 'PostgreSQL over S3', () => {
+describeWith(['PostgreSQL', 'seaweedfs'], 'PostgreSQL over S3', () => {
   let postgres;
   let s3;
   beforeAll(async () => {
@@ -196,9 +197,9 @@ test("kiln index backfills a store and BuildGrid's inline blobs, and kiln cleanu
   const folder = tempDir();
   const [inline, ...blobs] = Array.from({ length: 5 }, () => blob(1000));
   await writeBlobs((await openStorage(disk(folder))).store, blobs);
-  const theirs = new Sqlite(join(folder, 'index.db'));
+  const theirs = new SqliteHandle(join(folder, 'index.db'));
   theirs.exec('create table "index" (digest_hash text primary key, digest_size_bytes int, inline_blob blob)');
-  theirs.prepare('insert into "index" values (?, ?, ?)').run(inline.digest.hash, 1000, inline.data);
+  theirs.prepare('insert into "index" values (?, ?, ?)').run([inline.digest.hash, 1000, inline.data]);
   theirs.close();
   const config = join(folder, 'server.yml');
   writeFileSync(

@@ -1,12 +1,20 @@
 import { randomBytes } from 'node:crypto';
+import zlib from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import * as library from 'zstd-napi';
-import binding from 'zstd-napi/binding.js';
 import { concatChunks } from '../../../src/lib/bytes.ts';
-import { compress, compressStream, decompress, decompressStream } from '../../../src/lib/compression/zstd.ts';
+import {
+  compress,
+  compressStream,
+  decompress,
+  decompressExactly,
+  decompressStream,
+} from '../../../src/lib/compression/zstd.ts';
+import { FrameScanner } from '../../../src/lib/compression/zstd-frames.ts';
+import { loadNativeZstd } from '../../../src/lib/compression/zstd-native.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { collect, expectBytes, failure } from '../../support/blobs.ts';
+import { referenceCompress, referenceDecompress } from '../../support/zstd.ts';
 import { cut, cuts } from '../../system/fuzz/damage.ts';
 
 /** Noise, or a pattern repeated past the size of the decoder's output buffer. */
@@ -21,7 +29,7 @@ test('several frames, cut anywhere, are one stream of bytes', async () => {
   await fc.assert(
     fc.asyncProperty(parts, cuts, fc.boolean(), async (parts, cuts, padded) => {
       const frames = Buffer.concat(
-        parts.flatMap((part) => [library.compress(part), ...(padded ? [SKIPPABLE_FRAME] : [])]),
+        parts.flatMap((part) => [referenceCompress(part), ...(padded ? [SKIPPABLE_FRAME] : [])]),
       );
       const whole = Buffer.concat(parts);
       expectBytes(await concatChunks(decompressStream(cut(frames, cuts), whole.length)), whole);
@@ -33,8 +41,9 @@ test('a compressed stream is a single frame that holds every chunk', async () =>
   await fc.assert(
     fc.asyncProperty(parts, async (parts) => {
       const frame = await concatChunks(compressStream(parts));
-      expect(binding.findFrameCompressedSize(frame)).toBe(frame.length);
-      expectBytes(library.decompress(frame), Buffer.concat(parts));
+      expect(new FrameScanner().scan(frame)).toBe(frame.length);
+      const whole = Buffer.concat(parts);
+      expectBytes(referenceDecompress(frame, whole.length), whole);
     }),
   );
 });
@@ -76,4 +85,60 @@ test('noise is refused, and does not spoil the next use of the decoder', () => {
       expectBytes(decompress(compress(bytes), bytes.length), bytes);
     }),
   );
+});
+
+test('a Node that has zstd of its own does not fall back to WebAssembly', () => {
+  expect(loadNativeZstd() !== undefined).toBe('createZstdCompress' in zlib);
+});
+
+test('a whole buffer becomes a frame that records its size, also from an encoder that is reused', () => {
+  for (const size of [0, 100, 2 ** 21, 100]) {
+    const descriptor = compress(Buffer.alloc(size))[4] as number;
+    expect(descriptor & 0xe0).not.toBe(0);
+  }
+});
+
+test('a frame with a checksum is read, and refused if the checksum is wrong', () => {
+  // This is one raw block of "a". The last four bytes are the low half of its XXH64.
+  const frame = Buffer.from('28b52ffd2401090000615b6e8ca9', 'hex');
+  expectBytes(decompress(Buffer.concat([frame, frame]), 2), Buffer.from('aa'));
+  expect(() => decompress(frame.fill(0, 10), 1)).toThrow(failure(Code.INVALID_ARGUMENT, 'checksum'));
+});
+
+test('bytes after the last frame are refused', () => {
+  for (const trailer of ['x', 'no frame at all']) {
+    const frames = Buffer.concat([compress(Buffer.from('a')), Buffer.from(trailer)]);
+    expect(() => decompress(frames, 100)).toThrow(failure(Code.INVALID_ARGUMENT, 'zstd'));
+  }
+});
+
+test('a window of 128 MiB is allowed, and a larger one is refused', () => {
+  const withWindow = (log: number) => Buffer.of(0x28, 0xb5, 0x2f, 0xfd, 0, (log - 10) << 3, 9, 0, 0, 0x61);
+  expectBytes(decompress(withWindow(27), 1), Buffer.from('a'));
+  expect(() => decompress(withWindow(28), 1)).toThrow(failure(Code.INVALID_ARGUMENT, 'too much memory'));
+});
+
+test('decompressExactly accepts only the exact size', () => {
+  fc.assert(
+    fc.property(parts, (parts) => {
+      const frames = Buffer.concat(parts.map(compress));
+      const whole = Buffer.concat(parts);
+      expect(() => decompressExactly(frames, whole.length + 1)).toThrow(failure(Code.INVALID_ARGUMENT, 'zstd'));
+      if (whole.length > 0) {
+        expect(() => decompressExactly(frames, whole.length - 1)).toThrow(failure(Code.INVALID_ARGUMENT, 'zstd'));
+      }
+      expectBytes(decompressExactly(frames, whole.length), whole);
+    }),
+  );
+});
+
+test('many streams at once stay apart, and one that is abandoned does not affect the next', async () => {
+  const inputs = Array.from({ length: 40 }, () => [randomBytes(2 ** 18), Buffer.alloc(5000, randomBytes(9))]);
+  const abandoned = compressStream([randomBytes(10), randomBytes(10)]);
+  await abandoned.next();
+  await abandoned.return(undefined);
+  const frames = await Promise.all(inputs.map((chunks) => concatChunks(compressStream(chunks))));
+  for (const [index, chunks] of inputs.entries()) {
+    expectBytes(referenceDecompress(frames[index] as Uint8Array, 2 ** 19), Buffer.concat(chunks));
+  }
 });

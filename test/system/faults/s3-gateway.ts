@@ -6,20 +6,8 @@ import { request } from '../../support/http.ts';
 
 const SLOW_DOWN = '<Error><Code>SlowDown</Code><Message>Reduce your request rate.</Message></Error>';
 
-/**
- * Stands in front of s3rver, and is well, `slow` or `failing` as its `mood` says.
- *
- * It also gives s3rver what S3 has and s3rver lacks, writes that are whole or nothing: a request is passed on only once
- * all of it is here, and takes turns with the others for its object.
- */
+/** A proxy in front of the S3 server that injects faults. Set its `mood` to `well`, `slow` or `failing`. */
 export async function startS3Gateway(scope, endpoint, dice) {
-  const turns = new Map();
-  const inTurn = (key, step) => {
-    const mine = (turns.get(key) ?? Promise.resolve()).then(step, step);
-    turns.set(key, mine);
-    return mine.finally(() => turns.get(key) === mine && turns.delete(key));
-  };
-
   async function serve(incoming, response) {
     const { method, url } = incoming;
     const { expect: _, ...headers } = incoming.headers;
@@ -28,7 +16,7 @@ export async function startS3Gateway(scope, endpoint, dice) {
     if (gateway.mood === 'slow') await setTimeout(dice.between(200, 2000));
     if (mishap === 'refuses') return response.writeHead(503).end(SLOW_DOWN);
     if (mishap === 'drops') return response.destroy();
-    const answer = await inTurn(url.split('?')[0], () => request(endpoint + url, { method, headers, body }));
+    const answer = await request(endpoint + url, { method, headers, body });
     response.writeHead(answer.status, { ...answer.headers, connection: 'keep-alive' });
     if (mishap !== 'breaks off') return response.end(answer.bytes);
     response.write(answer.bytes.subarray(0, answer.bytes.length >> 1));
@@ -38,7 +26,7 @@ export async function startS3Gateway(scope, endpoint, dice) {
 
   const server = createServer((incoming, response) => serve(incoming, response).catch(() => response.destroy()));
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  const gateway = { mood: 'well', port: server.address().port, inTurn, cut: () => server.closeAllConnections() };
+  const gateway = { mood: 'well', port: server.address().port, cut: () => server.closeAllConnections() };
   scope.defer(() => {
     server.close();
     gateway.cut();

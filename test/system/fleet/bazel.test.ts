@@ -6,8 +6,9 @@ import { api } from '../../support/builds.ts';
 import { gate } from '../../support/gate.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, PROJECT, workerProcess } from '../../support/processes.ts';
+import { S3_ACCESS_KEY, S3_SECRET_KEY, startS3 } from '../../support/s3.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
-import { daemon, freePort, startPostgres, startRedis, startS3 } from '../../support/services.ts';
+import { daemon, freePort, startPostgres, startRedis } from '../../support/services.ts';
 import { describeWith, NGINX } from '../../support/tools.ts';
 
 /** deploy/nginx.conf, moved to loopback and a temporary folder. */
@@ -27,55 +28,65 @@ async function startProxy(ports) {
   return `grpc://127.0.0.1:${port}`;
 }
 
-describeWith(['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx'], 'deploy/fleet.yml behind deploy/nginx.conf', () => {
-  test('builds with Bazel while a replica and a worker are killed', { timeout: 300_000 }, async () => {
-    const [postgres, redis, s3] = [await startPostgres(thisTest), await startRedis(thisTest), await startS3(thisTest)];
-    const env = {
-      KILN_DATABASE_URL: await postgres.newDatabase(),
-      KILN_REDIS_HOST: '127.0.0.1',
-      KILN_REDIS_PORT: String(redis.port),
-      KILN_REDIS_PASSWORD: 'hunter2',
-      KILN_S3_ENDPOINT: s3.endpoint,
-      KILN_S3_BUCKET: (await s3.newBucket()).name,
-      KILN_S3_ACCESS_KEY: 'S3RVER',
-      KILN_S3_SECRET_KEY: 'S3RVER',
-    };
-    const config = join(PROJECT, 'deploy/fleet.yml');
-    const keyFor = (role) => createKey(['--config', config], role, { env });
-    const [workerKey, builderKey] = [await keyFor('worker'), await keyFor('execute')];
-    const ports = [await freePort(), await freePort()];
-    const flags = ['--host', '127.0.0.1', '--http-port', '0', '--limit', 'session-timeout=10s'];
-    const replicas = ports.map((port) => kiln(['server', 'start', config, '--port', String(port), ...flags], { env }));
-    await Promise.all(replicas.map((replica) => replica.printed(/is ready/)));
-    const url = await startProxy(ports);
-    const workerArgs = ['--sandbox', 'none', '--slots', '2', '--api-key', workerKey];
-    const workers = await Promise.all([1, 2].map(() => workerProcess(url, workerArgs)));
+describeWith(
+  ['bazel', 'g++', 'PostgreSQL', 'Redis', 'nginx', 'seaweedfs'],
+  'deploy/fleet.yml behind deploy/nginx.conf',
+  () => {
+    test('builds with Bazel while a replica and a worker are killed', { timeout: 300_000 }, async () => {
+      const [postgres, redis, s3] = [
+        await startPostgres(thisTest),
+        await startRedis(thisTest),
+        await startS3(thisTest),
+      ];
+      const env = {
+        KILN_DATABASE_URL: await postgres.newDatabase(),
+        KILN_REDIS_HOST: '127.0.0.1',
+        KILN_REDIS_PORT: String(redis.port),
+        KILN_REDIS_PASSWORD: 'hunter2',
+        KILN_S3_ENDPOINT: s3.endpoint,
+        KILN_S3_BUCKET: (await s3.newBucket()).name,
+        KILN_S3_ACCESS_KEY: S3_ACCESS_KEY,
+        KILN_S3_SECRET_KEY: S3_SECRET_KEY,
+      };
+      const config = join(PROJECT, 'deploy/fleet.yml');
+      const keyFor = (role) => createKey(['--config', config], role, { env });
+      const [workerKey, builderKey] = [await keyFor('worker'), await keyFor('execute')];
+      const ports = [await freePort(), await freePort()];
+      const flags = ['--host', '127.0.0.1', '--http-port', '0', '--limit', 'session-timeout=10s'];
+      const replicas = ports.map((port) =>
+        kiln(['server', 'start', config, '--port', String(port), ...flags], { env }),
+      );
+      await Promise.all(replicas.map((replica) => replica.printed(/is ready/)));
+      const url = await startProxy(ports);
+      const workerArgs = ['--sandbox', 'none', '--slots', '2', '--api-key', workerKey];
+      const workers = await Promise.all([1, 2].map(() => workerProcess(url, workerArgs)));
 
-    // Four actions that wait for the test, so that both workers are sure to be busy at the kill.
-    const { path, bin, cleanBuild } = await exampleWorkspace(thisTest);
-    const held = gate();
-    const rule = `genrule(name = "held%d" % n, srcs = [":sum"], outs = ["held%d.txt" % n], cmd = "${held.command}; $< >$@")`;
-    appendFileSync(join(path, 'BUILD'), `\n[${rule} for n in range(4)]\n`);
-    const bazelrc = `build --remote_executor=${url} --jobs=16 --remote_header=x-buildbuddy-api-key=${builderKey}
+      // Four actions that wait for the test, so that both workers are sure to be busy at the kill.
+      const { path, bin, cleanBuild } = await exampleWorkspace(thisTest);
+      const held = gate();
+      const rule = `genrule(name = "held%d" % n, srcs = [":sum"], outs = ["held%d.txt" % n], cmd = "${held.command}; $< >$@")`;
+      appendFileSync(join(path, 'BUILD'), `\n[${rule} for n in range(4)]\n`);
+      const bazelrc = `build --remote_executor=${url} --jobs=16 --remote_header=x-buildbuddy-api-key=${builderKey}
       build --bes_backend=${url.replace('//', `//${builderKey}@`)}\n`;
-    const building = cleanBuild(bazelrc, 'test', '//...');
-    await Promise.race([expect.poll(held.arrivals, { timeout: 200_000 }).toBe(4), building]);
-    for (const { child } of [replicas[0], workers[0]]) child.kill('SIGKILL');
-    await Promise.all([replicas[0].exited, workers[0].exited]);
-    held.open();
+      const building = cleanBuild(bazelrc, 'test', '//...');
+      await Promise.race([expect.poll(held.arrivals, { timeout: 200_000 }).toBe(4), building]);
+      for (const { child } of [replicas[0], workers[0]]) child.kill('SIGKILL');
+      await Promise.all([replicas[0].exited, workers[0].exited]);
+      held.open();
 
-    const actions = Object.values(await building).reduce((sum, count) => sum + count);
-    expect(held.arrivals()).toBeGreaterThanOrEqual(6);
-    expect(await cleanBuild(bazelrc, 'test', '//...')).toEqual({ 'remote cache hit': actions });
-    expect([readFileSync(join(bin, 'held3.txt'), 'utf8'), (await run(join(bin, 'sum'))).stdout]).toEqual([
-      '42\n',
-      '42\n',
-    ]);
-    const [, httpUrl] = /Web +(\S+)/.exec(replicas[1].stdout);
-    await expect
-      .poll(async () => (await api({ httpUrl }, '/builds', { key: builderKey })).rows)
-      .toMatchObject([{ state: 'succeeded', counts: { hits: actions, misses: 0 } }, { state: 'succeeded' }]);
-    expect(s3.requests.filter((request) => request.startsWith('PUT')).length).toBeGreaterThan(3);
-    expect(replicas.map(({ stdout, stderr }) => stdout + stderr).join()).not.toContain('hunter2');
-  });
-});
+      const actions = Object.values(await building).reduce((sum, count) => sum + count);
+      expect(held.arrivals()).toBeGreaterThanOrEqual(6);
+      expect(await cleanBuild(bazelrc, 'test', '//...')).toEqual({ 'remote cache hit': actions });
+      expect([readFileSync(join(bin, 'held3.txt'), 'utf8'), (await run(join(bin, 'sum'))).stdout]).toEqual([
+        '42\n',
+        '42\n',
+      ]);
+      const [, httpUrl] = /Web +(\S+)/.exec(replicas[1].stdout);
+      await expect
+        .poll(async () => (await api({ httpUrl }, '/builds', { key: builderKey })).rows)
+        .toMatchObject([{ state: 'succeeded', counts: { hits: actions, misses: 0 } }, { state: 'succeeded' }]);
+      expect(s3.requests.filter((request) => request.startsWith('PUT')).length).toBeGreaterThan(3);
+      expect(replicas.map(({ stdout, stderr }) => stdout + stderr).join()).not.toContain('hunter2');
+    });
+  },
+);

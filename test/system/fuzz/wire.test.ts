@@ -4,7 +4,6 @@ import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
 import { sizeDelimitedEncode } from '@bufbuild/protobuf/wire';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import * as library from 'zstd-napi';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
 import { parseDirectoryListing } from '../../../src/cache/trees/listing.ts';
 import { serveNbd } from '../../../src/ci/snapshots/nbd.ts';
@@ -26,6 +25,7 @@ import { decodeMessage } from '../../../src/protocol/wire/messages.ts';
 import { encodeMessagePrefix, MessageReader } from '../../../src/transport/grpc/framing.ts';
 import { parseGrpcTimeout } from '../../../src/transport/grpc/timeout.ts';
 import { blob, collect } from '../../support/blobs.ts';
+import { referenceCompress, referenceDecompress } from '../../support/zstd.ts';
 import { cut, cuts, damagedBytes, damagedJson, damagedText, outcomeOf, REFUSED, refusal, times } from './damage.ts';
 
 const bytes = fc.uint8Array({ maxLength: 100 }).map((array) => Buffer.from(array));
@@ -158,16 +158,16 @@ describe('zstd', () => {
     .map(([size, pattern]) => Buffer.alloc(size, pattern.join() || 'a'));
 
   test('a damaged frame is refused, or read as the library reads it', () => {
-    const property = fc.property(damagedBytes(contents.map((data) => library.compress(data))), (frame) => {
+    const property = fc.property(damagedBytes(contents.map((data) => referenceCompress(data))), (frame) => {
       const data = outcomeOf(() => decompress(frame, 300 * KiB));
       if (data === REFUSED || data.length === 0) return;
-      expect(Buffer.compare(data, library.decompress(frame))).toBe(0);
+      expect(Buffer.compare(data, referenceDecompress(frame, 300 * KiB))).toBe(0);
     });
     fc.assert(property);
   });
 
   test('the largest window is reserved, wherever the frames are cut', () => {
-    const sized = contents.map((data) => [library.compress(data), data.length]);
+    const sized = contents.map((data) => [referenceCompress(data), data.length]);
     const windowed = fc
       .integer({ min: 10, max: 24 })
       .map((log) => [Buffer.of(0x28, 0xb5, 0x2f, 0xfd, 0, (log - 10) << 3, 1, 0, 0), 2 ** log]);

@@ -17,7 +17,7 @@ export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
     await runDoctorCheck(
       'Native modules',
       checkModules,
-      'run `npm rebuild`, which needs a C++ compiler, make and Python',
+      'install Kiln again, on Linux or macOS with an x64 or arm64 processor',
     ),
     await runDoctorCheck('Data folder', () => checkDataDir(dataDir), 'choose another with --data-dir'),
     await runDoctorCheck('Open files', checkOpenFiles),
@@ -35,9 +35,11 @@ function checkNode(): CheckResult {
 }
 
 async function checkModules(): Promise<CheckResult> {
-  const [{ default: Sqlite }] = await Promise.all([import('better-sqlite3'), import('zstd-napi')]);
-  // It loads its binary only now.
-  new Sqlite(':memory:').close();
+  const { SqliteHandle } = await import('../../../lib/db/sqlite-driver.ts');
+  const { compress } = await import('../../../lib/compression/zstd.ts');
+  new SqliteHandle(':memory:').close();
+  // zstd may load its binary only at its first use.
+  compress(new Uint8Array(0));
   return { status: 'ok', detail: 'SQLite and zstd load' };
 }
 

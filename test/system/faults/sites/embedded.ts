@@ -50,7 +50,7 @@ export function embeddedFaults({ transfers }, server, dataDir) {
 }
 
 /** Changes a byte of a file, cuts it short or removes it. */
-export function spoil(dice, path, size) {
+function spoil(dice, path, size) {
   const at = dice.between(0, size);
   dice.pick([() => overwrite(path, at, ~readFileSync(path)[at]), () => truncateSync(path, at), () => rmSync(path)])();
 }

@@ -1,13 +1,13 @@
-import { existsSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { SECOND } from '../../../../src/lib/units.ts';
-import { startPostgres, startRedis, startS3 } from '../../../support/services.ts';
+import { S3_ACCESS_KEY, S3_SECRET_KEY, startS3 } from '../../../support/s3.ts';
+import { startPostgres, startRedis } from '../../../support/services.ts';
 import { expectOnly } from '../leftovers.ts';
 import { startRelay } from '../relay.ts';
 import { keepsFor } from '../retention.ts';
 import { startS3Gateway } from '../s3-gateway.ts';
 import { aWhile, cut, startServers, startWorker } from './common.ts';
-import { spoil } from './embedded.ts';
 
 const RETENTION = 20 * SECOND;
 const LARGEST_IN_INDEX = 1024;
@@ -36,10 +36,24 @@ export async function fleet(run) {
     await aWhile(dice);
     gateway.mood = 'well';
   };
-  const spoilObject = (dice, { digest }) => {
-    const key = `/${bucket.name}/${digest.hash}_${digest.size}`;
-    const path = join(s3.directory, `${key}._S3rver_object`);
-    return gateway.inTurn(key, () => existsSync(path) && (spoil(dice, path, digest.size) ?? true));
+  /** Changes a byte of an object, truncates it or deletes it. Resolves to false if the cleaner has deleted it first. */
+  const spoilObject = async (dice, { digest }) => {
+    const object = { Bucket: bucket.name, Key: `${digest.hash}_${digest.size}` };
+    try {
+      const { Body, ETag } = await s3.admin.getObject(object);
+      const bytes = await Body.transformToByteArray();
+      const at = dice.between(0, digest.size);
+      const replace = (damaged) => s3.admin.putObject({ ...object, Body: damaged, IfMatch: ETag });
+      await dice.pick([
+        () => replace(bytes.with(at, ~bytes[at])),
+        () => replace(bytes.subarray(0, at)),
+        () => s3.admin.deleteObject(object),
+      ])();
+      return true;
+    } catch (error) {
+      if (['NoSuchKey', 'PreconditionFailed'].includes(error.name)) return false;
+      throw error;
+    }
   };
   return {
     ...site,
@@ -85,7 +99,7 @@ storages:
     max-inline-blob-size: ${LARGEST_IN_INDEX}
     storage: !with-cache-storage
       cache: !lru-storage {size: 2M}
-      fallback: !s3-storage {endpoint: "http://127.0.0.1:${s3Port}", bucket: ${bucket}, access-key: S3RVER, secret-key: S3RVER}
+      fallback: !s3-storage {endpoint: "http://127.0.0.1:${s3Port}", bucket: ${bucket}, access-key: ${S3_ACCESS_KEY}, secret-key: ${S3_SECRET_KEY}}
 caches: [!redis-action-cache &results {redis: *redis, storage: *store}]
 cleanup: [{index: *store, high-watermark: 2M, low-watermark: 1M, only-if-unused-for: ${RETENTION}ms, interval: 1s}]
 instances:

@@ -1,0 +1,177 @@
+/*
+ * libzstd as WebAssembly, for a Node whose node:zlib has no zstd. docs/performance.md says how much slower it is.
+ *
+ * The binary comes from @oneidentity/zstd-js, because that build exports libzstd's streaming functions and parameters.
+ * The package's JavaScript cannot stream and loads asynchronously, so this module instantiates the binary itself.
+ * package.json pins the version for that reason.
+ */
+
+import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { Code, KilnError } from '../errors.ts';
+import { KiB, MiB } from '../units.ts';
+import {
+  type EncoderParameters,
+  numberParameters,
+  type Progress,
+  type ZstdBinding,
+  type ZstdDecoder,
+  type ZstdEncoder,
+} from './zstd-binding.ts';
+
+/** Node's type declarations leave WebAssembly out. */
+declare const WebAssembly: {
+  Module: new (binary: Uint8Array) => object;
+  Instance: new (module: object, imports: object) => { exports: Exports };
+};
+
+/** A context, then the address, size and position of the output, and the same of the input. */
+type StreamArguments = [number, number, number, number, number, number, number];
+
+/** The binary's C functions. A pointer is an offset into `memory`. */
+interface Exports {
+  readonly memory: { readonly buffer: ArrayBuffer; grow(pages: number): void };
+  __wasm_call_ctors(): void;
+  malloc(size: number): number;
+  free(pointer: number): void;
+  ZSTD_isError(result: number): number;
+  ZSTD_getErrorName(result: number): number;
+  ZSTD_createCStream(): number;
+  ZSTD_freeCStream(context: number): void;
+  ZSTD_CCtx_setParameter(context: number, id: number, value: number): number;
+  ZSTD_compressStream2_simpleArgs(...args: [...StreamArguments, directive: number]): number;
+  ZSTD_createDStream(): number;
+  ZSTD_freeDStream(context: number): void;
+  ZSTD_decompressStream_simpleArgs(...args: StreamArguments): number;
+}
+
+const PAGE_SIZE = 64 * KiB;
+/** WebAssembly memory never shrinks. An instance that has grown past this is dropped once its last context closes. */
+const MAX_IDLE_MEMORY = 64 * MiB;
+/** Input is copied in for each call, so a decoder takes only this much at a time. It fits a snapshot chunk's frame. */
+const MAX_DECODER_INPUT = 260 * KiB;
+/** The result by which libzstd reports `ZSTD_error_memory_allocation`. */
+const ALLOCATION_FAILED = -64;
+
+let compiled: object | undefined;
+let current: Libzstd | undefined;
+
+/** Loads nothing until its first use. */
+export const wasmZstd: ZstdBinding = {
+  openEncoder: (parameters) => currentInstance().openEncoder(parameters),
+  openDecoder: () => currentInstance().openDecoder(),
+};
+
+function currentInstance(): Libzstd {
+  compiled ??= new WebAssembly.Module(readBinary());
+  current ??= new Libzstd(compiled);
+  return current;
+}
+
+/** The package embeds the binary in its JavaScript, as a data URL. */
+function readBinary(): Uint8Array {
+  const path = createRequire(import.meta.url).resolve('@oneidentity/zstd-js/wasm/index.cjs.js');
+  const [, base64] = /;base64,(AGFzbQ[^"]+)"/.exec(readFileSync(path, 'latin1')) ?? [];
+  if (!base64) throw new Error(`${path} holds no WebAssembly, so install Kiln again`);
+  return Buffer.from(base64, 'base64');
+}
+
+/** One instance of the binary. All the contexts of a thread share its memory, which holds at most 2,000 MiB. */
+class Libzstd implements ZstdBinding {
+  readonly #c: Exports;
+  /** A view of the memory. It is replaced whenever the memory grows. */
+  #heap: Buffer;
+  #openContexts = 0;
+
+  constructor(module: object) {
+    const env = {
+      emscripten_resize_heap: (size: number) => this.#growTo(size >>> 0),
+      emscripten_memcpy_big: (to: number, from: number, size: number) =>
+        void this.#heap.copyWithin(to, from, from + size),
+      setTempRet0: () => {},
+    };
+    this.#c = new WebAssembly.Instance(module, { env }).exports;
+    this.#heap = Buffer.from(this.#c.memory.buffer);
+    this.#c.__wasm_call_ctors();
+  }
+
+  openEncoder(parameters: EncoderParameters): ZstdEncoder {
+    const c = this.#c;
+    const context = checkAllocated(c.ZSTD_createCStream());
+    for (const [id, value] of numberParameters(parameters)) this.#check(c.ZSTD_CCtx_setParameter(context, id, value));
+    return {
+      encode: (input, output, directive) =>
+        this.#stream(context, input, output, (args) => c.ZSTD_compressStream2_simpleArgs(...args, directive)).produced,
+      close: this.#track(() => c.ZSTD_freeCStream(context)),
+    };
+  }
+
+  openDecoder(): ZstdDecoder {
+    const c = this.#c;
+    const context = checkAllocated(c.ZSTD_createDStream());
+    const call = (args: StreamArguments): number => c.ZSTD_decompressStream_simpleArgs(...args);
+    return {
+      decode: (input, output) => this.#stream(context, input.subarray(0, MAX_DECODER_INPUT), output, call),
+      close: this.#track(() => c.ZSTD_freeDStream(context)),
+    };
+  }
+
+  /** Counts a context as open, and returns the function that closes it. */
+  #track(free: () => void): () => void {
+    this.#openContexts++;
+    return () => {
+      free();
+      if (--this.#openContexts === 0 && this.#heap.length > MAX_IDLE_MEMORY) current = undefined;
+    };
+  }
+
+  /** Copies the input into the memory, makes one streaming call, and copies its output back. */
+  #stream(context: number, input: Uint8Array, output: Uint8Array, call: (args: StreamArguments) => number): Progress {
+    // One allocation holds the two positions, which libzstd advances, and then the two buffers.
+    const producedAt = checkAllocated(this.#c.malloc(8 + input.length + output.length));
+    const consumedAt = producedAt + 4;
+    const inputAt = producedAt + 8;
+    const outputAt = inputAt + input.length;
+    try {
+      this.#heap.writeUInt32LE(0, producedAt);
+      this.#heap.writeUInt32LE(0, consumedAt);
+      this.#heap.set(input, inputAt);
+      this.#check(call([context, outputAt, output.length, producedAt, inputAt, input.length, consumedAt]));
+      const produced = this.#heap.readUInt32LE(producedAt);
+      this.#heap.copy(output, 0, outputAt, outputAt + produced);
+      return { consumed: this.#heap.readUInt32LE(consumedAt), produced };
+    } finally {
+      this.#c.free(producedAt);
+    }
+  }
+
+  #check(result: number): void {
+    if (!this.#c.ZSTD_isError(result)) return;
+    if (result === ALLOCATION_FAILED) throw outOfMemory();
+    const name = this.#c.ZSTD_getErrorName(result);
+    throw new Error(this.#heap.toString('latin1', name, this.#heap.indexOf(0, name)));
+  }
+
+  /** `malloc` calls this when it runs out of memory, and fails if the result is false. */
+  #growTo(size: number): boolean {
+    try {
+      this.#c.memory.grow(Math.ceil((size - this.#heap.length) / PAGE_SIZE));
+    } catch {
+      return false;
+    }
+    this.#heap = Buffer.from(this.#c.memory.buffer);
+    return true;
+  }
+}
+
+function checkAllocated(pointer: number): number {
+  if (pointer === 0) throw outOfMemory();
+  return pointer;
+}
+
+function outOfMemory(): KilnError {
+  return new KilnError(
+    Code.RESOURCE_EXHAUSTED,
+    'zstd is out of memory: try again, or run Kiln on Node 22.15 or later, where zstd can use more than 2 GiB',
+  );
+}
