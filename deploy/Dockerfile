@@ -1,10 +1,10 @@
 # Build from the repository's root: docker build -f deploy/Dockerfile -t kiln .
-FROM node:20-bookworm AS build
+FROM node:24-bookworm-slim AS build
 WORKDIR /kiln
 COPY . .
 RUN npm ci && npm prune --omit=dev --ignore-scripts
 
-FROM node:20-bookworm-slim
+FROM node:24-bookworm-slim
 # Workflows need git, and workers need bubblewrap. Also add the compilers that your actions need.
 RUN apt-get update && apt-get install -y --no-install-recommends bubblewrap ca-certificates git && rm -rf /var/lib/apt/lists/*
 WORKDIR /opt/kiln

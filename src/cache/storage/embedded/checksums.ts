@@ -9,7 +9,10 @@ import { KiB } from '../../../lib/units.ts';
 export const CHECKSUM_BLOCK_SIZE = 256 * KiB;
 export const CHECKSUM_SIZE = 4;
 
-/** This is zlib's CRC-32, at three times its speed. It covers the key, so that one file cannot pass for another. */
+/**
+ * Returns the CRC-32 of the key and the block. It covers the key, so that one file cannot pass for another.
+ * The store uses @node-rs/crc32 because node:zlib's `crc32` takes twice as long from 4 KiB up (docs/performance.md).
+ */
 function checksum(key: Buffer, block: Uint8Array): number {
   return crc32(block, crc32(key));
 }
