@@ -3,7 +3,10 @@ import { GiB, MiB, parseDuration, parseSize } from '../lib/units.ts';
 import { MEMORY_PER_COMPUTE_UNIT, parseCpus } from '../protocol/estimates.ts';
 import { type PlatformProperty, parseImage, parsePlatformProperty } from '../protocol/platform.ts';
 
-/* The platform properties that tell a runner how to run. All others say which runners may. The names are BuildBuddy's. */
+/*
+ * Parses a run's platform properties, whose names are BuildBuddy's. The known properties configure the run. All others
+ * route it: only a runner that advertises them may take the run.
+ */
 
 export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'recycled'] as const;
 export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
@@ -11,34 +14,41 @@ export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
 export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-available'] as const;
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
+/** A runner advertises this if it isolates runs in containers. */
 export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
+/** A runner advertises this if it accepts runs from callers who may not write to the action cache. */
 export const ACCEPTS_UNTRUSTED_RUNS: PlatformProperty = ['kiln.untrusted-runs', 'true'];
-/** Offered where no untrusted run can look into another's workspace. */
+/** A runner advertises this if no untrusted run can read the workspace of another run. */
 export const ISOLATES_SECRETS: PlatformProperty = ['kiln.keeps-secrets', 'true'];
-/** That of a workflow's self-hosted actions, and of a runner, unless either names another. */
+/** The pool of runners and of self-hosted workflow actions that do not name one. */
 export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 
+/** The platform property that names a snapshot to resume, bypassing the lookup by branch. */
 export const SNAPSHOT_OVERRIDE_PROPERTY = 'snapshot-key-override';
 const OVERRIDE_HEADER_PREFIX = 'x-buildbuddy-platform.';
-/** How the failure of a run begins whose repository was out of the runner's reach. */
+/** The start of the error for a failed fetch. `kiln remote` matches it, and resends the repository through the CAS. */
 export const CANNOT_FETCH_PREFIX = 'the runner cannot fetch the repository';
 
+/** A run's configuration, with defaults applied. docs/runs.md describes each property. */
 export interface RunSettings {
   readonly savePolicy: (typeof SNAPSHOT_SAVE_POLICIES)[number];
   readonly readPolicy: (typeof SNAPSHOT_READ_POLICIES)[number];
+  /** The age at which a local snapshot of the base or default branch loses to a newer remote one. */
   readonly maxStaleMs: number;
+  /** The id of the snapshot to resume, if the run names one. */
   readonly fromSnapshot: string | undefined;
-  /** Without `docker://`. */
+  /** The container image, without `docker://`. If undefined, the run uses the host's system directories. */
   readonly image: string | undefined;
   readonly asRoot: boolean;
   readonly hasNetwork: boolean;
   readonly cpus: number;
   readonly memoryBytes: number;
   readonly diskBytes: number;
+  /** The remaining properties, which the runner must advertise. */
   readonly routing: readonly PlatformProperty[];
 }
 
-/** They are accepted, and mean nothing here. */
+/** These BuildBuddy properties are accepted for compatibility. They have no effect, not even on routing. */
 const IGNORED_PROPERTIES = [
   'recycle-runner',
   'preserve-workspace',
@@ -53,6 +63,7 @@ const IGNORED_PROPERTIES = [
 ];
 export const MAX_RUN_DISK_SIZE = 100 * GiB;
 
+/** Parses the platform properties, which `headers` override. Throws INVALID_ARGUMENT, naming the invalid property. */
 export function parseRunSettings(spec: { platform: Record<string, string>; headers: readonly string[] }): RunSettings {
   const remaining = new Map([...Object.entries(spec.platform), ...spec.headers.map(parseOverrideHeader)]);
   const take = <T>(name: string, parse: (text: string) => T, fallback: T): T => {
@@ -82,6 +93,7 @@ export function parseRunSettings(spec: { platform: Record<string, string>; heade
     memoryBytes: take(
       'EstimatedMemory',
       sizeParser(1024 * GiB),
+      // The default of 3.2 compute units is 8 GiB.
       Math.ceil((computeUnits ?? 3.2) * MEMORY_PER_COMPUTE_UNIT),
     ),
     diskBytes: take('EstimatedFreeDiskBytes', sizeParser(MAX_RUN_DISK_SIZE), 20 * GiB),
@@ -102,6 +114,7 @@ function enumParser<const Name extends string>(names: readonly Name[]): (text: s
   };
 }
 
+/** Returns whether the mode allows access to the external network. */
 function parseNetworkMode(mode: string): boolean {
   return enumParser(['external', 'on', 'bridge', 'host', 'off'])(mode) !== 'off';
 }
@@ -110,13 +123,13 @@ function sizeParser(max: number): (text: string) => number {
   return (text) => {
     const bytes = parseSize(text);
     if (bytes >= 64 * MiB && bytes <= max) return bytes;
-    throw new Error(`it must be from 64M to ${max / GiB}G`);
+    throw new Error(`must be between 64M and ${max / GiB}G`);
   };
 }
 
-/** An id, or BuildBuddy's JSON around one. */
+/** Accepts a bare snapshot id, or BuildBuddy's JSON form `{"snapshotId": ID}`. */
 function parseSnapshotKey(text: string): string {
   const id: unknown = text.startsWith('{') ? JSON.parse(text).snapshotId : text;
   if (typeof id === 'string' && /^[\w-]{1,128}$/.test(id)) return id;
-  throw new Error('expected the id of a snapshot, or {"snapshotId": ID}');
+  throw new Error('expected a snapshot id, or {"snapshotId": ID}');
 }

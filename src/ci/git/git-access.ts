@@ -1,25 +1,30 @@
 import { parseRepo } from './git-names.ts';
 
+/** A user name and a password or token, for fetching over HTTP. */
 export interface GitLogin {
   readonly user: string;
   readonly password: string;
 }
 
+/** A git remote and the credentials to fetch it with. */
 export interface GitAccess {
+  /** The repository's address, in any form that `parseRepo` accepts. */
   readonly repo: string;
   readonly login?: GitLogin;
-  /** Git then has the settings, helpers and SSH keys of the user that runs it. */
+  /** Whether git may use the config, credential helpers and SSH keys of the system user that runs it. */
   readonly useSystemGitCredentials: boolean;
 }
 
-/** Git reads nothing of its user, and so has none of that user's credentials. */
+/** These variables hide the user's and the system's git config, and with it their credentials. */
 const IGNORE_USER_CONFIG = { HOME: '/dev/null', GIT_CONFIG_GLOBAL: '/dev/null', GIT_CONFIG_NOSYSTEM: '1' };
+/** The variables that git inherits when it may not use the system's credentials. */
 const NETWORK_VARIABLES = /^(PATH|(https?|all|no)_proxy|SSL_CERT_\w+|GIT_SSL_CAINFO)$/i;
+/** An inline credential helper. Git appends the operation as an argument, which the final `#` comments out. */
 const CREDENTIAL_HELPER = `!printf 'username=%s\\npassword=%s\\n' "$KILN_GIT_USER" "$KILN_GIT_PASSWORD" #`;
 
 /**
- * The variables under which git, in the bare repository `folder`, has the repository as its `origin`. Nothing of that is
- * in an argument or a file, where other users of the machine could read a password.
+ * Returns the environment for running git in the bare repository `gitDir`, with the remote configured as `origin`. All
+ * configuration goes in variables, because other users of the machine could read a password in an argument or a file.
  */
 export function createGitEnvironment(
   { repo, login, useSystemGitCredentials }: GitAccess,
@@ -32,9 +37,10 @@ export function createGitEnvironment(
   const settings = Object.entries({
     'remote.origin.url': useSystemGitCredentials ? sshUrl : url,
     'gc.autoDetach': 'false',
+    // Abort a transfer that stays under 1 byte per second for 120 seconds.
     'http.lowSpeedLimit': '1',
     'http.lowSpeedTime': '120',
-    // For that host alone, so a redirect does not take the password along.
+    // The helper is scoped to the remote's origin, so a redirect to another host does not receive the password.
     ...(login && /^http/.test(url) && { [`credential.${new URL(url).origin}.helper`]: CREDENTIAL_HELPER }),
   });
   const configVariables = settings.flatMap(([key, value], index) => [
@@ -48,7 +54,7 @@ export function createGitEnvironment(
     GIT_CONFIG_COUNT: String(settings.length),
     GIT_DIR: gitDir,
     GIT_TERMINAL_PROMPT: '0',
-    // Also after a redirect, no path of the host and no helper program is a repository.
+    // Forbid local paths and remote helpers such as `ext::`, even as the target of a redirect.
     GIT_ALLOW_PROTOCOL: useSystemGitCredentials ? 'https:http:git:ssh' : 'https:http:git',
   };
 }

@@ -1,26 +1,32 @@
 import { invalidArgument, quote, quoteAddress } from '../../lib/errors.ts';
 
-/* What comes from a caller and reaches git. Nothing that passes can be taken for an option, a path or a helper. */
+/*
+ * Validates the addresses, branch names and object ids that callers supply and that are passed to git. Git cannot
+ * mistake a valid value for an option, a local path or a remote helper.
+ */
 
+/** The prefix of a repository that has no remote. Its commits reach the runner through the CAS. */
 export const LOCAL_REPO_PREFIX = 'local:';
 
+/** A parsed repository address. */
 export interface RepoAddress {
-  /** The same for every way of writing one repository, and with no password. */
+  /** The canonical name, `host/path`. It is the same for every spelling of the address, and holds no password. */
   readonly name: string;
-  /** Where it is fetched from with no credential but what the address has. None for `local:`. */
+  /** The URL to fetch without system credentials: HTTPS for an SSH address, and undefined if there is no remote. */
   readonly url: string | undefined;
-  /** As it was given, if that was for SSH. */
+  /** The original address, if it was an SSH address. */
   readonly sshUrl?: string;
 }
 
+/** Matches git's scp-like syntax, `[user@]host:path`. */
 const SCP_LIKE_ADDRESS = /^(\w[\w.-]*@)?(\w[\w.-]+):(?![/:])(.*)$/;
+/** Matches an address with no scheme, such as `github.com/owner/repo`. */
+const SCHEMELESS_ADDRESS = /^\w[\w-]*\.[\w.-]+\//;
 
+/** Parses a repository address, which may be empty or `local:NAME`. Throws INVALID_ARGUMENT if it is not supported. */
 export function parseRepo(text: string): RepoAddress {
   if (text === '' || /^local:[\w.-]{1,128}$/.test(text)) return { name: text, url: undefined };
-  const [, user = '', host, path] = SCP_LIKE_ADDRESS.exec(text) ?? [];
-  const url = URL.parse(
-    host ? `ssh://${user}${host}/${path}` : /^\w[\w-]*\.[\w.-]+\//.test(text) ? `https://${text}` : text,
-  );
+  const url = URL.parse(toUrlSyntax(text));
   const isSupported = url && ['https:', 'http:', 'git:', 'ssh:'].includes(url.protocol) && /^[\w[]/.test(url.hostname);
   if (!isSupported || !/^[!-~]{1,1024}$/.test(text) || url.username.startsWith('-')) {
     throw invalidArgument('repo', `${quoteAddress(text)} is not an https, http, git or ssh address`);
@@ -31,12 +37,19 @@ export function parseRepo(text: string): RepoAddress {
   return isSsh ? { name, url: `https://${authority}${url.pathname}`, sshUrl: text } : { name, url: url.href };
 }
 
-/** By the rules of `git check-ref-format`. */
-export function checkBranchName(name: string, field: string): void {
-  const isInvalid = /^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[/.]$|^(@|HEAD)$/u.test(name);
-  if (isInvalid || name.length > 255) throw invalidArgument(field, `${quote(name)} is not the name of a branch`);
+function toUrlSyntax(address: string): string {
+  const [, user = '', host, path] = SCP_LIKE_ADDRESS.exec(address) ?? [];
+  if (host) return `ssh://${user}${host}/${path}`;
+  return SCHEMELESS_ADDRESS.test(address) ? `https://${address}` : address;
 }
 
+/** Throws INVALID_ARGUMENT if `name` breaks the rules of `git check-ref-format`. An empty name is allowed. */
+export function checkBranchName(name: string, field: string): void {
+  const isInvalid = /^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[/.]$|^(@|HEAD)$/u.test(name);
+  if (isInvalid || name.length > 255) throw invalidArgument(field, `${quote(name)} is not a valid branch name`);
+}
+
+/** Throws INVALID_ARGUMENT unless `id` is a full SHA-1 object id in lower case. */
 export function checkObjectId(id: string, field: string): void {
   if (!/^[0-9a-f]{40}$/.test(id)) throw invalidArgument(field, `${quote(id)} is not 40 hexadecimal digits`);
 }

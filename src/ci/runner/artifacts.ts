@@ -8,9 +8,10 @@ import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
 import type { RunContext } from './run-context.ts';
 
+/** A file that a run left in its artifacts directory. */
 export interface RunArtifact {
   readonly name: string;
-  /** On the host. */
+  /** The path of the copy on the host. */
   readonly path: string;
   readonly size: number;
 }
@@ -19,15 +20,18 @@ const MAX_ARTIFACT_COUNT = 200;
 const MAX_TOTAL_BYTES = 2 * GiB;
 
 /**
- * Copies the regular files out of the run's artifacts folder. The workspace packs them itself, so no link that it makes
- * is ever followed on the host.
+ * Copies the regular files in the run's artifacts directory to the scratch directory. `tar` runs inside the workspace,
+ * so the host never follows a symlink that the run made. Files that are over the limits or contain a secret are
+ * skipped, with a line in the run's log.
  */
 export async function collectArtifacts(
   { workspace, scratch, masker, signal, printLine }: RunContext,
   maxBlobSize: number,
 ): Promise<RunArtifact[]> {
-  const [archive, artifacts]: [ReturnType<typeof extract>, RunArtifact[]] = [extract(), []];
-  let [remainingBytes, skipped] = [MAX_TOTAL_BYTES, 0];
+  const archive = extract();
+  const artifacts: RunArtifact[] = [];
+  let remainingBytes = MAX_TOTAL_BYTES;
+  let skipped = 0;
   const unpacking = (async () => {
     for await (const entry of archive) {
       const { name, type, size = 0 } = entry.header;
@@ -44,8 +48,8 @@ export async function collectArtifacts(
         createWriteStream(path),
       );
       const maskedName = masker.maskText(posix.normalize(name));
-      // With stars in it, it would no longer be the file that the run made.
-      if (secretScanner.hasMasked) printLine(`left out the artifact ${maskedName}, since it holds a secret`);
+      // Masking the secret would corrupt the file, so the whole file is skipped.
+      if (secretScanner.hasMasked) printLine(`skipped the artifact ${maskedName}, because it contains a secret`);
       else artifacts.push({ name: maskedName, path, size });
       remainingBytes -= size;
     }
@@ -53,18 +57,18 @@ export async function collectArtifacts(
   await workspace
     .exec({
       script: 'cd ~/artifacts 2>/dev/null || exit 0; [ -z "$(ls -A)" ] || tar -cf - .',
-      onOutput: (stream, data) =>
-        stream === 'stdout' &&
-        !archive.destroyed &&
-        !archive.write(data) &&
-        Promise.race([once(archive, 'drain'), unpacking]),
+      onOutput: (stream, data) => {
+        if (stream !== 'stdout' || archive.destroyed || archive.write(data)) return undefined;
+        // Apply back-pressure until the extractor drains or gives up.
+        return Promise.race([once(archive, 'drain'), unpacking]);
+      },
       signal,
     })
     .finally(() => archive.end(null));
   await unpacking;
-  if (skipped > 0)
-    printLine(
-      `left out ${skipped} of the artifacts: up to ${MAX_ARTIFACT_COUNT} regular files and ${formatSize(MAX_TOTAL_BYTES)} are kept`,
-    );
+  if (skipped > 0) {
+    const limits = `${MAX_ARTIFACT_COUNT} files and ${formatSize(MAX_TOTAL_BYTES)}`;
+    printLine(`skipped ${skipped} of the artifacts: only regular files are kept, up to a fixed limit of ${limits}`);
+  }
   return artifacts;
 }

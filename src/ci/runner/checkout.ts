@@ -5,11 +5,18 @@ import { fetchAndMergeBase } from './merge.ts';
 import { fetchIntoMirror } from './mirror.ts';
 import { downloadToScratch, type RunContext, runSetupScript } from './run-context.ts';
 
+/*
+ * Checks out a run's commit in a workspace that an earlier run may have left in any state. The "base" here is the
+ * commit that comes from the remote or from a pack. The caller's unpushed commits and local changes are applied on top
+ * of it.
+ */
+
 const ENTER_REPO = 'mkdir -p ~/repo; cd ~/repo';
 
 /**
- * Undoes what an earlier run may have done to git, but for its objects and its index. Prints `yes` if that run brought
- * the base whole and to the same depth, which `$1` names.
+ * Resets the repository's config, hooks and refs, and any merge or rebase in progress. The objects are kept, and so is
+ * the index, unless it has assume-unchanged or skip-worktree entries. `$1` is "COMMIT DEPTH". The script prints `yes`
+ * if an earlier checkout of that base at that depth completed, in which case there is nothing to fetch.
  */
 const RESET_SCRIPT = `${ENTER_REPO}
 rm -rf .git/{*.lock,config,config.worktree,info,hooks,logs,MERGE_*,*_HEAD,BISECT_*,rebase-*,sequencer}
@@ -19,18 +26,24 @@ git for-each-ref --format='delete %(refname)' | sed '/ refs.kiln.base$/d' | git 
 if git ls-files -v | grep '^[a-zS]' >/dev/null; then rm .git/index; fi
 if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo yes; else rm -f .git/kiln-base; fi`;
 
+/** Fetches the commit `$1` from the mirror `$2`, to the depth `$3`. A depth of 0 is the full history. */
 const FETCH_FROM_MIRROR_SCRIPT = `${ENTER_REPO}
 if [ "$3" != 0 ]; then depth=--depth=$3; elif [ -s .git/shallow ]; then depth=--unshallow; fi
 git fetch --quiet --no-tags --update-shallow $depth "$2" "+$1:refs/kiln/base"`;
 
+/** Imports the commit `$1`, with no history, from the pack on stdin. */
 const IMPORT_BASE_PACK_SCRIPT = `${ENTER_REPO}
 git index-pack --stdin >/dev/null
 echo "$1" >>.git/shallow
 git update-ref refs/kiln/base "$1"`;
 
 /**
- * History ends only where a parent is really missing. Only the files that differ are written, so Bazel reads only those
- * again; but all are once the attributes have changed, which say how each is written.
+ * Sets HEAD, the work tree and the index. If there are local changes, their pack is on stdin, and the arguments after
+ * the fifth are the commits in it whose parents were not sent.
+ *
+ * `.git/shallow` is rewritten to list only the commits that really lack a parent. Only the files that differ are
+ * written, so Bazel rereads only those. If a .gitattributes file has changed, all files are rewritten, since attributes
+ * control how a file is checked out.
  */
 const CHECKOUT_SCRIPT = `${ENTER_REPO}
 base=$1 commit=$2 branch=$3 staged=$4 work=$5
@@ -55,7 +68,10 @@ if [ "$staged" != "$work" ]; then git read-tree --reset "$staged"; fi
 echo "$attributes" >.git/kiln-attributes
 echo "$base" >.git/kiln-base`;
 
-/** Makes `~/repo` what the run asks for, whatever an earlier run left there. Resolves to the commit, before any merge. */
+/**
+ * Makes `~/repo` match the run's spec: its commit, local changes and patches, and the merge with a pull request's base
+ * branch. Returns the id of the commit before that merge.
+ */
 export async function checkOut(context: RunContext, mirror: SharedDirectory): Promise<string> {
   const { spec, workspace, signal, printLine } = context;
   const { localState: local } = spec;
@@ -90,18 +106,17 @@ export async function checkOut(context: RunContext, mirror: SharedDirectory): Pr
       stdin: await downloadToScratch(context, patch),
     };
     await runSetupScript(context, `apply patch ${index + 1}`, command).catch((error) => {
-      // The patch is at fault, and not the workspace.
+      // A bad patch does not mean that the workspace is broken, so this must not be a WorkspaceError.
       throw signal.aborted ? error : new KilnError(Code.FAILED_PRECONDITION, error.message);
     });
   }
-  printLine(
-    `checked out ${commit.slice(0, 12)}${spec.branch && ` of ${spec.branch}`}${local ? ', with your local changes' : ''}`,
-  );
+  const localNote = local ? ', with your local changes' : '';
+  printLine(`checked out ${commit.slice(0, 12)}${spec.branch && ` of ${spec.branch}`}${localNote}`);
   if (spec.base) await fetchAndMergeBase(context, mirror, spec.base);
   return commit;
 }
 
-/** With no password, which would stay in the workspace. */
+/** Returns the URL for the `origin` remote, without credentials, since they would stay in the workspace. */
 function getOriginUrl(repo: string): string {
   return parseRepo(repo).url?.replace(/\/\/[^/]*@/, '//') ?? '';
 }

@@ -31,20 +31,24 @@ import type { PendingReleases } from './pending-releases.ts';
 import { type RunContext, WorkspaceError } from './run-context.ts';
 import { RunOutput } from './run-output.ts';
 import { runSteps } from './steps.ts';
-import type { RunWorkspace, WorkspaceProvider } from './workspace.ts';
+import type { WorkspaceEnding, WorkspaceProvider } from './workspace.ts';
 
+/** What all runs on one runner share. */
 export interface RunnerDeps {
   readonly name: string;
   readonly channel: Channel;
   readonly workspaces: WorkspaceProvider;
+  /** The bare git mirrors, one for each scope. */
   readonly mirrors: SharedDirectories;
   readonly releases: PendingReleases;
+  /** The directory in which each run gets its own scratch directory. */
   readonly scratch: string;
   readonly sharesGitCredentials: boolean;
   readonly maxOutputBytes: number;
   readonly log: Logger;
 }
 
+/** A run's state that outlives a workspace, since a run whose warm workspace fails starts again in a cold one. */
 interface ActiveRun extends Omit<RunContext, 'workspace'> {
   readonly remote: RemoteInstance;
   readonly output: RunOutput;
@@ -58,10 +62,10 @@ interface RunOutcome {
   readonly error?: KilnError;
 }
 
-/** Long enough to sit out a restart of the server. */
+/** Calls are retried for long enough to outlast a restart of the server. */
 const RETRY_POLICY = { retries: 12, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
-/** Turns a lease into a run, and its outcome into what the bot reports. */
+/** Returns the bot's lease handler, which executes the leased run and returns its result or error. */
 export function createRunLeaseHandler(deps: RunnerDeps): (lease: Lease, signal: AbortSignal) => Promise<LeaseOutcome> {
   return (lease, signal) => handleLease(deps, lease, signal).catch((thrown) => ({ error: toLeaseError(thrown) }));
 }
@@ -85,14 +89,13 @@ async function handleLease(
   await using _scratch = { [Symbol.asyncDispose]: () => removeTree(scratch) };
   await using mirror = deps.mirrors.acquire(scope);
   await using output = new RunOutput({
-    ...{
-      directory: scratch,
-      remote,
-      log: deps.log,
-      stdout,
-      stderr,
-      maxBytes: Math.min(deps.maxOutputBytes, maxBlobSize / 2),
-    },
+    directory: scratch,
+    remote,
+    log: deps.log,
+    stdout,
+    stderr,
+    // stdout and stderr are uploaded as blobs, so they must stay well below the server's blob size limit.
+    maxBytes: Math.min(deps.maxOutputBytes, maxBlobSize / 2),
     masker,
     reportStep: (step) => remote.call(Runners.method.beginStep, { ...step, lease, attempt }, cancelled),
     append: (sequence, data) => remote.call(Runners.method.appendLog, { lease, attempt, sequence, data }, cancelled),
@@ -100,7 +103,7 @@ async function handleLease(
   const timeout = new AbortController();
   const timeoutError = new KilnError(
     Code.DEADLINE_EXCEEDED,
-    `the run took over its timeout of ${formatDuration(timeoutMs)}`,
+    `the run exceeded its timeout of ${formatDuration(timeoutMs)}`,
   );
   const cancelTimer = systemClock.after(timeoutMs, () => timeout.abort(timeoutError));
   const signal = AbortSignal.any([cancelled, timeout.signal]);
@@ -135,13 +138,16 @@ async function handleLease(
   return { result: anyPack(ActionResultSchema, await uploadResult(run, outcome, cancelled)), error: outcome.error };
 }
 
-/** A warm workspace is only a saving. If it lets the run down, the run starts again in a cold one. */
+/**
+ * Opens a workspace, checks out, runs the steps and collects the artifacts. A warm workspace is only an optimization:
+ * if it breaks, the run starts again in a cold one. The workspace is released in the background.
+ */
 async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome> {
   const { spec, assignment, signal, printLine } = run;
   if (spec.useSystemGitCredentials && !deps.sharesGitCredentials)
     throw new KilnError(
       Code.FAILED_PRECONDITION,
-      `the runner ${deps.name} was not started with --share-git-credentials`,
+      `the run needs system git credentials, but the runner ${deps.name} lacks --share-git-credentials`,
     );
   await deps.releases.waitForCapacity(assignment.key);
   for (let cold = false; ; cold = true) {
@@ -151,8 +157,8 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       settings: parseRunSettings(spec),
       cold,
     });
-    const release = (ending: Parameters<RunWorkspace['release']>[0]): void => {
-      // It stays in use for as long as the workspace has it mounted.
+    const release = (ending: WorkspaceEnding): void => {
+      // Keep the mirror from being evicted while the workspace still has it mounted.
       const mirror = deps.mirrors.acquire(assignment.scope);
       deps.releases.add(
         assignment.key,
@@ -187,6 +193,7 @@ function maskError({ code, message, details }: KilnError, masker: Masker): KilnE
   return new KilnError(code, masker.maskText(message), { details });
 }
 
+/** Closes the run's output, uploads it and the artifacts to the CAS, and returns them as an ActionResult. */
 async function uploadResult(
   { output, blobs, remote }: ActiveRun,
   { exitCode, artifacts }: RunOutcome,

@@ -7,7 +7,7 @@ import { type RunContext, runSetupScript } from './run-context.ts';
 
 const MAX_LISTED_CONFLICTS = 20;
 
-/** Prints the commit to merge: the oldest since `$5` if there is one, and else the tip. */
+/** Fetches the base branch and prints the commit to merge: the oldest since the Unix time `$5`, or else the tip. */
 const FETCH_BASE_SCRIPT = `cd ~/repo
 mirror=$1 tip=$2 branch=$3 depth=$4 since=$5
 [ "$depth" != 0 ] || depth=
@@ -15,7 +15,7 @@ git fetch --quiet --no-tags --update-shallow \${depth:+--depth=$depth} "$mirror"
 oldest=\${since:+$(git rev-list --first-parent --max-age="$since" "$tip" | tail -n 1)}
 echo "\${oldest:-$tip}"`;
 
-/** Prints `merged`, `unrelated`, or `conflict` with the number of files and the first of them. */
+/** Merges `$1`. Prints `merged`, `unrelated`, or `conflict` followed by the number of files and the first few names. */
 const MERGE_SCRIPT = `cd ~/repo
 git merge-base HEAD "$1" >/dev/null || { echo unrelated; exit; }
 if git -c user.name=Kiln -c user.email=kiln@localhost merge --quiet --no-edit "$1" >&2; then echo merged; exit; fi
@@ -25,12 +25,15 @@ echo conflict
 wc -l <<<"$files"
 sed -n 1,${MAX_LISTED_CONFLICTS}p <<<"$files" | cut -c-150`;
 
-/** Brings a pull request's base as `origin/BRANCH`, and merges it into the checkout if the run asks for that. */
+/**
+ * Fetches a pull request's base branch as `origin/BRANCH`, and merges it into the checkout if `base.isMerged` is set.
+ * Throws FAILED_PRECONDITION if they cannot be merged.
+ */
 export async function fetchAndMergeBase(context: RunContext, mirror: SharedDirectory, base: BaseBranch): Promise<void> {
   const { branch, isMerged, mergeIntervalMs: interval } = base;
   const depth = context.spec.fetchDepth;
   const tip = await fetchIntoMirror(mirror, { branch, depth }, context);
-  // Runs within one window merge the same commit, and so share what they build.
+  // All runs within one interval merge the same base commit, so they share cached results.
   const since = interval > 0 ? String(Math.floor((Date.now() - (Date.now() % interval)) / SECOND)) : '';
   const args = [context.workspace.mirror, tip, branch, String(depth), since];
   const commit = (await runSetupScript(context, `fetch ${branch}`, { script: FETCH_BASE_SCRIPT, args })).trim();

@@ -10,16 +10,16 @@ import { CANNOT_FETCH_PREFIX } from '../run-settings.ts';
 import type { RunContext } from './run-context.ts';
 
 export interface MirrorFetchRequest {
-  /** Without one, the tip of the branch, or else of the default branch. */
+  /** The commit to fetch. The default is the tip of `branch`, or of the default branch if that is empty. */
   readonly commit?: string;
   readonly branch: string;
-  /** 0 for all of its history. */
+  /** The number of commits to fetch, or 0 for the full history. */
   readonly depth: number;
 }
 
 /**
- * Brings a commit into a bare repository on the host, and resolves to its id. The host fetches, so that no credential
- * for git enters a workspace.
+ * Fetches a commit into a bare repository on the host, and returns its id. Workspaces fetch from this mirror, so the
+ * credentials for the remote never enter them. Fetches into one mirror run one at a time.
  */
 export function fetchIntoMirror(
   mirror: SharedDirectory,
@@ -32,20 +32,22 @@ export function fetchIntoMirror(
   const ref = `refs/kiln/${hash('sha256', branch).slice(0, 32)}`;
   const fetch = async (refspec: string): Promise<string> => {
     const isShallow = existsSync(join(mirror.path, 'shallow'));
-    // To cut a whole history short would save nothing, and another run may be reading it.
+    // Making a full mirror shallow would save nothing, and another run may be reading its history.
     const hasFullHistory = !isShallow && (await git('for-each-ref', '--count=1')) !== '';
-    const flags = hasFullHistory ? [] : depth > 0 ? [`--depth=${depth}`] : isShallow ? ['--unshallow'] : [];
+    const flags: string[] = [];
+    if (depth > 0 && !hasFullHistory) flags.push(`--depth=${depth}`);
+    else if (isShallow) flags.push('--unshallow');
     return git('fetch', '--quiet', '--no-tags', '--prune', ...flags, 'origin', refspec);
   };
 
   return mirror.queue.run(async () => {
-    // A fetch that was cut off leaves these.
+    // An interrupted fetch leaves lock files and temporary files behind.
     const leftovers = ['(', '-name', '*.lock', '-o', '-name', 'tmp_*', ')'];
     await runProgram(['find', mirror.path, '-type', 'f', ...leftovers, '-delete'], { ownerDir: mirror.path });
     if (!existsSync(join(mirror.path, 'HEAD'))) await git('init', '--quiet', '--bare');
     try {
       if (!commit) await fetch(`+${branch ? `refs/heads/${branch}` : 'HEAD'}:${ref}`);
-      // An old server gives out no commit by its id.
+      // Old git servers refuse to fetch a commit by its id, so fall back to fetching all branches.
       else await fetch(`+${commit}:${ref}`).catch(() => fetch('+refs/heads/*:refs/heads/*'));
       return (await git('rev-parse', '--verify', `${commit || ref}^{commit}`)).trim();
     } catch (error) {

@@ -1,8 +1,12 @@
 import { errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 
-/** Workspaces that are being saved or cleared away, after their runs have been reported. */
+/**
+ * Tracks the workspaces that are being saved or cleaned up in the background, after their runs have finished. Disposal
+ * waits for all of them.
+ */
 export class PendingReleases implements AsyncDisposable {
+  /** Maps each release in progress to its workspace key. */
   readonly #pending = new Map<Promise<void>, string>();
   readonly #slots: number;
   readonly #log: Logger;
@@ -14,12 +18,15 @@ export class PendingReleases implements AsyncDisposable {
 
   add(key: string, release: Promise<void>): void {
     const settled: Promise<void> = release
-      .catch((error) => this.#log.warn(`cannot save or clear away a workspace: ${errorMessage(error)}`))
+      .catch((error) => this.#log.warn(`cannot save or clean up a workspace: ${errorMessage(error)}`))
       .finally(() => this.#pending.delete(settled));
     this.#pending.set(settled, key);
   }
 
-  /** Waits for those of this key, whose snapshots the next run wants, and until fewer are left than there are slots. */
+  /**
+   * Waits for the releases with this key, since the next run wants their snapshots. Then waits until there are fewer
+   * pending releases than slots, which bounds the number of open workspaces.
+   */
   async waitForCapacity(key: string): Promise<void> {
     await Promise.all([...this.#pending].flatMap(([settled, pendingKey]) => (pendingKey === key ? settled : [])));
     while (this.#pending.size >= this.#slots) await Promise.race(this.#pending.keys());

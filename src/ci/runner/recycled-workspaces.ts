@@ -23,28 +23,33 @@ export interface RecycledOptions {
   readonly relay: ServerRelay;
   readonly maxCount: number;
   readonly maxBytes: number;
-  /** Completes "because …". */
+  /** Why the runner does not use snapshots. It completes the sentence "… because …". */
   readonly reason: string;
 }
 
 interface WorkspaceEntry {
-  /** `KEY-RANDOM`. */
+  /** The name of the workspace's directory: `KEY-RANDOM`. */
   readonly name: string;
   isBusy: boolean;
+  /** The disk usage, or `UNMEASURED`. */
   bytes: number;
 }
 
-/** Time for Bazel to stop what it is doing, and keep its server. */
+const UNMEASURED = -1;
+/** The time between the interrupt and the kill, in which Bazel can cancel its command and keep its server running. */
 const KILL_GRACE_MS = 5 * SECOND;
 
-/** A folder and a live Bazel server for each key, as the runner's own user. Two runs at once have one each. */
+/**
+ * Provides workspaces that are plain directories, kept between runs along with their Bazel servers. Runs execute as the
+ * runner's own user, with no isolation. Concurrent runs with the same key get separate directories.
+ */
 export class RecycledWorkspaces implements WorkspaceProvider {
   readonly description: string;
   readonly properties = [];
   readonly #options: RecycledOptions;
   readonly #server: string;
   readonly #relaying: Disposable;
-  /** The one that was used longest ago is first. */
+  /** The workspaces, least recently used first. */
   readonly #entries = new Set<WorkspaceEntry>();
 
   static async open(options: RecycledOptions): Promise<RecycledWorkspaces> {
@@ -61,7 +66,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
       relay.serve(listener),
     );
     for (const { name } of existing.sort((a, b) => a.mtimeMs - b.mtimeMs))
-      workspaces.#entries.add({ name, isBusy: false, bytes: -1 });
+      workspaces.#entries.add({ name, isBusy: false, bytes: UNMEASURED });
     return workspaces;
   }
 
@@ -88,7 +93,11 @@ export class RecycledWorkspaces implements WorkspaceProvider {
       TMPDIR: join(home, 'tmp'),
     };
     return {
-      ...{ home, mirror, server: this.#server, isWarm: warm !== undefined, failure: undefined },
+      home,
+      mirror,
+      server: this.#server,
+      isWarm: warm !== undefined,
+      failure: undefined,
       exec: (command) =>
         superviseProcess(
           ['bash', ...toBashArguments(command)],
@@ -97,7 +106,9 @@ export class RecycledWorkspaces implements WorkspaceProvider {
         ),
       release: async (ending) => {
         if (ending === 'broken') return this.#remove(entry);
-        [entry.isBusy, entry.bytes] = [false, -1];
+        entry.isBusy = false;
+        entry.bytes = UNMEASURED;
+        // The modification time preserves the LRU order across restarts.
         await utimes(home, new Date(), new Date());
         await this.#evict();
       },
@@ -109,10 +120,11 @@ export class RecycledWorkspaces implements WorkspaceProvider {
     await killOwnedProcesses(this.#options.directory);
   }
 
+  /** Removes idle workspaces, least recently used first, until the count and the total size are within their limits. */
   async #evict(): Promise<void> {
     const { maxCount, maxBytes, directory } = this.#options;
-    for (const entry of [...this.#entries].filter(({ bytes }) => bytes < 0)) {
-      // It exits with 1 for a folder that it cannot read, and still gives a sum.
+    for (const entry of [...this.#entries].filter(({ bytes }) => bytes === UNMEASURED)) {
+      // du exits with 1 if it cannot read a directory, but still prints a total.
       const usage = await runProgram(['sh', '-c', 'du -sk "$0"; :', this.#getPath(entry)], {
         ownerDir: directory,
         timeoutMs: 10 * MINUTE,
@@ -137,7 +149,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   }
 }
 
-/** A user need not have a name. */
+/** Returns the current user's name. `userInfo()` throws if the user has no passwd entry. */
 function getUserName(): string {
   const name = tryOrError(() => userInfo().username);
   return name instanceof KilnError ? 'kiln' : name;

@@ -7,25 +7,24 @@ import { type ClientCredentials, hasTls, readClientTls } from '../../transport/g
 const MAX_CONNECTIONS = 256;
 
 /**
- * Passes a workspace's connections on to the server, adding the runner's TLS and nothing else. A run then needs no
- * certificate, and no route to the server; its own credential is in each call.
+ * A TCP proxy from a workspace to the Kiln server. It adds the runner's TLS and nothing else, so a run needs neither a
+ * certificate nor a route to the server. Each call still carries the run's own credential.
  */
 export interface ServerRelay {
-  /** The server's port on the host's loopback, if it is there and has no TLS. A repository's .bazelrc may name it. */
+  /** The server's port on the host's loopback, if it listens there without TLS. A repository's .bazelrc may name it. */
   readonly hostPort: number | undefined;
+  /** Relays the connections that `listener` accepts. Disposal closes the listener and its connections. */
   serve(listener: Server): Disposable;
 }
 
-/** `knownAs` is where other programs of this host reach the server. */
+/** Creates a relay to `address`. `publicAddress` is where other programs on this host reach the server. */
 export function createServerRelay(
   address: string,
   credentials: ClientCredentials,
   publicAddress = address,
 ): ServerRelay {
-  const [{ endpoint, secure }, publicServer] = [
-    parseEndpoint(address, credentials),
-    parseEndpoint(publicAddress, credentials),
-  ];
+  const { endpoint, secure } = parseEndpoint(address, credentials);
+  const publicServer = parseEndpoint(publicAddress, credentials);
   const tls = secure && {
     ...readClientTls(credentials),
     ALPNProtocols: ['h2'],
@@ -47,7 +46,10 @@ export function createServerRelay(
           [outer, inner],
         ] as const) {
           sockets.add(from.setNoDelay());
-          from.on('error', () => to.destroy()).once('close', () => sockets.delete(from) && to.destroySoon());
+          from.on('error', () => to.destroy());
+          from.once('close', () => {
+            if (sockets.delete(from)) to.destroySoon();
+          });
           from.pipe(to);
         }
       });

@@ -8,27 +8,32 @@ import { parseDigestText } from '../../protocol/resource-name.ts';
 import { missingBlobsError } from '../../protocol/wire/messages.ts';
 import type { RunWorkspace, ShellCommand } from './workspace.ts';
 
-/** One try at a run, in one workspace. */
+/** What the phases of a run need while it executes in one workspace. */
 export interface RunContext {
   readonly assignment: Assignment;
   readonly spec: RunSpec;
   readonly workspace: RunWorkspace;
   readonly blobs: BlobStore;
   readonly masker: Masker;
-  /** A folder of the host, for this run alone. */
+  /** A temporary directory on the host, private to this run. */
   readonly scratch: string;
+  /** Adds a line from Kiln to the run's log. */
   readonly printLine: (line: string) => void;
+  /** Aborts when the run is cancelled or times out. */
   readonly signal: AbortSignal;
 }
 
-/** A script of Kiln's own failed, so the workspace is not as it should be. */
+/** One of Kiln's own scripts failed, which suggests that the workspace is broken. A warm run is then retried cold. */
 export class WorkspaceError extends KilnError {
   constructor(problem: string) {
     super(Code.FAILED_PRECONDITION, problem);
   }
 }
 
-/** Runs a script of Kiln's own, and resolves to what it prints. `what` completes "cannot …". */
+/**
+ * Runs one of Kiln's own scripts, and returns the last 4000 characters of its stdout. If the script fails, this throws
+ * a `WorkspaceError` whose message starts with "cannot `description`".
+ */
 export async function runSetupScript(
   { workspace, signal }: { workspace: Pick<RunWorkspace, 'exec'>; signal: AbortSignal },
   description: string,
@@ -41,7 +46,7 @@ export async function runSetupScript(
   return output.stdout;
 }
 
-/** Resolves to a file of the host that has the blob. */
+/** Downloads a blob from the CAS into the scratch directory, and returns the file's path. */
 export async function downloadToScratch({ blobs, scratch, signal }: RunContext, digestText: string): Promise<string> {
   const digest = parseDigestText(digestText, 'digest');
   const path = join(scratch, digest.hash);

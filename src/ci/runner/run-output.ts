@@ -10,6 +10,7 @@ import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import type { LeaseParams } from '../../protocol/bots-extensions.ts';
 import type { RunWorkspace } from './workspace.ts';
 
+/** The start of a step, as sent to `BeginStep`. Step 0 is the checkout, and also describes the workspace. */
 export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed'>> {
   readonly step: number;
   readonly at: number;
@@ -18,9 +19,9 @@ export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resume
 export interface RunOutputOptions extends Pick<LiveLogTarget, 'remote' | 'log'>, Pick<LeaseParams, OutputStreamName> {
   readonly directory: string;
   readonly maxBytes: number;
-  /** Adds to the log of the run's page. */
+  /** Appends to the run's console log on the server. */
   readonly append: (sequence: number, data: Uint8Array) => Promise<unknown>;
-  /** Tells that page where a step begins. */
+  /** Tells the server that a step starts at the current end of that log. */
   readonly reportStep: (step: StepStart) => Promise<unknown>;
   readonly masker: Masker;
 }
@@ -30,13 +31,16 @@ const MAX_APPEND_BYTES = MiB;
 const MAX_PARTIAL_LINE_BYTES = 8 * KiB;
 const NEWLINE = 10;
 
-/** All that a run prints: to a file and a live stream each for stdout and stderr, and as one log to its page. */
+/**
+ * Collects a run's output and masks the secrets in it. stdout and stderr each go to a file and to a live log stream.
+ * Both also go, interleaved, to the console log on the run's page. Disposal sends what is left.
+ */
 export class RunOutput implements AsyncDisposable {
   readonly paths: Record<OutputStreamName, string>;
   readonly #options: RunOutputOptions;
   readonly #teardown = new Teardown();
   readonly #maskedStreams: Record<OutputStreamName, MaskedStream>;
-  /** What is not yet sent, in parts. Each but the last ends where a step begins. */
+  /** The output that is not yet in the console log. Each segment but the last ends where the step `next` starts. */
   readonly #segments: { unsent: Buffer[]; next?: StepStart }[] = [{ unsent: [] }];
   #sequence = 1;
   #bytes = 0;
@@ -63,16 +67,18 @@ export class RunOutput implements AsyncDisposable {
     const { maxBytes } = this.#options;
     if (this.#bytes > maxBytes) return;
     this.#bytes += data.length;
-    if (this.#bytes <= maxBytes) this.#record(stream, this.#maskedStreams[stream].push(data));
-    else
-      this.#record(
-        'stderr',
-        Buffer.from(`\nkiln: the output is cut off at ${formatSize(maxBytes)} (the limit log-size)\n`),
-      );
+    if (this.#bytes <= maxBytes) {
+      this.#record(stream, this.#maskedStreams[stream].push(data));
+    } else {
+      const fix = "raise it with the runner's --limit log-size=SIZE";
+      this.#record('stderr', Buffer.from(`\nkiln: the output is truncated at ${formatSize(maxBytes)} (${fix})\n`));
+    }
   };
 
+  /** Writes a line from Kiln to stderr. */
   readonly printLine = (line: string): void => this.write('stderr', Buffer.from(`kiln: ${line}\n`));
 
+  /** Marks the start of a step. The server is told once it has all of the earlier output. */
   beginStep(step: Omit<StepStart, 'at'>): void {
     this.#flushMaskers();
     Object.assign(this.#segments.at(-1) ?? {}, { next: { ...step, at: Date.now() } });
@@ -103,17 +109,28 @@ export class RunOutput implements AsyncDisposable {
     }
   }
 
-  /** The server redacts each piece by itself, so a short unfinished line waits for its end. */
+  /** Sends a segment's output. Unless `isLast` is set, an unfinished line may be put back into `unsent`. */
   async #sendSegment(unsent: Buffer[], isLast: boolean): Promise<void> {
     for (let rest = Buffer.concat(unsent.splice(0)); rest.length > 0; ) {
       const piece = rest.subarray(0, MAX_APPEND_BYTES);
       const isFinalPiece = isLast && piece.length === rest.length;
-      const length =
-        (!isFinalPiece && piece.lastIndexOf(NEWLINE) + 1) ||
-        (isFinalPiece || piece.length > MAX_PARTIAL_LINE_BYTES ? piece.length : 0);
-      if (length === 0) return void unsent.unshift(rest);
+      const length = isFinalPiece ? piece.length : getSendableLength(piece);
+      if (length === 0) {
+        unsent.unshift(rest);
+        return;
+      }
       await this.#options.append(this.#sequence++, piece.subarray(0, length));
       rest = rest.subarray(length);
     }
   }
+}
+
+/**
+ * Returns how many bytes of `piece` to send at once. The server redacts each piece separately, so pieces end at a line
+ * break, and an unfinished line is held back unless it is very long.
+ */
+function getSendableLength(piece: Buffer): number {
+  const completeLinesLength = piece.lastIndexOf(NEWLINE) + 1;
+  if (completeLinesLength > 0) return completeLinesLength;
+  return piece.length > MAX_PARTIAL_LINE_BYTES ? piece.length : 0;
 }

@@ -27,41 +27,45 @@ import { RecycledWorkspaces } from './recycled-workspaces.ts';
 import { createServerRelay } from './relay.ts';
 import type { WorkspaceProvider } from './workspace.ts';
 
-/** Plain data, so that a server can hand it to its runner's process. */
+/** A runner's settings. They are plain data, so that a server can send them to the process of its built-in runner. */
 export interface RunnerSettings {
   readonly remote: string;
-  /** Where users reach the server, if `remote` is a port for its own runner. */
+  /** The server's public address, if `remote` is a private port for the built-in runner. */
   readonly knownAs?: string;
   readonly credentials: ClientCredentials;
   readonly instance: string;
-  /** Without one, the host's name and a mark of the work folder. */
+  /** The runner's name. The default is made from the host name and a hash of the work directory's path. */
   readonly name?: string;
   readonly slots: number;
   readonly properties: readonly PlatformProperty[];
   readonly workDir: string;
+  /** How long to wait for another process to unlock the work directory. */
   readonly workDirWaitMs?: number;
   readonly workspaces: WorkspaceKind;
-  /** For snapshots' chunks, or for recycled workspaces. */
+  /** The most bytes of snapshot chunks, or of recycled workspaces, to keep on disk. */
   readonly cacheSize: number;
   readonly maxWorkspaces: number;
-  /** More folders that a container sees, and what it must not see within any. */
+  /** Additional host directories to mount read-only in containers. */
   readonly mounts: readonly string[];
+  /** The paths to hide from containers, even within a mounted directory. */
   readonly hidden: readonly string[];
   readonly allowUntrusted: boolean;
   readonly shareGitCredentials: boolean;
   readonly logSize: number;
 }
 
+/** The marker is stored in the work directory, so its text must not change. */
 const WORK_DIR_FORMAT = { kind: 'runner folder', version: 1 };
 const MAX_MIRRORS = 32;
 
-/** A runner joins and leaves as a worker does. */
+/** Starts a runner. Like a worker, it is a bot that leases jobs from the scheduler, but it takes only runs. */
 export async function startRunner(settings: RunnerSettings, { log }: { log: Logger }): Promise<Worker> {
   const { remote, credentials, instance, slots } = settings;
   await using teardown = new Teardown();
   const connect = (): Channel =>
     teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
-  const [botChannel, channel] = [connect(), connect()];
+  const botChannel = connect();
+  const channel = connect();
   teardown.use(await claimDirectory(settings.workDir, WORK_DIR_FORMAT, { waitMs: settings.workDirWaitMs }));
   const directory = await realpath(settings.workDir);
   const scratch = join(directory, 'scratch');
@@ -77,7 +81,12 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   const workspaces = teardown.use(await openWorkspaceProvider(settings, directory, log));
   const name = settings.name ?? `${hostname()}-runner-${hash('sha256', directory).slice(0, 6)}`;
   const work = createRunLeaseHandler({
-    ...{ name, channel, workspaces, scratch, log, releases: teardown.use(new PendingReleases(slots, log)) },
+    name,
+    channel,
+    workspaces,
+    scratch,
+    log,
+    releases: teardown.use(new PendingReleases(slots, log)),
     mirrors: new SharedDirectories(join(directory, 'mirrors'), MAX_MIRRORS),
     sharesGitCredentials: settings.shareGitCredentials,
     maxOutputBytes: settings.logSize,
@@ -95,6 +104,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   return createWorkerHandle(createBot, teardown.move(), { name, description: `runs use ${workspaces.description}` });
 }
 
+/** Opens the requested kind of workspace. `auto` uses snapshots if they work on this host, and otherwise recycles. */
 async function openWorkspaceProvider(
   settings: RunnerSettings,
   directory: string,
@@ -110,7 +120,7 @@ async function openWorkspaceProvider(
       maxBytes: cacheSize,
       reason,
     });
-  if (kind === 'recycled') return openRecycled('it was told to');
+  if (kind === 'recycled') return openRecycled('it is configured to');
   const hidden = [directory, ...settings.hidden, credentials.clientKey, credentials.tokenFile].filter(
     (path) => path !== undefined,
   );
@@ -118,6 +128,7 @@ async function openWorkspaceProvider(
     return await SnapshottedWorkspaces.open({ directory, relay, cacheSize, mounts, hidden, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
-    throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${errorMessage(error)}`);
+    const fix = 'use --workspaces recycled or auto to run without them';
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${errorMessage(error)}; ${fix}`);
   }
 }

@@ -3,8 +3,8 @@ import { type RunContext, runSetupScript } from './run-context.ts';
 import type { RunOutput } from './run-output.ts';
 
 /**
- * Bazel reads the home folder's file after the workspace's, so these win. One that is not there yet, or is still being
- * downloaded, is taken to be recent.
+ * Writes `~/.bazelrc` and resets the artifacts directory. Bazel reads the home .bazelrc after the workspace's, so its
+ * flags take precedence. If Bazel is not installed yet, or is still being downloaded, a recent version is assumed.
  */
 const SETUP_SCRIPT = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
   'bazel '[0-4].* | 'bazel no_version') printf %s "$OLD_BAZELRC" ;;
@@ -15,10 +15,11 @@ mkdir -p ~/artifacts ~/repo ~/.kiln
 printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
 chmod +x ~/.kiln/ci-runner`;
 
-/** Runs the steps in turn, and resolves to the exit code of the first that fails, or 0. */
+/** Runs the steps in order. Returns the exit code of the first step that fails, or 0 if all succeed. */
 export async function runSteps(context: RunContext, commit: string, output: RunOutput): Promise<number> {
   const { spec, workspace, signal, printLine } = context;
-  const [env, workingDir] = [createStepEnv(context, commit), posix.join(workspace.home, 'repo', spec.workingDirectory)];
+  const env = createStepEnv(context, commit);
+  const workingDir = posix.join(workspace.home, 'repo', spec.workingDirectory);
   const bazelrcs = {
     BAZELRC: createBazelrc(context, commit, false),
     OLD_BAZELRC: createBazelrc(context, commit, true),
@@ -36,9 +37,14 @@ export async function runSteps(context: RunContext, commit: string, output: RunO
 
 function createStepEnv({ assignment, spec, workspace: { home } }: RunContext, commit: string): Record<string, string> {
   return {
-    ...{ TERM: 'xterm-256color', GIT_TERMINAL_PROMPT: '0', DEBIAN_FRONTEND: 'noninteractive' },
-    ...{ GIT_COMMIT: commit, GIT_BRANCH: spec.branch, BUILDBUDDY_INVOCATION_ID: assignment.invocationId },
-    ...{ BUILDBUDDY_CI_RUNNER_ROOT_DIR: home, BUILDBUDDY_ARTIFACTS_DIRECTORY: `${home}/artifacts` },
+    TERM: 'xterm-256color',
+    GIT_TERMINAL_PROMPT: '0',
+    DEBIAN_FRONTEND: 'noninteractive',
+    GIT_COMMIT: commit,
+    GIT_BRANCH: spec.branch,
+    BUILDBUDDY_INVOCATION_ID: assignment.invocationId,
+    BUILDBUDDY_CI_RUNNER_ROOT_DIR: home,
+    BUILDBUDDY_ARTIFACTS_DIRECTORY: `${home}/artifacts`,
     BUILDBUDDY_CI_RUNNER_ABSPATH: `${home}/.kiln/ci-runner`,
     ...assignment.secrets,
     ...(assignment.isTrusted && { BUILDBUDDY_API_KEY: assignment.credential }),
@@ -46,11 +52,13 @@ function createStepEnv({ assignment, spec, workspace: { home } }: RunContext, co
   };
 }
 
+/** Returns a .bazelrc that connects Bazel to this server, and defines the `--config` names that BuildBuddy provides. */
 function createBazelrc({ assignment, spec, workspace }: RunContext, commit: string, isBeforeBazel5: boolean): string {
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
   const url = `grpc://${workspace.server}`;
   const configs = {
-    // Before version 5, Bazel sends no header with its events. Recent versions of Node refuse an address with a key.
+    // Bazel before version 5 sends no headers with build events, so the credential goes in the address. Later versions
+    // use the header, because a server on a recent Node rejects an address that contains a credential.
     buildbuddy_bes_backend: `--bes_backend=${isBeforeBazel5 ? `grpc://${credential}@${workspace.server}` : url}`,
     buildbuddy_bes_results_url: `--bes_results_url=${resultsUrl}`,
     buildbuddy_remote_cache: `--remote_cache=${url}`,
@@ -75,7 +83,7 @@ function createBazelrc({ assignment, spec, workspace }: RunContext, commit: stri
     ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),
   ];
   return [
-    // Its idle timer would count the time in a snapshot too.
+    // The idle timeout is disabled, because it would also count the time that the server spent in a snapshot.
     `startup ${escapeBazelrcWord(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
     ...defaultFlags.map((flag) => `build ${escapeBazelrcWord(flag)}`),
     ...Object.entries({ ...configs, ...optionalConfigs }).map(
@@ -85,7 +93,7 @@ function createBazelrc({ assignment, spec, workspace }: RunContext, commit: stri
   ].join('\n');
 }
 
-/** One word of a .bazelrc, whatever is in it. */
+/** Escapes text so that Bazel reads it as one word of a .bazelrc. Control characters become spaces. */
 function escapeBazelrcWord(text: string): string {
   return text.replace(/\p{Cc}/gu, ' ').replace(/[\\'"# ]/g, '\\$&');
 }

@@ -1,58 +1,75 @@
-import type { OutputStreamName, SuperviseOptions } from '../../execution/worker/programs.ts';
+import type { SuperviseOptions } from '../../execution/worker/programs.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
 import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { RunSettings } from '../run-settings.ts';
 
-/** Shell text of Kiln's own, or a step. Anything from a caller that is not a step goes in `args` or `env`. */
+/**
+ * A bash script to run in a workspace. To prevent shell injection, values from callers go in `args` or `env`, and are
+ * never interpolated into `script`.
+ */
 export interface ShellCommand extends SuperviseOptions {
   readonly script: string;
   readonly args?: readonly string[];
   readonly env?: Readonly<Record<string, string>>;
 }
 
-/** Where one run happens. Its paths and its address are as its own processes see them. */
+/**
+ * How a run left its workspace: `done` if the steps ran, whatever their exit code; `broken` if the workspace itself
+ * failed and must not be reused; `interrupted` for a cancellation, a timeout or any other error.
+ */
+export type WorkspaceEnding = 'done' | 'interrupted' | 'broken';
+
+/** The environment in which one run executes. Its paths and its server address are those seen from the inside. */
 export interface RunWorkspace {
   readonly home: string;
+  /** The path of the bare git mirror. */
   readonly mirror: string;
-  /** `HOST:PORT`, which leads to the server with no TLS. */
+  /** The `HOST:PORT` at which the Kiln server is reachable, without TLS. */
   readonly server: string;
-  /** Whether anything of an earlier run is in it. */
+  /** Whether the workspace holds state from an earlier run. */
   readonly isWarm: boolean;
+  /** The snapshot that the workspace was resumed from, if any. */
   readonly resumed?: { readonly id: string; readonly branch: string };
-  /** Set if it has let the run down, so that no outcome of it counts. */
+  /** The error, if the workspace itself has failed. The run's outcome must then be discarded. */
   readonly failure: unknown;
 
-  /** Runs bash, and resolves to its exit code. Once `signal` aborts, it stops that and rejects. */
+  /** Runs a command and returns its exit code. If the command's signal aborts, this stops the command and rejects. */
   exec(command: ShellCommand): Promise<number>;
 
-  /** `done` is after all of its steps, whatever their outcome. It may take a while, and comes after the result is sent. */
-  release(ending: 'done' | 'interrupted' | 'broken'): Promise<void>;
+  /** Saves or discards the workspace. This can be slow, so the run's result is reported without waiting for it. */
+  release(ending: WorkspaceEnding): Promise<void>;
 }
 
+/** What a provider needs to open a workspace for a run. */
 export interface WorkspaceRequest {
   readonly assignment: Assignment;
   readonly spec: RunSpec;
   readonly settings: RunSettings;
-  /** The host's folder that is to be `Workspace.mirror`. */
+  /** The host directory to expose as `RunWorkspace.mirror`. */
   readonly mirror: string;
   readonly remote: RemoteInstance;
-  /** Nothing of an earlier run may be used. */
+  /** Whether to ignore all state from earlier runs. */
   readonly cold: boolean;
   /** Adds a line to the run's log. */
   readonly printLine: (line: string) => void;
   readonly signal: AbortSignal;
 }
 
-/** One kind of workspace. */
+/** Creates the workspaces of one kind: snapshotted containers or recycled directories. */
 export interface WorkspaceProvider extends AsyncDisposable {
-  /** Completes "runs use …". */
+  /** Completes the sentence "runs use …". */
   readonly description: string;
+  /** The platform properties that a runner with this provider advertises. */
   readonly properties: readonly PlatformProperty[];
+  /** Opens a workspace, warm if possible. The caller must release it exactly once. */
   open(request: WorkspaceRequest): Promise<RunWorkspace>;
 }
 
-/** The arguments of bash for a launch. What the script leaves in its process group ends with it; Bazel's server has left that. */
+/**
+ * Returns the arguments with which bash runs a command. When the script exits, a wrapper sends SIGTERM to whatever is
+ * left in its process group. Bazel's server survives, because it has its own process group.
+ */
 export function toBashArguments({ script, args = [] }: ShellCommand): string[] {
   return [
     '-c',

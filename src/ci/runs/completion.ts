@@ -16,19 +16,23 @@ import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
 import { formatScopedName } from '../../protocol/resource-name.ts';
 import { type RunsDeps, servesInstance } from './deps.ts';
 
-/* A run's job says how it stands, however it came to end. Its page is brought into line with that here. */
+/*
+ * Ends runs. The scheduler's job is the source of truth for a run's state, whether it finishes, is cancelled or
+ * expires. This module copies the job's outcome to the run's row and to the build that is its page.
+ */
 
 const SWEEP_INTERVAL_MS = 5 * SECOND;
 const RUNS_PER_SWEEP = 1000;
 const MAX_ARTIFACTS = 200;
 
-/** No caller has such a name, so none can add events to a run. */
+/** Returns the publisher of a run's build events. No caller can have this name, so none can add events to a run. */
 export function getRunPublisher(id: string): string {
   return `run:${id}`;
 }
 
 type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'> & { readonly operation: string };
 
+/** Finds a run's job. Returns undefined if it has none, or if this server does not serve the run's instance. */
 export async function findRunJob(
   { pools }: RunsDeps,
   { build, instance, action }: RunRow,
@@ -42,18 +46,21 @@ export async function findRunJob(
     .executeTakeFirst();
 }
 
-/** Resolves to whether the run is over. */
+/** Ends the run if its job has finished or is lost. Returns whether the run is over. */
 export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean> {
   if (run.ended || !servesInstance(deps, run.instance)) return run.ended === 1;
   const job = await findRunJob(deps, run);
-  if (job?.response) await endRun(deps, run, fromBinary(ExecuteResponseSchema, job.response));
-  // A run is queued a moment after it is recorded, or once a server is there again to do so.
-  else if (job || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
-  else await endRun(deps, run, { status: { code: Code.ABORTED, message: 'its job is no longer in the queue' } });
+  if (job?.response) {
+    await endRun(deps, run, fromBinary(ExecuteResponseSchema, job.response));
+    return true;
+  }
+  // A run is queued just after it is recorded, or when a server next starts. Allow a minute from the later of the two.
+  if (job || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
+  await endRun(deps, run, { status: { code: Code.ABORTED, message: "the run's job is no longer in the queue" } });
   return true;
 }
 
-/** One that is over stays as it ended. */
+/** Cancels a run. A run that is already over keeps its outcome. */
 export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
   const job = await findRunJob(deps, run);
   if (!servesInstance(deps, run.instance)) return;
@@ -62,6 +69,7 @@ export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
   await reconcileRun(deps, run);
 }
 
+/** Records a run's outcome and artifacts on its build. It has no effect on a run that has already ended. */
 export function endRun(
   { builds: { deps } }: RunsDeps,
   { build: id, instance }: RunRow,
@@ -88,17 +96,14 @@ export function endRun(
     const build = await lockBuild(tx, id, '', now);
     const facts: BuildFacts = {
       ...JSON.parse(build.facts),
-      ...{
-        artifacts,
-        startedAt: build.created_at,
-        finishedAt: end ? timestampMs(end) : now,
-        host: toStorableText(worker),
-      },
+      artifacts,
+      startedAt: build.created_at,
+      finishedAt: end ? timestampMs(end) : now,
+      host: toStorableText(worker),
       exit: code === Code.OK ? String(result?.exitCode ?? 0) : Code[code],
       failure: code === Code.CANCELLED ? '' : toStorableText(redactText(message), 8192),
     };
-    const outcome =
-      code === Code.CANCELLED ? 'cancelled' : code !== Code.OK || result?.exitCode ? 'failed' : 'succeeded';
+    const outcome = toOutcome(code, result?.exitCode);
     await tx.query
       .updateTable('kiln_builds')
       .set({ ...computeFactColumns(build, facts), outcome, active_at: now })
@@ -107,9 +112,18 @@ export function endRun(
   });
 }
 
+function toOutcome(code: number, exitCode: number | undefined): 'succeeded' | 'failed' | 'cancelled' {
+  if (code === Code.CANCELLED) return 'cancelled';
+  return code !== Code.OK || exitCode ? 'failed' : 'succeeded';
+}
+
+/**
+ * Reconciles the unfinished runs periodically, until disposed. It also updates the last-seen time of those still in
+ * progress, so that a silent run is not shown as disconnected.
+ */
 export function startRunReconciler(deps: RunsDeps): AsyncDisposable {
-  const { deps: archive } = deps.builds;
-  const { db, clock, telemetry, stopping } = archive;
+  const buildsDeps = deps.builds.deps;
+  const { db, clock, telemetry, stopping } = buildsDeps;
   const sweep = async (): Promise<void> => {
     const unfinished = db.query
       .selectFrom('kiln_runs')
@@ -121,9 +135,10 @@ export function startRunReconciler(deps: RunsDeps): AsyncDisposable {
     for (const run of await unfinished.execute()) {
       if (servesInstance(deps, run.instance) && !(await reconcileRun(deps, run))) alive.push(run.build);
     }
-    await setLastSeen(archive, alive, clock.now());
+    await setLastSeen(buildsDeps, alive, clock.now());
   };
-  const onError = (error: unknown): void =>
-    void (stopping.aborted || telemetry.log.error(`cannot follow the runs: ${errorMessage(error)}`));
+  const onError = (error: unknown): void => {
+    if (!stopping.aborted) telemetry.log.error(`cannot update the state of runs: ${errorMessage(error)}`);
+  };
   return runPeriodically(sweep, { clock, intervalMs: SWEEP_INTERVAL_MS, onError });
 }

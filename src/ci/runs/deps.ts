@@ -7,42 +7,44 @@ import { tryOrError } from '../../lib/results.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { AssignmentSchema } from '../../protocol/proto/runs.ts';
 
+/** The secret parts of a runner's assignment. */
 export interface IssuedSecrets
   extends Pick<MessageInitShape<typeof AssignmentSchema>, 'secrets' | 'gitLogin' | 'snapshotKey'> {
-  /** In place of its starter's, which was chosen before the run waited in the queue. */
+  /** The current workspace owner. It replaces the initiator's, which may have gone stale while the run was queued. */
   readonly owner?: string;
 }
 
-/** What some runs are given that no table holds in the clear. */
+/** Supplies runs with secrets, which no table stores in plain text. Workflows implement it. */
 export interface SecretsProvider {
-  /** For an attempt that begins. */
+  /** Returns the secrets for an attempt that is starting. */
   issue(run: RunRow): Promise<IssuedSecrets>;
-  /** The values of the secrets that it was issued. */
+  /** Returns the values that were issued to the run, so that the server can mask them. */
   getIssuedValues(run: RunRow): Promise<string[]>;
 }
 
-/** What the server's side of runs stands on. A run is a job in a pool, and a build in the archive. */
+/** The dependencies of the server's side of runs. A run is both a job in a scheduler pool and a build with its id. */
 export interface RunsDeps {
   readonly builds: Builds;
   readonly pools: InstanceLookup<SchedulerPool>;
-  /** For the API that names no instance. */
+  /** The instance for BuildBuddy's API, whose requests do not name one. */
   readonly homeInstance: string;
-  /** Whether a call with no credential gains by where it comes from, or by what it says of itself. */
+  /** Whether the server grants access by a caller's address or headers, with no credential. */
   readonly trustsAddressOrHeaders: boolean;
   readonly secretsProvider: SecretsProvider;
-  /** Of this server. */
+  /** When this server started. */
   readonly startedAt: number;
   readonly maxTimeoutMs: number;
-  /** What an invocation's id is added to for its page, or nothing. */
+  /** Returns the URL to which an invocation id is appended to link to its page, or '' if there is no web UI. */
   readonly resultsUrl: () => string;
 }
 
 export function findRun({ builds }: RunsDeps, id: string): Promise<RunRow | undefined> {
   const runs = builds.deps.db.query.selectFrom('kiln_runs').selectAll();
+  // PostgreSQL rejects NUL in text, and the id comes from a caller.
   return runs.where('build', '=', id.replaceAll('\0', '')).executeTakeFirst();
 }
 
-/** Servers with different instances may share the builds' database. */
+/** Returns whether this server serves `instance`. Servers with different instances may share a database. */
 export function servesInstance({ pools }: RunsDeps, instance: string): boolean {
   return !(tryOrError(() => pools(instance)) instanceof KilnError);
 }

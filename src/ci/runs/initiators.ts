@@ -6,21 +6,24 @@ import type { RequestContext } from '../../transport/admission/request-context.t
 import type { Identity } from '../../transport/auth/identity.ts';
 import type { RunsDeps } from './deps.ts';
 
-/** On whose behalf a run is started, and what follows from that. */
+/** Who started a run, and the trust that follows from that. It is stored as JSON in `kiln_workflow_runs.starter`. */
 export interface RunInitiator {
   readonly identity: Identity;
   readonly caller: string;
-  /** That of the run. With `write`, it is trusted. */
+  /** The role that the run acts in. A run with `write` is trusted. */
   readonly role: 'write' | 'execute' | 'fork';
   /** Runs share workspaces only with those of the same owner. */
   readonly owner: string;
-  /** What its runner must offer, besides what the run asks for. */
+  /** The platform properties that the runner must advertise, in addition to those in the run's spec. */
   readonly needs?: readonly PlatformProperty[];
-  /** For its page, in place of its first command. */
+  /** The title for the run's page. The default is taken from the run's first step. */
   readonly title?: { readonly command: string; readonly name: string };
 }
 
-/** Throws unless the caller may start this run. All who are trusted are one owner. */
+/**
+ * Returns the caller as the initiator of a run, or throws PERMISSION_DENIED if it may not start this one. All trusted
+ * callers are one owner, so they share workspaces.
+ */
 export function authorizeRunInitiator(
   { trustsAddressOrHeaders }: RunsDeps,
   context: RequestContext,
@@ -30,7 +33,7 @@ export function authorizeRunInitiator(
   const isTrusted = context.hasPermission('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
   assertCallerIsNotRun(context);
   if (trustsAddressOrHeaders && !isTrusted) {
-    const reason = "this server trusts callers by their address or their headers, and a run would have its runner's";
+    const reason = "this server trusts callers by their address or headers, and a run calls from its runner's address";
     throw permissionDenied(`only a caller who may write results may start a run: ${reason}`);
   }
   if (spec.useSystemGitCredentials && !isTrusted)
@@ -38,9 +41,9 @@ export function authorizeRunInitiator(
   return { identity, caller, role: isTrusted ? 'write' : 'execute', owner: isTrusted ? '' : `caller ${caller}` };
 }
 
-/** Or a chain of runs would outlive the key that began it. */
+/** A run may not start another run. Otherwise runs could keep starting each other after their API key was revoked. */
 export function assertCallerIsNotRun({ identity }: RequestContext): void {
-  if (identity.instance !== undefined) throw permissionDenied('a run may not start another');
+  if (identity.instance !== undefined) throw permissionDenied('a run may not start another run');
 }
 
 function permissionDenied(problem: string): KilnError {

@@ -18,10 +18,11 @@ import { formatReadName, parseDigestText } from '../../protocol/resource-name.ts
 import { reconcileRun } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 
-/* Builds and runs, in the shapes of BuildBuddy's API. */
+/* Implements GetInvocation and GetLog of BuildBuddy's API, for both builds and runs. */
 
 const LOG_PAGE_SIZE = MiB;
 
+/** Returns the build with the selector's invocation id, or a page of the builds of its commit. */
 export async function getInvocation(
   deps: RunsDeps,
   request: api.GetInvocationRequest,
@@ -45,31 +46,32 @@ export async function getInvocation(
   return { invocation: await mapSequentially(ids, describe), nextPageToken: next };
 }
 
-/** There is a next page for as long as the build runs. */
+/** Returns a page of a build's console log. The page token is a byte offset. A running build always has a next page. */
 export async function getInvocationLog(
   deps: RunsDeps,
   { selector, pageToken }: api.GetLogRequest,
   canSee: InstanceVisibility,
 ): Promise<MessageInitShape<typeof api.GetLogResponseSchema>> {
-  if (!/^\d{0,15}$/.test(pageToken)) throw invalidArgument('page_token', 'it is not from an earlier page');
-  const { deps: archive } = deps.builds;
+  if (!/^\d{0,15}$/.test(pageToken)) throw invalidArgument('page_token', 'expected the token from an earlier page');
+  const buildsDeps = deps.builds.deps;
   const build = await findReconciledBuild(deps, selector?.invocationId ?? '', canSee);
   const start = Math.min(Number(pageToken), build.console_bytes);
   const bytes = asBuffer(
     await concatChunks(
-      readConsoleLog(archive, build.id, { start, end: Math.min(start + LOG_PAGE_SIZE, build.console_bytes) }),
+      readConsoleLog(buildsDeps, build.id, { start, end: Math.min(start + LOG_PAGE_SIZE, build.console_bytes) }),
     ),
   );
-  // A full page ends before its last character, which may be cut.
+  // A full page may end inside a UTF-8 sequence, so its last character is left for the next page.
   const length = bytes.length === LOG_PAGE_SIZE ? bytes.findLastIndex((byte) => (byte & 0xc0) !== 0x80) : bytes.length;
   const end = start + (length > 0 ? length : bytes.length);
-  const hasMore = end < build.console_bytes || getBuildState(build, archive.clock.now()) === 'running';
+  const hasMore = end < build.console_bytes || getBuildState(build, buildsDeps.clock.now()) === 'running';
   return {
     log: { id: { invocationId: build.id }, contents: bytes.toString('utf8', 0, end - start) },
     nextPageToken: hasMore ? String(end) : '',
   };
 }
 
+/** Finds a build. If it is a run, its state is first brought up to date with its job. */
 async function findReconciledBuild(deps: RunsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
   const run = await findRun(deps, id);
   if (run) await reconcileRun(deps, run);
@@ -79,30 +81,33 @@ async function findReconciledBuild(deps: RunsDeps, id: string, canSee: InstanceV
 function toInvocation({ builds }: RunsDeps, build: BuildRow, request: api.GetInvocationRequest): api.Invocation {
   const { id, state, facts, durationMs, caller } = toBuildView(build, builds.deps.clock.now());
   const toMicroseconds = (ms: number): bigint => BigInt(Math.round(ms)) * 1000n;
-  const { COMPLETE_INVOCATION_STATUS: complete, PARTIAL_INVOCATION_STATUS: running } = api.InvocationStatus;
   return create(api.InvocationSchema, {
-    ...{ id: { invocationId: id }, success: state === 'succeeded', user: facts.user || caller, host: facts.host },
-    ...{ command: facts.command, pattern: facts.patterns?.join(', '), bazelExitCode: facts.exit },
-    ...{
-      repoUrl: facts.repo,
-      commitSha: facts.commit,
-      branchName: facts.branch,
-      role: facts.run ? 'HOSTED_BAZEL' : '',
-    },
+    id: { invocationId: id },
+    success: state === 'succeeded',
+    user: facts.user || caller,
+    host: facts.host,
+    command: facts.command,
+    pattern: facts.patterns?.join(', '),
+    bazelExitCode: facts.exit,
+    repoUrl: facts.repo,
+    commitSha: facts.commit,
+    branchName: facts.branch,
+    role: facts.run ? 'HOSTED_BAZEL' : '',
     actionCount: BigInt(facts.timings?.actions ?? 0),
     durationUsec: toMicroseconds(durationMs),
     createdAtUsec: toMicroseconds(build.created_at),
     updatedAtUsec: toMicroseconds(build.active_at),
-    invocationStatus:
-      state === 'running'
-        ? running
-        : state === 'disconnected'
-          ? api.InvocationStatus.DISCONNECTED_INVOCATION_STATUS
-          : complete,
+    invocationStatus: toInvocationStatus(state),
     buildMetadata: request.includeMetadata ? facts.metadata?.map(([key, value]) => ({ key, value })) : [],
     artifacts: request.includeArtifacts ? facts.artifacts?.map(toFileMessage) : [],
     buildToolLogs: request.includeBuildToolLogs ? facts.logs?.map(toFileMessage) : [],
   });
+}
+
+function toInvocationStatus(state: ReturnType<typeof getBuildState>): api.InvocationStatus {
+  if (state === 'running') return api.InvocationStatus.PARTIAL_INVOCATION_STATUS;
+  if (state === 'disconnected') return api.InvocationStatus.DISCONNECTED_INVOCATION_STATUS;
+  return api.InvocationStatus.COMPLETE_INVOCATION_STATUS;
 }
 
 function toFileMessage({ name, blob }: FileRef): MessageInitShape<typeof api.FileSchema> {

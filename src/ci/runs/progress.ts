@@ -9,14 +9,15 @@ import { findRunJob } from './completion.ts';
 import type { RunsDeps } from './deps.ts';
 import type { RunState, RunView, StepView } from './views.ts';
 
-/** What `RunRow.progress` holds. A step lasts until the next begins, and only one that succeeds has a next. */
+/** The JSON in `RunRow.progress`. A step lasts until the next one starts, which happens only if it succeeded. */
 interface StoredProgress extends Pick<RunView, 'isWarm' | 'resumed'> {
+  /** The start time and the console log offset of each step that has started. */
   readonly begun?: { readonly at: number; readonly offset: number }[];
 }
 
 const MAX_COMMAND_LENGTH = 4096;
 
-/** Step 0 starts the list again, since a run may start over. */
+/** Returns the run's progress JSON with a step's start added. Step 0 resets it, because a run may start over. */
 export function addStepToProgress({ progress }: RunRow, request: BeginStepRequest, logBytes: number): string {
   const { step, at, isWarm, resumed } = request;
   const previous: StoredProgress = JSON.parse(progress);
@@ -32,14 +33,18 @@ export function toRunState(outcome: BuildOutcome | null, attempt: number): RunSt
   return outcome === 'ended' ? 'failed' : (outcome ?? (attempt > 0 ? 'running' : 'queued'));
 }
 
+/** Returns a run's state and steps, for its page. */
 export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow): Promise<Omit<RunView, 'mayCancel'>> {
   const { begun = [], ...workspace }: StoredProgress = JSON.parse(run.progress);
   const state = toRunState(build.outcome, run.attempt);
   const { startedAt, durationMs } = toBuildView(build, deps.builds.deps.clock.now());
   const runEnd = { at: startedAt + durationMs, offset: build.console_bytes };
+  // Until the runner reports step 0, it is opening the workspace. Show that step as running.
   const starts = begun.length === 0 && run.attempt > 0 ? [{ at: startedAt, offset: 0 }] : begun;
   const steps = ['', ...fromBinary(RunSpecSchema, run.spec).steps].map((text, index): StepView => {
-    const [command, start, next] = [redactText(text).slice(0, MAX_COMMAND_LENGTH), starts[index], starts[index + 1]];
+    const command = redactText(text).slice(0, MAX_COMMAND_LENGTH);
+    const start = starts[index];
+    const next = starts[index + 1];
     if (!start) return { command, state: build.outcome ? 'skipped' : 'queued' };
     const end = next ?? runEnd;
     return {
@@ -62,6 +67,7 @@ export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow):
   };
 }
 
+/** Returns why no connected runner matches a queued run, or undefined if one does. */
 async function findQueueingReason(deps: RunsDeps, run: RunRow): Promise<string | undefined> {
   const job = await findRunJob(deps, run);
   const [record] = job ? await loadOperations(deps.pools(run.instance).scheduler, [job.operation]) : [];

@@ -28,7 +28,7 @@ import { startRun } from './start-run.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
 
-/** BuildBuddy's API, over gRPC and as JSON. */
+/** Serves BuildBuddy's API over gRPC, and as JSON at `/api/v1/METHOD`. Both use the access rules from `getRule`. */
 export function createPublicApi(
   deps: RunsDeps,
   getRule: (method: DescMethodUnary) => AccessRule | undefined,
@@ -50,7 +50,7 @@ export function createPublicApi(
       path: `/api/v1/${method.name}`,
       getRule: () => getRule(method),
       async handle(exchange) {
-        // These handlers use only the `context` and the `signal` of a call, which an exchange has too.
+        // The cast is safe because these handlers use only a call's `context` and `signal`, which an exchange also has.
         const response = await handler(
           parseJsonBody(method, String(await exchange.readBody(MAX_BODY_SIZE))),
           exchange as unknown as ServerCall,
@@ -77,8 +77,15 @@ async function handleRun(
   const { repo, branch, env, useSystemGitCredentials, waitUntil } = request;
   const patches = request.patches.map((patch) => createBlob(SHA256, patch));
   const spec = create(RunSpecSchema, {
-    ...{ instanceName, repo, branch, env, useSystemGitCredentials, commit: request.commitSha },
-    ...{ platform: request.platformProperties, headers: request.remoteHeaders, skipCheckout: request.skipAutoCheckout },
+    instanceName,
+    repo,
+    branch,
+    env,
+    useSystemGitCredentials,
+    commit: request.commitSha,
+    platform: request.platformProperties,
+    headers: request.remoteHeaders,
+    skipCheckout: request.skipAutoCheckout,
     steps: request.steps.map((step) => step.run),
     patches: patches.map(({ digest }) => formatDigest(digest)),
     timeoutMs: parseTimeout(request),
@@ -90,10 +97,10 @@ async function handleRun(
     for await (const { stage } of watchOperation(scheduler, operation, { signal }))
       if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
   } catch (error) {
-    // To try again would start a second run.
+    // The code must not be a retryable one, because a retry would start a second run.
     throw new KilnError(
       Code.ABORTED,
-      `the run ${id} goes on, and the wait for it was cut short: ${errorMessage(error)}`,
+      `the wait for the run ${id} was interrupted, but the run continues: ${errorMessage(error)}`,
     );
   }
   return { invocationId: id };

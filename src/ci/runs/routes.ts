@@ -8,7 +8,7 @@ import { findRun, type RunsDeps } from './deps.ts';
 import { describeRun } from './progress.ts';
 import type { RunView } from './views.ts';
 
-/** What the page of a run asks for. */
+/** Returns the HTTP routes behind a run's page. */
 export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
   return [
     defineApiRoute('GET /runs/:id', READ_ACCESS, async (exchange): Promise<RunView> => {
@@ -22,13 +22,14 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
     defineApiRoute('POST /runs/:id/cancel', { permission: 'execute', request: 'CancelOperation' }, async (exchange) => {
       const { run, build } = await getVisibleRun(deps, exchange);
       if (!mayCancel(exchange, run, build))
-        throw new KilnError(Code.PERMISSION_DENIED, "the run is another caller's, and ending it takes the role write");
+        throw new KilnError(Code.PERMISSION_DENIED, "cancelling another caller's run requires the role write");
       await cancelRun(deps, run);
       return {};
     }),
   ];
 }
 
+/** Returns the run in the request's path, reconciled with its job. Throws NOT_FOUND if the caller may not see it. */
 export async function getVisibleRun(
   deps: RunsDeps,
   { pathParam: id, context }: HttpExchange,

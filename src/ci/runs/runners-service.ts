@@ -21,14 +21,15 @@ import { findRun, type RunsDeps } from './deps.ts';
 import { addStepToProgress } from './progress.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 
+/** Creates the service through which a runner gets a leased run's spec, and reports its log, steps and snapshot. */
 export function createRunnersService(deps: RunsDeps): RpcService {
-  const { deps: archive } = deps.builds;
+  const buildsDeps = deps.builds.deps;
   const updateRun = ({ build }: RunRow, columns: Partial<RunRow>): Promise<unknown> =>
-    archive.db.transaction(({ query }) =>
+    buildsDeps.db.transaction(({ query }) =>
       query.updateTable('kiln_runs').set(columns).where('build', '=', build).execute(),
     );
 
-  /** Each attempt has a stream of its own, and 0 is the server's. */
+  /** Stores console output as a build event. Each attempt has its own event stream, and stream 0 is the server's. */
   const appendToLog = (
     { build: id }: RunRow,
     attempt: number,
@@ -39,7 +40,10 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } },
     });
     const stream = parseStreamId({ buildId: id, invocationId: id, component: attempt });
-    return storeEvents(archive, stream, [redactEvent(sequence, event)], { identity: getRunPublisher(id), caller: '' });
+    return storeEvents(buildsDeps, stream, [redactEvent(sequence, event)], {
+      identity: getRunPublisher(id),
+      caller: '',
+    });
   };
 
   return defineService(Runners, {
@@ -47,14 +51,19 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       const { run, job } = await getLeasedRun(deps, lease);
       const spec = fromBinary(RunSpecSchema, run.spec);
       if (spec.disableRetry && job.attempts > 1)
-        throw new KilnError(Code.FAILED_PRECONDITION, 'its runner failed, and the run asked not to be tried again');
+        throw new KilnError(Code.FAILED_PRECONDITION, "the run's runner failed, and retries are disabled for this run");
       const { secret, hashed } = createRunCredential(run);
       const { owner, ...issued } = await deps.secretsProvider.issue(run);
       const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
       const { role }: Identity = JSON.parse(run.identity);
       await updateRun(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
       return {
-        ...{ invocationId: run.build, spec, attempt: job.attempts, credential: secret, key, scope },
+        invocationId: run.build,
+        spec,
+        attempt: job.attempts,
+        credential: secret,
+        key,
+        scope,
         isTrusted: role === 'write',
         buildsLocally: role === 'fork',
         snapshots: await findCandidateSnapshots(deps, { key, scope }, spec),
@@ -70,24 +79,27 @@ export function createRunnersService(deps: RunsDeps): RpcService {
 
     async beginStep(request) {
       const { run } = await getLeasedRun(deps, request.lease, request.attempt);
-      const { console_bytes } = await findBuild(archive, run.build, () => true);
+      const { console_bytes } = await findBuild(buildsDeps, run.build, () => true);
       await updateRun(run, { progress: addStepToProgress(run, request, console_bytes) });
       return {};
     },
 
     async addSnapshot({ instanceName, snapshot, credential, bytes, uploadedBytes }) {
+      // The lease has ended by now, so the attempt's credential proves that this runner executed the run.
       const run = await findRunByCredential(deps, credential);
       if (run?.instance !== instanceName)
-        throw new KilnError(Code.NOT_FOUND, 'no run of the instance has that credential');
+        throw new KilnError(Code.NOT_FOUND, 'no run in this instance has that credential');
       const manifest = formatDigest(parseDigestText(snapshot?.manifest ?? '', 'snapshot.manifest'));
-      await updateRun(run, { snapshot: manifest, saved_at: archive.clock.now() });
-      const line = `kiln: saved the snapshot ${run.build}: ${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new\n`;
+      await updateRun(run, { snapshot: manifest, saved_at: buildsDeps.clock.now() });
+      const sizes = `${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new`;
+      const line = `kiln: saved the snapshot ${run.build}: ${sizes}\n`;
       await appendToLog(run, 0, 1, Buffer.from(line));
       return {};
     },
   });
 }
 
+/** Returns the run that a lease is executing. Throws if there is none, or if `attempt` is not its latest attempt. */
 async function getLeasedRun(
   deps: RunsDeps,
   lease: RunLease | undefined,
@@ -97,14 +109,16 @@ async function getLeasedRun(
   const jobs = deps.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
   const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
+  // The action's salt is the run's id.
   const run = isLeased && (await findRun(deps, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
   if (!run || run.instance !== instance || run.action !== job.action_digest)
-    throw new KilnError(Code.FAILED_PRECONDITION, 'the lease is not that of a run in progress');
+    throw new KilnError(Code.FAILED_PRECONDITION, 'the lease does not belong to a run in progress');
   if ((attempt ?? job.attempts) !== job.attempts)
-    throw new KilnError(Code.ABORTED, 'the run has been given to another runner');
+    throw new KilnError(Code.ABORTED, 'the run has been reassigned to another runner');
   return { run, job };
 }
 
+/** Returns the snapshot that the run names, if it is in the run's scope, or else the latest of each usable branch. */
 async function findCandidateSnapshots(
   { builds }: RunsDeps,
   { key, scope }: Pick<RunRow, 'key' | 'scope'>,
@@ -117,9 +131,7 @@ async function findCandidateSnapshots(
   const { fromSnapshot } = parseRunSettings(spec);
   if (fromSnapshot) return saved.where('build', '=', fromSnapshot).where('scope', '=', scope).execute();
   const latest = saved.where('key', '=', key).orderBy('saved_at', 'desc').limit(1);
-  return (
-    await Promise.all(
-      getBranchLookupOrder(getRunBranches(spec)).map((branch) => latest.where('branch', '=', branch).execute()),
-    )
-  ).flat();
+  const branches = getBranchLookupOrder(getRunBranches(spec));
+  const rows = await Promise.all(branches.map((branch) => latest.where('branch', '=', branch).execute()));
+  return rows.flat();
 }

@@ -11,6 +11,7 @@ import { startRun } from './start-run.ts';
 const FILE_SETS_PER_PAGE = 500;
 const OUTPUTS_PER_PAGE = 10_000;
 
+/** Creates the service that `kiln remote` calls. */
 export function createRunsService(deps: RunsDeps): RpcService {
   const { builds } = deps;
   return defineService(Runs, {
@@ -20,9 +21,9 @@ export function createRunsService(deps: RunsDeps): RpcService {
       return { invocationId: id, operation, url: base && base + id };
     },
 
-    /** Those of the run's last build. */
+    /** Lists the output files of the last build that the run started. */
     async listOutputs({ invocationId, pageToken }, { context }) {
-      if (pageToken.includes('\0')) throw invalidArgument('page_token', 'it is not from an earlier page');
+      if (pageToken.includes('\0')) throw invalidArgument('page_token', 'expected the token from an earlier page');
       const run = await builds.find(invocationId, getVisibility(context));
       const lastBuild = (await listChildBuilds(builds.deps, run, getVisibility(context))).at(-1);
       const rows = await builds.deps.db.query

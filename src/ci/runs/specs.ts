@@ -10,32 +10,35 @@ import { parseRunSettings, SNAPSHOT_OVERRIDE_PROPERTY } from '../run-settings.ts
 import { getRunBranches } from '../snapshots/policy.ts';
 
 const MAX_SPEC_SIZE = MiB;
-/** Linux takes no longer argument or variable. */
+/** Linux limits one argument or environment variable to 128 KiB. */
 const MAX_TEXT_SIZE = 120 * KiB;
 
-/** Throws unless a runner can act on `spec` as it is. Returns the blobs that it names. */
+/** Throws INVALID_ARGUMENT unless `spec` is valid. Returns the digests of the patches and packs that it refers to. */
 export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   const { steps, env, localState: local, timeoutMs } = spec;
   if (toBinary(RunSpecSchema, spec).length > MAX_SPEC_SIZE)
-    throw invalidArgument('steps', `a run is described in at most ${formatSize(MAX_SPEC_SIZE)}`);
+    throw invalidArgument(
+      'steps',
+      `the run's steps and settings exceed the fixed limit of ${formatSize(MAX_SPEC_SIZE)}`,
+    );
   if (steps.length === 0) throw invalidArgument('steps', 'there is nothing to run');
   for (const step of steps) checkProcessText(step, 'steps');
   checkEnvVariables(env);
   for (const pattern of spec.cleanExclude) checkProcessText(pattern, 'git_clean_exclude');
   if (!(timeoutMs >= 0 && timeoutMs <= maxTimeoutMs))
-    throw invalidArgument('timeout', `it must be at most ${formatDuration(maxTimeoutMs)} (the limit run-timeout)`);
+    throw invalidArgument(
+      'timeout',
+      `must be at most ${formatDuration(maxTimeoutMs)} (raise it with --limit run-timeout=DURATION)`,
+    );
   checkWorkingDirectory(spec.workingDirectory, 'working_directory');
   parseRunSettings(spec);
 
   const { own, base, default: defaultBranch } = getRunBranches(spec);
-  for (const [field, name] of Object.entries({
-    branch: own,
-    GIT_BASE_BRANCH: base,
-    GIT_REPO_DEFAULT_BRANCH: defaultBranch,
-  }))
-    checkBranchName(name, field);
+  checkBranchName(own, 'branch');
+  checkBranchName(base, 'GIT_BASE_BRANCH');
+  checkBranchName(defaultBranch, 'GIT_REPO_DEFAULT_BRANCH');
   if (spec.base?.isMerged && (spec.fetchDepth > 0 || local))
-    throw invalidArgument('base', 'a merge needs all of the history, and no local state');
+    throw invalidArgument('base', 'a merge requires the full history, and cannot be combined with local state');
   checkBranchName(spec.tag, 'tag');
   checkBranchName(spec.base?.branch ?? '', 'base.branch');
   if (!parseRepo(spec.repo).url && !local?.basePack && !spec.skipCheckout)
@@ -47,6 +50,11 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   return [...spec.patches, ...packs].map((text) => parseDigestText(text, 'patches or packs'));
 }
 
+/**
+ * Computes the keys under which runs share state. Runs with the same `scope` (instance, repository and owner) share a
+ * git mirror, and may name each other's snapshots. Runs with the same `key` (scope and platform) share workspaces. Both
+ * are stored, so a change to their inputs makes every existing snapshot unreachable.
+ */
 export function computeWorkspaceKeys(
   { instanceName, repo, platform }: RunSpec,
   owner: string,
@@ -57,19 +65,22 @@ export function computeWorkspaceKeys(
   return { scope, key: hashParts(scope, properties.sort()) };
 }
 
+/** Throws INVALID_ARGUMENT unless every name and value can be an environment variable. */
 export function checkEnvVariables(env: Readonly<Record<string, string>>, field = 'env'): void {
   for (const [name, value] of Object.entries(env)) {
     if (!/^[A-Za-z_][\w.-]{0,255}$/.test(name))
-      throw invalidArgument(field, `${quote(name)} is not the name of a variable`);
+      throw invalidArgument(field, `${quote(name)} is not a valid variable name`);
     checkProcessText(value, `${field}.${name}`);
   }
 }
 
 export function checkWorkingDirectory(path: string, field: string): void {
-  if (/^\/|(^|\/)\.\.(\/|$)|\0/.test(path)) throw invalidArgument(field, 'it must be a path below the root');
+  if (/^\/|(^|\/)\.\.(\/|$)|\0/.test(path))
+    throw invalidArgument(field, "must be a relative path below the repository's root");
 }
 
+/** Throws INVALID_ARGUMENT unless `text` can be passed to a process as one argument or variable. */
 export function checkProcessText(text: string, field: string): void {
   if (text.includes('\0') || Buffer.byteLength(text) > MAX_TEXT_SIZE)
-    throw invalidArgument(field, `expected at most ${formatSize(MAX_TEXT_SIZE)} of text with no NUL`);
+    throw invalidArgument(field, `expected text with no NUL, within the fixed limit of ${formatSize(MAX_TEXT_SIZE)}`);
 }

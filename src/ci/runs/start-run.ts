@@ -28,19 +28,20 @@ import type { RunsDeps } from './deps.ts';
 import type { RunInitiator } from './initiators.ts';
 import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
 
-/** How long a run waits for the runner that is warm, before any other may take it. */
+/** How long a run is reserved for its warm runner before any other runner may take it. */
 const WARM_RUNNER_WAIT_MS = 5 * SECOND;
 
-/** Checks and queues a run. All that it is to do stays in the database: its action holds only its id. */
+/**
+ * Validates, records and queues a run. Returns its id and the name of its operation. The spec is stored only in the
+ * database: the action that is queued holds nothing but the run's id.
+ */
 export async function startRun(
   deps: RunsDeps,
   spec: RunSpec,
   initiator: RunInitiator,
 ): Promise<{ id: string; operation: string }> {
   await checkRun(deps, spec, initiator);
-  const run = await deps.builds.deps.db.transaction((tx) =>
-    recordRun(deps, tx, { id: randomUUID(), spec, starter: initiator }),
-  );
+  const run = await deps.builds.deps.db.transaction((tx) => recordRun(deps, tx, { id: randomUUID(), spec, initiator }));
   try {
     return { id: run.build, operation: await queueRun(deps, run, initiator) };
   } catch (error) {
@@ -49,35 +50,53 @@ export async function startRun(
   }
 }
 
-/** Throws unless a runner could act on it. */
+/** Throws unless the spec is valid, its blobs are in the CAS, and its instance accepts runs. */
 export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInitiator): Promise<void> {
   const instance = parseInstanceName(spec.instanceName);
   const { scheduler } = deps.pools(instance);
   const missing = await scheduler.caches(instance).blobs.findMissing(checkRunSpec(spec, deps.maxTimeoutMs));
   if (missing.length > 0) throw missingBlobsError(missing);
   if (scheduler.policy.commands.length > 0)
-    throw new KilnError(Code.FAILED_PRECONDITION, 'an instance that has a command-allowlist takes no runs');
+    throw new KilnError(Code.FAILED_PRECONDITION, 'an instance with a command-allowlist does not accept runs');
+  // This throws if the platform is invalid.
   computePlatform(spec, initiator);
 }
 
-/** Gives a run its page. It must then be queued, or ended. */
+/** Inserts a run and the build that is its page. The caller must then queue the run or end it. */
 export async function recordRun(
   { builds: { deps } }: RunsDeps,
   tx: BuildsTransaction,
-  { id, spec, starter: initiator }: { id: string; spec: RunSpec; starter: RunInitiator },
+  { id, spec, initiator }: { id: string; spec: RunSpec; initiator: RunInitiator },
 ): Promise<RunRow> {
-  const [instance, now] = [parseInstanceName(spec.instanceName), deps.clock.now()];
+  const instance = parseInstanceName(spec.instanceName);
+  const now = deps.clock.now();
   const identity: Identity = { ...initiator.identity, role: initiator.role, instance };
   const run: RunRow = {
-    ...{ build: id, instance, action: formatDigest(createRunAction(id).digest), created_at: now, ended: 0 },
+    build: id,
+    instance,
+    action: formatDigest(createRunAction(id).digest),
+    created_at: now,
+    ended: 0,
     ...computeWorkspaceKeys(spec, initiator.owner),
-    ...{ branch: spec.branch, identity: JSON.stringify(identity), spec: toBinary(RunSpecSchema, spec) },
-    ...{ runner: '', attempt: 0, credential: '', progress: '{}', snapshot: '', saved_at: 0 },
+    branch: spec.branch,
+    identity: JSON.stringify(identity),
+    spec: toBinary(RunSpecSchema, spec),
+    runner: '',
+    attempt: 0,
+    credential: '',
+    progress: '{}',
+    snapshot: '',
+    saved_at: 0,
   };
   const facts: BuildFacts = {
-    ...{ tool: 'kiln', command: initiator.title?.command ?? 'remote', patterns: [formatTitle(spec, initiator)] },
-    ...{ user: toStorableText(spec.env.BUILD_USER ?? initiator.caller), run: { as: identity.name } },
-    ...{ repo: parseRepo(spec.repo).name, branch: spec.branch, commit: spec.commit },
+    tool: 'kiln',
+    command: initiator.title?.command ?? 'remote',
+    patterns: [formatTitle(spec, initiator)],
+    user: toStorableText(spec.env.BUILD_USER ?? initiator.caller),
+    run: { as: identity.name },
+    repo: parseRepo(spec.repo).name,
+    branch: spec.branch,
+    commit: spec.commit,
   };
   const build = await lockBuild(tx, id, initiator.caller, now);
   const columns = {
@@ -95,14 +114,12 @@ export async function recordRun(
   return run;
 }
 
-/** Resolves to the name of its operation. */
+/** Submits a recorded run to the scheduler, and returns the name of its operation. */
 export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitiator): Promise<string> {
   const { build: id, instance } = run;
-  const [{ scheduler, queue }, spec, action] = [
-    deps.pools(instance),
-    fromBinary(RunSpecSchema, run.spec),
-    createRunAction(id),
-  ];
+  const { scheduler, queue } = deps.pools(instance);
+  const spec = fromBinary(RunSpecSchema, run.spec);
+  const action = createRunAction(id);
   const metadata = create(RequestMetadataSchema, {
     toolDetails: { toolName: 'kiln' },
     toolInvocationId: id,
@@ -114,7 +131,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     action: action.data,
     platform: computePlatform(spec, initiator),
     prefers: await findWarmRunner(deps, scheduler, run, spec),
-    // An untrusted caller may give way to others, and not pass them.
+    // A lower number runs sooner. An untrusted caller may delay its run, but may not move it ahead of others.
     priority: initiator.role === 'write' ? spec.priority : Math.max(0, spec.priority),
     timeoutMs: Math.ceil(spec.timeoutMs) || deps.maxTimeoutMs,
     mergeable: false,
@@ -134,6 +151,7 @@ function computePlatform(spec: RunSpec, { role, needs = [] }: RunInitiator): str
   ]);
 }
 
+/** Returns the placeholder action that represents a run in the queue. Its salt is the run's id. */
 function createRunAction(id: string): Blob {
   const command = encodeAsBlob(SHA256, CommandSchema, create(CommandSchema));
   const root = encodeAsBlob(SHA256, DirectorySchema, create(DirectorySchema));
@@ -145,7 +163,10 @@ function createRunAction(id: string): Blob {
   );
 }
 
-/** The runner that last ran the nearest branch has that snapshot's chunks, or its workspace. It counts if it is connected. */
+/**
+ * Finds a connected runner that is likely to have the run's snapshot chunks or its workspace: the one that last ran the
+ * run's own branch, or else its base branch, or else the default branch.
+ */
 async function findWarmRunner(
   { builds }: RunsDeps,
   { db, pool, clock }: SchedulerDeps,

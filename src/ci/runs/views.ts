@@ -1,28 +1,30 @@
-/* What the HTTP API says of runs. The web UI imports these types, so this file imports nothing. */
+/* The JSON types of the HTTP API for runs. The web UI imports them, so this file must import nothing. */
 
 export type RunState = 'queued' | 'running' | 'succeeded' | 'failed' | 'cancelled';
 
 export interface StepView {
-  /** Empty for the first, in which the runner readies the workspace. */
+  /** The step's script. It is empty for the first step, in which the runner prepares the workspace. */
   readonly command: string;
   readonly state: RunState | 'skipped';
-  /** These are there once it has begun. The time is by the runner's clock. */
+  /** This and the following fields are set once the step has started. The time is from the runner's clock. */
   readonly startedAt?: number;
   readonly durationMs?: number;
+  /** The step's byte range in the run's console log. */
   readonly log?: { readonly start: number; readonly end: number };
 }
 
 export interface RunView {
   readonly state: RunState;
-  /** Why no runner can take it, while it is queued. */
+  /** Why no runner can take the run, while it is queued. */
   readonly waitsFor?: string;
   readonly runner: string;
   readonly attempt: number;
   readonly steps: StepView[];
-  /** Unknown until a runner has a workspace for it. */
+  /** Whether the workspace was warm. It is undefined until a runner has opened one. */
   readonly isWarm?: boolean;
-  /** A snapshot has the id of the run that saved it. */
+  /** The snapshot that the run resumed. Its id is the id of the run that saved it. */
   readonly resumed?: { readonly id: string; readonly branch: string };
+  /** When the run saved its own snapshot, if it did. */
   readonly savedAt?: number;
   readonly mayCancel: boolean;
 }

@@ -18,8 +18,10 @@ import { type FileExtent, readPageMap } from './page-map.ts';
 type CheckpointFiles = Pick<SnapshotManifest, 'files' | 'pages'>;
 
 /**
- * Stores a folder that CRIU wrote. A file of pages has only those in use, so one more moves all that follow. They are
- * stored by address instead, and then line up with those of `earlier`.
+ * Stores the directory of image files that CRIU wrote, as a delta against `previous` where possible.
+ *
+ * CRIU packs a process's pages into one file, so one extra page shifts all those after it. The pages are therefore
+ * chunked by virtual address instead of by file position, which keeps them aligned with the previous snapshot's.
  */
 export async function storeCheckpoint(
   store: SnapshotChunkStore,
@@ -28,10 +30,11 @@ export async function storeCheckpoint(
 ): Promise<CheckpointFiles> {
   const entries = readdirSync(directory, { withFileTypes: true }).filter((entry) => entry.isFile());
   const remainingSizes = new Map(entries.map(({ name }) => [name, statSync(join(directory, name)).size]));
-  const [files, pages]: [Record<string, ChunkedFile>, Record<string, ChunkedFile>] = [{}, {}];
+  const files: Record<string, ChunkedFile> = {};
+  const pages: Record<string, ChunkedFile> = {};
   for (const name of [...remainingSizes.keys()].filter((name) => name.startsWith('pagemap-'))) {
     const map = tryOrError(() => readPageMap(join(directory, name)));
-    // A map that does not account for its file is of a form that this does not know, and that file is stored as it is.
+    // If the page map does not describe its pages file exactly, its format is unknown. Store that as a plain file.
     if (map instanceof KilnError || !coversFile(map.extents, remainingSizes.get(map.file))) continue;
     pages[name] = await storeFile(store, join(directory, map.file), map.extents, previous?.pages[name]);
     remainingSizes.delete(map.file);
@@ -41,6 +44,7 @@ export async function storeCheckpoint(
   return { files, pages };
 }
 
+/** Recreates CRIU's image files in `directory`. The plain files come first, because they include the page maps. */
 export async function fetchCheckpoint(
   store: SnapshotChunkStore,
   { files, pages }: CheckpointFiles,
@@ -56,6 +60,7 @@ export async function fetchCheckpoint(
 
 const wholeFileExtents = (length: number): FileExtent[] => [{ offset: 0, position: 0, length }];
 
+/** Returns whether the extents are in address order, do not overlap, and add up to `size`. */
 function coversFile(extents: readonly FileExtent[], size: number | undefined): boolean {
   const isInOrder = extents.every(
     ({ offset, length }, index) => offset + length <= (extents[index + 1]?.offset ?? Number.MAX_SAFE_INTEGER),
@@ -63,16 +68,14 @@ function coversFile(extents: readonly FileExtent[], size: number | undefined): b
   return isInOrder && extents.reduce((sum, { length }) => sum + length, 0) === size;
 }
 
-/** The parts of the extents that lie in each chunk, by that chunk's offset. Their own offsets are within it. */
+/** Splits extents at chunk boundaries, and groups the parts by chunk offset. Part offsets are relative to the chunk. */
 function splitByChunk(extents: readonly FileExtent[]): Map<number, FileExtent[]> {
   const parts = new Map<number, FileExtent[]>();
   for (const { offset, position, length } of extents) {
     for (let done = 0; done < length; ) {
       const offsetInChunk = (offset + done) % SNAPSHOT_CHUNK_SIZE;
-      const [start, partLength] = [
-        offset + done - offsetInChunk,
-        Math.min(length - done, SNAPSHOT_CHUNK_SIZE - offsetInChunk),
-      ];
+      const start = offset + done - offsetInChunk;
+      const partLength = Math.min(length - done, SNAPSHOT_CHUNK_SIZE - offsetInChunk);
       parts.set(start, [
         ...(parts.get(start) ?? []),
         { offset: offsetInChunk, position: position + done, length: partLength },
@@ -90,14 +93,12 @@ async function storeFile(
   previous: ChunkedFile | undefined,
 ): Promise<ChunkedFile> {
   using file = openDescriptor(path, 'r');
-  const [previousChunks, chunks]: [Map<number, SnapshotChunk>, SnapshotChunk[]] = [
-    new Map(previous?.chunks.map((chunk) => [chunk.offset, chunk])),
-    [],
-  ];
+  const previousChunks = new Map(previous?.chunks.map((chunk) => [chunk.offset, chunk]));
+  const chunks: SnapshotChunk[] = [];
   for (const [start, parts] of splitByChunk(extents)) {
     const data = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
     for (const { offset, position, length } of parts)
-      if (readSync(file.fd, data, offset, length, position) !== length) throw new Error(`${path} is cut short`);
+      if (readSync(file.fd, data, offset, length, position) !== length) throw new Error(`${path} is truncated`);
     const chunk = await storeSnapshotChunk(store, start, data, previousChunks.get(start));
     if (chunk) chunks.push(chunk);
     await yieldIfDue();

@@ -14,7 +14,7 @@ import { SHA256 } from '../../protocol/digest-function.ts';
 const MAX_PENDING_UPLOADS = 128;
 const DISK_BLOCK_SIZE = 4096;
 
-/** A runner's own copies of chunks, a file each, under a size cap. The least recently used go first. */
+/** A runner's LRU cache of snapshot chunks on disk. Each is a file named by its hash, whose mtime is its last use. */
 export class LocalChunkCache {
   readonly #directory: string;
   readonly #sizes: LRUCache<string, number>;
@@ -42,18 +42,19 @@ export class LocalChunkCache {
     });
   }
 
-  /** Unlike `has`, it does not count as a use. */
+  /** Returns whether a chunk is cached, without counting that as a use. */
   contains({ hash }: Digest): boolean {
     return this.#sizes.has(hash);
   }
 
-  has({ hash }: Digest): boolean {
+  /** Marks a chunk as recently used, and returns whether it is cached. */
+  touch({ hash }: Digest): boolean {
     return this.#sizes.get(hash) !== undefined;
   }
 
-  /** Nothing is synced, since each is checked here. One that is damaged is removed. */
+  /** Returns a chunk after verifying its hash, and removes it if it is damaged. Writes therefore need no fsync. */
   get(digest: Digest): Blob | undefined {
-    if (!this.has(digest)) return undefined;
+    if (!this.touch(digest)) return undefined;
     const path = join(this.#directory, digest.hash);
     try {
       const blob = verifyBlob(digest, readFileSync(path));
@@ -65,15 +66,19 @@ export class LocalChunkCache {
     }
   }
 
+  /** Adds a chunk. A failed write is ignored, since this is only a cache. */
   put({ digest, data }: Blob): void {
-    if (this.has(digest)) return;
+    if (this.touch(digest)) return;
     this.#sizes.set(digest.hash, digest.size);
     const failure = tryOrError(() => writeFileSync(join(this.#directory, digest.hash), data));
     if (failure) this.#sizes.delete(digest.hash);
   }
 }
 
-/** Chunks from this machine if it has them, and else from the CAS. With a key, they are sealed in both places. */
+/**
+ * Reads and writes snapshot chunks in the CAS, through the runner's local cache. Given a key, it encrypts the chunks in
+ * both places. The encryption is deterministic, so that equal chunks are still stored once.
+ */
 export class SnapshotChunkStore {
   uploadedBytes = 0;
   readonly #local: LocalChunkCache;
@@ -87,23 +92,24 @@ export class SnapshotChunkStore {
     this.#cas = cas;
   }
 
-  /** How many of them can be had from neither. Asking keeps the others in the CAS. */
+  /** Counts the chunks that are neither in the CAS nor cached locally. The lookup renews those that the CAS has. */
   async countMissing(digests: readonly Digest[]): Promise<number> {
-    return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.has(digest)).length;
+    return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.touch(digest)).length;
   }
 
-  /** In their order. The caller bounds their size. */
+  /** Returns the chunks in order, or throws NOT_FOUND. All are held in memory, so the caller must bound their size. */
   async read(digests: readonly Digest[]): Promise<Uint8Array[]> {
-    const [key, stored] = [this.#key, await this.#readStored(digests)];
+    const key = this.#key;
+    const stored = await this.#readStored(digests);
     return key ? stored.map((data) => decrypt(key, data)) : stored;
   }
 
-  /** It is in the CAS only after `flush`. */
+  /** Adds a chunk and returns its digest. The chunk is guaranteed to be in the CAS only after `flush`. */
   add(data: Uint8Array): Promise<Digest> {
     return this.#addStored(this.#key ? encryptDeterministically(this.#key, data) : data);
   }
 
-  /** Uploads those that were added and that the CAS lacks. */
+  /** Uploads the added chunks that the CAS does not already have. */
   async flush(): Promise<void> {
     const blobs = new Map(this.#pendingUploads.map((blob) => [blob.digest.hash, blob]));
     this.#pendingUploads = [];
@@ -115,7 +121,7 @@ export class SnapshotChunkStore {
     for (const { size } of missing) this.uploadedBytes += size;
   }
 
-  /** Makes sure that the CAS has chunks that an earlier snapshot brought. */
+  /** Uploads again, from the local cache, the chunks inherited from an earlier snapshot that the CAS has evicted. */
   async reuploadMissing(digests: readonly Digest[]): Promise<void> {
     for (const digest of await this.#cas.findMissing(uniqueDigests(digests)))
       for (const data of await this.#readStored([digest])) await this.#addStored(data);
@@ -126,7 +132,7 @@ export class SnapshotChunkStore {
     const found = new Map(digests.map((digest) => [digest, this.#local.get(digest)?.data]));
     const missing = digests.filter((digest) => !found.get(digest));
     for (const [digest, data] of zip(missing, await readBlobs(this.#cas, missing))) {
-      if (!data) throw new KilnError(Code.NOT_FOUND, 'a chunk of it has left the cache');
+      if (!data) throw new KilnError(Code.NOT_FOUND, 'a snapshot chunk has been evicted from the cache');
       this.#local.put(verifyBlob(digest, data));
       found.set(digest, data);
     }

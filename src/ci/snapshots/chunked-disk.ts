@@ -10,13 +10,14 @@ import {
 } from './chunks.ts';
 
 /**
- * A disk that starts as a snapshot's, and fetches each chunk when it is first touched. Changes go to a sparse file of its
- * own, so any number may start from one snapshot. Its size is a whole number of chunks.
+ * A copy-on-write block device over a snapshot's disk. It fetches each chunk on first access. Fetched chunks and writes
+ * go to a private sparse file, so any number of disks can start from one snapshot. Its size is a whole number of
+ * chunks.
  */
 export class ChunkedDisk implements Disposable {
   readonly size: number;
   readonly #failure = new AbortController();
-  /** Aborts with the first failure. What ran on a disk that has failed cannot be trusted, whatever it said. */
+  /** Aborts with the first error. After that, the outcome of whatever ran on the disk cannot be trusted. */
   readonly failed: AbortSignal = this.#failure.signal;
   readonly #store: SnapshotChunkStore;
   readonly #fd: number;
@@ -43,7 +44,7 @@ export class ChunkedDisk implements Disposable {
     });
   }
 
-  /** Stores the chunks that have changed. Nothing may write meanwhile. */
+  /** Stores the chunks that have changed, and returns the disk's new chunk list. No write may happen meanwhile. */
   async save(): Promise<ChunkedFile> {
     const chunks = [...this.#snapshotChunks.values()].filter(({ offset }) => !this.#dirtyOffsets.has(offset));
     for (const offset of this.#dirtyOffsets) {
@@ -67,6 +68,7 @@ export class ChunkedDisk implements Disposable {
     closeSync(this.#fd);
   }
 
+  /** Loads the chunks that overlap a byte range, and then runs `operation`. Any error fails the disk permanently. */
   async #access<T>(offset: number, length: number, operation: (chunkOffsets: number[]) => T): Promise<T> {
     const chunkOffsets: number[] = [];
     for (let start = offset - (offset % SNAPSHOT_CHUNK_SIZE); start < offset + length; start += SNAPSHOT_CHUNK_SIZE)

@@ -8,8 +8,9 @@ export const SNAPSHOT_CHUNK_SIZE = 256 * KiB;
 export const MEMORY_PAGE_SIZE = 4 * KiB;
 
 /**
- * `CHUNK_SIZE` bytes at `offset`. Both blobs are zstd. `base` is the bytes themselves, as they once were. A patch is a
- * byte for each page and then the pages: with 1 a page is XORed onto the base's, and with 0 it replaces that.
+ * The `SNAPSHOT_CHUNK_SIZE` bytes at `offset` in a file. `base` and `patch` are both zstd blobs. `base` holds the whole
+ * chunk, possibly as an earlier snapshot had it. `patch` holds one flag byte for each page, followed by the pages. If a
+ * page's flag is 1, it is XORed onto the base's page. If it is 0, it replaces that page.
  */
 export interface SnapshotChunk {
   readonly offset: number;
@@ -17,7 +18,7 @@ export interface SnapshotChunk {
   readonly patch?: Digest;
 }
 
-/** What no chunk covers is zeros. */
+/** A sparse file. The ranges that no chunk covers are zeros. */
 export interface ChunkedFile {
   readonly size: number;
   readonly chunks: readonly SnapshotChunk[];
@@ -27,14 +28,17 @@ const PAGES_PER_CHUNK = SNAPSHOT_CHUNK_SIZE / MEMORY_PAGE_SIZE;
 const WORDS_PER_PAGE = MEMORY_PAGE_SIZE / 4;
 const ZERO_CHUNK = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
 const READ_BATCH_LIMIT = { maxCount: 128 };
-/** A patch that is over this share of the whole becomes the new base, so that later ones are small again. */
+/** If a patch exceeds this fraction of the whole chunk, a new base is stored, so later patches are small again. */
 const MAX_PATCH_RATIO = 0.8;
 
 export function listChunkDigests({ base, patch }: SnapshotChunk): Digest[] {
   return patch ? [base, patch] : [base];
 }
 
-/** A run changes a few bytes in most pages of a JVM, so a chunk is stored as a patch to `earlier` where that is smaller. */
+/**
+ * Stores a chunk, or returns undefined if it is all zeros. A run changes only a few bytes in most of a JVM's pages, so
+ * the chunk is stored as a patch to the base of `previous` if that is small enough. Patches never form chains.
+ */
 export async function storeSnapshotChunk(
   store: SnapshotChunkStore,
   offset: number,
@@ -49,12 +53,14 @@ export async function storeSnapshotChunk(
       () => undefined,
     ));
   if (previous && base && Buffer.compare(base, data) === 0) return { offset, base: previous.base };
-  const [full, patch] = [compress(data), base && compress(createPatch(base, data))];
+  const full = compress(data);
+  const patch = base && compress(createPatch(base, data));
   if (previous && patch && patch.length <= MAX_PATCH_RATIO * full.length)
     return { offset, base: previous.base, patch: await store.add(patch) };
   return { offset, base: await store.add(full) };
 }
 
+/** Yields each chunk with its contents, decompressed and patched. */
 export async function* readSnapshotChunks(
   store: SnapshotChunkStore,
   chunks: readonly SnapshotChunk[],
@@ -72,14 +78,16 @@ export async function* readSnapshotChunks(
 function createPatch(base: Uint8Array, data: Uint8Array): Uint8Array {
   const patch = new Uint8Array(PAGES_PER_CHUNK + SNAPSHOT_CHUNK_SIZE);
   patch.set(data, PAGES_PER_CHUNK);
-  const [baseWords, patchWords] = [asWords(base), asWords(patch.subarray(PAGES_PER_CHUNK))];
+  const baseWords = asWords(base);
+  const patchWords = asWords(patch.subarray(PAGES_PER_CHUNK));
   for (let page = 0, start = 0; page < PAGES_PER_CHUNK; page++, start += WORDS_PER_PAGE) {
-    let [equalWords, zeroWords] = [0, 0];
+    let equalWords = 0;
+    let zeroWords = 0;
     for (let word = start; word < start + WORDS_PER_PAGE; word++) {
       if (patchWords[word] === baseWords[word]) equalWords++;
       if (patchWords[word] === 0) zeroWords++;
     }
-    // XOR of two pages that have little in common compresses worse than either.
+    // The XOR of two dissimilar pages compresses worse than either page. Use it only if it adds many zero words.
     if (equalWords < (WORDS_PER_PAGE + zeroWords) / 2) continue;
     patch[page] = 1;
     xorPage(patchWords, baseWords, start);
@@ -88,7 +96,8 @@ function createPatch(base: Uint8Array, data: Uint8Array): Uint8Array {
 }
 
 function applyPatch(data: Uint8Array, patch: Uint8Array): void {
-  const [target, source] = [asWords(data), asWords(patch.subarray(PAGES_PER_CHUNK))];
+  const target = asWords(data);
+  const source = asWords(patch.subarray(PAGES_PER_CHUNK));
   for (let page = 0, start = 0; page < PAGES_PER_CHUNK; page++, start += WORDS_PER_PAGE) {
     if (patch[page]) xorPage(target, source, start);
     else target.set(source.subarray(start, start + WORDS_PER_PAGE), start);

@@ -7,9 +7,13 @@ import type { Snapshot as SnapshotMessage } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { LocalChunkCache } from './chunk-store.ts';
 
+/** Identifies a snapshot, and points to its manifest. */
 export type SnapshotRef = Omit<SnapshotMessage, '$typeName'>;
 
-/** For each key and branch, the last snapshot that this runner saved or resumed, for as long as it has the manifest. */
+/**
+ * Records the last snapshot that this runner saved or resumed for each key and branch, in one JSON file each. An entry
+ * counts only while its manifest is in the local chunk cache.
+ */
 export class LocalSnapshotIndex {
   readonly #directory: string;
   readonly #chunks: LocalChunkCache;
@@ -32,7 +36,7 @@ export class LocalSnapshotIndex {
     rmSync(this.#getPath(key, branch), { force: true });
   }
 
-  /** Removes the notes of those that have been evicted. */
+  /** Removes the entries whose manifests have been evicted. */
   prune(): void {
     for (const name of readdirSync(this.#directory))
       if (!this.#read(join(this.#directory, name))) rmSync(join(this.#directory, name), { force: true });

@@ -9,14 +9,17 @@ import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
 import { type ChunkedFile, listChunkDigests, type SnapshotChunk } from './chunks.ts';
 
-/** A snapshot. It is stored as JSON in zstd, with a `format`, a chunk being `[offset, "HASH/SIZE" of its base, of its patch]`. */
+/**
+ * Lists the chunks of a snapshot. It is stored as zstd-compressed JSON, with an added `format` version. In that JSON a
+ * chunk is `[offset, base]` or `[offset, base, patch]`, and a digest is `"HASH/SIZE"`.
+ */
 export interface SnapshotManifest {
-  /** What must be the same wherever it is resumed, each under the word that a refusal uses for it. */
+  /** The values that must match on the host that resumes the snapshot. A mismatch is reported by its key. */
   readonly host: Readonly<Record<string, string>>;
   readonly disk: ChunkedFile;
-  /** CRIU's files, by name, but for those that `pages` stands for. */
+  /** CRIU's image files by name, except for the pages files that are stored in `pages`. */
   readonly files: Readonly<Record<string, ChunkedFile>>;
-  /** Each process's memory by address, under the name of its page map. */
+  /** Each process's memory, chunked by virtual address and keyed by the name of its page map. */
   readonly pages: Readonly<Record<string, ChunkedFile>>;
 }
 
@@ -44,7 +47,7 @@ export function listManifestDigests({ disk, files, pages }: SnapshotManifest): D
   );
 }
 
-/** The manifest goes last, so it is never there without its chunks. */
+/** Uploads all of a snapshot's chunks and then its manifest, so a stored manifest is complete. Returns its digest. */
 export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest: SnapshotManifest): Promise<Digest> {
   await store.flush();
   await store.reuploadMissing(listManifestDigests(manifest));
@@ -59,7 +62,10 @@ export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest:
   return digest;
 }
 
-/** Throws, with words for the run's log, unless all of it can be had and it was saved on a host like this. */
+/**
+ * Loads a manifest. Throws if the snapshot is damaged, lacks a chunk, or was saved on a host that does not match
+ * `host`. The error's message is meant for the run's log.
+ */
 export async function loadSnapshotManifest(
   store: SnapshotChunkStore,
   digest: Digest,
@@ -70,13 +76,14 @@ export async function loadSnapshotManifest(
   const mismatch = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
   if (mismatch) throw unusableSnapshot(`it is from another ${mismatch}`);
   const missing = await store.countMissing(listManifestDigests(manifest));
-  if (missing > 0) throw unusableSnapshot(`${missing} of its chunks have left the cache`);
+  if (missing > 0) throw unusableSnapshot(`${missing} of its chunks have been evicted from the cache`);
   return manifest;
 }
 
 function parseManifest(stored: Uint8Array): SnapshotManifest {
   const json = tryOrError(() => JSON.parse(asBuffer(decompress(stored, MAX_MANIFEST_SIZE)).toString()));
-  if (typeof json?.format === 'number' && json.format > FORMAT_VERSION) throw unusableSnapshot('a newer Kiln saved it');
+  if (typeof json?.format === 'number' && json.format > FORMAT_VERSION)
+    throw unusableSnapshot('a newer version of Kiln saved it');
   const manifest = tryOrError(() => manifestSchema.parse(json));
   if (manifest instanceof KilnError) throw unusableSnapshot('it is damaged');
   return manifest;

@@ -1,19 +1,28 @@
 import type { Duplex } from 'node:stream';
 
 /*
- * The server's side of the Network Block Device protocol, as little of it as one local client needs: the fixed newstyle
- * handshake, one export, and simple replies. Numbers are big-endian.
+ * A minimal Network Block Device server for one local client. It supports the fixed newstyle handshake, one export, and
+ * simple replies. All numbers are big-endian.
  */
 
 const OPTION_MAGIC = Buffer.from('IHAVEOPT');
 const OPTION_REPLY_MAGIC = 0x3e889045565a9n;
 const REPLY_MAGIC = 0x67446698;
-const [FLAG_FIXED_NEWSTYLE, FLAG_HAS_FLAGS, FLAG_SEND_FLUSH] = [1, 1, 4];
+const FLAG_FIXED_NEWSTYLE = 1;
+const FLAG_HAS_FLAGS = 1;
+const FLAG_SEND_FLUSH = 4;
 const OPTION_GO = 7;
-const [REPLY_ACK, REPLY_INFO, REPLY_UNSUPPORTED] = [1, 3, 2 ** 31 + 1];
-const [CMD_READ, CMD_WRITE, CMD_DISCONNECT, CMD_FLUSH] = [0, 1, 2, 3];
-const [EIO, EINVAL] = [5, 22];
+const REPLY_ACK = 1;
+const REPLY_INFO = 3;
+const REPLY_UNSUPPORTED = 2 ** 31 + 1;
+const CMD_READ = 0;
+const CMD_WRITE = 1;
+const CMD_DISCONNECT = 2;
+const CMD_FLUSH = 3;
+const EIO = 5;
+const EINVAL = 22;
 
+/** The storage behind an export. Calls may overlap, and a rejection is reported to the client as EIO. */
 export interface BlockDevice {
   readonly size: number;
   read(offset: number, length: number): Promise<Buffer>;
@@ -22,12 +31,16 @@ export interface BlockDevice {
   flush?(): Promise<void>;
 }
 
-/** Resolves when the client has left. The kernel bounds the requests that are in progress. */
+/**
+ * Serves `disk` until the client sends a disconnect request. Rejects if the socket closes before that. Requests are
+ * handled concurrently, and the kernel bounds how many are in flight.
+ */
 export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void> {
   const readBytes = createExactReader(socket);
   socket.write(Buffer.concat([Buffer.from('NBDMAGIC'), OPTION_MAGIC, Buffer.of(0, FLAG_FIXED_NEWSTYLE)]));
-  await readBytes(4);
+  await readBytes(4); // The client's flags are ignored.
   for (let option = 0; option !== OPTION_GO; ) {
+    // An option is its magic (8 bytes), its number (4), the length of its data (4), and the data.
     const header = await readBytes(16);
     option = header.readUInt32BE(8);
     await readBytes(header.readUInt32BE(12));
@@ -36,19 +49,22 @@ export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void>
   }
 
   for (;;) {
+    // A request is its magic (4 bytes), flags (2), type (2), cookie (8), offset (8) and length (4).
     const header = await readBytes(28);
-    const [type, offset, length] = [
-      header.readUInt16BE(6),
-      Number(header.readBigUInt64BE(16)),
-      header.readUInt32BE(24),
-    ];
+    const type = header.readUInt16BE(6);
+    const offset = Number(header.readBigUInt64BE(16));
+    const length = header.readUInt32BE(24);
     const reply = (error: number, data?: Buffer): void => {
+      // A reply is its magic (4 bytes), an error number (4), and the request's cookie (8).
       const replyHeader = Buffer.concat([Buffer.alloc(8), header.subarray(8, 16)]);
       replyHeader.writeUInt32BE(REPLY_MAGIC);
       replyHeader.writeUInt32BE(error, 4);
       socket.write(data ? Buffer.concat([replyHeader, data]) : replyHeader);
     };
-    if (type === CMD_DISCONNECT) return void socket.end();
+    if (type === CMD_DISCONNECT) {
+      socket.end();
+      return;
+    }
     const data = type === CMD_WRITE ? await readBytes(length) : undefined;
     if (offset + length > disk.size) reply(EINVAL);
     else if (type === CMD_READ)
@@ -65,6 +81,7 @@ export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void>
   }
 }
 
+/** Returns a function that reads exactly `length` bytes from the socket, and throws if it ends first. */
 function createExactReader(socket: Duplex): (length: number) => Promise<Buffer> {
   const chunks: AsyncIterator<Buffer> = socket[Symbol.asyncIterator]();
   let buffered: Buffer = Buffer.alloc(0);
@@ -72,7 +89,7 @@ function createExactReader(socket: Duplex): (length: number) => Promise<Buffer> 
     const parts = [buffered];
     for (let size = buffered.length; size < length; ) {
       const { done, value } = await chunks.next();
-      if (done) throw new Error("the disk's client has gone");
+      if (done) throw new Error('the NBD client closed its connection');
       parts.push(value);
       size += value.length;
     }
@@ -91,6 +108,7 @@ function encodeOptionReply(option: number, type: number, data: Buffer = Buffer.a
   return Buffer.concat([header, data]);
 }
 
+/** Encodes NBD_INFO_EXPORT: the type 0 (2 bytes), the size (8) and the transmission flags (2). */
 function encodeExportInfo(size: number): Buffer {
   const info = Buffer.alloc(12);
   info.writeBigUInt64BE(BigInt(size), 2);

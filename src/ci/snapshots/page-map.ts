@@ -4,7 +4,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MEMORY_PAGE_SIZE } from './chunks.ts';
 
-/** `length` bytes that are at `position` in a file, and belong at `offset`. */
+/** A range of `length` bytes that is stored at `position` in a file, and belongs at the address `offset`. */
 export interface FileExtent {
   readonly offset: number;
   readonly position: number;
@@ -12,17 +12,24 @@ export interface FileExtent {
 }
 
 const MAGIC_SIZE = 8;
-const [PAGES_ID_FIELD, ADDRESS_FIELD, OLD_PAGE_COUNT_FIELD, FLAGS_FIELD, PAGE_COUNT_FIELD] = [1, 1, 2, 4, 5];
+// These are field numbers in CRIU's pagemap.proto. The first is in the header message, and the others are in an entry.
+const PAGES_ID_FIELD = 1;
+const ADDRESS_FIELD = 1;
+const OLD_PAGE_COUNT_FIELD = 2;
+const FLAGS_FIELD = 4;
+const PAGE_COUNT_FIELD = 5;
+/** An entry with this flag has its pages in the pages file. */
 const FLAG_PRESENT = 4;
 
 /**
- * Reads one of CRIU's page maps: which file has a process's pages, and the address of each run of them. After the magic
- * it is protobuf messages, each with 32 bits of length in front.
+ * Reads a CRIU page map. Returns the name of the file that holds the process's pages, and the address of each range in
+ * it. The format is a magic number followed by protobuf messages, each prefixed with a 32-bit length.
  */
 export function readPageMap(path: string): { file: string; extents: FileExtent[] } {
   const bytes = readFileSync(path);
   const messages = tryOrError(() => parseMessages(bytes));
-  if (messages instanceof KilnError) throw new KilnError(Code.DATA_LOSS, `${path} is not a whole page map`);
+  if (messages instanceof KilnError)
+    throw new KilnError(Code.DATA_LOSS, `the page map ${path} is truncated or damaged`);
   let end = 0;
   const extents = messages
     .slice(1)

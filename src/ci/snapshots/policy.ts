@@ -1,10 +1,11 @@
 import type { RunSettings } from '../run-settings.ts';
 
-/* Which snapshot a run resumes from, and whether it saves one. */
+/* Decides which snapshot a run resumes, and whether it saves one. docs/runs.md describes the policies. */
 
+/** The branches whose snapshots a run may resume. A name is empty if it is not known. */
 export interface RunBranches {
   readonly own: string;
-  /** That of a pull request. Either is empty if it is not known. */
+  /** The base branch of a pull request. */
   readonly base: string;
   readonly default: string;
 }
@@ -14,8 +15,8 @@ export interface SavedSnapshot {
   readonly savedAt: number;
 }
 
+/** The snapshots that this runner has and that the server knows. Each list has at most one for each branch. */
 export interface SnapshotCandidates<Snapshot> {
-  /** At most one for each branch. */
   readonly local: readonly Snapshot[];
   readonly remote: readonly Snapshot[];
 }
@@ -24,11 +25,12 @@ export function getRunBranches({ branch, env }: { branch: string; env: Record<st
   return { own: branch, base: env.GIT_BASE_BRANCH ?? '', default: env.GIT_REPO_DEFAULT_BRANCH ?? '' };
 }
 
-/** Runs that have no branch share a snapshot, which is their last resort. */
+/** Returns the branches to try, best first. Runs with no branch share a snapshot under '', which they try last. */
 export function getBranchLookupOrder({ own, base, default: defaultBranch }: RunBranches): string[] {
   return [...new Set([...[own, base, defaultBranch].filter(Boolean), own])];
 }
 
+/** Returns a snapshot of the first branch that has one. The read policy decides between a local and a remote one. */
 export function chooseSnapshot<Snapshot extends SavedSnapshot>(
   branches: RunBranches,
   candidates: SnapshotCandidates<Snapshot>,
@@ -46,13 +48,16 @@ export function chooseSnapshot<Snapshot extends SavedSnapshot>(
   return undefined;
 }
 
-/** A run saves to its own branch only. One that names its snapshot is looking into it, and leaves the branch alone. */
+/**
+ * Returns whether a run saves a snapshot, which is always of its own branch. A run that names a snapshot is inspecting
+ * it, so it saves only under the policy `always`.
+ */
 export function shouldSaveSnapshot(
   branches: RunBranches,
   resumed: SavedSnapshot | undefined,
   { savePolicy, fromSnapshot }: Pick<RunSettings, 'savePolicy' | 'fromSnapshot'>,
 ): boolean {
-  // A pull request from the default branch has another branch merged in, which others must not start from.
+  // A pull request from the default branch has its base merged in, so it must not become the default branch's snapshot.
   if (branches.own === branches.default && ![branches.own, ''].includes(branches.base)) return false;
   if (savePolicy === 'always') return true;
   if (fromSnapshot) return false;

@@ -4,11 +4,11 @@ import { getRepoPagePath, type Repo } from './repos.ts';
 import type { WorkflowsTx } from './tables.ts';
 import type { TriggerPullRequest, WorkflowTrigger } from './triggers.ts';
 
-/* The code of a fork runs only once someone who may write to the repository has approved that very commit. */
+/* Code from a fork runs only after someone with write access to the repository has approved that exact commit. */
 
 const APPROVAL_STATUS_CONTEXT = 'Kiln: approval';
 
-/** Why a reviewer's approval does not count, if it does not. */
+/** Returns why a reviewer's approval does not count, or undefined if it does. */
 export async function findApprovalProblem(
   { repos }: WorkflowsDeps,
   repo: Repo,
@@ -16,13 +16,14 @@ export async function findApprovalProblem(
   signal: AbortSignal,
 ): Promise<string | undefined> {
   const github = repos.getGitHubClient(repo);
-  if (!github) return 'an approval can be checked only with a token or an App';
-  return (await github.mayWrite(reviewer, signal)) ? undefined : `${reviewer} may not write to the repository`;
+  if (!github) return "cannot check the reviewer's access; add the repository again with a token or a GitHub App";
+  return (await github.mayWrite(reviewer, signal)) ? undefined : `${reviewer} has no write access to the repository`;
 }
 
 /**
- * The pull request as its actions are to see it. The first approval of a fork's commit stands for all that was held back.
- * Call it only for a review whose author may write.
+ * Records the approval of a fork's commit, and returns the pull request to match triggers against. The first approval
+ * of a commit also replays the events that were held back, such as `opened`. The caller must have checked that the
+ * reviewer has write access.
  */
 export async function recordApproval(
   deps: WorkflowsDeps,
@@ -41,7 +42,7 @@ export async function recordApproval(
   return count ? { ...pull, types: [...(pull.typesSoFar ?? []), 'approved'] } : pull;
 }
 
-/** Whether a fork's commit may run. Its status says so too. */
+/** Returns whether a fork's commit has been approved, and sets its approval status on GitHub to match. */
 export async function checkForkApproval(
   deps: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -56,7 +57,7 @@ export async function checkForkApproval(
     .where('commit_id', '=', commit)
     .executeTakeFirst();
   const runs = tx.query.selectFrom('kiln_workflow_runs').select('id').where('repo', '=', repo.id);
-  // Anyone can propose a commit that has passed, and must not make it pending.
+  // Anyone can open a pull request with a commit that has already run. That must not turn the commit's status pending.
   if (!approval && (await runs.where('commit_id', '=', commit).limit(1).executeTakeFirst())) return false;
   const status = approval
     ? ({ rank: 1, state: 'success', description: `Approved by ${approval.approver}` } as const)

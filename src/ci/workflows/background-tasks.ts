@@ -11,17 +11,19 @@ import { RetryLaterError } from './retry-later-error.ts';
 import type { TaskRow, TaskTables, WorkflowsTx, WorkflowTables } from './tables.ts';
 
 /*
- * All background work is a row with a time at which it is due. A server holds the row while it works on it, and keeps
- * renewing that hold, so the work of one that died is taken up within seconds. It may thus be begun twice.
+ * A job queue in the database. Each piece of background work is a row with a `due_at` time. A server locks a row by
+ * setting `held_until`, and renews the lock while it works, so another server takes over within seconds if it dies. A
+ * task may therefore be started more than once, and must be idempotent.
  */
 
 type TaskTable = keyof TaskTables;
 
+/** The work to do for each due row of one table. */
 export interface BackgroundTask<Name extends TaskTable> {
   readonly table: Name;
-  /** Completes "cannot …". */
+  /** Completes the log message "cannot …". */
   readonly description: string;
-  /** It must move the row's `due_at`, or throw. */
+  /** Must advance the row's `due_at` or throw. A throw is retried with backoff, or as a `RetryLaterError` says. */
   perform(row: TaskTables[Name], signal: AbortSignal): Promise<void>;
 }
 
@@ -35,21 +37,24 @@ export function createTaskRow(id: string, repo: string, dueAt: number): TaskRow 
   return { id, repo, due_at: dueAt, held_until: 0, failures: 0, problem: '' };
 }
 
-/** Has every server look at a table as soon as the transaction commits. */
+/** Wakes every server's loop for `table` when the transaction commits. */
 export function notifyTaskDue(tx: Pick<WorkflowsTx, 'notify'>, table: TaskTable): void {
   tx.notify(table);
 }
 
-/** Works through a table until disposed of, which cuts short what is in progress and leaves it due. */
+/** Processes a table's due rows until disposed. Disposal aborts the tasks in progress, and leaves their rows due. */
 export function startTaskLoop<Name extends TaskTable>(
   { db, clock, log }: WorkflowsDeps,
   task: BackgroundTask<Name>,
 ): AsyncDisposable {
-  const [stop, notifier, inProgress] = [new AbortController(), new Notifier(), new Set<Promise<void>>()];
-  // Only the columns that every such table has are used here.
+  const stop = new AbortController();
+  const notifier = new Notifier();
+  const inProgress = new Set<Promise<void>>();
+  // Kysely cannot type a query on a generic table. The cast is safe because only the TaskRow columns are used.
   const table = task.table as 'kiln_polls';
-  const logFailure = (error: unknown): void =>
-    void (stop.signal.aborted || log.warn(`cannot ${task.description}: ${errorMessage(error)}`));
+  const logFailure = (error: unknown): void => {
+    if (!stop.signal.aborted) log.warn(`cannot ${task.description}: ${errorMessage(error)}`);
+  };
   const updateRow = (id: string, columns: Partial<TaskRow>): Promise<unknown> =>
     db.transaction(({ query }) => query.updateTable(table).set(columns).where('id', '=', id).execute(), UNSYNCED);
 
@@ -57,6 +62,7 @@ export function startTaskLoop<Name extends TaskTable>(
     query.selectFrom(table).where('due_at', '<=', clock.now()).where('held_until', '<=', clock.now());
 
   async function lockNextRow(): Promise<TaskRow | undefined> {
+    // Check with a plain read first, so that an idle loop opens no write transaction.
     if (!(await selectDue(db.query).select('id').limit(1).executeTakeFirst())) return undefined;
     return db.transaction(async (tx) => {
       const row = await tx
@@ -72,9 +78,11 @@ export function startTaskLoop<Name extends TaskTable>(
     }, UNSYNCED);
   }
 
+  /** Performs the task while renewing the row's lock. Returns the columns that record the result. */
   async function performLocked(row: TaskRow): Promise<Partial<TaskRow>> {
-    const renewLock = async (): Promise<void> =>
-      void (await updateRow(row.id, { held_until: clock.now() + LOCK_DURATION_MS }));
+    const renewLock = async (): Promise<void> => {
+      await updateRow(row.id, { held_until: clock.now() + LOCK_DURATION_MS });
+    };
     await using _renewing = runPeriodically(renewLock, {
       clock,
       intervalMs: LOCK_DURATION_MS / 4,
@@ -88,6 +96,7 @@ export function startTaskLoop<Name extends TaskTable>(
     } catch (error) {
       if (stop.signal.aborted) return {};
       logFailure(error);
+      // Adding 3 skips the shortest backoff delays, which are meant for RPCs.
       const dueAt =
         error instanceof RetryLaterError
           ? error.retryAt
@@ -110,7 +119,10 @@ export function startTaskLoop<Name extends TaskTable>(
       }
       const processing: Promise<void> = processRow(row)
         .catch(logFailure)
-        .finally(() => inProgress.delete(processing) && notifier.notify());
+        .finally(() => {
+          inProgress.delete(processing);
+          notifier.notify();
+        });
       inProgress.add(processing);
     }
     await Promise.all(inProgress);

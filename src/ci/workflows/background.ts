@@ -15,10 +15,13 @@ import { createQueueRunTask, trackWorkflowRuns } from './run-tracking.ts';
 import { createScheduleTask } from './schedules.ts';
 import { NEVER_DUE } from './tables.ts';
 
-/** Far longer than GitHub offers to deliver a webhook again. A status that could not be posted in that time is dropped. */
+/**
+ * How long events, approvals and statuses are kept. It is much longer than GitHub allows a webhook to be redelivered,
+ * so duplicates are still recognized. A status that could not be posted in this time is dropped.
+ */
 const RETENTION_MS = 30 * DAY;
 
-/** One server's share of the work of workflows. Start it once the server knows its own address. */
+/** Starts the background work of workflows. Call it once the server knows its URL, which statuses link to. */
 export function startWorkflowTasks(deps: WorkflowsDeps): AsyncDisposable {
   const { clock, log } = deps;
   const teardown = new Teardown();
@@ -32,12 +35,13 @@ export function startWorkflowTasks(deps: WorkflowsDeps): AsyncDisposable {
       createScheduleTask(deps, (tx, repo, key, trigger) => enqueueRepoEvents(deps, tx, repo, [[key, trigger]])),
     ),
   );
-  const onError = (error: unknown): void => log.error(`cannot keep up with workflows: ${errorMessage(error)}`);
+  const onError = (error: unknown): void => log.error(`cannot update workflow runs: ${errorMessage(error)}`);
   teardown.use(runPeriodically(() => trackWorkflowRuns(deps), { clock: systemClock, intervalMs: SECOND, onError }));
   teardown.use(runPeriodically(() => deleteExpiredRows(deps), { clock, intervalMs: 10 * MINUTE, onError }));
   return teardown;
 }
 
+/** Counts the pending events and commit statuses, for the metric `kiln_workflow_backlog`. */
 export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: string }, number][]> {
   const tables = [
     ['events', 'kiln_repo_events'],

@@ -6,11 +6,17 @@ import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE, type StatusRow, type WorkflowsTx } from './tables.ts';
 
-/* A row holds what a status should be, not each change. So GitHub gets the latest, and never an older one after it. */
+/*
+ * Posts commit statuses to GitHub. A row holds a status's desired state, not a queue of changes, so GitHub gets the
+ * latest state and never an older one after it.
+ */
 
 export type CommitStatus = Pick<StatusRow, 'commit_id' | 'context' | 'rank' | 'state' | 'description' | 'path'>;
 
-/** Has no effect once a run of a greater rank speaks for the same commit and context, but for the one that it `replaces`. */
+/**
+ * Sets the status to post for a commit and context, unless the stored status has a rank above `replacesRank`. By
+ * default, that stops an older run from overwriting the status of a newer one.
+ */
 export async function setCommitStatus(
   { clock }: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -39,7 +45,7 @@ export async function setCommitStatus(
   notifyTaskDue(tx, 'kiln_statuses');
 }
 
-/** Every failure is tried again, since a token can be mended, but for a status that GitHub finds fault with. */
+/** Retries every failure, since a bad token can be replaced. Only a status that GitHub finds invalid is dropped. */
 export function createPostStatusTask({ db, repos, siteUrl, log }: WorkflowsDeps): BackgroundTask<'kiln_statuses'> {
   return {
     table: 'kiln_statuses',
@@ -52,6 +58,7 @@ export function createPostStatusTask({ db, repos, siteUrl, log }: WorkflowsDeps)
         if (!hasCode(error, Code.INVALID_ARGUMENT)) throw error;
         log.warn({ repo: repo?.name, commit: status.commit_id }, `dropped a commit status: ${errorMessage(error)}`);
       }
+      // If the status changed during the request, its revision differs, and the row stays due.
       await db.transaction(({ query }) =>
         query
           .updateTable('kiln_statuses')

@@ -4,14 +4,14 @@ import type { RunsDeps } from '../runs/deps.ts';
 import type { RepoRegistry } from './repos.ts';
 import type { WorkflowsDb } from './tables.ts';
 
-/** What workflows stand on. Any number of servers may share the database. */
+/** The dependencies of workflows. Any number of servers may share the database. */
 export interface WorkflowsDeps {
   readonly db: WorkflowsDb;
   readonly repos: RepoRegistry;
   readonly runs: RunsDeps;
-  /** Where people and GitHub reach this server's HTTP port, or nothing. */
+  /** Returns the URL at which browsers and GitHub reach this server, or '' if it has no HTTP port. */
   readonly siteUrl: () => string;
-  /** Whether a caller with no credential may write an instance's results, as the code of a fork could be. */
+  /** Returns whether a caller with no credential may write an instance's results. If so, a fork's code could too. */
   readonly allowsAnonymousWrites: (instance: string) => boolean;
   readonly clock: Clock;
   readonly log: Logger;

@@ -12,21 +12,24 @@ import { updateSchedules } from './schedules.ts';
 import type { WorkflowsTx } from './tables.ts';
 import { toTriggerEvent, type WorkflowTrigger } from './triggers.ts';
 
-/* From a trigger to runs, in two parts: `plan` does all that waits on the network, and `carryOut` is one transaction. */
+/*
+ * Turns a trigger into runs, in two phases. `planDispatch` does everything that waits on the network, so that
+ * `applyDispatchPlan` can record the runs in one short transaction.
+ */
 
 export interface DispatchPlan {
   readonly repo: Repo;
   readonly trigger: WorkflowTrigger;
   readonly workflow: WorkflowAtCommit;
-  /** The actions that were asked for by name, whatever their triggers. */
+  /** The actions that a caller asked to run, regardless of their triggers. */
   readonly requestedActions?: readonly WorkflowAction[];
-  /** Why an action could not run. */
+  /** For each action, why it cannot run, or '' if it can. */
   readonly refusals: ReadonlyMap<WorkflowAction, string>;
-  /** For an approval: why it does not count, if it does not. */
+  /** If the trigger is an approval that does not count, the reason. */
   readonly approvalProblem?: string;
 }
 
-/** With `names`, somebody waits for the answer. An empty list is every action. */
+/** Loads and validates the workflow. `names` is given only for a manual run or a rerun, and empty means all actions. */
 export async function planDispatch(
   deps: WorkflowsDeps,
   repo: Repo,
@@ -38,7 +41,7 @@ export async function planDispatch(
     ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal)
     : undefined;
   const loaded = await loadWorkflow(deps, repo, originalTrigger, signal);
-  // A fork's branch is not here to ask, and what is run again may be old.
+  // A fork's branch cannot be looked up in this repository, and a rerun may be of an old commit, so it is not the tip.
   const workflow = { ...loaded, isTip: loaded.isTip && !(names && originalTrigger.pull?.isFork) };
   const trigger = { ...originalTrigger, commit: workflow.commit };
   const refusals = new Map<WorkflowAction, string>();
@@ -53,6 +56,7 @@ export async function planDispatch(
   };
 }
 
+/** Records the runs that a plan calls for. `note` describes the result, for the repository's list of events. */
 export async function applyDispatchPlan(
   deps: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -69,19 +73,21 @@ export async function applyDispatchPlan(
   if (!requestedActions && trigger.pull?.types.includes('approved'))
     trigger = { ...trigger, pull: await recordApproval(deps, tx, repo, trigger, trigger.pull) };
 
-  const [event, { file = '', errors }] = [toTriggerEvent(trigger), workflow];
+  const event = toTriggerEvent(trigger);
+  const { file = '', errors } = workflow;
+  // An invalid file becomes one refused action named after the file, so that the commit gets a failed status.
   const actions = errors
     ? [{ name: file, triggers: {}, steps: [], env: {}, platform: {} }]
     : (requestedActions ?? workflow.actions.filter((action) => event && isTriggeredBy(action, event)));
   if (actions.length === 0)
-    return startNothing(workflow.actions.length > 0 ? 'no action has such a trigger' : describeFile(workflow));
+    return startNothing(workflow.actions.length > 0 ? "no action's triggers match" : describeFile(workflow));
   if (trigger.pull?.isFork && !(await checkForkApproval(deps, tx, repo, trigger)))
-    return startNothing('it comes from a fork, and waits for an approval');
+    return startNothing('the pull request is from a fork, and is waiting for approval');
   const started: StartedAction[] = [];
   for (const action of actions)
     started.push(...(await recordWorkflowRun(deps, tx, plan, action, errors ?? plan.refusals.get(action) ?? '')));
   const names = started.map(({ action }) => action).join(', ');
-  return { started, note: errors ?? (names ? `started ${names}` : "its pull request's runs cover it") };
+  return { started, note: errors ?? (names ? `started ${names}` : "already covered by the pull request's runs") };
 }
 
 function describeFile({ file, actions }: WorkflowAtCommit): string {
@@ -100,6 +106,7 @@ function selectActions(workflow: WorkflowAtCommit, names: readonly string[]): re
   return names.length > 0 ? actions.filter(({ name }) => names.includes(name)) : actions;
 }
 
+/** Returns why an action cannot run, or '' if it can. */
 async function findRefusal(
   deps: WorkflowsDeps,
   repo: Repo,
@@ -107,7 +114,7 @@ async function findRefusal(
   trigger: WorkflowTrigger,
 ): Promise<string> {
   if (trigger.pull?.isFork && deps.allowsAnonymousWrites(repo.instance))
-    return 'this server runs no forks, since it lets a caller with no key write results; start it with --auth';
+    return 'this server does not run forks, because callers with no key may write results; start it with --auth';
   try {
     await checkRun(
       deps.runs,

@@ -9,7 +9,7 @@ import { createGitEnvironment, type GitAccess } from '../git/git-access.ts';
 const MAX_LISTING_SIZE = 16 * MiB;
 const SYMLINK_MODE = '120000';
 
-/** What the server asks of a git remote. It fetches into a folder of its own, which goes when it is disposed of. */
+/** Reads refs and files from a git remote. It fetches into a temporary repository, which disposal removes. */
 export class GitRemote implements AsyncDisposable {
   readonly #scratch: ScratchDirectory;
   readonly #env: NodeJS.ProcessEnv;
@@ -30,14 +30,14 @@ export class GitRemote implements AsyncDisposable {
     this.#signal = signal;
   }
 
-  /** Nothing for an empty repository. */
+  /** Returns the branch that HEAD points to, or undefined if the repository is empty. */
   async getDefaultBranch(): Promise<string | undefined> {
     return /^ref: refs\/heads\/([^\t]+)\tHEAD\n/.exec(
       String(await this.#git(['ls-remote', '--symref', 'origin', 'HEAD'])),
     )?.[1];
   }
 
-  /** The commit of each branch and tag, by its full name. */
+  /** Returns the commit of each branch and tag, by full ref name. */
   listRefs(): Promise<Map<string, string>> {
     return this.#lsRemote('--heads', '--tags', 'origin');
   }
@@ -46,21 +46,24 @@ export class GitRemote implements AsyncDisposable {
     return (await this.#lsRemote('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
   }
 
-  /** Fetches a commit, or a tag of one, with no history and, if the host allows, no files. Resolves to the commit's id. */
+  /** Fetches a commit or a tag, without history and, if the remote allows, without blobs. Returns the commit id. */
   async fetch(id: string): Promise<string> {
     const fetch = (...args: string[]): Promise<Buffer> =>
       this.#git(['fetch', '--quiet', '--no-tags', '--filter=blob:none', ...args]);
     try {
       await fetch('--depth=1', 'origin', id);
     } catch (error) {
-      // An old server gives out no commit by its id.
+      // Old git servers refuse to fetch a commit by its id, so fall back to fetching all branches.
       if (!/unadvertised object/.test(String(error))) throw error;
       await fetch('origin', '+refs/heads/*:refs/heads/*');
     }
     return String(await this.#git(['rev-parse', '--verify', `${id}^{commit}`])).trim();
   }
 
-  /** Whether a commit is in the history of `branch`, or with none of any branch or tag. A host serves those of forks too. */
+  /**
+   * Returns whether a commit is in the history of `branch`, or of any branch or tag if that is empty. A successful
+   * fetch does not prove this, because hosts such as GitHub also serve the commits of forks.
+   */
   async containsCommit(commit: string, branch: string): Promise<boolean> {
     const refs = branch ? [`heads/${branch}`] : ['heads/*', 'tags/*'];
     await this.#git([
@@ -74,7 +77,10 @@ export class GitRemote implements AsyncDisposable {
     return (await this.#git(['for-each-ref', '--count=1', `--contains=${commit}`])).length > 0;
   }
 
-  /** The first of `names` that a fetched commit has at its root. A link that leads to no file there has no bytes. */
+  /**
+   * Reads the first of `names` that exists at the root of a fetched commit. One symlink is followed. If it does not
+   * point to a regular file in the repository, the result has no `bytes`.
+   */
   async readFirstFile(commit: string, names: readonly string[]): Promise<{ name: string; bytes?: Buffer } | undefined> {
     const getMode = async (path: string): Promise<string | undefined> =>
       /^(\d+) blob /.exec(String(await this.#git(['--literal-pathspecs', 'ls-tree', commit, '--', path])))?.[1];
@@ -100,17 +106,18 @@ export class GitRemote implements AsyncDisposable {
     if (listing.length > MAX_LISTING_SIZE)
       throw new KilnError(
         Code.FAILED_PRECONDITION,
-        `its list of branches and tags is larger than ${formatSize(MAX_LISTING_SIZE)}`,
+        `the repository's list of branches and tags exceeds the fixed limit of ${formatSize(MAX_LISTING_SIZE)}`,
       );
-    // What a tag points to follows the tag, and so replaces it.
+    // An annotated tag is followed by its peeled `^{}` line, so the commit replaces the tag object in the map.
     const lines = String(listing).matchAll(/([0-9a-f]{40})\t([^\n]+?)(?:\^\{\})?\n/g);
     return new Map([...lines].map(([, commit = '', ref = '']) => [ref, commit]));
   }
 
-  /** Keeps just over `maxSize` bytes of a longer output, so that the caller can tell. */
+  /** Runs git and returns its stdout. Longer output is cut just past `maxSize`, so the caller can detect that. */
   async #git(args: string[], maxSize = MAX_LISTING_SIZE): Promise<Buffer> {
     const chunks: Buffer[] = [];
-    let [size, stderr] = [0, ''];
+    let size = 0;
+    let stderr = '';
     const onOutput = (stream: string, data: Buffer): void => {
       if (stream === 'stderr') stderr = (stderr + data).slice(-1000);
       if (stream === 'stderr' || size > maxSize) return;

@@ -12,13 +12,13 @@ import { RetryLaterError } from './retry-later-error.ts';
 import { NEVER_DUE, type RepoEventRow, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/* Whatever happens in a repository is stored first, and acted on from there. */
+/* The durable queue of repository events. Webhooks, polls and schedules add events, and a task dispatches them. */
 
 const MAX_PENDING_EVENTS = 10_000;
-/** For a remote that is out of reach. Time in which no server ran does not use up the tries. */
+/** An event is given up only after both this long and this many failures, so downtime does not use up its retries. */
 const GIVE_UP_AFTER = { ms: HOUR, failures: 15 };
 
-/** Stores those that are new, and returns how many were. A key names an event within its repository. */
+/** Stores the events that are new, and returns their number. An event's key deduplicates it within its repository. */
 export async function enqueueRepoEvents(
   { clock }: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -28,7 +28,10 @@ export async function enqueueRepoEvents(
   if (events.length === 0) return 0;
   const pending = tx.query.selectFrom('kiln_repo_events').select('id').where('due_at', '<', NEVER_DUE);
   if (await pending.limit(1).offset(MAX_PENDING_EVENTS).executeTakeFirst())
-    throw new KilnError(Code.RESOURCE_EXHAUSTED, `${MAX_PENDING_EVENTS} events are waiting`);
+    throw new KilnError(
+      Code.RESOURCE_EXHAUSTED,
+      `the event queue is at its fixed limit of ${MAX_PENDING_EVENTS} events; try again later`,
+    );
   const now = clock.now();
   const rows = events.map(
     ([key, trigger]): RepoEventRow => ({
@@ -47,9 +50,10 @@ export async function enqueueRepoEvents(
   return Number(inserted.numInsertedOrUpdatedRows);
 }
 
+/** Returns the task that turns each stored event into runs. */
 export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_repo_events'> {
   const { db, repos, clock } = deps;
-  /** An event's runs are recorded in the transaction that closes it, so there are never two sets of them. */
+  /** Runs `act` in the transaction that marks the event as done, so an event's runs are recorded exactly once. */
   const completeEvent = ({ id }: RepoEventRow, act: (tx: WorkflowsTx) => Promise<string>): Promise<void> =>
     db.transaction(async (tx) => {
       const pendingEvent = tx.query
@@ -64,12 +68,13 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
 
   return {
     table: 'kiln_repo_events',
-    description: 'act on an event of a repository',
+    description: 'process a repository event',
     async perform(event, signal) {
-      const [[repo], trigger] = [await repos.findBy('id', event.repo), JSON.parse(event.cause) as WorkflowTrigger];
-      if (!repo) return completeEvent(event, async () => 'its repository has been removed');
+      const [repo] = await repos.findBy('id', event.repo);
+      const trigger: WorkflowTrigger = JSON.parse(event.cause);
+      if (!repo) return completeEvent(event, async () => 'the repository has been removed');
       if (!servesInstance(deps.runs, repo.instance))
-        throw new RetryLaterError('another server has its instance', clock.now() + SECOND);
+        throw new RetryLaterError("this server does not serve the repository's instance", clock.now() + SECOND);
       try {
         const dispatchPlan = await planDispatch(deps, repo, trigger, { signal });
         await completeEvent(event, async (tx) => (await applyDispatchPlan(deps, tx, dispatchPlan)).note);

@@ -7,22 +7,25 @@ import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { syncDirectory } from '../../lib/fs/files.ts';
 import { readTextFile } from '../../lib/fs/text-file.ts';
 
-/** Where the one key is that all others come from. It is never in the database. */
+/** The source of the root key, from which all other keys are derived. It is never stored in the database. */
 export type RootKeySource =
-  /** With `isOwn`, the file is made when it is first needed. */
+  /** A key file. If `isOwn` is set, Kiln manages the file, and creates it when it first encrypts something. */
   | { readonly path: string; readonly isOwn: boolean }
-  /** For a database that ends with the process. */
+  /** A random key, for a database that lasts only as long as the process. */
   | 'memory'
   | undefined;
 
 const MIN_KEY_LENGTH = 32;
 
-/** Seals text for one purpose, such as one secret of one repository. It opens for no other. */
+/**
+ * Encrypts text with a key that is derived for one purpose, such as one secret of one repository. Ciphertext cannot be
+ * decrypted under another purpose, so purpose strings must never change.
+ */
 export class Keyring {
   readonly #source: RootKeySource;
   #rootKey: Buffer | undefined;
 
-  /** A file that the operator names is read at once, so that a server does not start without it. */
+  /** Reads a configured key file at once, so that the server fails at startup if it is missing. */
   constructor(source: RootKeySource) {
     this.#source = source;
     if (source === 'memory') this.#rootKey = randomBytes(MIN_KEY_LENGTH);
@@ -47,10 +50,10 @@ export class Keyring {
     try {
       return decrypt(key, ciphertext).toString();
     } catch {
-      const fix = 'give it the key file that it had, or remove the repository and add it again';
+      const fix = 'restore the original key file, or remove the repository and add it again';
       throw new KilnError(
         Code.FAILED_PRECONDITION,
-        `the server's key is not the one that its secrets were encrypted with; ${fix}`,
+        `the stored secrets were encrypted with a different key than this server's; ${fix}`,
       );
     }
   }
@@ -62,7 +65,10 @@ function readKeyFile(path: string): Buffer {
   throw new KilnError(Code.FAILED_PRECONDITION, `the key in ${path} has fewer than ${MIN_KEY_LENGTH} characters`);
 }
 
-/** It is whole and on disk before anything is sealed with it, and of two that are made at once the first stays. */
+/**
+ * Creates a random key file that is complete and synced before anything is encrypted with it. `link` fails if the file
+ * exists, so if two calls race, the first key wins.
+ */
 async function createKeyFile(path: string): Promise<void> {
   const tempPath = `${path}.${randomUUID()}`;
   try {

@@ -11,19 +11,20 @@ import { GitRemote } from './git-remote.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/** What a repository has at the commit of a trigger. */
+/** A repository's workflow at one commit. */
 export interface WorkflowAtCommit {
   readonly commit: string;
-  /** Whether that was the tip of its branch at `seenAt`. It is for what has no branch here. */
+  /** Whether the commit was its branch's tip at `seenAt`. It is true if there is no branch, as for a tag or a fork. */
   readonly isTip: boolean;
   readonly seenAt: number;
-  /** Its workflow file's name, if it has one. */
+  /** The name of the workflow file, if the commit has one. */
   readonly file?: string;
   readonly actions: readonly WorkflowAction[];
-  /** The file's errors, one a line. */
+  /** The file's errors, one per line. If there are any, `actions` is empty. */
   readonly errors?: string;
 }
 
+/** Fetches the trigger's commit, or its branch's tip, and parses the workflow file there. */
 export async function loadWorkflow(
   { repos, clock }: WorkflowsDeps,
   repo: Repo,
@@ -33,9 +34,11 @@ export async function loadWorkflow(
   await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
   const branch = trigger.pull?.isFork ? '' : trigger.branch;
   if (!trigger.commit) checkBranchName(branch, 'branch');
-  const [seenAt, tip] = [clock.now(), branch && (await remote.getBranchTip(branch))];
+  const seenAt = clock.now();
+  const tip = branch && (await remote.getBranchTip(branch));
   const target = trigger.commit || tip;
   if (!target) throw new KilnError(Code.NOT_FOUND, `${repo.name} has no branch ${quote(branch)}`);
+  // A manual run is trusted, so it must not be possible to start one on a fork's commit.
   if (trigger.kind === 'manual' && target !== tip && !(await remote.containsCommit(target, branch))) {
     const problem = `${target.slice(0, 12)} is not on ${branch || 'a branch or a tag'}`;
     throw new KilnError(Code.FAILED_PRECONDITION, `${problem}; a fork's commit runs once its pull request is approved`);
@@ -50,7 +53,7 @@ export async function loadWorkflow(
   const { actions, problems } =
     typeof text === 'string'
       ? await readWorkflowInThread(text, signal)
-      : invalidWorkflowFile(text?.message ?? 'it is a link that leads to no file');
+      : invalidWorkflowFile(text?.message ?? 'the file is a symlink that does not point to a file in the repository');
   if (actions) return { ...revision, file, actions };
   return { ...revision, file, actions: [], errors: problems.map((problem) => formatProblem(file, problem)).join('\n') };
 }

@@ -15,7 +15,10 @@ import type { Repo } from './repos.ts';
 import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/* Runs that somebody asks for. A variable can make a step do anything, so that takes the trust to have its secrets. */
+/*
+ * Starts workflow runs on request. The caller can set environment variables, which can make a step do anything, so it
+ * must be trusted with the repository's secrets.
+ */
 
 interface CallerContext {
   readonly context: RequestContext;
@@ -24,6 +27,7 @@ interface CallerContext {
 
 const PLAN_TIMEOUT_MS = 5 * MINUTE;
 
+/** Implements ExecuteWorkflow of BuildBuddy's API. */
 export async function executeWorkflow(
   deps: WorkflowsDeps,
   request: ExecuteWorkflowRequest,
@@ -52,7 +56,7 @@ export async function executeWorkflow(
   };
 }
 
-/** The same action at the same commit. A fork's run stays a fork's. Resolves to the new run's id. */
+/** Runs the same action again at the same commit, and returns the new run's id. A fork's run stays untrusted. */
 export async function rerunWorkflowAction(
   deps: WorkflowsDeps,
   { repo, cause, action }: WorkflowRunRow,
@@ -60,7 +64,7 @@ export async function rerunWorkflowAction(
 ): Promise<string> {
   const [started] = await startActions(deps, await deps.repos.getById(repo), JSON.parse(cause), [action], call);
   if (started) return started.id;
-  throw new KilnError(Code.FAILED_PRECONDITION, 'the approval of its commit is no longer kept; approve it again');
+  throw new KilnError(Code.FAILED_PRECONDITION, "the commit's approval has expired; approve the pull request again");
 }
 
 export function mayStartWorkflow(context: RequestContext, { instance }: Repo): boolean {

@@ -8,6 +8,8 @@ import { NEVER_DUE } from './tables.ts';
 import { describeTrigger, type WorkflowTrigger } from './triggers.ts';
 import type { EventView, RepoDetail, RepoView, WorkflowRunView } from './views.ts';
 
+/* The queries behind the web UI's repository pages. */
+
 interface RunQuery {
   readonly repo: string;
   readonly id?: string;
@@ -18,12 +20,12 @@ interface RunQuery {
 
 interface ListedRun {
   readonly view: WorkflowRunView;
-  /** That of its snapshots, if it is trusted and a runner has had it. */
+  /** The run's workspace key, if the run is trusted and a runner has started it. */
   readonly key?: string;
 }
 
 const PAGE_SIZE = 50;
-/** How far back a summary looks. */
+/** The number of runs that a summary is computed from. */
 const RECENT_RUN_COUNT = 200;
 const MAX_LANES = 20;
 const MAX_EVENTS = 20;
@@ -89,7 +91,7 @@ export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Rep
           at,
           cause: describeTrigger(trigger),
           commit: trigger.commit,
-          note: note || problem || 'being read',
+          note: note || problem || 'being processed',
         };
       },
     ),
@@ -97,7 +99,7 @@ export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Rep
   };
 }
 
-/** The newest first. */
+/** Returns the matching runs, newest first. */
 async function queryRuns(
   { db, clock }: WorkflowsDeps,
   { repo, id, lane, after, limit }: RunQuery,
@@ -130,15 +132,17 @@ async function queryRuns(
   });
 }
 
+/** Returns the latest run of each action, sorted by action name. `runs` must be newest first. */
 function pickLatestPerAction(runs: readonly ListedRun[]): ListedRun[] {
   const byAction = new Map(runs.toReversed().map((run) => [run.view.action, run]));
   return [...byAction.values()].sort((a, b) => a.view.action.localeCompare(b.view.action));
 }
 
+/** Returns the last error of one failing background task of each kind. */
 async function listProblems({ db }: WorkflowsDeps, { id }: Repo): Promise<string[]> {
   const labels = {
     kiln_polls: 'Polling fails',
-    kiln_repo_events: 'An event cannot be acted on',
+    kiln_repo_events: 'An event cannot be processed',
     kiln_statuses: 'A commit status cannot be posted',
   };
   const problems: string[] = [];

@@ -9,12 +9,12 @@ import type { Repo } from './repos.ts';
 import type { PollRow } from './tables.ts';
 import { createPushTrigger, type WorkflowTrigger } from './triggers.ts';
 
-/** What the last poll found. What was there when the repository was added starts nothing. */
+/** What the last poll found. It is stored as JSON in `kiln_polls.seen`. */
 export interface PollState {
   readonly refs: readonly (readonly [ref: string, commit: string])[];
-  /** GitHub's time of the last change to a pull request. */
+  /** The `updated_at` of the most recently updated pull request. */
   readonly pullsChangedAt: string;
-  /** Those that changed last, the latest first. */
+  /** The pull requests, most recently updated first. */
   readonly pulls: readonly PolledPull[];
 }
 
@@ -27,14 +27,15 @@ interface PolledPull {
 
 type KeyedTrigger = [key: string, trigger: WorkflowTrigger];
 
-/** The rest wait for the next poll. */
+/** Any further pushes are picked up by the next poll. */
 const MAX_PUSHES_PER_POLL = 100;
 const MAX_TRACKED_PULLS = 1000;
 
+/** Returns the task that polls a repository, and stores an event for each change since the last poll. */
 export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'> {
   const { db, repos, clock } = deps;
 
-  /** Only if the row is still as it was read, so that two polls never both report a change. */
+  /** Stores the new state and its events, unless the row has changed. Two polls then never report the same change. */
   const advance = (row: PollRow, repo: Repo, seen: PollState, events: KeyedTrigger[]): Promise<PollRow> =>
     db.transaction(async (tx) => {
       const changes = { seen: JSON.stringify(seen), due_at: clock.now() + repo.pollMs };
@@ -48,7 +49,8 @@ export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'
     table: 'kiln_polls',
     description: 'poll a repository',
     async perform(row, signal) {
-      const [repo, previous] = [await repos.getById(row.id), JSON.parse(row.seen) as PollState];
+      const repo = await repos.getById(row.id);
+      const previous: PollState = JSON.parse(row.seen);
       const { refs, events } = await findPushes(deps, repo, previous, signal);
       const latest = await advance(row, repo, { ...previous, refs }, events);
       const github = repos.getGitHubClient(repo);
@@ -59,7 +61,7 @@ export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'
   };
 }
 
-/** The state from which polling starts. */
+/** Returns the state of a newly added repository, so that what it already has triggers no runs. */
 export async function readInitialPollState(remote: GitRemote, now: number): Promise<PollState> {
   return { refs: [...(await remote.listRefs())], pullsChangedAt: new Date(now).toISOString(), pulls: [] };
 }
@@ -71,7 +73,8 @@ async function findPushes(
   signal: AbortSignal,
 ): Promise<Pick<PollState, 'refs'> & { events: KeyedTrigger[] }> {
   await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
-  const [known, current] = [new Map(previous.refs), await remote.listRefs()];
+  const known = new Map(previous.refs);
+  const current = await remote.listRefs();
   const moved = [...current].filter(([ref, commit]) => known.get(ref) !== commit).slice(0, MAX_PUSHES_PER_POLL);
   const default_branch = moved.length > 0 ? await remote.getDefaultBranch() : undefined;
   if (default_branch && default_branch !== repo.default_branch)
@@ -85,7 +88,10 @@ async function findPushes(
   };
 }
 
-/** A comment changes a pull request too, so each is compared with how it was. A review counts once, by its key. */
+/**
+ * Finds the events of pull requests. Even a comment updates a pull request, so each is compared with its previous
+ * state. Reviews are found again on later polls, and deduplicated by their keys.
+ */
 async function findPulls(
   github: GitHubClient,
   previous: PollState,
@@ -94,11 +100,13 @@ async function findPulls(
   const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import(
     './github/payloads.ts'
   );
+  // GitHub's timestamps are in whole seconds.
   const since = Math.floor(Date.parse(previous.pullsChangedAt) / 1000) * 1000;
   const changed = parsePulls(await github.listPulls(signal)).filter(
     ({ updated_at }) => Date.parse(updated_at) >= since,
   );
-  const [events, pulls]: [KeyedTrigger[], PolledPull[]] = [[], []];
+  const events: KeyedTrigger[] = [];
+  const pulls: PolledPull[] = [];
   for (const pull of changed) {
     const current = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: getTypesSoFar(pull) };
     const types = diffPull(

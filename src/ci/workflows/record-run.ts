@@ -13,11 +13,14 @@ import { getRunLane, type WorkflowTrigger } from './triggers.ts';
 export interface StartedAction {
   readonly action: string;
   readonly id: string;
-  /** Why it cannot run, or empty. */
+  /** Why the action cannot run, or '' if it can. */
   readonly refusal: string;
 }
 
-/** Gives an action its run, its place among the other runs of its lane, and its status. Or nothing, if another covers it. */
+/**
+ * Records a run of an action and its pending commit status. A background task then queues the run, or fails it if there
+ * is a `refusal`. Returns an empty list if a pull request's run already covers the commit.
+ */
 export async function recordWorkflowRun(
   deps: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -25,7 +28,9 @@ export async function recordWorkflowRun(
   action: WorkflowAction,
   refusal: string,
 ): Promise<StartedAction[]> {
-  const [id, lane, now] = [randomUUID(), getRunLane(trigger), deps.clock.now()];
+  const id = randomUUID();
+  const lane = getRunLane(trigger);
+  const now = deps.clock.now();
   const cancelsOlder = action.concurrentOn
     ? !matchesRefPatterns(action.concurrentOn, lane)
     : lane !== repo.default_branch;
@@ -39,14 +44,14 @@ export async function recordWorkflowRun(
     .orderBy('rank', 'desc')
     .limit(1)
     .executeTakeFirst();
-  // A push to a pull request's branch is two events, in either order. The run that merges speaks for the commit.
+  // A push to a pull request's branch causes two events, in either order. The pull request's run sets the status.
   const isCovered = last && trigger.kind === 'push' && 'pull' in JSON.parse(last.cause);
   if (isCovered && cancelsOlder) return [];
   const rank = isCovered ? last.rank - 1 : Math.max(workflow.seenAt, (last?.rank ?? 0) + 1);
 
   const initiator = createWorkflowInitiator(repo, action.name, trigger);
   const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
-  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, starter: initiator });
+  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, initiator });
   await tx.query
     .insertInto('kiln_workflow_runs')
     .values({

@@ -18,16 +18,20 @@ import { NEVER_DUE } from './tables.ts';
 
 const MIN_WEBHOOK_SECRET_LENGTH = 16;
 
-/** Nothing is stored unless the server can read the repository with what it was given. */
+/** Adds a repository or updates its settings. Nothing is stored unless the server can read it with its credentials. */
 export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest, signal: AbortSignal): Promise<Repo> {
   const { db, repos, clock } = deps;
   const { name } = parseAddress(request);
   const [previous] = await repos.findBy('name', name);
   if (!previous && (await repos.listAll()).length >= MAX_REPOS)
-    throw new KilnError(Code.RESOURCE_EXHAUSTED, `a server has at most ${MAX_REPOS} repositories`);
+    throw new KilnError(
+      Code.RESOURCE_EXHAUSTED,
+      `the server has reached the fixed limit of ${MAX_REPOS} repositories; remove one with \`kiln repo remove\``,
+    );
   const previousCredentials = previous && repos.decryptCredentials(previous);
   const credentials = parseCredentials(request, previousCredentials);
   const settings = parseSettings(mergePreviousSettings(request, previous), credentials);
+  // This throws if the server does not serve the instance.
   deps.runs.pools(settings.instance);
   const id = previous?.id ?? randomUUID();
   const columns = {
@@ -35,7 +39,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
     name,
     slug: settings.github ? `${settings.github.owner}/${settings.github.repo}`.toLowerCase() : '',
     credentials: await repos.encryptCredentials(id, credentials),
-    // A snapshot may hold the old token.
+    // A snapshot may contain the old token, so a new token starts a new epoch.
     epoch: previous && previousCredentials?.token === credentials.token ? previous.epoch : randomUUID(),
   };
   const draft = { ...settings, ...columns, default_branch: '' };
@@ -60,7 +64,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
         .onConflict((conflict) => conflict.doNothing())
         .execute();
     } else await query.deleteFrom('kiln_polls').where('id', '=', id).execute();
-    // What has been failing may work with the new settings.
+    // Retry the pending tasks at once, since the new settings may fix them.
     for (const table of ['kiln_statuses', 'kiln_repo_events', 'kiln_polls'] as const) {
       await query
         .updateTable(table)
@@ -75,7 +79,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
   return { ...draft, default_branch: row.default_branch };
 }
 
-/** Its runs stay as builds until they expire. Those that have not begun fail. */
+/** Removes a repository and its secrets. Its runs remain as builds until they expire. Queued runs will fail. */
 export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<void> {
   return db.transaction(async ({ query, lockName }) => {
     await lockName(`repo ${id}`);
@@ -97,27 +101,28 @@ function parseAddress({ url: address }: AddRepoRequest): { name: string; url: UR
   if (!url) throw invalidArgument('url', 'the address of a repository is required');
   const parsed = new URL(url);
   if (parsed.username || parsed.password || new URL(sshUrl?.startsWith('ssh:') ? sshUrl : url).password)
-    throw invalidArgument('url', 'an address is shown to users, so give its login with --git-user and --token-file');
+    throw invalidArgument('url', 'the address is shown to users, so give credentials with --git-user and --token-file');
   return { name, url: parsed, text: sshUrl ?? url };
 }
 
+/** Returns the request's credentials. Those that it does not give are kept from before. */
 function parseCredentials(
   { token, appId, appKey, webhookSecret }: AddRepoRequest,
   previousCredentials: RepoCredentials | undefined,
 ): RepoCredentials {
   if (Boolean(appId) !== Boolean(appKey))
-    throw invalidArgument('app_id', "an App's id and its private key go together");
-  if (token && appId) throw invalidArgument('token', 'give a token or an App, and not both');
+    throw invalidArgument('app_id', "a GitHub App's id and private key must be given together");
+  if (token && appId) throw invalidArgument('token', 'give either a token or a GitHub App, not both');
   if (!/^\P{Cc}{0,4096}$/u.test(token)) throw invalidArgument('token', 'expected one line of text');
-  if (!/^[\w.]{0,64}$/.test(appId)) throw invalidArgument('app_id', `${quote(appId)} is not the id of an App`);
+  if (!/^[\w.]{0,64}$/.test(appId)) throw invalidArgument('app_id', `${quote(appId)} is not a valid GitHub App id`);
   const key = appKey && tryOrError(() => createPrivateKey(appKey).export({ type: 'pkcs8', format: 'pem' }).toString());
-  if (key instanceof KilnError) throw invalidArgument('app_key', 'it is not a private key in PEM');
+  if (key instanceof KilnError) throw invalidArgument('app_key', 'expected a private key in PEM format');
   if (webhookSecret && webhookSecret.length < MIN_WEBHOOK_SECRET_LENGTH)
-    throw invalidArgument('webhook_secret', `it must have at least ${MIN_WEBHOOK_SECRET_LENGTH} characters`);
-  return {
-    ...(token ? { token } : key ? { app: { id: appId, key } } : previousCredentials),
-    webhookSecret: webhookSecret || previousCredentials?.webhookSecret || randomBytes(24).toString('hex'),
-  };
+    throw invalidArgument('webhook_secret', `must have at least ${MIN_WEBHOOK_SECRET_LENGTH} characters`);
+  const secret = webhookSecret || previousCredentials?.webhookSecret || randomBytes(24).toString('hex');
+  if (token) return { token, webhookSecret: secret };
+  if (key) return { app: { id: appId, key }, webhookSecret: secret };
+  return { ...previousCredentials, webhookSecret: secret };
 }
 
 function mergePreviousSettings(request: AddRepoRequest, previous: Repo | undefined): AddRepoRequest {
@@ -134,14 +139,14 @@ function mergePreviousSettings(request: AddRepoRequest, previous: Repo | undefin
   };
 }
 
-function parseSettings(request: AddRepoRequest, { token, app }: RepoCredentials): RepoSettings {
+function parseSettings(request: AddRepoRequest, credentials: RepoCredentials): RepoSettings {
   const { pollMs = 0, images, gitUser, useDefaultConfig = false, useSystemGitCredentials = false } = request;
   const { url, text } = parseAddress(request);
   const github = parseGitHubLocation(url, request.githubApi);
-  if (app && !github)
+  if (credentials.app && !github)
     throw invalidArgument('app_id', 'for GitHub Enterprise, give the address of its API with --github-api');
-  if (pollMs !== 0 && !(pollMs >= SECOND && pollMs <= DAY)) throw invalidArgument('poll', 'it must be from 1s to 1d');
-  if (!/^[!-~]{0,256}$/.test(gitUser)) throw invalidArgument('git_user', `${quote(gitUser)} is not a user's name`);
+  if (pollMs !== 0 && !(pollMs >= SECOND && pollMs <= DAY)) throw invalidArgument('poll', 'must be between 1s and 1d');
+  if (!/^[!-~]{0,256}$/.test(gitUser)) throw invalidArgument('git_user', `${quote(gitUser)} is not a valid user name`);
   for (const [name, image] of Object.entries(images)) {
     if (!IMAGE_ALIAS_PATTERN.test(name))
       throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
@@ -156,16 +161,22 @@ function parseSettings(request: AddRepoRequest, { token, app }: RepoCredentials)
     pollMs: Math.round(pollMs) || (github ? 0 : MINUTE),
     useDefaultConfig,
     images,
-    statuses: !github ? '' : app ? 'app' : token ? 'token' : '',
+    statuses: github ? getCredentialKind(credentials) : '',
   };
 }
 
+function getCredentialKind({ token, app }: RepoCredentials): RepoSettings['statuses'] {
+  if (app) return 'app';
+  return token ? 'token' : '';
+}
+
+/** Returns the repository's location in GitHub's API, or undefined if it is not on GitHub. */
 function parseGitHubLocation({ hostname, pathname }: URL, githubApi: string): GitHubRepoLocation | undefined {
   const apiUrl = githubApi.replace(/\/+$/, '') || (hostname === 'github.com' ? 'https://api.github.com' : '');
   if (!apiUrl) return undefined;
   if (!/^https?:\/\/[^\s@?#]+$/.test(apiUrl) || !URL.canParse(apiUrl))
     throw invalidArgument('github_api', 'expected an address such as https://HOST/api/v3');
   const [, owner, repo] = /^\/([\w.-]+)\/([\w.-]+?)(?:\.git)?\/?$/.exec(pathname) ?? [];
-  if (!owner || !repo) throw invalidArgument('url', 'on GitHub, an address ends in /OWNER/NAME');
+  if (!owner || !repo) throw invalidArgument('url', 'the address of a GitHub repository must end in /OWNER/NAME');
   return { apiUrl, owner, repo };
 }

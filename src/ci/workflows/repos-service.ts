@@ -9,6 +9,7 @@ import { registerRepo, unregisterRepo } from './registration.ts';
 import { getRepoPagePath, type Repo } from './repos.ts';
 import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 
+/** Creates the service that `kiln repo` and `kiln secret` call. */
 export function createReposService(deps: WorkflowsDeps): RpcService {
   const { repos, siteUrl } = deps;
   return defineService(Repos, {

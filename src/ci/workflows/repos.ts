@@ -8,34 +8,38 @@ import { GitHubClient, type GitHubCredentials, type GitHubRepoLocation } from '.
 import type { Keyring } from './keyring.ts';
 import type { RepoRow, WorkflowsDb } from './tables.ts';
 
+/** A repository's settings. They are stored as JSON in `kiln_repos.settings`. */
 export interface RepoSettings {
   readonly url: string;
   readonly instance: string;
   readonly github?: GitHubRepoLocation;
   readonly gitUser: string;
   readonly useSystemGitCredentials: boolean;
-  /** 0 for one whose host sends webhooks. */
+  /** The polling interval, or 0 if the repository sends webhooks. */
   readonly pollMs: number;
   readonly useDefaultConfig: boolean;
+  /** The container image for each alias, such as `ubuntu-22.04`. */
   readonly images: Readonly<Record<string, string>>;
-  /** How its commit statuses are posted, if they are. */
+  /** The kind of credential that posts commit statuses, or '' if none are posted. */
   readonly statuses: '' | 'token' | 'app';
 }
 
+/** A repository's credentials. They are stored as encrypted JSON in `kiln_repos.credentials`. */
 export interface RepoCredentials extends GitHubCredentials {
   readonly webhookSecret: string;
 }
 
+/** A registered repository: its row, with the settings parsed. */
 export interface Repo extends RepoSettings, Omit<RepoRow, 'settings'> {}
 
 export const MAX_REPOS = 1000;
 
-/** The registered repositories, and the ways into each. */
+/** Looks up registered repositories, and provides their credentials and GitHub clients. */
 export class RepoRegistry {
   readonly keyring: Keyring;
   readonly #db: WorkflowsDb;
   readonly #clock: Clock;
-  /** A client keeps its App's tokens, and knows of a rate limit. */
+  /** The clients, by credentials. They are reused because each caches its App's tokens and remembers a rate limit. */
   readonly #clients = new LRUCache<string, GitHubClient>({ max: MAX_REPOS });
 
   constructor(db: WorkflowsDb, keyring: Keyring, clock: Clock) {
@@ -56,10 +60,10 @@ export class RepoRegistry {
   async getById(id: string): Promise<Repo> {
     const [repo] = await this.findBy('id', id);
     if (repo) return repo;
-    throw new KilnError(Code.FAILED_PRECONDITION, 'its repository has been removed');
+    throw new KilnError(Code.FAILED_PRECONDITION, 'the repository has been removed');
   }
 
-  /** By any of its addresses, or by an end of its name, among those that the caller `sees`. */
+  /** Finds a visible repository by any form of its address, or by a unique suffix of its name, such as `owner/repo`. */
   async resolve(nameOrAddress: string, canSee: (instance: string) => boolean = () => true): Promise<Repo> {
     const address = tryOrError(() => parseRepo(nameOrAddress));
     const wanted = (address instanceof KilnError ? nameOrAddress : address.name).toLowerCase();
@@ -81,7 +85,7 @@ export class RepoRegistry {
     return JSON.parse(this.keyring.decrypt(`credentials ${id}`, credentials));
   }
 
-  /** Nothing, unless it is on GitHub and has a token or an App. */
+  /** Returns undefined unless the repository is on GitHub, and has a token or an App. */
   getGitHubClient(repo: Repo): GitHubClient | undefined {
     if (!repo.github || !repo.statuses) return undefined;
     const key = Buffer.from(repo.credentials).toString('base64');
@@ -90,7 +94,7 @@ export class RepoRegistry {
     return client;
   }
 
-  /** With `isFresh`, an App's token has all of its hour before it. */
+  /** Returns the login for fetching. With `isFresh`, an App's token is newly issued, and so lasts a full hour. */
   async getGitLogin(repo: Repo, { isFresh = false } = {}): Promise<GitLogin | undefined> {
     const { token, app } = this.decryptCredentials(repo);
     const password = app ? await this.getGitHubClient(repo)?.getReadToken(isFresh) : token;

@@ -1,11 +1,11 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 
-/** A failure that says when to try again. */
+/** Thrown by a background task to be retried at a given time, instead of with the usual backoff. */
 export class RetryLaterError extends KilnError {
   readonly retryAt: number;
 
-  constructor(problem: string, at: number) {
+  constructor(problem: string, retryAt: number) {
     super(Code.UNAVAILABLE, problem);
-    this.retryAt = at;
+    this.retryAt = retryAt;
   }
 }

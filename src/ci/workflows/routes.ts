@@ -12,7 +12,7 @@ import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 import type { RepoView, WorkflowRunDetail } from './views.ts';
 
-/** What the pages of repositories ask for. Whoever sees an instance's builds sees its repositories. */
+/** Returns the HTTP routes behind the repository pages. Whoever may see an instance's builds sees its repositories. */
 export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   const { db, repos, runs } = deps;
   const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> =>
@@ -25,7 +25,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
       .where('id', '=', build.id)
       .executeTakeFirst();
     if (row) return row;
-    throw new KilnError(Code.NOT_FOUND, `the run ${quote(build.id)} is not a workflow's`);
+    throw new KilnError(Code.NOT_FOUND, `the run ${quote(build.id)} does not belong to a workflow`);
   };
 
   return [
@@ -46,19 +46,12 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
 
     defineApiRoute('GET /runs/:id/workflow', READ_ACCESS, async (exchange): Promise<WorkflowRunDetail | null> => {
       const row = await getRequestedRun(exchange);
-      const [[repo], [view]] = [
-        await repos.findBy('id', row.repo),
-        (await listWorkflowRuns(deps, { repo: row.repo, id: row.id })).rows,
-      ];
+      const [repo] = await repos.findBy('id', row.repo);
+      const [view] = (await listWorkflowRuns(deps, { repo: row.repo, id: row.id })).rows;
+      if (!view) return null;
       const isFork = (JSON.parse(row.cause) as WorkflowTrigger).pull?.isFork ?? false;
-      return view
-        ? {
-            ...view,
-            repo: repo?.name,
-            isFork,
-            mayRunAgain: repo !== undefined && mayStartWorkflow(exchange.context, repo),
-          }
-        : null;
+      const mayRunAgain = repo !== undefined && mayStartWorkflow(exchange.context, repo);
+      return { ...view, repo: repo?.name, isFork, mayRunAgain };
     }),
 
     defineApiRoute('POST /runs/:id/again', { permission: 'write', request: 'Execute' }, async (exchange) => ({

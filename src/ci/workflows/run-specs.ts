@@ -6,8 +6,7 @@ import type { WorkflowAction } from './file/actions.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/* An action and its trigger, as a run. */
-
+/** Returns the spec of the run that executes a workflow action for a trigger. */
 export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): RunSpec {
   const { commit, branch, tag, pull } = trigger;
   const { pullRequest } = action.triggers;
@@ -30,10 +29,11 @@ export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigge
     branch,
     tag,
     base: pull && { branch: pull.base, isMerged, mergeIntervalMs: pullRequest?.mergeWithBaseInterval },
-    // Pull requests resume the snapshots of pushes, and would otherwise each have to fetch the history.
+    // If pull requests trigger this action, pushes fetch the full history too. Pull requests resume their snapshots,
+    // and would otherwise each have to fetch it.
     fetchDepth: isMerged ? 0 : (action.fetchDepth ?? (pullRequest ? 0 : 1)),
     cleanExclude: [...(action.cleanExclude ?? [])],
-    workingDirectory: action.folder,
+    workingDirectory: action.workingDirectory,
     steps: [...action.steps],
     env: { ...variables, ...action.env, ...trigger.env },
     platform: { ...(image && { 'container-image': image }), ...action.platform },
@@ -43,7 +43,10 @@ export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigge
   });
 }
 
-/** No run shares a workspace with another action, or with `kiln remote`; and a fork's only with its own pull request. */
+/**
+ * Returns the initiator of a workflow's run. Its `owner` keeps each action's workspaces apart from those of other
+ * actions and of `kiln remote`. A fork's run shares them only with runs of the same pull request.
+ */
 export function createWorkflowInitiator(repo: Repo, action: string, { pull }: WorkflowTrigger): RunInitiator {
   const forkPullNumber = pull?.isFork ? pull.number : undefined;
   const name = forkPullNumber ? `fork:${repo.name}#${forkPullNumber}` : `workflow:${repo.name}`;
@@ -56,7 +59,7 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
       workflow: action,
     },
     caller: name,
-    // An action could run on a worker with no sandbox, and its result would be cached.
+    // A fork may not even execute remotely: its Bazel actions could run on a worker with no sandbox, and be cached.
     role: forkPullNumber ? 'fork' : 'write',
     owner: JSON.stringify(['workflow', repo.id, forkPullNumber ?? repo.epoch, action]),
     needs: [forkPullNumber ? HAS_CONTAINERS : ISOLATES_SECRETS],

@@ -14,21 +14,24 @@ import type { WorkflowsDeps } from './deps.ts';
 import { RetryLaterError } from './retry-later-error.ts';
 import { NEVER_DUE, type WorkflowRunRow, type WorkflowsTx } from './tables.ts';
 
-/* A recorded run's way through the queue, and into its commit's status. Every step may be taken again, by any server. */
+/*
+ * Queues recorded workflow runs, cancels superseded ones, and reflects each run's state in its commit status. Every
+ * step is idempotent, and any server may perform it.
+ */
 
 const RUNS_PER_PASS = 1000;
-/** They take less than the minute after which a run with no job is given up. */
+/** These retries must fit in the minute after which `reconcileRun` gives up on a run that has no job. */
 const MAX_QUEUEING_RETRIES = 5;
-/** A run that ends with another code failed for no fault of its commit. */
+/** These codes blame the commit, and give the status `failure`. Any other blames the system, and gives `error`. */
 const COMMIT_FAULT_CODES = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.DEADLINE_EXCEEDED].map(
   (code) => Code[code],
 );
 
-/** The queue may be in another database, so this cannot be part of the transaction that records a run. */
+/** Queueing is a task of its own because the queue may be in another database than the one that records the run. */
 export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<'kiln_workflow_runs'> {
   return {
     table: 'kiln_workflow_runs',
-    description: "queue a workflow's run",
+    description: 'queue a workflow run',
     async perform(row) {
       const { id } = row;
       const run = await findRun(runs, id);
@@ -47,20 +50,20 @@ async function queueOrEnd(
 ): Promise<void> {
   if (refusal) return endRun(runs, run, { status: errorToStatus(new KilnError(Code.FAILED_PRECONDITION, refusal)) });
   if (!servesInstance(runs, run.instance))
-    throw new RetryLaterError('another server has its instance', runs.builds.deps.clock.now() + SECOND);
+    throw new RetryLaterError("this server does not serve the run's instance", runs.builds.deps.clock.now() + SECOND);
   try {
     if (!(await findRunJob(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
   } catch (error) {
     if (failures < MAX_QUEUEING_RETRIES) throw error;
     return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });
   }
-  // It may have been cancelled while it had no job.
+  // The run may have been cancelled before it had a job. If so, cancel the job too.
   if ((await findRun(runs, run.build))?.ended) await cancelRun(runs, run);
 }
 
-/** Cancels the runs that newer ones have overtaken, and brings the statuses of the rest up to date. */
+/** Cancels the runs that newer ones have superseded, and updates the commit statuses of all unfinished runs. */
 export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
-  // A delivery that comes late, or a second go at an old commit, does not cancel the run of the branch's tip.
+  // Comparing is_tip keeps a late webhook, or a rerun of an old commit, from cancelling the run of the branch's tip.
   const isOvertaken = sql<number>`case when exists (
     select 1 from kiln_workflow_runs as newer
     where newer.repo = run.repo and newer.lane = run.lane and newer.action = run.action and newer.rank > run.rank
@@ -75,7 +78,7 @@ export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
     .limit(RUNS_PER_PASS);
   for (const row of await unfinished.execute())
     await trackRun(deps, row).catch((error) =>
-      deps.log.warn(`cannot follow the run ${row.id}: ${errorMessage(error)}`),
+      deps.log.warn(`cannot update the status of the run ${row.id}: ${errorMessage(error)}`),
     );
 }
 
@@ -83,7 +86,8 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
   const { db, runs, repos } = deps;
   const run = await findRun(runs, row.id);
   if (run && row.isOvertaken) await cancelRun(runs, run);
-  const stage = !run || (await reconcileRun(runs, run)) ? 'over' : run.attempt > 0 ? 'running' : 'queued';
+  let stage: WorkflowRunRow['stage'] = 'over';
+  if (run && !(await reconcileRun(runs, run))) stage = run.attempt > 0 ? 'running' : 'queued';
   if (stage === row.stage) return;
   const [repo] = await repos.findBy('id', row.repo);
   await db.transaction(async (tx) => {
@@ -96,18 +100,14 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
       .executeTakeFirst();
     if (numUpdatedRows === 0n || !repo) return;
     const own = await computeStatus(deps, tx, { ...row, stage });
-    // A commit that is on another branch too may have a run there, which a cancelled one must not hide.
+    // The commit may also have a run on another branch. A cancelled run must not hide that run's status.
     const replacement = own.isCancelled ? await findReplacementRun(tx, row) : undefined;
-    await setCommitStatus(
-      deps,
-      tx,
-      repo,
-      replacement ? (await computeStatus(deps, tx, replacement)).status : own.status,
-      row.rank,
-    );
+    const { status } = replacement ? await computeStatus(deps, tx, replacement) : own;
+    await setCommitStatus(deps, tx, repo, status, row.rank);
   });
 }
 
+/** Finds the newest run of the same action and commit that was not cancelled. */
 function findReplacementRun(
   { query }: WorkflowsTx,
   { repo, commit_id, action }: WorkflowRunRow,

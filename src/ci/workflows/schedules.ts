@@ -6,7 +6,7 @@ import type { Repo } from './repos.ts';
 import { NEVER_DUE, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/** Called whenever the tip of the default branch has been read. What was due stays due. */
+/** Stores the cron schedules that were read at the default branch's tip. A time that is already due still fires. */
 export async function updateSchedules(
   { clock }: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -27,7 +27,10 @@ export async function updateSchedules(
     .execute();
 }
 
-/** Times that passed while no server ran fire once, together. An event's key is its time, so none fires twice. */
+/**
+ * Returns the task that fires schedules. Times that were missed while no server ran fire together, as one event. An
+ * event's key is its scheduled time, so no time fires twice.
+ */
 export function createScheduleTask(
   { db, repos, clock }: WorkflowsDeps,
   enqueue: (tx: WorkflowsTx, repo: Repo, key: string, trigger: WorkflowTrigger) => Promise<unknown>,
@@ -42,7 +45,8 @@ export function createScheduleTask(
           .lock(tx.query.selectFrom('kiln_schedules').selectAll().where('id', '=', id))
           .executeTakeFirst();
         if (!row) return;
-        const [allCrons, now] = [JSON.parse(row.crons) as string[], clock.now()];
+        const allCrons: string[] = JSON.parse(row.crons);
+        const now = clock.now();
         const crons = allCrons.filter((cron) => getNextDueTime([cron], row.since) <= now);
         const trigger: WorkflowTrigger = { kind: 'schedule', commit: '', branch: repo.default_branch, crons };
         if (crons.length > 0) await enqueue(tx, repo, `schedule ${getNextDueTime(crons, row.since)}`, trigger);

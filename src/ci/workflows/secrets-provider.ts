@@ -4,7 +4,11 @@ import { createWorkflowInitiator } from './run-specs.ts';
 import { decryptRepoSecrets } from './secrets.ts';
 import type { WorkflowRunRow } from './tables.ts';
 
-/** Secrets reach a runner only in the answer to its `BeginRun`. A run that is no workflow's gets none. */
+/**
+ * Creates the provider of workflow runs' secrets, which reach a runner only in the response to `BeginRun`. A run that
+ * is not part of a workflow gets nothing. A fork's run gets only what the runner itself needs, which stays out of the
+ * workspace.
+ */
 export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>): SecretsProvider {
   const { db, repos } = deps;
   const findWorkflowRun = (

@@ -10,13 +10,15 @@ import type { SecretRow, WorkflowsTx } from './tables.ts';
 type SecretsDeps = Pick<WorkflowsDeps, 'db' | 'repos' | 'clock'>;
 export type SecretMetadata = Pick<SecretRow, 'name' | 'set_at'>;
 
+/** A secret may not take the name of a variable that Kiln sets. */
 const RESERVED_NAMES =
   /^(CI|HOME|PATH|BUILD_USER|REPO_USER|BUILDBUDDY_API_KEY|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/;
 const MAX_SECRETS = 100;
 const MAX_SECRET_SIZE = 64 * KiB;
-/** They must all fit the environment of one process. */
+/** All of a repository's secrets must fit in the environment of one process. */
 const MAX_TOTAL_SIZE = 512 * KiB;
 
+/** Adds or replaces a secret, which trusted runs of the repository get as an environment variable. */
 export async function setRepoSecret(
   { db, repos, clock }: SecretsDeps,
   repo: Repo,
@@ -24,15 +26,18 @@ export async function setRepoSecret(
   value: string,
 ): Promise<SecretMetadata> {
   checkEnvVariables({ [name]: '' }, 'name');
-  if (RESERVED_NAMES.test(name)) throw invalidArgument('name', `every run sets ${name} itself`);
+  if (RESERVED_NAMES.test(name)) throw invalidArgument('name', `${name} is reserved, because Kiln sets it in runs`);
   if (value.includes('\0') || Buffer.byteLength(value) > MAX_SECRET_SIZE)
-    throw invalidArgument('value', `expected at most ${formatSize(MAX_SECRET_SIZE)} of text with no NUL`);
+    throw invalidArgument(
+      'value',
+      `expected text with no NUL, within the fixed limit of ${formatSize(MAX_SECRET_SIZE)}`,
+    );
   if (Buffer.byteLength(value.trim()) < MIN_SECRET_LENGTH)
     throw invalidArgument(
       'value',
-      `fewer than ${MIN_SECRET_LENGTH} characters cannot be hidden in a log; set it in the action's env`,
+      `a value under ${MIN_SECRET_LENGTH} characters cannot be masked in logs; set it in the action's env instead`,
     );
-  // With another key than the repository was added with, this throws.
+  // This throws if the server's key is not the one that the repository was added with.
   repos.decryptCredentials(repo);
   const row = {
     repo: repo.id,
@@ -53,7 +58,7 @@ export async function setRepoSecret(
     )
       throw new KilnError(
         Code.RESOURCE_EXHAUSTED,
-        `a repository has at most ${MAX_SECRETS} secrets, of ${formatSize(MAX_TOTAL_SIZE)} together`,
+        `a repository has a fixed limit of ${MAX_SECRETS} secrets and ${formatSize(MAX_TOTAL_SIZE)}; remove some first`,
       );
     await tx.query.insertInto('kiln_repo_secrets').values(row).execute();
   });
@@ -85,7 +90,10 @@ export async function decryptRepoSecrets(
   );
 }
 
-/** The old value may be in a snapshot, where no later run would know to mask it. */
+/**
+ * Deletes a secret and starts a new epoch, so that existing snapshots are not resumed. They may contain the old value,
+ * which later runs would not know to mask.
+ */
 async function deleteSecret(tx: WorkflowsTx, { id }: Repo, name: string): Promise<SecretMetadata | undefined> {
   await tx.lockName(`repo ${id}`);
   const secret = tx.query.deleteFrom('kiln_repo_secrets').where('repo', '=', id).where('name', '=', name);

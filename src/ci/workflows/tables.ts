@@ -3,89 +3,98 @@ import type { BuildTables } from '../../builds/tables.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
 
-/* These share a database with the builds' tables. `repo` is a repository's id, and times are as in those. */
+/*
+ * The tables of workflows, which share a database with those of builds. A `repo` column holds a repository's id. Times
+ * are in milliseconds since the Unix epoch.
+ */
 
-/** A row that stands for work to do: see chores.ts. */
+/** The columns that make a row a background task. See background-tasks.ts. */
 export interface TaskRow {
   id: string;
   repo: string;
-  /** `NEVER` while there is nothing to do. */
+  /** When the task is to run next, or `NEVER_DUE` if there is nothing to do. */
   due_at: number;
+  /** When the lock of the server that is performing the task expires. */
   held_until: number;
-  /** The failures since it last succeeded, and the last of them. */
+  /** The number of consecutive failures. */
   failures: number;
+  /** The last failure's message. */
   problem: string;
 }
 
 export const NEVER_DUE = Number.MAX_SAFE_INTEGER;
 
 export interface RepoRow {
-  /** Random, so that one which is added again shares nothing with its former self. */
+  /** The id is random, so a repository that is removed and added again inherits nothing. */
   id: string;
   name: string;
-  /** On GitHub, `owner/name` in lower case. */
+  /** The GitHub `owner/name` in lower case, or '' for another host. */
   slug: string;
   default_branch: string;
   /** JSON: `RepoSettings`. */
   settings: string;
-  /** Sealed JSON: `RepoCredentials`. */
+  /** Encrypted JSON: `RepoCredentials`. */
   credentials: Uint8Array;
-  /** Changes when a secret is replaced or removed, which puts the snapshots that may hold it out of use. */
+  /** Part of the workspace key. Replacing or removing a secret changes it, to retire snapshots that may hold it. */
   epoch: string;
 }
 
 export interface SecretRow {
   repo: string;
   name: string;
+  /** The encrypted value. */
   sealed: Uint8Array;
   set_at: number;
 }
 
-/** Something that happened in a repository. Its id is the same however often it is reported. */
+/** An event in a repository. Its id is the same however often it is reported. Its task is to dispatch it. */
 export interface RepoEventRow extends TaskRow {
   created_at: number;
-  /** JSON: `Trigger`. */
+  /** JSON: `WorkflowTrigger`. */
   cause: string;
-  /** What came of it. */
+  /** The result of dispatching the event, for display. */
   note: string;
 }
 
-/** A run of an action, under the run's id. Its chore is to queue it. */
+/** A run of a workflow action. Its id is the run's id, and its task is to queue the run. */
 export interface WorkflowRunRow extends TaskRow {
   created_at: number;
   action: string;
-  /** A branch, or what stands for one. Runs of one action and lane may cancel each other. */
+  /** The branch, or a label from `getRunLane`. Runs of the same action and lane may cancel each other. */
   lane: string;
   commit_id: string;
-  /** The greater is the newer. */
+  /** Orders runs for cancellation and for commit statuses. A newer run has a higher rank. */
   rank: number;
   is_tip: number;
   cancels_older: number;
-  /** The last that its commit status was told of. */
+  /** The stage that the commit status last reported. */
   stage: 'queued' | 'running' | 'over';
-  /** JSON: its `Trigger` and its `Starter`. */
+  /** JSON: `WorkflowTrigger`. */
   cause: string;
+  /** JSON: `RunInitiator`. */
   starter: string;
-  /** Why it cannot run, or empty. */
+  /** Why the action cannot run, or '' if it can. */
   refusal: string;
-  /** Sealed JSON: the values of the secrets that it was given, until it is over. */
+  /** Encrypted JSON: the secret values that were issued to the run. It is cleared when the run ends. */
   issued: Uint8Array;
 }
 
-/** What a commit's status should be. Its chore is to tell GitHub. */
+/** The desired state of a commit status. Its task is to post it to GitHub. */
 export interface StatusRow extends TaskRow {
   changed_at: number;
   commit_id: string;
   context: string;
-  /** Of the run that it speaks for. */
+  /** The rank of the run that set the status. */
   rank: number;
   state: 'pending' | 'success' | 'failure' | 'error';
   description: string;
-  /** Of its page on this server. */
+  /** The path of the page on this server that the status links to. */
   path: string;
+  /** Incremented by each change, so that a change during a post is detected. */
   revision: number;
 }
 
+/** The approval of one commit of a pull request from a fork. */
 export interface ApprovalRow {
   repo: string;
   pull: number;
@@ -94,17 +103,19 @@ export interface ApprovalRow {
   created_at: number;
 }
 
-/** Each of these has the id of its repository. */
+/** The polling state of a repository. Its id is the repository's id. */
 export interface PollRow extends TaskRow {
-  /** JSON: `Seen`. */
+  /** JSON: `PollState`. */
   seen: string;
 }
 
+/** The cron schedules of a repository. Its id is the repository's id. */
 export interface ScheduleRow extends TaskRow {
-  /** JSON: all of the default branch's crons. They have fired up to `since`. */
+  /** JSON: the cron expressions of all actions on the default branch. */
   crons: string;
+  /** The time up to which the schedules have fired. */
   since: number;
-  /** When the commit that has them was the tip. */
+  /** When the commit that defines the schedules was seen to be the tip. */
   seen_at: number;
 }
 
@@ -125,7 +136,7 @@ export interface WorkflowTables extends TaskTables, BuildTables {
 export type WorkflowsDb = Database<WorkflowTables>;
 export type WorkflowsTx = Transaction<WorkflowTables>;
 
-/** Kysely's types do not see that more tables will do for fewer. */
+/** Narrows a transaction to the builds' tables. Kysely's types do not accept a superset of the tables. */
 export function asBuildsTx(tx: WorkflowsTx): Transaction<BuildTables> {
   return tx as unknown as Transaction<BuildTables>;
 }

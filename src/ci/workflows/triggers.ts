@@ -4,21 +4,24 @@ export interface TriggerPullRequest {
   readonly number: number;
   readonly base: string;
   readonly isFork: boolean;
-  /** What has just happened to it. */
+  /** The event types that have just occurred. */
   readonly types: readonly PullRequestType[];
-  /** With `approved`: all that would have happened to it by now. A fork's runs wait for their approval with these. */
+  /** The event types that led to the pull request's current state. The approval of a fork's commit replays them. */
   readonly typesSoFar?: readonly PullRequestType[];
 }
 
-/** Why a repository's workflow file is to be read. With `look`, that is only for its schedules. */
+/**
+ * The reason to read a repository's workflow file. It is stored as JSON in the `cause` columns. The kind `look` starts
+ * no run: it only loads the schedules of a repository that has just been added.
+ */
 export interface WorkflowTrigger {
   readonly kind: 'push' | 'pull-request' | 'schedule' | 'manual' | 'look';
-  /** Empty for the tip of the branch. */
+  /** The commit, or '' for the tip of the branch. */
   readonly commit: string;
-  /** Empty for a tag, or for a commit that is asked for by its id alone. */
+  /** The branch, or '' for a tag or for a commit that was requested by its id alone. */
   readonly branch: string;
   readonly tag?: string;
-  /** Who pushed, reviewed or asked, if that is known. */
+  /** The user who pushed, reviewed or requested the run, if known. */
   readonly actor?: string;
   readonly pull?: TriggerPullRequest;
   readonly crons?: readonly string[];
@@ -26,6 +29,7 @@ export interface WorkflowTrigger {
   readonly disableRetry?: boolean;
 }
 
+/** Returns undefined for a ref that is neither a branch nor a tag. */
 export function createPushTrigger(ref: string, commit: string, actor?: string): WorkflowTrigger | undefined {
   const [, kind, name = ''] = /^refs\/(heads|tags)\/(.+)$/.exec(ref) ?? [];
   if (!kind) return undefined;
@@ -38,7 +42,10 @@ export function toTriggerEvent({ kind, branch, tag, pull, crons = [] }: Workflow
   return kind === 'schedule' ? { kind, crons } : undefined;
 }
 
-/** A fork's branch may have any name, so it goes by its pull request. No branch has a space in its name. */
+/**
+ * Returns a run's lane: the branch, or a label if it has none here. A fork's branch may have any name, so its pull
+ * request identifies it. Labels contain a space, so they cannot collide with a branch.
+ */
 export function getRunLane({ branch, tag, pull, commit }: WorkflowTrigger): string {
   if (pull?.isFork) return `fork #${pull.number}`;
   return branch || (tag ? `tag ${tag}` : `commit ${commit.slice(0, 12)}`);
@@ -48,5 +55,6 @@ export function describeTrigger({ kind, tag, branch, pull }: WorkflowTrigger): s
   if (pull)
     return `${pull.types.join() === 'approved' ? 'approval of ' : ''}pull request #${pull.number} into ${pull.base}`;
   if (kind === 'push') return tag ? `push of the tag ${tag}` : `push to ${branch}`;
-  return kind === 'look' ? `first look at ${branch}` : kind === 'manual' ? 'request' : kind;
+  if (kind === 'look') return `first look at ${branch}`;
+  return kind === 'manual' ? 'request' : kind;
 }

@@ -1,15 +1,15 @@
 import type { RunState } from '../runs/views.ts';
 
-/* What the HTTP API says of workflows. The web UI imports these types, so this file imports only others like it. */
+/* The JSON types of the HTTP API for workflows. The web UI imports them, so this file imports only view types. */
 
 export interface WorkflowRunView {
   readonly id: string;
   readonly action: string;
   readonly state: RunState;
-  /** Its branch, or such as `tag v1` or `fork #7`. */
+  /** The run's branch, or a label such as `tag v1` or `fork #7`. */
   readonly lane: string;
   readonly commit: string;
-  /** Such as "push to main". */
+  /** What triggered the run, such as "push to main". */
   readonly cause: string;
   readonly actor?: string;
   readonly startedAt: number;
@@ -17,7 +17,7 @@ export interface WorkflowRunView {
 }
 
 export interface WorkflowRunDetail extends WorkflowRunView {
-  /** Unless it has been removed. */
+  /** The repository's name, unless it has been removed. */
   readonly repo?: string;
   readonly isFork: boolean;
   readonly mayRunAgain: boolean;
@@ -26,13 +26,13 @@ export interface WorkflowRunDetail extends WorkflowRunView {
 export interface RepoView {
   readonly name: string;
   readonly defaultBranch: string;
-  /** 0 if its host sends webhooks. */
+  /** The polling interval, or 0 if the repository sends webhooks. */
   readonly pollMs: number;
-  /** Of each action, on the default branch. */
+  /** The latest run of each action on the default branch. */
   readonly latest: WorkflowRunView[];
   /** The actions that have no snapshot of the default branch to start from. */
   readonly coldActions: string[];
-  /** What keeps failing in the background. */
+  /** The errors of background tasks that keep failing. */
   readonly problems: string[];
 }
 
@@ -41,12 +41,12 @@ export interface EventView {
   readonly at: number;
   readonly cause: string;
   readonly commit: string;
-  /** What came of it, or why nothing has yet. */
+  /** The event's result, or why it has none yet. */
   readonly note: string;
 }
 
 export interface RepoDetail extends RepoView {
-  /** The latest run of each action in the default branch, and then in the lanes that ran last. */
+  /** The latest run of each action, for the default branch and then for the most recently active lanes. */
   readonly lanes: { readonly name: string; readonly latest: WorkflowRunView[] }[];
   readonly events: EventView[];
   readonly nextScheduledAt?: number;

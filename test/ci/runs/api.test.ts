@@ -20,8 +20,8 @@ import { describeWith } from '../../support/tools.ts';
 
 const RECYCLED = ['--workspaces', 'recycled'];
 const KILN = `${process.execPath} ${join(PROJECT, 'bin/kiln.js')}`;
-/** Kiln's own client, as Bazel would call from inside a run. */
-const INSIDE = `flag() { grep -om1 -e "$1=.*" ~/.bazelrc | cut -d= -f2-; }
+/** Shell text that points Kiln's CLI at the server, with the credential that Bazel has inside a run. */
+const USE_RUN_CREDENTIAL = `flag() { grep -om1 -e "$1=.*" ~/.bazelrc | cut -d= -f2-; }
   export KILN_REMOTE=$(flag --remote_cache) KILN_API_KEY=$(flag x-buildbuddy-api-key)`;
 
 async function call({ httpUrl }, method, body, key) {
@@ -35,9 +35,9 @@ async function call({ httpUrl }, method, body, key) {
   return JSON.parse(text);
 }
 
-const scripted = (run, more) => ({ steps: [{ run }], skip_auto_checkout: true, wait_until: 'COMPLETED', ...more });
+const scriptRequest = (run, more) => ({ steps: [{ run }], skip_auto_checkout: true, wait_until: 'COMPLETED', ...more });
 
-async function logOf(server, { invocationId }, key) {
+async function getLog(server, { invocationId }, key) {
   return (await call(server, 'GetLog', { selector: { invocationId } }, key)).log.contents ?? '';
 }
 
@@ -50,20 +50,25 @@ describeWith(['git'], 'the JSON API', () => {
       repo.write({ 'a.txt': 'patched\n' });
       const steps = ['cat a.txt; echo "$GREETING"', held.command, 'touch ~/artifacts/made; false | true', 'echo never'];
       const { invocationId } = await call(server, 'Run', {
-        ...{ repo: url, branch: 'main', env: { GREETING: 'héllo' }, timeout: '1h30m' },
+        repo: url,
+        branch: 'main',
+        env: { GREETING: 'héllo' },
+        timeout: '1h30m',
         steps: steps.map((run) => ({ run })),
         patches: [Buffer.from(`${repo.git('diff')}\n`).toString('base64')],
       });
       const selector = { invocation_id: invocationId };
       const invocation = async () =>
         (await call(server, 'GetInvocation', { selector, includeArtifacts: true })).invocation[0];
-      await expect.poll(() => logOf(server, { invocationId })).toMatch(/patched\nhéllo\nkiln: step 2 of 4\n$/);
+      await expect.poll(() => getLog(server, { invocationId })).toMatch(/patched\nhéllo\nkiln: step 2 of 4\n$/);
       expect((await invocation()).invocationStatus).toBe('PARTIAL_INVOCATION_STATUS');
       const { nextPageToken } = await call(server, 'GetLog', { selector });
 
       held.open();
       await expect.poll(invocation).toMatchObject({
-        ...{ invocationStatus: 'COMPLETE_INVOCATION_STATUS', bazelExitCode: '1', branchName: 'main' },
+        invocationStatus: 'COMPLETE_INVOCATION_STATUS',
+        bazelExitCode: '1',
+        branchName: 'main',
         artifacts: [{ name: 'made' }],
       });
       const rest = await call(server, 'GetLog', { selector, page_token: nextPageToken });
@@ -73,7 +78,7 @@ describeWith(['git'], 'the JSON API', () => {
     test('a run that no runner takes says why, across a restart, and then ends', async () => {
       const clock = new ManualClock();
       const first = await start({ clock });
-      const { invocationId } = await call(first, 'Run', scripted(':', { async: true }));
+      const { invocationId } = await call(first, 'Run', scriptRequest(':', { async: true }));
       await first.drain();
       const server = await start({ clock, dataDir: first.dataDir });
       expect((await api(server, '/cluster')).pools[0].queued).toMatchObject([
@@ -110,7 +115,7 @@ test('a runner takes no action, and an action cannot ask for one', async () => {
   const server = await testServer();
   await runnerProcess(server, RECYCLED);
   const { name } = await server.client.start(await server.client.action());
-  await call(server, 'Run', scripted(':'));
+  await call(server, 'Run', scriptRequest(':'));
   expect(await server.client.stage(name)).toBe('QUEUED');
   await expect(server.client.run({ platform: { 'kiln.runner': 'true' } })).rejects.toEqual(
     failure(Code.INVALID_ARGUMENT, 'runner'),
@@ -118,18 +123,22 @@ test('a runner takes no action, and an action cannot ask for one', async () => {
 });
 
 describeWith(['git', 'openssl'], 'runs', () => {
-  test("a run has its caller's name and at most its role, until it ends, and shares nothing across that line", async () => {
+  test("a run has its caller's name and at most its role, until it ends, and shares workspaces only with the same owner", async () => {
     const server = await guardedServer();
     const { keys } = server;
     const file = join(tempDir(), 'credential');
     await runnerProcess(server, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
-    const visits = async (key) =>
+    const countRuns = async (key) =>
       /^visit (\d+)/m.exec(
-        await logOf(server, await call(server, 'Run', scripted('echo >>~/v; echo visit $(wc -l <~/v)'), key), key),
+        await getLog(
+          server,
+          await call(server, 'Run', scriptRequest('echo >>~/v; echo visit $(wc -l <~/v)'), key),
+          key,
+        ),
       )[1];
     const other = await server.newKey({ name: 'other', role: 'execute' });
     const counted = [];
-    for (const key of [keys.write, keys.admin, keys.execute, keys.execute, other]) counted.push(await visits(key));
+    for (const key of [keys.write, keys.admin, keys.execute, keys.execute, other]) counted.push(await countRuns(key));
     expect(counted).toEqual(['1', '2', '1', '2', '1']);
 
     const identities = [];
@@ -138,13 +147,13 @@ describeWith(['git', 'openssl'], 'runs', () => {
       const running = call(
         server,
         'Run',
-        scripted(`${INSIDE}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
+        scriptRequest(`${USE_RUN_CREDENTIAL}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
         key,
       );
       await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
       const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
       identities.push(await whoAmI());
-      await expect(call(server, 'Run', scripted(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
+      await expect(call(server, 'Run', scriptRequest(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
         'may not start another',
       );
       held.open();
@@ -160,7 +169,7 @@ describeWith(['git', 'openssl'], 'runs', () => {
   test('a recycled workspace takes no untrusted run unless it is told to', async () => {
     const server = await guardedServer();
     await runnerProcess(server, [...RECYCLED, '--api-key', server.keys.worker]);
-    await call(server, 'Run', scripted(':', { async: true }), server.keys.execute);
+    await call(server, 'Run', scriptRequest(':', { async: true }), server.keys.execute);
     const { pools } = await api(server, '/cluster', { key: server.keys.read });
     expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln.untrusted-runs') }]);
   });
@@ -177,13 +186,13 @@ describeWith(['git', 'openssl'], 'runs', () => {
       client.clientKey,
     ];
     await runnerProcess(server, [...RECYCLED, ...tls]);
-    const run = await remote(server, repository(), ...tls, '--script', `${INSIDE}; ${KILN} capabilities`);
+    const run = await remote(server, repository(), ...tls, '--script', `${USE_RUN_CREDENTIAL}; ${KILN} capabilities`);
     expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
   });
 
   test('a server starts a runner of its own, whose runs find it at the address that it printed', async () => {
     const server = await serverProcess(['--slots', '0', '--runner-slots', '1']);
-    expect(await logOf(server, await call(server, 'Run', scripted(greeting(server))))).toMatch(
+    expect(await getLog(server, await call(server, 'Run', scriptRequest(greeting(server))))).toMatch(
       /which uses .*\ngreeted\n/s,
     );
     server.child.kill('SIGTERM');

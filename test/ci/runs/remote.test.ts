@@ -35,8 +35,8 @@ describeWith(['git'], 'kiln remote', () => {
     expect(stdout).not.toContain(absent);
   });
 
-  /** A repository with every kind of local change. */
-  async function changed(prepare) {
+  /** Creates a repository with every kind of local change. */
+  async function createChangedRepo(prepare) {
     const repo = repository({
       files: { 'a.txt': 'a', gone: '', 'run.sh': '', 'sub/x': '', '.gitignore': 'ignored\n' },
     });
@@ -73,7 +73,7 @@ describeWith(['git'], 'kiln remote', () => {
       true,
     ],
   ])('mirrors a repository %s, time after time', async (_, prepare, fallsBack) => {
-    const repo = await changed(prepare);
+    const repo = await createChangedRepo(prepare);
     repo.commit();
     repo.write({ 'a.txt': 'edited again', untracked: '' });
     const first = await remote(server, repo, '--script', 'true');
@@ -92,7 +92,7 @@ describeWith(['git'], 'kiln remote', () => {
   });
 
   test('mirrors every kind of change in a first run', async () => {
-    expect((await expectMirrored(await changed(host))).stderr).toContain('starting cold');
+    expect((await expectMirrored(await createChangedRepo(host))).stderr).toContain('starting cold');
   });
 
   test('sends only what the remote lacks, and keeps the history of a merge', async () => {
@@ -155,7 +155,7 @@ describeWith(['git'], 'kiln remote', () => {
     });
   });
 
-  test('passes variables as they are, works in the same folder, keeps artifacts, and exits with the remote code', async () => {
+  test('passes variables as they are, works in the same directory, keeps artifacts, and exits with the remote code', async () => {
     const repo = repository({ files: { 'sub/here': '' } });
     const file = join(tempDir(), 'id');
     const script =
@@ -170,7 +170,9 @@ describeWith(['git'], 'kiln remote', () => {
     ];
     const run = await remote(server, { path: join(repo.path, 'sub') }, ...flags, '--script', script);
     expect(run).toMatchObject({ code: 7, stdout: 'here\n$(false) "a=b"\n', id: readFileSync(file, 'utf8') });
-    expect(run.stderr).toMatch(/recycled workspaces, because it was told to.*warned\n.*left out 1 of the artifacts/s);
+    expect(run.stderr).toMatch(
+      /recycled workspaces, because it is configured to.*warned\n.*skipped 1 of the artifacts/s,
+    );
     await expect
       .poll(() => api(server, `/builds/${run.id}`))
       .toMatchObject({
@@ -197,7 +199,7 @@ describeWith(['git'], 'kiln remote', () => {
     const repo = repository();
     expect((await remote(server, repo, '--script', `${left.command} &`)).code).toBe(0);
     const late = await remote(server, repo, '--timeout=0m1s', '--script', slow.command);
-    expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('took over its timeout of 1s') });
+    expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('exceeded its timeout of 1s') });
     await expect.poll(() => left.isRunning() || slow.isRunning()).toBe(false);
   });
 
@@ -216,7 +218,9 @@ describeWith(['git'], 'kiln remote', () => {
     const refusal = async (place, ...args) => (await remote(server, place, ...args)).stderr;
     expect(await refusal(repository())).toContain('either a Bazel command');
     expect(await refusal({ path: tempDir() }, 'build')).toContain('not in a git repository');
-    expect(await refusal(repository(), '--timeout=9h', 'build')).toContain('the limit run-timeout');
+    expect(await refusal(repository(), '--timeout=9h', 'build')).toContain(
+      'raise it with --limit run-timeout=DURATION',
+    );
     expect(await refusal(repository(), '--use_system_git_credentials', 'build')).toContain('--share-git-credentials');
   });
 });
@@ -226,13 +230,13 @@ describeWith(['git'], 'runners', () => {
     const server = await testServer();
     const { workDir } = await runnerProcess(server, [...RECYCLED, '--max-workspaces', '2', '--cache-size', '8M']);
     const [repos, daemon] = [[repository(), repository(), repository()], longSleep()];
-    const visit = async (repo, more = '') =>
-      (await remote(server, repo, '--script', `echo x >>~/visits; wc -l <~/visits; ${more}`)).stdout.trim();
-    expect(await visit(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
-    expect([await visit(repos[1]), await visit(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
-    await visit(repos[2]);
+    const countRun = async (repo, more = '') =>
+      (await remote(server, repo, '--script', `echo x >>~/runs; wc -l <~/runs; ${more}`)).stdout.trim();
+    expect(await countRun(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
+    expect([await countRun(repos[1]), await countRun(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
+    await countRun(repos[2]);
     await expect.poll(daemon.isRunning).toBe(false);
-    await visit(repos[1], 'head -c 9000000 /dev/zero >~/large');
+    await countRun(repos[1], 'head -c 9000000 /dev/zero >~/large');
     await expect.poll(() => readdirSync(join(workDir, 'workspaces'))).toEqual([]);
   });
 
@@ -273,7 +277,7 @@ describeWith(['bazel'], 'with Bazel, as a user other than root', () => {
   }, async () => {
     const [server, repo] = [await testServer(), repository({ example: true })];
     const runner = await runnerProcess(server, [], { user: plainUser() });
-    expect(runner.workspaces).toBe('runs use recycled workspaces, because it cannot take snapshots: that needs root');
+    expect(runner.workspaces).toBe('runs use recycled workspaces, because it cannot take snapshots: root is required');
     const first = await remote(server, repo, 'build', '//:echo');
     expect(first.code, first.stderr).toBe(0);
 

@@ -16,10 +16,11 @@ import { describeWith } from '../../support/tools.ts';
 
 const SNAPSHOTTED = ['--workspaces', 'snapshotted'];
 const LONG = { timeout: 300_000 };
-const COUNT_VISITS = 'echo >>~/visits; wc -l <~/visits';
+const COUNT_RUNS = 'echo >>~/runs; wc -l <~/runs';
 
-const chunksIn = ({ workDir }) => readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
-const bytesOf = (paths) => paths.reduce((sum, path) => sum + statSync(path).size, 0);
+const listChunkFiles = ({ workDir }) =>
+  readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
+const sumFileSizes = (paths) => paths.reduce((sum, path) => sum + statSync(path).size, 0);
 
 describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
   test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {
@@ -32,7 +33,7 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
     await first.stop();
 
     await runnerProcess(server, [...SNAPSHOTTED, '--slots', '2']);
-    /** A clone of its own, on a new branch, with this greeting. */
+    /** Makes a separate clone on a new branch, with the branch's name as its greeting. */
     const branch = (name) => {
       const path = tempDir();
       repo.git('clone', '--quiet', url, path);
@@ -51,7 +52,7 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
       .poll(async () => (await api(server, `/builds/${topic.id}`)).children)
       .toMatchObject([{ state: 'succeeded', counts: { misses: 2 } }]);
 
-    // Each marks its disk, and looks for the other's mark a while later.
+    // Each run writes a marker file to its disk, and later lists the markers to show that it cannot see the other's.
     const marked = (name) =>
       `touch ~/mark-${name}; bazel build //:echo; cat "$(bazel info bazel-bin)/echo.txt"; sleep 2; cd; ls -d mark-*`;
     const both = await Promise.all(
@@ -135,11 +136,11 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
 
   test('resumes a snapshot that is named, of its own repository only, and leaves the branch as it was', async () => {
     const repo = repository();
-    const visit = (place, ...flags) => remote(server, place, ...flags, '--script', COUNT_VISITS);
-    const [first] = [await visit(repo), await visit(repo)];
+    const countRun = (place, ...flags) => remote(server, place, ...flags, '--script', COUNT_RUNS);
+    const [first] = [await countRun(repo), await countRun(repo)];
     const named = `--run_from_snapshot={"snapshotId":"${first.id}","instanceName":""}`;
-    expect([(await visit(repo, named)).stdout, (await visit(repo)).stdout]).toEqual(['2\n', '3\n']);
-    expect(await visit(repository(), named)).toMatchObject({
+    expect([(await countRun(repo, named)).stdout, (await countRun(repo)).stdout]).toEqual(['2\n', '3\n']);
+    expect(await countRun(repository(), named)).toMatchObject({
       stdout: '1\n',
       stderr: expect.stringContaining('has no snapshot'),
     });
@@ -167,28 +168,28 @@ describeWith(['snapshots'], 'a snapshot', () => {
     const resumed = await remote(server, repo, '--script', ask);
     expect(resumed.stdout, resumed.stderr).toBe('2\n');
     await saved(server, resumed);
-    expect(bytesOf(chunksIn(second))).toBeLessThan(10 * MiB);
+    expect(sumFileSizes(listChunkFiles(second))).toBeLessThan(10 * MiB);
     expect((await remote(server, repo, '--script', 'cksum ~/large | cmp - ~/sum')).code).toBe(0);
   });
 
   test('that is damaged here is fetched again, and one that is gone means a cold start', async () => {
     const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
     const runner = await runnerProcess(server, SNAPSHOTTED);
-    const visit = async () => {
-      const run = await remote(server, repo, '--script', COUNT_VISITS);
+    const countRun = async () => {
+      const run = await remote(server, repo, '--script', COUNT_RUNS);
       await saved(server, run);
       return run;
     };
-    const damage = () => chunksIn(runner).map((path) => writeFileSync(path, 'damaged'));
-    await visit();
+    const damage = () => listChunkFiles(runner).map((path) => writeFileSync(path, 'damaged'));
+    await countRun();
     damage();
-    expect((await visit()).stdout).toBe('2\n');
+    expect((await countRun()).stdout).toBe('2\n');
     damage();
     for (let count = 0; count < 48; count++) await server.client.put(blob(MiB));
-    expect(await visit()).toMatchObject({
+    expect(await countRun()).toMatchObject({
       code: 0,
       stdout: '1\n',
-      stderr: expect.stringMatching(/starting cold, since .* left the cache/),
+      stderr: expect.stringMatching(/starting cold, since .* evicted from the cache/),
     });
   });
 
@@ -196,7 +197,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
     const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
     const runner = await runnerProcess(server, SNAPSHOTTED);
     await saved(server, await remote(server, repo, '--script', 'head -c 8000000 /dev/urandom >~/large'));
-    for (const path of chunksIn(runner).filter((path) => statSync(path).size > 256 * 1024)) rmSync(path);
+    for (const path of listChunkFiles(runner).filter((path) => statSync(path).size > 256 * 1024)) rmSync(path);
     for (let count = 0; count < 48; count++) await server.client.put(blob(MiB));
     const run = await remote(server, repo, '--script', 'if test -e ~/large; then cksum ~/large; fi; cat a.txt');
     expect(run).toMatchObject({
@@ -242,6 +243,6 @@ describeWith(['snapshots'], 'a snapshot', () => {
     await runner.exited;
     await runnerProcess(server, SNAPSHOTTED, { workDir: runner.workDir });
     expect(traces()).toEqual({ mounts: false, loops: false, helpers: false, steps: false });
-    expect(await run.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('asked not to be tried again') });
+    expect(await run.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('retries are disabled') });
   });
 });

@@ -48,11 +48,11 @@ actions:
           two
 `;
 
-const problemsIn = (text) =>
+const listProblems = (text) =>
   readWorkflow(text).problems.map(({ line, severity, message }) => `${line} ${severity} ${message}`);
-const actionWith = (fields) => `actions:\n  - name: A\n    steps: [{run: x}]\n    ${fields}\n`;
+const fileWithFields = (fields) => `actions:\n  - name: A\n    steps: [{run: x}]\n    ${fields}\n`;
 
-function saved(contents) {
+function writeWorkflowFile(contents) {
   const path = join(tempDir(), 'buildbuddy.yaml');
   writeFileSync(path, contents);
   return path;
@@ -79,16 +79,26 @@ test('every field is read, with anchors, and the last of several merges wins', (
     steps: ['one\ntwo\n'],
     env: { COUNT: '010', FLAG: 'yes', EMPTY: '' },
     platform: {
-      ...{ Arch: 'arm64', Pool: 'macs', dockerUser: 'root', 'snapshot-read-policy': 'local-first' },
-      ...{ EstimatedCPU: '8000m', EstimatedMemory: '16GB', EstimatedFreeDiskBytes: '50G' },
+      Arch: 'arm64',
+      Pool: 'macs',
+      dockerUser: 'root',
+      'snapshot-read-policy': 'local-first',
+      EstimatedCPU: '8000m',
+      EstimatedMemory: '16GB',
+      EstimatedFreeDiskBytes: '50G',
     },
-    ...{ imageName: 'ubuntu-22.04', timeoutMs: 90 * MINUTE, fetchDepth: 5, cleanExclude: ['out'], folder: 'sub' },
-    ...{ priority: -3, concurrentOn: [] },
+    imageName: 'ubuntu-22.04',
+    timeoutMs: 90 * MINUTE,
+    fetchDepth: 5,
+    cleanExclude: ['out'],
+    workingDirectory: 'sub',
+    priority: -3,
+    concurrentOn: [],
   });
-  const called = (occasion) => actions.filter((action) => isTriggeredBy(action, occasion)).map(({ name }) => name);
-  expect(called({ kind: 'pull-request', base: 'release/1', types: ['opened'] })).toEqual([]);
-  expect(called({ kind: 'pull-request', base: 'release/1', types: ['approved'] })).toEqual(['Everything']);
-  expect(called({ kind: 'schedule', crons: ['0 3 * * 0'] })).toEqual(['Everything']);
+  const listTriggered = (event) => actions.filter((action) => isTriggeredBy(action, event)).map(({ name }) => name);
+  expect(listTriggered({ kind: 'pull-request', base: 'release/1', types: ['opened'] })).toEqual([]);
+  expect(listTriggered({ kind: 'pull-request', base: 'release/1', types: ['approved'] })).toEqual(['Everything']);
+  expect(listTriggered({ kind: 'schedule', crons: ['0 3 * * 0'] })).toEqual(['Everything']);
 });
 
 test.each([
@@ -103,22 +113,22 @@ test.each([
   [['*', '!wip/*'], 'wip/x', false],
   [['*', '!wip/*', 'wip/keep'], 'wip/keep', true],
   [['!wip/*', '*'], 'wip/x', true],
-])('the patterns %j on %s give %s', (patterns, name, expected) => {
+])('matching the patterns %j against %s returns %s', (patterns, name, expected) => {
   expect(matchesRefPatterns(patterns, name)).toBe(expected);
 });
 
 test.each([
-  ['bazel_commands: [test]', '4 error an action has steps or bazel_commands, and not both'],
+  ['bazel_commands: [test]', '4 error an action cannot have both steps and bazel_commands'],
   ['timeout: soon', /^4 error .*"soon"/],
   ['os: windows', /^4 error unknown value "windows"/],
   ['resource_requests: {memory: lots}', /^4 error .*"lots"/],
-  ['bazel_workspace_dir: ../up', /^4 error .*below the root/],
-  ['env: {"A B": c}', /^4 error .*"A B" is not the name of a variable/],
+  ['bazel_workspace_dir: ../up', /^4 error .*below the repository's root/],
+  ['env: {"A B": c}', /^4 error .*"A B" is not a valid variable name/],
   ['platform_properties: {snapshot-read-policy: oldest}', /^4 error snapshot-read-policy/],
   ['triggers: {pull_request: {branches: [a], types: [closed]}}', /^4 error unknown type "closed"/],
   ['triggers: {schedule: {crons: ["*/5 * * * *"]}}', /more often than every 15 minutes/],
   ['triggers: {schedule: {crons: ["0,50 0,23 * * *"]}}', /more often than every 15 minutes/],
-  ['triggers: {schedule: {crons: ["0 0 30 2 *"]}}', /never comes round/],
+  ['triggers: {schedule: {crons: ["0 0 30 2 *"]}}', /never fires/],
   ['triggers: {schedule: {crons: ["0 0 * * * *"]}}', /five fields/],
   ['triggers: {schedule: {crons: ["61 * * * *"]}}', /is not a schedule: .*61/],
   ['triggers: {push: {branches: [*]}}', '4 error a lone * must be in quotes'],
@@ -128,22 +138,22 @@ test.each([
     'platform_properties: {init-dockerd: true, dockerNetwork: bridge}',
     /^4 warning only a runner that offers init-dockerd/,
   ],
-  ['resource_requests: {disk: 150GB}', /^4 warning the disk counts as 100G/],
+  ['resource_requests: {disk: 150GB}', /^4 warning the disk is capped at 100G/],
   ['triggers: {push: {}}', /^4 warning with no branches or tags/],
   ['container_imag: x', '4 warning unknown key "container_imag"; did you mean container_image?'],
   ['git_fetch_filters: ["tree:0"]', /^4 notice git_fetch_filters has no effect/],
 ])('"%s" is reported at its line', (fields, expected) => {
-  expect(problemsIn(actionWith(fields))).toEqual([
+  expect(listProblems(fileWithFields(fields))).toEqual([
     typeof expected === 'string' ? expected : expect.stringMatching(expected),
   ]);
-  expect(readWorkflow(actionWith(fields)).actions === undefined).toBe(
-    problemsIn(actionWith(fields))[0].includes(' error '),
+  expect(readWorkflow(fileWithFields(fields)).actions === undefined).toBe(
+    listProblems(fileWithFields(fields))[0].includes(' error '),
   );
 });
 
 test('names are required and differ, and aliases cannot blow a file up', () => {
   expect(
-    problemsIn(
+    listProblems(
       'actions:\n- steps: [{run: x}]\n- {name: a, steps: [{run: x}]}\n- {name: A, steps: [{run: x}]}\n- name: b',
     ),
   ).toEqual([
@@ -152,7 +162,7 @@ test('names are required and differ, and aliases cannot blow a file up', () => {
     '5 error there is nothing to run: give it steps',
   ]);
   const levels = Array.from({ length: 30 }, (_, n) => `l${n + 1}: &l${n + 1} {<<: [*l${n}, *l${n}]}`);
-  expect(problemsIn(['l0: &l0 {name: a}', ...levels, 'actions: [*l30]'].join('\n'))).toEqual([
+  expect(listProblems(['l0: &l0 {name: a}', ...levels, 'actions: [*l30]'].join('\n'))).toEqual([
     expect.stringContaining('too complex'),
   ]);
 });
@@ -165,14 +175,17 @@ describe('kiln workflow', () => {
     ['UTF-16', Buffer.from(`\ufeff${FILE}`, 'utf16le')],
     ['UTF-16 the other way round', Buffer.from(FILE, 'utf16le').swap16()],
   ])('lint takes a file with %s', async (_, contents) => {
-    expect(await run('lint', saved(contents))).toMatchObject({
+    expect(await run('lint', writeWorkflowFile(contents))).toMatchObject({
       code: 0,
       stdout: expect.stringContaining('is valid, with 2 actions.'),
     });
   });
 
   test('lint says that a file has no actions, and fails for a broken one', async () => {
-    const [empty, broken] = [saved('remote_cache: {enabled: true}\n'), saved(actionWith('priority: high'))];
+    const [empty, broken] = [
+      writeWorkflowFile('remote_cache: {enabled: true}\n'),
+      writeWorkflowFile(fileWithFields('priority: high')),
+    ];
     expect(await run('lint', empty)).toMatchObject({
       code: 0,
       stdout: expect.stringContaining('the file has no actions'),
@@ -184,7 +197,7 @@ describe('kiln workflow', () => {
   });
 
   test('match prints the actions that would run', async () => {
-    const path = saved(FILE);
+    const path = writeWorkflowFile(FILE);
     const asked = [
       ['--push', 'main'],
       ['--push', 'wip/x'],

@@ -21,7 +21,7 @@ async function setUp(files, options) {
 }
 
 describeWith(['git'], "a workflow's runs", () => {
-  test('have the variables, folder and tag of their trigger, and one action failing stops no other', async () => {
+  test('have the variables, directory and tag of their trigger, and one action failing stops no other', async () => {
     const show = `echo "seen $CI,$GIT_BRANCH,$GIT_BASE_BRANCH,$GIT_REPO_DEFAULT_BRANCH,$GIT_PR_NUMBER,$OWN,$REPO_USER,\${#REPO_TOKEN}"`;
     const { server, repo, hub, hook, push, propose, logOf } = await setUp({
       'sub/file': 'in sub\n',
@@ -56,7 +56,8 @@ describeWith(['git'], "a workflow's runs", () => {
   test('of a pull request merge its base, and name the files of a conflict', async () => {
     const unmerged = { pull_request: { branches: ['*'], merge_with_base: false } };
     const { repo, hub, propose, logOf } = await setUp({
-      ...{ 'one.txt': '0\n', 'twö.txt': '0\n' },
+      'one.txt': '0\n',
+      'twö.txt': '0\n',
       ...workflow({
         Merged: 'echo "has" $(ls *.md) "changed" $(git diff --name-only origin/main...)',
         Alone: { run: 'echo "has" $(ls *.md)', triggers: unmerged },
@@ -95,7 +96,7 @@ describeWith(['git'], "a workflow's runs", () => {
       repo.git('commit', '--quiet', '--message=Change', ...(name === 'a' ? ['--amend'] : []));
       delete process.env.GIT_COMMITTER_DATE;
     };
-    // The last two are in the window whenever the test runs.
+    // The last two commits are dated in the future, so they fall within the merge interval whenever the test runs.
     for (const [year, name] of [
       [2001, 'a'],
       [2002, 'b'],
@@ -131,13 +132,13 @@ describeWith(['git'], "a workflow's runs", () => {
     expect((await runs('main')).map(({ state }) => state)).toEqual(['succeeded', 'running']);
   });
 
-  test('of a pull request stand for those of the push to its branch, whichever is delivered first', async () => {
+  test('of a pull request replace those of the push to its branch, whichever is delivered first', async () => {
     const server = await testServer();
     const { repo, hub, hook, push, propose, runs, expectNote } = await project(server, workflow({ Test: 'true' }));
     const { commit } = await propose({ a: '' });
     await expectNote().toBe('started Test');
     await deliver(hook, pushed('topic', commit));
-    await expectNote().toBe("its pull request's runs cover it");
+    await expectNote().toBe("already covered by the pull request's runs");
 
     repo.git('switch', '--quiet', '--detach', commit);
     const next = await push('topic', { b: '' });

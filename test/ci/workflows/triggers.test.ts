@@ -71,13 +71,13 @@ describeWith(['git'], 'webhooks', () => {
     const { repo, hub, push } = await project(await testServer(), TEST);
     symlinkSync('ci/gone.yaml', join(repo.path, 'kiln.yaml'));
     expect((await hub.until(await push('main', {}), 'kiln.yaml', 'failure')).description).toContain(
-      'a link that leads to no file',
+      'a symlink that does not point to a file',
     );
     const steps = `[${Array(200).fill('{run: *long}')}]`;
     const commit = await push('main', {
       'ci/gone.yaml': `x: &long ${'x'.repeat(100_000)}\nactions: [{name: A, steps: ${steps}}]`,
     });
-    expect((await hub.until(commit, 'kiln.yaml', 'failure')).description).toContain('its aliases expand to more than');
+    expect((await hub.until(commit, 'kiln.yaml', 'failure')).description).toContain('aliases expand to more than');
   });
 
   test('with a wrong signature are refused and start nothing, as do events that call for no run', async () => {
@@ -200,7 +200,7 @@ describeWith(['git'], 'polling', () => {
     await hub.until(pull.head.sha, 'Later', 'pending');
     expect((await runs()).map(({ action }) => action)).toEqual(['Later', 'Test']);
     pull.auto_merge = {};
-    await expect.poll(async () => (await page()).events[0].note).toBe('no action has such a trigger');
+    await expect.poll(async () => (await page()).events[0].note).toBe("no action's triggers match");
 
     hub.isGitDown = true;
     await expect.poll(async () => (await page()).problems).toEqual([expect.stringMatching(/^Polling fails: .*503/)]);
@@ -231,7 +231,7 @@ describeWith(['git'], 'adding a repository', () => {
 describeWith(['git', 'PostgreSQL'], 'replicas', () => {
   test('fire a schedule once between them, also for times that they all missed', async () => {
     const url = await (await startPostgres(thisTest)).newDatabase();
-    // Time flows as ever, from a Saturday noon on, and jumps when told to.
+    // The clock runs in real time from a Saturday noon, and jumps ahead when `shift` is increased.
     let shift = Date.parse('2030-01-05T12:00:00Z') - Date.now();
     const clock = { ...systemClock, now: () => Date.now() + shift };
     const [one, other] = [await serverOn(url, { clock }), await serverOn(url, { clock })];

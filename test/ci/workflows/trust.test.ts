@@ -23,9 +23,9 @@ const APPROVAL = 'Kiln: approval';
 const LONG = { timeout: 300_000 };
 const stars = (text) => '*'.repeat(text.length);
 
-const filesIn = (folder) =>
-  readdirSync(folder, { recursive: true })
-    .map((name) => join(folder, name))
+const listFiles = (directory) =>
+  readdirSync(directory, { recursive: true })
+    .map((name) => join(directory, name))
     .filter((path) => statSync(path).isFile());
 
 describeWith(['git'], 'a secret', () => {
@@ -44,26 +44,26 @@ describeWith(['git'], 'a secret', () => {
     const log = await logOf(run);
     expect(log).toContain(`whole ${stars(SECRET)}, length ${SECRET.length}, also ${stars(TOKEN)}\n`);
     expect(log).toContain(`split ${stars(SECRET)}\n`);
-    expect(log).toContain('left out the artifact leak.txt, since it holds a secret');
+    expect(log).toContain('skipped the artifact leak.txt, because it contains a secret');
     expect((await api(server, `/builds/${run.id}`)).facts.artifacts).toMatchObject([{ name: 'fine.txt' }]);
     expect((await kiln(['secret', 'list', '--repo', hub.url, '--remote', server.grpcUrl]).exited).stdout).toMatch(
       /^NAME +SET\nDEPLOY +[\d-]+\n$/,
     );
 
     await server.drain();
-    const holding = (text) => filesIn(server.dataDir).filter((path) => readFileSync(path).includes(text));
-    expect(holding('left out the artifact').length).toBeGreaterThan(1);
-    expect([SECRET, TOKEN, hook.webhookSecret].flatMap(holding)).toEqual([]);
+    const findFilesContaining = (text) => listFiles(server.dataDir).filter((path) => readFileSync(path).includes(text));
+    expect(findFilesContaining('skipped the artifact').length).toBeGreaterThan(1);
+    expect([SECRET, TOKEN, hook.webhookSecret].flatMap(findFilesContaining)).toEqual([]);
   });
 
   test("is masked in the events of the run's builds, and refused in what they upload", async () => {
-    const [server, folder] = [await testServer(), tempDir()];
-    const script = `echo "$BUILDBUDDY_API_KEY" >${folder}/draft; mv ${folder}/draft ${folder}/key; ${longSleep().command}`;
+    const [server, directory] = [await testServer(), tempDir()];
+    const script = `echo "$BUILDBUDDY_API_KEY" >${directory}/draft; mv ${directory}/draft ${directory}/key; ${longSleep().command}`;
     const { push, setSecret } = await project(server, workflow({ Test: script }));
     await Promise.all([setSecret('DEPLOY', SECRET), runnerProcess(server, RECYCLED)]);
     await push('main');
-    await expect.poll(() => readdirSync(folder)).toEqual(['key']);
-    const key = readFileSync(join(folder, 'key'), 'utf8').trim();
+    await expect.poll(() => readdirSync(directory)).toEqual(['key']);
+    const key = readFileSync(join(directory, 'key'), 'utf8').trim();
     await new EventStream(server, 'child', { key }).send([
       started(),
       bazelEvent('buildMetadata', { metadata: [{ key: 'NOTE', value: `is ${SECRET}` }] }),
@@ -92,13 +92,11 @@ describeWith(['git'], 'a secret', () => {
     );
   });
 
-  test('goes to no runner that lets untrusted runs see each other, and must be long enough to hide', async () => {
+  test('goes to no runner that lets untrusted runs see each other, and must be long enough to mask', async () => {
     const server = await testServer();
     const { hub, push, setSecret } = await project(server, workflow({ Test: 'true' }));
-    await expect(setSecret('PIN', '1234')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'cannot be hidden'));
-    await expect(setSecret('A B', SECRET)).rejects.toEqual(
-      failure(Code.INVALID_ARGUMENT, 'not the name of a variable'),
-    );
+    await expect(setSecret('PIN', '1234')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'cannot be masked'));
+    await expect(setSecret('A B', SECRET)).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'not a valid variable name'));
     await runnerProcess(server, [...RECYCLED, '--allow-untrusted']);
     const { id } = await hub.until(await push('main'), 'Test', 'pending');
     await expect
@@ -123,20 +121,20 @@ describeWith(['git'], 'a pull request from a fork', () => {
     }
     for (const login of ['visitor', 'stranger']) {
       await deliver(hook, reviewed(first, login, { author_association: 'MEMBER' }));
-      await expectNote().toBe(`${login} may not write to the repository`);
+      await expectNote().toBe(`${login} has no write access to the repository`);
     }
 
     const second = await propose({ b: '' }, { isFork: true, from: first.commit, action: 'synchronize' });
-    await expectNote().toContain('waits for an approval');
+    await expectNote().toContain('is waiting for approval');
     expect((await deliver(hook, reviewed(second, 'maintainer', { commit_id: first.commit }))).status).toBe(200);
     expect(await runs()).toEqual([]);
 
     await deliver(hook, reviewed(second, 'maintainer'));
     expect((await hub.until(second.commit, APPROVAL, 'success')).description).toBe('Approved by maintainer');
     await deliver(hook, reviewed(second, 'maintainer', { id: 2 }));
-    await expectNote().toBe('no action has such a trigger');
+    await expectNote().toBe("no action's triggers match");
     await propose({ c: '' }, { isFork: true, from: second.commit, action: 'synchronize' });
-    await expectNote().toContain('waits for an approval');
+    await expectNote().toContain('is waiting for approval');
     expect(await runs()).toMatchObject([{ commit: second.commit, lane: 'fork #7' }]);
   });
 
@@ -167,11 +165,11 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       const main = await untilSaved(await push('main'));
       expect(main.log).toContain('left has [secret token]\n');
       // The runner's copies are the blobs that it sent to the CAS.
-      const chunks = filesIn(join(runner.workDir, 'chunks')).map((path) => readFileSync(path));
+      const chunks = listFiles(join(runner.workDir, 'chunks')).map((path) => readFileSync(path));
       expect(chunks.length).toBeGreaterThan(5);
       for (const chunk of chunks) expect(() => decompress(chunk, 256 * MiB)).toThrow();
 
-      // Its branch has the name of the default one, and it shows the credential that its Bazel would use.
+      // The fork's branch has the default branch's name, and its run prints the credential that its Bazel would use.
       const sleeper = longSleep();
       const showKey = `grep -x 'build --remote_executor=' ~/.bazelrc; grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
       const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
@@ -192,17 +190,17 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
 
       expect((await untilSaved(await push('main', { a: '' }))).log).toContain('left by-0 has [secret token]\n');
       const platformProperties = { 'snapshot-key-override': main.id };
-      const prying = {
+      const snoopingRequest = {
         repo: hub.url,
         skipAutoCheckout: true,
         steps: [{ run: 'cat ~/kept' }],
         platformProperties,
         waitUntil: 3,
       };
-      const { invocationId } = await server.admin.call(ApiService.method.run, prying);
+      const { invocationId } = await server.admin.call(ApiService.method.run, snoopingRequest);
       expect(await logOf({ id: invocationId })).toMatch(/has no snapshot .*No such file/s);
 
-      // An old value would no longer be masked.
+      // Replacing a secret retires the snapshots, because an old value in them would not be masked.
       await runner.stop();
       const { commit } = await propose({ b: '' });
       await hub.until(commit, 'Test', 'pending');

@@ -3,19 +3,22 @@ import { join } from 'node:path';
 import { killOwnedProcesses, runProgram } from '../../../execution/worker/programs.ts';
 import { removeTree } from '../../../execution/worker/remove-tree.ts';
 
-/** Where each container of a runner has a folder, named by its id. */
+/** Returns the directory that holds the bundle directory of each container, named by the container's id. */
 export function getContainersDir(runnerDir: string): string {
   return join(runnerDir, 'live');
 }
 
-/** Removes all that the containers of a runner have left, as after a kill. */
+/** Removes all of a runner's containers, including those left behind by a runner process that was killed. */
 export async function removeAllContainers(runnerDir: string): Promise<void> {
   const containersDir = getContainersDir(runnerDir);
   for (const id of existsSync(containersDir) ? readdirSync(containersDir) : [])
     await removeContainer(join(containersDir, id));
 }
 
-/** Each loop device is one that frees itself with its mount. */
+/**
+ * Removes a container's processes, mounts and bundle directory. It works from what is on disk, so it also handles a
+ * container that was only partly set up. The kernel frees the loop device when its file system is unmounted.
+ */
 export async function removeContainer(bundleDir: string): Promise<void> {
   const runcRoot = join(bundleDir, 'runc');
   for (const id of existsSync(runcRoot) ? readdirSync(runcRoot) : [])
@@ -29,7 +32,7 @@ export async function removeContainer(bundleDir: string): Promise<void> {
   await removeTree(bundleDir);
 }
 
-/** The latest first. */
+/** Lists the mount points under `directory`, newest first, which is the order in which to unmount them. */
 function listMountsUnder(directory: string): string[] {
   const unescapePath = (text = ''): string =>
     text.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));

@@ -19,9 +19,12 @@ import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
 
-/** Bazel keeps its connections open, and makes them again. The JVM holds a file lock. */
+/**
+ * CRIU closes TCP connections, since Bazel keeps idle ones open and reconnects by itself. It saves file locks, since
+ * the JVM holds one. `ghost-limit` is the largest deleted but still open file that it saves.
+ */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
-/** It is unmounted before it is saved, so it needs no journal. */
+/** The file system needs no journal, because it is unmounted before it is saved. */
 const MKFS_FLAGS = [
   '-q',
   '-F',
@@ -36,13 +39,15 @@ const MKFS_FLAGS = [
 ];
 
 /**
- * One container, with its disk, its network and the folder that holds its parts.
+ * A runc container with its own disk and network. All of its state is in one bundle directory, which disposal removes.
+ * Call `attach`, and then `start` or `restore`.
  *
- * This process serves the disk, so it must never touch the mounted files itself: it would wait for its own answer.
+ * This process serves the disk over NBD, so it must never access the mounted files itself: it would deadlock waiting
+ * for its own reply. Child processes do that instead.
  */
 export class RunContainer implements AsyncDisposable {
   readonly disk: ChunkedDisk;
-  /** Where its processes are saved to, and restored from. */
+  /** The directory of CRIU's image files, which `checkpoint` writes and `restore` reads. */
   readonly checkpointDir: string;
   readonly #id = randomUUID();
   readonly #bundleDir: string;
@@ -60,49 +65,44 @@ export class RunContainer implements AsyncDisposable {
     writeFileSync(this.#path('config.json'), JSON.stringify(createContainerSpec(config, this.#bundleDir, this.#id)));
   }
 
-  /** Readies its disk and its network. */
+  /** Sets up the network and mounts the disk. With `isBlank`, the disk is formatted first. */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
     const network = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then((relaying) =>
       this.#teardown.use(relaying),
     );
-    const both = [network, this.#mountDisk(isBlank)];
-    await awaitAll(both);
+    await awaitAll([network, this.#mountDisk(isBlank)]);
   }
 
   start(): Promise<void> {
     return this.#runc(['run', '--detach', '--bundle', this.#bundleDir], MINUTE);
   }
 
+  /** Restores the processes from `checkpointDir`, and then deletes that directory. */
   async restore(): Promise<void> {
     await this.#runc(['restore', '--detach', '--bundle', this.#bundleDir, ...this.#criuPaths()], 5 * MINUTE);
     rmSync(this.checkpointDir, { recursive: true });
   }
 
-  /** Its processes end. */
+  /** Saves the container's processes to `checkpointDir`, which stops them. */
   checkpoint(timeoutMs: number): Promise<void> {
     return this.#runc(['checkpoint', ...this.#criuPaths()], timeoutMs);
   }
 
-  /** After this, `disk` has all that was written. */
+  /** Unmounts the disk and flushes it, so that `disk` holds every write. */
   async unmount(): Promise<void> {
     await this.#run('umount', this.#path('rootfs'));
-    // Unmounting writes nothing back while another mount namespace has a copy, as any container does while it starts.
+    // umount does not flush while another mount namespace has a copy of the mount, as any starting container does.
     await this.#run('sync', '--file-system', this.#path('disk'));
     await this.#run('umount', this.#path('disk'));
     await this.#run('sync', this.#path('fuse/disk'));
   }
 
-  /** If the disk fails, the step is stopped, and nothing that it says after that is passed on. */
+  /** Runs a command and returns its exit code. If the disk fails, the command is killed and later output is dropped. */
   async exec(command: ShellCommand): Promise<number> {
-    // In a file, since other users of the host could read a secret in an argument.
+    // The process spec goes in a private file, because other users of the host could read a secret in an argument.
     const spec = this.#path(`process-${randomUUID()}.json`);
-    writeFileSync(
-      spec,
-      JSON.stringify(createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env)),
-      {
-        mode: 0o600,
-      },
-    );
+    const processSpec = createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env);
+    writeFileSync(spec, JSON.stringify(processSpec), { mode: 0o600 });
     const env = { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: this.#bundleDir };
     const { failed } = this.disk;
     try {
@@ -124,9 +124,14 @@ export class RunContainer implements AsyncDisposable {
     return this.#teardown[Symbol.asyncDispose]();
   }
 
-  /** The kernel has a loop device over a file, which nbdfuse makes of what this process serves. */
+  /**
+   * Mounts the disk and the root file system. This process serves the disk over NBD, nbdfuse exposes it as a file, and
+   * that file is loop-mounted as ext4. The root is an overlay whose writable layer is on the disk.
+   */
   async #mountDisk(isBlank: boolean): Promise<void> {
-    const [file, disk, pidFile] = [this.#path('fuse/disk'), this.#path('disk'), this.#path('fuse.pid')];
+    const file = this.#path('fuse/disk');
+    const disk = this.#path('disk');
+    const pidFile = this.#path('fuse.pid');
     const fuse = startHelperProcess(
       this.#bundleDir,
       ['nbdfuse', '--connections=1', `--pidfile=${pidFile}`, file, '--fd', '3'],
@@ -142,13 +147,22 @@ export class RunContainer implements AsyncDisposable {
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
     const escapeOption = (path: string): string => path.replace(/[\\,:]/g, '\\$&');
-    const overlayOptions = `lowerdir=${escapeOption(this.#config.root.path)},upperdir=${escapeOption(disk)}/upper,workdir=${escapeOption(disk)}/work,index=off`;
+    const overlayOptions = [
+      `lowerdir=${escapeOption(this.#config.root.path)}`,
+      `upperdir=${escapeOption(disk)}/upper`,
+      `workdir=${escapeOption(disk)}/work`,
+      'index=off',
+    ].join(',');
     await this.#run('mount', '-t', 'overlay', '-o', overlayOptions, 'overlay', this.#path('rootfs'));
   }
 
-  /** The container's first process inherits these descriptors, and a pipe among them could not be saved. */
+  /**
+   * Runs runc without pipes, and reads the cause of a failure from the log files. The container's init process inherits
+   * runc's stdio, and CRIU could not checkpoint a pipe to this process.
+   */
   async #runc(args: string[], timeoutMs: number): Promise<void> {
-    const [log, state] = [this.#path('runc.log'), this.#path('runc')];
+    const log = this.#path('runc.log');
+    const state = this.#path('runc');
     await runProgram(['runc', '--root', state, '--log', log, ...args, this.#id], {
       ownerDir: this.#bundleDir,
       timeoutMs,

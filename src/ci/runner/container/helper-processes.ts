@@ -4,11 +4,11 @@ import { OWNER_DIR_VARIABLE } from '../../../execution/worker/programs.ts';
 import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { SECOND } from '../../../lib/units.ts';
 
-/* Programs that run beside a container. */
+/* Starts the programs that support a container from the host, such as nbdfuse and slirp4netns. */
 
 const START_TIMEOUT_MS = 30 * SECOND;
 
-/** It lasts until the container's folder is cleared. `third` is its descriptor 3. */
+/** Starts a helper that runs until `removeContainer` kills it. `fd3` is the kind of its file descriptor 3. */
 export function startHelperProcess(
   bundleDir: string,
   [program, ...args]: [string, ...string[]],
@@ -23,6 +23,7 @@ export function startHelperProcess(
   });
 }
 
+/** Waits for `ready`. Throws if the helper exits first, with the end of its stderr, or if it takes too long. */
 export async function waitForHelper<T>(helper: ChildProcess, ready: Promise<T>): Promise<T> {
   let stderr = '';
   helper.stderr?.on('data', (data) => (stderr = (stderr + data).slice(-1000)));
@@ -31,5 +32,5 @@ export async function waitForHelper<T>(helper: ChildProcess, ready: Promise<T>):
   );
   const readyOrExited = Promise.race([ready, exited]);
   if (await settlesWithin(systemClock, START_TIMEOUT_MS, readyOrExited)) return readyOrExited;
-  throw new Error(`${helper.spawnfile} did not start`);
+  throw new Error(`${helper.spawnfile} did not start within ${START_TIMEOUT_MS / SECOND}s`);
 }

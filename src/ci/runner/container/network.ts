@@ -10,9 +10,13 @@ import type { ServerRelay } from '../relay.ts';
 import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 
 const SERVER_PORT = 1985;
+/** The address of the Kiln server in every container. It is fixed, so that it stays valid in a resumed snapshot. */
 export const CONTAINER_SERVER_ADDRESS = `127.0.0.1:${SERVER_PORT}`;
 
-/** Node cannot enter a network namespace, but a socket that a child made there stays there. */
+/**
+ * A child process runs this inside the container's network namespace, and sends its listening sockets to the runner.
+ * Node cannot enter a network namespace, but a socket stays in the namespace in which it was created.
+ */
 const SEND_LISTENERS_SCRIPT = `(async () => {
   for (const port of process.argv.slice(1)) {
     const listener = require('net').createServer();
@@ -22,9 +26,9 @@ const SEND_LISTENERS_SCRIPT = `(async () => {
 })();`;
 
 /**
- * Makes a container's network, in which the server is at `SERVER_ADDRESS`, and also wherever it is on the host's
- * loopback. The way out is slirp4netns, which changes no route or firewall of the host, and here does not lead to its
- * loopback.
+ * Creates a container's network namespace. The Kiln server is reachable in it at `CONTAINER_SERVER_ADDRESS`, and also
+ * on the port that it has on the host's loopback, if any. External traffic goes through slirp4netns, which changes none
+ * of the host's routes or firewall rules, and is configured to block the host's loopback. Disposal stops the relay.
  */
 export async function openContainerNetwork(
   bundleDir: string,
@@ -34,6 +38,7 @@ export async function openContainerNetwork(
   await using teardown = new Teardown();
   const namespace = join(bundleDir, 'net');
   writeFileSync(namespace, '');
+  // 10.0.2.3 is slirp4netns's DNS forwarder.
   writeFileSync(join(bundleDir, 'resolv.conf'), 'nameserver 10.0.2.3\n');
   writeFileSync(join(bundleDir, 'hosts'), '127.0.0.1 localhost kiln\n::1 localhost\n');
   await runProgram(['unshare', `--net=${namespace}`, 'ip', 'link', 'set', 'lo', 'up'], { ownerDir: bundleDir });

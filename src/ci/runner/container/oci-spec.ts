@@ -2,25 +2,30 @@ import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
 import type { RootFilesystem } from './root-filesystems.ts';
 
+/* Builds the OCI runtime specs that runc reads. */
+
 export const CONTAINER_HOME = '/workspace';
 export const CONTAINER_MIRROR_DIR = '/mirror';
 
+/** What a container is made from. */
 export interface ContainerConfig {
   readonly root: RootFilesystem;
+  /** The git mirror on the host, which is mounted read-only at `CONTAINER_MIRROR_DIR`. */
   readonly mirror: string;
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
 
 const CPU_PERIOD_MICROS = 100_000;
 const MAX_PROCESSES = 16_384;
-/** What installing packages takes. */
+/** The capabilities that a package manager needs. */
 const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 'SETGID', 'SETUID'].map(
   (name) => `CAP_${name}`,
 );
 
 /**
- * Its user is always 0, since CRIU can save another's processes only with CAP_SYS_RESOURCE, which some hosts withhold. Among
- * the host's own folders it has no capability, and what only root may read there is covered.
+ * Returns the spec of a process in the container. It always runs as user 0, because CRIU needs CAP_SYS_RESOURCE to
+ * checkpoint another user's processes, and some hosts do not grant that. If the root file system is the host's, the
+ * process gets no capabilities, and the files that only root may read are masked.
  */
 export function createProcessSpec(
   { root, settings }: ContainerConfig,
@@ -29,8 +34,11 @@ export function createProcessSpec(
 ): object {
   const capabilities = settings.asRoot && !root.isHost ? ROOT_CAPABILITIES : [];
   return {
-    ...{ args, cwd: '/', user: { uid: 0, gid: 0 }, noNewPrivileges: true },
-    // With its many arenas, glibc scatters a JVM's short-lived memory over new pages in every run.
+    args,
+    cwd: '/',
+    user: { uid: 0, gid: 0 },
+    noNewPrivileges: true,
+    // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
     env: Object.entries({ ...root.env, HOME: CONTAINER_HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map(
       (variable) => variable.join('='),
     ),
@@ -38,11 +46,13 @@ export function createProcessSpec(
   };
 }
 
-/** The `config.json` of a container whose parts are in `folder`. Its first process only waits, and reaps orphans. */
+/** Returns the bundle's `config.json`. The container's init process only sleeps and reaps orphans. */
 export function createContainerSpec(config: ContainerConfig, bundleDir: string, id: string): object {
   const { root, mirror, settings } = config;
   const bind = (source: string, destination: string, mode: 'ro' | 'rw'): object => ({
-    ...{ source, destination, type: 'bind' },
+    source,
+    destination,
+    type: 'bind',
     options: ['bind', 'private', 'nosuid', 'nodev', mode],
   });
   const virtualFs = (type: string, destination: string, ...options: string[]): object => ({
@@ -63,7 +73,7 @@ export function createContainerSpec(config: ContainerConfig, bundleDir: string, 
       virtualFs('devpts', '/dev/pts', 'noexec', 'newinstance', 'ptmxmode=0666', 'mode=0620'),
       virtualFs('tmpfs', '/dev/shm', 'nodev', 'mode=1777', 'size=256m'),
       virtualFs('sysfs', '/sys', 'nodev', 'noexec', 'ro'),
-      // The JVM sizes its heap by what it finds here.
+      // The JVM sizes its heap by the cgroup's memory limit.
       virtualFs('cgroup', '/sys/fs/cgroup', 'nodev', 'noexec', 'ro'),
       bind(join(bundleDir, 'disk/workspace'), CONTAINER_HOME, 'rw'),
       bind(join(bundleDir, 'disk/tmp'), '/tmp', 'rw'),

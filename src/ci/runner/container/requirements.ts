@@ -15,18 +15,21 @@ const REQUIRED_PROGRAMS = [
 ];
 const REQUIRED_DEVICES = ['/dev/fuse', '/dev/loop-control', '/dev/net/tun'];
 
-/** What this host plainly lacks for snapshots. Only a trial shows that they work. */
+/** Describes what this host lacks for snapshots, if anything. Only the self-test shows that they really work. */
 export function findMissingRequirements(): string | undefined {
-  if (process.platform !== 'linux') return 'that needs Linux';
-  if (process.getuid?.() !== 0) return 'that needs root';
+  if (process.platform !== 'linux') return 'Linux is required';
+  if (process.getuid?.() !== 0) return 'root is required';
   const missing = [
     ...REQUIRED_PROGRAMS.filter((name) => !findProgram(name)),
     ...REQUIRED_DEVICES.filter((path) => !existsSync(path)),
   ];
-  return missing.length > 0 ? `it lacks ${missing.join(', ')}` : undefined;
+  return missing.length > 0 ? `this host lacks ${missing.join(', ')}` : undefined;
 }
 
-/** A saved process goes on using whichever instructions it found when it began. */
+/**
+ * Hashes the CPU's architecture and feature flags. A snapshot can be resumed only where they match, because a restored
+ * process keeps using the instructions that it detected at startup.
+ */
 export function computeCpuFingerprint(): string {
   const [features = ''] = /^(?:flags|Features)\s*:.*/m.exec(readFileSync('/proc/cpuinfo', 'utf8')) ?? [];
   return hash('sha256', `${process.arch} ${features}`);

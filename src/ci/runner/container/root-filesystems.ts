@@ -10,19 +10,20 @@ import {
   tryLstat,
 } from '../../../execution/worker/sandbox/host-mounts.ts';
 
-/** What a container's files start as. */
+/** The read-only lower layer of a container's root: an unpacked image, or a skeleton for the host's directories. */
 export interface RootFilesystem extends AsyncDisposable {
   readonly path: string;
-  /** Changes if its programs do. */
+  /** Identifies the contents. It changes when the installed programs do, which invalidates snapshots. */
   readonly id: string;
   readonly isHost: boolean;
-  /** Folders of the host that it shows read-only, and what is covered within them. */
+  /** The host's directories to mount read-only. */
   readonly hostMounts: readonly string[];
+  /** The paths to hide within `hostMounts`. */
   readonly maskedPaths: readonly string[];
   readonly env: Readonly<Record<string, string>>;
 }
 
-/** Between them, these change when the host's programs do. */
+/** These files change when the host's packages do, so their hashes stand in for an image id. */
 const PACKAGE_DATABASES = [
   '/etc/os-release',
   '/var/lib/dpkg/status',
@@ -30,6 +31,7 @@ const PACKAGE_DATABASES = [
   '/lib/apk/db/installed',
 ];
 
+/** Provides the root file systems of a runner's containers. The caller disposes of each one that it opens. */
 export class RootFilesystems {
   readonly #images: ImageCache;
   readonly #skeletonDir: string;
@@ -44,11 +46,13 @@ export class RootFilesystems {
     });
     this.#view = view;
     mkdirSync(this.#skeletonDir, { recursive: true });
+    // Copy symlinks such as /bin -> usr/bin into the skeleton. The real directories are bind-mounted.
     for (const path of SYSTEM_DIRECTORIES)
       if (tryLstat(path)?.isSymbolicLink() && !tryLstat(this.#skeletonDir + path))
         symlinkSync(readlinkSync(path), this.#skeletonDir + path);
   }
 
+  /** Returns a root made of the host's system directories. */
   openHost(): RootFilesystem {
     const system = SYSTEM_DIRECTORIES.filter((path) => tryLstat(path)?.isDirectory() && !path.startsWith('/sys/'));
     const hostMounts = [...system, ...this.#view.mounts];
@@ -57,12 +61,10 @@ export class RootFilesystems {
     const packageHashes = PACKAGE_DATABASES.filter(existsSync).map((path) => hash('sha1', readFileSync(path)));
     const searchPath = (process.env.PATH ?? '').split(':').filter((path) => path.startsWith('/') && isMounted(path));
     return {
-      ...{
-        path: this.#skeletonDir,
-        id: hash('sha256', JSON.stringify([packageHashes, hostMounts])),
-        isHost: true,
-        hostMounts,
-      },
+      path: this.#skeletonDir,
+      id: hash('sha256', JSON.stringify([packageHashes, hostMounts])),
+      isHost: true,
+      hostMounts,
       maskedPaths: [
         ...this.#view.hidden.filter(isMounted).map((path) => realpathSync(path)),
         ...findPrivateEntries('/etc'),
@@ -72,7 +74,7 @@ export class RootFilesystems {
     };
   }
 
-  /** Pulls it if need be. Only a trusted run has the use of the runner's own logins to registries. */
+  /** Returns an image's root, pulling it if necessary. Only a trusted run may use the runner's registry logins. */
   async openImage(name: string, pull: ImagePullOptions): Promise<RootFilesystem> {
     return { ...(await this.#images.open(name, pull)), isHost: false, hostMounts: [], maskedPaths: [] };
   }

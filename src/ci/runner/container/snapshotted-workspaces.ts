@@ -35,8 +35,10 @@ import { computeCpuFingerprint, findMissingRequirements } from './requirements.t
 import { RootFilesystems } from './root-filesystems.ts';
 
 export interface SnapshottedOptions extends HostMountOptions {
+  /** The runner's work directory. */
   readonly directory: string;
   readonly relay: ServerRelay;
+  /** The most bytes of snapshot chunks to keep on local disk. */
   readonly cacheSize: number;
   readonly log: Logger;
 }
@@ -47,7 +49,7 @@ interface ResumedContainer {
   readonly manifest: SnapshotManifest;
 }
 
-/** Containers whose disk and memory are saved after a run, and resumed for a later one on any runner. */
+/** Provides containers whose disk and memory are saved to the CAS after a run, so that any runner can resume them. */
 export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly description = 'containers that resume from snapshots';
   readonly properties = [HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
@@ -57,7 +59,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly #rootFilesystems: RootFilesystems;
   readonly #cpuFingerprint = computeCpuFingerprint();
 
-  /** Throws, saying why, unless a container can be saved and restored here. */
+  /** Throws, with the reason, if this host cannot checkpoint and restore a container. */
   static async open(options: SnapshottedOptions): Promise<SnapshottedWorkspaces> {
     const missing = findMissingRequirements();
     if (missing) throw new Error(missing);
@@ -91,13 +93,11 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     const container = teardown.use(resumed?.container ?? (await this.#boot(config, store, settings.diskBytes)));
     const resources = teardown.move();
     return {
-      ...{
-        home: CONTAINER_HOME,
-        mirror: CONTAINER_MIRROR_DIR,
-        server: CONTAINER_SERVER_ADDRESS,
-        isWarm: resumed !== undefined,
-        resumed: resumed?.snapshot,
-      },
+      home: CONTAINER_HOME,
+      mirror: CONTAINER_MIRROR_DIR,
+      server: CONTAINER_SERVER_ADDRESS,
+      isWarm: resumed !== undefined,
+      resumed: resumed?.snapshot,
       get failure() {
         return container.disk.failed.reason;
       },
@@ -113,7 +113,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
 
   async [Symbol.asyncDispose](): Promise<void> {}
 
-  /** Whatever goes wrong, it says so and resolves to nothing. */
+  /** Resumes the best snapshot. If none is usable, prints why to the run's log and returns undefined. */
   async #resume(
     request: WorkspaceRequest,
     config: ContainerConfig,
@@ -125,7 +125,8 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
       const reason = settings.fromSnapshot
         ? `this repository has no snapshot ${settings.fromSnapshot}`
         : 'there is no snapshot for this branch, its base or the default branch';
-      return void printLine(request.cold ? 'starting cold' : `starting cold, since ${reason}`);
+      printLine(request.cold ? 'starting cold' : `starting cold, since ${reason}`);
+      return undefined;
     }
     const startedAt = performance.now();
     try {
@@ -138,25 +139,24 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
       const container = teardown.use(
         new RunContainer(getContainersDir(this.#options.directory), config, store, manifest.disk),
       );
-      const steps = [
+      await awaitAll([
         container.attach({ isBlank: false, relay: this.#options.relay }),
         fetchCheckpoint(store, manifest, container.checkpointDir),
-      ];
-      await awaitAll(steps);
+      ]);
       await container.restore();
       await runSetupScript({ workspace: container, signal }, "find Bazel's server", {
         script: UPDATE_START_TIMES_SCRIPT,
       });
       if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
-      printLine(
-        `resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${formatDuration(Math.round(performance.now() - startedAt))}`,
-      );
+      const duration = formatDuration(Math.round(performance.now() - startedAt));
+      printLine(`resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${duration}`);
       teardown.move();
       return { container, snapshot, manifest };
     } catch (error) {
       signal.throwIfAborted();
       if (!settings.fromSnapshot) this.#snapshots.forget(assignment.key, snapshot);
-      return void printLine(`starting cold, since the snapshot ${snapshot.id} cannot be used: ${errorMessage(error)}`);
+      printLine(`starting cold, since the snapshot ${snapshot.id} cannot be used: ${errorMessage(error)}`);
+      return undefined;
     }
   }
 
@@ -165,12 +165,14 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     spec,
     settings,
   }: WorkspaceRequest): SnapshotRef | undefined {
+    // If the run names a snapshot, the server sends only that one.
     if (settings.fromSnapshot) return remote[0];
     const branches = getRunBranches(spec);
     const local = this.#snapshots.find(key, getBranchLookupOrder(branches));
     return chooseSnapshot<SnapshotRef>(branches, { local, remote }, { ...settings, now: Date.now() });
   }
 
+  /** Starts a new container on a blank disk. */
   async #boot(config: ContainerConfig, store: SnapshotChunkStore, diskBytes: number): Promise<RunContainer> {
     await using teardown = new Teardown();
     const blank = { size: Math.ceil(diskBytes / SNAPSHOT_CHUNK_SIZE) * SNAPSHOT_CHUNK_SIZE, chunks: [] };
@@ -181,6 +183,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     return container;
   }
 
+  /** Checkpoints the container, uploads its memory and disk, and then registers the snapshot with the server. */
   async #save(
     { assignment, spec, remote }: WorkspaceRequest,
     config: ContainerConfig,
@@ -213,11 +216,15 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     this.#options.log.info({ snapshot: id, branch: spec.branch, ...sizes }, 'saved a snapshot');
   }
 
+  /** Returns what must match for a snapshot to be resumed. The keys are stored in manifests and shown in errors. */
   #describeHost({ root, settings }: ContainerConfig): SnapshotManifest['host'] {
     return { CPU: this.#cpuFingerprint, image: root.id, user: String(settings.asRoot) };
   }
 
-  /** Some versions of CRIU pass their own check, and then hang. A blank disk fetches nothing, so there is no CAS. */
+  /**
+   * Checkpoints and restores a container, because some versions of CRIU pass `criu check` and then hang. A blank disk
+   * fetches no chunks, so the test needs no CAS.
+   */
   async #selfTest(): Promise<void> {
     const config = {
       root: this.#rootFilesystems.openHost(),

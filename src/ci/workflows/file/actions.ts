@@ -1,6 +1,6 @@
-/* What a workflow file says, and which of its actions an occasion calls for. */
+/* The parsed form of a workflow file's actions, and the matching of their triggers against events. */
 
-/** The first that a commit has is its workflow file. */
+/** The names that a workflow file may have, in order of precedence. */
 export const WORKFLOW_FILE_NAMES = ['kiln.yaml', 'buildbuddy.yaml'] as const;
 
 export const DEFAULT_PULL_REQUEST_TYPES = ['opened', 'synchronize', 'reopened', 'edited'] as const;
@@ -17,7 +17,7 @@ type Patterns = readonly string[];
 export interface ActionTriggers {
   readonly push?: { readonly branches: Patterns; readonly tags: Patterns };
   readonly pullRequest?: {
-    /** Of its base. */
+    /** The patterns for the pull request's base branch. */
     readonly branches: Patterns;
     readonly types: readonly PullRequestType[];
     readonly mergeWithBase: boolean;
@@ -26,24 +26,26 @@ export interface ActionTriggers {
   readonly schedule?: { readonly crons: readonly string[] };
 }
 
+/** One entry of a workflow file's `actions`: a CI job, not a Bazel action. */
 export interface WorkflowAction {
   readonly name: string;
   readonly triggers: ActionTriggers;
   readonly steps: readonly string[];
   readonly env: Readonly<Record<string, string>>;
-  /** All that the file says of the runner, as platform properties. */
+  /** The file's requirements for the runner, as platform properties. */
   readonly platform: Readonly<Record<string, string>>;
-  /** A name such as `ubuntu-22.04`, which a repository's settings may give an image. */
+  /** An alias such as `ubuntu-22.04`, which the repository's settings may map to an image. */
   readonly imageName?: string;
   readonly timeoutMs?: number;
   readonly fetchDepth?: number;
   readonly cleanExclude?: Patterns;
-  readonly folder?: string;
+  readonly workingDirectory?: string;
   readonly priority?: number;
-  /** The branches on which a newer run leaves an older one alone. Without it, the default branch. */
+  /** The branches on which a newer run does not cancel an older one. If undefined, only the default branch. */
   readonly concurrentOn?: Patterns;
 }
 
+/** The facts about an event that triggers are matched against. */
 export type TriggerEvent =
   | { readonly kind: 'push'; readonly branch: string }
   | { readonly kind: 'tag'; readonly tag: string }
@@ -69,7 +71,7 @@ export function isTriggeredBy(
   }
 }
 
-/** The last pattern that fits decides, against if it starts with `!`. Its first `*` stands for anything. */
+/** The last matching pattern decides, and excludes `name` if it starts with `!`. Only the first `*` is a wildcard. */
 export function matchesRefPatterns(patterns: Patterns, name: string): boolean {
   const matches = (pattern: string): boolean => {
     const [prefix = '', suffix] = pattern.replace(/^!/, '').split(/\*(.*)/s);
@@ -80,7 +82,7 @@ export function matchesRefPatterns(patterns: Patterns, name: string): boolean {
   return patterns.findLast(matches)?.startsWith('!') === false;
 }
 
-/** For a repository that has no file, and asks for this. */
+/** Returns the actions of a repository that has no workflow file and was added with `--default-config`. */
 export function createDefaultActions(defaultBranch: string): WorkflowAction[] {
   const triggers = {
     push: { branches: [defaultBranch], tags: [] },

@@ -3,10 +3,10 @@ import { errorMessage, quote } from '../../../lib/errors.ts';
 import { DAY, MINUTE } from '../../../lib/units.ts';
 
 const MIN_INTERVAL_MS = 15 * MINUTE;
-/** A range such as `5/20` is common elsewhere. */
+/** Schedules are in UTC. `sloppyRanges` accepts steps such as `5/20`, as other cron implementations do. */
 const CRON_OPTIONS = { utcOffset: 0, sloppyRanges: true };
 
-/** Five fields, in UTC, that come round at least once and never within 15 minutes. */
+/** Validates and normalizes a five-field cron expression. It must fire at some time, and at most every 15 minutes. */
 export function parseCron(text: string): string {
   const fields = text.trim().split(/\s+/);
   if (fields.length !== 5 || text.length > 256 || /:/.test(text))
@@ -18,11 +18,13 @@ export function parseCron(text: string): string {
   } catch (error) {
     throw new Error(`${quote(text)} is not a schedule: ${errorMessage(error).replace(/^CronPattern: /, '')}`);
   }
-  if (first === undefined) throw new Error(`${quote(text)} never comes round`);
+  if (first === undefined) throw new Error(`${quote(text)} never fires`);
+  // Check the gaps over one day, as if the minute and hour fields applied every day.
   const daily = new Cron(`${fields[0]} ${fields[1]} * * *`, CRON_OPTIONS);
   for (let last = Number(daily.nextRun(new Date(0))), end = last + DAY; last < end; ) {
     const next = Number(daily.nextRun(new Date(last)));
-    if (next - last < MIN_INTERVAL_MS) throw new Error(`${quote(text)} comes round more often than every 15 minutes`);
+    if (next - last < MIN_INTERVAL_MS)
+      throw new Error(`${quote(text)} fires more often than every 15 minutes, which is a fixed limit`);
     last = next;
   }
   return cron;

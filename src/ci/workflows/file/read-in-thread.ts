@@ -11,13 +11,17 @@ import { invalidWorkflowFile, type ParsedWorkflow } from './read.ts';
 const THREAD_URL = new URL('../../../../dist/ci/workflows/file/reader-thread.js', import.meta.url);
 const READ_TIMEOUT_MS = 30 * SECOND;
 
-/** Most commits have the file that the last one had. */
+/** Results are cached by the file's hash, since most commits do not change the workflow file. */
 const resultCache = new LRUCache<string, ParsedWorkflow>({
   maxSize: 16 * MiB,
   sizeCalculation: (result) => JSON.stringify(result).length + 200,
 });
 
-/** Anyone may send a file, and a megabyte of YAML can take seconds. So a server reads it in a thread, with bounds. */
+/**
+ * Parses a workflow file in a worker thread, with limits on time and memory. Anyone can submit a file in a pull
+ * request, and a megabyte of YAML could block the serving thread for seconds. A file over the limits is reported as
+ * invalid.
+ */
 export async function readWorkflowInThread(text: string, stopping: AbortSignal): Promise<ParsedWorkflow> {
   const key = hash('sha256', text);
   const cached = resultCache.get(key);
@@ -36,7 +40,7 @@ export async function readWorkflowInThread(text: string, stopping: AbortSignal):
   } catch (error) {
     stopping.throwIfAborted();
     if (!hasErrno(error, 'ABORT_ERR', 'ERR_WORKER_OUT_OF_MEMORY')) throw error;
-    return invalidWorkflowFile('it takes too much time or memory to read');
+    return invalidWorkflowFile('the file takes too much time or memory to parse; make it smaller');
   } finally {
     await thread.terminate();
   }

@@ -8,16 +8,19 @@ import type { WorkflowAction } from './actions.ts';
 import { workflowActionType } from './schema.ts';
 
 export interface ParsedWorkflow {
-  /** Undefined if one of the problems is an error. */
+  /** The actions, or undefined if any of the problems is an error. */
   readonly actions: readonly WorkflowAction[] | undefined;
   readonly problems: readonly YamlProblem[];
 }
 
-/** Anyone who can open a pull request writes such a file. Its merges go as Go's yaml.v2 takes them. */
+/**
+ * Expansion of variables and files is off, because anyone who can open a pull request can write a workflow file. Of
+ * several `<<` merge keys the last wins, as in Go's yaml.v2.
+ */
 const DIALECT: YamlDialect = { separator: '_', allowsExpansion: false, winningMerge: 'last' };
 const MAX_ACTIONS = 100;
 
-/** Checks a workflow file, and finds all of its mistakes at once. */
+/** Parses and validates a workflow file, and reports all of its problems at once. */
 export function readWorkflow(text: string): ParsedWorkflow {
   const { file, problems } = readYaml(text, DIALECT, (source) => {
     const fields = { actions: withDefault(listType(uniquelyNamedAction(), { max: MAX_ACTIONS }), []) };
@@ -34,7 +37,7 @@ export function readWorkflow(text: string): ParsedWorkflow {
   return { actions: file, problems };
 }
 
-/** A name is the context of a commit status, which GitHub compares whatever the case. */
+/** Rejects duplicate names, ignoring case. A name is a commit status's context, which GitHub compares that way. */
 function uniquelyNamedAction(): SchemaType<WorkflowAction> {
   const names = new Set<string>();
   return {
@@ -50,6 +53,7 @@ function uniquelyNamedAction(): SchemaType<WorkflowAction> {
   };
 }
 
+/** Returns the result for an error that concerns the whole file. */
 export function invalidWorkflowFile(message: string): ParsedWorkflow {
   return { actions: undefined, problems: [{ severity: 'error', line: 1, column: 1, message }] };
 }

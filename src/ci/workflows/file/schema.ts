@@ -35,7 +35,7 @@ import {
 } from './actions.ts';
 import { parseCron } from './crons.ts';
 
-/* The format is BuildBuddy's. It passes over a key that it does not know, so here that is only a warning. */
+/* The schema of a workflow action. The format is BuildBuddy's, which ignores unknown keys, so Kiln only warns. */
 
 const MAX_MERGE_INTERVAL_MS = 3 * HOUR;
 const MAX_CRONS = 10;
@@ -46,7 +46,7 @@ function section<F extends SchemaFields>(shape: MappingShape<F>, name?: string):
   return mappingType({ ...shape, unknownKeys: 'warning' }, name);
 }
 
-/** Text that `check` does not throw for. */
+/** Returns a string type that is valid if `check` does not throw. */
 function checkedText(name: string, check: (text: string) => unknown): SchemaType<string> {
   return scalarType(name, (text) => {
     check(text);
@@ -58,14 +58,15 @@ const resourceQuantity = (name: string): SchemaType<string> =>
   checkedText('a quantity', (value) => parseRunSettings({ platform: { [name]: value }, headers: [] }));
 const duration = quantityType('a duration', parseDuration);
 const patterns = withDefault(listType(stringType), []);
-const script = checkedText('shell text', (text) => checkProcessText(text, 'a step'));
+const script = checkedText('a shell script', (text) => checkProcessText(text, 'a step'));
 
-/** YAML 1.1 has `y` and `n` too. */
+/** A boolean that also accepts `y` and `n`, as YAML 1.1 does. */
 const yesOrNo: SchemaType<boolean> = {
   name: booleanType.name,
   read(node, source) {
     const value = stringType.read(node, source);
-    return value === undefined ? undefined : /^[yn]$/i.test(value) ? /y/i.test(value) : booleanType.read(node, source);
+    if (value === undefined) return undefined;
+    return /^[yn]$/i.test(value) ? /y/i.test(value) : booleanType.read(node, source);
   },
 };
 
@@ -97,7 +98,7 @@ const triggers = section({
         check({ branches, mergeWithBaseInterval }, report) {
           if (branches.length === 0) report('with no branches, no pull request matches', '', 'warning');
           if (mergeWithBaseInterval > MAX_MERGE_INTERVAL_MS)
-            report('it counts as 3h, the longest', 'merge_with_base_interval', 'notice');
+            report('the interval is capped at 3h', 'merge_with_base_interval', 'notice');
         },
       }),
     ),
@@ -112,7 +113,8 @@ const triggers = section({
 const ACTION_FIELDS = {
   name: required(
     checkedText('text', (text) => {
-      if (!/^\P{Cc}{1,255}$/u.test(text) || !text.trim()) throw new Error('a name is one line of 1 to 255 characters');
+      if (!/^\P{Cc}{1,255}$/u.test(text) || !text.trim())
+        throw new Error('a name must be one line of 1 to 255 characters');
     }),
   ),
   triggers: optional(triggers),
@@ -144,7 +146,7 @@ const ACTION_FIELDS = {
   timeout: optional(duration),
   gitFetchDepth: optional(integerType(0, 2 ** 31 - 1)),
   gitCleanExclude: patterns,
-  bazelWorkspaceDir: optional(checkedText('a folder', (text) => checkWorkingDirectory(text, 'bazel_workspace_dir'))),
+  bazelWorkspaceDir: optional(checkedText('a directory', (text) => checkWorkingDirectory(text, 'bazel_workspace_dir'))),
   platformProperties: withDefault(dictionaryType(stringType), []),
   allowConcurrentRuns: withDefault(yesOrNo, false),
   allowConcurrentRunsOnBranches: optional(listType(stringType)),
@@ -157,7 +159,7 @@ const rawActionType = section(
     fields: ACTION_FIELDS,
     inert: {
       git_fetch_filters: 'a runner keeps a mirror of the repository, and fetches only what is new',
-      visibility: "who may see a run is the server's setting",
+      visibility: "the server's settings decide who may see a run",
     },
     check: checkAction,
     acceptsUnknownKey({ name, key }, source) {
@@ -181,11 +183,11 @@ export const workflowActionType: SchemaType<WorkflowAction> = {
 function checkAction(action: RawAction, report: ReportProblem): void {
   const { steps, bazelCommands, pool, selfHosted, env } = action;
   if (steps.length > 0 && bazelCommands.length > 0)
-    report('an action has steps or bazel_commands, and not both', 'bazel_commands');
+    report('an action cannot have both steps and bazel_commands', 'bazel_commands');
   if (steps.length + bazelCommands.length === 0) report('there is nothing to run: give it steps', 'name');
   if (pool && !selfHosted) report('pool has no effect without self_hosted: true', 'pool', 'notice');
   if ((action.resourceRequests?.disk ?? 0) > MAX_RUN_DISK_SIZE)
-    report(`the disk counts as ${formatExactSize(MAX_RUN_DISK_SIZE)}, the largest`, 'resource_requests', 'warning');
+    report(`the disk is capped at ${formatExactSize(MAX_RUN_DISK_SIZE)}`, 'resource_requests', 'warning');
   const badVariable = tryOrError(() => checkEnvVariables(Object.fromEntries(env)));
   if (badVariable) report(badVariable.message, 'env');
   const settings = tryOrError(() => parseRunSettings({ platform: toPlatformProperties(action), headers: [] }));
@@ -213,7 +215,7 @@ function toWorkflowAction(action: RawAction): WorkflowAction {
     timeoutMs: action.timeout,
     fetchDepth: action.gitFetchDepth,
     cleanExclude: action.gitCleanExclude,
-    folder: action.bazelWorkspaceDir,
+    workingDirectory: action.bazelWorkspaceDir,
     priority: action.priority,
     concurrentOn: action.allowConcurrentRuns ? ['*'] : action.allowConcurrentRunsOnBranches,
   };
@@ -235,6 +237,7 @@ function toPlatformProperties(action: RawAction): Record<string, string> {
   return Object.fromEntries([...impliedEntries, ...action.platformProperties]);
 }
 
+/** Returns the value for `container-image`. It is empty for an alias, which the repository's settings resolve later. */
 function toImageProperty(text: string): string {
   return text === '' || text === 'none' || IMAGE_ALIAS_PATTERN.test(text)
     ? ''

@@ -12,6 +12,7 @@ export interface GitHubRepoLocation {
   readonly repo: string;
 }
 
+/** Either a token or a GitHub App's id and private key. */
 export interface GitHubCredentials {
   readonly token?: string;
   readonly app?: { readonly id: string; readonly key: string };
@@ -26,7 +27,10 @@ const REQUEST_TIMEOUT_MS = 30 * SECOND;
 const PAGE_SIZE = 100;
 const MAX_PAGES = 10;
 
-/** One repository's part of GitHub's API. Once it is told to slow down, it sends nothing until it may. */
+/**
+ * Calls GitHub's API for one repository. After hitting a rate limit, it throws a `RetryLaterError` instead of sending
+ * requests, until the limit resets.
+ */
 export class GitHubClient {
   readonly #location: GitHubRepoLocation;
   readonly #credentials: GitHubCredentials;
@@ -40,7 +44,7 @@ export class GitHubClient {
     this.#clock = clock;
   }
 
-  /** Throws unless the credentials reach the repository. */
+  /** Throws unless the credentials give access to the repository. */
   async checkAccess(signal: AbortSignal): Promise<void> {
     await this.#request('GET /repos/{owner}/{repo}', {}, signal);
   }
@@ -59,7 +63,7 @@ export class GitHubClient {
     await this.#request('POST /repos/{owner}/{repo}/statuses/{sha}', { sha, ...status }, signal);
   }
 
-  /** A review's `author_association` cannot tell: a member or a collaborator may be allowed only to read. */
+  /** Asks whether a user has write access. A review's `author_association` cannot tell, as members may be read-only. */
   async mayWrite(username: string, signal: AbortSignal): Promise<boolean> {
     try {
       const route = 'GET /repos/{owner}/{repo}/collaborators/{username}/permission';
@@ -71,7 +75,7 @@ export class GitHubClient {
     }
   }
 
-  /** The open pull requests that changed last, the latest first. */
+  /** Returns one page of open pull requests, most recently updated first. */
   listPulls(signal: AbortSignal): Promise<unknown> {
     const order = { state: 'open', sort: 'updated', direction: 'desc', per_page: PAGE_SIZE };
     return this.#request('GET /repos/{owner}/{repo}/pulls', order, signal);
@@ -90,16 +94,16 @@ export class GitHubClient {
     return reviews;
   }
 
-  /** A token of the App that can read this repository's contents, and do nothing else. */
+  /** Returns an App installation token that can only read this repository's contents. `refresh` bypasses the cache. */
   getReadToken(refresh: boolean): Promise<string> {
     const scope = { type: 'installation', repositoryNames: [this.#location.repo], permissions: { contents: 'read' } };
     const requestToken = (refresh: boolean): Promise<string> =>
       this.#withOctokit(async (octokit) => ((await octokit.auth({ ...scope, refresh })) as { token: string }).token);
-    // One that has less time left is better than none.
+    // If the refresh fails, a cached token with less time left is better than none.
     return requestToken(refresh).catch((error) => (refresh ? requestToken(false) : Promise.reject(error)));
   }
 
-  /** A rate limit holds these back, and not tokens, without which no run could begin. */
+  /** Sends an API request. Token requests bypass this rate limit check, because no run can start without a token. */
   async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
     if (this.#rateLimitError && this.#rateLimitError.retryAt > this.#clock.now()) throw this.#rateLimitError;
     const { owner, repo } = this.#location;
@@ -113,7 +117,7 @@ export class GitHubClient {
       this.#octokit ??= await this.#connect();
       return await work(this.#octokit);
     } catch (error) {
-      // An App may have been installed again, under another id.
+      // Reconnect next time, in case the App was reinstalled and has a new installation id.
       if ([401, 404].includes((error as OctokitError).status ?? 0)) this.#octokit = undefined;
       throw this.#toKilnError(error);
     }
@@ -121,7 +125,8 @@ export class GitHubClient {
 
   async #connect(): Promise<Octokit> {
     const [{ Octokit }, { createAppAuth }] = await Promise.all([import('@octokit/core'), import('@octokit/auth-app')]);
-    const [{ apiUrl, owner, repo }, { token, app }] = [this.#location, this.#credentials];
+    const { apiUrl, owner, repo } = this.#location;
+    const { token, app } = this.#credentials;
     const ignore = (): void => {};
     const options = {
       baseUrl: apiUrl,
@@ -139,7 +144,7 @@ export class GitHubClient {
   #toKilnError(error: unknown): KilnError {
     const { status = 0, response } = error as OctokitError;
     const message = errorMessage(error).replace(/ - https:\S+$/, '');
-    if (!response) return new KilnError(Code.UNAVAILABLE, `cannot ask ${this.#location.apiUrl}: ${message}`);
+    if (!response) return new KilnError(Code.UNAVAILABLE, `cannot reach ${this.#location.apiUrl}: ${message}`);
     const problem = `GitHub answered ${status}: ${message.slice(0, 300)}`;
     const waitMs =
       status === 403 || status === 429
@@ -153,7 +158,7 @@ export class GitHubClient {
     return new KilnError(codes[status] ?? (status < 500 ? Code.FAILED_PRECONDITION : Code.UNAVAILABLE), problem);
   }
 
-  /** In the order that GitHub's guide gives. 0 if the refusal is not for a rate limit. */
+  /** Returns how long to wait, or 0 if not rate limited. Headers are tried in the order that GitHub advises. */
   #getRateLimitWaitMs(headers: Record<string, string | undefined>, isRateLimit: boolean): number {
     if (headers['retry-after']) return Number(headers['retry-after']) * SECOND || SECOND;
     if (headers['x-ratelimit-remaining'] === '0')
@@ -165,13 +170,13 @@ export class GitHubClient {
 function fetchWithTimeout(url: string, init: RequestInit): Promise<Response> {
   return withTimeout(systemClock, REQUEST_TIMEOUT_MS, init.signal, async (signal) => {
     const response = await fetch(url, { ...init, signal });
-    // So that the body too arrives in that time.
+    // Read the body here, so that the timeout covers it too.
     await response.clone().arrayBuffer();
     return response;
   });
 }
 
-/** GitHub refuses longer text, and characters of four bytes. */
+/** Truncates text and replaces the characters outside the Basic Multilingual Plane, since GitHub rejects both. */
 function fitStatusText(text: string, length: number): string {
   const plain = text.replace(/[\u{10000}-\u{10ffff}]/gu, '\ufffd').replace(/\s+/g, ' ');
   return plain.length > length ? `${plain.slice(0, length - 1)}…` : plain;

@@ -3,12 +3,12 @@ import { invalidArgument } from '../../../lib/errors.ts';
 import { DEFAULT_PULL_REQUEST_TYPES, PULL_REQUEST_TYPES, type PullRequestType } from '../file/actions.ts';
 import { createPushTrigger, type WorkflowTrigger } from '../triggers.ts';
 
-/* The few fields that Kiln reads of what GitHub sends. */
+/* Validates the fields that Kiln reads from GitHub's webhooks and API responses, and turns them into triggers. */
 
 const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of text');
 const commitSchema = z.string().regex(/^[0-9a-f]{40}$/, 'expected 40 hexadecimal digits');
 const userSchema = z.object({ login: nameSchema }).nullish();
-/** A fork that has been deleted is null. */
+/** The head or the base of a pull request. `repo` is null if the fork has been deleted. */
 const pullBranchSchema = z.object({
   ref: nameSchema,
   sha: commitSchema,
@@ -46,7 +46,7 @@ const EVENT_SCHEMAS = {
 export type PullPayload = z.infer<typeof pullSchema>;
 export type ReviewPayload = z.infer<typeof reviewSchema>;
 
-/** There is no trigger in an event that calls for no run. */
+/** Parses a webhook. Returns undefined for an event type that Kiln ignores, and no `trigger` if nothing is to run. */
 export function parseWebhookDelivery(
   event: string,
   payload: unknown,
@@ -88,7 +88,7 @@ export function createPullTrigger(
   return { kind: 'pull-request', commit: head.sha, branch: head.ref, actor, pull };
 }
 
-/** An approval is of the commit that the reviewer saw, and counts only while that is the pull request's latest. */
+/** Returns a trigger for an approving review, but only if the reviewed commit is still the pull request's head. */
 export function createReviewTrigger(
   pull: PullPayload,
   { state, commit_id, user }: ReviewPayload,
@@ -97,6 +97,7 @@ export function createReviewTrigger(
   return triggersRuns && user ? createPullTrigger(pull, ['approved'], user.login) : undefined;
 }
 
+/** Returns the event types that a pull request must have gone through to reach its current state. */
 export function getTypesSoFar({ draft, auto_merge }: Pick<PullPayload, 'draft' | 'auto_merge'>): PullRequestType[] {
   return [
     ...DEFAULT_PULL_REQUEST_TYPES,
@@ -110,6 +111,6 @@ function parsePayload<T>(schema: z.ZodType<T>, payload: unknown): T {
   if (!error) return data;
   throw invalidArgument(
     error.issues[0]?.path.join('.') || 'the payload',
-    error.issues[0]?.message ?? 'it is not as GitHub sends it',
+    error.issues[0]?.message ?? "does not match GitHub's format",
   );
 }

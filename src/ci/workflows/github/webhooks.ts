@@ -12,15 +12,20 @@ import type { Repo } from '../repos.ts';
 
 export const WEBHOOK_PATH = '/webhooks/github';
 
-/** GitHub sends nothing larger, and waits ten seconds for an answer. */
+/** GitHub sends no larger payload. */
 const MAX_BODY_SIZE = 25 * MiB;
+/** GitHub itself waits only ten seconds for a response. */
 const UPLOAD_TIMEOUT_MS = 15 * SECOND;
 const MAX_BUFFERED_BYTES = 4 * MAX_BODY_SIZE;
 const MAX_SECRETS_TRIED = 10;
-/** In JSON, or in JSON within a form. */
+/** Finds `"full_name": "OWNER/NAME"` in JSON, or in JSON that is URL-encoded in a form. */
 const FULL_NAME_PATTERN = /full_name(?:": ?"|%22%3A\+?%22)([\w.-]{1,100})(?:\/|%2F)([\w.-]{1,100})/g;
 
-/** Its signature is a delivery's only credential, so the gate lets anyone this far, and the route keeps its own bounds. */
+/**
+ * Returns the route that receives GitHub's webhooks. A delivery's only credential is its signature, which cannot be
+ * checked until the body is read. Admission control therefore lets anyone in, and the route enforces its own memory and
+ * time limits.
+ */
 export function createWebhookRoute(deps: WorkflowsDeps): HttpRoute {
   let totalReserved = 0;
   return {
@@ -31,14 +36,18 @@ export function createWebhookRoute(deps: WorkflowsDeps): HttpRoute {
       const signature = exchange.header('x-hub-signature-256');
       if (!signature)
         throw unauthenticated(
-          'there is no X-Hub-Signature-256; give the webhook the secret that `kiln repo add` prints',
+          'the X-Hub-Signature-256 header is missing; give the webhook the secret that `kiln repo add` prints',
         );
       let reserved = 0;
       const reserve = (bytes: number): void => {
-        // Most deliveries are small, and large ones must not crowd them out.
+        // Most deliveries are small. They get twice the budget, so that large ones cannot crowd them out.
         if (totalReserved + bytes > MAX_BUFFERED_BYTES * (reserved + bytes > MiB ? 1 : 2))
-          throw new KilnError(Code.RESOURCE_EXHAUSTED, 'too many deliveries are on their way');
-        [totalReserved, reserved] = [totalReserved + bytes, reserved + bytes];
+          throw new KilnError(
+            Code.RESOURCE_EXHAUSTED,
+            'the webhook deliveries in progress exceed a fixed memory limit; redeliver this one later',
+          );
+        totalReserved += bytes;
+        reserved += bytes;
       };
       try {
         const cancelTimer = deps.clock.after(UPLOAD_TIMEOUT_MS, () => exchange.destroyConnection());
@@ -52,6 +61,7 @@ export function createWebhookRoute(deps: WorkflowsDeps): HttpRoute {
   };
 }
 
+/** Authenticates a delivery and stores its event. Returns the HTTP status and the text of the response. */
 async function handleDelivery(
   deps: WorkflowsDeps,
   exchange: HttpExchange,
@@ -63,11 +73,12 @@ async function handleDelivery(
   const payload = parseBody(body, exchange.header('content-type'));
   const slug = String(payload?.repository?.full_name).toLowerCase();
   const repo = signers.find((signer) => signer.slug === slug);
+  // The payload schemas are imported on demand, so that a server does not load them at startup.
   const { parseWebhookDelivery } = await import('./payloads.ts');
   const { trigger, defaultBranch } = parseWebhookDelivery(repo ? event : '', payload) ?? {};
-  if (!repo || !trigger) return [200, 'The signature is right, and this event calls for no run.'];
-  if (repo.pollMs > 0) return [200, 'This repository is polled, so its webhooks start nothing.'];
-  // By its contents: the signature does not cover the delivery's id, so whoever replays one could change that.
+  if (!repo || !trigger) return [200, 'The signature is valid. This event starts no run.'];
+  if (repo.pollMs > 0) return [200, 'This repository is polled, so its webhooks are ignored.'];
+  // Deduplicate by the body's hash. The signature does not cover the delivery id, so a replay could change that.
   const isNew = await deps.db.transaction(async (tx) => {
     const stored = await enqueueRepoEvents(deps, tx, repo, [[hash('sha256', body), trigger]]);
     if (stored > 0 && defaultBranch !== repo.default_branch)
@@ -81,19 +92,20 @@ async function handleDelivery(
   return isNew ? [202, 'Stored.'] : [200, 'This was delivered before.'];
 }
 
-/** A webhook may be set to send JSON, or a form that holds it. */
+/** Parses the body, which is JSON or a form with JSON in its `payload` field, depending on the webhook's settings. */
 function parseBody(body: Buffer, type = ''): { repository?: { full_name?: unknown } } | null {
   const isForm = type.startsWith('application/x-www-form-urlencoded');
   const payload = tryOrError(() =>
     JSON.parse((isForm ? new URLSearchParams(String(body)).get('payload') : String(body)) ?? ''),
   );
-  if (payload instanceof KilnError) throw invalidArgument('the body', 'it is not JSON');
+  if (payload instanceof KilnError) throw invalidArgument('the body', 'not valid JSON');
   return payload;
 }
 
 /**
- * The repositories that the body names, and whose secret signed it. It is not parsed until then, since that could take
- * seconds. An App's own events name none. The refusal does not tell whether a repository is registered.
+ * Returns the repositories that the body names and whose secret signed it. The names are found with a regular
+ * expression, because parsing an unauthenticated body could take seconds. A GitHub App's own events name no repository,
+ * so those that use an App are tried. The error does not reveal whether a repository is registered.
  */
 async function findSigningRepos({ repos }: WorkflowsDeps, body: Buffer, signature: string): Promise<Repo[]> {
   const slugs = new Set<string>();
@@ -106,5 +118,5 @@ async function findSigningRepos({ repos }: WorkflowsDeps, body: Buffer, signatur
     return isSameSecret(signature, `sha256=${expected}`);
   });
   if (signers.length > 0) return signers;
-  throw unauthenticated("the signature is not that of a registered repository's webhook secret");
+  throw unauthenticated("the signature does not match any registered repository's webhook secret");
 }
