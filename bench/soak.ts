@@ -1,5 +1,5 @@
-// Keeps the three sites of the fault run busy at once, with each fault that ends none of their processes, and reports
-// the memory and descriptors of each in every third of the time. It needs what test/system/faults needs.
+// Keeps the three deployments of the fault run under load at once, and injects every fault that kills no process. It
+// reports each process's memory and file descriptors in each third of the time. It needs what test/system/faults needs.
 //
 //   KILN_SOAK_MINUTES=30 npx vitest run --config bench/vitest.config.js
 import { readFileSync } from 'node:fs';
@@ -11,23 +11,23 @@ import { descriptorsOf } from '../test/system/faults/leftovers.ts';
 import { FaultRun } from '../test/system/faults/run.ts';
 import { SITES } from '../test/system/faults/sites/all.ts';
 
-const LENGTH = Number(process.env.KILN_SOAK_MINUTES ?? 30) * MINUTE;
-const CALM = 30 * SECOND;
+const DURATION_MS = Number(process.env.KILN_SOAK_MINUTES ?? 30) * MINUTE;
+const PAUSE_BETWEEN_ROUNDS_MS = 30 * SECOND;
 
-/** Mapped files are left out: the kernel takes them back when it needs the room. */
-function sampleOf({ pid }) {
+/** Mapped files are left out, because the kernel reclaims their pages when it needs memory. */
+function sampleUsage({ pid }) {
   const [, kibibytes] = /RssAnon:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'));
   return { memory: kibibytes / 1024, descriptors: descriptorsOf(pid).length };
 }
 
-function mediansOfThirds(values) {
+function getMedianPerThird(values) {
   const median = (part) => part.sort((a, b) => a - b)[part.length >> 1];
   return [0, 1, 2].map((third) => median(values.slice((third * values.length) / 3, ((third + 1) * values.length) / 3)));
 }
 
-function rowOf(name, samples) {
+function formatRow(name, samples) {
   const [memory, descriptors] = ['memory', 'descriptors'].map((what) =>
-    mediansOfThirds(samples.map((sample) => sample[what])),
+    getMedianPerThird(samples.map((sample) => sample[what])),
   );
   return `| ${name} | ${memory.map(Math.round).join(', ')} | ${(memory[2] / memory[1]).toFixed(2)} | ${descriptors.join(', ')} |`;
 }
@@ -36,13 +36,17 @@ async function soak({ name, open }) {
   const run = await FaultRun.start(thisTest, open, process.env.KILN_TEST_SEED ?? 1);
   const { processes, faults } = run.site;
   const samples = [];
-  const sampler = setInterval(() => samples.push(processes.map(sampleOf)), 2 * SECOND);
-  for (const end = Date.now() + LENGTH; Date.now() < end; await setTimeout(Math.min(CALM, end - Date.now())))
+  const sampler = setInterval(() => samples.push(processes.map(sampleUsage)), 2 * SECOND);
+  for (
+    const end = Date.now() + DURATION_MS;
+    Date.now() < end;
+    await setTimeout(Math.min(PAUSE_BETWEEN_ROUNDS_MS, end - Date.now()))
+  )
     await run.round(faults.filter(({ kills }) => !kills));
   clearInterval(sampler);
-  const rows = processes.map((part, index) =>
-    rowOf(
-      `${name}: ${part.name}`,
+  const rows = processes.map((child, index) =>
+    formatRow(
+      `${name}: ${child.name}`,
       samples.map((all) => all[index]),
     ),
   );
@@ -53,6 +57,6 @@ async function soak({ name, open }) {
   return run.tally.violations;
 }
 
-test('the soak', { timeout: 2 * LENGTH + 10 * MINUTE }, async () => {
+test('the soak', { timeout: 2 * DURATION_MS + 10 * MINUTE }, async () => {
   expect((await Promise.all(SITES.map(soak))).flat()).toEqual([]);
 });

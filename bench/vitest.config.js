@@ -1,4 +1,4 @@
 import { defineConfig } from 'vitest/config';
 
-/** For the soak, which is made of the fault run's parts. */
+/** Runs the soak test, which takes too long for the ordinary suite. */
 export default defineConfig({ test: { include: ['bench/soak.ts'], hookTimeout: 300_000 } });

@@ -2,9 +2,10 @@ import { execFile } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:http2';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { fromBinary } from '@bufbuild/protobuf';
-import { expect, test } from 'vitest';
-import { Target } from '../../bench/target.js';
+import { beforeAll, expect, test } from 'vitest';
+import { Target } from '../../bench/target.ts';
 import { ActionCache, RequestMetadataSchema } from '../../src/protocol/proto/reapi.ts';
 import { authority } from '../support/certificates.ts';
 import { createKey } from '../support/keys.ts';
@@ -13,10 +14,12 @@ import { tempDir, thisTest } from '../support/scope.ts';
 
 const QUICK = ['--rounds=1', '--seconds=0.05', '--keys=200', '--large=3M', '--no-sync'];
 
-/** Runs a script, and returns the rows of each table that it prints. Its exit code depends on speed, so is ignored. */
+beforeAll(() => promisify(execFile)('npx', ['tsc', '-p', 'bench'], { cwd: PROJECT }));
+
+/** Runs a script, and returns the rows of each table that it prints. The exit code is ignored: it depends on speed. */
 async function runScript(name, ...args) {
   const { stdout, stderr } = await new Promise((resolve) => {
-    execFile(process.execPath, [join(PROJECT, 'bench', name), ...args], (_, stdout, stderr) =>
+    execFile(process.execPath, [join(PROJECT, 'dist-bench', name), ...args], (_, stdout, stderr) =>
       resolve({ stdout, stderr }),
     );
   });
