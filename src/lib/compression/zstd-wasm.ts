@@ -154,6 +154,11 @@ class Libzstd implements ZstdBinding {
 
   /** `malloc` calls this when it runs out of memory, and fails if the result is false. */
   #growTo(size: number): boolean {
+    // Each growth can make V8 collect all garbage, so the memory grows by half at least, while it can.
+    return this.#tryGrowTo(Math.max(size, 1.5 * this.#heap.length)) || this.#tryGrowTo(size);
+  }
+
+  #tryGrowTo(size: number): boolean {
     try {
       this.#c.memory.grow(Math.ceil((size - this.#heap.length) / PAGE_SIZE));
     } catch {
