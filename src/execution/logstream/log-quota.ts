@@ -5,7 +5,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { formatSize, KiB, SECOND } from '../../lib/units.ts';
 import type { LogStore, LogSummary } from './log-store.ts';
 
-/** Sizes are in bytes and durations in milliseconds. config/limits.ts says what each is for. */
+/** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface LogLimits {
   readonly logSize: number;
   readonly keptLogs: number;
@@ -14,15 +14,19 @@ export interface LogLimits {
   readonly leaseGrace: number;
 }
 
-/** What a stream counts for besides its bytes, which bounds the number of them. */
+/** Each stream is charged this much on top of its length, so the quota also bounds the number of streams. */
 export const STREAM_OVERHEAD = 4 * KiB;
-/** Making room takes a look at every stream, so it makes enough for a while. */
+/** A sweep lists every stream, so it frees space down to this fraction of the quota and is not needed again soon. */
 const SWEEP_TARGET_FRACTION = 0.8;
+/** After a sweep that could not free enough, reservations fail for this long without starting another. */
 const SWEEP_INTERVAL_WHEN_FULL = SECOND;
 
-/** Keeps a store within its size: streams expire, and to make room the oldest finished ones go early. */
+/**
+ * Keeps a log store within the limit `kept-logs`. A sweep removes expired streams, and then the oldest finished ones if
+ * space is still short. It never removes an unfinished stream that has not expired.
+ */
 export class LogQuota {
-  /** As of the last sweep, with what this process has added since. */
+  /** The usage found by the last sweep, plus what this process has reserved since. */
   usedBytes = 0;
   readonly sweep = coalesce(() => this.#sweep());
   readonly #store: LogStore;
@@ -36,12 +40,13 @@ export class LogQuota {
     this.#clock = clock;
   }
 
-  /** An action may be silent for as long as it may run, and its streams must outlast that. */
+  /** An unfinished stream is kept for at least as long as an action may run, because the action may print nothing. */
   hasExpired({ finished, changedAt }: LogSummary): boolean {
     const { logRetention, actionTimeout, leaseGrace } = this.#limits;
     return this.#clock.now() >= changedAt + Math.max(logRetention, finished ? 0 : actionTimeout + leaseGrace);
   }
 
+  /** Charges `bytes` to the quota, sweeping first if needed. Throws RESOURCE_EXHAUSTED if they do not fit. */
   async reserve(bytes: number): Promise<void> {
     const { keptLogs } = this.#limits;
     if (this.usedBytes + bytes > keptLogs && this.#clock.now() >= this.#fullAt + SWEEP_INTERVAL_WHEN_FULL) {
@@ -49,8 +54,11 @@ export class LogQuota {
       if (this.usedBytes + bytes > keptLogs) this.#fullAt = this.#clock.now();
     }
     if (this.usedBytes + bytes > keptLogs) {
-      const message = `unfinished log streams fill the ${formatSize(keptLogs)} that there is (the limit kept-logs)`;
-      throw new KilnError(Code.RESOURCE_EXHAUSTED, message);
+      throw new KilnError(
+        Code.RESOURCE_EXHAUSTED,
+        `log storage is full: unfinished streams use all ${formatSize(keptLogs)} ` +
+          '(raise it with --limit kept-logs=SIZE)',
+      );
     }
     this.usedBytes += bytes;
   }
@@ -67,8 +75,10 @@ export class LogQuota {
       toRemove.push(stream);
       used -= getChargedSize(stream);
     }
-    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 }))
+    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 })) {
       await this.#store.remove(batch.map(({ id }) => id));
+    }
+    // Applying the difference keeps the reservations that were made during the sweep.
     this.usedBytes += used - before;
   }
 }

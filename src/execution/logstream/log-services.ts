@@ -7,7 +7,7 @@ import { defineService, type RpcService } from '../../transport/grpc/service.ts'
 import { formatLogName, parseLogName, parseLogParent } from './log-name.ts';
 import { LOG_CHUNK_SIZE, type LogStreams } from './log-streams.ts';
 
-/** `prefix` goes in front of each id. */
+/** Implements `LogStreamService`. An instance's `prefix` is prepended to the id of each stream created in it. */
 export function createLogStreamService(instances: InstanceLookup<{ logs: LogStreams; prefix: string }>): RpcService {
   return defineService(LogStreamService, {
     async createLogStream(request) {
@@ -21,7 +21,7 @@ export function createLogStreamService(instances: InstanceLookup<{ logs: LogStre
 
 const MAX_READER_WAIT = HOUR;
 
-/** ByteStream, for the names of log streams. */
+/** Handles the ByteStream calls whose resource name is a log stream's. */
 export function createLogResources(instances: InstanceLookup<LogStreams>): ByteStreamHandler {
   return {
     read({ resourceName, readOffset, readLimit }, { signal, context }) {
@@ -42,7 +42,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
       let position = Number(first.writeOffset);
       for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {
         const { writeOffset, data, finishWrite } = next.value;
-        // BuildGrid reads no offsets, so its clients may leave them all at 0.
+        // BuildGrid ignores write offsets, so its clients may leave them all at 0.
         if (writeOffset !== 0n && Number(writeOffset) !== position) {
           throw invalidArgument('write_offset', `expected ${position}, got ${writeOffset}`);
         }
@@ -58,7 +58,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
 
     async queryWriteStatus(resourceName, { signal, timeLeftMs }) {
       const name = parseLogName(resourceName);
-      // It answers a little before the caller would give up.
+      // Stop waiting shortly before the caller's deadline, so that the response still reaches it.
       const timeoutMs = Math.min(0.9 * timeLeftMs, MAX_READER_WAIT);
       const { length, finished } = await instances(name.instance).waitForReader(name, timeoutMs, signal);
       return { committedSize: length, complete: finished };

@@ -1,29 +1,35 @@
-/** A stream, less its bytes. */
+/** A log stream's metadata. The Redis store keeps it as JSON, so its field names are part of the stored format. */
 export interface LogState {
   readonly id: string;
   readonly instance: string;
-  /** What the writer's name ends in. */
+  /** The secret that ends the stream's write name. */
   readonly token: string;
   readonly length: number;
   readonly finished: boolean;
-  /** Those that are reading now. */
+  /** The number of readers that are following the stream. */
   readonly readers: number;
-  /** When it was made, last written or finished, in milliseconds since the Unix epoch. */
+  /** When the stream was created, last written to or finished, in milliseconds since the Unix epoch. */
   readonly changedAt: number;
 }
 
 export type LogSummary = Pick<LogState, 'id' | 'length' | 'finished' | 'changedAt'>;
 
-/** Where streams are kept. It knows no rules: `Logs` has those. A change to a stream that is not there does nothing. */
+/**
+ * Storage for log streams. A store does not check tokens, limits or expiry: `LogStreams` does. Changing a stream that
+ * does not exist does nothing.
+ */
 export interface LogStore {
   create(streams: readonly LogState[]): Promise<void>;
 
   getState(id: string): Promise<LogState | undefined>;
 
-  /** Adds bytes if the stream is unfinished and exactly `at` long, and says whether it did. */
+  /** Atomically appends `data` if the stream is unfinished and exactly `offset` bytes long. Returns whether it did. */
   append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean>;
 
-  /** Some of the bytes from `start` up to `end`, which lie inside the stream. None means that it is gone. */
+  /**
+   * Reads the bytes from `start` up to `end`, a range that must lie inside the stream. It may return only the first
+   * part of the range. An empty result means that the stream has been removed.
+   */
   read(id: string, start: number, end: number): Promise<Uint8Array>;
 
   finish(ids: readonly string[], now: number): Promise<void>;
@@ -34,6 +40,6 @@ export interface LogStore {
 
   remove(ids: readonly string[]): Promise<void>;
 
-  /** Calls `listener` after a change to the stream by any process, as a rule. A waiter looks again now and then. */
+  /** Calls `listener` when any process changes the stream. A notification can be lost, so waiters must also poll. */
   subscribe(id: string, listener: () => void): Disposable;
 }

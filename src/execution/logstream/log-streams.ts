@@ -14,24 +14,30 @@ export interface LogStreamsOptions {
   readonly limits: LogLimits;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
-  /** Ends the calls that only wait, so that their callers go elsewhere. */
+  /**
+   * Aborts when the server stops. Waiting calls then fail with UNAVAILABLE, so that clients retry on another replica.
+   */
   readonly stopping: AbortSignal;
 }
 
 export interface FollowLogOptions {
   readonly offset: number;
-  /** The most bytes to give. */
+  /** The maximum number of bytes to read. */
   readonly limit?: number;
   readonly signal: AbortSignal;
 }
 
-/** The most that is read or written in one step. */
+/** The most bytes that one call to the store reads or appends. */
 export const LOG_CHUNK_SIZE = 256 * KiB;
-/** How soon a waiter finds a change whose notification was lost. */
+/** How often a waiter polls the store, in case a notification was lost. */
 const RECHECK_INTERVAL = 2 * SECOND;
 const ID_PATTERN = /^[\w.-]{1,128}$/;
 
-/** Streams of bytes that one writer adds to while any number of readers follow. */
+/**
+ * Append-only byte streams, each with one writer and any number of readers that follow it as it grows. This class
+ * enforces write tokens, size limits and expiry on top of a `LogStore`. A stream that has expired, that belongs to
+ * another instance or whose token is wrong is reported as NOT_FOUND.
+ */
 export class LogStreams implements AsyncDisposable {
   readonly #store: LogStore;
   readonly #options: LogStreamsOptions;
@@ -45,11 +51,11 @@ export class LogStreams implements AsyncDisposable {
     this.#quota = new LogQuota(store, limits, clock);
     const onError = (error: unknown): void => telemetry.log.error(`cannot expire log streams: ${errorMessage(error)}`);
     this.#sweepTask = runPeriodically(this.#quota.sweep, { clock, intervalMs: MINUTE, onError });
-    const help = 'What counts towards the limit kept-logs.';
+    const help = 'Bytes of log streams that count towards the limit kept-logs.';
     telemetry.metrics.gauge({ name: 'kiln_log_stream_bytes', help }, () => this.#quota.usedBytes);
   }
 
-  /** Makes a stream under each parent, and returns the writers' names. */
+  /** Creates a stream under each parent, and returns their write names. */
   async create(parents: readonly LogParent[], prefix = ''): Promise<LogName[]> {
     await this.#quota.reserve(parents.length * STREAM_OVERHEAD);
     const names = parents.map((parent) => ({
@@ -62,31 +68,33 @@ export class LogStreams implements AsyncDisposable {
     return names;
   }
 
-  /** Throws unless `name` is the writer's. */
+  /** Returns the stream's state. Throws unless `name` is its write name, with the right token. */
   async getStateForWriter(name: LogName): Promise<LogState> {
-    if (name.token === undefined) throw invalidArgument('resource_name', 'it is the name for reading the log stream');
+    if (name.token === undefined) {
+      throw invalidArgument('resource_name', "this is the log stream's read name; write to its write_resource_name");
+    }
     const state = await this.#getState(name);
     if (!isSameSecret(name.token, state.token)) throw notFoundError(name);
     return state;
   }
 
-  /** Writes at `offset`. Bytes that are there already may be sent again, so a write is safe to repeat. */
+  /** Writes `data` at `offset`. A write is safe to retry: bytes that are already stored are accepted if they match. */
   async write(name: LogName, offset: number, data: Uint8Array): Promise<void> {
     const { limits, clock } = this.#options;
     for (let position = offset, rest = data; rest.length > 0; ) {
       const { length, finished } = await this.getStateForWriter(name);
       if (position < 0 || position > length) throw wrongOffsetError(offset, length);
-      const piece = rest.subarray(
-        0,
-        Math.min(LOG_CHUNK_SIZE, Math.max(0, (position < length ? length : limits.logSize) - position)),
-      );
+      // A piece lies either wholly within the stored bytes, or between their end and the size limit.
+      const boundary = position < length ? length : limits.logSize;
+      const piece = rest.subarray(0, Math.min(LOG_CHUNK_SIZE, Math.max(0, boundary - position)));
       if (position < length) {
         const stored = await concatChunks(this.#read(name, position, position + piece.length));
         if (Buffer.compare(stored, piece) !== 0) throw wrongOffsetError(offset, length);
       } else {
-        if (finished) throw new KilnError(Code.FAILED_PRECONDITION, 'the log stream is finished');
+        if (finished) throw new KilnError(Code.FAILED_PRECONDITION, 'cannot append to a log stream that is finished');
         if (piece.length === 0) throw tooLongError(limits.logSize);
         await this.#quota.reserve(piece.length);
+        // The append fails if another call changed the stream first. The loop then reads the state again.
         if (!(await this.#store.append(name.id, position, piece, clock.now()))) continue;
       }
       position += piece.length;
@@ -94,13 +102,13 @@ export class LogStreams implements AsyncDisposable {
     }
   }
 
-  /** For names that have been checked, or that this server made. */
+  /** Finishes the streams without checking tokens. The names must have been checked already, or made by this server. */
   finish(names: readonly LogName[]): Promise<void> {
     const ids = names.map(({ id }) => id);
     return this.#store.finish(ids, this.#options.clock.now());
   }
 
-  /** The bytes from `offset` on, as they are written, until the stream is finished. */
+  /** Yields the bytes from `offset` on as they are written, until the stream is finished or `limit` is reached. */
   async *follow(name: LogName, { offset, limit, signal }: FollowLogOptions): AsyncGenerator<Uint8Array> {
     assertReadName(name);
     const end = offset + (limit ?? Number.POSITIVE_INFINITY);
@@ -116,14 +124,17 @@ export class LogStreams implements AsyncDisposable {
     }
   }
 
-  /** Some of the bytes from `offset` on, with no wait for more. */
+  /** Reads up to `LOG_CHUNK_SIZE` bytes from `offset`, without waiting for more to be written. */
   async readAvailable(name: LogName, offset: number): Promise<Uint8Array> {
     assertReadName(name);
     const { length } = await this.#getState(name);
     return concatChunks(this.#read(name, offset, Math.min(length, offset + LOG_CHUNK_SIZE)));
   }
 
-  /** For a writer that would rather not begin unless someone reads. One that has begun is answered at once. */
+  /**
+   * Waits until the stream has a reader, so that a writer can avoid sending output that nobody reads. Returns at once
+   * if the stream has been written to or finished. Throws NOT_FOUND after `timeoutMs`.
+   */
   async waitForReader(name: LogName, timeoutMs: number, signal: AbortSignal): Promise<LogState> {
     const { clock } = this.#options;
     const deadline = clock.now() + timeoutMs;
@@ -131,14 +142,14 @@ export class LogStreams implements AsyncDisposable {
     for await (const state of this.#watch(name, signal, deadline)) {
       if (state.readers > 0 || state.length > 0 || state.finished) return state;
     }
-    throw new KilnError(Code.NOT_FOUND, 'nobody came to read the log stream');
+    throw new KilnError(Code.NOT_FOUND, 'nobody started to read the log stream before the deadline');
   }
 
   [Symbol.asyncDispose](): PromiseLike<void> {
     return this.#sweepTask[Symbol.asyncDispose]();
   }
 
-  /** The stream's state now, and again whenever it may have changed. */
+  /** Yields the stream's state at once, and again whenever it may have changed. */
   async *#watch(name: LogName, signal: AbortSignal, deadline = Number.POSITIVE_INFINITY): AsyncGenerator<LogState> {
     const { clock, stopping } = this.#options;
     const notifier = new Notifier();
@@ -165,7 +176,7 @@ export class LogStreams implements AsyncDisposable {
   async #registerReader(name: LogName): Promise<AsyncDisposable | undefined> {
     if ((await this.#getState(name)).finished) return undefined;
     await this.#store.adjustReaderCount(name.id, 1);
-    // A reader that stays counted only makes a writer begin sooner.
+    // A failed decrement is ignored: a count that stays too high only lets a writer start without a reader.
     return { [Symbol.asyncDispose]: () => this.#store.adjustReaderCount(name.id, -1).catch(() => {}) };
   }
 
@@ -177,17 +188,25 @@ export class LogStreams implements AsyncDisposable {
 }
 
 function assertReadName({ token }: LogName): void {
-  if (token !== undefined) throw invalidArgument('resource_name', 'it is the name for writing the log stream');
+  if (token !== undefined) {
+    throw invalidArgument('resource_name', "this is the log stream's write name; remove its last segment to read it");
+  }
 }
 
 function notFoundError({ id }: LogName): KilnError {
-  return new KilnError(Code.NOT_FOUND, `there is no log stream ${quote(id)} by that name; it may have expired`);
+  return new KilnError(Code.NOT_FOUND, `log stream ${quote(id)} was not found; its name is wrong, or it has expired`);
 }
 
 function wrongOffsetError(offset: number, length: number): KilnError {
-  return invalidArgument('write_offset', `the log stream has ${length} bytes, and cannot take these at ${offset}`);
+  return invalidArgument(
+    'write_offset',
+    `the log stream has ${length} bytes, and a write at ${offset} would leave a gap or change them`,
+  );
 }
 
 function tooLongError(limit: number): KilnError {
-  return new KilnError(Code.RESOURCE_EXHAUSTED, `the log stream has reached ${formatSize(limit)} (the limit log-size)`);
+  return new KilnError(
+    Code.RESOURCE_EXHAUSTED,
+    `the log stream has reached its maximum size of ${formatSize(limit)} (raise it with --limit log-size=SIZE)`,
+  );
 }

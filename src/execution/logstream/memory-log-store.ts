@@ -2,10 +2,10 @@ import { Topics } from '../../lib/db/topics.ts';
 import { KiB } from '../../lib/units.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
-/** Bytes are copied into pages of up to this, so that a stream of tiny writes costs no more than its length. */
+/** Writes are copied into pages of up to this size, so many tiny writes do not each cost a buffer. */
 const PAGE_SIZE = 64 * KiB;
 
-/** Streams in this process, which end with it. */
+/** Keeps log streams in this process's memory. They are lost when it exits. */
 export class MemoryLogStore implements LogStore {
   readonly #streams = new Map<string, { state: LogState; readonly pages: Buffer[] }>();
   readonly #topics = new Topics();
@@ -22,7 +22,8 @@ export class MemoryLogStore implements LogStore {
     const stream = this.#streams.get(id);
     if (stream?.state.length !== offset || stream.state.finished) return false;
     for (let copied = 0; copied < data.length; ) {
-      const [index, used] = [Math.floor((offset + copied) / PAGE_SIZE), (offset + copied) % PAGE_SIZE];
+      const index = Math.floor((offset + copied) / PAGE_SIZE);
+      const used = (offset + copied) % PAGE_SIZE;
       const piece = data.subarray(copied, copied + PAGE_SIZE - used);
       const page = growPage(stream.pages[index], used + piece.length);
       page.set(piece, used);
@@ -65,6 +66,7 @@ export class MemoryLogStore implements LogStore {
   }
 }
 
+/** Returns a page with room for `size` bytes. Pages grow by doubling, so a short stream does not take a whole one. */
 function growPage(page: Buffer | undefined, size: number): Buffer {
   if (page && page.length >= size) return page;
   const larger = Buffer.alloc(Math.min(PAGE_SIZE, 2 * size));

@@ -2,12 +2,16 @@ import { asBuffer } from '../../lib/bytes.ts';
 import type { RedisConnection } from '../../lib/db/redis.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
-/** One hash has every stream's state as JSON, by id. A stream's bytes are a string of their own. */
+/** The hash that maps each stream's id to its state, as JSON. A stream's bytes are in a separate string key. */
 const STATES_KEY = 'kiln:logs';
 const getBytesKey = (id: string): string => `kiln:log:${id}`;
 const getTopic = (id: string): string => `kiln:log:${id}`;
 
-/** A script that changes the state `s` of stream ARGV[1], and announces that on ARGV[2]. Its own arguments follow. */
+/**
+ * Wraps `body` in a Lua script that loads a stream's state into `s`, runs `body`, saves `s` and publishes the change.
+ * KEYS holds the states hash and the stream's bytes key. ARGV holds the stream's id, its topic, and then the arguments
+ * of `body`. The script returns 1 if it changed the stream.
+ */
 const createUpdateScript = (body: string): string => `
   local json = redis.call('HGET', KEYS[1], ARGV[1])
   if not json then return 0 end
@@ -17,7 +21,7 @@ const createUpdateScript = (body: string): string => `
   redis.call('PUBLISH', ARGV[2], '')
   return 1`;
 
-/** A Redis that evicts may have taken the bytes and left the state. The stream is then dropped whole. */
+/** Redis may have evicted a stream's bytes and kept its state. The script then drops the stream rather than append. */
 const APPEND_SCRIPT = createUpdateScript(`
   if s.finished or s.length ~= tonumber(ARGV[3]) then return 0 end
   if redis.call('STRLEN', KEYS[2]) ~= s.length then
@@ -33,7 +37,7 @@ const FINISH_SCRIPT = createUpdateScript(`
   s.changedAt = tonumber(ARGV[3])`);
 const ADJUST_READERS_SCRIPT = createUpdateScript('s.readers = s.readers + tonumber(ARGV[3])');
 
-/** Streams in Redis, for any number of replicas. */
+/** Keeps log streams in Redis, where any number of replicas can share them. */
 export class RedisLogStore implements LogStore {
   readonly #connection: RedisConnection;
 
@@ -68,7 +72,7 @@ export class RedisLogStore implements LogStore {
   }
 
   async list(): Promise<LogSummary[]> {
-    // A scan may give an entry twice.
+    // HSCAN may return an entry more than once.
     const found = new Map<string, LogState>();
     let cursor = '0';
     do {
@@ -80,7 +84,7 @@ export class RedisLogStore implements LogStore {
   }
 
   async remove(ids: readonly string[]): Promise<void> {
-    // The bytes go first, so that a crash in between leaves none that no state leads to.
+    // Delete the bytes before the state, so that a crash in between leaves no orphaned bytes.
     await this.#connection.runPipeline(ids, (pipeline, id) =>
       pipeline.unlink(getBytesKey(id)).hdel(STATES_KEY, id).publish(getTopic(id), ''),
     );

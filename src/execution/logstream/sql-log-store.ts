@@ -16,7 +16,7 @@ interface StreamRow {
 
 export interface LogTables {
   kiln_logs: StreamRow;
-  /** Page N holds the bytes from N times `PAGE`. Only a stream's last is short. */
+  /** Page N holds a stream's bytes from offset N times `PAGE_SIZE`. Only the last page can be partly filled. */
   kiln_log_pages: { log_id: string; page: number; data: Uint8Array };
 }
 
@@ -45,12 +45,12 @@ export const LOGS_SCHEMA: DatabaseSchema = {
   ],
 };
 
-/** Part of the stored format. */
+/** The page size is part of the stored format, and must not change. */
 const PAGE_SIZE = 16 * KiB;
 
 const getTopic = (id: string): string => `log ${id}`;
 
-/** Streams in SQLite or PostgreSQL. */
+/** Keeps log streams in SQLite or PostgreSQL. */
 export class SqlLogStore implements LogStore {
   readonly #db: Database<LogTables>;
 
@@ -78,6 +78,7 @@ export class SqlLogStore implements LogStore {
         .where((row) => row.and({ id, length: offset, finished: 0 }))
         .executeTakeFirst();
       if (numUpdatedRows === 0n) return false;
+      // Rewrite a partly filled last page together with the new bytes.
       const firstPage = Math.floor(offset / PAGE_SIZE);
       const partial = await query
         .deleteFrom('kiln_log_pages')
@@ -143,7 +144,10 @@ export class SqlLogStore implements LogStore {
     return this.#db.subscribe(getTopic(id), listener);
   }
 
-  /** Only bytes are waited for on disk. Every action makes and finishes two streams, and most of those stay empty. */
+  /**
+   * Commits without waiting for the disk, and notifies the subscribers of `changedIds`. Only appends are synced,
+   * because every action creates and finishes two streams, and most of those stay empty.
+   */
   #updateWithoutSync(
     changedIds: readonly string[],
     work: (tx: Transaction<LogTables>) => Promise<unknown>,

@@ -8,6 +8,7 @@ import { formatLogName, parseLogName } from '../logstream/log-name.ts';
 import type { LogStreams } from '../logstream/log-streams.ts';
 import type { Job } from './tables.ts';
 
+/** A log stream's two resource names. They are stored as JSON in `kiln_jobs.logs`. */
 export interface LogStreamNames {
   readonly read: string;
   readonly write: string;
@@ -16,8 +17,9 @@ export interface LogStreamNames {
 /** The log streams of one lease. */
 export type LeaseLogs = Readonly<Record<'stdout' | 'stderr', LogStreamNames>>;
 
-/** Where an instance's log streams are: in this server, or in another. */
+/** Creates and finishes an instance's log streams, either on this server or on a remote one. */
 export interface LogStreamSource {
+  /** Creates a stream for each owner, and returns their names in the same order. */
   create(instance: string, owners: readonly string[]): Promise<LogStreamNames[]>;
   finish(streams: readonly LogStreamNames[]): Promise<void>;
 }
@@ -42,17 +44,18 @@ export function createRemoteLogSource(remote: RemoteInstance): LogStreamSource {
       const streams = await Promise.all(owners.map((owner) => createRemoteLog(remote, owner)));
       return streams.map(({ name, writeResourceName }) => ({ read: name, write: writeResourceName }));
     },
-    finish: async (streams) =>
-      void (await Promise.all(streams.map(({ write }) => writeRemoteLog(remote, write, finalWrite)))),
+    async finish(streams) {
+      await Promise.all(streams.map(({ write }) => writeRemoteLog(remote, write, finalWrite)));
+    },
   };
 }
 
-/** A lease waits no longer than this for its streams, and then goes without. */
+/** If a lease's streams take longer than this to create, its action runs without them. */
 const LOG_SOURCE_TIMEOUT = 2 * SECOND;
-/** Past this many at once, streams are left to expire. */
+/** While this many closes are in flight, further streams are left to expire instead. */
 const MAX_PENDING_CLOSES = 10_000;
 
-/** Opens and closes the streams of leases. They are a convenience, so no failure of theirs reaches a job. */
+/** Opens and closes the stdout and stderr streams of leases. Live logs are best effort: a failure never fails a job. */
 export class ActionLogs implements AsyncDisposable {
   readonly #getSource: (instance: string) => LogStreamSource | undefined;
   readonly #log: Logger;
@@ -64,13 +67,14 @@ export class ActionLogs implements AsyncDisposable {
     this.#log = log;
   }
 
-  /** Resolves to what goes in the job's `logs`. */
+  /** Creates the streams for a job's lease. Returns the value for its `logs` column, or null if it has no streams. */
   async open({ id, instance }: Job): Promise<string | null> {
     const creating = this.#getSource(instance)?.create(instance, [`${id}_stdout`, `${id}_stderr`]);
     if (!creating) return null;
     try {
-      if (!(await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, creating)))
-        throw new Error('their store does not answer');
+      if (!(await settlesWithin(systemClock, LOG_SOURCE_TIMEOUT, creating))) {
+        throw new Error('the log stream storage did not respond in time');
+      }
       const [stdout, stderr] = await creating;
       this.#isFailing = false;
       return JSON.stringify({ stdout, stderr });
@@ -81,7 +85,10 @@ export class ActionLogs implements AsyncDisposable {
     }
   }
 
-  /** Lets the readers go, whatever became of the worker. It does not wait, so a transaction may call it. */
+  /**
+   * Finishes a job's streams, so that their readers end even if the worker died. The work happens in the background, so
+   * this is safe to call inside a transaction.
+   */
   close(job: Job): void {
     const logs = parseLeaseLogs(job);
     const source = logs && this.#getSource(job.instance);

@@ -11,11 +11,12 @@ import type { BotPollOptions, BotReply, Dispatcher } from './dispatcher.ts';
 import { toOperationMetadata } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 
-/** BuildBox reads one of these for each lease, in the leases' order. */
+/** BuildBox expects one of these trailers for each lease, in the same order as the leases. */
 const METADATA_TRAILER = 'executeoperationmetadata-bin';
 
+/** Implements the Remote Workers API's `Bots` service, through which workers receive leases and report results. */
 export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcService {
-  /** A worker gets the jobs of its whole pool, so it must be let into each instance of that. */
+  /** A worker receives the jobs of every instance in its pool, so it must be authorized for all of them. */
   const authorizeDispatcher = (instance: string, { context }: ServerCall): Dispatcher => {
     const { scheduler, dispatcher } = pools(instance);
     for (const poolInstance of scheduler.instanceNames) context.authorizeInstance(() => poolInstance);
@@ -26,7 +27,10 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
     async createBotSession({ parent, botSession }, call) {
       const bot = requireBotSession(botSession);
       const instance = parseInstanceName(parent, 'parent');
-      return toReply(bot, await authorizeDispatcher(instance, call).createSession(instance, bot, toPollOptions(call)));
+      return toBotSession(
+        bot,
+        await authorizeDispatcher(instance, call).createSession(instance, bot, toPollOptions(call)),
+      );
     },
 
     async updateBotSession({ name, botSession }, call) {
@@ -37,13 +41,14 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
       const getProgress = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
       const dispatcher = authorizeDispatcher(parseScopedName(name, 'name').instance, call);
       const reply = await dispatcher.updateSession(name, { bot, getProgress }, toPollOptions(call));
-      // Kiln's workers have all this in their leases, and have slots enough to overflow the trailers.
-      if (reply.session.holds) return toReply(bot, reply);
+      // Kiln's own workers need no trailers: their leases carry what they use, and many slots would overflow the
+      // trailers.
+      if (reply.session.holds) return toBotSession(bot, reply);
       for (const { job } of reply.leases) {
         const metadata = job ? toOperationMetadata(job, 'write') : create(ExecuteOperationMetadataSchema);
         call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
       }
-      return toReply(bot, reply);
+      return toBotSession(bot, reply);
     },
   });
 }
@@ -57,7 +62,7 @@ function toPollOptions({ signal, timeLeftMs, context }: ServerCall): BotPollOpti
   return { caller: context.caller, signal, timeLeftMs };
 }
 
-function toReply(bot: BotSession, { session, leases }: BotReply): BotSession {
+function toBotSession(bot: BotSession, { session, leases }: BotReply): BotSession {
   return {
     ...bot,
     name: formatScopedName(session.instance, session.id),

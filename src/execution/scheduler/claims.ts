@@ -7,27 +7,33 @@ import { type BotSessionRow, IS_QUEUED, type Job } from './tables.ts';
 
 export interface ClaimRequest {
   readonly session: BotSessionRow;
+  /** The maximum number of jobs to lease, which is the bot's number of free slots. */
   readonly count: number;
-  /** Jobs that the bot still has from an earlier lease. It could not tell two leases of one job apart. */
+  /**
+   * Jobs for which the bot still lists a lease. A lease's id is its job's, so the bot could not tell two of them apart.
+   */
   readonly excludedJobIds: ReadonlySet<string>;
-  /** The jobs that it has, whose estimates take up its room. */
+  /** The jobs that the bot already holds. Their resource estimates count against its capacity. */
   readonly leasedJobs?: readonly Job[];
 }
 
-/** A worker has a slot free, but estimates have used up its room. */
+/** Reports that a worker has a free slot, but too little CPU or memory left according to its jobs' estimates. */
 export interface CapacityShortage {
-  /** The next job, if it has room for smaller ones. */
+  /** The next job in the queue, which does not fit yet. It is unset if the worker has no capacity for any job. */
   readonly blockedJobId?: string;
 }
 
 export interface ClaimResult {
   readonly jobs: Job[];
-  /** True if a fitting job was passed over because another transaction held it, or it waits for another worker. No notification follows that. */
+  /**
+   * True if a matching job was skipped because another transaction had locked it, or because it is reserved for a
+   * preferred worker. No notification is sent when such a job becomes available, so the caller must poll again.
+   */
   readonly contended: boolean;
   readonly shortage?: CapacityShortage;
 }
 
-/** Leases to a session the first jobs that it fits: by priority, then by their builds' turns, then by age. */
+/** Leases the first queued jobs that match a session's worker, in order of priority, fair-share round and age. */
 export async function claimJobs(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -40,7 +46,8 @@ export async function claimJobs(
   const platforms = (await listQueuedPlatforms(tx, pool)).filter((platform) => worker.fits(platform));
   const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
   const eligible = excludedJobIds.size > 0 ? queued.where('id', 'not in', [...excludedJobIds]) : queued;
-  const preferenceAllows = sql<boolean>`(prefers is null or prefers = ${session.bot_id} or prefers_until <= ${clock.now()})`;
+  const now = clock.now();
+  const preferenceAllows = sql<boolean>`(prefers is null or prefers = ${session.bot_id} or prefers_until <= ${now})`;
   const platformQueues: Job[][] = [];
   let contended = false;
   for (const platform of platforms) {
@@ -49,7 +56,7 @@ export async function claimJobs(
       .orderBy('priority')
       .orderBy('round')
       .orderBy('id')
-      // SQLite plans a statement anew whenever a limit is bound to it.
+      // The limit is a literal because SQLite replans a statement whenever a bound limit is set.
       .limit(sql.lit(count));
     const unlocked = await tx.lockSkippingLocked(platformQueue.where(preferenceAllows)).execute();
     contended ||= unlocked.length === 0 && (await platformQueue.executeTakeFirst()) !== undefined;
@@ -57,14 +64,17 @@ export async function claimJobs(
   }
   const jobs: Job[] = [];
   for (const job of mergePlatformQueues(platformQueues).slice(0, count)) {
-    // Nothing overtakes a job that does not fit yet, or small jobs could keep a large one waiting for ever.
+    // Stop at a job that does not fit yet. If smaller jobs could overtake it, they could starve it.
     if (!capacity.tryReserve(job.platform)) return { jobs, contended, shortage: { blockedJobId: job.id } };
     jobs.push(await leaseJob(deps, tx, job, session));
   }
   return { jobs, contended };
 }
 
-/** Each platform's jobs keep their order. Between platforms, whose rounds are unrelated, it goes by priority and age. */
+/**
+ * Merges the platforms' queues into one list, emptying them. Each platform's jobs keep their order. Fair-share rounds
+ * are not comparable between platforms, so the merge goes by priority and age alone.
+ */
 function mergePlatformQueues(platformQueues: Job[][]): Job[] {
   const merged: Job[] = [];
   for (;;) {
@@ -77,7 +87,7 @@ function mergePlatformQueues(platformQueues: Job[][]): Job[] {
   }
 }
 
-/** One step through the index for each distinct platform, however many jobs wait. */
+/** Lists the distinct platforms of queued jobs. The query is a loose index scan: one seek per platform, not per job. */
 export async function listQueuedPlatforms(tx: Pick<SchedulerTx, 'query'>, pool: string): Promise<string[]> {
   const queued = sql`${IS_QUEUED} and pool = ${pool}`;
   const { rows } = await sql<{ platform: string }>`

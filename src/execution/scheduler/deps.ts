@@ -8,7 +8,7 @@ import type { JobMetrics } from './job-metrics.ts';
 import type { PropertyRules } from './property-rules.ts';
 import type { ExecutionTables } from './tables.ts';
 
-/** Durations are in milliseconds. config/limits.ts says what each is for. */
+/** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface ExecutionLimits {
   readonly messageSize: number;
   readonly filterSize: number;
@@ -23,23 +23,24 @@ export interface ExecutionLimits {
   readonly keptResults: number;
 }
 
+/** An instance's configured rules for accepting and reporting executions. */
 export interface ExecutionPolicy {
   readonly properties: PropertyRules;
-  /** If there are any, the only programs that may be run. */
+  /** The programs that actions may run. An empty list allows any. */
   readonly commands: readonly string[];
-  /** Where a response's message sends its reader. */
+  /** The base URL of the link that goes into `ExecuteResponse.message`. */
   readonly browserUrl: string | undefined;
   readonly maxPageSize: number;
-  /** How often a stream is updated when nothing changes. */
+  /** How often an operation's stream gets an update while nothing changes. */
   readonly quietUpdateMs: number;
 }
 
-/** What every part of remote execution stands on. All state that matters is in `db`. */
+/** The dependencies of every scheduler function. All durable state is in `db`, so any replica can serve any call. */
 export interface SchedulerDeps {
   readonly db: Database<ExecutionTables>;
-  /** Several pools may share a database. */
+  /** The pool's name. Several pools may share a database. */
   readonly pool: string;
-  /** The names of the instances whose jobs its workers take. */
+  /** The instances whose jobs this pool's workers run. */
   readonly instanceNames: readonly string[];
   readonly caches: InstanceLookup<InstanceCache>;
   readonly logs: ActionLogs;
@@ -48,14 +49,17 @@ export interface SchedulerDeps {
   readonly limits: ExecutionLimits;
   readonly clock: Clock;
   readonly log: Logger;
-  /** Aborts when the server stops. Calls that only wait for news then end, so that their callers go elsewhere. */
+  /**
+   * Aborts when the server stops. Waiting calls then fail with UNAVAILABLE, so that clients retry on another replica.
+   */
   readonly stopping: AbortSignal;
 }
 
 export type SchedulerTx = Transaction<ExecutionTables>;
 
+/** The database notification topics. All replicas that share a database must agree on these names. */
 export const schedulerTopics = {
-  /** A job was queued. The payload is its platform. */
+  /** A job was queued. The payload is its platform, or is empty to wake every idle bot. */
   queue: (pool: string): string => `queue ${pool}`,
   /** The job, or one of its operations, changed. */
   job: (id: string): string => `job ${id}`,

@@ -26,37 +26,41 @@ import type { BotSessionRow, Job } from './tables.ts';
 export interface BotPollOptions {
   readonly caller: string;
   readonly signal: AbortSignal;
-  /** Until the bot's deadline. */
+  /** The time left until the call's deadline. */
   readonly timeLeftMs: number;
 }
 
 export interface BotReply {
   readonly session: BotSessionRow;
-  /** Each lease that the bot should know of, with its job while the bot holds it. */
+  /** The leases to send to the bot. `job` is set for each lease that the session still holds. */
   readonly leases: readonly { readonly lease: Lease; readonly job?: Job }[];
 }
 
 interface PollResult extends BotReply {
-  /** Jobs that the bot does not know of yet. They are not among `leases`. */
+  /** Jobs that are leased to the bot but that it did not report. They are not included in `leases`. */
   readonly offered: readonly Job[];
+  /** Whether the long poll should end, because there is something new to tell the bot or a newer call replaced it. */
   readonly changed: boolean;
   readonly contended?: boolean;
   readonly shortage?: CapacityShortage;
 }
 
-/** Long enough for another transaction to commit. */
+/** How soon to poll again after skipping a locked job. It is long enough for another transaction to commit. */
 const CONTENTION_RETRY_MS = 50;
 const MAX_POLL_DURATION = 5 * MINUTE;
-/** A poll ends this far into the time that it has, so that its answer arrives in time. */
+/** A long poll uses only this fraction of the time available, so that its response arrives before the deadline. */
 const POLL_DEADLINE_FRACTION = 0.8;
 const MAX_CONCURRENT_RESULTS = 8;
 
-/** The server's side of each exchange with a bot: it takes in results, hands out work, and waits when there is none. */
+/**
+ * The logic behind the Bots service. For each call from a bot it records the reported lease states and results, leases
+ * new jobs, and long-polls when there is nothing to tell the bot.
+ */
 export class Dispatcher implements Disposable {
   readonly #deps: SchedulerDeps;
   readonly #idleBots = new IdleBots();
   readonly #subscription: Disposable;
-  /** Sessions that have a call waiting here. */
+  /** The abort signal of each long poll that is waiting in this process, by session id. */
   readonly #activePolls = new Map<string, AbortSignal>();
 
   constructor(deps: SchedulerDeps) {
@@ -68,14 +72,18 @@ export class Dispatcher implements Disposable {
     const { db, log } = this.#deps;
     const session = await db.transaction((tx) => openBotSession(this.#deps, tx, instance, bot));
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
-    // A bot whose updates are held has no use for waiting here, and is better off knowing that it has joined.
+    // A bot that long-polls its updates is answered at once, so that it knows it has joined. It waits in its next call.
     return this.#reply(session, { ...bot, leases: [] }, isAcceptingWork(bot) && !session.holds ? options : undefined);
   }
 
   async updateSession(name: string, report: BotReport, options: BotPollOptions): Promise<BotReply> {
     const { bot } = report;
-    if (bot.leases.length > 2 * MAX_CAPACITY) throw invalidArgument('bot_session.leases', 'there are too many');
-    if (bot.leases.some(({ id }) => id.includes('\0'))) throw invalidArgument('bot_session.leases', 'an id has a NUL');
+    if (bot.leases.length > 2 * MAX_CAPACITY) {
+      throw invalidArgument('bot_session.leases', `an update can list at most ${2 * MAX_CAPACITY} leases`);
+    }
+    if (bot.leases.some(({ id }) => id.includes('\0'))) {
+      throw invalidArgument('bot_session.leases', 'a lease id contains a NUL character');
+    }
     const isIdle = isAcceptingWork(bot) && bot.leases.length === 0;
     const { session, completions } = await this.#transaction(async (tx) => {
       const session = await recordSessionUpdate(this.#deps, tx, name, bot);
@@ -93,6 +101,7 @@ export class Dispatcher implements Disposable {
       this.#deps.log.info({ worker: session.bot_id }, 'a worker left');
       return { session, leases: [] };
     }
+    // An update that reports an ended lease is always answered at once.
     const mayWait = session.holds ? bot.leases.every(isLeaseLive) : isIdle;
     return this.#reply(session, bot, mayWait ? options : undefined);
   }
@@ -101,7 +110,7 @@ export class Dispatcher implements Disposable {
     this.#subscription[Symbol.dispose]();
   }
 
-  /** With a `poll`, waits until there is something to tell the bot. */
+  /** Computes the reply to a bot's call. With `options`, it long-polls until something changes or time runs out. */
   async #reply(session: BotSessionRow, bot: BotSession, options: BotPollOptions | undefined): Promise<BotReply> {
     const pollOnce = (): Promise<PollResult> => this.#transaction((tx) => this.#pollOnce(tx, session, bot));
     if (!options) return this.#toReply(await pollOnce());
@@ -132,11 +141,13 @@ export class Dispatcher implements Disposable {
     }
   }
 
-  /** Leases what the bot has room for, and works out what it would be told now. */
+  /**
+   * Leases as many jobs as the bot has capacity for, extends its session, and returns the current state of its leases.
+   */
   async #pollOnce(tx: SchedulerTx, session: BotSessionRow, bot: BotSession): Promise<PollResult> {
     const live = bot.leases.filter(isLeaseLive);
     const current = await lockOpenSession(tx, session.id);
-    // A later update has taken over, and all news goes there.
+    // A newer update of this session has arrived. It will carry any changes, so this call just echoes the bot's leases.
     if (current.turn !== session.turn) {
       return { session: current, leases: live.map((lease) => ({ lease })), offered: [], changed: true };
     }
@@ -177,7 +188,10 @@ export class Dispatcher implements Disposable {
     };
   }
 
-  /** None of this need outlast a power cut: a lease that the server forgot is cancelled, and its job is queued. */
+  /**
+   * Runs a transaction without waiting for the disk. Losing one in a power cut is harmless: the job is queued again,
+   * and the lease that the server forgot is cancelled when the bot reports it.
+   */
   #transaction<T>(work: (tx: SchedulerTx) => Promise<T>): Promise<T> {
     return this.#deps.db.transaction(work, { sync: false });
   }

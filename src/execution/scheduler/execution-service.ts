@@ -23,8 +23,9 @@ import { toRequester } from './requester.ts';
 import { submitExecution } from './submit-execution.ts';
 import { watchOperation } from './watch-operation.ts';
 
+/** Implements the Remote Execution API's `Execution` service, and reports each execution's outcome to `observer`. */
 export function createExecutionService(pools: InstanceLookup<SchedulerPool>, observer: RequestObserver): RpcService {
-  /** A client may wait again for an operation whose end it has had. */
+  /** A client may call WaitExecution on an operation that it has already seen complete. Each is reported only once. */
   const reportedIds = new LRUCache<string, true>({ max: 10_000 });
   const reportCompletion = (
     call: ServerCall,
@@ -34,6 +35,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     if (!record.response || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
     reportedIds.set(record.id, true);
     const { result, status, cachedResult } = fromBinary(ExecuteResponseSchema, record.response);
+    // A cache hit was already reported, as a read of the action cache.
     if (cachedResult) return;
     const digest = parseDigestText(record.action_digest, 'action_digest');
     observer(call, record.instance, [
@@ -65,12 +67,13 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
       const key = parseActionKey(request);
       const { scheduler, queue } = pools(key.instance);
       const { instance, digest } = key;
+      const { skipCacheLookup } = request;
       const report = observer.bind(null, call, instance);
       let missReason: MissReason | undefined;
       const id = await submitExecution(scheduler, queue, {
         key: { ...key, onMiss: (reason) => (missReason = reason) },
         onHit: (result) => report([{ kind: RequestKind.READ_RESULT, digest, code: Code.OK, result }]),
-        skipCacheLookup: request.skipCacheLookup,
+        skipCacheLookup,
         priority: request.executionPolicy?.priority ?? 0,
         requester: toRequester(call.requestMetadata, call.context.caller),
         signal,
@@ -79,20 +82,11 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
       try {
         for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {
           isDone = record.response !== null;
-          reportCompletion(call, record, { missReason, skipCacheLookup: request.skipCacheLookup });
+          reportCompletion(call, record, { missReason, skipCacheLookup });
           yield toOperation(await inlineOutputs(record, key, request));
         }
       } finally {
-        if (!isDone)
-          report([
-            {
-              kind: RequestKind.EXECUTE,
-              digest,
-              code: Code.CANCELLED,
-              missReason,
-              skipCacheLookup: request.skipCacheLookup,
-            },
-          ]);
+        if (!isDone) report([{ kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, missReason, skipCacheLookup }]);
       }
     },
 

@@ -10,17 +10,21 @@ import type { Job } from './tables.ts';
 
 const MAX_JOBS_PER_SWEEP = 500;
 
-/** Bots could not report or take work while the server or its database was down, so each then gets a whole session timeout to do so. */
+/**
+ * Postpones every session's and job's deadline to at least one session timeout from now. Bots could not report or take
+ * work while the server or its database was down, and must not be treated as dead for that.
+ */
 export async function extendDeadlinesAfterDowntime({ db, pool, clock, limits }: SchedulerDeps): Promise<void> {
   const earliestDeadline = clock.now() + limits.sessionTimeout;
   await db.transaction(async ({ query }) => {
-    const [sessions, jobs] = [query.updateTable('kiln_sessions'), query.updateTable('kiln_jobs')];
-    await sessions
+    await query
+      .updateTable('kiln_sessions')
       .set({ expires_at: earliestDeadline })
       .where('pool', '=', pool)
       .where('expires_at', '<', earliestDeadline)
       .execute();
-    await jobs
+    await query
+      .updateTable('kiln_jobs')
       .set({ due_at: earliestDeadline })
       .where('pool', '=', pool)
       .where('due_at', '<', earliestDeadline)
@@ -28,7 +32,10 @@ export async function extendDeadlinesAfterDowntime({ db, pool, clock, limits }: 
   });
 }
 
-/** Deals with silent bots, overlong leases and jobs that nobody took. This is why every job ends. */
+/**
+ * Closes the sessions of silent bots, retries jobs whose leases are overdue, and fails jobs that were queued for too
+ * long. This sweep is what guarantees that every accepted job ends.
+ */
 export async function expireOverdue(deps: SchedulerDeps): Promise<void> {
   await deps.db.transaction(
     async (tx) => {
@@ -48,7 +55,8 @@ async function expireSessions(deps: SchedulerDeps, tx: SchedulerTx): Promise<voi
       await tx.query.deleteFrom('kiln_sessions').where('id', '=', id).execute();
       continue;
     }
-    const reason = `the worker was silent for ${formatDuration(limits.sessionTimeout)} (the limit session-timeout)`;
+    const silence = formatDuration(limits.sessionTimeout);
+    const reason = `the worker was silent for ${silence} (raise it with --limit session-timeout=DURATION)`;
     log.warn({ worker: bot_id }, reason);
     await closeBotSession(deps, tx, id, reason);
   }
@@ -63,16 +71,18 @@ async function expireJobs(deps: SchedulerDeps, tx: SchedulerTx): Promise<void> {
     if (job.stage === Stage.QUEUED) {
       await finishJob(deps, tx, job, { status: errorToStatus(queueTimeoutError(deps, job, workers)) });
     } else {
-      const late = `${formatDuration(limits.leaseGrace)} past the action's timeout (the limit lease-grace)`;
-      await retryJob(deps, tx, job, `the worker had no result ${late}`);
+      const late = `${formatDuration(limits.leaseGrace)} past the action's timeout`;
+      await retryJob(deps, tx, job, `the worker had no result ${late} (raise it with --limit lease-grace=DURATION)`);
     }
   }
 }
 
 function queueTimeoutError({ limits }: SchedulerDeps, job: Job, workers: readonly WorkerPlatform[]): KilnError {
   const mismatch = findPlatformMismatch(job.platform, workers);
-  const waited = `the action was queued for ${formatDuration(limits.queueTimeout)} (the limit queue-timeout)`;
-  return mismatch
-    ? new KilnError(Code.FAILED_PRECONDITION, `${waited}: ${mismatch.description}`)
-    : new KilnError(Code.RESOURCE_EXHAUSTED, `${waited}: the workers that fit it were busy`);
+  const cause = mismatch?.description ?? 'the workers that can run it were busy';
+  return new KilnError(
+    mismatch ? Code.FAILED_PRECONDITION : Code.RESOURCE_EXHAUSTED,
+    `${cause}, so the action reached the queue timeout of ${formatDuration(limits.queueTimeout)} ` +
+      '(raise it with --limit queue-timeout=DURATION)',
+  );
 }

@@ -3,17 +3,21 @@ import type { SchedulerTx } from './deps.ts';
 import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
 
 /*
- * Among jobs of one platform and priority, builds take turns. Each job is given a round when it is queued: the one
- * after its build's last, or the round being served if its build has nothing waiting. A small build thus starts at the
- * front beside a huge one, and taking the next job is still one look at an index.
+ * Round-robin scheduling between builds, among the jobs of one platform and priority.
+ *
+ * Each job gets a round number when it is queued, and jobs are leased in order of round. A job's round is one more than
+ * that of its build's last queued job, or the current round if its build has nothing queued. A small build therefore
+ * starts at the front of the queue even while a huge one is waiting, and finding the next job is one index lookup.
  */
 
 type QueueKey = Pick<Job, 'pool' | 'platform' | 'priority'>;
 
+/** Returns the round at the front of the queue, or 0 if the queue is empty. */
 export async function getCurrentRound(tx: SchedulerTx, queueKey: QueueKey): Promise<number> {
   return (await selectRound(tx, queueKey).orderBy('round').executeTakeFirst())?.round ?? 0;
 }
 
+/** Returns the round for a build's newly queued job. */
 export async function getNextRound(tx: SchedulerTx, job: QueueKey & Pick<Job, 'build'>): Promise<number> {
   const last = await selectRound(tx, job).where('build', '=', job.build).orderBy('round', 'desc').executeTakeFirst();
   return last ? last.round + 1 : getCurrentRound(tx, job);

@@ -2,12 +2,12 @@ import { invalidArgument, type KilnError, quote } from '../../lib/errors.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 
 /*
- * The language of ListOperations, which is BuildGrid's:
+ * Parses the filter of ListOperations. The language is BuildGrid's:
  *
  *   filter := term ('&' term)*
  *   term   := FIELD OPERATOR VALUE | 'sort_order' '=' FIELD ['(asc)' | '(desc)']
  *
- * A value runs to the next `&`. One that holds a `&`, or is empty, is written as a JSON string.
+ * A value extends to the next `&`. A value that is empty or contains a `&` is written as a JSON string.
  */
 
 const FIELD_TYPES = {
@@ -33,7 +33,7 @@ export type FilterOperator = '=' | '!=' | '<' | '<=' | '>' | '>=';
 export interface FilterCondition {
   readonly field: FilterField;
   readonly operator: FilterOperator;
-  /** A stage is its number, and a time is milliseconds since the Unix epoch. */
+  /** A stage is given as its enum number, and a time as milliseconds since the Unix epoch. */
   readonly value: string | number;
 }
 
@@ -42,9 +42,12 @@ export interface FilterSortKey {
   readonly descending: boolean;
 }
 
+/**
+ * A parsed filter. Its JSON is hashed into page tokens, so renaming a field invalidates the tokens that clients hold.
+ */
 export interface OperationFilter {
   readonly conditions: readonly FilterCondition[];
-  /** Never empty, and with no field twice. */
+  /** The sort keys, most significant first. There is at least one, and no field appears twice. */
   readonly order: readonly FilterSortKey[];
 }
 
@@ -52,10 +55,11 @@ const DEFAULT_FILTER = 'stage != COMPLETED';
 const DEFAULT_ORDER: FilterSortKey[] = [{ field: 'queued_time', descending: false }];
 const STAGES = Object.keys(Stage).filter((name) => Number.isNaN(Number(name)));
 
-/** Each part can match in only one way, so matching takes linear time. */
+/** Each part of this pattern can match in only one way, so it cannot backtrack badly and takes linear time. */
 const TERM_PATTERN = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
 const TIME_PATTERN = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
+/** Parses a filter, or throws INVALID_ARGUMENT. An empty filter selects the unfinished operations, oldest first. */
 export function parseFilter(text: string): OperationFilter {
   const conditions: FilterCondition[] = [];
   const order: FilterSortKey[] = [];
@@ -71,7 +75,7 @@ export function parseFilter(text: string): OperationFilter {
   return { conditions, order: order.length > 0 ? order : DEFAULT_ORDER };
 }
 
-/** Whether a database can compare the field with it. */
+/** Whether `value` has the field's type, so that the database can compare the two. */
 export function isValidFieldValue(field: FilterField, value: unknown): boolean {
   switch (FIELD_TYPES[field]) {
     case 'text':
@@ -129,12 +133,14 @@ function parseValue(field: FilterField, value: string): string | number {
   }
 }
 
-/** A time with no zone is UTC, wherever the server is. */
+/** Parses an ISO 8601 time. A time with no zone is taken as UTC, whatever the server's own zone is. */
 function parseTime(value: string): number {
   const [, day, minute = '00:00', second = '00', fraction = '', zone = 'Z'] = TIME_PATTERN.exec(value) ?? [];
-  const offset = zone.length === 1 ? 'Z' : `${zone.slice(0, 3)}:${zone.length > 3 ? zone.slice(-2) : '00'}`;
+  // Date.parse needs the zone as Z or ±HH:MM, while ISO 8601 also allows ±HH and ±HHMM.
+  const zoneMinutes = zone.length > 3 ? zone.slice(-2) : '00';
+  const offset = zone.length === 1 ? 'Z' : `${zone.slice(0, 3)}:${zoneMinutes}`;
   const ms = Date.parse(`${day}T${minute}:${second}${fraction}${offset}`);
-  // Date.parse takes 30 February for a day in March.
+  // Date.parse rolls 30 February over into March, so check that the day survives a round trip.
   if (Number.isNaN(ms) || !new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}T`)) {
     throw filterError(`${quote(value)} is not an ISO 8601 time such as 2026-07-30T14:30:00`);
   }

@@ -1,27 +1,29 @@
 import type { WorkerPlatform } from './matching.ts';
 
-/** A bot's call that waits for work. */
+/** The registration of a bot whose long poll is waiting for work. Dispose of it when the bot stops waiting. */
 export interface IdleBot extends Disposable {
-  /** To be called just before the bot looks at the queue. Returns what to call if it finds nothing there. */
+  /** Call this just before the bot polls the queue, and call the function that it returns if the poll finds no job. */
   beginPoll(): () => void;
 }
 
 interface Registration {
   readonly worker: WorkerPlatform;
   readonly wake: () => void;
-  /** The platforms that it was woken for, and has not since found empty. */
+  /** The platforms of the jobs that the bot was woken for, and has not yet started to poll for. */
   readonly pendingPlatforms: Set<string>;
 }
 
 /**
- * Wakes one bot for each queued job, not the whole fleet. A bot that stops waiting may have left that job behind, so
- * it wakes the next; the chain ends at the first that finds nothing.
+ * The bots that are waiting for work in this process. Each queued job wakes one matching bot, not the whole fleet.
+ *
+ * A woken bot may stop waiting without taking that job, because it took another or its call ended. It therefore passes
+ * its wake-up on to the next matching bot. The chain ends at the first bot that finds nothing in the queue.
  */
 export class IdleBots {
-  /** The one that was woken longest ago is first. */
+  /** Ordered from the least recently woken bot to the most recently woken. */
   readonly #bots = new Set<Registration>();
 
-  /** With no platform, anything may have been queued, and every bot looks. */
+  /** Wakes one bot that matches `platform`. An empty platform means that anything may be queued, and wakes them all. */
   readonly notifyQueued = (platform: string): void => {
     if (platform === '') {
       for (const { wake } of this.#bots) wake();

@@ -6,7 +6,7 @@ import type { Job } from './tables.ts';
 
 const BUCKET_BOUNDS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR];
 
-/** Counts what this process does to jobs. */
+/** Records the job transitions that this process makes. Each replica counts only its own. */
 export interface JobMetrics {
   recordLease(job: Job, now: number): void;
   recordRetry(job: Job): void;
@@ -16,21 +16,21 @@ export interface JobMetrics {
 export function createJobMetrics(metrics: Metrics): JobMetrics {
   const labels = ['pool'] as const;
   const observeWaitTime = metrics.timer(
-    { name: 'kiln_job_wait_seconds', help: 'From Execute to a first lease.', labels },
+    { name: 'kiln_job_wait_seconds', help: 'Time from queueing a job until its first lease.', labels },
     BUCKET_BOUNDS,
   );
   const observeRunTime = metrics.timer(
-    { name: 'kiln_job_run_seconds', help: "From a job's last lease to its end.", labels },
+    { name: 'kiln_job_run_seconds', help: "Time from a job's last lease until it finished.", labels },
     BUCKET_BOUNDS,
   );
   const retries = metrics.counter({
     name: 'kiln_job_failed_leases_total',
-    help: 'Leases that came to nothing.',
+    help: 'Leases that ended without a usable result, because the worker failed or was lost.',
     labels,
   });
   const finishes = metrics.counter({
     name: 'kiln_jobs_finished_total',
-    help: 'Jobs that ended: in success, in failure by their exit code, cancelled, or with another error.',
+    help: 'Finished jobs, by outcome: success, failure (a non-zero exit code), cancelled or error.',
     labels: ['pool', 'outcome'],
   });
   return {

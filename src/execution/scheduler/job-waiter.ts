@@ -2,15 +2,19 @@ import type { CapacityShortage } from './claims.ts';
 import type { IdleBot } from './idle-bots.ts';
 
 export interface JobWaiterOptions {
-  /** Puts the bot among those that are woken for new jobs. */
+  /** Adds the bot to those that are woken when a job is queued. */
   readonly registerIdle: () => IdleBot;
-  /** Has it woken when this job changes. */
+  /** Subscribes the bot to changes of one job. */
   readonly watchJob: (jobId: string) => Disposable;
 }
 
 /**
- * What wakes a waiting bot that has a free slot. While it is short of room, it leaves new jobs to other bots, and
- * watches the one that it is saving room for, which another may take.
+ * Manages the subscriptions that wake a long-polling bot that has a free slot. It is in one of three states:
+ *
+ * - Normally the bot is registered as idle, and newly queued jobs wake it.
+ * - If the next job needs more CPU or memory than the bot has left, the bot leaves new jobs to other bots. It watches
+ *   that job instead, since the job may be cancelled or leased to another worker.
+ * - If the bot has no capacity for any job, it subscribes to nothing.
  */
 export class JobWaiter implements Disposable {
   readonly #options: JobWaiterOptions;
@@ -23,8 +27,9 @@ export class JobWaiter implements Disposable {
   }
 
   /**
-   * To be called just before the bot looks at the queue. Returns what to call if it gets nothing there, which says
-   * whether it must look again: what it has only now begun to listen for may have happened already.
+   * Call this just before the bot polls the queue, and call the function that it returns if the poll leases no job.
+   * That function updates the subscriptions. It returns true if it added one, in which case the bot must poll again at
+   * once, because the event may have happened before the subscription began.
    */
   beginPoll(): (shortage: CapacityShortage | undefined) => boolean {
     const onEmptyPoll = this.#idle?.beginPoll();

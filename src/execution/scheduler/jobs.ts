@@ -12,7 +12,7 @@ import { getCurrentRound } from './fair-share.ts';
 import type { BotSessionRow, Job } from './tables.ts';
 
 /*
- * Every change of a job's stage, with the notifications that go with it:
+ * The job state machine. Every change of a job's stage is made here, along with the notifications that it needs.
  *
  *   QUEUED ── lease ──▶ EXECUTING ── finish ──▶ COMPLETED
  *     ▲ │                   │                       ▲
@@ -22,6 +22,7 @@ import type { BotSessionRow, Job } from './tables.ts';
 
 const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 
+/** Assigns a queued job to a session, which counts as one attempt. Returns the updated job. */
 export async function leaseJob(
   { clock, limits, metrics }: SchedulerDeps,
   tx: SchedulerTx,
@@ -41,7 +42,10 @@ export async function leaseJob(
   });
 }
 
-/** Gives a new lease its log streams. They are made outside any transaction, since they may be on another server. */
+/**
+ * Gives a new lease its log streams, and returns the updated job. The streams are created outside any transaction,
+ * since they may be on another server. They are closed again if the lease ended or got other streams in the meantime.
+ */
 export async function attachLogs({ db, logs }: SchedulerDeps, job: Job): Promise<Job> {
   const attached = { ...job, logs: job.logs ?? (await logs.open(job)) };
   if (attached.logs === job.logs) return job;
@@ -61,6 +65,7 @@ export async function attachLogs({ db, logs }: SchedulerDeps, job: Job): Promise
   );
 }
 
+/** Completes a job with the response that all of its operations will return. */
 export async function finishJob(
   { clock, policy, logs, metrics }: SchedulerDeps,
   tx: SchedulerTx,
@@ -77,24 +82,26 @@ export async function finishJob(
     stage: Stage.COMPLETED,
     completed_at: clock.now(),
     due_at: null,
-    // A request that missed the cache just before this result got there may still take it from here.
+    // A success stays mergeable, for a request that missed the action cache just before this result was written to it.
     merge_key: isSuccess(response) ? job.merge_key : null,
     response: encoded,
     response_bytes: encoded.length,
   });
 }
 
-/** Queues a job again after a lease that came to nothing, or ends it if that was its last. */
+/** Requeues a job after a failed lease, or fails it with ABORTED if it has no attempts left. */
 export async function retryJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job, reason: string): Promise<void> {
   const { attempts } = job;
   deps.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
   deps.metrics.recordRetry(job);
   if (attempts < deps.limits.attempts) return requeueJob(deps, tx, job, attempts);
-  const message = `the action failed on attempt ${attempts}, its last (the limit attempts): on ${job.worker}, ${reason}`;
+  const message =
+    `the action failed on ${job.worker}: ${reason}; ` +
+    `that was attempt ${attempts}, its last (raise it with --limit attempts=COUNT)`;
   await finishJob(deps, tx, job, { status: errorToStatus(new KilnError(Code.ABORTED, message)) });
 }
 
-/** Takes back a lease that was never begun, or that a worker handed back as it stopped. It costs the job no attempt. */
+/** Requeues a job without counting the attempt, because its worker never started it or returned it while stopping. */
 export function releaseJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job): Promise<void> {
   return requeueJob(deps, tx, job, job.attempts - 1);
 }
@@ -103,18 +110,21 @@ function isSuccess({ status, result }: ExecuteResponse): boolean {
   return !status?.code && result?.exitCode === 0;
 }
 
-/** Like `jobsOfSession`, it holds what it finds. A transaction takes a session before that session's jobs. */
+/**
+ * Loads a job and locks its row. To avoid deadlock, a transaction that also locks the job's session does that first.
+ */
 export function lockJob(tx: SchedulerTx, id: string): Promise<Job | undefined> {
   return tx.lock(tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id)).executeTakeFirst();
 }
 
+/** Loads the jobs that a session holds, and locks their rows in order of id. The caller locks the session first. */
 export function lockSessionJobs(tx: SchedulerTx, sessionId: string): Promise<Job[]> {
   return tx
     .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).orderBy('id'))
     .execute();
 }
 
-/** The job goes to the head of the queue: it joins the round being served, and is the oldest there. */
+/** Puts a job back at the front of the queue: it joins the current round, in which its age puts it first. */
 async function requeueJob(
   { clock, limits, logs }: SchedulerDeps,
   tx: SchedulerTx,

@@ -11,22 +11,23 @@ import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts
 import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
 import type { BotSessionRow, Job } from './tables.ts';
 
-/** What a bot says in one call. */
+/** What a bot reports in one UpdateBotSession call. */
 export interface BotReport {
   readonly bot: BotSession;
-  /** The encoded `ExecutedActionMetadata` that it sent for a lease, if any. */
+  /** Returns the encoded `ExecutedActionMetadata` that the bot sent for a lease, if any. */
   getProgress(leaseId: string): Uint8Array | undefined;
 }
 
-/** A lease that its holder has completed, and whose result has yet to be taken in. */
+/** A lease that its bot has reported as completed, and whose result has not been accepted yet. */
 export interface CompletedLease {
   readonly job: Job;
   readonly lease: Lease;
 }
 
 /**
- * Brings the jobs that a session holds into line with what its bot says. A lease that the session does not hold
- * changes nothing, which is what makes a late result harmless.
+ * Updates the jobs that a session holds to match the lease states that its bot reports, and returns the completed
+ * leases for `acceptResult`. A reported lease that the session does not hold is ignored, which makes a late result
+ * harmless.
  */
 export async function reconcileLeases(
   deps: SchedulerDeps,
@@ -41,7 +42,7 @@ export async function reconcileLeases(
     if (isTerminating(report.bot) && lease?.status?.code === Code.UNAVAILABLE) {
       await releaseJob(deps, tx, job);
     } else if (lease?.state === LeaseState.CANCELLED) {
-      await retryJob(deps, tx, job, 'the worker gave it up');
+      await retryJob(deps, tx, job, 'the worker cancelled its lease');
     } else if (lease?.state === LeaseState.COMPLETED) {
       await saveLeaseState(tx, job, lease.state);
       completions.push({ job, lease });
@@ -49,7 +50,7 @@ export async function reconcileLeases(
       await saveLeaseState(tx, job, lease.state);
       await saveProgress(tx, job, report.getProgress(job.id));
     } else if (!lease && job.lease_state !== LeaseState.PENDING) {
-      await retryJob(deps, tx, job, 'the worker lost it');
+      await retryJob(deps, tx, job, 'the worker stopped reporting its lease');
     } else if (!isAcceptingWork(report.bot)) {
       await releaseJob(deps, tx, job);
     }
@@ -65,11 +66,12 @@ export function isTerminating({ status }: BotSession): boolean {
   return status === BotStatus.BOT_TERMINATING || status === BotStatus.HOST_REBOOTING;
 }
 
-/** Whether the bot is, or is about to be, at work on it. */
+/** Whether the bot is running the lease's action or is about to start it. */
 export function isLeaseLive({ state }: Lease): boolean {
   return state !== LeaseState.COMPLETED && state !== LeaseState.CANCELLED;
 }
 
+/** Creates the lease that offers a job to its bot. The lease has the job's id, and the `Action` as its payload. */
 export function createPendingLease(job: Job): Lease {
   const { fn } = parseDigestText(job.action_digest, 'action_digest');
   const { stdout, stderr } = parseLeaseLogs(job) ?? {};
@@ -92,7 +94,7 @@ async function saveLeaseState(tx: SchedulerTx, job: Job, state: LeaseState): Pro
   await tx.query.updateTable('kiln_jobs').set({ lease_state: state }).where('id', '=', job.id).execute();
 }
 
-/** Progress only informs, so what cannot be read is passed over. */
+/** Stores a bot's partial execution metadata. It is only informational, so metadata that is malformed is ignored. */
 async function saveProgress(tx: SchedulerTx, job: Job, encoded: Uint8Array | undefined): Promise<void> {
   const metadata = encoded && tryOrError(() => fromBinary(ExecutedActionMetadataSchema, encoded));
   if (!metadata || metadata instanceof KilnError) return;

@@ -18,7 +18,7 @@ import { loadOperations, type OperationRecord, selectOperationsWithJobs } from '
 export interface OperationListRequest {
   readonly instance: string;
   readonly filter: string;
-  /** 0 leaves it to the server. */
+  /** A page size of 0 asks for the server's maximum. */
   readonly pageSize: number;
   readonly pageToken: string;
 }
@@ -28,10 +28,13 @@ export interface OperationPage {
   readonly nextPageToken: string;
 }
 
-/** A row's value for each sort key. A token holds the last row's, so rows that come and go shift no page. */
+/**
+ * A row's value for each sort key. A page token holds the cursor of the page's last row (keyset pagination), so rows
+ * that are added or removed between calls do not shift the pages.
+ */
 type Cursor = (string | number)[];
 
-/** Of responses, which keeps a page inside the 4 MiB that clients take by default. */
+/** Bounds the responses in one page, to keep it within the 4 MiB that gRPC clients accept by default. */
 const MAX_PAGE_BYTES = 2 * MiB;
 
 const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
@@ -51,14 +54,19 @@ const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
   worker: sql.ref('worker'),
 };
 
+/** Returns one page of the instance's operations that match the request's filter. */
 export async function listOperations(deps: SchedulerDeps, request: OperationListRequest): Promise<OperationPage> {
   const { db, limits, policy } = deps;
   if (request.pageSize < 0) throw invalidArgument('page_size', `${request.pageSize} is negative`);
   if (Buffer.byteLength(request.filter) > limits.filterSize) {
-    throw invalidArgument('filter', `it is longer than ${limits.filterSize} bytes (the limit filter-size)`);
+    throw invalidArgument(
+      'filter',
+      `it is longer than ${limits.filterSize} bytes (raise it with --limit filter-size=SIZE)`,
+    );
   }
   const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
   const filter = parseFilter(request.filter);
+  // The operation's id breaks ties, so that every row has a distinct cursor.
   const order: FilterSortKey[] = [
     ...filter.order,
     { field: 'name', descending: filter.order.at(-1)?.descending ?? false },
@@ -71,8 +79,10 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
     .where('kiln_jobs.instance', '=', request.instance)
     .where(sql<boolean>`${sql.join([sql`true`, ...toPredicates(filter)], sql` and `)}`)
     .limit(pageSize + 1);
-  if (request.pageToken)
-    query = query.where(toCursorPredicate(zip(order, decodePageToken(request.pageToken, queryHash, order))));
+  if (request.pageToken) {
+    const cursor = decodePageToken(request.pageToken, queryHash, order);
+    query = query.where(toCursorPredicate(zip(order, cursor)));
+  }
   for (const key of order) query = query.orderBy(toSortExpression(key), key.descending ? 'desc' : 'asc');
   const rows = await query.execute();
 
@@ -94,7 +104,7 @@ function toPredicates({ conditions }: OperationFilter): RawBuilder<unknown>[] {
   const requested = conditions.map(
     ({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`,
   );
-  // This changes no answer, but lets the database pass over the finished jobs by an index.
+  // This predicate does not change the result. It lets the database use a partial index to skip the finished jobs.
   const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
   return conditions.some(excludesCompleted) ? [...requested, unfinished] : requested;
 }
@@ -104,17 +114,18 @@ function excludesCompleted({ field, operator, value }: FilterCondition): boolean
   return value === Stage.COMPLETED ? ['!=', '<'].includes(operator) : ['=', '<', '<='].includes(operator);
 }
 
-/** What has not happened yet sorts after all that has. */
+/** A time that is not set yet sorts after every time that is. */
 function toSortExpression({ field }: FilterSortKey): RawBuilder<string | number | null> {
   const mayBeNull = field === 'start_time' || field === 'completed_time';
-  return !mayBeNull ? COLUMNS[field] : sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})`;
+  return mayBeNull ? sql`coalesce(${COLUMNS[field]}, ${sql.lit(Number.MAX_SAFE_INTEGER)})` : COLUMNS[field];
 }
 
+/** Builds the condition that selects the rows that sort after a cursor, given as pairs of a sort key and its value. */
 function toCursorPredicate([first, ...rest]: [FilterSortKey, string | number][]): RawBuilder<boolean> {
   if (!first) return sql`false`;
   const [key, value] = first;
   const column = toSortExpression(key);
-  // The first comparison is one that an index can start from.
+  // Leading with an inclusive comparison lets the database start an index scan at the cursor.
   const from = sql`${column} ${sql.raw(key.descending ? '<=' : '>=')} ${value}`;
   return sql`(${from} and (${column} != ${value} or ${toCursorPredicate(rest)}))`;
 }
@@ -125,7 +136,7 @@ function decodePageToken(token: string, queryHash: string, order: readonly Filte
     const isValid = ([{ field }, value]: [FilterSortKey, unknown]): boolean => isValidFieldValue(field, value);
     if (tokenQueryHash === queryHash && zip(order, cursor).every(isValid)) return cursor;
   } catch {
-    // A token that cannot be read gets the same answer as one from another listing.
+    // A malformed token gets the same error as a token from a different query.
   }
-  throw invalidArgument('page_token', 'it is not from a listing with this name and filter');
+  throw invalidArgument('page_token', 'expected the next_page_token of a request with the same name and filter');
 }

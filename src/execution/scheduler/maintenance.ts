@@ -8,15 +8,21 @@ import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findPlatformMismatch, listWorkerPlatforms } from './matching.ts';
 import { pruneFinishedJobs } from './pruning.ts';
 
-/** Starts the scheduler's background work. None of it hands out jobs: notifications do that. */
+/**
+ * Starts the scheduler's periodic tasks: expiry, warnings about jobs that no worker matches, and pruning. None of them
+ * assigns jobs to workers, which is driven by notifications. Dispose of the result to stop them.
+ */
 export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<AsyncDisposable> {
   const { clock, limits, log } = deps;
-  // A server must start on a full disk. The sweeps then forgive the downtime once they can write.
-  const isDatabaseDown = await extendDeadlinesAfterDowntime(deps).then(
-    () => false,
-    (error) => hasCode(error, Code.RESOURCE_EXHAUSTED) || Promise.reject(error),
-  );
-  const onError = (error: unknown): void => log.error(`the queue's upkeep failed: ${errorMessage(error)}`);
+  let isDatabaseDown = false;
+  try {
+    await extendDeadlinesAfterDowntime(deps);
+  } catch (error) {
+    // The server must be able to start on a full disk. The expiry task then extends the deadlines once it can write.
+    if (!hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
+    isDatabaseDown = true;
+  }
+  const onError = (error: unknown): void => log.error(`scheduler maintenance failed: ${errorMessage(error)}`);
   const tasks = new Teardown();
   const every = (intervalMs: number, task: (deps: SchedulerDeps) => Promise<void>): void => {
     tasks.use(runPeriodically(() => task(deps), { clock, intervalMs, onError }));
@@ -27,7 +33,11 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
   return tasks;
 }
 
-/** A sweep that fails means that the database was away, and that the bots' silence was not their fault. */
+/**
+ * Creates the task that expires overdue sessions and jobs. A failed sweep means that the database is down, and bots
+ * cannot report then either, so the task extends all deadlines before it expires anything again. It throws only for the
+ * first failure of an outage, which is therefore logged once.
+ */
 function createExpiryTask(isDatabaseDown: boolean): (deps: SchedulerDeps) => Promise<void> {
   let wasDatabaseDown = isDatabaseDown;
   return async (deps) => {
@@ -44,7 +54,10 @@ function createExpiryTask(isDatabaseDown: boolean): (deps: SchedulerDeps) => Pro
 
 const MAX_REPORTED_MISMATCHES = 10;
 
-/** Bazel shows only that an action is waiting, so the log says why, once for each spell. */
+/**
+ * Creates the task that logs why queued jobs match no worker, since Bazel shows only that an action is waiting. Each
+ * reason is logged when it appears, and not repeated while it persists.
+ */
 function createMismatchReporter(): (deps: SchedulerDeps) => Promise<void> {
   let reported = new Set<string>();
   return async ({ db, pool, log }) => {

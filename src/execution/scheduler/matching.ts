@@ -6,16 +6,21 @@ import { IMAGE_PROPERTY, matchesImage, type PlatformProperty, RUNNER_PROPERTY } 
 import { canFit, decodeSize, describeJobSize, isSizeProperty, ONE_SLOT } from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 
-/** Equal sets of properties give equal text, so the queue can be indexed by it. */
+/**
+ * Encodes properties as canonical JSON, sorted and without duplicates. Equal sets give equal strings, so the queue can
+ * be indexed by platform. The encoding is stored in the database.
+ */
 export function encodeProperties(properties: readonly PlatformProperty[]): string {
   return `[${[...new Set(properties.map(encodeProperty))].sort(compareUtf8).join(',')}]`;
 }
 
 /**
- * What one worker offers. It fits a platform if it has every property, compared exactly unless it offers a pattern of
- * images, and is large enough. A runner fits only runs.
+ * The properties and size that one worker offers. A worker fits a job's platform if it has every property and is large
+ * enough. Properties are compared exactly, except that an offered container image may be a pattern. A CI runner fits
+ * only runs, and an ordinary worker only actions.
  */
 export class WorkerPlatform {
+  /** The worker's total slots and memory, or undefined if it did not report its memory. */
   readonly size: ComputeResources | undefined;
   readonly #properties: ReadonlySet<string>;
   readonly #images: readonly string[];
@@ -33,6 +38,7 @@ export class WorkerPlatform {
     return this.#properties.has(encodeProperty(property));
   }
 
+  /** Whether the worker has all of the required properties, whatever its size. */
   hasAll(required: readonly PlatformProperty[]): boolean {
     return (
       this.has(RUNNER_PROPERTY) === requiresRunner(required) &&
@@ -40,12 +46,14 @@ export class WorkerPlatform {
     );
   }
 
+  /** Whether the worker could run a job with this encoded platform when it has nothing else to run. */
   fits(platform: string): boolean {
     const size = decodeSize(platform);
     return this.hasAll(decodeProperties(platform)) && (!size || !this.size || canFit(this.size, size));
   }
 }
 
+/** Lists the distinct platforms of the pool's connected workers. */
 export async function listWorkerPlatforms(query: Kysely<ExecutionTables>, pool: string): Promise<WorkerPlatform[]> {
   const rows = await query
     .selectFrom('kiln_sessions')
@@ -57,30 +65,33 @@ export async function listWorkerPlatforms(query: Kysely<ExecutionTables>, pool: 
   return rows.map(({ properties }) => new WorkerPlatform(properties));
 }
 
+/** Explains why no connected worker can run a job. */
 export interface PlatformMismatch {
-  /** `NAME=VALUE`, for each property that is to blame. */
+  /** The properties that cause the mismatch, each as `NAME=VALUE`. It is empty if no property is the cause. */
   readonly properties: string[];
   readonly description: string;
 }
 
-/** Why none of the workers can run a job, or undefined if one can. */
+/** Returns why none of the workers can run a job with this encoded platform, or undefined if one of them can. */
 export function findPlatformMismatch(
   platform: string,
   workers: readonly WorkerPlatform[],
 ): PlatformMismatch | undefined {
   if (workers.some((worker) => worker.fits(platform))) return undefined;
   const required = decodeProperties(platform).filter((property) => !isSizeProperty(property));
-  const tooSmall = workers.flatMap((worker) => (worker.hasAll(required) && worker.size) || []);
-  if (tooSmall.length > 0)
+  const tooSmall = workers.filter((worker) => worker.hasAll(required)).flatMap((worker) => worker.size ?? []);
+  if (tooSmall.length > 0) {
     return { properties: [], description: describeSizeMismatch(decodeSize(platform) ?? ONE_SLOT, tooSmall) };
+  }
   const candidates = workers.filter((worker) => worker.has(RUNNER_PROPERTY) === requiresRunner(required));
-  if (requiresRunner(required) && candidates.length === 0)
+  if (requiresRunner(required) && candidates.length === 0) {
     return { properties: [], description: 'no runner is connected' };
+  }
   if (required.length === 0) return { properties: [], description: 'no worker is connected' };
   const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
   const properties = (unoffered.length > 0 ? unoffered : required).map(([name, value]) => `${name}=${value}`);
   const list = properties.map(quote).join(', ');
-  const description = unoffered.length > 0 ? `no worker offers ${list}` : `no one worker offers all of ${list}`;
+  const description = unoffered.length > 0 ? `no worker offers ${list}` : `no single worker offers all of ${list}`;
   return { properties, description };
 }
 
@@ -88,7 +99,8 @@ function describeSizeMismatch(size: ComputeResources, workers: readonly ComputeR
   const coverage = ({ cpus, memoryBytes }: ComputeResources): number =>
     Math.min(cpus / size.cpus, memoryBytes / size.memoryBytes);
   const nearest = workers.reduce((best, worker) => (coverage(worker) > coverage(best) ? worker : best));
-  return `no worker is large enough for an estimate of ${describeJobSize(size)}; the nearest has ${describeJobSize(nearest)}`;
+  const estimate = describeJobSize(size);
+  return `no worker is large enough for an estimate of ${estimate}; the nearest has ${describeJobSize(nearest)}`;
 }
 
 function requiresRunner(platform: readonly PlatformProperty[]): boolean {

@@ -35,9 +35,9 @@ const JOB_COLUMNS = [
 
 type JobState = Pick<Job, (typeof JOB_COLUMNS)[number]>;
 
-/** An operation, as its client sees it. */
+/** An operation joined with the state of its job. A cancelled operation appears completed, even if its job goes on. */
 export interface OperationRecord extends OperationRow, JobState {
-  /** Set while it is queued and no worker could run it. */
+  /** Set while the job is queued and no connected worker can run it. */
   mismatch?: PlatformMismatch;
 }
 
@@ -51,7 +51,7 @@ export function selectOperationsWithJobs(
   return query.selectFrom('kiln_operations').innerJoin('kiln_jobs', 'kiln_jobs.id', 'kiln_operations.job_id');
 }
 
-/** Those of `ids` that exist, in their order. */
+/** Loads operations in the order of `ids`, leaving out any that do not exist. */
 export async function loadOperations(
   { db: { query }, pool }: SchedulerDeps,
   ids: readonly string[],
@@ -72,7 +72,7 @@ export async function loadOperations(
   return ids.flatMap((id) => byId.get(id) ?? []);
 }
 
-/** A failure too is in the response: the protocol forbids `Operation.error`. */
+/** Converts a record to its message. Failures go in the response too, since the protocol forbids `Operation.error`. */
 export function toOperation(record: OperationRecord): Operation {
   const { response } = record;
   return create(OperationSchema, {
@@ -83,7 +83,7 @@ export function toOperation(record: OperationRecord): Operation {
   });
 }
 
-/** Only the bot that holds the job is given the names for writing its streams. */
+/** Builds an operation's metadata. Pass `write` only for the bot that holds the job: write names are secret. */
 export function toOperationMetadata(
   job: JobState & { mismatch?: PlatformMismatch },
   access: keyof LogStreamNames = 'read',

@@ -19,15 +19,16 @@ import { watchOperation } from './watch-operation.ts';
 const CALLER_TRAILER = 'kiln-caller-bin';
 const MAX_WAIT = HOUR;
 
+/** Implements the `google.longrunning.Operations` service. */
 export function createOperationsService(pools: InstanceLookup<SchedulerPool>): RpcService {
   const getScheduler = (name: string): SchedulerDeps => pools(parseScopedName(name, 'name').instance).scheduler;
-  /** One developer must not end another's build, so that takes a role that is trusted with results. */
+  /** One developer must not be able to stop another's build, so ending another caller's operation needs `write`. */
   const assertMayEnd = async (method: string, name: string, { context }: ServerCall): Promise<void> => {
     if (context.hasPermission('write', method, parseScopedName(name, 'name').instance)) return;
     if ((await getOperation(getScheduler(name), name)).caller === context.caller) return;
     throw new KilnError(
       Code.PERMISSION_DENIED,
-      "the operation is another caller's, and ending it takes the role write",
+      'the operation belongs to another caller; cancelling or deleting it requires the role write',
     );
   };
   return defineService(Operations, {
@@ -62,17 +63,20 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
     },
 
     async waitOperation({ name, timeout }, { signal, timeLeftMs }) {
-      // It answers with the latest state a little before the caller would give up.
+      // Stop waiting shortly before the caller's deadline, so that it still receives the latest state.
       const timeoutMs = Math.min(timeout ? durationMs(timeout) : MAX_WAIT, 0.9 * timeLeftMs, MAX_WAIT);
       let latest: Operation | undefined;
-      for await (const record of watchOperation(getScheduler(name), name, { signal, timeoutMs }))
+      for await (const record of watchOperation(getScheduler(name), name, { signal, timeoutMs })) {
         latest = toOperation(record);
+      }
       return latest ?? {};
     },
   });
 }
 
-/** BuildGrid's clients name the instance; Google's name the collection inside it. */
+/**
+ * Parses the `name` of ListOperations. BuildGrid's clients send `INSTANCE`, and Google's send `INSTANCE/operations`.
+ */
 export function parseOperationsInstance(name: string): string {
   return parseInstanceName(name.replace(/(^|\/)operations$/, ''), 'name');
 }

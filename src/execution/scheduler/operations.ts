@@ -5,14 +5,16 @@ import { type SchedulerDeps, schedulerTopics } from './deps.ts';
 import { finishJob, lockJob } from './jobs.ts';
 import { CANCELLED_RESPONSE, loadOperations, type OperationRecord } from './operation-record.ts';
 
+/** Loads the operation named `INSTANCE/ID`, or throws NOT_FOUND. */
 export async function getOperation(deps: SchedulerDeps, name: string): Promise<OperationRecord> {
   const { instance, id } = parseScopedName(name, 'name');
+  // PostgreSQL rejects text that contains a NUL, and no operation has such an id.
   const [record] = id.includes('\0') ? [] : await loadOperations(deps, [id]);
   if (record?.instance !== instance) throw new KilnError(Code.NOT_FOUND, `there is no operation ${quote(name)}`);
   return record;
 }
 
-/** Ends an operation. Its job goes on for as long as another operation awaits it. */
+/** Cancels an operation. Its job is cancelled only if no other operation is waiting for it. */
 export async function cancelOperation(deps: SchedulerDeps, name: string): Promise<void> {
   const { id, job_id } = await getOperation(deps, name);
   await deps.db.transaction(async (tx) => {
@@ -36,7 +38,7 @@ export async function cancelOperation(deps: SchedulerDeps, name: string): Promis
   });
 }
 
-/** Forgets an operation. As the API has it, that does not cancel the work. */
+/** Deletes an operation. As the Operations API specifies, this does not cancel its job. */
 export async function deleteOperation(deps: SchedulerDeps, name: string): Promise<void> {
   const { id, job_id } = await getOperation(deps, name);
   await deps.db.transaction(async (tx) => {

@@ -7,7 +7,10 @@ import type { JobView, PoolView } from './views.ts';
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
 
-/** A pool as it is now. Jobs of instances that `sees` refuses are counted and not shown. */
+/**
+ * Returns a pool's current jobs and workers, for the web UI. Jobs of instances that are not visible to the viewer are
+ * included in the counts, but not listed.
+ */
 export async function getPoolOverview(
   { db: { query }, pool }: SchedulerDeps,
   isVisible: (instance: string) => boolean,
@@ -27,25 +30,22 @@ export async function getPoolOverview(
     .execute();
   const workers = sessions.map((session) => ({
     ...session,
-    offer: new WorkerPlatform(session.properties),
+    platform: new WorkerPlatform(session.properties),
     busy: jobsBySession.get(session.id) ?? 0,
   }));
 
+  const workerPlatforms = workers.map(({ platform }) => platform);
+
   const reasons = new Map<string, string>();
   const explainWait = (platform: string): string => {
-    const fitting = workers.filter(({ offer }) => offer.fits(platform));
+    const mismatch = findPlatformMismatch(platform, workerPlatforms);
+    if (mismatch) return mismatch.description;
+    const fitting = workers.filter((worker) => worker.platform.fits(platform));
+    if (fitting.some(({ busy, capacity }) => busy < capacity)) {
+      return 'a worker has a free slot, and has not yet asked for work';
+    }
     const slots = fitting.reduce((sum, { capacity }) => sum + capacity, 0);
-    const mismatch = findPlatformMismatch(
-      platform,
-      workers.map(({ offer }) => offer),
-    );
-    const isFull = fitting.every(({ busy, capacity }) => busy >= capacity);
-    return (
-      mismatch?.description ??
-      (isFull
-        ? `every slot that could run it is busy (${slots})`
-        : 'a worker has a free slot, and has not yet asked for work')
-    );
+    return `every slot that could run it is busy (${slots})`;
   };
 
   const listJobs = async (stage: Stage): Promise<JobView[]> => {
@@ -74,28 +74,37 @@ export async function getPoolOverview(
       .orderBy('job_id')
       .limit(10 * MAX_JOBS)
       .execute();
+    // Merged requests give a job several operations, and only one of them is listed.
     return [...new Map(rows.map((row) => [row.job_id, row])).values()]
       .filter(({ instance }) => isVisible(instance))
       .map((row) => {
         if (stage === Stage.QUEUED && !reasons.has(row.platform)) reasons.set(row.platform, explainWait(row.platform));
         return {
-          ...{ operation: row.id, instance: row.instance, action: row.action_digest, build: row.invocation_id },
-          ...{ target: row.target_id, mnemonic: row.action_mnemonic, since: row.started_at ?? row.queued_at },
+          operation: row.id,
+          instance: row.instance,
+          action: row.action_digest,
+          build: row.invocation_id,
+          target: row.target_id,
+          mnemonic: row.action_mnemonic,
+          since: row.started_at ?? row.queued_at,
           detail: stage === Stage.QUEUED ? (reasons.get(row.platform) as string) : row.worker,
         };
       });
   };
 
+  // An unfinished job that has no session is queued.
   const queuedCount = jobsBySession.get(null) ?? 0;
   return {
     name: pool,
     queuedCount,
-    runningCount: jobCounts.reduce((sum, { count }) => sum + count, -queuedCount),
+    runningCount: jobCounts.reduce((sum, { count }) => sum + count, 0) - queuedCount,
     slots: workers.reduce((sum, { capacity }) => sum + capacity, 0),
     queued: await listJobs(Stage.QUEUED),
     running: await listJobs(Stage.EXECUTING),
     workers: workers.slice(0, MAX_WORKERS).map(({ bot_id, properties, capacity, busy }) => ({
-      ...{ id: bot_id, slots: capacity, busy },
+      id: bot_id,
+      slots: capacity,
+      busy,
       properties: decodeProperties(properties).map((property) => property.join('=')),
     })),
   };
@@ -104,12 +113,14 @@ export async function getPoolOverview(
 export interface OperationSearch {
   readonly instance: string;
   readonly action: string;
-  /** Either of these may be empty. Without one there is no index to search by. */
+  /**
+   * An operation id, or else an invocation id, to search by. If both are empty nothing is found, as no index applies.
+   */
   readonly operation: string;
   readonly invocation: string;
 }
 
-/** The latest request to execute an action. */
+/** Finds the most recent operation for an action digest, by operation id or within an invocation. */
 export async function findOperation(
   deps: SchedulerDeps,
   { instance, action, operation, invocation }: OperationSearch,
@@ -123,10 +134,7 @@ export async function findOperation(
     .orderBy('kiln_operations.id', 'desc')
     .limit(1)
     .execute();
-  return (
-    await loadOperations(
-      deps,
-      rows.map(({ id }) => id),
-    )
-  )[0];
+  const ids = rows.map(({ id }) => id);
+  const [record] = await loadOperations(deps, ids);
+  return record;
 }

@@ -3,13 +3,14 @@ import { Dispatcher } from './dispatcher.ts';
 import { startSchedulerMaintenance } from './maintenance.ts';
 import { JobQueue } from './queue.ts';
 
-/** One queue with its workers, as this process serves it. Any number of processes may serve the same. */
+/** This process's scheduler for one pool: a job queue and its workers. Any number of processes may serve a pool. */
 export interface SchedulerPool extends AsyncDisposable {
   readonly scheduler: SchedulerDeps;
   readonly queue: JobQueue;
   readonly dispatcher: Dispatcher;
 }
 
+/** Starts serving a pool, including its background maintenance. Dispose of the result to stop. */
 export async function openSchedulerPool(scheduler: SchedulerDeps): Promise<SchedulerPool> {
   const maintenance = await startSchedulerMaintenance(scheduler);
   const queue = new JobQueue(scheduler);

@@ -1,16 +1,20 @@
 import { setImmediate } from 'node:timers/promises';
 import type { SchedulerDeps } from './deps.ts';
 
-/** Keeps one transaction to a few milliseconds. */
+/** Jobs are deleted in small batches, so that no transaction holds up the server for long. */
 const JOBS_PER_BATCH = 200;
 
-/** Deletes the oldest finished jobs, and their operations with them, while they are too old, too many or too large. */
+/**
+ * Deletes finished jobs and their operations, oldest first, until the rest are within the limits `operation-retention`,
+ * `kept-operations` and `kept-results`.
+ */
 export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: SchedulerDeps): Promise<void> {
   const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
   const totals = await finished
     .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])
     .executeTakeFirstOrThrow();
-  let [count, bytes] = [Number(totals.count), Number(totals.bytes)];
+  let count = Number(totals.count);
+  let bytes = Number(totals.bytes);
   const cutoff = clock.now() - limits.operationRetention;
   const oldest = finished
     .select(['id', 'completed_at', 'response_bytes'])

@@ -11,7 +11,7 @@ import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { getFairShareKey, type Requester } from './requester.ts';
 import { IS_QUEUED, type Job } from './tables.ts';
 
-/** The one worker that may take a job before a certain time. */
+/** Reserves a job for one worker until the time `until`. After that, any matching worker may take it. */
 export interface WorkerPreference {
   readonly worker: string;
   readonly until: number;
@@ -19,25 +19,30 @@ export interface WorkerPreference {
 
 export interface JobRequest {
   readonly key: ActionKey;
+  /** The encoded `Action`. */
   readonly action: Uint8Array;
+  /** The properties that a worker must offer, from `encodeJobPlatform`. */
   readonly platform: string;
-  /** The lower, the sooner. */
+  /** Jobs with lower numbers run first. */
   readonly priority: number;
   readonly prefers?: WorkerPreference;
   readonly timeoutMs: number;
-  /** False for `do_not_cache`. */
+  /** Whether identical requests may share one job. It is false for a `do_not_cache` action. */
   readonly mergeable: boolean;
-  /** When the action cache was asked, unless the request skipped it. */
+  /** When the request looked in the action cache, or undefined if it skipped the lookup. */
   readonly lookedUpAt: number | undefined;
 }
 
-/** Other processes add jobs too, so the count is not trusted for longer. */
+/** The queue is recounted at least this often, because other processes add jobs too. */
 const RECOUNT_INTERVAL = SECOND;
 
-/** The way into the jobs that wait for a worker. `claimJobs` is the way out. */
+/** Adds jobs and their operations to a pool's queue, and enforces its length limit. `claimJobs` takes jobs out. */
 export class JobQueue {
   readonly #deps: SchedulerDeps;
-  /** Never under the true length, unless another process adds jobs. Counting for each request would cost too much. */
+  /**
+   * The last count of queued jobs, plus those that this process has added since. It is never below the true length,
+   * unless another process adds jobs. Counting for every request would cost too much.
+   */
   #lengthUpperBound = 0;
   #reservedCount = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
@@ -46,21 +51,21 @@ export class JobQueue {
     this.#deps = deps;
   }
 
-  /** Queues a job, or joins an identical one. Returns the id of a new operation, once that is on disk. */
+  /**
+   * Queues a job, or merges the request into an identical job. Returns the id of a new operation once that is on disk.
+   * Throws RESOURCE_EXHAUSTED if the queue is full.
+   */
   submit(request: JobRequest, requester: Requester): Promise<string> {
     const { instance, digest } = request.key;
     const mergeKey = request.mergeable ? `${formatDigest(digest)} ${instance}` : null;
     return this.#deps.db.transaction(async (tx) => {
       const duplicate = mergeKey ? await mergeWithDuplicate(this.#deps, tx, mergeKey, request) : undefined;
-      return addOperation(
-        tx,
-        duplicate ?? (await this.#enqueue(tx, request, { mergeKey, build: getFairShareKey(requester) })),
-        requester,
-      );
+      const job = duplicate ?? (await this.#enqueue(tx, request, { mergeKey, build: getFairShareKey(requester) }));
+      return addOperation(tx, job, requester);
     });
   }
 
-  /** Gives a cache hit an operation too, so that its name can be waited on and listed. */
+  /** Records a cache hit as a completed operation, so that it can be waited on and listed like any other. */
   recordHit(key: ActionKey, result: ActionResult, requester: Requester): Promise<string> {
     const { db, clock, pool } = this.#deps;
     const response = toBinary(ExecuteResponseSchema, create(ExecuteResponseSchema, { result, cachedResult: true }));
@@ -98,7 +103,7 @@ export class JobQueue {
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
-    // One worker is woken for a platform, and it might not be the preferred one.
+    // Notifying with a platform wakes only one worker, which may not be the preferred one. An empty payload wakes all.
     tx.notify(schedulerTopics.queue(pool), prefers ? '' : platform);
     return job;
   }
@@ -107,12 +112,15 @@ export class JobQueue {
     const { clock, limits, pool } = this.#deps;
     if (this.#lengthUpperBound >= limits.queueLength || clock.now() - this.#countedAt >= RECOUNT_INTERVAL) {
       this.#countedAt = clock.now();
-      // Those that are admitted during the count may not be in it.
+      // The count may miss jobs that are added while it runs, so they are added on top.
       const before = this.#reservedCount;
       this.#lengthUpperBound = (await countQueued(tx, pool)) + this.#reservedCount - before;
     }
     if (this.#lengthUpperBound >= limits.queueLength) {
-      throw new KilnError(Code.RESOURCE_EXHAUSTED, `${limits.queueLength} actions are queued (the limit queue-length)`);
+      throw new KilnError(
+        Code.RESOURCE_EXHAUSTED,
+        `the queue is full: ${limits.queueLength} actions are queued (raise it with --limit queue-length=COUNT)`,
+      );
     }
     this.#lengthUpperBound++;
     this.#reservedCount++;
@@ -129,7 +137,10 @@ async function countQueued(tx: SchedulerTx, pool: string): Promise<number> {
   return Number(count);
 }
 
-/** The job that a request may share, with its priority and its time to wait. One that it may not share gives up the key. */
+/**
+ * Returns the existing job that a request can share, if there is one. Sharing restarts the job's queue timeout, and
+ * raises its priority to the request's. A job that cannot be shared loses its merge key, so that a new job can take it.
+ */
 async function mergeWithDuplicate(
   { clock, limits }: SchedulerDeps,
   tx: SchedulerTx,
@@ -140,14 +151,13 @@ async function mergeWithDuplicate(
     .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey))
     .executeTakeFirst();
   if (!duplicate) return undefined;
-  // Once its bot has reported, a job's result may be in the cache, and so is not for a request that skips the cache.
+  // Once the bot has reported, the result counts as a cached one. It is shared only with a request that missed the
+  // cache before the job completed, and never with one that skipped the cache lookup.
   const reported = duplicate.stage === Stage.COMPLETED || duplicate.lease_state === LeaseState.COMPLETED;
   const canMerge = !reported || (lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt));
   const due_at = duplicate.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : duplicate.due_at;
-  const raised = priority < duplicate.priority && {
-    priority,
-    round: await getCurrentRound(tx, { ...duplicate, priority }),
-  };
+  const raised =
+    priority < duplicate.priority ? { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) } : {};
   const changes = canMerge ? { ...raised, due_at } : { merge_key: null };
   await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', duplicate.id).execute();
   return canMerge ? duplicate : undefined;

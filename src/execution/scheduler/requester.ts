@@ -2,7 +2,7 @@ import { create } from '@bufbuild/protobuf';
 import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import type { OperationRow } from './tables.ts';
 
-/** Who asked for an operation, and for which build. */
+/** The caller that requested an operation and its `RequestMetadata`, as they are stored in the operation's row. */
 export type Requester = Omit<OperationRow, 'id' | 'job_id' | 'instance' | 'cancelled_at'>;
 
 const MAX_FIELD_LENGTH = 512;
@@ -33,12 +33,12 @@ export function toRequestMetadata(requester: Requester): RequestMetadata {
   });
 }
 
-/** What takes turns in the queue: a group of invocations, an invocation, or failing those a caller. */
+/** Identifies the build that a job counts towards in fair-share scheduling: see fair-share.ts. */
 export function getFairShareKey(requester: Requester): string {
   return (requester.correlated_invocations_id || requester.invocation_id || requester.caller).slice(0, 128);
 }
 
-/** These only inform, so one that a database would choke on is trimmed and not refused. */
+/** Makes text safe to store. These fields are only informational, so a bad one is cleaned up rather than rejected. */
 function sanitize(text = ''): string {
   return text.slice(0, MAX_FIELD_LENGTH).replaceAll('\0', '');
 }

@@ -23,12 +23,13 @@ import { finishJob, lockJob, retryJob } from './jobs.ts';
 import type { CompletedLease } from './leases.ts';
 import type { Job } from './tables.ts';
 
-/** These say that the worker failed, not the action. */
+/** These codes mean that the worker failed rather than the action, so another attempt may succeed. */
 const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
 
 /**
- * Ends a job with what its bot reported, or queues it again if the bot was at fault. The cache is written first, so
- * whoever sees the operation done can count on a hit. `worker` is the caller that reported it.
+ * Finishes a job with the result that its bot reported, or retries it if the bot was at fault. The action cache is
+ * written first, so a client that sees the operation complete can rely on a cache hit. `worker` is the caller that
+ * reported the result, and is recorded in the cache entry's origin.
  */
 export async function acceptResult(deps: SchedulerDeps, completion: CompletedLease, worker: string): Promise<void> {
   const { job } = completion;
@@ -38,13 +39,14 @@ export async function acceptResult(deps: SchedulerDeps, completion: CompletedLea
   });
   await deps.db.transaction(async (tx) => {
     const current = await lockJob(tx, job.id);
+    // The lease may have ended while the result was being stored.
     if (current?.session_id !== job.session_id || current.attempts !== job.attempts) return;
     if ('retry' in outcome) await retryJob(deps, tx, current, outcome.retry);
     else await finishJob(deps, tx, current, outcome);
   });
 }
 
-/** The response for the client, or why the job needs another try. */
+/** Validates and caches a lease's result. Returns the response for the client, or the reason to retry the job. */
 async function processResult(
   deps: SchedulerDeps,
   { job, lease }: CompletedLease,
@@ -58,15 +60,14 @@ async function processResult(
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
   const result = await storeInlined(deps.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
+  // This call only validates: it throws if any of the result's digests is malformed.
   parseResultDigests(EncodedResult.encode(result), key.digest.fn);
   setServerTimestamps(result, job, deps.clock.now());
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
-    // It is dated from when it was asked for, so that a purge covers what was still running.
-    await cacheResult(
-      deps,
-      key,
-      withOrigin(result, { ...(await findFirstRequester(deps, job)), worker, at: job.queued_at }),
-    );
+    // The entry is dated from when the job was queued, so that a purge also covers actions that were running at the
+    // time.
+    const origin = { ...(await findFirstRequester(deps, job)), worker, at: job.queued_at };
+    await cacheResult(deps, key, withOrigin(result, origin));
   }
   return create(ExecuteResponseSchema, { result, status });
 }
@@ -91,7 +92,7 @@ function unpackResult({ result }: Lease): ActionResult {
   return decodeMessage(ActionResultSchema, result.value, 'lease.result');
 }
 
-/** The three times that clients subtract to get queueing and total time all come from the server's clock. */
+/** Clients subtract these three timestamps to get queue time and total time, so all three use the server's clock. */
 function setServerTimestamps(result: ActionResult, job: Job, now: number): void {
   result.executionMetadata ??= create(ExecutedActionMetadataSchema);
   const metadata = result.executionMetadata;
@@ -101,7 +102,7 @@ function setServerTimestamps(result: ActionResult, job: Job, now: number): void 
   metadata.workerCompletedTimestamp = timestampFromMs(now);
 }
 
-/** A result that cannot be cached is still a result. */
+/** Writes a result to the action cache. A failure is only logged, because the client can still use the result. */
 async function cacheResult({ caches, log }: SchedulerDeps, key: ActionKey, result: EncodedResult): Promise<void> {
   try {
     await caches(key.instance).actionCache.put(key, result);

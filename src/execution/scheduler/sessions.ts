@@ -21,7 +21,7 @@ import type { BotSessionRow } from './tables.ts';
 const MAX_PROPERTIES_LENGTH = 64 * KiB;
 const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
 
-/** Opens a session. An earlier one of the same bot is closed, so a bot that restarts frees its leases at once. */
+/** Opens a session, and closes any earlier one of the same bot. A bot that restarts thus frees its leases at once. */
 export async function openBotSession(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -53,7 +53,10 @@ export async function openBotSession(
   return session;
 }
 
-/** Takes in a bot's update: its session lives on, and an earlier update that still waits gives way. */
+/**
+ * Records an UpdateBotSession call: it renews the session, stores the worker's current properties, and ends any earlier
+ * update that is still long-polling. Throws if the session is unknown or closed.
+ */
 export async function recordSessionUpdate(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -77,7 +80,7 @@ export async function recordSessionUpdate(
   return { ...session, ...changes };
 }
 
-/** For the end of a long wait, which has used up most of the time that the session had. */
+/** Renews a session. A long poll can use up most of the session timeout, so it does this before it replies. */
 export async function extendBotSession(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -88,7 +91,7 @@ export async function extendBotSession(
   return { ...session, expires_at };
 }
 
-/** Holds the session, and throws unless it is open. */
+/** Loads a session and locks its row. Throws INVALID_ARGUMENT if it is unknown, and DATA_LOSS if it is closed. */
 export async function lockOpenSession(tx: SchedulerTx, id: string): Promise<BotSessionRow> {
   const session = await tx
     .lock(tx.query.selectFrom('kiln_sessions').selectAll().where('id', '=', id))
@@ -98,6 +101,7 @@ export async function lockOpenSession(tx: SchedulerTx, id: string): Promise<BotS
   throw new KilnError(Code.DATA_LOSS, `the session was closed: ${session.closed_reason}`);
 }
 
+/** Closes a session, and retries the jobs that it held. The bot is told `reason` if it calls again. */
 export async function closeBotSession(deps: SchedulerDeps, tx: SchedulerTx, id: string, reason: string): Promise<void> {
   const changes = { closed_reason: reason, expires_at: computeExpiry(deps) };
   await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
@@ -105,15 +109,21 @@ export async function closeBotSession(deps: SchedulerDeps, tx: SchedulerTx, id: 
   tx.notify(schedulerTopics.session(id));
 }
 
-/** As in BuildGrid, the properties that count are those of the first device. */
+/** Reads a worker's properties, slots and options. As in BuildGrid, only the first device's properties are used. */
 function parseWorker(worker: Worker | undefined): Pick<BotSessionRow, 'properties' | 'capacity' | 'holds'> {
   const capacity = getWorkerConfig(worker, CAPACITY_CONFIG) ?? '1';
   if (!/^\d+$/.test(capacity) || Number(capacity) > MAX_CAPACITY) {
-    throw invalidArgument('bot_session.worker.configs', `capacity is ${quote(capacity)}, not 0 to ${MAX_CAPACITY}`);
+    throw invalidArgument(
+      'bot_session.worker.configs',
+      `capacity must be a whole number from 0 to ${MAX_CAPACITY}, but is ${quote(capacity)}`,
+    );
   }
   const memory = getWorkerConfig(worker, MEMORY_CONFIG);
   if (memory !== undefined && !/^[1-9]\d{0,15}$/.test(memory)) {
-    throw invalidArgument('bot_session.worker.configs', `${MEMORY_CONFIG} is ${quote(memory)}, not a count of bytes`);
+    throw invalidArgument(
+      'bot_session.worker.configs',
+      `${MEMORY_CONFIG} must be a positive number of bytes, but is ${quote(memory)}`,
+    );
   }
   const offered = worker?.devices[0]?.properties.map(({ key, value }): PlatformProperty => [key, value]) ?? [];
   const properties = encodeProperties([
@@ -121,7 +131,10 @@ function parseWorker(worker: Worker | undefined): Pick<BotSessionRow, 'propertie
     ...(memory ? toSizeProperties({ cpus: Number(capacity), memoryBytes: Number(memory) }) : []),
   ]);
   if (properties.length > MAX_PROPERTIES_LENGTH) {
-    throw invalidArgument('bot_session.worker.devices', `the properties take more than ${MAX_PROPERTIES_LENGTH} bytes`);
+    throw invalidArgument(
+      'bot_session.worker.devices',
+      `the properties exceed the fixed limit of ${MAX_PROPERTIES_LENGTH} bytes; offer fewer or shorter ones`,
+    );
   }
   return { properties, capacity: Number(capacity), holds: getWorkerConfig(worker, LONG_POLL_CONFIG) ? 1 : 0 };
 }

@@ -3,22 +3,24 @@ import type { ComputeResources } from '../../protocol/estimates.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
 /*
- * A size is kept among the properties of a job or a session. The jobs of each size then have a line of their own in the
- * queue, so a worker neither scans past those that are too large for it nor is woken for them.
+ * A job's size is its estimated CPUs and memory, and a worker's size is its slots and memory. Both are stored as two
+ * extra platform properties. The queue is indexed by platform, so jobs of each size have a queue of their own, and a
+ * worker neither scans past jobs that are too large for it nor is woken for them.
  */
 
 const CPUS_PROPERTY = 'kiln.cpus';
 const MEMORY_PROPERTY = 'kiln.memory';
-/** Fractions of a CPU do not add up exactly. */
+/** Allows for floating-point error in sums of fractional CPUs. */
 const CPU_EPSILON = 1e-6;
 
-/** That of a job with no estimates. */
+/** The size of a job that has no estimates. */
 export const ONE_SLOT: ComputeResources = { cpus: 1, memoryBytes: 0 };
 
 export function isSizeProperty([name]: PlatformProperty): boolean {
   return name === CPUS_PROPERTY || name === MEMORY_PROPERTY;
 }
 
+/** Converts a size to platform properties. The default size needs none. */
 export function toSizeProperties({ cpus, memoryBytes }: ComputeResources): PlatformProperty[] {
   if (cpus === ONE_SLOT.cpus && memoryBytes === ONE_SLOT.memoryBytes) return [];
   return [
@@ -27,7 +29,9 @@ export function toSizeProperties({ cpus, memoryBytes }: ComputeResources): Platf
   ];
 }
 
-/** From properties as `encodeProperties` writes them. Most have no size, and are not decoded. */
+/**
+ * Reads the size from the output of `encodeProperties`. Most platforms have none, which is detected without parsing.
+ */
 export function decodeSize(encoded: string): ComputeResources | undefined {
   if (!encoded.includes(`["${CPUS_PROPERTY}",`)) return undefined;
   const values = new Map<string, string>(JSON.parse(encoded));
@@ -43,11 +47,16 @@ export function describeJobSize({ cpus, memoryBytes }: ComputeResources): string
   return memoryBytes > 0 ? `${slots} and ${formatSize(memoryBytes)} of memory` : slots;
 }
 
-/** What a worker has left for more jobs. One that gives no size, as other servers' bots do not, has only its count. */
+/**
+ * Tracks the CPUs and memory that a worker has left while jobs are leased to it. A worker that reports no size, such as
+ * a third-party bot, is limited only by its number of slots, so every reservation succeeds.
+ */
 export class WorkerCapacity {
   #remaining: ComputeResources | undefined;
 
-  /** `freeSlots` already allows one slot for each job that the worker has. */
+  /**
+   * `freeSlots` assumes one slot for each leased job. Those slots are added back, and the jobs' real sizes subtracted.
+   */
   constructor(worker: ComputeResources | undefined, freeSlots: number, leasedJobs: readonly { platform: string }[]) {
     this.#remaining = worker && { cpus: freeSlots + leasedJobs.length, memoryBytes: worker.memoryBytes };
     for (const { platform } of leasedJobs) this.#subtract(decodeSize(platform) ?? ONE_SLOT);
@@ -57,7 +66,7 @@ export class WorkerCapacity {
     return this.#remaining !== undefined && !canFit(this.#remaining, ONE_SLOT);
   }
 
-  /** Sets aside what a job needs, if that much is left. */
+  /** Reserves the size in a job's encoded platform. Returns false, and reserves nothing, if the job does not fit. */
   tryReserve(platform: string): boolean {
     const size = decodeSize(platform) ?? ONE_SLOT;
     if (this.#remaining && !canFit(this.#remaining, size)) return false;

@@ -28,16 +28,20 @@ export interface ExecutionRequest {
   readonly skipCacheLookup: boolean;
   readonly priority: number;
   readonly requester: Requester;
+  /** Called with the cached result if the action cache answers the request. */
   readonly onHit: (entry: EncodedResult) => void;
   readonly signal?: AbortSignal;
 }
 
-/** An `Action` goes into the queue whole. It is a few digests and a platform. */
+/** The whole `Action` is stored in the queue. It holds only a few digests and a platform, so this is generous. */
 const MAX_ACTION_SIZE = 64 * KiB;
-/** The queue is indexed by platform, and PostgreSQL's index entries end at 2.7 kB. */
+/** The queue is indexed by platform, and PostgreSQL limits an index entry to about 2.7 kB. */
 const MAX_PLATFORM_BYTES = 2 * KiB;
 
-/** Answers a request from the cache, or checks and queues it. Returns the id of its operation. */
+/**
+ * Answers an Execute request from the action cache, or validates its action and queues it. Returns the id of the new
+ * operation. It throws, and creates no operation, if the action is invalid, a blob is missing or the queue is full.
+ */
 export async function submitExecution(
   deps: SchedulerDeps,
   queue: JobQueue,
@@ -57,7 +61,8 @@ export async function submitExecution(
   const timeoutMs = resolveTimeout(action, deps.limits);
   const commandDigest = parseDigest(action.commandDigest, 'action.command_digest', key.digest.fn);
   const root = parseDigest(action.inputRootDigest, 'action.input_root_digest', key.digest.fn);
-  // The worker walks the tree in any case, and reports what is missing below the root in the same way.
+  // Only the root is checked here. The worker walks the whole tree anyway, and reports missing blobs with the same
+  // error.
   const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
   const [command, missing] = await Promise.all([
     readMessage(blobs, CommandSchema, commandDigest, readOptions),
@@ -69,7 +74,7 @@ export async function submitExecution(
   if (commands.length > 0 && !commands.includes(program)) {
     throw new KilnError(
       Code.FAILED_PRECONDITION,
-      `command.arguments: ${quote(program)} is not in the command-allowlist`,
+      `command.arguments: ${quote(program)} is not in the command-allowlist of the server's config`,
     );
   }
 
@@ -82,7 +87,7 @@ async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal
   if (digest.size > MAX_ACTION_SIZE) {
     throw invalidArgument(
       'action_digest',
-      `an Action is at most ${MAX_ACTION_SIZE} bytes, and this has ${digest.size}`,
+      `the Action has ${digest.size} bytes, which exceeds the fixed limit of ${MAX_ACTION_SIZE}`,
     );
   }
   const [encoded] = await readBlobs(blobs, [digest], signal);
@@ -95,20 +100,31 @@ function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits)
   if (timeout.seconds < 0n || timeout.nanos < 0) throw invalidArgument('action.timeout', 'it is negative');
   const ms = Math.max(1, durationMs(timeout));
   if (ms <= actionTimeout) return ms;
-  const problem = `${formatDuration(ms)} is over the limit action-timeout (${formatDuration(actionTimeout)})`;
-  throw invalidArgument('action.timeout', problem);
+  throw invalidArgument(
+    'action.timeout',
+    `${formatDuration(ms)} exceeds the maximum of ${formatDuration(actionTimeout)} ` +
+      '(raise it with --limit action-timeout=DURATION)',
+  );
 }
 
 function computeRequiredPlatform(action: Action, command: Command, rules: PropertyRules): string {
   const platform = getPlatformProperties(action, command);
   const properties = platform.filter((property) => !isWorkerSetting(property) && !isSizeProperty(property));
-  if (properties.some(([name]) => name === RUNNER_PROPERTY[0]))
-    throw invalidArgument('action.platform', 'a runner takes runs, and no actions');
+  if (properties.some(([name]) => name === RUNNER_PROPERTY[0])) {
+    throw invalidArgument(
+      'action.platform',
+      `${RUNNER_PROPERTY[0]} is reserved for CI runs; remove it from the action`,
+    );
+  }
   return encodeJobPlatform([...rules(properties), ...toSizeProperties(parseResourceEstimate(new Map(platform)))]);
 }
 
+/** Encodes the properties that a job requires. Throws INVALID_ARGUMENT if they are too large for the queue's index. */
 export function encodeJobPlatform(properties: readonly PlatformProperty[]): string {
   const platform = encodeProperties(properties);
   if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
-  throw invalidArgument('action.platform', `its properties take more than ${MAX_PLATFORM_BYTES} bytes`);
+  throw invalidArgument(
+    'action.platform',
+    `the properties exceed the fixed limit of ${MAX_PLATFORM_BYTES} bytes; use fewer or shorter ones`,
+  );
 }

@@ -3,26 +3,29 @@ import type { DatabaseSchema, Migration } from '../../lib/db/migrations.ts';
 import type { LeaseState } from '../../protocol/proto/bots.ts';
 import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
 
-/* Times are milliseconds since the Unix epoch. Ids are version 7 UUIDs, so they sort by age. */
+/*
+ * The scheduler's tables. The fields of these row types are column names, so renaming one needs a migration. Times are
+ * milliseconds since the Unix epoch. Ids are version 7 UUIDs, so they sort by age.
+ */
 
-/** One run of an action, which any number of operations may await. */
+/** One execution of an action, including its retries. Any number of operations may wait for the same job. */
 export interface Job {
   id: string;
-  /** Jobs and workers meet only within a pool. */
+  /** Only workers of the same pool can take the job. */
   pool: string;
   instance: string;
   action_digest: string;
   /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. */
   action: Uint8Array;
-  /** Set while a request for the same action may share this job. */
+  /** The action digest and instance. It is set only while a request for the same action may share this job. */
   merge_key: string | null;
-  /** What it asks of a worker, as `encodeProperties` writes it. */
+  /** The properties that a worker must offer, encoded by `encodeProperties`. */
   platform: string;
   priority: number;
-  /** The build that first asked for it, and its place in the builds' turns: see fair-share.ts. */
+  /** The build that first requested the job, and the job's fair-share round: see fair-share.ts. */
   build: string;
   round: number;
-  /** Until that time, only that bot may take it. */
+  /** The id of the only bot that may take the job before `prefers_until`. */
   prefers: string | null;
   prefers_until: number | null;
   timeout_ms: number;
@@ -30,25 +33,25 @@ export interface Job {
   queued_at: number;
   started_at: number | null;
   completed_at: number | null;
-  /** When it has been queued, or leased, for too long. Null once it is complete. */
+  /** When the job's time in the queue, or its current lease, runs out. It is null once the job has completed. */
   due_at: number | null;
-  /** Leases so far, the present one included. */
+  /** The number of leases so far, including the current one. */
   attempts: number;
-  /** Who holds its lease, and what that bot last said of it. */
+  /** The session that holds the job's lease, and the state that its bot last reported for that lease. */
   session_id: string | null;
   lease_state: LeaseState | null;
-  /** The bot that has it, or had it last. */
+  /** The id of the bot that holds the job, or that held it last. */
   worker: string;
-  /** An encoded `ExecutedActionMetadata` from a bot that is still at work. */
+  /** The encoded `ExecutedActionMetadata` that the bot last sent while running the job. */
   progress: Uint8Array | null;
-  /** The log streams of its latest lease, which `logsOf` reads. */
+  /** The names of the latest lease's log streams, as JSON. `parseLeaseLogs` reads them. */
   logs: string | null;
   /** The encoded `ExecuteResponse`. */
   response: Uint8Array | null;
   response_bytes: number;
 }
 
-/** One Execute request. */
+/** One Execute request, with its caller and its `RequestMetadata`. */
 export interface OperationRow {
   id: string;
   job_id: string;
@@ -65,20 +68,22 @@ export interface OperationRow {
   configuration_id: string;
 }
 
+/** One bot's session with the Bots service. */
 export interface BotSessionRow {
   id: string;
   pool: string;
   instance: string;
   bot_id: string;
-  /** What the bot offers, as `encodeProperties` writes it. */
+  /** The properties that the bot offers, encoded by `encodeProperties`. */
   properties: string;
+  /** The number of leases that the bot can hold at once. */
   capacity: number;
-  /** 1 if the bot asked for its updates to be held while it works. */
+  /** 1 if the bot long-polls even while it runs actions, as Kiln's workers do. Other bots do so only when idle. */
   holds: 0 | 1;
-  /** Counts updates. One that waits for news gives way when this moves on. */
+  /** The number of updates received. A long poll that sees it increase has been superseded, and returns. */
   turn: number;
   expires_at: number;
-  /** A closed session stays until it expires again, so that its bot can be told why. */
+  /** A closed session's row is kept for one more session timeout, so that its bot can be told why it was closed. */
   closed_reason: string | null;
 }
 
@@ -88,7 +93,7 @@ export interface ExecutionTables {
   kiln_sessions: BotSessionRow;
 }
 
-/** A literal, since a database uses a partial index only if it can see that the query keeps to it. */
+/** The stage is a literal, because a database uses a partial index only if the query visibly implies its condition. */
 export const IS_QUEUED = sql<boolean>`stage = ${sql.lit(ExecutionStage_Value.QUEUED)}`;
 
 const notNull = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
@@ -150,7 +155,7 @@ const createTables: Migration = async (query, { bytes, text }) => {
     .addColumn('expires_at', 'bigint', notNull)
     .addColumn('closed_reason', text)
     .execute();
-  // Finished jobs far outnumber the rest, and the partial indexes leave them out. Stage 2 is QUEUED.
+  // Finished jobs far outnumber the rest, so partial indexes keep the two apart. Stage 2 is QUEUED.
   for (const index of [
     sql`create index kiln_jobs_queue on kiln_jobs (pool, platform, priority, round, id) where stage = 2`,
     sql`create index kiln_jobs_build on kiln_jobs (build, pool, platform, priority, round) where stage = 2`,

@@ -1,23 +1,27 @@
-/* What the HTTP API says of a queue. The web UI imports these types, so this file imports nothing. */
+/* The JSON that the HTTP API returns for a pool. The web UI imports these types, so this file must import nothing. */
 
+/** A queued or running job. */
 export interface JobView {
   readonly operation: string;
   readonly instance: string;
   readonly action: string;
+  /** The invocation id of the build that requested the job. */
   readonly build: string;
   readonly target: string;
   readonly mnemonic: string;
+  /** When the job was leased or, if it is still waiting, when it was queued, in milliseconds since the Unix epoch. */
   readonly since: number;
-  /** Why it waits, or the worker that runs it. */
+  /** Why a queued job is waiting, or the name of the worker that is running it. */
   readonly detail: string;
 }
 
+/** A snapshot of a pool's queue and workers. */
 export interface PoolView {
   readonly name: string;
   readonly queuedCount: number;
   readonly runningCount: number;
   readonly slots: number;
-  /** The first of each. */
+  /** These two lists hold only the first jobs in queue order, and so may be shorter than the counts. */
   readonly queued: JobView[];
   readonly running: JobView[];
   readonly workers: {

@@ -7,11 +7,14 @@ import { getOperation } from './operations.ts';
 
 export interface WatchOperationOptions {
   signal: AbortSignal;
-  /** The watch ends after this long, even if the operation has not. */
+  /** The watch ends after this long, even if the operation is not done. */
   timeoutMs?: number;
 }
 
-/** An operation now, after each change, and at intervals when there is none, until it is done. */
+/**
+ * Yields an operation's state at once, after each change, and periodically while nothing changes, until it is done.
+ * Throws NOT_FOUND if the operation does not exist or is deleted, and UNAVAILABLE if the server stops.
+ */
 export async function* watchOperation(
   deps: SchedulerDeps,
   name: string,
@@ -20,7 +23,10 @@ export async function* watchOperation(
   const { db, clock, policy, stopping } = deps;
   const deadline = clock.now() + timeoutMs;
   const first = await getOperation(deps, name);
-  if (first.response) return yield first;
+  if (first.response) {
+    yield first;
+    return;
+  }
 
   const notifier = new Notifier();
   using _changes = db.subscribe(schedulerTopics.job(first.job_id), notifier.notify);
@@ -30,7 +36,7 @@ export async function* watchOperation(
   for (;;) {
     const record = await getOperation(deps, name);
     const isLast = record.response !== null || clock.now() >= deadline;
-    // A notification only says that something may have changed.
+    // A notification means only that something may have changed, so compare before sending.
     if (isLast || clock.now() >= nextUpdateAt || !isDeepStrictEqual(record, lastSent)) {
       lastSent = record;
       nextUpdateAt = clock.now() + policy.quietUpdateMs;

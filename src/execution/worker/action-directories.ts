@@ -3,20 +3,24 @@ import { join } from 'node:path';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { removeTree } from './remove-tree.ts';
 
-/** Where one action runs. Disposing of it removes it all. */
+/** The files of one action's execution. Disposing of it deletes them all. */
 export interface ActionDirectory extends AsyncDisposable {
+  /** The input root, which starts empty. */
   readonly root: string;
+  /** An empty directory for the sandbox's own files. */
   readonly scratch: string;
+  /** The paths of the files that will receive the action's stdout and stderr. */
   readonly stdout: string;
   readonly stderr: string;
 }
 
+/** Creates a fresh, numbered directory for each action. */
 export class ActionDirectories {
   readonly #parent: string;
   readonly #log: Logger;
   #count = 0;
 
-  /** `parent` is an empty folder, by its real path. */
+  /** `parent` must be the real path of an empty directory. */
   constructor(parent: string, log: Logger) {
     this.#parent = parent;
     this.#log = log;
@@ -24,14 +28,15 @@ export class ActionDirectories {
 
   create(): ActionDirectory {
     const path = join(this.#parent, String(++this.#count));
-    const [root, scratch] = [join(path, 'root'), join(path, 'scratch')];
+    const root = join(path, 'root');
+    const scratch = join(path, 'scratch');
     for (const directory of [path, root, scratch]) mkdirSync(directory);
     return {
       root,
       scratch,
       stdout: join(path, 'stdout'),
       stderr: join(path, 'stderr'),
-      // The action's result stands either way, and the next start clears the folder.
+      // A failed removal does not affect the action's result, and the worker's next start removes what is left.
       [Symbol.asyncDispose]: () => removeTree(path).catch((err) => this.#log.warn({ err }, `cannot remove ${path}`)),
     };
   }

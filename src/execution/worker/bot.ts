@@ -19,27 +19,30 @@ import { type LeaseHandler, LeaseTracker } from './lease-tracker.ts';
 export interface BotOptions {
   readonly channel: Channel;
   readonly instance: string;
-  /** The same after a restart, so that the server frees the leases of the process before at once. */
+  /** The bot's id. Keep it the same across restarts, so that the server frees the previous process's leases at once. */
   readonly id: string;
   readonly properties: readonly PlatformProperty[];
   readonly slots: number;
-  /** Without it, the server pays no heed to estimates. */
+  /** The memory available to actions. Without it, the server ignores resource estimates for this bot. */
   readonly memoryBytes?: number;
   readonly work: LeaseHandler;
+  /** Called each time the bot opens a session. */
   readonly onJoin?: () => void;
   readonly clock: Clock;
   readonly log: Logger;
 }
 
-/** The server answers a waiting call within this, so silence for longer means a dead connection. */
+/** The server ends a long poll before this deadline, so a call that reaches it means that the connection is dead. */
 const CALL_TIMEOUT = 30 * SECOND;
-/** Under a server that answers a busy bot at once, this is how often it asks. */
+/** The polling interval when the server answers at once with no change, instead of long-polling. */
 const MIN_UPDATE_INTERVAL = SECOND;
 const MAX_BACKOFF = 2 * SECOND;
-/** With nothing left to run, a bot that is leaving does not wait long for a server that is gone. */
+/** A draining bot that has only results left to report gives up on an unreachable server after this many retries. */
 const MAX_RETRIES_WHEN_DRAINING = 6;
 
+/** In reply to an update, these codes mean that the server has closed or forgotten the session. */
 const SESSION_LOST_CODES = [Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.DATA_LOSS];
+/** These codes mean that the server rejects this bot. In reply to CreateBotSession they are fatal. */
 const REFUSAL_CODES = [
   Code.INVALID_ARGUMENT,
   Code.UNIMPLEMENTED,
@@ -48,18 +51,23 @@ const REFUSAL_CODES = [
   Code.FAILED_PRECONDITION,
 ];
 
-/** A client of the Bots service: it keeps a session, and runs the leases that it is given. */
+/**
+ * A client of the Bots service. From its construction on, it keeps a session open, runs the leases that it receives and
+ * reports their results. It retries while the server is unreachable, and opens a new session if its own is lost.
+ */
 export class Bot {
-  /** Resolves once the bot has left and nothing of its work runs. Rejects if the server will not have it. */
+  /** Resolves once the bot has stopped and none of its work is running. Rejects if the server refuses the bot. */
   readonly done: Promise<void>;
   readonly #options: BotOptions;
   readonly #leases: LeaseTracker;
   readonly #draining = new AbortController();
   readonly #abandoned = new AbortController();
-  /** Rung when there is something to tell the server that the latest update did not. */
+  /** Notified when there is something to report that the latest update did not include. */
   #notifier = new Notifier();
   #sessionName: string | undefined;
-  /** Not the program's: BuildGrid counts a session's changes in this field, and fails on anything but a number. */
+  /**
+   * `BotSession.version`. It is not Kiln's version: BuildGrid counts a session's changes in it, and requires a number.
+   */
   #version = '';
 
   constructor(options: BotOptions) {
@@ -74,19 +82,19 @@ export class Bot {
     });
   }
 
-  /** Takes no more work, and leaves once it has reported what it is running. */
+  /** Stops accepting work, and stops the bot once its running leases have ended and been reported. */
   drain(): void {
     this.#draining.abort();
     this.#notifier.notify();
   }
 
-  /** Leaves without waiting: it kills its actions, and tells the server to give them to another worker. */
+  /** Stops without waiting: kills the running actions, and tells the server to give them to another worker. */
   interrupt(): void {
     this.#leases.abort(new KilnError(Code.UNAVAILABLE, 'the worker was stopped'));
     this.drain();
   }
 
-  /** Kills its actions and says nothing, for when the server is known to be gone. */
+  /** Kills the running actions and stops without contacting the server. Use it when the server is known to be gone. */
   abandon(): void {
     this.#leases.abandon();
     this.#abandoned.abort();
@@ -99,7 +107,7 @@ export class Bot {
     while (!this.#isFinished()) {
       try {
         await (this.#sessionName ? this.#updateAndWait(this.#sessionName) : this.#createSession());
-        if (failures > 0) log.info('the server answers again');
+        if (failures > 0) log.info('the server is responding again');
         failures = 0;
       } catch (error) {
         if (this.#mayGiveUp(failures)) return;
@@ -119,24 +127,25 @@ export class Bot {
     return onlyResultsLeft && (leases.length === 0 || failures >= MAX_RETRIES_WHEN_DRAINING);
   }
 
-  /** Throws if there is no point in going on. */
+  /** Handles a failed call, so that the next one can succeed. Throws if retrying cannot help. */
   #handleError(error: KilnError, isFirstFailure: boolean): void {
     const { id, log } = this.#options;
-    if (!this.#sessionName && REFUSAL_CODES.includes(error.code))
+    if (!this.#sessionName && REFUSAL_CODES.includes(error.code)) {
       throw error.withContext('the server refused this worker');
-    // Two workers that took the name back in turn would cost every action all of its attempts.
+    }
+    // Do not rejoin. Two workers with one name would keep replacing each other, and use up every action's attempts.
     if (error.message.endsWith(SESSION_REPLACED_SUFFIX)) {
       throw new KilnError(Code.ALREADY_EXISTS, `another worker has joined as ${quote(id)}; give each its own --name`);
     }
     if (error.code === Code.RESOURCE_EXHAUSTED && /larger than max/.test(error.message)) {
       this.#leases.dropLargestResult(error);
     } else if (SESSION_LOST_CODES.includes(error.code)) {
-      log.warn(`joining again: ${error.message}`);
+      log.warn(`the session was lost; opening a new one: ${error.message}`);
       this.#dropSession();
     } else if (isFirstFailure && REFUSAL_CODES.includes(error.code)) {
-      log.error(`the server refuses this worker; trying on: ${error.message}`);
+      log.error(`the server refuses this worker; retrying: ${error.message}`);
     } else if (isFirstFailure) {
-      log.warn(`the server does not answer; trying on: ${error.message}`);
+      log.warn(`the server is not responding; retrying: ${error.message}`);
     }
   }
 
@@ -151,7 +160,7 @@ export class Bot {
     onJoin?.();
   }
 
-  /** Sends one update, and returns when it is time for the next. */
+  /** Sends one update, and returns when it is time to send the next. */
   async #updateAndWait(session: string): Promise<void> {
     const { clock } = this.#options;
     const sent = this.#leases.leases;
@@ -165,16 +174,18 @@ export class Bot {
     const unchanged = update.then((changed) => !changed);
     const notified = notifier.wait(clock, 2 * CALL_TIMEOUT, this.#abandoned.signal);
     try {
-      // An update that reports an end is answered at once. Any other may be held, and news does not wait for that:
-      // the next update releases it. Cancelling it instead would trip HTTP/2's defence against floods of resets.
+      // The server answers at once if the update reports an ended lease. Otherwise it may long-poll, so if the bot has
+      // something new to report it returns without the reply and sends another update, which ends the earlier one.
+      // Cancelling the earlier call instead would trigger HTTP/2's protection against floods of stream resets.
       const isQuiet = await (sent.some(hasEnded) ? unchanged : Promise.race([unchanged, notified.then(() => false)]));
       if (isQuiet) await settlesWithin(clock, sentAt + MIN_UPDATE_INTERVAL - clock.now(), notified);
     } finally {
+      // End the wait above, which cancels its timer.
       notifier.notify();
     }
   }
 
-  /** Resolves to whether the answer changed anything. */
+  /** Sends an update and applies the reply. Returns whether the reply changed any lease. */
   async #sendUpdate(name: string, sent: Lease[]): Promise<boolean> {
     const request = { name, botSession: { ...this.#toBotSession(sent), name } };
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#abandoned.signal };
@@ -182,7 +193,8 @@ export class Bot {
     if (name !== this.#sessionName) return false;
     this.#version = version;
     const reconciled = this.#leases.reconcile(sent, leases);
-    return (!this.#draining.signal.aborted && this.#leases.accept(leases, sent)) || reconciled;
+    const accepted = !this.#draining.signal.aborted && this.#leases.accept(leases, sent);
+    return accepted || reconciled;
   }
 
   #dropSession(): void {
@@ -195,7 +207,8 @@ export class Bot {
     const { id, properties, slots, memoryBytes } = this.#options;
     return {
       botId: id,
-      // BuildGrid holds an update that has the latest version, and the next does not release it, so a busy bot polls.
+      // BuildGrid long-polls an update that has the latest version, and a later update does not end that poll. A busy
+      // bot therefore sends no version, so that BuildGrid answers at once and results are never delayed.
       version: leases.length === 0 ? this.#version : '',
       status: this.#draining.signal.aborted ? BotStatus.BOT_TERMINATING : BotStatus.OK,
       worker: {

@@ -15,7 +15,10 @@ import {
 import { encodeTree } from '../../protocol/tree.ts';
 import type { OutputEntry, OutputReader } from './output-reader.ts';
 
-/** Adds to `result` each declared output that exists. Returns the messages that must be uploaded with the files. */
+/**
+ * Adds each declared output that exists to `result`. Returns the `Tree` and `Directory` messages that must be uploaded
+ * along with `reader.files`. Throws FAILED_PRECONDITION if an output is of the wrong kind or cannot be represented.
+ */
 export async function collectOutputs(
   reader: OutputReader,
   command: CheckedCommand,
@@ -33,7 +36,7 @@ export async function collectOutputs(
     }
   } catch (error) {
     if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
-    throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's disk");
+    throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's file system");
   }
   return messages.flat();
 }
@@ -44,7 +47,7 @@ async function addFile(
   entry: OutputEntry,
   result: ActionResult,
 ): Promise<void> {
-  if (output.kind === 'directory') throw reader.createError(entry, 'is in output_directories, and is not a directory');
+  if (output.kind === 'directory') throw reader.createError(entry, 'is in output_directories, but is not a directory');
   const { digest, isExecutable, nodeProperties } = await reader.readFile(entry);
   result.outputFiles.push(create(OutputFileSchema, { path: output.path, digest, isExecutable, nodeProperties }));
 }
@@ -56,7 +59,7 @@ async function addDirectory(
   result: ActionResult,
   { wantsDirectories }: CheckedCommand,
 ): Promise<Blob[]> {
-  if (output.kind === 'file') throw reader.createError(entry, 'is in output_files, and is a directory');
+  if (output.kind === 'file') throw reader.createError(entry, 'is in output_files, but is a directory');
   const directories = await reader.readTree(entry);
   const [{ digest: root }] = directories as [Blob];
   const tree = encodeTree(root.fn, directories);
@@ -71,7 +74,10 @@ async function addDirectory(
   return wantsDirectories ? [tree, ...directories] : [tree];
 }
 
-/** Version 2.0 has a list for links to files and one for links to directories; later ones want those filled too. */
+/**
+ * REAPI 2.0 lists symlinks to files and symlinks to directories separately. Later versions add `output_symlinks`, and
+ * ask for the two older lists to be filled as well.
+ */
 function addSymlink(reader: OutputReader, output: DeclaredOutput, entry: OutputEntry, result: ActionResult): void {
   const { target, nodeProperties } = reader.readSymlink(entry);
   const link = create(OutputSymlinkSchema, { path: output.path, target, nodeProperties });

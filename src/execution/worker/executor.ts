@@ -36,8 +36,9 @@ import { planReuse } from './warm/reuse-plan.ts';
 import { type CommandExit, WarmRun } from './warm/warm-run.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
 
-/** What a worker's slots share. */
+/** The resources that all of a worker's slots share. */
 export interface ExecutorDeps {
+  /** The worker's name, for `ExecutedActionMetadata.worker`. */
   readonly name: string;
   readonly sandbox: Sandbox;
   readonly actionDirectories: ActionDirectories;
@@ -50,19 +51,21 @@ export interface ExecutorDeps {
   readonly clock: Clock;
 }
 
+/** One action to execute, with the CAS that holds its inputs and receives its outputs. */
 export interface ActionTask {
   readonly instance: string;
   readonly action: Action;
   readonly fn: DigestFunction;
   readonly timeoutMs: number;
   readonly blobs: BlobStore;
+  /** The largest blob that the CAS accepts. */
   readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
   readonly liveLogs: Readonly<Record<'stdout' | 'stderr', LiveLogTarget | undefined>>;
   readonly signal: AbortSignal;
 }
 
-/** An action that ran has a result, even when it also has an error, such as a timeout. */
+/** An action that ran has a result, even if it also has an error such as a timeout. */
 export interface ActionOutcome {
   readonly result?: ActionResult;
   readonly error?: KilnError;
@@ -71,11 +74,11 @@ export interface ActionOutcome {
 interface PreparedAction {
   readonly directory: ActionDirectory;
   readonly command: CheckedCommand;
-  /** Runs the command, and leaves its outputs in the folder. `signal` kills it. */
+  /** Runs the command, and leaves its outputs in `directory`. Aborting `signal` kills it. */
   readonly start: (signal: AbortSignal) => Promise<CommandExit>;
 }
 
-/** What an action has until it ends. */
+/** The resources that an action holds until it ends. */
 interface ActionResources {
   readonly directory: ActionDirectory;
   readonly inputLease: InputLease;
@@ -84,12 +87,12 @@ interface ActionResources {
 
 const SIGKILL_EXIT_CODE = 128 + 9;
 
-/** Fetches an action's inputs, runs it and uploads its outputs. It throws if the action could not be run. */
+/** Fetches an action's inputs, runs its command and uploads its outputs. Throws if there is no result to report. */
 export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promise<ActionOutcome> {
   const now = (): Timestamp => timestampFromMs(deps.clock.now());
   const times = create(ExecutedActionMetadataSchema, { worker: deps.name, workerStartTimestamp: now() });
   const result = create(ActionResultSchema, { executionMetadata: times });
-  // Declared in this order, the links are removed before the files go back to be lent again.
+  // Disposal is in reverse order, so the action's hard links are removed before another action can lease the files.
   await using inputLease = new InputLease(deps.inputCache);
   await using directory = deps.actionDirectories.create();
   await using teardown = new Teardown();
@@ -117,6 +120,7 @@ export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promi
   }
 }
 
+/** Fetches the command, the inputs and any image, and stages the inputs in a fresh directory or a warm workspace. */
 async function prepareAction(
   deps: ExecutorDeps,
   task: ActionTask,
@@ -130,7 +134,7 @@ async function prepareAction(
     readMessage(blobs, CommandSchema, commandDigest, { field, maxSize: limits.messageSize, signal }),
     trees.load(blobs, parseDigest(action.inputRootDigest, 'action.input_root_digest', fn), signal),
   ]);
-  // The files are asked for even so, since the client is owed the whole list of what is missing.
+  // Fetch the files even if a directory or the command is missing, because the error must list every missing blob.
   const missing = [...tree.missing, ...(await inputLease.acquire(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobsError(message ? missing : [commandDigest, ...missing]);
   const checked = checkCommand(message);
@@ -158,7 +162,10 @@ async function prepareAction(
   return { directory, command, start: async (signal) => ({ exitCode: await sandbox.run({ ...launch, signal }) }) };
 }
 
-/** Sets the result's exit code. Returns why the command did not end by itself, if it did not. */
+/**
+ * Runs the command, and sets the result's exit code. Returns an error to report alongside the result if the command
+ * timed out, was killed for lack of memory, or failed as a persistent worker.
+ */
 async function runCommand(
   { oomKills, clock }: ExecutorDeps,
   { timeoutMs, signal }: ActionTask,
@@ -178,11 +185,12 @@ async function runCommand(
       `the action was killed at its timeout of ${formatDuration(timeoutMs)}`,
     );
   }
-  // Many programs ignore a failed write, so even a success may have left its outputs cut short.
-  if (isDiskFull(directory.stdout))
+  // Many programs ignore a failed write, so on a full disk even a successful action may have truncated outputs.
+  if (isDiskFull(directory.stdout)) {
     throw new KilnError(Code.RESOURCE_EXHAUSTED, "the worker's disk was full when the action ended");
+  }
   if (result.exitCode === 0 || oomKills() === killsBefore) return error;
-  // The count is not for this action alone, so a failure that does not look like a kill keeps its own exit code.
+  // The OOM kill may have hit another action. Add a note to any failure, but report an error only after a SIGKILL.
   appendFileSync(
     directory.stderr,
     '\nkiln: while this action ran, the worker ran out of memory and killed a process\n',

@@ -1,6 +1,6 @@
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
-/** The protocol's names first, then those that BuildBuddy's users have in their platforms. */
+/** In both tables the spelling from REAPI's platform lexicon comes first, followed by those that BuildBuddy uses. */
 const OS_PROPERTIES: Partial<Record<NodeJS.Platform, PlatformProperty[]>> = {
   linux: [
     ['OSFamily', 'linux'],
@@ -24,7 +24,7 @@ const ARCH_PROPERTIES: Partial<Record<NodeJS.Architecture, PlatformProperty[]>> 
   ],
 };
 
-/** What this machine offers. A name that the operator gives a value replaces what would be detected for it. */
+/** Returns the configured properties, plus the detected OS and architecture for each name that is not configured. */
 export function getHostProperties(configured: readonly PlatformProperty[]): PlatformProperty[] {
   const detected = [...(OS_PROPERTIES[process.platform] ?? []), ...(ARCH_PROPERTIES[process.arch] ?? [])];
   return [...detected.filter(([name]) => !configured.some(([other]) => other === name)), ...configured];

@@ -8,30 +8,32 @@ import { runProgram } from './programs.ts';
 import { removeTree } from './remove-tree.ts';
 import { SharedDirectories } from './shared-directories.ts';
 
-/** An unpacked image, which stays on the disk until it is disposed of. */
+/** An unpacked container image. It cannot be evicted from the disk until it is disposed of. */
 export interface UnpackedImage extends AsyncDisposable {
+  /** The image's root file system. */
   readonly path: string;
-  /** Its manifest's hash. */
+  /** The SHA-256 hash of the image's manifest. */
   readonly id: string;
   readonly env: Readonly<Record<string, string>>;
-  /** Keeps it for another holder. */
+  /** Takes another reference to the image, which must be disposed of separately. */
   retain(): AsyncDisposable;
 }
 
 export interface ImageCacheOptions {
   readonly directory: string;
-  /** For the processes that pull. */
+  /** The owner of the skopeo and umoci processes: see `OWNER_DIR_VARIABLE`. */
   readonly ownerDir: string;
-  /** Whether every file is to be this user's, which needs no root. */
+  /** Whether to unpack every file as owned by the current user, which does not require root. */
   readonly rootless: boolean;
-  /** Changes an image's files once, before its first use. */
+  /** Modifies a newly unpacked root file system, once, before its first use. */
   readonly customize?: (path: string) => void;
 }
 
 export interface ImagePullOptions {
-  /** Whether the host's own logins to registries may be used. */
+  /** Whether the pull may use the host's registry credentials. */
   readonly isTrusted: boolean;
   readonly signal: AbortSignal;
+  /** Receives progress messages. */
   readonly printLine: (line: string) => void;
 }
 
@@ -39,7 +41,7 @@ const MAX_IMAGES = 8;
 const TAG_CACHE_TTL = 10 * MINUTE;
 const PULL_TIMEOUT = 30 * MINUTE;
 
-/** Container images, pulled with skopeo and unpacked with umoci. */
+/** Pulls container images with skopeo, unpacks them with umoci, and keeps the most recently used ones on disk. */
 export class ImageCache {
   readonly #options: ImageCacheOptions;
   readonly #directories: SharedDirectories;
@@ -50,7 +52,7 @@ export class ImageCache {
     this.#directories = new SharedDirectories(options.directory, MAX_IMAGES);
   }
 
-  /** Pulls it if need be. */
+  /** Returns an image, pulling it unless it is on disk. Throws FAILED_PRECONDITION if the pull fails. */
   async open(name: string, { isTrusted, signal, printLine }: ImagePullOptions): Promise<UnpackedImage> {
     const { ownerDir, rootless, customize } = this.#options;
     const isLoopback = /^(localhost|127\.0\.0\.1)[:/]/.test(name);
@@ -63,6 +65,8 @@ export class ImageCache {
         signal.throwIfAborted();
         throw new KilnError(Code.FAILED_PRECONDITION, `cannot pull the image ${quote(name)}: ${errorMessage(error)}`);
       });
+    // Trust is part of the key, so that an untrusted caller cannot open an image that only the host's credentials
+    // resolve.
     const cacheKey = `${isTrusted} ${name}`;
     const id =
       this.#digests.get(cacheKey) ??
@@ -70,24 +74,18 @@ export class ImageCache {
     this.#digests.set(cacheKey, id, { noUpdateTTL: true });
 
     const directory = this.#directories.acquire(id);
-    const at = (part: string): string => join(directory.path, part);
-    const [layout, draft, bundle] = [at('layout'), at('draft'), at('bundle')];
+    const layout = join(directory.path, 'layout');
+    const draft = join(directory.path, 'draft');
+    const bundle = join(directory.path, 'bundle');
     try {
       await directory.queue.run(async () => {
         if (existsSync(bundle)) return;
         printLine(`pulling ${name}`);
         await removeTree(draft);
-        // By its digest, since the tag may move meanwhile.
+        // Pull by digest, because the tag may have moved since it was resolved.
         const pinned = `docker://${name.replace(/@.*/, '').replace(/:[^/]*$/, '')}@sha256:${id}`;
-        await run(
-          'skopeo',
-          'copy',
-          '--quiet',
-          '--remove-signatures',
-          ...getRegistryFlags('src-'),
-          pinned,
-          `oci:${layout}:image`,
-        );
+        const copyFlags = ['--quiet', '--remove-signatures', ...getRegistryFlags('src-')];
+        await run('skopeo', 'copy', ...copyFlags, pinned, `oci:${layout}:image`);
         await run('umoci', 'unpack', ...(rootless ? ['--rootless'] : []), '--image', `${layout}:image`, draft);
         customize?.(join(draft, 'rootfs'));
         renameSync(draft, bundle);

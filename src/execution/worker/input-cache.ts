@@ -3,46 +3,47 @@ import { join } from 'node:path';
 import type { FileContent } from '../../cache/trees/listing.ts';
 import { KiB } from '../../lib/units.ts';
 
-/** One file in the cache. */
+/** One copy of a blob in the input cache. */
 export interface CachedFile extends FileContent {
   readonly path: string;
-  /** Settles when whoever made it has tried to fill it. */
+  /** Resolves when the attempt to write the file has ended, whether or not it succeeded. */
   readonly written: Promise<void>;
 }
 
 const DISK_BLOCK_SIZE = 4 * KiB;
 
 /**
- * The worker's input files, which actions get as hard links. An action can make its link writable and edit it, so
- * each file is lent to one action at a time; a second that wants the same content gets a copy of its own.
+ * The worker's LRU cache of input files, which actions receive as hard links. An action can make its link writable and
+ * edit the file, so each copy is leased to one action at a time. A second action that needs the same content gets a
+ * copy of its own. Actions use the cache through `InputLease`.
  */
 export class InputCache {
   readonly directory: string;
   readonly #maxSize: number;
   readonly #copies = new Map<string, Set<CachedFile>>();
-  /** Those that are not lent, least recently used first. */
+  /** The copies that are not leased, least recently used first. */
   readonly #idle = new Set<CachedFile>();
   #size = 0;
   #count = 0;
 
-  /** `folder` is empty. Files that are on loan are never evicted, so they alone can take the cache past `maxSize`. */
+  /** `directory` must be empty. Leased files are never evicted, so they can take the cache over `maxSize`. */
   constructor(directory: string, maxSize: number) {
     this.directory = directory;
     this.#maxSize = maxSize;
   }
 
-  /** Lends a copy, if one is idle. */
+  /** Leases an idle copy of the content, if there is one. */
   acquire(content: FileContent): CachedFile | undefined {
     for (const copy of this.#copies.get(content.key) ?? []) if (this.#idle.delete(copy)) return copy;
     return undefined;
   }
 
-  /** A copy that another action has, which can be cloned if it is checked. */
+  /** Finds an existing copy to clone. Another action may be editing it, so the clone must be verified. */
   findSibling(content: FileContent): CachedFile | undefined {
     return this.#copies.get(content.key)?.values().next().value;
   }
 
-  /** Lends a new copy, with room made for it. The borrower writes the file. */
+  /** Makes room for a new copy, and leases it. The caller must write the file, and then resolve `written`. */
   add({ digest, executable, key }: FileContent, written: Promise<void>): CachedFile {
     const copy = { digest, executable, key, written, path: join(this.directory, String(++this.#count)) };
     this.#copies.set(key, (this.#copies.get(key) ?? new Set<CachedFile>()).add(copy));
@@ -51,11 +52,13 @@ export class InputCache {
     return copy;
   }
 
+  /** Ends the lease of a copy that is known to be unmodified, so that it can be used again. */
   release(copy: CachedFile): void {
     this.#idle.add(copy);
     this.#evict();
   }
 
+  /** Removes a copy from the cache and from the disk. */
   discard(copy: CachedFile): void {
     const { key } = copy;
     const copies = this.#copies.get(key);
@@ -75,7 +78,7 @@ export class InputCache {
   }
 }
 
-/** An empty file counts as a block too, which bounds their number. */
+/** Rounds a file's size up to whole blocks. An empty file counts as one block, which bounds the number of files. */
 function getDiskSize({ digest }: FileContent): number {
   return Math.max(1, Math.ceil(digest.size / DISK_BLOCK_SIZE)) * DISK_BLOCK_SIZE;
 }

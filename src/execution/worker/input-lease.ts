@@ -11,23 +11,29 @@ import type { CachedFile, InputCache } from './input-cache.ts';
 
 const MAX_CONCURRENT_CLONES = 4;
 
-/** The cached files that one action has borrowed. They go back to the cache only if they are shown to be untouched. */
+/**
+ * One action's exclusive use of files in the input cache. The calls go in this order: `acquire`, link the files into
+ * the input root, `markActionStart`, run the action, `discardModified`, remove the links, and dispose. A file that an
+ * action could reach returns to the cache only if it was checked and found unmodified.
+ */
 export class InputLease implements AsyncDisposable {
   readonly #cache: InputCache;
-  /** Those that are known to hold their content. */
+  /** The leased copies that have been written successfully, by content key. */
   readonly #copies = new Map<string, CachedFile>();
-  /** A time, by the file system's clock, that is after every change of the worker's and before any of the action's. */
+  /** The ctime fence from just before the action started. It is set until the files have been checked against it. */
   #fence: number | undefined;
 
   constructor(cache: InputCache) {
     this.#cache = cache;
   }
 
-  /** Gets a copy of each content. Returns the blobs that are not in the CAS. */
+  /**
+   * Leases a copy of each content, cloning or downloading those with no idle copy. Returns the digests the CAS lacks.
+   */
   async acquire(contents: readonly FileContent[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
     const needed = new Map<string, FileContent>();
     await forEachYielding(contents, (content) => {
-      // One that was lacking may have come back to the cache during a pause, and must not be got twice.
+      // A copy of a needed content may be released while this loop yields. It must not be acquired a second time.
       if (this.#copies.has(content.key) || needed.has(content.key)) return;
       const copy = this.#cache.acquire(content);
       if (copy) this.#copies.set(content.key, copy);
@@ -37,7 +43,7 @@ export class InputLease implements AsyncDisposable {
     const siblingByContent = new Map(absent.map((content) => [content, this.#cache.findSibling(content)]));
     const fetch = (copies: CachedFile[]): Promise<CachedFile[]> => downloadFiles(blobs, copies, signal);
 
-    // Its own downloads come first, so that two loans never wait for each other.
+    // Download before waiting to clone another lease's files, so that two leases never wait for each other.
     const missing = await this.#addCopies(
       absent.filter((content) => !siblingByContent.get(content)),
       fetch,
@@ -49,21 +55,22 @@ export class InputLease implements AsyncDisposable {
 
   getPath(content: FileContent): string {
     const copy = this.#copies.get(content.key);
-    if (!copy) throw new Error(`${content.key} was not borrowed`);
+    if (!copy) throw new Error(`the input ${content.key} is not part of this lease`);
     return copy.path;
   }
 
-  /** To be called once the files are linked, just before the action starts. From here on any edit shows. */
+  /** Call this after linking the files, just before the action starts. Any later change to them will be detected. */
   async markActionStart(): Promise<void> {
     if (this.#copies.size > 0) this.#fence = await createCtimeFence(this.#cache.directory);
   }
 
-  /** Discards what the action changed. To be called before its links are removed, since that too is a change. */
+  /** Discards the files that the action changed. Call it before removing the links, since unlinking changes a ctime. */
   async discardModified(): Promise<void> {
     const fence = this.#fence;
     if (fence === undefined) return;
     await forEachYielding(this.#copies.values(), (copy) => {
-      if ((lstatSync(copy.path, { throwIfNoEntry: false })?.ctimeMs ?? fence) < fence) return;
+      const stats = lstatSync(copy.path, { throwIfNoEntry: false });
+      if (stats && stats.ctimeMs < fence) return;
       this.#copies.delete(copy.key);
       this.#cache.discard(copy);
     });
@@ -78,17 +85,19 @@ export class InputLease implements AsyncDisposable {
     this.#copies.clear();
   }
 
-  /** Makes new copies with `write`, which returns those that it could not fill. So does this. */
+  /**
+   * Adds new copies to the cache and fills them with `write`. Both this method and `write` return those that failed.
+   */
   async #addCopies(
     contents: readonly FileContent[],
     write: (copies: CachedFile[]) => Promise<CachedFile[]>,
   ): Promise<FileContent[]> {
     if (contents.length === 0) return [];
     let markWritten = (): void => {};
-    const filled = new Promise<void>((resolve) => {
+    const written = new Promise<void>((resolve) => {
       markWritten = resolve;
     });
-    const copies = contents.map((content) => this.#cache.add(content, filled));
+    const copies = contents.map((content) => this.#cache.add(content, written));
     try {
       const failed = new Set(await write(copies));
       await forEachYielding(copies, (copy) => {
@@ -104,7 +113,7 @@ export class InputLease implements AsyncDisposable {
   }
 }
 
-/** Fills each of `copies` from the sibling in the same place. Returns those for which that failed. */
+/** Clones each sibling into the copy at the same index. Returns the copies that could not be cloned. */
 async function cloneAll(
   siblings: readonly CachedFile[],
   copies: readonly CachedFile[],
@@ -119,7 +128,7 @@ async function cloneAll(
   return failed;
 }
 
-/** The action that has the sibling may be editing it, so the clone is hashed. */
+/** Clones a file and checks the clone's digest, because the action that holds the sibling may have edited it. */
 async function cloneAndVerify(
   sibling: CachedFile,
   { path, digest }: CachedFile,

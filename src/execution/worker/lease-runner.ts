@@ -21,19 +21,19 @@ import { isActionFault } from './upload-outputs.ts';
 
 export interface LeaseRunnerOptions {
   readonly executor: ExecutorDeps;
-  /** To the CAS. */
+  /** The channel to the CAS. */
   readonly channel: Channel;
-  /** To the ByteStream service that has the log streams. */
+  /** The channel to the ByteStream service that holds the log streams. */
   readonly logChannel: Channel;
   readonly log: Logger;
   readonly compress: boolean;
-  /** For a lease that names none. */
+  /** The instance to use if a lease does not name one. */
   readonly instance: string;
-  /** For an action with no timeout, under a server that sets none. */
+  /** The timeout to use if neither the lease nor its action has one. */
   readonly defaultTimeoutMs: number;
 }
 
-/** Turns a lease into a run of its action, and the outcome into what the bot reports. */
+/** Executes the action in a lease, and converts the outcome to the form that the bot reports. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
   readonly #remotes: LRUCache<string, RemoteInstance>;
@@ -41,7 +41,7 @@ export class LeaseRunner {
 
   constructor(options: LeaseRunnerOptions) {
     const { channel, executor } = options;
-    // Long enough to sit out a restart of the server.
+    // CAS calls are retried for long enough to outlast a restart of the server.
     const retry = { retries: 12, maxBackoffMs: 5 * SECOND, clock: executor.clock };
     this.#options = options;
     this.#remotes = new LRUCache({
@@ -60,15 +60,15 @@ export class LeaseRunner {
 
   async #execute(lease: Lease, signal: AbortSignal): Promise<ActionOutcome> {
     const { executor, instance, compress, defaultTimeoutMs } = this.#options;
-    const terms = decodeLeaseParams(lease.requirements);
-    const remote = this.#remotes.memo(terms.instance ?? instance);
+    const params = decodeLeaseParams(lease.requirements);
+    const remote = this.#remotes.memo(params.instance ?? instance);
     const blobs = new ProtocolRulesStore(new CasClient(remote, { compress }));
     const { cacheCapabilities } = await remote.capabilities();
     const maxBlobSize = Number(cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
-    const action = await this.#loadAction(lease, blobs, terms.fn, signal);
-    const fn = terms.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
-    const timeoutMs = terms.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
-    const liveLogs = { stdout: this.#getLiveLogTarget(terms.stdout), stderr: this.#getLiveLogTarget(terms.stderr) };
+    const action = await this.#loadAction(lease, blobs, params.fn, signal);
+    const fn = params.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
+    const timeoutMs = params.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
+    const liveLogs = { stdout: this.#getLiveLogTarget(params.stdout), stderr: this.#getLiveLogTarget(params.stderr) };
     const { retry } = remote;
     const task = { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal };
     return executeAction(executor, { ...task, instance: remote.instance });
@@ -78,7 +78,7 @@ export class LeaseRunner {
     return name === undefined ? undefined : { name, remote: this.#logRemote, log: this.#options.log };
   }
 
-  /** Older BuildGrid servers send the action's digest in place of the action. */
+  /** Decodes the lease's action. Older BuildGrid servers send only its digest, and it is then read from the CAS. */
   async #loadAction(
     { payload }: Lease,
     blobs: BlobStore,
@@ -87,7 +87,7 @@ export class LeaseRunner {
   ): Promise<Action> {
     const field = 'lease.payload';
     if (payload && anyIs(payload, ActionSchema)) return decodeMessage(ActionSchema, payload.value, field);
-    if (!payload || !anyIs(payload, DigestSchema)) throw invalidArgument(field, 'it is not an Action or its Digest');
+    if (!payload || !anyIs(payload, DigestSchema)) throw invalidArgument(field, 'expected an Action or its Digest');
     const digest = parseDigest(anyUnpack(payload, DigestSchema), field, fn);
     const maxSize = this.#options.executor.limits.messageSize;
     const action = await readMessage(blobs, ActionSchema, digest, { field, maxSize, signal });
@@ -96,7 +96,7 @@ export class LeaseRunner {
   }
 }
 
-/** A failure of the worker's own becomes UNAVAILABLE, on which the server tries another. */
+/** Converts any error that is not the action's fault to UNAVAILABLE, which makes the server retry the job. */
 export function toLeaseError(thrown: unknown): KilnError {
   if (isActionFault(thrown)) return thrown;
   return new KilnError(Code.UNAVAILABLE, KilnError.from(thrown).message, { cause: thrown });

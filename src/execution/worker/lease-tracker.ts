@@ -5,16 +5,19 @@ import { MiB } from '../../lib/units.ts';
 import { type Lease, LeaseSchema, LeaseState } from '../../protocol/proto/bots.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 
+/** How a lease's work ended. It can have both a result and an error, as after a timeout. */
 export interface LeaseOutcome {
   readonly result?: MessageInitShape<typeof AnySchema>;
   readonly error?: KilnError;
 }
 
-/** Does a lease's work. It never rejects, and it ends soon after `signal` aborts. */
+/** Does the work of a lease. It must never reject, and must end soon after `signal` aborts. */
 export type LeaseHandler = (lease: Lease, signal: AbortSignal) => Promise<LeaseOutcome>;
 
 interface TrackedLease {
-  /** As the server is to be told of it. Replaced, never changed, so a report stays as it was sent. */
+  /**
+   * The lease as it should be reported. It is replaced rather than mutated, so `reconcile` can tell if it has changed.
+   */
   lease: Lease;
   readonly controller: AbortController;
 }
@@ -22,7 +25,7 @@ interface TrackedLease {
 const CANCELLED = new KilnError(Code.CANCELLED, 'the lease was cancelled');
 const MAX_RESULT_BYTES_PER_UPDATE = MiB;
 
-/** The leases that a bot has, from their offer until the server has heard how they ended. */
+/** Runs a bot's leases, and tracks each from its offer until the server has acknowledged how it ended. */
 export class LeaseTracker {
   readonly #handler: LeaseHandler;
   readonly #onEnd: (outcome: LeaseOutcome) => void;
@@ -34,7 +37,7 @@ export class LeaseTracker {
     this.#onEnd = onEnd;
   }
 
-  /** What to tell the server. Results past the size of one update wait for the next, and look active till then. */
+  /** The leases to report in the next update. Results that do not fit are held back, and reported as still active. */
   get leases(): Lease[] {
     let bytes = 0;
     return [...this.#tracked.values()].map(({ lease }) => {
@@ -45,15 +48,19 @@ export class LeaseTracker {
     });
   }
 
-  /** For when the server finds an update too large: the largest result is given up, and its action fails saying so. */
+  /** Handles an update that the server rejected as too large, by replacing the largest result with an error. */
   dropLargestResult(refusal: KilnError): void {
     const [tracked] = [...this.#tracked.values()].sort((a, b) => getResultSize(b.lease) - getResultSize(a.lease));
     if (!tracked?.lease.result) return;
-    const status = errorToStatus(refusal.withContext("the action's result is too large (the limit message-size)"));
+    const status = errorToStatus(refusal.withContext("the action's result is too large"));
     tracked.lease = create(LeaseSchema, { id: tracked.lease.id, state: LeaseState.COMPLETED, status });
   }
 
-  /** Takes in what the server made of the leases that were `sent`. Returns whether anything changed. */
+  /**
+   * Applies the server's reply to an update: forgets the ended leases that it acknowledged, and aborts those that it
+   * cancelled. A lease that has changed since it was sent is left for the next update. Returns whether anything
+   * changed.
+   */
   reconcile(sent: readonly Lease[], answered: readonly Lease[]): boolean {
     const states = new Map(answered.map(({ id, state }) => [id, state]));
     let changed = false;
@@ -63,19 +70,22 @@ export class LeaseTracker {
       if (lease.state !== LeaseState.ACTIVE) {
         this.#tracked.delete(lease.id);
       } else if (!states.has(lease.id)) {
-        // So BuildGrid takes a lease back. It may close the session of a bot that goes on to call it cancelled.
+        // BuildGrid revokes a lease by omitting it, and may close the session of a bot that then reports it as
+        // cancelled.
         this.#tracked.delete(lease.id);
         tracked.controller.abort(CANCELLED);
       } else if (states.get(lease.id) === LeaseState.CANCELLED) {
         tracked.lease = create(LeaseSchema, { id: lease.id, state: LeaseState.CANCELLED });
         tracked.controller.abort(CANCELLED);
-      } else continue;
+      } else {
+        continue;
+      }
       changed = true;
     }
     return changed;
   }
 
-  /** Starts the offered leases that are new, which BuildGrid calls active at once. Returns whether there were any. */
+  /** Starts the leases that are newly offered, and returns whether there were any. BuildGrid offers them as ACTIVE. */
   accept(offered: readonly Lease[], sent: readonly Lease[] = []): boolean {
     const sentIds = new Set(sent.map(({ id }) => id));
     const isOffer = ({ id, state }: Lease): boolean =>
@@ -85,17 +95,18 @@ export class LeaseTracker {
     return fresh.length > 0;
   }
 
-  /** Kills what is running. Each lease then ends with `reason`. */
+  /** Aborts all running work. Each lease is then reported as having failed with `reason`. */
   abort(reason: KilnError): void {
     for (const tracked of this.#tracked.values()) tracked.controller.abort(reason);
   }
 
-  /** Kills what is running and reports none of it: the session that the leases belonged to is gone. */
+  /** Aborts all running work and reports none of it, because the session that the leases belonged to is gone. */
   abandon(): void {
     this.abort(CANCELLED);
     this.#tracked.clear();
   }
 
+  /** Waits for the work that is running to end, including work that was aborted. */
   async waitUntilIdle(): Promise<void> {
     await Promise.all(this.#running);
   }

@@ -11,24 +11,27 @@ import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 
 export interface LiveLogTarget {
   readonly remote: RemoteInstance;
-  /** The stream's name for writing. */
+  /** The log stream's write name. */
   readonly name: string;
   readonly log: Logger;
 }
 
-/** Lines that come close together share a call. */
+/** How often the file is checked for new output. Lines that are printed within one interval are sent together. */
 const POLL_INTERVAL_MS = 100;
-/** The result has all of the output, so it does not wait long for a stream that is behind. */
+/**
+ * How long a finished action waits for its stream to catch up. It can be short, since the result has all the output.
+ */
 const FLUSH_TIMEOUT = 2 * SECOND;
 
 /**
- * Copies a file to a log stream as an action writes it, until disposed of. The action never waits for this, and one
- * that prints nothing costs no call. The server finishes the stream.
+ * Copies a file to a log stream as it grows, until disposed of. The action never blocks on the copy, errors are only
+ * logged, and an empty file causes no RPC. It is the server that finishes the stream.
  */
 export function streamFileToLog(path: string, target: LiveLogTarget): AsyncDisposable {
-  const [ended, timedOut] = [new AbortController(), new AbortController()];
+  const ended = new AbortController();
+  const timedOut = new AbortController();
   const copying = tailFile(path, target, ended.signal, timedOut.signal).catch((error) =>
-    target.log.debug(`an action's output is no longer streamed: ${errorMessage(error)}`),
+    target.log.debug(`stopped streaming an action's output: ${errorMessage(error)}`),
   );
   return {
     async [Symbol.asyncDispose]() {
@@ -49,7 +52,7 @@ async function tailFile(
     await sleep(systemClock, POLL_INTERVAL_MS, ended);
     isLast = ended.aborted;
     const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
-    // The action has emptied the file, and a stream cannot take back what it has.
+    // The action has truncated the file. A log stream is append-only, so it cannot follow.
     if (size < offset) return;
     if (size === offset) continue;
     await using file = await open(path);

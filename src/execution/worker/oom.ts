@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 
-/** How many processes the kernel has killed for lack of memory. It tells nobody why a process died, but it counts. */
+/** Returns how many processes the kernel's OOM killer has killed. The kernel does not say why a given process died. */
 export type OomCounter = () => number;
 
-/** Counts in the worker's own control group where it can, and for the whole machine otherwise. */
+/** Counts OOM kills in the worker's own cgroup (v1 or v2) if possible, and on the whole machine otherwise. */
 export function createSystemOomCounter(): OomCounter {
   const groups = readOrEmpty('/proc/self/cgroup');
   const version1 = /^\d+:memory:(.*)$/m.exec(groups)?.[1];

@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { type BigIntStats, chmodSync, lstatSync, readdirSync, readlinkSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
+import { type Timestamp, TimestampSchema } from '@bufbuild/protobuf/wkt';
 import { computeFileDigest, type LocalFile } from '../../cache/trees/transfers.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
@@ -31,7 +32,7 @@ export interface OutputReaderOptions {
   readonly signal: AbortSignal;
 }
 
-/** Something in the action's root, by what `lstat` says of it. */
+/** A file, directory or symlink under the action's input root, with its `lstat` result. */
 export interface OutputEntry {
   readonly name: string;
   readonly path: string;
@@ -40,13 +41,17 @@ export interface OutputEntry {
 
 const NANOS_PER_SECOND = 1_000_000_000n;
 
-/** Describes what an action left on disk. It never follows a link, so nothing outside the root can get into a result. */
+/**
+ * Converts the files that an action left on disk to REAPI messages. It never follows a symlink, so nothing outside the
+ * input root can get into a result. It restores the owner's read permission on anything that the action made
+ * unreadable.
+ */
 export class OutputReader {
-  /** Every file that has been described. */
+  /** Every file that has been hashed so far, for the caller to upload. */
   readonly files: LocalFile[] = [];
   readonly #options: OutputReaderOptions;
   readonly #budget: TreeBudget;
-  /** What the action had made unreadable, with the mode that it gave it. */
+  /** The modes that the action left on the paths that had to be made readable. The result reports these modes. */
   readonly #originalModes = new Map<string, bigint>();
 
   constructor(options: OutputReaderOptions) {
@@ -54,11 +59,12 @@ export class OutputReader {
     this.#budget = new TreeBudget(options.limits, Code.RESOURCE_EXHAUSTED);
   }
 
-  /** Undefined if nothing is there, or the way there is not through real folders. */
+  /** Looks up a path. Returns undefined if it does not exist, or if one of its parents is not a real directory. */
   find(segments: readonly string[]): OutputEntry | undefined {
     let entry = this.#statEntry(this.#options.root, '');
-    for (const name of segments)
+    for (const name of segments) {
       entry = entry?.stats.isDirectory() ? this.#statEntry(`${entry.path}/${name}`, name) : undefined;
+    }
     return entry;
   }
 
@@ -66,12 +72,7 @@ export class OutputReader {
     const { name, path, stats } = entry;
     if (!stats.isFile()) throw this.createError(entry, 'is not a file, a directory or a link');
     const { fn, maxBlobSize, signal } = this.#options;
-    if (stats.size > maxBlobSize) {
-      throw this.createError(
-        entry,
-        `is larger than ${formatSize(maxBlobSize)} (the limit blob-size, or half of --max-size)`,
-      );
-    }
+    if (stats.size > maxBlobSize) throw this.createError(entry, describeOversizedOutput(maxBlobSize));
     const digest = await computeFileDigest(fn, { path, size: Number(stats.size) }, signal);
     this.files.push({ digest, path });
     const isExecutable = (stats.mode & 0o100n) !== 0n;
@@ -93,7 +94,7 @@ export class OutputReader {
     });
   }
 
-  /** Every distinct `Directory` from `node` down, each before all that it refers to. */
+  /** Encodes every distinct `Directory` in the tree at `entry`, in topological order: parents before their children. */
   async readTree(entry: OutputEntry): Promise<Blob[]> {
     const found = new Map<string, Blob>();
     await this.#readDirectory(entry, 0, found);
@@ -106,13 +107,13 @@ export class OutputReader {
   }
 
   async #readDirectory(entry: OutputEntry, depth: number, found: Map<string, Blob>): Promise<Blob> {
-    // Sorted as bytes, which for UTF-8 is the protocol's order.
+    // Sorting the raw bytes gives the order that the protocol requires for UTF-8 names.
     const names = readdirSync(entry.path, 'buffer').sort(Buffer.compare);
     this.#budget.spend(names.length, depth);
     const directory = create(DirectorySchema, { nodeProperties: this.#getNodeProperties(entry) });
     for (const name of names) {
       this.#options.signal.throwIfAborted();
-      if (!isUtf8(name)) throw this.createError(entry, 'holds a name that is not UTF-8');
+      if (!isUtf8(name)) throw this.createError(entry, 'contains a name that is not UTF-8');
       const child = this.#statEntry(`${entry.path}/${name}`, name.toString());
       if (child?.stats.isDirectory()) {
         const { digest } = await this.#readDirectory(child, depth + 1, found);
@@ -144,12 +145,23 @@ export class OutputReader {
   #getNodeProperties({ stats }: OutputEntry): NodeProperties | undefined {
     const wanted = this.#options.nodeProperties;
     if (wanted.size === 0) return undefined;
-    const nanos = ((stats.mtimeNs % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
     return create(NodePropertiesSchema, {
-      mtime: wanted.has('mtime')
-        ? { seconds: (stats.mtimeNs - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) }
-        : undefined,
+      mtime: wanted.has('mtime') ? nanosToTimestamp(stats.mtimeNs) : undefined,
       unixMode: wanted.has('unix_mode') ? Number(stats.mode & 0o7777n) : undefined,
     });
   }
+}
+
+/** Converts nanoseconds since the Unix epoch. `Timestamp.nanos` must not be negative, even for a time before 1970. */
+export function nanosToTimestamp(epochNanos: bigint): Timestamp {
+  const nanos = ((epochNanos % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
+  return create(TimestampSchema, { seconds: (epochNanos - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) });
+}
+
+/** Completes the message "the output NAME …" for a file that the CAS would not accept. */
+export function describeOversizedOutput(maxBlobSize: number): string {
+  return (
+    `is larger than ${formatSize(maxBlobSize)}, the server's maximum for a blob, which is at most half of its ` +
+    '--max-size (raise it with --limit blob-size=SIZE)'
+  );
 }

@@ -1,41 +1,49 @@
 import { type ChildProcess, type SpawnOptions, spawn, spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { constants } from 'node:os';
 import type { Readable } from 'node:stream';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { openDescriptor } from '../../lib/fs/files.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
-import { forceKill, waitForProcessesToExit } from './sandbox/processes.ts';
+import { forceKill, waitForExitCode, waitForProcessesToExit } from './sandbox/processes.ts';
 
-/** Every process that is started here has this variable, with a folder of its owner's. It is how leftovers are found. */
+/**
+ * An environment variable that tags child processes with a directory of the worker or runner that owns them. It is how
+ * `killOwnedProcesses` finds the processes that a crashed owner left behind, so its name must not change.
+ */
 export const OWNER_DIR_VARIABLE = 'KILN_RUNNER_FOLDER';
 
 const MAX_KEPT_OUTPUT = 64 * 1024;
-/** For output that is still on its way, from a process that has ended and whose children hold its pipes. */
+/** How long to keep reading after a process has exited. Its children may hold its pipes open indefinitely. */
 const OUTPUT_DRAIN_TIMEOUT = 2 * SECOND;
 
 export type OutputStreamName = 'stdout' | 'stderr';
 
 export interface SuperviseOptions {
-  /** A file of the host. */
+  /** The path of a file on the host to use as stdin. */
   readonly stdin?: string;
-  /** While a promise that it returns is pending, no more is read. */
+  /**
+   * Receives output as it arrives. If it returns a promise, that stream is not read again until the promise settles.
+   */
   readonly onOutput: (stream: OutputStreamName, data: Buffer) => unknown;
   readonly signal: AbortSignal;
 }
 
 export interface ProgramOptions {
+  /** The directory that identifies the process's owner: see `OWNER_DIR_VARIABLE`. */
   readonly ownerDir: string;
   readonly env?: NodeJS.ProcessEnv;
   readonly timeoutMs?: number;
   readonly signal?: AbortSignal;
-  /** For a program whose children would inherit its pipes, and keep them. */
+  /** Discards the program's output. Use it if long-lived children would inherit the pipes and keep them open. */
   readonly silent?: boolean;
 }
 
-/** Runs a program of the host. Resolves to its stdout, or throws with the end of its stderr. */
+/**
+ * Runs a program on the host, outside any sandbox, and returns up to the last 64 KiB of its stdout. Throws UNAVAILABLE
+ * if the program is not installed, times out or fails. The message of a failure has the end of its stderr.
+ */
 export async function runProgram(
   [program, ...args]: readonly [string, ...string[]],
   options: ProgramOptions,
@@ -45,15 +53,18 @@ export async function runProgram(
   const output = { stdout: '', stderr: '' };
   const superviseOptions = {
     signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
-    onOutput: (stream: OutputStreamName, data: Buffer) =>
-      (output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT)),
+    onOutput(stream: OutputStreamName, data: Buffer): void {
+      output[stream] = (output[stream] + data).slice(-MAX_KEPT_OUTPUT);
+    },
   };
   const code = await superviseProcess(
     [program, ...args],
     { env: { ...env, [OWNER_DIR_VARIABLE]: ownerDir }, ...(silent && { stdio: 'ignore' }) },
     superviseOptions,
   ).catch((error) => {
-    if (deadline.aborted) throw new KilnError(Code.UNAVAILABLE, `${program} took over ${formatDuration(timeoutMs)}`);
+    if (deadline.aborted) {
+      throw new KilnError(Code.UNAVAILABLE, `${program} did not finish within ${formatDuration(timeoutMs)}`);
+    }
     throw hasErrno(error, 'ENOENT') ? new KilnError(Code.UNAVAILABLE, `${program} is not installed`) : error;
   });
   if (code === 0) return output.stdout;
@@ -63,7 +74,10 @@ export async function runProgram(
   );
 }
 
-/** Runs a process in a group of its own. When the signal aborts the group is interrupted, and after `graceMs` killed. */
+/**
+ * Runs a process in its own process group, streams its output, and returns its exit code. If `signal` aborts, the group
+ * gets SIGINT and, after `graceMs`, SIGKILL, and the call throws. With no grace period it gets only SIGKILL.
+ */
 export async function superviseProcess(
   [program, ...args]: readonly [string, ...string[]],
   { graceMs = 0, ...options }: SpawnOptions & { graceMs?: number },
@@ -77,11 +91,7 @@ export async function superviseProcess(
     stdio: [input?.fd ?? 'ignore', 'pipe', 'pipe'],
     ...options,
   });
-  const exited = new Promise<number>((resolve, reject) => {
-    child
-      .once('error', reject)
-      .once('exit', (code, name) => resolve(name ? 128 + constants.signals[name] : (code ?? 1)));
-  });
+  const exited = waitForExitCode(child);
   const stop = (): void => void stopGroup(child, graceMs, exited);
   signal.addEventListener('abort', stop);
   let pendingWrites = 0;
@@ -95,7 +105,11 @@ export async function superviseProcess(
   const copying = Promise.allSettled([copy('stdout', child.stdout), copy('stderr', child.stderr)]);
   try {
     const code = await exited;
-    while (!(await settlesWithin(systemClock, OUTPUT_DRAIN_TIMEOUT, copying)) && pendingWrites > 0 && !signal.aborted);
+    // Keep waiting past the timeout while `onOutput` is busy, so that a slow consumer loses no output.
+    let isDrained: boolean;
+    do {
+      isDrained = await settlesWithin(systemClock, OUTPUT_DRAIN_TIMEOUT, copying);
+    } while (!isDrained && pendingWrites > 0 && !signal.aborted);
     signal.throwIfAborted();
     return code;
   } finally {
@@ -113,7 +127,7 @@ async function stopGroup({ pid }: ChildProcess, graceMs: number, exited: Promise
   forceKill(-pid);
 }
 
-/** Ends the processes that were started with the mark of `folder`, or of one inside it. */
+/** Kills every process whose `OWNER_DIR_VARIABLE` is `directory` or a path inside it, and waits until they are gone. */
 export async function killOwnedProcesses(directory: string): Promise<void> {
   const patterns = [`${OWNER_DIR_VARIABLE}=${directory}\0`, `${OWNER_DIR_VARIABLE}=${directory}/`];
   await waitForProcessesToExit(() => {
@@ -125,6 +139,7 @@ export async function killOwnedProcesses(directory: string): Promise<void> {
   });
 }
 
+/** Lists each readable process's environment as NUL-terminated `NAME=VALUE` entries. Without /proc, it asks `ps`. */
 function listProcessEnvironments(): [pid: number, variables: string][] {
   if (!existsSync('/proc/self')) {
     const { stdout } = spawnSync('ps', ['-xEww', '-o', 'pid=,command='], { encoding: 'utf8', maxBuffer: 2 ** 28 });

@@ -2,14 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { chmodSync, lstatSync, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 
-/** Leaves room for one more name under the shortest PATH_MAX, which is macOS's 1024. */
+/** Leaves room for one more 255-byte name within the smallest PATH_MAX, which is 1024 on macOS. */
 const MAX_PATH_LENGTH = 700;
 const SLASH = Buffer.from('/');
 
 /**
- * Removes a folder, whatever an action left in it: folders with no permissions, names that are not UTF-8, nesting past
- * the longest path that the system takes. It follows no link, and changes the mode of no file, which may be a cached
- * input.
+ * Removes a directory tree, whatever an action left in it: directories without permissions, names that are not UTF-8,
+ * or nesting deeper than PATH_MAX. It never follows a symlink. It never changes a file's mode either, because the file
+ * may be a hard link to a cached input.
  */
 export async function removeTree(root: string): Promise<void> {
   if (!lstatSync(root, { throwIfNoEntry: false })) return;
@@ -25,6 +25,7 @@ export async function removeTree(root: string): Promise<void> {
   const remove = async (directory: Buffer): Promise<void> => {
     chmodSync(directory, 0o700);
     if (directory.length > Math.max(MAX_PATH_LENGTH, Buffer.byteLength(root) + 100)) {
+      // Move a deeply nested directory up to the root, where its path is short, and remove it later.
       const shallowPath = Buffer.from(`${root}/${randomUUID()}`);
       renameSync(directory, shallowPath);
       relocated.push(shallowPath);

@@ -5,13 +5,17 @@ import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { createQueueLimit } from '../../protocol/wire/messages.ts';
 import { removeTree } from './remove-tree.ts';
 
+/** A reference to a shared directory, which cannot be evicted until this is disposed of. */
 export interface SharedDirectory extends AsyncDisposable {
   readonly path: string;
-  /** For changing it, one holder at a time. */
+  /** Run every change to the directory through this queue, which all of its holders share. */
   readonly queue: SerialQueue;
 }
 
-/** Folders that runs or actions share, such as images. Past `maxCount`, those that nobody has held for longest are removed. */
+/**
+ * A reference-counted cache of named directories that runs or actions share, such as unpacked images and Git mirrors.
+ * Beyond `maxCount`, the least recently acquired ones that are not in use are removed.
+ */
 export class SharedDirectories {
   readonly #root: string;
   readonly #maxCount: number;
@@ -23,12 +27,13 @@ export class SharedDirectories {
     mkdirSync(root, { recursive: true });
   }
 
+  /** Takes a reference to the named directory, creating it empty if it does not exist. */
   acquire(name: string): SharedDirectory {
     const path = join(this.#root, name);
     mkdirSync(path, { recursive: true });
     utimesSync(path, new Date(), new Date());
     const usage = this.#inUse.get(name) ?? {
-      queue: new SerialQueue(createQueueLimit('users of one folder', 1024)),
+      queue: new SerialQueue(createQueueLimit('users of one directory', 1024)),
       holders: 0,
     };
     this.#inUse.set(name, usage);
@@ -50,10 +55,10 @@ export class SharedDirectories {
       .slice(this.#maxCount)
       .filter((name) => !this.#inUse.has(name));
     if (!oldest) return;
-    // Out of the way first, in case it is wanted again while it is being removed.
+    // Rename the directory first, in case it is acquired again while it is being removed.
     const trashName = randomUUID();
     renameSync(join(this.#root, oldest), join(this.#root, trashName));
-    this.#inUse.set(trashName, { queue: new SerialQueue(createQueueLimit('users of one folder', 0)), holders: 1 });
+    this.#inUse.set(trashName, { queue: new SerialQueue(createQueueLimit('users of one directory', 0)), holders: 1 });
     await removeTree(join(this.#root, trashName)).finally(() => this.#inUse.delete(trashName));
   }
 }

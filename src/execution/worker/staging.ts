@@ -17,18 +17,21 @@ export interface StageInputsOptions {
   readonly signal: AbortSignal;
 }
 
-/** No set-user-id file is ever made for a caller. */
+/** The mode bits that a client may set. Leaving out setuid and setgid means that no such file is ever created. */
 export const PERMISSION_BITS = 0o1777;
 
-/** Lays out the inputs under `root`, and makes the working directory and the folders that outputs go in. */
+/**
+ * Lays out an action's inputs under the empty directory `root`, as hard links into the input cache where possible. It
+ * also creates the working directory and the parent directories of the outputs.
+ */
 export async function stageInputs({ root, tree, command, inputLease, signal }: StageInputsOptions): Promise<void> {
   const outputs = new Set(command.outputs.map(({ segments }) => join(root, ...segments)));
   const outputNames = new Set(command.outputs.map(({ segments }) => segments.at(-1)));
-  /** For a cached file that can take no more links: the copy that takes them now. */
+  /** Maps a cached file that cannot be linked to any more to the staged copy that further links point at. */
   const linkSources = new Map<string, string>();
   const directoryProperties: [string, NodeProperties][] = [];
 
-  // Links share their times and mode, and an input that is also an output is there to be written.
+  // Hard links share one mtime and mode, and an input that is also an output will be written to. Both need a real copy.
   const needsOwnCopy = (file: InputFile, path: string): boolean =>
     hasMtimeOrMode(file) || (outputNames.has(file.name) && outputs.has(path));
   const linkOrCopy = async (file: InputFile, path: string): Promise<void> => {
@@ -46,7 +49,8 @@ export async function stageInputs({ root, tree, command, inputLease, signal }: S
     signal.throwIfAborted();
     const unlinked: InputFile[] = [];
     await forEachYielding(directory.files, (file) => {
-      const [cached, target] = [inputLease.getPath(file), `${path}/${file.name}`];
+      const cached = inputLease.getPath(file);
+      const target = `${path}/${file.name}`;
       if (needsOwnCopy(file, target) || !tryLink(linkSources.get(cached) ?? cached, target)) unlinked.push(file);
     });
     for (const file of unlinked) {
@@ -72,26 +76,32 @@ export async function stageInputs({ root, tree, command, inputLease, signal }: S
   } catch (error) {
     throw translatePathError(error);
   }
-  // Last, since making anything in a folder changes its time, and its mode may forbid that.
+  // Directory properties go last, because creating an entry changes a directory's mtime, and its mode may forbid that.
   for (const [path, properties] of directoryProperties) applyProperties(path, properties);
 }
 
-/** The folders that a command expects to find, among its inputs or not, each with the field that asks for it. */
+/**
+ * Lists the directories that must exist before a command runs. `field` names what requires each, for error messages.
+ */
 export function listRequiredDirectories(command: CheckedCommand): { segments: readonly string[]; field: string }[] {
   const forOutputs = command.outputs.map(({ segments, kind }) => {
-    // The protocol leaves an output directory to the action. Bazel's rules count on finding it made, and the
-    // versions that still use `output_directories` do not all send it as an input. Bazel is known by the path:
-    // the name that a client gives itself is outside the action's digest, so must not change its result.
-    const createsItself = kind === 'directory' && segments.includes('bazel-out');
-    return { segments: createsItself ? segments : segments.slice(0, -1), field: "an output's path" };
+    // The protocol leaves creating an output directory to the action. Bazel's rules expect it to exist, though, and not
+    // every Bazel version that uses `output_directories` sends it as an input. Bazel is recognised by the path, because
+    // a client's tool name is not part of the action digest, and so must not affect the result.
+    const isBazelDirectory = kind === 'directory' && segments.includes('bazel-out');
+    return { segments: isBazelDirectory ? segments : segments.slice(0, -1), field: "an output's path" };
   });
   return [{ segments: command.workingDirectory, field: 'command.working_directory' }, ...forOutputs];
 }
 
-/** Some of the disk's refusals are the fault of the action's names. */
+/** Converts the file system errors that an action's own paths cause to INVALID_ARGUMENT, so that it is not retried. */
 export function translatePathError(error: unknown): unknown {
-  if (hasErrno(error, 'ENAMETOOLONG')) return invalidArgument('action', "a path is too long for the worker's disk");
-  if (hasErrno(error, 'EEXIST')) return invalidArgument('action', "two inputs' names are one on the worker's disk");
+  if (hasErrno(error, 'ENAMETOOLONG')) {
+    return invalidArgument('action', "a path is too long for the worker's file system");
+  }
+  if (hasErrno(error, 'EEXIST')) {
+    return invalidArgument('action', "two inputs' names collide on the worker's file system, which may ignore case");
+  }
   return error;
 }
 
@@ -99,7 +109,9 @@ export function hasMtimeOrMode({ properties }: InputFile): boolean {
   return properties !== undefined && (properties.mtime !== undefined || properties.unixMode !== undefined);
 }
 
-/** False if the file has as many links as it can, or the disk takes none. */
+/**
+ * Creates a hard link. Returns false if the file has reached its maximum link count, or links are not possible here.
+ */
 function tryLink(source: string, path: string): boolean {
   try {
     linkSync(source, path);
@@ -119,21 +131,24 @@ function applyProperties(path: string, properties: NodeProperties): void {
   if (properties.unixMode !== undefined) chmodSync(path, properties.unixMode & PERMISSION_BITS);
 }
 
+/** Sets a path's mtime from its node properties, if they have one. It does not follow a symlink. */
 export function applyMtime(path: string, properties: Pick<NodeProperties, 'mtime'> | undefined): void {
   if (!properties?.mtime) return;
-  // As text, because Node takes a negative number for "now". The half keeps its rounding down to microseconds exact.
+  // The time is passed as a string, because Node treats a negative number as "now". Node truncates to microseconds, so
+  // adding half a microsecond keeps floating-point error from losing one.
   const seconds = String(Number(properties.mtime.seconds) + (Math.floor(properties.mtime.nanos / 1e3) + 0.5) / 1e6);
   lutimesSync(path, seconds, seconds);
 }
 
-/** One step at a time: a recursive mkdir would follow a link among the inputs, out of the root. */
+/** Creates each level separately, because a recursive mkdir would follow an input symlink out of the root. */
 function makeDirectories(root: string, segments: readonly string[], field: string): void {
   let path = root;
   for (const segment of segments) {
     path = `${path}/${segment}`;
     const stats = lstatSync(path, { throwIfNoEntry: false });
-    if (!stats) mkdirSync(path);
-    else if (!stats.isDirectory()) {
+    if (!stats) {
+      mkdirSync(path);
+    } else if (!stats.isDirectory()) {
       throw invalidArgument(field, `${quote(path.slice(root.length + 1))} is an input that is not a directory`);
     }
   }

@@ -20,19 +20,21 @@ export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' |
   readonly retry: RetryPolicy;
 }
 
-/** Uploads the outputs and puts them in the result. If they are at fault, it delivers stdout and stderr and says why. */
+/**
+ * Uploads an action's stdout, stderr and outputs, and records them in `result`. If the outputs are invalid, it uploads
+ * only stdout and stderr, and returns the error to report with the result. It throws for any other failure.
+ */
 export async function uploadOutputs(
   options: UploadOutputsOptions,
   result: ActionResult,
 ): Promise<KilnError | undefined> {
   const { directory, command, signal } = options;
-  const [stdout, stderr] = [
-    await digestLogFile(directory.stdout, options),
-    await digestLogFile(directory.stderr, options),
-  ];
+  const stdout = await digestLogFile(directory.stdout, options);
+  const stderr = await digestLogFile(directory.stderr, options);
   result.stdoutDigest = toDigestMessage(stdout.digest);
   result.stderrDigest = toDigestMessage(stderr.digest);
   const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });
+  // Outputs are collected into a separate message, so that `result` lists none unless all of them were uploaded.
   const found = create(ActionResultSchema);
   try {
     const messages = await collectOutputs(reader, command, found);
@@ -53,16 +55,16 @@ export async function uploadOutputs(
   return undefined;
 }
 
-/** Whether another try, on any worker, would end the same way. */
+/** Whether an error is the action's own fault, so that retrying it on any worker would fail in the same way. */
 export function isActionFault(error: unknown): error is KilnError {
   const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
   return hasCode(error, ...codes) && !isServerBusyError(error);
 }
 
-/** An action that says too much loses the end of it, and not its result. */
+/** Hashes a stdout or stderr file. One that is too large for the CAS is truncated, instead of failing the action. */
 async function digestLogFile(path: string, { fn, maxBlobSize, signal }: UploadOutputsOptions): Promise<LocalFile> {
   if (lstatSync(path).size > maxBlobSize) {
-    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (the limit blob-size)\n`;
+    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (raise it with --limit blob-size=SIZE)\n`;
     truncateSync(path, Math.max(0, maxBlobSize - note.length));
     appendFileSync(path, note);
   }

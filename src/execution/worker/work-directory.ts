@@ -7,32 +7,38 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { killOwnedProcesses } from './programs.ts';
 import { removeTree } from './remove-tree.ts';
 
-/** A worker's disk. Nothing in it outlives the worker: a file from before could have been edited unseen. */
+/**
+ * The directory that a worker has locked for its files. The input cache and the action directories start empty and are
+ * removed on disposal, because a file from an earlier run could have been edited without the worker noticing.
+ */
 export interface WorkDirectory extends AsyncDisposable {
   readonly path: string;
-  /** Two empty folders. */
+  /** An empty directory for the input cache. */
   readonly inputs: string;
+  /** An empty directory for the actions' directories. */
   readonly actions: string;
 }
 
+/** This marker is stored in the directory, so its text must not change. */
 const FORMAT = { kind: 'work folder', version: 1 };
 const RUN_DIRECTORY = /^run-[0-9a-f-]{36}$/;
 
-/** `waitMs` is for a worker before this one that may still be on its way out. */
+/** Locks a work directory, and cleans up after its last user. It waits up to `waitMs` for a worker that is stopping. */
 export async function openWorkDirectory(requestedPath: string, waitMs: number, log: Logger): Promise<WorkDirectory> {
   await using teardown = new Teardown();
   teardown.use(await claimDirectory(requestedPath, FORMAT, { waitMs }));
   const path = await realpath(requestedPath);
-  // A killed worker may have left an image's pull running, or a sandbox that was not yet tied to its life.
+  // A worker that was killed may have left an image pull running, or a sandbox that was still being set up.
   await killOwnedProcesses(path);
   const remove = (name: string): Promise<void> =>
-    removeTree(join(path, name)).catch((err) => log.warn({ err }, `cannot clear ${join(path, name)}`));
-  // What a killed worker left may take minutes to remove, so that happens behind the first actions.
+    removeTree(join(path, name)).catch((err) => log.warn({ err }, `cannot remove ${join(path, name)}`));
+  // Removing a killed worker's files can take minutes, so it happens in the background while the first actions run.
   const clearing = Promise.all((await readdir(path)).filter((name) => RUN_DIRECTORY.test(name)).map(remove));
   const run = `run-${randomUUID()}`;
   teardown.defer(() => Promise.all([clearing, remove(run)]));
-  const [inputs, actions] = [join(path, run, 'inputs'), join(path, run, 'actions')];
-  // A recursive mkdir would report a full disk as ENOENT.
+  const inputs = join(path, run, 'inputs');
+  const actions = join(path, run, 'actions');
+  // Create each level separately, because a recursive mkdir would report a full disk as ENOENT.
   for (const directory of [join(path, run), inputs, actions]) await mkdir(directory, { mode: 0o700 });
   const opened = teardown.move();
   return { path, inputs, actions, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };

@@ -21,28 +21,28 @@ import { WarmPool, type WarmPoolLimits } from './warm/pool.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
 import { openWorkDirectory } from './work-directory.ts';
 
-/** Plain data, so that a server can hand it to its worker's process. */
+/** A worker's configuration. It is plain data, so that a server can send it to its built-in worker's process. */
 export interface WorkerSettings {
   readonly remote: string;
   /** The CAS's address, if it is not `remote`. */
   readonly casRemote?: string;
-  /** Where log streams are written, if not to the CAS's server. */
+  /** The address to write log streams to, if it is not the CAS's. */
   readonly logstreamRemote?: string;
   readonly credentials?: ClientCredentials;
-  /** For those two, if they differ. */
+  /** The credentials for the CAS and the log streams, if they differ from `credentials`. */
   readonly casCredentials?: ClientCredentials;
   readonly instance: string;
-  /** Without one, the host's name and a mark of the work folder. */
+  /** The worker's bot id. It defaults to the host name plus a hash of the work directory's path. */
   readonly name?: string;
   readonly slots: number;
-  /** What the estimates of its actions may add up to. Without it, all that the machine has. */
+  /** The bytes that the running actions' memory estimates may add up to. It defaults to all that the worker can use. */
   readonly memory?: number;
   readonly properties: readonly PlatformProperty[];
-  /** The container images that it may pull, as names or patterns. */
+  /** The names or patterns of the container images that the worker may pull. */
   readonly images: readonly string[];
   readonly warm: WarmPoolLimits;
   readonly workDir: string;
-  /** How long to wait for another worker to let go of the work folder. */
+  /** How long to wait for another worker to release the work directory. */
   readonly workDirWaitMs?: number;
   readonly cacheSize: number;
   readonly compress: boolean;
@@ -56,16 +56,20 @@ export interface WorkerDeps {
   readonly oomKills?: OomCounter;
 }
 
+/** A running worker or CI runner. Disposing of it interrupts it, and waits until it has cleaned up. */
 export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, AsyncDisposable {
   readonly name: string;
-  /** How it confines what it runs. */
+  /** One line that says how the worker isolates what it runs. */
   readonly description: string;
-  /** Resolves when it first has a session. */
+  /** Resolves when the worker has opened its first session. */
   readonly joined: Promise<void>;
-  /** Settles when it has left and cleaned up. */
+  /** Settles when the worker has stopped and cleaned up. */
   readonly done: Promise<void>;
 }
 
+/**
+ * Sets up the work directory and the sandbox, and starts a worker. It returns before the worker has joined the server.
+ */
 export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): Promise<Worker> {
   const { instance, slots, limits, compress } = settings;
   const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
@@ -74,7 +78,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const connect = (address: string, credentials: ClientCredentials): Channel =>
     teardown.use(new Channel(address, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
   const channel = connect(settings.remote, credentials);
-  // A connection of its own, so that a lease or a cancellation never queues behind a large transfer.
+  // The CAS gets its own connection, so that a lease or a cancellation never queues behind a large transfer.
   const casChannel = connect(settings.casRemote ?? settings.remote, casCredentials);
   const logChannel = settings.logstreamRemote ? connect(settings.logstreamRemote, casCredentials) : casChannel;
   const directory = teardown.use(await openWorkDirectory(settings.workDir, settings.workDirWaitMs ?? 0, log));
@@ -128,7 +132,10 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   return createWorkerHandle(start, teardown.move(), { name, description: sandbox.description });
 }
 
-/** `owned` is disposed of once the bot has left. */
+/**
+ * Starts a bot and wraps it as a `Worker`. It takes ownership of `owned`, and disposes of that once the bot has
+ * stopped.
+ */
 export function createWorkerHandle(
   start: (onJoin: () => void) => Bot,
   owned: AsyncDisposable,

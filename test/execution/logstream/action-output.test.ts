@@ -15,20 +15,20 @@ import { describeWith } from '../../support/tools.ts';
 const UNCONFINED = ['--sandbox', 'none'];
 const text = (bytes) => Buffer.from(bytes).toString();
 
-/** Readers of the streams that an operation names, once it does. */
-async function readersOf({ updates }, client) {
+/** Waits for an operation to name its log streams, and returns readers of its stdout and stderr. */
+async function followOutput({ updates }, client) {
   await expect.poll(() => unpackExecuteMetadata(updates.at(-1)).stdoutStreamName).not.toBe('');
   const { stdoutStreamName, stderrStreamName } = unpackExecuteMetadata(updates.at(-1));
   return [stdoutStreamName, stderrStreamName].map((name) => followRemoteLog(client.remote, name));
 }
 
-/** Runs an action through `client`, and reads its output through `reader` while it is held half-way. */
+/** Runs an action through `client`, and reads its output through `reader` while the action is paused half-way. */
 async function expectLiveOutput(client, reader) {
   const held = gate();
   const run = await client.start(
     await client.action({ run: `echo early; echo warning >&2; ${held.command}; echo late` }),
   );
-  const [stdout, stderr] = await readersOf(run, reader);
+  const [stdout, stderr] = await followOutput(run, reader);
   expect([text((await stdout.next()).value), text((await stderr.next()).value)]).toEqual(['early\n', 'warning\n']);
   expect(await client.stage(run.name)).toBe('EXECUTING');
   held.open();
@@ -70,18 +70,18 @@ test('output past log-size is missing from the stream, and whole in the result',
   await workerProcess(grpcUrl, UNCONFINED);
   const held = gate();
   const run = await client.start(await client.action({ run: `${held.command}; head -c 50000 /dev/zero` }));
-  const [stdout] = await readersOf(run, client);
+  const [stdout] = await followOutput(run, client);
   held.open();
   expect((await concatChunks(stdout)).length).toBe(10 * KiB);
   expect((await run.done).result.stdoutDigest.sizeBytes).toBe(50_000n);
 });
 
-test('readers are let go when a worker is lost, and the next attempt has streams of its own', async () => {
+test('readers are released when a worker is lost, and the next attempt has streams of its own', async () => {
   const { client } = await testServer();
   const run = await client.start(await client.action());
   const bot = await TestBot.join(client, { id: 'restarts' });
   await bot.take();
-  const [stdout] = await readersOf(run, client);
+  const [stdout] = await followOutput(run, client);
   const first = unpackExecuteMetadata(run.updates.at(-1)).stdoutStreamName;
   expect(first).toMatch(/logstreams\/[^/]+$/);
 

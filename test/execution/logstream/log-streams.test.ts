@@ -17,7 +17,7 @@ import { describeWith } from '../../support/tools.ts';
 
 const { read, write, queryWriteStatus } = ByteStream.method;
 
-/** A new stream, and the ways to use it through `client`. */
+/** Creates a log stream, or uses the one in `names`, and returns helpers that access it through `client`. */
 async function newLog(client, names) {
   const { name, writeResourceName } = names ?? (await createRemoteLog(client.remote, 'owner'));
   return {
@@ -36,8 +36,8 @@ async function newLog(client, names) {
 
 const next = async (reader) => Buffer.from((await reader.next()).value).toString();
 
-/** What every storage does. `newStorage` gives the YAML of an empty one. */
-function logStorageContract(newStorage, { lasts, isShared } = {}) {
+/** The contract of every `LogStore`. `newStorage` returns the YAML config of an empty store. */
+function logStorageContract(newStorage, { isPersistent, isShared } = {}) {
   async function setUp({ storage, ...flags } = {}) {
     const [clock, yaml] = [new ManualClock(), storage ?? (await newStorage())];
     const config = configWith(`!logstream {prefix: p-, stream-storage: ${yaml}}`, '*');
@@ -59,7 +59,7 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
     for (const offset of [15, -1]) await expect(log.text(offset)).rejects.toEqual(failure(Code.OUT_OF_RANGE));
   });
 
-  test('bytes come back as they were, however they were cut', async () => {
+  test('bytes come back as they were, however the writes were split', async () => {
     const log = await newLog((await setUp()).client);
     const pieces = [1, 16 * KiB - 1, 1, 48 * KiB, 700 * KiB, 3, 64 * KiB].map((size) => randomBytes(size));
     let length = 0;
@@ -72,7 +72,7 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
     }
   });
 
-  test('only the secret name writes, and only the other reads', async () => {
+  test('only the write name can write, and only the read name can read', async () => {
     const { client } = await setUp();
     const { name, writeResourceName } = await newLog(client);
     expect([name, writeResourceName.startsWith(name)]).toEqual([expect.stringMatching(/^owner\/logstreams\/p-/), true]);
@@ -99,7 +99,7 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
     expect([await log.text(), (await log.status()).complete]).toEqual(['abcde', true]);
   });
 
-  test("one long call writes too, with its offsets left at 0 as BuildGrid's clients leave them", async () => {
+  test("one streaming call can write too, with its offsets left at 0 as BuildGrid's clients leave them", async () => {
     const { client } = await setUp();
     const log = await newLog(client);
     const messages = [{ resourceName: log.writeResourceName, data: Buffer.from('a') }, { data: Buffer.from('b') }];
@@ -107,7 +107,7 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
     expect([committedSize, await log.text()]).toEqual([2n, 'ab']);
   });
 
-  test('a writer can wait for a reader, and hears if none comes', async () => {
+  test('a writer can wait for a reader, and gets NOT_FOUND if none comes', async () => {
     const { client, clock } = await setUp();
     const [wanted, unwanted] = [await newLog(client), await newLog(client)];
     const [waiting, reading] = [wanted.status(), wanted.text()];
@@ -134,27 +134,31 @@ function logStorageContract(newStorage, { lasts, isShared } = {}) {
     await expect.poll(used).toBe(0);
   });
 
-  test('a stream stops at log-size; at kept-logs the oldest finished ones go, and never an open one', async () => {
+  test('a stream stops at log-size; at kept-logs the oldest finished ones are removed, but no open one', async () => {
     const { client, clock } = await setUp({ limit: { logSize: 30 * KiB, keptLogs: 100 * KiB } });
-    const filled = async (finish) => {
+    const createFilledLog = async (finish) => {
       clock.advance(1000);
       const log = await newLog(client);
       await log.write(0, 'x'.repeat(26 * KiB), finish);
       return log;
     };
-    const [open, oldest, newer] = [await filled(false), await filled(true), await filled(true)];
+    const [open, oldest, newer] = [
+      await createFilledLog(false),
+      await createFilledLog(true),
+      await createFilledLog(true),
+    ];
     await expect(open.write(26 * KiB, 'y'.repeat(5 * KiB))).rejects.toEqual(
       failure(Code.RESOURCE_EXHAUSTED, 'log-size'),
     );
-    await filled(false);
+    await createFilledLog(false);
     await expect(oldest.text()).rejects.toEqual(failure(Code.NOT_FOUND));
     expect([(await newer.text()).length, await open.text(30 * KiB - 1, 1)]).toEqual([26 * KiB, 'y']);
-    await filled(false);
-    await expect(filled(false)).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED, 'kept-logs'));
+    await createFilledLog(false);
+    await expect(createFilledLog(false)).rejects.toEqual(failure(Code.RESOURCE_EXHAUSTED, 'kept-logs'));
   });
 
-  if (!lasts) return;
-  test('a stream goes on after a restart', async () => {
+  if (!isPersistent) return;
+  test('a stream can be continued after a restart', async () => {
     const { client, storage, drain } = await setUp();
     const before = await newLog(client);
     await before.write(0, 'before ');
@@ -182,7 +186,7 @@ describe('in memory', () => logStorageContract(() => '!memory-logstream-storage 
 
 describe('in SQLite', () => {
   const newStorage = () => `!sql-logstream-storage {connection-string: "sqlite:///${join(tempDir(), 'logs.db')}"}`;
-  logStorageContract(newStorage, { lasts: true });
+  logStorageContract(newStorage, { isPersistent: true });
 });
 
 describeWith(['PostgreSQL'], 'in PostgreSQL', () => {
@@ -192,7 +196,7 @@ describeWith(['PostgreSQL'], 'in PostgreSQL', () => {
     postgres = await startPostgres(scope);
   });
   const newStorage = async () => `!sql-logstream-storage {connection-string: "${await postgres.newDatabase()}"}`;
-  logStorageContract(newStorage, { lasts: true, isShared: true });
+  logStorageContract(newStorage, { isPersistent: true, isShared: true });
 });
 
 describeWith(['Redis'], 'in Redis', () => {
@@ -201,7 +205,10 @@ describeWith(['Redis'], 'in Redis', () => {
   beforeAll(async () => {
     redis = await startRedis(scope);
   });
-  logStorageContract(() => `!redis-logstream-storage {${redis.newDatabase().keys}}`, { lasts: true, isShared: true });
+  logStorageContract(() => `!redis-logstream-storage {${redis.newDatabase().keys}}`, {
+    isPersistent: true,
+    isShared: true,
+  });
 
   test('a stream whose bytes were evicted is gone, and never comes back with a hole', async () => {
     const { keys, run } = redis.newDatabase();

@@ -17,7 +17,7 @@ import { ManualClock, NEVER } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 
 onEachDatabase((testServer) => {
-  const HOLDING = { configs: { capacity: '2', 'kiln.hold-updates': 'true' } };
+  const LONG_POLLING = { configs: { capacity: '2', 'kiln.hold-updates': 'true' } };
 
   async function setUp(flags = {}) {
     const clock = new ManualClock();
@@ -26,8 +26,9 @@ onEachDatabase((testServer) => {
     return { ...server, clock, submit, join: (options) => TestBot.join(server.client, options) };
   }
 
-  /** A poll that has found nothing sets a timer for most of the session's minute. */
-  const waiting = (clock, polls = 1) => expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
+  /** Waits for long polls to block. Each sets a timer for 80% of the one-minute session timeout. */
+  const waitForPolls = (clock, polls = 1) =>
+    expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
 
   describe('a session', () => {
     test('is named after its instance, and says when it expires', async () => {
@@ -37,7 +38,7 @@ onEachDatabase((testServer) => {
       expect(timestampMs(reply.expireTime)).toBe(clock.now() + MINUTE);
     });
 
-    test('is refused by field when it is malformed or unknown', async () => {
+    test('that is malformed or unknown is refused, naming the field', async () => {
       const { client, join } = await setUp();
       const refusal = (field) => failure(Code.INVALID_ARGUMENT, field);
       await expect(join({ id: '' })).rejects.toEqual(refusal('bot_id'));
@@ -64,7 +65,7 @@ onEachDatabase((testServer) => {
     test('is answered by new work, with the whole action', async () => {
       const { client, clock, submit } = await setUp();
       const polling = new TestBot(client).create();
-      await waiting(clock);
+      await waitForPolls(clock);
       await submit({ salt: Buffer.from('this one') });
       const [lease] = (await polling).leases;
       expect(lease.state).toBe(LeaseState.PENDING);
@@ -83,11 +84,11 @@ onEachDatabase((testServer) => {
       expect(timestampMs(reply.expireTime)).toBe(start + 90 * SECOND + NEVER);
     });
 
-    test('beside another of the same session is ABORTED, and the first still gets work', async () => {
+    test('that overlaps another of the same session is ABORTED, and the first still gets work', async () => {
       const { clock, submit, join } = await setUp();
       const bot = await join();
       const first = bot.update();
-      await waiting(clock);
+      await waitForPolls(clock);
       await expect(bot.update()).rejects.toEqual(failure(Code.ABORTED));
       await submit();
       expect((await first).leases).toHaveLength(1);
@@ -99,10 +100,10 @@ onEachDatabase((testServer) => {
       const leave = new AbortController();
       const abandoned = leaver.update([], { signal: leave.signal }).catch(() => {});
       const staying = stayer.update();
-      await waiting(clock, 2);
+      await waitForPolls(clock, 2);
       leave.abort();
       await abandoned;
-      await waiting(clock);
+      await waitForPolls(clock);
       await submit();
       expect((await staying).leases).toHaveLength(1);
     });
@@ -112,31 +113,31 @@ onEachDatabase((testServer) => {
       const pools = Array.from({ length: 20 }, (_, index) => (index % 2 ? 'odd' : 'even'));
       const bots = await Promise.all(pools.map((pool) => join({ properties: { pool } })));
       const polls = bots.map((bot) => bot.update());
-      await waiting(clock, 20);
+      await waitForPolls(clock, 20);
       await Promise.all(pools.map((pool) => submit({ platform: { pool } })));
       const leases = (await Promise.all(polls)).flatMap((reply) => reply.leases);
       expect(leases.map(({ payload }) => anyUnpack(payload, ActionSchema).platform.properties[0].value)).toEqual(pools);
       expect(new Set(leases.map(({ id }) => id)).size).toBe(20);
     });
 
-    test('of a busy bot that asks to be held brings work and cancellations, and gives way to its next call', async () => {
+    test('of a busy Kiln worker brings work and cancellations, and ends at its next call', async () => {
       const { client, clock, submit, join } = await setUp();
-      const bot = await join(HOLDING);
+      const bot = await join(LONG_POLLING);
       const { name } = await submit();
       const [first] = (await bot.update()).leases;
       const forWork = bot.update([active(first)]);
-      await waiting(clock);
+      await waitForPolls(clock);
       await submit();
       const second = (await forWork).leases[1];
       const forCancellation = bot.update([active(first), active(second)]);
-      await waiting(clock);
+      await waitForPolls(clock);
       await client.call(Operations.method.cancelOperation, { name });
       expect((await forCancellation).leases.map(({ state }) => state)).toEqual([
         LeaseState.CANCELLED,
         LeaseState.ACTIVE,
       ]);
       const superseded = bot.update([active(second)]);
-      await waiting(clock);
+      await waitForPolls(clock);
       expect((await bot.update([completed(second)])).leases).toEqual([]);
       expect((await superseded).leases).toMatchObject([{ id: second.id }]);
     });
@@ -183,7 +184,7 @@ onEachDatabase((testServer) => {
       expect((await bot.update()).leases).toEqual((await bot.update()).leases);
     });
 
-    test('that a leaving bot never began goes to another, and costs no attempt', async () => {
+    test('that a terminating bot never started goes to another, and costs no attempt', async () => {
       const { submit, join } = await setUp({ limit: { attempts: 1 } });
       const [leaver, other] = [await join(), await join()];
       await submit();
@@ -201,8 +202,8 @@ onEachDatabase((testServer) => {
       ['fails with UNAVAILABLE', (bot, lease) => bot.finish(lease, null, { code: Code.UNAVAILABLE }), 'UNAVAILABLE'],
       ['reports no result', (bot, lease) => bot.finish(lease, null), 'lease.result'],
       ['reports a malformed one', (bot, lease) => bot.finish(lease, { outputFiles: [{}] }), 'output_files[0]'],
-      ['forgets it', (bot) => bot.update([], { status: BotStatus.UNHEALTHY }), 'lost it'],
-      ['cancels it', (bot, { id }) => bot.update([{ id, state: LeaseState.CANCELLED }]), 'gave it up'],
+      ['forgets it', (bot) => bot.update([], { status: BotStatus.UNHEALTHY }), 'stopped reporting its lease'],
+      ['cancels it', (bot, { id }) => bot.update([{ id, state: LeaseState.CANCELLED }]), 'cancelled its lease'],
     ])('whose bot %s is queued again, five times in all', async (_, fail, reason) => {
       const { submit, join } = await setUp();
       const bot = await join();

@@ -18,17 +18,17 @@ onEachDatabase((testServer) => {
       const configs = { capacity: String(slots), 'kiln.memory-bytes': String(8 * GiB), 'kiln.hold-updates': 'true' };
       return TestBot.join(client, { configs, properties });
     };
-    /** A poll that has found nothing sets a timer for most of the session's minute. */
-    const waiting = (polls) => expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
-    return { client, clock, submit, join, waiting };
+    /** Waits for long polls to block. Each sets a timer for 80% of the one-minute session timeout. */
+    const waitForPolls = (polls) => expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
+    return { client, clock, submit, join, waitForPolls };
   }
 
-  const offersIn = ({ leases }) => leases.filter(({ payload }) => payload);
-  const namesIn = (reply) =>
-    offersIn(reply).map(({ payload }) => Buffer.from(anyUnpack(payload, ActionSchema).salt).toString());
+  const getOffers = ({ leases }) => leases.filter(({ payload }) => payload);
+  const getOfferedNames = (reply) =>
+    getOffers(reply).map(({ payload }) => Buffer.from(anyUnpack(payload, ActionSchema).salt).toString());
 
   describe('estimates', () => {
-    test('say how many actions go into 6 slots and 8 GiB', async () => {
+    test('decide how many actions fit in 6 slots and 8 GiB', async () => {
       const { submit, join } = await setUp();
       for (const [platform, count] of [
         [{ EstimatedCPU: '1200m' }, 5],
@@ -49,60 +49,60 @@ onEachDatabase((testServer) => {
         await submit(name, platform);
       const bot = await join(3);
       const first = await bot.update();
-      expect(namesIn(first)).toEqual(['a', 'b']);
+      expect(getOfferedNames(first)).toEqual(['a', 'b']);
       const [a, b] = first.leases;
-      expect(namesIn(await bot.update([completed(a), active(b)]))).toEqual([]);
+      expect(getOfferedNames(await bot.update([completed(a), active(b)]))).toEqual([]);
       const third = await bot.update([completed(b)]);
-      expect(namesIn(third)).toEqual(['large']);
-      expect(namesIn(await bot.update(third.leases.map((lease) => completed(lease))))).toEqual(['c']);
+      expect(getOfferedNames(third)).toEqual(['large']);
+      expect(getOfferedNames(await bot.update(third.leases.map((lease) => completed(lease))))).toEqual(['c']);
     });
 
     test.each(['taken by another', 'cancelled'])(
-      'free a worker once the action that it saves room for is %s',
+      'free a worker once the action that it reserves capacity for is %s',
       async (how) => {
-        const { client, submit, join, waiting } = await setUp();
+        const { client, submit, join, waitForPolls } = await setUp();
         await submit('running');
         const large = await submit('large', { EstimatedCPU: '2' });
         await submit('small');
         const bot = await join(2);
         const poll = bot.update((await bot.update()).leases.map(active));
-        await waiting(1);
+        await waitForPolls(1);
         if (how === 'cancelled') await client.call(Operations.method.cancelOperation, { name: large.name });
-        else expect(namesIn(await (await join(2)).update())).toEqual(['large']);
-        expect(namesIn(await poll)).toEqual(['small']);
+        else expect(getOfferedNames(await (await join(2)).update())).toEqual(['large']);
+        expect(getOfferedNames(await poll)).toEqual(['small']);
       },
     );
 
-    test('do not let a worker with no room swallow the call for one that has', async () => {
-      const { submit, join, waiting } = await setUp();
+    test('do not let a full worker use up the wake-up that a free one needs', async () => {
+      const { submit, join, waitForPolls } = await setUp();
       await submit('running', { EstimatedMemory: '7G' });
       const [crowded, free] = [await join(2), await join(2)];
       crowded.update((await crowded.update()).leases.map(active)).catch(() => {});
-      await waiting(1);
+      await waitForPolls(1);
       const poll = free.update();
-      await waiting(2);
+      await waitForPolls(2);
       await submit('next', { EstimatedMemory: '2G' });
-      expect(namesIn(await poll)).toEqual(['next']);
+      expect(getOfferedNames(await poll)).toEqual(['next']);
     });
 
-    test('that no worker can meet hold up nothing, and end the action with the reason', async () => {
+    test('that no worker can meet block no other job, and fail the action with the reason', async () => {
       const { clock, submit, join } = await setUp({ queueTimeout: MINUTE, sessionTimeout: NEVER });
       const bot = await join(4);
       const huge = await submit('huge', { EstimatedCPU: '16' });
       await submit('small');
-      expect(namesIn(await bot.update())).toEqual(['small']);
+      expect(getOfferedNames(await bot.update())).toEqual(['small']);
       const why = 'no worker is large enough for an estimate of 16 slots; the nearest has 4 slots and 8 GiB of memory';
       expect(Buffer.from(huge.updates[0].metadata.value).toString()).toContain(why);
       expect((await clock.advanceUntil(huge.done, 10 * SECOND)).status).toEqual(failure(Code.FAILED_PRECONDITION, why));
     });
 
-    test('are refused if malformed, and mean nothing to a bot that gives no size', async () => {
+    test('are refused if malformed, and are ignored for a bot that reports no size', async () => {
       const { client, submit } = await setUp();
       await expect(submit('bad', { EstimatedMemory: 'lots' })).rejects.toEqual(
         failure(Code.INVALID_ARGUMENT, 'EstimatedMemory'),
       );
       await submit('huge', { EstimatedCPU: '16' });
-      expect(namesIn(await (await TestBot.join(client)).update())).toEqual(['huge']);
+      expect(getOfferedNames(await (await TestBot.join(client)).update())).toEqual(['huge']);
     });
   });
 });

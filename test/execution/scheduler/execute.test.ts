@@ -14,14 +14,14 @@ import { ManualClock, NEVER } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 
 onEachDatabase((testServer) => {
-  /** Time stands still, so whatever happens here happens by notification. */
+  /** The clock is manual, so all progress in these tests is driven by notifications and not by timers. */
   async function setUp({ bot: botOptions, ...flags } = {}) {
     const clock = new ManualClock();
     const server = await testServer({ clock, ...flags, limit: { idleTransfer: NEVER, ...flags.limit } });
     return { ...server, clock, bot: await TestBot.join(server.client, botOptions) };
   }
 
-  const saltOf = (lease) => Buffer.from(anyUnpack(lease.payload, ActionSchema).salt).toString();
+  const getSalt = (lease) => Buffer.from(anyUnpack(lease.payload, ActionSchema).salt).toString();
   const cancel = (client, name) => client.call(Operations.method.cancelOperation, { name });
 
   test('an action goes through its stages, and its result is cached by the time it is done', async () => {
@@ -106,7 +106,7 @@ onEachDatabase((testServer) => {
     const order = [];
     for (const _ of queued) {
       const lease = await bot.take();
-      order.push(saltOf(lease));
+      order.push(getSalt(lease));
       await bot.finish(lease);
     }
     expect(order).toEqual(['urgent', 'old', 'middle', 'new', 'late']);
@@ -122,7 +122,7 @@ onEachDatabase((testServer) => {
     const serve = async (count) => {
       for (let n = 0; n < count; n++) {
         const lease = await bot.take();
-        order.push(saltOf(lease));
+        order.push(getSalt(lease));
         await bot.finish(lease);
       }
     };
@@ -147,7 +147,7 @@ onEachDatabase((testServer) => {
       expect(new Set(requests.map(({ name }) => name)).size).toBe(20);
     });
 
-    test('run apart when they are do_not_cache, or of different instances', async () => {
+    test('run separately when they are do_not_cache, or of different instances', async () => {
       const { client, bot, connect } = await setUp(wide);
       const [uncached, shared] = [await client.action({ doNotCache: true }), await client.action()];
       await Promise.all([
@@ -165,10 +165,10 @@ onEachDatabase((testServer) => {
       const raised = await client.action({ salt: Buffer.from('raised') });
       await client.start(raised);
       await client.start(raised, { executionPolicy: { priority: -1 } });
-      expect(saltOf(await bot.take())).toBe('raised');
+      expect(getSalt(await bot.take())).toBe('raised');
     });
 
-    test('are cancelled one by one, and the run with the last', async () => {
+    test('are cancelled one by one, and the job is cancelled with the last', async () => {
       const { client, bot } = await setUp();
       const action = await client.action();
       const [first, second] = [await client.start(action), await client.start(action)];
@@ -251,10 +251,10 @@ onEachDatabase((testServer) => {
       const { client, bot } = await setUp({ bot: { properties } });
       await client.start(await client.action({ ...spec, salt: Buffer.from('picky') }));
       await client.start(await client.action({ salt: Buffer.from('any') }));
-      expect(saltOf(await bot.take())).toBe(fits ? 'picky' : 'any');
+      expect(getSalt(await bot.take())).toBe(fits ? 'picky' : 'any');
     });
 
-    test('that nobody offers is named in the operation and the log, and ends the job at the queue timeout', async () => {
+    test('that no worker offers is named in the operation and the log, and fails at the queue timeout', async () => {
       const { client, clock, logged } = await setUp({ bot: { properties }, limit: { sessionTimeout: NEVER } });
       const { updates, done } = await client.start(await client.action({ platform: { OSFamily: 'linux', gpu: 't4' } }));
       const [detail] = unpackExecuteMetadata(updates[0]).partialExecutionMetadata.auxiliaryMetadata;
@@ -264,10 +264,10 @@ onEachDatabase((testServer) => {
       clock.advance(10 * SECOND);
       await expect.poll(() => logged).toContain('queued actions cannot run: no worker offers "gpu=t4"');
       const { status } = await clock.advanceUntil(done, HOUR / 4);
-      expect(status).toEqual(failure(Code.FAILED_PRECONDITION, /queue-timeout.*no worker offers "gpu=t4"/));
+      expect(status).toEqual(failure(Code.FAILED_PRECONDITION, /no worker offers "gpu=t4".*queue-timeout/));
     });
 
-    test('whose workers are all busy ends it too, saying so', async () => {
+    test('whose workers are all busy fails at the queue timeout too, with that reason', async () => {
       const { client, clock } = await setUp({ limit: { sessionTimeout: NEVER } });
       const { done } = await client.start(await client.action());
       expect((await clock.advanceUntil(done, HOUR / 4)).status).toEqual(failure(Code.RESOURCE_EXHAUSTED, 'busy'));

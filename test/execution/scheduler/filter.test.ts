@@ -11,7 +11,7 @@ const TIME_FIELDS = ['queued_time', 'start_time', 'completed_time'];
 
 const space = fc.constantFrom('', ' ', ' \t ');
 const operator = fc.constantFrom('=', '!=', '<', '<=', '>', '>=');
-/** Each is a field, a value as it is written, and that value as it is meant. */
+/** Generates a field, a value's text, and the value that the text should parse to. */
 const operand = fc.oneof(
   fc
     .tuple(fc.constantFrom(...TEXT_FIELDS), fc.stringMatching(/^[\w/:'][\w .:/@'%;=<-]{0,20}\w$/))
@@ -41,7 +41,7 @@ const sortKeys = fc.uniqueArray(
   { selector: ([field]) => field, minLength: 1 },
 );
 
-test('a filter means what it was written from', () => {
+test('a filter parses to the conditions and sort keys that it was generated from', () => {
   fc.assert(
     fc.property(fc.array(condition, { maxLength: 5 }), sortKeys, (conditions, keys) => {
       const terms = [...conditions.map(({ text }) => text), ...keys.map((key) => `sort_order = ${key.join('')}`)];
@@ -53,7 +53,7 @@ test('a filter means what it was written from', () => {
   );
 });
 
-test('any other text is a filter too, or is refused as one', () => {
+test('arbitrary text either parses or is refused with INVALID_ARGUMENT', () => {
   const word = fc.oneof(
     fc.constantFrom(
       'stage',

@@ -105,7 +105,7 @@ onEachDatabase((testServer) => {
     await expect.poll(() => listAll(client, { filter: ALL })).toHaveLength(2);
   });
 
-  test('a page follows on from the last, whatever came and went in between', async () => {
+  test('a page continues from the previous one, even if operations were added or removed', async () => {
     const { client } = await testServer();
     const start = async () => (await client.start(await client.action())).name;
     const names = [await start(), await start(), await start(), await start()];
@@ -187,7 +187,7 @@ onEachDatabase((testServer) => {
     ];
     const SIGNS = { '=': [0], '!=': [-1, 1], '<': [-1], '<=': [-1, 0], '>': [1], '>=': [0, 1] };
     const compare = (a = Number.POSITIVE_INFINITY, b = Number.POSITIVE_INFINITY) => (a < b ? -1 : Number(a > b));
-    const written = (field, value) => {
+    const formatValue = (field, value) => {
       if (field === 'stage') return Stage[value];
       return field.endsWith('_time') ? new Date(value).toISOString() : JSON.stringify(value);
     };
@@ -210,7 +210,7 @@ onEachDatabase((testServer) => {
             rows[at][field] ?? rows[at].queued_time,
           ]);
           const filter = [
-            ...conditions.map(([field, operator, value]) => `${field} ${operator} ${written(field, value)}`),
+            ...conditions.map(([field, operator, value]) => `${field} ${operator} ${formatValue(field, value)}`),
             ...keys.map(([field, sign]) => `sort_order = ${field}(${sign > 0 ? 'asc' : 'desc'})`),
           ].join(' & ');
           const order = [...keys, ['name', keys.at(-1)[1]]];

@@ -10,33 +10,33 @@ import { inputCases, manyLinksCase } from './input-cases.ts';
 import { outputCases } from './output-cases.ts';
 import { sandboxContract } from './sandbox-contract.ts';
 
-/** A server and a `kiln worker` for a suite. */
-function siteWith(sandbox, asRoot) {
+/** Starts a server and a `kiln worker` before a suite, and returns an object that will hold them. */
+function setUpSuite(sandbox, asRoot) {
   const scope = suiteScope();
-  const site = {};
+  const fixture = {};
   beforeAll(async () => {
-    site.server = await testServer({ scope, maxSize: 256 * MiB });
-    site.client = site.server.client;
-    site.mounted = tempDir(scope);
-    chmodSync(site.mounted, 0o755);
-    const args = ['--sandbox', sandbox, '--slots', '4', '--sandbox-mount', site.mounted];
-    const options = { scope, under: site.mounted, user: asRoot ? undefined : plainUser(scope) };
-    site.worker = await workerProcess(site.server.grpcUrl, args, options);
-    expect((await site.client.run({ run: 'id -u' })).stdout === '0\n').toBe(asRoot);
+    fixture.server = await testServer({ scope, maxSize: 256 * MiB });
+    fixture.client = fixture.server.client;
+    fixture.mounted = tempDir(scope);
+    chmodSync(fixture.mounted, 0o755);
+    const args = ['--sandbox', sandbox, '--slots', '4', '--sandbox-mount', fixture.mounted];
+    const options = { scope, under: fixture.mounted, user: asRoot ? undefined : plainUser(scope) };
+    fixture.worker = await workerProcess(fixture.server.grpcUrl, args, options);
+    expect((await fixture.client.run({ run: 'id -u' })).stdout === '0\n').toBe(asRoot);
   });
-  return site;
+  return fixture;
 }
 
 for (const asRoot of IS_ROOT ? [true, false] : [false]) {
   const user = asRoot ? 'as root' : 'as a plain user';
 
   describe(`a worker with no sandbox, ${user}`, () => {
-    const site = siteWith('none', asRoot);
-    for (const cases of [sandboxContract, inputCases, manyLinksCase, outputCases]) cases(site);
+    const fixture = setUpSuite('none', asRoot);
+    for (const cases of [sandboxContract, inputCases, manyLinksCase, outputCases]) cases(fixture);
   });
 
   describeWith(['bubblewrap'], `a worker with bubblewrap, ${user}`, () => {
-    const site = siteWith('bubblewrap', asRoot);
-    for (const cases of [sandboxContract, inputCases, outputCases, confinementCases]) cases(site);
+    const fixture = setUpSuite('bubblewrap', asRoot);
+    for (const cases of [sandboxContract, inputCases, outputCases, confinementCases]) cases(fixture);
   });
 }

@@ -6,9 +6,9 @@ import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { longSleep } from '../../support/processes.ts';
 import { thisTest } from '../../support/scope.ts';
 
-/** What bubblewrap adds. The worker was started with `--sandbox-mount` for `site.mounted`. */
-export function confinementCases(site) {
-  const run = (spec) => site.client.run(spec);
+/** Tests the isolation that bubblewrap adds. The worker was started with `--sandbox-mount` for `fixture.mounted`. */
+export function confinementCases(fixture) {
+  const run = (spec) => fixture.client.run(spec);
 
   test('there is no network, unless the platform asks for it', async () => {
     const listener = createServer((socket) => socket.end('reached\n'));
@@ -19,30 +19,30 @@ export function confinementCases(site) {
     expect((await run({ args, platform: { network: 'on' } })).stdout).toBe('reached\n');
   });
 
-  test('the system and the mounted folders are read-only, and the action has no capabilities', async () => {
-    mkdirSync(join(site.mounted, 'tools'), { recursive: true, mode: 0o777 });
-    writeFileSync(join(site.mounted, 'tools/version'), 'visible\n');
-    const writable = `for path in / /usr /etc ${site.mounted}/tools; do test -w $path && echo $path; done`;
+  test('the system and the mounted directories are read-only, and the action has no capabilities', async () => {
+    mkdirSync(join(fixture.mounted, 'tools'), { recursive: true, mode: 0o777 });
+    writeFileSync(join(fixture.mounted, 'tools/version'), 'visible\n');
+    const writable = `for path in / /usr /etc ${fixture.mounted}/tools; do test -w $path && echo $path; done`;
     const { stdout } = await run({
-      run: `cat ${site.mounted}/tools/version; ${writable}; grep CapEff /proc/self/status`,
+      run: `cat ${fixture.mounted}/tools/version; ${writable}; grep CapEff /proc/self/status`,
     });
     expect(stdout).toBe(`visible\nCapEff:\t${'0'.repeat(16)}\n`);
   });
 
-  test("Kiln's folders are hidden, even inside one that is mounted", async () => {
+  test("Kiln's directories are hidden, even inside one that is mounted", async () => {
     const { stdout } = await run({
-      run: `ls -A ${site.worker.workDir} ${site.server.dataDir} /home /root /var/lib; echo end`,
+      run: `ls -A ${fixture.worker.workDir} ${fixture.server.dataDir} /home /root /var/lib; echo end`,
     });
-    expect(stdout).toBe(`${site.worker.workDir}:\nend\n`);
+    expect(stdout).toBe(`${fixture.worker.workDir}:\nend\n`);
   });
 
   test('an action sees nothing of another, and has a /tmp of its own', async () => {
     const sleep = longSleep();
     const marker = `/tmp/kiln-marker-${process.pid}`;
-    const { name } = await site.client.start(
-      await site.client.action({ run: `touch ${marker} mine && ${sleep.command}` }),
+    const { name } = await fixture.client.start(
+      await fixture.client.action({ run: `touch ${marker} mine && ${sleep.command}` }),
     );
-    thisTest.defer(() => site.client.call(Operations.method.cancelOperation, { name }));
+    thisTest.defer(() => fixture.client.call(Operations.method.cancelOperation, { name }));
     await expect.poll(sleep.isRunning).toBe(true);
     const { stdout } = await run({ run: `ls ${marker}; find /kiln /tmp -name mine; cat /proc/*/comm | grep -c sleep` });
     expect(stdout).toBe('0\n');

@@ -16,14 +16,14 @@ const HOST_IMAGE = 'docker://127.0.0.1/the-host';
 
 describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => {
   const scope = suiteScope();
-  const site = {};
+  const fixture = {};
   beforeAll(async () => {
-    Object.assign(site, await testServer({ scope }), { image: await registry(scope) });
-    const allowed = ['--container-image', site.image.replace('tiny:1', '*')];
-    await workerProcess(site.grpcUrl, [...allowed, '--platform', `container-image=${HOST_IMAGE}`], { scope });
+    Object.assign(fixture, await testServer({ scope }), { image: await registry(scope) });
+    const allowed = ['--container-image', fixture.image.replace('tiny:1', '*')];
+    await workerProcess(fixture.grpcUrl, [...allowed, '--platform', `container-image=${HOST_IMAGE}`], { scope });
   });
-  const run = (script, { image = site.image, platform, ...more } = {}) =>
-    site.client.run({
+  const run = (script, { image = fixture.image, platform, ...more } = {}) =>
+    fixture.client.run({
       args: ['bash', '-c', script],
       env: {},
       platform: { 'container-image': image, ...platform },
@@ -38,7 +38,7 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
       run('echo $FLAVOUR $PATH', { env: { FLAVOUR: 'own' }, platform: { network: 'on' } }),
     ]);
     expect(plain.stdout.trim().split('\n')).toEqual('bash cat chmod ls mkdir rm sleep wc tiny refused'.split(' '));
-    expect(await site.client.text(plain.result.outputFiles[0].digest)).toBe('data');
+    expect(await fixture.client.text(plain.result.outputFiles[0].digest)).toBe('data');
     expect(own.stdout).toBe('own /usr/bin\n');
   });
 
@@ -58,30 +58,32 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
   });
 
   test('says what is wrong with an image or a program', async () => {
-    const statusOf = async (more) => (await run(':', more)).status;
-    expect(await statusOf({ image: `${site.image}0` })).toEqual(
+    const getStatus = async (more) => (await run(':', more)).status;
+    expect(await getStatus({ image: `${fixture.image}0` })).toEqual(
       failure(Code.FAILED_PRECONDITION, 'cannot pull the image'),
     );
-    expect(await statusOf({ image: `${site.image} x` })).toEqual(failure(Code.INVALID_ARGUMENT, 'not docker://IMAGE'));
-    expect(await statusOf({ args: ['env'] })).toEqual(failure(Code.INVALID_ARGUMENT, 'in the container-image'));
+    expect(await getStatus({ image: `${fixture.image} x` })).toEqual(
+      failure(Code.INVALID_ARGUMENT, 'not docker://IMAGE'),
+    );
+    expect(await getStatus({ args: ['env'] })).toEqual(failure(Code.INVALID_ARGUMENT, 'in the container-image'));
   });
 
   test('is not given an action whose image it does not allow', async () => {
-    const action = await site.client.action({ platform: { 'container-image': 'docker://127.0.0.1/other' } });
-    const { updates } = await site.client.start(action);
+    const action = await fixture.client.action({ platform: { 'container-image': 'docker://127.0.0.1/other' } });
+    const { updates } = await fixture.client.start(action);
     expect(Buffer.from(updates[0].metadata.value).toString()).toContain('no worker offers');
   });
 
   test('does not start without skopeo', async () => {
     const path = tempDir();
     symlinkSync(findProgram('bwrap'), join(path, 'bwrap'));
-    const flags = ['--remote', site.grpcUrl, '--work-dir', tempDir(), '--container-image', site.image];
+    const flags = ['--remote', fixture.grpcUrl, '--work-dir', tempDir(), '--container-image', fixture.image];
     const { code, stderr } = await kiln(['worker', ...flags], { env: { PATH: path } }).exited;
     expect([code, stderr]).toEqual([1, expect.stringContaining('lacks skopeo and umoci')]);
   });
 });
 
-test('a worker with no sandbox refuses to offer images, and still stands for one that it is said to be', async () => {
+test('a worker with no sandbox refuses to offer images, but accepts one that its platform names', async () => {
   const { client, grpcUrl } = await testServer();
   await expect(testWorker(grpcUrl, { images: [HOST_IMAGE] })).rejects.toEqual(
     failure(Code.FAILED_PRECONDITION, 'needs bubblewrap'),

@@ -7,14 +7,14 @@ import { DirectorySchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../../support/blobs.ts';
 import { file, link, message, missingIn, subjectOf, tree } from '../../support/client.ts';
 
-/** A root that the `tree` helper could not write, with the blobs below it. */
+/** Builds an input root from a raw `Directory` that the `tree` helper cannot express, and the blobs below it. */
 function rawRoot(directory, ...below) {
   const root = message(DirectorySchema, directory);
   return { ...root, blobs: [root, ...below] };
 }
 
-/** `levels` directories, each holding the next under every one of `names`. */
-function nested(levels, names, bottom = tree({})) {
+/** Builds `levels` nested directories, each of which holds the next under every one of `names`. */
+function createNestedTree(levels, names, bottom = tree({})) {
   let root = bottom;
   for (let level = 0; level < levels; level++) {
     root = rawRoot({ directories: names.map((name) => ({ name, digest: root.wire })) }, ...root.blobs);
@@ -22,8 +22,8 @@ function nested(levels, names, bottom = tree({})) {
   return root;
 }
 
-export function inputCases(site) {
-  const run = (spec) => site.client.run(spec);
+export function inputCases(fixture) {
+  const run = (spec) => fixture.client.run(spec);
 
   test.each(DIGEST_FUNCTIONS)('files, links and empty things are staged and collected under $name', async (fn) => {
     const large = blob(2 * MiB, fn);
@@ -36,7 +36,7 @@ export function inputCases(site) {
     const command = 'test -d hollow && test -f empty && readlink dir/alias && cat dir/alias empty dir/alias >out';
     const { result, stdout } = await run({ fn, inputs, run: command, outputs: ['out'] });
     expect(stdout).toBe('../large\n');
-    expectBytes(await site.client.bytes(result.outputFiles[0].digest, fn), Buffer.concat([large.data, large.data]));
+    expectBytes(await fixture.client.bytes(result.outputFiles[0].digest, fn), Buffer.concat([large.data, large.data]));
   });
 
   test('one blob can be executable under one name and not under another', async () => {
@@ -62,10 +62,10 @@ export function inputCases(site) {
 
   const digest = blob('').wire;
   test.each([
-    ['a name that climbs', () => rawRoot({ files: [{ name: '..', digest }] }), 'not a file name'],
+    ['the name ..', () => rawRoot({ files: [{ name: '..', digest }] }), 'not a file name'],
     ['a name with a slash', () => rawRoot({ files: [{ name: '../escape', digest }] }), 'not a file name'],
     [
-      'a link and a folder of one name',
+      'a link and a directory of one name',
       () => rawRoot({ symlinks: [{ name: 'a', target: '.' }], directories: [{ name: 'a', digest }] }),
       'twice',
     ],
@@ -77,8 +77,8 @@ export function inputCases(site) {
   test.each([
     [{ outputs: ['way/made/out'] }, "an output's path"],
     [{ command: { workingDirectory: 'way' } }, 'command.working_directory'],
-  ])('no folder is made or entered through an input link: $1', async (spec, field) => {
-    const { status } = await run({ inputs: { way: link(site.worker.workDir) }, ...spec });
+  ])('no directory is made or entered through an input link: $1', async (spec, field) => {
+    const { status } = await run({ inputs: { way: link(fixture.worker.workDir) }, ...spec });
     expect(status).toEqual(failure(Code.INVALID_ARGUMENT, field));
   });
 
@@ -91,10 +91,10 @@ export function inputCases(site) {
       expect((await run({ inputs, run: `${edit}; cat input` })).stdout).toBe(`X${original.slice(1)}`);
       expect((await run({ inputs, run: 'cat input' })).stdout).toBe(original);
     }
-    expect(await site.client.text(blob(original).wire)).toBe(original);
+    expect(await fixture.client.text(blob(original).wire)).toBe(original);
   });
 
-  test('nor one that runs at the same time', async () => {
+  test('an edit to an input does not reach an action that runs at the same time', async () => {
     const original = randomUUID();
     const inputs = { input: original };
     const editor = () => run({ inputs, run: 'chmod +w input; printf X | dd of=input conv=notrunc; sleep 0.1' });
@@ -105,14 +105,14 @@ export function inputCases(site) {
 
   test('an input that is also an output can be written', async () => {
     const { result } = await run({ inputs: { log: 'one\n' }, run: 'echo two >>log', outputs: ['log'] });
-    expect(await site.client.text(result.outputFiles[0].digest)).toBe('one\ntwo\n');
+    expect(await fixture.client.text(result.outputFiles[0].digest)).toBe('one\ntwo\n');
   });
 
   test("an input's time and mode are its own, and carry through to the output", async () => {
     const nodeProperties = { mtime: { seconds: 1_000_000_000n, nanos: 123_456_000 }, unixMode: 0o640 };
     const { result } = await run({
-      inputs: { dressed: file('same', { nodeProperties }), plain: 'same' },
-      run: 'cp -p dressed out && test dressed -ot plain',
+      inputs: { dated: file('same', { nodeProperties }), plain: 'same' },
+      run: 'cp -p dated out && test dated -ot plain',
       outputs: ['out'],
       command: { outputNodeProperties: ['mtime', 'unix_mode'] },
     });
@@ -120,14 +120,14 @@ export function inputCases(site) {
   });
 }
 
-export function manyLinksCase(site) {
+export function manyLinksCase(fixture) {
   test('one blob can be there 70,000 times', async () => {
-    const folder = tree(Object.fromEntries(Array.from({ length: 1000 }, (_, n) => [`f${n}`, 'x'])));
-    const root = nested(
+    const directory = tree(Object.fromEntries(Array.from({ length: 1000 }, (_, n) => [`f${n}`, 'x'])));
+    const root = createNestedTree(
       1,
       Array.from({ length: 70 }, (_, n) => `d${n}`),
-      { ...folder, blobs: folder.blobs.slice(-2) },
+      { ...directory, blobs: directory.blobs.slice(-2) },
     );
-    expect((await site.client.run({ root, run: 'find . -type f -size 1c | wc -l' })).stdout.trim()).toBe('70000');
+    expect((await fixture.client.run({ root, run: 'find . -type f -size 1c | wc -l' })).stdout.trim()).toBe('70000');
   });
 }

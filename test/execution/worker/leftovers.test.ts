@@ -7,7 +7,10 @@ import { tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 
-/** Variables that put a `bwrap` on the PATH which runs `script` for an action that is marked, and is the real one otherwise. */
+/**
+ * Returns an environment whose `bwrap` runs `script` for a command that contains "faulty", and the real program
+ * otherwise.
+ */
 function withFaultyBubblewrap(script) {
   const path = join(tempDir(), 'bwrap');
   writeFileSync(

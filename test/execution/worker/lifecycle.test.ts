@@ -45,14 +45,14 @@ test('a second signal kills the actions and hands them back', async () => {
   await expect.poll(sleep.isRunning).toBe(true);
   worker.child.kill('SIGTERM');
   await worker.printed(/stopping/, 'stderr');
-  // One that came within a second would be taken for an echo of the first.
+  // A signal within a second of the first would be ignored as a duplicate.
   await setTimeout(1100);
   worker.child.kill('SIGTERM');
   expect((await worker.exited).code).toBe(0);
   expect([sleep.isRunning(), await client.stage(name)]).toEqual([false, 'QUEUED']);
 });
 
-test('a worker rides out a restart of its server, and its action runs once', async () => {
+test('a worker survives a restart of its server, and its action runs once', async () => {
   const before = await testServer();
   await workerProcess(before.grpcUrl, PLAIN);
   const held = gate();
@@ -98,7 +98,7 @@ test('a result that is too large for the server fails its action, and no other',
   expect((await client.run({})).result.exitCode).toBe(0);
 });
 
-test('its slots run side by side, for any instance, on what it offers', async () => {
+test("a worker's slots run concurrently, for any instance, on the platform that it offers", async () => {
   const { connect, grpcUrl } = await testServer();
   await workerProcess(grpcUrl, [...PLAIN, '--slots', '3', '--platform', 'pool=a=b', '--compress']);
   const held = gate();
@@ -110,7 +110,7 @@ test('its slots run side by side, for any instance, on what it offers', async ()
   expect((await Promise.all(runs)).map(({ result }) => result.exitCode)).toEqual([0, 0, 0, 0]);
 });
 
-test('its input cache is used, and stays under its size', async () => {
+test("a worker's input cache is used, and stays under its size", async () => {
   const { client, grpcUrl } = await testServer();
   const { workDir } = await workerProcess(grpcUrl, [...PLAIN, '--cache-size', '4M']);
   const kept = file(blob(MiB).data);
@@ -134,14 +134,14 @@ test('start-up says so when there is no sandbox, and refuses when one was demand
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/^kiln: cannot sandbox actions: .*\n$/) });
 });
 
-test('a log that is too long is cut off, and the result stands', async () => {
+test('a log that is too long is cut off, and the action keeps its result', async () => {
   const { client, grpcUrl } = await testServer({ limit: { blobSize: MiB } });
   await workerProcess(grpcUrl, PLAIN);
   const { result, stdout } = await client.run({ run: 'yes | head -c 2000000; exit 3' });
-  expect([result.exitCode, stdout.length, stdout.slice(-50)]).toEqual([3, MiB, expect.stringContaining('cut off')]);
+  expect([result.exitCode, stdout.length, stdout.slice(-80)]).toEqual([3, MiB, expect.stringContaining('cut off')]);
 });
 
-describeWith(['bubblewrap'], 'a mounted folder', () => {
+describeWith(['bubblewrap'], 'a mounted directory', () => {
   test("does not show the server's data, even after something hidden in it is removed", async () => {
     const mounted = tempDir();
     const [dataDir, secret] = [join(mounted, 'data'), join(mounted, 'secret')];
@@ -167,10 +167,10 @@ describeWith(['bubblewrap'], 'a mounted folder', () => {
   );
 });
 
-test('a result says when the kernel killed for memory', async () => {
+test('a result says when the OOM killer killed a process', async () => {
   const { client, grpcUrl } = await testServer();
   const kills = tempDir();
-  // The actions play the kernel's part: they raise its count, and send the signal.
+  // The actions simulate the OOM killer: they raise its count, and send the signal.
   await testWorker(grpcUrl, {
     sandbox: { kind: 'none', mounts: [], hidden: [] },
     oomKills: () => readdirSync(kills).length,
@@ -181,7 +181,7 @@ test('a result says when the kernel killed for memory', async () => {
     status: failure(Code.RESOURCE_EXHAUSTED, 'out of memory'),
     result: { exitCode: 137 },
   });
-  const bereaved = await client.run({ run: `touch ${kills}/2; sh -c 'kill -9 $$' || exit 4` });
-  expect(bereaved).toMatchObject({ result: { exitCode: 4 }, stderr: expect.stringContaining('ran out of memory') });
+  const childKilled = await client.run({ run: `touch ${kills}/2; sh -c 'kill -9 $$' || exit 4` });
+  expect(childKilled).toMatchObject({ result: { exitCode: 4 }, stderr: expect.stringContaining('ran out of memory') });
   expect(await client.run({ run: 'kill -9 $$' })).toMatchObject({ status: { code: Code.OK }, stderr: '' });
 });

@@ -11,8 +11,8 @@ import { file, link, message, tree } from '../../support/client.ts';
 const paths = (outputs) => outputs.map(({ path }) => path);
 const links = (outputs) => outputs.map(({ path, target }) => `${path} -> ${target}`);
 
-export function outputCases(site) {
-  const run = (spec) => site.client.run(spec);
+export function outputCases(fixture) {
+  const run = (spec) => fixture.client.run(spec);
 
   test('outputs are made, collected and named relative to the working directory', async () => {
     const { result } = await run({
@@ -42,7 +42,7 @@ export function outputCases(site) {
     expect([paths(result.outputFiles), links(result.outputSymlinks)]).toEqual([[], ['parent -> real']]);
   });
 
-  test('the two fields of version 2.0 work, and are held to their kinds', async () => {
+  test('the two fields of version 2.0 work, and check the kind of each output', async () => {
     const command = { outputFiles: ['f', 'f-link'], outputDirectories: ['d', 'd-link'] };
     const { result } = await run({ command, run: 'mkdir d && touch f && ln -s f f-link && ln -s d d-link' });
     const lists = [
@@ -66,7 +66,7 @@ export function outputCases(site) {
     expect((await run({ command, run: 'find . -name d' })).stdout).toBe('./bazel-out/bin/d\n');
   });
 
-  test('a tree is sorted by UTF-8 bytes and encoded canonically, with a repeated folder once', async () => {
+  test('a tree is sorted by UTF-8 bytes and encoded canonically, with a repeated directory once', async () => {
     const names = ['Z', 'a', '～', '😀'];
     const command =
       'mkdir -p out/one out/two && cd out && touch 😀 a ～ Z && echo x | tee one/f >two/f && ln -s /gone link';
@@ -82,7 +82,7 @@ export function outputCases(site) {
     expect(result.outputDirectories).toMatchObject([
       { path: 'out', treeDigest: expected.wire, isTopologicallySorted: true },
     ]);
-    expect(await site.client.has(expected)).toBe(true);
+    expect(await fixture.client.has(expected)).toBe(true);
     expect(paths(result.outputFiles)).toEqual(['～', '😀']);
   });
 
@@ -91,7 +91,7 @@ export function outputCases(site) {
     const { result } = await run({ run: 'mkdir sub && echo loose >sub/f', outputs: [''], command });
     const expected = tree({ sub: { f: 'loose\n' } });
     expect(result.outputDirectories).toMatchObject([{ path: '', rootDirectoryDigest: expected.wire }]);
-    for (const part of expected.blobs) expect(await site.client.has(part)).toBe(true);
+    for (const part of expected.blobs) expect(await fixture.client.has(part)).toBe(true);
   });
 
   test('what an action made unreadable is collected', async () => {
@@ -99,11 +99,11 @@ export function outputCases(site) {
       run: 'mkdir -p out/d && echo hidden >out/d/f && chmod 0 out/d/f out/d out',
       outputs: ['out'],
     });
-    const { children } = fromBinary(TreeSchema, await site.client.bytes(result.outputDirectories[0].treeDigest));
-    expect(await site.client.text(children[0].files[0].digest)).toBe('hidden\n');
+    const { children } = fromBinary(TreeSchema, await fixture.client.bytes(result.outputDirectories[0].treeDigest));
+    expect(await fixture.client.text(children[0].files[0].digest)).toBe('hidden\n');
   });
 
-  test('a pipe among the outputs is refused, with the rest of what the action said', async () => {
+  test('a pipe among the outputs is refused, and stdout is still returned', async () => {
     const response = await run({ run: 'echo said; mkdir out; mkfifo out/pipe', outputs: ['out'] });
     expect(response).toMatchObject({
       status: failure(Code.FAILED_PRECONDITION, '"out/pipe" is not a file'),
@@ -121,14 +121,14 @@ export function outputCases(site) {
     expect(paths(result.outputSymlinks)).toEqual(['out']);
   });
 
-  test('whatever an action leaves is cleared away', async () => {
+  test('whatever an action leaves is removed', async () => {
     const step = 'd'.repeat(200);
     const tooDeep = `mkdir x; for n in $(seq 30); do mkdir y && mv x y/${step} && mv y x; done`;
     const { result } = await run({ run: `${tooDeep}; mkdir -p a/b; touch a/b/"$(printf '\\377')"; chmod 0 a/b a .` });
     expect(result.exitCode).toBe(0);
-    const { workDir } = site.worker;
-    const runFolder = readdirSync(workDir).find((name) => name.startsWith('run-'));
-    await expect.poll(() => readdirSync(join(workDir, runFolder, 'actions'))).toEqual([]);
+    const { workDir } = fixture.worker;
+    const runDirectory = readdirSync(workDir).find((name) => name.startsWith('run-'));
+    await expect.poll(() => readdirSync(join(workDir, runDirectory, 'actions'))).toEqual([]);
   });
 
   test('a result says who ran it, and when each phase began and ended', async () => {
@@ -142,6 +142,6 @@ export function outputCases(site) {
     );
     expect(times).toEqual(times.toSorted((a, b) => a - b));
     expect(times[5] - times[4]).toBeGreaterThanOrEqual(99);
-    expect(metadata.worker).toBe(site.worker.name);
+    expect(metadata.worker).toBe(fixture.worker.name);
   });
 }

@@ -1,5 +1,5 @@
 // A persistent worker for tests. It runs each request's first argument in a shell, unless that is one of `TRICKS`, and
-// answers with a report in JSON. It knows the wire format by itself, and not from Kiln's code.
+// answers with a report in JSON. It implements the wire format itself, independently of Kiln.
 const { spawnSync } = require('node:child_process');
 const { randomUUID } = require('node:crypto');
 const { writeSync } = require('node:fs');
@@ -40,7 +40,7 @@ function answer(exitCode, report) {
 
 const varint = (number) => (number < 128 ? [number] : [(number & 127) | 128, ...varint(number >> 7)]);
 
-/** What follows the length at the start of `bytes`, and the rest. Undefined if it is not all there. */
+/** Splits off the first length-delimited message from the remaining bytes. Returns undefined if it is incomplete. */
 function delimited(bytes) {
   const last = bytes.findIndex((byte) => byte < 128);
   const end = last + 1 + bytes.subarray(0, last + 1).reduceRight((sum, byte) => sum * 128 + (byte & 127), 0);

@@ -15,14 +15,14 @@ import { describeWith } from '../../support/tools.ts';
 import { testWorker } from '../../support/workers.ts';
 
 const SOURCE = readFileSync(new URL('persistent-tool.cjs', import.meta.url), 'utf8');
-const marked = (text) => file(text, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } });
+const toolInput = (text) => file(text, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } });
 
-/** A tool that no other test has. `spec` gives an action for it, whose flag file has these lines. */
+/** Creates a tool that no other test shares. `spec` builds an action for it, whose flag file has the given lines. */
 function newTool(protocol) {
   const name = randomUUID();
   const spec = (lines, { startup = [], flags = ['@flags'], inputs, platform, ...more } = {}) => ({
     args: [process.execPath, 'tool.cjs', name, ...(protocol === 'json' ? ['--json'] : []), ...startup, ...flags],
-    inputs: { 'tool.cjs': marked(SOURCE), flags: `${[lines].flat().join('\n')}\n`, ...inputs },
+    inputs: { 'tool.cjs': toolInput(SOURCE), flags: `${[lines].flat().join('\n')}\n`, ...inputs },
     platform: { persistentWorkerKey: 'key', ...(protocol && { persistentWorkerProtocol: protocol }), ...platform },
     ...more,
   });
@@ -30,83 +30,86 @@ function newTool(protocol) {
   return { spec, name, count: () => processes().length };
 }
 
-async function ask(client, spec) {
+async function runRequest(client, spec) {
   const { status, result, stderr } = await client.run(spec);
   expect(status).toMatchObject({ code: Code.OK });
   return { ...JSON.parse(stderr), result };
 }
 
-function siteWith(kind) {
+function setUpSuite(kind) {
   const scope = suiteScope();
-  const site = {};
+  const fixture = {};
   beforeAll(async () => {
-    Object.assign(site, await testServer({ scope }));
+    Object.assign(fixture, await testServer({ scope }));
     const sandbox = { kind, mounts: [dirname(process.execPath)], hidden: [] };
-    await testWorker(site.grpcUrl, { scope, sandbox, slots: 2, cacheSize: 16 * MiB });
+    await testWorker(fixture.grpcUrl, { scope, sandbox, slots: 2, cacheSize: 16 * MiB });
   });
-  return site;
+  return fixture;
 }
 
-/** What depends on the sandbox. */
-function processCases(site) {
+/** The cases that depend on the sandbox, and so run with each kind. */
+function processCases(fixture) {
   test.each([undefined, 'json'])('serves one action after another, with the protocol %s', async (protocol) => {
     const tool = newTool(protocol);
     const lines = ['cat in >out/copy; exit 3', '', '@more', '@@kept', '@repo//a:label'];
     const more = { flags: ['@flags', '--flagfile=more'], outputs: ['out/copy'] };
-    const first = await ask(site.client, tool.spec(lines, { ...more, inputs: { in: 'one', more: 'é\r\n' } }));
+    const first = await runRequest(fixture.client, tool.spec(lines, { ...more, inputs: { in: 'one', more: 'é\r\n' } }));
     expect(first.startup).toEqual([tool.name, ...(protocol ? ['--json'] : []), '--persistent_worker']);
     expect(first.arguments).toEqual([lines[0], '', 'é', '@@kept', '@repo//a:label', '--flagfile=more']);
     expect(first.inputs).toContainEqual(['in', blob('one').digest.hash]);
     expect(first.result.exitCode).toBe(3);
-    const second = await ask(site.client, tool.spec(lines, { ...more, inputs: { in: 'two', more: '' } }));
+    const second = await runRequest(fixture.client, tool.spec(lines, { ...more, inputs: { in: 'two', more: '' } }));
     expect(second).toMatchObject({ id: first.id, served: 2 });
-    expect(await site.client.text(second.result.outputFiles[0].digest)).toBe('two');
+    expect(await fixture.client.text(second.result.outputFiles[0].digest)).toBe('two');
   });
 
   test('is killed, with all that it started, at a timeout and when its action is cancelled', async () => {
     const [tool, sleep] = [newTool(), longSleep()];
-    const { status } = await site.client.run(tool.spec(sleep.command, { timeout: { nanos: 300_000_000 } }));
+    const { status } = await fixture.client.run(tool.spec(sleep.command, { timeout: { nanos: 300_000_000 } }));
     expect(status).toEqual(failure(Code.DEADLINE_EXCEEDED, 'timeout'));
     expect([tool.count(), sleep.isRunning()]).toEqual([0, false]);
-    const { name } = await site.client.start(await site.client.action(tool.spec(sleep.command)));
+    const { name } = await fixture.client.start(await fixture.client.action(tool.spec(sleep.command)));
     await expect.poll(sleep.isRunning).toBe(true);
-    await site.client.call(Operations.method.cancelOperation, { name });
+    await fixture.client.call(Operations.method.cancelOperation, { name });
     await expect.poll(() => [tool.count(), sleep.isRunning()]).toEqual([0, false]);
   });
 
-  test('that crashes is tried afresh if it had been used, and otherwise fails the action with its log', async () => {
+  test('that crashes is restarted if it had been used, and otherwise fails the action with its log', async () => {
     const tool = newTool();
-    await ask(site.client, tool.spec(':'));
-    expect(await ask(site.client, tool.spec('crash-if-used'))).toMatchObject({ served: 1 });
-    const { status, stderr, result } = await site.client.run(tool.spec('crash'));
+    await runRequest(fixture.client, tool.spec(':'));
+    expect(await runRequest(fixture.client, tool.spec('crash-if-used'))).toMatchObject({ served: 1 });
+    const { status, stderr, result } = await fixture.client.run(tool.spec('crash'));
     expect(status).toEqual(failure(Code.FAILED_PRECONDITION, 'ended with exit code 7 before it answered'));
     expect([result.exitCode, stderr.split('\n')[0]]).toEqual([7, 'the last words']);
     for (let round = 0; round < 2; round++) {
-      expect(await ask(site.client, tool.spec('answer-and-leave'))).toMatchObject({ served: 1 });
+      expect(await runRequest(fixture.client, tool.spec('answer-and-leave'))).toMatchObject({ served: 1 });
     }
   });
 
   test('that cannot be started says why', async () => {
-    const { status } = await site.client.run({ ...newTool().spec(':'), args: ['./absent', '@flags'] });
+    const { status } = await fixture.client.run({ ...newTool().spec(':'), args: ['./absent', '@flags'] });
     expect(status).toEqual(failure(Code.INVALID_ARGUMENT, 'cannot run "./absent"'));
   });
 }
 
 describeWith(['bubblewrap'], 'a persistent worker with bubblewrap', () => {
-  const site = siteWith('bubblewrap');
-  processCases(site);
+  const fixture = setUpSuite('bubblewrap');
+  processCases(fixture);
 
   test('is in the sandbox', async () => {
-    const { stdout } = await ask(site.client, newTool().spec(`pwd; ls ${site.dataDir}; touch /usr/x || echo refused`));
+    const { stdout } = await runRequest(
+      fixture.client,
+      newTool().spec(`pwd; ls ${fixture.dataDir}; touch /usr/x || echo refused`),
+    );
     expect(stdout).toBe('/kiln/root\nrefused\n');
   });
 });
 
 describe('a persistent worker with no sandbox', () => {
-  const site = siteWith('none');
-  processCases(site);
+  const fixture = setUpSuite('none');
+  processCases(fixture);
 
-  test('sees nothing of the action before, and delivers nothing of it', async () => {
+  test('sees no files of the previous action, and reports none of them as outputs', async () => {
     const tool = newTool();
     const kept = { edited: 'as sent', same: 'same' };
     const mess = [
@@ -116,16 +119,16 @@ describe('a persistent worker with no sandbox', () => {
     ];
     const inputs = { ...kept, gone: { file: '' }, turns: 'a file', alias: link('same'), swapped: { file: 'inner' } };
     const outputs = ['out', 'tree'];
-    const first = await ask(site.client, tool.spec(mess.join(';'), { inputs, outputs }));
+    const first = await runRequest(fixture.client, tool.spec(mess.join(';'), { inputs, outputs }));
     expect(first.result).toMatchObject({ outputFiles: [{ path: 'out' }], outputDirectories: [{ path: 'tree' }] });
 
     const next = { ...kept, turns: { folder: '' }, alias: link('edited'), swapped: inputs.swapped };
     const look = 'cat alias swapped/file; echo; find . | sort | xargs';
-    const second = await ask(site.client, tool.spec(look, { inputs: next, outputs }));
+    const second = await runRequest(fixture.client, tool.spec(look, { inputs: next, outputs }));
     expect(second).toMatchObject({ id: first.id, result: { outputFiles: [], outputDirectories: [] } });
     const listing = '. ./alias ./edited ./flags ./same ./swapped ./swapped/file ./tool.cjs ./turns ./turns/folder';
     expect(second.stdout).toBe(`as sentinner\n${listing}\n`);
-    expect((await site.client.run({ inputs: kept, run: 'cat edited' })).stdout).toBe('as sent');
+    expect((await fixture.client.run({ inputs: kept, run: 'cat edited' })).stdout).toBe('as sent');
   });
 
   test('gives the outputs that an ordinary action would', async () => {
@@ -134,44 +137,44 @@ describe('a persistent worker with no sandbox', () => {
     const run = `${make}; touch -h -d @1000.5 d/e/f d/e d/l d l log`;
     const command = { outputNodeProperties: ['mtime', 'unix_mode'] };
     const more = { outputs: ['d', 'd/e/f', 'l', 'p/e', 'log', 'absent'], inputs: { log: '1\n' }, command };
-    const { outputFiles, outputDirectories, outputSymlinks } = (await site.client.run({ run, ...more })).result;
+    const { outputFiles, outputDirectories, outputSymlinks } = (await fixture.client.run({ run, ...more })).result;
     expect([outputFiles.length, outputDirectories.length, outputSymlinks.length]).toEqual([2, 1, 1]);
-    const { result } = await ask(site.client, newTool().spec(run, more));
+    const { result } = await runRequest(fixture.client, newTool().spec(run, more));
     expect(result).toMatchObject({ outputFiles, outputDirectories, outputSymlinks });
-    const { status } = await site.client.run(newTool().spec('mkfifo out', { outputs: ['out'] }));
+    const { status } = await fixture.client.run(newTool().spec('mkfifo out', { outputs: ['out'] }));
     expect(status).toEqual(failure(Code.FAILED_PRECONDITION, 'is not a file'));
   });
 
   test('keeps its working directory, from which the paths of a request are given', async () => {
     const spec = newTool().spec('cat ../data', { command: { workingDirectory: 'work' } });
     const withData = (data) => ({ ...spec, inputs: { work: spec.inputs, data } });
-    await ask(site.client, withData('one'));
-    const second = await ask(site.client, withData('two'));
+    await runRequest(fixture.client, withData('one'));
+    const second = await runRequest(fixture.client, withData('two'));
     expect(second).toMatchObject({ served: 2, stdout: 'two' });
     expect(second.inputs.map(([path]) => path)).toEqual(['../data', 'tool.cjs', 'flags']);
   });
 
   test('is not shared between instances, tools, arguments or environments, whatever the key says', async () => {
     const tool = newTool();
-    const usual = { startup: ['--config=settings'], inputs: { library: marked('1'), settings: '1' } };
-    const { id } = await ask(site.client, tool.spec(':', usual));
+    const usual = { startup: ['--config=settings'], inputs: { library: toolInput('1'), settings: '1' } };
+    const { id } = await runRequest(fixture.client, tool.spec(':', usual));
     for (const [client, change] of [
-      [site.connect({ instance: 'other' }), {}],
-      [site.client, { inputs: { ...usual.inputs, library: marked('2') } }],
-      [site.client, { inputs: { ...usual.inputs, settings: '2' } }],
-      [site.client, { startup: [...usual.startup, '-v'] }],
-      [site.client, { env: { PATH: '/bin' } }],
-      [site.client, { platform: { network: 'on' } }],
+      [fixture.connect({ instance: 'other' }), {}],
+      [fixture.client, { inputs: { ...usual.inputs, library: toolInput('2') } }],
+      [fixture.client, { inputs: { ...usual.inputs, settings: '2' } }],
+      [fixture.client, { startup: [...usual.startup, '-v'] }],
+      [fixture.client, { env: { PATH: '/bin' } }],
+      [fixture.client, { platform: { network: 'on' } }],
     ]) {
-      expect(await ask(client, tool.spec(':', { ...usual, ...change }))).toMatchObject({ served: 1 });
-      expect(await ask(site.client, tool.spec(':', usual))).toMatchObject({ id });
+      expect(await runRequest(client, tool.spec(':', { ...usual, ...change }))).toMatchObject({ served: 1 });
+      expect(await runRequest(fixture.client, tool.spec(':', usual))).toMatchObject({ id });
     }
   });
 
   test('is replaced once an action has changed its files', async () => {
     const tool = newTool();
-    await ask(site.client, tool.spec('chmod +w tool.cjs; echo >>tool.cjs'));
-    expect(await ask(site.client, tool.spec(':'))).toMatchObject({ served: 1 });
+    await runRequest(fixture.client, tool.spec('chmod +w tool.cjs; echo >>tool.cjs'));
+    expect(await runRequest(fixture.client, tool.spec(':'))).toMatchObject({ served: 1 });
     expect(tool.count()).toBe(1);
   });
 
@@ -179,15 +182,17 @@ describe('a persistent worker with no sandbox', () => {
     ['json', 'Starting…\n', 'not a JSON object'],
     ['json', '{"exitCode": "no"}', 'exitCode is not a whole number'],
     ['json', '{"requestId": 4}', 'answers request 4'],
-    ['json', '{}{}', 'more follows it'],
+    ['json', '{}{}', 'more output follows it'],
     ['proto', '\x02\x12\x05', 'not a proto WorkResponse'],
     ['proto', 'éé\x7f', 'message-size'],
   ])('is killed for an answer in %s of %j', async (protocol, text, problem) => {
     const tool = newTool(protocol);
-    const action = await site.client.action(tool.spec(['say', Buffer.from(text).toString('hex')]));
-    expect((await (await site.client.start(action)).done).status).toEqual(failure(Code.FAILED_PRECONDITION, problem));
+    const action = await fixture.client.action(tool.spec(['say', Buffer.from(text).toString('hex')]));
+    expect((await (await fixture.client.start(action)).done).status).toEqual(
+      failure(Code.FAILED_PRECONDITION, problem),
+    );
     expect(tool.count()).toBe(0);
-    await expect(site.client.cached(action)).rejects.toMatchObject({ code: Code.NOT_FOUND });
+    await expect(fixture.client.cached(action)).rejects.toMatchObject({ code: Code.NOT_FOUND });
   });
 
   test.each([
@@ -195,19 +200,21 @@ describe('a persistent worker with no sandbox', () => {
     [{ inputs: { flags: '@flags' } }, 'over 1000 flag files'],
     [{ platform: { persistentWorkerProtocol: 'xml' } }, 'not proto or json'],
   ])('is not started for a request that is wrong: $1', async (more, problem) => {
-    expect((await site.client.run(newTool().spec(':', more))).status).toEqual(failure(Code.INVALID_ARGUMENT, problem));
+    expect((await fixture.client.run(newTool().spec(':', more))).status).toEqual(
+      failure(Code.INVALID_ARGUMENT, problem),
+    );
   });
 
   test.each([{ flags: [] }, { inputs: { 'tool.cjs': SOURCE } }])(
-    'is not used with no flag file or no mark: %#',
+    'is not used with no flag file or no tool input: %#',
     async (more) => {
-      expect((await site.client.run(newTool().spec(':', more))).stdout).toBe('one shot\n');
+      expect((await fixture.client.run(newTool().spec(':', more))).stdout).toBe('one shot\n');
     },
   );
 
   describe('a recycled workspace', () => {
     const recycled = (more) => {
-      const client = site.connect({ instance: randomUUID() });
+      const client = fixture.connect({ instance: randomUUID() });
       return async (run, spec) =>
         (await client.run({ run, ...spec, platform: { 'recycle-runner': 'true', ...more } })).stdout;
     };
@@ -234,7 +241,7 @@ test('idle persistent workers are bounded, expire, and end with the worker', asy
   const tools = [newTool(), newTool(), newTool()];
   const counts = () => tools.map(({ count }) => count());
   for (const tool of tools) {
-    await ask(client, tool.spec(':'));
+    await runRequest(client, tool.spec(':'));
     clock.advance(4 * MINUTE);
   }
   expect(counts()).toEqual([0, 1, 1]);

@@ -5,9 +5,9 @@ import { failure } from '../../support/blobs.ts';
 import { script } from '../../support/client.ts';
 import { longSleep } from '../../support/processes.ts';
 
-/** How every `Sandbox` runs a command, seen from a client. `site.client` talks to a server that has such a worker. */
-export function sandboxContract(site) {
-  const run = (spec) => site.client.run(spec);
+/** The contract of every `Sandbox`, tested through `fixture.client`, whose server has a worker with that sandbox. */
+export function sandboxContract(fixture) {
+  const run = (spec) => fixture.client.run(spec);
 
   test('gives the exit code, stdout and stderr, and an empty stdin', async () => {
     const response = await run({ run: 'cat; echo out; echo err >/dev/stderr; exit 3' });
@@ -62,7 +62,7 @@ export function sandboxContract(site) {
       ),
     );
     expect(responses.map(({ stdout, status }) => stdout ?? status.message)).toEqual(responses.map((_, n) => `${n}\n`));
-    expect(site.worker.stderr).not.toContain('could not be run');
+    expect(fixture.worker.stderr).not.toContain('could not be run');
   });
 
   test.runIf(process.platform === 'linux')('ends an action with its main process, and kills the rest', async () => {
@@ -86,9 +86,9 @@ export function sandboxContract(site) {
 
   test('kills an action that is cancelled', async () => {
     const sleep = longSleep();
-    const { name } = await site.client.start(await site.client.action({ run: `${sleep.command}; :` }));
+    const { name } = await fixture.client.start(await fixture.client.action({ run: `${sleep.command}; :` }));
     await expect.poll(sleep.isRunning).toBe(true);
-    await site.client.call(Operations.method.cancelOperation, { name });
+    await fixture.client.call(Operations.method.cancelOperation, { name });
     await expect.poll(sleep.isRunning).toBe(false);
   });
 }

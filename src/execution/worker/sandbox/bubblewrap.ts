@@ -16,20 +16,22 @@ import {
 } from './processes.ts';
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
 
-/** The same for every action on every worker, so that a path which leaks into an output does not vary. */
+/** The input root has the same path for every action and worker, so an absolute path in an output is reproducible. */
 const SANDBOX_ROOT = '/kiln/root';
 const SANDBOX_SCRIPT = '/kiln/command';
 
-/** Bubblewrap takes 9000 words in all, its own options and three for each variable among them. */
+/**
+ * Bubblewrap accepts 9000 arguments in total. That includes its own options, three of them per environment variable.
+ */
 const MAX_ARGUMENTS = 8900;
 const OPTIONS_FD = '3';
 const STATUS_FD = '4';
 
 const ISOLATION_OPTIONS = [
   ['--unshare-all', '--die-with-parent'],
-  // Or an action's `kill 0` would reach bubblewrap itself.
+  // Without a new session, an action's `kill 0` would reach bubblewrap itself.
   ['--new-session'],
-  // Run as root, bubblewrap would otherwise leave the action enough to undo its mounts.
+  // When the worker runs as root, the action would otherwise keep the capabilities needed to undo its mounts.
   ['--cap-drop', 'ALL'],
   ['--unsetenv', OWNER_DIR_VARIABLE],
   ['--hostname', 'localhost'],
@@ -37,7 +39,10 @@ const ISOLATION_OPTIONS = [
   ['--dev', '/dev'],
 ].flat();
 
-/** Runs each command in namespaces of its own: no network, a read-only system, and only its own files. */
+/**
+ * Runs each command in its own Linux namespaces, with a read-only system, only its own files, and no network by
+ * default.
+ */
 export class BubblewrapSandbox implements Sandbox {
   readonly description = 'actions run in a bubblewrap sandbox';
   readonly supportsImages = true;
@@ -53,7 +58,7 @@ export class BubblewrapSandbox implements Sandbox {
     try {
       return await this.#runOnce(launch);
     } catch (error) {
-      // Something that was to be masked may be gone, as after an upgrade of the system.
+      // Bubblewrap fails if a masked path has disappeared, as after a system upgrade. Retry if the mounts were stale.
       if (!hasCode(error, Code.UNAVAILABLE) || !this.#hostMounts.refresh()) throw error;
       truncateSync(launch.stderr);
       return this.#runOnce(launch);
@@ -62,7 +67,7 @@ export class BubblewrapSandbox implements Sandbox {
 
   async #runOnce(launch: SandboxLaunch): Promise<number> {
     const { options, words } = this.prepareInvocation(launch);
-    // The options go in a file because the action's variables are among them, and any user can read a command line.
+    // The options include the action's environment, and any user can read a command line, so they are passed in a file.
     const optionsPath = join(launch.scratch, 'options');
     const statusPath = join(launch.scratch, 'status');
     writeFileSync(optionsPath, options.map((option) => `${option}\0`).join(''));
@@ -77,11 +82,14 @@ export class BubblewrapSandbox implements Sandbox {
     using _abort = addAbortListener(launch.signal, () => forceKill(child.pid && -child.pid));
     const exitCode = await waitForExitCode(child);
 
-    // The sandbox's first process dies with bubblewrap, and the kernel ends all the others before it is gone.
+    // The sandbox's init process dies with bubblewrap, and the kernel kills the rest of its PID namespace before it
+    // exits. Waiting for init is therefore enough. Checking its process group guards against its pid having been
+    // reused.
     const status = readFileSync(statusPath, 'utf8');
     const initPid = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
     const isInitAlive = (): boolean => [initPid, child.pid].includes(readProcessStatus(initPid)?.group ?? 0);
-    // While it sets up, it is not yet tied to bubblewrap's life; at first it is in bubblewrap's group, and unnamed.
+    // During setup, init does not yet die with bubblewrap, so kill it explicitly. At the very start its pid has not
+    // been reported either, but it is then still in bubblewrap's process group.
     forceKill(child.pid && -child.pid);
     if (child.signalCode && isInitAlive()) forceKill(initPid);
     await waitForProcessesToExit(isInitAlive);
@@ -89,26 +97,35 @@ export class BubblewrapSandbox implements Sandbox {
     throw readStartError(launch);
   }
 
-  /** Bubblewrap's options, and the words that follow them. It makes what they refer to in the scratch folder. */
+  /**
+   * Returns bubblewrap's options and the command that follows them, and creates the scratch files that they refer to.
+   */
   prepareInvocation({ command, root, scratch, network, image }: SandboxLaunch): {
     options: string[];
     words: readonly string[];
   } {
     const tmp = join(scratch, 'tmp');
     mkdirSync(tmp, { recursive: true });
+    const systemOptions = image
+      ? getImageMounts(image, { tmp, network })
+      : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])];
     const options = [
       ...ISOLATION_OPTIONS,
-      // On disk, since a memory-backed /tmp would count against the machine's memory unseen.
+      // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
       ...['--bind', tmp, '/tmp'],
-      ...(image
-        ? getImageMounts(image, { tmp, network })
-        : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])]),
+      ...systemOptions,
       ...['--bind', root, SANDBOX_ROOT, '--chdir', join(SANDBOX_ROOT, ...command.workingDirectory)],
       ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
     ];
-    if (options.length > MAX_ARGUMENTS) throw invalidArgument('command.environment_variables', 'there are too many');
+    if (options.length > MAX_ARGUMENTS) {
+      throw invalidArgument(
+        'command.environment_variables',
+        "there are too many for bubblewrap's fixed limit; set fewer",
+      );
+    }
     const fitsCommandLine = options.length + command.arguments.length <= MAX_ARGUMENTS;
     if (!fitsCommandLine) {
+      // The command has more arguments than bubblewrap accepts, so a shell script passes them instead.
       writeFileSync(join(scratch, 'command'), `exec ${command.arguments.map(shellQuote).join(' ')}`);
       options.push('--ro-bind', join(scratch, 'command'), SANDBOX_SCRIPT);
     }
@@ -123,12 +140,12 @@ function shellQuote(word: string): string {
   return `'${word.replaceAll("'", "'\\''")}'`;
 }
 
-/** The command never ran, so all that stderr holds is bubblewrap's complaint. */
+/** Explains why a command did not start. It never ran, so its stderr file holds only bubblewrap's own error. */
 function readStartError({ command, stderr, image }: SandboxLaunch): KilnError {
-  const message = readFileSync(stderr, 'utf8').trim() || 'bubblewrap failed with no word, as it does on a full disk';
+  const message = readFileSync(stderr, 'utf8').trim() || 'bubblewrap failed without a message; the disk may be full';
   if (!message.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, message);
   const [program] = command.arguments;
   const reason = message.slice(message.lastIndexOf(': ') + 2);
-  const hint = image ? 'in the container-image' : "a tool outside the system's folders needs --sandbox-mount";
+  const hint = image ? 'in the container-image' : 'a tool outside the system directories needs --sandbox-mount';
   return cannotStartError(program, reason.startsWith('No such file') ? `${reason} (${hint})` : reason);
 }

@@ -8,28 +8,32 @@ import { PlainSandbox } from './plain.ts';
 import type { Sandbox } from './sandbox.ts';
 
 export interface SandboxOptions extends HostMountOptions {
-  /** `auto` takes bubblewrap where it works. */
+  /** `auto` uses bubblewrap if it works on this machine, and no sandbox otherwise. */
   readonly kind: 'auto' | 'bubblewrap' | 'none';
 }
 
 const PROBE_TIMEOUT = 20 * SECOND;
 
+/**
+ * Returns the sandbox that the options ask for. Throws if bubblewrap is required and does not work, or a mount is bad.
+ */
 export async function chooseSandbox(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox> {
   if (options.kind === 'none') return new PlainSandbox('--sandbox is none');
   const found = await probeBubblewrap(options, directories);
   if (typeof found !== 'string') return found;
-  // A mount that breaks a sandbox which would work is a mistake to mend, and no reason to go without.
-  if (
-    options.mounts.length > 0 &&
-    typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string'
-  ) {
-    throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
+  // If bubblewrap works without the extra mounts, they are a configuration error, and not a reason to run unsandboxed.
+  if (options.mounts.length > 0) {
+    const withoutMounts = await probeBubblewrap({ ...options, mounts: [] }, directories);
+    if (typeof withoutMounts !== 'string') throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
   }
   if (options.kind === 'auto') return new PlainSandbox(found);
   throw new KilnError(Code.FAILED_PRECONDITION, `cannot sandbox actions: ${found}`);
 }
 
-/** The sandbox, or why there is none. Being installed is not enough: containers often forbid namespaces. */
+/**
+ * Runs a trivial command under bubblewrap, and returns the sandbox or the reason that it cannot be used. Finding the
+ * program is not enough, because containers often forbid creating namespaces.
+ */
 async function probeBubblewrap(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox | string> {
   if (process.platform !== 'linux') return 'bubblewrap needs Linux';
   const program = findProgram('bwrap');

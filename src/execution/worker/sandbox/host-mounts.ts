@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { MINUTE } from '../../../lib/units.ts';
 
-/** What actions see of the host, read-only. Homes, /var, /run and /tmp are left out, since secrets live there. */
+/** The host directories that actions see, read-only. Home directories, /var, /run and /tmp may hold secrets. */
 export const SYSTEM_DIRECTORIES = [
   '/usr',
   '/bin',
@@ -18,17 +18,18 @@ export const SYSTEM_DIRECTORIES = [
   '/nix/store',
   '/sys/devices/system/cpu',
 ];
+/** The directories that the sandbox creates for itself. */
 export const SANDBOX_DIRECTORIES = ['/tmp', '/proc', '/dev', '/kiln'];
 const WORLD_READABLE = 0o004;
 
 export interface HostMountOptions {
-  /** More folders to show read-only, such as a toolchain's. */
+  /** Extra host directories to mount read-only, such as a toolchain's. */
   readonly mounts: readonly string[];
-  /** Kiln's own data and secrets, which stay hidden even inside a folder that is shown. */
+  /** The paths of Kiln's own data and secrets, which are masked even if they are inside a mounted directory. */
   readonly hidden: readonly string[];
 }
 
-/** Bubblewrap's options for the host's folders. They take a walk of /etc, so they are kept for a while. */
+/** Provides the bubblewrap options that mount the host's directories. They take a walk of /etc, so they are cached. */
 export class HostMounts {
   readonly #config: HostMountOptions;
   #options: string[] = [];
@@ -44,7 +45,7 @@ export class HostMounts {
     return this.#options;
   }
 
-  /** Returns whether anything changed. */
+  /** Recomputes the options, and returns whether they changed. */
   refresh(): boolean {
     const before = this.#options;
     this.#options = computeMounts(this.#config);
@@ -57,7 +58,7 @@ function computeMounts({ mounts, hidden }: HostMountOptions): string[] {
   const mounted = [...SYSTEM_DIRECTORIES.filter((path) => tryLstat(path)?.isDirectory()), ...mounts];
   const mountsVarTmp = mounts.some((mount) => containsPath(mount, '/var/tmp') || containsPath('/var/tmp', mount));
   const links = SYSTEM_DIRECTORIES.filter((path) => tryLstat(path)?.isSymbolicLink());
-  // A worker that runs as root owns /etc/shadow and the like, and needs no capability to read them.
+  // Mask the private files in /etc. If the worker runs as root, an action owns /etc/shadow and could otherwise read it.
   const secrets = [...hidden.filter(tryLstat).map((path) => realpathSync(path)), ...findPrivateEntries('/etc')];
   const outermost = [...new Set(secrets)].filter((path) => !secrets.some((other) => path.startsWith(`${other}/`)));
   return [
@@ -68,14 +69,18 @@ function computeMounts({ mounts, hidden }: HostMountOptions): string[] {
   ];
 }
 
-/** Name resolution is often set up through a link into /run. */
+/**
+ * Returns the options that share the host's network. /etc/resolv.conf is often a symlink into /run, which is hidden.
+ */
 export function getNetworkOptions(): string[] {
   const resolver = '/etc/resolv.conf';
   const target = tryLstat(resolver)?.isSymbolicLink() ? resolve('/etc', readlinkSync(resolver)) : undefined;
   return ['--share-net', ...(target ? ['--ro-bind-try', target, target] : [])];
 }
 
-/** Covers `secret` wherever showing `folder` would show it. */
+/**
+ * Returns the options that hide `secret` within the mount of `directory`, or none if that mount does not contain it.
+ */
 function maskSecret(secret: string, directory: string): string[] {
   const real = realpathSync(directory);
   if (!containsPath(real, secret)) return [];
@@ -83,6 +88,7 @@ function maskSecret(secret: string, directory: string): string[] {
   return tryLstat(secret)?.isDirectory() ? ['--tmpfs', path, '--remount-ro', path] : ['--ro-bind', '/dev/null', path];
 }
 
+/** Yields the outermost files and directories under `directory` that are not world-readable. */
 export function* findPrivateEntries(directory: string): Generator<string> {
   for (const name of readdirSync(directory)) {
     const path = join(directory, name);
@@ -94,13 +100,14 @@ export function* findPrivateEntries(directory: string): Generator<string> {
 }
 
 function assertValidMount(path: string): void {
-  if (!existsSync(path)) throw invalidArgument('--sandbox-mount', `there is no ${path}`);
+  if (!existsSync(path)) throw invalidArgument('--sandbox-mount', `${path} does not exist`);
   const reserved = SANDBOX_DIRECTORIES.find(
     (directory) => containsPath(path, directory) || (directory !== '/tmp' && containsPath(directory, path)),
   );
   if (reserved) throw invalidArgument('--sandbox-mount', `${path} would clash with the sandbox's own ${reserved}`);
 }
 
+/** Whether `path` is `directory` or lies inside it. The comparison is lexical, and does not resolve symlinks. */
 export function containsPath(directory: string, path: string): boolean {
   return join(path, '/').startsWith(join(directory, '/'));
 }

@@ -2,15 +2,19 @@ import { chmodSync, mkdirSync, readdirSync, readlinkSync, rmSync, writeFileSync 
 import { join } from 'node:path';
 import { SANDBOX_DIRECTORIES, tryLstat } from './host-mounts.ts';
 
-/* An image is a stranger's files, so no link in it is followed on the host. */
+/*
+ * Mounts a container image as the sandbox's root. An image is untrusted, so its symlinks are never followed on the
+ * host.
+ */
 
 const CPU_INFO_PATH = '/sys/devices/system/cpu';
-/** The host's, as in any container. */
+/** These files come from the host, as in any container. */
 const RESOLVER_FILES = ['/etc/hosts', '/etc/resolv.conf'];
 
 /**
- * Bubblewrap's options for an image as the root. Its entries are shown one by one, since a root that was read-only from
- * the start would have no place for the sandbox's own folders. `tmp` is the action's temporary folder.
+ * Returns the bubblewrap options that mount an unpacked image. Its top-level entries are mounted one by one, because
+ * the sandbox could not create its own directories in a root that was read-only from the start. `tmp` is the action's
+ * temporary directory on the host.
  */
 export function getImageMounts(root: string, { tmp, network }: { tmp: string; network: boolean }): string[] {
   const entries = readdirSync(root, { withFileTypes: true }).flatMap((entry) => {
@@ -30,7 +34,7 @@ export function getImageMounts(root: string, { tmp, network }: { tmp: string; ne
   ];
 }
 
-/** Gives a newly unpacked image the files that the host's are shown over. */
+/** Prepares a newly unpacked image by creating empty files for the host's resolver files to be mounted over. */
 export function addMountPoints(root: string): void {
   chmodSync(root, 0o755);
   const etc = join(root, 'etc');

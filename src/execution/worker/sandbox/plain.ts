@@ -23,12 +23,14 @@ const START_ERROR_MESSAGES = {
   ENAMETOOLONG: 'File name too long',
 };
 
-/** Runs commands as ordinary processes of the worker's user. It confines nothing. */
+/**
+ * Runs commands as ordinary processes of the worker's user, with no isolation. It still kills what they leave running.
+ */
 export class PlainSandbox implements Sandbox {
   readonly description: string;
   readonly supportsImages = false;
 
-  /** `why` says what ruled out a real sandbox. */
+  /** `reason` says why no real sandbox is in use. */
   constructor(reason: string) {
     this.description = `actions run as plain processes, NOT sandboxed: ${reason}`;
   }
@@ -40,7 +42,8 @@ export class PlainSandbox implements Sandbox {
       } catch (error) {
         const failure = Object.entries(START_ERROR_MESSAGES).find(([name]) => hasErrno(error, name));
         if (failure) throw cannotStartError(launch.command.arguments[0], failure[1]);
-        // A process forked for another action holds the worker's descriptors, a fresh input's among them, for a moment.
+        // A process that was just forked for another action briefly holds the worker's file descriptors. If one of them
+        // is open for writing on a freshly downloaded executable, running that executable fails with ETXTBSY.
         if (!hasErrno(error, 'ETXTBSY') || tries === MAX_ETXTBSY_RETRIES) throw error;
         await setTimeout(5);
       }
@@ -67,8 +70,8 @@ async function runOnce(launch: SandboxLaunch): Promise<number> {
 }
 
 /**
- * The processes that a command left behind. One that left its process group is known by what it inherited and kept:
- * the action's stdout or stderr, or, once it has no terminal, a working directory inside the action's root.
+ * Finds the processes that a command left running. A process that has left the command's process group is recognised by
+ * what it inherited: the action's stdout or stderr or, if it has no terminal, a working directory in the input root.
  */
 function findStrays({ root, stdout, stderr }: SandboxLaunch, group: number, since: number): number[] {
   return listProcessIds().filter((pid) => {

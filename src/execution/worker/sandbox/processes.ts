@@ -9,10 +9,15 @@ import { SECOND } from '../../../lib/units.ts';
 import type { SandboxLaunch } from './sandbox.ts';
 
 const KILL_TIMEOUT = 30 * SECOND;
-/** A worker opens no more of these, so it looks once. */
+/**
+ * The descriptors that a child would inherit from the worker. The worker opens no more such, so they are listed once.
+ */
 const INHERITED_DESCRIPTORS = listInheritableDescriptors();
 
-/** Starts a process in a session of its own, with the launch's stdout and stderr, and `more` from descriptor 3 on. */
+/**
+ * Starts a process in its own session, with the launch's stdout and stderr. `extraDescriptors` become its descriptors 3
+ * and up, and it inherits no others.
+ */
 export function spawnCommand(
   { stdout, stderr, onPipes }: SandboxLaunch,
   [program, ...args]: readonly [string, ...string[]],
@@ -30,12 +35,17 @@ export function spawnCommand(
     if (child.stdin && child.stdout) onPipes?.(child.stdin, child.stdout);
     return child;
   } catch (error) {
-    if (hasErrno(error, 'E2BIG')) throw invalidArgument('command.arguments', 'they are too long for the system');
+    if (hasErrno(error, 'E2BIG')) {
+      throw invalidArgument(
+        'command.arguments',
+        "they are too long for the worker's operating system; use a param file",
+      );
+    }
     throw error;
   }
 }
 
-/** Rejects if the process could not be started. */
+/** Resolves to the exit code, or to 128 plus the signal number, as in a shell. Rejects if the process did not start. */
 export function waitForExitCode(child: ChildProcess): Promise<number> {
   return new Promise((resolve, reject) => {
     child.once('error', reject);
@@ -47,7 +57,9 @@ export function cannotStartError(program: string, reason: string): KilnError {
   return invalidArgument('command.arguments', `cannot run ${quote(program)}: ${reason}`);
 }
 
-/** A negative id is a process group. */
+/**
+ * Sends SIGKILL to a process or, if `id` is negative, to a process group. A process that is already gone is no error.
+ */
 export function forceKill(id: number | undefined): void {
   try {
     if (id) process.kill(id, 'SIGKILL');
@@ -59,14 +71,15 @@ export function forceKill(id: number | undefined): void {
 export interface ProcessStatus {
   readonly group: number;
   readonly hasTerminal: boolean;
-  /** In clock ticks since boot. */
+  /** The process's start time, in clock ticks since boot. */
   readonly startedAt: number;
 }
 
-/** Undefined for a process that is gone or is a zombie, and on a system with no /proc. */
+/** Reads /proc/PID/stat. Returns undefined if the process is gone or is a zombie, or if the system has no /proc. */
 export function readProcessStatus(pid: number): ProcessStatus | undefined {
   try {
     const stat = readFileSync(`/proc/${pid}/stat`, 'latin1');
+    // The command name may contain spaces. The fields after it are state, ppid, pgrp, session, tty_nr and so on.
     const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
     if (fields[0] === 'Z') return undefined;
     return { group: Number(fields[2]), hasTerminal: fields[4] !== '0', startedAt: Number(fields[19]) };
@@ -75,11 +88,13 @@ export function readProcessStatus(pid: number): ProcessStatus | undefined {
   }
 }
 
-/** Waits for processes that were killed to be gone. No event tells of that, unless they are one's own children. */
+/** Polls until `anyLeft` returns false, since only a process's parent is told of its exit. Throws after a timeout. */
 export async function waitForProcessesToExit(anyLeft: () => boolean): Promise<void> {
   const deadline = Date.now() + KILL_TIMEOUT;
   for (let pause = 1; anyLeft(); pause = Math.min(2 * pause, 100)) {
-    if (Date.now() > deadline) throw new KilnError(Code.UNAVAILABLE, "the action's processes outlived SIGKILL");
+    if (Date.now() > deadline) {
+      throw new KilnError(Code.UNAVAILABLE, "the action's processes are still running after SIGKILL");
+    }
     await setTimeout(pause);
   }
 }

@@ -1,34 +1,40 @@
 import type { Readable, Writable } from 'node:stream';
 import type { CheckedCommand } from '../../../protocol/command.ts';
 
+/** A command to run in a sandbox, and the files that it runs with. */
 export interface SandboxLaunch {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
-  /** The input root, staged. */
+  /** The input root, with the inputs already staged. */
   readonly root: string;
-  /** A folder for the sandbox's own use, which the caller removes. */
+  /** A directory for the sandbox's own files. The caller removes it. */
   readonly scratch: string;
   readonly network: boolean;
-  /** An unpacked image, to show in place of the host's system. */
+  /** The root file system of an unpacked image, to use instead of the host's system directories. */
   readonly image?: string;
-  /** Paths, and not pipes: a process that lingers cannot hold a file open against the worker. */
+  /**
+   * The files that receive the output. They are not pipes, which a lingering process could hold open to stall the
+   * worker.
+   */
   readonly stdout: string;
   readonly stderr: string;
-  /** If given, stdin and stdout are pipes, which it gets as the process starts. */
+  /** If set, stdin and stdout are pipes instead, and are passed to this callback when the process starts. */
   readonly onPipes?: (stdin: Writable, stdout: Readable) => void;
-  /** Kills every process of the command. */
+  /** Aborting it kills every process of the command. */
   readonly signal: AbortSignal;
 }
 
-/** A way to run a command. */
+/**
+ * Runs commands with some degree of isolation. test/execution/worker/sandbox-contract.ts tests every implementation.
+ */
 export interface Sandbox {
-  /** One line for the operator, on how far actions are confined. */
+  /** One line that tells the operator how actions are isolated. */
   readonly description: string;
   readonly supportsImages: boolean;
 
   /**
-   * Resolves to the main process's exit code, or to 128 plus the signal that ended it, once it and all that it started
-   * are gone. The command sees its own environment and none of the worker's. Throws INVALID_ARGUMENT if the program
-   * cannot be started.
+   * Runs a command, and resolves once it and every process that it started are gone. The result is the main process's
+   * exit code, or 128 plus the number of the signal that killed it. The command sees its own environment and none of
+   * the worker's. Throws INVALID_ARGUMENT if the program cannot be started.
    */
   run(launch: SandboxLaunch): Promise<number>;
 }

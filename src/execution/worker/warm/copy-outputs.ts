@@ -1,20 +1,19 @@
 import { isUtf8 } from 'node:buffer';
 import { chmodSync, constants, lstatSync, mkdirSync, readdirSync, readlinkSync, symlinkSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
-import { create } from '@bufbuild/protobuf';
-import { TimestampSchema } from '@bufbuild/protobuf/wkt';
 import { yieldIfDue } from '../../../lib/async/yield.ts';
 import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
-import { formatSize } from '../../../lib/units.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
+import { describeOversizedOutput, nanosToTimestamp } from '../output-reader.ts';
 import { applyMtime, PERMISSION_BITS } from '../staging.ts';
 import { ensurePermissions, openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
 
 export interface CopyOutputsOptions {
+  /** The workspace's input root. */
   readonly from: string;
-  /** An empty folder. */
+  /** An empty directory. */
   readonly to: string;
   readonly outputs: readonly DeclaredOutput[];
   readonly limits: TreeLimits;
@@ -22,20 +21,15 @@ export interface CopyOutputsOptions {
   readonly signal: AbortSignal;
 }
 
-const NANOS_PER_SECOND = 1_000_000_000n;
-
-/** Copies the declared outputs out of a workspace, to where nothing can change them while they are hashed and sent. */
-export async function copyOutputs({
-  from,
-  to,
-  outputs,
-  limits,
-  maxBlobSize,
-  signal,
-}: CopyOutputsOptions): Promise<void> {
+/**
+ * Copies an action's declared outputs out of a warm workspace. A persistent worker keeps running there, and could
+ * change them while they were being hashed and uploaded.
+ */
+export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
+  const { from, to, outputs, limits, maxBlobSize, signal } = options;
   const budget = new TreeBudget(limits, Code.FAILED_PRECONDITION);
 
-  /** With no `wanted`, it is inside an output, and all is wanted. */
+  /** Copies the paths in `wanted`. Inside an output directory `wanted` is undefined, and everything is copied. */
   const copyDirectory = async (
     directory: PathHandle,
     path: string,
@@ -45,7 +39,8 @@ export async function copyOutputs({
     ensurePermissions(directory, 0o500);
     for (const name of wanted ? wanted.children.keys() : listNames(directory, path)) {
       signal.throwIfAborted();
-      const [source, childPath] = [`${directory.path}/${name}`, `${path}/${name}`];
+      const source = `${directory.path}/${name}`;
+      const childPath = `${path}/${name}`;
       if (!lstatSync(source, { throwIfNoEntry: false })) continue;
       budget.spend(1, depth);
       using entry = openPathHandle(source);
@@ -54,17 +49,20 @@ export async function copyOutputs({
       if (entry.stats.isDirectory()) {
         mkdirSync(to + childPath);
         await copyDirectory(entry, childPath, isOutput ? undefined : wantedBelow, depth + 1);
-      } else if (!isOutput) continue;
-      else if (entry.stats.isSymbolicLink()) symlinkSync(readlinkSync(source, 'buffer'), to + childPath);
-      else await copyRegularFile(entry, childPath);
+      } else if (!isOutput) {
+        continue;
+      } else if (entry.stats.isSymbolicLink()) {
+        symlinkSync(readlinkSync(source, 'buffer'), to + childPath);
+      } else {
+        await copyRegularFile(entry, childPath);
+      }
       if (isOutput) copyProperties(entry, to + childPath);
       await yieldIfDue();
     }
   };
   const copyRegularFile = async (file: PathHandle, path: string): Promise<void> => {
     if (!file.stats.isFile()) throw outputError(path, 'is not a file, a directory or a link');
-    if (file.stats.size > maxBlobSize)
-      throw outputError(path, `is over ${formatSize(maxBlobSize)} (the limit blob-size)`);
+    if (file.stats.size > maxBlobSize) throw outputError(path, describeOversizedOutput(maxBlobSize));
     ensurePermissions(file, 0o400);
     await copyFile(file.path, to + path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE);
   };
@@ -73,20 +71,18 @@ export async function copyOutputs({
   using root = openPathHandle(from);
   await copyDirectory(root, '', wanted.isMember ? undefined : wanted, 0).catch((error) => {
     if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
-    throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's disk");
+    throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's file system");
   });
 }
 
 function listNames(directory: PathHandle, path: string): string[] {
   const names = readdirSync(directory.path, 'buffer');
-  if (!names.every((name) => isUtf8(name))) throw outputError(path, 'holds a name that is not UTF-8');
+  if (!names.every((name) => isUtf8(name))) throw outputError(path, 'contains a name that is not UTF-8');
   return names.map(String);
 }
 
 function copyProperties({ stats }: PathHandle, path: string): void {
-  const nanos = ((stats.mtimeNs % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
-  const seconds = (stats.mtimeNs - nanos) / NANOS_PER_SECOND;
-  applyMtime(path, { mtime: create(TimestampSchema, { seconds, nanos: Number(nanos) }) });
+  applyMtime(path, { mtime: nanosToTimestamp(stats.mtimeNs) });
   if (!stats.isSymbolicLink()) chmodSync(path, Number(stats.mode) & PERMISSION_BITS);
 }
 

@@ -1,19 +1,24 @@
 import { type BigIntStats, chmodSync, constants, fstatSync, lstatSync } from 'node:fs';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 
-/** A file, link or folder, held by what it is and not by its name. */
+/** An open reference to a file, symlink or directory that stays valid if its name is renamed or replaced. */
 export interface PathHandle extends Disposable {
-  /** Leads to it whatever becomes of its name. That of a folder can have an entry's name added. */
+  /** A path that always leads to the same inode. For a directory, `/NAME` can be appended to reach an entry. */
   readonly path: string;
   readonly stats: BigIntStats;
 }
 
-/** Linux's flag for a descriptor that only marks a place, and needs no permission. Node has no name for it. */
+/**
+ * Linux's flag for a descriptor that only identifies a file, and needs no permission on it. Node does not export it.
+ */
 const O_PATH = 0o10000000;
 
 /**
- * A persistent worker runs on while its workspace is read and changed. If it swapped a folder for a link at the right
- * moment, an ordinary path would lead out of the sandbox. Only Linux has a sandbox, and only there is this needed.
+ * Opens a path without following a final symlink.
+ *
+ * A persistent worker keeps running while its workspace is read and modified. If it replaced a directory with a symlink
+ * at the right moment, an ordinary path would lead out of the sandbox. Only Linux has a sandbox, so on other systems
+ * the handle is just the path.
  */
 export function openPathHandle(path: string): PathHandle {
   if (process.platform !== 'linux') return { path, stats: lstatSync(path, { bigint: true }), [Symbol.dispose]() {} };
@@ -22,7 +27,7 @@ export function openPathHandle(path: string): PathHandle {
   return { path: `/proc/self/fd/${descriptor.fd}`, stats, [Symbol.dispose]: descriptor[Symbol.dispose] };
 }
 
-/** Gives the owner these permissions, if an action took them away. */
+/** Adds the permission bits in `needed`, in case an action removed them. */
 export function ensurePermissions({ path, stats }: PathHandle, needed: number): void {
   const mode = Number(stats.mode) & 0o777;
   if ((mode & needed) !== needed) chmodSync(path, mode | needed);

@@ -1,7 +1,9 @@
-/** Paths from the input root, as a tree that can be walked beside a folder. */
+/**
+ * A set of paths relative to the input root, stored as a trie so that it can be walked in step with a directory tree.
+ */
 export class PathSet {
   readonly children = new Map<string, PathSet>();
-  /** Whether a path ends here. */
+  /** Whether the path that leads to this node is itself in the set. */
   isMember = false;
 
   constructor(paths: Iterable<{ readonly segments: readonly string[] }> = []) {

@@ -8,7 +8,7 @@ import type { WorkRequest, WorkResponse } from '../../../protocol/proto/bazel-wo
 import type { Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
 import { encodeWorkRequest, isResponsePadding, type WorkerProtocol, WorkResponseReader } from './worker-protocol.ts';
 
-/** A request that got no response. The process is gone by then. */
+/** Describes a request that got no valid response. The process has exited by the time this is returned. */
 export interface RequestFailure {
   readonly exitCode: number;
   readonly problem: string;
@@ -20,14 +20,17 @@ interface PendingRequest {
   readonly resolve: (response: WorkResponse) => void;
 }
 
-/** For a response that is still on its way from a process that has ended. */
+/** How long to keep reading after the process has exited, in case its response is still in the pipe. */
 const OUTPUT_DRAIN_TIMEOUT = 2 * SECOND;
 
-/** A persistent worker: a tool that runs in a sandbox, and answers one request at a time. */
+/**
+ * A running persistent worker in Bazel's sense: a tool in a sandbox that reads `WorkRequest`s from stdin and answers
+ * them one at a time. The process is killed if it breaks the protocol, and when this object is disposed of.
+ */
 export class PersistentProcess implements AsyncDisposable {
   readonly #protocol: WorkerProtocol;
   readonly #stop = new AbortController();
-  /** Rejects if it could not be started. */
+  /** Resolves to the process's exit code, or rejects if it could not be started. */
   readonly #exited: Promise<number>;
   #pipes: { stdin: Writable; stdout: Readable } | undefined;
   #pending: PendingRequest | undefined;
@@ -44,7 +47,7 @@ export class PersistentProcess implements AsyncDisposable {
     return !this.#stop.signal.aborted;
   }
 
-  /** When `signal` aborts, the process is killed. */
+  /** Sends a request, and waits for its response or for the process to exit. Aborting `signal` kills the process. */
   async send(
     request: WorkRequest,
     maxSize: number,
@@ -58,7 +61,7 @@ export class PersistentProcess implements AsyncDisposable {
     });
     const outcome = await this.#waitForResponseOrExit(answered);
     if (typeof outcome !== 'number') return { response: outcome };
-    const partial = reader.sample === '""' ? '' : `, having written ${reader.sample}`;
+    const partial = reader.sample === '""' ? '' : `; it had written ${reader.sample}`;
     return {
       exitCode: outcome,
       problem: this.#protocolError ?? `ended with exit code ${outcome} before it answered${partial}`,
@@ -70,7 +73,7 @@ export class PersistentProcess implements AsyncDisposable {
     await this.#exited.catch(() => {});
   }
 
-  /** A race with the promise of its exit would keep every response alive for as long as the process. */
+  /** This avoids `Promise.race` with `#exited`, which would keep every response in memory until the process exited. */
   #waitForResponseOrExit(answered: Promise<WorkResponse>): Promise<WorkResponse | number> {
     return new Promise((resolve, reject) => {
       const listener = addAbortListener(this.#stop.signal, () => this.#exited.then(resolve, reject));
@@ -81,11 +84,11 @@ export class PersistentProcess implements AsyncDisposable {
     });
   }
 
-  /** A sandbox that fails to start may try again, with new pipes. */
+  /** Attaches to the process's pipes. It is called again, with new pipes, if the sandbox retries a failed start. */
   #connect(stdin: Writable, stdout: Readable): void {
     this.#pipes?.stdin.destroy();
     this.#pipes = { stdin, stdout };
-    // A broken pipe means that the process has ended, and its exit says more.
+    // Ignore pipe errors. They mean that the process has ended, and its exit is reported with more detail.
     for (const pipe of [stdin, stdout]) pipe.on('error', () => {});
     stdout.on('data', (chunk: Buffer) => this.#onData(chunk));
     if (this.#pending) stdin.write(this.#pending.request);
@@ -102,7 +105,7 @@ export class PersistentProcess implements AsyncDisposable {
     if (!this.isAlive) return;
     const pending = this.#pending;
     if (!pending) {
-      // It would be taken for the answer to the next action.
+      // Unsolicited output would be mistaken for the response to the next action's request.
       if (!isResponsePadding(this.#protocol, chunk)) this.#fail('wrote to stdout when it had no request');
       return;
     }

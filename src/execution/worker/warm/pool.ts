@@ -2,8 +2,9 @@ import type { Clock } from '../../../lib/clock.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 
 export interface WarmPoolLimits {
-  /** How many may be idle. Those in use are bounded by the slots. */
+  /** The maximum number of idle items. The number in use is already bounded by the worker's slots. */
   readonly max: number;
+  /** How long an idle item is kept. */
   readonly idleMs: number;
 }
 
@@ -13,12 +14,15 @@ interface IdleEntry<Item> {
   readonly cancelTimer: () => void;
 }
 
-/** What is kept warm between actions. Each is with one action at a time, and is disposed of when it has been idle too long. */
+/**
+ * Keeps idle workspaces between actions, by key. The pool owns an item from `put` until `take`, and disposes of it if
+ * it stays idle for too long or the pool overflows.
+ */
 export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
   readonly limits: WarmPoolLimits;
   readonly #clock: Clock;
   readonly #log: Logger;
-  /** The one that has been idle longest is first. */
+  /** Ordered from the longest idle to the most recently used. */
   readonly #idle = new Set<IdleEntry<Item>>();
   readonly #closing = new Set<Promise<void>>();
 
@@ -28,14 +32,14 @@ export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
     this.#log = log;
   }
 
-  /** The one that was used last, so that the spare ones of a burst expire. */
+  /** Removes and returns the most recently used item with this key, so that spares left over from a burst expire. */
   take(key: string): Item | undefined {
     const entry = [...this.#idle].findLast((each) => each.key === key);
     if (entry) this.#remove(entry);
     return entry?.item;
   }
 
-  /** Waits for the one that must make way, so that those on their way out never pile up. */
+  /** Adds an idle item. If that evicts the oldest, it waits for the disposal, so that disposals cannot pile up. */
   async put(key: string, item: Item): Promise<void> {
     const entry: IdleEntry<Item> = {
       key,
@@ -60,7 +64,7 @@ export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
   #close(entry: IdleEntry<Item>): Promise<void> {
     this.#remove(entry);
     const closing = Promise.resolve(entry.item[Symbol.asyncDispose]())
-      .catch((err) => this.#log.warn({ err }, 'cannot clear away a warm workspace'))
+      .catch((err) => this.#log.warn({ err }, 'cannot remove a warm workspace'))
       .finally(() => this.#closing.delete(closing));
     this.#closing.add(closing);
     return closing;

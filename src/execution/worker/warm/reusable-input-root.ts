@@ -35,31 +35,35 @@ export interface InputRootContents {
   readonly tree: InputDirectory;
   readonly command: CheckedCommand;
   readonly inputLease: InputLease;
-  /** If given, what earlier actions left stays, but for their declared outputs and those inputs that this picks. */
-  readonly preserveBut: ((path: string) => boolean) | undefined;
+  /**
+   * If set, the workspace is preserved: files from earlier actions stay, except for their declared outputs and the
+   * earlier inputs for which this returns true.
+   */
+  readonly shouldCleanInput: ((path: string) => boolean) | undefined;
   readonly limits: TreeLimits;
   readonly signal: AbortSignal;
 }
 
-/** An input, as it was put in place. */
+/** An input file's state just after it was staged. A later sync uses it to tell whether the file can be kept. */
 interface StagedFile {
-  /** Its content, properties and mode. */
+  /** Identifies the file's content, mode and mtime. */
   readonly fingerprint: string;
   readonly inode: number;
   readonly changedAt: number;
 }
 
-/** One folder of the walk. Each set is what lies at and below it. */
+/** One directory in the walk of a sync. Each `PathSet` is narrowed to the paths at and below this directory. */
 interface WalkPosition {
-  /** From the root, and empty or with a slash at its end. */
+  /** The directory's path from the root, with a trailing slash. It is empty for the root itself. */
   readonly prefix: string;
   readonly depth: number;
   readonly inputs: InputDirectory;
-  /** Those that must exist, inputs or not. */
+  /** The directories that must exist, whether or not they are inputs. */
   readonly requiredDirectories: PathSet | undefined;
   readonly outputs: PathSet | undefined;
-  /** This action's outputs and the last one's, of which nothing is preserved. */
+  /** The outputs of this action and of the previous one, which are never preserved. */
   readonly stale: PathSet | undefined;
+  /** Whether entries that are not inputs may stay in this directory. */
   readonly preserves: boolean;
 }
 
@@ -70,12 +74,13 @@ interface SyncPass extends InputRootContents {
 }
 
 const COPY_FLAGS = constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE;
-/** Up to here, a copy takes less than a trip to another thread. */
+/** Files up to this size are copied synchronously, which is faster than a round trip to the thread pool. */
 const MAX_SYNC_COPY_SIZE = 256 * KiB;
 
 /**
- * An input root that serves one action after another. Its files are copies, and not links into the cache: a process
- * that outlives an action could edit one long after it had been inspected and lent to another.
+ * An input root that is reused by one action after another. Its files are copies rather than hard links into the input
+ * cache. A process that outlives its action could otherwise edit a cached file after it had been checked and leased to
+ * another action.
  */
 export class ReusableInputRoot {
   readonly directory: ActionDirectory;
@@ -88,16 +93,19 @@ export class ReusableInputRoot {
   }
 
   /**
-   * Makes it hold an action's inputs and nothing else, leaving those that are there and untouched. Returns the paths
-   * that had to be made. After a failure it is of no more use.
+   * Makes the root hold an action's inputs and, unless it is preserved, nothing else. Inputs that are already there and
+   * unmodified are kept. Returns the paths that had to be created. If it throws, the root must not be used again.
    */
   async sync(contents: InputRootContents): Promise<ReadonlySet<string>> {
-    const { tree, command, preserveBut, limits } = contents;
-    // It walks the old entries as well as the new, so the limits on one tree would be too tight.
+    const { tree, command, shouldCleanInput, limits } = contents;
+    // The walk visits the previous action's entries as well as this one's, so it needs twice the budget of one tree.
     const budget = new TreeBudget({ ...limits, treeEntries: 2 * limits.treeEntries });
     const pass: SyncPass = { ...contents, budget, staged: new Map(), created: new Set() };
     const position = {
-      ...{ prefix: '', depth: 0, inputs: tree, preserves: preserveBut !== undefined },
+      prefix: '',
+      depth: 0,
+      inputs: tree,
+      preserves: shouldCleanInput !== undefined,
       requiredDirectories: new PathSet(listRequiredDirectories(command)),
       outputs: new PathSet(command.outputs),
       stale: new PathSet([...command.outputs, ...this.#previousOutputs]),
@@ -121,8 +129,9 @@ export class ReusableInputRoot {
     const directories = new Map(inputs.directories.map(({ name, directory }) => [name, directory]));
     const nonDirectories = new Set([...inputs.files, ...inputs.links].map(({ name }) => name));
     for (const name of position.requiredDirectories?.children.keys() ?? []) {
-      if (nonDirectories.has(name))
+      if (nonDirectories.has(name)) {
         throw invalidArgument('command', `${quote(prefix + name)} is an input that is not a directory`);
+      }
       if (!directories.has(name)) directories.set(name, EMPTY_INPUT_DIRECTORY);
     }
     const kept = await this.#prune(pass, directory, position, directories);
@@ -142,11 +151,12 @@ export class ReusableInputRoot {
     }
     for (const name of [...nonDirectories, ...directories.keys()]) if (!kept.has(name)) pass.created.add(prefix + name);
     applyMtime(path, inputs.properties);
-    if (inputs.properties?.unixMode !== undefined)
+    if (inputs.properties?.unixMode !== undefined) {
       chmodSync(directory.path, inputs.properties.unixMode & PERMISSION_BITS);
+    }
   }
 
-  /** Removes what does not belong in a folder. Returns the names that are left. */
+  /** Removes the entries of a directory that are unwanted or were modified. Returns the names of those that remain. */
   async #prune(
     pass: SyncPass,
     directory: PathHandle,
@@ -158,27 +168,34 @@ export class ReusableInputRoot {
     const kept = new Set<string>();
     for (const name of readdirSync(directory.path)) {
       pass.budget.spend(1, position.depth);
-      const [entry, path] = [`${directory.path}/${name}`, position.prefix + name];
-      const [stats, file, previous] = [lstatSync(entry), files.get(name), this.#staged.get(path)];
+      const entry = `${directory.path}/${name}`;
+      const path = position.prefix + name;
+      const stats = lstatSync(entry);
+      const file = files.get(name);
+      const previous = this.#staged.get(path);
       let keep: boolean;
       if (file) {
         const isSame = previous?.fingerprint === computeFingerprint(file, position) && stats.ino === previous.inode;
         keep = isSame && stats.ctimeMs === previous.changedAt && stats.ctimeMs < this.#fence;
-      } else if (links.has(name)) keep = stats.isSymbolicLink() && readlinkSync(entry) === links.get(name);
-      else if (directories.has(name)) keep = stats.isDirectory();
-      else
-        keep =
-          position.preserves &&
-          !position.stale?.children.get(name)?.isMember &&
-          !(previous && pass.preserveBut?.(path));
+      } else if (links.has(name)) {
+        keep = stats.isSymbolicLink() && readlinkSync(entry) === links.get(name);
+      } else if (directories.has(name)) {
+        keep = stats.isDirectory();
+      } else {
+        const isStaleOutput = position.stale?.children.get(name)?.isMember;
+        keep = position.preserves && !isStaleOutput && !(previous && pass.shouldCleanInput?.(path));
+      }
 
       if (keep) kept.add(name);
-      // An edit within the tick of its placing does not show, and a later fence must not vouch for it.
-      if (keep && previous)
+      if (keep && previous) {
+        // If the file was staged in the same clock tick as the fence, an edit might not have changed its ctime. Clear
+        // its fingerprint, so that a later sync with a newer fence does not take it to be unmodified.
         pass.staged.set(path, previous.changedAt < this.#fence ? previous : { ...previous, fingerprint: '' });
+      }
       if (!stats.isDirectory()) {
         if (!keep) unlinkSync(entry);
       } else if (!directories.has(name)) {
+        // A directory that is not an input is pruned by syncing it to an empty one.
         await this.#syncDirectory(pass, entry, { ...descend(position, name, EMPTY_INPUT_DIRECTORY), preserves: keep });
         if (!keep) rmdirSync(entry);
       }
@@ -189,13 +206,16 @@ export class ReusableInputRoot {
 }
 
 function descend(
-  { prefix, depth, requiredDirectories: directories, outputs, stale, preserves }: WalkPosition,
+  { prefix, depth, requiredDirectories, outputs, stale, preserves }: WalkPosition,
   name: string,
   inputs: InputDirectory,
 ): WalkPosition {
   return {
-    ...{ prefix: `${prefix}${name}/`, depth: depth + 1, inputs, preserves },
-    requiredDirectories: directories?.children.get(name),
+    prefix: `${prefix}${name}/`,
+    depth: depth + 1,
+    inputs,
+    preserves,
+    requiredDirectories: requiredDirectories?.children.get(name),
     outputs: outputs?.children.get(name),
     stale: stale?.children.get(name),
   };
@@ -220,7 +240,7 @@ async function stageFile(
   });
 }
 
-/** As in an ordinary action's root. */
+/** Returns the mode that `stageInputs` would give the file in a fresh input root. */
 function computeMode(file: InputFile, { outputs }: WalkPosition): number {
   const isWritable = hasMtimeOrMode(file) || outputs?.children.get(file.name)?.isMember;
   const usual = (file.executable ? 0o555 : 0o444) | (isWritable ? 0o200 : 0);
@@ -232,9 +252,9 @@ function computeFingerprint(file: InputFile, position: WalkPosition): string {
   return `${file.key} ${computeMode(file, position)} ${mtime?.seconds} ${mtime?.nanos}`;
 }
 
-function openExpectedKind(path: string, isKind: 'isFile' | 'isDirectory'): PathHandle {
+function openExpectedKind(path: string, isExpectedKind: 'isFile' | 'isDirectory'): PathHandle {
   const entry = openPathHandle(path);
-  if (entry.stats[isKind]()) return entry;
+  if (entry.stats[isExpectedKind]()) return entry;
   entry[Symbol.dispose]();
-  throw new Error('a process changed the workspace while it was being filled');
+  throw new Error('a process changed the workspace while its inputs were being staged');
 }

@@ -14,6 +14,7 @@ import type { InputLease } from '../input-lease.ts';
 import { createWorkRequest } from './work-request.ts';
 import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 
+/** An action that might run in a warm workspace. */
 export interface ReuseCandidate {
   readonly instance: string;
   readonly platform: readonly PlatformProperty[];
@@ -21,21 +22,25 @@ export interface ReuseCandidate {
   readonly command: CheckedCommand;
   readonly tree: InputDirectory;
   readonly inputLease: InputLease;
+  /** The maximum total size of the flag files in a persistent worker's request. */
   readonly maxSize: number;
 }
 
-/** How an action uses what an earlier one left. */
+/** Describes how an action reuses a workspace that an earlier action left. */
 export interface ReusePlan {
-  /** Only actions with the same key follow each other. */
+  /** Only actions with the same key share a workspace. */
   readonly key: string;
+  /** Set if the action is sent to a persistent worker. */
   readonly tool?: PersistentTool;
-  readonly preserveBut?: (path: string) => boolean;
+  /** Set if the workspace is preserved. It selects the earlier actions' inputs that are removed even so. */
+  readonly shouldCleanInput?: (path: string) => boolean;
 }
 
+/** How to start an action's persistent worker, and the request to send it. */
 export interface PersistentTool {
   readonly arguments: CheckedCommand['arguments'];
   readonly protocol: WorkerProtocol;
-  /** What the process stands on: its own files, and its working directory. */
+  /** The tool's own files and its working directory. If any of them has to be recreated, the process is restarted. */
   readonly paths: readonly string[];
   readonly request: WorkRequest;
 }
@@ -45,7 +50,7 @@ const FLAG_FILE_PATTERN = /^(?:@(?!@)|--?flagfile=)(?=.)/;
 const MAX_GLOBS_LENGTH = 4 * KiB;
 const WILDCARDS: Readonly<Record<string, string>> = { '**/': '(.*/)?', '**': '.*', '*': '[^/]*', '?': '[^/]' };
 
-/** Undefined for an action that runs in a fresh folder, as most do. */
+/** Decides whether an action uses a persistent worker or a recycled workspace. Most use neither, and get undefined. */
 export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | undefined> {
   const { instance, platform, imageId, command } = candidate;
   const settings = new Map(platform);
@@ -58,18 +63,24 @@ export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | 
     ? await findPersistentTool(candidate, settings.get(REUSE_PROPERTIES.protocol))
     : undefined;
   if (found) {
-    // The client's own key is in there, and is not relied on.
+    // The client's `persistentWorkerKey` is hashed with the platform, but is not trusted to identify the tool by
+    // itself.
     const { tool, contents } = found;
     return { key: computeKey(tool.arguments, [...command.environment], command.workingDirectory, contents), tool };
   }
   if (!isOn(REUSE_PROPERTIES.recycle)) return undefined;
   return {
     key: computeKey(),
-    preserveBut: isOn(REUSE_PROPERTIES.preserve) ? compileGlobs(settings.get(REUSE_PROPERTIES.clean) ?? '') : undefined,
+    shouldCleanInput: isOn(REUSE_PROPERTIES.preserve)
+      ? compileGlobs(settings.get(REUSE_PROPERTIES.clean) ?? '')
+      : undefined,
   };
 }
 
-/** Undefined if there is no request to make, or nothing by which to tell one tool from another. */
+/**
+ * Splits a command into a persistent worker's startup arguments and its request. `contents` identifies the tool's
+ * files. Returns undefined if there is no flag file to build a request from, or no input is marked as part of the tool.
+ */
 async function findPersistentTool(
   { command, tree, inputLease, maxSize }: ReuseCandidate,
   protocolName: string | undefined,
@@ -84,10 +95,12 @@ async function findPersistentTool(
   const { workingDirectory } = command;
   const [program, ...rest] = command.arguments;
   const split = rest.findLastIndex((word) => !FLAG_FILE_PATTERN.test(word)) + 1;
-  const [startup, flagFiles] = [rest.slice(0, split), rest.slice(split)];
+  const startup = rest.slice(0, split);
+  const flagFiles = rest.slice(split);
   const { files, links, tools } = await indexInputs(tree);
   if (flagFiles.length === 0 || tools.size === 0) return undefined;
-  // The process reads these once, as it starts, whether they are marked or not.
+  // The process reads the inputs that its startup arguments name only once, so they count as tool files even if
+  // unmarked.
   for (const word of [program, ...startup]) {
     const path = resolveSegments(workingDirectory, word.replace(/^(@|-[^=]*=)/, ''))?.join('/') ?? '';
     const content = files.get(path)?.key ?? links.get(path);
@@ -102,11 +115,11 @@ async function findPersistentTool(
   return { tool, contents: [...tools] };
 }
 
-/** Each map is by path from the root. */
+/** A flattened input tree. Each map is keyed by the path from the input root. */
 interface InputIndex {
   readonly files: Map<string, InputFile>;
   readonly links: Map<string, string>;
-  /** What each marked file holds, and where each marked link points. */
+  /** The content key of each file, and the target of each symlink, that is marked as a tool input. */
   readonly tools: Map<string, string>;
 }
 
@@ -133,10 +146,16 @@ function isToolInput(properties: NodeProperties | undefined): boolean {
   return properties?.properties.some(({ name }) => name === TOOL_INPUT_PROPERTY) ?? false;
 }
 
-/** A glob with no slash matches a name in any folder. One that matches a folder matches all in it. */
+/**
+ * Compiles a comma-separated list of globs into a predicate on paths. A glob with no slash matches a name in any
+ * directory, and a glob that matches a directory matches everything in it.
+ */
 function compileGlobs(globs: string): (path: string) => boolean {
   if (globs.length > MAX_GLOBS_LENGTH) {
-    throw invalidArgument(`action.platform: ${REUSE_PROPERTIES.clean}`, `it is over ${MAX_GLOBS_LENGTH} characters`);
+    throw invalidArgument(
+      `action.platform: ${REUSE_PROPERTIES.clean}`,
+      `it exceeds the fixed limit of ${MAX_GLOBS_LENGTH} characters; use fewer or shorter globs`,
+    );
   }
   const patterns = globs.split(',').flatMap((given) => {
     const glob = given.trim();
@@ -144,7 +163,9 @@ function compileGlobs(globs: string): (path: string) => boolean {
       /\*\*\/?|[*?]|[^*?]+/g,
       (part) => (/^[*?]/.test(part) && WILDCARDS[part]) || RE2JS.quote(part),
     );
-    return glob ? `${glob.includes('/') ? '' : '(.*/)?'}${body}(/.*)?` : [];
+    if (!glob) return [];
+    const anyParent = glob.includes('/') ? '' : '(.*/)?';
+    return `${anyParent}${body}(/.*)?`;
   });
   const expression = RE2JS.compile(patterns.join('|'), RE2JS.DOTALL);
   return (path) => expression.matches(path);

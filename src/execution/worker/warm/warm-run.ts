@@ -12,7 +12,7 @@ import type { InputRootContents } from './reusable-input-root.ts';
 import type { PersistentTool, ReusePlan } from './reuse-plan.ts';
 import { WarmWorkspace } from './warm-workspace.ts';
 
-export interface WarmRunOptions extends Omit<InputRootContents, 'preserveBut'> {
+export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInput'> {
   readonly plan: ReusePlan;
   readonly warmPool: WarmPool<WarmWorkspace>;
   readonly actionDirectories: ActionDirectories;
@@ -21,13 +21,16 @@ export interface WarmRunOptions extends Omit<InputRootContents, 'preserveBut'> {
   readonly maxBlobSize: number;
 }
 
-/** How a command ended. With an error, its result is not one to cache. */
+/** How a command ended. If there is an error, the action's result must not be cached. */
 export interface CommandExit {
   readonly exitCode: number;
   readonly error?: KilnError;
 }
 
-/** One action's use of a berth. The berth is kept for the next only if all went as it should. */
+/**
+ * Runs one action in a warm workspace: call `stage`, then `run`, and then dispose. The workspace returns to the pool
+ * only if the action was not aborted, its outputs were copied out, and any persistent worker is still alive.
+ */
 export class WarmRun implements AsyncDisposable {
   readonly #options: WarmRunOptions;
   #workspace: WarmWorkspace | undefined;
@@ -37,16 +40,17 @@ export class WarmRun implements AsyncDisposable {
     this.#options = options;
   }
 
+  /** Takes a matching workspace from the pool or creates one, and puts the action's inputs in it. */
   async stage(): Promise<void> {
     const { plan, warmPool, signal } = this.#options;
     this.#workspace = warmPool.take(plan.key);
-    // What the last action left may defeat the clearing. A fault of this action's own shows again in a fresh berth.
+    // Reuse can fail because of what the previous action left behind. If this action is at fault, it fails again below.
     if (this.#workspace && (await this.#tryReuse(this.#workspace).catch(() => false))) return;
     signal.throwIfAborted();
     await this.#createWorkspace();
   }
 
-  /** Leaves the outputs in the launch's root, as if the command had run there. */
+  /** Runs the command in the workspace, and copies its outputs to `launch.root` as if it had run there. */
   async run(launch: SandboxLaunch): Promise<CommandExit> {
     const { plan, sandbox, command } = this.#options;
     const { root, scratch } = this.#getWorkspace().inputRoot.directory;
@@ -70,19 +74,21 @@ export class WarmRun implements AsyncDisposable {
     else await this.#workspace?.[Symbol.asyncDispose]();
   }
 
-  /** False if its process has ended, or what that stands on was changed. */
+  /**
+   * Syncs a pooled workspace to this action. Returns false if its process has exited or its tool files were replaced.
+   */
   async #tryReuse({ inputRoot, process }: WarmWorkspace): Promise<boolean> {
-    const { tool, preserveBut } = this.#options.plan;
+    const { tool, shouldCleanInput } = this.#options.plan;
     if (process?.isAlive === false) return false;
-    const created = await inputRoot.sync({ ...this.#options, preserveBut });
+    const created = await inputRoot.sync({ ...this.#options, shouldCleanInput });
     return !tool?.paths.some((path) => created.has(path));
   }
 
   async #createWorkspace(): Promise<void> {
-    const { actionDirectories: directories, image } = this.#options;
+    const { actionDirectories, image } = this.#options;
     await this.#workspace?.[Symbol.asyncDispose]();
-    this.#workspace = new WarmWorkspace(directories.create(), image);
-    await this.#workspace.inputRoot.sync({ ...this.#options, preserveBut: undefined });
+    this.#workspace = new WarmWorkspace(actionDirectories.create(), image);
+    await this.#workspace.inputRoot.sync({ ...this.#options, shouldCleanInput: undefined });
   }
 
   async #runPersistent(tool: PersistentTool, launch: SandboxLaunch): Promise<CommandExit> {
@@ -90,7 +96,7 @@ export class WarmRun implements AsyncDisposable {
     const workspace = this.#getWorkspace();
     const { root, scratch, stdout, stderr } = workspace.inputRoot.directory;
     const wasRunning = workspace.process !== undefined;
-    // Its log is shown only if it fails, and should then have nothing of other actions.
+    // The process's stderr is shown only if it fails. Truncate it, so that it then has nothing from earlier actions.
     writeFileSync(stderr, '');
     const command = { ...launch.command, arguments: tool.arguments };
     workspace.process ??= new PersistentProcess(
@@ -104,7 +110,7 @@ export class WarmRun implements AsyncDisposable {
       writeFileSync(launch.stderr, outcome.response.output);
       return { exitCode: outcome.response.exitCode };
     }
-    // An earlier action may be to blame, so this one gets a process of its own.
+    // An earlier action may have broken the process, so retry once with a new one.
     if (wasRunning && !launch.signal.aborted) {
       await this.#createWorkspace();
       return this.#runPersistent(tool, launch);

@@ -4,7 +4,7 @@ import type { UnpackedImage } from '../image-cache.ts';
 import type { PersistentProcess } from './persistent-process.ts';
 import { ReusableInputRoot } from './reusable-input-root.ts';
 
-/** What one action leaves for the next: a workspace and, for a persistent worker, the process that runs in it. */
+/** The state that is kept between actions: an input root, its image if any, and a persistent worker's process. */
 export class WarmWorkspace implements AsyncDisposable {
   readonly inputRoot: ReusableInputRoot;
   process: PersistentProcess | undefined;

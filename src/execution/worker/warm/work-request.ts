@@ -12,34 +12,46 @@ export interface WorkRequestOptions {
   /** The arguments that name flag files. */
   readonly flagFiles: readonly string[];
   readonly workingDirectory: readonly string[];
-  /** By their paths from the root. */
+  /** The action's input files, by path from the input root. */
   readonly files: ReadonlyMap<string, InputFile>;
   readonly inputLease: InputLease;
+  /** The maximum total size of the flag files. */
   readonly maxSize: number;
 }
 
 const FIELD = 'command.arguments';
-/** Flag files may name others, and themselves. */
+/** Flag files can include other flag files, or themselves, so the number of expansions must be bounded. */
 const MAX_FLAG_FILES = 1000;
 
-/** As in Bazel, `@FILE` gives way to the file's lines, while `--flagfile=FILE`, `@@…` and `@repo//label` stay as they are. */
-export function createWorkRequest({
-  flagFiles,
-  workingDirectory,
-  files,
-  inputLease,
-  maxSize,
-}: WorkRequestOptions): WorkRequest {
+/**
+ * Builds a persistent worker's request. As in Bazel, `@FILE` is replaced by the file's lines, recursively, while
+ * `--flagfile=FILE`, `@@…` and `@repo//label` are passed unchanged.
+ */
+export function createWorkRequest(options: WorkRequestOptions): WorkRequest {
+  const { flagFiles, workingDirectory, files, inputLease, maxSize } = options;
   const args: string[] = [];
-  let [count, size] = [0, 0];
+  let count = 0;
+  let size = 0;
   const expand = (arg: string): void => {
-    if (!arg.startsWith('@') || arg.startsWith('@@') || arg.includes('//')) return void args.push(arg);
+    if (!arg.startsWith('@') || arg.startsWith('@@') || arg.includes('//')) {
+      args.push(arg);
+      return;
+    }
     const file = files.get(resolveSegments(workingDirectory, arg.slice(1))?.join('/') ?? '');
     if (!file) throw invalidArgument(FIELD, `the flag file ${quote(arg.slice(1))} is not an input file`);
     size += file.digest.size;
-    if (++count > MAX_FLAG_FILES) throw invalidArgument(FIELD, `they lead to over ${MAX_FLAG_FILES} flag files`);
-    if (size > maxSize)
-      throw invalidArgument(FIELD, `the flag files are over ${formatSize(maxSize)} (the limit message-size)`);
+    if (++count > MAX_FLAG_FILES) {
+      throw invalidArgument(
+        FIELD,
+        `they expand to over ${MAX_FLAG_FILES} flag files, a fixed limit; check for a file that includes itself`,
+      );
+    }
+    if (size > maxSize) {
+      throw invalidArgument(
+        FIELD,
+        `the flag files total more than ${formatSize(maxSize)} (raise it with the worker's --limit message-size=SIZE)`,
+      );
+    }
     const lines = readFileSync(inputLease.getPath(file), 'utf8').split(/\r?\n/);
     if (lines.at(-1) === '') lines.pop();
     for (const line of lines) expand(line);
@@ -49,7 +61,7 @@ export function createWorkRequest({
   const base = `/${workingDirectory.join('/')}`;
   const inputs = [...files].map(([path, { digest }]) => ({
     path: base === '/' ? path : posix.relative(base, `/${path}`),
-    // Bazel sends the hash's hexadecimal digits.
+    // Like Bazel, send the hash as hexadecimal text rather than as raw bytes.
     digest: Buffer.from(digest.hash),
   }));
   return create(WorkRequestSchema, { arguments: args, inputs });

@@ -11,24 +11,31 @@ import {
 import { MAX_VARINT_SIZE } from '../../../protocol/wire/field-cursor.ts';
 import { decodeMessage } from '../../../protocol/wire/messages.ts';
 
+/*
+ * The framing of Bazel's persistent worker protocol: length-delimited protobuf messages, or a sequence of JSON objects.
+ */
+
 export const WORKER_PROTOCOLS = ['proto', 'json'] as const;
 export type WorkerProtocol = (typeof WORKER_PROTOCOLS)[number];
 
-/** JSON is on one line and has both lists even when they are empty, since simple workers count on that. */
+/** Encodes a request. Its JSON form is one line and always has both lists, because simple workers rely on that. */
 export function encodeWorkRequest(protocol: WorkerProtocol, request: WorkRequest): Uint8Array {
   if (protocol === 'proto') return sizeDelimitedEncode(WorkRequestSchema, request);
   const inputs = request.inputs.map(({ path, digest }) => ({ path, digest: Buffer.from(digest).toString('base64') }));
   return Buffer.from(`${JSON.stringify({ arguments: request.arguments, inputs })}\n`);
 }
 
-/** Whether these bytes may stand between responses. */
+/** Whether these bytes are allowed between responses: whitespace in the JSON protocol, and nothing in the proto one. */
 export function isResponsePadding(protocol: WorkerProtocol, bytes: Buffer): boolean {
   return protocol === 'json' ? bytes.every(isSpace) : bytes.length === 0;
 }
 
-const [QUOTE, BACKSLASH, OPEN, CLOSE] = Buffer.from('"\\{}');
+const QUOTE = '"'.charCodeAt(0);
+const BACKSLASH = '\\'.charCodeAt(0);
+const OPEN_BRACE = '{'.charCodeAt(0);
+const CLOSE_BRACE = '}'.charCodeAt(0);
 
-/** Reads one response from a worker's stdout. */
+/** Assembles one `WorkResponse` from the chunks of a persistent worker's stdout. */
 export class WorkResponseReader {
   readonly #protocol: WorkerProtocol;
   readonly #maxSize: number;
@@ -42,26 +49,28 @@ export class WorkResponseReader {
     this.#maxSize = maxSize;
   }
 
-  /** The start of what it has read, for a message. */
+  /** The first bytes received, quoted for use in an error message. */
   get sample(): string {
     return quote(Buffer.concat(this.#chunks, Math.min(this.#length, 100)).toString());
   }
 
-  /** Returns the response once it is whole. Throws if these bytes cannot be one. */
+  /** Adds a chunk, and returns the response once it is complete. Throws if the bytes cannot be a valid response. */
   add(chunk: Buffer): WorkResponse | undefined {
     this.#chunks.push(chunk);
     this.#length += chunk.length;
     this.#bounds ??= this.#protocol === 'proto' ? this.#findDelimitedBounds() : this.#scanJson(chunk);
     if ((this.#bounds?.end ?? this.#length) > this.#maxSize) {
-      throw new Error(`it is over ${formatSize(this.#maxSize)} (the limit message-size)`);
+      throw new Error(
+        `it is larger than ${formatSize(this.#maxSize)} (raise it with the worker's --limit message-size=SIZE)`,
+      );
     }
     if (!this.#bounds || this.#length < this.#bounds.end) return undefined;
     const all = Buffer.concat(this.#chunks);
-    if (!isResponsePadding(this.#protocol, all.subarray(this.#bounds.end))) throw new Error('more follows it');
+    if (!isResponsePadding(this.#protocol, all.subarray(this.#bounds.end))) throw new Error('more output follows it');
     const body = all.subarray(this.#bounds.start, this.#bounds.end);
     const response =
       this.#protocol === 'proto' ? decodeMessage(WorkResponseSchema, body, 'response') : parseJsonResponse(body);
-    if (response.requestId !== 0) throw new Error(`it answers request ${response.requestId}, and not 0`);
+    if (response.requestId !== 0) throw new Error(`it answers request ${response.requestId} instead of request 0`);
     return response;
   }
 
@@ -70,22 +79,33 @@ export class WorkResponseReader {
     return header.eof ? undefined : { start: header.offset, end: header.offset + header.size };
   }
 
-  /** An object may take many lines, and need not have a newline after it. */
+  /** Finds the end of a JSON object by counting braces, since it may span lines and need not end with a newline. */
   #scanJson(chunk: Buffer): { start: number; end: number } | undefined {
     const state = this.#json;
     for (const [index, byte] of chunk.entries()) {
-      if (state.escaped) state.escaped = false;
-      else if (state.inString) [state.escaped, state.inString] = [byte === BACKSLASH, byte !== QUOTE];
-      else if (byte === OPEN) state.depth++;
-      else if (state.depth === 0 && !isSpace(byte)) throw new Error('it is not a JSON object');
-      else if (byte === QUOTE) state.inString = true;
-      else if (byte === CLOSE && --state.depth === 0) return { start: 0, end: this.#length - chunk.length + index + 1 };
+      if (state.escaped) {
+        state.escaped = false;
+      } else if (state.inString) {
+        state.escaped = byte === BACKSLASH;
+        state.inString = byte !== QUOTE;
+      } else if (byte === OPEN_BRACE) {
+        state.depth++;
+      } else if (state.depth === 0 && !isSpace(byte)) {
+        throw new Error('it is not a JSON object');
+      } else if (byte === QUOTE) {
+        state.inString = true;
+      } else if (byte === CLOSE_BRACE && --state.depth === 0) {
+        return { start: 0, end: this.#length - chunk.length + index + 1 };
+      }
     }
     return undefined;
   }
 }
 
-/** Protobuf's JSON allows either spelling of a name, and a number as text. A failure must never be read as a success. */
+/**
+ * Protobuf's JSON mapping allows camelCase or snake_case names, and numbers written as strings. All of these are read,
+ * because an exit code that was missed would turn a failure into a success.
+ */
 function parseJsonResponse(body: Buffer): WorkResponse {
   const fields: Record<string, unknown> = JSON.parse(body.toString());
   const output = fields.output ?? '';
