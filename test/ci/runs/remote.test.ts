@@ -77,7 +77,7 @@ describeWith(['git'], 'kiln remote', () => {
     repo.commit();
     repo.write({ 'a.txt': 'edited again', untracked: '' });
     const first = await remote(server, repo, '--script', 'true');
-    expect([first.code, first.stderr.includes('sending it through the cache')]).toEqual([0, fallsBack]);
+    expect([first.code, first.stderr.includes('sending the repository through the cache')]).toEqual([0, fallsBack]);
 
     repo.commit({ later: '' });
     repo.write({ staged: 'third' });
@@ -86,7 +86,7 @@ describeWith(['git'], 'kiln remote', () => {
     rmSync(join(repo.path, 'untracked'));
     const second = await expectMirrored(repo);
     expect(second.stderr).toContain('reusing a warm workspace');
-    expect(second.stderr).not.toContain('sending it through the cache');
+    expect(second.stderr).not.toContain('sending the repository through the cache');
     repo.git('stash', '--quiet', '--include-untracked');
     await expectMirrored(repo);
   });

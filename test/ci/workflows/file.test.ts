@@ -133,7 +133,7 @@ test.each([
   ['triggers: {schedule: {crons: ["61 * * * *"]}}', /is not a schedule: .*61/],
   ['triggers: {push: {branches: [*]}}', '4 error a lone * must be in quotes'],
   ['triggers: {push: {branches: [!main ]}}', /^4 error .*starts with ! in quotes/],
-  ['env: {A: !read-file /etc/hostname}', /^4 error YAML takes !read-file for a tag/],
+  ['env: {A: !read-file /etc/hostname}', /^4 error YAML reads !read-file as a tag/],
   [
     'platform_properties: {init-dockerd: true, dockerNetwork: bridge}',
     /^4 warning only a runner that offers init-dockerd/,

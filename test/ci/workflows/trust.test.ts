@@ -47,7 +47,7 @@ describeWith(['git'], 'a secret', () => {
     expect(log).toContain('skipped the artifact leak.txt, because it contains a secret');
     expect((await api(server, `/builds/${run.id}`)).facts.artifacts).toMatchObject([{ name: 'fine.txt' }]);
     expect((await kiln(['secret', 'list', '--repo', hub.url, '--remote', server.grpcUrl]).exited).stdout).toMatch(
-      /^NAME +SET\nDEPLOY +[\d-]+\n$/,
+      /^NAME +UPDATED\nDEPLOY +[\d-]+\n$/,
     );
 
     await server.drain();
