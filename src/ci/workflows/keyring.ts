@@ -9,7 +9,7 @@ import { readTextFile } from '../../lib/fs/text-file.ts';
 
 /** The source of the root key, from which all other keys are derived. It is never stored in the database. */
 export type RootKeySource =
-  /** A key file. If `isOwn` is set, Kiln manages the file, and creates it when it first encrypts something. */
+  /** A key file. If `isManaged` is set, Kiln manages the file, and creates it when it first encrypts something. */
   | { readonly path: string; readonly isOwn: boolean }
   /** A random key, for a database that lasts only as long as the process. */
   | 'memory'

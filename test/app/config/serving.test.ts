@@ -124,7 +124,7 @@ describe('a scheduler', () => {
     );
     const start = async (spec) => client.start(await client.action(spec));
     await expect(start({ timeout: { seconds: 61n } })).rejects.toEqual(
-      failure(Code.INVALID_ARGUMENT, 'action-timeout (1m)'),
+      failure(Code.INVALID_ARGUMENT, 'maximum of 1m (raise it with --limit action-timeout=DURATION)'),
     );
     await expect(start({ args: ['ls'] })).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'command-allowlist'));
     await start();

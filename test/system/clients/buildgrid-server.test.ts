@@ -95,7 +95,7 @@ describeWith(['buildgrid', 'PostgreSQL'], 'a BuildGrid server', () => {
 
     worker.child.kill('SIGTERM');
     expect(await worker.exited).toMatchObject({ code: 0 });
-    expect(worker.stderr).not.toContain('joining again');
+    expect(worker.stderr).not.toContain('the session was lost');
   });
 
   test('is replaced by Kiln, on its config, database and disk, and can then take them back', async () => {

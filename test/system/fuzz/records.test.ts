@@ -168,7 +168,7 @@ test('a key of the store gives back its digest, and any other key can be describ
     damagedBytes(stored.map(({ digest }) => blobKey(digest))),
     ({ digest }, other) => {
       expect(parseKey(blobKey(digest))).toEqual({ kind: KeyKind.BLOB, digest });
-      expect(describeKey(other)).toMatch(/^the (blob|result of|recipe of|zstd copy of|value) /);
+      expect(describeKey(other)).toMatch(/^the (blob|result of|chunk manifest of|zstd copy of|value) /);
     },
   );
   fc.assert(property);

@@ -24,7 +24,7 @@ test('each kind of damage is reported, and a repair keeps everything else', asyn
     blob(size),
   );
   const { dataDir, action, check } = await storeWith([kept, large, rotten, headless, flipped, cut, lost]);
-  expect(await check()).toMatchObject({ code: 0, stdout: expect.stringMatching(/^Whole values: 8 .* none\.\n$/) });
+  expect(await check()).toMatchObject({ code: 0, stdout: expect.stringMatching(/^Intact values: 8 .* none\.\n$/) });
 
   // This blob's checksums are valid, so only its hash reveals the damage.
   const forged = blob(100);

@@ -21,7 +21,7 @@ export function runsLoad({ scope, site, tally, env }) {
         return tally.count('runs', 'had the right output');
       if (/cannot reach|the server is stopping/.test(stderr) && !stderr.includes('started the run'))
         tally.count('runs', 'could not be started');
-      else if (/\(the limit attempts\)/.test(stderr)) tally.count('runs', 'ended by the limit attempts');
+      else if (/--limit attempts=COUNT/.test(stderr)) tally.count('runs', 'ended by the limit attempts');
       else tally.violation(`a run ended with ${code}, and printed ${JSON.stringify(stdout)}:\n${stderr}`);
       return false;
     },

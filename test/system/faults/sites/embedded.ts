@@ -30,7 +30,7 @@ export function embeddedFaults({ transfers }, server, dataDir) {
     return copies.some(({ at }) => at >= 0);
   };
   const killWorker = () => {
-    const child = processTable().find(({ parent, args }) => parent === server.pid && args.includes('worker-process'));
+    const child = processTable().find(({ parent, args }) => parent === server.pid && args.includes('child-main'));
     process.kill(child.pid, 'SIGKILL');
   };
   const damage = (suits, how) => (dice) =>
