@@ -32,13 +32,13 @@ function renderTagGroup(tags: TagSchemas): string[] {
   ]);
 }
 
-function renderShape({ fields, inert = {}, unsupported = {} }: MappingShape<SchemaFields>): string[] {
+function renderShape({ fields, ignored = {}, unsupported = {} }: MappingShape<SchemaFields>): string[] {
   const rows = renderFieldRows(fields, '');
   const renderKeyList = (label: string, keys: object): string[] =>
     Object.keys(keys).length > 0 ? [`${label}: ${formatCodeList(Object.keys(keys))}.`] : [];
   return [
     ...(rows.length > 0 ? [['| Key | Value | Default | Meaning |', '|---|---|---|---|', ...rows].join('\n')] : []),
-    ...renderKeyList('Accepted, but ignored', inert),
+    ...renderKeyList('Accepted, but ignored', ignored),
     ...renderKeyList('Not supported, and accepted only when turned off', unsupported),
   ];
 }

@@ -7,7 +7,7 @@ import { ReferenceStorage } from '../../protocol/proto/buildstream.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { ActionEntryStore } from '../storage/action-caches/entry-cache.ts';
+import type { ActionEntryStore } from '../storage/action-caches/entry-action-cache.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 
 /** The dependencies of one instance's ReferenceStorage service. */

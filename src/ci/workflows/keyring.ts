@@ -10,7 +10,7 @@ import { readTextFile } from '../../lib/fs/text-file.ts';
 /** The source of the root key, from which all other keys are derived. It is never stored in the database. */
 export type RootKeySource =
   /** A key file. If `isManaged` is set, Kiln manages the file, and creates it when it first encrypts something. */
-  | { readonly path: string; readonly isOwn: boolean }
+  | { readonly path: string; readonly isManaged: boolean }
   /** A random key, for a database that lasts only as long as the process. */
   | 'memory'
   | undefined;
@@ -29,7 +29,7 @@ export class Keyring {
   constructor(source: RootKeySource) {
     this.#source = source;
     if (source === 'memory') this.#rootKey = randomBytes(MIN_KEY_LENGTH);
-    else if (source && !source.isOwn) this.#rootKey = readKeyFile(source.path);
+    else if (source && !source.isManaged) this.#rootKey = readKeyFile(source.path);
   }
 
   deriveKey(purpose: string): Buffer {

@@ -66,7 +66,7 @@ export interface ActionTask {
 }
 
 /** An action that ran has a result, even if it also has an error such as a timeout. */
-export interface ActionOutcome {
+export interface ExecutionOutcome {
   readonly result?: ActionResult;
   readonly error?: KilnError;
 }
@@ -88,7 +88,7 @@ interface ActionResources {
 const SIGKILL_EXIT_CODE = 128 + 9;
 
 /** Fetches an action's inputs, runs its command and uploads its outputs. Throws if there is no result to report. */
-export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promise<ActionOutcome> {
+export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promise<ExecutionOutcome> {
   const now = (): Timestamp => timestampFromMs(deps.clock.now());
   const times = create(ExecutedActionMetadataSchema, { worker: deps.name, workerStartTimestamp: now() });
   const result = create(ActionResultSchema, { executionMetadata: times });

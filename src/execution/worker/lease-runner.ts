@@ -14,7 +14,7 @@ import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.t
 import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
-import { type ActionOutcome, type ExecutorDeps, executeAction } from './executor.ts';
+import { type ExecutionOutcome, type ExecutorDeps, executeAction } from './executor.ts';
 import type { LeaseOutcome } from './lease-tracker.ts';
 import type { LiveLogTarget } from './live-log.ts';
 import { isActionFault } from './upload-outputs.ts';
@@ -53,12 +53,12 @@ export class LeaseRunner {
 
   readonly run = async (lease: Lease, signal: AbortSignal): Promise<LeaseOutcome> => {
     const { result, error } = await this.#execute(lease, signal).catch(
-      (thrown): ActionOutcome => ({ error: toLeaseError(thrown) }),
+      (thrown): ExecutionOutcome => ({ error: toLeaseError(thrown) }),
     );
     return { result: result && anyPack(ActionResultSchema, result), error };
   };
 
-  async #execute(lease: Lease, signal: AbortSignal): Promise<ActionOutcome> {
+  async #execute(lease: Lease, signal: AbortSignal): Promise<ExecutionOutcome> {
     const { executor, instance, compress, defaultTimeoutMs } = this.#options;
     const params = decodeLeaseParams(lease.requirements);
     const remote = this.#remotes.memo(params.instance ?? instance);

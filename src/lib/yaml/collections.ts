@@ -57,7 +57,7 @@ export type ReportProblem = (message: string, key?: string, severity?: 'warning'
 export interface MappingShape<F extends SchemaFields> {
   readonly fields: F;
   /** Keys that have no effect in Kiln, each with the reason. They are accepted with a notice. */
-  readonly inert?: Readonly<Record<string, string>>;
+  readonly ignored?: Readonly<Record<string, string>>;
   /**
    * Keys for features that Kiln does not have. They are errors, unless the value turns the feature off. Each reason
    * completes the sentence "Kiln ...".
@@ -81,17 +81,17 @@ export function mappingType<F extends SchemaFields>(
   name = 'a mapping',
 ): MappingType<FieldValues<F>> {
   const fields = Object.entries(shape.fields);
-  const { inert = {}, unsupported = {} } = shape;
+  const { ignored = {}, unsupported = {} } = shape;
 
   function checkUnknownKey(entry: MappingEntry, known: readonly string[], source: YamlSource): void {
     const { name, key, value } = entry;
-    if (Object.hasOwn(inert, name)) {
-      source.report(key, `${name} has no effect: ${inert[name]}`, 'notice');
+    if (Object.hasOwn(ignored, name)) {
+      source.report(key, `${name} has no effect: ${ignored[name]}`, 'notice');
     } else if (Object.hasOwn(unsupported, name)) {
       const isEnabled = value && !isDisabled(source.resolve(value));
       if (isEnabled) source.report(key, `${name} is not supported: Kiln ${unsupported[name]}`);
     } else if (isLikelyTypo(name, known) || !shape.acceptsUnknownKey?.(entry, source)) {
-      const suggestion = suggestName(name, [...known, ...Object.keys(inert)]);
+      const suggestion = suggestName(name, [...known, ...Object.keys(ignored)]);
       source.report(key, `unknown key ${quote(name)}; ${suggestion}`, shape.unknownKeys);
     }
   }

@@ -1,4 +1,4 @@
-import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
+import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-action-cache.ts';
 import { readMessage } from '../../../cache/storage/blob-store.ts';
 import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';

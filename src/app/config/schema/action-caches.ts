@@ -52,7 +52,7 @@ export const ACTION_CACHE_TAGS = {
   }),
   'redis-action-cache': defineTag('Stores results in Redis.', {
     fields: { ...ENTRY_FIELDS, ...shared.REDIS_USER_FIELDS },
-    inert: shared.REDIS_IGNORED,
+    ignored: shared.REDIS_IGNORED,
     unsupported: shared.REDIS_UNSUPPORTED,
   }),
   's3action-cache': defineTag('Stores results in S3. The bucket must not also hold blobs.', {

@@ -64,7 +64,7 @@ export const authorizationSection = mappingType({
       'With `yes`, calls from loopback or a Unix socket need no credential.',
     ),
   },
-  inert: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
+  ignored: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
   check({ method, apiKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
     if (method === 'server')
       report('the method server is not supported: Kiln has no external authorization; use keys or jwt', 'method');

@@ -190,11 +190,11 @@ export type S3Settings = FieldValues<typeof S3_FIELDS>;
 export const CONNECTION_TAGS = {
   'sql-connection': defineTag('A SQLite file or a PostgreSQL database.', {
     fields: SQL_FIELDS,
-    inert: { ...SQL_IGNORED, name: 'connections are not named in metrics' },
+    ignored: { ...SQL_IGNORED, name: 'connections are not named in metrics' },
   }),
   'redis-connection': defineTag('A Redis server.', {
     fields: REDIS_FIELDS,
-    inert: REDIS_IGNORED,
+    ignored: REDIS_IGNORED,
     unsupported: REDIS_UNSUPPORTED,
   }),
 };

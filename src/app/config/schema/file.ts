@@ -92,7 +92,7 @@ const cleanupType = mappingType({
     interval: withDefault(durationType(), MINUTE, 'Kiln only. How often a server runs this cleanup.', '1m'),
     instanceName: optional(stringType, 'A name for this entry in the log.'),
   },
-  inert: { 'retry-limit': 'the next pass retries whatever failed' },
+  ignored: { 'retry-limit': 'the next pass retries whatever failed' },
   check(values, report) {
     if (!values.index.tag.endsWith('-index')) report('expected a !sql-index or a !redis-index', 'index');
     if (values.lowWatermark > values.highWatermark) report('low-watermark is above high-watermark', 'low-watermark');
@@ -225,7 +225,7 @@ export const CONFIG_FILE_SCHEMA = mappingType({
     dataDir: optional(pathType, 'Kiln only. A directory that the server locks, and in which its built-in worker runs.'),
     limits: optional(limitsSection, 'Kiln only. Sets any of the [limits](commands.md#limits) by name.'),
   },
-  inert: {
+  ignored: {
     'thread-pool-size': NO_THREAD_POOLS,
     'grpc-compression': 'clients ask for zstd compression themselves',
     'grpc-server-options': "Kiln sets gRPC's options itself; see the limit message-size",

@@ -53,7 +53,7 @@ export const LISTENER_TAGS = {
   }),
   sentry: defineTag('Kiln does not report to Sentry, so this tag is accepted only with no `dsn`.', {
     fields: {},
-    inert: { 'sample-rate': 'nothing is sent to Sentry', proxy: 'nothing is sent to Sentry' },
+    ignored: { 'sample-rate': 'nothing is sent to Sentry', proxy: 'nothing is sent to Sentry' },
     unsupported: { dsn: 'sends nothing to Sentry' },
   }),
   limiter: defineTag('The value of the top-level key `limiter`.', {

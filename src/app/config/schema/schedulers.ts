@@ -142,13 +142,13 @@ const sqlScheduler = defineTag('Keeps the job queue in SQLite, or in PostgreSQL 
     ),
     ...QUEUE_FIELDS,
   },
-  inert: { ...QUEUE_IGNORED, ...shared.SQL_USER_IGNORED, type: 'connection-string selects the type of database' },
+  ignored: { ...QUEUE_IGNORED, ...shared.SQL_USER_IGNORED, type: 'connection-string selects the type of database' },
   unsupported: QUEUE_UNSUPPORTED,
   check: checkPriorityPercentage,
 });
 const memoryScheduler = defineTag('Keeps a temporary job queue, which is lost when the server stops.', {
   fields: QUEUE_FIELDS,
-  inert: QUEUE_IGNORED,
+  ignored: QUEUE_IGNORED,
   unsupported: QUEUE_UNSUPPORTED,
   check: checkPriorityPercentage,
 });
@@ -199,7 +199,7 @@ export const PROPERTY_SET_TAGS = {
           '',
         ),
       },
-      inert: { 'label-key': 'metrics are not labelled by platform' },
+      ignored: { 'label-key': 'metrics are not labelled by platform' },
       unsupported: NO_PREFERENCES,
     },
   ),
@@ -227,23 +227,23 @@ export const TUNING_TAGS = {
       jobMaxAge: required(durationType(), 'How long an action may wait for a worker.'),
       instanceNames: optional(nameListType, 'The instances that this applies to. The default is all.'),
     },
-    inert: withReason(AUTOMATIC_MAINTENANCE, 'name', 'handling-period', 'max-handling-window'),
+    ignored: withReason(AUTOMATIC_MAINTENANCE, 'name', 'handling-period', 'max-handling-window'),
   }),
   'priority-age-assigner': defineTag('Accepted for compatibility. Kiln always assigns jobs by priority.', {
     fields: { priorityAssignmentPercentage: priorityPercentageField },
-    inert: {
+    ignored: {
       ...withReason(NO_ASSIGNERS, 'name', 'count', 'interval', 'failure-backoff', 'jitter-factor', 'busy-sleep-factor'),
       ...withReason(NO_ASSIGNERS, 'instance-names', 'bot-assignment-strategy', 'preemption-delay'),
     },
     check: checkPriorityPercentage,
   }),
-  'assign-by-capacity': defineTag(NO_EFFECT, { fields: {}, inert: withReason(NO_ASSIGNERS, 'sampling') }),
+  'assign-by-capacity': defineTag(NO_EFFECT, { fields: {}, ignored: withReason(NO_ASSIGNERS, 'sampling') }),
   'sampling-config': defineTag(NO_EFFECT, {
     fields: {},
-    inert: withReason(NO_ASSIGNERS, 'sample-size', 'max-attempts', 'weights'),
+    ignored: withReason(NO_ASSIGNERS, 'sample-size', 'max-attempts', 'weights'),
   }),
   'sampling-weights': defineTag(NO_EFFECT, {
     fields: {},
-    inert: withReason(NO_ASSIGNERS, 'priority', 'locality', 'capacity'),
+    ignored: withReason(NO_ASSIGNERS, 'priority', 'locality', 'capacity'),
   }),
 };

@@ -34,7 +34,7 @@ const SCHEDULER_SERVICE_IGNORED = { ...SCHEDULING_IGNORED, sql: "the scheduler's
 
 const botsTag = defineTag('The Bots service, without Execution and Operations.', {
   fields: SCHEDULER_SERVICE_FIELDS,
-  inert: { ...SCHEDULER_SERVICE_IGNORED, 'long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL },
+  ignored: { ...SCHEDULER_SERVICE_IGNORED, 'long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL },
   unsupported: SCHEDULING_UNSUPPORTED,
   check: checkPriorityPercentage,
 });
@@ -42,7 +42,7 @@ const botsTag = defineTag('The Bots service, without Execution and Operations.',
 export const SERVICE_TAGS = {
   cas: defineTag('The ContentAddressableStorage service.', {
     fields: { storage: required(storageRef, SERVED_STORAGE_DOC), readOnly: readOnlyField },
-    inert: {
+    ignored: {
       'tree-cache-size': NO_TREE_CACHE,
       'tree-cache-ttl-minutes': NO_TREE_CACHE,
       'tree-cache-redis': NO_TREE_CACHE,
@@ -56,7 +56,7 @@ export const SERVICE_TAGS = {
       streamStorage: streamStorageField,
       readOnly: readOnlyField,
     },
-    inert: { 'stream-blob': 'blobs are always streamed' },
+    ignored: { 'stream-blob': 'blobs are always streamed' },
     unsupported: {
       'disable-overwrite-early-return': 'ends an upload early if it already has the blob, as the protocol allows',
     },
@@ -110,7 +110,7 @@ export const SERVICE_TAGS = {
         '',
       ),
     },
-    inert: {
+    ignored: {
       ...SCHEDULER_SERVICE_IGNORED,
       'bots-long-poll-during-execution': WORKERS_CHOOSE_LONG_POLL,
       'log-action-input-size': 'the server does not walk input trees',

@@ -51,19 +51,19 @@ export const STORAGE_TAGS = {
         'For a versioned bucket: whether deleting a blob also deletes its versions, up to 100 of them.',
       ),
     },
-    inert: {
+    ignored: {
       'read-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
       'write-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
     },
   }),
   'redis-storage': defineTag('Stores each blob in a Redis string, of up to 512 MiB.', {
     fields: shared.REDIS_USER_FIELDS,
-    inert: shared.REDIS_IGNORED,
+    ignored: shared.REDIS_IGNORED,
     unsupported: shared.REDIS_UNSUPPORTED,
   }),
   'sql-storage': defineTag('Stores each blob in a database row, of up to 64 MiB.', {
     fields: shared.SQL_USER_FIELDS,
-    inert: shared.SQL_USER_IGNORED,
+    ignored: shared.SQL_USER_IGNORED,
   }),
   'remote-storage': defineTag("Uses another server's CAS.", { fields: shared.REMOTE_FIELDS }),
   'with-cache-storage': defineTag('Puts a fast storage in front of a durable one.', {
@@ -85,7 +85,7 @@ export const STORAGE_TAGS = {
       ),
       fallback: required(storageRef, 'The storage for blobs that are larger than every `max-size`.'),
     },
-    inert: IGNORED_THREAD_POOL,
+    ignored: IGNORED_THREAD_POOL,
   }),
   'sharded-storage': defineTag("Sends each blob to one shard, chosen by the blob's hash and the shards' names.", {
     fields: {
@@ -93,7 +93,7 @@ export const STORAGE_TAGS = {
         listType(mappingType({ fields: { name: shardNameField, storage: required(storageRef) } }), { min: 1 }),
       ),
     },
-    inert: IGNORED_THREAD_POOL,
+    ignored: IGNORED_THREAD_POOL,
     check: checkShardNames,
   }),
   'replicated-storage': defineTag('Writes each blob to every storage. A write succeeds if any storage accepts it.', {
@@ -134,7 +134,7 @@ export const STORAGE_TAGS = {
         "A blob's access time is updated only if it is older than this, which saves writes.",
       ),
     },
-    inert: shared.SQL_USER_IGNORED,
+    ignored: shared.SQL_USER_IGNORED,
   }),
   'redis-index': defineTag("Tracks a storage's blobs and their access times in Redis, which must not evict keys.", {
     fields: {

@@ -1,7 +1,7 @@
 import { CompletenessCheckingActionCache } from '../../../cache/services/completeness-checking-action-cache.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
-import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entries.ts';
-import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-cache.ts';
+import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entry-stores.ts';
+import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-action-cache.ts';
 import {
   type ActionCachePolicy,
   createMirroredActionCache,
@@ -10,7 +10,7 @@ import {
   createWriteOnceActionCache,
   withActionCachePolicy,
 } from '../../../cache/storage/action-caches/layers.ts';
-import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-results.ts';
+import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-action-cache.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
@@ -109,7 +109,7 @@ async function createActionCache(
     case 'redis-action-cache':
       return createEntryCache(createRedisEntryStore(await openRedisConnection(registry, config), config.cacheKeySalt));
     case 's3action-cache': {
-      const { createS3EntryStore } = await import('../../../cache/storage/action-caches/s3-entries.ts');
+      const { createS3EntryStore } = await import('../../../cache/storage/action-caches/s3-entry-store.ts');
       return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
     }
     case 'embedded-action-cache': {

@@ -34,9 +34,9 @@ export function allowsAnonymousWrites(config: ServerConfig, instance: string): b
  * because replicas that each generated their own key could not read each other's secrets.
  */
 function chooseKeySource(config: BuildsConfig): RootKeySource {
-  if (config.secretKey) return { path: config.secretKey, isOwn: false };
+  if (config.secretKey) return { path: config.secretKey, isManaged: false };
   const url = getBuildsDatabaseUrl(config);
   const path = defaultSecretKeyPath(url);
-  if (path) return { path, isOwn: true };
+  if (path) return { path, isManaged: true };
   return url.startsWith('postgresql:') ? undefined : 'memory';
 }

@@ -94,7 +94,7 @@ const triggers = section({
           mergeWithBase: withDefault(yesOrNo, true),
           mergeWithBaseInterval: withDefault(duration, 0),
         },
-        inert: { force_manual_merge_with_base: 'the runner always makes the merge itself' },
+        ignored: { force_manual_merge_with_base: 'the runner always makes the merge itself' },
         check({ branches, mergeWithBaseInterval }, report) {
           if (branches.length === 0) report('with no branches, no pull request matches', '', 'warning');
           if (mergeWithBaseInterval > MAX_MERGE_INTERVAL_MS)
@@ -157,7 +157,7 @@ type RawAction = FieldValues<typeof ACTION_FIELDS>;
 const rawActionType = section(
   {
     fields: ACTION_FIELDS,
-    inert: {
+    ignored: {
       git_fetch_filters: 'a runner keeps a mirror of the repository, and fetches only what is new',
       visibility: "the server's settings decide who may see a run",
     },

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { asBuffer } from '../../../lib/bytes.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { MiB } from '../../../lib/units.ts';
-import type { ActionEntryStore } from './entry-cache.ts';
+import type { ActionEntryStore } from './entry-action-cache.ts';
 
 const MAX_MEMORY_BYTES = 512 * MiB;
 

@@ -1,6 +1,6 @@
 import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import type { S3Buckets } from '../backends/s3-buckets.ts';
-import type { ActionEntryStore } from './entry-cache.ts';
+import type { ActionEntryStore } from './entry-action-cache.ts';
 
 /** Creates a store that keeps each entry as an S3 object, under the key that BuildGrid uses. */
 export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): ActionEntryStore {
