@@ -14,7 +14,8 @@ import {
   getRangeParams,
   getStringParam,
 } from '../../transport/http/api.ts';
-import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import type { HttpExchange } from '../../transport/http/exchange.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
 import { loadActionView } from './action-view.ts';
 import type { WebDeps } from './deps.ts';
 import type { DirectoryView, DirectoryViewEntry } from './views.ts';

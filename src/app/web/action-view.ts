@@ -7,8 +7,9 @@ import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';
 import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
+import type { OperationSearch } from '../../execution/scheduler/find-operation.ts';
+import { findOperation } from '../../execution/scheduler/find-operation.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
-import { findOperation, type OperationSearch } from '../../execution/scheduler/overview.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { getPlatformProperties } from '../../protocol/platform.ts';
 import {

@@ -13,7 +13,8 @@ import {
   getStringParam,
   READ_ACCESS,
 } from '../../transport/http/api.ts';
-import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import type { HttpExchange } from '../../transport/http/exchange.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
 import type { WebDeps } from './deps.ts';
 
 const MAX_PROBLEMS = 20;

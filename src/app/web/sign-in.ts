@@ -7,7 +7,8 @@ import { DAY, SECOND } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
 import { findCredential } from '../../transport/auth/identity.ts';
 import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
-import type { HttpExchange, HttpRoute } from '../../transport/http/route.ts';
+import type { HttpExchange } from '../../transport/http/exchange.ts';
+import type { HttpRoute } from '../../transport/http/route.ts';
 import type { WebDeps } from './deps.ts';
 import type { SessionView } from './views.ts';
 

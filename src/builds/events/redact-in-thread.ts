@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import type { BuildEvent } from '../../protocol/proto/build-events.ts';
-import { createQueueLimit } from '../../protocol/wire/messages.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
 /** The `workerData` of the redaction thread. */

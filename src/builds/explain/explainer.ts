@@ -3,7 +3,7 @@ import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatDuration, MINUTE, MiB } from '../../lib/units.ts';
-import { createQueueLimit } from '../../protocol/wire/messages.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import { getBuildState } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';

@@ -4,7 +4,7 @@ import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE, MiB } from '../../lib/units.ts';
-import { createQueueLimit } from '../../protocol/wire/messages.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { createItem, putItems, readItem, removeItems, toSortableName } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';

@@ -3,8 +3,8 @@ import { Code, errorMessage, hasCode, KilnError, TooLargeError } from '../../lib
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration } from '../../lib/units.ts';
 import type { Digest } from '../../protocol/digest.ts';
+import { serverBusyError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
-import { serverBusyError } from '../../protocol/wire/messages.ts';
 import type { Spool } from '../services/spool.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { ANY_URI, type Asset, type AssetIndex, type AssetName } from './asset-index.ts';

@@ -8,7 +8,7 @@ import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import { type BlobStream, verifyStream } from '../../protocol/blob.ts';
 import { computeStreamDigest, type Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { serverBusyError } from '../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../protocol/status.ts';
 
 /** Spooled bytes with their digest. They can be read any number of times until they are disposed of. */
 export interface SpooledBlob extends AsyncDisposable {

@@ -5,7 +5,7 @@ import type { Masker } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
-import { missingBlobsError } from '../../protocol/wire/messages.ts';
+import { missingBlobsError } from '../../protocol/status.ts';
 import type { RunWorkspace, ShellCommand } from './workspace.ts';
 
 /** What the phases of a run need while it executes in one workspace. */

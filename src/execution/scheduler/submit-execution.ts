@@ -14,8 +14,9 @@ import {
   RUNNER_PROPERTY,
 } from '../../protocol/platform.ts';
 import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
+import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
-import { decodeMessage, missingBlobsError } from '../../protocol/wire/messages.ts';
+import { decodeMessage } from '../../protocol/wire/messages.ts';
 import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
 import { encodeProperties } from './matching.ts';
 import type { PropertyRules } from './property-rules.ts';

@@ -19,8 +19,8 @@ import {
   CommandSchema,
   ExecutedActionMetadataSchema,
 } from '../../protocol/proto/reapi.ts';
+import { missingBlobsError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
-import { missingBlobsError } from '../../protocol/wire/messages.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';

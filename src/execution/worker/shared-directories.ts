@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { mkdirSync, readdirSync, renameSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { SerialQueue } from '../../lib/async/serial-queue.ts';
-import { createQueueLimit } from '../../protocol/wire/messages.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import { removeTree } from './remove-tree.ts';
 
 /** A reference to a shared directory, which cannot be evicted until this is disposed of. */

@@ -7,7 +7,7 @@ import { formatSize } from '../../lib/units.ts';
 import type { CheckedCommand } from '../../protocol/command.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
-import { isServerBusyError } from '../../protocol/wire/messages.ts';
+import { isServerBusyError } from '../../protocol/status.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import type { ActionDirectory } from './action-directories.ts';
 import { collectOutputs } from './collect-outputs.ts';

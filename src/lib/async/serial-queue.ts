@@ -16,9 +16,13 @@ export class SerialQueue {
     this.#limit = limit;
   }
 
+  /** The number of jobs that are running or waiting. */
+  get size(): number {
+    return this.#queue.activeCount + this.#queue.pendingCount;
+  }
+
   async run<T>(job: () => Promise<T>): Promise<T> {
-    const jobs = this.#queue.activeCount + this.#queue.pendingCount;
-    if (this.#limit && jobs >= this.#limit.maxJobs) throw this.#limit.createError(jobs);
+    if (this.#limit && this.size >= this.#limit.maxJobs) throw this.#limit.createError(this.size);
     return this.#queue(job);
   }
 }

@@ -114,7 +114,7 @@ async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: 
 function describeFailure(error: unknown): string {
   if (hasErrno(error, 'SQLITE_BUSY')) return 'another Kiln process is using it';
   if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS', 'SQLITE_CANTOPEN', 'SQLITE_READONLY')) return 'it is not writable';
-  if (hasErrno(error, 'EEXIST', 'ENOTDIR')) return 'it is not a folder';
+  if (hasErrno(error, 'EEXIST', 'ENOTDIR')) return 'it is not a directory';
   return errorMessage(error);
 }
 

@@ -29,10 +29,10 @@ export async function openScratchDirectory(): Promise<ScratchDirectory> {
 
 /** Removes this user's scratch directories that no process has locked. */
 export async function clearAbandonedScratch(): Promise<void> {
-  for (const parent of [tmpdir(), TMPFS_DIRECTORY]) await clearAbandonedIn(parent);
+  for (const parent of [tmpdir(), TMPFS_DIRECTORY]) await removeAbandonedDirectories(parent);
 }
 
-async function clearAbandonedIn(parent: string): Promise<void> {
+async function removeAbandonedDirectories(parent: string): Promise<void> {
   const names = await readdir(parent).catch(() => []);
   for (const path of names.filter((name) => name.startsWith(PREFIX)).map((name) => join(parent, name))) {
     try {

@@ -15,6 +15,7 @@ import {
   SqliteDriver,
 } from 'kysely';
 import { coalesce } from '../async/coalesce.ts';
+import { SerialQueue } from '../async/serial-queue.ts';
 import { Teardown } from '../async/teardown.ts';
 import { syncDirectory } from '../fs/files.ts';
 import { tryOrError } from '../results.ts';
@@ -78,18 +79,20 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   };
 }
 
-const lastTransactionByFile = new Map<string, Promise<unknown>>();
+const queuesByFile = new Map<string, SerialQueue>();
 
 /**
  * Runs this thread's transactions on one file one after another, even across connections. SQLite waits for a lock by
  * blocking the thread, so a transaction that held the lock on the same thread could never finish.
  */
-function runSerially<T>(file: string, transaction: () => Promise<T>): Promise<T> {
-  const result = (lastTransactionByFile.get(file) ?? Promise.resolve()).then(transaction);
-  const forget = (): void => void (lastTransactionByFile.get(file) === ended && lastTransactionByFile.delete(file));
-  const ended: Promise<void> = result.then(forget, forget);
-  lastTransactionByFile.set(file, ended);
-  return result;
+async function runSerially<T>(file: string, transaction: () => Promise<T>): Promise<T> {
+  const queue = queuesByFile.get(file) ?? new SerialQueue();
+  queuesByFile.set(file, queue);
+  try {
+    return await queue.run(transaction);
+  } finally {
+    if (queue.size === 0 && queuesByFile.get(file) === queue) queuesByFile.delete(file);
+  }
 }
 
 /** Opens the write-ahead log. SQLite has just created it, so its directory is synced to make the new entry durable. */

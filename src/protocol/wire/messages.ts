@@ -1,11 +1,7 @@
-import { create, type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
-import { anyIs, anyPack } from '@bufbuild/protobuf/wkt';
-import type { QueueLimit } from '../../lib/async/serial-queue.ts';
-import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
+import { type DescMessage, fromBinary, type MessageShape, toBinary } from '@bufbuild/protobuf';
+import { errorMessage, invalidArgument } from '../../lib/errors.ts';
 import { type Blob, createBlob } from '../blob.ts';
-import { type Digest, formatDigest, uniqueDigests } from '../digest.ts';
 import type { DigestFunction } from '../digest-function.ts';
-import { PreconditionFailureSchema, RetryInfoSchema } from '../proto/status.ts';
 import { hasTooManyParts, MAX_MESSAGE_PARTS } from './message-parts.ts';
 
 /** Decodes an untrusted message. Throws INVALID_ARGUMENT, naming `field`, if it is malformed or has too many parts. */
@@ -29,48 +25,6 @@ export function encodeAsBlob<Schema extends DescMessage>(
   message: MessageShape<Schema>,
 ): Blob {
   return createBlob(fn, toBinary(schema, message));
-}
-
-/**
- * Listing at most this many blobs keeps the error within a client's 4 MiB message limit. A partial list is enough,
- * because a client that is told of one missing blob uploads all that are missing.
- */
-const MAX_VIOLATIONS = 10_000;
-
-/** Returns the FAILED_PRECONDITION error that tells a client to upload these blobs and call Execute again. */
-export function missingBlobsError(digests: readonly Digest[]): KilnError {
-  const subjects = uniqueDigests(digests).map((digest) => `blobs/${formatDigest(digest)}`);
-  const violations = subjects.slice(0, MAX_VIOLATIONS).map((subject) => ({ type: 'MISSING', subject }));
-  const others = subjects.length > 1 ? ` and ${subjects.length - 1} more` : '';
-  return new KilnError(
-    Code.FAILED_PRECONDITION,
-    `the action needs blobs that are not in the CAS: ${subjects[0]}${others}`,
-    {
-      details: [anyPack(PreconditionFailureSchema, create(PreconditionFailureSchema, { violations }))],
-    },
-  );
-}
-
-/**
- * Returns the RESOURCE_EXHAUSTED error for a temporary overload. Its `RetryInfo` detail distinguishes it from an
- * exhausted quota, such as a full disk, where retrying would not help.
- */
-export function serverBusyError(problem: string): KilnError {
-  const details = [anyPack(RetryInfoSchema, create(RetryInfoSchema, { retryDelay: { seconds: 1n } }))];
-  return new KilnError(Code.RESOURCE_EXHAUSTED, `too busy, try again shortly: ${problem}`, { details });
-}
-
-/** Returns a limit for a `SerialQueue` that rejects with `serverBusyError`. `jobKind` is plural: "explanations". */
-export function createQueueLimit(jobKind: string, maxJobs: number): QueueLimit {
-  return {
-    maxJobs,
-    createError: (jobs) => serverBusyError(`${jobs} ${jobKind} are waiting, and this limit is fixed`),
-  };
-}
-
-/** Whether an error carries `RetryInfo`, as those from `serverBusyError` do. */
-export function isServerBusyError(error: unknown): boolean {
-  return error instanceof KilnError && error.details.some((detail) => anyIs(detail, RetryInfoSchema));
 }
 
 /** Wraps an already encoded message in a `google.protobuf.Any`. */

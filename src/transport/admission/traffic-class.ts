@@ -1,5 +1,5 @@
 import { formatSize } from '../../lib/units.ts';
-import { serverBusyError } from '../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../protocol/status.ts';
 
 /** The values of the limits `concurrent-calls` and `buffered-bytes`. */
 export interface LoadLimits {

@@ -1,7 +1,7 @@
 import { sleep } from '../../lib/async/notifier.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
-import { isServerBusyError } from '../../protocol/wire/messages.ts';
+import { isServerBusyError } from '../../protocol/status.ts';
 
 /** Says how often a call is retried after a transient failure, and how long to back off. */
 export interface RetryPolicy {

@@ -3,7 +3,7 @@ import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../protocol/proto/health.ts';
-import { serverBusyError } from '../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../protocol/status.ts';
 import { defineService, type RpcService } from './service.ts';
 
 export interface HealthOptions {

@@ -1,7 +1,8 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
 import type { AccessRule } from '../admission/request-context.ts';
-import type { HttpExchange, HttpRoute } from './route.ts';
+import type { HttpExchange } from './exchange.ts';
+import type { HttpRoute } from './route.ts';
 
 export const READ_ACCESS: AccessRule = { permission: 'read' };
 

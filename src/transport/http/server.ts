@@ -11,7 +11,8 @@ import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { type AdmissionControl, RequestContext, type RequestInfo } from '../admission/request-context.ts';
 import { findCrossSiteProblem } from './cross-site.ts';
-import { HttpExchange, type HttpRoute } from './route.ts';
+import { HttpExchange } from './exchange.ts';
+import type { HttpRoute } from './route.ts';
 import { toHttpStatus } from './status.ts';
 import { sendTextResponse } from './text-response.ts';
 

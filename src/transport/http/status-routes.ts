@@ -1,5 +1,6 @@
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
-import type { HttpExchange, HttpRoute } from './route.ts';
+import type { HttpExchange } from './exchange.ts';
+import type { HttpRoute } from './route.ts';
 
 /** Creates the health probes, which reveal nothing and so are open to everyone, and the Prometheus metrics route. */
 export function createStatusRoutes(isReady: () => boolean, metrics: Metrics): HttpRoute[] {

@@ -1,5 +1,5 @@
 import { Code, type KilnError, TooLargeError } from '../../lib/errors.ts';
-import { isServerBusyError } from '../../protocol/wire/messages.ts';
+import { isServerBusyError } from '../../protocol/status.ts';
 
 const STATUSES: Partial<Record<Code, number>> = {
   [Code.CANCELLED]: 499,

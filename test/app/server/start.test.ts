@@ -38,7 +38,7 @@ describe('start-up fails with one clear line', () => {
     const user = plainUser();
     await expectRefusal(['--data-dir', dir], `${dir}: it is not writable`, { user });
     await expectRefusal(['--data-dir', join(dir, 'below')], 'it is not writable', { user });
-    await expectRefusal(['--data-dir', join(dir, 'file')], 'it is not a folder');
+    await expectRefusal(['--data-dir', join(dir, 'file')], 'it is not a directory');
   });
 
   test('when another server has the data directory', async () => {

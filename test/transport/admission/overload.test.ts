@@ -7,7 +7,7 @@ import { KiB } from '../../../src/lib/units.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../../src/protocol/proto/health.ts';
 import { BatchReadBlobsRequestSchema, ContentAddressableStorage as Cas } from '../../../src/protocol/proto/reapi.ts';
-import { isServerBusyError } from '../../../src/protocol/wire/messages.ts';
+import { isServerBusyError } from '../../../src/protocol/status.ts';
 import { createRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { message } from '../../support/client.ts';

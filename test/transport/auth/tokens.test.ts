@@ -136,7 +136,9 @@ test('jwks-url may not have a password, because errors would reveal it', () => {
   const { problems } = readConfig(
     createConfig('method: jwt, algorithm: es256, audience: a, jwks-url: "https://a:b@c/"'),
   );
-  expect(problems).toEqual([expect.objectContaining({ message: expect.stringContaining('remove the user and password') })]);
+  expect(problems).toEqual([
+    expect.objectContaining({ message: expect.stringContaining('remove the user and password') }),
+  ]);
 });
 
 describe("BuildGrid's ACL file", () => {

@@ -1,7 +1,7 @@
 import { CompletenessCheckingActionCache } from '../../../cache/services/completeness-checking-action-cache.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
-import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entry-stores.ts';
 import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-action-cache.ts';
+import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entry-stores.ts';
 import {
   type ActionCachePolicy,
   createMirroredActionCache,

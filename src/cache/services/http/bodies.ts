@@ -5,7 +5,7 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { DigestFunction } from '../../../protocol/digest-function.ts';
 import type { ActionResult } from '../../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { HttpExchange } from '../../../transport/http/route.ts';
+import type { HttpExchange } from '../../../transport/http/exchange.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
 import { withOrigin } from '../provenance.ts';
 import { MAX_SPOOL_MEMORY, type Spool, type SpooledBlob } from '../spool.ts';

@@ -1,7 +1,7 @@
 import { Code, KilnError } from '../../../../lib/errors.ts';
 import type { Logger } from '../../../../lib/telemetry/log.ts';
 import { formatSize, GiB, MINUTE, SECOND } from '../../../../lib/units.ts';
-import { serverBusyError } from '../../../../protocol/wire/messages.ts';
+import { serverBusyError } from '../../../../protocol/status.ts';
 import type { StoreDisk } from './disk.ts';
 import type { Evictor } from './evictor.ts';
 

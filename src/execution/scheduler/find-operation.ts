@@ -1,0 +1,31 @@
+import type { SchedulerDeps } from './deps.ts';
+import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+
+export interface OperationSearch {
+  readonly instance: string;
+  readonly action: string;
+  /**
+   * An operation id, or else an invocation id, to search by. If both are empty nothing is found, as no index applies.
+   */
+  readonly operation: string;
+  readonly invocation: string;
+}
+
+/** Finds the most recent operation for an action digest, by operation id or within an invocation. */
+export async function findOperation(
+  deps: SchedulerDeps,
+  { instance, action, operation, invocation }: OperationSearch,
+): Promise<OperationRecord | undefined> {
+  if (!operation && !invocation) return undefined;
+  const rows = await selectOperationsWithJobs(deps.db.query)
+    .select('kiln_operations.id')
+    .where(operation ? 'kiln_operations.id' : 'invocation_id', '=', operation || invocation)
+    .where('action_digest', '=', action)
+    .where('kiln_operations.instance', '=', instance)
+    .orderBy('kiln_operations.id', 'desc')
+    .limit(1)
+    .execute();
+  const ids = rows.map(({ id }) => id);
+  const [record] = await loadOperations(deps, ids);
+  return record;
+}
