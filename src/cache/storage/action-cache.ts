@@ -1,7 +1,10 @@
 import type { Digest } from '../../protocol/digest.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 
-/** Why a stored result is reported as a miss. */
+/**
+ * Why a stored result is reported as a miss: a blob that it refers to has been evicted, or a user has invalidated
+ * (purged) the result.
+ */
 export type MissReason = 'outputs-evicted' | 'purged';
 
 export interface ActionKey {

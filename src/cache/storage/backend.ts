@@ -3,7 +3,8 @@ import type { Digest, UnsizedDigest } from '../../protocol/digest.ts';
 import type { BlobStore } from './blob-store.ts';
 
 /**
- * A storage that the config can name: a `BlobStore` with the extra operations that layers, indexes and cleanup need.
+ * A storage that the config can name. It is a `BlobStore` with the extra operations that wrappers (such as
+ * replication), blob indexes and cleanup need.
  */
 export interface StorageBackend extends BlobStore {
   readonly maxBlobSize: number;
@@ -21,7 +22,10 @@ export interface StorageBackend extends BlobStore {
   list(signal?: AbortSignal): AsyncIterable<Digest>;
 }
 
-/** Adapts a store that does its own eviction. The backend's `list` and `remove` throw UNIMPLEMENTED. */
+/**
+ * Adapts a store that does its own eviction. The backend's `list` and `remove` throw UNIMPLEMENTED, with a message that
+ * calls the store `name`.
+ */
 export function createSelfManagedBackend(
   store: BlobStore,
   name: string,

@@ -5,7 +5,7 @@ const AGE_BUCKETS = [MINUTE, 10 * MINUTE, HOUR, 3 * HOUR, 12 * HOUR, DAY, 3 * DA
 
 /**
  * Registers the eviction metrics. Returns a function to call for each evicted value, with the time since its last
- * access.
+ * access. `retentionMs` is how long after its last access clients expect a value to remain.
  */
 export function createEvictionRecorder(metrics: Metrics, retentionMs: number): (idleMs: number) => void {
   const evictions = metrics.counterSeries({

@@ -22,6 +22,7 @@ export function formatObjectName(digest: Digest): string {
 export function parseObjectName(name: string): Digest | undefined {
   const [, hash, size, suffix] = /^([0-9a-f]+)_(0|[1-9]\d{0,14})(?:\.(\w+))?$/.exec(name) ?? [];
   if (!hash || !size) return undefined;
+  // With no suffix, `findDigestFunction` finds nothing, and `parseDigest` infers the function from the hash's length.
   const digest = tryOrError(() =>
     parseDigest({ hash, sizeBytes: BigInt(size) }, 'name', findDigestFunction(suffix ?? '')),
   );

@@ -15,7 +15,7 @@ export interface VisitedDirectory {
 export interface WalkDirectoriesOptions {
   limits: TreeLimits;
   signal?: AbortSignal;
-  /** Pass one budget to several walks to apply the limits to their total. */
+  /** Counts the entries seen against `limits`. Pass one budget to several walks to apply the limits to their total. */
   budget?: TreeBudget;
 }
 

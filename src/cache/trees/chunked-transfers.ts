@@ -31,7 +31,9 @@ const MAX_CONCURRENT_BATCHES = 2;
 /** After these errors the blob is transferred whole. For example, a full store cannot split a blob but can serve it. */
 const FALLBACK_CODES = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
 
-/** The local files in which this process has seen chunks. A file may have changed since, so every read is verified. */
+/**
+ * Where this process has seen each chunk in a local file. The file may have changed since, so each read is verified.
+ */
 const localChunks = new LRUCache<string, FileChunk>({ max: 100_000 });
 
 /** Uploads the chunks that the CAS lacks, and splices them. Returns false if the caller must upload the file whole. */
@@ -69,6 +71,7 @@ export async function downloadInChunks(
   const params = digest.size >= CHUNKING_THRESHOLD && (await blobs.chunking?.params());
   if (!params) return false;
   const existing = await stat(path).catch(() => undefined);
+  // The download below ends in a rename, which would replace a device or pipe instead of writing to it.
   if (existing && !existing.isFile()) return false;
   const tempPath = join(dirname(path), `.${randomUUID()}.part`);
   const download = async (): Promise<void> => {

@@ -111,6 +111,7 @@ export class InputTreeLoader {
     for (const batch of splitIntoBatches(uncached, READ_BATCH_LIMITS)) {
       for (const [digest, bytes] of zip(batch, await readBlobs(blobs, batch, signal))) {
         const listing = bytes && parseDirectoryListing(digest, bytes);
+        // Estimate the listing's heap size: its strings at twice the encoded size, plus itself and each entry.
         const size = 2 * digest.size + ENTRY_OVERHEAD_BYTES * (1 + (listing?.entries ?? 0));
         if (listing) this.#listings.set(formatDigest(digest), listing, { size });
         yield [digest, listing];

@@ -9,7 +9,9 @@ export interface FileContent {
   readonly digest: Digest;
   /** Hard links share their mode, so a worker caches executable and non-executable copies separately. */
   readonly executable: boolean;
-  /** The digest and the executable bit as a map key. It is computed once, because staging looks it up several times. */
+  /**
+   * The digest and the executable bit as a map key. It is computed once, because a worker looks it up several times.
+   */
   readonly key: string;
 }
 
@@ -56,6 +58,7 @@ export function parseDirectoryListing(digest: Digest, bytes: Uint8Array): Direct
 function validateEntries({ files, directories, symlinks }: Directory, field: string): void {
   const seen = new Set<string>();
   for (const { name } of [...files, ...directories, ...symlinks]) {
+    // Reject an empty name, `.`, `..`, and any name with a slash or NUL.
     if (/^\.{0,2}$|[/\0]/.test(name)) throw invalidArgument(field, `${quote(name)} is not a file name`);
     if (seen.has(name)) throw invalidArgument(field, `the name ${quote(name)} appears twice`);
     seen.add(name);

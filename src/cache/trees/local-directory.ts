@@ -15,7 +15,7 @@ import { TreeBuilder } from './tree-builder.ts';
 
 /*
  * Reads and writes directories on a user's machine, for the CLI and the library. Unlike a worker's directories, these
- * may already contain anything, and what is there must not be damaged.
+ * may already contain anything. A download replaces the files and symlinks at its own paths, and touches nothing else.
  */
 
 export interface ScannedDirectory {
@@ -44,7 +44,8 @@ export async function scanLocalDirectory(
       else {
         const digest = await computeFileDigest(fn, { path, size: stats.size }, signal);
         files.push({ digest, path });
-        builder.add(entry, { digest, executable: (stats.mode & 0o100) !== 0 });
+        const isExecutableByOwner = (stats.mode & 0o100) !== 0;
+        builder.add(entry, { digest, executable: isExecutableByOwner });
       }
     }
   };

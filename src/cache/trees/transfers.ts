@@ -78,6 +78,7 @@ export async function uploadMissingBlobs(
   const missing = new Set(
     (bytes <= MAX_BYTES_WITHOUT_LOOKUP ? digests : await blobs.findMissing(digests, signal)).map(formatDigest),
   );
+  // Deleting from the set selects only the first file or message with each digest.
   const takeIfMissing = ({ digest }: { digest: Digest }): boolean => missing.delete(formatDigest(digest));
   const sendMessages = writeBlobs(blobs, messages.filter(takeIfMissing), signal);
   const sendFiles = transferFiles(files.filter(takeIfMissing), {

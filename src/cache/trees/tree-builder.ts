@@ -44,7 +44,8 @@ export class TreeBuilder {
   }
 
   /**
-   * Encodes the directory at `path`, followed by each distinct directory below it. Returns undefined if there is none.
+   * Encodes the directory at `path`, followed by each distinct directory below it. Returns undefined if `path` is not a
+   * directory.
    */
   build(fn: DigestFunction, path: readonly string[] = []): [Blob, ...Blob[]] | undefined {
     const top = this.#find(path);

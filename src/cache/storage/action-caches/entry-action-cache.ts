@@ -52,7 +52,8 @@ export class EntryActionCache implements ActionCache {
     const result = encoded && tryOrError(() => EncodedResult.encode(fromBinary(ActionResultSchema, encoded)));
     if (!result || result instanceof KilnError) return undefined;
     const { migrate, entryType } = this.#options;
-    if (migrate && isDigest !== (entryType === 'action-result-digest')) await this.put(key, result, signal);
+    const shouldBeDigest = entryType === 'action-result-digest';
+    if (migrate && isDigest !== shouldBeDigest) await this.put(key, result, signal);
     return result;
   }
 
@@ -77,6 +78,7 @@ export class EntryActionCache implements ActionCache {
     return digest.size === 0 ? new Uint8Array(0) : (await readBlobs(this.#options.blobs, [digest], signal))[0];
   }
 
+  /** The unnamed instance gets no suffix, so its entries have BuildGrid's names even with `byInstance`. */
   #formatName({ instance, digest }: ActionKey): string {
     const name = formatObjectName(digest);
     return this.#options.byInstance && instance !== '' ? `${name}-${hash('sha256', instance).slice(0, 32)}` : name;

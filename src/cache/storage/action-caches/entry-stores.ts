@@ -24,7 +24,10 @@ export function createMemoryEntryStore(maxCount: number): ActionEntryStore {
   };
 }
 
-/** Creates a store that keeps each entry as a Redis string, under the key that BuildGrid uses. */
+/**
+ * Creates a store that keeps each entry as a Redis string, under the key that BuildGrid uses. `salt` is text that is
+ * added to every key, so changing it starts an empty cache.
+ */
 export function createRedisEntryStore(connection: RedisConnection, salt: string | undefined): ActionEntryStore {
   const prefix = salt ? `action-cache.${salt}.` : 'action-cache.';
   return {

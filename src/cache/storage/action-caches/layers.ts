@@ -75,7 +75,7 @@ export function createMirroredActionCache(first: ActionCache, second: ActionCach
       const answers = await Promise.all([first, second].map((cache) => cache.get(key, signal).catch(KilnError.from)));
       const result = answers.find((answer) => answer && !(answer instanceof KilnError));
       if (!result || result instanceof KilnError) {
-        const failure = answers.find(Boolean);
+        const failure = answers.find((answer) => answer instanceof KilnError);
         if (failure) throw failure;
         return undefined;
       }
@@ -91,7 +91,7 @@ export function createMirroredActionCache(first: ActionCache, second: ActionCach
   };
 }
 
-/** Routes each action to one shard by its hash. */
+/** Routes each action to one shard by its hash. `salt` is the config's `cache-key-salt`, which is hashed with it. */
 export function createShardedActionCache(
   shards: readonly NamedShard<ActionCache>[],
   salt: string | undefined,

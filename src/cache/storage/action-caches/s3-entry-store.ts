@@ -2,7 +2,10 @@ import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import type { S3Buckets } from '../backends/s3-buckets.ts';
 import type { ActionEntryStore } from './entry-action-cache.ts';
 
-/** Creates a store that keeps each entry as an S3 object, under the key that BuildGrid uses. */
+/**
+ * Creates a store that keeps each entry as an S3 object, under the key that BuildGrid uses. `salt` is text that is
+ * added to every key, so changing it starts an empty cache.
+ */
 export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): ActionEntryStore {
   const locate = (name: string, hash: string): { Bucket: string; Key: string } => ({
     Bucket: s3.getBucketName(hash),

@@ -82,8 +82,9 @@ export class DiskDriver implements ObjectDriver {
     for (const prefix of SUBDIRECTORIES) {
       for await (const { name } of await opendir(join(this.#objectsDir, prefix))) {
         const size = (await statIfPresent(join(this.#objectsDir, prefix, name)))?.size;
-        // Insert the size between the hash and any digest function suffix, to get an object name.
-        const digest = parseObjectName(`${prefix}${name}`.replace(/^[^.]*/, (hash) => `${hash}_${size}`));
+        // A file's name has no size. Insert it before any digest function suffix, to get `HASH_SIZE[.FUNCTION]`.
+        const objectName = `${prefix}${name}`.replace(/^[^.]*/, (hash) => `${hash}_${size}`);
+        const digest = parseObjectName(objectName);
         if (digest) yield digest;
       }
     }

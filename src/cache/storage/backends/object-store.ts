@@ -78,6 +78,7 @@ export class ObjectStore implements StorageBackend {
 
   async readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {
     const fetched = await this.#driver.getMany?.(digests).catch(throwAsKilnError);
+    // `fetched` is undefined if the driver has no `getMany`. Each object is then read with a request of its own.
     const readOne = async (digest: Digest, bytes: Uint8Array | undefined): Promise<Uint8Array | undefined> => {
       if (!fetched) return concatChunks(this.read(digest, { signal }));
       const blob = bytes && tryOrError(() => verifyBlob(digest, bytes));
@@ -92,10 +93,12 @@ export class ObjectStore implements StorageBackend {
     return outcomes;
   }
 
+  /** Checks for the blob first, so that the upload of a blob that is already stored ends without being received. */
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     if ((await this.findMissing([blob.digest], signal)).length > 0) await this.#put(blob, signal);
   }
 
+  /** Unlike `write`, this does not check for the blobs first. Their bytes have already been received. */
   async writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
     if (this.#driver.putMany && blobs.every(({ data }) => data.length <= this.maxBlobSize)) {
       const failure = await this.#driver.putMany(blobs).then(() => undefined, KilnError.from);
@@ -122,7 +125,7 @@ export class ObjectStore implements StorageBackend {
   }
 
   async #removeDamaged(digest: Digest, damage: KilnError): Promise<undefined> {
-    this.#log.error({ blob: formatDigest(digest) }, `removing a damaged blob, whose ${damage.message}`);
+    this.#log.error({ blob: formatDigest(digest) }, `removing a damaged blob: ${damage.message}`);
     await this.remove([digest]);
     return undefined;
   }

@@ -70,9 +70,8 @@ export class RedisDriver implements ObjectDriver {
           Promise.all([redis.append(tempKey, asBuffer(piece)), redis.expire(tempKey, TEMP_KEY_TTL_SECONDS)]),
         );
       }
-      const published = await this.#redis.run((redis) =>
-        redis.eval(PUBLISH_SCRIPT, 2, tempKey, formatObjectName(digest), digest.size),
-      );
+      const keys = [tempKey, formatObjectName(digest)];
+      const published = await this.#redis.run((redis) => redis.eval(PUBLISH_SCRIPT, keys.length, ...keys, digest.size));
       if (!published) throw new KilnError(Code.UNAVAILABLE, 'Redis lost part of the upload; upload the blob again');
     } catch (error) {
       // If the temporary key cannot be deleted now, its TTL removes it.

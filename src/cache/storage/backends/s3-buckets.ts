@@ -62,7 +62,9 @@ export class S3Buckets implements Disposable {
     );
   }
 
-  /** Resolves to undefined if the object does not exist. Any other failure throws, and is never taken for a miss. */
+  /**
+   * Resolves to undefined if the object does not exist. Any other failure throws, so that it is not taken for a miss.
+   */
   async ignoreNotFound<T>(request: Promise<T>): Promise<T | undefined> {
     try {
       return await request;

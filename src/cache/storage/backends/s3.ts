@@ -33,7 +33,9 @@ const PART_SIZE = 8 * MiB;
 /** S3's limit on the number of parts in a multipart upload. */
 const MAX_PARTS = 10_000;
 const MAX_CONCURRENT_PARTS = 3;
-/** Versions beyond this many are left behind a delete marker. */
+/**
+ * `versionedDeletes` deletes at most this many versions of an object. Older ones are only hidden by a delete marker.
+ */
 const MAX_DELETED_VERSIONS = 100;
 
 /** Stores each blob as an S3 object, under BuildGrid's key. */
@@ -74,12 +76,14 @@ export class S3Driver implements ObjectDriver {
         .catch(throwUnavailable);
       return;
     }
+    // The listener keeps a failure of `chunks` from being an unhandled 'error' event. It is reported below.
     const Body = Readable.from(chunks, { highWaterMark: 1 }).on('error', () => {});
     const partSize = Math.max(PART_SIZE, Math.ceil(digest.size / MAX_PARTS));
     try {
       await new Upload({ client, params: { ...location, Body }, partSize, queueSize: MAX_CONCURRENT_PARTS }).done();
     } catch (error) {
-      // If the source stream failed, report its error, even if aborting the multipart upload failed as well.
+      // If the source stream failed, report its error, even if aborting the multipart upload failed as well. An
+      // AbortError does not count, because the stream also gets one when the upload stops reading it.
       const sourceError = Body.errored?.name === 'AbortError' ? null : Body.errored;
       throw sourceError ?? throwUnavailable(error);
     } finally {
@@ -99,6 +103,7 @@ export class S3Driver implements ObjectDriver {
       for (const Bucket of this.#s3.listBucketNames()) {
         for await (const page of paginateListObjectsV2({ client }, { Bucket, Prefix: this.#prefix }, { abortSignal })) {
           for (const { Key = '' } of page.Contents ?? []) {
+            // Undo `#locate`, which puts a slash after the hash's first digits. Skip objects with any other layout.
             const digest = parseObjectName(Key.slice(this.#prefix.length).replace('/', ''));
             if (digest && this.#locate(digest).Key === Key) yield digest;
           }

@@ -118,7 +118,7 @@ function toPrimaryKey(digest: Digest): string {
   return digest.hash + formatFunctionSuffix(digest);
 }
 
-/** Inserts the size between the hash and any digest function suffix. */
+/** Returns `HASH_SIZE[.FUNCTION]`, by inserting the size between the hash and any digest function suffix. */
 function toObjectName({ digest_hash, digest_size_bytes }: KeyRow): string {
   return digest_hash.replace(/^[^.]*/, (hash) => `${hash}_${digest_size_bytes}`);
 }

@@ -23,7 +23,7 @@ import { lockAndUpgradeStore } from './upgrade/upgrade.ts';
 import { readVerifiedRange } from './verified-reads.ts';
 
 export interface StoreCheckOptions {
-  /** Removes damaged values, and writes a new checkpoint. */
+  /** Removes damaged values, and writes a new checkpoint (the index's snapshot on disk). */
   readonly repair: boolean;
   readonly onProblem: (problem: string) => void;
   /** Receives the progress of a format upgrade. */
@@ -41,7 +41,7 @@ type ValueContents = Uint8Array | (FileValue & { readonly path: string });
 
 /**
  * Verifies every value's checksums and every blob's hash, in a store that no server has open. It does not change access
- * times. A format 1 store is checked in place, and is upgraded only by a repair.
+ * times. A store in the older, LMDB-based format 1 is checked in place, and is upgraded only by a repair.
  */
 export async function checkStore(path: string, options: StoreCheckOptions): Promise<StoreCheckCounts> {
   if (![LOG_DIRECTORY, FORMAT_1_INDEX_FILE].some((name) => existsSync(join(path, name)))) {
@@ -53,8 +53,8 @@ export async function checkStore(path: string, options: StoreCheckOptions): Prom
     using _lock = await claimDirectory(path, oldFormat);
     await checker.checkFormat1(path);
   } else {
-    // The store's configured size is not known here. Estimate it from format 1's index, which was limited to a third of
-    // it.
+    // The store's configured size, which sets the size of new log segments, is not known here. Estimate it from format
+    // 1's index, which could take a third of the store. With no such index, new segments get the minimum size.
     const oldIndexSize = statSync(join(path, FORMAT_1_INDEX_FILE), { throwIfNoEntry: false })?.size ?? 0;
     const stateOptions = { capacity: 3 * oldIndexSize, log: options.log };
     using _lock = await lockAndUpgradeStore(path, stateOptions);
@@ -158,6 +158,7 @@ async function verifyValue(key: Buffer, chunks: AsyncIterable<Uint8Array>): Prom
     return bytes.length;
   }
   const actual = await computeStreamDigest(digest.fn, chunks);
+  // The digest in a chunk manifest's or zstd copy's key is that of the blob, not of these bytes, so it is not compared.
   if (kind === KeyKind.BLOB && formatDigest(actual) !== formatDigest(digest)) {
     throw new DamageError(`its actual digest is ${formatDigest(actual)}`);
   }

@@ -31,6 +31,7 @@ export class BlockChecksummer {
     for (let at = 0; at < piece.length; ) {
       const filled = this.#size % CHECKSUM_BLOCK_SIZE;
       const part = piece.subarray(at, at + CHECKSUM_BLOCK_SIZE - filled);
+      // If the last block is partly filled, continue its checksum. Otherwise start a new one.
       this.#sums.push(crc32(part, filled > 0 ? this.#sums.pop() : this.#seed));
       at += part.length;
       this.#size += part.length;

@@ -24,6 +24,7 @@ const MAX_CHUNK_SIZE = 4 * DEFAULT_CDC_PARAMS.averageSize;
  * A spliced blob is stored whole if its chunks are smaller than this on average, because their lookups cost too much.
  */
 const MIN_AVERAGE_CHUNK_SIZE = 16 * KiB;
+/** The length of a chunk's size field in a manifest. */
 const SIZE_BYTES = 6;
 const CHUNKS_PER_WRITE = 8;
 
@@ -38,8 +39,9 @@ export interface ChunkingBlobStoreOptions {
 }
 
 /**
- * Stores a large blob either whole or as a chunk manifest. Chunks are ordinary blobs, so several manifests can share
- * one. A chunked blob exists only while all of its chunks do, and accessing it accesses each of them.
+ * Stores a large blob either whole or as a manifest, which is the list of its chunks' digests. Chunks are ordinary
+ * blobs, so several manifests can share one. A chunked blob exists only while all of its chunks do, and accessing it
+ * accesses each of them.
  */
 export class ChunkingBlobStore implements BlobStore {
   readonly chunking: ChunkingSupport;
@@ -91,6 +93,7 @@ export class ChunkingBlobStore implements BlobStore {
     if (isLarge && blob.digest.size <= this.#options.maxSplitSize) this.#options.onStoredWhole(blob.digest);
   }
 
+  /** Unlike `write`, this neither looks for a blob's manifest nor calls `onStoredWhole`, so its blobs stay whole. */
   writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
     return this.#inner.writeMany(blobs, signal);
   }
@@ -156,6 +159,7 @@ export class ChunkingBlobStore implements BlobStore {
     const existing = await this.#findChunks(digest);
     if (existing) return existing;
     if (digest.size > maxSplitSize) {
+      // NOT_FOUND makes a client fall back to reading the blob whole.
       throw new KilnError(
         Code.NOT_FOUND,
         `blob ${formatDigest(digest)} is too large to split in a store of this size; read it whole`,
@@ -178,6 +182,7 @@ export class ChunkingBlobStore implements BlobStore {
     const chunks = requestedChunks.filter(({ size }) => size > 0);
     const size = chunks.reduce((sum, chunk) => sum + chunk.size, 0);
     if (size !== digest.size) {
+      // `DataMismatchError` starts its message with the word "data".
       throw new DataMismatchError(`of the chunks has ${size} bytes, which does not match ${formatDigest(digest)}`);
     }
     if ((await this.findMissing([digest])).length === 0) return;
@@ -211,13 +216,13 @@ function encodeManifest(chunks: readonly Digest[]): Buffer {
 }
 
 function decodeManifest(blob: Digest, manifest: Uint8Array): Digest[] {
-  const hashLength = blob.fn.hashLength / 2;
-  return [...sliceBytes(manifest, hashLength + SIZE_BYTES)]
+  const hashBytes = blob.fn.hashLength / 2;
+  return [...sliceBytes(manifest, hashBytes + SIZE_BYTES)]
     .map(asBuffer)
     .map((entry) =>
       toSizedDigest(
-        { fn: blob.fn, hash: entry.toString('hex', 0, hashLength) },
-        entry.readUIntBE(hashLength, SIZE_BYTES),
+        { fn: blob.fn, hash: entry.toString('hex', 0, hashBytes) },
+        entry.readUIntBE(hashBytes, SIZE_BYTES),
       ),
     );
 }

@@ -39,6 +39,7 @@ export class Deduplicator implements AsyncDisposable {
       // NOT_FOUND means that the blob or one of its new chunks was evicted, which needs no warning.
       if (!hasCode(error, Code.NOT_FOUND)) log.warn(`cannot split a blob into chunks: ${errorMessage(error)}`);
     };
+    // Event loop utilization is measured over real time, so the steps use the system clock instead of `clock`.
     this.#task = runPeriodically(step, { clock: systemClock, intervalMs: SECOND / 2, onError });
   }
 

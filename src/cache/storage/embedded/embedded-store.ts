@@ -46,7 +46,10 @@ export interface EmbeddedStore extends AsyncDisposable {
 }
 
 const MIN_STORE_SIZE = 16 * MiB;
-/** Only a blob up to this fraction of the store may be stored twice: while it is being split, or with a zstd copy. */
+/**
+ * Only a blob up to this fraction of the store may be stored twice: while it is being split into chunks, or when a
+ * zstd-compressed copy is kept beside it.
+ */
 const MAX_DUPLICATED_FRACTION = 1 / 10;
 
 /** Opens or creates a store. The primary process locks the directory, and upgrades an older format first. */
@@ -73,6 +76,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
     blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),
     actionCache: new EmbeddedActionCache(values),
     async findSize(hash) {
+      // The engine ignores the size in the key. A blob that is stored as chunks has only a manifest, under another key.
       const anySize = toSizedDigest(hash, 0);
       return (await engine.findSize(blobKey(anySize))) ?? engine.findSize(manifestKey(anySize));
     },
@@ -81,6 +85,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   };
 }
 
+/** The primary process opens the engine, and serves it on a socket if the store is shared. The others connect to it. */
 async function openOrConnectEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<StoreEngine> {
   const { path, maxSize, telemetry, sharing } = options;
   const socketPath = sharing && join(sharing.socketDir, `store-${hash('sha256', path).slice(0, 8)}`);

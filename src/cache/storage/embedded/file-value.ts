@@ -9,6 +9,7 @@ export interface FileValue {
   readonly checksums: Buffer;
 }
 
+/** The id's length in bytes when it is encoded. */
 export const FILE_ID_LENGTH = 10;
 const SIZE_LENGTH = 6;
 const CHECKSUMS_OFFSET = FILE_ID_LENGTH + SIZE_LENGTH;

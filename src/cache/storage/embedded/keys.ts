@@ -13,14 +13,18 @@ import type { ActionKey } from '../action-cache.ts';
 export enum KeyKind {
   BLOB = 1,
   ACTION_RESULT = 2,
+  /** The list of chunks that stands in for a blob that has been split. */
   CHUNK_MANIFEST = 3,
+  /** A compressed copy of a blob, kept beside it. */
   ZSTD_COPY = 4,
 }
 
 const HASH_OFFSET = 2;
 const SIZE_LENGTH = 6;
 const INSTANCE_HASH_LENGTH = 32;
-export const MAX_KEY_LENGTH = HASH_OFFSET + 64 + SIZE_LENGTH + INSTANCE_HASH_LENGTH;
+/** The length of a SHA-512 hash, the longest that a digest can have. */
+const MAX_HASH_LENGTH = 64;
+export const MAX_KEY_LENGTH = HASH_OFFSET + MAX_HASH_LENGTH + SIZE_LENGTH + INSTANCE_HASH_LENGTH;
 
 export function blobKey(digest: Digest): Buffer {
   return encodeKey(KeyKind.BLOB, digest);
@@ -57,7 +61,7 @@ export function packBlobKeys(digests: readonly Digest[]): Buffer {
 }
 
 /**
- * Returns how many bytes of the key between `start` and `end` are fingerprinted. The size of a blob or manifest is left
+ * Returns how many bytes of the key between `start` and `end` the index hashes. The size of a blob or manifest is left
  * out, so that the HTTP cache, whose clients send no size, can find a blob by its hash alone.
  */
 export function getIndexedLength(bytes: Uint8Array, start: number, end: number): number {
@@ -101,6 +105,7 @@ function encodeKey(kind: KeyKind, digest: Digest, extraLength = 0): Buffer {
   return key;
 }
 
+/** `hashLength` counts hex digits, so half of it is the hash's length in bytes. */
 function keyLength({ fn }: Digest): number {
   return HASH_OFFSET + (fn.hashLength >> 1) + SIZE_LENGTH;
 }

@@ -15,7 +15,9 @@ const SYNC_INTERVAL_BYTES = 16 * WRITE_SIZE;
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, number) => number.toString(16).padStart(2, '0'));
 const FILE_NAME_PATTERN = /^((?:[0-9a-f]{2})+)-([0-9a-f]{20})$/;
 
-/** The disk space that an empty store's directories and marker files take. */
+/**
+ * The disk space that an empty store takes: a block for each subdirectory, and 8 for its other directories and files.
+ */
 export const EMPTY_STORE_BYTES = (SUBDIRECTORIES.length + 8) * DISK_BLOCK_SIZE;
 
 export interface ValueFileName {
@@ -31,9 +33,9 @@ export interface ValueFileUpload extends ValueFileName {
 }
 
 /**
- * Stores large values as plain files, named by their key and a random id. The key lets a sweep look the file up in the
- * index. The id makes the name unique, so a file can be written in place and an upload cannot race an eviction for the
- * name. A file is invisible until a log record refers to it.
+ * Stores large values as plain files, named by their key and a random id. The key lets the search for orphaned files
+ * look each file up in the index. The id makes the name unique, so a file can be written in place and an upload cannot
+ * race an eviction for the name. A file is invisible until a log record refers to it.
  */
 export class ValueFiles {
   readonly #root: string;

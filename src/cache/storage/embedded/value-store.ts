@@ -25,7 +25,10 @@ export interface ValueReadOptions extends ReadOptions {
   readonly notFound?: () => KilnError;
 }
 
-/** Reads and writes values of any size by key: small ones through the engine, and large ones as files. */
+/**
+ * Reads and writes values of any size by key. The engine, which owns the store's index and log, stores small values
+ * inline in the log. This class reads and writes large values' files itself, and the engine only records them.
+ */
 export class ValueStore {
   readonly #engine: StoreEngine;
   readonly #files: ValueFiles;
@@ -93,7 +96,7 @@ export class ValueStore {
       const reserveSpace = (bytes: number): Promise<void> => engine.growFile(id, bytes);
       await engine.commitFile(await this.#files.write({ key, id, expectedSize: size, chunks, reserveSpace }));
     } catch (error) {
-      // If the file cannot be removed now, the sweep at the next start removes it.
+      // If the file cannot be removed now, the next start finds that it is not in the index, and removes it.
       await engine.abandonFile(id).catch(() => {});
       throw error;
     }

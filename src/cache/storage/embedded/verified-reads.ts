@@ -23,7 +23,10 @@ const MAX_READS_WITH_READ_AHEAD = 16;
 const MAX_READS_WITH_WHOLE_BLOCKS = 256;
 
 let readsInProgress = 0;
-/** Reads that hold only a piece borrow one of these to verify a whole block. Admission control bounds how many wait. */
+/**
+ * Reads that hold only a piece borrow one of these buffers to verify a whole block. The queues have no limit of their
+ * own, because the server limits the requests that it admits.
+ */
 const sharedBuffers = Array.from({ length: 4 }, () => ({
   queue: new SerialQueue(),
   buffer: Buffer.allocUnsafe(CHECKSUM_BLOCK_SIZE),

@@ -11,7 +11,8 @@ import type { ValueStore } from './value-store.ts';
 
 const MIN_BLOB_SIZE = MiB;
 /**
- * A blob that does not compress to this fraction gets no copy. It is quick to compress, and its copy would be large.
+ * A blob that does not compress to this fraction of its size gets no copy. Such data is quick to compress again, and
+ * its copy would be large.
  */
 const MAX_COMPRESSED_FRACTION = 0.75;
 const MAX_TRACKED_READS = 10_000;
@@ -29,6 +30,7 @@ export interface ZstdCopiesOptions {
  */
 export class ZstdCopies implements AsyncDisposable {
   readonly #options: ZstdCopiesOptions;
+  /** Remembers the blobs that have been read once, to recognize a second read. */
   readonly #doorkeeper = new Doorkeeper(MAX_TRACKED_READS);
   readonly #closing = new AbortController();
   #copying: Promise<void> | undefined;

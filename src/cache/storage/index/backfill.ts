@@ -43,6 +43,7 @@ export async function importInlineBlobs(database: Database, store: IndexedStore)
     const rows: BuildGridTables['index'][] = await inline.where('digest_hash', '>', after).execute();
     const blobs = rows.flatMap(({ digest_hash, digest_size_bytes, inline_blob }) => {
       const digest = parseObjectName(`${digest_hash}_${digest_size_bytes}`);
+      // The empty blob is skipped, because it always exists without being stored.
       return digest?.size && inline_blob ? filterSucceeded([tryOrError(() => verifyBlob(digest, inline_blob))]) : [];
     });
     await writeBlobs(store, blobs);

@@ -3,13 +3,15 @@ import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 
 /*
- * An object and its index entry cannot be changed atomically, so each entry has a state:
+ * A blob's bytes in the underlying store (its object) and its index entry cannot be changed together atomically, so
+ * each entry has a state:
  *
  *   (none) ─ reserve ─▶ writing ─ commit ─▶ present ─ tombstone ─▶ doomed ─ removeTombstones ─▶ (none)
  *
- * `doomed` is the stored name of the tombstone state. Clients see only `present` entries. An upload waits while its
- * blob has a tombstone; otherwise the cleaner's delete could arrive after the upload and destroy it. An entry that
- * stays `writing` or `doomed` for too long was left by a crash, and another process may take it over.
+ * `doomed` is the stored name of the tombstone state, which means that a cleaner (a process that evicts blobs) is
+ * deleting the object. Clients see only `present` entries. An upload waits while its blob has a tombstone; otherwise
+ * the cleaner's delete could arrive after the upload and destroy it. An entry that stays `writing` or `doomed` for too
+ * long was left by a crash, and another process may take it over.
  */
 
 /**

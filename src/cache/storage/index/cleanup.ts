@@ -10,7 +10,7 @@ export interface CleanupPolicy {
   readonly low: BlobIndexUsage;
   /** How many bytes to delete in one batch. */
   readonly batchBytes: number;
-  /** A blob that was accessed within this time is never evicted, however full the store is. */
+  /** A blob that was accessed within this time is not evicted to free space, however full the store is. */
   readonly onlyIfUnusedForMs: number;
   /** Blobs of at least `size` expire `lifetimeMs` after their last access, even if the store is not full. */
   readonly large?: { readonly size: number; readonly lifetimeMs: number };
@@ -75,6 +75,7 @@ class CleanupPass {
     return this.#options.dryRun ? subtractUsage(usage, this.deleted) : usage;
   }
 
+  /** Deletes the blobs and index entries that crashed cleaners and uploads left half done. */
   async finishAbandoned(): Promise<void> {
     while ((await this.#store.purge(await this.#store.index.tombstoneAbandoned(PAGE_SIZE))).length > 0) {
       this.#options.signal?.throwIfAborted();
@@ -88,6 +89,7 @@ class CleanupPass {
       if (entries.length === 0) return;
       const large = entries.filter((entry) => this.#hasExpired(entry));
       await this.#delete(large, before);
+      // Deleted entries drop out of the list, so the next page skips only those that remain.
       skip += entries.length - (this.#options.dryRun ? 0 : large.length);
     }
   }
@@ -133,7 +135,8 @@ class CleanupPass {
     const last = entries.at(-1);
     if (!last) return [];
     const chosen = entries.map(({ digest }) => digest);
-    // This cutoff spares a blob that has been accessed since it was listed.
+    // The index tombstones (marks for deletion) only entries that were last accessed before this time. That spares a
+    // blob that has been accessed since it was listed.
     const unusedSince = Math.min(before, last.accessTime + 1);
     const deleted = this.#options.dryRun
       ? chosen

@@ -22,15 +22,23 @@ export interface IndexedStoreOptions {
   readonly clock: Clock;
 }
 
-/** No index stores a larger blob inline, so reads of larger blobs skip that lookup. */
+/** An index may store small blobs' bytes itself (inline). None stores a larger blob, so its reads skip that lookup. */
 const MAX_INLINE_BLOB_SIZE = 4 * MiB;
+/** As a cutoff for access times, this selects every entry. */
+const ANY_ACCESS_TIME = Number.MAX_SAFE_INTEGER;
 const MAX_WRITE_ATTEMPTS = 8;
 const TOMBSTONE_POLL_MS = 50;
+/**
+ * An upload may take over a tombstone that is older than `TOMBSTONE_TIMEOUT`, so it waits a little longer than that.
+ */
 const MAX_TOMBSTONE_WAIT = TOMBSTONE_TIMEOUT + 5 * SECOND;
 
 /**
  * Puts a `BlobIndex` in front of a store. The index answers FindMissingBlobs with no request to the store, and its
  * access times let cleanup evict the least recently used blobs.
+ *
+ * An upload reserves the blob's entry, writes to the store, and commits the entry. A delete marks the entry with a
+ * tombstone, deletes from the store, and removes the entry. Uploads of a blob wait while it has a tombstone.
  */
 export class IndexedStore implements StorageBackend {
   readonly maxBlobSize: number;
@@ -78,7 +86,8 @@ export class IndexedStore implements StorageBackend {
     }
     if ((await this.#reserve([digest], signal)).length === 0) return;
     await this.#options.store.write(blob, signal);
-    if ((await this.index.commit([digest])).length > 0) throw concurrentCleanupError(digest);
+    const lost = await this.index.commit([digest]);
+    if (lost.length > 0) throw concurrentCleanupError(digest);
   }
 
   async writeMany(blobs: readonly Blob[], signal?: AbortSignal): Promise<WriteOutcome[]> {
@@ -93,15 +102,13 @@ export class IndexedStore implements StorageBackend {
   }
 
   async remove(digests: readonly Digest[]): Promise<void> {
-    await this.#mapInBatches(digests, async (batch) =>
-      this.purge(await this.index.tombstone(batch, Number.MAX_SAFE_INTEGER)),
-    );
+    await this.#mapInBatches(digests, async (batch) => this.purge(await this.index.tombstone(batch, ANY_ACCESS_TIME)));
   }
 
   async *list(): AsyncGenerator<Digest> {
     const limit = this.#options.windowSize;
     for (let skip = 0, more = true; more; skip += limit) {
-      const entries = await this.index.listOldest(Number.MAX_SAFE_INTEGER, { skip, limit });
+      const entries = await this.index.listOldest(ANY_ACCESS_TIME, { skip, limit });
       yield* entries.map(({ digest }) => digest);
       more = entries.length > 0;
     }
@@ -112,6 +119,7 @@ export class IndexedStore implements StorageBackend {
    */
   async purge(tombstoned: Digest[]): Promise<Digest[]> {
     if (tombstoned.length === 0) return tombstoned;
+    // Give up well before the tombstones time out. After that, the delete could destroy a new upload.
     await this.#options.store.remove(tombstoned, AbortSignal.timeout(TOMBSTONE_TIMEOUT / 2));
     await this.index.removeTombstones(tombstoned);
     return tombstoned;
@@ -124,7 +132,8 @@ export class IndexedStore implements StorageBackend {
       // Check the store only after reserving, because no cleaner can be deleting a reserved blob.
       const found =
         reserved.length > 0 ? excluding(reserved, await this.#options.store.findMissing(reserved, signal)) : [];
-      return excluding(found, await this.index.commit(found));
+      const lost = await this.index.commit(found);
+      return excluding(found, lost);
     });
   }
 
@@ -203,7 +212,7 @@ export class IndexedStore implements StorageBackend {
   /** Removes the entries of blobs that the underlying store has lost, so that clients upload them again. */
   async #removeLostEntries(digests: readonly Digest[]): Promise<void> {
     await this.#mapInBatches(digests, async (batch) => {
-      const tombstoned = await this.index.tombstone(batch, Number.MAX_SAFE_INTEGER);
+      const tombstoned = await this.index.tombstone(batch, ANY_ACCESS_TIME);
       await this.index.removeTombstones(tombstoned);
       // A blob may have been uploaded again since the failed read, so check the store once more.
       return this.backfill(tombstoned);

@@ -12,14 +12,16 @@ import {
 } from './blob-index.ts';
 
 /**
- * The index's Redis keys. Each state is a sorted set of object names, scored by access time for `present` and otherwise
- * by when the entry entered the state. `bytes` is the total size of the present blobs.
+ * The index's Redis keys. An entry is `writing` during its upload, then `present`, and `doomed` (tombstoned) while
+ * cleanup deletes its blob. Each state is a sorted set of object names (`HASH_SIZE`), scored by access time for
+ * `present` and otherwise by when the entry entered the state. `bytes` is the total size of the present blobs.
  */
 const KEY_NAMES = ['present', 'writing', 'doomed', 'bytes'];
 
 /**
  * Builds a Lua script that atomically runs `body` for each object name. It returns what `body` returned for each, or
- * 'no'. The script's arguments are the current time, a cutoff time and the names.
+ * 'no'. The script's arguments are the current time, a cutoff time and the names. `score` returns nil for a name that
+ * is not in that state, so a comparison uses `or` to substitute a time that makes it false.
  */
 function createScript(body: string): string {
   return `
@@ -139,7 +141,10 @@ export class RedisIndex implements BlobIndex {
     });
   }
 
-  /** Runs a script, and returns a function that selects the digests for which it gave a particular answer. */
+  /**
+   * Runs a script, and returns a function that selects the digests for which it gave a particular answer. Omit `cutoff`
+   * for a script that does not read it.
+   */
   async #runScript(script: string, digests: readonly Digest[], cutoff = 0): Promise<(answer: string) => Digest[]> {
     const args = [
       ...KEY_NAMES.map((name) => this.#key(name)),

@@ -15,8 +15,10 @@ import {
 } from './blob-index.ts';
 
 interface IndexRow {
+  /** The blob's digest, as `HASH_SIZE`. */
   name: string;
   size: number;
+  /** An entry is `writing` during its upload, and `doomed` (tombstoned) while cleanup deletes its blob. */
   state: 'writing' | 'present' | 'doomed';
   /** The access time of a `present` entry. For other entries, the time when they entered their state. */
   stamp: number;
@@ -122,10 +124,12 @@ export class SqlIndex implements BlobIndex {
         .values(rows)
         .onConflict((conflict) => conflict.doNothing())
         .execute();
+      // Concurrent uploads share a `writing` entry. A tombstone that has timed out was left by a crash.
       const canReserve = (row: RowState): boolean =>
         row.state === 'writing' || (row.state === 'doomed' && row.stamp < now - TOMBSTONE_TIMEOUT);
       return updateRows(tx, digests, canReserve, { state: 'writing', stamp: now, data: null });
     };
+    // The commit does not wait for the disk. If a crash loses a reservation, `commit` reports it as lost.
     const reserved = await this.#db.transaction(work, { sync: false });
     const others = excluding(digests, reserved);
     if (others.length === 0) return { reserved, tombstoned: [] };
@@ -210,6 +214,7 @@ export class SqlIndex implements BlobIndex {
     return this.#db.transaction((tx) => updateRows(tx, digests, isPresent, { stamp: now }));
   }
 
+  /** Marks entries as present. Returns the digests whose entries have been tombstoned or deleted since `reserve`. */
   async #commit(tx: Tx, digests: readonly Digest[], extraChanges: Partial<IndexRow> = {}): Promise<Digest[]> {
     const changes = { state: 'present', stamp: this.#options.clock.now(), ...extraChanges } as const;
     return excluding(digests, await updateRows(tx, digests, ({ state }) => state !== 'doomed', changes));

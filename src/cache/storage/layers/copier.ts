@@ -76,6 +76,7 @@ export class BlobCopier implements AsyncDisposable {
     const { clock, log } = this.#options;
     const { signal } = this.#stop;
     this.#activeWorkers++;
+    // All workers iterate over the same set, which also yields keys added later. Deleting a key claims it.
     for (const key of this.#queued) {
       this.#queued.delete(key);
       for (const copy of this.#unfinished.get(key) ?? []) {

@@ -32,6 +32,7 @@ export class ExistenceCachingStore extends ForwardingStore {
     const uncached = digests.filter((_, index) => !cached?.[index]);
     if (uncached.length === 0) return [];
     const missing = new Set(await this.inner.findMissing(uncached, signal));
+    // `cached` is undefined if Redis failed, in which case nothing is written to it either.
     const found = cached ? uncached.filter((digest) => !missing.has(digest)) : [];
     await redis
       .runPipeline(found, (pipeline, digest) => pipeline.set(this.#key(digest), '', 'PX', ttlMs))

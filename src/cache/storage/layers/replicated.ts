@@ -69,6 +69,7 @@ export class ReplicatedStore implements StorageBackend {
       [];
     if (!from) throw failure;
     await from.write(blob, signal).catch((error) => {
+      // Only these codes are the replica's fault. Others, such as a hash mismatch, would recur on any replica.
       if (hasCode(error, Code.UNAVAILABLE, Code.RESOURCE_EXHAUSTED)) this.#lastFailed = from;
       throw error;
     });

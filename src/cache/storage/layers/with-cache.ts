@@ -49,11 +49,13 @@ export class WithCacheStore implements StorageBackend {
       if (!bytes) throw blobNotFoundError(digest);
       return yield bytes.subarray(options.range?.start, options.range?.end);
     }
+    // `missing` is undefined if the cache cannot be used, because the blob is too large for it or it failed.
     const missing = this.#fitsInCache(digest)
       ? await cache.findMissing([digest], options.signal).catch(() => undefined)
       : undefined;
-    yield* readFromAny(missing?.length === 0 ? [cache, fallback] : [fallback], digest, options);
-    if (missing?.length) copier.tryEnqueue({ digest, from: fallback, to: cache });
+    const isCached = missing?.length === 0;
+    yield* readFromAny(isCached ? [cache, fallback] : [fallback], digest, options);
+    if (missing && !isCached) copier.tryEnqueue({ digest, from: fallback, to: cache });
   }
 
   async readMany(digests: readonly Digest[], signal?: AbortSignal): Promise<ReadOutcome[]> {

@@ -3,7 +3,9 @@ import { MINUTE } from '../../../../lib/units.ts';
 
 export interface AccessClockOptions {
   readonly clock: Clock;
+  /** The store's size in bytes. */
   readonly capacity: number;
+  /** How long after its last access clients expect a blob to remain. */
   readonly retentionMs: number;
   /** The latest access time that is recorded in the store. */
   readonly latest: number;

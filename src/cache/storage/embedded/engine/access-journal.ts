@@ -3,14 +3,15 @@ import type { LogWriter } from '../log/log-writer.ts';
 import { createLogRecord, LogRecordType, recordLength } from '../log/record.ts';
 import type { SpaceManager } from './space-manager.ts';
 
+/** A fingerprint is the hash that represents a key in the index. It has three 32-bit words: `a`, `b` and `c`. */
 const FINGERPRINT_LENGTH = 12;
 const ACCESSES_PER_RECORD = 4096;
 const MAX_PENDING_RECORDS = 64;
 const NO_KEY = Buffer.alloc(0);
 
 /**
- * Records accesses in the log, so that the LRU order survives a crash. No request waits for these writes. Accesses that
- * there is no space for are dropped from the journal, and reach the disk with the next checkpoint.
+ * Records accesses in the store's log, so that the LRU order survives a crash. No request waits for these writes. If
+ * there is no space for a record, it is dropped, and its access times reach the disk with the index's next checkpoint.
  */
 export class AccessJournal {
   readonly #writer: LogWriter;
@@ -26,6 +27,7 @@ export class AccessJournal {
   }
 
   add({ a, b, c }: KeyFingerprint, accessTime: number): void {
+    // A record has a single access time for all of its fingerprints.
     if (accessTime !== this.#accessTime || this.#length === this.#buffer.length) this.flush();
     this.#accessTime = accessTime;
     this.#buffer.writeInt32LE(a, this.#length);

@@ -12,15 +12,22 @@ export interface CheckpointerOptions {
   readonly writer: LogWriter;
 }
 
-/** A log tail that costs less than this to replay is not worth a checkpoint. `estimateReplayCost` defines the unit. */
+/**
+ * No checkpoint is due while the log after the last one costs less than this to replay. A cost is a time, expressed as
+ * the number of bytes that could be read in that time.
+ */
 const MIN_REPLAY_COST = 128 * MiB;
 
-/** Writes checkpoints of the index. One is due when replaying the log would cost more than loading two checkpoints. */
+/**
+ * Writes checkpoints, which are snapshots of the index that save startup from replaying the whole log. One is due when
+ * replaying the log since the last one would cost more than loading two checkpoints.
+ */
 export class Checkpointer {
   readonly #path: string;
   readonly #index: ValueIndex;
   readonly #writer: LogWriter;
   readonly #minReplayCost: number;
+  /** The current checkpoint's length in bytes, or 0 if there is none. */
   #size: number;
   /** The writer's `replayCost` at the last checkpoint. */
   #checkpointedCost: number;
@@ -31,6 +38,7 @@ export class Checkpointer {
     this.#writer = writer;
     this.#minReplayCost = Math.min(MIN_REPLAY_COST, capacity / 4);
     this.#size = recovered.checkpointBytes;
+    // The writer counts from 0 at startup. A negative start adds the cost of the records that recovery replayed.
     this.#checkpointedCost = -recovered.replayCost;
   }
 
@@ -45,8 +53,9 @@ export class Checkpointer {
   }
 
   /**
-   * A checkpoint is also due in two other cases. If there is none, the fingerprint seed is not on disk, and the access
-   * journal cannot be replayed without it. If the index has shrunk by half, the old checkpoint is wasting space.
+   * A checkpoint is also due in two other cases. If there is none, the seed of the index's key hashes is not on disk,
+   * and the log's access records, which hold those hashes, cannot be replayed. If the index has shrunk by half, the old
+   * checkpoint is wasting space.
    */
   get isDue(): boolean {
     const tailCost = this.#writer.replayCost - this.#checkpointedCost;

@@ -31,7 +31,8 @@ export class EngineReader {
   }
 
   /**
-   * Fingerprints all keys first, so that the index probes run in a tight loop in which their cache misses can overlap.
+   * Returns whether each blob is stored. In `packedKeys`, each key follows a byte that holds its length. All keys are
+   * hashed into fingerprints first, so that the index probes run in a tight loop in which CPU cache misses can overlap.
    */
   hasBlobs(packedKeys: Buffer): boolean[] {
     const { index, accessClock } = this.#deps;
@@ -51,7 +52,7 @@ export class EngineReader {
   get(keys: readonly Buffer[]): LookupResult[] | Promise<LookupResult[]> {
     const now = this.#deps.accessClock.now();
     const entries = keys.map((key) => this.access(key, now));
-    // All records share one buffer, filled from its end, which is cheaper to allocate and collect than one for each.
+    // All records share one buffer, which is cheaper to allocate and collect than one each. It is filled from its end.
     let offset = entries.reduce((sum, entry) => sum + (entry ? entryRecordLength(entry) : 0), 0);
     const buffer = Buffer.allocUnsafe(offset);
     const uncached: number[] = [];
@@ -76,11 +77,13 @@ export class EngineReader {
 
   /** Returns a key's entry, and updates its access time. */
   access(key: Buffer, now: number): ValueEntry | undefined {
-    return this.#touch(this.#deps.index.fingerprint(key), key[0] === KeyKind.BLOB ? readKeySize(key) : undefined, now);
+    const blobSize = key[0] === KeyKind.BLOB ? readKeySize(key) : undefined;
+    return this.#touch(this.#deps.index.fingerprint(key), blobSize, now);
   }
 
   /**
-   * Reads a key's record without updating its access time. The size in the record's key may differ from that in `key`.
+   * Reads a key's record without updating its access time. The index ignores the digest size in a blob's or manifest's
+   * key, so the record's key may have another size than `key`.
    */
   async readRecord(key: Buffer): Promise<{ entry: ValueEntry; record: ParsedLogRecord } | undefined> {
     const { index, reader } = this.#deps;

@@ -19,8 +19,10 @@ export interface EngineWriterDeps {
 export type OnStored = (failure: KilnError | undefined) => void;
 
 const NO_BODY = Buffer.alloc(0);
+/** A tombstone records that a key was removed, so it has no access time. */
+const NO_ACCESS_TIME = 0;
 
-/** Returns the disk space that a new record needs, including its slot in the next checkpoint. */
+/** Returns the disk space that a new record needs, including its entry in the next checkpoint of the index. */
 export function recordFootprint(key: Buffer, bodyLength: number): number {
   return RECORD_HEADER_LENGTH + key.length + bodyLength + SLOT_BYTES;
 }
@@ -47,8 +49,8 @@ export class EngineWriter {
 
   /**
    * Removes a key's value and then its file. Returns false if `entry` is not the key's current entry. A failure to
-   * write the tombstone is ignored: only damaged or split values are removed, so it does little harm if a crash
-   * restores one.
+   * write the tombstone is ignored. A value is removed only if it is damaged or has been split into chunks, so it does
+   * little harm if a crash restores one.
    */
   async remove(key: Buffer, entry: ValueEntry, file?: FileValue): Promise<boolean> {
     const { index, writer, janitor } = this.#deps;
@@ -56,7 +58,7 @@ export class EngineWriter {
     if (!isSamePosition(index.get(fingerprint), entry)) return false;
     index.delete(fingerprint);
     const retired = file && janitor.retire(key, file);
-    const record = createLogRecord(LogRecordType.TOMBSTONE, key, NO_BODY, 0);
+    const record = createLogRecord(LogRecordType.TOMBSTONE, key, NO_BODY, NO_ACCESS_TIME);
     await new Promise<void>((resolve) =>
       writer.appendIfCurrent({
         record,
@@ -104,6 +106,7 @@ export class EngineWriter {
       const { key, body } = await reader.readInBackground(replaced);
       await janitor.remove([janitor.retire(key, decodeFileValue(body))]);
     } catch {
+      // Only the unreadable record names the file. Leave the file to a sweep, which deletes all that are not indexed.
       janitor.requestSweep();
     }
   }

@@ -37,7 +37,7 @@ export interface StoreEngine {
 
   get(keys: readonly Buffer[]): Promise<LookupResult[]>;
 
-  /** Finds the stored blob or manifest that matches `key` apart from the size, and returns the size in its key. */
+  /** Finds a stored blob or chunk manifest by `key`, ignoring the digest size in it. Returns the actual digest size. */
   findSize(key: Buffer): Promise<number | undefined>;
 
   /** Stores values of up to `MAX_INLINE_SIZE`. A blob that is already stored is not written again. */

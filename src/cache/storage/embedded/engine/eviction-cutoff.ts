@@ -2,8 +2,9 @@ import type { ValueIndex } from '../index/value-index.ts';
 import { entryFootprint } from '../log/record.ts';
 
 /*
- * These bound the fraction of the store's bytes, least recently used first, that may be evicted. The larger it is, the
- * less has to be copied forward: at a quarter, the worst case is three bytes copied for each byte freed.
+ * These bound the fraction of the store's bytes, least recently used first, that may be evicted. Eviction deletes whole
+ * log segments, so it must first copy the values that it keeps to the end of the log. The larger the fraction, the less
+ * is copied: at a quarter, the worst case is three bytes copied for each byte freed.
  */
 const MIN_EVICTABLE_FRACTION = 1 / 20;
 const MAX_EVICTABLE_FRACTION = 1 / 4;
@@ -18,8 +19,8 @@ export interface AccessTimeRange {
 
 /**
  * Returns the latest access time that a value may have and still be evicted. The cutoff normally covers the least
- * recently used quarter of the store. It stays before `retentionStart` if at least a twentieth of the store is that
- * old.
+ * recently used quarter of the store. Clients still count on values that were accessed at or after `retentionStart`, so
+ * the cutoff stays before that time, provided that at least a twentieth of the store is older.
  */
 export async function findEvictionCutoff(
   index: ValueIndex,
@@ -29,6 +30,7 @@ export async function findEvictionCutoff(
   const maxCutoff = await findAccessTimeQuantile(index, range, MAX_EVICTABLE_FRACTION);
   const minCutoff = await findAccessTimeQuantile(index, range, MIN_EVICTABLE_FRACTION);
   const retentionCutoff = minCutoff < retentionStart ? retentionStart - 1 : maxCutoff;
+  // Many values can share one access time. Stop just before `maxCutoff`, or those at it could far exceed the quarter.
   return Math.max(minCutoff, Math.min(maxCutoff - 1, retentionCutoff));
 }
 

@@ -13,7 +13,7 @@ export interface RetentionOptions {
 
 const WARNING_INTERVAL = MINUTE;
 
-/** Counts evictions, and warns when a value is evicted within the retention time. */
+/** Counts evictions, and warns when a value is evicted less than `retentionMs` after its last access. */
 export class EvictionReporter {
   readonly #options: RetentionOptions;
   readonly #record: (idleMs: number) => void;

@@ -33,11 +33,13 @@ interface LiveValue {
 }
 
 /**
- * Finding the cutoff scans the index, so a cutoff is reused until eviction has processed this fraction of the store.
+ * The cutoff is the latest access time that an evicted value may have. Finding it scans the index, so it is reused
+ * until eviction has processed this fraction of the store.
  */
 const CUTOFF_REFRESH_FRACTION = 1 / 8;
 /**
- * While more than this fraction of the store is garbage, such as replaced values, compact without evicting anything.
+ * While garbage, such as replaced values, takes more than this fraction of the store and more than two segments,
+ * eviction keeps every live value and frees only the garbage.
  */
 const MIN_GARBAGE_FRACTION = 1 / 8;
 /** A cutoff that is earlier than every access time. */
@@ -83,11 +85,12 @@ export class Evictor {
     if (!segment) return false;
     await writer.closeIfOpen(segment);
     if (index.countInSegment(segment.id) > 0) await this.#evacuate(segment);
-    // Any entry that still points into the segment has a record that the scan could not read.
+    // Any entry that still points into the segment has a record that `#evacuate` found unreadable or damaged.
     const unreadable = index.countInSegment(segment.id);
     if (unreadable > 0) {
       await index.deleteInSegment(segment.id);
       onDamage(`${unreadable} records in segment ${segment.id} of the log are damaged`, unreadable);
+      // Those records may have named files. A sweep deletes the files that are not in the index.
       janitor.requestSweep();
     }
     reader.close(segment.id);
@@ -96,6 +99,7 @@ export class Evictor {
     return true;
   }
 
+  /** Copies or evicts each value that the index still finds in this segment. */
   async #evacuate(segment: LogSegment): Promise<void> {
     const { index } = this.#deps;
     if (this.#bytesUntilNextCutoff <= 0) await this.#refreshCutoff();
@@ -107,6 +111,8 @@ export class Evictor {
         const fingerprint = index.fingerprint(record.key);
         const entry = index.get(fingerprint);
         if (!entry || !isSamePosition(entry, scanned)) continue;
+        // A damaged body could name the wrong file to delete, so `#evictOldest` drops this entry instead. An inline
+        // value needs no check: its copy keeps the old checksum, so a read still detects the damage.
         if (entry.isFile && !hasIntactBody(record)) continue;
         this.#bytesUntilNextCutoff -= entryFootprint(entry);
         if (entry.accessTime > this.#cutoff) copies.push(this.#copyForward({ fingerprint, entry, record }));
@@ -121,7 +127,8 @@ export class Evictor {
     const { index, accessClock, clock, retentionMs, segments, segmentSize } = this.#deps;
     const occupied = segments.bytes + index.fileBytes;
     const range = await measureAccessTimeRange(index);
-    const canCompact = occupied - range.bytes > Math.max(occupied * MIN_GARBAGE_FRACTION, 2 * segmentSize);
+    const garbage = occupied - range.bytes;
+    const canCompact = garbage > Math.max(occupied * MIN_GARBAGE_FRACTION, 2 * segmentSize);
     this.#cutoff = canCompact ? KEEP_ALL : await findEvictionCutoff(index, range, clock.now() - retentionMs);
     // Any access from here on must be more recent than the cutoff.
     accessClock.tick();
@@ -129,7 +136,8 @@ export class Evictor {
   }
 
   /**
-   * If the disk has no space for the copy, evicts the value instead. So eviction works even on a completely full disk.
+   * Copies a value's record to the end of the log. If the disk has no space for the copy, evicts the value instead, so
+   * eviction works even on a completely full disk.
    */
   async #copyForward(value: LiveValue): Promise<void> {
     const { index, writer } = this.#deps;

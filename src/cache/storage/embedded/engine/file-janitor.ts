@@ -13,7 +13,10 @@ export interface RetiredFile extends ValueFileName {
 const MAX_CONCURRENT_REMOVALS = 2;
 const MIN_SWEEP_INTERVAL = MINUTE;
 
-/** Deletes value files that are not in the index, and accounts for their disk space until they are gone. */
+/**
+ * Deletes value files that are not in the index, and accounts for their disk space until they are gone. A caller names
+ * the files that it knows of. A sweep, which lists every file and looks it up in the index, finds the rest.
+ */
 export class FileJanitor {
   readonly #files: ValueFiles;
   readonly #log: Logger;
@@ -62,6 +65,7 @@ export class FileJanitor {
    */
   async sweep(isInUse: (file: ValueFileName) => Promise<boolean>, signal: AbortSignal): Promise<void> {
     this.#needsSweep = false;
+    // This keeps `isSweepDue` false until the sweep ends.
     this.#sweptAt = Number.POSITIVE_INFINITY;
     try {
       for await (const file of this.#files.list()) {

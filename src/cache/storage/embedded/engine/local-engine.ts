@@ -54,6 +54,7 @@ export class LocalEngine implements StoreEngine {
   async put(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
     const { engineReader, engineWriter, space, accessClock } = this.#deps;
     const now = accessClock.now();
+    // A stored blob is not written again, since its key determines its bytes. Any other kind of value is replaced.
     const isNew = values.map(({ key }) => key[0] !== KeyKind.BLOB || !engineReader.access(key, now));
     const sizes = values.map(({ key, data }, i) => (isNew[i] ? recordFootprint(key, data.length) : 0));
     const total = sizes.reduce((sum, size) => sum + size, 0);
@@ -97,6 +98,7 @@ export class LocalEngine implements StoreEngine {
   async growFile(id: string, bytes: number): Promise<void> {
     const { space } = this.#deps;
     await space.reserve(bytes);
+    // The file may have been abandoned while this call waited for space.
     const pending = this.#pendingFiles.get(id);
     if (pending) pending.reservedBytes += bytes;
     else space.release(bytes);

@@ -23,14 +23,18 @@ export interface StoreEngineOptions extends RetentionOptions {
 }
 
 const MAINTENANCE_INTERVAL = SECOND;
-/** A segment may exceed its size by one record, and new files are rounded up to whole disk blocks. */
+/**
+ * Eviction needs free space to copy one log segment, and this much more. A segment may exceed its size by one record,
+ * and the 64 KiB allow for new files being rounded up to whole disk blocks.
+ */
 const SCRATCH_SLACK_BYTES = MAX_INLINE_SIZE + 64 * KiB;
 /** Finding the least recently used value scans the index. A store with more values than this caches the answer. */
 const MAX_VALUES_FOR_FRESH_SCAN = 100_000;
 
 /**
- * Recovers a store and starts its maintenance tasks. The caller must hold the directory's lock. Sweeping orphaned files
- * and shrinking to the size limit continue in the background while the first requests are served.
+ * Recovers a store and starts its maintenance tasks. The caller must hold the directory's lock. Two jobs continue in
+ * the background while the first requests are served: the sweep, which deletes files that are not in the index, and
+ * shrinking to the size limit.
  */
 export async function openStoreEngine(options: StoreEngineOptions): Promise<{ engine: StoreEngine } & AsyncDisposable> {
   const { path, maxSize, telemetry } = options;
@@ -41,6 +45,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
   const state = await openStoreState(path, { capacity, log });
   const { recovered, index, segments, writer, janitor, engineWriter, checkpointer } = state;
   const writeCheckpoint = createCheckpointTask(state, disk, options);
+  // Teardown runs in reverse order, so the final checkpoint is written after the log has been closed.
   teardown.defer(writeCheckpoint);
   teardown.use(state);
 
@@ -72,8 +77,9 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
     onDamagedRecord(key, entry, problem) {
       if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
       onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
+      // Only the damaged record names the value's file, so a sweep has to find it.
       if (entry.isFile) janitor.requestSweep();
-      // The damaged segment may be the open one, truncated or deleted. Close it so that no more records go there.
+      // The damage may mean that the segment being written was truncated or deleted. Write no more records to it.
       const segment = segments.get(entry.segment);
       if (segment) void writer.closeIfOpen(segment);
       void engineWriter.remove(key, entry);
@@ -88,6 +94,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
     teardown.use(runPeriodically(task, { clock: options.clock, intervalMs: MAINTENANCE_INTERVAL, onError }));
   };
   const sweep = (): Promise<void> => janitor.sweep((file) => engine.isInUse(file), closing.signal);
+  // The first checkpoint stores the index's hash seed, without which the log's access records cannot be replayed.
   if (recovered.checkpointBytes === 0) await writeCheckpoint();
   space.shrinkToFit();
   const firstSweep = sweep();
@@ -102,7 +109,8 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
 }
 
 /**
- * Returns a task that writes a checkpoint. A failure only makes the next start slower, so it warns and never rejects.
+ * Returns a task that writes a checkpoint, which is a snapshot of the index. A failure only makes the next start
+ * slower, so the task warns and never rejects.
  */
 function createCheckpointTask(
   { checkpointer }: StoreState,

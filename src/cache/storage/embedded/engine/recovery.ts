@@ -16,9 +16,9 @@ export interface RecoveryResult {
   readonly latestAccessTime: number;
   /** The checkpoint's size, or 0 if it is missing or damaged. */
   readonly checkpointBytes: number;
-  /** The estimated cost of replaying the records after the checkpoint. */
+  /** The estimated time to replay the records after the checkpoint, in `estimateReplayCost`'s unit. */
   readonly replayCost: number;
-  /** Descriptions of the damage that was found. No damaged value is in the index. */
+  /** Descriptions of the damage that was found, up to `MAX_PROBLEMS` of them. */
   readonly problems: readonly string[];
   readonly lostValues: number;
 }
@@ -33,8 +33,8 @@ const LOG_START: LogPosition = { segment: 0, offset: 0 };
 const MAX_PROBLEMS = 1000;
 
 /**
- * Rebuilds the index from the checkpoint and the records after it, or from the whole log if the checkpoint is missing
- * or damaged. It needs no free disk space.
+ * Rebuilds the index from its snapshot (the checkpoint) and the log records after it, or from the whole log if the
+ * checkpoint is missing or damaged. It needs no free disk space.
  */
 export async function recoverIndex(checkpointPath: string, segments: LogSegments): Promise<RecoveryResult> {
   const recovery = new Recovery(segments);
@@ -86,7 +86,8 @@ class Recovery implements RecoveryResult {
       return checkpoint.position;
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
-      this.#report(`the checkpoint is damaged (${error.message}), so the index was rebuilt from the log`, 0);
+      const lostValues = 0;
+      this.#report(`the checkpoint is damaged (${error.message}), so the index was rebuilt from the log`, lostValues);
       return LOG_START;
     }
   }
@@ -103,6 +104,7 @@ class Recovery implements RecoveryResult {
       for (const scanned of batch) {
         const { record, offset } = scanned;
         if (offset > expectedOffset) suspects.push({ offset: expectedOffset });
+        // A write starts only after the one before it was synced, so the suspects so far were not torn writes.
         if (record.startsWrite && suspects.length > 0) this.#dropDamaged(suspects.splice(0), segment);
         if (hasIntactBody(record)) this.#apply(scanned);
         else if (record.type !== LogRecordType.ACCESSES) suspects.push({ offset, key: Buffer.from(record.key) });
@@ -131,6 +133,7 @@ class Recovery implements RecoveryResult {
     const isFile = type === LogRecordType.FILE;
     const size = isFile ? decodeFileValue(body).size : body.length;
     const replaced = index.set(fingerprint, { segment, offset, keyLength: key.length, size, isFile, accessTime });
+    // Eviction's copy of a record can carry an earlier access time than the index already has. Keep the later one.
     if (replaced && replaced.accessTime > accessTime) index.setAccessTime(fingerprint, replaced.accessTime);
   }
 

@@ -9,7 +9,7 @@ import type { Evictor } from './evictor.ts';
 export interface StoreOccupancy {
   /** The log and the values' files. */
   readonly evictable: number;
-  /** The directories and the checkpoint. */
+  /** The directories, and the checkpoint (the index's snapshot). */
   readonly fixed: number;
   /** Space that must stay free for the next checkpoint and for the copies that eviction makes. */
   readonly scratch: number;
@@ -106,7 +106,8 @@ export class SpaceManager implements AsyncDisposable {
 
   /** Starts background eviction if the store is over its size limit, as it is after the limit has been lowered. */
   shrinkToFit(): void {
-    this.#evictInBackground(0);
+    const targetAvailable = 0;
+    this.#evictInBackground(targetAvailable);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -129,10 +130,13 @@ export class SpaceManager implements AsyncDisposable {
     const occupancy = measure();
     if (this.#availableOnDisk(occupancy) >= bytes) return;
     const now = performance.now();
+    // This is the disk space that the store uses or could use. Eviction leaves it unchanged, so a drop means that
+    // another program has taken space.
     const attainable = disk.available + occupancy.evictable + this.#reserved;
     if (now < this.#refusesUntil) throw noSpaceError(bytes, DISK_FULL_MESSAGE);
     if (now - this.#baseline.at > LOSS_WINDOW) this.#baseline = { bytes: attainable, at: now };
     if (this.#baseline.bytes - attainable > occupancy.evictable * MAX_LOST_FRACTION) {
+      // Expire the baseline, so that a new one is taken when writes resume.
       this.#baseline.at = Number.NEGATIVE_INFINITY;
       this.#refusesUntil = now + REFUSAL_TIME;
       log.error(

@@ -67,6 +67,7 @@ export async function openStoreState(path: string, { capacity, log }: StoreState
     engineWriter,
     checkpointer: new Checkpointer({ path: checkpointPath, capacity, recovered, writer }),
     async [Symbol.asyncDispose]() {
+      // Close the reader last, even after a failure. The engine writer reads records to find replaced values' files.
       using _reader = reader;
       await writer[Symbol.asyncDispose]();
       await engineWriter.idle();

@@ -13,11 +13,12 @@ import { SHARD_COUNT, ValueIndex } from './value-index.ts';
 
 /*
  * A checkpoint is a snapshot of the index, so that startup need not read the whole log. It is a series of sections,
- * each prefixed with its length and CRC-32. The first section holds the fingerprint seed and a log position. Each of
- * the others holds the slots of one shard.
+ * each prefixed with its length and CRC-32. The first section holds the seed with which keys are hashed into
+ * fingerprints, and a log position. Each of the others holds one index shard's entries, as fixed-size slots.
  */
 
 const SECTION_PREFIX_LENGTH = 8;
+/** The seed is followed by the log position: a 32-bit segment id and a 32-bit offset. */
 const HEADER_LENGTH = SEED_LENGTH + 8;
 const WRITE_SIZE = 4 * MiB;
 /** Shards are loaded with spare capacity, so that replaying the log's tail does not immediately make them grow. */
@@ -167,6 +168,7 @@ class SectionReader {
     const start = this.#offset + SECTION_PREFIX_LENGTH;
     const length = prefix.length === SECTION_PREFIX_LENGTH ? prefix.readUInt32LE(0) : Number.POSITIVE_INFINITY;
     if (start + length > this.#size) throw new DamageError('it is truncated');
+    // Allocate some extra, so that the buffer can be reused for a slightly larger section.
     if (length > this.#buffer.length) this.#buffer = Buffer.alloc(Math.ceil(1.25 * length));
     const contents = await readFileRange(this.#file, start, length, this.#buffer);
     if (sectionChecksum(contents) !== prefix.readUInt32LE(4)) throw new DamageError('it fails its checksum');

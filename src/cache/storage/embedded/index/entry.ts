@@ -21,8 +21,9 @@ export function isSamePosition(a: LogPosition | undefined, b: LogPosition): bool
 }
 
 /*
- * In memory and in a checkpoint, an entry and its fingerprint take a slot of eight 32-bit words. The size and the
- * access time have 44 bits each. Their low 32 bits have a word each, and the rest is in the packed word:
+ * In memory and in the index's checkpoint file, an entry and its key's 96-bit hash (the fingerprint) take a slot of
+ * eight 32-bit words. The size and the access time have 44 bits each. Their low 32 bits have a word each, and the rest
+ * is in the packed word:
  *
  *   bit 31      whether the value is a file
  *   bits 24-30  the key's length
@@ -64,6 +65,7 @@ export function writeSlotEntry(slots: Int32Array, at: number, { a, b, c }: KeyFi
   slots[at + FINGERPRINT_C] = c;
   slots[at + SEGMENT_WORD] = entry.segment;
   slots[at + OFFSET_WORD] = entry.offset;
+  // Storing into an Int32Array keeps a number's low 32 bits, and `|` and `<<` drop the fraction of a quotient.
   slots[at + SIZE_WORD] = entry.size;
   slots[at + PACKED_WORD] = (entry.isFile ? 1 << 31 : 0) | (entry.keyLength << 24) | (entry.size / WORD_RANGE);
   writeAccessTime(slots, at, entry.accessTime);

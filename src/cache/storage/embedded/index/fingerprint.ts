@@ -12,7 +12,8 @@ const FINAL_ROUNDS = 3;
 
 /**
  * Computes fingerprints with HalfSipHash-1-3, with one extra finalization for a third output word. Clients choose the
- * keys, so the seed is secret. Without it, nobody can craft keys that collide or that crowd one part of the table.
+ * keys, so the seed is secret. Nobody who lacks the seed can craft keys that collide, or that crowd one part of
+ * the index.
  */
 export class Fingerprinter {
   readonly seed: Buffer;
@@ -25,10 +26,13 @@ export class Fingerprinter {
     this.#k1 = seed.readInt32LE(4);
   }
 
-  /** Fingerprints the key that lies between `start` and `end` in `bytes`. */
+  /**
+   * Fingerprints the key between `start` and `end` in `bytes`. A blob's or manifest's key is hashed without its size.
+   */
   fingerprint(bytes: Uint8Array, start: number, end: number): KeyFingerprint {
     const length = getIndexedLength(bytes, start, end);
     const wholeEnd = start + (length & ~3);
+    // The constants are HalfSipHash's own for a 64-bit output, except 0xcc, which separates the third output word.
     let v0 = this.#k0;
     let v1 = this.#k1 ^ 0xee;
     let v2 = this.#k0 ^ 0x6c796765;

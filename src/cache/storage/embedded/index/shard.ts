@@ -14,14 +14,16 @@ import {
 } from './entry.ts';
 import type { KeyFingerprint } from './fingerprint.ts';
 
-/* The load factor stays between 0.58 and 0.75, so a 32-byte slot costs 43 to 56 bytes of memory. */
+/* Once a table has grown, its load factor is 0.58 to 0.75, so a 32-byte slot costs 43 to 56 bytes of memory. */
 const MAX_LOAD_FACTOR = 0.75;
 const GROWTH_FACTOR = 1.3;
 const MIN_CAPACITY = 16;
 
 /**
  * One shard of the index: an open-addressing hash table with linear probing. It is a single typed array, so the garbage
- * collector has nothing to trace. Slots are addressed by their offset in words.
+ * collector has nothing to trace. Slots are addressed by their offset in words. A slot is empty if its segment word is
+ * 0. A key is represented by its fingerprint, a hash of three words: `a` has already chosen the shard, and `b`
+ * chooses the slot.
  */
 export class IndexShard {
   #slots = allocateSlots(MIN_CAPACITY);
@@ -63,6 +65,7 @@ export class IndexShard {
     const deleted = readSlotEntry(slots, gap);
     for (let at = this.#next(gap); !this.#isEmpty(at); at = this.#next(at)) {
       const home = this.#homeSlot(slots[at + FINGERPRINT_B] as number);
+      // An entry must not move to before its home slot, where probing would not find it.
       if (this.#distance(home, at) < this.#distance(gap, at)) continue;
       copySlot(slots, at, slots, gap);
       gap = at;
@@ -83,6 +86,7 @@ export class IndexShard {
     for (let at = 0; at < oldLength; at += SLOT_WORDS) {
       if (old[at + SEGMENT_WORD] !== 0) copySlot(old, at, this.#slots, this.#find(readFingerprint(old, at)));
     }
+    // Return the old table's memory to the operating system now.
     old.buffer.resize(0);
   }
 

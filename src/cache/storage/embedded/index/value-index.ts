@@ -8,7 +8,10 @@ import { IndexShard } from './shard.ts';
 /** Shards grow and are scanned one at a time, which keeps each pause of the event loop short. */
 export const SHARD_COUNT = 256;
 
-/** The in-memory index: each stored value's log position and access time. It lists only values that are on disk. */
+/**
+ * The in-memory index: each stored value's log position and access time, by its fingerprint (a 96-bit hash of its key).
+ * It lists only values that are on disk.
+ */
 export class ValueIndex {
   readonly shards: readonly IndexShard[] = Array.from({ length: SHARD_COUNT }, () => new IndexShard());
   readonly #fingerprinter: Fingerprinter;

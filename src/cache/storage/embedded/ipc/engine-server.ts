@@ -6,8 +6,8 @@ import { FramedSocket } from './framed-socket.ts';
 import { type EngineReply, type EngineRequest, encodeEngineError, encodeEngineResult } from './messages.ts';
 
 /**
- * Serves an engine to the secondary processes over a Unix socket. The socket's private directory is its only
- * protection.
+ * Serves the store's engine over a Unix socket to the server's other (secondary) processes. The socket's private
+ * directory is its only protection.
  */
 export async function serveEngine(engine: StoreEngine, socketPath: string): Promise<AsyncDisposable> {
   const connections = new Map<Socket, Promise<void>>();
@@ -27,7 +27,9 @@ export async function serveEngine(engine: StoreEngine, socketPath: string): Prom
   };
 }
 
-/** Serves one secondary. Resolves once it has disconnected and its pending files have been removed. */
+/**
+ * Serves one secondary. Resolves once it has disconnected and the files of its unfinished uploads have been removed.
+ */
 async function serveConnection(engine: StoreEngine, socket: Socket): Promise<void> {
   const pendingFileIds = new Set<string>();
   const running = new Set<Promise<void>>();

@@ -5,7 +5,8 @@ const PREFIX_LENGTH = 4;
 
 /**
  * Exchanges messages with another of the server's processes. The messages sent in one turn of the event loop form one
- * frame: a length, followed by their V8-serialized array. Admission control bounds how much is in flight.
+ * frame: a length, followed by their V8-serialized array. There is no limit here on how much is in flight, because the
+ * server limits the requests that it admits.
  */
 export class FramedSocket<Sent, Received> {
   readonly #socket: Socket;
@@ -13,6 +14,7 @@ export class FramedSocket<Sent, Received> {
   #unsent: Sent[] = [];
   #chunks: Buffer[] = [];
   #length = 0;
+  /** How many bytes must have arrived before parsing can go on: the next frame's prefix, or that whole frame. */
   #needed = PREFIX_LENGTH;
 
   constructor(socket: Socket, onMessage: (message: Received) => void) {

@@ -4,7 +4,7 @@ import { StatusSchema } from '../../../../protocol/proto/status.ts';
 import { errorFromStatus, errorToStatus } from '../../../../protocol/status.ts';
 import type { StoreEngine } from '../engine/engine.ts';
 
-/** A secondary's call to one of the engine's methods. */
+/** A call to the store's engine, from one of the server's processes that does not own the store. */
 export interface EngineRequest {
   readonly id: number;
   readonly method: keyof StoreEngine;
@@ -30,13 +30,14 @@ export function decodeEngineError({ status }: EngineError): KilnError {
   return errorFromStatus(fromBinary(StatusSchema, status));
 }
 
-/** Encodes any errors in a result that is a list of outcomes. */
+/** Some methods return a list with a result or an error for each item. This encodes the errors in such a list. */
 export function encodeEngineResult(result: unknown): unknown {
   return Array.isArray(result)
     ? result.map((item) => (item instanceof KilnError ? encodeEngineError(item) : item))
     : result;
 }
 
+/** Reverses `encodeEngineResult`. Only an `EngineError` has a `status`. */
 export function decodeEngineResult(result: unknown): unknown {
   return Array.isArray(result) ? result.map((item) => (item?.status ? decodeEngineError(item) : item)) : result;
 }

@@ -8,8 +8,8 @@ import { FramedSocket } from './framed-socket.ts';
 import { decodeEngineError, decodeEngineResult, type EngineReply, type EngineRequest } from './messages.ts';
 
 /**
- * A secondary process's client for the primary's engine. Calls have no timeout of their own: each ends when the primary
- * answers, which it does within its own deadlines, or when the connection closes.
+ * A client for the store's engine, which runs in the server's primary process. The other processes use it. Calls have
+ * no timeout of their own: each ends when the primary answers, or when the connection closes.
  */
 export class RemoteEngine implements StoreEngine, Disposable {
   readonly #socket: Socket;

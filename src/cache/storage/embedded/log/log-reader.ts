@@ -68,6 +68,7 @@ export class LogReader implements Disposable {
   #open(id: number): OpenSegment {
     const existing = this.#descriptors.get(id);
     if (existing) return existing;
+    // A Map keeps insertion order, so this closes the segment that was opened first.
     if (this.#descriptors.size >= MAX_OPEN_SEGMENTS) this.close(this.#descriptors.keys().next().value as number);
     const segment = this.#segments.get(id) as LogSegment;
     try {

@@ -17,7 +17,10 @@ export interface AppendRequest {
   onFailed(error: unknown): void;
 }
 
-/** An append that is valid only while the key's index entry is unchanged: a copy of a value, or a tombstone. */
+/**
+ * An append that is valid only while the key's index entry is unchanged. It is either the copy that eviction makes of a
+ * value that it keeps, or a tombstone.
+ */
 export interface ConditionalAppendRequest extends AppendRequest {
   /** Called just before the write. If it returns false, the record is skipped. */
   isCurrent(): boolean;
@@ -40,7 +43,7 @@ const MAX_WRITE_SIZE = 2 * MiB;
 export class LogWriter implements AsyncDisposable {
   readonly #segments: LogSegments;
   readonly #segmentSize: number;
-  /** These go first in a write, so that a new value for the same key always follows them in the log. */
+  /** Conditional appends go first in a write, so that a new value for the same key follows them in the log. */
   readonly #conditionalQueue: ConditionalAppendRequest[] = [];
   readonly #queue: AppendRequest[] = [];
   readonly #closeWaiters: (() => void)[] = [];
@@ -63,7 +66,7 @@ export class LogWriter implements AsyncDisposable {
     return this.#position;
   }
 
-  /** The sum of `estimateReplayCost` over every record that this writer has written. */
+  /** The estimated cost of replaying, at the next startup, every record that this writer has written. */
   get replayCost(): number {
     return this.#replayCost;
   }
@@ -89,6 +92,7 @@ export class LogWriter implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     await this.#writing;
     this.#isClosed = true;
+    // An append may have started another drain just before the writer closed. Wait for that one to end too.
     await this.#writing;
     await this.#closeSegment();
   }

@@ -25,7 +25,7 @@ export enum LogRecordType {
   FILE = 2,
   /** The key's value was removed. */
   TOMBSTONE = 3,
-  /** The body lists the fingerprints of values that were accessed. The record has no key. */
+  /** The body lists the key hashes (fingerprints) of values that were accessed. The record has no key. */
   ACCESSES = 4,
 }
 
@@ -74,9 +74,14 @@ export function entryFootprint(entry: ValueEntry): number {
   return entryRecordLength(entry) + (entry.isFile ? fileFootprint(entry.size) : 0);
 }
 
-/** Estimates the time to replay a record at startup, in units of the time to read one byte. */
+/**
+ * Estimates the time to replay a record at startup, in units of the time to read one byte. Each record has a fixed
+ * cost. An ACCESSES record costs more for each byte, because each fingerprint in it needs a lookup in the index.
+ */
 export function estimateReplayCost(record: LogRecord): number {
-  return 1000 + recordLength(record) * (record.type === LogRecordType.ACCESSES ? 10 : 1);
+  const fixedCost = 1000;
+  const costPerByte = record.type === LogRecordType.ACCESSES ? 10 : 1;
+  return fixedCost + recordLength(record) * costPerByte;
 }
 
 /** Encodes a record at `at` in `target`, which holds one write. The record at 0 is flagged as starting the write. */

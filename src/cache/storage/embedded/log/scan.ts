@@ -41,6 +41,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
       const offset = base + at;
       const length = measureLogRecord(bytes, at, { salt, offset });
       if (length === undefined || offset + length > end) {
+        // No complete record starts here, so search on from the next byte.
         at++;
       } else if (at + length > bytes.length) {
         // The record runs past the buffer. Read again from its start, with enough space for all of it.
@@ -63,6 +64,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
 async function readOrZeros(file: FileHandle, position: number, length: number): Promise<Buffer> {
   try {
     const bytes = await readFileRange(file, position, length);
+    // `Buffer.concat` pads a short read with zeros.
     return bytes.length === length ? bytes : Buffer.concat([bytes], length);
   } catch (error) {
     if (!hasErrno(error, 'EIO')) throw error;

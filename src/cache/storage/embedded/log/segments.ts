@@ -69,7 +69,10 @@ export class LogSegments implements Iterable<LogSegment> {
     return this.#byId.values();
   }
 
-  /** Ensures that new segments get ids above `id`, which a checkpoint refers to, even if that segment is missing. */
+  /**
+   * Ensures that new segments get ids above `id`, even if that segment is missing. Recovery passes the segment from
+   * which the index's checkpoint says to replay, because records in an earlier one would never be replayed.
+   */
   skipPast(id: number): void {
     this.#lastId = Math.max(this.#lastId, id);
   }

@@ -6,7 +6,8 @@ import { describeKey, parseKey } from '../keys.ts';
 import type { LmdbExtent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
 
 /*
- * Format 1 has the same keys and checksums as format 2, stored in two tables of an LMDB file. Numbers are big-endian.
+ * Format 1 is the store's previous layout. It has the same keys and checksums as the current format 2, stored in two
+ * tables of an LMDB file. Numbers are big-endian.
  *
  *   entries   key -> access time in microseconds (f64), id (10 bytes), size (6), disk space of its file or 0 (6)
  *   contents  id, piece number (4) -> up to 4,064 bytes of the checksums, followed by the value if it has no file
@@ -15,6 +16,8 @@ import type { LmdbExtent, LmdbFile, LmdbRow, LmdbTable } from './lmdb-file.ts';
 export const FORMAT_1_INDEX_FILE = 'index.mdb';
 const ENTRY_LENGTH = 30;
 const PIECE_LENGTH = 4064;
+/** A later access time than this, in the year 2248, is taken for damage. */
+const MAX_ACCESS_TIME_MS = 2 ** 43;
 
 /** A format 1 value, and the locations of its contents in the LMDB file. */
 export interface Format1Value {
@@ -54,6 +57,7 @@ export function readFormat1Contents(
   const contents = Buffer.concat(pieces.map((piece) => lmdb.read(piece)));
   if (isFile) return { id, size, checksums: contents };
   const data = contents.subarray(CHECKSUM_SIZE);
+  // A value that has no file is a single block, so it has one checksum, at index 0.
   verifyBlock(key, data, contents, 0);
   return data;
 }
@@ -81,7 +85,8 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
   const size = entry.readUIntBE(18, 6);
   const isFile = entry.readUIntBE(24, 6) > 0;
   const pieces: LmdbExtent[] = [];
-  for (let left = isFile ? fileValueLength(size) - fileValueLength(0) : CHECKSUM_SIZE + size; left > 0; ) {
+  const fileChecksumsLength = fileValueLength(size) - fileValueLength(0);
+  for (let left = isFile ? fileChecksumsLength : CHECKSUM_SIZE + size; left > 0; ) {
     const pieceKey = Buffer.concat([id], id.length + 4);
     pieceKey.writeUInt32BE(pieces.length, id.length);
     const piece = lmdb.find(contents, pieceKey);
@@ -97,7 +102,7 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
     id: id.toString('hex'),
     size,
     isFile,
-    accessTime: accessTime > 0 && accessTime < 2 ** 43 ? accessTime : 0,
+    accessTime: accessTime > 0 && accessTime < MAX_ACCESS_TIME_MS ? accessTime : 0,
     pieces,
   };
 }

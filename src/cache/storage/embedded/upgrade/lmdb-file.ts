@@ -3,9 +3,9 @@ import { LRUCache } from 'lru-cache';
 import { DamageError } from '../checksums.ts';
 
 /*
- * A minimal reader for LMDB files as the `lmdb` package wrote them for format 1: data version 2, 64-bit, little-endian.
- * The library itself is unsuitable. It does not expose a value's file offset, which the upgrade needs to truncate the
- * file as it goes, and it crashes with SIGBUS on a damaged file.
+ * A minimal reader for LMDB files as the `lmdb` package wrote them for the store's previous format: data version 2,
+ * 64-bit, little-endian. The package itself is unsuitable. It does not expose a value's file offset, which the format
+ * upgrade needs to truncate the file as it goes, and it crashes with SIGBUS on a damaged file.
  */
 
 const MAGIC = 0xbeefc0de;
@@ -19,6 +19,10 @@ const PAGE_POINTERS_LENGTH = 20;
 const BRANCH_PAGE = 1;
 const LEAF_PAGE = 2;
 
+/*
+ * A node's header holds the data's length (u32), flags (u16) and the key's length (u16). On a branch page, the first
+ * six bytes hold the child's page number instead. The key follows, and then the data or its overflow page's number.
+ */
 const NODE_HEADER = 8;
 const DATA_ON_OVERFLOW_PAGE = 1;
 
@@ -27,6 +31,7 @@ const TABLE_ENTRIES = 32;
 const TABLE_ROOT = 40;
 const TABLE_LENGTH = 48;
 
+/* The offsets within a meta page of its two descriptors and its transaction id, and the length that is read of it. */
 const META_FREE_TABLE = PAGE_HEADER + 24;
 const META_MAIN_TABLE = META_FREE_TABLE + TABLE_LENGTH;
 const META_TRANSACTION = META_MAIN_TABLE + TABLE_LENGTH + 8;
@@ -58,7 +63,7 @@ interface Page {
   readonly nodeCount: number;
 }
 
-/** A read-only LMDB file. Every method throws a `DamageError` if the file is malformed. */
+/** A read-only LMDB file. A malformed file causes a `DamageError`, which `rows` reports and the other methods throw. */
 export class LmdbFile implements Disposable {
   readonly size: number;
   readonly #fd: number;
@@ -121,8 +126,8 @@ export class LmdbFile implements Disposable {
 
   /**
    * The first two pages are meta pages, which transactions overwrite alternately. Each records the page size, in the
-   * first field of its free table's descriptor. The second one's offset is the page size, so every possible size is
-   * tried.
+   * first field of its free table's descriptor. The second page's offset is the page size, which is not known yet, so
+   * every possible size is tried.
    */
   #readNewestMeta(): Buffer {
     const [newest] = [0, ...PAGE_SIZES]
@@ -138,6 +143,7 @@ export class LmdbFile implements Disposable {
   #readPage(number: number): Page {
     const bytes = this.read({ offset: number * this.#pageSize, length: this.#pageSize });
     const kind = bytes.readUInt16LE(PAGE_FLAGS) & (BRANCH_PAGE | LEAF_PAGE);
+    // The header is followed by a two-byte pointer to each node.
     const nodeCount = bytes.readUInt16LE(PAGE_POINTERS_LENGTH) >> 1;
     const hasNodes = nodeCount > 0 && PAGE_HEADER + 2 * nodeCount <= bytes.length;
     if (readNumber(bytes, 0) !== number || (kind !== BRANCH_PAGE && kind !== LEAF_PAGE) || !hasNodes) {

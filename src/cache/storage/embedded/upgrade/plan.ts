@@ -9,8 +9,9 @@ import { RECORD_HEADER_LENGTH } from '../log/record.ts';
 import type { Format1Value } from './format-1.ts';
 
 /*
- * To need little free space, an upgrade moves values out of the LMDB file from its end, and truncates the file as it
- * goes. That destroys the LMDB tables, so the upgrade first writes a plan that records where every value is.
+ * The store's format 1 kept its index and small values in an LMDB file. To need little free space, the upgrade to
+ * format 2 moves values from the end of that file into the log, and truncates the file as it goes. That destroys the
+ * LMDB tables, so the upgrade first writes a plan that records where every value is.
  *
  * The plan divides the LMDB file into byte ranges, called bands, and assigns each value to the band that holds its last
  * byte. Each band has a file, named by the band's start offset, that holds length-prefixed groups of values.
@@ -44,6 +45,7 @@ export async function writeUpgradePlan(
 ): Promise<void> {
   const tempDir = `${directory}.new`;
   const bandSize = Math.ceil(Math.max(indexSize / MAX_BANDS, Math.min(indexSize / MIN_BANDS, BAND_SIZE)));
+  // Both maps are keyed by a band's start. `logBytes` is how much the band's values will add to the log.
   const logBytes = new Map<number, number>();
   const groups = new Map<number, PackedValue[]>();
   await rm(tempDir, { recursive: true, force: true });
@@ -105,6 +107,7 @@ async function assertFreeSpace(path: string, indexSize: number, logBytes: Readon
     freed = indexSize - start;
   }
   const { blocks, bavail, bsize } = await statfs(path);
+  // A file system that reports no size, as some network file systems do, is assumed to have enough space.
   if (blocks === 0 || needed <= bavail * bsize) return;
   throw new KilnError(Code.RESOURCE_EXHAUSTED, `it needs ${formatSize(needed - bavail * bsize)} more free space`);
 }

@@ -23,14 +23,18 @@ import { LmdbFile } from './lmdb-file.ts';
 import { listBands, readBand, removeBand, writeUpgradePlan } from './plan.ts';
 
 /*
- * An upgrade from format 1 has three steps. If the process is killed, the next start repeats the interrupted step.
+ * Format 1 kept its index and small values in an LMDB file, and format 2 keeps them in a log. An upgrade has three
+ * steps. If the process is killed, the next start repeats the interrupted step.
  *
- *   1. Write the plan. Nothing else has changed, so an older Kiln can still open the store.
+ *   1. Write the plan, a directory that records where each value is in the LMDB file. It divides that file into byte
+ *      ranges, called bands, and lists each value under the band that holds its last byte. Nothing else has changed,
+ *      so an older Kiln can still open the store.
  *   2. Mark the directory as format 2.
- *   3. For each band of the plan: append its values to the log, rename their files, and truncate the old index.
+ *   3. For each band, last first: append its values to the log, rename their files, and truncate the LMDB file.
  */
 
 const PLAN_DIRECTORY = 'upgrade';
+/** LMDB's lock file, a compacted copy of the index, and the record of the space that each process had reserved. */
 const FORMAT_1_LEFTOVERS = [`${FORMAT_1_INDEX_FILE}-lock`, `${FORMAT_1_INDEX_FILE}.compact`, 'ledger'];
 const FORMAT_1_FILE_NAME = /^[0-9a-f]{20}$/;
 const PROGRESS_INTERVAL = 5 * SECOND;
@@ -44,6 +48,7 @@ export async function lockAndUpgradeStore(path: string, options: StoreStateOptio
     beforeMarking: () => upgrade.plan().catch(throwUpgradeError),
   });
   teardown.use(lock);
+  // `claimDirectory` adds the store's path to errors from `plan`. This step has to add it itself.
   await upgrade.finish().catch((error) => throwUpgradeError(error, `cannot use the store ${path}: `));
   teardown.move();
   return lock;
@@ -99,6 +104,7 @@ class Upgrade {
       }
       await forEachConcurrently(dirsToSync, 8, syncDirectory);
       await removeBand(band);
+      // This band's values are synced in the log, and every value that is left ends before `band.start`.
       await truncate(this.#oldIndex, band.start);
     }
     await this.#removeLeftovers();
@@ -119,6 +125,7 @@ class Upgrade {
     if (isFile) context.dirsToSync.add(dirname(newPath));
     try {
       if (isFile) renameIdempotently(format1FilePath(this.#path, id), newPath);
+      // An interrupted upgrade may already have put this value in the log.
       if (index.get(index.fingerprint(key))) return;
       const contents = readFormat1Contents(context.lmdb, value);
       const failure = await new Promise<KilnError | undefined>((resolve) =>
@@ -134,7 +141,8 @@ class Upgrade {
   }
 
   /**
-   * Removes format 1's files. Any that still has its old name is an orphan. The plan goes last, as it marks an upgrade.
+   * Removes format 1's files. A value file that still has its old name was not in the plan, so nothing refers to it.
+   * The plan's directory is removed last, because its presence is what makes the next start resume the upgrade.
    */
   async #removeLeftovers(): Promise<void> {
     const root = join(this.#path, FILES_DIRECTORY);
