@@ -23,8 +23,9 @@ export interface ZstdContext {
 
 export interface ZstdEncoder extends ZstdContext {
   /**
-   * Compresses and flushes all of `input`, and returns the number of bytes written. `output` must have room for
-   * `compressBound(input.length)` bytes. A frame that is written in a single call records its content size.
+   * Compresses all of `input`, flushes or ends the frame as `directive` says, and returns the number of bytes written.
+   * `output` must have room for `compressBound(input.length)` bytes. A frame that is written in a single call records
+   * its content size.
    */
   encode(input: Uint8Array, output: Uint8Array, directive: EndDirective): number;
 }
@@ -44,7 +45,7 @@ export const EndDirective = { CONTINUE: 0, FLUSH: 1, END: 2 } as const;
 export type EndDirective = (typeof EndDirective)[keyof typeof EndDirective];
 
 /** Returns the parameters as pairs of a `ZSTD_cParameter` from zstd.h and its value. */
-export function numberParameters({ level, windowLog, hashLog }: EncoderParameters): [id: number, value: number][] {
+export function toLibzstdParameters({ level, windowLog, hashLog }: EncoderParameters): [id: number, value: number][] {
   return [
     [100, level],
     [101, windowLog],
@@ -52,7 +53,7 @@ export function numberParameters({ level, windowLog, hashLog }: EncoderParameter
   ];
 }
 
-/** Returns a size that a frame of `size` bytes cannot exceed. It is never below libzstd's `ZSTD_compressBound`. */
+/** Returns the most that `size` bytes can take once compressed. It is never below libzstd's `ZSTD_compressBound`. */
 export function compressBound(size: number): number {
   return size + Math.ceil(size / 256) + 64;
 }

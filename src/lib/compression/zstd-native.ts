@@ -12,8 +12,8 @@ import zlib from 'node:zlib';
 import {
   type EncoderParameters,
   EndDirective,
-  numberParameters,
   type Progress,
+  toLibzstdParameters,
   type ZstdBinding,
   type ZstdDecoder,
   type ZstdEncoder,
@@ -59,7 +59,7 @@ function createBinding({ createZstdCompress, createZstdDecompress }: ZlibWithZst
       idleEncoders.set(parameters, idle);
       return (
         idle.pop() ??
-        new NativeContext(createZstdCompress({ params: Object.fromEntries(numberParameters(parameters)) }), idle)
+        new NativeContext(createZstdCompress({ params: Object.fromEntries(toLibzstdParameters(parameters)) }), idle)
       );
     },
     openDecoder: () => idleDecoders.pop() ?? new NativeContext(createZstdDecompress(), idleDecoders),

@@ -12,8 +12,8 @@ import { Code, KilnError } from '../errors.ts';
 import { KiB, MiB } from '../units.ts';
 import {
   type EncoderParameters,
-  numberParameters,
   type Progress,
+  toLibzstdParameters,
   type ZstdBinding,
   type ZstdDecoder,
   type ZstdEncoder,
@@ -46,26 +46,39 @@ interface Exports {
 }
 
 const PAGE_SIZE = 64 * KiB;
+/**
+ * An instance's memory can grow to 2,000 MiB. Its contexts may use this much between them, which leaves room for the
+ * buffers of one call. More contexts get another instance, so no client's streams can exhaust the memory of others.
+ */
+const CONTEXT_BUDGET = 1600 * MiB;
+/** A decoder is counted at the largest window that libzstd accepts, because any frame may ask for that. */
+const DECODER_BYTES = 129 * MiB;
+/** This covers an encoder with any of the parameters in zstd.ts. */
+const ENCODER_BYTES = 2 * MiB;
 /** WebAssembly memory never shrinks. An instance that has grown past this is dropped once its last context closes. */
 const MAX_IDLE_MEMORY = 64 * MiB;
+/** An idle instance is dropped too while there are more than this many. */
+const MAX_KEPT_INSTANCES = 4;
 /** Input is copied in for each call, so a decoder takes only this much at a time. It fits a snapshot chunk's frame. */
 const MAX_DECODER_INPUT = 260 * KiB;
 /** The result by which libzstd reports `ZSTD_error_memory_allocation`. */
 const ALLOCATION_FAILED = -64;
 
 let compiled: object | undefined;
-let current: Libzstd | undefined;
+const instances = new Set<Libzstd>();
 
 /** Loads nothing until its first use. */
 export const wasmZstd: ZstdBinding = {
-  openEncoder: (parameters) => currentInstance().openEncoder(parameters),
-  openDecoder: () => currentInstance().openDecoder(),
+  openEncoder: (parameters) => findInstanceWithRoom(ENCODER_BYTES).openEncoder(parameters),
+  openDecoder: () => findInstanceWithRoom(DECODER_BYTES).openDecoder(),
 };
 
-function currentInstance(): Libzstd {
+function findInstanceWithRoom(bytes: number): Libzstd {
+  for (const instance of instances) if (instance.budgetUsed + bytes <= CONTEXT_BUDGET) return instance;
   compiled ??= new WebAssembly.Module(readBinary());
-  current ??= new Libzstd(compiled);
-  return current;
+  const instance = new Libzstd(compiled);
+  instances.add(instance);
+  return instance;
 }
 
 /** The package embeds the binary in its JavaScript, as a data URL. */
@@ -76,12 +89,13 @@ function readBinary(): Uint8Array {
   return Buffer.from(base64, 'base64');
 }
 
-/** One instance of the binary. All the contexts of a thread share its memory, which holds at most 2,000 MiB. */
+/** One instance of the binary. The contexts that are opened in it share its memory. */
 class Libzstd implements ZstdBinding {
+  /** The most memory that the open contexts may come to need. */
+  budgetUsed = 0;
   readonly #c: Exports;
   /** A view of the memory. It is replaced whenever the memory grows. */
   #heap: Buffer;
-  #openContexts = 0;
 
   constructor(module: object) {
     const env = {
@@ -98,11 +112,12 @@ class Libzstd implements ZstdBinding {
   openEncoder(parameters: EncoderParameters): ZstdEncoder {
     const c = this.#c;
     const context = checkAllocated(c.ZSTD_createCStream());
-    for (const [id, value] of numberParameters(parameters)) this.#check(c.ZSTD_CCtx_setParameter(context, id, value));
+    for (const [id, value] of toLibzstdParameters(parameters))
+      this.#check(c.ZSTD_CCtx_setParameter(context, id, value));
     return {
       encode: (input, output, directive) =>
         this.#stream(context, input, output, (args) => c.ZSTD_compressStream2_simpleArgs(...args, directive)).produced,
-      close: this.#track(() => c.ZSTD_freeCStream(context)),
+      close: this.#track(ENCODER_BYTES, () => c.ZSTD_freeCStream(context)),
     };
   }
 
@@ -112,16 +127,18 @@ class Libzstd implements ZstdBinding {
     const call = (args: StreamArguments): number => c.ZSTD_decompressStream_simpleArgs(...args);
     return {
       decode: (input, output) => this.#stream(context, input.subarray(0, MAX_DECODER_INPUT), output, call),
-      close: this.#track(() => c.ZSTD_freeDStream(context)),
+      close: this.#track(DECODER_BYTES, () => c.ZSTD_freeDStream(context)),
     };
   }
 
   /** Counts a context as open, and returns the function that closes it. */
-  #track(free: () => void): () => void {
-    this.#openContexts++;
+  #track(bytes: number, free: () => void): () => void {
+    this.budgetUsed += bytes;
     return () => {
       free();
-      if (--this.#openContexts === 0 && this.#heap.length > MAX_IDLE_MEMORY) current = undefined;
+      this.budgetUsed -= bytes;
+      const isWorthKeeping = this.#heap.length <= MAX_IDLE_MEMORY && instances.size <= MAX_KEPT_INSTANCES;
+      if (this.budgetUsed === 0 && !isWorthKeeping) instances.delete(this);
     };
   }
 
@@ -175,8 +192,5 @@ function checkAllocated(pointer: number): number {
 }
 
 function outOfMemory(): KilnError {
-  return new KilnError(
-    Code.RESOURCE_EXHAUSTED,
-    'zstd is out of memory: try again, or run Kiln on Node 22.15 or later, where zstd can use more than 2 GiB',
-  );
+  return new KilnError(Code.UNAVAILABLE, 'zstd cannot allocate memory; try again');
 }

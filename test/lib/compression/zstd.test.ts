@@ -6,6 +6,7 @@ import { concatChunks } from '../../../src/lib/bytes.ts';
 import {
   compress,
   compressStream,
+  Decompressor,
   decompress,
   decompressExactly,
   decompressStream,
@@ -14,6 +15,7 @@ import { FrameScanner } from '../../../src/lib/compression/zstd-frames.ts';
 import { loadNativeZstd } from '../../../src/lib/compression/zstd-native.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { collect, expectBytes, failure } from '../../support/blobs.ts';
+import { thisTest } from '../../support/scope.ts';
 import { referenceCompress, referenceDecompress } from '../../support/zstd.ts';
 import { cut, cuts } from '../../system/fuzz/damage.ts';
 
@@ -116,6 +118,17 @@ test('a window of 128 MiB is allowed, and a larger one is refused', () => {
   const withWindow = (log: number) => Buffer.of(0x28, 0xb5, 0x2f, 0xfd, 0, (log - 10) << 3, 9, 0, 0, 0x61);
   expectBytes(decompress(withWindow(27), 1), Buffer.from('a'));
   expect(() => decompress(withWindow(28), 1)).toThrow(failure(Code.INVALID_ARGUMENT, 'too much memory'));
+});
+
+test('many open streams with windows of 128 MiB leave room for each other', () => {
+  const header = Buffer.of(0x28, 0xb5, 0x2f, 0xfd, 0, (27 - 10) << 3);
+  const lastBlock = Buffer.of(9, 0, 0, 0x61);
+  const streams = Array.from({ length: 40 }, () => new Decompressor(1));
+  for (const stream of streams) thisTest.defer(() => stream[Symbol.dispose]());
+  for (const stream of streams) expect([...stream.push(header)]).toEqual([]);
+  const other = randomBytes(2 ** 22);
+  expectBytes(decompress(compress(other), other.length), other);
+  for (const stream of streams) expectBytes(Buffer.concat([...stream.push(lastBlock)]), Buffer.from('a'));
 });
 
 test('decompressExactly accepts only the exact size', () => {
