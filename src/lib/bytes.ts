@@ -76,6 +76,7 @@ export async function* groupChunks(
   let group: ChunkGroup = { pieces: [], length: 0 };
   for await (const chunk of chunks) {
     const pinsLargeBuffer = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
+    // A very large chunk is sliced, so that no group reaches three times `size`.
     for (const piece of sliceBytes(pinsLargeBuffer ? Buffer.from(chunk) : chunk, 2 * size)) {
       group.length += piece.length;
       group.pieces.push(piece);
@@ -88,7 +89,7 @@ export async function* groupChunks(
 }
 
 /**
- * Compares strings by their UTF-8 bytes, which is how the protocol sorts names. JavaScript compares UTF-16 code units,
+ * Compares strings by their UTF-8 bytes, which is how REAPI sorts names. JavaScript compares UTF-16 code units,
  * and so would put `😀` before `～`.
  */
 export function compareUtf8(a: string, b: string): number {

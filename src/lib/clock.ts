@@ -5,7 +5,10 @@ import { formatDuration } from './units.ts';
 export interface Clock {
   /** Milliseconds since the Unix epoch. */
   now(): number;
-  /** Calls `callback` once after `ms`, and returns a function that cancels the call. */
+  /**
+   * Calls `callback` once after `ms`, and returns a function that cancels the call. The system clock caps the delay at
+   * about 24.8 days, so a longer timer fires early.
+   */
   after(ms: number, callback: () => void): () => void;
 }
 

@@ -12,10 +12,10 @@ export class Doorkeeper {
   }
 
   /** Records a request, and tells whether it is the second one. The key is then forgotten, so a third returns false. */
-  isRepeat(name: string): boolean {
-    if (this.#seenOnce.delete(name)) return true;
+  isRepeat(key: string): boolean {
+    if (this.#seenOnce.delete(key)) return true;
     if (this.#seenOnce.size === this.#capacity) this.#seenOnce.clear();
-    this.#seenOnce.add(name);
+    this.#seenOnce.add(key);
     return false;
   }
 }

@@ -23,9 +23,8 @@ function formatCacheLines({ instances, worker }: ServerConfig, url: string): str
   if (!instance) return [];
   const executor = `build --remote_executor=${url}`;
   const cache = `build --remote_cache=${url}`;
-  const instanceLines = ['', '*'].includes(instance.name)
-    ? []
-    : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
+  const needsNoInstanceFlag = ['', '*'].includes(instance.name);
+  const instanceLines = needsNoInstanceFlag ? [] : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
   if (!instance.execution?.endpoints.has('execution')) return [...instanceLines, cache];
   if (worker) return [...instanceLines, executor, '# Or, to use the cache and run actions locally:', `# ${cache}`];
   return [...instanceLines, cache, '# Or, once a worker has joined:', `# ${executor}`];

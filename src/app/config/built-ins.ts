@@ -16,7 +16,10 @@ import type { ListenConfig } from './listen-config.ts';
 import { defaultSecretKeyPath, parseSqlitePath, type RemoteSettings } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
 
-/* Resolves the settings of the worker and the runner that a server starts for itself. Flags override the file. */
+/*
+ * Resolves the settings of the worker and the runner that a server starts for itself. A worker runs single actions, and
+ * a runner runs whole CI builds. Flags override the config file.
+ */
 
 export interface BuiltInWorkerConfig {
   readonly instance: string;
@@ -27,6 +30,7 @@ export interface BuiltInWorkerConfig {
   readonly sandboxMounts: readonly string[];
   readonly images: readonly string[];
   readonly memory: number | undefined;
+  /** How many idle persistent workers and reusable action directories to keep, and for how long. */
   readonly warm: { readonly max: number; readonly idleMs: number };
   readonly workDir: string;
   /** Paths that the sandbox hides from actions: the config with its passwords, the server's keys and its data. */
@@ -108,6 +112,7 @@ function collectPrivatePaths(
     const database = parseSqlitePath(connectionString);
     return [
       path,
+      // SQLite keeps its write-ahead log beside a database, and Kiln keeps the cache requests of running builds there.
       ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
       defaultSecretKeyPath(connectionString),
       credentials?.tlsClientKey,

@@ -4,7 +4,7 @@ import { readTextFile } from '../../lib/fs/text-file.ts';
 import { type ComponentConfig, ComponentReader, collectComponents } from '../../lib/yaml/components.ts';
 import type { YamlProblem } from '../../lib/yaml/problems.ts';
 import type { SchemaType } from '../../lib/yaml/scalars.ts';
-import { CONFIG_DIALECT, readYaml, type YamlSource } from '../../lib/yaml/source.ts';
+import { CONFIG_DIALECT, FILE_START, readYaml, type YamlSource } from '../../lib/yaml/source.ts';
 import { type InstanceConfig, type ReportComponentProblem, resolveInstance } from './instances.ts';
 import { CONFIG_FILE_SCHEMA } from './schema/file.ts';
 import { CONFIG_TAGS, deref, type StorageConfig } from './schema/tags.ts';
@@ -17,7 +17,7 @@ export interface ConfigFile extends Omit<ParsedFile, 'instances' | 'services'> {
   /** The file's absolute path, if the config came from a file. */
   readonly path?: string;
   readonly text: string;
-  /** Every tagged component in the file, whether or not an instance uses it. */
+  /** Every component (a tagged mapping, such as a `!disk-storage`) in the file, whether or not an instance uses it. */
   readonly components: readonly ComponentConfig[];
 }
 
@@ -37,7 +37,7 @@ export function readConfig(text: string): ConfigReadResult {
   return readYaml(text, CONFIG_DIALECT, (source) => {
     const reader = new ComponentReader(source, CONFIG_TAGS);
     if (!source.root && source.errorCount === 0)
-      source.report(0, 'the file is empty; `kiln server start --print-config` prints a config to start from');
+      source.report(FILE_START, 'the file is empty; `kiln server start --print-config` prints a config to start from');
     const parsed = source.root && CONFIG_FILE_SCHEMA.read(source.root, source);
     return parsed && source.errorCount === 0 ? { ...resolveConfig(parsed, source, reader), text } : undefined;
   });
@@ -46,19 +46,23 @@ export function readConfig(text: string): ConfigReadResult {
 /** Resolves the instances, and runs the checks that involve several components. */
 function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: ComponentReader): Omit<ConfigFile, 'text'> {
   const nodes = reader.components;
-  const report: ReportComponentProblem = (component, message) => source.report(nodes.get(component) ?? 0, message);
+  const report: ReportComponentProblem = (component, message) =>
+    source.report(nodes.get(component) ?? FILE_START, message);
   const instances = new Map<string, InstanceConfig>();
   for (const { name: names, services } of parsed.instances) {
     for (const name of names) {
       if (instances.has(name)) {
-        report(services[0] ?? { tag: '' }, `the instance ${quote(name)} is defined twice; rename or remove one`);
+        // An instance has no position of its own, so the error points at its first service, or at the file's start.
+        const position = nodes.get(services[0] as ComponentConfig) ?? FILE_START;
+        source.report(position, `the instance ${quote(name)} is defined twice; rename or remove one`);
       }
       instances.set(name, resolveInstance(name, [...services, ...parsed.services].map(deref), report));
     }
   }
   // These are only notices, since such a file still works for `kiln migrate`, `kiln index` and `kiln cleanup`.
-  if (!parsed.server?.length) source.report(0, 'there is no !channel under server, so no server can start', 'notice');
-  if (instances.size + parsed.cleanup.length === 0) source.report(0, 'there are no instances to serve', 'notice');
+  const reportNotice = (message: string): void => source.report(FILE_START, message, 'notice');
+  if (!parsed.server?.length) reportNotice('there is no !channel under server, so no server can start');
+  if (instances.size + parsed.cleanup.length === 0) reportNotice('there are no instances to serve');
   for (const { index } of parsed.cleanup) {
     const obstacle = findCleanupObstacle(index);
     if (obstacle) report(index, obstacle);
@@ -67,9 +71,9 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
   checkIndexes(components, report);
   for (const component of collectComponents(components.filter(({ tag }) => tag.endsWith('-index')))) {
     if (!('deferFallbackWrites' in component && component.deferFallbackWrites)) continue;
-    // The index would tell every replica that the blob exists while only one of them can read it.
+    // With a deferred write, the index would tell every replica that a blob exists while only one of them can read it.
     component.deferFallbackWrites = false;
-    source.report(nodes.get(component) ?? 0, 'defer-fallback-writes has no effect behind an index', 'notice');
+    source.report(nodes.get(component) ?? FILE_START, 'defer-fallback-writes has no effect behind an index', 'notice');
   }
   const cleanup = parsed.cleanup.map((entry) => ({
     ...entry,
@@ -99,9 +103,10 @@ export function findCleanupObstacle(index: ComponentConfig): string | undefined 
  */
 export function computePresenceCacheTtl(components: readonly ComponentConfig[], index: ComponentConfig): number {
   const presenceCaches = (components as StorageConfig[]).filter((component) => component.tag === 'redis-fmb-cache');
+  // The key `ttl-secs` is a duration, and the schema reads every duration as milliseconds.
   return Math.max(
     0,
-    ...presenceCaches.filter((cache) => collectComponents(cache).has(index)).map(({ ttlSecs }) => ttlSecs),
+    ...presenceCaches.filter((cache) => collectComponents(cache).has(index)).map(({ ttlSecs: ttlMs }) => ttlMs),
   );
 }
 
@@ -123,12 +128,14 @@ function checkIndexes(components: readonly StorageConfig[], report: ReportCompon
 function getIndexLocation(index: Extract<StorageConfig, { tag: 'sql-index' | 'redis-index' }>): unknown {
   if (index.tag === 'redis-index') return JSON.stringify([index.redis, index.prefix]);
   const connection = index.sql ? deref(index.sql) : index;
+  // With no connection string, each connection has a temporary database of its own, so the object itself is the key.
   return connection.connectionString ?? connection;
 }
 
 /**
- * Returns a string that is the same for two components with the same settings. Nested components are serialized side
- * by side, because nesting them would repeat the shared ones and could grow exponentially.
+ * Returns a string that is the same for two components with the same settings. Each component under `root` is
+ * serialized once, with only the tags of those inside it. Serializing the whole tree would repeat a shared component at
+ * every reference to it, which could make the string exponentially long.
  */
 function fingerprintComponent(root: ComponentConfig): string {
   const serializeShallow = (component: ComponentConfig): string =>

@@ -26,6 +26,8 @@ export function formatDefaultConfig(flags: ServerFlags): string {
     toKebabCase(key),
     formatLimit(key as keyof Limits, value),
   ]);
+  // The built-in worker's cache of inputs takes disk space on top of `--max-size`.
+  const workerCacheSize = Math.floor(maxSize / 4);
   const properties = toYaml(platform.map((property) => property.join('=')));
   return `server:
   - !channel
@@ -47,7 +49,7 @@ processes: ${flags.processes ?? 1}
 
 worker:
   ${slots === undefined ? '# slots: one per CPU' : `slots: ${slots}`}
-  cache-size: ${formatExactSize(Math.floor(maxSize / 4))}
+  cache-size: ${formatExactSize(workerCacheSize)}
   platform: ${properties}
   sandbox: ${sandbox}
   sandbox-mounts: ${toYaml(sandboxMount)}

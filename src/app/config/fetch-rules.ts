@@ -8,6 +8,7 @@ import { quote } from '../../lib/errors.ts';
 export function parseHostPattern(text: string): string {
   const [, wildcard = '', name = ''] = /^(\*\.)?(.*?)\.?$/s.exec(text) ?? [];
   if (text === '*') return text;
+  // A `%` starts an IPv6 zone, such as `%eth0`, which the URL parser rejects.
   if (isIP(text) === 6 && !text.includes('%')) return new URL(`http://[${text}]`).hostname.slice(1, -1);
   if (/^[\p{L}\d_.-]+$/u.test(name) && !name.split('.').includes('') && domainToASCII(name))
     return wildcard + domainToASCII(name);

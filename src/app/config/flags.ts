@@ -48,8 +48,10 @@ export const MAX_PROCESSES = 64;
 
 export const DEFAULT_WORKER_CACHE_SIZE = 5 * GiB;
 
+/** How many idle persistent workers and reusable action directories a worker keeps, and for how long. */
 export const WARM_DEFAULTS = { maxWarm: 4, warmTimeout: 10 * MINUTE } as const;
 
+/** The defaults of a runner, which runs whole CI builds. Each key is described in schema/file.ts. */
 export const RUNNER_DEFAULTS = {
   slots: 1,
   workspaces: 'auto',

@@ -39,10 +39,14 @@ export interface ExecutionConfig {
   readonly endpoints: ReadonlySet<(typeof EXECUTION_ENDPOINTS)[number]>;
   /** Names the queue's database. With no scheduler in the file, this is the service, and the database is temporary. */
   readonly scheduler: SchedulerConfig | SchedulerService;
-  /** The first instance name in this instance's `instance-pools` entry, or else its own name. */
+  /**
+   * Names the group of instances that share this one's queue and workers. It is the first instance name in this
+   * instance's `instance-pools` entry, or else its own name.
+   */
   readonly pool: string;
   readonly storage: ComponentConfig<'storage'>;
   readonly actionCache: ComponentConfig<'action cache'> | undefined;
+  /** Another server's LogStream service, to use for the output of actions. */
   readonly logServer: SchedulingKeys['logstream'];
   readonly propertySet: ComponentConfig<'property set'> | undefined;
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
@@ -69,6 +73,7 @@ export function resolveInstance(
     if (second) report(second, `the instance ${quote(name)} already has a !${tag}; remove one of them`);
     return first as ServiceWithTag<Tag> | undefined;
   };
+  // The instance `*` serves any name, so it has no single name to forward to another server.
   for (const component of name === ANY_INSTANCE ? collectComponents(services) : []) {
     if (usesCallerInstance(component))
       report(component, `instance-name is required under the instance '${ANY_INSTANCE}'`);
@@ -148,6 +153,7 @@ function resolveExecution(
   if (scheduler && pools.length > 1) {
     report(scheduler, `the instance ${quote(name)} is in more than one pool; list it once in instance-pools`);
   }
+  // An entry with no `instance-names` covers every instance.
   const timeout = scheduler?.queueTimeoutConfigs
     .map(deref)
     .find(({ instanceNames }) => instanceNames?.includes(name) ?? true);

@@ -32,6 +32,7 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   // `insecure-mode` accepts the risk only for the address in the file, and not for one that `--host` puts in its place.
   const knowinglyInsecure =
     flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
+  // An operator who has accepted an exposed plaintext channel has accepted the risk for the HTTP port too.
   const isHttpKnowinglyInsecure = knowinglyInsecure.length > 0 || (flags.host === undefined && file.http?.insecureMode);
   const unprotected = [
     ...channels.filter((channel) => !knowinglyInsecure.includes(channel)),
@@ -55,6 +56,7 @@ export function isExposed({ address }: ListenerConfig): boolean {
 function resolveChannels({ server = [] }: ConfigFile, flags: ServerFlags): ListenConfig['channels'] {
   const configured = server.map(deref).map(
     ({ address, port = 0, insecureMode, credentials }): ListenerConfig => ({
+      // A channel that gives only a `port` listens on every interface.
       address: address ?? { host: '::', port },
       tls: insecureMode ? undefined : resolveTlsFiles(credentials),
     }),

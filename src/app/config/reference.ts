@@ -49,6 +49,7 @@ function renderFieldRows(fields: SchemaFields, prefix: string): string[] {
     const name = prefix + toKebabCase(key);
     const label = required ? `**\`${name}\`**` : `\`${name}\``;
     const row = `| ${label} | ${type.name} | ${fallback?.text ?? ''} | ${doc} |`;
+    // Only a list type has an `item`, and only a mapping type has a `shape`.
     const { item } = type as Partial<ListType<unknown>>;
     const { shape } = (item ?? type) as SchemaType<unknown> & Partial<MappingType<unknown>>;
     return [row, ...(shape ? renderFieldRows(shape.fields, `${name}${item ? '[]' : ''}.`) : [])];

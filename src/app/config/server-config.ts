@@ -33,7 +33,7 @@ export interface ServerConfig
   readonly runner: BuiltInRunnerConfig | undefined;
 }
 
-/** The inputs of a config as plain data, from which a secondary process rebuilds the same `ServerConfig`. */
+/** The inputs of a config as plain data. With `--processes`, each extra process rebuilds the `ServerConfig` from it. */
 export interface ConfigSource {
   readonly text: string;
   readonly flags: ServerFlags;
@@ -75,6 +75,7 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
   if (runner && !builds) {
     throw invalidArgument('runner', 'runs are stored as builds, so the config needs `builds` too; add `builds: {}`');
   }
+  // A limiter's default of 0 means that it sets no limit of its own.
   const concurrentCalls = (limiter && deref(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {
     ...listening,
@@ -87,6 +88,7 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
     monitoring: toMonitoringSettings(file.monitoring),
     builds,
     runner,
+    // Only a built-in worker or runner needs a data directory, so only they bring in the default one.
     dataDir: worker || runner ? workerDataDir : dataDir,
     limits: mergeLimits(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
     flagLimits: flags.limit ?? {},
@@ -105,6 +107,7 @@ function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerF
   );
   const isPerProcess = (component: ComponentConfig): boolean =>
     /^(lru-|memory-logstream)/.test(component.tag) ||
+    // An `!action-cache` service that names no cache has an implicit one in memory.
     (component.tag === 'action-cache' && !('cache' in component && component.cache)) ||
     ('deferFallbackWrites' in component && component.deferFallbackWrites === true);
   const perProcess =

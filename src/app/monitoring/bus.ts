@@ -94,9 +94,11 @@ export async function startMonitoring(
     }
   };
 
+  // The last flush, when the server stops, leaves out the gauges.
   teardown.defer(() => flush(false).catch(onError));
   const tick = (): Promise<void> => flush(flushCount++ % FLUSHES_PER_GAUGE_READING === 0);
   teardown.use(runPeriodically(tick, { clock: systemClock, intervalMs: FLUSH_INTERVAL_MS, onError }));
+  // StatsD cannot carry log lines.
   if (settings.serialization !== 'statsd') teardown.use(tapLog(log, enqueue));
   metrics.onTiming = (name, labels, ms) => enqueue(createSample('timer', name, labels, ms));
   return teardown;

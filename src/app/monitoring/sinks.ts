@@ -25,7 +25,10 @@ export interface MonitoringSinkOptions {
   /** Whether a datagram may hold several records. */
   readonly packsDatagrams: boolean;
   readonly onError: (error: unknown) => void;
-  /** Called with the number of records that `send` accepted, but that then could not be written. */
+  /**
+   * The file and stdout sinks call this with the number of records that `send` accepted, but that then could not be
+   * written. The socket and UDP sinks do not count such losses.
+   */
   readonly onLost: (count: number) => void;
 }
 
@@ -81,6 +84,7 @@ function openFileSink(path: string, { onError, onLost }: MonitoringSinkOptions):
 /** Listens on a Unix socket, as BuildGrid does. Each reader gets the records that are sent while it is connected. */
 async function openSocketSink(path: string, { onError }: MonitoringSinkOptions): Promise<MonitoringSink> {
   const readers = new Set<Socket>();
+  // A reader may close its own side and still get records. `resume` discards whatever it sends.
   const server = createServer({ allowHalfOpen: true }, (reader) => {
     readers.add(reader.resume());
     reader.on('error', () => {}).on('close', () => readers.delete(reader));
@@ -113,6 +117,7 @@ async function openUdpSink(
   let target: { address: string; family: number } | undefined;
   let nextResolveAt = 0;
   const resolveHost = async (): Promise<void> => {
+    // No other lookup starts until this one ends.
     nextResolveAt = Number.POSITIVE_INFINITY;
     // Prefer IPv4, because BuildGrid sends over IPv4 and so its users' daemons listen there.
     const found = (await lookup(host, { all: true }).catch(onError)) ?? [];
@@ -123,7 +128,8 @@ async function openUdpSink(
   return {
     send(records) {
       if (performance.now() >= nextResolveAt) void resolveHost();
-      const socket = sockets.get(target?.family ?? 0);
+      // There is no target, and so no socket, until a lookup has succeeded.
+      const socket = target && sockets.get(target.family);
       const address = target?.address;
       if (!socket || pendingSends.size * DATAGRAM_LIMITS.maxBytes >= MAX_BUFFERED_BYTES) return false;
       for (const batch of splitIntoBatches(records, packsDatagrams ? DATAGRAM_LIMITS : { maxCount: 1 })) {

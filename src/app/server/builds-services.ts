@@ -39,15 +39,16 @@ export interface ServerAddresses {
 export interface ServiceSet {
   readonly services: RpcService[];
   readonly routes: HttpRoute[];
-  /** Verifies the credential of a run. It is absent if the server has no runs. */
+  /** Verifies the credential that the server issued to a CI run. It is absent if the config has no `builds`. */
   readonly verifyRun?: AccessPolicy['verifyRun'];
   /** Starts background work that needs the server's addresses, so call it once the server listens. */
   readonly startBackgroundWork?: () => AsyncDisposable;
 }
 
 /**
- * Creates all that the config's `builds` section turns on: the build event services, runs, workflows and the web UI.
- * The cache's services report their requests to the returned observer, which records them with each build.
+ * Creates all that the config's `builds` section turns on: the build event services, CI runs, workflows (CI runs that a
+ * repository's events trigger) and the web UI. The cache's services report their requests to the returned observer,
+ * which records them with each build.
  */
 export async function createBuildsServices(
   registry: ComponentRegistry,
@@ -57,6 +58,7 @@ export async function createBuildsServices(
   if (!config.builds) return { services: [], routes: [], observer: NO_OBSERVER };
   const getInstance = await openInstanceComponents(registry, config.instances, pools);
   const builds = await openBuilds(registry, config.builds, getInstance);
+  // A purge is an administrator's rule that hides poisoned results from the action cache.
   const purges = await openPurges(registry, config.builds);
   const webDeps = {
     builds,
@@ -118,6 +120,7 @@ export async function createBuildsServices(
       : [],
     observer: builds.recorder.observe,
     verifyRun: (credential) => verifyRunCredential(runs, credential),
+    // Workflows start CI runs, which need a scheduler.
     startBackgroundWork: pools.size > 0 ? () => startWorkflowTasks(workflows) : undefined,
   };
 }

@@ -9,7 +9,7 @@ import type { SecondarySettings } from './processes/cluster.ts';
 
 /*
  * The entry point of the child processes that `ChildSupervisor` forks. The parent's first IPC message says what to run:
- * the built-in worker, the built-in runner or a secondary server process.
+ * the built-in worker, the built-in CI runner, or a secondary, which is one of the extra processes of `--processes`.
  */
 
 export type ChildRole =
@@ -17,7 +17,10 @@ export type ChildRole =
   | { readonly name: 'runner'; readonly settings: RunnerSettings }
   | { readonly name: 'server process'; readonly settings: SecondarySettings };
 
-/** A message from the server to its child. `start` comes first, and only once. */
+/**
+ * A message from the server to its child. `start` comes first, and only once. `drain` stops the child once its work in
+ * progress has finished, and `interrupt` stops it without waiting.
+ */
 export type ParentMessage = { readonly start: ChildRole; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
 
 /** The child's answer to `start`: its description once it is ready, or why it failed. */

@@ -14,8 +14,9 @@ const INTERRUPT_TIMEOUT_MS = 10 * SECOND;
 const MAX_RESTART_DELAY_MS = 30 * SECOND;
 
 /**
- * Runs a child process, and restarts it with backoff whenever it exits. The child is a secondary server process, or the
- * built-in worker or runner, which get their own processes so that their hashing and forking cannot stall the server.
+ * Runs a child process, and restarts it with backoff whenever it exits. The child is one of the extra server processes
+ * of `--processes`, or the built-in worker or CI runner. Those two get their own processes so that their hashing and
+ * forking cannot stall the server.
  */
 export class ChildSupervisor {
   readonly #role: ChildRole;
@@ -92,6 +93,7 @@ export class ChildSupervisor {
     // The child gets its own process group, so that Ctrl-C reaches only the server, which then drains the child.
     const child = fork(new URL('child-main.js', import.meta.url), {
       detached: true,
+      // The child gets none of this process's Node flags, and /dev/null in place of any descriptor that would leak.
       execArgv: [],
       stdio: maskDescriptors(['ignore', 'ignore', 'inherit', 'ipc'] as const, listInheritableDescriptors()),
     });

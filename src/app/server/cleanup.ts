@@ -10,7 +10,10 @@ import { openConfiguredStorage } from './components/storages.ts';
 
 export type CleanupEntry = ConfigFile['cleanup'][number];
 
-/** Runs one pass over the index of a `cleanup` entry, and warns in the log if the store is too small. */
+/**
+ * Runs one pass of a `cleanup` entry in the config, which deletes the least recently used blobs that an index lists.
+ * It warns in the log if the store is too small.
+ */
 export async function runCleanupPass(
   registry: ComponentRegistry,
   entry: CleanupEntry,
@@ -32,6 +35,7 @@ export async function runCleanupPass(
   const store = (await openConfiguredStorage(registry, entry.index)) as IndexedStore;
   const report = await runCleanup(store, policy, { ...options, clock });
   const log = telemetry.log.child({ index: entry.instanceName });
+  // This is how long the most recently used of the evicted blobs had gone unused.
   const { shortestIdleMs = Number.POSITIVE_INFINITY } = report;
   if (report.stuck) {
     log.warn(

@@ -28,6 +28,7 @@ export async function withComponents<T>(
       clock: systemClock,
       telemetry: createTelemetry(log),
       teardown,
+      // Nothing aborts this signal, since a command does not drain as a server does.
       stopping: new AbortController().signal,
       alwaysMigrate,
     }),
@@ -52,8 +53,8 @@ export function listIndexes({ components }: ConfigFile): ComponentConfig<'storag
 }
 
 /**
- * Adds the blobs in an index's storage to the index. `indexed` counts those, and `imported` counts the blobs that were
- * copied from a BuildGrid index, which held them inline.
+ * Adds the blobs in an index's storage to the index, and returns their number as `indexed`. BuildGrid's SQL index holds
+ * small blobs in its own table. If the database has that table, those blobs are copied too, and counted in `imported`.
  */
 export async function fillIndex(
   registry: ComponentRegistry,

@@ -35,7 +35,10 @@ function instanceRule<Input extends DescMessage>(
   ];
 }
 
-/** Makes ACL files match a method by another request name: that of the closest method that BuildGrid has. */
+/**
+ * ACL files are in BuildGrid's format, and name the requests that they allow. This makes them match a method by another
+ * name: that of the closest method that BuildGrid has.
+ */
 function withAclName(request: string, [method, { rule, getInstance }]: RuleEntry): RuleEntry {
   return [method, { rule: { ...(rule as RequiredPermission), request }, getInstance }];
 }
@@ -64,24 +67,27 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(Access.method.createKey, 'admin'),
   serverRule(Access.method.listKeys, 'admin'),
   serverRule(Access.method.revokeKey, 'admin'),
-  // A developer who may only read the cache still wants to know why a build missed it.
+  // Publishing build events needs only `read`, so that a developer who may only read the cache can still record a build
+  // and see why it missed.
   serverRule(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
   serverRule(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
-  // The handlers of these methods show a build only to a caller who may read every instance that the build used.
+  // The handlers of the next six methods show a build only to a caller who may read every instance that the build used.
   serverRule(QueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(Builds.method.explain, 'read'),
   serverRule(Runs.method.listOutputs, 'read'),
   serverRule(ApiService.method.getInvocation, 'read'),
   serverRule(ApiService.method.getLog, 'read'),
-  // The next two requests name no instance, so their handlers check the instance themselves.
+  // The next two methods start CI runs. Their requests name no instance, so their handlers check it themselves.
   withAclName('Execute', serverRule(ApiService.method.run, 'execute')),
+  // A workflow's run may write results and is given the repository's secrets, so starting one needs `write`.
   withAclName('Execute', serverRule(ApiService.method.executeWorkflow, 'write')),
   withAclName('Execute', instanceRule(Runs.method.startRun, 'execute', fromInstanceName)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.beginRun, 'work', fromInstanceName)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.appendLog, 'work', fromLease)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.beginStep, 'work', fromLease)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.addSnapshot, 'work', fromInstanceName)),
+  // A purge hides poisoned results from the action cache.
   serverRule(Builds.method.purge, 'admin'),
   serverRule(Builds.method.listPurges, 'admin'),
   ...Repos.methods.map((method) => serverRule(method, 'admin')),

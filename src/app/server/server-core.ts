@@ -34,7 +34,7 @@ export interface ServerCoreOptions extends ServerAddresses {
   readonly cluster: ProcessCluster | undefined;
 }
 
-/** The parts of a server that the primary and the secondary processes have in common. */
+/** The parts that every process of a server has. With `--processes`, there is one primary and several secondaries. */
 export interface ServerCore extends ServiceSet {
   readonly registry: ComponentRegistry;
   readonly telemetry: Telemetry;
@@ -58,6 +58,7 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   setMaxListeners(0, stopping);
   if (config.monitoring) teardown.use(await startMonitoring(config.monitoring, telemetry, clock));
   registerProcessMetrics(telemetry.metrics);
+  // The instance `*` serves every name from one action cache, so the name must be part of a result's key.
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
   const siblings = cluster && openSiblingChannels(cluster).map((channel) => teardown.use(channel));
   const registry = new ComponentRegistry({
@@ -91,10 +92,12 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     stallTimeoutMs: limits.idleTransfer,
   };
   const createRpcServer: ServerCore['createRpcServer'] = (overrides) => new RpcServer({ ...rpcOptions, ...overrides });
+  // The built-in runner's CI runs also call this server, with their own credentials, which `authorizer` checks.
+  const runAuthorizer = verifyRun && authorizer;
   const privateRpc = createRpcServer({
     admission: {
       ...admission,
-      authorizer: createWorkerAuthorizer(options.token, 'built-in worker', verifyRun && authorizer),
+      authorizer: createWorkerAuthorizer(options.token, 'built-in worker', runAuthorizer),
     },
   });
   return {

@@ -45,7 +45,7 @@ export interface RunningServer extends AsyncDisposable {
 const DATA_DIR_MARKER = { kind: 'data folder', version: 1 };
 
 /**
- * Opens the stores, listens on the ports, and starts the built-in worker and runner. If any step fails, it closes
+ * Opens the stores, listens on the ports, and starts the built-in worker and CI runner. If any step fails, it closes
  * whatever it has opened and throws.
  */
 export async function startServerFromConfig(
@@ -54,6 +54,7 @@ export async function startServerFromConfig(
 ): Promise<RunningServer> {
   const { limits, dataDir } = config;
   const drainAbort = new AbortController();
+  // The server's child processes present this token to `privateRpc`, the gRPC server that only they use.
   const token = randomBytes(32).toString('hex');
   let ready = false;
   let bazelrc: string[] = [];
@@ -63,6 +64,7 @@ export async function startServerFromConfig(
   await using teardown = new Teardown();
   if (dataDir) teardown.use(await claimDirectory(dataDir, DATA_DIR_MARKER));
   await clearAbandonedScratch();
+  // With `--processes`, this process is the primary, and hands some connections to secondary processes.
   const cluster: ProcessCluster | undefined =
     config.processes > 1
       ? { processIndex: 0, count: config.processes, token, socketDir: teardown.use(await openScratchDirectory()).path }
@@ -100,7 +102,7 @@ export async function startServerFromConfig(
   teardown.defer(core.signalStopping);
   if (cluster && secondaries) {
     await rpc.listen(`unix:${getRelaySocketPath(cluster)}`, { isRelayed: true });
-    await privateRpc.listen(getPrivateAddress(cluster, 0));
+    await privateRpc.listen(getPrivateAddress(cluster, cluster.processIndex));
     await secondaries.start();
     core.telemetry.metrics.collectFromOtherProcesses = () => secondaries.collectSamples();
   }
@@ -112,6 +114,7 @@ export async function startServerFromConfig(
     }),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
+  // The web UI replaces `{host}` and `{origin}` with the address at which the browser reached it.
   bazelrc = formatBazelrcLines(config, { grpcUrl: replaceHost(grpcUrls[0] as string, '{host}'), httpUrl: '{origin}' });
   siteUrl = chooseSiteUrl(config, httpUrl);
   if (startBackgroundWork) teardown.use(startBackgroundWork());

@@ -42,8 +42,8 @@ import { openPools } from './components/pools.ts';
 import type { ComponentRegistry } from './components/registry.ts';
 
 /**
- * The space for unfinished uploads is scaled to the largest blob that the stores accept. This caps that scale, for
- * stores that accept any size.
+ * The space for unfinished uploads is proportional to the size of the largest blob that every instance accepts. Some
+ * stores accept any size, so this caps the size that is used.
  */
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
@@ -55,6 +55,7 @@ export async function createServices(
 ): Promise<ServiceSet> {
   const { instances, limits, authorization, dataDir } = config;
   const { clock, telemetry } = registry.context;
+  // The spool is the disk space for transfers whose digest is not yet known.
   const spool = new Spool(dataDir ?? tmpdir(), limits.spooledBytes);
   const assets = await openPerInstance(instances, (instance) => openAssets(registry, instance, spool));
   const logStreams = await openPerInstance(
@@ -154,7 +155,7 @@ async function createExecutionServices(
 
 type Endpoint = ExecutionConfig['endpoints'] extends ReadonlySet<infer Name> ? Name : never;
 
-/** Creates the HTTP cache's routes. A `/kv/` URL names no instance, so it uses the default one. */
+/** Creates the HTTP cache's routes. A key-value URL (`/kv/`) names no instance, so it uses the default one. */
 async function createCacheRoutes(
   registry: ComponentRegistry,
   instances: readonly InstanceConfig[],

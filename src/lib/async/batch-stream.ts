@@ -14,6 +14,7 @@ export async function* batchStream<T>(
   const iterator = source[Symbol.asyncIterator]();
   let batch: T[] = [];
   let bytes = 0;
+  // This is set once the stream has ended, and has an `error` only if `source` failed.
   let end: { error?: unknown } | undefined = signal.aborted ? {} : undefined;
   let isReading = false;
   let wake = (): void => {};

@@ -76,6 +76,7 @@ export async function mapSequentially<T, Result>(
 
 /** Waits like `Promise.all`, but throws only when every promise has settled, so the caller can safely clean up. */
 export async function awaitAll(steps: readonly Promise<unknown>[]): Promise<void> {
+  // The first line waits for every step, and the second throws if one of them failed.
   await Promise.allSettled(steps);
   await Promise.all(steps);
 }

@@ -29,7 +29,7 @@ export async function forEachRangeYielding(
   }
 }
 
-/** Checking the time allocates a promise, which is costly beside a cheap system call, so it is not done at every step. */
+/** Awaiting `yieldIfDue` allocates a promise, which is costly beside a cheap system call, so not every step does it. */
 const STEPS_PER_CHECK = 32;
 
 /** Calls `step` on each item, and yields when that is due. It suits steps that each make a system call. */

@@ -37,5 +37,7 @@ export function encryptDeterministically(key: Uint8Array, data: Uint8Array): Buf
 
 /** Derives a key for one purpose. It reveals nothing about `key`, or about the keys derived for other purposes. */
 export function deriveKey(key: Uint8Array, purpose: string): Buffer {
-  return Buffer.from(hkdfSync('sha256', key, '', hash('sha256', purpose), KEY_BYTES));
+  const noSalt = '';
+  // Node limits HKDF's `info` to 1024 bytes, and hashing lets `purpose` have any length.
+  return Buffer.from(hkdfSync('sha256', key, noSalt, hash('sha256', purpose), KEY_BYTES));
 }

@@ -77,6 +77,7 @@ export class Masker {
     return longest;
   }
 
+  /** Returns the length of the longest prefix of `data` that is the end of a secret. */
   #partialMatchAtStart(data: Buffer): number {
     const start = data.subarray(0, MIN_FRAGMENT_LENGTH);
     const lengths = this.#patterns.map((pattern) => {
@@ -106,6 +107,7 @@ export class MaskedStream {
   push(chunk: Uint8Array): Buffer {
     const data = Buffer.concat([this.#pending, chunk]);
     const found = this.#masker.mask(data);
+    // `mask` returns its input itself if it found no secret.
     this.hasMasked ||= found !== data;
     const masked = found === data && this.#pending.length > 0 ? Buffer.from(data) : found;
     for (const [at, byte] of this.#pendingMasked.entries()) if (byte === ASTERISK) masked[at] = ASTERISK;
@@ -131,9 +133,11 @@ function listEncodings(input: string): string[] {
   const secret = input.trim();
   const bytes = Buffer.from(secret);
   const inBase64 = [0, 1, 2].map((skip) => bytes.toString('base64', skip, bytes.length - ((bytes.length - skip) % 3)));
+  // PEM wraps base64 at 64 columns, and MIME and the `base64` command wrap it at 76.
   const wrapped = [64, 76].map((width) => (inBase64[0] ?? '').replace(new RegExp(`.{${width}}(?=.)`, 'g'), '$&\n'));
   const quoted = [
     JSON.stringify(secret).slice(1, -1),
+    // Decoding the bytes replaces any lone surrogate, on which `encodeURIComponent` would throw.
     encodeURIComponent(String(bytes)),
     secret.replaceAll("'", "'\\''"),
   ];

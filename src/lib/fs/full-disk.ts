@@ -5,7 +5,7 @@ import { MiB } from '../units.ts';
 const MIN_FREE_BYTES = MiB;
 /** Root may use the blocks that other users cannot, except for about this much, which ext4 reserves for itself. */
 const EXT4_RESERVED_BYTES = 16 * MiB;
-/** A process that has just failed to create its files may have freed a few inodes again. */
+/** A process that has just run out of inodes may have deleted a few files again, so this few still counts as full. */
 const MIN_FREE_INODES = 8;
 
 /** Tells whether a file system is out of blocks or inodes. One that reports neither count is never considered full. */

@@ -1,6 +1,7 @@
 import { openSync, readdirSync, readFileSync } from 'node:fs';
 import { tryOrError } from '../results.ts';
 
+/** Linux's `O_CLOEXEC`, as it appears in the octal `flags` of /proc/self/fdinfo. */
 const CLOSE_ON_EXEC = 0o2000000;
 
 let devNull: number | undefined;

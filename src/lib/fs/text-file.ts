@@ -9,6 +9,7 @@ export const MAX_TEXT_FILE_SIZE = MiB;
 export function readTextFile(path: string): string {
   try {
     using file = openDescriptor(path, 'r');
+    // The extra byte reveals a file that is over the limit.
     const buffer = Buffer.allocUnsafe(MAX_TEXT_FILE_SIZE + 1);
     let length = 0;
     while (length < buffer.length) {

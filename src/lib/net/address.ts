@@ -11,6 +11,7 @@ export function parseServerAddress(address: string): { target: string; secure?: 
     const shown = quoteAddress(address);
     throw invalidArgument('address', `${shown} is not grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH`);
   }
-  const secure = match[1]?.toLowerCase().endsWith('s');
-  return { target: `${match[2]}:${match[3] ?? (secure ? 443 : 50051)}`, secure };
+  const [, scheme, host, port] = match;
+  const secure = scheme?.toLowerCase().endsWith('s');
+  return { target: `${host}:${port ?? (secure ? 443 : 50051)}`, secure };
 }

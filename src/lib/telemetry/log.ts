@@ -15,6 +15,7 @@ const listenersByLogger = new WeakMap<Logger, Set<LineListener>>();
 export function createLogger(level: LogLevel, destination: pino.DestinationStream = createStderrDestination()): Logger {
   const listeners = new Set<LineListener>([(line) => destination.write(line)]);
   const log = pino(
+    // `base: undefined` leaves out pino's `pid` and `hostname`, and the formatter writes each level by name.
     { level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
     {
       write(line) {

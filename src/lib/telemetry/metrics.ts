@@ -20,7 +20,10 @@ export type TimingListener = (name: string, labels: Labels, ms: number) => void;
 
 export type MetricSamples = object[];
 
-/** The gauges that differ between a server's processes. The others read shared state, so only the primary reports them. */
+/**
+ * The gauges that are summed over the processes of a server with `--processes`. Only the first process, the primary,
+ * reports the other gauges, most of which read shared state.
+ */
 const PER_PROCESS_GAUGES = ['kiln_requests_in_flight', 'kiln_buffered_bytes', 'kiln_process_resident_bytes'];
 
 /** A gauge whose source is slower than this is left out of a scrape, so that the others still arrive. */
@@ -96,7 +99,10 @@ export class Metrics {
     return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
   }
 
-  /** Returns the sum of a metric's samples that have these labels, or undefined if there are none. */
+  /**
+   * Returns the sum of a metric's samples that have these labels, or undefined if there are none. `suffix` selects a
+   * part of a histogram, such as `_count`.
+   */
   async read(name: string, labels: Labels = {}, suffix = ''): Promise<number | undefined> {
     const { values = [] } = (await this.registry.getSingleMetric(name)?.get()) ?? {};
     const samples = values.filter(

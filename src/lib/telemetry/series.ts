@@ -91,6 +91,7 @@ export class HistogramFamily extends Family<HistogramSeries> {
   constructor(spec: FamilySpec, boundsMs: readonly number[]) {
     super(spec);
     this.#boundsMs = boundsMs;
+    // A histogram with no labels has only one series, so it is reported even before its first observation.
     if (!spec.labels?.length) this.series({});
   }
 

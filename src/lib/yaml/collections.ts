@@ -11,12 +11,12 @@ import { isYamlNull, type MappingEntry, type YamlSource } from './source.ts';
 /** One key of a mapping. Build it with `required`, `optional` or `withDefault`. */
 export interface SchemaField<T> {
   readonly type: SchemaType<Exclude<T, undefined>>;
-  /** The key's description on the reference page, in Markdown. */
+  /** The key's description in docs/config-reference.md, which is generated from the schema. It is Markdown. */
   readonly doc: string;
   readonly required?: boolean;
   /** Other keys of the mapping that have no effect when this one is set. Setting both gives a notice. */
   readonly supersedes?: readonly string[];
-  /** The default value, and how the reference page shows it. */
+  /** The default value, and the text that the generated docs show for it. */
   readonly fallback?: { readonly text: string; readonly value: T };
 }
 
@@ -33,6 +33,7 @@ export function superseding<T>(supersedes: readonly string[], field: SchemaField
   return { ...field, supersedes };
 }
 
+/** A key with a default. `defaultText` is how the generated docs show the default, such as `5s` for 5000. */
 export function withDefault<T>(
   type: SchemaType<T>,
   value: NoInfer<T>,
@@ -133,7 +134,7 @@ export function mappingType<F extends SchemaFields>(
   };
 }
 
-/** Returns the same type without its shape, so that the reference page does not repeat keys that it lists elsewhere. */
+/** Returns the same type without its shape, so that the generated docs do not repeat keys that they list elsewhere. */
 export function hideKeysFromReference<T>({ name, read }: SchemaType<T>): SchemaType<T> {
   return { name, read };
 }

@@ -27,7 +27,7 @@ export interface ComponentConfig<Kind extends string = string> {
   readonly kind?: Kind;
 }
 
-/** One tag's description on the reference page, and its keys. */
+/** One tag's keys, and its description in docs/config-reference.md, which is generated from the schema. */
 export interface TagSchema<T> {
   readonly doc: string;
   readonly body: MappingType<T>;
@@ -48,7 +48,10 @@ export function defineTag<F extends SchemaFields>(doc: string, shape: MappingSha
 export interface TagCatalog {
   /** Every tag, by its name without the `!`. */
   readonly tags: TagSchemas;
-  /** For each kind of component, the tags that are allowed where that kind is expected. Any other kind allows all. */
+  /**
+   * For each kind of component, such as `storage`, the tags that are allowed where that kind is expected. A kind that
+   * is not listed here allows every tag.
+   */
   readonly kinds: Readonly<Record<string, readonly string[]>>;
   /** Tags for features that Kiln does not have. Each reason completes the sentence "Kiln ...". */
   readonly unsupported: Readonly<Record<string, string>>;
@@ -129,6 +132,7 @@ export class ComponentReader {
       this.#results.set(node, { component: { ...values, tag: name }, isValid: source.errorCount === errorsBefore });
     }
     const { component, isValid } = this.#results.get(node) ?? {};
+    // A component's errors are reported only once. Counting one at each use also marks every user of it as invalid.
     return isValid ? component : source.countError();
   }
 }

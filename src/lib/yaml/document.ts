@@ -27,7 +27,10 @@ class BoundedParser extends Parser {
  */
 export function parseBoundedYaml(text: string, lines: LineCounter): Document.Parsed {
   const tokens = new BoundedParser(lines.addNewLine).parse(text);
-  const [first, second] = new Composer({ schema: 'failsafe', uniqueKeys: false }).compose(tokens, true, text.length);
+  // Duplicate keys are not errors here, because `YamlSource` reports them as notices and uses the last value.
+  const composer = new Composer({ schema: 'failsafe', uniqueKeys: false });
+  const yieldsDocumentIfEmpty = true;
+  const [first, second] = composer.compose(tokens, yieldsDocumentIfEmpty, text.length);
   const document = first as Document.Parsed;
   if (second) {
     const [start, end] = second.range;

@@ -27,7 +27,10 @@ export function isLikelyTypo(given: string, valid: readonly string[]): boolean {
 
 const MAX_LISTED_NAMES = 12;
 
-/** Returns the advice that follows "unknown name": the closest valid name, or all of them if they are few and far. */
+/**
+ * Returns the advice that follows "unknown name". It suggests the closest valid name, or lists them all if none is
+ * close and they are few.
+ */
 export function suggestName(given: string, valid: readonly string[]): string {
   const name = given.slice(0, MAX_COMPARED_LENGTH).toLowerCase();
   const [nearest] = valid.toSorted((a, b) => distance(name, a.toLowerCase()) - distance(name, b.toLowerCase()));
@@ -49,6 +52,7 @@ const NON_SECRET_SYNTAX = /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(pos
  * or a key, and the message about that would quote it. `before` and `after` are the file's text around the problem.
  */
 export function redactSecrets(message: string, before: string, after: string): string {
+  // This is the part of a secret's value that comes before the problem, or undefined if the problem is not in a secret.
   const start = SECRET_BEFORE.exec(before)?.[1] ?? (SECRET_AFTER.test(after) ? '' : undefined);
   if (start === undefined) return message;
   const value = start + (after.replace(SECRET_AFTER, '').split(/[,}\n]/)[0] ?? '');

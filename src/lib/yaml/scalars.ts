@@ -12,7 +12,7 @@ import type { YamlSource } from './source.ts';
 
 /** Checks a YAML node and converts it to a `T`. */
 export interface SchemaType<T> {
-  /** What the value should be, such as "a size". Messages and the reference page show it. */
+  /** What the value should be, such as "a size". Messages and docs/config-reference.md show it. */
   readonly name: string;
   /**
    * Reports problems to `source` instead of throwing, so that one pass finds them all. After an error the result is
@@ -49,7 +49,10 @@ export function scalarType<T>(
   };
 }
 
-/** A scalar type for numbers. While its variable is unset the value is NaN, so that no comparison reports an error. */
+/**
+ * A scalar type for numbers. If the text refers to an environment variable that is unset, the value is NaN, so that no
+ * later check of its range reports a second problem.
+ */
 export function quantityType(name: string, parse: (text: string) => number): SchemaType<number> {
   const { read } = scalarType<number | string>(name, parse);
   return {

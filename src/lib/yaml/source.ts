@@ -25,6 +25,9 @@ export interface YamlDialect {
 
 export const CONFIG_DIALECT: YamlDialect = { separator: '-', allowsExpansion: true, winningMerge: 'first' };
 
+/** The offset at which to report a problem that has no place of its own in the file. */
+export const FILE_START = 0;
+
 // These two bound what aliases expand to, since a small file can nest them into an exponentially large value.
 const MAX_RESOLVE_STEPS = 200_000;
 const MAX_EXPANDED_LENGTH = 16 * MiB;
@@ -99,6 +102,7 @@ export class YamlSource {
   resolve(node: Node): Node | undefined {
     if (++this.#steps > MAX_RESOLVE_STEPS)
       throw new YamlTooComplexError(`its aliases expand to more than ${MAX_RESOLVE_STEPS} values`);
+    // An alias with no anchor was reported by `#linkAliases`.
     const target = isAlias(node) ? (this.#aliasTargets.get(node) ?? this.countError()) : node;
     if (isScalar(target)) this.#expandedLength += String(target.value).length;
     if (this.#expandedLength > MAX_EXPANDED_LENGTH)
@@ -198,6 +202,7 @@ export function readYaml<T>(
   dialect: YamlDialect,
   read: (source: YamlSource) => T | undefined,
 ): { file: T | undefined; problems: readonly YamlProblem[] } {
+  // This empty source collects the problem if the constructor throws for the real text.
   let source = new YamlSource('');
   try {
     source = new YamlSource(text, dialect);
@@ -207,7 +212,7 @@ export function readYaml<T>(
     // A RangeError is a stack overflow, from aliases that are chained thousands deep.
     if (!(error instanceof YamlTooComplexError || error instanceof RangeError)) throw error;
     const reason = error.name === 'RangeError' ? 'it is nested too deeply' : error.message;
-    source.report(0, `the file is too complex: ${reason} (this limit is fixed, so simplify the file)`);
+    source.report(FILE_START, `the file is too complex: ${reason} (this limit is fixed, so simplify the file)`);
     return { file: undefined, problems: source.problems };
   }
 }

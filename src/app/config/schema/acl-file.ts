@@ -47,7 +47,10 @@ const allowType: SchemaType<readonly AclRule[]> = {
 
 const aclType = dictionaryType(mappingType({ fields: { allow: required(allowType) } }));
 
-/** The path of an ACL file in BuildGrid's format, read with its rules. Its problems are reported at the path's node. */
+/**
+ * Reads the path of an ACL file in BuildGrid's format, and loads the file's rules. Problems in that file are reported
+ * at the place in the config that names it.
+ */
 export const aclFileType = scalarType(
   'the path of an ACL file',
   (path, { node, source }): { path: string; rules: AclRules } => {

@@ -4,6 +4,8 @@ import { booleanType, enumType, integerType, stringType } from '../../../lib/yam
 import * as shared from './connections.ts';
 import { checkShardNames, shardNameField, storageRef } from './storages.ts';
 
+/* The schema of the action cache tags. In a description, "Kiln only" marks what BuildGrid's config does not have. */
+
 export const actionCacheRef = componentType('action cache');
 
 export const RESULT_POLICY_FIELDS = {

@@ -12,6 +12,11 @@ import { aclFileType } from './acl-file.ts';
 import { httpUrlType, SQL_USER_FIELDS } from './connections.ts';
 import { instanceNameType } from './names.ts';
 
+/*
+ * The schema of a config's `authorization` section. Its descriptions are published in docs/config-reference.md. Kiln
+ * reads BuildGrid's config format, and "Kiln only" marks what BuildGrid does not have.
+ */
+
 const ALGORITHMS = ['hs', 'rs', 'es', 'ps'].flatMap((family) => [256, 384, 512].map((bits) => `${family}${bits}`));
 const ONLY_FOR_SERVER = 'it applies only to the method server';
 
@@ -32,6 +37,7 @@ export const authorizationSection = mappingType({
       'How callers authenticate. `keys` is Kiln only, and `server` is not supported.',
     ),
     apiKeys: optional(
+      // The docs list these keys under `!sql-connection`, so they are not repeated for this section.
       hideKeysFromReference(apiKeysType),
       'Kiln only. The database for API keys: `sql`, or the keys of a `!sql-connection`. API keys also work together with `jwt` and `headers`.',
     ),
@@ -41,7 +47,7 @@ export const authorizationSection = mappingType({
       listType(httpUrlType, { orOne: true, min: 1 }),
       'For `jwt`, instead of `secret`: the URLs of JSON Web Key Sets, which are tried in order.',
     ),
-    audience: withDefault(stringListType, [], 'A token must name one of these audiences.', ''),
+    audience: withDefault(stringListType, [], 'A token must name one of these audiences.'),
     issuer: optional(stringListType, 'Kiln only. A token must come from one of these issuers.'),
     roleClaim: optional(stringType, "Kiln only. The claim that holds a token's role."),
     jwksFetchMinutes: withDefault(
@@ -51,12 +57,11 @@ export const authorizationSection = mappingType({
     ),
     aclConfig: optional(aclFileType, 'An [ACL file](security.md#the-acl-file), which restricts callers by instance.'),
     anonymousRole: optional(enumType(...ANONYMOUS_ROLES), 'Kiln only. The role of a caller with no credential.'),
-    allowUnauthenticatedInstances: withDefault(instanceListType, [], 'Instances that need no credential.', ''),
+    allowUnauthenticatedInstances: withDefault(instanceListType, [], 'Instances that need no credential.'),
     allowUnauthorizedInstances: withDefault(
       instanceListType,
       [],
       'The older name of `allow-unauthenticated-instances`.',
-      '',
     ),
     allowLocalhostRequests: withDefault(
       booleanType,
@@ -75,7 +80,7 @@ export const authorizationSection = mappingType({
     }
     if (method !== 'jwt') return;
     if (!algorithm) report('algorithm is required for jwt');
-    if (!secret === !jwksUrl) report('jwt needs exactly one of secret and jwks-url');
+    if (Boolean(secret) === Boolean(jwksUrl)) report('jwt needs exactly one of secret and jwks-url');
     if (jwksUrl && audience.length === 0)
       report('audience is required with jwks-url, since the same keys sign tokens for other services');
     if (jwksUrl?.some((url) => new URL(url).username + new URL(url).password !== ''))

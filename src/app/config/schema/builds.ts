@@ -3,12 +3,13 @@ import { componentType } from '../../../lib/yaml/components.ts';
 import { existingFileType } from '../../../lib/yaml/scalars.ts';
 import { SQL_USER_FIELDS } from './connections.ts';
 
+/** The schema of a config's `builds` section, which says where build events, CI runs and workflows are stored. */
 export const buildsSection = mappingType({
   fields: {
     ...SQL_USER_FIELDS,
     redis: optional(
       componentType('Redis connection'),
-      'Holds the cache requests of running builds, to take load off the database.',
+      'Holds the record of the cache requests that running builds make, to take load off the database.',
     ),
     secretKey: optional(
       existingFileType,

@@ -16,7 +16,10 @@ import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
 
-/* The keys for connecting to a SQL database, Redis, S3 or another gRPC server, which many tags share. */
+/*
+ * The config keys for connecting to a SQL database, Redis, S3 or another gRPC server, which many tags share. Kiln reads
+ * BuildGrid's config format, and "Kiln only" in a description marks what BuildGrid does not have.
+ */
 
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';
 
@@ -36,6 +39,7 @@ function normalizePostgresUrl(text: string): string {
   return url;
 }
 
+/** A value in `connect-args`. The type cannot see its key, so it refuses these two values of `sslmode` for any key. */
 const connectArgumentType = scalarType('text', (value) => {
   if (value === 'prefer' || value === 'allow') throw new Error(NO_OPTIONAL_TLS);
   return value;
@@ -75,7 +79,6 @@ export const SQL_FIELDS = {
     dictionaryType(connectArgumentType),
     [],
     'PostgreSQL: parameters to add to the URL. TLS is off unless `sslmode` is set.',
-    '',
   ),
 };
 const SQL_IGNORED = { 'pool-pre-ping': 'the pool drops broken connections automatically' };
@@ -83,6 +86,7 @@ export type SqlSettings = FieldValues<typeof SQL_FIELDS>;
 
 /** The keys of a component that uses a database. Older files inline the connection's keys, and newer ones use `sql`. */
 export const SQL_USER_FIELDS = {
+  // `sql` overrides the inline keys, except `automigrate`, which can be turned off in either place.
   sql: superseding(
     excluding(Object.keys(SQL_FIELDS).map(toKebabCase), ['automigrate']),
     optional(componentType('SQL connection'), "The connection to use. Alternatively, set the connection's keys here."),
@@ -133,7 +137,8 @@ const clientCredentialsType = mappingType({
     tokenRefreshSeconds: withDefault(durationType(), MINUTE, 'How often to read `auth-token` again.', '60'),
   },
   check({ tlsClientKey, tlsClientCert }, report) {
-    if (!tlsClientKey !== !tlsClientCert) report('set both tls-client-key and tls-client-cert, or neither');
+    if (Boolean(tlsClientKey) !== Boolean(tlsClientCert))
+      report('set both tls-client-key and tls-client-cert, or neither');
   },
 });
 
@@ -146,7 +151,7 @@ export const REMOTE_FIELDS = {
   url: required(grpcUrlType, 'The address of the other server.'),
   instanceName: optional(stringType, 'The instance on the other server. The default is the one that the caller named.'),
   credentials: optional(clientCredentialsType),
-  channelOptions: withDefault(dictionaryType(stringType), [], 'gRPC channel options. `a-b` means `grpc.a_b`.', ''),
+  channelOptions: withDefault(dictionaryType(stringType), [], 'gRPC channel options. `a-b` means `grpc.a_b`.'),
   retries: withDefault(integerType(0, 100), 3, 'How many times to retry a call after a transient error.'),
   maxBackoff: withDefault(durationType(), 64 * SECOND, 'The longest delay between retries.', '64s'),
   requestTimeout: optional(

@@ -35,16 +35,21 @@ import { monitoringSection } from './monitoring.ts';
 import { ANY_INSTANCE, instanceNameType } from './names.ts';
 import { storageRef } from './storages.ts';
 
-/* The schema of a config file's top level, and of its smaller sections. */
+/*
+ * The schema of a config file's top level, and of its smaller sections. Its descriptions are published in
+ * docs/config-reference.md. Kiln reads BuildGrid's config format, and "Kiln only" marks what BuildGrid does not have.
+ */
 
 /**
  * Decides whether to accept an unknown key. BuildGrid lets a key of any name, such as `storages`, hold components for
- * aliases to refer to, and this checks those components. A key that holds no components or anchors is taken for a typo,
- * unless its name starts with `x-`.
+ * aliases to refer to, and this checks those components. A component is a tagged mapping, such as a `!disk-storage`.
+ * A key that holds no components or anchors is taken for a typo, unless its name starts with `x-`.
  */
 function holdsComponents({ name, value }: MappingEntry, source: YamlSource): boolean {
+  // An empty key has no components to judge it by, so only the customary names are accepted.
   if (!value) return /^(connections|storages|caches|clients|schedulers)$/.test(name);
   const items = isSeq(value) ? (value.items as Node[]) : [value];
+  // The tags `!expand-path`, `!expand-vars` and `!read-file` mark scalars, and not components.
   const tagged = items.filter((item) => item.tag?.startsWith('!') && !/^!(expand|read)-/.test(item.tag));
   for (const item of tagged) componentType('component').read(item, source);
   return hasAnchor(value) || tagged.length === items.length || name.startsWith('x-');
@@ -83,7 +88,11 @@ const cleanupType = mappingType({
       integerType(),
       'Cleanup continues until there are no more blobs than this. The default is `high-blob-count-watermark`.',
     ),
-    onlyIfUnusedFor: withDefault(durationType(0), 0, 'A blob that was used this recently is never deleted.'),
+    onlyIfUnusedFor: withDefault(
+      durationType(0),
+      0,
+      'A blob that was used this recently is not deleted to make room. `large-blob-lifetime` still applies to it.',
+    ),
     largeBlobThreshold: optional(sizeType(), 'The size from which `large-blob-lifetime` applies to a blob.'),
     largeBlobLifetime: optional(
       durationType(),
@@ -110,7 +119,7 @@ const propertyType = scalarType('NAME=VALUE', parsePlatformProperty);
 const workerSection = mappingType({
   fields: {
     slots: optional(integerType(0, MAX_CAPACITY), 'The number of actions to run at once. The default is one per CPU.'),
-    platform: withDefault(listType(propertyType), [], 'The platform properties that the worker offers.', ''),
+    platform: withDefault(listType(propertyType), [], 'The platform properties that the worker offers.'),
     cacheSize: withDefault(
       sizeType(),
       DEFAULT_WORKER_CACHE_SIZE,
@@ -118,12 +127,11 @@ const workerSection = mappingType({
       formatExactSize(DEFAULT_WORKER_CACHE_SIZE),
     ),
     sandbox: withDefault(enumType(...SANDBOX_KINDS), 'auto', 'How actions are sandboxed.'),
-    sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that sandboxed actions may read.', ''),
+    sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that sandboxed actions may read.'),
     containerImages: withDefault(
       listType(scalarType('docker://IMAGE', parseImagePattern)),
       [],
       'The container images that actions may run in. A trailing `*` matches any suffix.',
-      '',
     ),
     memory: optional(
       sizeType(1),
@@ -132,7 +140,7 @@ const workerSection = mappingType({
     maxWarm: withDefault(
       integerType(0, MAX_CAPACITY),
       WARM_DEFAULTS.maxWarm,
-      'The number of idle persistent workers and recycled workspaces to keep.',
+      'The number of idle persistent workers and [recycled workspaces](workers.md#recycled-workspaces) to keep.',
     ),
     warmTimeout: withDefault(
       durationType(),
@@ -145,8 +153,8 @@ const workerSection = mappingType({
 
 const runnerSection = mappingType({
   fields: {
-    slots: withDefault(integerType(0, MAX_CAPACITY), RUNNER_DEFAULTS.slots, 'The number of runs to take at once.'),
-    platform: withDefault(listType(propertyType), [], 'The platform properties that the runner offers.', ''),
+    slots: withDefault(integerType(0, MAX_CAPACITY), RUNNER_DEFAULTS.slots, 'The number of CI runs to take at once.'),
+    platform: withDefault(listType(propertyType), [], 'The platform properties that the runner offers.'),
     workspaces: withDefault(
       enumType(...WORKSPACE_KINDS),
       RUNNER_DEFAULTS.workspaces,
@@ -155,7 +163,7 @@ const runnerSection = mappingType({
     cacheSize: withDefault(
       sizeType(),
       RUNNER_DEFAULTS.cacheSize,
-      'The disk space for snapshots, or for recycled workspaces.',
+      'The disk space for snapshots of workspaces, or for recycled workspaces: directories that later runs reuse.',
       formatExactSize(RUNNER_DEFAULTS.cacheSize),
     ),
     maxWorkspaces: withDefault(
@@ -163,12 +171,7 @@ const runnerSection = mappingType({
       RUNNER_DEFAULTS.maxWorkspaces,
       'The number of recycled workspaces to keep.',
     ),
-    sandboxMounts: withDefault(
-      listType(pathType),
-      [],
-      'Extra directories that a container with no image may read.',
-      '',
-    ),
+    sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that a container with no image may read.'),
     allowUntrusted: withDefault(
       booleanType,
       false,
@@ -177,7 +180,7 @@ const runnerSection = mappingType({
     shareGitCredentials: withDefault(
       booleanType,
       false,
-      "Whether trusted runs may fetch with the server's git credentials.",
+      "Whether runs from callers who may write results can fetch with the server's git credentials.",
     ),
   },
 });
@@ -194,14 +197,9 @@ export const CONFIG_FILE_SCHEMA = mappingType({
   fields: {
     description: optional(stringType),
     server: optional(listType(componentType('channel')), 'The gRPC listeners. A server needs at least one to start.'),
-    instances: withDefault(listType(instanceType), [], 'The instances to serve.', ''),
-    services: withDefault(listType(componentType('service')), [], 'Services that are added to every instance.', ''),
-    cleanup: withDefault(
-      listType(cleanupType),
-      [],
-      'The indexes to [clean](backends.md#cleanup) in the background.',
-      '',
-    ),
+    instances: withDefault(listType(instanceType), [], 'The instances to serve.'),
+    services: withDefault(listType(componentType('service')), [], 'Services that are added to every instance.'),
+    cleanup: withDefault(listType(cleanupType), [], 'The indexes to [clean](backends.md#cleanup) in the background.'),
     authorization: optional(
       authorizationSection,
       'Who may call the server; see [Security](security.md). By default, anyone may do anything.',

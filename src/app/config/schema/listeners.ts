@@ -54,6 +54,7 @@ export const LISTENER_TAGS = {
   sentry: defineTag('Kiln does not report to Sentry, so this tag is accepted only with no `dsn`.', {
     fields: {},
     ignored: { 'sample-rate': 'nothing is sent to Sentry', proxy: 'nothing is sent to Sentry' },
+    // The reason completes the sentence "Kiln ...".
     unsupported: { dsn: 'sends nothing to Sentry' },
   }),
   limiter: defineTag('The value of the top-level key `limiter`.', {
@@ -66,12 +67,7 @@ export const LISTENER_TAGS = {
 export const httpSection = mappingType({
   fields: {
     address: required(listenAddressType, 'The address to listen on. It cannot be a Unix socket.'),
-    hosts: withDefault(
-      listType(stringType, { orOne: true }),
-      [],
-      'Other host names that clients use for this port.',
-      '',
-    ),
+    hosts: withDefault(listType(stringType, { orOne: true }), [], 'Other host names that clients use for this port.'),
     publicUrl: optional(
       scalarType('an HTTP URL', parsePublicUrl),
       'The URL at which users and GitHub reach this port, for links and webhooks.',

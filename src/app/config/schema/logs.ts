@@ -3,6 +3,8 @@ import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 
+/* The schema of log stream storages. In a description, "Kiln only" marks what BuildGrid's config does not have. */
+
 export const streamStorageField = optional(
   componentType('log storage'),
   "Where log streams are stored. An instance's `!logstream` and `!bytestream` share one storage.",
@@ -18,6 +20,7 @@ export const LOG_STORAGE_TAGS = {
   }),
 };
 
+/** The keys for using another server's LogStream service. Its instance defaults to the empty name, not the caller's. */
 export const logStreamClientType = mappingType({
   fields: { ...shared.REMOTE_FIELDS, instanceName: withDefault(stringType, '') },
 });

@@ -22,7 +22,7 @@ const FIELDS = {
     'influx-statsd',
     'How `statsd` encodes tags.',
   ),
-  additionalTags: withDefault(dictionaryType(stringType), [], 'Tags to add to every metric.', ''),
+  additionalTags: withDefault(dictionaryType(stringType), [], 'Tags to add to every metric.'),
 };
 
 export const monitoringSection = mappingType({

@@ -15,6 +15,12 @@ import * as shared from './connections.ts';
 import { logStreamClientType } from './logs.ts';
 import { storageRef } from './storages.ts';
 
+/*
+ * The schema of the scheduler tags. Kiln reads BuildGrid's config format, and "Kiln only" in a description marks what
+ * BuildGrid does not have. A key that is `ignored` is accepted with a notice. One that is `unsupported` is an error
+ * unless it is turned off, and its reason completes the sentence "Kiln ...".
+ */
+
 const nameListType = listType(stringType, { orOne: true });
 const pairType = listType(stringType, { min: 2 });
 const priorityPercentageField = optional(integerType(0, 100), 'Only 100 is supported: jobs always run by priority.');
@@ -81,13 +87,11 @@ const QUEUE_FIELDS = {
     listType(componentType('queue timeout')),
     [],
     'Sets the limit `queue-timeout` by instance. The first entry that covers an instance applies.',
-    '',
   ),
   instancePools: withDefault(
     listType(listType(stringType)),
     [],
     "Lists of instances that share their workers. The first instance's timeouts apply to its whole pool.",
-    '',
   ),
   assigners: optional(listType(componentType('assigner')), 'Accepted for compatibility. It has no effect.'),
 };
@@ -153,6 +157,7 @@ const memoryScheduler = defineTag('Keeps a temporary job queue, which is lost wh
   check: checkPriorityPercentage,
 });
 
+/** The `-data-store` tags are BuildGrid's older names for the same schedulers. */
 export const SCHEDULER_TAGS = {
   'sql-scheduler': sqlScheduler,
   'sql-data-store': sqlScheduler,
@@ -165,7 +170,6 @@ const wildcardKeysField = withDefault(
   nameListType,
   [],
   'The properties that an action may set, and a worker need not match.',
-  '',
 );
 const propertyLabelType = mappingType({
   fields: {
@@ -189,14 +193,12 @@ export const PROPERTY_SET_TAGS = {
           nameListType,
           [],
           'The properties that a worker must match, besides `OSFamily` and `ISA`.',
-          '',
         ),
         wildcardPropertyKeys: wildcardKeysField,
         uniquePropertyKeys: withDefault(
           nameListType,
           [],
           'The properties that may have only one value in an action, besides `OSFamily`.',
-          '',
         ),
       },
       ignored: { 'label-key': 'metrics are not labelled by platform' },

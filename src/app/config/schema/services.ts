@@ -12,12 +12,19 @@ import {
 } from './schedulers.ts';
 import { storageRef } from './storages.ts';
 
+/*
+ * The schema of the service tags. Kiln reads BuildGrid's config format, and "Kiln only" in a description marks what
+ * BuildGrid does not have. A key that is `ignored` is accepted with a notice. One that is `unsupported` is an error
+ * unless it is turned off, and its reason completes the sentence "Kiln ...".
+ */
+
 export const EXECUTION_ENDPOINTS = ['execution', 'operations', 'bots'] as const;
 
 const NO_TREE_CACHE = 'Kiln has no tree cache, and GetTree always reads the storage';
 const WORKERS_CHOOSE_LONG_POLL = "Kiln's workers ask for long polling themselves";
 const readOnlyField = withDefault(booleanType, false, 'With `yes`, uploads are refused.');
 const SERVED_STORAGE_DOC = 'The storage to serve.';
+/** A scheduler that is written with no tag is read as a `!sql-scheduler`. */
 const schedulerRef = componentType('scheduler', 'sql-scheduler');
 const idPrefixType = scalarType('text', (prefix) => {
   if (/^[\w.-]{0,64}$/.test(prefix)) return prefix;
@@ -107,7 +114,6 @@ export const SERVICE_TAGS = {
         listType(stringType),
         [],
         'The only programs that an action may start. By default, it may start any.',
-        '',
       ),
     },
     ignored: {
@@ -145,7 +151,6 @@ export const SERVICE_TAGS = {
         listType(scalarType('a range', parseNetwork)),
         [],
         'Non-public address ranges that downloads may reach, such as `10.1.0.0/16`.',
-        '',
       ),
       reuseUncheckedFor: withDefault(durationType(0), 0, 'How long to reuse a download that had no checksum.'),
     },

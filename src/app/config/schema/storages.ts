@@ -12,6 +12,8 @@ import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
 
+/* The schema of the storage tags. In a description, "Kiln only" marks what BuildGrid's config does not have. */
+
 export const storageRef = componentType('storage');
 const IGNORED_THREAD_POOL = { 'thread-pool-size': shared.NO_THREAD_POOLS };
 const STALL_TIMEOUT_ONLY = 'a request times out only when it stalls, whatever its size';

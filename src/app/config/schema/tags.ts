@@ -7,7 +7,7 @@ import { PROPERTY_SET_TAGS, SCHEDULER_TAGS, TUNING_TAGS } from './schedulers.ts'
 import { SERVICE_TAGS } from './services.ts';
 import { STORAGE_TAGS } from './storages.ts';
 
-/** Every tag, grouped under the headings of the reference page. */
+/** Every YAML tag that a config may use, grouped under the headings of docs/config-reference.md. */
 export const TAG_GROUPS = {
   Listeners: LISTENER_TAGS,
   Connections: CONNECTION_TAGS,
@@ -37,6 +37,7 @@ export const CONFIG_TAGS: TagCatalog = {
     'log storage': Object.keys(LOG_STORAGE_TAGS),
     limiter: ['limiter'],
   },
+  // These are BuildGrid's tags for features that Kiln lacks. Each reason completes the sentence "Kiln ...".
   unsupported: {
     'gcs-storage': "has no Google Cloud Storage client; use !s3-storage with the bucket's S3 endpoint",
     'asset-client': 'does not pin blobs through an asset service',

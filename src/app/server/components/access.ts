@@ -17,7 +17,10 @@ export function openApiKeys(registry: ComponentRegistry, database: SqlUser): Pro
   );
 }
 
-/** Creates the authorizer for the config's `authorization` section. With no section, every call is allowed. */
+/**
+ * Creates the authorizer for the config's `authorization` section. With no section, every call is allowed. `verifyRun`
+ * checks the credentials that the server issues to CI runs.
+ */
 export async function createAuthorizer(
   registry: ComponentRegistry,
   section: Authorization | undefined,
@@ -31,6 +34,7 @@ export async function createAuthorizer(
 async function createAccessPolicy(registry: ComponentRegistry, section: Authorization): Promise<AccessPolicy> {
   const { method, apiKeys, aclConfig, anonymousRole } = section;
   return {
+    // The schema has already refused `server`, the one method that a policy cannot have.
     method: method as AccessPolicy['method'],
     keys: apiKeys && (await openApiKeys(registry, apiKeys)),
     verifyToken: method === 'jwt' ? await createTokenVerifier(registry, section) : undefined,

@@ -21,7 +21,10 @@ import { openRedisConnection, openRemoteServer, openS3Buckets } from './connecti
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
-/** Opens an action cache with its purges and write policy applied. It does not check that a hit's outputs exist. */
+/**
+ * Opens an action cache with its write policy and its purges, which are an administrator's rules that hide poisoned
+ * results. It does not check that a hit's outputs exist.
+ */
 export function openConfiguredActionCache(
   registry: ComponentRegistry,
   reference: ComponentConfig<'action cache'>,
@@ -38,7 +41,7 @@ export function openConfiguredActionCache(
   });
 }
 
-/** Opens a storage for clients to use, adding the protocol's rules and the limit `blob-size`. */
+/** Opens a storage for clients to use, adding REAPI's rules, such as for the empty blob, and the limit `blob-size`. */
 export async function openBlobStore(
   registry: ComponentRegistry,
   storage: ComponentConfig<'storage'>,

@@ -14,7 +14,10 @@ import type { InstanceComponents } from '../../web/deps.ts';
 import { openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
-/** Opens the list of purged results, which is kept in the builds database and consulted by every action cache. */
+/**
+ * Opens the purges, which are an administrator's rules that hide poisoned results. They are kept in the builds
+ * database, and every action cache consults them.
+ */
 export function openPurges(registry: ComponentRegistry, config: BuildsConfig): Promise<Purges> {
   return registry.getOrCreate(config, 'purges', async () => {
     const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
@@ -34,7 +37,10 @@ export async function openBuilds(
   return registry.context.teardown.use(new Builds(deps, (instance) => getInstance(instance).blobs));
 }
 
-/** Opens the store for the cache requests of running builds: Redis, files beside a SQLite database, or a table. */
+/**
+ * Opens the journal, which records the cache requests of builds while they run. It is in Redis, in files beside a
+ * SQLite database, or in a table.
+ */
 async function openJournal(registry: ComponentRegistry, config: BuildsConfig, db: BuildsDb): Promise<RequestJournal> {
   if (config.redis) return createRedisJournal(await openRedisConnection(registry, config));
   const path = parseSqlitePath(getBuildsDatabaseUrl(config));

@@ -29,6 +29,7 @@ export async function openServedBlobs(
 ): Promise<BlobStore | undefined> {
   if (!service?.storage) return undefined;
   const blobs = await openBlobStore(registry, service.storage, instance);
+  // `ReadOnlyStore` wraps a `StorageBackend`, so the store is first adapted to that interface.
   return service.readOnly ? new ReadOnlyStore(createSelfManagedBackend(blobs, 'a read-only CAS')) : blobs;
 }
 
@@ -51,7 +52,10 @@ export async function openServedResults(
   );
 }
 
-/** Returns undefined unless the instance has both a CAS and an action cache. */
+/**
+ * Opens what the HTTP cache needs. `spool` is the disk space for transfers whose digest is not yet known. Returns
+ * undefined unless the instance has both a CAS and an action cache.
+ */
 export async function openHttpCache(
   registry: ComponentRegistry,
   instance: InstanceConfig,
@@ -74,6 +78,7 @@ export async function openHttpCache(
   };
 }
 
+/** Opens what the Remote Asset API needs. Returns undefined if the instance has no `!remote-asset`. */
 export async function openAssets(
   registry: ComponentRegistry,
   instance: InstanceConfig,

@@ -47,12 +47,14 @@ export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser
   const { teardown, telemetry } = registry.context;
   const settings = getSqlSettings(user);
   const url = settings.connectionString;
-  if (registry.context.sharing && !parseSqlitePath(url ?? '') && !url?.startsWith('postgresql:'))
+  const hasSeveralProcesses = registry.context.sharing !== undefined;
+  if (hasSeveralProcesses && !parseSqlitePath(url ?? '') && !url?.startsWith('postgresql:'))
     throw invalidArgument(
       '--processes',
       'several processes cannot share a temporary database; give each component that has a database a connection-string',
     );
   const notifier = user.sqlNotifier && deref(user.sqlNotifier);
+  // A temporary database has no URL, so only the users of the same settings object share it.
   return registry.getOrCreate(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {
       const { openPostgres } = await import('../../../lib/db/postgres.ts');

@@ -39,8 +39,9 @@ const DEFAULT_MAX_PAGE_SIZE = 1000;
 const NO_ACTION_CACHE: ActionCache = { get: async () => undefined, put: async () => {} };
 
 /**
- * Opens the scheduler pool of each instance that executes, and returns them by instance name. Instances that share a
- * pool each admit actions by their own policy and limits, but the first instance's timeouts expire jobs for them all.
+ * Opens the scheduler pool of each instance that executes, and returns them by instance name. A pool is a job queue
+ * with its workers. Instances that share a pool each admit actions by their own policy and limits, but the first
+ * instance's timeouts expire jobs for them all.
  */
 export async function openPools(
   registry: ComponentRegistry,

@@ -19,7 +19,7 @@ export interface ServerContext {
   readonly stopping: AbortSignal;
   /** Whether instances that share an action cache get separate keys in it. */
   readonly resultsByInstance?: boolean;
-  /** The `builds` section, if builds are on. Action caches find their purges in its database. */
+  /** The `builds` section, if builds are on. Its database holds the purges: rules that hide poisoned cache results. */
   readonly builds?: BuildsConfig;
   /** With `--processes`, this says which process this is, and where the processes' sockets are. */
   readonly sharing?: StoreSharing;
@@ -29,7 +29,10 @@ export interface ServerContext {
   readonly alwaysMigrate?: boolean;
 }
 
-/** Creates each component of a config once, so that everything that refers to the component shares one instance. */
+/**
+ * Creates each component of a config (a storage, a scheduler, a connection and so on) once, so that everything that
+ * refers to the component shares one object.
+ */
 export class ComponentRegistry {
   readonly context: ServerContext;
   readonly #components = new Map<unknown, Map<string, Promise<unknown>>>();

@@ -16,6 +16,7 @@ import type { ComponentRegistry } from './registry.ts';
 export interface TableOwner {
   /** The name that messages use for it. */
   readonly name: string;
+  /** The part of the config that names the database. */
   readonly user: SqlUser;
   readonly schema: DatabaseSchema;
 }
@@ -38,6 +39,7 @@ export function listTableOwners(
   components: readonly ComponentConfig[],
   { authorization, builds }: Sections,
 ): TableOwner[] {
+  // Builds that name no database get a temporary one, which has no earlier tables to check or migrate.
   const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
   const candidates: Partial<TableOwner>[] = [
     ...components.map((component) => ({ name: `!${component.tag}`, user: component, schema: SCHEMAS[component.tag] })),

@@ -21,7 +21,10 @@ import { openMigratedDatabase, openRedisConnection, openRemoteServer, openS3Buck
 import type { ComponentRegistry } from './registry.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
-/** At five parameters per digest, this keeps a statement within SQLite's and PostgreSQL's limits on parameters. */
+/**
+ * The most digests in one query of an index. At five parameters per digest, this keeps a statement within SQLite's and
+ * PostgreSQL's limits on parameters.
+ */
 const MAX_WINDOW_SIZE = 5000;
 const REDIS_WINDOW_SIZE = 1000;
 
@@ -65,7 +68,8 @@ async function createStorage(
   switch (config.tag) {
     case 'embedded-storage': {
       const { blobs, findSize } = await openSharedEmbeddedStore(registry, config);
-      return { ...createSelfManagedBackend(blobs, 'an !embedded-storage', Math.floor(config.maxSize / 2)), findSize };
+      const maxBlobSize = Math.floor(config.maxSize / 2);
+      return { ...createSelfManagedBackend(blobs, 'an !embedded-storage', maxBlobSize), findSize };
     }
     case 'remote-storage':
       return createSelfManagedBackend(
@@ -112,6 +116,7 @@ async function createStorage(
     case 'replicated-storage':
       return new ReplicatedStore({
         replicas: await mapSequentially(config.storages, openInner),
+        // A queue size of 0 turns off only `repairOnLookup`. Other copies then get a queue of the default size.
         copier: createCopier(Math.max(1, config.replicationThreads), config.replicationQueueSize || undefined),
         repairOnLookup: config.replicationQueueSize > 0,
         repairOnRead: config.readReplication,
@@ -151,6 +156,7 @@ async function createStorage(
       return new ExistenceCachingStore(await openInner(config.storage), {
         redis: await openRedisConnection(registry, config),
         prefix: config.prefix ?? '',
+        // The schema reads every duration as milliseconds, whatever the key's name.
         ttlMs: config.ttlSecs,
       });
   }

@@ -49,6 +49,7 @@ export async function createStoreUsageReader(
       readers.push(async () => ({ name: 'Embedded store', ...(await store.usage()) }));
     } else if (component.tag === 'sql-index' || component.tag === 'redis-index') {
       const { index } = (await openConfiguredStorage(registry, component)) as IndexedStore;
+      // An index has a size limit only if a `cleanup` entry names it.
       const maxBytes = cleanup.find((entry) => entry.index === component)?.highWatermark;
       // Computing an index's usage scans the whole index, so the answer is cached.
       const cachedView = new LRUCache<'view', StoreView>({

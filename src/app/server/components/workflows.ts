@@ -8,6 +8,7 @@ import { getBuildsDatabaseUrl } from './builds.ts';
 import { openMigratedDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
+/** Opens the registry of the git repositories whose events trigger CI workflows, with their encrypted secrets. */
 export async function openRepos(
   registry: ComponentRegistry,
   config: BuildsConfig,
@@ -31,7 +32,8 @@ export function allowsAnonymousWrites(config: ServerConfig, instance: string): b
 
 /**
  * Chooses where the key that encrypts secrets comes from. With PostgreSQL there is none unless the config names one,
- * because replicas that each generated their own key could not read each other's secrets.
+ * because replicas that each generated their own key could not read each other's secrets. With SQLite, the server
+ * creates and manages a key file beside the database. A temporary database gets a key that is only in memory.
  */
 function chooseKeySource(config: BuildsConfig): RootKeySource {
   if (config.secretKey) return { path: config.secretKey, isManaged: false };

@@ -6,9 +6,9 @@ import type { ConfigSource } from '../../config/server-config.ts';
 
 /*
  * With `--processes`, a server is a cluster of one primary process and several secondaries. The primary accepts every
- * gRPC connection, and hands them out round-robin, keeping its share. All processes serve the cache from one store,
- * whose index and log the primary owns. Secondaries relay every other call to the primary, so the job queue has a
- * single writer and no notification has to cross between processes.
+ * gRPC connection, and hands them out round-robin, keeping its share. All processes serve the cache from one store. If
+ * that is an embedded store, the primary owns its index and its log of writes. Secondaries relay every other call to
+ * the primary, so the job queue has a single writer and no notification has to cross between processes.
  */
 
 /** One process's view of the cluster. The primary's `processIndex` is 0. */
@@ -25,7 +25,8 @@ export interface SecondarySettings {
 
 /**
  * An IPC message from the primary to a secondary, in addition to the `ParentMessage` that any child gets. It either
- * hands over a connection, whose socket is sent with it, or asks for the secondary's metrics.
+ * hands over a connection, or asks for the secondary's metrics. A connection's socket is sent with the message, and
+ * `channelIndex` says which of the config's gRPC listeners accepted it.
  */
 export type ClusterMessage = { readonly channelIndex: number } | { readonly scrapeId: number };
 

@@ -10,7 +10,10 @@ import type { ClusterMessage, MetricsReply, ProcessCluster } from './cluster.ts'
 
 const METRICS_TIMEOUT_MS = 2 * SECOND;
 
-/** The primary's handle on its secondary processes. One that dies loses only its own connections, and is restarted. */
+/**
+ * The primary process's handle on its secondaries, the extra processes that serve the cache with `--processes`. One
+ * that dies loses only its own connections, and is restarted.
+ */
 export class SecondaryProcesses {
   readonly #supervisors: ChildSupervisor[];
   #connectionCount = 0;
@@ -67,7 +70,8 @@ function requestSamples(child: ChildProcess, scrapeId: number): Promise<MetricSa
     const onMessage = (reply: MetricsReply): void => {
       if (reply.scrapeId === scrapeId) finish(reply.samples);
     };
-    const timer = setTimeout(finish, METRICS_TIMEOUT_MS, []);
+    const timer = setTimeout(() => finish([]), METRICS_TIMEOUT_MS);
+    // An error in sending is ignored, since the timer then ends the wait.
     child.on('message', onMessage).send({ scrapeId } satisfies ClusterMessage, () => {});
   });
 }

@@ -23,7 +23,10 @@ import {
 /** The services that a secondary serves itself. It relays all others to the primary. */
 const LOCAL_SERVICES: readonly unknown[] = [Capabilities, ContentAddressableStorage, ByteStream, ActionCache];
 
-/** Starts a secondary process. It opens no public port, and serves the connections that the primary hands to it. */
+/**
+ * Starts a secondary, one of the extra processes that serve the cache with `--processes`. It opens no public port, and
+ * serves the connections that the primary process hands to it.
+ */
 export async function startSecondaryProcess(
   { cluster, source }: SecondarySettings,
   log: Logger,
@@ -56,6 +59,7 @@ export async function startSecondaryProcess(
   );
 
   process.on('message', async (message: ClusterMessage | string, socket?: unknown) => {
+    // The strings `drain` and `interrupt` are handled in child-main.ts.
     if (typeof message === 'string') return;
     if ('channelIndex' in message) {
       if (socket) acceptors[message.channelIndex]?.(socket as Socket);
