@@ -24,6 +24,7 @@ export const BUILD_IDLE_TIMEOUT = MINUTE;
 const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
 const MAX_SEARCH_WORDS = 8;
+const MAX_SEARCH_TEXT_LENGTH = 4096;
 
 /** A caller may see what builds did in an instance if it may call GetActionResult there. */
 export function getVisibility(context: RequestContext): InstanceVisibility {
@@ -34,7 +35,10 @@ export function createRequestCounts(): RequestCounts {
   return { requests: 0, hits: 0, misses: 0, executions: 0, uploaded: 0, downloaded: 0, dropped: 0 };
 }
 
-/** Locks a build's row until the transaction ends, and returns it. Inserts an empty row first if the build is new. */
+/**
+ * Locks a build's row until the transaction ends, and returns it. Inserts an empty row first if the build is new.
+ * `BuildRow` in tables.ts describes the columns.
+ */
 export async function lockBuild(tx: BuildsTransaction, id: string, caller: string, now: number): Promise<BuildRow> {
   const selectForUpdate = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
   const found = await selectForUpdate.executeTakeFirst();
@@ -70,7 +74,10 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
   return selectForUpdate.executeTakeFirstOrThrow();
 }
 
-/** Returns the `facts` column, and the columns that are derived from it so that queries can filter on them. */
+/**
+ * Returns the `facts` column, which holds what is known of the build as a whole, such as its user and branch. Also
+ * returns the columns that are derived from it so that queries can filter on them.
+ */
 export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
@@ -81,7 +88,7 @@ export function computeFactColumns(
     facts: JSON.stringify(facts),
     branch: toStorableText(branch),
     parent: facts.parent ?? '',
-    search: toStorableText(words.join(' ').toLowerCase(), 4096),
+    search: toStorableText(words.join(' ').toLowerCase(), MAX_SEARCH_TEXT_LENGTH),
   };
 }
 
@@ -100,7 +107,7 @@ export async function findBuild({ db }: BuildsDeps, id: string, canSee: Instance
 
 /**
  * Lists the builds that a CI run started, oldest first. Any client can name a run as its parent, so only builds whose
- * events came from the run's own identity count.
+ * events came from the identity that the run acts as (`run.as`) count.
  */
 export async function listChildBuilds(
   { db }: BuildsDeps,
@@ -118,6 +125,10 @@ export async function listChildBuilds(
   return rows.filter((row) => isBuildVisible(row, canSee));
 }
 
+/**
+ * Until a build has an outcome, its state depends on when its event stream was last seen open (`heard_at`). A build
+ * with no `publisher` has sent no events, so the time of its last cache request (`active_at`) is used instead.
+ */
 export function getBuildState(row: BuildRow, now: number): BuildState {
   if (row.outcome) return row.outcome;
   if (row.publisher === null) return row.active_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'ended';
@@ -129,6 +140,7 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
   const state = getBuildState(row, now);
   const facts: BuildFacts = JSON.parse(row.facts);
   const hasEvents = row.publisher !== null;
+  // This is the duration by the server's clock, for a build that has not reported both its start and its end.
   const observedMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
   return {
     id,

@@ -6,12 +6,12 @@ import type { Purges } from './purges.ts';
 
 const MAX_LISTED_PURGES = 1000;
 
-/** Creates the gRPC service behind `kiln explain` and `kiln purge`. */
+/** Creates the gRPC service behind `kiln explain`, and `kiln purge`, which hides bad results from the action cache. */
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
     async explain({ invocationId, against }, { context, signal }) {
       const explanation = await builds.explain(invocationId, { against, canSee: getVisibility(context), signal });
-      // The field is a protobuf Struct. The round trip through JSON removes the undefined values, which it cannot hold.
+      // The field is a protobuf Struct, which cannot hold undefined values. The round trip through JSON removes them.
       return { explanation: JSON.parse(JSON.stringify(explanation)) };
     },
 

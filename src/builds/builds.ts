@@ -20,7 +20,8 @@ import type { Explanation } from './views.ts';
 
 const FLUSH_INTERVAL = SECOND;
 /**
- * Compaction waits this long after a build's last activity, because other replicas may still have requests to flush.
+ * Compaction merges the batches of cache requests in a build's journal into one compressed log. It waits this long
+ * after the build's last activity, because other replicas may still have requests to flush.
  */
 const COMPACTION_DELAY = 5 * SECOND;
 
@@ -56,6 +57,7 @@ export class Builds implements AsyncDisposable {
     this.#teardown.defer(() => Promise.allSettled([this.recorder.flush(), this.saveTraffic()]));
     repeat('store the request log', FLUSH_INTERVAL, this.recorder.flush);
     repeat("compact a build's requests", COMPACTION_DELAY, () => this.#compactFinishedBuilds());
+    // Several updates fit in one timeout, so a build does not show as disconnected when one of them is late.
     repeat('update the last-seen time of running builds', BUILD_IDLE_TIMEOUT / 4, () =>
       setLastSeen(deps, new Set(this.openStreams.values()), clock.now()),
     );
@@ -91,6 +93,8 @@ export class Builds implements AsyncDisposable {
     const { db, clock, stopping } = this.deps;
     const idleBefore = clock.now() - BUILD_IDLE_TIMEOUT;
     const finishedBefore = clock.now() - COMPACTION_DELAY;
+    // `unsettled` marks a build with uncompacted requests. `active_at` is the time of its last event or request, and
+    // `heard_at` is when its event stream was last seen open.
     const due = db.query
       .selectFrom('kiln_builds')
       .selectAll()

@@ -18,6 +18,7 @@ export interface BuildLimits extends TreeLimits {
 /** The dependencies of all code that stores or reads builds. */
 export interface BuildsDeps {
   readonly db: BuildsDb;
+  /** Holds the cache requests of builds until they are compacted into the database. */
   readonly journal: RequestJournal;
   readonly limits: BuildLimits;
   readonly clock: Clock;

@@ -8,7 +8,10 @@ import { type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from './tables.ts';
  * pieces of its console log. An item's key is its build, its kind, its owner and its name.
  */
 
-/** These names are part of the stored format. */
+/**
+ * These names are part of the stored format. `journal` items are batches of a build's cache requests, and `requests`
+ * items are the compressed log that replaces them. A `problem` is a failed action or an error that aborted a target.
+ */
 export type ItemKind =
   'console' | 'problem' | 'file-set' | 'outputs' | 'test-run' | 'journal' | 'requests' | 'explanation';
 

@@ -14,6 +14,7 @@ import type { BuildsDeps } from './deps.ts';
 import { toStorableText } from './tables.ts';
 import type { Purge, PurgeKind } from './views.ts';
 
+/** A purge covers one action's entry, or the results that one invocation or one caller wrote. */
 const KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller'];
 const TOPIC = 'purges';
 const MAX_PURGES = 50_000;
@@ -24,8 +25,8 @@ type PurgesDeps = Pick<BuildsDeps, 'db' | 'clock' | 'telemetry'>;
 
 /**
  * Keeps the purges, which hide poisoned results from the action cache. A purge deletes nothing. It is a rule that
- * matching results written up to its time are not served. So it takes effect at once, in any kind of action cache,
- * however many entries it covers. Each replica holds all of the rules in memory.
+ * matching results written up to its time, or at any time for an invocation, are not served. So it takes effect at
+ * once, in any kind of action cache, however many entries it covers. Each replica holds all of the rules in memory.
  */
 export class Purges implements AsyncDisposable {
   readonly #deps: PurgesDeps;
@@ -110,8 +111,10 @@ export class Purges implements AsyncDisposable {
   }
 
   #isPurged({ digest }: ActionKey, result: EncodedResult): boolean {
+    // The origin records who wrote the result and when. For remote execution it also names the worker.
     const { at = 0, invocation = '', caller = '', worker = '' } = decodeOrigin(result) ?? {};
-    // A purge of `ci` also covers `key:ci`. Otherwise an admin who omitted the prefix would think the cache was clean.
+    // A caller's name starts with how it authenticated, as in `key:ci`. A purge of `ci` also covers `key:ci`. Otherwise
+    // an admin who omitted the prefix would think the cache was clean.
     const callers = [caller, worker].flatMap((name) => [name, name.replace(/^(key|jwt|headers|cert):/, '')]);
     const names = [`entry ${digest.hash}`, ...callers.map((name) => `caller ${name}`)];
     // A purge of an invocation has no cutoff time, because a build that is purged while it runs keeps writing.
@@ -145,5 +148,7 @@ function parsePurge({ kind: kindName, value }: { kind: string; value: string }):
 /** Returns the action's hash, and the hash of the derived key under which the HTTP cache may have stored its result. */
 function getEntryHashes(entry: string): string[] {
   const { fn, hash } = parseDigestText(entry, 'entry');
-  return [hash, computeNamedKey('', fn, 'result', hash).digest.hash];
+  // A key's digest does not depend on the instance, so any instance name will do.
+  const anyInstance = '';
+  return [hash, computeNamedKey(anyInstance, fn, 'result', hash).digest.hash];
 }

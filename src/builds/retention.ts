@@ -23,7 +23,10 @@ export async function getStoredBuildBytes({ db }: BuildsDeps): Promise<number> {
   return (await db.query.selectFrom('kiln_builds').select(sum.as('bytes')).executeTakeFirstOrThrow()).bytes;
 }
 
-/** Removes the builds that are past `build-retention`, and then the oldest until the rest fit `kept-builds`. */
+/**
+ * Removes the builds that have been inactive for longer than the limit `build-retention`, and the oldest builds until
+ * the rest fit the limit `kept-builds`. One call examines at most `MAX_BUILDS_PER_PASS` builds.
+ */
 export async function expireBuilds(deps: BuildsDeps): Promise<void> {
   const { db, limits, clock, stopping } = deps;
   const oldest = db.query.selectFrom('kiln_builds').select(['id', 'active_at', 'event_bytes', 'request_bytes']);
@@ -36,8 +39,12 @@ export async function expireBuilds(deps: BuildsDeps): Promise<void> {
   }
 }
 
-/** Hides the build's row first and deletes it last, so that the next pass resumes an interrupted removal. */
+/**
+ * Hides the build's row first and deletes it last, so that the next pass resumes an interrupted removal. For the same
+ * reason, the commits need not wait for the disk.
+ */
 async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<void> {
+  // An `active_at` of 0 makes the build due for the next pass. `unsettled: 0` keeps its requests from being compacted.
   const hidden = { listed: 0, active_at: 0, unsettled: 0 } as const;
   await db.transaction(
     ({ query }) => query.updateTable('kiln_builds').set(hidden).where('id', '=', id).execute(),

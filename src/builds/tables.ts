@@ -8,7 +8,10 @@ import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 /** One invocation. Its first event or its first cache request creates the row. Times are by the server's clock. */
 export interface BuildRow extends RequestCounts {
   id: string;
-  /** This is 0 for a row that only holds the events of a group of invocations, or that is being removed. */
+  /**
+   * This is 1 if the build is shown to users. It is 0 for a row that only holds the events of a group of invocations,
+   * or that is being removed.
+   */
   listed: 0 | 1;
   created_at: number;
   /** When an event or a cache request of the build was last stored. */
@@ -24,7 +27,7 @@ export interface BuildRow extends RequestCounts {
   parent: string;
   /** The text that searches match against, in lower case. */
   search: string;
-  /** The `BuildFacts`, as JSON. */
+  /** What is known of the build as a whole, such as its user and its command: a `BuildFacts`, as JSON. */
   facts: string;
   /** The names of the instances that the build used, as a JSON array. */
   instances: string;
@@ -35,7 +38,10 @@ export interface BuildRow extends RequestCounts {
   request_bytes: number;
   /** This number increases with each flush of the build's requests. */
   revision: number;
-  /** This is 1 while the build needs compaction: its journal may have requests that its compacted log lacks. */
+  /**
+   * This is 1 while the build needs compaction. Its cache requests are first written to a journal, and compaction then
+   * merges them into one compressed log.
+   */
   unsettled: 0 | 1;
   /** The id of the current compacted log, or empty if there is none. */
   log_version: string;
@@ -103,7 +109,10 @@ export interface RunRow {
   action: string;
   created_at: number;
   ended: 0 | 1;
-  /** A hash of the instance, the repository and the owner. A run may only resume a snapshot of its own scope. */
+  /**
+   * A hash of the instance, the repository and the owner. A run may resume a snapshot, which is the saved workspace of
+   * an earlier run, only if both runs have the same scope.
+   */
   scope: string;
   /** A hash of the scope and the platform. By default a run resumes a snapshot that has the same key. */
   key: string;
@@ -133,8 +142,11 @@ export interface BuildTables {
   kiln_build_targets: TargetRow;
   kiln_build_items: ItemRow;
   kiln_build_actions: BuildActionRow;
+  /** The rules that hide bad results from the action cache. See purges.ts. */
   kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
+  /** The history of the cache's hit and eviction counts. See traffic.ts. */
   kiln_traffic: { at: number; name: string; value: number };
+  /** The server's own keys, such as the one that encrypts the web UI's cookies. */
   kiln_secrets: { name: string; value: string };
 }
 
@@ -144,10 +156,14 @@ export type BuildsTransaction = Transaction<BuildTables>;
 /** This many rows in one statement stay well within both SQLite's and PostgreSQL's limits on parameters. */
 export const SQL_BATCH_LIMITS = { maxCount: 200 };
 
-/** Options for a transaction whose durability no client was promised. A crash of PostgreSQL or the host may lose it. */
+/**
+ * Options for a transaction whose commit does not wait for the disk, because no client was promised its durability. A
+ * crash of PostgreSQL or the host may lose it.
+ */
 export const UNSYNCED = { sync: false };
 
 const createTables: Migration = async (query, dialect) => {
+  // The arguments are the table's name, the columns of its primary key, and all of its columns by type.
   const create = createTableBuilder(query, dialect);
   await create('kiln_builds', 'id', {
     text: 'id caller branch parent search facts instances log_version',

@@ -140,9 +140,11 @@ export async function getTargetDetail(
   label: string,
 ): Promise<TargetDetail> {
   const owner = toStorableText(label);
+  // One more than the limit is read, to find out whether the list is truncated.
   const runs = await readJsonItems<TestRun>(query, { build, kind: 'test-run', owner }, MAX_TEST_RUNS + 1);
   const artifacts = new Map<string, FileRef>();
   const seen = new Set<string>();
+  // An `outputs` item holds the sets of one `completed` event. Their number has the same bound as the test runs.
   const sets = await readJsonItems<FileSet>(query, { build, kind: 'outputs', owner }, MAX_TEST_RUNS);
   const isFull = (): boolean => artifacts.size > MAX_ARTIFACTS || seen.size > MAX_ARTIFACTS;
   // This is a breadth-first walk: the loop also visits the sets that it appends to `sets`.

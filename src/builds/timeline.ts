@@ -19,6 +19,8 @@ export async function getBuildTimeline(
   const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
   const minDuration = durations.at(-MAX_SPANS) ?? 0;
   const longest = uses.filter(({ start, end }) => end - start >= minDuration).slice(0, MAX_SPANS);
+  // Tests are timed by the client's clock, so their offsets are from the start that the client reported. Actions are
+  // timed by the server's clock, so theirs are from `created_at`.
   const { startedAt = build.created_at }: BuildFacts = JSON.parse(build.facts);
   const tests = await db.query
     .selectFrom('kiln_build_targets')
@@ -33,6 +35,7 @@ export async function getBuildTimeline(
     actions: longest.map(
       ({ target, mnemonic, instance, action: digest, start, end, outcome }): TimelineSpan => ({
         label: `${target} ${mnemonic}`.trim() || digest,
+        // An action that missed and stored no result, as in a build that may not write to the cache, shows as run.
         kind: outcome === 'missed' ? 'ran' : outcome,
         startMs: Math.max(0, start - build.created_at),
         durationMs: end - start,

@@ -14,6 +14,7 @@ const SERIES: Record<string, [metric: string, labels: Record<string, string>]> =
   blobHits: ['kiln_cache_lookups_total', { cache: 'blob', outcome: 'hit' }],
   blobMisses: ['kiln_cache_lookups_total', { cache: 'blob', outcome: 'miss' }],
   evictions: ['kiln_store_evictions_total', {}],
+  // An eviction is early if the blob was used within the limit `cache-retention`.
   earlyEvictions: ['kiln_store_evictions_total', { early: 'true' }],
 };
 
@@ -35,6 +36,7 @@ export class TrafficHistory {
       const total = (await telemetry.metrics.read(metric, labels)) ?? 0;
       const value = total - (this.#saved.get(name) ?? 0);
       if (value <= 0) continue;
+      // The commit does not wait for the disk, because losing it only leaves a gap in a chart.
       await db.transaction(async ({ query }) => {
         const sum = { value: sql<number>`kiln_traffic.value + ${value}` };
         await query

@@ -39,6 +39,7 @@ export interface BuildFacts {
   parent?: string;
   /** This is set if the build is itself a CI run. `as` names the identity that it acts as, or is empty if anonymous. */
   run?: { readonly as: string };
+  /** For a CI run, the files that it left in its artifacts directory. */
   artifacts?: FileRef[];
 }
 
@@ -134,6 +135,7 @@ export interface RequestView {
   readonly target: string;
   readonly mnemonic: string;
   readonly actionId: string;
+  /** The target or the action id by which the request is grouped, or empty if the page is not grouped. */
   readonly group: string;
   readonly name: string;
   readonly digest: string;
@@ -172,6 +174,7 @@ export interface BuildTimeline {
   readonly omitted: number;
 }
 
+/** `purged` means that a `Purge` hid the result. `first-seen` means that no comparable earlier action was found. */
 export type RootCauseReason =
   | 'input-changed'
   | 'env-changed'
@@ -243,6 +246,7 @@ export interface Explanation {
   readonly notes: string[];
 }
 
+/** A purge covers one action's entry, or the results that one invocation or one caller wrote. */
 export type PurgeKind = 'entry' | 'invocation' | 'caller';
 
 /** A rule that hides cached results. `by` is the caller who made it. */

@@ -16,6 +16,9 @@ const CONSOLE_PIECE_SIZE = 64 * KiB;
 /** At most this many files, and this many nested sets, are kept from one event. */
 const MAX_FILES = 2000;
 const MAX_TOOL_LOGS = 20;
+const MAX_MESSAGE_LENGTH = 8192;
+/** This is the `owner` of an item that belongs to the whole build. Other items are owned by a target's label. */
+const NO_OWNER = '';
 /** An estimate of the bytes that a database row takes in addition to its data. */
 const ROW_OVERHEAD = 200;
 
@@ -38,8 +41,9 @@ const FAILURE_ABORT_REASONS = [
 ];
 
 /**
- * Reduces a batch of new events to the changes that they make to a build's row, targets and items. It holds only that
- * batch, so a build of any size takes little memory. Call `add` for each event in order, and then `finish` once.
+ * Reduces a batch of new events to the changes that they make to a build's row, targets and items. An item is a stored
+ * part of the build, such as a test run or a piece of the console log. The reducer holds only one batch, so a build of
+ * any size takes little memory. Call `add` for each event in order, and then `finish` once.
  */
 export class BuildEventReducer {
   readonly targets = new TargetChanges();
@@ -48,6 +52,7 @@ export class BuildEventReducer {
   /** True if the tool started again under the same id. The stored targets and errors then belong to an old attempt. */
   restarted = false;
   readonly #build: BuildRow;
+  /** What the events have reported about the build as a whole, such as its command and its user. */
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
@@ -68,6 +73,7 @@ export class BuildEventReducer {
       this.#addNonBazelEvent(envelope);
       return;
     }
+    // Only a `started` event sets `command`, so this is the build's second such event.
     if (bazelEvent.payload.case === 'started' && this.#facts.command !== undefined) {
       this.restarted = true;
       this.#outcome = null;
@@ -98,7 +104,8 @@ export class BuildEventReducer {
 
   #addNonBazelEvent({ event: { case: kind, value } }: BuildEvent): void {
     if (kind === 'consoleOutput') this.#console.push(Buffer.from(value.output.value ?? ''));
-    // The status of the attempt decides the outcome only if no earlier event has given a definite one.
+    // The status of the attempt decides the outcome only if no earlier event has given a definite one. The outcome
+    // `ended` is not definite: it says only that the build is over.
     if (kind !== 'invocationAttemptFinished' || (this.#outcome ?? 'ended') !== 'ended') return;
     const { result = Result.UNKNOWN_STATUS, errorMessage = '' } = value.invocationStatus ?? {};
     const outcomes: Partial<Record<Result, BuildOutcome>> = {
@@ -107,17 +114,19 @@ export class BuildEventReducer {
       [Result.CANCELLED]: 'cancelled',
     };
     this.#outcome = outcomes[result] ?? 'failed';
-    this.#facts.failure ||= toStorableText(errorMessage, 8192);
+    this.#facts.failure ||= toStorableText(errorMessage, MAX_MESSAGE_LENGTH);
   }
 
   #addBazelEvent({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
     const subject = id?.id.value;
     const label = toStorableText(subject && 'label' in subject ? subject.label : '');
+    // An aspect's events carry the label of the target that it was applied to. Of its `configured` and `completed`
+    // events, only a failure changes that target's row.
     const isAspect = subject && 'aspect' in subject && subject.aspect !== '';
     const addProblem = (message: string, files: FileRef[] = []): void =>
-      this.#addItem('problem', '', toSortableName(sequence), {
+      this.#addItem('problem', NO_OWNER, toSortableName(sequence), {
         label,
-        message: toStorableText(message, 8192),
+        message: toStorableText(message, MAX_MESSAGE_LENGTH),
         files,
       } satisfies BuildProblem);
     switch (kind) {
@@ -139,8 +148,10 @@ export class BuildEventReducer {
         break;
       }
       case 'namedSetOfFiles':
-        if (id?.id.case === 'namedSet')
-          this.#addItem('file-set', '', toStorableText(id.id.value.id), this.#toFileSet(value.files, value.fileSets));
+        if (id?.id.case === 'namedSet') {
+          const setId = toStorableText(id.id.value.id);
+          this.#addItem('file-set', NO_OWNER, setId, this.#toFileSet(value.files, value.fileSets));
+        }
         break;
       case 'action': {
         const files = this.#collectFileRefs(
@@ -204,8 +215,8 @@ export class BuildEventReducer {
   }
 
   /**
-   * Converts files to references, and adds those in the CAS to `this.files`. There `owner`, a target's label, prefixes
-   * the name, because every test has a `test.log` and every action a `stderr`.
+   * Converts files to references, and adds those in the CAS to `this.files`. In that list each name is prefixed with
+   * `owner`, a target's label, because every test has a `test.log` and every action a `stderr`.
    */
   #collectFileRefs(files: readonly bazel.File[], owner = ''): FileRef[] {
     const refs = files.slice(0, MAX_FILES).map(toFileRef);

@@ -19,13 +19,17 @@ export interface EventPublisher {
   readonly caller: string;
 }
 
-/** Validates a stream id. A stream with no invocation id is stored under its build id, as an unlisted build. */
+/**
+ * Validates a stream id. What Kiln calls a build is one invocation, whereas `build_id` names a group of invocations. A
+ * stream with no invocation id is stored under its `build_id`, as a build that the list of builds normally omits.
+ */
 export function parseStreamId(
   id: Pick<StreamId, 'buildId' | 'invocationId' | 'component'> | undefined,
 ): BuildStreamRow {
   const { buildId = '', invocationId = '', component = 0 } = id ?? {};
   const build = invocationId || buildId;
-  if (![build, buildId || build].every(isBuildId)) {
+  const isValid = isBuildId(build) && (buildId === '' || isBuildId(buildId));
+  if (!isValid) {
     throw invalidArgument('stream_id', 'a build_id or an invocation_id of 1 to 128 printable characters is required');
   }
   const key = hash('sha256', JSON.stringify([buildId, component, invocationId]), 'base64url').slice(0, 12);
@@ -69,6 +73,8 @@ export function storeEvents(
       .set({
         ...columns,
         publisher: publisher.identity,
+        // `active_at` is the time of the last event or cache request. `heard_at` is when the event stream was last seen
+        // open, which `setLastSeen` also updates while no events arrive.
         active_at: now,
         heard_at: now,
         listed: isGroupOnly ? build.listed : 1,
@@ -79,7 +85,10 @@ export function storeEvents(
   });
 }
 
-/** Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected at once. */
+/**
+ * Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected at once. The
+ * commit does not wait for the disk, because the time only decides whether a build shows as running.
+ */
 export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, lastSeenAt: number): Promise<void> {
   for (const ids of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
     await db.transaction(

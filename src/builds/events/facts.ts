@@ -4,8 +4,14 @@ import { toStorableText } from '../tables.ts';
 import type { BuildFacts, BuildOutcome } from '../views.ts';
 import { KEPT_VARIABLES } from './redact.ts';
 
+/*
+ * A fact is one field of `BuildFacts`: something that the events report about the build as a whole, such as its user,
+ * branch or exit code.
+ */
+
 /**
- * The keys of `--build_metadata` and the workspace status that give each fact. They override the client's variables.
+ * For each fact, the keys of `--build_metadata` and of the workspace status that give it. A value from these keys
+ * overrides one from the environment variables of the Bazel client.
  */
 const METADATA_NAMES = {
   user: ['USER', 'BUILD_USER'],
@@ -16,6 +22,10 @@ const METADATA_NAMES = {
   parent: ['PARENT_INVOCATION_ID'],
 };
 const MAX_LIST_LENGTH = 300;
+const MAX_VALUE_LENGTH = 1024;
+const MAX_MESSAGE_LENGTH = 8192;
+/** This is over 2,000 years, so no real time exceeds it, and it is far below the largest safe integer. */
+const MAX_MS = 2 ** 46;
 const EXIT_CODE_INTERRUPTED = 8;
 
 /** Updates `facts` from one Bazel event. Returns the build's outcome if the event reports it. */
@@ -35,7 +45,9 @@ export function addFacts(
     case 'unstructuredCommandLine': {
       const variables = value.args.map((argument) => /^--client_env=([^=]*)=(.*)/s.exec(argument) ?? []);
       const pairs = variables.map(([, name = '', text = '']) => [name, text] as const);
-      Object.assign(facts, { ...pickFacts(new Map(pairs), KEPT_VARIABLES), ...getFactsFromMetadata(facts) });
+      // Like `METADATA_NAMES`, `KEPT_VARIABLES` maps each fact to the names that may give it.
+      const factsFromEnvironment = pickFacts(new Map(pairs), KEPT_VARIABLES);
+      Object.assign(facts, { ...factsFromEnvironment, ...getFactsFromMetadata(facts) });
       break;
     }
     case 'optionsParsed':
@@ -57,7 +69,7 @@ export function addFacts(
       const code = value.exitCode?.code ?? (value.overallSuccess ? 0 : 1);
       facts.finishedAt = toEpochMs(value.finishTime, value.finishTimeMillis);
       facts.exit = toStorableText(value.exitCode?.name ?? '');
-      facts.failure = value.failureDetail && toStorableText(value.failureDetail.message, 8192);
+      facts.failure = value.failureDetail && toStorableText(value.failureDetail.message, MAX_MESSAGE_LENGTH);
       if (code === 0) return 'succeeded';
       return code === EXIT_CODE_INTERRUPTED ? 'cancelled' : 'failed';
     }
@@ -72,13 +84,13 @@ export function toEpochMs(time: Timestamp | undefined, ms: bigint): number {
 
 /** Rounds and clamps a time or a duration from a client, so that it always fits an integer column. */
 export function clampMs(ms: number): number {
-  return Math.min(Math.max(0, Math.round(ms)), 2 ** 46);
+  return Math.min(Math.max(0, Math.round(ms)), MAX_MS);
 }
 
 function addMetadata(facts: BuildFacts, items: readonly Item[]): void {
   const added = items
     .slice(0, MAX_LIST_LENGTH)
-    .map(({ key, value }): [string, string] => [toStorableText(key), toStorableText(value, 1024)]);
+    .map(({ key, value }): [string, string] => [toStorableText(key), toStorableText(value, MAX_VALUE_LENGTH)]);
   facts.metadata = [...new Map([...(facts.metadata ?? []), ...added])].slice(0, MAX_LIST_LENGTH);
   Object.assign(facts, getFactsFromMetadata(facts));
 }
@@ -98,5 +110,5 @@ function pickFacts(values: ReadonlyMap<string, string>, namesByFact: Record<stri
 }
 
 function truncateList(texts: readonly string[]): string[] {
-  return texts.slice(0, MAX_LIST_LENGTH).map((text) => toStorableText(text, 1024));
+  return texts.slice(0, MAX_LIST_LENGTH).map((text) => toStorableText(text, MAX_VALUE_LENGTH));
 }

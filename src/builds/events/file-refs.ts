@@ -7,6 +7,7 @@ import { parseReadName } from '../../protocol/resource-name.ts';
 import { toStorableText } from '../tables.ts';
 import type { FileRef } from '../views.ts';
 
+const MAX_NAME_LENGTH = 1024;
 const MAX_TEXT_LENGTH = 8192;
 
 /**
@@ -14,7 +15,7 @@ const MAX_TEXT_LENGTH = 8192;
  * whatever host it names. Any other URI is kept as text and is never fetched.
  */
 export function toFileRef({ name: baseName, pathPrefix, file }: File): FileRef {
-  const name = toStorableText([...pathPrefix, baseName].join('/'), 1024);
+  const name = toStorableText([...pathPrefix, baseName].join('/'), MAX_NAME_LENGTH);
   if (file.case === 'contents') return { name, text: asBuffer(file.value).toString('utf8', 0, MAX_TEXT_LENGTH) };
   const [, path] = /^bytestream:\/\/[^/]*\/(.*)/.exec(file.value ?? '') ?? [];
   const resource = path === undefined ? undefined : tryOrError(() => parseReadName(path));

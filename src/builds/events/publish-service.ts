@@ -32,6 +32,8 @@ const MAX_INLINE_REDACTION_SIZE = 2 * MiB;
  * The timeout is long because a build sends no events during one long action. gRPC pings detect a dead client sooner.
  */
 const STALL_TIMEOUT = DAY;
+/** A build whose last-seen time is set to this shows as disconnected at once. */
+const DISCONNECTED = 0;
 
 /** Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. */
 export function createPublishBuildEventService({ deps, recorder, openStreams }: Builds): RpcService {
@@ -56,7 +58,8 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
         for await (const batch of batchStream(receiveEvents(requests, call, limits.logSize), BATCH_LIMITS, stopping)) {
           const { id: streamId, stream } = batch[0] as ReceivedEvent;
           const events = batch.map(({ event }) => event);
-          recorder.recordFileNames(stream.build, await storeEvents(deps, stream, events, getPublisher(call)));
+          const files = await storeEvents(deps, stream, events, getPublisher(call));
+          recorder.recordFileNames(stream.build, files);
           build = stream.build;
           openStreams.set(call, build);
           isFinished ||= events.some(({ envelope }) => envelope.event.case === 'componentStreamFinished');
@@ -67,7 +70,9 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
       } finally {
         openStreams.delete(call);
         // If this update fails, the build still shows as disconnected once BUILD_IDLE_TIMEOUT has passed.
-        if (build) await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], 0)).catch(() => {});
+        if (build) {
+          await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], DISCONNECTED)).catch(() => {});
+        }
       }
     },
   });
@@ -109,7 +114,9 @@ async function receiveEvent(
     throw invalidArgument('sequence_number', `${ordered.sequenceNumber} is out of range`);
   const stream = parseStreamId(ordered.streamId);
   const envelope = ordered.event ?? create(BuildEventSchema);
+  // Only a CI run has a masker, which hides that run's secrets.
   const { masker } = call.context.identity;
+  // Only the thread needs `logSize`. It truncates the decoded event to that size, so that copying it back is quick.
   const event =
     size > MAX_INLINE_REDACTION_SIZE
       ? await redactInThread({ sequence, envelope, secrets: masker?.secrets, logSize }, call.signal)

@@ -53,6 +53,7 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
       await yieldIfDue();
       signal.throwIfAborted();
       const { build_id: buildId, component, invocation_id: invocationId } = row;
+      // The API matches the pattern against the stream's id in this dotted form.
       const isMatch = pattern.matcher(`${buildId}.${component}.${invocationId}`).find();
       if (!isMatch || !isBuildVisible(row, getVisibility(context))) continue;
       const streamId = { buildId, component, invocationId };
@@ -98,6 +99,7 @@ async function* readAllStreams({ db }: BuildsDeps): AsyncGenerator<BuildStreamRo
     .orderBy('stream.build')
     .orderBy('stream.id')
     .limit(ROWS_PER_QUERY);
+  // The empty key sorts before every row. After a short page `last` is undefined, which ends the loop.
   for (let last: Pick<BuildStreamRow, 'build' | 'id'> | undefined = { build: '', id: '' }; last; ) {
     const rows: (BuildStreamRow & { instances: string })[] = await streams
       .where(sql<boolean>`(stream.build, stream.id) > (${last.build}, ${last.id})`)
@@ -113,6 +115,7 @@ async function* readEvents({ db }: BuildsDeps, { build, id }: BuildStreamRow): A
     .selectAll()
     .where('build', '=', build)
     .where('stream', '=', id);
+  // Sequence numbers are never negative. After a short page `after` is undefined, which ends the loop.
   for (let after: number | undefined = -1; after !== undefined; await yieldIfDue()) {
     const rows: BuildEventRow[] = await events
       .where('sequence', '>', after)

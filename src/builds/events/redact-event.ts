@@ -61,6 +61,7 @@ function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): 
 
 /** Redacts a Bazel event in place. Returns true if the event may have changed, and so must be encoded again. */
 function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
+  // Console output arrives in fragments, and a secret may be split between two events. `maskEvent` hid only whole ones.
   if (masker && payload.case === 'progress')
     for (const stream of ['stdout', 'stderr'] as const)
       payload.value[stream] = masker.maskFragment(payload.value[stream]);
@@ -71,6 +72,7 @@ function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: M
   return redactPayload(payload) || fetches.length > 0 || failure !== undefined;
 }
 
+/** Returns true for each kind of payload that it redacts, whether or not it found a secret. */
 function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): boolean {
   switch (kind) {
     case 'progress':

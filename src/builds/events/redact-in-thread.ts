@@ -9,7 +9,7 @@ import type { RedactedEvent } from './redact-event.ts';
 export interface RedactionJob {
   readonly sequence: number;
   readonly envelope: BuildEvent;
-  /** The secrets from which the thread rebuilds the caller's `Masker`, which cannot be sent between threads. */
+  /** The secrets of the CI run that sent the event. The thread rebuilds a `Masker`, which cannot be sent to it. */
   readonly secrets: readonly string[] | undefined;
   /** Decoded strings are truncated to this length, because the console log cannot hold more. */
   readonly logSize: number;
@@ -18,8 +18,9 @@ export interface RedactionJob {
 /** This path resolves to the same file whether this module is loaded from src/ or from dist/. */
 const THREAD_URL = new URL('../../../dist/builds/events/redaction-thread.js', import.meta.url);
 
+const MAX_QUEUED_EVENTS = 1000;
 /** One thread runs at a time. The bytes of the events that wait count towards the limit `buffered-bytes`. */
-const queue = new SerialQueue(createQueueLimit('large build events', 1000));
+const queue = new SerialQueue(createQueueLimit('large build events', MAX_QUEUED_EVENTS));
 
 /**
  * Runs `redactEvent` in a worker thread, because decoding and redacting a large event can take seconds. In the result,
@@ -28,6 +29,7 @@ const queue = new SerialQueue(createQueueLimit('large build events', 1000));
 export function redactInThread(job: RedactionJob, signal: AbortSignal): Promise<RedactedEvent> {
   return queue.run(async () => {
     signal.throwIfAborted();
+    // The empty `execArgv` keeps the thread from inheriting this process's Node options.
     const thread = new Worker(THREAD_URL, { workerData: job, execArgv: [] });
     try {
       const [event] = await once(thread, 'message', { signal });

@@ -9,7 +9,10 @@ export const REDACTED = '<REDACTED>';
 const SECRET_NAME =
   /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private.?key|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
 
-/** Bazel sends the client's whole environment. Only these variables, which identify the build's source, are kept. */
+/**
+ * Bazel sends the client's whole environment. Only the values of these variables, which identify the build's source,
+ * are kept. They are grouped by the field of `BuildFacts` that they give, in order of preference.
+ */
 export const KEPT_VARIABLES = {
   user: ['GITHUB_ACTOR', 'USER'],
   branch: [
@@ -53,13 +56,13 @@ const HARMLESS_VALUE = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{
 
 /** Redacts a log or a message. */
 export function redactText(text: string): string {
-  return redactAssignments(redactPatterns(text), false);
+  return redactAssignments(redactPatterns(text), { valueExtendsToEnd: false });
 }
 
 /** Redacts one argument. A secret value extends to the end of the argument, unless the argument looks like a script. */
 export function redactArgument(argument: string): string {
   const hasSpaceBeforeEquals = /\s/.test(argument.split('=', 1)[0] ?? '');
-  return redactAssignments(redactPatterns(argument), !hasSpaceBeforeEquals);
+  return redactAssignments(redactPatterns(argument), { valueExtendsToEnd: !hasSpaceBeforeEquals });
 }
 
 /**
@@ -91,10 +94,11 @@ function redactPatterns(text: string): string {
   return SECRET_PATTERNS.reduce((rest, [pattern, replacement]) => rest.replace(pattern, replacement), withoutKeys);
 }
 
-function redactAssignments(text: string, valueExtendsToEnd: boolean): string {
+function redactAssignments(text: string, { valueExtendsToEnd }: { valueExtendsToEnd: boolean }): string {
   let redacted = '';
   let from = 0;
   for (const { 0: whole, 1: option, 2: name = '', index } of text.matchAll(ASSIGNMENT)) {
+    // Every header is secret, and so is every client variable but the kept ones. Any other name must look secret.
     const isSecret =
       option === 'client_env' ? !KEPT_VARIABLE_NAMES.has(name) : option !== undefined || SECRET_NAME.test(name);
     if (index < from || !isSecret) continue;

@@ -9,6 +9,7 @@ import type { RedactionJob } from './redact-in-thread.ts';
 const MAX_LIST_LENGTH = 10_000;
 const MAX_TOTAL_LIST_ITEMS = 50_000;
 
+// `logSize` is the most that a build's console log can hold, so the main thread needs no more of any string.
 const { sequence, envelope, secrets, logSize }: RedactionJob = workerData;
 let remainingItems = MAX_TOTAL_LIST_ITEMS;
 

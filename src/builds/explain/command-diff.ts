@@ -68,6 +68,7 @@ function diffArguments(before: readonly string[], after: readonly string[]): Act
   const oldArgs = redactArguments(before);
   const newArgs = redactArguments(after);
   return Array.from({ length: Math.max(removed.length, added.length) }, (_, index) => {
+    // When one list is shorter, its index is undefined. No argument is at -1, so that side stays undefined.
     const oldArg = oldArgs[removed[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH);
     const newArg = newArgs[added[index] ?? -1]?.slice(0, MAX_VALUE_LENGTH);
     return { kind: 'argument', name: newArg ?? oldArg ?? '', before: oldArg, after: newArg };

@@ -21,19 +21,24 @@ const MAX_ROOT_CAUSES = 1000;
 const MAX_ROOT_CAUSE_BYTES = 2 * MiB;
 const MAX_NONDETERMINISTIC = 100;
 const MAX_CONCURRENT_CLASSIFICATIONS = 8;
-/** Cache hits are found only in request logs. These limits bound how many earlier builds' logs are read for them. */
+/**
+ * The database indexes only the misses of builds, so their hits must be read from their request logs. These limits
+ * bound how many earlier builds' logs are read.
+ */
 const RECENT_HISTORY_LIMITS = { builds: 30, requests: 1_000_000 };
 const TIMEOUT = 5 * MINUTE;
+const MAX_QUEUED_EXPLANATIONS = 32;
 
 /**
  * Explains why a build missed the cache, or how it differs from another build. It classifies each miss, and then groups
- * the misses under their root causes. Explanations are computed one at a time, which bounds their memory.
+ * the misses under their root causes. Explanations are computed one at a time, which bounds their memory. Throughout,
+ * a "use" is an `ActionUse`: the summary of one build's requests about one action.
  */
 export class Explainer {
   readonly #deps: BuildsDeps;
   readonly #requestLogs: RequestLogs;
   readonly #getBlobStore: BlobsByInstance;
-  readonly #queue = new SerialQueue(createQueueLimit('explanations', 32));
+  readonly #queue = new SerialQueue(createQueueLimit('explanations', MAX_QUEUED_EXPLANATIONS));
 
   constructor(deps: BuildsDeps, requestLogs: RequestLogs, getBlobStore: BlobsByInstance) {
     this.#deps = deps;
@@ -58,6 +63,7 @@ export class Explainer {
       const misses = await classifyAll(missed, new MissClassifier(history, reader), { onlyCompare: false });
       const explanation = await toExplanation(build, misses, { actions: uses.length, misses: missed.length });
       if (getBuildState(build, clock.now()) === 'running') return explanation;
+      // The commit does not wait for the disk, because a lost explanation is computed again.
       await db.transaction(async ({ query }) => {
         await removeItems(query, prefix);
         await putItems(query, [createJsonItem(prefix, name, explanation)]);
@@ -131,8 +137,9 @@ export class Explainer {
       .where('listed', '=', 1)
       .orderBy('created_at', 'desc')
       .limit(RECENT_HISTORY_LIMITS.builds);
-    // Builds are compacted in random order, and this history outranks the database. So it must include every build
-    // since the oldest uncompacted one, or that build would be preferred to a later one that is already compacted.
+    // A build's misses reach the database when its request log is compacted, and it is `unsettled` until then. Builds
+    // are compacted in random order, and this history outranks the database. So it must include every build since the
+    // oldest uncompacted one, or that build would be preferred to a later one that is already compacted.
     const oldestUncompacted = this.#deps.db.query
       .selectFrom('kiln_builds')
       .select(({ fn }) => fn.min('created_at').as('created_at'))

@@ -7,7 +7,10 @@ import type { ActionUse } from '../requests/action-uses.ts';
 import { type BuildRow, type BuildsDb, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import type { ActionRef } from '../views.ts';
 
-/** Looks up what other builds did with an action. Each method returns a short list, with the best match first. */
+/**
+ * Looks up what other builds did with an action. A "use" summarizes one build's requests about one action. Each method
+ * returns a short list, with the best match first.
+ */
 export interface ActionHistory {
   /** Finds the uses of the same action digest that started before `use` ended. */
   findSameAction(use: ActionUse): Promise<ActionUse[]>;
@@ -21,6 +24,9 @@ export interface ActionHistory {
 
 /** Matches the start of a path under `bazel-out`, and captures the configuration's name, such as `k8-fastbuild`. */
 export const CONFIGURATION_PREFIX = /^bazel-out\/([^/]+)/;
+
+/** A use whose output path is unknown, such as a miss that stored no result, has this in its place. */
+const UNKNOWN_OUTPUT = '';
 
 const MAX_MATCHES = 16;
 const MAX_STORED_OUTPUTS = 64;
@@ -65,7 +71,7 @@ export class InMemoryActionHistory implements ActionHistory {
   async *findComparable(use: ActionUse, outputs: readonly string[]): AsyncGenerator<ActionUse> {
     yield* this.#findStartedBy(
       use.start,
-      [...outputs, ''].map((output) => computeSlotKey(use, output)),
+      [...outputs, UNKNOWN_OUTPUT].map((output) => computeSlotKey(use, output)),
     );
   }
 
@@ -78,8 +84,8 @@ export class InMemoryActionHistory implements ActionHistory {
 }
 
 /**
- * Extends `recent` with the stored misses of all other retained builds. Comparable actions come from `recent` first,
- * then from the build's own branch, and then from other branches.
+ * Extends `recent` with the stored misses of all other builds that have not expired. Comparable actions come from
+ * `recent` first, then from the build's own branch, and then from other branches.
  */
 export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, recent: ActionHistory): ActionHistory {
   const others = db.query.selectFrom('kiln_build_actions').select('data').where('build', '!=', id).limit(MAX_MATCHES);
@@ -94,7 +100,7 @@ export function createFullHistory({ db }: BuildsDeps, { id, branch }: BuildRow, 
     },
     async *findComparable(use, outputs) {
       yield* recent.findComparable(use, outputs);
-      const slots = [...outputs, ''].map((output) => computeSlotKey(use, output));
+      const slots = [...outputs, UNKNOWN_OUTPUT].map((output) => computeSlotKey(use, output));
       const earlier = others.where('slot', 'in', slots).where('at', '<=', Math.ceil(use.start));
       const sameBranchFirst = sql`case when branch = ${branch} then 0 else 1 end`;
       const rows = await earlier.orderBy(sameBranchFirst).orderBy('at', 'desc').execute();
@@ -124,6 +130,7 @@ export async function storeMisses(
   let bytes = 0;
   for (const batch of splitIntoBatches(misses, SQL_BATCH_LIMITS)) {
     const rows = batch.map((use) => {
+      // `outputs` has one line for each file. The split is after each newline, so the kept lines still end in one.
       const outputs = use.outputs.split(/(?<=\n)/, MAX_STORED_OUTPUTS).join('');
       const data = JSON.stringify({ ...use, outputs });
       bytes += data.length + ROW_OVERHEAD;
@@ -136,6 +143,7 @@ export async function storeMisses(
         data,
       };
     });
+    // A build that makes more requests has its misses stored again, so the rows may exist already.
     const update = { slot: sql<string>`excluded.slot`, data: sql<string>`excluded.data` };
     await db.transaction(
       ({ query }) =>

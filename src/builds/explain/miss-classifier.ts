@@ -16,7 +16,7 @@ export interface Classification {
    * True if this reason may be a side effect of a change to the action. If a change is found, it is reported instead.
    */
   readonly mayHideChange?: boolean;
-  /** The use in another build that the action was compared with. */
+  /** What another build did with the same or a comparable action. The missed action was compared with it. */
   readonly baseline?: ActionUse;
   readonly differences?: readonly ActionDifference[];
   /** For the reason `input-changed`, this is false if more inputs may have changed than `differences` lists. */
@@ -32,7 +32,10 @@ export interface ClassifiedMiss extends Classification {
   readonly nondeterminism: Nondeterminism | undefined;
 }
 
-/** The first matching kind gives the reason. These outrank changed inputs, since the action would have run anyway. */
+/**
+ * The first kind of difference here that an action has gives its reason. All of these kinds outrank changed inputs,
+ * since the action would have run even with the same inputs.
+ */
 const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
   ['platform', 'platform-changed'],
   ['env', 'env-changed'],
@@ -40,12 +43,16 @@ const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
   ['setting', 'arguments-changed'],
 ];
 const MAX_OUTPUTS_TRIED = 32;
+/** At most this many earlier actions are tried as the baseline, and fewer once one with the same outputs is found. */
 const MAX_CANDIDATES = 32;
 const MAX_CANDIDATES_AFTER_MATCH = 6;
 const MAX_MENTIONED_FILES = 200;
 const MAX_DIFFERING_OUTPUTS = 20;
 
-/** Finds why an action missed the cache, by comparing it with what other builds did. */
+/**
+ * Finds why an action missed the cache, by comparing it with what other builds did. A "use" summarizes one build's
+ * requests about one action.
+ */
 export class MissClassifier {
   readonly #history: ActionHistory;
   readonly #reader: ActionReader;
@@ -63,6 +70,7 @@ export class MissClassifier {
     const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
     const compared =
       !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(use, definition) : undefined;
+    // A change that the comparison found replaces the reason from history. At least one of the two results is defined.
     const classification: Classification =
       fromHistory && compared?.differences?.length && compared.reason !== 'first-seen'
         ? { ...compared, note: fromHistory.note }
@@ -80,6 +88,7 @@ export class MissClassifier {
     if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
     const names = new Set([use.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
     const tried = new Set<string>();
+    // This is the answer if no earlier action has the same outputs. The first explanation that is found for that stays.
     let fallback: Classification = { reason: 'first-seen' };
     let best: { baseline: ActionUse; earlier: ActionDefinition; kinds: Set<string> } | undefined;
     for await (const baseline of this.#history.findComparable(use, [...names])) {
@@ -154,6 +163,7 @@ function classifyFromOwnHistory(
   definition: ActionDefinition | undefined,
   same: readonly ActionUse[],
 ): Classification | undefined {
+  // A use counts as earlier if it ended before this one started, with 1 ms of tolerance.
   const earlier = same.filter(({ end }) => end <= use.start + 1);
   const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
   // After a test has failed, Bazel marks it do_not_cache and does not look it up.
@@ -166,6 +176,7 @@ function classifyFromOwnHistory(
     };
   if (definition?.action.doNotCache) return { reason: 'not-cached', note: MISS_NOTES.doNotCache, baseline: earlier[0] };
   if (!use.looked) return { reason: 'not-cached', note: MISS_NOTES.didNotLook, baseline: earlier[0] };
+  // `withheld` means that the cache had a result and did not serve it: an output was evicted, or an admin purged it.
   if (use.withheld) return { reason: use.withheld, baseline: stored };
   if (stored) return { reason: 'evicted', baseline: stored };
   const baseline = earlier[0] ?? same[0];

@@ -38,6 +38,7 @@ const BLAMED_KINDS: Partial<Record<RootCauseReason, readonly ActionDifference['k
 
 /** Maps each output of a missed action to the root miss that it derives from. */
 class Lineage {
+  /** The keys are `path OUTPUT`, `runfile PATH` for an output's path in a runfiles tree, and `runfiles DIRECTORY`. */
   readonly #roots = new Map<string, RootMiss>();
   readonly #byHash = new Map<string, { root: RootMiss; name: string }>();
 
@@ -54,9 +55,11 @@ class Lineage {
    * through a symlink that Bazel creates itself. The symlink can be recognized only by its contents.
    */
   findRoot({ name, after }: Pick<ActionDifference, 'name' | 'after'>): RootMiss | undefined {
+    // `runfile` is the input's path within its repository in a runfiles tree, or empty if it is not in such a tree.
     const [, runfile = ''] = /\.runfiles\/[^/]+\/(?:external\/[^/]+\/)?(.*)/.exec(name) ?? [];
     // For a file, `after` is `[FUNCTION/]HASH/SIZE` followed by its attributes.
     const [hash = '', size] = (isGenerated(name) && after?.split(' ')[0]?.split('/').slice(-2)) || [];
+    // Equal contents count as a symlink only if the file names match too, or the file is too large to match by chance.
     const sameContents = this.#byHash.get(hash);
     const isLinked = sameContents && (name.endsWith(sameContents.name) || Number(size) >= MIN_DISTINCTIVE_SIZE);
     return (
@@ -67,7 +70,10 @@ class Lineage {
     );
   }
 
-  /** If a test writes no XML report, Bazel runs a second action to generate one. This finds the test's root for it. */
+  /**
+   * If a test writes no XML report, Bazel runs a second `TestRunner` action whose only output is that report. Given
+   * that second action, this returns the root miss of the test itself.
+   */
   findTestRoot({ use, outputs: [output = '', ...others] }: ClassifiedMiss): RootMiss | undefined {
     return use.mnemonic === 'TestRunner' && others.length === 0 ? this.#roots.get(`path ${output}`) : undefined;
   }
@@ -98,6 +104,8 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
     const inputs = reason === 'input-changed' ? differences : [];
     const sources = inputs.map((input) => lineage.findRoot(input));
     const ownInputs = inputs.filter((_, index) => !sources[index]);
+    // If other misses account for every changed input, the action follows from them. If the changed inputs are
+    // unknown, infer its sources from the generated files that its command line mentions.
     const upstream =
       isComplete && ownInputs.length === 0 ? sources : mentionedFiles.map((name) => changedLineage.findRoot({ name }));
     const [earliest] = upstream.filter((source) => source !== undefined).sort((a, b) => a.startOrder - b.startOrder);
@@ -174,6 +182,7 @@ function isGenerated(path: string): boolean {
   return /(^|\/)bazel-out\//.test(path);
 }
 
+/** Strips `bazel-out/CONFIGURATION/bin/` and any `external/REPOSITORY/`, to match the `runfile` of `findRoot`. */
 function toRunfilesPath(output: string): string {
   return output.replace(/^bazel-out\/[^/]+\/[^/]+\/(external\/[^/]+\/)?/, '');
 }

@@ -18,6 +18,8 @@ export interface InputChanges {
 type TreeEntry = { readonly directory: Digest } | { readonly leaf: string };
 
 const MAX_CHANGES = 5000;
+/** The cache holds this many changes in all. A pair of directories counts as one more, so that it is never free. */
+const MAX_CACHED_CHANGES = 200_000;
 const MAX_DEPTH = 256;
 const UNKNOWN_CHANGES: InputChanges = { changes: [], isComplete: false };
 
@@ -28,7 +30,7 @@ const UNKNOWN_CHANGES: InputChanges = { changes: [], isComplete: false };
 export class TreeDiffer {
   readonly #reader: ActionReader;
   readonly #cache = new LRUCache<string, InputChanges>({
-    maxSize: 200_000,
+    maxSize: MAX_CACHED_CHANGES,
     sizeCalculation: ({ changes }) => changes.length + 1,
   });
 
@@ -75,6 +77,7 @@ export class TreeDiffer {
       const nested = await this.diff(instance, getDirectory(oldEntry), getDirectory(newEntry), depth + 1);
       isComplete &&= nested.isComplete;
       for (const change of nested.changes) changes.push({ ...change, name: `${name}/${change.name}` });
+      // An empty directory that was added or removed has no files to show for it, so list the directory itself.
       const isEmptyDirectory = nested.isComplete && nested.changes.length === 0 && !(oldEntry && newEntry);
       if (isEmptyDirectory)
         changes.push({ kind: 'input', name, before: oldEntry && 'a folder', after: newEntry && 'a folder' });

@@ -38,11 +38,15 @@ interface Cause extends ActionRef {
   readonly blamed: readonly ActionDifference[];
 }
 
-/** Formats a summary such as "//lib:parser ran because lib/parser.h changed; 212 actions followed from it". */
+/**
+ * Formats a summary such as "//lib:parser ran because lib/parser.h changed; 212 actions followed from it". `verb` is
+ * "ran", or "differs" when two builds are compared.
+ */
 export function formatCauseSummary(cause: Cause, verb: string): string {
   const { target, output, action, downstream } = cause;
   const noun = downstream === 1 ? 'action' : 'actions';
   const followed = downstream === 0 ? '' : `; ${downstream} ${noun} followed from it`;
+  // The reason `first-seen` has a note only if the action or its earlier version could not be read from the CAS.
   const why =
     cause.reason === 'first-seen' && cause.note ? 'and what changed cannot be known' : `because ${formatReason(cause)}`;
   return `${target || output || action.slice(0, 12)} ${verb} ${why}${followed}`;
@@ -71,6 +75,7 @@ function formatReason({ reason, blamed }: Cause): string {
     case 'not-cached':
       return 'its result is not cached';
     case 'first-seen':
+      // The only difference that this reason can have is Bazel's configuration, such as `k8-opt`.
       return blamed[0]
         ? `it was built in ${blamed[0].before} before, and is new in ${blamed[0].after}`
         : 'it is new to this cache';

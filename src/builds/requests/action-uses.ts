@@ -11,6 +11,7 @@ import type { RequestTable } from './table.ts';
  */
 export interface ActionUse extends ActionRef {
   readonly build: string;
+  /** The path of the result's first output, or empty if the build saw no result. */
   output: string;
   start: number;
   end: number;
@@ -23,6 +24,8 @@ export interface ActionUse extends ActionRef {
   /** The outputs of the result that the build produced, as lines that `parseFileLines` reads. */
   outputs: string;
 }
+
+const ROWS_PER_STEP = 1024;
 
 /** Groups a build's requests by action, and returns the actions by start time. `isWanted` filters the requests. */
 export async function collectActionUses(
@@ -58,7 +61,7 @@ export async function collectActionUses(
       if (kind[row] === Kind.EXECUTE || (isActionCacheRequest && isAnswer)) addRow(row);
     }
   };
-  await forEachRangeYielding(table.length, scanRows, 1024);
+  await forEachRangeYielding(table.length, scanRows, ROWS_PER_STEP);
   return [...uses.values()].sort((a, b) => a.start - b.start);
 }
 
@@ -80,9 +83,11 @@ function applyRequest(use: ActionUse, table: RequestTable, row: number): ActionU
   use.start = Math.min(use.start, start);
   use.end = Math.max(use.end, start + table.getNumber('duration', row));
   use.output ||= table.getText('name', row);
+  // An Execute call also looks in the cache, unless it has `skip_cache_lookup`, which `FORCED` records.
   use.looked ||= kind === Kind.READ_RESULT || (kind === Kind.EXECUTE && !(flags & RequestFlag.FORCED));
   if (flags & RequestFlag.OUTPUTS_EVICTED) use.withheld = 'outputs-evicted';
   if (flags & RequestFlag.PURGED) use.withheld = 'purged';
+  // A call that the client cancelled leaves the outcome as it was.
   if (table.getNumber('code', row) === Code.CANCELLED) return use;
   if (kind !== Kind.READ_RESULT) {
     use.outcome = isOk && !(flags & RequestFlag.FAILED) ? 'ran' : 'failed';

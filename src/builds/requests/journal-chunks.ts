@@ -7,9 +7,10 @@ import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
- * The format of a journal chunk. A chunk is a format byte followed by records, and a record is a type byte followed by
- * its fields. Numbers are little-endian, and a text or bytes field has a 32-bit length prefix. Records are written on
- * the cache's hot path, so fields are copied without being decoded wherever possible.
+ * The format of a journal chunk, which is one batch of a build's recorded cache requests. A chunk is a format byte
+ * followed by records, and a record is a type byte followed by its fields. Numbers are little-endian, and a text or
+ * bytes field has a 32-bit length prefix. Records are written on the cache's hot path, so fields are copied without
+ * being decoded wherever possible.
  *
  *   CALL     start (f64), duration (f32), instance, encoded RequestMetadata
  *   REQUEST  kind, code, flags, digest function (u8 each), size, sent (f64 each), hash
@@ -32,7 +33,9 @@ export enum JournalRecordType {
 /** The bits of a request's `flags`. The values are part of the stored format. */
 export enum RequestFlag {
   COMPRESSED = 1,
+  /** The action cache had a result, but did not serve it because one of its outputs was evicted. */
   OUTPUTS_EVICTED = 2,
+  /** The action cache had a result, but an admin's rule (a purge) hid it. */
   PURGED = 4,
   /** The execution was requested with `skip_cache_lookup`. */
   FORCED = 8,
@@ -57,6 +60,7 @@ const SLASH = 47;
 
 /** Appends records to a chunk in memory. The buffer grows as needed, so the caller must bound `length`. */
 export class JournalChunkWriter {
+  /** A new chunk holds only its format byte. */
   length = 1;
   #bytes: Buffer;
   #view: DataView;
@@ -72,6 +76,7 @@ export class JournalChunkWriter {
   }
 
   writeCall({ start, durationMs, instance, metadata }: CallRecord): void {
+    // The fixed-size fields are an f64 and an f32.
     const at = this.#beginRecord(JournalRecordType.CALL, 12);
     this.#view.setFloat64(at, start, true);
     this.#view.setFloat32(at + 8, durationMs, true);
@@ -91,6 +96,7 @@ export class JournalChunkWriter {
     result,
   }: CacheRequest): void {
     const hashLength = digest?.fn.hashLength ?? 0;
+    // Four u8 fields, two f64 fields and the hash's length prefix take 24 bytes.
     const at = this.#beginRecord(JournalRecordType.REQUEST, 24 + hashLength);
     const bytes = this.#bytes;
     bytes[at] = kind;
@@ -122,7 +128,8 @@ export class JournalChunkWriter {
     let remaining = MAX_OUTPUTS;
     for (const { contents, path } of result.files) if (remaining-- > 0) this.#writeFileLine(findHash(contents), path);
     for (const { treeDigest, rootDirectoryDigest, path } of result.directories) {
-      if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, true);
+      const isDirectory = true;
+      if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, isDirectory);
     }
     for (const { contents, path } of result.symlinks.length > 0 ? result.symlinks : result.fileSymlinks) {
       if (remaining-- > 0) this.#writeFileLine(describeLink(contents), path);
@@ -133,6 +140,7 @@ export class JournalChunkWriter {
   /** Writes a line in the format of `formatFileLine`, but copies it from the result's bytes to avoid making strings. */
   #writeFileLine(hash: ByteSpan = EMPTY_SPAN, path: ByteSpan = EMPTY_SPAN, isDirectory = false): void {
     const pathEnd = path.end - path.start > MAX_PATH_LENGTH ? findTruncationPoint(path) : path.end;
+    // A line also has a space and a newline, and a directory's has a slash.
     let at = this.#allocate(hash.end - hash.start + pathEnd - path.start + (isDirectory ? 3 : 2));
     const target = this.#bytes;
     const source = path.bytes;
@@ -257,6 +265,7 @@ function describeLink(target: ByteSpan = EMPTY_SPAN): ByteSpan {
 /** Returns the offset at which to truncate a long path without splitting a UTF-8 sequence. */
 function findTruncationPoint({ bytes, start }: ByteSpan): number {
   let end = start + MAX_PATH_LENGTH;
+  // A byte of the form 10xxxxxx continues a sequence.
   while (end > start && ((bytes[end] as number) & 0xc0) === 0x80) end--;
   return end;
 }

@@ -18,8 +18,8 @@ export interface JournalChunk {
 }
 
 /**
- * Holds the requests that any replica has recorded for a build, until they are compacted. A journal need not survive a
- * power failure.
+ * Holds the cache requests that any replica has recorded for a build, until they are compacted into one log in the
+ * database. A journal need not survive a power failure, so its writes do not wait for the disk.
  */
 export interface RequestJournal {
   add(chunks: readonly JournalChunk[]): Promise<void>;
@@ -30,11 +30,14 @@ export interface RequestJournal {
   remove(build: string, ids: readonly string[]): Promise<void>;
 }
 
+const MAX_CONCURRENT_FILE_OPERATIONS = 2;
+
 /**
  * Creates a journal for one machine, with one file per chunk. Unlike SQLite, file writes do not block the event loop.
  */
 export function createDirectoryJournal(root: string): RequestJournal {
   const getBuildDir = (build: string): string => join(root, hash('sha256', build).slice(0, 32));
+  // ENOENT means that the chunk or the journal is gone. ENOTEMPTY means that `remove` left other chunks in the journal.
   const orDefault =
     <T>(fallback: T) =>
     (error: unknown): T => {
@@ -43,17 +46,20 @@ export function createDirectoryJournal(root: string): RequestJournal {
     };
   return {
     add: (chunks) =>
-      forEachConcurrently(chunks, 2, async ({ build, id, data }) => {
+      forEachConcurrently(chunks, MAX_CONCURRENT_FILE_OPERATIONS, async ({ build, id, data }) => {
         const path = join(getBuildDir(build), id);
         await mkdir(getBuildDir(build), { recursive: true });
         await writeFile(`${path}.part`, data);
         await rename(`${path}.part`, path);
       }),
+    // A name with a dot is a `.part` file that is not complete.
     list: async (build) =>
       (await readdir(getBuildDir(build)).catch(orDefault([]))).filter((name) => !name.includes('.')),
     read: (build, id) => readFile(join(getBuildDir(build), id)).catch(orDefault(undefined)),
     async remove(build, ids) {
-      await forEachConcurrently(ids, 2, (id) => rm(join(getBuildDir(build), id), { force: true }));
+      await forEachConcurrently(ids, MAX_CONCURRENT_FILE_OPERATIONS, (id) =>
+        rm(join(getBuildDir(build), id), { force: true }),
+      );
       await rmdir(getBuildDir(build)).catch(orDefault(undefined));
     },
   };

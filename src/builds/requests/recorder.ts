@@ -27,13 +27,16 @@ interface PendingBuild {
 }
 
 const CHUNK_SIZE = 512 * KiB;
+/** A chunk is closed only after a call has taken it past `CHUNK_SIZE`. This leaves room for that call's records. */
+const CHUNK_HEADROOM = 64 * KiB;
 const MAX_PENDING_BUILDS = 10_000;
 /** The most instances that a build's row lists. */
 const MAX_INSTANCES = 16;
 
 /**
- * Records the cache requests of builds. Recording only appends to a buffer in memory, which `flush` writes to the
- * journal, so it never delays a call. Requests that do not fit in the buffer are dropped and counted.
+ * Records the cache requests of builds. Recording only appends to a buffer in memory, so it never delays a call.
+ * `flush` writes the buffer to the journal, which holds a build's requests until they are compacted into one log.
+ * Requests that do not fit in the buffer are dropped and counted.
  */
 export class RequestRecorder {
   readonly #deps: BuildsDeps;
@@ -93,9 +96,7 @@ export class RequestRecorder {
     const chunk = build && this.#getWritableChunk(build);
     if (!chunk) return;
     const before = chunk.length;
-    chunk.writeFiles(
-      files.map(({ name, blob }) => formatFileLine(blob?.digest.split('/').at(-2) ?? '', name)).join(''),
-    );
+    chunk.writeFiles(files.map(({ name, blob }) => formatFileLine(getHash(blob?.digest ?? ''), name)).join(''));
     this.#bufferedBytes += chunk.length - before;
   }
 
@@ -112,7 +113,9 @@ export class RequestRecorder {
     this.#pending = new Map();
     for (const batch of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
       await this.#writeJournal(batch).catch((error) => this.#logFailure(error));
+      // `#writeJournal` has set `buffered` to 0 for each build that it stored, so this counts only what it did not.
       for (const build of batch) this.#countDropped(build, build.buffered);
+      // The commit does not wait for the disk, because no client was promised that its requests are recorded.
       await this.#deps.db
         .transaction((tx) => this.#updateBuildRows(tx, batch), UNSYNCED)
         .catch((error) => this.#requeueCounts(batch, error));
@@ -142,7 +145,7 @@ export class RequestRecorder {
     const last = chunks.at(-1);
     if (last && last.length < CHUNK_SIZE) return last;
     // A build's first chunk starts small. Once it has filled one, allocate the next at full size to avoid copying.
-    const chunk = new JournalChunkWriter(last && CHUNK_SIZE + 64 * KiB);
+    const chunk = new JournalChunkWriter(last && CHUNK_SIZE + CHUNK_HEADROOM);
     chunks.push(chunk);
     return chunk;
   }
@@ -181,6 +184,7 @@ export class RequestRecorder {
     // All replicas lock rows in order of id, so that they cannot deadlock.
     for (const build of batch.toSorted((a, b) => (a.id < b.id ? -1 : 1))) {
       const row = await lockBuild(tx, build.id, build.caller, Math.floor(build.startedAt));
+      // The `facts` column describes the build as a whole. A build that sends no events gets its tool's name here.
       const facts: BuildFacts = JSON.parse(row.facts);
       facts.tool ||= toStorableText(build.tool);
       const counts = createRequestCounts();
@@ -191,6 +195,7 @@ export class RequestRecorder {
           ...counts,
           ...computeFactColumns(row, facts),
           listed: 1,
+          // This marks the build as having requests in the journal that are still to be compacted.
           unsettled: 1,
           revision: row.revision + 1,
           active_at: this.#deps.clock.now(),
@@ -216,11 +221,16 @@ export class RequestRecorder {
     }
   }
 
-  /** Logs only the first failure after a successful write, since flushes are frequent. */
+  /** Flushes are frequent, so after one failure is logged, no other is until a write to the journal has succeeded. */
   #logFailure(error: unknown): void {
     if (!this.#isFailing) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
     this.#isFailing = true;
   }
+}
+
+/** Returns the hash from a digest of the form `[FUNCTION/]HASH/SIZE`. */
+function getHash(digest: string): string {
+  return digest.split('/').at(-2) ?? '';
 }
 
 function mergeInstances(stored: string, { instances }: PendingBuild): string[] {

@@ -7,14 +7,19 @@ import { JournalChunkReader, JournalRecordType } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 import type { TextPool } from './text-pool.ts';
 
-/* Replays journal chunks into a `RequestTable`. journal-chunks.ts describes the records. */
+/*
+ * Replays journal chunks, which are batches of a build's recorded cache requests, into a `RequestTable`.
+ * journal-chunks.ts describes the records. A text column holds ids in the table's `TextPool`, where 0 means empty.
+ */
 
 const NEWLINE = 10;
 const SPACE = 32;
 const MAX_LABEL_LENGTH = 1024;
 const RECORDS_PER_STEP = 512;
-/** Bounds the search among a blob's requests for those that should get their own action's name for the blob. */
+/** When an action gives another name to a blob that has one, about this many of the blob's requests are checked. */
 const MAX_ROWS_RENAMED_PER_BLOB = 64;
+/** The action id that goes with file names from build events, which belong to no action. */
+const NO_ACTION = 0;
 
 /** The column values that all requests of one call share. */
 type CallColumns = Record<'start' | 'duration' | 'instance' | 'target' | 'mnemonic' | 'action', number>;
@@ -58,7 +63,7 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       const savedMs = reader.readFloat();
       const origin = internField(reader.nextField());
       const { bytes, fieldStart, offset } = reader.nextField();
-      // The request is named after the result's first output.
+      // The request is named after the result's first output. The field has one line, `HASH PATH`, for each output.
       if (offset > fieldStart)
         columns.name[row] = texts.intern(
           bytes,
@@ -91,6 +96,7 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
   let hasUnnamed = false;
   await forEachRangeYielding(length, (start, end) => {
     for (let row = start; row < end; row++) {
+      // READ_BLOB and WRITE_BLOB are the two lowest kinds.
       if ((columns.kind[row] as number) > RequestKind.WRITE_BLOB || columns.name[row] !== 0) continue;
       const hash = columns.hash[row] as number;
       previous[row] = latest[hash] as number;
@@ -112,7 +118,7 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
         link !== 0 && !(isNamed && steps++ > MAX_ROWS_RENAMED_PER_BLOB);
         link = previous[link - 1] as number
       ) {
-        if (!isNamed || (action !== 0 && columns.action[link - 1] === action)) columns.name[link - 1] = path;
+        if (!isNamed || (action !== NO_ACTION && columns.action[link - 1] === action)) columns.name[link - 1] = path;
       }
     }
   };
@@ -129,13 +135,14 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
       } else if (type === JournalRecordType.RESULT) {
         reader.offset += 4;
         applyNames(reader.nextField().nextField(), internMetadataField(metadata, actionId, texts));
-      } else applyNames(reader.nextField(), 0);
+      } else applyNames(reader.nextField(), NO_ACTION);
     });
   }
 }
 
 /**
- * Calls `read` for each record, which must consume its fields. A chunk truncated by a power failure just ends early.
+ * Calls `read` for each record, and `read` must consume the record's fields. A chunk that a power failure has truncated
+ * just ends early.
  */
 async function forEachRecord(
   chunk: Uint8Array,

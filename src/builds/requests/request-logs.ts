@@ -12,6 +12,10 @@ import { nameBlobs, replayChunk } from './replay.ts';
 import { RequestTable } from './table.ts';
 import { decodeRequestTable, encodeRequestTable } from './table-codec.ts';
 
+/**
+ * `log_version` is the id of the compacted log, or empty if there is none. `revision` increases with each flush of the
+ * build's requests. `unsettled` is 1 if the journal may have requests that the compacted log lacks.
+ */
 type Build = Pick<BuildRow, 'id' | 'log_version' | 'revision' | 'unsettled'>;
 
 interface CachedTable {
@@ -21,20 +25,24 @@ interface CachedTable {
 }
 
 const MAX_CACHED_BYTES = 384 * MiB;
+/** Each cached table counts as this much more than its arrays, which also bounds the number of small tables. */
+const TABLE_OVERHEAD = 4096;
+const MAX_QUEUED_LOADS = 64;
 const CACHE_TTL = 5 * MINUTE;
 /** When new chunks are replayed, this many earlier chunks are searched again for the names of the new blobs. */
 const NAMING_LOOKBACK_CHUNKS = 4;
 
 /**
- * Reads and compacts the request logs of builds. A build's requests are its compacted log followed by the chunks that
- * are still in the journal. Tables are loaded one at a time, and recently used ones are cached in memory.
+ * Reads and compacts the request logs of builds. Requests are first written to a journal in batches, called chunks.
+ * A build's requests are its compacted log followed by the chunks that are still in the journal. Tables are loaded one
+ * at a time, and recently used ones are cached in memory.
  */
 export class RequestLogs {
   readonly #deps: BuildsDeps;
-  readonly #queue = new SerialQueue(createQueueLimit('request logs', 64));
+  readonly #queue = new SerialQueue(createQueueLimit('request logs', MAX_QUEUED_LOADS));
   readonly #cache = new LRUCache<string, CachedTable>({
     maxSize: MAX_CACHED_BYTES,
-    sizeCalculation: ({ table }) => Math.min(MAX_CACHED_BYTES, table.byteLength + 4096),
+    sizeCalculation: ({ table }) => Math.min(MAX_CACHED_BYTES, table.byteLength + TABLE_OVERHEAD),
     ttl: CACHE_TTL,
     ttlAutopurge: true,
     updateAgeOnGet: true,
@@ -87,6 +95,7 @@ export class RequestLogs {
     });
     let bytes = await indexTable(table);
     let frameNumber = 0;
+    // These commits do not wait for the disk. The one below, which makes the new log current, does.
     for (const frame of encodeRequestTable(table)) {
       bytes += frame.length;
       await db.transaction(
@@ -122,6 +131,7 @@ export class RequestLogs {
   async #replayJournal(build: string, table: RequestTable): Promise<void> {
     const ids = (await this.#deps.journal.list(build)).sort();
     const listed = new Set(ids);
+    // A chunk that has left the journal cannot be replayed again, so its id need not be remembered.
     for (const id of table.chunkIds) if (!listed.has(id)) table.chunkIds.delete(id);
     const first = ids.findIndex((id) => !table.chunkIds.has(id));
     if (first < 0) return;

@@ -17,7 +17,7 @@ export interface RequestQuery {
 }
 
 const PAGE_SIZE = 100;
-/** The index is `RequestQuery.sort`. */
+/** The index is `RequestQuery.sort`, which starts at 1. `saved` is the execution time that a cache hit saved. */
 const SORT_COLUMNS = [undefined, 'start', 'duration', 'size', 'saved'] as const;
 
 // These are the values of `RequestQuery.groupBy`.
@@ -59,6 +59,7 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
   const getSortKey = (row: number): number =>
     sort === 'size' && kind[row] === Kind.FIND_MISSING ? 0 : (keys[row] as number);
   const compareRows = (a: number, b: number): number => sign * (getSortKey(a) - getSortKey(b) || a - b);
+  // A group is the id of a text. When grouping by target, a request that has no target is grouped by its action.
   const getGroup = (row: number): number => ((groupBy !== BY_ACTION && target[row]) || action[row]) as number;
   // This holds the row number of each group's leader plus one, so that 0 means none yet.
   const leaders = new Uint32Array(groupBy === BY_NONE ? 0 : texts.count);
@@ -155,6 +156,7 @@ function toRequestView(table: RequestTable, row: number, group: string): Request
     mnemonic: table.getText('mnemonic', row),
     actionId: table.getText('action', row),
     group,
+    // For a FindMissingBlobs call, `size` is the number of digests and `sent` the number that were missing.
     name: isFindMissing ? `${sent} of ${size} missing` : table.getText('name', row),
     digest: table.getDigest(row),
     size: isFindMissing ? 0 : size,

@@ -7,9 +7,10 @@ import { REQUEST_COLUMN_NAMES, RequestTable } from './table.ts';
 import { TextPool } from './text-pool.ts';
 
 /*
- * The format of a compacted request log. The log is a sequence of zstd frames, each stored in its own database row. The
- * first frame is a `Header` in JSON. The others hold the text pool's bytes, its offsets and then each column,
- * little-endian, in slices of at most `FRAME_SIZE`.
+ * The format of a compacted request log, which holds a build's cache requests by column. The log is a sequence of zstd
+ * frames, each stored in its own database row. The first frame is a `Header` in JSON. The others hold the bytes of the
+ * table's interned strings (its `TextPool`), their offsets and then each column, little-endian, in slices of at most
+ * `FRAME_SIZE`.
  */
 
 interface Header {
@@ -17,7 +18,7 @@ interface Header {
   readonly rows: number;
   readonly texts: number;
   readonly textBytes: number;
-  /** The ids of the journal chunks that the log includes, so that none is replayed twice. */
+  /** The ids of the journal chunks (batches of requests) that the log includes, so that none is replayed twice. */
   readonly chunks: string[];
 }
 
@@ -27,11 +28,12 @@ const MAX_HEADER_SIZE = 64 * MiB;
 
 export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> {
   const { length: rows, texts, chunkIds } = table;
+  const [textBytes] = texts.parts;
   const header: Header = {
     format: FORMAT,
     rows,
     texts: texts.count,
-    textBytes: texts.parts[0].length,
+    textBytes: textBytes.length,
     chunks: [...chunkIds],
   };
   yield compress(Buffer.from(JSON.stringify(header)));
@@ -56,8 +58,10 @@ export async function decodeRequestTable(
     new TextPool(new Uint8Array(header.textBytes), new Uint32Array(header.texts + 1)),
   );
   for (const id of header.chunks) table.chunkIds.add(id);
-  // `sliceTable` takes the length of the texts from the last offset, but the offsets are stored after the texts.
-  table.texts.parts[1][header.texts] = header.textBytes;
+  // `sliceTable` takes the length of the texts from the last offset, but the offsets are stored after the texts. So set
+  // that one offset from the header first.
+  const [, textOffsets] = table.texts.parts;
+  textOffsets[header.texts] = header.textBytes;
   let number = 1;
   for (const slice of [...sliceTable(table)]) {
     const frame = await readFrame(number++);

@@ -4,7 +4,9 @@ import { ensureCapacity, TextPool } from './text-pool.ts';
 /** The order of the columns is part of the stored format. Each `Uint32Array` holds ids in the table's `TextPool`. */
 const COLUMN_TYPES = {
   start: Float64Array,
+  /** The digest's size or, for a FindMissingBlobs call, the number of digests. */
   size: Float64Array,
+  /** The bytes transferred or, for a FindMissingBlobs call, the number of missing digests. */
   sent: Float64Array,
   duration: Float32Array,
   /** The execution time that a cache hit saved, in milliseconds. */
@@ -21,8 +23,11 @@ const COLUMN_TYPES = {
   origin: Uint32Array,
   /** The outputs of a result that the build produced, as lines that `parseFileLines` reads. */
   outputs: Uint32Array,
+  /** A `RequestKind`. */
   kind: Uint8Array,
+  /** The gRPC status code. */
   code: Uint8Array,
+  /** The bits of `RequestFlag`. */
   flags: Uint8Array,
   /** The digest function's number in the protocol, or 0 for a request with no digest. */
   fn: Uint8Array,
@@ -37,7 +42,7 @@ export class RequestTable {
   length: number;
   readonly columns: RequestColumns;
   readonly texts: TextPool;
-  /** The ids of the journal chunks whose requests are in the table. */
+  /** The ids of the journal chunks, which are batches of recorded requests, that have been added to the table. */
   readonly chunkIds = new Set<string>();
 
   constructor(length = 0, texts = new TextPool()) {
@@ -73,6 +78,7 @@ export class RequestTable {
   getDigest(row: number): string {
     const fn = parseDigestFunction(this.getNumber('fn', row));
     if (!fn) return '';
+    // A digest names its function only if the hash's length does not imply it.
     const prefix = fn.inferred ? '' : `${fn.name}/`;
     return `${prefix}${this.getText('hash', row)}/${this.getNumber('size', row)}`;
   }

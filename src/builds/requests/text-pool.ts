@@ -28,6 +28,7 @@ export class TextPool {
   /** An open-addressing hash table of (hash, id) pairs, at most half full. Only `intern` and `find` need it. */
   #index: Uint32Array | undefined;
 
+  /** By default the pool holds only the empty string, which is stored as one newline. */
   constructor(bytes: Uint8Array = Uint8Array.of(NEWLINE), starts: Uint32Array = Uint32Array.of(0, 1)) {
     this.count = starts.length - 1;
     this.#bytes = bytes;
@@ -49,6 +50,7 @@ export class TextPool {
   /** Builds the hash table. It must be called before `intern` or `find`. */
   async buildIndex(): Promise<void> {
     if (this.#index) return;
+    // Each slot takes two elements, and at most half of the slots are used. The length must be a power of two.
     const index = new Uint32Array(2 ** Math.ceil(Math.log2(this.count * 4 + 16)));
     await forEachRangeYielding(this.count, (start, end) => {
       for (let id = Math.max(1, start); id < end; id++) {

@@ -24,6 +24,9 @@ const TAR_BLOCK_SIZE = 512;
 /** A tar header has the magic string "ustar" at this offset. */
 const TAR_MAGIC_OFFSET = 257;
 
+/** The owner's execute bit in a Unix mode. */
+const S_IXUSR = 0o100;
+
 // A zip entry stores its Unix mode, whose type bits are those of stat(2).
 const S_IFMT = 0o170000;
 const S_IFLNK = 0o120000;
@@ -32,6 +35,7 @@ const S_IFLNK = 0o120000;
 export async function* readArchive(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<ArchiveEntry> {
   const head = asBuffer(await concatChunks(archive.read(0, TAR_MAGIC_OFFSET + 'ustar'.length)));
   const startsWith = (hex: string): boolean => head.toString('hex').startsWith(hex);
+  // The second signature is that of a zip with no entries.
   const isZip = startsWith('504b0304') || startsWith('504b0506');
   const isGzip = startsWith('1f8b');
   const isZstd = startsWith('28b52ffd');
@@ -39,9 +43,11 @@ export async function* readArchive(archive: SpooledBlob, meter: ByteMeter): Asyn
   if (isZip) {
     yield* readZip(archive, meter);
   } else if (isGzip) {
+    // The callback can ignore an error, because the error also reaches the reader of `chunks`.
     const chunks = pipeline(archive.read(), createGunzip(), () => {});
     yield* readTar(chunks, meter);
   } else if (isZstd) {
+    // `meter` bounds the decompressed size, so the decompressor needs no limit of its own.
     yield* readTar(decompressStream(archive.read(), Number.MAX_SAFE_INTEGER), meter);
   } else if (isTar) {
     yield* readTar(archive.read(), meter, { needsEnd: true });
@@ -81,10 +87,12 @@ async function* readTar(
       if (Object.keys(pax ?? {}).some((key) => key.startsWith('GNU.sparse.'))) {
         throw new Error('it has a sparse file, which is not supported');
       }
+      // Decoding turns bytes that are not UTF-8 into the replacement character.
       if (`${path}${target}`.includes('\ufffd')) throw new Error(`the name ${quote(path)} is not UTF-8`);
+      // `byteOffset` is where the entry's data starts, just after its header. The data is padded to a whole block.
       entriesEnd = (byteOffset ?? 0) + Math.ceil((entry.header.size ?? 0) / TAR_BLOCK_SIZE) * TAR_BLOCK_SIZE;
       if (type === 'file' || type === 'contiguous-file') {
-        yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents: entry as AsyncIterable<Uint8Array> };
+        yield { path, kind: 'file', executable: (mode & S_IXUSR) !== 0, contents: entry as AsyncIterable<Uint8Array> };
       } else if (type === 'symlink' || type === 'link') {
         yield { path, kind: type === 'link' ? 'hard link' : 'symlink', target };
       } else if (type === 'directory') {
@@ -113,7 +121,7 @@ async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<
       continue;
     }
     const contents = readZipEntry(zip, entry, meter);
-    if ((mode & S_IFMT) !== S_IFLNK) yield { path, kind: 'file', executable: (mode & 0o100) !== 0, contents };
+    if ((mode & S_IFMT) !== S_IFLNK) yield { path, kind: 'file', executable: (mode & S_IXUSR) !== 0, contents };
     else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
     else yield { path, kind: 'symlink', target: asBuffer(await concatChunks(contents)).toString() };
   }

@@ -37,7 +37,10 @@ export interface AssetRecord {
   readonly references?: AssetContents;
   readonly obtainedAt: number;
   readonly expiresAt?: number;
-  /** Who pushed the asset, so that a purge can cover it. A download has no origin. */
+  /**
+   * Who pushed the asset and when, so that `kiln purge` can hide everything that one caller or invocation wrote. It is
+   * absent for an asset that the server downloaded itself.
+   */
   readonly origin?: ResultOrigin;
 }
 
@@ -90,7 +93,7 @@ export class AssetIndex {
   }
 }
 
-/** Builds a result whose outputs are `contents`, so that the action cache checks and renews them. */
+/** Builds a result whose outputs are `contents`, so that reading it checks that they are stored and delays eviction. */
 export function toAssetEntry({ blobs, directories }: AssetContents): ActionResult {
   return create(ActionResultSchema, {
     outputFiles: blobs.map((digest, index) => ({ path: `blob-${index}`, digest: toDigestMessage(digest) })),
@@ -101,6 +104,7 @@ export function toAssetEntry({ blobs, directories }: AssetContents): ActionResul
   });
 }
 
+/** The key includes every qualifier but those that give HTTP headers, which do not change which asset is meant. */
 function computeAssetKey({ instance, fn, kind, qualifiers }: AssetName, uri: string): ActionKey {
   return computeNamedKey(instance, fn, 'asset', kind, uri, qualifiers.identifying);
 }

@@ -66,6 +66,7 @@ export function createFetchService(instances: InstanceLookup<AssetDeps>, counter
     }
     const timeoutMs = request.timeout && durationMs(request.timeout);
     if (timeoutMs && timeoutMs < 0) throw invalidArgument('timeout', 'must not be negative');
+    // A timeout of 0 is treated as unset, so the server's own limit applies.
     return fetcher.fetch(name, { timeoutMs: timeoutMs || undefined, notBefore });
   };
 
@@ -119,6 +120,7 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
 
     const references = await keepStoredReferences(request, digest.fn, source);
     const record = {
+      // The origin lets `kiln purge` hide everything that one caller or invocation wrote.
       origin: { caller: context.caller, invocation, at: clock.now() },
       digest,
       references,

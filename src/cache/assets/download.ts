@@ -63,6 +63,7 @@ export async function* downloadUrl(initialUrl: URL, options: UrlDownloadOptions)
     }
   } catch (thrown) {
     const error = signal.aborted ? signal.reason : thrown;
+    // A `KilnError` that is not an `OriginError` is about this server, such as its shutdown, so it is left unchanged.
     if (error instanceof KilnError && !(error instanceof OriginError)) throw error;
     const hop = url === initialUrl ? '' : `, redirected to ${formatUrlForDisplay(url)}`;
     const code = error instanceof OriginError ? error.code : Code.UNAVAILABLE;

@@ -17,6 +17,7 @@ export interface AssetFetcherOptions {
   readonly blobs: BlobStore;
   readonly maxBlobSize: number;
   readonly index: AssetIndex;
+  /** Buffers a download in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
   readonly policy: FetchPolicy;
   /** How long a download that has no checksum may be served from the cache. With 0 it is downloaded each time. */
@@ -67,6 +68,7 @@ export class AssetFetcher implements AsyncDisposable {
       isDownloadable(uri) ? { uri, headers: qualifiers.getHeaders(uri, index) } : [],
     );
     const allowedMs = Math.min(timeoutMs ?? limits.fetchTimeout, limits.fetchTimeout);
+    // `qualifiers.identifying` omits the HTTP headers, but `sources` has them.
     const key = JSON.stringify([instance, kind, fn.name, qualifiers.identifying, sources, allowedMs]);
     const duplicate = this.#latestByKey.get(key);
     if (duplicate && duplicate.startedAt >= notBefore) return duplicate.result;
@@ -147,8 +149,9 @@ export class AssetFetcher implements AsyncDisposable {
   }
 
   /**
-   * Records a download for later requests. One that was sent with headers may have needed the caller's credentials, so
-   * it is recorded only under its checksum, which another caller must then know. A failure is only logged.
+   * Records a download for later requests. A download with a checksum is recorded under that checksum and not its URI.
+   * A download without one is not recorded if it was sent with headers, because it may have needed the caller's
+   * credentials. A failure to record is only logged.
    */
   async #recordInIndex(name: AssetName, { uri, headers }: Source, digest: Digest, obtainedAt: number): Promise<void> {
     const { index, reuseUncheckedMs, log } = this.#options;

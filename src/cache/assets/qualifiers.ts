@@ -9,6 +9,8 @@ import type { Qualifier } from '../../protocol/proto/asset.ts';
 import { BadRequestSchema } from '../../protocol/proto/status.ts';
 
 const MAX_QUALIFIER_BYTES = 64 * KiB;
+/** Each qualifier counts as this many bytes more than its text, so that the limit also bounds their number. */
+const QUALIFIER_OVERHEAD = 8;
 /** The digest size of each supported checksum algorithm, from the weakest to the strongest. */
 const DIGEST_BYTES: Record<string, number> = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 };
 /** These qualifiers say how to request an asset. They are not part of its identity. */
@@ -32,7 +34,8 @@ export class Qualifiers {
   readonly #values = new Map<string, string>();
 
   constructor(qualifiers: readonly Qualifier[]) {
-    if (qualifiers.reduce((sum, { name, value }) => sum + name.length + value.length + 8, 0) > MAX_QUALIFIER_BYTES) {
+    const size = qualifiers.reduce((sum, { name, value }) => sum + name.length + value.length + QUALIFIER_OVERHEAD, 0);
+    if (size > MAX_QUALIFIER_BYTES) {
       throw invalidArgument('qualifiers', `they are larger than ${MAX_QUALIFIER_BYTES} bytes in total, a fixed limit`);
     }
     for (const { name, value } of qualifiers) {
@@ -46,12 +49,14 @@ export class Qualifiers {
       .sort(([a], [b]) => (a < b ? -1 : 1));
   }
 
+  /** The subdirectory of a downloaded archive that the client wants, or empty for all of it. */
   get directory(): string {
     return this.#values.get('directory') ?? '';
   }
 
   /** Throws for a qualifier that a download cannot satisfy. Only downloads need this: a pushed asset may have any. */
   assertSupported(kind: 'blob' | 'directory'): void {
+    // A `resource_type` of `application/x-git` asks for a Git checkout, which this server cannot make.
     const isSupported = ([name, value]: readonly [string, string]): boolean =>
       name === 'directory'
         ? kind === 'directory'

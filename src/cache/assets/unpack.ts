@@ -15,6 +15,7 @@ import { OriginError } from './download.ts';
 
 export interface UnpackArchiveOptions {
   readonly blobs: BlobStore;
+  /** Buffers each file in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
   readonly limits: TreeLimits;
   /** The most bytes that the archive may expand to. */
@@ -30,7 +31,8 @@ const BATCH_LIMITS = { maxCount: 500, maxBytes: 2 * MiB, getSize: ({ data }: Blo
 
 /**
  * Stores an archive's files and directories in the CAS, and returns the digest of the root directory. No path from the
- * archive is ever used on the local file system. Throws an `OriginError` if the archive is malformed or too large.
+ * archive is ever used on the local file system. If the archive is malformed or too large, throws an `OriginError`,
+ * which blames the download's source and not this server.
  */
 export async function unpackArchive(archive: SpooledBlob, options: UnpackArchiveOptions): Promise<Digest> {
   const { blobs, limits, maxSize, directory, signal } = options;
@@ -56,6 +58,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
       await writer.write(file);
       return tree.add(path, { digest: file.digest, executable: entry.executable });
     }
+    // A hard link becomes a copy of the earlier entry that it names.
     const leaf =
       entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.getLeaf(parseEntryPath(entry.target));
     if (!leaf) throw new Error(`the link ${quote(entry.path)} has no target`);
@@ -77,6 +80,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
   const directories = rootPath && tree.build(fn, rootPath);
   if (!directories) throw new OriginError(Code.NOT_FOUND, `the archive has no directory ${quote(directory)}`);
   for (const batch of splitIntoBatches(directories, BATCH_LIMITS)) await writeBlobs(blobs, batch, signal);
+  // The root is the first directory.
   return directories[0].digest;
 }
 

@@ -42,6 +42,7 @@ export function createActionCacheService(
       }
       observer(call, instance, [{ kind, digest, code: result ? Code.OK : Code.NOT_FOUND, result, missReason }]);
       if (!result) return new StatusReply(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
+      // A stored result has an extra field, its origin, which says who wrote it and when. Clients never receive it.
       if (!blobs || !wantsInlining(request)) return result.bytesWithoutOrigin;
       const plain = withoutOrigin(result.message);
       const inlined = await inlineRequested(blobs, plain, digest.fn, request);

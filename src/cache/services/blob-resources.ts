@@ -54,9 +54,11 @@ export function createBlobResources(
     async write(first, rest, call) {
       const resource = parseUploadName(first.resourceName);
       const { instance, digest, compressed } = resource;
+      // The first message is already counted.
       call.context.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
       const kind = RequestKind.WRITE_BLOB;
       const report = observer.bind(null, call, instance);
+      // If this process lacks the bytes before the offset, a sibling may have them. Then it must get the rest too.
       const isAheadOfLocalUpload =
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
       const owner = isAheadOfLocalUpload && (await findSiblingUpload(siblings, first.resourceName, call));
@@ -65,6 +67,7 @@ export function createBlobResources(
         ? forwardWrite(owner.channel, write, call)
         : receiveWrite(withSecretGuard(call.context, stores(instance)), uploads, write);
       const outcome = await writing.catch(reportAndRethrow(report, kind, [digest]));
+      // `paused` means that the client closed the stream early, and `present` that the blob was already stored.
       const sent = outcome.kind === 'finished' ? outcome.offset - Number(first.writeOffset) : call.context.bytesIn;
       report([{ kind, digest, code: outcome.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
       return getCommittedSize(outcome, resource, call);
@@ -115,7 +118,8 @@ function getCommittedSize(outcome: WriteCallOutcome, { digest, compressed }: Blo
 /**
  * Clients disagree on the `committed_size` of a compressed upload. Bazel and Buck2 accept only the number of compressed
  * bytes or -1, even behind a proxy that is written in Go. Siso and the Go SDK's `cas` package expect the blob's size.
- * Siso's tool name is its package path. A program that uses the SDK can have any name, so the user agent identifies it.
+ * Siso's tool name is its package path, and the SDK's is `remote-client`. A program that uses the SDK can set any other
+ * name, so the user agent identifies it.
  */
 function expectsBlobSize(call: ServerCall): boolean {
   const tool = call.requestMetadata.toolDetails?.toolName ?? '';

@@ -34,7 +34,7 @@ const STEP_SIZE = 256 * KiB;
 
 /**
  * Starts or resumes an upload and feeds it the call's messages. The upload stays resumable if the client closes the
- * stream or cancels the call. Other errors abandon it.
+ * stream or cancels the call. Other errors abandon it, unless the call stalled and another call has taken over.
  */
 export async function receiveWrite(
   store: BlobStore,
@@ -53,6 +53,7 @@ export async function receiveWrite(
   const resumed = offset === 0 ? undefined : uploads.get(name);
   const received = resumed?.received ?? 0;
   if (offset < 0 || offset > received) {
+    // The offset may be from an upload that has since finished, which is not an error.
     if (offset > 0 && (await store.findMissing([digest])).length === 0) return { kind: 'present' };
     throw invalidArgument(
       'write_offset',
@@ -93,6 +94,7 @@ async function feedUpload(
     for (const data of zstd ? zstd.push(request.data) : sliceBytes(request.data, STEP_SIZE)) {
       await upload.write(position, data);
       position += data.length;
+      // The write to the store has already ended: either the blob was stored before, or `stored` rejects.
       if (upload.settled) return upload.stored.then(() => undefined);
       // Megabytes may have arrived at once, and small calls must not wait for all of them to be hashed.
       if (data.length >= STEP_SIZE) await yieldIfDue();

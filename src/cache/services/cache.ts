@@ -12,8 +12,8 @@ export interface InstanceCache {
 }
 
 /**
- * Wraps a bare action cache so that results are validated when written and checked for completeness when read. All
- * access to an action cache must go through the returned one.
+ * Wraps a bare action cache so that results are validated when written, and are served only if all of their outputs
+ * are in the CAS. Callers must use the returned action cache instead of the bare one.
  */
 export function addResultChecks(
   { blobs, actionCache }: InstanceCache,

@@ -20,8 +20,11 @@ export interface InstanceFeatures {
   readonly acceptsResults: boolean;
   /** False if clients transfer blobs directly with `remoteStores`, which then decide batch sizes and compression. */
   readonly servesBlobs: boolean;
+  /** The CAS's support for SplitBlob and SpliceBlob, if it has any. */
   readonly chunking: ChunkingSupport | undefined;
+  /** The other servers that hold this instance's blobs. */
   readonly remoteStores: readonly RemoteInstance[];
+  /** The other servers that hold this instance's action cache. */
   readonly remoteCaches: readonly RemoteInstance[];
 }
 
@@ -38,6 +41,7 @@ export function createCapabilitiesService(getFeatures: InstanceLookup<InstanceFe
         fetchCacheCapabilities(features.remoteCaches),
       ]);
       const directStores = features.servesBlobs ? [] : stores;
+      // A server that lists no digest functions restricts none.
       const digestFunctions = DIGEST_FUNCTIONS.map(({ value }) => value).filter((value) =>
         [...stores, ...caches].every(
           ({ digestFunctions }) => digestFunctions.length === 0 || digestFunctions.includes(value),

@@ -34,9 +34,10 @@ export interface CasLimits extends TreeLimits {
 export interface CasCall {
   readonly call: ServerCall;
   readonly store: BlobStore;
+  /** This is undefined if the request names no digest function. Each hash's length then implies one. */
   readonly fn: DigestFunction | undefined;
   readonly limits: CasLimits;
-  /** Reports the call's requests to the `RequestObserver`. */
+  /** Reports the outcome of each of the call's items, for the request log of the build that made the call. */
   readonly report: (requests: CacheRequest[]) => void;
 }
 
@@ -90,6 +91,7 @@ export async function batchReadBlobs(request: BatchReadRequest, cas: CasCall): P
     reportAndRethrow(report, kind, validDigests),
   );
   const replies = await mapYielding(request.digests, (digest, index) => {
+    // `readMany` gives undefined for a missing blob. The error is stored in `outcomes` so that the report sees it too.
     outcomes[index] ??= blobNotFoundError(validDigests[index] as Digest);
     const outcome = outcomes[index];
     return outcome instanceof KilnError

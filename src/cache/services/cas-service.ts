@@ -33,7 +33,9 @@ export function createCasService(
   const resolve = (request: CasScope, call: ServerCall): CasCall => {
     const instance = parseInstanceName(request.instanceName);
     const fn = parseDigestFunction(request.digestFunction);
+    // If the caller is a CI run, the guard rejects any blob that contains one of the run's secrets.
     const store = withSecretGuard(call.context, stores(instance));
+    // `report` records the call's requests in the request log of the build that made it.
     return { call, store, fn, limits, report: (requests) => observer(call, instance, requests) };
   };
 
@@ -46,6 +48,7 @@ export function createCasService(
       while (request.hasMore) {
         if (reply.length > 0) await yieldIfDue();
         const digests = request.takeDigests(DIGESTS_PER_STEP, fn);
+        // The whole call is reported as one request that has no digest, whether it fails or succeeds.
         const missing = await store
           .findMissing(digests, call.pooledSignal)
           .catch(reportAndRethrow(report, kind, [undefined]));

@@ -13,7 +13,7 @@ export interface CompletenessCheckOptions {
   log: Logger;
 }
 
-/** Returns a cached result only if all of its outputs are in the CAS. The check also renews them, delaying eviction. */
+/** Returns a cached result only if all of its outputs are in the CAS. The check also delays their eviction. */
 export class CompletenessCheckingActionCache implements ActionCache {
   readonly #cache: ActionCache;
   readonly #options: CompletenessCheckOptions;

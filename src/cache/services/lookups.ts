@@ -4,6 +4,7 @@ import type { ActionCache } from '../storage/action-cache.ts';
 /**
  * The values of the metric's `cache` label. Bazel looks in the action cache before it calls Execute, which looks again.
  * `execute` is separate from `action` so that such a miss is not counted twice.
+ * `kv` is the HTTP key-value store under /kv/, and `asset` is the Remote Asset API.
  */
 type CacheKind = 'action' | 'execute' | 'blob' | 'kv' | 'asset';
 

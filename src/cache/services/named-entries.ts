@@ -7,12 +7,15 @@ import { readDigest } from '../../protocol/wire/read-digest.ts';
 import type { ActionKey } from '../storage/action-cache.ts';
 
 /*
- * Named entries store /kv/ values, assets and the HTTP cache's records as action results whose outputs are their
- * contents. That makes them as durable, as shared and as bounded as results, and one whose contents were evicted is a
- * miss.
+ * A named entry is an action cache entry whose key is derived from a name, and whose outputs are its contents. Named
+ * entries hold the values of the HTTP store under /kv/, the Remote Asset API's assets and the HTTP cache's records.
+ * That makes them as durable, as shared and as bounded as results, and one whose contents were evicted is a miss.
  */
 
-/** These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. */
+/**
+ * These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. The HTTP
+ * cache's clients send only hashes, so it records a blob's `size`, and a `result` whose action's size is unknown.
+ */
 export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
 
 /**
@@ -37,5 +40,6 @@ export function createBlobEntry(digest: Digest | undefined): ActionResult {
 
 export function getEntryBlob(entry: EncodedResult | undefined, fn: DigestFunction): Digest | undefined {
   const [file] = entry?.files ?? [];
+  // For a file, `contents` is its encoded digest.
   return file && readDigest(file.contents, 'the entry', fn);
 }

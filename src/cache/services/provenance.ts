@@ -8,9 +8,9 @@ import { EncodedResult, ORIGIN_FIELD } from '../../protocol/wire/encoded-result.
 import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
 
 /*
- * A result's origin says who wrote it and when, which purges and the UI need. It is stored inside the `ActionResult`,
- * so that it is as durable as the result in every kind of action cache. It uses a field number that the protocol does
- * not define, and clients can neither set it nor see it.
+ * A result's origin says who wrote it and when. The UI shows it, and `kiln purge` uses it to hide the results of one
+ * caller or invocation. It is stored inside the `ActionResult`, so that it is as durable as the result in every kind of
+ * action cache. It uses a field number that the protocol does not define, and clients can neither set it nor see it.
  */
 
 export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };

@@ -47,7 +47,10 @@ export function createReferenceService(instances: InstanceLookup<ReferenceDeps>)
   });
 }
 
-/** Hashes a reference's key, so that a long key takes no more space than a short one. */
+/**
+ * Hashes a reference's key, so that a long key takes no more space than a short one. An entry store also takes an
+ * action's hash, by which S3 chooses a bucket. A reference has no action, so the same hash serves for both.
+ */
 function computeEntryKey(key: string): [name: string, hash: string] {
   const name = hash('sha256', key);
   return [name, name];

@@ -26,7 +26,7 @@ export interface CacheRequest {
   /** For `FIND_MISSING`, the number of digests in the call. */
   readonly digestCount?: number;
   readonly compressed?: boolean;
-  /** The action's result. One that came from the cache includes its origin. */
+  /** The action's result. One that came from the cache includes its origin, the record of who wrote it and when. */
   readonly result?: EncodedResult;
   /** The reason that the cache did not serve a result that it had. */
   readonly missReason?: MissReason;

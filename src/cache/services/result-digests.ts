@@ -18,7 +18,7 @@ export interface ResultDigests {
 export function parseResultDigests(result: EncodedResult, fn: DigestFunction): ResultDigests {
   // This runs for every output file of every cache hit, so it avoids building a field name, or a closure to build one,
   // for each file. It parses with a constant name. If that throws, it parses the same bytes again with the exact name,
-  // which throws the same error, but says which file is at fault.
+  // which throws the same error, but says which file is at fault. A file's `contents` is its encoded digest.
   const files = result.files.map(({ contents }, index) => {
     try {
       return readDigest(contents, 'action_result.output_files', fn);

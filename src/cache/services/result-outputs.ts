@@ -19,7 +19,7 @@ export interface OutputSource {
 
 const DIGESTS_PER_BATCH = 4000;
 
-/** Throws NOT_FOUND unless all of the result's outputs are in the CAS. The check also renews them. */
+/** Throws NOT_FOUND unless all of the result's outputs are in the CAS. The check also delays their eviction. */
 export function assertOutputsStored(result: EncodedResult, fn: DigestFunction, source: OutputSource): Promise<void> {
   return visitOutputs(result, fn, source, async (digests) => {
     const [missing] = await source.blobs.findMissing(digests, source.signal).catch(rethrowAsUnavailable);
@@ -77,7 +77,7 @@ async function* readOutputDirectories(
 
 /**
  * The digests are well-formed, so a store that rejects the lookup is misconfigured. Callers treat these two codes as a
- * cache miss, which would hide that fault.
+ * cache miss, which would hide that fault, so they are changed to UNAVAILABLE.
  */
 function rethrowAsUnavailable(error: unknown): never {
   if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;

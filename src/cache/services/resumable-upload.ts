@@ -17,10 +17,14 @@ export class ResumableUpload {
    */
   readonly stored: Promise<void>;
   readonly #pipe = new PassThrough({ objectMode: true, highWaterMark: 1 });
+  /** This aborts once `stored` has resolved or rejected, which wakes a `write` that is waiting for room in the pipe. */
   readonly #settled = new AbortController();
   #received = 0;
 
-  /** The write to the store does not start until `waitForDuplicate` resolves. */
+  /**
+   * The write to the store does not start until `waitForDuplicate` resolves, which lets another upload of the same blob
+   * go first.
+   */
   constructor(store: BlobStore, digest: Digest, waitForDuplicate: (upload: ResumableUpload) => Promise<void>) {
     this.store = store;
     this.digest = digest;
@@ -37,6 +41,7 @@ export class ResumableUpload {
     return this.#received;
   }
 
+  /** True once the write to the store has succeeded or failed. */
   get settled(): boolean {
     return this.#settled.signal.aborted;
   }

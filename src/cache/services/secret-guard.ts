@@ -41,6 +41,7 @@ export function withSecretGuard({ identity: { masker } }: RequestContext, store:
     readMany: (digests, signal) => store.readMany(digests, signal),
 
     write({ digest, chunks }, signal) {
+      // A store accepts only a verified stream, and scanning makes a new stream, so it is verified again.
       return store.write(verifyStream(digest, tapChunks(chunks, createScanner(digest))), signal);
     },
 

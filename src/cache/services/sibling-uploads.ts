@@ -53,6 +53,7 @@ export async function forwardWrite(
     (await channel.clientStream(ByteStream.method.write, requests(), { headers, signal })).committedSize,
   );
   if (last.finishWrite) return { kind: 'finished', offset: Number(last.writeOffset) + last.data.length };
+  // For a blob that was already stored, the sibling answers with its size, or with -1 if the upload is compressed.
   return committed === -1 || committed === resource.digest.size
     ? { kind: 'present' }
     : { kind: 'paused', received: committed };

@@ -38,6 +38,7 @@ export class Spool {
 
   /** Reads and hashes all of `chunks`. Throws `TooLargeError` past `maxSize`. The caller must dispose of the result. */
   async receive(chunks: AsyncIterable<Uint8Array>, fn: DigestFunction, maxSize: number): Promise<SpooledBlob> {
+    // `head` holds the chunks while the blob fits in memory. `reserved` is its disk space once it does not.
     let head: Uint8Array[] = [];
     let file: FileHandle | undefined;
     let size = 0;

@@ -33,6 +33,7 @@ export async function* readTreePages(
 
   let directories: Uint8Array[] = [];
   let bytes = 0;
+  // This is the directory's index in the walk, where the root is 0. An empty page token converts to 0.
   let step = -1;
   for await (const { digest, directory } of walkDirectories(store, root, options)) {
     if (++step === 0 && !directory) throw blobNotFoundError(root);

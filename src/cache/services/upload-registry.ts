@@ -7,7 +7,10 @@ import { ResumableUpload } from './resumable-upload.ts';
 export interface UploadRegistryOptions {
   /** How long an interrupted upload can be resumed. */
   idleTimeoutMs: number;
-  /** The size of the largest blob. The registry's bounds on space are fractions of it. */
+  /**
+   * The size of the largest blob that all of the stores accept, up to a cap. The registry takes it as a measure of
+   * their space: idle uploads must fit in it beside a new upload. The other bounds on space are fractions of it.
+   */
   maxBlobSize: number;
   clock: Clock;
 }
@@ -55,6 +58,8 @@ export class UploadRegistry implements Disposable {
     const key = formatDigest(digest);
     const { maxBlobSize } = this.#options;
     for (const earlier of this.#idle.keys()) if (formatDigest(earlier.digest) === key) this.#drop(earlier);
+    // Keep only the idle uploads that fit beside this one. If this one exceeds the space by itself, dropping them
+    // cannot make it fit, so they stay. Whether a blob is too large is for the store to decide.
     if (digest.size <= maxBlobSize) this.#trimIdle(maxBlobSize - digest.size);
     const upload = new ResumableUpload(store, digest, (upload) => this.#waitForDuplicate(upload));
     this.#byName.set(name, upload);
@@ -93,6 +98,7 @@ export class UploadRegistry implements Disposable {
     const { clock, maxBlobSize } = this.#options;
     if (upload.digest.size < maxBlobSize * DEDUPLICATION_FRACTION) return;
     const key = formatDigest(upload.digest);
+    // Stop waiting if there is no leader, or if it writes to another store, where its copy is of no use to this upload.
     for (let leader = this.#leaders.get(key); leader?.store === upload.store; leader = this.#leaders.get(key)) {
       const before = leader.received;
       const ended = await settlesWithin(clock, LEADER_STALL_TIMEOUT, leader.stored);
@@ -110,6 +116,7 @@ export class UploadRegistry implements Disposable {
 
   #markIdle(upload: ResumableUpload): void {
     const { clock, idleTimeoutMs, maxBlobSize } = this.#options;
+    // Leave room for the upload that is about to be added.
     this.#trimIdle(maxBlobSize * IDLE_BYTES_FRACTION, MAX_IDLE_UPLOADS - 1);
     const cancelExpiry = clock.after(idleTimeoutMs, () => this.#drop(upload));
     this.#idle.set(upload, cancelExpiry);

@@ -44,6 +44,7 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
     if (isResult) {
       const result = countLookup(resultCounter, await cache.getResult(hash, exchange.signal));
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${hash.hash} has no cached result`);
+      // A stored result has an extra field, its origin, which says who wrote it and when. Clients never receive it.
       const bytes = result.bytesWithoutOrigin;
       return exchange.sendBytes(bytes.length, () => [bytes]);
     }
@@ -60,9 +61,11 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
       const result = await readResultBody(exchange, hash, deps.limits.messageSize);
       await cache.putResult(hash, withHttpOrigin(exchange, deps, result), signal);
     } else if (bodySize === undefined) {
+      // A digest needs the size. With no Content-Length, buffer the whole body to find it.
       await using body = await spoolBody(exchange, deps, hash.fn);
       await cache.putBlob(verifyStream(toSizedDigest(hash, body.digest.size), body.read()), signal);
     } else {
+      // The body is streamed to the store, so only a part of it is in memory at a time.
       exchange.context.reserve(Math.min(bodySize, MiB));
       await cache.putBlob(verifyStream(toSizedDigest(hash, bodySize), exchange.body()), signal);
     }
@@ -102,6 +105,7 @@ function parseCachePath(rest: string): CachePath {
   return {
     instance: parseInstanceName(instance, 'path'),
     isResult: kind === 'ac',
+    // The path has no size. The 0 is only a placeholder, which `UnsizedDigest` hides.
     hash: parseDigest({ hash, sizeBytes: 0n }, 'path'),
   };
 }
@@ -125,7 +129,8 @@ async function readResultBody(exchange: HttpExchange, { fn }: UnsizedDigest, max
     // Almost any short text decodes as a message of unknown fields, so require at least one known field.
     const known = toBinary(ActionResultSchema, decoded, { writeUnknownFields: false });
     if (known.length === 0 && bytes.length > 0) throw invalidArgument('body', 'it is not an ActionResult');
-    // Validate the digests here so that the error gets the hint. An inlined file may not have its digest yet.
+    // Validate the digests here so that the error gets the hint about /kv/. Skip that if any file is inlined, because
+    // such a file may not have a digest until it is stored.
     if (decoded.outputFiles.every(({ contents }) => contents.length === 0))
       parseResultDigests(EncodedResult.encode(decoded), fn);
     return decoded;

@@ -18,7 +18,7 @@ export interface HttpCacheDeps extends HashCacheDeps {
   readonly clock: Clock;
 }
 
-/** Encodes a result with the HTTP client as its origin. An HTTP request has no invocation id. */
+/** Encodes a result with its origin, the record of who wrote it and when. An HTTP request has no invocation id. */
 export function withHttpOrigin(
   { context }: HttpExchange,
   { clock }: HttpCacheDeps,
@@ -36,7 +36,8 @@ export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Diges
 }
 
 /**
- * Spools a request's body, for a blob whose digest is unknown until all of it has arrived. The caller disposes of it.
+ * Buffers a request's body in memory or in a temporary file, for a blob whose digest is unknown until all of it has
+ * arrived. The caller must dispose of the returned blob.
  */
 export function spoolBody(
   exchange: HttpExchange,

@@ -18,7 +18,8 @@ const MAX_CONCURRENT_SIZE_WRITES = 16;
 
 /**
  * Adapts an instance's cache for clients that know hashes but not sizes, as Bazel does over HTTP. If the store cannot
- * find a blob by its hash alone, each blob's size is recorded in a named entry of the action cache.
+ * find a blob by its hash alone, and so has no `findSize`, each blob's size is recorded in the action cache, under a
+ * key that is derived from the hash.
  */
 export class HashCache {
   readonly #deps: HashCacheDeps;
@@ -29,7 +30,7 @@ export class HashCache {
     this.#instance = instance;
   }
 
-  /** Returns the full digest of a stored blob, and renews the blob. Returns undefined if it is not stored. */
+  /** Returns the full digest of a stored blob, and delays its eviction. Returns undefined if it is not stored. */
   async findBlob(hash: UnsizedDigest, signal: AbortSignal): Promise<Digest | undefined> {
     const { blobs, actionCache, findSize } = this.#deps;
     if (hash.hash === hash.fn.emptyHash) return toSizedDigest(hash, 0);
@@ -50,6 +51,7 @@ export class HashCache {
   /** Looks up a result, and makes sure that the client will be able to download its outputs by hash. */
   async getResult(hash: UnsizedDigest, signal: AbortSignal): Promise<EncodedResult | undefined> {
     const { blobs, actionCache, findSize, limits } = this.#deps;
+    // Try both of the keys that `putResult` may have used.
     const digest = await this.findBlob(hash, signal);
     const result =
       (digest && (await actionCache.get({ instance: this.#instance, digest }, signal))) ??

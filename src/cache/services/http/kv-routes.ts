@@ -13,8 +13,9 @@ import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodie
 const MAX_KEY_LENGTH = 1024;
 
 /**
- * Creates the routes of `/kv/KEY`, which stores any bytes under any key. The server cannot verify a value against its
- * key, so writing one needs the same permission as writing an action result.
+ * Creates the routes of `/kv/KEY`, which stores any bytes under any key. A value is a blob in the CAS, and an action
+ * cache entry maps the key to it. The server cannot verify a value against its key, so writing one needs the same
+ * permission as writing an action result.
  */
 export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: Metrics): HttpRoute[] {
   const { blobs, actionCache } = cache;
@@ -32,6 +33,7 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
     }
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
+    // The entry's origin records who wrote it and when, so that `kiln purge` can hide a caller's values.
     await actionCache.put(key, withHttpOrigin(exchange, cache, createBlobEntry(value.digest)), exchange.signal);
     await exchange.sendEmptyOk();
   };
