@@ -1,7 +1,7 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { isReservedWord, parseInstanceName, splitResourceName } from '../../protocol/resource-name.ts';
 
-/** The parent resource of a log stream, written `[INSTANCE/]OWNER`. */
+/** The parent resource of a log stream, written `[INSTANCE/]OWNER`. The owner says what the stream is a log of. */
 export interface LogParent {
   readonly instance: string;
   readonly owner: string;
@@ -52,9 +52,9 @@ export function parseLogName(name: string): LogName {
 
 /** Formats the write name if there is a token, and the read name otherwise. */
 export function formatLogName({ instance, owner, id, token = '' }: LogName): string {
-  return [instance, findRepeatedInstance(instance) ? instance : '', owner, 'logstreams', id, token]
-    .filter(Boolean)
-    .join('/');
+  // A name of the form `X/X` is written twice: see `findRepeatedInstance`.
+  const secondCopy = findRepeatedInstance(instance) ? instance : '';
+  return [instance, secondCopy, owner, 'logstreams', id, token].filter(Boolean).join('/');
 }
 
 /**

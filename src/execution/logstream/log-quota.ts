@@ -7,16 +7,22 @@ import type { LogStore, LogSummary } from './log-store.ts';
 
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface LogLimits {
+  /** The maximum size of one stream. */
   readonly logSize: number;
+  /** The maximum size of all streams together. */
   readonly keptLogs: number;
   readonly logRetention: number;
   readonly actionTimeout: number;
+  /** How long after its timeout an action may still report a result. */
   readonly leaseGrace: number;
 }
 
 /** Each stream is charged this much on top of its length, so the quota also bounds the number of streams. */
 export const STREAM_OVERHEAD = 4 * KiB;
-/** A sweep lists every stream, so it frees space down to this fraction of the quota and is not needed again soon. */
+/**
+ * A sweep (the clean-up pass below) lists every stream, which is costly. It therefore frees space down to this fraction
+ * of the quota, so that the next one is not needed soon.
+ */
 const SWEEP_TARGET_FRACTION = 0.8;
 /** After a sweep that could not free enough, reservations fail for this long without starting another. */
 const SWEEP_INTERVAL_WHEN_FULL = SECOND;
@@ -32,6 +38,7 @@ export class LogQuota {
   readonly #store: LogStore;
   readonly #limits: LogLimits;
   readonly #clock: Clock;
+  /** When a sweep last failed to free enough space. */
   #fullAt = Number.NEGATIVE_INFINITY;
 
   constructor(store: LogStore, limits: LogLimits, clock: Clock) {

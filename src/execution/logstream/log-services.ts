@@ -14,6 +14,7 @@ export function createLogStreamService(instances: InstanceLookup<{ logs: LogStre
       const parent = parseLogParent(request.parent);
       const { logs, prefix } = instances(parent.instance);
       const [name] = await logs.create([parent], prefix);
+      // Without its secret token, the write name becomes the read name.
       return name ? { name: formatLogName({ ...name, token: undefined }), writeResourceName: formatLogName(name) } : {};
     },
   });
@@ -27,6 +28,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
     read({ resourceName, readOffset, readLimit }, { signal, context }) {
       if (readLimit < 0n) throw invalidArgument('read_limit', `${readLimit} is negative`);
       const name = parseLogName(resourceName);
+      // Charge the chunk that this call holds at a time against the server's memory limit.
       context.reserve(LOG_CHUNK_SIZE);
       return instances(name.instance).follow(name, {
         offset: Number(readOffset),
@@ -38,6 +40,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
     async write(first, rest) {
       const name = parseLogName(first.resourceName);
       const logs = instances(name.instance);
+      // Check the token first. `write` skips that for empty data, and `finish` does not check it at all.
       await logs.getStateForWriter(name);
       let position = Number(first.writeOffset);
       for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {

@@ -2,6 +2,8 @@ import { Topics } from '../../lib/db/topics.ts';
 import { KiB } from '../../lib/units.ts';
 import type { LogState, LogStore, LogSummary } from './log-store.ts';
 
+/** A notification says only that a stream has changed. */
+const NO_PAYLOAD = '';
 /** Writes are copied into pages of up to this size, so many tiny writes do not each cost a buffer. */
 const PAGE_SIZE = 64 * KiB;
 
@@ -52,7 +54,7 @@ export class MemoryLogStore implements LogStore {
   }
 
   async remove(ids: readonly string[]): Promise<void> {
-    for (const id of ids) if (this.#streams.delete(id)) this.#topics.publish(id, '');
+    for (const id of ids) if (this.#streams.delete(id)) this.#topics.publish(id, NO_PAYLOAD);
   }
 
   subscribe(id: string, listener: () => void): Disposable {
@@ -62,7 +64,7 @@ export class MemoryLogStore implements LogStore {
   #update(id: string, changes: (state: LogState) => Partial<LogState>): void {
     const stream = this.#streams.get(id);
     if (stream) stream.state = { ...stream.state, ...changes(stream.state) };
-    this.#topics.publish(id, '');
+    this.#topics.publish(id, NO_PAYLOAD);
   }
 }
 

@@ -60,6 +60,7 @@ export class RedisLogStore implements LogStore {
   }
 
   read(id: string, start: number, end: number): Promise<Uint8Array> {
+    // GETRANGE includes its end offset.
     return this.#connection.run((redis) => redis.getrangeBuffer(getBytesKey(id), start, end - 1));
   }
 
@@ -96,6 +97,9 @@ export class RedisLogStore implements LogStore {
 
   async #runScript(script: string, id: string, ...args: (number | Buffer)[]): Promise<boolean> {
     const keys = [STATES_KEY, getBytesKey(id)];
-    return (await this.#connection.run((redis) => redis.eval(script, 2, ...keys, id, getTopic(id), ...args))) === 1;
+    const reply = await this.#connection.run((redis) =>
+      redis.eval(script, keys.length, ...keys, id, getTopic(id), ...args),
+    );
+    return reply === 1;
   }
 }

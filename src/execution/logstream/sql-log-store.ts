@@ -7,9 +7,11 @@ import type { LogState, LogStore, LogSummary } from './log-store.ts';
 interface StreamRow {
   id: string;
   instance: string;
+  /** The secret that a writer must present. */
   token: string;
   length: number;
   finished: 0 | 1;
+  /** The number of readers that are following the stream. */
   readers: number;
   changed_at: number;
 }
@@ -62,6 +64,7 @@ export class SqlLogStore implements LogStore {
     const rows = streams.map(
       ({ changedAt, finished, ...rest }): StreamRow => ({ ...rest, finished: finished ? 1 : 0, changed_at: changedAt }),
     );
+    // A new stream has no subscribers to notify.
     await this.#updateWithoutSync([], ({ query }) => query.insertInto('kiln_logs').values(rows).execute());
   }
 
@@ -145,8 +148,8 @@ export class SqlLogStore implements LogStore {
   }
 
   /**
-   * Commits without waiting for the disk, and notifies the subscribers of `changedIds`. Only appends are synced,
-   * because every action creates and finishes two streams, and most of those stay empty.
+   * Commits without waiting for the disk, and notifies the subscribers of `changedIds`. Every change but an append uses
+   * this, because each action creates and finishes two streams, and most of those stay empty.
    */
   #updateWithoutSync(
     changedIds: readonly string[],

@@ -8,13 +8,16 @@ import { formatLogName, parseLogName } from '../logstream/log-name.ts';
 import type { LogStreams } from '../logstream/log-streams.ts';
 import type { Job } from './tables.ts';
 
-/** A log stream's two resource names. They are stored as JSON in `kiln_jobs.logs`. */
+/**
+ * A log stream's two resource names: one to read it by, and a secret one to write to it. They are stored as JSON in
+ * `kiln_jobs.logs`.
+ */
 export interface LogStreamNames {
   readonly read: string;
   readonly write: string;
 }
 
-/** The log streams of one lease. */
+/** The log streams of one lease, which is one worker's attempt at a job. */
 export type LeaseLogs = Readonly<Record<'stdout' | 'stderr', LogStreamNames>>;
 
 /** Creates and finishes an instance's log streams, either on this server or on a remote one. */
@@ -24,6 +27,7 @@ export interface LogStreamSource {
   finish(streams: readonly LogStreamNames[]): Promise<void>;
 }
 
+/** Uses this server's own log storage. Each stream's id starts with `prefix`. */
 export function createLocalLogSource(logs: LogStreams, prefix: string): LogStreamSource {
   return {
     async create(instance, owners) {
@@ -60,6 +64,7 @@ export class ActionLogs implements AsyncDisposable {
   readonly #getSource: (instance: string) => LogStreamSource | undefined;
   readonly #log: Logger;
   readonly #closing = new Set<Promise<void>>();
+  /** Whether the last `open` failed. Only the first of a series of failures is logged. */
   #isFailing = false;
 
   constructor(getSource: (instance: string) => LogStreamSource | undefined, log: Logger) {

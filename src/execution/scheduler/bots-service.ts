@@ -11,10 +11,13 @@ import type { BotPollOptions, BotReply, Dispatcher } from './dispatcher.ts';
 import { toOperationMetadata } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 
-/** BuildBox expects one of these trailers for each lease, in the same order as the leases. */
+/** BuildBox, which is BuildGrid's worker, expects one of these trailers for each lease, in the order of the leases. */
 const METADATA_TRAILER = 'executeoperationmetadata-bin';
 
-/** Implements the Remote Workers API's `Bots` service, through which workers receive leases and report results. */
+/**
+ * Implements the Remote Workers API's `Bots` service, through which workers ("bots" in that API) receive leases and
+ * report results. A pool is one job queue with its workers, and may serve several instances.
+ */
 export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcService {
   /** A worker receives the jobs of every instance in its pool, so it must be authorized for all of them. */
   const authorizeDispatcher = (instance: string, { context }: ServerCall): Dispatcher => {
@@ -41,10 +44,12 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
       const getProgress = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
       const dispatcher = authorizeDispatcher(parseScopedName(name, 'name').instance, call);
       const reply = await dispatcher.updateSession(name, { bot, getProgress }, toPollOptions(call));
-      // Kiln's own workers need no trailers: their leases carry what they use, and many slots would overflow the
-      // trailers.
-      if (reply.session.holds) return toBotSession(bot, reply);
+      // Kiln's own workers need no trailers: their leases carry all that they use, and many leases would overflow the
+      // trailers' size limit. They are recognised by `holds`, which says that a bot long-polls even while it is busy.
+      const isKilnWorker = reply.session.holds === 1;
+      if (isKilnWorker) return toBotSession(bot, reply);
       for (const { job } of reply.leases) {
+        // A bot gets the names for writing to the job's log streams. A lease that has ended has no job.
         const metadata = job ? toOperationMetadata(job, 'write') : create(ExecuteOperationMetadataSchema);
         call.addTrailer(METADATA_TRAILER, toBinary(ExecuteOperationMetadataSchema, metadata));
       }

@@ -5,6 +5,7 @@ import { WorkerPlatform } from './matching.ts';
 import { WorkerCapacity } from './sizes.ts';
 import { type BotSessionRow, IS_QUEUED, type Job } from './tables.ts';
 
+/** A bot's request for work. A bot is a worker, as the Remote Workers API calls it. */
 export interface ClaimRequest {
   readonly session: BotSessionRow;
   /** The maximum number of jobs to lease, which is the bot's number of free slots. */
@@ -33,7 +34,10 @@ export interface ClaimResult {
   readonly shortage?: CapacityShortage;
 }
 
-/** Leases the first queued jobs that match a session's worker, in order of priority, fair-share round and age. */
+/**
+ * Leases the first queued jobs that match a session's worker, in order of priority, round and age. Rounds make builds
+ * take turns: see fair-share.ts.
+ */
 export async function claimJobs(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -47,6 +51,7 @@ export async function claimJobs(
   const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
   const eligible = excludedJobIds.size > 0 ? queued.where('id', 'not in', [...excludedJobIds]) : queued;
   const now = clock.now();
+  // A job may be reserved for one bot, named in `prefers`, until the time `prefers_until`.
   const preferenceAllows = sql<boolean>`(prefers is null or prefers = ${session.bot_id} or prefers_until <= ${now})`;
   const platformQueues: Job[][] = [];
   let contended = false;
@@ -59,6 +64,7 @@ export async function claimJobs(
       // The limit is a literal because SQLite replans a statement whenever a bound limit is set.
       .limit(sql.lit(count));
     const unlocked = await tx.lockSkippingLocked(platformQueue.where(preferenceAllows)).execute();
+    // If the same query finds a job without those two restrictions, that job is locked or reserved for another bot.
     contended ||= unlocked.length === 0 && (await platformQueue.executeTakeFirst()) !== undefined;
     platformQueues.push(unlocked);
   }

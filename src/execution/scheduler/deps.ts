@@ -16,9 +16,12 @@ export interface ExecutionLimits {
   readonly queueTimeout: number;
   readonly queueLength: number;
   readonly attempts: number;
+  /** How long a worker may go without calling before it is taken to be dead. */
   readonly sessionTimeout: number;
+  /** How long after an action's timeout its worker may still report a result. */
   readonly leaseGrace: number;
   readonly operationRetention: number;
+  /** The maximum number of finished jobs to keep, and the maximum total size of their responses. */
   readonly keptOperations: number;
   readonly keptResults: number;
 }
@@ -38,7 +41,7 @@ export interface ExecutionPolicy {
 /** The dependencies of every scheduler function. All durable state is in `db`, so any replica can serve any call. */
 export interface SchedulerDeps {
   readonly db: Database<ExecutionTables>;
-  /** The pool's name. Several pools may share a database. */
+  /** The name of the pool, which is one job queue with its workers. Several pools may share a database. */
   readonly pool: string;
   /** The instances whose jobs this pool's workers run. */
   readonly instanceNames: readonly string[];
@@ -59,10 +62,10 @@ export type SchedulerTx = Transaction<ExecutionTables>;
 
 /** The database notification topics. All replicas that share a database must agree on these names. */
 export const schedulerTopics = {
-  /** A job was queued. The payload is its platform, or is empty to wake every idle bot. */
+  /** A job was queued. The payload is its platform, or is empty to wake every idle bot (worker). */
   queue: (pool: string): string => `queue ${pool}`,
-  /** The job, or one of its operations, changed. */
+  /** The job changed, or one of the operations (Execute requests) that wait for it did. */
   job: (id: string): string => `job ${id}`,
-  /** The session lost a lease, was closed, or has a newer update. */
+  /** A bot's session lost a lease, was closed, or received a newer UpdateBotSession call. */
   session: (id: string): string => `session ${id}`,
 };

@@ -41,7 +41,9 @@ interface PollResult extends BotReply {
   readonly offered: readonly Job[];
   /** Whether the long poll should end, because there is something new to tell the bot or a newer call replaced it. */
   readonly changed: boolean;
+  /** Whether a matching job was locked or reserved for another bot. Nothing announces its release, so poll again. */
   readonly contended?: boolean;
+  /** Set if the bot has a free slot, but too little CPU or memory left for the next job. */
   readonly shortage?: CapacityShortage;
 }
 
@@ -53,8 +55,11 @@ const POLL_DEADLINE_FRACTION = 0.8;
 const MAX_CONCURRENT_RESULTS = 8;
 
 /**
- * The logic behind the Bots service. For each call from a bot it records the reported lease states and results, leases
- * new jobs, and long-polls when there is nothing to tell the bot.
+ * The logic behind the Bots service. For each call from a bot (a worker) it records the reported lease states and
+ * results, leases new jobs, and long-polls when there is nothing to tell the bot.
+ *
+ * `session.holds` is set for a bot that long-polls even while it runs actions, as Kiln's workers do. Such a bot ends a
+ * poll by sending its next update. Other bots long-poll only while they are idle.
  */
 export class Dispatcher implements Disposable {
   readonly #deps: SchedulerDeps;
@@ -72,12 +77,14 @@ export class Dispatcher implements Disposable {
     const { db, log } = this.#deps;
     const session = await db.transaction((tx) => openBotSession(this.#deps, tx, instance, bot));
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
-    // A bot that long-polls its updates is answered at once, so that it knows it has joined. It waits in its next call.
-    return this.#reply(session, { ...bot, leases: [] }, isAcceptingWork(bot) && !session.holds ? options : undefined);
+    // A bot with `holds` is answered at once, so that it knows it has joined. It waits in its next call.
+    const mayWait = isAcceptingWork(bot) && !session.holds;
+    return this.#reply(session, { ...bot, leases: [] }, mayWait ? options : undefined);
   }
 
   async updateSession(name: string, report: BotReport, options: BotPollOptions): Promise<BotReply> {
     const { bot } = report;
+    // An update lists ended leases as well as running ones, so it may list more than the bot's capacity.
     if (bot.leases.length > 2 * MAX_CAPACITY) {
       throw invalidArgument('bot_session.leases', `an update can list at most ${2 * MAX_CAPACITY} leases`);
     }
@@ -87,7 +94,8 @@ export class Dispatcher implements Disposable {
     const isIdle = isAcceptingWork(bot) && bot.leases.length === 0;
     const { session, completions } = await this.#transaction(async (tx) => {
       const session = await recordSessionUpdate(this.#deps, tx, name, bot);
-      if (isIdle && !session.holds && this.#activePolls.get(session.id)?.aborted === false) {
+      const isAlreadyPolling = this.#activePolls.get(session.id)?.aborted === false;
+      if (isIdle && !session.holds && isAlreadyPolling) {
         throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
       }
       return { session, completions: await reconcileLeases(this.#deps, tx, session, report) };
@@ -135,7 +143,10 @@ export class Dispatcher implements Disposable {
       const onEmptyPoll = waiter?.beginPoll();
       const result = await pollOnce();
       if (result.changed || clock.now() >= deadline) return await this.#toReply(result);
-      if (onEmptyPoll?.(result.shortage)) continue;
+      const hasNewSubscription = onEmptyPoll?.(result.shortage);
+      // The event may have happened just before the subscription began, so look again before waiting.
+      if (hasNewSubscription) continue;
+      // This pause waits for another transaction, which takes real time even when a test has replaced `clock`.
       if (result.contended) await notifier.wait(systemClock, CONTENTION_RETRY_MS, options.signal);
       else await notifier.wait(clock, deadline - clock.now(), options.signal);
     }
@@ -147,7 +158,8 @@ export class Dispatcher implements Disposable {
   async #pollOnce(tx: SchedulerTx, session: BotSessionRow, bot: BotSession): Promise<PollResult> {
     const live = bot.leases.filter(isLeaseLive);
     const current = await lockOpenSession(tx, session.id);
-    // A newer update of this session has arrived. It will carry any changes, so this call just echoes the bot's leases.
+    // `turn` counts the session's updates. If a newer one has arrived, its reply will carry any changes, so this call
+    // just echoes the bot's leases.
     if (current.turn !== session.turn) {
       return { session: current, leases: live.map((lease) => ({ lease })), offered: [], changed: true };
     }

@@ -23,7 +23,10 @@ import { toRequester } from './requester.ts';
 import { submitExecution } from './submit-execution.ts';
 import { watchOperation } from './watch-operation.ts';
 
-/** Implements the Remote Execution API's `Execution` service, and reports each execution's outcome to `observer`. */
+/**
+ * Implements the Remote Execution API's `Execution` service, and reports each execution's outcome to `observer`.
+ * `pools` finds the job queue and the workers that serve an instance.
+ */
 export function createExecutionService(pools: InstanceLookup<SchedulerPool>, observer: RequestObserver): RpcService {
   /** A client may call WaitExecution on an operation that it has already seen complete. Each is reported only once. */
   const reportedIds = new LRUCache<string, true>({ max: 10_000 });
@@ -49,6 +52,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     ]);
   };
 
+  /** Embeds the stdout, stderr and output files that the request asks to have inlined, if the operation is done. */
   const inlineOutputs = async (
     record: OperationRecord,
     key: ActionKey,
@@ -86,6 +90,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
           yield toOperation(await inlineOutputs(record, key, request));
         }
       } finally {
+        // The call ended before the operation did. It is reported as cancelled, although the action may go on running.
         if (!isDone) report([{ kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, missReason, skipCacheLookup }]);
       }
     },
@@ -93,6 +98,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     async *waitExecution({ name }, call) {
       const { scheduler } = pools(parseScopedName(name, 'name').instance);
       for await (const record of watchOperation(scheduler, name, { signal: call.signal })) {
+        // Only the Execute call knows how the cache lookup went.
         reportCompletion(call, record, {});
         yield toOperation(record);
       }

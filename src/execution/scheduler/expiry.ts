@@ -8,11 +8,12 @@ import { findPlatformMismatch, listWorkerPlatforms, type WorkerPlatform } from '
 import { closeBotSession } from './sessions.ts';
 import type { Job } from './tables.ts';
 
+/** A sweep is one call of `expireOverdue`. It leaves any further overdue jobs to the next one. */
 const MAX_JOBS_PER_SWEEP = 500;
 
 /**
- * Postpones every session's and job's deadline to at least one session timeout from now. Bots could not report or take
- * work while the server or its database was down, and must not be treated as dead for that.
+ * Postpones every session's and job's deadline to at least one session timeout from now. Bots (workers) could not
+ * report or take work while the server or its database was down, and must not be treated as dead for that.
  */
 export async function extendDeadlinesAfterDowntime({ db, pool, clock, limits }: SchedulerDeps): Promise<void> {
   const earliestDeadline = clock.now() + limits.sessionTimeout;
@@ -42,6 +43,7 @@ export async function expireOverdue(deps: SchedulerDeps): Promise<void> {
       await expireSessions(deps, tx);
       await expireJobs(deps, tx);
     },
+    // The commit need not wait for the disk. If it is lost, the same sessions and jobs expire again.
     { sync: false },
   );
 }
@@ -51,12 +53,15 @@ async function expireSessions(deps: SchedulerDeps, tx: SchedulerTx): Promise<voi
   const sessions = tx.query.selectFrom('kiln_sessions').selectAll().where('pool', '=', pool);
   const overdue = await tx.lockSkippingLocked(sessions.where('expires_at', '<=', clock.now())).execute();
   for (const { id, bot_id, closed_reason } of overdue) {
+    // A closed session was kept only so that its bot could be told why it was closed.
     if (closed_reason !== null) {
       await tx.query.deleteFrom('kiln_sessions').where('id', '=', id).execute();
       continue;
     }
     const silence = formatDuration(limits.sessionTimeout);
-    const reason = `the worker was silent for ${silence} (raise it with --limit session-timeout=DURATION)`;
+    const reason =
+      `the worker was silent for ${silence}, which is the session timeout ` +
+      '(raise it with --limit session-timeout=DURATION)';
     log.warn({ worker: bot_id }, reason);
     await closeBotSession(deps, tx, id, reason);
   }
@@ -71,7 +76,7 @@ async function expireJobs(deps: SchedulerDeps, tx: SchedulerTx): Promise<void> {
     if (job.stage === Stage.QUEUED) {
       await finishJob(deps, tx, job, { status: errorToStatus(queueTimeoutError(deps, job, workers)) });
     } else {
-      const late = `${formatDuration(limits.leaseGrace)} past the action's timeout`;
+      const late = `${formatDuration(limits.leaseGrace)} past the action's timeout, which is the grace period`;
       await retryJob(deps, tx, job, `the worker had no result ${late} (raise it with --limit lease-grace=DURATION)`);
     }
   }

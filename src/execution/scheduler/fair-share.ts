@@ -27,12 +27,15 @@ function selectRound(
   tx: SchedulerTx,
   { pool, platform, priority }: QueueKey,
 ): SelectQueryBuilder<ExecutionTables, 'kiln_jobs', { round: number }> {
-  return tx.query
-    .selectFrom('kiln_jobs')
-    .select('round')
-    .where(IS_QUEUED)
-    .where('pool', '=', pool)
-    .where('platform', '=', platform)
-    .where('priority', '=', priority)
-    .limit(sql.lit(1));
+  return (
+    tx.query
+      .selectFrom('kiln_jobs')
+      .select('round')
+      .where(IS_QUEUED)
+      .where('pool', '=', pool)
+      .where('platform', '=', platform)
+      .where('priority', '=', priority)
+      // The limit is a literal because SQLite replans a statement whenever a bound limit is set.
+      .limit(sql.lit(1))
+  );
 }

@@ -53,9 +53,13 @@ export interface OperationFilter {
 
 const DEFAULT_FILTER = 'stage != COMPLETED';
 const DEFAULT_ORDER: FilterSortKey[] = [{ field: 'queued_time', descending: false }];
+/** The names of the stages. A TypeScript enum also has its numbers as keys, and those are left out. */
 const STAGES = Object.keys(Stage).filter((name) => Number.isNaN(Number(name)));
 
-/** Each part of this pattern can match in only one way, so it cannot backtrack badly and takes linear time. */
+/**
+ * Captures a term's field, its operator, its value (a JSON string or bare text) and the `&` after it, if any. Each part
+ * can match in only one way, so the pattern cannot backtrack badly and takes linear time.
+ */
 const TERM_PATTERN = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
 const TIME_PATTERN = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
@@ -100,6 +104,7 @@ function* parseTerms(text: string): Generator<[name: string, operator: FilterOpe
 }
 
 function unquote(value: string): string {
+  // A mistyped operator such as `==` or `<>` leaves its second character at the start of the value.
   if (/^[=<>!]/.test(value)) throw filterError(`${quote(value)} follows an operator; the operators are = != < <= > >=`);
   try {
     return value.startsWith('"') ? JSON.parse(value) : value;

@@ -3,6 +3,7 @@ import { loadOperations, type OperationRecord, selectOperationsWithJobs } from '
 
 export interface OperationSearch {
   readonly instance: string;
+  /** The action's digest, as `HASH/SIZE`. */
   readonly action: string;
   /**
    * An operation id, or else an invocation id, to search by. If both are empty nothing is found, as no index applies.

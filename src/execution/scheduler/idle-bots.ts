@@ -1,6 +1,6 @@
 import type { WorkerPlatform } from './matching.ts';
 
-/** The registration of a bot whose long poll is waiting for work. Dispose of it when the bot stops waiting. */
+/** The registration of a bot (a worker) whose long poll is waiting for work. Dispose of it when the wait ends. */
 export interface IdleBot extends Disposable {
   /** Call this just before the bot polls the queue, and call the function that it returns if the poll finds no job. */
   beginPoll(): () => void;
@@ -31,6 +31,7 @@ export class IdleBots {
     }
     for (const bot of this.#bots) {
       if (!bot.worker.fits(platform)) continue;
+      // Move the bot to the end of the order, so that the next job wakes a different one.
       this.#bots.delete(bot);
       this.#bots.add(bot);
       bot.pendingPlatforms.add(platform);
@@ -42,6 +43,7 @@ export class IdleBots {
   register(worker: WorkerPlatform, wake: () => void): IdleBot {
     const bot: Registration = { worker, wake, pendingPlatforms: new Set() };
     this.#bots.add(bot);
+    // The platforms of the wake-ups that the bot is polling for. They are passed on unless a poll comes back empty.
     let pollingPlatforms: string[] = [];
     return {
       beginPoll: () => {

@@ -4,9 +4,13 @@ import { HOUR, MINUTE, SECOND } from '../../lib/units.ts';
 import type { ExecuteResponse } from '../../protocol/proto/reapi.ts';
 import type { Job } from './tables.ts';
 
+/** The upper bounds of the histograms' buckets, in milliseconds. */
 const BUCKET_BOUNDS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR];
 
-/** Records the job transitions that this process makes. Each replica counts only its own. */
+/**
+ * Records the state changes of jobs (queued or running actions) that this process makes. Each replica counts only its
+ * own. The label `pool` names the job's queue.
+ */
 export interface JobMetrics {
   recordLease(job: Job, now: number): void;
   recordRetry(job: Job): void;

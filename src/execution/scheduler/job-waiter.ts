@@ -9,7 +9,7 @@ export interface JobWaiterOptions {
 }
 
 /**
- * Manages the subscriptions that wake a long-polling bot that has a free slot. It is in one of three states:
+ * Manages the subscriptions that wake a long-polling bot (a worker) that has a free slot. It is in one of three states:
  *
  * - Normally the bot is registered as idle, and newly queued jobs wake it.
  * - If the next job needs more CPU or memory than the bot has left, the bot leaves new jobs to other bots. It watches
@@ -34,12 +34,14 @@ export class JobWaiter implements Disposable {
   beginPoll(): (shortage: CapacityShortage | undefined) => boolean {
     const onEmptyPoll = this.#idle?.beginPoll();
     return (shortage) => {
+      // The bot is registered as idle, and stays so.
       if (!shortage && onEmptyPoll) {
         onEmptyPoll();
         return false;
       }
       const jobId = shortage?.blockedJobId;
       if (jobId !== undefined && jobId === this.#watched?.jobId) return false;
+      // The state changes, so end the current subscription. This object stays in use.
       this[Symbol.dispose]();
       if (!shortage) this.#idle = this.#options.registerIdle();
       else if (jobId !== undefined) this.#watched = { jobId, subscription: this.#options.watchJob(jobId) };

@@ -12,7 +12,8 @@ import { getCurrentRound } from './fair-share.ts';
 import type { BotSessionRow, Job } from './tables.ts';
 
 /*
- * The job state machine. Every change of a job's stage is made here, along with the notifications that it needs.
+ * The job state machine. A job is one execution of an action, with its retries, and each Execute request that waits for
+ * it is an operation. Every change of a job's stage is made here, along with the notifications that it needs.
  *
  *   QUEUED ── lease ──▶ EXECUTING ── finish ──▶ COMPLETED
  *     ▲ │                   │                       ▲
@@ -22,7 +23,7 @@ import type { BotSessionRow, Job } from './tables.ts';
 
 const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 
-/** Assigns a queued job to a session, which counts as one attempt. Returns the updated job. */
+/** Assigns a queued job to a worker's session, which counts as one attempt. Returns the updated job. */
 export async function leaseJob(
   { clock, limits, metrics }: SchedulerDeps,
   tx: SchedulerTx,
@@ -61,6 +62,7 @@ export async function attachLogs({ db, logs }: SchedulerDeps, job: Job): Promise
       tx.notify(schedulerTopics.job(job.id));
       return attached;
     },
+    // The commit need not wait for the disk. Losing it loses only the names of live logs, which are best effort.
     { sync: false },
   );
 }
@@ -82,7 +84,8 @@ export async function finishJob(
     stage: Stage.COMPLETED,
     completed_at: clock.now(),
     due_at: null,
-    // A success stays mergeable, for a request that missed the action cache just before this result was written to it.
+    // Requests for the same action find this job by its merge key, and share it. A success keeps its key, for a request
+    // that missed the action cache just before this result was written there.
     merge_key: isSuccess(response) ? job.merge_key : null,
     response: encoded,
     response_bytes: encoded.length,
@@ -97,7 +100,7 @@ export async function retryJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job, r
   if (attempts < deps.limits.attempts) return requeueJob(deps, tx, job, attempts);
   const message =
     `the action failed on ${job.worker}: ${reason}; ` +
-    `that was attempt ${attempts}, its last (raise it with --limit attempts=COUNT)`;
+    `that was attempt ${attempts}, its last under the attempt limit (raise it with --limit attempts=COUNT)`;
   await finishJob(deps, tx, job, { status: errorToStatus(new KilnError(Code.ABORTED, message)) });
 }
 
@@ -124,7 +127,10 @@ export function lockSessionJobs(tx: SchedulerTx, sessionId: string): Promise<Job
     .execute();
 }
 
-/** Puts a job back at the front of the queue: it joins the current round, in which its age puts it first. */
+/**
+ * Puts a job back at the front of the queue, which is ordered by round and then by age (see fair-share.ts). The job
+ * joins the round that is being served, and keeps its age.
+ */
 async function requeueJob(
   { clock, limits, logs }: SchedulerDeps,
   tx: SchedulerTx,

@@ -11,7 +11,7 @@ import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts
 import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
 import type { BotSessionRow, Job } from './tables.ts';
 
-/** What a bot reports in one UpdateBotSession call. */
+/** What a bot (a worker) reports in one UpdateBotSession call. A lease is the bot's attempt at one job. */
 export interface BotReport {
   readonly bot: BotSession;
   /** Returns the encoded `ExecutedActionMetadata` that the bot sent for a lease, if any. */
@@ -40,6 +40,7 @@ export async function reconcileLeases(
   for (const job of await lockSessionJobs(tx, session.id)) {
     const lease = reported.get(job.id);
     if (isTerminating(report.bot) && lease?.status?.code === Code.UNAVAILABLE) {
+      // The bot killed the action in order to stop. The job is requeued without using up an attempt.
       await releaseJob(deps, tx, job);
     } else if (lease?.state === LeaseState.CANCELLED) {
       await retryJob(deps, tx, job, 'the worker cancelled its lease');
@@ -52,6 +53,7 @@ export async function reconcileLeases(
     } else if (!lease && job.lease_state !== LeaseState.PENDING) {
       await retryJob(deps, tx, job, 'the worker stopped reporting its lease');
     } else if (!isAcceptingWork(report.bot)) {
+      // The job was offered, but the bot has not started it and takes no more work.
       await releaseJob(deps, tx, job);
     }
   }
@@ -79,6 +81,7 @@ export function createPendingLease(job: Job): Lease {
     id: job.id,
     state: LeaseState.PENDING,
     payload: packEncoded(ActionSchema, job.action),
+    // The API has no field for these values, so Kiln sends them as config entries in `requirements`.
     requirements: encodeLeaseParams({
       instance: job.instance,
       fn,

@@ -37,6 +37,10 @@ type Cursor = (string | number)[];
 /** Bounds the responses in one page, to keep it within the 4 MiB that gRPC clients accept by default. */
 const MAX_PAGE_BYTES = 2 * MiB;
 
+/**
+ * The SQL for each filter field. An operation is one Execute request, and is joined with the job that runs its action.
+ * A cancelled operation counts as completed, even if its job goes on for another request.
+ */
 const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
   name: sql.ref('kiln_operations.id'),
   stage: sql`case when cancelled_at is null then stage else ${sql.lit(Stage.COMPLETED)} end`,
@@ -61,7 +65,7 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
   if (Buffer.byteLength(request.filter) > limits.filterSize) {
     throw invalidArgument(
       'filter',
-      `it is longer than ${limits.filterSize} bytes (raise it with --limit filter-size=SIZE)`,
+      `it is longer than the limit of ${limits.filterSize} bytes (raise it with --limit filter-size=SIZE)`,
     );
   }
   const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
@@ -71,6 +75,7 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
     ...filter.order,
     { field: 'name', descending: filter.order.at(-1)?.descending ?? false },
   ];
+  // A page token includes this hash, so that it cannot be used with a different query.
   const queryHash = hash('sha256', JSON.stringify([request.instance, filter])).slice(0, 16);
 
   let query = selectOperationsWithJobs(db.query)
@@ -78,6 +83,7 @@ export async function listOperations(deps: SchedulerDeps, request: OperationList
     .select(order.map((key, index) => toSortExpression(key).as(`key${index}` as const)))
     .where('kiln_jobs.instance', '=', request.instance)
     .where(sql<boolean>`${sql.join([sql`true`, ...toPredicates(filter)], sql` and `)}`)
+    // The extra row shows whether there is another page.
     .limit(pageSize + 1);
   if (request.pageToken) {
     const cursor = decodePageToken(request.pageToken, queryHash, order);
@@ -104,11 +110,13 @@ function toPredicates({ conditions }: OperationFilter): RawBuilder<unknown>[] {
   const requested = conditions.map(
     ({ field, operator, value }) => sql`${COLUMNS[field]} ${sql.raw(operator)} ${value}`,
   );
-  // This predicate does not change the result. It lets the database use a partial index to skip the finished jobs.
+  // Only an unfinished job has a `due_at`. This predicate does not change the result, but it lets the database use a
+  // partial index to skip the finished jobs.
   const unfinished = sql`kiln_jobs.id in (select id from kiln_jobs where due_at is not null)`;
   return conditions.some(excludesCompleted) ? [...requested, unfinished] : requested;
 }
 
+/** Whether no completed operation can meet the condition. COMPLETED is the highest stage. */
 function excludesCompleted({ field, operator, value }: FilterCondition): boolean {
   if (field !== 'stage') return false;
   return value === Stage.COMPLETED ? ['!=', '<'].includes(operator) : ['=', '<', '<='].includes(operator);

@@ -9,8 +9,9 @@ import { findPlatformMismatch, listWorkerPlatforms } from './matching.ts';
 import { pruneFinishedJobs } from './pruning.ts';
 
 /**
- * Starts the scheduler's periodic tasks: expiry, warnings about jobs that no worker matches, and pruning. None of them
- * assigns jobs to workers, which is driven by notifications. Dispose of the result to stop them.
+ * Starts the scheduler's periodic tasks: expiring overdue sessions and jobs, warning about jobs that no worker matches,
+ * and deleting old finished jobs. Assigning jobs to workers is not among them, because notifications drive that.
+ * Dispose of the result to stop the tasks.
  */
 export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<AsyncDisposable> {
   const { clock, limits, log } = deps;
@@ -34,7 +35,7 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
 }
 
 /**
- * Creates the task that expires overdue sessions and jobs. A failed sweep means that the database is down, and bots
+ * Creates the task that expires overdue sessions and jobs. If it fails, the database is taken to be down. Workers
  * cannot report then either, so the task extends all deadlines before it expires anything again. It throws only for the
  * first failure of an outage, which is therefore logged once.
  */

@@ -16,8 +16,9 @@ export function encodeProperties(properties: readonly PlatformProperty[]): strin
 
 /**
  * The properties and size that one worker offers. A worker fits a job's platform if it has every property and is large
- * enough. Properties are compared exactly, except that an offered container image may be a pattern. A CI runner fits
- * only runs, and an ordinary worker only actions.
+ * enough. Properties are compared exactly, except that an offered container image may be a pattern. A CI runner, which
+ * offers `RUNNER_PROPERTY`, fits only CI runs, and an ordinary worker fits only actions. A job's size is its estimated
+ * CPUs and memory, which are encoded as two extra properties: see sizes.ts.
  */
 export class WorkerPlatform {
   /** The worker's total slots and memory, or undefined if it did not report its memory. */
@@ -53,7 +54,7 @@ export class WorkerPlatform {
   }
 }
 
-/** Lists the distinct platforms of the pool's connected workers. */
+/** Lists the distinct platforms of the workers that are connected to a pool (one job queue). */
 export async function listWorkerPlatforms(query: Kysely<ExecutionTables>, pool: string): Promise<WorkerPlatform[]> {
   const rows = await query
     .selectFrom('kiln_sessions')
@@ -88,6 +89,7 @@ export function findPlatformMismatch(
     return { properties: [], description: 'no runner is connected' };
   }
   if (required.length === 0) return { properties: [], description: 'no worker is connected' };
+  // Name the properties that nobody offers. If each is offered by someone, the combination is the cause, so name all.
   const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
   const properties = (unoffered.length > 0 ? unoffered : required).map(([name, value]) => `${name}=${value}`);
   const list = properties.map(quote).join(', ');
@@ -96,6 +98,7 @@ export function findPlatformMismatch(
 }
 
 function describeSizeMismatch(size: ComputeResources, workers: readonly ComputeResources[]): string {
+  // The fraction of the job that a worker could hold, judged by the resource that it is shortest of.
   const coverage = ({ cpus, memoryBytes }: ComputeResources): number =>
     Math.min(cpus / size.cpus, memoryBytes / size.memoryBytes);
   const nearest = workers.reduce((best, worker) => (coverage(worker) > coverage(best) ? worker : best));

@@ -35,7 +35,10 @@ const JOB_COLUMNS = [
 
 type JobState = Pick<Job, (typeof JOB_COLUMNS)[number]>;
 
-/** An operation joined with the state of its job. A cancelled operation appears completed, even if its job goes on. */
+/**
+ * An operation (one Execute request) joined with the state of the job that runs its action. Identical requests share a
+ * job, so a cancelled operation appears completed even if its job goes on.
+ */
 export interface OperationRecord extends OperationRow, JobState {
   /** Set while the job is queued and no connected worker can run it. */
   mismatch?: PlatformMismatch;
@@ -83,7 +86,10 @@ export function toOperation(record: OperationRecord): Operation {
   });
 }
 
-/** Builds an operation's metadata. Pass `write` only for the bot that holds the job: write names are secret. */
+/**
+ * Builds an operation's metadata. `access` selects the log streams' read names or their write names. The write names
+ * are secret, so pass `write` only for the worker that holds the job.
+ */
 export function toOperationMetadata(
   job: JobState & { mismatch?: PlatformMismatch },
   access: keyof LogStreamNames = 'read',
@@ -109,6 +115,7 @@ function toPartialMetadata(job: JobState & { mismatch?: PlatformMismatch }): Exe
   }
   if (job.mismatch) {
     const { properties, description } = job.mismatch;
+    // The description is sent even if no property is the cause, in one violation that has no subject.
     const subjects = properties.length > 0 ? properties : [''];
     const violations = subjects.map((subject) => ({ type: 'NO_WORKER', subject, description }));
     progress.auxiliaryMetadata = [

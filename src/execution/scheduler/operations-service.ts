@@ -16,13 +16,17 @@ import type { SchedulerPool } from './pool.ts';
 import { toRequestMetadata } from './requester.ts';
 import { watchOperation } from './watch-operation.ts';
 
+/** This trailer of GetOperation names the caller that requested the operation. */
 const CALLER_TRAILER = 'kiln-caller-bin';
 const MAX_WAIT = HOUR;
 
 /** Implements the `google.longrunning.Operations` service. */
 export function createOperationsService(pools: InstanceLookup<SchedulerPool>): RpcService {
   const getScheduler = (name: string): SchedulerDeps => pools(parseScopedName(name, 'name').instance).scheduler;
-  /** One developer must not be able to stop another's build, so ending another caller's operation needs `write`. */
+  /**
+   * One developer must not be able to stop another's build, so cancelling or deleting another caller's operation needs
+   * the role `write`.
+   */
   const assertMayEnd = async (method: string, name: string, { context }: ServerCall): Promise<void> => {
     if (context.hasPermission('write', method, parseScopedName(name, 'name').instance)) return;
     if ((await getOperation(getScheduler(name), name)).caller === context.caller) return;

@@ -14,7 +14,10 @@ export async function getOperation(deps: SchedulerDeps, name: string): Promise<O
   return record;
 }
 
-/** Cancels an operation. Its job is cancelled only if no other operation is waiting for it. */
+/**
+ * Cancels an operation. Identical requests share one job, which runs the action, so the job is cancelled only if no
+ * other operation is waiting for it.
+ */
 export async function cancelOperation(deps: SchedulerDeps, name: string): Promise<void> {
   const { id, job_id } = await getOperation(deps, name);
   await deps.db.transaction(async (tx) => {

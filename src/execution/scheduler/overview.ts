@@ -6,15 +6,18 @@ import type { JobView, PoolView } from './views.ts';
 
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
+/** A job has a row for each of the requests that share it, so more rows than jobs are read. */
+const MAX_OPERATION_ROWS = 10 * MAX_JOBS;
 
 /**
- * Returns a pool's current jobs and workers, for the web UI. Jobs of instances that are not visible to the viewer are
- * included in the counts, but not listed.
+ * Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. Jobs of
+ * instances that are not visible to the viewer are included in the counts, but not listed.
  */
 export async function getPoolOverview(
   { db: { query }, pool }: SchedulerDeps,
   isVisible: (instance: string) => boolean,
 ): Promise<PoolView> {
+  // Only an unfinished job has a deadline in `due_at`.
   const unfinished = query.selectFrom('kiln_jobs').where('due_at', 'is not', null).where('pool', '=', pool);
   const jobCounts = await unfinished
     .select(({ fn }) => ['session_id', fn.countAll<number>().as('count')])
@@ -49,6 +52,7 @@ export async function getPoolOverview(
   };
 
   const listJobs = async (stage: Stage): Promise<JobView[]> => {
+    // This is the order in which jobs are leased. Rounds make builds take turns: see fair-share.ts.
     const firstIds = unfinished
       .select('id')
       .where('stage', '=', stage)
@@ -72,9 +76,9 @@ export async function getPoolOverview(
       .orderBy('priority')
       .orderBy('round')
       .orderBy('job_id')
-      .limit(10 * MAX_JOBS)
+      .limit(MAX_OPERATION_ROWS)
       .execute();
-    // Merged requests give a job several operations, and only one of them is listed.
+    // Identical requests share a job, and each has its own operation. Only one of them is listed.
     return [...new Map(rows.map((row) => [row.job_id, row])).values()]
       .filter(({ instance }) => isVisible(instance))
       .map((row) => {

@@ -6,7 +6,9 @@ import { JobQueue } from './queue.ts';
 /** This process's scheduler for one pool: a job queue and its workers. Any number of processes may serve a pool. */
 export interface SchedulerPool extends AsyncDisposable {
   readonly scheduler: SchedulerDeps;
+  /** Adds jobs to the queue. */
   readonly queue: JobQueue;
+  /** Leases queued jobs to workers, and accepts their results. */
   readonly dispatcher: Dispatcher;
 }
 

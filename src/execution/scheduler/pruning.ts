@@ -5,8 +5,8 @@ import type { SchedulerDeps } from './deps.ts';
 const JOBS_PER_BATCH = 200;
 
 /**
- * Deletes finished jobs and their operations, oldest first, until the rest are within the limits `operation-retention`,
- * `kept-operations` and `kept-results`.
+ * Deletes finished jobs and the operations that waited for them, oldest first, until the rest are within the limits
+ * `operation-retention` (their age), `kept-operations` (their number) and `kept-results` (the size of their responses).
  */
 export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: SchedulerDeps): Promise<void> {
   const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
@@ -29,9 +29,11 @@ export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: S
       bytes -= response_bytes;
     }
     if (ids.length === 0) return;
+    // The foreign key deletes the operations too. The commit need not wait for the disk, since it can be repeated.
     await db.transaction(({ query }) => query.deleteFrom('kiln_jobs').where('id', 'in', ids).execute(), {
       sync: false,
     });
+    // Let the server handle other calls between batches.
     await setImmediate();
   }
 }

@@ -6,7 +6,8 @@ import type { SchedulerDeps } from './deps.ts';
 import { IS_QUEUED } from './tables.ts';
 
 /**
- * Registers a pool's gauges. They are read from the database at each scrape, so every replica reports the same values.
+ * Registers the gauges of a pool, which is one job queue with its workers. They are read from the database at each
+ * scrape, so every replica reports the same values.
  */
 export function registerQueueMetrics({ db: { query }, pool, clock }: SchedulerDeps, metrics: Metrics): void {
   const registerGauge = (

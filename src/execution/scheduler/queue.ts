@@ -25,6 +25,7 @@ export interface JobRequest {
   readonly platform: string;
   /** Jobs with lower numbers run first. */
   readonly priority: number;
+  /** Set for a CI run, to steer it to the runner that is likely to have its files already. */
   readonly prefers?: WorkerPreference;
   readonly timeoutMs: number;
   /** Whether identical requests may share one job. It is false for a `do_not_cache` action. */
@@ -36,7 +37,10 @@ export interface JobRequest {
 /** The queue is recounted at least this often, because other processes add jobs too. */
 const RECOUNT_INTERVAL = SECOND;
 
-/** Adds jobs and their operations to a pool's queue, and enforces its length limit. `claimJobs` takes jobs out. */
+/**
+ * Adds jobs to the queue of a pool of workers, and enforces its length limit. `claimJobs` takes jobs out. A job is one
+ * execution of an action. Each request gets an operation that waits for a job, and identical requests may share one.
+ */
 export class JobQueue {
   readonly #deps: SchedulerDeps;
   /**
@@ -44,6 +48,7 @@ export class JobQueue {
    * unless another process adds jobs. Counting for every request would cost too much.
    */
   #lengthUpperBound = 0;
+  /** The number of jobs that this process has ever added. It shows how many were added during a recount. */
   #reservedCount = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
 
@@ -76,6 +81,7 @@ export class JobQueue {
         await tx.query.insertInto('kiln_jobs').values(job).execute();
         return addOperation(tx, job, requester);
       },
+      // The commit need not wait for the disk. No work depends on it, and the result is still in the action cache.
       { sync: false },
     );
   }
@@ -92,6 +98,7 @@ export class JobQueue {
     const job: Job = {
       ...createBlankJob(pool, key, now),
       build,
+      // Rounds make builds take turns: see fair-share.ts.
       round: await getNextRound(tx, { pool, platform, priority, build }),
       action,
       platform,
@@ -119,7 +126,8 @@ export class JobQueue {
     if (this.#lengthUpperBound >= limits.queueLength) {
       throw new KilnError(
         Code.RESOURCE_EXHAUSTED,
-        `the queue is full: ${limits.queueLength} actions are queued (raise it with --limit queue-length=COUNT)`,
+        `the queue is full: ${limits.queueLength} actions are queued, which is the limit ` +
+          '(raise it with --limit queue-length=COUNT)',
       );
     }
     this.#lengthUpperBound++;
@@ -151,10 +159,11 @@ async function mergeWithDuplicate(
     .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey))
     .executeTakeFirst();
   if (!duplicate) return undefined;
-  // Once the bot has reported, the result counts as a cached one. It is shared only with a request that missed the
+  // Once the worker has reported, the result counts as a cached one. It is shared only with a request that missed the
   // cache before the job completed, and never with one that skipped the cache lookup.
   const reported = duplicate.stage === Stage.COMPLETED || duplicate.lease_state === LeaseState.COMPLETED;
-  const canMerge = !reported || (lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt));
+  const missedBeforeCompletion = lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt);
+  const canMerge = !reported || missedBeforeCompletion;
   const due_at = duplicate.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : duplicate.due_at;
   const raised =
     priority < duplicate.priority ? { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) } : {};

@@ -33,7 +33,7 @@ export function toRequestMetadata(requester: Requester): RequestMetadata {
   });
 }
 
-/** Identifies the build that a job counts towards in fair-share scheduling: see fair-share.ts. */
+/** Identifies the build that a request belongs to. Builds take turns in the queue: see fair-share.ts. */
 export function getFairShareKey(requester: Requester): string {
   return (requester.correlated_invocations_id || requester.invocation_id || requester.caller).slice(0, 128);
 }

@@ -27,9 +27,9 @@ import type { Job } from './tables.ts';
 const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
 
 /**
- * Finishes a job with the result that its bot reported, or retries it if the bot was at fault. The action cache is
- * written first, so a client that sees the operation complete can rely on a cache hit. `worker` is the caller that
- * reported the result, and is recorded in the cache entry's origin.
+ * Finishes a job with the result that its bot (worker) reported, or retries it if the bot was at fault. A cacheable
+ * result is written to the action cache first, so it is there by the time a client sees the operation complete.
+ * `worker` is the caller that reported the result. It is recorded in the cache entry's origin, which says who wrote it.
  */
 export async function acceptResult(deps: SchedulerDeps, completion: CompletedLease, worker: string): Promise<void> {
   const { job } = completion;
@@ -56,6 +56,7 @@ async function processResult(
   if (WORKER_FAULT_CODES.includes(status.code)) {
     return { retry: `the worker failed with ${Code[status.code]}: ${status.message}` };
   }
+  // The action failed without a result, as when an input is missing.
   if (status.code !== Code.OK && !lease.result?.typeUrl) return create(ExecuteResponseSchema, { status });
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
@@ -64,8 +65,8 @@ async function processResult(
   parseResultDigests(EncodedResult.encode(result), key.digest.fn);
   setServerTimestamps(result, job, deps.clock.now());
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
-    // The entry is dated from when the job was queued, so that a purge also covers actions that were running at the
-    // time.
+    // A purge is an admin's rule that hides cache entries from before it was made. The entry is dated from when the job
+    // was queued, so that a purge also covers the actions that were running at the time.
     const origin = { ...(await findFirstRequester(deps, job)), worker, at: job.queued_at };
     await cacheResult(deps, key, withOrigin(result, origin));
   }
@@ -107,6 +108,7 @@ async function cacheResult({ caches, log }: SchedulerDeps, key: ActionKey, resul
   try {
     await caches(key.instance).actionCache.put(key, result);
   } catch (error) {
+    // An action cache that is configured as read-only or write-once refuses writes with this code.
     const isExpected = hasCode(error, Code.PERMISSION_DENIED);
     log[isExpected ? 'debug' : 'warn'](
       { action: key.digest.hash },

@@ -21,7 +21,10 @@ import type { BotSessionRow } from './tables.ts';
 const MAX_PROPERTIES_LENGTH = 64 * KiB;
 const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
 
-/** Opens a session, and closes any earlier one of the same bot. A bot that restarts thus frees its leases at once. */
+/**
+ * Opens a session for a bot (a worker), and closes any earlier one of the same bot. A bot that restarts thus frees its
+ * leases at once.
+ */
 export async function openBotSession(
   deps: SchedulerDeps,
   tx: SchedulerTx,
@@ -40,6 +43,7 @@ export async function openBotSession(
     expires_at: computeExpiry(deps),
     closed_reason: null,
   };
+  // Without this lock, two concurrent calls for one bot could each miss the other's new session.
   await tx.lockName(`bot ${bot.botId}`);
   const earlier = await tx.query
     .selectFrom('kiln_sessions')
@@ -64,6 +68,7 @@ export async function recordSessionUpdate(
   bot: BotSession,
 ): Promise<BotSessionRow> {
   const { instance, id } = parseScopedName(name, 'name');
+  // PostgreSQL rejects text that contains a NUL, and no session has such an id.
   if (id.includes('\0')) throw unknownSessionError(id);
   const session = await lockOpenSession(tx, id);
   if (session.instance !== instance) throw unknownSessionError(id);
@@ -72,6 +77,7 @@ export async function recordSessionUpdate(
   }
   const changes = {
     ...(bot.worker && parseWorker(bot.worker)),
+    // `turn` counts the updates. An earlier one that is still long-polling returns when it sees the count change.
     turn: session.turn + 1,
     expires_at: computeExpiry(deps),
   };
@@ -103,13 +109,17 @@ export async function lockOpenSession(tx: SchedulerTx, id: string): Promise<BotS
 
 /** Closes a session, and retries the jobs that it held. The bot is told `reason` if it calls again. */
 export async function closeBotSession(deps: SchedulerDeps, tx: SchedulerTx, id: string, reason: string): Promise<void> {
+  // The row stays for one more session timeout, so that the bot can still be told the reason.
   const changes = { closed_reason: reason, expires_at: computeExpiry(deps) };
   await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
   for (const job of await lockSessionJobs(tx, id)) await retryJob(deps, tx, job, reason);
   tx.notify(schedulerTopics.session(id));
 }
 
-/** Reads a worker's properties, slots and options. As in BuildGrid, only the first device's properties are used. */
+/**
+ * Reads a worker's properties, its number of slots (`capacity`) and whether it long-polls even while it runs actions
+ * (`holds`). As in BuildGrid, only the first device's properties are used.
+ */
 function parseWorker(worker: Worker | undefined): Pick<BotSessionRow, 'properties' | 'capacity' | 'holds'> {
   const capacity = getWorkerConfig(worker, CAPACITY_CONFIG) ?? '1';
   if (!/^\d+$/.test(capacity) || Number(capacity) > MAX_CAPACITY) {
@@ -126,6 +136,7 @@ function parseWorker(worker: Worker | undefined): Pick<BotSessionRow, 'propertie
     );
   }
   const offered = worker?.devices[0]?.properties.map(({ key, value }): PlatformProperty => [key, value]) ?? [];
+  // A worker's size is stored as two extra properties. They come from its configs, and it may not offer them directly.
   const properties = encodeProperties([
     ...offered.filter((property) => !isSizeProperty(property)),
     ...(memory ? toSizeProperties({ cpus: Number(capacity), memoryBytes: Number(memory) }) : []),

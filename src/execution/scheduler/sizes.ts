@@ -3,9 +3,9 @@ import type { ComputeResources } from '../../protocol/estimates.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
 /*
- * A job's size is its estimated CPUs and memory, and a worker's size is its slots and memory. Both are stored as two
- * extra platform properties. The queue is indexed by platform, so jobs of each size have a queue of their own, and a
- * worker neither scans past jobs that are too large for it nor is woken for them.
+ * A job's size is its estimated CPUs and memory, and a worker's size is its slots and memory. One slot is one CPU.
+ * Each size is stored as two extra platform properties. The queue is indexed by platform, so jobs of each size have a
+ * queue of their own, and a worker neither scans past jobs that are too large for it nor is woken for them.
  */
 
 const CPUS_PROPERTY = 'kiln.cpus';

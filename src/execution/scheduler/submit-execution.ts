@@ -54,6 +54,7 @@ export async function submitExecution(
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
   if (cached) {
     request.onHit(cached);
+    // The cache entry's origin, which records who wrote it, is not sent to the client.
     return queue.recordHit(key, withoutOrigin(cached.message), requester);
   }
 
@@ -62,8 +63,8 @@ export async function submitExecution(
   const timeoutMs = resolveTimeout(action, deps.limits);
   const commandDigest = parseDigest(action.commandDigest, 'action.command_digest', key.digest.fn);
   const root = parseDigest(action.inputRootDigest, 'action.input_root_digest', key.digest.fn);
-  // Only the root is checked here. The worker walks the whole tree anyway, and reports missing blobs with the same
-  // error.
+  // Of the inputs, only the root directory is checked here. The worker walks the whole tree anyway, and reports missing
+  // blobs with the same error.
   const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
   const [command, missing] = await Promise.all([
     readMessage(blobs, CommandSchema, commandDigest, readOptions),
@@ -108,8 +109,11 @@ function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits)
   );
 }
 
+/** Returns the encoded properties that a worker must offer to run the action, with its CPU and memory estimates. */
 function computeRequiredPlatform(action: Action, command: Command, rules: PropertyRules): string {
   const platform = getPlatformProperties(action, command);
+  // A setting such as `network` says how to run the action, and not where. The size properties are Kiln's own encoding
+  // of the estimates, so an action may not set them directly.
   const properties = platform.filter((property) => !isWorkerSetting(property) && !isSizeProperty(property));
   if (properties.some(([name]) => name === RUNNER_PROPERTY[0])) {
     throw invalidArgument(

@@ -11,7 +11,7 @@ import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
 /** One execution of an action, including its retries. Any number of operations may wait for the same job. */
 export interface Job {
   id: string;
-  /** Only workers of the same pool can take the job. */
+  /** The queue that the job is in. Only workers of the same pool can take the job. */
   pool: string;
   instance: string;
   action_digest: string;
@@ -22,10 +22,11 @@ export interface Job {
   /** The properties that a worker must offer, encoded by `encodeProperties`. */
   platform: string;
   priority: number;
-  /** The build that first requested the job, and the job's fair-share round: see fair-share.ts. */
+  /** The build that first requested the job, as `getFairShareKey` identifies it. */
   build: string;
+  /** Jobs of one priority are leased in order of round, which makes builds take turns: see fair-share.ts. */
   round: number;
-  /** The id of the only bot that may take the job before `prefers_until`. */
+  /** The id of the only bot (worker) that may take the job before `prefers_until`. */
   prefers: string | null;
   prefers_until: number | null;
   timeout_ms: number;
@@ -35,7 +36,7 @@ export interface Job {
   completed_at: number | null;
   /** When the job's time in the queue, or its current lease, runs out. It is null once the job has completed. */
   due_at: number | null;
-  /** The number of leases so far, including the current one. */
+  /** The number of leases so far, including the current one. One that a worker handed back does not count. */
   attempts: number;
   /** The session that holds the job's lease, and the state that its bot last reported for that lease. */
   session_id: string | null;
@@ -78,7 +79,10 @@ export interface BotSessionRow {
   properties: string;
   /** The number of leases that the bot can hold at once. */
   capacity: number;
-  /** 1 if the bot long-polls even while it runs actions, as Kiln's workers do. Other bots do so only when idle. */
+  /**
+   * Whether the server holds the bot's updates open (long-polls) even while the bot runs actions. It is 1 for Kiln's
+   * workers. Other bots' updates are held only while they are idle.
+   */
   holds: 0 | 1;
   /** The number of updates received. A long poll that sees it increase has been superseded, and returns. */
   turn: number;

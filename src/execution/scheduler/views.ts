@@ -1,9 +1,14 @@
-/* The JSON that the HTTP API returns for a pool. The web UI imports these types, so this file must import nothing. */
+/*
+ * The JSON that the HTTP API returns for a pool, which is one job queue with its workers. The web UI imports these
+ * types, so this file must import nothing.
+ */
 
 /** A queued or running job. */
 export interface JobView {
+  /** The id of one of the operations (Execute requests) that wait for the job. */
   readonly operation: string;
   readonly instance: string;
+  /** The action's digest, as `HASH/SIZE`. */
   readonly action: string;
   /** The invocation id of the build that requested the job. */
   readonly build: string;
@@ -28,6 +33,7 @@ export interface PoolView {
     readonly id: string;
     readonly properties: string[];
     readonly slots: number;
+    /** The number of jobs that the worker is running. */
     readonly busy: number;
   }[];
 }

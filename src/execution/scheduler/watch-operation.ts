@@ -29,6 +29,7 @@ export async function* watchOperation(
   }
 
   const notifier = new Notifier();
+  // An operation's state is that of the job that runs its action, so its changes are announced under the job's id.
   using _changes = db.subscribe(schedulerTopics.job(first.job_id), notifier.notify);
   using _stop = notifier.notifyOnAbort(stopping);
   let lastSent: OperationRecord | undefined;

@@ -11,7 +11,8 @@ export interface ActionImagesOptions {
   /** The names or patterns of the images that may be pulled (`--container-image`). */
   readonly patterns: readonly string[];
   /**
-   * The worker's `--platform` properties. An action that asks for an image listed only here runs on the host instead.
+   * The worker's `--platform` properties. Listing an image there declares that the host is equivalent to it, so an
+   * action that asks for that image runs on the host, unless `patterns` also allows it.
    */
   readonly properties: readonly PlatformProperty[];
   readonly workDirectory: string;
@@ -38,6 +39,7 @@ export async function createActionImageResolver(options: ActionImagesOptions): P
     throw imagesUnavailableError(`the worker lacks ${missingPrograms.join(' and ')} (apt install skopeo umoci)`);
   }
   const directory = join(workDirectory, 'images');
+  // The cache's directory also tags its pull processes (`ownerDir`), so that any left by a crash can be killed.
   const images = new ImageCache({ directory, ownerDir: directory, rootless: true, customize: addMountPoints });
 
   return async (platform, signal) => {
@@ -49,6 +51,7 @@ export async function createActionImageResolver(options: ActionImagesOptions): P
     if (!isAllowed && hostProvidesImage) return undefined;
     const name = parseImageProperty(requested);
     if (name === undefined) return undefined;
+    // `isTrusted` lets the pull use the registry logins of the worker's user.
     if (isAllowed) return images.open(name, { isTrusted: true, signal, printLine: (line) => log.info(line) });
     // This happens if the server is configured not to match on `container-image`, and so sends any image to any worker.
     throw new KilnError(Code.FAILED_PRECONDITION, `the worker's --container-image does not allow ${quote(requested)}`);

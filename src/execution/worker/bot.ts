@@ -25,6 +25,7 @@ export interface BotOptions {
   readonly slots: number;
   /** The memory available to actions. Without it, the server ignores resource estimates for this bot. */
   readonly memoryBytes?: number;
+  /** Runs the work of each lease. */
   readonly work: LeaseHandler;
   /** Called each time the bot opens a session. */
   readonly onJoin?: () => void;
@@ -37,7 +38,10 @@ const CALL_TIMEOUT = 30 * SECOND;
 /** The polling interval when the server answers at once with no change, instead of long-polling. */
 const MIN_UPDATE_INTERVAL = SECOND;
 const MAX_BACKOFF = 2 * SECOND;
-/** A draining bot that has only results left to report gives up on an unreachable server after this many retries. */
+/**
+ * A bot that is draining (taking no new work, in order to stop) and has only results left to report gives up on an
+ * unreachable server after this many retries.
+ */
 const MAX_RETRIES_WHEN_DRAINING = 6;
 
 /** In reply to an update, these codes mean that the server has closed or forgotten the session. */
@@ -52,8 +56,9 @@ const REFUSAL_CODES = [
 ];
 
 /**
- * A client of the Bots service. From its construction on, it keeps a session open, runs the leases that it receives and
- * reports their results. It retries while the server is unreachable, and opens a new session if its own is lost.
+ * A worker's client of the Remote Workers API's Bots service. From its construction on, it keeps a session open, runs
+ * the leases that it receives and reports their results. It retries while the server is unreachable, and opens a new
+ * session if its own is lost.
  */
 export class Bot {
   /** Resolves once the bot has stopped and none of its work is running. Rejects if the server refuses the bot. */
@@ -73,6 +78,8 @@ export class Bot {
   constructor(options: BotOptions) {
     this.#options = options;
     this.#leases = new LeaseTracker(options.work, ({ error }) => {
+      // UNAVAILABLE means that this worker failed, which its operator needs to know. Any other error is the action's
+      // own, and reaches the client with the result.
       if (error?.code === Code.UNAVAILABLE) options.log.warn(`an action could not be run: ${error.message}`);
       this.#notifier.notify();
     });
@@ -137,6 +144,7 @@ export class Bot {
     if (error.message.endsWith(SESSION_REPLACED_SUFFIX)) {
       throw new KilnError(Code.ALREADY_EXISTS, `another worker has joined as ${quote(id)}; give each its own --name`);
     }
+    // The server rejected the update because it exceeds the maximum gRPC message size.
     if (error.code === Code.RESOURCE_EXHAUSTED && /larger than max/.test(error.message)) {
       this.#leases.dropLargestResult(error);
     } else if (SESSION_LOST_CODES.includes(error.code)) {
@@ -172,6 +180,7 @@ export class Bot {
     if (isFinalUpdate) return update.then(() => this.#dropSession());
 
     const unchanged = update.then((changed) => !changed);
+    // This timeout is only a backstop: the update ends sooner, by its own deadline at the latest.
     const notified = notifier.wait(clock, 2 * CALL_TIMEOUT, this.#abandoned.signal);
     try {
       // The server answers at once if the update reports an ended lease. Otherwise it may long-poll, so if the bot has
@@ -190,9 +199,11 @@ export class Bot {
     const request = { name, botSession: { ...this.#toBotSession(sent), name } };
     const options = { timeoutMs: CALL_TIMEOUT, signal: this.#abandoned.signal };
     const { leases, version } = await this.#options.channel.unary(Bots.method.updateBotSession, request, options);
+    // The session was dropped while this call was in flight, so its reply does not apply.
     if (name !== this.#sessionName) return false;
     this.#version = version;
     const reconciled = this.#leases.reconcile(sent, leases);
+    // `accept` needs `sent` to tell a new offer from the server's echo of a lease that this bot reported.
     const accepted = !this.#draining.signal.aborted && this.#leases.accept(leases, sent);
     return accepted || reconciled;
   }

@@ -61,6 +61,7 @@ async function addDirectory(
 ): Promise<Blob[]> {
   if (output.kind === 'file') throw reader.createError(entry, 'is in output_files, but is a directory');
   const directories = await reader.readTree(entry);
+  // The directories come in topological order, so the first is the root.
   const [{ digest: root }] = directories as [Blob];
   const tree = encodeTree(root.fn, directories);
   result.outputDirectories.push(
@@ -82,6 +83,7 @@ function addSymlink(reader: OutputReader, output: DeclaredOutput, entry: OutputE
   const { target, nodeProperties } = reader.readSymlink(entry);
   const link = create(OutputSymlinkSchema, { path: output.path, target, nodeProperties });
   let toDirectory = output.kind === 'directory';
+  // An output from `output_paths` has the kind `any`, so what the link points to decides which older list it goes in.
   if (output.kind === 'any') {
     result.outputSymlinks.push(link);
     const targetSegments = resolveSegments(output.segments.slice(0, -1), target);

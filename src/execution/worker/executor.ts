@@ -45,6 +45,7 @@ export interface ExecutorDeps {
   readonly inputCache: InputCache;
   readonly trees: InputTreeLoader;
   readonly resolveImage: ActionImageResolver;
+  /** The idle workspaces that are kept between actions, for persistent workers and for `recycle-runner`. */
   readonly warmPool: WarmPool<WarmWorkspace>;
   readonly oomKills: OomCounter;
   readonly limits: TreeLimits;
@@ -61,6 +62,7 @@ export interface ActionTask {
   /** The largest blob that the CAS accepts. */
   readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
+  /** The log streams to copy the action's output to while it runs. */
   readonly liveLogs: Readonly<Record<'stdout' | 'stderr', LiveLogTarget | undefined>>;
   readonly signal: AbortSignal;
 }
@@ -81,6 +83,7 @@ interface PreparedAction {
 /** The resources that an action holds until it ends. */
 interface ActionResources {
   readonly directory: ActionDirectory;
+  /** The action's exclusive hold on its files in the input cache. It is unrelated to the lease of a job. */
   readonly inputLease: InputLease;
   readonly teardown: Teardown;
 }
@@ -120,7 +123,10 @@ export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promi
   }
 }
 
-/** Fetches the command, the inputs and any image, and stages the inputs in a fresh directory or a warm workspace. */
+/**
+ * Fetches the command, the inputs and any image. It stages the inputs in a fresh directory or, if the action asks for
+ * reuse, in a warm workspace: one that is kept from one action to the next.
+ */
 async function prepareAction(
   deps: ExecutorDeps,
   task: ActionTask,

@@ -21,7 +21,7 @@ export interface UnpackedImage extends AsyncDisposable {
 
 export interface ImageCacheOptions {
   readonly directory: string;
-  /** The owner of the skopeo and umoci processes: see `OWNER_DIR_VARIABLE`. */
+  /** The directory to tag the skopeo and umoci processes with, so that they can be found and killed after a crash. */
   readonly ownerDir: string;
   /** Whether to unpack every file as owned by the current user, which does not require root. */
   readonly rootless: boolean;
@@ -45,6 +45,7 @@ const PULL_TIMEOUT = 30 * MINUTE;
 export class ImageCache {
   readonly #options: ImageCacheOptions;
   readonly #directories: SharedDirectories;
+  /** The manifest hash that each image name last resolved to. */
   readonly #digests = new LRUCache<string, string>({ max: 1000, ttl: TAG_CACHE_TTL });
 
   constructor(options: ImageCacheOptions) {
@@ -56,6 +57,7 @@ export class ImageCache {
   async open(name: string, { isTrusted, signal, printLine }: ImagePullOptions): Promise<UnpackedImage> {
     const { ownerDir, rootless, customize } = this.#options;
     const isLoopback = /^(localhost|127\.0\.0\.1)[:/]/.test(name);
+    // `skopeo inspect` takes these flags with no prefix, and `skopeo copy` with the prefix `src-`.
     const getRegistryFlags = (prefix: string): string[] => [
       `--${prefix}tls-verify=${!isLoopback}`,
       ...(isTrusted ? [] : [`--${prefix}no-creds`]),
@@ -71,9 +73,11 @@ export class ImageCache {
     const id =
       this.#digests.get(cacheKey) ??
       hash('sha256', await run('skopeo', 'inspect', '--raw', ...getRegistryFlags(''), `docker://${name}`));
+    // A hit must not extend the entry's life, or a tag that is in constant use would never be resolved again.
     this.#digests.set(cacheKey, id, { noUpdateTTL: true });
 
     const directory = this.#directories.acquire(id);
+    // The image is downloaded to `layout` and unpacked in `draft`. Renaming that to `bundle` marks it as complete.
     const layout = join(directory.path, 'layout');
     const draft = join(directory.path, 'draft');
     const bundle = join(directory.path, 'bundle');
@@ -83,7 +87,8 @@ export class ImageCache {
         printLine(`pulling ${name}`);
         await removeTree(draft);
         // Pull by digest, because the tag may have moved since it was resolved.
-        const pinned = `docker://${name.replace(/@.*/, '').replace(/:[^/]*$/, '')}@sha256:${id}`;
+        const nameWithoutTagOrDigest = name.replace(/@.*/, '').replace(/:[^/]*$/, '');
+        const pinned = `docker://${nameWithoutTagOrDigest}@sha256:${id}`;
         const copyFlags = ['--quiet', '--remove-signatures', ...getRegistryFlags('src-')];
         await run('skopeo', 'copy', ...copyFlags, pinned, `oci:${layout}:image`);
         await run('umoci', 'unpack', ...(rootless ? ['--rootless'] : []), '--image', `${layout}:image`, draft);
@@ -92,6 +97,7 @@ export class ImageCache {
         await removeTree(layout);
       });
       const variables: string[] = JSON.parse(readFileSync(join(bundle, 'config.json'), 'utf8')).process.env ?? [];
+      // Each variable is `NAME=VALUE`, and is split at its first `=`.
       const env = Object.fromEntries(variables.map((variable) => variable.split(/=(.*)/s, 2)));
       return { ...directory, path: join(bundle, 'rootfs'), id, env, retain: () => this.#directories.acquire(id) };
     } catch (error) {

@@ -20,10 +20,12 @@ const DISK_BLOCK_SIZE = 4 * KiB;
 export class InputCache {
   readonly directory: string;
   readonly #maxSize: number;
+  /** Every copy, by content key: the digest and the executable bit. */
   readonly #copies = new Map<string, Set<CachedFile>>();
   /** The copies that are not leased, least recently used first. */
   readonly #idle = new Set<CachedFile>();
   #size = 0;
+  /** The number of copies ever added. Each file is named by its number. */
   #count = 0;
 
   /** `directory` must be empty. Leased files are never evicted, so they can take the cache over `maxSize`. */

@@ -20,7 +20,10 @@ export class InputLease implements AsyncDisposable {
   readonly #cache: InputCache;
   /** The leased copies that have been written successfully, by content key. */
   readonly #copies = new Map<string, CachedFile>();
-  /** The ctime fence from just before the action started. It is set until the files have been checked against it. */
+  /**
+   * A timestamp from just before the action started: a file with a lower ctime has not been changed since. It is set
+   * until the files have been checked against it.
+   */
   #fence: number | undefined;
 
   constructor(cache: InputCache) {
@@ -40,6 +43,7 @@ export class InputLease implements AsyncDisposable {
       else needed.set(content.key, content);
     });
     const absent = [...needed.values()];
+    // A sibling is a copy of the same content that another action holds. Cloning it saves a download.
     const siblingByContent = new Map(absent.map((content) => [content, this.#cache.findSibling(content)]));
     const fetch = (copies: CachedFile[]): Promise<CachedFile[]> => downloadFiles(blobs, copies, signal);
 
@@ -86,7 +90,8 @@ export class InputLease implements AsyncDisposable {
   }
 
   /**
-   * Adds new copies to the cache and fills them with `write`. Both this method and `write` return those that failed.
+   * Adds new copies to the cache and fills them with `write`. Both this method and `write` return the copies that could
+   * not be filled.
    */
   async #addCopies(
     contents: readonly FileContent[],

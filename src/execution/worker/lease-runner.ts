@@ -34,9 +34,10 @@ export interface LeaseRunnerOptions {
   readonly defaultTimeoutMs: number;
 }
 
-/** Executes the action in a lease, and converts the outcome to the form that the bot reports. */
+/** Executes the action in a lease, and converts the outcome to the form in which it is reported to the server. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
+  /** A CAS client for each instance name. */
   readonly #remotes: LRUCache<string, RemoteInstance>;
   readonly #logRemote: RemoteInstance;
 
@@ -61,12 +62,15 @@ export class LeaseRunner {
 
   async #execute(lease: Lease, signal: AbortSignal): Promise<ExecutionOutcome> {
     const { executor, instance, compress, defaultTimeoutMs } = this.#options;
+    // Kiln's server sends the instance, digest function, timeout and log streams here. Other servers send none of them.
     const params = decodeLeaseParams(lease.requirements);
     const remote = this.#remotes.memo(params.instance ?? instance);
+    // The wrapper answers for the empty blob, which the protocol says always exists.
     const blobs = new ProtocolRulesStore(new CasClient(remote, { compress }));
     const { cacheCapabilities } = await remote.capabilities();
     const maxBlobSize = Number(cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
     const action = await this.#loadAction(lease, blobs, params.fn, signal);
+    // Without `params.fn`, the digest function is inferred from the length of the hash.
     const fn = params.fn ?? parseDigest(action.commandDigest, 'action.command_digest').fn;
     const timeoutMs = params.timeoutMs ?? ((action.timeout && durationMs(action.timeout)) || defaultTimeoutMs);
     const liveLogs = { stdout: this.#getLiveLogTarget(params.stdout), stderr: this.#getLiveLogTarget(params.stderr) };

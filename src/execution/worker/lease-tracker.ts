@@ -25,7 +25,10 @@ interface TrackedLease {
 const CANCELLED = new KilnError(Code.CANCELLED, 'the lease was cancelled');
 const MAX_RESULT_BYTES_PER_UPDATE = MiB;
 
-/** Runs a bot's leases, and tracks each from its offer until the server has acknowledged how it ended. */
+/**
+ * Runs the leases of a bot (a worker), and tracks each from its offer until the server has acknowledged how it ended.
+ * An update is one UpdateBotSession call.
+ */
 export class LeaseTracker {
   readonly #handler: LeaseHandler;
   readonly #onEnd: (outcome: LeaseOutcome) => void;
@@ -41,6 +44,7 @@ export class LeaseTracker {
   get leases(): Lease[] {
     let bytes = 0;
     return [...this.#tracked.values()].map(({ lease }) => {
+      // The first result is always sent, however large, or it never could be.
       const fits = bytes === 0 || bytes + getResultSize(lease) <= MAX_RESULT_BYTES_PER_UPDATE;
       if (!fits && lease.result) return create(LeaseSchema, { id: lease.id, state: LeaseState.ACTIVE });
       bytes += getResultSize(lease);
@@ -85,7 +89,10 @@ export class LeaseTracker {
     return changed;
   }
 
-  /** Starts the leases that are newly offered, and returns whether there were any. BuildGrid offers them as ACTIVE. */
+  /**
+   * Starts the leases that are newly offered, and returns whether there were any. Kiln offers a lease as PENDING.
+   * BuildGrid offers it as ACTIVE, so an ACTIVE lease is an offer too unless the update, `sent`, listed it.
+   */
   accept(offered: readonly Lease[], sent: readonly Lease[] = []): boolean {
     const sentIds = new Set(sent.map(({ id }) => id));
     const isOffer = ({ id, state }: Lease): boolean =>

@@ -35,6 +35,7 @@ export function streamFileToLog(path: string, target: LiveLogTarget): AsyncDispo
   );
   return {
     async [Symbol.asyncDispose]() {
+      // The reason is null because nothing reads it, and by default `abort` would create an exception.
       ended.abort(null);
       if (!(await settlesWithin(systemClock, FLUSH_TIMEOUT, copying))) timedOut.abort();
       await copying;

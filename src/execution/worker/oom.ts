@@ -1,6 +1,9 @@
 import { readFileSync } from 'node:fs';
 
-/** Returns how many processes the kernel's OOM killer has killed. The kernel does not say why a given process died. */
+/**
+ * Returns how many processes the kernel's OOM killer has killed. The kernel does not say why a given process died, so
+ * callers compare this count before and after an action.
+ */
 export type OomCounter = () => number;
 
 /** Counts OOM kills in the worker's own cgroup (v1 or v2) if possible, and on the whole machine otherwise. */

@@ -26,6 +26,7 @@ import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 export interface OutputReaderOptions {
   readonly root: string;
   readonly fn: DigestFunction;
+  /** The `output_node_properties` that the command asks for. */
   readonly nodeProperties: ReadonlySet<NodePropertyName>;
   readonly limits: TreeLimits;
   readonly maxBlobSize: number;
@@ -50,6 +51,7 @@ export class OutputReader {
   /** Every file that has been hashed so far, for the caller to upload. */
   readonly files: LocalFile[] = [];
   readonly #options: OutputReaderOptions;
+  /** Enforces the limits on the number of entries and the depth of the output trees. */
   readonly #budget: TreeBudget;
   /** The modes that the action left on the paths that had to be made readable. The result reports these modes. */
   readonly #originalModes = new Map<string, bigint>();
@@ -98,6 +100,7 @@ export class OutputReader {
   async readTree(entry: OutputEntry): Promise<Blob[]> {
     const found = new Map<string, Blob>();
     await this.#readDirectory(entry, 0, found);
+    // Each directory was added after its children.
     return [...found.values()].reverse();
   }
 
@@ -133,6 +136,7 @@ export class OutputReader {
   #statEntry(path: string, name: string): OutputEntry | undefined {
     const stats = lstatSync(path, { bigint: true, throwIfNoEntry: false });
     if (!stats) return undefined;
+    // The owner needs read permission, and on a directory also search permission.
     const needed = stats.isDirectory() ? 0o500n : 0o400n;
     if (!stats.isSymbolicLink() && (stats.mode & needed) !== needed) {
       this.#originalModes.set(path, stats.mode);

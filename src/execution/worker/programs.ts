@@ -9,8 +9,9 @@ import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
 import { forceKill, waitForExitCode, waitForProcessesToExit } from './sandbox/processes.ts';
 
 /**
- * An environment variable that tags child processes with a directory of the worker or runner that owns them. It is how
- * `killOwnedProcesses` finds the processes that a crashed owner left behind, so its name must not change.
+ * An environment variable that tags child processes with a directory of the worker or CI runner that owns them. It is
+ * how `killOwnedProcesses` finds the processes that a crashed owner left behind, which may have been an older release,
+ * so its name must not change.
  */
 export const OWNER_DIR_VARIABLE = 'KILN_RUNNER_FOLDER';
 
@@ -142,6 +143,7 @@ export async function killOwnedProcesses(directory: string): Promise<void> {
 /** Lists each readable process's environment as NUL-terminated `NAME=VALUE` entries. Without /proc, it asks `ps`. */
 function listProcessEnvironments(): [pid: number, variables: string][] {
   if (!existsSync('/proc/self')) {
+    // With -E, `ps` appends the environment to the command, separated by spaces. A space before `NAME=` becomes a NUL.
     const { stdout } = spawnSync('ps', ['-xEww', '-o', 'pid=,command='], { encoding: 'utf8', maxBuffer: 2 ** 28 });
     return stdout.split('\n').map((line) => [Number.parseInt(line, 10), `${line} `.replace(/ (?=\w+=|$)/g, '\0')]);
   }

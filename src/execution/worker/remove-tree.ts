@@ -24,6 +24,7 @@ export async function removeTree(root: string): Promise<void> {
   };
   const remove = async (directory: Buffer): Promise<void> => {
     chmodSync(directory, 0o700);
+    // The limit always leaves room below `root`. Otherwise a directory that was moved up would be moved again for ever.
     if (directory.length > Math.max(MAX_PATH_LENGTH, Buffer.byteLength(root) + 100)) {
       // Move a deeply nested directory up to the root, where its path is short, and remove it later.
       const shallowPath = Buffer.from(`${root}/${randomUUID()}`);

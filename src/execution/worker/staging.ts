@@ -13,6 +13,7 @@ export interface StageInputsOptions {
   readonly root: string;
   readonly tree: InputDirectory;
   readonly command: CheckedCommand;
+  /** The action's hold on its files in the input cache, which provides their paths. */
   readonly inputLease: InputLease;
   readonly signal: AbortSignal;
 }
@@ -27,7 +28,7 @@ export const PERMISSION_BITS = 0o1777;
 export async function stageInputs({ root, tree, command, inputLease, signal }: StageInputsOptions): Promise<void> {
   const outputs = new Set(command.outputs.map(({ segments }) => join(root, ...segments)));
   const outputNames = new Set(command.outputs.map(({ segments }) => segments.at(-1)));
-  /** Maps a cached file that cannot be linked to any more to the staged copy that further links point at. */
+  /** Maps a cached file that could not be linked to, as when it has too many links, to a copy to link to instead. */
   const linkSources = new Map<string, string>();
   const directoryProperties: [string, NodeProperties][] = [];
 
@@ -47,6 +48,7 @@ export async function stageInputs({ root, tree, command, inputLease, signal }: S
   };
   const placeDirectory = async (directory: InputDirectory, path: string): Promise<void> => {
     signal.throwIfAborted();
+    // Link synchronously wherever possible. The files that need a copy, which is asynchronous, follow afterwards.
     const unlinked: InputFile[] = [];
     await forEachYielding(directory.files, (file) => {
       const cached = inputLease.getPath(file);

@@ -55,7 +55,10 @@ export async function uploadOutputs(
   return undefined;
 }
 
-/** Whether an error is the action's own fault, so that retrying it on any worker would fail in the same way. */
+/**
+ * Whether an error is the action's own fault, so that retrying it on any worker would fail in the same way. An
+ * overloaded server also answers RESOURCE_EXHAUSTED, but that is worth retrying.
+ */
 export function isActionFault(error: unknown): error is KilnError {
   const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
   return hasCode(error, ...codes) && !isServerBusyError(error);

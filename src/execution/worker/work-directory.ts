@@ -9,7 +9,7 @@ import { removeTree } from './remove-tree.ts';
 
 /**
  * The directory that a worker has locked for its files. The input cache and the action directories start empty and are
- * removed on disposal, because a file from an earlier run could have been edited without the worker noticing.
+ * removed on disposal, because a file from an earlier worker process could have been edited unnoticed.
  */
 export interface WorkDirectory extends AsyncDisposable {
   readonly path: string;
@@ -19,8 +19,9 @@ export interface WorkDirectory extends AsyncDisposable {
   readonly actions: string;
 }
 
-/** This marker is stored in the directory, so its text must not change. */
+/** This marker is stored in the directory to identify it as a work directory, so its text must not change. */
 const FORMAT = { kind: 'work folder', version: 1 };
+/** Each worker process keeps its files in a subdirectory with such a name. */
 const RUN_DIRECTORY = /^run-[0-9a-f-]{36}$/;
 
 /** Locks a work directory, and cleans up after its last user. It waits up to `waitMs` for a worker that is stopping. */

@@ -23,6 +23,7 @@ import { openWorkDirectory } from './work-directory.ts';
 
 /** A worker's configuration. It is plain data, so that a server can send it to its built-in worker's process. */
 export interface WorkerSettings {
+  /** The address of the server that hands out work. */
   readonly remote: string;
   /** The CAS's address, if it is not `remote`. */
   readonly casRemote?: string;
@@ -32,7 +33,7 @@ export interface WorkerSettings {
   /** The credentials for the CAS and the log streams, if they differ from `credentials`. */
   readonly casCredentials?: ClientCredentials;
   readonly instance: string;
-  /** The worker's bot id. It defaults to the host name plus a hash of the work directory's path. */
+  /** The name that the worker joins under. It defaults to the host name plus a hash of the work directory's path. */
   readonly name?: string;
   readonly slots: number;
   /** The bytes that the running actions' memory estimates may add up to. It defaults to all that the worker can use. */
@@ -40,10 +41,12 @@ export interface WorkerSettings {
   readonly properties: readonly PlatformProperty[];
   /** The names or patterns of the container images that the worker may pull. */
   readonly images: readonly string[];
+  /** The limits on the persistent workers and reusable input roots that are kept between actions. */
   readonly warm: WarmPoolLimits;
   readonly workDir: string;
   /** How long to wait for another worker to release the work directory. */
   readonly workDirWaitMs?: number;
+  /** The maximum size of the input cache, in bytes. */
   readonly cacheSize: number;
   readonly compress: boolean;
   readonly sandbox: SandboxOptions;
@@ -75,6 +78,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
+  // The header lets a server that is overloaded by clients still admit this worker's calls.
   const connect = (address: string, credentials: ClientCredentials): Channel =>
     teardown.use(new Channel(address, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
   const channel = connect(settings.remote, credentials);
@@ -84,6 +88,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const directory = teardown.use(await openWorkDirectory(settings.workDir, settings.workDirWaitMs ?? 0, log));
   const name = settings.name ?? `${hostname()}-${hash('sha256', directory.path).slice(0, 6)}`;
   const actionDirectories = new ActionDirectories(directory.actions, log);
+  // Actions must not be able to read the worker's credential files, or other actions' files in the work directory.
   const secrets = [credentials, casCredentials].flatMap(({ clientKey, tokenFile }) => [
     clientKey ?? [],
     tokenFile ?? [],
@@ -133,8 +138,8 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
 }
 
 /**
- * Starts a bot and wraps it as a `Worker`. It takes ownership of `owned`, and disposes of that once the bot has
- * stopped.
+ * Starts a bot, which is the client that takes work from the server, and wraps it as a `Worker`. It takes ownership of
+ * `owned`, and disposes of that once the bot has stopped.
  */
 export function createWorkerHandle(
   start: (onJoin: () => void) => Bot,

@@ -21,9 +21,11 @@ const SANDBOX_ROOT = '/kiln/root';
 const SANDBOX_SCRIPT = '/kiln/command';
 
 /**
- * Bubblewrap accepts 9000 arguments in total. That includes its own options, three of them per environment variable.
+ * Bubblewrap accepts 9000 arguments in total, including its own options, of which each environment variable takes
+ * three. This limit leaves room for the few that are added after it has been checked.
  */
 const MAX_ARGUMENTS = 8900;
+/** The descriptors on which bubblewrap reads its options and writes its status: `extraDescriptors` below. */
 const OPTIONS_FD = '3';
 const STATUS_FD = '4';
 
@@ -33,6 +35,7 @@ const ISOLATION_OPTIONS = [
   ['--new-session'],
   // When the worker runs as root, the action would otherwise keep the capabilities needed to undo its mounts.
   ['--cap-drop', 'ALL'],
+  // This variable tags bubblewrap's process, so that it can be killed if the worker crashes. Actions must not see it.
   ['--unsetenv', OWNER_DIR_VARIABLE],
   ['--hostname', 'localhost'],
   ['--proc', '/proc'],
@@ -58,7 +61,8 @@ export class BubblewrapSandbox implements Sandbox {
     try {
       return await this.#runOnce(launch);
     } catch (error) {
-      // Bubblewrap fails if a masked path has disappeared, as after a system upgrade. Retry if the mounts were stale.
+      // Private host files are masked by mounting over them, and bubblewrap fails if one has disappeared, as after a
+      // system upgrade. Retry if the list of mounts was stale.
       if (!hasCode(error, Code.UNAVAILABLE) || !this.#hostMounts.refresh()) throw error;
       truncateSync(launch.stderr);
       return this.#runOnce(launch);
@@ -79,20 +83,22 @@ export class BubblewrapSandbox implements Sandbox {
       cwd: '/',
       extraDescriptors: [optionsFile.fd, statusFile.fd],
     });
-    using _abort = addAbortListener(launch.signal, () => forceKill(child.pid && -child.pid));
+    const killProcessGroup = (): void => forceKill(child.pid && -child.pid);
+    using _abort = addAbortListener(launch.signal, killProcessGroup);
     const exitCode = await waitForExitCode(child);
 
-    // The sandbox's init process dies with bubblewrap, and the kernel kills the rest of its PID namespace before it
-    // exits. Waiting for init is therefore enough. Checking its process group guards against its pid having been
-    // reused.
+    // The sandbox's init process dies with bubblewrap, and the kernel kills the rest of the PID namespace before init
+    // exits. Waiting for init is therefore enough. Init's process group is its own or bubblewrap's, so a process in any
+    // other group has merely reused its pid.
     const status = readFileSync(statusPath, 'utf8');
     const initPid = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
     const isInitAlive = (): boolean => [initPid, child.pid].includes(readProcessStatus(initPid)?.group ?? 0);
     // During setup, init does not yet die with bubblewrap, so kill it explicitly. At the very start its pid has not
     // been reported either, but it is then still in bubblewrap's process group.
-    forceKill(child.pid && -child.pid);
+    killProcessGroup();
     if (child.signalCode && isInitAlive()) forceKill(initPid);
     await waitForProcessesToExit(isInitAlive);
+    // Bubblewrap reports an exit code only if the command was started.
     if (status.includes('"exit-code"') || child.signalCode) return exitCode;
     throw readStartError(launch);
   }

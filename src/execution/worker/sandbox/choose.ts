@@ -19,15 +19,16 @@ const PROBE_TIMEOUT = 20 * SECOND;
  */
 export async function chooseSandbox(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox> {
   if (options.kind === 'none') return new PlainSandbox('--sandbox is none');
-  const found = await probeBubblewrap(options, directories);
-  if (typeof found !== 'string') return found;
+  const sandboxOrProblem = await probeBubblewrap(options, directories);
+  if (typeof sandboxOrProblem !== 'string') return sandboxOrProblem;
+  const problem = sandboxOrProblem;
   // If bubblewrap works without the extra mounts, they are a configuration error, and not a reason to run unsandboxed.
   if (options.mounts.length > 0) {
-    const withoutMounts = await probeBubblewrap({ ...options, mounts: [] }, directories);
-    if (typeof withoutMounts !== 'string') throw invalidArgument('--sandbox-mount', `with these mounts, ${found}`);
+    const worksWithoutMounts = typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string';
+    if (worksWithoutMounts) throw invalidArgument('--sandbox-mount', `with these mounts, ${problem}`);
   }
-  if (options.kind === 'auto') return new PlainSandbox(found);
-  throw new KilnError(Code.FAILED_PRECONDITION, `cannot sandbox actions: ${found}`);
+  if (options.kind === 'auto') return new PlainSandbox(problem);
+  throw new KilnError(Code.FAILED_PRECONDITION, `cannot sandbox actions: ${problem}`);
 }
 
 /**

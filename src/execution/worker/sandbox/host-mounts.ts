@@ -4,7 +4,10 @@ import { isDeepStrictEqual } from 'node:util';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { MINUTE } from '../../../lib/units.ts';
 
-/** The host directories that actions see, read-only. Home directories, /var, /run and /tmp may hold secrets. */
+/**
+ * The host directories that actions see, read-only. Home directories, /var, /run and /tmp are left out, because they
+ * may hold secrets.
+ */
 export const SYSTEM_DIRECTORIES = [
   '/usr',
   '/bin',
@@ -29,7 +32,10 @@ export interface HostMountOptions {
   readonly hidden: readonly string[];
 }
 
-/** Provides the bubblewrap options that mount the host's directories. They take a walk of /etc, so they are cached. */
+/**
+ * Provides the bubblewrap options that mount the host's directories. Computing the options means scanning all of /etc
+ * for private files, so they are cached for a minute.
+ */
 export class HostMounts {
   readonly #config: HostMountOptions;
   #options: string[] = [];
@@ -62,6 +68,7 @@ function computeMounts({ mounts, hidden }: HostMountOptions): string[] {
   const secrets = [...hidden.filter(tryLstat).map((path) => realpathSync(path)), ...findPrivateEntries('/etc')];
   const outermost = [...new Set(secrets)].filter((path) => !secrets.some((other) => path.startsWith(`${other}/`)));
   return [
+    // /var/tmp is another name for the action's /tmp, unless the link would clash with an extra mount.
     ...(mountsVarTmp ? [] : ['--symlink', '/tmp', '/var/tmp']),
     ...links.flatMap((path) => ['--symlink', readlinkSync(path), path]),
     ...mounted.flatMap((path) => ['--ro-bind', path, path]),
@@ -70,7 +77,8 @@ function computeMounts({ mounts, hidden }: HostMountOptions): string[] {
 }
 
 /**
- * Returns the options that share the host's network. /etc/resolv.conf is often a symlink into /run, which is hidden.
+ * Returns the options that share the host's network. /etc/resolv.conf is often a symlink into /run, which actions do
+ * not see, so its target is mounted too.
  */
 export function getNetworkOptions(): string[] {
   const resolver = '/etc/resolv.conf';
@@ -101,6 +109,8 @@ export function* findPrivateEntries(directory: string): Generator<string> {
 
 function assertValidMount(path: string): void {
   if (!existsSync(path)) throw invalidArgument('--sandbox-mount', `${path} does not exist`);
+  // A mount may not cover one of the sandbox's own directories, or lie inside one. It may lie inside /tmp, though,
+  // which is an ordinary empty directory that is mounted first.
   const reserved = SANDBOX_DIRECTORIES.find(
     (directory) => containsPath(path, directory) || (directory !== '/tmp' && containsPath(directory, path)),
   );

@@ -19,10 +19,12 @@ const RESOLVER_FILES = ['/etc/hosts', '/etc/resolv.conf'];
 export function getImageMounts(root: string, { tmp, network }: { tmp: string; network: boolean }): string[] {
   const entries = readdirSync(root, { withFileTypes: true }).flatMap((entry) => {
     const path = `/${entry.name}`;
+    // The sandbox provides these itself. Of /sys it has only the host's CPU information.
     if (SANDBOX_DIRECTORIES.includes(path) || path === '/sys') return [];
     if (entry.isSymbolicLink()) return ['--symlink', readlinkSync(root + path), path];
     return entry.isDirectory() || entry.isFile() ? ['--ro-bind', root + path, path] : [];
   });
+  // `lstat` follows a symlink in any but the last segment of a path, so each parent is checked separately below.
   const isDirectory = (path: string): boolean => tryLstat(root + path)?.isDirectory() === true;
   const resolverFiles = RESOLVER_FILES.filter((path) => isDirectory('/etc') && tryLstat(root + path)?.isFile());
   return [

@@ -24,7 +24,8 @@ const START_ERROR_MESSAGES = {
 };
 
 /**
- * Runs commands as ordinary processes of the worker's user, with no isolation. It still kills what they leave running.
+ * Runs commands as ordinary processes of the worker's user, with no isolation. It still kills the processes that they
+ * leave running, as far as `findStrays` can find them.
  */
 export class PlainSandbox implements Sandbox {
   readonly description: string;
@@ -56,8 +57,11 @@ async function runOnce(launch: SandboxLaunch): Promise<number> {
   const cwd = join(root, ...command.workingDirectory);
   const child = spawnCommand(launch, command.arguments, { cwd, env: Object.fromEntries(command.environment) });
   const { pid } = child;
+  // Without a pid the process did not start, and this call rejects with the reason.
   if (pid === undefined) return waitForExitCode(child);
   using _abort = addAbortListener(signal, () => forceKill(-pid));
+  // A process that started before the command cannot be its descendant. If the command has already exited, the worker's
+  // own start time serves as the bound.
   const since = readProcessStatus(pid)?.startedAt ?? readProcessStatus(process.pid)?.startedAt ?? 0;
   const exitCode = await waitForExitCode(child);
   forceKill(-pid);

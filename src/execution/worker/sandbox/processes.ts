@@ -10,7 +10,8 @@ import type { SandboxLaunch } from './sandbox.ts';
 
 const KILL_TIMEOUT = 30 * SECOND;
 /**
- * The descriptors that a child would inherit from the worker. The worker opens no more such, so they are listed once.
+ * The descriptors that a child would inherit from the worker, because they lack close-on-exec. Node sets that flag on
+ * every descriptor that it opens, so the list is made only once.
  */
 const INHERITED_DESCRIPTORS = listInheritableDescriptors();
 

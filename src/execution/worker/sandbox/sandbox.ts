@@ -32,9 +32,10 @@ export interface Sandbox {
   readonly supportsImages: boolean;
 
   /**
-   * Runs a command, and resolves once it and every process that it started are gone. The result is the main process's
-   * exit code, or 128 plus the number of the signal that killed it. The command sees its own environment and none of
-   * the worker's. Throws INVALID_ARGUMENT if the program cannot be started.
+   * Runs a command, and resolves once it and the processes that it started are gone. (`PlainSandbox` can miss one that
+   * has detached itself.) The result is the main process's exit code, or 128 plus the number of the signal that killed
+   * it. The command sees its own environment and none of the worker's. Throws INVALID_ARGUMENT if the program cannot be
+   * started.
    */
   run(launch: SandboxLaunch): Promise<number>;
 }

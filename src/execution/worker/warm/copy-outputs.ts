@@ -22,8 +22,8 @@ export interface CopyOutputsOptions {
 }
 
 /**
- * Copies an action's declared outputs out of a warm workspace. A persistent worker keeps running there, and could
- * change them while they were being hashed and uploaded.
+ * Copies an action's declared outputs out of a warm workspace, which is an input root that is kept between actions. A
+ * persistent worker keeps running there, and could change the outputs while they were being hashed and uploaded.
  */
 export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
   const { from, to, outputs, limits, maxBlobSize, signal } = options;
@@ -45,6 +45,7 @@ export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
       budget.spend(1, depth);
       using entry = openPathHandle(source);
       const wantedBelow = wanted?.children.get(name);
+      // An entry is a declared output, lies inside one, or is merely a parent directory of one.
       const isOutput = !wantedBelow || wantedBelow.isMember;
       if (entry.stats.isDirectory()) {
         mkdirSync(to + childPath);
@@ -69,6 +70,7 @@ export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
 
   const wanted = new PathSet(outputs);
   using root = openPathHandle(from);
+  // If the root itself is in the set, the whole input root is an output directory.
   await copyDirectory(root, '', wanted.isMember ? undefined : wanted, 0).catch((error) => {
     if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
     throw new KilnError(Code.FAILED_PRECONDITION, "an output's path is too long for the worker's file system");

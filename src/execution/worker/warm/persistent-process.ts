@@ -40,6 +40,7 @@ export class PersistentProcess implements AsyncDisposable {
     this.#protocol = protocol;
     const onPipes = (stdin: Writable, stdout: Readable): void => this.#connect(stdin, stdout);
     this.#exited = sandbox.run({ ...launch, signal: this.#stop.signal, onPipes }).finally(() => this.#disconnect());
+    // A failed start is reported by `send`. This handler keeps it from counting as an unhandled rejection until then.
     this.#exited.catch(() => {});
   }
 
@@ -61,7 +62,9 @@ export class PersistentProcess implements AsyncDisposable {
     });
     const outcome = await this.#waitForResponseOrExit(answered);
     if (typeof outcome !== 'number') return { response: outcome };
-    const partial = reader.sample === '""' ? '' : `; it had written ${reader.sample}`;
+    // The sample is quoted, so it is a pair of quotes if the process wrote nothing.
+    const hasWritten = reader.sample !== '""';
+    const partial = hasWritten ? `; it had written ${reader.sample}` : '';
     return {
       exitCode: outcome,
       problem: this.#protocolError ?? `ended with exit code ${outcome} before it answered${partial}`,
@@ -73,7 +76,10 @@ export class PersistentProcess implements AsyncDisposable {
     await this.#exited.catch(() => {});
   }
 
-  /** This avoids `Promise.race` with `#exited`, which would keep every response in memory until the process exited. */
+  /**
+   * Resolves to the response, or to the exit code if the process ends first. It avoids `Promise.race` with `#exited`,
+   * which would keep every response in memory until the process exited.
+   */
   #waitForResponseOrExit(answered: Promise<WorkResponse>): Promise<WorkResponse | number> {
     return new Promise((resolve, reject) => {
       const listener = addAbortListener(this.#stop.signal, () => this.#exited.then(resolve, reject));

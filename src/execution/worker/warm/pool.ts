@@ -15,8 +15,8 @@ interface IdleEntry<Item> {
 }
 
 /**
- * Keeps idle workspaces between actions, by key. The pool owns an item from `put` until `take`, and disposes of it if
- * it stays idle for too long or the pool overflows.
+ * Keeps idle workspaces (input roots, some with a running persistent worker) between actions, by key. The pool owns an
+ * item from `put` until `take`, and disposes of it if it stays idle for too long or the pool overflows.
  */
 export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
   readonly limits: WarmPoolLimits;

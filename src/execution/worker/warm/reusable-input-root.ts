@@ -34,10 +34,11 @@ import { PathSet } from './path-set.ts';
 export interface InputRootContents {
   readonly tree: InputDirectory;
   readonly command: CheckedCommand;
+  /** The action's hold on its files in the input cache, from which they are copied. */
   readonly inputLease: InputLease;
   /**
-   * If set, the workspace is preserved: files from earlier actions stay, except for their declared outputs and the
-   * earlier inputs for which this returns true.
+   * If set, the workspace is preserved, as the platform property `preserve-workspace` asks: files from earlier actions
+   * stay, except for their declared outputs and the earlier inputs for which this returns true.
    */
   readonly shouldCleanInput: ((path: string) => boolean) | undefined;
   readonly limits: TreeLimits;
@@ -46,7 +47,7 @@ export interface InputRootContents {
 
 /** An input file's state just after it was staged. A later sync uses it to tell whether the file can be kept. */
 interface StagedFile {
-  /** Identifies the file's content, mode and mtime. */
+  /** Identifies the file's content, mode and mtime. It is empty if the file must not be taken as unmodified. */
   readonly fingerprint: string;
   readonly inode: number;
   readonly changedAt: number;
@@ -86,6 +87,7 @@ export class ReusableInputRoot {
   readonly directory: ActionDirectory;
   #staged = new Map<string, StagedFile>();
   #previousOutputs: readonly DeclaredOutput[] = [];
+  /** A timestamp from the end of the last sync. A file with a lower ctime has not been changed since. */
   #fence = 0;
 
   constructor(directory: ActionDirectory) {
@@ -121,6 +123,7 @@ export class ReusableInputRoot {
 
   async #syncDirectory(pass: SyncPass, path: string, given: WalkPosition): Promise<void> {
     pass.signal.throwIfAborted();
+    // This checks only the depth. `#prune` counts the entries.
     pass.budget.spend(0, given.depth);
     const position = { ...given, preserves: given.preserves && !given.stale?.isMember };
     const { prefix, inputs } = position;
@@ -243,6 +246,7 @@ async function stageFile(
 /** Returns the mode that `stageInputs` would give the file in a fresh input root. */
 function computeMode(file: InputFile, { outputs }: WalkPosition): number {
   const isWritable = hasMtimeOrMode(file) || outputs?.children.get(file.name)?.isMember;
+  // A file is read-only, unless `stageInputs` would give the action a copy of its own.
   const usual = (file.executable ? 0o555 : 0o444) | (isWritable ? 0o200 : 0);
   return (file.properties?.unixMode ?? usual) & PERMISSION_BITS;
 }

@@ -14,13 +14,14 @@ import type { InputLease } from '../input-lease.ts';
 import { createWorkRequest } from './work-request.ts';
 import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 
-/** An action that might run in a warm workspace. */
+/** An action that might run in a warm workspace, which is an input root that is kept from one action to the next. */
 export interface ReuseCandidate {
   readonly instance: string;
   readonly platform: readonly PlatformProperty[];
   readonly imageId: string | undefined;
   readonly command: CheckedCommand;
   readonly tree: InputDirectory;
+  /** The action's hold on its files in the input cache, from which flag files are read. */
   readonly inputLease: InputLease;
   /** The maximum total size of the flag files in a persistent worker's request. */
   readonly maxSize: number;
@@ -32,7 +33,10 @@ export interface ReusePlan {
   readonly key: string;
   /** Set if the action is sent to a persistent worker. */
   readonly tool?: PersistentTool;
-  /** Set if the workspace is preserved. It selects the earlier actions' inputs that are removed even so. */
+  /**
+   * Set if the workspace is preserved (`preserve-workspace`), so that earlier actions' files stay. It selects the
+   * earlier inputs that are removed even so.
+   */
   readonly shouldCleanInput?: (path: string) => boolean;
 }
 
@@ -46,16 +50,21 @@ export interface PersistentTool {
 }
 
 const TOOL_INPUT_PROPERTY = 'bazel_tool_input';
+/** Matches `@FILE`, `-flagfile=FILE` and `--flagfile=FILE`. `@@` escapes an ordinary argument that starts with `@`. */
 const FLAG_FILE_PATTERN = /^(?:@(?!@)|--?flagfile=)(?=.)/;
 const MAX_GLOBS_LENGTH = 4 * KiB;
 const WILDCARDS: Readonly<Record<string, string>> = { '**/': '(.*/)?', '**': '.*', '*': '[^/]*', '?': '[^/]' };
 
-/** Decides whether an action uses a persistent worker or a recycled workspace. Most use neither, and get undefined. */
+/**
+ * Decides whether an action uses a persistent worker, or a workspace that is recycled with no process kept
+ * (`recycle-runner`). Most actions use neither, and get undefined.
+ */
 export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | undefined> {
   const { instance, platform, imageId, command } = candidate;
   const settings = new Map(platform);
   const isOn = (name: string): boolean => settings.get(name)?.toLowerCase() === 'true';
   const computeKey = (...more: unknown[]): string => {
+    // CPU and memory estimates affect only scheduling, so actions that differ in them can share a workspace.
     const properties = platform.filter(([name]) => !ESTIMATE_PROPERTIES.some((estimate) => estimate === name));
     return hash('sha256', JSON.stringify([instance, imageId, properties, ...more]));
   };
@@ -63,8 +72,8 @@ export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | 
     ? await findPersistentTool(candidate, settings.get(REUSE_PROPERTIES.protocol))
     : undefined;
   if (found) {
-    // The client's `persistentWorkerKey` is hashed with the platform, but is not trusted to identify the tool by
-    // itself.
+    // The client's `persistentWorkerKey` is hashed with the rest of the platform. It is not trusted to identify the
+    // tool, so the tool's arguments, environment and files are hashed too.
     const { tool, contents } = found;
     return { key: computeKey(tool.arguments, [...command.environment], command.workingDirectory, contents), tool };
   }
@@ -94,15 +103,17 @@ async function findPersistentTool(
   }
   const { workingDirectory } = command;
   const [program, ...rest] = command.arguments;
+  // The flag files at the end of the command make up the request. The arguments before them start the tool.
   const split = rest.findLastIndex((word) => !FLAG_FILE_PATTERN.test(word)) + 1;
   const startup = rest.slice(0, split);
   const flagFiles = rest.slice(split);
   const { files, links, tools } = await indexInputs(tree);
   if (flagFiles.length === 0 || tools.size === 0) return undefined;
-  // The process reads the inputs that its startup arguments name only once, so they count as tool files even if
-  // unmarked.
+  // The process reads the inputs that its startup arguments name only once. They therefore count as tool files, even
+  // if Bazel did not mark them as such.
   for (const word of [program, ...startup]) {
-    const path = resolveSegments(workingDirectory, word.replace(/^(@|-[^=]*=)/, ''))?.join('/') ?? '';
+    const withoutFlag = word.replace(/^(@|-[^=]*=)/, ''); // `@PATH` and `--flag=PATH` name a path too.
+    const path = resolveSegments(workingDirectory, withoutFlag)?.join('/') ?? '';
     const content = files.get(path)?.key ?? links.get(path);
     if (content !== undefined) tools.set(path, content);
   }

@@ -28,8 +28,9 @@ export interface CommandExit {
 }
 
 /**
- * Runs one action in a warm workspace: call `stage`, then `run`, and then dispose. The workspace returns to the pool
- * only if the action was not aborted, its outputs were copied out, and any persistent worker is still alive.
+ * Runs one action in a warm workspace, which is an input root (and any persistent worker) that is kept between actions.
+ * Call `stage`, then `run`, and then dispose. The workspace returns to the pool only if the action was not aborted, its
+ * outputs were copied out, and any persistent worker is still alive.
  */
 export class WarmRun implements AsyncDisposable {
   readonly #options: WarmRunOptions;
@@ -62,6 +63,7 @@ export class WarmRun implements AsyncDisposable {
       await copyOutputs({ ...this.#options, from, to: launch.root, outputs: command.outputs });
     } catch (error) {
       if (!isActionFault(error)) throw error;
+      // If the command had an error of its own, that one takes precedence.
       return { error, ...exit };
     }
     this.#isReusable = !launch.signal.aborted && this.#getWorkspace().process?.isAlive !== false;
@@ -88,6 +90,7 @@ export class WarmRun implements AsyncDisposable {
     const { actionDirectories, image } = this.#options;
     await this.#workspace?.[Symbol.asyncDispose]();
     this.#workspace = new WarmWorkspace(actionDirectories.create(), image);
+    // A new workspace has no earlier files to preserve or clean.
     await this.#workspace.inputRoot.sync({ ...this.#options, shouldCleanInput: undefined });
   }
 
@@ -106,6 +109,7 @@ export class WarmRun implements AsyncDisposable {
     );
     const outcome = await workspace.process.send(tool.request, limits.messageSize, launch.signal);
     if ('response' in outcome) {
+      // A `WorkResponse` has a single output, which becomes the action's stderr.
       writeFileSync(launch.stdout, '');
       writeFileSync(launch.stderr, outcome.response.output);
       return { exitCode: outcome.response.exitCode };
@@ -119,6 +123,7 @@ export class WarmRun implements AsyncDisposable {
     writeFileSync(launch.stdout, '');
     await copyFile(stderr, launch.stderr);
     if (!launch.signal.aborted) appendFileSync(launch.stderr, `\nkiln: ${message}\n`);
+    // A process that did not answer has failed, even if it exited with 0.
     return { exitCode: outcome.exitCode || 1, error: new KilnError(Code.FAILED_PRECONDITION, message) };
   }
 

@@ -14,6 +14,7 @@ export interface WorkRequestOptions {
   readonly workingDirectory: readonly string[];
   /** The action's input files, by path from the input root. */
   readonly files: ReadonlyMap<string, InputFile>;
+  /** The action's hold on its files in the input cache, from which the flag files are read. */
   readonly inputLease: InputLease;
   /** The maximum total size of the flag files. */
   readonly maxSize: number;
@@ -49,7 +50,8 @@ export function createWorkRequest(options: WorkRequestOptions): WorkRequest {
     if (size > maxSize) {
       throw invalidArgument(
         FIELD,
-        `the flag files total more than ${formatSize(maxSize)} (raise it with the worker's --limit message-size=SIZE)`,
+        `the flag files total more than the limit of ${formatSize(maxSize)} ` +
+          "(raise it with the worker's --limit message-size=SIZE)",
       );
     }
     const lines = readFileSync(inputLease.getPath(file), 'utf8').split(/\r?\n/);

@@ -18,7 +18,10 @@ import { decodeMessage } from '../../../protocol/wire/messages.ts';
 export const WORKER_PROTOCOLS = ['proto', 'json'] as const;
 export type WorkerProtocol = (typeof WORKER_PROTOCOLS)[number];
 
-/** Encodes a request. Its JSON form is one line and always has both lists, because simple workers rely on that. */
+/**
+ * Encodes a request. Its JSON form is one line, and has `arguments` and `inputs` even when they are empty, because
+ * simple persistent workers rely on that.
+ */
 export function encodeWorkRequest(protocol: WorkerProtocol, request: WorkRequest): Uint8Array {
   if (protocol === 'proto') return sizeDelimitedEncode(WorkRequestSchema, request);
   const inputs = request.inputs.map(({ path, digest }) => ({ path, digest: Buffer.from(digest).toString('base64') }));
@@ -41,6 +44,7 @@ export class WorkResponseReader {
   readonly #maxSize: number;
   readonly #chunks: Buffer[] = [];
   #length = 0;
+  /** Where the response's body lies within the bytes received, once that is known. */
   #bounds: { start: number; end: number } | undefined;
   readonly #json = { depth: 0, inString: false, escaped: false };
 
@@ -61,7 +65,8 @@ export class WorkResponseReader {
     this.#bounds ??= this.#protocol === 'proto' ? this.#findDelimitedBounds() : this.#scanJson(chunk);
     if ((this.#bounds?.end ?? this.#length) > this.#maxSize) {
       throw new Error(
-        `it is larger than ${formatSize(this.#maxSize)} (raise it with the worker's --limit message-size=SIZE)`,
+        `the response is larger than the limit of ${formatSize(this.#maxSize)} ` +
+          '(raise the limit with --limit message-size=SIZE on kiln worker)',
       );
     }
     if (!this.#bounds || this.#length < this.#bounds.end) return undefined;
@@ -70,6 +75,7 @@ export class WorkResponseReader {
     const body = all.subarray(this.#bounds.start, this.#bounds.end);
     const response =
       this.#protocol === 'proto' ? decodeMessage(WorkResponseSchema, body, 'response') : parseJsonResponse(body);
+    // Requests are sent one at a time, and the protocol gives every such request the id 0.
     if (response.requestId !== 0) throw new Error(`it answers request ${response.requestId} instead of request 0`);
     return response;
   }
@@ -119,6 +125,7 @@ function parseJsonResponse(body: Buffer): WorkResponse {
 
 function parseInt32(name: string, field: unknown): number {
   const value = typeof field === 'string' && /^-?\d+$/.test(field) ? Number(field) : field;
+  // `| 0` leaves a number unchanged only if it is a 32-bit integer.
   if (typeof value === 'number' && value === (value | 0)) return value;
   throw new Error(`${name} is not a whole number`);
 }
