@@ -4,13 +4,18 @@ import { MEMORY_PER_COMPUTE_UNIT, parseCpus } from '../protocol/estimates.ts';
 import { type PlatformProperty, parseImage, parsePlatformProperty } from '../protocol/platform.ts';
 
 /*
- * Parses a run's platform properties, whose names are BuildBuddy's. The known properties configure the run. All others
- * route it: only a runner that advertises them may take the run.
+ * Parses the platform properties of a CI run. Their names are BuildBuddy's. The known properties configure the run. All
+ * others route it: only a runner (a machine that executes runs) that advertises them may take the run.
  */
 
+/**
+ * Where a runner executes runs. `snapshotted` is a container whose disk and memory are saved to the CAS as a snapshot.
+ * `recycled` is a plain directory that is kept between runs. `auto` uses snapshots if the host supports them.
+ */
 export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'recycled'] as const;
 export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
 
+// The first policy in each list is the default.
 export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-available'] as const;
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
@@ -20,7 +25,7 @@ export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
 export const ACCEPTS_UNTRUSTED_RUNS: PlatformProperty = ['kiln.untrusted-runs', 'true'];
 /** A runner advertises this if no untrusted run can read the workspace of another run. */
 export const ISOLATES_SECRETS: PlatformProperty = ['kiln.keeps-secrets', 'true'];
-/** The pool of runners and of self-hosted workflow actions that do not name one. */
+/** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
 export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 
 /** The platform property that names a snapshot to resume, bypassing the lookup by branch. */
@@ -33,7 +38,7 @@ export const CANNOT_FETCH_PREFIX = 'the runner cannot fetch the repository';
 export interface RunSettings {
   readonly savePolicy: (typeof SNAPSHOT_SAVE_POLICIES)[number];
   readonly readPolicy: (typeof SNAPSHOT_READ_POLICIES)[number];
-  /** The age at which a local snapshot of the base or default branch loses to a newer remote one. */
+  /** The age at which this runner's snapshot of the base or default branch loses to a newer one from the server. */
   readonly maxStaleMs: number;
   /** The id of the snapshot to resume, if the run names one. */
   readonly fromSnapshot: string | undefined;
@@ -66,6 +71,7 @@ export const MAX_RUN_DISK_SIZE = 100 * GiB;
 /** Parses the platform properties, which `headers` override. Throws INVALID_ARGUMENT, naming the invalid property. */
 export function parseRunSettings(spec: { platform: Record<string, string>; headers: readonly string[] }): RunSettings {
   const remaining = new Map([...Object.entries(spec.platform), ...spec.headers.map(parseOverrideHeader)]);
+  // Parses a property and removes it from `remaining`. If `fallback` is another `take`, the outer property wins.
   const take = <T>(name: string, parse: (text: string) => T, fallback: T): T => {
     const text = remaining.get(name);
     remaining.delete(name);

@@ -30,12 +30,14 @@ export function createGitEnvironment(
   { repo, login, useSystemGitCredentials }: GitAccess,
   gitDir: string,
 ): NodeJS.ProcessEnv {
+  // `sshUrl` is set only for an SSH address. SSH needs the system user's keys, so without them git tries HTTPS.
   const { url = '', sshUrl = url } = parseRepo(repo);
   const inherited = Object.entries(process.env).filter(
     ([name]) => useSystemGitCredentials || NETWORK_VARIABLES.test(name),
   );
   const settings = Object.entries({
     'remote.origin.url': useSystemGitCredentials ? sshUrl : url,
+    // Automatic garbage collection runs in the foreground, so that it does not outlive the command.
     'gc.autoDetach': 'false',
     // Abort a transfer that stays under 1 byte per second for 120 seconds.
     'http.lowSpeedLimit': '1',

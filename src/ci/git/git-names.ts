@@ -5,14 +5,17 @@ import { invalidArgument, quote, quoteAddress } from '../../lib/errors.ts';
  * mistake a valid value for an option, a local path or a remote helper.
  */
 
-/** The prefix of a repository that has no remote. Its commits reach the runner through the CAS. */
+/** The prefix of a repository that has no remote. Its commits reach the CI runner through the CAS. */
 export const LOCAL_REPO_PREFIX = 'local:';
 
 /** A parsed repository address. */
 export interface RepoAddress {
   /** The canonical name, `host/path`. It is the same for every spelling of the address, and holds no password. */
   readonly name: string;
-  /** The URL to fetch without system credentials: HTTPS for an SSH address, and undefined if there is no remote. */
+  /**
+   * The URL to use when git may not use the system user's SSH keys, so it is HTTPS for an SSH address. It is undefined
+   * if there is no remote.
+   */
   readonly url: string | undefined;
   /** The original address, if it was an SSH address. */
   readonly sshUrl?: string;
@@ -28,10 +31,13 @@ export function parseRepo(text: string): RepoAddress {
   if (text === '' || /^local:[\w.-]{1,128}$/.test(text)) return { name: text, url: undefined };
   const url = URL.parse(toUrlSyntax(text));
   const isSupported = url && ['https:', 'http:', 'git:', 'ssh:'].includes(url.protocol) && /^[\w[]/.test(url.hostname);
-  if (!isSupported || !/^[!-~]{1,1024}$/.test(text) || url.username.startsWith('-')) {
+  const isPrintableAscii = /^[!-~]{1,1024}$/.test(text);
+  // ssh would take a user name that starts with a dash for an option.
+  if (!isSupported || !isPrintableAscii || url.username.startsWith('-')) {
     throw invalidArgument('repo', `${quoteAddress(text)} is not an https, http, git or ssh address`);
   }
   const isSsh = url.protocol === 'ssh:';
+  // An SSH port is left out, because it would be wrong in the HTTPS URL.
   const authority = isSsh ? url.hostname : url.host;
   const name = `${authority.toLowerCase()}${url.pathname.replace(/(\.git)?\/*$/, '')}`;
   return isSsh ? { name, url: `https://${authority}${url.pathname}`, sshUrl: text } : { name, url: url.href };

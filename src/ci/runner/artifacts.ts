@@ -8,7 +8,7 @@ import { MaskedStream } from '../../lib/crypto/masking.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
 import type { RunContext } from './run-context.ts';
 
-/** A file that a run left in its artifacts directory. */
+/** A file that a CI run left in its artifacts directory. */
 export interface RunArtifact {
   readonly name: string;
   /** The path of the copy on the host. */
@@ -20,9 +20,9 @@ const MAX_ARTIFACT_COUNT = 200;
 const MAX_TOTAL_BYTES = 2 * GiB;
 
 /**
- * Copies the regular files in the run's artifacts directory to the scratch directory. `tar` runs inside the workspace,
- * so the host never follows a symlink that the run made. Files that are over the limits or contain a secret are
- * skipped, with a line in the run's log.
+ * Copies the regular files in the run's artifacts directory to its scratch directory on the host. `tar` runs inside the
+ * run's workspace, so the host never follows a symlink that the run made. Files that are over the limits or contain a
+ * secret are skipped, with a line in the run's log.
  */
 export async function collectArtifacts(
   { workspace, scratch, masker, signal, printLine }: RunContext,

@@ -6,9 +6,9 @@ import { fetchIntoMirror } from './mirror.ts';
 import { downloadToScratch, type RunContext, runSetupScript } from './run-context.ts';
 
 /*
- * Checks out a run's commit in a workspace that an earlier run may have left in any state. The "base" here is the
- * commit that comes from the remote or from a pack. The caller's unpushed commits and local changes are applied on top
- * of it.
+ * Checks out a CI run's commit in a workspace that an earlier run may have left in any state. The "base" here is the
+ * commit that comes from the remote or from a git pack that the caller uploaded. The caller's unpushed commits and
+ * local changes are applied on top of it. `spec.base` is something else: the base branch of a pull request.
  */
 
 const ENTER_REPO = 'mkdir -p ~/repo; cd ~/repo';
@@ -26,7 +26,7 @@ git for-each-ref --format='delete %(refname)' | sed '/ refs.kiln.base$/d' | git 
 if git ls-files -v | grep '^[a-zS]' >/dev/null; then rm .git/index; fi
 if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo yes; else rm -f .git/kiln-base; fi`;
 
-/** Fetches the commit `$1` from the mirror `$2`, to the depth `$3`. A depth of 0 is the full history. */
+/** Fetches the commit `$1` from `$2`, the runner's bare mirror of the remote, to the depth `$3`. 0 is all history. */
 const FETCH_FROM_MIRROR_SCRIPT = `${ENTER_REPO}
 if [ "$3" != 0 ]; then depth=--depth=$3; elif [ -s .git/shallow ]; then depth=--unshallow; fi
 git fetch --quiet --no-tags --update-shallow $depth "$2" "+$1:refs/kiln/base"`;
@@ -38,8 +38,9 @@ echo "$1" >>.git/shallow
 git update-ref refs/kiln/base "$1"`;
 
 /**
- * Sets HEAD, the work tree and the index. If there are local changes, their pack is on stdin, and the arguments after
- * the fifth are the commits in it whose parents were not sent.
+ * Sets HEAD, the work tree and the index. If there are local changes, their pack is on stdin, `staged` and `work` are
+ * the tree ids of the caller's index and work tree, and the arguments after the fifth are the commits in the pack whose
+ * parents were not sent. `$KEPT` lists the patterns of untracked files that `git clean` must keep.
  *
  * `.git/shallow` is rewritten to list only the commits that really lack a parent. Only the files that differ are
  * written, so Bazel rereads only those. If a .gitattributes file has changed, all files are rewritten, since attributes
@@ -82,10 +83,12 @@ export async function checkOut(context: RunContext, mirror: SharedDirectory): Pr
     fetchIntoMirror(mirror, { commit, branch: spec.branch, depth: spec.fetchDepth }, context);
 
   const requestedBase = local?.base ?? spec.commit;
+  // If the run names no commit, fetching '' resolves the tip of its branch.
   const base = requestedBase || (await fetch(''));
   const depth = local?.basePack ? '1' : String(spec.fetchDepth);
   const baseMarker = `${base} ${depth}`;
-  if (!(await git(RESET_SCRIPT, [baseMarker]))) {
+  const hasBase = Boolean(await git(RESET_SCRIPT, [baseMarker]));
+  if (!hasBase) {
     if (local?.basePack) await git(IMPORT_BASE_PACK_SCRIPT, [base], await downloadToScratch(context, local.basePack));
     else {
       if (requestedBase) await fetch(requestedBase);

@@ -33,12 +33,15 @@ import { RunOutput } from './run-output.ts';
 import { runSteps } from './steps.ts';
 import type { WorkspaceEnding, WorkspaceProvider } from './workspace.ts';
 
-/** What all runs on one runner share. */
+/** What all CI runs on one runner share. */
 export interface RunnerDeps {
   readonly name: string;
   readonly channel: Channel;
   readonly workspaces: WorkspaceProvider;
-  /** The bare git mirrors, one for each scope. */
+  /**
+   * The bare git mirrors. There is one for each scope, which is a combination of an instance, a repository, and a group
+   * of callers who trust each other.
+   */
   readonly mirrors: SharedDirectories;
   readonly releases: PendingReleases;
   /** The directory in which each run gets its own scratch directory. */
@@ -48,7 +51,10 @@ export interface RunnerDeps {
   readonly log: Logger;
 }
 
-/** A run's state that outlives a workspace, since a run whose warm workspace fails starts again in a cold one. */
+/**
+ * A run's state that outlives a workspace. If a warm workspace (one with state from an earlier run) fails, the run
+ * starts again in a cold, empty one.
+ */
 interface ActiveRun extends Omit<RunContext, 'workspace'> {
   readonly remote: RemoteInstance;
   readonly output: RunOutput;
@@ -65,7 +71,9 @@ interface RunOutcome {
 /** Calls are retried for long enough to outlast a restart of the server. */
 const RETRY_POLICY = { retries: 12, maxBackoffMs: 5 * SECOND, clock: systemClock };
 
-/** Returns the bot's lease handler, which executes the leased run and returns its result or error. */
+/**
+ * Returns the handler for the runner's Remote Workers API leases. It executes the leased run and returns its outcome.
+ */
 export function createRunLeaseHandler(deps: RunnerDeps): (lease: Lease, signal: AbortSignal) => Promise<LeaseOutcome> {
   return (lease, signal) => handleLease(deps, lease, signal).catch((thrown) => ({ error: toLeaseError(thrown) }));
 }
@@ -134,6 +142,7 @@ async function handleLease(
       };
     })
     .finally(cancelTimer);
+  // `toLeaseError` gives UNAVAILABLE to every error that is not the run's own fault.
   if (outcome.error?.code === Code.UNAVAILABLE) output.printLine(`this runner has failed: ${outcome.error.message}`);
   return { result: anyPack(ActionResultSchema, await uploadResult(run, outcome, cancelled)), error: outcome.error };
 }
@@ -166,6 +175,7 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       );
     };
     try {
+      // Step 0 is the checkout.
       run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed });
       const context = { ...run, workspace };
       const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);

@@ -7,7 +7,10 @@ import { type RunContext, runSetupScript } from './run-context.ts';
 
 const MAX_LISTED_CONFLICTS = 20;
 
-/** Fetches the base branch and prints the commit to merge: the oldest since the Unix time `$5`, or else the tip. */
+/**
+ * Fetches a pull request's base branch from the runner's bare git mirror. Prints the commit to merge: the oldest since
+ * the Unix time `$5`, or else the tip.
+ */
 const FETCH_BASE_SCRIPT = `cd ~/repo
 mirror=$1 tip=$2 branch=$3 depth=$4 since=$5
 [ "$depth" != 0 ] || depth=
@@ -33,7 +36,8 @@ export async function fetchAndMergeBase(context: RunContext, mirror: SharedDirec
   const { branch, isMerged, mergeIntervalMs: interval } = base;
   const depth = context.spec.fetchDepth;
   const tip = await fetchIntoMirror(mirror, { branch, depth }, context);
-  // All runs within one interval merge the same base commit, so they share cached results.
+  // Round the time down to a multiple of the interval. CI runs within one interval then merge the same base commit,
+  // once there is one in that interval, and so share cached results.
   const since = interval > 0 ? String(Math.floor((Date.now() - (Date.now() % interval)) / SECOND)) : '';
   const args = [context.workspace.mirror, tip, branch, String(depth), since];
   const commit = (await runSetupScript(context, `fetch ${branch}`, { script: FETCH_BASE_SCRIPT, args })).trim();

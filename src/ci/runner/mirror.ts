@@ -18,8 +18,8 @@ export interface MirrorFetchRequest {
 }
 
 /**
- * Fetches a commit into a bare repository on the host, and returns its id. Workspaces fetch from this mirror, so the
- * credentials for the remote never enter them. Fetches into one mirror run one at a time.
+ * Fetches a commit into a bare repository on the host, and returns its id. The workspaces of CI runs fetch from this
+ * mirror, so they need no credentials for the remote. Fetches into one mirror run one at a time.
  */
 export function fetchIntoMirror(
   mirror: SharedDirectory,
@@ -29,6 +29,7 @@ export function fetchIntoMirror(
   const env = createGitEnvironment({ ...spec, login }, mirror.path);
   const git = (...args: string[]): Promise<string> =>
     runProgram(['git', ...args], { ownerDir: mirror.path, env, signal, timeoutMs: HOUR });
+  // Each branch has one ref, which keeps its last fetched commit from being garbage collected.
   const ref = `refs/kiln/${hash('sha256', branch).slice(0, 32)}`;
   const fetch = async (refspec: string): Promise<string> => {
     const isShallow = existsSync(join(mirror.path, 'shallow'));

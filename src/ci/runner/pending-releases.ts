@@ -2,12 +2,13 @@ import { errorMessage } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 
 /**
- * Tracks the workspaces that are being saved or cleaned up in the background, after their runs have finished. Disposal
- * waits for all of them.
+ * Tracks the workspaces that are being released (saved as snapshots, or cleaned up) in the background, after their CI
+ * runs have finished. Disposal waits for all of them.
  */
 export class PendingReleases implements AsyncDisposable {
-  /** Maps each release in progress to its workspace key. */
+  /** Maps each release in progress to its workspace key. Runs with the same key may reuse each other's workspaces. */
   readonly #pending = new Map<Promise<void>, string>();
+  /** The number of runs that the runner executes at once. */
   readonly #slots: number;
   readonly #log: Logger;
 

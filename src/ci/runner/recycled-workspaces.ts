@@ -23,12 +23,12 @@ export interface RecycledOptions {
   readonly relay: ServerRelay;
   readonly maxCount: number;
   readonly maxBytes: number;
-  /** Why the runner does not use snapshots. It completes the sentence "… because …". */
+  /** Why the runner does not use container snapshots. It is shown to users, after "recycled workspaces, because". */
   readonly reason: string;
 }
 
 interface WorkspaceEntry {
-  /** The name of the workspace's directory: `KEY-RANDOM`. */
+  /** The name of the workspace's directory: `KEY-RANDOM`. Only a run with the same workspace key may reuse it. */
   readonly name: string;
   isBusy: boolean;
   /** The disk usage, or `UNMEASURED`. */
@@ -40,8 +40,8 @@ const UNMEASURED = -1;
 const KILL_GRACE_MS = 5 * SECOND;
 
 /**
- * Provides workspaces that are plain directories, kept between runs along with their Bazel servers. Runs execute as the
- * runner's own user, with no isolation. Concurrent runs with the same key get separate directories.
+ * Provides workspaces for CI runs that are plain directories, kept between runs along with their Bazel servers. Runs
+ * execute as the runner's own user, with no isolation. Concurrent runs with the same key get separate directories.
  */
 export class RecycledWorkspaces implements WorkspaceProvider {
   readonly description: string;
@@ -83,6 +83,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
     const home = this.#getPath(entry);
     mkdirSync(join(home, 'tmp'), { recursive: true });
     entry.isBusy = true;
+    // Adding the entry again moves it to the most recently used end.
     this.#entries.delete(entry);
     this.#entries.add(entry);
     printLine(warm ? 'reusing a warm workspace' : 'starting cold, in a new workspace');
@@ -101,6 +102,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
       exec: (command) =>
         superviseProcess(
           ['bash', ...toBashArguments(command)],
+          // The variable tags the processes, so that `killOwnedProcesses` can find them later.
           { env: { ...baseEnv, ...command.env, [OWNER_DIR_VARIABLE]: home }, graceMs: KILL_GRACE_MS },
           command,
         ),

@@ -7,8 +7,8 @@ import { type ClientCredentials, hasTls, readClientTls } from '../../transport/g
 const MAX_CONNECTIONS = 256;
 
 /**
- * A TCP proxy from a workspace to the Kiln server. It adds the runner's TLS and nothing else, so a run needs neither a
- * certificate nor a route to the server. Each call still carries the run's own credential.
+ * A TCP proxy from a CI run's workspace to the Kiln server. It adds the runner's TLS and nothing else, so a run needs
+ * neither a certificate nor a route to the server. Each call still carries the run's own credential.
  */
 export interface ServerRelay {
   /** The server's port on the host's loopback, if it listens there without TLS. A repository's .bazelrc may name it. */
@@ -48,6 +48,7 @@ export function createServerRelay(
           sockets.add(from.setNoDelay());
           from.on('error', () => to.destroy());
           from.once('close', () => {
+            // The socket closed, so close its peer once the pending writes are flushed.
             if (sockets.delete(from)) to.destroySoon();
           });
           from.pipe(to);

@@ -8,12 +8,14 @@ import { parseDigestText } from '../../protocol/resource-name.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { RunWorkspace, ShellCommand } from './workspace.ts';
 
-/** What the phases of a run need while it executes in one workspace. */
+/** What the phases of a CI run (checkout, steps, artifacts) need while it executes in one workspace. */
 export interface RunContext {
+  /** The server's response to `BeginRun`: the run's id, credential and secrets. */
   readonly assignment: Assignment;
   readonly spec: RunSpec;
   readonly workspace: RunWorkspace;
   readonly blobs: BlobStore;
+  /** Hides the run's secrets in text. */
   readonly masker: Masker;
   /** A temporary directory on the host, private to this run. */
   readonly scratch: string;
@@ -23,7 +25,10 @@ export interface RunContext {
   readonly signal: AbortSignal;
 }
 
-/** One of Kiln's own scripts failed, which suggests that the workspace is broken. A warm run is then retried cold. */
+/**
+ * One of Kiln's own scripts failed, which suggests that the workspace is broken. If the workspace was reused from an
+ * earlier run, the run starts again in a new one.
+ */
 export class WorkspaceError extends KilnError {
   constructor(problem: string) {
     super(Code.FAILED_PRECONDITION, problem);

@@ -10,12 +10,15 @@ import { formatSize, KiB, MiB } from '../../lib/units.ts';
 import type { LeaseParams } from '../../protocol/bots-extensions.ts';
 import type { RunWorkspace } from './workspace.ts';
 
-/** The start of a step, as sent to `BeginStep`. Step 0 is the checkout, and also describes the workspace. */
+/**
+ * The start of a CI run's step, as sent to the RPC `BeginStep`. Step 0 is the checkout, and describes the workspace.
+ */
 export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed'>> {
   readonly step: number;
   readonly at: number;
 }
 
+/** `stdout` and `stderr` are the ByteStream resource names of the live log streams, if the run has them. */
 export interface RunOutputOptions extends Pick<LiveLogTarget, 'remote' | 'log'>, Pick<LeaseParams, OutputStreamName> {
   readonly directory: string;
   readonly maxBytes: number;
@@ -56,10 +59,15 @@ export class RunOutput implements AsyncDisposable {
       if (name) this.#teardown.use(streamFileToLog(this.paths[stream], { name, remote, log }));
     }
     const onError = (error: unknown): void => log.debug({ err: error }, "cannot send a run's log");
-    this.#teardown.defer(() => this.#send(true).catch(onError));
+    // Disposal runs these in reverse: it stops the timer, flushes the maskers, and then sends the rest.
+    this.#teardown.defer(() => this.#send({ isLast: true }).catch(onError));
     this.#teardown.defer(() => this.#flushMaskers());
     this.#teardown.use(
-      runPeriodically(() => this.#send(false), { clock: systemClock, intervalMs: SEND_INTERVAL_MS, onError }),
+      runPeriodically(() => this.#send({ isLast: false }), {
+        clock: systemClock,
+        intervalMs: SEND_INTERVAL_MS,
+        onError,
+      }),
     );
   }
 
@@ -99,7 +107,7 @@ export class RunOutput implements AsyncDisposable {
     this.#segments.at(-1)?.unsent.push(data);
   }
 
-  async #send(isLast: boolean): Promise<void> {
+  async #send({ isLast }: { isLast: boolean }): Promise<void> {
     for (let [segment] = this.#segments; segment; [segment] = this.#segments) {
       const { unsent, next } = segment;
       await this.#sendSegment(unsent, isLast || next !== undefined);

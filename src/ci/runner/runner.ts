@@ -27,8 +27,12 @@ import { RecycledWorkspaces } from './recycled-workspaces.ts';
 import { createServerRelay } from './relay.ts';
 import type { WorkspaceProvider } from './workspace.ts';
 
-/** A runner's settings. They are plain data, so that a server can send them to the process of its built-in runner. */
+/**
+ * The settings of a runner, which executes CI runs. They are plain data, so that a server can send them to the process
+ * of its built-in runner.
+ */
 export interface RunnerSettings {
+  /** The address of the Kiln server. */
   readonly remote: string;
   /** The server's public address, if `remote` is a private port for the built-in runner. */
   readonly knownAs?: string;
@@ -36,29 +40,35 @@ export interface RunnerSettings {
   readonly instance: string;
   /** The runner's name. The default is made from the host name and a hash of the work directory's path. */
   readonly name?: string;
+  /** The number of runs to execute at once. */
   readonly slots: number;
   readonly properties: readonly PlatformProperty[];
   readonly workDir: string;
   /** How long to wait for another process to unlock the work directory. */
   readonly workDirWaitMs?: number;
   readonly workspaces: WorkspaceKind;
-  /** The most bytes of snapshot chunks, or of recycled workspaces, to keep on disk. */
+  /**
+   * The most bytes to keep on disk of container snapshots, or of recycled workspaces (directories kept between runs).
+   */
   readonly cacheSize: number;
   readonly maxWorkspaces: number;
   /** Additional host directories to mount read-only in containers. */
   readonly mounts: readonly string[];
   /** The paths to hide from containers, even within a mounted directory. */
   readonly hidden: readonly string[];
+  /**
+   * Whether recycled workspaces, which have no isolation, accept runs of callers who may not write the action cache.
+   */
   readonly allowUntrusted: boolean;
   readonly shareGitCredentials: boolean;
   readonly logSize: number;
 }
 
-/** The marker is stored in the work directory, so its text must not change. */
+/** This is written to a marker file in the work directory, and checked at each start, so it must not change. */
 const WORK_DIR_FORMAT = { kind: 'runner folder', version: 1 };
 const MAX_MIRRORS = 32;
 
-/** Starts a runner. Like a worker, it is a bot that leases jobs from the scheduler, but it takes only runs. */
+/** Starts a runner. Like a worker, it leases jobs as a Remote Workers API bot, but it takes only CI runs. */
 export async function startRunner(settings: RunnerSettings, { log }: { log: Logger }): Promise<Worker> {
   const { remote, credentials, instance, slots } = settings;
   await using teardown = new Teardown();
@@ -94,10 +104,11 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   const builtInProperties = [
     RUNNER_PROPERTY,
     ...workspaces.properties,
+    // A container provider advertises both of these itself. Without isolation, a runner can offer only one.
     settings.allowUntrusted ? ACCEPTS_UNTRUSTED_RUNS : ISOLATES_SECRETS,
   ];
-  if (!settings.properties.some(([name]) => name === DEFAULT_RUNNER_POOL[0]))
-    builtInProperties.push(DEFAULT_RUNNER_POOL);
+  const [poolPropertyName] = DEFAULT_RUNNER_POOL;
+  if (!settings.properties.some(([name]) => name === poolPropertyName)) builtInProperties.push(DEFAULT_RUNNER_POOL);
   const properties = [...getHostProperties(settings.properties), ...builtInProperties];
   const createBot = (onJoin: () => void): Bot =>
     new Bot({ channel: botChannel, instance, id: name, properties, slots, work, onJoin, clock: systemClock, log });
@@ -120,6 +131,7 @@ async function openWorkspaceProvider(
       maxBytes: cacheSize,
       reason,
     });
+  // The reason is shown after "recycled workspaces, because".
   if (kind === 'recycled') return openRecycled('it is configured to');
   const hidden = [directory, ...settings.hidden, credentials.clientKey, credentials.tokenFile].filter(
     (path) => path !== undefined,

@@ -5,6 +5,7 @@ import type { RunOutput } from './run-output.ts';
 /**
  * Writes `~/.bazelrc` and resets the artifacts directory. Bazel reads the home .bazelrc after the workspace's, so its
  * flags take precedence. If Bazel is not installed yet, or is still being downloaded, a recent version is assumed.
+ * `~/.kiln/ci-runner` only runs Bazel. It is there for steps that call `$BUILDBUDDY_CI_RUNNER_ABSPATH`.
  */
 const SETUP_SCRIPT = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
   'bazel '[0-4].* | 'bazel no_version') printf %s "$OLD_BAZELRC" ;;
@@ -15,17 +16,18 @@ mkdir -p ~/artifacts ~/repo ~/.kiln
 printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
 chmod +x ~/.kiln/ci-runner`;
 
-/** Runs the steps in order. Returns the exit code of the first step that fails, or 0 if all succeed. */
+/** Runs a CI run's steps in order. Returns the exit code of the first step that fails, or 0 if all succeed. */
 export async function runSteps(context: RunContext, commit: string, output: RunOutput): Promise<number> {
   const { spec, workspace, signal, printLine } = context;
   const env = createStepEnv(context, commit);
   const workingDir = posix.join(workspace.home, 'repo', spec.workingDirectory);
   const bazelrcs = {
-    BAZELRC: createBazelrc(context, commit, false),
-    OLD_BAZELRC: createBazelrc(context, commit, true),
+    BAZELRC: createBazelrc(context, commit, { isBeforeBazel5: false }),
+    OLD_BAZELRC: createBazelrc(context, commit, { isBeforeBazel5: true }),
   };
   await runSetupScript(context, 'set up Bazel', { script: SETUP_SCRIPT, args: [workingDir], env: bazelrcs });
   for (const [index, step] of spec.steps.entries()) {
+    // Step 0 was the checkout.
     output.beginStep({ step: index + 1 });
     if (spec.steps.length > 1) printLine(`step ${index + 1} of ${spec.steps.length}`);
     const script = 'cd -- "$1"; exec bash -eo pipefail -c "$2"';
@@ -53,7 +55,11 @@ function createStepEnv({ assignment, spec, workspace: { home } }: RunContext, co
 }
 
 /** Returns a .bazelrc that connects Bazel to this server, and defines the `--config` names that BuildBuddy provides. */
-function createBazelrc({ assignment, spec, workspace }: RunContext, commit: string, isBeforeBazel5: boolean): string {
+function createBazelrc(
+  { assignment, spec, workspace }: RunContext,
+  commit: string,
+  { isBeforeBazel5 }: { isBeforeBazel5: boolean },
+): string {
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
   const url = `grpc://${workspace.server}`;
   const configs = {
@@ -83,7 +89,7 @@ function createBazelrc({ assignment, spec, workspace }: RunContext, commit: stri
     ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),
   ];
   return [
-    // The idle timeout is disabled, because it would also count the time that the server spent in a snapshot.
+    // The idle timeout is disabled, because it would count the time that Bazel's server spent saved in a snapshot.
     `startup ${escapeBazelrcWord(`--output_user_root=${workspace.home}/output`)} --max_idle_secs=0`,
     ...defaultFlags.map((flag) => `build ${escapeBazelrcWord(flag)}`),
     ...Object.entries({ ...configs, ...optionalConfigs }).map(

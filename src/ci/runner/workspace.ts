@@ -5,8 +5,8 @@ import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { RunSettings } from '../run-settings.ts';
 
 /**
- * A bash script to run in a workspace. To prevent shell injection, values from callers go in `args` or `env`, and are
- * never interpolated into `script`.
+ * A bash script to run in a CI run's workspace. To prevent shell injection, values from callers go in `args` or `env`,
+ * and are never interpolated into `script`.
  */
 export interface ShellCommand extends SuperviseOptions {
   readonly script: string;
@@ -23,13 +23,13 @@ export type WorkspaceEnding = 'done' | 'interrupted' | 'broken';
 /** The environment in which one run executes. Its paths and its server address are those seen from the inside. */
 export interface RunWorkspace {
   readonly home: string;
-  /** The path of the bare git mirror. */
+  /** The path of the runner's bare git mirror of the repository, from which the checkout fetches. */
   readonly mirror: string;
   /** The `HOST:PORT` at which the Kiln server is reachable, without TLS. */
   readonly server: string;
   /** Whether the workspace holds state from an earlier run. */
   readonly isWarm: boolean;
-  /** The snapshot that the workspace was resumed from, if any. */
+  /** The snapshot (a saved container) that the workspace was resumed from, if any. */
   readonly resumed?: { readonly id: string; readonly branch: string };
   /** The error, if the workspace itself has failed. The run's outcome must then be discarded. */
   readonly failure: unknown;
@@ -56,9 +56,9 @@ export interface WorkspaceRequest {
   readonly signal: AbortSignal;
 }
 
-/** Creates the workspaces of one kind: snapshotted containers or recycled directories. */
+/** Creates workspaces of one kind: containers that resume from snapshots, or directories that are kept between runs. */
 export interface WorkspaceProvider extends AsyncDisposable {
-  /** Completes the sentence "runs use …". */
+  /** Names the kind of workspace in log lines, for example "containers that resume from snapshots". */
   readonly description: string;
   /** The platform properties that a runner with this provider advertises. */
   readonly properties: readonly PlatformProperty[];
@@ -71,12 +71,9 @@ export interface WorkspaceProvider extends AsyncDisposable {
  * left in its process group. Bazel's server survives, because it has its own process group.
  */
 export function toBashArguments({ script, args = [] }: ShellCommand): string[] {
-  return [
-    '-c',
-    'bash -eo pipefail -c "$@"; code=$?; trap "" TERM; kill -TERM 0; exit $code',
-    'kiln',
-    script,
-    'bash',
-    ...args,
-  ];
+  const wrapper = 'bash -eo pipefail -c "$@"; code=$?; trap "" TERM; kill -TERM 0; exit $code';
+  // The argument after a `bash -c` script is its `$0`, which is the name that bash uses in error messages.
+  const wrapperName = 'kiln';
+  const scriptName = 'bash';
+  return ['-c', wrapper, wrapperName, script, scriptName, ...args];
 }

@@ -17,15 +17,19 @@ import { formatScopedName } from '../../protocol/resource-name.ts';
 import { type RunsDeps, servesInstance } from './deps.ts';
 
 /*
- * Ends runs. The scheduler's job is the source of truth for a run's state, whether it finishes, is cancelled or
- * expires. This module copies the job's outcome to the run's row and to the build that is its page.
+ * Ends CI runs. The scheduler's job is the source of truth for a run's state, whether it finishes, is cancelled or
+ * expires. This module copies the job's outcome to the run's row, and to the build with the same id, through which the
+ * web UI shows the run.
  */
 
 const SWEEP_INTERVAL_MS = 5 * SECOND;
 const RUNS_PER_SWEEP = 1000;
 const MAX_ARTIFACTS = 200;
 
-/** Returns the publisher of a run's build events. No caller can have this name, so none can add events to a run. */
+/**
+ * Returns the identity under which a run's build events are stored. A build accepts events from only one identity, and
+ * no caller can have this name, so none can add events to a run.
+ */
 export function getRunPublisher(id: string): string {
   return `run:${id}`;
 }
@@ -54,7 +58,8 @@ export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean
     await endRun(deps, run, fromBinary(ExecuteResponseSchema, job.response));
     return true;
   }
-  // A run is queued just after it is recorded, or when a server next starts. Allow a minute from the later of the two.
+  // A run with no job may be about to get one: it is queued just after it is recorded, or when a server next starts.
+  // It counts as lost only a minute after the later of the two.
   if (job || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
   await endRun(deps, run, { status: { code: Code.ABORTED, message: "the run's job is no longer in the queue" } });
   return true;
@@ -93,7 +98,9 @@ export function endRun(
       .where('ended', '=', 0)
       .executeTakeFirst();
     if (ended.numUpdatedRows === 0n) return;
+    // The caller's name is used only if the build's row does not exist yet.
     const build = await lockBuild(tx, id, '', now);
+    // A build's facts are the summary that its page shows, stored as JSON.
     const facts: BuildFacts = {
       ...JSON.parse(build.facts),
       artifacts,

@@ -11,7 +11,7 @@ import { findRun, type RunsDeps } from './deps.ts';
 /** How long a successful verification is cached, and so how long a credential can outlive its attempt. */
 const VERIFICATION_TTL_MS = 2 * SECOND;
 
-/** Creates the credential for one attempt at a run. It contains the run's id. Only `hashed` is stored. */
+/** Creates the credential for one attempt at a CI run. It contains the run's id. Only `hashed` is stored. */
 export function createRunCredential({ build }: RunRow): { secret: string; hashed: string } {
   const secret = `${RUN_CREDENTIAL_PREFIX}${build}_${randomBytes(24).toString('hex')}`;
   return { secret, hashed: hash('sha256', secret) };
@@ -19,13 +19,14 @@ export function createRunCredential({ build }: RunRow): { secret: string; hashed
 
 /** Finds the run whose latest attempt was issued `secret`, even if that run has ended. */
 export async function findRunByCredential(deps: RunsDeps, secret: string): Promise<RunRow | undefined> {
-  const run = await findRun(deps, secret.slice(RUN_CREDENTIAL_PREFIX.length).split('_')[0] ?? '');
+  const [runId = ''] = secret.slice(RUN_CREDENTIAL_PREFIX.length).split('_');
+  const run = await findRun(deps, runId);
   return run?.credential === hash('sha256', secret) ? run : undefined;
 }
 
 /**
- * Authenticates a call from inside a run. The run acts as its initiator, limited to one instance and to at most the
- * role `write`. Throws UNAUTHENTICATED unless the attempt that was issued `secret` is still executing.
+ * Authenticates a call from inside a run. The run acts as whoever started it, limited to one instance and to at most
+ * the role `write`. Throws UNAUTHENTICATED unless the attempt that was issued `secret` is still executing.
  */
 export async function verifyRunCredential(deps: RunsDeps, secret: string): Promise<VerifiedCredential> {
   const run = await findRunByCredential(deps, secret);

@@ -7,10 +7,13 @@ import { tryOrError } from '../../lib/results.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { AssignmentSchema } from '../../protocol/proto/runs.ts';
 
-/** The secret parts of a runner's assignment. */
+/** The secret parts of the `Assignment` that a runner receives when it starts a CI run. */
 export interface IssuedSecrets
   extends Pick<MessageInitShape<typeof AssignmentSchema>, 'secrets' | 'gitLogin' | 'snapshotKey'> {
-  /** The current workspace owner. It replaces the initiator's, which may have gone stale while the run was queued. */
+  /**
+   * Names the group of runs that may share workspaces and snapshots. It replaces the owner that was recorded when the
+   * run was created, because a workflow's owner changes when one of its secrets does, even while the run is queued.
+   */
   readonly owner?: string;
 }
 
@@ -22,7 +25,10 @@ export interface SecretsProvider {
   getIssuedValues(run: RunRow): Promise<string[]>;
 }
 
-/** The dependencies of the server's side of runs. A run is both a job in a scheduler pool and a build with its id. */
+/**
+ * The dependencies of the server's side of CI runs. Each run is a job in the scheduler's queue, and is also stored as a
+ * build with the same id, which holds its log and its outcome.
+ */
 export interface RunsDeps {
   readonly builds: Builds;
   readonly pools: InstanceLookup<SchedulerPool>;

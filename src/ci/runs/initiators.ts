@@ -6,13 +6,17 @@ import type { RequestContext } from '../../transport/admission/request-context.t
 import type { Identity } from '../../transport/auth/identity.ts';
 import type { RunsDeps } from './deps.ts';
 
-/** Who started a run, and the trust that follows from that. It is stored as JSON in `kiln_workflow_runs.starter`. */
+/** Who started a CI run, and the trust that follows from that. It is stored as JSON in `kiln_workflow_runs.starter`. */
 export interface RunInitiator {
   readonly identity: Identity;
+  /** The name that the run's build and job are attributed to. */
   readonly caller: string;
-  /** The role that the run acts in. A run with `write` is trusted. */
+  /**
+   * The role that the run acts in. A run with `write` is trusted: it may write to the action cache. `fork` is for a
+   * pull request from a fork, which may not execute remotely either.
+   */
   readonly role: 'write' | 'execute' | 'fork';
-  /** Runs share workspaces only with those of the same owner. */
+  /** Runs share workspaces and snapshots only if they have the same value here. */
   readonly owner: string;
   /** The platform properties that the runner must advertise, in addition to those in the run's spec. */
   readonly needs?: readonly PlatformProperty[];
@@ -22,7 +26,7 @@ export interface RunInitiator {
 
 /**
  * Returns the caller as the initiator of a run, or throws PERMISSION_DENIED if it may not start this one. All trusted
- * callers are one owner, so they share workspaces.
+ * callers have the owner '', so they share workspaces.
  */
 export function authorizeRunInitiator(
   { trustsAddressOrHeaders }: RunsDeps,
@@ -43,6 +47,7 @@ export function authorizeRunInitiator(
 
 /** A run may not start another run. Otherwise runs could keep starting each other after their API key was revoked. */
 export function assertCallerIsNotRun({ identity }: RequestContext): void {
+  // Only a run's identity is confined to an instance.
   if (identity.instance !== undefined) throw permissionDenied('a run may not start another run');
 }
 

@@ -18,7 +18,10 @@ import { formatReadName, parseDigestText } from '../../protocol/resource-name.ts
 import { reconcileRun } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 
-/* Implements GetInvocation and GetLog of BuildBuddy's API, for both builds and runs. */
+/*
+ * Implements GetInvocation and GetLog of BuildBuddy's API, for both Bazel builds and CI runs. A run is stored as a
+ * build with the same id. A build's `facts` are the summary that its events report, such as its user and its commit.
+ */
 
 const LOG_PAGE_SIZE = MiB;
 
@@ -42,6 +45,7 @@ export async function getInvocation(
     { search: commitSha, state: '', after: request.pageToken },
     canSee,
   );
+  // The text search also matches other fields, so keep only the builds of exactly this commit.
   const ids = rows.filter(({ facts }) => facts.commit === commitSha).map(({ id }) => id);
   return { invocation: await mapSequentially(ids, describe), nextPageToken: next };
 }
@@ -62,7 +66,8 @@ export async function getInvocationLog(
     ),
   );
   // A full page may end inside a UTF-8 sequence, so its last character is left for the next page.
-  const length = bytes.length === LOG_PAGE_SIZE ? bytes.findLastIndex((byte) => (byte & 0xc0) !== 0x80) : bytes.length;
+  const startsCharacter = (byte: number): boolean => (byte & 0xc0) !== 0x80;
+  const length = bytes.length === LOG_PAGE_SIZE ? bytes.findLastIndex(startsCharacter) : bytes.length;
   const end = start + (length > 0 ? length : bytes.length);
   const hasMore = end < build.console_bytes || getBuildState(build, buildsDeps.clock.now()) === 'running';
   return {

@@ -9,7 +9,10 @@ import { findRunJob } from './completion.ts';
 import type { RunsDeps } from './deps.ts';
 import type { RunState, RunView, StepView } from './views.ts';
 
-/** The JSON in `RunRow.progress`. A step lasts until the next one starts, which happens only if it succeeded. */
+/**
+ * The progress of a CI run, as stored in `RunRow.progress`. Step 0 prepares the workspace and checks out. A step lasts
+ * until the next one starts, which happens only if it succeeded.
+ */
 interface StoredProgress extends Pick<RunView, 'isWarm' | 'resumed'> {
   /** The start time and the console log offset of each step that has started. */
   readonly begun?: { readonly at: number; readonly offset: number }[];
@@ -29,6 +32,9 @@ export function addStepToProgress({ progress }: RunRow, request: BeginStepReques
   return JSON.stringify({ ...previous, begun } satisfies StoredProgress);
 }
 
+/**
+ * The outcome `ended` is that of a build that finished without a result. `attempt` is 0 until a runner takes the run.
+ */
 export function toRunState(outcome: BuildOutcome | null, attempt: number): RunState {
   return outcome === 'ended' ? 'failed' : (outcome ?? (attempt > 0 ? 'running' : 'queued'));
 }
@@ -41,6 +47,7 @@ export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow):
   const runEnd = { at: startedAt + durationMs, offset: build.console_bytes };
   // Until the runner reports step 0, it is opening the workspace. Show that step as running.
   const starts = begun.length === 0 && run.attempt > 0 ? [{ at: startedAt, offset: 0 }] : begun;
+  // The empty command stands for step 0.
   const steps = ['', ...fromBinary(RunSpecSchema, run.spec).steps].map((text, index): StepView => {
     const command = redactText(text).slice(0, MAX_COMMAND_LENGTH);
     const start = starts[index];

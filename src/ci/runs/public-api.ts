@@ -66,6 +66,7 @@ export function createPublicApi(
   return { service, routes };
 }
 
+/** Implements `Run`, which starts a CI run and by default waits until a runner has taken it. */
 async function handleRun(
   deps: RunsDeps,
   request: RunRequest,
@@ -106,6 +107,7 @@ async function handleRun(
   return { invocationId: id };
 }
 
+/** Returns 0 if the request has no timeout. The run then gets the server's maximum. */
 function parseTimeout({ timeout }: RunRequest): number {
   try {
     return timeout ? parseDuration(timeout) : 0;

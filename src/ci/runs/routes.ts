@@ -9,7 +9,9 @@ import { findRun, type RunsDeps } from './deps.ts';
 import { describeRun } from './progress.ts';
 import type { RunView } from './views.ts';
 
-/** Returns the HTTP routes behind a run's page. */
+/**
+ * Returns the HTTP routes behind a CI run's page in the web UI. Each run is also stored as a build with the same id.
+ */
 export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
   return [
     defineApiRoute('GET /runs/:id', READ_ACCESS, async (exchange): Promise<RunView> => {
@@ -30,7 +32,10 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
   ];
 }
 
-/** Returns the run in the request's path, reconciled with its job. Throws NOT_FOUND if the caller may not see it. */
+/**
+ * Returns the run in the request's path, after ending it if its job in the scheduler has finished. Throws NOT_FOUND if
+ * the caller may not see it.
+ */
 export async function getVisibleRun(
   deps: RunsDeps,
   { pathParam: id, context }: HttpExchange,

@@ -21,7 +21,10 @@ import { findRun, type RunsDeps } from './deps.ts';
 import { addStepToProgress } from './progress.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 
-/** Creates the service through which a runner gets a leased run's spec, and reports its log, steps and snapshot. */
+/** The event stream for the lines that the server adds to a run's log. Attempts are numbered from 1. */
+const SERVER_LOG_STREAM = 0;
+
+/** Creates the service through which a runner gets a leased CI run's spec, and reports its log, steps and snapshot. */
 export function createRunnersService(deps: RunsDeps): RpcService {
   const buildsDeps = deps.builds.deps;
   const updateRun = ({ build }: RunRow, columns: Partial<RunRow>): Promise<unknown> =>
@@ -29,7 +32,7 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       query.updateTable('kiln_runs').set(columns).where('build', '=', build).execute(),
     );
 
-  /** Stores console output as a build event. Each attempt has its own event stream, and stream 0 is the server's. */
+  /** Stores console output as an event of the build that has the run's id. Each attempt has its own event stream. */
   const appendToLog = (
     { build: id }: RunRow,
     attempt: number,
@@ -54,6 +57,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
         throw new KilnError(Code.FAILED_PRECONDITION, "the run's runner failed, and retries are disabled for this run");
       const { secret, hashed } = createRunCredential(run);
       const { owner, ...issued } = await deps.secretsProvider.issue(run);
+      // Runs with the same `key` share workspaces, and those with the same `scope` may name each other's snapshots.
+      // Both depend on the owner, which for a workflow's run may have changed since the run was recorded.
       const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
       const { role }: Identity = JSON.parse(run.identity);
       await updateRun(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
@@ -79,7 +84,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
 
     async beginStep(request) {
       const { run } = await getLeasedRun(deps, request.lease, request.attempt);
-      const { console_bytes } = await findBuild(buildsDeps, run.build, () => true);
+      const canSeeAnyInstance = (): boolean => true;
+      const { console_bytes } = await findBuild(buildsDeps, run.build, canSeeAnyInstance);
       await updateRun(run, { progress: addStepToProgress(run, request, console_bytes) });
       return {};
     },
@@ -93,7 +99,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       await updateRun(run, { snapshot: manifest, saved_at: buildsDeps.clock.now() });
       const sizes = `${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new`;
       const line = `kiln: saved the snapshot ${run.build}: ${sizes}\n`;
-      await appendToLog(run, 0, 1, Buffer.from(line));
+      // This is the server's only line in the log, so its sequence number is 1.
+      await appendToLog(run, SERVER_LOG_STREAM, 1, Buffer.from(line));
       return {};
     },
   });
@@ -109,7 +116,7 @@ async function getLeasedRun(
   const jobs = deps.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
   const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
-  // The action's salt is the run's id.
+  // A run is queued as a placeholder action whose salt is the run's id.
   const run = isLeased && (await findRun(deps, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));
   if (!run || run.instance !== instance || run.action !== job.action_digest)
     throw new KilnError(Code.FAILED_PRECONDITION, 'the lease does not belong to a run in progress');

@@ -11,7 +11,7 @@ import { startRun } from './start-run.ts';
 const FILE_SETS_PER_PAGE = 500;
 const OUTPUTS_PER_PAGE = 10_000;
 
-/** Creates the service that `kiln remote` calls. */
+/** Creates the service that `kiln remote` calls to start a CI run and to list its outputs. */
 export function createRunsService(deps: RunsDeps): RpcService {
   const { builds } = deps;
   return defineService(Runs, {
@@ -21,7 +21,7 @@ export function createRunsService(deps: RunsDeps): RpcService {
       return { invocationId: id, operation, url: base && base + id };
     },
 
-    /** Lists the output files of the last build that the run started. */
+    /** Lists the output files of the run's last Bazel build. The page token is the name of the last file set listed. */
     async listOutputs({ invocationId, pageToken }, { context }) {
       if (pageToken.includes('\0')) throw invalidArgument('page_token', 'expected the token from an earlier page');
       const run = await builds.find(invocationId, getVisibility(context));
@@ -31,6 +31,7 @@ export function createRunsService(deps: RunsDeps): RpcService {
         .select(['name', 'data'])
         .where('build', '=', lastBuild?.id ?? '')
         .where('kind', '=', 'file-set')
+        // Some kinds of item belong to an owner, such as a target. File sets have none.
         .where('owner', '=', '')
         .where('name', '>', pageToken)
         .orderBy('name')

@@ -13,7 +13,10 @@ const MAX_SPEC_SIZE = MiB;
 /** Linux limits one argument or environment variable to 128 KiB. */
 const MAX_TEXT_SIZE = 120 * KiB;
 
-/** Throws INVALID_ARGUMENT unless `spec` is valid. Returns the digests of the patches and packs that it refers to. */
+/**
+ * Throws INVALID_ARGUMENT unless a CI run's spec is valid. Returns the digests of the patches and git packs that it
+ * refers to.
+ */
 export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   const { steps, env, localState: local, timeoutMs } = spec;
   if (toBinary(RunSpecSchema, spec).length > MAX_SPEC_SIZE)
@@ -52,8 +55,9 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
 
 /**
  * Computes the keys under which runs share state. Runs with the same `scope` (instance, repository and owner) share a
- * git mirror, and may name each other's snapshots. Runs with the same `key` (scope and platform) share workspaces. Both
- * are stored, so a change to their inputs makes every existing snapshot unreachable.
+ * git mirror, and may name each other's snapshots. Runs with the same `key` (scope and platform) share workspaces.
+ * `owner` names a group of runs that trust each other. Both keys are stored, so a change to how they are computed makes
+ * every existing snapshot unreachable.
  */
 export function computeWorkspaceKeys(
   { instanceName, repo, platform }: RunSpec,

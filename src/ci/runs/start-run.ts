@@ -28,11 +28,11 @@ import type { RunsDeps } from './deps.ts';
 import type { RunInitiator } from './initiators.ts';
 import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
 
-/** How long a run is reserved for its warm runner before any other runner may take it. */
+/** How long a CI run is reserved for the runner that `findWarmRunner` picks, before any other runner may take it. */
 const WARM_RUNNER_WAIT_MS = 5 * SECOND;
 
 /**
- * Validates, records and queues a run. Returns its id and the name of its operation. The spec is stored only in the
+ * Validates, records and queues a CI run. Returns its id and the name of its operation. The spec is stored only in the
  * database: the action that is queued holds nothing but the run's id.
  */
 export async function startRun(
@@ -62,7 +62,10 @@ export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInit
   computePlatform(spec, initiator);
 }
 
-/** Inserts a run and the build that is its page. The caller must then queue the run or end it. */
+/**
+ * Inserts a run, and a build with the same id, which holds its log and is its page in the web UI. The caller must then
+ * queue the run or end it.
+ */
 export async function recordRun(
   { builds: { deps } }: RunsDeps,
   tx: BuildsTransaction,
@@ -88,6 +91,7 @@ export async function recordRun(
     snapshot: '',
     saved_at: 0,
   };
+  // A build's facts are the summary that its page shows.
   const facts: BuildFacts = {
     tool: 'kiln',
     command: initiator.title?.command ?? 'remote',
@@ -100,6 +104,8 @@ export async function recordRun(
   };
   const build = await lockBuild(tx, id, initiator.caller, now);
   const columns = {
+    // `listed` makes the build visible. Only `publisher` may add events to it. `heard_at` is when it was last known to
+    // be alive, which keeps it from showing as disconnected.
     listed: 1,
     publisher: getRunPublisher(id),
     heard_at: now,
@@ -134,6 +140,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     // A lower number runs sooner. An untrusted caller may delay its run, but may not move it ahead of others.
     priority: initiator.role === 'write' ? spec.priority : Math.max(0, spec.priority),
     timeoutMs: Math.ceil(spec.timeoutMs) || deps.maxTimeoutMs,
+    // A run never shares a job with an identical request, and is not looked up in the action cache.
     mergeable: false,
     lookedUpAt: undefined,
   };

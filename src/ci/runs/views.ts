@@ -1,4 +1,4 @@
-/* The JSON types of the HTTP API for runs. The web UI imports them, so this file must import nothing. */
+/* The JSON types of the HTTP API for CI runs. The web UI imports them, so this file must import nothing. */
 
 export type RunState = 'queued' | 'running' | 'succeeded' | 'failed' | 'cancelled';
 
@@ -20,9 +20,9 @@ export interface RunView {
   readonly runner: string;
   readonly attempt: number;
   readonly steps: StepView[];
-  /** Whether the workspace was warm. It is undefined until a runner has opened one. */
+  /** Whether the workspace had state from an earlier run. It is undefined until a runner has opened one. */
   readonly isWarm?: boolean;
-  /** The snapshot that the run resumed. Its id is the id of the run that saved it. */
+  /** The snapshot (a saved container) that the run resumed. Its id is the id of the run that saved it. */
   readonly resumed?: { readonly id: string; readonly branch: string };
   /** When the run saved its own snapshot, if it did. */
   readonly savedAt?: number;

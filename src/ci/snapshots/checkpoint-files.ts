@@ -18,10 +18,12 @@ import { type FileExtent, readPageMap } from './page-map.ts';
 type CheckpointFiles = Pick<SnapshotManifest, 'files' | 'pages'>;
 
 /**
- * Stores the directory of image files that CRIU wrote, as a delta against `previous` where possible.
+ * Stores the directory of image files in which CRIU (Checkpoint/Restore In Userspace) saved a container's processes, as
+ * a delta against the previous snapshot's where possible.
  *
- * CRIU packs a process's pages into one file, so one extra page shifts all those after it. The pages are therefore
- * chunked by virtual address instead of by file position, which keeps them aligned with the previous snapshot's.
+ * CRIU packs a process's memory pages into one "pages file", and lists their addresses in a "page map". One extra page
+ * shifts all those after it in the file. The pages are therefore chunked by virtual address instead of by file
+ * position, which keeps them aligned with the previous snapshot's.
  */
 export async function storeCheckpoint(
   store: SnapshotChunkStore,
@@ -34,7 +36,8 @@ export async function storeCheckpoint(
   const pages: Record<string, ChunkedFile> = {};
   for (const name of [...remainingSizes.keys()].filter((name) => name.startsWith('pagemap-'))) {
     const map = tryOrError(() => readPageMap(join(directory, name)));
-    // If the page map does not describe its pages file exactly, its format is unknown. Store that as a plain file.
+    // If the page map does not describe its pages file exactly, its format is unknown. The pages file then stays in
+    // `remainingSizes`, and is stored as a plain file below.
     if (map instanceof KilnError || !coversFile(map.extents, remainingSizes.get(map.file))) continue;
     pages[name] = await storeFile(store, join(directory, map.file), map.extents, previous?.pages[name]);
     remainingSizes.delete(map.file);

@@ -14,7 +14,10 @@ import { SHA256 } from '../../protocol/digest-function.ts';
 const MAX_PENDING_UPLOADS = 128;
 const DISK_BLOCK_SIZE = 4096;
 
-/** A runner's LRU cache of snapshot chunks on disk. Each is a file named by its hash, whose mtime is its last use. */
+/**
+ * A CI runner's LRU cache, on disk, of the chunks that container snapshots are split into. Each is a file named by its
+ * hash, whose mtime is its last read.
+ */
 export class LocalChunkCache {
   readonly #directory: string;
   readonly #sizes: LRUCache<string, number>;
@@ -36,6 +39,7 @@ export class LocalChunkCache {
     this.#directory = directory;
     this.#sizes = new LRUCache({
       maxSize,
+      // Count whole disk blocks. LRUCache rejects a size of 0, and would not track an entry larger than `maxSize`.
       sizeCalculation: (size) => Math.min(maxSize, Math.ceil((size + 1) / DISK_BLOCK_SIZE) * DISK_BLOCK_SIZE),
       noDisposeOnSet: true,
       dispose: (_, hash) => rmSync(join(directory, hash), { force: true }),
@@ -52,7 +56,7 @@ export class LocalChunkCache {
     return this.#sizes.get(hash) !== undefined;
   }
 
-  /** Returns a chunk after verifying its hash, and removes it if it is damaged. Writes therefore need no fsync. */
+  /** Returns a chunk after verifying its hash, and removes it if it is damaged. That is why `put` needs no fsync. */
   get(digest: Digest): Blob | undefined {
     if (!this.touch(digest)) return undefined;
     const path = join(this.#directory, digest.hash);
@@ -87,12 +91,13 @@ export class SnapshotChunkStore {
   #pendingUploads: Blob[] = [];
 
   constructor(local: LocalChunkCache, cas: BlobStore, key?: Uint8Array) {
+    // An unset protobuf field is an empty array, which also means no key.
     this.#key = key?.length ? key : undefined;
     this.#local = local;
     this.#cas = cas;
   }
 
-  /** Counts the chunks that are neither in the CAS nor cached locally. The lookup renews those that the CAS has. */
+  /** Counts the chunks that are neither in the CAS nor cached locally. The lookup delays the eviction of the others. */
   async countMissing(digests: readonly Digest[]): Promise<number> {
     return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.touch(digest)).length;
   }

@@ -10,9 +10,9 @@ import {
 } from './chunks.ts';
 
 /**
- * A copy-on-write block device over a snapshot's disk. It fetches each chunk on first access. Fetched chunks and writes
- * go to a private sparse file, so any number of disks can start from one snapshot. Its size is a whole number of
- * chunks.
+ * A copy-on-write block device over the disk of a container snapshot, which is stored as chunks in the CAS. It fetches
+ * each chunk on first access. Fetched chunks and writes go to a private sparse file, so any number of disks can start
+ * from one snapshot. The disk's size is a whole number of chunks.
  */
 export class ChunkedDisk implements Disposable {
   readonly size: number;

@@ -8,9 +8,10 @@ export const SNAPSHOT_CHUNK_SIZE = 256 * KiB;
 export const MEMORY_PAGE_SIZE = 4 * KiB;
 
 /**
- * The `SNAPSHOT_CHUNK_SIZE` bytes at `offset` in a file. `base` and `patch` are both zstd blobs. `base` holds the whole
- * chunk, possibly as an earlier snapshot had it. `patch` holds one flag byte for each page, followed by the pages. If a
- * page's flag is 1, it is XORed onto the base's page. If it is 0, it replaces that page.
+ * The `SNAPSHOT_CHUNK_SIZE` bytes at `offset` in a file of a container snapshot. `base` and `patch` are both zstd
+ * blobs. `base` holds the whole chunk, possibly as an earlier snapshot had it. `patch` holds one flag byte for each 4
+ * KiB page, followed by the pages. A page whose flag is 1 is XORed onto the base's page, and one whose flag is 0
+ * replaces it.
  */
 export interface SnapshotChunk {
   readonly offset: number;
@@ -36,8 +37,9 @@ export function listChunkDigests({ base, patch }: SnapshotChunk): Digest[] {
 }
 
 /**
- * Stores a chunk, or returns undefined if it is all zeros. A run changes only a few bytes in most of a JVM's pages, so
- * the chunk is stored as a patch to the base of `previous` if that is small enough. Patches never form chains.
+ * Stores a chunk, or returns undefined if it is all zeros. A build changes only a few bytes in most of the Bazel
+ * server's memory pages, so the chunk is stored as a patch to the base of `previous` if that is small enough. Patches
+ * never form chains.
  */
 export async function storeSnapshotChunk(
   store: SnapshotChunkStore,
@@ -46,6 +48,7 @@ export async function storeSnapshotChunk(
   previous: SnapshotChunk | undefined,
 ): Promise<SnapshotChunk | undefined> {
   if (ZERO_CHUNK.equals(data)) return undefined;
+  // If the previous base cannot be read, for example because it was evicted, the chunk is stored whole.
   const base =
     previous &&
     (await store.read([previous.base]).then(

@@ -7,12 +7,13 @@ import type { Snapshot as SnapshotMessage } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { LocalChunkCache } from './chunk-store.ts';
 
-/** Identifies a snapshot, and points to its manifest. */
+/** Identifies a container snapshot, and points to its manifest, which is the blob that lists its chunks. */
 export type SnapshotRef = Omit<SnapshotMessage, '$typeName'>;
 
 /**
- * Records the last snapshot that this runner saved or resumed for each key and branch, in one JSON file each. An entry
- * counts only while its manifest is in the local chunk cache.
+ * Records the last snapshot that this CI runner saved or resumed for each workspace key and branch, in one JSON file
+ * each. Runs with the same key may share snapshots. An entry counts only while its manifest is in the local chunk
+ * cache.
  */
 export class LocalSnapshotIndex {
   readonly #directory: string;

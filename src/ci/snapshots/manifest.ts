@@ -10,16 +10,24 @@ import type { SnapshotChunkStore } from './chunk-store.ts';
 import { type ChunkedFile, listChunkDigests, type SnapshotChunk } from './chunks.ts';
 
 /**
- * Lists the chunks of a snapshot. It is stored as zstd-compressed JSON, with an added `format` version. In that JSON a
- * chunk is `[offset, base]` or `[offset, base, patch]`, and a digest is `"HASH/SIZE"`.
+ * Lists the chunks of a snapshot: the saved disk and processes of a CI run's container. It is stored as zstd-compressed
+ * JSON, with an added `format` version. In that JSON a chunk is `[offset, base]` or `[offset, base, patch]`. `base` is
+ * the digest of a whole chunk, and `patch` that of the changes to apply to it. A digest is `"HASH/SIZE"`.
  */
 export interface SnapshotManifest {
-  /** The values that must match on the host that resumes the snapshot. A mismatch is reported by its key. */
+  /**
+   * The values that must match on the host that resumes the snapshot. The keys are nouns, such as `CPU` and `image`.
+   */
   readonly host: Readonly<Record<string, string>>;
   readonly disk: ChunkedFile;
-  /** CRIU's image files by name, except for the pages files that are stored in `pages`. */
+  /**
+   * The files in which CRIU (Checkpoint/Restore In Userspace) saved the processes, by name, except for their memory.
+   */
   readonly files: Readonly<Record<string, ChunkedFile>>;
-  /** Each process's memory, chunked by virtual address and keyed by the name of its page map. */
+  /**
+   * Each process's memory, chunked by virtual address. The key is the name of the process's page map, which is the
+   * entry of `files` that lists those addresses.
+   */
   readonly pages: Readonly<Record<string, ChunkedFile>>;
 }
 
@@ -64,7 +72,7 @@ export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest:
 
 /**
  * Loads a manifest. Throws if the snapshot is damaged, lacks a chunk, or was saved on a host that does not match
- * `host`. The error's message is meant for the run's log.
+ * `host`. The error's message follows "the snapshot ID cannot be used:" in the run's log.
  */
 export async function loadSnapshotManifest(
   store: SnapshotChunkStore,
@@ -73,8 +81,9 @@ export async function loadSnapshotManifest(
 ): Promise<SnapshotManifest> {
   const [stored = new Uint8Array(0)] = await store.read([digest]);
   const manifest = parseManifest(stored);
-  const mismatch = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
-  if (mismatch) throw unusableSnapshot(`it is from another ${mismatch}`);
+  const mismatchedKey = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
+  // This gives, for example, "it is from another CPU".
+  if (mismatchedKey) throw unusableSnapshot(`it is from another ${mismatchedKey}`);
   const missing = await store.countMissing(listManifestDigests(manifest));
   if (missing > 0) throw unusableSnapshot(`${missing} of its chunks have been evicted from the cache`);
   return manifest;

@@ -19,6 +19,7 @@ const CMD_READ = 0;
 const CMD_WRITE = 1;
 const CMD_DISCONNECT = 2;
 const CMD_FLUSH = 3;
+const NO_ERROR = 0;
 const EIO = 5;
 const EINVAL = 22;
 
@@ -69,12 +70,12 @@ export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void>
     if (offset + length > disk.size) reply(EINVAL);
     else if (type === CMD_READ)
       disk.read(offset, length).then(
-        (found) => reply(0, found),
+        (found) => reply(NO_ERROR, found),
         () => reply(EIO),
       );
     else if (data || type === CMD_FLUSH)
       Promise.resolve(data ? disk.write(offset, data) : disk.flush?.()).then(
-        () => reply(0),
+        () => reply(NO_ERROR),
         () => reply(EIO),
       );
     else reply(EINVAL);
@@ -99,6 +100,9 @@ function createExactReader(socket: Duplex): (length: number) => Promise<Buffer> 
   };
 }
 
+/**
+ * An option reply is its magic (8 bytes), the option's number (4), its type (4), the data's length (4), and the data.
+ */
 function encodeOptionReply(option: number, type: number, data: Buffer = Buffer.alloc(0)): Buffer {
   const header = Buffer.alloc(20);
   header.writeBigUInt64BE(OPTION_REPLY_MAGIC);

@@ -4,7 +4,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MEMORY_PAGE_SIZE } from './chunks.ts';
 
-/** A range of `length` bytes that is stored at `position` in a file, and belongs at the address `offset`. */
+/** A range of `length` bytes that is stored at `position` in a file, and belongs at the virtual address `offset`. */
 export interface FileExtent {
   readonly offset: number;
   readonly position: number;
@@ -18,12 +18,13 @@ const ADDRESS_FIELD = 1;
 const OLD_PAGE_COUNT_FIELD = 2;
 const FLAGS_FIELD = 4;
 const PAGE_COUNT_FIELD = 5;
-/** An entry with this flag has its pages in the pages file. */
+/** An entry with this flag has its pages in the file of saved pages. So does an entry with no flags field. */
 const FLAG_PRESENT = 4;
 
 /**
- * Reads a CRIU page map. Returns the name of the file that holds the process's pages, and the address of each range in
- * it. The format is a magic number followed by protobuf messages, each prefixed with a 32-bit length.
+ * Reads a page map: the file in which CRIU (Checkpoint/Restore In Userspace) lists the memory that it saved for one
+ * process. Returns the name of the file that holds the saved pages, and the address of each range in it. The format is
+ * a magic number followed by protobuf messages, each prefixed with a 32-bit length. The first message is a header.
  */
 export function readPageMap(path: string): { file: string; extents: FileExtent[] } {
   const bytes = readFileSync(path);

@@ -1,6 +1,9 @@
 import type { RunSettings } from '../run-settings.ts';
 
-/* Decides which snapshot a run resumes, and whether it saves one. docs/runs.md describes the policies. */
+/*
+ * Decides which snapshot (a saved container) a CI run resumes, and whether it saves one. docs/runs.md describes the
+ * policies.
+ */
 
 /** The branches whose snapshots a run may resume. A name is empty if it is not known. */
 export interface RunBranches {
@@ -15,7 +18,10 @@ export interface SavedSnapshot {
   readonly savedAt: number;
 }
 
-/** The snapshots that this runner has and that the server knows. Each list has at most one for each branch. */
+/**
+ * `local` are the snapshots on this runner, and `remote` those that the server lists. Each list has at most one
+ * snapshot for each branch.
+ */
 export interface SnapshotCandidates<Snapshot> {
   readonly local: readonly Snapshot[];
   readonly remote: readonly Snapshot[];
@@ -57,11 +63,14 @@ export function shouldSaveSnapshot(
   resumed: SavedSnapshot | undefined,
   { savePolicy, fromSnapshot }: Pick<RunSettings, 'savePolicy' | 'fromSnapshot'>,
 ): boolean {
-  // A pull request from the default branch has its base merged in, so it must not become the default branch's snapshot.
-  if (branches.own === branches.default && ![branches.own, ''].includes(branches.base)) return false;
+  // A pull request whose head is the default branch has another branch merged in. Its snapshot must not replace the
+  // default branch's.
+  const hasOtherBase = ![branches.own, ''].includes(branches.base);
+  if (branches.own === branches.default && hasOtherBase) return false;
   if (savePolicy === 'always') return true;
   if (fromSnapshot) return false;
   if (!resumed) return true;
+  // A run with no branch does not save if it could resume the base or the default branch.
   if (branches.own === '') return resumed.branch === '';
   if (branches.own === branches.default) return true;
   return savePolicy === 'first-non-default-ref' && resumed.branch !== branches.own;

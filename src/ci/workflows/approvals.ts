@@ -4,7 +4,7 @@ import { getRepoPagePath, type Repo } from './repos.ts';
 import type { WorkflowsTx } from './tables.ts';
 import type { TriggerPullRequest, WorkflowTrigger } from './triggers.ts';
 
-/* Code from a fork runs only after someone with write access to the repository has approved that exact commit. */
+/* CI runs a pull request from a fork only after someone with write access has approved that exact commit. */
 
 const APPROVAL_STATUS_CONTEXT = 'Kiln: approval';
 
@@ -21,9 +21,9 @@ export async function findApprovalProblem(
 }
 
 /**
- * Records the approval of a fork's commit, and returns the pull request to match triggers against. The first approval
- * of a commit also replays the events that were held back, such as `opened`. The caller must have checked that the
- * reviewer has write access.
+ * Records the approval of a fork's commit, and returns the pull request with the event types to match the workflow
+ * file's triggers against. The first approval of a commit adds the types that started nothing while the commit was
+ * unapproved, such as `opened`. The caller must have checked that the reviewer has write access.
  */
 export async function recordApproval(
   deps: WorkflowsDeps,
@@ -59,6 +59,7 @@ export async function checkForkApproval(
   const runs = tx.query.selectFrom('kiln_workflow_runs').select('id').where('repo', '=', repo.id);
   // Anyone can open a pull request with a commit that has already run. That must not turn the commit's status pending.
   if (!approval && (await runs.where('commit_id', '=', commit).limit(1).executeTakeFirst())) return false;
+  // A status never replaces one of a higher rank, so "pending" cannot overwrite an approval.
   const status = approval
     ? ({ rank: 1, state: 'success', description: `Approved by ${approval.approver}` } as const)
     : ({

@@ -21,7 +21,7 @@ type TaskTable = keyof TaskTables;
 /** The work to do for each due row of one table. */
 export interface BackgroundTask<Name extends TaskTable> {
   readonly table: Name;
-  /** Completes the log message "cannot …". */
+  /** A verb phrase such as "poll a repository". A failure is logged as "cannot DESCRIPTION". */
   readonly description: string;
   /** Must advance the row's `due_at` or throw. A throw is retried with backoff, or as a `RetryLaterError` says. */
   perform(row: TaskTables[Name], signal: AbortSignal): Promise<void>;
@@ -55,6 +55,7 @@ export function startTaskLoop<Name extends TaskTable>(
   const logFailure = (error: unknown): void => {
     if (!stop.signal.aborted) log.warn(`cannot ${task.description}: ${errorMessage(error)}`);
   };
+  // UNSYNCED commits do not wait for the disk. If a crash loses one, the task is at worst repeated or delayed.
   const updateRow = (id: string, columns: Partial<TaskRow>): Promise<unknown> =>
     db.transaction(({ query }) => query.updateTable(table).set(columns).where('id', '=', id).execute(), UNSYNCED);
 

@@ -16,12 +16,12 @@ import { createScheduleTask } from './schedules.ts';
 import { NEVER_DUE } from './tables.ts';
 
 /**
- * How long events, approvals and statuses are kept. It is much longer than GitHub allows a webhook to be redelivered,
- * so duplicates are still recognized. A status that could not be posted in this time is dropped.
+ * How long repository events, approvals of forks and commit statuses are kept. It is much longer than GitHub allows a
+ * webhook to be redelivered, so duplicates are still recognized. A status that is not posted in this time is dropped.
  */
 const RETENTION_MS = 30 * DAY;
 
-/** Starts the background work of workflows. Call it once the server knows its URL, which statuses link to. */
+/** Starts the background work of CI workflows. Call it once the server knows its URL, which statuses link to. */
 export function startWorkflowTasks(deps: WorkflowsDeps): AsyncDisposable {
   const { clock, log } = deps;
   const teardown = new Teardown();
@@ -56,6 +56,7 @@ export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: st
   });
 }
 
+/** The commit does not wait for the disk (UNSYNCED), since the next call repeats any deletion that a crash loses. */
 function deleteExpiredRows({ db, clock }: WorkflowsDeps): Promise<void> {
   const cutoff = clock.now() - RETENTION_MS;
   return db.transaction(async ({ query }) => {

@@ -14,8 +14,8 @@ import { NEVER_DUE, type StatusRow, type WorkflowsTx } from './tables.ts';
 export type CommitStatus = Pick<StatusRow, 'commit_id' | 'context' | 'rank' | 'state' | 'description' | 'path'>;
 
 /**
- * Sets the status to post for a commit and context, unless the stored status has a rank above `replacesRank`. By
- * default, that stops an older run from overwriting the status of a newer one.
+ * Sets the status to post for a commit and context (GitHub's name for one check), unless the stored status has a rank
+ * above `replacesRank`. A newer CI run has a higher rank, so by default an older run cannot overwrite its status.
  */
 export async function setCommitStatus(
   { clock }: WorkflowsDeps,
@@ -24,6 +24,7 @@ export async function setCommitStatus(
   status: CommitStatus,
   replacesRank = status.rank,
 ): Promise<void> {
+  // `repo.statuses` is empty if the repository has no GitHub credential to post with.
   if (!repo.statuses) return;
   const id = hash('sha256', `${repo.id} ${status.commit_id} ${status.context.toLowerCase()}`);
   const changes = {
@@ -34,7 +35,7 @@ export async function setCommitStatus(
   };
   await tx.query
     .insertInto('kiln_statuses')
-    .values({ ...createTaskRow(id, repo.id, 0), ...changes, revision: 0 })
+    .values({ ...createTaskRow(id, repo.id, changes.due_at), ...changes, revision: 0 })
     .onConflict((conflict) =>
       conflict
         .column('id')
@@ -45,7 +46,10 @@ export async function setCommitStatus(
   notifyTaskDue(tx, 'kiln_statuses');
 }
 
-/** Retries every failure, since a bad token can be replaced. Only a status that GitHub finds invalid is dropped. */
+/**
+ * Returns the task that posts statuses. It retries after a failure, even a bad token, since that can be replaced. Only
+ * a status that GitHub rejects as invalid is dropped.
+ */
 export function createPostStatusTask({ db, repos, siteUrl, log }: WorkflowsDeps): BackgroundTask<'kiln_statuses'> {
   return {
     table: 'kiln_statuses',

@@ -13,8 +13,9 @@ import type { WorkflowsTx } from './tables.ts';
 import { toTriggerEvent, type WorkflowTrigger } from './triggers.ts';
 
 /*
- * Turns a trigger into runs, in two phases. `planDispatch` does everything that waits on the network, so that
- * `applyDispatchPlan` can record the runs in one short transaction.
+ * Turns a trigger, such as a push, into CI runs, in two phases. `planDispatch` does everything that waits on the
+ * network, so that `applyDispatchPlan` can record the runs in one short transaction. An "action" here is a job in the
+ * repository's workflow file, not a Bazel action.
  */
 
 export interface DispatchPlan {
@@ -41,7 +42,8 @@ export async function planDispatch(
     ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal)
     : undefined;
   const loaded = await loadWorkflow(deps, repo, originalTrigger, signal);
-  // A fork's branch cannot be looked up in this repository, and a rerun may be of an old commit, so it is not the tip.
+  // A fork's branch cannot be looked up in this repository, so `loadWorkflow` assumes that its commit is the tip. A
+  // rerun may be of an old commit, so for a rerun that assumption is dropped.
   const workflow = { ...loaded, isTip: loaded.isTip && !(names && originalTrigger.pull?.isFork) };
   const trigger = { ...originalTrigger, commit: workflow.commit };
   const refusals = new Map<WorkflowAction, string>();
@@ -68,6 +70,7 @@ export async function applyDispatchPlan(
   let { trigger } = plan;
   if (workflow.isTip && !trigger.pull && trigger.branch === repo.default_branch && !workflow.errors)
     await updateSchedules(deps, tx, repo, workflow);
+  // The trigger `look` comes from adding a repository. It only loads the schedules.
   if (trigger.kind === 'look') return startNothing(workflow.errors ?? describeFile(workflow));
   if (plan.approvalProblem) return startNothing(plan.approvalProblem);
   if (!requestedActions && trigger.pull?.types.includes('approved'))
@@ -86,6 +89,7 @@ export async function applyDispatchPlan(
   const started: StartedAction[] = [];
   for (const action of actions)
     started.push(...(await recordWorkflowRun(deps, tx, plan, action, errors ?? plan.refusals.get(action) ?? '')));
+  // `recordWorkflowRun` starts nothing for a push whose commit already has a pull request's run.
   const names = started.map(({ action }) => action).join(', ');
   return { started, note: errors ?? (names ? `started ${names}` : "already covered by the pull request's runs") };
 }

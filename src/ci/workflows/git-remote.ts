@@ -8,6 +8,8 @@ import { createGitEnvironment, type GitAccess } from '../git/git-access.ts';
 
 const MAX_LISTING_SIZE = 16 * MiB;
 const SYMLINK_MODE = '120000';
+/** Git's modes for regular files are 100644 and 100755. */
+const REGULAR_FILE_MODE_PREFIX = '100';
 
 /** Reads refs and files from a git remote. It fetches into a temporary repository, which disposal removes. */
 export class GitRemote implements AsyncDisposable {
@@ -91,7 +93,9 @@ export class GitRemote implements AsyncDisposable {
       if (!mode) continue;
       if (mode !== SYMLINK_MODE) return { name, bytes: await read(name) };
       const target = posix.normalize(String(await read(name)));
-      const isFile = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target) && (await getMode(target))?.startsWith('100');
+      // The target must be relative, stay inside the repository, and not end in `/` or `.`, as a directory would.
+      const isValidTarget = /^(?!\/|\.\.)[^\0]{0,4000}[^\0/.]$/.test(target);
+      const isFile = isValidTarget && (await getMode(target))?.startsWith(REGULAR_FILE_MODE_PREFIX);
       return { name, bytes: isFile ? await read(target) : undefined };
     }
     return undefined;

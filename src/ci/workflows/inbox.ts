@@ -12,7 +12,10 @@ import { RetryLaterError } from './retry-later-error.ts';
 import { NEVER_DUE, type RepoEventRow, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/* The durable queue of repository events. Webhooks, polls and schedules add events, and a task dispatches them. */
+/*
+ * The durable queue of repository events. Webhooks, polls and schedules add events, and a background task turns them
+ * into CI runs. A processed event stays in the table, with `due_at` set to `NEVER_DUE`.
+ */
 
 const MAX_PENDING_EVENTS = 10_000;
 /** An event is given up only after both this long and this many failures, so downtime does not use up its retries. */
@@ -53,7 +56,10 @@ export async function enqueueRepoEvents(
 /** Returns the task that turns each stored event into runs. */
 export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_repo_events'> {
   const { db, repos, clock } = deps;
-  /** Runs `act` in the transaction that marks the event as done, so an event's runs are recorded exactly once. */
+  /**
+   * Runs `act` in the transaction that marks the event as done, so an event's runs are recorded exactly once. `act`
+   * returns the note that the web UI shows for the event.
+   */
   const completeEvent = ({ id }: RepoEventRow, act: (tx: WorkflowsTx) => Promise<string>): Promise<void> =>
     db.transaction(async (tx) => {
       const pendingEvent = tx.query
@@ -86,6 +92,7 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
         const status = {
           commit_id: trigger.commit,
           context: 'Kiln',
+          // This is the lowest rank, so the status never replaces one that a run has set.
           rank: 0,
           description,
           path: getRepoPagePath(repo),

@@ -7,12 +7,16 @@ import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
 import { syncDirectory } from '../../lib/fs/files.ts';
 import { readTextFile } from '../../lib/fs/text-file.ts';
 
-/** The source of the root key, from which all other keys are derived. It is never stored in the database. */
+/**
+ * The source of the root key, from which the keys that encrypt CI secrets are derived. The root key is never stored in
+ * the database.
+ */
 export type RootKeySource =
   /** A key file. If `isManaged` is set, Kiln manages the file, and creates it when it first encrypts something. */
   | { readonly path: string; readonly isManaged: boolean }
   /** A random key, for a database that lasts only as long as the process. */
   | 'memory'
+  /** There is no key, so encrypting and decrypting fail. */
   | undefined;
 
 const MIN_KEY_LENGTH = 32;
@@ -25,7 +29,7 @@ export class Keyring {
   readonly #source: RootKeySource;
   #rootKey: Buffer | undefined;
 
-  /** Reads a configured key file at once, so that the server fails at startup if it is missing. */
+  /** Reads a key file that Kiln does not manage at once, so that the server fails at startup if it is missing. */
   constructor(source: RootKeySource) {
     this.#source = source;
     if (source === 'memory') this.#rootKey = randomBytes(MIN_KEY_LENGTH);

@@ -11,7 +11,7 @@ import { GitRemote } from './git-remote.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/** A repository's workflow at one commit. */
+/** A repository's CI workflow file at one commit. Its `actions` are CI jobs, not Bazel actions. */
 export interface WorkflowAtCommit {
   readonly commit: string;
   /** Whether the commit was its branch's tip at `seenAt`. It is true if there is no branch, as for a tag or a fork. */
@@ -32,13 +32,14 @@ export async function loadWorkflow(
   signal: AbortSignal,
 ): Promise<WorkflowAtCommit> {
   await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
+  // A fork's branch does not exist in this repository.
   const branch = trigger.pull?.isFork ? '' : trigger.branch;
   if (!trigger.commit) checkBranchName(branch, 'branch');
   const seenAt = clock.now();
   const tip = branch && (await remote.getBranchTip(branch));
   const target = trigger.commit || tip;
   if (!target) throw new KilnError(Code.NOT_FOUND, `${repo.name} has no branch ${quote(branch)}`);
-  // A manual run is trusted, so it must not be possible to start one on a fork's commit.
+  // A manual run gets the repository's secrets, so it must not be possible to start one on a fork's commit.
   if (trigger.kind === 'manual' && target !== tip && !(await remote.containsCommit(target, branch))) {
     const problem = `${target.slice(0, 12)} is not on ${branch || 'a branch or a tag'}`;
     throw new KilnError(Code.FAILED_PRECONDITION, `${problem}; a fork's commit runs once its pull request is approved`);

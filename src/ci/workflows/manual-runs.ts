@@ -16,8 +16,8 @@ import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
 /*
- * Starts workflow runs on request. The caller can set environment variables, which can make a step do anything, so it
- * must be trusted with the repository's secrets.
+ * Starts CI runs of a workflow file's jobs ("actions") on request. The caller can set environment variables, which can
+ * make a step do anything, so the caller must be trusted with the repository's secrets.
  */
 
 interface CallerContext {
@@ -62,8 +62,10 @@ export async function rerunWorkflowAction(
   { repo, cause, action }: WorkflowRunRow,
   call: CallerContext,
 ): Promise<string> {
+  // `cause` is the original run's trigger, as JSON.
   const [started] = await startActions(deps, await deps.repos.getById(repo), JSON.parse(cause), [action], call);
   if (started) return started.id;
+  // Nothing starts if the commit is a fork's and its approval has been deleted for age.
   throw new KilnError(Code.FAILED_PRECONDITION, "the commit's approval has expired; approve the pull request again");
 }
 

@@ -8,7 +8,10 @@ import { NEVER_DUE } from './tables.ts';
 import { describeTrigger, type WorkflowTrigger } from './triggers.ts';
 import type { EventView, RepoDetail, RepoView, WorkflowRunView } from './views.ts';
 
-/* The queries behind the web UI's repository pages. */
+/*
+ * The queries behind the web UI's repository pages, which list CI runs. An "action" is a job in the workflow file. A
+ * run's "lane" is its branch, or a label such as `tag v1` if it has none. A `cause` column holds a trigger as JSON.
+ */
 
 interface RunQuery {
   readonly repo: string;
@@ -20,7 +23,9 @@ interface RunQuery {
 
 interface ListedRun {
   readonly view: WorkflowRunView;
-  /** The run's workspace key, if the run is trusted and a runner has started it. */
+  /**
+   * The key that the run's snapshots are stored under. It is set if a runner has started the run, except for a fork.
+   */
   readonly key?: string;
 }
 
@@ -45,6 +50,7 @@ export async function summarizeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Re
   const latest = pickLatestPerAction(await queryRuns(deps, { repo: id, lane: defaultBranch, limit: PAGE_SIZE })).map(
     ({ view }) => view,
   );
+  // An action is cold if the default branch has no snapshot for it to resume, and no run that may be about to save one.
   const coldActions: string[] = [];
   const saved = deps.db.query
     .selectFrom('kiln_runs')

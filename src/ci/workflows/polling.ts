@@ -9,7 +9,7 @@ import type { Repo } from './repos.ts';
 import type { PollRow } from './tables.ts';
 import { createPushTrigger, type WorkflowTrigger } from './triggers.ts';
 
-/** What the last poll found. It is stored as JSON in `kiln_polls.seen`. */
+/** What the last poll of a repository's refs and pull requests found. It is stored as JSON in `kiln_polls.seen`. */
 export interface PollState {
   readonly refs: readonly (readonly [ref: string, commit: string])[];
   /** The `updated_at` of the most recently updated pull request. */
@@ -22,9 +22,11 @@ interface PolledPull {
   readonly number: number;
   readonly commit: string;
   readonly base: string;
+  /** The event types that the pull request's state implies. See `getTypesSoFar`. */
   readonly types: readonly PullRequestType[];
 }
 
+/** An event that may start CI runs, with the key that deduplicates it. A random key never matches another. */
 type KeyedTrigger = [key: string, trigger: WorkflowTrigger];
 
 /** Any further pushes are picked up by the next poll. */
@@ -97,6 +99,7 @@ async function findPulls(
   previous: PollState,
   signal: AbortSignal,
 ): Promise<Omit<PollState, 'refs'> & { events: KeyedTrigger[] }> {
+  // The payload schemas are imported on demand, so that a server does not load them at startup.
   const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import(
     './github/payloads.ts'
   );

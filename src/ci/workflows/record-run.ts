@@ -18,8 +18,9 @@ export interface StartedAction {
 }
 
 /**
- * Records a run of an action and its pending commit status. A background task then queues the run, or fails it if there
- * is a `refusal`. Returns an empty list if a pull request's run already covers the commit.
+ * Records a CI run of an action (a job in the workflow file) and its pending commit status. A background task then
+ * queues the run, or fails it if there is a `refusal`. Returns an empty list if a pull request's run already covers the
+ * commit, unless the action allows concurrent runs on the branch.
  */
 export async function recordWorkflowRun(
   deps: WorkflowsDeps,
@@ -29,6 +30,7 @@ export async function recordWorkflowRun(
   refusal: string,
 ): Promise<StartedAction[]> {
   const id = randomUUID();
+  // A lane is a branch, or a label for a tag or a fork. A newer run may cancel older runs of its action and lane.
   const lane = getRunLane(trigger);
   const now = deps.clock.now();
   const cancelsOlder = action.concurrentOn
@@ -45,8 +47,11 @@ export async function recordWorkflowRun(
     .limit(1)
     .executeTakeFirst();
   // A push to a pull request's branch causes two events, in either order. The pull request's run sets the status.
+  // `last.cause` is that run's trigger, which has `pull` if it was a pull request.
   const isCovered = last && trigger.kind === 'push' && 'pull' in JSON.parse(last.cause);
   if (isCovered && cancelsOlder) return [];
+  // The run with the highest rank sets the commit's status and cancels the others. A rank is normally the time at which
+  // the commit was looked up. A covered push ranks just below the pull request's run.
   const rank = isCovered ? last.rank - 1 : Math.max(workflow.seenAt, (last?.rank ?? 0) + 1);
 
   const initiator = createWorkflowInitiator(repo, action.name, trigger);
@@ -67,6 +72,7 @@ export async function recordWorkflowRun(
       cause: JSON.stringify(trigger),
       starter: JSON.stringify(initiator),
       refusal: refusal.replaceAll('\0', ''),
+      // This will hold the secrets that the run is given, encrypted.
       issued: new Uint8Array(0),
     })
     .execute();

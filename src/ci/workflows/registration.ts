@@ -18,7 +18,7 @@ import { NEVER_DUE } from './tables.ts';
 
 const MIN_WEBHOOK_SECRET_LENGTH = 16;
 
-/** Adds a repository or updates its settings. Nothing is stored unless the server can read it with its credentials. */
+/** Adds a repository for CI, or updates its settings. Nothing is stored unless the server can read the repository. */
 export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest, signal: AbortSignal): Promise<Repo> {
   const { db, repos, clock } = deps;
   const { name } = parseAddress(request);
@@ -39,7 +39,8 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
     name,
     slug: settings.github ? `${settings.github.owner}/${settings.github.repo}`.toLowerCase() : '',
     credentials: await repos.encryptCredentials(id, credentials),
-    // A snapshot may contain the old token, so a new token starts a new epoch.
+    // The epoch is part of the key under which CI runs find container snapshots. A snapshot may contain the old token,
+    // so a new token gets a new epoch, and the existing snapshots are not resumed.
     epoch: previous && previousCredentials?.token === credentials.token ? previous.epoch : randomUUID(),
   };
   const draft = { ...settings, ...columns, default_branch: '' };
@@ -57,6 +58,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
       .onConflict((conflict) => conflict.column('id').doUpdateSet(row))
       .execute();
     if (seen) {
+      // A poll's row has the repository's id as its own.
       const poll = { ...createTaskRow(id, id, clock.now()), seen };
       await query
         .insertInto('kiln_polls')
@@ -74,6 +76,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
         .execute();
       notifyTaskDue(tx, table);
     }
+    // The trigger `look` starts no run. It loads the schedules from the default branch's workflow file.
     if (head) await enqueueRepoEvents(deps, tx, row, [[randomUUID(), { kind: 'look', commit: '', branch: head }]]);
   });
   return { ...draft, default_branch: row.default_branch };
@@ -132,6 +135,7 @@ function mergePreviousSettings(request: AddRepoRequest, previous: Repo | undefin
     instanceName: request.instanceName || previous.instance,
     githubApi: request.githubApi || (previous.github?.apiUrl ?? ''),
     gitUser: request.gitUser || previous.gitUser,
+    // A repository that gains a GitHub API address switches from polling to webhooks, which 0 stands for.
     pollMs: request.pollMs ?? (request.githubApi && !previous.github ? 0 : previous.pollMs),
     useDefaultConfig: request.useDefaultConfig ?? previous.useDefaultConfig,
     useSystemGitCredentials: request.useSystemGitCredentials ?? previous.useSystemGitCredentials,
@@ -156,6 +160,7 @@ function parseSettings(request: AddRepoRequest, credentials: RepoCredentials): R
     url: text,
     instance: parseInstanceName(request.instanceName),
     github,
+    // GitHub expects this user name with an App's token.
     gitUser: gitUser || 'x-access-token',
     useSystemGitCredentials,
     pollMs: Math.round(pollMs) || (github ? 0 : MINUTE),

@@ -9,12 +9,13 @@ import { registerRepo, unregisterRepo } from './registration.ts';
 import { getRepoPagePath, type Repo } from './repos.ts';
 import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 
-/** Creates the service that `kiln repo` and `kiln secret` call. */
+/** Creates the service that `kiln repo` and `kiln secret` call to manage the repositories that Kiln runs CI for. */
 export function createReposService(deps: WorkflowsDeps): RpcService {
   const { repos, siteUrl } = deps;
   return defineService(Repos, {
     async addRepo(request, call) {
       const repo = await withTimeout(deps.clock, MINUTE, call.signal, (signal) => registerRepo(deps, request, signal));
+      // `siteUrl()` is empty if the server has no HTTP port. The URLs are then empty too.
       const webhook = {
         webhookUrl: siteUrl() && siteUrl() + WEBHOOK_PATH,
         webhookSecret: repos.decryptCredentials(repo).webhookSecret,
@@ -24,6 +25,7 @@ export function createReposService(deps: WorkflowsDeps): RpcService {
         repo: toRepoMessage(repo),
         pageUrl,
         isOnGithub: Boolean(repo.github),
+        // A polled repository needs no webhook.
         ...(repo.pollMs === 0 && webhook),
       };
     },

@@ -8,7 +8,7 @@ import { GitHubClient, type GitHubCredentials, type GitHubRepoLocation } from '.
 import type { Keyring } from './keyring.ts';
 import type { RepoRow, WorkflowsDb } from './tables.ts';
 
-/** A repository's settings. They are stored as JSON in `kiln_repos.settings`. */
+/** The settings of a repository that Kiln runs CI for. They are stored as JSON in `kiln_repos.settings`. */
 export interface RepoSettings {
   readonly url: string;
   readonly instance: string;
@@ -17,6 +17,7 @@ export interface RepoSettings {
   readonly useSystemGitCredentials: boolean;
   /** The polling interval, or 0 if the repository sends webhooks. */
   readonly pollMs: number;
+  /** Whether a commit with no workflow file runs `bazel test //...`. */
   readonly useDefaultConfig: boolean;
   /** The container image for each alias, such as `ubuntu-22.04`. */
   readonly images: Readonly<Record<string, string>>;
@@ -52,6 +53,7 @@ export class RepoRegistry {
     return (await this.#db.query.selectFrom('kiln_repos').selectAll().orderBy('name').execute()).map(toRepo);
   }
 
+  /** A slug is a GitHub repository's `owner/name` in lower case. NUL is removed because PostgreSQL rejects it. */
   async findBy(column: 'id' | 'name' | 'slug', value: string): Promise<Repo[]> {
     const repos = this.#db.query.selectFrom('kiln_repos').selectAll();
     return (await repos.where(column, '=', value.replaceAll('\0', '')).execute()).map(toRepo);
@@ -72,6 +74,7 @@ export class RepoRegistry {
       repos.find(({ name }) => name === nameOrAddress) ?? repos.find(({ name }) => name.toLowerCase() === wanted);
     const [found, other] = exact ? [exact] : repos.filter(({ name }) => name.toLowerCase().endsWith(`/${wanted}`));
     if (found && !other) return found;
+    // Leave any credentials in the address out of the error.
     const quoted = quote(nameOrAddress.replace(/\/\/[^/]*@/, '//'));
     if (found && other) throw new KilnError(Code.INVALID_ARGUMENT, `${quoted} could be ${found.name} or ${other.name}`);
     throw new KilnError(Code.NOT_FOUND, `there is no repository ${quoted}; an admin adds one with \`kiln repo add\``);

@@ -13,7 +13,10 @@ import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 import type { RepoView, WorkflowRunDetail } from './views.ts';
 
-/** Returns the HTTP routes behind the repository pages. Whoever may see an instance's builds sees its repositories. */
+/**
+ * Returns the HTTP routes behind the web UI's pages of repositories and their CI runs. Whoever may see an instance's
+ * builds sees its repositories.
+ */
 export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   const { db, repos, runs } = deps;
   const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> =>
@@ -32,6 +35,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   return [
     defineApiRoute('GET /repos', READ_ACCESS, async ({ context }): Promise<RepoView[]> => {
       const visible = (await repos.listAll()).filter(({ instance }) => getVisibility(context)(instance));
+      // `recent` is for the page of one repository, so it is left out here.
       return (await mapSequentially(visible, (repo) => summarizeRepo(deps, repo))).map(({ recent, ...view }) => view);
     }),
 
@@ -50,6 +54,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
       const [repo] = await repos.findBy('id', row.repo);
       const [view] = (await listWorkflowRuns(deps, { repo: row.repo, id: row.id })).rows;
       if (!view) return null;
+      // `cause` is the run's trigger, as JSON.
       const isFork = (JSON.parse(row.cause) as WorkflowTrigger).pull?.isFork ?? false;
       const mayRunAgain = repo !== undefined && mayStartWorkflow(exchange.context, repo);
       return { ...view, repo: repo?.name, isFork, mayRunAgain };

@@ -6,7 +6,9 @@ import type { WorkflowAction } from './file/actions.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/** Returns the spec of the run that executes a workflow action for a trigger. */
+/**
+ * Returns the spec of the CI run that executes an action (a job in the workflow file) for a trigger, such as a push.
+ */
 export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): RunSpec {
   const { commit, branch, tag, pull } = trigger;
   const { pullRequest } = action.triggers;
@@ -29,8 +31,8 @@ export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigge
     branch,
     tag,
     base: pull && { branch: pull.base, isMerged, mergeIntervalMs: pullRequest?.mergeWithBaseInterval },
-    // If pull requests trigger this action, pushes fetch the full history too. Pull requests resume their snapshots,
-    // and would otherwise each have to fetch it.
+    // A depth of 0 is the full history, which a merge needs. If pull requests trigger this action, pushes fetch it too.
+    // The pull requests' runs resume snapshots of the pushes' workspaces, and would otherwise each have to fetch it.
     fetchDepth: isMerged ? 0 : (action.fetchDepth ?? (pullRequest ? 0 : 1)),
     cleanExclude: [...(action.cleanExclude ?? [])],
     workingDirectory: action.workingDirectory,
@@ -44,8 +46,9 @@ export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigge
 }
 
 /**
- * Returns the initiator of a workflow's run. Its `owner` keeps each action's workspaces apart from those of other
- * actions and of `kiln remote`. A fork's run shares them only with runs of the same pull request.
+ * Returns the identity and the trust that a workflow's run has. Runs share workspaces only if they have the same
+ * `owner`. That keeps each action's workspaces apart from those of other actions and of `kiln remote`, and a fork's run
+ * shares them only with runs of the same pull request. `repo.epoch` changes when a secret is replaced or removed.
  */
 export function createWorkflowInitiator(repo: Repo, action: string, { pull }: WorkflowTrigger): RunInitiator {
   const forkPullNumber = pull?.isFork ? pull.number : undefined;
@@ -53,6 +56,7 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
   return {
     identity: {
       name,
+      // `recordRun` replaces this with the `role` below.
       role: 'none',
       actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow',
       subject: repo.name,

@@ -15,8 +15,9 @@ import { RetryLaterError } from './retry-later-error.ts';
 import { NEVER_DUE, type WorkflowRunRow, type WorkflowsTx } from './tables.ts';
 
 /*
- * Queues recorded workflow runs, cancels superseded ones, and reflects each run's state in its commit status. Every
- * step is idempotent, and any server may perform it.
+ * Queues the recorded CI runs of workflows, cancels superseded ones, and reflects each run's state in its commit
+ * status. Every step is idempotent, and any server may perform it. An "action" is a job in the workflow file, a "lane"
+ * is a branch or a label for a tag or a fork, and a newer run has a higher "rank". tables.ts describes the columns.
  */
 
 const RUNS_PER_PASS = 1000;
@@ -94,6 +95,7 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
     await tx.lockName(`repo ${row.repo}`);
     const { numUpdatedRows } = await tx.query
       .updateTable('kiln_workflow_runs')
+      // Once the run is over, the secrets that it was issued are no longer needed for masking.
       .set({ stage, ...(stage === 'over' && { issued: new Uint8Array(0) }) })
       .where('id', '=', row.id)
       .where('stage', '=', row.stage)

@@ -6,7 +6,10 @@ import type { Repo } from './repos.ts';
 import { NEVER_DUE, type WorkflowsTx } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
-/** Stores the cron schedules that were read at the default branch's tip. A time that is already due still fires. */
+/**
+ * Stores the cron schedules of the workflow file at the default branch's tip. A time that is already due still fires.
+ * In the row, `since` is the time up to which the schedules have fired, and `seen_at` is when the tip was looked up.
+ */
 export async function updateSchedules(
   { clock }: WorkflowsDeps,
   tx: WorkflowsTx,
@@ -16,6 +19,7 @@ export async function updateSchedules(
   const previous = await tx
     .lock(tx.query.selectFrom('kiln_schedules').selectAll().where('id', '=', id))
     .executeTakeFirst();
+  // The stored schedules come from a more recent look at the branch.
   if (previous && previous.seen_at > seenAt) return;
   const crons = [...new Set(actions.flatMap(({ triggers }) => triggers.schedule?.crons ?? []))];
   const since = previous && previous.due_at <= clock.now() ? previous.since : clock.now();
@@ -48,6 +52,7 @@ export function createScheduleTask(
         const allCrons: string[] = JSON.parse(row.crons);
         const now = clock.now();
         const crons = allCrons.filter((cron) => getNextDueTime([cron], row.since) <= now);
+        // The empty commit stands for the tip of the branch.
         const trigger: WorkflowTrigger = { kind: 'schedule', commit: '', branch: repo.default_branch, crons };
         if (crons.length > 0) await enqueue(tx, repo, `schedule ${getNextDueTime(crons, row.since)}`, trigger);
         const since = Math.max(now, row.since);

@@ -5,9 +5,9 @@ import { decryptRepoSecrets } from './secrets.ts';
 import type { WorkflowRunRow } from './tables.ts';
 
 /**
- * Creates the provider of workflow runs' secrets, which reach a runner only in the response to `BeginRun`. A run that
- * is not part of a workflow gets nothing. A fork's run gets only what the runner itself needs, which stays out of the
- * workspace.
+ * Creates the provider of secrets for CI runs. They reach a runner only in the response to `BeginRun`. A run that is
+ * not part of a workflow gets nothing. A run of a fork's pull request gets only what the runner itself needs, which
+ * stays out of the workspace where the steps execute.
  */
 export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>): SecretsProvider {
   const { db, repos } = deps;
@@ -26,11 +26,13 @@ export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>)
       if (!row) return {};
       const repo = await repos.getById(row.repo);
       const gitLogin = await repos.getGitLogin(repo, { isFresh: true });
+      // `cause` is the run's trigger. `owner` names the group of runs that share snapshots, and so share their key.
       const { owner, role } = createWorkflowInitiator(repo, row.action, JSON.parse(row.cause));
       const forRunner = { owner, gitLogin, snapshotKey: repos.keyring.deriveKey(`snapshots ${owner}`) };
       if (role !== 'write') return forRunner;
 
       const secrets = { ...(gitLogin && { REPO_TOKEN: gitLogin.password }), ...(await decryptRepoSecrets(deps, repo)) };
+      // Store the values, so that the server can mask them in what the run publishes, even if a secret changes later.
       const issued = await repos.keyring.encrypt(`issued ${id}`, JSON.stringify(Object.values(secrets)));
       await db.transaction(({ query }) =>
         query.updateTable('kiln_workflow_runs').set({ issued }).where('id', '=', id).execute(),

@@ -10,7 +10,7 @@ import type { SecretRow, WorkflowsTx } from './tables.ts';
 type SecretsDeps = Pick<WorkflowsDeps, 'db' | 'repos' | 'clock'>;
 export type SecretMetadata = Pick<SecretRow, 'name' | 'set_at'>;
 
-/** A secret may not take the name of a variable that Kiln sets. */
+/** A secret may not take the name of one of these variables, which Kiln sets in CI runs. */
 const RESERVED_NAMES =
   /^(CI|HOME|PATH|BUILD_USER|REPO_USER|BUILDBUDDY_API_KEY|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/;
 const MAX_SECRETS = 100;
@@ -18,7 +18,7 @@ const MAX_SECRET_SIZE = 64 * KiB;
 /** All of a repository's secrets must fit in the environment of one process. */
 const MAX_TOTAL_SIZE = 512 * KiB;
 
-/** Adds or replaces a secret, which trusted runs of the repository get as an environment variable. */
+/** Adds or replaces a secret. The repository's CI runs, except those of forks, get it as an environment variable. */
 export async function setRepoSecret(
   { db, repos, clock }: SecretsDeps,
   repo: Repo,
@@ -91,8 +91,9 @@ export async function decryptRepoSecrets(
 }
 
 /**
- * Deletes a secret and starts a new epoch, so that existing snapshots are not resumed. They may contain the old value,
- * which later runs would not know to mask.
+ * Deletes a secret and changes the repository's epoch, which is part of the key under which runs find container
+ * snapshots. The existing snapshots are then not resumed. They may contain the old value, which later runs would not
+ * know to mask.
  */
 async function deleteSecret(tx: WorkflowsTx, { id }: Repo, name: string): Promise<SecretMetadata | undefined> {
   await tx.lockName(`repo ${id}`);

@@ -4,8 +4,9 @@ import type { Database, Transaction } from '../../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
 
 /*
- * The tables of workflows, which share a database with those of builds. A `repo` column holds a repository's id. Times
- * are in milliseconds since the Unix epoch.
+ * The tables of workflows, which start CI runs for a repository's events. They share a database with those of builds.
+ * A `repo` column holds a repository's id, and an "action" is a job in its workflow file. Times are in milliseconds
+ * since the Unix epoch.
  */
 
 /** The columns that make a row a background task. See background-tasks.ts. */
@@ -35,7 +36,10 @@ export interface RepoRow {
   settings: string;
   /** Encrypted JSON: `RepoCredentials`. */
   credentials: Uint8Array;
-  /** Part of the workspace key. Replacing or removing a secret changes it, to retire snapshots that may hold it. */
+  /**
+   * A random value in the key under which runs find container snapshots. Replacing or removing a secret changes it, so
+   * that snapshots that may hold the secret are not resumed.
+   */
   epoch: string;
 }
 
@@ -47,7 +51,10 @@ export interface SecretRow {
   set_at: number;
 }
 
-/** An event in a repository. Its id is the same however often it is reported. Its task is to dispatch it. */
+/**
+ * An event in a repository, such as a push. Its id is the same however often it is reported. Its task is to start the
+ * runs that the event triggers.
+ */
 export interface RepoEventRow extends TaskRow {
   created_at: number;
   /** JSON: `WorkflowTrigger`. */
@@ -65,7 +72,9 @@ export interface WorkflowRunRow extends TaskRow {
   commit_id: string;
   /** Orders runs for cancellation and for commit statuses. A newer run has a higher rank. */
   rank: number;
+  /** 1 if the commit was the tip of its branch. A run that was not at the tip never cancels one that was. */
   is_tip: number;
+  /** 1 if this run cancels the older runs of its action and lane. */
   cancels_older: number;
   /** The stage that the commit status last reported. */
   stage: 'queued' | 'running' | 'over';
@@ -83,6 +92,7 @@ export interface WorkflowRunRow extends TaskRow {
 export interface StatusRow extends TaskRow {
   changed_at: number;
   commit_id: string;
+  /** GitHub's name for one check on a commit. For a run, it is the action's name. */
   context: string;
   /** The rank of the run that set the status. */
   rank: number;

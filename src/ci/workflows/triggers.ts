@@ -2,6 +2,7 @@ import type { PullRequestType, TriggerEvent } from './file/actions.ts';
 
 export interface TriggerPullRequest {
   readonly number: number;
+  /** The branch that the pull request is to be merged into. */
   readonly base: string;
   readonly isFork: boolean;
   /** The event types that have just occurred. */
@@ -11,8 +12,8 @@ export interface TriggerPullRequest {
 }
 
 /**
- * The reason to read a repository's workflow file. It is stored as JSON in the `cause` columns. The kind `look` starts
- * no run: it only loads the schedules of a repository that has just been added.
+ * An event that makes Kiln read a repository's workflow file, and start the CI runs that match. It is stored as JSON in
+ * the `cause` columns. The kind `look` starts no run: it only loads the schedules of a repository that was just added.
  */
 export interface WorkflowTrigger {
   readonly kind: 'push' | 'pull-request' | 'schedule' | 'manual' | 'look';
@@ -43,8 +44,9 @@ export function toTriggerEvent({ kind, branch, tag, pull, crons = [] }: Workflow
 }
 
 /**
- * Returns a run's lane: the branch, or a label if it has none here. A fork's branch may have any name, so its pull
- * request identifies it. Labels contain a space, so they cannot collide with a branch.
+ * Returns a run's lane, within which a newer run may cancel an older one. It is the branch, or a label if the run has
+ * no branch in this repository. A fork's branch may have any name, so its pull request identifies it. Labels contain a
+ * space, so they cannot collide with a branch.
  */
 export function getRunLane({ branch, tag, pull, commit }: WorkflowTrigger): string {
   if (pull?.isFork) return `fork #${pull.number}`;

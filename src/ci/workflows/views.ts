@@ -1,6 +1,9 @@
 import type { RunState } from '../runs/views.ts';
 
-/* The JSON types of the HTTP API for workflows. The web UI imports them, so this file imports only view types. */
+/*
+ * The JSON types of the HTTP API for CI workflows, in which an "action" is a job in the workflow file. The web UI
+ * imports them, so this file imports only view types.
+ */
 
 export interface WorkflowRunView {
   readonly id: string;
@@ -30,7 +33,7 @@ export interface RepoView {
   readonly pollMs: number;
   /** The latest run of each action on the default branch. */
   readonly latest: WorkflowRunView[];
-  /** The actions that have no snapshot of the default branch to start from. */
+  /** The actions that have no snapshot (a saved container with a warm Bazel server) of the default branch to resume. */
   readonly coldActions: string[];
   /** The errors of background tasks that keep failing. */
   readonly problems: string[];

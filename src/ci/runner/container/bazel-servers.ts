@@ -1,4 +1,7 @@
-/* Shell scripts that prepare a container's Bazel servers for a checkpoint, and fix them after a restore. */
+/*
+ * Shell scripts that prepare a container's Bazel servers for a checkpoint, which saves their processes in a snapshot,
+ * and fix them after they are restored from it.
+ */
 
 /** Returns a script that runs `body` for each Bazel server, with `$pid` set and `$base` set to its output base. */
 const forEachServer = (body: string): string => `
@@ -13,7 +16,8 @@ done`;
 
 /**
  * Rewrites each server's `server.starttime` file after a restore. Bazel's client identifies its server by the process's
- * start time (field 22 of /proc/PID/stat), and a restored process has a new one.
+ * start time, and a restored process has a new one. That time is field 22 of /proc/PID/stat, which is index 19 among
+ * the fields after the command's name.
  */
 export const UPDATE_START_TIMES_SCRIPT = forEachServer(`
     read -r stat <"$process/stat"

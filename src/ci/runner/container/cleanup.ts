@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { killOwnedProcesses, runProgram } from '../../../execution/worker/programs.ts';
 import { removeTree } from '../../../execution/worker/remove-tree.ts';
 
-/** Returns the directory that holds the bundle directory of each container, named by the container's id. */
+/** Returns the directory that holds the OCI bundle directory of each of a CI runner's containers, named by its id. */
 export function getContainersDir(runnerDir: string): string {
   return join(runnerDir, 'live');
 }
@@ -17,7 +17,7 @@ export async function removeAllContainers(runnerDir: string): Promise<void> {
 
 /**
  * Removes a container's processes, mounts and bundle directory. It works from what is on disk, so it also handles a
- * container that was only partly set up. The kernel frees the loop device when its file system is unmounted.
+ * container that was only partly set up. The container's disk is a loop device, which the kernel frees on unmount.
  */
 export async function removeContainer(bundleDir: string): Promise<void> {
   const runcRoot = join(bundleDir, 'runc');
@@ -34,6 +34,7 @@ export async function removeContainer(bundleDir: string): Promise<void> {
 
 /** Lists the mount points under `directory`, newest first, which is the order in which to unmount them. */
 function listMountsUnder(directory: string): string[] {
+  // /proc/self/mounts writes spaces and other special characters as octal escapes, such as `\040`.
   const unescapePath = (text = ''): string =>
     text.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
   const mounts = readFileSync('/proc/self/mounts', 'utf8')

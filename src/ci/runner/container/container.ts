@@ -20,8 +20,9 @@ import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
 
 /**
- * CRIU closes TCP connections, since Bazel keeps idle ones open and reconnects by itself. It saves file locks, since
- * the JVM holds one. `ghost-limit` is the largest deleted but still open file that it saves.
+ * Settings for CRIU (Checkpoint/Restore In Userspace), with which runc saves and restores a container's processes. It
+ * closes TCP connections, since Bazel keeps idle ones open and reconnects by itself. It saves file locks, since the JVM
+ * holds one. `ghost-limit` is the largest deleted but still open file that it saves.
  */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
 /** The file system needs no journal, because it is unmounted before it is saved. */
@@ -39,11 +40,11 @@ const MKFS_FLAGS = [
 ];
 
 /**
- * A runc container with its own disk and network. All of its state is in one bundle directory, which disposal removes.
- * Call `attach`, and then `start` or `restore`.
+ * A runc container for a CI run, with its own disk and network. All of its state is in one bundle directory, which
+ * disposal removes. Call `attach`, and then `start` or `restore`.
  *
- * This process serves the disk over NBD, so it must never access the mounted files itself: it would deadlock waiting
- * for its own reply. Child processes do that instead.
+ * This process serves the disk as a Network Block Device (NBD), so it must never access the mounted files itself: it
+ * would deadlock waiting for its own reply. Child processes do that instead.
  */
 export class RunContainer implements AsyncDisposable {
   readonly disk: ChunkedDisk;
@@ -137,6 +138,7 @@ export class RunContainer implements AsyncDisposable {
       ['nbdfuse', '--connections=1', `--pidfile=${pidFile}`, file, '--fd', '3'],
       'pipe',
     );
+    // The listener keeps a socket error from crashing the process. `serveNbd` reports the error.
     const socket = (fuse.stdio[3] as Duplex).on('error', () => {});
     serveNbd(socket, this.disk).catch((error) => this.disk.fail(error));
     const waitForPidFile = async (): Promise<void> => {
@@ -145,6 +147,7 @@ export class RunContainer implements AsyncDisposable {
     await waitForHelper(fuse, waitForPidFile());
     if (isBlank) await this.#run('mkfs.ext4', ...MKFS_FLAGS, file);
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
+    // `upper` and `work` are the overlay's. `workspace` and `tmp` become the container's home and /tmp.
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
     const escapeOption = (path: string): string => path.replace(/[\\,:]/g, '\\$&');
     const overlayOptions = [

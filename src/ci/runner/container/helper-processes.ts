@@ -8,7 +8,10 @@ import { SECOND } from '../../../lib/units.ts';
 
 const START_TIMEOUT_MS = 30 * SECOND;
 
-/** Starts a helper that runs until `removeContainer` kills it. `fd3` is the kind of its file descriptor 3. */
+/**
+ * Starts a helper that runs until `removeContainer` kills it. That function finds the helper by `OWNER_DIR_VARIABLE`,
+ * which tags it with the container's directory. `fd3` is the kind of the helper's file descriptor 3.
+ */
 export function startHelperProcess(
   bundleDir: string,
   [program, ...args]: [string, ...string[]],

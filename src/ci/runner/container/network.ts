@@ -14,7 +14,7 @@ const SERVER_PORT = 1985;
 export const CONTAINER_SERVER_ADDRESS = `127.0.0.1:${SERVER_PORT}`;
 
 /**
- * A child process runs this inside the container's network namespace, and sends its listening sockets to the runner.
+ * A child process runs this inside the container's network namespace, and sends its listening sockets to this process.
  * Node cannot enter a network namespace, but a socket stays in the namespace in which it was created.
  */
 const SEND_LISTENERS_SCRIPT = `(async () => {
@@ -26,9 +26,10 @@ const SEND_LISTENERS_SCRIPT = `(async () => {
 })();`;
 
 /**
- * Creates a container's network namespace. The Kiln server is reachable in it at `CONTAINER_SERVER_ADDRESS`, and also
- * on the port that it has on the host's loopback, if any. External traffic goes through slirp4netns, which changes none
- * of the host's routes or firewall rules, and is configured to block the host's loopback. Disposal stops the relay.
+ * Creates a container's network namespace. `relay`, a TCP proxy, makes the Kiln server reachable in it at
+ * `CONTAINER_SERVER_ADDRESS`, and also on the port that the server has on the host's loopback, if any. External traffic
+ * goes through slirp4netns, which changes none of the host's routes or firewall rules, and is configured to block the
+ * host's loopback. Disposal stops the relay.
  */
 export async function openContainerNetwork(
   bundleDir: string,
@@ -37,6 +38,7 @@ export async function openContainerNetwork(
 ): Promise<AsyncDisposable> {
   await using teardown = new Teardown();
   const namespace = join(bundleDir, 'net');
+  // `unshare --net=FILE` keeps the namespace alive by bind-mounting it onto a file, which must exist.
   writeFileSync(namespace, '');
   // 10.0.2.3 is slirp4netns's DNS forwarder.
   writeFileSync(join(bundleDir, 'resolv.conf'), 'nameserver 10.0.2.3\n');

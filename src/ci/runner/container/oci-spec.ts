@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
 import type { RootFilesystem } from './root-filesystems.ts';
 
-/* Builds the OCI runtime specs that runc reads. */
+/* Builds the OCI runtime specs that runc reads, for the containers in which CI runs execute. */
 
 export const CONTAINER_HOME = '/workspace';
 export const CONTAINER_MIRROR_DIR = '/mirror';
@@ -10,7 +10,7 @@ export const CONTAINER_MIRROR_DIR = '/mirror';
 /** What a container is made from. */
 export interface ContainerConfig {
   readonly root: RootFilesystem;
-  /** The git mirror on the host, which is mounted read-only at `CONTAINER_MIRROR_DIR`. */
+  /** The host's bare git mirror of the repository, which is mounted read-only at `CONTAINER_MIRROR_DIR`. */
   readonly mirror: string;
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
@@ -23,9 +23,10 @@ const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 
 );
 
 /**
- * Returns the spec of a process in the container. It always runs as user 0, because CRIU needs CAP_SYS_RESOURCE to
- * checkpoint another user's processes, and some hosts do not grant that. If the root file system is the host's, the
- * process gets no capabilities, and the files that only root may read are masked.
+ * Returns the spec of a process in the container. It always runs as user 0, because CRIU, which saves the processes in
+ * a snapshot, needs CAP_SYS_RESOURCE to checkpoint another user's, and some hosts do not grant that. `asRoot` therefore
+ * only adds capabilities. If the root file system is the host's, the process gets no capabilities, and the files in
+ * /etc that are not world-readable are masked.
  */
 export function createProcessSpec(
   { root, settings }: ContainerConfig,

@@ -15,7 +15,10 @@ const REQUIRED_PROGRAMS = [
 ];
 const REQUIRED_DEVICES = ['/dev/fuse', '/dev/loop-control', '/dev/net/tun'];
 
-/** Describes what this host lacks for snapshots, if anything. Only the self-test shows that they really work. */
+/**
+ * Describes what this host lacks for taking snapshots of containers, if anything. A host that lacks nothing may still
+ * fail, so `SnapshottedWorkspaces.open` also tries a checkpoint and a restore.
+ */
 export function findMissingRequirements(): string | undefined {
   if (process.platform !== 'linux') return 'Linux is required';
   if (process.getuid?.() !== 0) return 'root is required';

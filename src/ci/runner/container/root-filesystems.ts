@@ -10,10 +10,13 @@ import {
   tryLstat,
 } from '../../../execution/worker/sandbox/host-mounts.ts';
 
-/** The read-only lower layer of a container's root: an unpacked image, or a skeleton for the host's directories. */
+/**
+ * The read-only lower layer of a container's root. It is an unpacked image, or a skeleton: a nearly empty directory
+ * onto which the host's system directories are mounted.
+ */
 export interface RootFilesystem extends AsyncDisposable {
   readonly path: string;
-  /** Identifies the contents. It changes when the installed programs do, which invalidates snapshots. */
+  /** Identifies the contents. A container snapshot is resumed only on a root with the same id. */
   readonly id: string;
   readonly isHost: boolean;
   /** The host's directories to mount read-only. */
@@ -31,20 +34,20 @@ const PACKAGE_DATABASES = [
   '/lib/apk/db/installed',
 ];
 
-/** Provides the root file systems of a runner's containers. The caller disposes of each one that it opens. */
+/** Provides the root file systems of a CI runner's containers. The caller disposes of each one that it opens. */
 export class RootFilesystems {
   readonly #images: ImageCache;
   readonly #skeletonDir: string;
-  readonly #view: HostMountOptions;
+  readonly #mountOptions: HostMountOptions;
 
-  constructor(runnerDir: string, view: HostMountOptions) {
+  constructor(runnerDir: string, mountOptions: HostMountOptions) {
     this.#skeletonDir = join(runnerDir, 'skeleton');
     this.#images = new ImageCache({
       directory: join(runnerDir, 'images'),
       ownerDir: this.#skeletonDir,
       rootless: false,
     });
-    this.#view = view;
+    this.#mountOptions = mountOptions;
     mkdirSync(this.#skeletonDir, { recursive: true });
     // Copy symlinks such as /bin -> usr/bin into the skeleton. The real directories are bind-mounted.
     for (const path of SYSTEM_DIRECTORIES)
@@ -54,8 +57,9 @@ export class RootFilesystems {
 
   /** Returns a root made of the host's system directories. */
   openHost(): RootFilesystem {
+    // Paths under /sys are left out, because the container mounts its own sysfs.
     const system = SYSTEM_DIRECTORIES.filter((path) => tryLstat(path)?.isDirectory() && !path.startsWith('/sys/'));
-    const hostMounts = [...system, ...this.#view.mounts];
+    const hostMounts = [...system, ...this.#mountOptions.mounts];
     const isMounted = (path: string): boolean =>
       existsSync(path) && hostMounts.some((directory) => containsPath(directory, realpathSync(path)));
     const packageHashes = PACKAGE_DATABASES.filter(existsSync).map((path) => hash('sha1', readFileSync(path)));
@@ -66,7 +70,7 @@ export class RootFilesystems {
       isHost: true,
       hostMounts,
       maskedPaths: [
-        ...this.#view.hidden.filter(isMounted).map((path) => realpathSync(path)),
+        ...this.#mountOptions.hidden.filter(isMounted).map((path) => realpathSync(path)),
         ...findPrivateEntries('/etc'),
       ],
       env: { PATH: [...new Set([...searchPath, '/usr/bin', '/bin'])].join(':') },
@@ -74,7 +78,9 @@ export class RootFilesystems {
     };
   }
 
-  /** Returns an image's root, pulling it if necessary. Only a trusted run may use the runner's registry logins. */
+  /**
+   * Returns an image's root, pulling it if necessary. The runner's registry logins are used only if `pull.isTrusted`.
+   */
   async openImage(name: string, pull: ImagePullOptions): Promise<RootFilesystem> {
     return { ...(await this.#images.open(name, pull)), isHost: false, hostMounts: [], maskedPaths: [] };
   }

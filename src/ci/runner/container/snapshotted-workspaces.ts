@@ -49,7 +49,10 @@ interface ResumedContainer {
   readonly manifest: SnapshotManifest;
 }
 
-/** Provides containers whose disk and memory are saved to the CAS after a run, so that any runner can resume them. */
+/**
+ * Provides the containers in which CI runs execute. After a run, its container's disk and memory may be saved to the
+ * CAS as a snapshot, which a later run on another runner can resume. CRIU checkpoints and restores the processes.
+ */
 export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly description = 'containers that resume from snapshots';
   readonly properties = [HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
@@ -150,6 +153,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
       if (!settings.fromSnapshot) this.#snapshots.remember(assignment.key, snapshot);
       const duration = formatDuration(Math.round(performance.now() - startedAt));
       printLine(`resumed the snapshot ${snapshot.id}${snapshot.branch && ` of ${snapshot.branch}`} in ${duration}`);
+      // Moving the teardown away keeps the container open after this scope ends.
       teardown.move();
       return { container, snapshot, manifest };
     } catch (error) {
@@ -179,6 +183,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     const container = teardown.use(new RunContainer(getContainersDir(this.#options.directory), config, store, blank));
     await container.attach({ isBlank: true, relay: this.#options.relay });
     await container.start();
+    // Moving the teardown away keeps the container open after this scope ends.
     teardown.move();
     return container;
   }
@@ -228,6 +233,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
   async #selfTest(): Promise<void> {
     const config = {
       root: this.#rootFilesystems.openHost(),
+      // The test reads no git mirror, so any existing directory will do.
       mirror: '/usr',
       settings: parseRunSettings({ platform: {}, headers: [] }),
     };

@@ -1,4 +1,4 @@
-/* The parsed form of a workflow file's actions, and the matching of their triggers against events. */
+/* The parsed form of the CI jobs ("actions") in a workflow file, and the matching of their triggers against events. */
 
 /** The names that a workflow file may have, in order of precedence. */
 export const WORKFLOW_FILE_NAMES = ['kiln.yaml', 'buildbuddy.yaml'] as const;
@@ -21,6 +21,7 @@ export interface ActionTriggers {
     readonly branches: Patterns;
     readonly types: readonly PullRequestType[];
     readonly mergeWithBase: boolean;
+    /** In milliseconds. If it is not 0, the runs within one such interval try to merge the same base commit. */
     readonly mergeWithBaseInterval: number;
   };
   readonly schedule?: { readonly crons: readonly string[] };
@@ -32,7 +33,7 @@ export interface WorkflowAction {
   readonly triggers: ActionTriggers;
   readonly steps: readonly string[];
   readonly env: Readonly<Record<string, string>>;
-  /** The file's requirements for the runner, as platform properties. */
+  /** The file's requirements for the machine that runs the action, as platform properties. */
   readonly platform: Readonly<Record<string, string>>;
   /** An alias such as `ubuntu-22.04`, which the repository's settings may map to an image. */
   readonly imageName?: string;
@@ -45,7 +46,7 @@ export interface WorkflowAction {
   readonly concurrentOn?: Patterns;
 }
 
-/** The facts about an event that triggers are matched against. */
+/** The parts of an event that triggers are matched against. */
 export type TriggerEvent =
   | { readonly kind: 'push'; readonly branch: string }
   | { readonly kind: 'tag'; readonly tag: string }

@@ -9,6 +9,7 @@ const CRON_OPTIONS = { utcOffset: 0, sloppyRanges: true };
 /** Validates and normalizes a five-field cron expression. It must fire at some time, and at most every 15 minutes. */
 export function parseCron(text: string): string {
   const fields = text.trim().split(/\s+/);
+  // Croner would read text with a colon as a date, and fire once.
   if (fields.length !== 5 || text.length > 256 || /:/.test(text))
     throw new Error(`${quote(text)} is not a schedule of five fields: minute, hour, day, month and weekday`);
   const cron = fields.join(' ');

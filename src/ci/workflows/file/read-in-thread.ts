@@ -7,7 +7,7 @@ import { hasErrno } from '../../../lib/errors.ts';
 import { MiB, SECOND } from '../../../lib/units.ts';
 import { invalidWorkflowFile, type ParsedWorkflow } from './read.ts';
 
-/** The same from src/ as from dist/. */
+/** The thread runs the compiled file. This path reaches it both from src/, as in tests, and from dist/. */
 const THREAD_URL = new URL('../../../../dist/ci/workflows/file/reader-thread.js', import.meta.url);
 const READ_TIMEOUT_MS = 30 * SECOND;
 
@@ -28,6 +28,7 @@ export async function readWorkflowInThread(text: string, stopping: AbortSignal):
   if (cached) return cached;
   const thread = new Worker(THREAD_URL, {
     workerData: text,
+    // The thread does not inherit this process's Node flags.
     execArgv: [],
     resourceLimits: { maxOldGenerationSizeMb: 256 },
   });

@@ -8,14 +8,14 @@ import type { WorkflowAction } from './actions.ts';
 import { workflowActionType } from './schema.ts';
 
 export interface ParsedWorkflow {
-  /** The actions, or undefined if any of the problems is an error. */
+  /** The CI jobs that the workflow file defines, or undefined if any of the problems is an error. */
   readonly actions: readonly WorkflowAction[] | undefined;
   readonly problems: readonly YamlProblem[];
 }
 
 /**
- * Expansion of variables and files is off, because anyone who can open a pull request can write a workflow file. Of
- * several `<<` merge keys the last wins, as in Go's yaml.v2.
+ * Keys are written in snake_case. Expansion of environment variables and files is off, because anyone who can open a
+ * pull request can write a workflow file. Of several `<<` merge keys the last wins, as in Go's yaml.v2.
  */
 const DIALECT: YamlDialect = { separator: '_', allowsExpansion: false, winningMerge: 'last' };
 const MAX_ACTIONS = 100;
@@ -30,14 +30,17 @@ export function readWorkflow(text: string): ParsedWorkflow {
       'a mapping with actions',
     );
     const { actions = [] } = (source.root && rootType.read(source.root, source)) ?? {};
+    const startOfFile = 0;
     if (source.errorCount === 0 && actions.length === 0)
-      source.report(0, 'the file has no actions, so nothing will run', 'warning');
+      source.report(startOfFile, 'the file has no actions, so nothing will run', 'warning');
     return actions;
   });
   return { actions: file, problems };
 }
 
-/** Rejects duplicate names, ignoring case. A name is a commit status's context, which GitHub compares that way. */
+/**
+ * Rejects duplicate names. It ignores case, because each name labels a commit status, and GitHub ignores case there.
+ */
 function uniquelyNamedAction(): SchemaType<WorkflowAction> {
   const names = new Set<string>();
   return {

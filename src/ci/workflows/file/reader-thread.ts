@@ -2,7 +2,10 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { formatSize, MiB } from '../../../lib/units.ts';
 import { invalidWorkflowFile, type ParsedWorkflow, readWorkflow } from './read.ts';
 
-/* The entry point of the worker thread that read-in-thread.ts starts. It posts one result, of bounded size. */
+/*
+ * The entry point of the worker thread in which read-in-thread.ts parses a CI workflow file. It posts one result. YAML
+ * aliases can make that far larger than the file, so its size is limited.
+ */
 
 const MAX_EXPANDED_SIZE = 4 * MiB;
 const MAX_PROBLEMS = 20;

@@ -35,12 +35,17 @@ import {
 } from './actions.ts';
 import { parseCron } from './crons.ts';
 
-/* The schema of a workflow action. The format is BuildBuddy's, which ignores unknown keys, so Kiln only warns. */
+/*
+ * The schema of an action in a workflow file, which is a CI job and not a Bazel action. The format is BuildBuddy's.
+ * BuildBuddy ignores unknown keys, so Kiln only warns about them. A field `fooBar` is the YAML key `foo_bar`.
+ */
 
 const MAX_MERGE_INTERVAL_MS = 3 * HOUR;
 const MAX_CRONS = 10;
 const MAX_STEPS = 200;
 export const IMAGE_ALIAS_PATTERN = /^ubuntu-\d\d\.\d\d$/;
+/** Passed to `report` in place of a key, this reports a problem at the mapping itself. */
+const WHOLE_MAPPING = '';
 
 function section<F extends SchemaFields>(shape: MappingShape<F>, name?: string): MappingType<FieldValues<F>> {
   return mappingType({ ...shape, unknownKeys: 'warning' }, name);
@@ -82,7 +87,8 @@ const triggers = section({
       section({
         fields: { branches: patterns, tags: patterns },
         check({ branches, tags }, report) {
-          if (branches.length + tags.length === 0) report('with no branches or tags, no push matches', '', 'warning');
+          if (branches.length + tags.length === 0)
+            report('with no branches or tags, no push matches', WHOLE_MAPPING, 'warning');
         },
       }),
     ),
@@ -96,7 +102,7 @@ const triggers = section({
         },
         ignored: { force_manual_merge_with_base: 'the runner always makes the merge itself' },
         check({ branches, mergeWithBaseInterval }, report) {
-          if (branches.length === 0) report('with no branches, no pull request matches', '', 'warning');
+          if (branches.length === 0) report('with no branches, no pull request matches', WHOLE_MAPPING, 'warning');
           if (mergeWithBaseInterval > MAX_MERGE_INTERVAL_MS)
             report('the interval is capped at 3h', 'merge_with_base_interval', 'notice');
         },
@@ -142,6 +148,7 @@ const ACTION_FIELDS = {
     }),
   ),
   user: optional(stringType),
+  // A variable with no value is set to ''.
   env: withDefault(dictionaryType(stringType, ''), []),
   timeout: optional(duration),
   gitFetchDepth: optional(integerType(0, 2 ** 31 - 1)),

@@ -83,6 +83,7 @@ export class GitHubClient {
 
   async listReviews(pull: number, signal: AbortSignal): Promise<unknown[]> {
     const reviews: unknown[] = [];
+    // Stop after a page that is not full.
     for (let page = 1; page <= MAX_PAGES && reviews.length === (page - 1) * PAGE_SIZE; page++) {
       const more = await this.#request(
         'GET /repos/{owner}/{repo}/pulls/{pull}/reviews',
@@ -103,7 +104,10 @@ export class GitHubClient {
     return requestToken(refresh).catch((error) => (refresh ? requestToken(false) : Promise.reject(error)));
   }
 
-  /** Sends an API request. Token requests bypass this rate limit check, because no run can start without a token. */
+  /**
+   * Sends an API request, unless a rate limit is in force. `getReadToken` does not go through this check, because no CI
+   * run can start without a token.
+   */
   async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
     if (this.#rateLimitError && this.#rateLimitError.retryAt > this.#clock.now()) throw this.#rateLimitError;
     const { owner, repo } = this.#location;
@@ -143,6 +147,7 @@ export class GitHubClient {
 
   #toKilnError(error: unknown): KilnError {
     const { status = 0, response } = error as OctokitError;
+    // Octokit appends a link to GitHub's documentation, which this removes.
     const message = errorMessage(error).replace(/ - https:\S+$/, '');
     if (!response) return new KilnError(Code.UNAVAILABLE, `cannot reach ${this.#location.apiUrl}: ${message}`);
     const problem = `GitHub answered ${status}: ${message.slice(0, 300)}`;
@@ -176,7 +181,7 @@ function fetchWithTimeout(url: string, init: RequestInit): Promise<Response> {
   });
 }
 
-/** Truncates text and replaces the characters outside the Basic Multilingual Plane, since GitHub rejects both. */
+/** Truncates text and replaces characters such as emoji. GitHub rejects long text and characters above U+FFFF. */
 function fitStatusText(text: string, length: number): string {
   const plain = text.replace(/[\u{10000}-\u{10ffff}]/gu, '\ufffd').replace(/\s+/g, ' ');
   return plain.length > length ? `${plain.slice(0, length - 1)}…` : plain;

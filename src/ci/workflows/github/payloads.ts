@@ -3,7 +3,10 @@ import { invalidArgument } from '../../../lib/errors.ts';
 import { DEFAULT_PULL_REQUEST_TYPES, PULL_REQUEST_TYPES, type PullRequestType } from '../file/actions.ts';
 import { createPushTrigger, type WorkflowTrigger } from '../triggers.ts';
 
-/* Validates the fields that Kiln reads from GitHub's webhooks and API responses, and turns them into triggers. */
+/*
+ * Validates the fields that Kiln reads from GitHub's webhooks and API responses, and turns them into triggers, which
+ * are the events that may start CI runs.
+ */
 
 const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of text');
 const commitSchema = z.string().regex(/^[0-9a-f]{40}$/, 'expected 40 hexadecimal digits');
@@ -60,6 +63,7 @@ export function parseWebhookDelivery(
   }
   if (event === 'pull_request') {
     const { action, pull_request, changes, sender, repository } = parsePayload(EVENT_SCHEMAS.pull_request, payload);
+    // An approval counts only if it comes from a review event. An edit counts only if it changes the base branch.
     const type = PULL_REQUEST_TYPES.find((type) => type === action && type !== 'approved');
     const triggersRuns = type && pull_request.state === 'open' && (type !== 'edited' || changes?.base);
     return {
@@ -97,7 +101,10 @@ export function createReviewTrigger(
   return triggersRuns && user ? createPullTrigger(pull, ['approved'], user.login) : undefined;
 }
 
-/** Returns the event types that a pull request must have gone through to reach its current state. */
+/**
+ * Returns the event types that a pull request in this state is treated as having gone through. The approval of a
+ * fork's commit replays them, and polling compares them to detect a change.
+ */
 export function getTypesSoFar({ draft, auto_merge }: Pick<PullPayload, 'draft' | 'auto_merge'>): PullRequestType[] {
   return [
     ...DEFAULT_PULL_REQUEST_TYPES,

@@ -24,8 +24,8 @@ const FULL_NAME_PATTERN = /full_name(?:": ?"|%22%3A\+?%22)([\w.-]{1,100})(?:\/|%
 
 /**
  * Returns the route that receives GitHub's webhooks. A delivery's only credential is its signature, which cannot be
- * checked until the body is read. Admission control therefore lets anyone in, and the route enforces its own memory and
- * time limits.
+ * checked until the body is read. The route therefore has the access rule `probe`, which skips authentication and the
+ * server's request limits, and it enforces its own limits on memory and time.
  */
 export function createWebhookRoute(deps: WorkflowsDeps): HttpRoute {
   let totalReserved = 0;
@@ -72,10 +72,12 @@ async function handleDelivery(
   const event = exchange.header('x-github-event') ?? '';
   const signers = await findSigningRepos(deps, body, signature);
   const payload = parseBody(body, exchange.header('content-type'));
+  // A GitHub repository's slug is its `owner/name` in lower case.
   const slug = String(payload?.repository?.full_name).toLowerCase();
   const repo = signers.find((signer) => signer.slug === slug);
   // The payload schemas are imported on demand, so that a server does not load them at startup.
   const { parseWebhookDelivery } = await import('./payloads.ts');
+  // If the payload's own repository did not sign it, the event type '' makes the parser ignore it.
   const { trigger, defaultBranch } = parseWebhookDelivery(repo ? event : '', payload) ?? {};
   if (!repo || !trigger) return [200, 'The signature is valid. This event starts no run.'];
   if (repo.pollMs > 0) return [200, 'This repository is polled, so its webhooks are ignored.'];
@@ -105,8 +107,8 @@ function parseBody(body: Buffer, type = ''): { repository?: { full_name?: unknow
 
 /**
  * Returns the repositories that the body names and whose secret signed it. The names are found with a regular
- * expression, because parsing an unauthenticated body could take seconds. A GitHub App's own events name no repository,
- * so those that use an App are tried. The error does not reveal whether a repository is registered.
+ * expression, because parsing an unauthenticated body could take seconds. If the body names none, as in a GitHub App's
+ * own events, the repositories that use an App are tried. The error does not reveal whether a repository is registered.
  */
 async function findSigningRepos({ repos }: WorkflowsDeps, body: Buffer, signature: string): Promise<Repo[]> {
   const slugs = new Set<string>();
