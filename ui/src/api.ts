@@ -33,6 +33,7 @@ export function hasStatus(error: unknown, ...statuses: number[]): boolean {
 export const queryClient: QueryClient = new QueryClient({
   defaultOptions: {
     // TanStack Query pauses while the browser is offline by default, but a server on loopback is still reachable then.
+    // A query is retried twice if there was no response (status 0), or the server was overloaded or unavailable.
     queries: { networkMode: 'always', retry: (count, error) => count < 2 && hasStatus(error, 0, 429, 503) },
     mutations: { networkMode: 'always' },
   },

@@ -15,7 +15,7 @@ import { TopBar } from './top-bar.tsx';
 export function App(): ReactNode {
   const session = useSession();
   const [path] = useLocation();
-  // Scroll to the top after each navigation.
+  // Scroll to the top after each navigation. `path` is never empty; it is tested so that the effect depends on it.
   useEffect(() => {
     if (path) scrollTo(0, 0);
   }, [path]);

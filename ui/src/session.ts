@@ -11,6 +11,7 @@ export function useSession(): UseQueryResult<SessionView | null> {
 }
 
 export async function signIn(key: string): Promise<void> {
+  // The status is 0 because no request is made.
   if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'an API key or token cannot contain spaces or non-ASCII characters');
   await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
   localStorage.setItem(SIGNED_IN_STORAGE_KEY, 'true');
@@ -28,7 +29,7 @@ async function readSession(): Promise<SessionView | null> {
   } catch (error) {
     if (!hasStatus(error, 401, 403)) throw error;
     if (!localStorage.getItem(SIGNED_IN_STORAGE_KEY)) return null;
-    // The cookie's key was rejected. Try again without the cookie, because the server may allow anonymous access.
+    // The cookie's API key was rejected. Try again without the cookie, because the server may allow anonymous access.
     await dropCookie();
     return readSession();
   }

@@ -71,7 +71,7 @@ function toRow(result: Measurement): string[] {
   ];
 }
 
-/** The minimum size is 16 bytes, because the load generator makes each blob unique by randomizing that many. */
+/** Returns a parser for a blob size. The minimum is 16 bytes, because each blob is made unique by 16 random bytes. */
 function blobSizeParser(max: number): (text: string) => number {
   return flagParser((text) => {
     const size = parseSize(text);

@@ -25,6 +25,10 @@ interface Flags {
 const parseDecimalSize = quantityParser({ '': 1, K: 1e3, M: 1e6, G: 1e9, T: 1e12 });
 const parseInterval = quantityParser({ '': SECOND, S: SECOND, M: MINUTE, H: HOUR, D: DAY, W: 7 * DAY });
 
+/**
+ * Adds `kiln cleanup`. It works on indexes, which are the SQL or Redis records of each blob's size and last use. Each
+ * of a config's `cleanup` entries names one index, and the sizes between which to keep its blobs.
+ */
 export function addCleanupCommand(program: Command): void {
   program
     .command('cleanup')
@@ -75,7 +79,7 @@ async function run(path: string, flags: Flags): Promise<void> {
   await withComponents(file, { log: createLogger('warn') }, async (registry) => {
     do {
       for (const entry of entries) {
-        // A blob must outlive any cached FindMissingBlobs answer that says it is present.
+        // Servers may cache a FindMissingBlobs answer that a blob is present. The blob must outlive that answer.
         const onlyIfUnusedFor = Math.max(entry.onlyIfUnusedFor, computePresenceCacheTtl(file.components, entry.index));
         const report = await runCleanupPass(registry, { ...entry, onlyIfUnusedFor }, { dryRun, signal }).catch(
           (error) => (signal.aborted ? undefined : Promise.reject(error)),

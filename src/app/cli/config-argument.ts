@@ -4,8 +4,8 @@ import { findConfigFile } from '../config/paths.ts';
 import { printNotice } from './output.ts';
 
 /**
- * Reads the config file that a command was given, and prints its problems to stderr. Throws if there is any error, or
- * any problem that `kiln server lint` reports only as a warning.
+ * Reads the config file that a command was given, and prints its problems to stderr. Throws if there is an error or a
+ * warning. A warning, such as an unset variable, passes `kiln server lint` but must be fixed before the config is used.
  */
 export async function loadConfigArgument(given: string): Promise<ConfigFile> {
   const { readConfigFile } = await import('../config/config-file.ts');

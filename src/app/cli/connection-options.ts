@@ -72,8 +72,8 @@ export function addCasOptions(command: Command): void {
 }
 
 /**
- * Adds a command that has the connection flags and `--json`. The flags may come before or after its subcommand, because
- * BuildGrid's `bgd` takes them before.
+ * Adds a command that has the connection flags and `--json`. They belong to the command and not to its subcommands, so
+ * they may come before the subcommand's name, as in BuildGrid's `bgd`, or after it.
  */
 export function createAdminCommand(program: Command, name: string, description: string): Command {
   const command = program.command(name).description(description).configureHelp({ showGlobalOptions: true });
@@ -110,6 +110,7 @@ export function resolveCredentials(flags: RemoteFlags): ClientCredentials {
  */
 export function resolveCasFlags<Flags extends CasFlags>(flags: Flags): Flags {
   const remote = flags.remoteCas ?? flags.remote;
+  // `secure` is undefined, not false, for an address with no scheme.
   const inherited: Partial<RemoteFlags> = parseServerAddress(remote).secure === false && flags.remoteCas ? {} : flags;
   return {
     ...flags,

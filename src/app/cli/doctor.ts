@@ -21,6 +21,7 @@ async function run(flags: ClientFlags & { dataDir?: string }, command: Command):
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));
   }
+  // `mend` is the advice on how to fix a problem. It gets a row of its own.
   const rows = findings.flatMap(({ status, subject, detail, mend }) => [
     [status, subject, detail],
     ...(mend ? [['', '', `→ ${mend}`]] : []),

@@ -3,6 +3,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { loadConfigArgument } from './config-argument.ts';
 import { print } from './output.ts';
 
+/** Adds `kiln index`. An index is the SQL or Redis record of the blobs in a storage, with their sizes and last uses. */
 export function addIndexCommand(program: Command): void {
   program
     .command('index')

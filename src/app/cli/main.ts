@@ -67,6 +67,8 @@ export async function main(argv: readonly string[]): Promise<void> {
   addLogstreamCommand(program);
   addBenchCommand(program);
 
+  // Two commands take arguments that commander cannot parse as given: `kiln remote`'s Bazel command line, and
+  // `kiln execute`'s `-p NAME VALUE`. Those are rewritten first.
   try {
     await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });
   } catch (error) {

@@ -16,6 +16,7 @@ async function run(path: string): Promise<void> {
     import('../server/maintenance.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
+  // `alwaysMigrate` overrides `automigrate: no`. An `owner` is the name of a component that has tables.
   await withComponents(file, { log: createLogger('warn'), alwaysMigrate: true }, async (registry) => {
     for await (const { owner, version } of migrateAll(registry, file))
       print(`The tables of the ${owner} are at version ${version}.`);

@@ -34,6 +34,7 @@ export function addOperationCommand(program: Command): void {
     .command('list')
     .description('list operations (by default, the unfinished ones)')
     .option('--filter <filter>', 'an expression that selects and sorts operations; see the examples')
+    // This is a hidden alias of --filter.
     .addOption(new Option('--filter-string <filter>').hideHelp())
     .option(
       '--page-size <count>',

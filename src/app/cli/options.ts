@@ -49,6 +49,7 @@ export function parsePathFlag(text: string): string {
 
 /** Parses `--env` flags into name and value pairs. A `NAME` with no value takes it from this process's environment. */
 export function parseEnvFlags(given: readonly string[] = []): string[][] {
+  // The regular expression splits only at the first "=".
   return given.map((text) => (text.includes('=') ? text.split(/=(.*)/s, 2) : [text, process.env[text] ?? '']));
 }
 
@@ -57,7 +58,10 @@ export function formatExamples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 }
 
-/** Adds the flags that `kiln worker` shares with `kiln server start`, which applies them to its built-in worker. */
+/**
+ * Adds the flags that `kiln worker` shares with `kiln server start`, which applies them to its built-in worker. A
+ * recycled workspace is an action's directory that the worker keeps for a later action to reuse.
+ */
 export function addWorkerOptions(command: Command): void {
   command
     .option(

@@ -4,7 +4,10 @@ import { formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/purge.ts')> => import('./client/purge.ts');
 
-/** The argument and the description of each kind of purge, which is a subcommand. */
+/**
+ * A purge is a rule that stops the cache from serving some results. Each kind of purge is a subcommand, listed here
+ * with its argument and its description.
+ */
 const KINDS = {
   entry: ['<action-digest>', "purge one action's cached result"],
   invocation: ['<id>', 'purge every result that one build wrote'],

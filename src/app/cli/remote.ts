@@ -5,13 +5,20 @@ import { addRemoteOptions } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 import type { RemoteRunFlags } from './remote-flags.ts';
 
-/** The flags that take no value, with their help. As in Go, they also accept `=true` and `=false`. */
+/**
+ * The flags that take no value, with their help. Like the flags of BuildBuddy's `bb remote`, they also accept `=true`
+ * and `=false`.
+ */
 const BOOLEAN_FLAGS = {
   use_system_git_credentials: "fetch the repository with the runner's own git credentials",
   skip_auto_checkout: "do not check out the repository; use the runner's workspace as it is",
   disable_retry: 'fail the run if its runner dies, instead of retrying it',
 };
 
+/**
+ * Adds `kiln remote`, which starts a CI run on a runner: a machine that runs whole builds. A run starts warm by
+ * resuming a snapshot, the saved workspace of an earlier run that had the same snapshot key.
+ */
 export function addRemoteCommand(program: Command): void {
   const command = program
     .command('remote')
@@ -81,7 +88,8 @@ export function addRemoteCommand(program: Command): void {
 
 /**
  * Rewrites the arguments of `kiln remote` for commander. It inserts `--` before the Bazel command, so that Bazel's
- * flags are not parsed as Kiln's. It also translates Go-style boolean flags, such as `--disable_retry=true`.
+ * flags are not parsed as Kiln's. It also turns `--disable_retry=true` into `--disable_retry`, and drops a boolean
+ * flag that is `=false`.
  */
 export function separateBazelCommand(program: Command, argv: readonly string[]): string[] {
   if (argv[0] !== 'remote') return [...argv];
@@ -99,6 +107,7 @@ export function separateBazelCommand(program: Command, argv: readonly string[]):
       continue;
     }
     kilnArgs.push(arg);
+    // In commander, `required` means that the option needs a value.
     const takesNextArg = value === undefined && options.some(({ long, required }) => long === flag && required);
     if (takesNextArg && ++i < argv.length) kilnArgs.push(argv[i] as string);
   }
@@ -110,6 +119,7 @@ function parseBoolean(text: string): boolean {
   return text === 'true';
 }
 
+/** Parses a fetch depth. Both -1 and 0 mean the whole history, and are returned as 0. */
 function parseDepth(text: string): number {
   if (!/^(-1|\d{1,9})$/.test(text)) throw new Error('expected a whole number, or -1');
   return Math.max(0, Number(text));

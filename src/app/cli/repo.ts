@@ -6,6 +6,7 @@ import { flagParser, formatExamples, parsePathFlag, repeatable } from './options
 
 const load = (): Promise<typeof import('./client/repo.ts')> => import('./client/repo.ts');
 
+/** Adds `kiln repo`, which manages the git repositories that the server runs CI workflows for. */
 export function addRepoCommand(program: Command): void {
   const repo = createAdminCommand(
     program,

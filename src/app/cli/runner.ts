@@ -28,6 +28,10 @@ interface Flags extends RemoteFlags {
   json?: boolean;
 }
 
+/**
+ * Adds `kiln runner`, which executes CI runs. It keeps a workspace warm in one of two ways: as a snapshot of a
+ * container with its running processes, or as a recycled workspace, which is a directory that the next run reuses.
+ */
 export function addRunnerCommand(program: Command): void {
   const { slots, cacheSize, maxWorkspaces } = RUNNER_DEFAULTS;
   const command = program
@@ -96,6 +100,7 @@ async function run(flags: Flags): Promise<void> {
     instance: flags.instanceName,
     properties: flags.platform ?? [],
     mounts: flags.sandboxMount ?? [],
+    // Only a server's built-in runner has paths to hide from runs: the server's config, keys and data.
     hidden: [],
     logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize,
   };

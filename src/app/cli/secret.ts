@@ -4,6 +4,7 @@ import { formatExamples, parsePathFlag } from './options.ts';
 
 const load = (): Promise<typeof import('./client/secret.ts')> => import('./client/secret.ts');
 
+/** Adds `kiln secret`. Secrets are given only to trusted CI runs, so a pull request from a fork gets none. */
 export function addSecretCommand(program: Command): void {
   const secret = createAdminCommand(program, 'secret', "set, list and remove the secrets of a repository's workflows")
     .option('--repo <repo>', "the repository's URL, or OWNER/NAME (default: the current checkout's repository)")

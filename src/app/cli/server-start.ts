@@ -85,6 +85,7 @@ export function addServerStartCommand(server: Command): void {
       'the number of concurrent actions on the built-in worker; 0 disables the worker (default: one per CPU)',
       countParser(0, MAX_CAPACITY),
     )
+    // A runner executes CI runs, which are whole builds, whereas a worker executes single actions.
     .option(
       '--runner-slots <count>',
       'the number of concurrent runs on the built-in runner; 0 disables the runner (default: 1)',
@@ -135,6 +136,7 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
   );
   await stop.first;
   log.info('stopping after the running actions and calls finish; send a second signal to stop now');
+  // Leaving this function disposes of `server`, which waits for the work to finish unless `abortDrain` is called.
   void stop.second.then(server.abortDrain);
 }
 
@@ -148,6 +150,7 @@ function formatBanner(server: RunningServer, config: ServerConfig): string {
   return [
     `# Kiln ${VERSION} is ready.`,
     `#   gRPC    ${grpcUrls.join(', ')}`,
+    // If the server stores builds, its HTTP port also serves the web UI.
     ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpUrl}`] : []),
     ...(dataDir ? [`#   Data    ${dataDir}`] : []),
     `#   Worker  ${workerLine ?? 'none; add one with `kiln worker`'}`,

@@ -11,8 +11,8 @@ interface ServiceOptions extends Pick<WorkerSettings, 'remote' | 'slots'> {
 }
 
 /**
- * Supervises a worker or a runner until it exits, and prints its startup message once it has joined the server. The
- * first signal drains it. The second interrupts its running jobs, which the server then requeues.
+ * Supervises a worker or a CI runner until it exits, and prints its startup message once it has joined the server.
+ * After the first signal it takes no new jobs. The second interrupts its running jobs, which the server then requeues.
  */
 export async function workUntilStopped(
   { name, description, joined, done, drain, interrupt }: Worker,

@@ -11,6 +11,7 @@ interface Flags {
   json?: boolean;
 }
 
+/** Adds `kiln store`, for the embedded store: the on-disk store in which a server keeps its cache by default. */
 export function addStoreCommand(program: Command): void {
   program
     .command('store')

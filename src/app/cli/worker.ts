@@ -91,6 +91,7 @@ async function run(flags: Flags): Promise<void> {
 }
 
 function toWorkerSettings(flags: Flags): WorkerSettings {
+  // --cas-remote is an alias of --remote-cas, which wins if both are given.
   const cas = resolveCasFlags({ remoteCas: flags.casRemote, ...flags });
   return {
     remote: flags.remote,
@@ -108,6 +109,7 @@ function toWorkerSettings(flags: Flags): WorkerSettings {
     workDir: flags.workDir ?? defaultWorkDir('worker'),
     cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     compress: flags.compress ?? false,
+    // Only a server's built-in worker has `hidden` paths to keep from actions: the server's config, keys and data.
     sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },
     limits: { ...DEFAULT_LIMITS, ...flags.limit },
   };

@@ -5,6 +5,7 @@ import { formatExamples, repeatable } from './options.ts';
 
 const loadFile = (): Promise<typeof import('./client/workflow-file.ts')> => import('./client/workflow-file.ts');
 
+/** Adds `kiln workflow`. The "actions" of a workflow file are CI jobs, not REAPI actions. */
 export function addWorkflowCommand(program: Command): void {
   const workflow = program
     .command('workflow')
@@ -42,7 +43,7 @@ export function addWorkflowCommand(program: Command): void {
     .description('run actions from the pushed workflow file, ignoring their triggers')
     .argument('[actions...]', 'the names of the actions to run (default: all)')
     .option('--repo <repo>', "the repository's URL, or OWNER/NAME (default: the current checkout's repository)")
-    .option('--branch <branch>', 'the branch to run (default: the current branch)')
+    .option('--branch <branch>', 'the branch to run (default: the current branch, unless --repo or --commit is given)')
     .option('--commit <id>', 'the commit to run (default: the tip of the branch)')
     .option(
       '--env <name[=value]>',

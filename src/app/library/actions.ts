@@ -14,6 +14,7 @@ export interface ActionSpec {
   readonly root: Digest;
   readonly args: string[];
   readonly outputs?: readonly string[];
+  /** The environment variables, as name and value pairs. If a name is repeated, its last value is used. */
   readonly env?: readonly PlatformProperty[];
   readonly platform?: readonly PlatformProperty[];
   readonly timeoutMs?: number;
@@ -47,6 +48,7 @@ export function encodeAction(spec: ActionSpec): [action: Blob, command: Blob] {
  * requests for it, and every request creates a job.
  */
 export function createDummyAction(): [action: Blob, ...Blob[]] {
+  // The input root is an empty Directory, which encodes to no bytes.
   const root = createBlob(SHA256, new Uint8Array(0));
   return [...encodeAction({ root: root.digest, args: ['/bin/sh', '-c', ':'] }), root];
 }

@@ -52,6 +52,7 @@ export class RemoteClient implements Client {
       { files, messages: directories },
       signal,
     );
+    // The root is the first of the directories.
     return toPublicDigest(directories[0].digest);
   }
 
@@ -82,7 +83,8 @@ export class RemoteClient implements Client {
       timeoutMs,
     });
     await writeBlobs(this.#blobs, messages, signal);
-    const response = await executeRemotely(this.#remote, messages[0].digest, { skipCacheLookup: !cache, signal });
+    const [action] = messages;
+    const response = await executeRemotely(this.#remote, action.digest, { skipCacheLookup: !cache, signal });
     if (response.status?.code) throw errorFromStatus(response.status);
     if (!response.result) throw new KilnError(Code.INTERNAL, 'the server returned neither a result nor an error');
     return this.#toOutcome(response.result, response.cachedResult);

@@ -16,6 +16,7 @@ import { DEFAULT_LIMITS } from '../config/limits.ts';
 /** The signal for work that cannot be cancelled, and stops only if the process exits. */
 export const NEVER_ABORTED: AbortSignal = new AbortController().signal;
 
+/** Returns a store for a server's CAS. ProtocolRulesStore makes the empty blob exist without a call to the server. */
 export function createRemoteBlobStore(remote: RemoteInstance): BlobStore {
   return new ProtocolRulesStore(new CasClient(remote));
 }

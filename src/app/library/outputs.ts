@@ -14,6 +14,8 @@ import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import { DEFAULT_LIMITS } from '../config/limits.ts';
 import { loadRemoteDirectory } from './directories.ts';
 
+const IS_DIRECTORY = true;
+
 interface Destination {
   readonly directory: string;
   readonly fn: DigestFunction;
@@ -34,6 +36,7 @@ export async function planOutputDownload(
   // Returns an output's local path, and adds the directories that lead to it to the layout.
   const planPath = (path: string, isDirectory = false): string => {
     const segments = resolveSegments([], path);
+    // No segments means the input root itself, which only an output directory can be.
     if (!segments || (segments.length === 0 && !isDirectory))
       throw invalidArgument('the result', `${quote(path)} is not a path inside the input root`);
     const depth = segments.length - (isDirectory ? 0 : 1);
@@ -44,7 +47,7 @@ export async function planOutputDownload(
     layout.files.push({ path: planPath(path), digest: parseDigest(digest, path, fn), executable });
   }
   for (const output of result.outputDirectories)
-    addToLayout(layout, await loadOutputDirectory(blobs, output, destination), planPath(output.path, true));
+    addToLayout(layout, await loadOutputDirectory(blobs, output, destination), planPath(output.path, IS_DIRECTORY));
   for (const { path, target } of result.outputSymlinks) layout.links.push({ path: planPath(path), target });
   if (Object.values(layout).some(({ length }) => length > 0)) mkdirSync(directory, { recursive: true });
   return layout;
@@ -62,6 +65,7 @@ async function loadOutputDirectory(
     const blob = encodeAsBlob(fn, DirectorySchema, directory);
     directories.set(blob.digest.hash, blob);
   }
+  // A Tree's root comes first. The tree is then loaded from this map as if the map were a CAS.
   const [root] = directories.values();
   if (!root) throw invalidArgument(path, 'its tree has no root');
   return loadRemoteDirectory(

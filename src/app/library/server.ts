@@ -11,7 +11,7 @@ import { configFromFlags } from '../config/server-config.ts';
 import { startServerFromConfig } from '../server/server.ts';
 import type { Server, ServerOptions } from './types.ts';
 
-/** Implements the library's `startServer`: the equivalent of `kiln server start` on loopback, with no runner. */
+/** Implements the library's `startServer`: the equivalent of `kiln server start` on loopback, with no CI runner. */
 export async function startLocalServer(options: ServerOptions): Promise<Server> {
   const { maxSize = SERVER_DEFAULTS.maxSize, slots = 1, port = 0, httpPort = 0, logLevel = 'warn' } = options;
   for (const [name, value] of Object.entries({ maxSize, slots, port, httpPort }))
@@ -24,6 +24,7 @@ export async function startLocalServer(options: ServerOptions): Promise<Server> 
   const server = teardown.use(await startServerFromConfig(config, { log: createLogger(logLevel) }));
   // Teardown runs in reverse order, so this makes the server stop without waiting for running actions.
   teardown.defer(server.abortDrain);
+  // Startup has succeeded, so hand the cleanup over to `stop` instead of running it when this function returns.
   const running = teardown.move();
   return {
     grpcUrl: server.grpcUrl,

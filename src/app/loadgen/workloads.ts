@@ -29,13 +29,23 @@ const STORED_BLOBS = 2000;
 const CACHED_RESULTS = 200;
 const OUTPUTS_PER_RESULT = 10;
 const ACTION_TIMEOUT_MS = 30 * SECOND;
+/** The default numbers of calls in flight for the ByteStream workloads. */
+const SMALL_BLOB_CONCURRENCY = 32;
+const LARGE_BLOB_CONCURRENCY = 2;
+const STORED_LARGE_BLOBS = 2;
 
 /** Prepares each workload by storing the data that it needs. The CAS client verifies every blob that it reads. */
 export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<PreparedWorkload>> = {
-  write: async (target) => prepareStreamedWrites(target, target.smallSize, 32),
-  upload: async (target) => prepareStreamedWrites(target, target.largeSize, 2),
-  read: async (target) => prepareStreamedReads(target, await storeBlobs(target, STORED_BLOBS, target.smallSize), 32),
-  download: async (target) => prepareStreamedReads(target, await storeBlobs(target, 2, target.largeSize), 2),
+  write: async (target) => prepareStreamedWrites(target, target.smallSize, SMALL_BLOB_CONCURRENCY),
+  upload: async (target) => prepareStreamedWrites(target, target.largeSize, LARGE_BLOB_CONCURRENCY),
+  read: async (target) =>
+    prepareStreamedReads(target, await storeBlobs(target, STORED_BLOBS, target.smallSize), SMALL_BLOB_CONCURRENCY),
+  download: async (target) =>
+    prepareStreamedReads(
+      target,
+      await storeBlobs(target, STORED_LARGE_BLOBS, target.largeSize),
+      LARGE_BLOB_CONCURRENCY,
+    ),
 
   async 'write-batch'({ cas, smallSize }) {
     const next = createBlobGenerator(smallSize);
@@ -72,7 +82,8 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
     const nextOutput = cycle(await storeBlobs(target, CACHED_RESULTS * OUTPUTS_PER_RESULT, target.smallSize));
     const requests = [];
     for (let count = 0; count < CACHED_RESULTS; count++) {
-      const request = { instanceName: remote.instance, actionDigest: toDigestMessage(await storeAction(cas, false)) };
+      const action = await storeAction(cas, { doNotCache: false });
+      const request = { instanceName: remote.instance, actionDigest: toDigestMessage(action) };
       const outputFiles = Array.from({ length: OUTPUTS_PER_RESULT }, (_, index) => ({
         path: `out${index}`,
         digest: toDigestMessage(nextOutput()),
@@ -89,7 +100,7 @@ export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<Pr
   },
 
   async execute({ remote, cas }) {
-    const action = await storeAction(cas, true);
+    const action = await storeAction(cas, { doNotCache: true });
     const call = async (): Promise<void> => {
       const signal = AbortSignal.timeout(ACTION_TIMEOUT_MS);
       const { status, result, cachedResult } = await executeRemotely(remote, action, { signal }).catch((error) => {
@@ -129,7 +140,7 @@ async function storeBlobs({ cas }: BenchTarget, count: number, size: number): Pr
 }
 
 /** Stores a no-op action with a random salt, so that no server has a result for it. */
-async function storeAction(cas: CasClient, doNotCache: boolean): Promise<Digest> {
+async function storeAction(cas: CasClient, { doNotCache }: { doNotCache: boolean }): Promise<Digest> {
   const root = encodeAsBlob(SHA256, DirectorySchema, create(DirectorySchema));
   const command = encodeAsBlob(SHA256, CommandSchema, create(CommandSchema, { arguments: ['/bin/sh', '-c', ':'] }));
   const digests = { commandDigest: toDigestMessage(command.digest), inputRootDigest: toDigestMessage(root.digest) };

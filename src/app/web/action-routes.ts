@@ -32,7 +32,8 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   const getBlobStore = (instance: string): BlobStore =>
     deps.getInstance(instance).blobs ?? throwNotServed(instance, 'a CAS');
 
-  // An output's directories are embedded in its Tree message. The Tree's own digest stands for the root, which is first.
+  // Finds a directory of an output, whose directories are embedded in its Tree message. Asking for the Tree's own
+  // digest returns the root, which is the first directory.
   const findInTree = async (
     blobs: BlobStore,
     tree: Digest,
@@ -46,6 +47,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
     return undefined;
   };
 
+  // Each route names a gRPC method, such as 'Read'. The ACL checks the request as if it were a call of that method.
   return [
     defineInstanceApiRoute('/action', 'GetActionResult', (exchange, instance) => {
       const digest = parseDigestParam(exchange);
@@ -64,6 +66,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
       const digest = parseDigestParam(exchange);
       const tree = getStringParam(exchange, 'tree');
       const { signal } = exchange;
+      // This counts the message against the server's memory budget until the request ends.
       exchange.context.reserve(Math.min(digest.size, limits.messageSize));
       const directory = tree
         ? await findInTree(blobs, parseDigestText(tree, 'tree'), digest, signal)

@@ -44,7 +44,9 @@ export async function loadActionView(
   ]);
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;
   const result = operation ? response?.result : cached?.message;
+  // A cache entry's origin says who wrote it. If the entry has none, `at` is 0.
   const { caller = '', invocation = '', at = 0, worker } = (cached && decodeOrigin(cached)) ?? {};
+  // `runs` are the builds that missed this action, not CI runs. A variant is one distinct set of their outputs.
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
   return {
     target: operation?.target_id ?? runs[0]?.target ?? '',
@@ -58,6 +60,7 @@ export async function loadActionView(
       build,
       at,
       outcome,
+      // Variants are numbered from 1, which leaves 0 for outputs that are not in the list.
       variant: variants.indexOf(outputs) + 1,
     })),
   };
@@ -76,12 +79,14 @@ function toDefinitionView({ action, command, inputRoot, outputs }: ActionDefinit
 }
 
 function toExecutionView(operation: OperationRecord, failure: string): ActionView['execution'] {
+  // Each log stream has a name for reading and a secret name for writing. Only the first may be shown.
   const { stdout, stderr } = parseLeaseLogs(operation) ?? {};
   const streams = { stdout: stdout?.read, stderr: stderr?.read };
   if (operation.response) return { stage: 'completed', detail: failure, streams };
   if (operation.stage === Stage.EXECUTING) return { stage: 'executing', detail: operation.worker, streams };
   return {
     stage: 'queued',
+    // `mismatch` is set if no connected worker has the platform that the action needs.
     detail: redactText(operation.mismatch?.description ?? 'waiting for a free slot'),
     streams,
   };

@@ -25,6 +25,7 @@ export async function createAppRoutes(): Promise<HttpRoute[]> {
   const publicRoute = (path: string, handle: HttpRoute['handle']): HttpRoute => ({
     method: 'GET',
     path,
+    // The access rule 'probe' admits everyone.
     getRule: () => 'probe',
     handle,
   });

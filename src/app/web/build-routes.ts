@@ -17,6 +17,7 @@ import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { WebDeps } from './deps.ts';
 
+/** The most failed actions and aborted targets to include with a build. */
 const MAX_PROBLEMS = 20;
 
 /** Creates the API routes that list builds and describe one build. Callers see only the builds that they may read. */
@@ -41,6 +42,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
         ...toBuildView(build, deps.clock.now()),
         ...(await countTargets(deps, build.id)),
         problems: await readJsonItems<BuildProblem>(deps.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
+        // If this build is a CI run, its children are the Bazel builds that it started.
         children: (await listChildBuilds(deps, build, getVisibility(context))).map((child) =>
           toBuildView(child, deps.clock.now()),
         ),

@@ -12,14 +12,19 @@ import type { WebDeps } from './deps.ts';
 import type { ClusterView } from './views.ts';
 
 const CHART_POINTS = 48;
+const MAX_PURGES_LISTED = 100;
 const ADMIN_ONLY = { permission: 'admin' } as const;
 
-/** Creates the API routes behind the cluster page: queues, workers, storage, traffic and purges. */
+/**
+ * Creates the API routes behind the cluster page: queues, workers, storage, traffic (the history of cache hits, misses
+ * and evictions) and purges (rules that stop the cache from serving some results).
+ */
 export function createClusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: WebDeps): HttpRoute[] {
   const { deps } = builds;
   return [
     defineApiRoute('GET /cluster', READ_ACCESS, async (exchange): Promise<ClusterView> => {
       const spanMs = Math.min(TRAFFIC_RETENTION, (getIntegerParam(exchange, 'hours') ?? 0) * HOUR || DAY);
+      // Save this server's latest counts first, so that the chart includes them.
       await builds.saveTraffic();
       return {
         now: deps.clock.now(),
@@ -37,7 +42,7 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
       };
     }),
 
-    defineApiRoute('GET /purges', ADMIN_ONLY, () => purges.list(100)),
+    defineApiRoute('GET /purges', ADMIN_ONLY, () => purges.list(MAX_PURGES_LISTED)),
 
     defineApiRoute('POST /purges', ADMIN_ONLY, (exchange) =>
       purges.add(

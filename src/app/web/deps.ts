@@ -14,12 +14,14 @@ export interface InstanceComponents extends Partial<InstanceCache> {
 /** What the web UI's routes need from the rest of the server. */
 export interface WebDeps {
   readonly builds: Builds;
+  /** The rules that stop the cache from serving some results. */
   readonly purges: Purges;
   readonly getInstance: (instance: string) => InstanceComponents;
   /** One scheduler for each worker pool. */
   readonly schedulers: readonly SchedulerDeps[];
   /** Returns the current usage of each store. */
   readonly stores: () => Promise<StoreView[]>;
+  /** The `cache-retention` limit: how long an entry should stay in the cache after its last use. */
   readonly cacheRetentionMs: number;
   /** Whether the server accepts API keys or tokens, so that signing in is possible. */
   readonly takesCredentials: boolean;

@@ -7,8 +7,8 @@ import type { WebDeps } from './deps.ts';
 import { SignIn } from './sign-in.ts';
 
 /**
- * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for runs. These are
- * the only routes that accept the sign-in cookie as a credential.
+ * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for CI runs. The
+ * API routes, including the extra ones, accept the sign-in cookie as a credential. No other route of the server does.
  */
 export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpRoute[]): Promise<HttpRoute[]> {
   const { db, clock } = deps.builds.deps;

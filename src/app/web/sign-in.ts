@@ -28,6 +28,7 @@ export class SignIn {
 
   /** Loads the encryption key from the database, or creates it on first use. */
   static async open(db: BuildsDb, clock: Clock): Promise<SignIn> {
+    // This value is used only if the database has none yet. The constructor describes its 36 bytes.
     const secret = { name: 'cookie', value: randomBytes(36).toString('hex') };
     // Read before writing, so that a server can start on a full disk, where the database rejects writes.
     const stored = await db.query
@@ -86,6 +87,7 @@ export class SignIn {
       ),
 
       defineApiRoute('POST /session', READ_ACCESS, async (exchange) => {
+        // This searches the headers and not the cookie. `isLocal` is there only to satisfy the type.
         const credential = findCredential({ header: (name) => exchange.header(name), isLocal: () => false })?.text;
         if (!credential || !takesCredentials)
           throw invalidArgument(
@@ -96,8 +98,9 @@ export class SignIn {
         return toSessionView(exchange, true);
       }),
 
-      // Signing out needs no credential, so that it still works after the cookie's key has been revoked.
+      // The rule 'probe' admits everyone, so that signing out still works after the cookie's API key has been revoked.
       defineApiRoute('DELETE /session', 'probe', async (exchange) => {
+        // A lifetime of 0 makes the browser delete the cookie.
         this.#setCookie(exchange, '', 0);
         return {};
       }),

@@ -42,7 +42,7 @@ export interface ActionView {
     readonly inputRoot: string;
     readonly doNotCache: boolean;
   };
-  /** Whether the action cache serves a result for this action, and if not, why. */
+  /** Whether the action cache serves a result for this action, and if not, why. `purged` means that an admin hid it. */
   readonly cache: 'cached' | 'absent' | 'outputs-evicted' | 'purged';
   /** Who wrote the cached result, and when. */
   readonly origin?: {
@@ -60,7 +60,10 @@ export interface ActionView {
     /** The names of the live log streams. */
     readonly streams: { readonly stdout?: string; readonly stderr?: string };
   };
-  /** The builds that missed this action. Those that ran it have a `variant` above 0, which is equal for equal outputs. */
+  /**
+   * The builds that missed this action. Those that ran it have a `variant` above 0, and two of them have the same
+   * `variant` if they produced the same outputs.
+   */
   readonly runs: { readonly build: string; readonly at: number; readonly outcome: string; readonly variant: number }[];
 }
 
@@ -95,6 +98,8 @@ export interface ClusterView {
   readonly stores: StoreView[];
   /** The `cache-retention` limit. Evicting an entry that was used more recently means that the cache is too small. */
   readonly retentionMs: number;
+  /** The size of the stored builds, with the limits on their total size and their age. */
   readonly builds: { readonly bytes: number; readonly maxBytes: number; readonly retentionMs: number };
+  /** The cache's hits, misses and evictions over time. */
   readonly traffic: TrafficPoint[];
 }

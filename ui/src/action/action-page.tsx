@@ -12,7 +12,10 @@ import type { ActionView } from '../views.ts';
 import { CacheEntryCard } from './cache-entry.tsx';
 import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
 
-/** Shows one action. `path` is its digest, prefixed with the instance name in links made by `action-browser-url`. */
+/**
+ * Shows one action. `path` is `[INSTANCE/][blake3/]HASH/SIZE`. The instance is there only in links that the server
+ * builds from its `action-browser-url` setting; the UI's own links pass it as a query parameter.
+ */
 export function ActionPage({ path }: { path: string }): ReactNode {
   const [, instanceInPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
   const [instance] = useParam('instance', instanceInPath);

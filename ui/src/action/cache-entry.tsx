@@ -10,6 +10,7 @@ const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
   cached: 'In the cache',
   absent: 'Not in the cache',
   'outputs-evicted': 'Not served: one of its outputs was evicted',
+  // An admin purges a result to stop the cache from serving it.
   purged: 'Not served: it was purged',
 };
 
@@ -21,7 +22,8 @@ export function CacheEntryCard({
   action: ActionView;
   digest: string;
 }): ReactNode {
-  // Tests are exempt, because their logs and timings differ on every run.
+  // `runs` are the builds that missed the action, and `variant` numbers their distinct outputs from 1. Tests are
+  // exempt, because their logs and timings differ every time.
   const isNondeterministic = mnemonic !== 'TestRunner' && runs.some(({ variant }) => variant > 1);
   const tools = cache === 'cached' && (
     <>

@@ -27,14 +27,17 @@ const TABS: [name: string, label: string, content: (props: { build: BuildDetail 
   ['details', 'Details', DetailsTab],
 ];
 
-/** A run has fewer tabs, because its targets and cache requests belong to the builds inside it. */
+/**
+ * The tabs of a CI run, which is a series of shell steps that may start Bazel builds. It has fewer tabs than a build,
+ * because targets and cache requests belong to the builds that it starts.
+ */
 const RUN_TABS: typeof TABS = [
   ['', 'Steps', RunOverview],
   ['log', 'Full log', ConsoleCard],
   ['details', 'Details', DetailsTab],
 ];
 
-/** Shows one invocation, which is either a build or a run. */
+/** Shows one invocation, which is either a build or a CI run. Its `facts` are what its build events reported. */
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
   // Polling never stops: Bazel prints this page's link before it sends any event, and data can arrive after a build ends.

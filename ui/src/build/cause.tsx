@@ -13,6 +13,7 @@ export const REASON_BADGES: Record<RootCauseReason, [label: string, tone: Tone]>
   'platform-changed': ['Platform changed', 'warn'],
   evicted: ['Evicted', 'bad'],
   'outputs-evicted': ['Output evicted', 'bad'],
+  // An admin purges a result to stop the cache from serving it.
   purged: ['Purged', 'bad'],
   'not-cached': ['Not cached', 'plain'],
   'first-seen': ['New', 'plain'],
@@ -26,6 +27,7 @@ interface CauseProps {
 
 /** Shows one root cause of cache misses: what changed, and the downstream actions that missed because of it. */
 export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNode {
+  // `downstream` counts the misses that this one caused, and `followers` lists the first few of them.
   const { instance, action: digest, target, comparedWith: earlier, followers, downstream } = cause;
   const [label, tone] = REASON_BADGES[cause.reason];
   const summary = (
@@ -35,6 +37,7 @@ export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNo
       </span>
       <span className="grow">
         <strong>{target}</strong>
+        {/* The summary starts with the target, which is shown in bold above. */}
         {cause.summary.slice(target.length)}
       </span>
       {!cause.certain && <Badge>Uncertain</Badge>}

@@ -6,6 +6,7 @@ import { PurgeButton } from '../components/purge-button.tsx';
 import { formatCount, formatDateTime, formatElapsed } from '../format.ts';
 import type { BuildDetail } from '../views.ts';
 
+/** Shows a build's `facts`, which are what its build events reported about the build as a whole. */
 export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build: BuildDetail }): ReactNode {
   const { options = [], metadata = [], logs = [], timings } = facts;
   const formatTiming = (ms: number | undefined): ReactNode => Boolean(ms) && formatElapsed(ms ?? 0);

@@ -44,6 +44,7 @@ export function Differences({ of, instance }: { of: readonly ActionDifference[];
           </Collapsible>
         ) : (
           <Fragment key={index}>
+            {/* Consecutive arguments share one title. */}
             {(kind !== 'argument' || of[index - 1]?.kind !== kind) && <div className="name">{title}</div>}
             <SideBySide texts={[before, after]} />
           </Fragment>
@@ -141,6 +142,7 @@ async function fetchDiff(instance: string, digests: Sides<string>, signal: Abort
 }
 
 function computeDiffRows(before: string, after: string): DiffRow[] | string {
+  // The empty strings are the patch's file names and headers, which are not shown.
   const patch = structuredPatch('', '', before, after, '', '', { context: 3, maxEditLength: MAX_EDITS });
   if (!patch) return 'Too many lines differ to compare here. Download both versions instead.';
   const rows: DiffRow[] = [];

@@ -24,6 +24,7 @@ export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
         title={against ? 'Differences from the other build' : 'Cache miss causes'}
         tools={<ComparisonPicker build={build} against={against} onChange={setAgainst} />}
       >
+        {/* After `against` changes, the query still holds the old comparison, so show a spinner until the new one. */}
         <QueryBoundary query={query}>
           {(explanation) =>
             (explanation.against ?? '') === against ? <Causes explanation={explanation} /> : <Loading />

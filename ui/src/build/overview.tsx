@@ -16,6 +16,7 @@ import { refreshWhileRunning, useExplanation } from './use-build.ts';
 const MAX_FAILED_TESTS_SHOWN = 6;
 const MAX_CAUSES_SHOWN = 3;
 
+/** Shows a build's errors, failed tests, main causes of cache misses, and log. `facts` come from its build events. */
 export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
   const { problems, targets, tests, counts, facts } = build;
   return (
@@ -77,6 +78,7 @@ function FailedTests({ build }: { build: BuildDetail }): ReactNode {
 
 function MainCauses({ build }: { build: BuildDetail }): ReactNode {
   const query = useExplanation(build);
+  // `reasons` counts every root cause (a miss that no other miss caused), whereas `rootCauses` may be truncated.
   const total = Object.values(query.data?.reasons ?? {}).reduce((sum, number) => sum + number, 0);
   const link = (
     <Link href={buildPageUrl(build.id, { tab: 'misses' })}>{query.data && pluralize(total, 'root cause')}</Link>

@@ -10,16 +10,19 @@ const TONES: Record<RequestView['status'], Tone> = {
   miss: 'warn',
   write: 'info',
   executed: 'info',
+  // This is a FindMissingBlobs call.
   check: 'plain',
   error: 'bad',
 };
 
 /** Which of the optional columns to show. Each is shown only if some row has a value for it. */
 interface Columns {
+  /** For a cache hit, the build that wrote the result. */
   readonly origin: boolean;
   readonly compression: boolean;
 }
 
+/** Returns the headings for a DataTable, in which a leading `>` marks a right-aligned column. */
 export function getRequestHeadings({ origin, compression }: Columns): string[] {
   const optional = [origin && 'Origin', 'Digest', '>Size', compression && '>Compression'].filter(
     (name) => name !== false,
@@ -30,6 +33,7 @@ export function getRequestHeadings({ origin, compression }: Columns): string[] {
 interface RowProps {
   build: string;
   row: RequestView;
+  /** The time range of all of the build's requests, which the waterfall column is scaled to. */
   span: RequestPage['span'];
   columns: Columns;
   isGrouped: boolean;
@@ -40,6 +44,7 @@ export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, i
   const [isOpen, setOpen] = useState(false);
   const { cache, status, name, target, actionId, mnemonic, digest, origin } = row;
   const details = listDetails(row, firstStart);
+  // A FindMissingBlobs call is a CAS request that has no single digest.
   const hasSize = cache === 'CAS' && digest !== '';
   return (
     <>

@@ -27,12 +27,16 @@ const FILTERS = numberOptions(
 );
 const SORTS = numberOptions(1, 'Start time', 'Duration', 'Size', 'Time saved');
 const GROUPINGS = numberOptions(0, 'None', 'Action', 'Target');
+const FILTER_ALL = '0';
+const SORT_BY_START = '1';
+const GROUP_BY_NONE = '0';
+const GROUP_BY_TARGET = '2';
 
 export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
-  const [filter, setFilter] = useParam('filter', '0');
-  const [sort, setSort] = useParam('sort', '1');
+  const [filter, setFilter] = useParam('filter', FILTER_ALL);
+  const [sort, setSort] = useParam('sort', SORT_BY_START);
   const [desc, setDesc] = useParam('desc', 'false');
-  const [groupBy, setGroupBy] = useParam('groupBy', '2');
+  const [groupBy, setGroupBy] = useParam('groupBy', GROUP_BY_TARGET);
   const [search, setSearch] = useParam('search');
   const params = { filter, sort, desc, groupBy, search };
   const pages = usePagedApi<RequestPage>(buildApiPath(build.id, '/requests'), params, refreshWhileRunning(build, 3000));
@@ -42,7 +46,7 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
   // Start time sorts in ascending order. For the other columns, people want the largest values first.
   const sortBy = (value: string): void => {
     setSort(value);
-    setDesc(String(value !== '1'));
+    setDesc(String(value !== SORT_BY_START));
   };
   const tools = (
     <>
@@ -95,7 +99,8 @@ interface RequestTableProps {
 function RequestTable({ build, rows, span, groupBy }: RequestTableProps): ReactNode {
   const columns = { origin: rows.some(({ origin }) => origin), compression: rows.some(({ compressed }) => compressed) };
   const headings = getRequestHeadings(columns);
-  const isGrouped = groupBy !== '0';
+  const isGrouped = groupBy !== GROUP_BY_NONE;
+  // A row's `group` is its target, or else the id of its action.
   const formatGroupName = ({ group, target, mnemonic }: RequestView): string =>
     target && group !== target ? `${target} ${mnemonic} · ${group.slice(0, 8)}` : group || 'No target';
   return (

@@ -75,6 +75,7 @@ export function TargetItem({ build, target, startsOpen }: TargetProps & { starts
 }
 
 function TargetContents({ build, target: { label, status } }: TargetProps): ReactNode {
+  // Passing the status as `version` refetches the details whenever the status changes.
   const query = useApi<TargetDetail>(buildApiPath(build.id, '/target'), { label }, { version: status });
   return (
     <QueryBoundary query={query}>

@@ -20,6 +20,7 @@ export function BuildsTable({ builds }: { builds: readonly BuildView[] }): React
 
 function BuildRow({ build }: { build: BuildView }): ReactNode {
   const { hits, misses } = build.counts;
+  // A build's `facts` are what its build events reported.
   const { branch, commit = '' } = build.facts;
   return (
     <tr>

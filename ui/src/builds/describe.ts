@@ -3,8 +3,10 @@ import type { BuildView } from '../views.ts';
 /** Returns a title such as "bazel test //...". If the build's command is unknown, the title uses its id. */
 export function formatBuildTitle({ id, facts: { tool = '', command, patterns = [], run } }: BuildView): string {
   if (!command) return tool ? `${tool} · ${id.slice(0, 8)}` : id;
+  // For a workflow's CI run, `patterns` holds the name of its job instead of target patterns.
   if (command === 'workflow' && run) return patterns.join();
   const listed = patterns.length > 3 ? [...patterns.slice(0, 2), `and ${patterns.length - 2} more`] : patterns;
+  // `tool` is a name and a version, such as "bazel 8.0.0". The title uses only the name.
   return [tool.split(' ')[0], command, ...listed].join(' ');
 }
 

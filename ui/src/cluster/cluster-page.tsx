@@ -52,6 +52,7 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
   const sum = (name: 'queuedCount' | 'runningCount' | 'slots'): number =>
     pools.reduce((total, pool) => total + pool[name], 0);
   const hits = sumSeries(traffic, 'actionHits');
+  // An eviction is early if the entry was last used within `retentionMs`, the time that entries are meant to be kept.
   const earlyEvictions = sumSeries(traffic, 'earlyEvictions');
   const lookups = hits + sumSeries(traffic, 'actionMisses');
   return (
@@ -116,6 +117,7 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
   );
 }
 
+/** Lists the purges: the rules that admins have added to stop the cache from serving some results. */
 function Purges(): ReactNode {
   const { data: purges = [] } = useApi<Purge[]>('/purges');
   if (purges.length === 0) return null;

@@ -7,7 +7,9 @@ import { abbreviateDigest, capitalize, formatCount, formatElapsed } from '../for
 import { actionPageUrl } from '../urls.ts';
 import type { JobView, PoolView } from '../views.ts';
 
-/** Shows a pool's queue and its workers. `isNamed` adds the pool's name to the titles, for when there are several. */
+/**
+ * Shows a worker pool's queue and workers. `isNamed` adds the pool's name to the titles, for when there are several.
+ */
 export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number; isNamed: boolean }): ReactNode {
   const { name, queued, running, queuedCount, runningCount, workers } = pool;
   const suffix = isNamed ? `: ${name}` : '';

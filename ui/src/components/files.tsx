@@ -69,6 +69,7 @@ export function DirectoryContents({
 }: DirectoryProps & { missing?: string }): ReactNode {
   const query = useApi<DirectoryView | null>('/folder', { instance, digest, tree });
   if (query.data === null) return <p className="muted">{missing ?? 'No longer in the cache'}</p>;
+  // Passing `data` again narrows its type to exclude null.
   return (
     <QueryBoundary query={{ ...query, data: query.data }}>
       {({ entries, omitted }) => (

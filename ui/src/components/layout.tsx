@@ -126,6 +126,7 @@ export function DataTable({ headings, className, children }: TableProps): ReactN
 
 /** A horizontal bar in a track. `start` and `length` are fractions of the track's width. */
 export function Bar({ start = 0, length, tone }: { start?: number; length: number; tone: Tone }): ReactNode {
+  // `|| 0` turns the NaN of 0 / 0 into 0.
   const toPercent = (fraction: number): string => `${100 * Math.min(1, Math.max(0, fraction || 0))}%`;
   return (
     <span className="track">

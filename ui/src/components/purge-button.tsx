@@ -13,7 +13,7 @@ const LABELS: Record<PurgeKind, [button: string, what: string]> = {
   caller: ["Purge this caller's results", 'every result written so far by'],
 };
 
-/** A button that purges cached results after a confirmation. It renders nothing unless the user is an admin. */
+/** A button that purges (stops serving) cached results after a confirmation. It renders nothing except for an admin. */
 export function PurgeButton({ kind, value }: Pick<Purge, 'kind' | 'value'>): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const { mutate, error, isPending, isSuccess } = useMutation({

@@ -38,6 +38,7 @@ function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): Reac
     getScrollElement: () => box.current,
     estimateSize: () => LINE_HEIGHT,
     overscan: 30,
+    // Let React batch the renders that scrolling causes, instead of forcing each one with flushSync.
     useFlushSync: false,
   });
   const height = list.getTotalSize();
@@ -55,6 +56,7 @@ function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): Reac
       // biome-ignore lint/a11y/noNoninteractiveTabindex: a box that scrolls must be reachable by keyboard
       tabIndex={0}
       onScroll={({ currentTarget: { scrollTop, clientHeight, scrollHeight } }) => {
+        // Within two lines of the bottom counts as the end.
         isAtEnd.current = scrollTop + clientHeight >= scrollHeight - 2 * LINE_HEIGHT;
       }}
     >
@@ -99,6 +101,7 @@ function toCssColour(name: string | null, rgb: string | null): string | undefine
   if (name === 'ansi-truecolor') return `rgb(${rgb})`;
   const paletteIndex = Number(/^ansi-palette-(\d+)$/.exec(name)?.[1]);
   if (Number.isNaN(paletteIndex)) return `var(--${name})`;
+  // `divisor` picks one base-6 digit of a position in the cube. The other numbers are xterm's brightness levels.
   const channel = (divisor: number): number => {
     if (paletteIndex >= 232) return 8 + 10 * (paletteIndex - 232);
     const step = Math.floor((paletteIndex - 16) / divisor) % 6;

@@ -32,6 +32,7 @@ export class TerminalScreen {
 
   write(chunk: string): void {
     const all = this.#incomplete + chunk;
+    // INCOMPLETE_SEQUENCE matches at most 66 characters, so only the end of the text is searched.
     this.#incomplete = INCOMPLETE_SEQUENCE.exec(all.slice(-80))?.[0] ?? '';
     const text = all.slice(0, all.length - this.#incomplete.length);
     let position = 0;
@@ -57,8 +58,10 @@ export class TerminalScreen {
       this.lines.length = Math.max(1, this.lines.length - (Number(argument) || 1));
       this.#isAtLineStart = true;
     } else if (command === 'K' && (this.#isAtLineStart || argument === '2')) {
+      // The argument 2 erases the whole line. Any other is honoured only at the start of a line.
       this.lines[this.lines.length - 1] = this.#colours;
     } else if (command === 'm' && control.length < MAX_COLOUR_CODES_LENGTH) {
+      // A first parameter of 0, or none, resets the colours. They are also reset if their codes have grown too long.
       const isReset = /^0*(;|$)/.test(argument) || this.#colours.length > MAX_COLOUR_CODES_LENGTH;
       this.#colours = (isReset ? '' : this.#colours) + control;
       if (!this.#isAtLineStart) this.#print(control);

@@ -46,9 +46,11 @@ export function useLog({ path, params, start = 0, size }: LogSource): UseQueryRe
     },
     refetchInterval: size === undefined && POLL_INTERVAL_MS,
     refetchOnWindowFocus: false,
+    // Drop the log from memory as soon as no component shows it.
     gcTime: 0,
   });
   const { data, isSuccess, refetch } = query;
+  // A log of known size is not polled. Instead, it is fetched again whenever `size` is beyond what has been read.
   useEffect(() => {
     if (isSuccess && data.offset < (size ?? 0)) void refetch({ cancelRefetch: false });
   }, [data, isSuccess, size, refetch]);

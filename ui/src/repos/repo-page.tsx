@@ -13,6 +13,10 @@ import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx'
 
 const REFRESH = { pollInterval: () => 2000 };
 
+/**
+ * Shows a repository's CI runs. A run's "action" is a job in the workflow file, and its "lane" is its branch, or a
+ * label such as `tag v1` or `fork #7`.
+ */
 export function RepoPage({ name }: { name: string }): ReactNode {
   return (
     <QueryBoundary query={useApi<RepoDetail>('/repo', { name }, REFRESH)}>

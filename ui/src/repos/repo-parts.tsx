@@ -6,6 +6,7 @@ import { formatElapsed } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { RepoView, WorkflowRunView } from '../views.ts';
 
+/** Shows the latest CI run of each action, which here means a job in the workflow file. */
 export function LatestRuns({ runs }: { runs: readonly WorkflowRunView[] }): ReactNode {
   if (runs.length === 0) return <span className="muted">No runs yet</span>;
   return (
@@ -19,6 +20,10 @@ export function LatestRuns({ runs }: { runs: readonly WorkflowRunView[] }): Reac
   );
 }
 
+/**
+ * Shows the errors of a repository's background tasks, and its `coldActions`: the actions that have no snapshot (saved
+ * workspace) of the default branch for a new branch to start from.
+ */
 export function RepoWarnings({ repo: { problems, coldActions, defaultBranch } }: { repo: RepoView }): ReactNode {
   return (
     <>

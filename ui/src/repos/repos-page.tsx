@@ -9,6 +9,7 @@ import { repoPageUrl } from '../urls.ts';
 import type { RepoView } from '../views.ts';
 import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx';
 
+/** Lists the git repositories that the server runs CI workflows for. */
 export function ReposPage(): ReactNode {
   return (
     <>

@@ -10,7 +10,7 @@ import { buildPageUrl, runApiPath } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { useRun, useWorkflowRun } from './use-run.ts';
 
-/** Shows a run's state, and the buttons to cancel or rerun it if the user has permission. */
+/** Shows a CI run's state, and the buttons to cancel or rerun it if the user has permission. */
 export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   const { data: run } = useRun(build);
   const workflow = useWorkflowRun(build);
@@ -18,6 +18,7 @@ export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   const { mutate, error, isPending } = useMutation({
     mutationFn: (path: '/cancel' | '/again') =>
       fetchApiJson<{ id?: string }>(runApiPath(build.id, path), {}, { method: 'POST' }),
+    // Only '/again' returns an id, which is that of the new run.
     onSuccess: ({ id }) => (id ? navigate(buildPageUrl(id)) : queryClient.invalidateQueries()),
   });
   return (

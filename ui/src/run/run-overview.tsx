@@ -10,6 +10,7 @@ import type { BuildDetail, RunView } from '../views.ts';
 import { StepsCard } from './steps.tsx';
 import { useRun, useWorkflowRun } from './use-run.ts';
 
+/** Shows a CI run. The server stores a run as a build, so `build` has its log, errors and artifacts. */
 export function RunOverview({ build }: { build: BuildDetail }): ReactNode {
   const { failure, artifacts = [] } = build.facts;
   return (
@@ -35,6 +36,8 @@ export function RunOverview({ build }: { build: BuildDetail }): ReactNode {
 
 function AboutRun({ build, run }: { build: BuildDetail; run: RunView }): ReactNode {
   const workflow = useWorkflowRun(build);
+  // A run starts warm by resuming a snapshot (a saved workspace) or by recycling an earlier run's directory. `isWarm`
+  // is undefined until a runner has opened a workspace. A snapshot's id is the id of the run that saved it.
   const { runner, attempt, isWarm, resumed, savedAt, state } = run;
   const start = resumed ? (
     <>

@@ -7,10 +7,11 @@ import { LogView } from '../log/log-view.tsx';
 import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
-/** Lists a run's steps, each with its part of the log and the builds that it started. */
+/** Lists a CI run's steps, each with its part of the log and the builds that it started. */
 export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {
   const latest = steps.findLastIndex(({ log }) => log);
-  // A build belongs to the last step that started before it. Both times come from the runner's clock, so they compare.
+  // A build belongs to the last step that started before it. `facts.startedAt` is the time that Bazel reported, so it
+  // comes from the same clock as the steps' times. `startedAt` is the fallback if Bazel reported none.
   const findStepIndex = ({ facts, startedAt }: BuildView): number =>
     Math.max(
       0,
@@ -19,7 +20,8 @@ export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDeta
   return (
     <Card title="Steps">
       {[...steps.entries()].map(([index, step]) => (
-        // The key changes when a step gets a log, which remounts it open. After that it stays as the user leaves it.
+        // The key changes when a step gets a log, which remounts the step so that `startsOpen` applies again. The
+        // latest step starts open, unless it is step 0, the workspace's setup, and has succeeded.
         <Step
           key={`${attempt} ${index} ${Boolean(step.log)}`}
           id={build.id}

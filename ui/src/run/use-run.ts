@@ -3,7 +3,7 @@ import { fetchApiJson, useApi } from '../api.ts';
 import { runApiPath } from '../urls.ts';
 import type { BuildDetail, RunView, WorkflowRunDetail } from '../views.ts';
 
-/** Fetches a run. Polling continues after the run ends, because its snapshot is saved later. */
+/** Fetches a CI run. Polling continues after the run ends, because its workspace is saved as a snapshot later. */
 export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
   return useApi<RunView>(
     runApiPath(id),
@@ -12,7 +12,7 @@ export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
   );
 }
 
-/** Fetches the workflow details of a run. Returns undefined for a run that `kiln remote` started. */
+/** Fetches the details of a run that a workflow started. Returns undefined for others, such as `kiln remote`'s runs. */
 export function useWorkflowRun({ id, facts }: BuildDetail): WorkflowRunDetail | undefined {
   const path = runApiPath(id, '/workflow');
   const queryFn = (): Promise<WorkflowRunDetail> => fetchApiJson(path);

@@ -27,9 +27,11 @@ export async function showCachedResult(action: string, flags: ClientFlags): Prom
 
 export async function updateCachedResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
+  // `field` is what an error calls this argument.
   const source = { field: 'the result', maxSize: DEFAULT_LIMITS.messageSize };
   const digest = parseDigestText(resultDigest, source.field);
   await withRemote(flags, async (remote) => {
+    // ProtocolRulesStore treats the empty blob, which is a valid ActionResult, as present without asking the server.
     const result = await readMessage(new ProtocolRulesStore(new CasClient(remote)), ActionResultSchema, digest, source);
     if (!result) throw blobNotFoundError(digest);
     await createRemoteActionCache(remote).put(key, EncodedResult.encode(result));

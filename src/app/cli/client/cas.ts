@@ -37,16 +37,19 @@ export async function uploadFilesToCas(paths: string[], flags: Flags): Promise<v
 export async function uploadDirectoryToCas(path: string, flags: Flags): Promise<void> {
   const { directories, files } = await scanUserDirectory(path);
   await uploadAndVerify({ files, messages: directories }, flags);
+  // The root is the first of the directories.
   printRootDigest(flags, directories[0].digest, { path, files: files.length });
 }
 
 export async function uploadDummyAction(flags: Flags): Promise<void> {
   const messages = createDummyAction();
+  const [action] = messages;
   await uploadAndVerify({ files: [], messages }, flags);
-  printRootDigest(flags, messages[0].digest);
+  printRootDigest(flags, action.digest);
 }
 
 export async function downloadFilesFromCas(args: string[], flags: Flags): Promise<void> {
+  // The arguments are pairs of a digest and a path.
   const files = [...splitIntoBatches(args, { maxCount: 2 })].map(([digest = '', path]) => {
     if (!path) throw invalidArgument(quote(digest), 'each digest must have a path after it');
     return { digest: parseDigestText(digest, 'the digest'), path };
@@ -108,6 +111,7 @@ function printFileDigests(flags: Flags, files: readonly LocalFile[]): void {
   printResult(flags, rows, formatTable(rows.map(Object.values)));
 }
 
+/** Prints the digest of a directory tree or an action. `extraFields` appear only in the `--json` output. */
 function printRootDigest(flags: Flags, root: Digest, extraFields: object = {}): void {
   printResult(flags, { digest: formatDigest(root), ...extraFields }, formatDigest(root));
 }

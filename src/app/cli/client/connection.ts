@@ -8,7 +8,10 @@ import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
 
 /** Matches the UNAVAILABLE errors that come from the local gRPC client, rather than from the server. */
 const UNREACHABLE_MESSAGE = /^(No connection|Name resolution|Connection dropped|(read|write) E[A-Z]+$)/;
-/** With backoff capped at 2 seconds, this many retries keep a resumable stream waiting for about two minutes. */
+/**
+ * The number of retries while waiting on work that the server has already accepted, such as a running action. With
+ * backoff capped at 2 seconds, they take about two minutes.
+ */
 const MAX_RESUMES = 80;
 
 export interface OpenRemoteOptions {

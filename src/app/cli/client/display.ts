@@ -11,7 +11,10 @@ import { type ActionResult, ActionResultSchema, type Digest } from '../../../pro
 import { PreconditionFailureSchema } from '../../../protocol/proto/status.ts';
 
 const knownTypes = createRegistry(ActionResultSchema.file, PreconditionFailureSchema.file);
-/** Other servers' workers may attach `Any` messages of unknown types. This registry prints only their type URL. */
+/**
+ * Other servers' workers may attach `Any` messages of unknown types, which would make `toJson` throw. This registry
+ * decodes them as `Empty`, so only their type URL is printed.
+ */
 const registry: Registry = { ...knownTypes, getMessage: (name) => knownTypes.getMessage(name) ?? EmptySchema };
 
 /** Converts a message to protobuf's canonical JSON form. */

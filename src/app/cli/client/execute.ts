@@ -21,6 +21,7 @@ interface CommandFlags extends ClientFlags, CasFlags {
   outputFile?: string[];
   outputDirectory: string;
   platformProperty?: PlatformProperty[];
+  /** The environment variables, which are name and value pairs like platform properties. */
   env?: PlatformProperty[];
   timeout?: number;
   priority: number;
@@ -46,6 +47,7 @@ export async function executeCommand(inputRoot: string, args: string[], flags: C
     timeout: timeoutMs,
     enableActionCache: cacheable,
   } = flags;
+  // The root is the first of the directories.
   const messages = encodeAction({ root: directories[0].digest, args, outputs, platform, env, timeoutMs, cacheable });
   const [{ digest: action }] = messages;
   const options = createIdentityHeaders(flags);
@@ -99,6 +101,7 @@ async function runShowingOutput(
   return { name: await operationName, response };
 }
 
+/** Returns the `x-request-*` headers, which identify the caller to a server that uses `headers` authorization. */
 function createIdentityHeaders({ requestActor, requestSubject, requestWorkflow }: CommandFlags): OpenRemoteOptions {
   const given = Object.entries({ actor: requestActor, subject: requestSubject, workflow: requestWorkflow });
   const headers = given.flatMap(([name, value]) => {

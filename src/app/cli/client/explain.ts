@@ -15,6 +15,7 @@ export async function explainBuild(
   invocation: string,
   flags: ClientFlags & { against?: string; all?: boolean },
 ): Promise<void> {
+  // An empty `against` compares the build with the cache's history, instead of with another build.
   const request = { invocationId: extractBuildId(invocation), against: extractBuildId(flags.against ?? '') };
   const response = await withRemote(flags, (remote) => remote.call(Builds.method.explain, request), {
     timeoutMs: EXPLAIN_TIMEOUT_MS,
@@ -30,6 +31,7 @@ export async function explainBuild(
   );
 }
 
+/** Returns the lines to print, with at most `limit` root causes. A root cause is a miss that no other miss caused. */
 function formatExplanation(
   { actions, misses, against, rootCauses, nondeterministic, notes }: Explanation,
   limit: number,
@@ -39,6 +41,7 @@ function formatExplanation(
   const footnotes = [...new Set(shown.flatMap((cause) => cause.notes))];
   const formatCause = ({ summary, mnemonic, notes, differences }: RootCause): string[] => [
     `${summary}${mnemonic && ` (${mnemonic})`}${notes.map((note) => ` [${footnotes.indexOf(note) + 1}]`).join('')}`,
+    // Changed inputs are left out, because the summary names them and their values are only digests.
     ...differences
       .filter(({ kind }) => kind !== 'input')
       .slice(0, MAX_DIFFERENCES_SHOWN)

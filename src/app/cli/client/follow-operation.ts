@@ -21,6 +21,7 @@ export async function showOperationOutput(
   follow: (onUpdate: (operation: Operation) => void) => Promise<ExecuteResponse>,
   { fn, json, ...given }: { cas: RemoteInstance; fn: DigestFunction; json?: boolean },
 ): Promise<ExecuteResponse> {
+  // Reads of the output get more retries than other calls, so that they outlast a short outage of the server.
   const cas = given.cas.withResumeRetries();
   // With --json, stdout is reserved for the JSON result, so the action's stdout goes to stderr.
   await using stdout = new LiveOutput(cas, json ? process.stderr : process.stdout);
@@ -57,7 +58,7 @@ export function toProcessExitCode({ result }: ExecuteResponse): number {
 export function cancelOnSignal(remote: RemoteInstance, getOperationName: () => Promise<string>): void {
   const stop = listenForStopSignals();
   const cancelled = stop.first.then(async () => {
-    // The operation may finish before the cancellation returns. Its exit code must not replace this one.
+    // The operation may finish before the cancellation returns. The action's exit code must not then replace 130.
     process.once('exit', () => {
       process.exitCode = EXIT_INTERRUPTED;
     });

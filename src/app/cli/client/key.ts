@@ -35,6 +35,7 @@ export async function createKey(
   printResult(flags, { ...(key && (toProtoJson(KeySchema, key) as object)), secret }, secret);
   if (flags.json) return;
   printNotice(`Created the key ${name} with the role ${role}. It cannot be shown again. To use it from Bazel, add:`);
+  // Kiln reads the API key from the same header as BuildBuddy.
   printNotice('  build --remote_header=x-buildbuddy-api-key=KEY');
   if (!isRemote(flags) && !flags.config) printNotice('The server requires keys only if it is started with --auth.');
 }
@@ -83,6 +84,7 @@ async function withKeyStore<T>(flags: KeyFlags, handlers: KeyHandlers<T>): Promi
   const database = flags.config
     ? await findConfigDatabase(flags.config)
     : findDataDirDatabase(flags.dataDir ?? defaultDataDir(), handlers.createsDataDir);
+  // Only the database is opened, with the default limits. It is closed when the handler returns.
   return withComponents({ limits: undefined }, { log: createLogger('warn') }, async (registry) =>
     handlers.locally(await openApiKeys(registry, database)),
   );

@@ -48,12 +48,15 @@ export class LiveOutput implements AsyncDisposable {
         await writeOutput(this.#destination, chunk);
       }
     };
-    // Stream errors are ignored, because `finish` prints whatever is missing from the result.
+    // Stream errors are ignored, because `finish` takes whatever was not printed from the action's result.
     this.#following = this.#following.then(copy).catch(() => {});
     return Boolean(previous?.shown);
   }
 
-  /** Stops following, and prints the part of the final output that is not yet shown. It is inlined or in the CAS. */
+  /**
+   * Stops following, and prints the part of the final output that is not yet shown. The final output is `inlined` if
+   * the action's result holds it, and otherwise the blob `digest`.
+   */
   async finish(blobs: BlobStore, inlined: Uint8Array, digest: Digest | undefined): Promise<void> {
     await this[Symbol.asyncDispose]();
     const isInlined = inlined.length > 0 || !digest;
@@ -63,8 +66,8 @@ export class LiveOutput implements AsyncDisposable {
     const { shown = 0, crc = 0 } = this.#stream ?? {};
     let resultCrc = 0;
     for await (const chunk of read(0, Math.min(shown, size))) resultCrc = crc32(chunk, resultCrc);
-    // An action that reopens /dev/stdout or /dev/stderr truncates it, so the final output may not start with what was
-    // shown. An empty output is not compared, because that is also what a failed worker leaves.
+    // An action that reopens /dev/stdout or /dev/stderr truncates that file, so the final output may not start with
+    // what was shown. An empty final output is not compared, because a failed worker also leaves one.
     const wasTruncated = size > 0 && (size < shown || resultCrc !== crc);
     if (wasTruncated) printNotice('\nkiln: the action overwrote its earlier output; its final output is:');
     for await (const chunk of read(wasTruncated ? 0 : Math.min(shown, size), size))

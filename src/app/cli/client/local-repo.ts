@@ -11,9 +11,11 @@ export interface LocalRepo {
   readonly gitDir: string;
   /** The current directory, relative to `root`. */
   readonly prefix: string;
-  /** What identifies the repository in a run: the remote's URL, or else a name derived from this host and `root`. */
+  /** What identifies the repository in a CI run: the remote's URL, or else a name derived from this host and `root`. */
   readonly address: string;
-  /** The git remote's name, or undefined if there is no remote that a runner could fetch from. */
+  /**
+   * The git remote's name. It is undefined if there is none that a runner, the machine for CI runs, could fetch from.
+   */
   readonly remote: string | undefined;
   /** The current branch, or empty if HEAD is detached. */
   readonly branch: string;
@@ -54,6 +56,7 @@ export function resolveRepoName(given: string | undefined): string {
   );
 }
 
+/** Picks the git remote to use. This file reads the same `buildbuddy.*` git settings as BuildBuddy's `bb remote`. */
 function chooseRemote(branch: string): string | undefined {
   const remotes = tryLocalGit('remote')?.split('\n').filter(Boolean) ?? [];
   if (remotes.length < 2) return remotes[0];

@@ -7,9 +7,9 @@ import type { LocalRepo } from './local-repo.ts';
 import { writeCheckoutTrees } from './work-tree.ts';
 
 /*
- * Packs the user's unpushed commits and uncommitted changes into git packfiles, from which a runner recreates the
- * checkout. The packs are relative to a base commit. The runner normally fetches the base from the git remote; if it
- * cannot, the base is packed and uploaded too.
+ * Packs the user's unpushed commits and uncommitted changes into git packfiles for `kiln remote`. From those, a runner
+ * (the machine that runs the build) recreates the checkout. The packs are relative to a base commit. The runner
+ * normally fetches the base from the git remote; if it cannot, the base is packed and uploaded too.
  */
 
 /** The fields of the `LocalState` message, with the packs as local file paths instead of digests. */
@@ -22,7 +22,9 @@ export interface PackedState {
   readonly changesPack: string;
   /** The packed commits that have a parent which is not sent. */
   readonly shallow: string[];
+  /** The id of the git tree of the staged files. */
   readonly stagedTree: string;
+  /** The id of the git tree of the working directory. */
   readonly workTree: string;
 }
 
@@ -49,6 +51,7 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
   mkdirSync(objects, { recursive: true });
   // Git rehashes any file that is not older than the index ("racy git"), so the copy must keep the index's mtime.
   if (existsSync(userIndex)) cpSync(userIndex, index, { preserveTimestamps: true });
+  // The user's objects stay readable as an alternate. Their path is quoted, because it may contain the delimiter.
   const alternates = [JSON.stringify(userObjects), process.env.GIT_ALTERNATE_OBJECT_DIRECTORIES]
     .filter(Boolean)
     .join(delimiter);
@@ -62,6 +65,7 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
 
   const { stagedTree, workTree } = writeCheckoutTrees(runInScratch, repo.root);
 
+  // Writes a pack of `commits`, their trees and `moreTrees`, in which a leading ^ excludes a tree's objects.
   // `rev-list` is given only trees. Given a commit and an exclusion, it would walk the whole history.
   const pack = (path: string, commits: readonly string[], moreTrees: readonly string[] = []): string => {
     using file = openDescriptor(`${path}.part`, 'w');
@@ -78,6 +82,7 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
   const lines = runLocalGit(['rev-list', '--parents', `--max-count=${MAX_COMMITS}`, head, `^${base}`])
     .split('\n')
     .filter(Boolean);
+  // Each line is a commit's id, followed by the ids of its parents.
   const commits = lines.map((line) => line.split(' ') as [string, ...string[]]);
   const sent = new Set([base, ...commits.map(([commit]) => commit)]);
   const shallow = commits
@@ -111,6 +116,7 @@ function findCachedBase(repo: LocalRepo): string | undefined {
   return names.find((name) => /^[0-9a-f]{40}\.pack$/.test(name))?.slice(0, 40);
 }
 
+/** Returns the cached base, unless it is more than MAX_COMMITS away from `head` or is a descendant of `head`. */
 function findReusableBase(repo: LocalRepo, head: string): string | undefined {
   const base = findCachedBase(repo);
   const distance = base && tryLocalGit('rev-list', '--count', `${base}...${head}`);

@@ -29,13 +29,16 @@ export function printLogStream(name: string, flags: ClientFlags & { offset: numb
     for await (const data of followRemoteLog(remote, qualifyName(name, flags), { offset })) {
       const chunk = flags.json ? `${JSON.stringify({ offset, text: decoder.decode(data, { stream: true }) })}\n` : data;
       await writeOutput(process.stdout, chunk);
+      // Stop once nothing reads the output, as with `| head`.
       if (process.stdout.destroyed || process.stdout.errored) return;
       offset += data.length;
     }
   });
 }
 
-/** Copies stdin to a log stream. It finishes the stream even if it is interrupted or full, so that readers end too. */
+/**
+ * Copies stdin to a log stream. It finishes the stream even if interrupted or the stream is full, so readers end too.
+ */
 export function writeStdinToLogStream(given: string, flags: ClientFlags & { waitForReader?: boolean }): Promise<void> {
   const resourceName = qualifyName(given, flags);
   return withRemote(flags, async (remote) => {

@@ -81,6 +81,7 @@ export async function cancelAndShowOperation(given: string, flags: ClientFlags):
 export async function printOperations(
   flags: ClientFlags & { filter?: string; filterString?: string; pageSize?: number; pageToken?: string },
 ): Promise<void> {
+  // `--filter-string` is a hidden alias of `--filter`.
   const { instanceName: name, filterString, filter = filterString, pageSize, pageToken } = flags;
   const page = await withRemote(flags, (remote) =>
     remote.call(Operations.method.listOperations, { name, filter, pageSize, pageToken }),
@@ -136,6 +137,7 @@ function formatOperationRows(operation: Operation): LabelledRows {
     ['Action', formatDigestMessage(actionDigest)],
     ['Queued', formatTimestamp(progress?.queuedTimestamp)],
     ['Started', formatTimestamp(progress?.workerStartTimestamp)],
+    // If there is a result, its own rows name the worker.
     ['Worker', !result && progress?.worker],
     ['Stdout stream', stdoutStreamName],
     ['Stderr stream', stderrStreamName],

@@ -25,6 +25,7 @@ export async function withProgress<T>(
     clearOnComplete: true,
     // By default cli-progress turns off the terminal's line wrapping, and Ctrl-C would leave it off.
     linewrap: true,
+    // This keeps cli-progress from installing its own handlers for SIGINT and SIGTERM.
     gracefulExit: false,
   });
   // Progress is tracked per digest, so that a retried transfer is not counted twice.
@@ -42,7 +43,9 @@ export async function withProgress<T>(
   }
 }
 
-/** Wraps a store to report the bytes transferred so far for each blob. A call with no `bytes` means it is complete. */
+/**
+ * Wraps a store to report the bytes transferred so far for each blob. A report with no `bytes` marks a blob as done.
+ */
 function observeTransfers(store: BlobStore, onProgress: (digest: Digest, bytes?: number) => void): BlobStore {
   const countBytes = (digest: Digest, chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> => {
     let bytes = 0;
@@ -59,6 +62,7 @@ function observeTransfers(store: BlobStore, onProgress: (digest: Digest, bytes?:
   return {
     async findMissing(digests, signal) {
       const missing = await store.findMissing(digests, signal);
+      // A blob that the server already has needs no transfer, so it counts as done.
       for (const digest of excluding(digests, missing)) onProgress(digest);
       return missing;
     },

@@ -4,9 +4,10 @@ import { escapeControlChars, formatTable, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 
+/** Adds a purge: a rule that stops the cache from serving the results of one action, one build or one caller. */
 export async function requestPurge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
   const record = await withRemote(flags, (remote) => remote.call(Builds.method.purge, request));
-  // Purging an invocation also covers its later writes. The other kinds cover only what was written until now.
+  // Purging an invocation also hides what it writes later. The other kinds hide only what was written before the purge.
   const cutoff = record.kind === 'invocation' ? '' : ` written before ${new Date(record.at).toISOString()}`;
   const text = `Purged the ${record.kind} ${record.value}. The cache will not serve its results${cutoff}.`;
   printResult(flags, toProtoJson(PurgeRecordSchema, record), escapeControlChars(text));

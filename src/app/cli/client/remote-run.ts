@@ -25,6 +25,7 @@ import { hasCachedBase, packLocalState } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
 import { uploadWithProgress } from './transfers.ts';
 
+/** The fields of a RunSpec message. Ruling out `$typeName` makes this a plain object, which can be spread. */
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
 
 /** A Bazel command line, split into the parts that `kiln remote` treats differently. */
@@ -38,8 +39,9 @@ interface BazelCommandLine {
 }
 
 /**
- * Implements `kiln remote`: uploads the local changes, starts a run, streams its output, and downloads the outputs of a
- * `build`. The process's exit code is set from the run's.
+ * Implements `kiln remote`, which runs a Bazel command or a script as a CI run on a runner, a machine that runs whole
+ * builds. It uploads the local changes, starts the run, streams its output, and downloads the outputs of a `build`. The
+ * process's exit code is set from the run's.
  */
 export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRunFlags): Promise<void> {
   const hasCommand = bazelArgs.length > 0;
@@ -59,13 +61,15 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
     const run = createRunStarter(remote, flags);
+    // The local changes are relative to a base commit. `sendsBase` uploads that too, so the runner need not fetch it.
     const runWithLocalState = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
       run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
     let { id, response } = await (sendsLocalState ? runWithLocalState(repo, hasCachedBase(repo)) : run(spec));
     if (sendsLocalState && response.status?.message.startsWith(CANNOT_FETCH_PREFIX)) {
       printNotice(`kiln: ${escapeControlChars(response.status.message.split('\n')[0] ?? '')}`);
       printNotice('kiln: sending the repository through the cache instead');
-      ({ id, response } = await runWithLocalState(repo, true));
+      const sendsBase = true;
+      ({ id, response } = await runWithLocalState(repo, sendsBase));
     }
     if (response.status?.code) throw errorFromStatus(response.status);
     process.exitCode = toProcessExitCode(response);
@@ -103,6 +107,7 @@ function createRunStarter(
 ): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
   let operationName: Promise<string> | undefined;
   return async (spec) => {
+    // The signal handlers are installed once, with the first run.
     if (!operationName) cancelOnSignal(remote, () => operationName as Promise<string>);
     // The call goes directly to the channel, with no retries, because a retry could start a second run.
     const starting = remote.channel.unary(Runs.method.startRun, spec, { timeoutMs: remote.timeoutMs });
@@ -122,6 +127,7 @@ function createRunStarter(
 }
 
 function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | undefined): Spec {
+  // If its own branch has no snapshot (saved workspace), a run resumes one of the base branch or the default branch.
   const defaultEnv = {
     BUILD_USER: process.env.USER,
     GIT_REPO_DEFAULT_BRANCH: repo?.defaultBranch,
@@ -171,7 +177,9 @@ async function sendLocalState(remote: RemoteInstance, repo: LocalRepo, sendsBase
   }
 }
 
-/** Runs the downloaded program and returns its exit code. Of several outputs, it is the one named after the target. */
+/**
+ * Runs the downloaded program and returns its exit code. Of several outputs, it runs the one named after the target.
+ */
 function runLocally(outputs: readonly string[], bazelArgs: readonly string[], args: readonly string[]): number {
   const targetNames = bazelArgs.filter((arg) => !arg.startsWith('-')).map((label) => label.split(/[:/]/).at(-1));
   const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => targetNames.includes(basename(path)));

@@ -38,6 +38,7 @@ export async function requestAddRepo(url: string, flags: AddFlags): Promise<void
     useDefaultConfig: flags.defaultConfig,
     images: Object.fromEntries(flags.image ?? []),
   };
+  // The timeout is longer than the server's own 1-minute deadline, so that the user sees the server's error.
   const added = await withRemote(flags, (remote) => remote.call(Repos.method.addRepo, request), {
     timeoutMs: 2 * MINUTE,
   });
@@ -52,10 +53,12 @@ export async function printRepos(flags: ClientFlags): Promise<void> {
 }
 
 export async function requestRemoveRepo(name: string, flags: ClientFlags): Promise<void> {
+  // Removing is not idempotent, so the call is not retried.
   const repo = await withRemote(flags, (remote) => remote.call(Repos.method.removeRepo, { repo: name }), {
     retries: 0,
   });
   const sentences = [`Removed ${repo.name}.`];
+  // `statuses` says how the server posts commit statuses to GitHub, such as 'app'. It is empty if it posts none.
   if (repo.statuses) sentences.push('Its pending commit statuses stay pending.');
   if (!repo.pollMs) sentences.push('Delete its webhook on GitHub too.');
   printResult(flags, toProtoJson(RepoSchema, repo), sentences.join(' '));

@@ -12,7 +12,10 @@ import { escapeControlChars, printNotice } from '../output.ts';
 const OUTPUT_DIRECTORY = 'bb-out';
 const MAX_OUTPUTS_SHOWN = 10;
 
-/** Downloads a run's outputs into `bb-out/` under `root`, skipping those that are up to date. Returns every path. */
+/**
+ * Downloads the outputs of a `kiln remote` build into `bb-out/` under `root`, skipping those that are up to date.
+ * Returns the local paths of all of the outputs, including the skipped ones.
+ */
 export async function fetchRunOutputs(remote: RemoteInstance, invocationId: string, root: string): Promise<string[]> {
   const directory = join(root, OUTPUT_DIRECTORY);
   const files = new Map<string, LocalFile>();

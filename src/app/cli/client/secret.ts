@@ -16,7 +16,9 @@ interface SecretFlags extends ClientFlags {
   file?: string;
 }
 
-/** This only bounds the memory used to read a value. The server enforces a lower limit on secrets. */
+/**
+ * This only bounds the memory used to read a value. The server enforces the real limit on a secret, which is 64 KiB.
+ */
 const MAX_INPUT_BYTES = MiB;
 
 export async function requestSetSecret(name: string, flags: SecretFlags): Promise<void> {
@@ -37,6 +39,7 @@ export async function printSecrets(flags: SecretFlags): Promise<void> {
 
 export async function requestRemoveSecret(name: string, flags: SecretFlags): Promise<void> {
   const request = { repo: resolveRepoName(flags.repo), name };
+  // Removing is not idempotent, so the call is not retried.
   const secret = await withRemote(flags, (remote) => remote.call(Repos.method.removeSecret, request), { retries: 0 });
   printResult(flags, toProtoJson(SecretSchema, secret), `Removed ${secret.name} from ${secret.repo}.`);
 }
@@ -51,14 +54,16 @@ async function readSecretValue(file: string | undefined): Promise<string> {
   for await (const chunk of file ? createReadStream(file) : process.stdin) {
     bytes = Buffer.concat([bytes, chunk]);
     if (bytes.length > MAX_INPUT_BYTES)
-      throw invalidArgument('value', 'it is over 1 MiB, which is too large for a secret; this limit is fixed');
+      throw invalidArgument('value', 'it is too large; a secret has a fixed limit of 64 KiB');
   }
   if (!isUtf8(bytes)) throw invalidArgument('value', 'it is not UTF-8 text; encode it as base64 first');
+  // A piped value loses its final newline, such as the one that `echo` adds.
   return file ? String(bytes) : String(bytes).replace(/\r?\n$/, '');
 }
 
 async function promptWithoutEcho(): Promise<string> {
   printNotice('Type the value (input is hidden) and press Enter:');
+  // Readline echoes what is typed to this stream, which discards it. 130 is the conventional exit code after SIGINT.
   const output = new Writable({ write: (_chunk, _encoding, done) => done() });
   const lines = createInterface({ input: process.stdin, output, terminal: true }).on('SIGINT', () => process.exit(130));
   return lines.question('').finally(() => lines.close());

@@ -24,7 +24,8 @@ export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree:
   const isMerging = entries.some((entry) => /^m/i.test(entry));
   // Git cannot write a tree from an index that has conflicts, so the working tree then stands in for the staged one.
   const staged = isMerging ? undefined : git(['write-tree']);
-  // Git ignores edits to assume-unchanged and skip-worktree files, but Bazel sees them, so clear those bits.
+  // Git ignores edits to assume-unchanged and skip-worktree files, but Bazel sees them, so clear those bits. Files that
+  // are not on disk, as in a sparse checkout, keep their bits so that they do not count as deleted.
   const assumedUnchanged = entries
     .filter((entry) => /^[a-zS]/.test(entry))
     .map((entry) => entry.slice(2))
@@ -32,6 +33,7 @@ export function writeCheckoutTrees(git: ScratchGit, root: string): { stagedTree:
   for (const flag of ['--no-assume-unchanged', '--no-skip-worktree']) updateIndex(flag, assumedUnchanged);
 
   const untracked = listFiles('--others', '--exclude-standard');
+  // Git lists a nested repository as one entry that ends in a slash.
   const nested = untracked.filter((path) => path.endsWith('/'));
   if (nested.length > 0)
     printNotice(`kiln: skipping nested git repositories: ${escapeControlChars(nested.join(', '))}`);

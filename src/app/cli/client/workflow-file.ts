@@ -13,6 +13,9 @@ interface MatchFlags {
   json?: boolean;
 }
 
+/**
+ * Checks a CI workflow file. Its "actions" are CI jobs, not REAPI actions, and are undefined if the file has errors.
+ */
 export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
   const { actions, problems } = readWorkflow(readTextFile(path));
   const names = actions?.map(({ name }) => name) ?? [];
@@ -26,6 +29,7 @@ export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
   if (!actions) process.exitCode = 1;
 }
 
+/** Prints the names of the actions that the event in `flags` would trigger. */
 export function matchWorkflow(path: string, flags: MatchFlags): void {
   const event = parseEvent(flags);
   const { actions, problems } = readWorkflow(readTextFile(path));

@@ -23,9 +23,13 @@ interface WorkflowRunFlags extends ClientFlags {
 
 const POLL_INTERVAL_MS = SECOND / 2;
 
-/** Implements `kiln workflow run`. The exit code is 1 if any run is refused or, with `--wait`, fails. */
+/**
+ * Implements `kiln workflow run`, which starts one CI run for each named action (a job in the workflow file). The exit
+ * code is 1 if any run is refused or, with `--wait`, fails.
+ */
 export function runWorkflow(actionNames: string[], flags: WorkflowRunFlags): Promise<void> {
   const { commit = '', disableRetry } = flags;
+  // The current branch is the default only if neither --repo nor --commit is given.
   const branch = flags.branch ?? (commit || flags.repo ? '' : findLocalRepo()?.branch);
   if (!branch && !commit) throw invalidArgument('--branch', 'pass it to name the branch to run, or pass --commit');
   const commitSha = commit && expandCommitId(commit);
@@ -34,6 +38,7 @@ export function runWorkflow(actionNames: string[], flags: WorkflowRunFlags): Pro
   return withRemote(flags, async (remote) => {
     // The call goes directly to the channel, with no retries, because a retry could start each run twice.
     const { actionStatuses } = await remote.channel.unary(ApiService.method.executeWorkflow, request, {
+      // This is longer than the server's own 5-minute deadline, so that the user sees the server's error.
       timeoutMs: 6 * MINUTE,
     });
     for (const { actionName, invocationId } of flags.wait ? actionStatuses : [])

@@ -102,6 +102,10 @@ async function checkSandbox(): Promise<CheckResult> {
   }
 }
 
+/**
+ * Checks whether a CI runner on this host could take snapshots, which save a workspace with its running processes
+ * (using CRIU, Linux's checkpoint tool). Without them, a runner recycles workspaces: it reuses their directories.
+ */
 async function checkSnapshots(): Promise<CheckResult> {
   const missing = (await import('../../../ci/runner/container/requirements.ts')).findMissingRequirements();
   if (!missing) return { status: 'ok', detail: 'the requirements are met; a runner tests snapshots when it starts' };
