@@ -80,22 +80,29 @@ function parseKey(algorithm: string, secret: string): KeyObject {
   throw invalidArgument(field, `the file does not hold a PEM public key or certificate for ${algorithm}`);
 }
 
-/** Looks for a token's key in each key set in turn. If none has it and one could not be fetched, throws UNAVAILABLE. */
+/**
+ * Looks for a token's key in each key set in turn, and returns the first that is the only match in its set. If there is
+ * none, it throws UNAVAILABLE if a set could not be fetched, and UNAUTHENTICATED otherwise.
+ */
 function createJwksResolver(urls: readonly string[], refreshMs: number): JWTVerifyGetKey {
   const keySets = urls.map((url) =>
     createRemoteJWKSet(new URL(url), { cacheMaxAge: refreshMs, cooldownDuration: MIN_REFETCH_INTERVAL }),
   );
   return async (header, token) => {
-    let failure = unauthenticated("the token's signing key is not among the keys at jwks-url");
+    let problem = "the token's signing key is not among the keys at jwks-url";
+    let fetchFailure: KilnError | undefined;
     for (const keySet of keySets) {
       try {
         return await keySet(header, token);
       } catch (error) {
-        if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys) continue;
-        failure = new KilnError(Code.UNAVAILABLE, `cannot fetch the keys at jwks-url: ${errorMessage(error)}`);
+        if (error instanceof errors.JWKSMultipleMatchingKeys) {
+          problem = 'no single key at jwks-url matches the token: several do, so the token needs a unique key id (kid)';
+        } else if (!(error instanceof errors.JWKSNoMatchingKey)) {
+          fetchFailure = new KilnError(Code.UNAVAILABLE, `cannot fetch the keys at jwks-url: ${errorMessage(error)}`);
+        }
       }
     }
-    throw failure;
+    throw fetchFailure ?? unauthenticated(problem);
   };
 }
 

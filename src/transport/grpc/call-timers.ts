@@ -14,6 +14,8 @@ const SWEEP_INTERVAL = 25;
 export interface StallLimit {
   /** How long the server waits for a client to send its next message, or to read a response. */
   readonly stallTimeoutMs: number;
+  /** Whether the timeout is a service's own, which `--limit idle-transfer` does not change. */
+  readonly isStallTimeoutFixed: boolean;
   readonly clock: Clock;
 }
 
@@ -31,10 +33,10 @@ export class CallTimers implements Disposable {
   readonly sending: StallTimer;
   readonly #cancelDeadline: (() => void) | undefined;
 
-  constructor(call: TimedCall, { clock, stallTimeoutMs }: StallLimit) {
+  constructor(call: TimedCall, { clock, stallTimeoutMs, isStallTimeoutFixed }: StallLimit) {
     const onStall = (): void => {
-      const duration = formatDuration(stallTimeoutMs);
-      const message = `the call made no progress for ${duration} (raise it with --limit idle-transfer=DURATION)`;
+      const hint = isStallTimeoutFixed ? ', and is fixed' : ' (raise it with --limit idle-transfer=DURATION)';
+      const message = `the call made no progress for ${formatDuration(stallTimeoutMs)}, which is the limit${hint}`;
       call.onStall(new KilnError(Code.DEADLINE_EXCEEDED, message));
     };
     this.receiving = new StallTimer(clock, stallTimeoutMs, onStall);

@@ -56,12 +56,14 @@ export class RpcServer {
     for (const { methods, limits } of services) {
       for (const { descriptor: method, handler, codec } of methods) {
         const rule = rules.get(method);
-        const overrides = rule?.rule === 'probe' ? { maxMessageSize: MAX_PROBE_SIZE, limitName: undefined } : limits;
+        const isProbe = rule?.rule === 'probe';
+        const overrides = isProbe ? { maxMessageSize: MAX_PROBE_SIZE, limitName: undefined } : limits;
         this.#routes.set(methodPath(method), {
           limitName: 'message-size',
           ...shared,
           ...rule,
           ...overrides,
+          isStallTimeoutFixed: !isProbe && limits !== undefined,
           method,
           handler,
           codec,

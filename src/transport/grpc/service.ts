@@ -58,7 +58,7 @@ export function withStreamCodec<Request, Reply>(
 /** A service that an `RpcServer` can serve. Use `defineService` to create one. */
 export interface RpcService {
   readonly descriptor: DescService;
-  /** These limits override the server's for this service. */
+  /** These limits override the server's for this service. No `--limit` changes this stall timeout. */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
   readonly methods: readonly (CodecHandler & { readonly descriptor: DescMethod })[];
 }
