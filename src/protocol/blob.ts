@@ -85,7 +85,7 @@ function mismatchError(digest: Digest, detail: string): KilnError {
   return new DataMismatchError(`does not match the digest ${formatDigest(digest)}: it ${detail}`);
 }
 
-/** `maxSize` is the lower of the limit `blob-size` and the largest blob that the storage can hold. */
+/** `maxSize` is the largest blob that the storage can hold, or the value of `--limit blob-size` if that is lower. */
 export function blobTooLargeError(digest: Digest, maxSize: number): KilnError {
   return new TooLargeError(
     `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)}; a blob must fit both its storage ` +

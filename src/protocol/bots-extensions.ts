@@ -3,8 +3,9 @@ import { type DigestFunction, findDigestFunction } from './digest-function.ts';
 import type { Worker, WorkerSchema } from './proto/bots.ts';
 
 /*
- * Kiln's extensions to the Remote Workers API. They are entries in `Worker.configs` and one request header, so other
- * servers and bots can ignore them. Servers and workers of different releases exchange these strings.
+ * Kiln's extensions to the Remote Workers API, which calls a worker a bot. They are entries in `Worker.configs` and one
+ * request header, so other servers and bots can ignore them. Servers and workers of different releases exchange these
+ * strings, so they must not change.
  */
 
 /** This config holds the number of leases that a bot runs at once. BuildGrid uses the same key. */
@@ -13,7 +14,7 @@ export const MAX_CAPACITY = 1024;
 
 /**
  * This config holds a bot's memory in bytes. A bot that sets it is only given actions whose estimated memory and CPUs
- * fit in its free memory and slots.
+ * fit in its free memory and slots. A bot has one slot for each unit of its capacity, and a slot stands for one CPU.
  */
 export const MEMORY_CONFIG = 'kiln.memory-bytes';
 
@@ -29,9 +30,9 @@ export const WORKER_HEADER = 'kiln-worker';
 /** A bot's error ends with this text when another bot has joined with the same id. Workers match on it. */
 export const SESSION_REPLACED_SUFFIX = 'a worker with the same id joined';
 
-/** What a worker needs to know about a job besides its `Action`. The server sends it in `Lease.requirements`. */
+/** What a worker needs to know to run a lease, besides its `Action`. The server sends it in `Lease.requirements`. */
 export interface LeaseParams {
-  /** The instance that holds the job's blobs. One worker may serve several instances. */
+  /** The instance that holds the action's blobs. One worker may serve several instances. */
   instance: string;
   /** The digest function must be named, because BLAKE3 and SHA-256 hashes have the same length. */
   fn: DigestFunction;

@@ -9,7 +9,7 @@ export const CHUNKING_THRESHOLD = 8 * MiB;
 export interface ChunkingSupport {
   /**
    * Returns the FastCDC parameters that a client must use for its chunks to match those already stored, or undefined
-   * if the store does not support chunking after all.
+   * if chunking turns out to be unavailable, as when the store is a remote server that does not advertise it.
    */
   params(): Promise<CdcParams | undefined>;
 

@@ -39,7 +39,8 @@ export function checkCommand(command: Command): CheckedCommand {
   const [program, ...rest] = command.arguments;
   if (!program) throw invalidArgument('command.arguments', 'the first argument must name a program');
   for (const argument of command.arguments) assertNoNul(argument, 'command.arguments');
-  const workingDirectory = resolveInInputRoot([], command.workingDirectory, 'command.working_directory');
+  const inputRoot: string[] = [];
+  const workingDirectory = resolveInInputRoot(inputRoot, command.workingDirectory, 'command.working_directory');
   // Each output's segments repeat the working directory, so a small message could expand to a huge number of them.
   let segmentCount = 0;
   const declareOutputs = (paths: string[], kind: DeclaredOutput['kind'], field: string): DeclaredOutput[] =>

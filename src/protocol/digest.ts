@@ -12,7 +12,10 @@ const HEX_DIGITS = Buffer.from('0123456789abcdef');
 /** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
 const HEX_VALUES = Int8Array.from({ length: 256 }, (_, byte) => HEX_DIGITS.indexOf(byte));
 
-/** Hashes are packed into shared slabs, because allocating a buffer for each would cost more than the cache look-up. */
+/**
+ * Hashes are packed into shared buffers, called slabs, because allocating a buffer for each would cost more than
+ * looking the blob up in the cache. A slab is garbage-collected once no digest refers to it.
+ */
 const SLAB_SIZE = 4096;
 let slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
 let slabUsed = 0;

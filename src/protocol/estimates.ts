@@ -14,7 +14,7 @@ export const MEMORY_PER_COMPUTE_UNIT = 2.5 * GiB;
 
 /**
  * Reads an action's estimate from its platform properties. The result has at least one CPU, because every action takes
- * a slot and a slot stands for one CPU. Throws INVALID_ARGUMENT for a malformed value.
+ * at least one of a worker's slots, and a slot stands for one CPU. Throws INVALID_ARGUMENT for a malformed value.
  */
 export function parseResourceEstimate(platform: ReadonlyMap<string, string>): ComputeResources {
   const read = (name: (typeof ESTIMATE_PROPERTIES)[number], parse: (text: string) => number): number | undefined => {

@@ -53,7 +53,8 @@ export async function* chunkByContent(
   for await (const part of source) {
     parts.push(part);
     length += part.length;
-    // A cut point is only final if a whole chunk of the maximum size was available to search.
+    // A cut point is only final if a whole chunk of the maximum size was available to search, so cutting stops once
+    // fewer than `maxSize` bytes remain. Waiting for twice that size means that bytes are concatenated less often.
     if (length >= 2 * maxSize) yield* cut(maxSize - 1);
   }
   yield* cut(0);
@@ -67,10 +68,11 @@ function createCutPointFinder({ averageSize, seed }: CdcParams): (data: Uint8Arr
   );
   const gearLow = Int32Array.from(gear, (value) => value % HALF_RANGE);
   const gearHigh = Int32Array.from(gear, (value) => value / HALF_RANGE);
-  const bits = Math.round(Math.log2(averageSize)) - FIRST_MASK_BITS;
-  // Normalization makes a cut less likely before the average size, and more likely after it.
-  const strictMask = MASKS[bits + 2] ?? 0;
-  const looseMask = MASKS[bits - 2] ?? 0;
+  const maskIndex = Math.round(Math.log2(averageSize)) - FIRST_MASK_BITS;
+  // Normalization makes a cut less likely before the average size, and more likely after it. At level 2, the masks
+  // have two bits more and two bits fewer than the mask for the average size.
+  const strictMask = MASKS[maskIndex + 2] ?? 0;
+  const looseMask = MASKS[maskIndex - 2] ?? 0;
   const minSize = averageSize >> 2;
 
   return (data) => {
@@ -87,6 +89,7 @@ function createCutPointFinder({ averageSize, seed }: CdcParams): (data: Uint8Arr
       const maskHigh = (mask / HALF_RANGE) | 0;
       for (; at < end; at++) {
         const byte = data[at] as number;
+        // This is `hash = (hash << 1) + gear[byte]`, with the carry from the low half added to the high half.
         low = ((low << 1) + (gearLow[byte] as number)) | 0;
         high = ((high << 1) + (gearHigh[byte] as number) + (low >>> 24)) | 0;
         low &= 0xffffff;

@@ -14,10 +14,14 @@ const NETWORK_OFF_VALUES = ['', 'off', 'none', 'false'];
  * worker that ignores them still produces the right result.
  */
 export const REUSE_PROPERTIES = {
+  /** Bazel sets this to identify the tool of a persistent worker, which is a process that runs many actions. */
   workerKey: 'persistentWorkerKey',
   protocol: 'persistentWorkerProtocol',
+  /** This asks for the directory in which an earlier action ran. */
   recycle: 'recycle-runner',
+  /** This keeps the earlier action's files in that directory. */
   preserve: 'preserve-workspace',
+  /** This lists globs for the earlier inputs that are removed even so. */
   clean: 'clean-workspace-inputs',
 } as const;
 
@@ -49,6 +53,7 @@ export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
 
 /** Parses `NAME=VALUE`. */
 export function parsePlatformProperty(text: string): PlatformProperty {
+  // The capture group makes this split at the first `=` only.
   const [name, value] = text.split(/=(.*)/s);
   if (!name || value === undefined) throw new Error(`${quote(text)} is not NAME=VALUE`);
   return [name, value];
@@ -73,5 +78,8 @@ export function matchesImage(pattern: string, image: string): boolean {
   return pattern.endsWith('*') ? image.startsWith(pattern.slice(0, -1)) : image === pattern;
 }
 
-/** This property marks a job as a CI run. Only runners have it, and they take only jobs that request it. */
+/**
+ * This property marks an action as a CI run. Only runners, the workers that execute CI runs, have it, and they take
+ * only actions that request it.
+ */
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];

@@ -74,6 +74,7 @@ export function formatUploadName(resource: UploadResource): string {
 
 /** Parses the output of `formatDigest`. */
 export function parseDigestText(text: string, field: string): Digest {
+  // A digest has at most three segments, so a fourth is enough to show that the text has too many.
   const segments = text.split('/', 4);
   const digest = takeDigest(segments, field);
   if (!digest || segments.length > 0) throw invalidArgument(field, `${quote(text)} is not [FUNCTION/]HASH/SIZE`);
@@ -100,6 +101,7 @@ export function splitResourceName(name: string, field = FIELD): string[] {
   return name.split('/').filter((segment) => segment !== '');
 }
 
+/** Splits a name before its first reserved word. Without one, `rest` is empty, which the callers reject. */
 function splitInstance(name: string): [instance: string, rest: string[]] {
   const segments = splitResourceName(name);
   const keywordAt = segments.findIndex(isReservedWord);
@@ -120,10 +122,12 @@ function takeBlob(segments: string[]): Omit<BlobResource, 'instance'> | undefine
   return digest && { digest, compressed };
 }
 
+/** Parses `[FUNCTION/]HASH/SIZE` and removes it from the front of `segments`. */
 function takeDigest(segments: string[], field: string): Digest | undefined {
   const fn = findDigestFunction(segments[0] ?? '');
   if (fn) segments.shift();
   const [hash, size] = segments.splice(0, 2);
+  // A minus sign passes this check so that `parseDigest` rejects it, with a message that says the size is negative.
   if (hash === undefined || size === undefined || !/^-?\d{1,20}$/.test(size)) return undefined;
   return parseDigest({ hash, sizeBytes: BigInt(size) }, field, fn);
 }

@@ -44,7 +44,10 @@ export function serverBusyError(problem: string): KilnError {
   return new KilnError(Code.RESOURCE_EXHAUSTED, `too busy, try again shortly: ${problem}`, { details });
 }
 
-/** Returns a limit for a `SerialQueue` that rejects with `serverBusyError`. `jobKind` is plural: "explanations". */
+/**
+ * Returns a limit on the length of a `SerialQueue`. A full queue rejects further tasks with `serverBusyError`.
+ * `jobKind` names the tasks in that error, in the plural, such as "request logs".
+ */
 export function createQueueLimit(jobKind: string, maxJobs: number): QueueLimit {
   return {
     maxJobs,

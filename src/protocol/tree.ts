@@ -38,7 +38,8 @@ export class TreeBudget {
    * message could hold gigabytes of empty directories.
    */
   spendOnTreeDirectory(entries: number): void {
-    this.spend(Math.max(1, entries), 0);
+    const unknownDepth = 0;
+    this.spend(Math.max(1, entries), unknownDepth);
   }
 }
 
@@ -69,6 +70,8 @@ const ROOT_FIELD = 1;
 const CHILD_FIELD = 2;
 /** A field's header is a one-byte tag and a length of up to five bytes. */
 const MAX_HEADER_SIZE = 6;
+const AT_END = true;
+const BEFORE_END = false;
 
 /** Builds a `Tree` blob from encoded `Directory` messages. The first one is the root. */
 export function encodeTree(fn: DigestFunction, directories: readonly Blob[]): Blob {
@@ -93,7 +96,11 @@ export async function* decodeTree(chunks: AsyncIterable<Uint8Array>, limits: Tre
 export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: TreeLimits): AsyncGenerator<Uint8Array> {
   let pending: Uint8Array[] = [];
   let length = 0;
+  /** How many bytes must be pending before another directory can be complete. */
   let needed = MAX_HEADER_SIZE;
+  /**
+   * Yields the pending directories that are complete. A record is one field of the `Tree`: a header and a directory.
+   */
   function* takeRecords(atEnd: boolean): Generator<Uint8Array> {
     let rest = Buffer.concat(pending);
     needed = MAX_HEADER_SIZE;
@@ -113,10 +120,11 @@ export async function* splitTree(chunks: AsyncIterable<Uint8Array>, limits: Tree
   for await (const chunk of chunks) {
     pending.push(chunk);
     length += chunk.length;
-    if (length >= needed) yield* takeRecords(false);
+    if (length >= needed) yield* takeRecords(BEFORE_END);
+    // A large tree would otherwise keep the event loop from serving other calls.
     await yieldIfDue();
   }
-  yield* takeRecords(true);
+  yield* takeRecords(AT_END);
 }
 
 /** Reads the field header at the start of `bytes`, and returns the bounds of the `Directory` that follows it. */

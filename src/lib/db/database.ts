@@ -1,5 +1,6 @@
 import type { ColumnDataType, Expression, Kysely } from 'kysely';
 
+/** A Kysely select query, which can be made to lock the rows that it reads. */
 interface Lockable<Query> {
   forUpdate(): Query & { skipLocked(): Query };
 }
@@ -45,6 +46,8 @@ export interface Database<Tables = unknown> {
    */
   transaction<T>(work: (tx: Transaction<Tables>) => Promise<T>, options?: TransactionOptions): Promise<T>;
 
-  /** Listens to a topic. The listener is also called, with an empty payload, when notifications may have been missed. */
+  /**
+   * Listens to a topic. The listener is also called, with an empty payload, when notifications may have been missed.
+   */
   subscribe(topic: string, listener: (payload: string) => void): Disposable;
 }

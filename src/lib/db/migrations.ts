@@ -45,9 +45,13 @@ export async function migrate<Tables>(
 
 /** Throws if a newer Kiln wrote the schema's tables. It does not migrate them. */
 export async function assertSchemaNotNewer(database: Database, schema: DatabaseSchema): Promise<void> {
+  // The transaction writes at most an empty `kiln_schema` table, so its commit need not wait for the disk.
   await database.transaction((tx) => readSchemaVersion(tx, schema), { sync: false });
 }
 
+/**
+ * Returns the version of a schema's tables, which is 0 if they do not exist. Throws if it is newer than this Kiln's.
+ */
 async function readSchemaVersion(
   { query, lockName }: Transaction<unknown>,
   { part, migrations }: DatabaseSchema,
@@ -70,7 +74,10 @@ async function readSchemaVersion(
 /** Column names by type, separated by spaces. The `optional` columns hold text, and are the only nullable ones. */
 type Columns = Partial<Record<'text' | 'number' | 'bytes' | 'optional', string>>;
 
-/** Returns a function that creates a table. Released migrations call it, so the SQL that it emits must never change. */
+/**
+ * Returns a function that creates a table. Its `key` lists the columns of the primary key, separated by spaces.
+ * Released migrations call that function, so the SQL that it emits must never change.
+ */
 export function createTableBuilder(
   query: Kysely<unknown>,
   { bytes, text }: SqlDialect,

@@ -1,6 +1,6 @@
 /*
- * Exclusive ownership of a directory in which Kiln keeps state. Two files in it serve that: `kiln-lock`, which the owner
- * keeps locked, and `kiln-format`, which names the directory's kind and the version of its format.
+ * Exclusive ownership of a directory in which Kiln keeps state. Two files in it serve that: `kiln-lock`, which the
+ * owner keeps locked, and `kiln-format`, which names the directory's kind and the version of its format.
  */
 
 import { mkdirSync } from 'node:fs';
@@ -31,9 +31,9 @@ const LOCK_FILE = 'kiln-lock';
 const LOCK_RETRY_MS = 50;
 
 /**
- * Locks a directory until the result is disposed of, and creates the directory if it is missing. One with a newer format
- * is refused before anything in it changes. One with an older format is marked with this version, so that an older Kiln
- * refuses it from then on. Every failure is a FAILED_PRECONDITION that names the directory.
+ * Locks a directory until the result is disposed of, and creates the directory if it is missing. One with a newer
+ * format is refused before anything in it changes. One with an older format is marked with this version, so that an
+ * older Kiln refuses it from then on. Every failure is a FAILED_PRECONDITION that names the directory.
  */
 export async function claimDirectory(
   path: string,
@@ -93,12 +93,16 @@ async function writeFormat(path: string, { kind, version }: DirectoryFormat): Pr
   await syncDirectory(path);
 }
 
-/** Node has no file locks, so this holds an exclusive SQLite transaction. The kernel releases it however the process ends. */
+/**
+ * Node has no file locks, so this holds an exclusive SQLite transaction. The kernel releases it however the process
+ * ends.
+ */
 async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
   const lock = new SqliteHandle(join(path, LOCK_FILE));
   const deadline = clock.now() + waitMs;
   for (;;) {
     try {
+      // An in-memory journal keeps SQLite from creating a journal file beside the lock file.
       lock.exec('pragma journal_mode = memory; begin exclusive');
       return { [Symbol.dispose]: () => lock.close() };
     } catch (error) {

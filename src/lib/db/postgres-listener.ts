@@ -57,6 +57,7 @@ export class PostgresListener {
     const { signal } = this.#closing;
     const connectionError = new Notifier();
     client.on('error', connectionError.notify).on('notification', ({ payload = '' }) => {
+      // The payload is `[topic, payload]` as JSON. Anything else on the channel is ignored.
       const notification = tryOrError((): unknown => JSON.parse(payload));
       if (Array.isArray(notification)) this.#topics.publish(String(notification[0]), String(notification[1]));
     });
@@ -64,6 +65,7 @@ export class PostgresListener {
     await client.query(`listen ${NOTIFICATION_CHANNEL}`);
     if (this.#isDown) this.#log.info("receiving PostgreSQL's notifications again");
     this.#isDown = false;
+    // Notifications may have been missed while there was no connection, so every subscriber is told to check again.
     this.#topics.publishToAll();
     // The pings detect a dead server, which a connection that only listens would never notice.
     while (!signal.aborted) {

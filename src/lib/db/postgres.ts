@@ -22,8 +22,11 @@ export interface PostgresOptions {
   readonly recycleMs?: number;
 }
 
-const STATEMENT_TIMEOUT = 120_000;
-/** The SQLSTATE codes after which a transaction is retried: deadlock, serialization failure and unique violation. */
+const STATEMENT_TIMEOUT_MS = 120_000;
+/**
+ * The SQLSTATE codes after which a transaction is retried: deadlock, serialization failure and unique violation. The
+ * last occurs when two transactions both find a row missing and insert it.
+ */
 const CONFLICT_CODES = ['40P01', '40001', '23505'];
 const MAX_ATTEMPTS = 8;
 const DISK_FULL = '53100';
@@ -38,7 +41,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   const client = {
     connectionString: options.url,
     connectionTimeoutMillis: options.connectTimeoutMs,
-    query_timeout: STATEMENT_TIMEOUT,
+    query_timeout: STATEMENT_TIMEOUT_MS,
     keepAlive: true,
     application_name: 'kiln',
     types: TYPE_PARSERS,
@@ -54,6 +57,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
     },
     min: options.poolSize,
     max: options.maxConnections,
+    // To the pool, a lifetime of 0 means no limit.
     maxLifetimeSeconds: (options.recycleMs ?? 0) / 1000,
   });
   // A broken connection fails its query or leaves the pool. Without a listener, its error event would end the process.
@@ -64,9 +68,10 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   async function runTransaction<T>(work: (tx: Transaction<unknown>) => Promise<T>, sync: boolean): Promise<T> {
     return query.transaction().execute(async (tx) => {
       const notifications = new Set<string>();
-      // These are set for each transaction, not each connection, so that they also apply behind a connection pooler.
+      // The last argument, `true`, limits each setting to this transaction. They are not set once for the connection,
+      // because a connection pooler may run each transaction on a different one.
       await sql`select set_config('lock_timeout', ${String(options.lockTimeoutMs)}, true),
-        set_config('idle_in_transaction_session_timeout', ${String(STATEMENT_TIMEOUT)}, true),
+        set_config('idle_in_transaction_session_timeout', ${String(STATEMENT_TIMEOUT_MS)}, true),
         set_config('synchronous_commit', ${sync ? sql`current_setting('synchronous_commit')` : 'off'}, true)`.execute(
         tx,
       );
@@ -94,6 +99,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
           return await runTransaction(work, sync);
         } catch (error) {
           if (!isConflict(error) || tries === MAX_ATTEMPTS) throw error;
+          // A random pause of a few milliseconds keeps the same transactions from colliding again.
           await setTimeout(Math.random() * 5 * tries);
         }
       }
@@ -111,12 +117,14 @@ function withCodedErrors(pool: pg.Pool): PostgresPool {
   return {
     end: () => pool.end(),
     async connect() {
+      // Starting from a resolved promise also catches an error that `connect` throws synchronously.
       const connection = await Promise.resolve()
         .then(() => pool.connect())
         .catch(rethrowAsKilnError);
       let broken = false;
       const query = (text: string, values: unknown[]): Promise<pg.QueryResult> =>
         connection.query(text, values).catch((error) => {
+          // The severity ERROR ends only the statement. After any other failure, the connection may be unusable.
           broken ||= !(error instanceof pg.DatabaseError) || error.severity !== 'ERROR';
           return rethrowAsKilnError(error);
         });

@@ -14,13 +14,15 @@ export interface RedisOptions {
 }
 
 const TIMEOUT = 20 * SECOND;
+/** This argument makes ioredis's `disconnect` connect again afterwards. */
+const THEN_RECONNECT = true;
 
 /** A Redis connection that reconnects by itself, and reports every failure as a `KilnError`. */
 export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;
   readonly #topics = new Topics();
-  /** A subscribed connection cannot run commands, so subscriptions get a second one, opened at the first. */
+  /** A subscribed connection cannot run commands, so the first subscription opens this second connection. */
   #subscriber: Redis | undefined;
   #connectionError: string | undefined;
 
@@ -38,9 +40,10 @@ export class RedisConnection implements Disposable {
       // The first error is kept because it is the cause. Later ones only follow from it.
       this.#connectionError ??= message;
       // After a failed SELECT, ioredis would carry on in database 0, which may hold another application's keys.
-      if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(true);
+      if (/DB index|SELECT/i.test(message)) this.#redis.disconnect(THEN_RECONNECT);
     });
-    // ioredis emits `ready` even for a connection that is being dropped after a failed SELECT, so SELECT is tried again.
+    // ioredis emits `ready` even for a connection that is being dropped after a failed SELECT, so SELECT is tried
+    // again.
     this.#redis.on('ready', async () => {
       const usable = options.db === 0 || (await this.#redis.select(options.db).catch(() => false));
       if (!usable || !this.#connectionError) return;
@@ -55,7 +58,8 @@ export class RedisConnection implements Disposable {
     } catch (error) {
       // An unresponsive connection is dropped so that ioredis reconnects. Its `socketTimeout` option would do the same,
       // but that timer outlives a connection that breaks, and then drops the next one.
-      if (errorMessage(error) === 'Command timed out' && this.#redis.status === 'ready') this.#redis.disconnect(true);
+      const isUnresponsive = errorMessage(error) === 'Command timed out' && this.#redis.status === 'ready';
+      if (isUnresponsive) this.#redis.disconnect(THEN_RECONNECT);
       const code = errorMessage(error).includes('OOM command') ? Code.RESOURCE_EXHAUSTED : Code.UNAVAILABLE;
       throw new KilnError(code, `Redis at ${this.#address}: ${this.#connectionError ?? errorMessage(error)}`);
     }
@@ -76,11 +80,15 @@ export class RedisConnection implements Disposable {
     });
   }
 
-  /** Listens to a channel. `listener` is also called when the subscription begins, and after messages may have been lost. */
+  /**
+   * Listens to a channel. `listener` is also called when the subscription begins, and after messages may have been
+   * lost.
+   */
   subscribe(channel: string, listener: () => void): Disposable {
     this.#subscriber ??= this.#connectSubscriber();
     const redis = this.#subscriber;
     const subscription = this.#topics.subscribe(channel, listener);
+    // If the connection is not ready yet, its `ready` handler subscribes to the channel.
     if (redis.status === 'ready') redis.subscribe(channel).then(listener, () => {});
     return {
       [Symbol.dispose]: () => {

@@ -39,6 +39,7 @@ async function removeAbandonedDirectories(parent: string): Promise<void> {
       const stats = await lstat(path);
       // A directory without a format file may be new: its owner writes that file only after taking the lock.
       if (!stats.isDirectory() || stats.uid !== process.getuid?.() || !existsSync(join(path, FORMAT_FILE))) continue;
+      // Disposing of the locked directory, at the end of this block, removes it.
       await using _ = await lockScratch(path);
     } catch {
       // Another process holds the directory's lock, or has just removed it.

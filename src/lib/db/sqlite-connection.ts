@@ -65,7 +65,10 @@ export class SqliteConnection implements SqliteDatabase {
     this.#reopenings++;
   }
 
-  /** Converts the several errors by which SQLite reports a full disk to RESOURCE_EXHAUSTED. Returns any other error as it is. */
+  /**
+   * Converts the several errors by which SQLite reports a full disk to RESOURCE_EXHAUSTED. Returns any other error as
+   * it is.
+   */
   explain(error: unknown): unknown {
     const wasRefused = this.isReadOnly && error instanceof SqliteError && error.code === 'SQLITE_READONLY';
     if (!wasRefused && !isFullDiskError(error, this.#path)) return error;
@@ -113,11 +116,13 @@ function connectForReading(path: string): SqliteHandle {
     readOnly: true,
     busyTimeoutMs: BUSY_TIMEOUT,
   });
+  // SQLite opens files lazily, so this query makes an unreadable database fail here.
   return initialize(database, 'select count(*) from sqlite_schema;');
 }
 
 function initialize(database: SqliteHandle, statements: string): SqliteHandle {
   try {
+    // A negative `cache_size` is in KiB instead of pages.
     database.exec(`${statements}\npragma cache_size = -${PAGE_CACHE_KIB}`);
     return database;
   } catch (error) {
@@ -126,7 +131,10 @@ function initialize(database: SqliteHandle, statements: string): SqliteHandle {
   }
 }
 
-/** A full disk also shows as SQLITE_IOERR, if the shared-memory file cannot grow, or as SQLITE_CANTOPEN, if no inode is free. */
+/**
+ * A full disk also shows as SQLITE_IOERR, if the shared-memory file cannot grow, or as SQLITE_CANTOPEN, if no inode is
+ * free.
+ */
 function isFullDiskError(error: unknown, path: string): boolean {
   const couldBeFullDisk = error instanceof SqliteError && /^SQLITE_(FULL|IOERR|CANTOPEN)/.test(error.code);
   return couldBeFullDisk && isDiskFull(dirname(path));
@@ -136,7 +144,10 @@ function cannotOpen(path: string, reason: string, cause: unknown): KilnError {
   return new KilnError(Code.FAILED_PRECONDITION, `cannot open the database ${path}: ${reason}`, { cause });
 }
 
-/** Returns a value that changes with each commit, which writes the log, and each checkpoint. An empty log counts as none. */
+/**
+ * Returns a value that changes with each commit, which writes the log, and each checkpoint. An empty log counts as
+ * none.
+ */
 function readFileState(path: string): string {
   const files = [path, `${path}-wal`].map((file) => statSync(file, { throwIfNoEntry: false }));
   return files.map((stats) => (stats?.size ? `${stats.size}@${stats.mtimeMs}` : '')).join();

@@ -4,8 +4,8 @@
  * warning for it.
  *
  * The package declares Node 22 as its minimum, but its binaries need only Node-API 8, which Node 20 has. package.json
- * pins a version that the tests pass with on Node 20. Its 1.x versions declare Node 20, but leave the database open
- * after `close()` until every statement has been garbage-collected, as libsql does.
+ * pins a version that the tests pass with on Node 20. The package's 1.x versions declare Node 20, but are not used:
+ * they leave the database open after `close()` until every statement has been garbage-collected. So does libsql.
  */
 
 import { DatabaseSync, type DatabaseSyncInstance, type StatementSyncInstance } from '@photostructure/sqlite';
@@ -70,6 +70,7 @@ export class SqliteHandle implements SqliteDatabase {
 }
 
 class Statement implements SqliteStatement {
+  /** Whether the statement returns rows. Kysely calls `all` if it does, and `run` otherwise. */
   readonly reader: boolean;
   readonly #database: DatabaseSyncInstance;
   readonly #text: string;
@@ -121,6 +122,7 @@ class Statement implements SqliteStatement {
   }
 }
 
+/** This matches quoted text as a whole, so that a `?` inside it is not taken for a parameter. */
 const QUOTED_OR_PARAMETER = /'[^']*'|"[^"]*"|\?/g;
 
 function hasNul(value: unknown): value is string {

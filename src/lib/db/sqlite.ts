@@ -57,6 +57,7 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
   const file = await realpath(path);
   const topics = new Topics();
   teardown.use(watchOtherConnections(connection, () => topics.publishToAll()));
+  // Setup has succeeded, so the cleanup moves from the end of this function to the disposal of the database.
   const opened = teardown.move();
   return {
     dialect: { bytes: 'blob', text: 'text' },
@@ -130,12 +131,18 @@ class ImmediateDialect extends SqliteDialect {
 }
 
 class ImmediateDriver extends SqliteDriver {
-  /** Takes the write lock at the start. A later upgrade to it would fail at once if another process had written meanwhile. */
+  /**
+   * Takes the write lock at the start. A later upgrade to it would fail at once if another process had written
+   * meanwhile.
+   */
   override async beginTransaction(connection: DatabaseConnection): Promise<void> {
     await connection.executeQuery(CompiledQuery.raw('begin immediate'));
   }
 
-  /** After a full disk or an I/O error SQLite has already rolled back. The error of a second rollback would hide the cause. */
+  /**
+   * After a full disk or an I/O error SQLite has already rolled back. The error of a second rollback would hide the
+   * cause.
+   */
   override async rollbackTransaction(connection: DatabaseConnection): Promise<void> {
     await super.rollbackTransaction(connection).catch(() => {});
   }

@@ -23,7 +23,9 @@ export class Topics {
     };
   }
 
-  /** Calls every listener with an empty payload, so that each checks its state after notifications may have been lost. */
+  /**
+   * Calls every listener with an empty payload, so that each checks its state after notifications may have been lost.
+   */
   publishToAll(): void {
     for (const topic of this.names) this.publish(topic, '');
   }

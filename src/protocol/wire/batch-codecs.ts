@@ -132,7 +132,7 @@ function readUpdate(field: FieldCursor): BlobUpdate {
   return { digest, data, compressor };
 }
 
-/** Searches a packed list of varints. A byte starts a value if the byte before it is under 128. */
+/** Searches a packed list of varints. A byte starts a value if it is the first, or the byte before it is under 128. */
 function includesZstd(packed: ByteSpan): boolean {
   return viewSpan(packed).some((byte, at, all) => byte === Compressor_Value.ZSTD && (all[at - 1] ?? 0) < 128);
 }
@@ -149,6 +149,7 @@ function encodeItems(items: readonly BatchItemReply[], statusTag: number): Encod
   );
   for (const item of items) {
     const { digest, data, status, compressor } = item;
+    // This writes the item's tag and length. Its fields follow.
     writer.varint(REPLY.item, itemSize(item));
     if (digest) writer.span(REPLY.digest, digest);
     if (attachedSize(item) > 0) writer.attach(REPLY.data, data);

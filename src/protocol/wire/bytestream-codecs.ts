@@ -46,6 +46,7 @@ export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
 
   encode(data) {
     const writer = new FieldWriter(varintFieldSize(data.length));
+    // The writer holds only the field's tag and length. The data follows as a buffer of its own.
     writer.varint(READ.data, data.length);
     return [...writer.finish(), data];
   },
@@ -71,7 +72,8 @@ export const WRITE_CODEC: Codec<WriteRequest, number> = {
   },
 
   encode(size) {
-    // `FieldWriter` cannot write -1, which ends a compressed upload of a stored blob, and would not omit a 0.
+    // The size is -1 for a compressed upload of a blob that was already stored, and `FieldWriter` cannot write a
+    // negative number. It would also write a size of 0, which protobuf omits. Both cases therefore use protobuf-es.
     if (size <= 0) return [encodeMessage(WriteResponseSchema, { committedSize: BigInt(size) })];
     const writer = new FieldWriter(varintFieldSize(size));
     writer.varint(WRITE.committedSize, size);

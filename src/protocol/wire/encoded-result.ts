@@ -22,7 +22,10 @@ export interface EncodedOutputDirectory {
   readonly rootDirectoryDigest: ByteSpan | undefined;
 }
 
-/** Kiln stores a result's `EntryOrigin` in this field, which REAPI does not define. It is part of the stored format. */
+/**
+ * Kiln stores an `EntryOrigin`, which records who wrote a result, in this field of the `ActionResult`. REAPI does not
+ * define the field. Its number is part of the stored format.
+ */
 export const ORIGIN_FIELD = 2001;
 
 const NAME = 'action_result';
@@ -56,7 +59,7 @@ const NANOS = varintTag({ number: 2 });
 
 /**
  * An `ActionResult` in its encoded form, as it is stored and sent. One pass over the bytes locates everything that is
- * needed to check a cache hit's outputs and to record it, so a hit is never fully decoded. Use `message` for the rest.
+ * needed to check a cache hit's outputs and to record it, so a hit need not be fully decoded. `message` has the rest.
  */
 export class EncodedResult {
   readonly bytes: Uint8Array;
@@ -154,9 +157,11 @@ function readOutputDirectory(field: FieldCursor): EncodedOutputDirectory {
   return { path, treeDigest, rootDirectoryDigest };
 }
 
+/** Returns a `Timestamp` in milliseconds since the Unix epoch. */
 function readTimestamp(field: FieldCursor): number {
   let ms = 0;
   while (field.next()) {
+    // `field.value` avoids a BigInt, but is wrong for a negative or huge number of seconds.
     if (field.tag === SECONDS) ms += 1000 * (field.value < 2 ** 53 ? field.value : Number(field.int64()));
     else if (field.tag === NANOS) ms += Math.round(field.int32() / 1e6);
   }

@@ -11,6 +11,8 @@ export interface ByteSpan {
   readonly end: number;
 }
 
+/** The low three bits of a tag are its wire type, and the rest are its field number. */
+const WIRE_TYPE_MASK = 7;
 export const MAX_VARINT_SIZE = 10;
 const NO_BYTES = Buffer.alloc(0);
 
@@ -62,8 +64,9 @@ export class FieldCursor implements ByteSpan {
     if (this.end === this.#limit) return false;
     this.fieldStart = this.end;
     this.#readField();
-    if ((this.tag & 7) === WireType.StartGroup) this.#skipGroup();
-    else if ((this.tag & 7) === WireType.EndGroup) throw this.#malformed('an end-group tag has no matching start');
+    if ((this.tag & WIRE_TYPE_MASK) === WireType.StartGroup) this.#skipGroup();
+    else if ((this.tag & WIRE_TYPE_MASK) === WireType.EndGroup)
+      throw this.#malformed('an end-group tag has no matching start');
     return true;
   }
 
@@ -78,6 +81,7 @@ export class FieldCursor implements ByteSpan {
   }
 
   text(): string {
+    // An undefined encoding means UTF-8.
     const text = this.bytes.toString(undefined, this.start, this.end);
     // Decoding replaces invalid UTF-8 with U+FFFD, so only a string that contains one needs the full check.
     if (text.includes('\uFFFD') && !isUtf8(viewSpan(this))) throw this.#malformed('a string is not UTF-8');
@@ -96,10 +100,11 @@ export class FieldCursor implements ByteSpan {
     if (++this.#count > MAX_MESSAGE_PARTS)
       throw this.#malformed(`it has over ${MAX_MESSAGE_PARTS} parts, a fixed limit`);
     const tag = this.#readVarint();
+    // A tag under 8 has the field number 0.
     if (tag < 8 || tag >= 2 ** 32) throw this.#malformed('a field number is invalid');
     this.tag = tag;
     this.start = this.end;
-    const type = tag & 7;
+    const type = tag & WIRE_TYPE_MASK;
     if (type === WireType.LengthDelimited) {
       const length = this.#readVarint();
       this.start = this.end;
@@ -119,8 +124,8 @@ export class FieldCursor implements ByteSpan {
   #skipGroup(): void {
     for (let depth = 1; depth > 0; ) {
       this.#readField();
-      if ((this.tag & 7) === WireType.StartGroup) depth++;
-      else if ((this.tag & 7) === WireType.EndGroup) depth--;
+      if ((this.tag & WIRE_TYPE_MASK) === WireType.StartGroup) depth++;
+      else if ((this.tag & WIRE_TYPE_MASK) === WireType.EndGroup) depth--;
     }
   }
 

@@ -6,7 +6,11 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
  * the wire can decode to a hundred in memory, so a size limit alone does not bound the memory that decoding takes.
  */
 export const MAX_MESSAGE_PARTS = 4_000_000;
-/** A message of up to this size is not counted. A nested message takes two bytes, so it cannot hold too many. */
+/**
+ * The parts of a message up to this size are not counted. The costly parts, such as nested messages, take at least two
+ * bytes each on the wire, so they cannot exceed the limit. A packed list of numbers takes as little as one byte for
+ * each element, so it can reach twice the limit.
+ */
 export const MAX_UNCOUNTED_SIZE = 2 * MAX_MESSAGE_PARTS;
 
 /** Whether a message has too many parts to decode. It counts without decoding, and may throw if it is malformed. */

@@ -13,8 +13,9 @@ export interface AdmissionControl {
 }
 
 /**
- * Says who may call a method or route. The rule `probe` is for health checks and the web UI's static files: they are
- * open to everyone, and count towards no limit.
+ * Says who may call a method or route. With the rule `probe`, a request is not authenticated and counts towards no
+ * limit. It is for health checks, the web UI's static files, and routes that check callers themselves, such as
+ * webhooks.
  */
 export type AccessRule = RequiredPermission | 'probe';
 
@@ -29,7 +30,8 @@ export interface RequestInfo extends PresentedCredentials {
 const UNIDENTIFIED = anonymousIdentity('none');
 
 /**
- * Tracks one gRPC call or HTTP request: who the caller is, what it may do, and which call slot and memory it holds.
+ * Tracks one gRPC call or HTTP request: who the caller is, what it may do, and which call slot and memory it holds. A
+ * call slot is one of the concurrent calls that a traffic class allows. Each kind of caller has a class of its own.
  *
  * The transport calls `admit` when the headers arrive, and `authorizeInstance` once the request's instance is known. It
  * must finish with `end`, or with both `recordEnd` and `release`, even if the request was rejected.
@@ -81,9 +83,11 @@ export class RequestContext {
       if (!rule) {
         throw new KilnError(Code.PERMISSION_DENIED, `${this.#method} has no access rule, so nobody may call it`);
       }
-      // A request holds a slot while its credential is verified, so that the number of those waiting is bounded too.
-      const identity = this.#admission.authorizer.authenticate(this.#request, (lastKnown) =>
-        this.#enter(lastKnown ? this.#classify(lastKnown, rule) : 'unidentified'),
+      // A request holds a slot while its credential is verified, so that the number of waiting requests is bounded too.
+      // If the credential was verified before, the request waits in the class of the identity that it had then. A flood
+      // of unknown credentials therefore cannot lock known callers out.
+      const identity = this.#admission.authorizer.authenticate(this.#request, (previousIdentity) =>
+        this.#enter(previousIdentity ? this.#classify(previousIdentity, rule) : 'unidentified'),
       );
       if (identity instanceof Promise) {
         return identity.then((verified) => this.#admitAs(verified, rule)).catch((error) => this.#reject(error));
@@ -99,7 +103,7 @@ export class RequestContext {
   authorizeInstance(getInstance: () => string): void {
     const rule = this.#rule;
     const { authorizer } = this.#admission;
-    if (typeof rule !== 'object' || !authorizer.dependsOnInstance) return;
+    if (rule === undefined || rule === 'probe' || !authorizer.dependsOnInstance) return;
     const denial = authorizer.findDenial(this.identity, rule, getInstance());
     if (denial) this.#reject(denial);
   }
@@ -156,6 +160,10 @@ export class RequestContext {
     this.#enter(this.#classify(identity, required));
   }
 
+  /**
+   * Chooses a request's traffic class. Workers have two: `bots` is for the calls that only a worker may make, such as
+   * those of the Bots service, and `worker` is for their other calls, such as blob transfers.
+   */
   #classify({ role }: Identity, required: RequiredPermission): TrafficClassName {
     if (!roleGrants(role, 'work')) return 'client';
     if (required.permission === 'work') return 'bots';

@@ -34,7 +34,8 @@ export class TrafficClass {
    */
   reserve(bytes: number, heldBytes: number): void {
     const { bufferedBytes } = this.#limits;
-    if (this.bytes > heldBytes && this.bytes + bytes > bufferedBytes) {
+    const othersHoldMemory = this.bytes > heldBytes;
+    if (othersHoldMemory && this.bytes + bytes > bufferedBytes) {
       throw serverBusyError(
         `calls in progress would buffer over ${formatSize(bufferedBytes)} (raise it with --limit buffered-bytes=SIZE)`,
       );

@@ -7,11 +7,12 @@ import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type LoadLimits, TrafficClass } from './traffic-class.ts';
 
 /**
- * Each traffic class gets the full limits to itself, so that none can starve another. Metrics show it as `lane`.
+ * Each traffic class gets the full limits to itself, so that none can starve another. In metrics, the label `lane`
+ * holds the class's name.
  *
  * - `client`: calls from build clients.
- * - `worker`: workers' transfers.
- * - `bots`: workers' sessions.
+ * - `worker`: workers' calls that a client could also make, such as blob transfers.
+ * - `bots`: the calls that only a worker may make, such as those of the Bots service.
  * - `unidentified`: calls whose credentials are still being verified.
  */
 export type TrafficClassName = 'client' | 'worker' | 'bots' | 'unidentified';
@@ -32,6 +33,7 @@ interface MethodSeries {
   readonly observeDuration: (ms: number) => void;
 }
 
+/** The bucket bounds of the duration histogram, in milliseconds. */
 const DURATION_BOUNDS = [0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, SECOND, 5 * SECOND, 30 * SECOND, 5 * MINUTE];
 const REJECTION_LOG_INTERVAL = 10 * SECOND;
 

@@ -28,7 +28,10 @@ export class Acl {
     this.#rules = rules;
   }
 
-  /** Whether the caller may make `request` in `instance`. For the instance `*`, every listed instance must allow it. */
+  /**
+   * Whether the caller may make `request` in `instance`. The instance `*` stands for any instance, so the rules of
+   * every listed instance must allow the request.
+   */
   allows(caller: AclClaims, instance: string, request: string): boolean {
     const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);
     const cached = this.#decisions.get(key);

@@ -101,7 +101,7 @@ export class ApiKeys {
     return { key, secret };
   }
 
-  /** Lists the keys that are not revoked, and then as many revoked keys as fit. Each group has the newest first. */
+  /** Lists up to `2 * MAX_KEYS` keys: all that are not revoked, then revoked ones. Each group has the newest first. */
   list(): Promise<ApiKey[]> {
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
     return keys
@@ -114,6 +114,7 @@ export class ApiKeys {
   /** Revokes a key, and notifies every server that shares the database. Throws NOT_FOUND if no active key matches. */
   revoke(idOrName: string): Promise<ApiKey> {
     // The whole key is accepted too, because that is what someone who finds a leaked key has.
+    // Its second part is the id. NUL characters are dropped from other input, because PostgreSQL rejects them in text.
     const wanted = KEY_PATTERN.test(idOrName) ? (idOrName.split('_')[1] as string) : idOrName.replaceAll('\0', '');
     return this.#db.transaction(async ({ query, notify }) => {
       const active = query
@@ -150,6 +151,7 @@ export class ApiKeys {
     if (expiresAt <= now) {
       throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);
     }
+    // An ACL file matches callers by `actor`, `subject` and `workflow`.
     const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '' };
     return { identity, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
   }

@@ -26,8 +26,9 @@ export interface RequiredPermission {
 export interface Authorizer {
   /**
    * Returns the caller's identity, synchronously if it can. If the credential must be verified first, it calls
-   * `beforeVerifying`, which may throw to reject the request, and returns a promise. An invalid credential is rejected
-   * even if the request would have been allowed without one.
+   * `beforeVerifying`, which may throw to reject the request, and returns a promise. `lastKnown` is the identity that
+   * the credential had when it was last verified, if any. An invalid credential is rejected even if the request would
+   * have been allowed without one.
    */
   authenticate(
     credentials: PresentedCredentials,
@@ -54,7 +55,7 @@ export interface AccessPolicy {
   readonly acl?: Acl;
   /** The role of a caller that has no credential. */
   readonly anonymousRole?: Role;
-  /** A caller with no credential has the role `trusted` in these instances. */
+  /** A caller with no credential has the role `trusted`, which allows all but administration, in these instances. */
   readonly openInstances?: readonly string[];
   /** Whether a caller with no credential has the role `trusted` if it connects from this machine. */
   readonly trustsLocal?: boolean;
@@ -76,6 +77,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     this.#policy = policy;
     this.#cache = new CredentialCache(clock);
     this.#revocations = policy.keys?.onRevocation(this.#cache.invalidateAll);
+    // A server without authentication lets everyone do everything.
     this.#anonymous = anonymousIdentity(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
   }
 
@@ -103,7 +105,9 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
   ): KilnError | undefined {
     const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
-    const isAnonymousInOpenInstance = identity.name === '' && request !== undefined && isOpen;
+    const isAnonymous = identity.name === '';
+    const isAnonymousInOpenInstance = isAnonymous && request !== undefined && isOpen;
+    // Only the identity of a CI run is confined to an instance.
     if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance) {
       return new KilnError(
         Code.PERMISSION_DENIED,
@@ -117,7 +121,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
       return undefined;
     }
     const problem = `the ACL does not allow ${request} in the instance ${quote(instance)}`;
-    if (identity.name === '' && method !== 'none') return unauthenticated(`${problem} without a credential`);
+    if (isAnonymous && method !== 'none') return unauthenticated(`${problem} without a credential`);
     return new KilnError(Code.PERMISSION_DENIED, `${problem} for ${quote(identity.name || 'anyone')}`);
   }
 

@@ -26,8 +26,8 @@ export class CredentialCache {
   }
 
   /**
-   * Returns the credential's identity even if its entry is stale. Use it only to choose the traffic class in which a
-   * call waits for verification, and never to grant access.
+   * Returns the credential's identity even if its entry is stale. Use it only to choose whose limit on concurrent calls
+   * a call counts towards while it waits for verification, and never to grant access.
    */
   getLastKnown(credential: Credential): Identity | undefined {
     return this.#entries.peek(credential.fingerprint)?.identity;

@@ -15,7 +15,9 @@ export interface Identity extends AclClaims {
   /** A name such as `key:NAME` or `jwt:SUBJECT`. It is empty for an anonymous caller. */
   readonly name: string;
   readonly role: EffectiveRole;
-  /** A CI run is confined to this instance, which is the one where its initiator's role was checked. */
+  /**
+   * A CI run is confined to this instance, because the role of the caller who started the run was checked only there.
+   */
   readonly instance?: string;
   /** If a CI run was given secrets, this masks them in everything that the run publishes. */
   readonly masker?: Masker;
@@ -37,6 +39,7 @@ export interface PresentedCredentials {
 /** The credential of a CI run begins with this prefix. */
 export const RUN_CREDENTIAL_PREFIX = 'kiln_run_';
 
+/** Kiln reads API keys from the same header as BuildBuddy does. */
 export const API_KEY_HEADER = 'x-buildbuddy-api-key';
 
 /** An API key or a token, as the caller sent it. It has not been verified. */
@@ -75,6 +78,7 @@ function parseHeader<T>(credentials: PresentedCredentials, name: string, parser:
  * wins, as it does for any other flag.
  */
 function parseApiKey(keys: string): Credential | undefined {
+  // If the last value is blank, the whole header becomes the credential, so that it is rejected rather than ignored.
   return keys ? new Credential(keys.slice(keys.lastIndexOf(',') + 1).trim() || keys) : undefined;
 }
 
@@ -92,7 +96,10 @@ function parseAuthority(authority: string): Credential | undefined {
   return at > 0 ? parseUserInfo(authority.slice(0, at)) : undefined;
 }
 
-/** Returns the password of `USER:PASSWORD`, or else the user: a client that is given `KEY@host` sends the key there. */
+/**
+ * Returns the password of `USER:PASSWORD`, or else the user, because a client that is given `KEY@host` sends the key as
+ * the user.
+ */
 function parseUserInfo(userInfo: string): Credential | undefined {
   const [user, password] = userInfo.split(/:(.*)/s);
   const text = password || user;

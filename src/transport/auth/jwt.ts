@@ -39,7 +39,7 @@ export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: 
       issuer: issuers && [...issuers],
       currentDate: new Date(clock.now()),
     }).catch(throwInvalidToken);
-    // A token that names an audience was issued for some other service.
+    // If the server has no audience of its own, a token that names one was issued for some other service.
     if (audiences.length === 0 && payload.aud) {
       throw unauthenticated(
         'the token has an audience, but the server has none; set authorization.audience to accept it',
@@ -50,6 +50,7 @@ export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: 
       name: `jwt:${subject}`,
       role: readRole(payload, roleClaim),
       subject,
+      // An ACL file matches `actor` against the claim `act`, and `workflow` against the token's first audience.
       actor: payload.act ? stringOrEmpty(payload.act) : subject,
       workflow: stringOrEmpty([payload.aud].flat()[0]),
     };

@@ -21,7 +21,7 @@ export const ANONYMOUS_ROLES = ['read', 'execute', 'write'] as const;
 /**
  * Any role that a caller can end up with. These three cannot be assigned to a key:
  *
- * - `trusted` is what BuildGrid grants to every caller that it admits: all build services, but no administration.
+ * - `trusted` may do everything except administer the server. BuildGrid grants the same to every caller that it admits.
  * - `fork` is the role of a CI run for a pull request from a fork.
  * - `none` grants nothing.
  */

@@ -51,6 +51,7 @@ export async function* readByteStream(
           failures = 0;
           yield chunk;
         }
+        // Without a limit the server sends the rest of the blob, so the read is cancelled at the end of the range.
         if (offset === end && end < digest.size && !sendsLimit) return;
       }
       if (offset === end) return;
@@ -88,6 +89,8 @@ export async function writeByteStream(
         resourceName = '';
       }
     }
+    // The length of a compressed stream is known only at its end, so it needs a last, empty request. So does an empty
+    // blob.
     yield { resourceName, writeOffset: BigInt(offset), finishWrite: true };
   }
   const reply = await channel.clientStream(ByteStream.method.write, requests(), {

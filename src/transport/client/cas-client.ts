@@ -78,6 +78,7 @@ export class CasClient {
     splice: async (digest, chunks, signal) => {
       const request = { ...this.#createChunkingRequest(digest), chunkDigests: chunks.map(toDigestMessage) };
       await this.#remote.call(spliceBlob, request, signal).catch((error) => {
+        // A server may answer ALREADY_EXISTS if it has the blob, which is as good as success.
         if (!hasCode(error, Code.ALREADY_EXISTS)) throw error;
       });
     },
@@ -115,6 +116,8 @@ export class CasClient {
     return this.#transfer(digests, (digest) => digest, {
       one: (digest) => concatChunks(this.read(digest, { signal })).catch(toErrorUnlessNotFound),
       many: async (batch, { zstdStreams }) => {
+        // REAPI's `supported_compressors` covers batch reads as well as streams. Only batch uploads have their own
+        // list.
         const acceptableCompressors = zstdStreams ? [Compressor_Value.ZSTD] : [];
         const request = { ...this.#scope(batch), digests: batch.map(toDigestMessage), acceptableCompressors };
         const { responses } = await this.#remote.call(batchReadBlobs, request, signal);
@@ -202,6 +205,7 @@ export class CasClient {
     };
   }
 
+  /** Returns the fields that every request has. The digests must all have the same function. */
   #scope([first]: readonly Digest[]): { instanceName: string; digestFunction?: number } {
     return { instanceName: this.#remote.instance, digestFunction: first?.fn.value };
   }
@@ -236,7 +240,10 @@ function toErrorUnlessNotFound(error: unknown): KilnError | undefined {
   return hasCode(error, Code.NOT_FOUND) ? undefined : KilnError.from(error);
 }
 
-/** Turns a digest mismatch into DATA_LOSS. It is INVALID_ARGUMENT for an upload, but here the server is at fault. */
+/**
+ * Turns a digest mismatch into DATA_LOSS. Its own code, INVALID_ARGUMENT, would blame the caller for the server's
+ * fault.
+ */
 function toDownloadError(error: unknown): KilnError {
   if (!(error instanceof DataMismatchError)) return KilnError.from(error);
   return new KilnError(Code.DATA_LOSS, `the server's ${error.message}`, { cause: error });

@@ -84,6 +84,7 @@ async function followOperation(
       if (last?.done) return unpackExecuteResponse(last);
       throw new KilnError(Code.UNAVAILABLE, 'the server ended the stream before the operation was done');
     } catch (error) {
+      // Once the operation has a name, the server has accepted the action, so it is worth more retries.
       await backOffOrThrow(error, failures, name ? toResumePolicy(remote.retry) : remote.retry, signal);
     }
   }

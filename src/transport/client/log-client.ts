@@ -28,6 +28,7 @@ export async function* followRemoteLog(
       }
       return;
     } catch (error) {
+      // A stream that has already delivered data gets more retries, enough to wait out a server restart.
       await backOffOrThrow(error, failures, position > offset ? toResumePolicy(retry) : retry, signal);
     }
   }
@@ -49,6 +50,7 @@ export async function writeRemoteLog(
   { offset, data, finish }: RemoteLogWrite,
   signal?: AbortSignal,
 ): Promise<void> {
+  // An empty write still needs one request, which may finish the stream.
   const pieces = data.length > 0 ? [...sliceBytes(data, MiB)] : [data];
   const requests = pieces.map((piece, index) => ({
     resourceName,

@@ -7,8 +7,8 @@ import { parseRole } from '../auth/roles.ts';
 import { defineService, type RpcService } from './service.ts';
 
 /**
- * Creates the service `kiln.v1.Access`. `store` must be undefined unless the server requires API keys. On a server
- * without authentication, anyone could otherwise create a key that would still work once authentication is turned on.
+ * Creates the service `kiln.v1.Access`. Pass `store` only if the server requires API keys. If a server without
+ * authentication had it, anyone could create a key that would still work once authentication is turned on.
  */
 export function createAccessService(store: ApiKeys | undefined): RpcService {
   const requireKeys = (): ApiKeys => {

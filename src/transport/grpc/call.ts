@@ -98,6 +98,7 @@ export class ServerCall implements StreamObserver {
     this.context.reserve(bytes);
   }
 
+  /** The stream calls this once, when the call ends. `isInterrupted` means that the handler may still be running. */
   onEnd(code: Code, isInterrupted: boolean): void {
     this.context.recordEnd(code);
     this.#controller?.abort(this.#stream.endReason);

@@ -141,6 +141,7 @@ export class Channel implements Disposable {
     );
     attachCallOptions(call, options);
     const answered = new AbortController();
+    // Passing a reason keeps `abort` from creating an exception, with its stack trace, that nobody reads.
     const stop = (): void => answered.abort(null);
     reply.then(stop, stop);
     using stalls = createStallTimer(options, (error) => {
@@ -210,6 +211,7 @@ function createPendingReply(options: CallOptions): [Promise<Buffer>, ReplyCallba
 
 function toCallError(error: unknown, { signal }: CallOptions): KilnError {
   if (signal?.aborted) return KilnError.from(signal.reason);
+  // An error from grpc-js is recognized by its `metadata`, which holds the trailers.
   return error instanceof Error && 'metadata' in error
     ? fromGrpcStatus(error as grpc.ServiceError)
     : KilnError.from(error);

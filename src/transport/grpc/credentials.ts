@@ -20,6 +20,7 @@ export interface ClientCredentials {
   readonly tokenRefreshMs?: number;
 }
 
+/** Whether the credentials imply TLS. `extraServerCert` does not: it only adds trust if the address asks for TLS. */
 export function hasTls({ serverCert, clientKey, clientCert }: ClientCredentials): boolean {
   return Boolean(serverCert || clientKey || clientCert);
 }
@@ -32,7 +33,7 @@ export function createTlsCredentials(credentials: ClientCredentials): grpc.Chann
 /** Reads the files that `credentials` names, and returns them as Node's TLS options. */
 export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
   const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
-  if (!clientKey !== !clientCert) {
+  if (Boolean(clientKey) !== Boolean(clientCert)) {
     throw credentialsError('a client key and a client certificate go together, but one is missing; give both');
   }
   const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;

@@ -128,10 +128,12 @@ export class MessageReader {
   #startBlock(bytes: Buffer, at: number, end: number): void {
     const full = this.#block;
     const partial = this.#filled - this.#whole;
+    // The size of the message is known only once its whole prefix has arrived, in the old block or in the new bytes.
     let announced = PREFIX_SIZE;
     if (partial >= PREFIX_SIZE) announced = framedSize(full, this.#whole);
     else if (partial === 0 && end - at >= PREFIX_SIZE) announced = framedSize(bytes, at);
     const allowed = Math.max(2 * partial, Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION));
+    // A block fits its message as far as `allowed` permits, but is large enough for short messages to share it.
     const size = Math.max(Math.min(announced, allowed), Math.min(this.#received, SHARED_BLOCK_SIZE));
 
     if (this.#taken < this.#whole) {
@@ -147,7 +149,8 @@ export class MessageReader {
 
   #unframe(block: Buffer, start: number, end: number): Buffer {
     const message = block.subarray(start + PREFIX_SIZE, end);
-    return block[start] === 0 ? message : this.#decompress(message);
+    const isCompressed = block[start] !== 0;
+    return isCompressed ? this.#decompress(message) : message;
   }
 
   #decompress(message: Buffer): Buffer {
@@ -167,7 +170,7 @@ export class MessageReader {
     }
   }
 
-  /** The message must contain `larger than max`. That is gRPC's own wording, and workers match on it. */
+  /** The error's text must contain `larger than max`. That is gRPC's own wording, and Kiln's workers match on it. */
   #tooLarge(size: string): KilnError {
     const hint = this.#limitName ? ` (raise it with --limit ${this.#limitName}=SIZE)` : ', and is fixed';
     return new KilnError(

@@ -45,6 +45,7 @@ export function createHealthService({ services, isReady, stopping, clock }: Heal
           if (status !== sent) yield { status };
           sent = status;
           if (stopping.aborted || call.signal.aborted) return;
+          // Nothing announces a change of readiness, so it is polled.
           await stop.wait(clock, SECOND, call.signal);
         }
       } finally {

@@ -8,6 +8,7 @@ export const MAX_SESSION_MEMORY_MB = 4096;
 export function createTransportOptions(maxMessageSize: number): ChannelOptions {
   return {
     'grpc.max_receive_message_length': maxMessageSize,
+    // The value -1 means no limit.
     'grpc.max_send_message_length': -1,
     'grpc-node.max_session_memory': MAX_SESSION_MEMORY_MB,
     'grpc-node.flow_control_window': STREAM_WINDOW,

@@ -10,6 +10,11 @@ import type { Peer } from './peer.ts';
 import { rejectCall } from './server-stream.ts';
 import { encodeStatusTrailers } from './status.ts';
 
+/*
+ * A server may run as several processes. A secondary process serves some methods itself, and relays all other calls
+ * to the primary process over a Unix socket, called the relay socket.
+ */
+
 /** This header names the original client. It is trusted only on the relay socket, which is private to the server. */
 const PEER_HEADER = 'kiln-relayed-peer';
 /** A relayed call's headers have already passed the server's limit, so the relay must not impose a lower one. */
@@ -84,6 +89,7 @@ export class CallRelay {
 
   #getConnection(): ClientHttp2Session {
     if (this.#upstream && !this.#upstream.closed && !this.#upstream.destroyed) return this.#upstream;
+    // The URL only supplies the scheme and a default authority. The connection goes to the Unix socket.
     this.#upstream = connect('http://localhost', {
       createConnection: () => connectSocket(this.#path),
       maxSessionMemory: MAX_SESSION_MEMORY_MB,

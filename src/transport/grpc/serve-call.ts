@@ -53,7 +53,8 @@ export async function serveCall(
     if (kind === 'unary' || kind === 'server_streaming') {
       const readable = stream.whenReadable();
       if (readable) await readable;
-      input = receiveRequest(route, stream, context, true);
+      const isFirst = true;
+      input = receiveRequest(route, stream, context, isFirst);
       if (input === undefined) throw invalidArgument('request', 'the call has no message');
       stream.stopReceiving();
     } else input = new RequestStream(route, stream, context);
@@ -71,6 +72,7 @@ export async function serveCall(
     stream.succeed(call.trailers);
   } catch (thrown) {
     const error = KilnError.from(thrown);
+    // INTERNAL means a fault in the server. Other codes are ordinary outcomes, which the client is told about.
     if (error.code === Code.INTERNAL) log.error({ method: method.name, err: thrown }, 'a call failed');
     else log.debug({ method: method.name, code: Code[error.code] }, error.message);
     stream.fail(error);

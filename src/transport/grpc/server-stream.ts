@@ -17,6 +17,10 @@ import { parseGrpcTimeout } from './timeout.ts';
 /** All calls share this error as their end reason, to avoid capturing a stack trace for each. */
 const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
 
+/** These are the values of `isInterrupted`, which says whether a call's handler may still be running at its end. */
+const INTERRUPTED = true;
+const NOT_INTERRUPTED = false;
+
 const RESPONSE_HEADERS = encodeHeaders([
   [':status', '200'],
   ['content-type', 'application/grpc'],
@@ -26,7 +30,10 @@ const OK_TRAILERS = encodeHeaders([['grpc-status', '0']]);
 
 /** Receives a call's memory use and lifecycle events. */
 export interface StreamObserver {
-  /** Is called whenever the call's largest message grows by `bytes`. Throws if the server cannot spare the memory. */
+  /**
+   * Is called whenever the call's largest message so far grows by `bytes`. A call reserves memory for that one message
+   * only. Throws if the server cannot spare the memory.
+   */
   reserve(bytes: number): void;
   /** Is called exactly once, when the call ends. If `isInterrupted` is true, the handler may still be running. */
   onEnd(code: Code, isInterrupted: boolean): void;
@@ -42,10 +49,14 @@ export function rejectCall(stream: ResponseStream, error: KilnError): void {
 /**
  * Implements the gRPC protocol for one call on its HTTP/2 stream. It receives and sends framed messages with
  * back-pressure, enforces the deadline and the stall timeout, and sends the final status.
+ *
+ * Most calls end within milliseconds, so a call starts without timers, as an `UntimedCall`. A periodic sweep over such
+ * calls runs `startTimers` on those still in progress. The timers then report back through the methods of `TimedCall`.
  */
 export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   readonly headers: RequestHeaders;
   observer: StreamObserver | undefined;
+  /** The call's index in the list of calls that wait for their timers, or -1 if it is not in that list. */
   sweepIndex = -1;
   readonly #stream: ResponseStream;
   readonly #limits: StallLimit;
@@ -56,6 +67,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   #reserved = 0;
   #hasAllInput = false;
   #hasResponded = false;
+  /** When the latest waits to receive and to send began. Timers that start during a wait count from these times. */
   #readingSince: number | undefined;
   #writingSince: number | undefined;
   #readable: Promise<void> | undefined;
@@ -112,6 +124,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   stopReceiving(): void {
     this.#hasAllInput = true;
     this.#reader.clear();
+    // Without a length, `consume` returns all received bytes to the flow-control window, so the client is not blocked.
     this.#stream.consume();
   }
 
@@ -138,20 +151,20 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
 
   succeed(trailers?: HeaderList): void {
     this.#finish(trailers ? Buffer.concat([OK_TRAILERS, encodeHeaders(trailers)]) : OK_TRAILERS);
-    this.#end(Code.OK, CALL_ENDED, false);
+    this.#end(Code.OK, CALL_ENDED, NOT_INTERRUPTED);
   }
 
   /** Ends the call with the status that its handler returned. */
   endWithStatus({ code, trailers }: StatusReply): void {
     this.#finish(trailers);
-    this.#end(code, CALL_ENDED, false);
+    this.#end(code, CALL_ENDED, NOT_INTERRUPTED);
   }
 
   /** Ends the call with `error`. If the handler is still running, it sees `reason` as the cause. */
   fail(error: KilnError, reason = error): void {
     if (this.#endReason) return;
     this.#finish(encodeStatusTrailers(error));
-    this.#end(error.code, reason, true);
+    this.#end(error.code, reason, INTERRUPTED);
   }
 
   onData(bytes: Buffer, start: number, end: number): void {
@@ -184,11 +197,13 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
 
   onClose(): void {
     if (!this.#endReason) {
-      this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, true);
+      // A client cancels its call when the deadline passes, possibly before the server's own timer fires.
+      this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, INTERRUPTED);
     }
     this.observer?.release();
   }
 
+  /** The sweep calls this if the call is still in progress. A wait that has already begun is timed from its start. */
   startTimers(): void {
     this.#timers = new CallTimers(this, this.#limits);
     if (this.#wakeReader) this.#timers.receiving.startWaiting(this.#readingSince);
@@ -238,6 +253,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.#timers?.[Symbol.dispose]();
     this.#reader.clear();
     this.#resumeReader();
+    // This wakes a handler that waits to send, so that it sees the end.
     this.onDrain();
     this.observer?.onEnd(code, isInterrupted);
   }

@@ -21,7 +21,7 @@ export interface RpcServerOptions
   readonly services: readonly RpcService[];
   /** The access rule of each method. A method without a rule is denied to everyone. */
   readonly rules: ReadonlyMap<DescMethod, MethodRule>;
-  /** The Unix socket of another process. Calls to methods that are not in `services` are relayed to it. */
+  /** The Unix socket of the server's primary process. Calls to methods that are not in `services` are relayed to it. */
   readonly relayTo?: string;
 }
 
@@ -29,13 +29,15 @@ export interface RpcServerOptions
 export interface ListenerOptions {
   readonly tls?: ServerTls;
   readonly isUnix?: boolean;
-  /** Whether this is the relay socket, on which other processes forward their clients' calls. */
+  /** Whether this is the relay socket, on which the server's other processes forward their clients' calls. */
   readonly isRelayed?: boolean;
   /** Is offered each new connection before any of it is read. Returns true if it has taken the connection over. */
   readonly handOff?: (socket: Socket) => boolean;
 }
 
-/** Health checks need no credential and count towards no limit, so their messages must be small. */
+/**
+ * Health checks, whose rule is `probe`, need no credential and count towards no limit, so their messages must be small.
+ */
 const MAX_PROBE_SIZE = KiB;
 const NOT_GRPC_HEADERS = encodeHeaders([
   [':status', '415'],

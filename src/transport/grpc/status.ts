@@ -28,7 +28,7 @@ export class StatusReply {
 
 const DETAILS_TRAILER = 'grpc-status-details-bin';
 
-/** Messages are truncated to this size. Clients drop trailers over 8 KiB, and percent-encoding can triple the size. */
+/** A status message is truncated to this size. Clients drop trailers over 8 KiB, and percent-encoding can triple it. */
 const MAX_MESSAGE_BYTES = 1000;
 
 const PRINTABLE_ASCII = /^[ -~]*$/;

@@ -14,6 +14,7 @@ export function findCrossSiteProblem(
   names: ReadonlySet<string>,
 ): string | undefined {
   const name = host.toLowerCase().replace(/:\d+$/, '');
+  // DNS rebinding needs a host name, so an IP address is always accepted.
   if (!names.has(name) && !isIP(stripIpv6Brackets(name))) {
     return `this server is not known as ${quote(name)}; if it should be, start it with --http-host`;
   }

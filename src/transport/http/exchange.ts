@@ -7,6 +7,7 @@ import { sendTextResponse } from './text-response.ts';
 
 /** Makes a browser download the bytes instead of rendering them, so that stored content never runs as this site. */
 function createDownloadHeaders(name: string | undefined): Record<string, string> {
+  // Every byte of the name is percent-encoded, so that no character of it can break the header.
   const escaped = name && Buffer.from(name.slice(0, 200)).toString('hex').replace(/../g, '%$&');
   const disposition = escaped ? `attachment; filename*=UTF-8''${escaped}` : 'attachment';
   return { 'content-type': 'application/octet-stream', 'content-disposition': disposition };
@@ -20,6 +21,7 @@ interface ExchangeOptions extends Pick<HttpExchange, 'context' | 'pathParam'> {
 /** One HTTP request and the means to respond to it. It counts the bytes that it transfers in `context`. */
 export class HttpExchange {
   readonly context: RequestContext;
+  /** The part of the path that the route's `*` or `:id` matched. */
   readonly pathParam: string;
   /** Aborts when the client disconnects, or the response is complete. */
   readonly signal: AbortSignal;
@@ -35,7 +37,8 @@ export class HttpExchange {
       ended.abort(CLIENT_DISCONNECTED);
     };
     response.once('close', end);
-    // A pipelined response that is queued behind another gets no event when its connection closes.
+    // A pipelined response that is queued behind another gets no event when its connection closes, so the socket is
+    // watched too. Each pipelined request adds a listener, so Node's warning about too many is turned off.
     socket.setMaxListeners(0).once('close', end);
     if (socket.destroyed) end();
     this.context = context;

@@ -26,7 +26,9 @@ export interface HttpServerOptions {
   readonly log: Logger;
 }
 
-/** Serves HTTP/1.1 routes. Each request passes the same admission control as a gRPC call. Fastify only routes. */
+/**
+ * Serves HTTP/1.1 routes. Each request passes the same admission control as a gRPC call. Fastify only matches paths.
+ */
 export class HttpServer {
   readonly #app: FastifyInstance;
   readonly #options: HttpServerOptions;
@@ -36,7 +38,8 @@ export class HttpServer {
     const { tls, hosts, routes, stallTimeoutMs } = options;
     this.#options = options;
     this.#hostNames = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
-    // Health probes have no client certificate, so the handshake accepts anyone. `#checkConnection` checks the rest.
+    // Health probes have no client certificate, so the handshake accepts anyone. `#checkConnection` then requires a
+    // certificate for each request that is not a probe.
     const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
     const settings = {
       exposeHeadRoutes: false,
@@ -100,6 +103,7 @@ export class HttpServer {
     const exchange = new HttpExchange(request, response, { context, pathParam, lingerMs: stallTimeoutMs });
     response.setHeader('x-content-type-options', 'nosniff');
     try {
+      // A route with the rule `probe`, such as a health check, is open to every caller.
       if (rule !== 'probe') this.#checkConnection(request);
       await context.admit();
       const { getInstance } = route;
@@ -109,6 +113,7 @@ export class HttpServer {
     } catch (thrown) {
       // Once the client has disconnected, an unexpected error is taken to be a result of that.
       const error = KilnError.from(thrown instanceof KilnError ? thrown : (exchange.signal.reason ?? thrown));
+      // INTERNAL means a fault in the server. Other codes are ordinary outcomes, which the client is told about.
       if (error.code === Code.INTERNAL) log.error({ method, err: thrown }, 'a request failed');
       else log.debug({ method, code: Code[error.code] }, error.message);
       if (response.headersSent) response.destroy();

@@ -8,6 +8,7 @@ export function createStatusRoutes(isReady: () => boolean, metrics: Metrics): Ht
     (['GET', 'HEAD'] as const).map((method) => ({
       method,
       path,
+      // The rule `probe` needs no credential, and counts towards no limit.
       getRule: () => 'probe',
       handle: async (exchange) => respond(exchange),
     }));

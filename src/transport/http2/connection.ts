@@ -4,7 +4,15 @@ import { formatDuration, SECOND } from '../../lib/units.ts';
 import { FloodGuard } from './flood-guard.ts';
 import { FrameReader } from './frame-reader.ts';
 import { FrameSender } from './frame-sender.ts';
-import { ConnectionError, encodeUint32s, FrameType, Http2ErrorCode, MAX_STREAM_ID, protocolError } from './frames.ts';
+import {
+  CONNECTION_STREAM_ID,
+  ConnectionError,
+  encodeUint32s,
+  FrameType,
+  Http2ErrorCode,
+  MAX_STREAM_ID,
+  protocolError,
+} from './frames.ts';
 import { HANDSHAKE_TIMEOUT, PING_INTERVAL, PING_TIMEOUT } from './limits.ts';
 import type { RequestHeaders } from './request-headers.ts';
 import { Http2Session } from './session.ts';
@@ -34,9 +42,15 @@ const DRAIN_PING_TIMEOUT = 2 * SECOND;
 /** The client gets this long to close first. Closing while it still writes could discard data that it has not read. */
 const CLOSE_TIMEOUT = 5 * SECOND;
 const CLOSE_TIMEOUT_AFTER_ERROR = SECOND;
-/** While this many control frames and responses are unsent, the server stops reading from the client. */
+/** While this many control frames and responses, or more, are unsent, the server stops reading from the client. */
 const MAX_BACKLOG = 4096;
 
+/**
+ * - `keepalive` ends the wait for the preface, and then sends each keepalive ping.
+ * - `throttle` resumes reading after a flood.
+ * - `drain` stops waiting for the acknowledgement of the drain's ping.
+ * - `close` destroys the connection, if a keepalive ping is not acknowledged or the client does not close in time.
+ */
 type TimerName = 'keepalive' | 'throttle' | 'drain' | 'close';
 
 /**
@@ -89,7 +103,7 @@ export class Http2Connection {
     if (this.#state !== 'open') return;
     this.#state = 'draining';
     this.#sendGoaway(MAX_STREAM_ID, Http2ErrorCode.NO_ERROR);
-    this.#sender.sendControl(FrameType.PING, 0, DRAIN_PING);
+    this.#sender.sendControl(FrameType.PING, CONNECTION_STREAM_ID, DRAIN_PING);
     this.#setTimer('drain', DRAIN_PING_TIMEOUT, () => this.#refuseNewStreams());
   }
 
@@ -152,6 +166,7 @@ export class Http2Connection {
       this.#isWriting = true;
       this.#socket.write(sender.writer.batch, this.#onWritten);
     }
+    // After the final GOAWAY, the socket is ended as soon as every response has been sent.
     if (!this.#session.isRefusingStreams || !this.#session.isIdle || sender.hasFrames) return;
     this.#socket.end();
     if (this.#isServing) this.#setTimer('close', CLOSE_TIMEOUT, () => this.destroy());
@@ -166,14 +181,16 @@ export class Http2Connection {
 
   #schedulePing(): void {
     this.#setTimer('keepalive', PING_INTERVAL, () => {
+      // The ping interval also paces the clean-up of streams that stay open long after their response has ended.
       this.#session.resetLingering();
-      this.#sender.sendControl(FrameType.PING, 0, KEEPALIVE_PING);
+      this.#sender.sendControl(FrameType.PING, CONNECTION_STREAM_ID, KEEPALIVE_PING);
       this.#setTimer('close', PING_TIMEOUT, () => this.destroy());
     });
   }
 
   #onPingAck(data: Buffer): void {
     if (data.equals(DRAIN_PING) && this.#state === 'draining') this.#refuseNewStreams();
+    // The `keepalive` timer is unset only while a ping is outstanding, so an unrequested acknowledgement is ignored.
     else if (data.equals(KEEPALIVE_PING) && !this.#timers.has('keepalive') && !this.#socket.writableEnded) {
       this.#clearTimer('close');
       this.#schedulePing();
@@ -206,7 +223,11 @@ export class Http2Connection {
   }
 
   #sendGoaway(lastId: number, code: Http2ErrorCode, problem = ''): void {
-    this.#sender.sendControl(FrameType.GOAWAY, 0, Buffer.concat([encodeUint32s(lastId, code), Buffer.from(problem)]));
+    this.#sender.sendControl(
+      FrameType.GOAWAY,
+      CONNECTION_STREAM_ID,
+      Buffer.concat([encodeUint32s(lastId, code), Buffer.from(problem)]),
+    );
   }
 
   #setTimer(name: TimerName, ms: number, callback: () => void): void {

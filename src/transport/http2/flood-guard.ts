@@ -3,7 +3,10 @@ import { SECOND } from '../../lib/units.ts';
 import { ConnectionError, Http2ErrorCode } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 
-/** Overhead frames carry no request and no data: pings, settings, window updates, empty frames and the like. */
+/**
+ * A client may send this many overhead frames in a burst. They are the frames that carry no request and no data: pings,
+ * settings, window updates, empty frames and the like.
+ */
 const OVERHEAD_BURST = 10_000;
 const OVERHEAD_PER_SECOND = 1000;
 /** A client may answer a DATA frame with two window updates and a ping that measures the bandwidth. */

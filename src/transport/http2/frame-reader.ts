@@ -1,5 +1,6 @@
 import { MiB } from '../../lib/units.ts';
 import {
+  CONNECTION_STREAM_ID,
   ConnectionError,
   FRAME_HEADER_SIZE,
   FrameFlag,
@@ -17,6 +18,7 @@ import { MAX_HEADER_BLOCK_FRAMES, MAX_HEADER_BLOCK_SIZE } from './limits.ts';
 export class FramePayload {
   streamId = 0;
   endsStream = false;
+  /** Between frames this holds `PREFACE`, which is only a placeholder. */
   bytes: Buffer = PREFACE;
   start = 0;
   end = 0;
@@ -78,6 +80,7 @@ export class FrameReader {
     let at = this.#prefaceRead < PREFACE.length ? this.#readPreface(chunk) : 0;
     while (at < chunk.length && this.#work < WORK_PER_TURN) {
       const isHeaderHere = this.#partialLength === 0 && at + FRAME_HEADER_SIZE <= chunk.length;
+      // If even the frame's header is incomplete, any end beyond the chunk will do.
       const end = isHeaderHere ? at + frameSize(chunk, at) : chunk.length + 1;
       if (end > chunk.length) at = this.#collect(chunk, at);
       else {
@@ -85,7 +88,7 @@ export class FrameReader {
         at = end;
       }
     }
-    // An idle connection must not keep the socket's last buffer alive.
+    // An idle connection must not keep the socket's last buffer alive, so a constant buffer takes its place.
     this.#payload.bytes = PREFACE;
     return at;
   }
@@ -114,6 +117,7 @@ export class FrameReader {
   }
 
   #readFrame(bytes: Buffer, at: number, end: number): void {
+    // A frame's header has three bytes of length, one of type, one of flags, and a 31-bit stream id.
     const type: FrameType = bytes[at + 3] as number;
     const flags = bytes[at + 4] as number;
     const streamId = bytes.readInt32BE(at + 5) & MAX_STREAM_ID;
@@ -129,11 +133,12 @@ export class FrameReader {
       }
       this.#addFragment(this.#fragments, bytes.subarray(start, end), flags);
     } else if (type === FrameType.DATA || type === FrameType.HEADERS) {
-      requireStream(type, streamId, true);
+      requireStream(type, streamId);
       const isPadded = (flags & FrameFlag.PADDED) !== 0;
       payload.streamId = streamId;
       payload.endsStream = (flags & FrameFlag.END_STREAM) !== 0;
       payload.bytes = bytes;
+      // A padded frame's first byte is the length of the padding at its end.
       payload.start = isPadded ? start + 1 : start;
       payload.end = isPadded && start < end ? end - (bytes[start] as number) : end;
       if (payload.start > payload.end) throw protocolError('a frame has more padding than payload');
@@ -178,29 +183,29 @@ export class FrameReader {
         handler.onWindowUpdate(streamId, payload.readInt32BE() & MAX_WINDOW);
         break;
       case FrameType.RST_STREAM:
-        requireStream(type, streamId, true);
+        requireStream(type, streamId);
         requireLength(type, payload.length === 4);
         handler.onReset(streamId);
         break;
       case FrameType.PING:
-        requireStream(type, streamId, false);
+        requireConnection(type, streamId);
         requireLength(type, payload.length === 8);
         handler.onPing(payload, isAck);
         break;
       case FrameType.SETTINGS:
-        requireStream(type, streamId, false);
+        requireConnection(type, streamId);
         requireLength(type, isAck ? payload.length === 0 : payload.length % 6 === 0);
         if (isAck) handler.onIgnored();
         else handler.onSettings(payload);
         break;
       case FrameType.PRIORITY:
-        requireStream(type, streamId, true);
+        requireStream(type, streamId);
         requireLength(type, payload.length === PRIORITY_SIZE);
         checkPriority(streamId, payload.readInt32BE());
         handler.onIgnored();
         break;
       case FrameType.GOAWAY:
-        requireStream(type, streamId, false);
+        requireConnection(type, streamId);
         requireLength(type, payload.length >= 8);
         handler.onIgnored();
         break;
@@ -220,8 +225,16 @@ function frameSize(bytes: Buffer, at: number): number {
   throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a frame has over ${MAX_FRAME_SIZE} bytes`);
 }
 
-function requireStream(type: FrameType, streamId: number, isRequired: boolean): void {
-  if ((streamId !== 0) !== isRequired) throw protocolError(`a ${FrameType[type]} frame is on stream ${streamId}`);
+function requireStream(type: FrameType, streamId: number): void {
+  if (streamId === CONNECTION_STREAM_ID) throw wrongStream(type, streamId);
+}
+
+function requireConnection(type: FrameType, streamId: number): void {
+  if (streamId !== CONNECTION_STREAM_ID) throw wrongStream(type, streamId);
+}
+
+function wrongStream(type: FrameType, streamId: number): ConnectionError {
+  return protocolError(`a ${FrameType[type]} frame is on stream ${streamId}`);
 }
 
 function requireLength(type: FrameType, isRight: boolean): void {

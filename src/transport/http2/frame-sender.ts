@@ -4,7 +4,10 @@ import { FrameWriter } from './frame-writer.ts';
 import { DEFAULT_WINDOW, FrameFlag, type FrameType } from './frames.ts';
 import type { Http2Stream } from './stream.ts';
 
-/** A batch is cut off at about this size, which bounds the data that a new response waits behind in this process. */
+/**
+ * A batch is the frames of one write to the socket. It is cut off at about this size, which bounds the data that a new
+ * response waits behind in this process.
+ */
 const BATCH_SIZE = 256 * KiB;
 /** Long responses get at least this much of each batch, however many short responses there are. */
 const BULK_SHARE = 64 * KiB;
@@ -77,6 +80,7 @@ export class FrameSender {
     this.#ready = this.#ready.slice(served);
 
     const limit = Math.max(BATCH_SIZE, writer.length + BULK_SHARE);
+    // `#serve` adds an unfinished stream back at the end of the set, where this loop reaches it again.
     for (const stream of this.#bulk) {
       if (this.window <= 0 || writer.length >= limit) break;
       this.#bulk.delete(stream);

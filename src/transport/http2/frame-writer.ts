@@ -2,6 +2,7 @@ import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import { FRAME_HEADER_SIZE, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frames.ts';
 
+/** This size fits a full batch from `FrameSender`, which may run past its nominal 256 KiB. */
 const BUFFER_SIZE = 384 * KiB;
 const MAX_SPARE_BUFFERS = 16;
 /** All connections share this pool. Each needs a buffer only until the kernel accepts its batch, usually at once. */
@@ -13,7 +14,10 @@ const EMPTY_TABLE = Buffer.of(0x20);
 
 /** Serializes a batch of frames into one buffer, for a single write to the socket. */
 export class FrameWriter {
-  /** After a client sets its HPACK table size, it may require the next header block to begin with a size update. */
+  /**
+   * After a client sets its HPACK table size, it may require the next header block to begin with a size update. This
+   * server encodes without the dynamic table, so the update is always `EMPTY_TABLE`.
+   */
   needsTableSizeUpdate = false;
   #buffer: Buffer = NO_BYTES;
   #length = 0;
@@ -38,6 +42,7 @@ export class FrameWriter {
     const at = this.#length;
     if (at + FRAME_HEADER_SIZE + length > this.#buffer.length) this.#grow();
     const buffer = this.#buffer;
+    // The length has three bytes, but no frame is long enough to need the first. A byte keeps only its low eight bits.
     buffer[at] = 0;
     buffer[at + 1] = length >> 8;
     buffer[at + 2] = length;

@@ -7,6 +7,8 @@ export const MAX_FRAME_SIZE = 16_384;
 export const DEFAULT_WINDOW = 65_535;
 export const DEFAULT_TABLE_SIZE = 4096;
 export const MAX_WINDOW = 2 ** 31 - 1;
+/** A frame with this stream id applies to the whole connection. */
+export const CONNECTION_STREAM_ID = 0;
 export const MAX_STREAM_ID = 2 ** 31 - 1;
 
 export enum FrameType {
@@ -25,7 +27,7 @@ export enum FrameType {
 export enum FrameFlag {
   NONE = 0,
   END_STREAM = 0x1,
-  /** SETTINGS and PING use the same bit. */
+  /** In a SETTINGS or PING frame, the bit of END_STREAM means an acknowledgement. */
   ACK = END_STREAM,
   END_HEADERS = 0x4,
   PADDED = 0x8,

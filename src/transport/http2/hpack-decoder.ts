@@ -10,6 +10,13 @@ const ADDED_TO_TABLE = 0x40;
 const TABLE_SIZE_UPDATE = 0x20;
 const HUFFMAN_CODED = 0x80;
 
+/** The low bits of the same byte, in which an index or a size begins. */
+const INDEXED_PREFIX = 0x7f;
+const ADDED_TO_TABLE_PREFIX = 0x3f;
+const TABLE_SIZE_PREFIX = 0x1f;
+const NOT_ADDED_PREFIX = 0x0f;
+const STRING_LENGTH_PREFIX = 0x7f;
+
 const NO_BYTES = Buffer.alloc(0);
 
 /** Decodes the header blocks of one connection. It must be given every block, in order. */
@@ -31,15 +38,15 @@ export class HpackDecoder {
     while (this.#at < end) {
       const first = bytes[this.#at] as number;
       let field: HeaderField;
-      if (first & INDEXED) field = this.#lookUp(this.#integer(0x7f));
+      if (first & INDEXED) field = this.#lookUp(this.#integer(INDEXED_PREFIX));
       else if (first & ADDED_TO_TABLE) {
-        field = this.#literal(0x3f);
+        field = this.#literal(ADDED_TO_TABLE_PREFIX);
         this.#table.add(field);
       } else if (first & TABLE_SIZE_UPDATE) {
         if (size > 0) throw malformed('changes the size of the table after a field');
-        this.#resizeTable(this.#integer(0x1f));
+        this.#resizeTable(this.#integer(TABLE_SIZE_PREFIX));
         continue;
-      } else field = this.#literal(0x0f);
+      } else field = this.#literal(NOT_ADDED_PREFIX);
       size += field.size;
       if (size <= MAX_HEADER_LIST_SIZE) fields.push(field);
     }
@@ -60,6 +67,7 @@ export class HpackDecoder {
     return field;
   }
 
+  /** Reads a field whose value is spelled out. Its name is given by an index, or is spelled out too if that is 0. */
   #literal(indexMask: number): HeaderField {
     const index = this.#integer(indexMask);
     if (index === 0) return new HeaderField(this.#string(), this.#string());
@@ -69,7 +77,7 @@ export class HpackDecoder {
 
   #string(): string {
     const first = this.#at;
-    const length = this.#integer(0x7f);
+    const length = this.#integer(STRING_LENGTH_PREFIX);
     const start = this.#at;
     if (length > this.#end - start) throw malformed('ends inside a string');
     this.#at += length;

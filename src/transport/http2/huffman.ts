@@ -59,7 +59,7 @@ for (let length = 1, code = 0; length <= LONGEST_CODE; length++, code *= 2) {
   CODE_LIMITS[length] = code;
 }
 
-/** Nearly any two characters of base64 fit in this many bits. */
+/** Nearly any two characters of base64, in which gRPC sends binary headers, fit in this many bits. */
 const LOOKAHEAD = 14;
 
 /**
@@ -116,6 +116,7 @@ export function decodeHuffman(bytes: Buffer, start: number, end: number): string
     do {
       if (available === 0) {
         if (at === end) {
+          // The padding at the end must be at most seven bits, all of them ones.
           if (length > 7 || code !== (1 << length) - 1) throw malformed('has wrong padding');
           return output.toString('latin1', 0, written);
         }

@@ -8,7 +8,9 @@ export const STREAM_WINDOW = 4 * MiB;
 export const CONNECTION_WINDOW = 16 * STREAM_WINDOW;
 
 export const MAX_STREAMS = 32_768;
-/** The most streams that have had their whole response but not the end of their request. The oldest is then reset. */
+/**
+ * The most streams that have had their whole response but not the end of their request. Beyond it, the oldest is reset.
+ */
 export const MAX_HALF_CLOSED_STREAMS = 10_000;
 
 /** HPACK's default of 4 KiB holds only a dozen large fields, which keep evicting those that every request repeats. */
@@ -21,7 +23,10 @@ export const MAX_HEADER_BLOCK_FRAMES = 64;
 
 /** The time allowed for the TLS handshake, and then again for the client's preface. */
 export const HANDSHAKE_TIMEOUT = 20 * SECOND;
-/** Keepalive pings detect a peer that has vanished. Other gRPC servers close a connection that pings more often. */
+/**
+ * Keepalive pings detect a peer that has vanished. Kiln's clients use this interval too, and other gRPC servers close a
+ * connection that pings more often.
+ */
 export const PING_INTERVAL = 5 * MINUTE;
 export const PING_TIMEOUT = 30 * SECOND;
 /** A stream is reset if it is still open this many ping intervals after the server ended its response. */

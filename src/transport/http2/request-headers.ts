@@ -52,6 +52,7 @@ export function checkRequestHeaders(fields: readonly HeaderField[]): string | un
     if (!isValid) return `the header ${quote(name)} is not allowed, or not with that value`;
     if ((kind & PSEUDO) === 0) isPastPseudo = true;
     else if (isPastPseudo) return `the pseudo-header ${name} comes after a regular header`;
+    // Of the headers that have a kind of their own, only `te` may be repeated. An ordinary header's kind is 0.
     if (seen & kind & ~FieldKind.TE) return `${name} is repeated`;
     seen |= kind;
   }

@@ -12,7 +12,7 @@ import { HANDSHAKE_TIMEOUT } from './limits.ts';
 /*
  * The server's side of HTTP/2 (RFC 9113) and HPACK (RFC 7541), with no push and no priorities. It knows nothing of
  * gRPC. Bytes come in through connection.ts, frame-reader.ts and session.ts to a stream's listener, and go out from
- * stream.ts through sender.ts and frame-writer.ts.
+ * stream.ts through frame-sender.ts and frame-writer.ts.
  */
 
 export interface Http2ServerOptions {

@@ -2,6 +2,7 @@ import type { FloodGuard } from './flood-guard.ts';
 import type { FrameHandler, FramePayload } from './frame-reader.ts';
 import type { FrameSender } from './frame-sender.ts';
 import {
+  CONNECTION_STREAM_ID,
   ConnectionError,
   DEFAULT_WINDOW,
   encodeUint32s,
@@ -36,7 +37,7 @@ export interface SessionListener {
 }
 
 const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
-/** A DATA frame with at most this many bytes counts as overhead, unless it ends its stream. */
+/** A DATA frame with at most this many bytes counts towards the limit on useless frames, unless it ends its stream. */
 const TINY_DATA = 4;
 const REMEMBERED_RESETS = 1024;
 
@@ -66,8 +67,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#listener = listener;
     this.#sender = sender;
     this.#floodGuard = floodGuard;
-    sender.sendControl(FrameType.SETTINGS, 0, SERVER_SETTINGS);
-    sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeUint32s(CONNECTION_WINDOW - DEFAULT_WINDOW));
+    sender.sendControl(FrameType.SETTINGS, CONNECTION_STREAM_ID, SERVER_SETTINGS);
+    sender.sendControl(
+      FrameType.WINDOW_UPDATE,
+      CONNECTION_STREAM_ID,
+      encodeUint32s(CONNECTION_WINDOW - DEFAULT_WINDOW),
+    );
   }
 
   /** Whether every request has had all of its response. */
@@ -77,6 +82,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
 
   onHeaders({ streamId, endsStream, bytes, start, end }: FramePayload): number {
     const fields = this.#decoder.decode(bytes, start, end);
+    // A client's streams have odd ids that only increase. Headers on any other stream can only be trailers.
     if (streamId % 2 === 1 && streamId > this.#lastId) this.#open(streamId, fields, endsStream);
     else this.#receiveTrailers(streamId, fields, endsStream);
     return this.#decoder.decodedSize;
@@ -109,12 +115,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
   onSettings(payload: Buffer): void {
     const { initialWindow = this.#initialSendWindow, tableSize } = decodeSettings(payload);
     const change = initialWindow - this.#initialSendWindow;
-    // A SETTINGS frame costs more if it is long, or if it changes the window of many streams.
+    // A SETTINGS frame counts as one more frame for every 64 bytes that it has, or streams whose window it changes.
     const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
     this.#floodGuard.onOverhead('SETTINGS frames', 1 + (steps >> 6));
     this.#initialSendWindow = initialWindow;
     if (tableSize !== undefined) this.#sender.writer.needsTableSizeUpdate = true;
-    this.#sender.sendControl(FrameType.SETTINGS, 0, Buffer.alloc(0), FrameFlag.ACK);
+    this.#sender.sendControl(FrameType.SETTINGS, CONNECTION_STREAM_ID, Buffer.alloc(0), FrameFlag.ACK);
     if (change === 0) return;
     for (const stream of this.#streams.values()) this.#setSendWindow(stream, checkWindow(stream.sendWindow + change));
   }
@@ -122,12 +128,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
   onPing(data: Buffer, isAck: boolean): void {
     this.#floodGuard.onOverhead('PING frames');
     if (isAck) this.#listener.onPingAck(data);
-    else this.#sender.sendControl(FrameType.PING, 0, Buffer.from(data), FrameFlag.ACK);
+    else this.#sender.sendControl(FrameType.PING, CONNECTION_STREAM_ID, Buffer.from(data), FrameFlag.ACK);
   }
 
   onWindowUpdate(streamId: number, increment: number): void {
     this.#floodGuard.onOverhead('WINDOW_UPDATE frames');
-    if (streamId === 0) {
+    if (streamId === CONNECTION_STREAM_ID) {
       if (increment === 0) throw protocolError('a WINDOW_UPDATE for the connection has an increment of 0');
       this.#sender.window = checkWindow(this.#sender.window + increment);
       return;
@@ -164,7 +170,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#reset((oldest as Http2Stream).id, Http2ErrorCode.NO_ERROR);
   }
 
-  /** Resets each stream whose client has taken too long to read the end of the response, or to end its request. */
+  /**
+   * Resets each stream whose client has taken too long to read the end of the response, or to end its request. Call it
+   * once in each ping interval, because it measures time by counting its calls.
+   */
   resetLingering(): void {
     for (const stream of this.#streams.values()) {
       if (stream.linger() < LINGER_INTERVALS) continue;
@@ -235,7 +244,8 @@ export class Http2Session implements FrameHandler, StreamOwner {
 
   #releaseConnectionWindow(length: number): void {
     const increment = this.#receiveWindow.consume(length);
-    if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, 0, encodeUint32s(increment));
+    if (increment > 0)
+      this.#sender.sendControl(FrameType.WINDOW_UPDATE, CONNECTION_STREAM_ID, encodeUint32s(increment));
   }
 
   #refuse(id: number, code: Http2ErrorCode, problem: string): void {

@@ -2,6 +2,7 @@ import { ConnectionError, Http2ErrorCode, MAX_FRAME_SIZE, MAX_WINDOW, protocolEr
 import { HEADER_TABLE_SIZE, MAX_HEADER_LIST_SIZE, MAX_STREAMS, STREAM_WINDOW } from './limits.ts';
 
 const SETTING_SIZE = 6;
+/** A client's MAX_FRAME_SIZE setting must lie between `MAX_FRAME_SIZE`, the protocol's default, and this value. */
 const MAX_FRAME_SIZE_SETTING = 2 ** 24 - 1;
 
 function encodeSetting(setting: SettingId, value: number): Buffer {
@@ -19,7 +20,10 @@ export const SERVER_SETTINGS = Buffer.concat([
   encodeSetting(SettingId.MAX_HEADER_LIST_SIZE, MAX_HEADER_LIST_SIZE),
 ]);
 
-/** The client's settings that matter here. This server never pushes, indexes a header or sends a large frame. */
+/**
+ * The client's settings that matter here. The others do not, because this server never pushes, opens a stream or sends
+ * a frame above the default size.
+ */
 export interface ClientSettings {
   initialWindow?: number;
   tableSize?: number;

@@ -40,7 +40,10 @@ export interface StreamOwner {
   onResponseSent(stream: Http2Stream): void;
 }
 
+/** `write` returns false once this many bytes are queued. */
 const HIGH_WATER_MARK = 64 * KiB;
+const ENDS_STREAM = true;
+const KEEPS_STREAM_OPEN = false;
 
 enum ResponseState {
   OPEN,
@@ -120,6 +123,7 @@ export class Http2Stream implements ResponseStream {
       if (this.#bodyLeft < 0) return Http2ErrorCode.PROTOCOL_ERROR;
     }
     const listener = this.#response === ResponseState.OPEN ? this.listener : undefined;
+    // Padding is consumed at once, and so is data that no listener will read.
     this.consume(listener ? frameLength - (end - start) : frameLength);
     if (start < end) listener?.onData(bytes, start, end);
     return undefined;
@@ -141,7 +145,7 @@ export class Http2Stream implements ResponseStream {
 
   /** Writes the headers, at most one DATA frame, and the trailers if they are next. Returns the length of the DATA. */
   writeFrames(writer: FrameWriter, connectionWindow: number): number {
-    if (this.#headers) writer.headers(this.id, this.#headers, false);
+    if (this.#headers) writer.headers(this.id, this.#headers, KEEPS_STREAM_OPEN);
     this.#headers = undefined;
     const before = this.#queued;
     const length = Math.max(0, Math.min(before, MAX_FRAME_SIZE, this.sendWindow, connectionWindow));
@@ -149,13 +153,16 @@ export class Http2Stream implements ResponseStream {
     const endsWithData = isLast && !this.#trailers;
     if (length > 0 || endsWithData) this.#writeData(writer, length, endsWithData);
     if (isLast) {
-      if (this.#trailers) writer.headers(this.id, this.#trailers, true);
+      if (this.#trailers) writer.headers(this.id, this.#trailers, ENDS_STREAM);
       this.#owner.onResponseSent(this);
     } else if (before >= HIGH_WATER_MARK && this.#queued < HIGH_WATER_MARK) this.listener?.onDrain();
     return length;
   }
 
-  /** Counts one more ping interval since the application ended the response. Returns the count, or 0 if it has not. */
+  /**
+   * Counts one more keepalive ping interval since the application ended the response. Returns the count so far, or 0 if
+   * the response is still open.
+   */
   linger(): number {
     return this.#response === ResponseState.OPEN ? 0 : ++this.#lingered;
   }
