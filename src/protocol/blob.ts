@@ -85,12 +85,17 @@ function mismatchError(digest: Digest, detail: string): KilnError {
   return new DataMismatchError(`does not match the digest ${formatDigest(digest)}: it ${detail}`);
 }
 
+/**
+ * Says how to raise the maximum size of a blob. That is the lower of the limit `blob-size` and the storage's own
+ * maximum, and the code that refuses a blob knows only the result.
+ */
+export const BLOB_SIZE_HINT =
+  "raise the server's --max-size, of which a blob may take half, or its --limit blob-size=SIZE if that is lower; " +
+  'a storage in a config file has a maximum of its own';
+
 /** `maxSize` is the largest blob that the storage can hold, or the value of `--limit blob-size` if that is lower. */
 export function blobTooLargeError(digest: Digest, maxSize: number): KilnError {
-  return new TooLargeError(
-    `blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)}; a blob must fit both its storage ` +
-      '(half of --max-size by default) and the size limit (raise it with --limit blob-size=SIZE)',
-  );
+  return new TooLargeError(`blob ${formatDigest(digest)} is larger than ${formatSize(maxSize)} (${BLOB_SIZE_HINT})`);
 }
 
 export function blobNotFoundError(digest: Digest): KilnError {

@@ -89,7 +89,10 @@ export function resolveSegments(base: readonly string[], path: string): string[]
 function resolveInInputRoot(base: readonly string[], path: string, field: string): string[] {
   assertNoNul(path, field);
   if (path.length > MAX_PATH_LENGTH) {
-    throw invalidArgument(field, `${quote(path)} is too long: a path has at most ${MAX_PATH_LENGTH} characters`);
+    throw invalidArgument(
+      field,
+      `${quote(path)} is too long: a path has at most ${MAX_PATH_LENGTH} characters; this limit is fixed`,
+    );
   }
   const segments = resolveSegments(base, path);
   if (!segments) throw invalidArgument(field, `${quote(path)} leaves the input root`);

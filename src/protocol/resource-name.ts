@@ -39,7 +39,7 @@ const BLOB_FORM = '{blobs|compressed-blobs/zstd}/[FUNCTION/]HASH/SIZE';
 export function parseInstanceName(name: string, field = 'instance_name'): string {
   if (name === '') return name;
   if (Buffer.byteLength(name) > MAX_INSTANCE_BYTES) {
-    throw invalidArgument(field, `an instance name is at most ${MAX_INSTANCE_BYTES} bytes long`);
+    throw invalidArgument(field, `an instance name is at most ${MAX_INSTANCE_BYTES} bytes long; this limit is fixed`);
   }
   if (/\p{Cc}/u.test(name)) throw invalidArgument(field, `the instance name ${quote(name)} has a control character`);
   const segments = splitResourceName(name);
@@ -97,7 +97,8 @@ export function isReservedWord(segment: string): boolean {
 
 /** Returns the non-empty segments of a name. Throws INVALID_ARGUMENT if the name is too long. */
 export function splitResourceName(name: string, field = FIELD): string[] {
-  if (name.length > MAX_NAME_LENGTH) throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters`);
+  if (name.length > MAX_NAME_LENGTH)
+    throw invalidArgument(field, `a name has at most ${MAX_NAME_LENGTH} characters; this limit is fixed`);
   return name.split('/').filter((segment) => segment !== '');
 }
 

@@ -45,7 +45,7 @@ export function addCleanupCommand(program: Command): void {
     .option('--batch-size <size>', 'the total size of the blobs to delete in one batch (default: 1G)', parseDecimalSize)
     .option(
       '--only-if-unused-for <time>',
-      'keep blobs that were used within this time, in seconds or with M (minutes), H, D or W',
+      'never make room by deleting a blob that was used within this time, in seconds or with M (minutes), H, D or W',
       parseInterval,
     )
     .option(

@@ -122,7 +122,8 @@ async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<
     }
     const contents = readZipEntry(zip, entry, meter);
     if ((mode & S_IFMT) !== S_IFLNK) yield { path, kind: 'file', executable: (mode & S_IXUSR) !== 0, contents };
-    else if (entry.uncompressedSize > MAX_LINK_LENGTH) throw new Error('a link in it is too long');
+    else if (entry.uncompressedSize > MAX_LINK_LENGTH)
+      throw new Error(`a link in it is too long: the fixed limit is ${MAX_LINK_LENGTH} bytes`);
     else yield { path, kind: 'symlink', target: asBuffer(await concatChunks(contents)).toString() };
   }
 }

@@ -151,9 +151,10 @@ function parseAssetName(
   { instanceName, uris, qualifiers }: Pick<FetchRequest, 'instanceName' | 'uris' | 'qualifiers'>,
   fn: DigestFunction,
 ): AssetName {
-  if (uris.length === 0 || uris.length > MAX_URIS) throw invalidArgument('uris', `expected 1 to ${MAX_URIS} URIs`);
+  if (uris.length === 0 || uris.length > MAX_URIS)
+    throw invalidArgument('uris', `expected 1 to ${MAX_URIS} URIs; this limit is fixed`);
   if (uris.some((uri) => uri === '' || uri.length > MAX_URI_LENGTH)) {
-    throw invalidArgument('uris', `each URI must have 1 to ${MAX_URI_LENGTH} characters`);
+    throw invalidArgument('uris', `each URI must have 1 to ${MAX_URI_LENGTH} characters; this limit is fixed`);
   }
   return { instance: parseInstanceName(instanceName), kind, uris, qualifiers: new Qualifiers(qualifiers), fn };
 }
@@ -168,7 +169,10 @@ async function keepStoredReferences(
   source: OutputSource,
 ): Promise<AssetContents> {
   if (request.referencesDirectories.length > MAX_REFERENCED_DIRECTORIES) {
-    throw invalidArgument('references_directories', `expected at most ${MAX_REFERENCED_DIRECTORIES} directories`);
+    throw invalidArgument(
+      'references_directories',
+      `expected at most ${MAX_REFERENCED_DIRECTORIES} directories; this limit is fixed`,
+    );
   }
   const blobs = request.referencesBlobs.map((digest) => parseDigest(digest, 'references_blobs', fn));
   const directories: Digest[] = [];

@@ -39,7 +39,10 @@ export async function* downloadUrl(initialUrl: URL, options: UrlDownloadOptions)
   let url = initialUrl;
   let headers = options.headers;
   const stalled = new AbortController();
-  const stallError = new OriginError(Code.UNAVAILABLE, `the server sent nothing for ${formatDuration(STALL_TIMEOUT)}`);
+  const stallError = new OriginError(
+    Code.UNAVAILABLE,
+    `the server sent nothing for ${formatDuration(STALL_TIMEOUT)}; this limit is fixed`,
+  );
   using stallTimer = new StallTimer(options.clock, STALL_TIMEOUT, () => stalled.abort(stallError));
   const signal = AbortSignal.any([options.signal, stalled.signal]);
   try {

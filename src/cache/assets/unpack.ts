@@ -3,7 +3,7 @@ import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { concatChunks } from '../../lib/bytes.ts';
 import { Code, errorMessage, hasCode, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
-import { type Blob, verifyBlob } from '../../protocol/blob.ts';
+import { BLOB_SIZE_HINT, type Blob, verifyBlob } from '../../protocol/blob.ts';
 import { resolveSegments } from '../../protocol/command.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
@@ -46,7 +46,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
     if (size <= maxSize) return;
     throw new OriginError(
       Code.RESOURCE_EXHAUSTED,
-      `the archive expands to more than the limit of ${formatSize(maxSize)} (raise it with --limit blob-size=SIZE)`,
+      `the archive expands to more than the limit of ${formatSize(maxSize)} (${BLOB_SIZE_HINT})`,
     );
   };
 
@@ -86,7 +86,10 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
 
 function parseEntryPath(path: string): string[] {
   const segments = path.includes('\0') || path.length > MAX_PATH_LENGTH ? undefined : resolveSegments([], path);
-  if (!segments) throw new Error(`the path ${quote(path)} is not a valid path inside the archive`);
+  if (!segments)
+    throw new Error(
+      `the path ${quote(path)} is not a valid path inside the archive, of at most ${MAX_PATH_LENGTH} characters`,
+    );
   return segments;
 }
 

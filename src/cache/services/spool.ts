@@ -5,7 +5,7 @@ import { tapChunks } from '../../lib/async/streams.ts';
 import { TooLargeError } from '../../lib/errors.ts';
 import { readFileRange, writeFully } from '../../lib/fs/files.ts';
 import { formatSize, KiB, MiB } from '../../lib/units.ts';
-import { type BlobStream, verifyStream } from '../../protocol/blob.ts';
+import { BLOB_SIZE_HINT, type BlobStream, verifyStream } from '../../protocol/blob.ts';
 import { computeStreamDigest, type Digest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { serverBusyError } from '../../protocol/status.ts';
@@ -95,8 +95,8 @@ export class Spool {
   }
 
   #createTooLargeError(maxSize: number): TooLargeError {
-    const limitName = maxSize < this.#maxBytes ? 'blob-size' : 'spooled-bytes';
+    const hint = maxSize < this.#maxBytes ? BLOB_SIZE_HINT : 'raise it with --limit spooled-bytes=SIZE';
     const limit = formatSize(Math.min(maxSize, this.#maxBytes));
-    return new TooLargeError(`the data is larger than the limit of ${limit} (raise it with --limit ${limitName}=SIZE)`);
+    return new TooLargeError(`the data is larger than the limit of ${limit} (${hint})`);
   }
 }

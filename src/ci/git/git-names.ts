@@ -52,7 +52,8 @@ function toUrlSyntax(address: string): string {
 /** Throws INVALID_ARGUMENT if `name` breaks the rules of `git check-ref-format`. An empty name is allowed. */
 export function checkBranchName(name: string, field: string): void {
   const isInvalid = /^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[/.]$|^(@|HEAD)$/u.test(name);
-  if (isInvalid || name.length > 255) throw invalidArgument(field, `${quote(name)} is not a valid branch name`);
+  if (isInvalid || name.length > 255)
+    throw invalidArgument(field, `${quote(name)} is not a valid branch name of at most 255 characters`);
 }
 
 /** Throws INVALID_ARGUMENT unless `id` is a full SHA-1 object id in lower case. */

@@ -68,7 +68,10 @@ export async function collectArtifacts(
   await unpacking;
   if (skipped > 0) {
     const limits = `${MAX_ARTIFACT_COUNT} files and ${formatSize(MAX_TOTAL_BYTES)}`;
-    printLine(`skipped ${skipped} of the artifacts: only regular files are kept, up to a fixed limit of ${limits}`);
+    printLine(
+      `skipped ${skipped} of the artifacts: only regular files are kept, up to a fixed limit of ${limits}, ` +
+        `and each must fit in a blob (see the server's --max-size)`,
+    );
   }
   return artifacts;
 }

@@ -111,7 +111,8 @@ async function handleLease(
   const timeout = new AbortController();
   const timeoutError = new KilnError(
     Code.DEADLINE_EXCEEDED,
-    `the run exceeded its timeout of ${formatDuration(timeoutMs)}`,
+    `the run exceeded its timeout of ${formatDuration(timeoutMs)} ` +
+      `(give the run a longer one, up to the server's --limit run-timeout=DURATION)`,
   );
   const cancelTimer = systemClock.after(timeoutMs, () => timeout.abort(timeoutError));
   const signal = AbortSignal.any([cancelled, timeout.signal]);

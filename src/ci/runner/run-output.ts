@@ -78,7 +78,9 @@ export class RunOutput implements AsyncDisposable {
     if (this.#bytes <= maxBytes) {
       this.#record(stream, this.#maskedStreams[stream].push(data));
     } else {
-      const fix = "raise it with the runner's --limit log-size=SIZE";
+      const fix =
+        'raise it with --limit log-size=SIZE on the runner, or on the server for its built-in runner; ' +
+        'it is at most half of the largest blob';
       this.#record('stderr', Buffer.from(`\nkiln: the output is truncated at ${formatSize(maxBytes)} (${fix})\n`));
     }
   };

@@ -140,7 +140,7 @@ async function openWorkspaceProvider(
     return await SnapshottedWorkspaces.open({ directory, relay, cacheSize, mounts, hidden, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
-    const fix = 'use --workspaces recycled or auto to run without them';
+    const fix = 'to run without them, set --workspaces, or `workspaces` in a config file, to recycled or auto';
     throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${errorMessage(error)}; ${fix}`);
   }
 }

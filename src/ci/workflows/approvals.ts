@@ -16,7 +16,11 @@ export async function findApprovalProblem(
   signal: AbortSignal,
 ): Promise<string | undefined> {
   const github = repos.getGitHubClient(repo);
-  if (!github) return "cannot check the reviewer's access; add the repository again with a token or a GitHub App";
+  if (!github)
+    return (
+      "cannot check the reviewer's access; add the repository again with a token or a GitHub App, " +
+      'and with --github-api for GitHub Enterprise'
+    );
   return (await github.mayWrite(reviewer, signal)) ? undefined : `${reviewer} has no write access to the repository`;
 }
 

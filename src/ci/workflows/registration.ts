@@ -116,7 +116,8 @@ function parseCredentials(
   if (Boolean(appId) !== Boolean(appKey))
     throw invalidArgument('app_id', "a GitHub App's id and private key must be given together");
   if (token && appId) throw invalidArgument('token', 'give either a token or a GitHub App, not both');
-  if (!/^\P{Cc}{0,4096}$/u.test(token)) throw invalidArgument('token', 'expected one line of text');
+  if (!/^\P{Cc}{0,4096}$/u.test(token))
+    throw invalidArgument('token', 'expected one line of text, of at most 4096 characters');
   if (!/^[\w.]{0,64}$/.test(appId)) throw invalidArgument('app_id', `${quote(appId)} is not a valid GitHub App id`);
   const key = appKey && tryOrError(() => createPrivateKey(appKey).export({ type: 'pkcs8', format: 'pem' }).toString());
   if (key instanceof KilnError) throw invalidArgument('app_key', 'expected a private key in PEM format');

@@ -86,7 +86,10 @@ export class Dispatcher implements Disposable {
     const { bot } = report;
     // An update lists ended leases as well as running ones, so it may list more than the bot's capacity.
     if (bot.leases.length > 2 * MAX_CAPACITY) {
-      throw invalidArgument('bot_session.leases', `an update can list at most ${2 * MAX_CAPACITY} leases`);
+      throw invalidArgument(
+        'bot_session.leases',
+        `an update can list at most ${2 * MAX_CAPACITY} leases; this limit is fixed`,
+      );
     }
     if (bot.leases.some(({ id }) => id.includes('\0'))) {
       throw invalidArgument('bot_session.leases', 'a lease id contains a NUL character');

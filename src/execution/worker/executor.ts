@@ -188,7 +188,8 @@ async function runCommand(
   if (timeout.signal.aborted && result.exitCode === SIGKILL_EXIT_CODE) {
     return new KilnError(
       Code.DEADLINE_EXCEEDED,
-      `the action was killed at its timeout of ${formatDuration(timeoutMs)}`,
+      `the action was killed at its timeout of ${formatDuration(timeoutMs)} ` +
+        `(give the action a longer one, up to the server's --limit action-timeout=DURATION)`,
     );
   }
   // Many programs ignore a failed write, so on a full disk even a successful action may have truncated outputs.

@@ -7,6 +7,7 @@ import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';
+import { BLOB_SIZE_HINT } from '../../protocol/blob.ts';
 import type { NodePropertyName } from '../../protocol/command.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
@@ -164,8 +165,5 @@ export function nanosToTimestamp(epochNanos: bigint): Timestamp {
 
 /** Completes the message "the output NAME …" for a file that the CAS would not accept. */
 export function describeOversizedOutput(maxBlobSize: number): string {
-  return (
-    `is larger than ${formatSize(maxBlobSize)}, the server's maximum for a blob, which is at most half of its ` +
-    '--max-size (raise it with --limit blob-size=SIZE)'
-  );
+  return `is larger than ${formatSize(maxBlobSize)}, the server's maximum for a blob (${BLOB_SIZE_HINT})`;
 }

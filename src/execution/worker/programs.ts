@@ -64,7 +64,10 @@ export async function runProgram(
     superviseOptions,
   ).catch((error) => {
     if (deadline.aborted) {
-      throw new KilnError(Code.UNAVAILABLE, `${program} did not finish within ${formatDuration(timeoutMs)}`);
+      throw new KilnError(
+        Code.UNAVAILABLE,
+        `${program} did not finish within ${formatDuration(timeoutMs)}; this limit is fixed`,
+      );
     }
     throw hasErrno(error, 'ENOENT') ? new KilnError(Code.UNAVAILABLE, `${program} is not installed`) : error;
   });

@@ -67,7 +67,8 @@ export function isActionFault(error: unknown): error is KilnError {
 /** Hashes a stdout or stderr file. One that is too large for the CAS is truncated, instead of failing the action. */
 async function digestLogFile(path: string, { fn, maxBlobSize, signal }: UploadOutputsOptions): Promise<LocalFile> {
   if (lstatSync(path).size > maxBlobSize) {
-    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (raise it with --limit blob-size=SIZE)\n`;
+    const hint = "raise the server's --max-size or --limit blob-size=SIZE";
+    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (${hint})\n`;
     truncateSync(path, Math.max(0, maxBlobSize - note.length));
     appendFileSync(path, note);
   }

@@ -50,7 +50,7 @@ const MAX_PARAM_LENGTH = 1024;
 export function getStringParam({ query }: HttpExchange, name: string): string {
   const text = query.get(name) ?? '';
   if (text.length > MAX_PARAM_LENGTH || text.includes('\0')) {
-    throw invalidArgument(name, `expected at most ${MAX_PARAM_LENGTH} characters of text`);
+    throw invalidArgument(name, `expected at most ${MAX_PARAM_LENGTH} characters of text; this limit is fixed`);
   }
   return text;
 }

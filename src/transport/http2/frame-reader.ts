@@ -162,7 +162,10 @@ export class FrameReader {
     const size = fragments.reduce((sum, { length }) => sum + length, 0);
     if (size > MAX_HEADER_BLOCK_SIZE || fragments.length > MAX_HEADER_BLOCK_FRAMES) {
       const limits = `${MAX_HEADER_BLOCK_SIZE} bytes or ${MAX_HEADER_BLOCK_FRAMES} frames`;
-      throw new ConnectionError(Http2ErrorCode.ENHANCE_YOUR_CALM, `a header block has over ${limits}`);
+      throw new ConnectionError(
+        Http2ErrorCode.ENHANCE_YOUR_CALM,
+        `a header block has over ${limits}; this limit is fixed`,
+      );
     }
     if ((flags & FrameFlag.END_HEADERS) === 0) return;
     this.#fragments = undefined;

@@ -1,6 +1,7 @@
 import type { Clock } from '../../../lib/clock.ts';
 import { TooLargeError } from '../../../lib/errors.ts';
 import { formatSize, KiB } from '../../../lib/units.ts';
+import { BLOB_SIZE_HINT } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { DigestFunction } from '../../../protocol/digest-function.ts';
 import type { ActionResult } from '../../../protocol/proto/reapi.ts';
@@ -46,9 +47,7 @@ export function spoolBody(
 ): Promise<SpooledBlob> {
   const { bodySize, context } = exchange;
   if (bodySize !== undefined && bodySize > maxBlobSize) {
-    throw new TooLargeError(
-      `the body is larger than the limit of ${formatSize(maxBlobSize)} (raise it with --limit blob-size=SIZE)`,
-    );
+    throw new TooLargeError(`the body is larger than the limit of ${formatSize(maxBlobSize)} (${BLOB_SIZE_HINT})`);
   }
   context.reserve(Math.min(bodySize ?? MAX_SPOOL_MEMORY, MAX_SPOOL_MEMORY));
   return spool.receive(exchange.body(), fn, maxBlobSize);

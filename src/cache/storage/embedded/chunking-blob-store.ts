@@ -162,7 +162,8 @@ export class ChunkingBlobStore implements BlobStore {
       // NOT_FOUND makes a client fall back to reading the blob whole.
       throw new KilnError(
         Code.NOT_FOUND,
-        `blob ${formatDigest(digest)} is too large to split in a store of this size; read it whole`,
+        `blob ${formatDigest(digest)} is too large to split in a store of this size; ` +
+          `read it whole, or raise --max-size`,
       );
     }
     const chunks: Digest[] = [];

@@ -35,5 +35,5 @@ export async function waitForHelper<T>(helper: ChildProcess, ready: Promise<T>):
   );
   const readyOrExited = Promise.race([ready, exited]);
   if (await settlesWithin(systemClock, START_TIMEOUT_MS, readyOrExited)) return readyOrExited;
-  throw new Error(`${helper.spawnfile} did not start within ${START_TIMEOUT_MS / SECOND}s`);
+  throw new Error(`${helper.spawnfile} did not start within ${START_TIMEOUT_MS / SECOND}s; this limit is fixed`);
 }

@@ -8,7 +8,7 @@ import { createPushTrigger, type WorkflowTrigger } from '../triggers.ts';
  * are the events that may start CI runs.
  */
 
-const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of text');
+const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of text, of at most 1024 characters');
 const commitSchema = z.string().regex(/^[0-9a-f]{40}$/, 'expected 40 hexadecimal digits');
 const userSchema = z.object({ login: nameSchema }).nullish();
 /** The head or the base of a pull request. `repo` is null if the fork has been deleted. */
