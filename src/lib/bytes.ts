@@ -8,7 +8,9 @@ export function asBuffer(bytes: Uint8Array): Buffer {
 /** Below this length, a loop is faster than a call to `TypedArray.set`. */
 const SHORT_COPY = 24;
 
-/** Copies `source[start..end]` to `target` at `at`. It is cheaper than `Buffer.copy` because it validates no argument. */
+/**
+ * Copies `source[start..end]` to `target` at `at`. It is cheaper than `Buffer.copy` because it validates no argument.
+ */
 export function copyBytes(source: Uint8Array, start: number, end: number, target: Uint8Array, at: number): void {
   const length = end - start;
   if (length < SHORT_COPY)

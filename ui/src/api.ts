@@ -83,8 +83,8 @@ export function useApi<T>(
 export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
 
 /**
- * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while the
- * user reads further down.
+ * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while
+ * the user reads further down.
  */
 export function usePagedApi<P extends ResultPage<unknown>>(
   path: string,

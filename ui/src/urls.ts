@@ -1,8 +1,8 @@
 import { useSearchParams } from 'wouter';
 
 /*
- * Every link in the UI is created here, from a fixed path and escaped values. A URL that a build reports is untrusted, and
- * is never used as a link.
+ * Every link in the UI is created here, from a fixed path and escaped values. A URL that a build reports is untrusted,
+ * and is never used as a link.
  */
 
 export type QueryParams = Record<string, string | number | boolean | undefined>;

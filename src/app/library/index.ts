@@ -13,8 +13,9 @@ export function connect(address: string, options: ClientOptions = {}): Client {
 }
 
 /**
- * Starts a Kiln server inside this process, typically for a test. It listens on loopback, and runs its worker as a child
- * process. The server's code is loaded on the first call, so a program that only uses `connect` does not pay for it.
+ * Starts a Kiln server inside this process, typically for a test. It listens on loopback, and runs its worker as a
+ * child process. The server's code is loaded on the first call, so a program that only uses `connect` does not pay for
+ * it.
  */
 export async function startServer(options: ServerOptions = {}): Promise<Server> {
   return (await import('./server.ts')).startLocalServer(options);

@@ -63,8 +63,8 @@ export interface ActionOutcome {
 }
 
 /**
- * A client for one instance of a Remote Execution API server. It retries transient failures, and verifies every download
- * against its digest. A failure that the server reports is thrown as a `KilnError`.
+ * A client for one instance of a Remote Execution API server. It retries transient failures, and verifies every
+ * download against its digest. A failure that the server reports is thrown as a `KilnError`.
  */
 export interface Client {
   /** Uploads a blob and returns its digest. A string is encoded as UTF-8. */

@@ -8,13 +8,15 @@ const APP_DIR = new URL('../../../dist/ui/', import.meta.url);
 const PAGE_PATHS = ['/', '/invocation/*', '/action/*', '/repos', '/repo/*', '/cluster', '/sign-in'];
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
-/** If untrusted text is ever injected as markup, this policy keeps it from running scripts or reaching other origins. */
+/**
+ * If untrusted text is ever injected as markup, this policy keeps it from running scripts or reaching other origins.
+ */
 const CONTENT_SECURITY_POLICY =
   "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
 
 /**
- * Creates the routes that serve the web UI's static files, from memory. They need no credentials, because the files hold
- * no data and include the sign-in page.
+ * Creates the routes that serve the web UI's static files, from memory. They need no credentials, because the files
+ * hold no data and include the sign-in page.
  */
 export async function createAppRoutes(): Promise<HttpRoute[]> {
   const page = await readFile(new URL('index.html', APP_DIR), 'utf8');

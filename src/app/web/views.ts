@@ -2,8 +2,8 @@ import type { FileRef, TrafficPoint } from '../../builds/views.ts';
 import type { PoolView } from '../../execution/scheduler/views.ts';
 
 /*
- * The JSON responses of the HTTP API for sessions, actions and the cluster. The web UI imports these types. Times are in
- * milliseconds since the epoch.
+ * The JSON responses of the HTTP API for sessions, actions and the cluster. The web UI imports these types. Times are
+ * in milliseconds since the epoch.
  */
 
 /** The caller's identity, and what the web UI needs to know about the server. */

@@ -19,7 +19,9 @@ export class Notifier {
     return addAbortListener(signal, this.notify);
   }
 
-  /** Resolves to true when notified, and to false after `ms` or when `signal` aborts. Only one task may wait at a time. */
+  /**
+   * Resolves to true when notified, and to false after `ms` or when `signal` aborts. Only one task may wait at a time.
+   */
   async wait(clock: Clock, ms: number, signal?: AbortSignal): Promise<boolean> {
     if (!this.#isNotified && !signal?.aborted) {
       await new Promise<void>((resolve) => {

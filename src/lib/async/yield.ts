@@ -8,7 +8,9 @@ import { setImmediate } from 'node:timers/promises';
 const TIME_SLICE_MS = 1;
 let sliceStart = performance.now();
 
-/** Yields to the event loop if a time slice has passed since the last yield. Await it between the steps of a long job. */
+/**
+ * Yields to the event loop if a time slice has passed since the last yield. Await it between the steps of a long job.
+ */
 export async function yieldIfDue(): Promise<void> {
   if (performance.now() - sliceStart < TIME_SLICE_MS) return;
   await setImmediate();

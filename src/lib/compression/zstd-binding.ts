@@ -31,7 +31,9 @@ export interface ZstdEncoder extends ZstdContext {
 }
 
 export interface ZstdDecoder extends ZstdContext {
-  /** Decodes the start of `input`, and stops at the latest where `output` is full or a frame ends. Throws for bad data. */
+  /**
+   * Decodes the start of `input`, and stops at the latest where `output` is full or a frame ends. Throws for bad data.
+   */
   decode(input: Uint8Array, output: Uint8Array): Progress;
 }
 

@@ -66,7 +66,10 @@ function createBinding({ createZstdCompress, createZstdDecompress }: ZlibWithZst
   };
 }
 
-/** An encoder or a decoder, depending on its stream. Creating one costs more than coding a small blob, so they are pooled. */
+/**
+ * An encoder or a decoder, depending on its stream. Creating one costs more than coding a small blob, so they are
+ * pooled.
+ */
 class NativeContext implements ZstdEncoder, ZstdDecoder {
   readonly #stream: ZlibStream;
   readonly #pool: NativeContext[];

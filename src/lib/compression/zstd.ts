@@ -1,7 +1,8 @@
 /*
  * Zstandard compression, for whole buffers and for streams. All of it runs on the calling thread, and a stream advances
  * only as its output is read. Decompression takes untrusted input: it accepts any series of frames, stops at the size
- * that the caller allows, and throws `DataMismatchError` for input that is damaged, truncated or followed by other bytes.
+ * that the caller allows, and throws `DataMismatchError` for input that is damaged, truncated or followed by other
+ * bytes.
  */
 
 import { sliceBytes } from '../bytes.ts';
@@ -149,7 +150,10 @@ export class Decompressor implements Disposable {
   }
 }
 
-/** Decompresses frames that hold exactly `size` bytes into memory of their own. It avoids the copy that `decompress` makes. */
+/**
+ * Decompresses frames that hold exactly `size` bytes into memory of their own. It avoids the copy that `decompress`
+ * makes.
+ */
 export function decompressExactly(frames: Uint8Array, size: number): Uint8Array {
   const data = Buffer.allocUnsafeSlow(size);
   const scanner = new FrameScanner();

@@ -5,7 +5,9 @@ import { tryOrError } from '../results.ts';
 export const MIN_SECRET_LENGTH = 6;
 /** The shortest part of a secret that `maskFragment` hides at the start or end of a fragment. */
 const MIN_FRAGMENT_LENGTH = 4;
-/** The shortest field of a JSON secret that is masked alone. Shorter fields are mostly public, like a type or a region. */
+/**
+ * The shortest field of a JSON secret that is masked alone. Shorter fields are mostly public, like a type or a region.
+ */
 const MIN_FIELD_LENGTH = 20;
 const ASTERISK = 42;
 

@@ -15,7 +15,9 @@ export function openDescriptor(path: string, flags: number | string): { fd: numb
   return { fd, [Symbol.dispose]: () => closeSync(fd) };
 }
 
-/** Writes all of `data` at the file's position. A single `write` can be partial, such as when the disk is nearly full. */
+/**
+ * Writes all of `data` at the file's position. A single `write` can be partial, such as when the disk is nearly full.
+ */
 export async function writeFully(file: FileHandle, data: Uint8Array): Promise<void> {
   for (let at = 0; at < data.length; ) at += (await file.write(data, at)).bytesWritten;
 }

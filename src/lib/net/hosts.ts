@@ -20,7 +20,9 @@ export function stripIpv6Brackets(host: string): string {
   return host.replace(/^\[(.*)\]$/, '$1');
 }
 
-/** Returns the host at which this machine can reach a server that listens on `host`, which may be a wildcard address. */
+/**
+ * Returns the host at which this machine can reach a server that listens on `host`, which may be a wildcard address.
+ */
 export function toConnectableHost(host: string): string {
   return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
 }

@@ -113,7 +113,9 @@ export class Metrics {
     return samples.length > 0 ? samples.reduce((sum, { value }) => sum + value, 0) : undefined;
   }
 
-  /** The cast is safe: the registry needs only a name, a type and `get`, though its types admit only its own classes. */
+  /**
+   * The cast is safe: the registry needs only a name, a type and `get`, though its types admit only its own classes.
+   */
   #register<Family extends CounterFamily | HistogramFamily>(family: Family): Family {
     this.registry.registerMetric(family as unknown as Metric);
     return family;

@@ -40,7 +40,8 @@ const RUN_TABS: typeof TABS = [
 /** Shows one invocation, which is either a build or a CI run. Its `facts` are what its build events reported. */
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
-  // Polling never stops: Bazel prints this page's link before it sends any event, and data can arrive after a build ends.
+  // Polling never stops: Bazel prints this page's link before it sends any event, and data can arrive after a build
+  // ends.
   const query = useApi<BuildDetail>(
     buildApiPath(id),
     {},

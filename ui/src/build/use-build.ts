@@ -4,8 +4,8 @@ import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, Explanation } from '../views.ts';
 
 /**
- * Returns the refresh options for a query about part of a build. The query polls while the build runs. After that, it is
- * refetched only if the build's state, request count or log size changes.
+ * Returns the refresh options for a query about part of a build. The query polls while the build runs. After that, it
+ * is refetched only if the build's state, request count or log size changes.
  */
 export function refreshWhileRunning(
   { state, counts, consoleBytes }: BuildDetail,

@@ -8,8 +8,8 @@ import { Collapsible } from './layout.tsx';
 import { QueryBoundary } from './states.tsx';
 
 /**
- * Shows a file or a symlink. A file in the CAS gets a download link. For any other, the location that the client reported
- * is shown as plain text, never as a link, because it is untrusted.
+ * Shows a file or a symlink. A file in the CAS gets a download link. For any other, the location that the client
+ * reported is shown as plain text, never as a link, because it is untrusted.
  */
 export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef; isLink?: boolean }): ReactNode {
   const detail = isLink ? `→ ${text}` : text;

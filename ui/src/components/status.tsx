@@ -34,8 +34,8 @@ const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
 };
 
 /**
- * Shows a state as an icon and a word, so that it does not rely on colour alone. A `label` replaces the word, which then
- * appears only in the tooltip and to screen readers.
+ * Shows a state as an icon and a word, so that it does not rely on colour alone. A `label` replaces the word, which
+ * then appears only in the tooltip and to screen readers.
  */
 export function StatusLabel({ of, label }: { of: State; label?: string }): ReactNode {
   const [Icon, tone] = APPEARANCE[of];
