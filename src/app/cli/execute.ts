@@ -24,6 +24,7 @@ export function addExecuteCommand(program: Command): void {
     .argument('<input-root>', "the directory to upload as the action's input root")
     .argument('<command...>', 'the program and its arguments; put -- first if any begins with a hyphen')
     .option('--output-file <path>', 'an output file or directory to download (repeatable)', repeatable(String))
+    // The odd default is that of BuildGrid's `bgd execute`, which this command replaces.
     .option('--output-directory <path>', 'the local directory to download the outputs to', 'testing')
     .option(
       '-p, --platform-property <name value>',
@@ -33,6 +34,7 @@ export function addExecuteCommand(program: Command): void {
     .option(
       '--env <name=value>',
       'an environment variable for the command (repeatable)',
+      // A variable has the same NAME=VALUE form as a platform property.
       repeatable(parsePlatformProperty),
     )
     .option(
@@ -43,9 +45,15 @@ export function addExecuteCommand(program: Command): void {
     .option('--priority <number>', "the action's priority; lower numbers run sooner", flagParser(parsePriority), 0)
     .option('-c, --enable-action-cache', 'use a cached result if there is one, and cache a new result')
     .option('--disable-cancellation', 'leave the action running after Ctrl-C')
-    .option('--request-actor <name>', 'the x-request-actor header to send, for `headers` authorization')
-    .option('--request-subject <name>', 'the x-request-subject header to send, for `headers` authorization')
-    .option('--request-workflow <name>', 'the x-request-workflow header to send, for `headers` authorization')
+    .option('--request-actor <name>', 'the x-request-actor header, for a server whose authorization method is headers')
+    .option(
+      '--request-subject <name>',
+      'the x-request-subject header, for a server whose authorization method is headers',
+    )
+    .option(
+      '--request-workflow <name>',
+      'the x-request-workflow header, for a server whose authorization method is headers',
+    )
     .action(async (root, args, _, command) => (await load()).executeCommand(root, args, command.optsWithGlobals()));
   execute
     .command('request-dummy')

@@ -4,6 +4,7 @@ import { createQueryBuildEventsServices } from '../../builds/events/query-servic
 import { NO_OBSERVER, type RequestObserver } from '../../cache/services/request-observer.ts';
 import { startRunReconciler } from '../../ci/runs/completion.ts';
 import { verifyRunCredential } from '../../ci/runs/credentials.ts';
+import type { RunsDeps } from '../../ci/runs/deps.ts';
 import { createPublicApi } from '../../ci/runs/public-api.ts';
 import { createRunRoutes } from '../../ci/runs/routes.ts';
 import { createRunnersService } from '../../ci/runs/runners-service.ts';
@@ -73,7 +74,8 @@ export async function createBuildsServices(
   };
   const { clock, telemetry, teardown } = registry.context;
   const repoDeps = await openRepos(registry, config.builds);
-  const runs = {
+  // These are the dependencies of CI runs. `RunsDeps` describes each of them.
+  const runs: RunsDeps = {
     builds,
     pools: createInstanceLookup(pools, 'a scheduler'),
     homeInstance: chooseDefaultInstance(pools),
@@ -96,6 +98,7 @@ export async function createBuildsServices(
   telemetry.metrics.gauge({ name: 'kiln_workflow_backlog', help, labels: ['kind'] }, () =>
     countWorkflowBacklog(workflows),
   );
+  // This is BuildBuddy's API. It is also served as JSON over HTTP, where each method has the access rule of its RPC.
   const api = createPublicApi(
     runs,
     (method) => METHOD_RULES.get(method)?.rule,

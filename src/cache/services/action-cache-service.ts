@@ -1,6 +1,6 @@
 import { toBinary } from '@bufbuild/protobuf';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, invalidArgument } from '../../lib/errors.ts';
+import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
@@ -27,18 +27,21 @@ export function createActionCacheService(
   return defineService(ActionCache, {
     getActionResult: withCodec(GET_RESULT_CODEC, async (request, call) => {
       const instance = parseInstanceName(request.instanceName);
+      // The codec leaves the digest encoded, so `readDigest` parses it from the request's bytes.
       const digest = readDigest(request.actionDigest, 'action_digest', parseDigestFunction(request.digestFunction));
       const { blobs, actionCache } = caches(instance);
       const kind = RequestKind.READ_RESULT;
       let missReason: MissReason | undefined;
       let result: EncodedResult | undefined;
       try {
+        // `pooledSignal` is a cheaper abort signal, which is valid only until this handler returns.
         result = await actionCache.get(
           { instance, digest, onMiss: (reason) => (missReason = reason) },
           call.pooledSignal,
         );
       } catch (error) {
-        reportAndRethrow(observer.bind(null, call, instance), kind, [digest])(error);
+        observer(call, instance, [{ kind, digest, code: KilnError.from(error).code }]);
+        throw error;
       }
       observer(call, instance, [{ kind, digest, code: result ? Code.OK : Code.NOT_FOUND, result, missReason }]);
       if (!result) return new StatusReply(Code.NOT_FOUND, `action ${formatDigest(digest)} has no cached result`);
@@ -60,6 +63,7 @@ export function createActionCacheService(
       await caches(key.instance)
         .actionCache.put(key, result, call.pooledSignal)
         .catch(reportAndRethrow(report, kind, [key.digest]));
+      // `sent` counts the bytes transferred in either direction, which here are those of the request.
       report([{ kind, digest: key.digest, code: Code.OK, sent: call.context.bytesIn, result }]);
       return result.bytesWithoutOrigin;
     }),

@@ -11,7 +11,8 @@ import type { LeaseParams } from '../../protocol/bots-extensions.ts';
 import type { RunWorkspace } from './workspace.ts';
 
 /**
- * The start of a CI run's step, as sent to the RPC `BeginStep`. Step 0 is the checkout, and describes the workspace.
+ * The start of a CI run's step, as sent to the RPC `BeginStep`. Step 0 is the checkout. Only it has `isWarm`, which
+ * says that an earlier run's workspace was reused, and `resumed`, which identifies the snapshot that it came from.
  */
 export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed'>> {
   readonly step: number;
@@ -80,7 +81,7 @@ export class RunOutput implements AsyncDisposable {
     } else {
       const fix =
         'raise it with --limit log-size=SIZE on the runner, or on the server for its built-in runner; ' +
-        'it is at most half of the largest blob';
+        "the output is also limited to half of the server's maximum blob size";
       this.#record('stderr', Buffer.from(`\nkiln: the output is truncated at ${formatSize(maxBytes)} (${fix})\n`));
     }
   };
@@ -136,8 +137,9 @@ export class RunOutput implements AsyncDisposable {
 }
 
 /**
- * Returns how many bytes of `piece` to send at once. The server redacts each piece separately, so pieces end at a line
- * break, and an unfinished line is held back unless it is very long.
+ * Returns how many bytes of `piece` to send at once. Known secrets are already masked, but the server also redacts
+ * text that looks like a credential, in each piece separately. Pieces therefore end at a line break, and an unfinished
+ * line is held back unless it is very long.
  */
 function getSendableLength(piece: Buffer): number {
   const completeLinesLength = piece.lastIndexOf(NEWLINE) + 1;
