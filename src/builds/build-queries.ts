@@ -101,6 +101,7 @@ export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSe
 export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
   const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
   const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
+  // `listed` is 0 for a row that users must not see, such as that of a build that is being removed.
   if (row?.listed && isBuildVisible(row, canSee)) return row;
   throw new KilnError(Code.NOT_FOUND, `build ${quote(id)} was not found; it may not have started, or may have expired`);
 }

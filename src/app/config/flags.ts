@@ -6,7 +6,7 @@ import type { Limits } from './limits.ts';
 export const SANDBOX_KINDS = ['auto', 'bubblewrap', 'none'] as const;
 export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 
-/* The flags and defaults that the CLI shares with the config. */
+/* The flags and defaults that the CLI shares with the config. Sizes are in bytes, and durations in milliseconds. */
 
 /** The flags of `kiln worker` that `kiln server start` also accepts, for its built-in worker. */
 export interface WorkerFlags {
@@ -14,6 +14,7 @@ export interface WorkerFlags {
   sandbox?: SandboxKind;
   sandboxMount?: string[];
   containerImage?: string[];
+  /** The limit on the total estimated memory of the running actions. */
   memory?: number;
   maxWarm?: number;
   warmTimeout?: number;

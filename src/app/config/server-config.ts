@@ -109,6 +109,7 @@ function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerF
     /^(lru-|memory-logstream)/.test(component.tag) ||
     // An `!action-cache` service that names no cache has an implicit one in memory.
     (component.tag === 'action-cache' && !('cache' in component && component.cache)) ||
+    // With deferred writes, a blob is acknowledged before the shared backend has it.
     ('deferFallbackWrites' in component && component.deferFallbackWrites === true);
   const perProcess =
     count > 1 ? components.find((component) => isPerProcess(component) && !frontCaches.includes(component)) : undefined;
@@ -126,6 +127,7 @@ function resolveBuildsConfig(
   { builds, components }: ConfigFile,
   dataDir: string | undefined,
 ): BuildsConfig | undefined {
+  // The `!memory-build-events` service turns builds on, as an empty `builds` section does.
   const section: BuildsConfig | undefined =
     builds ?? (components.some(({ tag }) => tag === 'memory-build-events') ? {} : undefined);
   if (!section || section.sql || section.connectionString || !dataDir) return section;

@@ -17,6 +17,7 @@ export interface BenchOptions {
   readonly durationMs: number;
   /** The number of calls in flight. The default is each workload's own. */
   readonly concurrency?: number;
+  /** The blob size in bytes for the workloads that use small blobs. `largeSize` is that for large transfers. */
   readonly smallSize: number;
   readonly largeSize: number;
   readonly onProgress: (line: string) => void;

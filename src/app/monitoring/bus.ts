@@ -71,6 +71,7 @@ export async function startMonitoring(
   /** Yields the increase of each counter since the last call, and optionally the value of each gauge. */
   async function* readMetrics(withGauges: boolean): AsyncGenerator<MetricSample> {
     for (const { name, type } of metrics.registry.getMetricsAsArray()) {
+      // prom-client declares `type` as a numeric enum, but its value is a string.
       const kind = String(type);
       if (kind !== 'counter' && !(kind === 'gauge' && withGauges)) continue;
       for (const { labels, value } of (await metrics.registry.getSingleMetric(name)?.get())?.values ?? []) {

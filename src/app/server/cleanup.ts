@@ -34,6 +34,7 @@ export async function runCleanupPass(
   };
   const store = (await openConfiguredStorage(registry, entry.index)) as IndexedStore;
   const report = await runCleanup(store, policy, { ...options, clock });
+  // An entry's `instanceName` is only its label in the log.
   const log = telemetry.log.child({ index: entry.instanceName });
   // This is how long the most recently used of the evicted blobs had gone unused.
   const { shortestIdleMs = Number.POSITIVE_INFINITY } = report;

@@ -64,6 +64,7 @@ export function storeEvents(
     const reducer = new BuildEventReducer(build);
     for (const event of await insertNewEvents(tx, stream, events)) reducer.add(event);
     const { columns, items } = reducer.finish(limits.logSize);
+    // If the tool started again under the same invocation id, the stored targets and errors are out of date.
     if (reducer.restarted) await deletePreviousAttempt(tx, build.id);
     await putItems(tx.query, items);
     await reducer.targets.save(tx, build.id);

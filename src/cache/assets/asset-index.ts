@@ -72,6 +72,7 @@ export class AssetIndex {
         continue;
       const root = entry?.message.outputDirectories[0]?.rootDirectoryDigest;
       const digest = kind === 'blob' ? getEntryBlob(entry, fn) : root && parseDigest(root, 'the entry', fn);
+      // A match by checksum has no URI of its own, so it is reported under the request's first one.
       if (digest) return { uri: uri || (uris[0] ?? ''), digest };
     }
     return undefined;

@@ -22,8 +22,8 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { type CacheRequest, getOutcomeCode, RequestKind, reportAndRethrow } from './request-observer.ts';
 
 /*
- * BatchReadBlobs and BatchUpdateBlobs. Each item succeeds or fails on its own, and a long batch yields to other calls.
- * The arrays here are parallel to the request's items, with an error or undefined at the index of an item that failed.
+ * BatchReadBlobs and BatchUpdateBlobs. Each item has its own status, and a long batch yields to other calls. The arrays
+ * here are parallel to the request's items, with an error or undefined at the index of an item that failed.
  */
 
 export interface CasLimits extends TreeLimits {
@@ -57,12 +57,14 @@ export async function batchUpdateBlobs({ updates }: BatchUpdateRequest, cas: Cas
     compressor === IDENTITY ? 0 : (validDigests[index]?.size ?? 0),
   );
   checkTotal('requests, once decompressed', decompressedSize, limits.messageSize, 'message-size');
+  // Count these bytes against the server's memory limit until the call ends. This throws if they do not fit.
   call.context.reserve(decompressedSize);
 
   const blobs = await mapYielding(digests, (digest, index) =>
     digest instanceof KilnError ? digest : tryOrError(() => decodeUpdate(updates[index] as BlobUpdate, digest)),
   );
   const kind = RequestKind.WRITE_BLOB;
+  // `pooledSignal` aborts if the call is interrupted. It is cheaper than `signal`, but is reused after the call.
   const failures = await mapSucceeded(blobs, (valid) => store.writeMany(valid, call.pooledSignal)).catch(
     reportAndRethrow(report, kind, validDigests),
   );
@@ -110,6 +112,7 @@ export async function batchReadBlobs(request: BatchReadRequest, cas: CasCall): P
   return replies;
 }
 
+/** Parses a `Digest` message that the request's codec left encoded. */
 function tryReadDigest(encoded: ByteSpan | undefined, fn: DigestFunction | undefined): Digest | KilnError {
   return tryOrError(() => readDigest(encoded, 'digest', fn));
 }

@@ -60,20 +60,25 @@ export interface RunnerSettings {
    * Whether recycled workspaces, which have no isolation, accept runs of callers who may not write the action cache.
    */
   readonly allowUntrusted: boolean;
+  /** Whether trusted runs may fetch with the git credentials of the system user that runs the runner. */
   readonly shareGitCredentials: boolean;
+  /** The most bytes to keep of a run's stdout and stderr. */
   readonly logSize: number;
 }
 
 /** This is written to a marker file in the work directory, and checked at each start, so it must not change. */
 const WORK_DIR_FORMAT = { kind: 'runner folder', version: 1 };
+/** A mirror is a bare git repository that the runner keeps between runs. */
 const MAX_MIRRORS = 32;
 
 /** Starts a runner. Like a worker, it leases jobs as a Remote Workers API bot, but it takes only CI runs. */
 export async function startRunner(settings: RunnerSettings, { log }: { log: Logger }): Promise<Worker> {
   const { remote, credentials, instance, slots } = settings;
   await using teardown = new Teardown();
+  // The header lets a server that is overloaded by clients still admit this runner's calls.
   const connect = (): Channel =>
     teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
+  // Leases get their own connection, so that they do not queue behind a large transfer.
   const botChannel = connect();
   const channel = connect();
   teardown.use(await claimDirectory(settings.workDir, WORK_DIR_FORMAT, { waitMs: settings.workDirWaitMs }));
@@ -96,6 +101,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
     workspaces,
     scratch,
     log,
+    // A release is the saving or cleaning of a workspace, which goes on in the background after its run.
     releases: teardown.use(new PendingReleases(slots, log)),
     mirrors: new SharedDirectories(join(directory, 'mirrors'), MAX_MIRRORS),
     sharesGitCredentials: settings.shareGitCredentials,
@@ -104,7 +110,8 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   const builtInProperties = [
     RUNNER_PROPERTY,
     ...workspaces.properties,
-    // A container provider advertises both of these itself. Without isolation, a runner can offer only one.
+    // A container provider advertises both of these itself. Without isolation a runner can offer only one, because an
+    // untrusted run could read the secrets in another run's workspace.
     settings.allowUntrusted ? ACCEPTS_UNTRUSTED_RUNS : ISOLATES_SECRETS,
   ];
   const [poolPropertyName] = DEFAULT_RUNNER_POOL;

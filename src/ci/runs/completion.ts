@@ -41,6 +41,7 @@ export async function findRunJob(
   { pools }: RunsDeps,
   { build, instance, action }: RunRow,
 ): Promise<RunJob | undefined> {
+  // A pool is an instance's job queue and workers. The lookup throws for an instance that this server does not serve.
   const pool = tryOrError(() => pools(instance));
   if (pool instanceof KilnError) return undefined;
   return selectOperationsWithJobs(pool.scheduler.db.query)
@@ -65,7 +66,7 @@ export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean
   return true;
 }
 
-/** Cancels a run. A run that is already over keeps its outcome. */
+/** Cancels a run, if this server serves its instance. A run that is already over keeps its outcome. */
 export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
   const job = await findRunJob(deps, run);
   if (!servesInstance(deps, run.instance)) return;

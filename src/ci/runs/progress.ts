@@ -12,6 +12,7 @@ import type { RunState, RunView, StepView } from './views.ts';
 /**
  * The progress of a CI run, as stored in `RunRow.progress`. Step 0 prepares the workspace and checks out. A step lasts
  * until the next one starts, which happens only if it succeeded.
+ * `isWarm` is whether the workspace had state from an earlier run, and `resumed` is the snapshot that it came from.
  */
 interface StoredProgress extends Pick<RunView, 'isWarm' | 'resumed'> {
   /** The start time and the console log offset of each step that has started. */

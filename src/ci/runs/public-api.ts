@@ -72,6 +72,7 @@ async function handleRun(
   request: RunRequest,
   { context, signal }: { context: RequestContext; signal: AbortSignal },
 ): Promise<MessageInitShape<typeof RunResponseSchema>> {
+  // BuildBuddy's requests name no instance, so they all go to the server's `homeInstance`.
   const { homeInstance: instanceName } = deps;
   context.authorizeInstance(() => instanceName);
   const { scheduler } = deps.pools(instanceName);

@@ -56,6 +56,7 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       if (spec.disableRetry && job.attempts > 1)
         throw new KilnError(Code.FAILED_PRECONDITION, "the run's runner failed, and retries are disabled for this run");
       const { secret, hashed } = createRunCredential(run);
+      // `issued` holds the attempt's secrets. `owner`, if set, names the group of runs that trust each other.
       const { owner, ...issued } = await deps.secretsProvider.issue(run);
       // Runs with the same `key` share workspaces, and those with the same `scope` may name each other's snapshots.
       // Both depend on the owner, which for a workflow's run may have changed since the run was recorded.
@@ -114,6 +115,7 @@ async function getLeasedRun(
 ): Promise<{ run: RunRow; job: Job }> {
   const instance = parseInstanceName(lease?.instanceName ?? '');
   const jobs = deps.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
+  // NUL characters are removed because PostgreSQL rejects them in a parameter.
   const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
   // A run is queued as a placeholder action whose salt is the run's id.

@@ -33,6 +33,7 @@ export async function recordWorkflowRun(
   // A lane is a branch, or a label for a tag or a fork. A newer run may cancel older runs of its action and lane.
   const lane = getRunLane(trigger);
   const now = deps.clock.now();
+  // `concurrentOn` lists the branches on which runs do not cancel each other. By default it is the default branch.
   const cancelsOlder = action.concurrentOn
     ? !matchesRefPatterns(action.concurrentOn, lane)
     : lane !== repo.default_branch;
@@ -60,12 +61,14 @@ export async function recordWorkflowRun(
   await tx.query
     .insertInto('kiln_workflow_runs')
     .values({
+      // These columns schedule the background task.
       ...createTaskRow(id, repo.id, now),
       created_at: now,
       action: action.name,
       lane,
       commit_id: trigger.commit,
       rank,
+      // This is whether the commit was its branch's tip. A run that was not at the tip never cancels one that was.
       is_tip: Number(workflow.isTip),
       cancels_older: Number(cancelsOlder),
       stage: 'queued',

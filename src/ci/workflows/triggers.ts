@@ -25,8 +25,11 @@ export interface WorkflowTrigger {
   /** The user who pushed, reviewed or requested the run, if known. */
   readonly actor?: string;
   readonly pull?: TriggerPullRequest;
+  /** For a `schedule` trigger, the cron expressions that have come due. */
   readonly crons?: readonly string[];
+  /** For a `manual` trigger, the environment variables that the request sets. */
   readonly env?: Readonly<Record<string, string>>;
+  /** For a `manual` trigger, whether a run fails instead of starting over if its runner fails. */
   readonly disableRetry?: boolean;
 }
 

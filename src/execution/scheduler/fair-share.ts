@@ -10,6 +10,7 @@ import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
  * starts at the front of the queue even while a huge one is waiting, and finding the next job is one index lookup.
  */
 
+/** A pool is a set of jobs and the workers that may take them. Several pools may share the table. */
 type QueueKey = Pick<Job, 'pool' | 'platform' | 'priority'>;
 
 /** Returns the round at the front of the queue, or 0 if the queue is empty. */

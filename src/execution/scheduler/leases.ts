@@ -86,6 +86,7 @@ export function createPendingLease(job: Job): Lease {
       instance: job.instance,
       fn,
       timeoutMs: job.timeout_ms,
+      // `write` is the secret resource name by which the bot writes to a log stream.
       stdout: stdout?.write,
       stderr: stderr?.write,
     }),

@@ -226,6 +226,7 @@ export class Bot {
         devices: [{ handle: id, properties: properties.map(([key, value]) => ({ key, value })) }],
         configs: [
           { key: CAPACITY_CONFIG, value: String(slots) },
+          // This asks the server to long-poll this bot's updates even while it runs leases.
           { key: LONG_POLL_CONFIG, value: 'true' },
           ...(memoryBytes ? [{ key: MEMORY_CONFIG, value: String(memoryBytes) }] : []),
         ],

@@ -92,7 +92,7 @@ export class Masker {
   }
 }
 
-/** Masks a stream wherever its chunks are cut. It holds back any bytes that could be the start of a secret. */
+/** Masks a stream, even if a secret is split between chunks. It holds back bytes that could be the start of one. */
 export class MaskedStream {
   /** Whether any secret has been masked so far. */
   hasMasked = false;
@@ -111,6 +111,7 @@ export class MaskedStream {
     const found = this.#masker.mask(data);
     // `mask` returns its input itself if it found no secret.
     this.hasMasked ||= found !== data;
+    // The loop below writes to `masked`, which must then be a copy because `#pending` needs the original bytes.
     const masked = found === data && this.#pending.length > 0 ? Buffer.from(data) : found;
     for (const [at, byte] of this.#pendingMasked.entries()) if (byte === ASTERISK) masked[at] = ASTERISK;
     const end = data.length - this.#masker.partialMatchAtEnd(data);

@@ -17,7 +17,7 @@ const TIMEOUT = 20 * SECOND;
 /** This argument makes ioredis's `disconnect` connect again afterwards. */
 const THEN_RECONNECT = true;
 
-/** A Redis connection that reconnects by itself, and reports every failure as a `KilnError`. */
+/** A Redis connection that reconnects by itself, and reports a failed command as a `KilnError`. */
 export class RedisConnection implements Disposable {
   readonly #redis: Redis;
   readonly #address: string;

@@ -73,10 +73,11 @@ export class YamlSource {
     return this.#errorCount;
   }
 
-  /** Records a problem at a node or an offset. It returns undefined so that a failing `read` can return the call. */
+  /** Records a problem at a node or an offset. It returns undefined, so a reader can fail with `return report(...)`. */
   report(at: Node | number, rawMessage: string, severity: YamlProblem['severity'] = 'error'): undefined {
     const offset = typeof at === 'number' ? at : this.#findOffset(at);
     const { line, col } = this.#lines.linePos(offset);
+    // The text before and after the problem shows whether it is inside a secret, which the message must not quote.
     const message = redactSecrets(
       rawMessage,
       this.#text.slice(Math.max(0, offset - 200), offset),

@@ -126,6 +126,7 @@ function readUpdate(field: FieldCursor): BlobUpdate {
   let compressor = Compressor_Value.IDENTITY;
   while (field.next()) {
     if (field.tag === UPDATE.digest) digest = field.span();
+    // The cursor is itself the span of its current field, so this takes the data without copying it.
     else if (field.tag === UPDATE.data) data = viewSpan(field);
     else if (field.tag === UPDATE.compressor) compressor = field.int32();
   }

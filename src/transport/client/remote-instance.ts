@@ -56,7 +56,7 @@ export class RemoteInstance {
     };
   }
 
-  /** Returns a copy that retries `resumeRetries` times, for waiting on work that the server has already accepted. */
+  /** Returns a copy that uses `resumeRetries`, the retry count for waits that should outlast a server restart. */
   withResumeRetries(): RemoteInstance {
     return new RemoteInstance(this.channel, { ...this.#options, retry: toResumePolicy(this.retry) });
   }

@@ -55,6 +55,7 @@ export class CallRelay {
     );
     stream.listener = {
       onData: (bytes, start, end) =>
+        // The bytes are copied because they are valid only during this callback.
         upstreamCall.write(Buffer.from(bytes.subarray(start, end)), () => stream.consume(end - start)),
       onEnd: () => upstreamCall.end(),
       onDrain: () => upstreamCall.resume(),
@@ -90,6 +91,7 @@ export class CallRelay {
   #getConnection(): ClientHttp2Session {
     if (this.#upstream && !this.#upstream.closed && !this.#upstream.destroyed) return this.#upstream;
     // The URL only supplies the scheme and a default authority. The connection goes to the Unix socket.
+    // The connection's errors are ignored here because each of its calls fails too, and `forward` handles that.
     this.#upstream = connect('http://localhost', {
       createConnection: () => connectSocket(this.#path),
       maxSessionMemory: MAX_SESSION_MEMORY_MB,

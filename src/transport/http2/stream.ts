@@ -59,7 +59,7 @@ export class Http2Stream implements ResponseStream {
   listener: StreamListener | undefined;
   /** How many bytes of DATA the client will accept. A change of its settings can make this negative. */
   sendWindow: number;
-  /** Whether the stream is in one of the sender's queues. */
+  /** Whether the stream is waiting for its turn in `FrameSender`, which decides what the connection sends next. */
   isScheduled = false;
   hasRequestEnded = false;
   readonly #owner: StreamOwner;
@@ -160,8 +160,8 @@ export class Http2Stream implements ResponseStream {
   }
 
   /**
-   * Counts one more keepalive ping interval since the application ended the response. Returns the count so far, or 0 if
-   * the response is still open.
+   * Returns the number of ping intervals since the application ended the response, or 0 if the response is open. The
+   * session calls this once per interval, and resets a stream whose client takes too long to finish it.
    */
   linger(): number {
     return this.#response === ResponseState.OPEN ? 0 : ++this.#lingered;
@@ -174,6 +174,7 @@ export class Http2Stream implements ResponseStream {
     this.#response = ResponseState.DONE;
     this.#headers = undefined;
     this.#trailers = undefined;
+    // With nothing queued the array is already empty, so no new one is allocated.
     if (this.#queued > 0) this.#chunks = [];
     this.#queued = 0;
     this.consume();

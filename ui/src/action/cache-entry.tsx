@@ -49,6 +49,7 @@ export function CacheEntryCard({
         <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>
       )}
       {runs.length > 0 && (
+        // A heading that starts with `>` is aligned to the right, like its column.
         <DataTable headings={['Builds that missed', 'Outcome', '>Time']}>
           {runs.map(({ build, at, outcome, variant }) => (
             <tr key={build}>

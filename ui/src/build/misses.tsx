@@ -71,6 +71,7 @@ function ComparisonPicker({ build, against, onChange }: ComparisonPickerProps): 
 }
 
 function Causes({ explanation }: { explanation: Explanation }): ReactNode {
+  // `reasons` maps each reason for a miss to its number of root causes.
   const { build, against, actions, misses, rootCauses, reasons, notes } = explanation;
   const [reasonFilter, setReasonFilter] = useParam('reason');
   if (misses === 0 && notes.length === 0) {

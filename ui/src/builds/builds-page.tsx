@@ -52,6 +52,7 @@ export function BuildsPage(): ReactNode {
 }
 
 function HowToConnect(): ReactNode {
+  // The server cannot know at which address users reach it, so its lines have `{host}` and `{origin}` as placeholders.
   const lines = useSession().data?.bazelrc ?? [];
   return (
     <div className="stack tight">

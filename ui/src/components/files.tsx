@@ -81,6 +81,7 @@ export function DirectoryContents({
               <FileLine
                 key={name}
                 isLink={kind === 'link'}
+                // A symlink's `digest` field holds its target.
                 file={kind === 'link' ? { name, text: digest } : { name, blob: { instance, digest } }}
               />
             ),

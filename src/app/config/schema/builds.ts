@@ -6,6 +6,7 @@ import { SQL_USER_FIELDS } from './connections.ts';
 /** The schema of a config's `builds` section, which says where build events, CI runs and workflows are stored. */
 export const buildsSection = mappingType({
   fields: {
+    // These are the keys that choose a database: `sql`, or a connection's own keys such as `connection-string`.
     ...SQL_USER_FIELDS,
     redis: optional(
       componentType('Redis connection'),

@@ -9,6 +9,7 @@ import type { ComponentRegistry } from './registry.ts';
 
 type Authorization = NonNullable<ConfigFile['authorization']>;
 
+/** Opens the API keys. `database` is the part of the config that says which database holds them. */
 export function openApiKeys(registry: ComponentRegistry, database: SqlUser): Promise<ApiKeys> {
   return registry.getOrCreate(
     database,
@@ -40,6 +41,7 @@ async function createAccessPolicy(registry: ComponentRegistry, section: Authoriz
     verifyToken: method === 'jwt' ? await createTokenVerifier(registry, section) : undefined,
     acl: aclConfig && new Acl(aclConfig.rules),
     anonymousRole,
+    // In these instances, a caller with no credential may do everything but administration.
     openInstances: [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances],
     trustsLocal: section.allowLocalhostRequests,
   };

@@ -103,6 +103,10 @@ export class SqlIndex implements BlobIndex {
     return filterByRows(digests, [...fresh, ...renewed.map((digest) => ({ name: formatObjectName(digest) }))]);
   }
 
+  /**
+   * Starts uploads. The caller writes the `reserved` blobs, and tries the `tombstoned` ones again later. The others are
+   * already present, and their access times are updated unless `renew` is false.
+   */
   async reserve(
     digests: readonly Digest[],
     { renew = true } = {},

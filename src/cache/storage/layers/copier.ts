@@ -11,7 +11,7 @@ export interface BlobCopy {
   readonly digest: Digest;
   readonly from: Pick<BlobStore, 'read'>;
   readonly to: BlobStore;
-  /** Retries until shutdown. Set it when the source is the only copy of the blob. */
+  /** Retries transient failures until shutdown. Set it when the source is the only copy of the blob. */
   readonly retryForever?: boolean;
   /** Called once the copy has succeeded or has been given up. */
   readonly onEnd?: () => void;

@@ -28,8 +28,8 @@ const PAGE_SIZE = 100;
 const MAX_PAGES = 10;
 
 /**
- * Calls GitHub's API for one repository. After hitting a rate limit, it throws a `RetryLaterError` instead of sending
- * requests, until the limit resets.
+ * Calls GitHub's API for one repository. After hitting a rate limit, every method but `getReadToken` throws a
+ * `RetryLaterError` instead of sending requests, until the limit resets.
  */
 export class GitHubClient {
   readonly #location: GitHubRepoLocation;

@@ -115,6 +115,7 @@ async function findSigningRepos({ repos }: WorkflowsDeps, body: Buffer, signatur
   for (const [, owner, name] of body.toString('latin1').matchAll(FULL_NAME_PATTERN))
     if (slugs.add(`${owner}/${name}`.toLowerCase()).size === MAX_SECRETS_TRIED) break;
   const named = (await mapSequentially([...slugs], (slug) => repos.findBy('slug', slug))).flat();
+  // `statuses` is the kind of credential with which a repository posts commit statuses.
   const candidates = slugs.size > 0 ? named : (await repos.listAll()).filter(({ statuses }) => statuses === 'app');
   const signers = candidates.slice(0, MAX_SECRETS_TRIED).filter((repo) => {
     const expected = createHmac('sha256', repos.decryptCredentials(repo).webhookSecret).update(body).digest('hex');

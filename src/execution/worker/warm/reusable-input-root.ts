@@ -53,7 +53,10 @@ interface StagedFile {
   readonly changedAt: number;
 }
 
-/** One directory in the walk of a sync. Each `PathSet` is narrowed to the paths at and below this directory. */
+/**
+ * One directory in the walk of a sync. Each `PathSet` is a trie, narrowed to the paths at and below this directory, so
+ * its `isMember` says whether the directory itself is in the set.
+ */
 interface WalkPosition {
   /** The directory's path from the root, with a trailing slash. It is empty for the root itself. */
   readonly prefix: string;
@@ -127,6 +130,7 @@ export class ReusableInputRoot {
     pass.budget.spend(0, given.depth);
     const position = { ...given, preserves: given.preserves && !given.stale?.isMember };
     const { prefix, inputs } = position;
+    // `directory.path` leads to the opened directory even if a leftover process renames or replaces `path`.
     using directory = openExpectedKind(path, 'isDirectory');
     chmodSync(directory.path, 0o755);
     const directories = new Map(inputs.directories.map(({ name, directory }) => [name, directory]));
@@ -253,6 +257,7 @@ function computeMode(file: InputFile, { outputs }: WalkPosition): number {
 
 function computeFingerprint(file: InputFile, position: WalkPosition): string {
   const mtime = file.properties?.mtime;
+  // `file.key` stands for the file's digest and executable bit.
   return `${file.key} ${computeMode(file, position)} ${mtime?.seconds} ${mtime?.nanos}`;
 }
 

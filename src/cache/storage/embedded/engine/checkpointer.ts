@@ -7,6 +7,7 @@ import type { RecoveryResult } from './recovery.ts';
 
 export interface CheckpointerOptions {
   readonly path: string;
+  /** The store's size in bytes. */
   readonly capacity: number;
   readonly recovered: RecoveryResult;
   readonly writer: LogWriter;

@@ -126,9 +126,11 @@ export class Evictor {
   async #refreshCutoff(): Promise<void> {
     const { index, accessClock, clock, retentionMs, segments, segmentSize } = this.#deps;
     const occupied = segments.bytes + index.fileBytes;
+    // `range.bytes` is the space that the live values take.
     const range = await measureAccessTimeRange(index);
     const garbage = occupied - range.bytes;
     const canCompact = garbage > Math.max(occupied * MIN_GARBAGE_FRACTION, 2 * segmentSize);
+    // Clients count on a value for `retentionMs` after its last access, so the cutoff spares those values if it can.
     this.#cutoff = canCompact ? KEEP_ALL : await findEvictionCutoff(index, range, clock.now() - retentionMs);
     // Any access from here on must be more recent than the cutoff.
     accessClock.tick();

@@ -39,6 +39,7 @@ export class FileJanitor {
     const footprint = fileFootprint(size);
     this.#retiredIds.add(id);
     this.#bytes += footprint;
+    // The key is copied because it may be a view of a much larger buffer that was read from the log.
     return { key: Buffer.from(key), id, footprint };
   }
 

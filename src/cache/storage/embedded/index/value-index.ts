@@ -85,6 +85,7 @@ export class ValueIndex {
     }
   }
 
+  /** Picks a shard by the low bits of `a`, the first of the fingerprint's three 32-bit words. */
   #shard({ a }: KeyFingerprint): IndexShard {
     return this.shards[a & (SHARD_COUNT - 1)] as IndexShard;
   }
