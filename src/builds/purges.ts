@@ -34,9 +34,13 @@ export class Purges implements AsyncDisposable {
   readonly #teardown = new Teardown();
   /** The time of each purge, keyed by `KIND VALUE`. */
   readonly #purgedAt = new Map<string, number>();
+  /** The time of the latest purge that has been loaded. */
   #loadedUpTo = 0;
 
-  /** Resolves only once the stored purges are loaded, because no result may be served before then. */
+  /**
+   * Resolves only once the stored purges are loaded, because no result may be served before then. `isDurable` says
+   * whether the database survives a restart.
+   */
   static async open(deps: PurgesDeps, { isDurable }: { isDurable: boolean }): Promise<Purges> {
     const purges = new Purges(deps, isDurable);
     await purges.#load();
@@ -52,7 +56,10 @@ export class Purges implements AsyncDisposable {
     this.#isDurable = isDurable;
   }
 
-  /** Stores a purge and notifies the other replicas. It is in effect on this server when the promise resolves. */
+  /**
+   * Stores a purge that the caller named `by` asked for, and notifies the other replicas. It is in effect on this
+   * server when the promise resolves.
+   */
   async add(request: { kind: string; value: string }, by: string): Promise<Purge> {
     const { db, clock, telemetry } = this.#deps;
     const { kind, value } = parsePurge(request);
@@ -123,6 +130,7 @@ export class Purges implements AsyncDisposable {
     );
   }
 
+  /** Loads the new purges. Concurrent callers share one query, which starts after their calls. */
   readonly #load = coalesce(async () => {
     const rows = await this.#deps.db.query
       .selectFrom('kiln_purges')

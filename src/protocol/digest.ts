@@ -5,7 +5,7 @@ import type { Digest as DigestMessage } from './proto/reapi.ts';
 /** A digest whose size is not known. */
 export type UnsizedDigest = Pick<Digest, 'fn' | 'hash'>;
 
-/** A size of 256 TiB exceeds any real blob, and lets a store keep a size in six bytes. */
+/** This limit, just under 256 TiB, exceeds any real blob, and lets a store keep a size in six bytes. */
 const MAX_BLOB_SIZE = 2 ** 48 - 1;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
 const HEX_DIGITS = Buffer.from('0123456789abcdef');

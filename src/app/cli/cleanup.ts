@@ -70,6 +70,7 @@ async function run(path: string, flags: Flags): Promise<void> {
     flags,
   );
   const { findCleanupObstacle, computePresenceCacheTtl } = await import('../config/config-file.ts');
+  // An index cannot be cleaned if its blobs are in a storage that Kiln cannot delete from, such as a remote one.
   const obstacle = entries.map(({ index }) => findCleanupObstacle(index)).find(Boolean);
   if (obstacle) throw new KilnError(Code.INVALID_ARGUMENT, obstacle);
   const { dryRun, sleepInterval } = flags;

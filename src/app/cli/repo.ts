@@ -4,6 +4,7 @@ import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { createAdminCommand } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 
+/** Imports the subcommands' code only when one of them runs. */
 const load = (): Promise<typeof import('./client/repo.ts')> => import('./client/repo.ts');
 
 /** Adds `kiln repo`, which manages the git repositories that the server runs CI workflows for. */

@@ -25,10 +25,13 @@ export interface BuiltInWorkerConfig {
   readonly instance: string;
   readonly slots: number;
   readonly properties: readonly PlatformProperty[];
+  /** The maximum size of the worker's input cache, in bytes. */
   readonly cacheSize: number;
   readonly sandbox: SandboxKind;
   readonly sandboxMounts: readonly string[];
+  /** The names or patterns of the container images that the worker may pull. */
   readonly images: readonly string[];
+  /** The bytes that the running actions' memory estimates may add up to. The default is all available memory. */
   readonly memory: number | undefined;
   /** How many idle persistent workers and reusable action directories to keep, and for how long. */
   readonly warm: { readonly max: number; readonly idleMs: number };
@@ -88,6 +91,7 @@ export function resolveRunnerConfig(
   };
 }
 
+/** Returns the name of the first instance that serves workers. For the wildcard `*`, it is the empty name. */
 function findWorkerInstance(role: 'worker' | 'runner', { instances }: ConfigFile): string {
   const { name } = instances.find(servesWorkers) ?? {};
   if (name !== undefined) return name === ANY_INSTANCE ? '' : name;

@@ -45,6 +45,7 @@ async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
   // A disconnect means that the server was killed. The next server starts its own worker, and runs these actions again.
   process.on('disconnect', service.abandon);
   if (!process.connected) service.abandon();
+  // A worker or runner has joined once the server has accepted its session.
   void service.joined.then(() => sendToParent({ ready: service.description }));
   await service.done;
 }

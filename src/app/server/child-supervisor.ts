@@ -57,7 +57,7 @@ export class ChildSupervisor {
   /** Gives running actions `graceMs` to finish, and then interrupts them, which queues them again. */
   async stop(graceMs: number): Promise<void> {
     this.#stopping.abort();
-    // A runner is never killed outright, since even one that is still starting may have file systems to unmount.
+    // A runner is always asked to stop first, since even one that is still starting may have file systems to unmount.
     if (this.#ready || this.#role.name === 'runner') this.#send('drain');
     else this.#child?.kill('SIGKILL');
     if (!(await settlesWithin(systemClock, graceMs, this.#exited))) this.interrupt();

@@ -14,7 +14,10 @@ import { openConfiguredStorage } from './components/storages.ts';
 
 /* Support for commands that work on a config's stores without starting a server, such as `kiln migrate`. */
 
-/** Runs `work` with a component registry, and then closes every component that it opened. */
+/**
+ * Runs `work` with a component registry, and then closes every component that it opened. `alwaysMigrate` migrates
+ * databases even where the config says `automigrate: no`.
+ */
 export async function withComponents<T>(
   file: Pick<ConfigFile, 'limits'>,
   { log, alwaysMigrate }: { log: Logger; alwaysMigrate?: boolean },
@@ -42,6 +45,7 @@ export async function* migrateAll(
 ): AsyncGenerator<{ owner: string; version: number }> {
   const owners = listTableOwners(file.components, file);
   await assertNoNewerTables(registry, owners);
+  // `user` is the part of the config that names the database.
   for (const { name, user, schema } of owners) {
     await openMigratedDatabase(registry, user, schema);
     yield { owner: name, version: schema.migrations.length };

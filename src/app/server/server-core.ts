@@ -31,6 +31,7 @@ export interface ServerCoreOptions extends ServerAddresses {
   readonly isReady: () => boolean;
   /** The credential that `privateRpc` accepts. */
   readonly token: string;
+  /** This process's place among those of `--processes`. It is undefined if the server has only one. */
   readonly cluster: ProcessCluster | undefined;
 }
 
@@ -38,6 +39,7 @@ export interface ServerCoreOptions extends ServerAddresses {
 export interface ServerCore extends ServiceSet {
   readonly registry: ComponentRegistry;
   readonly telemetry: Telemetry;
+  /** The authorization and the traffic limits that every gRPC call and HTTP request must pass. */
   readonly admission: AdmissionControl;
   /** The gRPC server for built-in workers and sibling processes. They present the token, and need no key or TLS. */
   readonly privateRpc: RpcServer;
@@ -60,6 +62,7 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   registerProcessMetrics(telemetry.metrics);
   // The instance `*` serves every name from one action cache, so the name must be part of a result's key.
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
+  // The siblings are gRPC channels to this server's other processes.
   const siblings = cluster && openSiblingChannels(cluster).map((channel) => teardown.use(channel));
   const registry = new ComponentRegistry({
     limits,
@@ -92,7 +95,8 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     stallTimeoutMs: limits.idleTransfer,
   };
   const createRpcServer: ServerCore['createRpcServer'] = (overrides) => new RpcServer({ ...rpcOptions, ...overrides });
-  // The built-in runner's CI runs also call this server, with their own credentials, which `authorizer` checks.
+  // CI runs on the built-in runner also call `privateRpc`, with their own credentials, which `authorizer` checks.
+  // `verifyRun` is the function that verifies those, and is absent if the server has no CI runs.
   const runAuthorizer = verifyRun && authorizer;
   const privateRpc = createRpcServer({
     admission: {

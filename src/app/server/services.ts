@@ -42,8 +42,8 @@ import { openPools } from './components/pools.ts';
 import type { ComponentRegistry } from './components/registry.ts';
 
 /**
- * The space for unfinished uploads is proportional to the size of the largest blob that every instance accepts. Some
- * stores accept any size, so this caps the size that is used.
+ * `UploadRegistry` allows unfinished uploads space in proportion to the largest blob that every instance accepts. Some
+ * stores accept any size, so the registry is given at most this size.
  */
 const MAX_UPLOAD_SCALE = 16 * GiB;
 
@@ -62,7 +62,9 @@ export async function createServices(
     instances,
     async ({ logs }) => logs?.service && { logs: await openLogStreams(registry, logs), prefix: logs.service.prefix },
   );
+  // A pool is a job queue with its workers. `flagLimits` are those from `--limit`, which override a scheduler's own.
   const pools = await openPools(registry, instances, config.flagLimits);
+  // `observer` records each cache request with its build. `verifyRun` verifies the credential of a CI run.
   const { observer, verifyRun, ...builds } = await createBuildsServices(registry, config, { pools, ...addresses });
   const services = [
     ...(await createCacheServices(registry, instances, observer)),
@@ -185,7 +187,10 @@ async function openPerInstance<T>(
   return components;
 }
 
-/** Returns the service, or nothing if no instance has it. Calls to a service that is left out get UNIMPLEMENTED. */
+/**
+ * Returns the service, or nothing if no instance has it. Calls to a service that is left out get UNIMPLEMENTED. `what`
+ * names the service in the error for an instance that lacks it.
+ */
 function createServiceIfUsed<T>(
   components: Map<string, T>,
   what: string,

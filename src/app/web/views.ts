@@ -9,10 +9,12 @@ import type { PoolView } from '../../execution/scheduler/views.ts';
 /** The caller's identity, and what the web UI needs to know about the server. */
 export interface SessionView {
   readonly caller: string;
+  /** The caller's role, such as `read` or `admin`. */
   readonly role: string;
   /** Whether the server accepts API keys or tokens, so that signing in is possible. */
   readonly takesCredentials: boolean;
   readonly isSignedIn: boolean;
+  /** The server's version of Kiln. */
   readonly version: string;
   /** Lines for a .bazelrc. The browser replaces `{host}` and `{origin}` with those of its own address. */
   readonly bazelrc: string[];
@@ -39,6 +41,7 @@ export interface ActionView {
     readonly platform: (readonly [string, string])[];
     readonly workingDirectory: string;
     readonly outputs: readonly string[];
+    /** The digest of the input root directory. */
     readonly inputRoot: string;
     readonly doNotCache: boolean;
   };
@@ -61,8 +64,8 @@ export interface ActionView {
     readonly streams: { readonly stdout?: string; readonly stderr?: string };
   };
   /**
-   * The builds that missed this action. Those that ran it have a `variant` above 0, and two of them have the same
-   * `variant` if they produced the same outputs.
+   * The builds that missed this action. `outcome` is `ran` if the build uploaded or executed a result, `missed` if it
+   * stored none, or `failed`. Those that ran it have a `variant` above 0, which is the same for the same outputs.
    */
   readonly runs: { readonly build: string; readonly at: number; readonly outcome: string; readonly variant: number }[];
 }

@@ -44,6 +44,7 @@ const computeSlotKey = ({ instance, target, mnemonic }: ActionRef, output: strin
 /** A history of the uses that are added to it. Add the best candidates first: results keep that order. */
 export class InMemoryActionHistory implements ActionHistory {
   readonly #byKey = new Map<string, ActionUse[]>();
+  /** Each use's position in the order of adding. */
   readonly #ranks = new Map<ActionUse, number>();
   readonly #ignoresTime: boolean;
 
@@ -152,6 +153,7 @@ export async function storeMisses(
           .values(rows)
           .onConflict((conflict) => conflict.columns(['build', 'action']).doUpdateSet(update))
           .execute(),
+      // The commit does not wait for the disk.
       UNSYNCED,
     );
     await yieldIfDue();

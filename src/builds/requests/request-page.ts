@@ -101,6 +101,7 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
       .map((row) => toRequestView(table, row, groupBy === BY_NONE ? '' : texts.get(getGroup(row)))),
     next: top.length > PAGE_SIZE ? String(top[PAGE_SIZE - 1]) : undefined,
     matching: count,
+    // This is the time range of all requests, matching or not. An empty table gives [0, 0].
     span: [Math.min(first, last), last],
   };
 }
@@ -114,6 +115,7 @@ async function createMatcher(
   const { kind, code, target, mnemonic, action, hash, name } = columns;
   const passesFilter = (row: number): boolean => predicate(kind[row] as Kind, code[row] as Code);
   if (search === '') return passesFilter;
+  // `found` has a 1 at the id of each text that matches.
   const found = await texts.search(search);
   const has = (column: Uint32Array, row: number): boolean => found[column[row] as number] === 1;
   return (row) =>

@@ -3,11 +3,13 @@ import { ensureCapacity, TextPool } from './text-pool.ts';
 
 /** The order of the columns is part of the stored format. Each `Uint32Array` holds ids in the table's `TextPool`. */
 const COLUMN_TYPES = {
+  /** When the call began, in milliseconds since the Unix epoch. */
   start: Float64Array,
   /** The digest's size or, for a FindMissingBlobs call, the number of digests. */
   size: Float64Array,
   /** The bytes transferred or, for a FindMissingBlobs call, the number of missing digests. */
   sent: Float64Array,
+  /** How long the call took, in milliseconds. */
   duration: Float32Array,
   /** The execution time that a cache hit saved, in milliseconds. */
   saved: Float32Array,
@@ -16,6 +18,7 @@ const COLUMN_TYPES = {
   mnemonic: Uint32Array,
   /** The `action_id` of the call's `RequestMetadata`. */
   action: Uint32Array,
+  /** The hash of the digest that the request is about. */
   hash: Uint32Array,
   /** The blob's file name, or the path of the result's first output. */
   name: Uint32Array,

@@ -22,6 +22,7 @@ export interface AssetFetcherOptions {
   readonly policy: FetchPolicy;
   /** How long a download that has no checksum may be served from the cache. With 0 it is downloaded each time. */
   readonly reuseUncheckedMs: number;
+  /** `fetchTimeout` bounds one fetch, in milliseconds, and `fetches` is how many may be in flight. */
   readonly limits: TreeLimits & { readonly fetchTimeout: number; readonly fetches: number };
   readonly clock: Clock;
   readonly log: Logger;
@@ -117,6 +118,7 @@ export class AssetFetcher implements AsyncDisposable {
         await this.#recordInIndex(name, source, digest, startedAt);
         return { uri: source.uri, digest };
       } catch (error) {
+        // An OriginError is a failure that is not this server's fault, so the next URI may succeed.
         if (!(error instanceof OriginError || error instanceof TooLargeError)) throw error;
         const code = error instanceof TooLargeError ? Code.RESOURCE_EXHAUSTED : error.code;
         failures.push({ uri: source.uri, failure: new KilnError(code, error.message) });

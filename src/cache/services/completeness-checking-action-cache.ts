@@ -34,6 +34,7 @@ export class CompletenessCheckingActionCache implements ActionCache {
       // Treat a malformed tree like a missing file. Both are misses, and running the action again replaces the result.
       if (!hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) throw error;
       log.debug({ action: formatDigest(key.digest) }, `a cached result is unusable: ${error.message}`);
+      // `onMiss` tells the caller why a stored result was not served.
       key.onMiss?.('outputs-evicted');
       return undefined;
     }

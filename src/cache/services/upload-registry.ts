@@ -61,6 +61,7 @@ export class UploadRegistry implements Disposable {
     // Keep only the idle uploads that fit beside this one. If this one exceeds the space by itself, dropping them
     // cannot make it fit, so they stay. Whether a blob is too large is for the store to decide.
     if (digest.size <= maxBlobSize) this.#trimIdle(maxBlobSize - digest.size);
+    // The upload awaits the callback before it starts to write to the store.
     const upload = new ResumableUpload(store, digest, (upload) => this.#waitForDuplicate(upload));
     this.#byName.set(name, upload);
     const forget = (): void => {

@@ -63,6 +63,7 @@ export class ProtocolRulesStore implements BlobStore {
       blobs,
       ({ digest }) => {
         if (digest.size > this.#maxBlobSize) return [blobTooLargeError(digest, this.#maxBlobSize)];
+        // `[undefined]` answers that the write succeeded, and a bare `undefined` leaves the blob to the store.
         return isEmptyDigest(digest) ? [undefined] : undefined;
       },
       (rest) => this.#store.writeMany(rest, signal),

@@ -38,9 +38,10 @@ echo "$1" >>.git/shallow
 git update-ref refs/kiln/base "$1"`;
 
 /**
- * Sets HEAD, the work tree and the index. If there are local changes, their pack is on stdin, `staged` and `work` are
- * the tree ids of the caller's index and work tree, and the arguments after the fifth are the commits in the pack whose
- * parents were not sent. `$KEPT` lists the patterns of untracked files that `git clean` must keep.
+ * Sets HEAD, the work tree and the index. `base` is the "COMMIT DEPTH" marker that `RESET_SCRIPT` looks for. If there
+ * are local changes, their pack is on stdin, `staged` and `work` are the tree ids of the caller's index and work tree,
+ * and the arguments after the fifth are the commits in the pack whose parents were not sent. `$KEPT` lists the patterns
+ * of untracked files that `git clean` must keep.
  *
  * `.git/shallow` is rewritten to list only the commits that really lack a parent. Only the files that differ are
  * written, so Bazel rereads only those. If a .gitattributes file has changed, all files are rewritten, since attributes
@@ -109,7 +110,7 @@ export async function checkOut(context: RunContext, mirror: SharedDirectory): Pr
       stdin: await downloadToScratch(context, patch),
     };
     await runSetupScript(context, `apply patch ${index + 1}`, command).catch((error) => {
-      // A bad patch does not mean that the workspace is broken, so this must not be a WorkspaceError.
+      // A bad patch does not mean that the workspace is broken, so the WorkspaceError that says so is replaced.
       throw signal.aborted ? error : new KilnError(Code.FAILED_PRECONDITION, error.message);
     });
   }

@@ -18,7 +18,10 @@ git fetch --quiet --no-tags --update-shallow \${depth:+--depth=$depth} "$mirror"
 oldest=\${since:+$(git rev-list --first-parent --max-age="$since" "$tip" | tail -n 1)}
 echo "\${oldest:-$tip}"`;
 
-/** Merges `$1`. Prints `merged`, `unrelated`, or `conflict` followed by the number of files and the first few names. */
+/**
+ * Merges `$1`. Prints `merged`, `unrelated`, or `conflict` followed by the number of files and the first few names. It
+ * runs under `bash -e`, so `[ -n "$files" ]` fails the script if the merge failed without a conflict.
+ */
 const MERGE_SCRIPT = `cd ~/repo
 git merge-base HEAD "$1" >/dev/null || { echo unrelated; exit; }
 if git -c user.name=Kiln -c user.email=kiln@localhost merge --quiet --no-edit "$1" >&2; then echo merged; exit; fi

@@ -60,6 +60,7 @@ function createBazelrc(
   commit: string,
   { isBeforeBazel5 }: { isBeforeBazel5: boolean },
 ): string {
+  // A trusted run may write to the action cache. A run that `buildsLocally` may not use remote execution.
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
   const url = `grpc://${workspace.server}`;
   const configs = {

@@ -43,11 +43,13 @@ export interface RunWorkspace {
 
 /** What a provider needs to open a workspace for a run. */
 export interface WorkspaceRequest {
+  /** What the server sent for this attempt, such as the run's credential, secrets and candidate snapshots. */
   readonly assignment: Assignment;
   readonly spec: RunSpec;
   readonly settings: RunSettings;
   /** The host directory to expose as `RunWorkspace.mirror`. */
   readonly mirror: string;
+  /** The client for the server's instance. */
   readonly remote: RemoteInstance;
   /** Whether to ignore all state from earlier runs. */
   readonly cold: boolean;

@@ -34,6 +34,7 @@ export async function verifyRunCredential(deps: RunsDeps, secret: string): Promi
   const job = await findRunJob(deps, run);
   if (job?.stage !== Stage.EXECUTING || job.attempts !== run.attempt)
     throw unauthenticated('this credential has expired, because its run is over');
+  // The masker hides the run's secrets in what the run publishes.
   const secrets = await deps.secretsProvider.getIssuedValues(run);
   const identity = { ...JSON.parse(run.identity), masker: secrets.length > 0 ? new Masker(secrets) : undefined };
   return { identity, validUntil: deps.builds.deps.clock.now() + VERIFICATION_TTL_MS };

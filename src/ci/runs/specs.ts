@@ -34,6 +34,7 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
       `must be at most ${formatDuration(maxTimeoutMs)} (raise it with --limit run-timeout=DURATION)`,
     );
   checkWorkingDirectory(spec.workingDirectory, 'working_directory');
+  // This call only validates: it throws if a setting is malformed.
   parseRunSettings(spec);
 
   const { own, base, default: defaultBranch } = getRunBranches(spec);
@@ -79,6 +80,7 @@ export function checkEnvVariables(env: Readonly<Record<string, string>>, field =
 }
 
 export function checkWorkingDirectory(path: string, field: string): void {
+  // The pattern finds a leading slash, a `..` segment or a NUL.
   if (/^\/|(^|\/)\.\.(\/|$)|\0/.test(path))
     throw invalidArgument(field, "must be a relative path below the repository's root");
 }

@@ -90,7 +90,8 @@ function createPatch(base: Uint8Array, data: Uint8Array): Uint8Array {
       if (patchWords[word] === baseWords[word]) equalWords++;
       if (patchWords[word] === 0) zeroWords++;
     }
-    // The XOR of two dissimilar pages compresses worse than either page. Use it only if it adds many zero words.
+    // The XOR of two dissimilar pages compresses worse than either page. Each equal word becomes a zero, so use the XOR
+    // only if it has at most half as many non-zero words as the page itself.
     if (equalWords < (WORDS_PER_PAGE + zeroWords) / 2) continue;
     patch[page] = 1;
     xorPage(patchWords, baseWords, start);

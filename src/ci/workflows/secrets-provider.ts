@@ -25,8 +25,11 @@ export function createSecretsProvider(deps: Pick<WorkflowsDeps, 'db' | 'repos'>)
       const row = await findWorkflowRun(id);
       if (!row) return {};
       const repo = await repos.getById(row.repo);
+      // With `isFresh`, a GitHub App's token is newly issued, so that it lasts a full hour.
       const gitLogin = await repos.getGitLogin(repo, { isFresh: true });
-      // `cause` is the run's trigger. `owner` names the group of runs that share snapshots, and so share their key.
+      // The initiator says whom the run acts as, given its `action` (the job in the workflow file) and its `cause` (the
+      // trigger). The run's `role` is `write` unless it is for a fork. `owner` names the group of runs that share
+      // snapshots, and so share the key that encrypts them.
       const { owner, role } = createWorkflowInitiator(repo, row.action, JSON.parse(row.cause));
       const forRunner = { owner, gitLogin, snapshotKey: repos.keyring.deriveKey(`snapshots ${owner}`) };
       if (role !== 'write') return forRunner;

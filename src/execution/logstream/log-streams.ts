@@ -55,7 +55,10 @@ export class LogStreams implements AsyncDisposable {
     telemetry.metrics.gauge({ name: 'kiln_log_stream_bytes', help }, () => this.#quota.usedBytes);
   }
 
-  /** Creates a stream under each parent, and returns their write names. Each stream's id starts with `prefix`. */
+  /**
+   * Creates a stream under each parent resource, and returns their write names. A write name is the name that readers
+   * use, plus a secret token. Each stream's id starts with `prefix`.
+   */
   async create(parents: readonly LogParent[], prefix = ''): Promise<LogName[]> {
     await this.#quota.reserve(parents.length * STREAM_OVERHEAD);
     const names = parents.map((parent) => ({

@@ -69,6 +69,7 @@ async function expireSessions(deps: SchedulerDeps, tx: SchedulerTx): Promise<voi
 
 async function expireJobs(deps: SchedulerDeps, tx: SchedulerTx): Promise<void> {
   const { pool, clock, limits } = deps;
+  // `due_at` is when a queued job reaches the queue timeout, or a running job's lease is overdue.
   const jobs = tx.query.selectFrom('kiln_jobs').selectAll().where('due_at', '<=', clock.now());
   const overdue = await tx.lockSkippingLocked(jobs.where('pool', '=', pool).limit(MAX_JOBS_PER_SWEEP)).execute();
   const workers = overdue.length > 0 ? await listWorkerPlatforms(tx.query, pool) : [];

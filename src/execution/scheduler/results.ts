@@ -28,8 +28,8 @@ const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
 
 /**
  * Finishes a job with the result that its bot (worker) reported, or retries it if the bot was at fault. A cacheable
- * result is written to the action cache first, so it is there by the time a client sees the operation complete.
- * `worker` is the caller that reported the result. It is recorded in the cache entry's origin, which says who wrote it.
+ * result is written to the action cache before a client can see the operation complete. `worker` is the
+ * caller that reported the result. It is recorded in the cache entry's origin, which says who wrote it.
  */
 export async function acceptResult(deps: SchedulerDeps, completion: CompletedLease, worker: string): Promise<void> {
   const { job } = completion;

@@ -25,12 +25,14 @@ export interface PoolView {
   readonly name: string;
   readonly queuedCount: number;
   readonly runningCount: number;
+  /** The total of the workers' slots. A job takes at least one. */
   readonly slots: number;
   /** These two lists hold only the first jobs in queue order, and so may be shorter than the counts. */
   readonly queued: JobView[];
   readonly running: JobView[];
   readonly workers: {
     readonly id: string;
+    /** The worker's platform properties, each as `NAME=VALUE`. */
     readonly properties: string[];
     readonly slots: number;
     /** The number of jobs that the worker is running. */

@@ -30,6 +30,7 @@ export async function openWorkDirectory(requestedPath: string, waitMs: number, l
   teardown.use(await claimDirectory(requestedPath, FORMAT, { waitMs }));
   const path = await realpath(requestedPath);
   // A worker that was killed may have left an image pull running, or a sandbox that was still being set up.
+  // Such processes are tagged with the directory's path, which is how they are found.
   await killOwnedProcesses(path);
   const remove = (name: string): Promise<void> =>
     removeTree(join(path, name)).catch((err) => log.warn({ err }, `cannot remove ${join(path, name)}`));

@@ -42,7 +42,8 @@ export class FrameWriter {
     const at = this.#length;
     if (at + FRAME_HEADER_SIZE + length > this.#buffer.length) this.#grow();
     const buffer = this.#buffer;
-    // The length has three bytes, but no frame is long enough to need the first. A byte keeps only its low eight bits.
+    // The length has three bytes, but no frame is long enough to need the first. The shifts need no masks, because a
+    // Buffer keeps only the low eight bits of what is assigned.
     buffer[at] = 0;
     buffer[at + 1] = length >> 8;
     buffer[at + 2] = length;

@@ -60,6 +60,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
   readonly #halfClosed = new Set<Http2Stream>();
   /** The streams that the server reset recently. Frames for them may still be in flight, and are ignored. */
   readonly #resetIds = new Set<number>();
+  /** The highest stream id that the client has used, even if that stream was refused. */
   #lastId = 0;
   #initialSendWindow = DEFAULT_WINDOW;
 
@@ -80,6 +81,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     return this.#streams.size === this.#halfClosed.size;
   }
 
+  /** Returns the size of the decoded headers, which the caller counts towards the connection's share of work. */
   onHeaders({ streamId, endsStream, bytes, start, end }: FramePayload): number {
     const fields = this.#decoder.decode(bytes, start, end);
     // A client's streams have odd ids that only increase. Headers on any other stream can only be trailers.
@@ -93,6 +95,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     if (!this.#receiveWindow.receive(frameLength)) {
       throw new ConnectionError(Http2ErrorCode.FLOW_CONTROL_ERROR, "the client sent more than the connection's window");
     }
+    // Useful frames earn the client an allowance of overhead frames. `onOverhead` throws once that is used up.
     if (end - start > TINY_DATA) this.#floodGuard.onProgress();
     else if (!endsStream || !stream) this.#floodGuard.onOverhead('empty or tiny DATA frames');
     if (!stream) {
@@ -115,7 +118,8 @@ export class Http2Session implements FrameHandler, StreamOwner {
   onSettings(payload: Buffer): void {
     const { initialWindow = this.#initialSendWindow, tableSize } = decodeSettings(payload);
     const change = initialWindow - this.#initialSendWindow;
-    // A SETTINGS frame counts as one more frame for every 64 bytes that it has, or streams whose window it changes.
+    // For the flood guard, a SETTINGS frame costs 1, plus 1 for every 64 steps of work. Each byte is a step, and so is
+    // each stream whose window changes.
     const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
     this.#floodGuard.onOverhead('SETTINGS frames', 1 + (steps >> 6));
     this.#initialSendWindow = initialWindow;
@@ -156,6 +160,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#sender.schedule(stream);
   }
 
+  /** Gives `length` received bytes back to the connection's window. `increment` is the stream's own, or 0 for none. */
   releaseWindow(stream: Http2Stream, length: number, increment: number): void {
     if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, stream.id, encodeUint32s(increment));
     this.#releaseConnectionWindow(length);
@@ -221,6 +226,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
         `a HEADERS frame is on stream ${streamId}, which is closed`,
       );
     }
+    // If the request has already ended, `#endRequest` refuses it for ending twice.
     if (stream.hasRequestEnded || (endsStream && fields && areValidTrailers(fields))) this.#endRequest(stream);
     else this.#refuse(streamId, Http2ErrorCode.PROTOCOL_ERROR, "a request's trailers are malformed");
   }

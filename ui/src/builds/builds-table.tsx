@@ -9,6 +9,7 @@ import type { BuildView } from '../views.ts';
 import { formatBuildAuthor, formatBuildTitle } from './describe.ts';
 
 export function BuildsTable({ builds }: { builds: readonly BuildView[] }): ReactNode {
+  // A `>` before a heading aligns that column to the right.
   return (
     <DataTable className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']}>
       {builds.map((build) => (

@@ -39,6 +39,7 @@ export function useLog({ path, params, start = 0, size }: LogSource): UseQueryRe
       const offset = Math.max(log.offset, (size ?? 0) - MAX_TAIL_BYTES);
       const limit = size === undefined ? MAX_TAIL_BYTES : Math.max(0, size - offset);
       const bytes = await (await fetchApi(path, { ...params, offset, limit }, { signal })).arrayBuffer();
+      // An aborted fetch must not write to the shared screen, because its new offset would be discarded.
       signal.throwIfAborted();
       log.screen.isTruncated ||= offset > log.offset;
       log.screen.write(log.decoder.decode(bytes, { stream: true }));

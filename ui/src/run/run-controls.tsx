@@ -13,6 +13,7 @@ import { useRun, useWorkflowRun } from './use-run.ts';
 /** Shows a CI run's state, and the buttons to cancel or rerun it if the user has permission. */
 export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   const { data: run } = useRun(build);
+  // This is undefined unless a repository's workflow started the run.
   const workflow = useWorkflowRun(build);
   const [, navigate] = useLocation();
   const { mutate, error, isPending } = useMutation({

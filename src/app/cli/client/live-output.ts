@@ -17,7 +17,7 @@ interface FollowedStream {
 
 /**
  * Prints an action's stdout or stderr. It follows the log stream while the action runs, and then takes the remainder
- * from the action's result, so that each byte is printed once.
+ * from the action's result. No byte is printed twice, unless the action restarts or overwrites its output.
  */
 export class LiveOutput implements AsyncDisposable {
   readonly #remote: RemoteInstance;

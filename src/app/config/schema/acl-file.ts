@@ -38,13 +38,14 @@ const rulesType = listType(
   }),
 );
 
-/** `all` is read as one rule with no conditions. */
+/** `all` is read as one rule with no conditions, `[{}]`. For a scalar, `enumType` only checks that it is `all`. */
 const allowType: SchemaType<readonly AclRule[]> = {
   name: '"all", or a list of rules',
   read: (node, source) =>
     isScalar(source.resolve(node)) ? enumType('all').read(node, source) && [{}] : rulesType.read(node, source),
 };
 
+/** An ACL file maps each instance name to its rules. */
 const aclType = dictionaryType(mappingType({ fields: { allow: required(allowType) } }));
 
 /**

@@ -73,6 +73,7 @@ export const SERVICE_TAGS = {
   }),
   'action-cache': defineTag('The ActionCache service. It can also be used wherever an action cache is expected.', {
     fields: {
+      // If `cache` is set, it overrides the listed keys.
       cache: superseding(
         ['storage', 'max-cached-refs', 'cache-failed-actions'],
         optional(actionCacheRef, 'The action cache to serve.'),
@@ -96,6 +97,7 @@ export const SERVICE_TAGS = {
         listType(enumType(...EXECUTION_ENDPOINTS)),
         [...EXECUTION_ENDPOINTS],
         'Which of the three services to offer.',
+        // This is how the generated docs show the default.
         'all',
       ),
       operationStreamKeepaliveTimeout: optional(

@@ -35,6 +35,7 @@ export class HashCache {
     const { blobs, actionCache, findSize } = this.#deps;
     if (hash.hash === hash.fn.emptyHash) return toSizedDigest(hash, 0);
     if (!findSize) {
+      // The size is in an action result that lists the blob as an output. It is a hit only while the blob is stored.
       const recorded = getEntryBlob(await actionCache.get(this.#computeKey('size', hash), signal), hash.fn);
       return recorded?.hash === hash.hash ? recorded : undefined;
     }

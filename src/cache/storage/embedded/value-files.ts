@@ -13,6 +13,7 @@ import { DISK_BLOCK_SIZE, fileFootprint } from './footprint.ts';
 const WRITE_SIZE = 4 * CHECKSUM_BLOCK_SIZE;
 const SYNC_INTERVAL_BYTES = 16 * WRITE_SIZE;
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, number) => number.toString(16).padStart(2, '0'));
+/** A file is named `KEY-ID`, both in hexadecimal. */
 const FILE_NAME_PATTERN = /^((?:[0-9a-f]{2})+)-([0-9a-f]{20})$/;
 
 /**

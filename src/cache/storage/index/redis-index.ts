@@ -77,6 +77,7 @@ export class RedisIndex implements BlobIndex {
     return withAnswer('yes');
   }
 
+  /** A digest in neither list is already present. Its access time is updated unless `renew` is false. */
   async reserve(
     digests: readonly Digest[],
     { renew = true } = {},
@@ -89,6 +90,7 @@ export class RedisIndex implements BlobIndex {
     return { reserved: withAnswer('yes'), tombstoned: withAnswer('doomed') };
   }
 
+  /** Marks reserved entries as present. Returns the digests whose reservation was lost to cleanup. */
   async commit(digests: readonly Digest[]): Promise<Digest[]> {
     const withAnswer = await this.#runScript(COMMIT, digests);
     return excluding(digests, withAnswer('yes'));

@@ -38,9 +38,12 @@ export interface WorkflowAction {
   /** An alias such as `ubuntu-22.04`, which the repository's settings may map to an image. */
   readonly imageName?: string;
   readonly timeoutMs?: number;
+  /** The number of commits of history to fetch, or 0 for all of them. */
   readonly fetchDepth?: number;
+  /** The untracked files that stay from one run to the next. */
   readonly cleanExclude?: Patterns;
   readonly workingDirectory?: string;
+  /** A run with a lower number starts sooner. */
   readonly priority?: number;
   /** The branches on which a newer run does not cancel an older one. If undefined, only the default branch. */
   readonly concurrentOn?: Patterns;

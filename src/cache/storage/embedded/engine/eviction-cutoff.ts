@@ -29,6 +29,7 @@ export async function findEvictionCutoff(
 ): Promise<number> {
   const maxCutoff = await findAccessTimeQuantile(index, range, MAX_EVICTABLE_FRACTION);
   const minCutoff = await findAccessTimeQuantile(index, range, MIN_EVICTABLE_FRACTION);
+  // If even the oldest twentieth is within the retention period, retention cannot be honored and sets no bound.
   const retentionCutoff = minCutoff < retentionStart ? retentionStart - 1 : maxCutoff;
   // Many values can share one access time. Stop just before `maxCutoff`, or those at it could far exceed the quarter.
   return Math.max(minCutoff, Math.min(maxCutoff - 1, retentionCutoff));

@@ -18,6 +18,7 @@ export interface LocalEngineDeps {
   readonly engineWriter: EngineWriter;
   readonly space: SpaceManager;
   readonly files: ValueFiles;
+  /** The coarse clock that gives values their access times. */
   readonly accessClock: AccessClock;
   readonly onDamage: (problem: string, lostValues: number) => void;
   readonly readUsage: () => Promise<StoreUsage>;
@@ -54,10 +55,12 @@ export class LocalEngine implements StoreEngine {
   async put(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
     const { engineReader, engineWriter, space, accessClock } = this.#deps;
     const now = accessClock.now();
-    // A stored blob is not written again, since its key determines its bytes. Any other kind of value is replaced.
+    // A stored blob is not written again, since its key determines its bytes: `access` finds it and marks it as used.
+    // Any other kind of value is replaced. A key's first byte is its kind.
     const isNew = values.map(({ key }) => key[0] !== KeyKind.BLOB || !engineReader.access(key, now));
     const sizes = values.map(({ key, data }, i) => (isNew[i] ? recordFootprint(key, data.length) : 0));
     const total = sizes.reduce((sum, size) => sum + size, 0);
+    // The outcome of a value is undefined for success, or its error.
     const outcomes: WriteOutcome[] = values.map(() => undefined);
     if (total === 0) return outcomes;
     try {
@@ -71,6 +74,7 @@ export class LocalEngine implements StoreEngine {
       values.forEach(({ key, data }, i) => {
         const size = sizes[i] as number;
         if (size === 0) return;
+        // `recordWrite` returns the new value's access time. The callback runs once the write is synced or has failed.
         engineWriter.putValue(key, data, accessClock.recordWrite(size), (failure) => {
           outcomes[i] = failure;
           space.release(size);
@@ -129,6 +133,7 @@ export class LocalEngine implements StoreEngine {
     }
   }
 
+  /** Removes a value whose file is damaged. Returns false if the file `id` is not the key's current value. */
   async discardFile(key: Buffer, id: string, problem: string): Promise<boolean> {
     const wasCurrent = await this.#removeIf(key, (file) => file?.id === id);
     if (wasCurrent) this.#deps.onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
@@ -159,6 +164,7 @@ export class LocalEngine implements StoreEngine {
     const { engineReader, engineWriter } = this.#deps;
     for (;;) {
       const found = await engineReader.readRecord(key);
+      // The index ignores the digest size in a key, so the record's key may have another size than `key`.
       if (!found?.record.key.equals(key)) return false;
       const file = found.entry.isFile ? decodeFileValue(found.record.body) : undefined;
       if (!matches(file)) return false;

@@ -68,6 +68,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
     scratch: state.segmentSize + SCRATCH_SLACK_BYTES + checkpointer.nextBytes,
   });
   const space = teardown.use(new SpaceManager({ maxSize, disk, evictor, measure, log }));
+  // The journal writes access times to the log, so that the LRU order survives a crash.
   const journal = new AccessJournal(writer, space);
   teardown.defer(() => journal.flush());
   const engineReader = new EngineReader({
@@ -75,6 +76,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
     accessClock,
     journal,
     onDamagedRecord(key, entry, problem) {
+      // Ignore the damage if the value has since been moved, replaced or removed.
       if (!isSamePosition(index.get(index.fingerprint(key)), entry)) return;
       onDamage(`${describeKey(key)} is damaged: ${problem}`, 1);
       // Only the damaged record names the value's file, so a sweep has to find it.

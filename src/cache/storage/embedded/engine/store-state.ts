@@ -24,9 +24,13 @@ export interface StoreState extends AsyncDisposable {
   readonly segmentSize: number;
   readonly reader: LogReader;
   readonly writer: LogWriter;
+  /** The files of the values that are too large for the log. */
   readonly files: ValueFiles;
+  /** Deletes the files that are not in the index. */
   readonly janitor: FileJanitor;
+  /** Adds and removes values, keeping the index in step with the log. `writer` only appends records. */
   readonly engineWriter: EngineWriter;
+  /** Writes snapshots of the index. */
   readonly checkpointer: Checkpointer;
 }
 

@@ -88,6 +88,7 @@ function release(descriptor: OpenSegment): void {
 function verifyRecord({ bytes, start, end }: ByteSpan, { salt }: LogSegment, entry: ValueEntry): ParsedLogRecord {
   const length = end - start;
   if (length < entryRecordLength(entry)) throw new DamageError('its log segment is truncated');
+  // The header's checksum is seeded with the segment's salt and the record's offset.
   if (measureLogRecord(bytes, start, { salt, offset: entry.offset }) !== length) {
     throw new DamageError("its record's header is damaged");
   }

@@ -50,6 +50,7 @@ export async function lockAndUpgradeStore(path: string, options: StoreStateOptio
   teardown.use(lock);
   // `claimDirectory` adds the store's path to errors from `plan`. This step has to add it itself.
   await upgrade.finish().catch((error) => throwUpgradeError(error, `cannot use the store ${path}: `));
+  // The upgrade has succeeded, so `teardown` must not release the lock.
   teardown.move();
   return lock;
 }
