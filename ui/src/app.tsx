@@ -13,6 +13,7 @@ import { SignInPage } from './sign-in-page.tsx';
 import { TopBar } from './top-bar.tsx';
 
 export function App(): ReactNode {
+  // The session's data (`view` below) is null if the user must sign in.
   const session = useSession();
   const [path] = useLocation();
   // Scroll to the top after each navigation. `path` is never empty; it is tested so that the effect depends on it.

@@ -3,6 +3,7 @@ import { parseSize } from '../../lib/units.ts';
 import { createClientCommand } from './connection-options.ts';
 import { flagParser, formatExamples } from './options.ts';
 
+/** Imports the implementation only when a subcommand runs, so that other commands do not load it. */
 const load = (): Promise<typeof import('./client/logstream.ts')> => import('./client/logstream.ts');
 
 export function addLogstreamCommand(program: Command): void {

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { createAdminCommand } from './connection-options.ts';
 import { formatExamples, parsePathFlag } from './options.ts';
 
+/** Imports the implementation only when a subcommand runs, so that other commands do not load it. */
 const load = (): Promise<typeof import('./client/secret.ts')> => import('./client/secret.ts');
 
 /** Adds `kiln secret`. Secrets are given only to trusted CI runs, so a pull request from a fork gets none. */

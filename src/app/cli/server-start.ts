@@ -119,6 +119,7 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
     return print(formatDefaultConfig(flags).trimEnd());
   }
   const config = path === undefined ? configFromFlags(flags) : configFromFile(await loadConfigArgument(path), flags);
+  // `stop.first` resolves at the first signal to stop, such as SIGINT, and `stop.second` at the next.
   const stop = listenForStopSignals();
   const [{ startServerFromConfig }, { tuneHeap }, { createLogger }] = await Promise.all([
     import('../server/server.ts'),

@@ -6,6 +6,7 @@ import { quote } from '../../lib/errors.ts';
 
 /** Parses `NAME`, `*.NAME`, an IP address or `*`, and normalizes it as a URL parser normalizes a host. */
 export function parseHostPattern(text: string): string {
+  // The pattern separates a leading `*.` from the name, and drops a trailing dot.
   const [, wildcard = '', name = ''] = /^(\*\.)?(.*?)\.?$/s.exec(text) ?? [];
   if (text === '*') return text;
   // A `%` starts an IPv6 zone, such as `%eth0`, which the URL parser rejects.

@@ -18,11 +18,12 @@ export interface MetricSample {
   readonly at: number;
 }
 
-/** A metric sample, or a log line as a JSON string. */
+/** A record for the monitoring bus, BuildGrid's name for its telemetry stream: a sample, or a log line as JSON. */
 export type BusRecord = MetricSample | string;
 
 export interface BusRecordFormat {
   readonly serialization: 'statsd' | 'json' | 'binary';
+  /** The StatsD dialect in which a sample's tags are written. `none` leaves them out. */
   readonly tagFormat: 'none' | 'influx-statsd' | 'dogstatsd' | 'graphite';
 }
 

@@ -23,6 +23,11 @@ import type { MethodRule } from '../../transport/grpc/serve-call.ts';
 
 type RuleEntry = [DescMethod, MethodRule];
 
+/*
+ * In a rule, `permission` is what the caller's role must grant, and `request` is the method's name in an ACL file.
+ * `upload` allows writing blobs, `write` allows writing results, and `work` allows acting as a worker or a runner.
+ */
+
 /** The rule for a method that acts in one instance. `getInstance` must find the same instance as the handler does. */
 function instanceRule<Input extends DescMessage>(
   method: DescMethod & { input: Input },
@@ -51,6 +56,7 @@ const probeRule = (method: DescMethod): RuleEntry => [method, { rule: 'probe' }]
 const fromInstanceName = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
 const fromLease = ({ lease }: { lease?: { instanceName: string } }): string =>
   fromInstanceName(lease ?? { instanceName: '' });
+/** A scoped name is `INSTANCE/ID`, and names an operation or a bot session. */
 const fromScopedName = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
 const fromResourceName =
   (parseBlobName: (name: string) => { instance: string }) =>

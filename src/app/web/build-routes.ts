@@ -25,6 +25,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
   const { deps, requestLogs } = builds;
   const buildRoute = (path: string, handle: (build: BuildRow, exchange: HttpExchange) => Promise<unknown>): HttpRoute =>
     defineApiRoute(`GET /builds/:id${path}`, READ_ACCESS, async (exchange) =>
+      // `pathParam` is the `:id`. `getVisibility` returns a test of whether the caller may read an instance.
       handle(await builds.find(exchange.pathParam, getVisibility(exchange.context)), exchange),
     );
 
@@ -32,6 +33,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
       const search = getStringParam(exchange, 'search');
       const state = getStringParam(exchange, 'state');
+      // `after` is the cursor that the previous page returned as `next`.
       const after = getStringParam(exchange, 'after');
       return listBuilds(deps, { search, state, after }, getVisibility(exchange.context));
     }),
@@ -77,6 +79,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
 
     buildRoute('/timeline', async (build) => getBuildTimeline(deps, build, await requestLogs.getTable(build))),
 
+    // This route explains the build's cache misses or, given another build's id as `against`, how the two differ.
     buildRoute('/explain', ({ id }, exchange) =>
       builds.explain(id, {
         against: getStringParam(exchange, 'against'),

@@ -7,6 +7,7 @@ import type { RedactedEvent } from './redact-event.ts';
 
 /** The `workerData` of the redaction thread. */
 export interface RedactionJob {
+  /** The event's sequence number in its stream. */
   readonly sequence: number;
   readonly envelope: BuildEvent;
   /** The secrets of the CI run that sent the event. The thread rebuilds a `Masker`, which cannot be sent to it. */

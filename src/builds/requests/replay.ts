@@ -16,7 +16,7 @@ const NEWLINE = 10;
 const SPACE = 32;
 const MAX_LABEL_LENGTH = 1024;
 const RECORDS_PER_STEP = 512;
-/** When an action gives another name to a blob that has one, about this many of the blob's requests are checked. */
+/** When an action gives another name to a blob that has one, only about this many of its latest requests may get it. */
 const MAX_ROWS_RENAMED_PER_BLOB = 64;
 /** The action id that goes with file names from build events, which belong to no action. */
 const NO_ACTION = 0;
@@ -29,6 +29,7 @@ const { actionId, targetId, actionMnemonic } = RequestMetadataSchema.field;
 /** Adds a chunk's requests to a table. The caller must have called `table.texts.buildIndex()`. */
 export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promise<void> {
   const { columns, texts } = table;
+  // `reader.nextField()` returns the reader itself, with the field's bytes between `fieldStart` and `offset`.
   const internField = ({ bytes, fieldStart, offset }: JournalChunkReader): number =>
     texts.intern(bytes, fieldStart, offset);
   let call: CallColumns = { start: 0, duration: 0, instance: 0, target: 0, mnemonic: 0, action: 0 };
@@ -45,6 +46,7 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       call = { start, duration, instance, target, mnemonic, action };
     } else if (type === JournalRecordType.REQUEST) {
       row = table.addRow();
+      // `code` is the gRPC status, `fn` the digest function, `size` the digest's, and `sent` the bytes transferred.
       columns.kind[row] = reader.readByte();
       columns.code[row] = reader.readByte();
       columns.flags[row] = reader.readByte();
@@ -60,6 +62,7 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       columns.action[row] = call.action;
     } else if (type === JournalRecordType.RESULT) {
       const isHit = columns.kind[row] === RequestKind.READ_RESULT;
+      // The record has the action's execution time, which a hit saves, and the invocation that wrote the result.
       const savedMs = reader.readFloat();
       const origin = internField(reader.nextField());
       const { bytes, fieldStart, offset } = reader.nextField();

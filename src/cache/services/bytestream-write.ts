@@ -24,7 +24,7 @@ export type WriteCallOutcome =
   | { readonly kind: 'finished'; readonly offset: number }
   /** The store had the blob before the client finished sending it. */
   | { readonly kind: 'present' }
-  /** The client closed the stream early, and may resume. */
+  /** The client closed the stream early, and may resume. `received` counts the blob's uncompressed bytes so far. */
   | { readonly kind: 'paused'; readonly received: number };
 
 /** A blob of up to this size that arrives in one message is stored directly, without a resumable upload. */
@@ -64,6 +64,7 @@ export async function receiveWrite(
   using handle = resumed ? uploads.acquire(resumed) : uploads.start(name, store, digest);
   const { upload } = handle;
   try {
+    // `upload.stored` settles when the store's write ends, which is before the last byte if it already has the blob.
     const fed = await Promise.race([feedUpload(upload, call), upload.stored]);
     if (!fed) return { kind: 'present' };
     // If every byte has arrived, finish even without `finish_write`, because clients take the full size to mean stored.

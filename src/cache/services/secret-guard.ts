@@ -14,6 +14,7 @@ import type { BlobStore } from '../storage/blob-store.ts';
  * itself.
  */
 export function withSecretGuard({ identity: { masker } }: RequestContext, store: BlobStore): BlobStore {
+  // `masker` finds the secrets of the CI run that is calling. Other callers have none.
   if (!masker) return store;
   const { chunking } = store;
   // A scanner must be given a blob's bytes in order, so that it can find a secret that spans two chunks.
@@ -27,6 +28,7 @@ export function withSecretGuard({ identity: { masker } }: RequestContext, store:
   return {
     chunking: chunking && {
       ...chunking,
+      // Each chunk is already stored and may be clean by itself, while the joined blob holds a secret.
       async splice(digest, chunks, signal) {
         const scan = createScanner(digest);
         for (const chunk of chunks) {
@@ -47,6 +49,7 @@ export function withSecretGuard({ identity: { masker } }: RequestContext, store:
 
     writeMany(blobs, signal) {
       const checked = blobs.map((blob) => (masker.containsSecret(blob.data) ? createSecretError(blob.digest) : blob));
+      // `mapSucceeded` writes only the blobs, and leaves each error in its position among the outcomes.
       return mapSucceeded(checked, (clean) => store.writeMany(clean, signal));
     },
   };

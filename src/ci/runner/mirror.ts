@@ -26,14 +26,17 @@ export function fetchIntoMirror(
   { commit, branch, depth }: MirrorFetchRequest,
   { spec, assignment: { gitLogin: login }, signal }: Pick<RunContext, 'spec' | 'assignment' | 'signal'>,
 ): Promise<string> {
+  // The environment configures the run's repository as `origin`, with the credential for it.
   const env = createGitEnvironment({ ...spec, login }, mirror.path);
   const git = (...args: string[]): Promise<string> =>
+    // `ownerDir` tags the process, so that it can be found and killed if the runner crashes.
     runProgram(['git', ...args], { ownerDir: mirror.path, env, signal, timeoutMs: HOUR });
   // Each branch has one ref, which keeps its last fetched commit from being garbage collected.
   const ref = `refs/kiln/${hash('sha256', branch).slice(0, 32)}`;
   const fetch = async (refspec: string): Promise<string> => {
     const isShallow = existsSync(join(mirror.path, 'shallow'));
     // Making a full mirror shallow would save nothing, and another run may be reading its history.
+    // A new mirror is not shallow either, but it has no refs.
     const hasFullHistory = !isShallow && (await git('for-each-ref', '--count=1')) !== '';
     const flags: string[] = [];
     if (depth > 0 && !hasFullHistory) flags.push(`--depth=${depth}`);

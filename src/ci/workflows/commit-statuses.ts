@@ -11,6 +11,7 @@ import { NEVER_DUE, type StatusRow, type WorkflowsTx } from './tables.ts';
  * latest state and never an older one after it.
  */
 
+/** `path` is the page on this server that the status links to. `setCommitStatus` explains `context` and `rank`. */
 export type CommitStatus = Pick<StatusRow, 'commit_id' | 'context' | 'rank' | 'state' | 'description' | 'path'>;
 
 /**
@@ -35,6 +36,7 @@ export async function setCommitStatus(
   };
   await tx.query
     .insertInto('kiln_statuses')
+    // The row is also a background task, which posts the status once the time `due_at` has come.
     .values({ ...createTaskRow(id, repo.id, changes.due_at), ...changes, revision: 0 })
     .onConflict((conflict) =>
       conflict

@@ -37,6 +37,7 @@ export async function planDispatch(
   originalTrigger: WorkflowTrigger,
   { names, signal }: { names?: readonly string[]; signal: AbortSignal },
 ): Promise<DispatchPlan> {
+  // `pull.types` lists what has happened to the pull request, such as `opened` or `approved`.
   const isReview = !names && originalTrigger.pull?.types.includes('approved');
   const approvalProblem = isReview
     ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal)
@@ -74,8 +75,10 @@ export async function applyDispatchPlan(
   if (trigger.kind === 'look') return startNothing(workflow.errors ?? describeFile(workflow));
   if (plan.approvalProblem) return startNothing(plan.approvalProblem);
   if (!requestedActions && trigger.pull?.types.includes('approved'))
+    // A fork's first approval adds the types that started nothing while it was unapproved, so that they match now.
     trigger = { ...trigger, pull: await recordApproval(deps, tx, repo, trigger, trigger.pull) };
 
+  // `event` is the trigger in the terms of the workflow file. It is undefined for a kind that no action can name.
   const event = toTriggerEvent(trigger);
   const { file = '', errors } = workflow;
   // An invalid file becomes one refused action named after the file, so that the commit gets a failed status.
@@ -123,6 +126,7 @@ async function findRefusal(
     await checkRun(
       deps.runs,
       createWorkflowRunSpec(repo, action, trigger),
+      // The initiator is the identity, and the level of trust, that the run would have.
       createWorkflowInitiator(repo, action.name, trigger),
     );
     return '';

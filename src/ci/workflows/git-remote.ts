@@ -19,6 +19,7 @@ export class GitRemote implements AsyncDisposable {
 
   static async open(access: GitAccess, signal: AbortSignal): Promise<GitRemote> {
     const remote = new GitRemote(await openScratchDirectory(), access, signal);
+    // The empty `--template` keeps git from copying hooks and other template files into the repository.
     await remote.#git(['init', '--quiet', '--bare', '--template=']).catch(async (error) => {
       await remote[Symbol.asyncDispose]();
       throw error;

@@ -44,6 +44,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
     defineApiRoute('GET /repo/runs', READ_ACCESS, async (exchange) =>
       listWorkflowRuns(deps, {
         repo: (await getRequestedRepo(exchange)).id,
+        // A lane is a run's branch, or a label such as `tag v1` or `fork #7`.
         lane: getStringParam(exchange, 'branch'),
         after: getStringParam(exchange, 'after'),
       }),

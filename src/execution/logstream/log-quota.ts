@@ -11,6 +11,7 @@ export interface LogLimits {
   readonly logSize: number;
   /** The maximum size of all streams together. */
   readonly keptLogs: number;
+  /** How long a stream is kept after its last change. */
   readonly logRetention: number;
   readonly actionTimeout: number;
   /** How long after its timeout an action may still report a result. */
@@ -34,6 +35,7 @@ const SWEEP_INTERVAL_WHEN_FULL = SECOND;
 export class LogQuota {
   /** The usage found by the last sweep, plus what this process has reserved since. */
   usedBytes = 0;
+  /** Runs a sweep. Sweeps never overlap, and the callers that are waiting share the next one. */
   readonly sweep = coalesce(() => this.#sweep());
   readonly #store: LogStore;
   readonly #limits: LogLimits;

@@ -36,6 +36,7 @@ export class MemoryLogStore implements LogStore {
     return true;
   }
 
+  /** Reads no further than the end of the page that holds `start`, since `LogStore` allows a short read. */
   async read(id: string, start: number, end: number): Promise<Uint8Array> {
     const page = this.#streams.get(id)?.pages[Math.floor(start / PAGE_SIZE)] ?? Buffer.alloc(0);
     return page.subarray(start % PAGE_SIZE, (start % PAGE_SIZE) + end - start);

@@ -61,6 +61,7 @@ const STAGES = Object.keys(Stage).filter((name) => Number.isNaN(Number(name)));
  * can match in only one way, so the pattern cannot backtrack badly and takes linear time.
  */
 const TERM_PATTERN = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
+/** Captures an ISO 8601 date and then, where present, `HH:MM`, the seconds, their fraction and the zone. */
 const TIME_PATTERN = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
 /** Parses a filter, or throws INVALID_ARGUMENT. An empty filter selects the unfinished operations, oldest first. */

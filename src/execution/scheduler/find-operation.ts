@@ -5,10 +5,9 @@ export interface OperationSearch {
   readonly instance: string;
   /** The action's digest, as `HASH/SIZE`. */
   readonly action: string;
-  /**
-   * An operation id, or else an invocation id, to search by. If both are empty nothing is found, as no index applies.
-   */
+  /** The operation id to search by, or ''. If `invocation` is empty too, nothing is found, as no index applies. */
   readonly operation: string;
+  /** The invocation id to search by if `operation` is empty. */
   readonly invocation: string;
 }
 

@@ -12,6 +12,7 @@ const BUCKET_BOUNDS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 *
  * own. The label `pool` names the job's queue.
  */
 export interface JobMetrics {
+  /** Takes the job as it was before the lease, so `attempts` is 0 for its first. */
   recordLease(job: Job, now: number): void;
   recordRetry(job: Job): void;
   recordFinish(job: Job, response: ExecuteResponse, now: number): void;

@@ -11,6 +11,7 @@ export function createSystemOomCounter(): OomCounter {
   const groups = readOrEmpty('/proc/self/cgroup');
   const version1 = /^\d+:memory:(.*)$/m.exec(groups)?.[1];
   const version2 = /^0::(.*)$/m.exec(groups)?.[1];
+  // If a cgroup version is not in use, its path contains "undefined", cannot be read, and so is skipped.
   const source = [
     `/sys/fs/cgroup/memory${version1}/memory.oom_control`,
     `/sys/fs/cgroup${version2}/memory.events`,

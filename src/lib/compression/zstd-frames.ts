@@ -61,6 +61,7 @@ export class FrameScanner {
     if (this.#headerLength < 5) return;
     const magic = header.readUInt32LE(0);
     if (magic >>> 4 === SKIPPABLE_MAGIC >>> 4) {
+      // A skippable frame's header is the magic number and a 4-byte length of content.
       if (this.#headerLength === 8) this.#expect('frame end', header.readUInt32LE(4));
       return;
     }
@@ -68,6 +69,9 @@ export class FrameScanner {
 
     const descriptor = header.readUInt8(4);
     const isSingleSegment = (descriptor & SINGLE_SEGMENT) !== 0;
+    // The descriptor's low two bits select a dictionary id of 0, 1, 2 or 4 bytes. Its top two select a content size of
+    // 1, 2, 4 or 8 bytes, except that 0 means none unless the frame is a single segment. A one-byte window descriptor comes
+    // before both, but a single-segment frame has none.
     const dictionaryIdLength = (1 << (descriptor & 3)) >> 1;
     const contentSizeAt = (isSingleSegment ? 5 : 6) + dictionaryIdLength;
     const contentSizeLength = descriptor >> 6 === 0 && !isSingleSegment ? 0 : 1 << (descriptor >> 6);
@@ -83,6 +87,7 @@ export class FrameScanner {
   }
 
   #parseBlockHeader(): void {
+    // From the lowest bit, the fields are the last-block flag (1 bit), the type (2) and the size (21).
     const fields = this.#header.readUIntLE(0, BLOCK_HEADER_LENGTH);
     const isLast = (fields & 1) !== 0;
     const length = ((fields >> 1) & 3) === RLE_BLOCK ? 1 : fields >> 3;
@@ -97,11 +102,13 @@ export class FrameScanner {
   }
 }
 
+/** The top five bits are an exponent, for a base of 2^(10 + exponent) bytes. The low three add eighths of the base. */
 function parseWindowDescriptor(descriptor: number): number {
   return 2 ** (7 + (descriptor >> 3)) * (8 + (descriptor & 7));
 }
 
 function readContentSize(header: Buffer, at: number, length: number): number {
   if (length === 8) return Number(header.readBigUInt64LE(at));
+  // A two-byte size is stored less 256, since one byte covers the smaller sizes.
   return header.readUIntLE(at, length) + (length === 2 ? 256 : 0);
 }

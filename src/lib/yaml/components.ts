@@ -103,6 +103,7 @@ export class ComponentReader {
     const example = `!${allowed[0]}`;
     if (name === undefined) {
       const message = `expected a tag such as ${example}, or an alias of one, not ${describeNode(node)}`;
+      // `report` records the error and returns undefined.
       return source.report(nodeOrAlias, message);
     }
     if (Object.hasOwn(unsupported, name)) {
@@ -132,7 +133,8 @@ export class ComponentReader {
       this.#results.set(node, { component: { ...values, tag: name }, isValid: source.errorCount === errorsBefore });
     }
     const { component, isValid } = this.#results.get(node) ?? {};
-    // A component's errors are reported only once. Counting one at each use also marks every user of it as invalid.
+    // A component's errors are reported only once. `countError` adds a silent error at each use, so that the components
+    // that refer to this one are invalid too, and returns undefined.
     return isValid ? component : source.countError();
   }
 }

@@ -4,6 +4,7 @@ import { DirectoryNodeSchema, DirectorySchema, FileNodeSchema } from '../proto/r
 import { delimitedTag, FieldCursor, findField, toSpan } from './field-cursor.ts';
 import { readDigest } from './read-digest.ts';
 
+/* A tag is the number that precedes a field on the wire. It combines the field's number and its wire type. */
 const SYMLINK = delimitedTag(DirectorySchema.field.symlinks);
 const NODES = {
   files: { tag: delimitedTag(DirectorySchema.field.files), digestTag: delimitedTag(FileNodeSchema.field.digest) },
@@ -22,7 +23,10 @@ export function countEncodedEntries(directory: Uint8Array, name: string): number
   return count;
 }
 
-/** Yields the digests of an encoded `Directory`'s files or subdirectories. `name` identifies it in errors. */
+/**
+ * Yields the digests of an encoded `Directory`'s files or subdirectories, and throws if one is missing or invalid.
+ * `name` identifies the directory in errors.
+ */
 export function* readNodeDigests(
   directory: Uint8Array,
   { kind, fn, name }: { kind: keyof typeof NODES; fn: DigestFunction; name: string },

@@ -11,7 +11,10 @@ import { type EffectiveRole, isRole, ROLES } from './roles.ts';
 export interface JwtSettings {
   /** The only signature algorithm that is accepted, such as `rs256`. */
   readonly algorithm: string;
-  /** `secret` is an HMAC secret or a PEM public key. `urls` are the addresses of JSON Web Key Sets. */
+  /**
+   * `secret` is an HMAC secret or a PEM public key. `urls` are the addresses of JSON Web Key Sets, each of which is
+   * cached for `refreshMs`.
+   */
   readonly keys: { readonly secret: string } | { readonly urls: readonly string[]; readonly refreshMs: number };
   readonly audiences: readonly string[];
   readonly issuers?: readonly string[];
@@ -21,6 +24,7 @@ export interface JwtSettings {
 
 /** A token with an unknown key id causes the key set to be fetched again, but at most once in this interval. */
 const MIN_REFETCH_INTERVAL = SECOND;
+/** The longest that a verified token is accepted without being verified again. */
 const CACHE_TTL = MINUTE;
 
 /**

@@ -12,6 +12,7 @@ import type { RemoteInstance } from './remote-instance.ts';
 import { backOffOrThrow } from './retry.ts';
 
 export interface ByteStreamOptions {
+  /** Whether to transfer the bytes zstd-compressed. The caller passes and gets uncompressed bytes either way. */
   compressed: boolean;
   signal?: AbortSignal;
 }
@@ -48,6 +49,7 @@ export async function* readByteStream(
         const chunk = received.subarray(0, end - offset);
         if (chunk.length > 0) {
           offset += chunk.length;
+          // Progress resets the count, so that only consecutive failures use up the retries.
           failures = 0;
           yield chunk;
         }

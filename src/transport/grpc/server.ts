@@ -36,7 +36,8 @@ export interface ListenerOptions {
 }
 
 /**
- * Health checks, whose rule is `probe`, need no credential and count towards no limit, so their messages must be small.
+ * The largest request for a method whose rule is `probe`, that is, a health check. It is small because such calls need
+ * no credential and bypass admission control.
  */
 const MAX_PROBE_SIZE = KiB;
 const NOT_GRPC_HEADERS = encodeHeaders([
@@ -59,12 +60,14 @@ export class RpcServer {
       for (const { descriptor: method, handler, codec } of methods) {
         const rule = rules.get(method);
         const isProbe = rule?.rule === 'probe';
+        // `limitName` is the `--limit` that raises `maxMessageSize`, for use in errors. Undefined means that none does.
         const overrides = isProbe ? { maxMessageSize: MAX_PROBE_SIZE, limitName: undefined } : limits;
         this.#routes.set(methodPath(method), {
           limitName: 'message-size',
           ...shared,
           ...rule,
           ...overrides,
+          // A service with its own `limits` has its own stall timeout, which no `--limit` changes.
           isStallTimeoutFixed: !isProbe && limits !== undefined,
           method,
           handler,

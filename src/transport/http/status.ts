@@ -2,6 +2,7 @@ import { Code, type KilnError, TooLargeError } from '../../lib/errors.ts';
 import { isServerBusyError } from '../../protocol/status.ts';
 
 const STATUSES: Partial<Record<Code, number>> = {
+  // 499 is nginx's "client closed request".
   [Code.CANCELLED]: 499,
   [Code.INVALID_ARGUMENT]: 400,
   [Code.DEADLINE_EXCEEDED]: 504,

@@ -15,6 +15,7 @@ const STREAMS = [
 /** Shows stdout and stderr: from the live log streams while the action runs, and from its result afterwards. */
 export function OutputStreams({ action: { execution, result } }: { action: ActionView }): ReactNode {
   return STREAMS.map(([stream, title]) => {
+    // While the action runs, `name` is the resource name of its log stream.
     const name = execution?.stage === 'executing' && execution.streams[stream];
     const file = result?.[stream];
     if (name) {
@@ -45,6 +46,7 @@ export function OutputsCard({ action: { result, definition } }: { action: Action
     <Card title={result ? 'Outputs' : 'Expected outputs'}>
       <div className="padded">
         {result?.outputs.map(({ kind, ...file }) =>
+          // An output directory's digest is that of a Tree message, which `tree` tells DirectoryLine to read from.
           kind === 'directory' && file.blob ? (
             <DirectoryLine key={file.name} name={file.name} {...file.blob} tree={file.blob.digest} />
           ) : (
@@ -60,6 +62,7 @@ export function OutputsCard({ action: { result, definition } }: { action: Action
 export function TimingsCard({ result: { phases, worker } }: { result: ResultView }): ReactNode {
   const first = Math.min(...phases.map(({ start }) => start));
   const total = Math.max(...phases.map(({ end }) => end)) - first;
+  // A leading `>` in a heading marks a right-aligned column. A bar's start and length are fractions of its row.
   return (
     <Card title="Timings" tools={<span className="muted">{worker}</span>}>
       <DataTable headings={['Phase', '>Duration', 'Waterfall']}>

@@ -41,6 +41,7 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
   const params = { filter, sort, desc, groupBy, search };
   const pages = usePagedApi<RequestPage>(buildApiPath(build.id, '/requests'), params, refreshWhileRunning(build, 3000));
   const rows = pages.data?.flatMap((page) => page.rows) ?? [];
+  // `matching` counts the matches on all pages. `span` is the time range of all of the build's requests.
   const { matching = 0, span = [0, 0] as const } = pages.data?.at(-1) ?? {};
   const isDescending = desc === 'true';
   // Start time sorts in ascending order. For the other columns, people want the largest values first.
@@ -97,10 +98,11 @@ interface RequestTableProps {
 }
 
 function RequestTable({ build, rows, span, groupBy }: RequestTableProps): ReactNode {
+  // Two columns appear only if a row needs them. A cache hit's `origin` is the invocation that wrote the result.
   const columns = { origin: rows.some(({ origin }) => origin), compression: rows.some(({ compressed }) => compressed) };
   const headings = getRequestHeadings(columns);
   const isGrouped = groupBy !== GROUP_BY_NONE;
-  // A row's `group` is its target, or else the id of its action.
+  // A row's `group` is its target or its action's id. An action's heading adds the target and mnemonic, if known.
   const formatGroupName = ({ group, target, mnemonic }: RequestView): string =>
     target && group !== target ? `${target} ${mnemonic} · ${group.slice(0, 8)}` : group || 'No target';
   return (

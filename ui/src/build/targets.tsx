@@ -13,6 +13,7 @@ import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail, ResultPage, TargetDetail, TargetView, TestRun } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 
+/** The values are those of the `tests` query parameter. */
 const KINDS: SelectOptions = [
   ['', 'All'],
   ['true', 'Tests'],

@@ -10,6 +10,7 @@ export function formatBuildTitle({ id, facts: { tool = '', command, patterns = [
   return [tool.split(' ')[0], command, ...listed].join(' ');
 }
 
+/** Returns the user and host that the build reported, or else the server's name for the client that sent it. */
 export function formatBuildAuthor({ caller, facts: { user, host } }: BuildView): string {
   return [user, host].filter(Boolean).join('@') || caller;
 }

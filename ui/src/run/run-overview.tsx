@@ -54,6 +54,7 @@ function AboutRun({ build, run }: { build: BuildDetail; run: RunView }): ReactNo
   ) : (
     isWarm !== undefined && state !== 'running' && 'None'
   );
+  // DefinitionList leaves out each row whose value is false or undefined.
   return (
     <Card title="About this run">
       <DefinitionList

@@ -15,8 +15,11 @@ const UNREACHABLE_MESSAGE = /^(No connection|Name resolution|Connection dropped|
 const MAX_RESUMES = 80;
 
 export interface OpenRemoteOptions {
+  /** Extra gRPC metadata to send with every call. */
   readonly headers?: Readonly<Record<string, string>>;
+  /** How many times to retry a call after a transient failure. */
   readonly retries?: number;
+  /** The deadline for each attempt of a unary call, and the longest wait for each message of a blob transfer. */
   readonly timeoutMs?: number;
 }
 

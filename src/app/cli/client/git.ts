@@ -9,6 +9,7 @@ export function runLocalGit(args: readonly string[], options: SpawnSyncOptions =
     ...options,
     encoding: 'utf8',
   });
+  // Despite its type, `stdout` is null if `options.stdio` sends the output elsewhere.
   if (status === 0) return stdout?.trimEnd() ?? '';
   throw new KilnError(Code.FAILED_PRECONDITION, `git ${args[0]} failed: ${error?.message ?? stderr.trim()}`);
 }

@@ -71,6 +71,7 @@ export function packLocalState(repo: LocalRepo, scratchDir: string, sendsBase: b
     using file = openDescriptor(`${path}.part`, 'w');
     const trees = [...commits.map((commit) => `${commit}^{tree}`), ...moreTrees];
     const contents = runInScratch(['rev-list', '--objects', '--stdin'], `${trees.join('\n')}\n`);
+    // `pack-objects` reads one object per line. The trims avoid a blank line when there are no contents or no objects.
     const input = `${[...commits, contents].join('\n').trim()}\n`.trimStart();
     runLocalGit(['pack-objects', '--quiet', '--stdout'], { env, input, stdio: ['pipe', file.fd, 'pipe'] });
     renameSync(`${path}.part`, path);

@@ -11,6 +11,7 @@ const MIN_OPEN_FILES = 8192;
 /** The filesystem types that Linux's `statfs` reports for NFS, SMB, SMB2 and CIFS. */
 const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 
+/** Runs `kiln doctor`'s checks of this machine. A result's `mend` is the advice on how to fix the problem. */
 export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
   return [
     await runDoctorCheck('Node', checkNode),
@@ -67,6 +68,7 @@ function checkDataDir(dataDir: string): CheckResult {
 }
 
 function checkOpenFiles(): CheckResult {
+  // Node has no getrlimit, but its diagnostic report has the limits. It raises the soft limit to the hard one at start.
   const report = process.report.getReport() as { userLimits?: { open_files?: { soft: number | string } } };
   const limit = report.userLimits?.open_files?.soft ?? 'unlimited';
   const detail = `the limit is ${limit}`;

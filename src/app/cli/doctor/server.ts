@@ -26,6 +26,7 @@ export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[
   return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}` }];
 }
 
+/** Turns a failed call into a result whose `mend` advises the user how to fix the likely cause. */
 function diagnoseError(error: unknown): CheckResult {
   const detail = errorMessage(error);
   const failure = (mend: string): CheckResult => ({ status: 'FAIL', detail, mend });

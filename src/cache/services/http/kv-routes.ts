@@ -31,6 +31,7 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
     if (exchange.header('content-range')) {
       throw invalidArgument('content-range', 'partial writes are not supported; send the whole value');
     }
+    // The digest is unknown until the whole body has arrived, so the body is buffered in memory or in a file.
     await using value = await spoolBody(exchange, cache, SHA256);
     await blobs.write(value.stream(), exchange.signal);
     // The entry's origin records who wrote it and when, so that `kiln purge` can hide a caller's values.
@@ -59,6 +60,7 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
     getInstance: () => instance,
     handle: (exchange) => handle(exchange, parseKey(exchange)),
   });
+  // `request` is the name under which an ACL file allows the route.
   const readRule = { permission: 'read', request: 'GetActionResult' } as const;
   const writeRule = { permission: 'write', request: 'UpdateActionResult' } as const;
   return [

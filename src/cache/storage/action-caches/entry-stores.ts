@@ -18,6 +18,7 @@ export function createMemoryEntryStore(maxCount: number): ActionEntryStore {
   });
   return {
     get: async (name) => values.get(name),
+    // The unused parameter is the action's hash. The value is copied, because a view would keep its whole buffer alive.
     async put(name, _, value) {
       values.set(name, new Uint8Array(value));
     },

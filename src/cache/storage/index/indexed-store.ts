@@ -22,7 +22,7 @@ export interface IndexedStoreOptions {
   readonly clock: Clock;
 }
 
-/** An index may store small blobs' bytes itself (inline). None stores a larger blob, so its reads skip that lookup. */
+/** An index may store a small blob's bytes itself (inline). Reads of a blob above this size do not look there. */
 const MAX_INLINE_BLOB_SIZE = 4 * MiB;
 /** As a cutoff for access times, this selects every entry. */
 const ANY_ACCESS_TIME = Number.MAX_SAFE_INTEGER;
@@ -86,6 +86,7 @@ export class IndexedStore implements StorageBackend {
     }
     if ((await this.#reserve([digest], signal)).length === 0) return;
     await this.#options.store.write(blob, signal);
+    // `commit` returns the digests whose reservation was lost to a cleaner. A stream cannot be replayed to try again.
     const lost = await this.index.commit([digest]);
     if (lost.length > 0) throw concurrentCleanupError(digest);
   }
@@ -128,6 +129,7 @@ export class IndexedStore implements StorageBackend {
   /** Indexes the digests that are in the underlying store but not in the index, and returns them. */
   async backfill(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     return this.#mapInBatches(digests, async (batch) => {
+      // `renew: false` leaves the access times of the blobs that are already indexed unchanged.
       const { reserved } = await this.index.reserve(batch, { renew: false });
       // Check the store only after reserving, because no cleaner can be deleting a reserved blob.
       const found =
@@ -188,6 +190,7 @@ export class IndexedStore implements StorageBackend {
   async #findUnreadable(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const missing = await this.findMissing(digests);
     if (missing.length === 0 || !this.#options.fallbackOnGet) return missing;
+    // `backfill` reserves whatever it is given, so it is given only the blobs that the store has.
     await this.backfill(excluding(missing, await this.#options.store.findMissing(missing, signal)), signal);
     return this.findMissing(missing);
   }

@@ -3,7 +3,10 @@ import type { Digest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
-/** Forwards every call to an inner store. A layer extends it and overrides only the methods that it changes. */
+/**
+ * Forwards a store's required methods, and `findSize`, to an inner store. A layer extends it and overrides only the
+ * methods that it changes.
+ */
 export class ForwardingStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly findSize: StorageBackend['findSize'];

@@ -22,8 +22,8 @@ const MAX_BUFFERED_SIZE = 2 * MiB;
 const MAX_DEFERRED_BYTES = 128 * MiB;
 
 /**
- * Puts a fast cache in front of a durable fallback store. The fallback decides which blobs exist, and the cache is
- * bypassed when it fails.
+ * Puts a fast cache in front of a durable fallback store. `findMissing` and `list` ignore the cache, but a read may be
+ * served from it even if the fallback has lost the blob. The cache is bypassed when it fails.
  */
 export class WithCacheStore implements StorageBackend {
   readonly maxBlobSize: number;
@@ -89,7 +89,7 @@ export class WithCacheStore implements StorageBackend {
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
     for (const digest of digests) this.#deferredBlobs.delete(formatDigest(digest));
     await this.#options.fallback.remove(digests, signal);
-    // A blob left in the cache is harmless: its bytes are correct, and `findMissing` never consults the cache.
+    // If this fails, reads may still get the blob's correct bytes from the cache, but `findMissing` reports it missing.
     await this.#options.cache.remove(digests, signal).catch(() => {});
   }
 

@@ -43,10 +43,12 @@ export async function openContainerNetwork(
   // 10.0.2.3 is slirp4netns's DNS forwarder.
   writeFileSync(join(bundleDir, 'resolv.conf'), 'nameserver 10.0.2.3\n');
   writeFileSync(join(bundleDir, 'hosts'), '127.0.0.1 localhost kiln\n::1 localhost\n');
+  // `ownerDir` tags the process as this container's, so that removing the container kills it.
   await runProgram(['unshare', `--net=${namespace}`, 'ip', 'link', 'set', 'lo', 'up'], { ownerDir: bundleDir });
 
   const ports = [...new Set([SERVER_PORT, relay.hostPort ?? SERVER_PORT])].map(String);
   const nodeInNamespace = ['nsenter', `--net=${namespace}`, process.execPath] as const;
+  // The last argument of `startHelperProcess` says what the helper's file descriptor 3 is.
   const listenerSender = startHelperProcess(
     bundleDir,
     [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, ...ports],
@@ -63,6 +65,7 @@ export async function openContainerNetwork(
     waitForHelper(listenerSender, relaying),
     ...(hasExternalNetwork ? [startSlirp(bundleDir, namespace)] : []),
   ]);
+  // `move` hands the clean-up to the caller, so `await using` above performs it only after a failure.
   return teardown.move();
 }
 

@@ -119,6 +119,7 @@ function assertValidMount(path: string): void {
 
 /** Whether `path` is `directory` or lies inside it. The comparison is lexical, and does not resolve symlinks. */
 export function containsPath(directory: string, path: string): boolean {
+  // The trailing slashes keep /usr from containing /usr2.
   return join(path, '/').startsWith(join(directory, '/'));
 }
 

@@ -42,10 +42,12 @@ export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
       const source = `${directory.path}/${name}`;
       const childPath = `${path}/${name}`;
       if (!lstatSync(source, { throwIfNoEntry: false })) continue;
+      // This counts one entry, and throws if the outputs exceed the limits on entries or depth.
       budget.spend(1, depth);
+      // The handle pins the entry, so that a persistent worker cannot swap it for a symlink that leaves the sandbox.
       using entry = openPathHandle(source);
       const wantedBelow = wanted?.children.get(name);
-      // An entry is a declared output, lies inside one, or is merely a parent directory of one.
+      // An entry is a declared output (`isMember`), lies inside one, or is merely a parent directory of one.
       const isOutput = !wantedBelow || wantedBelow.isMember;
       if (entry.stats.isDirectory()) {
         mkdirSync(to + childPath);

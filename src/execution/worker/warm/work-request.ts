@@ -11,6 +11,7 @@ import type { InputLease } from '../input-lease.ts';
 export interface WorkRequestOptions {
   /** The arguments that name flag files. */
   readonly flagFiles: readonly string[];
+  /** The segments of the working directory's path from the input root. */
   readonly workingDirectory: readonly string[];
   /** The action's input files, by path from the input root. */
   readonly files: ReadonlyMap<string, InputFile>;

@@ -27,7 +27,8 @@ export class Fingerprinter {
   }
 
   /**
-   * Fingerprints the key between `start` and `end` in `bytes`. A blob's or manifest's key is hashed without its size.
+   * Fingerprints the key between `start` and `end` in `bytes`. The size at the end of a blob's or a chunk manifest's
+   * key is left out, so that the HTTP cache, whose clients send no size, can find a blob by its hash alone.
    */
   fingerprint(bytes: Uint8Array, start: number, end: number): KeyFingerprint {
     const length = getIndexedLength(bytes, start, end);
@@ -69,6 +70,7 @@ export class Fingerprinter {
         v1 = rotateLeft(v1, 13) ^ v2;
         v2 = rotateLeft(v2, 16);
       }
+      // Each output word is shifted in from the right, so that `a`, `b` and `c` end up holding the three in order.
       a = b;
       b = c;
       c = v1 ^ v3;

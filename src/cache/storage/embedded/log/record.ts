@@ -10,9 +10,11 @@ import { MAX_KEY_LENGTH } from '../keys.ts';
  *   0   u32  CRC-32 of the rest of the header and the key
  *   4   u32  CRC-32 of the body
  *   8   u32  length of the body
- *   12  u48  access time
+ *   12  u48  access time, in milliseconds since the Unix epoch
  *   18  u8   type, with the top bit set in the first record of each write
  *   19  u8   length of the key
+ *
+ * A "write" is a group of records that is appended to a segment (one file of the log) and synced together.
  *
  * The header's checksum is seeded with the segment's random salt and the record's offset. After damage, a scan searches
  * for the next valid header, and the seed stops it from mistaking bytes inside a client's blob for a record.
@@ -66,6 +68,7 @@ export function recordLength({ key, body }: LogRecord): number {
 
 /** Returns the length of the record that an index entry points to. */
 export function entryRecordLength({ keyLength, size, isFile }: ValueEntry): number {
+  // `size` is the value's. If the value is in a file, the body holds only that file's id, size and checksums.
   return RECORD_HEADER_LENGTH + keyLength + (isFile ? fileValueLength(size) : size);
 }
 

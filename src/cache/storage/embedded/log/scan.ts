@@ -12,9 +12,10 @@ export interface ScannedRecord extends LogPosition {
   readonly record: ParsedLogRecord;
 }
 
-/* These limits keep a batch small, because callers process it without yielding to the event loop. */
+/* These two limits keep a batch small, because callers process it without yielding to the event loop. */
 const READ_SIZE = 256 * KiB;
 const MAX_BATCH_RECORDS = 500;
+
 const MAX_HEADER_AND_KEY_LENGTH = RECORD_HEADER_LENGTH + MAX_KEY_LENGTH;
 
 /**
@@ -39,6 +40,7 @@ export async function* scanSegment(segment: LogSegment, start = 0): AsyncGenerat
     readSize = READ_SIZE;
     while (at < limit) {
       const offset = base + at;
+      // `measureLogRecord` returns undefined unless the header's checksum, seeded by `salt` and `offset`, is valid.
       const length = measureLogRecord(bytes, at, { salt, offset });
       if (length === undefined || offset + length > end) {
         // No complete record starts here, so search on from the next byte.

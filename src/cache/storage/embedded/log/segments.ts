@@ -47,7 +47,7 @@ export class LogSegments implements Iterable<LogSegment> {
     this.#bytes = segments.reduce((sum, { length }) => sum + fileFootprint(length), 0);
   }
 
-  /** The disk space of all segments. */
+  /** The disk space of all segments, with each file rounded up to whole blocks. */
   get bytes(): number {
     return this.#bytes;
   }
