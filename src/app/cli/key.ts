@@ -44,6 +44,7 @@ export function addKeyCommand(program: Command): void {
   addRemoteOptions(key);
   const getFlags = (command: Command): KeyFlags => ({
     ...command.optsWithGlobals(),
+    // `remote` has a default, so only its source ('cli', 'env' or 'default') shows whether the user named a server.
     remoteSource: key.getOptionValueSource('remote'),
   });
   key

@@ -99,8 +99,10 @@ export async function startServerFromConfig(
       ...[rpc, privateRpc].map((server) => server.close(limits.drain, drainAbort.signal)),
     ]),
   );
+  // This ends long polls and background work before the servers wait for their calls to finish.
   teardown.defer(core.signalStopping);
   if (cluster && secondaries) {
+    // The secondary processes forward to this socket the calls that they do not serve themselves.
     await rpc.listen(`unix:${getRelaySocketPath(cluster)}`, { isRelayed: true });
     await privateRpc.listen(getPrivateAddress(cluster, cluster.processIndex));
     await secondaries.start();
@@ -130,6 +132,7 @@ export async function startServerFromConfig(
       { name: 'worker', settings: { ...childSettings, ...toWorkerSettings(config, config.worker) } },
       log,
     );
+  // `knownAs` is the server's public address, since `remote` is a private port.
   const runnerSettings = { ...childSettings, knownAs: grpcUrls[0], logSize: limits.logSize };
   const runner =
     config.runner && new ChildSupervisor({ name: 'runner', settings: { ...runnerSettings, ...config.runner } }, log);
@@ -147,6 +150,7 @@ export async function startServerFromConfig(
   runner?.startInBackground();
 
   ready = true;
+  // Startup has succeeded. Moving the steps out of `teardown` keeps them from running when this function returns.
   const running = teardown.move();
   return {
     grpcUrl: grpcUrls[0] as string,

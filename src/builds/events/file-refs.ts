@@ -11,8 +11,9 @@ const MAX_NAME_LENGTH = 1024;
 const MAX_TEXT_LENGTH = 8192;
 
 /**
- * Converts a file in a build event to a reference. A `bytestream:` URI is assumed to point to this server's CAS,
- * whatever host it names. Any other URI is kept as text and is never fetched.
+ * Converts a file in a build event to a reference, which holds either a `blob` or `text`. A `bytestream:` URI is
+ * assumed to point to a blob in this server's CAS, whatever host it names. Inline contents are kept as text, and so is
+ * any other URI, which is never fetched.
  */
 export function toFileRef({ name: baseName, pathPrefix, file }: File): FileRef {
   const name = toStorableText([...pathPrefix, baseName].join('/'), MAX_NAME_LENGTH);

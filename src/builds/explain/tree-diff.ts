@@ -10,7 +10,7 @@ import type { ActionReader } from './action-reader.ts';
 /** The differences between two input trees, with paths relative to their roots. */
 export interface InputChanges {
   readonly changes: readonly ActionDifference[];
-  /** False if a directory is not in the CAS, or there are too many changes to list. */
+  /** False if a directory is malformed or not in the CAS, the trees are too deep, or there are too many changes. */
   readonly isComplete: boolean;
 }
 
@@ -18,7 +18,7 @@ export interface InputChanges {
 type TreeEntry = { readonly directory: Digest } | { readonly leaf: string };
 
 const MAX_CHANGES = 5000;
-/** The cache holds this many changes in all. A pair of directories counts as one more, so that it is never free. */
+/** The cache holds this many changes in all. Each pair of directories also counts as one, even if it has none. */
 const MAX_CACHED_CHANGES = 200_000;
 const MAX_DEPTH = 256;
 const UNKNOWN_CHANGES: InputChanges = { changes: [], isComplete: false };

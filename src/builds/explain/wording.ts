@@ -1,6 +1,9 @@
 import type { ActionDifference, ActionRef, RootCauseReason } from '../views.ts';
 
-/** The notes that an explanation shows under a root cause. */
+/**
+ * The notes that an explanation shows under a root cause, which is a cache miss that no other miss caused. The misses
+ * that it caused are "downstream" of it.
+ */
 export const MISS_NOTES = {
   doNotCache: 'The action is marked do_not_cache, for example by the tag no-cache.',
   didNotLook:
@@ -32,6 +35,7 @@ const MAX_NAME_LENGTH = 80;
 
 interface Cause extends ActionRef {
   readonly reason: RootCauseReason;
+  /** The number of downstream actions. */
   readonly downstream: number;
   readonly note: string | undefined;
   /** The differences that explain the reason, which the summary names. */
@@ -49,6 +53,7 @@ export function formatCauseSummary(cause: Cause, verb: string): string {
   // The reason `first-seen` has a note only if the action or its earlier version could not be read from the CAS.
   const why =
     cause.reason === 'first-seen' && cause.note ? 'and what changed cannot be known' : `because ${formatReason(cause)}`;
+  // `output` is the path of one of the action's outputs, and `action` is its digest.
   return `${target || output || action.slice(0, 12)} ${verb} ${why}${followed}`;
 }
 

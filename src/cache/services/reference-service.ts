@@ -42,14 +42,16 @@ export function createReferenceService(instances: InstanceLookup<ReferenceDeps>)
     status: async ({ instanceName }, { context }) => ({
       allowUpdates:
         getInstance(instanceName).allowUpdates &&
+        // 'UpdateReference' is the method name that an ACL is checked against.
         context.hasPermission('write', 'UpdateReference', parseInstanceName(instanceName)),
     }),
   });
 }
 
 /**
- * Hashes a reference's key, so that a long key takes no more space than a short one. An entry store also takes an
- * action's hash, by which S3 chooses a bucket. A reference has no action, so the same hash serves for both.
+ * Returns the first two arguments of `entries.get` and `entries.put`. `name` is the key's hash, so that a long key
+ * takes no more space than a short one. `hash` is normally an action's hash, from which the S3 store picks one of
+ * several buckets. A reference has no action, so its name is used as `hash` too.
  */
 function computeEntryKey(key: string): [name: string, hash: string] {
   const name = hash('sha256', key);

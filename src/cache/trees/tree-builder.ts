@@ -34,6 +34,7 @@ export class TreeBuilder {
     const name = path.at(-1);
     const directory = this.#ensureDirectory(path.slice(0, -1));
     if (name === undefined || directory.get(name) instanceof Map) throw pathConflictError(path);
+    // Count one entry against the limits, at the depth of the directory that holds it.
     this.#budget.spend(1, path.length - 1);
     directory.set(name, leaf);
   }

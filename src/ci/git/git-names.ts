@@ -10,7 +10,7 @@ export const LOCAL_REPO_PREFIX = 'local:';
 
 /** A parsed repository address. */
 export interface RepoAddress {
-  /** The canonical name, `host/path`. It is the same for every spelling of the address, and holds no password. */
+  /** The canonical name, `host/path`. It is the same for an HTTPS address and its SSH form, and holds no password. */
   readonly name: string;
   /**
    * The URL to use when git may not use the system user's SSH keys, so it is HTTPS for an SSH address. It is undefined
@@ -30,6 +30,7 @@ const SCHEMELESS_ADDRESS = /^\w[\w-]*\.[\w.-]+\//;
 export function parseRepo(text: string): RepoAddress {
   if (text === '' || /^local:[\w.-]{1,128}$/.test(text)) return { name: text, url: undefined };
   const url = URL.parse(toUrlSyntax(text));
+  // The host must start with a word character or an IPv6 address's bracket, so that it cannot be taken for an option.
   const isSupported = url && ['https:', 'http:', 'git:', 'ssh:'].includes(url.protocol) && /^[\w[]/.test(url.hostname);
   const isPrintableAscii = /^[!-~]{1,1024}$/.test(text);
   // ssh would take a user name that starts with a dash for an option.
@@ -51,6 +52,8 @@ function toUrlSyntax(address: string): string {
 
 /** Throws INVALID_ARGUMENT if `name` breaks the rules of `git check-ref-format`. An empty name is allowed. */
 export function checkBranchName(name: string, field: string): void {
+  // In order: a leading dash or slash, a forbidden character, `..`, `@{`, `//`, a component that starts with a dot or
+  // ends with `.lock`, a trailing slash or dot, and the names `@` and `HEAD`.
   const isInvalid = /^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[/.]$|^(@|HEAD)$/u.test(name);
   if (isInvalid || name.length > 255)
     throw invalidArgument(field, `${quote(name)} is not a valid branch name of at most 255 characters`);

@@ -57,6 +57,7 @@ export function listManifestDigests({ disk, files, pages }: SnapshotManifest): D
 
 /** Uploads all of a snapshot's chunks and then its manifest, so a stored manifest is complete. Returns its digest. */
 export async function storeSnapshotManifest(store: SnapshotChunkStore, manifest: SnapshotManifest): Promise<Digest> {
+  // `flush` uploads the newly added chunks. Those inherited from an earlier snapshot may have been evicted since.
   await store.flush();
   await store.reuploadMissing(listManifestDigests(manifest));
   const encode = (key: string, value: unknown): unknown =>

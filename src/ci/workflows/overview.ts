@@ -14,9 +14,12 @@ import type { EventView, RepoDetail, RepoView, WorkflowRunView } from './views.t
  */
 
 interface RunQuery {
+  /** The repository's id. */
   readonly repo: string;
+  /** Selects the one run that has this id. */
   readonly id?: string;
   readonly lane?: string;
+  /** The `next` cursor of the previous page. */
   readonly after?: string;
   readonly limit: number;
 }
@@ -24,7 +27,8 @@ interface RunQuery {
 interface ListedRun {
   readonly view: WorkflowRunView;
   /**
-   * The key that the run's snapshots are stored under. It is set if a runner has started the run, except for a fork.
+   * The key that the run's snapshots, its saved workspaces, are stored under. It is set once a runner has started the
+   * run, unless the run is for a pull request from a fork.
    */
   readonly key?: string;
 }
@@ -80,6 +84,7 @@ export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Rep
     .selectAll()
     .where('repo', '=', repo.id)
     .orderBy('created_at', 'desc');
+  // A row whose `due_at` is `NEVER_DUE` has no work left to do.
   const schedule = await query
     .selectFrom('kiln_schedules')
     .select('due_at')
@@ -110,6 +115,7 @@ async function queryRuns(
   { db, clock }: WorkflowsDeps,
   { repo, id, lane, after, limit }: RunQuery,
 ): Promise<ListedRun[]> {
+  // A run has a row with the same id in each of three tables. `run.attempt` is 0 until a runner starts it.
   let query = db.query
     .selectFrom('kiln_workflow_runs as own')
     .innerJoin('kiln_runs as run', 'run.build', 'own.id')

@@ -26,14 +26,15 @@ export async function updateSchedules(
   const changes = { crons: JSON.stringify(crons), since, seen_at: seenAt, due_at: getNextDueTime(crons, since) };
   await tx.query
     .insertInto('kiln_schedules')
+    // A repository has one schedule row, so its id is both the task's id and the task's `repo`.
     .values({ ...createTaskRow(id, id, NEVER_DUE), ...changes })
     .onConflict((conflict) => conflict.column('id').doUpdateSet(changes))
     .execute();
 }
 
 /**
- * Returns the task that fires schedules. Times that were missed while no server ran fire together, as one event. An
- * event's key is its scheduled time, so no time fires twice.
+ * Returns the task that fires schedules, by passing an event to `enqueue`. Times that were missed while no server ran
+ * fire together, as one event. An event's key is its scheduled time, so no time fires twice.
  */
 export function createScheduleTask(
   { db, repos, clock }: WorkflowsDeps,

@@ -37,7 +37,8 @@ export async function setRepoSecret(
       'value',
       `a value under ${MIN_SECRET_LENGTH} characters cannot be masked in logs; set it in the action's env instead`,
     );
-  // This throws if the server's key is not the one that the repository was added with.
+  // The result is not needed. This throws if the server's encryption key differs from the one that encrypted the
+  // repository's credentials.
   repos.decryptCredentials(repo);
   const row = {
     repo: repo.id,
@@ -66,6 +67,7 @@ export async function setRepoSecret(
 }
 
 export async function removeRepoSecret({ db }: SecretsDeps, repo: Repo, name: string): Promise<SecretMetadata> {
+  // PostgreSQL rejects text that contains a NUL.
   const removed = await db.transaction((tx) => deleteSecret(tx, repo, name.replaceAll('\0', '')));
   if (removed) return removed;
   throw new KilnError(Code.NOT_FOUND, `${repo.name} has no secret ${quote(name)}`);
@@ -103,6 +105,7 @@ async function deleteSecret(tx: WorkflowsTx, { id }: Repo, name: string): Promis
   return removed;
 }
 
+/** Returns the label from which the keyring derives a secret's own encryption key. */
 function getKeyPurpose({ id }: Repo, name: string): string {
   return `secret ${id} ${name}`;
 }

@@ -40,7 +40,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
     async write(first, rest) {
       const name = parseLogName(first.resourceName);
       const logs = instances(name.instance);
-      // Check the token first. `write` skips that for empty data, and `finish` does not check it at all.
+      // Check the name's secret token first. `logs.write` skips that for empty data, and `logs.finish` never does it.
       await logs.getStateForWriter(name);
       let position = Number(first.writeOffset);
       for (let next: IteratorResult<typeof first> = { value: first }; !next.done; next = await rest.next()) {
@@ -59,6 +59,7 @@ export function createLogResources(instances: InstanceLookup<LogStreams>): ByteS
       return (await logs.getStateForWriter(name)).length;
     },
 
+    // As the LogStream protocol specifies, this blocks until the stream has a reader, so a writer can skip unread logs.
     async queryWriteStatus(resourceName, { signal, timeLeftMs }) {
       const name = parseLogName(resourceName);
       // Stop waiting shortly before the caller's deadline, so that the response still reaches it.

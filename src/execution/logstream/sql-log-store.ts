@@ -9,10 +9,12 @@ interface StreamRow {
   instance: string;
   /** The secret that a writer must present. */
   token: string;
+  /** The number of bytes written so far. */
   length: number;
   finished: 0 | 1;
   /** The number of readers that are following the stream. */
   readers: number;
+  /** When the stream was created, last appended to or finished, in milliseconds since the Unix epoch. */
   changed_at: number;
 }
 
@@ -73,6 +75,7 @@ export class SqlLogStore implements LogStore {
     return row && { ...toSummary(row), instance: row.instance, token: row.token, readers: row.readers };
   }
 
+  /** Returns false, and writes nothing, unless the stream is unfinished and its length is `offset`. */
   append(id: string, offset: number, data: Uint8Array, now: number): Promise<boolean> {
     const work = async ({ query, notify }: Transaction<LogTables>): Promise<boolean> => {
       const { numUpdatedRows } = await query

@@ -29,7 +29,8 @@ export class JobWaiter implements Disposable {
   /**
    * Call this just before the bot polls the queue, and call the function that it returns if the poll leases no job.
    * That function updates the subscriptions. It returns true if it added one, in which case the bot must poll again at
-   * once, because the event may have happened before the subscription began.
+   * once, because the event may have happened before the subscription began. `shortage` is set if the bot has too
+   * little CPU or memory left, and its `blockedJobId` is the job that does not fit, or unset if no job would.
    */
   beginPoll(): (shortage: CapacityShortage | undefined) => boolean {
     const onEmptyPoll = this.#idle?.beginPoll();

@@ -52,6 +52,7 @@ export async function openBotSession(
     .where('instance', '=', instance)
     .where('closed_reason', 'is', null)
     .execute();
+  // The reason must be exactly this text, because a worker looks for it at the end of its error message.
   for (const { id } of earlier) await closeBotSession(deps, tx, id, SESSION_REPLACED_SUFFIX);
   await tx.query.insertInto('kiln_sessions').values(session).execute();
   return session;

@@ -30,7 +30,8 @@ export function toSizeProperties({ cpus, memoryBytes }: ComputeResources): Platf
 }
 
 /**
- * Reads the size from the output of `encodeProperties`. Most platforms have none, which is detected without parsing.
+ * Reads the size from the output of `encodeProperties`, which is a JSON array of `[name, value]` pairs. Most platforms
+ * have no size, which is detected without parsing.
  */
 export function decodeSize(encoded: string): ComputeResources | undefined {
   if (!encoded.includes(`["${CPUS_PROPERTY}",`)) return undefined;

@@ -47,6 +47,7 @@ export interface ExecutorDeps {
   readonly resolveImage: ActionImageResolver;
   /** The idle workspaces that are kept between actions, for persistent workers and for `recycle-runner`. */
   readonly warmPool: WarmPool<WarmWorkspace>;
+  /** Returns the number of processes that the kernel has killed for lack of memory so far. */
   readonly oomKills: OomCounter;
   readonly limits: TreeLimits;
   readonly clock: Clock;
@@ -156,7 +157,9 @@ async function prepareAction(
   };
 
   const inputs = { tree: tree.root, command, inputLease, signal };
+  // `maxSize` bounds the total size of the flag files in a persistent worker's request.
   const candidate = { ...inputs, instance: task.instance, platform, imageId: image?.id, maxSize: limits.messageSize };
+  // `max` is the number of idle workspaces to keep. There is no plan if the action does not ask for reuse.
   const plan = warmPool.limits.max > 0 ? await planReuse(candidate) : undefined;
   if (plan) {
     const warm = teardown.use(new WarmRun({ ...deps, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
@@ -164,6 +167,7 @@ async function prepareAction(
     return { directory, command, start: (signal) => warm.run({ ...launch, signal }) };
   }
   await stageInputs({ ...inputs, root: directory.root });
+  // From here on, the lease detects any change that the action makes to its cached input files.
   await inputLease.markActionStart();
   return { directory, command, start: async (signal) => ({ exitCode: await sandbox.run({ ...launch, signal }) }) };
 }

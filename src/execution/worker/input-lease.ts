@@ -31,7 +31,8 @@ export class InputLease implements AsyncDisposable {
   }
 
   /**
-   * Leases a copy of each content, cloning or downloading those with no idle copy. Returns the digests the CAS lacks.
+   * Leases a cached file, or "copy", for each of `contents`. If there is no idle copy, it clones a busy one or
+   * downloads the blob. Returns the digests that the CAS lacks.
    */
   async acquire(contents: readonly FileContent[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
     const needed = new Map<string, FileContent>();

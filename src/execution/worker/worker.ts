@@ -48,8 +48,10 @@ export interface WorkerSettings {
   readonly workDirWaitMs?: number;
   /** The maximum size of the input cache, in bytes. */
   readonly cacheSize: number;
+  /** Whether to compress blob transfers with zstd. */
   readonly compress: boolean;
   readonly sandbox: SandboxOptions;
+  /** `actionTimeout` is in milliseconds, and applies to an action that sets no timeout. */
   readonly limits: TreeLimits & { readonly actionTimeout: number };
 }
 
@@ -59,7 +61,11 @@ export interface WorkerDeps {
   readonly oomKills?: OomCounter;
 }
 
-/** A running worker or CI runner. Disposing of it interrupts it, and waits until it has cleaned up. */
+/**
+ * A running worker or CI runner. `drain` stops it once its running work has ended. `interrupt` kills that work and
+ * hands it back to the server, and `abandon` kills it without telling the server. Disposing of a worker interrupts it,
+ * and waits until it has cleaned up.
+ */
 export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, AsyncDisposable {
   readonly name: string;
   /** One line that says how the worker isolates what it runs. */

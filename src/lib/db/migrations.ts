@@ -2,6 +2,7 @@ import type { ColumnDefinitionBuilder, Kysely } from 'kysely';
 import { Code, KilnError } from '../errors.ts';
 import type { Database, SqlDialect, Transaction } from './database.ts';
 
+/** `dialect` gives the column types that differ between SQLite and PostgreSQL. */
 export type Migration = (query: Kysely<unknown>, dialect: SqlDialect) => Promise<void>;
 
 /** The tables of one component of Kiln. Several components may share a database, and each has its own version. */

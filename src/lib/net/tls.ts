@@ -15,6 +15,7 @@ export interface KeyPair {
 }
 
 export interface ServerTls extends KeyPair {
+  /** The contents of `clientCa`. */
   readonly ca?: Buffer;
 }
 
@@ -42,6 +43,7 @@ function readPem(path: string, expected: string, parse: (pem: Buffer) => unknown
     return pem;
   } catch (error) {
     const readFailure = hasErrno(error, 'ENOENT') ? 'there is no such file' : errorMessage(error);
+    // Only an error from reading the file has a `syscall`. Any other comes from `parse`.
     const reason = error instanceof Error && 'syscall' in error ? readFailure : `it is not ${expected}`;
     throw new KilnError(Code.INVALID_ARGUMENT, `cannot use ${path}: ${reason}`);
   }

@@ -3,8 +3,9 @@ import { distance } from 'fastest-levenshtein';
 /** Something wrong in a YAML file. Lines and columns count from 1. */
 export interface YamlProblem {
   /**
-   * An error makes the file unusable, and a notice only informs. In a server config, a warning is for something that
-   * may be fixed before the server starts, such as an unset variable; the server refuses to start if it is not.
+   * An error makes the file unusable, and a notice only informs. A workflow file is usable despite a warning. In a
+   * server config, a warning is a problem with the environment, such as an unset variable or a missing file. It passes
+   * `kiln server lint`, but the server refuses to start with it.
    */
   readonly severity: 'error' | 'warning' | 'notice';
   readonly line: number;
@@ -19,7 +20,10 @@ export function formatProblem(file: string, { line, column, severity, message }:
 /** Only this many characters of a name are compared, to bound the cost of computing edit distances. */
 const MAX_COMPARED_LENGTH = 100;
 
-/** Whether `given` is within one edit of a valid name. Short names are exempt, since they are often close by chance. */
+/**
+ * Whether `given`, in lower case, is within one edit of one of the `valid` names, which must be in lower case. Short
+ * names are exempt, since they are often close by chance.
+ */
 export function isLikelyTypo(given: string, valid: readonly string[]): boolean {
   const name = given.slice(0, MAX_COMPARED_LENGTH).toLowerCase();
   return given.length > 5 && valid.some((candidate) => distance(name, candidate) <= 1);
@@ -44,7 +48,10 @@ const SECRET_KEY = /(?:password|secret[-_]key|connection[-_]string)["']?\s*:/.so
 const SECRET_BEFORE = new RegExp(`${SECRET_KEY}([^,}\\n]*)$`);
 /** Matches text that starts like `password:hunter2`. With no space after the colon, YAML reads it all as one key. */
 const SECRET_AFTER = new RegExp(`^${SECRET_KEY}(?=\\S)`);
-/** Matches the parts of a secret's value that are safe to print: tags, variable names, URL schemes and file paths. */
+/**
+ * Matches the parts of a secret's value that are safe to print. In order, they are `!read-file` with its path, an
+ * `!expand-` tag, a variable such as `$NAME`, and a database URL's scheme, with the path if the URL has no host.
+ */
 const NON_SECRET_SYNTAX = /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(postgres|sqlite)\w*:(\/\/\/.*)?/g;
 
 /**
@@ -57,6 +64,7 @@ export function redactSecrets(message: string, before: string, after: string): s
   if (start === undefined) return message;
   const value = start + (after.replace(SECRET_AFTER, '').split(/[,}\n]/)[0] ?? '');
   const words = value.replace(NON_SECRET_SYNTAX, ' ').match(/\w{3,}/g) ?? [];
+  // The message leaks the secret if it contains any of those words as a whole word.
   const leaks = words.some((word) => new RegExp(`(?<![\\w-])${word}(?![\\w-])`).test(message));
   return leaks ? 'this secret is not valid YAML as written; put it in quotes, with a space after the colon' : message;
 }

@@ -16,7 +16,7 @@ export function encodeMessage<Schema extends DescMessage>(schema: Schema, messag
   return asBuffer(toBinary(schema, create(schema, message)));
 }
 
-/** Returns a codec that uses protobuf-es messages. Every method uses one, except for the cache's busiest. */
+/** Returns a codec that uses protobuf-es messages. The cache's busiest methods have hand-written codecs instead. */
 export function createMessageCodec({ input, output }: DescMethod): Codec<unknown, unknown> {
   return {
     decode: (bytes) => decodeMessage(input, bytes, 'request'),

@@ -28,8 +28,10 @@ export interface EncodedOutputDirectory {
  */
 export const ORIGIN_FIELD = 2001;
 
+/** This names the message in the error for malformed bytes. */
 const NAME = 'action_result';
 const { field: fields } = ActionResultSchema;
+/* A tag is the number that precedes a field on the wire. It combines the field's number and its wire type. */
 const RESULT = {
   file: delimitedTag(fields.outputFiles),
   directory: delimitedTag(fields.outputDirectories),
@@ -86,6 +88,7 @@ export class EncodedResult {
     this.bytes = bytes;
     this.#message = message;
     for (const field = new FieldCursor(toSpan(bytes), NAME); field.next(); ) {
+      // `span` returns the position of the field's contents, and `enter` returns a cursor over them.
       const { tag } = field;
       if (tag === RESULT.file) this.files.push(readOutput(field.enter(), FILE_DIGEST));
       else if (tag === RESULT.directory) this.directories.push(readOutputDirectory(field.enter()));

@@ -13,7 +13,10 @@ interface PooledController {
   usesLeft: number;
 }
 
-/** `AbortSignal.any()` leaves a reference on its source. To bound that leak, a controller has this many uses. */
+/**
+ * `AbortSignal.any()` leaves a reference on its source signal, so a reused signal leaks memory. To bound that leak, a
+ * pooled controller serves at most this many calls.
+ */
 const USES_PER_CONTROLLER = 100;
 const MAX_SPARE_CONTROLLERS = 256;
 const spareControllers: PooledController[] = [];
@@ -94,6 +97,7 @@ export class ServerCall implements StreamObserver {
     this.trailers.push([name, asBuffer(value).toString('base64')]);
   }
 
+  /** Charges memory against the server's limit until `release`. Throws RESOURCE_EXHAUSTED if it cannot be spared. */
   reserve(bytes: number): void {
     this.context.reserve(bytes);
   }
@@ -109,11 +113,13 @@ export class ServerCall implements StreamObserver {
     else if (--pooled.usesLeft > 0 && spareControllers.length < MAX_SPARE_CONTROLLERS) spareControllers.push(pooled);
   }
 
+  /** The stream calls this when the whole response has been sent, or the client has gone. */
   release(): void {
     this.context.release();
   }
 
   get #metadataHeader(): MetadataHeader | undefined {
+    // The header field caches what `parse` returns, so a value that HPACK repeats across calls is parsed only once.
     this.#metadata ??= this.#stream.headers.field(REQUEST_METADATA_HEADER)?.parse(parseMetadataHeader);
     return this.#metadata;
   }

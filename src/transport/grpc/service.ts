@@ -6,7 +6,10 @@ import type { StatusReply } from './status.ts';
 
 export { StatusReply } from './status.ts';
 
-/** A handler that has a single reply may return it directly or as a promise, or return a `StatusReply` instead. */
+/**
+ * A handler that has a single reply may return it directly or as a promise. For an expected failure, such as a cache
+ * miss, it may return a `StatusReply`, which is cheaper than throwing.
+ */
 type UnaryResult<Output extends DescMessage> =
   MessageInitShape<Output> | StatusReply | Promise<MessageInitShape<Output> | StatusReply>;
 
@@ -58,7 +61,10 @@ export function withStreamCodec<Request, Reply>(
 /** A service that an `RpcServer` can serve. Use `defineService` to create one. */
 export interface RpcService {
   readonly descriptor: DescService;
-  /** These limits override the server's for this service. No `--limit` changes this stall timeout. */
+  /**
+   * These override the server's limits for this service: the size of a message, and how long a transfer may make no
+   * progress. No `--limit` changes this stall timeout.
+   */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
   readonly methods: readonly (CodecHandler & { readonly descriptor: DescMethod })[];
 }

@@ -39,6 +39,7 @@ export function defineInstanceApiRoute(
 ): HttpRoute {
   return defineApiRoute(`GET ${path}`, { permission: 'read', request }, (exchange) => {
     const instance = parseInstanceName(getStringParam(exchange, 'instance'), 'instance');
+    // This throws unless the caller may use the instance.
     exchange.context.authorizeInstance(() => instance);
     return handler(exchange, instance);
   });

@@ -80,7 +80,10 @@ export class HttpExchange {
     }
   }
 
-  /** Reads the whole body into memory. `reserve` is called before each chunk is kept, and may throw to reject it. */
+  /**
+   * Reads the whole body into memory. `reserve` is called before each chunk is kept, and may throw to reject it. By
+   * default it charges the chunk against the server's memory limit.
+   */
   async readBody(maxSize: number, reserve = (bytes: number): void => this.context.reserve(bytes)): Promise<Buffer> {
     const chunks: Uint8Array[] = [];
     let size = 0;

@@ -5,6 +5,7 @@ import { systemClock } from '../../lib/clock.ts';
 export interface TextResponse {
   readonly status: number;
   readonly text: string;
+  /** The content type. The default is plain text. */
   readonly type?: string | undefined;
 }
 

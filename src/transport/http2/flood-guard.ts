@@ -64,7 +64,10 @@ export class FloodGuard {
     this.#overhead.add(OVERHEAD_PER_USEFUL_FRAME);
   }
 
-  /** Counts an overhead frame, and throws if there have been too many. `frames` describes them in the error. */
+  /**
+   * Counts an overhead frame as `cost` frames, and throws if there have been too many. `frames` names their kind in the
+   * error, such as "SETTINGS frames".
+   */
   onOverhead(frames: string, cost = 1): void {
     if (this.#overhead.take(cost) === 0) return;
     throw new ConnectionError(Http2ErrorCode.ENHANCE_YOUR_CALM, `the client sent a flood of ${frames}`);

@@ -5,6 +5,7 @@ export const FRAME_HEADER_SIZE = 9;
 /** The largest payload that every peer accepts. This server neither sends nor accepts a larger one. */
 export const MAX_FRAME_SIZE = 16_384;
 export const DEFAULT_WINDOW = 65_535;
+/** The initial size of HPACK's dynamic table, in bytes. */
 export const DEFAULT_TABLE_SIZE = 4096;
 export const MAX_WINDOW = 2 ** 31 - 1;
 /** A frame with this stream id applies to the whole connection. */

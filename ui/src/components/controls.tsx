@@ -11,6 +11,7 @@ interface InputProps {
 
 /** A search box that calls `onChange` once typing pauses. Pressing `/` focuses the first search box on the page. */
 export function SearchBox({ label, value, onChange }: InputProps): ReactNode {
+  // `draft` is the typed text that has not yet been passed to `onChange`.
   const [draft, setDraft] = useState<string>();
   const input = useRef<HTMLInputElement>(null);
   const commit = useEffectEvent((text: string) => {

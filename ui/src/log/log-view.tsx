@@ -74,12 +74,14 @@ function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): Reac
 
 /** Returns the lines to display: those that match `filter`, without the empty line after a final newline. */
 function selectLines({ screen: { lines, isTruncated } }: LoadedLog, filter: string): string[] {
+  // `lines` still contain ANSI colour codes. `isTruncated` means that the start of the log was dropped.
   const written = Anser.ansiToText(lines.at(-1) ?? '') === '' ? lines.slice(0, -1) : [...lines];
   if (filter) return written.filter((line) => Anser.ansiToText(line).toLowerCase().includes(filter));
   return isTruncated ? ['… Earlier lines are not shown. Download the log to see all of it.', ...written] : written;
 }
 
 const Line = memo(({ text }: { text: string }): ReactNode => {
+  // A run is a stretch of text that has one style.
   const runs = Anser.ansiToJson(text, { use_classes: true, remove_empty: true });
   return [...runs.entries()].map(([index, run]) => (
     <span key={index} className={run.decorations.join(' ')} style={toStyle(run)}>

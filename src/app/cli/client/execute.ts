@@ -23,6 +23,7 @@ interface CommandFlags extends ClientFlags, CasFlags {
   platformProperty?: PlatformProperty[];
   /** The environment variables, which are name and value pairs like platform properties. */
   env?: PlatformProperty[];
+  /** The action's timeout, in milliseconds. */
   timeout?: number;
   priority: number;
   enableActionCache?: boolean;
@@ -49,6 +50,7 @@ export async function executeCommand(inputRoot: string, args: string[], flags: C
   } = flags;
   // The root is the first of the directories.
   const messages = encodeAction({ root: directories[0].digest, args, outputs, platform, env, timeoutMs, cacheable });
+  // The first message is the Action, and the second is its Command.
   const [{ digest: action }] = messages;
   const options = createIdentityHeaders(flags);
   const work = async (cas: RemoteInstance): Promise<void> => {
@@ -87,6 +89,7 @@ async function runShowingOutput(
   const operationName = new Promise<string>((resolve) => {
     resolveName = resolve;
   });
+  // A signal may arrive before the server has named the operation. The cancellation then waits for the name.
   if (!flags.disableCancellation) cancelOnSignal(remote, () => operationName);
   const follow = (show: (operation: Operation) => void): Promise<ExecuteResponse> =>
     executeRemotely(remote, action, {
@@ -113,7 +116,10 @@ function createIdentityHeaders({ requestActor, requestSubject, requestWorkflow }
   return { headers: Object.fromEntries(headers) };
 }
 
-/** Implements `kiln execute request-dummy`. Unless told to wait, it detaches from each operation once it has a name. */
+/**
+ * Implements `kiln execute request-dummy`, which executes a no-op action `number` times. Unless told to wait, it
+ * detaches from each operation once it has a name.
+ */
 export async function requestDummyActions(
   flags: ClientFlags & CasFlags & { number: number; waitForCompletion?: boolean },
 ): Promise<void> {

@@ -34,9 +34,11 @@ export async function showOperationOutput(
     lastReason = reason;
     // A server may omit the stream names from its final update. That does not mean that the action restarted.
     if (operation.done && metadata.stdoutStreamName === '') return;
+    // `LiveOutput.follow` returns true if the name replaces that of a stream that has already printed something.
     const restarts = [stdout.follow(metadata.stdoutStreamName), stderr.follow(metadata.stderrStreamName)];
     if (restarts.includes(true)) printNotice('kiln: the worker failed, so the action is restarting');
   });
+  // Print whatever part of the final output the live streams have not shown.
   for (const [stream, output] of Object.entries({ stdout, stderr }) as ['stdout' | 'stderr', LiveOutput][]) {
     const digestMessage = response.result?.[`${stream}Digest`];
     const digest = isDigestSet(digestMessage) ? parseDigest(digestMessage, `${stream}_digest`, fn) : undefined;

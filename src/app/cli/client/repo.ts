@@ -11,12 +11,16 @@ import { toProtoJson } from './display.ts';
 interface AddFlags extends ClientFlags {
   tokenFile?: string;
   gitUser?: string;
+  /** The id of a GitHub App. `appKey` is the path of its private key. */
   appId?: string;
   appKey?: string;
   githubApi?: string;
   webhookSecretFile?: string;
+  /** The polling interval, in milliseconds. Without it, the repository's events come from webhooks. */
   poll?: number;
+  /** Whether to run `bazel test //...` if the repository has no workflow file. */
   defaultConfig?: boolean;
+  /** Pairs of an image name in the workflow file, such as `ubuntu-22.04`, and the image that it stands for. */
   image?: PlatformProperty[];
   useSystemGitCredentials?: boolean;
 }
@@ -47,6 +51,7 @@ export async function requestAddRepo(url: string, flags: AddFlags): Promise<void
 
 export async function printRepos(flags: ClientFlags): Promise<void> {
   const { repos } = await withRemote(flags, (remote) => remote.call(Repos.method.listRepos, {}));
+  // `statuses` says how the server posts commit statuses to GitHub, such as 'app'. It is empty if it posts none.
   const rows = repos.map((repo) => [repo.name, repo.defaultBranch, describeEventSource(repo), repo.statuses || 'none']);
   const json = repos.map((repo) => toProtoJson(RepoSchema, repo));
   printResult(flags, json, formatTable([['NAME', 'DEFAULT BRANCH', 'EVENTS', 'STATUSES'], ...rows]));
@@ -58,7 +63,6 @@ export async function requestRemoveRepo(name: string, flags: ClientFlags): Promi
     retries: 0,
   });
   const sentences = [`Removed ${repo.name}.`];
-  // `statuses` says how the server posts commit statuses to GitHub, such as 'app'. It is empty if it posts none.
   if (repo.statuses) sentences.push('Its pending commit statuses stay pending.');
   if (!repo.pollMs) sentences.push('Delete its webhook on GitHub too.');
   printResult(flags, toProtoJson(RepoSchema, repo), sentences.join(' '));

@@ -5,10 +5,12 @@ import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { formatProblem } from '../../../lib/yaml/problems.ts';
 import { escapeControlChars, print, printNotice } from '../output.ts';
 
+/** Describes an event: a push to the branch `push`, a pushed `tag`, or a pull request into the branch `pullRequest`. */
 interface MatchFlags {
   push?: string;
   tag?: string;
   pullRequest?: string;
+  /** What happened to the pull request, such as `opened`. */
   type: PullRequestType;
   json?: boolean;
 }

@@ -16,6 +16,7 @@ interface WorkflowRunFlags extends ClientFlags {
   repo?: string;
   branch?: string;
   commit?: string;
+  /** Each item is `NAME=VALUE`, or a name alone to pass its local value. */
   env?: string[];
   disableRetry?: boolean;
   wait?: boolean;

@@ -19,6 +19,9 @@ import { booleanType, existingFileType, integerType, scalarType, stringType } fr
 /*
  * The config keys for connecting to a SQL database, Redis, S3 or another gRPC server, which many tags share. Kiln reads
  * BuildGrid's config format, and "Kiln only" in a description marks what BuildGrid does not have.
+ *
+ * A fourth argument of `withDefault` is the default as the docs show it. An argument of `durationType` is its minimum.
+ * The `_IGNORED` and `_UNSUPPORTED` objects map a BuildGrid key to the explanation that a user who sets it is given.
  */
 
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';
@@ -30,6 +33,7 @@ const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable
  * escapes the characters in it that a URL parser would treat as the end of the host.
  */
 function normalizePostgresUrl(text: string): string {
+  // `user` is `USER:PASSWORD@`, and `location` is the rest. The scheme is dropped, since it may name a Python driver.
   const [, user = '', location = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
   const url = `postgresql://${user.replace(/[#/?]/g, encodeURIComponent)}${location}`;
   // A URL for a Unix socket has a user but no host, which the URL parser would reject.
@@ -168,6 +172,7 @@ export const httpUrlType = scalarType('an HTTP URL', (url) => {
 });
 
 const bucketNameType = scalarType("a bucket's name", (name) => {
+  // A placeholder is `{digest[0]}` to `{digest[31]}`. Each different one multiplies the number of buckets by 16.
   const placeholders = new Set(name.match(/\{digest\[([12]?\d|3[01])\]\}/g));
   const example = [...placeholders].reduce((text, placeholder) => text.replaceAll(placeholder, '0'), name);
   if (!/^[\w.-]+$/.test(example))

@@ -38,6 +38,7 @@ import { storageRef } from './storages.ts';
 /*
  * The schema of a config file's top level, and of its smaller sections. Its descriptions are published in
  * docs/config-reference.md. Kiln reads BuildGrid's config format, and "Kiln only" marks what BuildGrid does not have.
+ * A fourth argument of `withDefault` is the default as the docs show it.
  */
 
 /**
@@ -51,6 +52,7 @@ function holdsComponents({ name, value }: MappingEntry, source: YamlSource): boo
   const items = isSeq(value) ? (value.items as Node[]) : [value];
   // The tags `!expand-path`, `!expand-vars` and `!read-file` mark scalars, and not components.
   const tagged = items.filter((item) => item.tag?.startsWith('!') && !/^!(expand|read)-/.test(item.tag));
+  // Each component is read only so that its problems are reported to `source`.
   for (const item of tagged) componentType('component').read(item, source);
   return hasAnchor(value) || tagged.length === items.length || name.startsWith('x-');
 }
@@ -67,6 +69,7 @@ function hasAnchor(root: Node): boolean {
 
 const instanceType = mappingType({
   fields: {
+    // `orOne` accepts a single value in place of a list.
     name: required(
       listType(instanceNameType, { orOne: true, min: 1 }),
       `One name, or several. Kiln only: \`'${ANY_INSTANCE}'\` matches every name that no other instance has.`,
@@ -185,6 +188,7 @@ const runnerSection = mappingType({
   },
 });
 
+/** Each limit is parsed as the flag `--limit NAME=VALUE` would be. */
 const limitFields = LIMIT_KEYS.map((key) => [
   key,
   optional(scalarType('a limit', (text) => parseLimit(`${toKebabCase(key)}=${text}`)[key])),

@@ -22,6 +22,7 @@ export function openPurges(registry: ComponentRegistry, config: BuildsConfig): P
   return registry.getOrCreate(config, 'purges', async () => {
     const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
     const url = getBuildsDatabaseUrl(config);
+    // Adding a purge is refused if the database is temporary, because a restart would forget it.
     const isDurable = url.startsWith('postgresql:') || Boolean(parseSqlitePath(url));
     return registry.context.teardown.use(await Purges.open({ ...registry.context, db }, { isDurable }));
   });

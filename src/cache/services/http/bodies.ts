@@ -15,6 +15,7 @@ import type { HashCacheDeps } from './hash-cache.ts';
 /** The dependencies of one instance's HTTP cache routes. */
 export interface HttpCacheDeps extends HashCacheDeps {
   readonly maxBlobSize: number;
+  /** Holds an upload in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
   readonly clock: Clock;
 }
@@ -28,7 +29,7 @@ export function withHttpOrigin(
   return withOrigin(result, { caller: context.caller, invocation: '', at: clock.now() });
 }
 
-/** A download reserves this much memory, for the next chunk that it sends. */
+/** A download charges up to this much against the server's memory limit, for the next chunk that it sends. */
 const READ_WINDOW = 512 * KiB;
 
 export function sendBlob(exchange: HttpExchange, blobs: BlobStore, digest: Digest): Promise<void> {

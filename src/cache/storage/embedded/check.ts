@@ -37,6 +37,7 @@ export interface StoreCheckCounts {
   problems: number;
 }
 
+/** The bytes of a value that is stored inline, or the description of a large value's own file. */
 type ValueContents = Uint8Array | (FileValue & { readonly path: string });
 
 /**
@@ -74,6 +75,7 @@ class StoreChecker {
 
   async check(state: StoreState): Promise<void> {
     const { recovered, index, segments, checkpointer } = state;
+    // Opening the store has already recovered its index, and may have met damage in doing so.
     for (const problem of recovered.problems) this.#report(problem);
     for (const segment of [...segments]) {
       const indexedCount = index.countInSegment(segment.id);
@@ -81,6 +83,7 @@ class StoreChecker {
       for await (const batch of scanSegment(segment)) {
         for (const scanned of batch) if (await this.#checkRecord(state, scanned)) seen.add(scanned.offset);
       }
+      // A scan skips a record that it cannot parse, so the damaged ones are the indexed records that were not seen.
       const damagedCount = indexedCount - seen.size;
       if (damagedCount === 0) continue;
       this.#report(`${damagedCount} records in segment ${segment.id} of the log are damaged`);
@@ -99,7 +102,10 @@ class StoreChecker {
     }
   }
 
-  /** Checks a record if the index points to it. Returns false for any other record, such as one that was replaced. */
+  /**
+   * Checks a record if the index points to it, and returns true even if its value is damaged. Returns false for any
+   * other record, such as one that was replaced.
+   */
   async #checkRecord({ index, files, engineWriter }: StoreState, scanned: ScannedRecord): Promise<boolean> {
     const { key, body } = scanned.record;
     const entry = index.get(index.fingerprint(key));

@@ -43,6 +43,7 @@ export class ValueStore {
     return mapBatchesYielding(digests, LOOKUPS_PER_BATCH, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
   }
 
+  /** Returns undefined if the value is missing. */
   async get(key: Buffer): Promise<Uint8Array | undefined> {
     const [found] = await this.#engine.get([key]);
     const value = isFile(found) ? await this.#readWhole(key, found) : found;
@@ -89,6 +90,7 @@ export class ValueStore {
     return outcomes.flat();
   }
 
+  /** Stores a large value in its own file. Space is reserved as the chunks arrive, which may evict other values. */
   async putFile(key: Buffer, size: number, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
     const engine = this.#engine;
     const id = await engine.beginFile(key, size);
@@ -116,6 +118,7 @@ export class ValueStore {
       this.#engine.put(values.filter(isInline)),
       Promise.all(values.filter((value) => !isInline(value)).map((value) => this.#putLarge(value))),
     ]);
+    // Merge the two lists of outcomes back into the order of `values`.
     return values.map((value) => (isInline(value) ? inline : inFiles).shift());
   }
 
@@ -143,7 +146,7 @@ export class ValueStore {
       await using file = await this.#files.open({ key, id });
       if (!file) {
         if (await this.#engine.discardFile(key, id, 'its file is missing')) throw notFound();
-        // The value was evicted or replaced while its file was being opened.
+        // `discardFile` returned false, so the value was evicted or replaced while its file was being opened.
         return yield* this.read(key, options);
       }
       for await (const block of readVerifiedRange(file, { key, size, checksums }, range)) {

@@ -12,19 +12,21 @@ export interface ReplicatedStoreOptions {
   readonly replicas: readonly StorageBackend[];
   /** Copies a blob to the replicas that are found to lack it. */
   readonly copier: BlobCopier;
+  /** Whether `findMissing` queues such copies. `repairOnRead` says the same of `read` and `readMany`. */
   readonly repairOnLookup: boolean;
   readonly repairOnRead: boolean;
   readonly log: Logger;
 }
 
 /**
- * Writes every blob to every replica. One replica is enough for a write or a hit. A miss is reported only if all
- * replicas answer that they lack the blob; otherwise the failure is thrown.
+ * Writes every blob to every replica. One replica is enough for a hit or for a batched write. A streamed write depends
+ * on the one replica that receives the stream. A miss is reported only if all replicas answer that they lack the blob;
+ * otherwise the failure is thrown.
  */
 export class ReplicatedStore implements StorageBackend {
   readonly maxBlobSize: number;
   readonly #options: ReplicatedStoreOptions;
-  /** The last replica that failed a streamed write. The client's retry is sent to another one. */
+  /** The last replica that failed a streamed write. Later ones, such as the client's retry, prefer another replica. */
   #lastFailed: StorageBackend | undefined;
 
   constructor(options: ReplicatedStoreOptions) {
@@ -51,6 +53,7 @@ export class ReplicatedStore implements StorageBackend {
       const rest = digests.filter((digest) => !(outcomes.get(digest) instanceof Uint8Array));
       if (rest.length === 0) break;
       const answers = await replica.readMany(rest, signal).catch((error) => rest.map(() => KilnError.from(error)));
+      // Bytes or an error replace an earlier outcome. A miss is undefined, and must not hide another replica's error.
       for (const [digest, answer] of zip<Digest, ReadOutcome>(rest, answers)) if (answer) outcomes.set(digest, answer);
     }
     await this.#repairAfterRead(digests);
@@ -61,7 +64,8 @@ export class ReplicatedStore implements StorageBackend {
   async write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
     const { digest } = blob;
     const { missingByReplica, failure } = await this.#findMissingByReplica([digest], signal);
-    // Prefer a replica that already has the blob, and then one that did not fail last time.
+    // Prefer a replica that already has the blob, since it can end the upload without receiving it. Next, prefer one
+    // that did not fail last time.
     const [from] =
       missingByReplica.find(([, missing]) => missing.size === 0) ??
       missingByReplica.find(([replica]) => replica !== this.#lastFailed) ??
@@ -128,6 +132,7 @@ export class ReplicatedStore implements StorageBackend {
       const [from] = missingByReplica.find(([, missing]) => !missing.has(digest)) ?? [];
       if (!from) continue;
       const targets = missingByReplica.filter(([, missing]) => missing.has(digest));
+      // `tryEnqueue` is typed to take at least one copy, so the first is passed separately.
       const [first, ...more] = targets.map(([to]) => ({ digest, from, to }));
       if (first) this.#options.copier.tryEnqueue(first, ...more);
     }

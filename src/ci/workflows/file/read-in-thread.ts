@@ -20,7 +20,7 @@ const resultCache = new LRUCache<string, ParsedWorkflow>({
 /**
  * Parses a workflow file in a worker thread, with limits on time and memory. Anyone can submit a file in a pull
  * request, and a megabyte of YAML could block the serving thread for seconds. A file over the limits is reported as
- * invalid.
+ * invalid. `stopping` aborts when the server shuts down.
  */
 export async function readWorkflowInThread(text: string, stopping: AbortSignal): Promise<ParsedWorkflow> {
   const key = hash('sha256', text);

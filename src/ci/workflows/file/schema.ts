@@ -59,9 +59,11 @@ function checkedText(name: string, check: (text: string) => unknown): SchemaType
   });
 }
 
+/** Returns a type that is valid if a run would accept it as the value of the platform property `name`. */
 const resourceQuantity = (name: string): SchemaType<string> =>
   checkedText('a quantity', (value) => parseRunSettings({ platform: { [name]: value }, headers: [] }));
 const duration = quantityType('a duration', parseDuration);
+/** A list of patterns, for branches, tags or paths. */
 const patterns = withDefault(listType(stringType), []);
 const script = checkedText('a shell script', (text) => checkProcessText(text, 'a step'));
 
@@ -98,6 +100,7 @@ const triggers = section({
           branches: patterns,
           types: withDefault(listType(pullRequestType), []),
           mergeWithBase: withDefault(yesOrNo, true),
+          // All runs within a window of this length merge the same base commit, and so share cached results.
           mergeWithBaseInterval: withDefault(duration, 0),
         },
         ignored: { force_manual_merge_with_base: 'the runner always makes the merge itself' },
@@ -199,6 +202,7 @@ function checkAction(action: RawAction, report: ReportProblem): void {
   if (badVariable) report(badVariable.message, 'env');
   const settings = tryOrError(() => parseRunSettings({ platform: toPlatformProperties(action), headers: [] }));
   if (settings instanceof KilnError) report(settings.message, 'platform_properties');
+  // `routing` has the properties that Kiln does not interpret itself, and that a runner must therefore offer.
   const routing = settings instanceof KilnError ? [] : settings.routing;
   for (const [name] of routing.filter(([name]) => !['OSFamily', 'Arch', 'Pool'].includes(name)))
     report(`only a runner that offers ${name} with --platform will take this action`, 'platform_properties', 'warning');
@@ -218,12 +222,14 @@ function toWorkflowAction(action: RawAction): WorkflowAction {
     steps: [...action.steps.map(({ run }) => run), ...commands],
     env: Object.fromEntries(action.env),
     platform: toPlatformProperties(action),
+    // An alias such as `ubuntu-22.04` is kept, for the repository's settings to resolve.
     imageName: action.containerImage?.match(IMAGE_ALIAS_PATTERN)?.[0],
     timeoutMs: action.timeout,
     fetchDepth: action.gitFetchDepth,
     cleanExclude: action.gitCleanExclude,
     workingDirectory: action.bazelWorkspaceDir,
     priority: action.priority,
+    // These are the branches on which a newer run does not cancel an older one.
     concurrentOn: action.allowConcurrentRuns ? ['*'] : action.allowConcurrentRunsOnBranches,
   };
 }
@@ -233,6 +239,7 @@ function toPlatformProperties(action: RawAction): Record<string, string> {
   const implied = {
     OSFamily: action.os,
     Arch: action.arch,
+    // `DEFAULT_RUNNER_POOL` is a pair of the property's name and its value.
     Pool: action.selfHosted ? action.pool || DEFAULT_RUNNER_POOL[1] : '',
     'container-image': toImageProperty(action.containerImage ?? ''),
     dockerUser: action.user === 'root' ? 'root' : '',

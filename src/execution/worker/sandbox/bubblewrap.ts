@@ -92,6 +92,7 @@ export class BubblewrapSandbox implements Sandbox {
     // other group has merely reused its pid.
     const status = readFileSync(statusPath, 'utf8');
     const initPid = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
+    // `group` is the process group's id. The fallback of 0 matches neither pid, for a process that no longer exists.
     const isInitAlive = (): boolean => [initPid, child.pid].includes(readProcessStatus(initPid)?.group ?? 0);
     // During setup, init does not yet die with bubblewrap, so kill it explicitly. At the very start its pid has not
     // been reported either, but it is then still in bubblewrap's process group.
@@ -104,7 +105,8 @@ export class BubblewrapSandbox implements Sandbox {
   }
 
   /**
-   * Returns bubblewrap's options and the command that follows them, and creates the scratch files that they refer to.
+   * Returns bubblewrap's options and `words`, the command line that follows them. It also creates the scratch files
+   * that they refer to.
    */
   prepareInvocation({ command, root, scratch, network, image }: SandboxLaunch): {
     options: string[];

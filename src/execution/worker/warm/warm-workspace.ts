@@ -11,6 +11,7 @@ export class WarmWorkspace implements AsyncDisposable {
   readonly #teardown = new Teardown();
 
   constructor(directory: ActionDirectory, image: UnpackedImage | undefined) {
+    // Take a reference of the workspace's own, so that the image outlives the action that fetched it.
     if (image) this.#teardown.use(image.retain());
     this.inputRoot = new ReusableInputRoot(this.#teardown.use(directory));
     this.#teardown.defer(() => this.process?.[Symbol.asyncDispose]());

@@ -17,6 +17,7 @@ import { SHARD_COUNT, ValueIndex } from './value-index.ts';
  * fingerprints, and a log position. Each of the others holds one index shard's entries, as fixed-size slots.
  */
 
+/** The prefix is two 32-bit numbers: the length of the section's contents, and their checksum. */
 const SECTION_PREFIX_LENGTH = 8;
 /** The seed is followed by the log position: a 32-bit segment id and a 32-bit offset. */
 const HEADER_LENGTH = SEED_LENGTH + 8;
@@ -67,8 +68,9 @@ export function removeTempCheckpoint(path: string): Promise<void> {
 }
 
 /**
- * Loads a checkpoint, keeping the entries that precede its log position and that `keep` accepts. Returns undefined if
- * there is no checkpoint, and throws a `DamageError` if it is damaged.
+ * Loads a checkpoint, keeping the entries that precede its log position and that `keep` accepts. Replaying the log
+ * restores the later entries. `size` is the file's size in bytes. Returns undefined if there is no checkpoint, and
+ * throws a `DamageError` if it is damaged.
  */
 export async function readCheckpoint(
   path: string,

@@ -9,6 +9,7 @@ export interface LogPosition {
 /** A value's entry in the index. Its position is that of the value's log record. */
 export interface ValueEntry extends LogPosition {
   readonly keyLength: number;
+  /** The size of the value in bytes, not that of its record. */
   readonly size: number;
   /** Whether the value is in a file of its own, which the record only names. */
   readonly isFile: boolean;
@@ -35,6 +36,7 @@ export const SLOT_WORDS = 8;
 export const SLOT_BYTES = 4 * SLOT_WORDS;
 export const MAX_VALUE_SIZE = 2 ** 44 - 1;
 
+/* These are the positions of the words within a slot. Below, `at` is the index of a slot's first word in `slots`. */
 export const FINGERPRINT_A = 0;
 export const FINGERPRINT_B = 1;
 export const FINGERPRINT_C = 2;

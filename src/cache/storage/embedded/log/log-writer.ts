@@ -30,6 +30,7 @@ export interface ConditionalAppendRequest extends AppendRequest {
 interface OpenSegment {
   readonly segment: LogSegment;
   readonly file: FileHandle;
+  /** The disk space that the segment's records and their files take. */
   footprint: number;
 }
 
@@ -170,6 +171,7 @@ export class LogWriter implements AsyncDisposable {
     if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(2 * length);
     let at = 0;
     for (const { record } of batch) {
+      // The segment's random salt and the record's offset seed the checksum of the record's header.
       encodeLogRecord(this.#buffer, at, record, { salt, offset: start + at });
       at += recordLength(record);
     }
