@@ -16,6 +16,7 @@ export interface BuildRow extends RequestCounts {
   created_at: number;
   /** When an event or a cache request of the build was last stored. */
   active_at: number;
+  /** The name of the identity whose event or request created the row. */
   caller: string;
   /** The only identity that may publish the build's events. It is null until the first event. */
   publisher: string | null;
@@ -33,8 +34,11 @@ export interface BuildRow extends RequestCounts {
   instances: string;
   /** The number of events that could not be decoded. */
   malformed: number;
+  /** The length of the stored console log. */
   console_bytes: number;
+  /** An estimate of the space that the build's events, and the items made from them, take. */
   event_bytes: number;
+  /** The space that the build's request log takes, with its journal. */
   request_bytes: number;
   /** This number increases with each flush of the build's requests. */
   revision: number;
@@ -53,6 +57,7 @@ export interface BuildStreamRow {
   id: string;
   /** The id of the `BuildRow` that the stream belongs to. */
   build: string;
+  /** This and the next two fields are those of the protocol's `StreamId`. */
   build_id: string;
   component: number;
   invocation_id: string;
@@ -60,6 +65,7 @@ export interface BuildStreamRow {
 
 export interface BuildEventRow {
   build: string;
+  /** The id of the `BuildStreamRow`. */
   stream: string;
   sequence: number;
   /** The `BuildEvent`, redacted and encoded. */
@@ -69,19 +75,23 @@ export interface BuildEventRow {
 export interface TargetRow {
   build: string;
   label: string;
+  /** The kind of rule, such as `cc_library`. */
   kind: string;
   /** An index into `TARGET_STATUSES` in targets.ts. */
   status: number;
   is_test: number;
+  /** This is 1 for a test whose runs were all cache hits. */
   cached: number;
+  /** For a test, the start of its latest run and the duration of its longest. They are 0 for other targets. */
   started_at: number;
   duration_ms: number;
 }
 
-/** A part of a build that is only read by its key. See items.ts. */
+/** A part of a build that is only read by its key, such as a test run or a piece of the console log. See items.ts. */
 export interface ItemRow {
   build: string;
   kind: string;
+  /** The label of the target that the item belongs to, or empty if it belongs to the whole build. */
   owner: string;
   name: string;
   data: Uint8Array;

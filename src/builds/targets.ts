@@ -80,8 +80,10 @@ export class TargetChanges {
 }
 
 export interface TargetQuery {
+  /** Text that a target's label must contain. */
   readonly search: string;
   readonly onlyTests: boolean;
+  /** The previous page's `next` cursor, or empty for the first page. */
   readonly after: string;
 }
 
@@ -140,11 +142,12 @@ export async function getTargetDetail(
   label: string,
 ): Promise<TargetDetail> {
   const owner = toStorableText(label);
-  // One more than the limit is read, to find out whether the list is truncated.
+  // The last argument limits the rows read. One run more than the maximum shows whether the list is truncated.
   const runs = await readJsonItems<TestRun>(query, { build, kind: 'test-run', owner }, MAX_TEST_RUNS + 1);
   const artifacts = new Map<string, FileRef>();
   const seen = new Set<string>();
-  // An `outputs` item holds the sets of one `completed` event. Their number has the same bound as the test runs.
+  // There is one `outputs` row for each time that Bazel reported the target as completed, such as once in each
+  // configuration. These rows have no limit of their own, and borrow that of the test runs.
   const sets = await readJsonItems<FileSet>(query, { build, kind: 'outputs', owner }, MAX_TEST_RUNS);
   const isFull = (): boolean => artifacts.size > MAX_ARTIFACTS || seen.size > MAX_ARTIFACTS;
   // This is a breadth-first walk: the loop also visits the sets that it appends to `sets`.

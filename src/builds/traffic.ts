@@ -67,6 +67,7 @@ export class TrafficHistory {
       .where('at', '>=', start)
       .groupBy(['name', pointIndex])
       .execute();
+    // `point` is out of range for a row that is dated after the last point. Such a row is ignored.
     for (const { name, point, value } of rows) Object.assign(points[point]?.values ?? {}, { [name]: value });
     return points;
   }

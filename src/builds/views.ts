@@ -1,10 +1,11 @@
 /*
  * The JSON that the HTTP API returns about builds. Some of these types are also stored, so field names must not change.
- * The web UI imports these types, so this file imports nothing.
+ * The web UI imports these types, so this file imports nothing. Times are milliseconds since the Unix epoch.
  */
 
 /** `ended` means that the build finished without reporting whether it succeeded. */
 export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
+/** `disconnected` means that the build has no outcome, and its event stream has broken or gone silent. */
 export type BuildState = BuildOutcome | 'running' | 'disconnected';
 
 /** A file that a build event mentions. */
@@ -30,6 +31,7 @@ export interface BuildFacts {
   finishedAt?: number;
   /** The name of Bazel's exit code, such as `BUILD_FAILURE`. */
   exit?: string;
+  /** The error message that the build ended with. */
   failure?: string;
   options?: string[];
   metadata?: [string, string][];
@@ -63,7 +65,9 @@ export interface BuildView {
   readonly state: BuildState;
   readonly startedAt: number;
   readonly durationMs: number;
+  /** False if only the build's cache requests were recorded. */
   readonly hasEvents: boolean;
+  /** The name of the identity that the build called the server as. */
   readonly caller: string;
   readonly facts: BuildFacts;
   readonly counts: RequestCounts;
@@ -83,6 +87,7 @@ export interface BuildDetail extends BuildView {
   readonly problems: BuildProblem[];
   /** The number of targets that have each status. */
   readonly targets: Partial<Record<TargetStatus, number>>;
+  /** The number of targets that are tests. */
   readonly tests: number;
   /** True if the console log was truncated at the limit `log-size`. */
   readonly consoleIsCut: boolean;
@@ -100,10 +105,13 @@ export type TargetStatus = 'failed' | 'timeout' | 'flaky' | 'skipped' | 'passed'
 
 export interface TargetView {
   readonly label: string;
+  /** The kind of rule, such as `cc_library`. */
   readonly kind: string;
   readonly status: TargetStatus;
   readonly isTest: boolean;
+  /** For a test, the duration of its longest run. It is 0 for other targets. */
   readonly durationMs: number;
+  /** True for a test whose runs were all cache hits. */
   readonly cached: boolean;
 }
 
@@ -125,24 +133,31 @@ export interface TargetDetail {
   readonly isCut: boolean;
 }
 
-/** One cache request of a build. The status `check` is a FindMissingBlobs call. */
+/** One cache request of a build. */
 export interface RequestView {
+  /** The request's row number in the build's request log. */
   readonly id: number;
   readonly cache: 'AC' | 'CAS';
+  /** `check` is a FindMissingBlobs call, and `executed` an Execute call. `error` is any failure other than a miss. */
   readonly status: 'hit' | 'miss' | 'write' | 'check' | 'executed' | 'error';
+  /** The name of the gRPC status code, such as `NOT_FOUND`. */
   readonly code: string;
   readonly instance: string;
   readonly target: string;
   readonly mnemonic: string;
+  /** The `action_id` of the call's `RequestMetadata`. */
   readonly actionId: string;
   /** The target or the action id by which the request is grouped, or empty if the page is not grouped. */
   readonly group: string;
+  /** The blob's file name or the path of the result's first output. For a `check`, it reads like "2 of 5 missing". */
   readonly name: string;
   readonly digest: string;
+  /** The size in `digest`. It and `sent` are 0 for a `check`. */
   readonly size: number;
   /** The bytes transferred, after any compression. */
   readonly sent: number;
   readonly compressed: boolean;
+  /** When the request started. */
   readonly start: number;
   readonly durationMs: number;
   /** The execution time that a cache hit saved. */
@@ -160,6 +175,7 @@ export interface RequestPage extends ResultPage<RequestView> {
 
 export interface TimelineSpan {
   readonly label: string;
+  /** `test` is a test's run. The others are actions that were a cache hit, that ran, or that failed. */
   readonly kind: 'hit' | 'ran' | 'failed' | 'test';
   /** The offset from the start of the build. */
   readonly startMs: number;
@@ -174,7 +190,16 @@ export interface BuildTimeline {
   readonly omitted: number;
 }
 
-/** `purged` means that a `Purge` hid the result. `first-seen` means that no comparable earlier action was found. */
+/**
+ * Why an action missed the cache.
+ *
+ * - `...-changed`: that part differs from an earlier version of the action. The arguments include its settings.
+ * - `evicted`: an earlier build had the result, and the action cache has lost it.
+ * - `outputs-evicted`: the action cache has the result, but the CAS has lost one of its outputs.
+ * - `purged`: a `Purge` hid the result.
+ * - `not-cached`: the action was not looked up, may not be cached, or ran before without storing a result in time.
+ * - `first-seen`: no comparable earlier action was found.
+ */
 export type RootCauseReason =
   | 'input-changed'
   | 'env-changed'
@@ -191,7 +216,9 @@ export type RootCauseReason =
  * input file they are digests, and for a symlink or a directory they are descriptions.
  */
 export interface ActionDifference {
+  /** A `setting` is the action's working directory, timeout, salt or Bazel configuration. */
   readonly kind: 'input' | 'env' | 'argument' | 'platform' | 'setting';
+  /** The file's path, or the name of the variable, property or setting. For an argument, it is the argument itself. */
   readonly name: string;
   readonly before?: string;
   readonly after?: string;
@@ -252,6 +279,7 @@ export type PurgeKind = 'entry' | 'invocation' | 'caller';
 /** A rule that hides cached results. `by` is the caller who made it. */
 export interface Purge {
   readonly kind: PurgeKind;
+  /** Identifies the entry, the invocation or the caller. */
   readonly value: string;
   readonly at: number;
   readonly by: string;

@@ -6,7 +6,7 @@ import type { DigestFunction } from './digest-function.ts';
 /** This brand exists only in the type system. It keeps other modules from making a `Blob` or a `BlobStream`. */
 declare const checked: unique symbol;
 
-/** Bytes that are known to match their digest. Stores accept only this type, so no caller can forget to verify. */
+/** Bytes known to match their digest. Stores take this or a `BlobStream`, so no caller can forget to verify. */
 export interface Blob {
   readonly digest: Digest;
   readonly data: Uint8Array;

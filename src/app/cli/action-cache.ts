@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { createClientCommand } from './connection-options.ts';
 import { formatExamples } from './options.ts';
 
+/** Imports the implementation only when one of these commands runs. */
 const load = (): Promise<typeof import('./client/action-cache.ts')> => import('./client/action-cache.ts');
 
 export function addActionCacheCommand(program: Command): void {

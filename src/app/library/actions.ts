@@ -13,11 +13,13 @@ export interface ActionSpec {
   /** The digest of the input root. Its digest function is also used for the Action and the Command. */
   readonly root: Digest;
   readonly args: string[];
+  /** The paths of the output files and directories, relative to the input root. */
   readonly outputs?: readonly string[];
   /** The environment variables, as name and value pairs. If a name is repeated, its last value is used. */
   readonly env?: readonly PlatformProperty[];
   readonly platform?: readonly PlatformProperty[];
   readonly timeoutMs?: number;
+  /** Unless this is true, the action is marked do_not_cache. */
   readonly cacheable?: boolean;
 }
 

@@ -109,6 +109,7 @@ function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Di
     (node): DirectoryViewEntry => ({
       name: node.name,
       kind: node.kind,
+      // A symlink has no digest, so the field holds its target.
       digest: node.kind === 'link' ? node.target : formatDigest(parseDigest(node.digest, quote(node.name), fn)),
     }),
   );

@@ -23,6 +23,7 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
   const { deps } = builds;
   return [
     defineApiRoute('GET /cluster', READ_ACCESS, async (exchange): Promise<ClusterView> => {
+      // The chart covers one day if `hours` is absent or 0.
       const spanMs = Math.min(TRAFFIC_RETENTION, (getIntegerParam(exchange, 'hours') ?? 0) * HOUR || DAY);
       // Save this server's latest counts first, so that the chart includes them.
       await builds.saveTraffic();

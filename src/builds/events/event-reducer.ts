@@ -57,7 +57,9 @@ export class BuildEventReducer {
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
   #outcome: BuildOutcome | null;
+  /** The number of events in this batch that could not be decoded. */
   #malformedCount = 0;
+  /** An estimate of the space that this batch's events take in the database. */
   #bytes = 0;
 
   constructor(build: BuildRow) {
@@ -137,6 +139,7 @@ export class BuildEventReducer {
         if (!isAspect)
           this.targets.add(label, {
             kind: toStorableText(value.targetKind).replace(/ rule$/, ''),
+            // Only a test has a size.
             is_test: value.testSize ? 1 : 0,
           });
         break;

@@ -78,6 +78,7 @@ export class Explainer {
   compare(build: BuildRow, other: BuildRow, signal: AbortSignal): Promise<Explanation> {
     return this.#runQueued(signal, async (reader) => {
       const uses = await this.#loadActionUses(build);
+      // `ignoresTime` lets the other build's actions match even if they ran after this build's.
       const history = new InMemoryActionHistory({ ignoresTime: true });
       await history.add(await this.#loadActionUses(other));
       const differing: ActionUse[] = [];
@@ -156,6 +157,7 @@ export class Explainer {
       for (const build of await builds.execute()) {
         if (requests >= RECENT_HISTORY_LIMITS.requests) break;
         requests += build.requests;
+        // The history prefers what is added first, so each build's latest uses go in first.
         await history.add((await this.#loadActionUses(build, targets)).reverse());
       }
     }

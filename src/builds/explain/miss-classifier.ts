@@ -42,6 +42,7 @@ const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
   ['argument', 'arguments-changed'],
   ['setting', 'arguments-changed'],
 ];
+/** Earlier versions of an action are looked up by at most this many of its output paths. */
 const MAX_OUTPUTS_TRIED = 32;
 /** At most this many earlier actions are tried as the baseline, and fewer once one with the same outputs is found. */
 const MAX_CANDIDATES = 32;
@@ -66,6 +67,7 @@ export class MissClassifier {
 
   /** With `onlyCompare`, reports only how the action differs from its baseline, and not why the cache lacked it. */
   async classify(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
+    // `definition` holds the Action and the Command, if the CAS has them. `same` is other builds' uses of it.
     const [definition, same] = await Promise.all([this.#reader.readDefinition(use), this.#history.findSameAction(use)]);
     const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
     const compared =
@@ -88,7 +90,7 @@ export class MissClassifier {
     if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
     const names = new Set([use.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
     const tried = new Set<string>();
-    // This is the answer if no earlier action has the same outputs. The first explanation that is found for that stays.
+    // This is the answer if no earlier action has the same outputs. Once it has a baseline, it is not replaced.
     let fallback: Classification = { reason: 'first-seen' };
     let best: { baseline: ActionUse; earlier: ActionDefinition; kinds: Set<string> } | undefined;
     for await (const baseline of this.#history.findComparable(use, [...names])) {
@@ -123,6 +125,7 @@ export class MissClassifier {
     if (isComplete && changes.length > 0) return { reason: 'input-changed', differences, isComplete };
     if (isComplete) return { reason: 'arguments-changed', note: MISS_NOTES.onlyEncoding };
     if (changes.length > 0) return { reason: 'input-changed', differences, isComplete, note: MISS_NOTES.partOfTree };
+    // The input roots differ, but no changed file could be found, so look for generated files on the command line.
     const mentionedFiles = [...new Set(after.command.arguments.join(' ').match(/bazel-out\/[^\s'";:,)]+/g))].slice(
       0,
       MAX_MENTIONED_FILES,
@@ -197,6 +200,7 @@ export function findNondeterminism(use: ActionUse, same: readonly ActionUse[]): 
   const hashes = parseFileLines(use.outputs);
   for (const other of same.filter(({ outcome }) => outcome === 'ran')) {
     const outputs = [...parseFileLines(other.outputs)]
+      // The kind `input` stands for any file, although these files are outputs.
       .map(([name, before]): ActionDifference => ({ kind: 'input', name, before, after: hashes.get(name) }))
       .filter(({ before, after }) => before !== after);
     if (outputs.length > 0) {

@@ -13,6 +13,7 @@ export interface ActionUse extends ActionRef {
   readonly build: string;
   /** The path of the result's first output, or empty if the build saw no result. */
   output: string;
+  /** When the first request started and the last one ended, in milliseconds since the Unix epoch. */
   start: number;
   end: number;
   /** `missed` means that the build found no result and stored none. `ran` means that it uploaded or executed one. */
@@ -37,6 +38,7 @@ export async function collectActionUses(
   const { kind, code } = table.columns;
   const addRow = (row: number): void => {
     if (!isWanted(row)) return;
+    // In these two columns, the number is the id of a text, so equal texts have equal numbers.
     const key = `${table.getNumber('instance', row)} ${table.getNumber('hash', row)}`;
     const start = table.getNumber('start', row);
     const use = uses.get(key) ?? {

@@ -87,6 +87,7 @@ export function createRedisJournal(redis: RedisConnection): RequestJournal {
 
 /** Creates a journal for replicas that share PostgreSQL and have no Redis. */
 export function createSqlJournal(db: BuildsDb): RequestJournal {
+  // Each chunk is an item, a row of `kiln_build_items`, whose name is the chunk's id.
   const kind = 'journal';
   return {
     add: (chunks) =>

@@ -73,6 +73,7 @@ async function* readTar(
     meter(length);
   });
   const source = Readable.from(meteredChunks, { highWaterMark: 1 });
+  // An error from reading or metering the bytes is kept, so that it is thrown instead of whatever tar-stream reports.
   let failure: unknown;
   source.on('error', (error) => {
     failure = error;
@@ -100,6 +101,7 @@ async function* readTar(
       } else {
         throw new Error(`${quote(path)} is not a file, a directory or a link`);
       }
+      // tar-stream yields the next entry only after this one is drained, even if it has no data.
       entry.resume();
     }
     if (size === 0 || (needsEnd && size < entriesEnd + TAR_BLOCK_SIZE)) throw new Error('it is truncated');
@@ -115,6 +117,7 @@ async function* readZip(archive: SpooledBlob, meter: ByteMeter): AsyncGenerator<
   for await (const entry of zip.eachEntry()) {
     // The Unix zip tool writes UTF-8 names without setting the flag that says so.
     const path = isUtf8(entry.fileNameRaw) ? entry.fileNameRaw.toString().replaceAll('\\', '/') : entry.fileName;
+    // The upper 16 bits of the attributes hold the Unix mode.
     const mode = entry.externalFileAttributes >>> 16;
     if (path.endsWith('/')) {
       yield { path, kind: 'directory' };

@@ -23,6 +23,7 @@ import { findChecksumMismatch, Qualifiers } from './qualifiers.ts';
 
 /** The dependencies of one instance's Fetch and Push services. */
 export interface AssetDeps extends Pick<OutputSource, 'blobs' | 'limits'> {
+  /** Maps the URIs and qualifiers of assets to their digests. */
   readonly index: AssetIndex;
   readonly fetcher: AssetFetcher;
 }
@@ -188,6 +189,7 @@ function findMissingContents(
   fn: DigestFunction,
   source: OutputSource,
 ): Promise<KilnError | undefined> {
+  // Describing the contents as an action's result lets the action cache's check for missing outputs do the work.
   return assertOutputsStored(EncodedResult.encode(toAssetEntry(contents)), fn, source).then(
     () => undefined,
     (error) => (hasCode(error, Code.NOT_FOUND) ? error : Promise.reject(error)),

@@ -117,6 +117,7 @@ export async function findChecksumMismatch(
 /** As the Subresource Integrity standard requires, unknown algorithms are ignored and only the strongest one counts. */
 function parseChecksums(sri: string): SriChecksum[] {
   const checksums = sri.split(/\s+/).flatMap((token): SriChecksum[] => {
+    // A token is `ALGORITHM-BASE64`. Any `?OPTIONS` after that are ignored.
     const [, algorithm = '', encoded = ''] = /^(\w+)-([^?]*)/.exec(token) ?? [];
     if (!Object.hasOwn(DIGEST_BYTES, algorithm)) return [];
     const bytes = Buffer.from(encoded, 'base64');
@@ -133,6 +134,7 @@ function parseChecksums(sri: string): SriChecksum[] {
 
 /** Validates a header and lowercases its name. The error never quotes the value, which may be a credential. */
 function checkHeader([name, value]: [string, string]): [string, string] {
+  // Node's two validators return nothing, and throw if the text is not valid.
   const problem = tryOrError(() => [validateHeaderName(name), validateHeaderValue(name, value)]);
   if (problem instanceof KilnError || RESERVED_HEADER.test(name.toLowerCase())) {
     throw invalidArgument('qualifiers', `the header ${quote(name)} is reserved, or its name or value is not valid`);

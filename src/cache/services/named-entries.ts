@@ -13,8 +13,9 @@ import type { ActionKey } from '../storage/action-cache.ts';
  */
 
 /**
- * These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. The HTTP
- * cache's clients send only hashes, so it records a blob's `size`, and a `result` whose action's size is unknown.
+ * These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. A `kv` entry
+ * is a value under /kv/, and an `asset` belongs to the Remote Asset API. The HTTP cache's clients send only hashes, so
+ * its `size` entry gives a blob's size, and its `result` entry holds the result of an action whose size is unknown.
  */
 export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
 
@@ -40,6 +41,6 @@ export function createBlobEntry(digest: Digest | undefined): ActionResult {
 
 export function getEntryBlob(entry: EncodedResult | undefined, fn: DigestFunction): Digest | undefined {
   const [file] = entry?.files ?? [];
-  // For a file, `contents` is its encoded digest.
+  // A file's `contents` is its encoded digest, which `readDigest` parses. An error calls it "the entry".
   return file && readDigest(file.contents, 'the entry', fn);
 }

@@ -13,6 +13,7 @@ import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
  * action cache. It uses a field number that the protocol does not define, and clients can neither set it nor see it.
  */
 
+/** `worker` is set if the result came from remote execution. */
 export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
 
 const NO_ORIGIN = new Uint8Array(0);

@@ -40,6 +40,7 @@ export async function visitOutputs(
   const direct = parseResultDigests(result, fn);
   let unvisited = direct.files;
   if (result.directories.length > 0) {
+    // These options select the digests of a directory's files. `name` is what an error calls the directory.
     const nodes = { kind: 'files', fn, name: 'an output directory' } as const;
     for await (const directory of readOutputDirectories(direct, source)) {
       for (const digest of readNodeDigests(directory, nodes)) {

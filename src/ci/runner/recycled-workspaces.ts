@@ -20,6 +20,7 @@ import { type RunWorkspace, toBashArguments, type WorkspaceProvider, type Worksp
 
 export interface RecycledOptions {
   readonly directory: string;
+  /** Forwards connections from a local port to the Kiln server. */
   readonly relay: ServerRelay;
   readonly maxCount: number;
   readonly maxBytes: number;
@@ -47,7 +48,9 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   readonly description: string;
   readonly properties = [];
   readonly #options: RecycledOptions;
+  /** The loopback address at which runs reach the server, through the relay. */
   readonly #server: string;
+  /** Disposing of this closes the relay's listener. */
   readonly #relaying: Disposable;
   /** The workspaces, least recently used first. */
   readonly #entries = new Set<WorkspaceEntry>();
@@ -77,6 +80,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
     this.#relaying = relaying;
   }
 
+  /** With `cold`, no earlier workspace is reused. `mirror` is the path of the runner's git mirror of the repository. */
   async open({ assignment: { key }, mirror, cold, printLine }: WorkspaceRequest): Promise<RunWorkspace> {
     const warm = cold ? undefined : [...this.#entries].findLast(({ name, isBusy }) => !isBusy && name.startsWith(key));
     const entry = warm ?? { name: `${key}-${randomUUID().slice(0, 8)}`, isBusy: false, bytes: 0 };
@@ -126,7 +130,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   async #evict(): Promise<void> {
     const { maxCount, maxBytes, directory } = this.#options;
     for (const entry of [...this.#entries].filter(({ bytes }) => bytes === UNMEASURED)) {
-      // du exits with 1 if it cannot read a directory, but still prints a total.
+      // du exits with 1 if it cannot read a directory, but still prints a total. The final `:` makes the shell succeed.
       const usage = await runProgram(['sh', '-c', 'du -sk "$0"; :', this.#getPath(entry)], {
         ownerDir: directory,
         timeoutMs: 10 * MINUTE,

@@ -31,6 +31,7 @@ export interface SecretsProvider {
  */
 export interface RunsDeps {
   readonly builds: Builds;
+  /** Returns the job queue and the scheduler of an instance. It throws if this server does not serve the instance. */
   readonly pools: InstanceLookup<SchedulerPool>;
   /** The instance for BuildBuddy's API, whose requests do not name one. */
   readonly homeInstance: string;

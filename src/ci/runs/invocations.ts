@@ -97,6 +97,7 @@ function toInvocation({ builds }: RunsDeps, build: BuildRow, request: api.GetInv
     repoUrl: facts.repo,
     commitSha: facts.commit,
     branchName: facts.branch,
+    // `HOSTED_BAZEL` is the role by which BuildBuddy's API marks a remote run.
     role: facts.run ? 'HOSTED_BAZEL' : '',
     actionCount: BigInt(facts.timings?.actions ?? 0),
     durationUsec: toMicroseconds(durationMs),

@@ -33,7 +33,8 @@ const WARM_RUNNER_WAIT_MS = 5 * SECOND;
 
 /**
  * Validates, records and queues a CI run. Returns its id and the name of its operation. The spec is stored only in the
- * database: the action that is queued holds nothing but the run's id.
+ * database: the action that is queued holds nothing but the run's id. `initiator` says who started the run, and how far
+ * it is trusted.
  */
 export async function startRun(
   deps: RunsDeps,
@@ -54,6 +55,7 @@ export async function startRun(
 export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInitiator): Promise<void> {
   const instance = parseInstanceName(spec.instanceName);
   const { scheduler } = deps.pools(instance);
+  // `checkRunSpec` returns the digests of the patches and git packs that the spec refers to.
   const missing = await scheduler.caches(instance).blobs.findMissing(checkRunSpec(spec, deps.maxTimeoutMs));
   if (missing.length > 0) throw missingBlobsError(missing);
   if (scheduler.policy.commands.length > 0)
@@ -102,6 +104,7 @@ export async function recordRun(
     branch: spec.branch,
     commit: spec.commit,
   };
+  // `lockBuild` inserts the row, since the id is new.
   const build = await lockBuild(tx, id, initiator.caller, now);
   const columns = {
     // `listed` makes the build visible. Only `publisher` may add events to it. `heard_at` is when it was last known to
@@ -147,6 +150,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
   return formatScopedName(instance, await queue.submit(job, toRequester(metadata, initiator.caller)));
 }
 
+/** Returns the properties that a runner must offer to take the run. A run is trusted if its role is `write`. */
 function computePlatform(spec: RunSpec, { role, needs = [] }: RunInitiator): string {
   const { image, routing } = parseRunSettings(spec);
   return encodeJobPlatform([

@@ -36,7 +36,11 @@ export function getBranchLookupOrder({ own, base, default: defaultBranch }: RunB
   return [...new Set([...[own, base, defaultBranch].filter(Boolean), own])];
 }
 
-/** Returns a snapshot of the first branch that has one. The read policy decides between a local and a remote one. */
+/**
+ * Returns a snapshot of the first branch that has one. If that branch has both a local and a remote one, the policy
+ * `newest` takes the newer. `local-first` does so only if the local one is another branch's and older than
+ * `maxStaleMs`, and otherwise takes the local one. `local-only` never takes a remote one.
+ */
 export function chooseSnapshot<Snapshot extends SavedSnapshot>(
   branches: RunBranches,
   candidates: SnapshotCandidates<Snapshot>,
@@ -73,5 +77,6 @@ export function shouldSaveSnapshot(
   // A run with no branch does not save if it could resume the base or the default branch.
   if (branches.own === '') return resumed.branch === '';
   if (branches.own === branches.default) return true;
+  // On other branches, this policy saves until the branch has a snapshot of its own. `none-available` does not save.
   return savePolicy === 'first-non-default-ref' && resumed.branch !== branches.own;
 }

@@ -82,6 +82,7 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
       if (!servesInstance(deps.runs, repo.instance))
         throw new RetryLaterError("this server does not serve the repository's instance", clock.now() + SECOND);
       try {
+        // The plan says which of the workflow file's jobs the event triggers. Applying it records their runs.
         const dispatchPlan = await planDispatch(deps, repo, trigger, { signal });
         await completeEvent(event, async (tx) => (await applyDispatchPlan(deps, tx, dispatchPlan)).note);
       } catch (error) {

@@ -76,6 +76,7 @@ export function mayStartWorkflow(context: RequestContext, { instance }: Repo): b
   );
 }
 
+/** Records a run for each action in `names`, or for all if it is empty, whether or not their triggers match. */
 async function startActions(
   deps: WorkflowsDeps,
   repo: Repo,

@@ -12,6 +12,7 @@ import type { WorkflowTrigger } from './triggers.ts';
 export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigger: WorkflowTrigger): RunSpec {
   const { commit, branch, tag, pull } = trigger;
   const { pullRequest } = action.triggers;
+  // A pull request's run merges the base branch into the commit first, unless the action turns that off.
   const isMerged = pull !== undefined && (pullRequest?.mergeWithBase ?? true);
   const image = action.imageName && repo.images[action.imageName];
   const variables = {
@@ -58,6 +59,7 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
       name,
       // `recordRun` replaces this with the `role` below.
       role: 'none',
+      // `actor`, `subject` and `workflow` are the attributes that the rules of an ACL file can match.
       actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow',
       subject: repo.name,
       workflow: action,
@@ -66,6 +68,7 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
     // A fork may not even execute remotely: its Bazel actions could run on a worker with no sandbox, and be cached.
     role: forkPullNumber ? 'fork' : 'write',
     owner: JSON.stringify(['workflow', repo.id, forkPullNumber ?? repo.epoch, action]),
+    // The runner must have these properties: containers for a fork, and otherwise isolation from untrusted runs.
     needs: [forkPullNumber ? HAS_CONTAINERS : ISOLATES_SECRETS],
     title: { command: 'workflow', name: action },
   };

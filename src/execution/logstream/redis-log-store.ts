@@ -21,7 +21,10 @@ const createUpdateScript = (body: string): string => `
   redis.call('PUBLISH', ARGV[2], '')
   return 1`;
 
-/** Redis may have evicted a stream's bytes and kept its state. The script then drops the stream rather than append. */
+/**
+ * Appends ARGV[4] at the time ARGV[5], if the stream's length is ARGV[3]. Redis may have evicted a stream's bytes and
+ * kept its state. The script then drops the stream rather than append.
+ */
 const APPEND_SCRIPT = createUpdateScript(`
   if s.finished or s.length ~= tonumber(ARGV[3]) then return 0 end
   if redis.call('STRLEN', KEYS[2]) ~= s.length then

@@ -22,7 +22,7 @@ export type LeaseLogs = Readonly<Record<'stdout' | 'stderr', LogStreamNames>>;
 
 /** Creates and finishes an instance's log streams, either on this server or on a remote one. */
 export interface LogStreamSource {
-  /** Creates a stream for each owner, and returns their names in the same order. */
+  /** Creates a stream for each owner, a name for what it is a log of. Returns the streams' names in the same order. */
   create(instance: string, owners: readonly string[]): Promise<LogStreamNames[]>;
   finish(streams: readonly LogStreamNames[]): Promise<void>;
 }

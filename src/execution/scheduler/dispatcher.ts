@@ -143,6 +143,7 @@ export class Dispatcher implements Disposable {
     for (;;) {
       options.signal.throwIfAborted();
       if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+      // `waiter` subscribes to whatever could give this bot a job. `onEmptyPoll` updates that after a poll finds none.
       const onEmptyPoll = waiter?.beginPoll();
       const result = await pollOnce();
       if (result.changed || clock.now() >= deadline) return await this.#toReply(result);

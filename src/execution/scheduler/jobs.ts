@@ -35,6 +35,7 @@ export async function leaseJob(
   return updateJob(tx, job, {
     stage: Stage.EXECUTING,
     started_at: now,
+    // `due_at` is when the lease runs out or, for a queued job, when its time in the queue does.
     due_at: now + job.timeout_ms + limits.leaseGrace,
     attempts: job.attempts + 1,
     session_id: session.id,

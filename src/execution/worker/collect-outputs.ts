@@ -17,7 +17,8 @@ import type { OutputEntry, OutputReader } from './output-reader.ts';
 
 /**
  * Adds each declared output that exists to `result`. Returns the `Tree` and `Directory` messages that must be uploaded
- * along with `reader.files`. Throws FAILED_PRECONDITION if an output is of the wrong kind or cannot be represented.
+ * along with `reader.files`, the files that the reader hashed on the way. Throws FAILED_PRECONDITION if an output is of
+ * the wrong kind or cannot be represented.
  */
 export async function collectOutputs(
   reader: OutputReader,
@@ -52,6 +53,7 @@ async function addFile(
   result.outputFiles.push(create(OutputFileSchema, { path: output.path, digest, isExecutable, nodeProperties }));
 }
 
+/** `wantsDirectories` is true if the command's `output_directory_format` asks for each `Directory` as a blob. */
 async function addDirectory(
   reader: OutputReader,
   output: DeclaredOutput,

@@ -47,6 +47,7 @@ export async function forEachConcurrently<T>(
     }
   };
   const loops: Promise<void>[] = [];
+  // Each `runLoop` takes its first item before it returns, so no more loops start once the items have run out.
   while (!drained && loops.length < concurrency) loops.push(runLoop());
   await Promise.all(loops);
   if (failures.length > 0) throw failures[0];

@@ -49,6 +49,7 @@ export function mapBatchesYielding<Item, Result>(
   batchSize: number,
   step: (batch: readonly Item[]) => Promise<Result[]>,
 ): Promise<Result[]> {
+  // Only the loop is in an async function, so that a single batch costs no extra promise.
   if (items.length <= batchSize) return step(items);
   return (async () => {
     const results: Result[] = [];

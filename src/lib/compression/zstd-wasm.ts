@@ -84,6 +84,7 @@ function findInstanceWithRoom(bytes: number): Libzstd {
 /** The package embeds the binary in its JavaScript, as a data URL. */
 function readBinary(): Uint8Array {
   const path = createRequire(import.meta.url).resolve('@oneidentity/zstd-js/wasm/index.cjs.js');
+  // `AGFzbQ` is the base64 of the magic number that starts every WebAssembly binary.
   const [, base64] = /;base64,(AGFzbQ[^"]+)"/.exec(readFileSync(path, 'latin1')) ?? [];
   if (!base64) throw new Error(`${path} holds no WebAssembly, so install Kiln again`);
   return Buffer.from(base64, 'base64');
@@ -98,6 +99,7 @@ class Libzstd implements ZstdBinding {
   #heap: Buffer;
 
   constructor(module: object) {
+    // These are the functions that the binary, which Emscripten built, imports from its host.
     const env = {
       emscripten_resize_heap: (size: number) => this.#growTo(size >>> 0),
       emscripten_memcpy_big: (to: number, from: number, size: number) =>

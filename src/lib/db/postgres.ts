@@ -91,6 +91,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   }
 
   return {
+    // These are the column types for bytes and for text. The collation "C" sorts text by its bytes, as SQLite does.
     dialect: { bytes: 'bytea', text: sql`text collate "C"` },
     query,
     async transaction(work, { sync = true } = {}) {
@@ -140,7 +141,7 @@ function rethrowAsKilnError(error: unknown): never {
   throw new KilnError(code, `PostgreSQL: ${errorMessage(error)}`, { cause: state ? error : undefined });
 }
 
-/** Maps a SQLSTATE to a status code. Only rejected SQL (class 42) is a bug in Kiln; other failures may be temporary. */
+/** Maps a SQLSTATE to a status code. Class 42 is invalid or forbidden SQL. Other failures may be temporary. */
 function toStatusCode(state: string): Code {
   if (state === DISK_FULL) return Code.RESOURCE_EXHAUSTED;
   return state.startsWith('42') ? Code.INTERNAL : Code.UNAVAILABLE;

@@ -18,6 +18,7 @@ type GaugeReader<Label extends string> = () => number | GaugeReading<Label>[] | 
 export type Timer<Label extends string> = (labels: Labels<Label>, ms: number) => void;
 export type TimingListener = (name: string, labels: Labels, ms: number) => void;
 
+/** One process's metrics, in the JSON form that prom-client can aggregate. */
 export type MetricSamples = object[];
 
 /**
@@ -131,6 +132,7 @@ export class Metrics {
 }
 
 async function readWithTimeout(read: GaugeReader<string>): Promise<GaugeReading<string>[]> {
+  // The async wrapper turns a synchronous throw into a rejection, so either kind of failure gives no readings.
   const reading = (async () => read())().catch(() => []);
   const value = (await settlesWithin(systemClock, READ_TIMEOUT, reading)) ? await reading : [];
   return typeof value === 'number' ? [[{}, value]] : value;

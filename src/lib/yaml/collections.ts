@@ -105,6 +105,7 @@ export function mappingType<F extends SchemaFields>(
       if (!node) return undefined;
       const isEmpty = isScalar(node) && node.value === '';
       if (!isMap(node) && !isEmpty)
+        // `source.report` records the problem and returns undefined, which is what a failed read returns.
         return source.report(nodeOrAlias, `expected ${name}, not ${isScalar(node) ? 'a single value' : 'a list'}`);
       const errorsBefore = source.errorCount;
       const keys = new Map(fields.map(([key, field]) => [source.normalizeKey(toKebabCase(key)), { key, field }]));

@@ -65,6 +65,7 @@ function streamUpdates(
   return channel.serverStream(Execution.method.waitExecution, { name }, { signal, headers });
 }
 
+/** Reads an operation's updates until it is done. It retries `startStream` until the operation has a name. */
 async function followOperation(
   remote: RemoteInstance,
   startStream: () => AsyncIterable<Operation>,

@@ -61,6 +61,7 @@ function FailedTests({ build }: { build: BuildDetail }): ReactNode {
     { tests: true },
     refreshWhileRunning(build, 3000),
   );
+  // `data` lists the pages. Failures are sorted first, so the first page is enough.
   const failed = data?.[0]?.rows.filter(({ status }) => status === 'failed' || status === 'timeout') ?? [];
   if (failed.length === 0) return null;
   return (

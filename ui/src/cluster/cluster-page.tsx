@@ -10,6 +10,7 @@ import type { ClusterView, Purge } from '../views.ts';
 import { HitChart, sumSeries } from './hit-chart.tsx';
 import { PoolCards } from './pool.tsx';
 
+/** Each option is a number of hours and its label. */
 const TIME_RANGES: SelectOptions = [
   ['4', '4 hours'],
   ['24', '24 hours'],
@@ -95,6 +96,7 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
       </td>
     </>
   );
+  // A `>` before a heading right-aligns its column.
   return (
     <Card title="Storage">
       <DataTable headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']}>

@@ -68,9 +68,11 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
   const [branch, setBranch] = useParam('branch');
   const pages = usePagedApi<ResultPage<WorkflowRunView>>('/repo/runs', { name, branch }, REFRESH);
   const runs = pages.data?.flatMap(({ rows }) => rows) ?? [];
+  // The empty name selects all branches. The branch in the URL is an option even if it is not among the lanes.
   const options = [...new Set(['', ...lanes.map((lane) => lane.name), branch])].map(
     (lane) => [lane, lane || 'All'] as const,
   );
+  // A `>` before a table's heading right-aligns its column.
   return (
     <Card title="Runs" tools={<Select label="Branch" value={branch} onChange={setBranch} options={options} />}>
       <QueryBoundary query={pages}>

@@ -9,6 +9,7 @@ import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
 /** Lists a CI run's steps, each with its part of the log and the builds that it started. */
 export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDetail; run: RunView }): ReactNode {
+  // A step has a `log`, its byte range in the run's console log, once it has started.
   const latest = steps.findLastIndex(({ log }) => log);
   // A build belongs to the last step that started before it. `facts.startedAt` is the time that Bazel reported, so it
   // comes from the same clock as the steps' times. `startedAt` is the fallback if Bazel reported none.
@@ -35,6 +36,7 @@ export function StepsCard({ build, run: { steps, attempt } }: { build: BuildDeta
 }
 
 interface StepProps {
+  /** The id of the run, which is also that of the build that holds its log. */
   id: string;
   step: StepView;
   builds: readonly BuildView[];

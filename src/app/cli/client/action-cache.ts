@@ -18,6 +18,7 @@ export async function showCachedResult(action: string, flags: ClientFlags): Prom
   const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
   const result = await withRemote(flags, (remote) => createRemoteActionCache(remote).get(key));
   if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
+  // `printResult` prints its second argument with `--json`, and its third otherwise.
   printResult(
     flags,
     toProtoJson(ActionResultSchema, result.message),

@@ -30,5 +30,6 @@ export async function showCapabilities(flags: ClientFlags): Promise<void> {
     ['Action cache writes', cache?.actionCacheUpdateCapabilities?.updateEnabled ? 'yes' : 'no'],
     ['Remote execution', execution?.execEnabled ? 'yes' : 'no'],
   ]);
+  // `printResult` prints its second argument with `--json`, and its third otherwise.
   printResult(flags, toProtoJson(ServerCapabilitiesSchema, capabilities), formatTable(rows));
 }

@@ -21,6 +21,7 @@ export async function explainBuild(
     timeoutMs: EXPLAIN_TIMEOUT_MS,
     retries: 1,
   });
+  // The response holds the explanation as untyped JSON.
   const explanation = response.explanation as unknown as Explanation;
   printResult(
     flags,

@@ -20,6 +20,7 @@ export interface KeyFlags extends ClientFlags {
   remoteSource: string | undefined;
 }
 
+/** Creates an API key and prints its secret. `expiresIn` is in milliseconds, and without it the key never expires. */
 export async function createKey(
   name: string,
   { role, expiresIn }: { role: Role; expiresIn?: number },
@@ -90,6 +91,7 @@ async function withKeyStore<T>(flags: KeyFlags, handlers: KeyHandlers<T>): Promi
   );
 }
 
+/** Returns the config's `authorization.api-keys` section, which says where the keys' database is. */
 async function findConfigDatabase(path: string): Promise<object> {
   const database = (await loadConfigArgument(path)).authorization?.apiKeys;
   if (database) return database;

@@ -21,7 +21,10 @@ import { openConfiguredStorage } from './storages.ts';
 
 /* Opens an instance's CAS and action cache in the form that each cache service needs. */
 
-/** Opens the storage of a `!cas` or a `!bytestream`. Returns undefined if there is no such service or storage. */
+/**
+ * Opens the storage of a service that a config tags `!cas` or `!bytestream`. Returns undefined if there is no such
+ * service or storage.
+ */
 export async function openServedBlobs(
   registry: ComponentRegistry,
   service: { storage?: ComponentConfig<'storage'>; readOnly: boolean } | undefined,
@@ -66,6 +69,7 @@ export async function openHttpCache(
   const results = await openServedResults(registry, instance);
   if (!cas || !blobs || !results) return undefined;
   const { limits, clock } = registry.context;
+  // `findSize` looks up a blob's size by its hash, since an HTTP client sends only the hash.
   const { findSize, maxBlobSize } = await openConfiguredStorage(registry, cas.storage, name);
   return {
     blobs,
@@ -113,6 +117,7 @@ export async function resolveCapabilities(
   const servedStorage = cas?.storage ?? byteStream?.storage;
   const storage = servedStorage ?? execution?.storage;
   const cache = actionCache ?? (execution?.actionCache && deref(execution.actionCache));
+  // This opens a client for each component with this YAML tag that `root` is built from, at any depth.
   const openRemotes = (root: unknown, tag: string): Promise<RemoteInstance[]> =>
     mapSequentially(
       [...collectComponents(root)].filter((component) => component.tag === tag),

@@ -26,7 +26,10 @@ import type { ComponentRegistry } from './registry.ts';
 /** SQLAlchemy's `max-overflow: -1` means no limit. Kiln allows this many extra connections instead. */
 const UNLIMITED_OVERFLOW = 100;
 
-/** A config that uses a database, given by `sql` or by inline keys. With neither, it gets a temporary one. */
+/**
+ * A config that uses a database, given by `sql` or by inline keys. With neither, it gets a temporary one. `sqlNotifier`
+ * is a separate connection for PostgreSQL's LISTEN.
+ */
 export type SqlUser = Partial<ComponentConfig> &
   Partial<SqlSettings> & { sql?: ComponentConfig<'SQL connection'>; sqlNotifier?: ComponentConfig<'SQL connection'> };
 
@@ -39,6 +42,7 @@ export async function openMigratedDatabase<Tables>(
   const automigrate =
     registry.context.alwaysMigrate || (user.automigrate !== false && getSqlSettings(user).automigrate !== false);
   const database = await openComponentDatabase(registry, user);
+  // The registry runs the callback once for each pair of its first two arguments. `part` is the schema's name.
   return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
@@ -93,6 +97,7 @@ export function openRedisConnection(
 
 export async function openS3Buckets({ context }: ComponentRegistry, settings: S3Settings): Promise<S3Buckets> {
   const { S3Buckets } = await import('../../../cache/storage/backends/s3-buckets.ts');
+  // Despite their names, these settings and `tokenRefreshSeconds` have already been converted to milliseconds.
   const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
   return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
 }
@@ -113,6 +118,7 @@ export function openRemoteServer(
   } = settings;
   const { teardown, clock } = registry.context;
   return registry.getOrCreate(settings, `remote ${instance}`, async () => {
+    // A name with no dot is short for a gRPC channel option: `keepalive-time-ms` means `grpc.keepalive_time_ms`.
     const options = channelOptions.map(([name, value]) => [
       name.includes('.') ? name : `grpc.${name.replaceAll('-', '_')}`,
       /^-?\d+$/.test(value) ? Number(value) : value,

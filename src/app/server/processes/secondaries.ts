@@ -32,7 +32,7 @@ export class SecondaryProcesses {
 
   /**
    * Hands a new connection to the next process in turn. Returns false if the primary must serve it, because the turn is
-   * its own or that secondary is down.
+   * its own or that secondary is down. `channelIndex` says which of the config's gRPC listeners accepted it.
    */
   handOff(socket: Socket, channelIndex: number): boolean {
     // The primary's turn is the index just past the end of the array.
@@ -55,6 +55,7 @@ export class SecondaryProcesses {
     await Promise.all(this.#supervisors.map((supervisor) => supervisor.stop(graceMs)));
   }
 
+  /** Tells the secondaries to stop without waiting for their calls in progress. */
   abortDrain(): void {
     for (const supervisor of this.#supervisors) supervisor.interrupt();
   }

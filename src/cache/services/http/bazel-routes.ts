@@ -65,13 +65,15 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
       await using body = await spoolBody(exchange, deps, hash.fn);
       await cache.putBlob(verifyStream(toSizedDigest(hash, body.digest.size), body.read()), signal);
     } else {
-      // The body is streamed to the store, so only a part of it is in memory at a time.
+      // `reserve` counts memory against `--limit buffered-bytes` until the request ends, and throws if none is left.
+      // The body is streamed to the store, so only a part of it is counted.
       exchange.context.reserve(Math.min(bodySize, MiB));
       await cache.putBlob(verifyStream(toSizedDigest(hash, bodySize), exchange.body()), signal);
     }
     await exchange.sendEmptyOk();
   };
 
+  // `forResults` is the access rule for paths under `ac/`, and `forBlobs` the one for `cas/`.
   const route = (
     method: HttpRoute['method'],
     handle: typeof get,
@@ -121,6 +123,7 @@ async function readResultBody(exchange: HttpExchange, { fn }: UnsizedDigest, max
           `the body is larger than the limit of ${formatSize(maxSize)} (raise it with --limit message-size=SIZE)`,
         );
       }
+      // This body is held whole, so all of it counts against `--limit buffered-bytes`.
       exchange.context.reserve(length);
     }),
   );

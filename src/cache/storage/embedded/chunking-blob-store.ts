@@ -31,6 +31,7 @@ const CHUNKS_PER_WRITE = 8;
 export interface ChunkingBlobStoreOptions {
   /** The store of whole blobs, which also holds the chunks. */
   readonly inner: BlobStore;
+  /** The key-value store under `inner`. Manifests are kept in it directly. */
   readonly values: ValueStore;
   /** The largest blob that may be split. While a blob is being split it takes its space twice. */
   readonly maxSplitSize: number;
@@ -47,6 +48,7 @@ export class ChunkingBlobStore implements BlobStore {
   readonly chunking: ChunkingSupport;
   readonly #options: ChunkingBlobStoreOptions;
   readonly #inner: BlobStore;
+  /** The splits in progress, by digest, so that concurrent requests for one blob share a split. */
   readonly #splitting = new Map<string, Promise<Digest[]>>();
 
   constructor(options: ChunkingBlobStoreOptions) {
@@ -175,6 +177,7 @@ export class ChunkingBlobStore implements BlobStore {
     }
     await writeBlobs(this.#inner, pending);
     await this.#writeManifest(digest, chunks);
+    // The chunks replace the whole copy.
     await values.remove(blobKey(digest));
     return chunks;
   }

@@ -7,6 +7,7 @@ import { markHandled } from '../../../lib/results.ts';
 import type { ByteRange } from '../../../protocol/blob.ts';
 import { CHECKSUM_BLOCK_SIZE, DamageError, verifyBlock } from './checksums.ts';
 
+/** Describes a stored value's file. It has one checksum for each block of `CHECKSUM_BLOCK_SIZE` bytes. */
 export interface ChecksummedFile {
   readonly key: Buffer;
   readonly size: number;

@@ -8,6 +8,7 @@ import { ForwardingStore } from './forwarding.ts';
 
 export interface ExistenceCacheOptions {
   readonly redis: RedisConnection;
+  /** A part of every Redis key, which keeps this store's keys apart from those of other stores. */
   readonly prefix: string;
   /** How long to cache a blob's presence. It must be well below the time for which the store keeps an unused blob. */
   readonly ttlMs: number;

@@ -8,6 +8,7 @@ import { createPushTrigger, type WorkflowTrigger } from '../triggers.ts';
  * are the events that may start CI runs.
  */
 
+// `\P{Cc}` matches any character other than a control character.
 const nameSchema = z.string().regex(/^\P{Cc}{1,1024}$/u, 'expected one line of text, of at most 1024 characters');
 const commitSchema = z.string().regex(/^[0-9a-f]{40}$/, 'expected 40 hexadecimal digits');
 const userSchema = z.object({ login: nameSchema }).nullish();

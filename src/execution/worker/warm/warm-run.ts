@@ -13,6 +13,7 @@ import type { PersistentTool, ReusePlan } from './reuse-plan.ts';
 import { WarmWorkspace } from './warm-workspace.ts';
 
 export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInput'> {
+  /** Says which workspaces the action may reuse (`key`), and which persistent worker runs it, if any (`tool`). */
   readonly plan: ReusePlan;
   readonly warmPool: WarmPool<WarmWorkspace>;
   readonly actionDirectories: ActionDirectories;
@@ -58,6 +59,7 @@ export class WarmRun implements AsyncDisposable {
     const exit = plan.tool
       ? await this.#runPersistent(plan.tool, launch)
       : { exitCode: await sandbox.run({ ...launch, root, scratch }) };
+    // The root is looked up again below, because a retry in `#runPersistent` replaces the workspace.
     try {
       const from = this.#getWorkspace().inputRoot.directory.root;
       await copyOutputs({ ...this.#options, from, to: launch.root, outputs: command.outputs });
@@ -82,6 +84,7 @@ export class WarmRun implements AsyncDisposable {
   async #tryReuse({ inputRoot, process }: WarmWorkspace): Promise<boolean> {
     const { tool, shouldCleanInput } = this.#options.plan;
     if (process?.isAlive === false) return false;
+    // `sync` returns the paths that it had to create. `shouldCleanInput` selects the earlier inputs to remove.
     const created = await inputRoot.sync({ ...this.#options, shouldCleanInput });
     return !tool?.paths.some((path) => created.has(path));
   }

@@ -21,9 +21,9 @@ const MIN_CAPACITY = 16;
 
 /**
  * One shard of the index: an open-addressing hash table with linear probing. It is a single typed array, so the garbage
- * collector has nothing to trace. Slots are addressed by their offset in words. A slot is empty if its segment word is
- * 0. A key is represented by its fingerprint, a hash of three words: `a` has already chosen the shard, and `b`
- * chooses the slot.
+ * collector has nothing to trace. Slots are addressed by their offset in 32-bit words. A slot is empty if its segment
+ * word, which says which log file holds the value, is 0. A key is represented by its fingerprint, a hash of three
+ * words: `a` has already chosen the shard, `b` chooses the slot, and `c` only helps to tell keys apart.
  */
 export class IndexShard {
   #slots = allocateSlots(MIN_CAPACITY);

@@ -22,9 +22,11 @@ const MAX_ACCESS_TIME_MS = 2 ** 43;
 /** A format 1 value, and the locations of its contents in the LMDB file. */
 export interface Format1Value {
   readonly key: Buffer;
+  /** The id in hex, which also names the value's file if it has one. */
   readonly id: string;
   readonly size: number;
   readonly isFile: boolean;
+  /** The time of the last access, in milliseconds since the Unix epoch, or 0 if it is not known. */
   readonly accessTime: number;
   readonly pieces: readonly LmdbExtent[];
 }
@@ -85,6 +87,7 @@ function parseEntry(lmdb: LmdbFile, contents: LmdbTable, { key, value }: LmdbRow
   const size = entry.readUIntBE(18, 6);
   const isFile = entry.readUIntBE(24, 6) > 0;
   const pieces: LmdbExtent[] = [];
+  // `fileValueLength` is a fixed header plus the checksums, so this difference is the length of the checksums alone.
   const fileChecksumsLength = fileValueLength(size) - fileValueLength(0);
   for (let left = isFile ? fileChecksumsLength : CHECKSUM_SIZE + size; left > 0; ) {
     const pieceKey = Buffer.concat([id], id.length + 4);

@@ -32,11 +32,12 @@ export interface UpgradeBand {
   readonly start: number;
 }
 
+/** A `Format1Value` as the plan stores it. `extents` has the offset and the length of each piece in turn. */
 type PackedValue = [key: string, id: string, size: number, isFile: boolean, accessTime: number, ...extents: number[]];
 
 /**
- * Writes the plan atomically. Throws RESOURCE_EXHAUSTED, and leaves no plan, if the disk lacks the space to carry it
- * out.
+ * Writes the plan atomically. `indexSize` is the length of the LMDB file. Throws RESOURCE_EXHAUSTED, and leaves no
+ * plan, if the disk lacks the space to carry it out.
  */
 export async function writeUpgradePlan(
   directory: string,
