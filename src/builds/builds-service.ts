@@ -10,6 +10,7 @@ const MAX_LISTED_PURGES = 1000;
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
     async explain({ invocationId, against }, { context, signal }) {
+      // `against` is the id of a build to compare with, or empty. `canSee` tells which instances the caller may read.
       const explanation = await builds.explain(invocationId, { against, canSee: getVisibility(context), signal });
       // The field is a protobuf Struct, which cannot hold undefined values. The round trip through JSON removes them.
       return { explanation: JSON.parse(JSON.stringify(explanation)) };

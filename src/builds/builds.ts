@@ -33,9 +33,11 @@ export class Builds implements AsyncDisposable {
   readonly deps: BuildsDeps;
   readonly recorder: RequestRecorder;
   readonly requestLogs: RequestLogs;
+  /** The history of the cache's hit rates. */
   readonly traffic: TrafficHistory;
   /** Maps each call that is streaming build events to this server to the id of its build. */
   readonly openStreams = new Map<object, string>();
+  /** Stores `traffic` in the database. Concurrent callers share one save. */
   readonly saveTraffic = coalesce(() => this.traffic.save());
   readonly #explainer: Explainer;
   readonly #teardown = new Teardown();

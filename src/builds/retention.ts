@@ -44,7 +44,8 @@ export async function expireBuilds(deps: BuildsDeps): Promise<void> {
  * reason, the commits need not wait for the disk.
  */
 async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<void> {
-  // An `active_at` of 0 makes the build due for the next pass. `unsettled: 0` keeps its requests from being compacted.
+  // `listed: 0` takes the build out of listings. An `active_at` of 0 makes it due for the next pass. `unsettled: 0`
+  // keeps its requests from being compacted.
   const hidden = { listed: 0, active_at: 0, unsettled: 0 } as const;
   await db.transaction(
     ({ query }) => query.updateTable('kiln_builds').set(hidden).where('id', '=', id).execute(),

@@ -15,6 +15,7 @@ export async function getBuildTimeline(
   build: BuildRow,
   table: RequestTable,
 ): Promise<BuildTimeline> {
+  // Each use summarizes all of the build's requests about one action. The uses are ordered by start time.
   const uses = await collectActionUses(build.id, table);
   const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
   const minDuration = durations.at(-MAX_SPANS) ?? 0;
@@ -52,6 +53,7 @@ export async function getBuildTimeline(
         }),
       )
       .sort((a, b) => a.startMs - b.startMs),
+    // Only actions are counted here, and not tests.
     omitted: uses.length - longest.length,
   };
 }

@@ -19,6 +19,7 @@ export interface DigestFunction {
   readonly hashLength: number;
   /** Whether clients omit the function's name, so that the server infers it from the length of the hash. */
   readonly inferred: boolean;
+  /** The hash of the empty blob. */
   readonly emptyHash: string;
   /** Returns the hash in lowercase hexadecimal. */
   hash(data: Uint8Array): string;

@@ -15,6 +15,7 @@ async function run(given: string, { json }: { json?: boolean }): Promise<void> {
   const { readConfigFile } = await import('../config/config-file.ts');
   const { formatProblem } = await import('../../lib/yaml/problems.ts');
   const path = findConfigFile(given);
+  // `file` is undefined if any of the problems is an error.
   const { file, problems } = readConfigFile(path);
   const hasWarnings = problems.some(({ severity }) => severity === 'warning');
   const summary = `${path} is valid${hasWarnings ? ', but a server will not start until the warnings are fixed' : ''}.`;

@@ -19,7 +19,8 @@ export function listenForStopSignals(): StopSignals {
     if (performance.now() - lastAt < DUPLICATE_WINDOW_MS) return;
     lastAt = performance.now();
     waiting.shift()?.();
-    // After the second signal, remove the handlers so that a third one kills the process.
+    // After the second signal, remove the handlers so that a third one kills the process. The delay keeps a duplicate
+    // of the second from doing so.
     if (waiting.length === 0)
       setTimeout(() => process.off('SIGTERM', onSignal).off('SIGINT', onSignal), DUPLICATE_WINDOW_MS).unref();
   };

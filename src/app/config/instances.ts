@@ -12,7 +12,7 @@ import { type ActionCacheConfig, deref, type SchedulerConfig, type ServiceConfig
 
 type ServiceWithTag<Name> = Extract<ServiceConfig, { tag: Name }>;
 type SchedulerService = ServiceWithTag<'execution' | 'bots' | 'bots-service'>;
-/** The keys that may be set on either the service or its scheduler. */
+/** The keys that may be set on either the service or its scheduler: those that both types have. */
 type SchedulingKeys = Pick<SchedulerService, Exclude<keyof SchedulerService & keyof SchedulerConfig, 'tag'>>;
 
 /** The services that one instance offers. */
@@ -36,6 +36,7 @@ export interface LogsConfig {
 
 /** The merged settings of an instance's `!execution`, its `!bots` and their scheduler. */
 export interface ExecutionConfig {
+  /** Which of the Execution, Operations and Bots gRPC services the instance serves. */
   readonly endpoints: ReadonlySet<(typeof EXECUTION_ENDPOINTS)[number]>;
   /** Names the queue's database. With no scheduler in the file, this is the service, and the database is temporary. */
   readonly scheduler: SchedulerConfig | SchedulerService;
@@ -49,10 +50,13 @@ export interface ExecutionConfig {
   /** Another server's LogStream service, to use for the output of actions. */
   readonly logServer: SchedulingKeys['logstream'];
   readonly propertySet: ComponentConfig<'property set'> | undefined;
+  /** With no `propertySet`, a worker must offer the `match` platform properties, and need not offer `wildcard` ones. */
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
+  /** The URL of an action browser, to which each response's message links. */
   readonly browserUrl: string | undefined;
   /** The programs that an action may start. An empty list allows all. */
   readonly commands: readonly string[];
+  /** The most operations in a page of ListOperations. */
   readonly maxPageSize: number | undefined;
   /** The interval between keepalive updates on an idle operation stream. */
   readonly quietUpdateMs: number | undefined;
@@ -69,6 +73,7 @@ export function resolveInstance(
   report: ReportComponentProblem,
 ): InstanceConfig {
   const findOnly = <Tag extends ServiceConfig['tag']>(tag: Tag): ServiceWithTag<Tag> | undefined => {
+    // The sets in this file drop repeats, so that one component that is referred to twice is not a conflict.
     const [first, second] = new Set(services.filter((service) => service.tag === tag));
     if (second) report(second, `the instance ${quote(name)} already has a !${tag}; remove one of them`);
     return first as ServiceWithTag<Tag> | undefined;
@@ -137,6 +142,7 @@ function resolveExecution(
   const services = [...(executionService ? [executionService] : []), ...bots];
   const [first] = services;
   if (!first) return undefined;
+  // `data-store` is the older name of the key `scheduler`.
   const references = new Set(services.flatMap((service) => service.scheduler ?? service.dataStore ?? []));
   const [scheduler, another] = [...references].map(deref);
   if (another) report(services.at(-1) ?? first, "an instance's !execution and !bots must have the same scheduler");

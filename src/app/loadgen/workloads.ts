@@ -34,7 +34,10 @@ const SMALL_BLOB_CONCURRENCY = 32;
 const LARGE_BLOB_CONCURRENCY = 2;
 const STORED_LARGE_BLOBS = 2;
 
-/** Prepares each workload by storing the data that it needs. The CAS client verifies every blob that it reads. */
+/**
+ * Prepares each workload by storing the data that it needs. In the result, `items` counts the blobs, digests or actions
+ * in one call, and `bytes` the blob bytes that it transfers. The CAS client verifies every blob that it reads.
+ */
 export const WORKLOADS: Record<WorkloadName, (target: BenchTarget) => Promise<PreparedWorkload>> = {
   write: async (target) => prepareStreamedWrites(target, target.smallSize, SMALL_BLOB_CONCURRENCY),
   upload: async (target) => prepareStreamedWrites(target, target.largeSize, LARGE_BLOB_CONCURRENCY),
@@ -122,6 +125,7 @@ function prepareStreamedWrites({ cas }: BenchTarget, size: number, concurrency: 
 function prepareStreamedReads({ cas }: BenchTarget, digests: Digest[], concurrency: number): PreparedWorkload {
   const next = cycle(digests);
   const call = async (): Promise<void> => {
+    // Read the blob to its end, and discard the chunks.
     for await (const _ of cas.read(next()));
   };
   return { call, items: 1, bytes: next().size, concurrency };

@@ -18,7 +18,9 @@ import { type RedactedEvent, redactEvent } from './redact-event.ts';
 import { redactInThread } from './redact-in-thread.ts';
 
 interface ReceivedEvent {
+  /** The stream's id as the client sent it, which each acknowledgement repeats. */
   readonly id: StreamId | undefined;
+  /** The same id, parsed. Its `build` is the id of the build that the stream belongs to. */
   readonly stream: BuildStreamRow;
   readonly event: RedactedEvent;
 }
@@ -46,6 +48,7 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
           'expected the start or the end of a build or of an invocation attempt',
         );
       }
+      // `bytesIn` counts the bytes that the call has received so far.
       const { stream, event } = await receiveEvent(buildEvent, call.context.bytesIn, call, limits.logSize);
       await storeEvents(deps, stream, [event], getPublisher(call));
       return {};
@@ -58,6 +61,7 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
         for await (const batch of batchStream(receiveEvents(requests, call, limits.logSize), BATCH_LIMITS, stopping)) {
           const { id: streamId, stream } = batch[0] as ReceivedEvent;
           const events = batch.map(({ event }) => event);
+          // `files` are the CAS files that the events mention. The request log shows their names beside their blobs.
           const files = await storeEvents(deps, stream, events, getPublisher(call));
           recorder.recordFileNames(stream.build, files);
           build = stream.build;
@@ -78,6 +82,7 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
   });
   return {
     ...service,
+    // `limitName` is the `--limit` that the error for an oversized message tells the user to raise.
     limits: { maxMessageSize: limits.buildEventSize, limitName: 'build-event-size', stallTimeoutMs: STALL_TIMEOUT },
   };
 }

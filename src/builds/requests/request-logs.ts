@@ -20,6 +20,7 @@ type Build = Pick<BuildRow, 'id' | 'log_version' | 'revision' | 'unsettled'>;
 
 interface CachedTable {
   readonly table: RequestTable;
+  /** The build's `log_version` and `revision` when the table was loaded. */
   readonly version: string;
   readonly revision: number;
 }
@@ -29,7 +30,10 @@ const MAX_CACHED_BYTES = 384 * MiB;
 const TABLE_OVERHEAD = 4096;
 const MAX_QUEUED_LOADS = 64;
 const CACHE_TTL = 5 * MINUTE;
-/** When new chunks are replayed, this many earlier chunks are searched again for the names of the new blobs. */
+/**
+ * A request for a blob has only a digest, so the blob's file name is taken from the action results and build events in
+ * the journal. When new chunks are replayed, this many earlier chunks are searched again for such names.
+ */
 const NAMING_LOOKBACK_CHUNKS = 4;
 
 /**
@@ -86,10 +90,12 @@ export class RequestLogs {
     const { db, journal } = this.#deps;
     const { id, log_version: oldVersion } = build;
     const version = uuid();
+    // A compacted log is stored as numbered items, one for each frame. Their `owner` is the log's version.
     const getPrefix = (owner: string) => ({ build: id, kind: 'requests', owner }) as const;
     const table = await this.#queue.run(async () => {
       const table = (await this.#readCompactedLog(build)) ?? new RequestTable();
       await this.#replayJournal(id, table);
+      // No more strings will be added, so the hash table that interns them can be freed.
       table.texts.dropIndex();
       return table;
     });
@@ -111,6 +117,7 @@ export class RequestLogs {
       const change = {
         log_version: version,
         request_bytes: bytes,
+        // Requests that were flushed during this compaction need another one.
         unsettled: row?.revision === build.revision ? 0 : 1,
       } as const;
       if (isCurrent) await query.updateTable('kiln_builds').set(change).where('id', '=', id).execute();
@@ -120,6 +127,7 @@ export class RequestLogs {
     if (isCurrent) await journal.remove(id, [...table.chunkIds]);
   }
 
+  /** Returns undefined if any of the log's frames has been removed. */
   #readCompactedLog({ id: build, log_version: owner }: Build): Promise<RequestTable | undefined> {
     if (owner === '') return Promise.resolve(new RequestTable());
     return decodeRequestTable((frameNumber) =>

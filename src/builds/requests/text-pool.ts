@@ -21,6 +21,7 @@ export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array
  * newline. So they add no work for the garbage collector, and one regular expression can search many at once.
  */
 export class TextPool {
+  /** The number of strings, including the empty one. */
   count: number;
   #bytes: Uint8Array;
   /** The offset of each string in `#bytes`, followed by the offset at which the next would start. */
@@ -35,6 +36,7 @@ export class TextPool {
     this.#starts = starts;
   }
 
+  /** The pool's contents without spare capacity, from which the constructor can restore it. */
   get parts(): [bytes: Uint8Array, starts: Uint32Array] {
     return [this.#bytes.subarray(0, this.#getStart(this.count)), this.#starts.subarray(0, this.count + 1)];
   }
@@ -72,6 +74,7 @@ export class TextPool {
       const id = index[slot + 1] as number;
       if (id === 0) return 0;
       if (index[slot] !== hash || this.#getStart(id + 1) - 1 - this.#getStart(id) !== end - start) continue;
+      // Adding `shift` turns an offset in `source` into the matching offset in the pool.
       const shift = this.#getStart(id) - start;
       let at = start;
       while (at < end && source[at] === bytes[at + shift]) at++;
@@ -159,5 +162,6 @@ function createBytePattern(needle: string): RegExp {
     const upper = escapeBytes(character.toUpperCase());
     return lower === upper ? lower : `(?:${lower}|${upper})`;
   };
+  // A newline separates the pool's strings, so the pattern must not match one.
   return new RegExp([...needle.replaceAll('\n', ' ')].map(eitherCase).join(''), 'g');
 }

@@ -22,7 +22,8 @@ const WRITE_WINDOW = 4 * MiB;
 
 /**
  * Creates the ByteStream handler for the resource names of CAS blobs. `siblings` are channels to the server's other
- * processes, one of which may hold the upload that a client resumes.
+ * processes, one of which may hold the upload that a client resumes. `uploads` holds this process's unfinished uploads.
+ * `observer` is told the outcome of each read and write, with the number of bytes `sent` after any compression.
  */
 export function createBlobResources(
   stores: InstanceLookup<BlobStore>,
@@ -33,11 +34,13 @@ export function createBlobResources(
       const resource = parseReadName(request.resourceName);
       const { instance, digest, compressed } = resource;
       const range = parseReadRange(request, resource);
+      // This counts against the server's memory for requests until the call ends, and throws if too little is left.
       call.context.reserve(Math.min(range.end - range.start, READ_WINDOW));
       // The code stays CANCELLED if the client stops reading, which ends this generator at a `yield`.
       let code = Code.CANCELLED;
       let sent = 0;
       try {
+        // `pooledSignal` is a cheaper `signal` that a later call reuses, so it must not be kept after this one ends.
         for await (const chunk of readResource(stores(instance), resource, range, call.pooledSignal)) {
           sent += chunk.length;
           yield chunk;
@@ -54,7 +57,7 @@ export function createBlobResources(
     async write(first, rest, call) {
       const resource = parseUploadName(first.resourceName);
       const { instance, digest, compressed } = resource;
-      // The first message is already counted.
+      // The first message's memory was reserved when it arrived.
       call.context.reserve(Math.max(0, Math.min(digest.size, WRITE_WINDOW) - first.data.length));
       const kind = RequestKind.WRITE_BLOB;
       const report = observer.bind(null, call, instance);
@@ -63,11 +66,13 @@ export function createBlobResources(
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
       const owner = isAheadOfLocalUpload && (await findSiblingUpload(siblings, first.resourceName, call));
       const write = { resource, first, rest, reserve: (bytes: number) => call.context.reserve(bytes) };
+      // `withSecretGuard` rejects a blob that contains one of a CI run's secrets.
       const writing = owner
         ? forwardWrite(owner.channel, write, call)
         : receiveWrite(withSecretGuard(call.context, stores(instance)), uploads, write);
       const outcome = await writing.catch(reportAndRethrow(report, kind, [digest]));
-      // `paused` means that the client closed the stream early, and `present` that the blob was already stored.
+      // `paused` means that the client closed the stream early, and `present` that the blob was already stored. For
+      // `finished`, `offset` is where the client's last message ended.
       const sent = outcome.kind === 'finished' ? outcome.offset - Number(first.writeOffset) : call.context.bytesIn;
       report([{ kind, digest, code: outcome.kind === 'paused' ? Code.CANCELLED : Code.OK, sent, compressed }]);
       return getCommittedSize(outcome, resource, call);

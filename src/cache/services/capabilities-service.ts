@@ -14,9 +14,12 @@ import { defineService, type RpcService } from '../../transport/grpc/service.ts'
 
 /** The features of an instance, and the remote servers behind it whose capabilities restrict its own. */
 export interface InstanceFeatures {
+  /** The most bytes of blobs in one batch request. */
   readonly batchSize: number;
   readonly maxBlobSize: number;
+  /** Whether the instance offers remote execution. */
   readonly executes: boolean;
+  /** Whether the action cache allows updates. */
   readonly acceptsResults: boolean;
   /** False if clients transfer blobs directly with `remoteStores`, which then decide batch sizes and compression. */
   readonly servesBlobs: boolean;
@@ -53,6 +56,7 @@ export function createCapabilitiesService(getFeatures: InstanceLookup<InstanceFe
         caches.every((cache) => cache.actionCacheUpdateCapabilities?.updateEnabled);
       const getCompressors = (list: 'supportedCompressors' | 'supportedBatchUpdateCompressors'): Compressor_Value[] =>
         directStores.every((store) => store[list].includes(Compressor_Value.ZSTD)) ? [Compressor_Value.ZSTD] : [];
+      // These are the parameters of content-defined chunking, or undefined if blobs cannot be split and spliced.
       const cdc = await features.chunking?.params();
       return {
         lowApiVersion: { major: 2, minor: 0 },

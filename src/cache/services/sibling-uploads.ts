@@ -35,7 +35,10 @@ export async function findSiblingUpload(
   return answers.filter(({ received }) => received > 0).sort((a, b) => b.received - a.received)[0];
 }
 
-/** Forwards a Write call to the sibling that holds its upload. */
+/**
+ * Forwards a Write call to the sibling that holds its upload. The outcome is `finished` if the client sent the whole
+ * blob, `present` if the blob was already stored, and `paused` if the client closed the stream early.
+ */
 export async function forwardWrite(
   channel: Channel,
   { resource, first, rest }: WriteCall,

@@ -36,6 +36,7 @@ export async function* readTreePages(
   // This is the directory's index in the walk, where the root is 0. An empty page token converts to 0.
   let step = -1;
   for await (const { digest, directory } of walkDirectories(store, root, options)) {
+    // `directory` is the encoded message, or undefined if it is not stored.
     if (++step === 0 && !directory) throw blobNotFoundError(root);
     if (step < Number(pageToken) || !directory) continue;
     if (directories.length === maxDirectories || (bytes > 0 && bytes + digest.size > MAX_PAGE_BYTES)) {

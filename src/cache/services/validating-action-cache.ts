@@ -29,6 +29,7 @@ export class ValidatingActionCache implements ActionCache {
 
   async put(key: ActionKey, original: EncodedResult, signal?: AbortSignal): Promise<void> {
     const message = await storeInlined(this.#blobs, original.message, key.digest.fn, signal);
+    // `storeInlined` returns the same object if nothing was inlined, and the original bytes are then kept.
     const result = message === original.message ? original : EncodedResult.encode(message);
     // Parsing throws if a digest is malformed.
     parseResultDigests(result, key.digest.fn);
@@ -44,8 +45,10 @@ export class ValidatingActionCache implements ActionCache {
     try {
       const source = { field: 'action_digest', maxSize: MAX_ACTION_SIZE, signal };
       const action = await readMessage(this.#blobs, ActionSchema, digest, source);
+      // Any blob may happen to decode as an `Action`, so one with no command is not taken for one.
       return action?.commandDigest !== undefined && action.doNotCache;
     } catch (error) {
+      // The blob is too large or malformed, so it is not an `Action`.
       if (hasCode(error, Code.INVALID_ARGUMENT)) return false;
       throw error;
     }

@@ -21,15 +21,19 @@ export interface ReadOptions {
  * A content-addressable store. Every implementation guarantees the following, and passes the suite in
  * test/cache/storage/contracts.ts:
  *
- * - A write that resolves is as durable as the underlying storage. A write that fails leaves nothing visible.
- * - Finding, reading or writing a blob counts as an access, which delays its eviction.
+ * - A write that resolves is as durable as the underlying storage, unless the config defers writes. A write that fails
+ *   leaves no partial blob visible.
+ * - In a store that evicts, finding, reading or writing a blob counts as an access, which delays its eviction.
  * - A store that cannot tell whether it has a blob throws UNAVAILABLE. It never reports a false miss.
  */
 export interface BlobStore {
   /** Present if the store can split blobs into chunks and splice chunks into blobs. */
   readonly chunking?: ChunkingSupport;
 
-  /** Streams a whole blob as one zstd frame. Present if the store may be able to do that without compressing again. */
+  /**
+   * Streams a whole blob as one zstd frame. It is present if the store keeps compressed copies of some blobs, which
+   * saves compressing those on each read.
+   */
   readonly readZstd?: (digest: Digest, signal?: AbortSignal) => AsyncIterable<Uint8Array>;
 
   /** Returns the digests that are not stored, in the order given. */

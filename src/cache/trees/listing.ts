@@ -33,7 +33,8 @@ export interface DirectoryListing {
 /** Decodes a `Directory`. Throws INVALID_ARGUMENT if it is malformed or has an unsafe or duplicate name. */
 export function parseDirectoryListing(digest: Digest, bytes: Uint8Array): DirectoryListing {
   const field = `directory ${formatDigest(digest)}`;
-  // Decode a copy. An unknown field is a view of the input, which would keep the whole batch response alive.
+  // Decode a copy. protobuf-es keeps an unknown field as a view of `bytes`, which may be part of a large batch response
+  // and would keep all of it alive.
   const directory = decodeMessage(DirectorySchema, new Uint8Array(bytes), field);
   validateEntries(directory, field);
   return {

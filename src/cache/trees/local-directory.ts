@@ -15,7 +15,8 @@ import { TreeBuilder } from './tree-builder.ts';
 
 /*
  * Reads and writes directories on a user's machine, for the CLI and the library. Unlike a worker's directories, these
- * may already contain anything. A download replaces the files and symlinks at its own paths, and touches nothing else.
+ * may already contain anything. A download creates the missing directories, replaces any file or symlink at a path
+ * where it writes one, and leaves all other files alone.
  */
 
 export interface ScannedDirectory {
@@ -96,7 +97,7 @@ export async function writeLayout(
     }
   }
   const tempFiles = files.map((file) => ({ ...file, final: file.path, path: createTempPath(file.path) }));
-  // Download each distinct blob once, and copy it to the other files that have the same contents.
+  // Download each distinct blob once, to the last file that has its digest, and copy it from there to the others.
   const sources = new Map(tempFiles.map((temp) => [formatDigest(temp.digest), temp]));
   try {
     const [missing] = await downloadFiles(blobs, [...sources.values()], signal);

@@ -56,6 +56,7 @@ export async function downloadFiles<File extends LocalFile>(
     },
     async stream(file) {
       try {
+        // This reuses the content-defined chunks of known local files. If it returns false, the file is fetched whole.
         if (await downloadInChunks(blobs, file, signal)) return;
         await writeFile(file.path, blobs.read(file.digest, { signal }));
       } catch (error) {
@@ -89,13 +90,14 @@ export async function uploadMissingBlobs(
         signal,
       ),
     async stream({ digest, path }) {
+      // This sends only the content-defined chunks that the CAS lacks. If it returns false, the file is sent whole.
       if (await uploadInChunks(blobs, { digest, path }, signal)) return;
       await withRetries(retry, signal, () =>
         blobs.write(verifyStream(digest, readInChunks(path, digest.size, signal)), signal),
       );
     },
   });
-  // Wait for both uploads before throwing a failure, because the caller then removes the files.
+  // Wait for both uploads before throwing a failure, because the caller may then remove files that are being read.
   await awaitAll([sendMessages, sendFiles]);
 }
 

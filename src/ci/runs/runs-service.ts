@@ -16,14 +16,20 @@ export function createRunsService(deps: RunsDeps): RpcService {
   const { builds } = deps;
   return defineService(Runs, {
     async startRun(spec, { context }) {
+      // The initiator is the caller, with the role that the run gets. This throws if the caller may not start the run.
       const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
+      // The base is empty if there is no web UI.
       const base = deps.resultsUrl();
       return { invocationId: id, operation, url: base && base + id };
     },
 
-    /** Lists the output files of the run's last Bazel build. The page token is the name of the last file set listed. */
+    /**
+     * Lists the output files of the run's last Bazel build, from the `NamedSetOfFiles` events that it sent. The page
+     * token is the name of the last file set listed. `isCut` says that the server did not keep all of the outputs.
+     */
     async listOutputs({ invocationId, pageToken }, { context }) {
       if (pageToken.includes('\0')) throw invalidArgument('page_token', 'expected the token from an earlier page');
+      // A run is recorded as a build, and the Bazel builds inside it are its children.
       const run = await builds.find(invocationId, getVisibility(context));
       const lastBuild = (await listChildBuilds(builds.deps, run, getVisibility(context))).at(-1);
       const rows = await builds.deps.db.query

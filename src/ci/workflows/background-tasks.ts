@@ -33,6 +33,7 @@ const POLL_INTERVAL_MS = SECOND;
 const ATTEMPT_TIMEOUT_MS = 10 * MINUTE;
 const MAX_BACKOFF_MS = 5 * MINUTE;
 
+/** `repo` is the id of the task's repository. The row's `problem` will hold the message of its last failure. */
 export function createTaskRow(id: string, repo: string, dueAt: number): TaskRow {
   return { id, repo, due_at: dueAt, held_until: 0, failures: 0, problem: '' };
 }
@@ -115,6 +116,7 @@ export function startTaskLoop<Name extends TaskTable>(
     while (!stop.signal.aborted) {
       const row = inProgress.size < MAX_CONCURRENT_TASKS ? await lockNextRow().catch(logFailure) : undefined;
       if (!row) {
+        // A notification or a finished task ends the wait early. Polling finds the rows that become due with time.
         await notifier.wait(systemClock, POLL_INTERVAL_MS, stop.signal);
         continue;
       }

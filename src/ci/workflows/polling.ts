@@ -20,9 +20,11 @@ export interface PollState {
 
 interface PolledPull {
   readonly number: number;
+  /** The pull request's head commit. */
   readonly commit: string;
+  /** The branch that the pull request would merge into. */
   readonly base: string;
-  /** The event types that the pull request's state implies. See `getTypesSoFar`. */
+  /** The event types that the state implies, such as `ready_for_review` for a pull request that is not a draft. */
   readonly types: readonly PullRequestType[];
 }
 
@@ -54,6 +56,7 @@ export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'
       const repo = await repos.getById(row.id);
       const previous: PollState = JSON.parse(row.seen);
       const { refs, events } = await findPushes(deps, repo, previous, signal);
+      // The pushes are stored first, so that they are not held up if GitHub's API fails.
       const latest = await advance(row, repo, { ...previous, refs }, events);
       const github = repos.getGitHubClient(repo);
       if (!github) return;
@@ -85,6 +88,7 @@ async function findPushes(
     );
   const triggers = moved.flatMap(([ref, commit]) => createPushTrigger(ref, commit) ?? []);
   return {
+    // Deleted refs are dropped. A ref beyond `MAX_PUSHES_PER_POLL` keeps its old state, so the next poll finds it.
     refs: [...new Map([...known, ...moved])].filter(([ref]) => current.has(ref)),
     events: triggers.map((trigger) => [randomUUID(), trigger]),
   };
@@ -125,12 +129,14 @@ async function findPulls(
   }
   const others = previous.pulls.filter(({ number }) => !pulls.some((pull) => pull.number === number));
   return {
+    // GitHub lists the most recently updated pull request first.
     pullsChangedAt: changed[0]?.updated_at ?? previous.pullsChangedAt,
     pulls: [...pulls, ...others].slice(0, MAX_TRACKED_PULLS),
     events,
   };
 }
 
+/** Returns the types of webhook event that GitHub sends for such a change. `synchronize` means a new head commit. */
 function diffPull(before: PolledPull | undefined, current: PolledPull): PullRequestType[] {
   if (!before) return ['opened', 'synchronize'];
   return [

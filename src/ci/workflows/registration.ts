@@ -47,6 +47,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
   await repos.getGitHubClient(draft)?.checkAccess(signal);
   await using remote = await GitRemote.open(await repos.getGitAccess(draft), signal);
   const head = await remote.getDefaultBranch();
+  // `seen` is the state that the first poll compares with. It is undefined if the repository is not polled.
   const seen = settings.pollMs > 0 ? JSON.stringify(await readInitialPollState(remote, clock.now())) : undefined;
 
   const row = { ...columns, default_branch: head ?? 'main', settings: JSON.stringify(settings) };
@@ -85,6 +86,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
 /** Removes a repository and its secrets. Its runs remain as builds until they expire. Queued runs will fail. */
 export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<void> {
   return db.transaction(async ({ query, lockName }) => {
+    // Transactions that change the repository's runs or secrets take the same advisory lock.
     await lockName(`repo ${id}`);
     const tables = [
       'kiln_repo_secrets',
@@ -99,10 +101,12 @@ export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<voi
   });
 }
 
+/** Returns the repository's canonical name, its URL (HTTPS for an SSH address), and the `text` that git is given. */
 function parseAddress({ url: address }: AddRepoRequest): { name: string; url: URL; text: string } {
   const { name, url, sshUrl } = parseRepo(address);
   if (!url) throw invalidArgument('url', 'the address of a repository is required');
   const parsed = new URL(url);
+  // An SSH address may name a user, such as `git`, but no address may hold a password.
   if (parsed.username || parsed.password || new URL(sshUrl?.startsWith('ssh:') ? sshUrl : url).password)
     throw invalidArgument('url', 'the address is shown to users, so give credentials with --git-user and --token-file');
   return { name, url: parsed, text: sshUrl ?? url };
@@ -116,6 +120,7 @@ function parseCredentials(
   if (Boolean(appId) !== Boolean(appKey))
     throw invalidArgument('app_id', "a GitHub App's id and private key must be given together");
   if (token && appId) throw invalidArgument('token', 'give either a token or a GitHub App, not both');
+  // `\P{Cc}` matches anything but a control character.
   if (!/^\P{Cc}{0,4096}$/u.test(token))
     throw invalidArgument('token', 'expected one line of text, of at most 4096 characters');
   if (!/^[\w.]{0,64}$/.test(appId)) throw invalidArgument('app_id', `${quote(appId)} is not a valid GitHub App id`);
@@ -155,6 +160,7 @@ function parseSettings(request: AddRepoRequest, credentials: RepoCredentials): R
   for (const [name, image] of Object.entries(images)) {
     if (!IMAGE_ALIAS_PATTERN.test(name))
       throw invalidArgument('images', `${quote(name)} is not a name such as ubuntu-22.04`);
+    // This throws if the image's name is not valid.
     parseRunSettings({ platform: { 'container-image': image }, headers: [] });
   }
   return {
@@ -167,6 +173,7 @@ function parseSettings(request: AddRepoRequest, credentials: RepoCredentials): R
     pollMs: Math.round(pollMs) || (github ? 0 : MINUTE),
     useDefaultConfig,
     images,
+    // This is the kind of credential that posts commit statuses, or '' if none are posted.
     statuses: github ? getCredentialKind(credentials) : '',
   };
 }

@@ -2,8 +2,9 @@
 export interface LogState {
   readonly id: string;
   readonly instance: string;
-  /** The secret that ends the stream's write name. */
+  /** The secret that allows writing. It is the last part of the stream's `write_resource_name`. */
   readonly token: string;
+  /** The number of bytes written so far. */
   readonly length: number;
   readonly finished: boolean;
   /** The number of readers that are following the stream. */

@@ -22,6 +22,7 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
   /** A worker receives the jobs of every instance in its pool, so it must be authorized for all of them. */
   const authorizeDispatcher = (instance: string, { context }: ServerCall): Dispatcher => {
     const { scheduler, dispatcher } = pools(instance);
+    // `authorizeInstance` throws if the caller may not use the instance that its callback returns.
     for (const poolInstance of scheduler.instanceNames) context.authorizeInstance(() => poolInstance);
     return dispatcher;
   };
@@ -41,11 +42,13 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
       if (bot.name !== '' && bot.name !== name) {
         throw invalidArgument('bot_session.name', `${quote(bot.name)} differs from the request's name`);
       }
+      // A bot may report a running lease's `ExecutedActionMetadata` in a header that is named after the lease's id.
       const getProgress = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
       const dispatcher = authorizeDispatcher(parseScopedName(name, 'name').instance, call);
       const reply = await dispatcher.updateSession(name, { bot, getProgress }, toPollOptions(call));
       // Kiln's own workers need no trailers: their leases carry all that they use, and many leases would overflow the
-      // trailers' size limit. They are recognised by `holds`, which says that a bot long-polls even while it is busy.
+      // trailers' size limit. They are recognised by the session's `holds` column, which is 1 if the bot long-polls
+      // even while it is busy.
       const isKilnWorker = reply.session.holds === 1;
       if (isKilnWorker) return toBotSession(bot, reply);
       for (const { job } of reply.leases) {

@@ -11,7 +11,7 @@ import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { getFairShareKey, type Requester } from './requester.ts';
 import { IS_QUEUED, type Job } from './tables.ts';
 
-/** Reserves a job for one worker until the time `until`. After that, any matching worker may take it. */
+/** Reserves a job for one worker until `until`, in epoch milliseconds. After that, any matching worker may take it. */
 export interface WorkerPreference {
   readonly worker: string;
   readonly until: number;
@@ -27,6 +27,7 @@ export interface JobRequest {
   readonly priority: number;
   /** Set for a CI run, to steer it to the runner that is likely to have its files already. */
   readonly prefers?: WorkerPreference;
+  /** How long the action may run, not counting its time in the queue. */
   readonly timeoutMs: number;
   /** Whether identical requests may share one job. It is false for a `do_not_cache` action. */
   readonly mergeable: boolean;
@@ -98,7 +99,7 @@ export class JobQueue {
     const job: Job = {
       ...createBlankJob(pool, key, now),
       build,
-      // Rounds make builds take turns: see fair-share.ts.
+      // Within one priority, jobs run in order of round. That makes builds take turns: see fair-share.ts.
       round: await getNextRound(tx, { pool, platform, priority, build }),
       action,
       platform,
@@ -107,6 +108,7 @@ export class JobQueue {
       prefers: prefers?.worker ?? null,
       prefers_until: prefers?.until ?? null,
       timeout_ms: request.timeoutMs,
+      // `due_at` is when the job times out in its current stage.
       due_at: now + limits.queueTimeout,
     };
     await tx.query.insertInto('kiln_jobs').values(job).execute();
@@ -165,6 +167,7 @@ async function mergeWithDuplicate(
   const missedBeforeCompletion = lookedUpAt !== undefined && lookedUpAt <= (duplicate.completed_at ?? lookedUpAt);
   const canMerge = !reported || missedBeforeCompletion;
   const due_at = duplicate.stage === Stage.QUEUED ? clock.now() + limits.queueTimeout : duplicate.due_at;
+  // Rounds are counted separately for each priority, so a job whose priority is raised needs a new round.
   const raised =
     priority < duplicate.priority ? { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) } : {};
   const changes = canMerge ? { ...raised, due_at } : { merge_key: null };

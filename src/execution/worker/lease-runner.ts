@@ -27,6 +27,7 @@ export interface LeaseRunnerOptions {
   /** The channel to the ByteStream service that holds the log streams. */
   readonly logChannel: Channel;
   readonly log: Logger;
+  /** Whether to transfer blobs with zstd, if the server supports it. */
   readonly compress: boolean;
   /** The instance to use if a lease does not name one. */
   readonly instance: string;
@@ -37,7 +38,7 @@ export interface LeaseRunnerOptions {
 /** Executes the action in a lease, and converts the outcome to the form in which it is reported to the server. */
 export class LeaseRunner {
   readonly #options: LeaseRunnerOptions;
-  /** A CAS client for each instance name. */
+  /** The remote CAS for each instance name. `memo` creates one on first use. */
   readonly #remotes: LRUCache<string, RemoteInstance>;
   readonly #logRemote: RemoteInstance;
 

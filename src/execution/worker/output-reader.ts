@@ -25,6 +25,7 @@ import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 
 export interface OutputReaderOptions {
+  /** The path of the action's input root. */
   readonly root: string;
   readonly fn: DigestFunction;
   /** The `output_node_properties` that the command asks for. */
@@ -113,6 +114,7 @@ export class OutputReader {
   async #readDirectory(entry: OutputEntry, depth: number, found: Map<string, Blob>): Promise<Blob> {
     // Sorting the raw bytes gives the order that the protocol requires for UTF-8 names.
     const names = readdirSync(entry.path, 'buffer').sort(Buffer.compare);
+    // This throws if the trees have too many entries, or are too deep.
     this.#budget.spend(names.length, depth);
     const directory = create(DirectorySchema, { nodeProperties: this.#getNodeProperties(entry) });
     for (const name of names) {

@@ -28,7 +28,10 @@ export const PERMISSION_BITS = 0o1777;
 export async function stageInputs({ root, tree, command, inputLease, signal }: StageInputsOptions): Promise<void> {
   const outputs = new Set(command.outputs.map(({ segments }) => join(root, ...segments)));
   const outputNames = new Set(command.outputs.map(({ segments }) => segments.at(-1)));
-  /** Maps a cached file that could not be linked to, as when it has too many links, to a copy to link to instead. */
+  /**
+   * Linking to a cached file can fail, as when the file has too many links. It is then copied, and this map records the
+   * copy, so that later inputs with the same contents link to the copy.
+   */
   const linkSources = new Map<string, string>();
   const directoryProperties: [string, NodeProperties][] = [];
 
@@ -78,7 +81,8 @@ export async function stageInputs({ root, tree, command, inputLease, signal }: S
   } catch (error) {
     throw translatePathError(error);
   }
-  // Directory properties go last, because creating an entry changes a directory's mtime, and its mode may forbid that.
+  // Directory properties go last, because creating an entry changes a directory's mtime, and a read-only mode would
+  // keep entries from being created.
   for (const [path, properties] of directoryProperties) applyProperties(path, properties);
 }
 

@@ -11,7 +11,9 @@ export interface ZstdBinding {
 /** libzstd's compression parameters. A value of 0 lets the level choose. */
 export interface EncoderParameters {
   readonly level: number;
+  /** The base-2 logarithm of how far back, in bytes, a match may be. */
   readonly windowLog: number;
+  /** The base-2 logarithm of the number of entries in the hash table that finds matches. */
   readonly hashLog: number;
 }
 
@@ -37,6 +39,7 @@ export interface ZstdDecoder extends ZstdContext {
   decode(input: Uint8Array, output: Uint8Array): Progress;
 }
 
+/** How many bytes one call read from `input`, and how many it wrote to `output`. */
 export interface Progress {
   readonly consumed: number;
   readonly produced: number;

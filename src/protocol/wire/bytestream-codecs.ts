@@ -10,6 +10,11 @@ import { type Codec, encodeMessage } from './codec.ts';
 import { delimitedTag, FieldCursor, toSpan, varintTag, viewSpan } from './field-cursor.ts';
 import { FieldWriter, varintFieldSize } from './field-writer.ts';
 
+/*
+ * Hand-written codecs for ByteStream's hot paths, where protobuf-es costs too much. `READ` and `WRITE` hold the wire
+ * tags of each method's request and response fields.
+ */
+
 const READ = {
   name: delimitedTag(ReadRequestSchema.field.resourceName),
   offset: varintTag(ReadRequestSchema.field.readOffset),
@@ -36,6 +41,7 @@ export const READ_CODEC: Codec<ReadRequest, Uint8Array> = {
       readOffset: 0n,
       readLimit: 0n,
     };
+    // The cursor steps through the encoded fields. 'request' names the message in errors.
     for (const field = new FieldCursor(toSpan(bytes), 'request'); field.next(); ) {
       if (field.tag === READ.name) request.resourceName = field.text();
       else if (field.tag === READ.offset) request.readOffset = field.int64();

@@ -10,7 +10,9 @@ const SIZE = varintTag(DigestSchema.field.sizeBytes);
 /** Encodes a message whose size is known in advance. Field numbers must be under 16, so that each tag is one byte. */
 export class FieldWriter {
   readonly #bytes: Buffer;
+  /** The finished buffers of the message: slices of `#bytes`, alternating with attached data. */
   readonly #parts: Uint8Array[] = [];
+  /** The offset in `#bytes` of the first byte that is not yet in `#parts`. */
   #partStart = 0;
   #at = 0;
 
@@ -40,6 +42,7 @@ export class FieldWriter {
     this.#partStart = this.#at;
   }
 
+  /** Writes a bytes, string or message field by copying a range of a buffer. */
   span(tag: number, span: ByteSpan): void {
     this.varint(tag, span.end - span.start);
     copyBytes(span.bytes, span.start, span.end, this.#bytes, this.#at);

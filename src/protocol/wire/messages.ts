@@ -4,7 +4,10 @@ import { type Blob, createBlob } from '../blob.ts';
 import type { DigestFunction } from '../digest-function.ts';
 import { hasTooManyParts, MAX_MESSAGE_PARTS } from './message-parts.ts';
 
-/** Decodes an untrusted message. Throws INVALID_ARGUMENT, naming `field`, if it is malformed or has too many parts. */
+/**
+ * Decodes an untrusted message. Throws INVALID_ARGUMENT, naming `field`, if it is malformed, or has so many parts (such
+ * as nested messages and list elements) that decoding would take too much memory.
+ */
 export function decodeMessage<Schema extends DescMessage>(
   schema: Schema,
   bytes: Uint8Array,

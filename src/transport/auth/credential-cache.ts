@@ -12,6 +12,7 @@ export interface VerifiedCredential {
 /** Caches valid credentials, so that a build's thousands of calls cost one database query or one signature check. */
 export class CredentialCache {
   readonly #clock: Clock;
+  /** Both maps are keyed by the credential's fingerprint, which is a hash of its text. */
   readonly #entries = new LRUCache<string, VerifiedCredential>({ max: 10_000 });
   readonly #pending = new Map<string, Promise<Identity>>();
 
@@ -41,6 +42,7 @@ export class CredentialCache {
 
   /** Marks every entry as stale. The identities are kept for `getLastKnown`. */
   readonly invalidateAll = (): void => {
+    // The loop runs over a copy, because `set` reorders the cache.
     for (const [key, { identity }] of [...this.#entries]) this.#entries.set(key, { identity, validUntil: 0 });
     this.#pending.clear();
   };

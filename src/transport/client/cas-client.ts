@@ -50,7 +50,7 @@ export interface CasClientOptions {
 
 /**
  * A client for a remote CAS, with the same methods as a `BlobStore`. It sends small blobs in batches and large ones
- * through ByteStream, retries transient failures, and verifies each whole blob that it downloads.
+ * through ByteStream, retries transient failures (except in `write`), and verifies each whole blob that it downloads.
  */
 export class CasClient {
   readonly #remote: RemoteInstance;
@@ -178,6 +178,7 @@ export class CasClient {
     const outcomes = new Map<Item, Result | KilnError>();
     await forEachConcurrently(batches, MAX_CONCURRENT_CALLS, async (batch) => {
       const [first] = batch as [Item];
+      // An item that is too large for a batch always comes in a batch of its own.
       const call =
         getSize(first) > settings.batchBytes ? Promise.all([methods.one(first)]) : methods.many(batch, settings);
       const results = await call.catch((error) => batch.map(() => KilnError.from(error)));

@@ -42,6 +42,7 @@ export class CallTimers implements Disposable {
     this.receiving = new StallTimer(clock, stallTimeoutMs, onStall);
     this.sending = new StallTimer(clock, stallTimeoutMs, onStall);
     if (call.deadline === Number.POSITIVE_INFINITY) return;
+    // The deadline is a real time, so its timer uses the system clock. `clock` times only the stalls.
     this.#cancelDeadline = systemClock.after(Math.max(0, call.deadline - Date.now()), () =>
       call.onDeadline(new KilnError(Code.DEADLINE_EXCEEDED, "the call's deadline has passed")),
     );

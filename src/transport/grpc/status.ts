@@ -53,6 +53,7 @@ function escapeMessage(message: string): string {
 
 /** Converts a grpc-js status to an error, with any typed details from its trailers. */
 export function fromGrpcStatus({ code, details, metadata }: StatusObject): KilnError {
+  // grpc-js calls the status message `details`. The typed details are in the trailer.
   const [encoded] = metadata.get(DETAILS_TRAILER);
   try {
     if (Buffer.isBuffer(encoded)) {

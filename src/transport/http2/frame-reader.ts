@@ -20,6 +20,7 @@ export class FramePayload {
   endsStream = false;
   /** Between frames this holds `PREFACE`, which is only a placeholder. */
   bytes: Buffer = PREFACE;
+  /** The payload is the range of `bytes` from `start` up to `end`. */
   start = 0;
   end = 0;
 }
@@ -109,6 +110,7 @@ export class FrameReader {
     const wanted = this.#partialLength < FRAME_HEADER_SIZE ? FRAME_HEADER_SIZE : frameSize(partial, 0);
     const copied = chunk.copy(partial, this.#partialLength, at, at + wanted - this.#partialLength);
     this.#partialLength += copied;
+    // `wanted` may cover only the header. The frame is then complete only if it has no payload.
     if (this.#partialLength === wanted && wanted === frameSize(partial, 0)) {
       this.#partialLength = 0;
       this.#readFrame(partial, 0, wanted);
@@ -154,6 +156,7 @@ export class FrameReader {
       payload.start += PRIORITY_SIZE;
     }
     if (flags & FrameFlag.END_HEADERS) this.#finishBlock(payload);
+    // Fragments are copied, because the buffer that they are in is reused.
     else this.#fragments = [Buffer.from(payload.bytes.subarray(payload.start, payload.end))];
   }
 
@@ -245,6 +248,7 @@ function requireLength(type: FrameType, isRight: boolean): void {
     throw new ConnectionError(Http2ErrorCode.FRAME_SIZE_ERROR, `a ${FrameType[type]} frame has a wrong length`);
 }
 
+/** `dependency` is the id of the stream that a priority depends on. Its top bit is the "exclusive" flag. */
 function checkPriority(streamId: number, dependency: number): void {
   if ((dependency & MAX_STREAM_ID) === streamId) throw protocolError(`stream ${streamId} depends on itself`);
 }

@@ -1,6 +1,7 @@
 import { quote } from '../../lib/errors.ts';
 import { FieldKind, HeaderField } from './header-field.ts';
 
+/** A field's `kind` is a bit flag for a header that HTTP/2 treats specially. These constants are sets of kinds. */
 const REQUIRED = FieldKind.METHOD | FieldKind.SCHEME | FieldKind.PATH;
 const PSEUDO = REQUIRED | FieldKind.AUTHORITY;
 

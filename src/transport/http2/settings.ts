@@ -25,7 +25,9 @@ export const SERVER_SETTINGS = Buffer.concat([
  * a frame above the default size.
  */
 export interface ClientSettings {
+  /** The flow-control window, in bytes, that each stream starts with for data from the server. */
   initialWindow?: number;
+  /** The most bytes that the server's HPACK encoder may keep in its dynamic table. */
   tableSize?: number;
 }
 

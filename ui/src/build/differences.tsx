@@ -34,6 +34,7 @@ export function Differences({ of, instance }: { of: readonly ActionDifference[];
       {[...of.entries()].map(([index, { kind, name, before, after }]) => {
         const title = (
           <>
+            {/* An argument's `name` is only its text, which is shown below. */}
             <span className="muted">{KIND_LABELS[kind]}</span> {kind !== 'argument' && <code>{name}</code>}
           </>
         );
@@ -54,7 +55,10 @@ export function Differences({ of, instance }: { of: readonly ActionDifference[];
   );
 }
 
-/** Returns the digest that starts one side of an input's difference, or undefined if that side is not a file. */
+/**
+ * Returns the digest, `[FUNCTION/]HASH/SIZE`, that starts one side of an input's difference, or undefined if that side
+ * is not a file.
+ */
 function findDigest(side = ''): string | undefined {
   return /^(?:\w+\/)?[0-9a-f]{32,}\/\d+/.exec(side)?.[0];
 }
@@ -72,7 +76,8 @@ function SideBySide({ texts: [before, after], lines }: { texts: Sides<string>; l
       {lines && <span className="muted number">{line}</span>}
       <span>
         {words
-          ? [...words.entries()].map(([index, word]) =>
+          ? // Each side marks its own changed words, shows the shared ones, and leaves out those of the other side.
+            [...words.entries()].map(([index, word]) =>
               word[change] ? <mark key={index}>{word.value}</mark> : !word.added && !word.removed && word.value,
             )
           : text}

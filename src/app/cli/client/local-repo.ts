@@ -32,6 +32,7 @@ export function findLocalRepo(): LocalRepo | undefined {
   const remote = chooseRemote(branch);
   const url = (remote && tryLocalGit('remote', 'get-url', '--', remote)) || '';
   const parsed = tryOrError(() => parseRepo(url));
+  // An address that does not parse, such as a local path, is of no use to a runner. Nor is an empty one, with no `url`.
   const isReachable = !(parsed instanceof KilnError) && parsed.url !== undefined;
   const address = isReachable ? url : LOCAL_REPO_PREFIX + hash('sha256', `${hostname()} ${root}`).slice(0, 16);
   return {

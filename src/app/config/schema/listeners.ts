@@ -31,6 +31,7 @@ export function resolveTlsFiles(credentials: FieldValues<typeof TLS_FIELDS> | un
   };
 }
 
+/** Reports each missing file as a warning, which leaves the config valid but keeps a server from starting. */
 function checkTlsFiles(credentials: FieldValues<typeof TLS_FIELDS> | undefined, report: ReportProblem): void {
   for (const file of Object.values(resolveTlsFiles(credentials))) {
     if (file !== undefined && !existsSync(file)) report(`there is no file ${file}`, 'credentials', 'warning');

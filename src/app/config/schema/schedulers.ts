@@ -18,9 +18,10 @@ import { storageRef } from './storages.ts';
 /*
  * The schema of the scheduler tags. Kiln reads BuildGrid's config format, and "Kiln only" in a description marks what
  * BuildGrid does not have. A key that is `ignored` is accepted with a notice. One that is `unsupported` is an error
- * unless it is turned off, and its reason completes the sentence "Kiln ...".
+ * unless its value turns the feature off, and its reason completes the sentence "Kiln ...".
  */
 
+/** With `orOne`, a single name may stand for a list of one. */
 const nameListType = listType(stringType, { orOne: true });
 const pairType = listType(stringType, { min: 2 });
 const priorityPercentageField = optional(integerType(0, 100), 'Only 100 is supported: jobs always run by priority.');
@@ -60,6 +61,7 @@ export const SCHEDULING_FIELDS = {
     'With no `property-set`: the platform properties that an action may set, and a worker need not match.',
   ),
   priorityAssignmentPercentage: priorityPercentageField,
+  // `hideKeysFromReference` keeps the generated docs from listing the keys of a `!remote-storage` a second time.
   logstream: optional(
     hideKeysFromReference(logStreamClientType),
     "Another server's LogStream service, given by the keys of a `!remote-storage`. The default is the instance's own.",

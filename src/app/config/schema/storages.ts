@@ -35,6 +35,7 @@ export const STORAGE_TAGS = {
     {
       fields: {
         path: required(pathType, "The store's directory."),
+        // The argument of a size or duration type is its minimum. '10G' is how the docs show the default.
         maxSize: withDefault(sizeType(16 * MiB), 10 * GiB, 'The disk space that the store may use.', '10G'),
       },
     },

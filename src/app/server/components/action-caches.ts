@@ -23,7 +23,7 @@ import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
 /**
  * Opens an action cache with its write policy and its purges, which are an administrator's rules that hide poisoned
- * results. It does not check that a hit's outputs exist.
+ * results. It does not check that a hit's outputs exist, except inside a write-once cache.
  */
 export function openConfiguredActionCache(
   registry: ComponentRegistry,
@@ -31,6 +31,7 @@ export function openConfiguredActionCache(
   instance = '',
 ): Promise<ActionCache> {
   return registry.getOrCreateForInstance(reference, instance, async () => {
+    // `deref` only casts a reference to the component's full type.
     const config = deref(reference);
     const { builds } = registry.context;
     let cache = await createActionCache(registry, config, instance);
@@ -95,6 +96,8 @@ async function createActionCache(
   const { limits, telemetry, resultsByInstance: byInstance = false } = registry.context;
   const openInner = (reference: ComponentConfig<'action cache'>): Promise<ActionCache> =>
     openConfiguredActionCache(registry, reference, instance);
+  // An entry store is a plain key-value store. An entry holds a result or, if `entryType` says so, the digest of a copy
+  // in `blobs`. With `migrate`, a read rewrites an entry of the other type.
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
     const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
     const entryType = 'entryType' in config ? config.entryType : 'action-result';

@@ -23,7 +23,7 @@ export interface ServerContext {
   readonly builds?: BuildsConfig;
   /** With `--processes`, this says which process this is, and where the processes' sockets are. */
   readonly sharing?: StoreSharing;
-  /** With `--processes`, these are channels to each of the other processes. */
+  /** With `--processes`, these are gRPC channels to each of the server's other processes. */
   readonly siblings?: readonly Channel[];
   /** Migrates databases even where the config says `automigrate: no`, as `kiln migrate` does. */
   readonly alwaysMigrate?: boolean;

@@ -26,6 +26,7 @@ export function trustsAddressOrHeaders({ authorization }: ServerConfig): boolean
 export function allowsAnonymousWrites(config: ServerConfig, instance: string): boolean {
   const { authorization: section } = config;
   if (!section || section.method === 'none' || trustsAddressOrHeaders(config)) return true;
+  // `allow-unauthorized-instances` is the older name of `allow-unauthenticated-instances`.
   const openInstances = [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances];
   return roleGrants(section.anonymousRole ?? 'none', 'write') || openInstances.includes(instance);
 }

@@ -76,6 +76,7 @@ export class MemoryStore implements StorageBackend {
   }
 
   async *list(): AsyncGenerator<Digest> {
+    // The copy keeps the listing stable while reads and writes reorder the cache.
     yield* [...this.#blobs.values()].map(({ digest }) => digest);
   }
 

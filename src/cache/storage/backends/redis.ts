@@ -22,8 +22,8 @@ const PUBLISH_SCRIPT = `
   return 1`;
 
 /**
- * Stores each blob as a Redis string, under BuildGrid's key. Large blobs are read and written in pieces, so that one
- * command never stalls Redis or the event loop.
+ * Stores each blob as a Redis string, under the same key as BuildGrid uses. Large blobs are streamed in pieces, so that
+ * one command does not stall Redis or the event loop. `getMany` and `putMany` transfer each blob whole.
  */
 export class RedisDriver implements ObjectDriver {
   /** Redis's limit on the length of a string. */

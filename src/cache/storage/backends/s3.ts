@@ -38,9 +38,9 @@ const MAX_CONCURRENT_PARTS = 3;
  */
 const MAX_DELETED_VERSIONS = 100;
 
-/** Stores each blob as an S3 object, under BuildGrid's key. */
+/** Stores each blob as an S3 object, under the same key as BuildGrid uses. */
 export class S3Driver implements ObjectDriver {
-  /** A multipart upload buffers a few parts in memory. With `MAX_PARTS`, this limit keeps each part to about 50 MiB. */
+  /** A multipart upload buffers a few parts in memory. A blob of this size fits `MAX_PARTS` parts of about 50 MiB. */
   readonly maxBlobSize = 500 * GiB;
   readonly #s3: S3Buckets;
   readonly #layout: S3Layout;
@@ -56,6 +56,7 @@ export class S3Driver implements ObjectDriver {
   findMissing(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<Digest[]> {
     return findMissingOneByOne(digests, async (digest) => {
       if (await this.#head(digest, abortSignal)) return true;
+      // HeadObject reports a missing bucket just like a missing object, and that must not count as a miss.
       await this.#s3.assertBucketExists(this.#locate(digest).Bucket);
       return false;
     });
@@ -126,6 +127,7 @@ export class S3Driver implements ObjectDriver {
     for (let left = MAX_DELETED_VERSIONS; left > 0; left--) {
       const newest = await this.#head(digest, abortSignal);
       if (!newest) return;
+      // An object in a bucket without versioning needs only the plain delete below.
       if (!newest.VersionId) break;
       await this.#delete(digest, abortSignal, newest.VersionId);
     }
@@ -149,6 +151,7 @@ export class S3Driver implements ObjectDriver {
     const name = formatObjectName(digest);
     const prefixLength = this.#layout.hashPrefixSize;
     const Key = this.#prefix + (prefixLength > 0 ? `${name.slice(0, prefixLength)}/${name.slice(prefixLength)}` : name);
+    // The configured bucket name may be a template that takes digits from the hash.
     return { Bucket: this.#s3.getBucketName(digest.hash), Key };
   }
 }

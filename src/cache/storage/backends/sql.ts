@@ -114,6 +114,7 @@ export class SqlDriver implements ObjectDriver {
 
 type KeyRow = Omit<BlobTables['blobs'], 'data'>;
 
+/** Returns `HASH[.FUNCTION]`, which is what the column `digest_hash` holds. */
 function toPrimaryKey(digest: Digest): string {
   return digest.hash + formatFunctionSuffix(digest);
 }

@@ -7,7 +7,7 @@ import { MAX_INLINE_SIZE } from './engine/engine.ts';
 import { blobKey } from './keys.ts';
 import type { ValueStore } from './value-store.ts';
 
-/** The embedded store's whole blobs. `ChunkingBlobStore` wraps it to add chunked ones. */
+/** Holds the blobs that the embedded store keeps in one piece. `ChunkingBlobStore` wraps it to add chunked ones. */
 export class EmbeddedBlobStore implements BlobStore {
   readonly #values: ValueStore;
 
@@ -32,6 +32,7 @@ export class EmbeddedBlobStore implements BlobStore {
     const key = blobKey(digest);
     try {
       if ((await this.findMissing([digest])).length === 0) return;
+      // A small blob is stored in the store's append-only log, and a large one in a file of its own.
       if (digest.size <= MAX_INLINE_SIZE) await this.#values.put(key, await concatChunks(chunks));
       else await this.#values.putFile(key, digest.size, chunks);
     } catch (error) {

@@ -41,6 +41,7 @@ export interface EmbeddedStoreOptions extends StoreEngineOptions {
 export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
+  /** Returns the size of the stored blob that has a given hash, or undefined if there is none. */
   readonly findSize: StorageBackend['findSize'];
   usage(): Promise<StoreUsage>;
 }
@@ -62,6 +63,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   await using teardown = new Teardown();
   const engine = await openOrConnectEngine(options, teardown);
   const values = new ValueStore(engine, new ValueFiles(join(path, FILES_DIRECTORY)));
+  // In idle time, the deduplicator splits large blobs that were uploaded whole, so that they share equal chunks.
   const deduplicator = teardown.use(new Deduplicator((digest) => blobs.chunking.split(digest), clock, log));
   const blobs: ChunkingBlobStore = new ChunkingBlobStore({
     inner: new EmbeddedBlobStore(values),
@@ -71,6 +73,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   });
   const copies = teardown.use(new ZstdCopies({ blobs, values, maxBlobSize: maxSize * MAX_DUPLICATED_FRACTION, log }));
 
+  // From here on the returned store owns these resources. An error before this point closes them.
   const opened = teardown.move();
   return {
     blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),

@@ -25,7 +25,10 @@ import { type ContainerConfig, createContainerSpec, createProcessSpec } from './
  * holds one. `ghost-limit` is the largest deleted but still open file that it saves.
  */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
-/** The file system needs no journal, because it is unmounted before it is saved. */
+/**
+ * These flags select 4 KiB blocks, and leave out the blocks reserved for root, the room for resizing and the backup
+ * superblocks. The file system needs no journal either, because it is unmounted before it is saved.
+ */
 const MKFS_FLAGS = [
   '-q',
   '-F',
@@ -60,13 +63,17 @@ export class RunContainer implements AsyncDisposable {
     this.#config = config;
     this.checkpointDir = this.#path('memory');
     for (const name of ['memory', 'fuse', 'disk', 'rootfs']) mkdirSync(this.#path(name), { recursive: true });
+    // The disk fetches its saved chunks from `store` on demand, and keeps them and its writes in the file `changes`.
     this.disk = this.#teardown.use(new ChunkedDisk(store, disk, this.#path('changes')));
     this.#teardown.defer(() => removeContainer(this.#bundleDir));
     writeFileSync(this.#path('criu.conf'), CRIU_SETTINGS);
     writeFileSync(this.#path('config.json'), JSON.stringify(createContainerSpec(config, this.#bundleDir, this.#id)));
   }
 
-  /** Sets up the network and mounts the disk. With `isBlank`, the disk is formatted first. */
+  /**
+   * Sets up the network and mounts the disk. With `isBlank`, the disk is formatted first. `relay` is the TCP proxy
+   * through which the container reaches the Kiln server.
+   */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
     const network = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then((relaying) =>
       this.#teardown.use(relaying),
@@ -95,6 +102,7 @@ export class RunContainer implements AsyncDisposable {
     // umount does not flush while another mount namespace has a copy of the mount, as any starting container does.
     await this.#run('sync', '--file-system', this.#path('disk'));
     await this.#run('umount', this.#path('disk'));
+    // This syncs nbdfuse's file, which passes the last writes on to this process.
     await this.#run('sync', this.#path('fuse/disk'));
   }
 
@@ -104,6 +112,7 @@ export class RunContainer implements AsyncDisposable {
     const spec = this.#path(`process-${randomUUID()}.json`);
     const processSpec = createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env);
     writeFileSync(spec, JSON.stringify(processSpec), { mode: 0o600 });
+    // The variable tags the process, so that it can be found and killed if the runner crashes.
     const env = { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: this.#bundleDir };
     const { failed } = this.disk;
     try {
@@ -141,6 +150,7 @@ export class RunContainer implements AsyncDisposable {
     // The listener keeps a socket error from crashing the process. `serveNbd` reports the error.
     const socket = (fuse.stdio[3] as Duplex).on('error', () => {});
     serveNbd(socket, this.disk).catch((error) => this.disk.fail(error));
+    // nbdfuse writes its pid file once it is ready to serve.
     const waitForPidFile = async (): Promise<void> => {
       while (!existsSync(pidFile) && !socket.destroyed) await setTimeout(5);
     };
@@ -174,6 +184,7 @@ export class RunContainer implements AsyncDisposable {
       const logs = [this.#path('criu/dump.log'), this.#path('criu/restore.log'), log].map((path) =>
         tryOrError(() => readFileSync(path, 'utf8')),
       );
+      // The regular expression takes the text of each error line, in CRIU's format or in runc's.
       const causes = logs
         .filter((text) => typeof text === 'string')
         .map((text) => text.match(/(?<=Error \(\S{1,80}\): |level=error msg=).*/g));

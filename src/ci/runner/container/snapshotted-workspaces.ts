@@ -37,6 +37,7 @@ import { RootFilesystems } from './root-filesystems.ts';
 export interface SnapshottedOptions extends HostMountOptions {
   /** The runner's work directory. */
   readonly directory: string;
+  /** The TCP proxy through which a container reaches the Kiln server. */
   readonly relay: ServerRelay;
   /** The most bytes of snapshot chunks to keep on local disk. */
   readonly cacheSize: number;
@@ -55,6 +56,7 @@ interface ResumedContainer {
  */
 export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly description = 'containers that resume from snapshots';
+  /** The platform properties that the runner advertises. */
   readonly properties = [HAS_CONTAINERS, ACCEPTS_UNTRUSTED_RUNS, ISOLATES_SECRETS];
   readonly #options: SnapshottedOptions;
   readonly #chunks: LocalChunkCache;
@@ -83,6 +85,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
   }
 
   async open(request: WorkspaceRequest): Promise<RunWorkspace> {
+    // `assignment` is the run as the server sent it. Runs with the same `assignment.key` may share snapshots.
     const { assignment, settings, mirror, spec } = request;
     await using teardown = new Teardown();
     const root = teardown.use(
@@ -91,6 +94,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
         : this.#rootFilesystems.openHost(),
     );
     const config = { root, mirror, settings };
+    // `snapshotKey`, if it is set, encrypts the snapshot's chunks.
     const store = new SnapshotChunkStore(this.#chunks, new CasClient(request.remote), assignment.snapshotKey);
     const resumed = await this.#resume(request, config, store);
     const container = teardown.use(resumed?.container ?? (await this.#boot(config, store, settings.diskBytes)));
@@ -106,6 +110,8 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
       },
       exec: (command) => container.exec(command),
       release: async (ending) => {
+        // This closes the container when `release` returns. `broken` means that the workspace itself failed, and `done`
+        // that the run's steps ran, whatever their exit code.
         await using _ = resources;
         if (ending === 'broken' && resumed) this.#snapshots.forget(assignment.key, resumed.snapshot);
         if (ending === 'done' && shouldSaveSnapshot(getRunBranches(spec), resumed?.snapshot, settings))
@@ -147,6 +153,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
         fetchCheckpoint(store, manifest, container.checkpointDir),
       ]);
       await container.restore();
+      // Bazel's client recognises its server by the process's start time, which a restore changes.
       await runSetupScript({ workspace: container, signal }, "find Bazel's server", {
         script: UPDATE_START_TIMES_SCRIPT,
       });
@@ -195,6 +202,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     store: SnapshotChunkStore,
     { container, manifest: previous }: Pick<ResumedContainer, 'container'> & Partial<ResumedContainer>,
   ): Promise<void> {
+    // Bazel's server first collects its garbage, which would otherwise be uploaded as part of its memory.
     await container.exec({ script: SHRINK_HEAPS_SCRIPT, onOutput() {}, signal: AbortSignal.timeout(2 * MINUTE) });
     await container.checkpoint(5 * MINUTE);
     await container.unmount();

@@ -24,7 +24,8 @@ const MAX_ACTIONS = 100;
 export function readWorkflow(text: string): ParsedWorkflow {
   const { file, problems } = readYaml(text, DIALECT, (source) => {
     const fields = { actions: withDefault(listType(uniquelyNamedAction(), { max: MAX_ACTIONS }), []) };
-    // Other tools keep their settings in this file too.
+    // Other tools keep their settings in this file too, so an unknown key is accepted. One that looks like a typo of
+    // `actions` gets a warning.
     const rootType = mappingType(
       { fields, acceptsUnknownKey: () => true, unknownKeys: 'warning' },
       'a mapping with actions',

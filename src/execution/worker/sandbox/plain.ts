@@ -14,6 +14,7 @@ import {
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
 
 const MAX_ETXTBSY_RETRIES = 20;
+/** Failures to start a program that are the action's own fault, with the C library's message for each. */
 const START_ERROR_MESSAGES = {
   ENOENT: 'No such file or directory',
   ENOTDIR: 'Not a directory',
@@ -59,6 +60,7 @@ async function runOnce(launch: SandboxLaunch): Promise<number> {
   const { pid } = child;
   // Without a pid the process did not start, and this call rejects with the reason.
   if (pid === undefined) return waitForExitCode(child);
+  // The command leads its own process group, and a negative pid kills that whole group.
   using _abort = addAbortListener(signal, () => forceKill(-pid));
   // A process that started before the command cannot be its descendant. If the command has already exited, the worker's
   // own start time serves as the bound.
@@ -88,6 +90,7 @@ function findStrays({ root, stdout, stderr }: SandboxLaunch, group: number, sinc
 }
 
 function listProcessIds(): number[] {
+  // Entries of /proc that are not process ids convert to NaN, which the filter drops.
   return process.platform === 'linux' ? readdirSync('/proc').map(Number).filter(Boolean) : [];
 }
 

@@ -7,7 +7,7 @@ export interface AccessClockOptions {
   readonly capacity: number;
   /** How long after its last access clients expect a blob to remain. */
   readonly retentionMs: number;
-  /** The latest access time that is recorded in the store. */
+  /** The latest access time that is recorded in the store, in milliseconds since the Unix epoch. */
   readonly latest: number;
 }
 
@@ -35,6 +35,7 @@ export class AccessClock {
   }
 
   now(): number {
+    // The absolute value makes a jump backwards of the system clock cause a tick too.
     if (Math.abs(this.#clock.now() - this.#tickedAt) >= this.#tickMs) this.tick();
     return this.#time;
   }

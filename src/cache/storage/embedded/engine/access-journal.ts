@@ -41,9 +41,11 @@ export class AccessJournal {
     const record = createLogRecord(
       LogRecordType.ACCESSES,
       NO_KEY,
+      // The record needs a copy, because `#buffer` is refilled before the record is written.
       Buffer.from(this.#buffer.subarray(0, this.#length)),
       this.#accessTime,
     );
+    // A footprint is the disk space that a record takes. It is reserved until the write ends.
     const footprint = recordLength(record);
     this.#length = 0;
     if (this.#pendingRecords >= MAX_PENDING_RECORDS || !this.#space.tryReserve(footprint)) return;

@@ -4,7 +4,7 @@ import type { WriteOutcome } from '../../blob-store.ts';
 import type { FileValue } from '../file-value.ts';
 
 /**
- * A value up to this size is stored in the log, where it shares a sync with others. A file needs two syncs of its own.
+ * A value up to this size is stored in the log, where it shares an fsync with others. A file needs two of its own.
  */
 export const MAX_INLINE_SIZE = 128 * KiB;
 
@@ -17,8 +17,10 @@ export interface KeyValue {
 export type LookupResult = Uint8Array | FileValue | undefined | KilnError;
 
 export interface StoreUsage {
+  /** The disk space in use, out of `maxBytes`. */
   readonly bytes: number;
   readonly maxBytes: number;
+  /** The number of stored values. */
   readonly entries: number;
   /** The time since the least recently used value was last accessed. */
   readonly oldestMs: number;
@@ -32,12 +34,15 @@ export interface StoreUsage {
  * not yield to the event loop between items, so callers must keep their lists short.
  */
 export interface StoreEngine {
-  /** Returns whether each blob is stored. `packedKeys` comes from `packBlobKeys`. */
+  /** Returns whether each blob is stored. `packedKeys` holds the blobs' keys in one buffer, from `packBlobKeys`. */
   hasBlobs(packedKeys: Buffer): Promise<boolean[]>;
 
   get(keys: readonly Buffer[]): Promise<LookupResult[]>;
 
-  /** Finds a stored blob or chunk manifest by `key`, ignoring the digest size in it. Returns the actual digest size. */
+  /**
+   * Finds a stored blob, or the manifest that lists a blob's chunks. A key holds a digest's hash and size. This ignores
+   * the size in `key`, and returns the size in the stored key.
+   */
   findSize(key: Buffer): Promise<number | undefined>;
 
   /** Stores values of up to `MAX_INLINE_SIZE`. A blob that is already stored is not written again. */
@@ -55,7 +60,10 @@ export interface StoreEngine {
   /** Deletes a pending file, and releases its reservation. */
   abandonFile(id: string): Promise<void>;
 
-  /** Removes a value whose file is damaged or missing. Returns false if that file is not the key's current value. */
+  /**
+   * Removes a value whose file is damaged or missing, and reports `problem` as the cause. Returns false if the file
+   * `id` is not the key's current value.
+   */
   discardFile(key: Buffer, id: string, problem: string): Promise<boolean>;
 
   remove(key: Buffer): Promise<void>;

@@ -1,6 +1,6 @@
 import { MiB } from '../../../../lib/units.ts';
 
-/* A read that takes longer than this is assumed to have missed the page cache. */
+/* A read that takes longer than this, plus 1 ms for each MiB, is assumed to have missed the page cache. */
 const SLOW_READ_MS = 0.05;
 const SLOW_READ_MS_PER_BYTE = 1 / MiB;
 
@@ -12,7 +12,10 @@ const SLOW_READ_SCORE = 16;
 const THRESHOLD = 4 * SLOW_READ_SCORE;
 const MAX_SCORE = 2 * THRESHOLD;
 
-/** Synchronous reads then pause for this many times the slow read's duration, which bounds the time lost to probing. */
+/**
+ * At the threshold, synchronous reads pause for this many times the slow read's duration. That bounds the time lost in
+ * trying them again while the log is still cold.
+ */
 const PAUSE_FACTOR = 20;
 const MAX_PAUSE_MS = 1000;
 
@@ -25,6 +28,7 @@ export class ColdReadDetector {
   #score = 0;
   #coldUntil = 0;
 
+  /** Whether reads should use the thread pool. All times in this class come from `performance.now()`. */
   isCold(now: number): boolean {
     return now < this.#coldUntil;
   }
