@@ -15,8 +15,15 @@ import { type PlatformProperty, parseImage, parsePlatformProperty } from '../pro
 export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'recycled'] as const;
 export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
 
-// The first policy in each list is the default.
+/**
+ * When a run of a branch other than the default one saves a snapshot: if it resumed none of its own branch, always, or
+ * if it resumed none at all. The first policy is the default.
+ */
 export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-available'] as const;
+/**
+ * Which snapshot of a branch a run resumes: the newer of the runner's own and the server's, the runner's own if it has
+ * one, or only the runner's own. The first policy is the default.
+ */
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
 /** A runner advertises this if it isolates runs in containers. */
@@ -38,7 +45,7 @@ export const CANNOT_FETCH_PREFIX = 'the runner cannot fetch the repository';
 export interface RunSettings {
   readonly savePolicy: (typeof SNAPSHOT_SAVE_POLICIES)[number];
   readonly readPolicy: (typeof SNAPSHOT_READ_POLICIES)[number];
-  /** The age at which this runner's snapshot of the base or default branch loses to a newer one from the server. */
+  /** With `local-first`, the age at which the runner's snapshot of the base or default branch loses to a newer one. */
   readonly maxStaleMs: number;
   /** The id of the snapshot to resume, if the run names one. */
   readonly fromSnapshot: string | undefined;
@@ -82,6 +89,7 @@ export function parseRunSettings(spec: { platform: Record<string, string>; heade
     }
   };
   for (const name of IGNORED_PROPERTIES) remaining.delete(name);
+  // A compute unit stands for one CPU and 2.5 GiB of memory.
   const computeUnits = take('EstimatedComputeUnits', parseCpus, undefined);
   const settings = {
     savePolicy: take('remote-snapshot-save-policy', enumParser(SNAPSHOT_SAVE_POLICIES), SNAPSHOT_SAVE_POLICIES[0]),
@@ -108,6 +116,7 @@ export function parseRunSettings(spec: { platform: Record<string, string>; heade
 }
 
 function parseOverrideHeader(header: string): PlatformProperty {
+  // A header that is not NAME=VALUE gets an empty name, so that it fails with the error below.
   const [name, value] = header.includes('=') && header[0] !== '=' ? parsePlatformProperty(header) : ['', ''];
   if (name.toLowerCase().startsWith(OVERRIDE_HEADER_PREFIX)) return [name.slice(OVERRIDE_HEADER_PREFIX.length), value];
   throw invalidArgument('remote_headers', `expected ${OVERRIDE_HEADER_PREFIX}NAME=VALUE, not ${quote(name || header)}`);

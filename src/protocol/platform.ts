@@ -16,6 +16,7 @@ const NETWORK_OFF_VALUES = ['', 'off', 'none', 'false'];
 export const REUSE_PROPERTIES = {
   /** Bazel sets this to identify the tool of a persistent worker, which is a process that runs many actions. */
   workerKey: 'persistentWorkerKey',
+  /** This names the encoding of that process's requests and responses: `proto` or `json`. */
   protocol: 'persistentWorkerProtocol',
   /** This asks for the directory in which an earlier action ran. */
   recycle: 'recycle-runner',
@@ -69,6 +70,7 @@ export function parseImage(text: string): string | undefined {
 
 /** Validates an image that a worker offers. See `matchesImage`. */
 export function parseImagePattern(text: string): string {
+  // The lookahead rejects a bare `docker://`, while `docker://*` is allowed.
   if (/^docker:\/\/(?=.)[\w.:/@-]{0,500}\*?$/.test(text)) return text;
   throw new Error(`${quote(text)} is not docker://IMAGE or docker://PREFIX*`);
 }

@@ -101,6 +101,7 @@ export function separateBazelCommand(program: Command, argv: readonly string[]):
     if (!arg.startsWith('-')) return [...kilnArgs, '--', ...argv.slice(i)];
     // With no value this flag means true, which is its default.
     if (arg === '--run_remotely') continue;
+    // The capture group makes this split at the first `=` only.
     const [flag = '', value] = arg.split(/=(.*)/s);
     if (flag.slice(2) in BOOLEAN_FLAGS && (value === 'true' || value === 'false')) {
       if (value === 'true') kilnArgs.push(flag);

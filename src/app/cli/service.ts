@@ -18,6 +18,7 @@ export async function workUntilStopped(
   { name, description, joined, done, drain, interrupt }: Worker,
   { kind, remote, slots, json, stop, log }: ServiceOptions,
 ): Promise<void> {
+  // `description` says how the worker or runner isolates what it runs.
   const startupJson = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: description };
   const startupText = `${kind} ${name} has joined ${remote} with ${slots} slots; ${description}.`;
   void joined.then(() => print(json ? JSON.stringify(startupJson) : startupText));

@@ -97,6 +97,7 @@ export class RemoteClient implements Client {
   #toOutcome(result: ActionResult, cached: boolean): ActionOutcome {
     const readText = async (name: 'stdout' | 'stderr', { signal }: Abortable = {}): Promise<string> => {
       const digest = result[`${name}Digest`];
+      // The output is in the CAS if it has a digest that is not empty, and otherwise inline in the result.
       const chunks = digest?.sizeBytes && this.#blobs.read(parseDigest(digest, name, SHA256), { signal });
       return asBuffer(chunks ? await concatChunks(chunks) : result[`${name}Raw`]).toString();
     };

@@ -16,6 +16,7 @@ let remainingItems = MAX_TOTAL_LIST_ITEMS;
 /** Copies a message with its lists, strings and bytes truncated, so that the main thread can deserialize it quickly. */
 function truncateDeep(value: unknown): unknown {
   if (typeof value === 'string') return value.slice(0, logSize);
+  // The bytes are copied because posting a view would clone the whole buffer behind it.
   if (value instanceof Uint8Array) return new Uint8Array(value.subarray(0, logSize));
   if (typeof value !== 'object' || value === null) return value;
   if (!Array.isArray(value))
@@ -26,6 +27,6 @@ function truncateDeep(value: unknown): unknown {
 }
 
 const { encoded, ...decoded } = redactEvent(sequence, envelope, secrets && new Masker(secrets));
-// `encoded` already holds the payload, so do not copy it to the main thread a second time.
+// `encoded` already holds the payload (the bytes of the event's `Any`), so do not send it to the main thread twice.
 if (envelope.event.case === 'bazelEvent') envelope.event.value.value = new Uint8Array(0);
 parentPort?.postMessage({ ...(truncateDeep(decoded) as object), encoded }, [encoded.buffer as ArrayBuffer]);

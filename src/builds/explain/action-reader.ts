@@ -40,6 +40,7 @@ export class ActionReader {
     this.#signal = signal;
   }
 
+  /** `action` is the action's digest, as `[FUNCTION/]HASH/SIZE`. */
   async readDefinition({
     instance,
     action: text,

@@ -17,8 +17,10 @@ import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../
  *   RESULT   execution time (f32), the invocation that wrote the result, files
  *   FILES    files
  *
- * A REQUEST belongs to the preceding CALL, and a RESULT to the preceding REQUEST. `files` has one line, `HASH PATH`,
- * for each file. A directory's path ends in a slash.
+ * A REQUEST belongs to the preceding CALL, and a RESULT to the preceding REQUEST. `code` is a gRPC status code, and
+ * `sent` is the bytes transferred. For FindMissingBlobs, `size` and `sent` count the digests asked for and missing.
+ * `files` has one line, `HASH PATH`, for each file. A directory's path ends in a slash. A FILES record holds the names
+ * that the build's events give to blobs.
  */
 
 const CHUNK_FORMAT = 1;
@@ -44,6 +46,7 @@ export enum RequestFlag {
 }
 
 export interface CallRecord {
+  /** When the call began, in milliseconds since the Unix epoch. */
   readonly start: number;
   readonly durationMs: number;
   readonly instance: string;
@@ -124,6 +127,7 @@ export class JournalChunkWriter {
     const at = this.#beginRecord(JournalRecordType.RESULT, 4);
     this.#view.setFloat32(at, result.executionMs, true);
     this.#writeField(peekOriginInvocation(result));
+    // The length prefix of `files` is filled in at the end.
     const lengthAt = this.#allocate(4);
     let remaining = MAX_OUTPUTS;
     for (const { contents, path } of result.files) if (remaining-- > 0) this.#writeFileLine(findHash(contents), path);
@@ -131,6 +135,7 @@ export class JournalChunkWriter {
       const isDirectory = true;
       if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, isDirectory);
     }
+    // REAPI 2.1 replaced `output_file_symlinks` with `output_symlinks`. A result may list the same links in both.
     for (const { contents, path } of result.symlinks.length > 0 ? result.symlinks : result.fileSymlinks) {
       if (remaining-- > 0) this.#writeFileLine(describeLink(contents), path);
     }
@@ -244,6 +249,7 @@ export function formatFileLine(hash: string, path: string): string {
 
 /** Parses a `files` field into a map from path to hash. */
 export function parseFileLines(lines: string): Map<string, string> {
+  // Every line ends in a newline, so the last piece is empty. A line is split at its first space only.
   const pairs = lines
     .split('\n')
     .slice(0, -1)

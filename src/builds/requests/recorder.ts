@@ -23,6 +23,7 @@ interface PendingBuild {
   chunks: JournalChunkWriter[];
   /** The number of requests in `chunks` that are not in the journal yet. */
   buffered: number;
+  /** The bytes that were written to the journal, and are still to be added to the build's row. */
   journalBytes: number;
 }
 
@@ -194,6 +195,7 @@ export class RequestRecorder {
         .set({
           ...counts,
           ...computeFactColumns(row, facts),
+          // A listed build is shown to users.
           listed: 1,
           // This marks the build as having requests in the journal that are still to be compacted.
           unsettled: 1,

@@ -40,6 +40,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
   const tree = new TreeBuilder(limits);
   const writer = new BatchingWriter(options);
   let size = 0;
+  // `readArchive` calls this with the size of each chunk that it decompresses.
   const meter = (bytes: number): void => {
     signal.throwIfAborted();
     size += bytes;
@@ -59,6 +60,7 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
       return tree.add(path, { digest: file.digest, executable: entry.executable });
     }
     // A hard link becomes a copy of the earlier entry that it names.
+    // A symlink with an empty target, or a hard link to an unknown entry, gives no leaf.
     const leaf =
       entry.kind === 'symlink' ? entry.target && { target: entry.target } : tree.getLeaf(parseEntryPath(entry.target));
     if (!leaf) throw new Error(`the link ${quote(entry.path)} has no target`);
@@ -72,10 +74,12 @@ export async function unpackArchive(archive: SpooledBlob, options: UnpackArchive
       await setImmediate();
     }
   } catch (error) {
+    // A plain `Error` or INVALID_ARGUMENT is blamed on the archive. Any other `KilnError` keeps its own code.
     if (error instanceof KilnError && !hasCode(error, Code.INVALID_ARGUMENT)) throw error;
     throw new OriginError(Code.ABORTED, `cannot unpack the archive: ${errorMessage(error)}`);
   }
   await writer.flush();
+  // `resolveSegments` splits a path into its names. It returns undefined if the path is absolute or leaves the root.
   const rootPath = resolveSegments([], directory);
   const directories = rootPath && tree.build(fn, rootPath);
   if (!directories) throw new OriginError(Code.NOT_FOUND, `the archive has no directory ${quote(directory)}`);

@@ -40,6 +40,8 @@ export function createCasService(
   };
 
   return defineService(ContentAddressableStorage, {
+    // `withCodec` replaces protobuf-es with a custom codec. This one decodes digests on demand, and takes its reply as
+    // encoded parts.
     findMissingBlobs: withCodec(FIND_MISSING_CODEC, async (request, call) => {
       const { store, fn, report } = resolve(request, call);
       const kind = RequestKind.FIND_MISSING;
@@ -48,7 +50,8 @@ export function createCasService(
       while (request.hasMore) {
         if (reply.length > 0) await yieldIfDue();
         const digests = request.takeDigests(DIGESTS_PER_STEP, fn);
-        // The whole call is reported as one request that has no digest, whether it fails or succeeds.
+        // The whole call is reported as one request that has no digest, whether it fails or succeeds. `pooledSignal`
+        // is a cheaper `call.signal`, which is reused for another call once the handler has returned.
         const missing = await store
           .findMissing(digests, call.pooledSignal)
           .catch(reportAndRethrow(report, kind, [undefined]));
@@ -83,6 +86,7 @@ export function createCasService(
       await requireChunking(store)
         .splice(digest, chunks, call.signal)
         .catch(reportAndRethrow(report, kind, [digest]));
+      // `sent` is the bytes transferred. A splice transfers none, because its chunks are already stored.
       report([{ kind, digest, code: Code.OK, sent: 0 }]);
       return { blobDigest: request.blobDigest };
     },

@@ -63,6 +63,7 @@ export class Spool {
     };
     try {
       const digest = await computeStreamDigest(fn, tapChunks(chunks, append));
+      // If the blob went to a file, `head` is empty and `whole` is unused.
       const whole = Buffer.concat(head.splice(0));
       async function* read(start = 0, end = size): AsyncGenerator<Uint8Array> {
         if (!file) return yield whole.subarray(start, end);

@@ -26,5 +26,6 @@ export function parseObjectName(name: string): Digest | undefined {
   const digest = tryOrError(() =>
     parseDigest({ hash, sizeBytes: BigInt(size) }, 'name', findDigestFunction(suffix ?? '')),
   );
+  // Formatting the digest again rejects a name with an unknown or needless suffix.
   return digest instanceof KilnError || formatObjectName(digest) !== name ? undefined : digest;
 }

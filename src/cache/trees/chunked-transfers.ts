@@ -28,7 +28,10 @@ interface FileChunk {
 
 const BATCH_LIMITS = { maxCount: 100, maxBytes: 8 * MiB, getSize: ({ digest }: { digest: Digest }) => digest.size };
 const MAX_CONCURRENT_BATCHES = 2;
-/** After these errors the blob is transferred whole. For example, a full store cannot split a blob but can serve it. */
+/**
+ * After these errors the blob is transferred whole. For example, splitting a blob writes its chunks, so a store that is
+ * out of space fails the split with RESOURCE_EXHAUSTED, but can still serve the blob.
+ */
 const FALLBACK_CODES = [Code.NOT_FOUND, Code.UNIMPLEMENTED, Code.DEADLINE_EXCEEDED, Code.RESOURCE_EXHAUSTED];
 
 /**
@@ -42,6 +45,7 @@ export async function uploadInChunks(
   { digest, path }: LargeFile,
   signal: AbortSignal,
 ): Promise<boolean> {
+  // The CAS supplies the parameters for cutting chunks, and has none if it does not support chunking.
   const params = digest.size >= CHUNKING_THRESHOLD && (await blobs.chunking?.params());
   if (!params) return false;
   const fileChunks = await splitFile(digest.fn, { path, size: digest.size }, params, signal);

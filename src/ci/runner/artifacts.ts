@@ -42,6 +42,7 @@ export async function collectArtifacts(
         continue;
       }
       const path = join(scratch, `artifact-${artifacts.length}`);
+      // The scanner's masked output is discarded. Only `hasMasked` is used, to learn whether the file holds a secret.
       const secretScanner = new MaskedStream(masker);
       await pipeline(
         tapChunks(entry as AsyncIterable<Buffer>, (chunk) => void secretScanner.push(chunk)),

@@ -22,6 +22,7 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
       };
     }),
 
+    // `request` is the name under which an ACL file allows or denies this route.
     defineApiRoute('POST /runs/:id/cancel', { permission: 'execute', request: 'CancelOperation' }, async (exchange) => {
       const { run, build } = await getVisibleRun(deps, exchange);
       if (!mayCancel(exchange, run, build))
@@ -42,6 +43,7 @@ export async function getVisibleRun(
 ): Promise<{ run: RunRow; build: BuildRow }> {
   const run = await findRun(deps, id);
   if (run) await reconcileRun(deps, run);
+  // This is the access check: `find` throws NOT_FOUND for a build that the caller may not see.
   const build = await deps.builds.find(id, getVisibility(context));
   if (!run) throw new KilnError(Code.NOT_FOUND, `the build ${quote(id)} is not a run`);
   return { run, build };

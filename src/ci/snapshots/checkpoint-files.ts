@@ -15,6 +15,7 @@ import {
 import type { SnapshotManifest } from './manifest.ts';
 import { type FileExtent, readPageMap } from './page-map.ts';
 
+/** Both fields map a file name to its stored chunks. In `pages`, a pages file is under the name of its page map. */
 type CheckpointFiles = Pick<SnapshotManifest, 'files' | 'pages'>;
 
 /**
@@ -61,6 +62,7 @@ export async function fetchCheckpoint(
   }
 }
 
+/** An extent is `length` bytes at `position` in a file, which belong at the address `offset`. */
 const wholeFileExtents = (length: number): FileExtent[] => [{ offset: 0, position: 0, length }];
 
 /** Returns whether the extents are in address order, do not overlap, and add up to `size`. */
@@ -103,6 +105,7 @@ async function storeFile(
     for (const { offset, position, length } of parts)
       if (readSync(file.fd, data, offset, length, position) !== length) throw new Error(`${path} is truncated`);
     const chunk = await storeSnapshotChunk(store, start, data, previousChunks.get(start));
+    // A chunk that is all zeros is not stored.
     if (chunk) chunks.push(chunk);
     await yieldIfDue();
   }

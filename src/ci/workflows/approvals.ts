@@ -75,6 +75,7 @@ export async function checkForkApproval(
     ...status,
     commit_id: commit,
     context: APPROVAL_STATUS_CONTEXT,
+    // The status links to this page of the web UI.
     path: getRepoPagePath(repo),
   });
   return approval !== undefined;

@@ -11,9 +11,12 @@ import type { RepoRow, WorkflowsDb } from './tables.ts';
 /** The settings of a repository that Kiln runs CI for. They are stored as JSON in `kiln_repos.settings`. */
 export interface RepoSettings {
   readonly url: string;
+  /** The REAPI instance that the repository's runs use. */
   readonly instance: string;
   readonly github?: GitHubRepoLocation;
+  /** The user name that git sends with the token. */
   readonly gitUser: string;
+  /** Whether the repository is fetched with the git credentials of the machine that fetches it. */
   readonly useSystemGitCredentials: boolean;
   /** The polling interval, or 0 if the repository sends webhooks. */
   readonly pollMs: number;
@@ -81,6 +84,7 @@ export class RepoRegistry {
   }
 
   encryptCredentials(id: string, credentials: RepoCredentials): Promise<Uint8Array> {
+    // The first argument selects the key, so one repository's credentials cannot be decrypted as another's.
     return this.keyring.encrypt(`credentials ${id}`, JSON.stringify(credentials));
   }
 

@@ -28,6 +28,7 @@ export const NEVER_DUE = Number.MAX_SAFE_INTEGER;
 export interface RepoRow {
   /** The id is random, so a repository that is removed and added again inherits nothing. */
   id: string;
+  /** The repository's address in a normalized form, which is unique. */
   name: string;
   /** The GitHub `owner/name` in lower case, or '' for another host. */
   slug: string;
@@ -67,7 +68,7 @@ export interface RepoEventRow extends TaskRow {
 export interface WorkflowRunRow extends TaskRow {
   created_at: number;
   action: string;
-  /** The branch, or a label from `getRunLane`. Runs of the same action and lane may cancel each other. */
+  /** The branch, or a label such as `tag v1` or `fork #7`. Runs of the same action and lane may cancel each other. */
   lane: string;
   commit_id: string;
   /** Orders runs for cancellation and for commit statuses. A newer run has a higher rank. */
@@ -80,7 +81,7 @@ export interface WorkflowRunRow extends TaskRow {
   stage: 'queued' | 'running' | 'over';
   /** JSON: `WorkflowTrigger`. */
   cause: string;
-  /** JSON: `RunInitiator`. */
+  /** JSON: `RunInitiator`, which says who started the run and in which role it acts. */
   starter: string;
   /** Why the action cannot run, or '' if it can. */
   refusal: string;
@@ -152,6 +153,7 @@ export function asBuildsTx(tx: WorkflowsTx): Transaction<BuildTables> {
 }
 
 const createTables: Migration = async (query, dialect) => {
+  // `create` takes a table's name, its primary key, and its columns by type. Column names are separated by spaces.
   const create = createTableBuilder(query, dialect);
   await create('kiln_repos', 'id', { text: 'id name slug default_branch settings epoch', bytes: 'credentials' });
   await create('kiln_repo_secrets', 'repo name', { text: 'repo name', number: 'set_at', bytes: 'sealed' });

@@ -2,7 +2,7 @@ import type { RunState } from '../runs/views.ts';
 
 /*
  * The JSON types of the HTTP API for CI workflows, in which an "action" is a job in the workflow file. The web UI
- * imports them, so this file imports only view types.
+ * imports them, so this file imports only view types. Times are in milliseconds since the Unix epoch.
  */
 
 export interface WorkflowRunView {
@@ -14,7 +14,9 @@ export interface WorkflowRunView {
   readonly commit: string;
   /** What triggered the run, such as "push to main". */
   readonly cause: string;
+  /** The user who pushed, reviewed or requested the run, if known. */
   readonly actor?: string;
+  /** When the run was created, which is before it waited for a runner. */
   readonly startedAt: number;
   readonly durationMs: number;
 }
@@ -22,7 +24,9 @@ export interface WorkflowRunView {
 export interface WorkflowRunDetail extends WorkflowRunView {
   /** The repository's name, unless it has been removed. */
   readonly repo?: string;
+  /** Whether the run is for a pull request from a fork. */
   readonly isFork: boolean;
+  /** Whether the caller is allowed to start the run again. */
   readonly mayRunAgain: boolean;
 }
 
@@ -39,6 +43,7 @@ export interface RepoView {
   readonly problems: string[];
 }
 
+/** An event in a repository, such as a push. */
 export interface EventView {
   readonly id: string;
   readonly at: number;
@@ -52,5 +57,6 @@ export interface RepoDetail extends RepoView {
   /** The latest run of each action, for the default branch and then for the most recently active lanes. */
   readonly lanes: { readonly name: string; readonly latest: WorkflowRunView[] }[];
   readonly events: EventView[];
+  /** When the repository's cron schedules are next due. */
   readonly nextScheduledAt?: number;
 }

@@ -11,10 +11,12 @@ import type { ExecutionTables } from './tables.ts';
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface ExecutionLimits {
   readonly messageSize: number;
+  /** The longest ListOperations filter. */
   readonly filterSize: number;
   readonly actionTimeout: number;
   readonly queueTimeout: number;
   readonly queueLength: number;
+  /** How many times an action is tried when its workers fail. */
   readonly attempts: number;
   /** How long a worker may go without calling before it is taken to be dead. */
   readonly sessionTimeout: number;
@@ -28,11 +30,13 @@ export interface ExecutionLimits {
 
 /** An instance's configured rules for accepting and reporting executions. */
 export interface ExecutionPolicy {
+  /** Maps an action's platform properties to those that a worker must offer, and rejects any that are not allowed. */
   readonly properties: PropertyRules;
   /** The programs that actions may run. An empty list allows any. */
   readonly commands: readonly string[];
   /** The base URL of the link that goes into `ExecuteResponse.message`. */
   readonly browserUrl: string | undefined;
+  /** The most operations in one page of ListOperations. */
   readonly maxPageSize: number;
   /** How often an operation's stream gets an update while nothing changes. */
   readonly quietUpdateMs: number;

@@ -28,6 +28,7 @@ export interface ExecutionRequest {
   readonly key: ActionKey;
   readonly skipCacheLookup: boolean;
   readonly priority: number;
+  /** The caller and its `RequestMetadata`. */
   readonly requester: Requester;
   /** Called with the cached result if the action cache answers the request. */
   readonly onHit: (entry: EncodedResult) => void;
@@ -50,6 +51,7 @@ export async function submitExecution(
 ): Promise<string> {
   const { key, priority, requester, signal } = request;
   const { blobs, actionCache } = deps.caches(key.instance);
+  // The queue uses this time to let the request share an identical job that completed just after the lookup missed.
   const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
   if (cached) {
@@ -82,6 +84,7 @@ export async function submitExecution(
 
   const platform = computeRequiredPlatform(action, command, properties);
   const job = { key, action: encoded, platform, priority, timeoutMs };
+  // Identical requests share one job if it is `mergeable`.
   return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
 }
 

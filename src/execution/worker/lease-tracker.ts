@@ -35,6 +35,7 @@ export class LeaseTracker {
   readonly #tracked = new Map<string, TrackedLease>();
   readonly #running = new Set<Promise<void>>();
 
+  /** `onEnd` is called when a lease's work ends, unless the lease was cancelled or abandoned. */
   constructor(handler: LeaseHandler, onEnd: (outcome: LeaseOutcome) => void) {
     this.#handler = handler;
     this.#onEnd = onEnd;

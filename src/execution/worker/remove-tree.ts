@@ -8,8 +8,8 @@ const SLASH = Buffer.from('/');
 
 /**
  * Removes a directory tree, whatever an action left in it: directories without permissions, names that are not UTF-8,
- * or nesting deeper than PATH_MAX. It never follows a symlink. It never changes a file's mode either, because the file
- * may be a hard link to a cached input.
+ * or nesting deeper than PATH_MAX. It never follows a symlink below `root`. It never changes a file's mode either,
+ * because the file may be a hard link to a cached input.
  */
 export async function removeTree(root: string): Promise<void> {
   if (!lstatSync(root, { throwIfNoEntry: false })) return;

@@ -4,7 +4,8 @@ import type { BatchLimits } from './batches.ts';
 /**
  * Batches the items that arrive while the consumer is busy, so that it can store many of them with one commit.
  * The stream never waits for a batch to fill, and reads at most one batch ahead. It ends early if `signal` aborts.
- * If `source` fails, the items before the failure are yielded first, and then the error is thrown.
+ * If `source` fails, the items before the failure are yielded first, and then the error is thrown. It does not close
+ * `source`.
  */
 export async function* batchStream<T>(
   source: AsyncIterable<T>,

@@ -70,6 +70,7 @@ export class PostgresListener {
     // The pings detect a dead server, which a connection that only listens would never notice.
     while (!signal.aborted) {
       await client.query('select 1');
+      // An error ends this wait early. The next ping then throws, which causes the reconnection.
       await connectionError.wait(systemClock, PING_INTERVAL, signal);
     }
   }

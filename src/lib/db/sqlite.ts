@@ -107,6 +107,7 @@ function watchOtherConnections(connection: SqliteConnection, listener: () => voi
   let seen: unknown = connection.dataVersion();
   const timer = setInterval(() => {
     const before = seen;
+    // A failure yields a new error object, which counts as a change.
     seen = tryOrError(() => {
       connection.refresh();
       return connection.dataVersion();

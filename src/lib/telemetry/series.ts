@@ -38,6 +38,7 @@ abstract class Family<Series> {
     return entry.series;
   }
 
+  /** The registry calls this at each scrape. `aggregator` tells it how to merge the values of several processes. */
   async get(): Promise<object> {
     const values = [...this.#series.values()].flatMap(({ labels, series }) => this.samples(labels, series));
     return { name: this.name, help: this.#spec.help, type: this.type, aggregator: 'sum', values };

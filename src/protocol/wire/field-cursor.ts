@@ -88,6 +88,7 @@ export class FieldCursor implements ByteSpan {
     return text;
   }
 
+  /** A negative int32 is encoded in 64 bits, which `value` does not hold exactly, so it is decoded again. */
   int32(): number {
     return this.value < 2 ** 31 ? this.value : Number(BigInt.asIntN(32, this.int64()));
   }

@@ -7,7 +7,10 @@ import { decodeMessage } from './messages.ts';
 const HASH = delimitedTag(DigestSchema.field.hash);
 const SIZE = varintTag(DigestSchema.field.sizeBytes);
 
-/** Parses an encoded `Digest` as `parseDigest` would, but without creating an intermediate string or BigInt. */
+/**
+ * Decodes and validates a `Digest` from its protobuf bytes. The result is that of `parseDigest` on the decoded message,
+ * but no intermediate string or BigInt is created. `name` identifies the field in errors.
+ */
 export function readDigest(encoded: ByteSpan | undefined, name: string, fn?: DigestFunction): Digest {
   const digest = encoded && readWellFormed(encoded, name, fn);
   // If the fast path fails, the slow path finds out what is wrong and throws an error that explains it.

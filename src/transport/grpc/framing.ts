@@ -60,6 +60,7 @@ export class MessageReader {
   /** The announced length of a message that exceeds the limit. Once this is set, further input is discarded. */
   #oversize: number | undefined;
 
+  /** `encoding` is the call's `grpc-encoding` header. */
   constructor({ maxMessageSize, limitName }: MessageLimit, encoding: string | undefined) {
     this.#maxSize = maxMessageSize;
     this.#limitName = limitName;

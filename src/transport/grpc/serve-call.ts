@@ -46,6 +46,7 @@ export async function serveCall(
   const context = new RequestContext(route.admission, route.label, route.rule, new GrpcRequestInfo(headers, peer));
   const call = new ServerCall(stream, context);
   try {
+    // `admit` throws or rejects to refuse the call. It returns a promise only if it has to wait.
     const admitted = context.admit();
     if (admitted) await admitted;
 
@@ -62,6 +63,7 @@ export async function serveCall(
     const output = handler(input, call);
     if (kind === 'unary' || kind === 'client_streaming') {
       const reply = output instanceof Promise ? await output : output;
+      // A handler returns a `StatusReply` for an expected failure, such as a cache miss, which is cheaper than a throw.
       if (reply instanceof StatusReply) return stream.endWithStatus(reply);
       sendReply(route, stream, context, reply);
     } else {

@@ -83,6 +83,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     addToSweep(this);
   }
 
+  /** The call's deadline, in milliseconds since the Unix epoch, or infinity if the client set none. */
   get deadline(): number {
     return this.#startedAt + (this.headers.field('grpc-timeout')?.parse(parseGrpcTimeout) ?? Number.POSITIVE_INFINITY);
   }
@@ -184,6 +185,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     }
   }
 
+  /** The client has finished sending. The call itself goes on. */
   onEnd(): void {
     this.#hasAllInput = true;
     this.#resumeReader();

@@ -22,6 +22,7 @@ export interface HttpServerOptions {
   /** The host names that the server answers to, besides `localhost` and the machine's own name. */
   readonly hosts: readonly string[];
   readonly tls: ServerTls | undefined;
+  /** How long a connection may be idle, and how long a client may go on sending its body after the response. */
   readonly stallTimeoutMs: number;
   readonly log: Logger;
 }
@@ -120,7 +121,7 @@ export class HttpServer {
       else {
         const [status, headers] = toHttpStatus(error);
         response.setHeaders(new Map(Object.entries(headers)));
-        // In the web UI, this header would make the browser show its own password dialog.
+        // In the web UI, whose routes alone accept cookies, this header would make the browser ask for a password.
         if (route.findCookieCredential) response.removeHeader('www-authenticate');
         exchange.sendText(status, `${error.message}\n`);
       }

@@ -30,6 +30,7 @@ export class FrameSender {
   readonly #floodGuard: FloodGuard;
   readonly #wake: () => void;
   #control: ControlFrame[] = [];
+  /** The newly ready streams, which have not had their first turn. */
   #ready: Http2Stream[] = [];
   /** The streams with long responses. A set keeps insertion order, so it is a queue that also allows removal. */
   readonly #bulk = new Set<Http2Stream>();
@@ -91,6 +92,7 @@ export class FrameSender {
   #serve(stream: Http2Stream): void {
     const length = stream.writeFrames(this.writer, this.window);
     this.window -= length;
+    // The flood guard limits a client's overhead frames. Each DATA frame earns the client a few more.
     if (length > 0) this.#floodGuard.onProgress();
     stream.isScheduled = stream.canSendData;
     if (stream.isScheduled) this.#bulk.add(stream);

@@ -27,6 +27,7 @@ export function encodeHeaders(headers: HeaderList): Buffer {
     const index = NAME_INDEXES.get(name) ?? 0;
     if (index > 0 && STATIC_TABLE[index - 1]?.value === value) block[at++] = INDEXED | index;
     else {
+      // The first byte's high four bits stay 0, which marks a literal field without indexing (section 6.2.2).
       at = writeInteger(block, at, NAME_INDEX_PREFIX, index);
       if (index === 0) at = writeString(block, at, name);
       at = writeString(block, at, value);

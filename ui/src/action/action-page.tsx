@@ -17,6 +17,7 @@ import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
  * builds from its `action-browser-url` setting; the UI's own links pass it as a query parameter.
  */
 export function ActionPage({ path }: { path: string }): ReactNode {
+  // The lazy `??` tries without an instance first, so that `blake3` is not taken for one.
   const [, instanceInPath = '', digest = path] = /^(?:(.*?)\/)??((?:blake3\/)?[0-9a-f]+\/\d+)\/?$/.exec(path) ?? [];
   const [instance] = useParam('instance', instanceInPath);
   const [build] = useParam('build');
@@ -46,6 +47,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               </div>
             </div>
             {execution?.detail && (
+              // `detail` is the reason for waiting, the worker's name or the error, depending on the stage.
               <Callout tone={execution.stage === 'completed' ? 'bad' : 'info'}>
                 {execution.stage === 'executing' ? `Running on ${execution.detail}` : capitalize(execution.detail)}
               </Callout>

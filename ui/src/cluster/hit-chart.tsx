@@ -38,6 +38,7 @@ export function HitChart({ title, points, ...series }: ChartProps): ReactNode {
   return (
     <Card title={title} tools={legend}>
       <div className="padded stack tight">
+        {/* This labels the top of the vertical axis. */}
         <small className="muted">{hits + misses > 0 ? formatCount(peak) : 'No lookups in this period'}</small>
         <div className="bars" role="img" aria-label={describe(hits, misses)}>
           {bars.map((bar) => (

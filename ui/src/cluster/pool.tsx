@@ -20,6 +20,7 @@ export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number;
         {queued.length + running.length === 0 ? (
           <EmptyState icon={Coffee} title="Nothing is queued or running" />
         ) : (
+          // A leading `>` right-aligns a column.
           <DataTable headings={['State', 'Action', 'Wait reason or worker', '>Elapsed']}>
             {queued.map((job) => (
               <JobRow key={job.operation} job={job} now={now} isQueued />
@@ -60,6 +61,7 @@ export function PoolCards({ pool, now, isNamed }: { pool: PoolView; now: number;
 }
 
 function JobRow({ job, now, isQueued }: { job: JobView; now: number; isQueued: boolean }): ReactNode {
+  // `since` is when the job was queued or, once it runs, when it was leased.
   const { instance, action: digest, build, operation, target, mnemonic, detail, since } = job;
   return (
     <tr>

@@ -31,6 +31,7 @@ export function QueryBoundary<T>({
   );
 }
 
+/** Shows a spinner. The class `late` delays it, so that a fast response does not make it flash. */
 export function Loading(): ReactNode {
   return (
     <div className="state late" role="status">

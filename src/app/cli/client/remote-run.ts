@@ -62,6 +62,7 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
     const run = createRunStarter(remote, flags);
     // The local changes are relative to a base commit. `sendsBase` uploads that too, so the runner need not fetch it.
+    // The first try does so if an earlier run had to (`hasCachedBase`).
     const runWithLocalState = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
       run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
     let { id, response } = await (sendsLocalState ? runWithLocalState(repo, hasCachedBase(repo)) : run(spec));
@@ -111,6 +112,7 @@ function createRunStarter(
     if (!operationName) cancelOnSignal(remote, () => operationName as Promise<string>);
     // The call goes directly to the channel, with no retries, because a retry could start a second run.
     const starting = remote.channel.unary(Runs.method.startRun, spec, { timeoutMs: remote.timeoutMs });
+    // If the start fails there is nothing to cancel, so the name is empty. The `await` below throws the failure.
     operationName = starting.then(
       ({ operation }) => operation,
       () => '',
@@ -144,6 +146,7 @@ function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | 
   return {
     instanceName: flags.instanceName,
     repo: repo?.address,
+    // `prefix` is the current directory, relative to the repository's root.
     workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
     branch: branch ?? (commit ? '' : repo?.branch),
     commit: commit && expandCommitId(commit),

@@ -16,9 +16,7 @@ interface SecretFlags extends ClientFlags {
   file?: string;
 }
 
-/**
- * This only bounds the memory used to read a value. The server enforces the real limit on a secret, which is 64 KiB.
- */
+/** This only bounds the memory used to read a value. The server enforces the real limit on a secret, of 64 KiB. */
 const MAX_INPUT_BYTES = MiB;
 
 export async function requestSetSecret(name: string, flags: SecretFlags): Promise<void> {
@@ -63,8 +61,9 @@ async function readSecretValue(file: string | undefined): Promise<string> {
 
 async function promptWithoutEcho(): Promise<string> {
   printNotice('Type the value (input is hidden) and press Enter:');
-  // Readline echoes what is typed to this stream, which discards it. 130 is the conventional exit code after SIGINT.
+  // Readline echoes what is typed to this stream, which discards it.
   const output = new Writable({ write: (_chunk, _encoding, done) => done() });
+  // 130 is the conventional exit code after SIGINT.
   const lines = createInterface({ input: process.stdin, output, terminal: true }).on('SIGINT', () => process.exit(130));
   return lines.question('').finally(() => lines.close());
 }

@@ -20,6 +20,7 @@ import { instanceNameType } from './names.ts';
 const ALGORITHMS = ['hs', 'rs', 'es', 'ps'].flatMap((family) => [256, 384, 512].map((bits) => `${family}${bits}`));
 const ONLY_FOR_SERVER = 'it applies only to the method server';
 
+// With `orOne`, a single value is accepted in place of a list.
 const stringListType = listType(stringType, { orOne: true });
 const instanceListType = listType(instanceNameType, { orOne: true });
 
@@ -32,6 +33,7 @@ const apiKeysType = mappingType({
 
 export const authorizationSection = mappingType({
   fields: {
+    // The method `headers` trusts a proxy to name the caller, in headers such as `x-request-actor`.
     method: required(
       enumType('none', 'keys', 'jwt', 'headers', 'server'),
       'How callers authenticate. `keys` is Kiln only, and `server` is not supported.',
@@ -69,7 +71,9 @@ export const authorizationSection = mappingType({
       'With `yes`, calls from loopback or a Unix socket need no credential.',
     ),
   },
+  // These keys are accepted with a notice, and have no effect.
   ignored: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
+  // `report` takes a problem and, optionally, the key at which to show it.
   check({ method, apiKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
     if (method === 'server')
       report('the method server is not supported: Kiln has no external authorization; use keys or jwt', 'method');

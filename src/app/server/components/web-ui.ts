@@ -43,6 +43,7 @@ export async function createStoreUsageReader(
 ): Promise<() => Promise<StoreView[]>> {
   const { clock } = registry.context;
   const readers: (() => Promise<StoreView>)[] = [];
+  // A component is a tagged node of the config, such as `!sql-index`. Those that are not stores match neither branch.
   for (const component of collectComponents(instances) as Set<StorageConfig>) {
     if (component.tag === 'embedded-storage') {
       const store = await openSharedEmbeddedStore(registry, component);
@@ -60,6 +61,7 @@ export async function createStoreUsageReader(
             index.usage(),
             index.listOldest(clock.now(), { skip: 0, limit: 1 }),
           ]);
+          // This is the time since the least recently used blob was accessed.
           const oldestMs = oldest ? clock.now() - oldest.accessTime : 0;
           return {
             name: `!${component.storage.tag} behind a !${component.tag}`,

@@ -13,6 +13,7 @@ import type { ConfigSource } from '../../config/server-config.ts';
 
 /** One process's view of the cluster. The primary's `processIndex` is 0. */
 export interface ProcessCluster extends StoreSharing {
+  /** The number of processes, including the primary. */
   readonly count: number;
   /** The credential that the server's own processes and built-in workers present. */
   readonly token: string;
@@ -20,6 +21,7 @@ export interface ProcessCluster extends StoreSharing {
 
 export interface SecondarySettings {
   readonly cluster: ProcessCluster;
+  /** The source from which the secondary builds the same config as the primary's. */
   readonly source: ConfigSource;
 }
 
@@ -32,6 +34,7 @@ export type ClusterMessage = { readonly channelIndex: number } | { readonly scra
 
 /** A secondary's answer to a request for its metrics. */
 export interface MetricsReply {
+  /** The id of the request that this answers. */
   readonly scrapeId: number;
   readonly samples: MetricSamples;
 }

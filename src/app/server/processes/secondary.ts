@@ -49,11 +49,14 @@ export async function startSecondaryProcess(
     relayTo: getRelaySocketPath(cluster),
   });
   const drainAbort = new AbortController();
+  // `rpc` serves the clients' connections, and `privateRpc` serves the other processes. The steps run in reverse, so
+  // `signalStopping` ends long polls before the two servers wait for their calls.
   teardown.defer(() =>
     Promise.all([rpc, core.privateRpc].map((server) => server.close(config.limits.drain, drainAbort.signal))),
   );
   teardown.defer(core.signalStopping);
   await listenForGrpc(core.privateRpc, parseListenAddress(getPrivateAddress(cluster, cluster.processIndex)));
+  // An acceptor serves a handed-over socket with the settings of the configured listener (channel) that accepted it.
   const acceptors = config.channels.map(({ address, tls }) =>
     rpc.createAcceptor({ tls: tls && readServerTls(tls), isUnix: 'socket' in address }),
   );
@@ -66,6 +69,7 @@ export async function startSecondaryProcess(
       return;
     }
     const samples = await core.telemetry.metrics.collectProcessSamples();
+    // The empty callback ignores a failure to send, which would otherwise be an `error` event.
     process.send?.({ scrapeId: message.scrapeId, samples } satisfies MetricsReply, () => {});
   });
   const running = teardown.move();
@@ -80,7 +84,7 @@ export async function startSecondaryProcess(
       drainAbort.abort();
       drain();
     },
-    // The primary was killed. Exit at once, since a new server may be about to open the store.
+    // This is called if the primary was killed. Exit at once, since a new server may be about to open the store.
     abandon() {
       rmSync(cluster.socketDir, { recursive: true, force: true });
       process.kill(process.pid, 'SIGKILL');

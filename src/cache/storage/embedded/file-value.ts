@@ -11,6 +11,7 @@ export interface FileValue {
 
 /** The id's length in bytes when it is encoded. */
 export const FILE_ID_LENGTH = 10;
+/** The length in bytes of the encoded `size`, which follows the id. The checksums come last. */
 const SIZE_LENGTH = 6;
 const CHECKSUMS_OFFSET = FILE_ID_LENGTH + SIZE_LENGTH;
 

@@ -41,6 +41,7 @@ class RoutedStore implements StorageBackend {
     const missing = new Set(
       (await Promise.all(groups.map(([store, group]) => store.findMissing(group, signal)))).flat(),
     );
+    // This restores the caller's order. It relies on each store returning the same `Digest` objects that it was given.
     return digests.filter((digest) => missing.has(digest));
   }
 

@@ -17,7 +17,7 @@ const INHERITED_DESCRIPTORS = listInheritableDescriptors();
 
 /**
  * Starts a process in its own session, with the launch's stdout and stderr. `extraDescriptors` become its descriptors 3
- * and up, and it inherits no others.
+ * and up. Any other descriptor that it would inherit is replaced with /dev/null.
  */
 export function spawnCommand(
   { stdout, stderr, onPipes }: SandboxLaunch,
@@ -58,9 +58,7 @@ export function cannotStartError(program: string, reason: string): KilnError {
   return invalidArgument('command.arguments', `cannot run ${quote(program)}: ${reason}`);
 }
 
-/**
- * Sends SIGKILL to a process or, if `id` is negative, to a process group. A process that is already gone is no error.
- */
+/** Sends SIGKILL to a process, or to a group if `id` is negative. It ignores one that is gone or another user's. */
 export function forceKill(id: number | undefined): void {
   try {
     if (id) process.kill(id, 'SIGKILL');

@@ -8,6 +8,7 @@ export interface SandboxLaunch {
   readonly root: string;
   /** A directory for the sandbox's own files. The caller removes it. */
   readonly scratch: string;
+  /** Whether the command may use the network. */
   readonly network: boolean;
   /** The root file system of an unpacked image, to use instead of the host's system directories. */
   readonly image?: string;

@@ -48,7 +48,10 @@ export class PersistentProcess implements AsyncDisposable {
     return !this.#stop.signal.aborted;
   }
 
-  /** Sends a request, and waits for its response or for the process to exit. Aborting `signal` kills the process. */
+  /**
+   * Sends a request, and waits for its response or for the process to exit. `maxSize` bounds the response's bytes.
+   * Aborting `signal` kills the process.
+   */
   async send(
     request: WorkRequest,
     maxSize: number,
@@ -58,6 +61,7 @@ export class PersistentProcess implements AsyncDisposable {
     const reader = new WorkResponseReader(this.#protocol, maxSize);
     const answered = new Promise<WorkResponse>((resolve) => {
       this.#pending = { request: encodeWorkRequest(this.#protocol, request), reader, resolve };
+      // If the process has no pipes yet, `#connect` writes the request.
       this.#pipes?.stdin.write(this.#pending.request);
     });
     const outcome = await this.#waitForResponseOrExit(answered);

@@ -32,7 +32,7 @@ export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
     this.#log = log;
   }
 
-  /** Removes and returns the most recently used item with this key, so that spares left over from a burst expire. */
+  /** Removes and returns the most recently used item with this key. The others stay idle, so a surplus expires. */
   take(key: string): Item | undefined {
     const entry = [...this.#idle].findLast((each) => each.key === key);
     if (entry) this.#remove(entry);

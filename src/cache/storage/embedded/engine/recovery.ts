@@ -16,7 +16,7 @@ export interface RecoveryResult {
   readonly latestAccessTime: number;
   /** The checkpoint's size, or 0 if it is missing or damaged. */
   readonly checkpointBytes: number;
-  /** The estimated time to replay the records after the checkpoint, in `estimateReplayCost`'s unit. */
+  /** The estimated time to replay the records after the checkpoint, in units of the time to read one byte. */
   readonly replayCost: number;
   /** Descriptions of the damage that was found, up to `MAX_PROBLEMS` of them. */
   readonly problems: readonly string[];
@@ -40,6 +40,7 @@ export async function recoverIndex(checkpointPath: string, segments: LogSegments
   const recovery = new Recovery(segments);
   await removeTempCheckpoint(checkpointPath);
   const position = await recovery.loadCheckpoint(checkpointPath);
+  // New segments must get higher ids than the one that the checkpoint names, or replay could skip their records.
   segments.skipPast(position.segment);
   const tail = [...segments].filter(({ id }) => id >= position.segment);
   for (const segment of tail) await recovery.replay(segment, segment.id === position.segment ? position.offset : 0);
@@ -70,7 +71,8 @@ class Recovery implements RecoveryResult {
     let lostCount = 0;
     const keep = (entry: ValueEntry): boolean => {
       this.latestAccessTime = Math.max(this.latestAccessTime, entry.accessTime);
-      // Eviction deletes the oldest segments, so an entry in one of those is merely stale. Any other gap is damage.
+      // Eviction deletes segments from the oldest on, so an entry from before `oldestId` is merely stale. Any other
+      // entry whose record is missing is damage.
       const segment = this.#segments.get(entry.segment);
       if (segment && entry.offset + entryRecordLength(entry) <= segment.length) return true;
       if (entry.segment >= oldestId) lostCount++;
@@ -103,10 +105,12 @@ class Recovery implements RecoveryResult {
     for await (const batch of scanSegment(segment, start)) {
       for (const scanned of batch) {
         const { record, offset } = scanned;
+        // A gap means that the scan skipped bytes that hold no intact record header.
         if (offset > expectedOffset) suspects.push({ offset: expectedOffset });
         // A write starts only after the one before it was synced, so the suspects so far were not torn writes.
         if (record.startsWrite && suspects.length > 0) this.#dropDamaged(suspects.splice(0), segment);
         if (hasIntactBody(record)) this.#apply(scanned);
+        // An ACCESSES record only lists key hashes (fingerprints) of accessed values, so damage to it loses no value.
         else if (record.type !== LogRecordType.ACCESSES) suspects.push({ offset, key: Buffer.from(record.key) });
         expectedOffset = offset + recordLength(record);
         this.replayCost += estimateReplayCost(record);

@@ -6,6 +6,7 @@ import type { StoreEngine } from '../engine/engine.ts';
 
 /** A call to the store's engine, from one of the server's processes that does not own the store. */
 export interface EngineRequest {
+  /** The reply carries the same id. */
   readonly id: number;
   readonly method: keyof StoreEngine;
   readonly args: readonly unknown[];
