@@ -19,6 +19,7 @@ export async function* readConsoleLog(
     .orderBy('name')
     .limit(PIECES_PER_QUERY);
   for (let offset = start; offset < end; ) {
+    // A name is a zero-padded offset, so comparing names as text compares the offsets.
     const found = await pieces.where('name', '>', toSortableName(offset)).execute();
     if (found.length === 0) throw new KilnError(Code.NOT_FOUND, 'the build has expired');
     for (const { name, data } of found) {

@@ -77,6 +77,7 @@ export async function* groupChunks(
 ): AsyncGenerator<ChunkGroup> {
   let group: ChunkGroup = { pieces: [], length: 0 };
   for await (const chunk of chunks) {
+    // Node cuts small buffers from a shared pool of `Buffer.poolSize` bytes, so a copy may keep that much alive too.
     const pinsLargeBuffer = chunk.length < size / 4 && chunk.buffer.byteLength > 4 * chunk.length + Buffer.poolSize;
     // A very large chunk is sliced, so that no group reaches three times `size`.
     for (const piece of sliceBytes(pinsLargeBuffer ? Buffer.from(chunk) : chunk, 2 * size)) {

@@ -54,7 +54,7 @@ export class KilnError extends Error {
   }
 }
 
-/** Thrown when bytes do not match the digest that they were sent or stored under. */
+/** Thrown when bytes do not match their digest. `problem` completes a sentence that starts with "data". */
 export class DataMismatchError extends KilnError {
   constructor(problem: string) {
     super(Code.INVALID_ARGUMENT, `data ${problem}`);

@@ -12,6 +12,7 @@ const SECTIONS = [
 ] as const;
 
 export function TopBar(): ReactNode {
+  // The session is null while the user must sign in. Its `takesCredentials` says whether signing in is possible.
   const { data: session } = useSession();
   const [path] = useLocation();
   const current = findSection(path);

@@ -18,6 +18,7 @@ export function addDoctorCommand(program: Command): void {
 async function run(flags: ClientFlags & { dataDir?: string }, command: Command): Promise<void> {
   const { diagnoseHost } = await import('./doctor/host.ts');
   const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir());
+  // `--remote` has a default value, and a server is checked only if the user named one.
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));
   }

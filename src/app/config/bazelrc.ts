@@ -23,9 +23,11 @@ function formatCacheLines({ instances, worker }: ServerConfig, url: string): str
   if (!instance) return [];
   const executor = `build --remote_executor=${url}`;
   const cache = `build --remote_cache=${url}`;
+  // An instance named `*` serves every instance name, including Bazel's default, which is empty.
   const needsNoInstanceFlag = ['', '*'].includes(instance.name);
   const instanceLines = needsNoInstanceFlag ? [] : [`build --remote_instance_name=${JSON.stringify(instance.name)}`];
   if (!instance.execution?.endpoints.has('execution')) return [...instanceLines, cache];
+  // `worker` is set if the server has a built-in worker, so that it can run actions from the start.
   if (worker) return [...instanceLines, executor, '# Or, to use the cache and run actions locally:', `# ${cache}`];
   return [...instanceLines, cache, '# Or, once a worker has joined:', `# ${executor}`];
 }

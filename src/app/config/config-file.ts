@@ -45,6 +45,7 @@ export function readConfig(text: string): ConfigReadResult {
 
 /** Resolves the instances, and runs the checks that involve several components. */
 function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: ComponentReader): Omit<ConfigFile, 'text'> {
+  // This maps each component to its YAML node, which gives a message its position in the file.
   const nodes = reader.components;
   const report: ReportComponentProblem = (component, message) =>
     source.report(nodes.get(component) ?? FILE_START, message);
@@ -56,6 +57,7 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
         const position = nodes.get(services[0] as ComponentConfig) ?? FILE_START;
         source.report(position, `the instance ${quote(name)} is defined twice; rename or remove one`);
       }
+      // The top-level services belong to every instance. `deref` only casts a component to its full type.
       instances.set(name, resolveInstance(name, [...services, ...parsed.services].map(deref), report));
     }
   }
@@ -69,6 +71,7 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
   }
   const components = [...nodes.keys()] as StorageConfig[];
   checkIndexes(components, report);
+  // `collectComponents` returns the given components and all that are nested in them, here the storages of indexes.
   for (const component of collectComponents(components.filter(({ tag }) => tag.endsWith('-index')))) {
     if (!('deferFallbackWrites' in component && component.deferFallbackWrites)) continue;
     // With a deferred write, the index would tell every replica that a blob exists while only one of them can read it.
@@ -83,8 +86,8 @@ function resolveConfig(parsed: ParsedFile, source: YamlSource, reader: Component
 }
 
 /**
- * Returns why an index cannot be cleaned, or undefined if it can. Kiln cannot delete from a remote or embedded storage,
- * but that does not matter where such a storage is only the cache in front of another.
+ * Returns why an index cannot be cleaned, or undefined if it can. Cleanup cannot delete from a remote or embedded
+ * storage, but that does not matter where such a storage is only the cache in front of another.
  */
 export function findCleanupObstacle(index: ComponentConfig): string | undefined {
   const components = [...collectComponents(index)];
@@ -98,8 +101,9 @@ export function findCleanupObstacle(index: ComponentConfig): string | undefined 
 }
 
 /**
- * Returns the longest TTL, in milliseconds, of any `!redis-fmb-cache` in front of an index. For that long, clients can
- * be told that a blob exists without the index recording an access, so cleanup must keep blobs at least as long.
+ * Returns the longest TTL, in milliseconds, of any `!redis-fmb-cache` (a cache of FindMissingBlobs answers) in front of
+ * an index. For that long, clients can be told that a blob exists without the index recording an access, so cleanup
+ * must keep blobs at least as long.
  */
 export function computePresenceCacheTtl(components: readonly ComponentConfig[], index: ComponentConfig): number {
   const presenceCaches = (components as StorageConfig[]).filter((component) => component.tag === 'redis-fmb-cache');

@@ -11,7 +11,10 @@ export interface ListenerConfig<Address = ListenAddress> {
   readonly tls: ServerTlsFiles | undefined;
 }
 
-/** Where a server listens: on one or more gRPC channels, and on at most one HTTP port. */
+/**
+ * Where a server listens: on one or more gRPC channels, and on at most one HTTP port. `hosts` are the names that the
+ * HTTP port accepts in a Host header, besides `localhost` and the machine's own name.
+ */
 export interface ListenConfig {
   readonly channels: readonly [ListenerConfig, ...ListenerConfig[]];
   readonly http:
@@ -29,7 +32,8 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   const http = resolveHttpListener(file, flags, channels);
   if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return { channels, http };
 
-  // `insecure-mode` accepts the risk only for the address in the file, and not for one that `--host` puts in its place.
+  // A channel from the file lacks TLS only in `insecure-mode`. That accepts the risk for the address in the file, but
+  // not for one that `--host` puts in its place.
   const knowinglyInsecure =
     flags.host === undefined ? channels.filter((channel) => isExposed(channel) && !channel.tls) : [];
   // An operator who has accepted an exposed plaintext channel has accepted the risk for the HTTP port too.

@@ -18,6 +18,7 @@ const IS_DIRECTORY = true;
 
 interface Destination {
   readonly directory: string;
+  /** The digest function of the result's digests. */
   readonly fn: DigestFunction;
   readonly signal?: AbortSignal;
 }
@@ -36,7 +37,8 @@ export async function planOutputDownload(
   // Returns an output's local path, and adds the directories that lead to it to the layout.
   const planPath = (path: string, isDirectory = false): string => {
     const segments = resolveSegments([], path);
-    // No segments means the input root itself, which only an output directory can be.
+    // `segments` is undefined if the path escapes. If it is empty, the path is the input root itself, which only an
+    // output directory can be.
     if (!segments || (segments.length === 0 && !isDirectory))
       throw invalidArgument('the result', `${quote(path)} is not a path inside the input root`);
     const depth = segments.length - (isDirectory ? 0 : 1);

@@ -17,7 +17,7 @@ export type MonitoringEndpoint =
 
 /** A destination for encoded records. It never blocks, and refuses records once its bounded buffer is full. */
 export interface MonitoringSink extends AsyncDisposable {
-  /** Returns false if the records were dropped. */
+  /** Returns false if the records were dropped, which for a socket means that it has no reader or one missed them. */
   send(records: readonly Buffer[]): boolean;
 }
 
@@ -124,6 +124,7 @@ async function openUdpSink(
     target = found.find(({ family }) => family === 4) ?? found[0] ?? target;
     nextResolveAt = performance.now() + RESOLVE_INTERVAL_MS;
   };
+  // Start-up waits at most a second for the first lookup, which then continues in the background.
   await settlesWithin(systemClock, SECOND, resolveHost());
   return {
     send(records) {

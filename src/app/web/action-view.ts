@@ -35,6 +35,7 @@ export async function loadActionView(
 ): Promise<ActionView> {
   const { instance } = search;
   const { blobs, actionCache, scheduler } = getInstance(instance);
+  // The cache calls `onMiss` with a reason if it has a result that it does not serve.
   let missReason: ActionView['cache'] = 'absent';
   const [definition, cached, operation, runs] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
@@ -46,7 +47,8 @@ export async function loadActionView(
   const result = operation ? response?.result : cached?.message;
   // A cache entry's origin says who wrote it. If the entry has none, `at` is 0.
   const { caller = '', invocation = '', at = 0, worker } = (cached && decodeOrigin(cached)) ?? {};
-  // `runs` are the builds that missed this action, not CI runs. A variant is one distinct set of their outputs.
+  // `runs` has an entry for each build that missed this action. A variant is one distinct set of the outputs that those
+  // builds produced.
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
   return {
     target: operation?.target_id ?? runs[0]?.target ?? '',

@@ -71,7 +71,10 @@ export class SignIn {
     }
   };
 
-  /** Creates the `/api/session` routes, which describe the session, sign in and sign out. */
+  /**
+   * Creates the `/api/session` routes, which describe the session, sign in and sign out. `takesCredentials` says
+   * whether the server accepts API keys or tokens.
+   */
   createRoutes({ takesCredentials, bazelrc }: WebDeps): HttpRoute[] {
     const toSessionView = ({ context }: HttpExchange, isSignedIn: boolean): SessionView => ({
       caller: context.identity.name,

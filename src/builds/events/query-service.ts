@@ -40,6 +40,7 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
     const pattern = compilePattern(buildIdPattern, filterSize);
     let size = 0;
     const reserve = (bytes: number): void => {
+      // This counts the bytes against the limit on the memory of all calls, and throws if they do not fit.
       context.reserve(bytes + EVENT_OVERHEAD);
       size += bytes + EVENT_OVERHEAD;
       if (size <= messageSize) return;
@@ -90,6 +91,7 @@ function compilePattern(pattern: string, maxSize: number): RE2JS {
   return compiled;
 }
 
+/** Yields every event stream. `instances` lists, as JSON, the instances that the stream's build used. */
 async function* readAllStreams({ db }: BuildsDeps): AsyncGenerator<BuildStreamRow & { instances: string }> {
   const streams = db.query
     .selectFrom('kiln_build_streams as stream')

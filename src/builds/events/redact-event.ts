@@ -11,6 +11,7 @@ import { REDACTED, redactArguments, redactText, redactVariable } from './redact.
 
 /** A build event whose secrets have been removed, so that it may be stored. */
 export interface RedactedEvent {
+  /** The event's sequence number in its stream. */
   readonly sequence: number;
   /** The Build Event Service's message, which wraps the tool's own event. */
   readonly envelope: BuildEvent;
@@ -23,8 +24,8 @@ export interface RedactedEvent {
 }
 
 /**
- * Redacts `envelope` in place. A Bazel payload that cannot be decoded cannot be redacted, so it is emptied and the
- * event keeps only its sequence number. `masker` hides the known secrets of the CI run that sent the event.
+ * Redacts `envelope` in place. Redacting hides text that looks like a secret, whereas `masker` hides the known secrets
+ * of the CI run that sent the event. A Bazel payload that cannot be decoded cannot be redacted, so it is emptied.
  */
 export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Masker): RedactedEvent {
   const { event } = envelope;
@@ -117,6 +118,7 @@ function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): bool
 function redactSection({ chunkList, optionList }: bazel.CommandLine_Section): void {
   if (chunkList) chunkList.chunk = redactArguments(chunkList.chunk);
   const options = optionList?.option ?? [];
+  // The options are written out as arguments for `redactArguments`, and each value is then cut out again.
   const args = options.map(({ optionName, optionValue }) => `--${optionName}=${optionValue}`);
   for (const [option, redacted] of zip(options, redactArguments(args))) {
     const optionValue = redacted.slice(`--${option.optionName}=`.length);

@@ -6,7 +6,10 @@ import type { ActionDifference, ActionRef, RootCause, RootCauseReason } from '..
 import type { ClassifiedMiss } from './miss-classifier.ts';
 import { formatCauseSummary, MISS_NOTES } from './wording.ts';
 
-/** A miss that no other miss of the build caused, with the misses downstream of it. */
+/**
+ * A cache miss that no other miss of the build caused, with the misses downstream of it. A miss's `use` summarizes the
+ * build's requests about the action, and its `baseline` is the comparable action of another build.
+ */
 interface RootMiss {
   readonly miss: ClassifiedMiss;
   /** The miss's index among the build's misses, in order of start time. */
@@ -17,6 +20,7 @@ interface RootMiss {
   readonly certain: boolean;
   /** The first few downstream actions. */
   readonly followers: ActionRef[];
+  /** The number of downstream actions. */
   downstream: number;
   /** The number of downstream actions that were attributed by their command lines, because their inputs are unknown. */
   inferred: number;
@@ -40,10 +44,12 @@ const BLAMED_KINDS: Partial<Record<RootCauseReason, readonly ActionDifference['k
 class Lineage {
   /** The keys are `path OUTPUT`, `runfile PATH` for an output's path in a runfiles tree, and `runfiles DIRECTORY`. */
   readonly #roots = new Map<string, RootMiss>();
+  /** The same outputs by the hash of their contents, each with its file name. */
   readonly #byHash = new Map<string, { root: RootMiss; name: string }>();
 
   add({ outputs, use }: ClassifiedMiss, root: RootMiss): void {
     for (const path of outputs) this.#roots.set(`path ${path}`, root).set(`runfile ${toRunfilesPath(path)}`, root);
+    // `use.outputs` lists the paths and hashes of what the action produced. A directory's path ends in a slash.
     for (const [path, hash] of parseFileLines(use.outputs)) {
       if (path.endsWith('/')) this.#roots.set(`runfiles ${toRunfilesPath(path.slice(0, -1))}`, root);
       this.#byHash.set(hash, { root, name: posix.basename(path) });
@@ -57,7 +63,7 @@ class Lineage {
   findRoot({ name, after }: Pick<ActionDifference, 'name' | 'after'>): RootMiss | undefined {
     // `runfile` is the input's path within its repository in a runfiles tree, or empty if it is not in such a tree.
     const [, runfile = ''] = /\.runfiles\/[^/]+\/(?:external\/[^/]+\/)?(.*)/.exec(name) ?? [];
-    // For a file, `after` is `[FUNCTION/]HASH/SIZE` followed by its attributes.
+    // `after` describes the input in this build. For a file, it is `[FUNCTION/]HASH/SIZE` followed by its attributes.
     const [hash = '', size] = (isGenerated(name) && after?.split(' ')[0]?.split('/').slice(-2)) || [];
     // Equal contents count as a symlink only if the file names match too, or the file is too large to match by chance.
     const sameContents = this.#byHash.get(hash);
@@ -98,8 +104,10 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
   const lineage = new Lineage();
   // This second lineage has only the actions whose outputs may have changed.
   const changedLineage = new Lineage();
+  // This is when the first of those actions finished. An action that started earlier cannot be downstream of any.
   let firstChangeAt = Number.POSITIVE_INFINITY;
   for (const [startOrder, miss] of misses.entries()) {
+    // `isComplete` says that `differences` lists every changed input.
     const { use, reason, differences = [], isComplete, mentionedFiles = [] } = miss;
     const inputs = reason === 'input-changed' ? differences : [];
     const sources = inputs.map((input) => lineage.findRoot(input));
@@ -146,7 +154,10 @@ function getPriority({ miss, certain }: RootMiss): number {
   return certain ? 2 : 1;
 }
 
-/** Converts a root miss to its form in the API. `verb` is the summary's verb: "ran" or "differs". */
+/**
+ * Converts a root miss to its form in the API. `verb` is what the summary says of the action: that it "ran", or that it
+ * "differs".
+ */
 export function toRootCause(
   { miss, ownInputs, certain, followers, downstream, inferred }: RootMiss,
   verb: string,

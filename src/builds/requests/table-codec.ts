@@ -16,6 +16,7 @@ import { TextPool } from './text-pool.ts';
 interface Header {
   readonly format: number;
   readonly rows: number;
+  /** The number of interned strings. `textBytes` is their total size. */
   readonly texts: number;
   readonly textBytes: number;
   /** The ids of the journal chunks (batches of requests) that the log includes, so that none is replayed twice. */

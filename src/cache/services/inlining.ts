@@ -24,6 +24,7 @@ const NO_BYTES = new Uint8Array(0);
 
 /** A result's stdout, stderr or output file. Each has a digest, and may also have its contents inlined. */
 interface InlineSlot {
+  /** The name of the digest's field in the `ActionResult`, for error messages. */
   readonly field: string;
   readonly digest: DigestMessage | undefined;
   readonly bytes: Uint8Array;

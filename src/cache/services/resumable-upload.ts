@@ -33,6 +33,7 @@ export class ResumableUpload {
     this.stored = waitForDuplicate(this).then(() =>
       store.write(verifyStream(digest, this.#pipe), this.#settled.signal),
     );
+    // Passing null keeps `abort` from creating an exception that nobody reads.
     const settle = (): void => this.#settled.abort(null);
     this.stored.then(settle, settle);
   }

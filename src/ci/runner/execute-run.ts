@@ -43,9 +43,11 @@ export interface RunnerDeps {
    * of callers who trust each other.
    */
   readonly mirrors: SharedDirectories;
+  /** The workspaces of finished runs that are still being released, which may include saving a snapshot. */
   readonly releases: PendingReleases;
   /** The directory in which each run gets its own scratch directory. */
   readonly scratch: string;
+  /** Whether runs may use this host's own git credentials (`--share-git-credentials`). */
   readonly sharesGitCredentials: boolean;
   readonly maxOutputBytes: number;
   readonly log: Logger;
@@ -83,12 +85,14 @@ async function handleLease(
   { id: leaseId, requirements }: Lease,
   cancelled: AbortSignal,
 ): Promise<LeaseOutcome> {
+  // The server passes these in the lease's requirements. `stdout` and `stderr` name the log streams to write to.
   const { instance = '', timeoutMs = HOUR, stdout, stderr } = decodeLeaseParams(requirements);
   const remote = new RemoteInstance(deps.channel, { instance, retry: RETRY_POLICY });
   const lease = { instanceName: instance, leaseId };
   const assignment = await remote.call(Runners.method.beginRun, lease, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
   const masker = createMasker(assignment);
+  // The wrapper adds REAPI's rules, such as that the empty blob always exists.
   const blobs = new ProtocolRulesStore(new CasClient(remote));
   const maxBlobSize =
     Number((await remote.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
@@ -159,6 +163,7 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       Code.FAILED_PRECONDITION,
       `the run needs system git credentials, but the runner ${deps.name} lacks --share-git-credentials`,
     );
+  // Runs with the same key may share a workspace or a snapshot, so wait until earlier ones have released theirs.
   await deps.releases.waitForCapacity(assignment.key);
   for (let cold = false; ; cold = true) {
     const workspace = await deps.workspaces.open({
@@ -188,6 +193,8 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
     } catch (error) {
       const isBroken = !signal.aborted && (Boolean(workspace.failure) || error instanceof WorkspaceError);
       release(isBroken ? 'broken' : 'interrupted');
+      // A failure of the workspace is not the run's fault. It is rethrown with no status code, so that `toLeaseError`
+      // makes it UNAVAILABLE and the server retries the run.
       if (!isBroken || !workspace.isWarm)
         throw workspace.failure && !signal.aborted ? new Error(errorMessage(workspace.failure)) : error;
       printLine(`starting again, since the warm workspace failed: ${errorMessage(workspace.failure ?? error)}`);

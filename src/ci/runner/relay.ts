@@ -39,6 +39,7 @@ export function createServerRelay(
     serve(listener) {
       const sockets = new Set<Socket>();
       listener.maxConnections = MAX_CONNECTIONS;
+      // `inner` comes from the workspace, and `outer` goes to the server.
       listener.on('connection', (inner) => {
         const outer = tls ? connectTls({ ...endpoint, ...tls }) : connect(endpoint);
         for (const [from, to] of [
@@ -69,6 +70,7 @@ type Endpoint = { path: string } | { host: string; port: number };
 function parseEndpoint(address: string, credentials: ClientCredentials): { endpoint: Endpoint; secure: boolean } {
   const { target, secure = hasTls(credentials) } = parseServerAddress(address);
   if (target.startsWith('unix:')) return { endpoint: { path: target.replace(/^unix:(\/\/)?/, '') }, secure };
+  // The target is `HOST:PORT`, with an IPv6 host in brackets.
   const [, host = '', port] = /^\[?(.*?)\]?:(\d+)$/.exec(target) ?? [];
   return { endpoint: { host, port: Number(port) }, secure };
 }

@@ -1,4 +1,7 @@
-/* The JSON types of the HTTP API for CI runs. The web UI imports them, so this file must import nothing. */
+/*
+ * The JSON types of the HTTP API for CI runs. Times are milliseconds since the Unix epoch. The web UI imports these
+ * types, so this file must import nothing.
+ */
 
 export type RunState = 'queued' | 'running' | 'succeeded' | 'failed' | 'cancelled';
 
@@ -18,6 +21,7 @@ export interface RunView {
   /** Why no runner can take the run, while it is queued. */
   readonly waitsFor?: string;
   readonly runner: string;
+  /** The number of the current attempt, counted from 1. It is 0 until a runner has begun the run. */
   readonly attempt: number;
   readonly steps: StepView[];
   /** Whether the workspace had state from an earlier run. It is undefined until a runner has opened one. */
@@ -26,5 +30,6 @@ export interface RunView {
   readonly resumed?: { readonly id: string; readonly branch: string };
   /** When the run saved its own snapshot, if it did. */
   readonly savedAt?: number;
+  /** Whether the run is unfinished and the viewer has the permission to cancel it. */
   readonly mayCancel: boolean;
 }

@@ -39,7 +39,8 @@ export class LocalChunkCache {
     this.#directory = directory;
     this.#sizes = new LRUCache({
       maxSize,
-      // Count whole disk blocks. LRUCache rejects a size of 0, and would not track an entry larger than `maxSize`.
+      // Count whole disk blocks. The `+ 1` and the `min` are for LRUCache, which rejects a size of 0 and would not
+      // track an entry larger than `maxSize`.
       sizeCalculation: (size) => Math.min(maxSize, Math.ceil((size + 1) / DISK_BLOCK_SIZE) * DISK_BLOCK_SIZE),
       noDisposeOnSet: true,
       dispose: (_, hash) => rmSync(join(directory, hash), { force: true }),
@@ -56,7 +57,7 @@ export class LocalChunkCache {
     return this.#sizes.get(hash) !== undefined;
   }
 
-  /** Returns a chunk after verifying its hash, and removes it if it is damaged. That is why `put` needs no fsync. */
+  /** Returns a chunk after verifying its hash, and removes it if it is damaged. So `put` needs no fsync. */
   get(digest: Digest): Blob | undefined {
     if (!this.touch(digest)) return undefined;
     const path = join(this.#directory, digest.hash);
@@ -97,7 +98,10 @@ export class SnapshotChunkStore {
     this.#cas = cas;
   }
 
-  /** Counts the chunks that are neither in the CAS nor cached locally. The lookup delays the eviction of the others. */
+  /**
+   * Counts the chunks that are neither in the CAS nor cached locally. The lookup counts as a use of the chunks that it
+   * finds, which delays their eviction.
+   */
   async countMissing(digests: readonly Digest[]): Promise<number> {
     return (await this.#cas.findMissing(uniqueDigests(digests))).filter((digest) => !this.#local.touch(digest)).length;
   }

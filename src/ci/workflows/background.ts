@@ -48,6 +48,7 @@ export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: st
     ['statuses', 'kiln_statuses'],
   ] as const;
   return mapSequentially(tables, async ([kind, table]) => {
+    // A row whose work is done has `NEVER_DUE` as its due time.
     const waiting = db.query
       .selectFrom(table)
       .select(sql<number>`count(*)`.as('count'))

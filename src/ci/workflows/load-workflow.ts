@@ -16,6 +16,7 @@ export interface WorkflowAtCommit {
   readonly commit: string;
   /** Whether the commit was its branch's tip at `seenAt`. It is true if there is no branch, as for a tag or a fork. */
   readonly isTip: boolean;
+  /** When the remote was asked for the branch's tip, in milliseconds since the Unix epoch. */
   readonly seenAt: number;
   /** The name of the workflow file, if the commit has one. */
   readonly file?: string;
@@ -32,7 +33,7 @@ export async function loadWorkflow(
   signal: AbortSignal,
 ): Promise<WorkflowAtCommit> {
   await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
-  // A fork's branch does not exist in this repository.
+  // `pull` is the pull request that caused the trigger, if any. A fork's branch does not exist in this repository.
   const branch = trigger.pull?.isFork ? '' : trigger.branch;
   if (!trigger.commit) checkBranchName(branch, 'branch');
   const seenAt = clock.now();
@@ -47,6 +48,7 @@ export async function loadWorkflow(
   const commit = await remote.fetch(target);
   const revision = { commit, isTip: !branch || tip === commit, seenAt };
   const found = await remote.readFirstFile(commit, WORKFLOW_FILE_NAMES);
+  // With `useDefaultConfig`, a commit that has no workflow file runs `bazel test //...`.
   if (!found) return { ...revision, actions: repo.useDefaultConfig ? createDefaultActions(repo.default_branch) : [] };
 
   const { name: file, bytes } = found;

@@ -25,7 +25,7 @@ export function createReposService(deps: WorkflowsDeps): RpcService {
         repo: toRepoMessage(repo),
         pageUrl,
         isOnGithub: Boolean(repo.github),
-        // A polled repository needs no webhook.
+        // `pollMs` is 0 for a repository that sends webhooks. A polled one needs no webhook.
         ...(repo.pollMs === 0 && webhook),
       };
     },
@@ -63,6 +63,7 @@ function toRepoMessage({
   pollMs,
   statuses,
 }: Repo): MessageInitShape<typeof RepoSchema> {
+  // `statuses` is the kind of credential that posts commit statuses (`token` or `app`), or empty if none are posted.
   return { name, url, instanceName: instance, defaultBranch: default_branch, pollMs, statuses };
 }
 

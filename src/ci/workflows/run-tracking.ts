@@ -37,6 +37,7 @@ export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<
       const { id } = row;
       const run = await findRun(runs, id);
       if (run && !run.ended) await queueOrEnd(runs, run, row);
+      // `NEVER_DUE` marks the row's task as done.
       await db.transaction(({ query }) =>
         query.updateTable('kiln_workflow_runs').set({ due_at: NEVER_DUE }).where('id', '=', id).execute(),
       );
@@ -44,6 +45,10 @@ export function createQueueRunTask({ db, runs }: WorkflowsDeps): BackgroundTask<
   };
 }
 
+/**
+ * Queues a run as a job of the scheduler, or ends it with an error. `refusal` says why the run may not start, if so.
+ * `starter` is JSON that says who started the run, and `failures` counts the earlier attempts to queue it.
+ */
 async function queueOrEnd(
   runs: RunsDeps,
   run: RunRow,
@@ -88,6 +93,7 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
   const run = await findRun(runs, row.id);
   if (run && row.isOvertaken) await cancelRun(runs, run);
   let stage: WorkflowRunRow['stage'] = 'over';
+  // `reconcileRun` ends a run whose job has finished or is lost, and returns whether the run is over.
   if (run && !(await reconcileRun(runs, run))) stage = run.attempt > 0 ? 'running' : 'queued';
   if (stage === row.stage) return;
   const [repo] = await repos.findBy('id', row.repo);
@@ -148,6 +154,8 @@ function describeOutcome(
   isOvertaken: boolean,
 ): Pick<CommitStatus, 'state' | 'description'> {
   if (!build) return { state: 'error', description: 'The run is no longer kept' };
+  // `exit` is the run's exit code. If the run ended with an error, it is the name of the gRPC code, and `failure` is
+  // the message.
   const { exit = '', failure } = build.facts;
   const time = formatDuration(Math.max(SECOND, Math.round(build.durationMs / SECOND) * SECOND));
   if (build.state === 'succeeded') return { state: 'success', description: `Passed in ${time}` };

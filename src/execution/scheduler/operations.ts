@@ -29,6 +29,7 @@ export async function cancelOperation(deps: SchedulerDeps, name: string): Promis
       .where('id', '=', id)
       .where('cancelled_at', 'is', null)
       .execute();
+    // This wakes the calls that are watching the job, so that they see the change.
     tx.notify(schedulerTopics.job(job.id));
     const other = await tx.query
       .selectFrom('kiln_operations')

@@ -24,6 +24,7 @@ export async function getPoolOverview(
     .groupBy('session_id')
     .execute();
   const jobsBySession = new Map(jobCounts.map(({ session_id, count }) => [session_id, count]));
+  // Each worker has a session, which is open until it is given a reason for closing.
   const sessions = await query
     .selectFrom('kiln_sessions')
     .selectAll()
@@ -39,6 +40,7 @@ export async function getPoolOverview(
 
   const workerPlatforms = workers.map(({ platform }) => platform);
 
+  // A job's `platform` is its required properties, encoded as one string. Each platform is explained only once.
   const reasons = new Map<string, string>();
   const explainWait = (platform: string): string => {
     const mismatch = findPlatformMismatch(platform, workerPlatforms);

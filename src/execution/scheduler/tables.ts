@@ -17,16 +17,23 @@ export interface Job {
   action_digest: string;
   /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. */
   action: Uint8Array;
-  /** The action digest and instance. It is set only while a request for the same action may share this job. */
+  /**
+   * The action digest and instance, by which an identical request finds this job and shares it. It is null while the
+   * job may not be shared.
+   */
   merge_key: string | null;
   /** The properties that a worker must offer, encoded by `encodeProperties`. */
   platform: string;
+  /** A job with a lower number runs sooner. */
   priority: number;
   /** The build that first requested the job, as `getFairShareKey` identifies it. */
   build: string;
   /** Jobs of one priority are leased in order of round, which makes builds take turns: see fair-share.ts. */
   round: number;
-  /** The id of the only bot (worker) that may take the job before `prefers_until`. */
+  /**
+   * The id of the only bot (worker) that may take the job before `prefers_until`. A CI run uses it to wait for the
+   * runner that is likely to have its workspace.
+   */
   prefers: string | null;
   prefers_until: number | null;
   timeout_ms: number;
@@ -103,6 +110,7 @@ export const IS_QUEUED = sql<boolean>`stage = ${sql.lit(ExecutionStage_Value.QUE
 const notNull = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull();
 const primaryKey = (column: ColumnDefinitionBuilder): ColumnDefinitionBuilder => column.notNull().primaryKey();
 
+/** `bytes` and `text` are the column types to use in this database, which is SQLite or PostgreSQL. */
 const createTables: Migration = async (query, { bytes, text }) => {
   await query.schema
     .createTable('kiln_jobs')

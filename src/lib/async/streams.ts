@@ -1,8 +1,8 @@
 import type { Writable } from 'node:stream';
 
 /**
- * Writes one message, and waits until the stream has flushed it or `signal` aborts. Relying on the stream's own
- * back-pressure instead would let 16 messages queue up for each slow peer.
+ * Writes one message, and waits until the stream has flushed it, the write has failed or `signal` aborts. It does not
+ * reject. Relying on an object stream's own back-pressure instead would let 16 messages queue up for each slow reader.
  */
 export function writeAndWait(stream: Writable, message: Uint8Array, signal: AbortSignal): Promise<void> {
   if (signal.aborted) return Promise.resolve();

@@ -17,6 +17,7 @@ const binding = loadNativeZstd() ?? wasmZstd;
 
 /** Blobs are compressed on every read, so the fastest standard level is worth its slightly larger output. */
 const LEVEL = 1;
+/** `windowLog` and `hashLog` are log2 of the sizes of libzstd's window and hash table. With 0, the level chooses. */
 const WHOLE_BUFFER: EncoderParameters = { level: LEVEL, windowLog: 0, hashLog: 0 };
 const STREAM: EncoderParameters = { level: LEVEL, windowLog: 19, hashLog: 0 };
 const LOW_MEMORY_STREAM: EncoderParameters = { level: LEVEL, windowLog: 12, hashLog: 10 };
@@ -43,6 +44,7 @@ export function compress(data: Uint8Array): Uint8Array {
     isFinished = true;
     return frame.subarray(0, length);
   } finally {
+    // The argument says whether the encoder is between frames, in which case the binding may reuse it.
     encoder.close(isFinished);
   }
 }
@@ -99,6 +101,7 @@ export class Decompressor implements Disposable {
   *push(data: Uint8Array): Generator<Uint8Array> {
     this.#isPushing = true;
     for (let at = 0; at < data.length; ) {
+      // The scanner follows the frames' headers, and returns how many of these bytes belong to the current frame.
       const end = at + rejectingBadData(() => this.#frames.scan(data.subarray(at)));
       this.#reserveWindow();
       yield* this.#decode(data.subarray(at, end));

@@ -25,7 +25,7 @@ export function decrypt(key: Uint8Array, encrypted: Uint8Array): Buffer {
 
 /**
  * Encrypts with a nonce that is derived from the data. Equal data then gives equal ciphertext, which a
- * content-addressed store can deduplicate. The ciphertext reveals which values are equal, and nothing more.
+ * content-addressed store can deduplicate. Compared with `encrypt`, it reveals only which values are equal.
  */
 export function encryptDeterministically(key: Uint8Array, data: Uint8Array): Buffer {
   return encrypt(

@@ -43,6 +43,7 @@ export async function claimDirectory(
   try {
     // The asynchronous `mkdir` would report a full disk as ENOENT.
     mkdirSync(path, { recursive: true, mode: 0o700 });
+    // This throws for another kind or a newer format, before locking creates a file in the directory.
     await readDirectoryVersion(path, format);
     const lock = await lockDirectory(path, options);
     try {

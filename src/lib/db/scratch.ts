@@ -52,6 +52,7 @@ async function lockScratch(path: string): Promise<ScratchDirectory> {
   return {
     path,
     async [Symbol.asyncDispose]() {
+      // The lock is released at the end of this method, once the directory is gone.
       using _ = lock;
       await rm(path, { recursive: true, force: true, maxRetries: 3 });
     },

@@ -6,7 +6,10 @@ import { hasErrno } from '../errors.ts';
 import { KiB } from '../units.ts';
 
 const READ_CHUNK = 256 * KiB;
-/** Flags that open a file safely even if an action has replaced it with a symbolic link or a named pipe. */
+/**
+ * Flags for reading a file that an action may have replaced. Opening fails on a symbolic link, and does not block on a
+ * named pipe.
+ */
 export const READ_NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 /** Opens a file synchronously. Declare the result with `using` to close it. */

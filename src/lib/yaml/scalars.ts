@@ -35,6 +35,7 @@ export function scalarType<T>(
   return {
     name,
     read(nodeOrAlias, source) {
+      // `resolve` follows a YAML alias. `report` records a problem, and returns undefined.
       const node = source.resolve(nodeOrAlias);
       if (!node) return undefined;
       if (!isScalar(node)) return source.report(nodeOrAlias, `expected ${name}, not ${describeNode(node)}`);
@@ -42,7 +43,8 @@ export function scalarType<T>(
       try {
         return parse(text, { node, source });
       } catch (error) {
-        // The text cannot be judged while a variable or a file is missing, and that has been reported already.
+        // The text cannot be judged while a variable or a file is missing, and that has been reported already. The
+        // unparsed text then stands in for the value.
         return isComplete ? source.report(node, errorMessage(error)) : (text as T);
       }
     },
@@ -59,6 +61,7 @@ export function quantityType(name: string, parse: (text: string) => number): Sch
     name,
     read(node, source) {
       const value = read(node, source);
+      // The value is a string only if `scalarType` could not expand the text, and so left it unparsed.
       return typeof value === 'string' ? Number.NaN : value;
     },
   };
@@ -136,6 +139,7 @@ function expandScalar(node: Node, raw: string, source: YamlSource): { text: stri
     return { text: raw, isComplete: false };
   }
   let isComplete = true;
+  // All three tags expand `$NAME` and `${NAME}`. The two that take a path also expand a leading `~`.
   const withHome = tag === '!expand-vars' ? raw : raw.replace(/^~(?=\/|$)/, homedir);
   const text = withHome.replace(VARIABLE, (reference, bare, braced) => {
     const value = process.env[bare ?? braced];

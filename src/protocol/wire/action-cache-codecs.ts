@@ -17,6 +17,7 @@ export interface GetResultRequest extends CasScope {
 }
 
 const { field: fields } = GetActionResultRequestSchema;
+/** The protobuf tags of the request's fields. A tag combines a field's number with its wire type. */
 const INSTANCE = delimitedTag(fields.instanceName);
 const ACTION_DIGEST = delimitedTag(fields.actionDigest);
 const INLINE_STDOUT = varintTag(fields.inlineStdout);
@@ -50,6 +51,7 @@ export const GET_RESULT_CODEC: Codec<GetResultRequest, Uint8Array> = {
     return request;
   },
 
+  // An encoded reply is a list of buffers.
   encode: (result) => [result],
 };
 

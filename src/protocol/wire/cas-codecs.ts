@@ -13,6 +13,7 @@ import { delimitedFieldSize, encodedDigestSize, FieldWriter } from './field-writ
 import { decodeMessage } from './messages.ts';
 import { readDigest } from './read-digest.ts';
 
+/** The protobuf tags (field number and wire type) of the fields of FindMissingBlobs and, below, of GetTree. */
 const FIND = {
   instance: delimitedTag(FindMissingBlobsRequestSchema.field.instanceName),
   digest: delimitedTag(FindMissingBlobsRequestSchema.field.blobDigests),
@@ -59,6 +60,7 @@ export class FindMissingRequest implements CasScope {
     while (digests.length < maxCount && field.next()) {
       if (field.tag !== FIND.digest) continue;
       try {
+        // `readDigest` decodes and validates the digest at the cursor. The name is only for its error message.
         digests.push(readDigest(field, 'blob_digests', fn));
       } catch {
         // Formatting the index for every digest would be slow, so parse a bad one again to throw with its index.

@@ -9,6 +9,7 @@ import type { TrafficClassName, TrafficMonitor } from './traffic-monitor.ts';
 /** Decides which requests a server accepts. Every gRPC call and HTTP request passes it through a `RequestContext`. */
 export interface AdmissionControl {
   readonly authorizer: Authorizer;
+  /** Enforces the limits on concurrent calls and their memory, and records each call in the metrics. */
   readonly traffic: TrafficMonitor;
 }
 
@@ -27,6 +28,7 @@ export interface RequestInfo extends PresentedCredentials {
   clientCertName(): string | undefined;
 }
 
+/** A request has this identity, with no name and the role `none`, until it is admitted. */
 const UNIDENTIFIED = anonymousIdentity('none');
 
 /**
@@ -116,7 +118,10 @@ export class RequestContext {
     return !this.#admission.authorizer.findDenial(this.identity, { permission, request }, instance);
   }
 
-  /** Reserves memory for the request until it is released. Throws RESOURCE_EXHAUSTED if the server cannot spare it. */
+  /**
+   * Reserves memory for the request until it is released. Throws RESOURCE_EXHAUSTED if the server cannot spare it. A
+   * `probe` request is in no traffic class, so it has no limit.
+   */
   reserve(bytes: number): void {
     try {
       this.#trafficClass?.reserve(bytes, this.#heldBytes);

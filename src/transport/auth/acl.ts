@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { AclClaims } from './identity.ts';
 
+/** Tests one of a caller's claims: its `actor`, `subject` or `workflow`. */
 export type ClaimMatcher = (text: string) => boolean;
 
 /** One rule of an ACL. It matches a request if every condition that it has is met. */
@@ -29,8 +30,8 @@ export class Acl {
   }
 
   /**
-   * Whether the caller may make `request` in `instance`. The instance `*` stands for any instance, so the rules of
-   * every listed instance must allow the request.
+   * Whether the caller may make `request` in `instance`. A caller that names the instance `*` asks about all instances
+   * at once, so the rules of every listed instance must allow the request.
    */
   allows(caller: AclClaims, instance: string, request: string): boolean {
     const key = JSON.stringify([instance, request, ...CLAIMS.map((claim) => caller[claim])]);

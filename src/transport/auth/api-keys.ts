@@ -79,6 +79,7 @@ export class ApiKeys {
     const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
     const key = { id, name, role, created_at: now, expires_at: lifetimeMs ? now + lifetimeMs : null, revoked_at: null };
     await this.#db.transaction(async ({ query, lockName }) => {
+      // This advisory lock keeps two transactions from both passing the checks below.
       await lockName('keys');
       const active = await query.selectFrom('kiln_keys').select('name').where('revoked_at', 'is', null).execute();
       if (active.some((other) => other.name === name)) {

@@ -47,6 +47,10 @@ export interface Authorizer {
 
 /** The config's `authorization` section, with the verifiers that it calls for. */
 export interface AccessPolicy {
+  /**
+   * How callers are identified: not at all, by API keys, by JSON Web Tokens, or by the headers that a proxy adds. With
+   * `jwt` or `headers`, API keys are accepted too if `keys` is set.
+   */
   readonly method: 'none' | 'keys' | 'jwt' | 'headers';
   readonly keys?: ApiKeys;
   readonly verifyToken?: (token: string) => Promise<VerifiedCredential>;
@@ -106,6 +110,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     const { acl, openInstances = NO_INSTANCES, method } = this.#policy;
     const isOpen = instance === undefined ? openInstances.length > 0 : openInstances.includes(instance);
     const isAnonymous = identity.name === '';
+    // An open instance admits only requests that concern an instance, which are those with a name in `request`.
     const isAnonymousInOpenInstance = isAnonymous && request !== undefined && isOpen;
     // Only the identity of a CI run is confined to an instance.
     if (identity.instance !== undefined && instance !== undefined && instance !== identity.instance) {

@@ -3,7 +3,7 @@ import type { Clock } from '../../lib/clock.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import { isServerBusyError } from '../../protocol/status.ts';
 
-/** Says how often a call is retried after a transient failure, and how long to back off. */
+/** Says how many times a call is retried after a transient failure, and how long to back off. */
 export interface RetryPolicy {
   /** The number of attempts after the first. */
   readonly retries: number;
@@ -23,7 +23,7 @@ function isTransient(error: unknown): boolean {
   return hasCode(error, Code.UNAVAILABLE, Code.ABORTED, Code.DEADLINE_EXCEEDED) || isServerBusyError(error);
 }
 
-/** Returns the policy with `resumeRetries` in place of `retries`. */
+/** Returns the policy for reconnecting a stream that has already had a response. */
 export function toResumePolicy(policy: RetryPolicy): RetryPolicy {
   return { ...policy, retries: policy.resumeRetries ?? policy.retries };
 }

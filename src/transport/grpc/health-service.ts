@@ -45,7 +45,7 @@ export function createHealthService({ services, isReady, stopping, clock }: Heal
           if (status !== sent) yield { status };
           sent = status;
           if (stopping.aborted || call.signal.aborted) return;
-          // Nothing announces a change of readiness, so it is polled.
+          // Nothing announces a change of readiness, so it is polled each second. A shutdown ends the wait early.
           await stop.wait(clock, SECOND, call.signal);
         }
       } finally {

@@ -61,6 +61,7 @@ export class Http2Connection {
   readonly #socket: Duplex;
   readonly #listener: ConnectionListener;
   readonly #clock: Clock;
+  /** Detects a client that floods the server, such as with stream resets, and says how long to pause reading. */
   readonly #floodGuard: FloodGuard;
   readonly #sender: FrameSender;
   readonly #session: Http2Session;
@@ -128,6 +129,7 @@ export class Http2Connection {
     if (!this.#isServing) return;
     this.#scheduleTurn();
     try {
+      // The reader stops once this turn's budget of work is spent. The rest goes back to the socket for a later turn.
       const taken = this.#reader.read(chunk);
       this.#throttle(this.#floodGuard.takePause());
       if (taken < chunk.length) this.#socket.pause().unshift(chunk.subarray(taken));
@@ -154,6 +156,7 @@ export class Http2Connection {
     this.#isTurnScheduled = false;
     if (this.#state === 'closed') return;
     if (!this.#isWriting && !this.#socket.writableEnded) this.#write();
+    // This renews the reader's budget of work.
     this.#reader.startTurn();
     if (this.#socket.isPaused() && this.#mayRead) this.#socket.resume();
   };

@@ -71,6 +71,7 @@ export class HpackDecoder {
   #literal(indexMask: number): HeaderField {
     const index = this.#integer(indexMask);
     if (index === 0) return new HeaderField(this.#string(), this.#string());
+    // `kind` classifies the name, for example as a pseudo-header. Passing it on saves classifying the name again.
     const { name, kind } = this.#lookUp(index);
     return new HeaderField(name, this.#string(), kind);
   }

@@ -76,6 +76,7 @@ export class Http2Server {
       socket.disableRenegotiation();
       serve(socket);
     });
+    // The TLS server never listens. Emitting the event hands it a socket that was accepted elsewhere.
     return (socket) => server.emit('connection', socket);
   }
 

@@ -31,17 +31,20 @@ export function getRequestHeadings({ origin, compression }: Columns): string[] {
 }
 
 interface RowProps {
+  /** The build's invocation id. */
   build: string;
   row: RequestView;
   /** The time range of all of the build's requests, which the waterfall column is scaled to. */
   span: RequestPage['span'];
   columns: Columns;
+  /** Whether the rows are grouped by target or action, in which case a row does not repeat its target. */
   isGrouped: boolean;
 }
 
 /** Shows one cache request. Its full details appear in a tooltip, and below the row when it is clicked. */
 export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, isGrouped }: RowProps): ReactNode {
   const [isOpen, setOpen] = useState(false);
+  // `name` is a file's path, an action's first output, or the number of blobs that a FindMissingBlobs call lacked.
   const { cache, status, name, target, actionId, mnemonic, digest, origin } = row;
   const details = listDetails(row, firstStart);
   // A FindMissingBlobs call is a CAS request that has no single digest.

@@ -21,6 +21,7 @@ import { withRemote } from './connection.ts';
 import { withProgress } from './progress.ts';
 import { downloadWithProgress, listUploadDigests, type UploadContents, uploadWithProgress } from './transfers.ts';
 
+/** `--verify` reads the blobs back after an upload, and hashes the files on disk after a download. */
 type Flags = ClientFlags & { verify?: boolean };
 
 const MAX_CONCURRENT_VERIFICATIONS = 16;
@@ -61,6 +62,7 @@ export async function downloadFilesFromCas(args: string[], flags: Flags): Promis
 
 export async function downloadDirectoryFromCas(digestText: string, path: string, flags: Flags): Promise<void> {
   const digest = parseDigestText(digestText, 'the digest');
+  // The layout lists the directories, files and symlinks to create on disk.
   const layout: DownloadLayout = { directories: [], files: [], links: [] };
   await withRemote(flags, async (remote) => {
     addToLayout(layout, await loadRemoteDirectory(createRemoteBlobStore(remote), digest), path);

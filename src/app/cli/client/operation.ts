@@ -26,6 +26,7 @@ import { formatTable, printNotice, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { formatDigestMessage, formatResultRows, type LabelledRows, omitEmptyRows, toProtoJson } from './display.ts';
 
+/** Prints an operation. `given` is its name as the user typed it, which may lack the instance. */
 export async function showOperation(
   given: string,
   flags: ClientFlags & { showRequestMetadata?: boolean },
@@ -110,6 +111,7 @@ function qualifyName(given: string, { instanceName }: ClientFlags): string {
 
 function formatState(operation: Operation): string {
   const metadata = unpackExecuteMetadata(operation);
+  // The reason says why no worker can take a queued action. It is empty if the server gave none.
   const reason = getWaitingReason(metadata);
   if (!operation.done) return `${Stage[metadata.stage]}${reason && `, and ${reason}`}`;
   const response = tryOrError(() => unpackExecuteResponse(operation));

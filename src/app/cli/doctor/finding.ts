@@ -4,6 +4,7 @@ import { errorMessage } from '../../../lib/errors.ts';
 export interface CheckResult {
   /** `warn` means that Kiln works but could work better. Only `FAIL` makes the command exit with code 1. */
   readonly status: 'ok' | 'warn' | 'FAIL';
+  /** What the check found, in words for the user. */
   readonly detail: string;
   /** Advice on how to fix the problem. */
   readonly mend?: string;

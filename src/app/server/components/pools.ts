@@ -80,10 +80,12 @@ export async function openPools(
       log: telemetry.log,
       stopping,
     };
+    // Only the first instance with this database and pool name opens the pool. The others get the same object.
     const shared = await registry.getOrCreate(db, `pool ${pool}`, async () => {
       registerQueueMetrics(deps, telemetry.metrics);
       return teardown.use(await openSchedulerPool(deps));
     });
+    // `scheduler` holds what the scheduler's functions depend on, so each instance keeps its own policy and limits.
     pools.set(name, { ...shared, scheduler: deps });
   }
   return pools;
@@ -97,6 +99,7 @@ async function openSchedulerCache(
   const { limits, telemetry } = registry.context;
   const blobs = await openBlobStore(registry, storage, instance);
   if (!actionCache) return { blobs, actionCache: NO_ACTION_CACHE };
+  // The checks validate a result when it is written, and serve it only while its outputs are in the CAS.
   const checked = addResultChecks(
     { blobs, actionCache: await openConfiguredActionCache(registry, actionCache, instance) },
     { limits, log: telemetry.log },
@@ -132,6 +135,7 @@ function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
   };
 }
 
+/** Returns the rules that say which platform properties an action may have, and which of them a worker must match. */
 function toPropertyRules({ propertySet, propertyKeys }: ExecutionConfig): PropertyRules {
   const set = propertySet && deref(propertySet);
   switch (set?.tag) {

@@ -28,7 +28,10 @@ const MAX_QUEUED_COPIES = 10_000;
 const MAX_WINDOW_SIZE = 5000;
 const REDIS_WINDOW_SIZE = 1000;
 
-/** Opens a storage with all the storages inside it. Services use `openBlobStore`, which adds the protocol's rules. */
+/**
+ * Opens a storage with all the storages inside it. Services use `openBlobStore` instead, which wraps the storage in
+ * REAPI's rules for blobs. `instance` matters only if a storage forwards the instance name to another server.
+ */
 export function openConfiguredStorage(
   registry: ComponentRegistry,
   reference: ComponentConfig<'storage'>,
@@ -44,6 +47,7 @@ export function openSharedEmbeddedStore(
   registry: ComponentRegistry,
   { path, maxSize }: { path: string; maxSize: number },
 ): Promise<EmbeddedStore> {
+  // `sharing` is set with `--processes`, and says how the server's processes reach each other to share the store.
   const { limits, clock, teardown, telemetry, sharing } = registry.context;
   return registry.getOrCreate(path, 'embedded', async () =>
     teardown.use(
@@ -52,7 +56,7 @@ export function openSharedEmbeddedStore(
   );
 }
 
-/** Inner storages are opened one at a time, before their user, so that the teardown closes each user first. */
+/** Inner storages are opened one at a time, before the one that wraps them. The teardown closes them in reverse. */
 async function createStorage(
   registry: ComponentRegistry,
   config: StorageConfig,
@@ -62,6 +66,7 @@ async function createStorage(
   const { log } = registry.context.telemetry;
   const openInner = (reference: ComponentConfig<'storage'>): Promise<StorageBackend> =>
     openConfiguredStorage(registry, reference, instance);
+  // A copier copies blobs from one storage to another in the background.
   const createCopier = (concurrency: number, maxQueued = MAX_QUEUED_COPIES): BlobCopier =>
     teardown.use(new BlobCopier({ concurrency, maxQueued, clock, log }));
 

@@ -7,6 +7,7 @@ import type { ActionEntryStore } from './entry-action-cache.ts';
  * added to every key, so changing it starts an empty cache.
  */
 export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): ActionEntryStore {
+  // `name` identifies the entry. `hash` is its action's hash, which chooses the bucket if there are several.
   const locate = (name: string, hash: string): { Bucket: string; Key: string } => ({
     Bucket: s3.getBucketName(hash),
     Key: salt === undefined ? name : `${salt}_${name}`,

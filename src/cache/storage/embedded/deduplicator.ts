@@ -43,6 +43,7 @@ export class Deduplicator implements AsyncDisposable {
     this.#task = runPeriodically(step, { clock: systemClock, intervalMs: SECOND / 2, onError });
   }
 
+  /** Queues a blob if it is large enough to split. A full queue drops its oldest blob. */
   readonly add = (digest: Digest): void => {
     if (digest.size < CHUNKING_THRESHOLD) return;
     if (this.#queue.push({ digest, dueAt: this.#clock.now() + SPLIT_DELAY }) > MAX_QUEUED) this.#queue.shift();

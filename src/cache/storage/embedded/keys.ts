@@ -118,6 +118,7 @@ function writeKey(target: Buffer, at: number, kind: KeyKind, digest: Digest): vo
   target[at + 1] = fn.value;
   digest.copyHashTo(target, at + HASH_OFFSET);
   // The bytes are written by hand, because `writeUIntBE`'s argument checks are noticeable in a long list of digests.
+  // Each assignment keeps only the low eight bits of the whole part.
   target[sizeAt] = high >> 8;
   target[sizeAt + 1] = high;
   target[sizeAt + 2] = size >> 24;

@@ -26,6 +26,7 @@ export const MAX_UPLOAD_TIME = 24 * HOUR;
 
 export interface BlobIndexEntry {
   readonly digest: Digest;
+  /** When the blob was last accessed, in milliseconds since the Unix epoch. */
   readonly accessTime: number;
 }
 

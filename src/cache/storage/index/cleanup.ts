@@ -77,6 +77,7 @@ class CleanupPass {
 
   /** Deletes the blobs and index entries that crashed cleaners and uploads left half done. */
   async finishAbandoned(): Promise<void> {
+    // `purge` deletes the blobs that it is given and their index entries, and returns the same digests.
     while ((await this.#store.purge(await this.#store.index.tombstoneAbandoned(PAGE_SIZE))).length > 0) {
       this.#options.signal?.throwIfAborted();
     }

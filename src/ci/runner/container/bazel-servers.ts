@@ -3,7 +3,10 @@
  * and fix them after they are restored from it.
  */
 
-/** Returns a script that runs `body` for each Bazel server, with `$pid` set and `$base` set to its output base. */
+/**
+ * Returns a script that runs `body` for each Bazel server, with `$pid` set and `$base` set to its output base. A server
+ * is a process whose pid is in the pid file of the `--output_base` on its command line.
+ */
 const forEachServer = (body: string): string => `
 for process in /proc/[0-9]*; do
   mapfile -d '' words <"$process/cmdline" 2>/dev/null || continue
@@ -26,7 +29,8 @@ export const UPDATE_START_TIMES_SCRIPT = forEachServer(`
 
 /**
  * Sends diagnostic commands to a JVM over its attach protocol, since Bazel's embedded JDK has no jcmd. The arguments
- * are the pid and then the commands. It waits up to five seconds for the JVM's socket.
+ * are the pid and then the commands. It waits up to five seconds for the JVM's socket. A request is the protocol's
+ * version (1), the operation (`jcmd`) and three arguments, each ended by a NUL.
  */
 const JCMD_IN_PERL = String.raw`use IO::Socket::UNIX;
   my $path = "/tmp/.java_pid" . shift;
@@ -37,6 +41,8 @@ const JCMD_IN_PERL = String.raw`use IO::Socket::UNIX;
  * Makes each server collect its garbage and return the memory to the OS, and then restores the JVM's default heap
  * ratios. Much of the heap is garbage after a build, and it differs each time, so it would be uploaded with every
  * snapshot. Without Perl the script does nothing, and the snapshot is larger.
+ *
+ * SIGQUIT does not end a JVM. If the file `.attach_pidPID` exists, the signal makes the JVM open its attach socket.
  */
 export const SHRINK_HEAPS_SCRIPT = forEachServer(`
     command -v perl >/dev/null || continue

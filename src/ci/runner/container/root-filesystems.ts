@@ -21,8 +21,9 @@ export interface RootFilesystem extends AsyncDisposable {
   readonly isHost: boolean;
   /** The host's directories to mount read-only. */
   readonly hostMounts: readonly string[];
-  /** The paths to hide within `hostMounts`. */
+  /** The paths to hide within `hostMounts`: Kiln's own data and secrets, and what is not world-readable in /etc. */
   readonly maskedPaths: readonly string[];
+  /** The environment variables that the root provides, such as PATH. */
   readonly env: Readonly<Record<string, string>>;
 }
 
@@ -44,6 +45,7 @@ export class RootFilesystems {
     this.#skeletonDir = join(runnerDir, 'skeleton');
     this.#images = new ImageCache({
       directory: join(runnerDir, 'images'),
+      // The programs that pull an image are tagged with this directory, so that they can be killed after a crash.
       ownerDir: this.#skeletonDir,
       rootless: false,
     });

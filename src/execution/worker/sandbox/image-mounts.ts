@@ -24,7 +24,7 @@ export function getImageMounts(root: string, { tmp, network }: { tmp: string; ne
     if (entry.isSymbolicLink()) return ['--symlink', readlinkSync(root + path), path];
     return entry.isDirectory() || entry.isFile() ? ['--ro-bind', root + path, path] : [];
   });
-  // `lstat` follows a symlink in any but the last segment of a path, so each parent is checked separately below.
+  // `lstat` follows a symlink in any but the last segment of a path, so /etc and /var are checked before their entries.
   const isDirectory = (path: string): boolean => tryLstat(root + path)?.isDirectory() === true;
   const resolverFiles = RESOLVER_FILES.filter((path) => isDirectory('/etc') && tryLstat(root + path)?.isFile());
   return [

@@ -18,8 +18,10 @@ import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 export interface ReuseCandidate {
   readonly instance: string;
   readonly platform: readonly PlatformProperty[];
+  /** Identifies the container image that the action runs in, if any. */
   readonly imageId: string | undefined;
   readonly command: CheckedCommand;
+  /** The action's input root. */
   readonly tree: InputDirectory;
   /** The action's hold on its files in the input cache, from which flag files are read. */
   readonly inputLease: InputLease;
@@ -34,8 +36,8 @@ export interface ReusePlan {
   /** Set if the action is sent to a persistent worker. */
   readonly tool?: PersistentTool;
   /**
-   * Set if the workspace is preserved (`preserve-workspace`), so that earlier actions' files stay. It selects the
-   * earlier inputs that are removed even so.
+   * Set if the workspace is preserved (`preserve-workspace`), so that earlier actions' files stay. It returns true for
+   * an earlier action's input that must be removed anyway.
    */
   readonly shouldCleanInput?: (path: string) => boolean;
 }
@@ -130,7 +132,7 @@ async function findPersistentTool(
 interface InputIndex {
   readonly files: Map<string, InputFile>;
   readonly links: Map<string, string>;
-  /** The content key of each file, and the target of each symlink, that is marked as a tool input. */
+  /** The tool's inputs. The value is a file's `key` (its digest and executable bit), or a symlink's target. */
   readonly tools: Map<string, string>;
 }
 
@@ -170,6 +172,7 @@ function compileGlobs(globs: string): (path: string) => boolean {
   }
   const patterns = globs.split(',').flatMap((given) => {
     const glob = given.trim();
+    // Each part is a wildcard, which is translated, or a run of other characters, which is escaped.
     const body = glob.replace(
       /\*\*\/?|[*?]|[^*?]+/g,
       (part) => (/^[*?]/.test(part) && WILDCARDS[part]) || RE2JS.quote(part),

@@ -15,7 +15,9 @@ import type { LookupResult } from './engine.ts';
 export interface EngineReaderDeps {
   readonly index: ValueIndex;
   readonly reader: LogReader;
+  /** A coarse clock, so that the access time of a popular value changes at most once a tick. */
   readonly accessClock: AccessClock;
+  /** Writes access times to the store's log, so that the LRU order survives a crash. */
   readonly journal: AccessJournal;
   readonly onDamagedRecord: (key: Buffer, entry: ValueEntry, problem: string) => void;
 }
@@ -48,7 +50,10 @@ export class EngineReader {
     return fingerprints.map((fingerprint, i) => this.#touch(fingerprint, sizes[i], now) !== undefined);
   }
 
-  /** Returns synchronously unless a record has to be read in the thread pool. */
+  /**
+   * Returns each key's value, undefined for a miss, or the error of its read. It returns synchronously unless a record
+   * has to be read in the thread pool.
+   */
   get(keys: readonly Buffer[]): LookupResult[] | Promise<LookupResult[]> {
     const now = this.#deps.accessClock.now();
     const entries = keys.map((key) => this.access(key, now));
@@ -61,6 +66,7 @@ export class EngineReader {
       const key = keys[i] as Buffer;
       offset -= entryRecordLength(entry);
       try {
+        // This returns nothing if recent reads missed the OS's page cache, since a synchronous read could then block.
         const record = this.#deps.reader.readIfCached(entry, buffer, offset);
         if (!record) uncached.push(i);
         return record && extractValue(record, key);
@@ -123,5 +129,6 @@ export class EngineReader {
 /** Compares the record's full key, because the index holds only fingerprints. */
 function extractValue(record: ParsedLogRecord, key: Buffer): LookupResult {
   if (!record.key.equals(key)) return undefined;
+  // A FILE record refers to a value that is stored in a file of its own. Any other record holds the value itself.
   return record.type === LogRecordType.FILE ? decodeFileValue(record.body) : record.body;
 }
