@@ -70,8 +70,8 @@ export class FrameScanner {
     const descriptor = header.readUInt8(4);
     const isSingleSegment = (descriptor & SINGLE_SEGMENT) !== 0;
     // The descriptor's low two bits select a dictionary id of 0, 1, 2 or 4 bytes. Its top two select a content size of
-    // 1, 2, 4 or 8 bytes, except that 0 means none unless the frame is a single segment. A one-byte window descriptor comes
-    // before both, but a single-segment frame has none.
+    // 1, 2, 4 or 8 bytes, except that 0 means none unless the frame is a single segment. A one-byte window descriptor
+    // comes before both, but a single-segment frame has none.
     const dictionaryIdLength = (1 << (descriptor & 3)) >> 1;
     const contentSizeAt = (isSingleSegment ? 5 : 6) + dictionaryIdLength;
     const contentSizeLength = descriptor >> 6 === 0 && !isSingleSegment ? 0 : 1 << (descriptor >> 6);
