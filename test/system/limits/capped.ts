@@ -1,14 +1,22 @@
 import { once } from 'node:events';
 import { connect } from 'node:http2';
 import { afterEach, beforeAll, beforeEach, expect } from 'vitest';
+import { GiB, KiB, MiB } from '../../../src/lib/units.ts';
 import { methodPath } from '../../../src/transport/grpc/service.ts';
 import { blob } from '../../support/blobs.ts';
 import { scrape } from '../../support/http.ts';
 import { serverProcess } from '../../support/processes.ts';
 import { suiteScope, thisTest } from '../../support/scope.ts';
 
+/**
+ * From Node 24, V8 maps 512 MiB of address space for the compiled code of each thread. `ulimit -d` counts that though it
+ * is untouched, so the limit makes room for the main thread's and for those of two worker threads.
+ */
+const CODE_RANGES = Number.parseInt(process.versions.node, 10) >= 24 ? 3 * 512 * MiB : 0;
+const DATA_KIB = (GiB + CODE_RANGES) / KiB;
+
 /** A `wrapper` under which each process has 1 GiB of memory and 60 seconds of CPU time, however busy the machine is. */
-export const CAPPED = ['sh', '-c', 'ulimit -c 0 && ulimit -d 1048576 && ulimit -t 60 && exec "$@"', 'sh'];
+export const CAPPED = ['sh', '-c', `ulimit -c 0 && ulimit -d ${DATA_KIB} && ulimit -t 60 && exec "$@"`, 'sh'];
 
 /** Waits until the only call in progress is the one that asks. */
 export async function expectIdle(server) {
