@@ -159,10 +159,15 @@ export class OutputReader {
   }
 }
 
-/** Converts nanoseconds since the Unix epoch. `Timestamp.nanos` must not be negative, even for a time before 1970. */
+/**
+ * Converts a file's time, in nanoseconds since the Unix epoch, and rounds it down to a microsecond. Node cannot set a
+ * time more exactly than that, and what it sets below a microsecond differs between its versions.
+ */
 export function nanosToTimestamp(epochNanos: bigint): Timestamp {
+  // `Timestamp.nanos` must not be negative, even for a time before 1970.
   const nanos = ((epochNanos % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
-  return create(TimestampSchema, { seconds: (epochNanos - nanos) / NANOS_PER_SECOND, nanos: Number(nanos) });
+  const seconds = (epochNanos - nanos) / NANOS_PER_SECOND;
+  return create(TimestampSchema, { seconds, nanos: Number(nanos - (nanos % 1000n)) });
 }
 
 /** Completes the message "the output NAME …" for a file that the CAS would not accept. */

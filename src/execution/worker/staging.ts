@@ -1,6 +1,7 @@
 import { chmodSync, constants, linkSync, lstatSync, lutimesSync, mkdirSync, symlinkSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Timestamp } from '@bufbuild/protobuf/wkt';
 import type { InputDirectory } from '../../cache/trees/input-tree.ts';
 import type { InputFile } from '../../cache/trees/listing.ts';
 import { forEachYielding, yieldIfDue } from '../../lib/async/yield.ts';
@@ -140,10 +141,21 @@ function applyProperties(path: string, properties: NodeProperties): void {
 /** Sets a path's mtime from its node properties, if they have one. It does not follow a symlink. */
 export function applyMtime(path: string, properties: Pick<NodeProperties, 'mtime'> | undefined): void {
   if (!properties?.mtime) return;
-  // The time is passed as a string, because Node treats a negative number as "now". Node truncates to microseconds, so
-  // adding half a microsecond keeps floating-point error from losing one.
-  const seconds = String(Number(properties.mtime.seconds) + (Math.floor(properties.mtime.nanos / 1e3) + 0.5) / 1e6);
+  // The time is passed as a string, because Node treats a negative number as "now".
+  const seconds = String(toFloatingSeconds(properties.mtime));
   lutimesSync(path, seconds, seconds);
+}
+
+/**
+ * Converts a time to the floating-point seconds that Node takes, which can hold microseconds but not nanoseconds. The
+ * result is rounded up, so that the file's time is still in the right microsecond after Node has truncated it.
+ */
+function toFloatingSeconds({ seconds, nanos }: Timestamp): number {
+  const wholeSeconds = Number(seconds);
+  const wantedNanos = nanos - (nanos % 1000);
+  const time = wholeSeconds + wantedNanos / 1e9;
+  const isBelow = (time - wholeSeconds) * 1e9 < wantedNanos;
+  return isBelow ? time + Math.abs(time) * Number.EPSILON : time;
 }
 
 /** Creates each level separately, because a recursive mkdir would follow an input symlink out of the root. */

@@ -147,7 +147,7 @@ describeWith(['chromium'], 'the web UI', () => {
   test('reports a missing build, shows it once it starts, and warns when the server is unreachable', async () => {
     const server = await testServer();
     const page = await open(server, '/invocation/soon', { allowed: /Failed to load resource/ });
-    await expectText(page.getByRole('alert')).toContain('There is no build "soon"');
+    await expectText(page.getByRole('alert')).toContain('Build "soon" was not found');
     await new EventStream(server, 'soon').send([started()]);
     await expectMain(page).toContain('bazel build');
     await server.drain();
